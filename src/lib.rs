@@ -1,1 +1,23 @@
+//! Pointsman is a Kubernetes operator that routes traffic through Caddy and Traefik.
+//!
+//! The product is the `pointsman` binary and its custom resources. The library's only stable item is [`run`].
 
+mod agent;
+mod api;
+mod bundle;
+mod cli;
+mod compile;
+mod controller;
+mod model;
+mod plugin;
+mod render;
+mod validate;
+
+pub use cli::run;
+
+/// What this package's own tests and benchmarks reach into. It is no API, and changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::compile::{Compiled, Memory, Object, Service, Settings, Snapshot, compile};
+    pub use crate::model::{Answer, DestinationRules, Kind, ObjectKey, Refusal, Request, Table};
+}

@@ -1,0 +1,3 @@
+//! Runs beside a proxy: loads it, proves what it serves, and checks requests for it.
+
+mod state;

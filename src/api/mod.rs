@@ -1,0 +1,100 @@
+//! The custom resources. `crds/` is generated from these types.
+
+mod backend;
+mod domain;
+mod mapping;
+mod plugin;
+mod policy;
+mod route;
+mod rules;
+mod status;
+mod tenant;
+mod upstream;
+
+pub use backend::EnvironmentBackendSpec;
+pub use domain::{DnsRecord, DomainSpec, Verification, VerificationMethod, VerificationStatus};
+pub use mapping::ServiceDomainMappingSpec;
+pub use plugin::{PluginSpec, PluginType};
+pub use policy::*;
+pub use route::{GrpcMatch, HttpMatch, RouteSpec, SuffixMode};
+pub use status::{Condition, ConditionStatus, ConditionType, Status};
+pub use tenant::{TenantLimits, TenantSpec};
+pub use upstream::{Endpoint, HealthCheck, Protocol, UpstreamSpec};
+
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
+    CustomResourceColumnDefinition, CustomResourceDefinition, JSON,
+};
+use kube::CustomResourceExt;
+
+pub const GROUP: &str = "pointsman.dev";
+pub const VERSION: &str = "v1alpha1";
+
+/// Every CRD, in the order of their names.
+pub fn crds() -> Vec<CustomResourceDefinition> {
+    [
+        domain::Domain::crd(),
+        backend::EnvironmentBackend::crd(),
+        plugin::Plugin::crd(),
+        route::Route::crd(),
+        mapping::ServiceDomainMapping::crd(),
+        tenant::Tenant::crd(),
+        upstream::Upstream::crd(),
+    ]
+    .into_iter()
+    .map(with_shared_parts)
+    .collect()
+}
+
+/// Adds what all kinds have in common.
+fn with_shared_parts(mut crd: CustomResourceDefinition) -> CustomResourceDefinition {
+    crd.spec.names.categories = Some(vec!["pointsman".into()]);
+    let ready = |field: &str| format!(".status.conditions[?(@.type==\"Ready\")].{field}");
+    let columns = [
+        ("Ready", "string", ready("status"), None),
+        ("Reason", "string", ready("reason"), None),
+        ("Message", "string", ready("message"), Some(1)),
+        ("Age", "date", ".metadata.creationTimestamp".into(), None),
+    ]
+    .map(|(name, type_, json_path, priority)| CustomResourceColumnDefinition {
+        name: name.into(),
+        type_: type_.into(),
+        json_path,
+        priority,
+        ..Default::default()
+    });
+    for version in &mut crd.spec.versions {
+        version.additional_printer_columns.get_or_insert_default().extend(columns.clone());
+        let status = (version.schema.as_mut())
+            .and_then(|schema| schema.open_api_v3_schema.as_mut()?.properties.as_mut()?.get_mut("status"));
+        if let Some(status) = status {
+            // Without this, Flux calls an object healthy before the operator has seen it.
+            status.default = Some(JSON(serde_json::json!({"observedGeneration": -1})));
+            status.nullable = None;
+        }
+    }
+    crd
+}
+
+/// The CRDs as one YAML stream.
+pub fn crds_yaml() -> Result<String, serde_yaml::Error> {
+    crds().iter().map(crd_yaml).collect()
+}
+
+fn crd_yaml(crd: &CustomResourceDefinition) -> Result<String, serde_yaml::Error> {
+    Ok(format!("---\n{}", serde_yaml::to_string(crd)?))
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn root_path() -> String {
+    "/".into()
+}
+
+fn default_environment() -> String {
+    "default".into()
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,125 @@
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes};
+
+/// The requests to match, and their Upstream.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Route", namespaced)]
+#[kube(shortname = "pmroute", status = "Status", doc = "Says which requests reach an Upstream.")]
+#[kube(printcolumn(name = "Hosts", type_ = "string", json_path = ".spec.hosts"))]
+#[kube(printcolumn(name = "Prefix", type_ = "string", json_path = ".spec.match.http.pathPrefix"))]
+#[kube(printcolumn(name = "Upstream", type_ = "string", json_path = ".spec.upstream"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.hosts) || !(has(self.tls) || has(self.protocolConfig) || has(self.cors))",
+    "message": "tls, protocolConfig and cors need hosts; an egress route has none of them",
+}, {
+    "rule": "!has(self.tls) || !has(self.protocolConfig) || self.protocolConfig.httpsEnabled",
+    "message": "tls needs protocolConfig.httpsEnabled",
+}]))]
+pub struct RouteSpec {
+    /// The alias of an Upstream, the nearest up the tenant tree.
+    #[schemars(with = "rules::Name")]
+    pub upstream: String,
+    /// The hosts to serve; *.example.com matches one label. Leave out for an egress route.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Vec<rules::HostName>>", length(min = 1, max = 64))]
+    pub hosts: Option<Vec<String>>,
+    /// When false, the route is left out of matching.
+    #[serde(default = "yes")]
+    pub enabled: bool,
+    /// Decides between routes with the same prefix; the higher wins.
+    #[serde(default)]
+    #[schemars(range(min = -1_000_000, max = 1_000_000))]
+    pub priority: i64,
+    /// Which requests match.
+    #[serde(rename = "match")]
+    pub match_: Match,
+    /// A path to put in place of the matched prefix. The default keeps the path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::BackendPath>")]
+    pub replace_prefix: Option<String>,
+    /// Which of HTTP and HTTPS are served. The default is both, with a redirect to HTTPS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protocol_config: Option<ProtocolConfig>,
+    /// The certificate to serve. Without it, the gateway's issuer provides one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+    /// Fixed changes to headers, made after the Upstream's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub headers: Option<Headers>,
+    /// Cross-origin access for browsers, in place of the Upstream's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cors: Option<Cors>,
+    /// A limit on requests that holds as well as the Upstream's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
+    /// Guards and transforms to run after the Upstream's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub plugins: Option<Plugins>,
+    /// How long to wait for the response headers, in place of the Upstream's timeout.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Duration>")]
+    pub timeout: Option<String>,
+    /// Words to find this object by, recorded in the store.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<rules::Word>", length(max = 32))]
+    pub tags: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.http) != has(self.grpc)",
+    "message": "give exactly one of http and grpc",
+}]))]
+pub struct Match {
+    /// Match by path and method.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub http: Option<HttpMatch>,
+    /// Match by gRPC service and method.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grpc: Option<GrpcMatch>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct HttpMatch {
+    /// The path prefix, matched by whole segments and case-sensitive.
+    #[serde(default = "root_path")]
+    #[schemars(with = "rules::Prefix")]
+    pub path_prefix: String,
+    /// The methods to match. None means all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<rules::Method>", length(max = 32))]
+    pub methods: Vec<String>,
+    /// The query parameters allowed; any other gets 400. Leave out to allow all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Vec<rules::Word>>", length(max = 128))]
+    pub query_allowlist: Option<Vec<String>>,
+    /// append matches the prefix and all below it; disabled matches the exact path only.
+    #[serde(default)]
+    pub path_suffix_mode: SuffixMode,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SuffixMode {
+    #[default]
+    Append,
+    Disabled,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct GrpcMatch {
+    /// The full service name, such as pkg.Billing.
+    #[schemars(with = "rules::GrpcName")]
+    pub service: String,
+    /// One method, such as Charge. None means all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::GrpcName>")]
+    pub method: Option<String>,
+}

@@ -1,0 +1,50 @@
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Status, rules};
+
+/// The namespace's place in the tree, and its limits.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Tenant")]
+#[kube(shortname = "pmtenant", status = "Status", doc = "Hierarchy and limits for the namespace of the same name.")]
+#[kube(printcolumn(name = "Parent", type_ = "string", json_path = ".spec.parent"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct TenantSpec {
+    /// The parent namespace. Leave out for a root.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Label>")]
+    pub parent: Option<String>,
+    /// Limits. Each that is left out comes from the nearest ancestor that sets it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limits: Option<TenantLimits>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct TenantLimits {
+    /// Domains in this namespace and the descendants that inherit this limit. The default is 50.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 10000))]
+    pub max_domains: Option<i64>,
+    /// ServiceDomainMappings in each namespace. The default is 100.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1000))]
+    pub max_domain_mappings_per_project: Option<i64>,
+    /// DNS checks under way at once, in this namespace and the descendants that inherit this limit. The default is 5.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 50))]
+    pub max_concurrent_verifications: Option<i64>,
+    /// Manual retries of one Domain in an hour. The default is 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 100))]
+    pub verification_rate_limit: Option<i64>,
+    /// Automatic retries, after the first hour, before a Domain needs a manual one. The default is 10.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 100))]
+    pub max_auto_retry_attempts: Option<i64>,
+    /// Hours between automatic retries. The default is 6.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 168))]
+    pub auto_retry_interval_hours: Option<i64>,
+}

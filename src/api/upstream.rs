@@ -1,0 +1,106 @@
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Auth, Cors, Headers, Plugins, RateLimit, Status, rules, yes};
+
+/// The destination and its policy.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Upstream", namespaced)]
+#[kube(shortname = "pmup", status = "Status", doc = "A named destination and its policy.")]
+#[kube(printcolumn(name = "Alias", type_ = "string", json_path = ".spec.alias"))]
+#[kube(printcolumn(name = "Protocol", type_ = "string", json_path = ".spec.protocol"))]
+#[kube(printcolumn(name = "Enabled", type_ = "boolean", json_path = ".spec.enabled"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct UpstreamSpec {
+    /// The name that Routes and egress callers use, unique in the namespace. The default is metadata.name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Name>")]
+    pub alias: Option<String>,
+    /// What the endpoints speak. grpc means HTTP/2, also without TLS.
+    #[serde(default)]
+    pub protocol: Protocol,
+    /// When false, the alias answers 503, for all descendants too.
+    #[serde(default = "yes")]
+    pub enabled: bool,
+    /// Where requests go, balanced by weight. Leave out to keep those of the ancestor's Upstream with this alias.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub endpoints: Vec<Endpoint>,
+    /// Takes endpoints out while they fail a periodic GET.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub health_check: Option<HealthCheck>,
+    /// How long to wait for the response headers, such as 30s; 504 past it. No limit by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Duration>")]
+    pub timeout: Option<String>,
+    /// The credential that the gateway sends to the endpoints.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub auth: Option<Auth>,
+    /// Fixed changes to headers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub headers: Option<Headers>,
+    /// Cross-origin access for browsers, on Routes with hosts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cors: Option<Cors>,
+    /// A limit on requests, counted by each gateway replica.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
+    /// Guards and transforms to run on each request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub plugins: Option<Plugins>,
+    /// Words to find this object by, recorded in the store.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<rules::Word>", length(max = 32))]
+    pub tags: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Protocol {
+    #[default]
+    Http,
+    Grpc,
+}
+
+/// A URL, or a Service and its port.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.url) ? !has(self.service) && !has(self.port) : has(self.service) && has(self.port)",
+    "message": "give either url, or service and port",
+}]))]
+pub struct Endpoint {
+    /// An http or https URL. The backend gets this Host, and this path in front of the request's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Url>")]
+    pub url: Option<String>,
+    /// A Service in this namespace. The backend gets the client's Host.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Label>")]
+    pub service: Option<String>,
+    /// The Service's port, as a number.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 65535))]
+    pub port: Option<i64>,
+    /// This endpoint's share of the requests; 0 sends it none. The default is 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 10000))]
+    pub weight: Option<i64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct HealthCheck {
+    /// The path to GET on each endpoint. A 2xx answer is healthy.
+    #[schemars(with = "rules::BackendPath")]
+    pub path: String,
+    /// The time between checks, at least 100ms.
+    #[serde(default = "default_interval")]
+    #[schemars(with = "rules::Duration")]
+    pub interval: String,
+}
+
+fn default_interval() -> String {
+    "10s".into()
+}

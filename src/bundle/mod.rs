@@ -1,0 +1,38 @@
+//! What the operator and the agents exchange through the cluster: the index and shards of the table (ConfigMaps),
+//! copies of secret values (Secrets), and acknowledgements (Leases). All of it is a stored format.
+
+mod ack;
+mod material;
+mod shards;
+
+pub use ack::{ACK_LABEL, Ack};
+pub use material::{MATERIAL_LABEL, Material, Source};
+pub use shards::{Bundle, Error, INDEX_KEY, Index, SHARD_KEY, Shard, Sharder};
+
+use std::collections::BTreeMap;
+
+use kube::api::ObjectMeta;
+
+use crate::render::Engine;
+
+/// On every ConfigMap of the bundle, with the value `index` or `shard`.
+pub const BUNDLE_LABEL: &str = "pointsman.dev/bundle";
+
+pub fn index_name(engine: Engine) -> String {
+    format!("pointsman-{engine}")
+}
+
+pub fn shard_name(id: &str) -> String {
+    format!("pointsman-shard-{id}")
+}
+
+/// The id of the shard that the ConfigMap `name` holds.
+pub fn shard_id(name: &str) -> Option<&str> {
+    name.strip_prefix("pointsman-shard-")
+}
+
+pub fn labelled(name: String, label: &str, value: &str) -> ObjectMeta {
+    let labels = [("app.kubernetes.io/managed-by", "pointsman"), (label, value)];
+    let labels = BTreeMap::from(labels.map(|(key, value)| (key.to_owned(), value.to_owned())));
+    ObjectMeta { name: Some(name), labels: Some(labels), ..ObjectMeta::default() }
+}

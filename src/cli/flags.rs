@@ -1,0 +1,86 @@
+//! Flags that several commands share.
+
+use std::net::{IpAddr, SocketAddr};
+
+use clap::{Args, builder::BoolishValueParser};
+use ipnet::IpNet;
+
+use crate::compile::Settings;
+use crate::model::{DestinationRules, Host};
+use crate::render::Frontend;
+
+/// What tenants are allowed.
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Permissions")]
+pub struct PermissionFlags {
+    /// Domains under which any namespace may serve hosts without a Domain; * turns the check off
+    #[arg(long, env = "POINTSMAN_TRUSTED_DOMAINS", value_name = "DOMAINS", default_value = "localhost", value_delimiter = ',', value_parser = trusted_domain)]
+    pub trusted_domains: Vec<String>,
+    /// Let objects point at the gateway's own loopback
+    #[arg(long, env = "POINTSMAN_ALLOW_LOOPBACK", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
+    pub allow_loopback: bool,
+    /// Let objects point at Services of other namespaces
+    #[arg(long, env = "POINTSMAN_ALLOW_CROSS_NAMESPACE", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
+    pub allow_cross_namespace: bool,
+}
+
+impl PermissionFlags {
+    pub fn settings(&self) -> Settings {
+        let Self { trusted_domains, allow_loopback, allow_cross_namespace } = self.clone();
+        Settings {
+            trusted_domains,
+            destinations: DestinationRules { allow_loopback, allow_cross_namespace },
+            acme_thumbprint: None,
+        }
+    }
+}
+
+/// An empty value trusts nothing.
+fn trusted_domain(text: &str) -> Result<String, String> {
+    match text.trim() {
+        name @ ("" | "*") => Ok(name.into()),
+        name => Ok(Host::parse(name.trim_start_matches(['*', '.']))?.to_string()),
+    }
+}
+
+/// Where the proxy stands. On the operator these shape the config for proxies with no agent.
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Proxy")]
+pub struct FrontendFlags {
+    /// Where the proxy listens for HTTP
+    #[arg(long, env = "POINTSMAN_HTTP_LISTEN", value_name = "IP:PORT", default_value = "0.0.0.0:8080")]
+    pub http_listen: SocketAddr,
+    /// Where the proxy listens for HTTPS
+    #[arg(long, env = "POINTSMAN_HTTPS_LISTEN", value_name = "IP:PORT", default_value = "0.0.0.0:8443")]
+    pub https_listen: SocketAddr,
+    /// The HTTPS port that clients see, for redirects
+    #[arg(long, env = "POINTSMAN_PUBLIC_HTTPS_PORT", value_name = "PORT", default_value_t = 443, value_parser = clap::value_parser!(u16).range(1..))]
+    pub public_https_port: u16,
+    /// Addresses or ranges of load balancers whose X-Forwarded-For, -Host and -Proto are believed
+    #[arg(long, env = "POINTSMAN_TRUSTED_PROXIES", value_name = "CIDRS", value_delimiter = ',', value_parser = address_range)]
+    pub trusted_proxies: Vec<AddressRange>,
+}
+
+/// Empty when the flag or its variable is.
+type AddressRange = Option<IpNet>;
+
+impl FrontendFlags {
+    pub fn frontend(&self) -> Frontend {
+        Frontend {
+            http: self.http_listen,
+            https: self.https_listen,
+            public_https_port: self.public_https_port,
+            trusted_proxies: self.trusted_proxies.iter().flatten().copied().collect(),
+        }
+    }
+}
+
+fn address_range(text: &str) -> Result<AddressRange, String> {
+    let text = text.trim();
+    let range = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    match range {
+        Ok(range) => Ok(Some(range.trunc())),
+        Err(_) if text.is_empty() => Ok(None),
+        Err(_) => Err("write an address or a range, such as 192.0.2.1 or 192.0.2.0/24".into()),
+    }
+}

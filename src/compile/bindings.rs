@@ -1,0 +1,103 @@
+//! Finds the plugins and Secrets that an object binds.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::claims::Version;
+use super::{Problem, Reason, Resolver, SecretFacts};
+use crate::model::{Binding, Fault, Name, Phase, PluginSource, Policy, Refusal, SecretRef};
+use crate::validate::PluginUse;
+
+impl<'a> Resolver<'a> {
+    /// Resolves `policy` and `auth` in place, and notes what is wrong in `version`.
+    pub fn bind_all(
+        &mut self,
+        namespace: &Name,
+        used: &PluginUse,
+        policy: &mut Arc<Policy>,
+        auth: Option<&mut Binding>,
+        version: &mut Version,
+    ) {
+        let before = version.refused.len();
+        version.refused.extend(used.faults.iter().map(Problem::invalid));
+        let denied: Vec<_> =
+            used.hosts.iter().filter_map(|(field, host)| self.input.denial(namespace, field, host)).collect();
+        let plugins = if policy.plugins.is_empty() { &mut [][..] } else { &mut Arc::make_mut(policy).plugins };
+        let listed = plugins.iter_mut().enumerate().map(|(at, binding)| (format!("spec.plugins.items[{at}]"), binding));
+        for (field, binding) in listed.chain(auth.map(|auth| ("spec.auth".to_owned(), auth))) {
+            self.bind(namespace, &field, binding, version);
+            if denied.iter().any(|problem| problem.fault.field.starts_with(&field)) {
+                binding.fault = Some(Refusal::DestinationDenied);
+            }
+        }
+        version.refused.extend(denied);
+        version.stands_in |= version.refused.len() > before;
+    }
+
+    /// `None` if the Secret does not exist.
+    pub fn secret(&mut self, namespace: &Name, name: &Name) -> Option<&'a SecretFacts> {
+        let name = (namespace.clone(), name.clone());
+        let facts = self.input.snapshot.secrets.get(&name);
+        self.wanted_secrets.insert(name);
+        facts
+    }
+
+    fn bind(&mut self, namespace: &Name, field: &str, binding: &mut Binding, version: &mut Version) {
+        let mut faults = Vec::new();
+        if binding.source == PluginSource::Unknown {
+            match self.bind_script(namespace, binding) {
+                Ok(found) => faults.extend(found.into_iter().map(|fault| fault.under(&format!("{field}.config")))),
+                Err(why) => {
+                    let message = format!("{:?} {why}", binding.reference);
+                    return version.unresolved.push(Problem::new(
+                        Reason::PluginNotFound,
+                        format!("{field}.ref"),
+                        message,
+                    ));
+                }
+            }
+        }
+        if (binding.phase == Phase::Auth) != (field == "spec.auth") {
+            let why = if binding.phase == Phase::Auth {
+                "is an auth plugin; move it to an Upstream's auth"
+            } else {
+                "is not an auth plugin; move it to plugins.items"
+            };
+            faults.push(Fault::new(format!("{field}.ref"), format!("{:?} {why}", binding.reference)));
+        }
+        if !faults.is_empty() {
+            binding.fault = Some(Refusal::PluginNotFound);
+            version.refused.extend(faults.iter().map(Problem::invalid));
+        }
+        for SecretRef { name, key } in &binding.secrets {
+            let message = match self.secret(namespace, name) {
+                Some(facts) if !facts.keys.contains(&**key) => {
+                    format!("the Secret {name:?} has no key {key:?}; add it")
+                }
+                None if !self.input.snapshot.offline => {
+                    format!("there is no Secret {name:?} in this namespace; create it")
+                }
+                _ => continue,
+            };
+            binding.fault.get_or_insert(Refusal::SecretNotFound);
+            version.unresolved.push(Problem::new(Reason::SecretNotFound, format!("{field}.config"), message));
+        }
+    }
+
+    /// The faults of its config, or why there is no plugin to check it against.
+    fn bind_script(&self, namespace: &Name, binding: &mut Binding) -> Result<Vec<Fault>, &'static str> {
+        let (key, plugin) = (self.plugins.find(namespace, &binding.reference, self.tenants))
+            .ok_or("is no built-in, and no Plugin of this namespace or its ancestors; create it or correct the name")?;
+        binding.source = PluginSource::Script(key.clone());
+        let plugin = plugin.ok_or("is a Plugin that is not accepted; see its status")?;
+        (binding.phase, binding.fault) = (plugin.script.phase, None);
+        let mut faults = plugin.schema.as_ref().map(|schema| schema.check(&binding.config)).unwrap_or_default();
+        match binding.config.get("secretRef").filter(|_| binding.phase == Phase::Auth).map(SecretRef::deserialize) {
+            Some(Ok(secret)) => binding.secrets.push(secret),
+            Some(Err(_)) => faults.push(Fault::new("secretRef", "is not a reference; write {name: SECRET, key: KEY}")),
+            None => {}
+        }
+        Ok(faults)
+    }
+}

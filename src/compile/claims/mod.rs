@@ -1,0 +1,207 @@
+//! Decides which spec of each object is served, when objects want the same thing.
+//!
+//! Whoever is served keeps what it has. Edits and new objects then claim the rest, oldest first, each all or nothing.
+//! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
+
+mod board;
+
+pub use board::{Claim, Scope, host_field};
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use super::{Input, Object, Outcome, Problem, Reason, Serving, Verdict};
+use crate::model::{Entry, Host, Name};
+use board::Board;
+
+/// After this many rounds of taking back failed edits, no edit gives anything up early. That bounds the work.
+const HOPEFUL_ROUNDS: usize = 4;
+
+/// One spec of an object, judged under today's permissions.
+#[derive(Default)]
+pub struct Version {
+    /// Safe to serve even when `refused` is not empty: it then fails closed.
+    pub entry: Option<Entry>,
+    pub claims: Vec<Claim>,
+    pub refused: Vec<Problem>,
+    pub unresolved: Vec<Problem>,
+    pub warnings: Vec<Problem>,
+    /// Serve `entry` even if no spec was ever accepted, because leaving it out would let requests past a guard.
+    pub stands_in: bool,
+}
+
+/// A number of objects that a group of namespaces may have.
+pub struct Quota {
+    pub pool: Name,
+    pub max: usize,
+    /// The Tenant's field that sets it.
+    pub limit: &'static str,
+}
+
+struct Contender<'a> {
+    object: &'a Arc<Object>,
+    current: Version,
+    /// The last accepted spec, if there is one.
+    last: Option<&'a Arc<Object>>,
+    /// Its version, unless that is `current`.
+    earlier: Option<Box<Version>>,
+    held_hosts: &'a [Host],
+    quota: Option<Quota>,
+    /// Why `current` did not get its claims.
+    lost: Option<Problem>,
+}
+
+impl Contender<'_> {
+    fn is_running(&self) -> bool {
+        self.current.refused.is_empty() && self.lost.is_none()
+    }
+
+    fn fallback(&self) -> &Version {
+        self.earlier.as_deref().unwrap_or(&self.current)
+    }
+
+    /// The claims of the last accepted spec on what it was served on.
+    fn held_claims(&self) -> impl Iterator<Item = &Claim> {
+        let claims = self.last.map_or(&[][..], |_| &self.fallback().claims);
+        claims.iter().filter(|claim| claim.host().is_none_or(|host| self.held_hosts.binary_search(host).is_ok()))
+    }
+}
+
+/// `judge` is given each valid spec.
+pub(super) fn settle<'a>(
+    input: &Input<'a>,
+    objects: impl Iterator<Item = &'a Arc<Object>>,
+    mut judge: impl FnMut(&'a Object) -> Version,
+    quota: impl Fn(&Object) -> Option<Quota>,
+) -> Vec<Outcome<'a>> {
+    let mut objects: Vec<_> = objects.collect();
+    objects.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
+    let mut contenders: Vec<_> = (objects.into_iter())
+        .map(|object| {
+            let last = input.last_accepted(object).filter(|last| last.object.checked.is_ok());
+            let invalid = || Version { refused: Problem::all_of(object), ..Version::default() };
+            Contender {
+                object,
+                current: if object.checked.is_ok() { judge(object) } else { invalid() },
+                last: last.map(|last| &last.object),
+                earlier: last.filter(|last| last.object.spec != object.spec).map(|last| Box::new(judge(&last.object))),
+                held_hosts: last.map_or(&[], |last| &last.hosts),
+                quota: quota(object),
+                lost: None,
+            }
+        })
+        .collect();
+
+    let mut round = 0;
+    let mut board = loop {
+        round += 1;
+        if let Some(board) = play(&mut contenders, round <= HOPEFUL_ROUNDS) {
+            break board;
+        }
+    };
+    // Stand-ins go last, so that they take nothing from a spec that was once accepted.
+    contenders.sort_by_key(|contender| contender.last.is_none());
+    contenders.into_iter().map(|contender| conclude(contender, &mut board)).collect()
+}
+
+/// One round. `None` if an edit failed after giving something up, which it must then have back.
+fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<Board<'a>> {
+    let mut board = Board::with_capacity(contenders.len());
+    let mut used: HashMap<Name, usize> = HashMap::new();
+    let mut settled = vec![false; contenders.len()];
+    for (contender, settled) in contenders.iter_mut().zip(&mut settled) {
+        let key = &contender.object.key;
+        if contender.earlier.is_none() {
+            contender.lost = None;
+        }
+        if let (Some(quota), Some(_)) = (&contender.quota, contender.last) {
+            *used.entry(quota.pool.clone()).or_default() += 1;
+        }
+        if hopeful && contender.earlier.is_some() && contender.is_running() {
+            let wanted: HashMap<_, _> = contender.current.claims.iter().map(|claim| (&claim.scope, claim)).collect();
+            for (held, wanted) in contender.held_claims().filter_map(|held| Some((held, wanted.get(&held.scope)?))) {
+                board.own_host(key, wanted);
+                held.shared_with(wanted).map(|kept| board.try_take(key, &kept));
+            }
+        } else {
+            let kept = contender.held_claims().filter(|held| board.try_take(key, held)).count();
+            *settled =
+                contender.last.is_some() && contender.earlier.is_none() && kept == contender.current.claims.len();
+        }
+    }
+
+    let mut replay = false;
+    for (contender, _) in
+        contenders.iter_mut().zip(settled).filter(|(contender, settled)| !settled && contender.is_running())
+    {
+        let key = &contender.object.key;
+        let quota = contender.quota.as_ref().filter(|_| contender.last.is_none());
+        let full = quota.filter(|quota| used.get(&quota.pool).is_some_and(|&count| count >= quota.max)).map(|quota| {
+            let Quota { max, limit, .. } = quota;
+            let message =
+                format!("the quota of {max} is used up; delete a {}, or raise the Tenant's limits.{limit}", key.kind);
+            Problem::new(Reason::QuotaExceeded, "metadata.namespace", message)
+        });
+        contender.lost = contender.current.claims.iter().find_map(|claim| board.objection(key, claim)).or(full);
+        if contender.lost.is_some() {
+            replay |= hopeful && contender.earlier.is_some();
+            continue;
+        }
+        contender.current.claims.iter().for_each(|claim| board.take(key, claim));
+        if let Some(quota) = quota {
+            *used.entry(quota.pool.clone()).or_default() += 1;
+        }
+    }
+    (!replay).then_some(board)
+}
+
+fn conclude<'a>(contender: Contender<'a>, board: &mut Board<'a>) -> Outcome<'a> {
+    let accepted = contender.is_running();
+    let Contender { object, mut current, last, earlier, lost, .. } = contender;
+    let mut verdict = Verdict {
+        refused: current.refused.iter().cloned().chain(lost).collect(),
+        unresolved: std::mem::take(&mut current.unresolved),
+        warnings: std::mem::take(&mut current.warnings),
+        serving: Serving::Nothing,
+    };
+    let in_force = if accepted { Some(object) } else { last };
+    let version = earlier.filter(|_| !accepted).map_or(current, |earlier| *earlier);
+    let closed = !version.refused.is_empty();
+    let served = match (accepted, in_force.is_some() || version.stands_in) {
+        (true, _) => Some(version.entry),
+        (false, true) => what_is_free(object, version, board),
+        (false, false) => None,
+    };
+    let in_force = in_force.filter(|_| served.is_some());
+    verdict.serving = match &served {
+        Some(Some(_)) if closed => Serving::Closed,
+        Some(None) if !verdict.unresolved.is_empty() || closed => Serving::Nothing,
+        _ => Serving::of(accepted, in_force),
+    };
+    Outcome { object, verdict, in_force, entry: served.flatten() }
+}
+
+/// A fallback is served on each host where its path is free. `None` if it has lost all that it claims.
+fn what_is_free<'a>(object: &'a Object, version: Version, board: &mut Board<'a>) -> Option<Option<Entry>> {
+    let (mut hosts, mut on_hosts) = (HashSet::new(), 0);
+    for claim in &version.claims {
+        let taken = board.try_take(&object.key, claim);
+        match claim.host() {
+            Some(host) => {
+                on_hosts += 1;
+                hosts.extend(taken.then_some(host));
+            }
+            None if taken => {}
+            None => return None,
+        }
+    }
+    match version.entry {
+        Some(Entry::Route(mut route)) if hosts.len() < on_hosts => {
+            Arc::make_mut(&mut route).hosts.retain(|host| hosts.contains(host));
+            (!hosts.is_empty()).then_some(Some(Entry::Route(route)))
+        }
+        entry => Some(entry),
+    }
+}

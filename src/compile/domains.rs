@@ -1,0 +1,178 @@
+//! Which namespace may serve which host.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use super::claims::{self, Claim, Quota, Scope, Version, host_field};
+use super::{Input, Object, Output, Problem, Reason, Tenants};
+use crate::api::VerificationStatus;
+use crate::model::{Entry, Host, Kind, Name, ObjectKey};
+use crate::validate::{Checked, CheckedDomain};
+
+#[derive(Clone, Debug, Default)]
+pub struct Grants {
+    trusted: Vec<String>,
+    offline: bool,
+    /// The Domains in force for each name, oldest first.
+    domains: HashMap<Host, Vec<(Arc<Object>, VerificationStatus)>>,
+}
+
+/// Leave to serve a host.
+#[derive(Default)]
+pub(super) struct Permit {
+    pub shared_under: Option<ObjectKey>,
+    pub warning: Option<Problem>,
+}
+
+fn checked(object: &Object) -> Option<&CheckedDomain> {
+    match &object.checked {
+        Ok(Checked::Domain(domain)) => Some(domain),
+        _ => None,
+    }
+}
+
+fn is_granted(object: &Object, namespace: &Name, tenants: &Tenants) -> bool {
+    let lists = |project: &str| {
+        checked(object).is_some_and(|domain| domain.projects.binary_search_by(|known| (**known).cmp(project)).is_ok())
+    };
+    let owner = &object.key.namespace;
+    owner == namespace || lists(namespace) || (lists("*") && tenants.lineage(namespace).any(|tenant| tenant == owner))
+}
+
+impl Grants {
+    pub fn allows(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> bool {
+        self.permit(Kind::Route, namespace, host, tenants).is_ok()
+    }
+
+    /// The verified Domain under which `namespace` serves `host`.
+    pub fn domain_for(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> Option<&Arc<Object>> {
+        let is_verified = |(_, status): &&(_, VerificationStatus)| *status == VerificationStatus::Verified;
+        let deciding = self.above(host).find(|domains| domains.iter().any(|domain| is_verified(&domain)))?;
+        deciding
+            .iter()
+            .filter(is_verified)
+            .map(|(object, _)| object)
+            .find(|object| is_granted(object, namespace, tenants))
+    }
+
+    pub(super) fn permit(
+        &self,
+        kind: Kind,
+        namespace: &Name,
+        host: &Host,
+        tenants: &Tenants,
+    ) -> Result<Permit, Problem> {
+        if let Some(object) = self.domain_for(namespace, host, tenants) {
+            let shared = checked(object).is_some_and(|domain| domain.share_hosts);
+            return Ok(Permit { shared_under: shared.then(|| object.key.clone()), warning: None });
+        }
+        if self.trusted.iter().any(|trusted| trusted == "*" || host.suffixes().any(|suffix| suffix == trusted)) {
+            return Ok(Permit::default());
+        }
+        let problem =
+            |why: &str| Problem::new(Reason::DomainNotVerified, host_field(kind), format!("{:?} {why}", host.as_str()));
+        if self.offline && self.above(host).next().is_none() {
+            let warning =
+                problem("has no Domain in these files; it is served only if the cluster has one, or trusts it");
+            return Ok(Permit { shared_under: None, warning: Some(warning) });
+        }
+        // Only what is granted to this namespace is spoken of: other tenants' Domains are none of its business.
+        let mut own = self.above(host).flatten().filter(|(object, _)| is_granted(object, namespace, tenants));
+        Err(match own.next() {
+            Some((object, VerificationStatus::Verified)) => problem(&format!(
+                "is under a more specific Domain than {}, which is not granted to this namespace; ask its owner for a grant",
+                object.key
+            )),
+            Some((object, status)) => Problem {
+                waiting: *status == VerificationStatus::Pending,
+                ..problem(&format!("waits for {} to be verified; create the DNS record in its status", object.key))
+            },
+            None => problem(
+                "is under no verified Domain of this namespace; create one, or ask its owner to list this namespace in spec.projects",
+            ),
+        })
+    }
+
+    /// The Domains of each name from `host` upwards.
+    fn above(&self, host: &Host) -> impl Iterator<Item = &Vec<(Arc<Object>, VerificationStatus)>> {
+        host.suffixes().filter_map(|suffix| self.domains.get(suffix))
+    }
+}
+
+pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) -> Grants {
+    let snapshot = input.snapshot;
+    let status = |object: &Object| match snapshot.verifications.get(&object.key) {
+        _ if checked(object).and_then(CheckedDomain::unverifiable).is_some() => VerificationStatus::Failed,
+        Some(status) => *status,
+        None if snapshot.offline => VerificationStatus::Verified,
+        None => VerificationStatus::Pending,
+    };
+    let judge = |object: &Object| {
+        let Some(domain) = checked(object) else { return Version::default() };
+        let claim = Claim::whole(Scope::Domain(object.key.namespace.clone(), domain.domain.clone()));
+        Version {
+            claims: vec![claim],
+            unresolved: unverified(domain, status(object)).into_iter().collect(),
+            ..Version::default()
+        }
+    };
+    let quota = |object: &Object| {
+        let limits = tenants.limits(&object.key.namespace);
+        Some(Quota { pool: limits.domains_pool, max: limits.max_domains, limit: "maxDomains" })
+    };
+    let mut grants =
+        Grants { trusted: input.settings.trusted_domains.clone(), offline: snapshot.offline, domains: HashMap::new() };
+    for outcome in claims::settle(input, snapshot.of_kind(Kind::Domain), judge, quota) {
+        if let Some(object) = outcome.in_force
+            && let Some(domain) = checked(object)
+        {
+            grants.domains.entry(domain.domain.clone()).or_default().push((object.clone(), status(object)));
+        }
+        output.record(outcome);
+    }
+    grants.domains.values_mut().for_each(|domains| domains.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority())));
+    grants
+}
+
+fn unverified(domain: &CheckedDomain, status: VerificationStatus) -> Option<Problem> {
+    let name = domain.domain.as_str();
+    let message = match status {
+        VerificationStatus::Verified => return None,
+        VerificationStatus::Pending => format!("{name:?} is not verified yet; create the DNS record in status.record"),
+        VerificationStatus::RequiresManual => {
+            format!(
+                "{name:?} has used up its automatic retries; create the DNS record in status.record, then run pointsman verify"
+            )
+        }
+        VerificationStatus::Failed => {
+            domain.unverifiable().unwrap_or_else(|| format!("{name:?} cannot be verified; see status.lastResult"))
+        }
+    };
+    Some(Problem {
+        waiting: status == VerificationStatus::Pending,
+        ..Problem::new(Reason::DomainNotVerified, "spec.domain", message)
+    })
+}
+
+/// Keeps a wildcard from answering for a name that is verified by someone who has not granted it to the wildcard's owner.
+pub(super) fn reserve(grants: &Grants, tenants: &Tenants, entries: &mut BTreeMap<ObjectKey, Entry>) {
+    let mut wildcards: HashMap<&str, Vec<&Name>> = HashMap::new();
+    for (key, entry) in entries.iter() {
+        if let Entry::Route(route) = entry {
+            for host in route.hosts.iter().filter(|host| host.is_wildcard()) {
+                wildcards.entry(host.as_str()).or_default().push(&key.namespace);
+            }
+        }
+    }
+    let reserved: Vec<_> = (grants.domains.iter())
+        .filter_map(|(name, domains)| {
+            let servers = wildcards.get(Host::wildcard_over(name.as_str())?.as_str())?;
+            let (object, _) = domains.iter().find(|(_, status)| *status == VerificationStatus::Verified)?;
+            let trespass = servers.iter().any(|namespace| !grants.allows(namespace, name, tenants));
+            trespass.then(|| (object.key.clone(), Entry::Reserved(name.clone())))
+        })
+        .collect();
+    entries.extend(reserved);
+}

@@ -1,0 +1,103 @@
+//! Turns Services and URLs into addresses to dial, and holds them to the destination rules.
+
+use super::claims::Version;
+use super::{Input, Problem, Reason};
+use crate::model::{DestinationRules, Endpoint, Name, Refusal, UpstreamUrl};
+use crate::validate::{CheckedEndpoint, Dial};
+
+impl Input<'_> {
+    /// The endpoints that get traffic, or why the object must fail closed.
+    pub fn endpoints(
+        &self,
+        namespace: &Name,
+        checked: &[CheckedEndpoint],
+        version: &mut Version,
+    ) -> Result<Vec<Endpoint>, Refusal> {
+        let mut endpoints: Vec<Endpoint> = Vec::with_capacity(checked.len());
+        let mut fault = None;
+        for spec in checked {
+            match self.endpoint(namespace, spec) {
+                Ok(endpoint) if endpoint.weight == 0 => {}
+                Ok(endpoint) => match endpoints
+                    .iter_mut()
+                    .find(|known| (&known.host, known.port) == (&endpoint.host, endpoint.port))
+                {
+                    Some(same) => same.weight += endpoint.weight,
+                    None => endpoints.push(endpoint),
+                },
+                Err(problem) if problem.reason == Reason::DestinationDenied => {
+                    fault = Some(Refusal::DestinationDenied);
+                    version.refused.push(problem);
+                }
+                Err(problem) => {
+                    fault.get_or_insert(Refusal::ServiceNotFound);
+                    version.unresolved.push(problem);
+                }
+            }
+        }
+        fault.map_or(Ok(endpoints), Err)
+    }
+
+    /// Why `namespace` may not send requests to `host`.
+    pub fn denial(&self, namespace: &str, field: &str, host: &str) -> Option<Problem> {
+        let why = self.check_destination(namespace, host).err()?;
+        Some(Problem::new(Reason::DestinationDenied, field, format!("{host:?} {why}")))
+    }
+
+    pub fn check_destination(&self, namespace: &str, host: &str) -> Result<(), &'static str> {
+        let rules = self.settings.destinations;
+        rules.check_host(host, namespace)?;
+        let owner = match DestinationRules::address_of(host) {
+            Some(address) => self.service_addresses.get(&address.to_canonical()).copied(),
+            // The gateway's DNS search path makes NAME.NAMESPACE a Service too. Only the cluster can tell it from a domain.
+            None => {
+                let mut labels = host.rsplit('.');
+                let named = labels.next().zip(labels.next());
+                named
+                    .filter(|&(owner, name)| self.snapshot.services.contains_key(&(owner.into(), name.into())))
+                    .map(|(owner, _)| owner)
+            }
+        };
+        let foreign = owner.is_some_and(|owner| owner != namespace) && !rules.allow_cross_namespace;
+        if foreign { Err(DestinationRules::OTHER_NAMESPACE) } else { Ok(()) }
+    }
+
+    fn endpoint(&self, namespace: &Name, spec: &CheckedEndpoint) -> Result<Endpoint, Problem> {
+        let (tls, host, port) = match &spec.dial {
+            Dial::Url(url) => {
+                self.denial(namespace, &spec.field, &url.host).map_or(Ok((url.tls, url.host.clone(), url.port)), Err)?
+            }
+            Dial::Service { name, port } => (false, self.service_host(namespace, name, *port, &spec.field)?, *port),
+        };
+        Ok(Endpoint { tls, host, port, weight: spec.weight, keep_host: matches!(spec.dial, Dial::Service { .. }) })
+    }
+
+    fn service_host(&self, namespace: &Name, name: &Name, port: u16, field: &str) -> Result<Name, Problem> {
+        let missing = |message: String| Err(Problem::new(Reason::ServiceNotFound, field, message));
+        let service = self.snapshot.services.get(&(namespace.clone(), name.clone()));
+        if let Some(external) = service.and_then(|service| service.external_name.as_ref()) {
+            let denied = |why: &str| {
+                Problem::new(
+                    Reason::DestinationDenied,
+                    field,
+                    format!("the Service {name:?} names {external:?}, which {why}"),
+                )
+            };
+            self.check_destination(namespace, external).map_err(denied)?;
+            // Parsing gives an address its usual spelling, so that what is dialled is what was judged.
+            return UpstreamUrl::parse(&format!("http://{external}"))
+                .map(|url| url.host)
+                .map_err(|_| denied("is not a host name; correct it"));
+        }
+        match service {
+            None if !self.snapshot.offline => {
+                missing(format!("there is no Service {name:?} in this namespace; create it or correct the name"))
+            }
+            // A headless Service may list no ports.
+            Some(service) if !service.ports.is_empty() && !service.ports.contains(&port.into()) => {
+                missing(format!("the Service {name:?} has no port {port}; use one of {:?}", service.ports))
+            }
+            _ => Ok(format!("{name}.{namespace}.svc").into()),
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The compiler: a snapshot and the last accepted specs in; the table and a verdict for each object out.
+//! It does no I/O and reads no clock, and the order of its input does not matter.
+
+mod bindings;
+mod certificates;
+mod claims;
+mod domains;
+mod endpoints;
+mod plugins;
+mod restrict;
+mod routes;
+mod snapshot;
+mod tenants;
+mod upstreams;
+mod verdict;
+
+pub use domains::Grants;
+pub use snapshot::{Accepted, Memory, Object, SecretFacts, Service, Snapshot};
+pub use tenants::{Limits, Tenants};
+pub use verdict::{Problem, Reason, Serving, Verdict};
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use crate::model::{DestinationRules, Entry, Gateway, Host, ObjectKey, SecretName, Table};
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    /// Suffixes that need no Domain, as `Host` spells them. `*` is every host.
+    pub trusted_domains: Vec<String>,
+    pub destinations: DestinationRules,
+    pub acme_thumbprint: Option<String>,
+}
+
+#[derive(Debug, Default)]
+pub struct Compiled {
+    pub table: Arc<Table>,
+    pub verdicts: BTreeMap<ObjectKey, Verdict>,
+    /// The last accepted specs, for the next pass.
+    pub memory: Memory,
+    pub tenants: Tenants,
+    pub grants: Grants,
+    /// Every Secret that was looked for, found or not.
+    pub wanted_secrets: BTreeSet<SecretName>,
+    /// How many objects bind each Plugin that is in use.
+    pub plugin_uses: HashMap<ObjectKey, usize>,
+}
+
+pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
+    let input = Input::new(snapshot, memory, settings);
+    let mut output = Output::default();
+    let tenants = tenants::pass(&input, &mut output);
+    let grants = domains::pass(&input, &tenants, &mut output);
+    let plugins = plugins::pass(&input, &mut output);
+    let mut resolver = Resolver { input: &input, tenants: &tenants, plugins, wanted_secrets: BTreeSet::new() };
+    let upstreams = upstreams::pass(&mut resolver, &mut output);
+    routes::pass(&mut resolver, &grants, &upstreams, &mut output);
+    let wanted_secrets = resolver.wanted_secrets;
+
+    let mut verdicts = BTreeMap::from_iter(output.verdicts);
+    let mut entries = BTreeMap::from_iter(output.entries);
+    for (key, problem) in certificates::withhold_foreign(&mut entries, snapshot, &grants, &tenants) {
+        verdicts.entry(key).or_default().unresolved.push(problem);
+    }
+    domains::reserve(&grants, &tenants, &mut entries);
+    let gateway = Gateway {
+        destinations: settings.destinations,
+        acme_thumbprint: settings.acme_thumbprint.clone(),
+        unpublished: false,
+    };
+    let table = Arc::new(Table::new(gateway, entries));
+    routes::report_passed_faults(&table, &mut verdicts);
+    let plugin_uses = plugins::count_uses(&table);
+    Compiled { table, verdicts, memory: Memory::from_iter(output.memory), tenants, grants, wanted_secrets, plugin_uses }
+}
+
+struct Input<'a> {
+    snapshot: &'a Snapshot,
+    memory: &'a Memory,
+    settings: &'a Settings,
+    /// The namespace of each Service address.
+    service_addresses: HashMap<std::net::IpAddr, &'a str>,
+}
+
+impl<'a> Input<'a> {
+    fn new(snapshot: &'a Snapshot, memory: &'a Memory, settings: &'a Settings) -> Self {
+        let addresses = (snapshot.services.iter()).flat_map(|((namespace, _), service)| {
+            service.addresses.iter().map(move |address| (*address, &**namespace))
+        });
+        Self { snapshot, memory, settings, service_addresses: addresses.collect() }
+    }
+
+    /// A new object with an old one's name inherits nothing.
+    fn last_accepted(&self, object: &Object) -> Option<&'a Accepted> {
+        self.memory.get(&object.key).filter(|last| last.object.uid == object.uid)
+    }
+}
+
+/// Looks up what specs refer to.
+struct Resolver<'a> {
+    input: &'a Input<'a>,
+    tenants: &'a Tenants,
+    plugins: plugins::Plugins<'a>,
+    wanted_secrets: BTreeSet<SecretName>,
+}
+
+#[derive(Default)]
+struct Output {
+    entries: Vec<(ObjectKey, Entry)>,
+    verdicts: Vec<(ObjectKey, Verdict)>,
+    memory: Vec<(ObjectKey, Accepted)>,
+}
+
+/// What became of one object.
+struct Outcome<'a> {
+    object: &'a Arc<Object>,
+    verdict: Verdict,
+    /// The accepted spec that is in force: the object's own, or an earlier one.
+    in_force: Option<&'a Arc<Object>>,
+    entry: Option<Entry>,
+}
+
+impl Output {
+    fn record(&mut self, outcome: Outcome<'_>) {
+        let key = &outcome.object.key;
+        if let Some(object) = outcome.in_force {
+            let hosts: Vec<Host> = match &outcome.entry {
+                Some(Entry::Route(route)) => route.hosts.clone(),
+                _ => Vec::new(),
+            };
+            self.memory.push((key.clone(), Accepted { object: object.clone(), hosts }));
+        }
+        self.entries.extend(outcome.entry.map(|entry| (key.clone(), entry)));
+        self.verdicts.push((key.clone(), outcome.verdict));
+    }
+}
+
+#[cfg(test)]
+pub mod tests;

@@ -1,0 +1,90 @@
+//! Holds an earlier table to today's permissions, for a hold or a rollback.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use super::{Compiled, Input, Memory, Settings, Snapshot, certificates, domains};
+use crate::model::{Backend, Destination, Entry, Host, Name, ObjectKey, Refusal, Route, Sharing, Table, Upstream};
+
+impl Compiled {
+    /// `earlier` without the hosts, credentials and destinations that its namespaces have lost since.
+    /// `snapshot` is the one that this was compiled from, and also knows the Secrets that `earlier` needs.
+    pub fn restrict(&self, earlier: &Table, snapshot: &Snapshot, settings: &Settings) -> Table {
+        let memory = Memory::new();
+        let mut servers: HashMap<&Host, HashSet<&Name>> = HashMap::new();
+        for (key, route) in self.table.routes() {
+            route.hosts.iter().for_each(|host| drop(servers.entry(host).or_default().insert(&key.namespace)));
+        }
+        let today = Today { compiled: self, input: Input::new(snapshot, &memory, settings), servers };
+
+        let kept = earlier.entries().iter().filter_map(|(key, entry)| {
+            let entry = match entry {
+                Entry::Route(route) => Entry::Route(today.route(key, route.clone())?),
+                Entry::Upstream(upstream) => Entry::Upstream(today.upstream(key, upstream.clone())),
+                Entry::Script(_) => entry.clone(),
+                Entry::Parent(_) | Entry::Reserved(_) => return None,
+            };
+            Some((key.clone(), entry))
+        });
+        let tree = self.table.entries().iter().filter(|(_, entry)| matches!(entry, Entry::Parent(_)));
+        let mut entries: BTreeMap<_, _> = kept.chain(tree.map(|(key, entry)| (key.clone(), entry.clone()))).collect();
+        certificates::withhold_foreign(&mut entries, snapshot, &self.grants, &self.tenants);
+        domains::reserve(&self.grants, &self.tenants, &mut entries);
+        Table::new(self.table.gateway.clone(), entries)
+    }
+}
+
+struct Today<'a> {
+    compiled: &'a Compiled,
+    input: Input<'a>,
+    /// The namespaces that each host now belongs to.
+    servers: HashMap<&'a Host, HashSet<&'a Name>>,
+}
+
+impl Today<'_> {
+    fn route(&self, key: &ObjectKey, mut route: Arc<Route>) -> Option<Arc<Route>> {
+        let namespace = &key.namespace;
+        let is_kept = |host: &Host| {
+            self.compiled.grants.permit(key.kind, namespace, host, &self.compiled.tenants).is_ok_and(|permit| {
+                permit.shared_under.is_some()
+                    || self.servers.get(host).is_none_or(|servers| servers.contains(namespace))
+            })
+        };
+        if !route.hosts.iter().all(is_kept) {
+            Arc::make_mut(&mut route).hosts.retain(is_kept);
+            route.hosts.first()?;
+        }
+        let unfit = route.certificate.as_ref().and_then(|name| {
+            let facts = self.input.snapshot.secrets.get(&(namespace.clone(), name.clone()));
+            certificates::unfit(name, facts, &route.hosts, self.input.snapshot.offline)
+        });
+        let denied = matches!(&route.destination, Destination::Backend(backend) if self.is_denied(namespace, backend));
+        if let Some(refusal) = unfit.map(|(refusal, _)| refusal).or(denied.then_some(Refusal::DestinationDenied)) {
+            Arc::make_mut(&mut route).destination = Destination::Broken(refusal);
+        }
+        Some(route)
+    }
+
+    fn upstream(&self, key: &ObjectKey, mut upstream: Arc<Upstream>) -> Arc<Upstream> {
+        // Descendants keep a credential only while its owner still shares the same Secrets.
+        let still_shared = match (self.compiled.table.entries().get(key), &upstream.auth) {
+            (Some(Entry::Upstream(now)), Some(then)) => {
+                now.auth_sharing != Sharing::Private && now.auth.as_ref().is_some_and(|now| now.secrets == then.secrets)
+            }
+            _ => false,
+        };
+        if upstream.auth_sharing != Sharing::Private && !still_shared {
+            Arc::make_mut(&mut upstream).auth_sharing = Sharing::Private;
+        }
+        if self.is_denied(&key.namespace, &upstream.backend) {
+            Arc::make_mut(&mut upstream).broken = Some(Refusal::DestinationDenied);
+        }
+        upstream
+    }
+
+    fn is_denied(&self, namespace: &str, backend: &Backend) -> bool {
+        backend.endpoints.iter().any(|endpoint| self.input.check_destination(namespace, &endpoint.host).is_err())
+    }
+}

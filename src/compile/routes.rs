@@ -1,0 +1,226 @@
+//! Routes, mappings and backends, which compete for the same hosts and paths.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use super::claims::{self, Claim, Quota, Scope, Version};
+use super::upstreams::Upstreams;
+use super::{Grants, Object, Output, Problem, Reason, Resolver, Verdict, certificates};
+use crate::model::{Action, Backend, Destination, Entry, Host, Kind, Name, ObjectKey, Refusal, Route, Table};
+use crate::validate::{Checked, CheckedRoute, Dial};
+
+/// The hosts that mappings serve, by namespace and environment. Only for environments that have backends.
+type Environments = HashMap<(Name, Name), BTreeSet<Host>>;
+
+struct Judge<'j, 'a> {
+    resolver: &'j mut Resolver<'a>,
+    grants: &'j Grants,
+    upstreams: &'j Upstreams,
+    environments: Environments,
+    /// For each namespace and alias: whether an Upstream has it, and why it cannot be used.
+    aliases: HashMap<(Name, Name), (bool, Option<Refusal>)>,
+}
+
+fn checked(object: &Object) -> Option<&CheckedRoute> {
+    match &object.checked {
+        Ok(Checked::Route(route)) => Some(route),
+        _ => None,
+    }
+}
+
+pub(super) fn pass(resolver: &mut Resolver<'_>, grants: &Grants, upstreams: &Upstreams, output: &mut Output) {
+    let (input, tenants) = (resolver.input, resolver.tenants);
+    let snapshot = input.snapshot;
+    let objects = || {
+        [Kind::Route, Kind::ServiceDomainMapping, Kind::EnvironmentBackend]
+            .into_iter()
+            .flat_map(|kind| snapshot.of_kind(kind))
+    };
+    let quota = |object: &Object| {
+        let namespace = &object.key.namespace;
+        (object.key.kind == Kind::ServiceDomainMapping).then(|| Quota {
+            pool: namespace.clone(),
+            max: tenants.limits(namespace).max_mappings,
+            limit: "maxDomainMappingsPerProject",
+        })
+    };
+    // Each object's current and last accepted routes.
+    let specs = |kind: Kind| {
+        let both = snapshot
+            .of_kind(kind)
+            .flat_map(|object| [Some(object), input.last_accepted(object).map(|last| &last.object)]);
+        both.flatten().filter_map(|object| Some((&object.key, &*checked(object)?.route)))
+    };
+    let with_backends: Environments = specs(Kind::EnvironmentBackend)
+        .filter_map(|(key, route)| Some((environment(key, route)?, BTreeSet::new())))
+        .collect();
+
+    // A backend's hosts are those that mappings win, and it competes with them. So guess that they all win, and
+    // settle again with what they did win if that differs.
+    let environments = hosts_of(&with_backends, specs(Kind::ServiceDomainMapping));
+    let mut judge = Judge { resolver, grants, upstreams, environments, aliases: HashMap::new() };
+    for attempts_left in (0..3).rev() {
+        let outcomes = claims::settle(input, objects(), |object| judge.version(object), quota);
+        let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
+            Some(Entry::Route(route)) if outcome.object.key.kind == Kind::ServiceDomainMapping => {
+                Some((&outcome.object.key, &**route))
+            }
+            _ => None,
+        });
+        let won = hosts_of(&with_backends, mappings);
+        if won == judge.environments || attempts_left == 0 {
+            return outcomes.into_iter().for_each(|outcome| output.record(outcome));
+        }
+        judge.environments = won;
+    }
+}
+
+fn environment(key: &ObjectKey, route: &Route) -> Option<(Name, Name)> {
+    Some((key.namespace.clone(), route.environment.clone()?))
+}
+
+fn hosts_of<'m>(wanted: &Environments, mappings: impl Iterator<Item = (&'m ObjectKey, &'m Route)>) -> Environments {
+    let mut found = wanted.clone();
+    for (key, route) in mappings.take_while(|_| !wanted.is_empty()) {
+        if let Some(hosts) = environment(key, route).and_then(|environment| found.get_mut(&environment)) {
+            hosts.extend(route.hosts.iter().cloned());
+        }
+    }
+    found
+}
+
+impl Judge<'_, '_> {
+    fn version(&mut self, object: &Object) -> Version {
+        let mut version = Version::default();
+        let Some(checked) = checked(object) else { return version };
+        let (key, namespace) = (&object.key, &object.key.namespace);
+        // Shared with the checked spec unless something below changes it.
+        let mut route = checked.route.clone();
+
+        if let (Destination::Alias(alias), true) = (&route.destination, route.hosts.is_empty()) {
+            version.claims.push(claim(Scope::Egress(namespace.clone(), alias.clone()), &route, None));
+        } else {
+            self.claim_hosts(key, &mut route, &mut version);
+        }
+        let reachable = !route.hosts.is_empty() || (key.kind == Kind::Route && checked.route.hosts.is_empty());
+
+        if let Some(endpoint) = &checked.endpoint {
+            let base = if let Dial::Url(url) = &endpoint.dial { url.base.clone() } else { Default::default() };
+            let endpoints = self.resolver.input.endpoints(namespace, std::slice::from_ref(endpoint), &mut version);
+            let backend = |endpoints| Destination::Backend(Arc::new(Backend { endpoints, base, ..Backend::default() }));
+            Arc::make_mut(&mut route).destination = endpoints.map_or_else(Destination::Broken, backend);
+        } else if let Destination::Alias(alias) = &route.destination {
+            version.unresolved.extend(self.alias_problem(namespace, alias));
+        }
+        if !route.policy.plugins.is_empty() {
+            self.resolver.bind_all(
+                namespace,
+                &checked.plugins,
+                &mut Arc::make_mut(&mut route).policy,
+                None,
+                &mut version,
+            );
+        }
+        if let Some(name) = &checked.route.certificate {
+            let facts = self.resolver.secret(namespace, name);
+            if let Some((refusal, problem)) =
+                certificates::unfit(name, facts, &checked.route.hosts, self.resolver.input.snapshot.offline)
+            {
+                Arc::make_mut(&mut route).destination = Destination::Broken(refusal);
+                version.unresolved.push(problem);
+            }
+        }
+
+        if !checked.enabled {
+            version.claims.clear();
+        } else if reachable {
+            version.entry = Some(Entry::Route(route));
+        }
+        version
+    }
+
+    /// Leaves in `route` the hosts that its namespace may serve, and claims its path on each.
+    fn claim_hosts(&self, key: &ObjectKey, route: &mut Arc<Route>, version: &mut Version) {
+        let is_backend = key.kind == Kind::EnvironmentBackend;
+        if is_backend && let Some(environment) = environment(key, route) {
+            Arc::make_mut(route).hosts = self.environments.get(&environment).into_iter().flatten().cloned().collect();
+            if route.hosts.is_empty() {
+                let message = format!(
+                    "no ServiceDomainMapping of this namespace is served in {:?}; create one, or correct the environment",
+                    environment.1
+                );
+                version.unresolved.push(Problem::new(Reason::NoHosts, "spec.environment", message));
+            }
+            version.claims.push(claim(Scope::Environment(environment.0, environment.1), route, None));
+        }
+        let mut all_permitted = true;
+        for host in &route.hosts {
+            match self.grants.permit(key.kind, &key.namespace, host, self.resolver.tenants) {
+                Ok(permit) => {
+                    version.claims.push(claim(Scope::Host(host.clone()), route, permit.shared_under));
+                    version.warnings.extend(permit.warning.filter(|_| !is_backend));
+                }
+                Err(problem) => {
+                    all_permitted = false;
+                    version.unresolved.push(problem);
+                }
+            }
+        }
+        if !all_permitted {
+            Arc::make_mut(route).hosts = version.claims.iter().filter_map(Claim::host).cloned().collect();
+        }
+    }
+
+    fn alias_problem(&mut self, namespace: &Name, alias: &Name) -> Option<Problem> {
+        let (exists, fault) = *self.aliases.entry((namespace.clone(), alias.clone())).or_insert_with(|| {
+            let upstream = self.upstreams.resolve(namespace, alias, self.resolver.tenants);
+            (upstream.nearest.is_some(), upstream.fault())
+        });
+        let reason = Reason::behind(fault?);
+        let why = if exists {
+            "is an Upstream that cannot be used; see its status"
+        } else {
+            "is the alias of no accepted Upstream of this namespace or its ancestors; create one or correct the name"
+        };
+        Some(Problem::new(reason, "spec.upstream", format!("{alias:?} {why}")))
+    }
+}
+
+fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim {
+    Claim { scope, matcher: route.matcher.clone(), shared_under }
+}
+
+/// A route also fails closed when a plugin that comes to it from another route cannot run. Its status must say so.
+pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
+    let is_broken = |route: &Route| route.policy.plugins.iter().any(|binding| binding.fault.is_some());
+    if !table.routes().any(|(_, route)| is_broken(route)) {
+        return;
+    }
+    for (key, route) in table.routes() {
+        let Some(verdict) =
+            verdicts.get_mut(key).filter(|verdict| verdict.unresolved.is_empty() && verdict.refused.is_empty())
+        else {
+            continue;
+        };
+        let (fault, field, from) = if key.kind == Kind::EnvironmentBackend {
+            let rules = route.hosts.iter().filter_map(|host| table.sites().get(host)).flat_map(|site| &site.rules);
+            let fault = rules.filter(|rule| rule.owner == *key).find_map(|rule| match rule.action {
+                Action::Refuse(refusal) => Some(refusal),
+                Action::Forward(_) => None,
+            });
+            (fault, "spec.environment", "a mapping of this environment")
+        } else {
+            (table.passed_fault(key, route), "spec.match", "an ancestor's Route with the same match")
+        };
+        let problem = |fault| {
+            Problem::new(
+                Reason::behind(fault),
+                field,
+                format!("a plugin of {from} cannot run; see that object's status"),
+            )
+        };
+        verdict.unresolved.extend(fault.map(problem));
+    }
+}

@@ -1,0 +1,118 @@
+//! The compiler's input.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    net::IpAddr,
+    sync::Arc,
+};
+
+use k8s_openapi::api::core::v1 as core;
+use serde_json::Value;
+
+use super::certificates::certificate_names;
+use crate::api::VerificationStatus;
+use crate::model::{Fault, Host, Kind, Name, ObjectKey, SecretName};
+use crate::validate::{Checked, MAX_SPEC_BYTES, validate};
+
+/// One generation of an object, validated once when it is read.
+#[derive(Debug)]
+pub struct Object {
+    pub key: ObjectKey,
+    pub uid: Name,
+    pub generation: i64,
+    /// Seconds since the epoch.
+    pub created: i64,
+    /// As JSON with sorted keys.
+    pub spec: Box<str>,
+    pub checked: Result<Checked, Vec<Fault>>,
+}
+
+impl Object {
+    pub fn new(key: ObjectKey, uid: &str, generation: i64, created: i64, spec: &Value) -> Self {
+        let text = spec.to_string();
+        let checked = if text.len() > MAX_SPEC_BYTES {
+            Err(vec![Fault::new(
+                "spec",
+                format!("has {} bytes; the limit is {MAX_SPEC_BYTES}, so split the object", text.len()),
+            )])
+        } else {
+            validate(&key, spec)
+        };
+        Self { key, uid: uid.into(), generation, created, spec: text.into(), checked }
+    }
+
+    /// Among new claims, the lowest wins.
+    pub(super) fn seniority(&self) -> (i64, &str, &str, Kind) {
+        (self.created, &self.key.namespace, &self.key.name, self.key.kind)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Service {
+    pub external_name: Option<String>,
+    pub ports: Vec<i32>,
+    pub addresses: Vec<IpAddr>,
+}
+
+impl From<&core::Service> for Service {
+    fn from(service: &core::Service) -> Self {
+        let Some(spec) = &service.spec else { return Self::default() };
+        Self {
+            external_name: spec.external_name.clone().filter(|_| spec.type_.as_deref() == Some("ExternalName")),
+            ports: spec.ports.iter().flatten().map(|port| port.port).collect(),
+            addresses: spec.cluster_ips.iter().flatten().filter_map(|address| address.parse().ok()).collect(),
+        }
+    }
+}
+
+/// What the compiler knows of a Secret. It never sees a value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SecretFacts {
+    pub keys: BTreeSet<String>,
+    /// The DNS names of its certificate, or why it is no usable TLS Secret.
+    pub certificate: Result<Vec<String>, String>,
+}
+
+impl SecretFacts {
+    pub fn of(data: &BTreeMap<String, Vec<u8>>) -> Self {
+        let certificate = match (data.get("tls.crt"), data.get("tls.key")) {
+            (Some(chain), Some(key)) => certificate_names(chain, key),
+            _ => Err("lacks tls.crt or tls.key; create it with kubectl create secret tls".into()),
+        };
+        Self { keys: data.keys().cloned().collect(), certificate }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Snapshot {
+    pub objects: BTreeMap<ObjectKey, Arc<Object>>,
+    /// By namespace and name.
+    pub services: HashMap<(Name, Name), Service>,
+    /// At least those in `Compiled::wanted_secrets` that exist.
+    pub secrets: HashMap<SecretName, SecretFacts>,
+    /// A Domain that is not here is pending.
+    pub verifications: HashMap<ObjectKey, VerificationStatus>,
+    /// Absent Services and Secrets are taken to exist, Domains that are not in `verifications` to be verified, and a
+    /// host with no Domain is served with a warning.
+    pub offline: bool,
+}
+
+impl Snapshot {
+    pub fn insert(&mut self, object: Object) {
+        self.objects.insert(object.key.clone(), Arc::new(object));
+    }
+
+    pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Arc<Object>> {
+        let first = ObjectKey::new(kind, "", "");
+        self.objects.range(first..).take_while(move |(key, _)| key.kind == kind).map(|(_, object)| object)
+    }
+}
+
+/// An object's last accepted spec, and the hosts that it was served on.
+#[derive(Clone, Debug)]
+pub struct Accepted {
+    pub object: Arc<Object>,
+    pub hosts: Vec<Host>,
+}
+
+pub type Memory = HashMap<ObjectKey, Accepted>;

@@ -1,0 +1,93 @@
+//! Upstreams, from the roots of the tenant tree down: what one may do depends on its ancestors'.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use super::claims::{self, Claim, Scope, Version};
+use super::{Object, Output, Problem, Reason, Resolver, Tenants};
+use crate::model::{Clash, Entry, Inherited, Kind, Name, ObjectKey, Refusal, Upstream};
+use crate::validate::Checked;
+
+/// The served Upstreams, by namespace and alias.
+#[derive(Default)]
+pub(super) struct Upstreams(HashMap<(Name, Name), (ObjectKey, Arc<Upstream>)>);
+
+impl Upstreams {
+    pub fn resolve(&self, viewer: &Name, alias: &Name, tenants: &Tenants) -> Inherited {
+        let lineage: Vec<_> = tenants.lineage(viewer).collect();
+        let line = lineage.into_iter().rev().enumerate().filter_map(|(depth, namespace)| {
+            let (key, upstream) = self.0.get(&(namespace.clone(), alias.clone()))?;
+            Some((depth, key, &**upstream))
+        });
+        Inherited::fold(viewer, line)
+    }
+}
+
+pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstreams {
+    let input = resolver.input;
+    let mut levels: BTreeMap<usize, Vec<_>> = BTreeMap::new();
+    for object in input.snapshot.of_kind(Kind::Upstream) {
+        levels.entry(resolver.tenants.lineage(&object.key.namespace).count()).or_default().push(object);
+    }
+    let mut served = Upstreams::default();
+    for level in levels.into_values() {
+        for outcome in claims::settle(input, level.into_iter(), |object| judge(object, resolver, &served), |_| None) {
+            if let Some(Entry::Upstream(upstream)) = &outcome.entry {
+                let key = &outcome.object.key;
+                served.0.insert((key.namespace.clone(), upstream.alias.clone()), (key.clone(), upstream.clone()));
+            }
+            output.record(outcome);
+        }
+    }
+    served
+}
+
+fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
+    let mut version = Version::default();
+    let Ok(Checked::Upstream(checked)) = &object.checked else { return version };
+    let namespace = &object.key.namespace;
+    let mut upstream = checked.upstream.clone();
+    match resolver.input.endpoints(namespace, &checked.endpoints, &mut version) {
+        Ok(endpoints) => Arc::make_mut(&mut upstream.backend).endpoints = endpoints,
+        Err(refusal) => upstream.broken = Some(refusal),
+    }
+    resolver.bind_all(namespace, &checked.plugins, &mut upstream.policy, upstream.auth.as_mut(), &mut version);
+
+    let alias = upstream.alias.clone();
+    let inherited = ancestors.resolve(namespace, &alias, resolver.tenants);
+    if let Some(clash) = inherited.clash_with(&upstream) {
+        version.refused.insert(0, explain(clash, &alias));
+        // If it was being served, its own guards and limits stay, and nothing goes where it was not meant to.
+        upstream.auth = None;
+        if upstream.has_own_endpoints() {
+            upstream.broken = Some(Refusal::CredentialUnavailable);
+        }
+    }
+    if !upstream.has_own_endpoints() && inherited.nearest.is_none() {
+        let message = format!("is empty, and no ancestor has an Upstream with the alias {alias:?}; add an endpoint");
+        version.unresolved.push(Problem::new(Reason::UpstreamNotFound, "spec.endpoints", message));
+    }
+    version.claims.push(Claim::whole(Scope::Alias(namespace.clone(), alias)));
+    version.entry = Some(Entry::Upstream(Arc::new(upstream)));
+    version
+}
+
+fn explain(clash: Clash, alias: &str) -> Problem {
+    match clash {
+        Clash::Enforced => {
+            let message = format!(
+                "an ancestor enforces its credential on the alias {alias:?}; remove auth, or choose another alias"
+            );
+            Problem::new(Reason::Enforced, "spec.auth", message)
+        }
+        Clash::CredentialScope => {
+            let message = format!(
+                "the credential that the alias {alias:?} inherits goes only to its owner's endpoints; remove endpoints, \
+                 choose another alias or, unless it is enforced, set your own auth (ref: noop for none)"
+            );
+            Problem::new(Reason::CredentialScope, "spec.endpoints", message)
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! What the compiler says of each object.
+
+use std::{fmt, sync::Arc};
+
+use super::Object;
+use crate::model::{Fault, Refusal};
+
+/// A condition's reason. The variant's name is the text that users see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reason {
+    Invalid,
+    Conflict,
+    HostOwned,
+    QuotaExceeded,
+    Enforced,
+    CredentialScope,
+    DestinationDenied,
+    ServiceNotFound,
+    SecretNotFound,
+    UpstreamNotFound,
+    PluginNotFound,
+    DomainNotVerified,
+    InvalidCertificate,
+    NoHosts,
+}
+
+impl Reason {
+    /// The reason to give a route whose Upstream, or a plugin passed to it, has this fault.
+    pub(super) fn behind(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::ServiceNotFound => Self::ServiceNotFound,
+            Refusal::SecretNotFound => Self::SecretNotFound,
+            Refusal::PluginNotFound => Self::PluginNotFound,
+            _ => Self::UpstreamNotFound,
+        }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Problem {
+    pub reason: Reason,
+    pub fault: Fault,
+    /// Work that may mend it is under way, so nobody need act yet.
+    pub waiting: bool,
+}
+
+impl Problem {
+    pub fn new(reason: Reason, field: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { reason, fault: Fault::new(field, message), waiting: false }
+    }
+
+    pub(super) fn invalid(fault: &Fault) -> Self {
+        Self { reason: Reason::Invalid, fault: fault.clone(), waiting: false }
+    }
+
+    pub(super) fn all_of(object: &Object) -> Vec<Self> {
+        object.checked.as_ref().err().into_iter().flatten().map(Self::invalid).collect()
+    }
+}
+
+/// Which of an object's specs is in force.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Serving {
+    #[default]
+    Current,
+    /// The last accepted one, of this generation.
+    Previous(i64),
+    /// None, but its match answers 503 so that requests do not fall through.
+    Closed,
+    Nothing,
+}
+
+impl Serving {
+    pub(super) fn of(accepted: bool, in_force: Option<&Arc<Object>>) -> Self {
+        match in_force {
+            Some(_) if accepted => Self::Current,
+            Some(earlier) => Self::Previous(earlier.generation),
+            None => Self::Nothing,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Verdict {
+    /// Why it is not `Accepted`.
+    pub refused: Vec<Problem>,
+    /// Why its references are not resolved.
+    pub unresolved: Vec<Problem>,
+    /// What only the offline commands report.
+    pub warnings: Vec<Problem>,
+    pub serving: Serving,
+}

@@ -1,0 +1,5 @@
+//! The operator: watches, the reconcile loop, status, publishing and leadership.
+
+mod view;
+
+pub use view::{Detail, Directive, Observed, Published, View, Views};

@@ -1,0 +1,66 @@
+//! What the reconcile loop knows after a pass. Everything else in the operator reads this.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use kube::api::ObjectMeta;
+use serde_json::{Map, Value};
+use tokio::sync::watch;
+
+use crate::api::Status;
+use crate::bundle::Ack;
+use crate::compile::{Compiled, Object, Settings, Snapshot};
+use crate::model::{ObjectKey, Table};
+
+/// An object as the cluster has it.
+#[derive(Debug)]
+pub struct Observed {
+    pub object: Arc<Object>,
+    pub status: Arc<Status>,
+    /// Kept only for Domains and Plugins, whose own controllers need it.
+    pub detail: Option<Box<Detail>>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Detail {
+    /// Without managed fields, and with only our own annotations.
+    pub metadata: ObjectMeta,
+    /// The status fields besides `observedGeneration` and `conditions`.
+    pub status: Map<String, Value>,
+}
+
+#[derive(Debug)]
+pub struct View {
+    /// Only the leader may write anything. Standbys have a view too, to serve the API from.
+    pub leading: bool,
+    pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
+    pub snapshot: Arc<Snapshot>,
+    pub settings: Arc<Settings>,
+    /// The cluster's objects as they stand. The same `Arc` until one of them changes.
+    pub compiled: Arc<Compiled>,
+    /// The table that the ConfigMaps hold: `compiled.table`, unless the [`Directive`] says otherwise or a write failed.
+    pub published: Option<Published>,
+    /// The live agents.
+    pub agents: Vec<Ack>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Published {
+    /// What agents acknowledge. Equal tables have equal checksums.
+    pub checksum: String,
+    pub table: Arc<Table>,
+}
+
+/// `None` until every watch has synced.
+pub type Views = watch::Receiver<Option<Arc<View>>>;
+
+/// What the loop is to publish.
+#[derive(Clone, Debug, Default)]
+pub enum Directive {
+    /// Each new table, at once.
+    #[default]
+    Follow,
+    /// This table, less what its namespaces have lost. Objects that differ from it are `Held`.
+    Hold(Arc<Table>),
+    /// 503 for everything.
+    Unpublished,
+}

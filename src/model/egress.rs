@@ -1,0 +1,82 @@
+//! Egress routes, which are resolved for each caller as it calls.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use super::forward::Use;
+use super::{Action, Forward, Name, ObjectKey, RequestTarget, Route, Table};
+
+/// Egress paths are `/proxy/ALIAS/PATH`.
+pub const EGRESS_ROOT: &str = "/proxy";
+
+/// The egress routes that a caller has for the alias in a request.
+pub(super) struct Candidates<'a> {
+    /// Those that match, best first.
+    pub matching: Vec<(&'a ObjectKey, &'a Arc<Route>)>,
+    pub others: Vec<(&'a ObjectKey, &'a Arc<Route>)>,
+    /// What the best one does.
+    pub action: Option<Action>,
+}
+
+impl Table {
+    pub(super) fn match_egress(&self, caller: &Name, method: &str, target: &RequestTarget) -> Option<Candidates<'_>> {
+        let (alias, rest) = target.split_alias()?;
+        let routes = self.lineage(caller).into_iter().enumerate().flat_map(|(distance, namespace)| {
+            let routes = self.index().egress.get(&(namespace.clone(), alias.clone()));
+            routes.into_iter().flatten().map(move |(key, route)| (distance, key, route))
+        });
+        let (mut matching, others): (Vec<_>, Vec<_>) =
+            routes.partition(|(.., route)| route.matcher.allows(method) && rest.matches(&route.matcher.path));
+        matching.sort_by_key(|(distance, _, route)| {
+            (Reverse(route.matcher.path.length()), *distance, Reverse(route.matcher.priority))
+        });
+        let [matching, others]: [Vec<_>; 2] =
+            [matching, others].map(|routes| routes.into_iter().map(|(_, key, route)| (key, route)).collect());
+
+        let action = matching.first().map(|(key, route)| {
+            // A longer prefix must not be a way round what the ancestor's own route for this request enforces.
+            let is_ancestors_best = |theirs: &ObjectKey| {
+                matching
+                    .iter()
+                    .find(|(key, _)| key.namespace == theirs.namespace)
+                    .is_some_and(|(best, _)| *best == theirs)
+            };
+            let gathered = self.gather(key, route, is_ancestors_best);
+            self.action(Use { key, route, tenant: caller, gathered, mount: Some(&mount(&alias)) })
+        });
+        Some(Candidates { matching, others, action })
+    }
+
+    /// Every distinct target that an egress call can have, by its check's id. Tenants that only inherit add none.
+    pub fn egress_targets(&self) -> BTreeMap<String, Arc<Forward>> {
+        let index = self.index();
+        let mut shadows: HashMap<_, Vec<&Name>> = HashMap::new();
+        for (namespace, alias) in index.upstreams.keys() {
+            for ancestor in self.lineage(namespace).into_iter().skip(1) {
+                shadows.entry((ancestor, alias)).or_default().push(namespace);
+            }
+        }
+        let mut targets = BTreeMap::new();
+        for ((namespace, alias), routes) in &index.egress {
+            let mount = mount(alias);
+            let below = shadows.get(&(namespace, alias)).into_iter().flatten().copied();
+            for tenant in below.chain([namespace]) {
+                for (key, route) in routes {
+                    if let Some(forward) = self.egress_target(key, route, tenant, &mount)
+                        && let Some(check) = &forward.check
+                    {
+                        targets.insert(check.id.clone(), forward);
+                    }
+                }
+            }
+        }
+        targets
+    }
+}
+
+fn mount(alias: &str) -> String {
+    format!("{EGRESS_ROOT}/{alias}")
+}

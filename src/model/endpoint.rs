@@ -1,0 +1,106 @@
+//! Where requests are sent.
+
+use serde::{Deserialize, Serialize};
+
+use super::{BasePath, Name, is_default};
+
+/// An absolute http or https URL with no credentials, query or fragment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct UpstreamUrl {
+    pub tls: bool,
+    /// A lower-case ASCII name, or an address in its usual spelling (IPv6 in brackets).
+    pub host: Name,
+    pub port: u16,
+    pub base: BasePath,
+}
+
+impl UpstreamUrl {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let written = text.trim();
+        // The value is not repeated here: it may hold a password or a token.
+        let authority = written.split_once("://").map_or(written, |(_, rest)| rest).split('/').next();
+        if authority.is_some_and(|authority| authority.contains('@')) {
+            return Err("the URL has credentials; remove them, and send them with an Upstream's auth".into());
+        }
+        if written.contains(['?', '#']) {
+            return Err("the URL has a query or fragment; remove it".into());
+        }
+        let refuse = |why: &str| format!("{text:?} {why}");
+        let (tls, rest) = match written.split_once("://") {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
+            _ => return Err(refuse("is not an absolute URL for HTTP; start it with https:// or http://")),
+        };
+        if written.contains(|c: char| c.is_whitespace() || c.is_control() || c == '\\') {
+            return Err(refuse("has a space, backslash or control character; remove it or percent-encode it"));
+        }
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let url = url::Url::parse(&format!("{}://{authority}", if tls { "https" } else { "http" }))
+            .map_err(|error| refuse(&format!("is not a URL ({error}); write one such as https://api.example.com")))?;
+        let host = url.host_str().unwrap_or_default();
+        let is_name = |host: &str| {
+            host.strip_suffix('.').unwrap_or(host).split('.').all(|label| {
+                !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+            })
+        };
+        if !host.starts_with('[') && (!is_name(host) || host.len() > 254) {
+            return Err(refuse("has no valid host; write one such as https://api.example.com"));
+        }
+        let port = url.port_or_known_default().filter(|&port| port != 0);
+        let port = port.ok_or_else(|| refuse("has port 0; use one from 1 to 65535"))?;
+        Ok(Self { tls, host: host.into(), port, base: BasePath::parse(path)? })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Endpoint {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tls: bool,
+    pub host: Name,
+    pub port: u16,
+    /// At least 1.
+    pub weight: u32,
+    /// Send the client's Host, not the endpoint's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub keep_host: bool,
+}
+
+impl Endpoint {
+    pub fn address(&self) -> String {
+        format!("{}:{}", self.host, self.port)
+    }
+
+    /// The host, with the port unless it is the scheme's own.
+    pub fn authority(&self) -> String {
+        if self.port == if self.tls { 443 } else { 80 } { self.host.to_string() } else { self.address() }
+    }
+
+    pub fn origin(&self) -> String {
+        format!("{}://{}", if self.tls { "https" } else { "http" }, self.authority())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HealthCheck {
+    pub path: String,
+    pub interval_ms: u64,
+}
+
+/// Endpoints and how to talk to them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Backend {
+    #[serde(skip_serializing_if = "is_default")]
+    pub endpoints: Vec<Endpoint>,
+    /// The path that the endpoints' URLs share.
+    #[serde(skip_serializing_if = "is_default")]
+    pub base: BasePath,
+    #[serde(skip_serializing_if = "is_default")]
+    pub grpc: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub health_check: Option<HealthCheck>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub timeout_ms: Option<u64>,
+}

@@ -1,0 +1,140 @@
+//! What one served object puts in the table. These types are a stored format: only add to them, with defaults.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Backend, BasePath, Binding, Host, Name, PathMatch, Phase, Policy, Refusal, Sharing, is_default};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Entry {
+    /// A Route, ServiceDomainMapping or EnvironmentBackend.
+    Route(Arc<Route>),
+    Upstream(Arc<Upstream>),
+    Script(Arc<Script>),
+    /// A Tenant's parent.
+    Parent(Name),
+    /// A verified Domain's name, which a wildcard above it that another namespace serves must not answer for.
+    Reserved(Host),
+}
+
+impl Entry {
+    /// Every plugin that the object binds.
+    pub fn bindings(&self) -> impl Iterator<Item = &Binding> {
+        let (plugins, auth) = match self {
+            Self::Route(route) => (route.policy.plugins.as_slice(), None),
+            Self::Upstream(upstream) => (upstream.policy.plugins.as_slice(), upstream.auth.as_ref()),
+            _ => (&[][..], None),
+        };
+        plugins.iter().chain(auth)
+    }
+}
+
+/// A Secret's namespace and name.
+pub type SecretName = (Name, Name);
+
+/// Which requests on a host, or to an alias, a route takes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Matcher {
+    pub path: PathMatch,
+    /// Sorted. Empty means all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub methods: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub priority: i32,
+}
+
+impl Matcher {
+    pub fn allows(&self, method: &str) -> bool {
+        self.methods.is_empty() || self.methods.iter().any(|allowed| allowed == method)
+    }
+
+    pub fn shares_a_method_with(&self, other: &Self) -> bool {
+        self.methods.is_empty() || self.methods.iter().any(|method| other.allows(method))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Protocols {
+    /// HTTPS, with plain HTTP redirected to it.
+    #[default]
+    Redirect,
+    Both,
+    HttpOnly,
+    HttpsOnly,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Destination {
+    /// The nearest Upstream with this alias.
+    Alias(Name),
+    Backend(Arc<Backend>),
+    Broken(Refusal),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Route {
+    /// The hosts that it serves. An egress route has none.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub hosts: Vec<Host>,
+    #[serde(rename = "match")]
+    pub matcher: Matcher,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub query_allowlist: Option<Vec<String>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub grpc: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub protocols: Protocols,
+    /// The name of a TLS Secret.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub certificate: Option<Name>,
+    /// Ties an EnvironmentBackend to the mappings whose protocols and plugins it takes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub environment: Option<Name>,
+    /// Take the matched prefix off.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub strip: bool,
+    /// Then put this in front.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub add: BasePath,
+    pub destination: Destination,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub policy: Arc<Policy>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Upstream {
+    pub alias: Name,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub disabled: bool,
+    /// Without endpoints, and unless `broken`, it keeps those of the Upstream that it shadows.
+    pub backend: Arc<Backend>,
+    /// Why its own endpoints cannot be used.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub broken: Option<Refusal>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub auth: Option<Binding>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub auth_sharing: Sharing,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub policy: Arc<Policy>,
+}
+
+impl Upstream {
+    pub fn has_own_endpoints(&self) -> bool {
+        self.broken.is_some() || !self.backend.endpoints.is_empty()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Script {
+    pub phase: Phase,
+    pub source: String,
+}

@@ -1,0 +1,84 @@
+//! Host names.
+
+use std::{borrow::Borrow, fmt, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+/// A lower-case ASCII host name without a trailing dot. Its first label may be `*`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Host(Arc<str>);
+
+impl Host {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let refuse = |why: &str| Err(format!("{text:?} {why}"));
+        let name = text.trim();
+        let name = name.strip_suffix('.').unwrap_or(name);
+        if name.is_empty() {
+            return refuse("is empty; write a name such as example.com");
+        }
+        if name.contains(['/', ':']) {
+            let bare = name.rsplit("://").next().and_then(|rest| rest.split(['/', ':']).next());
+            let bare = bare.filter(|bare| !bare.is_empty()).unwrap_or("example.com");
+            return refuse(&format!("has a scheme, port or path; write the bare name, such as {bare}"));
+        }
+        let (star, rest) = name.strip_prefix("*.").map_or(("", name), |rest| ("*.", rest));
+        if rest.contains('*') {
+            return refuse("has a misplaced *; a wildcard is the whole first label, as in *.example.com");
+        }
+        let Ok(ascii) = idna::domain_to_ascii(rest) else {
+            return refuse("is not a valid international name; check its characters");
+        };
+        if !ascii.split('.').all(is_label) {
+            return refuse("is not a host name; use labels of 1 to 63 letters, digits and inner hyphens");
+        }
+        if star.len() + ascii.len() > 253 {
+            return refuse("is longer than 253 characters; shorten it");
+        }
+        if ascii.rsplit('.').next().is_some_and(|last| last.bytes().all(|byte| byte.is_ascii_digit())) {
+            return refuse("is an IP address; use a host name");
+        }
+        Ok(Self(format!("{star}{ascii}").into()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn is_wildcard(&self) -> bool {
+        self.0.starts_with('*')
+    }
+
+    /// This name and each above it, longest first.
+    pub fn suffixes(&self) -> impl Iterator<Item = &str> {
+        std::iter::successors(Some(self.as_str()), |name| Some(name.split_once('.')?.1))
+    }
+
+    /// The wildcard that matches `name`, if it has more than one label.
+    pub fn wildcard_over(name: &str) -> Option<String> {
+        Some(format!("*.{}", name.split_once('.')?.1))
+    }
+
+    /// Whether a certificate for `pattern` is good for this host.
+    pub fn is_covered_by(&self, pattern: &str) -> bool {
+        self.as_str() == pattern || Self::wildcard_over(&self.0).is_some_and(|wildcard| wildcard == pattern)
+    }
+}
+
+fn is_label(label: &str) -> bool {
+    (1..=63).contains(&label.len())
+        && !label.starts_with('-')
+        && !label.ends_with('-')
+        && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+}
+
+impl Borrow<str> for Host {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

@@ -1,0 +1,55 @@
+//! Checked values and the engine-neutral routing table. Nothing here knows a CRD type.
+
+mod destination;
+mod egress;
+mod endpoint;
+mod entry;
+mod fault;
+mod forward;
+mod host;
+mod key;
+mod lookup;
+mod path;
+mod policy;
+mod refusal;
+mod request;
+mod sharing;
+mod sites;
+mod table;
+
+pub use destination::DestinationRules;
+pub use egress::EGRESS_ROOT;
+pub use endpoint::{Backend, Endpoint, HealthCheck, UpstreamUrl};
+pub use entry::{Destination, Entry, Matcher, Protocols, Route, Script, SecretName, Upstream};
+pub use fault::Fault;
+pub use forward::{Action, Check, Forward, Limit, Step, Target};
+pub use host::Host;
+pub use key::{Kind, Name, ObjectKey};
+pub use lookup::{Answer, Lookup};
+pub use path::{BasePath, PathMatch, PathPrefix};
+pub use policy::*;
+pub use refusal::{PROBLEM_JSON, Refusal};
+pub use request::{Request, RequestTarget};
+pub use sharing::{Clash, Inherited};
+pub use sites::{ACME_CHALLENGE_PATH, Response, Rule, Site};
+pub use table::{Gateway, MAX_DEPTH, Table};
+
+/// The first 80 bits of the SHA-256 of `bytes`, in hex: short enough for names, too long to collide on purpose with
+/// someone else's value.
+pub fn digest(bytes: &[u8]) -> String {
+    hex::encode(&ring::digest::digest(&ring::digest::SHA256, bytes).as_ref()[..10])
+}
+
+/// A stable name for a value, from its JSON form.
+pub fn fingerprint(value: &impl serde::Serialize) -> String {
+    digest(&to_json(value))
+}
+
+/// The JSON of one of this crate's own types. They have string keys only, so writing them cannot fail.
+pub fn to_json(value: &impl serde::Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("a type with string keys serialises")
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,82 @@
+//! The gateway's own refusals.
+
+use serde::{Deserialize, Serialize};
+
+pub const PROBLEM_JSON: &str = "application/problem+json";
+
+/// Why the gateway answered a request itself. The serialised name is the stable `code` that clients see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Refusal {
+    InvalidPath,
+    QueryNotAllowed,
+    Unauthenticated,
+    Forbidden,
+    RouteNotFound,
+    MethodNotAllowed,
+    RateLimited,
+    PluginFailed,
+    ServiceNotFound,
+    SecretNotFound,
+    UpstreamNotFound,
+    PluginNotFound,
+    InvalidCertificate,
+    DestinationDenied,
+    UpstreamDisabled,
+    CredentialUnavailable,
+    AgentRequired,
+    Unavailable,
+    Unpublished,
+}
+
+impl Refusal {
+    pub fn status(self) -> u16 {
+        self.describe().0
+    }
+
+    pub fn code(self) -> String {
+        serde_json::to_value(self).ok().and_then(|code| Some(code.as_str()?.to_owned())).unwrap_or_default()
+    }
+
+    pub fn from_code(code: &str) -> Option<Self> {
+        serde_json::from_value(code.into()).ok()
+    }
+
+    /// The `application/problem+json` body.
+    pub fn body(self) -> String {
+        let (status, detail) = self.describe();
+        Self::problem(status, &self.code(), detail)
+    }
+
+    /// A problem document (RFC 9457) with our `code`.
+    pub fn problem(status: u16, code: &str, detail: &str) -> String {
+        let title = http::StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
+        let title = title.unwrap_or("Refused");
+        serde_json::json!({"type": "about:blank", "title": title, "status": status, "code": code, "detail": detail})
+            .to_string()
+    }
+
+    fn describe(self) -> (u16, &'static str) {
+        match self {
+            Self::InvalidPath => (400, "The path has an empty or dot segment."),
+            Self::QueryNotAllowed => (400, "The query has a parameter that this route does not allow."),
+            Self::Unauthenticated => (401, "The request has no valid credentials."),
+            Self::Forbidden => (403, "The request is not allowed."),
+            Self::RouteNotFound => (404, "No route matches the request."),
+            Self::MethodNotAllowed => (405, "This method is not allowed on a route that adds a credential."),
+            Self::RateLimited => (429, "The rate limit is used up."),
+            Self::PluginFailed => (500, "A plugin of this route failed."),
+            Self::ServiceNotFound => (503, "The Service of this route does not exist."),
+            Self::SecretNotFound => (503, "A Secret of this route does not exist."),
+            Self::UpstreamNotFound => (503, "The Upstream of this route does not exist."),
+            Self::PluginNotFound => (503, "A plugin of this route does not exist or cannot run."),
+            Self::InvalidCertificate => (503, "The certificate of this route cannot be used."),
+            Self::DestinationDenied => (503, "The destination of this route is not allowed."),
+            Self::UpstreamDisabled => (503, "The Upstream of this route is disabled."),
+            Self::CredentialUnavailable => (503, "The credential of this route cannot be had."),
+            Self::AgentRequired => (503, "This route needs the Pointsman agent beside the proxy."),
+            Self::Unavailable => (503, "The gateway cannot check this request now."),
+            Self::Unpublished => (503, "The gateway's configuration is unpublished."),
+        }
+    }
+}

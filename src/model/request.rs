@@ -1,0 +1,92 @@
+//! A request, read as both proxies read it.
+
+use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
+
+use super::path::{NOT_IN_PATH, has_whole_escapes};
+use super::{BasePath, EGRESS_ROOT, Name, PathMatch, PathPrefix, Refusal};
+
+const NOT_DECODED: &AsciiSet = &NOT_IN_PATH.add(b'%');
+
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    pub method: String,
+    /// As in the Host header: any case, with or without a port or trailing dot. Egress ignores it.
+    pub host: String,
+    /// The path and query as sent.
+    pub target: String,
+    /// It came over HTTPS, or a trusted proxy says so.
+    pub secure: bool,
+    /// The method that a CORS preflight asks about.
+    pub preflight_for: Option<String>,
+    /// The calling namespace, for a request to the egress port.
+    pub caller: Option<Name>,
+}
+
+/// An unambiguous path and its query.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RequestTarget {
+    /// Percent-encoded, as the backend gets it.
+    pub path: String,
+    pub query: Option<String>,
+}
+
+/// Whether servers could disagree on what a decoded path names. Some take `\` for a slash, and drop `;` and what follows.
+pub(super) fn is_ambiguous(decoded: &[u8]) -> bool {
+    let is_dots = |segment: &[u8]| matches!(segment, [b'.'] | [b'.', b'.'] | [b'.', b';', ..] | [b'.', b'.', b';', ..]);
+    decoded.windows(2).any(|pair| pair == b"//") || decoded.split(|byte| b"/\\".contains(byte)).any(is_dots)
+}
+
+impl RequestTarget {
+    pub fn parse(target: &str) -> Result<Self, Refusal> {
+        let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+        let decoded: Vec<u8> = percent_decode_str(path).collect();
+        if !path.starts_with('/') || !has_whole_escapes(path) || is_ambiguous(&decoded) {
+            return Err(Refusal::InvalidPath);
+        }
+        // Go keeps the client's escapes only if nothing else needs one. If not, it encodes the decoded path anew.
+        let well_formed = percent_encode(path.as_bytes(), NOT_IN_PATH).eq([path]);
+        let path = if well_formed { path.to_owned() } else { percent_encode(&decoded, NOT_DECODED).to_string() };
+        Ok(Self { path, query: query.map(|query| query.replace(';', "%3B")) })
+    }
+
+    pub fn matches(&self, wanted: &PathMatch) -> bool {
+        match self.after(&wanted.prefix) {
+            Some(rest) if wanted.exact && (wanted.trailing_slash || wanted.prefix.is_root()) => rest == "/",
+            Some(rest) => !wanted.exact || rest.is_empty(),
+            None => false,
+        }
+    }
+
+    /// The path and query with `strip` taken off and `add` put in front.
+    pub fn rewritten(&self, strip: &PathPrefix, add: &BasePath) -> String {
+        let path = [add.as_str(), self.after(strip).unwrap_or(&self.path)].concat();
+        let path = if path.is_empty() { "/" } else { &path };
+        self.query.as_ref().map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"))
+    }
+
+    /// Whether every parameter is in `allowed`.
+    pub fn has_only_parameters(&self, allowed: &[String]) -> bool {
+        let query = self.query.as_deref().unwrap_or_default();
+        url::form_urlencoded::parse(query.as_bytes()).all(|(name, _)| allowed.iter().any(|known| *known == name))
+    }
+
+    /// The alias in an egress path, and what follows it.
+    pub fn split_alias(&self) -> Option<(Name, Self)> {
+        let rest = self.after(&PathPrefix::from_checked(EGRESS_ROOT))?.strip_prefix('/')?;
+        let (alias, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let path = if path.is_empty() { "/" } else { path };
+        Some((
+            percent_decode_str(alias).decode_utf8().ok()?.into(),
+            Self { path: path.into(), query: self.query.clone() },
+        ))
+    }
+
+    /// What follows `prefix`, whose segments are compared decoded. So `%2F` never ends one.
+    fn after(&self, prefix: &PathPrefix) -> Option<&str> {
+        prefix.segments().try_fold(self.path.as_str(), |rest, wanted| {
+            let rest = rest.strip_prefix('/')?;
+            let (segment, rest) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+            percent_decode_str(segment).eq(wanted.bytes()).then_some(rest)
+        })
+    }
+}

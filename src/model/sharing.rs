@@ -1,0 +1,138 @@
+//! How policy passes down the tenant tree.
+
+use std::sync::Arc;
+
+use super::{Backend, Binding, Cors, HeaderChanges, Limit, Name, ObjectKey, Policy, Refusal, Sharing};
+use super::{Step, Table, Upstream};
+
+/// Rate limits and plugins, gathered from the root down.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Gathered {
+    pub limits: Vec<Limit>,
+    pub steps: Vec<Step>,
+}
+
+impl Gathered {
+    /// Adds what of `policy` is shared at least as strongly as `at_least`. `depth` is its owner's distance from the root.
+    pub fn add(&mut self, owner: &ObjectKey, depth: usize, policy: &Policy, at_least: Sharing) {
+        if let Some(limit) = policy.rate_limit.filter(|limit| limit.sharing >= at_least) {
+            self.limits.retain(|held| held.limit.sharing == Sharing::Enforce);
+            self.limits.push(Limit { declared_by: owner.clone(), limit });
+        }
+        if policy.plugin_sharing < at_least {
+            return;
+        }
+        for binding in &policy.plugins {
+            let step =
+                Step { declared_by: owner.clone(), depth, sharing: policy.plugin_sharing, binding: binding.clone() };
+            let replaceable = |held: &&mut Step| {
+                held.sharing != Sharing::Enforce && held.declared_by != *owner && is_same_plugin(&held.binding, binding)
+            };
+            match self.steps.iter_mut().find(replaceable) {
+                Some(held) => *held = Step { depth: held.depth, ..step },
+                None => self.steps.push(step),
+            }
+        }
+    }
+}
+
+fn is_same_plugin(a: &Binding, b: &Binding) -> bool {
+    a.reference == b.reference || (a.plugin().is_some() && a.plugin() == b.plugin())
+}
+
+/// Why an Upstream may not shadow its ancestors' as it stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clash {
+    /// It overrides an enforced credential.
+    Enforced,
+    /// It would send an inherited credential to its own endpoints.
+    CredentialScope,
+}
+
+/// An alias as one namespace sees it: the nearest Upstream, with what its ancestors pass down.
+#[derive(Clone, Debug, Default)]
+pub struct Inherited {
+    pub nearest: Option<ObjectKey>,
+    pub(super) disabled: bool,
+    pub(super) backend: Arc<Backend>,
+    pub(super) broken: Option<Refusal>,
+    pub(super) auth: Option<Step>,
+    pub(super) request_headers: HeaderChanges,
+    pub(super) response_headers: HeaderChanges,
+    pub(super) cors: Option<Cors>,
+    pub(super) gathered: Gathered,
+}
+
+impl Inherited {
+    /// Folds the Upstreams of one alias, given from the root down with their depths, as `viewer` sees them.
+    pub fn fold<'a>(viewer: &Name, line: impl Iterator<Item = (usize, &'a ObjectKey, &'a Upstream)>) -> Self {
+        let mut seen = Self::default();
+        for (depth, key, upstream) in line {
+            let at_least = if key.namespace == *viewer { Sharing::Private } else { Sharing::Inherit };
+            seen.shadow(key, depth, upstream, at_least);
+        }
+        seen
+    }
+
+    pub fn clash_with(&self, upstream: &Upstream) -> Option<Clash> {
+        let held = self.auth.as_ref()?;
+        if upstream.auth.is_some() {
+            return (held.sharing == Sharing::Enforce).then_some(Clash::Enforced);
+        }
+        (upstream.has_own_endpoints() && held.binding.is_credential()).then_some(Clash::CredentialScope)
+    }
+
+    /// Why nothing can be sent to it, unless it is only disabled.
+    pub fn fault(&self) -> Option<Refusal> {
+        let mut steps = self.gathered.steps.iter().chain(&self.auth);
+        (self.broken)
+            .or(self.backend.endpoints.is_empty().then_some(Refusal::UpstreamNotFound))
+            .or_else(|| steps.find_map(|step| step.binding.fault))
+    }
+
+    fn shadow(&mut self, key: &ObjectKey, depth: usize, upstream: &Upstream, at_least: Sharing) {
+        let clash = self.clash_with(upstream);
+        self.nearest = Some(key.clone());
+        self.disabled |= upstream.disabled;
+        self.gathered.add(key, depth, &upstream.policy, at_least);
+        if upstream.has_own_endpoints() {
+            // A credential never follows its alias to other endpoints.
+            let gathered = std::mem::take(&mut self.gathered);
+            let (backend, broken) = (upstream.backend.clone(), upstream.broken);
+            *self = Self {
+                nearest: self.nearest.take(),
+                disabled: self.disabled,
+                backend,
+                broken,
+                gathered,
+                ..Self::default()
+            };
+        } else if *upstream.backend != Backend::default() {
+            let (kept, own) = (Arc::make_mut(&mut self.backend), &upstream.backend);
+            kept.grpc |= own.grpc;
+            kept.health_check = own.health_check.clone().or(kept.health_check.take());
+            kept.timeout_ms = own.timeout_ms.or(kept.timeout_ms);
+        }
+        self.request_headers.extend(upstream.policy.request_headers.clone());
+        self.response_headers.extend(upstream.policy.response_headers.clone());
+        self.cors = upstream.policy.cors.clone().or(self.cors.take());
+        if clash.is_some() {
+            // The compiler refuses such an Upstream, but a table put together from two revisions can hold one.
+            self.broken = Some(Refusal::CredentialUnavailable);
+        } else if let Some(binding) = upstream.auth.clone().filter(|_| upstream.auth_sharing >= at_least) {
+            self.auth = Some(Step { declared_by: key.clone(), depth, sharing: upstream.auth_sharing, binding });
+        }
+    }
+}
+
+impl Table {
+    /// Resolves an alias up the tenant tree.
+    pub fn resolve(&self, viewer: &Name, alias: &Name) -> Inherited {
+        let upstreams = &self.index().upstreams;
+        let line = self.lineage(viewer).into_iter().rev().enumerate().filter_map(|(depth, namespace)| {
+            let (key, upstream) = upstreams.get(&(namespace.clone(), alias.clone()))?;
+            Some((depth, key, &**upstream))
+        });
+        Inherited::fold(viewer, line)
+    }
+}

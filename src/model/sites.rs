@@ -1,0 +1,103 @@
+//! The rules of each host.
+
+use std::{cmp::Reverse, collections::BTreeMap, collections::HashMap, sync::Arc};
+
+use super::forward::Use;
+use super::{Action, Entry, Forward, Host, Kind, ObjectKey, Protocols, Refusal, Route, Table, fingerprint};
+
+pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
+
+#[derive(Clone, Debug, Default)]
+pub struct Site {
+    /// The first that matches wins.
+    pub rules: Vec<Rule>,
+    /// The gateway's issuer is to provide the certificate: HTTPS is on and no route brings one.
+    pub wants_certificate: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub owner: ObjectKey,
+    pub route: Arc<Route>,
+    pub protocols: Protocols,
+    pub action: Action,
+}
+
+/// What a rule does on one of HTTP and HTTPS.
+#[derive(Clone, Copy, Debug)]
+pub enum Response<'a> {
+    Forward(&'a Arc<Forward>),
+    Redirect,
+    Refuse(Refusal),
+}
+
+impl Rule {
+    /// A protocol that is off gets 404 from the rule itself, so that it never reaches a shorter prefix.
+    pub fn response(&self, secure: bool) -> Response<'_> {
+        match (self.protocols, secure, &self.action) {
+            (Protocols::HttpOnly, true, _) | (Protocols::HttpsOnly, false, _) => {
+                Response::Refuse(Refusal::RouteNotFound)
+            }
+            (Protocols::Redirect, false, _) => Response::Redirect,
+            (.., Action::Forward(forward)) => Response::Forward(forward),
+            (.., Action::Refuse(refusal)) => Response::Refuse(*refusal),
+        }
+    }
+
+    /// Whether it also takes the preflights for its methods.
+    pub fn answers_preflights(&self) -> bool {
+        self.action.forward().is_some_and(|forward| forward.target.cors.is_some())
+    }
+}
+
+pub(super) fn build(table: &Table) -> BTreeMap<Host, Site> {
+    let mut sites: HashMap<Host, Site> = HashMap::new();
+    // For each host, namespace and environment, the mapping with the shortest path. Mappings sort before backends.
+    let mut leading: HashMap<_, (&ObjectKey, &Arc<Route>)> = HashMap::new();
+    for (key, route) in table.routes().filter(|(_, route)| !route.hosts.is_empty()) {
+        let own = (key.kind != Kind::EnvironmentBackend).then(|| rule(table, key, route, (key, route)));
+        for host in &route.hosts {
+            let place = (host, &key.namespace, &route.environment);
+            if key.kind == Kind::ServiceDomainMapping {
+                let shortest = leading.entry(place).or_insert((key, route));
+                if route.matcher.path.length() < shortest.1.matcher.path.length() {
+                    *shortest = (key, route);
+                }
+            }
+            if let Some(rule) = own.clone().or_else(|| Some(rule(table, key, route, *leading.get(&place)?))) {
+                sites.entry(host.clone()).or_default().rules.push(rule);
+            }
+        }
+    }
+    for entry in table.entries().values() {
+        if let Entry::Reserved(host) = entry {
+            sites.entry(host.clone()).or_default();
+        }
+    }
+    for (host, site) in &mut sites {
+        site.rules.sort_by_key(|rule| Reverse((rule.route.matcher.path.length(), rule.route.matcher.priority)));
+        site.rules.shrink_to_fit();
+        site.wants_certificate = !host.is_wildcard()
+            && site.rules.iter().any(|rule| rule.protocols != Protocols::HttpOnly)
+            && site.rules.iter().all(|rule| rule.route.certificate.is_none());
+    }
+    sites.into_iter().collect()
+}
+
+/// `lender` gives the protocols and plugins: the route itself, or a backend's mapping.
+fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>, lender: (&ObjectKey, &Arc<Route>)) -> Rule {
+    let mut gathered = table.gather(lender.0, lender.1, |_| false);
+    let borrowed = lender.0 != key;
+    if borrowed {
+        gathered.limits.clear();
+    }
+    let mut action = table.action(Use { key, route, tenant: &key.namespace, gathered, mount: None });
+    if borrowed
+        && let Action::Forward(forward) = &mut action
+        && let Some(check) = &mut Arc::make_mut(forward).check
+    {
+        // One backend has different plugins on different hosts.
+        Arc::make_mut(check).id = fingerprint(&(&check.id, lender.0));
+    }
+    Rule { owner: key.clone(), route: route.clone(), protocols: lender.1.protocols, action }
+}

@@ -1,0 +1,158 @@
+//! The routing table: what every served object contributes.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::{Arc, OnceLock},
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Check, Destination, DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
+use super::{Refusal, Upstream, is_default};
+
+/// The longest line from a tenant to its root, counting both.
+pub const MAX_DEPTH: usize = 16;
+
+/// What holds for the whole gateway.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Gateway {
+    #[serde(skip_serializing_if = "is_default")]
+    pub destinations: DestinationRules,
+    /// The thumbprint of the ACME account, with which agents answer challenges. It is public.
+    #[serde(skip_serializing_if = "is_default")]
+    pub acme_thumbprint: Option<String>,
+    /// Answer 503 to everything.
+    #[serde(skip_serializing_if = "is_default")]
+    pub unpublished: bool,
+}
+
+/// Entries refer to each other by name, so that one edit changes one entry. What follows from them together is
+/// worked out on first use.
+#[derive(Debug, Default)]
+pub struct Table {
+    pub gateway: Gateway,
+    entries: BTreeMap<ObjectKey, Entry>,
+    index: OnceLock<Index>,
+    sites: OnceLock<BTreeMap<Host, Site>>,
+    checks: OnceLock<HashMap<String, Arc<Check>>>,
+}
+
+/// A namespace and an alias.
+pub(super) type AliasKey = (Name, Name);
+
+#[derive(Debug, Default)]
+pub(super) struct Index {
+    parents: HashMap<Name, Name>,
+    pub upstreams: HashMap<AliasKey, (ObjectKey, Arc<Upstream>)>,
+    pub egress: HashMap<AliasKey, Vec<(ObjectKey, Arc<Route>)>>,
+    /// Routes that pass policy down to descendants' routes.
+    pub sharing: HashMap<AliasKey, Vec<(ObjectKey, Arc<Route>)>>,
+}
+
+impl Table {
+    pub fn new(gateway: Gateway, entries: BTreeMap<ObjectKey, Entry>) -> Self {
+        Self { gateway, entries, ..Self::default() }
+    }
+
+    pub fn entries(&self) -> &BTreeMap<ObjectKey, Entry> {
+        &self.entries
+    }
+
+    pub fn routes(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Route>)> {
+        self.entries.iter().filter_map(|(key, entry)| match entry {
+            Entry::Route(route) => Some((key, route)),
+            _ => None,
+        })
+    }
+
+    pub fn script(&self, key: &ObjectKey) -> Option<&Arc<Script>> {
+        match self.entries.get(key)? {
+            Entry::Script(script) => Some(script),
+            _ => None,
+        }
+    }
+
+    /// Every host that is answered for, with its rules in the order in which they are tried.
+    pub fn sites(&self) -> &BTreeMap<Host, Site> {
+        self.sites.get_or_init(|| super::sites::build(self))
+    }
+
+    /// The check of an ingress rule, by the id with which the proxy asks for it.
+    pub fn check(&self, id: &str) -> Option<&Arc<Check>> {
+        let by_id = self.checks.get_or_init(|| {
+            let rules = self.sites().values().flat_map(|site| &site.rules);
+            rules
+                .filter_map(|rule| rule.action.forward()?.check.clone())
+                .map(|check| (check.id.clone(), check))
+                .collect()
+        });
+        by_id.get(id)
+    }
+
+    /// `namespace` and its ancestors, nearest first.
+    pub fn lineage<'a>(&'a self, namespace: &'a Name) -> Vec<&'a Name> {
+        let parents = &self.index().parents;
+        std::iter::successors(Some(namespace), |child| parents.get(*child)).take(MAX_DEPTH).collect()
+    }
+
+    /// The TLS Secrets that are fit to be served.
+    pub fn certificates(&self) -> BTreeSet<SecretName> {
+        let fit =
+            self.routes().filter(|(_, route)| route.destination != Destination::Broken(Refusal::InvalidCertificate));
+        fit.filter_map(|(key, route)| Some((key.namespace.clone(), route.certificate.clone()?))).collect()
+    }
+
+    /// Every Secret that agents need, with the keys that they need of it.
+    pub fn secrets(&self) -> BTreeMap<SecretName, BTreeSet<Name>> {
+        let tls_keys = || BTreeSet::from(["tls.crt".into(), "tls.key".into()]);
+        let mut needed: BTreeMap<_, _> = self.certificates().into_iter().map(|name| (name, tls_keys())).collect();
+        for (key, entry) in &self.entries {
+            for secret in entry.bindings().flat_map(|binding| &binding.secrets) {
+                needed.entry((key.namespace.clone(), secret.name.clone())).or_default().insert(secret.key.clone());
+            }
+        }
+        needed
+    }
+
+    /// The objects whose entries differ between the two tables, in order.
+    pub fn differences<'a>(&'a self, other: &'a Self) -> Vec<&'a ObjectKey> {
+        let changed = self.entries.iter().filter(|(key, entry)| other.entries.get(key) != Some(entry));
+        let removed = other.entries.keys().filter(|key| !self.entries.contains_key(key));
+        let mut keys: Vec<_> = changed.map(|(key, _)| key).chain(removed).collect();
+        keys.sort();
+        keys
+    }
+
+    pub(super) fn index(&self) -> &Index {
+        self.index.get_or_init(|| {
+            let mut index = Index::default();
+            for (key, entry) in &self.entries {
+                let alias_key = |alias: &Name| (key.namespace.clone(), alias.clone());
+                match entry {
+                    Entry::Parent(parent) => drop(index.parents.insert(key.name.clone(), parent.clone())),
+                    Entry::Upstream(upstream) => {
+                        index.upstreams.insert(alias_key(&upstream.alias), (key.clone(), upstream.clone()));
+                    }
+                    Entry::Route(route) => {
+                        let Destination::Alias(alias) = &route.destination else { continue };
+                        if route.hosts.is_empty() {
+                            index.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                        }
+                        if route.policy.is_shared() {
+                            index.sharing.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                        }
+                    }
+                    Entry::Script(_) | Entry::Reserved(_) => {}
+                }
+            }
+            index
+        })
+    }
+}
+
+impl PartialEq for Table {
+    fn eq(&self, other: &Self) -> bool {
+        self.gateway == other.gateway && self.entries == other.entries
+    }
+}

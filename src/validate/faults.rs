@@ -1,0 +1,125 @@
+//! Collects the faults of one spec. After a fault a check returns a stand-in value, so that the rest are found too.
+
+use std::{fmt::Display, ops::RangeInclusive};
+
+use crate::model::{Fault, Name};
+
+#[derive(Default)]
+pub struct Faults(Vec<Fault>);
+
+impl Faults {
+    /// `field` is relative to `spec`.
+    pub fn add(&mut self, field: impl Display, message: impl Into<String>) {
+        self.0.push(Fault::new(format!("spec.{field}"), message));
+    }
+
+    pub fn push(&mut self, fault: Fault) {
+        self.0.push(fault);
+    }
+
+    pub fn finish<T>(self, value: Option<T>) -> Result<T, Vec<Fault>> {
+        value.filter(|_| self.0.is_empty()).ok_or(self.0)
+    }
+
+    /// Parses a string of at most `max` characters.
+    pub fn parse<T>(
+        &mut self,
+        field: impl Display,
+        text: &str,
+        max: usize,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
+        let length = text.chars().count();
+        let parsed =
+            if length > max { Err(format!("has {length} characters; the limit is {max}")) } else { parse(text) };
+        parsed.map_err(|message| self.add(field, message)).ok()
+    }
+
+    pub fn at_most(&mut self, field: impl Display, count: usize, max: usize) {
+        if count > max {
+            self.add(field, format!("has {count} items; the limit is {max}"));
+        }
+    }
+
+    /// Parses each string of a list of at most `max.0` strings of at most `max.1` characters.
+    pub fn list<T>(
+        &mut self,
+        field: &str,
+        items: &[String],
+        max: (usize, usize),
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Vec<T> {
+        self.at_most(field, items.len(), max.0);
+        let items = items.iter().enumerate();
+        items.filter_map(|(at, item)| self.parse(format_args!("{field}[{at}]"), item, max.1, &parse)).collect()
+    }
+
+    pub fn number<T: TryFrom<i64> + Default>(
+        &mut self,
+        field: impl Display,
+        value: i64,
+        range: RangeInclusive<i64>,
+    ) -> T {
+        if !range.contains(&value) {
+            self.add(field, format!("{value} is out of range; use a number from {} to {}", range.start(), range.end()));
+        }
+        T::try_from(value).unwrap_or_default()
+    }
+
+    /// The name of a namespace or Service.
+    pub fn label(&mut self, field: impl Display, text: &str) -> Name {
+        self.parse(field, text, 63, label).unwrap_or_default()
+    }
+
+    /// The name of an alias, environment or Secret.
+    pub fn name(&mut self, field: impl Display, text: &str) -> Name {
+        self.parse(field, text, 253, |text| lower_case_name(text, "-._")).unwrap_or_default()
+    }
+
+    pub fn milliseconds(&mut self, field: &str, text: &str) -> Option<u64> {
+        self.parse(field, text, 32, |text| {
+            milliseconds(text).filter(|total| (1..=24 * 3_600_000).contains(total)).ok_or_else(|| {
+                format!("{text:?} is not a duration from 1ms to 24h; write one such as 500ms, 30s or 1m30s")
+            })
+        })
+    }
+
+    pub fn tags(&mut self, tags: &[String]) {
+        self.list("tags", tags, (32, 128), word);
+    }
+}
+
+pub fn label(text: &str) -> Result<Name, String> {
+    lower_case_name(text, "-")
+}
+
+pub fn word(text: &str) -> Result<String, String> {
+    if text.trim().is_empty() || text.contains(char::is_control) {
+        return Err(format!("{text:?} is empty or has a control character; write a word"));
+    }
+    Ok(text.to_owned())
+}
+
+fn lower_case_name(text: &str, inner: &str) -> Result<Name, String> {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    if text.starts_with(plain) && text.ends_with(plain) && text.chars().all(|c| plain(c) || inner.contains(c)) {
+        return Ok(text.into());
+    }
+    Err(format!("{text:?} is not a valid name; use lower-case letters and digits, with {inner:?} between them"))
+}
+
+/// The form that Kubernetes uses, in whole units: up to four pairs of a number and h, m, s or ms.
+fn milliseconds(mut text: &str) -> Option<u64> {
+    let mut total = 0;
+    for _ in 0..4 {
+        let (number, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).filter(|&digits| digits <= 6)?);
+        let units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000)];
+        let (rest, factor) = units.iter().find_map(|(unit, factor)| Some((rest.strip_prefix(unit)?, factor)))?;
+        total += number.parse::<u64>().ok()? * factor;
+        if rest.is_empty() {
+            return Some(total);
+        }
+        text = rest;
+    }
+    None
+}
