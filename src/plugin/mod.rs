@@ -1,5 +1,13 @@
 //! Built-in plugins, config checks and the script sandbox.
 
+mod call;
+mod runtime;
+mod share;
+
+pub use call::{Call, Changes, Denial, credentials};
+pub use runtime::Runtime;
+pub use share::{Flights, Hashed, Turns, hashed, lock};
+
 use serde_json::Value;
 
 use crate::model::{Fault, Phase, SecretRef};

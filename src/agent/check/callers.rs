@@ -1,0 +1,151 @@
+//! Who calls the egress port: the API server's word on each ServiceAccount token.
+
+use std::{
+    net::IpAddr,
+    num::NonZeroUsize,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec, TokenReviewStatus};
+use kube::{Api, api::PostParams};
+use lru::LruCache;
+use serde::Deserialize;
+use tokio::{sync::Semaphore, time::timeout};
+
+use crate::model::{Name, Refusal};
+use crate::plugin::{Flights, Hashed, Turns, hashed, lock};
+
+const AUDIENCE: &str = "pointsman";
+const SERVICE_ACCOUNT: &str = "system:serviceaccount:";
+const MAX_TOKEN_BYTES: usize = 8 * 1024;
+const MAX_KNOWN: NonZeroUsize = NonZeroUsize::new(20_000).unwrap();
+const MAX_REFUSED: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
+/// How long a verdict stands, and so how long a revoked token works on.
+const TRUSTED_FOR: Duration = Duration::from_secs(30);
+const REFUSED_FOR: Duration = Duration::from_secs(5);
+const REVIEWS_AT_ONCE: usize = 8;
+const REVIEW_TIMEOUT: Duration = Duration::from_secs(3);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A review that fails keeps its turn for this long, which bounds what forged tokens cost the API server.
+const PENALTY: Duration = Duration::from_millis(100);
+
+type Verdict = Result<Name, Refusal>;
+
+pub struct Callers {
+    reviewer: Arc<Reviewer>,
+    flights: Flights<Verdict>,
+}
+
+struct Reviewer {
+    api: Api<TokenReview>,
+    /// Each valid token's namespace, and when to ask again. Refused tokens are apart, so they cannot push these out.
+    known: Mutex<LruCache<Hashed, (Name, Instant)>>,
+    refused: Mutex<LruCache<Hashed, Instant>>,
+    by_address: Turns<IpAddr>,
+    reviews: Arc<Semaphore>,
+}
+
+impl Callers {
+    pub fn new(client: kube::Client) -> Self {
+        let reviewer = Reviewer {
+            api: Api::all(client),
+            known: Mutex::new(LruCache::sparse(MAX_KNOWN)),
+            refused: Mutex::new(LruCache::sparse(MAX_REFUSED)),
+            by_address: Turns::new(1, 256),
+            reviews: Arc::new(Semaphore::new(REVIEWS_AT_ONCE)),
+        };
+        Self { reviewer: Arc::new(reviewer), flights: Flights::default() }
+    }
+
+    pub async fn namespace_of(&self, token: &str, client: IpAddr) -> Verdict {
+        if !is_worth_a_review(token, chrono::Utc::now().timestamp()) {
+            return Err(Refusal::Unauthenticated);
+        }
+        let (key, now) = (hashed(&[token.as_bytes()]), Instant::now());
+        let known = lock(&self.reviewer.known).get(&key).cloned();
+        let (reviewer, token) = (self.reviewer.clone(), token.to_owned());
+        let flight = match known {
+            Some((namespace, until)) if now < until => return Ok(namespace),
+            Some((namespace, _)) => self.flights.join(key, reviewer.renew(key, token, namespace)),
+            None if lock(&reviewer.refused).get(&key).is_some_and(|until| now < *until) => {
+                return Err(Refusal::Unauthenticated);
+            }
+            None => self.flights.join(key, reviewer.first(key, token, client)),
+        };
+        flight.await.unwrap_or(Err(Refusal::Unavailable))
+    }
+}
+
+impl Reviewer {
+    /// Each address waits in a queue of its own, so one that floods delays only itself.
+    async fn first(self: Arc<Self>, key: Hashed, token: String, client: IpAddr) -> Verdict {
+        let turn =
+            async { Some((self.by_address.take(client).await?, self.reviews.clone().acquire_owned().await.ok()?)) };
+        let turn = timeout(QUEUE_TIMEOUT, turn).await.ok().flatten().ok_or(Refusal::Unavailable)?;
+        let verdict = self.review(token).await;
+        self.remember(key, &verdict);
+        if verdict.is_err() {
+            tokio::spawn(async move {
+                tokio::time::sleep(PENALTY).await;
+                drop(turn);
+            });
+        }
+        verdict
+    }
+
+    /// While the API server is away, a token that it vouched for works until it expires.
+    async fn renew(self: Arc<Self>, key: Hashed, token: String, namespace: Name) -> Verdict {
+        let verdict = match self.review(token).await {
+            Err(Refusal::Unavailable) => Ok(namespace),
+            verdict => verdict,
+        };
+        self.remember(key, &verdict);
+        verdict
+    }
+
+    fn remember(&self, key: Hashed, verdict: &Verdict) {
+        match verdict {
+            Ok(namespace) => drop(lock(&self.known).put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR))),
+            Err(Refusal::Unauthenticated) => {
+                lock(&self.known).pop(&key);
+                lock(&self.refused).put(key, Instant::now() + REFUSED_FOR);
+            }
+            Err(_) => {}
+        }
+    }
+
+    async fn review(&self, token: String) -> Verdict {
+        let spec = TokenReviewSpec { token: token.into(), audiences: Some(vec![AUDIENCE.into()]) };
+        let review = TokenReview { spec, ..TokenReview::default() };
+        let cause = match timeout(REVIEW_TIMEOUT, self.api.create(&PostParams::default(), &review)).await {
+            Ok(Ok(review)) => return review.status.and_then(namespace_in).ok_or(Refusal::Unauthenticated),
+            Ok(Err(kube::Error::Api(status))) => format!("the API server answered {}", status.code),
+            Ok(Err(_)) => "the API server cannot be reached".into(),
+            Err(_) => "the API server did not answer in time".into(),
+        };
+        tracing::warn!(cause, "cannot review an egress token; the agent must be allowed to create TokenReviews");
+        Err(Refusal::Unavailable)
+    }
+}
+
+fn namespace_in(status: TokenReviewStatus) -> Option<Name> {
+    let is_for_us = status.audiences?.iter().any(|audience| audience == AUDIENCE);
+    let user = status.user?.username?;
+    let (namespace, _) = user.strip_prefix(SERVICE_ACCOUNT)?.split_once(':')?;
+    (status.authenticated? && is_for_us).then(|| namespace.into())
+}
+
+/// Whether the token claims to be a live one of a ServiceAccount, for us. Only the API server can say that it is.
+fn is_worth_a_review(token: &str, now: i64) -> bool {
+    #[derive(Deserialize)]
+    struct Claims {
+        sub: String,
+        aud: Vec<String>,
+        exp: i64,
+    }
+    token.len() <= MAX_TOKEN_BYTES
+        && jsonwebtoken::dangerous::insecure_decode_claims(token).is_ok_and(|claims: Claims| {
+            claims.sub.starts_with(SERVICE_ACCOUNT) && claims.aud.iter().any(|aud| aud == AUDIENCE) && now < claims.exp
+        })
+}

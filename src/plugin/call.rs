@@ -1,0 +1,120 @@
+//! A request as plugins see it, and how they stop it.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+
+use crate::model::{MAX_HEADER_CHANGES, Name, PROBLEM_JSON, Refusal, RequestTarget, changeable_header};
+
+/// Room for a large token, and far below what makes a proxy give up on the agent's answer.
+const MAX_VALUE_BYTES: usize = 16 * 1024;
+
+/// Header names, in their usual capitals, each with its new value or `None` to remove it.
+pub type Changes = BTreeMap<String, Option<HeaderValue>>;
+
+/// It has no `Debug`, so that a credential cannot reach a log.
+#[derive(Clone)]
+pub struct Call {
+    pub method: String,
+    /// Before any rewrite.
+    pub target: RequestTarget,
+    pub host: String,
+    pub secure: bool,
+    pub client: IpAddr,
+    pub tenant: Name,
+    /// The client's headers with `changes` made.
+    pub headers: HeaderMap,
+    pub changes: Changes,
+}
+
+impl Call {
+    /// Sets a header, or removes it if `value` is blank. The error repeats neither, as either may hold a secret.
+    pub fn change(&mut self, name: &str, value: &[u8]) -> Result<(), &'static str> {
+        const BAD_NAME: &str = "the header's name is malformed, or is one that the gateway manages";
+        let usual = changeable_header(name).map_err(|_| BAD_NAME)?;
+        let name = HeaderName::try_from(name).map_err(|_| BAD_NAME)?;
+        if value.len() > MAX_VALUE_BYTES {
+            return Err("the header's value is over 16 KiB");
+        }
+        if self.changes.len() >= MAX_HEADER_CHANGES && !self.changes.contains_key(&usual) {
+            return Err("too many headers are changed");
+        }
+        let value = HeaderValue::from_bytes(value.trim_ascii())
+            .map_err(|_| "the header's value has a line break or control character")?;
+        let value = Some(value).filter(|value| !value.is_empty());
+        match &value {
+            Some(value) => drop(self.headers.try_insert(name, value.clone()).map_err(|_| "too many headers")?),
+            None => drop(self.headers.remove(name)),
+        }
+        self.changes.insert(usual, value);
+        Ok(())
+    }
+}
+
+/// Every value of a header, joined as HTTP allows.
+pub fn joined(headers: &HeaderMap, name: &str) -> Option<Vec<u8>> {
+    let values: Vec<_> = headers.get_all(name).iter().map(HeaderValue::as_bytes).collect();
+    let separator = if name.eq_ignore_ascii_case("cookie") { b"; " } else { b", " };
+    (!values.is_empty()).then(|| values.join(&separator[..]))
+}
+
+/// What follows `scheme` in the Authorization header. Two such headers are none: the backend might read the other.
+pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
+    let mut values = headers.get_all(header::AUTHORIZATION).iter();
+    let (found, rest) = values.next().filter(|_| values.next().is_none())?.to_str().ok()?.split_once(' ')?;
+    found.eq_ignore_ascii_case(scheme).then(|| rest.trim())
+}
+
+/// An answer for the client, in place of the backend's.
+#[derive(Debug)]
+pub struct Denial(pub Box<http::Response<Vec<u8>>>);
+
+impl Denial {
+    pub fn problem(status: StatusCode, code: &str, detail: &str) -> Self {
+        Self::document(status, Refusal::problem(status.as_u16(), code, detail))
+    }
+
+    /// A 401 that says which credentials are wanted.
+    pub fn challenge(challenge: &str) -> Self {
+        Self::from(Refusal::Unauthenticated).with(header::WWW_AUTHENTICATE, challenge)
+    }
+
+    pub fn with(mut self, name: HeaderName, value: &str) -> Self {
+        self.0.headers_mut().extend(HeaderValue::from_str(value).ok().map(|value| (name, value)));
+        self
+    }
+
+    fn document(status: StatusCode, body: String) -> Self {
+        let mut response = http::Response::new(body.into_bytes());
+        *response.status_mut() = status;
+        Self(Box::new(response)).with(header::CONTENT_TYPE, PROBLEM_JSON)
+    }
+}
+
+impl From<Refusal> for Denial {
+    fn from(refusal: Refusal) -> Self {
+        let status = StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        Self::document(status, refusal.body())
+    }
+}
+
+/// Why a plugin does not let a request go on.
+#[derive(Debug)]
+pub(super) enum Stop {
+    /// It did its job.
+    Denied(Denial),
+    /// It could not. The cause is for the log, and holds no secret.
+    Failed(Refusal, String),
+}
+
+impl Stop {
+    pub fn broken(cause: impl Into<String>) -> Self {
+        Self::Failed(Refusal::PluginFailed, cause.into())
+    }
+}
+
+impl From<Denial> for Stop {
+    fn from(denial: Denial) -> Self {
+        Self::Denied(denial)
+    }
+}
