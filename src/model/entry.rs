@@ -107,6 +107,15 @@ pub struct Route {
     pub policy: Arc<Policy>,
 }
 
+impl Route {
+    /// Its TLS Secret, unless that is missing or must not be served.
+    pub fn fit_certificate(&self) -> Option<&Name> {
+        let unfit =
+            matches!(self.destination, Destination::Broken(Refusal::InvalidCertificate | Refusal::SecretNotFound));
+        self.certificate.as_ref().filter(|_| !unfit)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Upstream {

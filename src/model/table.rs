@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Check, Destination, DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
-use super::{Refusal, Upstream, is_default};
+use super::{Upstream, is_default};
 
 /// The longest line from a tenant to its root, counting both.
 pub const MAX_DEPTH: usize = 16;
@@ -98,19 +98,26 @@ impl Table {
 
     /// The TLS Secrets that are fit to be served.
     pub fn certificates(&self) -> BTreeSet<SecretName> {
-        let fit =
-            self.routes().filter(|(_, route)| route.destination != Destination::Broken(Refusal::InvalidCertificate));
-        fit.filter_map(|(key, route)| Some((key.namespace.clone(), route.certificate.clone()?))).collect()
+        self.routes()
+            .filter_map(|(key, route)| Some((key.namespace.clone(), route.fit_certificate()?.clone())))
+            .collect()
+    }
+
+    /// Each key of a Secret that agents need, with the object that needs it.
+    pub fn secret_uses(&self) -> impl Iterator<Item = (&ObjectKey, &Name, &str)> {
+        self.entries.iter().flat_map(|(key, entry)| {
+            let certificate = if let Entry::Route(route) = entry { route.fit_certificate() } else { None };
+            let tls = certificate.into_iter().flat_map(move |name| [(key, name, "tls.crt"), (key, name, "tls.key")]);
+            let bound = entry.bindings().filter(|binding| binding.fault.is_none()).flat_map(|binding| &binding.secrets);
+            tls.chain(bound.map(move |secret| (key, &secret.name, &*secret.key)))
+        })
     }
 
     /// Every Secret that agents need, with the keys that they need of it.
-    pub fn secrets(&self) -> BTreeMap<SecretName, BTreeSet<Name>> {
-        let tls_keys = || BTreeSet::from(["tls.crt".into(), "tls.key".into()]);
-        let mut needed: BTreeMap<_, _> = self.certificates().into_iter().map(|name| (name, tls_keys())).collect();
-        for (key, entry) in &self.entries {
-            for secret in entry.bindings().flat_map(|binding| &binding.secrets) {
-                needed.entry((key.namespace.clone(), secret.name.clone())).or_default().insert(secret.key.clone());
-            }
+    pub fn secrets(&self) -> BTreeMap<SecretName, BTreeSet<&str>> {
+        let mut needed: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+        for (object, name, key) in self.secret_uses() {
+            needed.entry((object.namespace.clone(), name.clone())).or_default().insert(key);
         }
         needed
     }

@@ -1,13 +1,50 @@
 //! A table in, a proxy's config out, through typed structs.
 
+mod caddy;
+mod layout;
+mod traefik;
+mod tree;
 pub mod wire;
 
-use std::{collections::BTreeMap, fmt, net::SocketAddr};
+use std::{
+    collections::BTreeMap,
+    fmt,
+    hash::{DefaultHasher, Hash, Hasher},
+    net::SocketAddr,
+    path::PathBuf,
+    sync::Arc,
+};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::model::Table;
+use crate::model::{Action, Cors, Forward, Refusal, Table};
+
+/// A config answers 418 on the host `PROOF.pointsman.invalid`, which shows that it is live. The name is also that of
+/// the default certificate.
+pub const PROOF_DOMAIN: &str = "pointsman.invalid";
+pub const PROOF_STATUS: u16 = 418;
+
+/// Headers that one engine would add or pass on and the other would not, or that only the gateway may send.
+const DROPPED_HEADERS: [&str; 12] = [
+    "Forwarded",
+    "Via",
+    "X-Forwarded-Method",
+    "X-Forwarded-Port",
+    "X-Forwarded-Prefix",
+    "X-Forwarded-Server",
+    "X-Forwarded-Tls-Client-Cert",
+    "X-Forwarded-Tls-Client-Cert-Info",
+    "X-Forwarded-Uri",
+    "X-Real-Ip",
+    wire::SECRET,
+    wire::TARGET,
+];
+
+const DIAL_TIMEOUT: &str = "10s";
+/// For a request body. Long, because a gRPC stream is one.
+const READ_TIMEOUT: &str = "1h";
+const IDLE_CONNECTIONS_PER_HOST: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -34,7 +71,118 @@ pub struct Frontend {
     pub trusted_proxies: Vec<IpNet>,
 }
 
-/// The files of a proxy that runs with no agent, by their keys in its ConfigMap.
-pub fn stock(_engine: Engine, _table: &Table, _frontend: &Frontend) -> BTreeMap<&'static str, String> {
-    BTreeMap::new()
+/// What an agent adds to its proxy's config. It has no `Debug`, so that it cannot reach a log.
+#[derive(Clone)]
+pub struct Pod {
+    pub secret: String,
+    pub egress: SocketAddr,
+    pub check: SocketAddr,
+    /// Traefik's API.
+    pub control: SocketAddr,
+    /// Shared with the proxy.
+    pub run_dir: PathBuf,
+    pub default_certificate: KeyPair,
 }
+
+impl Pod {
+    pub fn admin_socket(&self) -> PathBuf {
+        self.run_dir.join("caddy.sock")
+    }
+}
+
+/// A PEM certificate chain and its key.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeyPair {
+    pub certificate: Arc<str>,
+    pub key: Arc<str>,
+}
+
+/// All that goes into the config that an agent loads.
+pub struct Live<'a> {
+    pub table: &'a Table,
+    pub frontend: &'a Frontend,
+    pub pod: &'a Pod,
+    pub certificates: Vec<&'a KeyPair>,
+    /// The table that the proxy serves now. Egress is resolved in it until the new one is proven, so its targets stay.
+    pub serving: Option<&'a Table>,
+}
+
+pub struct Config {
+    pub json: Vec<u8>,
+    /// The same for configs that behave the same, so an agent can tell that no reload is needed.
+    pub proof: String,
+}
+
+/// The files of a proxy that runs with no agent, by their keys in its ConfigMap.
+pub fn stock(engine: Engine, table: &Table, frontend: &Frontend) -> BTreeMap<&'static str, String> {
+    match engine {
+        Engine::Caddy => [("caddy.json", caddy::stock(table, frontend))].into(),
+        Engine::Traefik => {
+            [("dynamic.yaml", traefik::stock(table, frontend)), ("static.yaml", traefik::startup::stock(frontend))]
+                .into()
+        }
+    }
+}
+
+/// The files that an agent's proxy starts from, by their names in the run folder.
+pub fn startup(engine: Engine, frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, String> {
+    match engine {
+        Engine::Caddy => [("caddy.json", caddy::startup(pod))].into(),
+        Engine::Traefik => traefik::startup::for_agent(frontend, pod),
+    }
+}
+
+pub fn live(engine: Engine, live: &Live<'_>) -> Config {
+    match engine {
+        Engine::Caddy => caddy::live(live),
+        Engine::Traefik => traefik::live(live),
+    }
+}
+
+impl Live<'_> {
+    /// The egress targets to render, and a proof of them and of `rest`. Targets that only linger are no part of it.
+    fn prove(&self, rest: &impl Hash) -> (BTreeMap<String, Arc<Forward>>, String) {
+        let mut targets = self.table.egress_targets();
+        let mut hasher = DefaultHasher::new();
+        (rest, targets.keys().collect::<Vec<_>>(), self.pod.egress, &self.pod.secret, env!("CARGO_PKG_VERSION"))
+            .hash(&mut hasher);
+        targets.extend(self.serving.map(Table::egress_targets).unwrap_or_default());
+        (targets, format!("{:016x}", hasher.finish()))
+    }
+}
+
+/// What a proxy can do for `action`. With no agent, what needs one fails closed.
+fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Result<&'a Forward, Refusal> {
+    match action {
+        Action::Forward(forward) if forward.check.is_some() && pod.is_none() => Err(Refusal::AgentRequired),
+        Action::Forward(forward) => Ok(forward),
+        Action::Refuse(refusal) => Err(*refusal),
+    }
+}
+
+/// Makes `text` match itself in a Go regular expression.
+fn quote_regex(text: &str) -> String {
+    let mut quoted = String::with_capacity(text.len());
+    for c in text.chars() {
+        if r"\.+*?()|[]{}^$".contains(c) {
+            quoted.push('\\');
+        }
+        quoted.push(c);
+    }
+    quoted
+}
+
+/// A regular expression for the allowed origins, unless there are none or all are allowed.
+fn origin_pattern(cors: &Cors) -> Option<String> {
+    let named = cors.origins.iter().filter(|origin| *origin != "*");
+    let patterns: Vec<_> = named.map(|origin| quote_regex(origin).replace(r"\*", "[a-z0-9-]+")).collect();
+    (!patterns.is_empty()).then(|| format!("^({})$", patterns.join("|")))
+}
+
+/// A probe may take as long as the interval, within reason.
+fn probe_timeout(interval_ms: u64) -> String {
+    format!("{}ms", interval_ms.clamp(1000, 5000))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,136 @@
+//! Traefik's dynamic and static config.
+
+mod answers;
+mod check;
+mod config;
+mod forward;
+mod sites;
+pub mod startup;
+
+use std::collections::BTreeMap;
+
+use serde_json::json;
+
+use super::layout::Layout;
+use super::{Config, DROPPED_HEADERS, Frontend, Live, PROOF_DOMAIN, Pod};
+use crate::model::{Name, Refusal, Table, to_json};
+use config::{Dynamic, Empty, Http, Middleware, Router, Service};
+
+const ANY: &str = "PathPrefix(`/`)";
+/// Answers 418 with no backend.
+const NO_SERVICE: &str = "noop@internal";
+/// Traefik matches on a path in which only reserved characters are still escaped.
+const AMBIGUOUS_PATH: &str = r"PathRegexp(`(/|%2F)(/|%2F)|(/|%2F|\\)\.\.?(/|%2F|\\|;|%3B|$)`)";
+
+/// Among a router's children, the highest goes first.
+mod priority {
+    pub const DEFAULT: usize = 1;
+    pub const WILDCARDS: usize = 2;
+    /// And upwards.
+    pub const MATCH: usize = 3;
+    pub const FIRST: usize = 1_000_000_000;
+}
+
+struct Builder<'a> {
+    frontend: &'a Frontend,
+    pod: Option<&'a Pod>,
+    http: Http,
+    /// The routers whose requests go on to the shared redirect routers.
+    redirecting: Vec<Name>,
+}
+
+impl<'a> Builder<'a> {
+    fn ingress(table: &Table, frontend: &'a Frontend, pod: Option<&'a Pod>) -> Self {
+        let mut builder = Self { frontend, pod, http: Http::default(), redirecting: Vec::new() };
+        let roots = builder.entrance("ingress", &[(startup::HTTP, false), (startup::HTTPS, true)], table);
+        builder.sites(table, roots);
+        builder
+    }
+
+    fn add(&mut self, name: impl Into<Name>, router: Router) -> Name {
+        let name = name.into();
+        self.http.routers.push((name.clone(), router));
+        name
+    }
+
+    fn middleware(&mut self, name: &str, make: impl FnOnce() -> Middleware) -> Name {
+        named(&mut self.http.middlewares, name, make)
+    }
+
+    fn service(&mut self, name: &str, make: impl FnOnce() -> Service) -> Name {
+        named(&mut self.http.services, name, make)
+    }
+
+    /// A root router for each entry point, and what every request passes first.
+    fn entrance(&mut self, name: &str, entry_points: &[(&'static str, bool)], table: &Table) -> Vec<Name> {
+        let dropped = BTreeMap::from(DROPPED_HEADERS.map(|header| (header, "")));
+        let drop_headers = json!({"headers": {"customRequestHeaders": dropped, "customResponseHeaders": {"Via": ""}}});
+        let middlewares = vec![
+            self.middleware("drop-headers", || Middleware::Other(drop_headers)),
+            // Caddy always fills in a missing Content-Type.
+            self.middleware("content-type", || Middleware::Other(json!({"contentType": {}}))),
+        ];
+        let root = |&(entry_point, tls): &(&'static str, bool)| {
+            let (entry_points, middlewares) = (Some([entry_point]), middlewares.clone());
+            let router = Router {
+                entry_points,
+                middlewares,
+                tls: tls.then_some(Empty {}),
+                ..child(&[], ANY, priority::DEFAULT)
+            };
+            self.add(format!("on-{entry_point}"), router)
+        };
+        let roots: Vec<_> = entry_points.iter().map(root).collect();
+        let (rule, refusal) = if table.gateway.unpublished {
+            (ANY, Refusal::Unpublished)
+        } else {
+            (AMBIGUOUS_PATH, Refusal::InvalidPath)
+        };
+        let guard = self.refuse(child(&roots, rule, priority::FIRST), refusal);
+        self.add(format!("{name}-guard"), guard);
+        roots
+    }
+}
+
+fn child(parents: &[Name], rule: impl Into<String>, priority: usize) -> Router {
+    Router { parent_refs: parents.to_vec(), rule: rule.into(), priority, ..Router::default() }
+}
+
+fn named<T>(known: &mut BTreeMap<Name, T>, name: &str, make: impl FnOnce() -> T) -> Name {
+    if let Some((name, _)) = known.get_key_value(name) {
+        return name.clone();
+    }
+    let name = Name::from(name);
+    known.insert(name.clone(), make());
+    name
+}
+
+/// JSON is YAML, and unlike the rest of YAML it has an escape for every character.
+fn file(value: &impl serde::Serialize) -> String {
+    Layout::new(3, true).write(value)
+}
+
+pub fn stock(table: &Table, frontend: &Frontend) -> String {
+    file(&Dynamic { http: Builder::ingress(table, frontend, None).http, ..Dynamic::default() })
+}
+
+pub fn live(live: &Live<'_>) -> Config {
+    let Live { table, frontend, pod, .. } = *live;
+    let mut builder = Builder::ingress(table, frontend, Some(pod));
+    let pairs: Vec<_> =
+        live.certificates.iter().map(|pair| json!({"certFile": pair.certificate, "keyFile": pair.key})).collect();
+    let (targets, proof) = live.prove(&(&builder.http, &pairs));
+
+    let roots = builder.entrance("egress", &[(startup::EGRESS, false)], table);
+    builder.egress(pod, &roots, &targets);
+    let on_host = |label: &str, priority: usize| Router {
+        entry_points: Some([startup::HTTP]),
+        service: Some(NO_SERVICE.into()),
+        ..child(&[], format!("Host(`{label}.{PROOF_DOMAIN}`)"), priority)
+    };
+    builder.add("proof", on_host(&proof, priority::FIRST));
+    // Keeps a tenant's wildcard from giving a false proof.
+    let no_proof = Router { middlewares: vec![builder.status(404)], ..on_host("*", priority::MATCH) };
+    builder.add("no-proof", no_proof);
+    Config { json: to_json(&Dynamic { http: builder.http, tls: json!({"certificates": pairs}) }), proof }
+}

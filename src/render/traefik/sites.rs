@@ -1,0 +1,121 @@
+//! Dispatch by host, then by path.
+
+use super::config::{Router, quoted};
+use super::{ANY, Builder, child, priority};
+use crate::model::{ACME_CHALLENGE_PATH, Host, Name, PathMatch, Protocols, Refusal, Rule, Site, Table};
+use crate::render::feasible;
+use crate::render::tree::{self, Node, SiteNode};
+
+/// The entry point sets this header, and keeps a trusted proxy's.
+const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forwarded-Proto`, `wss`))";
+const INSECURE: &str = "!Header(`X-Forwarded-Proto`, `https`) && !Header(`X-Forwarded-Proto`, `wss`)";
+
+/// How many neighbouring rules share the router that turns away the wrong protocol.
+const RULES_PER_GATE: usize = 32;
+
+/// Traefik never comes back from a router whose children all miss. So each needs a last child that says what then.
+#[derive(Default)]
+struct Parents {
+    groups: Vec<Name>,
+    sites: Vec<Name>,
+}
+
+impl Builder<'_> {
+    pub fn sites(&mut self, table: &Table, roots: Vec<Name>) {
+        let (exact, wildcards) = tree::sites(table);
+        let mut open = Parents { groups: roots.clone(), sites: Vec::new() };
+        self.nodes(table, &exact, &roots, &mut open);
+        if !wildcards.is_empty() {
+            open.groups = vec![self.add("wildcards", child(&open.groups, ANY, priority::WILDCARDS))];
+            self.nodes(table, &wildcards, &open.groups.clone(), &mut open);
+        }
+        let not_found =
+            self.refuse(child(&[open.groups, open.sites].concat(), ANY, priority::DEFAULT), Refusal::RouteNotFound);
+        self.add("not-found", not_found);
+        self.redirects();
+    }
+
+    fn nodes(&mut self, table: &Table, nodes: &[SiteNode<'_>], parents: &[Name], open: &mut Parents) {
+        for node in nodes {
+            match node {
+                Node::Leaf((host, site)) => open.sites.push(self.site(table, host, site, parents)),
+                Node::Group { prefix, children } => {
+                    let rule = format!("HostRegexp({})", quoted(&tree::host_pattern(prefix)));
+                    let group = self.add(format!("hosts_{prefix}"), child(parents, rule, priority::MATCH));
+                    self.nodes(table, children, std::slice::from_ref(&group), open);
+                    open.groups.push(group);
+                }
+            }
+        }
+    }
+
+    fn site(&mut self, table: &Table, host: &Host, site: &Site, parents: &[Name]) -> Name {
+        let name = self
+            .add(format!("host_{host}"), child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH));
+        let parent = [name.clone()];
+        if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
+            let challenge = child(&parent, format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);
+            let service = Some(self.agent(pod));
+            self.add(format!("{name}_acme"), Router { service, ..challenge });
+        }
+        let mut rank = priority::MATCH + 2 * site.rules.len();
+        let mut next = |rule: String| {
+            rank -= 1;
+            (format!("{name}_{rank}"), child(&parent, rule, rank))
+        };
+        for rules in site.rules.chunk_by(|a, b| a.protocols == b.protocols).flat_map(|run| run.chunks(RULES_PER_GATE)) {
+            let any_on = |protocol: &str| {
+                format!("{protocol} && ({})", rules.iter().map(expression).collect::<Vec<_>>().join(" || "))
+            };
+            match rules[0].protocols {
+                Protocols::Both => {}
+                Protocols::Redirect => {
+                    let (name, router) = next(any_on(INSECURE));
+                    let name = self.add(name, router);
+                    self.redirecting.push(name);
+                }
+                only => {
+                    let (name, router) = next(any_on(if only == Protocols::HttpOnly { SECURE } else { INSECURE }));
+                    let router = self.refuse(router, Refusal::RouteNotFound);
+                    self.add(name, router);
+                }
+            }
+            for rule in rules {
+                let (name, router) = next(expression(rule));
+                let router = match feasible(&rule.action, self.pod) {
+                    Ok(forward) => self.forward(router, forward),
+                    Err(refusal) => self.refuse(router, refusal),
+                };
+                self.add(name, router);
+            }
+        }
+        name
+    }
+}
+
+/// It has no `||` that binds more loosely than an `||` around it.
+fn expression(rule: &Rule) -> String {
+    let (path, methods) = (path_expression(&rule.route.matcher.path), &rule.route.matcher.methods);
+    if methods.is_empty() {
+        return path;
+    }
+    let any = |matcher: &str| {
+        methods.iter().map(|method| format!("{matcher}{})", quoted(method))).collect::<Vec<_>>().join(" || ")
+    };
+    let mut taken = any("Method(");
+    if rule.answers_preflights() {
+        let asks = any("Header(`Access-Control-Request-Method`, ");
+        taken += &format!(" || (Method(`OPTIONS`) && HeaderRegexp(`Origin`, `.`) && ({asks}))");
+    }
+    format!("({path}) && ({taken})")
+}
+
+fn path_expression(path: &PathMatch) -> String {
+    let written = path.to_string();
+    match path {
+        PathMatch { exact: true, .. } => format!("Path({})", quoted(&written)),
+        PathMatch { prefix, .. } if prefix.is_root() => ANY.into(),
+        // A bare prefix would also match /apiary for /api.
+        _ => format!("Path({}) || PathPrefix({})", quoted(&written), quoted(&format!("{written}/"))),
+    }
+}
