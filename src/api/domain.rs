@@ -1,9 +1,18 @@
 use chrono::{DateTime, Utc};
-use kube::CustomResource;
+use kube::api::{Api, ApiResource, DynamicObject};
+use kube::{Client, CustomResource};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Status, rules};
+
+/// A new value asks for a manual retry.
+pub const VERIFY_ANNOTATION: &str = "pointsman.dev/verify";
+
+/// The Domains of a namespace. They are untyped, so that one whose spec does not parse can still be read.
+pub fn domains(client: Client, namespace: &str) -> Api<DynamicObject> {
+    Api::namespaced_with(client, namespace, &ApiResource::erase::<Domain>(&()))
+}
 
 /// The domain to prove, and who may use it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

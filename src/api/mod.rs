@@ -12,7 +12,8 @@ mod tenant;
 mod upstream;
 
 pub use backend::EnvironmentBackendSpec;
-pub use domain::{DnsRecord, DomainSpec, Verification, VerificationMethod, VerificationStatus};
+pub use domain::{DnsRecord, DomainSpec, DomainStatus, VERIFY_ANNOTATION, domains};
+pub use domain::{Verification, VerificationMethod, VerificationStatus};
 pub use mapping::ServiceDomainMappingSpec;
 pub use plugin::{PluginSpec, PluginType};
 pub use policy::*;

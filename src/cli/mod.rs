@@ -1,6 +1,8 @@
 //! Arguments, loading files, and printing.
 
 mod flags;
+mod ownership;
+mod verify;
 
 use std::{io::Write, process::ExitCode};
 
@@ -18,6 +20,8 @@ struct Cli {
 enum Command {
     /// Print the CustomResourceDefinitions
     Crds,
+    /// Have the operator look for a Domain's DNS record now
+    Verify(verify::Verify),
 }
 
 /// Runs the `pointsman` command with this process's arguments.
@@ -38,6 +42,7 @@ impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Crds => print(&crate::api::crds_yaml()?),
+            Self::Verify(verify) => block_on(verify.run()),
         }
     }
 }

@@ -104,6 +104,8 @@ impl Grants {
 pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) -> Grants {
     let snapshot = input.snapshot;
     let status = |object: &Object| match snapshot.verifications.get(&object.key) {
+        // An upgrade with a newer list of public suffixes must take no domain offline.
+        Some(VerificationStatus::Verified) => VerificationStatus::Verified,
         _ if checked(object).and_then(CheckedDomain::unverifiable).is_some() => VerificationStatus::Failed,
         Some(status) => *status,
         None if snapshot.offline => VerificationStatus::Verified,

@@ -1,0 +1,209 @@
+//! The ACME issuer. The operator orders the certificates and keeps them in Secrets. Agents load those, and answer
+//! HTTP-01 challenges from the account's thumbprint in the table.
+
+mod account;
+mod authority;
+mod demand;
+mod held;
+mod order;
+mod queue;
+
+pub use authority::Authority;
+
+use std::{pin::pin, sync::Arc, time::Duration};
+
+use chrono::Utc;
+use futures::StreamExt;
+use k8s_openapi::api::core::v1::Secret;
+use kube::runtime::{WatchStreamExt, events::Recorder, watcher};
+use kube::{Api, Client, api::DeleteParams};
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tokio::{sync::watch, task::JoinSet};
+
+use super::{View, Views};
+use crate::bundle::{MATERIAL_LABEL, Source};
+use crate::model::Host;
+use account::AccountKey;
+use authority::Failure;
+use demand::Demand;
+use held::{Held, Lifetime};
+use queue::Queue;
+
+/// How often due orders are looked for. Looking at each view would cost a busy gateway much more.
+const TICK: Duration = Duration::from_secs(1);
+/// How often the account's Secret is read again, and unused certificates are deleted.
+const UPKEEP: Duration = Duration::from_secs(60);
+const API_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_DELETES_IN_AN_UPKEEP: usize = 100;
+
+pub struct Issuer {
+    authority: Arc<Authority>,
+    secrets: Api<Secret>,
+    recorder: Recorder,
+    key: Option<AccountKey>,
+    thumbprint: watch::Sender<Option<String>>,
+}
+
+/// What a leader knows. It is dropped with the leadership, which ends its orders.
+#[derive(Default)]
+struct Term {
+    demand: Demand,
+    held: Held,
+    queue: Queue,
+    orders: JoinSet<(Host, Result<Lifetime, Failure>)>,
+    /// Events and deletions.
+    chores: JoinSet<()>,
+}
+
+impl Issuer {
+    /// Waits for the API server, never for the CA. Await it before the first pass of the reconcile loop, so that a
+    /// restart does not publish a table without the thumbprint.
+    pub async fn open(authority: Authority, client: Client, namespace: &str, identity: &str) -> Self {
+        let reporter =
+            kube::runtime::events::Reporter { controller: "pointsman".into(), instance: Some(identity.into()) };
+        let mut issuer = Self {
+            authority: Arc::new(authority),
+            secrets: Api::namespaced(client.clone(), namespace),
+            recorder: Recorder::new(client, reporter),
+            key: None,
+            thumbprint: watch::Sender::new(None),
+        };
+        // A damaged Secret stops orders, but must not stop routing.
+        while issuer
+            .refresh_key()
+            .await
+            .is_err_and(|error| error.is::<kube::Error>() || error.is::<tokio::time::error::Elapsed>())
+        {
+            sleep(TICK).await;
+        }
+        issuer
+    }
+
+    pub fn thumbprint(&self) -> watch::Receiver<Option<String>> {
+        self.thumbprint.subscribe()
+    }
+
+    /// Ends when the views do.
+    pub async fn run(mut self, mut views: Views) {
+        while views.wait_for(|view| view.as_ref().is_some_and(|view| view.leading)).await.is_ok() {
+            self.lead(&mut views).await;
+            if views.has_changed().is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn lead(&mut self, views: &mut Views) {
+        let issued = watcher::Config::default().labels(&format!("{MATERIAL_LABEL}=issued"));
+        let mut changes = pin!(watcher(self.secrets.clone(), issued).default_backoff());
+        let mut term = Term::default();
+        let [mut tick, mut upkeep] = [TICK, UPKEEP].map(interval);
+        tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        upkeep.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let Some(view) = views.borrow_and_update().clone().filter(|view| view.leading) else { return };
+            term.follow(&view);
+            tokio::select! {
+                changed = views.changed() => if changed.is_err() { return },
+                Some(change) = changes.next() => match change {
+                    Ok(event) => term.held.apply(event, &self.authority.directory),
+                    Err(error) => tracing::warn!(%error, "cannot watch the issued certificates"),
+                },
+                Some(Ok((host, outcome))) = term.orders.join_next() => {
+                    self.finish(&mut term, &view, host, &outcome);
+                    self.start_orders(&mut term, &view);
+                }
+                Some(_) = term.chores.join_next() => {}
+                _ = tick.tick() => self.start_orders(&mut term, &view),
+                _ = upkeep.tick() => {
+                    if self.refresh_key().await.is_ok() {
+                        self.delete_unused(&mut term, &view);
+                    }
+                }
+            }
+        }
+    }
+
+    async fn refresh_key(&mut self) -> anyhow::Result<()> {
+        let loaded = timeout(API_TIMEOUT, AccountKey::load(&self.secrets, self.key.as_ref())).await;
+        let key = loaded.map_err(anyhow::Error::from).flatten().inspect_err(|error| {
+            tracing::error!(error = format!("{error:#}"), "cannot load the key of the ACME account");
+        })?;
+        let thumbprint = Some(key.thumbprint.clone());
+        self.thumbprint.send_if_modified(|known| std::mem::replace(known, thumbprint.clone()) != thumbprint);
+        self.key = Some(key);
+        Ok(())
+    }
+
+    /// The account's key, if the published table answers challenges for it.
+    fn key_in_force(&self, view: &View) -> Option<&AccountKey> {
+        let gateway = &view.published.as_ref()?.table.gateway;
+        self.key
+            .as_ref()
+            .filter(|key| !gateway.unpublished && gateway.acme_thumbprint.as_ref() == Some(&key.thumbprint))
+    }
+
+    fn start_orders(&self, term: &mut Term, view: &View) {
+        let (Some(key), Some(held)) = (self.key_in_force(view), &term.held.lifetimes) else { return };
+        let now = Utc::now();
+        for host in term.queue.start(term.demand.answerable(now), held, now) {
+            let (authority, key, secrets) = (self.authority.clone(), key.clone(), self.secrets.clone());
+            term.orders.spawn(async move {
+                let outcome = order::obtain(authority, key, secrets, &host).await;
+                (host, outcome)
+            });
+        }
+    }
+
+    fn finish(&self, term: &mut Term, view: &View, host: Host, outcome: &Result<Lifetime, Failure>) {
+        let retry_at = term.queue.finish(&host, outcome.as_ref().err().map(|failure| failure.blame), Utc::now());
+        let (recorder, event, owners) =
+            (self.recorder.clone(), order::event(&host, outcome, retry_at), order::owners(view, &host));
+        term.chores.spawn(async move {
+            for owner in owners {
+                if let Err(error) = recorder.publish(&event, &owner).await {
+                    tracing::warn!(%error, "cannot record an Event");
+                }
+            }
+        });
+        match outcome {
+            Ok(lifetime) => {
+                tracing::info!(%host, expires = %lifetime.expires, "obtained a certificate");
+                // The watch may be behind, and the host must not be ordered for again meanwhile.
+                term.held.lifetimes.get_or_insert_default().insert(host, *lifetime);
+            }
+            Err(failure) => tracing::warn!(%host, why = failure.why, "cannot obtain a certificate"),
+        }
+    }
+
+    fn delete_unused(&self, term: &mut Term, view: &View) {
+        let (Some(_), Some(held)) = (self.key_in_force(view), &term.held.lifetimes) else { return };
+        let unused = term.queue.unused(|host| term.demand.wants(host), held, Utc::now());
+        let secrets = self.secrets.clone();
+        term.chores.spawn(async move {
+            for host in unused.into_iter().take(MAX_DELETES_IN_AN_UPKEEP) {
+                match secrets.delete(&Source::Issued(host.clone()).secret_name(), &DeleteParams::default()).await {
+                    Ok(_) => tracing::info!(%host, "deleted the certificate of a host that has gone"),
+                    Err(error) => tracing::warn!(%host, %error, "cannot delete an unused certificate"),
+                }
+            }
+        });
+    }
+}
+
+impl Term {
+    fn follow(&mut self, view: &View) {
+        let Some(published) = &view.published else { return };
+        if !self.demand.is_newest(&published.checksum) {
+            let table = &published.table;
+            let sites =
+                table.sites().iter().filter(|(_, site)| !table.gateway.unpublished && table.takes_challenges(site));
+            let hosts = sites.filter_map(|(host, site)| {
+                let root = table.lineage(&site.rules.first()?.owner.namespace).pop()?;
+                Some((host.clone(), root.clone()))
+            });
+            self.demand.publish(&published.checksum, hosts, Utc::now());
+        }
+        self.demand.acknowledge(view.agents.iter().filter_map(|agent| agent.serving.as_deref()));
+    }
+}
