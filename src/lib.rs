@@ -18,6 +18,7 @@ pub use cli::run;
 /// What this package's own tests and benchmarks reach into. It is no API, and changes without notice.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::cli::compile_yaml;
     pub use crate::compile::{Compiled, Memory, Object, Service, Settings, Snapshot, compile};
     pub use crate::model::{Answer, DestinationRules, Kind, ObjectKey, Refusal, Request, Table};
 }

@@ -9,6 +9,14 @@ use crate::compile::Settings;
 use crate::model::{DestinationRules, Host};
 use crate::render::Frontend;
 
+// Its variable is not POINTSMAN_NAMESPACE, which is the operator's own namespace.
+#[derive(Args, Clone, Debug)]
+pub struct NamespaceFlag {
+    /// The namespace of objects that name none
+    #[arg(short, long, env = "POINTSMAN_DEFAULT_NAMESPACE", default_value = "default", value_parser = super::load::namespace)]
+    pub namespace: String,
+}
+
 /// What tenants are allowed.
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Permissions")]

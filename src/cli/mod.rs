@@ -1,6 +1,13 @@
 //! Arguments, loading files, and printing.
 
+mod finding;
 mod flags;
+mod load;
+mod output;
+mod render;
+mod review;
+
+pub use load::compile_yaml;
 mod ownership;
 mod verify;
 
@@ -20,6 +27,8 @@ struct Cli {
 enum Command {
     /// Print the CustomResourceDefinitions
     Crds,
+    /// Print the proxy config that the operator would write
+    Render(render::Render),
     /// Have the operator look for a Domain's DNS record now
     Verify(verify::Verify),
 }
@@ -42,6 +51,7 @@ impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Crds => print(&crate::api::crds_yaml()?),
+            Self::Render(command) => command.run(),
             Self::Verify(verify) => block_on(verify.run()),
         }
     }

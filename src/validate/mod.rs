@@ -5,12 +5,16 @@ mod ownership;
 mod plugin;
 mod policy;
 mod route;
+mod schema;
+mod spelling;
 mod upstream;
 
 pub use ownership::{CheckedDomain, CheckedTenant};
 pub use plugin::CheckedPlugin;
 pub use policy::PluginUse;
 pub use route::CheckedRoute;
+pub use schema::{conform, describe};
+pub use spelling::nearest;
 pub use upstream::{CheckedEndpoint, CheckedUpstream, Dial};
 
 use serde::de::DeserializeOwned;
@@ -33,6 +37,21 @@ pub enum Checked {
 }
 
 pub fn validate(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
+    if spec.is_null() {
+        return Err(vec![Fault::new("spec", "is missing; add the object's fields under it, or write spec: {}")]);
+    }
+    let mut spec = spec.clone();
+    let misfits = conform(key.kind, &mut spec);
+    let checked = judge(key, spec);
+    if misfits.faults.is_empty() {
+        return checked;
+    }
+    let others: Vec<_> = checked.err().into_iter().flatten().filter(|fault| !misfits.explains(fault)).collect();
+    Err([misfits.faults, others].concat())
+}
+
+/// `spec` has the shape of its CRD.
+fn judge(key: &ObjectKey, spec: Value) -> Result<Checked, Vec<Fault>> {
     let mut faults = Faults::default();
     let checked = match key.kind {
         Kind::Tenant => Some(Checked::Tenant(ownership::tenant(&key.name, &typed(spec)?, &mut faults))),
@@ -46,10 +65,7 @@ pub fn validate(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
     faults.finish(checked)
 }
 
-fn typed<T: DeserializeOwned>(spec: &Value) -> Result<T, Vec<Fault>> {
-    if !spec.is_object() {
-        return Err(vec![Fault::new("spec", "is missing or is not a map; add the object's fields under it")]);
-    }
+fn typed<T: DeserializeOwned>(spec: Value) -> Result<T, Vec<Fault>> {
     serde_path_to_error::deserialize(spec).map_err(|error| {
         let path = error.path().to_string();
         vec![Fault::new(path.trim_matches('.'), error.into_inner().to_string()).under("spec")]

@@ -1,0 +1,58 @@
+//! `pointsman render`
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, ensure};
+use clap::{Args, builder::BoolishValueParser};
+
+use super::flags::{FrontendFlags, NamespaceFlag, PermissionFlags};
+use super::load::Manifests;
+use super::output::{self, Format};
+use super::review;
+use crate::render::{Engine, stock};
+
+#[derive(Args)]
+pub struct Render {
+    /// A file, a folder, or - for standard input; may be repeated
+    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    namespace: NamespaceFlag,
+    /// The proxy whose config to print
+    #[arg(long, env = "POINTSMAN_ENGINE")]
+    engine: Engine,
+    /// Print Traefik's static.yaml in place of its dynamic.yaml
+    #[arg(long = "static", env = "POINTSMAN_STATIC", value_parser = BoolishValueParser::new())]
+    static_config: bool,
+    /// text is the file as the operator writes it; json is the same config as JSON
+    #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    permissions: PermissionFlags,
+    #[command(flatten)]
+    frontend: FrontendFlags,
+}
+
+impl Render {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        ensure!(!self.static_config || self.engine == Engine::Traefik, "Caddy has one config file; leave --static out");
+        let key = match self.engine {
+            Engine::Caddy => "caddy.json",
+            Engine::Traefik if self.static_config => "static.yaml",
+            Engine::Traefik => "dynamic.yaml",
+        };
+        let (table, refused) = {
+            let manifests = Manifests::read(&self.files, &self.namespace.namespace)?;
+            let compiled = manifests.world.compile(&self.permissions.settings());
+            let findings = review::findings(&manifests, &manifests.world.snapshot, &compiled, None);
+            (compiled.table, review::report_aside(&findings))
+        };
+        let mut files = stock(self.engine, &table, &self.frontend.frontend());
+        let config = files.remove(key).with_context(|| format!("{} has no {key}", self.engine))?;
+        match (self.output, self.engine) {
+            (Format::Json, Engine::Traefik) => output::json(&serde_yaml::from_str::<serde_json::Value>(&config)?)?,
+            _ => output::exact(|out| out.write_all(config.as_bytes()))?,
+        }
+        Ok(output::exit_code(refused))
+    }
+}
