@@ -19,6 +19,7 @@ struct Judge<'j, 'a> {
     grants: &'j Grants,
     upstreams: &'j Upstreams,
     environments: Environments,
+    spoken: certificates::Spoken<'a>,
     /// For each namespace and alias: whether an Upstream has it, and why it cannot be used.
     aliases: HashMap<(Name, Name), (bool, Option<Refusal>)>,
 }
@@ -60,7 +61,8 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, grants: &Grants, upstreams: &Ups
     // A backend's hosts are those that mappings win, and it competes with them. So guess that they all win, and
     // settle again with what they did win if that differs.
     let environments = hosts_of(&with_backends, specs(Kind::ServiceDomainMapping));
-    let mut judge = Judge { resolver, grants, upstreams, environments, aliases: HashMap::new() };
+    let spoken = certificates::Spoken::new(input, grants, tenants);
+    let mut judge = Judge { resolver, grants, upstreams, environments, spoken, aliases: HashMap::new() };
     for attempts_left in (0..3).rev() {
         let outcomes = claims::settle(input, objects(), |object| judge.version(object), quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
@@ -158,6 +160,10 @@ impl Judge<'_, '_> {
         let mut all_permitted = true;
         for host in &route.hosts {
             match self.grants.permit(key.kind, &key.namespace, host, self.resolver.tenants) {
+                Ok(_) if !is_backend && let Some(problem) = self.spoken.objection(key, route, host) => {
+                    all_permitted = false;
+                    version.refused.push(problem);
+                }
                 Ok(permit) => {
                     version.claims.push(claim(Scope::Host(host.clone()), route, permit.shared_under));
                     version.warnings.extend(permit.warning.filter(|_| !is_backend));

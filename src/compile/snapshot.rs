@@ -9,7 +9,7 @@ use std::{
 use k8s_openapi::api::core::v1 as core;
 use serde_json::Value;
 
-use super::certificates::certificate_names;
+use super::certificates::{CertificateNames, certificate_names};
 use crate::api::VerificationStatus;
 use crate::model::{Fault, Host, Kind, Name, ObjectKey, SecretName};
 use crate::validate::{Checked, MAX_SPEC_BYTES, validate};
@@ -69,8 +69,8 @@ impl From<&core::Service> for Service {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SecretFacts {
     pub keys: BTreeSet<String>,
-    /// The DNS names of its certificate, or why it is no usable TLS Secret.
-    pub certificate: Result<Vec<String>, String>,
+    /// The names of its certificate, or why it is no usable TLS Secret.
+    pub certificate: Result<CertificateNames, String>,
 }
 
 impl SecretFacts {

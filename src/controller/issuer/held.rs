@@ -56,7 +56,7 @@ pub fn read(secret: Secret, directory: &Url) -> Option<(Host, Lifetime)> {
     let issuer = secret.metadata.annotations.as_ref()?.get(DIRECTORY_ANNOTATION);
     let is_ours = issuer.is_some_and(|issuer| issuer == directory.as_str());
     let Material { source: Source::Issued(host), data } = Material::of(secret)? else { return None };
-    let fits = SecretFacts::of(&data).certificate.is_ok_and(|names| names.iter().any(|name| host.is_covered_by(name)));
+    let fits = SecretFacts::of(&data).certificate.is_ok_and(|names| names.cover(&host));
     let lifetime = data.get("tls.crt").filter(|_| fits).and_then(|chain| lifetime(chain)).unwrap_or_default();
     Some((host, if is_ours { lifetime } else { Lifetime { renew_at: DateTime::UNIX_EPOCH, ..lifetime } }))
 }

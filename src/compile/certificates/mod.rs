@@ -1,0 +1,95 @@
+//! Which certificates may be served.
+
+mod foreign;
+
+pub(super) use foreign::{Spoken, withhold_foreign};
+
+use std::collections::BTreeSet;
+
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use x509_parser::{extensions::GeneralName, parse_x509_certificate};
+
+use super::{Problem, Reason, SecretFacts};
+use crate::model::{Host, Name, Refusal};
+
+const FIELD: &str = "spec.tls.secretName";
+const MAX_PEM_BYTES: usize = 64 * 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CertificateNames {
+    /// Its DNS names, which are all that clients accept it for.
+    valid_for: Vec<String>,
+    /// Those and the other names by which a proxy may pick it.
+    picked_by: BTreeSet<String>,
+}
+
+impl CertificateNames {
+    pub fn cover(&self, host: &Host) -> bool {
+        self.valid_for.iter().any(|name| host.is_covered_by(name))
+    }
+}
+
+/// The names of a PEM certificate, if `key` is its key. The error follows the Secret's name.
+pub(super) fn certificate_names(chain: &[u8], key: &[u8]) -> Result<CertificateNames, String> {
+    if chain.len() + key.len() > MAX_PEM_BYTES || str::from_utf8(chain).and(str::from_utf8(key)).is_err() {
+        return Err(format!(
+            "is not PEM text of at most {MAX_PEM_BYTES} bytes; put the chain in tls.crt and its key in tls.key"
+        ));
+    }
+    let unreadable = "has a tls.crt that does not parse; put a PEM certificate chain in it";
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>().map_err(|_| unreadable)?;
+    let (_, leaf) = parse_x509_certificate(chain.first().ok_or(unreadable)?).map_err(|_| unreadable)?;
+    let alternatives = leaf.subject_alternative_name().map_err(|_| unreadable)?;
+    let mut valid_for = Vec::new();
+    let mut others: Vec<_> = leaf.subject().iter_common_name().map(|name| text(name.as_slice())).collect();
+    for name in alternatives.iter().flat_map(|found| &found.value.general_names) {
+        match name {
+            GeneralName::DNSName(name) => valid_for.push(name.to_ascii_lowercase()),
+            GeneralName::RFC822Name(name) | GeneralName::URI(name) => others.push(text(name.as_bytes())),
+            _ => {}
+        }
+    }
+    if valid_for.is_empty() {
+        return Err("has a certificate with no DNS names; issue one with the hosts as subject alternative names".into());
+    }
+    // Traefik splits names at commas.
+    let picked_by = valid_for.iter().chain(&others).flat_map(|name| name.split(','));
+    let picked_by = picked_by.map(|name| name.trim().trim_end_matches('.').to_owned()).collect();
+
+    let key = PrivateKeyDer::from_pem_slice(key)
+        .map_err(|_| "has a tls.key that does not parse; put an unencrypted PEM key in it")?;
+    rustls::sign::CertifiedKey::from_der(chain.clone(), key, &rustls::crypto::ring::default_provider())
+        .map_err(|_| "has a tls.key that is not the certificate's, or is not RSA 2048-4096, P-256, P-384 or Ed25519; replace the pair")?;
+    Ok(CertificateNames { valid_for, picked_by })
+}
+
+/// A name as a proxy reads it, also from a string type of two bytes a character.
+fn text(name: &[u8]) -> String {
+    String::from_utf8_lossy(name).replace('\0', "").to_lowercase()
+}
+
+/// Why the Secret `name` cannot serve `hosts`.
+pub(super) fn unfit(
+    name: &Name,
+    facts: Option<&SecretFacts>,
+    hosts: &[Host],
+    offline: bool,
+) -> Option<(Refusal, Problem)> {
+    let why = match facts.map(|facts| &facts.certificate) {
+        None if offline => return None,
+        None => {
+            let message = format!("there is no Secret {name:?} in this namespace; create it");
+            return Some((Refusal::SecretNotFound, Problem::new(Reason::SecretNotFound, FIELD, message)));
+        }
+        Some(Err(why)) => why.clone(),
+        Some(Ok(names)) => {
+            let host = hosts.iter().find(|host| !names.cover(host))?;
+            format!("has a certificate that does not cover {host}; issue one that does")
+        }
+    };
+    Some((Refusal::InvalidCertificate, invalid(name, &why)))
+}
+
+fn invalid(name: &str, why: &str) -> Problem {
+    Problem::new(Reason::InvalidCertificate, FIELD, format!("the Secret {name:?} {why}"))
+}

@@ -1,0 +1,6 @@
+mod certificates;
+mod cluster;
+mod ownership;
+mod tenancy;
+
+pub use cluster::Cluster;
