@@ -28,6 +28,10 @@ pub struct Call {
 }
 
 impl Call {
+    pub fn scheme(&self) -> &'static str {
+        if self.secure { "https" } else { "http" }
+    }
+
     /// Sets a header, or removes it if `value` is blank. The error repeats neither, as either may hold a secret.
     pub fn change(&mut self, name: &str, value: &[u8]) -> Result<(), &'static str> {
         const BAD_NAME: &str = "the header's name is malformed, or is one that the gateway manages";

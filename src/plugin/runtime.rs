@@ -1,23 +1,107 @@
-//! Runs plugins on requests.
+//! Runs plugins on requests, and holds what they keep from one to the next.
 
-use std::{collections::BTreeMap, collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
 
-use super::{Call, Denial};
-use crate::model::{Check, Refusal, SecretName, Table};
+use super::builtin::{self, Kept};
+use super::call::Stop;
+use super::outbound::Outbound;
+use super::script::Scripts;
+use super::{Call, Denial, lock};
+use crate::model::{Check, Name, ObjectKey, PluginSource, Refusal, SecretName, SecretRef, Step, Table};
+
+/// A plugin that fails does so on every request, so each binding's failure is logged only this often.
+const LOG_PAUSE: Duration = Duration::from_secs(10);
+
+type SecretValues = HashMap<SecretName, Arc<BTreeMap<String, Vec<u8>>>>;
 
 #[derive(Default)]
-pub struct Runtime {}
+pub struct Runtime {
+    outbound: Outbound,
+    pub(super) kept: Kept,
+    scripts: Scripts,
+    logged: Mutex<HashMap<(ObjectKey, Name), Instant>>,
+}
+
+/// What one plugin may use.
+pub(super) struct Scene<'a> {
+    pub runtime: &'a Runtime,
+    pub table: &'a Table,
+    pub check: &'a Check,
+    pub step: &'a Step,
+    secrets: &'a SecretValues,
+}
 
 impl Runtime {
+    /// Runs the check's plugins in order, until one stops the request.
     pub async fn run(
         &self,
         check: &Check,
-        _table: &Table,
-        _secrets: &HashMap<SecretName, Arc<BTreeMap<String, Vec<u8>>>>,
-        _call: &mut Call,
+        table: &Table,
+        secrets: &SecretValues,
+        call: &mut Call,
     ) -> Result<(), Denial> {
-        if check.steps.is_empty() { Ok(()) } else { Err(Refusal::PluginNotFound.into()) }
+        for step in &check.steps {
+            let scene = Scene { runtime: self, table, check, step, secrets };
+            let result = match (&step.binding.source, step.binding.fault) {
+                (PluginSource::Builtin, None) => builtin::run(&scene, call).await,
+                (PluginSource::Script(key), None) => self.scripts.run(key, &scene, call).await,
+                (_, fault) => Err(Stop::Denied(fault.unwrap_or(Refusal::PluginNotFound).into())),
+            };
+            result.map_err(|stop| match stop {
+                Stop::Denied(denial) => denial,
+                Stop::Failed(refusal, cause) => {
+                    self.log(step, &cause);
+                    refusal.into()
+                }
+            })?;
+        }
+        Ok(())
     }
 
-    pub fn tidy(&self, _tables: &[Arc<Table>]) {}
+    /// Frees what is of no more use.
+    pub fn tidy(&self, tables: &[Arc<Table>]) {
+        self.scripts.keep_only(tables);
+        lock(&self.logged).retain(|_, at| at.elapsed() < LOG_PAUSE);
+    }
+
+    fn log(&self, step: &Step, cause: &str) {
+        let binding = (step.declared_by.clone(), step.binding.reference.clone());
+        let mut logged = lock(&self.logged);
+        if logged.get(&binding).is_none_or(|at| at.elapsed() >= LOG_PAUSE) {
+            logged.insert(binding, Instant::now());
+            drop(logged);
+            tracing::warn!(plugin = &*step.binding.reference, object = %step.declared_by, cause, "a plugin failed");
+        }
+    }
+}
+
+impl<'a> Scene<'a> {
+    /// The namespace that bound the plugin, which need not be the caller's.
+    pub fn namespace(&self) -> &'a Name {
+        &self.step.declared_by.namespace
+    }
+
+    pub fn request(&self, method: http::Method, url: &str) -> Result<reqwest::RequestBuilder, String> {
+        self.runtime.outbound.request(self.table.gateway.destinations, self.namespace(), method, url)
+    }
+
+    /// The value, without the line break that `echo` and editors leave at its end.
+    pub fn secret(&self, SecretRef { name, key }: &SecretRef) -> Result<&'a [u8], Stop> {
+        let values = self.secrets.get(&(self.namespace().clone(), name.clone()));
+        let mut value = values.and_then(|values| values.get(&**key)).map(Vec::as_slice).ok_or_else(|| {
+            Stop::Failed(Refusal::SecretNotFound, format!("the agent has no key {key:?} of the Secret {name:?}"))
+        })?;
+        while let [rest @ .., b'\n' | b'\r'] = value {
+            value = rest;
+        }
+        if value.trim_ascii().is_empty() {
+            let cause = format!("the key {key:?} of the Secret {name:?} is empty");
+            return Err(Stop::Failed(Refusal::CredentialUnavailable, cause));
+        }
+        Ok(value)
+    }
 }

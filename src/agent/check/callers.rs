@@ -149,3 +149,95 @@ fn is_worth_a_review(token: &str, now: i64) -> bool {
             claims.sub.starts_with(SERVICE_ACCOUNT) && claims.aud.iter().any(|aud| aud == AUDIENCE) && now < claims.exp
         })
 }
+
+#[cfg(test)]
+mod tests {
+    use axum::{Json, response::IntoResponse};
+    use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+    use futures::future::join_all;
+    use http::StatusCode;
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::plugin::testing::Server;
+
+    const CLIENT: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1));
+    const USER: &str = "system:serviceaccount:shop:app";
+
+    fn token(sub: &str, audience: &str, exp: u32) -> String {
+        let parts = [json!({"alg": "RS256"}), json!({"sub": sub, "aud": [audience], "exp": exp}), json!("signature")];
+        parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".")
+    }
+
+    fn valid() -> Value {
+        json!({"authenticated": true, "audiences": [AUDIENCE], "user": {"username": USER}})
+    }
+
+    /// Counts reviews, which the real API server would not tell. It gives each status in turn, and then fails.
+    async fn reviewed_by(statuses: Vec<Value>) -> (Callers, Server) {
+        let server = Server::start(move |number, _| match statuses.get(number - 1) {
+            Some(status) => Json(json!({"spec": {}, "status": status})).into_response(),
+            None => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+        })
+        .await;
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        (Callers::new(kube::Config::new(server.url.parse().unwrap()).try_into().unwrap()), server)
+    }
+
+    #[tokio::test]
+    async fn many_calls_with_one_token_cost_one_review_and_garbage_costs_none() {
+        let (callers, server) = reviewed_by(vec![valid()]).await;
+        let good = token(USER, AUDIENCE, u32::MAX);
+        for _ in 0..2 {
+            assert_eq!(
+                join_all((0..50).map(|_| callers.namespace_of(&good, CLIENT))).await,
+                vec![Ok("shop".into()); 50]
+            );
+        }
+        for bad in
+            ["a.b.c".into(), token("admin", AUDIENCE, u32::MAX), token(USER, "api", u32::MAX), token(USER, AUDIENCE, 1)]
+        {
+            assert_eq!(callers.namespace_of(&bad, CLIENT).await, Err(Refusal::Unauthenticated));
+        }
+        assert_eq!(server.seen().len(), 1);
+    }
+
+    #[tokio::test]
+    async fn only_a_service_account_that_is_vouched_for_with_our_audience_is_a_caller() {
+        for (field, value) in
+            [("authenticated", json!(false)), ("audiences", json!(["api"])), ("user", json!({"username": "a"}))]
+        {
+            let mut status = valid();
+            status[field] = value;
+            let (callers, _server) = reviewed_by(vec![status]).await;
+            let verdict = callers.namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT).await;
+            assert_eq!(verdict, Err(Refusal::Unauthenticated), "{field}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_known_token_outlasts_an_outage_but_not_its_revocation() {
+        let good = token(USER, AUDIENCE, u32::MAX);
+        let revoked = vec![valid(), json!({"authenticated": false})];
+        for (statuses, expected) in [(vec![valid()], Ok("shop".into())), (revoked, Err(Refusal::Unauthenticated))] {
+            let (callers, _server) = reviewed_by(statuses).await;
+            assert!(callers.namespace_of(&good, CLIENT).await.is_ok());
+            lock(&callers.reviewer.known).iter_mut().for_each(|(_, (_, until))| *until = Instant::now());
+            assert_eq!(callers.namespace_of(&good, CLIENT).await, expected);
+            let unknown = callers.namespace_of(&token(USER, AUDIENCE, u32::MAX - 1), CLIENT).await;
+            assert_eq!(unknown, Err(Refusal::Unavailable));
+        }
+    }
+
+    #[tokio::test]
+    async fn an_address_whose_reviews_are_stuck_delays_no_other() {
+        let (callers, server) = reviewed_by(vec![valid()]).await;
+        let flooder = IpAddr::from([192, 0, 2, 2]);
+        let _stuck = callers.reviewer.by_address.take(flooder).await;
+        let forged: Vec<_> = (1..300).map(|number| token(USER, AUDIENCE, u32::MAX - number)).collect();
+        let mut flood = std::pin::pin!(join_all(forged.iter().map(|token| callers.namespace_of(token, flooder))));
+        assert!(futures::poll!(&mut flood).is_pending());
+        assert_eq!(callers.namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT).await, Ok("shop".into()));
+        assert_eq!(server.seen().len(), 1);
+    }
+}

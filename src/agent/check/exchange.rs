@@ -114,3 +114,45 @@ pub fn put(headers: &mut HeaderMap, name: &str, bytes: &[u8]) -> Result<(), Refu
     let name = HeaderName::try_from(name).map_err(|_| Refusal::PluginFailed)?;
     headers.try_insert(name, value(bytes)?).map(drop).map_err(|_| Refusal::PluginFailed)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
+        pairs.iter().map(|(name, text)| (HeaderName::from_static(name), value(text.as_bytes()).unwrap())).collect()
+    }
+
+    #[test]
+    fn the_client_is_the_nearest_hop_that_is_not_trusted() {
+        for (lines, expected) in [
+            (&["198.51.100.1, 192.0.2.1"][..], "192.0.2.1"),
+            (&["198.51.100.1, 192.0.2.1:4000", "10.0.0.1,10.0.0.2"], "192.0.2.1"),
+            (&["[2001:db8::1]:80, ::ffff:10.0.0.1"], "2001:db8::1"),
+            (&["198.51.100.1, unknown, 10.0.0.1"], "10.0.0.1"),
+            (&["10.0.0.2, 10.0.0.1"], "10.0.0.2"),
+        ] {
+            let sent: Vec<_> = lines.iter().map(|line| ("x-forwarded-for", *line)).collect();
+            assert_eq!(client_address(&headers(&sent), &["10.0.0.0/8".parse().unwrap()]), expected.parse().ok());
+        }
+    }
+
+    #[test]
+    fn each_engine_gets_the_changes_in_its_own_form_and_no_private_header() {
+        let kept = [("x-twice", "1"), ("x-twice", "é"), ("content-type", "a/b")];
+        let of_the_proxy = [
+            ("x-pointsman-secret", "s"),
+            ("x-forwarded-method", "GET"),
+            ("x-forwarded-uri", "/"),
+            ("x-forwarded-for", "192.0.2.1"),
+        ];
+        let sent = headers(&[&kept[..], &of_the_proxy, &[("x-gone", "1"), ("x-set", "forged")]].concat());
+        let changes = Changes::from([("X-Gone".into(), None), ("X-Set".into(), value(b"v").ok())]);
+        let answer = |engine| answer(engine, Asked::read(&sent, &[]).unwrap().headers, changes.clone()).unwrap();
+        assert_eq!(answer(Engine::Traefik), headers(&[&kept[..], &[("x-set", "v")]].concat()));
+        assert_eq!(
+            answer(Engine::Caddy),
+            headers(&[("x-pointsman-name-0", "X-Gone"), ("x-pointsman-name-1", "X-Set"), ("x-pointsman-value-1", "v")])
+        );
+    }
+}

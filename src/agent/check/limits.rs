@@ -133,3 +133,85 @@ impl Limits {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+    use crate::model::{Kind, Limit, Sharing};
+    use crate::plugin::testing::check;
+
+    const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+
+    /// One request a minute, after the burst.
+    fn limited(mut check: Check, owner: &str, burst: u32, scope: LimitScope) -> Check {
+        let limit = RateLimit { sharing: Sharing::Enforce, rate: 1, window_seconds: 60, burst, scope };
+        check.limits.push(Limit { declared_by: ObjectKey::new(Kind::Upstream, owner, "billing"), limit });
+        check
+    }
+
+    fn passes(limits: &Limits, check: &Check, client: IpAddr, now: Instant) -> usize {
+        (0..20).filter(|_| limits.take(check, client, now).is_ok()).count()
+    }
+
+    #[test]
+    fn a_burst_passes_and_then_the_rate_holds() {
+        let (limits, now) = (Limits::default(), Instant::now());
+        let check = limited(check("a", "r"), "a", 3, LimitScope::Global);
+        assert_eq!(passes(&limits, &check, CLIENT, now), 3);
+        let wait = limits.take(&check, CLIENT, now + Duration::from_secs(15)).unwrap_err();
+        assert_eq!(wait.as_secs_f64().round(), 45.0);
+        assert_eq!(passes(&limits, &check, CLIENT, now + Duration::from_secs(61)), 1);
+        assert_eq!(passes(&limits, &check, CLIENT, now + Duration::from_secs(9999)), 3);
+    }
+
+    #[test]
+    fn the_scope_decides_who_shares_a_bucket() {
+        let calls = [
+            ("a", "r", "2001:db8::1"),
+            ("b", "r", "2001:db8::2"),
+            ("c", "s", "2001:db8:0:1::1"),
+            ("d", "t", "2001:db8::3"),
+        ];
+        for (scope, buckets) in
+            [(LimitScope::Global, 1), (LimitScope::Ip, 2), (LimitScope::Route, 3), (LimitScope::Tenant, 4)]
+        {
+            let (limits, now) = (Limits::default(), Instant::now());
+            let passed = calls.map(|(tenant, route, client)| {
+                passes(&limits, &limited(check(tenant, route), "root", 1, scope), client.parse().unwrap(), now)
+            });
+            assert_eq!(passed.iter().sum::<usize>(), buckets, "{scope:?}");
+        }
+    }
+
+    #[test]
+    fn a_refused_request_uses_nothing_of_the_other_limits() {
+        let (limits, now) = (Limits::default(), Instant::now());
+        let shared = limited(check("a", "r"), "root", 5, LimitScope::Global);
+        assert_eq!(passes(&limits, &limited(shared.clone(), "a", 1, LimitScope::Global), CLIENT, now), 1);
+        assert_eq!(passes(&limits, &shared, CLIENT, now), 4);
+    }
+
+    #[test]
+    fn an_edited_limit_keeps_its_count() {
+        let (limits, now) = (Limits::default(), Instant::now());
+        assert_eq!(passes(&limits, &limited(check("a", "r"), "a", 3, LimitScope::Global), CLIENT, now), 3);
+        assert_eq!(passes(&limits, &limited(check("a", "r"), "a", 5, LimitScope::Global), CLIENT, now), 2);
+    }
+
+    #[test]
+    fn a_flood_of_new_keys_is_bounded_forgives_nobody_and_is_freed() {
+        let (limits, now) = (Limits::default(), Instant::now());
+        let check = limited(check("a", "r"), "a", 1, LimitScope::Ip);
+        let flood = || (0..MAX_KEYS as u32 + 30_000).map(|n| IpAddr::V4(Ipv4Addr::from(10 << 24 | n)));
+        let passed = || flood().chain([CLIENT]).filter(|client| limits.take(&check, *client, now).is_ok()).count();
+        assert_eq!(passes(&limits, &check, CLIENT, now), 1);
+        assert!(passed() > MAX_KEYS);
+        assert_eq!(passed(), 0);
+        let buckets = || lock(&limits.0).values().map(|space| space.buckets.len()).sum::<usize>();
+        assert!(buckets() <= MAX_KEYS + SHARED_BUCKETS as usize);
+        limits.sweep(now + Duration::from_secs(61));
+        assert_eq!(buckets(), 0);
+    }
+}

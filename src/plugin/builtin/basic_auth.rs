@@ -1,0 +1,113 @@
+//! HTTP Basic authentication against an htpasswd file of bcrypt hashes.
+
+use std::{
+    num::NonZeroUsize,
+    sync::{Arc, Mutex},
+};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use lru::LruCache;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::review::secret_ref;
+use super::{Builtin, Call, Review, Scene, Stop};
+use crate::model::{Check, Refusal, SecretRef};
+use crate::plugin::{Denial, Hashed, credentials, hashed, lock, workers::Workers};
+
+/// About a second. Each step doubles it, and a running hash cannot be stopped.
+const MAX_COST: u32 = 14;
+const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct BasicAuth {
+    #[schemars(schema_with = "secret_ref")]
+    secret_ref: SecretRef,
+    #[schemars(length(min = 1, max = 128))]
+    realm: Option<String>,
+    /// Tells the backend who called.
+    user_header: Option<String>,
+    /// Let the password go on to the backend.
+    #[serde(default)]
+    keep_authorization: bool,
+}
+
+impl Builtin for BasicAuth {
+    fn review(&self, review: &mut Review) {
+        review.secret(&self.secret_ref);
+        review.text("realm", self.realm.as_deref().unwrap_or_default());
+        self.user_header.iter().for_each(|name| review.changed_header("userHeader", name));
+    }
+
+    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+        let file = String::from_utf8_lossy(scene.secret(&self.secret_ref)?);
+        let users =
+            || file.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.trim().split_once(':'));
+        let decoy = users().map(|(_, hash)| hash).find(|hash| is_usable(hash)).ok_or_else(|| {
+            let cause =
+                format!("its Secret has no bcrypt hash with a cost up to {MAX_COST}; make it with htpasswd -nB");
+            Stop::Failed(Refusal::CredentialUnavailable, cause)
+        })?;
+        let (user, password) = login(call).ok_or_else(|| self.challenge())?;
+        let hash = users().find(|(name, hash)| name.as_bytes() == user && is_usable(hash)).map(|(_, hash)| hash);
+        // An unknown user costs a hash too, so that the time taken does not tell which users exist.
+        let verified = scene.runtime.kept.passwords.verify(scene.check, &user, password, hash.unwrap_or(decoy)).await;
+        if !(verified.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause.into()))? && hash.is_some()) {
+            return Err(self.challenge());
+        }
+        if !self.keep_authorization {
+            call.change("Authorization", b"").map_err(Stop::broken)?;
+        }
+        self.user_header.map_or(Ok(()), |name| call.change(&name, &user).map_err(Stop::broken))
+    }
+}
+
+impl BasicAuth {
+    fn challenge(&self) -> Stop {
+        let realm = self.realm.as_deref().unwrap_or("Restricted").replace('\\', "\\\\").replace('"', "\\\"");
+        Denial::challenge(&format!("Basic realm=\"{realm}\", charset=\"UTF-8\"")).into()
+    }
+}
+
+fn is_usable(hash: &str) -> bool {
+    hash.parse::<bcrypt::HashParts>().is_ok_and(|parts| parts.get_cost() <= MAX_COST)
+}
+
+fn login(call: &Call) -> Option<(Vec<u8>, Vec<u8>)> {
+    let pair = BASE64_STANDARD.decode(credentials(&call.headers, "Basic")?).ok()?;
+    let mut parts = pair.splitn(2, |byte| *byte == b':');
+    Some((parts.next()?.to_vec(), parts.next()?.to_vec()))
+}
+
+/// Remembers right passwords, so that users who have logged in neither pay for a hash nor wait behind guesses.
+pub struct Passwords {
+    right: Arc<Mutex<LruCache<Hashed, ()>>>,
+    workers: Workers,
+}
+
+impl Default for Passwords {
+    fn default() -> Self {
+        Self { right: Arc::new(Mutex::new(LruCache::sparse(MAX_REMEMBERED))), workers: Workers::default() }
+    }
+}
+
+impl Passwords {
+    async fn verify(&self, check: &Check, user: &[u8], password: Vec<u8>, hash: &str) -> Result<bool, &'static str> {
+        let key = hashed(&[user, &password, hash.as_bytes()]);
+        if lock(&self.right).get(&key).is_some() {
+            return Ok(true);
+        }
+        let (right, hash) = (self.right.clone(), hash.to_owned());
+        let verify = move || {
+            // A page's many requests come together, and the first has found the answer for the rest.
+            let is_known = lock(&right).contains(&key);
+            let is_right = is_known || bcrypt::verify(password, &hash).unwrap_or(false);
+            if is_right {
+                lock(&right).put(key, ());
+            }
+            is_right
+        };
+        self.workers.run(check, verify).await
+    }
+}

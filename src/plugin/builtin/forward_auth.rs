@@ -1,0 +1,93 @@
+//! Asks another service whether a request may pass.
+
+use std::time::Duration;
+
+use http::{HeaderMap, Method};
+use reqwest::RequestBuilder;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Builtin, Call, Review, Scene, Stop};
+use crate::model::{MANAGED_HEADERS, Refusal};
+use crate::plugin::{Denial, call::joined, outbound};
+
+const MAX_ANSWER_BYTES: usize = 64 * 1024;
+/// Traefik gives a whole check 30 seconds.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ForwardAuth {
+    #[schemars(length(max = 2048))]
+    url: String,
+    /// The client's headers that the service gets. All of them, if absent.
+    #[schemars(length(max = 64))]
+    request_headers: Option<Vec<String>>,
+    /// The service's headers that the backend gets.
+    #[serde(default)]
+    #[schemars(length(max = 32))]
+    response_headers: Vec<String>,
+    #[schemars(length(max = 32))]
+    timeout: Option<String>,
+}
+
+impl Builtin for ForwardAuth {
+    fn review(&self, review: &mut Review) {
+        review.url("url", &self.url);
+        review.read_headers("requestHeaders", self.request_headers.as_deref().unwrap_or_default());
+        for (at, name) in self.response_headers.iter().enumerate() {
+            review.changed_header(format_args!("responseHeaders[{at}]"), name);
+        }
+        if let (Some(text), None) = (&self.timeout, self.timeout()) {
+            review.fault("timeout", format!("{text:?} is not a duration from 1ms to 20s; write one such as 500ms"));
+        }
+    }
+
+    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+        let answer = async { outbound::send(self.question(scene, call)?, MAX_ANSWER_BYTES).await }.await;
+        let mut answer = answer.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
+        if answer.status().is_informational() {
+            return Err(Stop::Failed(Refusal::Unavailable, format!("its URL answered {}", answer.status())));
+        }
+        if !answer.status().is_success() {
+            drop_managed(answer.headers_mut());
+            return Err(Denial(Box::new(answer)).into());
+        }
+        // One that the service leaves out is removed, or a client could send its own.
+        let copy = |name: &String| call.change(name, &joined(answer.headers(), name).unwrap_or_default());
+        self.response_headers.iter().try_for_each(copy).map_err(Stop::broken)
+    }
+}
+
+impl ForwardAuth {
+    fn timeout(&self) -> Option<Duration> {
+        let timeout = humantime::parse_duration(self.timeout.as_ref()?).ok();
+        timeout.filter(|timeout| (Duration::from_millis(1)..=LONGEST_TIMEOUT).contains(timeout))
+    }
+
+    fn question(&self, scene: &Scene<'_>, call: &Call) -> Result<RequestBuilder, String> {
+        let is_wanted = |name: &str| {
+            self.request_headers.as_ref().is_none_or(|listed| listed.iter().any(|one| one.eq_ignore_ascii_case(name)))
+        };
+        let wanted = call.headers.iter().filter(|(name, _)| is_wanted(name.as_str()));
+        let mut headers = wanted.map(|(name, value)| (name.clone(), value.clone())).collect();
+        drop_managed(&mut headers);
+        let facts = [
+            ("x-forwarded-method", call.method.clone()),
+            ("x-forwarded-uri", call.target.rewritten(&<_>::default(), &<_>::default())),
+            ("x-forwarded-host", call.host.clone()),
+            ("x-forwarded-proto", call.scheme().into()),
+            ("x-forwarded-for", call.client.to_string()),
+        ];
+        for (name, value) in facts {
+            headers.insert(name, value.try_into().map_err(|_| format!("the request does not fit in {name}"))?);
+        }
+        let request = scene.request(Method::GET, &self.url)?.headers(headers);
+        Ok(request.timeout(self.timeout().unwrap_or(outbound::TIMEOUT)))
+    }
+}
+
+/// They describe one connection, and are wrong on the next.
+fn drop_managed(headers: &mut HeaderMap) {
+    MANAGED_HEADERS.iter().for_each(|name| drop(headers.remove(*name)));
+}

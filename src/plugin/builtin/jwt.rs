@@ -1,0 +1,125 @@
+//! Lets in callers with a signed, unexpired JSON Web Token.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use http::Method;
+use jsonwebtoken::{Algorithm, Header, Validation};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::keys::Keys;
+use super::review::secret_ref;
+use super::{Builtin, Call, Review, Scene, Stop};
+use crate::model::{Refusal, SecretRef};
+use crate::plugin::{Denial, credentials, hashed};
+
+const MAX_TOKEN_BYTES: usize = 16 * 1024;
+/// For clocks that differ.
+const DEFAULT_LEEWAY_SECONDS: u64 = 30;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Jwt {
+    #[schemars(length(max = 2048))]
+    jwks_url: Option<String>,
+    #[serde(default)]
+    #[schemars(schema_with = "secret_ref")]
+    secret_ref: Option<SecretRef>,
+    #[schemars(length(min = 1))]
+    issuer: Option<String>,
+    #[serde(default)]
+    #[schemars(length(max = 32))]
+    audiences: Vec<String>,
+    #[serde(default)]
+    algorithms: Vec<String>,
+    #[schemars(range(max = 300))]
+    leeway_seconds: Option<u64>,
+    /// Each header, and the claim that fills it.
+    #[serde(default)]
+    #[schemars(extend("maxProperties" = 32))]
+    claim_headers: BTreeMap<String, String>,
+    keep_authorization: Option<bool>,
+}
+
+impl Builtin for Jwt {
+    fn review(&self, review: &mut Review) {
+        match (&self.jwks_url, &self.secret_ref) {
+            (Some(url), None) => review.url("jwksUrl", url),
+            (None, Some(secret)) => review.secret(secret),
+            _ => review.fault("", "must say where the keys are; set one of jwksUrl and secretRef"),
+        }
+        for (at, name) in self.algorithms.iter().enumerate().filter(|(_, name)| name.parse::<Algorithm>().is_err()) {
+            let message = format!("{name:?} is not an algorithm; write one such as RS256, ES256, EdDSA or HS256");
+            review.fault(format_args!("algorithms[{at}]"), message);
+        }
+        self.claim_headers.keys().for_each(|name| review.changed_header(format_args!("claimHeaders.{name}"), name));
+    }
+
+    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+        let invalid = || Denial::challenge("Bearer error=\"invalid_token\"");
+        let token = credentials(&call.headers, "Bearer").ok_or_else(|| Denial::challenge("Bearer"))?;
+        let header = self.header_of(token).ok_or_else(invalid)?;
+        let (keys, validation) = (self.keys(scene, &header).await?, self.validation(header.alg));
+        let verified = keys.candidates(&header).find_map(|key| jsonwebtoken::decode(token, key, &validation).ok());
+        let claims: Value = verified.ok_or_else(invalid)?.claims;
+
+        if self.keep_authorization == Some(false) {
+            call.change("Authorization", b"").map_err(Stop::broken)?;
+        }
+        for (name, claim) in &self.claim_headers {
+            // An absent claim removes the header, or a client could send its own.
+            call.change(name, claim_text(&claims, claim).as_bytes()).map_err(|_| invalid())?;
+        }
+        Ok(())
+    }
+}
+
+impl Jwt {
+    fn header_of(&self, token: &str) -> Option<Header> {
+        let header = (token.len() <= MAX_TOKEN_BYTES).then(|| jsonwebtoken::decode_header(token).ok())??;
+        let is_listed = self.algorithms.iter().any(|name| name.parse().ok() == Some(header.alg));
+        // `crit` names extensions that must be understood, and we know none.
+        ((is_listed || self.algorithms.is_empty()) && header.crit.is_none()).then_some(header)
+    }
+
+    async fn keys(&self, scene: &Scene<'_>, header: &Header) -> Result<Arc<Keys>, Stop> {
+        if let Some(secret) = &self.secret_ref {
+            let cause = || "its Secret looks like a PEM key or a key set, but has no public signing key".into();
+            let keys = Keys::from_secret(scene.secret(secret)?);
+            return keys.map(Arc::new).ok_or_else(|| Stop::Failed(Refusal::CredentialUnavailable, cause()));
+        }
+        let url = self.jwks_url.as_deref().unwrap_or_default();
+        let key = hashed(&[scene.namespace().as_bytes(), url.as_bytes()]);
+        let has_the_key = |keys: &Arc<Keys>| keys.candidates(header).next().is_some();
+        let keys = scene.runtime.kept.key_sets.get(key, has_the_key, || Keys::fetch(scene.request(Method::GET, url)));
+        keys.await.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))
+    }
+
+    fn validation(&self, algorithm: Algorithm) -> Validation {
+        let mut validation = Validation::new(algorithm);
+        validation.leeway = self.leeway_seconds.unwrap_or(DEFAULT_LEEWAY_SECONDS);
+        validation.validate_nbf = true;
+        validation.validate_aud = !self.audiences.is_empty();
+        // Claims are compared only if they are there, so each that is compared must also be required.
+        if validation.validate_aud {
+            validation.set_audience(&self.audiences);
+            validation.required_spec_claims.insert("aud".into());
+        }
+        if let Some(issuer) = &self.issuer {
+            validation.set_issuer(&[issuer]);
+            validation.required_spec_claims.insert("iss".into());
+        }
+        validation
+    }
+}
+
+/// The claim of that name or, failing that, at that dotted path. A list is joined with commas.
+fn claim_text(claims: &Value, name: &str) -> String {
+    let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    match claims.get(name).or_else(|| name.split('.').try_fold(claims, |value, part| value.get(part))) {
+        None | Some(Value::Null) => String::new(),
+        Some(Value::Array(items)) => items.iter().map(text).collect::<Vec<_>>().join(","),
+        Some(value) => text(value),
+    }
+}

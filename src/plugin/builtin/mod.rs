@@ -1,0 +1,110 @@
+//! The built-in plugins. Each is its config: the type gives the schema, and its methods the rest.
+
+mod basic_auth;
+mod credentials;
+mod forward_auth;
+mod jwt;
+mod keys;
+mod oauth2;
+mod review;
+mod simple;
+
+use std::sync::{Arc, LazyLock};
+
+use schemars::{JsonSchema, generate::SchemaSettings};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use self::review::{Needs, Review};
+use super::call::Stop;
+use super::fetched::Fetched;
+use super::runtime::Scene;
+use super::{Call, ConfigSchema};
+use crate::model::{Fault, Phase, Refusal};
+
+trait Builtin: DeserializeOwned + JsonSchema {
+    /// Checks what a schema cannot, and notes what the config refers to.
+    fn review(&self, review: &mut Review);
+
+    fn run(self, scene: &Scene<'_>, call: &mut Call) -> impl Future<Output = Result<(), Stop>> + Send;
+}
+
+/// What built-ins keep from one request to the next.
+#[derive(Default)]
+pub struct Kept {
+    access_tokens: Fetched<Arc<str>>,
+    key_sets: Fetched<Arc<keys::Keys>>,
+    passwords: basic_auth::Passwords,
+}
+
+macro_rules! builtins {
+    ($($name:literal: $phase:ident, $config:ty;)*) => {
+        /// The built-ins, whose names no Plugin may take.
+        pub const BUILTINS: [(&str, Phase); [$($name),*].len()] = [$(($name, Phase::$phase)),*];
+
+        /// Checks a built-in's config. Faults name fields within the config.
+        pub fn check_builtin(name: &str, config: &Value) -> Result<Needs, Vec<Fault>> {
+            match name {
+                $($name => {
+                    static SCHEMA: LazyLock<Result<ConfigSchema, String>> = LazyLock::new(schema::<$config>);
+                    check::<$config>(&SCHEMA, config)
+                })*
+                _ => Err(vec![Fault::new("", format!("{name:?} is no built-in plugin"))]),
+            }
+        }
+
+        pub(super) async fn run(scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+            match &*scene.step.binding.reference {
+                $($name => read::<$config>(scene)?.run(scene, call).await,)*
+                _ => Err(Stop::Failed(Refusal::PluginNotFound, "this agent does not have it; upgrade it".into())),
+            }
+        }
+    };
+}
+
+builtins! {
+    "noop": Auth, credentials::Noop;
+    "apikey": Auth, credentials::ApiKey;
+    "basic": Auth, credentials::Basic;
+    "bearer": Auth, credentials::Bearer;
+    "oauth2-client-credentials": Auth, oauth2::ClientCredentials;
+    "required-headers": Guard, simple::RequiredHeaders;
+    "ip-allowlist": Guard, simple::IpAllowlist;
+    "basic-auth": Guard, basic_auth::BasicAuth;
+    "jwt": Guard, jwt::Jwt;
+    "forward-auth": Guard, forward_auth::ForwardAuth;
+    "request-id": Transform, simple::RequestId;
+}
+
+pub fn builtin_phase(name: &str) -> Option<Phase> {
+    BUILTINS.iter().find(|(builtin, _)| *builtin == name).map(|(_, phase)| *phase)
+}
+
+fn schema<T: JsonSchema>() -> Result<ConfigSchema, String> {
+    let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
+    let mut schema = settings.into_generator().into_root_schema_for::<T>();
+    // With no such list, the validator would not say which option is unknown.
+    schema.ensure_object().entry("properties").or_insert_with(|| serde_json::json!({}));
+    ConfigSchema::compile(schema.as_value())
+}
+
+fn check<T: Builtin>(schema: &Result<ConfigSchema, String>, config: &Value) -> Result<Needs, Vec<Fault>> {
+    let faults = schema.as_ref().map_err(|message| vec![Fault::new("", message)])?.check(config);
+    if !faults.is_empty() {
+        return Err(faults.into_iter().map(review::with_secret_advice).collect());
+    }
+    let config: T = serde_path_to_error::deserialize(config)
+        .map_err(|error| vec![Fault::new(error.path().to_string(), "does not have the form of this option")])?;
+    let mut review = Review::default();
+    config.review(&mut review);
+    review.finish()
+}
+
+/// An option that a newer operator knows and this agent does not must not be ignored: it may be a restriction.
+fn read<T: Builtin>(scene: &Scene<'_>) -> Result<T, Stop> {
+    T::deserialize(&scene.step.binding.config)
+        .map_err(|_| Stop::broken("this agent cannot read its config; upgrade it"))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,85 @@
+//! The built-ins that need nothing but the request.
+
+use std::net::IpAddr;
+
+use http::StatusCode;
+use ipnet::IpNet;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Builtin, Call, Review, Scene, Stop};
+use crate::model::Refusal;
+use crate::plugin::{Denial, call::joined};
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RequiredHeaders {
+    #[schemars(length(min = 1, max = 64))]
+    names: Vec<String>,
+}
+
+impl Builtin for RequiredHeaders {
+    fn review(&self, review: &mut Review) {
+        review.read_headers("names", &self.names);
+    }
+
+    async fn run(self, _: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+        let is_missing = |name: &&String| call.headers.get_all(*name).iter().all(|value| value.is_empty());
+        let Some(name) = self.names.iter().find(is_missing) else { return Ok(()) };
+        let detail = format!("The request has no {name} header.");
+        Err(Denial::problem(StatusCode::BAD_REQUEST, "missing_header", &detail).into())
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct IpAllowlist {
+    #[schemars(length(min = 1, max = 512))]
+    cidrs: Vec<String>,
+}
+
+fn range(text: &str) -> Option<IpNet> {
+    text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(|address| address.to_canonical().into())).ok()
+}
+
+impl Builtin for IpAllowlist {
+    fn review(&self, review: &mut Review) {
+        for (at, text) in self.cidrs.iter().enumerate().filter(|(_, text)| range(text).is_none()) {
+            let message = format!("{text:?} is not an address or range; write one such as 192.0.2.0/24");
+            review.fault(format_args!("cidrs[{at}]"), message);
+        }
+    }
+
+    async fn run(self, _: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+        let allowed = self.cidrs.iter().filter_map(|text| range(text)).any(|range| range.contains(&call.client));
+        if allowed { Ok(()) } else { Err(Denial::from(Refusal::Forbidden).into()) }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RequestId {
+    header: Option<String>,
+    /// Replace an id that the client sent.
+    #[serde(default)]
+    overwrite: bool,
+}
+
+impl RequestId {
+    fn header(&self) -> &str {
+        self.header.as_deref().unwrap_or("X-Request-Id")
+    }
+}
+
+impl Builtin for RequestId {
+    fn review(&self, review: &mut Review) {
+        review.changed_header("header", self.header());
+    }
+
+    async fn run(self, _: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+        let is_fit_for_logs = |id: &Vec<u8>| (1..=128).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic);
+        let sent = joined(&call.headers, self.header()).filter(|id| !self.overwrite && is_fit_for_logs(id));
+        let id = sent.unwrap_or_else(|| uuid::Uuid::new_v4().to_string().into_bytes());
+        call.change(self.header(), &id).map_err(Stop::broken)
+    }
+}

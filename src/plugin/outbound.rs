@@ -1,0 +1,120 @@
+//! The requests that plugins make: to a token endpoint, a key set or an auth service.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use http::Method;
+use reqwest::{
+    Client, RequestBuilder,
+    dns::{Addrs, Name, Resolve, Resolving},
+    redirect::Policy,
+};
+
+use crate::model::DestinationRules;
+
+pub const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A client for each value of `allow_loopback`, so that no pooled connection outlives the rule that allowed it.
+#[derive(Default)]
+pub struct Outbound([OnceLock<Option<Client>>; 2]);
+
+impl Outbound {
+    /// A request on behalf of `namespace`. Errors here and in [`send`] leave the URL out, as its query may be private.
+    pub fn request(
+        &self,
+        rules: DestinationRules,
+        namespace: &str,
+        method: Method,
+        url: &str,
+    ) -> Result<RequestBuilder, String> {
+        let url = url::Url::parse(url).map_err(|error| format!("its URL is malformed: {error}"))?;
+        let host = url.host_str().unwrap_or_default();
+        // An address in the URL never reaches the resolver.
+        rules.check_host(host, namespace).map_err(|why| format!("{host} {why}"))?;
+        let client = self.0[usize::from(rules.allow_loopback)].get_or_init(|| client(rules));
+        Ok(client.as_ref().ok_or("no HTTP client could be set up")?.request(method, url).timeout(TIMEOUT))
+    }
+}
+
+fn client(rules: DestinationRules) -> Option<Client> {
+    let builder = || {
+        Client::builder()
+            .no_proxy()
+            .redirect(Policy::none())
+            .dns_resolver(Arc::new(Resolver(rules)))
+            .pool_max_idle_per_host(64)
+    };
+    // A machine with no certificate authorities can still use plain HTTP.
+    builder().build().or_else(|_| builder().tls_certs_only([]).build()).ok()
+}
+
+/// The addresses that it checks are the ones that are dialled, so a name cannot change its answer in between.
+struct Resolver(DestinationRules);
+
+impl Resolve for Resolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        let rules = self.0;
+        Box::pin(async move {
+            let found = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+            Ok(Box::new(permitted(rules, found)?.into_iter()) as Addrs)
+        })
+    }
+}
+
+fn permitted(rules: DestinationRules, found: Vec<SocketAddr>) -> Result<Vec<SocketAddr>, String> {
+    for address in found.iter().map(SocketAddr::ip) {
+        rules.check_address(address).map_err(|why| format!("its host resolves to {address}, which {why}"))?;
+    }
+    Ok(found)
+}
+
+/// The whole answer, if its body has at most `max_bytes`.
+pub async fn send(request: RequestBuilder, max_bytes: usize) -> Result<http::Response<Vec<u8>>, String> {
+    let mut response = request.send().await.map_err(describe)?;
+    let mut whole = http::Response::new(Vec::new());
+    while let Some(chunk) = response.chunk().await.map_err(describe)? {
+        if whole.body().len() + chunk.len() > max_bytes {
+            return Err(format!("its URL answered with more than {max_bytes} bytes"));
+        }
+        whole.body_mut().extend_from_slice(&chunk);
+    }
+    *whole.status_mut() = response.status();
+    *whole.headers_mut() = std::mem::take(response.headers_mut());
+    Ok(whole)
+}
+
+fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    format!("its URL gave no answer: {}", causes.last().map(ToString::to_string).unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_refused_if_any_of_its_addresses_is() {
+        let verdict = |rules, addresses: &[&str]| {
+            permitted(rules, addresses.iter().map(|ip| SocketAddr::new(ip.parse().unwrap(), 0)).collect()).is_ok()
+        };
+        let (strict, lax) = (DestinationRules::default(), DestinationRules { allow_loopback: true, ..<_>::default() });
+        assert!(verdict(strict, &["192.0.2.1", "2001:db8::1"]));
+        assert!(!verdict(strict, &["192.0.2.1", "127.0.0.1"]));
+        assert!(verdict(lax, &["127.0.0.1"]));
+        assert!(!verdict(lax, &["192.0.2.1", "169.254.0.1"]));
+        assert!(!verdict(lax, &["::ffff:169.254.0.1"]));
+    }
+
+    #[tokio::test]
+    async fn the_resolver_withholds_loopback_unless_it_is_allowed() {
+        let resolve = |allow_loopback| {
+            Resolver(DestinationRules { allow_loopback, ..<_>::default() }).resolve("localhost".parse().unwrap())
+        };
+        assert!(resolve(true).await.unwrap().all(|address| address.ip().is_loopback()));
+        assert!(resolve(false).await.err().unwrap().to_string().contains("--allow-loopback"));
+    }
+}

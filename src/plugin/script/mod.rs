@@ -1,0 +1,139 @@
+//! Custom plugins: Rhai scripts, run in a sandbox.
+
+mod budget;
+mod engine;
+mod request;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, OnceLock},
+};
+
+use rhai::{AST, CallFnOptions, Dynamic, EvalAltResult, Scope};
+use serde_json::Value;
+
+use self::{engine::ENGINE, request::Request};
+use super::call::Stop;
+use super::runtime::Scene;
+use super::workers::{STACK_BYTES, Workers};
+use super::{Call, Denial, lock};
+use crate::model::{ObjectKey, Phase, Refusal, Script, Table};
+
+const ENTRY: &str = "on_request";
+
+/// The error has the line.
+pub fn check_script(source: &str) -> Result<(), String> {
+    // The parser recurses, and the caller's stack may be small.
+    std::thread::scope(|scope| {
+        let parser =
+            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || compile(source).map(drop));
+        let parser = parser.map_err(|error| format!("cannot be checked now ({error}); apply it again"))?;
+        parser.join().unwrap_or_else(|_| Err("cannot be parsed; simplify it".into()))
+    })
+}
+
+fn compile(source: &str) -> Result<AST, String> {
+    let ast = ENGINE.compile(source).map_err(|error| {
+        let line = error.position().line().unwrap_or_else(|| source.lines().count());
+        let why: String = error.err_type().to_string().chars().take(200).collect();
+        format!("has an error on line {line}: {why}")
+    })?;
+    let has_entry = ast.iter_functions().any(|function| function.name == ENTRY && function.params.len() == 2);
+    if has_entry { Ok(ast) } else { Err(format!("has no entry point; define fn {ENTRY}(request, config)")) }
+}
+
+/// A script, compiled by the first request that needs it.
+struct Program {
+    script: Arc<Script>,
+    ast: OnceLock<Result<AST, String>>,
+}
+
+#[derive(Default)]
+pub struct Scripts {
+    programs: Mutex<HashMap<ObjectKey, Arc<Program>>>,
+    workers: Workers,
+}
+
+impl Scripts {
+    pub(super) async fn run(&self, key: &ObjectKey, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+        let script = scene.table.script(key).ok_or_else(|| Denial::from(Refusal::PluginNotFound))?;
+        let (program, binding) = (self.program(key, script), &scene.step.binding);
+        let secret = binding.secrets.first().map(|secret| scene.secret(secret)).transpose()?;
+        let secret = secret.map(str::from_utf8).transpose();
+        let secret =
+            secret.map_err(|_| Stop::Failed(Refusal::CredentialUnavailable, "its Secret is not text".into()))?;
+        let (request, config) = (Request::new(call.clone(), secret), binding.config.clone());
+        let work = move || program.run(&request, &config).map(|()| request.call());
+        *call = self.workers.run(scene.check, work).await.map_err(Stop::broken)??;
+        Ok(())
+    }
+
+    pub fn keep_only(&self, tables: &[Arc<Table>]) {
+        lock(&self.programs).retain(|key, _| tables.iter().any(|table| table.script(key).is_some()));
+    }
+
+    fn program(&self, key: &ObjectKey, script: &Arc<Script>) -> Arc<Program> {
+        let mut programs = lock(&self.programs);
+        if let Some(program) = programs.get(key).filter(|program| program.script == *script) {
+            return program.clone();
+        }
+        let program = Arc::new(Program { script: script.clone(), ast: OnceLock::new() });
+        programs.insert(key.clone(), program.clone());
+        program
+    }
+}
+
+impl Program {
+    fn run(&self, request: &Request, config: &Value) -> Result<(), Stop> {
+        let ast = self.ast.get_or_init(|| compile(&self.script.source)).as_ref().map_err(Stop::broken)?;
+        let config = rhai::serde::to_dynamic(config).map_err(|_| Stop::broken("its config cannot be read"))?;
+        // Not rewound, so that the entry point sees the script's top-level constants.
+        let options = CallFnOptions::new().rewind_scope(false);
+        let (result, ended) = budget::within(|| {
+            ENGINE.call_fn_with_options::<Dynamic>(options, &mut Scope::new(), ast, ENTRY, (request.clone(), config))
+        });
+        let line = result.as_ref().err().and_then(|error| line_of(error));
+        let located =
+            |cause: &str| Stop::broken(line.map_or_else(|| cause.into(), |line| format!("line {line}: {cause}")));
+        match (ended, result) {
+            (Some(Stop::Failed(_, cause)), _) => Err(located(&cause)),
+            (Some(denied), _) => Err(denied),
+            (None, Err(error)) => Err(located(&self.describe(error.unwrap_inner()))),
+            // Its author meant no, and letting the request in would be the worse mistake.
+            (None, Ok(value)) if self.script.phase == Phase::Guard && value.as_bool() == Ok(false) => {
+                Err(Denial::from(Refusal::Forbidden).into())
+            }
+            (None, Ok(_)) => Ok(()),
+        }
+    }
+
+    /// Rhai's own messages repeat values, which may come from a secret or a client's token. Only what is in the
+    /// source is repeated here.
+    fn describe(&self, error: &EvalAltResult) -> String {
+        use EvalAltResult::*;
+        let missing = |kind: &str, name: &str| match name.split([' ', '(']).next() {
+            Some(name) if self.script.source.contains(name) => format!("there is no {kind} {name:?} that fits here"),
+            _ => format!("there is no such {kind}"),
+        };
+        match error {
+            ErrorFunctionNotFound(name, _) => missing("function", name),
+            ErrorVariableNotFound(name, _) => missing("variable", name),
+            ErrorRuntime(..) => "it threw".into(),
+            ErrorStackOverflow(_) => "its calls are nested too deep".into(),
+            ErrorTooManyVariables(_) => "it has too many variables".into(),
+            ErrorDataTooLarge(..) => "a string, array or map grew too large".into(),
+            ErrorArithmetic(..) => "a number is malformed or out of range".into(),
+            ErrorArrayBounds(..) | ErrorStringBounds(..) => "an index is out of range".into(),
+            _ => "a value does not have the type or property that is needed".into(),
+        }
+    }
+}
+
+/// The innermost line that is known.
+fn line_of(error: &EvalAltResult) -> Option<usize> {
+    let inner = if let EvalAltResult::ErrorInFunctionCall(_, _, inner, _) = error { line_of(inner) } else { None };
+    inner.or(error.position().line())
+}
+
+#[cfg(test)]
+mod tests;
