@@ -6,11 +6,16 @@ mod agent;
 mod api;
 mod bundle;
 mod cli;
+mod cluster;
 mod compile;
 mod controller;
+mod crypto;
 mod model;
 mod plugin;
 mod render;
+mod server;
+#[path = "store_pending.rs"]
+mod store;
 mod validate;
 
 pub use cli::run;

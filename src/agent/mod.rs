@@ -1,4 +1,103 @@
 //! Runs beside a proxy: loads it, proves what it serves, and checks requests for it.
 
 mod check;
+mod delivery;
+mod lease;
+mod pod;
+mod proxy;
+mod salvage;
+mod source;
 mod state;
+
+pub use pod::prepare;
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use kube::Api;
+use prometheus_client::registry::Registry;
+use serde_json::json;
+use tokio::{sync::watch, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use crate::bundle::Ack;
+use crate::cluster;
+use crate::render::{Engine, Frontend};
+use crate::server::{self, Readiness};
+use delivery::{Delivery, Metrics};
+
+/// How long checks that are under way may take to finish at shutdown.
+const DRAIN: Duration = Duration::from_secs(10);
+
+pub struct Options {
+    pub engine: Engine,
+    pub namespace: Option<String>,
+    pub identity: String,
+    pub lease_duration: Duration,
+    pub run_dir: PathBuf,
+    pub frontend: Frontend,
+    pub egress: SocketAddr,
+    pub check: SocketAddr,
+    pub control: SocketAddr,
+    pub listen: SocketAddr,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let shutdown = cluster::shutdown_signal()?;
+    let pod = prepare(&options)?;
+    let Options { engine, frontend, identity, .. } = options;
+    let check_port = server::bind(options.check, "--check-listen").await?;
+    let probe_port = server::bind(options.listen, "--listen").await?;
+    let client = cluster::connect().await?;
+    let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
+    tracing::info!(%engine, namespace, identity, version = env!("CARGO_PKG_VERSION"), "the agent starts");
+
+    let (wanted_sender, wanted) = watch::channel(None);
+    let (secrets_sender, secrets) = watch::channel(Default::default());
+    let (tables_sender, tables) = watch::channel(Vec::new());
+    let (acks_sender, acks) = watch::channel(None);
+    let mut registry = Registry::default();
+    let metrics = Metrics::new(&mut registry);
+    let context = check::Context {
+        engine,
+        secret: pod.secret.clone(),
+        frontend: frontend.clone(),
+        tables,
+        secrets,
+        client: client.clone(),
+    };
+    let checks = check::router(context, &mut registry);
+    let (serving, reported) = (metrics.serving.clone(), acks.clone());
+    let probes = server::probes(registry, move || {
+        let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());
+        Readiness { ready: serving.get() == 1, details: json!({"engine": engine, "checksum": checksum}) }
+    });
+    let ack = Ack { identity, engine, serving: None, rejected: Default::default(), refusal: None };
+    let (leases, lease_name) = (Api::namespaced(client.clone(), &namespace), ack.lease_name());
+    let delivery = Delivery {
+        proxy: proxy::Proxy::new(engine, &frontend, &pod)?,
+        frontend,
+        pod,
+        metrics,
+        tables: tables_sender,
+        acks: acks_sender,
+        ack,
+        proven: None,
+        refused: Default::default(),
+    };
+
+    let stop = CancellationToken::new();
+    let checking = tokio::spawn(
+        axum::serve(check_port, checks).with_graceful_shutdown(stop.clone().cancelled_owned()).into_future(),
+    );
+    let mut tasks = JoinSet::new();
+    tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
+    tasks.spawn(source::follow(client, namespace, engine, wanted_sender, secrets_sender));
+    tasks.spawn(delivery.run(wanted));
+    tasks.spawn(lease::renew(leases.clone(), acks, options.lease_duration));
+    let result = cluster::supervise(&mut tasks, shutdown).await;
+
+    stop.cancel();
+    tasks.shutdown().await;
+    let _ = tokio::join!(lease::release(&leases, &lease_name), tokio::time::timeout(DRAIN, checking));
+    result
+}

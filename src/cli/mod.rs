@@ -1,15 +1,18 @@
 //! Arguments, loading files, and printing.
 
+mod agent;
 mod finding;
 mod flags;
 mod load;
+mod operator;
 mod output;
+mod ownership;
 mod render;
 mod review;
+mod server;
+mod verify;
 
 pub use load::compile_yaml;
-mod ownership;
-mod verify;
 
 use std::{io::Write, process::ExitCode};
 
@@ -25,6 +28,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the controllers
+    Operator(Box<operator::Operator>),
+    /// Run beside a proxy: load it, prove what it serves, and run its plugins
+    Agent(Box<agent::Agent>),
     /// Print the CustomResourceDefinitions
     Crds,
     /// Print the proxy config that the operator would write
@@ -36,7 +43,7 @@ enum Command {
 /// Runs the `pointsman` command with this process's arguments.
 pub fn run() -> ExitCode {
     // Fails only if a program that embeds us has chosen a provider already.
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = crate::crypto::provider().install_default();
     match Cli::parse().command.run() {
         Ok(code) => code,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
@@ -50,6 +57,8 @@ pub fn run() -> ExitCode {
 impl Command {
     fn run(self) -> anyhow::Result<ExitCode> {
         match self {
+            Self::Operator(operator) => operator.run(),
+            Self::Agent(agent) => agent.run(),
             Self::Crds => print(&crate::api::crds_yaml()?),
             Self::Render(command) => command.run(),
             Self::Verify(verify) => block_on(verify.run()),

@@ -99,7 +99,7 @@ mod tests {
 
     #[test]
     fn acme_flags_that_cannot_work_are_refused_with_the_fix() {
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = crate::crypto::provider().install_default();
         let acme = "--issuer=acme --acme-directory=https://localhost/dir";
         for (line, expected) in [
             ("--acme-email=a@b.test".into(), "add --issuer acme"),

@@ -15,7 +15,9 @@ impl Compiled {
         let memory = Memory::new();
         let mut servers: HashMap<&Host, HashSet<&Name>> = HashMap::new();
         for (key, route) in self.table.routes() {
-            route.hosts.iter().for_each(|host| drop(servers.entry(host).or_default().insert(&key.namespace)));
+            for host in &route.hosts {
+                servers.entry(host).or_default().insert(&key.namespace);
+            }
         }
         let today = Today { compiled: self, input: Input::new(snapshot, &memory, settings), servers };
 

@@ -1,10 +1,147 @@
 //! The operator: watches, the reconcile loop, status, publishing and leadership.
 
+mod agents;
+mod cache;
 mod issuer;
 mod keys;
+mod leader;
+mod memory;
+mod metrics;
+mod owned;
+mod publisher;
+mod reconcile;
+mod status;
 mod verification;
 mod view;
 
-pub use issuer::{Authority, Issuer};
-pub use verification::Verifier;
+pub use issuer::Authority;
 pub use view::{Detail, Directive, Observed, Published, View, Views};
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicBool, atomic::Ordering},
+    time::Duration,
+};
+
+use futures::{FutureExt, future::OptionFuture};
+use kube::Api;
+use prometheus_client::registry::Registry;
+use serde_json::json;
+use tokio::{sync::watch, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use crate::cluster;
+use crate::compile::{Memory, Settings};
+use crate::render::{Engine, Frontend};
+use crate::server::{self, Readiness};
+use crate::store::{Store, StoreOptions};
+use reconcile::{Parts, Reconciler};
+
+/// How long a pass that is under way, and then the release of the Lease, may each take at shutdown.
+const DRAIN: Duration = Duration::from_secs(5);
+
+pub struct Options {
+    pub namespace: Option<String>,
+    pub identity: String,
+    pub lease_duration: Duration,
+    pub listen: SocketAddr,
+    pub store: StoreOptions,
+    pub engines: Vec<Engine>,
+    pub frontend: Frontend,
+    pub settings: Settings,
+    pub dns_server: Option<SocketAddr>,
+    /// The ACME CA, if certificates come from one.
+    pub authority: Option<Authority>,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let mut shutdown = std::pin::pin!(cluster::shutdown_signal()?);
+    let port = server::bind(options.listen, "--listen").await?.into_std()?;
+    let client = cluster::connect().await?;
+    let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
+    tracing::info!(namespace, identity = options.identity, version = env!("CARGO_PKG_VERSION"), "the operator starts");
+
+    let (view_sender, views) = watch::channel(None);
+    let store_up = Arc::new(AtomicBool::new(false));
+    let mut registry = Registry::default();
+    let metrics = metrics::Metrics::new(&mut registry, options.engines.clone(), store_up.clone());
+    let probes = server::probes(registry, readiness(views.clone(), store_up.clone()));
+    let listener = || tokio::net::TcpListener::from_std(port.try_clone()?);
+    let opening = async {
+        let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace, &options.identity);
+        let issuer = OptionFuture::from(options.authority.map(open_issuer));
+        tokio::try_join!(open_store(&options.store), issuer.map(Ok))
+    };
+    let ((store, memory), issuer) = tokio::select! {
+        opened = opening => opened?,
+        served = axum::serve(listener()?, probes.clone()).into_future() => return Ok(served?),
+        () = &mut shutdown => return Ok(()),
+    };
+    store_up.store(true, Ordering::Relaxed);
+
+    let mut tasks = JoinSet::new();
+    let leases = Api::namespaced(client.clone(), &namespace);
+    let (elector, leadership) = leader::Elector::new(leases.clone(), options.identity, options.lease_duration);
+    let (_directive_sender, directives) = watch::channel(Directive::Follow);
+    let parts = Parts {
+        changes: cache::start_watches(&client, &namespace, &mut tasks),
+        publisher: publisher::Publisher::new(&client, &namespace, options.engines.clone(), options.frontend),
+        agents: agents::Agents::new(leases, options.engines),
+        client: client.clone(),
+        store: store.clone(),
+        leadership: leadership.clone(),
+        directives,
+        thumbprints: issuer.as_ref().map_or_else(|| watch::channel(None).1, issuer::Issuer::thumbprint),
+        metrics: metrics.clone(),
+        views: view_sender,
+    };
+    tasks.spawn(status::StatusWriter::new(client.clone(), leadership, metrics.status_writes).run(views.clone()));
+    tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
+    if let Some(issuer) = issuer {
+        tasks.spawn(issuer.run(views.clone()));
+    }
+    let serving = axum::serve(listener()?, probes);
+    tasks.spawn(async move { drop(serving.await) });
+
+    let (stop_loop, resign) = (CancellationToken::new(), CancellationToken::new());
+    let elections = tokio::spawn(elector.run(resign.clone()));
+    let mut passes = tokio::spawn(Reconciler::new(parts, options.settings, memory).run(stop_loop.clone()));
+    let result = tokio::select! {
+        result = cluster::supervise(&mut tasks, shutdown) => result,
+        ended = &mut passes => Err(anyhow::anyhow!("the reconcile loop stopped: {ended:?}")),
+    };
+
+    // Nothing may write once the Lease is released.
+    stop_loop.cancel();
+    if !passes.is_finished() && tokio::time::timeout(DRAIN, &mut passes).await.is_err() {
+        passes.abort();
+    }
+    tasks.shutdown().await;
+    resign.cancel();
+    let _ = tokio::time::timeout(DRAIN, elections).await;
+    result
+}
+
+/// The last accepted specs are in the store, so nothing is published until it answers.
+async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Memory)> {
+    loop {
+        let opening = async {
+            let store = Store::open(options).await?;
+            store.load_memory().await.map(|memory| (store, memory))
+        };
+        match opening.await {
+            Err(error) if error.is_unavailable() => tracing::warn!(%error, "waiting for the database"),
+            opened => return Ok(opened?),
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// Ready once every watch has synced. The database's state is shown, and does not count: routing goes on without it.
+fn readiness(views: Views, store_up: Arc<AtomicBool>) -> impl Fn() -> Readiness {
+    move || {
+        let leading = views.borrow().as_ref().map(|view| view.leading);
+        let database = if store_up.load(Ordering::Relaxed) { "up" } else { "down" };
+        Readiness { ready: leading.is_some(), details: json!({"database": database, "leader": leading == Some(true)}) }
+    }
+}

@@ -15,6 +15,7 @@ use crate::model::{ObjectKey, Table};
 #[derive(Debug)]
 pub struct Observed {
     pub object: Arc<Object>,
+    pub resource_version: Box<str>,
     pub status: Arc<Status>,
     /// Kept only for Domains and Plugins, whose own controllers need it.
     pub detail: Option<Box<Detail>>,
@@ -39,6 +40,10 @@ pub struct View {
     pub compiled: Arc<Compiled>,
     /// The table that the ConfigMaps hold: `compiled.table`, unless the [`Directive`] says otherwise or a write failed.
     pub published: Option<Published>,
+    /// Whether `published` is what this pass wanted published.
+    pub in_step: bool,
+    /// Whether the [`Directive`] keeps changes back.
+    pub held: bool,
     /// The live agents.
     pub agents: Vec<Ack>,
 }

@@ -57,7 +57,7 @@ impl Bound {
     }
 
     fn new(binding: Binding, script: Option<(ObjectKey, Entry)>) -> Self {
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = crate::crypto::provider().install_default();
         let mut check = check(NAMESPACE, "route");
         check.steps.push(Step { declared_by: check.route.clone(), depth: 0, sharing: Sharing::Private, binding });
         Self { runtime: Arc::default(), check, allow_loopback: true, secret: None, script }

@@ -180,7 +180,7 @@ mod tests {
             None => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         })
         .await;
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = crate::crypto::provider().install_default();
         (Callers::new(kube::Config::new(server.url.parse().unwrap()).try_into().unwrap()), server)
     }
 

@@ -58,7 +58,7 @@ pub(super) fn certificate_names(chain: &[u8], key: &[u8]) -> Result<CertificateN
 
     let key = PrivateKeyDer::from_pem_slice(key)
         .map_err(|_| "has a tls.key that does not parse; put an unencrypted PEM key in it")?;
-    rustls::sign::CertifiedKey::from_der(chain.clone(), key, &rustls::crypto::ring::default_provider())
+    rustls::sign::CertifiedKey::from_der(chain.clone(), key, &crate::crypto::provider())
         .map_err(|_| "has a tls.key that is not the certificate's, or is not RSA 2048-4096, P-256, P-384 or Ed25519; replace the pair")?;
     Ok(CertificateNames { valid_for, picked_by })
 }

@@ -1,0 +1,220 @@
+//! Keeps the proxy on the wanted config, and reports what it has proven.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
+use prometheus_client::registry::Registry;
+use tokio::{sync::watch, task::block_in_place, time::Instant};
+
+use super::proxy::{LoadError, Proxy};
+use super::salvage::{self, Part, Refused};
+use super::source::Wanted;
+use crate::bundle::Ack;
+use crate::model::Table;
+use crate::render::{self, Frontend, Live, Pod};
+
+/// How often the proxy is asked what it serves. Traefik forgets everything when it restarts.
+const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+/// A proxy that is back within this time has not changed any status.
+const ABSENCE_GRACE: Duration = Duration::from_secs(5);
+/// A refusal may be passing, such as a port that is still taken.
+const REFUSAL_RETRY: Duration = Duration::from_secs(10);
+const MAX_SALVAGE_LOADS: usize = 64;
+/// Keeps the report well inside an annotation.
+const MAX_REPORTED: usize = 200;
+
+pub struct Metrics {
+    pub serving: Gauge,
+    loads: Family<[(&'static str, &'static str); 1], Counter>,
+    load_seconds: Histogram,
+}
+
+impl Metrics {
+    pub fn new(registry: &mut Registry) -> Self {
+        let metrics = Self {
+            serving: Gauge::default(),
+            loads: Family::default(),
+            load_seconds: Histogram::new(exponential_buckets(0.004, 2.0, 13)),
+        };
+        registry.register(
+            "pointsman_agent_serving",
+            "Whether the proxy shows that it serves a config",
+            metrics.serving.clone(),
+        );
+        registry.register("pointsman_agent_loads", "Configs handed to the proxy", metrics.loads.clone());
+        registry.register("pointsman_agent_load_seconds", "Time from hand-over to proof", metrics.load_seconds.clone());
+        for result in ["loaded", "rejected"] {
+            metrics.loads.get_or_create(&[("result", result)]).inc_by(0);
+        }
+        metrics
+    }
+}
+
+pub struct Delivery {
+    pub proxy: Proxy,
+    pub frontend: Frontend,
+    pub pod: Pod,
+    pub metrics: Metrics,
+    pub tables: watch::Sender<Vec<Arc<Table>>>,
+    /// `None` until there is something to say, so that a restart of the agent alone changes no status.
+    pub acks: watch::Sender<Option<Ack>>,
+    pub ack: Ack,
+    /// What the proxy last showed that it serves, and the proof of it.
+    pub proven: Option<(Arc<Wanted>, String)>,
+    pub refused: Refused,
+}
+
+impl Delivery {
+    pub async fn run(mut self, mut wanted: watch::Receiver<Option<Arc<Wanted>>>) {
+        let mut last_seen = Instant::now();
+        // When the wanted config is next to be loaded.
+        let mut due: Option<Instant> = None;
+        let mut was_away = false;
+        loop {
+            tokio::select! {
+                Ok(()) = wanted.changed() => due = Some(Instant::now()),
+                () = tokio::time::sleep(PROBE_INTERVAL) => {
+                    if let Some((_, proof)) = &self.proven && !self.proxy.serves(proof).await.unwrap_or(false) {
+                        self.metrics.serving.set(0);
+                        due = Some(Instant::now());
+                    }
+                }
+            }
+            let next = wanted.borrow_and_update().clone().filter(|_| due.is_some_and(|due| due <= Instant::now()));
+            if let Some(next) = next {
+                // A large config is not rendered four times a second for a proxy that is not there.
+                let result = if was_away { self.proxy.ping().await } else { Ok(()) };
+                let result = if result.is_ok() { self.deliver(&next).await } else { result };
+                due = self.conclude(&next, result, &mut was_away);
+            }
+            if self.metrics.serving.get() == 1 {
+                last_seen = Instant::now();
+            } else if last_seen.elapsed() > ABSENCE_GRACE {
+                self.ack.serving = None;
+            } else if self.ack.refusal.is_none() {
+                continue;
+            }
+            self.acks.send_if_modified(|sent| sent.replace(self.ack.clone()).as_ref() != Some(&self.ack));
+        }
+    }
+
+    /// Puts the result in the report, and returns when to try again.
+    fn conclude(&mut self, wanted: &Wanted, result: Result<(), LoadError>, was_away: &mut bool) -> Option<Instant> {
+        let is_away = matches!(result, Err(LoadError::Away(_)));
+        if let Err(error) = &result
+            && !(is_away && *was_away)
+        {
+            tracing::warn!(checksum = wanted.checksum, "{error}");
+        }
+        *was_away = is_away;
+        match result {
+            Ok(()) => {
+                let lacking = wanted
+                    .lacking
+                    .iter()
+                    .map(|key| (key.clone(), "a Secret that it needs has not reached the gateway".to_owned()));
+                self.ack.rejected =
+                    self.refused.by_object(&wanted.table).into_iter().chain(lacking).take(MAX_REPORTED).collect();
+                (self.ack.serving, self.ack.refusal) = (Some(wanted.checksum.clone()), None);
+                None
+            }
+            Err(LoadError::Refused(why)) => {
+                self.ack.refusal = Some(why);
+                Some(Instant::now() + REFUSAL_RETRY)
+            }
+            Err(LoadError::Away(_)) => Some(Instant::now()),
+        }
+    }
+
+    async fn deliver(&mut self, wanted: &Arc<Wanted>) -> Result<(), LoadError> {
+        let known = self.refused.still_in(wanted);
+        let why = match self.load_without(wanted, &known).await {
+            Err(LoadError::Refused(why)) => why,
+            other => return other,
+        };
+        let salvaged = self.salvage(wanted, known, why).await;
+        // Traefik may be left with part of the last config that it refused.
+        if let Some((proven, _)) = self.proven.clone() {
+            self.load(proven).await?;
+        }
+        salvaged
+    }
+
+    /// Leaves out all that changed, then puts it back by halves.
+    async fn salvage(
+        &mut self,
+        wanted: &Arc<Wanted>,
+        mut left_out: BTreeSet<Part>,
+        why: String,
+    ) -> Result<(), LoadError> {
+        let mut suspects = salvage::suspects(wanted, self.proven.as_ref().map(|(proven, _)| &**proven));
+        suspects.retain(|part| left_out.insert(part.clone()));
+        if suspects.is_empty() {
+            return Err(LoadError::Refused(why));
+        }
+        self.load_without(wanted, &left_out).await?;
+        // Groups that are known to be refused, with the reason.
+        let mut groups = vec![(&suspects[..], why)];
+        let mut loads = 0;
+        while let Some((group, why)) = groups.pop() {
+            if let [part] = group {
+                tracing::warn!(?part, "the proxy refuses one change, which is left out: {why}");
+                self.refused.add(part.clone(), wanted, why);
+                continue;
+            }
+            if loads >= MAX_SALVAGE_LOADS {
+                return Err(LoadError::Refused(why));
+            }
+            for half in group.chunks(group.len().div_ceil(2)) {
+                let rest = left_out.iter().filter(|part| half.binary_search(part).is_err()).cloned().collect();
+                loads += 1;
+                match self.load_without(wanted, &rest).await {
+                    Ok(()) => left_out = rest,
+                    Err(LoadError::Refused(why)) => groups.push((half, why)),
+                    Err(away) => return Err(away),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn load_without(&mut self, wanted: &Arc<Wanted>, parts: &BTreeSet<Part>) -> Result<(), LoadError> {
+        self.load(salvage::without(wanted, parts, self.proven.as_ref().map(|(proven, _)| &**proven))).await
+    }
+
+    async fn load(&mut self, next: Arc<Wanted>) -> Result<(), LoadError> {
+        let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
+        // The proxy may ask for either table's checks until the new one is proven.
+        self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
+        let live = Live {
+            table: &next.table,
+            frontend: &self.frontend,
+            pod: &self.pod,
+            certificates: next.certificates.values().collect(),
+            serving: serving.as_deref(),
+        };
+        let config = block_in_place(|| render::live(self.ack.engine, &live));
+        let proof = config.proof.clone();
+        let known_whole = self.proven.as_ref().is_some_and(|(_, proven)| *proven == proof);
+        if !self.proxy.serves(&proof).await.unwrap_or(false) {
+            tracing::info!(checksum = next.checksum, bytes = config.json.len(), "handed over");
+            let started = Instant::now();
+            let result = self.proxy.load(config).await;
+            if !matches!(result, Err(LoadError::Away(_))) {
+                self.metrics
+                    .loads
+                    .get_or_create(&[("result", if result.is_ok() { "loaded" } else { "rejected" })])
+                    .inc();
+            }
+            result?;
+            self.metrics.load_seconds.observe(started.elapsed().as_secs_f64());
+        } else if !known_whole {
+            self.proxy.check_whole().await?;
+        }
+        self.tables.send_replace(vec![next.table.clone()]);
+        self.metrics.serving.set(1);
+        self.proven = Some((next, proof));
+        Ok(())
+    }
+}

@@ -1,0 +1,67 @@
+//! The run folder, which the agent shares with its proxy.
+
+use std::{fs, io::Write, os::unix::fs::OpenOptionsExt, path::Path};
+
+use anyhow::Context;
+use ring::rand::{SecureRandom, SystemRandom};
+use serde::{Deserialize, Serialize};
+
+use super::Options;
+use crate::model::to_json;
+use crate::render::{self, KeyPair, PROOF_DOMAIN, Pod};
+
+/// Kept for the life of the pod, so that a restarted agent renders the same config and needs no reload.
+#[derive(Serialize, Deserialize)]
+struct Keys {
+    secret: String,
+    default_certificate: KeyPair,
+}
+
+/// Makes what is missing, and writes the files that the proxy starts from.
+pub fn prepare(options: &Options) -> anyhow::Result<Pod> {
+    let at = |what: &str| {
+        format!("cannot {what} the run folder {}; give --run-dir a writable one", options.run_dir.display())
+    };
+    fs::create_dir_all(&options.run_dir).with_context(|| at("create"))?;
+    let run_dir = std::path::absolute(&options.run_dir)?;
+    let file = run_dir.join("keys.json");
+    let keys = match fs::read(&file).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
+        Some(keys) => keys,
+        None => {
+            let keys = generate()?;
+            write_private(&file, &to_json(&keys)).with_context(|| at("write to"))?;
+            keys
+        }
+    };
+    let Keys { secret, default_certificate } = keys;
+    let pod = Pod {
+        secret,
+        default_certificate,
+        egress: options.egress,
+        check: options.check,
+        control: options.control,
+        run_dir,
+    };
+    for (name, text) in render::startup(options.engine, &options.frontend, &pod) {
+        write_private(&pod.run_dir.join(name), text.as_bytes()).with_context(|| at("write to"))?;
+    }
+    Ok(pod)
+}
+
+fn generate() -> anyhow::Result<Keys> {
+    let mut secret = [0; 24];
+    SystemRandom::new().fill(&mut secret).map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
+    let key = rcgen::KeyPair::generate()?;
+    let mut params = rcgen::CertificateParams::new([PROOF_DOMAIN.to_owned()])?;
+    params.distinguished_name.push(rcgen::DnType::CommonName, "Pointsman default certificate");
+    let default_certificate =
+        KeyPair { certificate: params.self_signed(&key)?.pem().into(), key: key.serialize_pem().into() };
+    Ok(Keys { secret: hex::encode(secret), default_certificate })
+}
+
+/// In one step, and readable only by our user and group, which the proxy shares.
+fn write_private(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    let partial = path.with_extension("partial");
+    fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o640).open(&partial)?.write_all(bytes)?;
+    fs::rename(partial, path)
+}

@@ -1,0 +1,147 @@
+//! Loads a config into the proxy, and proves that it is live.
+
+use std::{
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
+
+use futures::TryFutureExt;
+use reqwest::{Client, RequestBuilder, header};
+use serde_json::Value;
+use tokio::time::Instant;
+
+use crate::render::{Config, Engine, Frontend, PROOF_DOMAIN, PROOF_STATUS, Pod, wire};
+
+/// Far longer than the largest config takes.
+const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_REASON_BYTES: usize = 400;
+
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error("the proxy does not answer: {0}")]
+    Away(String),
+    #[error("the proxy refuses the config: {0}")]
+    Refused(String),
+}
+
+impl From<reqwest::Error> for LoadError {
+    fn from(error: reqwest::Error) -> Self {
+        Self::Away(format!("{:#}", anyhow::Error::from(error)))
+    }
+}
+
+pub struct Proxy {
+    engine: Engine,
+    secret: String,
+    control: Client,
+    control_url: String,
+    traffic: Client,
+    traffic_url: String,
+}
+
+impl Proxy {
+    pub fn new(engine: Engine, frontend: &Frontend, pod: &Pod) -> reqwest::Result<Self> {
+        // A new connection each time, as a reload closes Caddy's. No proxy of the environment, and no roots to load.
+        let builder = || {
+            Client::builder()
+                .no_proxy()
+                .pool_max_idle_per_host(0)
+                .redirect(reqwest::redirect::Policy::none())
+                .tls_certs_only([])
+        };
+        let (control, control_url) = match engine {
+            Engine::Caddy => (builder().unix_socket(pod.admin_socket()), "http://127.0.0.1".into()),
+            Engine::Traefik => (builder(), format!("http://{}", reachable(pod.control))),
+        };
+        Ok(Self {
+            engine,
+            secret: pod.secret.clone(),
+            control: control.timeout(LOAD_TIMEOUT).build()?,
+            control_url,
+            traffic: builder().timeout(PROBE_TIMEOUT).build()?,
+            traffic_url: format!("http://{}/", reachable(frontend.http)),
+        })
+    }
+
+    /// Asks through the traffic port, as a client would.
+    pub async fn serves(&self, proof: &str) -> reqwest::Result<bool> {
+        let ask = || self.traffic.get(&self.traffic_url).header(header::HOST, format!("{proof}.{PROOF_DOMAIN}")).send();
+        // Caddy drops a connection or two just after a load.
+        let response = ask().or_else(|_| ask()).or_else(|_| ask()).await?;
+        Ok(response.status() == PROOF_STATUS)
+    }
+
+    /// Whether anything listens on the control port.
+    pub async fn ping(&self) -> Result<(), LoadError> {
+        self.control.get(format!("{}/ping", self.control_url)).timeout(PROBE_TIMEOUT).send().await?;
+        Ok(())
+    }
+
+    /// After `Refused`, Caddy still has its old config, but Traefik may have taken part of the new one.
+    pub async fn load(&self, config: Config) -> Result<(), LoadError> {
+        let request = match self.engine {
+            Engine::Caddy => self.control.post(format!("{}/load", self.control_url)),
+            Engine::Traefik => self.guarded(reqwest::Method::PUT, "/api/providers/rest"),
+        };
+        let response = request.header(header::CONTENT_TYPE, "application/json").body(config.json).send().await?;
+        match response.status().as_u16() {
+            200 => {}
+            400 => {
+                let body = response.text().await?;
+                let explained =
+                    serde_json::from_str::<Value>(&body).ok().and_then(|body| Some(body["error"].as_str()?.to_owned()));
+                return Err(self.refused(&explained.unwrap_or(body)));
+            }
+            // Traefik answers 404 until it has read its own files.
+            status => return Err(LoadError::Away(format!("its control port answers {status}"))),
+        }
+        self.await_proof(&config.proof).await?;
+        self.check_whole().await
+    }
+
+    /// Traefik disables a router that it cannot build, and serves the rest.
+    pub async fn check_whole(&self) -> Result<(), LoadError> {
+        if self.engine == Engine::Caddy {
+            return Ok(());
+        }
+        let get = async |path| {
+            self.guarded(reqwest::Method::GET, path).send().await?.error_for_status()?.json::<Value>().await
+        };
+        if get("/api/overview").await?["http"]["routers"]["errors"] == 0 {
+            return Ok(());
+        }
+        let disabled = get("/api/http/routers?status=disabled&per_page=1").await?;
+        Err(self.refused(disabled[0]["error"][0].as_str().unwrap_or("a router is disabled")))
+    }
+
+    async fn await_proof(&self, proof: &str) -> Result<(), LoadError> {
+        let started = Instant::now();
+        while started.elapsed() < LOAD_TIMEOUT {
+            // A proxy that stops answering may have restarted and forgotten the load, so it is not waited out.
+            if self.serves(proof).await? {
+                return Ok(());
+            }
+            tokio::time::sleep((started.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(50)))
+                .await;
+        }
+        Err(LoadError::Away("it took the config but does not serve it".into()))
+    }
+
+    fn guarded(&self, method: reqwest::Method, path: &str) -> RequestBuilder {
+        self.control.request(method, format!("{}{path}", self.control_url)).header(wire::SECRET, &self.secret)
+    }
+
+    /// The reason ends up in a status. The cause is at its end.
+    fn refused(&self, why: &str) -> LoadError {
+        let why = why.trim().replace(&self.secret, "[secret]");
+        LoadError::Refused(why[why.ceil_char_boundary(why.len().saturating_sub(MAX_REASON_BYTES))..].to_owned())
+    }
+}
+
+fn reachable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    address
+}

@@ -1,0 +1,185 @@
+//! Follows the bundle and the Secret copies, and says what the proxy should serve.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::{StreamExt, stream};
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
+use tokio::{sync::watch, time::Instant};
+
+use super::state::SecretValues;
+use crate::bundle::{self, BUNDLE_LABEL, INDEX_KEY, Index, MATERIAL_LABEL, Material, SHARD_KEY, Shard, Source};
+use crate::cluster::{self, Delta, sleep_until};
+use crate::model::{ObjectKey, Table};
+use crate::render::{Engine, KeyPair};
+
+/// Copies are written before the index, but they come by another watch and may arrive after it.
+const COPY_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A table with its certificates.
+#[derive(Clone, Default)]
+pub struct Wanted {
+    pub checksum: String,
+    pub table: Arc<Table>,
+    pub certificates: BTreeMap<Source, KeyPair>,
+    /// Objects whose Secrets have not come. They fail closed.
+    pub lacking: Vec<ObjectKey>,
+}
+
+enum Change {
+    Index(Delta<Index>),
+    /// A damaged shard is `None`.
+    Shards(Delta<(String, Option<Shard>)>),
+    Materials(Delta<Material>),
+}
+
+#[derive(Default)]
+struct Known {
+    index: Option<Index>,
+    shards: HashMap<String, Shard>,
+    /// The shards that the cluster has now.
+    present: HashSet<String>,
+    materials: Option<HashMap<Source, Material>>,
+    /// The newest whole table, its checksum, and when it was put together.
+    table: Option<(Arc<Table>, String, Instant)>,
+}
+
+/// A bundle that is missing or damaged changes nothing: the proxy keeps what it has.
+pub async fn follow(
+    client: Client,
+    namespace: String,
+    engine: Engine,
+    wanted: watch::Sender<Option<Arc<Wanted>>>,
+    secrets: watch::Sender<Arc<SecretValues>>,
+) {
+    let maps = Api::<ConfigMap>::namespaced(client.clone(), &namespace);
+    let own_index = Config::default().fields(&format!("metadata.name={}", bundle::index_name(engine)));
+    let all_shards = Config::default().labels(&format!("{BUNDLE_LABEL}=shard")).page_size(10);
+    let all_materials = Config::default().labels(MATERIAL_LABEL).page_size(50);
+    let mut changes = stream::select_all([
+        cluster::watch(maps.clone(), own_index, read_index).map(Change::Index).boxed(),
+        cluster::watch(maps, all_shards, read_shard).map(Change::Shards).boxed(),
+        cluster::watch(Api::<Secret>::namespaced(client, &namespace), all_materials, Material::of)
+            .map(Change::Materials)
+            .boxed(),
+    ]);
+    let mut known = Known::default();
+    let mut due = None;
+    loop {
+        tokio::select! {
+            Some(change) = changes.next() => {
+                let new_materials = matches!(change, Change::Materials(Delta::Put(_) | Delta::Gone(_) | Delta::All(_)));
+                known.apply(change);
+                if new_materials {
+                    secrets.send_replace(Arc::new(known.secret_values()));
+                }
+                if !(known.assemble() | new_materials) {
+                    continue;
+                }
+            }
+            () = sleep_until(due) => {}
+        }
+        let Some((next, assembled)) = known.wanted(&secrets.borrow()) else { continue };
+        let is_new = |key| wanted.borrow().as_ref().is_none_or(|before| before.lacking.binary_search(key).is_err());
+        // Under a stream of changes, the wait still ends.
+        due = next
+            .lacking
+            .iter()
+            .any(is_new)
+            .then(|| due.unwrap_or(assembled + COPY_PATIENCE))
+            .filter(|due| *due > Instant::now());
+        if due.is_none() {
+            wanted.send_replace(Some(Arc::new(next)));
+        }
+    }
+}
+
+fn read_index(map: ConfigMap) -> Option<Index> {
+    let text = map.data.as_ref().and_then(|data| data.get(INDEX_KEY)).map_or("", String::as_str);
+    Index::parse(text).inspect_err(|error| tracing::warn!(%error, "ignoring the index")).ok()
+}
+
+fn read_shard(map: ConfigMap) -> Option<(String, Option<Shard>)> {
+    let id = bundle::shard_id(&map.name_any())?.to_owned();
+    let text = map.data.as_ref().and_then(|data| data.get(SHARD_KEY)).map_or("", String::as_str);
+    let shard = Shard::parse(&id, text).inspect_err(|error| tracing::warn!(%error, "ignoring a shard")).ok();
+    Some((id, shard))
+}
+
+impl Known {
+    fn apply(&mut self, change: Change) {
+        match change {
+            Change::Index(Delta::Put(index)) => self.index = Some(index),
+            Change::Index(Delta::All(mut found)) => self.index = found.pop().or(self.index.take()),
+            Change::Shards(Delta::Put(shard)) => self.add_shard(shard),
+            Change::Shards(Delta::Gone((id, _))) => drop(self.present.remove(&id)),
+            Change::Shards(Delta::All(all)) => {
+                self.present.clear();
+                all.into_iter().for_each(|shard| self.add_shard(shard));
+            }
+            Change::Materials(Delta::Put(material)) => {
+                self.materials.get_or_insert_default().insert(material.source.clone(), material);
+            }
+            Change::Materials(Delta::Gone(material)) => {
+                drop(self.materials.get_or_insert_default().remove(&material.source))
+            }
+            Change::Materials(Delta::All(all)) => {
+                self.materials = Some(all.into_iter().map(|material| (material.source.clone(), material)).collect());
+            }
+            Change::Index(_) | Change::Shards(_) | Change::Materials(_) => {}
+        }
+        let indexed = |id: &String| self.index.as_ref().is_some_and(|index| index.shards.contains(id));
+        self.shards.retain(|id, _| self.present.contains(id) || indexed(id));
+    }
+
+    /// An id names its content, so a shard that is known stays as it is.
+    fn add_shard(&mut self, (id, shard): (String, Option<Shard>)) {
+        if let Some(shard) = shard {
+            self.shards.entry(id.clone()).or_insert(shard);
+        }
+        self.present.insert(id);
+    }
+
+    /// Says whether there is a new table.
+    fn assemble(&mut self) -> bool {
+        let is_new = |index: &&Index| self.table.as_ref().is_none_or(|(_, checksum, _)| *checksum != index.checksum);
+        let Some(index) = self.index.as_ref().filter(is_new) else { return false };
+        let Some(table) = index.assemble(|id| self.shards.get(id)) else { return false };
+        self.table = Some((Arc::new(table), index.checksum.clone(), Instant::now()));
+        true
+    }
+
+    fn secret_values(&self) -> SecretValues {
+        let copies = self.materials.iter().flatten().filter_map(|(source, material)| match source {
+            Source::Copy(name) => Some((name.clone(), material.data.clone())),
+            Source::Issued(_) => None,
+        });
+        copies.collect()
+    }
+
+    fn wanted(&self, values: &SecretValues) -> Option<(Wanted, Instant)> {
+        let (materials, (table, checksum, assembled)) = (self.materials.as_ref()?, self.table.as_ref()?);
+        let brought = table.certificates();
+        let is_used = |source: &Source| match source {
+            Source::Copy(name) => brought.contains(name),
+            Source::Issued(host) => table.sites().get(host).is_some_and(|site| table.takes_challenges(site)),
+        };
+        let certificates = materials.values().filter(|material| is_used(&material.source)).filter_map(|material| {
+            let text = |key: &str| str::from_utf8(material.data.get(key)?).ok().map(Arc::from);
+            Some((material.source.clone(), KeyPair { certificate: text("tls.crt")?, key: text("tls.key")? }))
+        });
+        let missing = table.secret_uses().filter(|(object, name, key)| {
+            values.get(&(object.namespace.clone(), (*name).clone())).is_none_or(|data| !data.contains_key(*key))
+        });
+        let mut lacking: Vec<_> = missing.map(|(object, ..)| object.clone()).collect();
+        lacking.dedup();
+        Some((
+            Wanted { checksum: checksum.clone(), table: table.clone(), certificates: certificates.collect(), lacking },
+            *assembled,
+        ))
+    }
+}

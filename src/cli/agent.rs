@@ -1,0 +1,63 @@
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
+
+use clap::{Args, builder::BoolishValueParser};
+
+use super::flags::FrontendFlags;
+use super::server::ServerFlags;
+use crate::agent::{self, Options};
+use crate::render::Engine;
+
+#[derive(Args)]
+pub struct Agent {
+    /// The proxy that runs beside this agent
+    #[arg(long, env = "POINTSMAN_ENGINE", value_enum, ignore_case = true)]
+    engine: Engine,
+    /// A folder shared with the proxy and nothing else; the proxy starts from caddy.json or traefik.yaml in it
+    #[arg(long, env = "POINTSMAN_RUN_DIR", value_name = "DIR", default_value = "/run/pointsman")]
+    run_dir: PathBuf,
+    /// Only write the run folder, so that the proxy can start; needs no cluster
+    #[arg(long, env = "POINTSMAN_INIT", value_parser = BoolishValueParser::new())]
+    init: bool,
+    /// Where to serve health and metrics
+    #[arg(long, env = "POINTSMAN_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9021")]
+    listen: SocketAddr,
+    /// Where to answer the proxy's checks, on loopback
+    #[arg(long, env = "POINTSMAN_CHECK_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9081", value_parser = loopback)]
+    check_listen: SocketAddr,
+    #[command(flatten)]
+    frontend: FrontendFlags,
+    /// Where the proxy listens for workloads that call out
+    #[arg(long, env = "POINTSMAN_EGRESS_LISTEN", value_name = "IP:PORT", default_value = "0.0.0.0:9080")]
+    egress_listen: SocketAddr,
+    /// Where Traefik takes configs from the agent, on loopback; Caddy takes them on a socket in the run folder
+    #[arg(long, env = "POINTSMAN_CONTROL_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9082", value_parser = loopback)]
+    control_listen: SocketAddr,
+    #[command(flatten)]
+    server: ServerFlags,
+}
+
+impl Agent {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        self.server.start_logging();
+        let options = Options {
+            engine: self.engine,
+            identity: self.server.identity(),
+            namespace: self.server.namespace,
+            lease_duration: self.server.lease_duration,
+            run_dir: self.run_dir,
+            frontend: self.frontend.frontend(),
+            egress: self.egress_listen,
+            check: self.check_listen,
+            control: self.control_listen,
+            listen: self.listen,
+        };
+        if self.init { agent::prepare(&options).map(drop) } else { super::block_on(agent::run(options)) }?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Credentials cross these ports in plain text.
+fn loopback(text: &str) -> Result<SocketAddr, String> {
+    let address = text.parse().ok().filter(|address: &SocketAddr| address.ip().is_loopback() && address.port() != 0);
+    address.ok_or_else(|| "write a loopback address and a port, such as 127.0.0.1:9081".into())
+}

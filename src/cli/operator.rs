@@ -1,0 +1,75 @@
+use std::{net::SocketAddr, process::ExitCode, time::Duration};
+
+use clap::Args;
+
+use super::flags::{FrontendFlags, PermissionFlags};
+use super::ownership::OwnershipFlags;
+use super::server::ServerFlags;
+use crate::controller::{self, Options};
+use crate::render::Engine;
+use crate::store::StoreOptions;
+
+#[derive(Args)]
+pub struct Operator {
+    /// The engines to write ConfigMaps for
+    #[arg(
+        long,
+        env = "POINTSMAN_ENGINES",
+        value_enum,
+        value_delimiter = ',',
+        default_value = "caddy,traefik",
+        ignore_case = true
+    )]
+    engines: Vec<Engine>,
+    /// Where to serve health, metrics, the API and the dashboard
+    #[arg(long, env = "POINTSMAN_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9020")]
+    listen: SocketAddr,
+    /// The store: a postgres://, mysql:// or sqlite:// URL
+    #[arg(
+        long,
+        env = "POINTSMAN_DATABASE_URL",
+        hide_env_values = true,
+        value_name = "URL",
+        default_value = "sqlite://pointsman.db"
+    )]
+    database_url: String,
+    /// The most connections to keep open to the database
+    #[arg(long, env = "POINTSMAN_DATABASE_MAX_CONNECTIONS", value_name = "N", default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    database_max_connections: u32,
+    /// How long to wait for a connection to the database
+    #[arg(long, env = "POINTSMAN_DATABASE_CONNECT_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
+    database_connect_timeout: Duration,
+    #[command(flatten)]
+    permissions: PermissionFlags,
+    #[command(flatten)]
+    ownership: OwnershipFlags,
+    #[command(flatten)]
+    frontend: FrontendFlags,
+    #[command(flatten)]
+    server: ServerFlags,
+}
+
+impl Operator {
+    pub fn run(mut self) -> anyhow::Result<ExitCode> {
+        self.server.start_logging();
+        self.engines.sort();
+        self.engines.dedup();
+        let options = Options {
+            identity: self.server.identity(),
+            namespace: self.server.namespace,
+            lease_duration: self.server.lease_duration,
+            listen: self.listen,
+            store: StoreOptions {
+                url: self.database_url,
+                max_connections: self.database_max_connections,
+                connect_timeout: self.database_connect_timeout,
+            },
+            engines: self.engines,
+            frontend: self.frontend.frontend(),
+            settings: self.permissions.settings(),
+            dns_server: self.ownership.dns_server(),
+            authority: self.ownership.authority()?,
+        };
+        super::block_on(controller::run(options)).map(|()| ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,83 @@
+//! The cluster as the watches have shown it.
+
+mod raw;
+mod secrets;
+mod watches;
+
+pub use raw::{Raw, resource};
+pub use secrets::Secrets;
+pub use watches::{COUNT as WATCHES, Change, Changes, start as start_watches};
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use serde::Deserialize;
+
+use super::Observed;
+use crate::api::VerificationStatus;
+use crate::cluster::Delta;
+use crate::compile::{Service, Snapshot};
+use crate::model::{Kind, ObjectKey};
+use watches::Named;
+
+/// Each method says whether the compiler's input changed.
+#[derive(Default)]
+pub struct Cache {
+    pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
+    pub snapshot: Arc<Snapshot>,
+}
+
+impl Cache {
+    pub fn objects(&mut self, kind: Kind, delta: Delta<Arc<Observed>>) -> bool {
+        match delta {
+            Delta::Put(observed) => self.put(observed),
+            Delta::Gone(observed) => self.remove(&observed.object.key),
+            Delta::All(all) => {
+                let listed: HashSet<_> = all.iter().map(|observed| &observed.object.key).collect();
+                let gone: Vec<_> =
+                    self.observed.keys().filter(|key| key.kind == kind && !listed.contains(key)).cloned().collect();
+                let removed = gone.iter().filter(|key| self.remove(key)).count();
+                removed + all.into_iter().filter(|observed| self.put(observed.clone())).count() > 0
+            }
+            Delta::Interrupted => false,
+        }
+    }
+
+    pub fn services(&mut self, delta: Delta<Named<Service>>) -> bool {
+        let known = &self.snapshot.services;
+        match delta {
+            Delta::Put((name, service)) if known.get(&name) != Some(&service) => {
+                Arc::make_mut(&mut self.snapshot).services.insert(name, service);
+            }
+            Delta::Gone((name, _)) => drop(Arc::make_mut(&mut self.snapshot).services.remove(&name)),
+            Delta::All(all) => Arc::make_mut(&mut self.snapshot).services = HashMap::from_iter(all),
+            Delta::Put(_) | Delta::Interrupted => return false,
+        }
+        true
+    }
+
+    fn put(&mut self, observed: Arc<Observed>) -> bool {
+        let key = &observed.object.key;
+        let verification = (observed.detail.as_ref())
+            .and_then(|detail| VerificationStatus::deserialize(detail.status.get("verificationStatus")?).ok());
+        let same_object = self.snapshot.objects.get(key).is_some_and(|known| Arc::ptr_eq(known, &observed.object));
+        let changed = !same_object || self.snapshot.verifications.get(key) != verification.as_ref();
+        if changed {
+            let snapshot = Arc::make_mut(&mut self.snapshot);
+            snapshot.objects.insert(key.clone(), observed.object.clone());
+            snapshot.verifications.remove(key);
+            snapshot.verifications.extend(verification.map(|status| (key.clone(), status)));
+        }
+        self.observed.insert(key.clone(), observed);
+        changed
+    }
+
+    fn remove(&mut self, key: &ObjectKey) -> bool {
+        let snapshot = Arc::make_mut(&mut self.snapshot);
+        snapshot.objects.remove(key);
+        snapshot.verifications.remove(key);
+        self.observed.remove(key).is_some()
+    }
+}

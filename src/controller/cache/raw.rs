@@ -1,0 +1,125 @@
+//! Reads one of our objects so leniently that no stored object can stop a watch.
+
+use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use kube::api::{ApiResource, GroupVersionKind, ObjectMeta};
+use kube::core::DynamicResourceScope;
+use serde::{Deserialize, Deserializer};
+use serde_json::{Map, Value, value::RawValue};
+
+use crate::api::{GROUP, Status, VERSION};
+use crate::compile::Object;
+use crate::controller::{Detail, Observed};
+use crate::model::{Fault, Kind, ObjectKey};
+
+pub fn resource(kind: Kind) -> ApiResource {
+    ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(GROUP, VERSION, kind.as_str()), &kind.plural())
+}
+
+/// Spec and status stay text here, so that even JSON nested too deeply to parse gets through.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Raw {
+    #[serde(deserialize_with = "lean_metadata")]
+    metadata: ObjectMeta,
+    spec: Option<Box<RawValue>>,
+    status: Option<Box<RawValue>>,
+}
+
+/// Skips `managedFields`, which is most of the bytes and as deep as the spec.
+fn lean_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMeta, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Lean {
+        name: Option<String>,
+        namespace: Option<String>,
+        uid: Option<String>,
+        resource_version: Option<String>,
+        generation: Option<i64>,
+        creation_timestamp: Option<Time>,
+        deletion_timestamp: Option<Time>,
+        finalizers: Option<Vec<String>>,
+        annotations: Option<BTreeMap<String, String>>,
+    }
+    let mut lean = Lean::deserialize(deserializer)?;
+    lean.annotations.iter_mut().for_each(|all| all.retain(|name, _| name.starts_with("pointsman.dev/")));
+    Ok(ObjectMeta {
+        name: lean.name,
+        namespace: lean.namespace,
+        uid: lean.uid,
+        resource_version: lean.resource_version,
+        generation: lean.generation,
+        creation_timestamp: lean.creation_timestamp,
+        deletion_timestamp: lean.deletion_timestamp,
+        finalizers: lean.finalizers,
+        annotations: lean.annotations,
+        ..ObjectMeta::default()
+    })
+}
+
+impl Raw {
+    pub fn key(&self, kind: Kind) -> ObjectKey {
+        let ObjectMeta { namespace, name, .. } = &self.metadata;
+        ObjectKey::new(kind, namespace.as_deref().unwrap_or_default(), name.as_deref().unwrap_or_default())
+    }
+
+    /// `known` is kept if it is this very generation, which spares validating it again.
+    pub fn observe(self, key: ObjectKey, known: Option<&Arc<Object>>) -> Observed {
+        let Self { metadata, spec, status } = self;
+        let (uid, generation) = (metadata.uid.as_deref().unwrap_or_default(), metadata.generation.unwrap_or_default());
+        let detailed = matches!(key.kind, Kind::Domain | Kind::Plugin);
+        let object =
+            known.filter(|known| *known.uid == *uid && known.generation == generation).cloned().unwrap_or_else(|| {
+                let created = metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second());
+                let parsed = spec.map_or(Ok(Value::Null), |spec| serde_json::from_str(spec.get()));
+                let mut object = Object::new(key, uid, generation, created, parsed.as_ref().unwrap_or(&Value::Null));
+                if let Err(error) = parsed {
+                    object.checked =
+                        Err(vec![Fault::new("spec", format!("cannot be read ({error}); nest it less deeply"))]);
+                }
+                Arc::new(object)
+            });
+        let status = status.as_ref().map_or("{}", |status| status.get());
+        let resource_version = metadata.resource_version.as_deref().unwrap_or_default().into();
+        let detail = detailed.then(|| {
+            let mut status: Map<String, Value> = serde_json::from_str(status).unwrap_or_default();
+            status.retain(|field, _| field != "conditions" && field != "observedGeneration");
+            Box::new(Detail { metadata, status })
+        });
+        Observed {
+            object,
+            resource_version,
+            status: Arc::new(serde_json::from_str::<Status>(status).unwrap_or_default()),
+            detail,
+        }
+    }
+}
+
+impl kube::Resource for Raw {
+    type DynamicType = ApiResource;
+    type Scope = DynamicResourceScope;
+
+    fn kind(resource: &ApiResource) -> Cow<'_, str> {
+        Cow::from(&resource.kind)
+    }
+
+    fn group(resource: &ApiResource) -> Cow<'_, str> {
+        Cow::from(&resource.group)
+    }
+
+    fn version(resource: &ApiResource) -> Cow<'_, str> {
+        Cow::from(&resource.version)
+    }
+
+    fn plural(resource: &ApiResource) -> Cow<'_, str> {
+        Cow::from(&resource.plural)
+    }
+
+    fn meta(&self) -> &ObjectMeta {
+        &self.metadata
+    }
+
+    fn meta_mut(&mut self) -> &mut ObjectMeta {
+        &mut self.metadata
+    }
+}

@@ -1,0 +1,95 @@
+//! The operator's metrics. Every label has a small, fixed set of values.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicBool, atomic::Ordering},
+};
+
+use prometheus_client::encoding::{EncodeMetric, MetricEncoder};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::metrics::{MetricType, counter::Counter, family::Family, gauge::Gauge};
+use prometheus_client::registry::Registry;
+
+use super::View;
+use crate::api::ConditionType;
+use crate::bundle::Ack;
+use crate::model::Kind;
+use crate::render::Engine;
+
+type Labels = [(&'static str, String); 2];
+
+#[derive(Clone)]
+pub struct Metrics {
+    pub compile_seconds: Histogram,
+    pub publishes: Counter,
+    pub publish_errors: Counter,
+    pub status_writes: Counter,
+    leader: Gauge,
+    objects: Family<Labels, Gauge>,
+    agents: Family<Labels, Gauge>,
+    engines: Vec<Engine>,
+}
+
+impl Metrics {
+    pub fn new(registry: &mut Registry, engines: Vec<Engine>, store_up: Arc<AtomicBool>) -> Self {
+        let metrics = Self {
+            compile_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)),
+            publishes: Counter::default(),
+            publish_errors: Counter::default(),
+            status_writes: Counter::default(),
+            leader: Gauge::default(),
+            objects: Family::default(),
+            agents: Family::default(),
+            engines,
+        };
+        let registry = registry.sub_registry_with_prefix("pointsman");
+        registry.register("compile_seconds", "Time to compile all objects", metrics.compile_seconds.clone());
+        registry.register("publishes", "Times that the ConfigMaps were written or repaired", metrics.publishes.clone());
+        registry.register("publish_errors", "Passes that could not publish", metrics.publish_errors.clone());
+        registry.register("status_writes", "Conditions written to objects", metrics.status_writes.clone());
+        registry.register("store_up", "Whether the database answers", Flag(store_up));
+        registry.register("leader", "Whether this replica leads", metrics.leader.clone());
+        registry.register("objects", "Objects, by kind and by whether they are Ready", metrics.objects.clone());
+        registry.register("agents", "Live agents, by whether they serve the published table", metrics.agents.clone());
+        metrics
+    }
+
+    pub fn show(&self, view: &View) {
+        self.leader.set(view.leading.into());
+        let mut objects: HashMap<_, i64> =
+            Kind::ALL.into_iter().flat_map(|kind| [((kind, true), 0), ((kind, false), 0)]).collect();
+        for (key, observed) in &view.observed {
+            *objects.entry((key.kind, observed.status.is_true(ConditionType::Ready))).or_default() += 1;
+        }
+        for ((kind, ready), count) in objects {
+            self.objects.get_or_create(&[("kind", kind.to_string()), ("ready", ready.to_string())]).set(count);
+        }
+
+        let state_of = |ack: &Ack| match &view.published {
+            _ if ack.refusal.is_some() || !ack.rejected.is_empty() => "rejected",
+            Some(published) if ack.serving.as_ref() == Some(&published.checksum) => "current",
+            _ => "behind",
+        };
+        for engine in &self.engines {
+            for state in ["current", "behind", "rejected"] {
+                let count =
+                    view.agents.iter().map(|ack| i64::from(ack.engine == *engine && state_of(ack) == state)).sum();
+                self.agents.get_or_create(&[("engine", engine.to_string()), ("state", state.into())]).set(count);
+            }
+        }
+    }
+}
+
+/// A gauge that reads 1 or 0 from a flag that another part keeps.
+#[derive(Debug)]
+struct Flag(Arc<AtomicBool>);
+
+impl EncodeMetric for Flag {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
+        encoder.encode_gauge(&i64::from(self.0.load(Ordering::Relaxed)))
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
+    }
+}

@@ -1,0 +1,177 @@
+//! Writes a table to the cluster: Secret copies, then shards, then the indexes, which make it live in one step.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use kube::{Api, Client};
+use tokio::time::Instant;
+
+use super::cache::Secrets;
+use super::leader::Leadership;
+use super::owned::{Content, Owned, WriteError, content};
+use crate::bundle::{self, BUNDLE_LABEL, Bundle, INDEX_KEY, Material, SHARD_KEY, Sharder, Source};
+use crate::model::Table;
+use crate::render::{self, Engine, Frontend};
+
+/// A ConfigMap holds 1 MiB. The rest is for its keys and metadata.
+const MAX_DATA_BYTES: usize = 1_000_000;
+/// No route renders smaller, so a table with more than fit is not rendered just to find that out.
+const MIN_BYTES_PER_ROUTE: usize = 110;
+/// Agents need only the newest shards. The wait only keeps deletions out of the way of the change itself.
+const SHARD_GRACE: Duration = Duration::from_secs(3);
+/// Agents need a credential until their proxies have left the config that uses it.
+const COPY_GRACE: Duration = Duration::from_secs(20);
+
+/// A table, ready to be written.
+pub struct Prepared {
+    pub table: Arc<Table>,
+    pub bundle: Bundle,
+    /// Each engine's ConfigMap, and its content.
+    indexes: Vec<(ConfigMap, String)>,
+}
+
+pub struct Publisher {
+    pub config_maps: Owned<ConfigMap>,
+    pub copies: Owned<Secret>,
+    engines: Vec<Engine>,
+    frontend: Frontend,
+    sharder: Sharder,
+}
+
+impl Publisher {
+    pub fn new(client: &Client, namespace: &str, engines: Vec<Engine>, frontend: Frontend) -> Self {
+        Self {
+            config_maps: Owned::new(Api::namespaced(client.clone(), namespace)),
+            copies: Owned::new(Api::namespaced(client.clone(), namespace)),
+            engines,
+            frontend,
+            sharder: Sharder::default(),
+        }
+    }
+
+    pub fn prepare(&mut self, table: Arc<Table>) -> Prepared {
+        let bundle = self.sharder.cut(&table);
+        let index = bundle.index.text();
+        let routes: usize = table.routes().map(|(_, route)| route.hosts.len()).sum();
+        let indexes = self.engines.iter().map(|&engine| {
+            let may_fit = routes * MIN_BYTES_PER_ROUTE < MAX_DATA_BYTES;
+            let mut files = if may_fit { render::stock(engine, &table, &self.frontend) } else { BTreeMap::new() };
+            if files.values().map(String::len).sum::<usize>() + index.len() > MAX_DATA_BYTES {
+                files.clear();
+            }
+            files.insert(INDEX_KEY, index.clone());
+            let map = config_map(bundle::index_name(engine), "index", files);
+            let content = map.content();
+            (map, content)
+        });
+        Prepared { indexes: indexes.collect(), table, bundle }
+    }
+
+    /// Whether the cluster holds all of `prepared`'s ConfigMaps.
+    pub fn is_published(&self, prepared: &Prepared) -> bool {
+        self.stale_shards(prepared).next().is_none() && self.stale_indexes(prepared).next().is_none()
+    }
+
+    /// One copy that cannot be written does not keep the others back.
+    pub async fn write_copies(
+        &mut self,
+        table: &Table,
+        secrets: &Secrets,
+        leadership: &Leadership,
+    ) -> Result<(), WriteError> {
+        let mut result = Ok(());
+        for (name, keys) in table.secrets() {
+            let Some(values) = secrets.values(&name) else { continue };
+            let data = values
+                .iter()
+                .filter(|(key, _)| keys.contains(key.as_str()))
+                .map(|(key, value)| (key.clone(), value.clone()));
+            let source = Source::Copy(name);
+            let copy_name = source.secret_name();
+            let copy = Material { source, data: Arc::new(data.collect()) }.to_secret();
+            if !self.copies.holds(&copy_name, &copy.content()) {
+                result = result.and(self.copies.write(copy, leadership).await);
+            }
+        }
+        result
+    }
+
+    /// `started` is when the change that led to it was seen.
+    pub async fn write_bundle(
+        &mut self,
+        prepared: &Prepared,
+        started: Instant,
+        leadership: &Leadership,
+    ) -> Result<(), WriteError> {
+        let shards: Vec<_> = self.stale_shards(prepared).collect();
+        for (id, text) in shards {
+            let shard = config_map(bundle::shard_name(id), "shard", [(SHARD_KEY, text.to_string())].into());
+            self.config_maps.write(shard, leadership).await?;
+        }
+        let indexes: Vec<_> = self.stale_indexes(prepared).collect();
+        if !indexes.is_empty() {
+            let elapsed_ms = started.elapsed().as_secs_f64() * 1000.0;
+            tracing::info!(
+                checksum = prepared.bundle.index.checksum,
+                elapsed_ms,
+                objects = prepared.table.entries().len(),
+                "published"
+            );
+        }
+        for index in indexes {
+            self.config_maps.write(index.clone(), leadership).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes what the published table does not need. Returns when to come back.
+    pub async fn collect(
+        &mut self,
+        published: &Prepared,
+        secrets: &Secrets,
+        leadership: &Leadership,
+    ) -> Result<Option<Instant>, WriteError> {
+        let is_copied = |name| secrets.values(name).is_some();
+        let needed = published.table.secrets();
+        let copied: HashMap<_, _> =
+            needed.keys().map(|name| (Source::Copy(name.clone()).secret_name(), is_copied(name))).collect();
+        let copy_grace = |name: &str| match copied.get(name) {
+            Some(true) => None,
+            // Its source is gone, and a held table still names it.
+            Some(false) => Some(Duration::ZERO),
+            None => Some(COPY_GRACE),
+        };
+        let next_copy = self.copies.collect(copy_grace, leadership).await?;
+        // This also takes the index of an engine that is no longer chosen: its shards would be gone.
+        let is_index = |name: &str| self.engines.iter().any(|&engine| bundle::index_name(engine) == name);
+        let is_needed = |name: &str| {
+            bundle::shard_id(name).map_or_else(|| is_index(name), |id| published.bundle.shards.contains_key(id))
+        };
+        let next_shard = self.config_maps.collect(|name| (!is_needed(name)).then_some(SHARD_GRACE), leadership).await?;
+        Ok(next_copy.into_iter().chain(next_shard).min())
+    }
+
+    fn stale_shards<'a>(&self, prepared: &'a Prepared) -> impl Iterator<Item = (&'a String, &'a Arc<str>)> {
+        // A shard's id is the digest of its text.
+        let is_held = |id: &String| {
+            self.config_maps.holds(&bundle::shard_name(id), &content([(SHARD_KEY, id.clone())].into_iter()))
+        };
+        prepared.bundle.shards.iter().filter(move |(id, _)| !is_held(id))
+    }
+
+    fn stale_indexes<'a>(&self, prepared: &'a Prepared) -> impl Iterator<Item = &'a ConfigMap> {
+        let is_held = |map: &ConfigMap, content: &str| {
+            self.config_maps.holds(map.metadata.name.as_deref().unwrap_or_default(), content)
+        };
+        prepared.indexes.iter().filter(move |(map, content)| !is_held(map, content)).map(|(map, _)| map)
+    }
+}
+
+fn config_map(name: String, role: &str, files: BTreeMap<&str, String>) -> ConfigMap {
+    let data = files.into_iter().map(|(key, text)| (key.to_owned(), text)).collect();
+    ConfigMap { metadata: bundle::labelled(name, BUNDLE_LABEL, role), data: Some(data), ..ConfigMap::default() }
+}

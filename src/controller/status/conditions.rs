@@ -1,0 +1,143 @@
+//! From a verdict and the proxies' progress to conditions.
+
+use crate::api::{Condition, ConditionStatus, ConditionType, Status};
+use crate::compile::{Problem, Reason, Serving, Verdict};
+
+/// Room for several faults, and within what an Event may say.
+const MAX_MESSAGE_BYTES: usize = 1000;
+
+/// How far an object has come on its way to the proxies.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Delivery {
+    Unpublished,
+    Held,
+    /// Published, and no agent is there to say more.
+    Unwitnessed,
+    Loading,
+    Rejected(String),
+    Served,
+}
+
+/// A condition without its times.
+#[derive(Clone, Debug)]
+pub struct Fact {
+    pub type_: ConditionType,
+    pub status: ConditionStatus,
+    pub reason: String,
+    pub message: String,
+}
+
+impl Fact {
+    fn new(type_: ConditionType, status: impl Into<ConditionStatus>, reason: &str, message: impl Into<String>) -> Self {
+        Self { type_, status: status.into(), reason: reason.into(), message: message.into() }
+    }
+
+    pub fn is_in(&self, status: &Status, generation: i64) -> bool {
+        status.condition(self.type_).is_some_and(|written| {
+            (written.status, &*written.reason, &*written.message, written.observed_generation)
+                == (self.status, &*self.reason, &*self.message, generation)
+        })
+    }
+
+    /// The time moves only when the status does.
+    pub fn condition(&self, earlier: &Status, generation: i64, now: &str) -> Condition {
+        let unchanged = earlier.condition(self.type_).filter(|earlier| earlier.status == self.status);
+        Condition {
+            type_: self.type_,
+            status: self.status,
+            reason: self.reason.as_str().into(),
+            message: self.message.as_str().into(),
+            observed_generation: generation,
+            last_transition_time: unchanged.map_or_else(|| now.into(), |earlier| earlier.last_transition_time.clone()),
+        }
+    }
+}
+
+/// Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling. `in_use` is for a Plugin that is being deleted.
+pub fn facts(verdict: &Verdict, delivery: &Delivery, in_use: bool) -> [Fact; 6] {
+    let (accepted, resolved, programmed) = (accepted(verdict), resolved(verdict), programmed(verdict, delivery));
+    let message =
+        "Deletion waits while objects bind this Plugin, and it keeps running; remove the bindings to let it go.";
+    let deleting = Fact::new(ConditionType::Ready, !in_use, "InUse", message);
+    let failing =
+        [&accepted, &resolved, &deleting, &programmed].into_iter().find(|fact| fact.status == ConditionStatus::False);
+    let stalled = !verdict.refused.is_empty()
+        || verdict.unresolved.iter().any(|problem| !problem.waiting)
+        || matches!(delivery, Delivery::Rejected(_));
+    let abnormal = |type_, holds: bool| match failing {
+        Some(cause) if holds => Fact::new(type_, true, &cause.reason, cause.message.clone()),
+        _ => Fact::new(type_, false, "AsExpected", ""),
+    };
+    let (stalled, reconciling) =
+        (abnormal(ConditionType::Stalled, stalled), abnormal(ConditionType::Reconciling, !stalled));
+    let ready = match failing {
+        Some(cause) => Fact { type_: ConditionType::Ready, ..cause.clone() },
+        None => Fact::new(ConditionType::Ready, true, "Ready", ""),
+    };
+    [accepted, resolved, programmed, ready, stalled, reconciling]
+}
+
+fn accepted(verdict: &Verdict) -> Fact {
+    let Some(first) = verdict.refused.first() else { return Fact::new(ConditionType::Accepted, true, "Accepted", "") };
+    let meanwhile = match verdict.serving {
+        Serving::Previous(generation) => {
+            format!(" The last accepted spec (generation {generation}) is still being served.")
+        }
+        Serving::Closed => " Until then, its requests get 503.".into(),
+        Serving::Current | Serving::Nothing => String::new(),
+    };
+    Fact::new(ConditionType::Accepted, false, &first.reason.to_string(), list(&verdict.refused) + meanwhile.as_str())
+}
+
+fn resolved(verdict: &Verdict) -> Fact {
+    match (verdict.unresolved.first(), verdict.refused.first()) {
+        (Some(first), _) => {
+            Fact::new(ConditionType::ResolvedRefs, false, &first.reason.to_string(), list(&verdict.unresolved))
+        }
+        (None, Some(Problem { reason: Reason::Invalid, .. })) => Fact::new(
+            ConditionType::ResolvedRefs,
+            ConditionStatus::Unknown,
+            "Invalid",
+            "References are looked up once the spec is valid.",
+        ),
+        _ => Fact::new(ConditionType::ResolvedRefs, true, "ResolvedRefs", ""),
+    }
+}
+
+fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
+    let not = |reason: &str, message: &str| Fact::new(ConditionType::Programmed, false, reason, message);
+    match delivery {
+        _ if !verdict.refused.is_empty() => not("Pending", "This generation is not accepted, so it is not served."),
+        _ if verdict.serving == Serving::Nothing => {
+            not("Pending", "Nothing is served until its references are resolved.")
+        }
+        Delivery::Unpublished => not("Pending", "The ConfigMaps are not written yet."),
+        Delivery::Loading => not("Pending", "Not every proxy has shown yet that it serves this generation."),
+        Delivery::Held => not(
+            "Held",
+            "Publishing is held, so this change waits in the draft; run pointsman publish or pointsman resume.",
+        ),
+        Delivery::Rejected(why) => not("ProxyRejected", clipped(why)),
+        Delivery::Unwitnessed => {
+            let message = "The ConfigMaps are written. No agent runs, so nothing shows that a proxy serves them.";
+            Fact::new(ConditionType::Programmed, ConditionStatus::Unknown, "NoAgents", message)
+        }
+        Delivery::Served => Fact::new(ConditionType::Programmed, true, "Programmed", ""),
+    }
+}
+
+fn list(problems: &[Problem]) -> String {
+    let mut text = String::new();
+    for (shown, problem) in problems.iter().enumerate() {
+        let next = format!("{}.", clipped(&problem.fault.to_string()));
+        if shown > 0 && text.len() + next.len() > MAX_MESSAGE_BYTES {
+            return format!("{text} And {} more, which pointsman check lists.", problems.len() - shown);
+        }
+        text = if shown == 0 { next } else { format!("{text} {next}") };
+    }
+    text
+}
+
+pub fn clipped(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_MESSAGE_BYTES)]
+}

@@ -1,0 +1,114 @@
+//! Follows each object's newest verdict to the proxies.
+//!
+//! Published tables are numbered as they are seen. An object is served once every agent acknowledges a table no older
+//! than the first that had its verdict. So other objects' changes never touch its status.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+
+use tokio::time::Instant;
+
+use super::conditions::Delivery;
+use crate::bundle::Ack;
+use crate::compile::Verdict;
+use crate::controller::{Observed, View};
+use crate::model::ObjectKey;
+
+/// An agent that is further behind than this counts as serving nothing new.
+const REMEMBERED_TABLES: usize = 1024;
+
+pub struct Track {
+    /// Of the object's generation and verdict.
+    signature: u64,
+    /// The number of the first table that had them. 0 if an earlier leader saw them served.
+    since: Option<u64>,
+    /// Since when it has been on its way.
+    pub waiting_since: Option<Instant>,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    /// Checksums and their numbers, newest first.
+    tables: VecDeque<(String, u64)>,
+    tracks: HashMap<ObjectKey, Track>,
+    hasher: RandomState,
+}
+
+/// What the agents have acknowledged, at one moment.
+pub struct Witnesses<'a> {
+    /// Each with the number of the table that its proxy serves, if it serves any.
+    agents: Vec<(&'a Ack, Option<u64>)>,
+    /// The number of the published table, if it is the one wanted.
+    current: Option<u64>,
+}
+
+impl Progress {
+    pub fn witnesses<'a>(&mut self, view: &'a View) -> Witnesses<'a> {
+        if let Some(published) = &view.published
+            && self.tables.front().is_none_or(|(newest, _)| *newest != published.checksum)
+        {
+            let number = self.tables.front().map_or(1, |(_, number)| number + 1);
+            self.tables.push_front((published.checksum.clone(), number));
+            self.tables.truncate(REMEMBERED_TABLES);
+        }
+        if self.tracks.len() > view.observed.len() {
+            self.tracks.retain(|key, _| view.observed.contains_key(key));
+        }
+        let number_of = |checksum: &String| {
+            self.tables.iter().find(|(known, _)| known == checksum).map_or(0, |(_, number)| *number)
+        };
+        // A proxy that is still starting gets no traffic, so it holds nothing back while another of its engine serves.
+        let is_covered =
+            |ack: &Ack| view.agents.iter().any(|other| other.engine == ack.engine && other.serving.is_some());
+        let agents = view.agents.iter().filter(|ack| ack.serving.is_some() || !is_covered(ack));
+        Witnesses {
+            agents: agents.map(|ack| (ack, ack.serving.as_ref().map(number_of))).collect(),
+            current: self.tables.front().map(|(_, number)| *number).filter(|_| view.in_step),
+        }
+    }
+
+    /// `was_served` says whether the status in the cluster already shows this verdict as served.
+    pub fn delivery(
+        &mut self,
+        view: &View,
+        witnesses: &Witnesses<'_>,
+        observed: &Observed,
+        verdict: &Verdict,
+        was_served: impl FnOnce() -> bool,
+    ) -> (Delivery, &mut Track) {
+        let key = &observed.object.key;
+        let differs = |published: &crate::controller::Published| {
+            published.table.entries().get(key) != view.compiled.table.entries().get(key)
+        };
+        let held = view.held && view.published.as_ref().is_some_and(differs);
+        let signature = self.hasher.hash_one((&*observed.object.uid, observed.object.generation, verdict, held));
+        let fresh = |since| Track { signature, since, waiting_since: None };
+        let track = self.tracks.entry(key.clone()).or_insert_with(|| fresh(was_served().then_some(0)));
+        if track.signature != signature {
+            *track = fresh(None);
+        }
+        track.since = track.since.or(witnesses.current);
+        let delivery = match track.since {
+            None => Delivery::Unpublished,
+            Some(_) if held => Delivery::Held,
+            Some(since) => witnesses.delivery(key, since),
+        };
+        (delivery, track)
+    }
+}
+
+impl Witnesses<'_> {
+    fn delivery(&self, key: &ObjectKey, since: u64) -> Delivery {
+        let is_behind = |serving: &Option<u64>| serving.is_none_or(|serving| serving < since);
+        let rejection = self.agents.iter().find_map(|(ack, serving)| {
+            let why = if is_behind(serving) { ack.refusal.as_ref() } else { ack.rejected.get(key) }?;
+            Some(format!("A {} proxy refused this, and keeps what it had: {why}", ack.engine))
+        });
+        match rejection {
+            Some(why) => Delivery::Rejected(why),
+            None if self.agents.is_empty() => Delivery::Unwitnessed,
+            None if self.agents.iter().any(|(_, serving)| is_behind(serving)) => Delivery::Loading,
+            None => Delivery::Served,
+        }
+    }
+}
