@@ -1,13 +1,14 @@
 //! `pointsman verify`: asks the operator to look for a Domain's record now, and waits for what it finds.
 
-use std::{process::ExitCode, time::Duration};
+use std::{io, process::ExitCode, time::Duration};
 
 use anyhow::{Context, bail};
-use clap::{Args, ValueEnum};
+use clap::Args;
 use kube::api::{Api, DynamicObject, Patch, PatchParams};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::output::{self, Format, printable};
 use crate::api::{self, ConditionStatus, ConditionType, DomainStatus, VERIFY_ANNOTATION, VerificationStatus};
 
 const POLL: Duration = Duration::from_millis(250);
@@ -22,16 +23,10 @@ pub struct Verify {
     namespace: Option<String>,
     /// How to print the outcome
     #[arg(short, long, env = "POINTSMAN_OUTPUT", value_enum, default_value = "text")]
-    output: Output,
+    output: Format,
     /// How long to wait for the operator
     #[arg(long, env = "POINTSMAN_TIMEOUT", default_value = "60s", value_parser = humantime::parse_duration)]
     timeout: Duration,
-}
-
-#[derive(ValueEnum, Clone, Copy, Debug)]
-enum Output {
-    Text,
-    Json,
 }
 
 struct Report {
@@ -44,7 +39,7 @@ struct Report {
 
 impl Verify {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        let client = kube::Client::try_default().await.context("cannot find a cluster; set KUBECONFIG")?;
+        let client = crate::cluster::connect().await?;
         let namespace = self.namespace.clone().unwrap_or_else(|| client.default_namespace().into());
         let domains = api::domains(client, &namespace);
         let Ok(report) = tokio::time::timeout(self.timeout, self.ask(&domains, &namespace)).await else {
@@ -52,11 +47,11 @@ impl Verify {
             bail!("no answer in {waited}; check that the operator runs, or raise --timeout");
         };
         let report = report?;
-        super::print(&match self.output {
-            Output::Text => report.text(),
-            Output::Json => format!("{:#}\n", report.json(&namespace, &self.name)),
-        })?;
-        Ok(if report.outcome == "verified" { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        match self.output {
+            Format::Text => output::styled(|out| report.write(out))?,
+            Format::Json => output::json(&report.json(&namespace, &self.name))?,
+        }
+        Ok(output::exit_code(report.outcome != "verified"))
     }
 
     async fn ask(&self, domains: &Api<DynamicObject>, namespace: &str) -> anyhow::Result<Report> {
@@ -119,18 +114,14 @@ impl Report {
         Some(Self { outcome, message, domain, status })
     }
 
-    fn text(&self) -> String {
+    fn write(&self, out: &mut dyn io::Write) -> io::Result<()> {
         let verification = &self.status.verification;
-        let mut text = format!("{}\n", self.message);
-        if let Some(api::DnsRecord { name, type_, value }) = &verification.record
-            && self.outcome != "verified"
-        {
-            text += &format!("\n  name:  {name}\n  type:  {type_}\n  value: {value}\n");
+        writeln!(out, "{}", printable(&self.message))?;
+        if let Some(record) = verification.record.as_ref().filter(|_| self.outcome != "verified") {
+            let [name, type_, value] = [&record.name, &record.type_, &record.value].map(|field| printable(field));
+            writeln!(out, "\n  name:  {name}\n  type:  {type_}\n  value: {value}")?;
         }
-        if let Some(next) = verification.next_retry_at {
-            text += &format!("\nThe next automatic check is at {next}.\n");
-        }
-        text
+        verification.next_retry_at.map_or(Ok(()), |next| writeln!(out, "\nThe next automatic check is at {next}."))
     }
 
     fn json(&self, namespace: &str, name: &str) -> serde_json::Value {

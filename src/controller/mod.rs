@@ -68,7 +68,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let probes = server::probes(registry, readiness(views.clone(), store_up.clone()));
     let listener = || tokio::net::TcpListener::from_std(port.try_clone()?);
     let opening = async {
-        let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace, &options.identity);
+        let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace);
         let issuer = OptionFuture::from(options.authority.map(open_issuer));
         tokio::try_join!(open_store(&options.store), issuer.map(Ok))
     };

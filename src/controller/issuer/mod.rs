@@ -15,13 +15,14 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use chrono::Utc;
 use futures::StreamExt;
 use k8s_openapi::api::core::v1::Secret;
-use kube::runtime::{WatchStreamExt, events::Recorder, watcher};
+use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, api::DeleteParams};
-use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tokio::time::{MissedTickBehavior, interval, sleep};
 use tokio::{sync::watch, task::JoinSet};
 
 use super::{View, Views};
 use crate::bundle::{MATERIAL_LABEL, Source};
+use crate::cluster::bounded;
 use crate::model::Host;
 use account::AccountKey;
 use authority::Failure;
@@ -33,13 +34,13 @@ use queue::Queue;
 const TICK: Duration = Duration::from_secs(1);
 /// How often the account's Secret is read again, and unused certificates are deleted.
 const UPKEEP: Duration = Duration::from_secs(60);
-const API_TIMEOUT: Duration = Duration::from_secs(10);
+
 const MAX_DELETES_IN_AN_UPKEEP: usize = 100;
 
 pub struct Issuer {
     authority: Arc<Authority>,
     secrets: Api<Secret>,
-    recorder: Recorder,
+    client: Client,
     key: Option<AccountKey>,
     thumbprint: watch::Sender<Option<String>>,
 }
@@ -58,22 +59,16 @@ struct Term {
 impl Issuer {
     /// Waits for the API server, never for the CA. Await it before the first pass of the reconcile loop, so that a
     /// restart does not publish a table without the thumbprint.
-    pub async fn open(authority: Authority, client: Client, namespace: &str, identity: &str) -> Self {
-        let reporter =
-            kube::runtime::events::Reporter { controller: "pointsman".into(), instance: Some(identity.into()) };
+    pub async fn open(authority: Authority, client: Client, namespace: &str) -> Self {
         let mut issuer = Self {
             authority: Arc::new(authority),
             secrets: Api::namespaced(client.clone(), namespace),
-            recorder: Recorder::new(client, reporter),
+            client,
             key: None,
             thumbprint: watch::Sender::new(None),
         };
         // A damaged Secret stops orders, but must not stop routing.
-        while issuer
-            .refresh_key()
-            .await
-            .is_err_and(|error| error.is::<kube::Error>() || error.is::<tokio::time::error::Elapsed>())
-        {
+        while issuer.refresh_key().await.is_err_and(|error| error.is::<kube::Error>()) {
             sleep(TICK).await;
         }
         issuer
@@ -125,8 +120,7 @@ impl Issuer {
     }
 
     async fn refresh_key(&mut self) -> anyhow::Result<()> {
-        let loaded = timeout(API_TIMEOUT, AccountKey::load(&self.secrets, self.key.as_ref())).await;
-        let key = loaded.map_err(anyhow::Error::from).flatten().inspect_err(|error| {
+        let key = AccountKey::load(&self.secrets, self.key.as_ref()).await.inspect_err(|error| {
             tracing::error!(error = format!("{error:#}"), "cannot load the key of the ACME account");
         })?;
         let thumbprint = Some(key.thumbprint.clone());
@@ -157,15 +151,8 @@ impl Issuer {
 
     fn finish(&self, term: &mut Term, view: &View, host: Host, outcome: &Result<Lifetime, Failure>) {
         let retry_at = term.queue.finish(&host, outcome.as_ref().err().map(|failure| failure.blame), Utc::now());
-        let (recorder, event, owners) =
-            (self.recorder.clone(), order::event(&host, outcome, retry_at), order::owners(view, &host));
-        term.chores.spawn(async move {
-            for owner in owners {
-                if let Err(error) = recorder.publish(&event, &owner).await {
-                    tracing::warn!(%error, "cannot record an Event");
-                }
-            }
-        });
+        let event = order::event(&host, outcome, retry_at);
+        term.chores.spawn(order::tell(self.client.clone(), order::owners(view, &host), event));
         match outcome {
             Ok(lifetime) => {
                 tracing::info!(%host, expires = %lifetime.expires, "obtained a certificate");
@@ -182,7 +169,8 @@ impl Issuer {
         let secrets = self.secrets.clone();
         term.chores.spawn(async move {
             for host in unused.into_iter().take(MAX_DELETES_IN_AN_UPKEEP) {
-                match secrets.delete(&Source::Issued(host.clone()).secret_name(), &DeleteParams::default()).await {
+                let name = Source::Issued(host.clone()).secret_name();
+                match bounded(secrets.delete(&name, &DeleteParams::default())).await {
                     Ok(_) => tracing::info!(%host, "deleted the certificate of a host that has gone"),
                     Err(error) => tracing::warn!(%host, %error, "cannot delete an unused certificate"),
                 }

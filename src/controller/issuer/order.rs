@@ -4,15 +4,16 @@ use std::{sync::Arc, time::Duration};
 
 use chrono::{DateTime, SecondsFormat, Utc};
 use k8s_openapi::api::core::v1::{ObjectReference, Secret};
+use kube::Client;
 use kube::api::{Api, Patch, PatchParams};
-use kube::runtime::events::{Event, EventType};
+use kube::runtime::events::{Event, EventType, Recorder};
 
 use super::account::AccountKey;
 use super::authority::{Authority, Failure};
 use super::held::{self, Lifetime};
 use super::queue::Blame;
-use crate::api::{GROUP, VERSION};
-use crate::controller::View;
+use crate::cluster::bounded;
+use crate::controller::{View, status::regarding};
 use crate::model::{Host, Kind};
 
 /// CAs ration certificates, so one that has been issued is worth some patience with the API server.
@@ -36,7 +37,7 @@ pub async fn obtain(
     };
     let (name, params) = (secret.metadata.name.clone().unwrap_or_default(), PatchParams::apply("pointsman").force());
     let mut attempts = 0;
-    while let Err(error) = secrets.patch(&name, &params, &Patch::Apply(&secret)).await {
+    while let Err(error) = bounded(secrets.patch(&name, &params, &Patch::Apply(&secret))).await {
         attempts += 1;
         if attempts == WRITE_ATTEMPTS {
             tracing::error!(%host, %error, "cannot store a certificate");
@@ -78,15 +79,14 @@ pub fn owners(view: &View, host: &Host) -> Vec<ObjectReference> {
     keys.sort_by_key(|key| (&key.namespace, *key));
     let told =
         keys.chunk_by(|a, b| a.namespace == b.namespace).flat_map(|all| all.iter().take(MAX_TOLD_IN_A_NAMESPACE));
-    told.filter_map(|key| {
-        Some(ObjectReference {
-            api_version: Some(format!("{GROUP}/{VERSION}")),
-            kind: Some(key.kind.to_string()),
-            namespace: Some(key.namespace.to_string()),
-            name: Some(key.name.to_string()),
-            uid: Some(view.observed.get(*key)?.object.uid.to_string()),
-            ..ObjectReference::default()
-        })
-    })
-    .collect()
+    told.filter_map(|key| Some(regarding(view.observed.get(*key)?))).collect()
+}
+
+pub async fn tell(client: Client, owners: Vec<ObjectReference>, event: Event) {
+    for owner in owners {
+        // A recorder that is kept would fold this into an earlier Event, whose note is of another try or host.
+        if let Err(error) = bounded(Recorder::new(client.clone(), "pointsman".into()).publish(&event, &owner)).await {
+            tracing::warn!(%error, "cannot record an Event");
+        }
+    }
 }

@@ -163,20 +163,25 @@ impl StatusWriter {
             _ => return,
         };
         let key = &observed.object.key;
-        let regarding = ObjectReference {
-            api_version: Some(resource(key.kind).api_version),
-            kind: Some(key.kind.to_string()),
-            namespace: (key.kind != Kind::Tenant).then(|| key.namespace.to_string()),
-            name: Some(key.name.to_string()),
-            uid: Some(observed.object.uid.to_string()),
-            ..ObjectReference::default()
-        };
         // The recorder folds Events with one action and reason into the first, whose note may then be stale.
         let action = format!("Reconcile generation {}", observed.object.generation);
         let event = Event { type_, reason, note: Some(note), action, secondary: None };
-        if let Err(error) = bounded(self.recorder.publish(&event, &regarding)).await {
+        if let Err(error) = bounded(self.recorder.publish(&event, &regarding(observed))).await {
             tracing::debug!(%error, object = %key, "cannot record an Event");
         }
+    }
+}
+
+/// How an Event names the object.
+pub(super) fn regarding(observed: &Observed) -> ObjectReference {
+    let key = &observed.object.key;
+    ObjectReference {
+        api_version: Some(resource(key.kind).api_version),
+        kind: Some(key.kind.to_string()),
+        namespace: (key.kind != Kind::Tenant).then(|| key.namespace.to_string()),
+        name: Some(key.name.to_string()),
+        uid: Some(observed.object.uid.to_string()),
+        ..ObjectReference::default()
     }
 }
 

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use super::dns;
 use super::schedule::{Schedule, Step};
 use crate::api::{VERIFY_ANNOTATION, Verification};
+use crate::cluster::bounded;
 use crate::model::Name;
 
 /// The reconcile loop writes the conditions of the same object.
@@ -71,6 +72,7 @@ impl Job {
 
     /// The object after the change; `None` if it has gone, or is another one of the same name.
     async fn update(&self, change: impl Fn(&Live) -> Verification) -> kube::Result<Option<Live>> {
+        let params = PatchParams { field_manager: Some("pointsman".into()), ..PatchParams::default() };
         let mut attempts = 0;
         loop {
             let Some(live) = self.read().await? else { return Ok(None) };
@@ -81,7 +83,7 @@ impl Job {
             let patch =
                 json!({"metadata": {"resourceVersion": live.version}, "status": replacing(&live.stored, &status)});
             attempts += 1;
-            match self.domains.patch_status(&self.name, &PatchParams::default(), &Patch::Merge(patch)).await {
+            match bounded(self.domains.patch_status(&self.name, &params, &Patch::Merge(patch))).await {
                 Ok(_) => return Ok(Some(Live { status, ..live })),
                 Err(kube::Error::Api(error)) if error.is_not_found() => return Ok(None),
                 Err(kube::Error::Api(error)) if error.is_conflict() && attempts < WRITE_ATTEMPTS => {}
@@ -91,7 +93,7 @@ impl Job {
     }
 
     async fn read(&self) -> kube::Result<Option<Live>> {
-        let object = self.domains.get_opt(&self.name).await?;
+        let object = bounded(self.domains.get_opt(&self.name)).await?;
         Ok(object.filter(|object| object.metadata.uid.as_deref() == Some(&*self.uid)).map(|object| {
             let mut stored = object.data["status"].clone();
             if let Some(fields) = stored.as_object_mut() {

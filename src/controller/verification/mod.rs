@@ -95,8 +95,7 @@ impl Verifier {
     }
 
     async fn refresh_key(&mut self) -> bool {
-        let loaded = tokio::time::timeout(KEY_RETRY, InstallationKey::load(&self.secrets, self.key.as_ref())).await;
-        match loaded.map_err(anyhow::Error::from).flatten() {
+        match InstallationKey::load(&self.secrets, self.key.as_ref()).await {
             Ok(key) => {
                 if self.key.as_ref() != Some(&key) {
                     self.domains.clear();

@@ -13,6 +13,8 @@ use crate::model::{Host, Name};
 const MAX_ORDERS: usize = 8;
 const MAX_ORDERS_OF_AN_ORGANIZATION: usize = 2;
 const FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR: usize = 20;
+/// Otherwise thousands of hosts would each fail at once, and each get an Event.
+const PAUSE_IN_AN_OUTAGE: TimeDelta = TimeDelta::seconds(5);
 /// A host that comes back within this time needs no new certificate, which CAs ration by the week.
 const KEEP_UNUSED: TimeDelta = TimeDelta::days(7);
 
@@ -34,6 +36,7 @@ pub struct Queue {
     failing: HashMap<Host, Failing>,
     organizations: HashMap<Name, Organization>,
     turn: u64,
+    paused_until: DateTime<Utc>,
     unused_since: HashMap<Host, DateTime<Utc>>,
 }
 
@@ -58,6 +61,9 @@ impl Queue {
         held: &Lifetimes,
         now: DateTime<Utc>,
     ) -> Vec<Host> {
+        if now < self.paused_until {
+            return Vec::new();
+        }
         for organization in self.organizations.values_mut() {
             organization.failures.retain(|failure| now - *failure < TimeDelta::hours(1));
         }
@@ -114,7 +120,10 @@ impl Queue {
                 // Five tries in the first hour, which is as many failures as Let's Encrypt allows a host.
                 grown(&mut failing.refusals, 15, 4, 4 * 3600)
             }
-            Blame::Authority => grown(&mut failing.outages, 5, 2, 300),
+            Blame::Authority => {
+                self.paused_until = now + PAUSE_IN_AN_OUTAGE;
+                grown(&mut failing.outages, 5, 2, 300)
+            }
             Blame::Name => TimeDelta::days(1),
         };
         failing.retry_at = now + wait;

@@ -41,6 +41,15 @@ fn a_refused_host_backs_off_to_four_hours_and_an_outage_to_five_minutes() {
 }
 
 #[test]
+fn an_outage_pauses_the_other_hosts_too() {
+    let (mut queue, hosts) = (Queue::default(), hosts_of("shop", 100));
+    for started in start(&mut queue, &hosts, &Lifetimes::new(), 0) {
+        queue.finish(&started, Some(Blame::Authority), at(0));
+    }
+    assert_eq!([4, 5].map(|now| start(&mut queue, &hosts, &Lifetimes::new(), now).len()), [0, 2]);
+}
+
+#[test]
 fn a_certificate_is_ordered_again_at_its_renewal_time_and_only_once() {
     let (mut queue, hosts) = (Queue::default(), hosts_of("shop", 1));
     let held = holding("h0.shop.test", 60 * DAY, 90 * DAY);
