@@ -30,6 +30,10 @@ impl<'a> Resolver<'a> {
             if denied.iter().any(|problem| problem.fault.field.starts_with(&field)) {
                 binding.fault = Some(Refusal::DestinationDenied);
             }
+            if binding.fault == Some(Refusal::PluginNotFound) {
+                // No schema has passed it, so it may hold a secret that was written inline, and the table is published.
+                binding.config = serde_json::json!({});
+            }
         }
         version.refused.extend(denied);
         version.stands_in |= version.refused.len() > before;
