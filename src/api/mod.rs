@@ -15,7 +15,7 @@ pub use backend::EnvironmentBackendSpec;
 pub use domain::{DnsRecord, DomainSpec, DomainStatus, VERIFY_ANNOTATION, domains};
 pub use domain::{Verification, VerificationMethod, VerificationStatus};
 pub use mapping::ServiceDomainMappingSpec;
-pub use plugin::{PluginSpec, PluginType};
+pub use plugin::{IN_USE_FINALIZER, PluginSpec, PluginType, plugins};
 pub use policy::*;
 pub use route::{GrpcMatch, HttpMatch, RouteSpec, SuffixMode};
 pub use status::{Condition, ConditionStatus, ConditionType, Status};

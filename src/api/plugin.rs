@@ -1,9 +1,24 @@
-use kube::CustomResource;
+use kube::{
+    Api, Client, CustomResource,
+    api::{ApiResource, DynamicObject},
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::{Status, rules};
+
+/// Keeps a Plugin from being deleted while objects bind it.
+pub const IN_USE_FINALIZER: &str = "pointsman.dev/in-use";
+
+/// The Plugins of one namespace, or of all. They are untyped, so that one whose spec does not parse can still be read.
+pub fn plugins(client: Client, namespace: Option<&str>) -> Api<DynamicObject> {
+    let resource = ApiResource::erase::<Plugin>(&());
+    match namespace {
+        Some(namespace) => Api::namespaced_with(client, namespace, &resource),
+        None => Api::all_with(client, &resource),
+    }
+}
 
 /// The script and its settings.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -7,6 +7,7 @@ mod load;
 mod operator;
 mod output;
 mod ownership;
+mod release;
 mod render;
 mod review;
 mod server;
@@ -38,6 +39,8 @@ enum Command {
     Render(render::Render),
     /// Have the operator look for a Domain's DNS record now
     Verify(verify::Verify),
+    /// Take the in-use finalizer off every Plugin; run it at uninstall, once the operator has stopped
+    ReleaseFinalizers,
 }
 
 /// Runs the `pointsman` command with this process's arguments.
@@ -61,6 +64,7 @@ impl Command {
             Self::Agent(agent) => agent.run(),
             Self::Crds => print(&crate::api::crds_yaml()?),
             Self::Render(command) => command.run(),
+            Self::ReleaseFinalizers => block_on(release::run()),
             Self::Verify(verify) => block_on(verify.run()),
         }
     }

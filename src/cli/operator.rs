@@ -39,6 +39,9 @@ pub struct Operator {
     /// How long to wait for a connection to the database
     #[arg(long, env = "POINTSMAN_DATABASE_CONNECT_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
     database_connect_timeout: Duration,
+    /// How long a Plugin with garbageCollect must be unused before it is deleted
+    #[arg(long, env = "POINTSMAN_PLUGIN_TTL", value_name = "DURATION", default_value = "30d", value_parser = humantime::parse_duration)]
+    plugin_ttl: Duration,
     #[command(flatten)]
     permissions: PermissionFlags,
     #[command(flatten)]
@@ -67,6 +70,7 @@ impl Operator {
             engines: self.engines,
             frontend: self.frontend.frontend(),
             settings: self.permissions.settings(),
+            plugin_ttl: self.plugin_ttl,
             dns_server: self.ownership.dns_server(),
             authority: self.ownership.authority()?,
         };

@@ -72,7 +72,7 @@ pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Com
     };
     let table = Arc::new(Table::new(gateway, entries));
     routes::report_passed_faults(&table, &mut verdicts);
-    let plugin_uses = plugins::count_uses(&table);
+    let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);
     Compiled { table, verdicts, memory: Memory::from_iter(output.memory), tenants, grants, wanted_secrets, plugin_uses }
 }
 

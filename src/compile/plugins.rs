@@ -1,10 +1,10 @@
 //! Custom plugins.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use super::claims::{self, Version};
-use super::{Input, Object, Output, Tenants};
-use crate::model::{Entry, Kind, Name, ObjectKey, Table};
+use super::{Input, Object, Output, Snapshot, Tenants};
+use crate::model::{Entry, Kind, Name, ObjectKey, PluginSource, Table};
 use crate::validate::{Checked, CheckedPlugin};
 
 /// A Plugin, with its spec in force if it has one.
@@ -48,10 +48,24 @@ pub(super) fn pass<'a>(input: &Input<'a>, output: &mut Output) -> Plugins<'a> {
     Plugins(plugins)
 }
 
-pub(super) fn count_uses(table: &Table) -> HashMap<ObjectKey, usize> {
+/// Objects that are not served count too: a Route that is disabled for a month must not lose its guard.
+pub(super) fn count_uses(
+    table: &Table,
+    snapshot: &Snapshot,
+    plugins: &Plugins<'_>,
+    tenants: &Tenants,
+) -> HashMap<ObjectKey, usize> {
     let mut uses = HashMap::new();
-    for entry in table.entries().values() {
-        let bound: BTreeSet<_> = entry.bindings().filter_map(|binding| binding.plugin()).collect();
+    for (key, object) in snapshot.objects.iter().take_while(|_| !plugins.0.is_empty()) {
+        let (policy, auth) = match &object.checked {
+            Ok(Checked::Route(checked)) => (Some(&checked.route.policy), None),
+            Ok(Checked::Upstream(checked)) => (Some(&checked.upstream.policy), checked.upstream.auth.as_ref()),
+            _ => (None, None),
+        };
+        let written = policy.into_iter().flat_map(|policy| &policy.plugins).chain(auth);
+        let custom = written.filter(|binding| binding.source != PluginSource::Builtin);
+        let mut bound = table.entries().get(key).map(Entry::plugins).unwrap_or_default();
+        bound.extend(custom.filter_map(|binding| Some(plugins.find(&key.namespace, &binding.reference, tenants)?.0)));
         bound.into_iter().for_each(|plugin| *uses.entry(plugin.clone()).or_default() += 1);
     }
     uses

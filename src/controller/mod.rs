@@ -8,6 +8,7 @@ mod leader;
 mod memory;
 mod metrics;
 mod owned;
+mod plugins;
 mod publisher;
 mod reconcile;
 mod status;
@@ -15,6 +16,7 @@ mod verification;
 mod view;
 
 pub use issuer::Authority;
+pub use plugins::release_finalizers;
 pub use view::{Detail, Directive, Observed, Published, View, Views};
 
 use std::{
@@ -49,6 +51,8 @@ pub struct Options {
     pub engines: Vec<Engine>,
     pub frontend: Frontend,
     pub settings: Settings,
+    /// How long a Plugin must be unused before it may be collected.
+    pub plugin_ttl: Duration,
     pub dns_server: Option<SocketAddr>,
     /// The ACME CA, if certificates come from one.
     pub authority: Option<Authority>,
@@ -97,6 +101,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     };
     tasks.spawn(status::StatusWriter::new(client.clone(), leadership, metrics.status_writes).run(views.clone()));
     tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
+    tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));
     if let Some(issuer) = issuer {
         tasks.spawn(issuer.run(views.clone()));
     }

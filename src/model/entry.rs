@@ -1,10 +1,12 @@
 //! What one served object puts in the table. These types are a stored format: only add to them, with defaults.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, BasePath, Binding, Host, Name, PathMatch, Phase, Policy, Refusal, Sharing, is_default};
+use super::{
+    Backend, BasePath, Binding, Host, Name, ObjectKey, PathMatch, Phase, Policy, Refusal, Sharing, is_default,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -28,6 +30,11 @@ impl Entry {
             _ => (&[][..], None),
         };
         plugins.iter().chain(auth)
+    }
+
+    /// The custom Plugins among them, each once.
+    pub fn plugins(&self) -> BTreeSet<&ObjectKey> {
+        self.bindings().filter_map(Binding::plugin).collect()
     }
 }
 

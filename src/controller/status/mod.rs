@@ -91,8 +91,7 @@ impl StatusWriter {
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
         for ((key, observed), verdict) in view.observed.iter().zip(view.compiled.verdicts.values()) {
-            let deleting = observed.detail.as_ref().is_some_and(|detail| detail.metadata.deletion_timestamp.is_some());
-            let in_use = deleting && view.compiled.plugin_uses.contains_key(key);
+            let in_use = observed.detail.as_ref().is_some_and(|detail| super::plugins::is_held_back(&detail.metadata));
             let mut facts_for = |delivery: Delivery| {
                 shared
                     .entry((verdict, delivery.clone(), in_use))

@@ -1,0 +1,11 @@
+//! `pointsman release-finalizers`: lets Plugins be deleted once there is no operator to do it.
+
+use std::process::ExitCode;
+
+use crate::{api::IN_USE_FINALIZER, cluster, controller};
+
+pub async fn run() -> anyhow::Result<ExitCode> {
+    let released = controller::release_finalizers(cluster::connect().await?).await?;
+    let plural = if released == 1 { "" } else { "s" };
+    super::print(&format!("removed {IN_USE_FINALIZER} from {released} Plugin{plural}\n"))
+}
