@@ -1,0 +1,67 @@
+//! Certificates for tests.
+
+use std::{
+    path::PathBuf,
+    sync::{Arc, LazyLock},
+};
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::{
+    ServerConfig,
+    pki_types::{PrivateKeyDer, pem::PemObject},
+};
+
+use super::{install_crypto, scratch_dir, unique};
+
+pub struct Authority {
+    issuer: CertifiedIssuer<'static, KeyPair>,
+    /// The authority's own certificate, as PEM.
+    pub file: PathBuf,
+}
+
+#[derive(Clone)]
+pub struct Certificate {
+    pub pem: String,
+    pub key_pem: String,
+    /// Compare it with [`Response::certificate`](super::Response::certificate).
+    pub der: Vec<u8>,
+}
+
+impl Authority {
+    /// The one that the rig's operators, agents and proxies trust.
+    pub fn trusted() -> &'static Self {
+        static TRUSTED: LazyLock<Authority> = LazyLock::new(Authority::generate);
+        &TRUSTED
+    }
+
+    /// One that nothing trusts.
+    pub fn generate() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, unique("Test authority "));
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let file = scratch_dir("authority").join("ca.pem");
+        std::fs::write(&file, issuer.pem()).unwrap();
+        Self { issuer, file }
+    }
+
+    /// For host names and addresses.
+    pub fn issue(&self, names: &[&str]) -> Certificate {
+        let key = KeyPair::generate().unwrap();
+        let params = CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
+        let certificate = params.signed_by(&key, &self.issuer).unwrap();
+        Certificate { pem: certificate.pem(), key_pem: key.serialize_pem(), der: certificate.der().to_vec() }
+    }
+}
+
+impl Certificate {
+    /// Offers HTTP/2 and HTTP/1.1.
+    pub fn server_config(&self) -> Arc<ServerConfig> {
+        install_crypto();
+        let key = PrivateKeyDer::from_pem_slice(self.key_pem.as_bytes()).unwrap();
+        let builder = ServerConfig::builder().with_no_client_auth();
+        let mut config = builder.with_single_cert(vec![self.der.clone().into()], key).unwrap();
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Arc::new(config)
+    }
+}

@@ -1,0 +1,285 @@
+//! An HTTP/1.1 client that sends the target and headers exactly as given. It accepts any certificate, and reports it.
+
+use std::{
+    fmt,
+    io::{self, Error, ErrorKind},
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use rustls::{
+    ClientConfig, DigitallySignedStruct, SignatureScheme,
+    client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    pki_types::{CertificateDer, ServerName, UnixTime},
+};
+use serde_json::Value;
+use tokio::{
+    io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
+    net::TcpSocket,
+};
+
+use super::{Echo, install_crypto};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    address: SocketAddr,
+    method: String,
+    target: String,
+    headers: Vec<(String, String)>,
+    body: Option<Vec<u8>>,
+    sni: Option<String>,
+    source: Option<IpAddr>,
+}
+
+impl Request {
+    /// A plain GET.
+    pub fn new(address: SocketAddr, host: &str, target: &str) -> Self {
+        assert!(address.ip().is_loopback(), "tests stay on loopback");
+        let headers = vec![("Host".into(), host.into())];
+        Self { address, method: "GET".into(), target: target.into(), headers, body: None, sni: None, source: None }
+    }
+
+    pub fn method(self, method: &str) -> Self {
+        Self { method: method.into(), ..self }
+    }
+
+    /// Adds a line, also if there is one of that name.
+    pub fn header(mut self, name: &str, value: impl AsRef<str>) -> Self {
+        self.headers.push((name.into(), value.as_ref().into()));
+        self
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        self.header("Authorization", format!("Bearer {token}"))
+    }
+
+    pub fn body(self, body: impl Into<Vec<u8>>) -> Self {
+        Self { body: Some(body.into()), ..self }
+    }
+
+    pub fn json(self, body: &Value) -> Self {
+        self.header("Content-Type", "application/json").body(body.to_string())
+    }
+
+    /// Over TLS. An address in place of a name sends no SNI.
+    pub fn tls(self, sni: &str) -> Self {
+        Self { sni: Some(sni.into()), ..self }
+    }
+
+    /// From another loopback address, such as 127.0.0.2.
+    pub fn source(self, address: &str) -> Self {
+        Self { source: Some(address.parse().unwrap()), ..self }
+    }
+
+    /// On a connection of its own.
+    pub async fn try_send(&self) -> io::Result<Response> {
+        Connection::open(self).await?.send(self).await
+    }
+
+    pub async fn send(&self) -> Response {
+        self.try_send().await.unwrap_or_else(|error| panic!("{self:?} failed: {error}"))
+    }
+
+    /// Sends it again and again until it gets `status`.
+    pub async fn until(&self, status: u16) -> Response {
+        super::eventually(&format!("{status} for {self:?}"), async || match self.try_send().await {
+            Ok(response) if response.status == status => Ok(response),
+            other => Err(other),
+        })
+        .await
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let length = self.body.as_ref().map(|body| format!("Content-Length: {}\r\n", body.len())).unwrap_or_default();
+        let head = format!("{} {} HTTP/1.1\r\n{headers}{length}\r\n", self.method, self.target);
+        [head.as_bytes(), self.body.as_deref().unwrap_or_default()].concat()
+    }
+}
+
+#[derive(Clone)]
+pub struct Response {
+    pub status: u16,
+    /// Names are in lower case.
+    pub headers: Vec<(String, String)>,
+    pub body: Vec<u8>,
+    /// The server's, as DER.
+    pub certificate: Option<Vec<u8>>,
+}
+
+impl Response {
+    /// The first value.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        let Ok(json) = serde_json::from_slice(&self.body) else { panic!("not JSON: {self:?}") };
+        json
+    }
+
+    /// What the backend saw, if one answered.
+    pub fn try_echo(&self) -> Option<Echo> {
+        serde_json::from_slice(&self.body).ok()
+    }
+
+    #[track_caller]
+    pub fn echo(&self) -> Echo {
+        let Some(echo) = self.try_echo() else { panic!("no backend answered: {self:?}") };
+        echo
+    }
+}
+
+impl fmt::Debug for Response {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {:?} {}", self.status, self.headers, self.text())
+    }
+}
+
+trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+
+/// For keep-alive, and for reading an answer while it streams.
+pub struct Connection {
+    socket: BufReader<Box<dyn Socket>>,
+    certificate: Option<Vec<u8>>,
+}
+
+impl Connection {
+    /// To where `request` would go. It sends nothing.
+    pub async fn open(request: &Request) -> io::Result<Self> {
+        let socket = if request.address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        if let Some(source) = request.source {
+            socket.bind((source, 0).into())?;
+        }
+        let socket = in_time(socket.connect(request.address)).await?;
+        socket.set_nodelay(true)?;
+        let Some(sni) = &request.sni else {
+            return Ok(Self { socket: BufReader::new(Box::new(socket)), certificate: None });
+        };
+        install_crypto();
+        let config = ClientConfig::builder().dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate));
+        let connector = tokio_rustls::TlsConnector::from(Arc::new(config.with_no_client_auth()));
+        let socket = in_time(connector.connect(sni.clone().try_into().map_err(Error::other)?, socket)).await?;
+        let certificate = socket.get_ref().1.peer_certificates().and_then(<[_]>::first).map(|leaf| leaf.to_vec());
+        Ok(Self { socket: BufReader::new(Box::new(socket)), certificate })
+    }
+
+    pub async fn send(&mut self, request: &Request) -> io::Result<Response> {
+        let mut response = self.begin(request).await?;
+        if request.method == "HEAD" || matches!(response.status, 101 | 204 | 304) {
+            return Ok(response);
+        }
+        if response.header("transfer-encoding").is_some() {
+            while let Some(chunk) = self.chunk().await? {
+                response.body.extend(chunk);
+            }
+        } else if let Some(length) = response.header("content-length") {
+            response.body = self.exactly(length.parse().map_err(Error::other)?).await?;
+        } else {
+            match in_time(self.socket.read_to_end(&mut response.body)).await {
+                Err(error) if error.kind() != ErrorKind::UnexpectedEof => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(response)
+    }
+
+    /// Sends `request` and reads the answer up to its body.
+    pub async fn begin(&mut self, request: &Request) -> io::Result<Response> {
+        in_time(self.socket.write_all(&request.bytes())).await?;
+        self.socket.flush().await?;
+        loop {
+            let line = self.line().await?;
+            let status = line.split(' ').nth(1).and_then(|status| status.parse().ok());
+            let status = status.ok_or_else(|| Error::other(format!("not a status line: {line}")))?;
+            let headers = self.headers().await?;
+            if !matches!(status, 100 | 103) {
+                return Ok(Response { status, headers, body: Vec::new(), certificate: self.certificate.clone() });
+            }
+        }
+    }
+
+    /// The next piece of a chunked body.
+    pub async fn chunk(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let length = usize::from_str_radix(&self.line().await?, 16).map_err(Error::other)?;
+        let chunk = self.exactly(length).await?;
+        self.headers().await?;
+        Ok((length > 0).then_some(chunk))
+    }
+
+    /// Reads through the next empty line.
+    async fn headers(&mut self) -> io::Result<Vec<(String, String)>> {
+        let mut headers = Vec::new();
+        while let Some((name, value)) = self.line().await?.split_once(':') {
+            headers.push((name.to_ascii_lowercase(), value.trim().to_owned()));
+        }
+        Ok(headers)
+    }
+
+    async fn line(&mut self) -> io::Result<String> {
+        let mut line = Vec::new();
+        match in_time(self.socket.read_until(b'\n', &mut line)).await? {
+            0 => Err(ErrorKind::UnexpectedEof.into()),
+            _ => Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned()),
+        }
+    }
+
+    async fn exactly(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        in_time(self.socket.read_exact(&mut bytes)).await?;
+        Ok(bytes)
+    }
+}
+
+async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    tokio::time::timeout(PATIENCE, work).await?
+}
+
+#[derive(Debug)]
+struct AnyCertificate;
+
+type Verdict<T> = Result<T, rustls::Error>;
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Verdict<ServerCertVerified> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Verdict<HandshakeSignatureValid> {
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Verdict<HandshakeSignatureValid> {
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        rustls::crypto::ring::default_provider().signature_verification_algorithms.supported_schemes()
+    }
+}

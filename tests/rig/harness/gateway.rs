@@ -1,0 +1,107 @@
+//! One proxy and its agent, as a gateway pod has them.
+
+use std::{fmt, net::SocketAddr, path::PathBuf};
+
+use super::{Authority, Cluster, Launch, Metrics, Process, Request, free_address, operator, part, scratch_dir, unique};
+
+pub const ENGINES: [&str; 2] = ["caddy", "traefik"];
+
+/// It displays as its engine, for the messages of assertions.
+pub struct Gateway {
+    pub engine: &'static str,
+    /// After `kill` or `start` on either process, wait with [`ready`](Self::ready).
+    pub agent: Process,
+    pub proxy: Process,
+    pub http_address: SocketAddr,
+    pub https_address: SocketAddr,
+    pub egress_address: SocketAddr,
+    pub check_address: SocketAddr,
+    pub control_address: SocketAddr,
+    /// The agent's /healthz, /readyz and /metrics.
+    pub agent_address: SocketAddr,
+    pub run_dir: PathBuf,
+}
+
+impl fmt::Display for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.engine)
+    }
+}
+
+impl Gateway {
+    /// The rig's command line for an agent, to add to and give to [`start`](Self::start).
+    pub fn command(cluster: &Cluster) -> Launch {
+        operator::server(cluster).arg("agent")
+    }
+
+    /// Gives it addresses, a run folder and an identity, and waits until it serves.
+    pub async fn start(engine: &'static str, agent: Launch) -> Self {
+        let gateway = Self::spawn(engine, agent).await;
+        gateway.ready().await;
+        gateway
+    }
+
+    /// Like [`start`](Self::start), without waiting.
+    pub async fn spawn(engine: &'static str, agent: Launch) -> Self {
+        let run_dir = scratch_dir(engine);
+        let mut agent = agent
+            .named(&format!("{engine}-agent"))
+            .env("POINTSMAN_ENGINE", engine)
+            .env("POINTSMAN_IDENTITY", unique(&format!("{engine}-")))
+            .env("POINTSMAN_RUN_DIR", &run_dir);
+        let [http_address, https_address, egress_address, check_address, control_address, agent_address] =
+            ["HTTP_", "HTTPS_", "EGRESS_", "CHECK_", "CONTROL_", ""].map(|port| {
+                let address = free_address();
+                agent = agent.clone().env(format!("POINTSMAN_{port}LISTEN"), address.to_string());
+                address
+            });
+        agent.clone().arg("--init").run().await;
+        let proxy = match engine {
+            "caddy" => Self::proxy_command(engine).args(["run", "--config"]).arg(run_dir.join("caddy.json")),
+            _ => Self::proxy_command(engine).arg(format!("--configFile={}", run_dir.join("traefik.yaml").display())),
+        };
+        let (proxy, agent) = (proxy.start(), agent.start());
+        Self {
+            engine,
+            agent,
+            proxy,
+            http_address,
+            https_address,
+            egress_address,
+            check_address,
+            control_address,
+            agent_address,
+            run_dir,
+        }
+    }
+
+    /// A proxy with no arguments yet, which trusts the rig's authority.
+    pub fn proxy_command(engine: &str) -> Launch {
+        let home = scratch_dir("proxy-home");
+        let proxy = Launch::new(engine, part(engine)).env("SSL_CERT_FILE", &Authority::trusted().file);
+        proxy.env("XDG_DATA_HOME", &home).env("XDG_CONFIG_HOME", &home)
+    }
+
+    pub async fn ready(&self) {
+        operator::wait_until_ready(self.agent_address, &[&self.agent, &self.proxy]).await;
+    }
+
+    pub fn http(&self, host: &str, target: &str) -> Request {
+        Request::new(self.http_address, host, target)
+    }
+
+    /// SNI is `host` without a port or a trailing dot.
+    pub fn https(&self, host: &str, target: &str) -> Request {
+        let name = host.split(':').next().unwrap_or(host).trim_end_matches('.');
+        Request::new(self.https_address, host, target).tls(name)
+    }
+
+    /// Add a token with [`Request::bearer`].
+    pub fn egress(&self, target: &str) -> Request {
+        Request::new(self.egress_address, &self.egress_address.to_string(), target)
+    }
+
+    pub async fn metrics(&self) -> Metrics {
+        Metrics::read(self.agent_address).await
+    }
+}

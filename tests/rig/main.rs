@@ -1,0 +1,5 @@
+//! Tests against real parts: the API server, the databases and both proxies. See docs/testing.md.
+
+pub mod harness;
+
+mod rig_parts;

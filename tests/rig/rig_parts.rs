@@ -1,0 +1,32 @@
+//! The rig itself: a test that fails here says nothing about the product.
+
+use crate::harness::*;
+
+#[tokio::test]
+async fn the_api_server_enforces_rbac() {
+    let ns = Cluster::shared().await.namespace().await;
+    ns.apply("apiVersion: v1\nkind: ConfigMap\nmetadata: {name: a}").await;
+    assert_eq!(ns.list("configmaps").await.len(), 1);
+    let kubeconfig = ns.cluster.kubeconfig_for(&ns.token("nobody", &[]).await, &ns.name);
+    let refusal = ns.kubectl(["get", "configmaps"]).env("KUBECONFIG", kubeconfig).try_run().await.unwrap_err();
+    assert!(refusal.contains("forbidden"), "{refusal}");
+}
+
+#[tokio::test]
+async fn each_caller_gets_an_empty_database() {
+    for database in
+        [Postgres::database().await, Postgres::database().await, MariaDb::database().await, MariaDb::database().await]
+    {
+        database.execute("CREATE TABLE t (name VARCHAR(9)); INSERT INTO t VALUES ('a')").await;
+        assert_eq!(database.query("SELECT name FROM t").await, [json!({"name": "a"})]);
+    }
+}
+
+#[tokio::test]
+async fn a_request_arrives_as_it_was_written() {
+    let backend = Backend::start_tls("web");
+    let request = Request::new(backend.address, "A.test", "/a/..//%2f?x").tls("b.test").method("PUT").body("text");
+    let echo = request.source("127.0.0.2").send().await.echo();
+    assert_eq!([&echo.method, &echo.host, &echo.target, &echo.body], ["PUT", "A.test", "/a/..//%2f?x", "text"]);
+    assert_eq!((echo.sni.as_deref(), backend.hits()), (Some("b.test"), 1));
+}
