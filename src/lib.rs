@@ -14,7 +14,6 @@ mod model;
 mod plugin;
 mod render;
 mod server;
-#[path = "store_pending.rs"]
 mod store;
 mod validate;
 

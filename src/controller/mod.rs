@@ -11,6 +11,7 @@ mod owned;
 mod plugins;
 mod publisher;
 mod reconcile;
+mod recorder;
 mod status;
 mod verification;
 mod view;
@@ -102,6 +103,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tasks.spawn(status::StatusWriter::new(client.clone(), leadership, metrics.status_writes).run(views.clone()));
     tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
     tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));
+    tasks.spawn(recorder::run(store.clone(), views.clone(), store_up));
     if let Some(issuer) = issuer {
         tasks.spawn(issuer.run(views.clone()));
     }

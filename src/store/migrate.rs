@@ -1,0 +1,113 @@
+//! Forward-only migrations. A released file never changes: add another.
+//!
+//! They run in one transaction, under a lock. MariaDB commits each schema change by itself, so every statement must
+//! be safe to run again after a crash.
+
+use sea_orm::DbBackend;
+use sea_orm::sea_query::{Expr, ExprTrait, Query};
+
+use super::session::{Existing, cells, now, within};
+use super::{Error, Session, Store};
+
+const MIGRATIONS: [&str; 2] = [include_str!("migrations/0001_records.sql"), include_str!("migrations/0002_tasks.sql")];
+const KNOWN: i32 = MIGRATIONS.len() as i32;
+const LEDGER: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version INTEGER NOT NULL PRIMARY KEY, applied_at {time} NOT NULL){options}";
+const MYSQL_LOCK: &str = "CONCAT('pointsman.', MD5(DATABASE()))";
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(300);
+
+impl Store {
+    /// Migrates if need be, and says whether it did. When nothing is needed this is one small read.
+    pub async fn ensure_schema(&self) -> Result<bool, Error> {
+        let session = self.session();
+        let patience = self.connect_timeout.saturating_add(std::time::Duration::from_secs(1));
+        within(patience, session.all(Query::select().expr(Expr::cust("1")))).await?;
+        match version(&session).await {
+            Ok(KNOWN) => return Ok(false),
+            Err(newer @ Error::Newer { .. }) => return Err(newer),
+            _ => {}
+        }
+        let transaction = self.begin().await?;
+        let outcome = within(PATIENCE, migrate(&transaction)).await;
+        if transaction.backend() == DbBackend::MySql {
+            // This lock outlives a transaction, and whoever gets it next must see what was done.
+            let release = format!("COMMIT; DO RELEASE_LOCK({MYSQL_LOCK})");
+            within(patience, transaction.raw(&release)).await?;
+        }
+        outcome?;
+        transaction.commit().await.map(|()| true)
+    }
+}
+
+async fn version(session: &Session) -> Result<i32, Error> {
+    let newest = Query::select().expr_as(Expr::col("version").max(), "version").from("schema_migrations").to_owned();
+    let found = session.first(&newest).await?.map(|row| row.get::<Option<i32>>("version")).transpose()?;
+    match found.flatten().unwrap_or_default() {
+        found if found > KNOWN => Err(Error::Newer { found, known: KNOWN }),
+        found => Ok(found),
+    }
+}
+
+async fn migrate(transaction: &Session) -> Result<(), Error> {
+    let dialect = Dialect::of(transaction).await?;
+    match transaction.backend() {
+        DbBackend::Postgres => {
+            transaction
+                .raw("SET LOCAL client_min_messages = warning; SELECT pg_advisory_xact_lock(7061937200)")
+                .await?;
+        }
+        DbBackend::MySql => transaction.raw(&format!("DO GET_LOCK({MYSQL_LOCK}, {})", 2 * PATIENCE.as_secs())).await?,
+        // SQLite's transaction has the whole file.
+        _ => {}
+    }
+    transaction.raw(&dialect.spell(LEDGER)).await?;
+    let applied = version(transaction).await?;
+    for (number, migration) in (1..).zip(MIGRATIONS).filter(|(number, _)| *number > applied) {
+        for statement in dialect.spell(migration).split(";\n").filter(|statement| !statement.trim().is_empty()) {
+            match transaction.raw(statement).await {
+                Err(error) if error.to_string().contains("1061 (42000)") => {} // The index is there already.
+                outcome => outcome?,
+            }
+        }
+        transaction
+            .insert("schema_migrations", vec![cells! { version: number, applied_at: now() }], Existing::Fail)
+            .await?;
+    }
+    Ok(())
+}
+
+#[derive(Clone, Copy)]
+enum Dialect {
+    Postgres,
+    Sqlite,
+    MariaDb,
+    MySql,
+}
+
+impl Dialect {
+    async fn of(session: &Session) -> Result<Self, Error> {
+        match session.backend() {
+            DbBackend::Postgres => Ok(Self::Postgres),
+            DbBackend::MySql => {
+                let server = session.first(Query::select().expr_as(Expr::cust("VERSION()"), "name")).await?;
+                let name = server.map(|row| row.get::<String>("name")).transpose()?.unwrap_or_default();
+                Ok(if name.contains("MariaDB") { Self::MariaDb } else { Self::MySql })
+            }
+            _ => Ok(Self::Sqlite),
+        }
+    }
+
+    /// Fills in the types. `{exact}` and `{options}` make text compare and sort by its bytes.
+    fn spell(self, sql: &str) -> String {
+        const NAMES: [&str; 7] = ["{uuid}", "{time}", "{text}", "{json}", "{serial}", "{exact}", "{options}"];
+        let mysql =
+            |options| ["CHAR(36)", "DATETIME(3)", "LONGTEXT", "JSON", "BIGINT AUTO_INCREMENT PRIMARY KEY", "", options];
+        let words = match self {
+            Self::Postgres => ["UUID", "TIMESTAMPTZ", "TEXT", "JSONB", "BIGSERIAL PRIMARY KEY", " COLLATE \"C\"", ""],
+            Self::Sqlite => ["TEXT", "TEXT", "TEXT", "TEXT", "INTEGER PRIMARY KEY AUTOINCREMENT", "", ""],
+            Self::MariaDb => mysql(" ENGINE InnoDB CHARACTER SET utf8mb4 COLLATE utf8mb4_nopad_bin"),
+            Self::MySql => mysql(" ENGINE InnoDB CHARACTER SET utf8mb4 COLLATE utf8mb4_0900_bin"),
+        };
+        let sql = NAMES.into_iter().zip(words).fold(sql.to_owned(), |sql, (name, word)| sql.replace(name, word));
+        if matches!(self, Self::MySql) { sql.replace("INDEX IF NOT EXISTS", "INDEX") } else { sql }
+    }
+}
