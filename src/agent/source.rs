@@ -166,7 +166,7 @@ impl Known {
         let brought = table.certificates();
         let is_used = |source: &Source| match source {
             Source::Copy(name) => brought.contains(name),
-            Source::Issued(host) => table.sites().get(host).is_some_and(|site| table.takes_challenges(site)),
+            Source::Issued(host) => table.sites().get(host).is_some_and(|site| site.wants_certificate),
         };
         let certificates = materials.values().filter(|material| is_used(&material.source)).filter_map(|material| {
             let text = |key: &str| str::from_utf8(material.data.get(key)?).ok().map(Arc::from);
