@@ -36,3 +36,6 @@ pub fn labelled(name: String, label: &str, value: &str) -> ObjectMeta {
     let labels = BTreeMap::from(labels.map(|(key, value)| (key.to_owned(), value.to_owned())));
     ObjectMeta { name: Some(name), labels: Some(labels), ..ObjectMeta::default() }
 }
+
+#[cfg(test)]
+mod tests;

@@ -185,4 +185,4 @@ fn probe_timeout(interval_ms: u64) -> String {
 }
 
 #[cfg(test)]
-mod tests;
+pub mod tests;

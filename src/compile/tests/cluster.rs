@@ -93,7 +93,7 @@ impl Cluster {
     }
 }
 
-fn merged(mut spec: Value, more: Value) -> Value {
+pub fn merged(mut spec: Value, more: Value) -> Value {
     spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
     spec
 }

@@ -1,0 +1,55 @@
+use std::collections::HashMap;
+
+use serde_json::json;
+
+use super::shards::Error;
+use super::*;
+use crate::compile::tests::Cluster;
+use crate::model::{Kind, Table};
+
+fn many_routes(count: usize) -> Cluster {
+    let mut cluster = Cluster::trusting();
+    for n in 0..count {
+        let spec = json!({"upstream": "up", "hosts": [format!("h{n}.test")], "match": {"http": {}}});
+        cluster.stage(Kind::Route, &format!("ns/r{n}"), spec);
+    }
+    cluster.compile();
+    cluster
+}
+
+fn read(index: &str, shards: &BTreeMap<String, impl AsRef<str>>) -> Option<Table> {
+    let shards: HashMap<_, _> = shards.iter().map(|(id, text)| (id.as_str(), Shard::parse(id, text.as_ref()).unwrap())).collect();
+    Index::parse(index).unwrap().assemble(|id| shards.get(id))
+}
+
+#[test]
+fn an_edit_changes_one_shard_and_the_result_is_what_a_fresh_cut_gives() {
+    let (mut cluster, mut sharder) = (many_routes(2000), Sharder::default());
+    let before = sharder.cut(&cluster.compiled.table);
+    cluster.apply(Kind::Route, "ns/r7", json!({"upstream": "up", "hosts": ["new.test"], "match": {"http": {}}}));
+    let after = sharder.cut(&cluster.compiled.table);
+    assert!(before.shards.len() > 2);
+    assert_eq!(after.shards.keys().filter(|id| !before.shards.contains_key(*id)).count(), 1);
+    assert_eq!(after.shards, Sharder::default().cut(&cluster.compiled.table).shards);
+    assert_eq!(read(&after.index.text(), &after.shards).as_ref(), Some(&*cluster.compiled.table));
+    assert_eq!(read(&after.index.text(), &before.shards), None, "a mix of two tables");
+}
+
+#[test]
+fn damage_and_a_later_format_are_told_apart() {
+    let bundle = Sharder::default().cut(&many_routes(1).compiled.table);
+    let (index, (id, shard)) = (bundle.index.text(), bundle.shards.first_key_value().unwrap());
+    assert!(matches!(Shard::parse(id, &shard.replace("h0", "h1")), Err(Error::Checksum(_))));
+    assert!(matches!(Index::parse(&index.replace(id, "0")), Err(Error::Checksum(_))));
+    assert!(matches!(Index::parse(&index.replace(r#""format":1"#, r#""format":2"#)), Err(Error::Format(2))));
+    assert!(matches!(Index::parse("{"), Err(Error::Syntax(_))));
+}
+
+/// The fixture is what format 1 was released with. It is never regenerated: later versions must read it as it is.
+#[test]
+fn a_bundle_of_format_1_opens_whole() {
+    let fixture = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/bundle-1.json")).unwrap();
+    let (index, shards): (String, BTreeMap<String, String>) = serde_json::from_str(&fixture).unwrap();
+    let table = read(&index, &shards).unwrap();
+    assert_eq!(table, *crate::render::tests::sample());
+}

@@ -1,0 +1,88 @@
+//! Denied destinations, judged on the verdict alone: nothing here is ever dialled.
+
+use serde_json::json;
+
+use super::Cluster;
+use crate::compile::{Reason, Service, Serving};
+use crate::model::{DestinationRules, Kind};
+
+const OPEN: DestinationRules = DestinationRules { allow_loopback: true, allow_cross_namespace: true };
+
+/// Whether `host` is denied to the namespace `ns`, which must be so in a URL, behind an ExternalName and in a plugin.
+fn is_denied(host: &str, rules: DestinationRules) -> bool {
+    let mut cluster = Cluster::trusting();
+    cluster.settings.destinations = rules;
+    let theirs = Service { addresses: vec!["10.96.0.7".parse().unwrap()], ..Service::default() };
+    let external = Service { external_name: Some(host.into()), ..Service::default() };
+    cluster.snapshot.services.extend([(("other".into(), "db".into()), theirs), (("ns".into(), "out".into()), external)]);
+    let url = format!("http://{host}:8080");
+    let guard = json!({"items": [{"ref": "forward-auth", "config": {"url": url}}]});
+    let objects = [
+        cluster.stage(Kind::Upstream, "ns/url", json!({"endpoints": [{"url": url}]})),
+        cluster.stage(Kind::Upstream, "ns/service", json!({"endpoints": [{"service": "out", "port": 80}]})),
+        cluster.stage(Kind::Upstream, "ns/plugin", json!({"endpoints": [{"url": "http://up.example"}], "plugins": guard})),
+        cluster.stage(Kind::EnvironmentBackend, "ns/backend", json!({"pathPrefix": "/a/*", "upstream": url})),
+        cluster.map("ns/mapping", "a.test", json!({"service": "out"})),
+    ];
+    let reasons = objects.map(|object| cluster.reason(&object));
+    assert!([[None; 5], [Some(Reason::DestinationDenied); 5]].contains(&reasons), "{host}: {reasons:?}");
+    reasons[0].is_some()
+}
+
+#[test]
+fn link_local_unspecified_and_metadata_are_denied_in_any_spelling_whatever_the_flags() {
+    for host in [
+        "169.254.169.254",
+        "169.254.169.254.",
+        "2852039166",
+        "0xa9fea9fe",
+        "0251.0376.0251.0376",
+        "169.254.43518",
+        "[::ffff:169.254.169.254]",
+        "[::ffff:a9fe:a9fe]",
+        "[64:ff9b::a9fe:a9fe]",
+        "[2002:a9fe:a9fe::]",
+        "[fe80::1]",
+        "[fd00:ec2::254]",
+        "100.100.100.200",
+        "0.0.0.0",
+        "0",
+        "[::]",
+        "metadata",
+        "Metadata.Google.Internal.",
+        "instance-data.ec2.internal",
+        "169-254-169-254.ns.pod.cluster.local",
+    ] {
+        assert!(is_denied(host, OPEN), "{host}");
+    }
+}
+
+#[test]
+fn loopback_needs_its_flag() {
+    for host in ["localhost", "LOCALHOST.", "a.localhost", "127.0.0.1", "127.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]"] {
+        assert!(is_denied(host, DestinationRules { allow_loopback: false, ..OPEN }) && !is_denied(host, OPEN), "{host}");
+    }
+}
+
+#[test]
+fn another_namespaces_service_needs_its_flag_by_any_of_its_names() {
+    let closed = DestinationRules::default();
+    for host in ["db.other.svc", "db.other.svc.cluster.local.", "db-0.db.other.svc", "db.other", "10.96.0.7", "pointsman"] {
+        assert!(is_denied(host, closed) && !is_denied(host, OPEN), "{host}");
+    }
+    for host in ["web.ns.svc", "web.ns.svc.cluster.local", "api.example.com", "example.com", "192.0.2.1", "metadata.example.com"] {
+        assert!(!is_denied(host, closed), "{host}");
+    }
+}
+
+#[test]
+fn a_served_mapping_whose_service_turns_to_a_denied_address_fails_closed() {
+    let mut cluster = Cluster::trusting();
+    cluster.route("ns/root", json!({}), json!({}));
+    let mapping = cluster.map("ns/app", "a.test", json!({"basePath": "/app"}));
+    let turned = Service { external_name: Some("169.254.169.254".into()), ..Service::default() };
+    cluster.snapshot.services.insert(("ns".into(), "web".into()), turned);
+    cluster.compile();
+    assert_eq!((cluster.reason(&mapping), cluster.verdict(&mapping).serving), (Some(Reason::DestinationDenied), Serving::Closed));
+    assert_eq!(cluster.ask("a.test/app"), "503");
+}
