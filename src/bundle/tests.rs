@@ -18,7 +18,8 @@ fn many_routes(count: usize) -> Cluster {
 }
 
 fn read(index: &str, shards: &BTreeMap<String, impl AsRef<str>>) -> Option<Table> {
-    let shards: HashMap<_, _> = shards.iter().map(|(id, text)| (id.as_str(), Shard::parse(id, text.as_ref()).unwrap())).collect();
+    let shards: HashMap<_, _> =
+        shards.iter().map(|(id, text)| (id.as_str(), Shard::parse(id, text.as_ref()).unwrap())).collect();
     Index::parse(index).unwrap().assemble(|id| shards.get(id))
 }
 

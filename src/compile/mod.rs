@@ -48,7 +48,36 @@ pub struct Compiled {
     pub plugin_uses: HashMap<ObjectKey, usize>,
 }
 
+/// What one object gives up in a pass, another that waits for it takes in the next. This many are run at most.
+const MAX_PASSES: usize = 6;
+
 pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
+    let mut compiled = pass(snapshot, memory, settings);
+    let mut unsettled = compiled.may_unblock(memory);
+    for _ in 1..MAX_PASSES {
+        if !unsettled {
+            break;
+        }
+        let next = pass(snapshot, &compiled.memory, settings);
+        unsettled = next.may_unblock(&compiled.memory);
+        compiled = next;
+    }
+    compiled
+}
+
+impl Compiled {
+    /// Whether some object has lost a claim, and what is held has changed since `before`.
+    fn may_unblock(&self, before: &Memory) -> bool {
+        let is_contest = |problem: &Problem| matches!(problem.reason, Reason::Conflict | Reason::HostOwned);
+        let is_same = |(key, now): (&ObjectKey, &Accepted)| {
+            before.get(key).is_some_and(|then| then.object.spec == now.object.spec && then.hosts == now.hosts)
+        };
+        self.verdicts.values().any(|verdict| verdict.refused.iter().any(is_contest))
+            && (before.len() != self.memory.len() || !self.memory.iter().all(is_same))
+    }
+}
+
+fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
     let input = Input::new(snapshot, memory, settings);
     let mut output = Output::default();
     let tenants = tenants::pass(&input, &mut output);

@@ -24,7 +24,14 @@ pub fn sample() -> Arc<Table> {
 fn proof(engine: Engine, table: &Table, serving: Option<&Table>) -> String {
     let address = "127.0.0.1:1".parse().unwrap();
     let default_certificate = KeyPair { certificate: "certificate".into(), key: "key".into() };
-    let pod = Pod { secret: "secret".into(), egress: address, check: address, control: address, run_dir: "/run".into(), default_certificate };
+    let pod = Pod {
+        secret: "secret".into(),
+        egress: address,
+        check: address,
+        control: address,
+        run_dir: "/run".into(),
+        default_certificate,
+    };
     live(engine, &Live { table, frontend: &frontend(), pod: &pod, certificates: Vec::new(), serving }).proof
 }
 
@@ -67,15 +74,10 @@ fn nesting_keeps_every_name_under_its_own_prefix_and_no_scan_is_long() {
             }
         }
     }
-    let mut names: Vec<_> = (0..3000).map(|n| format!("api.{n}")).chain(["api".into(), "api.".into(), "z".into()]).collect();
+    let mut names: Vec<_> =
+        (0..3000).map(|n| format!("api.{n}")).chain(["api".into(), "api.".into(), "z".into()]).collect();
     names.sort();
     let mut found = Vec::new();
     walk(&nest(&names.iter().map(|name| (name.as_str(), name.as_str())).collect::<Vec<_>>()), "", &mut found);
     assert_eq!(found, names);
-}
-
-#[test]
-fn write_fixture() {
-    let bundle = crate::bundle::Sharder::default().cut(&sample());
-    std::fs::write("tests/formats/bundle-1.json", serde_json::to_string_pretty(&(bundle.index.text(), bundle.shards)).unwrap() + "\n").unwrap();
 }

@@ -10,7 +10,10 @@ fn faults(kind: Kind, spec: Value) -> Vec<String> {
 
 fn assert_one_fault(kind: Kind, spec: Value, field: &str, words: &str) {
     let found = faults(kind, spec.clone());
-    assert!(found.len() == 1 && found[0].starts_with(&format!("{field}: ")) && found[0].contains(words), "{spec}: {found:?}");
+    assert!(
+        found.len() == 1 && found[0].starts_with(&format!("{field}: ")) && found[0].contains(words),
+        "{spec}: {found:?}"
+    );
 }
 
 fn route_of(kind: Kind, spec: Value) -> CheckedRoute {
@@ -63,7 +66,12 @@ fn any_other_backend_prefix_is_refused_and_never_rewritten() {
         (&format!("/{}/*", "a".repeat(254)), "256"),
         (&format!("{}/*", "/a".repeat(17)), "16 segments"),
     ] {
-        assert_one_fault(Kind::EnvironmentBackend, backend(written, "https://api.example.com"), "spec.pathPrefix", words);
+        assert_one_fault(
+            Kind::EnvironmentBackend,
+            backend(written, "https://api.example.com"),
+            "spec.pathPrefix",
+            words,
+        );
     }
 }
 
@@ -108,7 +116,9 @@ fn a_bad_backend_url_is_refused_without_repeating_a_credential() {
 
 #[test]
 fn a_domain_is_taken_as_typed_or_refused_with_the_fix() {
-    for (written, host) in [("Example.test ", "example.test"), ("a.test.", "a.test"), ("Bücher.test", "xn--bcher-kva.test")] {
+    for (written, host) in
+        [("Example.test ", "example.test"), ("a.test.", "a.test"), ("Bücher.test", "xn--bcher-kva.test")]
+    {
         assert_eq!(route_of(Kind::ServiceDomainMapping, mapping(written)).route.hosts[0].as_str(), host);
     }
     for (written, words) in [
@@ -132,7 +142,10 @@ fn all_the_faults_of_a_spec_are_found_at_once() {
         "protocolConfig": {"httpEnabled": false, "httpsEnabled": false},
         "headers": {"request": {"set": {"Host": "x", "X-A": "a\r\nb"}, "remove": ["X-*"]}},
     });
-    let mut fields: Vec<_> = faults(Kind::ServiceDomainMapping, spec).iter().map(|fault| fault.split(':').next().unwrap().to_owned()).collect();
+    let mut fields: Vec<_> = faults(Kind::ServiceDomainMapping, spec)
+        .iter()
+        .map(|fault| fault.split(':').next().unwrap().to_owned())
+        .collect();
     fields.sort();
     let expected = [
         "basePath",
@@ -161,15 +174,43 @@ fn a_field_that_would_have_no_effect_is_refused() {
 #[test]
 fn endpoints_that_one_engine_could_not_balance_are_refused() {
     let upstream = |first: &str, second: &str| json!({"endpoints": [{"url": first}, {"url": second}]});
-    assert_one_fault(Kind::Upstream, upstream("https://a.test/x", "https://b.test/y"), "spec.endpoints", "different paths");
+    assert_one_fault(
+        Kind::Upstream,
+        upstream("https://a.test/x", "https://b.test/y"),
+        "spec.endpoints",
+        "different paths",
+    );
     assert_one_fault(Kind::Upstream, upstream("https://a.test:81", "http://b.test:81"), "spec.endpoints", "port 81");
-    assert_one_fault(Kind::Upstream, json!({"endpoints": [{"url": "http://a.test", "weight": 0}]}), "spec.endpoints", "weight 0");
+    assert_one_fault(
+        Kind::Upstream,
+        json!({"endpoints": [{"url": "http://a.test", "weight": 0}]}),
+        "spec.endpoints",
+        "weight 0",
+    );
     assert_eq!(faults(Kind::Upstream, upstream("https://a.test/x", "http://b.test/x/")), [""; 0]);
 }
 
 #[test]
 fn no_text_in_any_field_panics() {
-    let texts = ["", " ", "/", "%", "/%f", "é", "/é%é", "\0", "*", "*.", ".", "://", "http://[", "xn--", "1h1", "ms", &"9".repeat(30)];
+    let texts = [
+        "",
+        " ",
+        "/",
+        "%",
+        "/%f",
+        "é",
+        "/é%é",
+        "\0",
+        "*",
+        "*.",
+        ".",
+        "://",
+        "http://[",
+        "xn--",
+        "1h1",
+        "ms",
+        &"9".repeat(30),
+    ];
     for text in texts {
         let changes = json!({"set": {text: text}, "remove": [text]});
         let cors = json!({"allowedOrigins": [text], "allowedMethods": [text]});
@@ -178,8 +219,11 @@ fn no_text_in_any_field_panics() {
             "headers": {"request": changes}, "plugins": {"items": [{"ref": text}]},
             "match": {"http": {"pathPrefix": text, "methods": [text], "queryAllowlist": [text]}},
         });
-        let upstream = json!({"alias": text, "endpoints": [{"url": text}], "healthCheck": {"path": text, "interval": text}});
-        for (kind, spec) in [(Kind::Route, route), (Kind::Upstream, upstream), (Kind::EnvironmentBackend, backend(text, text))] {
+        let upstream =
+            json!({"alias": text, "endpoints": [{"url": text}], "healthCheck": {"path": text, "interval": text}});
+        for (kind, spec) in
+            [(Kind::Route, route), (Kind::Upstream, upstream), (Kind::EnvironmentBackend, backend(text, text))]
+        {
             assert!(!faults(kind, spec).is_empty(), "{kind} {text:?}");
         }
     }

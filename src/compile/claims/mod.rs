@@ -49,6 +49,8 @@ struct Contender<'a> {
     earlier: Option<Box<Version>>,
     held_hosts: &'a [Host],
     quota: Option<Quota>,
+    /// It is an edit that gives up its old claims before it has the new ones.
+    hopeful: bool,
     /// Why `current` did not get its claims.
     lost: Option<Problem>,
 }
@@ -89,6 +91,7 @@ pub(super) fn settle<'a>(
                 earlier: last.filter(|last| last.object.spec != object.spec).map(|last| Box::new(judge(&last.object))),
                 held_hosts: last.map_or(&[], |last| &last.hosts),
                 quota: quota(object),
+                hopeful: last.is_some_and(|last| last.object.spec != object.spec),
                 lost: None,
             }
         })
@@ -113,13 +116,12 @@ fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<Board<'a>
     let mut settled = vec![false; contenders.len()];
     for (contender, settled) in contenders.iter_mut().zip(&mut settled) {
         let key = &contender.object.key;
-        if contender.earlier.is_none() {
-            contender.lost = None;
-        }
+        contender.lost = None;
+        contender.hopeful &= hopeful;
         if let (Some(quota), Some(_)) = (&contender.quota, contender.last) {
             *used.entry(quota.pool.clone()).or_default() += 1;
         }
-        if hopeful && contender.earlier.is_some() && contender.is_running() {
+        if contender.hopeful && contender.is_running() {
             let wanted: HashMap<_, _> = contender.current.claims.iter().map(|claim| (&claim.scope, claim)).collect();
             for (held, wanted) in contender.held_claims().filter_map(|held| Some((held, wanted.get(&held.scope)?))) {
                 board.own_host(key, wanted);
@@ -146,7 +148,7 @@ fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<Board<'a>
         });
         contender.lost = contender.current.claims.iter().find_map(|claim| board.objection(key, claim)).or(full);
         if contender.lost.is_some() {
-            replay |= hopeful && contender.earlier.is_some();
+            replay |= std::mem::take(&mut contender.hopeful);
             continue;
         }
         contender.current.claims.iter().for_each(|claim| board.take(key, claim));

@@ -1,7 +1,7 @@
 //! Conflicts, and what is served while an edit is not accepted.
 
-use proptest::{prelude::*, strategy::ValueTree};
 use proptest::test_runner::{Config, RngSeed};
+use proptest::{prelude::*, strategy::ValueTree};
 use serde_json::{Value, json};
 
 use super::Cluster;
@@ -27,7 +27,10 @@ fn the_one_being_served_keeps_its_path_and_the_loser_takes_over_when_it_goes() {
     assert_eq!(cluster.reason(&older), Some(Reason::Conflict));
     assert!(cluster.message(&older).contains("Route \"served\""));
     assert_eq!(cluster.verdict(&older).serving, Serving::Previous(1));
-    assert_eq!([cluster.forwarder("a.test/a"), cluster.forwarder("a.test/old")], [Some(served.clone()), Some(older.clone())]);
+    assert_eq!(
+        [cluster.forwarder("a.test/a"), cluster.forwarder("a.test/old")],
+        [Some(served.clone()), Some(older.clone())]
+    );
     cluster.delete(&served);
     assert_eq!([cluster.forwarder("a.test/a"), cluster.forwarder("a.test/old")], [Some(older), None]);
 }
@@ -52,7 +55,8 @@ fn routes_conflict_only_on_a_shared_method_at_the_same_priority() {
 #[test]
 fn two_routes_can_swap_paths_in_one_apply() {
     let mut cluster = Cluster::trusting();
-    let (first, second) = (cluster.route("ns/first", at("/a"), json!({})), cluster.route("ns/second", at("/b"), json!({})));
+    let (first, second) =
+        (cluster.route("ns/first", at("/a"), json!({})), cluster.route("ns/second", at("/b"), json!({})));
     cluster.stage(Kind::Route, "ns/first", spec("a.test", at("/b")));
     cluster.apply(Kind::Route, "ns/second", spec("a.test", at("/a")));
     assert_eq!([cluster.forwarder("a.test/a"), cluster.forwarder("a.test/b")], [Some(second), Some(first)]);
@@ -102,23 +106,37 @@ fn an_edit_with_a_bad_plugin_config_leaves_the_old_guard_running() {
     let route = cluster.route("ns/route", at("/"), guard(json!({"names": ["X-Key"]})));
     let before = cluster.compiled.table.clone();
     cluster.route("ns/route", at("/"), guard(json!({"names": 1})));
-    assert_eq!((cluster.reason(&route), cluster.verdict(&route).serving), (Some(Reason::Invalid), Serving::Previous(1)));
+    assert_eq!(
+        (cluster.reason(&route), cluster.verdict(&route).serving),
+        (Some(Reason::Invalid), Serving::Previous(1))
+    );
     assert_eq!(cluster.compiled.table, before);
 }
 
 /// Few hosts, paths and namespaces, so that most objects collide.
 fn colliding_object() -> impl Strategy<Value = (Kind, String, Value)> {
-    (0..4usize, 0..2usize, 0..3usize, 0..3usize, 0..3usize, 0..3usize).prop_map(|(kind, namespace, name, host, path, variant)| {
-        let (host, path) = (["a.test", "b.test", "*.test"][host], ["/a", "/b", "/a/b"][path]);
-        let methods = [json!([]), json!(["GET"]), json!(["PUT"])][variant].clone();
-        let (kind, spec) = match kind {
-            0 => (Kind::Route, json!({"upstream": "up", "hosts": [host, "c.test"], "match": {"http": {"pathPrefix": path}}})),
-            1 => (Kind::Route, spec(host, json!({"pathPrefix": path, "methods": methods}))),
-            2 => (Kind::EnvironmentBackend, json!({"pathPrefix": format!("{path}/*"), "upstream": "http://b.example"})),
-            _ => (Kind::ServiceDomainMapping, json!({"domain": host, "basePath": path, "service": "web", "internalPort": 80})),
-        };
-        (kind, format!("ns{namespace}/o{name}"), spec)
-    })
+    (0..4usize, 0..2usize, 0..3usize, 0..3usize, 0..3usize, 0..3usize).prop_map(
+        |(kind, namespace, name, host, path, variant)| {
+            let (host, path) = (["a.test", "b.test", "*.test"][host], ["/a", "/b", "/a/b"][path]);
+            let methods = [json!([]), json!(["GET"]), json!(["PUT"])][variant].clone();
+            let (kind, spec) = match kind {
+                0 => (
+                    Kind::Route,
+                    json!({"upstream": "up", "hosts": [host, "c.test"], "match": {"http": {"pathPrefix": path}}}),
+                ),
+                1 => (Kind::Route, spec(host, json!({"pathPrefix": path, "methods": methods}))),
+                2 => (
+                    Kind::EnvironmentBackend,
+                    json!({"pathPrefix": format!("{path}/*"), "upstream": "http://b.example"}),
+                ),
+                _ => (
+                    Kind::ServiceDomainMapping,
+                    json!({"domain": host, "basePath": path, "service": "web", "internalPort": 80}),
+                ),
+            };
+            (kind, format!("ns{namespace}/o{name}"), spec)
+        },
+    )
 }
 
 proptest! {
@@ -157,7 +175,10 @@ proptest! {
 fn the_same_objects_in_a_hundred_orders_give_identical_bytes() {
     let mut runner = proptest::test_runner::TestRunner::deterministic();
     let mut objects = prop::collection::vec(colliding_object(), 40).new_tree(&mut runner).unwrap().current();
-    objects.extend(["ns0/up", "ns1/up"].map(|path| (Kind::Upstream, path.into(), json!({"endpoints": [{"url": "http://up.example"}]}))));
+    objects.extend(
+        ["ns0/up", "ns1/up"]
+            .map(|path| (Kind::Upstream, path.into(), json!({"endpoints": [{"url": "http://up.example"}]}))),
+    );
     let keyed = objects.into_iter().map(|(kind, path, spec)| (super::cluster::key(kind, &path), spec));
     let objects: Vec<(ObjectKey, Value)> = keyed.collect::<std::collections::BTreeMap<_, _>>().into_iter().collect();
     let bytes = |objects: &[(ObjectKey, Value)]| {
@@ -166,7 +187,11 @@ fn the_same_objects_in_a_hundred_orders_give_identical_bytes() {
         let table = compile(&snapshot, &Memory::new(), &Cluster::trusting().settings).table;
         assert!(table.sites().len() > 1);
         let bundle = Sharder::default().cut(&table);
-        ([Engine::Caddy, Engine::Traefik].map(|engine| stock(engine, &table, &frontend())), bundle.index.text(), bundle.shards)
+        (
+            [Engine::Caddy, Engine::Traefik].map(|engine| stock(engine, &table, &frontend())),
+            bundle.index.text(),
+            bundle.shards,
+        )
     };
     let first = bytes(&objects);
     for _ in 0..100 {

@@ -14,13 +14,20 @@ fn is_denied(host: &str, rules: DestinationRules) -> bool {
     cluster.settings.destinations = rules;
     let theirs = Service { addresses: vec!["10.96.0.7".parse().unwrap()], ..Service::default() };
     let external = Service { external_name: Some(host.into()), ..Service::default() };
-    cluster.snapshot.services.extend([(("other".into(), "db".into()), theirs), (("ns".into(), "out".into()), external)]);
+    cluster
+        .snapshot
+        .services
+        .extend([(("other".into(), "db".into()), theirs), (("ns".into(), "out".into()), external)]);
     let url = format!("http://{host}:8080");
     let guard = json!({"items": [{"ref": "forward-auth", "config": {"url": url}}]});
     let objects = [
         cluster.stage(Kind::Upstream, "ns/url", json!({"endpoints": [{"url": url}]})),
         cluster.stage(Kind::Upstream, "ns/service", json!({"endpoints": [{"service": "out", "port": 80}]})),
-        cluster.stage(Kind::Upstream, "ns/plugin", json!({"endpoints": [{"url": "http://up.example"}], "plugins": guard})),
+        cluster.stage(
+            Kind::Upstream,
+            "ns/plugin",
+            json!({"endpoints": [{"url": "http://up.example"}], "plugins": guard}),
+        ),
         cluster.stage(Kind::EnvironmentBackend, "ns/backend", json!({"pathPrefix": "/a/*", "upstream": url})),
         cluster.map("ns/mapping", "a.test", json!({"service": "out"})),
     ];
@@ -59,18 +66,32 @@ fn link_local_unspecified_and_metadata_are_denied_in_any_spelling_whatever_the_f
 
 #[test]
 fn loopback_needs_its_flag() {
-    for host in ["localhost", "LOCALHOST.", "a.localhost", "127.0.0.1", "127.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]"] {
-        assert!(is_denied(host, DestinationRules { allow_loopback: false, ..OPEN }) && !is_denied(host, OPEN), "{host}");
+    for host in
+        ["localhost", "LOCALHOST.", "a.localhost", "127.0.0.1", "127.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]"]
+    {
+        assert!(
+            is_denied(host, DestinationRules { allow_loopback: false, ..OPEN }) && !is_denied(host, OPEN),
+            "{host}"
+        );
     }
 }
 
 #[test]
 fn another_namespaces_service_needs_its_flag_by_any_of_its_names() {
     let closed = DestinationRules::default();
-    for host in ["db.other.svc", "db.other.svc.cluster.local.", "db-0.db.other.svc", "db.other", "10.96.0.7", "pointsman"] {
+    for host in
+        ["db.other.svc", "db.other.svc.cluster.local.", "db-0.db.other.svc", "db.other", "10.96.0.7", "pointsman"]
+    {
         assert!(is_denied(host, closed) && !is_denied(host, OPEN), "{host}");
     }
-    for host in ["web.ns.svc", "web.ns.svc.cluster.local", "api.example.com", "example.com", "192.0.2.1", "metadata.example.com"] {
+    for host in [
+        "web.ns.svc",
+        "web.ns.svc.cluster.local",
+        "api.example.com",
+        "example.com",
+        "192.0.2.1",
+        "metadata.example.com",
+    ] {
         assert!(!is_denied(host, closed), "{host}");
     }
 }
@@ -83,6 +104,9 @@ fn a_served_mapping_whose_service_turns_to_a_denied_address_fails_closed() {
     let turned = Service { external_name: Some("169.254.169.254".into()), ..Service::default() };
     cluster.snapshot.services.insert(("ns".into(), "web".into()), turned);
     cluster.compile();
-    assert_eq!((cluster.reason(&mapping), cluster.verdict(&mapping).serving), (Some(Reason::DestinationDenied), Serving::Closed));
+    assert_eq!(
+        (cluster.reason(&mapping), cluster.verdict(&mapping).serving),
+        (Some(Reason::DestinationDenied), Serving::Closed)
+    );
     assert_eq!(cluster.ask("a.test/app"), "503");
 }

@@ -1,6 +1,9 @@
 mod certificates;
+mod claims;
 mod cluster;
+mod destinations;
 mod ownership;
+mod routing;
 mod tenancy;
 
 pub use cluster::Cluster;

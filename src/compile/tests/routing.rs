@@ -29,7 +29,13 @@ impl Cluster {
         let (method, url) = line.split_once(' ').unwrap_or(("GET", line));
         let (scheme, rest) = url.split_once("://").unwrap_or(("https", url));
         let (host, target) = rest.split_at(rest.find('/').unwrap());
-        let request = Request { method: method.into(), host: host.into(), target: target.into(), secure: scheme == "https", ..Request::default() };
+        let request = Request {
+            method: method.into(),
+            host: host.into(),
+            target: target.into(),
+            secure: scheme == "https",
+            ..Request::default()
+        };
         match self.compiled.table.lookup(&request).answer {
             Answer::Forward { forward, target } => format!("{}{target}", forward.target.backend.endpoints[0].origin()),
             Answer::Refuse(refusal) => refusal.status().to_string(),
@@ -42,7 +48,10 @@ impl Cluster {
 fn a_mapping_strips_its_base_path_and_adds_its_internal_path() {
     let mut cluster = Cluster::trusting();
     for (name, port) in [("api", 3000), ("dashboard", 8080)] {
-        cluster.snapshot.services.insert(("shop".into(), name.into()), Service { ports: vec![port], ..Service::default() });
+        cluster
+            .snapshot
+            .services
+            .insert(("shop".into(), name.into()), Service { ports: vec![port], ..Service::default() });
     }
     let api = json!({"domain": "api.myapp.com", "basePath": "/v1", "internalPath": "/api", "service": "api", "internalPort": 3000});
     let dashboard = json!({"domain": "myapp.com", "subdomain": "dashboard", "service": "dashboard", "internalPort": 8080, "stripPathEnabled": false});
@@ -60,7 +69,17 @@ fn a_mapping_strips_its_base_path_and_adds_its_internal_path() {
 fn an_ambiguous_path_is_refused_and_an_escaped_slash_never_ends_a_prefix() {
     let mut cluster = Cluster::trusting();
     cluster.route("ns/api", json!({"pathPrefix": "/api"}), json!({"replacePrefix": "/"}));
-    for path in ["//api", "/api//x", "/api/./x", "/x/../api", "/x/%2e%2E/api", "/api/..%2Fx", "/api/..;/x", r"/api/..\x", "/api/%zz"] {
+    for path in [
+        "//api",
+        "/api//x",
+        "/api/./x",
+        "/x/../api",
+        "/x/%2e%2E/api",
+        "/api/..%2Fx",
+        "/api/..;/x",
+        r"/api/..\x",
+        "/api/%zz",
+    ] {
         assert_eq!(cluster.ask(&format!("a.test{path}")), "400", "{path}");
     }
     assert_eq!(cluster.ask("a.test/api%2Fx"), "404");
@@ -74,7 +93,11 @@ fn the_longest_prefix_wins_then_the_higher_priority_among_those_that_take_the_me
     cluster.route("ns/root", json!({}), to("/root", 9));
     cluster.route("ns/read", json!({"pathPrefix": "/a", "methods": ["GET", "PUT"]}), to("/read", 0));
     cluster.route("ns/write", json!({"pathPrefix": "/a/", "methods": ["PUT"]}), to("/write", 1));
-    cluster.route("ns/exact", json!({"pathPrefix": "/a", "pathSuffixMode": "disabled", "methods": ["GET"]}), to("/exact", 1));
+    cluster.route(
+        "ns/exact",
+        json!({"pathPrefix": "/a", "pathSuffixMode": "disabled", "methods": ["GET"]}),
+        to("/exact", 1),
+    );
     cluster.route("ns/slash", json!({"pathPrefix": "/a/", "pathSuffixMode": "disabled"}), to("/slash", 0));
     cluster.route("ns/off", json!({"pathPrefix": "/a/x"}), json!({"enabled": false}));
     for (line, path) in [
@@ -112,7 +135,11 @@ fn whatever_is_missing_fails_closed_and_says_what_it_is() {
     ] {
         let mut cluster = Cluster::trusting();
         cluster.stage(Kind::Upstream, "ns/no-service", json!({"endpoints": [{"service": "gone", "port": 80}]}));
-        cluster.stage(Kind::Upstream, "ns/no-secret", json!({"endpoints": [{"url": "https://b.example"}], "auth": secret}));
+        cluster.stage(
+            Kind::Upstream,
+            "ns/no-secret",
+            json!({"endpoints": [{"url": "https://b.example"}], "auth": secret}),
+        );
         cluster.stage(Kind::Upstream, "ns/no-endpoints", json!({}));
         let root = cluster.route("ns/root", json!({}), json!({}));
         let admin = cluster.route("ns/admin", json!({"pathPrefix": "/admin"}), more.clone());
@@ -137,8 +164,15 @@ fn a_backend_applies_on_the_hosts_of_its_environment_with_their_protocols_and_pl
     assert_eq!(cluster.ask("http://guarded.test/pay"), "Redirect");
     assert_eq!([cluster.ask("live.test/pay"), cluster.ask("theirs.test/pay")], ["404", "404"]);
 
-    cluster.map("ns/shortest", "guarded.test", json!({"environment": "staging", "plugins": {"items": [{"ref": "gone"}]}}));
-    assert_eq!((cluster.reason(&backend), cluster.ask("guarded.test/pay")), (Some(Reason::PluginNotFound), "503".into()));
+    cluster.map(
+        "ns/shortest",
+        "guarded.test",
+        json!({"environment": "staging", "plugins": {"items": [{"ref": "gone"}]}}),
+    );
+    assert_eq!(
+        (cluster.reason(&backend), cluster.ask("guarded.test/pay")),
+        (Some(Reason::PluginNotFound), "503".into())
+    );
     let second = cluster.apply(Kind::EnvironmentBackend, "ns/again", spec);
     assert_eq!(cluster.reason(&second), Some(Reason::Conflict));
 }
@@ -146,7 +180,11 @@ fn a_backend_applies_on_the_hosts_of_its_environment_with_their_protocols_and_pl
 #[test]
 fn a_backend_gets_no_host_that_its_mapping_has_lost() {
     let mut cluster = Cluster::trusting();
-    cluster.apply(Kind::EnvironmentBackend, "thief/api", json!({"pathPrefix": "/api/*", "upstream": "http://thief.example"}));
+    cluster.apply(
+        Kind::EnvironmentBackend,
+        "thief/api",
+        json!({"pathPrefix": "/api/*", "upstream": "http://thief.example"}),
+    );
     let owner = cluster.map("owner/web", "a.test", json!({}));
     cluster.map("thief/web", "a.test", json!({"basePath": "/other"}));
     cluster.map("thief/own", "thief.test", json!({}));
