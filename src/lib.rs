@@ -24,5 +24,6 @@ pub use cli::run;
 pub mod internal {
     pub use crate::cli::compile_yaml;
     pub use crate::compile::{Compiled, Memory, Object, Service, Settings, Snapshot, compile};
+    pub use crate::crypto::provider;
     pub use crate::model::{Answer, DestinationRules, Kind, ObjectKey, Refusal, Request, Table};
 }

@@ -2,4 +2,5 @@
 
 pub mod harness;
 
+mod demo;
 mod rig_parts;

@@ -5,13 +5,14 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
+use pointsman::internal::provider;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::{
     ServerConfig,
     pki_types::{PrivateKeyDer, pem::PemObject},
 };
 
-use super::{install_crypto, scratch_dir, unique};
+use super::{scratch_dir, unique};
 
 pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,
@@ -57,9 +58,9 @@ impl Authority {
 impl Certificate {
     /// Offers HTTP/2 and HTTP/1.1.
     pub fn server_config(&self) -> Arc<ServerConfig> {
-        install_crypto();
         let key = PrivateKeyDer::from_pem_slice(self.key_pem.as_bytes()).unwrap();
-        let builder = ServerConfig::builder().with_no_client_auth();
+        let builder = ServerConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions();
+        let builder = builder.unwrap().with_no_client_auth();
         let mut config = builder.with_single_cert(vec![self.der.clone().into()], key).unwrap();
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         Arc::new(config)

@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use pointsman::internal::provider;
 use rustls::{
     ClientConfig, DigitallySignedStruct, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -19,7 +20,7 @@ use tokio::{
     net::TcpSocket,
 };
 
-use super::{Echo, install_crypto};
+use super::Echo;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -165,8 +166,9 @@ impl Connection {
         let Some(sni) = &request.sni else {
             return Ok(Self { socket: BufReader::new(Box::new(socket)), certificate: None });
         };
-        install_crypto();
-        let config = ClientConfig::builder().dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate));
+        let config =
+            ClientConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions().unwrap();
+        let config = config.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate));
         let connector = tokio_rustls::TlsConnector::from(Arc::new(config.with_no_client_auth()));
         let socket = in_time(connector.connect(sni.clone().try_into().map_err(Error::other)?, socket)).await?;
         let certificate = socket.get_ref().1.peer_certificates().and_then(<[_]>::first).map(|leaf| leaf.to_vec());
@@ -280,6 +282,6 @@ impl ServerCertVerifier for AnyCertificate {
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        rustls::crypto::ring::default_provider().signature_verification_algorithms.supported_schemes()
+        provider().signature_verification_algorithms.supported_schemes()
     }
 }

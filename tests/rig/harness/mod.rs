@@ -82,5 +82,5 @@ pub fn unique(prefix: &str) -> String {
 
 /// Lets this process make TLS clients. Every part of the harness calls it for itself.
 pub fn install_crypto() {
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = pointsman::internal::provider().install_default();
 }
