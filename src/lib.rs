@@ -13,6 +13,7 @@ mod crypto;
 mod model;
 mod plugin;
 mod render;
+mod report;
 mod server;
 mod store;
 mod validate;

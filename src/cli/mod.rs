@@ -1,8 +1,12 @@
 //! Arguments, loading files, and printing.
 
 mod agent;
+mod check;
+mod diff;
+mod explain;
 mod finding;
 mod flags;
+mod live;
 mod load;
 mod operator;
 mod output;
@@ -17,7 +21,7 @@ pub use load::compile_yaml;
 
 use std::{io::Write, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Routes traffic through Caddy and Traefik, from Kubernetes objects.
 #[derive(Parser)]
@@ -37,6 +41,14 @@ enum Command {
     Crds,
     /// Print the proxy config that the operator would write
     Render(render::Render),
+    /// Find all that the API server or the operator would refuse in some manifests
+    Check(check::Check),
+    /// Say which object serves a request, what it does with it, and why
+    Explain(explain::Explain),
+    /// Say what a change to manifests does to routing
+    Diff(diff::Diff),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
     /// Have the operator look for a Domain's DNS record now
     Verify(verify::Verify),
     /// Take the in-use finalizer off every Plugin; run it at uninstall, once the operator has stopped
@@ -64,6 +76,15 @@ impl Command {
             Self::Agent(agent) => agent.run(),
             Self::Crds => print(&crate::api::crds_yaml()?),
             Self::Render(command) => command.run(),
+            Self::Check(command) => command.run(),
+            Self::Explain(command) => command.run(),
+            Self::Diff(command) => command.run(),
+            Self::Completions { shell } => {
+                // The generator panics if it cannot write, so it writes to memory.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "pointsman", &mut script);
+                print(&String::from_utf8_lossy(&script))
+            }
             Self::ReleaseFinalizers => block_on(release::run()),
             Self::Verify(verify) => block_on(verify.run()),
         }

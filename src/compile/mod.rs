@@ -14,6 +14,7 @@ mod tenants;
 mod upstreams;
 mod verdict;
 
+pub use certificates::CertificateNames;
 pub use domains::Grants;
 pub use snapshot::{Accepted, Memory, Object, SecretFacts, Service, Snapshot};
 pub use tenants::{Limits, Tenants};

@@ -34,6 +34,10 @@ impl Refusal {
         self.describe().0
     }
 
+    pub fn detail(self) -> &'static str {
+        self.describe().1
+    }
+
     pub fn code(self) -> String {
         serde_json::to_value(self).ok().and_then(|code| Some(code.as_str()?.to_owned())).unwrap_or_default()
     }

@@ -24,6 +24,11 @@ pub struct CertificateNames {
 }
 
 impl CertificateNames {
+    /// Of a certificate that cannot be read, and is taken to be for just these hosts.
+    pub fn assumed(hosts: Vec<String>) -> Self {
+        Self { picked_by: hosts.iter().cloned().collect(), valid_for: hosts }
+    }
+
     pub fn cover(&self, host: &Host) -> bool {
         self.valid_for.iter().any(|name| host.is_covered_by(name))
     }

@@ -1,0 +1,105 @@
+//! `pointsman check`
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::{Args, ValueEnum, builder::BoolishValueParser};
+
+use super::finding::{Finding, Severity};
+use super::flags::{NamespaceFlag, PermissionFlags};
+use super::live::{ClusterFlags, Overlay};
+use super::load::{Manifests, Unreadable};
+use super::output::{self, count};
+use super::review;
+use crate::compile::{Compiled, Snapshot};
+
+#[derive(Args)]
+pub struct Check {
+    /// A file, a folder, or - for standard input; may be repeated
+    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    namespace: NamespaceFlag,
+    /// Exit with 1 on warnings too
+    #[arg(long, env = "POINTSMAN_STRICT", value_parser = BoolishValueParser::new())]
+    strict: bool,
+    /// Lay the files over the cluster's objects
+    #[arg(long, env = "POINTSMAN_CLUSTER", value_parser = BoolishValueParser::new())]
+    cluster: bool,
+    /// How to print the findings; github is annotations for GitHub Actions
+    #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    permissions: PermissionFlags,
+    #[command(flatten)]
+    live: ClusterFlags,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+    Github,
+}
+
+#[derive(serde::Serialize)]
+struct Report<'a> {
+    findings: &'a [Finding],
+}
+
+impl Check {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let manifests = Manifests::read(&self.files, &self.namespace.namespace).or_else(|error| {
+            if let Some(Unreadable(findings)) = error.downcast_ref().filter(|_| self.output != Format::Text) {
+                self.print(findings, 0)?;
+            }
+            Err(error)
+        })?;
+        let (settings, files) = (self.permissions.settings(), &manifests.world.snapshot);
+        let findings = if self.cluster {
+            let Overlay { before, snapshot, after } =
+                super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
+            all_findings(&manifests, &snapshot, &after, Some(&before))
+        } else {
+            all_findings(&manifests, files, &manifests.world.compile(&settings), None)
+        };
+        if manifests.origins.is_empty() {
+            output::note("the input holds no Pointsman object");
+        }
+        self.print(&findings, manifests.origins.len())?;
+        Ok(output::exit_code(findings.iter().any(|finding| self.strict || finding.is_error())))
+    }
+
+    fn print(&self, findings: &[Finding], objects: usize) -> std::io::Result<()> {
+        match self.output {
+            Format::Json => output::json(&Report { findings }),
+            Format::Github => output::exact(|out| findings.iter().try_for_each(|finding| finding.write_github(out))),
+            Format::Text => output::styled(|out| {
+                findings.iter().try_for_each(|finding| finding.write_text(out))?;
+                let errors = findings.iter().filter(|finding| finding.is_error()).count();
+                let warnings = count(findings.len() - errors, "warning");
+                writeln!(out, "{} checked: {}, {warnings}", count(objects, "object"), count(errors, "error"))
+            }),
+        }
+    }
+}
+
+/// The compiler's findings, and the routes that the files leave in the shadow of others.
+pub fn all_findings(
+    manifests: &Manifests,
+    snapshot: &Snapshot,
+    compiled: &Compiled,
+    before: Option<&Compiled>,
+) -> Vec<Finding> {
+    let mut findings = review::findings(manifests, snapshot, compiled, before);
+    let known = before.map(|before| crate::report::shadowed(&before.table)).unwrap_or_default();
+    for (key, fault) in crate::report::shadowed(&compiled.table) {
+        let finding = Finding::of_fault(Severity::Warning, "Shadowed", &fault).about(key);
+        match manifests.origins.get(key) {
+            Some(origin) => findings.push(finding.at(origin, &fault.field)),
+            None if !known.contains_key(key) => findings.push(finding),
+            None => {}
+        }
+    }
+    review::sort(&mut findings);
+    findings
+}

@@ -1,0 +1,128 @@
+//! `pointsman diff`
+
+use std::{
+    collections::HashSet,
+    io::{self, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+use anyhow::{bail, ensure};
+use clap::{Args, builder::BoolishValueParser};
+
+use super::finding::Finding;
+use super::flags::{NamespaceFlag, PermissionFlags};
+use super::live::{ClusterFlags, Overlay};
+use super::load::Manifests;
+use super::output::{self, BOLD, Format, GREEN, RED, YELLOW, count, printable};
+use super::review;
+use crate::compile::{Settings, compile};
+use crate::model::{Kind, ObjectKey};
+use crate::report::{self, ChangeKind, Diff as Report};
+
+#[derive(Args)]
+#[command(override_usage = "pointsman diff [OPTIONS] <OLD> <NEW>\n       pointsman diff [OPTIONS] -f <PATH>...")]
+pub struct Diff {
+    /// The manifests before and after: each a file, a folder, or - for standard input
+    #[arg(value_names = ["OLD", "NEW"], num_args = 1..=2)]
+    sides: Vec<PathBuf>,
+    /// Compare the cluster with what it would be with these files applied; may be repeated
+    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH")]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    namespace: NamespaceFlag,
+    /// Take the cluster for OLD, as -f does
+    #[arg(long, env = "POINTSMAN_CLUSTER", value_parser = BoolishValueParser::new())]
+    cluster: bool,
+    /// Against the cluster: take objects that are in the files' namespaces, but not in the files, to be deleted
+    #[arg(long, env = "POINTSMAN_PRUNE", value_parser = BoolishValueParser::new())]
+    prune: bool,
+    /// How to print the differences
+    #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    permissions: PermissionFlags,
+    #[command(flatten)]
+    live: ClusterFlags,
+}
+
+#[derive(serde::Serialize)]
+struct WithFindings<'a> {
+    #[serde(flatten)]
+    report: &'a Report,
+    findings: &'a [Finding],
+}
+
+impl Diff {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let settings = self.permissions.settings();
+        let read = |paths: &[PathBuf]| Manifests::read(paths, &self.namespace.namespace);
+        let (overlay, new) = match (self.sides.as_slice(), self.files.as_slice()) {
+            ([old, new], []) if !self.cluster => {
+                ensure!(old != Path::new("-") || new != old, "only one of OLD and NEW can be standard input");
+                let (old, new) = (read(std::slice::from_ref(old))?, read(std::slice::from_ref(new))?);
+                (between(&old, &new, &settings), new)
+            }
+            ([], files @ [_, ..]) => self.against_cluster(read(files)?, settings)?,
+            (files @ [_], []) if self.cluster => self.against_cluster(read(files)?, settings)?,
+            _ => bail!("give OLD and NEW to compare files, or -f PATH to compare the cluster with files"),
+        };
+        let report = report::diff(&overlay.before.table, &overlay.after.table, &|_| true);
+        // A refused edit changes no route, which is not what its author expects.
+        let mut findings = review::findings(&new, &overlay.snapshot, &overlay.after, Some(&overlay.before));
+        findings.retain(Finding::is_error);
+        review::report_aside(&findings);
+        match self.output {
+            Format::Json => output::json(&WithFindings { report: &report, findings: &findings })?,
+            Format::Text => output::styled(|out| write_text(out, &report))?,
+        }
+        Ok(output::exit_code(!report.is_empty() || !findings.is_empty()))
+    }
+
+    fn against_cluster(&self, files: Manifests, settings: Settings) -> anyhow::Result<(Overlay, Manifests)> {
+        let namespaced = files.origins.keys().filter(|key| key.kind != Kind::Tenant);
+        let namespaces: HashSet<_> = namespaced.map(|key| &key.namespace).collect();
+        let prune = |key: &ObjectKey| {
+            self.prune
+                && key.kind != Kind::Tenant
+                && namespaces.contains(&key.namespace)
+                && !files.origins.contains_key(key)
+        };
+        let overlay = super::block_on(async {
+            self.live.connect().await?.overlay(&files.world.snapshot, prune, settings).await
+        })?;
+        Ok((overlay, files))
+    }
+}
+
+/// `new` is compiled as the operator would meet it: with the objects of `old` being served.
+pub fn between(old: &Manifests, new: &Manifests, settings: &Settings) -> Overlay {
+    let before = old.world.compile(settings);
+    let mut snapshot = new.world.snapshot.clone();
+    snapshot.objects = old.world.applied(&snapshot).objects;
+    snapshot.objects.retain(|key, _| new.origins.contains_key(key));
+    let after = compile(&snapshot, &before.memory, settings);
+    Overlay { before, snapshot, after }
+}
+
+pub fn write_text(out: &mut dyn Write, report: &Report) -> io::Result<()> {
+    for alert in &report.alerts {
+        writeln!(out, "{RED}!! {}{RED:#} {}", alert.reason.headline(), printable(&alert.message))?;
+    }
+    report.gateway.iter().try_for_each(|sentence| writeln!(out, "{YELLOW}~{YELLOW:#} {sentence}"))?;
+    for change in &report.changes {
+        let (colour, mark) = match change.change {
+            ChangeKind::Added => (GREEN, "+ added"),
+            ChangeKind::Removed => (RED, "- removed"),
+            ChangeKind::Changed => (YELLOW, "~ changed"),
+        };
+        writeln!(out, "{colour}{mark}{colour:#} {BOLD}{}{BOLD:#}: {}", change.object, printable(&change.summary))?;
+        change.details.iter().try_for_each(|detail| writeln!(out, "    {}", printable(detail)))?;
+    }
+    if report.is_empty() {
+        return writeln!(out, "no routing changes");
+    }
+    let [added, removed, changed] = [ChangeKind::Added, ChangeKind::Removed, ChangeKind::Changed]
+        .map(|kind| report.changes.iter().filter(|change| change.change == kind).count());
+    writeln!(out, "{added} added, {removed} removed, {changed} changed, {}", count(report.alerts.len(), "alert"))
+}

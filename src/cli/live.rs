@@ -1,0 +1,256 @@
+//! Reads what a cluster has, as the operator sees it. Nothing here writes.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use futures::{StreamExt, stream};
+use k8s_openapi::api::core::v1::{ConfigMap, Secret, Service};
+use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams};
+use kube::{Api, Client};
+use serde_json::Value;
+
+use super::load::{World, is_true, name_of};
+use super::output::note;
+use crate::api::{GROUP, VERSION};
+use crate::bundle::{self, BUNDLE_LABEL, INDEX_KEY, Index, Material, SHARD_KEY, Shard};
+use crate::compile::{CertificateNames, Compiled, Memory, Reason, SecretFacts, Settings, Snapshot, compile};
+use crate::model::{Entry, Kind, ObjectKey, SecretName, Table};
+use crate::validate::Checked;
+
+const PAGE: u32 = 2000;
+const SECRETS_AT_ONCE: usize = 16;
+const TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args, Clone, Debug)]
+#[command(next_help_heading = "Cluster")]
+pub struct ClusterFlags {
+    /// The kubeconfig context to read from, in place of the current one
+    #[arg(long, env = "POINTSMAN_CONTEXT")]
+    context: Option<String>,
+    /// Where the operator publishes its table; by default it is looked for
+    #[arg(long, env = "POINTSMAN_NAMESPACE", value_name = "NAMESPACE")]
+    operator_namespace: Option<String>,
+}
+
+pub struct Cluster {
+    client: Client,
+    operator_namespace: Option<String>,
+}
+
+/// The cluster's objects, compiled as they stand and with some files applied.
+pub struct Overlay {
+    pub before: Compiled,
+    pub snapshot: Snapshot,
+    pub after: Compiled,
+}
+
+impl ClusterFlags {
+    pub async fn connect(&self) -> anyhow::Result<Cluster> {
+        let options = kube::config::KubeConfigOptions { context: self.context.clone(), ..Default::default() };
+        let config = match self.context {
+            Some(_) => kube::Config::from_kubeconfig(&options).await.map_err(|error| anyhow!("{error}")),
+            None => kube::Config::infer().await.map_err(|error| anyhow!("{error}")),
+        };
+        let mut config = config.context("there is no cluster to read; set KUBECONFIG, or work from files alone")?;
+        config.read_timeout = Some(TIMEOUT);
+        Ok(Cluster { client: Client::try_from(config)?, operator_namespace: self.operator_namespace.clone() })
+    }
+}
+
+fn has_code(error: &kube::Error, code: u16) -> bool {
+    crate::cluster::status_of(error) == Some(code)
+}
+
+impl Cluster {
+    /// The table that the operator has published, or why it cannot be had.
+    pub async fn published(&self) -> anyhow::Result<Table> {
+        let (namespace, index) = self.index().await?;
+        let maps = Api::<ConfigMap>::namespaced(self.client.clone(), &namespace);
+        let mut shards = HashMap::new();
+        for id in &index.shards {
+            let data = maps.get(&bundle::shard_name(id)).await?.data.unwrap_or_default();
+            shards.insert(id.as_str(), Shard::parse(id, data.get(SHARD_KEY).map_or("", String::as_str))?);
+        }
+        index.assemble(|id| shards.get(id)).context("a shard is missing")
+    }
+
+    async fn index(&self) -> anyhow::Result<(String, Index)> {
+        let maps: Api<ConfigMap> = match &self.operator_namespace {
+            Some(namespace) => Api::namespaced(self.client.clone(), namespace),
+            None => Api::all(self.client.clone()),
+        };
+        let found = maps.list(&ListParams::default().labels(&format!("{BUNDLE_LABEL}=index"))).await;
+        let found = found.map_err(|error| {
+            if has_code(&error, 403) { anyhow!("you may not list ConfigMaps there") } else { error.into() }
+        })?;
+        let namespaces: BTreeSet<_> = found.iter().filter_map(|map| map.metadata.namespace.as_deref()).collect();
+        // Any tenant can label a ConfigMap, so none is picked from several.
+        anyhow::ensure!(namespaces.len() <= 1, "several namespaces hold one, so give --operator-namespace");
+        let text = found.iter().find_map(|map| map.data.as_ref()?.get(INDEX_KEY));
+        let (namespace, text) = namespaces.first().zip(text).context("the operator has published none")?;
+        Ok(((*namespace).to_owned(), Index::parse(text)?))
+    }
+
+    /// Objects that `prune` picks are taken to be deleted along with the change.
+    pub async fn overlay(
+        &self,
+        files: &Snapshot,
+        prune: impl Fn(&ObjectKey) -> bool,
+        mut settings: Settings,
+    ) -> anyhow::Result<Overlay> {
+        let (mut world, resolved) = self.read().await?;
+        if let Ok((_, index)) = self.index().await {
+            settings.destinations.allow_loopback |= index.gateway.destinations.allow_loopback;
+            settings.destinations.allow_cross_namespace |= index.gateway.destinations.allow_cross_namespace;
+        }
+        // Compiled as if offline, every object is in the table and names its Secrets.
+        let trials =
+            [world.snapshot.clone(), world.applied(files)].map(|snapshot| Snapshot { offline: true, ..snapshot });
+        let trials = trials.map(|snapshot| compile(&snapshot, &Memory::new(), &settings));
+        self.add_secrets(&mut world.snapshot, &trials).await?;
+        trust_as_the_operator_does(&world, &resolved, &trials[0], &mut settings);
+        drop(trials);
+
+        let before = world.compile(&settings);
+        let is_denied = |key: &ObjectKey| {
+            before.verdicts.get(key).is_some_and(|verdict| {
+                verdict.refused.iter().any(|problem| problem.reason == Reason::DestinationDenied)
+            })
+        };
+        if let Some(key) = world.accepted.iter().find(|key| is_denied(key)) {
+            note(&format!("the operator accepts the destination of {key}; give the --allow flags that it runs with"));
+        }
+        let mut snapshot = world.applied(files);
+        snapshot.objects.retain(|key, _| !prune(key));
+        let after = compile(&snapshot, &before.memory, &settings);
+        Ok(Overlay { before, snapshot, after })
+    }
+
+    /// Every object, and those whose references the operator has resolved.
+    async fn read(&self) -> anyhow::Result<(World, Vec<ObjectKey>)> {
+        let (mut world, mut resolved) = (World::default(), Vec::new());
+        for kind in Kind::ALL {
+            let resource = ApiResource::from_gvk_with_plural(
+                &GroupVersionKind::gvk(GROUP, VERSION, kind.as_str()),
+                &kind.plural(),
+            );
+            let listed = self.each(&resource, |object| {
+                let (namespace, name) = name_of(object, "");
+                let key = ObjectKey::new(kind, &namespace, &name);
+                resolved.extend(is_true(object, "ResolvedRefs").then(|| key.clone()));
+                world.add(key, object);
+            });
+            listed.await.map_err(|error| match &error {
+                _ if has_code(&error, 404) => {
+                    anyhow!("the cluster has no {kind} kind; install it with pointsman crds | kubectl apply -f -")
+                }
+                _ if has_code(&error, 403) => anyhow!(
+                    "you may not list {}.{GROUP} in all namespaces; ask for that, or work from files alone",
+                    kind.plural()
+                ),
+                _ => anyhow!("cannot read the cluster; check KUBECONFIG ({error})"),
+            })?;
+        }
+        match self
+            .each(&ApiResource::erase::<Service>(&()), |service| world.add_service(name_of(service, ""), service))
+            .await
+        {
+            Err(error) if has_code(&error, 403) => {
+                note(
+                    "you may not list Services, so absent Services and Secrets are taken to exist, and a host with no Domain is only a warning",
+                );
+                world.snapshot.offline = true;
+            }
+            listed => listed.context("cannot list Services")?,
+        }
+        Ok((world, resolved))
+    }
+
+    async fn each(&self, resource: &ApiResource, mut each: impl FnMut(&Value)) -> Result<(), kube::Error> {
+        let api = Api::<DynamicObject>::all_with(self.client.clone(), resource);
+        let mut params = ListParams::default().limit(PAGE);
+        loop {
+            let page = api.list(&params).await?;
+            for mut object in page.items {
+                object.metadata.managed_fields = None;
+                each(&serde_json::to_value(object).map_err(kube::Error::SerdeError)?);
+            }
+            params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
+            if params.continue_token.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Reads only the Secrets that objects name. One that may not be read is taken to hold what is needed of it.
+    async fn add_secrets(&self, snapshot: &mut Snapshot, trials: &[Compiled; 2]) -> anyhow::Result<()> {
+        let wanted: BTreeSet<&SecretName> = trials.iter().flat_map(|trial| &trial.wanted_secrets).collect();
+        let fetches = wanted.into_iter().map(|name| async move {
+            (name, Api::<Secret>::namespaced(self.client.clone(), &name.0).get_opt(&name.1).await)
+        });
+        let mut answers = stream::iter(fetches).buffered(SECRETS_AT_ONCE);
+        let mut assumed = HashMap::new();
+        while let Some((name, answer)) = answers.next().await {
+            match answer {
+                Ok(secret) => snapshot
+                    .secrets
+                    .extend(secret.map(|secret| (name.clone(), SecretFacts::of(&Material::values(secret))))),
+                Err(error) if has_code(&error, 403) => assumed.extend([(name.clone(), (BTreeSet::new(), Vec::new()))]),
+                Err(error) => {
+                    return Err(error).with_context(|| format!("cannot read the Secret {}/{}", name.0, name.1));
+                }
+            }
+        }
+        if assumed.is_empty() {
+            return Ok(());
+        }
+        note(&format!(
+            "you may not read {} of the Secrets that objects name, so those are taken to exist and to be right",
+            assumed.len()
+        ));
+        for (key, entry) in trials.iter().flat_map(|trial| trial.table.entries()) {
+            for secret in entry.bindings().flat_map(|binding| &binding.secrets) {
+                if let Some((keys, _)) = assumed.get_mut(&(key.namespace.clone(), secret.name.clone())) {
+                    keys.insert(secret.key.to_string());
+                }
+            }
+            if let Entry::Route(route) = entry
+                && let Some((_, hosts)) =
+                    route.certificate.clone().and_then(|name| assumed.get_mut(&(key.namespace.clone(), name)))
+            {
+                hosts.extend(route.hosts.iter().map(ToString::to_string));
+            }
+        }
+        let assumed = assumed.into_iter().map(|(name, (keys, hosts))| {
+            (name, SecretFacts { keys, certificate: Ok(CertificateNames::assumed(hosts)) })
+        });
+        snapshot.secrets.extend(assumed);
+        Ok(())
+    }
+}
+
+/// The operator's `--trusted-domains` are not in the cluster. But a host that it serves with no Domain is trusted.
+fn trust_as_the_operator_does(world: &World, resolved: &[ObjectKey], trial: &Compiled, settings: &mut Settings) {
+    let mut hosts = BTreeSet::new();
+    let is_listed = |suffix: &str| settings.trusted_domains.iter().any(|trusted| trusted == "*" || trusted == suffix);
+    for object in
+        resolved.iter().filter(|key| world.accepted.contains(key)).filter_map(|key| world.snapshot.objects.get(key))
+    {
+        let Ok(Checked::Route(checked)) = &object.checked else { continue };
+        let unproved = checked
+            .route
+            .hosts
+            .iter()
+            .filter(|host| trial.grants.domain_for(&object.key.namespace, host, &trial.tenants).is_none());
+        hosts.extend(unproved.filter(|host| !host.suffixes().any(is_listed)).map(ToString::to_string));
+    }
+    if let Some(host) = hosts.first() {
+        note(&format!(
+            "the operator serves {host} with no Domain; give its --trusted-domains, or new hosts are taken to need one"
+        ));
+    }
+    settings.trusted_domains.extend(hosts);
+}

@@ -1,0 +1,266 @@
+//! Says how what happens to the same requests differs.
+
+use std::collections::BTreeSet;
+
+use super::{AlertReason, Effects};
+use crate::model::{Action, Destination, EGRESS_ROOT, Entry, Forward, HeaderChanges, Host, Name, ObjectKey, Phase};
+use crate::model::{Protocols, Route, Rule, Step, Table};
+use crate::report::{Visible, explain::request_headers, words};
+
+pub struct Comparison<'a> {
+    pub old: &'a Table,
+    pub new: &'a Table,
+    pub visible: Visible<'a>,
+    pub effects: Effects,
+}
+
+/// The route that takes some requests, and what it does with them.
+pub struct Served<'a> {
+    pub key: &'a ObjectKey,
+    pub route: &'a Route,
+    pub protocols: Protocols,
+    pub action: Action,
+}
+
+#[derive(Clone, Copy)]
+pub enum Place<'a> {
+    Host(&'a Host),
+    Egress { caller: &'a Name, alias: &'a Name },
+}
+
+/// What became of a plugin.
+enum Fate {
+    Lost,
+    Gained,
+    /// Completes "the guard NAME ...".
+    Changed(&'static str),
+}
+
+impl Served<'_> {
+    fn steps(&self) -> &[Step] {
+        self.action.forward().and_then(|forward| forward.check.as_ref()).map_or(&[], |check| &check.steps)
+    }
+}
+
+impl Comparison<'_> {
+    pub fn owners(&mut self, host: &Host, before: &[Rule], after: &[Rule]) {
+        let [before, after]: [BTreeSet<&Name>; 2] =
+            [before, after].map(|rules| rules.iter().map(|rule| &rule.owner.namespace).collect());
+        if before.is_empty()
+            || after.is_subset(&before)
+            || !before.union(&after).any(|namespace| (self.visible)(namespace))
+        {
+            return;
+        }
+        let [before, after] = [before, after].map(|namespaces| {
+            words::some_of(
+                namespaces.into_iter().map(|name| if (self.visible)(name) { &**name } else { "another namespace" }),
+            )
+        });
+        let alert = (AlertReason::HostOwnerChanged, None, format!("belongs to {after} (was {before})"));
+        self.effects.alerts.entry(alert).or_default().insert(host.to_string());
+    }
+
+    pub fn requests(&mut self, place: Place<'_>, before: Option<Served<'_>>, after: Option<Served<'_>>) {
+        let mut details: Vec<(&ObjectKey, String)> = Vec::new();
+        let is_egress = matches!(place, Place::Egress { .. });
+        match (&before, &after) {
+            (Some(before), Some(after)) if before.key == after.key => {
+                details.extend(self.differences(before, after).into_iter().map(|sentence| (after.key, sentence)));
+            }
+            (Some(before), Some(after)) => {
+                let [was, is] = [before.key, after.key].map(|key| words::object(key, self.visible));
+                details.push((before.key, format!("gives requests up to {is}")));
+                details.push((after.key, format!("takes requests from {was}")));
+            }
+            (Some(before), None) if is_egress || !self.new.entries().contains_key(before.key) => {
+                details.push((before.key, "requests that it took get 404".into()));
+            }
+            (None, Some(after)) if is_egress && self.old.entries().contains_key(after.key) => {
+                details.push((after.key, "takes requests that got 404".into()));
+            }
+            _ => {}
+        }
+        if let Some(after) = after.as_ref().filter(|after| !self.old.entries().contains_key(after.key)) {
+            details.push((after.key, outcome(&after.action)));
+            details.extend(after.steps().iter().map(|step| (after.key, format!("has {}", self.plugin(step)))));
+        }
+        for (key, sentence) in details {
+            let callers = self.effects.details.entry(key.clone()).or_default().entry(sentence).or_default();
+            if let Place::Egress { caller, .. } = place {
+                callers.insert(caller.clone());
+            }
+        }
+        if let (Some(before), Some(after)) = (&before, &after) {
+            self.watch_guards(place, before, after);
+        }
+    }
+
+    fn watch_guards(&mut self, place: Place<'_>, before: &Served<'_>, after: &Served<'_>) {
+        let tenant = if let Place::Egress { caller, .. } = place { caller } else { &before.key.namespace };
+        let may_know = (self.visible)(tenant);
+        if after.action.forward().is_none() || !may_know {
+            return;
+        }
+        let guards = self.fates(before, after).into_iter().filter(|(step, _)| step.binding.phase == Phase::Guard);
+        let mut alerts: Vec<_> = guards
+            .filter_map(|(step, fate)| match fate {
+                Fate::Lost => Some((AlertReason::GuardLost, format!("loses {}", self.plugin(step)))),
+                Fate::Changed(how) => Some((AlertReason::GuardChanged, format!("{} {how}", self.plugin(step)))),
+                Fate::Gained => None,
+            })
+            .collect();
+        let running = after.steps().iter().filter(|step| step.binding.phase == Phase::Guard).count();
+        if before.action.forward().is_none() && running < self.declared_guards(tenant, before.route) {
+            alerts.push((AlertReason::GuardLost, "was closed, and opens with fewer guards than it named".into()));
+        }
+        for (reason, mut sentence) in alerts {
+            if before.key != after.key {
+                sentence.push_str(&format!(", as its requests go to {}", words::object(after.key, self.visible)));
+            }
+            let routes = [before.route, after.route];
+            let path = routes.map(|route| &route.matcher.path).into_iter().max_by_key(|path| path.length());
+            let path = path.map(ToString::to_string).unwrap_or_default();
+            let place = match place {
+                Place::Host(host) => format!("{host}{path}"),
+                Place::Egress { caller, alias } => format!("{EGRESS_ROOT}/{alias}{path} from {caller}"),
+            };
+            self.effects.alerts.entry((reason, Some(after.key.clone()), sentence)).or_default().insert(place);
+        }
+    }
+
+    /// A route that refuses runs no plugins, so those that it and its Upstream name are counted.
+    fn declared_guards(&self, tenant: &Name, route: &Route) -> usize {
+        let upstream = match &route.destination {
+            Destination::Alias(alias) => {
+                self.old.resolve(tenant, alias).nearest.and_then(|key| self.old.entries().get(&key))
+            }
+            _ => None,
+        };
+        let theirs = if let Some(Entry::Upstream(upstream)) = upstream { &upstream.policy.plugins[..] } else { &[] };
+        route.policy.plugins.iter().chain(theirs).filter(|binding| binding.phase == Phase::Guard).count()
+    }
+
+    fn plugin(&self, step: &Step) -> String {
+        let Step { binding, declared_by, .. } = step;
+        format!(
+            "the {} {} of {}",
+            words::phase(binding.phase),
+            binding.reference,
+            words::object(declared_by, self.visible)
+        )
+    }
+
+    /// Pairs the plugins of the two, equal ones first, and gives those that are not the same.
+    fn fates<'s>(&self, before: &'s Served<'_>, after: &'s Served<'_>) -> Vec<(&'s Step, Fate)> {
+        let is_same_plugin = |a: &Step, b: &Step| {
+            let (a, b) = (&a.binding, &b.binding);
+            a.phase == b.phase && (a.reference == b.reference || (a.plugin().is_some() && a.plugin() == b.plugin()))
+        };
+        let change = |a: &Step, b: &Step| {
+            let [was, is] = [(self.old, a), (self.new, b)].map(|(table, step)| table.script(step.binding.plugin()?));
+            let other_secrets = !a.binding.secrets.is_empty() && a.declared_by.namespace != b.declared_by.namespace;
+            let changes = [
+                (was != is, "runs a changed script"),
+                (a.binding.config != b.binding.config, "has a changed config"),
+                (other_secrets, "reads another namespace's Secrets"),
+            ];
+            changes.into_iter().find_map(|(holds, how)| holds.then_some(how))
+        };
+        let mut unpaired: Vec<&Step> = after.steps().iter().collect();
+        let mut pair =
+            |fits: &dyn Fn(&Step) -> bool| Some(unpaired.remove(unpaired.iter().position(|step| fits(step))?));
+        let mut others: Vec<&Step> = before.steps().iter().collect();
+        others.retain(|was| pair(&|is| is_same_plugin(was, is) && change(was, is).is_none()).is_none());
+        let mut fates: Vec<_> = (others.into_iter())
+            .map(|was| match pair(&|is| is_same_plugin(was, is)).and_then(|is| Some((is, change(was, is)?))) {
+                Some((is, how)) => (is, Fate::Changed(how)),
+                None => (was, Fate::Lost),
+            })
+            .collect();
+        fates.extend(unpaired.into_iter().map(|step| (step, Fate::Gained)));
+        fates
+    }
+
+    /// Between the two states of one route.
+    fn differences(&self, before: &Served<'_>, after: &Served<'_>) -> Vec<String> {
+        let mut sentences = Vec::new();
+        let [was, is] = [before, after].map(|served| outcome(&served.action));
+        sentences.extend((was != is).then(|| format!("{is} (before, it {was})")));
+        let aspects = aspects(before).into_iter().zip(aspects(after)).filter(|(was, is)| was != is);
+        sentences.extend(aspects.map(|((aspect, was), (_, is))| format!("{aspect}: {is} (was {was})")));
+        let (Some(was), Some(is)) = (before.action.forward(), after.action.forward()) else { return sentences };
+        sentences.extend(header_changes("request", request_headers(was), request_headers(is)));
+        sentences.extend(header_changes("response", &was.target.response_headers, &is.target.response_headers));
+        sentences.extend(self.fates(before, after).into_iter().map(|(step, fate)| match fate {
+            Fate::Lost => format!("loses {}", self.plugin(step)),
+            Fate::Gained => format!("gains {}", self.plugin(step)),
+            Fate::Changed(how) => format!("{} {how}", self.plugin(step)),
+        }));
+        let [mut was, mut is]: [Vec<_>; 2] =
+            [before, after].map(|served| served.steps().iter().map(|step| &step.binding.reference).collect());
+        let in_order = was == is;
+        was.sort();
+        is.sort();
+        sentences.extend((!in_order && was == is).then(|| "its plugins run in another order".into()));
+        sentences
+    }
+}
+
+fn outcome(action: &Action) -> String {
+    match action {
+        Action::Forward(forward) => format!("goes to {}", words::endpoints(&forward.target.backend)),
+        Action::Refuse(refusal) => format!("answers {} {}", refusal.status(), refusal.code()),
+    }
+}
+
+/// Those of any route come first, so that a refusing route's pair up with a forwarding one's.
+fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
+    let route = served.route;
+    let or = |text: Option<String>, otherwise: &str| text.unwrap_or_else(|| otherwise.into());
+    let added = Some(route.add.as_str()).filter(|path| !path.is_empty());
+    let path = match (route.strip, added) {
+        (true, _) => format!("its prefix replaced with {}", added.unwrap_or("/")),
+        (false, Some(added)) => format!("put under {added}"),
+        (false, None) => "kept".into(),
+    };
+    let mut aspects = vec![
+        ("protocols", words::protocols(served.protocols).into()),
+        ("certificate", or(route.certificate.as_ref().map(|name| format!("the Secret {name}")), "the issuer's")),
+        ("path", path),
+        ("query parameters", or(route.query_allowlist.as_deref().map(words::list), "any")),
+    ];
+    if let Some(Forward { target, check, .. }) = served.action.forward().map(|forward| &**forward) {
+        let backend = &target.backend;
+        let limits: Vec<_> =
+            check.iter().flat_map(|check| &check.limits).map(|held| words::limit(&held.limit)).collect();
+        let health = backend
+            .health_check
+            .as_ref()
+            .map(|check| format!("{} every {}", check.path, words::duration(check.interval_ms)));
+        let keeps_host = backend.endpoints.iter().any(|endpoint| endpoint.keep_host);
+        aspects.extend([
+            ("backend protocol", if backend.grpc { "gRPC" } else { "HTTP" }.into()),
+            ("Host header", if keeps_host { "the client's" } else { "the endpoint's" }.into()),
+            ("timeout", or(backend.timeout_ms.map(words::duration), "none")),
+            ("health check", or(health, "none")),
+            ("CORS", or(target.cors.as_deref().map(words::cors), "none")),
+            ("rate limit", if limits.is_empty() { "none".into() } else { limits.join("; ") }),
+        ]);
+    }
+    aspects
+}
+
+/// Values are left out: one may be a key.
+fn header_changes(side: &str, before: &HeaderChanges, after: &HeaderChanges) -> Vec<String> {
+    let names: BTreeSet<&String> = before.keys().chain(after.keys()).collect();
+    let sentences = names.into_iter().filter(|name| before.get(*name) != after.get(*name)).map(|name| {
+        match (before.get(name), after.get(name)) {
+            (Some(Some(_)), Some(Some(_))) => format!("sets the {side} header {name} to another value"),
+            (_, Some(Some(_))) => format!("sets the {side} header {name}"),
+            (_, Some(None)) => format!("removes the {side} header {name}"),
+            (_, None) => format!("leaves the {side} header {name} alone"),
+        }
+    });
+    sentences.collect()
+}

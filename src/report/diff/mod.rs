@@ -1,0 +1,190 @@
+//! How two tables differ. Their entries say what was added and removed. What changes for requests, whichever object's
+//! edit caused it, is found by trying the same requests on both.
+
+mod compare;
+mod probes;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+
+use super::{ObjectName, Visible, words};
+use crate::model::{Destination, Entry, Name, ObjectKey, Route, Table};
+
+#[derive(Debug, Default, Serialize)]
+pub struct Diff {
+    /// What a reviewer must not miss.
+    pub alerts: Vec<Alert>,
+    pub changes: Vec<Change>,
+    /// Changes to the whole gateway.
+    pub gateway: Vec<&'static str>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Alert {
+    pub reason: AlertReason,
+    /// The object that serves those requests now.
+    pub object: Option<ObjectName>,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub enum AlertReason {
+    GuardLost,
+    HostOwnerChanged,
+    GuardChanged,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Change {
+    pub change: ChangeKind,
+    pub object: ObjectName,
+    /// What the object is for, such as `/v1 on api.example.com`.
+    pub summary: String,
+    pub details: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChangeKind {
+    Added,
+    Removed,
+    Changed,
+}
+
+impl AlertReason {
+    pub fn headline(self) -> &'static str {
+        match self {
+            Self::GuardLost => "GUARD LOST",
+            Self::HostOwnerChanged => "HOST CHANGES OWNER",
+            Self::GuardChanged => "GUARD CHANGED",
+        }
+    }
+}
+
+impl Diff {
+    pub fn is_empty(&self) -> bool {
+        self.alerts.is_empty() && self.changes.is_empty() && self.gateway.is_empty()
+    }
+}
+
+/// What trying requests has shown.
+#[derive(Default)]
+struct Effects {
+    /// Each object's sentences, each with the egress callers that it holds for.
+    details: BTreeMap<ObjectKey, BTreeMap<String, BTreeSet<Name>>>,
+    /// Each with the places where it holds.
+    alerts: BTreeMap<(AlertReason, Option<ObjectKey>, String), BTreeSet<String>>,
+}
+
+pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
+    let edited = old.differences(new);
+    let mut comparison = compare::Comparison { old, new, visible, effects: Effects::default() };
+    if !edited.is_empty() {
+        probes::ingress(&mut comparison, &edited);
+        probes::egress(&mut comparison, &edited);
+    }
+    let Effects { mut details, alerts } = comparison.effects;
+    for key in edited {
+        details.entry(key.clone()).or_default();
+    }
+    let changes = details.into_iter().filter_map(|(key, sentences)| {
+        let (before, after) = (old.entries().get(&key), new.entries().get(&key));
+        let (change, mut details) = match (before, after) {
+            (Some(before), Some(after)) => (ChangeKind::Changed, edits(before, after)),
+            (None, _) => (ChangeKind::Added, Vec::new()),
+            (_, None) => (ChangeKind::Removed, Vec::new()),
+        };
+        details.extend(sentences.into_iter().map(|(sentence, callers)| {
+            if callers.iter().all(|caller| *caller == key.namespace) {
+                sentence
+            } else {
+                format!("for callers in {}: {sentence}", words::some_of(callers.iter()))
+            }
+        }));
+        Some(Change { change, object: ObjectName::of(&key, visible)?, summary: summary(after.or(before)?), details })
+    });
+    let alerts = alerts.into_iter().map(|((reason, key, sentence), places)| Alert {
+        reason,
+        object: key.and_then(|key| ObjectName::of(&key, visible)),
+        message: format!("{}: {sentence}", words::some_of(places.iter())),
+    });
+    let (before, after) = (&old.gateway, &new.gateway);
+    let gateway = [
+        (!before.unpublished && after.unpublished, "the gateway answers 503 to everything"),
+        (before.unpublished && !after.unpublished, "the gateway serves again"),
+        (before.destinations != after.destinations, "the allowed destinations change"),
+        (before.acme_thumbprint != after.acme_thumbprint, "the ACME account changes"),
+    ];
+    Diff {
+        alerts: alerts.collect(),
+        changes: changes.collect(),
+        gateway: gateway.into_iter().filter_map(|(holds, sentence)| holds.then_some(sentence)).collect(),
+    }
+}
+
+fn place(route: &Route) -> String {
+    match &route.destination {
+        Destination::Alias(alias) if route.hosts.is_empty() => format!("the egress alias {alias}"),
+        _ => words::some_of(route.hosts.iter()),
+    }
+}
+
+fn summary(entry: &Entry) -> String {
+    match entry {
+        Entry::Route(route) => format!("{} on {}", words::matcher(route), place(route)),
+        Entry::Upstream(upstream) if upstream.backend.endpoints.is_empty() => format!("the alias {}", upstream.alias),
+        Entry::Upstream(upstream) => {
+            format!("the alias {} for {}", upstream.alias, words::endpoints(&upstream.backend))
+        }
+        Entry::Script(script) => format!("a {} script", words::phase(script.phase)),
+        Entry::Parent(parent) => format!("its place under {parent}"),
+        Entry::Reserved(host) => format!("keeps {host} from other namespaces' wildcards"),
+    }
+}
+
+/// What of an edit is plain from the entry alone.
+fn edits(before: &Entry, after: &Entry) -> Vec<String> {
+    let mut details = Vec::new();
+    match (before, after) {
+        (Entry::Route(before), Entry::Route(after)) if before.hosts.is_empty() == after.hosts.is_empty() => {
+            if before.matcher != after.matcher {
+                details.push(format!("matches {} (was {})", words::matcher(after), words::matcher(before)));
+            }
+            for (verb, these, those) in [("is now", after, before), ("is no longer", before, after)] {
+                let only: Vec<_> = these.hosts.iter().filter(|host| those.hosts.binary_search(host).is_err()).collect();
+                details.extend((!only.is_empty()).then(|| format!("{verb} served on {}", words::some_of(only.iter()))));
+            }
+            if after.hosts.is_empty() && place(before) != place(after) {
+                details.push(format!("was on {}", place(before)));
+            }
+        }
+        (Entry::Script(before), Entry::Script(after)) if before.phase == after.phase => {
+            details.push("its source changes".into())
+        }
+        _ if summary(before) != summary(after) => details.push(format!("was {}", summary(before))),
+        (Entry::Upstream(before), Entry::Upstream(after)) => {
+            let (was, is) = (&before.policy, &after.policy);
+            let fields = [
+                ("enabled", before.disabled != after.disabled),
+                ("endpoints", before.broken != after.broken || before.backend.endpoints != after.backend.endpoints),
+                ("protocol", before.backend.grpc != after.backend.grpc),
+                ("healthCheck", before.backend.health_check != after.backend.health_check),
+                ("timeout", before.backend.timeout_ms != after.backend.timeout_ms),
+                ("auth", (&before.auth, before.auth_sharing) != (&after.auth, after.auth_sharing)),
+                (
+                    "headers",
+                    (&was.request_headers, &was.response_headers) != (&is.request_headers, &is.response_headers),
+                ),
+                ("cors", was.cors != is.cors),
+                ("rateLimit", was.rate_limit != is.rate_limit),
+                ("plugins", (&was.plugins, was.plugin_sharing) != (&is.plugins, is.plugin_sharing)),
+            ];
+            details.extend(
+                fields.into_iter().filter(|(_, differs)| *differs).map(|(field, _)| format!("changes in {field}")),
+            );
+        }
+        _ => {}
+    }
+    details
+}

@@ -1,0 +1,218 @@
+//! What happens to one request, and why.
+
+use serde::Serialize;
+
+use super::{ObjectName, Visible, words};
+use crate::model::{Answer, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Phase, Request, Sharing, Table};
+
+/// A host can have a great many routes.
+const MAX_CANDIDATES: usize = 50;
+
+#[derive(Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Explanation {
+    /// `forward`, `redirect` or `reject`; `respond` for a CORS preflight or an ACME challenge.
+    pub action: &'static str,
+    /// Unless the backend decides it.
+    pub status: Option<u16>,
+    /// The `code` in a rejection's body.
+    pub code: Option<String>,
+    pub message: String,
+    pub object: Option<ObjectName>,
+    /// The URL that the backend with the most weight gets, or the redirect's.
+    pub target: Option<String>,
+    pub upstream: Option<ObjectName>,
+    pub endpoints: Vec<Endpoint>,
+    pub timeout: Option<String>,
+    pub rate_limits: Vec<RateLimit>,
+    /// In the order in which they run.
+    pub plugins: Vec<Plugin>,
+    pub request_headers: Headers,
+    pub response_headers: Headers,
+    /// The routes that lost. Those that match the request come first.
+    pub candidates: Vec<Candidate>,
+    pub candidates_omitted: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Endpoint {
+    pub url: String,
+    /// The Host header that it gets.
+    pub host: String,
+    pub weight: u32,
+}
+
+/// Where a plugin or limit comes from.
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Source {
+    /// `None` if the reader may not see it.
+    pub declared_by: Option<ObjectName>,
+    /// It comes from an ancestor's namespace.
+    pub inherited: bool,
+    pub sharing: Sharing,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Plugin {
+    pub name: Name,
+    #[serde(rename = "type")]
+    pub phase: Phase,
+    #[serde(flatten)]
+    pub source: Source,
+}
+
+#[derive(Debug, Serialize)]
+pub struct RateLimit {
+    pub rate: u32,
+    pub window: &'static str,
+    pub burst: u32,
+    pub scope: LimitScope,
+    pub description: String,
+    #[serde(flatten)]
+    pub source: Source,
+}
+
+/// Names only.
+#[derive(Debug, Default, Serialize)]
+pub struct Headers {
+    pub set: Vec<String>,
+    pub remove: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Candidate {
+    pub object: ObjectName,
+    pub reason: String,
+}
+
+/// The request for `url`, whose path stays exactly as written. With a `caller` it is for egress, and a path will do.
+pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request, String> {
+    let method = method.trim().to_ascii_uppercase();
+    http::Method::from_bytes(method.as_bytes())
+        .map_err(|_| format!("{method:?} is not a method; use one such as GET"))?;
+    let url = url.trim().split('#').next().unwrap_or_default();
+    let (secure, rest) = match url.split_once("://").filter(|_| !url.starts_with('/')) {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
+        None if caller.is_some() && url.starts_with('/') => (false, url),
+        _ => {
+            return Err(
+                "the URL does not start with https:// or http://; write one such as https://example.com/path".into()
+            );
+        }
+    };
+    let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    if authority.contains('@') || url.contains(|c: char| c.is_whitespace() || c.is_control()) {
+        return Err("the URL has credentials or a space; remove credentials, and write a space as %20".into());
+    }
+    let (name, port) = authority.rsplit_once(':').filter(|_| !authority.ends_with(']')).unzip();
+    if (authority.is_empty() && caller.is_none()) || port.is_some_and(|port| port.parse::<u16>().is_err()) {
+        return Err(format!("{authority:?} is not a host with an optional port; write one such as example.com:8443"));
+    }
+    // Clients send an international name as punycode.
+    let ascii = Host::parse(name.unwrap_or(authority)).ok().filter(|_| !authority.is_ascii());
+    let host = ascii.map_or(authority.into(), |host| port.map_or(host.to_string(), |port| format!("{host}:{port}")));
+    let target = if target.starts_with('/') { target.into() } else { format!("/{target}") };
+    Ok(Request { method, host, target, secure, preflight_for: None, caller: caller.map(Into::into) })
+}
+
+/// `None` if the reader may see neither the egress caller nor, for any other request, the object that decides.
+pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible: Visible<'_>) -> Option<Explanation> {
+    let lookup = table.lookup(request);
+    let tenant = request.caller.as_ref().or(lookup.object.as_ref().map(|key| &key.namespace));
+    if tenant.is_some_and(|tenant| !visible(tenant)) {
+        return None;
+    }
+    let answered = |action, status, message: &str| Explanation {
+        action,
+        status: Some(status),
+        message: message.into(),
+        ..Explanation::default()
+    };
+    let mut explanation = match &lookup.answer {
+        Answer::Forward { forward, target } => forwarded(forward, target, request, visible),
+        Answer::Redirect => {
+            let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
+            let port = if public_https_port == 443 { String::new() } else { format!(":{public_https_port}") };
+            let target = Some(format!("https://{host}{port}{}", request.target));
+            Explanation { target, ..answered("redirect", 308, "Plain HTTP is redirected to HTTPS.") }
+        }
+        Answer::Preflight => answered("respond", 200, "The gateway answers this CORS preflight itself."),
+        Answer::Challenge => answered("respond", 200, "The gateway answers ACME challenges itself."),
+        Answer::Refuse(refusal) => {
+            Explanation { code: Some(refusal.code()), ..answered("reject", refusal.status(), refusal.detail()) }
+        }
+    };
+    if explanation.status == Some(404) && lookup.object.is_some() {
+        explanation.message =
+            format!("The route that matches has {} off.", if request.secure { "HTTPS" } else { "plain HTTP" });
+    }
+    explanation.object = lookup.object.and_then(|key| ObjectName::of(&key, visible));
+    let lost = lookup.lost.into_iter();
+    let mut lost: Vec<_> =
+        lost.filter_map(|(key, reason)| Some(Candidate { object: ObjectName::of(&key, visible)?, reason })).collect();
+    lost.sort_by_key(|candidate| candidate.reason.starts_with("the path is not"));
+    explanation.candidates_omitted = lost.len().saturating_sub(MAX_CANDIDATES);
+    lost.truncate(MAX_CANDIDATES);
+    explanation.candidates = lost;
+    Some(explanation)
+}
+
+fn forwarded(forward: &Forward, path: &str, request: &Request, visible: Visible<'_>) -> Explanation {
+    let (backend, check) = (&forward.target.backend, forward.check.as_deref());
+    let mut endpoints: Vec<_> = (backend.endpoints.iter())
+        .map(|endpoint| Endpoint {
+            url: format!("{}{path}", endpoint.origin()),
+            host: if endpoint.keep_host { request.host.clone() } else { endpoint.authority() },
+            weight: endpoint.weight,
+        })
+        .collect();
+    endpoints.sort_by_key(|endpoint| std::cmp::Reverse(endpoint.weight));
+    let source = |key: &ObjectKey, sharing| Source {
+        declared_by: ObjectName::of(key, visible),
+        inherited: check.is_some_and(|check| check.tenant != key.namespace),
+        sharing,
+    };
+    let plugins = check.iter().flat_map(|check| &check.steps).map(|step| Plugin {
+        name: step.binding.reference.clone(),
+        phase: step.binding.phase,
+        source: source(&step.declared_by, step.sharing),
+    });
+    let rate_limits = check.iter().flat_map(|check| &check.limits).map(|held| RateLimit {
+        rate: held.limit.rate,
+        window: words::window(&held.limit),
+        burst: held.limit.burst,
+        scope: held.limit.scope,
+        description: words::limit(&held.limit),
+        source: source(&held.declared_by, held.limit.sharing),
+    });
+    let is_checked = check.is_some_and(|check| !check.steps.is_empty() || !check.limits.is_empty());
+    Explanation {
+        action: "forward",
+        message: format!(
+            "The request is sent on{}.",
+            if is_checked { ", if its limits and plugins let it" } else { "" }
+        ),
+        target: endpoints.first().map(|endpoint| endpoint.url.clone()),
+        upstream: forward.upstream.as_ref().and_then(|key| ObjectName::of(key, visible)),
+        endpoints,
+        timeout: backend.timeout_ms.map(words::duration),
+        rate_limits: rate_limits.collect(),
+        plugins: plugins.collect(),
+        request_headers: names(request_headers(forward)),
+        response_headers: names(&forward.target.response_headers),
+        ..Explanation::default()
+    }
+}
+
+/// The fixed changes, whether the proxy or the agent makes them.
+pub(super) fn request_headers(forward: &Forward) -> &HeaderChanges {
+    forward.check.as_ref().map_or(&forward.target.request_headers, |check| &check.request_headers)
+}
+
+fn names(changes: &HeaderChanges) -> Headers {
+    let those =
+        |set: bool| changes.iter().filter(|(_, value)| value.is_some() == set).map(|(name, _)| name.clone()).collect();
+    Headers { set: those(true), remove: those(false) }
+}

@@ -1,0 +1,44 @@
+//! What a table does and how two differ, for people and programs. There is no I/O here, and no report holds a plugin's
+//! config or a header's value.
+
+mod diff;
+mod explain;
+mod shadows;
+mod words;
+
+pub use diff::{ChangeKind, Diff, diff};
+pub use explain::{Explanation, Source, explain, request};
+pub use shadows::shadowed;
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::model::{Kind, Name, ObjectKey};
+
+/// Whether the reader may know of a namespace's objects.
+pub type Visible<'a> = &'a dyn Fn(&str) -> bool;
+
+/// An object's name in a report. A Tenant's namespace is empty.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct ObjectName {
+    pub kind: Kind,
+    pub namespace: Name,
+    pub name: Name,
+}
+
+impl ObjectName {
+    fn of(key: &ObjectKey, visible: Visible<'_>) -> Option<Self> {
+        let namespace = if key.kind == Kind::Tenant { Name::default() } else { key.namespace.clone() };
+        visible(&key.namespace).then(|| Self { kind: key.kind, namespace, name: key.name.clone() })
+    }
+}
+
+impl fmt::Display for ObjectName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        ObjectKey::new(self.kind, &self.namespace, &self.name).fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests;
