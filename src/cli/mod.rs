@@ -6,6 +6,7 @@ mod diff;
 mod explain;
 mod finding;
 mod flags;
+mod import;
 mod live;
 mod load;
 mod operator;
@@ -47,6 +48,8 @@ enum Command {
     Explain(explain::Explain),
     /// Say what a change to manifests does to routing
     Diff(diff::Diff),
+    /// Turn Ingress and Traefik IngressRoute objects into Pointsman manifests
+    Import(import::Import),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Have the operator look for a Domain's DNS record now
@@ -79,6 +82,7 @@ impl Command {
             Self::Check(command) => command.run(),
             Self::Explain(command) => command.run(),
             Self::Diff(command) => command.run(),
+            Self::Import(command) => command.run(),
             Self::Completions { shell } => {
                 // The generator panics if it cannot write, so it writes to memory.
                 let mut script = Vec::new();
