@@ -4,3 +4,4 @@ pub mod harness;
 
 mod demo;
 mod rig_parts;
+mod tenants;

@@ -28,6 +28,7 @@
 //! | a database | `Postgres::database()`, `MariaDb::database()`; `Postgres::start()` for a server to stop or wipe |
 //! | requests | `Gateway::{http, https, egress}`, `Operator::{request, api}`, `Request::new`; `Connection` for keep-alive |
 //! | backends | `Namespace::backend`, `Backend::{start, start_tls}`; `Authority` for certificates |
+//! | DNS and ACME | `Dns::shared()`, which every operator asks; `Pebble` |
 //! | any other program | `Launch::new(name, part("pebble")).args(..).start()`, `free_port()`, `scratch_dir(name)` |
 //! | waiting | `eventually("what", async \|\| condition)`, where the condition is a `bool`, `Option` or `Result` |
 //!
@@ -39,9 +40,11 @@ mod backend;
 mod client;
 mod cluster;
 mod database;
+mod dns;
 mod gateway;
 mod namespace;
 mod operator;
+mod pebble;
 mod ports;
 mod process;
 mod stack;
@@ -52,9 +55,11 @@ pub use backend::{Backend, Echo};
 pub use client::{Connection, Request, Response};
 pub use cluster::Cluster;
 pub use database::{Database, MariaDb, Postgres};
+pub use dns::{Dns, Question};
 pub use gateway::{ENGINES, Gateway};
 pub use namespace::{Namespace, condition};
 pub use operator::{ADMIN_KEY, Metrics, Operator};
+pub use pebble::Pebble;
 pub use ports::{free_address, free_port};
 pub use process::{Launch, Process, part, pointsman, repository, scratch_dir};
 pub use serde_json::{Value, json};

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::{
-    Authority, Cluster, Launch, Process, Request, SYSTEM_NAMESPACE, eventually, free_address, pointsman, unique,
+    Authority, Cluster, Dns, Launch, Process, Request, SYSTEM_NAMESPACE, eventually, free_address, pointsman, unique,
 };
 
 /// A [`Stack`](super::Stack) gives this key the admin role.
@@ -46,8 +46,7 @@ impl Operator {
             .env("POINTSMAN_DATABASE_URL", database_url)
             .env("POINTSMAN_TRUSTED_DOMAINS", "localhost,test")
             .env("POINTSMAN_ALLOW_LOOPBACK", "true")
-            // Nothing listens there.
-            .env("POINTSMAN_DNS_SERVER", free_address().to_string())
+            .env("POINTSMAN_DNS_SERVER", Dns::shared().address.to_string())
     }
 
     /// Gives it an address and an identity, and waits until it is ready.

@@ -1,0 +1,114 @@
+//! Certificates from Secrets.
+
+use super::*;
+
+/// A team that serves `www` of its trusted domain with a certificate of its own.
+async fn serving(stack: &Stack) -> (Team, String, Certificate) {
+    let team = Team::join(stack).await;
+    let host = team.ns.host("www");
+    let certificate = Authority::trusted().issue(&[&host]);
+    team.bring(&certificate).await;
+    team.map("web", &host, own_certificate()).await;
+    team.ns.programmed("pmsdm/web").await;
+    (team, host, certificate)
+}
+
+#[tokio::test]
+async fn a_certificate_is_rotated_with_no_restart_and_its_key_is_only_ever_in_secrets() {
+    let stack = Stack::shared().await;
+    let (team, host, first) = serving(stack).await;
+    shows(stack, &host, |shown| shown == first.der).await;
+    let second = Authority::trusted().issue(&[&host]);
+    team.bring(&second).await;
+    shows(stack, &host, |shown| shown == second.der).await;
+    team.answers(stack, &host, "/").await;
+
+    let mut places = vec![stack.operator.process.log()];
+    for (ns, kind) in [(&stack.system, "cm"), (&stack.system, "lease"), (&team.ns, "pmsdm"), (&team.ns, "ev")] {
+        places.push(ns.get(kind).await.to_string());
+    }
+    assert!(places[1].contains(&host));
+    places.extend(stack.gateways.iter().flat_map(|gateway| [gateway.agent.log(), gateway.proxy.log()]));
+    let key_lines = [&first, &second].map(|certificate| certificate.key_pem.lines().nth(2).unwrap());
+    for text in ["PRIVATE KEY"].iter().chain(&key_lines) {
+        assert_eq!(places.iter().position(|place| place.contains(text)), None);
+    }
+
+    team.ns.delete("pmsdm/web").await;
+    shows(stack, &host, |shown| shown != second.der).await;
+    eventually("the copy of the Secret to go", async || {
+        !stack.system.get("secret").await.to_string().contains(&format!("\"{}/tls\"", team.ns))
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_bad_certificate_is_a_condition_on_its_own_object_until_it_is_mended() {
+    let stack = Stack::shared().await;
+    let ((team, host, good), (neighbour, their_host, theirs)) = tokio::join!(serving(stack), serving(stack));
+    let elsewhere = Authority::trusted().issue(&[&team.ns.host("other")]);
+    for (bad, expected) in [
+        (Certificate { pem: "not a certificate".into(), ..good.clone() }, "does not parse"),
+        (Certificate { key_pem: elsewhere.key_pem.clone(), ..good.clone() }, "is not the certificate's"),
+        (elsewhere, "does not cover"),
+        (Authority::trusted().issue(&[&host, &their_host]), "another namespace serves"),
+    ] {
+        team.bring(&bad).await;
+        eventually(expected, async || {
+            let problem = team.ns.wait("pmsdm/web", "ResolvedRefs=False/InvalidCertificate").await;
+            problem["message"].as_str().unwrap().contains(expected)
+        })
+        .await;
+        everywhere(stack, &host, "/", 503).await;
+        for gateway in &stack.gateways {
+            assert_eq!(gateway.https(&their_host, "/").until(200).await.certificate.unwrap(), theirs.der, "{gateway}");
+        }
+    }
+    neighbour.ns.programmed("pmsdm/web").await;
+
+    team.ns.delete("secret/tls").await;
+    team.ns.wait("pmsdm/web", "ResolvedRefs=False/SecretNotFound").await;
+    team.bring(&good).await;
+    team.ns.programmed("pmsdm/web").await;
+    shows(stack, &host, |shown| shown == good.der).await;
+}
+
+#[tokio::test]
+async fn a_certificate_that_only_the_proxies_cannot_read_holds_nobody_else_back() {
+    let stack = Stack::builder().start().await;
+    let team = Team::join(&stack).await;
+    let host = team.ns.host("www");
+    // Go refuses a URI name that does not parse.
+    let mut params = rcgen::CertificateParams::new([host.clone()]).unwrap();
+    params.subject_alt_names.push(rcgen::SanType::URI("http://%zz/".try_into().unwrap()));
+    let key = rcgen::KeyPair::generate().unwrap();
+    team.ns
+        .secret("tls", &[("tls.crt", &params.self_signed(&key).unwrap().pem()), ("tls.key", &key.serialize_pem())])
+        .await;
+    team.map("web", &host, own_certificate()).await;
+    team.ns.wait("pmsdm/web", "Programmed=False/ProxyRejected").await;
+
+    let (_neighbour, their_host, theirs) = serving(&stack).await;
+    shows(&stack, &their_host, |shown| shown == theirs.der).await;
+}
+
+#[tokio::test]
+async fn an_exact_certificate_comes_before_a_wildcard_which_comes_before_the_default() {
+    let stack = Stack::shared().await;
+    let (exact_team, exact_host, exact) = serving(stack).await;
+    let team = Team::join(stack).await;
+    let domain = format!("{}.test", exact_team.ns);
+    let wildcard = Authority::trusted().issue(&[&format!("*.{domain}"), &domain]);
+    team.bring(&wildcard).await;
+    team.map("all", &domain, merged(own_certificate(), json!({"subdomain": "*"}))).await;
+    team.map("plain", &team.ns.host("plain"), json!({})).await;
+    team.ns.programmed("pmsdm/all").await;
+    shows(stack, &format!("any.{domain}"), |shown| shown == wildcard.der).await;
+    shows(stack, &exact_host, |shown| shown == exact.der).await;
+    team.answers(stack, &team.ns.host("plain"), "/").await;
+    shows(stack, &team.ns.host("plain"), |shown| {
+        let (_, certificate) = x509_parser::parse_x509_certificate(shown).unwrap();
+        certificate.issuer() == certificate.subject()
+    })
+    .await;
+}
