@@ -25,6 +25,8 @@ pub use cli::run;
 pub mod internal {
     pub use crate::cli::compile_yaml;
     pub use crate::compile::{Compiled, Memory, Object, Service, Settings, Snapshot, compile};
+    pub use crate::controller::{Detail, Ledger, Observed, View, record};
     pub use crate::crypto::provider;
     pub use crate::model::{Answer, DestinationRules, Kind, ObjectKey, Refusal, Request, Table};
+    pub use crate::store::{Error as StoreError, Store, StoreOptions, tenant_id};
 }

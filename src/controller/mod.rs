@@ -18,6 +18,7 @@ mod view;
 
 pub use issuer::Authority;
 pub use plugins::release_finalizers;
+pub use recorder::{Ledger, run as record};
 pub use view::{Detail, Directive, Observed, Published, View, Views};
 
 use std::{

@@ -64,7 +64,11 @@ fn classify(error: &sqlx::Error) -> Error {
         _ => return Error::Unavailable(error.to_string()),
     };
     let (message, code) = (refusal.message().to_owned(), refusal.code().unwrap_or_default());
-    let blames_values = if refusal.try_downcast_ref::<SqlxSqliteError>().is_some() {
+    let is_sqlite = refusal.try_downcast_ref::<SqlxSqliteError>().is_some();
+    if is_sqlite && code == "14" {
+        return Error::Url("names an SQLite file that cannot be opened; check that its folder exists and is writable");
+    }
+    let blames_values = if is_sqlite {
         // Too big, or a constraint.
         code.parse::<u32>().is_ok_and(|code| matches!(code & 0xff, 18 | 19))
     } else {

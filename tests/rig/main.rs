@@ -5,3 +5,4 @@ pub mod harness;
 mod demo;
 mod rig_parts;
 mod tenants;
+mod store;
