@@ -1,0 +1,69 @@
+# A plain Prometheus rule file. The chart wraps it in a PrometheusRule.
+groups:
+  - name: pointsman
+    rules:
+      - alert: PointsmanNoLeader
+        expr: absent(pointsman_leader == 1)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No Pointsman operator leads
+          description: Gateways serve their last config, and no change reaches them. Read the operator's log.
+      - alert: PointsmanNoGatewayServing
+        expr: absent(pointsman_agent_serving == 1)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No Pointsman gateway pod serves a config
+          description: Read the logs of the gateway pods' agent and proxy containers.
+      - alert: PointsmanGatewayNotServing
+        expr: pointsman_agent_serving == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: The proxy of {{ $labels.pod }} does not serve a config
+          description: The pod is not ready and takes no traffic. Read the logs of its agent and proxy containers.
+      - alert: PointsmanPublishFailing
+        expr: rate(pointsman_publish_errors_total[2m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The operator cannot write its ConfigMaps or Secrets
+          description: Changes do not reach the gateways. The log names the cause, often a quota, a webhook or RBAC.
+      - alert: PointsmanConfigRejected
+        expr: max by (namespace, engine) (pointsman_agents{state="rejected"}) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A {{ $labels.engine }} proxy refuses a change
+          description: It keeps what it had. The objects concerned have the reason ProxyRejected.
+      - alert: PointsmanAgentsBehind
+        expr: max by (namespace, engine) (pointsman_agents{state="behind"} and on (namespace, instance) pointsman_leader == 1) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} {{ $labels.engine }} gateway pods do not serve the published config"
+          description: Changed objects stay Programmed=False until they do. Read those agents' logs.
+      - alert: PointsmanDatabaseDown
+        expr: pointsman_store_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} cannot use its database"
+          description: Routing goes on, but an operator that restarts waits for the database.
+      - alert: PointsmanChecksFailing
+        expr: >-
+          sum by (namespace) (rate(pointsman_agent_checks_total{outcome="failed"}[5m]))
+          / sum by (namespace) (rate(pointsman_agent_checks_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of checked requests fail"
+          description: A script fails, or a credential cannot be had. The agents' logs name the plugin.
+      - alert: PointsmanObjectsNotReady
+        expr: max by (namespace, kind) (pointsman_objects{ready="false"} and on (namespace, instance) pointsman_leader == 1) > 0
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $value }} {{ $labels.kind }} objects are not Ready"
+          description: kubectl get pointsman -A shows which, and why.

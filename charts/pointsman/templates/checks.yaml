@@ -1,0 +1,28 @@
+{{- /* Values that are each valid, but cannot work together or would be ignored. */ -}}
+{{- with .Values.database }}
+{{- if and (not .existingSecret) (gt (int $.Values.operator.replicas) 1) }}
+{{- fail "operator.replicas above 1 needs a shared database; set database.existingSecret to a Secret with its URL" }}
+{{- end }}
+{{- if and .caSecret (not .existingSecret) }}
+{{- fail "database.caSecret has no effect on SQLite; set database.existingSecret too, or remove it" }}
+{{- end }}
+{{- if and .existingSecret (or .volume.existingClaim .volume.storageClass) }}
+{{- fail "database.volume is only for SQLite; remove it, or remove database.existingSecret" }}
+{{- end }}
+{{- end }}
+{{- with .Values.issuer }}
+{{- if and (eq .type "acme") (not .acme.directory) }}
+{{- fail "issuer.type acme needs issuer.acme.directory; give your CA's directory URL" }}
+{{- end }}
+{{- if and (ne .type "acme") (or .acme.directory .acme.email .acme.caSecret) }}
+{{- fail "issuer.acme has no effect with the self-signed issuer; set issuer.type to acme, or remove it" }}
+{{- end }}
+{{- end }}
+{{- with .Values.gateway.service }}
+{{- if and (ne .type "LoadBalancer") (or .loadBalancerClass .loadBalancerSourceRanges) }}
+{{- fail "gateway.service.loadBalancerClass and loadBalancerSourceRanges need the type LoadBalancer; set it, or remove them" }}
+{{- end }}
+{{- if and (eq .type "ClusterIP") .externalTrafficPolicy }}
+{{- fail "gateway.service.externalTrafficPolicy needs the type LoadBalancer or NodePort; set one, or remove it" }}
+{{- end }}
+{{- end }}

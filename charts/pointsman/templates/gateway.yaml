@@ -1,0 +1,158 @@
+{{- $gateway := .Values.gateway }}
+{{- range $engine := .Values.engines }}
+{{- $name := printf "pointsman-%s" $engine }}
+{{- $engineLabel := printf "\npointsman.dev/engine: %s" $engine }}
+{{- $selector := print (include "pointsman.selector" "gateway") $engineLabel }}
+---
+apiVersion: apps/v1
+kind: Deployment
+{{ include "pointsman.metadata" (list $ $name "gateway") }}
+spec:
+  replicas: {{ $gateway.replicas }}
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 25%, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      {{- $selector | nindent 6 }}
+  template:
+    {{- include "pointsman.podMetadata" (list $ $gateway (print (include "pointsman.labels" (list $ "gateway")) $engineLabel)) | nindent 4 }}
+    spec:
+      serviceAccountName: pointsman-gateway
+      # Only the agent gets the token. The proxy, which faces the internet, has none.
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: {{ add $gateway.drainSeconds 30 }}
+      {{- include "pointsman.podSettings" (list $ $gateway) | nindent 6 }}
+      {{- include "pointsman.spread" $selector | nindent 6 }}
+      initContainers:
+        {{- range $container := list "init" "agent" }}
+        - name: {{ $container }}
+          {{- include "pointsman.container" $ | nindent 10 }}
+          args:
+            - agent
+            {{- include "pointsman.serverArgs" $ | nindent 12 }}
+            - --engine={{ $engine }}
+            - --run-dir=/run/pointsman
+            - --listen={{ $.Values.listenAddress }}:9021
+            - --egress-listen={{ $.Values.listenAddress }}:9080
+            - --check-listen=127.0.0.1:9081
+            - --control-listen=127.0.0.1:9082
+            {{- if eq $container "init" }}
+            - --init
+            {{- end }}
+          env:
+            {{- include "pointsman.podName" $ | nindent 12 }}
+            {{- if $gateway.caSecret }}
+            - {name: SSL_CERT_FILE, value: /etc/pointsman/backends/ca.crt}
+            {{- end }}
+          resources:
+            {{- toYaml $gateway.agentResources | nindent 12 }}
+          volumeMounts:
+            - {name: run, mountPath: /run/pointsman}
+          {{- if eq $container "agent" }}
+            - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+            {{- if $gateway.caSecret }}
+            - {name: backends-ca, mountPath: /etc/pointsman/backends, readOnly: true}
+            {{- end }}
+          # A sidecar: it stops after the proxy, so requests are checked until the last has drained.
+          restartPolicy: Always
+          ports:
+            - {name: admin, containerPort: 9021}
+          {{- include "pointsman.probes" $ | nindent 10 }}
+          {{- end }}
+        {{- end }}
+      containers:
+        - name: proxy
+          image: {{ get $gateway.images $engine | quote }}
+          command: [{{ $engine }}]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          {{- if eq $engine "caddy" }}
+              # The image's binary carries this file capability, and does not start without it.
+              add: [NET_BIND_SERVICE]
+          args: [run, --config=/run/pointsman/caddy.json]
+          {{- else }}
+          args: [--configFile=/run/pointsman/traefik.yaml]
+          {{- end }}
+          env:
+            - {name: XDG_DATA_HOME, value: /tmp}
+            - {name: XDG_CONFIG_HOME, value: /tmp}
+            {{- if $gateway.caSecret }}
+            - {name: SSL_CERT_FILE, value: /etc/pointsman/backends/ca.crt}
+            - {name: SSL_CERT_DIR, value: /etc/pointsman/backends}
+            {{- end }}
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: https, containerPort: 8443}
+            - {name: egress, containerPort: 9080}
+          # The agent's port. A proxy that has restarted has no routes until the agent loads it again.
+          readinessProbe:
+            httpGet: {path: /readyz, port: 9021}
+            initialDelaySeconds: 1
+            periodSeconds: 2
+            timeoutSeconds: 2
+          lifecycle:
+            preStop: {sleep: {seconds: {{ $gateway.drainSeconds }}}}
+          resources:
+            {{- toYaml $gateway.proxyResources | nindent 12 }}
+          volumeMounts:
+            - {name: run, mountPath: /run/pointsman}
+            - {name: tmp, mountPath: /tmp}
+            {{- if $gateway.caSecret }}
+            - {name: backends-ca, mountPath: /etc/pointsman/backends, readOnly: true}
+            {{- end }}
+      volumes:
+        # In memory, as it holds the pod's secret and key.
+        - {name: run, emptyDir: {medium: Memory, sizeLimit: 16Mi}}
+        - {name: tmp, emptyDir: {}}
+        - name: token
+          projected:
+            sources:
+              - serviceAccountToken: {path: token}
+              - configMap: {name: kube-root-ca.crt, items: [{key: ca.crt, path: ca.crt}]}
+              - downwardAPI: {items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]}
+        {{- with include "pointsman.caVolume" (list "backends-ca" $gateway.caSecret) }}
+        {{- trim . | nindent 8 }}
+        {{- end }}
+---
+apiVersion: v1
+kind: Service
+{{ include "pointsman.metadata" (list $ $name "gateway") }}
+{{- with $gateway.service }}
+  {{- with .annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  {{- range $field, $value := pick . "type" "externalTrafficPolicy" "loadBalancerClass" "loadBalancerSourceRanges" }}
+  {{- if $value }}
+  {{- dict $field $value | toYaml | nindent 2 }}
+  {{- end }}
+  {{- end }}
+  selector:
+    {{- $selector | nindent 4 }}
+  ports:
+    - {name: http, port: {{ .httpPort }}, targetPort: http}
+    - {name: https, port: {{ .httpsPort }}, targetPort: https}
+{{- end }}
+{{- if gt (int $gateway.replicas) 1 }}
+---
+{{ include "pointsman.disruptionBudget" (list $ $name "gateway" $selector) }}
+{{- end }}
+{{- end }}
+{{- /* Never on the public Service. Workloads' address stays the same when the engine changes. */}}
+{{- range $name, $port := dict "egress" (dict "name" "egress" "port" 9080) "agents" (dict "name" "admin" "port" 9021) }}
+---
+apiVersion: v1
+kind: Service
+{{ include "pointsman.metadata" (list $ (printf "pointsman-%s" $name) "gateway") }}
+spec:
+  type: ClusterIP
+  selector:
+    {{- include "pointsman.selector" "gateway" | nindent 4 }}
+  ports:
+    - {name: {{ $port.name }}, port: {{ $port.port }}, targetPort: {{ $port.port }}}
+{{- end }}

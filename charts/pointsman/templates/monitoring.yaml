@@ -1,0 +1,28 @@
+{{- range $part, $values := .Values.monitoring }}
+{{- if $values.enabled }}
+---
+{{ include "pointsman.metadata" (list $ (eq $part "dashboard" | ternary "pointsman-dashboard" "pointsman") "monitoring") }}
+    {{- with $values.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+{{- if eq $part "serviceMonitor" }}
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: pointsman}
+  endpoints:
+    - {port: admin, path: /metrics, interval: {{ $values.interval }}}
+{{- else if eq $part "alerts" }}
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+spec:
+  {{- $.Files.Get "files/alerts.yaml" | fromYaml | toYaml | nindent 2 }}
+{{- else }}
+apiVersion: v1
+kind: ConfigMap
+data:
+  pointsman.json: {{ $.Files.Get "files/dashboard.json" | fromJson | toJson | quote }}
+{{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,115 @@
+{{- $database := .Values.database }}
+{{- $acme := .Values.issuer.acme }}
+{{- $selector := include "pointsman.selector" "operator" }}
+apiVersion: apps/v1
+kind: Deployment
+{{ include "pointsman.metadata" (list . "pointsman-operator" "operator") }}
+spec:
+  replicas: {{ .Values.operator.replicas }}
+  # With SQLite no second pod starts beside a running one. Recreate could not be switched back by an upgrade.
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {{ if $database.existingSecret }}{maxSurge: 1, maxUnavailable: 0}{{ else }}{maxSurge: 0, maxUnavailable: 1}{{ end }}
+  selector:
+    matchLabels:
+      {{- $selector | nindent 6 }}
+  template:
+    {{- include "pointsman.podMetadata" (list . .Values.operator (include "pointsman.labels" (list . "operator"))) | nindent 4 }}
+    spec:
+      serviceAccountName: pointsman-operator
+      {{- include "pointsman.podSettings" (list . .Values.operator) | nindent 6 }}
+      {{- include "pointsman.spread" $selector | nindent 6 }}
+      containers:
+        - name: operator
+          {{- include "pointsman.container" . | nindent 10 }}
+          args:
+            - operator
+            {{- include "pointsman.serverArgs" . | nindent 12 }}
+            - --listen={{ .Values.listenAddress }}:9020
+            - --engines={{ join "," .Values.engines }}
+            - {{ printf "--trusted-domains=%s" (join "," .Values.trustedDomains) | quote }}
+            - --allow-loopback={{ .Values.allowLoopback }}
+            - --allow-cross-namespace={{ .Values.allowCrossNamespace }}
+            - --publish={{ .Values.publish }}
+            - --revision-limit={{ int .Values.revisionLimit }}
+            - --plugin-ttl={{ .Values.pluginTTL }}
+            - --api-keys-secret={{ .Values.apiKeysSecret }}
+            - --database-max-connections={{ int $database.maxConnections }}
+            - --database-connect-timeout={{ $database.connectTimeout }}
+            - --issuer={{ .Values.issuer.type }}
+            {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email }}
+            {{- if $value }}
+            - {{ printf "--%s=%s" $flag $value | quote }}
+            {{- end }}
+            {{- end }}
+            {{- if $acme.caSecret }}
+            - --acme-ca-file=/etc/pointsman/acme/ca.crt
+            {{- end }}
+          env:
+            {{- include "pointsman.podName" . | nindent 12 }}
+            - name: POINTSMAN_DATABASE_URL
+              {{- if $database.existingSecret }}
+              valueFrom: {secretKeyRef: {name: {{ quote $database.existingSecret }}, key: {{ quote $database.key }}}}
+              {{- else }}
+              value: sqlite:///var/lib/pointsman/pointsman.db
+              {{- end }}
+            {{- if $database.caSecret }}
+            - {name: PGSSLMODE, value: verify-full}
+            - {name: PGSSLROOTCERT, value: /etc/pointsman/database/ca.crt}
+            {{- end }}
+            {{- with .Values.operator.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          ports:
+            - {name: admin, containerPort: 9020}
+          {{- include "pointsman.probes" . | nindent 10 }}
+          resources:
+            {{- toYaml .Values.operator.resources | nindent 12 }}
+          volumeMounts:
+            - {name: tmp, mountPath: /tmp}
+            {{- if not $database.existingSecret }}
+            - {name: data, mountPath: /var/lib/pointsman}
+            {{- end }}
+            {{- if $database.caSecret }}
+            - {name: database-ca, mountPath: /etc/pointsman/database, readOnly: true}
+            {{- end }}
+            {{- if $acme.caSecret }}
+            - {name: acme-ca, mountPath: /etc/pointsman/acme, readOnly: true}
+            {{- end }}
+      volumes:
+        - {name: tmp, emptyDir: {}}
+        {{- if not $database.existingSecret }}
+        - name: data
+          persistentVolumeClaim: {claimName: {{ $database.volume.existingClaim | default "pointsman-data" | quote }}}
+        {{- end }}
+        {{- with print (include "pointsman.caVolume" (list "database-ca" $database.caSecret)) (include "pointsman.caVolume" (list "acme-ca" $acme.caSecret)) }}
+        {{- trim . | nindent 8 }}
+        {{- end }}
+---
+apiVersion: v1
+kind: Service
+{{ include "pointsman.metadata" (list . "pointsman-operator" "operator") }}
+spec:
+  selector:
+    {{- $selector | nindent 4 }}
+  ports:
+    - {name: admin, port: 9020, targetPort: admin}
+{{- if gt (int .Values.operator.replicas) 1 }}
+---
+{{ include "pointsman.disruptionBudget" (list . "pointsman-operator" "operator" $selector) }}
+{{- end }}
+{{- if not (or $database.existingSecret $database.volume.existingClaim) }}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+{{ include "pointsman.metadata" (list . "pointsman-data" "operator") }}
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Delete=false
+spec:
+  accessModes: [ReadWriteOnce]
+  resources: {requests: {storage: {{ $database.volume.size }}}}
+  {{- with $database.volume.storageClass }}
+  storageClassName: {{ quote . }}
+  {{- end }}
+{{- end }}

@@ -1,0 +1,73 @@
+{{- $kinds := printf "%s, tenants" (include "pointsman.tenantKinds" .) }}
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "pointsman.clusterMetadata" (list . "pointsman-operator" "operator") }}
+rules:
+  - apiGroups: [pointsman.dev]
+    resources: [{{ $kinds }}]
+    verbs: [get, list, watch]
+  - apiGroups: [pointsman.dev]
+    resources: [{{ replace "," "/status," $kinds }}/status]
+    verbs: [patch]
+  # For the finalizer, and for collecting unused Plugins that ask for it.
+  - apiGroups: [pointsman.dev]
+    resources: [plugins]
+    verbs: [patch, delete]
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch]
+  # It watches their metadata, and reads only those that objects name. RBAC cannot say that.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, list, watch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+{{ include "pointsman.metadata" (list . "pointsman-operator" "operator") }}
+rules:
+  - apiGroups: [""]
+    resources: [configmaps, secrets]
+    verbs: [get, list, watch, create, update, patch, delete]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, list, watch, create, update, delete]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "pointsman.clusterMetadata" (list . "pointsman-gateway" "gateway") }}
+rules:
+  # To learn which namespace an egress caller is from.
+  - apiGroups: [authentication.k8s.io]
+    resources: [tokenreviews]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+{{ include "pointsman.metadata" (list . "pointsman-gateway" "gateway") }}
+rules:
+  - apiGroups: [""]
+    resources: [configmaps, secrets]
+    verbs: [list, watch]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create, patch, delete]
+{{- range $component := list "operator" "gateway" }}
+{{- $name := printf "pointsman-%s" $component }}
+---
+apiVersion: v1
+kind: ServiceAccount
+{{ include "pointsman.metadata" (list $ $name $component) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+{{ include "pointsman.clusterMetadata" (list $ $name $component) }}
+{{ include "pointsman.binding" (list $ $name "ClusterRole") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+{{ include "pointsman.metadata" (list $ $name $component) }}
+{{ include "pointsman.binding" (list $ $name "Role") }}
+{{- end }}

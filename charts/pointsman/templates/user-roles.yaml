@@ -1,0 +1,22 @@
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "pointsman.clusterMetadata" (list . "pointsman-view" "roles") }}
+    {{- if .Values.rbac.aggregate }}
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+    {{- end }}
+rules:
+  - apiGroups: [pointsman.dev]
+    resources: [{{ include "pointsman.tenantKinds" . }}, tenants]
+    verbs: [get, list, watch]
+---
+# No Tenants, which set quotas, and no status, which holds a Domain's proof.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "pointsman.clusterMetadata" (list . "pointsman-edit" "roles") }}
+    {{- if .Values.rbac.aggregate }}
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    {{- end }}
+rules:
+  - apiGroups: [pointsman.dev]
+    resources: [{{ include "pointsman.tenantKinds" . }}]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]

@@ -1,0 +1,148 @@
+# The image of the operator and the agents. Build it from the Dockerfile and push it where your nodes can pull it.
+image:
+  repository: pointsman
+  tag: "" # default: the chart's appVersion
+  digest: "" # wins over the tag
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# One gateway Deployment for each: traefik, caddy or both. Caddy closes connections whenever it reloads.
+engines: [traefik]
+
+# Domains under which any namespace may serve hosts without a Domain. "*" turns the check off.
+trustedDomains: [localhost]
+# Addresses or ranges of load balancers whose X-Forwarded-For, -Host and -Proto are believed.
+trustedProxies: []
+# Let objects point at the gateway's own loopback, or at Services of other namespaces.
+allowLoopback: false
+allowCrossNamespace: false
+# The IP:PORT to ask for the records that prove Domains. Default: the pod's resolver.
+dnsServer: ""
+
+# Where certificates come from for hosts without tls.secretName.
+issuer:
+  type: self-signed # or acme
+  acme:
+    directory: "" # giving it accepts the CA's terms of service
+    email: ""
+    caSecret: "" # a Secret whose ca.crt signs the CA's own HTTPS, for a private CA
+
+# auto publishes each change at once; manual gathers changes in a draft.
+publish: auto
+revisionLimit: 100
+# How long a Plugin with garbageCollect must be unused before it is deleted.
+pluginTTL: 30d
+# How long a dead leader or agent is waited for.
+leaseDuration: 15s
+# The Secret of API keys. While it does not exist, the API and the dashboard are off.
+apiKeysSecret: pointsman-api-keys
+
+log:
+  format: json # or text
+  level: info
+
+# Where the pods listen. Use "[::]" in a cluster whose pods have only IPv6 addresses.
+listenAddress: 0.0.0.0
+
+database:
+  # A Secret with a postgres:// or mysql:// URL. Without one, the store is SQLite on a volume.
+  existingSecret: ""
+  key: url
+  # A Secret whose ca.crt signs PostgreSQL's certificate. TLS is then required and the server's name is checked.
+  caSecret: ""
+  maxConnections: 10
+  connectTimeout: 10s
+  # SQLite's volume. It is kept on uninstall.
+  volume:
+    size: 1Gi
+    storageClass: ""
+    existingClaim: ""
+
+operator:
+  replicas: 1 # more need database.existingSecret
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+    limits: {memory: 1Gi}
+  extraEnv: []
+  podAnnotations: {}
+  podLabels: {}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+
+gateway:
+  replicas: 2 # of each engine
+  images:
+    traefik: traefik:v3.7.15
+    caddy: caddy:2.11.7
+  service:
+    type: LoadBalancer
+    httpPort: 80
+    httpsPort: 443
+    externalTrafficPolicy: "" # Local keeps clients' addresses
+    loadBalancerClass: ""
+    loadBalancerSourceRanges: []
+    annotations: {}
+  # The HTTPS port that clients see, for redirects. Default: service.httpsPort.
+  publicHttpsPort: null
+  # How long a stopping pod goes on taking connections, so that load balancers can notice first.
+  drainSeconds: 10
+  # A Secret whose ca.crt holds every authority that backends' certificates are checked against.
+  caSecret: ""
+  proxyResources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 2Gi}
+  agentResources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 1Gi}
+  podAnnotations: {}
+  podLabels: {}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+
+# For every pod. Where the platform assigns users, as OpenShift does, set the three ids to null.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+
+crds:
+  # They upgrade with the chart and are kept on uninstall.
+  install: true
+
+rbac:
+  # Add Pointsman's kinds to the built-in view, edit and admin roles.
+  aggregate: true
+
+networkPolicy:
+  enabled: true
+  # Who may reach metrics, the API and the dashboard.
+  adminFrom:
+    - namespaceSelector: {}
+  # Where gateways may connect. This leaves out link-local addresses, such as a cloud's metadata service, which a
+  # tenant's host name could come to resolve to.
+  gatewayEgress:
+    - to:
+        - namespaceSelector: {}
+        - ipBlock: {cidr: 0.0.0.0/0, except: [169.254.0.0/16, 100.100.100.200/32]}
+        - ipBlock: {cidr: "::/0", except: ["fe80::/10", "fd00:ec2::/32"]}
+    # DNS and the API server, which some network plugins match with no ipBlock.
+    - ports: [{port: 53, protocol: UDP}, {port: 53}, {port: 443}, {port: 6443}]
+
+# The first two need the Prometheus operator's CRDs.
+monitoring:
+  serviceMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  alerts:
+    enabled: false
+    labels: {}
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

@@ -1,0 +1,658 @@
+# Made from the chart by: scripts/render-deploy > deploy/pointsman.yaml
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: pointsman-operator
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: pointsman
+      app.kubernetes.io/component: operator
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: 9020}]
+      from:
+        - namespaceSelector: {}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: pointsman-gateway
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: pointsman
+      app.kubernetes.io/component: gateway
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - ports: [{port: 8080}, {port: 8443}]
+    - ports: [{port: 9080}]
+      from: [{namespaceSelector: {}}]
+    - ports: [{port: 9021}]
+      from:
+        - namespaceSelector: {}
+  egress:
+    - to:
+      - namespaceSelector: {}
+      - ipBlock:
+          cidr: 0.0.0.0/0
+          except:
+          - 169.254.0.0/16
+          - 100.100.100.200/32
+      - ipBlock:
+          cidr: ::/0
+          except:
+          - fe80::/10
+          - fd00:ec2::/32
+    - ports:
+      - port: 53
+        protocol: UDP
+      - port: 53
+      - port: 443
+      - port: 6443
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: pointsman-traefik
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: pointsman
+      app.kubernetes.io/component: gateway
+      pointsman.dev/engine: traefik
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: pointsman-operator
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: pointsman-gateway
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: pointsman-data
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+  annotations:
+    argocd.argoproj.io/sync-options: Delete=false
+spec:
+  accessModes: [ReadWriteOnce]
+  resources: {requests: {storage: 1Gi}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: pointsman-operator
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - apiGroups: [pointsman.dev]
+    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams, tenants]
+    verbs: [get, list, watch]
+  - apiGroups: [pointsman.dev]
+    resources: [domains/status, environmentbackends/status, plugins/status, routes/status, servicedomainmappings/status, upstreams/status, tenants/status]
+    verbs: [patch]
+  # For the finalizer, and for collecting unused Plugins that ask for it.
+  - apiGroups: [pointsman.dev]
+    resources: [plugins]
+    verbs: [patch, delete]
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch]
+  # It watches their metadata, and reads only those that objects name. RBAC cannot say that.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, list, watch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: pointsman-gateway
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  # To learn which namespace an egress caller is from.
+  - apiGroups: [authentication.k8s.io]
+    resources: [tokenreviews]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: pointsman-view
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: roles
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [pointsman.dev]
+    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams, tenants]
+    verbs: [get, list, watch]
+---
+# No Tenants, which set quotas, and no status, which holds a Domain's proof.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: pointsman-edit
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: roles
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - apiGroups: [pointsman.dev]
+    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: pointsman-operator
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: pointsman-operator}
+subjects:
+  - {kind: ServiceAccount, name: pointsman-operator, namespace: "pointsman-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: pointsman-gateway
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: pointsman-gateway}
+subjects:
+  - {kind: ServiceAccount, name: pointsman-gateway, namespace: "pointsman-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: pointsman-operator
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - apiGroups: [""]
+    resources: [configmaps, secrets]
+    verbs: [get, list, watch, create, update, patch, delete]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, list, watch, create, update, delete]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: pointsman-gateway
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - apiGroups: [""]
+    resources: [configmaps, secrets]
+    verbs: [list, watch]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create, patch, delete]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: pointsman-operator
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: pointsman-operator}
+subjects:
+  - {kind: ServiceAccount, name: pointsman-operator, namespace: "pointsman-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: pointsman-gateway
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: pointsman-gateway}
+subjects:
+  - {kind: ServiceAccount, name: pointsman-gateway, namespace: "pointsman-system"}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: pointsman-traefik
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  type: LoadBalancer
+  selector:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    pointsman.dev/engine: traefik
+  ports:
+    - {name: http, port: 80, targetPort: http}
+    - {name: https, port: 443, targetPort: https}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: pointsman-agents
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  type: ClusterIP
+  selector:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+  ports:
+    - {name: admin, port: 9021, targetPort: 9021}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: pointsman-egress
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  type: ClusterIP
+  selector:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+  ports:
+    - {name: egress, port: 9080, targetPort: 9080}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: pointsman-operator
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  selector:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+  ports:
+    - {name: admin, port: 9020, targetPort: admin}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: pointsman-traefik
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  replicas: 2
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 25%, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: pointsman
+      app.kubernetes.io/component: gateway
+      pointsman.dev/engine: traefik
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/component: gateway
+        app.kubernetes.io/instance: pointsman
+        app.kubernetes.io/name: pointsman
+        app.kubernetes.io/version: 0.1.0
+        pointsman.dev/engine: traefik
+    spec:
+      serviceAccountName: pointsman-gateway
+      # Only the agent gets the token. The proxy, which faces the internet, has none.
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 40
+      enableServiceLinks: false
+      securityContext:
+        fsGroup: 65532
+        runAsGroup: 65532
+        runAsNonRoot: true
+        runAsUser: 65532
+        seccompProfile:
+          type: RuntimeDefault
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: pointsman
+              app.kubernetes.io/component: gateway
+              pointsman.dev/engine: traefik
+        - topologyKey: topology.kubernetes.io/zone
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: pointsman
+              app.kubernetes.io/component: gateway
+              pointsman.dev/engine: traefik
+      initContainers:
+        - name: init
+          image: "pointsman:0.1.0"
+          imagePullPolicy: IfNotPresent
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - agent
+            - --identity=$(POD_NAME)
+            - --lease-duration=15s
+            - --log-format=json
+            - --log-level=info
+            - --http-listen=0.0.0.0:8080
+            - --https-listen=0.0.0.0:8443
+            - --public-https-port=443
+            - --engine=traefik
+            - --run-dir=/run/pointsman
+            - --listen=0.0.0.0:9021
+            - --egress-listen=0.0.0.0:9080
+            - --check-listen=127.0.0.1:9081
+            - --control-listen=127.0.0.1:9082
+            - --init
+          env:
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+          resources:
+            limits:
+              memory: 1Gi
+            requests:
+              cpu: 50m
+              memory: 64Mi
+          volumeMounts:
+            - {name: run, mountPath: /run/pointsman}
+        - name: agent
+          image: "pointsman:0.1.0"
+          imagePullPolicy: IfNotPresent
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - agent
+            - --identity=$(POD_NAME)
+            - --lease-duration=15s
+            - --log-format=json
+            - --log-level=info
+            - --http-listen=0.0.0.0:8080
+            - --https-listen=0.0.0.0:8443
+            - --public-https-port=443
+            - --engine=traefik
+            - --run-dir=/run/pointsman
+            - --listen=0.0.0.0:9021
+            - --egress-listen=0.0.0.0:9080
+            - --check-listen=127.0.0.1:9081
+            - --control-listen=127.0.0.1:9082
+          env:
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+          resources:
+            limits:
+              memory: 1Gi
+            requests:
+              cpu: 50m
+              memory: 64Mi
+          volumeMounts:
+            - {name: run, mountPath: /run/pointsman}
+            - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+          # A sidecar: it stops after the proxy, so requests are checked until the last has drained.
+          restartPolicy: Always
+          ports:
+            - {name: admin, containerPort: 9021}
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin}
+            periodSeconds: 2
+            timeoutSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin}
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+      containers:
+        - name: proxy
+          image: "traefik:v3.7.15"
+          command: [traefik]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          args: [--configFile=/run/pointsman/traefik.yaml]
+          env:
+            - {name: XDG_DATA_HOME, value: /tmp}
+            - {name: XDG_CONFIG_HOME, value: /tmp}
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: https, containerPort: 8443}
+            - {name: egress, containerPort: 9080}
+          # The agent's port. A proxy that has restarted has no routes until the agent loads it again.
+          readinessProbe:
+            httpGet: {path: /readyz, port: 9021}
+            initialDelaySeconds: 1
+            periodSeconds: 2
+            timeoutSeconds: 2
+          lifecycle:
+            preStop: {sleep: {seconds: 10}}
+          resources:
+            limits:
+              memory: 2Gi
+            requests:
+              cpu: 100m
+              memory: 128Mi
+          volumeMounts:
+            - {name: run, mountPath: /run/pointsman}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        # In memory, as it holds the pod's secret and key.
+        - {name: run, emptyDir: {medium: Memory, sizeLimit: 16Mi}}
+        - {name: tmp, emptyDir: {}}
+        - name: token
+          projected:
+            sources:
+              - serviceAccountToken: {path: token}
+              - configMap: {name: kube-root-ca.crt, items: [{key: ca.crt, path: ca.crt}]}
+              - downwardAPI: {items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: pointsman-operator
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  replicas: 1
+  # With SQLite no second pod starts beside a running one. Recreate could not be switched back by an upgrade.
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: pointsman
+      app.kubernetes.io/component: operator
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/component: operator
+        app.kubernetes.io/instance: pointsman
+        app.kubernetes.io/name: pointsman
+        app.kubernetes.io/version: 0.1.0
+    spec:
+      serviceAccountName: pointsman-operator
+      enableServiceLinks: false
+      securityContext:
+        fsGroup: 65532
+        runAsGroup: 65532
+        runAsNonRoot: true
+        runAsUser: 65532
+        seccompProfile:
+          type: RuntimeDefault
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: pointsman
+              app.kubernetes.io/component: operator
+        - topologyKey: topology.kubernetes.io/zone
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: pointsman
+              app.kubernetes.io/component: operator
+      containers:
+        - name: operator
+          image: "pointsman:0.1.0"
+          imagePullPolicy: IfNotPresent
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          args:
+            - operator
+            - --identity=$(POD_NAME)
+            - --lease-duration=15s
+            - --log-format=json
+            - --log-level=info
+            - --http-listen=0.0.0.0:8080
+            - --https-listen=0.0.0.0:8443
+            - --public-https-port=443
+            - --listen=0.0.0.0:9020
+            - --engines=traefik
+            - "--trusted-domains=localhost"
+            - --allow-loopback=false
+            - --allow-cross-namespace=false
+            - --publish=auto
+            - --revision-limit=100
+            - --plugin-ttl=30d
+            - --api-keys-secret=pointsman-api-keys
+            - --database-max-connections=10
+            - --database-connect-timeout=10s
+            - --issuer=self-signed
+          env:
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: POINTSMAN_DATABASE_URL
+              value: sqlite:///var/lib/pointsman/pointsman.db
+          ports:
+            - {name: admin, containerPort: 9020}
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin}
+            periodSeconds: 2
+            timeoutSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin}
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            limits:
+              memory: 1Gi
+            requests:
+              cpu: 50m
+              memory: 128Mi
+          volumeMounts:
+            - {name: tmp, mountPath: /tmp}
+            - {name: data, mountPath: /var/lib/pointsman}
+      volumes:
+        - {name: tmp, emptyDir: {}}
+        - name: data
+          persistentVolumeClaim: {claimName: "pointsman-data"}
