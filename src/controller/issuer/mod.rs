@@ -33,7 +33,7 @@ use queue::Queue;
 /// How often due orders are looked for. Looking at each view would cost a busy gateway much more.
 const TICK: Duration = Duration::from_secs(1);
 /// How often the account's Secret is read again, and unused certificates are deleted.
-const UPKEEP: Duration = Duration::from_secs(60);
+const UPKEEP: Duration = Duration::from_secs(15);
 
 const MAX_DELETES_IN_AN_UPKEEP: usize = 100;
 

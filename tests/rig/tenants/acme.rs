@@ -72,7 +72,8 @@ async fn hosts_get_certificates_through_either_engine_and_routing_never_waits_fo
     stack.operator.process.stop().await;
     team.ns.put("Domain", "after-failover", json!({"domain": team.host("b")})).await;
     team.status_when("after-failover", |status| status["lastResult"].is_string()).await;
-    assert_eq!(versions().await, before);
+    // Shards of earlier tables may have been deleted meanwhile.
+    assert!(versions().await.iter().all(|version| before.contains(version)));
 }
 
 #[tokio::test]
@@ -97,6 +98,7 @@ async fn certificates_are_renewed_and_collected_while_a_failing_host_tells_its_o
     let (_, first) = x509_parser::pem::parse_x509_pem(&chain).unwrap();
     shows(&stack, &host, |shown| is_from_pebble(shown, &host) && shown != first.contents).await;
     event(&astray, "c", "CertificateFailed", "Point the host's DNS at the gateway").await;
+    assert!(astray.ns.kubectl(["events", "--for", "pmsdm/c"]).run().await.contains("CertificateFailed"));
     astray.ns.programmed("pmsdm/c").await;
 
     // A host that brings its own certificate is not ordered for, and keeps its challenges for cert-manager.

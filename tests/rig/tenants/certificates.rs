@@ -43,6 +43,31 @@ async fn a_certificate_is_rotated_with_no_restart_and_its_key_is_only_ever_in_se
 }
 
 #[tokio::test]
+async fn every_kind_of_key_that_cert_manager_writes_is_served() {
+    let stack = Stack::shared().await;
+    let (team, host, _) = serving(stack).await;
+    let openssl = async |args: &str| Launch::new("openssl", "openssl").args(args.split(' ')).run().await;
+    let (dir, extension) = (scratch_dir("keys"), format!("subjectAltName=DNS:{host}"));
+    let key_file = dir.join("tls.key");
+    for (generate, form) in [
+        ("genrsa -traditional 2048", "BEGIN RSA PRIVATE KEY"),
+        ("genrsa 2048", "BEGIN PRIVATE KEY"),
+        ("ecparam -genkey -name prime256v1", "BEGIN EC PRIVATE KEY"),
+        ("ecparam -genkey -name secp384r1 -noout", "BEGIN EC PRIVATE KEY"),
+        ("genpkey -algorithm ed25519", "BEGIN PRIVATE KEY"),
+    ] {
+        let key = openssl(generate).await;
+        assert!(key.contains(form), "{generate}");
+        std::fs::write(&key_file, &key).unwrap();
+        let leaf = openssl(&format!("req -x509 -subj /CN=web -addext {extension} -key {}", key_file.display())).await;
+        let root = std::fs::read_to_string(&Authority::trusted().file).unwrap();
+        team.ns.secret("tls", &[("tls.crt", &format!("{leaf}{root}")), ("tls.key", &key), ("ca.crt", &root)]).await;
+        let (_, leaf) = x509_parser::pem::parse_x509_pem(leaf.as_bytes()).unwrap();
+        shows(stack, &host, |shown| shown == leaf.contents).await;
+    }
+}
+
+#[tokio::test]
 async fn a_bad_certificate_is_a_condition_on_its_own_object_until_it_is_mended() {
     let stack = Stack::shared().await;
     let ((team, host, good), (neighbour, their_host, theirs)) = tokio::join!(serving(stack), serving(stack));

@@ -124,13 +124,24 @@ async fn only_a_trusted_load_balancer_is_believed_about_https_and_the_client() {
     let team = Team::join(&stack).await;
     let host = team.ns.host("www");
     team.map("web", &host, json!({})).await;
+    let allowlist = json!({"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["192.0.2.9/32"]}}]});
+    team.map("office", &host, json!({"basePath": "/office", "plugins": allowlist})).await;
     team.ns.programmed("pmsdm/web").await;
+    team.ns.programmed("pmsdm/office").await;
     for gateway in &stack.gateways {
-        let claiming =
-            |request: Request| request.header("X-Forwarded-For", "192.0.2.9").header("X-Forwarded-Proto", "https");
+        let claiming = |request: Request| {
+            request
+                .header("X-Forwarded-For", "192.0.2.9")
+                .header("X-Forwarded-Proto", "https")
+                .header("X-Forwarded-Host", "front.test")
+        };
         let echo = claiming(gateway.http(&host, "/a")).source("127.0.0.2").send().await.echo();
         assert_eq!(echo.header("x-forwarded-proto"), Some("https"), "{gateway}");
         assert_eq!(echo.header("x-forwarded-for"), Some("192.0.2.9, 127.0.0.2"), "{gateway}");
+        assert_eq!(echo.header("x-forwarded-host"), Some("front.test"), "{gateway}");
+        let office = claiming(gateway.https(&host, "/office"));
+        assert_eq!(office.send().await.status, 403, "{gateway}");
+        assert_eq!(office.source("127.0.0.2").send().await.status, 200, "{gateway}");
 
         for request in [claiming(gateway.http(&host, "/a")), gateway.http(&host, "/a").source("127.0.0.2")] {
             let response = request.send().await;
@@ -142,5 +153,6 @@ async fn only_a_trusted_load_balancer_is_believed_about_https_and_the_client() {
         }
         let echo = claiming(gateway.https(&host, "/a")).send().await.echo();
         assert_eq!(echo.header("x-forwarded-for"), Some("127.0.0.1"), "{gateway}");
+        assert_eq!(echo.header("x-forwarded-host"), Some(&*host), "{gateway}");
     }
 }
