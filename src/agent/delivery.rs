@@ -81,8 +81,9 @@ impl Delivery {
                     }
                 }
             }
-            let next = wanted.borrow_and_update().clone().filter(|_| due.is_some_and(|due| due <= Instant::now()));
-            if let Some(next) = next {
+            // A table that came during the probe stays unseen unless it is loaded now, so the next turn finds it.
+            let is_due = due.is_some_and(|due| due <= Instant::now());
+            if let Some(next) = is_due.then(|| wanted.borrow_and_update().clone()).flatten() {
                 // A large config is not rendered four times a second for a proxy that is not there.
                 let result = if was_away { self.proxy.ping().await } else { Ok(()) };
                 let result = if result.is_ok() { self.deliver(&next).await } else { result };
