@@ -4,5 +4,5 @@ pub mod harness;
 
 mod demo;
 mod rig_parts;
-mod tenants;
 mod store;
+mod tenants;

@@ -98,7 +98,7 @@ async fn certificates_are_renewed_and_collected_while_a_failing_host_tells_its_o
     let (_, first) = x509_parser::pem::parse_x509_pem(&chain).unwrap();
     shows(&stack, &host, |shown| is_from_pebble(shown, &host) && shown != first.contents).await;
     event(&astray, "c", "CertificateFailed", "Point the host's DNS at the gateway").await;
-    assert!(astray.ns.kubectl(["events", "--for", "pmsdm/c"]).run().await.contains("CertificateFailed"));
+    assert!(astray.ns.kubectl(["describe", "pmsdm/c"]).run().await.contains("CertificateFailed"));
     astray.ns.programmed("pmsdm/c").await;
 
     // A host that brings its own certificate is not ordered for, and keeps its challenges for cert-manager.
