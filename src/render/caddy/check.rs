@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Builder;
 use super::config::{Handler, HeaderOps, Match, Route, Test};
-use crate::model::{Forward, MAX_HEADER_CHANGES, Refusal};
+use crate::model::{Forward, MAX_HEADER_CHANGES, PRIVATE_HEADER_PREFIX, Refusal};
 use crate::render::tree::{self, Node};
 use crate::render::{IDLE_CONNECTIONS_PER_HOST, Pod, wire};
 
@@ -71,7 +71,10 @@ fn ask(pod: &Pod, path: &str) -> Route {
     ]);
     headers.delete = ["Via", "Expect", "Connection", "Upgrade"].map(String::from).into();
     proxy["headers"] = json!({"request": headers});
-    let groups: Vec<_> = (0..MAX_HEADER_CHANGES).step_by(GROUP).map(change_group).collect();
+    // Traefik loses these with all other headers that the agent does not send back.
+    let private = Route::always(Handler::on_request(HeaderOps::delete([format!("{PRIVATE_HEADER_PREFIX}*").as_str()])));
+    let groups: Vec<_> =
+        [private].into_iter().chain((0..MAX_HEADER_CHANGES).step_by(GROUP).map(change_group)).collect();
     proxy["handle_response"] = json!([{"match": {"status_code": [2]}, "routes": groups}]);
     Route::always(Handler::Other(proxy))
 }
