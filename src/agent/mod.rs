@@ -86,9 +86,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     };
 
     let stop = CancellationToken::new();
-    let checking = tokio::spawn(
-        axum::serve(check_port, checks).with_graceful_shutdown(stop.clone().cancelled_owned()).into_future(),
-    );
+    let checking = tokio::spawn(check::serve(check_port, checks, stop.clone()));
     let mut tasks = JoinSet::new();
     tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
     tasks.spawn(source::follow(client, namespace, engine, wanted_sender, secrets_sender));

@@ -10,6 +10,26 @@ use crate::model::Refusal;
 use crate::plugin::Denial;
 use crate::render::wire;
 
+/// A gRPC client takes any body for a message, unless a header has the outcome.
+pub fn for_client(denial: Denial, asked: &HeaderMap) -> Denial {
+    let status_header = HeaderName::from_static("grpc-status");
+    let is_grpc = asked.get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
+    if !is_grpc || denial.0.headers().contains_key(&status_header) {
+        return denial;
+    }
+    // gRPC's own mapping of HTTP statuses, which clients that ignore the header apply.
+    let status = match denial.0.status().as_u16() {
+        400 => "13",
+        401 => "16",
+        403 => "7",
+        404 => "12",
+        429 | 502..=504 => "14",
+        _ => "2",
+    };
+    let message = denial.0.status().canonical_reason().unwrap_or_default();
+    denial.with(status_header, status).with(HeaderName::from_static("grpc-message"), message)
+}
+
 pub async fn refusal(Path(code): Path<String>) -> Denial {
     Refusal::from_code(&code).unwrap_or(Refusal::Unavailable).into()
 }

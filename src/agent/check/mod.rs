@@ -5,6 +5,9 @@ mod callers;
 mod exchange;
 mod limits;
 mod metrics;
+mod port;
+
+pub use port::serve;
 
 use std::{
     sync::{Arc, Weak},
@@ -14,7 +17,7 @@ use std::{
 use axum::{
     Router,
     body::Body,
-    extract::{Path, Request, State},
+    extract::{Path, State},
     response::{IntoResponse, Response},
     routing::{any, get},
 };
@@ -77,16 +80,20 @@ async fn tidy(checker: Weak<Checker>) {
     }
 }
 
-async fn ingress(State(checker): State<Arc<Checker>>, Path(id): Path<String>, request: Request) -> Response {
-    checker.metrics.measure(checker.ingress(&id, request.into_parts().0.headers)).await.into_response()
+async fn ingress(State(checker): State<Arc<Checker>>, Path(id): Path<String>, headers: HeaderMap) -> Response {
+    checker.respond(&headers, checker.ingress(&id, &headers)).await
 }
 
-async fn egress(State(checker): State<Arc<Checker>>, request: Request) -> Response {
-    checker.metrics.measure(checker.egress(request.into_parts().0.headers)).await.into_response()
+async fn egress(State(checker): State<Arc<Checker>>, headers: HeaderMap) -> Response {
+    checker.respond(&headers, checker.egress(&headers)).await
 }
 
 impl Checker {
-    async fn ingress(&self, id: &str, headers: HeaderMap) -> Result<HeaderMap, Denial> {
+    async fn respond(&self, asked: &HeaderMap, check: impl Future<Output = Result<HeaderMap, Denial>>) -> Response {
+        self.metrics.measure(check).await.map_err(|denial| answers::for_client(denial, asked)).into_response()
+    }
+
+    async fn ingress(&self, id: &str, headers: &HeaderMap) -> Result<HeaderMap, Denial> {
         let asked = self.admit(headers)?;
         let find = |table: &Arc<Table>| Some((table.clone(), table.check(id)?.clone()));
         let tables = self.context.tables.borrow().clone();
@@ -94,7 +101,7 @@ impl Checker {
         self.run(&table, &check, asked, Changes::new()).await
     }
 
-    async fn egress(&self, headers: HeaderMap) -> Result<HeaderMap, Denial> {
+    async fn egress(&self, headers: &HeaderMap) -> Result<HeaderMap, Denial> {
         let mut asked = self.admit(headers)?;
         let token = credentials(&asked.headers, "Bearer").ok_or(Refusal::Unauthenticated);
         let caller = async { self.callers.namespace_of(token?, asked.client).await }.await;
@@ -113,13 +120,13 @@ impl Checker {
         Ok(answer)
     }
 
-    fn admit(&self, headers: HeaderMap) -> Result<Asked, Refusal> {
+    fn admit(&self, headers: &HeaderMap) -> Result<Asked, Refusal> {
         let secret = self.context.secret.as_bytes();
         let is_ours = |sent: &http::HeaderValue| !secret.is_empty() && bool::from(sent.as_bytes().ct_eq(secret));
         if !headers.get(wire::SECRET).is_some_and(is_ours) {
             return Err(Refusal::Forbidden);
         }
-        Asked::read(&headers, &self.context.frontend.trusted_proxies).ok_or(Refusal::Unavailable)
+        Asked::read(headers, &self.context.frontend.trusted_proxies).ok_or(Refusal::Unavailable)
     }
 
     /// The check's fixed changes win over `changes`, and its plugins' win over both.
