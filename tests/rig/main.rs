@@ -3,6 +3,7 @@
 pub mod harness;
 
 mod demo;
+mod plugins;
 mod rig_parts;
 mod store;
 mod tenants;
