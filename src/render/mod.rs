@@ -44,6 +44,8 @@ const DROPPED_HEADERS: [&str; 12] = [
 const DIAL_TIMEOUT: &str = "10s";
 /// For a request body. Long, because a gRPC stream is one.
 const READ_TIMEOUT: &str = "1h";
+/// Of a request's line and headers. By default Caddy takes 16 KiB, which large cookies pass, and Traefik 1 MiB.
+const MAX_HEADER_BYTES: u32 = 64 * 1024;
 const IDLE_CONNECTIONS_PER_HOST: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, clap::ValueEnum)]

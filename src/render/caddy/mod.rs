@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::layout::Layout;
-use super::{Config, Frontend, Live, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
+use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
 use crate::model::{Refusal, Table, to_json};
 use config::{Handler, Route, Test};
 
@@ -77,6 +77,7 @@ impl<'a> Builder<'a> {
         let options = json!({
             "automatic_https": {"disable": true},
             "protocols": ["h1", "h2", "h2c"],
+            "max_header_bytes": MAX_HEADER_BYTES,
             "read_idle_timeout": READ_TIMEOUT,
         });
         Server { listen, options, routes, named_routes: self.named }

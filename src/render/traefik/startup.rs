@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use serde_json::{Value, json};
 
 use super::file;
-use crate::render::{DIAL_TIMEOUT, Frontend, IDLE_CONNECTIONS_PER_HOST, Pod, READ_TIMEOUT, wire};
+use crate::render::{DIAL_TIMEOUT, Frontend, IDLE_CONNECTIONS_PER_HOST, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
 
 pub const HTTP: &str = "web";
 pub const HTTPS: &str = "websecure";
@@ -19,7 +19,12 @@ fn entry_point(address: SocketAddr) -> Value {
     json!({
         "address": address.to_string(),
         // Ambiguous paths are refused, not cleaned. The rest is what Caddy does too.
-        "http": {"sanitizePath": false, "encodeQuerySemicolons": true, "aliasHeadersStrategy": "delete"},
+        "http": {
+            "sanitizePath": false,
+            "encodeQuerySemicolons": true,
+            "aliasHeadersStrategy": "delete",
+            "maxHeaderBytes": MAX_HEADER_BYTES,
+        },
         "transport": {"respondingTimeouts": {"readTimeout": READ_TIMEOUT}},
     })
 }
