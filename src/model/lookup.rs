@@ -12,8 +12,10 @@ pub enum Answer {
         forward: Arc<Forward>,
         target: String,
     },
-    /// A 308 to the same host, path and query on HTTPS.
-    Redirect,
+    /// A 308 to this path and query, on the same host over HTTPS.
+    Redirect {
+        target: String,
+    },
     /// The gateway answers a CORS preflight itself.
     Preflight,
     /// The agent answers an ACME challenge.
@@ -94,7 +96,9 @@ impl Table {
         let answer = match winner.map(|rule| (rule, rule.response(request.secure))) {
             None => Answer::Refuse(Refusal::RouteNotFound),
             Some((_, Response::Refuse(refusal))) => Answer::Refuse(refusal),
-            Some((_, Response::Redirect)) => Answer::Redirect,
+            Some((_, Response::Redirect)) => {
+                Answer::Redirect { target: target.rewritten(&Default::default(), &Default::default()) }
+            }
             Some((rule, Response::Forward(_))) if preflight_for.is_some() && rule.answers_preflights() => {
                 Answer::Preflight
             }

@@ -5,7 +5,9 @@ use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 use super::path::{NOT_IN_PATH, has_whole_escapes};
 use super::{BasePath, EGRESS_ROOT, Name, PathMatch, PathPrefix, Refusal};
 
-const NOT_DECODED: &AsciiSet = &NOT_IN_PATH.add(b'%');
+/// What Go escapes when it encodes a decoded path.
+const NOT_DECODED: &AsciiSet =
+    &NOT_IN_PATH.add(b'%').add(b'!').add(b'\'').add(b'(').add(b')').add(b'*').add(b'[').add(b']');
 
 #[derive(Clone, Debug, Default)]
 pub struct Request {

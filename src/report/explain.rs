@@ -132,10 +132,10 @@ pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible
     };
     let mut explanation = match &lookup.answer {
         Answer::Forward { forward, target } => forwarded(forward, target, request, visible),
-        Answer::Redirect => {
+        Answer::Redirect { target } => {
             let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
             let port = if public_https_port == 443 { String::new() } else { format!(":{public_https_port}") };
-            let target = Some(format!("https://{host}{port}{}", request.target));
+            let target = Some(format!("https://{host}{port}{target}"));
             Explanation { target, ..answered("redirect", 308, "Plain HTTP is redirected to HTTPS.") }
         }
         Answer::Preflight => answered("respond", 200, "The gateway answers this CORS preflight itself."),

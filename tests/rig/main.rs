@@ -3,7 +3,11 @@
 pub mod harness;
 
 mod demo;
+mod operator;
+mod parity;
 mod plugins;
 mod rig_parts;
+mod rig_parts;
+mod routing;
 mod store;
 mod tenants;

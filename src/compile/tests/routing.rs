@@ -39,6 +39,7 @@ impl Cluster {
         match self.compiled.table.lookup(&request).answer {
             Answer::Forward { forward, target } => format!("{}{target}", forward.target.backend.endpoints[0].origin()),
             Answer::Refuse(refusal) => refusal.status().to_string(),
+            Answer::Redirect { .. } => "Redirect".into(),
             other => format!("{other:?}"),
         }
     }

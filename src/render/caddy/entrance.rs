@@ -32,16 +32,15 @@ impl Builder<'_> {
                 [Test::Headers(vec![("Connection", vec!["*".into()])]).into()],
                 Handler::on_request(HeaderOps::set([("Connection", "Upgrade".into())])),
             ),
-            Route::when(
-                [semicolon_in_query.into()],
-                Handler::Other(json!({"handler": "rewrite", "uri_substring": [{"find": ";", "replace": "%3B"}]})),
-            ),
         ];
         routes.push(if table.gateway.unpublished {
             Route::always(self.refuse(Refusal::Unpublished))
         } else {
             Route::when([ambiguous.into()], self.refuse(Refusal::InvalidPath))
         });
+        // After the guard, because this rewrite also cleans the path.
+        let escape = json!({"handler": "rewrite", "uri_substring": [{"find": ";", "replace": "%3B"}]});
+        routes.push(Route::when([semicolon_in_query.into()], Handler::Other(escape)));
         routes
     }
 }

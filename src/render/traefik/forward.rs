@@ -22,21 +22,29 @@ impl Builder<'_> {
 
     /// `request_headers` are changes to make besides the target's.
     pub fn send(&mut self, mut router: Router, target: &Target, mut request_headers: HeaderChanges) -> Router {
-        if !target.strip.is_root() {
-            let strip = || Middleware::StripPrefix { prefixes: [target.strip.to_string()] };
-            router.middlewares.push(self.middleware(&format!("strip{}", target.strip), strip));
-        }
         let add = target.add.as_str();
-        if add.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte)) {
-            let add = Some(add).filter(|add| !add.is_empty());
-            router.middlewares.extend(
-                add.map(|add| self.middleware(&format!("add{add}"), || Middleware::AddPrefix { prefix: add.into() })),
-            );
-        } else {
-            // addPrefix takes one text for both the decoded and the encoded path, so it cannot add an escape.
-            let replace = || Middleware::ReplacePathRegex { regex: "^", replacement: add.replace('$', "$$") };
-            router.middlewares.push(self.middleware(&format!("add-{}", fingerprint(&add)), replace));
+        // addPrefix takes one text for both the decoded and the encoded path, so it cannot add an escape.
+        let is_plain = add.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));
+        // Traefik garbles raw non-ASCII bytes in the encoded path. Stripping `/` has it encode the path anew.
+        let strip = target.strip.as_str();
+        let reencode = !strip.is_ascii() || (strip.is_empty() && !is_plain);
+        for prefix in reencode.then_some("/").into_iter().chain(Some(strip).filter(|strip| !strip.is_empty())) {
+            let middleware = || Middleware::StripPrefix { prefixes: [prefix.into()] };
+            router.middlewares.push(self.middleware(&format!("strip{prefix}"), middleware));
+        }
+        if reencode {
+            request_headers.insert("X-Forwarded-Prefix".into(), (!strip.is_empty()).then(|| strip.into()));
+        }
+        if !is_plain {
+            let (regex, slash) = if target.strip.is_root() { ("^/?", "/") } else { ("^", "") };
+            let replacement = format!("{}{slash}", add.replace('$', "$$"));
+            let name = format!("add-{}", fingerprint(&replacement));
+            router.middlewares.push(self.middleware(&name, || Middleware::ReplacePathRegex { regex, replacement }));
             request_headers.insert("X-Replaced-Path".into(), None);
+        } else if !add.is_empty() {
+            router
+                .middlewares
+                .push(self.middleware(&format!("add{add}"), || Middleware::AddPrefix { prefix: add.into() }));
         }
         request_headers.extend(target.request_headers.clone());
         if !request_headers.is_empty() || !target.response_headers.is_empty() {

@@ -1,0 +1,269 @@
+//! Seeded random manifests and requests, drawn from few enough words that they often meet.
+
+use std::collections::HashSet;
+
+use proptest::strategy::{Strategy, ValueTree};
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+use crate::harness::{Backend, Namespace, Value, json};
+
+const SEGMENTS: [&str; 9] = ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "~x_"];
+const ADDED: [&str; 8] = ["/", "/", "/in", "/in/deep/", "/é", "/a%20b", "/$1:x@y", "/{env.HOME}"];
+const METHODS: [&str; 7] = ["GET", "GET", "GET", "POST", "PUT", "OPTIONS", "PROPFIND"];
+const ODD_SEGMENTS: [&str; 40] = [
+    "",
+    ".",
+    "..",
+    "%2e",
+    "%2E%2e",
+    ".%2e",
+    "...",
+    "..a",
+    "a.",
+    "..;x",
+    "..%3B",
+    r"..\a",
+    r"a\b",
+    "%5C..",
+    "a%2Fb",
+    "a%2fb",
+    "%2F",
+    "..%2F",
+    "a;v=1",
+    "a%3Bb",
+    "a%20b",
+    "a+b",
+    "%25",
+    "%252F",
+    "%252e",
+    "%00",
+    "%0A",
+    "%3F",
+    "%23",
+    "a|b",
+    "é",
+    "%ff",
+    "%zz",
+    "%",
+    "a:b@c",
+    "[x]",
+    "(!*')",
+    "{env.HOME}",
+    "$1",
+    "apiary",
+];
+const QUERIES: [&str; 14] = [
+    "",
+    "page=1",
+    "page=1&page=2",
+    "other=1",
+    "page=1&other",
+    "p%61ge=1",
+    "page=a%2Fb+c",
+    "page=/../x//y",
+    "page=1;other=2",
+    "page=%zz",
+    "&page=&",
+    "page={env.HOME}",
+    "page=a?b",
+    "=1",
+];
+
+pub struct Dice(TestRunner);
+
+/// A request, before it is given to an engine.
+#[derive(Clone, Debug)]
+pub struct Probe {
+    pub method: &'static str,
+    pub host: String,
+    pub target: String,
+    pub secure: bool,
+    pub egress: bool,
+    pub preflight_for: Option<&'static str>,
+}
+
+pub struct World {
+    pub objects: Vec<Value>,
+    hosts: Vec<String>,
+    /// The host or alias, and the prefix, of each route.
+    aims: Vec<(String, String)>,
+}
+
+impl Dice {
+    pub fn new(seed: u64) -> Self {
+        Self(TestRunner::new(Config { rng_seed: RngSeed::Fixed(seed), ..Config::default() }))
+    }
+
+    fn below(&mut self, bound: usize) -> usize {
+        (0..bound).new_tree(&mut self.0).unwrap().current()
+    }
+
+    fn one_in(&mut self, chances: usize) -> bool {
+        self.below(chances) == 0
+    }
+
+    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+        items[self.below(items.len())].clone()
+    }
+
+    fn protocols(&mut self) -> Value {
+        let both = json!({"autoRedirectToHttps": false});
+        self.pick(&[
+            both.clone(),
+            both.clone(),
+            both,
+            json!({}),
+            json!({"httpEnabled": false}),
+            json!({"httpsEnabled": false}),
+        ])
+    }
+
+    /// No two objects claim the same thing, so the order in which they arrive does not matter.
+    pub fn world(&mut self, ns: &Namespace, backends: &[Backend]) -> World {
+        let hosts: Vec<_> =
+            ["a", "b.a", "*", "*.a", "*.w", "xn--bcher-kva"].iter().map(|label| ns.host(label)).collect();
+        let object = |kind: &str, name: String, spec: Value| json!({"apiVersion": "pointsman.dev/v1alpha1", "kind": kind, "metadata": {"name": name, "namespace": ns.name}, "spec": spec});
+        let mut objects = Vec::new();
+        for (n, backend) in backends.iter().enumerate() {
+            let spec = json!({"endpoints": [{"url": format!("{}{}", backend.url, self.pick(&ADDED))}]});
+            objects.push(object("Upstream", format!("up{n}"), spec));
+        }
+        // Enough hosts that dispatch is nested.
+        for (n, pattern) in ["h{}", "*.h{}"].iter().enumerate() {
+            let crowd: Vec<_> = (0..60).map(|at| ns.host(&pattern.replace("{}", &at.to_string()))).collect();
+            let spec = json!({"upstream": format!("up{n}"), "hosts": crowd, "match": {"http": {"pathPrefix": "/a"}}});
+            objects.push(object("Route", format!("crowd{n}"), spec));
+        }
+
+        let (mut claimed, mut aims) = (HashSet::new(), Vec::new());
+        for n in 0..60 {
+            let prefix: String = (0..self.below(4)).map(|_| format!("/{}", self.pick(&SEGMENTS))).collect();
+            let (host, backend) = (self.pick(&hosts), self.below(backends.len()));
+            let written = if prefix.is_empty() || self.one_in(4) { format!("{prefix}/") } else { prefix.clone() };
+            let (kind, mut spec) = match self.below(8) {
+                0 | 1 => {
+                    let (subdomain, domain) = host.split_once('.').unwrap();
+                    let spec = json!({
+                        "domain": domain, "subdomain": subdomain, "basePath": written, "service": "web", "internalPort": backends[backend].port,
+                        "internalPath": self.pick(&ADDED), "stripPathEnabled": !self.one_in(3), "protocolConfig": self.protocols(),
+                    });
+                    ("ServiceDomainMapping", spec)
+                }
+                2 => {
+                    let url = format!("{}{}", backends[backend].url, self.pick(&ADDED));
+                    ("EnvironmentBackend", json!({"pathPrefix": format!("{prefix}/env{n}/*"), "upstream": url}))
+                }
+                _ => ("Route", self.route(&host, &written, backend)),
+            };
+            let is_egress = kind == "Route" && spec.get("hosts").is_none();
+            let place = if is_egress { format!("/proxy/{}", spec["upstream"].as_str().unwrap()) } else { host };
+            if kind == "EnvironmentBackend" {
+                aims.push((ns.host("a"), format!("{prefix}/env{n}")));
+            } else if claimed.insert((place.clone(), prefix.clone(), spec["priority"].as_i64().unwrap_or_default())) {
+                aims.push((place.replace('*', "any"), prefix));
+            } else {
+                continue;
+            }
+            if kind != "EnvironmentBackend" && spec.get("protocolConfig").is_some() && self.one_in(4) {
+                spec["cors"] = json!({"allowedOrigins": ["https://*.site.test"], "allowedMethods": ["PUT"]});
+            }
+            objects.push(object(kind, format!("o{n}"), spec));
+        }
+        // So that backends always have a host.
+        let spec =
+            json!({"domain": ns.host("a"), "basePath": "/anchor", "service": "web", "internalPort": backends[0].port});
+        objects.push(object("ServiceDomainMapping", "anchor".into(), spec));
+        objects.push(json!({
+            "apiVersion": "v1", "kind": "Service", "metadata": {"name": "web", "namespace": ns.name},
+            "spec": {"type": "ExternalName", "externalName": "localhost"},
+        }));
+        let asked = [
+            "a",
+            "a",
+            "a",
+            "b.a",
+            "c.a",
+            "c.c.a",
+            "x",
+            "x.w",
+            "w",
+            "xn--bcher-kva",
+            "h1",
+            "h17",
+            "h99",
+            "x.h5",
+            "x.h77",
+            "x_y",
+        ];
+        World { objects, hosts: asked.iter().map(|label| ns.host(label)).collect(), aims }
+    }
+
+    fn route(&mut self, host: &str, path: &str, backend: usize) -> Value {
+        let mut http = json!({"pathPrefix": path});
+        if self.one_in(3) {
+            http["methods"] = json!([self.pick(&METHODS), self.pick(&METHODS)]);
+        }
+        if self.one_in(4) {
+            http["pathSuffixMode"] = "disabled".into();
+        }
+        if self.one_in(6) {
+            http["queryAllowlist"] = json!(["page"]);
+        }
+        let upstream = if self.one_in(12) { "missing".into() } else { format!("up{backend}") };
+        let mut spec = json!({"upstream": upstream, "priority": self.pick(&[-1, 0, 1]), "match": {"http": http}});
+        if !self.one_in(5) {
+            (spec["hosts"], spec["protocolConfig"]) = (json!([host]), self.protocols());
+        }
+        if self.one_in(2) {
+            spec["replacePrefix"] = self.pick(&ADDED).into();
+        }
+        spec
+    }
+
+    pub fn probe(&mut self, world: &World) -> Probe {
+        let (mut place, prefix) = self.pick(&world.aims);
+        let egress = place.starts_with('/');
+        if self.one_in(4) {
+            place = if egress {
+                self.pick(&["/proxy/up0", "/proxy/UP0", "/proxy", ""]).into()
+            } else {
+                self.pick(&world.hosts)
+            };
+        }
+        let mut path = if egress { format!("{place}{prefix}") } else { prefix };
+        for _ in 0..self.below(3) {
+            path = format!("{path}/{}", if self.one_in(2) { self.pick(&SEGMENTS) } else { self.pick(&ODD_SEGMENTS) });
+        }
+        if path.is_empty() || self.one_in(6) {
+            path.push('/');
+        }
+        let mut target = self.respell(&path);
+        if self.one_in(3) {
+            target = format!("{target}?{}", self.pick(&QUERIES));
+        }
+        let mut host = place;
+        if self.one_in(6) {
+            host = host.to_uppercase();
+        }
+        host.push_str(self.pick(&["", "", "", "", ".", ":8080", ".:443"]));
+        let method = self.pick(&METHODS);
+        let preflight_for = (method == "OPTIONS" && !self.one_in(3)).then(|| self.pick(&METHODS));
+        Probe { method, host, target, secure: !egress && self.one_in(2), egress, preflight_for }
+    }
+
+    /// Escapes some characters that need no escape, slashes among them, and most that do.
+    fn respell(&mut self, path: &str) -> String {
+        let chances = self.pick(&[1000, 1000, 12]);
+        let mut spelled = String::from("/");
+        for c in path.chars().skip(1) {
+            let escaped = if c.is_ascii() { self.one_in(chances) } else { !self.one_in(5) };
+            if !escaped {
+                spelled.push(c);
+                continue;
+            }
+            let hex: String = c.to_string().bytes().map(|byte| format!("%{byte:02X}")).collect();
+            spelled.push_str(&if self.one_in(2) { hex.to_lowercase() } else { hex });
+        }
+        spelled
+    }
+}

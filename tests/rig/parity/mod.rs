@@ -1,0 +1,202 @@
+//! Holds real Caddy and real Traefik to `Table::lookup`.
+//!
+//! PARITY_REQUESTS=100000 is the long mode. PARITY_SEED chooses other manifests and requests.
+
+mod dice;
+
+use std::collections::{BTreeMap, HashMap};
+
+use pointsman::internal::{Answer, DestinationRules, Settings, Table, compile_yaml};
+
+use crate::harness::*;
+use dice::{Dice, Probe};
+
+const REQUESTS_PER_WORLD: u64 = 2000;
+
+/// What must be alike everywhere.
+#[derive(Debug, Default, PartialEq)]
+struct Outcome {
+    status: u16,
+    backend: Option<u16>,
+    /// What the backend got, or where the client was sent.
+    target: Option<String>,
+}
+
+/// The same spelling for what means the same: unreserved characters bare, and other escapes in capitals.
+fn respelled(target: &str) -> String {
+    let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+    let mut parts = path.split('%');
+    let mut spelled = parts.next().unwrap().to_owned();
+    for part in parts {
+        let (hex, rest) = part.split_at(2);
+        match u8::from_str_radix(hex, 16).unwrap() {
+            byte if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => spelled.push(byte.into()),
+            byte => spelled.push_str(&format!("%{byte:02X}")),
+        }
+        spelled.push_str(rest);
+    }
+    // See "Differences between the engines" in docs/routing.md for both.
+    let query = query
+        .filter(|query| !query.is_empty())
+        .map(|query| if path.contains(';') { query.replace(';', "%3B") } else { query.into() });
+    query.map_or(spelled.clone(), |query| format!("{spelled}?{query}"))
+}
+
+fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Outcome, &'static str) {
+    let request = pointsman::internal::Request {
+        method: probe.method.into(),
+        host: probe.host.clone(),
+        target: probe.target.clone(),
+        secure: probe.secure,
+        preflight_for: probe.preflight_for.map(Into::into),
+        caller: probe.egress.then(|| ns.name.as_str().into()),
+    };
+    let own = |status| Outcome { status, ..Outcome::default() };
+    match table.lookup(&request).answer {
+        Answer::Forward { forward, target } => {
+            let backend = Some(forward.target.backend.endpoints[0].port);
+            (
+                Outcome { status: 200, backend, target: Some(respelled(&target)) },
+                if probe.egress { "egress" } else { "forward" },
+            )
+        }
+        Answer::Redirect { target } => {
+            let host = probe.host.split(':').next().unwrap();
+            (Outcome { target: Some(respelled(&format!("https://{host}{target}"))), ..own(308) }, "redirect")
+        }
+        Answer::Preflight => (own(200), "preflight"),
+        Answer::Refuse(refusal) => (
+            own(refusal.status()),
+            ["400", "404", "503"][[400, 404, 503].iter().position(|status| *status == refusal.status()).unwrap()],
+        ),
+        Answer::Challenge => unreachable!("there is no ACME issuer"),
+    }
+}
+
+/// A kept-alive connection to each port of one gateway.
+struct Client<'a> {
+    gateway: &'a Gateway,
+    token: &'a str,
+    open: HashMap<(bool, bool), Connection>,
+}
+
+impl Client<'_> {
+    async fn send(&mut self, probe: &Probe) -> Response {
+        let mut request = match probe {
+            Probe { egress: true, .. } => self.gateway.egress(&probe.target).bearer(self.token),
+            Probe { secure: true, .. } => self.gateway.https(&probe.host, &probe.target).tls("localhost"),
+            _ => self.gateway.http(&probe.host, &probe.target),
+        };
+        request = request.method(probe.method).header("Origin", "https://app.site.test");
+        if let Some(method) = probe.preflight_for {
+            request = request.header("Access-Control-Request-Method", method);
+        }
+        let port = (probe.egress, probe.secure);
+        let mut connection = match self.open.remove(&port) {
+            Some(connection) => connection,
+            None => Connection::open(&request).await.unwrap(),
+        };
+        let response =
+            connection.send(&request).await.unwrap_or_else(|error| panic!("{} {probe:?}: {error}", self.gateway));
+        if response.header("connection") != Some("close") {
+            self.open.insert(port, connection);
+        }
+        response
+    }
+}
+
+fn observed(response: &Response, backends: &[Backend]) -> Outcome {
+    let echo = response.try_echo();
+    let backend = echo.as_ref().map(|echo| backends[echo.name.parse::<usize>().unwrap()].port);
+    let target = echo.map(|echo| echo.target).or(response.header("location").map(Into::into));
+    Outcome { status: response.status, backend, target: target.as_deref().map(respelled) }
+}
+
+/// What the specification does not speak of, and the engines must still agree on.
+fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> {
+    let cors = response
+        .headers
+        .iter()
+        .filter(|(name, _)| name.starts_with("access-control-") || name == "content-type" && response.status != 308);
+    let mut details: BTreeMap<_, _> =
+        cors.map(|(name, value)| (format!("response {name}"), vec![value.clone()])).collect();
+    match response.try_echo() {
+        // Each gateway's egress port is its own.
+        Some(echo) => {
+            details.extend(echo.headers.into_iter().filter(|(name, _)| !(probe.egress && name == "x-forwarded-host")))
+        }
+        None if response.status >= 400 => details.extend([("body".into(), vec![response.text()])]),
+        None => {}
+    }
+    details
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+#[tokio::test]
+async fn both_engines_do_what_the_table_says() {
+    let (requests, first_seed) = (setting("PARITY_REQUESTS", 4000), setting("PARITY_SEED", 1));
+    let stack = Stack::builder().start().await;
+    let backends = ["0", "1", "2"].map(Backend::start);
+    let destinations = DestinationRules { allow_loopback: true, ..DestinationRules::default() };
+    let settings = Settings { trusted_domains: vec!["test".into()], destinations, ..Settings::default() };
+    let (mut differences, mut kinds) = (Vec::new(), BTreeMap::<_, u64>::new());
+    for seed in (first_seed..).take(requests.div_ceil(REQUESTS_PER_WORLD) as usize) {
+        let (mut dice, ns) = (Dice::new(seed), stack.namespace().await);
+        let world = dice.world(&ns, &backends);
+        let table =
+            compile_yaml(&json!({"apiVersion": "v1", "kind": "List", "items": world.objects}).to_string(), &settings)
+                .unwrap()
+                .table;
+        for object in world.objects.iter().rev() {
+            ns.put_object(object.clone()).await;
+        }
+        let names: Vec<_> = world
+            .objects
+            .iter()
+            .filter(|object| object["kind"] != "Service")
+            .map(|object| {
+                format!("{}/{}", object["kind"].as_str().unwrap(), object["metadata"]["name"].as_str().unwrap())
+            })
+            .collect();
+        for (name, object) in names.iter().zip(&world.objects) {
+            ns.wait(name, if object["spec"]["upstream"] == "missing" { "ResolvedRefs=False" } else { "Ready=True" })
+                .await;
+            ns.wait(name, "Programmed=True").await;
+        }
+
+        let token = ns.token("caller", &["pointsman"]).await;
+        let [mut caddy, mut traefik] =
+            ENGINES.map(|engine| Client { gateway: stack.gateway(engine), token: &token, open: HashMap::new() });
+        for _ in 0..REQUESTS_PER_WORLD {
+            let probe = dice.probe(&world);
+            let (expected, kind) = specified(&table, &ns, &probe);
+            *kinds.entry(kind).or_default() += 1;
+            let responses = <[Response; 2]>::from(tokio::join!(caddy.send(&probe), traefik.send(&probe)));
+            let outcomes = responses.each_ref().map(|response| observed(response, &backends));
+            let details = responses.each_ref().map(|response| details(response, &probe));
+            if outcomes.iter().any(|outcome| *outcome != expected) {
+                differences.push(format!(
+                    "seed {seed}: {probe:?}\n  table   {expected:?}\n  caddy   {:?}\n  traefik {:?}",
+                    outcomes[0], outcomes[1]
+                ));
+            } else if details[0] != details[1] {
+                differences
+                    .push(format!("seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}", details[0], details[1]));
+            }
+        }
+        for name in &names {
+            ns.delete(name).await;
+        }
+    }
+    println!("{} requests to each engine: {kinds:?}", kinds.values().sum::<u64>());
+    assert!(
+        differences.is_empty(),
+        "{} differences:\n{}",
+        differences.len(),
+        differences[..differences.len().min(20)].join("\n")
+    );
+    assert_eq!(kinds.len(), 7, "some kind of answer never came up: {kinds:?}");
+}

@@ -1,0 +1,63 @@
+//! What both proxies do with real requests.
+
+mod backends;
+mod headers;
+mod paths;
+
+use crate::harness::*;
+
+/// A namespace on the shared stack, with the backend `web` behind a Service and an Upstream of that name.
+struct Site {
+    gateways: &'static [Gateway],
+    ns: Namespace,
+    web: Backend,
+    host: String,
+}
+
+impl Site {
+    async fn new() -> Self {
+        let stack = Stack::shared().await;
+        let ns = stack.namespace().await;
+        let web = ns.backend("web").await;
+        ns.put("Upstream", "web", json!({"endpoints": [{"service": "web", "port": web.port}]})).await;
+        Self { gateways: &stack.gateways, host: ns.host("app"), ns, web }
+    }
+
+    /// Applies an object and waits until it is served.
+    async fn serve(&self, kind: &str, name: &str, mut spec: Value, more: Value) {
+        spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        self.ns.put(kind, name, spec).await;
+        self.ns.programmed(&format!("{kind}/{name}")).await;
+    }
+
+    async fn map(&self, name: &str, more: Value) {
+        self.serve(
+            "ServiceDomainMapping",
+            name,
+            json!({"domain": self.host, "service": "web", "internalPort": self.web.port}),
+            more,
+        )
+        .await;
+    }
+
+    async fn route(&self, name: &str, more: Value) {
+        self.serve("Route", name, json!({"upstream": "web", "hosts": [self.host], "match": {"http": {}}}), more).await;
+    }
+
+    async fn upstream(&self, spec: Value) {
+        self.serve("Upstream", "web", spec, json!({})).await;
+    }
+
+    /// Each HTTPS request for `target` must reach a backend as `BACKEND TARGET`, or get the status that is given.
+    async fn expect(&self, host: &str, cases: &[(&str, &str)]) {
+        for gateway in self.gateways {
+            for (target, expected) in cases {
+                let response = gateway.https(host, target).send().await;
+                let seen = response
+                    .try_echo()
+                    .map_or(response.status.to_string(), |echo| format!("{} {}", echo.name, echo.target));
+                assert_eq!(seen, *expected, "{gateway} {host}{target}");
+            }
+        }
+    }
+}

@@ -1,0 +1,143 @@
+use super::*;
+
+#[tokio::test]
+async fn a_prefix_matches_whole_segments_in_their_case() {
+    let site = Site::new().await;
+    site.route("api", json!({"match": {"http": {"pathPrefix": "/api"}}})).await;
+    let cases =
+        [("/api", "web /api"), ("/api/", "web /api/"), ("/api/x", "web /api/x"), ("/apiary", "404"), ("/API", "404")];
+    site.expect(&site.host, &cases).await;
+    site.expect(
+        &site.host,
+        &[("/api/a%2Fb", "web /api/a%2Fb"), ("/api%2Fx", "404"), ("//api", "400"), ("/x/../api", "400")],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_mapping_rewrites_as_documented_and_keeps_the_clients_host() {
+    let site = Site::new().await;
+    let (domain, dashboard) = (format!("{}.test", site.ns), site.ns.host("dashboard"));
+    tokio::join!(
+        site.map("api", json!({"basePath": "/v1", "internalPath": "/api"})),
+        site.map("app", json!({"basePath": "/app"})),
+        site.map("dashboard", json!({"domain": domain, "subdomain": "dashboard", "stripPathEnabled": false})),
+    );
+    let cases =
+        [("/v1/users", "web /api/users"), ("/v1", "web /api"), ("/v1/", "web /api/"), ("/app?x=1", "web /?x=1")];
+    site.expect(&site.host, &cases).await;
+    site.expect(&dashboard, &[("/settings", "web /settings")]).await;
+    assert_eq!(site.web.last().unwrap().host, dashboard);
+}
+
+#[tokio::test]
+async fn trailing_slashes_in_a_mapping_never_double() {
+    let site = Site::new().await;
+    let forms = [("/shop", "/v2"), ("/shop/", "/v2"), ("/shop", "/v2/"), ("/shop/", "/v2/")];
+    futures::future::join_all(forms.iter().enumerate().map(async |(n, (base, internal))| {
+        let host = site.ns.host(&format!("h{n}"));
+        site.map(&format!("m{n}"), json!({"domain": host, "basePath": base, "internalPath": internal})).await;
+        site.expect(&host, &[("/shop/cart", "web /v2/cart")]).await;
+    }))
+    .await;
+}
+
+#[tokio::test]
+async fn the_redirect_is_a_308_to_the_path_before_it_is_stripped() {
+    let site = Site::new().await;
+    site.map("ext", json!({"basePath": "/ext"})).await;
+    for gateway in site.gateways {
+        for method in ["GET", "HEAD", "POST"] {
+            let response = gateway.http(&format!("{}:8080", site.host), "/ext/a?q=1").method(method).send().await;
+            let location = format!("https://{}/ext/a?q=1", site.host);
+            assert_eq!(
+                (response.status, response.header("location")),
+                (308, Some(location.as_str())),
+                "{gateway} {method}"
+            );
+        }
+    }
+    assert_eq!(site.web.hits(), 0);
+}
+
+#[tokio::test]
+async fn a_backend_puts_its_urls_path_in_front_and_the_longer_prefix_wins_in_any_order() {
+    let site = Site::new().await;
+    let (short, long) = (Backend::start("short"), Backend::start_tls("long"));
+    site.map("web", json!({})).await;
+    let backend = |prefix: &str, url: String| json!({"pathPrefix": prefix, "upstream": url});
+    for (name, spec) in [
+        ("a", backend("/api/*", short.url.clone())),
+        ("b", backend("/api/v1/*", long.url.clone())),
+        ("c", backend("/rev/v1/*", long.url.clone())),
+        ("d", backend("/rev/*", short.url.clone())),
+        ("pay", backend("/pay/*", format!("{}/v1/", short.url))),
+    ] {
+        site.serve("EnvironmentBackend", name, spec, json!({})).await;
+    }
+    let cases = [
+        ("/pay/x", "short /v1/pay/x"),
+        ("/api/x", "short /api/x"),
+        ("/api/v1/x", "long /api/v1/x"),
+        ("/rev/x", "short /rev/x"),
+        ("/rev/v1/x", "long /rev/v1/x"),
+        ("/other", "web /other"),
+    ];
+    site.expect(&site.host, &cases).await;
+    for gateway in site.gateways {
+        let echo = gateway.https(&site.host, "/api/v1").send().await.echo();
+        assert_eq!(
+            (echo.host, echo.sni.as_deref()),
+            (format!("localhost:{}", long.port), Some("localhost")),
+            "{gateway}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_exact_host_wins_over_a_wildcard_which_is_one_label() {
+    let site = Site::new().await;
+    tokio::join!(
+        site.route("any", json!({"hosts": [site.ns.host("*")], "replacePrefix": "/wild"})),
+        site.route("exact", json!({"match": {"http": {"pathPrefix": "/x"}}})),
+    );
+    site.expect(&site.host, &[("/x", "web /x"), ("/y", "404")]).await;
+    site.expect(&site.ns.host("other"), &[("/x", "web /wild/x")]).await;
+    site.expect(&site.ns.host("two.labels"), &[("/x", "404")]).await;
+}
+
+#[tokio::test]
+async fn a_domain_is_served_however_it_was_typed_and_kubectl_refuses_what_is_no_domain() {
+    let site = Site::new().await;
+    site.map("typed", json!({"domain": format!("{} ", site.host.to_uppercase())})).await;
+    site.expect(&format!("{}.", site.host), &[("/", "web /")]).await;
+    for domain in ["https://example.test/", ""] {
+        let spec = json!({"domain": domain, "service": "web", "internalPort": 80});
+        let object = json!({"apiVersion": "pointsman.dev/v1alpha1", "kind": "ServiceDomainMapping", "metadata": {"name": "bad"}, "spec": spec});
+        let error = site.ns.try_apply(object.to_string()).await.unwrap_err();
+        assert!(error.contains("spec.domain") && error.contains("such as example.com"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_missing_service_answers_503_until_it_is_there_and_never_falls_through() {
+    let site = Site::new().await;
+    site.map("root", json!({})).await;
+    let spec = json!({"domain": site.host, "basePath": "/late", "service": "late", "internalPort": site.web.port});
+    site.ns.put("ServiceDomainMapping", "late", spec).await;
+    let refs = site.ns.wait("pmsdm/late", "ResolvedRefs=False/ServiceNotFound").await;
+    assert!(refs["message"].as_str().unwrap().starts_with("spec.service: there is no Service \"late\""));
+    site.ns.wait("pmsdm/late", "Programmed=True").await;
+    for gateway in site.gateways {
+        let response = gateway.https(&site.host, "/late/x").send().await;
+        assert_eq!(
+            (response.status, response.header("content-type")),
+            (503, Some("application/problem+json")),
+            "{gateway}"
+        );
+        assert_eq!(response.json()["code"], "service_not_found");
+    }
+    site.ns.service("late", site.web.port).await;
+    site.ns.programmed("pmsdm/late").await;
+    site.expect(&site.host, &[("/late/x", "web /x")]).await;
+}
