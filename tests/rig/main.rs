@@ -7,7 +7,6 @@ mod operator;
 mod parity;
 mod plugins;
 mod rig_parts;
-mod rig_parts;
 mod routing;
 mod store;
 mod tenants;
