@@ -87,3 +87,27 @@ impl<K: Hash + Eq> Turns<K> {
         queue
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_queue_turns_away_only_its_own_key_and_only_while_it_is_full() {
+        let turns = Turns::new(2, 2);
+        let held = [turns.take("a").await.unwrap(), turns.take("a").await.unwrap()];
+        assert!(turns.take("a").await.is_none());
+        assert!(turns.take("b").await.is_some());
+        drop(held);
+        assert!(turns.take("a").await.is_some());
+    }
+
+    #[tokio::test]
+    async fn idle_queues_do_not_pile_up() {
+        let turns = Turns::new(1, 1);
+        for key in 0..10_000 {
+            drop(turns.take(key).await);
+        }
+        assert!(lock(&turns.queues).len() < 100);
+    }
+}

@@ -17,6 +17,10 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Ends once `stop` is cancelled and the checks under way are answered.
 pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToken) {
+    // Each check under way holds a connection, and some container runtimes start a process with 1,024 descriptors.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
     let mut connections = JoinSet::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}

@@ -8,12 +8,23 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Builtin, Call, Review, Scene, Stop};
-use crate::model::{MANAGED_HEADERS, Refusal};
-use crate::plugin::{Denial, call::joined, outbound};
+use crate::model::{MANAGED_HEADERS, ObjectKey, Refusal};
+use crate::plugin::{Denial, Turns, call::joined, outbound};
 
 const MAX_ANSWER_BYTES: usize = 64 * 1024;
 /// Traefik gives a whole check 30 seconds.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(20);
+
+const MAX_UNANSWERED: usize = 512;
+
+/// Each binding's unanswered questions, so that a service that hangs cannot take all of the agent's sockets.
+pub struct Questions(Turns<ObjectKey>);
+
+impl Default for Questions {
+    fn default() -> Self {
+        Self(Turns::new(MAX_UNANSWERED, MAX_UNANSWERED))
+    }
+}
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -44,8 +55,12 @@ impl Builtin for ForwardAuth {
     }
 
     async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-        let answer = async { outbound::send(self.question(scene, call)?, MAX_ANSWER_BYTES).await }.await;
-        let mut answer = answer.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
+        let answer = async {
+            let turn = scene.runtime.kept.questions.0.take(scene.step.declared_by.clone()).await;
+            let _turn = turn.ok_or("its URL has too many requests unanswered")?;
+            outbound::send(self.question(scene, call)?, MAX_ANSWER_BYTES).await
+        };
+        let mut answer = answer.await.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
         if answer.status().is_informational() {
             return Err(Stop::Failed(Refusal::Unavailable, format!("its URL answered {}", answer.status())));
         }

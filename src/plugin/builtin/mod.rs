@@ -34,6 +34,7 @@ trait Builtin: DeserializeOwned + JsonSchema {
 pub struct Kept {
     access_tokens: Fetched<Arc<str>>,
     key_sets: Fetched<Arc<keys::Keys>>,
+    questions: forward_auth::Questions,
     passwords: basic_auth::Passwords,
 }
 
