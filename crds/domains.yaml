@@ -49,7 +49,11 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
-                  rule: self.matches(r'^\s*[^\s./:*@?#]+(\.[^\s./:*@?#]+)*\.?\s*$')
+                  rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                - message: must have labels of at most 63 characters
+                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                - message: must be a name, not an IP address
+                  rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
               projects:
                 description: Namespaces that may use the domain besides this one; * is every descendant.
                 items:

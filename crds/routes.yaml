@@ -105,6 +105,8 @@ spec:
                 x-kubernetes-validations:
                 - message: allowCredentials needs named origins, not *
                   rule: '!self.allowCredentials || !has(self.allowedOrigins) || !(''*'' in self.allowedOrigins)'
+                - message: allowCredentials needs named methods and headers, not *
+                  rule: '!self.allowCredentials || !((has(self.allowedMethods) && ''*'' in self.allowedMethods) || (has(self.allowedHeaders) && ''*'' in self.allowedHeaders) || (has(self.exposeHeaders) && ''*'' in self.exposeHeaders))'
               enabled:
                 default: true
                 description: When false, the route is left out of matching.
@@ -125,6 +127,8 @@ spec:
                           x-kubernetes-validations:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
                         maxItems: 32
                         type: array
                       set:
@@ -137,6 +141,11 @@ spec:
                         description: Headers to set, replacing any of the same name. Values are delivered as typed.
                         maxProperties: 32
                         type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
                     type: object
                   response:
                     description: Changes to the response that the client gets.
@@ -150,6 +159,8 @@ spec:
                           x-kubernetes-validations:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
                         maxItems: 32
                         type: array
                       set:
@@ -162,6 +173,11 @@ spec:
                         description: Headers to set, replacing any of the same name. Values are delivered as typed.
                         maxProperties: 32
                         type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
                     type: object
                 type: object
               hosts:
@@ -171,7 +187,11 @@ spec:
                   type: string
                   x-kubernetes-validations:
                   - message: must be a bare host name such as api.example.com or *.example.com, with no scheme, port or path
-                    rule: self.matches(r'^\s*(\*\.)?[^\s./:*@?#]+(\.[^\s./:*@?#]+)*\.?\s*$')
+                    rule: self.trim().matches(r'^(\*\.)?[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                  - message: must have labels of at most 63 characters
+                    rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                  - message: must be a name, not an IP address
+                    rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
                 maxItems: 64
                 minItems: 1
                 nullable: true
@@ -222,9 +242,9 @@ spec:
                         type: string
                         x-kubernetes-validations:
                         - message: 'must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~'
-                          rule: self.matches(r'^\s*(/|(/([A-Za-z0-9._~-]|[^\x00-\x7f])+){1,16}/?)\s*$')
+                          rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]._~-]+){1,16}/?)$')
                         - message: must not have . or .. segments
-                          rule: '!self.matches(r''/\.\.?(/|\s*$)'')'
+                          rule: '!self.trim().matches(r''/\.\.?(/|$)'')'
                       pathSuffixMode:
                         default: append
                         description: append matches the prefix and all below it; disabled matches the exact path only.
@@ -238,8 +258,8 @@ spec:
                           maxLength: 128
                           type: string
                           x-kubernetes-validations:
-                          - message: must not be empty
-                            rule: size(self.trim()) > 0
+                          - message: must not be empty or have a control character
+                            rule: size(self.trim()) > 0 && !self.matches(r'\p{Cc}')
                         maxItems: 128
                         nullable: true
                         type: array
@@ -361,17 +381,19 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: must be a path such as /api, with no query or fragment
-                  rule: self.matches(r'^\s*(/[^?#]*)?$')
+                  rule: self.trim().matches(r'^(/[^?#]*)?$')
                 - message: must not have empty, . or .. segments
-                  rule: '!self.matches(r''//|/\.\.?(/|\s*$)'')'
+                  rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                - message: must write a % that starts no escape as %25
+                  rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
               tags:
                 description: Words to find this object by, recorded in the store.
                 items:
                   maxLength: 128
                   type: string
                   x-kubernetes-validations:
-                  - message: must not be empty
-                    rule: size(self.trim()) > 0
+                  - message: must not be empty or have a control character
+                    rule: size(self.trim()) > 0 && !self.matches(r'\p{Cc}')
                 maxItems: 32
                 type: array
               timeout:

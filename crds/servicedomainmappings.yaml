@@ -56,9 +56,9 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: 'must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~'
-                  rule: self.matches(r'^\s*(/|(/([A-Za-z0-9._~-]|[^\x00-\x7f])+){1,16}/?)\s*$')
+                  rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]._~-]+){1,16}/?)$')
                 - message: must not have . or .. segments
-                  rule: '!self.matches(r''/\.\.?(/|\s*$)'')'
+                  rule: '!self.trim().matches(r''/\.\.?(/|$)'')'
               cors:
                 description: Cross-origin access for browsers.
                 nullable: true
@@ -118,13 +118,19 @@ spec:
                 x-kubernetes-validations:
                 - message: allowCredentials needs named origins, not *
                   rule: '!self.allowCredentials || !has(self.allowedOrigins) || !(''*'' in self.allowedOrigins)'
+                - message: allowCredentials needs named methods and headers, not *
+                  rule: '!self.allowCredentials || !((has(self.allowedMethods) && ''*'' in self.allowedMethods) || (has(self.allowedHeaders) && ''*'' in self.allowedHeaders) || (has(self.exposeHeaders) && ''*'' in self.exposeHeaders))'
               domain:
                 description: The domain, such as example.com. Case and a trailing dot are ignored.
                 maxLength: 255
                 type: string
                 x-kubernetes-validations:
                 - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
-                  rule: self.matches(r'^\s*[^\s./:*@?#]+(\.[^\s./:*@?#]+)*\.?\s*$')
+                  rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                - message: must have labels of at most 63 characters
+                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                - message: must be a name, not an IP address
+                  rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
               environment:
                 default: default
                 description: EnvironmentBackends of this namespace and environment apply on this host.
@@ -149,6 +155,8 @@ spec:
                           x-kubernetes-validations:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
                         maxItems: 32
                         type: array
                       set:
@@ -161,6 +169,11 @@ spec:
                         description: Headers to set, replacing any of the same name. Values are delivered as typed.
                         maxProperties: 32
                         type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
                     type: object
                   response:
                     description: Changes to the response that the client gets.
@@ -174,6 +187,8 @@ spec:
                           x-kubernetes-validations:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
                         maxItems: 32
                         type: array
                       set:
@@ -186,6 +201,11 @@ spec:
                         description: Headers to set, replacing any of the same name. Values are delivered as typed.
                         maxProperties: 32
                         type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
                     type: object
                 type: object
               internalPath:
@@ -195,9 +215,11 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: must be a path such as /api, with no query or fragment
-                  rule: self.matches(r'^\s*(/[^?#]*)?$')
+                  rule: self.trim().matches(r'^(/[^?#]*)?$')
                 - message: must not have empty, . or .. segments
-                  rule: '!self.matches(r''//|/\.\.?(/|\s*$)'')'
+                  rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                - message: must write a % that starts no escape as %25
+                  rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
               internalPort:
                 description: The Service's port, as a number.
                 format: int64
@@ -324,7 +346,9 @@ spec:
                 type: string
                 x-kubernetes-validations:
                 - message: must be labels such as api or eu.api, or * for any one label
-                  rule: self.matches(r'^\s*((\*|[^\s./:*@?#]+)(\.[^\s./:*@?#]+)*)?\s*$')
+                  rule: self.trim().matches(r'^((\*|[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*)?$')
+                - message: must have labels of at most 63 characters
+                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
               timeout:
                 description: How long to wait for the response headers, such as 30s; 504 past it. No limit by default.
                 maxLength: 32

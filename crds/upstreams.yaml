@@ -138,6 +138,8 @@ spec:
                 x-kubernetes-validations:
                 - message: allowCredentials needs named origins, not *
                   rule: '!self.allowCredentials || !has(self.allowedOrigins) || !(''*'' in self.allowedOrigins)'
+                - message: allowCredentials needs named methods and headers, not *
+                  rule: '!self.allowCredentials || !((has(self.allowedMethods) && ''*'' in self.allowedMethods) || (has(self.allowedHeaders) && ''*'' in self.allowedHeaders) || (has(self.exposeHeaders) && ''*'' in self.exposeHeaders))'
               enabled:
                 default: true
                 description: When false, the alias answers 503, for all descendants too.
@@ -169,7 +171,11 @@ spec:
                       type: string
                       x-kubernetes-validations:
                       - message: must be an http or https URL such as https://api.example.com/base, with no credentials, query or fragment
-                        rule: self.matches(r'^\s*(?i:https?)://[^\s/?#@]+(/[^\s?#]*)?\s*$')
+                        rule: self.trim().matches(r'^(?i:https?)://(\[[[:xdigit:]:.]+\]|[^\s/?#@:\[\]\\]+)(:(0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?)?(/[^\s?#\\]*)?$')
+                      - message: must not have empty, . or .. segments
+                        rule: '!self.trim().matches(r''[^:]//|/\.\.?(/|$)'')'
+                      - message: must write a % that starts no escape as %25
+                        rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
                     weight:
                       description: This endpoint's share of the requests; 0 sends it none. The default is 1.
                       format: int64
@@ -183,6 +189,9 @@ spec:
                     rule: 'has(self.url) ? !has(self.service) && !has(self.port) : has(self.service) && has(self.port)'
                 maxItems: 64
                 type: array
+                x-kubernetes-validations:
+                - message: give one endpoint a weight, or set enabled to false
+                  rule: size(self) == 0 || self.exists(endpoint, !has(endpoint.weight) || endpoint.weight > 0)
               headers:
                 description: Fixed changes to headers.
                 nullable: true
@@ -199,6 +208,8 @@ spec:
                           x-kubernetes-validations:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
                         maxItems: 32
                         type: array
                       set:
@@ -211,6 +222,11 @@ spec:
                         description: Headers to set, replacing any of the same name. Values are delivered as typed.
                         maxProperties: 32
                         type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
                     type: object
                   response:
                     description: Changes to the response that the client gets.
@@ -224,6 +240,8 @@ spec:
                           x-kubernetes-validations:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
                         maxItems: 32
                         type: array
                       set:
@@ -236,6 +254,11 @@ spec:
                         description: Headers to set, replacing any of the same name. Values are delivered as typed.
                         maxProperties: 32
                         type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
                     type: object
                 type: object
               healthCheck:
@@ -256,12 +279,17 @@ spec:
                     type: string
                     x-kubernetes-validations:
                     - message: must be a path such as /api, with no query or fragment
-                      rule: self.matches(r'^\s*(/[^?#]*)?$')
+                      rule: self.trim().matches(r'^(/[^?#]*)?$')
                     - message: must not have empty, . or .. segments
-                      rule: '!self.matches(r''//|/\.\.?(/|\s*$)'')'
+                      rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                    - message: must write a % that starts no escape as %25
+                      rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
                 required:
                 - path
                 type: object
+                x-kubernetes-validations:
+                - message: interval must be 100ms or more
+                  rule: duration(self.interval) >= duration('100ms')
               plugins:
                 description: Guards and transforms to run on each request.
                 nullable: true
@@ -354,8 +382,8 @@ spec:
                   maxLength: 128
                   type: string
                   x-kubernetes-validations:
-                  - message: must not be empty
-                    rule: size(self.trim()) > 0
+                  - message: must not be empty or have a control character
+                    rule: size(self.trim()) > 0 && !self.matches(r'\p{Cc}')
                 maxItems: 32
                 type: array
               timeout:

@@ -60,6 +60,7 @@ pub struct HeaderChanges {
     /// Headers to set, replacing any of the same name. Values are delivered as typed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(with = "BTreeMap<String, rules::HeaderValue>", extend("maxProperties" = 32))]
+    #[schemars(extend("x-kubernetes-validations" = rules::header_keys()))]
     pub set: BTreeMap<String, String>,
     /// Headers to remove.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -73,6 +74,9 @@ pub struct HeaderChanges {
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "!self.allowCredentials || !has(self.allowedOrigins) || !('*' in self.allowedOrigins)",
     "message": "allowCredentials needs named origins, not *",
+}, {
+    "rule": "!self.allowCredentials || !((has(self.allowedMethods) && '*' in self.allowedMethods) || (has(self.allowedHeaders) && '*' in self.allowedHeaders) || (has(self.exposeHeaders) && '*' in self.exposeHeaders))",
+    "message": "allowCredentials needs named methods and headers, not *",
 }]))]
 pub struct Cors {
     /// Origins that may call: https://app.example.com, https://*.example.com, or * for all.

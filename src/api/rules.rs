@@ -29,50 +29,68 @@ macro_rules! string_schema {
     };
 }
 
+/// One label of a host name. What is not ASCII is left to `validate`.
+const LABEL: &str = "[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*";
+const SEGMENT: &str = "/[[:alnum:][:^ascii:]._~-]+";
+const PORT: &str = "0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])";
+const SHORT_LABELS: (&str, &str) = ("!self.matches(r'[[:alnum:]-]{64}')", "must have labels of at most 63 characters");
+const NO_ADDRESS: (&str, &str) = (r"!self.trim().matches(r'(^|\.)[0-9]+\.?$')", "must be a name, not an IP address");
+const WHOLE_ESCAPES: (&str, &str) =
+    ("!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')", "must write a % that starts no escape as %25");
+const MANAGED_HEADER: &str = "^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|\
+    proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|\
+    x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$";
+
 string_schema!(
     DomainName,
     255,
     (
-        r"self.matches(r'^\s*[^\s./:*@?#]+(\.[^\s./:*@?#]+)*\.?\s*$')",
+        format!(r"self.trim().matches(r'^{LABEL}(\.{LABEL})*\.?$')"),
         "must be a bare domain name such as example.com, with no scheme, port, path or wildcard"
     ),
+    (SHORT_LABELS.0, SHORT_LABELS.1),
+    (NO_ADDRESS.0, NO_ADDRESS.1),
 );
 string_schema!(
     HostName,
     255,
     (
-        r"self.matches(r'^\s*(\*\.)?[^\s./:*@?#]+(\.[^\s./:*@?#]+)*\.?\s*$')",
+        format!(r"self.trim().matches(r'^(\*\.)?{LABEL}(\.{LABEL})*\.?$')"),
         "must be a bare host name such as api.example.com or *.example.com, with no scheme, port or path"
     ),
+    (SHORT_LABELS.0, SHORT_LABELS.1),
+    (NO_ADDRESS.0, NO_ADDRESS.1),
 );
 string_schema!(
     Subdomain,
     255,
     (
-        r"self.matches(r'^\s*((\*|[^\s./:*@?#]+)(\.[^\s./:*@?#]+)*)?\s*$')",
+        format!(r"self.trim().matches(r'^((\*|{LABEL})(\.{LABEL})*)?$')"),
         "must be labels such as api or eu.api, or * for any one label"
     ),
+    (SHORT_LABELS.0, SHORT_LABELS.1),
 );
 string_schema!(
     Prefix,
     256,
     (
-        r"self.matches(r'^\s*(/|(/([A-Za-z0-9._~-]|[^\x00-\x7f])+){1,16}/?)\s*$')",
+        format!("self.trim().matches(r'^(/|({SEGMENT}){{1,16}}/?)$')"),
         "must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~"
     ),
-    (r"!self.matches(r'/\.\.?(/|\s*$)')", "must not have . or .. segments"),
+    (r"!self.trim().matches(r'/\.\.?(/|$)')", "must not have . or .. segments"),
 );
 string_schema!(
     BackendPath,
     255,
-    (r"self.matches(r'^\s*(/[^?#]*)?$')", "must be a path such as /api, with no query or fragment"),
-    (r"!self.matches(r'//|/\.\.?(/|\s*$)')", "must not have empty, . or .. segments"),
+    (r"self.trim().matches(r'^(/[^?#]*)?$')", "must be a path such as /api, with no query or fragment"),
+    (r"!self.trim().matches(r'//|/\.\.?(/|$)')", "must not have empty, . or .. segments"),
+    (WHOLE_ESCAPES.0, WHOLE_ESCAPES.1),
 );
 string_schema!(
     StarPrefix,
     320,
     (
-        r"self.matches(r'^\s*(/([A-Za-z0-9._~-]|[^\x00-\x7f])+){1,16}/\*\s*$') && !self.contains('..')",
+        format!(r"self.trim().matches(r'^({SEGMENT}){{1,16}}/\*$') && !self.contains('..') && !self.contains('/./')"),
         "must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~, ending in /*"
     ),
     ("size(self.trim()) <= 256", "must have at most 256 characters"),
@@ -81,9 +99,13 @@ string_schema!(
     Url,
     2048,
     (
-        r"self.matches(r'^\s*(?i:https?)://[^\s/?#@]+(/[^\s?#]*)?\s*$')",
+        format!(
+            r"self.trim().matches(r'^(?i:https?)://(\[[[:xdigit:]:.]+\]|[^\s/?#@:\[\]\\]+)(:({PORT})?)?(/[^\s?#\\]*)?$')"
+        ),
         "must be an http or https URL such as https://api.example.com/base, with no credentials, query or fragment"
     ),
+    (r"!self.trim().matches(r'[^:]//|/\.\.?(/|$)')", "must not have empty, . or .. segments"),
+    (WHOLE_ESCAPES.0, WHOLE_ESCAPES.1),
 );
 string_schema!(
     Duration,
@@ -113,6 +135,7 @@ string_schema!(
     HeaderName,
     128,
     (r"self.matches(r'^[A-Za-z0-9_-]+$')", "must be a header name of letters, digits, - and _"),
+    (format!("!self.matches(r'{MANAGED_HEADER}')"), "must not be a header that the gateway manages, such as Host"),
 );
 string_schema!(
     HeaderNameOrAny,
@@ -127,7 +150,11 @@ string_schema!(
         "must be * or an origin such as https://app.example.com or https://*.example.com, with no path"
     ),
 );
-string_schema!(Word, 128, ("size(self.trim()) > 0", "must not be empty"));
+string_schema!(
+    Word,
+    128,
+    (r"size(self.trim()) > 0 && !self.matches(r'\p{Cc}')", "must not be empty or have a control character")
+);
 string_schema!(
     GrpcName,
     120,
@@ -139,6 +166,17 @@ string_schema!(
 #[schemars(inline)]
 #[expect(dead_code, reason = "only its schema is used")]
 pub struct HeaderValue(#[schemars(length(min = 1, max = 4096), pattern(r"^[^\x00-\x08\x0a-\x1f\x7f]*$"))] String);
+
+/// The rules of [`HeaderName`], for the keys of a map.
+pub fn header_keys() -> serde_json::Value {
+    serde_json::json!([{
+        "rule": "self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))",
+        "message": "must have header names of letters, digits, - and _",
+    }, {
+        "rule": format!("self.all(name, !name.matches(r'{MANAGED_HEADER}'))"),
+        "message": "must not have a header that the gateway manages, such as Host",
+    }])
+}
 
 /// An object whose fields the API server keeps as they are.
 pub fn free_form(_: &mut SchemaGenerator) -> Schema {

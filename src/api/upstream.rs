@@ -25,7 +25,10 @@ pub struct UpstreamSpec {
     pub enabled: bool,
     /// Where requests go, balanced by weight. Leave out to keep those of the ancestor's Upstream with this alias.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 64))]
+    #[schemars(length(max = 64), extend("x-kubernetes-validations" = [{
+        "rule": "size(self) == 0 || self.exists(endpoint, !has(endpoint.weight) || endpoint.weight > 0)",
+        "message": "give one endpoint a weight, or set enabled to false",
+    }]))]
     pub endpoints: Vec<Endpoint>,
     /// Takes endpoints out while they fail a periodic GET.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -91,6 +94,10 @@ pub struct Endpoint {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "duration(self.interval) >= duration('100ms')",
+    "message": "interval must be 100ms or more",
+}]))]
 pub struct HealthCheck {
     /// The path to GET on each endpoint. A 2xx answer is healthy.
     #[schemars(with = "rules::BackendPath")]

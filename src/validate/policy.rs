@@ -147,7 +147,7 @@ fn cors(spec: &api::Cors, faults: &mut Faults) -> Cors {
     Cors {
         origins,
         methods: faults
-            .list("cors.allowedMethods", &spec.allowed_methods, (32, 128), |text| token(&text.to_uppercase())),
+            .list("cors.allowedMethods", &spec.allowed_methods, (32, 128), |text| token(&text.to_ascii_uppercase())),
         headers: faults.list("cors.allowedHeaders", &spec.allowed_headers, (64, 128), token),
         expose: faults.list("cors.exposeHeaders", &spec.expose_headers, (64, 128), token),
         credentials: spec.allow_credentials,

@@ -228,3 +228,38 @@ fn no_text_in_any_field_panics() {
         }
     }
 }
+
+#[test]
+fn the_crds_refuse_exactly_the_headers_that_are_managed() {
+    let names = crate::model::MANAGED_HEADERS.join("|").to_lowercase();
+    assert!(crate::api::crds_yaml().unwrap().contains(&format!("(?i:{names}|x-pointsman-.*)")));
+}
+
+#[test]
+fn faults_of_shape_and_of_value_are_found_together_and_each_once() {
+    let spec =
+        json!({"domain": "https://a.test", "servce": "web", "internalPort": "80", "plugins": ["auth"], "tls": {}});
+    let mut fields: Vec<_> = faults(Kind::ServiceDomainMapping, spec)
+        .iter()
+        .map(|fault| fault.split(':').next().unwrap().to_owned())
+        .collect();
+    fields.sort();
+    assert_eq!(fields, ["spec.domain", "spec.internalPort", "spec.plugins", "spec.servce", "spec.tls.secretName"]);
+}
+
+#[test]
+fn a_mistyped_field_brings_no_fault_to_the_fields_that_depend_on_it() {
+    let route =
+        |hosts: &str| json!({"upstream": "a", hosts: "a.test", "tls": {"secretName": "a"}, "match": {"http": {}}});
+    assert_one_fault(Kind::Route, route("hosts"), "spec.hosts", "write a list");
+    assert_one_fault(Kind::Route, route("host"), "spec.host", "did you mean \"hosts\"");
+    let endpoint = json!({"endpoints": [{"service": "web", "prot": 80}]});
+    assert_one_fault(Kind::Upstream, endpoint, "spec.endpoints[0].prot", "did you mean \"port\"");
+}
+
+#[test]
+fn text_in_the_wrong_place_is_not_repeated() {
+    let spec = json!({"auth": "hunter2", "headers": {"request": {"set": ["Authorization: hunter2"]}}});
+    let found = faults(Kind::Upstream, spec);
+    assert!(found.len() == 2 && !found.concat().contains("hunter2"), "{found:?}");
+}

@@ -52,11 +52,11 @@ async fn a_refused_edit_leaves_the_last_accepted_spec_serving_also_after_a_resta
     ns.put("Route", "edited", route(&host, "/old")).await;
     ns.programmed("route/edited").await;
     let mut edit = route(&host, "/new");
-    edit["headers"] = json!({"request": {"set": {"Host": "other"}}});
+    edit["headers"] = json!({"request": {"set": {"X-Team": "a"}, "remove": ["x-team"]}});
     ns.put("Route", "edited", edit).await;
     let accepted = ns.wait("route/edited", "Accepted=False/Invalid").await;
     assert!(
-        message(&accepted).starts_with("spec.headers.request.set.Host: ")
+        message(&accepted).starts_with("spec.headers.request.set.X-Team: ")
             && message(&accepted).contains("(generation 1) is still being served")
     );
     ns.wait("route/edited", "Stalled=True/Invalid").await;
