@@ -61,7 +61,7 @@ pub use namespace::{Namespace, condition};
 pub use operator::{ADMIN_KEY, Metrics, Operator};
 pub use pebble::Pebble;
 pub use ports::{free_address, free_port};
-pub use process::{Launch, Process, part, pointsman, repository, scratch_dir};
+pub use process::{Launch, Process, binary, part, pointsman, repository, scratch_dir, use_binary};
 pub use serde_json::{Value, json};
 pub use stack::{SYSTEM_NAMESPACE, Stack, StackBuilder, private_slot};
 pub use wait::{eventually, eventually_within};

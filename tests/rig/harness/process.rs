@@ -12,7 +12,7 @@ use std::{
     },
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Output, Stdio},
-    sync::{LazyLock, Mutex},
+    sync::{LazyLock, Mutex, OnceLock},
 };
 
 use super::{eventually, unique};
@@ -87,9 +87,20 @@ pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
+static OTHER_BINARY: OnceLock<PathBuf> = OnceLock::new();
+
+/// In place of the one that Cargo built.
+pub fn use_binary(path: PathBuf) {
+    OTHER_BINARY.set(path).unwrap();
+}
+
 /// The binary under test.
+pub fn binary() -> &'static Path {
+    OTHER_BINARY.get().map_or(Path::new(env!("CARGO_BIN_EXE_pointsman")), PathBuf::as_path)
+}
+
 pub fn pointsman() -> Launch {
-    Launch::new("pointsman", env!("CARGO_BIN_EXE_pointsman"))
+    Launch::new("pointsman", binary())
 }
 
 /// Where a program of the rig is. A missing one fails the test with the command that installs it.

@@ -1,0 +1,105 @@
+//! How the time and memory of `check` and `render` grow with the routes.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use crate::harness::{Launch, binary, scratch_dir};
+use crate::measure::median;
+use crate::progress;
+use crate::workload::{OURS, Workload, host, object};
+
+const COMMANDS: [&str; 3] = ["check", "render --engine traefik", "render --engine caddy"];
+const TENANTS: usize = 1000;
+const UPSTREAMS: usize = 50;
+/// Prints a command's milliseconds and peak MiB. The standard library cannot ask for a child's peak memory.
+const TIMER: &str = "import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True, timeout=300)
+print((time.perf_counter() - start) * 1000, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)";
+
+pub struct Growth {
+    pub shape: &'static str,
+    pub command: &'static str,
+    /// For each size: it, milliseconds, and MiB.
+    pub points: Vec<(u32, f64, f64)>,
+}
+
+pub async fn run(sizes: &[u32]) -> Vec<Growth> {
+    type Shape = (&'static str, fn(usize) -> Vec<Value>);
+    let shapes: [Shape; 3] =
+        [("10 on each host", spread), ("all on one host", one_host), ("1,000 tenants inherit 50 Upstreams", inherited)];
+    let file = scratch_dir("offline").join("routes.yaml");
+    let mut all = Vec::new();
+    for (shape, make) in shapes {
+        progress(format!("check and render: {shape}"));
+        let mut growth = COMMANDS.map(|command| Growth { shape, command, points: Vec::new() });
+        for &size in sizes {
+            let documents = make(size as usize)
+                .into_iter()
+                .map(|object| format!("---\n{}", serde_yaml::to_string(&object).unwrap()));
+            std::fs::write(&file, documents.collect::<String>()).unwrap();
+            for growth in &mut growth {
+                let (time, memory) = measure(growth.command, &file, if size <= 10_000 { 3 } else { 1 }).await;
+                growth.points.push((size, time, memory));
+            }
+        }
+        all.extend(growth);
+    }
+    all
+}
+
+async fn measure(command: &str, file: &Path, runs: usize) -> (f64, f64) {
+    let timed = Launch::new("pointsman", "python3").args(["-c", TIMER]).arg(binary()).args(command.split(' '));
+    let timed = timed.args(["--trusted-domains", "test", "-f"]).arg(file);
+    let (mut times, mut memories) = (Vec::new(), Vec::new());
+    for _ in 0..runs {
+        let output = timed.run().await;
+        let (time, memory) = output.trim().split_once(' ').unwrap();
+        times.push(time.parse().unwrap());
+        memories.push(memory.parse().unwrap());
+    }
+    (median(times).unwrap(), median(memories).unwrap())
+}
+
+fn spread(size: usize) -> Vec<Value> {
+    let workload = Workload::new(size, 80);
+    workload.routes.iter().map(|route| workload.mapping(route)).chain(workload.tenants()).collect()
+}
+
+fn route(namespace: &str, at: usize, host: &str, upstream: &str) -> Value {
+    let spec = json!({"upstream": upstream, "hosts": [host], "match": {"http": {"pathPrefix": format!("/p{at}")}}, "replacePrefix": "/internal"});
+    object(OURS, "Route", Some(namespace), &format!("route-{at}"), spec)
+}
+
+fn one_host(size: usize) -> Vec<Value> {
+    let upstream =
+        object(OURS, "Upstream", Some("team"), "backend", json!({"endpoints": [{"service": "backend", "port": 80}]}));
+    (0..size).map(|at| route("team", at, "one.test", "backend")).chain([upstream]).collect()
+}
+
+/// The root shares each Upstream's credential, limit and plugin, and an egress route to it.
+fn inherited(size: usize) -> Vec<Value> {
+    let tenants = (0..TENANTS).map(|at| object(OURS, "Tenant", None, &format!("team-{at}"), json!({"parent": "root"})));
+    let shared = (0..UPSTREAMS).flat_map(|at| {
+        let name = format!("vendor-{at}");
+        let upstream = json!({
+            "endpoints": [{"url": format!("https://{name}.example")}],
+            "auth": {"sharing": "inherit", "ref": "bearer", "config": {"secretRef": {"name": name, "key": "token"}}},
+            "rateLimit": {"sharing": "enforce", "rate": 100},
+            "plugins": {"sharing": "inherit", "items": [{"ref": "request-id"}]},
+        });
+        let egress = json!({"upstream": name, "match": {"http": {}}});
+        [object(OURS, "Upstream", Some("root"), &name, upstream), object(OURS, "Route", Some("root"), &name, egress)]
+    });
+    let routes = (0..size).map(|at| {
+        let (tenant, turn) = (at % TENANTS, at / TENANTS);
+        route(
+            &format!("team-{tenant}"),
+            at,
+            &host(tenant + turn / 10 * TENANTS),
+            &format!("vendor-{}", (tenant + turn) % UPSTREAMS),
+        )
+    });
+    tenants.chain(shared).chain(routes).collect()
+}
