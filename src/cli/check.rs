@@ -19,7 +19,7 @@ pub struct Check {
     files: Vec<PathBuf>,
     #[command(flatten)]
     namespace: NamespaceFlag,
-    /// Exit with 1 on warnings too
+    /// Also exit with 1 on warnings, and on input with no Pointsman object
     #[arg(long, env = "POINTSMAN_STRICT", value_parser = BoolishValueParser::new())]
     strict: bool,
     /// Lay the files over the cluster's objects
@@ -62,11 +62,9 @@ impl Check {
         } else {
             all_findings(&manifests, files, &manifests.world.compile(&settings), None)
         };
-        if manifests.origins.is_empty() {
-            output::note("the input holds no Pointsman object");
-        }
         self.print(&findings, manifests.origins.len())?;
-        Ok(output::exit_code(findings.iter().any(|finding| self.strict || finding.is_error())))
+        let is_doubtful = !findings.is_empty() || manifests.origins.is_empty();
+        Ok(output::exit_code(findings.iter().any(Finding::is_error) || (self.strict && is_doubtful)))
     }
 
     fn print(&self, findings: &[Finding], objects: usize) -> std::io::Result<()> {

@@ -59,6 +59,7 @@ impl Diff {
         let read = |paths: &[PathBuf]| Manifests::read(paths, &self.namespace.namespace);
         let (overlay, new) = match (self.sides.as_slice(), self.files.as_slice()) {
             ([old, new], []) if !self.cluster => {
+                ensure!(!self.prune, "what NEW lacks is always taken to be deleted; leave --prune out");
                 ensure!(old != Path::new("-") || new != old, "only one of OLD and NEW can be standard input");
                 let (old, new) = (read(std::slice::from_ref(old))?, read(std::slice::from_ref(new))?);
                 (between(&old, &new, &settings), new)
@@ -76,7 +77,9 @@ impl Diff {
             Format::Json => output::json(&WithFindings { report: &report, findings: &findings })?,
             Format::Text => output::styled(|out| write_text(out, &report))?,
         }
-        Ok(output::exit_code(!report.is_empty() || !findings.is_empty()))
+        let is_refused =
+            review::adds_a_problem(&overlay.before, &overlay.after) || new.findings.iter().any(Finding::is_error);
+        Ok(output::exit_code(!report.is_empty() || is_refused))
     }
 
     fn against_cluster(&self, files: Manifests, settings: Settings) -> anyhow::Result<(Overlay, Manifests)> {

@@ -84,7 +84,11 @@ impl Cluster {
         };
         let found = maps.list(&ListParams::default().labels(&format!("{BUNDLE_LABEL}=index"))).await;
         let found = found.map_err(|error| {
-            if has_code(&error, 403) { anyhow!("you may not list ConfigMaps there") } else { error.into() }
+            if has_code(&error, 403) {
+                anyhow!("give --operator-namespace, and have leave to list ConfigMaps there")
+            } else {
+                error.into()
+            }
         })?;
         let namespaces: BTreeSet<_> = found.iter().filter_map(|map| map.metadata.namespace.as_deref()).collect();
         // Any tenant can label a ConfigMap, so none is picked from several.

@@ -26,10 +26,7 @@ pub fn findings(
     let mut suggestions = 0..MAX_SUGGESTIONS;
     for (key, verdict) in &compiled.verdicts {
         let origin = manifests.origins.get(key);
-        let is_new = |problem: &&Problem| {
-            let earlier = before.and_then(|before| before.verdicts.get(key));
-            origin.is_some() || earlier.is_none_or(|earlier| problems(earlier).all(|known| known != *problem))
-        };
+        let is_new = |problem: &&Problem| origin.is_some() || before.is_none_or(|before| !has(before, key, problem));
         let errors = problems(verdict).filter(is_new).map(|problem| (Severity::Error, problem));
         let warnings = verdict.warnings.iter().filter(|_| origin.is_some()).map(|problem| (Severity::Warning, problem));
         for (severity, problem) in errors.chain(warnings) {
@@ -70,6 +67,14 @@ pub fn report_aside(findings: &[Finding]) -> bool {
         output::note(&format!("pointsman check lists all {} warnings", warnings.len()));
     }
     !errors.is_empty()
+}
+
+pub fn adds_a_problem(before: &Compiled, after: &Compiled) -> bool {
+    after.verdicts.iter().any(|(key, verdict)| problems(verdict).any(|problem| !has(before, key, problem)))
+}
+
+fn has(compiled: &Compiled, key: &ObjectKey, problem: &Problem) -> bool {
+    compiled.verdicts.get(key).is_some_and(|verdict| problems(verdict).any(|known| known == problem))
 }
 
 fn problems(verdict: &Verdict) -> impl Iterator<Item = &Problem> {

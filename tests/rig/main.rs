@@ -2,6 +2,7 @@
 
 pub mod harness;
 
+mod cli;
 mod demo;
 mod operator;
 mod parity;

@@ -55,10 +55,13 @@ impl<'a> Rest<'a> {
         let (name, rest) = self.0.split_once('(')?;
         let name = Some(name.trim()).filter(|name| !name.is_empty() && name.chars().all(char::is_alphabetic))?;
         self.0 = rest;
-        // In version 2, several arguments are alternatives.
+        // In version 2, several hosts, paths or methods are alternatives.
         let mut terms = vec![vec![(name, self.argument()?)]];
         while terms.len() <= MAX_TERMS && self.eat(",") {
             terms.push(vec![(name, self.argument()?)]);
+        }
+        if !["Host", "Path", "PathPrefix", "Method"].contains(&name) {
+            terms.truncate(1);
         }
         self.eat(")").then_some(terms)
     }

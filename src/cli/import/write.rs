@@ -41,7 +41,8 @@ pub fn objects(mut plans: Vec<Plan<'_>>, world: World, settings: &Settings, find
             i32::from(has_rival) * (2 * i32::from(plan.exact.is_some()) + i32::from(!plan.methods.is_empty()));
         let upstream =
             written.upstream(&plan.original.namespace, plan.upstream.clone().unwrap_or_else(closed_upstream));
-        let name = format!("{}{}", plan.original.name, plan.path.as_str());
+        let repeats_name = plan.original.name.ends_with(plan.path.as_str().trim_start_matches('/'));
+        let name = format!("{}{}", plan.original.name, if repeats_name { "" } else { plan.path.as_str() });
         let route =
             written.add(Kind::Route, &plan.original.namespace, &name, route_spec(plan, &upstream.name, priority));
         for (loss, field, why) in &plan.losses {
@@ -118,7 +119,6 @@ fn drop_what_is_refused(plan: &mut Plan<'_>) {
     }
     for fault in faults(Kind::Route, &route_spec(plan, "any", 0)) {
         let block = fault.field.split(['.', '[']).nth(1).unwrap_or_default();
-        // Removing a request header can be what keeps a client from forging it.
         let loss = match block {
             "headers" if drop_header(plan, &fault) => Loss::Detail,
             "cors" | "rateLimit" | "timeout" => Loss::Detail,

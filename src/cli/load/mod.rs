@@ -46,6 +46,10 @@ impl Manifests {
         let (mut manifests, mut reader) = (Self::new(namespace), Reader::default());
         reader.paths(paths, &mut |document| manifests.add(document))?;
         manifests.findings.extend(reader.finish()?);
+        if manifests.origins.is_empty() {
+            let names: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
+            super::output::note(&format!("there is no Pointsman object in {}", names.join(", ")));
+        }
         Ok(manifests)
     }
 
@@ -104,3 +108,6 @@ pub fn name_of(object: &Value, default_namespace: &str) -> (Name, Name) {
     let text = |field: &str| object["metadata"][field].as_str().filter(|text| !text.is_empty());
     (text("namespace").unwrap_or(default_namespace).into(), text("name").unwrap_or_default().into())
 }
+
+#[cfg(test)]
+mod tests;

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, collections::HashMap, rc::Rc};
 
 use serde_json::{Value, value::RawValue};
-use serde_saphyr::granit_parser::{Event, Options, Parser, ScalarStyle, Tag};
+use serde_saphyr::granit_parser::{ErrorKind, Event, Options, Parser, ScalarStyle, ScanError, Tag};
 
 use super::scalar;
 
@@ -87,12 +87,11 @@ fn read_stream<'a>(
     let line_of = |line: usize| u32::try_from(lines_before + line).unwrap_or(u32::MAX);
     let mut options = Options::default();
     options.emit_comments = false;
+    options.flow_nesting_limit = MAX_DEPTH;
     let mut tree = Tree::default();
     for event in Parser::new_from_str_with_options(text, options) {
-        let (event, span) = event.map_err(|error| SyntaxError {
-            line: line_of(error.marker().line()),
-            message: format!("is not YAML or JSON at column {}: {}", error.marker().col() + 1, error.info()),
-        })?;
+        let (event, span) = event
+            .map_err(|error| SyntaxError { line: line_of(error.marker().line()), message: explain(&error, text) })?;
         let line = line_of(span.start.line());
         if let Some(document) = tree.take(event, line, alias_bytes).map_err(|message| SyntaxError { line, message })? {
             tree = Tree::default();
@@ -102,6 +101,31 @@ fn read_stream<'a>(
         }
     }
     Ok(())
+}
+
+fn too_deep() -> String {
+    format!("is nested more than {MAX_DEPTH} deep; flatten it")
+}
+
+/// The parser often stops a line after the slip, and its words seldom name it.
+fn explain(error: &ScanError, text: &str) -> String {
+    if matches!(error.kind(), ErrorKind::RecursionLimitExceeded) {
+        return too_deep();
+    }
+    let near = (1..).zip(text.lines()).skip(error.marker().line().saturating_sub(2)).take(2);
+    let mut hints = near.filter_map(|(number, line): (usize, _)| {
+        Some(match line.trim_start_matches(' ') {
+            line if line.contains('\u{a0}') => format!("; line {number} has a no-break space, so type a plain one"),
+            line if line.starts_with("```") => format!("; remove the Markdown fence on line {number}"),
+            line if line.starts_with("<<<<<<<") => format!("; resolve the merge conflict on line {number}"),
+            line if line.starts_with("//") => format!("; remove the // comment on line {number}"),
+            line if line.starts_with('\t') => format!("; indent line {number} with spaces"),
+            line if line.contains("{{") => "; if this is a template, render it first".into(),
+            _ => return None,
+        })
+    });
+    let hint = hints.next().unwrap_or_default();
+    format!("is not YAML or JSON at column {}: {}{hint}", error.marker().col() + 1, error.info())
 }
 
 /// A node, with its size and depth once its aliases are read out.
@@ -175,7 +199,7 @@ impl<'a> Tree<'a> {
 
     fn check_limits(&self, depth_below: usize) -> Result<(), String> {
         if self.open.len() + depth_below > MAX_DEPTH {
-            Err(format!("is nested more than {MAX_DEPTH} deep; flatten it"))
+            Err(too_deep())
         } else if self.values > MAX_VALUES {
             Err(format!("has more than {MAX_VALUES} values in one document; split it with ---"))
         } else {

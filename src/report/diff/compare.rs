@@ -186,7 +186,7 @@ impl Comparison<'_> {
     fn differences(&self, before: &Served<'_>, after: &Served<'_>) -> Vec<String> {
         let mut sentences = Vec::new();
         let [was, is] = [before, after].map(|served| outcome(&served.action));
-        sentences.extend((was != is).then(|| format!("{is} (before, it {was})")));
+        sentences.extend((was != is).then(|| format!("{is} (until now it {was})")));
         let aspects = aspects(before).into_iter().zip(aspects(after)).filter(|(was, is)| was != is);
         sentences.extend(aspects.map(|((aspect, was), (_, is))| format!("{aspect}: {is} (was {was})")));
         let (Some(was), Some(is)) = (before.action.forward(), after.action.forward()) else { return sentences };

@@ -1,0 +1,133 @@
+use clap::CommandFactory;
+
+use super::finding::Finding;
+use super::load::Manifests;
+use super::{Cli, check, diff};
+use crate::compile::Settings;
+
+fn settings() -> Settings {
+    Settings { trusted_domains: vec!["test".into()], ..Settings::default() }
+}
+
+/// One object a line: `Kind namespace/name spec`.
+pub fn manifests(lines: &str) -> String {
+    let objects = lines.lines().map(str::trim).filter(|line| !line.is_empty()).map(|line| {
+        let [kind, name, spec] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
+        let (namespace, name) = name.split_once('/').unwrap_or(("", name));
+        format!("--- {{apiVersion: pointsman.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}, namespace: '{namespace}'}}, spec: {spec}}}\n")
+    });
+    objects.collect()
+}
+
+fn findings(text: &str) -> Vec<Finding> {
+    let manifests = Manifests::parse(text).unwrap();
+    check::all_findings(&manifests, &manifests.world.snapshot, &manifests.world.compile(&settings()), None)
+}
+
+fn printed(findings: &[Finding], write: fn(&Finding, &mut dyn std::io::Write) -> std::io::Result<()>) -> String {
+    let mut out = anstream::StripStream::new(Vec::new());
+    findings.iter().for_each(|finding| write(finding, &mut out).unwrap());
+    String::from_utf8(out.into_inner()).unwrap()
+}
+
+const AS_TYPED: &str = "apiVersion: pointsman.dev/v1alpha1
+kind: ServiceDomainMapping
+metadata:
+  name: web
+spec:
+  domain: https://example.test/
+  servce: web
+  internalPort: \"80\"
+  plugins: [auth]
+";
+
+#[test]
+fn every_slip_is_shown_at_once_with_its_line_and_its_fix() {
+    let expected = r#"<text>:6: error[Invalid] ServiceDomainMapping default/web: spec.domain: "https://example.test/" has a scheme, port or path; write the bare name, such as example.test
+     6 |   domain: https://example.test/
+<text>:7: error[Invalid] ServiceDomainMapping default/web: spec.servce: is not a field; did you mean "service"?
+     7 |   servce: web
+<text>:8: error[Invalid] ServiceDomainMapping default/web: spec.internalPort: "80" is text; write the number without quotes: 80
+     8 |   internalPort: "80"
+<text>:9: error[Invalid] ServiceDomainMapping default/web: spec.plugins: is a list; write a map, such as {items: [{ref: ...}]}
+     9 |   plugins: [auth]
+"#;
+    assert_eq!(printed(&findings(AS_TYPED), Finding::write_text), expected);
+}
+
+#[test]
+fn a_github_annotation_stays_on_one_line() {
+    let found = findings(&AS_TYPED.replace("name: web", "name: \"100%\\n::notice::x\""));
+    let annotations = printed(&found, Finding::write_github);
+    assert_eq!(annotations.lines().count(), found.len());
+    assert!(
+        annotations.starts_with("::error file=<text>,line=4,title=Invalid::ServiceDomainMapping default/100%25%0A"),
+        "{annotations}"
+    );
+}
+
+#[test]
+fn a_snippet_shows_no_credential() {
+    let found = findings(
+        "apiVersion: pointsman.dev/v1alpha1\nkind: Upstream\nmetadata: {name: a}\nspec:
+  endpoints:
+    - url: https://user:hunter2@example.com
+  headers:
+    request:
+      set:
+        Bad Name: hunter2
+    response: {remove: [a b], set: {X-Key: hunter2}}
+  auth: hunter2",
+    );
+    let text = printed(&found, Finding::write_text);
+    assert!(found.len() == 4 && !text.contains("hunter2"), "{text}");
+}
+
+#[test]
+fn only_a_route_that_no_request_reaches_is_called_shadowed() {
+    let route = |name: &str, host: &str, priority: i32, http: &str| {
+        format!(
+            "Route a/{name} {{upstream: web, hosts: [{host}.test], priority: {priority}, match: {{http: {{pathPrefix: /x, {http}}}}}}}\n"
+        )
+    };
+    let lines = [
+        "Upstream a/web {endpoints: [{service: web, port: 80}]}\n".into(),
+        route("over", "a", 1, ""),
+        route("hidden-exact", "a", 0, "pathSuffixMode: disabled"),
+        route("exact", "b", 1, "pathSuffixMode: disabled"),
+        route("keeps-the-rest", "b", 0, ""),
+        route("get", "c", 2, "methods: [GET]"),
+        route("put", "c", 2, "methods: [PUT]"),
+        route("hidden-by-two", "c", 1, "methods: [GET, PUT]"),
+        route("keeps-other-methods", "c", 0, ""),
+        "Route a/egress {upstream: web, priority: 1, match: {http: {}}}\nRoute a/hidden-egress {upstream: web, match: {http: {}}}".into(),
+    ];
+    let found: Vec<_> = findings(&manifests(&lines.concat()))
+        .into_iter()
+        .map(|finding| format!("{} {}", finding.reason, finding.name))
+        .collect();
+    assert_eq!(found, ["Shadowed hidden-exact", "Shadowed hidden-by-two", "Shadowed hidden-egress"]);
+}
+
+#[test]
+fn in_a_diff_what_was_served_keeps_its_claim_and_its_last_accepted_spec() {
+    let mapping = |name: &str, port: i32| {
+        format!("ServiceDomainMapping {name}/web {{domain: a.test, service: web, internalPort: {port}}}\n")
+    };
+    let read = |lines: String| Manifests::parse(&manifests(&lines)).unwrap();
+    let overlay =
+        diff::between(&read(mapping("z", 80)), &read([mapping("a", 80), mapping("z", 0)].concat()), &settings());
+    assert_eq!(overlay.before.table, overlay.after.table);
+    assert!(overlay.after.verdicts.values().all(|verdict| !verdict.refused.is_empty()));
+}
+
+#[test]
+fn every_flag_has_a_variable() {
+    Cli::command().debug_assert();
+    for command in Cli::command().get_subcommands() {
+        for flag in command.get_arguments().filter(|flag| !flag.is_positional()) {
+            let variable = flag.get_env().unwrap_or_default().to_string_lossy();
+            assert!(variable.starts_with("POINTSMAN_"), "{} --{}", command.get_name(), flag.get_id());
+        }
+    }
+}
