@@ -2,6 +2,7 @@
 
 mod caddy;
 mod layout;
+mod paths;
 mod traefik;
 mod tree;
 pub mod wire;

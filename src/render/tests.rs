@@ -1,7 +1,10 @@
+use serde_json::json;
+
 use super::tree::{Node, nest};
 use super::*;
 use crate::cli::compile_yaml;
-use crate::compile::Settings;
+use crate::compile::{Settings, tests::Cluster};
+use crate::model::{Kind, RequestTarget, Rule};
 
 pub fn frontend() -> Frontend {
     Frontend {
@@ -80,4 +83,32 @@ fn nesting_keeps_every_name_under_its_own_prefix_and_no_scan_is_long() {
     let mut found = Vec::new();
     walk(&nest(&names.iter().map(|name| (name.as_str(), name.as_str())).collect::<Vec<_>>()), "", &mut found);
     assert_eq!(found, names);
+}
+
+#[test]
+fn nesting_paths_changes_no_match_and_no_scan_is_long() {
+    let mut cluster = Cluster::trusting();
+    let crowd = (0..600).map(|n| format!("/api/{}{n}", ["", "é", "è/"][n % 3]));
+    let prefixes: Vec<_> = crowd.chain(["/", "/api", "/api/è", "/ap", "/b"].map(String::from)).collect();
+    for (n, prefix) in prefixes.iter().enumerate() {
+        let http = json!({"pathPrefix": prefix, "pathSuffixMode": if n % 7 == 3 { "disabled" } else { "append" }});
+        cluster.stage(
+            Kind::Route,
+            &format!("ns/r{n}"),
+            json!({"upstream": "up", "hosts": ["a.test"], "match": {"http": http}}),
+        );
+    }
+    cluster.compile();
+    let rules = &cluster.compiled.table.sites()["a.test"].rules;
+    let top = paths::nest(rules);
+    for path in prefixes.iter().flat_map(|prefix| [prefix.clone(), format!("{prefix}9"), format!("{prefix}9/x")]) {
+        let mut level = &top;
+        while let Some((_, group)) = level.groups.iter().find(|(start, _)| path.starts_with(start)) {
+            level = group;
+        }
+        let target = RequestTarget::parse(&path).unwrap();
+        let taker = |rule: &Rule| target.matches(&rule.route.matcher.path).then(|| rule.owner.clone());
+        assert_eq!(level.rules.iter().copied().find_map(taker), rules.iter().find_map(taker), "{path}");
+        assert!(level.rules.len() <= 64, "{path}");
+    }
 }

@@ -4,7 +4,7 @@ use super::quote_regex;
 use crate::model::{Host, Site, Table};
 
 /// Scanning this many costs less than another level.
-const SCAN_UP_TO: usize = 48;
+pub const SCAN_UP_TO: usize = 48;
 
 pub enum Node<'a, T> {
     /// Everything whose key starts with `prefix`.

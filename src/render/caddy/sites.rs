@@ -3,6 +3,7 @@
 use super::Builder;
 use super::config::{Handler, Match, Route, Test};
 use crate::model::{ACME_CHALLENGE_PATH, Host, PathMatch, Protocols, Refusal, Rule, Site, Table};
+use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
 use crate::render::{feasible, quote_regex};
 
@@ -27,14 +28,24 @@ impl Builder<'_> {
     }
 
     fn site(&mut self, table: &Table, host: &Host, site: &Site) -> Route {
-        let mut routes = Vec::with_capacity(site.rules.len() + 1);
+        let mut routes = Vec::new();
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
             routes.push(Route::when([challenge.into()], self.hand_to_agent(pod)));
         }
-        routes.extend(site.rules.iter().map(|rule| self.rule(rule)));
-        routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
+        routes.extend(self.level(&paths::nest(&site.rules)));
         Route::when([Test::Host(vec![host.to_string(), format!("{host}.")]).into()], Handler::Subroute { routes })
+    }
+
+    fn level(&mut self, level: &Level<'_>) -> Vec<Route> {
+        let mut routes = Vec::with_capacity(level.groups.len() + level.rules.len() + 1);
+        for (start, group) in &level.groups {
+            let in_group = Test::Path(format!("^{}", quote_regex(start)));
+            routes.push(Route::when([in_group.into()], Handler::Subroute { routes: self.level(group) }));
+        }
+        routes.extend(level.rules.iter().map(|rule| self.rule(rule)));
+        routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
+        routes
     }
 
     fn rule(&mut self, rule: &Rule) -> Route {

@@ -4,6 +4,7 @@ use super::config::{Router, quoted};
 use super::{ANY, Builder, child, priority};
 use crate::model::{ACME_CHALLENGE_PATH, Host, Name, PathMatch, Protocols, Refusal, Rule, Site, Table};
 use crate::render::feasible;
+use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
@@ -38,7 +39,7 @@ impl Builder<'_> {
     fn nodes(&mut self, table: &Table, nodes: &[SiteNode<'_>], parents: &[Name], open: &mut Parents) {
         for node in nodes {
             match node {
-                Node::Leaf((host, site)) => open.sites.push(self.site(table, host, site, parents)),
+                Node::Leaf((host, site)) => self.site(table, host, site, parents, open),
                 Node::Group { prefix, children } => {
                     let rule = format!("HostRegexp({})", quoted(&tree::host_pattern(prefix)));
                     let group = self.add(format!("hosts_{prefix}"), child(parents, rule, priority::MATCH));
@@ -49,23 +50,35 @@ impl Builder<'_> {
         }
     }
 
-    fn site(&mut self, table: &Table, host: &Host, site: &Site, parents: &[Name]) -> Name {
+    fn site(&mut self, table: &Table, host: &Host, site: &Site, parents: &[Name], open: &mut Parents) {
         let name = self
             .add(format!("host_{host}"), child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH));
-        let parent = [name.clone()];
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
-            let challenge = child(&parent, format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);
+            let challenge =
+                child(std::slice::from_ref(&name), format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);
             let service = Some(self.agent(pod));
             self.add(format!("{name}_acme"), Router { service, ..challenge });
         }
-        let mut rank = priority::MATCH + 2 * site.rules.len();
+        self.level(name, &paths::nest(&site.rules), open);
+    }
+
+    /// The children of the router `name`.
+    fn level(&mut self, name: Name, level: &Level<'_>, open: &mut Parents) {
+        let parent = [name.clone()];
+        let mut rank = priority::MATCH + level.groups.len() + 2 * level.rules.len();
         let mut next = |rule: String| {
             rank -= 1;
             (format!("{name}_{rank}"), child(&parent, rule, rank))
         };
-        for rules in site.rules.chunk_by(|a, b| a.protocols == b.protocols).flat_map(|run| run.chunks(RULES_PER_GATE)) {
+        for (start, group) in &level.groups {
+            let (name, router) = next(format!("PathPrefix({})", quoted(start)));
+            let name = self.add(name, router);
+            self.level(name, group, open);
+        }
+        for rules in level.rules.chunk_by(|a, b| a.protocols == b.protocols).flat_map(|run| run.chunks(RULES_PER_GATE))
+        {
             let any_on = |protocol: &str| {
-                format!("{protocol} && ({})", rules.iter().map(expression).collect::<Vec<_>>().join(" || "))
+                format!("{protocol} && ({})", rules.iter().copied().map(expression).collect::<Vec<_>>().join(" || "))
             };
             match rules[0].protocols {
                 Protocols::Both => {}
@@ -89,7 +102,7 @@ impl Builder<'_> {
                 self.add(name, router);
             }
         }
-        name
+        open.sites.push(name);
     }
 }
 

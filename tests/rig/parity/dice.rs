@@ -7,7 +7,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::harness::{Backend, Namespace, Value, json};
 
-const SEGMENTS: [&str; 9] = ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "~x_"];
+const SEGMENTS: [&str; 10] = ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "éa", "~x_"];
 const ADDED: [&str; 8] = ["/", "/", "/in", "/in/deep/", "/é", "/a%20b", "/$1:x@y", "/{env.HOME}"];
 const METHODS: [&str; 7] = ["GET", "GET", "GET", "POST", "PUT", "OPTIONS", "PROPFIND"];
 const ODD_SEGMENTS: [&str; 40] = [
@@ -136,9 +136,12 @@ impl Dice {
         }
 
         let (mut claimed, mut aims) = (HashSet::new(), Vec::new());
-        for n in 0..60 {
-            let prefix: String = (0..self.below(4)).map(|_| format!("/{}", self.pick(&SEGMENTS))).collect();
-            let (host, backend) = (self.pick(&hosts), self.below(backends.len()));
+        for n in 0..150 {
+            // The first host gets enough routes that its paths are nested too.
+            let (host, segments) =
+                if n < 60 { (self.pick(&hosts), self.below(4)) } else { (hosts[0].clone(), 2 + self.below(3)) };
+            let prefix: String = (0..segments).map(|_| format!("/{}", self.pick(&SEGMENTS))).collect();
+            let backend = self.below(backends.len());
             let written = if prefix.is_empty() || self.one_in(4) { format!("{prefix}/") } else { prefix.clone() };
             let (kind, mut spec) = match self.below(8) {
                 0 | 1 => {
