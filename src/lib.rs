@@ -28,5 +28,7 @@ pub mod internal {
     pub use crate::controller::{Detail, Ledger, Observed, View, record};
     pub use crate::crypto::provider;
     pub use crate::model::{Answer, DestinationRules, Kind, ObjectKey, Refusal, Request, Table};
-    pub use crate::store::{Error as StoreError, Store, StoreOptions, tenant_id};
+    pub use crate::store::{
+        Effect, Error as StoreError, LifecycleState, Scope, Store, StoreOptions, Transition, Window, tenant_id,
+    };
 }

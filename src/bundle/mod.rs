@@ -7,7 +7,7 @@ mod shards;
 
 pub use ack::{ACK_LABEL, Ack};
 pub use material::{MATERIAL_LABEL, Material, Source};
-pub use shards::{Bundle, INDEX_KEY, Index, SHARD_KEY, Shard, Sharder};
+pub use shards::{Bundle, Error, INDEX_KEY, Index, SHARD_KEY, Shard, Sharder};
 
 use std::collections::BTreeMap;
 

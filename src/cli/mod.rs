@@ -7,6 +7,7 @@ mod explain;
 mod finding;
 mod flags;
 mod import;
+mod lifecycle;
 mod live;
 mod load;
 mod operator;
@@ -50,6 +51,8 @@ enum Command {
     Diff(diff::Diff),
     /// Turn Ingress and Traefik IngressRoute objects into Pointsman manifests
     Import(import::Import),
+    #[command(flatten)]
+    Lifecycle(lifecycle::Lifecycle),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Have the operator look for a Domain's DNS record now
@@ -90,6 +93,7 @@ impl Command {
                 print(&String::from_utf8_lossy(&script))
             }
             Self::ReleaseFinalizers => block_on(release::run()),
+            Self::Lifecycle(command) => block_on(command.run()),
             Self::Verify(verify) => block_on(verify.run()),
         }
     }

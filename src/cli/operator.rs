@@ -5,7 +5,7 @@ use clap::Args;
 use super::flags::{FrontendFlags, PermissionFlags};
 use super::ownership::OwnershipFlags;
 use super::server::ServerFlags;
-use crate::controller::{self, Options};
+use crate::controller::{self, Options, Policy, PublishMode};
 use crate::render::Engine;
 use crate::store::StoreOptions;
 
@@ -42,6 +42,15 @@ pub struct Operator {
     /// How long a Plugin with garbageCollect must be unused before it is deleted
     #[arg(long, env = "POINTSMAN_PLUGIN_TTL", value_name = "DURATION", default_value = "30d", value_parser = humantime::parse_duration)]
     plugin_ttl: Duration,
+    /// When changes go live
+    #[arg(long, env = "POINTSMAN_PUBLISH", value_enum, default_value = "auto", ignore_case = true)]
+    publish: PublishMode,
+    /// How many of the newest revisions to keep; the live one is always kept
+    #[arg(long, env = "POINTSMAN_REVISION_LIMIT", value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    revision_limit: u32,
+    /// The Secret with the API keys, in the operator's namespace; without it the API and the dashboard are off
+    #[arg(long, env = "POINTSMAN_API_KEYS_SECRET", value_name = "NAME", default_value = "pointsman-api-keys")]
+    api_keys_secret: String,
     #[command(flatten)]
     permissions: PermissionFlags,
     #[command(flatten)]
@@ -71,6 +80,8 @@ impl Operator {
             frontend: self.frontend.frontend(),
             settings: self.permissions.settings(),
             plugin_ttl: self.plugin_ttl,
+            publishing: Policy { mode: self.publish, revision_limit: self.revision_limit },
+            api_keys_secret: self.api_keys_secret,
             dns_server: self.ownership.dns_server(),
             authority: self.ownership.authority()?,
         };

@@ -5,6 +5,7 @@ mod cache;
 mod issuer;
 mod keys;
 mod leader;
+mod lifecycle;
 mod memory;
 mod metrics;
 mod owned;
@@ -13,10 +14,12 @@ mod publisher;
 mod reconcile;
 mod recorder;
 mod status;
+mod tasks;
 mod verification;
 mod view;
 
 pub use issuer::Authority;
+pub use lifecycle::{Audit, Cleanup, Command, Draft, Lifecycle, Policy, PublishMode, Refusal};
 pub use plugins::release_finalizers;
 pub use recorder::{Ledger, run as record};
 pub use view::{Detail, Directive, Observed, Published, View, Views};
@@ -55,6 +58,8 @@ pub struct Options {
     pub settings: Settings,
     /// How long a Plugin must be unused before it may be collected.
     pub plugin_ttl: Duration,
+    pub publishing: Policy,
+    pub api_keys_secret: String,
     pub dns_server: Option<SocketAddr>,
     /// The ACME CA, if certificates come from one.
     pub authority: Option<Authority>,
@@ -76,9 +81,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let opening = async {
         let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace);
         let issuer = OptionFuture::from(options.authority.map(open_issuer));
-        tokio::try_join!(open_store(&options.store), issuer.map(Ok))
+        let ((store, memory), issuer) = tokio::try_join!(open_store(&options.store), issuer.map(Ok))?;
+        let (config_maps, engines) = (Api::namespaced(client.clone(), &namespace), options.engines.clone());
+        let lifecycle = Lifecycle::open(options.publishing, store.clone(), config_maps, engines, views.clone()).await;
+        anyhow::Ok((store, memory, issuer, lifecycle))
     };
-    let ((store, memory), issuer) = tokio::select! {
+    let (store, memory, issuer, lifecycle) = tokio::select! {
         opened = opening => opened?,
         served = axum::serve(listener()?, probes.clone()).into_future() => return Ok(served?),
         () = &mut shutdown => return Ok(()),
@@ -88,7 +96,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
     let leases = Api::namespaced(client.clone(), &namespace);
     let (elector, leadership) = leader::Elector::new(leases.clone(), options.identity, options.lease_duration);
-    let (_directive_sender, directives) = watch::channel(Directive::Follow);
+    let (key_sender, keys) = watch::channel(None);
+    let sources = server::Sources {
+        store: store.clone(),
+        lifecycle: lifecycle.clone(),
+        views: views.clone(),
+        keys,
+        public_https_port: options.frontend.public_https_port,
+    };
     let parts = Parts {
         changes: cache::start_watches(&client, &namespace, &mut tasks),
         publisher: publisher::Publisher::new(&client, &namespace, options.engines.clone(), options.frontend),
@@ -96,7 +111,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         client: client.clone(),
         store: store.clone(),
         leadership: leadership.clone(),
-        directives,
+        directives: lifecycle.directives(),
+        lifecycle: lifecycle.clone(),
         thumbprints: issuer.as_ref().map_or_else(|| watch::channel(None).1, issuer::Issuer::thumbprint),
         metrics: metrics.clone(),
         views: view_sender,
@@ -105,10 +121,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
     tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));
     tasks.spawn(recorder::run(store.clone(), views.clone(), store_up));
+    tasks.spawn(lifecycle.run());
+    tasks.spawn(tasks::run(store.clone(), views.clone()));
+    tasks.spawn(server::follow_keys(Api::namespaced(client.clone(), &namespace), options.api_keys_secret, key_sender));
     if let Some(issuer) = issuer {
         tasks.spawn(issuer.run(views.clone()));
     }
-    let serving = axum::serve(listener()?, probes);
+    let serving = axum::serve(listener()?, probes.merge(server::console(sources)));
     tasks.spawn(async move { drop(serving.await) });
 
     let (stop_loop, resign) = (CancellationToken::new(), CancellationToken::new());

@@ -13,7 +13,7 @@ use super::memory::{adopt_statuses, adopt_stored};
 use super::metrics::Metrics;
 use super::owned::WriteError;
 use super::publisher::{Prepared, Publisher};
-use super::{Directive, Published, View};
+use super::{Directive, Lifecycle, Published, View};
 use crate::cluster::{Delta, sleep_until};
 use crate::compile::{Compiled, Memory, Settings, compile};
 use crate::model::{Gateway, Table};
@@ -32,6 +32,7 @@ pub struct Parts {
     pub changes: Changes,
     pub leadership: Leadership,
     pub directives: watch::Receiver<Directive>,
+    pub lifecycle: Arc<Lifecycle>,
     pub thumbprints: watch::Receiver<Option<String>>,
     pub publisher: Publisher,
     pub agents: Agents,
@@ -181,6 +182,9 @@ impl Reconciler {
         tracing::info!(leading, "leadership changed");
         self.collect_at = None;
         self.mark_stale(Instant::now());
+        if leading {
+            self.parts.lifecycle.catch_up().await;
+        }
         let memory = self.remembered.get_or_insert_with(|| self.compiled.memory.clone());
         // On the first pass, what is remembered has just come from the store.
         if leading && self.prepared.is_some() {

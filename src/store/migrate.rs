@@ -9,7 +9,11 @@ use sea_orm::sea_query::{Expr, ExprTrait, Query};
 use super::session::{Existing, cells, now, within};
 use super::{Error, Session, Store};
 
-const MIGRATIONS: [&str; 2] = [include_str!("migrations/0001_records.sql"), include_str!("migrations/0002_tasks.sql")];
+const MIGRATIONS: [&str; 3] = [
+    include_str!("migrations/0001_records.sql"),
+    include_str!("migrations/0002_tasks.sql"),
+    include_str!("migrations/0003_revisions.sql"),
+];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version INTEGER NOT NULL PRIMARY KEY, applied_at {time} NOT NULL){options}";
 const MYSQL_LOCK: &str = "CONCAT('pointsman.', MD5(DATABASE()))";

@@ -4,17 +4,25 @@ mod connect;
 mod error;
 mod ids;
 mod inventory;
+mod lifecycle;
 mod lookups;
 mod migrate;
 mod record;
+mod revisions;
 mod rows;
+mod scope;
 mod session;
+mod tasks;
 mod write;
 
 pub use error::Error;
 pub use ids::{object_id, tenant_id};
 pub use inventory::{Recorded, Tally};
+pub use lifecycle::{LifecycleState, StoredLifecycle, Transition};
 pub use record::{Links, Record, TenantRecord};
+pub use revisions::{Effect, Revision};
+pub use scope::{Scope, Window};
+pub use tasks::{Assignment, Fields, Filter, Item, Label, Need, Project, Task};
 pub use write::Batch;
 
 use std::time::Duration;

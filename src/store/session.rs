@@ -45,6 +45,8 @@ pub(super) enum Existing {
     Keep(&'static [&'static str]),
     /// All but its `created_at`.
     Replace(&'static [&'static str]),
+    /// The row is found by its `id`, and only these columns change.
+    Update(&'static [&'static str]),
 }
 
 impl Store {
@@ -156,6 +158,9 @@ fn insert_into(table: &'static str, columns: &[&'static str], existing: Existing
         Existing::Keep(key) => {
             let key = key.iter().copied();
             statement.on_conflict(OnConflict::columns(key.clone()).do_nothing_on(key).to_owned())
+        }
+        Existing::Update(changing) => {
+            statement.on_conflict(OnConflict::column("id").update_columns(changing.iter().copied()).to_owned())
         }
         Existing::Replace(key) => {
             let others = columns.iter().copied().filter(|column| !key.contains(column) && *column != "created_at");

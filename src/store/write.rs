@@ -209,7 +209,7 @@ async fn sweep(session: &Session, owners: &Owners) -> Result<(), Error> {
     session.delete("environments", owners.own("project_id").and(environments)).await.map(drop)
 }
 
-fn unreferenced(table: &'static str, by: &'static str, column: &'static str) -> Expr {
+pub(super) fn unreferenced(table: &'static str, by: &'static str, column: &'static str) -> Expr {
     let refers = Expr::col((by, column)).equals((table, "id"));
     Expr::exists(Query::select().column(column).from(by).and_where(refers).to_owned()).not()
 }

@@ -9,6 +9,7 @@ mod schema;
 mod spelling;
 mod upstream;
 
+pub use faults::label;
 pub use ownership::{CheckedDomain, CheckedTenant};
 pub use plugin::CheckedPlugin;
 pub use policy::PluginUse;

@@ -3,6 +3,7 @@
 pub mod harness;
 
 mod cli;
+mod console;
 mod demo;
 mod operator;
 mod parity;

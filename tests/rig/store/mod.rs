@@ -27,7 +27,9 @@ macro_rules! on_every_database {
 mod lookups;
 mod opening;
 mod recorder;
+mod revisions;
 mod rows;
+mod tasks;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 

@@ -89,7 +89,12 @@ async fn lost_rows_and_tables_come_back_with_no_change_in_the_cluster(database: 
     match database.url.strip_prefix("sqlite://") {
         Some(file) => std::fs::remove_file(file).unwrap(),
         None => {
-            let tables = [&["assignments", "labels", "tasks"], &TABLES[..], &["schema_migrations"]].concat();
+            let tables = [
+                &["assignments", "labels", "tasks", "revision_changes", "revisions", "revision_entries", "lifecycle"],
+                &TABLES[..],
+                &["schema_migrations"],
+            ]
+            .concat();
             database.execute(&format!("DROP TABLE {}", tables.join(", "))).await;
         }
     }

@@ -1,0 +1,137 @@
+//! What is being served: hosts, their routes, and what becomes of a request.
+
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use axum::http::StatusCode;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::objects::{self, Health, Search, mentions};
+use super::operation::{Answer, Call, Data, Nothing};
+use crate::api::ConditionType;
+use crate::model::{Destination, Host, ObjectKey, Route};
+use crate::report::{self, Explanation};
+use crate::server::{caller::Caller, failure::Failure};
+
+/// How many routes come with each host in a list.
+const ROUTES_SHOWN: usize = 20;
+
+#[derive(Serialize, JsonSchema)]
+pub struct HostRoutes {
+    pub host: String,
+    /// Of the routes that match the search.
+    pub route_count: usize,
+    pub not_ready_count: usize,
+    /// The first 20, in the order in which they are tried.
+    pub routes: Vec<ServedRoute>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct ServedRoute {
+    #[serde(flatten)]
+    pub health: Health,
+    pub path: String,
+    /// Only the path itself matches.
+    pub exact: bool,
+    /// Empty means all.
+    pub methods: Vec<String>,
+    pub priority: i32,
+    /// An Upstream's alias, an endpoint, or why the route answers 503.
+    pub destination: String,
+}
+
+type Claim<'a> = (&'a ObjectKey, &'a Route);
+
+/// Each host with the visible routes that `keep` wants, in the order in which they are tried.
+fn by_host(caller: &Caller, keep: impl Fn(&Host, Claim<'_>) -> bool) -> BTreeMap<&Host, Vec<Claim<'_>>> {
+    let mut hosts: BTreeMap<_, Vec<Claim<'_>>> = BTreeMap::new();
+    for (key, route) in caller.view.served().routes().filter(|(key, _)| caller.scope.has(&key.namespace)) {
+        let kept = route.hosts.iter().filter(|host| keep(host, (key, route)));
+        kept.for_each(|host| hosts.entry(host).or_default().push((key, route)));
+    }
+    let precedence = |(_, route): &Claim<'_>| Reverse((route.matcher.path.length(), route.matcher.priority));
+    hosts.values_mut().for_each(|routes| routes.sort_by_key(precedence));
+    hosts
+}
+
+fn destination(route: &Route) -> String {
+    match &route.destination {
+        Destination::Alias(alias) => alias.to_string(),
+        Destination::Backend(backend) => {
+            backend.endpoints.first().map(|endpoint| endpoint.origin() + backend.base.as_str()).unwrap_or_default()
+        }
+        Destination::Broken(refusal) => format!("{} {}", refusal.status(), refusal.code()),
+    }
+}
+
+fn served((key, route): Claim<'_>, caller: &Caller) -> ServedRoute {
+    let matcher = &route.matcher;
+    ServedRoute {
+        health: Health::of(key, caller),
+        path: matcher.path.to_string(),
+        exact: matcher.path.exact,
+        methods: matcher.methods.clone(),
+        priority: matcher.priority,
+        destination: destination(route),
+    }
+}
+
+pub async fn hosts(Call { caller, input, window, .. }: Call<Search>) -> Answer<Vec<HostRoutes>> {
+    let wanted = input.wanted();
+    let hosts = by_host(&caller, |host, (key, route)| {
+        let texts = [host.as_str(), route.matcher.path.prefix.as_str(), &key.namespace, &key.name];
+        texts.iter().any(|text| mentions(text, &wanted)) || mentions(&destination(route), &wanted)
+    });
+    let is_ready =
+        |key| caller.view.observed.get(key).is_some_and(|observed| objects::is(observed, ConditionType::Ready));
+    Ok(Data::cut(hosts.into_iter(), window, |(host, routes)| HostRoutes {
+        host: host.to_string(),
+        route_count: routes.len(),
+        not_ready_count: routes.iter().filter(|(key, _)| !is_ready(*key)).count(),
+        routes: routes.into_iter().take(ROUTES_SHOWN).map(|claim| served(claim, &caller)).collect(),
+    }))
+}
+
+pub async fn routes(call: Call<Nothing>) -> Answer<Vec<ServedRoute>> {
+    let wanted = Host::parse(&call.subject::<String>("a host")?).map_err(Failure::bad_request)?;
+    let routes = by_host(&call.caller, |host, _| *host == wanted).into_values().next();
+    let routes = routes.ok_or_else(|| Failure::not_found("host"))?;
+    Ok(Data::cut(routes.into_iter(), call.window, |claim| served(claim, &call.caller)))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Question {
+    /// The request's URL. For egress, a path such as /proxy/ALIAS/PATH will do.
+    pub url: String,
+    /// The default is GET.
+    pub method: Option<String>,
+    /// The calling namespace, for an egress request.
+    #[serde(rename = "as")]
+    pub caller: Option<String>,
+    /// Ask about the draft in place of what is being served.
+    #[serde(default)]
+    pub draft: bool,
+}
+
+/// The JSON of pointsman explain: action, status, code, message, object, target, upstream, endpoints, rateLimits,
+/// plugins, requestHeaders, responseHeaders and candidates.
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Explanation")]
+pub struct Explained(#[schemars(with = "serde_json::Map<String, serde_json::Value>")] pub Explanation);
+
+pub async fn explain(Call { caller, input, .. }: Call<Question>) -> Answer<Explained> {
+    let method = input.method.as_deref().unwrap_or("GET");
+    let request = report::request(method, &input.url, input.caller.as_deref()).map_err(Failure::bad_request)?;
+    let explaining = async move |caller: Caller| {
+        let Caller { view, scope, sources, .. } = &caller;
+        let table = caller.masked(if input.draft { &view.compiled.table } else { view.served() });
+        let explanation = report::explain(&table, &request, sources.public_https_port, &|name| scope.has(name));
+        // Another tenant's route and no route at all must look alike.
+        let is_own = |found: &Explanation| scope.is_all() || request.caller.is_some() || found.object.is_some();
+        let foreign =
+            || Failure::new(StatusCode::NOT_FOUND, "route_not_found", "no route of this key's tenants takes it");
+        Ok(Explained(explanation.filter(is_own).ok_or_else(foreign)?).into())
+    };
+    caller.heavy(explaining).await
+}

@@ -1,0 +1,124 @@
+//! Who is asking, and what they may do. The API and the dashboard both go through this.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use axum::http::StatusCode;
+use tokio::sync::Semaphore;
+
+use super::failure::Failure;
+use super::keys::{Key, Keys, KeysWatch, Role};
+use crate::controller::{Lifecycle, View, Views};
+use crate::model::{BasePath, Entry, Kind, Name, Table};
+use crate::store::{Scope, Store};
+
+/// Stands for the endpoints of an Upstream that a tenant inherits and may not see.
+const HIDDEN_HOST: &str = "inherited.invalid";
+
+/// What requests are answered from.
+pub struct Sources {
+    pub store: Store,
+    pub lifecycle: Arc<Lifecycle>,
+    pub views: Views,
+    pub keys: KeysWatch,
+    pub public_https_port: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    EditTasks,
+    /// These two reach the whole gateway, so no key that is limited to a tenant has them.
+    Publish,
+    Admin,
+}
+
+#[derive(Clone)]
+pub struct Caller {
+    pub sources: Arc<Sources>,
+    pub key: Arc<Key>,
+    pub view: Arc<View>,
+    pub scope: Arc<Scope>,
+}
+
+impl Sources {
+    pub fn keys(&self) -> Result<Keys, Failure> {
+        let off = "the API is off; put a key in the Secret that --api-keys-secret names";
+        match self.keys.borrow().clone().ok_or_else(starting)? {
+            keys if keys.is_empty() => Err(Failure::new(StatusCode::NOT_FOUND, "api_disabled", off)),
+            keys => Ok(keys),
+        }
+    }
+
+    pub fn caller(self: &Arc<Self>, key: Arc<Key>) -> Result<Caller, Failure> {
+        let view = self.views.borrow().clone().ok_or_else(starting)?;
+        let scope = key.tenant.as_ref().map_or(Scope::All, |root| Scope::Only(subtree(&view, root)));
+        Ok(Caller { sources: self.clone(), key, view, scope: scope.into() })
+    }
+}
+
+fn starting() -> Failure {
+    Failure::unavailable("not_ready", "the operator is still reading the cluster; try again shortly")
+}
+
+fn subtree(view: &View, root: &Name) -> Vec<Name> {
+    let is_below = |name: &&Name| view.compiled.tenants.lineage(name).any(|above| above == root);
+    let tenants = view.snapshot.of_kind(Kind::Tenant).map(|tenant| &tenant.key.name);
+    let mut names: Vec<_> = tenants.filter(is_below).chain([root]).cloned().collect();
+    names.sort();
+    names
+}
+
+impl Caller {
+    pub fn require(&self, access: Access) -> Result<(), Failure> {
+        match (access, self.key.role) {
+            (Access::Admin, Role::Viewer | Role::Operator) => {
+                Err(Failure::forbidden("admin_required", "Admin role required"))
+            }
+            (Access::EditTasks | Access::Publish, Role::Viewer) => {
+                Err(Failure::forbidden("operator_required", "Operator role required"))
+            }
+            (Access::Publish | Access::Admin, _) if !self.scope.is_all() => {
+                Err(Failure::forbidden("tenant_limited", "API key is limited to a tenant"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn may(&self, access: Access) -> bool {
+        self.require(access).is_ok()
+    }
+
+    /// `table`, with nothing to show where other tenants' Upstreams lead.
+    pub fn masked(&self, table: &Arc<Table>) -> Arc<Table> {
+        if self.scope.is_all() {
+            return table.clone();
+        }
+        let mut entries: BTreeMap<_, _> = table.entries().clone();
+        for (_, entry) in entries.iter_mut().filter(|(key, _)| !self.scope.has(&key.namespace)) {
+            let Entry::Upstream(upstream) = entry else { continue };
+            let backend = Arc::make_mut(&mut Arc::make_mut(upstream).backend);
+            backend.endpoints.truncate(1);
+            (backend.base, backend.health_check) = (BasePath::default(), None);
+            for endpoint in &mut backend.endpoints {
+                (endpoint.host, endpoint.port, endpoint.tls, endpoint.weight) = (HIDDEN_HOST.into(), 443, true, 1);
+            }
+        }
+        Arc::new(Table::new(table.gateway.clone(), entries))
+    }
+
+    /// Runs work on whole tables off the runtime's threads, and one at a time: readers must not starve routing of
+    /// processor or memory.
+    pub async fn heavy<T, F>(&self, work: impl FnOnce(Self) -> F + Send + 'static) -> Result<T, Failure>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, Failure>>,
+    {
+        static TURN: Semaphore = Semaphore::const_new(1);
+        let (turn, caller, runtime) = (TURN.acquire().await, self.clone(), tokio::runtime::Handle::current());
+        let working = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            runtime.block_on(work(caller))
+        });
+        working.await.map_err(Failure::internal)?
+    }
+}

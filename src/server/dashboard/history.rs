@@ -1,0 +1,167 @@
+//! Revisions, the draft, and the buttons of the lifecycle.
+
+use axum::extract::Path;
+use axum::response::{IntoResponse, Redirect};
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::layout::{badge, count, table};
+use super::visit::{Shown, Submission, Visit};
+use crate::controller::Command;
+use crate::report::{ChangeKind, Diff};
+use crate::server::api::operation::Nothing;
+use crate::server::api::revisions::{self, Base, Lifecycle};
+use crate::server::{caller::Access, failure::Failure};
+
+/// The API has the rest.
+const MAX_SHOWN: usize = 300;
+
+async fn lifecycle(visit: &Visit) -> Result<Lifecycle, Failure> {
+    Ok(revisions::lifecycle(visit.call(&[], Nothing {}, 1)).await?.data)
+}
+
+/// Nothing, for someone who may not give the command. It carries the live revision that the page was made at.
+fn button(visit: &Visit, live: i64, fields: &[(&str, &str)], controls: Markup) -> Markup {
+    let expected = live.to_string();
+    let fields = [fields, &[("expected", &expected)]].concat();
+    html! { @if visit.caller.may(Access::Publish) { (visit.form("/revisions", &fields, controls)) } }
+}
+
+pub async fn revisions(visit: Visit) -> Shown {
+    let state = lifecycle(&visit).await?;
+    let listed = revisions::list(visit.call(&[], Nothing {}, 25)).await?;
+    let rows = html! {
+        @for revision in &listed.data {
+            tr {
+                td.tight { a href={ "/revisions/" (revision.number) } { "Revision " (revision.number) } " " @if revision.live { (badge("good", "live")) } }
+                td.tight { time { (revision.created_at) } }
+                td { (revision.author.as_deref().unwrap_or_default()) }
+                td {
+                    @for change in &revision.changes {
+                        div { span.dim { (format!("{:?} {} ", change.change, change.object.kind)) } (change.object.namespace) "/" (change.object.name) }
+                    }
+                    @if revision.change_count > revision.changes.len() { span.dim { "and " (revision.change_count - revision.changes.len()) " more" } }
+                }
+            }
+        }
+    };
+    let content = html! {
+        .bar {
+            @if state.held && !state.unpublished {
+                (button(&visit, state.live, &[("command", "resume")], html! { button.primary { "Resume" } }))
+            }
+            @if !state.unpublished && visit.caller.may(Access::Publish) {
+                details {
+                    summary { "Unpublish…" }
+                    p { "The gateway will answer 503 to every request of every tenant, until the next publish." }
+                    (button(&visit, state.live, &[("command", "unpublish")], html! { button.danger { "Unpublish everything" } }))
+                }
+            }
+        }
+        .card { (table("", &["Number", "Time", "Published by", "Changes"], rows)) }
+        (visit.pager(listed.meta, "revisions"))
+    };
+    visit.page("/revisions", "Revisions", content)
+}
+
+pub async fn revision(visit: Visit, Path(number): Path<String>) -> Shown {
+    let state = lifecycle(&visit).await?;
+    let against = async |from| revisions::diff(visit.call(&[&number], Base { from }, 1)).await.map(|found| found.data);
+    let made = against(None).await?;
+    let is_live = number.parse() == Ok(state.live);
+    let undoing = if is_live { None } else { Some(against(Some(state.live)).await?) };
+    let fields = [("command", "rollback"), ("revision", &*number)];
+    let rollback = |text: &str| button(&visit, state.live, &fields, html! { button.danger { (text) (number) } });
+    let content = html! {
+        section.card {
+            h2 { @if let Some(from) = made.from { "Changes since revision " (from) } @else { "Its contents" } }
+            (changes(&made.diff))
+        }
+        section.card #rollback {
+            @if let Some(undoing) = &undoing {
+                h2 { "What a rollback would change" span.dim { "from the live revision, " (state.live) } }
+                (changes(&undoing.diff))
+                (rollback("Roll back to revision "))
+            } @else {
+                h2 { "This revision is live" }
+                @if !state.held || state.unpublished { (rollback("Hold at revision ")) }
+            }
+        }
+    };
+    visit.page("/revisions", &format!("Revision {number}"), content)
+}
+
+pub async fn draft(visit: Visit) -> Shown {
+    let state = lifecycle(&visit).await?;
+    let draft = revisions::readiness(visit.call(&[], Nothing {}, 1)).await?.data;
+    let preview = revisions::preview(visit.call(&[], Nothing {}, 1)).await?.data;
+    let findings = draft.blockers.iter().map(|finding| ("bad", finding));
+    let findings = findings.chain(draft.warnings.iter().map(|finding| ("warn", finding)));
+    let controls = html! {
+        @if !draft.ready { label { input type="checkbox" name="force" required; " Publish although routes will break" } }
+        button.primary { "Publish" }
+    };
+    let fields = [("command", "publish"), ("draft", draft.checksum.as_deref().unwrap_or_default())];
+    let content = html! {
+        section.card {
+            h2 { "Readiness" @if draft.ready { (badge("good", "ready")) } @else { (badge("bad", &count(draft.blockers.len(), "blocker"))) } }
+            @for (tone, finding) in findings {
+                p { (badge(tone, &finding.reason)) " " (finding.kind) " " (finding.namespace) "/" (finding.name) span.dim { ": " (finding.message) } }
+            }
+        }
+        section.card {
+            h2 { "What publishing would change" }
+            (changes(&preview.diff))
+            .bar {
+                @if visit.caller.sources.lifecycle.has_draft(&visit.caller.view) { (button(&visit, state.live, &fields, controls)) }
+                @if state.held && !state.unpublished { (button(&visit, state.live, &[("command", "resume")], html! { button { "Resume" } })) }
+            }
+        }
+    };
+    visit.page("/revisions", "Draft", content)
+}
+
+fn changes(diff: &Diff) -> Markup {
+    let omitted = diff.changes.len().saturating_sub(MAX_SHOWN) + diff.alerts.len().saturating_sub(MAX_SHOWN);
+    html! {
+        @for alert in diff.alerts.iter().take(MAX_SHOWN) { p.notice.bad { b { (alert.reason.headline()) } " " (alert.message) } }
+        @for sentence in &diff.gateway { p.notice.warn { (sentence) } }
+        ul.changes {
+            @for change in diff.changes.iter().take(MAX_SHOWN) {
+                li {
+                    @match change.change {
+                        ChangeKind::Added => (badge("good", "added")),
+                        ChangeKind::Changed => (badge("warn", "changed")),
+                        ChangeKind::Removed => (badge("bad", "removed")),
+                    }
+                    " " b { (change.object) } ": " (change.summary)
+                    ul { @for detail in &change.details { li { (detail) } } }
+                }
+            }
+        }
+        @if diff.is_empty() { p.dim { "No routing changes." } }
+        @if omitted > 0 { p.dim { "And " (omitted) " more, which the API lists." } }
+    }
+}
+
+#[derive(Deserialize)]
+struct Order {
+    command: String,
+    expected: i64,
+    revision: Option<i64>,
+    draft: Option<String>,
+    force: Option<String>,
+}
+
+pub async fn command(submission: Submission) -> Shown {
+    let (visit, order) = submission.accept::<Order>(Access::Publish)?;
+    let command = match (order.command.as_str(), order.revision) {
+        ("publish", _) => Command::Publish { draft: order.draft, force: order.force.is_some() },
+        ("unpublish", _) => Command::Unpublish,
+        ("rollback", Some(number)) => Command::Rollback(number),
+        ("resume", _) => Command::Resume,
+        _ => return Err(Failure::bad_request("the form names no command").into()),
+    };
+    revisions::execute(&visit.caller, command, order.expected).await?;
+    Ok(Redirect::to("/revisions").into_response())
+}

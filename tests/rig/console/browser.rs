@@ -1,0 +1,124 @@
+//! Chromium, driven over WebDriver. It can resolve no name, so it reaches loopback alone.
+
+use std::net::SocketAddr;
+
+use base64::prelude::*;
+
+use crate::harness::*;
+
+pub const TAB: &str = "\u{e004}";
+pub const ENTER: &str = "\u{e007}";
+
+/// The harness ends the browser along with its other processes.
+pub struct Browser {
+    address: SocketAddr,
+    session: String,
+    _driver: Process,
+}
+
+impl Browser {
+    pub async fn start() -> Self {
+        let address = free_address();
+        let driver = Launch::new("chromedriver", part("chromedriver")).arg(format!("--port={}", address.port()));
+        let driver = driver.env("HOME", scratch_dir("browser-home")).start();
+        Request::new(address, "localhost", "/status").until(200).await;
+        let args = [
+            "--headless",
+            "--no-sandbox",
+            "--disable-gpu",
+            "--disable-dev-shm-usage",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--no-proxy-server",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            "--window-size=1280,900",
+            &format!("--user-data-dir={}", scratch_dir("browser").display()),
+        ];
+        let wanted = json!({
+            "goog:chromeOptions": {"binary": part("chromium"), "args": args},
+            "goog:loggingPrefs": {"browser": "SEVERE"},
+        });
+        let mut browser = Self { address, session: "/session".into(), _driver: driver };
+        let session = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}})).await;
+        browser.session = format!("/session/{}", session["sessionId"].as_str().unwrap());
+        browser
+    }
+
+    async fn try_post(&self, path: &str, body: Value) -> Result<Value, Value> {
+        let request = Request::new(self.address, "localhost", &format!("{}{path}", self.session));
+        let response = request.method("POST").json(&body).send().await;
+        let value = response.json()["value"].take();
+        if response.status == 200 { Ok(value) } else { Err(value) }
+    }
+
+    async fn post(&self, path: &str, body: Value) -> Value {
+        self.try_post(path, body).await.unwrap_or_else(|error| panic!("{path}: {error}"))
+    }
+
+    pub async fn open(&self, url: &str) {
+        self.post("/url", json!({"url": url})).await;
+    }
+
+    pub async fn evaluate(&self, expression: &str) -> Value {
+        self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []})).await
+    }
+
+    /// Waits until the page shows `text`, and returns all that it shows.
+    pub async fn shows(&self, text: &str) -> String {
+        eventually(&format!("the page to show {text:?}"), async || {
+            let script = "return document.readyState == 'complete' ? document.body.innerText : ''";
+            let shown = self.try_post("/execute/sync", json!({"script": script, "args": []})).await?;
+            shown.as_str().filter(|shown| shown.contains(text)).map(str::to_owned).ok_or(shown)
+        })
+        .await
+    }
+
+    /// Types into whatever has the focus.
+    pub async fn press(&self, keys: &str) {
+        let strokes =
+            keys.chars().flat_map(|key| ["keyDown", "keyUp"].map(|type_| json!({"type": type_, "value": key})));
+        let keyboard = json!({"type": "key", "id": "keyboard", "actions": strokes.collect::<Vec<_>>()});
+        self.post("/actions", json!({"actions": [keyboard]})).await;
+    }
+
+    /// Tabs to the next control whose text or label starts with `name`.
+    pub async fn tab_to(&self, name: &str) {
+        for _ in 0..100 {
+            self.press(TAB).await;
+            let label =
+                "(focus => focus == document.body ? '' : focus.ariaLabel ?? focus.innerText)(document.activeElement)";
+            if self.evaluate(label).await.as_str().unwrap().starts_with(name) {
+                return;
+            }
+        }
+        panic!("the keyboard does not reach {name:?}");
+    }
+
+    pub async fn activate(&self, name: &str) {
+        self.tab_to(name).await;
+        self.press(ENTER).await;
+    }
+
+    /// `light` or `dark`.
+    pub async fn prefer(&self, scheme: &str) {
+        let features = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});
+        self.post("/goog/cdp/execute", json!({"cmd": "Emulation.setEmulatedMedia", "params": features})).await;
+    }
+
+    /// Script errors, refused resources and failed requests since the last call.
+    pub async fn errors(&self) -> Value {
+        self.post("/se/log", json!({"type": "browser"})).await
+    }
+
+    /// Saves a picture of the page if POINTSMAN_SCREENSHOTS names a folder.
+    pub async fn photograph(&self, name: &str) {
+        let Some(folder) = std::env::var_os("POINTSMAN_SCREENSHOTS") else { return };
+        let picture = self.post("/goog/cdp/execute", json!({"cmd": "Page.captureScreenshot", "params": {}})).await;
+        let bytes = BASE64_STANDARD.decode(picture["data"].as_str().unwrap()).unwrap();
+        std::fs::write(std::path::Path::new(&folder).join(format!("{name}.png")), bytes).unwrap();
+    }
+
+    pub async fn close(self) {
+        Request::new(self.address, "localhost", &self.session).method("DELETE").send().await;
+    }
+}
