@@ -4,11 +4,14 @@ pub mod harness;
 
 mod cli;
 mod console;
+mod chart;
 mod demo;
 mod operator;
 mod parity;
 mod plugins;
 mod rig_parts;
 mod routing;
+mod resilience;
+mod rig_parts;
 mod store;
 mod tenants;

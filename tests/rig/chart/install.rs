@@ -1,0 +1,215 @@
+//! The chart and the kustomize install against a real API server.
+
+use super::{kubelet::Pod, *};
+
+/// A cluster with no CRDs, whose namespace for the release admits only restricted pods.
+async fn bare_cluster() -> Namespace {
+    let system = Cluster::start_empty().await.namespace_named(SYSTEM_NAMESPACE).await;
+    let restricted = json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}});
+    system.patch(&format!("ns/{system}"), restricted).await;
+    system
+}
+
+async fn release(system: &Namespace, command: &str, chart: &Path, values: &Value) -> String {
+    let notes = helm_with(command, chart, values).env("KUBECONFIG", system.cluster.kubeconfig()).run().await;
+    system.cluster.wait_for_crds().await;
+    notes
+}
+
+/// What lets the rig's backends and hosts be used.
+fn rig_values() -> Value {
+    json!({"engines": ENGINES, "allowLoopback": true, "trustedDomains": ["test"], "dnsServer": free_address()})
+}
+
+async fn admits(system: &Namespace, spec: &Value) -> Result<(), String> {
+    let pod = json!({"metadata": {"name": "trial"}, "spec": spec});
+    let path = format!("/api/v1/namespaces/{system}/pods?dryRun=All&fieldValidation=Strict");
+    let response = system.cluster.request("POST", &path).json(&pod).send().await;
+    if response.status == 201 { Ok(()) } else { Err(response.text()) }
+}
+
+async fn refused_requests(cluster: &Cluster) -> f64 {
+    let metrics = Metrics(cluster.request("GET", "/metrics").send().await.text());
+    let count = |labels| metrics.get("authorization_attempts_total", labels);
+    assert!(count(&[]) > 0.0);
+    count(&[]) - count(&[("result", "allowed")])
+}
+
+/// A guarded Route and an egress Route to an Upstream with a credential, and other objects for the operator to act on.
+async fn add_objects(ns: &Namespace) -> Backend {
+    let backend = ns.backend("web").await;
+    ns.secret("vendor", &[("token", "vendor-key")]).await;
+    let auth = json!({"ref": "bearer", "config": {"secretRef": {"name": "vendor", "key": "token"}}});
+    ns.put("Upstream", "web", json!({"endpoints": [{"service": "web", "port": backend.port}], "auth": auth})).await;
+    let source = r#"fn on_request(request, config) { request.set_header("x-checked", "yes"); }"#;
+    ns.put("Plugin", "mark", json!({"type": "transform", "source": source})).await;
+    let route =
+        json!({"upstream": "web", "match": {"http": {"pathPrefix": "/"}}, "plugins": {"items": [{"ref": "mark"}]}});
+    ns.put("Route", "out", route).await;
+    ns.put("pmsdm", "app", json!({"domain": ns.host("app"), "service": "web", "internalPort": backend.port})).await;
+    ns.put("pmeb", "api", json!({"pathPrefix": "/api/*", "upstream": format!("{}/base", backend.url)})).await;
+    ns.put("Tenant", &ns.name, json!({})).await;
+    ns.put("Domain", "own", json!({"domain": "shop.example"})).await;
+    ns.put("pmsdm", "broken", json!({"domain": ns.host("broken"), "service": "missing", "internalPort": 80})).await;
+    backend
+}
+
+async fn assert_served(ns: &Namespace, gateways: &[Pod]) {
+    for object in ["pmsdm/app", "pmeb/api", "upstream/web", "route/out", "plugin/mark"] {
+        ns.programmed(object).await;
+    }
+    let (host, token) = (ns.host("app"), ns.token("workload", &["pointsman"]).await);
+    for pod in gateways {
+        assert_eq!(
+            Request::new(pod.address("https"), &host, "/api/x").tls(&host).until(200).await.echo().target,
+            "/base/api/x"
+        );
+        assert_eq!(Request::new(pod.address("http"), &host, "/").send().await.status, 308);
+        let echo = Request::new(pod.address("egress"), "gateway", "/proxy/web/").bearer(&token).until(200).await.echo();
+        assert_eq!([echo.header("authorization"), echo.header("x-checked")], [Some("Bearer vendor-key"), Some("yes")]);
+    }
+}
+
+/// No pod runs here, so this runs the hook's Job and reports its end.
+async fn uninstall(system: &Namespace) {
+    let helm = helm(["uninstall", "pointsman"]).env("KUBECONFIG", system.cluster.kubeconfig());
+    let run_hook = async {
+        let job = "job/pointsman-uninstall";
+        let created = eventually("the hook's Job", async || system.try_get(job).await).await;
+        assert!(Pod::start(system, job).await.processes[0].wait().await.success());
+        let time = &created["metadata"]["creationTimestamp"];
+        let conditions = ["SuccessCriteriaMet", "Complete"].map(|type_| json!({"type": type_, "status": "True"}));
+        let status = json!({"startTime": time, "completionTime": time, "succeeded": 1, "conditions": conditions});
+        system.patch(&format!("{job}/status"), json!({"status": status})).await;
+    };
+    tokio::join!(helm.run(), run_hook);
+}
+
+#[tokio::test]
+async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_finalizer() {
+    let _slot = private_slot().await;
+    let (system, values) = (bare_cluster().await, rig_values());
+    let notes = release(&system, "install", &repository(CHART), &values).await;
+    assert!(notes.contains("get service pointsman-caddy"), "{notes}");
+    system.secret("pointsman-api-keys", &[("admin", &json!({"key": ADMIN_KEY, "role": "admin"}).to_string())]).await;
+    let refused_before = refused_requests(&system.cluster).await;
+
+    let operator = Pod::start(&system, "deployment/pointsman-operator").await.ready().await;
+    let mut gateways = Vec::new();
+    for engine in ENGINES {
+        gateways.push(Pod::start(&system, &format!("deployment/pointsman-{engine}")).await.ready().await);
+    }
+    let ns = system.cluster.namespace().await;
+    let _backend = add_objects(&ns).await;
+    assert_served(&ns, &gateways).await;
+    Request::new(operator.address("admin"), "localhost", "/api/v1/revisions")
+        .header("X-API-Key", ADMIN_KEY)
+        .until(200)
+        .await;
+    eventually("an Event", async || !ns.list("events").await.is_empty()).await;
+    eventually("a check of the Domain", async || ns.get("domain/own").await["status"]["record"].is_object()).await;
+    eventually("the finalizer", async || ns.get("plugin/mark").await["metadata"]["finalizers"].is_array()).await;
+    // The two indexes and one shard.
+    eventually("old shards to go", async || system.list("configmaps").await.len() == 3).await;
+    for pod in gateways.into_iter().chain([operator]) {
+        pod.stop().await;
+    }
+    assert_eq!(refused_requests(&system.cluster).await, refused_before, "the chart's roles lack a right");
+
+    uninstall(&system).await;
+    assert!(system.list("deployments").await.is_empty());
+    assert!(!system.get("clusterroles").await.to_string().contains("pointsman"));
+    assert_eq!(ns.get("plugin/mark").await["metadata"]["finalizers"], Value::Null);
+    system.cluster.start_controller_manager();
+    ns.delete(&format!("ns/{ns}")).await;
+    ns.gone(&format!("ns/{ns}")).await;
+    // What was kept is taken over by the next install.
+    release(&system, "install", &repository(CHART), &values).await;
+}
+
+#[tokio::test]
+async fn an_upgrade_updates_the_crds_and_can_move_to_replicas_on_postgres_with_tls() {
+    let _slot = private_slot().await;
+    let (system, older) = (bare_cluster().await, scratch_dir("chart").join("pointsman"));
+    Launch::new("cp", "cp").arg("-RL").arg(repository(CHART)).arg(&older).run().await;
+    let routes = read_chart_file("definitions/routes.yaml").replace("pmroute", "pmolder");
+    std::fs::write(older.join("definitions/routes.yaml"), routes).unwrap();
+    let short_names = async || system.get("crd/routes.pointsman.dev").await["spec"]["names"]["shortNames"].take();
+    release(&system, "install", &older, &json!({})).await;
+    assert_eq!(short_names().await, json!(["pmolder"]));
+    let ns = system.cluster.namespace().await;
+    let _backend = add_objects(&ns).await;
+
+    let authority = Authority::generate();
+    let postgres = Postgres::start_tls(&authority.issue(&["127.0.0.1"])).await;
+    let trust = async |authority: &Authority| {
+        let pem = std::fs::read_to_string(&authority.file).unwrap();
+        system.secret("database", &[("url", &postgres.database.url), ("ca.crt", &pem)]).await;
+    };
+    let mut values = rig_values();
+    values["database"] = json!({"existingSecret": "database", "caSecret": "database"});
+    values["operator"] = json!({"replicas": 2});
+    release(&system, "upgrade", &repository(CHART), &values).await;
+    assert_eq!(short_names().await, json!(["pmroute"]));
+
+    let start = async || Pod::start(&system, "deployment/pointsman-operator").await;
+    trust(&Authority::generate()).await;
+    let mistrustful = start().await;
+    eventually("the certificate to be refused", async || mistrustful.processes[0].log().contains("UnknownIssuer"))
+        .await;
+    drop(mistrustful);
+
+    trust(&authority).await;
+    let _replicas = tokio::join!(start().await.ready(), start().await.ready());
+    assert_served(&ns, &[Pod::start(&system, "deployment/pointsman-traefik").await.ready().await]).await;
+    eventually("the rows", async || postgres.database.query("SELECT id FROM oagw_route").await.len() == 1).await;
+}
+
+#[tokio::test]
+async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_they_should() {
+    let _slot = private_slot().await;
+    let cluster = Cluster::start_empty().await;
+    cluster.kubectl(["apply", "--server-side", "--warnings-as-errors", "-k"]).arg(repository("deploy")).run().await;
+    let system = Namespace { name: SYSTEM_NAMESPACE.into(), cluster: cluster.clone() };
+
+    let root = json!({"containers": [{"name": "a", "image": "a"}]});
+    assert!(admits(&system, &root).await.unwrap_err().contains("violates PodSecurity"));
+    let mut pods = system.list("deployments").await;
+    pods.extend(documents(&template(&every_option()).run().await));
+    pods.retain(|object| object["spec"]["template"].is_object());
+    assert_eq!(pods.len(), 6);
+    for owner in pods {
+        assert_eq!(admits(&system, &owner["spec"]["template"]["spec"]).await, Ok(()));
+    }
+
+    cluster.start_controller_manager();
+    for role in ["view", "edit", "admin"] {
+        let binding = ["create", "clusterrolebinding", role, "--clusterrole", role, "--user", role];
+        cluster.kubectl(binding).run().await;
+    }
+    let may = async |user: &str, verb: &str, resource: &str| {
+        let group = if ["secrets", "configmaps"].contains(&resource) { "" } else { "pointsman.dev" };
+        let (resource, subresource) = resource.split_once('/').unwrap_or((resource, ""));
+        let asked = json!({"namespace": "default", "verb": verb, "group": group, "resource": resource, "subresource": subresource});
+        let review = json!({"spec": {"user": user, "resourceAttributes": asked}});
+        cluster.send("POST", "/apis/authorization.k8s.io/v1/subjectaccessreviews", &review).await["status"]["allowed"]
+            == true
+    };
+    for (user, verb) in [("view", "list"), ("edit", "create"), ("admin", "delete")] {
+        eventually(&format!("{user} to aggregate"), async || may(user, verb, "routes").await).await;
+    }
+    let [operator, gateway] =
+        ["operator", "gateway"].map(|name| format!("system:serviceaccount:{system}:pointsman-{name}"));
+    for (user, verb, resource) in [
+        ("view", "create", "routes"),
+        ("admin", "patch", "tenants"),
+        ("admin", "patch", "domains/status"),
+        (&operator, "patch", "routes"),
+        (&operator, "create", "secrets"),
+        (&operator, "get", "configmaps"),
+        (&gateway, "list", "secrets"),
+        (&gateway, "list", "routes"),
+    ] {
+        assert!(!may(user, verb, resource).await, "{user} may {verb} {resource}");
+    }
+}

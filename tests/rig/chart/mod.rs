@@ -1,0 +1,55 @@
+//! The Helm chart, the kustomize install, the Dockerfile, and what goes with them.
+
+mod extras;
+mod install;
+mod kubelet;
+mod template;
+
+use std::path::Path;
+
+use serde::Deserialize;
+
+use crate::harness::*;
+
+const CHART: &str = "charts/pointsman";
+
+fn helm<'a>(args: impl IntoIterator<Item = &'a str>) -> Launch {
+    let home = scratch_dir("helm");
+    let helm = Launch::new("helm", part("helm")).args(["--namespace", SYSTEM_NAMESPACE]).args(args);
+    ["CACHE", "CONFIG", "DATA"].into_iter().fold(helm, |helm, folder| helm.env(format!("HELM_{folder}_HOME"), &home))
+}
+
+fn helm_with(command: &str, chart: &Path, values: &Value) -> Launch {
+    helm([command, "pointsman", "--values", "-"]).arg(chart).input(values.to_string())
+}
+
+fn template(values: &Value) -> Launch {
+    helm_with("template", &repository(CHART), values)
+}
+
+fn documents(yaml: &str) -> Vec<Value> {
+    let all = serde_yaml::Deserializer::from_str(yaml).map(|document| Value::deserialize(document).unwrap());
+    all.filter(|document| !document.is_null()).collect()
+}
+
+fn read_chart_file(path: &str) -> String {
+    std::fs::read_to_string(repository(CHART).join(path)).unwrap()
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// Turns on all that is optional.
+fn every_option() -> Value {
+    json!({
+        "engines": ["caddy", "traefik"],
+        "trustedProxies": ["192.0.2.0/24"],
+        "dnsServer": "127.0.0.1:5353",
+        "issuer": {"type": "acme", "acme": {"directory": "https://localhost/dir", "email": "a@b.test", "caSecret": "acme"}},
+        "database": {"existingSecret": "database", "caSecret": "database"},
+        "operator": {"replicas": 2},
+        "gateway": {"caSecret": "backends"},
+        "monitoring": {"serviceMonitor": {"enabled": true}, "alerts": {"enabled": true}, "dashboard": {"enabled": true}},
+    })
+}
