@@ -126,7 +126,9 @@ async fn only_http_and_https_are_reachable_from_outside() {
 async fn the_chart_and_the_kustomize_install_hold_the_binarys_crds() {
     let specs = |yaml: String| {
         // Go writes a bound of 1.0 as 1.
-        let crds = documents(&yaml.replace(".0\n", "\n")).into_iter().filter(|object| object["kind"] == "CustomResourceDefinition");
+        let crds = documents(&yaml.replace(".0\n", "\n"))
+            .into_iter()
+            .filter(|object| object["kind"] == "CustomResourceDefinition");
         let mut specs: Vec<_> = crds.map(|crd| crd["spec"].clone()).collect();
         specs.sort_by_key(|spec| spec["names"]["kind"].to_string());
         specs
