@@ -2,9 +2,9 @@
 
 pub mod harness;
 
+mod chart;
 mod cli;
 mod console;
-mod chart;
 mod demo;
 mod operator;
 mod parity;
