@@ -11,6 +11,8 @@ use crate::model::{Sharing, changeable_header, to_json};
 use crate::plugin::{builtin_phase, check_builtin};
 
 const MAX_CONFIG_BYTES: usize = 16 * 1024;
+/// JSON is read to 128 levels, so a config near that would make its whole shard unreadable.
+const MAX_CONFIG_DEPTH: usize = 32;
 
 /// What the compiler must still judge of an object's bindings.
 #[derive(Debug, Default)]
@@ -80,6 +82,8 @@ pub fn binding(
     let size = to_json(&binding.config).len();
     if size > MAX_CONFIG_BYTES {
         faults.add(format_args!("{field}.config"), format!("has {size} bytes; the limit is {MAX_CONFIG_BYTES}"));
+    } else if depth(&binding.config) > MAX_CONFIG_DEPTH {
+        faults.add(format_args!("{field}.config"), format!("is nested more than {MAX_CONFIG_DEPTH} deep; flatten it"));
     } else if let Some(phase) = builtin_phase(&binding.reference) {
         let config_field = format!("spec.{field}.config");
         (binding.source, binding.phase) = (PluginSource::Builtin, phase);
@@ -94,6 +98,14 @@ pub fn binding(
         }
     }
     binding
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or_default(),
+        Value::Object(fields) => 1 + fields.values().map(depth).max().unwrap_or_default(),
+        _ => 0,
+    }
 }
 
 fn header_changes(field: &str, spec: Option<&api::HeaderChanges>, faults: &mut Faults) -> HeaderChanges {

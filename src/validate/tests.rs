@@ -263,3 +263,13 @@ fn text_in_the_wrong_place_is_not_repeated() {
     let found = faults(Kind::Upstream, spec);
     assert!(found.len() == 2 && !found.concat().contains("hunter2"), "{found:?}");
 }
+
+#[test]
+fn a_config_too_deep_for_agents_to_read_is_refused() {
+    let bound = |levels| {
+        let config = (0..levels).fold(json!(1), |inner, _| json!({"a": inner}));
+        json!({"upstream": "a", "match": {"http": {}}, "plugins": {"items": [{"ref": "custom", "config": config}]}})
+    };
+    assert_eq!(faults(Kind::Route, bound(32)), [""; 0]);
+    assert_one_fault(Kind::Route, bound(33), "spec.plugins.items[0].config", "more than 32 deep");
+}
