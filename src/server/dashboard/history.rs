@@ -35,7 +35,7 @@ pub async fn revisions(visit: Visit) -> Shown {
             tr {
                 td.tight { a href={ "/revisions/" (revision.number) } { "Revision " (revision.number) } " " @if revision.live { (badge("good", "live")) } }
                 td.tight { time { (revision.created_at) } }
-                td { (revision.author.as_deref().unwrap_or_default()) }
+                td { (revision.author.as_deref().unwrap_or("–")) }
                 td {
                     @for change in &revision.changes {
                         div { span.dim { (format!("{:?} {} ", change.change, change.object.kind)) } (change.object.namespace) "/" (change.object.name) }

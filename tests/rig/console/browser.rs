@@ -31,7 +31,7 @@ impl Browser {
             "--disable-component-update",
             "--no-proxy-server",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-            "--window-size=1280,900",
+            "--window-size=1280,1040",
             &format!("--user-data-dir={}", scratch_dir("browser").display()),
         ];
         let wanted = json!({

@@ -100,6 +100,9 @@ async fn a_rollback_brings_back_the_old_answers_and_holds_through_every_fault() 
     };
     is_recorded(&second).await;
     still_holds("wipe").await;
+    postgres.database.execute("UPDATE lifecycle SET serial = serial - 60000, held = false").await;
+    is_recorded(&second).await;
+    still_holds("older-backup").await;
 
     second.process.stop().await;
     postgres.wipe().await;
@@ -161,6 +164,16 @@ async fn manual_changes_wait_in_a_draft_and_one_of_two_racing_publishes_wins() {
         answers_from(&stack, &ns.host(&name), "web").await;
     }
     assert_eq!(leader.api("GET", "/revisions").send().await.json()["meta"]["total"], 3);
+
+    // With no record of the live revision anywhere, what is published stays.
+    standby.process.stop().await;
+    leader.process.stop().await;
+    stack.database.execute("TRUNCATE lifecycle, revisions, revision_changes, revision_entries").await;
+    stack.system.delete("configmap/pointsman-hold").await;
+    let published = published_checksum(&stack).await;
+    leader.restart().await;
+    assert_eq!((settled(leader).await, published_checksum(&stack).await), (1, published));
+    standby.restart().await;
 
     // A new object that is broken is its owner's trouble. Breaking what works takes force.
     map(&ns, "new", "absent", 80).await;

@@ -47,6 +47,21 @@ async fn the_operator_opens_and_closes(stack: &Stack) {
     assert_eq!(only_task("todo").await["id"], task["id"]);
     ns.delete("route/r").await;
     only_task("done").await;
+
+    ns.put("Tenant", &ns.name, json!({"limits": {"maxAutoRetryAttempts": 1}})).await;
+    ns.put("Domain", "main", json!({"domain": "never-proved.example"})).await;
+    let has_been_checked = async || ns.get("pmdomain/main").await["status"]["nextRetryAt"].is_string();
+    eventually("the Domain's first check", has_been_checked).await;
+    let long_ago = "2020-01-01T00:00:00Z";
+    let aged = json!({"firstVerificationAttempt": "2019-01-01T00:00:00Z", "lastVerificationAttempt": long_ago, "nextRetryAt": long_ago});
+    ns.cluster.send("PATCH", &format!("{}/status", ns.path("pmdomain/main")), &json!({"status": aged})).await;
+    eventually("a task for the manual retry", async || {
+        data(api.api("GET", "/tasks?status=open")).await.to_string().contains("pointsman verify")
+    })
+    .await;
+    ns.delete("pmdomain/main").await;
+    ns.delete(&format!("tenant/{ns}")).await;
+    eventually("no open task", async || data(api.api("GET", "/tasks?status=open")).await == json!([])).await;
     api.api("DELETE", &project).until(204).await;
 }
 
