@@ -58,12 +58,14 @@ local_curl() { curl --disable --silent --noproxy '*' --max-time 30 "$@"; }
 stop_all() {
   local status=$? i tries signal
   trap '' INT TERM HUP PIPE
-  set +e
+  set +e +o pipefail
   for ((i = ${#started_pids[@]} - 1; i >= 0; i--)); do
     if ((status == 1)); then
       echo "---- ${started_names[i]}"
       tail -n 8 "$work/${started_names[i]}.log" | cut -c1-300
     fi >&2
+    # The id of one that has ended may be another process's by now.
+    jobs -pr | grep -qx "${started_pids[i]}" || continue
     signal=TERM
     [[ ${started_names[i]} != postgres ]] || signal=INT
     kill "-$signal" "${started_pids[i]}" 2>/dev/null
