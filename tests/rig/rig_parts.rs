@@ -30,3 +30,13 @@ async fn a_request_arrives_as_it_was_written() {
     assert_eq!([&echo.method, &echo.host, &echo.target, &echo.body], ["PUT", "A.test", "/a/..//%2f?x", "text"]);
     assert_eq!((echo.sni.as_deref(), backend.hits()), (Some("b.test"), 1));
 }
+
+#[tokio::test]
+async fn a_missing_part_is_reported_with_the_command_that_installs_it() {
+    let (empty, script) = (scratch_dir("cache"), repository("scripts/install-rig"));
+    let which = Launch::new("install-rig", script).env("POINTSMAN_RIG_CACHE", &empty).arg("--which");
+    let error = which.clone().arg("caddy").try_run().await.unwrap_err();
+    assert!(error.contains("run: scripts/install-rig caddy"), "{error}");
+    let error = which.arg("etcd").env("KUBEBUILDER_ASSETS", &empty).try_run().await.unwrap_err();
+    assert!(error.contains("KUBEBUILDER_ASSETS has no etcd"), "{error}");
+}

@@ -1,6 +1,6 @@
 //! One proxy and its agent, as a gateway pod has them.
 
-use std::{fmt, net::SocketAddr, path::PathBuf};
+use std::{fmt, net::SocketAddr};
 
 use super::{Authority, Cluster, Launch, Metrics, Process, Request, free_address, operator, part, scratch_dir, unique};
 
@@ -16,10 +16,8 @@ pub struct Gateway {
     pub https_address: SocketAddr,
     pub egress_address: SocketAddr,
     pub check_address: SocketAddr,
-    pub control_address: SocketAddr,
     /// The agent's /healthz, /readyz and /metrics.
     pub agent_address: SocketAddr,
-    pub run_dir: PathBuf,
 }
 
 impl fmt::Display for Gateway {
@@ -49,7 +47,7 @@ impl Gateway {
             .env("POINTSMAN_ENGINE", engine)
             .env("POINTSMAN_IDENTITY", unique(&format!("{engine}-")))
             .env("POINTSMAN_RUN_DIR", &run_dir);
-        let [http_address, https_address, egress_address, check_address, control_address, agent_address] =
+        let [http_address, https_address, egress_address, check_address, _control, agent_address] =
             ["HTTP_", "HTTPS_", "EGRESS_", "CHECK_", "CONTROL_", ""].map(|port| {
                 let address = free_address();
                 agent = agent.clone().env(format!("POINTSMAN_{port}LISTEN"), address.to_string());
@@ -61,18 +59,7 @@ impl Gateway {
             _ => Self::proxy_command(engine).arg(format!("--configFile={}", run_dir.join("traefik.yaml").display())),
         };
         let (proxy, agent) = (proxy.start(), agent.start());
-        Self {
-            engine,
-            agent,
-            proxy,
-            http_address,
-            https_address,
-            egress_address,
-            check_address,
-            control_address,
-            agent_address,
-            run_dir,
-        }
+        Self { engine, agent, proxy, http_address, https_address, egress_address, check_address, agent_address }
     }
 
     /// A proxy with no arguments yet, which trusts the rig's authority.

@@ -78,10 +78,6 @@ impl StackBuilder {
         Self { operator: self.operator.args(args), ..self }
     }
 
-    pub fn agent_args(self, args: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>) -> Self {
-        Self { agent: self.agent.args(args), ..self }
-    }
-
     /// For the operator and the agents alike.
     pub fn env(self, name: &str, value: &str) -> Self {
         Self { operator: self.operator.env(name, value), agent: self.agent.env(name, value), ..self }
