@@ -1,5 +1,7 @@
 //! The custom resources. `crds/` is generated from these types.
 
+#![allow(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repeat")]
+
 mod backend;
 mod domain;
 mod mapping;

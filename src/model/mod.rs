@@ -25,7 +25,7 @@ pub use fault::Fault;
 pub use forward::{Action, Check, Forward, Limit, Step, Target};
 pub use host::Host;
 pub use key::{Kind, Name, ObjectKey};
-pub use lookup::{Answer, Lookup};
+pub use lookup::Answer;
 pub use path::{BasePath, PathMatch, PathPrefix};
 pub use policy::*;
 pub use refusal::{PROBLEM_JSON, Refusal};
