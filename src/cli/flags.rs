@@ -38,7 +38,7 @@ impl PermissionFlags {
         Settings {
             trusted_domains,
             destinations: DestinationRules { allow_loopback, allow_cross_namespace },
-            acme_thumbprint: None,
+            ..Settings::default()
         }
     }
 }

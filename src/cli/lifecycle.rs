@@ -72,9 +72,26 @@ pub struct Order {
 impl Lifecycle {
     /// Exits with 1 if the state of the gateway forbids the command.
     pub async fn run(self) -> anyhow::Result<ExitCode> {
+        let format = match &self {
+            Self::Revisions(revisions) => revisions.api.output,
+            Self::Publish(Publish { order, .. })
+            | Self::Unpublish(order)
+            | Self::Rollback { order, .. }
+            | Self::Resume(order) => order.api.output,
+        };
+        let result = self.carry_out().await;
+        if let Some(Refused(envelope)) =
+            result.as_ref().err().and_then(anyhow::Error::downcast_ref).filter(|_| format == Format::Json)
+        {
+            output::json(envelope)?;
+        }
+        result
+    }
+
+    async fn carry_out(self) -> anyhow::Result<ExitCode> {
         let (order, path, mut body) = match self {
             Self::Revisions(revisions) => return revisions.run().await,
-            Self::Publish(publish) if publish.dry_run => return preview(&publish.order.api).await,
+            Self::Publish(publish) if publish.dry_run => return preview(&publish).await,
             Self::Publish(Publish { expect_draft, force, order, .. }) => {
                 (order, "/publish", json!({"expected_draft": expect_draft, "force": force}))
             }
@@ -153,8 +170,9 @@ async fn list(client: &Client, format: Format) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Exits with 1 if the draft is not ready.
-async fn preview(api: &ApiFlags) -> anyhow::Result<ExitCode> {
+/// Exits with 1 if the draft is not ready, or is not what was expected.
+async fn preview(publish: &Publish) -> anyhow::Result<ExitCode> {
+    let Order { expect, api } = &publish.order;
     let client = api.client()?;
     let mut draft = client.get("/draft/publish-readiness").await?;
     draft["diff"] = client.get("/draft/publish-preview").await?["diff"].take();
@@ -168,7 +186,16 @@ async fn preview(api: &ApiFlags) -> anyhow::Result<ExitCode> {
             writeln!(out, "the draft {} is {}ready", text(&draft["checksum"]), if is_ready { "" } else { "not " })
         })?,
     }
-    Ok(output::exit_code(!is_ready))
+    let other_draft = publish.expect_draft.as_ref().is_some_and(|expected| draft["checksum"] != *expected);
+    let other_revision = match expect {
+        Some(expected) => client.get("/lifecycle").await?["live"] != *expected,
+        None => false,
+    };
+    for (_, what) in [(other_draft, "draft"), (other_revision, "live revision")].iter().filter(|(differs, _)| *differs)
+    {
+        output::note(&format!("the {what} is not the expected one, so the publish would be refused"));
+    }
+    Ok(output::exit_code(!(is_ready || publish.force) || other_draft || other_revision))
 }
 
 fn write_state(out: &mut dyn Write, state: &Value) -> io::Result<()> {

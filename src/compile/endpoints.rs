@@ -1,9 +1,12 @@
 //! Turns Services and URLs into addresses to dial, and holds them to the destination rules.
 
 use super::claims::Version;
-use super::{Input, Problem, Reason};
+use super::{Input, Problem, Reason, Service};
 use crate::model::{DestinationRules, Endpoint, Name, Refusal, UpstreamUrl};
 use crate::validate::{CheckedEndpoint, Dial};
+
+/// How many names a destination may lead through.
+const MAX_ALIASES: usize = 8;
 
 impl Input<'_> {
     /// The endpoints that get traffic, or why the object must fail closed.
@@ -44,26 +47,56 @@ impl Input<'_> {
         Some(Problem::new(Reason::DestinationDenied, field, format!("{host:?} {why}")))
     }
 
-    pub fn check_destination(&self, namespace: &str, host: &str) -> Result<(), &'static str> {
+    /// Judges `host`, and each name that it leads to through ExternalName Services.
+    pub fn check_destination<'h>(&'h self, namespace: &str, mut host: &'h str) -> Result<(), &'static str> {
         let rules = self.settings.destinations;
-        rules.check_host(host, namespace)?;
-        let owner = match DestinationRules::address_of(host) {
-            Some(address) => self.service_addresses.get(&address.to_canonical()).copied(),
-            // The gateway's DNS search path makes NAME.NAMESPACE a Service too. Only the cluster can tell it from a domain.
-            None => {
-                let mut labels = host.rsplit('.');
-                let named = labels.next().zip(labels.next());
-                named
-                    .filter(|&(owner, name)| self.snapshot.services.contains_key(&(owner.into(), name.into())))
-                    .map(|(owner, _)| owner)
+        for _ in 0..MAX_ALIASES {
+            rules.check_host(host, namespace)?;
+            let (owner, service) = match DestinationRules::address_of(host) {
+                Some(address) => (self.service_addresses.get(&address.to_canonical()).copied(), None),
+                None => self.service_named(host).unzip(),
+            };
+            if owner.is_some_and(|owner| owner != namespace) && !rules.allow_cross_namespace {
+                return Err(DestinationRules::OTHER_NAMESPACE);
             }
+            if owner.is_none() && self.own_service(namespace, host).is_some() {
+                return Err("would be looked up in the gateway's namespace, not this one; write NAME.NAMESPACE.svc");
+            }
+            match service.and_then(|service| service.external_name.as_deref()) {
+                Some(next) => host = next,
+                None => return Ok(()),
+            }
+        }
+        Err("leads through too many ExternalName Services; name the destination itself")
+    }
+
+    /// The Service that the gateway's DNS would find under `host`, and its namespace. The search path completes NAME and
+    /// NAME.NAMESPACE, and a cluster may have any domain, so only the Services that exist tell these from outside names.
+    fn service_named(&self, host: &str) -> Option<(&str, &Service)> {
+        let host = host.to_ascii_lowercase();
+        let labels: Vec<&str> = host.split('.').collect();
+        let in_full = labels.windows(3).filter(|three| three[2] == "svc").map(|three| (three[1], three[0]));
+        let completed = match labels.as_slice() {
+            [.., name, owner] => Some((*owner, *name)),
+            [name] => self.settings.gateway_namespace.as_deref().map(|owner| (owner, *name)),
+            [] => None,
         };
-        let foreign = owner.is_some_and(|owner| owner != namespace) && !rules.allow_cross_namespace;
-        if foreign { Err(DestinationRules::OTHER_NAMESPACE) } else { Ok(()) }
+        in_full.chain(completed).find_map(|(owner, name)| {
+            let ((owner, _), service) = self.snapshot.services.get_key_value(&(owner.into(), name.into()))?;
+            Some((&**owner, service))
+        })
+    }
+
+    fn own_service(&self, namespace: &str, name: &str) -> Option<&Service> {
+        (!name.contains('.')).then(|| self.snapshot.services.get(&(namespace.into(), name.into())))?
     }
 
     fn endpoint(&self, namespace: &Name, spec: &CheckedEndpoint) -> Result<Endpoint, Problem> {
         let (tls, host, port) = match &spec.dial {
+            // A bare name means what it does to the namespace's own pods.
+            Dial::Url(url) if self.own_service(namespace, &url.host).is_some() => {
+                (url.tls, self.service_host(namespace, &url.host, url.port, &spec.field)?, url.port)
+            }
             Dial::Url(url) => {
                 self.denial(namespace, &spec.field, &url.host).map_or(Ok((url.tls, url.host.clone(), url.port)), Err)?
             }

@@ -33,6 +33,8 @@ pub struct Settings {
     pub trusted_domains: Vec<String>,
     pub destinations: DestinationRules,
     pub acme_thumbprint: Option<String>,
+    /// Where the gateways look up names of one label, if that is known.
+    pub gateway_namespace: Option<String>,
 }
 
 #[derive(Debug, Default)]

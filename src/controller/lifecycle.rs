@@ -10,7 +10,7 @@ mod keeper;
 mod traces;
 
 pub use audit::{Audit, Cleanup};
-pub use commands::{Command, Refusal};
+pub use commands::{Command, Expected, Refusal};
 pub use draft::Draft;
 
 use std::{sync::Arc, time::Duration};

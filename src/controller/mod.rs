@@ -19,7 +19,7 @@ mod verification;
 mod view;
 
 pub use issuer::Authority;
-pub use lifecycle::{Audit, Cleanup, Command, Draft, Lifecycle, Policy, PublishMode, Refusal};
+pub use lifecycle::{Audit, Cleanup, Command, Draft, Expected, Lifecycle, Policy, PublishMode, Refusal};
 pub use plugins::release_finalizers;
 pub use recorder::{Ledger, run as record};
 pub use view::{Detail, Directive, Observed, Published, View, Views};
@@ -132,7 +132,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     let (stop_loop, resign) = (CancellationToken::new(), CancellationToken::new());
     let elections = tokio::spawn(elector.run(resign.clone()));
-    let mut passes = tokio::spawn(Reconciler::new(parts, options.settings, memory).run(stop_loop.clone()));
+    let settings = Settings { gateway_namespace: Some(namespace), ..options.settings };
+    let mut passes = tokio::spawn(Reconciler::new(parts, settings, memory).run(stop_loop.clone()));
     let result = tokio::select! {
         result = cluster::supervise(&mut tasks, shutdown) => result,
         ended = &mut passes => Err(anyhow::anyhow!("the reconcile loop stopped: {ended:?}")),

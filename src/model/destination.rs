@@ -96,8 +96,8 @@ impl DestinationRules {
                 true
             }
             [.., owner, "svc"] => *owner != namespace,
-            // A single label is looked up in the gateway's own namespace.
-            [_] => true,
+            // A single label is looked up in the gateway's namespace. Offline, these are all that is known of it.
+            [name] => name.starts_with("pointsman"),
             _ => false,
         };
         if foreign && !self.allow_cross_namespace { Err(Self::OTHER_NAMESPACE) } else { Ok(()) }

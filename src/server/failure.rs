@@ -98,6 +98,7 @@ impl From<Refusal> for Failure {
             Refusal::StaleRevision { expected, live } => {
                 Self::conflict("stale_current_version", message).with("expected", expected).with("live", live)
             }
+            Refusal::StaleState => Self::conflict("stale_current_version", message),
             Refusal::StaleDraft => Self::conflict("stale_draft_version", message),
             Refusal::NotReady(blockers) => Self::conflict("publish_not_ready", message).with("blockers", blockers),
             Refusal::NothingToPublish => Self::conflict("nothing_to_publish", message),

@@ -8,21 +8,27 @@ use crate::model::{DestinationRules, Kind};
 
 const OPEN: DestinationRules = DestinationRules { allow_loopback: true, allow_cross_namespace: true };
 
-/// Whether `host` is denied to the namespace `ns`, which must be so in a URL, behind an ExternalName and in a plugin.
+/// Whether `host` is denied to the namespace `ns`, which must be so in a URL, behind ExternalNames and in a plugin.
 fn is_denied(host: &str, rules: DestinationRules) -> bool {
     let mut cluster = Cluster::trusting();
     cluster.settings.destinations = rules;
-    let theirs = Service { addresses: vec!["10.96.0.7".parse().unwrap()], ..Service::default() };
-    let external = Service { external_name: Some(host.into()), ..Service::default() };
-    cluster
-        .snapshot
-        .services
-        .extend([(("other".into(), "db".into()), theirs), (("ns".into(), "out".into()), external)]);
+    cluster.settings.gateway_namespace = Some("gateway".into());
+    let at = |address: &str| Service { addresses: vec![address.parse().unwrap()], ..Service::default() };
+    let alias = |name: &str| Service { external_name: Some(name.into()), ..Service::default() };
+    let services = [
+        ("other", "db", at("10.96.0.7")),
+        ("gateway", "database", at("10.96.0.8")),
+        ("ns", "out", alias(host)),
+        ("ns", "twice", alias("out.ns.svc.cluster.local.")),
+    ];
+    cluster.snapshot.services.extend(services.map(|(owner, name, service)| ((owner.into(), name.into()), service)));
     let url = format!("http://{host}:8080");
     let guard = json!({"items": [{"ref": "forward-auth", "config": {"url": url}}]});
     let objects = [
         cluster.stage(Kind::Upstream, "ns/url", json!({"endpoints": [{"url": url}]})),
         cluster.stage(Kind::Upstream, "ns/service", json!({"endpoints": [{"service": "out", "port": 80}]})),
+        cluster.stage(Kind::Upstream, "ns/by-name", json!({"endpoints": [{"url": "http://out.ns.svc"}]})),
+        cluster.stage(Kind::Upstream, "ns/by-two", json!({"endpoints": [{"url": "http://twice.ns"}]})),
         cluster.stage(
             Kind::Upstream,
             "ns/plugin",
@@ -32,7 +38,7 @@ fn is_denied(host: &str, rules: DestinationRules) -> bool {
         cluster.map("ns/mapping", "a.test", json!({"service": "out"})),
     ];
     let reasons = objects.map(|object| cluster.reason(&object));
-    assert!([[None; 5], [Some(Reason::DestinationDenied); 5]].contains(&reasons), "{host}: {reasons:?}");
+    assert!([[None; 7], [Some(Reason::DestinationDenied); 7]].contains(&reasons), "{host}: {reasons:?}");
     reasons[0].is_some()
 }
 
@@ -79,9 +85,16 @@ fn loopback_needs_its_flag() {
 #[test]
 fn another_namespaces_service_needs_its_flag_by_any_of_its_names() {
     let closed = DestinationRules::default();
-    for host in
-        ["db.other.svc", "db.other.svc.cluster.local.", "db-0.db.other.svc", "db.other", "10.96.0.7", "pointsman"]
-    {
+    for host in [
+        "db.other.svc",
+        "db.other.svc.cluster.local.",
+        "db-0.db.other.svc",
+        "db.other",
+        "10.96.0.7",
+        "pointsman",
+        "database",
+        "db.other.svc.corp.example",
+    ] {
         assert!(is_denied(host, closed) && !is_denied(host, OPEN), "{host}");
     }
     for host in [
@@ -89,6 +102,8 @@ fn another_namespaces_service_needs_its_flag_by_any_of_its_names() {
         "web.ns.svc.cluster.local",
         "api.example.com",
         "example.com",
+        "db.other.",
+        "legacy",
         "192.0.2.1",
         "metadata.example.com",
     ] {
@@ -109,4 +124,24 @@ fn a_served_mapping_whose_service_turns_to_a_denied_address_fails_closed() {
         (Some(Reason::DestinationDenied), Serving::Closed)
     );
     assert_eq!(cluster.ask("a.test/app"), "503");
+}
+
+#[test]
+fn external_names_that_name_each_other_are_refused() {
+    assert!(is_denied("twice.ns.svc", OPEN));
+}
+
+#[test]
+fn a_name_of_one_label_is_the_own_service_if_there_is_one() {
+    let mut cluster = Cluster::trusting();
+    cluster.map("ns/app", "a.test", json!({}));
+    cluster.apply(Kind::EnvironmentBackend, "ns/pay", json!({"pathPrefix": "/pay/*", "upstream": "http://b:8080/v1/"}));
+    assert_eq!(cluster.ask("a.test/pay/x"), "http://b:8080/v1/pay/x");
+    cluster.snapshot.services.insert(("ns".into(), "b".into()), Service::default());
+    cluster.compile();
+    assert_eq!(cluster.ask("a.test/pay/x"), "http://b.ns.svc:8080/v1/pay/x");
+
+    let guard = json!({"items": [{"ref": "forward-auth", "config": {"url": "http://b:8080"}}]});
+    let guarded = cluster.map("ns/guarded", "b.test", json!({"plugins": guard}));
+    assert!(cluster.message(&guarded).ends_with("write NAME.NAMESPACE.svc"));
 }

@@ -21,8 +21,18 @@ pub enum Command {
     Resume,
 }
 
+/// The state that a command's caller has seen.
+#[derive(Clone, Copy, Debug)]
+pub struct Expected {
+    pub revision: i64,
+    /// It also changes with an unpublish, a hold or a resume that leaves the same revision live.
+    pub serial: Option<i64>,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
+    #[error("someone has held, resumed, published or unpublished meanwhile; look at the state, then try again")]
+    StaleState,
     #[error("revision {live} is live, not {expected}; look at what has changed, then try again")]
     StaleRevision { expected: i64, live: i64 },
     #[error("the draft has changed since it was previewed; look at it again")]
@@ -60,12 +70,15 @@ impl Lifecycle {
     pub async fn execute(
         &self,
         command: &Command,
-        expected: i64,
+        Expected { revision: expected, serial }: Expected,
         author: &str,
         view: &View,
     ) -> Result<LifecycleState, Refusal> {
         for _ in 0..ATTEMPTS {
             let stored = self.expect(expected).await?;
+            if serial.is_some_and(|serial| serial != stored.state.serial) {
+                return Err(Refusal::StaleState);
+            }
             match self.attempt(command, &stored, author, view).await {
                 Ok(Some(state)) => {
                     tracing::info!(?command, author, was = expected, live = state.live, "the lifecycle was changed");

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::objects::Named;
 use super::operation::{Answer, Call, Data, Nothing};
-use crate::controller::{Command, Draft, PublishMode, Refusal};
+use crate::controller::{Command, Draft, Expected, PublishMode, Refusal};
 use crate::model::{ObjectKey, Table};
 use crate::report;
 use crate::server::{caller::Caller, failure::Failure};
@@ -20,6 +20,8 @@ const FIRST_CHANGES: Window = Window { offset: 0, limit: 10 };
 pub struct Lifecycle {
     /// The live revision. Give it as expected_revision.
     pub live: i64,
+    /// Changes with every command, also one that leaves the same revision live. Give it as expected_serial.
+    pub serial: i64,
     pub mode: PublishMode,
     /// A rollback holds, until a resume.
     pub held: bool,
@@ -31,9 +33,9 @@ pub struct Lifecycle {
 
 impl Lifecycle {
     fn of(state: LifecycleState, caller: &Caller) -> Self {
-        let LifecycleState { live, held, unpublished, changed_by, .. } = state;
+        let LifecycleState { live, serial, held, unpublished, changed_by, .. } = state;
         let mode = caller.sources.lifecycle.policy.mode;
-        Self { live, mode, held, unpublished, changed_by: changed_by.filter(|_| caller.scope.is_all()) }
+        Self { live, serial, mode, held, unpublished, changed_by: changed_by.filter(|_| caller.scope.is_all()) }
     }
 
     pub fn known(caller: &Caller) -> Self {
@@ -161,6 +163,8 @@ pub async fn preview(call: Call<Nothing>) -> Answer<Diff> {
 pub struct Expecting {
     /// The revision that the caller takes to be live.
     expected_revision: i64,
+    /// The serial that the caller has seen.
+    expected_serial: Option<i64>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -168,6 +172,8 @@ pub struct Expecting {
 pub struct PublishRequest {
     /// The revision that the caller takes to be live.
     expected_revision: i64,
+    /// The serial that the caller has seen.
+    expected_serial: Option<i64>,
     /// The checksum from the readiness report. With it, a draft that has changed since is not published.
     expected_draft: Option<String>,
     /// Publish although the draft has blockers.
@@ -180,29 +186,34 @@ pub struct PublishRequest {
 pub struct RollbackRequest {
     /// The revision that the caller takes to be live.
     expected_revision: i64,
+    /// The serial that the caller has seen.
+    expected_serial: Option<i64>,
     /// The revision to make live.
     revision: i64,
 }
 
 pub async fn publish(Call { caller, input, .. }: Call<PublishRequest>) -> Answer<Lifecycle> {
-    execute(&caller, Command::Publish { draft: input.expected_draft, force: input.force }, input.expected_revision)
+    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
+    execute(&caller, Command::Publish { draft: input.expected_draft, force: input.force }, expected).await
+}
+
+pub async fn unpublish(Call { caller, input, .. }: Call<Expecting>) -> Answer<Lifecycle> {
+    execute(&caller, Command::Unpublish, Expected { revision: input.expected_revision, serial: input.expected_serial })
         .await
 }
 
-pub async fn unpublish(call: Call<Expecting>) -> Answer<Lifecycle> {
-    execute(&call.caller, Command::Unpublish, call.input.expected_revision).await
+pub async fn rollback(Call { caller, input, .. }: Call<RollbackRequest>) -> Answer<Lifecycle> {
+    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
+    execute(&caller, Command::Rollback(input.revision), expected).await
 }
 
-pub async fn rollback(call: Call<RollbackRequest>) -> Answer<Lifecycle> {
-    execute(&call.caller, Command::Rollback(call.input.revision), call.input.expected_revision).await
-}
-
-pub async fn resume(call: Call<Expecting>) -> Answer<Lifecycle> {
-    execute(&call.caller, Command::Resume, call.input.expected_revision).await
+pub async fn resume(Call { caller, input, .. }: Call<Expecting>) -> Answer<Lifecycle> {
+    execute(&caller, Command::Resume, Expected { revision: input.expected_revision, serial: input.expected_serial })
+        .await
 }
 
 /// It does not queue with the readers: a rollback is urgent.
-pub async fn execute(caller: &Caller, command: Command, expected: i64) -> Answer<Lifecycle> {
+pub async fn execute(caller: &Caller, command: Command, expected: Expected) -> Answer<Lifecycle> {
     let state = caller.sources.lifecycle.execute(&command, expected, &caller.key.name, &caller.view).await?;
     Ok(Lifecycle::of(state, caller).into())
 }

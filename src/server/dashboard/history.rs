@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::layout::{badge, count, table};
 use super::visit::{Shown, Submission, Visit};
-use crate::controller::Command;
+use crate::controller::{Command, Expected};
 use crate::report::{ChangeKind, Diff};
 use crate::server::api::operation::Nothing;
 use crate::server::api::revisions::{self, Base, Lifecycle};
@@ -20,10 +20,10 @@ async fn lifecycle(visit: &Visit) -> Result<Lifecycle, Failure> {
     Ok(revisions::lifecycle(visit.call(&[], Nothing {}, 1)).await?.data)
 }
 
-/// Nothing, for someone who may not give the command. It carries the live revision that the page was made at.
-fn button(visit: &Visit, live: i64, fields: &[(&str, &str)], controls: Markup) -> Markup {
-    let expected = live.to_string();
-    let fields = [fields, &[("expected", &expected)]].concat();
+/// Nothing, for someone who may not give the command. It carries the state that the page was made at.
+fn button(visit: &Visit, state: &Lifecycle, fields: &[(&str, &str)], controls: Markup) -> Markup {
+    let (expected, serial) = (state.live.to_string(), state.serial.to_string());
+    let fields = [fields, &[("expected", &expected), ("serial", &serial)]].concat();
     html! { @if visit.caller.may(Access::Publish) { (visit.form("/revisions", &fields, controls)) } }
 }
 
@@ -48,13 +48,13 @@ pub async fn revisions(visit: Visit) -> Shown {
     let content = html! {
         .bar {
             @if state.held && !state.unpublished {
-                (button(&visit, state.live, &[("command", "resume")], html! { button.primary { "Resume" } }))
+                (button(&visit, &state, &[("command", "resume")], html! { button.primary { "Resume" } }))
             }
             @if !state.unpublished && visit.caller.may(Access::Publish) {
                 details {
                     summary { "Unpublish…" }
                     p { "The gateway will answer 503 to every request of every tenant, until the next publish." }
-                    (button(&visit, state.live, &[("command", "unpublish")], html! { button.danger { "Unpublish everything" } }))
+                    (button(&visit, &state, &[("command", "unpublish")], html! { button.danger { "Unpublish everything" } }))
                 }
             }
         }
@@ -71,7 +71,7 @@ pub async fn revision(visit: Visit, Path(number): Path<String>) -> Shown {
     let is_live = number.parse() == Ok(state.live);
     let undoing = if is_live { None } else { Some(against(Some(state.live)).await?) };
     let fields = [("command", "rollback"), ("revision", &*number)];
-    let rollback = |text: &str| button(&visit, state.live, &fields, html! { button.danger { (text) (number) } });
+    let rollback = |text: &str| button(&visit, &state, &fields, html! { button.danger { (text) (number) } });
     let content = html! {
         section.card {
             h2 { @if let Some(from) = made.from { "Changes since revision " (from) } @else { "Its contents" } }
@@ -113,8 +113,8 @@ pub async fn draft(visit: Visit) -> Shown {
             h2 { "What publishing would change" }
             (changes(&preview.diff))
             .bar {
-                @if visit.caller.sources.lifecycle.has_draft(&visit.caller.view) { (button(&visit, state.live, &fields, controls)) }
-                @if state.held && !state.unpublished { (button(&visit, state.live, &[("command", "resume")], html! { button { "Resume" } })) }
+                @if visit.caller.sources.lifecycle.has_draft(&visit.caller.view) { (button(&visit, &state, &fields, controls)) }
+                @if state.held && !state.unpublished { (button(&visit, &state, &[("command", "resume")], html! { button { "Resume" } })) }
             }
         }
     };
@@ -148,6 +148,7 @@ fn changes(diff: &Diff) -> Markup {
 struct Order {
     command: String,
     expected: i64,
+    serial: Option<i64>,
     revision: Option<i64>,
     draft: Option<String>,
     force: Option<String>,
@@ -162,6 +163,6 @@ pub async fn command(submission: Submission) -> Shown {
         ("resume", _) => Command::Resume,
         _ => return Err(Failure::bad_request("the form names no command").into()),
     };
-    revisions::execute(&visit.caller, command, order.expected).await?;
+    revisions::execute(&visit.caller, command, Expected { revision: order.expected, serial: order.serial }).await?;
     Ok(Redirect::to("/revisions").into_response())
 }

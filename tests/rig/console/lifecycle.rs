@@ -64,7 +64,8 @@ async fn a_rollback_brings_back_the_old_answers_and_holds_through_every_fault() 
     assert!(succeeds(first, &["revisions", &next]).await.contains(&bad.port.to_string()));
     is_refused(first, &["rollback", &number, "--expect", &number], "stale_current_version").await;
     is_refused(first, &["publish"], "nothing_to_publish").await;
-    assert_eq!(cli(first, &["rollback", "999"]).await.0, 2);
+    let (exit, text) = cli(first, &["rollback", "999", "-o", "json"]).await;
+    assert!(exit == 2 && text.starts_with('{'), "{exit} {text}");
 
     assert!(succeeds(first, &["rollback", &number]).await.contains("held"));
     answers_from(&stack, &host, "good").await;
@@ -116,8 +117,13 @@ async fn a_rollback_brings_back_the_old_answers_and_holds_through_every_fault() 
     assert!(settled(first).await > before + 1, "no number is given out twice");
     stack.system.gone("configmap/pointsman-hold").await;
 
+    let seen = data(first.api("GET", "/lifecycle")).await;
     succeeds(first, &["unpublish"]).await;
     answers_with(&stack, &host, 503).await;
+    let unaware = json!({"expected_revision": seen["live"], "expected_serial": seen["serial"]});
+    assert_eq!(refusal(first.api("POST", "/publish").json(&unaware)).await, "409 stale_current_version");
+    is_refused(first, &["publish", "--dry-run", "--expect-draft", "other"], "draft is not the expected").await;
+    is_refused(first, &["publish", "--dry-run", "--expect", "999"], "revision is not the expected").await;
     is_refused(first, &["resume"], "unpublished").await;
     succeeds(first, &["publish"]).await;
     map(&ns, "app", "good", good.port).await;
