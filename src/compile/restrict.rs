@@ -70,10 +70,12 @@ impl Today<'_> {
     }
 
     fn upstream(&self, key: &ObjectKey, mut upstream: Arc<Upstream>) -> Arc<Upstream> {
-        // Descendants keep a credential only while its owner still shares the same Secrets.
+        // Descendants keep a credential only while its owner still shares the same Secrets. A binding that does not work
+        // is a slip, which a hold is there to keep out, and withdraws nothing.
         let still_shared = match (self.compiled.table.entries().get(key), &upstream.auth) {
             (Some(Entry::Upstream(now)), Some(then)) => {
-                now.auth_sharing != Sharing::Private && now.auth.as_ref().is_some_and(|now| now.secrets == then.secrets)
+                let is_same = now.auth.as_ref().is_some_and(|now| now.secrets == then.secrets || now.fault.is_some());
+                now.auth_sharing != Sharing::Private && is_same
             }
             _ => false,
         };

@@ -11,7 +11,7 @@ pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
 pub struct Site {
     /// The first that matches wins.
     pub rules: Vec<Rule>,
-    /// The gateway's issuer is to provide the certificate: HTTPS is on and no route brings one.
+    /// The gateway's issuer is to provide the certificate: an HTTPS route names none, and no other brings a usable one.
     pub wants_certificate: bool,
 }
 
@@ -78,8 +78,8 @@ pub(super) fn build(table: &Table) -> BTreeMap<Host, Site> {
         site.rules.sort_by_key(|rule| Reverse((rule.route.matcher.path.length(), rule.route.matcher.priority)));
         site.rules.shrink_to_fit();
         site.wants_certificate = !host.is_wildcard()
-            && site.rules.iter().any(|rule| rule.protocols != Protocols::HttpOnly)
-            && site.rules.iter().all(|rule| rule.route.certificate.is_none());
+            && site.rules.iter().any(|rule| rule.protocols != Protocols::HttpOnly && rule.route.certificate.is_none())
+            && site.rules.iter().all(|rule| rule.route.fit_certificate().is_none());
     }
     sites.into_iter().collect()
 }

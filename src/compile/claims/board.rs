@@ -53,6 +53,11 @@ impl Claim {
         let path = &self.matcher.path;
         (self.scope.clone(), path.prefix.clone(), path.trailing_slash, self.matcher.priority)
     }
+
+    fn shared_slot(&self) -> Option<Slot> {
+        let (scope, prefix, trailing_slash, _) = self.shared_under.as_ref().map(|_| self.slot())?;
+        Some((scope, prefix, trailing_slash, 0))
+    }
 }
 
 #[derive(Default)]
@@ -60,11 +65,13 @@ pub struct Board<'a> {
     slots: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
     /// The first namespace on each host, and the Domain under which it shares it.
     owners: HashMap<Host, (&'a Name, Option<ObjectKey>)>,
+    /// The paths of shared hosts, with each namespace and set of methods once. Priority counts only within a namespace.
+    shared: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
 }
 
 impl<'a> Board<'a> {
     pub fn with_capacity(claims: usize) -> Self {
-        Self { slots: HashMap::with_capacity(claims), owners: HashMap::new() }
+        Self { slots: HashMap::with_capacity(claims), ..Self::default() }
     }
 
     /// Why `key` cannot have `claim`.
@@ -80,14 +87,23 @@ impl<'a> Board<'a> {
             );
             return Some(Problem::new(Reason::HostOwned, host_field(key.kind), message));
         }
-        let mut holders = self.slots.get(&claim.slot())?.iter();
-        let (winner, _) = holders.find(|(holder, held)| *holder != key && held.shares_a_method_with(&claim.matcher))?;
+        let rivals = self.slots.get(&claim.slot()).into_iter().flatten().filter(|(holder, _)| *holder != key);
+        let sharers = claim.shared_slot().and_then(|slot| self.shared.get(&slot)).into_iter().flatten();
+        let mut holders = rivals.chain(sharers.filter(|(holder, _)| holder.namespace != key.namespace));
+        let (winner, _) = holders.find(|(_, held)| held.shares_a_method_with(&claim.matcher))?;
         Some(conflict(key, claim, winner))
     }
 
     pub fn take(&mut self, key: &'a ObjectKey, claim: &Claim) {
         self.own_host(key, claim);
         self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push((key, claim.matcher.clone()));
+        if let Some(sharers) = claim.shared_slot().map(|slot| self.shared.entry(slot).or_default())
+            && !sharers
+                .iter()
+                .any(|(holder, held)| holder.namespace == key.namespace && held.methods == claim.matcher.methods)
+        {
+            sharers.push((key, claim.matcher.clone()));
+        }
     }
 
     /// Takes `claim` if nothing stands against it.
@@ -117,13 +133,12 @@ pub fn host_field(kind: Kind) -> &'static str {
 }
 
 fn conflict(loser: &ObjectKey, claim: &Claim, winner: &ObjectKey) -> Problem {
-    let winner = if winner.namespace == loser.namespace {
-        format!("{} {:?}", winner.kind, winner.name)
-    } else {
-        "an object in another namespace".into()
-    };
+    let is_own = winner.namespace == loser.namespace;
+    let winner =
+        if is_own { format!("{} {:?}", winner.kind, winner.name) } else { "an object in another namespace".into() };
     let (path_field, fix) = match loser.kind {
-        Kind::Route => ("spec.match", "change the path, the methods or the priority"),
+        Kind::Route if is_own => ("spec.match", "change the path, the methods or the priority"),
+        Kind::Route => ("spec.match", "change the path or the methods"),
         Kind::EnvironmentBackend => ("spec.pathPrefix", "change the path"),
         _ => ("spec.basePath", "change the path or the host"),
     };

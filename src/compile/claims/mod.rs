@@ -171,6 +171,7 @@ fn conclude<'a>(contender: Contender<'a>, board: &mut Board<'a>) -> Outcome<'a> 
     let in_force = if accepted { Some(object) } else { last };
     let version = earlier.filter(|_| !accepted).map_or(current, |earlier| *earlier);
     let closed = !version.refused.is_empty();
+    let lacking = !verdict.unresolved.is_empty() || !version.unresolved.is_empty();
     let served = match (accepted, in_force.is_some() || version.stands_in) {
         (true, _) => Some(version.entry),
         (false, true) => what_is_free(object, version, board),
@@ -179,7 +180,7 @@ fn conclude<'a>(contender: Contender<'a>, board: &mut Board<'a>) -> Outcome<'a> 
     let in_force = in_force.filter(|_| served.is_some());
     verdict.serving = match &served {
         Some(Some(_)) if closed => Serving::Closed,
-        Some(None) if !verdict.unresolved.is_empty() || closed => Serving::Nothing,
+        Some(None) if lacking || closed => Serving::Nothing,
         _ => Serving::of(accepted, in_force),
     };
     Outcome { object, verdict, in_force, entry: served.flatten() }

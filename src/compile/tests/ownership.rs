@@ -109,12 +109,13 @@ fn a_withdrawal_ends_last_accepted_specs_and_backends_too() {
         let mapping = cluster.map("shop/web", "acme.test", json!({"internalPort": 0}));
         assert_eq!(
             (cluster.forwarder("acme.test"), cluster.forwarder("acme.test/api")),
-            (Some(mapping), Some(backend))
+            (Some(mapping.clone()), Some(backend))
         );
 
         let held = cluster.compiled.table.clone();
         withdraw(&mut cluster);
         assert!(cluster.compiled.table.sites().is_empty());
+        assert_eq!(cluster.verdict(&mapping).serving, crate::compile::Serving::Nothing);
         assert!(cluster.compiled.restrict(&held, &cluster.snapshot, &cluster.settings).sites().is_empty());
     }
 }
@@ -154,6 +155,8 @@ fn a_shared_host_is_divided_by_path_among_those_that_the_domain_lists() {
     let shop = cluster.map("shop/web", "acme.test", json!({}));
     let blog = cluster.map("blog/web", "acme.test", json!({"basePath": "/blog"}));
     let same_path = cluster.map("blog/root", "acme.test", json!({}));
+    let outbid = cluster.route("blog/outbid", json!({}), json!({"hosts": ["acme.test"], "priority": 1}));
+    assert_eq!((cluster.reason(&outbid), cluster.forwarder("acme.test")), (Some(Reason::Conflict), Some(shop.clone())));
     let outsider = cluster.map("outsider/web", "acme.test", json!({"basePath": "/out"}));
     assert_eq!(cluster.forwarder("acme.test/blog"), Some(blog.clone()));
     assert_eq!(
@@ -193,4 +196,30 @@ fn a_unicode_name_and_its_punycode_are_one_host_and_a_lookalike_is_another() {
     assert_eq!(cluster.forwarder("xn--bcher-kva.test"), Some(unicode));
     assert_eq!(cluster.reason(&punycode), Some(Reason::HostOwned));
     assert_eq!(cluster.reason(&cyrillic), Some(Reason::DomainNotVerified));
+}
+
+#[test]
+fn a_held_credential_outlasts_a_typo_but_not_a_withdrawal() {
+    let mut cluster = Cluster::trusting();
+    super::tenancy::adopt(&mut cluster, "shop", "acme");
+    for name in ["vendor", "other"] {
+        let facts = crate::compile::SecretFacts::of(&[("token".to_owned(), b"x".to_vec())].into());
+        cluster.snapshot.secrets.insert(("acme".into(), name.into()), facts);
+    }
+    let share = |cluster: &mut Cluster, sharing: &str, secret: &str| {
+        let auth =
+            json!({"sharing": sharing, "ref": "bearer", "config": {"secretRef": {"name": secret, "key": "token"}}});
+        cluster.apply(Kind::Upstream, "acme/api", json!({"endpoints": [{"url": "https://api.example"}], "auth": auth}));
+    };
+    share(&mut cluster, "inherit", "vendor");
+    cluster.apply(Kind::Route, "shop/api", json!({"upstream": "api", "hosts": ["a.test"], "match": {"http": {}}}));
+    let held = cluster.compiled.table.clone();
+    for (sharing, secret, kept) in
+        [("inherit", "vendr", true), ("inherit", "other", false), ("private", "vendor", false)]
+    {
+        share(&mut cluster, sharing, secret);
+        let served = cluster.compiled.restrict(&held, &cluster.snapshot, &cluster.settings);
+        let forward = served.sites().values().next().unwrap().rules[0].action.forward().unwrap().clone();
+        assert_eq!(forward.check.is_some(), kept, "{sharing} {secret}");
+    }
 }
