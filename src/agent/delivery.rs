@@ -21,8 +21,6 @@ const ABSENCE_GRACE: Duration = Duration::from_secs(5);
 /// A refusal may be passing, such as a port that is still taken.
 const REFUSAL_RETRY: Duration = Duration::from_secs(10);
 const MAX_SALVAGE_LOADS: usize = 64;
-/// Keeps the report well inside an annotation.
-const MAX_REPORTED: usize = 200;
 
 pub struct Metrics {
     pub serving: Gauge,
@@ -115,9 +113,7 @@ impl Delivery {
                     .lacking
                     .iter()
                     .map(|key| (key.clone(), "a Secret that it needs has not reached the gateway".to_owned()));
-                self.ack.rejected =
-                    self.refused.by_object(&wanted.table).into_iter().chain(lacking).take(MAX_REPORTED).collect();
-                (self.ack.serving, self.ack.refusal) = (Some(wanted.checksum.clone()), None);
+                self.ack.report(&wanted.checksum, self.refused.by_object(&wanted.table).into_iter().chain(lacking));
                 None
             }
             Err(LoadError::Refused(why)) => {

@@ -71,7 +71,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());
         Readiness { ready: serving.get() == 1, details: json!({"engine": engine, "checksum": checksum}) }
     });
-    let ack = Ack { identity, engine, serving: None, rejected: Default::default(), refusal: None };
+    let ack = Ack::new(identity, engine);
     let (leases, lease_name) = (Api::namespaced(client.clone(), &namespace), ack.lease_name());
     let delivery = Delivery {
         proxy: proxy::Proxy::new(engine, &frontend, &pod)?,

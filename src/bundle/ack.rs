@@ -1,15 +1,20 @@
 //! An agent's report, kept on its Lease.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{ObjectKey, digest};
+use crate::model::{ObjectKey, digest, fingerprint};
 use crate::render::Engine;
 
 /// On each agent's Lease, with the engine as its value. The report is the annotation of the same name.
 pub const ACK_LABEL: &str = "pointsman.dev/agent";
+
+/// An object's annotations hold 256 KiB. These many reasons and marks fit, at their longest.
+const MAX_REASONS: usize = 32;
+const MAX_MARKS: usize = 10_000;
+const MARK_LENGTH: usize = 12;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -22,12 +27,51 @@ pub struct Ack {
     /// The objects of that table whose entries the proxy refused, and keeps the previous ones of.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub rejected: BTreeMap<ObjectKey, String>,
+    /// Short digests of the refused objects that `rejected` has no room for.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub also_rejected: BTreeSet<String>,
     /// Why the proxy refuses the newest table as a whole.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<String>,
 }
 
+fn mark(key: &ObjectKey) -> String {
+    fingerprint(key)[..MARK_LENGTH].into()
+}
+
 impl Ack {
+    pub fn new(identity: String, engine: Engine) -> Self {
+        Self {
+            identity,
+            engine,
+            serving: None,
+            rejected: BTreeMap::new(),
+            also_rejected: BTreeSet::new(),
+            refusal: None,
+        }
+    }
+
+    /// Says that the table `checksum` is served, but for `rejected`. With more than can be listed, none of it counts.
+    pub fn report(&mut self, checksum: &str, mut rejected: impl Iterator<Item = (ObjectKey, String)>) {
+        let reasons = rejected.by_ref().take(MAX_REASONS).collect();
+        let marks: BTreeSet<_> = rejected.map(|(key, _)| mark(&key)).collect();
+        if marks.len() > MAX_MARKS {
+            self.refusal = Some(format!("over {MAX_MARKS} objects cannot be served; see the agent's log"));
+        } else {
+            (self.serving, self.refusal) = (Some(checksum.into()), None);
+            (self.rejected, self.also_rejected) = (reasons, marks);
+        }
+    }
+
+    /// Why the table that is served lacks this object's entry.
+    pub fn rejection(&self, key: &ObjectKey) -> Option<&str> {
+        let is_marked = || !self.also_rejected.is_empty() && self.also_rejected.contains(&mark(key));
+        self.rejected
+            .get(key)
+            .map(String::as_str)
+            .or_else(|| is_marked().then_some("it is one of many; see the agent's log"))
+    }
+
     pub fn lease_name(&self) -> String {
         format!("pointsman-agent-{}-{}", self.engine, digest(self.identity.as_bytes()))
     }

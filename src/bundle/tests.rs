@@ -54,3 +54,20 @@ fn a_bundle_of_format_1_opens_whole() {
     let table = read(&index, &shards).unwrap();
     assert_eq!(table, *crate::render::tests::sample());
 }
+
+#[test]
+fn a_report_hides_no_refused_object_and_fits_an_annotation() {
+    let key =
+        |n: usize| crate::model::ObjectKey::new(Kind::ServiceDomainMapping, &"n".repeat(63), &format!("{n:0253}"));
+    let reported = |count: usize| {
+        let mut ack = Ack::new("pod".into(), Engine::Caddy);
+        ack.report("sum", (0..count).map(|n| (key(n), "\u{1}".repeat(400))));
+        assert!(crate::model::to_json(&ack).len() < 256 * 1024);
+        ack
+    };
+    let ack = reported(10_032);
+    assert!(ack.serving.is_some() && (0..10_032).all(|n| ack.rejection(&key(n)).is_some()));
+    assert_eq!(ack.rejection(&key(10_032)), None);
+    let too_many = reported(10_033);
+    assert!(too_many.serving.is_none() && too_many.refusal.is_some());
+}

@@ -101,7 +101,7 @@ impl Witnesses<'_> {
     fn delivery(&self, key: &ObjectKey, since: u64) -> Delivery {
         let is_behind = |serving: &Option<u64>| serving.is_none_or(|serving| serving < since);
         let rejection = self.agents.iter().find_map(|(ack, serving)| {
-            let why = if is_behind(serving) { ack.refusal.as_ref() } else { ack.rejected.get(key) }?;
+            let why = if is_behind(serving) { ack.refusal.as_deref() } else { ack.rejection(key) }?;
             Some(format!("A {} proxy refused this, and keeps what it had: {why}", ack.engine))
         });
         match rejection {
