@@ -129,8 +129,8 @@ networkPolicy:
   gatewayEgress:
     - to:
         - namespaceSelector: {}
-        - ipBlock: {cidr: 0.0.0.0/0, except: [169.254.0.0/16, 100.100.100.200/32]}
-        - ipBlock: {cidr: "::/0", except: ["fe80::/10", "fd00:ec2::/32"]}
+        - ipBlock: {cidr: 0.0.0.0/0, except: [169.254.0.0/16, 100.100.100.200/32, 168.63.129.16/32, 192.0.0.192/32]}
+        - ipBlock: {cidr: "::/0", except: ["fe80::/10", "fd00:ec2::/32", "fd20:ce::254/128"]}
     # DNS and the API server, which some network plugins match with no ipBlock.
     - ports: [{port: 53, protocol: UDP}, {port: 53}, {port: 443}, {port: 6443}]
 

@@ -21,16 +21,21 @@ impl Builder<'_> {
     }
 
     pub fn send(&mut self, target: &Target, handle: &mut Vec<Handler>) {
-        let mut request_headers = target.request_headers.clone();
-        if !target.strip.is_root() {
+        let Target { request_headers, response_headers, .. } = target;
+        if !target.strip.is_root() && !request_headers.contains_key("X-Forwarded-Prefix") {
             // Traefik always tells the backend what it took off.
-            request_headers.entry("X-Forwarded-Prefix".into()).or_insert_with(|| Some(target.strip.to_string()));
+            let prefix = [("X-Forwarded-Prefix".into(), Some(target.strip.to_string()))];
+            handle.push(Handler::on_request(HeaderOps::literal(&prefix.into())));
         }
         if !request_headers.is_empty() {
-            handle.push(Handler::on_request(HeaderOps::literal(&request_headers)));
+            handle.push(self.invoke(format!("request_headers_{}", fingerprint(request_headers)), |_| {
+                Route::always(Handler::on_request(HeaderOps::literal(request_headers)))
+            }));
         }
-        if !target.response_headers.is_empty() {
-            handle.push(Handler::on_response(HeaderOps::literal(&target.response_headers)));
+        if !response_headers.is_empty() {
+            handle.push(self.invoke(format!("response_headers_{}", fingerprint(response_headers)), |_| {
+                Route::always(Handler::on_response(HeaderOps::literal(response_headers)))
+            }));
         }
         let (segments, add) = (target.strip.segments().count(), target.add.as_str());
         if segments > 0 || !add.is_empty() {

@@ -12,6 +12,9 @@ pub const HTTPS: &str = "websecure";
 pub const EGRESS: &str = "egress";
 const CONTROL: &str = "control";
 
+/// For requests that are under way at SIGTERM. A pod has 30 s, and its agent needs the rest.
+const DRAIN: &str = "25s";
+
 /// Where a proxy with no agent is to mount its ConfigMap.
 const MOUNT: &str = "/etc/pointsman";
 
@@ -25,7 +28,7 @@ fn entry_point(address: SocketAddr) -> Value {
             "aliasHeadersStrategy": "delete",
             "maxHeaderBytes": MAX_HEADER_BYTES,
         },
-        "transport": {"respondingTimeouts": {"readTimeout": READ_TIMEOUT}},
+        "transport": {"respondingTimeouts": {"readTimeout": READ_TIMEOUT}, "lifeCycle": {"graceTimeOut": DRAIN}},
     })
 }
 
