@@ -60,6 +60,7 @@ impl Check {
                 super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
             all_findings(&manifests, &snapshot, &after, Some(&before))
         } else {
+            self.live.note_if_unused();
             all_findings(&manifests, files, &manifests.world.compile(&settings), None)
         };
         self.print(&findings, manifests.origins.len())?;

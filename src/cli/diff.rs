@@ -61,6 +61,7 @@ impl Diff {
             ([old, new], []) if !self.cluster => {
                 ensure!(!self.prune, "what NEW lacks is always taken to be deleted; leave --prune out");
                 ensure!(old != Path::new("-") || new != old, "only one of OLD and NEW can be standard input");
+                self.live.note_if_unused();
                 let (old, new) = (read(std::slice::from_ref(old))?, read(std::slice::from_ref(new))?);
                 (between(&old, &new, &settings), new)
             }

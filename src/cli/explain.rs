@@ -89,6 +89,7 @@ impl Explain {
             ));
             return Ok(overlay.after.table);
         }
+        self.live.note_if_unused();
         let compiled = manifests.world.compile(&settings);
         review::report_aside(&review::findings(&manifests, files, &compiled, None));
         Ok(compiled.table)

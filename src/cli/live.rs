@@ -48,6 +48,13 @@ pub struct Overlay {
 }
 
 impl ClusterFlags {
+    /// For a run on files alone. It is no error, as the variable may be set for other commands.
+    pub fn note_if_unused(&self) {
+        if let Some(context) = &self.context {
+            note(&format!("the context {context:?} is not read without --cluster"));
+        }
+    }
+
     pub async fn connect(&self) -> anyhow::Result<Cluster> {
         let options = kube::config::KubeConfigOptions { context: self.context.clone(), ..Default::default() };
         let config = match self.context {

@@ -131,3 +131,13 @@ fn every_flag_has_a_variable() {
         }
     }
 }
+
+#[test]
+fn a_domain_cannot_be_given_another_name() {
+    let [old, new] = ["a", "b"]
+        .map(|name| Manifests::parse(&manifests(&format!("Domain ns/main {{domain: {name}.example.com}}"))).unwrap());
+    let after = diff::between(&old, &new, &settings()).after;
+    let faults: Vec<_> =
+        after.verdicts.values().flat_map(|verdict| &verdict.refused).map(|problem| problem.fault.to_string()).collect();
+    assert_eq!(faults, [r#"spec.domain: cannot change from "a.example.com"; create a new Domain"#]);
+}

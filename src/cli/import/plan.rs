@@ -25,6 +25,8 @@ pub struct Plan<'a> {
     pub path: PathPrefix,
     /// The path as written, if only that matches.
     pub exact: Option<String>,
+    /// If `path` only comes near the original, the text in lower case that all its matches start with.
+    pub loose_start: Option<String>,
     pub methods: Vec<String>,
     pub protocols: Protocols,
     pub certificate: Option<String>,
@@ -47,6 +49,7 @@ impl<'a> Plan<'a> {
             hosts: Vec::new(),
             path: PathPrefix::default(),
             exact: None,
+            loose_start: None,
             methods: Vec::new(),
             protocols: Protocols::Both,
             certificate: None,
@@ -96,12 +99,14 @@ impl<'a> Plan<'a> {
         let end = start.find(|c: char| !c.is_alphanumeric() && !"/-_~".contains(c)).unwrap_or(start.len());
         let (plain, rest) = start.split_at(end);
         // A quantifier makes the character before it optional, and a bar outside brackets offers another start.
-        let plain = if rest.starts_with(['?', '*', '{']) { plain.trim_end_matches('/') } else { plain };
+        let plain = match plain.char_indices().last() {
+            _ if rest.contains("|/") || rest.contains("|^") => "",
+            Some((last, _)) if rest.starts_with(['?', '*', '{']) => &plain[..last],
+            _ => plain,
+        };
         let mut shorter = std::iter::successors(Some(plain), |path| Some(path.rsplit_once('/')?.0)).skip(1);
-        self.path = shorter
-            .find_map(|path| PathPrefix::parse(path).ok())
-            .filter(|_| !rest.contains("|/") && !rest.contains("|^"))
-            .unwrap_or_default();
+        self.path = shorter.find_map(|path| PathPrefix::parse(path).ok()).unwrap_or_default();
+        self.loose_start = Some(plain.to_lowercase());
         self.lose_here(
             Loss::Behaviour,
             format!("the path {pattern:?} is not whole plain segments; the nearest prefix is {}", self.path),

@@ -141,3 +141,11 @@ fn a_rule_is_read_as_alternatives_or_not_at_all() {
         assert_eq!(rule::parse(bad), None);
     }
 }
+
+#[test]
+fn an_open_route_below_a_guarded_pattern_is_disabled() {
+    let both = ingresses("/api/(v1|v2)/admin", &[("whitelist-source-range", "192.0.2.0/24")]);
+    let with_open = |path: &str| import(&both.replace(r#""path":"/""#, &format!(r#""path":"{path}""#))).1;
+    assert_eq!(answer(&with_open("/api/v1"), "GET", "http://a.test/api/v1/admin"), "404");
+    assert_eq!(answer(&with_open("/apiary"), "GET", "http://a.test/apiary"), "http://open.default.svc/apiary");
+}

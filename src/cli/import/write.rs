@@ -24,6 +24,7 @@ pub fn objects(mut plans: Vec<Plan<'_>>, world: World, settings: &Settings, find
         !plan.hosts.is_empty()
     });
     plans.iter_mut().for_each(drop_what_is_refused);
+    disable_below_loose_guards(&mut plans);
     // How many enabled routes each prefix of each host has.
     let mut open: HashMap<(&str, &str), usize> = HashMap::new();
     for plan in plans.iter().filter(|plan| plan.is_enabled()) {
@@ -90,6 +91,34 @@ pub fn objects(mut plans: Vec<Plan<'_>>, world: World, settings: &Settings, find
         }));
     }
     written.objects
+}
+
+/// A guarded pattern may match paths below a longer prefix than its own, where closing its own would not reach.
+fn disable_below_loose_guards(plans: &mut [Plan<'_>]) {
+    let mut guarded: HashMap<Host, Vec<(PathPrefix, String, String)>> = HashMap::new();
+    for (plan, start) in
+        plans.iter().filter(|plan| plan.is_guarded()).filter_map(|plan| Some((plan, plan.loose_start.as_ref()?)))
+    {
+        for host in &plan.hosts {
+            guarded.entry(host.clone()).or_default().push((
+                plan.path.clone(),
+                start.clone(),
+                plan.original.name.to_string(),
+            ));
+        }
+    }
+    for plan in plans.iter_mut().filter(|plan| plan.is_enabled()) {
+        let path = format!("{}/", plan.path.as_str().to_lowercase());
+        let mut patterns = plan.hosts.iter().filter_map(|host| guarded.get(host)).flatten();
+        let overlapping = patterns
+            .find(|(prefix, start, _)| plan.path.as_str().len() > prefix.as_str().len() && path.starts_with(start));
+        if let Some((.., name)) = overlapping {
+            plan.lose_here(
+                Loss::Behaviour,
+                format!("it may take requests that a pattern of {name:?} guards; carry that over first"),
+            );
+        }
+    }
 }
 
 fn closed_upstream() -> (String, Value) {

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use crate::api::VerificationStatus;
 use crate::compile::{Compiled, Memory, Object, SecretFacts, Service, Settings, Snapshot, compile};
-use crate::model::{Kind, Name, ObjectKey};
+use crate::model::{Fault, Kind, Name, ObjectKey};
 use crate::validate::conform;
 
 #[derive(Clone, Default)]
@@ -109,7 +109,17 @@ fn edited(known: &Arc<Object>, written: &Object) -> Arc<Object> {
     if conform(known.key.kind, &mut stored).faults.is_empty() && *stored.to_string() == *known.spec {
         return known.clone();
     }
-    Arc::new(Object::new(known.key.clone(), &known.uid, known.generation.saturating_add(1), known.created, &spec))
+    let mut next = Object::new(known.key.clone(), &known.uid, known.generation.saturating_add(1), known.created, &spec);
+    let was: Value = serde_json::from_str(&known.spec).unwrap_or_default();
+    if known.key.kind == Kind::Domain
+        && known.checked.is_ok()
+        && next.checked.is_ok()
+        && was["domain"] != spec["domain"]
+    {
+        next.checked =
+            Err(vec![Fault::new("spec.domain", format!("cannot change from {}; create a new Domain", was["domain"]))]);
+    }
+    Arc::new(next)
 }
 
 /// Whether the object's status has this condition, for its present generation.
