@@ -24,6 +24,7 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cli::compile_yaml;
+    pub use crate::cluster::client;
     pub use crate::compile::{Compiled, Memory, Object, Service, Settings, Snapshot, compile};
     pub use crate::controller::{Detail, Ledger, Observed, View, record};
     pub use crate::crypto::provider;

@@ -36,8 +36,11 @@ pub struct Options {
     /// Whom to measure
     #[arg(long, env = "POINTSMAN_BENCH_SYSTEMS", value_delimiter = ',', default_value = "shipped,tuned,traefik,caddy")]
     systems: Vec<System>,
+    /// How many backends a host's 10 routes go to. On Traefik, those with the same one share a router
+    #[arg(long, env = "POINTSMAN_BENCH_BACKENDS", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=10))]
+    backends: u32,
     /// Changes behind each median
-    #[arg(long, env = "POINTSMAN_BENCH_CHANGES", default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(long, env = "POINTSMAN_BENCH_CHANGES", default_value_t = 15, value_parser = clap::value_parser!(u32).range(1..=1000))]
     changes: u32,
     /// Changes made while failed requests are counted
     #[arg(long, env = "POINTSMAN_BENCH_LOADED_CHANGES", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=1000))]
@@ -126,7 +129,8 @@ async fn main() {
     if let Some(binary) = std::env::var_os("POINTSMAN_BIN").filter(|binary| !binary.is_empty()) {
         harness::use_binary(binary.into());
     }
-    let backend = Backend::start("backend");
+    let backends: Vec<_> = (0..options.backends).map(|_| Backend::start("backend")).collect();
+    let ports: Vec<_> = backends.iter().map(|backend| backend.port).collect();
     let largest = options.sizes.iter().copied().max().unwrap_or_default();
     let mut results = Results::new();
     for &size in &options.sizes {
@@ -136,7 +140,7 @@ async fn main() {
             continue;
         }
         progress(format!("{size} routes: starting an API server"));
-        let (api, workload) = (Api::new(Cluster::start().await).await, Workload::new(size as usize, backend.port));
+        let (api, workload) = (Api::new(Cluster::start().await).await, Workload::new(size as usize, &ports));
         let mut scene = Scene { options: &options, api, workload, is_largest: size == largest };
         scene.api.create_all(scene.workload.namespaces()).await;
         scene.api.create_all(scene.workload.services()).await;

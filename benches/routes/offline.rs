@@ -63,7 +63,7 @@ async fn measure(command: &str, file: &Path, runs: usize) -> (f64, f64) {
 }
 
 fn spread(size: usize) -> Vec<Value> {
-    let workload = Workload::new(size, 80);
+    let workload = Workload::new(size, &[80]);
     workload.routes.iter().map(|route| workload.mapping(route)).chain(workload.tenants()).collect()
 }
 

@@ -16,12 +16,13 @@ pub struct Route {
     pub name: String,
     pub host: String,
     pub prefix: String,
+    port: u16,
 }
 
 pub struct Workload {
     /// The first is the one that changes.
     pub routes: Vec<Route>,
-    port: u16,
+    ports: Vec<u16>,
     changes: usize,
 }
 
@@ -48,14 +49,16 @@ pub fn host(number: usize) -> String {
 }
 
 impl Workload {
-    pub fn new(size: usize, port: u16) -> Self {
+    /// A host's routes take turns among `ports`.
+    pub fn new(size: usize, ports: &[u16]) -> Self {
         let routes = (0..size).map(|at| Route {
             namespace: format!("team-{}", at / PREFIXES.len() % NAMESPACES),
             name: format!("route-{at}"),
             host: host(at / PREFIXES.len()),
             prefix: PREFIXES[at % PREFIXES.len()].into(),
+            port: ports[at % ports.len()],
         });
-        Self { routes: routes.collect(), port, changes: 0 }
+        Self { routes: routes.collect(), ports: ports.to_vec(), changes: 0 }
     }
 
     /// The route that changes, with a prefix that it has never had.
@@ -78,7 +81,8 @@ impl Workload {
     }
 
     pub fn services(&self) -> Vec<Value> {
-        let spec = json!({"type": "ExternalName", "externalName": "localhost", "ports": [{"port": self.port}]});
+        let ports: Vec<_> = self.ports.iter().map(|port| json!({"name": format!("p{port}"), "port": port})).collect();
+        let spec = json!({"type": "ExternalName", "externalName": "localhost", "ports": ports});
         self.in_each_namespace(|name| object("v1", "Service", Some(name), "backend", spec.clone()))
     }
 
@@ -95,7 +99,7 @@ impl Workload {
             "domain": route.host,
             "basePath": route.prefix,
             "service": "backend",
-            "internalPort": self.port,
+            "internalPort": route.port,
             "internalPath": INTERNAL_PATH,
             "protocolConfig": {"httpsEnabled": false},
         });
@@ -107,7 +111,7 @@ impl Workload {
             "kind": "Rule",
             "match": format!("Host(`{}`) && PathPrefix(`{}`)", route.host, route.prefix),
             "middlewares": [{"name": "rewrite"}],
-            "services": [{"name": "backend", "port": self.port}],
+            "services": [{"name": "backend", "port": route.port}],
         });
         object(
             PEERS,

@@ -44,8 +44,8 @@ struct Known {
     /// The shards that the cluster has now.
     present: HashSet<String>,
     materials: Option<HashMap<Source, Material>>,
-    /// The newest whole table, its checksum, and when it was put together.
-    table: Option<(Arc<Table>, String, Instant)>,
+    /// The newest whole table, its index, and when it was put together.
+    table: Option<(Arc<Table>, Index, Instant)>,
 }
 
 /// A bundle that is missing or damaged changes nothing: the proxy keeps what it has.
@@ -106,7 +106,9 @@ fn read_index(map: ConfigMap) -> Option<Index> {
 fn read_shard(map: ConfigMap) -> Option<(String, Option<Shard>)> {
     let id = bundle::shard_id(&map.name_any())?.to_owned();
     let text = map.data.as_ref().and_then(|data| data.get(SHARD_KEY)).map_or("", String::as_str);
-    let shard = Shard::parse(&id, text).inspect_err(|error| tracing::warn!(%error, "ignoring a shard")).ok();
+    let mut shard = Shard::parse(&id, text).inspect_err(|error| tracing::warn!(%error, "ignoring a shard")).ok();
+    // At once, so that the first list never holds all copies together.
+    shard.iter_mut().for_each(|shard| shard.share_with(None));
     Some((id, shard))
 }
 
@@ -132,13 +134,14 @@ impl Known {
             }
             Change::Index(_) | Change::Shards(_) | Change::Materials(_) => {}
         }
-        let indexed = |id: &String| self.index.as_ref().is_some_and(|index| index.shards.contains(id));
-        self.shards.retain(|id, _| self.present.contains(id) || indexed(id));
+        let indexes = || self.index.iter().chain(self.table.as_ref().map(|(_, index, _)| index));
+        self.shards.retain(|id, _| self.present.contains(id) || indexes().any(|index| index.shards.contains(id)));
     }
 
     /// An id names its content, so a shard that is known stays as it is.
     fn add_shard(&mut self, (id, shard): (String, Option<Shard>)) {
-        if let Some(shard) = shard {
+        if let Some(mut shard) = shard {
+            shard.share_with(self.table.as_ref().map(|(table, ..)| &**table));
             self.shards.entry(id.clone()).or_insert(shard);
         }
         self.present.insert(id);
@@ -146,10 +149,16 @@ impl Known {
 
     /// Says whether there is a new table.
     fn assemble(&mut self) -> bool {
-        let is_new = |index: &&Index| self.table.as_ref().is_none_or(|(_, checksum, _)| *checksum != index.checksum);
+        let is_new =
+            |index: &&Index| self.table.as_ref().is_none_or(|(_, earlier, _)| earlier.checksum != index.checksum);
         let Some(index) = self.index.as_ref().filter(is_new) else { return false };
-        let Some(table) = index.assemble(|id| self.shards.get(id)) else { return false };
-        self.table = Some((Arc::new(table), index.checksum.clone(), Instant::now()));
+        let find = |id: &str| self.shards.get(id);
+        let table = match &self.table {
+            Some((table, earlier, _)) => index.assemble_from((earlier, table), find),
+            None => index.assemble(find),
+        };
+        let Some(table) = table else { return false };
+        self.table = Some((Arc::new(table), index.clone(), Instant::now()));
         true
     }
 
@@ -162,7 +171,7 @@ impl Known {
     }
 
     fn wanted(&self, values: &SecretValues) -> Option<(Wanted, Instant)> {
-        let (materials, (table, checksum, assembled)) = (self.materials.as_ref()?, self.table.as_ref()?);
+        let (materials, (table, Index { checksum, .. }, assembled)) = (self.materials.as_ref()?, self.table.as_ref()?);
         let brought = table.certificates();
         let is_used = |source: &Source| match source {
             Source::Copy(name) => brought.contains(name),

@@ -4,13 +4,13 @@
 //! table always gives the same bytes, and an edit changes one shard.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Entry, Gateway, ObjectKey, Table, digest, fingerprint, to_json};
+use crate::model::{Entry, Gateway, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
 
 pub const INDEX_KEY: &str = "index.json";
 pub const SHARD_KEY: &str = "shard.json";
@@ -66,6 +66,27 @@ impl Index {
         let entries = shards.into_iter().flat_map(|shard| shard.0.iter().cloned());
         Some(Table::new(self.gateway.clone(), entries.collect()))
     }
+
+    /// The same, from `table`, which was assembled by `earlier`. `find` must still have that one's shards too.
+    pub fn assemble_from<'a>(
+        &self,
+        (earlier, table): (&Self, &Table),
+        find: impl Fn(&str) -> Option<&'a Shard>,
+    ) -> Option<Table> {
+        let only_in = |ours: &Self, theirs: &Self| {
+            let theirs: HashSet<_> = theirs.shards.iter().collect();
+            ours.shards.iter().filter(|id| !theirs.contains(id)).map(|id| find(id)).collect::<Option<Vec<_>>>()
+        };
+        let (gone, new) = (only_in(earlier, self)?, only_in(self, earlier)?);
+        let mut entries = table.entries().clone();
+        for (key, _) in gone.iter().flat_map(|shard| &shard.0) {
+            entries.remove(key);
+        }
+        entries.extend(new.iter().flat_map(|shard| shard.0.iter().cloned()));
+        let next = Table::new(self.gateway.clone(), entries);
+        next.reuse_sites(table);
+        Some(next)
+    }
 }
 
 #[derive(Debug)]
@@ -77,6 +98,32 @@ impl Shard {
             return Err(Error::Checksum(format!("the shard {id}")));
         }
         Ok(Self(serde_json::from_str::<BTreeMap<_, _>>(text)?.into_iter().collect()))
+    }
+
+    /// Drops its own copies of what `known` has too, and of what neighbouring entries repeat.
+    pub fn share_with(&mut self, known: Option<&Table>) {
+        let mut last: Option<(Name, Arc<Route>)> = None;
+        for (key, entry) in &mut self.0 {
+            if let Some(same) =
+                known.and_then(|table| table.entries().get_key_value(key)).filter(|(_, same)| *same == entry)
+            {
+                (*key, *entry) = (same.0.clone(), same.1.clone());
+            }
+            let Entry::Route(route) = entry else { continue };
+            if let Some(((namespace, last), route)) = last.as_ref().zip(Arc::get_mut(route)) {
+                share(&mut key.namespace, namespace);
+                share(&mut route.policy, &last.policy);
+                share(&mut route.destination, &last.destination);
+                share(&mut route.environment, &last.environment);
+            }
+            last = Some((key.namespace.clone(), route.clone()));
+        }
+    }
+}
+
+fn share<T: Clone + PartialEq>(own: &mut T, other: &T) {
+    if own == other {
+        own.clone_from(other);
     }
 }
 

@@ -34,6 +34,15 @@ fn an_edit_changes_one_shard_and_the_result_is_what_a_fresh_cut_gives() {
     assert_eq!(after.shards, Sharder::default().cut(&cluster.compiled.table).shards);
     assert_eq!(read(&after.index.text(), &after.shards).as_ref(), Some(&*cluster.compiled.table));
     assert_eq!(read(&after.index.text(), &before.shards), None, "a mix of two tables");
+
+    let parse = |(id, text): (&String, &std::sync::Arc<str>)| (id.clone(), Shard::parse(id, text).unwrap());
+    let mut shards: HashMap<_, _> = before.shards.iter().map(parse).collect();
+    let earlier = before.index.assemble(|id| shards.get(id)).unwrap();
+    assert_eq!(after.index.assemble_from((&before.index, &earlier), |id| shards.get(id)), None);
+    shards.extend(after.shards.iter().map(parse));
+    shards.values_mut().for_each(|shard| shard.share_with(Some(&earlier)));
+    let patched = after.index.assemble_from((&before.index, &earlier), |id| shards.get(id));
+    assert_eq!(patched.as_ref(), Some(&*cluster.compiled.table));
 }
 
 #[test]

@@ -1,11 +1,15 @@
 //! What the operator and the agent both need of the Kubernetes client.
 
+mod client;
+
+pub use client::{client, connect};
+
 use std::{fmt::Debug, time::Duration};
 
 use anyhow::Context;
 use futures::{Stream, StreamExt};
 use kube::runtime::watcher::{self, Event};
-use kube::{Api, Client, Resource};
+use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
 use tokio::{task::JoinSet, time::Instant};
 
@@ -13,10 +17,6 @@ use tokio::{task::JoinSet, time::Instant};
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// Short, because routing is stale for as long as a watch is down.
 const MAX_WATCH_BACKOFF: Duration = Duration::from_secs(2);
-
-pub async fn connect() -> anyhow::Result<Client> {
-    Client::try_default().await.context("cannot find a cluster: set KUBECONFIG, or run in a pod")
-}
 
 pub async fn bounded<T>(request: impl Future<Output = kube::Result<T>>) -> kube::Result<T> {
     tokio::time::timeout(REQUEST_TIMEOUT, request)

@@ -8,6 +8,7 @@ mod domains;
 mod endpoints;
 mod plugins;
 mod restrict;
+mod revisit;
 mod routes;
 mod snapshot;
 mod tenants;
@@ -26,8 +27,9 @@ use std::{
 };
 
 use crate::model::{DestinationRules, Entry, Gateway, Host, ObjectKey, SecretName, Table};
+use revisit::Revisit;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
     /// Suffixes that need no Domain, as `Host` spells them. `*` is every host.
     pub trusted_domains: Vec<String>,
@@ -55,13 +57,24 @@ pub struct Compiled {
 const MAX_PASSES: usize = 6;
 
 pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
-    let mut compiled = pass(snapshot, memory, settings);
+    until_settled(memory, |memory| pass(snapshot, memory, settings, None))
+}
+
+/// Gives what `compile` does with `previous.memory`, and is quicker if only routes have changed. `previous` was compiled
+/// from `before`, with the same settings.
+pub fn recompile(snapshot: &Snapshot, before: &Snapshot, previous: &Compiled, settings: &Settings) -> Compiled {
+    let revisit = Revisit::of(snapshot, before, previous);
+    until_settled(&previous.memory, |memory| pass(snapshot, memory, settings, revisit.as_ref()))
+}
+
+fn until_settled(memory: &Memory, pass: impl Fn(&Memory) -> Compiled) -> Compiled {
+    let mut compiled = pass(memory);
     let mut unsettled = compiled.may_unblock(memory);
     for _ in 1..MAX_PASSES {
         if !unsettled {
             break;
         }
-        let next = pass(snapshot, &compiled.memory, settings);
+        let next = pass(&compiled.memory);
         unsettled = next.may_unblock(&compiled.memory);
         compiled = next;
     }
@@ -80,7 +93,7 @@ impl Compiled {
     }
 }
 
-fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
+fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, revisit: Option<&Revisit<'_>>) -> Compiled {
     let input = Input::new(snapshot, memory, settings);
     let mut output = Output::default();
     let tenants = tenants::pass(&input, &mut output);
@@ -88,11 +101,15 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
     let plugins = plugins::pass(&input, &mut output);
     let mut resolver = Resolver { input: &input, tenants: &tenants, plugins, wanted_secrets: BTreeSet::new() };
     let upstreams = upstreams::pass(&mut resolver, &mut output);
-    routes::pass(&mut resolver, &grants, &upstreams, &mut output);
-    let wanted_secrets = resolver.wanted_secrets;
+    let contenders = match revisit {
+        Some(revisit) => routes::within(snapshot, &revisit.namespaces).collect(),
+        None => Vec::from_iter(routes::KINDS.into_iter().flat_map(|kind| snapshot.of_kind(kind))),
+    };
+    routes::pass(&mut resolver, &contenders, &grants, &upstreams, &mut output);
+    let mut wanted_secrets = resolver.wanted_secrets;
+    wanted_secrets.extend(revisit.into_iter().flat_map(Revisit::kept_secrets));
 
-    let mut verdicts = BTreeMap::from_iter(output.verdicts);
-    let mut entries = BTreeMap::from_iter(output.entries);
+    let (mut entries, mut verdicts, memory) = output.finish(revisit);
     for (key, problem) in certificates::withhold_foreign(&mut entries, snapshot, &grants, &tenants) {
         verdicts.entry(key).or_default().unresolved.push(problem);
     }
@@ -105,7 +122,7 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
     let table = Arc::new(Table::new(gateway, entries));
     routes::report_passed_faults(&table, &mut verdicts);
     let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);
-    Compiled { table, verdicts, memory: Memory::from_iter(output.memory), tenants, grants, wanted_secrets, plugin_uses }
+    Compiled { table, verdicts, memory, tenants, grants, wanted_secrets, plugin_uses }
 }
 
 struct Input<'a> {
@@ -166,6 +183,30 @@ impl Output {
         }
         self.entries.extend(outcome.entry.map(|entry| (key.clone(), entry)));
         self.verdicts.push((key.clone(), outcome.verdict));
+    }
+
+    fn finish(
+        self,
+        revisit: Option<&Revisit<'_>>,
+    ) -> (BTreeMap<ObjectKey, Entry>, BTreeMap<ObjectKey, Verdict>, Memory) {
+        let Some(revisit) = revisit else {
+            return (
+                BTreeMap::from_iter(self.entries),
+                BTreeMap::from_iter(self.verdicts),
+                Memory::from_iter(self.memory),
+            );
+        };
+        let Compiled { table, verdicts, memory, .. } = revisit.previous;
+        let (mut entries, mut verdicts, mut memory) = (table.entries().clone(), verdicts.clone(), memory.clone());
+        for key in revisit.outdated() {
+            entries.remove(key);
+            verdicts.remove(key);
+            memory.remove(key);
+        }
+        entries.extend(self.entries);
+        verdicts.extend(self.verdicts);
+        memory.extend(self.memory);
+        (entries, verdicts, memory)
     }
 }
 

@@ -7,9 +7,12 @@ use std::{
 
 use super::claims::{self, Claim, Quota, Scope, Version};
 use super::upstreams::Upstreams;
-use super::{Grants, Object, Output, Problem, Reason, Resolver, Verdict, certificates};
+use super::{Grants, Object, Output, Problem, Reason, Resolver, Snapshot, Verdict, certificates};
 use crate::model::{Action, Backend, Destination, Entry, Host, Kind, Name, ObjectKey, Refusal, Route, Table};
 use crate::validate::{Checked, CheckedRoute, Dial};
+
+/// In the order of their keys, which come after all others.
+pub(super) const KINDS: [Kind; 3] = [Kind::Route, Kind::ServiceDomainMapping, Kind::EnvironmentBackend];
 
 /// The hosts that mappings serve, by namespace and environment. Only for environments that have backends.
 type Environments = HashMap<(Name, Name), BTreeSet<Host>>;
@@ -24,21 +27,33 @@ struct Judge<'j, 'a> {
     aliases: HashMap<(Name, Name), (bool, Option<Refusal>)>,
 }
 
-fn checked(object: &Object) -> Option<&CheckedRoute> {
+pub(super) fn checked(object: &Object) -> Option<&CheckedRoute> {
     match &object.checked {
         Ok(Checked::Route(route)) => Some(route),
         _ => None,
     }
 }
 
-pub(super) fn pass(resolver: &mut Resolver<'_>, grants: &Grants, upstreams: &Upstreams, output: &mut Output) {
+pub(super) fn within<'a>(
+    snapshot: &'a Snapshot,
+    namespaces: &BTreeSet<&Name>,
+) -> impl Iterator<Item = &'a Arc<Object>> {
+    let places = KINDS.into_iter().flat_map(move |kind| namespaces.iter().map(move |namespace| (kind, *namespace)));
+    places.flat_map(move |(kind, namespace)| {
+        let from = snapshot.objects.range(ObjectKey::new(kind, namespace, "")..);
+        from.take_while(move |(key, _)| key.kind == kind && key.namespace == *namespace).map(|(_, object)| object)
+    })
+}
+
+/// `objects` are all the routes of some namespaces.
+pub(super) fn pass<'a>(
+    resolver: &mut Resolver<'a>,
+    objects: &[&'a Arc<Object>],
+    grants: &Grants,
+    upstreams: &Upstreams,
+    output: &mut Output,
+) {
     let (input, tenants) = (resolver.input, resolver.tenants);
-    let snapshot = input.snapshot;
-    let objects = || {
-        [Kind::Route, Kind::ServiceDomainMapping, Kind::EnvironmentBackend]
-            .into_iter()
-            .flat_map(|kind| snapshot.of_kind(kind))
-    };
     let quota = |object: &Object| {
         let namespace = &object.key.namespace;
         (object.key.kind == Kind::ServiceDomainMapping).then(|| Quota {
@@ -49,8 +64,8 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, grants: &Grants, upstreams: &Ups
     };
     // Each object's current and last accepted routes.
     let specs = |kind: Kind| {
-        let both = snapshot
-            .of_kind(kind)
+        let both = (objects.iter().copied())
+            .filter(move |object| object.key.kind == kind)
             .flat_map(|object| [Some(object), input.last_accepted(object).map(|last| &last.object)]);
         both.flatten().filter_map(|object| Some((&object.key, &*checked(object)?.route)))
     };
@@ -64,7 +79,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, grants: &Grants, upstreams: &Ups
     let spoken = certificates::Spoken::new(input, grants, tenants);
     let mut judge = Judge { resolver, grants, upstreams, environments, spoken, aliases: HashMap::new() };
     for attempts_left in (0..3).rev() {
-        let outcomes = claims::settle(input, objects(), |object| judge.version(object), quota);
+        let outcomes = claims::settle(input, objects.iter().copied(), |object| judge.version(object), quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
             Some(Entry::Route(route)) if outcome.object.key.kind == Kind::ServiceDomainMapping => {
                 Some((&outcome.object.key, &**route))
@@ -104,7 +119,7 @@ impl Judge<'_, '_> {
         if let (Destination::Alias(alias), true) = (&route.destination, route.hosts.is_empty()) {
             version.claims.push(claim(Scope::Egress(namespace.clone(), alias.clone()), &route, None));
         } else {
-            self.claim_hosts(key, &mut route, &mut version);
+            self.claim_hosts(key, checked.enabled, &mut route, &mut version);
         }
         let reachable = !route.hosts.is_empty() || (key.kind == Kind::Route && checked.route.hosts.is_empty());
 
@@ -144,7 +159,7 @@ impl Judge<'_, '_> {
     }
 
     /// Leaves in `route` the hosts that its namespace may serve, and claims its path on each.
-    fn claim_hosts(&self, key: &ObjectKey, route: &mut Arc<Route>, version: &mut Version) {
+    fn claim_hosts(&self, key: &ObjectKey, enabled: bool, route: &mut Arc<Route>, version: &mut Version) {
         let is_backend = key.kind == Kind::EnvironmentBackend;
         if is_backend && let Some(environment) = environment(key, route) {
             Arc::make_mut(route).hosts = self.environments.get(&environment).into_iter().flatten().cloned().collect();
@@ -160,7 +175,11 @@ impl Judge<'_, '_> {
         let mut all_permitted = true;
         for host in &route.hosts {
             match self.grants.permit(key.kind, &key.namespace, host, self.resolver.tenants) {
-                Ok(_) if !is_backend && let Some(problem) = self.spoken.objection(key, route, host) => {
+                Ok(_)
+                    if enabled
+                        && !is_backend
+                        && let Some(problem) = self.spoken.objection(key, route, host) =>
+                {
                     all_permitted = false;
                     version.refused.push(problem);
                 }

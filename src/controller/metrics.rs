@@ -1,7 +1,7 @@
 //! The operator's metrics. Every label has a small, fixed set of values.
 
 use std::{
-    collections::HashMap,
+    collections::BTreeMap,
     sync::{Arc, atomic::AtomicBool, atomic::Ordering},
 };
 
@@ -10,7 +10,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{MetricType, counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
-use super::View;
+use super::{View, Views};
 use crate::api::ConditionType;
 use crate::bundle::Ack;
 use crate::model::Kind;
@@ -25,20 +25,18 @@ pub struct Metrics {
     pub publish_errors: Counter,
     pub status_writes: Counter,
     leader: Gauge,
-    objects: Family<Labels, Gauge>,
     agents: Family<Labels, Gauge>,
     engines: Vec<Engine>,
 }
 
 impl Metrics {
-    pub fn new(registry: &mut Registry, engines: Vec<Engine>, store_up: Arc<AtomicBool>) -> Self {
+    pub fn new(registry: &mut Registry, engines: Vec<Engine>, store_up: Arc<AtomicBool>, views: Views) -> Self {
         let metrics = Self {
             compile_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)),
             publishes: Counter::default(),
             publish_errors: Counter::default(),
             status_writes: Counter::default(),
             leader: Gauge::default(),
-            objects: Family::default(),
             agents: Family::default(),
             engines,
         };
@@ -49,22 +47,13 @@ impl Metrics {
         registry.register("status_writes", "Conditions written to objects", metrics.status_writes.clone());
         registry.register("store_up", "Whether the database answers", Flag(store_up));
         registry.register("leader", "Whether this replica leads", metrics.leader.clone());
-        registry.register("objects", "Objects, by kind and by whether they are Ready", metrics.objects.clone());
+        registry.register("objects", "Objects, by kind and by whether they are Ready", Census(views));
         registry.register("agents", "Live agents, by whether they serve the published table", metrics.agents.clone());
         metrics
     }
 
     pub fn show(&self, view: &View) {
         self.leader.set(view.leading.into());
-        let mut objects: HashMap<_, i64> =
-            Kind::ALL.into_iter().flat_map(|kind| [((kind, true), 0), ((kind, false), 0)]).collect();
-        for (key, observed) in &view.observed {
-            *objects.entry((key.kind, observed.status.is_true(ConditionType::Ready))).or_default() += 1;
-        }
-        for ((kind, ready), count) in objects {
-            self.objects.get_or_create(&[("kind", kind.to_string()), ("ready", ready.to_string())]).set(count);
-        }
-
         let state_of = |ack: &Ack| match &view.published {
             _ if ack.refusal.is_some() || !ack.rejected.is_empty() => "rejected",
             Some(published) if ack.serving.as_ref() == Some(&published.checksum) => "current",
@@ -77,6 +66,28 @@ impl Metrics {
                 self.agents.get_or_create(&[("engine", engine.to_string()), ("state", state.into())]).set(count);
             }
         }
+    }
+}
+
+/// Counts the objects when it is scraped, so that no change waits for that.
+#[derive(Debug)]
+struct Census(Views);
+
+impl EncodeMetric for Census {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
+        let Some(view) = self.0.borrow().clone() else { return Ok(()) };
+        let mut objects: BTreeMap<_, i64> =
+            Kind::ALL.into_iter().flat_map(|kind| [((kind, true), 0), ((kind, false), 0)]).collect();
+        for (key, observed) in &view.observed {
+            *objects.entry((key.kind, observed.status.is_true(ConditionType::Ready))).or_default() += 1;
+        }
+        objects.into_iter().try_for_each(|((kind, ready), count)| {
+            encoder.encode_family(&[("kind", kind.to_string()), ("ready", ready.to_string())])?.encode_gauge(&count)
+        })
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
     }
 }
 

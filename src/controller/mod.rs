@@ -75,7 +75,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (view_sender, views) = watch::channel(None);
     let store_up = Arc::new(AtomicBool::new(false));
     let mut registry = Registry::default();
-    let metrics = metrics::Metrics::new(&mut registry, options.engines.clone(), store_up.clone());
+    let metrics = metrics::Metrics::new(&mut registry, options.engines.clone(), store_up.clone(), views.clone());
     let probes = server::probes(registry, readiness(views.clone(), store_up.clone()));
     let listener = || tokio::net::TcpListener::from_std(port.try_clone()?);
     let opening = async {

@@ -1,7 +1,7 @@
 //! Writes a table to the cluster: Secret copies, then shards, then the indexes, which make it live in one step.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
     time::Duration,
 };
@@ -19,8 +19,6 @@ use crate::render::{self, Engine, Frontend};
 
 /// A ConfigMap holds 1 MiB. The rest is for its keys and metadata.
 const MAX_DATA_BYTES: usize = 1_000_000;
-/// No route renders smaller, so a table with more than fit is not rendered just to find that out.
-const MIN_BYTES_PER_ROUTE: usize = 110;
 /// Agents need only the newest shards. The wait only keeps deletions out of the way of the change itself.
 const SHARD_GRACE: Duration = Duration::from_secs(3);
 /// Agents need a credential until their proxies have left the config that uses it.
@@ -32,6 +30,8 @@ pub struct Prepared {
     pub bundle: Bundle,
     /// Each engine's ConfigMap, and its content.
     indexes: Vec<(ConfigMap, String)>,
+    /// A whole config was left out only because the last one was too large.
+    pub is_provisional: bool,
 }
 
 pub struct Publisher {
@@ -40,6 +40,8 @@ pub struct Publisher {
     engines: Vec<Engine>,
     frontend: Frontend,
     sharder: Sharder,
+    /// The engines whose whole config did not fit when it was last rendered.
+    oversized: BTreeSet<Engine>,
 }
 
 impl Publisher {
@@ -50,25 +52,33 @@ impl Publisher {
             engines,
             frontend,
             sharder: Sharder::default(),
+            oversized: BTreeSet::new(),
         }
     }
 
-    pub fn prepare(&mut self, table: Arc<Table>) -> Prepared {
+    /// No change should wait for a large config that is rendered only to be left out, so that takes `thorough`.
+    pub fn prepare(&mut self, table: Arc<Table>, thorough: bool) -> Prepared {
         let bundle = self.sharder.cut(&table);
         let index = bundle.index.text();
-        let routes: usize = table.routes().map(|(_, route)| route.hosts.len()).sum();
+        let mut is_provisional = false;
         let indexes = self.engines.iter().map(|&engine| {
-            let may_fit = routes * MIN_BYTES_PER_ROUTE < MAX_DATA_BYTES;
-            let mut files = if may_fit { render::stock(engine, &table, &self.frontend) } else { BTreeMap::new() };
-            if files.values().map(String::len).sum::<usize>() + index.len() > MAX_DATA_BYTES {
-                files.clear();
+            let mut files = BTreeMap::new();
+            if !thorough && self.oversized.contains(&engine) {
+                is_provisional = true;
+            } else if let Some(whole) =
+                fitting(engine, &table, &self.frontend, MAX_DATA_BYTES.saturating_sub(index.len()))
+            {
+                files = whole;
+                self.oversized.remove(&engine);
+            } else {
+                self.oversized.insert(engine);
             }
             files.insert(INDEX_KEY, index.clone());
             let map = config_map(bundle::index_name(engine), "index", files);
             let content = map.content();
             (map, content)
         });
-        Prepared { indexes: indexes.collect(), table, bundle }
+        Prepared { indexes: indexes.collect(), table, bundle, is_provisional }
     }
 
     /// Whether the cluster holds all of `prepared`'s ConfigMaps.
@@ -169,6 +179,19 @@ impl Publisher {
         };
         prepared.indexes.iter().filter(move |(map, content)| !is_held(map, content)).map(|(map, _)| map)
     }
+}
+
+/// The files of a proxy with no agent, if they take at most `room` bytes.
+fn fitting(engine: Engine, table: &Table, frontend: &Frontend, room: usize) -> Option<BTreeMap<&'static str, String>> {
+    // No route renders smaller.
+    let least_bytes = match engine {
+        Engine::Caddy => 110,
+        Engine::Traefik => 12,
+    };
+    let may_fit = table.routes().flat_map(|(_, route)| &route.hosts).nth(room / least_bytes).is_none();
+    may_fit
+        .then(|| render::stock(engine, table, frontend))
+        .filter(|files| files.values().map(String::len).sum::<usize>() <= room)
 }
 
 fn config_map(name: String, role: &str, files: BTreeMap<&str, String>) -> ConfigMap {

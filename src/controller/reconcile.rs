@@ -15,12 +15,14 @@ use super::owned::WriteError;
 use super::publisher::{Prepared, Publisher};
 use super::{Directive, Lifecycle, Published, View};
 use crate::cluster::{Delta, sleep_until};
-use crate::compile::{Compiled, Memory, Settings, compile};
+use crate::compile::{Compiled, Memory, Settings, Snapshot, compile, recompile};
 use crate::model::{Gateway, Table};
 use crate::store::Store;
 
 /// Changes that need no compile, such as statuses coming back, are gathered for this long.
 const VIEW_INTERVAL: Duration = Duration::from_millis(50);
+/// How soon after the last change it is found out whether a whole config that was too large fits again.
+const RECHECK: Duration = Duration::from_secs(2);
 const MAX_RETRY: Duration = Duration::from_secs(2);
 /// How long a new leader waits for the store before it goes on with what it knows.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
@@ -50,6 +52,7 @@ pub struct Reconciler {
     /// The last accepted specs while this replica does not lead. The leader's are in `compiled`.
     remembered: Option<Memory>,
     compiled: Arc<Compiled>,
+    compiled_from: (Arc<Snapshot>, Arc<Settings>),
     prepared: Option<Prepared>,
     held: bool,
     published: Option<Published>,
@@ -60,6 +63,7 @@ pub struct Reconciler {
     retry: Duration,
     /// When something is next due for deletion.
     collect_at: Option<Instant>,
+    recheck_at: Option<Instant>,
 }
 
 impl Reconciler {
@@ -73,6 +77,7 @@ impl Reconciler {
             leading: false,
             remembered: Some(memory),
             compiled: Arc::default(),
+            compiled_from: Default::default(),
             prepared: None,
             held: false,
             published: None,
@@ -80,6 +85,7 @@ impl Reconciler {
             drifted: true,
             retry: Duration::ZERO,
             collect_at: None,
+            recheck_at: None,
         }
     }
 
@@ -89,7 +95,8 @@ impl Reconciler {
         // A burst of changes gets at most half of the time, and an idle loop starts at once.
         let mut rested = Instant::now();
         loop {
-            let timers = [self.collect_at, self.parts.agents.next_expiry(), self.parts.leadership.until()];
+            let timers =
+                [self.collect_at, self.recheck_at, self.parts.agents.next_expiry(), self.parts.leadership.until()];
             let ready = self.synced.iter().all(|synced| *synced);
             let wake = due.into_iter().chain(timers.into_iter().flatten()).min().filter(|_| ready);
             let urgent = tokio::select! {
@@ -153,6 +160,7 @@ impl Reconciler {
         if let Some(memory) = &mut self.remembered {
             adopt_statuses(memory, &self.cache.observed);
         }
+        self.recheck_size();
         let started = self.stale_since.unwrap_or_else(Instant::now);
         let mut result =
             if self.stale_since.is_some() { self.recompile().await.map_err(anyhow::Error::from) } else { Ok(()) };
@@ -172,6 +180,15 @@ impl Reconciler {
         self.collect_at = None;
         self.retry = (self.retry * 2).clamp(Duration::from_millis(20), MAX_RETRY);
         Some(self.retry)
+    }
+
+    fn recheck_size(&mut self) {
+        if self.recheck_at.take_if(|due| *due <= Instant::now()).is_some()
+            && let Some(prepared) = self.prepared.take_if(|prepared| prepared.is_provisional)
+        {
+            self.prepared = Some(block_in_place(|| self.parts.publisher.prepare(prepared.table, true)));
+            self.drifted = true;
+        }
     }
 
     async fn follow_leadership(&mut self) {
@@ -208,8 +225,7 @@ impl Reconciler {
         // Only a compile shows which Secrets are wanted, so one that meets a new name is done again.
         let compiled = loop {
             let timer = Instant::now();
-            let memory = self.remembered.as_ref().unwrap_or(&self.compiled.memory);
-            let compiled = block_in_place(|| compile(&self.cache.snapshot, memory, &self.settings));
+            let compiled = block_in_place(|| self.compile());
             self.parts.metrics.compile_seconds.observe(timer.elapsed().as_secs_f64());
             let wanted = &compiled.wanted_secrets | &held_secrets;
             if !self.secrets.refresh(&self.parts.client, &wanted, &mut self.cache.snapshot).await? {
@@ -227,13 +243,25 @@ impl Reconciler {
             )),
         };
         if self.prepared.as_ref().is_none_or(|prepared| prepared.table != table) {
-            self.prepared = Some(block_in_place(|| self.parts.publisher.prepare(table)));
+            self.prepared.iter().for_each(|earlier| table.reuse_sites(&earlier.table));
+            let prepared = block_in_place(|| self.parts.publisher.prepare(table, false));
+            self.recheck_at = prepared.is_provisional.then(|| Instant::now() + RECHECK);
+            self.prepared = Some(prepared);
         }
         if self.leading {
             self.remembered = None;
         }
         (self.compiled, self.stale_since, self.drifted) = (compiled, None, true);
+        self.compiled_from = (self.cache.snapshot.clone(), self.settings.clone());
         Ok(())
+    }
+
+    fn compile(&self) -> Compiled {
+        let (snapshot, (before, settings)) = (&self.cache.snapshot, &self.compiled_from);
+        match &self.remembered {
+            None if *settings == self.settings => recompile(snapshot, before, &self.compiled, settings),
+            remembered => compile(snapshot, remembered.as_ref().unwrap_or(&self.compiled.memory), &self.settings),
+        }
     }
 
     async fn publish(&mut self, started: Instant) -> Result<(), WriteError> {

@@ -24,7 +24,7 @@ pub use entry::{Destination, Entry, Matcher, Protocols, Route, Script, SecretNam
 pub use fault::Fault;
 pub use forward::{Action, Check, Forward, Limit, Step, Target};
 pub use host::Host;
-pub use key::{Kind, Name, ObjectKey};
+pub use key::{Kind, Name, ObjectKey, differing};
 pub use lookup::Answer;
 pub use path::{BasePath, PathMatch, PathPrefix};
 pub use policy::*;

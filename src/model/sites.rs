@@ -7,7 +7,7 @@ use super::{Action, Entry, Forward, Host, Kind, ObjectKey, Protocols, Refusal, R
 
 pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Site {
     /// The first that matches wins.
     pub rules: Vec<Rule>,
@@ -15,7 +15,7 @@ pub struct Site {
     pub wants_certificate: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
     pub owner: ObjectKey,
     pub route: Arc<Route>,
@@ -50,13 +50,13 @@ impl Rule {
     }
 }
 
-pub(super) fn build(table: &Table) -> BTreeMap<Host, Site> {
+pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMap<Host, Arc<Site>> {
     let mut sites: HashMap<Host, Site> = HashMap::new();
     // For each host, namespace and environment, the mapping with the shortest path. Mappings sort before backends.
     let mut leading: HashMap<_, (&ObjectKey, &Arc<Route>)> = HashMap::new();
-    for (key, route) in table.routes().filter(|(_, route)| !route.hosts.is_empty()) {
+    for (key, route) in table.routes().filter(|(_, route)| route.hosts.iter().any(&is_wanted)) {
         let own = (key.kind != Kind::EnvironmentBackend).then(|| rule(table, key, route, (key, route)));
-        for host in &route.hosts {
+        for host in route.hosts.iter().filter(|host| is_wanted(host)) {
             let place = (host, &key.namespace, &route.environment);
             if key.kind == Kind::ServiceDomainMapping {
                 let shortest = leading.entry(place).or_insert((key, route));
@@ -70,7 +70,9 @@ pub(super) fn build(table: &Table) -> BTreeMap<Host, Site> {
         }
     }
     for entry in table.entries().values() {
-        if let Entry::Reserved(host) = entry {
+        if let Entry::Reserved(host) = entry
+            && is_wanted(host)
+        {
             sites.entry(host.clone()).or_default();
         }
     }
@@ -81,7 +83,7 @@ pub(super) fn build(table: &Table) -> BTreeMap<Host, Site> {
             && site.rules.iter().any(|rule| rule.protocols != Protocols::HttpOnly && rule.route.certificate.is_none())
             && site.rules.iter().all(|rule| rule.route.fit_certificate().is_none());
     }
-    sites.into_iter().collect()
+    sites.into_iter().map(|(host, site)| (host, Arc::new(site))).collect()
 }
 
 /// `lender` gives the protocols and plugins: the route itself, or a backend's mapping.

@@ -34,7 +34,7 @@ pub struct Table {
     pub gateway: Gateway,
     entries: BTreeMap<ObjectKey, Entry>,
     index: OnceLock<Index>,
-    sites: OnceLock<BTreeMap<Host, Site>>,
+    sites: OnceLock<BTreeMap<Host, Arc<Site>>>,
     checks: OnceLock<HashMap<String, Arc<Check>>>,
 }
 
@@ -74,8 +74,30 @@ impl Table {
     }
 
     /// Every host that is answered for, with its rules in the order in which they are tried.
-    pub fn sites(&self) -> &BTreeMap<Host, Site> {
-        self.sites.get_or_init(|| super::sites::build(self))
+    pub fn sites(&self) -> &BTreeMap<Host, Arc<Site>> {
+        self.sites.get_or_init(|| super::sites::build(self, |_| true))
+    }
+
+    /// Takes over the sites that `earlier` has worked out, if only routes that pass nothing down differ.
+    pub fn reuse_sites(&self, earlier: &Self) {
+        let Some(known) = earlier.sites.get().filter(|_| self.sites.get().is_none()) else { return };
+        let mut touched = BTreeSet::new();
+        for entry in self
+            .differences(earlier)
+            .into_iter()
+            .flat_map(|key| [self.entries.get(key), earlier.entries.get(key)])
+            .flatten()
+        {
+            match entry {
+                Entry::Route(route) if !route.policy.is_shared() => touched.extend(&route.hosts),
+                _ => return,
+            }
+        }
+        let mut sites = known.clone();
+        sites.retain(|host, _| !touched.contains(host));
+        sites.extend(super::sites::build(self, |host| touched.contains(host)));
+        // Another thread may have worked out the same meanwhile.
+        let _ = self.sites.set(sites);
     }
 
     /// The check of an ingress rule, by the id with which the proxy asks for it.
@@ -124,11 +146,7 @@ impl Table {
 
     /// The objects whose entries differ between the two tables, in order.
     pub fn differences<'a>(&'a self, other: &'a Self) -> Vec<&'a ObjectKey> {
-        let changed = self.entries.iter().filter(|(key, entry)| other.entries.get(key) != Some(entry));
-        let removed = other.entries.keys().filter(|key| !self.entries.contains_key(key));
-        let mut keys: Vec<_> = changed.map(|(key, _)| key).chain(removed).collect();
-        keys.sort();
-        keys
+        super::differing(&self.entries, &other.entries, Entry::eq).collect()
     }
 
     pub(super) fn index(&self) -> &Index {

@@ -31,7 +31,7 @@ pub type SiteNode<'a> = Node<'a, (&'a Host, &'a Site)>;
 
 /// The exact hosts, and the wildcards.
 pub fn sites(table: &Table) -> (Vec<SiteNode<'_>>, Vec<SiteNode<'_>>) {
-    let keyed = table.sites().iter().map(|(host, site)| (host.as_str(), (host, site)));
+    let keyed = table.sites().iter().map(|(host, site)| (host.as_str(), (host, &**site)));
     let (wildcards, exact): (Vec<_>, Vec<_>) = keyed.partition(|(_, (host, _))| host.is_wildcard());
     (nest(&exact), nest(&wildcards))
 }

@@ -16,7 +16,7 @@ fn issue_with(names: &[&str], adjust: impl FnOnce(&mut CertificateParams)) -> Pa
     (params.self_signed(&key).unwrap().pem(), key.serialize_pem())
 }
 
-fn issue(names: &[&str]) -> Pair {
+pub fn issue(names: &[&str]) -> Pair {
     issue_with(names, |_| {})
 }
 
@@ -27,9 +27,12 @@ fn cluster() -> Cluster {
     cluster
 }
 
-fn serve(cluster: &mut Cluster, namespace: &str, host: &str, (chain, key): Pair) -> ObjectKey {
-    let data = [("tls.crt".to_owned(), chain.into_bytes()), ("tls.key".to_owned(), key.into_bytes())];
-    cluster.snapshot.secrets.insert((namespace.into(), "tls".into()), SecretFacts::of(&data.into()));
+pub fn facts((chain, key): Pair) -> SecretFacts {
+    SecretFacts::of(&[("tls.crt".to_owned(), chain.into_bytes()), ("tls.key".to_owned(), key.into_bytes())].into())
+}
+
+fn serve(cluster: &mut Cluster, namespace: &str, host: &str, pair: Pair) -> ObjectKey {
+    cluster.snapshot.secrets.insert((namespace.into(), "tls".into()), facts(pair));
     cluster.map(&format!("{namespace}/web"), host, json!({"tls": {"secretName": "tls"}}))
 }
 

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::api::VerificationStatus;
-use crate::compile::{Compiled, Object, Problem, Reason, Service, Settings, Snapshot, Verdict, compile};
+use crate::compile::{Compiled, Object, Problem, Reason, Service, Settings, Snapshot, Verdict, compile, recompile};
 use crate::model::{Answer, Kind, ObjectKey, Request};
 
 /// Objects are named `namespace/name`. Each is newer than those applied before it.
@@ -12,6 +12,7 @@ pub struct Cluster {
     pub snapshot: Snapshot,
     pub settings: Settings,
     pub compiled: Compiled,
+    compiled_from: (Snapshot, Settings),
     clock: i64,
 }
 
@@ -43,9 +44,30 @@ impl Cluster {
         self.compile();
     }
 
-    /// Also checks that a second pass, as after a restart, changes nothing.
+    /// Also checks that revisiting only what changed gives the same, and that a second pass, as after a restart,
+    /// changes nothing.
     pub fn compile(&mut self) {
-        self.compiled = compile(&self.snapshot, &self.compiled.memory, &self.settings);
+        let whole = compile(&self.snapshot, &self.compiled.memory, &self.settings);
+        let previous = std::mem::replace(&mut self.compiled, whole);
+        let (before, settings) =
+            std::mem::replace(&mut self.compiled_from, (self.snapshot.clone(), self.settings.clone()));
+        if settings == self.settings {
+            let (quick, whole) = (recompile(&self.snapshot, &before, &previous, &settings), &self.compiled);
+            quick.table.reuse_sites(&previous.table);
+            assert_eq!((&quick.table, quick.table.sites()), (&whole.table, whole.table.sites()));
+            assert_eq!(
+                (&quick.verdicts, &quick.wanted_secrets, &quick.plugin_uses),
+                (&whole.verdicts, &whole.wanted_secrets, &whole.plugin_uses)
+            );
+            let held = |compiled: &Compiled| {
+                let held = compiled
+                    .memory
+                    .iter()
+                    .map(|(key, last)| (key.clone(), (last.object.generation, last.hosts.clone())));
+                held.collect::<std::collections::BTreeMap<_, _>>()
+            };
+            assert_eq!(held(&quick), held(whole));
+        }
         let again = compile(&self.snapshot, &self.compiled.memory, &self.settings);
         assert_eq!(again.table, self.compiled.table);
         assert_eq!(again.verdicts, self.compiled.verdicts);

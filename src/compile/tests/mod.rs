@@ -3,6 +3,7 @@ mod claims;
 mod cluster;
 mod destinations;
 mod ownership;
+mod revisit;
 mod routing;
 mod tenancy;
 

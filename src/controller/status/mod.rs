@@ -91,6 +91,9 @@ impl StatusWriter {
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
         for ((key, observed), verdict) in view.observed.iter().zip(view.compiled.verdicts.values()) {
+            if self.progress.is_at_rest(view, &witnesses, (key, observed), verdict) {
+                continue;
+            }
             let in_use = observed.detail.as_ref().is_some_and(|detail| super::plugins::is_held_back(&detail.metadata));
             let mut facts_for = |delivery: Delivery| {
                 shared
@@ -105,11 +108,18 @@ impl StatusWriter {
             let lost_agents = delivery == Delivery::Unwitnessed && is_written(&facts_for(Delivery::Served), observed);
             let on_its_way = lost_agents || matches!(delivery, Delivery::Unpublished | Delivery::Loading);
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
+            let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
             let facts = facts_for(delivery);
-            if is_written(&facts, observed) || self.written.contains_key(key) {
+            if is_written(&facts, observed) {
+                if is_served && *verdict == Verdict::default() {
+                    self.progress.put_to_rest(observed);
+                }
                 continue;
             }
-            match track.waiting_since.map(|since| since + PATIENCE).filter(|due| *due > now) {
+            if self.written.contains_key(key) {
+                continue;
+            }
+            match waiting_since.map(|since| since + PATIENCE).filter(|due| *due > now) {
                 Some(due) => deadlines.push(due),
                 None => {
                     let turn = turns.entry(&key.namespace).or_default();

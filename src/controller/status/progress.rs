@@ -3,8 +3,9 @@
 //! Published tables are numbered as they are seen. An object is served once every agent acknowledges a table no older
 //! than the first that had its verdict. So other objects' changes never touch its status.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque, hash_map::Entry};
 use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, Weak};
 
 use tokio::time::Instant;
 
@@ -31,6 +32,9 @@ pub struct Progress {
     /// Checksums and their numbers, newest first.
     tables: VecDeque<(String, u64)>,
     tracks: HashMap<ObjectKey, Track>,
+    /// Faultless objects whose status says that they are served, by address, with their `since`. This spares reading
+    /// thousands of statuses at each change. The `Weak` keeps the address from being used again.
+    at_rest: HashMap<usize, (Weak<Observed>, u64)>,
     hasher: RandomState,
 }
 
@@ -54,6 +58,9 @@ impl Progress {
         if self.tracks.len() > view.observed.len() {
             self.tracks.retain(|key, _| view.observed.contains_key(key));
         }
+        if self.at_rest.len() > view.observed.len() * 9 / 8 {
+            self.at_rest.retain(|_, (observed, _)| observed.strong_count() > 0);
+        }
         let number_of = |checksum: &String| {
             self.tables.iter().find(|(known, _)| known == checksum).map_or(0, |(_, number)| *number)
         };
@@ -64,6 +71,30 @@ impl Progress {
         Witnesses {
             agents: agents.map(|ack| (ack, ack.serving.as_ref().map(number_of))).collect(),
             current: self.tables.front().map(|(_, number)| *number).filter(|_| view.in_step),
+        }
+    }
+
+    /// Whether the object's status was right when it was last looked at, and nothing has changed for it.
+    pub fn is_at_rest(
+        &mut self,
+        view: &View,
+        witnesses: &Witnesses<'_>,
+        (key, observed): (&ObjectKey, &Arc<Observed>),
+        verdict: &Verdict,
+    ) -> bool {
+        let Entry::Occupied(known) = self.at_rest.entry(Arc::as_ptr(observed).addr()) else { return false };
+        let rests =
+            !view.held && *verdict == Verdict::default() && witnesses.delivery(key, known.get().1) == Delivery::Served;
+        if !rests {
+            known.remove();
+        }
+        rests
+    }
+
+    /// Notes that the object's status says that it is served as written.
+    pub fn put_to_rest(&mut self, observed: &Arc<Observed>) {
+        if let Some(since) = self.tracks.get(&observed.object.key).and_then(|track| track.since) {
+            self.at_rest.insert(Arc::as_ptr(observed).addr(), (Arc::downgrade(observed), since));
         }
     }
 

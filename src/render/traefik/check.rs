@@ -35,7 +35,8 @@ impl Builder<'_> {
             match node {
                 Node::Leaf((id, forward)) => {
                     let router = child(parents, format!("Header(`{}`, `{id}`)", wire::TARGET), priority::MATCH);
-                    let router = self.send(router, &forward.target, [(wire::TARGET.into(), None)].into());
+                    let strips = [forward.target.strip.as_str()];
+                    let router = self.send(router, &forward.target, &strips, [(wire::TARGET.into(), None)].into());
                     self.add(format!("target_{id}"), router);
                 }
                 Node::Group { prefix, children } => {

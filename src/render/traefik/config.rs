@@ -57,7 +57,7 @@ pub struct Empty {}
 #[serde(rename_all = "camelCase")]
 pub enum Middleware {
     StripPrefix {
-        prefixes: [String; 1],
+        prefixes: Vec<String>,
     },
     AddPrefix {
         prefix: String,
@@ -106,5 +106,5 @@ pub struct Server {
 
 /// An argument in a rule. In double quotes, whatever it holds stays text.
 pub fn quoted(text: &str) -> String {
-    if text.contains('`') { Value::from(text).to_string() } else { format!("`{text}`") }
+    if text.contains('`') { Value::from(text).to_string() } else { ["`", text, "`"].concat() }
 }

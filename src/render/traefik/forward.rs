@@ -10,27 +10,35 @@ use crate::model::{Backend, Cors, Endpoint, Forward, HeaderChanges, Name, Target
 use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, origin_pattern, probe_timeout};
 
 impl Builder<'_> {
-    pub fn forward(&mut self, mut router: Router, forward: &Forward) -> Router {
+    /// `strips` are those of all the rules that share the router.
+    pub fn forward(&mut self, mut router: Router, forward: &Forward, strips: &[&str]) -> Router {
         if let Some(cors) = &forward.target.cors {
             router.middlewares.push(self.middleware(&format!("cors-{}", fingerprint(cors)), || cors_middleware(cors)));
         }
         if let (Some(check), Some(pod)) = (&forward.check, self.pod) {
             router.middlewares.extend(self.check(pod, &check.id));
         }
-        self.send(router, &forward.target, HeaderChanges::new())
+        self.send(router, &forward.target, strips, HeaderChanges::new())
     }
 
     /// `request_headers` are changes to make besides the target's.
-    pub fn send(&mut self, mut router: Router, target: &Target, mut request_headers: HeaderChanges) -> Router {
+    pub fn send(
+        &mut self,
+        mut router: Router,
+        target: &Target,
+        strips: &[&str],
+        mut request_headers: HeaderChanges,
+    ) -> Router {
         let add = target.add.as_str();
         // addPrefix takes one text for both the decoded and the encoded path, so it cannot add an escape.
         let is_plain = add.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));
         // Traefik garbles raw non-ASCII bytes in the encoded path. Stripping `/` has it encode the path anew.
         let strip = target.strip.as_str();
         let reencode = !strip.is_ascii() || (strip.is_empty() && !is_plain);
-        for prefix in reencode.then_some("/").into_iter().chain(Some(strip).filter(|strip| !strip.is_empty())) {
-            let middleware = || Middleware::StripPrefix { prefixes: [prefix.into()] };
-            router.middlewares.push(self.middleware(&format!("strip{prefix}"), middleware));
+        for prefixes in reencode.then_some(&["/"][..]).into_iter().chain(Some(strips).filter(|_| !strip.is_empty())) {
+            let middleware =
+                || Middleware::StripPrefix { prefixes: prefixes.iter().map(|&prefix| prefix.into()).collect() };
+            router.middlewares.push(self.middleware(&format!("strip{}", prefixes.join(",")), middleware));
         }
         if reencode {
             request_headers.insert("X-Forwarded-Prefix".into(), (!strip.is_empty()).then(|| strip.into()));

@@ -4,6 +4,7 @@ mod answers;
 mod check;
 mod config;
 mod forward;
+mod siblings;
 mod sites;
 pub mod startup;
 

@@ -1,7 +1,7 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Router, quoted};
-use super::{ANY, Builder, child, priority};
+use super::{ANY, Builder, child, priority, siblings};
 use crate::model::{ACME_CHALLENGE_PATH, Host, Name, PathMatch, Protocols, Refusal, Rule, Site, Table};
 use crate::render::feasible;
 use crate::render::paths::{self, Level};
@@ -75,11 +75,10 @@ impl Builder<'_> {
             let name = self.add(name, router);
             self.level(name, group, open);
         }
-        for rules in level.rules.chunk_by(|a, b| a.protocols == b.protocols).flat_map(|run| run.chunks(RULES_PER_GATE))
-        {
-            let any_on = |protocol: &str| {
-                format!("{protocol} && ({})", rules.iter().copied().map(expression).collect::<Vec<_>>().join(" || "))
-            };
+        let runs = level.rules.chunk_by(|a, b| a.protocols == b.protocols);
+        let mut gated = runs.flat_map(|run| run.chunks(RULES_PER_GATE)).peekable();
+        while let Some(rules) = gated.next() {
+            let any_on = |protocol: &str| format!("{protocol} && ({})", any_of(rules));
             match rules[0].protocols {
                 Protocols::Both => {}
                 Protocols::Redirect => {
@@ -88,15 +87,19 @@ impl Builder<'_> {
                     self.redirecting.push(name);
                 }
                 only => {
-                    let (name, router) = next(any_on(if only == Protocols::HttpOnly { SECURE } else { INSECURE }));
+                    let wrong = if only == Protocols::HttpOnly { SECURE } else { INSECURE };
+                    // After the last rules comes the same 404, whatever the path.
+                    let (name, router) = next(if gated.peek().is_some() { any_on(wrong) } else { wrong.into() });
                     let router = self.refuse(router, Refusal::RouteNotFound);
                     self.add(name, router);
                 }
             }
-            for rule in rules {
-                let (name, router) = next(expression(rule));
-                let router = match feasible(&rule.action, self.pod) {
-                    Ok(forward) => self.forward(router, forward),
+            for alike in siblings::group(rules) {
+                let (name, router) = next(any_of(&alike));
+                let forwards = alike.iter().filter_map(|rule| rule.action.forward());
+                let strips: Vec<_> = forwards.map(|forward| forward.target.strip.as_str()).collect();
+                let router = match feasible(&alike[0].action, self.pod) {
+                    Ok(forward) => self.forward(router, forward, &strips),
                     Err(refusal) => self.refuse(router, refusal),
                 };
                 self.add(name, router);
@@ -104,6 +107,10 @@ impl Builder<'_> {
         }
         open.sites.push(name);
     }
+}
+
+fn any_of(rules: &[&Rule]) -> String {
+    rules.iter().copied().map(expression).collect::<Vec<_>>().join(" || ")
 }
 
 /// It has no `||` that binds more loosely than an `||` around it.
@@ -129,6 +136,6 @@ fn path_expression(path: &PathMatch) -> String {
         PathMatch { exact: true, .. } => format!("Path({})", quoted(&written)),
         PathMatch { prefix, .. } if prefix.is_root() => ANY.into(),
         // A bare prefix would also match /apiary for /api.
-        _ => format!("Path({}) || PathPrefix({})", quoted(&written), quoted(&format!("{written}/"))),
+        _ => ["Path(", &quoted(&written), ") || PathPrefix(", &quoted(&(written + "/")), ")"].concat(),
     }
 }

@@ -40,7 +40,7 @@ fn each_request<T>(sides: [&ByPrefix<'_, T>; 2], mut each: impl FnMut(&str, &str
     }
 }
 
-fn site<'a>(table: &'a Table, host: &Host) -> Option<&'a Site> {
+fn site<'a>(table: &'a Table, host: &Host) -> Option<&'a std::sync::Arc<Site>> {
     table.sites().get(host).or_else(|| table.sites().get(Host::wildcard_over(host.as_str())?.as_str()))
 }
 

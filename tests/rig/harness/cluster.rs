@@ -154,7 +154,7 @@ impl Cluster {
         install_crypto();
         let kubeconfig = Kubeconfig::read_from(self.kubeconfig()).unwrap();
         let config = kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await;
-        config.unwrap().try_into().unwrap()
+        pointsman::internal::client(config.unwrap()).unwrap()
     }
 
     pub fn kubectl<'a>(&self, args: impl IntoIterator<Item = &'a str>) -> Launch {

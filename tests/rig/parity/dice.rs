@@ -172,6 +172,23 @@ impl Dice {
             }
             objects.push(object(kind, format!("o{n}"), spec));
         }
+        // Routes that are treated alike share a router on Traefik, unless one's prefix starts another's or lies between.
+        let (alike, protocols) = (ns.host("alike"), self.protocols());
+        for n in 0..40 {
+            let prefix: String = (0..=self.below(2)).map(|_| format!("/{}", self.pick(&SEGMENTS))).collect();
+            let methods = self.pick(&[json!([]), json!([]), json!(["GET"])]);
+            let mut spec = json!({
+                "upstream": format!("up{}", usize::from(self.one_in(4))), "hosts": [alike], "protocolConfig": protocols,
+                "match": {"http": {"pathPrefix": prefix, "methods": methods}},
+            });
+            if !self.one_in(3) {
+                spec["replacePrefix"] = "/in".into();
+            }
+            if claimed.insert((alike.clone(), prefix.clone(), 0)) {
+                aims.push((alike.clone(), prefix));
+                objects.push(object("Route", format!("alike{n}"), spec));
+            }
+        }
         // So that backends always have a host.
         let spec =
             json!({"domain": ns.host("a"), "basePath": "/anchor", "service": "web", "internalPort": backends[0].port});

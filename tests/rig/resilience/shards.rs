@@ -59,6 +59,14 @@ async fn a_config_over_a_mebibyte_is_published_whole_or_not_at_all_and_an_edit_r
     writes[1..3].sort();
     let indexes = ENGINES.map(|engine| format!("changed pointsman-{engine}")).join(", ");
     assert_eq!(writes.join(", "), format!("added {new_shard}, {indexes}, deleted {old_shard}"));
+
+    for n in 0..40 {
+        site.ns.delete(&format!("pmsdm/bulk-{n}")).await;
+    }
+    eventually("the whole config to fit again", async || {
+        stack.system.get(INDEX).await["data"]["dynamic.yaml"].is_string()
+    })
+    .await;
 }
 
 #[tokio::test]

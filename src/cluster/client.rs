@@ -1,0 +1,37 @@
+//! Connects to the API server.
+
+use anyhow::Context;
+use hyper_timeout::TimeoutConnector;
+use hyper_util::client::legacy::{Builder, connect::HttpConnector};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use kube::client::{ConfigExt, retry::RetryPolicy};
+use kube::{Client, Config};
+use tower::{BoxError, ServiceBuilder, retry::RetryLayer};
+
+pub async fn connect() -> anyhow::Result<Client> {
+    let config = Config::infer().await.context("cannot find a cluster: set KUBECONFIG, or run in a pod")?;
+    client(config).context("cannot make a client for the cluster")
+}
+
+/// kube's own client leaves Nagle's algorithm on, with which a write can wait 40 ms for the server's delayed ACK.
+pub fn client(config: Config) -> kube::Result<Client> {
+    if config.proxy_url.is_some() {
+        return Client::try_from(config);
+    }
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    let mut connector = TimeoutConnector::new(config.rustls_https_connector_with_connector(tcp)?);
+    connector.set_connect_timeout(config.connect_timeout);
+    connector.set_read_timeout(config.read_timeout);
+    connector.set_write_timeout(config.write_timeout);
+    connector.set_reset_reader_on_write(config.reset_reader_on_write);
+    let service = ServiceBuilder::new()
+        .layer(config.base_uri_layer())
+        .option_layer(config.default_retry.then(|| RetryLayer::new(RetryPolicy::server_retry())))
+        .option_layer(config.auth_layer()?)
+        .layer(config.extra_headers_layer()?)
+        .map_err(BoxError::from)
+        .service(Builder::new(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector));
+    Ok(Client::new(service, config.default_namespace))
+}

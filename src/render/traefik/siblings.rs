@@ -1,0 +1,51 @@
+//! Traefik builds every router anew at each reload, so rules that are treated alike share one.
+
+use crate::model::{Rule, Target};
+
+/// `rules` in groups, such that trying the groups in turn gives what trying the rules does.
+pub fn group<'a>(rules: &[&'a Rule]) -> Vec<Vec<&'a Rule>> {
+    let mut groups: Vec<Vec<&Rule>> = Vec::new();
+    for &rule in rules {
+        let mut place = None;
+        for group in groups.iter_mut().rev() {
+            if are_alike(group[0], rule) && group.iter().all(|member| can_share_a_strip(member, rule)) {
+                place = Some(group);
+                break;
+            }
+            // It may move ahead only of rules that cannot match its requests.
+            if group.iter().any(|member| path(member).starts_with(path(rule))) {
+                break;
+            }
+        }
+        match place {
+            Some(group) => group.push(rule),
+            None => groups.push(vec![rule]),
+        }
+    }
+    groups
+}
+
+fn path(rule: &Rule) -> &str {
+    rule.route.matcher.path.prefix.as_str()
+}
+
+/// Unless it needs a check, which names its route.
+fn target(rule: &Rule) -> Option<&Target> {
+    rule.action.forward().filter(|forward| forward.check.is_none()).map(|forward| &forward.target)
+}
+
+fn are_alike(a: &Rule, b: &Rule) -> bool {
+    target(a).zip(target(b)).is_some_and(|(a, b)| {
+        let Target { backend, strip: _, add, request_headers, response_headers, cors } = a;
+        (backend, add, request_headers, response_headers, cors)
+            == (&b.backend, &b.add, &b.request_headers, &b.response_headers, &b.cors)
+    })
+}
+
+/// stripPrefix takes off the first of its prefixes that the path starts with, in whole segments or not.
+fn can_share_a_strip(a: &Rule, b: &Rule) -> bool {
+    target(a).zip(target(b)).is_some_and(|(a, b)| {
+        let (a, b) = (a.strip.as_str(), b.strip.as_str());
+        a == b || (a.is_ascii() && b.is_ascii() && !a.starts_with(b) && !b.starts_with(a))
+    })
+}
