@@ -16,6 +16,8 @@ RUN ldd /image/usr/local/bin/pointsman | grep -o '/[^ ]*' \
 FROM scratch
 COPY --from=build /image /
 ENV PATH=/usr/local/bin
+# Give freed memory back at once, and not a second later.
+ENV MIMALLOC_PURGE_DELAY=0
 USER 65532:65532
 WORKDIR /var/lib/pointsman
 ENTRYPOINT ["pointsman"]

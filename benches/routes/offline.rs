@@ -13,9 +13,10 @@ const COMMANDS: [&str; 3] = ["check", "render --engine traefik", "render --engin
 const TENANTS: usize = 1000;
 const UPSTREAMS: usize = 50;
 /// Prints a command's milliseconds and peak MiB. The standard library cannot ask for a child's peak memory.
-const TIMER: &str = "import resource, subprocess, sys, time
+/// Python's own time-out polls, which would add up to 50 ms.
+const TIMER: &str = "import resource, signal, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True, timeout=300)
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True, preexec_fn=lambda: signal.alarm(300))
 print((time.perf_counter() - start) * 1000, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)";
 
 pub struct Growth {
