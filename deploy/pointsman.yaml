@@ -517,6 +517,8 @@ spec:
           env:
             - {name: XDG_DATA_HOME, value: /tmp}
             - {name: XDG_CONFIG_HOME, value: /tmp}
+            # At Go's default, Traefik's garbage collection adds over 3 ms at p95 to requests that the agent checks.
+            - {name: GOGC, value: "400"}
           ports:
             - {name: http, containerPort: 8080}
             - {name: https, containerPort: 8443}

@@ -80,6 +80,10 @@ spec:
           env:
             - {name: XDG_DATA_HOME, value: /tmp}
             - {name: XDG_CONFIG_HOME, value: /tmp}
+            {{- if eq $engine "traefik" }}
+            # At Go's default, Traefik's garbage collection adds over 3 ms at p95 to requests that the agent checks.
+            - {name: GOGC, value: "400"}
+            {{- end }}
             {{- if $gateway.caSecret }}
             - {name: SSL_CERT_FILE, value: /etc/pointsman/backends/ca.crt}
             - {name: SSL_CERT_DIR, value: /etc/pointsman/backends}
