@@ -7,8 +7,6 @@ work=$(mktemp -d "${TMPDIR:-/tmp}/pointsman-XXXXXX")
 chmod 711 "$work"
 started_pids=()
 started_names=()
-# Below the tests' ports, and below those that kernels give to outgoing connections.
-next_port=$((10100 + RANDOM % 300 * 30))
 
 say() { printf '\n== %s\n' "$*"; }
 
@@ -19,9 +17,24 @@ die() {
 
 part() { "$scripts/install-rig" --which "$1"; }
 
+# A port is chosen before it is bound, so each run locks a block of its own. The blocks lie below the tests' ports, and
+# below those that kernels give to outgoing connections.
+claim_port_block() {
+  local file block first=$RANDOM
+  for ((block = first; block < first + 90; block++)); do
+    next_port=$((11000 + block % 90 * 100))
+    file=${TMPDIR:-/tmp}/pointsman-ports-$next_port.lock
+    [[ -e $file ]] || (umask 022 && : >"$file") || continue
+    exec 8<"$file"
+    flock -n 8 && return
+  done
+  die "other runs hold all of the rig's ports"
+}
+
 # Sets each named variable to a free port.
 free_ports() {
   local variable
+  [[ -n ${next_port:-} ]] || claim_port_block
   for variable; do
     while next_port=$((next_port + 1)) && (: <"/dev/tcp/127.0.0.1/$next_port") 2>/dev/null; do :; done
     printf -v "$variable" %s "$next_port"
