@@ -1,5 +1,7 @@
 //! The rig itself: a test that fails here says nothing about the product.
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
 use crate::harness::*;
 
 #[tokio::test]
@@ -29,6 +31,32 @@ async fn a_request_arrives_as_it_was_written() {
     let echo = request.source("127.0.0.2").send().await.echo();
     assert_eq!([&echo.method, &echo.host, &echo.target, &echo.body], ["PUT", "A.test", "/a/..//%2f?x", "text"]);
     assert_eq!((echo.sni.as_deref(), backend.hits()), (Some("b.test"), 1));
+}
+
+#[tokio::test]
+async fn a_connection_that_closes_unanswered_is_excused_only_for_reloads_and_only_a_few_times() {
+    // Each of the first `closed` connections is closed, and the next one gets `answer`.
+    let server = async |closed: usize, answer: &'static str| {
+        let listener = tokio::net::TcpListener::bind(free_address()).await.unwrap();
+        let request = Request::new(listener.local_addr().unwrap(), "a.test", "/");
+        tokio::spawn(async move {
+            for reply in std::iter::repeat_n("", closed).chain([answer]) {
+                let (mut socket, _) = listener.accept().await.unwrap();
+                assert!(socket.read(&mut [0; 1024]).await.unwrap() > 0);
+                socket.write_all(reply.as_bytes()).await.unwrap();
+            }
+        });
+        request
+    };
+    let (whole, cut_short) = ("HTTP/1.1 204 None\r\n\r\n", "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n");
+    assert_eq!(server(2, whole).await.despite_reloads().send().await.status, 204);
+    for request in [
+        server(1, whole).await,
+        server(100, whole).await.despite_reloads(),
+        server(0, cut_short).await.despite_reloads(),
+    ] {
+        assert!(is_closed(&request.try_send().await.unwrap_err()), "{request:?}");
+    }
 }
 
 #[tokio::test]

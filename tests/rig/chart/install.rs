@@ -64,7 +64,7 @@ async fn assert_served(ns: &Namespace, gateways: &[Pod]) {
             Request::new(pod.address("https"), &host, "/api/x").tls(&host).until(200).await.echo().target,
             "/base/api/x"
         );
-        assert_eq!(Request::new(pod.address("http"), &host, "/").send().await.status, 308);
+        Request::new(pod.address("http"), &host, "/").until(308).await;
         let echo = Request::new(pod.address("egress"), "gateway", "/proxy/web/").bearer(&token).until(200).await.echo();
         assert_eq!([echo.header("authorization"), echo.header("x-checked")], [Some("Bearer vendor-key"), Some("yes")]);
     }

@@ -6,8 +6,8 @@ use base64::prelude::*;
 
 use crate::harness::*;
 
-pub const TAB: &str = "\u{e004}";
-pub const ENTER: &str = "\u{e007}";
+const TAB: &str = "\u{e004}";
+const ENTER: &str = "\u{e007}";
 
 /// The harness ends the browser along with its other processes.
 pub struct Browser {
@@ -73,8 +73,16 @@ impl Browser {
         .await
     }
 
-    /// Types into whatever has the focus.
-    pub async fn press(&self, keys: &str) {
+    /// Types into the field that has the focus, and presses Enter. Autofocus can come after the page is complete.
+    pub async fn submit(&self, text: &str) {
+        eventually("a field to have the focus", async || {
+            self.evaluate("document.activeElement.tagName").await == "INPUT"
+        })
+        .await;
+        self.press(&format!("{text}{ENTER}")).await;
+    }
+
+    async fn press(&self, keys: &str) {
         let strokes =
             keys.chars().flat_map(|key| ["keyDown", "keyUp"].map(|type_| json!({"type": type_, "value": key})));
         let keyboard = json!({"type": "key", "id": "keyboard", "actions": strokes.collect::<Vec<_>>()});

@@ -1,6 +1,6 @@
 //! The dashboard, in a real browser and by the keyboard alone.
 
-use super::browser::{Browser, ENTER};
+use super::browser::Browser;
 use super::{add_key, data, settled};
 use crate::harness::*;
 
@@ -47,10 +47,10 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     let browser = Browser::start().await;
     browser.open(&operator.url()).await;
     browser.shows("API key").await;
-    browser.press(&format!("not-the-key{ENTER}")).await;
+    browser.submit("not-the-key").await;
     browser.shows("Invalid API key").await;
     browser.errors().await;
-    browser.press(&format!("{ADMIN_KEY}{ENTER}")).await;
+    browser.submit(ADMIN_KEY).await;
     assert!(browser.shows("api.shop.test").await.contains("ServiceNotFound"));
     assert_eq!(browser.evaluate("document.cookie").await, "");
     browser.photograph("dashboard").await;
@@ -60,7 +60,7 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     assert_eq!(browser.evaluate(background).await, "rgb(18, 21, 26)");
 
     browser.tab_to("Host, path").await;
-    browser.press(&format!("REFUND{ENTER}")).await;
+    browser.submit("REFUND").await;
     assert!(!browser.shows("1 to 1 of 1 hosts").await.contains("/v1/charges"));
     browser.activate("shop/refunds").await;
     browser.shows("pathPrefix: /v1/refunds").await;
@@ -68,7 +68,7 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     browser.activate("Explain").await;
     browser.shows("No request is sent").await;
     browser.tab_to("URL").await;
-    browser.press(&format!("https://api.shop.test/v1/charges/7{ENTER}")).await;
+    browser.submit("https://api.shop.test/v1/charges/7").await;
     let explained = browser.shows("Route shop/charges").await;
     assert!(explained.contains("Rate limit") && explained.contains("ServiceDomainMapping shop/api"), "{explained}");
     browser.photograph("explain").await;

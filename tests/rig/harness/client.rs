@@ -23,6 +23,13 @@ use tokio::{
 use super::Echo;
 
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A reload closes a request's connection once, and reloads do not follow each other without end.
+const RESENDS_FOR_RELOADS: usize = 5;
+
+/// Whether the other end closed the connection. A refusal to connect and a time-out are something else.
+pub fn is_closed(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe)
+}
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -33,6 +40,7 @@ pub struct Request {
     body: Option<Vec<u8>>,
     sni: Option<String>,
     source: Option<IpAddr>,
+    resends: usize,
 }
 
 impl Request {
@@ -40,7 +48,8 @@ impl Request {
     pub fn new(address: SocketAddr, host: &str, target: &str) -> Self {
         assert!(address.ip().is_loopback(), "tests stay on loopback");
         let headers = vec![("Host".into(), host.into())];
-        Self { address, method: "GET".into(), target: target.into(), headers, body: None, sni: None, source: None }
+        let (method, target) = ("GET".into(), target.into());
+        Self { address, method, target, headers, body: None, sni: None, source: None, resends: 0 }
     }
 
     pub fn method(self, method: &str) -> Self {
@@ -75,9 +84,30 @@ impl Request {
         Self { source: Some(address.parse().unwrap()), ..self }
     }
 
+    /// Sends it again if its connection closes before any answer. Caddy's reloads do that, to new connections too.
+    pub fn despite_reloads(self) -> Self {
+        Self { resends: RESENDS_FOR_RELOADS, ..self }
+    }
+
+    /// On a connection of its own, which is given back with the answer's body unread.
+    pub async fn try_begin(&self) -> io::Result<(Connection, Response)> {
+        let mut resends = 0..self.resends;
+        loop {
+            let attempt = async {
+                let mut connection = Connection::open(self).await?;
+                connection.begin(self).await.map(|response| (connection, response))
+            };
+            match attempt.await {
+                Err(error) if is_closed(&error) && resends.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// On a connection of its own.
     pub async fn try_send(&self) -> io::Result<Response> {
-        Connection::open(self).await?.send(self).await
+        let (mut connection, response) = self.try_begin().await?;
+        connection.finish(self, response).await
     }
 
     pub async fn send(&self) -> Response {
@@ -176,7 +206,12 @@ impl Connection {
     }
 
     pub async fn send(&mut self, request: &Request) -> io::Result<Response> {
-        let mut response = self.begin(request).await?;
+        let response = self.begin(request).await?;
+        self.finish(request, response).await
+    }
+
+    /// Reads the body.
+    async fn finish(&mut self, request: &Request, mut response: Response) -> io::Result<Response> {
         if request.method == "HEAD" || matches!(response.status, 101 | 204 | 304) {
             return Ok(response);
         }
@@ -196,7 +231,7 @@ impl Connection {
     }
 
     /// Sends `request` and reads the answer up to its body.
-    pub async fn begin(&mut self, request: &Request) -> io::Result<Response> {
+    async fn begin(&mut self, request: &Request) -> io::Result<Response> {
         in_time(self.socket.write_all(&request.bytes())).await?;
         self.socket.flush().await?;
         loop {

@@ -74,18 +74,24 @@ impl Gateway {
     }
 
     pub fn http(&self, host: &str, target: &str) -> Request {
-        Request::new(self.http_address, host, target)
+        self.request(self.http_address, host, target)
     }
 
     /// SNI is `host` without a port or a trailing dot.
     pub fn https(&self, host: &str, target: &str) -> Request {
         let name = host.split(':').next().unwrap_or(host).trim_end_matches('.');
-        Request::new(self.https_address, host, target).tls(name)
+        self.request(self.https_address, host, target).tls(name)
     }
 
     /// Add a token with [`Request::bearer`].
     pub fn egress(&self, target: &str) -> Request {
-        Request::new(self.egress_address, &self.egress_address.to_string(), target)
+        self.request(self.egress_address, &self.egress_address.to_string(), target)
+    }
+
+    /// Any edit may reload the proxy. Traefik must lose no request to that.
+    fn request(&self, address: SocketAddr, host: &str, target: &str) -> Request {
+        let request = Request::new(address, host, target);
+        if self.engine == "caddy" { request.despite_reloads() } else { request }
     }
 
     pub async fn metrics(&self) -> Metrics {

@@ -52,7 +52,7 @@ mod wait;
 
 pub use authority::{Authority, Certificate};
 pub use backend::{Backend, Echo};
-pub use client::{Connection, Request, Response};
+pub use client::{Connection, Request, Response, is_closed};
 pub use cluster::Cluster;
 pub use database::{Database, MariaDb, Postgres};
 pub use dns::{Dns, Question};

@@ -29,8 +29,8 @@ pub struct Stack {
 }
 
 impl Stack {
-    /// Keep to your own namespaces and hosts, and stop nothing. Other tests' edits reload Caddy, which may close a
-    /// kept-alive connection.
+    /// Keep to your own namespaces and hosts, and stop nothing. Other tests' edits reload Caddy, which closes a
+    /// [`Connection`](super::Connection) that you keep.
     pub async fn shared() -> &'static Self {
         static SHARED: OnceCell<Stack> = OnceCell::const_new();
         let stack = SHARED.get_or_init(|| Self::builder().launch(None)).await;

@@ -45,7 +45,7 @@ async fn each_credential_reaches_the_backend() {
     for gateway in &stack.gateways {
         for (name, _, header, expected) in &cases {
             let request = gateway.http(&ns.host("app"), &format!("/{name}")).bearer("mine");
-            for response in join_all((0..8).map(|_| ask(request.clone()))).await {
+            for response in join_all((0..8).map(|_| request.send())).await {
                 assert_eq!(response.echo().headers[*header], [*expected], "{name} on {gateway}");
             }
         }
@@ -87,17 +87,17 @@ async fn each_guard_lets_in_only_whom_it_should() {
             (to("basic-auth").header("Authorization", login("one:wrong")), "401 unauthenticated"),
             (to("jwt").header("Authorization", token("other")), "401 unauthenticated"),
         ] {
-            assert_eq!(refusal(&ask(request).await), expected, "{gateway}");
+            assert_eq!(refusal(&request.send().await), expected, "{gateway}");
         }
         assert_eq!(web.hits(), before);
-        assert!(ask(to("basic-auth")).await.header("www-authenticate").unwrap().starts_with("Basic realm="));
+        assert!(to("basic-auth").send().await.header("www-authenticate").unwrap().starts_with("Basic realm="));
 
-        assert_eq!(ask(to("required-headers").header("X-Order", "1")).await.status, 200, "{gateway}");
-        assert_eq!(ask(to("ip-allowlist").source("127.0.0.2")).await.status, 200, "{gateway}");
-        let echo = ask(to("basic-auth").header("Authorization", login("one:pw"))).await.echo();
+        assert_eq!(to("required-headers").header("X-Order", "1").send().await.status, 200, "{gateway}");
+        assert_eq!(to("ip-allowlist").source("127.0.0.2").send().await.status, 200, "{gateway}");
+        let echo = to("basic-auth").header("Authorization", login("one:pw")).send().await.echo();
         assert_eq!((echo.header("x-user"), echo.header("authorization")), (Some("one"), None), "{gateway}");
-        assert_eq!(ask(to("jwt").header("Authorization", token("shop"))).await.echo().header("x-user"), Some("one"));
-        assert_eq!(ask(to("request-id")).await.echo().header("x-request-id").map(str::len), Some(36), "{gateway}");
+        assert_eq!(to("jwt").header("Authorization", token("shop")).send().await.echo().header("x-user"), Some("one"));
+        assert_eq!(to("request-id").send().await.echo().header("x-request-id").map(str::len), Some(36), "{gateway}");
     }
 }
 
@@ -113,7 +113,7 @@ async fn forward_auth_sees_the_path_before_the_rewrite_and_its_denials_pass_as_t
     let request = |gateway: &Gateway| gateway.https(&ns.host("app"), "/app/x?a=1").header("X-User", "forged");
     for gateway in &stack.gateways {
         let echo =
-            ask(request(gateway).method("POST").body("data").header("x-echo-header", "X-User: one")).await.echo();
+            request(gateway).method("POST").body("data").header("x-echo-header", "X-User: one").send().await.echo();
         assert_eq!((&*echo.name, &*echo.target, &*echo.body), ("web", "/x?a=1", "data"), "{gateway}");
         assert_eq!(echo.headers["x-user"], ["one"]);
         let asked = auth.last().unwrap();
@@ -121,11 +121,11 @@ async fn forward_auth_sees_the_path_before_the_rewrite_and_its_denials_pass_as_t
             ["uri", "method", "proto", "host"].map(|fact| asked.header(&format!("x-forwarded-{fact}")).unwrap());
         assert_eq!(facts, ["/app/x?a=1", "POST", "https", &ns.host("app")], "{gateway}");
         assert_eq!((&*asked.target, &*asked.body), ("/verify", ""));
-        assert_eq!(ask(request(gateway)).await.echo().header("x-user"), None, "{gateway}");
+        assert_eq!(request(gateway).send().await.echo().header("x-user"), None, "{gateway}");
 
         let lines = ["Location: /login", "Set-Cookie: a=1", "Set-Cookie: b=2"];
         let denied = lines.iter().fold(request(gateway), |request, line| request.header("x-echo-header", line));
-        let denial = ask(denied.header("x-echo-status", "302")).await;
+        let denial = denied.header("x-echo-status", "302").send().await;
         assert_eq!((denial.status, denial.header("location"), &*denial.echo().name), (302, Some("/login"), "auth"));
         assert_eq!(denial.headers.iter().filter(|(name, _)| name == "set-cookie").count(), 2, "{gateway}");
     }
@@ -153,13 +153,14 @@ async fn a_preflight_needs_no_credentials_and_uses_no_limit_but_the_request_does
     for gateway in &stack.gateways {
         let request = gateway.http(&ns.host("app"), "/api").header("Origin", origin);
         for _ in 0..3 {
-            let preflight = ask(request.clone().method("OPTIONS").header("Access-Control-Request-Method", "PUT")).await;
+            let preflight =
+                request.clone().method("OPTIONS").header("Access-Control-Request-Method", "PUT").send().await;
             assert_eq!((preflight.status, preflight.header("access-control-allow-origin")), (200, Some(origin)));
         }
         for (method, expected) in
             [("GET", "401 unauthenticated"), ("OPTIONS", "401 unauthenticated"), ("GET", "429 rate_limited")]
         {
-            let response = ask(request.clone().method(method)).await;
+            let response = request.clone().method(method).send().await;
             assert_eq!(refusal(&response), expected, "{gateway}");
             assert_eq!(response.header("access-control-allow-origin"), Some(origin), "{gateway}");
         }

@@ -26,18 +26,18 @@ async fn only_a_service_account_token_for_our_audience_gets_past_401() {
     ];
     for gateway in &stack.gateways {
         for path in ["/proxy/billing/a", "/proxy/unknown", "/"] {
-            let anonymous = ask(gateway.egress(path)).await;
+            let anonymous = gateway.egress(path).send().await;
             assert_eq!(refusal(&anonymous), "401 unauthenticated", "{path} on {gateway}");
             assert_eq!(anonymous.header("www-authenticate"), Some("Bearer realm=\"pointsman\""));
         }
         for (number, token) in bad.iter().enumerate() {
-            let response = ask(gateway.egress("/proxy/billing/a").bearer(token)).await;
+            let response = gateway.egress("/proxy/billing/a").bearer(token).send().await;
             assert_eq!(refusal(&response), "401 unauthenticated", "token {number} on {gateway}");
         }
-        assert_eq!(refusal(&ask(gateway.egress("/proxy/billing/a").bearer(&others)).await), "404 route_not_found");
-        assert_eq!(refusal(&ask(gateway.egress("/proxy/unknown").bearer(&token)).await), "404 route_not_found");
+        assert_eq!(refusal(&gateway.egress("/proxy/billing/a").bearer(&others).send().await), "404 route_not_found");
+        assert_eq!(refusal(&gateway.egress("/proxy/unknown").bearer(&token).send().await), "404 route_not_found");
         let ingress = gateway.http("localhost", "/proxy/billing/a").bearer(&token);
-        assert_eq!(refusal(&ask(ingress).await), "404 route_not_found");
+        assert_eq!(refusal(&ingress.send().await), "404 route_not_found");
     }
     assert_eq!(vendor.hits(), 0);
 }
@@ -57,14 +57,14 @@ async fn an_egress_call_arrives_whole_with_the_credential_and_its_errors_pass_un
     let token = egress_token(&ns).await;
     for gateway in &stack.gateways {
         let call = |path: &str| gateway.egress(&format!("/proxy/billing{path}")).bearer(&token);
-        let echo = ask(call("/v1/a%2Fb?page=2").method("POST").json(&json!({"n": 1}))).await.echo();
+        let echo = call("/v1/a%2Fb?page=2").method("POST").json(&json!({"n": 1})).send().await.echo();
         assert_eq!((&*echo.method, &*echo.target, &*echo.body), ("POST", "/base/v1/a%2Fb?page=2", "{\"n\":1}"));
         assert_eq!(echo.headers["authorization"], ["Bearer vendor-key"], "{gateway}");
         assert_eq!(echo.header("content-type"), Some("application/json"));
         assert_eq!(echo.host, format!("localhost:{}", vendor.port));
-        assert_eq!(ask(call("/old/a")).await.echo().target, "/base/new/a");
+        assert_eq!(call("/old/a").send().await.echo().target, "/base/new/a");
 
-        let failure = ask(call("/v1").header("x-echo-status", "502")).await;
+        let failure = call("/v1").header("x-echo-status", "502").send().await;
         assert_eq!((failure.status, &*failure.echo().name), (502, "vendor"));
         for (request, expected) in [
             (call("/v1?debug=1"), "400 query_not_allowed"),
@@ -72,7 +72,7 @@ async fn an_egress_call_arrives_whole_with_the_credential_and_its_errors_pass_un
             (call("/old").method("TRACE"), "405 method_not_allowed"),
             (call("/old/../v1"), "400 invalid_path"),
         ] {
-            assert_eq!(refusal(&ask(request).await), expected, "{gateway}");
+            assert_eq!(refusal(&request.send().await), expected, "{gateway}");
         }
     }
 }
@@ -89,7 +89,7 @@ async fn the_callers_token_reaches_no_plugin_auth_service_or_backend() {
 
     let token = egress_token(&ns).await;
     for gateway in &stack.gateways {
-        let echo = ask(gateway.egress("/proxy/billing/a").bearer(&token)).await.echo();
+        let echo = gateway.egress("/proxy/billing/a").bearer(&token).send().await.echo();
         assert!(echo.header("x-seen").unwrap().starts_with(&format!("{ns} ")), "{echo:?}");
         let seen = format!("{echo:?} {:?}", auth.last().unwrap()).to_lowercase();
         for private in [&token.to_lowercase(), "authorization", "x-pointsman"] {

@@ -54,7 +54,7 @@ async fn a_client_can_neither_forge_nor_strip_what_the_gateway_sets() {
                 request.clone().header("Connection", named),
                 request.header("Connection", format!("Upgrade, {named}")).header("Upgrade", "websocket"),
             ] {
-                let echo = ask(request.clone()).await.echo();
+                let echo = request.send().await.echo();
                 let set = ["authorization", "x-user", "x-both", "x-fixed", "x-copy", "x-saw"];
                 let seen = set.map(|name| echo.headers.get(name).map(|values| values.join("|")).unwrap_or_default());
                 assert_eq!(seen, ["Bearer vendor-key", "one", "plugin", ODD, ODD, "nothing"], "{gateway}: {request:?}");
@@ -64,7 +64,7 @@ async fn a_client_can_neither_forge_nor_strip_what_the_gateway_sets() {
             }
         }
         let stripping = gateway.http(&ns.host("app"), "/checked").bearer("mine").header("Connection", "Authorization");
-        assert_eq!(ask(stripping).await.echo().headers["authorization"], ["Bearer vendor-key"], "{gateway}");
+        assert_eq!(stripping.send().await.echo().headers["authorization"], ["Bearer vendor-key"], "{gateway}");
     }
 }
 
@@ -88,8 +88,12 @@ async fn a_check_that_changes_nothing_leaves_the_request_as_a_plain_route_does()
             let seen = async |path| {
                 let request = gateway.http(&ns.host("app"), path);
                 let request = headers.iter().fold(request, |request, (name, value)| request.header(name, value));
-                let echo =
-                    ask(body.into_iter().fold(request, |request, body| request.method("PUT").body(body))).await.echo();
+                let echo = body
+                    .into_iter()
+                    .fold(request, |request, body| request.method("PUT").body(body))
+                    .send()
+                    .await
+                    .echo();
                 (echo.method, echo.headers, echo.body)
             };
             assert_eq!(seen("/limited").await, seen("/plain").await, "{gateway}");
@@ -151,8 +155,12 @@ async fn only_a_trusted_proxy_may_say_who_the_client_is() {
         ] {
             let lying =
                 from(source, claim, "/facts").header("X-Forwarded-Uri", "/a").header("X-Forwarded-Method", "PUT");
-            assert_eq!(ask(lying).await.echo().header("x-facts").unwrap(), format!("{client} GET /facts"), "{gateway}");
-            assert_eq!(ask(from(source, claim, "/office")).await.status, status, "{gateway}");
+            assert_eq!(
+                lying.send().await.echo().header("x-facts").unwrap(),
+                format!("{client} GET /facts"),
+                "{gateway}"
+            );
+            assert_eq!(from(source, claim, "/office").send().await.status, status, "{gateway}");
             assert_eq!(passes(from(source, claim, "/limited")).await, 2, "{gateway}");
         }
         assert_eq!(passes(from("127.0.0.3", "192.0.2.99", "/limited")).await, 0, "{gateway}");

@@ -32,7 +32,7 @@ async fn a_plugin_is_held_and_keeps_running_only_while_it_is_in_use() {
     ns.delete("plugin/gate").await;
     ns.wait("plugin/gate", "Ready=False/InUse").await;
     for gateway in &stack.gateways {
-        assert_eq!(refusal(&ask(gateway.http(&ns.host("app"), "/gated")).await), "418 plugin_rejected");
+        assert_eq!(refusal(&gateway.http(&ns.host("app"), "/gated").send().await), "418 plugin_rejected");
     }
     ns.delete("route/gated").await;
     used_by(&ns, "gate", 1).await;

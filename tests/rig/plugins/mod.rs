@@ -12,16 +12,20 @@ mod sharing;
 
 use crate::harness::*;
 
-/// Sends it again if the connection closes, as Caddy's do when another test's edit reloads it.
-async fn ask(request: Request) -> Response {
-    eventually(&format!("an answer to {request:?}"), async || request.try_send().await).await
-}
-
 /// The status and code of one of the gateway's own refusals.
 #[track_caller]
 fn refusal(response: &Response) -> String {
     assert_eq!(response.header("content-type"), Some("application/problem+json"), "{response:?}");
     format!("{} {}", response.status, response.json()["code"].as_str().unwrap())
+}
+
+/// Waits for the refusal `expected`. A request that meets the change on its way can get another one.
+async fn comes_to_refuse(request: &Request, expected: &str) {
+    eventually(&format!("{expected} for {request:?}"), async || {
+        let response = request.send().await;
+        if response.status >= 400 && refusal(&response) == expected { Ok(()) } else { Err(response) }
+    })
+    .await;
 }
 
 fn merged(mut base: Value, more: Value) -> Value {
@@ -88,7 +92,7 @@ async fn egress_token(ns: &Namespace) -> String {
 async fn passes(request: Request) -> usize {
     let mut passed = 0;
     for _ in 0..6 {
-        let response = ask(request.clone()).await;
+        let response = request.send().await;
         if response.status == 200 {
             passed += 1;
         } else {

@@ -47,7 +47,7 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
 
     ns.delete("secret/key").await;
     for (.., request) in &before {
-        assert_eq!(refusal(&request.until(503).await), "503 secret_not_found");
+        comes_to_refuse(request, "503 secret_not_found").await;
     }
 }
 
@@ -84,8 +84,8 @@ async fn egress_outlives_the_api_server_and_with_the_agent_down_only_checked_rou
     stack.cluster.api_server().kill();
     for gateway in &stack.gateways {
         for request in checked(gateway) {
-            assert_eq!(ask(request).await.echo().name, "closed");
+            assert_eq!(request.send().await.echo().name, "closed");
         }
-        assert_eq!(refusal(&ask(gateway.egress("/proxy/closed").bearer(&unseen)).await), "503 unavailable");
+        assert_eq!(refusal(&gateway.egress("/proxy/closed").bearer(&unseen).send().await), "503 unavailable");
     }
 }

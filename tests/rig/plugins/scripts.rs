@@ -29,9 +29,9 @@ async fn a_script_is_bound_by_name_or_uid_with_config_that_meets_its_schema() {
     settle(&ns).await;
     for gateway in &stack.gateways {
         for request in ["/name", "/uid"].map(|path| gateway.http(&ns.host("app"), path)) {
-            let echo = ask(request.clone().header("X-Plan", "gold")).await.echo();
+            let echo = request.clone().header("X-Plan", "gold").send().await.echo();
             assert_eq!(echo.header("x-checked"), Some("yes"), "{gateway}");
-            let rejected = ask(request.header("X-Plan", "free")).await;
+            let rejected = request.header("X-Plan", "free").send().await;
             assert_eq!(refusal(&rejected), "403 plugin_rejected");
             assert_eq!(rejected.json()["detail"], "plan not allowed");
         }
@@ -59,7 +59,7 @@ async fn guards_run_before_transforms_and_auth_and_an_upstreams_before_a_routes(
     route(&ns, "a", "web", items([("transform", "5"), ("transform", "6"), ("guard", "3")])).await;
     settle(&ns).await;
     for gateway in &stack.gateways {
-        assert_eq!(ask(gateway.http(&ns.host("app"), "/a")).await.echo().header("x-trail"), Some("1234567"));
+        assert_eq!(gateway.http(&ns.host("app"), "/a").send().await.echo().header("x-trail"), Some("1234567"));
     }
 }
 
@@ -100,9 +100,8 @@ async fn a_guard_that_is_misspelled_broken_or_removed_closes_its_route() {
     ] {
         ns.wait(&format!("route/{name}"), condition).await;
         for gateway in &stack.gateways {
-            let response = gateway.http(&ns.host("app"), &format!("/{name}/x")).until(503).await;
-            assert_eq!(refusal(&response), format!("503 {code}"), "{name} on {gateway}");
-            assert_eq!(ask(gateway.http(&ns.host("app"), "/other")).await.echo().name, "public");
+            comes_to_refuse(&gateway.http(&ns.host("app"), &format!("/{name}/x")), &format!("503 {code}")).await;
+            assert_eq!(gateway.http(&ns.host("app"), "/other").send().await.echo().name, "public");
         }
     }
     assert_eq!(private.hits(), 0);
@@ -121,7 +120,7 @@ async fn a_script_that_loops_grows_or_throws_gets_500_while_other_routes_go_on()
     }
     settle(&ns).await;
     for gateway in &stack.gateways {
-        let to = |path| ask(gateway.http(&ns.host("app"), path));
+        let to = async |path| gateway.http(&ns.host("app"), path).send().await;
         let bad = join_all(["/loops", "/grows", "/throws"].repeat(10).into_iter().map(to));
         let (bad, good) = tokio::join!(bad, join_all(["/good"; 10].map(to)));
         assert!(bad.iter().all(|response| refusal(response) == "500 plugin_failed"), "{gateway}: {bad:?}");

@@ -32,7 +32,7 @@ async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
     let (token, mut places) = (egress_token(&ns).await, Vec::new());
     for gateway in &stack.gateways {
         for (name, _, status) in cases {
-            let response = ask(gateway.egress(&format!("/proxy/{name}")).bearer(&token)).await;
+            let response = gateway.egress(&format!("/proxy/{name}")).bearer(&token).send().await;
             assert_eq!((response.status, response.text().contains(CANARY)), (status, status == 200), "{response:?}");
         }
         assert!(gateway.agent.log().contains("a plugin failed"));

@@ -50,7 +50,7 @@ impl Tree {
 
 /// The backend that answered and the header that it got, or the refusal.
 async fn header(request: Request, name: &str) -> String {
-    let response = ask(request).await;
+    let response = request.send().await;
     let seen = |echo: Echo| format!("{} {}", echo.name, echo.header(name).unwrap_or("none").replace("Bearer ", ""));
     response.try_echo().map_or_else(|| refusal(&response), seen)
 }

@@ -72,8 +72,7 @@ async fn with_its_agent_killed_a_proxy_serves_on_and_checked_routes_fail_closed(
         for gateway in &scene.stack.gateways {
             gateway.agent.kill();
             scene.more_edits().await;
-            let checked = gateway.http(&scene.site.ns.host("checked"), "/");
-            let response = eventually("an answer", async || checked.try_send().await).await;
+            let response = gateway.http(&scene.site.ns.host("checked"), "/").send().await;
             assert!(response.status >= 500 && response.try_echo().is_none(), "{gateway}: {response:?}");
             gateway.agent.start();
             gateway.ready().await;

@@ -52,9 +52,7 @@ impl Site {
 
     /// `None` for 404.
     async fn version_on(&self, gateway: &Gateway, name: &str) -> Option<u64> {
-        let request = gateway.http(&self.ns.host(name), "/");
-        // Caddy drops connections while it reloads.
-        let response = eventually("an answer", async || request.try_send().await).await;
+        let response = gateway.http(&self.ns.host(name), "/").send().await;
         (response.status != 404).then(|| response.echo().target.trim_matches('/').parse().unwrap())
     }
 

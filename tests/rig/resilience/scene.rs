@@ -1,7 +1,6 @@
 //! Steady traffic and ongoing edits for a fault to strike in, and the check that all agrees afterwards.
 
 use std::{
-    io::ErrorKind,
     sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     time::Duration,
 };
@@ -133,12 +132,10 @@ impl Scene {
             };
             let outcome: std::io::Result<Response> = exchange.await;
             let before = std::mem::replace(&mut before, outages());
-            let is_closed =
-                |kind| matches!(kind, ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe);
             match outcome {
                 Ok(response) if response.try_echo().is_some_and(|echo| echo.target == "/0/") => tally.served += 1,
                 _ if before != outages() || before.iter().any(|count| count % 2 == 1) => {}
-                Err(error) if gateway.engine == "caddy" && is_closed(error.kind()) => tally.closed += 1,
+                Err(error) if gateway.engine == "caddy" && is_closed(&error) => tally.closed += 1,
                 failure => tally.failures.push(format!("{failure:?}")),
             }
             sleep(REQUEST_PAUSE).await;

@@ -112,11 +112,7 @@ async fn websockets_and_streams_pass_with_and_without_a_check() {
             assert_eq!(socket.next().await.unwrap().unwrap(), Message::text("hello"), "{gateway} {path}");
 
             let request = gateway.https(&site.host, path).header("x-echo-stream", "yes");
-            let mut connection = eventually("a stream", async || {
-                let mut connection = Connection::open(&request).await?;
-                connection.begin(&request).await.map(|_| connection)
-            })
-            .await;
+            let (mut connection, _) = request.try_begin().await.unwrap();
             assert_eq!(connection.chunk().await.unwrap().unwrap(), b"first\n", "{gateway} {path}");
             site.web.release();
             assert_eq!(connection.chunk().await.unwrap().unwrap(), b"last\n", "{gateway} {path}");

@@ -87,20 +87,23 @@ async fn a_wildcard_does_not_answer_for_a_name_that_another_namespace_has_verifi
 #[tokio::test]
 async fn the_example_shares_one_host_between_two_projects() {
     let stack = Stack::shared().await;
-    let domain = format!("{}.example", unique("acme"));
+    // Another example has the same namespaces.
+    let acme = unique("acme");
+    let domain = format!("{acme}.example");
     let host = format!("www.{domain}");
     let files = ["1-organization", "2-domain", "3-projects"].map(|name| {
         std::fs::read_to_string(repository(&format!("examples/tenants/{name}.yaml")))
             .unwrap()
+            .replace("acme", &acme)
             .replace("example.com", &domain)
     });
     stack.cluster.kubectl(["apply", "-f", "-"]).input(files.join("---\n")).run().await;
 
     // The rig has no pods, so the Services are pointed at loopback.
     let mut teams = Vec::new();
-    for name in ["acme", "acme-shop", "acme-blog"] {
-        let (ns, web) = (stack.cluster.namespace_named(name).await, Backend::start(name));
-        if name != "acme" {
+    for name in ["", "-shop", "-blog"].map(|project| format!("{acme}{project}")) {
+        let (ns, web) = (stack.cluster.namespace_named(&name).await, Backend::start(&name));
+        if name != acme {
             ns.delete("svc/web").await;
             ns.service("web", web.port).await;
             ns.patch("pmsdm/web", json!({"spec": {"internalPort": web.port}})).await;
