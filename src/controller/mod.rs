@@ -11,6 +11,7 @@ mod metrics;
 mod owned;
 mod plugins;
 mod publisher;
+mod recheck;
 mod reconcile;
 mod recorder;
 mod status;

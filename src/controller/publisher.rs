@@ -30,8 +30,6 @@ pub struct Prepared {
     pub bundle: Bundle,
     /// Each engine's ConfigMap, and its content.
     indexes: Vec<(ConfigMap, String)>,
-    /// A whole config was left out only because the last one was too large.
-    pub is_provisional: bool,
 }
 
 pub struct Publisher {
@@ -56,29 +54,31 @@ impl Publisher {
         }
     }
 
-    /// No change should wait for a large config that is rendered only to be left out, so that takes `thorough`.
-    pub fn prepare(&mut self, table: Arc<Table>, thorough: bool) -> Prepared {
+    pub fn has_oversized(&self) -> bool {
+        !self.oversized.is_empty()
+    }
+
+    pub fn forget_sizes(&mut self) {
+        self.oversized.clear();
+    }
+
+    /// No change should wait for a render that is then left out, so a config that was too large is taken to be so still.
+    pub fn prepare(&mut self, table: Arc<Table>) -> Prepared {
         let bundle = self.sharder.cut(&table);
         let index = bundle.index.text();
-        let mut is_provisional = false;
+        let room = MAX_DATA_BYTES.saturating_sub(index.len());
         let indexes = self.engines.iter().map(|&engine| {
-            let mut files = BTreeMap::new();
-            if !thorough && self.oversized.contains(&engine) {
-                is_provisional = true;
-            } else if let Some(whole) =
-                fitting(engine, &table, &self.frontend, MAX_DATA_BYTES.saturating_sub(index.len()))
-            {
-                files = whole;
-                self.oversized.remove(&engine);
-            } else {
+            let whole = (!self.oversized.contains(&engine)).then(|| fitting(engine, &table, &self.frontend, room));
+            let mut files = whole.flatten().unwrap_or_else(|| {
                 self.oversized.insert(engine);
-            }
+                BTreeMap::new()
+            });
             files.insert(INDEX_KEY, index.clone());
             let map = config_map(bundle::index_name(engine), "index", files);
             let content = map.content();
             (map, content)
         });
-        Prepared { indexes: indexes.collect(), table, bundle, is_provisional }
+        Prepared { indexes: indexes.collect(), table, bundle }
     }
 
     /// Whether the cluster holds all of `prepared`'s ConfigMaps.

@@ -13,6 +13,7 @@ use super::memory::{adopt_statuses, adopt_stored};
 use super::metrics::Metrics;
 use super::owned::WriteError;
 use super::publisher::{Prepared, Publisher};
+use super::recheck::Recheck;
 use super::{Directive, Lifecycle, Published, View};
 use crate::cluster::{Delta, sleep_until};
 use crate::compile::{Compiled, Memory, Settings, Snapshot, compile, recompile};
@@ -21,8 +22,6 @@ use crate::store::Store;
 
 /// Changes that need no compile, such as statuses coming back, are gathered for this long.
 const VIEW_INTERVAL: Duration = Duration::from_millis(50);
-/// How soon after the last change it is found out whether a whole config that was too large fits again.
-const RECHECK: Duration = Duration::from_secs(2);
 const MAX_RETRY: Duration = Duration::from_secs(2);
 /// How long a new leader waits for the store before it goes on with what it knows.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
@@ -63,7 +62,7 @@ pub struct Reconciler {
     retry: Duration,
     /// When something is next due for deletion.
     collect_at: Option<Instant>,
-    recheck_at: Option<Instant>,
+    recheck: Recheck,
 }
 
 impl Reconciler {
@@ -85,7 +84,7 @@ impl Reconciler {
             drifted: true,
             retry: Duration::ZERO,
             collect_at: None,
-            recheck_at: None,
+            recheck: Recheck::default(),
         }
     }
 
@@ -96,7 +95,7 @@ impl Reconciler {
         let mut rested = Instant::now();
         loop {
             let timers =
-                [self.collect_at, self.recheck_at, self.parts.agents.next_expiry(), self.parts.leadership.until()];
+                [self.collect_at, self.recheck.due(), self.parts.agents.next_expiry(), self.parts.leadership.until()];
             let ready = self.synced.iter().all(|synced| *synced);
             let wake = due.into_iter().chain(timers.into_iter().flatten()).min().filter(|_| ready);
             let urgent = tokio::select! {
@@ -183,10 +182,11 @@ impl Reconciler {
     }
 
     fn recheck_size(&mut self) {
-        if self.recheck_at.take_if(|due| *due <= Instant::now()).is_some()
-            && let Some(prepared) = self.prepared.take_if(|prepared| prepared.is_provisional)
+        if self.recheck.take(Instant::now())
+            && let Some(prepared) = self.prepared.take()
         {
-            self.prepared = Some(block_in_place(|| self.parts.publisher.prepare(prepared.table, true)));
+            self.parts.publisher.forget_sizes();
+            self.prepared = Some(block_in_place(|| self.parts.publisher.prepare(prepared.table)));
             self.drifted = true;
         }
     }
@@ -244,9 +244,10 @@ impl Reconciler {
         };
         if self.prepared.as_ref().is_none_or(|prepared| prepared.table != table) {
             self.prepared.iter().for_each(|earlier| table.reuse_sites(&earlier.table));
-            let prepared = block_in_place(|| self.parts.publisher.prepare(table, false));
-            self.recheck_at = prepared.is_provisional.then(|| Instant::now() + RECHECK);
-            self.prepared = Some(prepared);
+            if self.parts.publisher.has_oversized() {
+                self.recheck.note_change(Instant::now());
+            }
+            self.prepared = Some(block_in_place(|| self.parts.publisher.prepare(table)));
         }
         if self.leading {
             self.remembered = None;
