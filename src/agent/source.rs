@@ -106,9 +106,7 @@ fn read_index(map: ConfigMap) -> Option<Index> {
 fn read_shard(map: ConfigMap) -> Option<(String, Option<Shard>)> {
     let id = bundle::shard_id(&map.name_any())?.to_owned();
     let text = map.data.as_ref().and_then(|data| data.get(SHARD_KEY)).map_or("", String::as_str);
-    let mut shard = Shard::parse(&id, text).inspect_err(|error| tracing::warn!(%error, "ignoring a shard")).ok();
-    // At once, so that the first list never holds all copies together.
-    shard.iter_mut().for_each(|shard| shard.share_with(None));
+    let shard = Shard::parse(&id, text).inspect_err(|error| tracing::warn!(%error, "ignoring a shard")).ok();
     Some((id, shard))
 }
 
@@ -141,7 +139,9 @@ impl Known {
     /// An id names its content, so a shard that is known stays as it is.
     fn add_shard(&mut self, (id, shard): (String, Option<Shard>)) {
         if let Some(mut shard) = shard {
-            shard.share_with(self.table.as_ref().map(|(table, ..)| &**table));
+            if let Some((table, ..)) = &self.table {
+                shard.share_with(table);
+            }
             self.shards.entry(id.clone()).or_insert(shard);
         }
         self.present.insert(id);

@@ -97,18 +97,24 @@ impl Shard {
         if digest(text.as_bytes()) != id {
             return Err(Error::Checksum(format!("the shard {id}")));
         }
-        Ok(Self(serde_json::from_str::<BTreeMap<_, _>>(text)?.into_iter().collect()))
+        let mut shard = Self(serde_json::from_str::<BTreeMap<_, _>>(text)?.into_iter().collect());
+        // At once, so that a first list of all shards never holds every copy together.
+        shard.share_between_neighbours();
+        Ok(shard)
     }
 
-    /// Drops its own copies of what `known` has too, and of what neighbouring entries repeat.
-    pub fn share_with(&mut self, known: Option<&Table>) {
-        let mut last: Option<(Name, Arc<Route>)> = None;
+    /// Drops its own copies of what `known` has too.
+    pub fn share_with(&mut self, known: &Table) {
         for (key, entry) in &mut self.0 {
-            if let Some(same) =
-                known.and_then(|table| table.entries().get_key_value(key)).filter(|(_, same)| *same == entry)
-            {
+            if let Some(same) = known.entries().get_key_value(key).filter(|(_, same)| *same == entry) {
                 (*key, *entry) = (same.0.clone(), same.1.clone());
             }
+        }
+    }
+
+    fn share_between_neighbours(&mut self) {
+        let mut last: Option<(Name, Arc<Route>)> = None;
+        for (key, entry) in &mut self.0 {
             let Entry::Route(route) = entry else { continue };
             if let Some(((namespace, last), route)) = last.as_ref().zip(Arc::get_mut(route)) {
                 share(&mut key.namespace, namespace);

@@ -40,7 +40,7 @@ fn an_edit_changes_one_shard_and_the_result_is_what_a_fresh_cut_gives() {
     let earlier = before.index.assemble(|id| shards.get(id)).unwrap();
     assert_eq!(after.index.assemble_from((&before.index, &earlier), |id| shards.get(id)), None);
     shards.extend(after.shards.iter().map(parse));
-    shards.values_mut().for_each(|shard| shard.share_with(Some(&earlier)));
+    shards.values_mut().for_each(|shard| shard.share_with(&earlier));
     let patched = after.index.assemble_from((&before.index, &earlier), |id| shards.get(id));
     assert_eq!(patched.as_ref(), Some(&*cluster.compiled.table));
 }

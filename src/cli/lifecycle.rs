@@ -79,13 +79,20 @@ impl Lifecycle {
             | Self::Rollback { order, .. }
             | Self::Resume(order) => order.api.output,
         };
-        let result = self.carry_out().await;
-        if let Some(Refused(envelope)) =
-            result.as_ref().err().and_then(anyhow::Error::downcast_ref).filter(|_| format == Format::Json)
-        {
-            output::json(envelope)?;
+        let refused: Refused = match self.carry_out().await {
+            Err(error) => error.downcast()?,
+            done => return done,
+        };
+        let is_forbidden_now = refused.0["status"] == 409;
+        match format {
+            Format::Json => output::json(&refused.0)?,
+            Format::Text if is_forbidden_now => output::aside(|out| {
+                writeln!(out, "{RED}refused:{RED:#} {refused}")?;
+                write_findings(out, "blocker", &refused.0["detail"]["blockers"])
+            }),
+            Format::Text => {}
         }
-        result
+        if is_forbidden_now { Ok(output::exit_code(true)) } else { Err(refused.into()) }
     }
 
     async fn carry_out(self) -> anyhow::Result<ExitCode> {
@@ -104,23 +111,12 @@ impl Lifecycle {
             Some(expected) => expected.into(),
             None => client.get("/lifecycle").await?["live"].take(),
         };
-        let (answer, is_refused) = match client.post(path, &body).await {
-            Ok(state) => (state, false),
-            Err(error) => match error.downcast::<Refused>() {
-                Ok(refused) if refused.0["status"] == 409 => (refused.0, true),
-                Ok(refused) => return Err(refused.into()),
-                Err(error) => return Err(error),
-            },
-        };
+        let state = client.post(path, &body).await?;
         match order.api.output {
-            Format::Json => output::json(&answer)?,
-            Format::Text if is_refused => output::aside(|out| {
-                writeln!(out, "{RED}refused:{RED:#} {}", Refused(answer.clone()))?;
-                write_findings(out, "blocker", &answer["detail"]["blockers"])
-            }),
-            Format::Text => output::styled(|out| write_state(out, &answer))?,
+            Format::Json => output::json(&state)?,
+            Format::Text => output::styled(|out| write_state(out, &state))?,
         }
-        Ok(output::exit_code(is_refused))
+        Ok(ExitCode::SUCCESS)
     }
 }
 

@@ -63,7 +63,7 @@ impl ClusterFlags {
         };
         let mut config = config.context("there is no cluster to read; set KUBECONFIG, or work from files alone")?;
         config.read_timeout = Some(TIMEOUT);
-        Ok(Cluster { client: Client::try_from(config)?, operator_namespace: self.operator_namespace.clone() })
+        Ok(Cluster { client: crate::cluster::client(config)?, operator_namespace: self.operator_namespace.clone() })
     }
 }
 

@@ -110,10 +110,10 @@ fn edited(known: &Arc<Object>, written: &Object) -> Arc<Object> {
         return known.clone();
     }
     let mut next = Object::new(known.key.clone(), &known.uid, known.generation.saturating_add(1), known.created, &spec);
-    let was: Value = serde_json::from_str(&known.spec).unwrap_or_default();
     if known.key.kind == Kind::Domain
         && known.checked.is_ok()
         && next.checked.is_ok()
+        && let Ok(was) = serde_json::from_str::<Value>(&known.spec)
         && was["domain"] != spec["domain"]
     {
         next.checked =
