@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::tree::SCAN_UP_TO;
 use crate::model::Rule;
 
+/// Scanning this many costs less than another level.
+const SCAN_UP_TO: usize = 48;
 /// A group costs a step of its own, so fewer rules than this stay where they are.
 const SMALLEST_GROUP: usize = 4;
 /// Each group repeats the shorter rules above it. Past this many, that would cost more than it saves.

@@ -1,10 +1,10 @@
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::tree::{Node, nest};
+use super::tree::{Node, Shape, Start, nest};
 use super::*;
 use crate::cli::compile_yaml;
 use crate::compile::{Settings, tests::Cluster};
-use crate::model::{Kind, RequestTarget, Rule};
+use crate::model::{Kind, RequestTarget, Rule, fingerprint};
 
 pub fn frontend() -> Frontend {
     Frontend {
@@ -67,22 +67,59 @@ fn only_what_the_proxy_itself_does_changes_the_proof() {
 }
 
 #[test]
-fn nesting_keeps_every_name_under_its_own_prefix_and_no_scan_is_long() {
-    fn walk(nodes: &[Node<'_, &str>], under: &str, found: &mut Vec<String>) {
-        assert!(nodes.len() <= 48, "{} under {under:?}", nodes.len());
-        for node in nodes {
-            match node {
-                Node::Group { prefix, children } => walk(children, prefix, found),
-                Node::Leaf(name) => found.extend(name.starts_with(under).then(|| (*name).to_owned())),
-            }
+fn nesting_leads_each_name_to_its_own_leaf_in_few_steps() {
+    /// How many nodes a proxy tries before it is at `name`.
+    fn steps(nodes: &[Node<'_, &str>], name: &str) -> usize {
+        let taken = nodes.iter().enumerate().find_map(|(before, node)| match node {
+            Node::Leaf(leaf) => (*leaf == name).then_some(before + 1),
+            Node::Group { start, children } => name
+                .strip_prefix(start.shared)
+                .filter(|rest| rest.starts_with(|next| start.next.contains(next)))
+                .map(|_| before + 1 + steps(children, name)),
+        });
+        taken.unwrap_or_else(|| panic!("nothing leads to {name}"))
+    }
+    let crowd = (0..3000).flat_map(|n| [format!("api.{n}"), format!("{}.test", fingerprint(&n))]);
+    let mut names: Vec<_> = crowd.chain(["api", "api.", "api-", "z"].map(String::from)).collect();
+    names.sort();
+    let items: Vec<_> = names.iter().map(|name| (name.as_str(), name.as_str())).collect();
+    for (scan_up_to, most_groups, most_steps) in [(48, usize::MAX, 80), (12, 5, 48)] {
+        let tree = nest(&items, Shape { scan_up_to, most_groups });
+        let worst = names.iter().map(|name| steps(&tree, name)).max().unwrap();
+        assert!(worst <= most_steps, "{worst} steps with {most_groups} groups");
+    }
+}
+
+#[test]
+fn a_group_of_hosts_matches_only_its_own_characters() {
+    let pattern = |shared, next: &str| Start { shared, next: next.into() }.pattern();
+    assert_eq!(pattern("a", "."), r"^a\.");
+    assert_eq!(pattern("a.b", "-.0z"), r"^a\.b[-.0z]");
+    assert_eq!(pattern("*.", "ab"), r"^[^.]*\.[ab]");
+}
+
+/// The time of a reload grows with the depth, for all tenants.
+#[test]
+fn no_choice_of_hosts_or_paths_makes_caddys_config_deep() {
+    fn depth(value: &Value) -> usize {
+        match value {
+            Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+            Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+            _ => 0,
         }
     }
-    let mut names: Vec<_> =
-        (0..3000).map(|n| format!("api.{n}")).chain(["api".into(), "api.".into(), "z".into()]).collect();
-    names.sort();
-    let mut found = Vec::new();
-    walk(&nest(&names.iter().map(|name| (name.as_str(), name.as_str())).collect::<Vec<_>>()), "", &mut found);
-    assert_eq!(found, names);
+    let depth_with = |routes: usize| {
+        let mut cluster = Cluster::trusting();
+        for n in 1..=routes {
+            let host = format!("{}.test", "a".repeat(n.min(60)));
+            let spec = json!({"upstream": "up", "hosts": [host], "match": {"http": {"pathPrefix": format!("/{}", "a".repeat(n))}}});
+            cluster.stage(Kind::Route, &format!("ns/r{n}"), spec);
+        }
+        cluster.compile();
+        assert_eq!(cluster.compiled.table.routes().count(), routes);
+        depth(&serde_json::from_str(&caddy::stock(&cluster.compiled.table, &frontend())).unwrap())
+    };
+    assert!(depth_with(150) <= depth_with(1) + 2);
 }
 
 #[test]

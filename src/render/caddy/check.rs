@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde_json::{Value, json};
 
-use super::Builder;
 use super::config::{Handler, HeaderOps, Match, Route, Test};
+use super::{Builder, TREE};
 use crate::model::{Forward, MAX_HEADER_CHANGES, PRIVATE_HEADER_PREFIX, Refusal};
 use crate::render::tree::{self, Node};
 use crate::render::{IDLE_CONNECTIONS_PER_HOST, Pod, wire};
@@ -27,7 +27,7 @@ impl Builder<'_> {
     pub fn egress(&mut self, pod: &Pod, targets: &BTreeMap<String, Arc<Forward>>) -> Vec<Route> {
         let keyed: Vec<_> = targets.iter().map(|(id, forward)| (id.as_str(), (id, &**forward))).collect();
         let mut routes = vec![ask(pod, wire::EGRESS_PATH)];
-        routes.extend(tree::nest(&keyed).iter().map(|node| self.target(node)));
+        routes.extend(tree::nest(&keyed, TREE).iter().map(|node| self.target(node)));
         routes.push(Route::always(self.refuse(Refusal::Unavailable)));
         routes
     }
@@ -39,9 +39,12 @@ impl Builder<'_> {
                 self.send(&forward.target, &mut handle);
                 Route { when: vec![Test::Equals(TARGET.into(), (*id).clone()).into()], handle }
             }
-            Node::Group { prefix, children } => {
+            Node::Group { start, children } => {
                 let routes = children.iter().map(|child| self.target(child)).collect();
-                Route::when([Test::Pattern(TARGET, format!("^{prefix}")).into()], Handler::Subroute { routes })
+                Route::when(
+                    [Test::Pattern(TARGET, start.pattern()).into()],
+                    self.apart(format!("targets_{start}"), routes),
+                )
             }
         }
     }

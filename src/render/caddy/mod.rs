@@ -12,9 +12,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::layout::Layout;
+use super::tree::Shape;
 use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
 use crate::model::{Refusal, Table, to_json};
 use config::{Handler, Route, Test};
+
+/// Caddy builds a level's handlers anew for each request, so levels are narrow.
+const TREE: Shape = Shape { scan_up_to: 12, most_groups: 5 };
 
 #[derive(Hash, Serialize)]
 struct Root {
@@ -67,6 +71,11 @@ impl<'a> Builder<'a> {
             self.named.insert(name.clone(), route);
         }
         Handler::Invoke { name }
+    }
+
+    /// At a reload Caddy decodes a route once more for each subroute around it. Under a name, these have only their own.
+    fn apart(&mut self, name: String, routes: Vec<Route>) -> Handler {
+        self.invoke(name, |_| Route::always(Handler::Subroute { routes }))
     }
 
     fn refuse(&mut self, refusal: Refusal) -> Handler {

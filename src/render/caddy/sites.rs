@@ -1,7 +1,7 @@
 //! Dispatch by host, then by path.
 
-use super::Builder;
 use super::config::{Handler, Match, Route, Test};
+use super::{Builder, TREE};
 use crate::model::{ACME_CHALLENGE_PATH, Host, PathMatch, Protocols, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
@@ -10,38 +10,43 @@ use crate::render::{feasible, quote_regex};
 impl Builder<'_> {
     /// Ends in a 404, as each site does: Caddy answers an empty 200 when nothing matches.
     pub fn sites(&mut self, table: &Table) -> Vec<Route> {
-        let (exact, wildcards) = tree::sites(table);
-        let mut routes: Vec<_> = exact.iter().chain(&wildcards).map(|node| self.node(table, node)).collect();
+        let (exact, wildcards) = tree::sites(table, TREE);
+        let mut routes: Vec<_> = exact.iter().chain(&wildcards).map(|node| self.node(table, node, false)).collect();
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
         routes
     }
 
-    fn node(&mut self, table: &Table, node: &SiteNode<'_>) -> Route {
+    fn node(&mut self, table: &Table, node: &SiteNode<'_>, in_group: bool) -> Route {
         match node {
-            Node::Leaf((host, site)) => self.site(table, host, site),
-            Node::Group { prefix, children } => {
-                let in_group = Test::Pattern("{http.request.host}", format!("(?i){}", tree::host_pattern(prefix)));
-                let routes = children.iter().map(|child| self.node(table, child)).collect();
-                Route::when([in_group.into()], Handler::Subroute { routes })
+            Node::Leaf((host, site)) => {
+                let routes = self.site(table, host, site);
+                let handler =
+                    if in_group { self.apart(format!("host_{host}"), routes) } else { Handler::Subroute { routes } };
+                Route::when([Test::Host(vec![host.to_string(), format!("{host}.")]).into()], handler)
+            }
+            Node::Group { start, children } => {
+                let starts = Test::Pattern("{http.request.host}", format!("(?i){}", start.pattern()));
+                let routes = children.iter().map(|child| self.node(table, child, true)).collect();
+                Route::when([starts.into()], self.apart(format!("hosts_{start}"), routes))
             }
         }
     }
 
-    fn site(&mut self, table: &Table, host: &Host, site: &Site) -> Route {
+    fn site(&mut self, table: &Table, host: &Host, site: &Site) -> Vec<Route> {
         let mut routes = Vec::new();
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
             routes.push(Route::when([challenge.into()], self.hand_to_agent(pod)));
         }
-        routes.extend(self.level(&paths::nest(&site.rules)));
-        Route::when([Test::Host(vec![host.to_string(), format!("{host}.")]).into()], Handler::Subroute { routes })
+        routes.extend(self.level(host, &paths::nest(&site.rules)));
+        routes
     }
 
-    fn level(&mut self, level: &Level<'_>) -> Vec<Route> {
+    fn level(&mut self, host: &Host, level: &Level<'_>) -> Vec<Route> {
         let mut routes = Vec::with_capacity(level.groups.len() + level.rules.len() + 1);
         for (start, group) in &level.groups {
-            let in_group = Test::Path(format!("^{}", quote_regex(start)));
-            routes.push(Route::when([in_group.into()], Handler::Subroute { routes: self.level(group) }));
+            let (starts, inner) = (Test::Path(format!("^{}", quote_regex(start))), self.level(host, group));
+            routes.push(Route::when([starts.into()], self.apart(format!("paths_{host}{start}"), inner)));
         }
         routes.extend(level.rules.iter().map(|rule| self.rule(rule)));
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));

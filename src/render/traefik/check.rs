@@ -8,7 +8,7 @@ use std::{
 use serde_json::json;
 
 use super::config::{Middleware, Router};
-use super::{ANY, Builder, child, priority};
+use super::{ANY, Builder, TREE, child, priority};
 use crate::model::{Forward, MANAGED_HEADERS, Name, Refusal};
 use crate::render::tree::{self, Node};
 use crate::render::{Pod, wire};
@@ -25,7 +25,7 @@ impl Builder<'_> {
         let middlewares = self.ask(pod, "egress", wire::EGRESS_PATH).into();
         let mut open = vec![self.add("egress", Router { middlewares, ..child(roots, ANY, priority::MATCH) })];
         let keyed: Vec<_> = targets.iter().map(|(id, forward)| (id.as_str(), (id, &**forward))).collect();
-        self.targets(&tree::nest(&keyed), &open.clone(), &mut open);
+        self.targets(&tree::nest(&keyed, TREE), &open.clone(), &mut open);
         let unknown = self.refuse(child(&open, ANY, priority::DEFAULT), Refusal::Unavailable);
         self.add("egress-unknown", unknown);
     }
@@ -39,9 +39,9 @@ impl Builder<'_> {
                     let router = self.send(router, &forward.target, &strips, [(wire::TARGET.into(), None)].into());
                     self.add(format!("target_{id}"), router);
                 }
-                Node::Group { prefix, children } => {
-                    let rule = format!("HeaderRegexp(`{}`, `^{prefix}`)", wire::TARGET);
-                    let group = self.add(format!("targets_{prefix}"), child(parents, rule, priority::MATCH));
+                Node::Group { start, children } => {
+                    let rule = format!("HeaderRegexp(`{}`, `{}`)", wire::TARGET, start.pattern());
+                    let group = self.add(format!("targets_{start}"), child(parents, rule, priority::MATCH));
                     self.targets(children, std::slice::from_ref(&group), open);
                     open.push(group);
                 }

@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::layout::Layout;
+use super::tree::Shape;
 use super::{Config, DROPPED_HEADERS, Frontend, Live, PROOF_DOMAIN, Pod};
 use crate::model::{Name, Refusal, Table, to_json};
 use config::{Dynamic, Empty, Http, Middleware, Router, Service};
@@ -22,6 +23,8 @@ const ANY: &str = "PathPrefix(`/`)";
 const NO_SERVICE: &str = "noop@internal";
 /// Traefik matches on a path in which only reserved characters are still escaped.
 const AMBIGUOUS_PATH: &str = r"PathRegexp(`(/|%2F)(/|%2F)|(/|%2F|\\)\.\.?(/|%2F|\\|;|%3B|$)`)";
+/// A step of a scan is cheap, and each group is one more router to build at every reload.
+const TREE: Shape = Shape { scan_up_to: 48, most_groups: usize::MAX };
 
 /// Among a router's children, the highest goes first.
 mod priority {

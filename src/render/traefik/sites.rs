@@ -1,7 +1,7 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Router, quoted};
-use super::{ANY, Builder, child, priority, siblings};
+use super::{ANY, Builder, TREE, child, priority, siblings};
 use crate::model::{ACME_CHALLENGE_PATH, Host, Name, PathMatch, Protocols, Refusal, Rule, Site, Table};
 use crate::render::feasible;
 use crate::render::paths::{self, Level};
@@ -23,7 +23,7 @@ struct Parents {
 
 impl Builder<'_> {
     pub fn sites(&mut self, table: &Table, roots: Vec<Name>) {
-        let (exact, wildcards) = tree::sites(table);
+        let (exact, wildcards) = tree::sites(table, TREE);
         let mut open = Parents { groups: roots.clone(), sites: Vec::new() };
         self.nodes(table, &exact, &roots, &mut open);
         if !wildcards.is_empty() {
@@ -40,9 +40,9 @@ impl Builder<'_> {
         for node in nodes {
             match node {
                 Node::Leaf((host, site)) => self.site(table, host, site, parents, open),
-                Node::Group { prefix, children } => {
-                    let rule = format!("HostRegexp({})", quoted(&tree::host_pattern(prefix)));
-                    let group = self.add(format!("hosts_{prefix}"), child(parents, rule, priority::MATCH));
+                Node::Group { start, children } => {
+                    let rule = format!("HostRegexp({})", quoted(&start.pattern()));
+                    let group = self.add(format!("hosts_{start}"), child(parents, rule, priority::MATCH));
                     self.nodes(table, children, std::slice::from_ref(&group), open);
                     open.groups.push(group);
                 }

@@ -128,14 +128,21 @@ impl Dice {
             let spec = json!({"endpoints": [{"url": format!("{}{}", backend.url, self.pick(&ADDED))}]});
             objects.push(object("Upstream", format!("up{n}"), spec));
         }
-        // Enough hosts that dispatch is nested.
+        let (mut claimed, mut aims) = (HashSet::new(), Vec::new());
+        // Enough hosts, and enough egress targets, that dispatch is nested.
         for (n, pattern) in ["h{}", "*.h{}"].iter().enumerate() {
             let crowd: Vec<_> = (0..60).map(|at| ns.host(&pattern.replace("{}", &at.to_string()))).collect();
+            aims.extend((0..4).map(|_| (self.pick(&crowd).replace('*', "any"), "/a".into())));
             let spec = json!({"upstream": format!("up{n}"), "hosts": crowd, "match": {"http": {"pathPrefix": "/a"}}});
             objects.push(object("Route", format!("crowd{n}"), spec));
         }
+        for n in 0..50 {
+            let http = json!({"pathPrefix": format!("/out{n}")});
+            let spec = json!({"upstream": "up0", "match": {"http": http}, "replacePrefix": format!("/in{n}")});
+            objects.push(object("Route", format!("out{n}"), spec));
+            aims.extend(self.one_in(6).then(|| ("/proxy/up0".into(), format!("/out{n}"))));
+        }
 
-        let (mut claimed, mut aims) = (HashSet::new(), Vec::new());
         for n in 0..150 {
             // The first host gets enough routes that its paths are nested too.
             let (host, segments) =
