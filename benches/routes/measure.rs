@@ -82,6 +82,18 @@ fn is_right(response: &Response) -> bool {
     response.status == 200 && response.try_echo().is_some_and(|echo| echo.target == format!("{INTERNAL_PATH}/x"))
 }
 
+/// Each one's median of nine runs. They take turns, so that a slow spell of the machine falls on all alike.
+pub async fn rates<const N: usize>(loads: [(&Subject<'_>, &Route); N]) -> [Option<f64>; N] {
+    let mut rates = loads.map(|_| Vec::new());
+    for _ in 0..9 {
+        for ((subject, route), rates) in loads.iter().zip(&mut rates) {
+            subject.until_idle().await;
+            rates.extend(subject.rate(route).await);
+        }
+    }
+    rates.map(median)
+}
+
 impl Subject<'_> {
     fn client(&self) -> Client {
         Client { address: self.address, connection: None }
@@ -159,19 +171,12 @@ impl Subject<'_> {
         medians.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1
     }
 
-    /// The median of three runs of wrk with 32 connections, on a path that the backend answers with no body.
-    pub async fn rate(&self, route: &Route) -> Option<f64> {
-        self.until_idle().await;
+    /// One run of wrk with 32 connections, on a path that the backend answers with no body.
+    async fn rate(&self, route: &Route) -> Option<f64> {
         let wrk = Launch::new("wrk", part("wrk")).args(["-t1", "-c32", "-d2s", "-H", &format!("Host: {}", route.host)]);
-        let wrk = wrk.arg(format!("http://{}{}/healthz", self.address, route.prefix));
-        let mut rates = Vec::new();
-        for _ in 0..3 {
-            let output = wrk.run().await;
-            assert!(!output.contains("Non-2xx"), "wrk got wrong answers:\n{output}");
-            rates
-                .extend(output.lines().find_map(|line| line.strip_prefix("Requests/sec:")?.trim().parse::<f64>().ok()));
-        }
-        median(rates)
+        let output = wrk.arg(format!("http://{}{}/healthz", self.address, route.prefix)).run().await;
+        assert!(!output.contains("Non-2xx"), "wrk got wrong answers:\n{output}");
+        output.lines().find_map(|line| line.strip_prefix("Requests/sec:")?.trim().parse().ok())
     }
 
     /// Four kept-alive connections go round the untouched routes while another route changes. Nothing is retried.

@@ -1,15 +1,15 @@
 //! How the time and memory of `check` and `render` grow with the routes.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
 use crate::harness::{Launch, binary, scratch_dir};
-use crate::measure::median;
 use crate::progress;
 use crate::workload::{OURS, Workload, host, object};
 
 const COMMANDS: [&str; 3] = ["check", "render --engine traefik", "render --engine caddy"];
+const ROUNDS: usize = 5;
 const TENANTS: usize = 1000;
 const UPSTREAMS: usize = 50;
 /// Prints a command's milliseconds and peak MiB. The standard library cannot ask for a child's peak memory.
@@ -30,37 +30,37 @@ pub async fn run(sizes: &[u32]) -> Vec<Growth> {
     type Shape = (&'static str, fn(usize) -> Vec<Value>);
     let shapes: [Shape; 3] =
         [("10 on each host", spread), ("all on one host", one_host), ("1,000 tenants inherit 50 Upstreams", inherited)];
-    let file = scratch_dir("offline").join("routes.yaml");
     let mut all = Vec::new();
     for (shape, make) in shapes {
         progress(format!("check and render: {shape}"));
-        let mut growth = COMMANDS.map(|command| Growth { shape, command, points: Vec::new() });
-        for &size in sizes {
-            let documents = make(size as usize)
-                .into_iter()
-                .map(|object| format!("---\n{}", serde_yaml::to_string(&object).unwrap()));
-            std::fs::write(&file, documents.collect::<String>()).unwrap();
-            for growth in &mut growth {
-                let (time, memory) = measure(growth.command, &file, if size <= 10_000 { 3 } else { 1 }).await;
-                growth.points.push((size, time, memory));
+        let files: Vec<_> = sizes.iter().map(|&size| write(make(size as usize))).collect();
+        for command in COMMANDS {
+            let mut points: Vec<_> = sizes.iter().map(|&size| (size, f64::MAX, 0.0_f64)).collect();
+            // The sizes take turns, and the least time counts: a busy machine only ever adds to it.
+            for _ in 0..ROUNDS {
+                for ((_, least_time, peak_memory), file) in points.iter_mut().zip(&files) {
+                    let (time, memory) = measure(command, file).await;
+                    (*least_time, *peak_memory) = (least_time.min(time), peak_memory.max(memory));
+                }
             }
+            all.push(Growth { shape, command, points });
         }
-        all.extend(growth);
     }
     all
 }
 
-async fn measure(command: &str, file: &Path, runs: usize) -> (f64, f64) {
+fn write(objects: Vec<Value>) -> PathBuf {
+    let file = scratch_dir("offline").join("routes.yaml");
+    let documents = objects.iter().map(|object| format!("---\n{}", serde_yaml::to_string(object).unwrap()));
+    std::fs::write(&file, documents.collect::<String>()).unwrap();
+    file
+}
+
+async fn measure(command: &str, file: &Path) -> (f64, f64) {
     let timed = Launch::new("pointsman", "python3").args(["-c", TIMER]).arg(binary()).args(command.split(' '));
-    let timed = timed.args(["--trusted-domains", "test", "-f"]).arg(file);
-    let (mut times, mut memories) = (Vec::new(), Vec::new());
-    for _ in 0..runs {
-        let output = timed.run().await;
-        let (time, memory) = output.trim().split_once(' ').unwrap();
-        times.push(time.parse().unwrap());
-        memories.push(memory.parse().unwrap());
-    }
-    (median(times).unwrap(), median(memories).unwrap())
+    let output = timed.args(["--trusted-domains", "test", "-f"]).arg(file).run().await;
+    let (time, memory) = output.trim().split_once(' ').unwrap();
+    (time.parse().unwrap(), memory.parse().unwrap())
 }
 
 fn spread(size: usize) -> Vec<Value> {

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::api::{self, Api, Writes};
 use crate::harness::{Cluster, Database, Gateway, Operator, Postgres, SYSTEM_NAMESPACE, condition, eventually};
-use crate::measure::{PATIENCE, Subject, median, milliseconds, resident_mib};
+use crate::measure::{PATIENCE, Subject, median, milliseconds, rates, resident_mib};
 use crate::workload::Workload;
 use crate::{Figures, Scene, Section, System, progress};
 
@@ -54,10 +54,7 @@ pub async fn run(scene: &mut Scene<'_>) -> Vec<(System, Figures)> {
     let mut measured = Vec::new();
     for system in systems {
         progress(format!("Pointsman with {system:?}"));
-        let mut figures = measure(scene, system, &database, measured.is_empty()).await;
-        if scene.wants(Section::Traffic) {
-            figures.one_route_rate = one_route_rate(scene, system).await;
-        }
+        let figures = measure(scene, system, &database, measured.is_empty()).await;
         measured.push((system, figures));
     }
     if scene.wants(Section::Ready) {
@@ -187,7 +184,7 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database, obj
     figures.proxy_memory = resident_mib(&running.gateway.proxy);
     if scene.wants(Section::Traffic) {
         progress("  traffic");
-        figures.worst_route_rate = subject.rate(subject.worst_placed(scene.workload.untouched()).await).await;
+        [figures.worst_route_rate, figures.one_route_rate] = rates_beside_one_route(scene, system, &subject).await;
     }
     running.stop().await;
     figures
@@ -225,9 +222,9 @@ async fn bare_status_writes(scene: &Scene<'_>) -> f64 {
     milliseconds(start)
 }
 
-/// The same engine with one route. It needs a cluster with nothing else in it.
-async fn one_route_rate(scene: &Scene<'_>, system: System) -> Option<f64> {
-    progress("  traffic with one route");
+/// Of the worst-placed route, and of the same engine with one route, which needs a cluster with nothing else in it.
+async fn rates_beside_one_route(scene: &Scene<'_>, system: System, full: &Subject<'_>) -> [Option<f64>; 2] {
+    let worst = full.worst_placed(scene.workload.untouched()).await;
     let (api, workload) = (Api::new(Cluster::start().await).await, &scene.workload);
     for object in
         [workload.namespaces().remove(0), workload.services().remove(0), workload.mapping(&workload.routes[0])]
@@ -236,7 +233,7 @@ async fn one_route_rate(scene: &Scene<'_>, system: System) -> Option<f64> {
     }
     let running = Running::start(&api.cluster, system, &Postgres::database().await).await;
     running.subject().until_served(&workload.routes[0]).await;
-    running.subject().rate(&workload.routes[0]).await
+    rates([(full, worst), (&running.subject(), &workload.routes[0])]).await
 }
 
 /// The lines of a JSON log that have `message`, each with its time in milliseconds.

@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use crate::harness::{Authority, Gateway, eventually, free_address};
-use crate::measure::{Subject, resident_mib};
+use crate::measure::{Subject, rates, resident_mib};
 use crate::workload::{PEERS, Workload, object};
 use crate::{Figures, Scene, Section, System, progress};
 
@@ -100,7 +100,7 @@ async fn measure(scene: &mut Scene<'_>, system: System) -> Figures {
     }
     figures.proxy_memory = resident_mib(&proxy);
     if scene.wants(Section::Traffic) {
-        figures.worst_route_rate = subject.rate(subject.worst_placed(scene.workload.untouched()).await).await;
+        [figures.worst_route_rate] = rates([(&subject, subject.worst_placed(scene.workload.untouched()).await)]).await;
     }
     figures
 }
