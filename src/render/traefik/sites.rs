@@ -51,8 +51,9 @@ impl Builder<'_> {
     }
 
     fn site(&mut self, table: &Table, host: &Host, site: &Site, parents: &[Name], open: &mut Parents) {
-        let name = self
-            .add(format!("host_{host}"), child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH));
+        // Ahead of the groups: with a trailing dot, a request for a.test also matches that of a.test.b and a.test.c.
+        let router = child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH + 1);
+        let name = self.add(format!("host_{host}"), router);
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge =
                 child(std::slice::from_ref(&name), format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);

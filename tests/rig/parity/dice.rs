@@ -130,7 +130,8 @@ impl Dice {
         }
         let (mut claimed, mut aims) = (HashSet::new(), Vec::new());
         // Enough hosts, and enough egress targets, that dispatch is nested.
-        for (n, pattern) in ["h{}", "*.h{}"].iter().enumerate() {
+        // The last crowd's names all begin as the first host does when it is asked for with a trailing dot.
+        for (n, pattern) in ["h{}", "*.h{}", &format!("{}.h{{}}", hosts[0])].iter().enumerate() {
             let crowd: Vec<_> = (0..60).map(|at| ns.host(&pattern.replace("{}", &at.to_string()))).collect();
             aims.extend((0..4).map(|_| (self.pick(&crowd).replace('*', "any"), "/a".into())));
             let spec = json!({"upstream": format!("up{n}"), "hosts": crowd, "match": {"http": {"pathPrefix": "/a"}}});
