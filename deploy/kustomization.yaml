@@ -7,5 +7,5 @@ resources:
   - pointsman.yaml
 images:
   # Where you pushed the image.
-  - name: pointsman
-    newName: pointsman
+  - name: docker.io/library/pointsman
+    newName: docker.io/library/pointsman

@@ -1,6 +1,6 @@
 # The image of the operator and the agents. Build it from the Dockerfile and push it where your nodes can pull it.
 image:
-  repository: pointsman
+  repository: docker.io/library/pointsman
   tag: "" # default: the chart's appVersion
   digest: "" # wins over the tag
   pullPolicy: IfNotPresent
@@ -18,6 +18,11 @@ allowLoopback: false
 allowCrossNamespace: false
 # The IP:PORT to ask for the records that prove Domains. Default: the pod's resolver.
 dnsServer: ""
+# Where a Service's requests go unless an object says: pods, or service for its cluster IP, as a mesh needs.
+# Default: pods, except beside a mesh's sidecar and for Services that set an affinity or a traffic policy.
+balance: ""
+# How long a missing Service, Secret or other reference is Reconciling before it is Stalled. Default: 5m.
+referenceGrace: ""
 
 # Where certificates come from for hosts without tls.secretName.
 issuer:
@@ -55,8 +60,10 @@ database:
   # SQLite's volume. It is kept on uninstall.
   volume:
     size: 1Gi
-    storageClass: ""
+    storageClass: "" # default: the cluster's. If it has none, the operator stays Pending
     existingClaim: ""
+    # Use an emptyDir and no claim. Revisions, tasks and holds are then lost with the operator's pod.
+    ephemeral: false
 
 operator:
   replicas: 1 # more need database.existingSecret
@@ -73,9 +80,17 @@ operator:
 
 gateway:
   replicas: 2 # of each engine
+  # A HorizontalPodAutoscaler for each engine, in place of replicas.
+  autoscaling:
+    enabled: false
+    minReplicas: 2
+    maxReplicas: 10
+    metrics:
+      - type: Resource
+        resource: {name: cpu, target: {type: AverageValue, averageValue: 500m}}
   images:
-    traefik: traefik:v3.7.15
-    caddy: caddy:2.11.7
+    traefik: docker.io/library/traefik:v3.7.15
+    caddy: docker.io/library/caddy:2.11.7
   service:
     type: LoadBalancer
     httpPort: 80
@@ -86,6 +101,8 @@ gateway:
     annotations: {}
   # The HTTPS port that clients see, for redirects. Default: service.httpsPort.
   publicHttpsPort: null
+  # How long a new pod is ready before an old one stops, so that load balancers can notice it first.
+  minReadySeconds: 30
   # How long a stopping pod goes on taking connections, so that load balancers can notice first.
   drainSeconds: 10
   # A Secret whose ca.crt holds every authority that backends' certificates are checked against.
@@ -133,6 +150,9 @@ networkPolicy:
         - ipBlock: {cidr: "::/0", except: ["fe80::/10", "fd00:ec2::/32", "fd20:ce::254/128"]}
     # DNS and the API server, which some network plugins match with no ipBlock.
     - ports: [{port: 53, protocol: UDP}, {port: 53}, {port: 443}, {port: 6443}]
+    # NodeLocal DNSCache. EKS's policy agent lets the `except` above win over a rule that names no address.
+    - to: [{ipBlock: {cidr: 169.254.20.10/32}}]
+      ports: [{port: 53, protocol: UDP}, {port: 53}]
 
 # The first two need the Prometheus operator's CRDs.
 monitoring:

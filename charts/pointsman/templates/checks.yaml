@@ -6,8 +6,11 @@
 {{- if and .caSecret (not .existingSecret) }}
 {{- fail "database.caSecret has no effect on SQLite; set database.existingSecret too, or remove it" }}
 {{- end }}
-{{- if and .existingSecret (or .volume.existingClaim .volume.storageClass) }}
+{{- if and .existingSecret (or .volume.existingClaim .volume.storageClass .volume.ephemeral) }}
 {{- fail "database.volume is only for SQLite; remove it, or remove database.existingSecret" }}
+{{- end }}
+{{- if and .volume.ephemeral (or .volume.existingClaim .volume.storageClass) }}
+{{- fail "database.volume.ephemeral uses no claim; remove it, or remove existingClaim and storageClass" }}
 {{- end }}
 {{- end }}
 {{- with .Values.issuer }}
@@ -16,6 +19,11 @@
 {{- end }}
 {{- if and (ne .type "acme") (or .acme.directory .acme.email .acme.caSecret) }}
 {{- fail "issuer.acme has no effect with the self-signed issuer; set issuer.type to acme, or remove it" }}
+{{- end }}
+{{- end }}
+{{- with .Values.gateway.autoscaling }}
+{{- if gt (int .minReplicas) (int .maxReplicas) }}
+{{- fail "gateway.autoscaling.minReplicas is above maxReplicas; lower it, or raise maxReplicas" }}
 {{- end }}
 {{- end }}
 {{- with .Values.gateway.service }}

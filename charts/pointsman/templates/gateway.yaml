@@ -1,4 +1,6 @@
 {{- $gateway := .Values.gateway }}
+{{- /* `helm upgrade --reuse-values` brings no defaults for values that are newer than the release. */}}
+{{- $autoscaling := $gateway.autoscaling | default dict }}
 {{- range $engine := .Values.engines }}
 {{- $name := printf "pointsman-%s" $engine }}
 {{- $engineLabel := printf "\npointsman.dev/engine: %s" $engine }}
@@ -8,7 +10,10 @@ apiVersion: apps/v1
 kind: Deployment
 {{ include "pointsman.metadata" (list $ $name "gateway") }}
 spec:
+  {{- if not $autoscaling.enabled }}
   replicas: {{ $gateway.replicas }}
+  {{- end }}
+  minReadySeconds: {{ int $gateway.minReadySeconds }}
   strategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 25%, maxUnavailable: 0}
@@ -109,8 +114,8 @@ spec:
             - {name: backends-ca, mountPath: /etc/pointsman/backends, readOnly: true}
             {{- end }}
       volumes:
-        # In memory, as it holds the pod's secret and key.
-        - {name: run, emptyDir: {medium: Memory, sizeLimit: 16Mi}}
+        # In memory, as it holds the pod's secret and key. Caddy also reads each backend's pods from a file here.
+        - {name: run, emptyDir: {medium: Memory, sizeLimit: 128Mi}}
         - {name: tmp, emptyDir: {}}
         - name: token
           projected:
@@ -142,7 +147,19 @@ spec:
     - {name: http, port: {{ .httpPort }}, targetPort: http}
     - {name: https, port: {{ .httpsPort }}, targetPort: https}
 {{- end }}
-{{- if gt (int $gateway.replicas) 1 }}
+{{- if $autoscaling.enabled }}
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+{{ include "pointsman.metadata" (list $ $name "gateway") }}
+spec:
+  scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: {{ $name }}}
+  minReplicas: {{ $autoscaling.minReplicas }}
+  maxReplicas: {{ $autoscaling.maxReplicas }}
+  metrics:
+    {{- toYaml $autoscaling.metrics | nindent 4 }}
+{{- end }}
+{{- if or $autoscaling.enabled (gt (int $gateway.replicas) 1) }}
 ---
 {{ include "pointsman.disruptionBudget" (list $ $name "gateway" $selector) }}
 {{- end }}

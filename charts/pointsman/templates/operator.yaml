@@ -6,10 +6,15 @@ kind: Deployment
 {{ include "pointsman.metadata" (list . "pointsman-operator" "operator") }}
 spec:
   replicas: {{ .Values.operator.replicas }}
-  # With SQLite no second pod starts beside a running one. Recreate could not be switched back by an upgrade.
   strategy:
+    {{- if $database.existingSecret }}
     type: RollingUpdate
-    rollingUpdate: {{ if $database.existingSecret }}{maxSurge: 1, maxUnavailable: 0}{{ else }}{maxSurge: 0, maxUnavailable: 1}{{ end }}
+    # Spelled out: an upgrade to Recreate could not remove what the API server had filled in.
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- else }}
+    # The old pod has ended before the new one opens the SQLite file.
+    type: Recreate
+    {{- end }}
   selector:
     matchLabels:
       {{- $selector | nindent 6 }}
@@ -37,7 +42,7 @@ spec:
             - --database-max-connections={{ int $database.maxConnections }}
             - --database-connect-timeout={{ $database.connectTimeout }}
             - --issuer={{ .Values.issuer.type }}
-            {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email }}
+            {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email "balance" .Values.balance "reference-grace" .Values.referenceGrace }}
             {{- if $value }}
             - {{ printf "--%s=%s" $flag $value | quote }}
             {{- end }}
@@ -80,7 +85,11 @@ spec:
         - {name: tmp, emptyDir: {}}
         {{- if not $database.existingSecret }}
         - name: data
+          {{- if $database.volume.ephemeral }}
+          emptyDir: {sizeLimit: {{ $database.volume.size }}}
+          {{- else }}
           persistentVolumeClaim: {claimName: {{ $database.volume.existingClaim | default "pointsman-data" | quote }}}
+          {{- end }}
         {{- end }}
         {{- with print (include "pointsman.caVolume" (list "database-ca" $database.caSecret)) (include "pointsman.caVolume" (list "acme-ca" $acme.caSecret)) }}
         {{- trim . | nindent 8 }}
@@ -98,7 +107,7 @@ spec:
 ---
 {{ include "pointsman.disruptionBudget" (list . "pointsman-operator" "operator" $selector) }}
 {{- end }}
-{{- if not (or $database.existingSecret $database.volume.existingClaim) }}
+{{- if not (or $database.existingSecret $database.volume.existingClaim $database.volume.ephemeral) }}
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim

@@ -131,7 +131,7 @@ async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_fi
 async fn an_upgrade_updates_the_crds_and_can_move_to_replicas_on_postgres_with_tls() {
     let _slot = private_slot().await;
     let (system, older) = (bare_cluster().await, scratch_dir("chart").join("pointsman"));
-    Launch::new("cp", "cp").arg("-RL").arg(repository(CHART)).arg(&older).run().await;
+    Launch::new("cp", "cp").arg("-R").arg(repository(CHART)).arg(&older).run().await;
     let routes = read_chart_file("definitions/routes.yaml").replace("pmroute", "pmolder");
     std::fs::write(older.join("definitions/routes.yaml"), routes).unwrap();
     let short_names = async || system.get("crd/routes.pointsman.dev").await["spec"]["names"]["shortNames"].take();

@@ -46,10 +46,12 @@ fn every_option() -> Value {
         "engines": ["caddy", "traefik"],
         "trustedProxies": ["192.0.2.0/24"],
         "dnsServer": "127.0.0.1:5353",
+        "balance": "pods",
+        "referenceGrace": "10m",
         "issuer": {"type": "acme", "acme": {"directory": "https://localhost/dir", "email": "a@b.test", "caSecret": "acme"}},
         "database": {"existingSecret": "database", "caSecret": "database"},
         "operator": {"replicas": 2},
-        "gateway": {"caSecret": "backends"},
+        "gateway": {"caSecret": "backends", "autoscaling": {"enabled": true}},
         "monitoring": {"serviceMonitor": {"enabled": true}, "alerts": {"enabled": true}, "dashboard": {"enabled": true}},
     })
 }

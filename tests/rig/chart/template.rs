@@ -21,18 +21,20 @@ fn leaves(schema: &Value, defaults: &Value, prefix: &str) -> Vec<(String, Value)
 fn other_value(path: &str, current: &Value) -> Value {
     match (path.rsplit('.').next().unwrap(), current) {
         (_, Value::Bool(on)) => json!(!on),
+        ("minReplicas", _) => json!(7),
         (_, Value::Number(_) | Value::Null) => json!(77),
         (_, Value::Object(_)) => json!({"other": "value"}),
         ("engines", _) => json!(["caddy"]),
         ("trustedDomains" | "trustedProxies" | "loadBalancerSourceRanges", _) => json!(["192.0.2.1"]),
         (_, Value::Array(_)) => json!([{"name": "other"}]),
         ("digest", _) => json!(format!("sha256:{}", "0".repeat(64))),
-        ("pluginTTL" | "leaseDuration" | "connectTimeout" | "interval", _) => json!("77s"),
+        ("pluginTTL" | "leaseDuration" | "connectTimeout" | "interval" | "referenceGrace", _) => json!("77s"),
         (name, _) => json!(match name {
             "pullPolicy" => "Never",
             "dnsServer" => "127.0.0.2",
             "directory" => "https://localhost/other",
             "email" => "other@b.test",
+            "balance" => "service",
             "publish" => "manual",
             "format" => "text",
             "level" => "debug",
@@ -62,7 +64,8 @@ async fn no_value_is_ignored() {
     let on_postgres = (template(&on_postgres).run().await, on_postgres);
     // The issuer's type cannot change alone; the test of the flags covers it.
     for (path, default) in leaves(&schema, &defaults, "").into_iter().filter(|(path, _)| path != "issuer.type") {
-        let (before, values) = if path.starts_with("database.volume") { &on_sqlite } else { &on_postgres };
+        let needs_defaults = path.starts_with("database.volume") || path == "gateway.replicas";
+        let (before, values) = if needs_defaults { &on_sqlite } else { &on_postgres };
         let current = values.pointer(&format!("/{}", path.replace('.', "/"))).unwrap_or(&default);
         let after = template(&with(values.clone(), &path, other_value(&path, current))).run().await;
         assert!(documents(&after) != documents(before), "{path} changes nothing");
@@ -98,6 +101,9 @@ async fn values_that_cannot_work_are_refused_by_name() {
         ("leaseDuration", json!(15), "/leaseDuration"),
         ("operator.replicas", json!(2), "set database.existingSecret"),
         ("database.caSecret", json!("ca"), "no effect on SQLite"),
+        ("balance", json!("nodes"), "/balance"),
+        ("gateway.autoscaling.minReplicas", json!(11), "above maxReplicas"),
+        ("database.volume", json!({"ephemeral": true, "storageClass": "gp3"}), "uses no claim"),
         ("issuer.type", json!("acme"), "needs issuer.acme.directory"),
         ("issuer.acme.email", json!("a@b.test"), "set issuer.type to acme"),
     ] {

@@ -1,0 +1,158 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: tenants.pointsman.dev
+spec:
+  group: pointsman.dev
+  names:
+    categories:
+    - pointsman
+    kind: Tenant
+    plural: tenants
+    shortNames:
+    - pmtenant
+    singular: tenant
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.parent
+      name: Parent
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Hierarchy and limits for the namespace of the same name.
+        properties:
+          spec:
+            description: The namespace's place in the tree, and its limits.
+            properties:
+              limits:
+                description: Limits. Each that is left out comes from the nearest ancestor that sets it.
+                nullable: true
+                properties:
+                  autoRetryIntervalHours:
+                    description: Hours between automatic retries. The default is 6.
+                    format: int64
+                    maximum: 168.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  maxAutoRetryAttempts:
+                    description: Automatic retries, after the first hour, before a Domain needs a manual one. The default is 10.
+                    format: int64
+                    maximum: 100.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  maxConcurrentVerifications:
+                    description: DNS checks under way at once, in this namespace and the descendants that inherit this limit. The default is 5.
+                    format: int64
+                    maximum: 50.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  maxDomainMappingsPerProject:
+                    description: ServiceDomainMappings in each namespace. The default is 100.
+                    format: int64
+                    maximum: 1000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  maxDomains:
+                    description: Domains in this namespace and the descendants that inherit this limit. The default is 50.
+                    format: int64
+                    maximum: 10000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  verificationRateLimit:
+                    description: Manual retries of one Domain in an hour. The default is 1.
+                    format: int64
+                    maximum: 100.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                type: object
+              parent:
+                description: The parent namespace. Leave out for a root.
+                maxLength: 63
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a name of lower-case letters, digits and -
+                  rule: self.matches(r'^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: What the operator has found.
+            properties:
+              conditions:
+                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling.
+                items:
+                  description: One fact about the object.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status of this condition last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause and the fix, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation that this condition describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, as one word for programs.
+                      type: string
+                    status:
+                      description: True, False or Unknown.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    type:
+                      description: Which fact this is.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                default: -1
+                description: The generation that the conditions describe; -1 until the operator has seen the object.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        title: Tenant
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

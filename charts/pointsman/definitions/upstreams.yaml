@@ -1,0 +1,457 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: upstreams.pointsman.dev
+spec:
+  group: pointsman.dev
+  names:
+    categories:
+    - pointsman
+    kind: Upstream
+    plural: upstreams
+    shortNames:
+    - pmup
+    singular: upstream
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.alias
+      name: Alias
+      type: string
+    - jsonPath: .spec.protocol
+      name: Protocol
+      type: string
+    - jsonPath: .spec.enabled
+      name: Enabled
+      type: boolean
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A named destination and its policy.
+        properties:
+          spec:
+            description: The destination and its policy.
+            properties:
+              alias:
+                description: The name that Routes and egress callers use, unique in the namespace. The default is metadata.name.
+                maxLength: 253
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a name of lower-case letters, digits and - . _
+                  rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+              auth:
+                description: The credential that the gateway sends to the endpoints.
+                nullable: true
+                properties:
+                  config:
+                    description: Settings, checked against the plugin's schema. Name secrets with secretRef; never write them here.
+                    nullable: true
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  ref:
+                    description: 'An auth plugin: a built-in''s name, a Plugin''s name or a Plugin''s UID.'
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  sharing:
+                    default: private
+                    description: 'What descendants get: nothing (private), this unless they set their own (inherit), or always this (enforce).'
+                    enum:
+                    - private
+                    - inherit
+                    - enforce
+                    type: string
+                required:
+                - ref
+                type: object
+              cors:
+                description: Cross-origin access for browsers, on Routes with hosts.
+                nullable: true
+                properties:
+                  allowCredentials:
+                    default: false
+                    description: Let pages send cookies and other credentials.
+                    type: boolean
+                  allowedHeaders:
+                    description: Request headers that a preflight allows.
+                    items:
+                      maxLength: 128
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a header name of letters, digits, - and _, or *
+                        rule: self.matches(r'^(\*|[A-Za-z0-9_-]+)$')
+                    maxItems: 64
+                    type: array
+                  allowedMethods:
+                    description: Methods that a preflight allows, besides GET, HEAD and POST, which browsers always allow.
+                    items:
+                      maxLength: 128
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a header name of letters, digits, - and _, or *
+                        rule: self.matches(r'^(\*|[A-Za-z0-9_-]+)$')
+                    maxItems: 32
+                    type: array
+                  allowedOrigins:
+                    description: 'Origins that may call: https://app.example.com, https://*.example.com, or * for all.'
+                    items:
+                      maxLength: 300
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be * or an origin such as https://app.example.com or https://*.example.com, with no path
+                        rule: self.matches(r'^(\*|[a-z][a-z0-9+.-]*://[^\s/?#@]+)$')
+                    maxItems: 64
+                    type: array
+                  exposeHeaders:
+                    description: Response headers that a page may read.
+                    items:
+                      maxLength: 128
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a header name of letters, digits, - and _, or *
+                        rule: self.matches(r'^(\*|[A-Za-z0-9_-]+)$')
+                    maxItems: 64
+                    type: array
+                  maxAge:
+                    default: 600
+                    description: Seconds for which a browser may keep a preflight's answer.
+                    format: int64
+                    maximum: 86400.0
+                    minimum: 0.0
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - message: allowCredentials needs named origins, not *
+                  rule: '!self.allowCredentials || !has(self.allowedOrigins) || !(''*'' in self.allowedOrigins)'
+                - message: allowCredentials needs named methods and headers, not *
+                  rule: '!self.allowCredentials || !((has(self.allowedMethods) && ''*'' in self.allowedMethods) || (has(self.allowedHeaders) && ''*'' in self.allowedHeaders) || (has(self.exposeHeaders) && ''*'' in self.exposeHeaders))'
+              enabled:
+                default: true
+                description: When false, the alias answers 503, for all descendants too.
+                type: boolean
+              endpoints:
+                description: Where requests go, balanced by weight. Leave out to keep those of the ancestor's Upstream with this alias.
+                items:
+                  description: A URL, or a Service and its port.
+                  properties:
+                    port:
+                      description: The Service's port, as a number.
+                      format: int64
+                      maximum: 65535.0
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
+                    service:
+                      description: A Service in this namespace. The backend gets the client's Host.
+                      maxLength: 63
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a name of lower-case letters, digits and -
+                        rule: self.matches(r'^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')
+                    url:
+                      description: An http or https URL. The backend gets this Host, and this path in front of the request's.
+                      maxLength: 2048
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an http or https URL such as https://api.example.com/base, with no credentials, query or fragment
+                        rule: self.trim().matches(r'^(?i:https?)://(\[[[:xdigit:]:.]+\]|[^\s/?#@:\[\]\\]+)(:(0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?)?(/[^\s?#\\]*)?$')
+                      - message: must not have empty, . or .. segments
+                        rule: '!self.trim().matches(r''[^:]//|/\.\.?(/|$)'')'
+                      - message: must write a % that starts no escape as %25
+                        rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                    weight:
+                      description: This endpoint's share of the requests; 0 sends it none. The default is 1.
+                      format: int64
+                      maximum: 10000.0
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                  type: object
+                  x-kubernetes-validations:
+                  - message: give either url, or service and port
+                    rule: 'has(self.url) ? !has(self.service) && !has(self.port) : has(self.service) && has(self.port)'
+                maxItems: 64
+                type: array
+                x-kubernetes-validations:
+                - message: give one endpoint a weight, or set enabled to false
+                  rule: size(self) == 0 || self.exists(endpoint, !has(endpoint.weight) || endpoint.weight > 0)
+              headers:
+                description: Fixed changes to headers.
+                nullable: true
+                properties:
+                  request:
+                    description: Changes to the request that the backend gets.
+                    nullable: true
+                    properties:
+                      remove:
+                        description: Headers to remove.
+                        items:
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a header name of letters, digits, - and _
+                            rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                        maxItems: 32
+                        type: array
+                      set:
+                        additionalProperties:
+                          description: A header value. A pattern, because CEL over a map of long strings is past the cost budget.
+                          maxLength: 4096
+                          minLength: 1
+                          pattern: ^[^\x00-\x08\x0a-\x1f\x7f]*$
+                          type: string
+                        description: Headers to set, replacing any of the same name. Values are delivered as typed.
+                        maxProperties: 32
+                        type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
+                    type: object
+                  response:
+                    description: Changes to the response that the client gets.
+                    nullable: true
+                    properties:
+                      remove:
+                        description: Headers to remove.
+                        items:
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a header name of letters, digits, - and _
+                            rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                          - message: must not be a header that the gateway manages, such as Host
+                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                        maxItems: 32
+                        type: array
+                      set:
+                        additionalProperties:
+                          description: A header value. A pattern, because CEL over a map of long strings is past the cost budget.
+                          maxLength: 4096
+                          minLength: 1
+                          pattern: ^[^\x00-\x08\x0a-\x1f\x7f]*$
+                          type: string
+                        description: Headers to set, replacing any of the same name. Values are delivered as typed.
+                        maxProperties: 32
+                        type: object
+                        x-kubernetes-validations:
+                        - message: must have header names of letters, digits, - and _
+                          rule: self.all(name, name.matches(r'^[A-Za-z0-9_-]{1,128}$'))
+                        - message: must not have a header that the gateway manages, such as Host
+                          rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
+                    type: object
+                type: object
+              healthCheck:
+                description: Takes endpoints out while they fail a periodic GET.
+                nullable: true
+                properties:
+                  interval:
+                    default: 10s
+                    description: The time between checks, at least 100ms.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                      rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+                  path:
+                    description: The path to GET on each endpoint. A 2xx answer is healthy.
+                    maxLength: 255
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a path such as /api, with no query or fragment
+                      rule: self.trim().matches(r'^(/[^?#]*)?$')
+                    - message: must not have empty, . or .. segments
+                      rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                    - message: must write a % that starts no escape as %25
+                      rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                required:
+                - path
+                type: object
+                x-kubernetes-validations:
+                - message: interval must be 100ms or more
+                  rule: duration(self.interval) >= duration('100ms')
+              plugins:
+                description: Guards and transforms to run on each request.
+                nullable: true
+                properties:
+                  items:
+                    description: The plugins. Guards run first, then transforms, each in list order.
+                    items:
+                      description: One use of a plugin.
+                      properties:
+                        config:
+                          description: Settings, checked against the plugin's schema.
+                          nullable: true
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        ref:
+                          description: A built-in's name, a Plugin's name (the nearest up the tenant tree) or a Plugin's UID.
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                      required:
+                      - ref
+                      type: object
+                    maxItems: 16
+                    type: array
+                  sharing:
+                    default: private
+                    description: 'What descendants get: nothing (private), these with config they may replace (inherit), or these unchanged (enforce).'
+                    enum:
+                    - private
+                    - inherit
+                    - enforce
+                    type: string
+                type: object
+              protocol:
+                default: http
+                description: What the endpoints speak. grpc means HTTP/2, also without TLS.
+                enum:
+                - http
+                - grpc
+                type: string
+              rateLimit:
+                description: A limit on requests, counted by each gateway replica.
+                nullable: true
+                properties:
+                  burst:
+                    description: Requests that may come at once. The default is rate.
+                    format: int64
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  rate:
+                    description: Requests in each window.
+                    format: int64
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    type: integer
+                  scope:
+                    default: tenant
+                    description: 'Who shares one count: everyone (global), or each tenant, route or client address (ip).'
+                    enum:
+                    - global
+                    - tenant
+                    - route
+                    - ip
+                    type: string
+                  sharing:
+                    default: private
+                    description: 'What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce).'
+                    enum:
+                    - private
+                    - inherit
+                    - enforce
+                    type: string
+                  window:
+                    default: second
+                    description: The time over which rate is counted.
+                    enum:
+                    - second
+                    - minute
+                    - hour
+                    - day
+                    type: string
+                required:
+                - rate
+                type: object
+              tags:
+                description: Words to find this object by, recorded in the store.
+                items:
+                  maxLength: 128
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must not be empty or have a control character
+                    rule: size(self.trim()) > 0 && !self.matches(r'\p{Cc}')
+                maxItems: 32
+                type: array
+              timeout:
+                description: How long to wait for the response headers, such as 30s; 504 past it. No limit by default.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                  rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: What the operator has found.
+            properties:
+              conditions:
+                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling.
+                items:
+                  description: One fact about the object.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status of this condition last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause and the fix, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation that this condition describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, as one word for programs.
+                      type: string
+                    status:
+                      description: True, False or Unknown.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    type:
+                      description: Which fact this is.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                default: -1
+                description: The generation that the conditions describe; -1 until the operator has seen the object.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        title: Upstream
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
