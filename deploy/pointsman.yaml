@@ -66,6 +66,13 @@ spec:
       - port: 53
       - port: 443
       - port: 6443
+    - ports:
+      - port: 53
+        protocol: UDP
+      - port: 53
+      to:
+      - ipBlock:
+          cidr: 169.254.20.10/32
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -147,6 +154,9 @@ rules:
   - apiGroups: [""]
     resources: [services]
     verbs: [list, watch]
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices]
+    verbs: [list, watch]
   # It watches their metadata, and reads only those that objects name. RBAC cannot say that.
   - apiGroups: [""]
     resources: [secrets]
@@ -169,6 +179,13 @@ rules:
   - apiGroups: [authentication.k8s.io]
     resources: [tokenreviews]
     verbs: [create]
+  # To follow backends' pods.
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch]
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -259,6 +276,10 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, secrets]
     verbs: [list, watch]
+  # The agent reads its own pod, to see whether a mesh has added a sidecar.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [get]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create, patch, delete]
@@ -376,6 +397,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 spec:
   replicas: 2
+  minReadySeconds: 30
   strategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 25%, maxUnavailable: 0}
@@ -424,7 +446,7 @@ spec:
               pointsman.dev/engine: traefik
       initContainers:
         - name: init
-          image: "pointsman:0.1.0"
+          image: "docker.io/library/pointsman:0.1.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -458,7 +480,7 @@ spec:
           volumeMounts:
             - {name: run, mountPath: /run/pointsman}
         - name: agent
-          image: "pointsman:0.1.0"
+          image: "docker.io/library/pointsman:0.1.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -506,7 +528,7 @@ spec:
             failureThreshold: 6
       containers:
         - name: proxy
-          image: "traefik:v3.7.15"
+          image: "docker.io/library/traefik:v3.7.15"
           command: [traefik]
           securityContext:
             allowPrivilegeEscalation: false
@@ -541,8 +563,8 @@ spec:
             - {name: run, mountPath: /run/pointsman}
             - {name: tmp, mountPath: /tmp}
       volumes:
-        # In memory, as it holds the pod's secret and key.
-        - {name: run, emptyDir: {medium: Memory, sizeLimit: 16Mi}}
+        # In memory, as it holds the pod's secret and key. Caddy also reads each backend's pods from a file here.
+        - {name: run, emptyDir: {medium: Memory, sizeLimit: 128Mi}}
         - {name: tmp, emptyDir: {}}
         - name: token
           projected:
@@ -563,10 +585,9 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 spec:
   replicas: 1
-  # With SQLite no second pod starts beside a running one. Recreate could not be switched back by an upgrade.
   strategy:
-    type: RollingUpdate
-    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+    # The old pod has ended before the new one opens the SQLite file.
+    type: Recreate
   selector:
     matchLabels:
       app.kubernetes.io/name: pointsman
@@ -605,7 +626,7 @@ spec:
               app.kubernetes.io/component: operator
       containers:
         - name: operator
-          image: "pointsman:0.1.0"
+          image: "docker.io/library/pointsman:0.1.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
