@@ -1,6 +1,13 @@
 //! From a URL to a pool. sea-orm's own way in repeats the URL, password and all, in errors and spans.
 
-use std::{str::FromStr, time::Duration};
+use std::{
+    collections::BTreeMap,
+    fs::{File, TryLockError},
+    path::{Path, PathBuf},
+    str::FromStr,
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
 
 use sea_orm::DatabaseConnection;
 use sea_orm::sqlx::{
@@ -22,6 +29,9 @@ pub(super) fn pool(options: &StoreOptions) -> Result<DatabaseConnection, Error> 
             let file = SqliteConnectOptions::from_str(url).map_err(|_| Error::Url("is no SQLite URL"))?;
             let file = file.create_if_missing(true).busy_timeout(Duration::from_secs(30));
             let in_memory = url.contains(":memory:") || url.contains("mode=memory");
+            if !in_memory {
+                lock(file.get_filename())?;
+            }
             let pool = match limits::<sqlx::Sqlite>(options) {
                 pool if in_memory => pool.max_lifetime(None).idle_timeout(None),
                 pool => pool.max_lifetime(SQLITE_LIFETIME),
@@ -38,6 +48,28 @@ pub(super) fn pool(options: &StoreOptions) -> Result<DatabaseConnection, Error> 
         }
         _ => Err(Error::Url("starts with none of postgres://, mysql:// and sqlite://")),
     }
+}
+
+/// Keeps other operators from an SQLite file until this process ends, however it ends.
+fn lock(database: &Path) -> Result<(), Error> {
+    static HELD: Mutex<BTreeMap<PathBuf, File>> = Mutex::new(BTreeMap::new());
+    const UNUSABLE: Error =
+        Error::Url("names an SQLite file that cannot be locked; check that its folder exists and is writable");
+    // Not the database itself: closing any descriptor of that file would drop SQLite's own locks.
+    let path = database.with_added_extension("lock");
+    let mut held = HELD.lock().unwrap_or_else(PoisonError::into_inner);
+    if held.contains_key(&path) {
+        return Ok(());
+    }
+    let file = File::options().append(true).create(true).open(&path).map_err(|_| UNUSABLE)?;
+    file.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => {
+            Error::Unavailable("another operator is using the SQLite file; replicas need PostgreSQL or MySQL".into())
+        }
+        TryLockError::Error(_) => UNUSABLE,
+    })?;
+    held.insert(path, file);
+    Ok(())
 }
 
 fn server<T: ConnectOptions>(url: &str) -> Result<T, Error> {
