@@ -163,6 +163,12 @@ async fn an_upgrade_updates_the_crds_and_can_move_to_replicas_on_postgres_with_t
     let _replicas = tokio::join!(start().await.ready(), start().await.ready());
     assert_served(&ns, &[Pod::start(&system, "deployment/pointsman-traefik").await.ready().await]).await;
     eventually("the rows", async || postgres.database.query("SELECT id FROM oagw_route").await.len() == 1).await;
+
+    let strategy = async || system.get("deployment/pointsman-operator").await["spec"]["strategy"]["type"].take();
+    assert_eq!(strategy().await, "RollingUpdate");
+    release(&system, "upgrade", &repository(CHART), &json!({"gateway": {"autoscaling": {"enabled": true}}})).await;
+    assert_eq!(strategy().await, "Recreate");
+    system.kubectl(["get", "hpa/pointsman-traefik"]).run().await;
 }
 
 #[tokio::test]

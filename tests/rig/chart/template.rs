@@ -1,5 +1,7 @@
 //! What the chart renders, with no cluster.
 
+use std::collections::BTreeMap;
+
 use super::*;
 
 /// `values` with the value at a dotted path replaced.
@@ -144,6 +146,73 @@ async fn the_chart_and_the_kustomize_install_hold_the_binarys_crds() {
     assert!(specs(template(&json!({})).run().await) == expected);
     let kustomize = Launch::new("kubectl", part("kubectl")).arg("kustomize").arg(repository("deploy"));
     assert!(specs(kustomize.run().await) == expected);
+}
+
+/// Flux drops symbolic links when it takes a chart from Git.
+#[test]
+fn the_chart_has_no_links_and_its_definitions_equal_the_crds() {
+    for entry in walkdir::WalkDir::new(repository(CHART)).into_iter().map(Result::unwrap) {
+        assert!(!entry.path_is_symlink(), "{entry:?}");
+    }
+    let files = |folder: &Path| -> BTreeMap<_, _> {
+        let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        let paths = paths.filter(|path| path.extension().is_some_and(|extension| extension == "yaml"));
+        paths.map(|path| (path.file_name().unwrap().to_owned(), std::fs::read(&path).unwrap())).collect()
+    };
+    let crds = files(&repository("crds"));
+    assert_eq!(crds.len(), 7);
+    assert!(files(&repository(CHART).join("definitions")) == crds, "run: UPDATE_CRDS=1 cargo test --lib crds");
+}
+
+async fn rendered(values: Value, kind: &str) -> Vec<Value> {
+    documents(&template(&values).run().await).into_iter().filter(|object| object["kind"] == kind).collect()
+}
+
+/// CRI-O refuses a name with no registry.
+#[tokio::test]
+async fn every_image_names_its_registry() {
+    let rendered = template(&every_option()).run().await;
+    let images: Vec<_> = rendered.lines().filter_map(|line| line.trim().strip_prefix("image: ")).collect();
+    assert_eq!(images.len(), 8);
+    for image in images {
+        assert!(image.split_once('/').is_some_and(|(registry, _)| registry.contains('.')), "{image}");
+    }
+}
+
+#[tokio::test]
+async fn with_autoscaling_the_chart_leaves_the_gateways_replicas_to_the_autoscaler() {
+    let values = json!({"engines": ENGINES, "gateway": {"replicas": 1, "autoscaling": {"enabled": true}}});
+    let deployments = rendered(values.clone(), "Deployment").await;
+    let scaled = deployments.iter().filter(|deployment| deployment["spec"]["replicas"].is_null());
+    let autoscalers = rendered(values.clone(), "HorizontalPodAutoscaler").await;
+    let targets: Vec<_> = autoscalers.iter().map(|autoscaler| &autoscaler["spec"]["scaleTargetRef"]["name"]).collect();
+    assert_eq!(targets, ["pointsman-caddy", "pointsman-traefik"]);
+    assert_eq!(scaled.map(|deployment| &deployment["metadata"]["name"]).collect::<Vec<_>>(), targets);
+    assert_eq!(rendered(values, "PodDisruptionBudget").await.len(), 2);
+}
+
+#[tokio::test]
+async fn an_ephemeral_store_makes_no_claim() {
+    assert_eq!(rendered(json!({}), "PersistentVolumeClaim").await.len(), 1);
+    assert!(rendered(json!({"database": {"volume": {"ephemeral": true}}}), "PersistentVolumeClaim").await.is_empty());
+}
+
+/// EKS's policy agent goes by the longest prefix, so the link-local `except` needs a longer one beside it.
+#[tokio::test]
+async fn node_local_dns_has_an_egress_rule_of_its_own() {
+    let policies = rendered(json!({}), "NetworkPolicy").await;
+    let ports = json!([{"port": 53, "protocol": "UDP"}, {"port": 53}]);
+    let rule = json!({"to": [{"ipBlock": {"cidr": "169.254.20.10/32"}}], "ports": ports});
+    assert!(policies.iter().flat_map(|policy| items(&policy["spec"]["egress"])).any(|found| *found == rule));
+}
+
+/// `helm upgrade --reuse-values` brings no defaults for values that are newer than the release.
+#[tokio::test]
+async fn the_chart_renders_without_its_newer_values() {
+    let newer =
+        ["balance", "referenceGrace", "database.volume.ephemeral", "gateway.autoscaling", "gateway.minReadySeconds"];
+    let values = newer.into_iter().fold(json!({}), |values, path| with(values, path, Value::Null));
+    assert_eq!(rendered(values, "Deployment").await.len(), 2);
 }
 
 #[tokio::test]
