@@ -1,0 +1,3 @@
+module pointsman.dev/rig/backend
+
+go 1.26.0

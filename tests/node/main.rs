@@ -1,0 +1,8 @@
+//! The chart as real pods. `scripts/test --node` runs these one at a time, inside the test node's namespaces.
+
+mod chart;
+mod faults;
+mod harness;
+mod network_policy;
+mod pods;
+mod upgrade;
