@@ -79,6 +79,14 @@ spec:
                 required:
                 - ref
                 type: object
+              balance:
+                description: pods spreads requests over a Service's ready pods; service dials its cluster IP, as a service mesh needs.
+                enum:
+                - pods
+                - service
+                - null
+                nullable: true
+                type: string
               cors:
                 description: Cross-origin access for browsers, on Routes with hosts.
                 nullable: true
@@ -150,12 +158,15 @@ spec:
                   description: A URL, or a Service and its port.
                   properties:
                     port:
-                      description: The Service's port, as a number.
-                      format: int64
+                      description: The Service's port, by its number or its name.
+                      maxLength: 63
                       maximum: 65535.0
                       minimum: 1.0
                       nullable: true
-                      type: integer
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be a number without quotes, or the name of one of the Service's ports
+                        rule: type(self) == int || self.matches(r'^[0-9-]*[a-z][a-z0-9-]*$')
                     service:
                       description: A Service in this namespace. The backend gets the client's Host.
                       maxLength: 63
@@ -262,9 +273,21 @@ spec:
                     type: object
                 type: object
               healthCheck:
-                description: Takes endpoints out while they fail a periodic GET.
+                description: Takes endpoints, and each pod of a Service, out while they fail a periodic check.
                 nullable: true
                 properties:
+                  host:
+                    description: The Host to send, for an application that takes only its public name. The default is the endpoint's own.
+                    maxLength: 255
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
+                      rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                    - message: must have labels of at most 63 characters
+                      rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                    - message: must be a name, not an IP address
+                      rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
                   interval:
                     default: 10s
                     description: The time between checks, at least 100ms.
@@ -274,8 +297,9 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   path:
-                    description: The path to GET on each endpoint. A 2xx answer is healthy.
+                    description: The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
                     maxLength: 255
+                    nullable: true
                     type: string
                     x-kubernetes-validations:
                     - message: must be a path such as /api, with no query or fragment
@@ -284,12 +308,18 @@ spec:
                       rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
                     - message: must write a % that starts no escape as %25
                       rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
-                required:
-                - path
                 type: object
                 x-kubernetes-validations:
                 - message: interval must be 100ms or more
                   rule: duration(self.interval) >= duration('100ms')
+              idleTimeout:
+                description: How long an idle connection to an endpoint is kept. Keep it under the endpoint's own limit. The default is 4s.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                  rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
               plugins:
                 description: Guards and transforms to run on each request.
                 nullable: true
@@ -395,13 +425,16 @@ spec:
                 - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                   rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
             type: object
+            x-kubernetes-validations:
+            - message: healthCheck needs a path, unless protocol is grpc
+              rule: '!has(self.healthCheck) || has(self.healthCheck.path) || self.protocol == ''grpc'''
           status:
             default:
               observedGeneration: -1
             description: What the operator has found.
             properties:
               conditions:
-                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling.
+                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling; BackendsReady where requests go to pods.
                 items:
                   description: One fact about the object.
                   properties:

@@ -10,6 +10,7 @@ mod cluster;
 mod compile;
 mod controller;
 mod crypto;
+mod discovery;
 mod model;
 mod plugin;
 mod render;
@@ -25,9 +26,10 @@ pub use cli::run;
 pub mod internal {
     pub use crate::cli::compile_yaml;
     pub use crate::cluster::client;
-    pub use crate::compile::{Compiled, Memory, Object, Service, Settings, Snapshot, compile};
+    pub use crate::compile::{Compiled, Memory, Object, Settings, Snapshot, compile};
     pub use crate::controller::{Detail, Ledger, Observed, View, record};
     pub use crate::crypto::provider;
+    pub use crate::discovery::Service;
     pub use crate::model::{Answer, DestinationRules, Kind, ObjectKey, Refusal, Request, Table};
     pub use crate::store::{
         Effect, Error as StoreError, LifecycleState, Scope, Store, StoreOptions, Transition, Window, tenant_id,

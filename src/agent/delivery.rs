@@ -1,18 +1,23 @@
 //! Keeps the proxy on the wanted config, and reports what it has proven.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
-use tokio::{sync::watch, task::block_in_place, time::Instant};
+use tokio::{sync::watch, task::block_in_place, time::Instant, time::MissedTickBehavior};
 
+use super::endpoints::{Endpoints, MemberFiles};
 use super::proxy::{LoadError, Proxy};
 use super::salvage::{self, Part, Refused};
 use super::source::Wanted;
 use crate::bundle::Ack;
-use crate::model::Table;
-use crate::render::{self, Frontend, Live, Pod};
+use crate::model::{Assignments, Table};
+use crate::render::{self, Engine, Frontend, Live, Pod};
 
 /// How often the proxy is asked what it serves. Traefik forgets everything when it restarts.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -61,10 +66,19 @@ pub struct Delivery {
     /// What the proxy last showed that it serves, and the proof of it.
     pub proven: Option<(Arc<Wanted>, String)>,
     pub refused: Refused,
+    pub endpoints: Arc<Endpoints>,
+    /// Those that the proven config went by.
+    pub assignments: Assignments,
+    pub member_files: MemberFiles,
 }
 
 impl Delivery {
     pub async fn run(mut self, mut wanted: watch::Receiver<Option<Arc<Wanted>>>) {
+        if let Some(first) = wanted.clone().wait_for(Option::is_some).await.ok().and_then(|first| first.clone()) {
+            self.endpoints.warm_up(&first.table).await;
+        }
+        let mut probes = tokio::time::interval(PROBE_INTERVAL);
+        probes.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut last_seen = Instant::now();
         // When the wanted config is next to be loaded.
         let mut due: Option<Instant> = None;
@@ -72,7 +86,8 @@ impl Delivery {
         loop {
             tokio::select! {
                 Ok(()) = wanted.changed() => due = Some(Instant::now()),
-                () = tokio::time::sleep(PROBE_INTERVAL) => {
+                () = self.endpoints.changed() => self.follow_endpoints(&mut due).await,
+                _ = probes.tick() => {
                     if let Some((_, proof)) = &self.proven && !self.proxy.serves(proof).await.unwrap_or(false) {
                         self.metrics.serving.set(0);
                         due = Some(Instant::now());
@@ -96,6 +111,37 @@ impl Delivery {
             }
             self.acks.send_if_modified(|sent| sent.replace(self.ack.clone()).as_ref() != Some(&self.ack));
         }
+    }
+
+    /// Loads the proven table again if its members have changed, whatever keeps a newer table back.
+    async fn follow_endpoints(&mut self, due: &mut Option<Instant>) {
+        let Some((proven, _)) = self.proven.clone() else { return };
+        let assignments = block_in_place(|| self.endpoints.assign(&[&proven.table]));
+        let has_same_backends = || {
+            assignments.len() == self.assignments.len()
+                && assignments.keys().all(|it| self.assignments.contains_key(it))
+        };
+        let result = if assignments == self.assignments {
+            Ok(())
+        } else if self.ack.engine == Engine::Caddy && has_same_backends() {
+            self.write_members(&assignments).map(|()| self.assignments = assignments)
+        } else {
+            self.load(proven).await
+        };
+        if result.is_err() {
+            *due = Some(Instant::now());
+        }
+    }
+
+    fn write_members(&mut self, assignments: &Assignments) -> Result<(), LoadError> {
+        if self.ack.engine != Engine::Caddy {
+            return Ok(());
+        }
+        block_in_place(|| self.member_files.write(&self.pod, assignments)).map_err(|error| {
+            LoadError::Refused(format!(
+                "its backends cannot be written to the run folder ({error}); give that more room"
+            ))
+        })
     }
 
     /// Puts the result in the report, and returns when to try again.
@@ -184,7 +230,12 @@ impl Delivery {
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
         // The proxy may ask for either table's checks until the new one is proven.
         self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
+        let tables =
+            Vec::from_iter([&*next.table].into_iter().chain(serving.as_deref().filter(|it| **it != *next.table)));
+        let mut assignments = block_in_place(|| self.endpoints.assign(&tables));
+        self.write_members(&assignments)?;
         let live = Live {
+            assignments: &assignments,
             table: &next.table,
             frontend: &self.frontend,
             pod: &self.pod,
@@ -210,6 +261,14 @@ impl Delivery {
             self.proxy.check_whole().await?;
         }
         self.tables.send_replace(vec![next.table.clone()]);
+        if tables.len() > 1 {
+            let kept: HashSet<_> = next.table.backends().collect();
+            assignments.retain(|backend, _| kept.contains(backend));
+            // This ends the probes of the backends that are gone.
+            self.endpoints.touch();
+        }
+        self.assignments = assignments;
+        self.member_files.collect();
         self.metrics.serving.set(1);
         self.proven = Some((next, proof));
         Ok(())

@@ -2,6 +2,8 @@
 
 mod check;
 mod delivery;
+mod dial;
+mod endpoints;
 mod lease;
 mod pod;
 mod proxy;
@@ -11,7 +13,7 @@ mod state;
 
 pub use pod::prepare;
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use kube::Api;
 use prometheus_client::registry::Registry;
@@ -20,9 +22,10 @@ use tokio::{sync::watch, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::bundle::Ack;
-use crate::cluster;
+use crate::model::Balance;
 use crate::render::{Engine, Frontend};
 use crate::server::{self, Readiness};
+use crate::{cluster, discovery};
 use delivery::{Delivery, Metrics};
 
 /// How long checks that are under way may take to finish at shutdown.
@@ -39,6 +42,7 @@ pub struct Options {
     pub check: SocketAddr,
     pub control: SocketAddr,
     pub listen: SocketAddr,
+    pub balance: Option<Balance>,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -57,7 +61,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (acks_sender, acks) = watch::channel(None);
     let mut registry = Registry::default();
     let metrics = Metrics::new(&mut registry);
+    let directory = discovery::Shared::default();
+    directory.write().balance = options.balance;
+    let endpoints = Arc::new(endpoints::Endpoints::new(directory.clone()));
+    let following = endpoints.clone().follow(client.clone(), namespace.clone(), identity.clone());
     let context = check::Context {
+        directory,
         engine,
         secret: pod.secret.clone(),
         frontend: frontend.clone(),
@@ -83,6 +92,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         ack,
         proven: None,
         refused: Default::default(),
+        endpoints,
+        assignments: Default::default(),
+        member_files: Default::default(),
     };
 
     let stop = CancellationToken::new();
@@ -90,6 +102,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
     tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
     tasks.spawn(source::follow(client, namespace, engine, wanted_sender, secrets_sender));
+    tasks.spawn(following);
     tasks.spawn(delivery.run(wanted));
     tasks.spawn(lease::renew(leases.clone(), acks, options.lease_duration));
     let result = cluster::supervise(&mut tasks, shutdown).await;

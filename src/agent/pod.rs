@@ -60,7 +60,7 @@ fn generate() -> anyhow::Result<Keys> {
 }
 
 /// In one step, and readable only by our user and group, which the proxy shares.
-fn write_private(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+pub fn write_private(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     let partial = path.with_extension("partial");
     fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o640).open(&partial)?.write_all(bytes)?;
     fs::rename(partial, path)

@@ -32,6 +32,7 @@ pub struct Wanted {
 
 enum Change {
     Index(Delta<Index>),
+    EarlyIndex(Delta<Index>),
     /// A damaged shard is `None`.
     Shards(Delta<(String, Option<Shard>)>),
     Materials(Delta<Material>),
@@ -40,6 +41,8 @@ enum Change {
 #[derive(Default)]
 struct Known {
     index: Option<Index>,
+    /// `None` until it is known whether there is one.
+    early_index: Option<Option<Index>>,
     shards: HashMap<String, Shard>,
     /// The shards that the cluster has now.
     present: HashSet<String>,
@@ -57,12 +60,15 @@ pub async fn follow(
     secrets: watch::Sender<Arc<SecretValues>>,
 ) {
     let maps = Api::<ConfigMap>::namespaced(client.clone(), &namespace);
-    let own_index = Config::default().fields(&format!("metadata.name={}", bundle::index_name(engine)));
+    let index = |name: &str| {
+        cluster::watch(maps.clone(), Config::default().fields(&format!("metadata.name={name}")), read_index)
+    };
     let all_shards = Config::default().labels(&format!("{BUNDLE_LABEL}=shard")).page_size(10);
     let all_materials = Config::default().labels(MATERIAL_LABEL).page_size(50);
     let mut changes = stream::select_all([
-        cluster::watch(maps.clone(), own_index, read_index).map(Change::Index).boxed(),
-        cluster::watch(maps, all_shards, read_shard).map(Change::Shards).boxed(),
+        index(&bundle::index_name(engine)).map(Change::Index).boxed(),
+        index(bundle::EARLY_INDEX_NAME).map(Change::EarlyIndex).boxed(),
+        cluster::watch(maps.clone(), all_shards, read_shard).map(Change::Shards).boxed(),
         cluster::watch(Api::<Secret>::namespaced(client, &namespace), all_materials, Material::of)
             .map(Change::Materials)
             .boxed(),
@@ -115,6 +121,9 @@ impl Known {
         match change {
             Change::Index(Delta::Put(index)) => self.index = Some(index),
             Change::Index(Delta::All(mut found)) => self.index = found.pop().or(self.index.take()),
+            Change::EarlyIndex(Delta::Put(index)) => self.early_index = Some(Some(index)),
+            Change::EarlyIndex(Delta::All(mut found)) => self.early_index = Some(found.pop()),
+            Change::EarlyIndex(Delta::Gone(_)) => self.early_index = Some(None),
             Change::Shards(Delta::Put(shard)) => self.add_shard(shard),
             Change::Shards(Delta::Gone((id, _))) => drop(self.present.remove(&id)),
             Change::Shards(Delta::All(all)) => {
@@ -130,9 +139,14 @@ impl Known {
             Change::Materials(Delta::All(all)) => {
                 self.materials = Some(all.into_iter().map(|material| (material.source.clone(), material)).collect());
             }
-            Change::Index(_) | Change::Shards(_) | Change::Materials(_) => {}
+            Change::Index(_) | Change::EarlyIndex(_) | Change::Shards(_) | Change::Materials(_) => {}
         }
-        let indexes = || self.index.iter().chain(self.table.as_ref().map(|(_, index, _)| index));
+        let indexes = || {
+            self.index
+                .iter()
+                .chain(self.early_index.iter().flatten())
+                .chain(self.table.as_ref().map(|(_, index, _)| index))
+        };
         self.shards.retain(|id, _| self.present.contains(id) || indexes().any(|index| index.shards.contains(id)));
     }
 
@@ -151,7 +165,8 @@ impl Known {
     fn assemble(&mut self) -> bool {
         let is_new =
             |index: &&Index| self.table.as_ref().is_none_or(|(_, earlier, _)| earlier.checksum != index.checksum);
-        let Some(index) = self.index.as_ref().filter(is_new) else { return false };
+        let newest = self.early_index.as_ref().and_then(|early| early.as_ref().or(self.index.as_ref()));
+        let Some(index) = newest.filter(is_new) else { return false };
         let find = |id: &str| self.shards.get(id);
         let table = match &self.table {
             Some((table, earlier, _)) => index.assemble_from((earlier, table), find),

@@ -2,7 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls};
+use super::{Balance, Cors, Headers, Plugins, Port, ProtocolConfig, RateLimit, Status, Tls};
 use super::{default_environment, root_path, rules, yes};
 
 /// The Service to publish, and where.
@@ -36,9 +36,8 @@ pub struct ServiceDomainMappingSpec {
     /// A Service in this namespace.
     #[schemars(with = "rules::Label")]
     pub service: String,
-    /// The Service's port, as a number.
-    #[schemars(range(min = 1, max = 65535))]
-    pub internal_port: i64,
+    /// The Service's port, by its number or its name.
+    pub internal_port: Port,
     /// A path put in front of the one that the backend gets. Empty means /.
     #[serde(default = "root_path")]
     #[schemars(with = "rules::BackendPath")]
@@ -72,4 +71,11 @@ pub struct ServiceDomainMappingSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Duration>")]
     pub timeout: Option<String>,
+    /// How long an idle connection to the backend is kept. Keep it under the backend's own limit. The default is 4s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Duration>")]
+    pub idle_timeout: Option<String>,
+    /// pods spreads requests over the Service's ready pods; service dials its cluster IP, as a service mesh needs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub balance: Option<Balance>,
 }

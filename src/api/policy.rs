@@ -42,6 +42,21 @@ pub struct Tls {
     pub secret_name: String,
 }
 
+/// A Service's port, by its number or its name.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Port {
+    Number(i64),
+    Name(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Balance {
+    Pods,
+    Service,
+}
+
 /// Fixed changes to headers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

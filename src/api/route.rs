@@ -2,7 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes};
+use super::{Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes};
 
 /// The requests to match, and their Upstream.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -63,6 +63,13 @@ pub struct RouteSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Duration>")]
     pub timeout: Option<String>,
+    /// How long an idle connection to the backend is kept, in place of the Upstream's idleTimeout.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Duration>")]
+    pub idle_timeout: Option<String>,
+    /// pods or service, in place of the Upstream's balance.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub balance: Option<Balance>,
     /// Words to find this object by, recorded in the store.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<rules::Word>", length(max = 32))]

@@ -161,6 +161,29 @@ string_schema!(
     (r"self.matches(r'^[A-Za-z_][A-Za-z0-9_.]*$')", "must be a protobuf name such as pkg.Billing or Charge"),
 );
 
+impl JsonSchema for super::Port {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        "Port".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "x-kubernetes-int-or-string": true,
+            "minimum": 1,
+            "maximum": 65535,
+            "maxLength": 63,
+            "x-kubernetes-validations": [{
+                "rule": "type(self) == int || self.matches(r'^[0-9-]*[a-z][a-z0-9-]*$')",
+                "message": "must be a number without quotes, or the name of one of the Service's ports",
+            }],
+        })
+    }
+}
+
 /// A header value. A pattern, because CEL over a map of long strings is past the cost budget.
 #[derive(JsonSchema)]
 #[schemars(inline)]

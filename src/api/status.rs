@@ -10,7 +10,7 @@ pub struct Status {
     /// The generation that the conditions describe; -1 until the operator has seen the object.
     #[serde(default = "unseen")]
     pub observed_generation: i64,
-    /// Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling.
+    /// Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling; BackendsReady where requests go to pods.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -65,6 +65,7 @@ pub enum ConditionType {
     Ready,
     Stalled,
     Reconciling,
+    BackendsReady,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]

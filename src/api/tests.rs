@@ -22,10 +22,10 @@ fn each_field_of_every_kind(mut visit: impl FnMut(&str, &Value, bool)) {
 }
 
 #[test]
-fn the_crds_folder_is_current() {
-    for crd in crds() {
-        let file = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("crds/{}.yaml", crd.spec.names.plural));
-        let generated = crd_yaml(&crd).unwrap();
+fn the_crds_folder_and_the_charts_copy_are_current() {
+    for (crd, folder) in crds().iter().flat_map(|crd| [(crd, "crds"), (crd, "charts/pointsman/definitions")]) {
+        let file = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("{folder}/{}.yaml", crd.spec.names.plural));
+        let generated = crd_yaml(crd).unwrap();
         if std::env::var_os("UPDATE_CRDS").is_some() {
             std::fs::write(&file, &generated).unwrap();
         }

@@ -2,7 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Auth, Cors, Headers, Plugins, RateLimit, Status, rules, yes};
+use super::{Auth, Balance, Cors, Headers, Plugins, Port, RateLimit, Status, rules, yes};
 
 /// The destination and its policy.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -12,6 +12,10 @@ use super::{Auth, Cors, Headers, Plugins, RateLimit, Status, rules, yes};
 #[kube(printcolumn(name = "Protocol", type_ = "string", json_path = ".spec.protocol"))]
 #[kube(printcolumn(name = "Enabled", type_ = "boolean", json_path = ".spec.enabled"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "!has(self.healthCheck) || has(self.healthCheck.path) || self.protocol == 'grpc'",
+    "message": "healthCheck needs a path, unless protocol is grpc",
+}]))]
 pub struct UpstreamSpec {
     /// The name that Routes and egress callers use, unique in the namespace. The default is metadata.name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -30,13 +34,20 @@ pub struct UpstreamSpec {
         "message": "give one endpoint a weight, or set enabled to false",
     }]))]
     pub endpoints: Vec<Endpoint>,
-    /// Takes endpoints out while they fail a periodic GET.
+    /// Takes endpoints, and each pod of a Service, out while they fail a periodic check.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub health_check: Option<HealthCheck>,
     /// How long to wait for the response headers, such as 30s; 504 past it. No limit by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Duration>")]
     pub timeout: Option<String>,
+    /// How long an idle connection to an endpoint is kept. Keep it under the endpoint's own limit. The default is 4s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Duration>")]
+    pub idle_timeout: Option<String>,
+    /// pods spreads requests over a Service's ready pods; service dials its cluster IP, as a service mesh needs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub balance: Option<Balance>,
     /// The credential that the gateway sends to the endpoints.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub auth: Option<Auth>,
@@ -82,10 +93,9 @@ pub struct Endpoint {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Label>")]
     pub service: Option<String>,
-    /// The Service's port, as a number.
+    /// The Service's port, by its number or its name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1, max = 65535))]
-    pub port: Option<i64>,
+    pub port: Option<Port>,
     /// This endpoint's share of the requests; 0 sends it none. The default is 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 10000))]
@@ -99,9 +109,14 @@ pub struct Endpoint {
     "message": "interval must be 100ms or more",
 }]))]
 pub struct HealthCheck {
-    /// The path to GET on each endpoint. A 2xx answer is healthy.
-    #[schemars(with = "rules::BackendPath")]
-    pub path: String,
+    /// The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::BackendPath>")]
+    pub path: Option<String>,
+    /// The Host to send, for an application that takes only its public name. The default is the endpoint's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::DomainName>")]
+    pub host: Option<String>,
     /// The time between checks, at least 100ms.
     #[serde(default = "default_interval")]
     #[schemars(with = "rules::Duration")]

@@ -18,6 +18,9 @@ use crate::render::Engine;
 /// On every ConfigMap of the bundle, with the value `index` or `shard`.
 pub const BUNDLE_LABEL: &str = "pointsman.dev/bundle";
 
+/// The index alone. It exists only while the engines' ConfigMaps, being large, may be behind, and wins over them.
+pub const EARLY_INDEX_NAME: &str = "pointsman-index";
+
 pub fn index_name(engine: Engine) -> String {
     format!("pointsman-{engine}")
 }

@@ -10,17 +10,18 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Entry, Gateway, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
+use crate::model::{Balance, Entry, Gateway, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
 
 pub const INDEX_KEY: &str = "index.json";
 pub const SHARD_KEY: &str = "shard.json";
-const FORMAT: u32 = 1;
+/// The newest. A bundle has format 1 while that can say all of it, so that older agents go on through an upgrade.
+const FORMAT: u32 = 2;
 /// Small enough to write quickly, large enough that 100,000 routes need only some hundreds.
 const SPLIT_ABOVE_BYTES: usize = 96 * 1024;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("the bundle has format {0}, and this version reads format {FORMAT}; upgrade it")]
+    #[error("the bundle has format {0}, and this version reads up to format {FORMAT}; upgrade it")]
     Format(u32),
     #[error("{0} does not match its checksum")]
     Checksum(String),
@@ -46,7 +47,7 @@ impl Index {
             format: u32,
         }
         match serde_json::from_str::<Head>(text)?.format {
-            FORMAT => {}
+            1..=FORMAT => {}
             other => return Err(Error::Format(other)),
         }
         let index: Self = serde_json::from_str(text)?;
@@ -187,7 +188,10 @@ impl Sharder {
         let shards: BTreeMap<_, _> = self.shards.values().cloned().collect();
         let ids: Vec<String> = shards.keys().cloned().collect();
         let checksum = fingerprint(&(serde_json::json!(table.gateway), &ids));
-        Bundle { index: Index { format: FORMAT, checksum, gateway: table.gateway.clone(), shards: ids }, shards }
+        let is_plain =
+            table.gateway.balance != Some(Balance::Pods) && table.entries().values().all(Entry::fits_format_1);
+        let format = if is_plain { 1 } else { FORMAT };
+        Bundle { index: Index { format, checksum, gateway: table.gateway.clone(), shards: ids }, shards }
     }
 }
 

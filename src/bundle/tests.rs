@@ -51,8 +51,26 @@ fn damage_and_a_later_format_are_told_apart() {
     let (index, (id, shard)) = (bundle.index.text(), bundle.shards.first_key_value().unwrap());
     assert!(matches!(Shard::parse(id, &shard.replace("h0", "h1")), Err(Error::Checksum(_))));
     assert!(matches!(Index::parse(&index.replace(id, "0")), Err(Error::Checksum(_))));
-    assert!(matches!(Index::parse(&index.replace(r#""format":1"#, r#""format":2"#)), Err(Error::Format(2))));
+    assert!(matches!(Index::parse(&index.replace(r#""format":1"#, r#""format":3"#)), Err(Error::Format(3))));
     assert!(matches!(Index::parse("{"), Err(Error::Syntax(_))));
+}
+
+#[test]
+fn the_format_is_2_only_while_an_object_says_what_format_1_cannot() {
+    let mut cluster = many_routes(1);
+    for (more, format) in [
+        (json!({"idleTimeout": "1s"}), 2),
+        (json!({"balance": "pods"}), 2),
+        (json!({"healthCheck": {"path": "/", "host": "a.test"}}), 2),
+        (json!({"healthCheck": {}, "protocol": "grpc"}), 2),
+        (json!({"healthCheck": {"path": "/"}, "balance": "service", "timeout": "1s"}), 1),
+    ] {
+        let spec = crate::compile::tests::merged(json!({"endpoints": [{"url": "http://a.example"}]}), more);
+        cluster.apply(Kind::Upstream, "ns/up", spec.clone());
+        let bundle = Sharder::default().cut(&cluster.compiled.table);
+        assert_eq!(bundle.index.format, format, "{spec}");
+        assert_eq!(read(&bundle.index.text(), &bundle.shards).as_ref(), Some(&*cluster.compiled.table));
+    }
 }
 
 /// The fixture is what format 1 was released with. It is never regenerated: later versions must read it as it is.

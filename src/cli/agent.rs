@@ -5,6 +5,7 @@ use clap::{Args, builder::BoolishValueParser};
 use super::flags::FrontendFlags;
 use super::server::ServerFlags;
 use crate::agent::{self, Options};
+use crate::model::Balance;
 use crate::render::Engine;
 
 #[derive(Args)]
@@ -32,6 +33,9 @@ pub struct Agent {
     /// Where Traefik takes configs from the agent, on loopback; Caddy takes them on a socket in the run folder
     #[arg(long, env = "POINTSMAN_CONTROL_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9082", value_parser = loopback)]
     control_listen: SocketAddr,
+    /// How this pod reaches Services, for objects that do not say, in place of the operator's --balance
+    #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true)]
+    balance: Option<Balance>,
     #[command(flatten)]
     server: ServerFlags,
 }
@@ -50,6 +54,7 @@ impl Agent {
             check: self.check_listen,
             control: self.control_listen,
             listen: self.listen,
+            balance: self.balance,
         };
         if self.init { agent::prepare(&options).map(drop) } else { super::block_on(agent::run(options)) }?;
         Ok(ExitCode::SUCCESS)

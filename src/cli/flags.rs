@@ -6,7 +6,7 @@ use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
 
 use crate::compile::Settings;
-use crate::model::{DestinationRules, Host};
+use crate::model::{Balance, DestinationRules, Host};
 use crate::render::Frontend;
 
 // Its variable is not POINTSMAN_NAMESPACE, which is the operator's own namespace.
@@ -30,12 +30,16 @@ pub struct PermissionFlags {
     /// Let objects point at Services of other namespaces
     #[arg(long, env = "POINTSMAN_ALLOW_CROSS_NAMESPACE", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub allow_cross_namespace: bool,
+    /// How Services are reached, for objects that do not say; by default pods, except in a service mesh
+    #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true, help_heading = "Backends")]
+    pub balance: Option<Balance>,
 }
 
 impl PermissionFlags {
     pub fn settings(&self) -> Settings {
-        let Self { trusted_domains, allow_loopback, allow_cross_namespace } = self.clone();
+        let Self { trusted_domains, allow_loopback, allow_cross_namespace, balance } = self.clone();
         Settings {
+            balance,
             trusted_domains,
             destinations: DestinationRules { allow_loopback, allow_cross_namespace },
             ..Settings::default()

@@ -8,6 +8,7 @@ use std::{
 use anyhow::{Context, anyhow};
 use futures::{StreamExt, stream};
 use k8s_openapi::api::core::v1::{ConfigMap, Secret, Service};
+use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams};
 use kube::{Api, Client};
 use serde_json::Value;
@@ -100,7 +101,8 @@ impl Cluster {
         let namespaces: BTreeSet<_> = found.iter().filter_map(|map| map.metadata.namespace.as_deref()).collect();
         // Any tenant can label a ConfigMap, so none is picked from several.
         anyhow::ensure!(namespaces.len() <= 1, "several namespaces hold one, so give --operator-namespace");
-        let text = found.iter().find_map(|map| map.data.as_ref()?.get(INDEX_KEY));
+        let early = found.iter().filter(|map| map.metadata.name.as_deref() == Some(bundle::EARLY_INDEX_NAME));
+        let text = early.chain(&found).find_map(|map| map.data.as_ref()?.get(INDEX_KEY));
         let (namespace, text) = namespaces.first().zip(text).context("the operator has published none")?;
         Ok(((*namespace).to_owned(), Index::parse(text)?))
     }
@@ -114,6 +116,7 @@ impl Cluster {
     ) -> anyhow::Result<Overlay> {
         let (mut world, resolved) = self.read().await?;
         if let Ok((_, index)) = self.index().await {
+            settings.balance = settings.balance.or(index.gateway.balance);
             settings.destinations.allow_loopback |= index.gateway.destinations.allow_loopback;
             settings.destinations.allow_cross_namespace |= index.gateway.destinations.allow_cross_namespace;
         }
@@ -176,6 +179,13 @@ impl Cluster {
                 world.snapshot.offline = true;
             }
             listed => listed.context("cannot list Services")?,
+        }
+        let slices = ApiResource::erase::<EndpointSlice>(&());
+        match self.each(&slices, |slice| world.add_slice(name_of(slice, "").0, slice)).await {
+            Err(error) if has_code(&error, 403) => {
+                note("you may not list EndpointSlices, so every Service is taken to lead to its own pods");
+            }
+            listed => listed.context("cannot list EndpointSlices")?,
         }
         Ok((world, resolved))
     }

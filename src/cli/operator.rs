@@ -42,6 +42,9 @@ pub struct Operator {
     /// How long a Plugin with garbageCollect must be unused before it is deleted
     #[arg(long, env = "POINTSMAN_PLUGIN_TTL", value_name = "DURATION", default_value = "30d", value_parser = humantime::parse_duration)]
     plugin_ttl: Duration,
+    /// How long an object that names something missing is Reconciling, before it is Stalled
+    #[arg(long, env = "POINTSMAN_REFERENCE_GRACE", value_name = "DURATION", default_value = "5m", value_parser = humantime::parse_duration)]
+    reference_grace: Duration,
     /// When changes go live
     #[arg(long, env = "POINTSMAN_PUBLISH", value_enum, default_value = "auto", ignore_case = true)]
     publish: PublishMode,
@@ -80,6 +83,7 @@ impl Operator {
             frontend: self.frontend.frontend(),
             settings: self.permissions.settings(),
             plugin_ttl: self.plugin_ttl,
+            reference_grace: self.reference_grace,
             publishing: Policy { mode: self.publish, revision_limit: self.revision_limit },
             api_keys_secret: self.api_keys_secret,
             dns_server: self.ownership.dns_server(),

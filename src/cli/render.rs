@@ -9,7 +9,7 @@ use super::flags::{FrontendFlags, NamespaceFlag, PermissionFlags};
 use super::load::Manifests;
 use super::output::{self, Format};
 use super::review;
-use crate::render::{Engine, stock};
+use crate::render::{Engine, needing_an_agent, stock};
 
 #[derive(Args)]
 pub struct Render {
@@ -47,6 +47,9 @@ impl Render {
             let findings = review::findings(&manifests, &manifests.world.snapshot, &compiled, None);
             (compiled.table, review::report_aside(&findings))
         };
+        for key in needing_an_agent(&table) {
+            output::note(&format!("{key} needs the agent, so a proxy with this config answers 503 for it"));
+        }
         let mut files = stock(self.engine, &table, &self.frontend.frontend());
         let config = files.remove(key).with_context(|| format!("{} has no {key}", self.engine))?;
         match (self.output, self.engine) {

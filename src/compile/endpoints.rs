@@ -1,12 +1,10 @@
-//! Turns Services and URLs into addresses to dial, and holds them to the destination rules.
+//! Turns Services and URLs into endpoints.
 
 use super::claims::Version;
-use super::{Input, Problem, Reason, Service};
-use crate::model::{DestinationRules, Endpoint, Name, Refusal, UpstreamUrl};
-use crate::validate::{CheckedEndpoint, Dial};
-
-/// How many names a destination may lead through.
-const MAX_ALIASES: usize = 8;
+use super::{Input, Problem, Reason};
+use crate::discovery::{Service, service_in};
+use crate::model::{Endpoint, Name, Refusal, UpstreamUrl};
+use crate::validate::{CheckedEndpoint, Dial, Port};
 
 impl Input<'_> {
     /// The endpoints that get traffic, or why the object must fail closed.
@@ -21,13 +19,13 @@ impl Input<'_> {
         for spec in checked {
             match self.endpoint(namespace, spec) {
                 Ok(endpoint) if endpoint.weight == 0 => {}
-                Ok(endpoint) => match endpoints
-                    .iter_mut()
-                    .find(|known| (&known.host, known.port) == (&endpoint.host, endpoint.port))
-                {
-                    Some(same) => same.weight += endpoint.weight,
-                    None => endpoints.push(endpoint),
-                },
+                Ok(endpoint) => {
+                    version.warnings.extend(endpoint.port_name.as_ref().map(|port| unknown_port(&spec.field, port)));
+                    match endpoints.iter_mut().find(|known| known.address() == endpoint.address()) {
+                        Some(same) => same.weight += endpoint.weight,
+                        None => endpoints.push(endpoint),
+                    }
+                }
                 Err(problem) if problem.reason == Reason::DestinationDenied => {
                     fault = Some(Refusal::DestinationDenied);
                     version.refused.push(problem);
@@ -41,96 +39,89 @@ impl Input<'_> {
         fault.map_or(Ok(endpoints), Err)
     }
 
-    /// Why `namespace` may not send requests to `host`.
-    pub fn denial(&self, namespace: &str, field: &str, host: &str) -> Option<Problem> {
-        let why = self.check_destination(namespace, host).err()?;
-        Some(Problem::new(Reason::DestinationDenied, field, format!("{host:?} {why}")))
-    }
-
-    /// Judges `host`, and each name that it leads to through ExternalName Services.
-    pub fn check_destination<'h>(&'h self, namespace: &str, mut host: &'h str) -> Result<(), &'static str> {
-        let rules = self.settings.destinations;
-        for _ in 0..MAX_ALIASES {
-            rules.check_host(host, namespace)?;
-            let (owner, service) = match DestinationRules::address_of(host) {
-                Some(address) => (self.service_addresses.get(&address.to_canonical()).copied(), None),
-                None => self.service_named(host).unzip(),
-            };
-            if owner.is_some_and(|owner| owner != namespace) && !rules.allow_cross_namespace {
-                return Err(DestinationRules::OTHER_NAMESPACE);
-            }
-            if owner.is_none() && self.own_service(namespace, host).is_some() {
-                return Err("would be looked up in the gateway's namespace, not this one; write NAME.NAMESPACE.svc");
-            }
-            match service.and_then(|service| service.external_name.as_deref()) {
-                Some(next) => host = next,
-                None => return Ok(()),
-            }
-        }
-        Err("leads through too many ExternalName Services; name the destination itself")
-    }
-
-    /// The Service that the gateway's DNS would find under `host`, and its namespace. The search path completes NAME and
-    /// NAME.NAMESPACE, and a cluster may have any domain, so only the Services that exist tell these from outside names.
-    fn service_named(&self, host: &str) -> Option<(&str, &Service)> {
-        let host = host.to_ascii_lowercase();
-        let labels: Vec<&str> = host.split('.').collect();
-        let in_full = labels.windows(3).filter(|three| three[2] == "svc").map(|three| (three[1], three[0]));
-        let completed = match labels.as_slice() {
-            [.., name, owner] => Some((*owner, *name)),
-            [name] => self.settings.gateway_namespace.as_deref().map(|owner| (owner, *name)),
-            [] => None,
-        };
-        in_full.chain(completed).find_map(|(owner, name)| {
-            let ((owner, _), service) = self.snapshot.services.get_key_value(&(owner.into(), name.into()))?;
-            Some((&**owner, service))
-        })
-    }
-
-    fn own_service(&self, namespace: &str, name: &str) -> Option<&Service> {
-        (!name.contains('.')).then(|| self.snapshot.services.get(&(namespace.into(), name.into())))?
-    }
-
     fn endpoint(&self, namespace: &Name, spec: &CheckedEndpoint) -> Result<Endpoint, Problem> {
         let (tls, host, port) = match &spec.dial {
             // A bare name means what it does to the namespace's own pods.
             Dial::Url(url) if self.own_service(namespace, &url.host).is_some() => {
-                (url.tls, self.service_host(namespace, &url.host, url.port, &spec.field)?, url.port)
+                let (host, port) = self.service(namespace, &url.host, &Port::Number(url.port), &spec.field)?;
+                (url.tls, host, port)
             }
             Dial::Url(url) => {
-                self.denial(namespace, &spec.field, &url.host).map_or(Ok((url.tls, url.host.clone(), url.port)), Err)?
+                self.denial(namespace, &spec.field, &url.host).map_or(Ok(()), Err)?;
+                (url.tls, url.host.clone(), Port::Number(url.port))
             }
-            Dial::Service { name, port } => (false, self.service_host(namespace, name, *port, &spec.field)?, *port),
+            Dial::Service { name, port } => {
+                let (host, port) = self.service(namespace, name, port, &spec.field)?;
+                (false, host, port)
+            }
         };
-        Ok(Endpoint { tls, host, port, weight: spec.weight, keep_host: matches!(spec.dial, Dial::Service { .. }) })
+        let (port, port_name) = match port {
+            Port::Number(number) => (number, None),
+            Port::Name(name) => (0, Some(name)),
+        };
+        let named = match &spec.dial {
+            Dial::Service { name, .. } => self.own_service(namespace, name),
+            Dial::Url(url) => self.own_service(namespace, &url.host),
+        };
+        let dialled = service_in(&host).and_then(|key| self.snapshot.services.get(&key));
+        let h2c = !tls && named.into_iter().chain(dialled).any(|service| service.port(port).is_some_and(|it| it.h2c));
+        let keep_host = matches!(spec.dial, Dial::Service { .. });
+        Ok(Endpoint { tls, host, port, port_name, weight: spec.weight, keep_host, h2c })
     }
 
-    fn service_host(&self, namespace: &Name, name: &Name, port: u16, field: &str) -> Result<Name, Problem> {
-        let missing = |message: String| Err(Problem::new(Reason::ServiceNotFound, field, message));
-        let service = self.snapshot.services.get(&(namespace.clone(), name.clone()));
-        if let Some(external) = service.and_then(|service| service.external_name.as_ref()) {
-            let denied = |why: &str| {
-                Problem::new(
-                    Reason::DestinationDenied,
-                    field,
-                    format!("the Service {name:?} names {external:?}, which {why}"),
-                )
-            };
-            self.check_destination(namespace, external).map_err(denied)?;
-            // Parsing gives an address its usual spelling, so that what is dialled is what was judged.
-            return UpstreamUrl::parse(&format!("http://{external}"))
-                .map(|url| url.host)
-                .map_err(|_| denied("is not a host name; correct it"));
-        }
-        match service {
-            None if !self.snapshot.offline => {
-                missing(format!("there is no Service {name:?} in this namespace; create it or correct the name"))
+    /// The host to dial, and the port, by its number if that is known.
+    fn service(&self, namespace: &Name, name: &Name, port: &Port, field: &str) -> Result<(Name, Port), Problem> {
+        let problem = |reason, why: String| Problem::new(reason, field, format!("the Service {name:?} {why}"));
+        let (key, own_host) = ((namespace.clone(), name.clone()), Name::from(format!("{name}.{namespace}.svc")));
+        let Some(service) = self.snapshot.services.get(&key) else {
+            if !self.snapshot.offline {
+                let message = format!("there is no Service {name:?} in this namespace; create it or correct the name");
+                return Err(Problem::new(Reason::ServiceNotFound, field, message));
             }
-            // A headless Service may list no ports.
-            Some(service) if !service.ports.is_empty() && !service.ports.contains(&port.into()) => {
-                missing(format!("the Service {name:?} has no port {port}; use one of {:?}", service.ports))
+            self.check_slices(&key).map_err(|why| problem(Reason::DestinationDenied, why))?;
+            return Ok((own_host, port.clone()));
+        };
+        let host = match &service.external_name {
+            Some(external) => {
+                let denied = |why: &str| problem(Reason::DestinationDenied, format!("names {external:?}, which {why}"));
+                self.check_destination(namespace, external).map_err(|why| denied(&why))?;
+                // Parsing gives an address its usual spelling, so that what is dialled is what was judged.
+                let url = UpstreamUrl::parse(&format!("http://{external}"));
+                url.map_err(|_| denied("is not a host name; correct it"))?.host
             }
-            _ => Ok(format!("{name}.{namespace}.svc").into()),
-        }
+            None => {
+                self.check_slices(&key).map_err(|why| problem(Reason::DestinationDenied, why))?;
+                own_host
+            }
+        };
+        let number = port_number(service, port).ok_or_else(|| {
+            problem(Reason::ServiceNotFound, format!("has no port {port}; {}", suggest_ports(service)))
+        })?;
+        Ok((host, Port::Number(number)))
     }
+}
+
+fn port_number(service: &Service, port: &Port) -> Option<u16> {
+    match port {
+        Port::Name(name) => service.ports.iter().find(|port| port.name == *name).map(|port| port.number),
+        // Where DNS does all the work, a Service need list no ports.
+        Port::Number(number) if service.ports.is_empty() || service.external_name.is_some() => Some(*number),
+        Port::Number(number) => service.port(*number).map(|port| port.number),
+    }
+}
+
+fn suggest_ports(service: &Service) -> String {
+    let numbers = service.ports.iter().map(|port| port.number.to_string());
+    let names = service.ports.iter().filter(|port| !port.name.is_empty()).map(|port| port.name.to_string());
+    match numbers.chain(names).collect::<Vec<_>>().join(", ") {
+        ports if ports.is_empty() => "give a number, or list the port in the Service".into(),
+        ports => format!("use one of [{ports}]"),
+    }
+}
+
+fn unknown_port(field: &str, port: &str) -> Problem {
+    let message = format!(
+        "is not in these files, so the number of its port {port:?} is not known, and render answers 503 for it; add the Service"
+    );
+    Problem::new(Reason::ServiceNotFound, field, message)
 }

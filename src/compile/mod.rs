@@ -4,6 +4,7 @@
 mod bindings;
 mod certificates;
 mod claims;
+mod destinations;
 mod domains;
 mod endpoints;
 mod plugins;
@@ -17,7 +18,7 @@ mod verdict;
 
 pub use certificates::CertificateNames;
 pub use domains::Grants;
-pub use snapshot::{Accepted, Memory, Object, SecretFacts, Service, Snapshot};
+pub use snapshot::{Accepted, Memory, Object, SecretFacts, Snapshot};
 pub use tenants::{Limits, Tenants};
 pub use verdict::{Problem, Reason, Serving, Verdict};
 
@@ -26,7 +27,8 @@ use std::{
     sync::Arc,
 };
 
-use crate::model::{DestinationRules, Entry, Gateway, Host, ObjectKey, SecretName, Table};
+use crate::discovery::ServiceKey;
+use crate::model::{Balance, DestinationRules, Entry, Gateway, Host, ObjectKey, SecretName, Table};
 use revisit::Revisit;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -34,6 +36,7 @@ pub struct Settings {
     /// Suffixes that need no Domain, as `Host` spells them. `*` is every host.
     pub trusted_domains: Vec<String>,
     pub destinations: DestinationRules,
+    pub balance: Option<Balance>,
     pub acme_thumbprint: Option<String>,
     /// Where the gateways look up names of one label, if that is known.
     pub gateway_namespace: Option<String>,
@@ -116,6 +119,7 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, revisit: Opti
     domains::reserve(&grants, &tenants, &mut entries);
     let gateway = Gateway {
         destinations: settings.destinations,
+        balance: settings.balance,
         acme_thumbprint: settings.acme_thumbprint.clone(),
         unpublished: false,
     };
@@ -129,15 +133,14 @@ struct Input<'a> {
     snapshot: &'a Snapshot,
     memory: &'a Memory,
     settings: &'a Settings,
-    /// The namespace of each Service address.
-    service_addresses: HashMap<std::net::IpAddr, &'a str>,
+    /// The Service that has each cluster IP.
+    service_addresses: HashMap<std::net::IpAddr, &'a ServiceKey>,
 }
 
 impl<'a> Input<'a> {
     fn new(snapshot: &'a Snapshot, memory: &'a Memory, settings: &'a Settings) -> Self {
-        let addresses = (snapshot.services.iter()).flat_map(|((namespace, _), service)| {
-            service.addresses.iter().map(move |address| (*address, &**namespace))
-        });
+        let addresses = (snapshot.services.iter())
+            .flat_map(|(key, service)| service.addresses.iter().map(move |address| (*address, key)));
         Self { snapshot, memory, settings, service_addresses: addresses.collect() }
     }
 

@@ -21,9 +21,9 @@ pub(super) struct Revisit<'a> {
 impl<'a> Revisit<'a> {
     /// `None` if more than routes has changed.
     pub fn of(snapshot: &'a Snapshot, before: &'a Snapshot, previous: &'a Compiled) -> Option<Self> {
-        let Snapshot { objects: _, services, secrets, verifications, offline } = snapshot;
-        if (services, secrets, verifications, offline)
-            != (&before.services, &before.secrets, &before.verifications, &before.offline)
+        let Snapshot { objects: _, services, slice_addresses, secrets, verifications, offline } = snapshot;
+        if (services, slice_addresses, secrets, verifications, offline)
+            != (&before.services, &before.slice_addresses, &before.secrets, &before.verifications, &before.offline)
         {
             return None;
         }

@@ -6,11 +6,11 @@ use std::{
     sync::Arc,
 };
 
-use k8s_openapi::api::core::v1 as core;
 use serde_json::Value;
 
 use super::certificates::{CertificateNames, certificate_names};
 use crate::api::VerificationStatus;
+use crate::discovery::{Service, ServiceKey};
 use crate::model::{Fault, Host, Kind, Name, ObjectKey, SecretName};
 use crate::validate::{Checked, MAX_SPEC_BYTES, validate};
 
@@ -47,24 +47,6 @@ impl Object {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Service {
-    pub external_name: Option<String>,
-    pub ports: Vec<i32>,
-    pub addresses: Vec<IpAddr>,
-}
-
-impl From<&core::Service> for Service {
-    fn from(service: &core::Service) -> Self {
-        let Some(spec) = &service.spec else { return Self::default() };
-        Self {
-            external_name: spec.external_name.clone().filter(|_| spec.type_.as_deref() == Some("ExternalName")),
-            ports: spec.ports.iter().flatten().map(|port| port.port).collect(),
-            addresses: spec.cluster_ips.iter().flatten().filter_map(|address| address.parse().ok()).collect(),
-        }
-    }
-}
-
 /// What the compiler knows of a Secret. It never sees a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SecretFacts {
@@ -86,8 +68,9 @@ impl SecretFacts {
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
     pub objects: BTreeMap<ObjectKey, Arc<Object>>,
-    /// By namespace and name.
-    pub services: HashMap<(Name, Name), Service>,
+    pub services: HashMap<ServiceKey, Service>,
+    /// Of the addresses in each Service's EndpointSlices, at least those that the destination rules may deny.
+    pub slice_addresses: HashMap<ServiceKey, BTreeSet<IpAddr>>,
     /// At least those in `Compiled::wanted_secrets` that exist.
     pub secrets: HashMap<SecretName, SecretFacts>,
     /// A Domain that is not here is pending.

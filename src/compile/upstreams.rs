@@ -58,10 +58,10 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
     let alias = upstream.alias.clone();
     let inherited = ancestors.resolve(namespace, &alias, resolver.tenants);
     if let Some(clash) = inherited.clash_with(&upstream) {
-        version.refused.insert(0, explain(clash, &alias));
+        version.refused.insert(0, explain(clash, &upstream));
         // If it was being served, its own guards and limits stay, and nothing goes where it was not meant to.
         upstream.auth = None;
-        if upstream.has_own_endpoints() {
+        if upstream.has_own_destination() {
             upstream.broken = Some(Refusal::CredentialUnavailable);
         }
     }
@@ -74,7 +74,8 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
     version
 }
 
-fn explain(clash: Clash, alias: &str) -> Problem {
+fn explain(clash: Clash, upstream: &Upstream) -> Problem {
+    let alias = &upstream.alias;
     match clash {
         Clash::Enforced => {
             let message = format!(
@@ -83,11 +84,12 @@ fn explain(clash: Clash, alias: &str) -> Problem {
             Problem::new(Reason::Enforced, "spec.auth", message)
         }
         Clash::CredentialScope => {
+            let field = if upstream.has_own_endpoints() { "endpoints" } else { "healthCheck.host" };
             let message = format!(
-                "the credential that the alias {alias:?} inherits goes only to its owner's endpoints; remove endpoints, \
+                "the credential that the alias {alias:?} inherits goes only to its owner's endpoints; remove {field}, \
                  choose another alias or, unless it is enforced, set your own auth (ref: noop for none)"
             );
-            Problem::new(Reason::CredentialScope, "spec.endpoints", message)
+            Problem::new(Reason::CredentialScope, format!("spec.{field}"), message)
         }
     }
 }

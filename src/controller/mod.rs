@@ -23,7 +23,7 @@ pub use issuer::Authority;
 pub use lifecycle::{Audit, Cleanup, Command, Draft, Expected, Lifecycle, Policy, PublishMode, Refusal};
 pub use plugins::release_finalizers;
 pub use recorder::{Ledger, run as record};
-pub use view::{Detail, Directive, Observed, Published, View, Views};
+pub use view::{Detail, Directive, Observed, Published, Unready, View, Views};
 
 use std::{
     net::SocketAddr,
@@ -59,6 +59,8 @@ pub struct Options {
     pub settings: Settings,
     /// How long a Plugin must be unused before it may be collected.
     pub plugin_ttl: Duration,
+    /// How long a missing reference counts as work under way.
+    pub reference_grace: Duration,
     pub publishing: Policy,
     pub api_keys_secret: String,
     pub dns_server: Option<SocketAddr>,
@@ -118,7 +120,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         metrics: metrics.clone(),
         views: view_sender,
     };
-    tasks.spawn(status::StatusWriter::new(client.clone(), leadership, metrics.status_writes).run(views.clone()));
+    let statuses =
+        status::StatusWriter::new(client.clone(), leadership, metrics.status_writes, options.reference_grace);
+    tasks.spawn(statuses.run(views.clone()));
     tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
     tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));
     tasks.spawn(recorder::run(store.clone(), views.clone(), store_up));

@@ -92,6 +92,10 @@ impl<K: Content> Owned<K> {
         }
     }
 
+    pub fn has(&self, name: &str) -> bool {
+        self.known.contains_key(name)
+    }
+
     pub fn holds(&self, name: &str, content: &str) -> bool {
         self.known.get(name).is_some_and(|known| known.content == content)
     }

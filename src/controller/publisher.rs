@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::cache::Secrets;
 use super::leader::Leadership;
 use super::owned::{Content, Owned, WriteError, content};
-use crate::bundle::{self, BUNDLE_LABEL, Bundle, INDEX_KEY, Material, SHARD_KEY, Sharder, Source};
+use crate::bundle::{self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, INDEX_KEY, Material, SHARD_KEY, Sharder, Source};
 use crate::model::Table;
 use crate::render::{self, Engine, Frontend};
 
@@ -24,12 +24,17 @@ const SHARD_GRACE: Duration = Duration::from_secs(3);
 /// Agents need a credential until their proxies have left the config that uses it.
 const COPY_GRACE: Duration = Duration::from_secs(20);
 
+/// Each write of a ConfigMap stores all of it again. Readable configs larger than this are written at this many bytes a
+/// second at most, and meanwhile agents get the index by itself.
+const WHOLE_BYTES_PER_SECOND: usize = 256 * 1024;
+
 /// A table, ready to be written.
 pub struct Prepared {
     pub table: Arc<Table>,
     pub bundle: Bundle,
     /// Each engine's ConfigMap, and its content.
     indexes: Vec<(ConfigMap, String)>,
+    early_index: (ConfigMap, String),
 }
 
 pub struct Publisher {
@@ -40,6 +45,10 @@ pub struct Publisher {
     sharder: Sharder,
     /// The engines whose whole config did not fit when it was last rendered.
     oversized: BTreeSet<Engine>,
+    /// When the engines' ConfigMaps may next be written.
+    next_whole_write: Instant,
+    /// The shards that they name. Agents of format 1 know no other index.
+    named_by_whole: BTreeSet<String>,
 }
 
 impl Publisher {
@@ -51,6 +60,8 @@ impl Publisher {
             frontend,
             sharder: Sharder::default(),
             oversized: BTreeSet::new(),
+            next_whole_write: Instant::now(),
+            named_by_whole: BTreeSet::new(),
         }
     }
 
@@ -74,16 +85,31 @@ impl Publisher {
                 BTreeMap::new()
             });
             files.insert(INDEX_KEY, index.clone());
-            let map = config_map(bundle::index_name(engine), "index", files);
-            let content = map.content();
-            (map, content)
+            index_map(bundle::index_name(engine), files)
         });
-        Prepared { indexes: indexes.collect(), table, bundle }
+        let indexes = indexes.collect();
+        Prepared {
+            indexes,
+            early_index: index_map(EARLY_INDEX_NAME.into(), [(INDEX_KEY, index)].into()),
+            table,
+            bundle,
+        }
     }
 
-    /// Whether the cluster holds all of `prepared`'s ConfigMaps.
+    /// Whether agents find all of `prepared` in the cluster.
     pub fn is_published(&self, prepared: &Prepared) -> bool {
-        self.stale_shards(prepared).next().is_none() && self.stale_indexes(prepared).next().is_none()
+        let has_early = self.config_maps.has(EARLY_INDEX_NAME);
+        let has_index = if has_early { self.holds(&prepared.early_index) } else { !self.is_behind(prepared) };
+        has_index && self.stale_shards(prepared).next().is_none()
+    }
+
+    /// Whether an engine's ConfigMap is not `prepared`'s.
+    pub fn is_behind(&self, prepared: &Prepared) -> bool {
+        !prepared.indexes.iter().all(|index| self.holds(index))
+    }
+
+    pub fn may_write_whole(&self) -> bool {
+        self.next_whole_write <= Instant::now()
     }
 
     /// One copy that cannot be written does not keep the others back.
@@ -110,20 +136,24 @@ impl Publisher {
         result
     }
 
-    /// `started` is when the change that led to it was seen.
+    /// `started` is when the change that led to it was seen. Says whether anything was written.
     pub async fn write_bundle(
         &mut self,
         prepared: &Prepared,
         started: Instant,
         leadership: &Leadership,
-    ) -> Result<(), WriteError> {
+    ) -> Result<bool, WriteError> {
         let shards: Vec<_> = self.stale_shards(prepared).collect();
-        for (id, text) in shards {
+        for (id, text) in &shards {
             let shard = config_map(bundle::shard_name(id), "shard", [(SHARD_KEY, text.to_string())].into());
             self.config_maps.write(shard, leadership).await?;
         }
-        let indexes: Vec<_> = self.stale_indexes(prepared).collect();
-        if !indexes.is_empty() {
+        let is_deferred = self.is_behind(prepared) && !self.may_write_whole();
+        // While it exists it wins, so it must never be the older.
+        let early = (is_deferred || self.config_maps.has(EARLY_INDEX_NAME)).then_some(&prepared.early_index);
+        let whole = prepared.indexes.iter().filter(|_| !is_deferred);
+        let indexes: Vec<_> = early.into_iter().chain(whole).filter(|index| !self.holds(index)).collect();
+        if !indexes.is_empty() && !self.is_published(prepared) {
             let elapsed_ms = started.elapsed().as_secs_f64() * 1000.0;
             tracing::info!(
                 checksum = prepared.bundle.index.checksum,
@@ -132,10 +162,19 @@ impl Publisher {
                 "published"
             );
         }
-        for index in indexes {
+        let mut bytes = 0;
+        for (index, _) in &indexes {
             self.config_maps.write(index.clone(), leadership).await?;
+            bytes += index.data.iter().flatten().map(|(_, text)| text.len()).sum::<usize>();
         }
-        Ok(())
+        if bytes > WHOLE_BYTES_PER_SECOND {
+            self.next_whole_write =
+                Instant::now() + Duration::from_secs_f64(bytes as f64 / WHOLE_BYTES_PER_SECOND as f64);
+        }
+        if !is_deferred {
+            self.named_by_whole = prepared.bundle.shards.keys().cloned().collect();
+        }
+        Ok(!shards.is_empty() || !indexes.is_empty())
     }
 
     /// Deletes what the published table does not need. Returns when to come back.
@@ -157,12 +196,14 @@ impl Publisher {
         };
         let next_copy = self.copies.collect(copy_grace, leadership).await?;
         // This also takes the index of an engine that is no longer chosen: its shards would be gone.
-        let is_index = |name: &str| self.engines.iter().any(|&engine| bundle::index_name(engine) == name);
-        let is_needed = |name: &str| {
-            bundle::shard_id(name).map_or_else(|| is_index(name), |id| published.bundle.shards.contains_key(id))
+        let is_behind = self.is_behind(published);
+        let is_index = |name: &str| {
+            (is_behind && name == EARLY_INDEX_NAME) || self.engines.iter().any(|&it| bundle::index_name(it) == name)
         };
+        let is_named = |id: &str| published.bundle.shards.contains_key(id) || self.named_by_whole.contains(id);
+        let is_needed = |name: &str| bundle::shard_id(name).map_or_else(|| is_index(name), is_named);
         let next_shard = self.config_maps.collect(|name| (!is_needed(name)).then_some(SHARD_GRACE), leadership).await?;
-        Ok(next_copy.into_iter().chain(next_shard).min())
+        Ok(next_copy.into_iter().chain(next_shard).chain(is_behind.then_some(self.next_whole_write)).min())
     }
 
     fn stale_shards<'a>(&self, prepared: &'a Prepared) -> impl Iterator<Item = (&'a String, &'a Arc<str>)> {
@@ -173,12 +214,15 @@ impl Publisher {
         prepared.bundle.shards.iter().filter(move |(id, _)| !is_held(id))
     }
 
-    fn stale_indexes<'a>(&self, prepared: &'a Prepared) -> impl Iterator<Item = &'a ConfigMap> {
-        let is_held = |map: &ConfigMap, content: &str| {
-            self.config_maps.holds(map.metadata.name.as_deref().unwrap_or_default(), content)
-        };
-        prepared.indexes.iter().filter(move |(map, content)| !is_held(map, content)).map(|(map, _)| map)
+    fn holds(&self, (map, content): &(ConfigMap, String)) -> bool {
+        self.config_maps.holds(map.metadata.name.as_deref().unwrap_or_default(), content)
     }
+}
+
+fn index_map(name: String, files: BTreeMap<&str, String>) -> (ConfigMap, String) {
+    let map = config_map(name, "index", files);
+    let content = map.content();
+    (map, content)
 }
 
 /// The files of a proxy with no agent, if they take at most `room` bytes.

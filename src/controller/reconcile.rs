@@ -7,7 +7,7 @@ use tokio::{sync::watch, task::block_in_place, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::agents::Agents;
-use super::cache::{Cache, Change, Changes, Secrets, WATCHES};
+use super::cache::{Cache, Change, Changes, Secrets, Services, WATCHES};
 use super::leader::Leadership;
 use super::memory::{adopt_statuses, adopt_stored};
 use super::metrics::Metrics;
@@ -46,6 +46,7 @@ pub struct Reconciler {
     settings: Arc<Settings>,
     cache: Cache,
     secrets: Secrets,
+    services: Services,
     synced: [bool; WATCHES],
     leading: bool,
     /// The last accepted specs while this replica does not lead. The leader's are in `compiled`.
@@ -72,6 +73,7 @@ impl Reconciler {
             settings: Arc::new(settings),
             cache: Cache::default(),
             secrets: Secrets::default(),
+            services: Services::default(),
             synced: [false; WATCHES],
             leading: false,
             remembered: Some(memory),
@@ -130,7 +132,10 @@ impl Reconciler {
         let (stale, drifted, news) = match change {
             Change::Objects(_, Delta::Interrupted) => return None,
             Change::Objects(kind, delta) => (self.cache.objects(kind, delta), false, true),
-            Change::Services(delta) => (self.cache.services(delta), false, false),
+            Change::Services(change) => {
+                let impact = self.services.apply(change, &mut self.cache.snapshot);
+                (impact.compile, false, impact.statuses)
+            }
             Change::Secrets(delta) => (self.secrets.apply(delta), false, false),
             Change::Bundle(delta) => (false, self.parts.publisher.config_maps.apply(delta), false),
             Change::Copies(delta) => (false, self.parts.publisher.copies.apply(delta), false),
@@ -222,6 +227,7 @@ impl Reconciler {
             Directive::Hold(table) => table.secrets().into_keys().collect(),
             _ => BTreeSet::new(),
         };
+        self.services.settle(&mut self.cache.snapshot);
         // Only a compile shows which Secrets are wanted, so one that meets a new name is done again.
         let compiled = loop {
             let timer = Instant::now();
@@ -268,10 +274,10 @@ impl Reconciler {
     async fn publish(&mut self, started: Instant) -> Result<(), WriteError> {
         let Parts { publisher, leadership, metrics, .. } = &mut self.parts;
         let Some(prepared) = &self.prepared else { return Ok(()) };
+        self.drifted |= publisher.is_behind(prepared) && publisher.may_write_whole();
         if self.drifted {
             let copied = publisher.write_copies(&prepared.table, &self.secrets, leadership).await;
-            if !publisher.is_published(prepared) {
-                publisher.write_bundle(prepared, started, leadership).await?;
+            if publisher.write_bundle(prepared, started, leadership).await? {
                 metrics.publishes.inc();
             }
             copied?;
@@ -284,7 +290,10 @@ impl Reconciler {
 
     fn show(&mut self) {
         let Some(prepared) = &self.prepared else { return };
-        let in_step = self.parts.publisher.is_published(prepared);
+        let agents = self.parts.agents.live();
+        // With no agents, the readable config is what is served.
+        let in_step = self.parts.publisher.is_published(prepared)
+            && (!agents.is_empty() || !self.parts.publisher.is_behind(prepared));
         if in_step {
             self.published =
                 Some(Published { checksum: prepared.bundle.index.checksum.clone(), table: prepared.table.clone() });
@@ -302,7 +311,8 @@ impl Reconciler {
             published: self.published.clone(),
             in_step,
             held: self.held,
-            agents: self.parts.agents.live(),
+            agents,
+            unready: self.services.unready.clone(),
         };
         self.parts.metrics.show(&view);
         self.parts.views.send_replace(Some(Arc::new(view)));

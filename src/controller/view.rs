@@ -1,14 +1,18 @@
 //! What the reconcile loop knows after a pass. Everything else in the operator reads this.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use kube::api::ObjectMeta;
 use serde_json::{Map, Value};
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
 use crate::api::Status;
 use crate::bundle::Ack;
 use crate::compile::{Compiled, Object, Settings, Snapshot};
+use crate::discovery::ServiceKey;
 use crate::model::{ObjectKey, Table};
 
 /// An object as the cluster has it.
@@ -46,7 +50,11 @@ pub struct View {
     pub held: bool,
     /// The live agents.
     pub agents: Vec<Ack>,
+    pub unready: Arc<Unready>,
 }
+
+/// The ports of Services that have no ready pod, and since when. The port 0 stands for all.
+pub type Unready = HashMap<ServiceKey, Vec<(u16, Instant)>>;
 
 #[derive(Clone, Debug)]
 pub struct Published {

@@ -28,7 +28,7 @@ const METADATA_ADDRESSES: [IpAddr; 6] = [
 const METADATA: &str = "is a cloud metadata service, which is never allowed; name another host";
 const LOOPBACK: &str = "is the gateway's own loopback; name another host, or run the operator with --allow-loopback";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct DestinationRules {
     pub allow_loopback: bool,
@@ -36,8 +36,8 @@ pub struct DestinationRules {
 }
 
 impl DestinationRules {
-    pub const OTHER_NAMESPACE: &str = "is in another namespace; use a Service of this one, an ancestor's Upstream, \
-        or run the operator with --allow-cross-namespace";
+    pub const OTHER_NAMESPACE: &str = "is in another namespace; use a Service of this one or an ancestor's Upstream, \
+        have its Service list this namespace in the annotation pointsman.dev/allow-from, or run the operator with --allow-cross-namespace";
 
     /// The address that `host` spells, in any form that a resolver would take for one.
     pub fn address_of(host: &str) -> Option<IpAddr> {

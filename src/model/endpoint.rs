@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{BasePath, Name, is_default};
+use super::{BasePath, Host, Name, is_default};
 
 /// An absolute http or https URL with no credentials, query or fragment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,16 +59,25 @@ pub struct Endpoint {
     pub tls: bool,
     pub host: Name,
     pub port: u16,
+    /// Only offline, for a named port of a Service that is not in the input. `port` is then 0.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub port_name: Option<Name>,
     /// At least 1.
     pub weight: u32,
     /// Send the client's Host, not the endpoint's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub keep_host: bool,
+    /// Its Service's `appProtocol` asks for HTTP/2 without TLS.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub h2c: bool,
 }
 
 impl Endpoint {
     pub fn address(&self) -> String {
-        format!("{}:{}", self.host, self.port)
+        match &self.port_name {
+            Some(name) => format!("{}:{name}", self.host),
+            None => format!("{}:{}", self.host, self.port),
+        }
     }
 
     /// The host, with the port unless it is the scheme's own.
@@ -79,14 +88,44 @@ impl Endpoint {
     pub fn origin(&self) -> String {
         format!("{}://{}", if self.tls { "https" } else { "http" }, self.authority())
     }
+
+    /// The name that its certificate must have.
+    pub fn server_name(&self) -> &str {
+        self.host.trim_matches(['[', ']']).trim_end_matches('.')
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct HealthCheck {
-    pub path: String,
+    /// Without one, gRPC's health service is asked.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub path: Option<String>,
     pub interval_ms: u64,
+    /// The Host to send, in place of the endpoint's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub host: Option<Host>,
 }
+
+impl HealthCheck {
+    /// A probe may take as long as the interval, within reason.
+    pub fn timeout_ms(&self) -> u64 {
+        self.interval_ms.clamp(1000, 5000)
+    }
+}
+
+/// How a Service is reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Balance {
+    /// Spread requests over its ready pods
+    Pods,
+    /// Dial its cluster IP, as a service mesh needs
+    Service,
+}
+
+/// Under the 5 s after which Node.js and uvicorn close an idle connection, so that no request meets that close.
+pub const DEFAULT_IDLE_TIMEOUT_MS: u64 = 4000;
 
 /// Endpoints and how to talk to them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -101,6 +140,52 @@ pub struct Backend {
     pub grpc: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub health_check: Option<HealthCheck>,
+    #[serde(flatten)]
+    pub connection: Connection,
+}
+
+/// Settings of the connections to a backend. A Route's win over its Upstream's, and a descendant's over an ancestor's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Connection {
+    /// To the response headers.
     #[serde(skip_serializing_if = "is_default")]
     pub timeout_ms: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub idle_timeout_ms: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub balance: Option<Balance>,
+}
+
+impl Connection {
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            timeout_ms: self.timeout_ms.or(other.timeout_ms),
+            idle_timeout_ms: self.idle_timeout_ms.or(other.idle_timeout_ms),
+            balance: self.balance.or(other.balance),
+        }
+    }
+
+    pub fn idle_ms(self) -> u64 {
+        self.idle_timeout_ms.unwrap_or(DEFAULT_IDLE_TIMEOUT_MS)
+    }
+
+    /// Agents of format 1 always dial the cluster IP.
+    pub(super) fn fits_format_1(self) -> bool {
+        let Self { timeout_ms: _, idle_timeout_ms, balance } = self;
+        idle_timeout_ms.is_none() && balance != Some(Balance::Pods)
+    }
+}
+
+impl Backend {
+    pub fn speaks_http2(&self, endpoint: &Endpoint) -> bool {
+        self.grpc || endpoint.h2c
+    }
+
+    pub(super) fn fits_format_1(&self) -> bool {
+        let Self { endpoints, base: _, grpc: _, health_check, connection } = self;
+        connection.fits_format_1()
+            && endpoints.iter().all(|endpoint| !endpoint.h2c)
+            && health_check.as_ref().is_none_or(|check| check.path.is_some() && check.host.is_none())
+    }
 }

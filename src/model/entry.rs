@@ -32,6 +32,21 @@ impl Entry {
         plugins.iter().chain(auth)
     }
 
+    /// Whether an agent that reads only format 1, and ignores fields that it does not know, would serve it rightly.
+    pub fn fits_format_1(&self) -> bool {
+        let route_fits = |route: &Route| route.policy.connection.fits_format_1();
+        !matches!(self, Self::Route(route) if !route_fits(route)) && self.backend().is_none_or(Backend::fits_format_1)
+    }
+
+    /// The endpoints that it names itself.
+    pub fn backend(&self) -> Option<&Backend> {
+        match self {
+            Self::Route(route) if let Destination::Backend(backend) = &route.destination => Some(backend),
+            Self::Upstream(upstream) => Some(&upstream.backend),
+            _ => None,
+        }
+    }
+
     /// The custom Plugins among them, each once.
     pub fn plugins(&self) -> BTreeSet<&ObjectKey> {
         self.bindings().filter_map(Binding::plugin).collect()
@@ -145,6 +160,11 @@ pub struct Upstream {
 impl Upstream {
     pub fn has_own_endpoints(&self) -> bool {
         self.broken.is_some() || !self.backend.endpoints.is_empty()
+    }
+
+    /// Another Host can be another application at the same address, so no credential is inherited for it either.
+    pub fn has_own_destination(&self) -> bool {
+        self.has_own_endpoints() || self.backend.health_check.as_ref().is_some_and(|check| check.host.is_some())
     }
 }
 

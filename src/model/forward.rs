@@ -156,9 +156,9 @@ fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
     let Use { key, route, tenant, gathered, mount } = used;
     let Inherited { nearest, mut backend, auth, mut request_headers, mut response_headers, cors, .. } = upstream;
     let policy = &route.policy;
-    if policy.timeout_ms.is_some() || (route.grpc && !backend.grpc) {
+    if policy.connection != Default::default() || (route.grpc && !backend.grpc) {
         let backend = Arc::make_mut(&mut backend);
-        backend.timeout_ms = policy.timeout_ms.or(backend.timeout_ms);
+        backend.connection = policy.connection.or(backend.connection);
         backend.grpc |= route.grpc;
     }
     request_headers.extend(policy.request_headers.clone());

@@ -3,7 +3,13 @@
 use std::sync::Arc;
 
 use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget, Response};
-use super::{Route, Rule, Site, Table};
+use super::{PathMatch, PathPrefix, Route, Rule, Site, Table};
+
+/// What a load balancer in front may ask for. The proxy answers 200 by itself.
+pub const HEALTH_PATH: &str = "/healthz";
+/// The hosts on which it does, as a regular expression: addresses, which balancers send and no route can have, and the
+/// gateway's own name.
+pub const HEALTH_HOSTS: &str = r"^([0-9.]+|.*:.*|pointsman\.invalid)$";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Answer {
@@ -20,6 +26,8 @@ pub enum Answer {
     Preflight,
     /// The agent answers an ACME challenge.
     Challenge,
+    /// The proxy answers a load balancer's health check.
+    Healthy,
     Refuse(Refusal),
 }
 
@@ -40,6 +48,9 @@ impl From<Answer> for Lookup {
 
 impl Table {
     pub fn lookup(&self, request: &Request) -> Lookup {
+        if is_health_check(request) {
+            return Answer::Healthy.into();
+        }
         match (self.admit(&request.target), &request.caller) {
             (Err(refusal), _) => Answer::Refuse(refusal).into(),
             (Ok(target), Some(caller)) => self.lookup_egress(caller, request, &target),
@@ -147,6 +158,16 @@ impl super::Check {
         }
         Ok(())
     }
+}
+
+fn is_health_check(request: &Request) -> bool {
+    let name = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
+    let is_address =
+        name.contains(':') || (!name.is_empty() && name.bytes().all(|byte| b"0123456789.".contains(&byte)));
+    let path = || PathMatch { prefix: PathPrefix::from_checked(HEALTH_PATH), exact: true, trailing_slash: false };
+    request.caller.is_none()
+        && (is_address || name == "pointsman.invalid")
+        && RequestTarget::parse(&request.target).is_ok_and(|target| target.matches(&path()))
 }
 
 fn forwarded(forward: &Arc<Forward>, method: &str, target: &RequestTarget) -> Answer {

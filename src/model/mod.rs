@@ -1,5 +1,6 @@
 //! Checked values and the engine-neutral routing table. Nothing here knows a CRD type.
 
+mod assignment;
 mod destination;
 mod egress;
 mod endpoint;
@@ -17,15 +18,16 @@ mod sharing;
 mod sites;
 mod table;
 
+pub use assignment::{Assignments, Member, dial_order};
 pub use destination::DestinationRules;
 pub use egress::EGRESS_ROOT;
-pub use endpoint::{Backend, Endpoint, HealthCheck, UpstreamUrl};
+pub use endpoint::{Backend, Balance, Connection, DEFAULT_IDLE_TIMEOUT_MS, Endpoint, HealthCheck, UpstreamUrl};
 pub use entry::{Destination, Entry, Matcher, Protocols, Route, Script, SecretName, Upstream};
 pub use fault::Fault;
 pub use forward::{Action, Check, Forward, Limit, Step, Target};
 pub use host::Host;
 pub use key::{Kind, Name, ObjectKey, differing};
-pub use lookup::Answer;
+pub use lookup::{Answer, HEALTH_HOSTS, HEALTH_PATH};
 pub use path::{BasePath, PathMatch, PathPrefix};
 pub use policy::*;
 pub use refusal::{PROBLEM_JSON, Refusal};

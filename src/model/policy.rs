@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Name, ObjectKey, Refusal, is_default};
+use super::{Connection, Name, ObjectKey, Refusal, is_default};
 
 /// What passes down to descendants.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -165,8 +165,8 @@ pub struct Policy {
     pub response_headers: HeaderChanges,
     #[serde(skip_serializing_if = "is_default")]
     pub cors: Option<Cors>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub timeout_ms: Option<u64>,
+    #[serde(flatten)]
+    pub connection: Connection,
     #[serde(skip_serializing_if = "is_default")]
     pub rate_limit: Option<RateLimit>,
     #[serde(skip_serializing_if = "is_default")]

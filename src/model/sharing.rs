@@ -54,7 +54,7 @@ pub enum Clash {
 pub struct Inherited {
     pub nearest: Option<ObjectKey>,
     pub(super) disabled: bool,
-    pub(super) backend: Arc<Backend>,
+    pub backend: Arc<Backend>,
     pub(super) broken: Option<Refusal>,
     pub(super) auth: Option<Step>,
     pub(super) request_headers: HeaderChanges,
@@ -79,7 +79,7 @@ impl Inherited {
         if upstream.auth.is_some() {
             return (held.sharing == Sharing::Enforce).then_some(Clash::Enforced);
         }
-        (upstream.has_own_endpoints() && held.binding.is_credential()).then_some(Clash::CredentialScope)
+        (upstream.has_own_destination() && held.binding.is_credential()).then_some(Clash::CredentialScope)
     }
 
     /// Why nothing can be sent to it, unless it is only disabled.
@@ -95,23 +95,18 @@ impl Inherited {
         self.nearest = Some(key.clone());
         self.disabled |= upstream.disabled;
         self.gathered.add(key, depth, &upstream.policy, at_least);
+        if upstream.has_own_destination() {
+            // A credential never follows its alias to other endpoints, and a fixed header may be one.
+            (self.auth, self.cors) = (None, None);
+            (self.request_headers, self.response_headers) = Default::default();
+        }
         if upstream.has_own_endpoints() {
-            // A credential never follows its alias to other endpoints.
-            let gathered = std::mem::take(&mut self.gathered);
-            let (backend, broken) = (upstream.backend.clone(), upstream.broken);
-            *self = Self {
-                nearest: self.nearest.take(),
-                disabled: self.disabled,
-                backend,
-                broken,
-                gathered,
-                ..Self::default()
-            };
+            (self.backend, self.broken) = (upstream.backend.clone(), upstream.broken);
         } else if *upstream.backend != Backend::default() {
             let (kept, own) = (Arc::make_mut(&mut self.backend), &upstream.backend);
             kept.grpc |= own.grpc;
             kept.health_check = own.health_check.clone().or(kept.health_check.take());
-            kept.timeout_ms = own.timeout_ms.or(kept.timeout_ms);
+            kept.connection = own.connection.or(kept.connection);
         }
         self.request_headers.extend(upstream.policy.request_headers.clone());
         self.response_headers.extend(upstream.policy.response_headers.clone());

@@ -7,8 +7,8 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
+use super::{Backend, Balance, Upstream, is_default};
 use super::{Check, Destination, DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
-use super::{Upstream, is_default};
 
 /// The longest line from a tenant to its root, counting both.
 pub const MAX_DEPTH: usize = 16;
@@ -19,6 +19,9 @@ pub const MAX_DEPTH: usize = 16;
 pub struct Gateway {
     #[serde(skip_serializing_if = "is_default")]
     pub destinations: DestinationRules,
+    /// For objects that do not say.
+    #[serde(skip_serializing_if = "is_default")]
+    pub balance: Option<Balance>,
     /// The thumbprint of the ACME account, with which agents answer challenges. It is public.
     #[serde(skip_serializing_if = "is_default")]
     pub acme_thumbprint: Option<String>,
@@ -110,6 +113,13 @@ impl Table {
                 .collect()
         });
         by_id.get(id)
+    }
+
+    /// The backend of every rule and egress target. One may come several times.
+    pub fn backends(&self) -> impl Iterator<Item = Arc<Backend>> {
+        let rules = self.sites().values().flat_map(|site| &site.rules);
+        let forwards = rules.filter_map(|rule| rule.action.forward().cloned());
+        forwards.chain(self.egress_targets().into_values()).map(|forward| forward.target.backend.clone())
     }
 
     /// `namespace` and its ancestors, nearest first.

@@ -2,40 +2,70 @@
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::AtomicUsize, atomic::Ordering},
     time::Duration,
 };
 
-use http::Method;
+use http::{Method, header};
 use reqwest::{
     Client, RequestBuilder,
     dns::{Addrs, Name, Resolve, Resolving},
     redirect::Policy,
 };
 
-use crate::model::DestinationRules;
+use crate::discovery::{self, Location, service_in};
+use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, DestinationRules, Gateway};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A client for each value of `allow_loopback`, so that no pooled connection outlives the rule that allowed it.
 #[derive(Default)]
-pub struct Outbound([OnceLock<Option<Client>>; 2]);
+pub struct Outbound {
+    /// One for each value of `allow_loopback`, so that no pooled connection outlives the rule that allowed it.
+    clients: [OnceLock<Option<Client>>; 2],
+    directory: discovery::Shared,
+    turn: AtomicUsize,
+}
 
 impl Outbound {
+    pub fn new(directory: discovery::Shared) -> Self {
+        Self { directory, ..Self::default() }
+    }
+
     /// A request on behalf of `namespace`. Errors here and in [`send`] leave the URL out, as its query may be private.
     pub fn request(
         &self,
-        rules: DestinationRules,
+        gateway: &Gateway,
         namespace: &str,
         method: Method,
         url: &str,
     ) -> Result<RequestBuilder, String> {
-        let url = url::Url::parse(url).map_err(|error| format!("its URL is malformed: {error}"))?;
-        let host = url.host_str().unwrap_or_default();
+        let mut url = url::Url::parse(url).map_err(|error| format!("its URL is malformed: {error}"))?;
+        let mut headers = http::HeaderMap::new();
+        // A certificate is checked against the URL's host, so over TLS that stays.
+        if let Some(pod) = self.judge(gateway, namespace, &url)?.filter(|_| url.scheme() == "http") {
+            let host = url[url::Position::BeforeHost..url::Position::AfterPort].try_into().ok();
+            headers.extend(host.map(|host| (header::HOST, host)));
+            url.set_ip_host(pod.ip()).and(url.set_port(Some(pod.port()))).map_err(|()| "its URL is malformed")?;
+        }
+        let rules = gateway.destinations;
+        let client = self.clients[usize::from(rules.allow_loopback)].get_or_init(|| client(rules));
+        let client = client.as_ref().ok_or("no HTTP client could be set up")?;
+        Ok(client.request(method, url).headers(headers).timeout(TIMEOUT))
+    }
+
+    /// Holds the URL to the destination rules. If it names a Service whose pods are dialled, gives the next of them.
+    fn judge(&self, gateway: &Gateway, namespace: &str, url: &url::Url) -> Result<Option<SocketAddr>, String> {
+        let (host, directory) = (url.host_str().unwrap_or_default(), self.directory.read());
+        let key = service_in(host);
+        let service = key.as_ref().and_then(|key| directory.service(key));
+        let rules = service.map_or(gateway.destinations, |service| service.rules_for(namespace, gateway.destinations));
         // An address in the URL never reaches the resolver.
         rules.check_host(host, namespace).map_err(|why| format!("{host} {why}"))?;
-        let client = self.0[usize::from(rules.allow_loopback)].get_or_init(|| client(rules));
-        Ok(client.as_ref().ok_or("no HTTP client could be set up")?.request(method, url).timeout(TIMEOUT))
+        match key.zip(url.port_or_known_default()).map(|(key, port)| directory.locate(&key, port, None, gateway)) {
+            Some(Location::Pods(pods)) if pods.is_empty() => Err(format!("{host} has no ready pod")),
+            Some(Location::Pods(pods)) => Ok(Some(pods[self.turn.fetch_add(1, Ordering::Relaxed) % pods.len()])),
+            Some(Location::ByName) | None => Ok(None),
+        }
     }
 }
 
@@ -46,6 +76,7 @@ fn client(rules: DestinationRules) -> Option<Client> {
             .redirect(Policy::none())
             .dns_resolver(Arc::new(Resolver(rules)))
             .pool_max_idle_per_host(64)
+            .pool_idle_timeout(Duration::from_millis(DEFAULT_IDLE_TIMEOUT_MS))
     };
     // A machine with no certificate authorities can still use plain HTTP.
     builder().build().or_else(|_| builder().tls_certs_only([]).build()).ok()

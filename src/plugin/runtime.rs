@@ -11,6 +11,7 @@ use super::call::Stop;
 use super::outbound::Outbound;
 use super::script::Scripts;
 use super::{Call, Denial, lock};
+use crate::discovery;
 use crate::model::{Check, Name, ObjectKey, PluginSource, Refusal, SecretName, SecretRef, Step, Table};
 
 /// A plugin that fails does so on every request, so each binding's failure is logged only this often.
@@ -36,6 +37,10 @@ pub(super) struct Scene<'a> {
 }
 
 impl Runtime {
+    pub fn new(directory: discovery::Shared) -> Self {
+        Self { outbound: Outbound::new(directory), ..Self::default() }
+    }
+
     /// Runs the check's plugins in order, until one stops the request.
     pub async fn run(
         &self,
@@ -86,7 +91,7 @@ impl<'a> Scene<'a> {
     }
 
     pub fn request(&self, method: http::Method, url: &str) -> Result<reqwest::RequestBuilder, String> {
-        self.runtime.outbound.request(self.table.gateway.destinations, self.namespace(), method, url)
+        self.runtime.outbound.request(&self.table.gateway, self.namespace(), method, url)
     }
 
     /// The value, without the line break that `echo` and editors leave at its end.

@@ -7,8 +7,10 @@ mod traefik;
 mod tree;
 pub mod wire;
 
+pub use caddy::balancer::{members_file, members_path};
+
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fmt,
     hash::{DefaultHasher, Hash, Hasher},
     net::SocketAddr,
@@ -19,7 +21,7 @@ use std::{
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Action, Cors, Forward, Refusal, Table};
+use crate::model::{Action, Assignments, Cors, Forward, Member, ObjectKey, Refusal, Table};
 
 /// A config answers 418 on the host `PROOF.pointsman.invalid`, which shows that it is live. The name is also that of
 /// the default certificate.
@@ -48,6 +50,16 @@ const READ_TIMEOUT: &str = "1h";
 /// Of a request's line and headers. By default Caddy takes 16 KiB, which large cookies pass, and Traefik 1 MiB.
 const MAX_HEADER_BYTES: u32 = 64 * 1024;
 const IDLE_CONNECTIONS_PER_HOST: u32 = 200;
+
+/// A duration in milliseconds, written as Go reads one.
+#[derive(Clone, Copy, Hash)]
+struct Millis(u64);
+
+impl Serialize for Millis {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("{}ms", self.0))
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -91,6 +103,11 @@ impl Pod {
     pub fn admin_socket(&self) -> PathBuf {
         self.run_dir.join("caddy.sock")
     }
+
+    /// Where Caddy reads each backend's members.
+    pub fn members_dir(&self) -> PathBuf {
+        self.run_dir.join("members")
+    }
 }
 
 /// A PEM certificate chain and its key.
@@ -106,6 +123,7 @@ pub struct Live<'a> {
     pub frontend: &'a Frontend,
     pub pod: &'a Pod,
     pub certificates: Vec<&'a KeyPair>,
+    pub assignments: &'a Assignments,
     /// The table that the proxy serves now. Egress is resolved in it until the new one is proven, so its targets stay.
     pub serving: Option<&'a Table>,
 }
@@ -144,11 +162,18 @@ pub fn live(engine: Engine, live: &Live<'_>) -> Config {
 
 impl Live<'_> {
     /// The egress targets to render, and a proof of them and of `rest`. Targets that only linger are no part of it.
-    fn prove(&self, rest: &impl Hash) -> (BTreeMap<String, Arc<Forward>>, String) {
+    /// `rendered` gives what of a target's members stands in the config.
+    fn prove<H: Hash>(
+        &self,
+        rest: &impl Hash,
+        rendered: impl Fn(Option<&Arc<[Member]>>) -> H,
+    ) -> (BTreeMap<String, Arc<Forward>>, String) {
         let mut targets = self.table.egress_targets();
         let mut hasher = DefaultHasher::new();
-        (rest, targets.keys().collect::<Vec<_>>(), self.pod.egress, &self.pod.secret, env!("CARGO_PKG_VERSION"))
-            .hash(&mut hasher);
+        (rest, self.pod.egress, &self.pod.secret, env!("CARGO_PKG_VERSION")).hash(&mut hasher);
+        for (id, forward) in &targets {
+            (id, rendered(self.assignments.get(&forward.target.backend))).hash(&mut hasher);
+        }
         targets.extend(self.serving.map(Table::egress_targets).unwrap_or_default());
         (targets, format!("{:016x}", hasher.finish()))
     }
@@ -157,10 +182,36 @@ impl Live<'_> {
 /// What a proxy can do for `action`. With no agent, what needs one fails closed.
 fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Result<&'a Forward, Refusal> {
     match action {
-        Action::Forward(forward) if forward.check.is_some() && pod.is_none() => Err(Refusal::AgentRequired),
+        Action::Forward(forward) if pod.is_none() && needs_an_agent(forward) => Err(Refusal::AgentRequired),
+        Action::Forward(forward) if forward.target.backend.endpoints.iter().any(|it| it.port_name.is_some()) => {
+            Err(Refusal::ServiceNotFound)
+        }
         Action::Forward(forward) => Ok(forward),
         Action::Refuse(refusal) => Err(*refusal),
     }
+}
+
+/// Caddy has no gRPC health checks.
+fn needs_an_agent(forward: &Forward) -> bool {
+    forward.check.is_some() || forward.target.backend.health_check.as_ref().is_some_and(|check| check.path.is_none())
+}
+
+/// The routes with hosts for which a proxy with no agent answers 503.
+pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
+    let rules = table.sites().values().flat_map(|site| &site.rules);
+    rules.filter(|rule| rule.action.forward().is_some_and(|it| needs_an_agent(it))).map(|rule| &rule.owner).collect()
+}
+
+/// How often a round robin must be asked to be all but sure that it offers another member than a dead one, whose turn
+/// may come many times in a row. `None` if there is no other.
+fn dial_attempts(members: &[Member]) -> Option<u64> {
+    let total: u64 = members.iter().map(|member| member.weight).sum();
+    let weight_of = |alike: &[Member]| alike.iter().map(|member| member.weight).sum::<u64>();
+    let heaviest_endpoint =
+        members.chunk_by(|a, b| a.endpoint == b.endpoint).map(weight_of).filter(|&it| it < total).max();
+    let heaviest = heaviest_endpoint.or(members.iter().map(|member| member.weight).max())?;
+    // A power of two, so that many backends share one setting.
+    Some((8 * total).checked_div(total - heaviest)?.next_power_of_two().min(128))
 }
 
 /// Makes `text` match itself in a Go regular expression.
@@ -180,11 +231,6 @@ fn origin_pattern(cors: &Cors) -> Option<String> {
     let named = cors.origins.iter().filter(|origin| *origin != "*");
     let patterns: Vec<_> = named.map(|origin| quote_regex(origin).replace(r"\*", "[a-z0-9-]+")).collect();
     (!patterns.is_empty()).then(|| format!("^({})$", patterns.join("|")))
-}
-
-/// A probe may take as long as the interval, within reason.
-fn probe_timeout(interval_ms: u64) -> String {
-    format!("{}ms", interval_ms.clamp(1000, 5000))
 }
 
 #[cfg(test)]

@@ -35,7 +35,8 @@ fn proof(engine: Engine, table: &Table, serving: Option<&Table>) -> String {
         run_dir: "/run".into(),
         default_certificate,
     };
-    live(engine, &Live { table, frontend: &frontend(), pod: &pod, certificates: Vec::new(), serving }).proof
+    let (frontend, assignments) = (&frontend(), &Assignments::new());
+    live(engine, &Live { table, frontend, pod: &pod, certificates: Vec::new(), assignments, serving }).proof
 }
 
 #[test]

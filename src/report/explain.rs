@@ -11,7 +11,7 @@ const MAX_CANDIDATES: usize = 50;
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Explanation {
-    /// `forward`, `redirect` or `reject`; `respond` for a CORS preflight or an ACME challenge.
+    /// `forward`, `redirect` or `reject`; `respond` for a CORS preflight, an ACME challenge or a health check.
     pub action: &'static str,
     /// Unless the backend decides it.
     pub status: Option<u16>,
@@ -24,6 +24,11 @@ pub struct Explanation {
     pub upstream: Option<ObjectName>,
     pub endpoints: Vec<Endpoint>,
     pub timeout: Option<String>,
+    /// Unless it is the default.
+    pub idle_timeout: Option<String>,
+    /// `pods` or `service`, if the route or the operator says.
+    pub balance: Option<String>,
+    pub health_check: Option<String>,
     pub rate_limits: Vec<RateLimit>,
     /// In the order in which they run.
     pub plugins: Vec<Plugin>,
@@ -34,12 +39,22 @@ pub struct Explanation {
     pub candidates_omitted: usize,
 }
 
+impl Explanation {
+    /// Those that are set, each with its label.
+    pub fn backend_settings(&self) -> impl Iterator<Item = (&'static str, &String)> {
+        let all = [("idle limit", &self.idle_timeout), ("balance", &self.balance), ("health", &self.health_check)];
+        all.into_iter().filter_map(|(label, value)| Some((label, value.as_ref()?)))
+    }
+}
+
 #[derive(Debug, Serialize)]
 pub struct Endpoint {
     pub url: String,
     /// The Host header that it gets.
     pub host: String,
     pub weight: u32,
+    /// `HTTP/2` or `HTTP/1.1`. Over TLS, the latter becomes HTTP/2 if the endpoint offers it.
+    pub protocol: &'static str,
 }
 
 /// Where a plugin or limit comes from.
@@ -131,7 +146,7 @@ pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible
         ..Explanation::default()
     };
     let mut explanation = match &lookup.answer {
-        Answer::Forward { forward, target } => forwarded(forward, target, request, visible),
+        Answer::Forward { forward, target } => forwarded(table, forward, target, request, visible),
         Answer::Redirect { target } => {
             let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
             let port = if public_https_port == 443 { String::new() } else { format!(":{public_https_port}") };
@@ -140,6 +155,7 @@ pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible
         }
         Answer::Preflight => answered("respond", 200, "The gateway answers this CORS preflight itself."),
         Answer::Challenge => answered("respond", 200, "The gateway answers ACME challenges itself."),
+        Answer::Healthy => answered("respond", 200, "The gateway answers load balancers' health checks itself."),
         Answer::Refuse(refusal) => {
             Explanation { code: Some(refusal.code()), ..answered("reject", refusal.status(), refusal.detail()) }
         }
@@ -159,13 +175,14 @@ pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible
     Some(explanation)
 }
 
-fn forwarded(forward: &Forward, path: &str, request: &Request, visible: Visible<'_>) -> Explanation {
+fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, visible: Visible<'_>) -> Explanation {
     let (backend, check) = (&forward.target.backend, forward.check.as_deref());
     let mut endpoints: Vec<_> = (backend.endpoints.iter())
         .map(|endpoint| Endpoint {
             url: format!("{}{path}", endpoint.origin()),
             host: if endpoint.keep_host { request.host.clone() } else { endpoint.authority() },
             weight: endpoint.weight,
+            protocol: if backend.speaks_http2(endpoint) { "HTTP/2" } else { "HTTP/1.1" },
         })
         .collect();
     endpoints.sort_by_key(|endpoint| std::cmp::Reverse(endpoint.weight));
@@ -197,7 +214,10 @@ fn forwarded(forward: &Forward, path: &str, request: &Request, visible: Visible<
         target: endpoints.first().map(|endpoint| endpoint.url.clone()),
         upstream: forward.upstream.as_ref().and_then(|key| ObjectName::of(key, visible)),
         endpoints,
-        timeout: backend.timeout_ms.map(words::duration),
+        timeout: backend.connection.timeout_ms.map(words::duration),
+        idle_timeout: backend.connection.idle_timeout_ms.map(words::duration),
+        balance: backend.connection.balance.or(table.gateway.balance).map(words::balance),
+        health_check: backend.health_check.as_ref().map(words::health_check),
         rate_limits: rate_limits.collect(),
         plugins: plugins.collect(),
         request_headers: names(request_headers(forward)),

@@ -3,7 +3,7 @@
 use std::{fmt::Display, time::Duration};
 
 use super::Visible;
-use crate::model::{Backend, Cors, LimitScope, ObjectKey, Phase, Protocols, RateLimit, Route};
+use crate::model::{Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit, Route};
 
 const MAX_LISTED: usize = 5;
 
@@ -37,6 +37,20 @@ pub fn endpoints(backend: &Backend) -> String {
         format!("{}{}{weight}", endpoint.origin(), backend.base.as_str())
     });
     each.collect::<Vec<_>>().join(", ")
+}
+
+pub fn balance(balance: Balance) -> String {
+    match balance {
+        Balance::Pods => "pods",
+        Balance::Service => "service",
+    }
+    .into()
+}
+
+pub fn health_check(check: &HealthCheck) -> String {
+    let HealthCheck { path, interval_ms, host } = check;
+    let host = host.as_ref().map(|host| format!(" on {host}")).unwrap_or_default();
+    format!("{}{host} every {}", path.as_deref().unwrap_or("gRPC health"), duration(*interval_ms))
 }
 
 pub fn duration(milliseconds: u64) -> String {

@@ -25,6 +25,9 @@ pub struct Links {
     pub projects: Vec<Name>,
     /// How many objects bind a Plugin.
     pub used_by: usize,
+    /// The number of a mapping's named port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<u16>,
 }
 
 #[derive(Clone)]

@@ -12,7 +12,7 @@ use super::record::SCHEMA_VERSION;
 use super::session::{Cells, cells};
 use super::{Error, Record, Recorded, object_id, tenant_id};
 use crate::api::{
-    EnvironmentBackendSpec, PluginSpec, Plugins, RouteSpec, ServiceDomainMappingSpec, UpstreamSpec, Verification,
+    EnvironmentBackendSpec, PluginSpec, Plugins, Port, RouteSpec, ServiceDomainMappingSpec, UpstreamSpec, Verification,
 };
 use crate::model::{Kind, Route};
 use crate::validate::{Checked, CheckedDomain};
@@ -123,7 +123,10 @@ impl Writer<'_> {
     fn upstream(&mut self, spec: UpstreamSpec, alias: &str) {
         let auth = spec.auth.as_ref();
         let auth_plugin = auth.and_then(|_| *self.record.links.plugins.last()?);
-        let server = json!({"endpoints": spec.endpoints, "healthCheck": spec.health_check, "timeout": spec.timeout});
+        let server = json!({
+            "endpoints": spec.endpoints, "healthCheck": spec.health_check, "timeout": spec.timeout,
+            "idleTimeout": spec.idle_timeout, "balance": spec.balance,
+        });
         let mut row = cells! {
             id: self.id, tenant_id: self.tenant, alias: alias, protocol: word(&spec.protocol), enabled: spec.enabled,
             auth_sharing: word(&auth.map(|auth| auth.sharing).unwrap_or_default()), server: text(&server),
@@ -188,6 +191,10 @@ impl Writer<'_> {
         let service = derived(&["service", namespace, spec.service.trim()]);
         self.rows.add("services", cells! { id: service, project_id: self.tenant, name: spec.service.trim() });
         let subdomain = spec.subdomain.map(|labels| labels.trim().to_lowercase()).filter(|labels| !labels.is_empty());
+        let port = match spec.internal_port {
+            Port::Number(number) => number,
+            Port::Name(_) => self.record.links.port.unwrap_or_default().into(),
+        };
         let row = cells! {
             id: self.id, project_id: self.tenant,
             project_domain_id: self.record.links.domain.map(|domain| grant_id(domain, namespace)),
@@ -195,7 +202,7 @@ impl Writer<'_> {
             host: route.hosts.first().map_or("", |host| host.as_str()), subdomain: subdomain,
             base_path: route.matcher.path.to_string(),
             internal_path: Some(spec.internal_path.trim()).filter(|path| !path.is_empty()).unwrap_or("/"),
-            internal_port: integer(spec.internal_port), strip_path_enabled: spec.strip_path_enabled,
+            internal_port: integer(port), strip_path_enabled: spec.strip_path_enabled,
             protocol_config: json!(spec.protocol_config),
         };
         self.add_dated("service_domain_mappings", row);

@@ -16,7 +16,7 @@ pub use policy::PluginUse;
 pub use route::CheckedRoute;
 pub use schema::{conform, describe};
 pub use spelling::nearest;
-pub use upstream::{CheckedEndpoint, CheckedUpstream, Dial};
+pub use upstream::{CheckedEndpoint, CheckedUpstream, Dial, Port};
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;

@@ -6,8 +6,8 @@ use serde_json::{Map, Value};
 
 use super::faults::Faults;
 use crate::api;
+use crate::model::{Balance, Connection, Sharing, changeable_header, to_json};
 use crate::model::{Binding, Cors, Fault, HeaderChanges, LimitScope, Phase, PluginSource, Policy, RateLimit, Refusal};
-use crate::model::{Sharing, changeable_header, to_json};
 use crate::plugin::{builtin_phase, check_builtin};
 
 const MAX_CONFIG_BYTES: usize = 16 * 1024;
@@ -29,7 +29,23 @@ pub struct Blocks<'a> {
     pub cors: &'a Option<api::Cors>,
     pub rate_limit: &'a Option<api::RateLimit>,
     pub plugins: &'a Option<api::Plugins>,
-    pub timeout: &'a Option<String>,
+    pub connection: Connection,
+}
+
+pub fn connection(
+    timeout: &Option<String>,
+    idle_timeout: &Option<String>,
+    balance: Option<api::Balance>,
+    faults: &mut Faults,
+) -> Connection {
+    Connection {
+        timeout_ms: timeout.as_ref().and_then(|text| faults.milliseconds("timeout", text)),
+        idle_timeout_ms: idle_timeout.as_ref().and_then(|text| faults.milliseconds("idleTimeout", text)),
+        balance: balance.map(|balance| match balance {
+            api::Balance::Pods => Balance::Pods,
+            api::Balance::Service => Balance::Service,
+        }),
+    }
 }
 
 pub fn policy(blocks: Blocks<'_>, used: &mut PluginUse, faults: &mut Faults) -> Arc<Policy> {
@@ -41,7 +57,7 @@ pub fn policy(blocks: Blocks<'_>, used: &mut PluginUse, faults: &mut Faults) -> 
         request_headers: header_changes("headers.request", headers.and_then(|both| both.request.as_ref()), faults),
         response_headers: header_changes("headers.response", headers.and_then(|both| both.response.as_ref()), faults),
         cors: blocks.cors.as_ref().map(|spec| cors(spec, faults)),
-        timeout_ms: blocks.timeout.as_ref().and_then(|timeout| faults.milliseconds("timeout", timeout)),
+        connection: blocks.connection,
         rate_limit: blocks.rate_limit.as_ref().map(|spec| rate_limit(spec, faults)),
         plugins: (items.iter().enumerate())
             .map(|(at, item)| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::faults::{Faults, word};
 use super::ownership::domain_name;
 use super::policy::{self, Blocks, PluginUse};
-use super::{CheckedEndpoint, Dial};
+use super::{CheckedEndpoint, Dial, Port};
 use crate::api::{self, EnvironmentBackendSpec, ProtocolConfig, RouteSpec, ServiceDomainMappingSpec, SuffixMode};
 use crate::model::{BasePath, Destination, Host, Matcher, Name, PathMatch, PathPrefix, Protocols, Refusal, Route};
 use crate::model::{Policy, UpstreamUrl};
@@ -50,9 +50,10 @@ pub fn mapping(spec: &ServiceDomainMappingSpec, faults: &mut Faults) -> CheckedR
         (domain, _) => domain,
     };
     let mut plugins = PluginUse::default();
-    let ServiceDomainMappingSpec { headers, cors, rate_limit, timeout, .. } = spec;
+    let ServiceDomainMappingSpec { headers, cors, rate_limit, .. } = spec;
+    let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
     let policy =
-        policy::policy(Blocks { headers, cors, rate_limit, plugins: &spec.plugins, timeout }, &mut plugins, faults);
+        policy::policy(Blocks { headers, cors, rate_limit, plugins: &spec.plugins, connection }, &mut plugins, faults);
     if policy.is_shared() {
         let block = if policy.plugin_sharing == Default::default() { "rateLimit" } else { "plugins" };
         faults.add(format_args!("{block}.sharing"), "has no effect, as nothing inherits from a mapping; remove it");
@@ -68,7 +69,7 @@ pub fn mapping(spec: &ServiceDomainMappingSpec, faults: &mut Faults) -> CheckedR
         ..plain_route(faults.parse("basePath", &spec.base_path, 256, PathPrefix::parse).unwrap_or_default(), policy)
     };
     let name = faults.label("service", &spec.service);
-    let dial = Dial::Service { name, port: faults.number("internalPort", spec.internal_port, 1..=65_535) };
+    let dial = Dial::Service { name, port: Port::check("internalPort", &spec.internal_port, faults) };
     CheckedRoute { route: Arc::new(route), enabled: true, endpoint: Some(only_endpoint("spec.service", dial)), plugins }
 }
 
@@ -118,9 +119,10 @@ pub fn route(spec: &RouteSpec, faults: &mut Faults) -> CheckedRoute {
     }
     faults.tags(&spec.tags);
     let mut plugins = PluginUse::default();
-    let RouteSpec { headers, cors, rate_limit, timeout, .. } = spec;
+    let RouteSpec { headers, cors, rate_limit, .. } = spec;
+    let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
     let policy =
-        policy::policy(Blocks { headers, cors, rate_limit, plugins: &spec.plugins, timeout }, &mut plugins, faults);
+        policy::policy(Blocks { headers, cors, rate_limit, plugins: &spec.plugins, connection }, &mut plugins, faults);
     let (protocols, certificate) = exposure(spec.protocol_config.unwrap_or_default(), spec.tls.as_ref(), faults);
     let replacement = spec.replace_prefix.as_ref();
     let mut route = Route {

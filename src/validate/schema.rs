@@ -119,7 +119,9 @@ impl Misfits {
 }
 
 fn type_of(schema: &Schema) -> &str {
-    schema.type_.as_deref().unwrap_or_default()
+    // Only ports are a number or text.
+    let untyped = if schema.x_kubernetes_int_or_string == Some(true) { "port" } else { "" };
+    schema.type_.as_deref().unwrap_or(untyped)
 }
 
 fn fields(schema: &Schema) -> impl Iterator<Item = (&str, &Schema)> {
@@ -167,7 +169,8 @@ fn home_of(schema: &Schema, name: &str, path: &str) -> Option<String> {
 fn fits(schema: &Schema, value: &Value) -> bool {
     match (type_of(schema), value) {
         ("string", Value::String(text)) => schema.enum_.is_none() || choices(schema).any(|choice| choice == text),
-        ("integer", _) => value.is_i64(),
+        ("port", Value::String(text)) => text.trim().parse::<i64>().is_err(),
+        ("integer" | "port", _) => value.is_i64(),
         ("boolean", Value::Bool(_)) | ("array", Value::Array(_)) | ("object", Value::Object(_)) => true,
         _ => false,
     }
@@ -178,7 +181,7 @@ fn stand_in(schema: &Schema) -> Value {
     match (&schema.default, type_of(schema)) {
         (Some(default), _) => default.0.clone(),
         (_, "string") => choices(schema).next().unwrap_or_default().into(),
-        (_, "integer") => 1.into(),
+        (_, "integer" | "port") => 1.into(),
         (_, "boolean") => true.into(),
         (_, "array") => items(schema).map(stand_in).into_iter().collect(),
         _ => (fields(schema).filter(|(name, _)| is_required(schema, name)))
@@ -192,11 +195,11 @@ fn mismatch(schema: &Schema, value: &Value) -> String {
     let wanted = form(schema);
     let short = |text: &str| text.chars().take(64).collect::<String>();
     match (type_of(schema), value) {
-        ("integer", Value::String(text)) if text.trim().parse::<i64>().is_ok() => {
+        ("integer" | "port", Value::String(text)) if text.trim().parse::<i64>().is_ok() => {
             format!("{:?} is text; write the number without quotes: {}", short(text), short(text.trim()))
         }
         ("integer" | "boolean", Value::String(text)) => format!("{:?} is text; write {wanted}", short(text)),
-        ("integer", Value::Number(number)) => format!("{number} cannot be used; write {wanted}"),
+        ("integer" | "port", Value::Number(number)) => format!("{number} cannot be used; write {wanted}"),
         ("string", Value::String(text)) => {
             let meant = nearest(text, choices(schema)).map(|meant| format!(" (did you mean {meant:?}?)"));
             format!("{:?} is not allowed{}; write {wanted}", short(text), meant.unwrap_or_default())
@@ -232,6 +235,7 @@ fn form(schema: &Schema) -> String {
     match (type_of(schema), schema.minimum.zip(schema.maximum)) {
         ("integer", Some((least, most))) => format!("a whole number from {least} to {most}"),
         ("integer", None) => "a whole number".into(),
+        ("port", _) => "a whole number from 1 to 65535, or a port's name".into(),
         ("boolean", _) => "true or false, without quotes".into(),
         ("string", _) if schema.enum_.is_some() => format!("one of {}", choices(schema).collect::<Vec<_>>().join(", ")),
         ("string", _) => "text".into(),

@@ -1,6 +1,7 @@
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use super::faults::Faults;
+use super::ownership::domain_name;
 use super::policy::{self, Blocks, PluginUse};
 use crate::api::{self, Protocol, UpstreamSpec};
 use crate::model::{Backend, BasePath, HealthCheck, Name, Upstream, UpstreamUrl};
@@ -24,7 +25,37 @@ pub struct CheckedEndpoint {
 #[derive(Debug)]
 pub enum Dial {
     Url(UpstreamUrl),
-    Service { name: Name, port: u16 },
+    Service { name: Name, port: Port },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Port {
+    Number(u16),
+    Name(Name),
+}
+
+impl Port {
+    pub(super) fn check(field: &str, spec: &api::Port, faults: &mut Faults) -> Self {
+        let named = |text: &str| {
+            let is_plain = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
+            (is_plain && text.bytes().any(|byte| byte.is_ascii_lowercase())).then(|| text.into()).ok_or_else(|| {
+                format!("{text:?} is not a port; write a number from 1 to 65535, or a name such as http")
+            })
+        };
+        match spec {
+            api::Port::Number(number) => Self::Number(faults.number(field, *number, 1..=65_535)),
+            api::Port::Name(name) => Self::Name(faults.parse(field, name, 63, named).unwrap_or_default()),
+        }
+    }
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => write!(f, "{number}"),
+            Self::Name(name) => write!(f, "{name:?}"),
+        }
+    }
 }
 
 pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> CheckedUpstream {
@@ -34,7 +65,7 @@ pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> Checked
         cors: &spec.cors,
         rate_limit: &spec.rate_limit,
         plugins: &spec.plugins,
-        timeout: &None,
+        connection: Default::default(),
     };
     faults.tags(&spec.tags);
     faults.at_most("endpoints", spec.endpoints.len(), 64);
@@ -45,8 +76,8 @@ pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> Checked
         endpoints: Vec::new(),
         base: shared_base(&endpoints, faults),
         grpc: spec.protocol == Protocol::Grpc,
-        health_check: spec.health_check.as_ref().and_then(|spec| health_check(spec, faults)),
-        timeout_ms: spec.timeout.as_ref().and_then(|timeout| faults.milliseconds("timeout", timeout)),
+        health_check: spec.health_check.as_ref().and_then(|check| health_check(check, spec.protocol, faults)),
+        connection: policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults),
     };
     let auth = spec.auth.as_ref();
     let upstream = Upstream {
@@ -63,13 +94,13 @@ pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> Checked
 
 fn endpoint(field: &str, spec: &api::Endpoint, faults: &mut Faults) -> Option<CheckedEndpoint> {
     let weight = faults.number(format_args!("{field}.weight"), spec.weight.unwrap_or(1), 0..=10_000);
-    let (named, dial) = match (&spec.url, &spec.service, spec.port) {
+    let (named, dial) = match (&spec.url, &spec.service, &spec.port) {
         (Some(url), None, None) => {
             ("url", Dial::Url(faults.parse(format_args!("{field}.url"), url, 2048, UpstreamUrl::parse)?))
         }
         (None, Some(service), Some(port)) => {
             let name = faults.label(format_args!("{field}.service"), service);
-            ("service", Dial::Service { name, port: faults.number(format_args!("{field}.port"), port, 1..=65_535) })
+            ("service", Dial::Service { name, port: Port::check(&format!("{field}.port"), port, faults) })
         }
         _ => {
             faults.add(field, "needs either url, or service and port; give one of the two forms");
@@ -82,8 +113,8 @@ fn endpoint(field: &str, spec: &api::Endpoint, faults: &mut Faults) -> Option<Ch
 /// Caddy rewrites the path before it picks an endpoint, and picks TLS by port. So endpoints must agree on both.
 fn shared_base(endpoints: &[CheckedEndpoint], faults: &mut Faults) -> BasePath {
     let parts = |endpoint: &CheckedEndpoint| match &endpoint.dial {
-        Dial::Url(url) => (url.base.clone(), url.port, url.tls),
-        Dial::Service { port, .. } => (BasePath::default(), *port, false),
+        Dial::Url(url) => (url.base.clone(), Port::Number(url.port), url.tls),
+        Dial::Service { port, .. } => (BasePath::default(), port.clone(), false),
     };
     let all: Vec<_> = endpoints.iter().take(64).map(parts).collect();
     let Some((base, ..)) = all.first() else { return BasePath::default() };
@@ -102,13 +133,19 @@ fn shared_base(endpoints: &[CheckedEndpoint], faults: &mut Faults) -> BasePath {
     base.clone()
 }
 
-fn health_check(spec: &api::HealthCheck, faults: &mut Faults) -> Option<HealthCheck> {
-    let path = faults.parse("healthCheck.path", &spec.path, 255, BasePath::parse);
+fn health_check(spec: &api::HealthCheck, protocol: Protocol, faults: &mut Faults) -> Option<HealthCheck> {
+    let path = spec.path.as_ref().and_then(|written| {
+        let path = faults.parse("healthCheck.path", written, 255, BasePath::parse)?;
+        let slash = if path.as_str().is_empty() || written.trim().ends_with('/') { "/" } else { "" };
+        Some(format!("{}{slash}", path.as_str()))
+    });
+    if spec.path.is_none() && protocol != Protocol::Grpc {
+        faults.add("healthCheck.path", "is missing; add the path to GET, or set protocol to grpc");
+    }
+    let host = spec.host.as_ref().and_then(|host| faults.parse("healthCheck.host", host, 255, domain_name));
     let interval_ms = faults.milliseconds("healthCheck.interval", &spec.interval)?;
     if interval_ms < 100 {
         faults.add("healthCheck.interval", format!("{:?} is too short; use 100ms or more", spec.interval));
     }
-    let path = path?;
-    let slash = if path.as_str().is_empty() || spec.path.trim().ends_with('/') { "/" } else { "" };
-    Some(HealthCheck { path: format!("{}{slash}", path.as_str()), interval_ms })
+    Some(HealthCheck { path, interval_ms, host })
 }

@@ -79,7 +79,7 @@ spec:
             description: What the operator has found.
             properties:
               conditions:
-                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling.
+                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling; BackendsReady where requests go to pods.
                 items:
                   description: One fact about the object.
                   properties:

@@ -46,6 +46,14 @@ spec:
           spec:
             description: The requests to match, and their Upstream.
             properties:
+              balance:
+                description: pods or service, in place of the Upstream's balance.
+                enum:
+                - pods
+                - service
+                - null
+                nullable: true
+                type: string
               cors:
                 description: Cross-origin access for browsers, in place of the Upstream's.
                 nullable: true
@@ -196,6 +204,14 @@ spec:
                 minItems: 1
                 nullable: true
                 type: array
+              idleTimeout:
+                description: How long an idle connection to the backend is kept, in place of the Upstream's idleTimeout.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                  rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
               match:
                 description: Which requests match.
                 properties:
@@ -440,7 +456,7 @@ spec:
             description: What the operator has found.
             properties:
               conditions:
-                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling.
+                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling; BackendsReady where requests go to pods.
                 items:
                   description: One fact about the object.
                   properties:

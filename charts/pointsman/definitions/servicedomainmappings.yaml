@@ -49,6 +49,14 @@ spec:
           spec:
             description: The Service to publish, and where.
             properties:
+              balance:
+                description: pods spreads requests over the Service's ready pods; service dials its cluster IP, as a service mesh needs.
+                enum:
+                - pods
+                - service
+                - null
+                nullable: true
+                type: string
               basePath:
                 default: /
                 description: The path prefix to serve, matched by whole segments.
@@ -208,6 +216,14 @@ spec:
                           rule: self.all(name, !name.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'))
                     type: object
                 type: object
+              idleTimeout:
+                description: How long an idle connection to the backend is kept. Keep it under the backend's own limit. The default is 4s.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                  rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
               internalPath:
                 default: /
                 description: A path put in front of the one that the backend gets. Empty means /.
@@ -221,11 +237,14 @@ spec:
                 - message: must write a % that starts no escape as %25
                   rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
               internalPort:
-                description: The Service's port, as a number.
-                format: int64
+                description: The Service's port, by its number or its name.
+                maxLength: 63
                 maximum: 65535.0
                 minimum: 1.0
-                type: integer
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a number without quotes, or the name of one of the Service's ports
+                  rule: type(self) == int || self.matches(r'^[0-9-]*[a-z][a-z0-9-]*$')
               plugins:
                 description: Guards and transforms to run on each request.
                 nullable: true
@@ -387,7 +406,7 @@ spec:
             description: What the operator has found.
             properties:
               conditions:
-                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling.
+                description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling; BackendsReady where requests go to pods.
                 items:
                   description: One fact about the object.
                   properties:

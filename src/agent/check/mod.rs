@@ -41,6 +41,7 @@ pub struct Context {
     pub tables: Tables,
     pub secrets: Secrets,
     pub client: kube::Client,
+    pub directory: crate::discovery::Shared,
 }
 
 struct Checker {
@@ -56,7 +57,7 @@ pub fn router(context: Context, registry: &mut Registry) -> Router {
     let checker = Arc::new(Checker {
         callers: Callers::new(context.client.clone()),
         limits: Limits::default(),
-        plugins: Runtime::default(),
+        plugins: Runtime::new(context.directory.clone()),
         metrics: Metrics::register(registry),
         context,
     });

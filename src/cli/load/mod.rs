@@ -74,6 +74,7 @@ impl Manifests {
             self.findings.extend(faults.iter().map(|fault| invalid(fault).named(kind, &name.0, &name.1)));
             return match (value["apiVersion"].as_str(), kind) {
                 (Some("v1"), "Service") => self.world.add_service(name, &value),
+                (Some("discovery.k8s.io/v1"), "EndpointSlice") => self.world.add_slice(name.0, &value),
                 (Some("v1"), "Secret") => self.world.add_secret(name, &value),
                 _ => {}
             };

@@ -6,11 +6,13 @@ use std::{
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use k8s_openapi::api::{core::v1 as core, discovery::v1::EndpointSlice};
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::api::VerificationStatus;
-use crate::compile::{Compiled, Memory, Object, SecretFacts, Service, Settings, Snapshot, compile};
+use crate::compile::{Compiled, Memory, Object, SecretFacts, Settings, Snapshot, compile};
+use crate::discovery::{Service, Slice};
 use crate::model::{Fault, Kind, Name, ObjectKey};
 use crate::validate::conform;
 
@@ -46,17 +48,17 @@ impl World {
     }
 
     pub fn add_service(&mut self, name: (Name, Name), object: &Value) {
-        let spec = &object["spec"];
-        let list = |field: &str| spec[field].as_array().into_iter().flatten();
-        let service = Service {
-            external_name: spec["externalName"].as_str().filter(|_| spec["type"] == "ExternalName").map(Into::into),
-            ports: list("ports").filter_map(|port| port["port"].as_i64()?.try_into().ok()).collect(),
-            addresses: list("clusterIPs")
-                .chain([&spec["clusterIP"]])
-                .filter_map(|ip| ip.as_str()?.parse().ok())
-                .collect(),
-        };
-        self.snapshot.services.insert(name, service);
+        // One that the API server would refuse still counts as there.
+        let typed = core::Service::deserialize(object).unwrap_or_default();
+        self.snapshot.services.insert(name, Service::from(&typed));
+    }
+
+    pub fn add_slice(&mut self, namespace: Name, object: &Value) {
+        if let Ok(typed) = EndpointSlice::deserialize(object) {
+            let Slice { service: (_, service), addresses, .. } = Slice::from(&typed);
+            let known = self.snapshot.slice_addresses.entry((namespace, service)).or_default();
+            known.extend(addresses.into_iter().map(|(address, _)| address));
+        }
     }
 
     /// One that is encrypted, as by SOPS, says nothing of what the cluster will have.
@@ -87,6 +89,7 @@ impl World {
     pub fn applied(&self, files: &Snapshot) -> Snapshot {
         let mut next = self.snapshot.clone();
         next.services.extend(files.services.clone());
+        next.slice_addresses.extend(files.slice_addresses.clone());
         next.secrets.extend(files.secrets.clone());
         for (key, written) in &files.objects {
             if key.kind == Kind::Domain {

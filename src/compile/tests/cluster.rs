@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::api::VerificationStatus;
-use crate::compile::{Compiled, Object, Problem, Reason, Service, Settings, Snapshot, Verdict, compile, recompile};
+use crate::compile::{Compiled, Object, Problem, Reason, Settings, Snapshot, Verdict, compile, recompile};
+use crate::discovery::Service;
 use crate::model::{Answer, Kind, ObjectKey, Request};
 
 /// Objects are named `namespace/name`. Each is newer than those applied before it.
@@ -76,7 +77,7 @@ impl Cluster {
     /// A mapping of `host` to a Service that exists, with the fields of `more`.
     pub fn map(&mut self, path: &str, host: &str, more: Value) -> ObjectKey {
         let service = (key(Kind::ServiceDomainMapping, path).namespace, "web".into());
-        self.snapshot.services.insert(service, Service { ports: vec![80], ..Service::default() });
+        self.snapshot.services.insert(service, Service::with_port(80));
         let (subdomain, domain) = host.strip_prefix("*.").map_or(("", host), |domain| ("*", domain));
         let spec = json!({"domain": domain, "subdomain": subdomain, "service": "web", "internalPort": 80});
         self.apply(Kind::ServiceDomainMapping, path, merged(spec, more))

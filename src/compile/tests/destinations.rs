@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use super::Cluster;
-use crate::compile::{Reason, Service, Serving};
+use crate::compile::{Reason, Serving};
+use crate::discovery::Service;
 use crate::model::{DestinationRules, Kind};
 
 const OPEN: DestinationRules = DestinationRules { allow_loopback: true, allow_cross_namespace: true };

@@ -5,6 +5,7 @@ mod destinations;
 mod ownership;
 mod revisit;
 mod routing;
+mod services;
 mod tenancy;
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, merged};

@@ -8,8 +8,8 @@ use super::Cluster;
 use super::certificates::{facts, issue};
 use super::cluster::{key, merged};
 use super::tenancy::adopt;
-use crate::compile::Service;
 use crate::compile::revisit::Revisit;
+use crate::discovery::Service;
 use crate::model::Kind;
 
 const NAMESPACES: usize = 5;

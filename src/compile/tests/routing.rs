@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::Cluster;
-use crate::compile::{Reason, Service};
+use crate::compile::Reason;
+use crate::discovery::Service;
 use crate::model::{Answer, Kind, ObjectKey, Request};
 
 impl Cluster {
@@ -49,10 +50,7 @@ impl Cluster {
 fn a_mapping_strips_its_base_path_and_adds_its_internal_path() {
     let mut cluster = Cluster::trusting();
     for (name, port) in [("api", 3000), ("dashboard", 8080)] {
-        cluster
-            .snapshot
-            .services
-            .insert(("shop".into(), name.into()), Service { ports: vec![port], ..Service::default() });
+        cluster.snapshot.services.insert(("shop".into(), name.into()), Service::with_port(port));
     }
     let api = json!({"domain": "api.myapp.com", "basePath": "/v1", "internalPath": "/api", "service": "api", "internalPort": 3000});
     let dashboard = json!({"domain": "myapp.com", "subdomain": "dashboard", "service": "dashboard", "internalPort": 8080, "stripPathEnabled": false});

@@ -2,14 +2,16 @@
 
 mod raw;
 mod secrets;
+mod services;
 mod watches;
 
 pub use raw::{Raw, resource};
 pub use secrets::Secrets;
+pub use services::Services;
 pub use watches::{COUNT as WATCHES, Change, Changes, start as start_watches};
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     sync::Arc,
 };
 
@@ -18,9 +20,8 @@ use serde::Deserialize;
 use super::Observed;
 use crate::api::VerificationStatus;
 use crate::cluster::Delta;
-use crate::compile::{Service, Snapshot};
+use crate::compile::Snapshot;
 use crate::model::{Kind, ObjectKey};
-use watches::Named;
 
 /// Each method says whether the compiler's input changed.
 #[derive(Default)]
@@ -43,19 +44,6 @@ impl Cache {
             }
             Delta::Interrupted => false,
         }
-    }
-
-    pub fn services(&mut self, delta: Delta<Named<Service>>) -> bool {
-        let known = &self.snapshot.services;
-        match delta {
-            Delta::Put((name, service)) if known.get(&name) != Some(&service) => {
-                Arc::make_mut(&mut self.snapshot).services.insert(name, service);
-            }
-            Delta::Gone((name, _)) => drop(Arc::make_mut(&mut self.snapshot).services.remove(&name)),
-            Delta::All(all) => Arc::make_mut(&mut self.snapshot).services = HashMap::from_iter(all),
-            Delta::Put(_) | Delta::Interrupted => return false,
-        }
-        true
     }
 
     fn put(&mut self, observed: Arc<Observed>) -> bool {

@@ -7,7 +7,7 @@ use std::{
 
 use futures::{Stream, StreamExt};
 use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::api::core::v1::{self as core, ConfigMap, Secret};
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::core::PartialObjectMeta;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
@@ -16,10 +16,11 @@ use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 use super::raw::{Raw, resource};
 use crate::bundle::{ACK_LABEL, BUNDLE_LABEL, MATERIAL_LABEL};
 use crate::cluster::{Delta, watch};
-use crate::compile::{Object, Service};
+use crate::compile::Object;
 use crate::controller::Observed;
 use crate::controller::agents::Heartbeat;
 use crate::controller::owned::Stored;
+use crate::discovery;
 use crate::model::{Kind, Name, ObjectKey};
 
 /// A namespace and a name.
@@ -27,7 +28,7 @@ pub type Named<T> = ((Name, Name), T);
 
 pub enum Change {
     Objects(Kind, Delta<Arc<Observed>>),
-    Services(Delta<Named<Service>>),
+    Services(discovery::Change),
     /// Only each Secret's resource version is watched.
     Secrets(Delta<Named<Box<str>>>),
     Bundle(Delta<Stored>),
@@ -36,7 +37,7 @@ pub enum Change {
 }
 
 /// How many watches there are. Nothing is done until each has listed.
-pub const COUNT: usize = Kind::ALL.len() + 5;
+pub const COUNT: usize = Kind::ALL.len() + 6;
 
 /// Changes, each with its watch's number and the time at which it came.
 pub type Changes = mpsc::Receiver<(usize, Instant, Change)>;
@@ -48,9 +49,7 @@ pub fn start(client: &Client, namespace: &str, tasks: &mut JoinSet<()>) -> Chang
     for kind in Kind::ALL {
         streams.push(objects(client, kind).map(move |delta| Change::Objects(kind, delta)).boxed());
     }
-    let services = watch(Api::all(client.clone()), paged(250), |service: core::Service| {
-        Some((name_of(&service)?, Service::from(&service)))
-    });
+    streams.extend(discovery::watch(client).map(|changes| changes.map(Change::Services).boxed()));
     let secrets = watch(Api::all(client.clone()), paged(250), |secret: PartialObjectMeta<Secret>| {
         Some((name_of(&secret)?, secret.resource_version()?.into()))
     });
@@ -63,7 +62,6 @@ pub fn start(client: &Client, namespace: &str, tasks: &mut JoinSet<()>) -> Chang
     let agents =
         watch(Api::<Lease>::namespaced(client.clone(), namespace), paged(250).labels(ACK_LABEL), Heartbeat::of);
     streams.extend([
-        services.map(Change::Services).boxed(),
         secrets.map(Change::Secrets).boxed(),
         bundle.map(Change::Bundle).boxed(),
         copies.map(Change::Copies).boxed(),
@@ -105,7 +103,9 @@ impl Change {
         matches!(
             self,
             Self::Objects(_, Delta::All(_))
-                | Self::Services(Delta::All(_))
+                | Self::Services(discovery::Change::Services(Delta::All(_)))
+                // A role from before slices were read must not stop routing. Agents judge their addresses too.
+                | Self::Services(discovery::Change::Slices(Delta::All(_) | Delta::Interrupted))
                 | Self::Secrets(Delta::All(_))
                 | Self::Bundle(Delta::All(_))
                 | Self::Copies(Delta::All(_))

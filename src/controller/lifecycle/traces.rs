@@ -81,7 +81,8 @@ impl Lifecycle {
     }
 
     pub(super) async fn read_index(&self, engine: Engine) -> kube::Result<Found<Index>> {
-        Ok(self.read(&bundle::index_name(engine), INDEX_KEY).await?.map(|text| Index::parse(&text)))
+        let Some(own) = self.read(&bundle::index_name(engine), INDEX_KEY).await? else { return Ok(None) };
+        Ok(Some(Index::parse(&self.read(bundle::EARLY_INDEX_NAME, INDEX_KEY).await?.unwrap_or(own))))
     }
 
     pub(super) async fn read_shard(&self, id: &str) -> kube::Result<Found<Shard>> {

@@ -6,9 +6,9 @@ use uuid::Uuid;
 
 use crate::compile::{Accepted, Compiled};
 use crate::controller::{Observed, View};
-use crate::model::{Destination, Kind, Name, ObjectKey};
+use crate::model::{Destination, Entry, Kind, Name, ObjectKey};
 use crate::store::{Links, Record, TenantRecord, object_id};
-use crate::validate::{Checked, CheckedDomain};
+use crate::validate::{Checked, CheckedDomain, Dial, Port};
 
 pub struct Linker<'a> {
     compiled: &'a Compiled,
@@ -78,6 +78,10 @@ impl<'a> Linker<'a> {
                 let domain =
                     checked.route.hosts.first().and_then(|host| grants.domain_for(&key.namespace, host, tenants));
                 links.domain = domain.map(|domain| object_id(domain));
+                if let Some(Dial::Service { port: Port::Name(_), .. }) = checked.endpoint.as_ref().map(|it| &it.dial) {
+                    let backend = self.compiled.table.entries().get(key).and_then(Entry::backend);
+                    links.port = backend.and_then(|backend| Some(backend.endpoints.first()?.port));
+                }
             }
             Ok(Checked::Route(checked)) => {
                 if let Destination::Alias(alias) = &checked.route.destination {

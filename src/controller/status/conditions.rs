@@ -1,5 +1,6 @@
 //! From a verdict and the proxies' progress to conditions.
 
+use super::backends::Backends;
 use crate::api::{Condition, ConditionStatus, ConditionType, Status};
 use crate::compile::{Problem, Reason, Serving, Verdict};
 
@@ -19,7 +20,7 @@ pub enum Delivery {
 }
 
 /// A condition without its times.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Fact {
     pub type_: ConditionType,
     pub status: ConditionStatus,
@@ -53,8 +54,32 @@ impl Fact {
     }
 }
 
-/// Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling. `in_use` is for a Plugin that is being deleted.
-pub fn facts(verdict: &Verdict, delivery: &Delivery, in_use: bool) -> [Fact; 6] {
+/// What bears on an object's conditions besides its verdict.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Situation {
+    pub delivery: Delivery,
+    /// It is a Plugin whose deletion waits.
+    pub in_use: bool,
+    /// What it lacks may still be on its way, as when a release applies a route with its Certificate.
+    pub awaits_references: bool,
+    pub backends: Option<Fact>,
+}
+
+/// `written` is the status in the cluster.
+pub fn backends_ready(backends: &Backends, written: &Status) -> Option<Fact> {
+    let type_ = ConditionType::BackendsReady;
+    Some(match (backends, written.condition(type_)) {
+        (Backends::NoPods, _) => return None,
+        (Backends::Ready, _) => Fact::new(type_, true, "BackendsReady", ""),
+        (Backends::Unready(message), _) => Fact::new(type_, false, "NoReadyPods", message),
+        (Backends::Undecided(_), Some(kept)) => Fact::new(type_, kept.status, &kept.reason, &kept.message),
+        (Backends::Undecided(_), None) => Fact::new(type_, ConditionStatus::Unknown, "Pending", "No pod is ready yet."),
+    })
+}
+
+/// Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling, and BackendsReady if there are pods.
+pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
+    let Situation { delivery, in_use, awaits_references, backends } = situation;
     let (accepted, resolved, programmed) = (accepted(verdict), resolved(verdict), programmed(verdict, delivery));
     let message =
         "Deletion waits while objects bind this Plugin, and it keeps running; remove the bindings to let it go.";
@@ -62,7 +87,7 @@ pub fn facts(verdict: &Verdict, delivery: &Delivery, in_use: bool) -> [Fact; 6] 
     let failing =
         [&accepted, &resolved, &deleting, &programmed].into_iter().find(|fact| fact.status == ConditionStatus::False);
     let stalled = !verdict.refused.is_empty()
-        || verdict.unresolved.iter().any(|problem| !problem.waiting)
+        || (!awaits_references && verdict.unresolved.iter().any(|problem| !problem.waiting))
         || matches!(delivery, Delivery::Rejected(_));
     let abnormal = |type_, holds: bool| match failing {
         Some(cause) if holds => Fact::new(type_, true, &cause.reason, cause.message.clone()),
@@ -74,7 +99,7 @@ pub fn facts(verdict: &Verdict, delivery: &Delivery, in_use: bool) -> [Fact; 6] 
         Some(cause) => Fact { type_: ConditionType::Ready, ..cause.clone() },
         None => Fact::new(ConditionType::Ready, true, "Ready", ""),
     };
-    [accepted, resolved, programmed, ready, stalled, reconciling]
+    [accepted, resolved, programmed, ready, stalled, reconciling].into_iter().chain(backends.clone()).collect()
 }
 
 fn accepted(verdict: &Verdict) -> Fact {

@@ -1,15 +1,18 @@
 //! Writes conditions and Events. It runs beside the reconcile loop, so publishing never waits for it.
 
+mod backends;
 mod conditions;
+mod events;
 mod progress;
+
+pub(super) use events::regarding;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use chrono::{SecondsFormat, Utc};
+use chrono::{DateTime, SecondsFormat, Utc};
 use futures::{StreamExt, stream};
-use k8s_openapi::api::core::v1::ObjectReference;
 use kube::api::{Patch, PatchParams};
-use kube::runtime::events::{Event, EventType, Recorder};
+use kube::runtime::events::Recorder;
 use kube::{Api, Client};
 use prometheus_client::metrics::counter::Counter;
 use serde_json::json;
@@ -22,7 +25,8 @@ use crate::api::{ConditionStatus, ConditionType, Status};
 use crate::cluster::{bounded, sleep_until, status_of};
 use crate::compile::Verdict;
 use crate::model::{Kind, ObjectKey};
-use conditions::{Delivery, Fact, clipped, facts};
+use backends::Backends;
+use conditions::{Delivery, Fact, Situation, backends_ready, facts};
 use progress::Progress;
 
 /// A change usually reaches the proxies within this time, and then costs one status write instead of two.
@@ -32,22 +36,31 @@ const CONCURRENT_WRITES: usize = 8;
 /// What is to be written is worked out again after this many, so that a new change does not queue behind thousands.
 const BATCH: usize = 256;
 
-type Facts = Arc<[Fact; 6]>;
+type Facts = Arc<[Fact]>;
 
 pub struct StatusWriter {
     client: Client,
     recorder: Recorder,
     leadership: Leadership,
     writes: Counter,
+    reference_grace: Duration,
     progress: Progress,
     /// Objects just written: the version that the write was meant for, and when to try again if it is still seen.
     written: HashMap<ObjectKey, (Box<str>, Instant)>,
 }
 
 impl StatusWriter {
-    pub fn new(client: Client, leadership: Leadership, writes: Counter) -> Self {
+    pub fn new(client: Client, leadership: Leadership, writes: Counter, reference_grace: Duration) -> Self {
         let recorder = Recorder::new(client.clone(), "pointsman".into());
-        Self { client, recorder, leadership, writes, progress: Progress::default(), written: HashMap::new() }
+        Self {
+            client,
+            recorder,
+            leadership,
+            writes,
+            reference_grace,
+            progress: Progress::default(),
+            written: HashMap::new(),
+        }
     }
 
     pub async fn run(mut self, mut views: Views) {
@@ -87,32 +100,39 @@ impl StatusWriter {
         let mut deadlines: Vec<Instant> = self.written.values().map(|(_, retry)| *retry).collect();
         let witnesses = self.progress.witnesses(view);
         // Most objects have the same conditions.
-        let mut shared: HashMap<(&Verdict, Delivery, bool), Facts> = HashMap::new();
+        let mut shared: HashMap<(&Verdict, Situation), Facts> = HashMap::new();
+        let mut pods = backends::Judge::new(view, now);
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
         for ((key, observed), verdict) in view.observed.iter().zip(view.compiled.verdicts.values()) {
-            if self.progress.is_at_rest(view, &witnesses, (key, observed), verdict) {
+            let backends = pods.of(key);
+            if let Backends::Undecided(due) = backends {
+                deadlines.push(due);
+            }
+            if self.progress.is_at_rest(view, &witnesses, (key, observed), (verdict, &backends)) {
                 continue;
             }
             let in_use = observed.detail.as_ref().is_some_and(|detail| super::plugins::is_held_back(&detail.metadata));
+            let grace_left = self.grace_left(observed, verdict);
+            deadlines.extend(grace_left.map(|left| now + left));
             let mut facts_for = |delivery: Delivery| {
-                shared
-                    .entry((verdict, delivery.clone(), in_use))
-                    .or_insert_with(|| Arc::new(facts(verdict, &delivery, in_use)))
-                    .clone()
+                let backends = backends_ready(&backends, &observed.status);
+                let situation = Situation { delivery, in_use, awaits_references: grace_left.is_some(), backends };
+                shared.entry((verdict, situation)).or_insert_with_key(|(_, it)| facts(verdict, it).into()).clone()
             };
-            let (delivery, track) = self
-                .progress
-                .delivery(view, &witnesses, observed, verdict, || is_written(&facts_for(Delivery::Served), observed));
+            let (delivery, track) = self.progress.delivery(view, &witnesses, observed, verdict, || {
+                has_own_conditions(&facts_for(Delivery::Served), observed)
+            });
             // Losing the last agent waits too: it is often only being replaced.
-            let lost_agents = delivery == Delivery::Unwitnessed && is_written(&facts_for(Delivery::Served), observed);
+            let lost_agents =
+                delivery == Delivery::Unwitnessed && has_own_conditions(&facts_for(Delivery::Served), observed);
             let on_its_way = lost_agents || matches!(delivery, Delivery::Unpublished | Delivery::Loading);
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
             let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
             let facts = facts_for(delivery);
             if is_written(&facts, observed) {
                 if is_served && *verdict == Verdict::default() {
-                    self.progress.put_to_rest(observed);
+                    self.progress.put_to_rest(observed, backends);
                 }
                 continue;
             }
@@ -134,7 +154,26 @@ impl StatusWriter {
         (batch.collect(), deadlines.into_iter().min())
     }
 
-    async fn write(&self, observed: &Observed, facts: &[Fact; 6]) {
+    /// For how much longer a missing reference does not stall the object. The status holds when the wait began, so it
+    /// outlasts a restart.
+    fn grace_left(&self, observed: &Observed, verdict: &Verdict) -> Option<Duration> {
+        let Observed { object, status, .. } = observed;
+        let is_stalled = status.is_true(ConditionType::Stalled) && status.observed_generation == object.generation;
+        if is_stalled || object.key.kind == Kind::Domain || verdict.unresolved.iter().all(|problem| problem.waiting) {
+            return None;
+        }
+        let since = |type_, wanted| {
+            let condition = status.condition(type_).filter(|condition| condition.status == wanted)?;
+            DateTime::parse_from_rfc3339(&condition.last_transition_time).ok()
+        };
+        let began = since(ConditionType::Reconciling, ConditionStatus::True)
+            .zip(since(ConditionType::ResolvedRefs, ConditionStatus::False))
+            .map(|(reconciling, unresolved)| reconciling.max(unresolved));
+        let waited = began.and_then(|began| (Utc::now() - began.to_utc()).to_std().ok()).unwrap_or_default();
+        self.reference_grace.checked_sub(waited).filter(|left| !left.is_zero())
+    }
+
+    async fn write(&self, observed: &Observed, facts: &[Fact]) {
         if !self.leadership.is_leading() {
             return;
         }
@@ -152,49 +191,24 @@ impl StatusWriter {
         match bounded(api.patch_status(&key.name, &params, &patch)).await {
             Ok(_) => {
                 self.writes.inc();
-                self.announce(observed, &status).await;
+                events::announce(&self.recorder, observed, &status).await;
             }
             Err(error) if matches!(status_of(&error), Some(404 | 409)) => {}
             Err(error) => tracing::warn!(%error, object = %key, "cannot write a status"),
         }
     }
-
-    /// A Warning when an object needs a person, and a note when it is mended. A change that just works is silent.
-    async fn announce(&self, observed: &Observed, status: &Status) {
-        let stall = |status: &Status| {
-            let stalled =
-                status.condition(ConditionType::Stalled).filter(|stalled| stalled.status == ConditionStatus::True)?;
-            Some((stalled.reason.to_string(), clipped(&stalled.message).to_owned()))
-        };
-        let (type_, (reason, note)) = match (stall(&observed.status), stall(status)) {
-            (before, Some(now)) if before.as_ref() != Some(&now) => (EventType::Warning, now),
-            (Some((reason, _)), None) => (EventType::Normal, ("Mended".into(), format!("{reason} no longer holds."))),
-            _ => return,
-        };
-        let key = &observed.object.key;
-        // The recorder folds Events with one action and reason into the first, whose note may then be stale.
-        let action = format!("Reconcile generation {}", observed.object.generation);
-        let event = Event { type_, reason, note: Some(note), action, secondary: None };
-        if let Err(error) = bounded(self.recorder.publish(&event, &regarding(observed))).await {
-            tracing::debug!(%error, object = %key, "cannot record an Event");
-        }
-    }
 }
 
-/// How an Event names the object.
-pub(super) fn regarding(observed: &Observed) -> ObjectReference {
-    let key = &observed.object.key;
-    ObjectReference {
-        api_version: Some(resource(key.kind).api_version),
-        kind: Some(key.kind.to_string()),
-        namespace: (key.kind != Kind::Tenant).then(|| key.namespace.to_string()),
-        name: Some(key.name.to_string()),
-        uid: Some(observed.object.uid.to_string()),
-        ..ObjectReference::default()
-    }
-}
-
-fn is_written(facts: &[Fact; 6], observed: &Observed) -> bool {
+fn is_written(facts: &[Fact], observed: &Observed) -> bool {
     let (status, generation) = (&observed.status, observed.object.generation);
-    status.observed_generation == generation && facts.iter().all(|fact| fact.is_in(status, generation))
+    status.observed_generation == generation
+        && status.conditions.len() == facts.len()
+        && facts.iter().all(|fact| fact.is_in(status, generation))
+}
+
+/// The same, whatever became of its pods.
+fn has_own_conditions(facts: &[Fact], observed: &Observed) -> bool {
+    let (status, generation) = (&observed.status, observed.object.generation);
+    let mut own = facts.iter().filter(|fact| fact.type_ != ConditionType::BackendsReady);
+    status.observed_generation == generation && own.all(|fact| fact.is_in(status, generation))
 }

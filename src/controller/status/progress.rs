@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::time::Instant;
 
+use super::backends::Backends;
 use super::conditions::Delivery;
 use crate::bundle::Ack;
 use crate::compile::Verdict;
@@ -34,7 +35,7 @@ pub struct Progress {
     tracks: HashMap<ObjectKey, Track>,
     /// Faultless objects whose status says that they are served, by address, with their `since`. This spares reading
     /// thousands of statuses at each change. The `Weak` keeps the address from being used again.
-    at_rest: HashMap<usize, (Weak<Observed>, u64)>,
+    at_rest: HashMap<usize, (Weak<Observed>, u64, Backends)>,
     hasher: RandomState,
 }
 
@@ -59,7 +60,7 @@ impl Progress {
             self.tracks.retain(|key, _| view.observed.contains_key(key));
         }
         if self.at_rest.len() > view.observed.len() * 9 / 8 {
-            self.at_rest.retain(|_, (observed, _)| observed.strong_count() > 0);
+            self.at_rest.retain(|_, (observed, ..)| observed.strong_count() > 0);
         }
         let number_of = |checksum: &String| {
             self.tables.iter().find(|(known, _)| known == checksum).map_or(0, |(_, number)| *number)
@@ -80,11 +81,13 @@ impl Progress {
         view: &View,
         witnesses: &Witnesses<'_>,
         (key, observed): (&ObjectKey, &Arc<Observed>),
-        verdict: &Verdict,
+        (verdict, backends): (&Verdict, &Backends),
     ) -> bool {
         let Entry::Occupied(known) = self.at_rest.entry(Arc::as_ptr(observed).addr()) else { return false };
-        let rests =
-            !view.held && *verdict == Verdict::default() && witnesses.delivery(key, known.get().1) == Delivery::Served;
+        let (_, since, same_backends) = known.get();
+        let rests = !view.held
+            && (verdict, backends) == (&Verdict::default(), same_backends)
+            && witnesses.delivery(key, *since) == Delivery::Served;
         if !rests {
             known.remove();
         }
@@ -92,9 +95,9 @@ impl Progress {
     }
 
     /// Notes that the object's status says that it is served as written.
-    pub fn put_to_rest(&mut self, observed: &Arc<Observed>) {
+    pub fn put_to_rest(&mut self, observed: &Arc<Observed>, backends: Backends) {
         if let Some(since) = self.tracks.get(&observed.object.key).and_then(|track| track.since) {
-            self.at_rest.insert(Arc::as_ptr(observed).addr(), (Arc::downgrade(observed), since));
+            self.at_rest.insert(Arc::as_ptr(observed).addr(), (Arc::downgrade(observed), since, backends));
         }
     }
 

@@ -2,13 +2,12 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use serde_json::{Value, json};
-
-use super::config::{Handler, HeaderOps, Match, Route, Test};
+use super::config::{Handler, HeaderOps, Match, ResponseHandler, ResponseMatch, Route, Test};
+use super::reverse_proxy::{KeepAlive, ProxyHeaders, ProxyRewrite, ReverseProxy, Transport, Upstream};
 use super::{Builder, TREE};
 use crate::model::{Forward, MAX_HEADER_CHANGES, PRIVATE_HEADER_PREFIX, Refusal};
 use crate::render::tree::{self, Node};
-use crate::render::{IDLE_CONNECTIONS_PER_HOST, Pod, wire};
+use crate::render::{IDLE_CONNECTIONS_PER_HOST, Millis, Pod, wire};
 
 /// Changes are looked for in groups of this many, so that a request with few pays for few.
 const GROUP: usize = 8;
@@ -21,7 +20,7 @@ impl Builder<'_> {
     }
 
     pub fn hand_to_agent(&mut self, pod: &Pod) -> Handler {
-        self.invoke("agent", |_| Route::always(Handler::Other(agent_proxy(pod))))
+        self.invoke("agent", |_| Route::always(Handler::ReverseProxy(agent_proxy(pod).into())))
     }
 
     pub fn egress(&mut self, pod: &Pod, targets: &BTreeMap<String, Arc<Forward>>) -> Vec<Route> {
@@ -50,36 +49,33 @@ impl Builder<'_> {
     }
 }
 
-fn agent_proxy(pod: &Pod) -> Value {
-    json!({
-        "handler": "reverse_proxy",
-        "upstreams": [{"dial": pod.check.to_string()}],
-        "transport": {
-            "protocol": "http",
-            "compression": false,
-            "response_header_timeout": "30s",
-            "keep_alive": {"max_idle_conns_per_host": IDLE_CONNECTIONS_PER_HOST},
-        },
-    })
+fn agent_proxy(pod: &Pod) -> ReverseProxy {
+    let transport = Transport {
+        compression: Some(false),
+        response_header_timeout: Some(Millis(30_000)),
+        keep_alive: KeepAlive { max_idle_conns_per_host: IDLE_CONNECTIONS_PER_HOST, idle_timeout: None },
+        ..Transport::default()
+    };
+    ReverseProxy { upstreams: vec![Upstream { dial: pod.check.to_string() }], transport, ..ReverseProxy::default() }
 }
 
 fn ask(pod: &Pod, path: &str) -> Route {
     let mut proxy = agent_proxy(pod);
     // Without the `?`, Caddy would append the client's query.
-    proxy["rewrite"] = json!({"method": "GET", "uri": format!("{path}?")});
+    proxy.rewrite = Some(ProxyRewrite { method: "GET", uri: format!("{path}?") });
     let mut headers = HeaderOps::set([
         (wire::SECRET, pod.secret.clone()),
         ("X-Forwarded-Method", "{http.request.method}".into()),
         ("X-Forwarded-Uri", "{http.request.uri}".into()),
     ]);
     headers.delete = ["Via", "Expect", "Connection", "Upgrade"].map(String::from).into();
-    proxy["headers"] = json!({"request": headers});
+    proxy.headers = Some(ProxyHeaders { request: headers });
     // Traefik loses these with all other headers that the agent does not send back.
     let private = Route::always(Handler::on_request(HeaderOps::delete([format!("{PRIVATE_HEADER_PREFIX}*").as_str()])));
     let groups: Vec<_> =
         [private].into_iter().chain((0..MAX_HEADER_CHANGES).step_by(GROUP).map(change_group)).collect();
-    proxy["handle_response"] = json!([{"match": {"status_code": [2]}, "routes": groups}]);
-    Route::always(Handler::Other(proxy))
+    proxy.handle_response = vec![ResponseHandler { when: ResponseMatch { status_code: [2] }, routes: groups }];
+    Route::always(Handler::ReverseProxy(proxy.into()))
 }
 
 /// Makes the changes numbered from `first` in the agent's answer.
@@ -94,5 +90,5 @@ fn change_group(first: usize) -> Route {
             Route::when([given(&value)], Handler::on_request(HeaderOps::set([(name.as_str(), value.clone())]))),
         ]
     });
-    Route::when([given(&answer(wire::NAME, first))], Handler::Subroute { routes: changes.collect() })
+    Route::when([given(&answer(wire::NAME, first))], Handler::subroute(changes.collect()))
 }

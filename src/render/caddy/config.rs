@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use serde_json::Value;
 
+use super::reverse_proxy::ReverseProxy;
 use crate::model::{HeaderChanges, PROBLEM_JSON, Refusal};
 
 /// Text that Caddy would otherwise search for `{placeholders}`.
@@ -96,15 +96,24 @@ impl<T: Serialize> Serialize for Pair<'_, T> {
 pub enum Handler {
     Subroute {
         routes: Vec<Route>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        errors: Option<ErrorRoutes>,
     },
     Invoke {
         name: String,
     },
-    Vars {
-        check: String,
+    Vars(BTreeMap<&'static str, String>),
+    Rewrite(Rewrite),
+    /// Defines placeholders, which are worked out when they are used.
+    Map {
+        source: &'static str,
+        destinations: [&'static str; 1],
+        mappings: Vec<Mapping>,
     },
-    Rewrite {
-        path_regexp: [Replacement; 1],
+    ReverseProxy(Box<ReverseProxy>),
+    Error {
+        status_code: &'static str,
+        error: &'static str,
     },
     Headers {
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -119,12 +128,50 @@ pub enum Handler {
         #[serde(skip_serializing_if = "String::is_empty")]
         body: String,
     },
-    /// One that stands only a few times in a config.
-    #[serde(untagged)]
-    Other(Value),
+}
+
+#[derive(Hash, Serialize)]
+pub struct ErrorRoutes {
+    pub routes: Vec<Route>,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rewrite {
+    PathRegexp([Replacement; 1]),
+    UriSubstring([Replacement; 1]),
+}
+
+#[derive(Hash, Serialize)]
+#[serde(untagged)]
+pub enum Mapping {
+    Exact { input: String, outputs: [String; 1] },
+    Pattern { input_regexp: &'static str, outputs: [&'static str; 1] },
+}
+
+/// Takes over from a `reverse_proxy` when its upstream answers so.
+#[derive(Hash, Serialize)]
+pub struct ResponseHandler {
+    #[serde(rename = "match")]
+    pub when: ResponseMatch,
+    pub routes: Vec<Route>,
+}
+
+#[derive(Hash, Serialize)]
+pub struct ResponseMatch {
+    /// A single digit is a class.
+    pub status_code: [u16; 1],
 }
 
 impl Handler {
+    pub fn subroute(routes: Vec<Route>) -> Self {
+        Self::Subroute { routes, errors: None }
+    }
+
+    pub fn set_var(name: &'static str, value: impl Into<String>) -> Self {
+        Self::Vars([(name, value.into())].into())
+    }
+
     pub fn answer(status_code: u16, headers: impl IntoIterator<Item = (&'static str, String)>) -> Self {
         let headers = headers.into_iter().map(|(name, value)| (name, [value])).collect();
         Self::StaticResponse { status_code, headers, body: String::new() }
@@ -159,8 +206,16 @@ pub struct HeaderOps {
     pub set: BTreeMap<String, [String; 1]>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub delete: Vec<String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub replace: BTreeMap<&'static str, Vec<HeaderReplacement>>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub deferred: bool,
+}
+
+#[derive(Hash, Serialize)]
+pub struct HeaderReplacement {
+    pub search: String,
+    pub replace: &'static str,
 }
 
 impl HeaderOps {

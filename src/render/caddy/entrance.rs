@@ -1,9 +1,7 @@
 //! What every request passes first, so that Caddy reads it as Traefik does.
 
-use serde_json::json;
-
 use super::Builder;
-use super::config::{Handler, HeaderOps, Match, Route, Test};
+use super::config::{Handler, HeaderOps, Match, Replacement, Rewrite, Route, Test};
 use crate::model::{Refusal, Table};
 use crate::render::DROPPED_HEADERS;
 
@@ -39,8 +37,8 @@ impl Builder<'_> {
             Route::when([ambiguous.into()], self.refuse(Refusal::InvalidPath))
         });
         // After the guard, because this rewrite also cleans the path.
-        let escape = json!({"handler": "rewrite", "uri_substring": [{"find": ";", "replace": "%3B"}]});
-        routes.push(Route::when([semicolon_in_query.into()], Handler::Other(escape)));
+        let escape = Rewrite::UriSubstring([Replacement { find: ";".into(), replace: "%3B".into() }]);
+        routes.push(Route::when([semicolon_in_query.into()], Handler::Rewrite(escape)));
         routes
     }
 }

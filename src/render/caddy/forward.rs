@@ -1,13 +1,9 @@
 //! From a chosen route to its backend.
 
-use std::collections::BTreeSet;
-
-use serde_json::json;
-
-use super::Builder;
-use super::config::{Handler, HeaderOps, Match, Replacement, Route, Test, literal};
-use crate::model::{Backend, Cors, Endpoint, Forward, Target, fingerprint};
-use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, origin_pattern, probe_timeout};
+use super::config::{Handler, HeaderOps, Match, Replacement, Rewrite, Route, Test, literal};
+use super::{Builder, backend};
+use crate::model::{Cors, Forward, Target, fingerprint};
+use crate::render::origin_pattern;
 
 impl Builder<'_> {
     pub fn forward(&mut self, forward: &Forward, handle: &mut Vec<Handler>) {
@@ -15,7 +11,7 @@ impl Builder<'_> {
             handle.push(self.invoke(format!("cors_{}", fingerprint(cors)), |_| cors_route(cors)));
         }
         if let (Some(check), Some(pod)) = (&forward.check, self.pod) {
-            handle.extend([Handler::Vars { check: check.id.clone() }, self.check(pod)]);
+            handle.extend([Handler::set_var("check", &check.id), self.check(pod)]);
         }
         self.send(&forward.target, handle);
     }
@@ -42,72 +38,18 @@ impl Builder<'_> {
             handle.push(self.invoke(format!("rewrite_{segments}{add}"), |_| {
                 // Counting segments works on the path as it was sent, however it spells the prefix.
                 let find = format!("^(/[^/]*){{{segments}}}");
-                Route::always(Handler::Rewrite {
-                    path_regexp: [Replacement { find, replace: literal(&add.replace('$', "$$")) }],
-                })
+                let replace = literal(&add.replace('$', "$$"));
+                Route::always(Handler::Rewrite(Rewrite::PathRegexp([Replacement { find, replace }])))
             }));
         }
-        handle
-            .push(self.invoke(format!("backend_{}", fingerprint(&target.backend)), |_| backend_route(&target.backend)));
-    }
-}
-
-fn backend_route(backend: &Backend) -> Route {
-    let endpoints = &backend.endpoints;
-    let mut handle = Vec::new();
-    let host_of =
-        |endpoint: &Endpoint| if endpoint.keep_host { "{http.request.hostport}".into() } else { endpoint.authority() };
-    let host = match Vec::from_iter(endpoints.iter().map(host_of).collect::<BTreeSet<_>>()).as_slice() {
-        [same] => same.clone(),
-        _ => {
-            // A map is looked up when it is used, which is after the endpoint is chosen.
-            let mappings =
-                endpoints.iter().map(|endpoint| json!({"input": endpoint.address(), "outputs": [host_of(endpoint)]}));
-            handle.push(Handler::Other(json!({
-                "handler": "map",
-                "source": "{http.reverse_proxy.upstream.hostport}",
-                "destinations": ["{backend_host}"],
-                "mappings": mappings.collect::<Vec<_>>(),
-            })));
-            "{backend_host}".into()
+        match self.pod.filter(|_| self.assignments.contains_key(&target.backend)) {
+            Some(pod) => handle.extend(self.balance(pod, &target.backend)),
+            None => {
+                let name = format!("backend_{}", fingerprint(&target.backend));
+                handle.push(self.invoke(name, |_| backend::static_route(&target.backend)));
+            }
         }
-    };
-
-    // Without an explicit transport, Caddy keeps every old config in memory.
-    let mut transport = json!({
-        "protocol": "http",
-        "dial_timeout": DIAL_TIMEOUT,
-        "keep_alive": {"max_idle_conns_per_host": IDLE_CONNECTIONS_PER_HOST, "idle_timeout": "90s"},
-    });
-    if endpoints.iter().any(|endpoint| endpoint.tls) {
-        let plain = endpoints.iter().filter(|endpoint| !endpoint.tls).map(|endpoint| endpoint.port.to_string());
-        transport["tls"] = json!({"except_ports": plain.collect::<BTreeSet<_>>()});
     }
-    if backend.grpc {
-        transport["versions"] = json!(["h2c", "2"]);
-    }
-    if let Some(timeout) = backend.timeout_ms {
-        transport["response_header_timeout"] = json!(format!("{timeout}ms"));
-    }
-
-    let mut proxy = json!({
-        "handler": "reverse_proxy",
-        "upstreams": endpoints.iter().map(|endpoint| json!({"dial": endpoint.address()})).collect::<Vec<_>>(),
-        "transport": transport,
-        "headers": {"request": {"set": {"Host": [host]}, "delete": ["Via"]}},
-        // A reload closes WebSockets. This lets most end by themselves first.
-        "stream_close_delay": "10m",
-    });
-    if endpoints.len() > 1 {
-        let weights: Vec<_> = endpoints.iter().map(|endpoint| endpoint.weight).collect();
-        proxy["load_balancing"] = json!({"selection_policy": {"policy": "weighted_round_robin", "weights": weights}});
-    }
-    if let Some(check) = &backend.health_check {
-        let (interval, timeout) = (format!("{}ms", check.interval_ms), probe_timeout(check.interval_ms));
-        proxy["health_checks"] = json!({"active": {"uri": check.path, "interval": interval, "timeout": timeout}});
-    }
-    handle.push(Handler::Other(proxy));
-    Route { when: Vec::new(), handle }
 }
 
 /// Caddy has no CORS module. This does what Traefik's does.
@@ -137,5 +79,5 @@ fn cors_route(cors: &Cors) -> Route {
     ];
     let preflight = Match(vec![Test::Method(vec!["OPTIONS".into()]), asks]);
     routes.push(Route::when([preflight], Handler::answer(200, allowed.into_iter().flatten())));
-    Route::always(Handler::Subroute { routes })
+    Route::always(Handler::subroute(routes))
 }

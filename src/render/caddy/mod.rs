@@ -1,9 +1,12 @@
 //! Caddy's JSON config.
 
+mod backend;
+pub mod balancer;
 mod check;
 mod config;
 mod entrance;
 mod forward;
+mod reverse_proxy;
 mod sites;
 
 use std::collections::BTreeMap;
@@ -14,8 +17,8 @@ use serde_json::{Value, json};
 use super::layout::Layout;
 use super::tree::Shape;
 use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
-use crate::model::{Refusal, Table, to_json};
-use config::{Handler, Route, Test};
+use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Refusal, Table, to_json};
+use config::{Handler, Match, Route, Test};
 
 /// Caddy builds a level's handlers anew for each request, so levels are narrow.
 const TREE: Shape = Shape { scan_up_to: 12, most_groups: 5 };
@@ -56,12 +59,13 @@ struct Server {
 struct Builder<'a> {
     frontend: &'a Frontend,
     pod: Option<&'a Pod>,
+    assignments: &'a Assignments,
     named: BTreeMap<String, Route>,
 }
 
 impl<'a> Builder<'a> {
-    fn new(frontend: &'a Frontend, pod: Option<&'a Pod>) -> Self {
-        Self { frontend, pod, named: BTreeMap::new() }
+    fn new(frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
+        Self { frontend, pod, assignments, named: BTreeMap::new() }
     }
 
     fn invoke(&mut self, name: impl Into<String>, make: impl FnOnce(&mut Self) -> Route) -> Handler {
@@ -75,7 +79,7 @@ impl<'a> Builder<'a> {
 
     /// At a reload Caddy decodes a route once more for each subroute around it. Under a name, these have only their own.
     fn apart(&mut self, name: String, routes: Vec<Route>) -> Handler {
-        self.invoke(name, |_| Route::always(Handler::Subroute { routes }))
+        self.invoke(name, |_| Route::always(Handler::subroute(routes)))
     }
 
     fn refuse(&mut self, refusal: Refusal) -> Handler {
@@ -93,9 +97,18 @@ impl<'a> Builder<'a> {
     }
 }
 
-fn root(table: &Table, frontend: &Frontend, pod: Option<&Pod>, certificates: Value) -> Root {
-    let mut builder = Builder::new(frontend, pod);
-    let mut routes = builder.entrance(table);
+fn health_route() -> Route {
+    let asks = [Test::Path(format!("^{HEALTH_PATH}$")), Test::Pattern("{http.request.host}", HEALTH_HOSTS.into())];
+    Route::when(
+        [Match(asks.into())],
+        Handler::StaticResponse { status_code: 200, headers: [].into(), body: "OK".into() },
+    )
+}
+
+fn root(table: &Table, mut builder: Builder<'_>, certificates: Value) -> Root {
+    let Builder { frontend, pod, .. } = builder;
+    let mut routes = vec![health_route()];
+    routes.extend(builder.entrance(table));
     routes.extend(builder.sites(table));
     let mut ingress = builder.server(vec![frontend.http.to_string(), frontend.https.to_string()], routes);
     ingress.options["tls_connection_policies"] = json!([{"default_sni": PROOF_DOMAIN, "fallback_sni": PROOF_DOMAIN}]);
@@ -127,7 +140,7 @@ fn logging() -> Value {
 }
 
 pub fn stock(table: &Table, frontend: &Frontend) -> String {
-    let mut root = root(table, frontend, None, json!({"automate": [PROOF_DOMAIN]}));
+    let mut root = root(table, Builder::new(frontend, None, &Assignments::new()), json!({"automate": [PROOF_DOMAIN]}));
     root.apps.tls["automation"] = json!({"policies": [{"issuers": [{"module": "internal"}]}]});
     root.apps.pki = json!({"certificate_authorities": {"local": {"install_trust": false}}});
     Layout::new(6, false).write(&root)
@@ -139,12 +152,12 @@ pub fn startup(pod: &Pod) -> String {
 }
 
 pub fn live(live: &Live<'_>) -> Config {
-    let Live { table, frontend, pod, .. } = *live;
+    let Live { table, frontend, pod, assignments, .. } = *live;
     let pairs: Vec<_> = live.certificates.iter().copied().chain([&pod.default_certificate]).collect();
-    let mut root = root(table, frontend, Some(pod), json!({"load_pem": pairs}));
-    let (targets, proof) = live.prove(&(&root, pod.check));
+    let mut root = root(table, Builder::new(frontend, Some(pod), assignments), json!({"load_pem": pairs}));
+    let (targets, proof) = live.prove(&(&root, pod.check), |members| members.is_some());
 
-    let mut builder = Builder::new(frontend, Some(pod));
+    let mut builder = Builder::new(frontend, Some(pod), assignments);
     let mut routes = builder.entrance(table);
     routes.extend(builder.egress(pod, &targets));
     let servers = &mut root.apps.http.servers;

@@ -21,7 +21,7 @@ impl Builder<'_> {
             Node::Leaf((host, site)) => {
                 let routes = self.site(table, host, site);
                 let handler =
-                    if in_group { self.apart(format!("host_{host}"), routes) } else { Handler::Subroute { routes } };
+                    if in_group { self.apart(format!("host_{host}"), routes) } else { Handler::subroute(routes) };
                 Route::when([Test::Host(vec![host.to_string(), format!("{host}.")]).into()], handler)
             }
             Node::Group { start, children } => {

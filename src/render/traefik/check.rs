@@ -5,8 +5,6 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use serde_json::json;
-
 use super::config::{Middleware, Router};
 use super::{ANY, Builder, TREE, child, priority};
 use crate::model::{Forward, MANAGED_HEADERS, Name, Refusal};
@@ -51,16 +49,14 @@ impl Builder<'_> {
 
     /// The secret goes in a header, since Traefik logs the address. The answer lacks it, which takes it off again.
     fn ask(&mut self, pod: &Pod, name: &str, path: &str) -> [Name; 2] {
-        let secret = || Middleware::Other(json!({"headers": {"customRequestHeaders": {wire::SECRET: pod.secret}}}));
-        let ask = || {
-            Middleware::Other(json!({"forwardAuth": {
-                "address": format!("http://{}{path}", pod.check),
-                "authResponseHeadersRegex": *REPLACED_HEADERS,
-                // The entry point and the root router have already dropped what a client may not say.
-                "trustForwardHeader": true,
-                "preserveLocationHeader": true,
-                "maxResponseBodySize": 1 << 20,
-            }}))
+        let secret = || Middleware::set_request_header(wire::SECRET, &pod.secret);
+        let ask = || Middleware::ForwardAuth {
+            address: format!("http://{}{path}", pod.check),
+            auth_response_headers_regex: &REPLACED_HEADERS,
+            // The entry point and the root router have already dropped what a client may not say.
+            trust_forward_header: true,
+            preserve_location_header: true,
+            max_response_body_size: 1 << 20,
         };
         [self.middleware("secret", secret), self.middleware(name, ask)]
     }

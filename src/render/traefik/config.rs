@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::model::Name;
+use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, Millis};
 
 #[derive(Default, Hash, Serialize)]
 pub struct Dynamic {
@@ -24,7 +25,7 @@ pub struct Http {
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub services: BTreeMap<Name, Service>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub servers_transports: BTreeMap<Name, Value>,
+    pub servers_transports: BTreeMap<Name, ServersTransport>,
 }
 
 fn as_map<S: serde::Serializer>(routers: &[(Name, Router)], serializer: S) -> Result<S::Ok, S::Error> {
@@ -54,7 +55,7 @@ pub struct Router {
 pub struct Empty {}
 
 #[derive(Hash, Serialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Middleware {
     StripPrefix {
         prefixes: Vec<String>,
@@ -66,17 +67,118 @@ pub enum Middleware {
         regex: &'static str,
         replacement: String,
     },
-    /// One that stands only a few times in a config.
-    #[serde(untagged)]
-    Other(Value),
+    Headers(Box<Headers>),
+    ContentType(Empty),
+    /// Only while nothing has been sent, whatever the method.
+    Retry {
+        attempts: u64,
+        timeout: &'static str,
+    },
+    IpAllowList {
+        source_range: [&'static str; 1],
+        reject_status_code: u16,
+    },
+    /// Takes the body of an answer with this status from a service.
+    Errors {
+        status: [String; 1],
+        service: Name,
+        query: String,
+    },
+    RedirectScheme {
+        scheme: &'static str,
+        port: String,
+        permanent: bool,
+    },
+    ForwardAuth {
+        address: String,
+        auth_response_headers_regex: &'static str,
+        trust_forward_header: bool,
+        preserve_location_header: bool,
+        max_response_body_size: u32,
+    },
+}
+
+#[derive(Default, Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Headers {
+    /// An empty value removes the header.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub custom_request_headers: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub custom_response_headers: BTreeMap<String, String>,
+    #[serde(flatten)]
+    pub cors: Option<CorsHeaders>,
 }
 
 #[derive(Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Service {
+pub struct CorsHeaders {
+    pub access_control_allow_credentials: bool,
+    pub access_control_max_age: u32,
+    pub add_vary_header: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub access_control_allow_origin_list: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub access_control_allow_origin_list_regex: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub access_control_allow_methods: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub access_control_allow_headers: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub access_control_expose_headers: Vec<String>,
+}
+
+impl Middleware {
+    pub fn set_request_header(name: &str, value: &str) -> Self {
+        Self::Headers(Box::new(Headers {
+            custom_request_headers: [(name.into(), value.into())].into(),
+            ..<_>::default()
+        }))
+    }
+}
+
+#[derive(Hash, Serialize)]
+pub struct Service {
+    #[serde(flatten)]
+    pub kind: ServiceKind,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub middlewares: Vec<Name>,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum ServiceKind {
     LoadBalancer(LoadBalancer),
-    #[serde(untagged)]
-    Other(Value),
+    Weighted {
+        services: Vec<WeightedService>,
+        /// Passes over a service with no healthy server.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        health_check: Option<Empty>,
+    },
+    Failover {
+        service: Name,
+        fallback: Name,
+        errors: FailoverErrors,
+    },
+}
+
+impl From<ServiceKind> for Service {
+    fn from(kind: ServiceKind) -> Self {
+        Self { kind, middlewares: Vec::new() }
+    }
+}
+
+#[derive(Hash, Serialize)]
+pub struct WeightedService {
+    pub name: Name,
+    pub weight: u64,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FailoverErrors {
+    pub status: [&'static str; 1],
+    pub max_request_body_bytes: u32,
 }
 
 /// The REST provider fills in no defaults, so those that matter are written out.
@@ -88,20 +190,68 @@ pub struct LoadBalancer {
     pub pass_host_header: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub servers_transport: Option<Name>,
-    #[serde(skip_serializing_if = "Value::is_null")]
-    pub health_check: Value,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub health_check: Option<Box<HealthCheck>>,
 }
 
 impl LoadBalancer {
     pub fn new(servers: Vec<Server>, pass_host_header: bool) -> Self {
-        Self { servers, strategy: "wrr", pass_host_header, servers_transport: None, health_check: Value::Null }
+        Self { servers, strategy: "wrr", pass_host_header, servers_transport: None, health_check: None }
     }
 }
 
 #[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Server {
     pub url: String,
-    pub weight: u32,
+    pub weight: u64,
+    /// Put the URL's path in front of the request's.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub preserve_path: bool,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HealthCheck {
+    pub mode: &'static str,
+    pub path: String,
+    pub interval: Millis,
+    pub timeout: Millis,
+    pub follow_redirects: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hostname: Option<String>,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ServersTransport {
+    max_idle_conns_per_host: u32,
+    forwarding_timeouts: ForwardingTimeouts,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    server_name: Option<String>,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct ForwardingTimeouts {
+    dial_timeout: &'static str,
+    idle_conn_timeout: Millis,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    response_header_timeout: Option<Millis>,
+}
+
+impl ServersTransport {
+    pub fn new(idle_ms: u64, timeout_ms: Option<u64>, server_name: Option<&str>) -> Self {
+        Self {
+            max_idle_conns_per_host: IDLE_CONNECTIONS_PER_HOST,
+            forwarding_timeouts: ForwardingTimeouts {
+                dial_timeout: DIAL_TIMEOUT,
+                idle_conn_timeout: Millis(idle_ms),
+                response_header_timeout: timeout_ms.map(Millis),
+            },
+            server_name: server_name.map(Into::into),
+        }
+    }
 }
 
 /// An argument in a rule. In double quotes, whatever it holds stays text.

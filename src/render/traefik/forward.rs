@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json};
-
-use super::config::{LoadBalancer, Middleware, Router, Server, Service};
-use super::{Builder, named};
-use crate::model::{Backend, Cors, Endpoint, Forward, HeaderChanges, Name, Target, fingerprint};
-use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, origin_pattern, probe_timeout};
+use super::Builder;
+use super::config::{CorsHeaders, Headers, Middleware, Router};
+use crate::model::{Cors, Forward, HeaderChanges, Refusal, Target, fingerprint};
+use crate::render::origin_pattern;
 
 impl Builder<'_> {
     /// `strips` are those of all the rules that share the router.
@@ -29,6 +27,9 @@ impl Builder<'_> {
         strips: &[&str],
         mut request_headers: HeaderChanges,
     ) -> Router {
+        let Some(service) = self.backend(&target.backend) else {
+            return self.refuse(router, Refusal::NoReadyEndpoints);
+        };
         let add = target.add.as_str();
         // addPrefix takes one text for both the decoded and the encoded path, so it cannot add an escape.
         let is_plain = add.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));
@@ -59,81 +60,35 @@ impl Builder<'_> {
             let changes =
                 [("customRequestHeaders", &request_headers), ("customResponseHeaders", &target.response_headers)];
             let headers = || {
-                let given = changes.iter().filter(|(_, changes)| !changes.is_empty());
-                let headers: BTreeMap<_, _> =
-                    given.map(|(field, changes)| (field, empty_for_removal(changes))).collect();
-                Middleware::Other(json!({"headers": headers}))
+                Middleware::Headers(Box::new(Headers {
+                    custom_request_headers: empty_for_removal(&request_headers),
+                    custom_response_headers: empty_for_removal(&target.response_headers),
+                    cors: None,
+                }))
             };
             router.middlewares.push(self.middleware(&format!("headers-{}", fingerprint(&changes)), headers));
         }
         router.middlewares.shrink_to_fit();
-        Router { service: Some(self.backend(&target.backend)), ..router }
-    }
-
-    fn backend(&mut self, backend: &Backend) -> Name {
-        let name = format!("backend-{}", fingerprint(backend));
-        if let Some((name, _)) = self.http.services.get_key_value(name.as_str()) {
-            return name.clone();
-        }
-        let (keeping, own): (Vec<_>, Vec<_>) = backend.endpoints.iter().partition(|endpoint| endpoint.keep_host);
-        if keeping.is_empty() || own.is_empty() {
-            return self.balancer(&name, backend, &[keeping, own].concat());
-        }
-        // One balancer has one rule for Host, so mixed endpoints need two.
-        let services = [("services", keeping), ("urls", own)].map(|(part, endpoints)| {
-            let weight: u32 = endpoints.iter().map(|endpoint| endpoint.weight).sum();
-            json!({"name": self.balancer(&format!("{name}-{part}"), backend, &endpoints), "weight": weight})
-        });
-        let mut weighted = json!({"services": services});
-        if backend.health_check.is_some() {
-            weighted["healthCheck"] = json!({});
-        }
-        self.service(&name, || Service::Other(json!({"weighted": weighted})))
-    }
-
-    fn balancer(&mut self, name: &str, backend: &Backend, endpoints: &[&Endpoint]) -> Name {
-        let server = |endpoint: &&Endpoint| {
-            let url = if backend.grpc && !endpoint.tls {
-                format!("h2c://{}", endpoint.authority())
-            } else {
-                endpoint.origin()
-            };
-            Server { url, weight: endpoint.weight }
-        };
-        let keep_host = endpoints.iter().all(|endpoint| endpoint.keep_host);
-        let mut balancer = LoadBalancer::new(endpoints.iter().map(server).collect(), keep_host);
-        balancer.servers_transport = backend.timeout_ms.map(|timeout| {
-            let timeouts = json!({"dialTimeout": DIAL_TIMEOUT, "responseHeaderTimeout": format!("{timeout}ms"), "idleConnTimeout": "90s"});
-            let transport = || json!({"maxIdleConnsPerHost": IDLE_CONNECTIONS_PER_HOST, "forwardingTimeouts": timeouts});
-            named(&mut self.http.servers_transports, &format!("timeout-{timeout}ms"), transport)
-        });
-        balancer.health_check = backend.health_check.as_ref().map_or(Value::Null, |check| {
-            let (interval, timeout) = (format!("{}ms", check.interval_ms), probe_timeout(check.interval_ms));
-            // A redirect could lead the probe to an address that is denied.
-            json!({"mode": "http", "path": check.path, "interval": interval, "timeout": timeout, "followRedirects": false})
-        });
-        self.service(name, || Service::LoadBalancer(balancer))
+        Router { service: Some(service), ..router }
     }
 }
 
-fn empty_for_removal(changes: &HeaderChanges) -> BTreeMap<&str, &str> {
-    changes.iter().map(|(name, value)| (name.as_str(), value.as_deref().unwrap_or_default())).collect()
+fn empty_for_removal(changes: &HeaderChanges) -> BTreeMap<String, String> {
+    changes.iter().map(|(name, value)| (name.clone(), value.clone().unwrap_or_default())).collect()
 }
 
 fn cors_middleware(cors: &Cors) -> Middleware {
-    let mut headers = json!({"accessControlAllowCredentials": cors.credentials, "accessControlMaxAge": cors.max_age, "addVaryHeader": true});
-    let origins = match origin_pattern(cors) {
-        Some(pattern) => ("accessControlAllowOriginListRegex", &vec![pattern]),
-        None => ("accessControlAllowOriginList", &cors.origins),
+    let Cors { origins, methods, headers, expose, credentials, max_age } = cors.clone();
+    let pattern = origin_pattern(cors);
+    let cors = CorsHeaders {
+        access_control_allow_credentials: credentials,
+        access_control_max_age: max_age,
+        add_vary_header: true,
+        access_control_allow_origin_list: if pattern.is_some() { Vec::new() } else { origins },
+        access_control_allow_origin_list_regex: pattern.into_iter().collect(),
+        access_control_allow_methods: methods,
+        access_control_allow_headers: headers,
+        access_control_expose_headers: expose,
     };
-    let lists = [
-        origins,
-        ("accessControlAllowMethods", &cors.methods),
-        ("accessControlAllowHeaders", &cors.headers),
-        ("accessControlExposeHeaders", &cors.expose),
-    ];
-    for (field, items) in lists.into_iter().filter(|(_, items)| !items.is_empty()) {
-        headers[field] = json!(items);
-    }
-    Middleware::Other(json!({"headers": headers}))
+    Middleware::Headers(Box::new(Headers { cors: Some(cors), ..Headers::default() }))
 }

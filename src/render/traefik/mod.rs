@@ -1,6 +1,7 @@
 //! Traefik's dynamic and static config.
 
 mod answers;
+mod backend;
 mod check;
 mod config;
 mod forward;
@@ -15,8 +16,8 @@ use serde_json::json;
 use super::layout::Layout;
 use super::tree::Shape;
 use super::{Config, DROPPED_HEADERS, Frontend, Live, PROOF_DOMAIN, Pod};
-use crate::model::{Name, Refusal, Table, to_json};
-use config::{Dynamic, Empty, Http, Middleware, Router, Service};
+use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Name, Refusal, Table, to_json};
+use config::{Dynamic, Empty, Headers, Http, Middleware, Router, Service};
 
 const ANY: &str = "PathPrefix(`/`)";
 /// Answers 418 with no backend.
@@ -38,15 +39,19 @@ mod priority {
 struct Builder<'a> {
     frontend: &'a Frontend,
     pod: Option<&'a Pod>,
+    assignments: &'a Assignments,
     http: Http,
     /// The routers whose requests go on to the shared redirect routers.
     redirecting: Vec<Name>,
 }
 
 impl<'a> Builder<'a> {
-    fn ingress(table: &Table, frontend: &'a Frontend, pod: Option<&'a Pod>) -> Self {
-        let mut builder = Self { frontend, pod, http: Http::default(), redirecting: Vec::new() };
+    fn ingress(table: &Table, frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
+        let mut builder = Self { frontend, pod, assignments, http: Http::default(), redirecting: Vec::new() };
         let roots = builder.entrance("ingress", &[(startup::HTTP, false), (startup::HTTPS, true)], table);
+        let asks = format!("Path(`{HEALTH_PATH}`) && HostRegexp(`{HEALTH_HOSTS}`)");
+        let (middlewares, service) = (vec![builder.status(200)], Some(NO_SERVICE.into()));
+        builder.add("health", Router { middlewares, service, ..child(&roots, asks, priority::FIRST + 1) });
         builder.sites(table, roots);
         builder
     }
@@ -67,12 +72,15 @@ impl<'a> Builder<'a> {
 
     /// A root router for each entry point, and what every request passes first.
     fn entrance(&mut self, name: &str, entry_points: &[(&'static str, bool)], table: &Table) -> Vec<Name> {
-        let dropped = BTreeMap::from(DROPPED_HEADERS.map(|header| (header, "")));
-        let drop_headers = json!({"headers": {"customRequestHeaders": dropped, "customResponseHeaders": {"Via": ""}}});
+        let drop_headers = Headers {
+            custom_request_headers: DROPPED_HEADERS.map(|header| (header.into(), String::new())).into(),
+            custom_response_headers: [("Via".into(), String::new())].into(),
+            cors: None,
+        };
         let middlewares = vec![
-            self.middleware("drop-headers", || Middleware::Other(drop_headers)),
+            self.middleware("drop-headers", || Middleware::Headers(drop_headers.into())),
             // Caddy always fills in a missing Content-Type.
-            self.middleware("content-type", || Middleware::Other(json!({"contentType": {}}))),
+            self.middleware("content-type", || Middleware::ContentType(Empty {})),
         ];
         let root = |&(entry_point, tls): &(&'static str, bool)| {
             let (entry_points, middlewares) = (Some([entry_point]), middlewares.clone());
@@ -115,15 +123,15 @@ fn file(value: &impl serde::Serialize) -> String {
 }
 
 pub fn stock(table: &Table, frontend: &Frontend) -> String {
-    file(&Dynamic { http: Builder::ingress(table, frontend, None).http, ..Dynamic::default() })
+    file(&Dynamic { http: Builder::ingress(table, frontend, None, &Assignments::new()).http, ..Dynamic::default() })
 }
 
 pub fn live(live: &Live<'_>) -> Config {
-    let Live { table, frontend, pod, .. } = *live;
-    let mut builder = Builder::ingress(table, frontend, Some(pod));
+    let Live { table, frontend, pod, assignments, .. } = *live;
+    let mut builder = Builder::ingress(table, frontend, Some(pod), assignments);
     let pairs: Vec<_> =
         live.certificates.iter().map(|pair| json!({"certFile": pair.certificate, "keyFile": pair.key})).collect();
-    let (targets, proof) = live.prove(&(&builder.http, &pairs));
+    let (targets, proof) = live.prove(&(&builder.http, &pairs), |members| members.cloned());
 
     let roots = builder.entrance("egress", &[(startup::EGRESS, false)], table);
     builder.egress(pod, &roots, &targets);

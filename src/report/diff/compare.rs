@@ -234,16 +234,19 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
         let backend = &target.backend;
         let limits: Vec<_> =
             check.iter().flat_map(|check| &check.limits).map(|held| words::limit(&held.limit)).collect();
-        let health = backend
-            .health_check
-            .as_ref()
-            .map(|check| format!("{} every {}", check.path, words::duration(check.interval_ms)));
+        let protocol = match backend.endpoints.iter().any(|endpoint| endpoint.h2c) {
+            _ if backend.grpc => "gRPC",
+            true => "HTTP/2",
+            false => "HTTP",
+        };
         let keeps_host = backend.endpoints.iter().any(|endpoint| endpoint.keep_host);
         aspects.extend([
-            ("backend protocol", if backend.grpc { "gRPC" } else { "HTTP" }.into()),
+            ("backend protocol", protocol.into()),
             ("Host header", if keeps_host { "the client's" } else { "the endpoint's" }.into()),
-            ("timeout", or(backend.timeout_ms.map(words::duration), "none")),
-            ("health check", or(health, "none")),
+            ("timeout", or(backend.connection.timeout_ms.map(words::duration), "none")),
+            ("idle timeout", words::duration(backend.connection.idle_ms())),
+            ("balance", or(backend.connection.balance.map(words::balance), "the default")),
+            ("health check", or(backend.health_check.as_ref().map(words::health_check), "none")),
             ("CORS", or(target.cors.as_deref().map(words::cors), "none")),
             ("rate limit", if limits.is_empty() { "none".into() } else { limits.join("; ") }),
         ]);

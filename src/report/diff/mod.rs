@@ -165,12 +165,15 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
         _ if summary(before) != summary(after) => details.push(format!("was {}", summary(before))),
         (Entry::Upstream(before), Entry::Upstream(after)) => {
             let (was, is) = (&before.policy, &after.policy);
+            let (dialled, dials) = (before.backend.connection, after.backend.connection);
             let fields = [
                 ("enabled", before.disabled != after.disabled),
                 ("endpoints", before.broken != after.broken || before.backend.endpoints != after.backend.endpoints),
                 ("protocol", before.backend.grpc != after.backend.grpc),
                 ("healthCheck", before.backend.health_check != after.backend.health_check),
-                ("timeout", before.backend.timeout_ms != after.backend.timeout_ms),
+                ("timeout", dialled.timeout_ms != dials.timeout_ms),
+                ("idleTimeout", dialled.idle_timeout_ms != dials.idle_timeout_ms),
+                ("balance", dialled.balance != dials.balance),
                 ("auth", (&before.auth, before.auth_sharing) != (&after.auth, after.auth_sharing)),
                 (
                     "headers",

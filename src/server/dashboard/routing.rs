@@ -106,6 +106,7 @@ fn explanation(found: &Explanation) -> Markup {
                 @if let Some(upstream) = &found.upstream { dt { "Upstream" } dd { (upstream) } }
                 @for endpoint in found.endpoints.iter().skip(1) { dt { "Or" } dd { code { (endpoint.url) } } }
                 @if let Some(timeout) = &found.timeout { dt { "Timeout" } dd { (timeout) } }
+                @for (label, value) in found.backend_settings() { dt { (label[..1].to_uppercase()) (label[1..]) } dd { (value) } }
                 @for limit in &found.rate_limits { dt { "Rate limit" } dd { (limit.description) (from(&limit.source)) } }
                 @for plugin in &found.plugins { dt { "Plugin" } dd { (plugin.name) (from(&plugin.source)) } }
                 @for lost in &found.candidates { dt { "Passed over" } dd { (lost.object) span.dim { ": " (lost.reason) } } }

@@ -82,6 +82,7 @@ struct State {
     probes: AtomicUsize,
     last: Mutex<Option<Echo>>,
     unhealthy: AtomicBool,
+    only_host: Mutex<Option<String>>,
     release: Notify,
 }
 
@@ -121,6 +122,11 @@ impl Backend {
 
     pub fn set_healthy(&self, healthy: bool) {
         self.state.unhealthy.store(!healthy, SeqCst);
+    }
+
+    /// From now on, a probe with another Host gets 400.
+    pub fn take_only(&self, host: &str) {
+        *self.state.only_host.lock().unwrap() = Some(host.into());
     }
 
     /// Ends one streamed answer.
@@ -168,6 +174,9 @@ async fn answer(
     let mut response = Response::builder().header("x-backend", &state.name);
     if request.uri().path().ends_with("/healthz") {
         state.probes.fetch_add(1, SeqCst);
+        if state.only_host.lock().unwrap().as_ref().is_some_and(|host| request.headers()[header::HOST] != host) {
+            return response.status(400).body(Body::empty());
+        }
         return response.status(if state.unhealthy.load(SeqCst) { 503 } else { 200 }).body(Body::empty());
     }
     let upgrade = hyper::upgrade::on(&mut request);

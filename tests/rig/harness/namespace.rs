@@ -10,7 +10,7 @@ const OURS: &str = "pointsman.dev/v1alpha1";
 const RBAC: &str = "rbac.authorization.k8s.io/v1";
 
 /// API version, kind and short name.
-const KINDS: [(&str, &str, &str); 19] = [
+const KINDS: [(&str, &str, &str); 20] = [
     (OURS, "ServiceDomainMapping", "pmsdm"),
     (OURS, "EnvironmentBackend", "pmeb"),
     (OURS, "Upstream", "pmup"),
@@ -26,6 +26,7 @@ const KINDS: [(&str, &str, &str); 19] = [
     ("events.k8s.io/v1", "Event", "ev"),
     ("coordination.k8s.io/v1", "Lease", "lease"),
     ("apps/v1", "Deployment", "deploy"),
+    ("discovery.k8s.io/v1", "EndpointSlice", "endpointslice"),
     ("batch/v1", "Job", "job"),
     ("apiextensions.k8s.io/v1", "CustomResourceDefinition", "crd"),
     (RBAC, "ClusterRole", "clusterrole"),

@@ -153,3 +153,20 @@ async fn programmed_waits_for_every_proxy_and_one_bad_plugin_costs_the_others_no
     ns.programmed("route/r0").await;
     assert_serves(&gateways, &host, "/moved", 200).await;
 }
+
+#[tokio::test]
+async fn a_missing_reference_is_reconciling_at_first_and_stalled_after_the_grace() {
+    let stack = Stack::builder().gateways(&[]).env("POINTSMAN_REFERENCE_GRACE", "1h").start().await;
+    let ns = stack.namespace().await;
+    ns.service("web", 80).await;
+    let spec = json!({"domain": ns.host("app"), "service": "web", "internalPort": 80, "tls": {"secretName": "soon"}});
+    ns.put("pmsdm", "app", spec).await;
+    ns.wait("pmsdm/app", "Reconciling=True/SecretNotFound").await;
+    ns.wait("pmsdm/app", "Stalled=False").await;
+    eventually("a Warning", async || ns.list("events").await.iter().any(|event| event["reason"] == "SecretNotFound"))
+        .await;
+
+    stack.operator.process.stop().await;
+    let _impatient = Operator::start(stack.operator.launch().args(["--reference-grace", "3s"])).await;
+    ns.wait("pmsdm/app", "Stalled=True/SecretNotFound").await;
+}

@@ -70,6 +70,7 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Outcome, &'static
             ["400", "404", "503"][[400, 404, 503].iter().position(|status| *status == refusal.status()).unwrap()],
         ),
         Answer::Challenge => unreachable!("there is no ACME issuer"),
+        Answer::Healthy => unreachable!("no host is an address"),
     }
 }
 

@@ -128,3 +128,28 @@ async fn a_new_gateway_is_not_ready_until_it_serves_the_whole_current_config() {
         gateway.http(&site.ns.host("app"), "/").until(200).await;
     }
 }
+
+#[tokio::test]
+async fn a_large_readable_config_is_not_written_at_every_edit_and_catches_up() {
+    let stack = Stack::builder().start().await;
+    let site = Site::new(&stack).await;
+    site.add_bulk(45).await;
+    let readable = async || stack.system.get(INDEX).await["data"]["dynamic.yaml"].as_str().map(str::to_owned);
+    eventually("a large config", async || readable().await.is_some_and(|text| text.len() > 600_000)).await;
+
+    let (started, mut versions) = (std::time::Instant::now(), std::collections::HashSet::new());
+    for version in 1..=12 {
+        site.serve("app", version, &stack.gateways).await;
+        versions.insert(readable().await.expect("the readable config stays"));
+    }
+    // Both engines' configs together are over 1 MiB, which is 4 s at the rate allowed.
+    assert!(
+        versions.len() as u64 <= 2 + started.elapsed().as_secs() / 4,
+        "{} in {:?}",
+        versions.len(),
+        started.elapsed()
+    );
+    eventually("the last edit", async || readable().await.is_some_and(|text| text.contains("\"/12\""))).await;
+    stack.system.gone("configmap/pointsman-index").await;
+    site.serve("app", 13, &stack.gateways).await;
+}

@@ -2,7 +2,9 @@
 
 mod backends;
 mod headers;
+mod health;
 mod paths;
+mod services;
 
 use crate::harness::*;
 

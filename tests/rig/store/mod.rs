@@ -136,6 +136,7 @@ impl World {
             in_step: true,
             held: false,
             agents: Vec::new(),
+            unready: Arc::default(),
         }
     }
 

@@ -1,0 +1,124 @@
+//! Opens the agent's own connections to backends.
+
+use std::{
+    error::Error,
+    io,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use http::{Request, Response, Uri, Version, header, uri::Authority, uri::Scheme};
+use hyper::body::{Body, Incoming};
+use hyper::client::conn::{TrySendError, http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use crate::model::{Backend, DestinationRules, Endpoint, Name};
+
+/// As the proxies have it.
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEADERS: usize = 512;
+
+/// All that tells one kind of connection from another.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Peer {
+    pub address: Name,
+    /// For TLS.
+    pub server_name: Option<Name>,
+    pub http2: bool,
+    pub rules: DestinationRules,
+}
+
+impl Peer {
+    pub fn new(backend: &Backend, endpoint: &Endpoint, address: &Name, rules: DestinationRules) -> Self {
+        let server_name = endpoint.tls.then(|| endpoint.server_name().into());
+        Self { address: address.clone(), server_name, http2: backend.speaks_http2(endpoint), rules }
+    }
+}
+
+pub enum Connection<B> {
+    Http1(http1::SendRequest<B>),
+    Http2(http2::SendRequest<B>, Scheme),
+}
+
+pub trait RequestBody: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unpin + 'static {}
+impl<B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unpin + 'static> RequestBody for B {}
+
+pub async fn connect<B: RequestBody>(peer: &Peer) -> io::Result<Connection<B>> {
+    let connecting = async {
+        let socket = open(peer).await?;
+        let Some(name) = &peer.server_name else { return handshake(socket, peer.http2, Scheme::HTTP).await };
+        let name = ServerName::try_from(name.to_string()).map_err(io::Error::other)?;
+        let socket = connector(peer.http2)?.connect(name, socket).await?;
+        let http2 = socket.get_ref().1.alpn_protocol() == Some(b"h2");
+        handshake(socket, http2, Scheme::HTTPS).await
+    };
+    tokio::time::timeout(TIMEOUT, connecting).await?
+}
+
+/// The addresses that are judged are the ones that are dialled, so a name cannot change its answer in between.
+async fn open(peer: &Peer) -> io::Result<TcpStream> {
+    let addresses: Vec<_> = tokio::net::lookup_host(&*peer.address).await?.collect();
+    for address in addresses.iter().map(|address| address.ip()) {
+        let refuse = |why| io::Error::other(format!("it resolves to {address}, which {why}"));
+        peer.rules.check_address(address).map_err(refuse)?;
+    }
+    let socket = TcpStream::connect(addresses.as_slice()).await?;
+    socket.set_nodelay(true)?;
+    Ok(socket)
+}
+
+fn connector(http2: bool) -> io::Result<TlsConnector> {
+    static CONFIGS: LazyLock<Result<[Arc<ClientConfig>; 2], rustls::Error>> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        let builder = ClientConfig::builder_with_provider(crate::crypto::provider().into());
+        let plain = builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth();
+        let mut with_http2 = plain.clone();
+        with_http2.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Ok([plain.into(), with_http2.into()])
+    });
+    Ok(CONFIGS.as_ref().map_err(|error| io::Error::other(error.clone()))?[usize::from(http2)].clone().into())
+}
+
+async fn handshake<B: RequestBody>(
+    socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    http2: bool,
+    scheme: Scheme,
+) -> io::Result<Connection<B>> {
+    let socket = TokioIo::new(socket);
+    if http2 {
+        let builder = http2::Builder::new(TokioExecutor::new());
+        let (sender, connection) = builder.handshake(socket).await.map_err(io::Error::other)?;
+        tokio::spawn(connection);
+        return Ok(Connection::Http2(sender, scheme));
+    }
+    let mut builder = http1::Builder::new();
+    builder.max_headers(MAX_HEADERS).title_case_headers(true);
+    let (sender, connection) = builder.handshake(socket).await.map_err(io::Error::other)?;
+    tokio::spawn(connection.with_upgrades());
+    Ok(Connection::Http1(sender))
+}
+
+impl<B: RequestBody> Connection<B> {
+    /// `request` has a path and a Host header, whichever version is spoken.
+    pub async fn send(&mut self, mut request: Request<B>) -> Result<Response<Incoming>, TrySendError<Request<B>>> {
+        match self {
+            Self::Http1(sender) => sender.try_send_request(request).await,
+            Self::Http2(sender, scheme) => {
+                let host = request.headers_mut().remove(header::HOST);
+                let mut parts = request.uri().clone().into_parts();
+                parts.scheme = Some(scheme.clone());
+                parts.authority = host.and_then(|host| Authority::try_from(host.as_bytes()).ok()).or(parts.authority);
+                if let Ok(uri) = Uri::from_parts(parts) {
+                    *request.uri_mut() = uri;
+                }
+                *request.version_mut() = Version::HTTP_2;
+                sender.try_send_request(request).await
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Runs health checks. Their results belong to the agent, so they outlast the proxy's reloads.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard},
+    time::Duration,
+};
+
+use tokio::sync::{Notify, watch};
+use tokio::time::MissedTickBehavior;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::probe::Probe;
+use crate::model::{Backend, DestinationRules, Name};
+use crate::plugin::lock;
+
+struct Running {
+    /// `None` until the first answer.
+    is_healthy: watch::Receiver<Option<bool>>,
+    _task: AbortOnDropHandle<()>,
+}
+
+pub struct Health {
+    running: Mutex<HashMap<Probe, Running>>,
+    changed: Arc<Notify>,
+}
+
+/// The probes that go on. Those that it is not asked for end with it.
+pub struct Renewal<'a> {
+    running: MutexGuard<'a, HashMap<Probe, Running>>,
+    earlier: HashMap<Probe, Running>,
+    changed: &'a Arc<Notify>,
+}
+
+impl Health {
+    pub fn new(changed: Arc<Notify>) -> Self {
+        Self { running: Mutex::default(), changed }
+    }
+
+    pub fn renew(&self) -> Renewal<'_> {
+        let mut running = lock(&self.running);
+        Renewal { earlier: std::mem::take(&mut *running), running, changed: &self.changed }
+    }
+
+    pub async fn all_probed(&self) {
+        let results: Vec<_> = lock(&self.running).values().map(|running| running.is_healthy.clone()).collect();
+        for mut result in results {
+            let _ = result.wait_for(Option::is_some).await;
+        }
+    }
+}
+
+impl Renewal<'_> {
+    /// Of each endpoint's `addresses`, those that may get requests. One that is not probed yet may only while none of
+    /// the backend's is known to be healthy.
+    pub fn healthy(&mut self, backend: &Backend, addresses: Vec<Vec<Name>>, rules: DestinationRules) -> Vec<Vec<Name>> {
+        let Some(check) = &backend.health_check else { return addresses };
+        let judged = backend.endpoints.iter().zip(addresses).map(|(endpoint, addresses)| {
+            let judge = |address: Name| (self.result(Probe::new(backend, endpoint, &address, check, rules)), address);
+            addresses.into_iter().map(judge).collect::<Vec<_>>()
+        });
+        let judged: Vec<_> = judged.collect();
+        let wanted = judged.iter().flatten().any(|(result, _)| *result == Some(true)).then_some(true);
+        let keep = |(result, address)| (result == wanted).then_some(address);
+        judged.into_iter().map(|addresses| addresses.into_iter().filter_map(keep).collect()).collect()
+    }
+
+    fn result(&mut self, probe: Probe) -> Option<bool> {
+        let running = self.running.entry(probe).or_insert_with_key(|probe| {
+            self.earlier.remove(probe).unwrap_or_else(|| {
+                let (results, is_healthy) = watch::channel(None);
+                let task = tokio::spawn(keep_probing(probe.clone(), results, self.changed.clone()));
+                Running { is_healthy, _task: AbortOnDropHandle::new(task) }
+            })
+        });
+        *running.is_healthy.borrow()
+    }
+}
+
+async fn keep_probing(probe: Probe, results: watch::Sender<Option<bool>>, changed: Arc<Notify>) {
+    let mut ticks = tokio::time::interval(Duration::from_millis(probe.check.interval_ms.max(1)));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        ticks.tick().await;
+        let result = probe.send().await;
+        let earlier = results.send_replace(Some(result.is_ok()));
+        if earlier != Some(result.is_ok()) {
+            let (endpoint, address) = (&*probe.endpoint.host, &*probe.address);
+            match result {
+                Err(why) => tracing::warn!(endpoint, address, "a health check fails: {why:#}"),
+                Ok(()) if earlier.is_some() => tracing::info!(endpoint, address, "a health check passes again"),
+                Ok(()) => {}
+            }
+            changed.notify_one();
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Holds names and addresses to the destination rules, with what is known of the cluster's Services.
+
+use std::net::IpAddr;
+
+use super::{Input, Problem, Reason};
+use crate::discovery::{Service, ServiceKey, service_in};
+use crate::model::DestinationRules;
+
+/// How many names a destination may lead through.
+const MAX_ALIASES: usize = 8;
+
+impl Input<'_> {
+    /// Why `namespace` may not send requests to `host`.
+    pub fn denial(&self, namespace: &str, field: &str, host: &str) -> Option<Problem> {
+        let why = self.check_destination(namespace, host).err()?;
+        Some(Problem::new(Reason::DestinationDenied, field, format!("{host:?} {why}")))
+    }
+
+    /// Judges `host`, and all that it leads to through ExternalName Services and EndpointSlices. The error completes a
+    /// sentence that starts with the host.
+    pub fn check_destination<'h>(&'h self, namespace: &str, mut host: &'h str) -> Result<(), String> {
+        for _ in 0..MAX_ALIASES {
+            let address = DestinationRules::address_of(host);
+            let found = address.map_or_else(|| self.service_named(host), |address| self.service_at(address));
+            // Only a name that can mean nothing else gets a Service's leave.
+            let rules = match found {
+                Some((key, service)) if address.is_some() || service_in(host).as_ref() == Some(key) => {
+                    service.rules_for(namespace, self.settings.destinations)
+                }
+                _ => self.settings.destinations,
+            };
+            rules.check_host(host, namespace)?;
+            let Some((key, service)) = found else {
+                return match self.own_service(namespace, host) {
+                    Some(_) => {
+                        Err("would be looked up in the gateway's namespace, not this one; write NAME.NAMESPACE.svc"
+                            .into())
+                    }
+                    None => Ok(()),
+                };
+            };
+            if *key.0 != *namespace && !rules.allow_cross_namespace {
+                return Err(DestinationRules::OTHER_NAMESPACE.into());
+            }
+            match &service.external_name {
+                Some(next) => host = next,
+                None => return self.check_slices(key),
+            }
+        }
+        Err("leads through too many ExternalName Services; name the destination itself".into())
+    }
+
+    /// Whoever writes an EndpointSlice by hand chooses where its Service leads.
+    pub fn check_slices(&self, key: &ServiceKey) -> Result<(), String> {
+        for &address in self.snapshot.slice_addresses.get(key).into_iter().flatten() {
+            let verdict = self.check_slice_address(&key.0, address);
+            verdict.map_err(|why| format!("has an EndpointSlice with the address {address}, which {why}"))?;
+        }
+        Ok(())
+    }
+
+    fn check_slice_address(&self, namespace: &str, address: IpAddr) -> Result<(), &'static str> {
+        let rules = self.settings.destinations;
+        rules.check_address(address)?;
+        let Some((key, service)) = self.service_at(address) else { return Ok(()) };
+        if *key.0 != *namespace && !service.rules_for(namespace, rules).allow_cross_namespace {
+            return Err(DestinationRules::OTHER_NAMESPACE);
+        }
+        let mut theirs = self.snapshot.slice_addresses.get(key).into_iter().flatten();
+        if theirs.any(|&next| rules.check_address(next).is_err() || self.service_at(next).is_some()) {
+            return Err("is a Service that does not lead to pods; name the destination itself");
+        }
+        Ok(())
+    }
+
+    /// The Service that the gateway's DNS would find under `host`. The search path completes NAME and NAME.NAMESPACE,
+    /// and a cluster may have any domain, so only the Services that exist tell these from outside names.
+    fn service_named(&self, host: &str) -> Option<(&ServiceKey, &Service)> {
+        let host = host.to_ascii_lowercase();
+        let labels: Vec<&str> = host.split('.').collect();
+        let in_full = labels.windows(3).filter(|three| three[2] == "svc").map(|three| (three[1], three[0]));
+        let completed = match labels.as_slice() {
+            [.., name, owner] => Some((*owner, *name)),
+            [name] => self.settings.gateway_namespace.as_deref().map(|owner| (owner, *name)),
+            [] => None,
+        };
+        let mut readings = in_full.chain(completed);
+        readings.find_map(|(owner, name)| self.snapshot.services.get_key_value(&(owner.into(), name.into())))
+    }
+
+    fn service_at(&self, address: IpAddr) -> Option<(&ServiceKey, &Service)> {
+        self.snapshot.services.get_key_value(*self.service_addresses.get(&address.to_canonical())?)
+    }
+
+    pub fn own_service(&self, namespace: &str, name: &str) -> Option<&Service> {
+        (!name.contains('.')).then(|| self.snapshot.services.get(&(namespace.into(), name.into())))?
+    }
+}

@@ -1,0 +1,92 @@
+//! Follows Services and their slices. Of a pod's change, the compiler learns only that an address may be denied, and
+//! statuses only that a port has lost its last ready pod or got its first.
+
+use std::{collections::HashMap, sync::Arc};
+
+use tokio::time::Instant;
+
+use crate::cluster::Delta;
+use crate::compile::Snapshot;
+use crate::controller::Unready;
+use crate::discovery::{Change, Directory, ServiceKey};
+
+#[derive(Default)]
+pub struct Services {
+    directory: Directory,
+    pub unready: Arc<Unready>,
+    /// A cluster IP has come or gone, and any slice may hold it.
+    has_new_addresses: bool,
+}
+
+/// What a change has to be followed by.
+#[derive(Default)]
+pub struct Impact {
+    pub compile: bool,
+    pub statuses: bool,
+}
+
+impl Services {
+    pub fn apply(&mut self, change: Change, snapshot: &mut Arc<Snapshot>) -> Impact {
+        let mut impact = Impact::default();
+        if let Change::Services(delta) = &change {
+            impact.compile = copy_services(delta, snapshot);
+            self.has_new_addresses |= impact.compile;
+        }
+        let touched = self.directory.apply(change).unwrap_or_else(|| self.everything(snapshot));
+        for key in touched {
+            impact.compile |= self.note_addresses(&key, snapshot);
+            impact.statuses |= self.note_readiness(key);
+        }
+        impact
+    }
+
+    /// Called before a compile, so that a burst of new Services costs one look at all slices.
+    pub fn settle(&mut self, snapshot: &mut Arc<Snapshot>) {
+        if std::mem::take(&mut self.has_new_addresses) {
+            for key in self.everything(snapshot) {
+                self.note_addresses(&key, snapshot);
+            }
+        }
+    }
+
+    fn everything(&self, snapshot: &Snapshot) -> Vec<ServiceKey> {
+        self.directory.keys().chain(self.unready.keys()).chain(snapshot.slice_addresses.keys()).cloned().collect()
+    }
+
+    fn note_addresses(&self, key: &ServiceKey, snapshot: &mut Arc<Snapshot>) -> bool {
+        let suspects = Some(self.directory.suspect_addresses(key)).filter(|suspects| !suspects.is_empty());
+        let changed = snapshot.slice_addresses.get(key) != suspects.as_ref();
+        if changed {
+            replace(&mut Arc::make_mut(snapshot).slice_addresses, key, suspects);
+        }
+        changed
+    }
+
+    fn note_readiness(&mut self, key: ServiceKey) -> bool {
+        let known = self.unready.get(&key).map_or(&[][..], Vec::as_slice);
+        let since = |port| known.iter().find(|(same, _)| *same == port).map_or_else(Instant::now, |(_, since)| *since);
+        let ports: Vec<_> = self.directory.unready_ports(&key).into_iter().map(|port| (port, since(port))).collect();
+        let changed = ports != known;
+        if changed {
+            replace(Arc::make_mut(&mut self.unready), &key, Some(ports).filter(|ports| !ports.is_empty()));
+        }
+        changed
+    }
+}
+
+fn replace<T>(map: &mut HashMap<ServiceKey, T>, key: &ServiceKey, value: Option<T>) {
+    map.remove(key);
+    map.extend(value.map(|value| (key.clone(), value)));
+}
+
+fn copy_services(delta: &Delta<(ServiceKey, crate::discovery::Service)>, snapshot: &mut Arc<Snapshot>) -> bool {
+    match delta {
+        Delta::Put((key, service)) if snapshot.services.get(key) != Some(service) => {
+            replace(&mut Arc::make_mut(snapshot).services, key, Some(service.clone()));
+        }
+        Delta::Gone((key, _)) => replace(&mut Arc::make_mut(snapshot).services, key, None),
+        Delta::All(all) => Arc::make_mut(snapshot).services = all.iter().cloned().collect(),
+        Delta::Put(_) | Delta::Interrupted => return false,
+    }
+    true
+}

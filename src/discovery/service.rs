@@ -1,0 +1,82 @@
+//! What is kept of a Service.
+
+use std::net::IpAddr;
+
+use k8s_openapi::api::core::v1 as core;
+
+use crate::model::{DestinationRules, Name};
+
+/// Lists the namespaces whose URLs and plugins may name the Service, or is `*`.
+const ALLOW_FROM: &str = "pointsman.dev/allow-from";
+
+/// A namespace and a name.
+pub type ServiceKey = (Name, Name);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Service {
+    pub external_name: Option<String>,
+    /// Only those for TCP.
+    pub ports: Vec<ServicePort>,
+    /// Its cluster IPs, the primary one first.
+    pub addresses: Vec<IpAddr>,
+    pub prefers_ipv6: bool,
+    /// It asks kube-proxy to pick pods in some way, which dialling them would go round.
+    pub has_traffic_policy: bool,
+    pub allow_from: Vec<Name>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ServicePort {
+    /// Empty for an only port that has none.
+    pub name: Name,
+    pub number: u16,
+    pub h2c: bool,
+}
+
+impl From<&core::Service> for Service {
+    fn from(service: &core::Service) -> Self {
+        let Some(spec) = &service.spec else { return Self::default() };
+        let is = |field: &Option<String>, value: &str| field.as_deref() == Some(value);
+        let ports = spec.ports.iter().flatten().filter(|port| port.protocol.is_none() || is(&port.protocol, "TCP"));
+        let ports = ports.filter_map(|port| {
+            Some(ServicePort {
+                name: port.name.as_deref().unwrap_or_default().into(),
+                number: port.port.try_into().ok()?,
+                h2c: is(&port.app_protocol, "kubernetes.io/h2c"),
+            })
+        });
+        let addresses = spec.cluster_ips.as_deref().unwrap_or(spec.cluster_ip.as_slice());
+        let allowed = service.metadata.annotations.as_ref().and_then(|annotations| annotations.get(ALLOW_FROM));
+        Self {
+            external_name: spec.external_name.clone().filter(|_| is(&spec.type_, "ExternalName")),
+            ports: ports.collect(),
+            addresses: addresses.iter().filter_map(|address| address.parse().ok()).collect(),
+            prefers_ipv6: spec.ip_families.iter().flatten().next().is_some_and(|family| family == "IPv6"),
+            has_traffic_policy: is(&spec.session_affinity, "ClientIP")
+                || is(&spec.internal_traffic_policy, "Local")
+                || spec.traffic_distribution.is_some(),
+            allow_from: allowed.iter().flat_map(|list| list.split(',')).map(|name| name.trim().into()).collect(),
+        }
+    }
+}
+
+impl Service {
+    pub fn port(&self, number: u16) -> Option<&ServicePort> {
+        self.ports.iter().find(|port| port.number == number)
+    }
+
+    /// The rules for `namespace` when it names this Service.
+    pub fn rules_for(&self, namespace: &str, rules: DestinationRules) -> DestinationRules {
+        let is_listed = self.allow_from.iter().any(|allowed| **allowed == *namespace || &**allowed == "*");
+        DestinationRules { allow_cross_namespace: rules.allow_cross_namespace || is_listed, ..rules }
+    }
+}
+
+/// The Service that `host` is the cluster's name for, if it exists. One pod's name, or a Service's in another cluster,
+/// is none.
+pub fn service_in(host: &str) -> Option<ServiceKey> {
+    let (name, rest) = host.split_once('.')?;
+    let (namespace, suffix) = rest.split_once('.').map_or((rest, None), |(first, rest)| (first, Some(rest)));
+    matches!(suffix, None | Some("svc" | "svc.cluster.local" | "svc.cluster.local."))
+        .then(|| (namespace.into(), name.into()))
+}

@@ -1,0 +1,65 @@
+//! What is kept of an EndpointSlice.
+
+use std::net::IpAddr;
+
+use k8s_openapi::api::discovery::v1::EndpointSlice;
+
+use super::ServiceKey;
+use crate::model::Name;
+
+const SERVICE_LABEL: &str = "kubernetes.io/service-name";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Slice {
+    /// The name is empty if it belongs to none.
+    pub service: ServiceKey,
+    pub name: Name,
+    /// The pods' port for each of the Service's, by name.
+    pub ports: Vec<(Name, u16)>,
+    pub addresses: Vec<(IpAddr, PodState)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PodState {
+    Ready,
+    /// Terminating, and still serving.
+    Draining,
+    Unready,
+}
+
+impl From<&EndpointSlice> for Slice {
+    fn from(slice: &EndpointSlice) -> Self {
+        let text = |field: Option<&String>| Name::from(field.map_or("", String::as_str));
+        let service = slice.metadata.labels.as_ref().and_then(|labels| labels.get(SERVICE_LABEL));
+        let ports = slice.ports.iter().flatten().filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
+        let mut addresses = Vec::new();
+        // kube-proxy passes over slices of names too.
+        for endpoint in slice.endpoints.iter().filter(|_| slice.address_type != "FQDN") {
+            let conditions = endpoint.conditions.clone().unwrap_or_default();
+            let state = match (conditions.ready, conditions.serving, conditions.terminating) {
+                (None | Some(true), ..) => PodState::Ready,
+                (_, None | Some(true), Some(true)) => PodState::Draining,
+                _ => PodState::Unready,
+            };
+            // An endpoint's addresses are one pod's. Only the first is dialled, but DNS may give them all.
+            let states = std::iter::once(state).chain(std::iter::repeat(PodState::Unready));
+            addresses.extend(endpoint.addresses.iter().filter_map(|address| lenient_address(address)).zip(states));
+        }
+        Self {
+            service: (text(slice.metadata.namespace.as_ref()), text(service)),
+            name: text(slice.metadata.name.as_ref()),
+            ports: ports.filter_map(|port| Some((text(port.name.as_ref()), port.port?.try_into().ok()?))).collect(),
+            addresses,
+        }
+    }
+}
+
+/// Older API servers take leading zeros, which kube-proxy reads as decimal.
+fn lenient_address(text: &str) -> Option<IpAddr> {
+    let plain = || {
+        let (mapped, dotted) = text.split_at(text.rfind(':').map_or(0, |colon| colon + 1));
+        let octets: Option<Vec<_>> = dotted.split('.').map(|part| Some(part.parse::<u8>().ok()?.to_string())).collect();
+        format!("{mapped}{}", octets?.join(".")).parse().ok()
+    };
+    text.parse().ok().or_else(plain).map(|address: IpAddr| address.to_canonical())
+}

@@ -1,0 +1,99 @@
+//! A backend as Traefik's services.
+
+use super::config::*;
+use super::{Builder, named};
+use crate::model::{Backend, Connection, Member, Name, fingerprint};
+use crate::render::{Millis, dial_attempts};
+
+/// No further dial starts after this.
+const RETRY_TIMEOUT: &str = "25s";
+
+impl Builder<'_> {
+    /// `None` if it has no members.
+    pub fn backend(&mut self, backend: &Backend) -> Option<Name> {
+        let name = format!("backend-{}", fingerprint(backend));
+        if let Some((name, _)) = self.http.services.get_key_value(name.as_str()) {
+            return Some(name.clone());
+        }
+        let members = self.assignments.get(backend).cloned().unwrap_or_else(|| backend.static_members());
+        // One balancer has one rule for Host, and one name for TLS.
+        let rule = |member: &Member| {
+            let endpoint = &backend.endpoints[member.endpoint];
+            (endpoint.keep_host, (!endpoint.keep_host && is_pod(backend, member)).then_some(member.endpoint))
+        };
+        let mut service = match Vec::from_iter(members.chunk_by(|a, b| rule(a) == rule(b))).as_slice() {
+            [] => return None,
+            [alike] => self.balancer(backend, alike),
+            groups => {
+                let services = groups.iter().enumerate().map(|(number, alike)| {
+                    let balancer = self.balancer(backend, alike);
+                    let weight = alike.iter().map(|member| member.weight).sum();
+                    WeightedService { name: self.service(&format!("{name}-{number}"), || balancer), weight }
+                });
+                let services = services.collect();
+                ServiceKind::Weighted { services, health_check: self.health_check(backend).map(|_| Empty {}) }.into()
+            }
+        };
+        if let Some(attempts) = dial_attempts(&members) {
+            let retry = || Middleware::Retry { attempts, timeout: RETRY_TIMEOUT };
+            service.middlewares.push(self.middleware(&format!("dial-{attempts}"), retry));
+        }
+        Some(self.service(&name, || service))
+    }
+
+    fn balancer(&mut self, backend: &Backend, members: &[Member]) -> Service {
+        let server = |member: &Member| {
+            let endpoint = &backend.endpoints[member.endpoint];
+            let scheme = match backend.speaks_http2(endpoint) {
+                _ if endpoint.tls => "https",
+                true => "h2c",
+                false => "http",
+            };
+            let authority = if is_pod(backend, member) { member.address.to_string() } else { endpoint.authority() };
+            Server { url: format!("{scheme}://{authority}"), weight: member.weight, preserve_path: false }
+        };
+        let endpoint = &backend.endpoints[members[0].endpoint];
+        // A URL's Host and TLS name stay what they are when its pods are dialled.
+        let named_pods = Some(endpoint).filter(|_| !endpoint.keep_host && is_pod(backend, &members[0]));
+        let set_host = named_pods.map(|endpoint| {
+            let host = endpoint.authority();
+            self.middleware(&format!("host-{host}"), || Middleware::set_request_header("Host", &host))
+        });
+        let server_name = named_pods.filter(|endpoint| endpoint.tls).map(|endpoint| endpoint.server_name());
+        let balancer = LoadBalancer {
+            servers_transport: self.transport(backend.connection, server_name),
+            health_check: self.health_check(backend),
+            ..LoadBalancer::new(members.iter().map(server).collect(), endpoint.keep_host || set_host.is_some())
+        };
+        Service { kind: ServiceKind::LoadBalancer(balancer), middlewares: set_host.into_iter().collect() }
+    }
+
+    /// Always named: a proxy may go on for long with the static config of an earlier version.
+    fn transport(&mut self, connection: Connection, server_name: Option<&str>) -> Option<Name> {
+        let Connection { timeout_ms, idle_timeout_ms: _, balance: _ } = connection;
+        let idle_ms = connection.idle_ms();
+        let name =
+            format!("idle-{idle_ms}-timeout-{}-tls-{}", timeout_ms.unwrap_or(0), server_name.unwrap_or("default"));
+        Some(named(&mut self.http.servers_transports, &name, || {
+            ServersTransport::new(idle_ms, timeout_ms, server_name)
+        }))
+    }
+
+    /// Traefik forgets its results at each reload, so an agent runs the checks itself.
+    fn health_check(&self, backend: &Backend) -> Option<Box<HealthCheck>> {
+        let check = backend.health_check.as_ref().filter(|_| self.pod.is_none())?;
+        Some(Box::new(HealthCheck {
+            mode: "http",
+            path: check.path.clone()?,
+            interval: Millis(check.interval_ms),
+            timeout: Millis(check.timeout_ms()),
+            // A redirect could lead the probe to an address that is denied.
+            follow_redirects: false,
+            hostname: check.host.as_ref().map(ToString::to_string),
+        }))
+    }
+}
+
+fn is_pod(backend: &Backend, member: &Member) -> bool {
+    member.address.rsplit_once(':').is_some_and(|(host, _)| *host != *backend.endpoints[member.endpoint].host)
+}
