@@ -11,13 +11,14 @@ use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge}
 use prometheus_client::registry::Registry;
 use tokio::{sync::watch, task::block_in_place, time::Instant, time::MissedTickBehavior};
 
+use super::bisect::{self, Part, Refused};
+use super::desired::Desired;
 use super::endpoints::{Endpoints, MemberFiles};
 use super::proxy::{LoadError, Proxy};
-use super::salvage::{self, Part, Refused};
-use super::source::Wanted;
 use crate::bundle::Ack;
+use crate::model::Engine;
 use crate::model::{Assignments, Table};
-use crate::render::{self, Engine, Frontend, Live, Pod};
+use crate::render::{self, Frontend, Live, Pod};
 
 /// How often the proxy is asked what it serves. Traefik forgets everything when it restarts.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -25,7 +26,7 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 const ABSENCE_GRACE: Duration = Duration::from_secs(5);
 /// A refusal may be passing, such as a port that is still taken.
 const REFUSAL_RETRY: Duration = Duration::from_secs(10);
-const MAX_SALVAGE_LOADS: usize = 64;
+const MAX_BISECT_LOADS: usize = 64;
 
 pub struct Metrics {
     pub serving: Gauge,
@@ -64,7 +65,7 @@ pub struct Delivery {
     pub acks: watch::Sender<Option<Ack>>,
     pub ack: Ack,
     /// What the proxy last showed that it serves, and the proof of it.
-    pub proven: Option<(Arc<Wanted>, String)>,
+    pub proven: Option<(Arc<Desired>, String)>,
     pub refused: Refused,
     pub endpoints: Arc<Endpoints>,
     /// Those that the proven config went by.
@@ -73,7 +74,7 @@ pub struct Delivery {
 }
 
 impl Delivery {
-    pub async fn run(mut self, mut wanted: watch::Receiver<Option<Arc<Wanted>>>) {
+    pub async fn run(mut self, mut wanted: watch::Receiver<Option<Arc<Desired>>>) {
         if let Some(first) = wanted.clone().wait_for(Option::is_some).await.ok().and_then(|first| first.clone()) {
             self.endpoints.warm_up(&first.table).await;
         }
@@ -145,7 +146,7 @@ impl Delivery {
     }
 
     /// Puts the result in the report, and returns when to try again.
-    fn conclude(&mut self, wanted: &Wanted, result: Result<(), LoadError>, was_away: &mut bool) -> Option<Instant> {
+    fn conclude(&mut self, wanted: &Desired, result: Result<(), LoadError>, was_away: &mut bool) -> Option<Instant> {
         let is_away = matches!(result, Err(LoadError::Away(_)));
         if let Err(error) = &result
             && !(is_away && *was_away)
@@ -170,28 +171,28 @@ impl Delivery {
         }
     }
 
-    async fn deliver(&mut self, wanted: &Arc<Wanted>) -> Result<(), LoadError> {
+    async fn deliver(&mut self, wanted: &Arc<Desired>) -> Result<(), LoadError> {
         let known = self.refused.still_in(wanted);
         let why = match self.load_without(wanted, &known).await {
             Err(LoadError::Refused(why)) => why,
             other => return other,
         };
-        let salvaged = self.salvage(wanted, known, why).await;
+        let bisected = self.bisect(wanted, known, why).await;
         // Traefik may be left with part of the last config that it refused.
         if let Some((proven, _)) = self.proven.clone() {
             self.load(proven).await?;
         }
-        salvaged
+        bisected
     }
 
     /// Leaves out all that changed, then puts it back by halves.
-    async fn salvage(
+    async fn bisect(
         &mut self,
-        wanted: &Arc<Wanted>,
+        wanted: &Arc<Desired>,
         mut left_out: BTreeSet<Part>,
         why: String,
     ) -> Result<(), LoadError> {
-        let mut suspects = salvage::suspects(wanted, self.proven.as_ref().map(|(proven, _)| &**proven));
+        let mut suspects = bisect::suspects(wanted, self.proven.as_ref().map(|(proven, _)| &**proven));
         suspects.retain(|part| left_out.insert(part.clone()));
         if suspects.is_empty() {
             return Err(LoadError::Refused(why));
@@ -206,7 +207,7 @@ impl Delivery {
                 self.refused.add(part.clone(), wanted, why);
                 continue;
             }
-            if loads >= MAX_SALVAGE_LOADS {
+            if loads >= MAX_BISECT_LOADS {
                 return Err(LoadError::Refused(why));
             }
             for half in group.chunks(group.len().div_ceil(2)) {
@@ -222,11 +223,11 @@ impl Delivery {
         Ok(())
     }
 
-    async fn load_without(&mut self, wanted: &Arc<Wanted>, parts: &BTreeSet<Part>) -> Result<(), LoadError> {
-        self.load(salvage::without(wanted, parts, self.proven.as_ref().map(|(proven, _)| &**proven))).await
+    async fn load_without(&mut self, wanted: &Arc<Desired>, parts: &BTreeSet<Part>) -> Result<(), LoadError> {
+        self.load(bisect::without(wanted, parts, self.proven.as_ref().map(|(proven, _)| &**proven))).await
     }
 
-    async fn load(&mut self, next: Arc<Wanted>) -> Result<(), LoadError> {
+    async fn load(&mut self, next: Arc<Desired>) -> Result<(), LoadError> {
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
         // The proxy may ask for either table's checks until the new one is proven.
         self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());

@@ -1,14 +1,14 @@
 //! Runs beside a proxy: loads it, proves what it serves, and checks requests for it.
 
+mod bisect;
 mod check;
 mod delivery;
+mod desired;
 mod dial;
 mod endpoints;
 mod lease;
 mod pod;
 mod proxy;
-mod salvage;
-mod source;
 mod state;
 
 pub use pod::prepare;
@@ -23,8 +23,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::bundle::Ack;
 use crate::model::Balance;
-use crate::render::{Engine, Frontend};
-use crate::server::{self, Readiness};
+use crate::model::Engine;
+use crate::probes::{self, Readiness};
+use crate::render::Frontend;
 use crate::{cluster, discovery};
 use delivery::{Delivery, Metrics};
 
@@ -49,8 +50,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = cluster::shutdown_signal()?;
     let pod = prepare(&options)?;
     let Options { engine, frontend, identity, .. } = options;
-    let check_port = server::bind(options.check, "--check-listen").await?;
-    let probe_port = server::bind(options.listen, "--listen").await?;
+    let check_port = probes::bind(options.check, "--check-listen").await?;
+    let probe_port = probes::bind(options.listen, "--listen").await?;
     let client = cluster::connect().await?;
     let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
     tracing::info!(%engine, namespace, identity, version = env!("CARGO_PKG_VERSION"), "the agent starts");
@@ -76,7 +77,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     };
     let checks = check::router(context, &mut registry);
     let (serving, reported) = (metrics.serving.clone(), acks.clone());
-    let probes = server::probes(registry, move || {
+    let probes = probes::router(registry, move || {
         let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());
         Readiness { ready: serving.get() == 1, details: json!({"engine": engine, "checksum": checksum}) }
     });
@@ -101,7 +102,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let checking = tokio::spawn(check::serve(check_port, checks, stop.clone()));
     let mut tasks = JoinSet::new();
     tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
-    tasks.spawn(source::follow(client, namespace, engine, wanted_sender, secrets_sender));
+    tasks.spawn(desired::follow(client, namespace, engine, wanted_sender, secrets_sender));
     tasks.spawn(following);
     tasks.spawn(delivery.run(wanted));
     tasks.spawn(lease::renew(leases.clone(), acks, options.lease_duration));

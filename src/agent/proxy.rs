@@ -10,7 +10,8 @@ use reqwest::{Client, RequestBuilder, header};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::render::{Config, Engine, Frontend, PROOF_DOMAIN, PROOF_STATUS, Pod, wire};
+use crate::model::Engine;
+use crate::render::{Config, Frontend, PROOF_DOMAIN, PROOF_STATUS, Pod, wire};
 
 /// Far longer than the largest config takes.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(120);

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use k8s_openapi::api::coordination::v1::Lease;
 use serde::{Deserialize, Serialize};
 
+use crate::model::Engine;
 use crate::model::{ObjectKey, digest, fingerprint};
-use crate::render::Engine;
 
 /// On each agent's Lease, with the engine as its value. The report is the annotation of the same name.
 pub const ACK_LABEL: &str = "pointsman.dev/agent";

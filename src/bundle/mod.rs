@@ -2,18 +2,18 @@
 //! copies of secret values (Secrets), and acknowledgements (Leases). All of it is a stored format.
 
 mod ack;
-mod material;
+mod secrets;
 mod shards;
 
 pub use ack::{ACK_LABEL, Ack};
-pub use material::{MATERIAL_LABEL, Material, Source};
+pub use secrets::{GatewaySecret, SECRET_LABEL, Source};
 pub use shards::{Bundle, Error, INDEX_KEY, Index, SHARD_KEY, Shard, Sharder};
 
 use std::collections::BTreeMap;
 
 use kube::api::ObjectMeta;
 
-use crate::render::Engine;
+use crate::model::Engine;
 
 /// On every ConfigMap of the bundle, with the value `index` or `shard`.
 pub const BUNDLE_LABEL: &str = "pointsman.dev/bundle";

@@ -1,11 +1,14 @@
 use std::collections::HashMap;
 
-use serde_json::json;
+use proptest::{prelude::*, strategy::ValueTree};
+use serde_json::{Value, json};
 
 use super::shards::Error;
 use super::*;
-use crate::compile::tests::Cluster;
-use crate::model::{Kind, Table};
+use crate::compile::tests::{Cluster, colliding_object, key};
+use crate::compile::{Memory, Object, Snapshot, compile};
+use crate::model::{Kind, ObjectKey, Table};
+use crate::render::{stock, tests::frontend};
 
 fn many_routes(count: usize) -> Cluster {
     let mut cluster = Cluster::trusting();
@@ -97,4 +100,32 @@ fn a_report_hides_no_refused_object_and_fits_an_annotation() {
     assert_eq!(ack.rejection(&key(10_032)), None);
     let too_many = reported(10_033);
     assert!(too_many.serving.is_none() && too_many.refusal.is_some());
+}
+
+#[test]
+fn the_same_objects_in_a_hundred_orders_give_identical_bytes() {
+    let mut runner = proptest::test_runner::TestRunner::deterministic();
+    let mut objects = prop::collection::vec(colliding_object(), 40).new_tree(&mut runner).unwrap().current();
+    objects.extend(
+        ["ns0/up", "ns1/up"]
+            .map(|path| (Kind::Upstream, path.into(), json!({"endpoints": [{"url": "http://up.example"}]}))),
+    );
+    let keyed = objects.into_iter().map(|(kind, path, spec)| (key(kind, &path), spec));
+    let objects: Vec<(ObjectKey, Value)> = keyed.collect::<std::collections::BTreeMap<_, _>>().into_iter().collect();
+    let bytes = |objects: &[(ObjectKey, Value)]| {
+        let mut snapshot = Snapshot { offline: true, ..Snapshot::default() };
+        objects.iter().for_each(|(key, spec)| snapshot.insert(Object::new(key.clone(), "uid", 1, 0, spec)));
+        let table = compile(&snapshot, &Memory::new(), &Cluster::trusting().settings).table;
+        assert!(table.sites().len() > 1);
+        let bundle = Sharder::default().cut(&table);
+        (
+            [Engine::Caddy, Engine::Traefik].map(|engine| stock(engine, &table, &frontend())),
+            bundle.index.text(),
+            bundle.shards,
+        )
+    };
+    let first = bytes(&objects);
+    for _ in 0..100 {
+        assert_eq!(bytes(&Just(objects.clone()).prop_shuffle().new_tree(&mut runner).unwrap().current()), first);
+    }
 }

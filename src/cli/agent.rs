@@ -6,7 +6,7 @@ use super::flags::FrontendFlags;
 use super::server::ServerFlags;
 use crate::agent::{self, Options};
 use crate::model::Balance;
-use crate::render::Engine;
+use crate::model::Engine;
 
 #[derive(Args)]
 pub struct Agent {

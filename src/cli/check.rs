@@ -4,13 +4,14 @@ use std::{path::PathBuf, process::ExitCode};
 
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 
-use super::finding::{Finding, Severity};
+use super::findings;
 use super::flags::{NamespaceFlag, PermissionFlags};
 use super::live::{ClusterFlags, Overlay};
-use super::load::{Manifests, Unreadable};
 use super::output::{self, count};
-use super::review;
 use crate::compile::{Compiled, Snapshot};
+use crate::manifests;
+use crate::manifests::{Finding, Severity};
+use crate::manifests::{Manifests, Unreadable};
 
 #[derive(Args)]
 pub struct Check {
@@ -48,20 +49,20 @@ struct Report<'a> {
 
 impl Check {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let manifests = Manifests::read(&self.files, &self.namespace.namespace).or_else(|error| {
+        let manifests = findings::read(&self.files, &self.namespace.namespace).or_else(|error| {
             if let Some(Unreadable(findings)) = error.downcast_ref().filter(|_| self.output != Format::Text) {
                 self.print(findings, 0)?;
             }
             Err(error)
         })?;
-        let (settings, files) = (self.permissions.settings(), &manifests.world.snapshot);
+        let (settings, files) = (self.permissions.settings(), &manifests.objects.snapshot);
         let findings = if self.cluster {
             let Overlay { before, snapshot, after } =
                 super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
             all_findings(&manifests, &snapshot, &after, Some(&before))
         } else {
             self.live.note_if_unused();
-            all_findings(&manifests, files, &manifests.world.compile(&settings), None)
+            all_findings(&manifests, files, &manifests.objects.compile(&settings), None)
         };
         self.print(&findings, manifests.origins.len())?;
         let is_doubtful = !findings.is_empty() || manifests.origins.is_empty();
@@ -89,7 +90,7 @@ pub fn all_findings(
     compiled: &Compiled,
     before: Option<&Compiled>,
 ) -> Vec<Finding> {
-    let mut findings = review::findings(manifests, snapshot, compiled, before);
+    let mut findings = manifests::findings(manifests, snapshot, compiled, before);
     let known = before.map(|before| crate::report::shadowed(&before.table)).unwrap_or_default();
     for (key, fault) in crate::report::shadowed(&compiled.table) {
         let finding = Finding::of_fault(Severity::Warning, "Shadowed", &fault).about(key);
@@ -99,6 +100,6 @@ pub fn all_findings(
             None => {}
         }
     }
-    review::sort(&mut findings);
+    manifests::sort(&mut findings);
     findings
 }

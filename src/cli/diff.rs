@@ -10,13 +10,13 @@ use std::{
 use anyhow::{bail, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
-use super::finding::Finding;
+use super::findings;
 use super::flags::{NamespaceFlag, PermissionFlags};
 use super::live::{ClusterFlags, Overlay};
-use super::load::Manifests;
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW, count, printable};
-use super::review;
 use crate::compile::{Settings, compile};
+use crate::manifests::Finding;
+use crate::manifests::{self, Manifests};
 use crate::model::{Kind, ObjectKey};
 use crate::report::{self, ChangeKind, Diff as Report};
 
@@ -56,7 +56,7 @@ struct WithFindings<'a> {
 impl Diff {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let settings = self.permissions.settings();
-        let read = |paths: &[PathBuf]| Manifests::read(paths, &self.namespace.namespace);
+        let read = |paths: &[PathBuf]| findings::read(paths, &self.namespace.namespace);
         let (overlay, new) = match (self.sides.as_slice(), self.files.as_slice()) {
             ([old, new], []) if !self.cluster => {
                 ensure!(!self.prune, "what NEW lacks is always taken to be deleted; leave --prune out");
@@ -71,15 +71,15 @@ impl Diff {
         };
         let report = report::diff(&overlay.before.table, &overlay.after.table, &|_| true);
         // A refused edit changes no route, which is not what its author expects.
-        let mut findings = review::findings(&new, &overlay.snapshot, &overlay.after, Some(&overlay.before));
+        let mut findings = manifests::findings(&new, &overlay.snapshot, &overlay.after, Some(&overlay.before));
         findings.retain(Finding::is_error);
-        review::report_aside(&findings);
+        findings::report_aside(&findings);
         match self.output {
             Format::Json => output::json(&WithFindings { report: &report, findings: &findings })?,
             Format::Text => output::styled(|out| write_text(out, &report))?,
         }
         let is_refused =
-            review::adds_a_problem(&overlay.before, &overlay.after) || new.findings.iter().any(Finding::is_error);
+            manifests::adds_a_problem(&overlay.before, &overlay.after) || new.findings.iter().any(Finding::is_error);
         Ok(output::exit_code(!report.is_empty() || is_refused))
     }
 
@@ -93,7 +93,7 @@ impl Diff {
                 && !files.origins.contains_key(key)
         };
         let overlay = super::block_on(async {
-            self.live.connect().await?.overlay(&files.world.snapshot, prune, settings).await
+            self.live.connect().await?.overlay(&files.objects.snapshot, prune, settings).await
         })?;
         Ok((overlay, files))
     }
@@ -101,9 +101,9 @@ impl Diff {
 
 /// `new` is compiled as the operator would meet it: with the objects of `old` being served.
 pub fn between(old: &Manifests, new: &Manifests, settings: &Settings) -> Overlay {
-    let before = old.world.compile(settings);
-    let mut snapshot = new.world.snapshot.clone();
-    snapshot.objects = old.world.applied(&snapshot).objects;
+    let before = old.objects.compile(settings);
+    let mut snapshot = new.objects.snapshot.clone();
+    snapshot.objects = old.objects.applied(&snapshot).objects;
     snapshot.objects.retain(|key, _| new.origins.contains_key(key));
     let after = compile(&snapshot, &before.memory, settings);
     Overlay { before, snapshot, after }

@@ -10,12 +10,12 @@ use std::{
 use anyhow::{Context, anyhow};
 use clap::{Args, builder::BoolishValueParser};
 
+use super::findings;
 use super::flags::{NamespaceFlag, PermissionFlags};
 use super::live::ClusterFlags;
-use super::load::{self, Manifests};
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW};
-use super::review;
 use crate::compile::Snapshot;
+use crate::manifests;
 use crate::model::{EGRESS_ROOT, Table};
 use crate::report::{self, Explanation, Source};
 
@@ -32,7 +32,7 @@ pub struct Explain {
     #[arg(short = 'X', long, env = "POINTSMAN_METHOD", default_value = "GET")]
     method: String,
     /// Explain an egress call by a workload of this namespace
-    #[arg(long = "as", env = "POINTSMAN_AS", value_name = "NAMESPACE", value_parser = load::namespace)]
+    #[arg(long = "as", env = "POINTSMAN_AS", value_name = "NAMESPACE", value_parser = manifests::namespace)]
     caller: Option<String>,
     /// Explain the CORS preflight that a browser sends before the request
     #[arg(long, env = "POINTSMAN_PREFLIGHT", value_parser = BoolishValueParser::new())]
@@ -76,12 +76,12 @@ impl Explain {
     }
 
     fn table_of_files(&self) -> anyhow::Result<Arc<Table>> {
-        let manifests = Manifests::read(&self.files, &self.namespace.namespace)?;
-        let (settings, files) = (self.permissions.settings(), &manifests.world.snapshot);
+        let manifests = findings::read(&self.files, &self.namespace.namespace)?;
+        let (settings, files) = (self.permissions.settings(), &manifests.objects.snapshot);
         if self.cluster {
             let overlay =
                 super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
-            review::report_aside(&review::findings(
+            findings::report_aside(&manifests::findings(
                 &manifests,
                 &overlay.snapshot,
                 &overlay.after,
@@ -90,8 +90,8 @@ impl Explain {
             return Ok(overlay.after.table);
         }
         self.live.note_if_unused();
-        let compiled = manifests.world.compile(&settings);
-        review::report_aside(&review::findings(&manifests, files, &compiled, None));
+        let compiled = manifests.objects.compile(&settings);
+        findings::report_aside(&manifests::findings(&manifests, files, &compiled, None));
         Ok(compiled.table)
     }
 

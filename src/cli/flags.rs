@@ -13,7 +13,7 @@ use crate::render::Frontend;
 #[derive(Args, Clone, Debug)]
 pub struct NamespaceFlag {
     /// The namespace of objects that name none
-    #[arg(short, long, env = "POINTSMAN_DEFAULT_NAMESPACE", default_value = "default", value_parser = super::load::namespace)]
+    #[arg(short, long, env = "POINTSMAN_DEFAULT_NAMESPACE", default_value = "default", value_parser = crate::manifests::namespace)]
     pub namespace: String,
 }
 

@@ -13,11 +13,11 @@ use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams};
 use kube::{Api, Client};
 use serde_json::Value;
 
-use super::load::{World, is_true, name_of};
 use super::output::note;
 use crate::api::{GROUP, VERSION};
-use crate::bundle::{self, BUNDLE_LABEL, INDEX_KEY, Index, Material, SHARD_KEY, Shard};
+use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SHARD_KEY, Shard};
 use crate::compile::{CertificateNames, Compiled, Memory, Reason, SecretFacts, Settings, Snapshot, compile};
+use crate::manifests::{ObjectSet, is_true, name_of};
 use crate::model::{Entry, Kind, ObjectKey, SecretName, Table};
 use crate::validate::Checked;
 
@@ -114,7 +114,7 @@ impl Cluster {
         prune: impl Fn(&ObjectKey) -> bool,
         mut settings: Settings,
     ) -> anyhow::Result<Overlay> {
-        let (mut world, resolved) = self.read().await?;
+        let (mut objects, resolved) = self.read().await?;
         if let Ok((_, index)) = self.index().await {
             settings.balance = settings.balance.or(index.gateway.balance);
             settings.destinations.allow_loopback |= index.gateway.destinations.allow_loopback;
@@ -122,30 +122,30 @@ impl Cluster {
         }
         // Compiled as if offline, every object is in the table and names its Secrets.
         let trials =
-            [world.snapshot.clone(), world.applied(files)].map(|snapshot| Snapshot { offline: true, ..snapshot });
+            [objects.snapshot.clone(), objects.applied(files)].map(|snapshot| Snapshot { offline: true, ..snapshot });
         let trials = trials.map(|snapshot| compile(&snapshot, &Memory::new(), &settings));
-        self.add_secrets(&mut world.snapshot, &trials).await?;
-        trust_as_the_operator_does(&world, &resolved, &trials[0], &mut settings);
+        self.add_secrets(&mut objects.snapshot, &trials).await?;
+        trust_as_the_operator_does(&objects, &resolved, &trials[0], &mut settings);
         drop(trials);
 
-        let before = world.compile(&settings);
+        let before = objects.compile(&settings);
         let is_denied = |key: &ObjectKey| {
             before.verdicts.get(key).is_some_and(|verdict| {
                 verdict.refused.iter().any(|problem| problem.reason == Reason::DestinationDenied)
             })
         };
-        if let Some(key) = world.accepted.iter().find(|key| is_denied(key)) {
+        if let Some(key) = objects.accepted.iter().find(|key| is_denied(key)) {
             note(&format!("the operator accepts the destination of {key}; give the --allow flags that it runs with"));
         }
-        let mut snapshot = world.applied(files);
+        let mut snapshot = objects.applied(files);
         snapshot.objects.retain(|key, _| !prune(key));
         let after = compile(&snapshot, &before.memory, &settings);
         Ok(Overlay { before, snapshot, after })
     }
 
     /// Every object, and those whose references the operator has resolved.
-    async fn read(&self) -> anyhow::Result<(World, Vec<ObjectKey>)> {
-        let (mut world, mut resolved) = (World::default(), Vec::new());
+    async fn read(&self) -> anyhow::Result<(ObjectSet, Vec<ObjectKey>)> {
+        let (mut objects, mut resolved) = (ObjectSet::default(), Vec::new());
         for kind in Kind::ALL {
             let resource = ApiResource::from_gvk_with_plural(
                 &GroupVersionKind::gvk(GROUP, VERSION, kind.as_str()),
@@ -155,7 +155,7 @@ impl Cluster {
                 let (namespace, name) = name_of(object, "");
                 let key = ObjectKey::new(kind, &namespace, &name);
                 resolved.extend(is_true(object, "ResolvedRefs").then(|| key.clone()));
-                world.add(key, object);
+                objects.add(key, object);
             });
             listed.await.map_err(|error| match &error {
                 _ if has_code(&error, 404) => {
@@ -169,25 +169,25 @@ impl Cluster {
             })?;
         }
         match self
-            .each(&ApiResource::erase::<Service>(&()), |service| world.add_service(name_of(service, ""), service))
+            .each(&ApiResource::erase::<Service>(&()), |service| objects.add_service(name_of(service, ""), service))
             .await
         {
             Err(error) if has_code(&error, 403) => {
                 note(
                     "you may not list Services, so absent Services and Secrets are taken to exist, and a host with no Domain is only a warning",
                 );
-                world.snapshot.offline = true;
+                objects.snapshot.offline = true;
             }
             listed => listed.context("cannot list Services")?,
         }
         let slices = ApiResource::erase::<EndpointSlice>(&());
-        match self.each(&slices, |slice| world.add_slice(name_of(slice, "").0, slice)).await {
+        match self.each(&slices, |slice| objects.add_slice(name_of(slice, "").0, slice)).await {
             Err(error) if has_code(&error, 403) => {
                 note("you may not list EndpointSlices, so every Service is taken to lead to its own pods");
             }
             listed => listed.context("cannot list EndpointSlices")?,
         }
-        Ok((world, resolved))
+        Ok((objects, resolved))
     }
 
     async fn each(&self, resource: &ApiResource, mut each: impl FnMut(&Value)) -> Result<(), kube::Error> {
@@ -218,7 +218,7 @@ impl Cluster {
             match answer {
                 Ok(secret) => snapshot
                     .secrets
-                    .extend(secret.map(|secret| (name.clone(), SecretFacts::of(&Material::values(secret))))),
+                    .extend(secret.map(|secret| (name.clone(), SecretFacts::of(&GatewaySecret::values(secret))))),
                 Err(error) if has_code(&error, 403) => assumed.extend([(name.clone(), (BTreeSet::new(), Vec::new()))]),
                 Err(error) => {
                     return Err(error).with_context(|| format!("cannot read the Secret {}/{}", name.0, name.1));
@@ -254,11 +254,11 @@ impl Cluster {
 }
 
 /// The operator's `--trusted-domains` are not in the cluster. But a host that it serves with no Domain is trusted.
-fn trust_as_the_operator_does(world: &World, resolved: &[ObjectKey], trial: &Compiled, settings: &mut Settings) {
+fn trust_as_the_operator_does(objects: &ObjectSet, resolved: &[ObjectKey], trial: &Compiled, settings: &mut Settings) {
     let mut hosts = BTreeSet::new();
     let is_listed = |suffix: &str| settings.trusted_domains.iter().any(|trusted| trusted == "*" || trusted == suffix);
     for object in
-        resolved.iter().filter(|key| world.accepted.contains(key)).filter_map(|key| world.snapshot.objects.get(key))
+        resolved.iter().filter(|key| objects.accepted.contains(key)).filter_map(|key| objects.snapshot.objects.get(key))
     {
         let Ok(Checked::Route(checked)) = &object.checked else { continue };
         let unproved = checked

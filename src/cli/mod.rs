@@ -1,25 +1,21 @@
-//! Arguments, loading files, and printing.
+//! Arguments and printing.
 
 mod agent;
 mod check;
 mod diff;
 mod explain;
-mod finding;
+mod findings;
 mod flags;
 mod import;
 mod lifecycle;
 mod live;
-mod load;
 mod operator;
 mod output;
 mod ownership;
 mod release;
 mod render;
-mod review;
 mod server;
 mod verify;
-
-pub use load::compile_yaml;
 
 use std::{io::Write, process::ExitCode};
 
@@ -117,4 +113,4 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 #[cfg(test)]
-pub mod tests;
+mod tests;

@@ -5,8 +5,9 @@ use clap::Args;
 use super::flags::{FrontendFlags, PermissionFlags};
 use super::ownership::OwnershipFlags;
 use super::server::ServerFlags;
-use crate::controller::{self, Options, Policy, PublishMode};
-use crate::render::Engine;
+use crate::controller::{self, Options};
+use crate::lifecycle::{Policy, PublishMode};
+use crate::model::Engine;
 use crate::store::StoreOptions;
 
 #[derive(Args)]

@@ -5,11 +5,12 @@ use std::{path::PathBuf, process::ExitCode};
 use anyhow::{Context, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
+use super::findings;
 use super::flags::{FrontendFlags, NamespaceFlag, PermissionFlags};
-use super::load::Manifests;
 use super::output::{self, Format};
-use super::review;
-use crate::render::{Engine, needing_an_agent, stock};
+use crate::manifests;
+use crate::model::Engine;
+use crate::render::{needing_an_agent, stock};
 
 #[derive(Args)]
 pub struct Render {
@@ -42,10 +43,10 @@ impl Render {
             Engine::Traefik => "dynamic.yaml",
         };
         let (table, refused) = {
-            let manifests = Manifests::read(&self.files, &self.namespace.namespace)?;
-            let compiled = manifests.world.compile(&self.permissions.settings());
-            let findings = review::findings(&manifests, &manifests.world.snapshot, &compiled, None);
-            (compiled.table, review::report_aside(&findings))
+            let manifests = findings::read(&self.files, &self.namespace.namespace)?;
+            let compiled = manifests.objects.compile(&self.permissions.settings());
+            let findings = manifests::findings(&manifests, &manifests.objects.snapshot, &compiled, None);
+            (compiled.table, findings::report_aside(&findings))
         };
         for key in needing_an_agent(&table) {
             output::note(&format!("{key} needs the agent, so a proxy with this config answers 503 for it"));

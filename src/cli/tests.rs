@@ -1,27 +1,17 @@
 use clap::CommandFactory;
 
-use super::finding::Finding;
-use super::load::Manifests;
 use super::{Cli, check, diff};
 use crate::compile::Settings;
+use crate::manifests::Finding;
+use crate::manifests::{Manifests, tests::manifests};
 
 fn settings() -> Settings {
     Settings { trusted_domains: vec!["test".into()], ..Settings::default() }
 }
 
-/// One object a line: `Kind namespace/name spec`.
-pub fn manifests(lines: &str) -> String {
-    let objects = lines.lines().map(str::trim).filter(|line| !line.is_empty()).map(|line| {
-        let [kind, name, spec] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
-        let (namespace, name) = name.split_once('/').unwrap_or(("", name));
-        format!("--- {{apiVersion: pointsman.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}, namespace: '{namespace}'}}, spec: {spec}}}\n")
-    });
-    objects.collect()
-}
-
 fn findings(text: &str) -> Vec<Finding> {
     let manifests = Manifests::parse(text).unwrap();
-    check::all_findings(&manifests, &manifests.world.snapshot, &manifests.world.compile(&settings()), None)
+    check::all_findings(&manifests, &manifests.objects.snapshot, &manifests.objects.compile(&settings()), None)
 }
 
 fn printed(findings: &[Finding], write: fn(&Finding, &mut dyn std::io::Write) -> std::io::Result<()>) -> String {

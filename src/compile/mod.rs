@@ -7,9 +7,9 @@ mod claims;
 mod destinations;
 mod domains;
 mod endpoints;
+mod incremental;
 mod plugins;
 mod restrict;
-mod revisit;
 mod routes;
 mod snapshot;
 mod tenants;
@@ -29,7 +29,7 @@ use std::{
 
 use crate::discovery::ServiceKey;
 use crate::model::{Balance, DestinationRules, Entry, Gateway, Host, ObjectKey, SecretName, Table};
-use revisit::Revisit;
+use incremental::Incremental;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -66,8 +66,8 @@ pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Com
 /// Gives what `compile` does with `previous.memory`, and is quicker if only routes have changed. `previous` was compiled
 /// from `before`, with the same settings.
 pub fn recompile(snapshot: &Snapshot, before: &Snapshot, previous: &Compiled, settings: &Settings) -> Compiled {
-    let revisit = Revisit::of(snapshot, before, previous);
-    until_settled(&previous.memory, |memory| pass(snapshot, memory, settings, revisit.as_ref()))
+    let incremental = Incremental::of(snapshot, before, previous);
+    until_settled(&previous.memory, |memory| pass(snapshot, memory, settings, incremental.as_ref()))
 }
 
 fn until_settled(memory: &Memory, pass: impl Fn(&Memory) -> Compiled) -> Compiled {
@@ -96,7 +96,7 @@ impl Compiled {
     }
 }
 
-fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, revisit: Option<&Revisit<'_>>) -> Compiled {
+fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: Option<&Incremental<'_>>) -> Compiled {
     let input = Input::new(snapshot, memory, settings);
     let mut output = Output::default();
     let tenants = tenants::pass(&input, &mut output);
@@ -104,15 +104,15 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, revisit: Opti
     let plugins = plugins::pass(&input, &mut output);
     let mut resolver = Resolver { input: &input, tenants: &tenants, plugins, wanted_secrets: BTreeSet::new() };
     let upstreams = upstreams::pass(&mut resolver, &mut output);
-    let contenders = match revisit {
-        Some(revisit) => routes::within(snapshot, &revisit.namespaces).collect(),
+    let contenders = match incremental {
+        Some(incremental) => routes::within(snapshot, &incremental.namespaces).collect(),
         None => Vec::from_iter(routes::KINDS.into_iter().flat_map(|kind| snapshot.of_kind(kind))),
     };
     routes::pass(&mut resolver, &contenders, &grants, &upstreams, &mut output);
     let mut wanted_secrets = resolver.wanted_secrets;
-    wanted_secrets.extend(revisit.into_iter().flat_map(Revisit::kept_secrets));
+    wanted_secrets.extend(incremental.into_iter().flat_map(Incremental::kept_secrets));
 
-    let (mut entries, mut verdicts, memory) = output.finish(revisit);
+    let (mut entries, mut verdicts, memory) = output.finish(incremental);
     for (key, problem) in certificates::withhold_foreign(&mut entries, snapshot, &grants, &tenants) {
         verdicts.entry(key).or_default().unresolved.push(problem);
     }
@@ -190,18 +190,18 @@ impl Output {
 
     fn finish(
         self,
-        revisit: Option<&Revisit<'_>>,
+        incremental: Option<&Incremental<'_>>,
     ) -> (BTreeMap<ObjectKey, Entry>, BTreeMap<ObjectKey, Verdict>, Memory) {
-        let Some(revisit) = revisit else {
+        let Some(incremental) = incremental else {
             return (
                 BTreeMap::from_iter(self.entries),
                 BTreeMap::from_iter(self.verdicts),
                 Memory::from_iter(self.memory),
             );
         };
-        let Compiled { table, verdicts, memory, .. } = revisit.previous;
+        let Compiled { table, verdicts, memory, .. } = incremental.previous;
         let (mut entries, mut verdicts, mut memory) = (table.entries().clone(), verdicts.clone(), memory.clone());
-        for key in revisit.outdated() {
+        for key in incremental.outdated() {
             entries.remove(key);
             verdicts.remove(key);
             memory.remove(key);

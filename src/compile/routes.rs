@@ -22,7 +22,7 @@ struct Judge<'j, 'a> {
     grants: &'j Grants,
     upstreams: &'j Upstreams,
     environments: Environments,
-    spoken: certificates::Spoken<'a>,
+    certified: certificates::CertifiedHosts<'a>,
     /// For each namespace and alias: whether an Upstream has it, and why it cannot be used.
     aliases: HashMap<(Name, Name), (bool, Option<Refusal>)>,
 }
@@ -76,8 +76,8 @@ pub(super) fn pass<'a>(
     // A backend's hosts are those that mappings win, and it competes with them. So guess that they all win, and
     // settle again with what they did win if that differs.
     let environments = hosts_of(&with_backends, specs(Kind::ServiceDomainMapping));
-    let spoken = certificates::Spoken::new(input, grants, tenants);
-    let mut judge = Judge { resolver, grants, upstreams, environments, spoken, aliases: HashMap::new() };
+    let certified = certificates::CertifiedHosts::new(input, grants, tenants);
+    let mut judge = Judge { resolver, grants, upstreams, environments, certified, aliases: HashMap::new() };
     for attempts_left in (0..3).rev() {
         let outcomes = claims::settle(input, objects.iter().copied(), |object| judge.version(object), quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
@@ -178,7 +178,7 @@ impl Judge<'_, '_> {
                 Ok(_)
                     if enabled
                         && !is_backend
-                        && let Some(problem) = self.spoken.objection(key, route, host) =>
+                        && let Some(problem) = self.certified.objection(key, route, host) =>
                 {
                     all_permitted = false;
                     version.refused.push(problem);

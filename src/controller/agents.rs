@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use crate::bundle::Ack;
 use crate::cluster::{Delta, bounded};
-use crate::render::Engine;
+use crate::model::Engine;
 
 /// How far an agent's clock may be behind ours before a Lease that we see for the first time counts as long dead.
 const CLOCK_SKEW: Duration = Duration::from_secs(300);
@@ -83,7 +83,7 @@ impl Agents {
     }
 
     /// Deletes the Leases of dead agents, in the background. One that is alive after all makes a new one.
-    pub fn bury(&mut self) {
+    pub fn delete_expired(&mut self) {
         let now = Instant::now();
         for (name, dead) in self.known.extract_if(.., |_, heartbeat| heartbeat.expires <= now) {
             tracing::warn!(agent = dead.ack.identity, engine = %dead.ack.engine, "an agent has stopped renewing its Lease");

@@ -10,11 +10,11 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{MetricType, counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
-use super::{View, Views};
 use crate::api::ConditionType;
 use crate::bundle::Ack;
+use crate::model::Engine;
 use crate::model::Kind;
-use crate::render::Engine;
+use crate::view::{View, Views};
 
 type Labels = [(&'static str, String); 2];
 
@@ -47,7 +47,7 @@ impl Metrics {
         registry.register("status_writes", "Conditions written to objects", metrics.status_writes.clone());
         registry.register("store_up", "Whether the database answers", Flag(store_up));
         registry.register("leader", "Whether this replica leads", metrics.leader.clone());
-        registry.register("objects", "Objects, by kind and by whether they are Ready", Census(views));
+        registry.register("objects", "Objects, by kind and by whether they are Ready", ObjectCounts(views));
         registry.register("agents", "Live agents, by whether they serve the published table", metrics.agents.clone());
         metrics
     }
@@ -71,9 +71,9 @@ impl Metrics {
 
 /// Counts the objects when it is scraped, so that no change waits for that.
 #[derive(Debug)]
-struct Census(Views);
+struct ObjectCounts(Views);
 
-impl EncodeMetric for Census {
+impl EncodeMetric for ObjectCounts {
     fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
         let Some(view) = self.0.borrow().clone() else { return Ok(()) };
         let mut objects: BTreeMap<_, i64> =

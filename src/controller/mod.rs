@@ -4,26 +4,20 @@ mod agents;
 mod cache;
 mod issuer;
 mod keys;
+mod last_accepted;
 mod leader;
-mod lifecycle;
-mod memory;
 mod metrics;
 mod owned;
 mod plugins;
 mod publisher;
 mod recheck;
 mod reconcile;
-mod recorder;
 mod status;
 mod tasks;
 mod verification;
-mod view;
 
 pub use issuer::Authority;
-pub use lifecycle::{Audit, Cleanup, Command, Draft, Expected, Lifecycle, Policy, PublishMode, Refusal};
 pub use plugins::release_finalizers;
-pub use recorder::{Ledger, run as record};
-pub use view::{Detail, Directive, Observed, Published, Unready, View, Views};
 
 use std::{
     net::SocketAddr,
@@ -40,9 +34,13 @@ use tokio_util::sync::CancellationToken;
 
 use crate::cluster;
 use crate::compile::{Memory, Settings};
-use crate::render::{Engine, Frontend};
-use crate::server::{self, Readiness};
+use crate::lifecycle::{Lifecycle, Policy};
+use crate::model::Engine;
+use crate::probes::{self, Readiness};
+use crate::render::Frontend;
 use crate::store::{Store, StoreOptions};
+use crate::view::Views;
+use crate::{recorder, server};
 use reconcile::{Parts, Reconciler};
 
 /// How long a pass that is under way, and then the release of the Lease, may each take at shutdown.
@@ -70,7 +68,7 @@ pub struct Options {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut shutdown = std::pin::pin!(cluster::shutdown_signal()?);
-    let port = server::bind(options.listen, "--listen").await?.into_std()?;
+    let port = probes::bind(options.listen, "--listen").await?.into_std()?;
     let client = cluster::connect().await?;
     let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
     tracing::info!(namespace, identity = options.identity, version = env!("CARGO_PKG_VERSION"), "the operator starts");
@@ -79,7 +77,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let store_up = Arc::new(AtomicBool::new(false));
     let mut registry = Registry::default();
     let metrics = metrics::Metrics::new(&mut registry, options.engines.clone(), store_up.clone(), views.clone());
-    let probes = server::probes(registry, readiness(views.clone(), store_up.clone()));
+    let probes = probes::router(registry, readiness(views.clone(), store_up.clone()));
     let listener = || tokio::net::TcpListener::from_std(port.try_clone()?);
     let opening = async {
         let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace);

@@ -33,7 +33,7 @@ impl Content for ConfigMap {
 impl Content for Secret {
     fn content(&self) -> String {
         let values = self.data.iter().flatten().map(|(key, value)| (key.as_str(), digest(&value.0)));
-        let origin = self.annotations().get(crate::bundle::MATERIAL_LABEL);
+        let origin = self.annotations().get(crate::bundle::SECRET_LABEL);
         content(values.chain([("", origin.cloned().unwrap_or_default())]))
     }
 }

@@ -13,9 +13,12 @@ use tokio::time::Instant;
 use super::cache::Secrets;
 use super::leader::Leadership;
 use super::owned::{Content, Owned, WriteError, content};
-use crate::bundle::{self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, INDEX_KEY, Material, SHARD_KEY, Sharder, Source};
+use crate::bundle::{
+    self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, GatewaySecret, INDEX_KEY, SHARD_KEY, Sharder, Source,
+};
+use crate::model::Engine;
 use crate::model::Table;
-use crate::render::{self, Engine, Frontend};
+use crate::render::{self, Frontend};
 
 /// A ConfigMap holds 1 MiB. The rest is for its keys and metadata.
 const MAX_DATA_BYTES: usize = 1_000_000;
@@ -128,7 +131,7 @@ impl Publisher {
                 .map(|(key, value)| (key.clone(), value.clone()));
             let source = Source::Copy(name);
             let copy_name = source.secret_name();
-            let copy = Material { source, data: Arc::new(data.collect()) }.to_secret();
+            let copy = GatewaySecret { source, data: Arc::new(data.collect()) }.to_secret();
             if !self.copies.holds(&copy_name, &copy.content()) {
                 result = result.and(self.copies.write(copy, leadership).await);
             }

@@ -8,17 +8,18 @@ use tokio_util::sync::CancellationToken;
 
 use super::agents::Agents;
 use super::cache::{Cache, Change, Changes, Secrets, Services, WATCHES};
+use super::last_accepted::{adopt_statuses, adopt_stored};
 use super::leader::Leadership;
-use super::memory::{adopt_statuses, adopt_stored};
 use super::metrics::Metrics;
 use super::owned::WriteError;
 use super::publisher::{Prepared, Publisher};
 use super::recheck::Recheck;
-use super::{Directive, Lifecycle, Published, View};
 use crate::cluster::{Delta, sleep_until};
 use crate::compile::{Compiled, Memory, Settings, Snapshot, compile, recompile};
+use crate::lifecycle::Lifecycle;
 use crate::model::{Gateway, Table};
 use crate::store::Store;
+use crate::view::{Directive, Published, View};
 
 /// Changes that need no compile, such as statuses coming back, are gathered for this long.
 const VIEW_INTERVAL: Duration = Duration::from_millis(50);
@@ -169,7 +170,7 @@ impl Reconciler {
         let mut result =
             if self.stale_since.is_some() { self.recompile().await.map_err(anyhow::Error::from) } else { Ok(()) };
         if self.leading {
-            self.parts.agents.bury();
+            self.parts.agents.delete_expired();
             if result.is_ok() {
                 result = self.publish(started).await.map_err(anyhow::Error::from);
             }

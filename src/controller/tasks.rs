@@ -5,9 +5,9 @@ use std::{
     time::Duration,
 };
 
-use super::{View, Views};
 use crate::api::{ConditionStatus, ConditionType};
 use crate::store::{Error, Need, Store};
+use crate::view::{View, Views};
 
 /// Objects that are applied together often stall for a moment, until the last of them is there.
 const SETTLE: Duration = Duration::from_secs(1);

@@ -25,9 +25,10 @@ fn web() -> ServiceKey {
 }
 
 fn directory(more: Value, slices: Vec<Slice>) -> Directory {
-    let spec = json!({"clusterIP": "192.0.2.200", "ports": [{"name": "http", "port": 80}]});
+    let mut spec = json!({"clusterIP": "192.0.2.200", "ports": [{"name": "http", "port": 80}]});
+    spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
     let mut directory = Directory::default();
-    directory.apply(Change::Services(Delta::All(vec![(web(), service(crate::compile::tests::merged(spec, more)))])));
+    directory.apply(Change::Services(Delta::All(vec![(web(), service(spec))])));
     directory.apply(Change::Slices(Delta::All(slices)));
     directory
 }

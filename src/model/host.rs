@@ -4,6 +4,9 @@ use std::{borrow::Borrow, fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
+/// The gateway's own name, which no DNS can give.
+pub const GATEWAY_DOMAIN: &str = "pointsman.invalid";
+
 /// A lower-case ASCII host name without a trailing dot. Its first label may be `*`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Host(Arc<str>);

@@ -166,7 +166,7 @@ fn is_health_check(request: &Request) -> bool {
         name.contains(':') || (!name.is_empty() && name.bytes().all(|byte| b"0123456789.".contains(&byte)));
     let path = || PathMatch { prefix: PathPrefix::from_checked(HEALTH_PATH), exact: true, trailing_slash: false };
     request.caller.is_none()
-        && (is_address || name == "pointsman.invalid")
+        && (is_address || name == super::GATEWAY_DOMAIN)
         && RequestTarget::parse(&request.target).is_ok_and(|target| target.matches(&path()))
 }
 

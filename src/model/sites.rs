@@ -86,20 +86,20 @@ pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMa
     sites.into_iter().map(|(host, site)| (host, Arc::new(site))).collect()
 }
 
-/// `lender` gives the protocols and plugins: the route itself, or a backend's mapping.
-fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>, lender: (&ObjectKey, &Arc<Route>)) -> Rule {
-    let mut gathered = table.gather(lender.0, lender.1, |_| false);
-    let borrowed = lender.0 != key;
-    if borrowed {
+/// `inherits_from` gives the protocols and plugins: the route itself, or a backend's mapping.
+fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>, inherits_from: (&ObjectKey, &Arc<Route>)) -> Rule {
+    let mut gathered = table.gather(inherits_from.0, inherits_from.1, |_| false);
+    let inherits = inherits_from.0 != key;
+    if inherits {
         gathered.limits.clear();
     }
     let mut action = table.action(Use { key, route, tenant: &key.namespace, gathered, mount: None });
-    if borrowed
+    if inherits
         && let Action::Forward(forward) = &mut action
         && let Some(check) = &mut Arc::make_mut(forward).check
     {
         // One backend has different plugins on different hosts.
-        Arc::make_mut(check).id = fingerprint(&(&check.id, lender.0));
+        Arc::make_mut(check).id = fingerprint(&(&check.id, inherits_from.0));
     }
-    Rule { owner: key.clone(), route: route.clone(), protocols: lender.1.protocols, action }
+    Rule { owner: key.clone(), route: route.clone(), protocols: inherits_from.1.protocols, action }
 }

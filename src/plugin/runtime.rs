@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::builtin::{self, Kept};
+use super::builtin::{self, Caches};
 use super::call::Stop;
 use super::outbound::Outbound;
 use super::script::Scripts;
@@ -22,13 +22,13 @@ type SecretValues = HashMap<SecretName, Arc<BTreeMap<String, Vec<u8>>>>;
 #[derive(Default)]
 pub struct Runtime {
     outbound: Outbound,
-    pub(super) kept: Kept,
+    pub(super) caches: Caches,
     scripts: Scripts,
     logged: Mutex<HashMap<(ObjectKey, Name), Instant>>,
 }
 
 /// What one plugin may use.
-pub(super) struct Scene<'a> {
+pub(super) struct PluginContext<'a> {
     pub runtime: &'a Runtime,
     pub table: &'a Table,
     pub check: &'a Check,
@@ -50,10 +50,10 @@ impl Runtime {
         call: &mut Call,
     ) -> Result<(), Denial> {
         for step in &check.steps {
-            let scene = Scene { runtime: self, table, check, step, secrets };
+            let context = PluginContext { runtime: self, table, check, step, secrets };
             let result = match (&step.binding.source, step.binding.fault) {
-                (PluginSource::Builtin, None) => builtin::run(&scene, call).await,
-                (PluginSource::Script(key), None) => self.scripts.run(key, &scene, call).await,
+                (PluginSource::Builtin, None) => builtin::run(&context, call).await,
+                (PluginSource::Script(key), None) => self.scripts.run(key, &context, call).await,
                 (_, fault) => Err(Stop::Denied(fault.unwrap_or(Refusal::PluginNotFound).into())),
             };
             result.map_err(|stop| match stop {
@@ -84,7 +84,7 @@ impl Runtime {
     }
 }
 
-impl<'a> Scene<'a> {
+impl<'a> PluginContext<'a> {
     /// The namespace that bound the plugin, which need not be the caller's.
     pub fn namespace(&self) -> &'a Name {
         &self.step.declared_by.namespace

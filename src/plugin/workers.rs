@@ -7,7 +7,7 @@ use std::{
 
 use tokio::{runtime, sync::Semaphore, time::timeout};
 
-use super::Turns;
+use super::ConcurrencyLimit;
 use crate::model::{Check, Name, ObjectKey};
 
 /// The interpreter recurses, and an overflow would end the process. Pages that are never touched cost nothing.
@@ -23,8 +23,8 @@ static THREADS: LazyLock<Option<runtime::Runtime>> = LazyLock::new(|| {
 /// A route can fill only half of its tenant's places, and a tenant only a quarter of all. Each queue is first come,
 /// first served, so a request waits behind at most a few of each other route, however many those have waiting.
 pub struct Workers {
-    by_route: Turns<(Name, ObjectKey)>,
-    by_tenant: Turns<Name>,
+    by_route: ConcurrencyLimit<(Name, ObjectKey)>,
+    by_tenant: ConcurrencyLimit<Name>,
     all: Arc<Semaphore>,
 }
 
@@ -32,8 +32,8 @@ impl Default for Workers {
     fn default() -> Self {
         let for_a_route = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 4).clamp(1, 4));
         Self {
-            by_route: Turns::new(for_a_route, LONGEST_QUEUE),
-            by_tenant: Turns::new(for_a_route * 2, LONGEST_QUEUE),
+            by_route: ConcurrencyLimit::new(for_a_route, LONGEST_QUEUE),
+            by_tenant: ConcurrencyLimit::new(for_a_route * 2, LONGEST_QUEUE),
             all: Arc::new(Semaphore::new(for_a_route * 8)),
         }
     }

@@ -11,7 +11,6 @@ pub use caddy::balancer::{members_file, members_path};
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fmt,
     hash::{DefaultHasher, Hash, Hasher},
     net::SocketAddr,
     path::PathBuf,
@@ -21,11 +20,11 @@ use std::{
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Action, Assignments, Cors, Forward, Member, ObjectKey, Refusal, Table};
+use crate::model::{Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, Member, ObjectKey, Refusal, Table};
 
 /// A config answers 418 on the host `PROOF.pointsman.invalid`, which shows that it is live. The name is also that of
 /// the default certificate.
-pub const PROOF_DOMAIN: &str = "pointsman.invalid";
+pub const PROOF_DOMAIN: &str = GATEWAY_DOMAIN;
 pub const PROOF_STATUS: u16 = 418;
 
 /// Headers that one engine would add or pass on and the other would not, or that only the gateway may send.
@@ -58,22 +57,6 @@ struct Millis(u64);
 impl Serialize for Millis {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&format_args!("{}ms", self.0))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Engine {
-    Caddy,
-    Traefik,
-}
-
-impl fmt::Display for Engine {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Caddy => "caddy",
-            Self::Traefik => "traefik",
-        })
     }
 }
 

@@ -2,8 +2,8 @@ use serde_json::{Value, json};
 
 use super::tree::{Node, Shape, Start, nest};
 use super::*;
-use crate::cli::compile_yaml;
 use crate::compile::{Settings, tests::Cluster};
+use crate::manifests::compile_yaml;
 use crate::model::{Kind, RequestTarget, Rule, fingerprint};
 
 pub fn frontend() -> Frontend {

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{ObjectName, Visible, words};
+use super::{ObjectName, Visible, describe};
 use crate::model::{Answer, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Phase, Request, Sharing, Table};
 
 /// A host can have a great many routes.
@@ -198,10 +198,10 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
     });
     let rate_limits = check.iter().flat_map(|check| &check.limits).map(|held| RateLimit {
         rate: held.limit.rate,
-        window: words::window(&held.limit),
+        window: describe::window(&held.limit),
         burst: held.limit.burst,
         scope: held.limit.scope,
-        description: words::limit(&held.limit),
+        description: describe::limit(&held.limit),
         source: source(&held.declared_by, held.limit.sharing),
     });
     let is_checked = check.is_some_and(|check| !check.steps.is_empty() || !check.limits.is_empty());
@@ -214,10 +214,10 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
         target: endpoints.first().map(|endpoint| endpoint.url.clone()),
         upstream: forward.upstream.as_ref().and_then(|key| ObjectName::of(key, visible)),
         endpoints,
-        timeout: backend.connection.timeout_ms.map(words::duration),
-        idle_timeout: backend.connection.idle_timeout_ms.map(words::duration),
-        balance: backend.connection.balance.or(table.gateway.balance).map(words::balance),
-        health_check: backend.health_check.as_ref().map(words::health_check),
+        timeout: backend.connection.timeout_ms.map(describe::duration),
+        idle_timeout: backend.connection.idle_timeout_ms.map(describe::duration),
+        balance: backend.connection.balance.or(table.gateway.balance).map(describe::balance),
+        health_check: backend.health_check.as_ref().map(describe::health_check),
         rate_limits: rate_limits.collect(),
         plugins: plugins.collect(),
         request_headers: names(request_headers(forward)),

@@ -1,10 +1,10 @@
 //! What a table does and how two differ, for people and programs. There is no I/O here, and no report holds a plugin's
 //! config or a header's value.
 
+mod describe;
 mod diff;
 mod explain;
 mod shadows;
-mod words;
 
 pub use diff::{ChangeKind, Diff, diff};
 pub use explain::{Explanation, Source, explain, request};

@@ -5,7 +5,7 @@ use std::{
     collections::{BTreeMap, HashMap},
 };
 
-use super::words;
+use super::describe;
 use crate::model::{Destination, Fault, Kind, Name, ObjectKey, PathPrefix, Route, Table};
 
 /// Each route whose every request, on some host or alias, is taken by routes with a higher priority.
@@ -42,10 +42,10 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
             };
             let takers: Option<Vec<_>> = methods.iter().map(|method| taker(*method)).collect();
             if let Some((winner_key, winner)) = takers.and_then(|takers| takers.first().copied()) {
-                let winner_name = words::object(winner_key, &|namespace| namespace == &*key.namespace);
+                let winner_name = describe::object(winner_key, &|namespace| namespace == &*key.namespace);
                 let message = format!(
                     "no request reaches it on {place}, as {winner_name} takes {}; change the priorities, or remove one",
-                    words::matcher(winner)
+                    describe::matcher(winner)
                 );
                 let field = match key.kind {
                     Kind::ServiceDomainMapping => "spec.basePath",

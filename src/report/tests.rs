@@ -3,8 +3,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::cli::{compile_yaml, tests::manifests};
 use crate::compile::Settings;
+use crate::manifests::{compile_yaml, tests::manifests};
 use crate::model::Table;
 
 const BASE: &str = "

@@ -7,9 +7,10 @@ use tokio::sync::Semaphore;
 
 use super::failure::Failure;
 use super::keys::{Key, Keys, KeysWatch, Role};
-use crate::controller::{Lifecycle, View, Views};
+use crate::lifecycle::Lifecycle;
 use crate::model::{BasePath, Entry, Kind, Name, Table};
 use crate::store::{Scope, Store};
+use crate::view::{View, Views};
 
 /// Stands for the endpoints of an Upstream that a tenant inherits and may not see.
 const HIDDEN_HOST: &str = "inherited.invalid";

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use crate::controller::Refusal;
+use crate::lifecycle::Refusal;
 use crate::store;
 
 #[derive(Debug)]

@@ -132,7 +132,7 @@ impl Store {
         table: &'static str,
         id: &'static str,
         columns: &[&'static str],
-        mut visit: impl FnMut(&Row) -> Result<(), Error>,
+        mut each: impl FnMut(&Row) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut after: Option<Uuid> = None;
         loop {
@@ -142,7 +142,7 @@ impl Store {
                 .limit(PAGE)
                 .to_owned();
             let rows = self.session().all(&page).await?;
-            rows.iter().try_for_each(&mut visit)?;
+            rows.iter().try_for_each(&mut each)?;
             match rows.last().filter(|_| rows.len() as u64 == PAGE) {
                 Some(last) => after = Some(last.id(id)?),
                 None => return Ok(()),

@@ -15,7 +15,7 @@ const MIGRATIONS: [&str; 3] = [
     include_str!("migrations/0003_revisions.sql"),
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
-const LEDGER: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version INTEGER NOT NULL PRIMARY KEY, applied_at {time} NOT NULL){options}";
+const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version INTEGER NOT NULL PRIMARY KEY, applied_at {time} NOT NULL){options}";
 const MYSQL_LOCK: &str = "CONCAT('pointsman.', MD5(DATABASE()))";
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(300);
 
@@ -63,7 +63,7 @@ async fn migrate(transaction: &Session) -> Result<(), Error> {
         // SQLite's transaction has the whole file.
         _ => {}
     }
-    transaction.raw(&dialect.spell(LEDGER)).await?;
+    transaction.raw(&dialect.spell(VERSIONS_TABLE)).await?;
     let applied = version(transaction).await?;
     for (number, migration) in (1..).zip(MIGRATIONS).filter(|(number, _)| *number > applied) {
         for statement in dialect.spell(migration).split(";\n").filter(|statement| !statement.trim().is_empty()) {

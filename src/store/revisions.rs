@@ -117,7 +117,7 @@ impl Store {
     async fn entries(
         &self,
         which: Expr,
-        mut visit: impl FnMut(ObjectKey, String) -> Result<(), Error>,
+        mut each: impl FnMut(ObjectKey, String) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut after = String::new();
         loop {
@@ -129,7 +129,7 @@ impl Store {
             let rows = self.session().all(&page).await?;
             for row in &rows {
                 after = row.get("object")?;
-                visit(after.clone().try_into().map_err(Error::Corrupt)?, row.get("entry")?)?;
+                each(after.clone().try_into().map_err(Error::Corrupt)?, row.get("entry")?)?;
             }
             if (rows.len() as u64) < PAGE {
                 return Ok(());

@@ -23,7 +23,7 @@ static SPECS: LazyLock<HashMap<Kind, Schema>> = LazyLock::new(|| {
 
 /// What was wrong with a spec's shape.
 #[derive(Default)]
-pub struct Misfits {
+pub struct ShapeErrors {
     pub faults: Vec<Fault>,
     /// The fields that now hold stand-ins.
     replaced: Vec<String>,
@@ -31,15 +31,15 @@ pub struct Misfits {
 
 /// Makes `spec` what the API server would store: no nulls, and all defaults. Whatever does not fit is dropped or
 /// replaced with a stand-in, so that the rest can still be judged.
-pub fn conform(kind: Kind, spec: &mut Value) -> Misfits {
-    let mut misfits = Misfits::default();
+pub fn conform(kind: Kind, spec: &mut Value) -> ShapeErrors {
+    let mut shape_errors = ShapeErrors::default();
     if let Some(schema) = SPECS.get(&kind) {
-        misfits.walk(schema, schema, spec, &mut "spec".to_owned());
+        shape_errors.walk(schema, schema, spec, &mut "spec".to_owned());
     }
-    misfits
+    shape_errors
 }
 
-impl Misfits {
+impl ShapeErrors {
     /// Whether `fault` may only be about a stand-in.
     pub fn explains(&self, fault: &Fault) -> bool {
         let within = |inner: &str, outer: &str| {

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use tokio::{sync::Semaphore, time::timeout};
 
 use crate::model::{Name, Refusal};
-use crate::plugin::{Flights, Hashed, Turns, hashed, lock};
+use crate::plugin::{ConcurrencyLimit, Hashed, SingleFlight, hashed, lock};
 
 const AUDIENCE: &str = "pointsman";
 const SERVICE_ACCOUNT: &str = "system:serviceaccount:";
@@ -34,7 +34,7 @@ type Verdict = Result<Name, Refusal>;
 
 pub struct Callers {
     reviewer: Arc<Reviewer>,
-    flights: Flights<Verdict>,
+    flights: SingleFlight<Verdict>,
 }
 
 struct Reviewer {
@@ -42,7 +42,7 @@ struct Reviewer {
     /// Each valid token's namespace, and when to ask again. Refused tokens are apart, so they cannot push these out.
     known: Mutex<LruCache<Hashed, (Name, Instant)>>,
     refused: Mutex<LruCache<Hashed, Instant>>,
-    by_address: Turns<IpAddr>,
+    by_address: ConcurrencyLimit<IpAddr>,
     reviews: Arc<Semaphore>,
 }
 
@@ -52,10 +52,10 @@ impl Callers {
             api: Api::all(client),
             known: Mutex::new(LruCache::sparse(MAX_KNOWN)),
             refused: Mutex::new(LruCache::sparse(MAX_REFUSED)),
-            by_address: Turns::new(1, 256),
+            by_address: ConcurrencyLimit::new(1, 256),
             reviews: Arc::new(Semaphore::new(REVIEWS_AT_ONCE)),
         };
-        Self { reviewer: Arc::new(reviewer), flights: Flights::default() }
+        Self { reviewer: Arc::new(reviewer), flights: SingleFlight::default() }
     }
 
     pub async fn namespace_of(&self, token: &str, client: IpAddr) -> Verdict {

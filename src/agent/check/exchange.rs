@@ -5,9 +5,10 @@ use std::net::{IpAddr, SocketAddr};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
+use crate::model::Engine;
 use crate::model::{MANAGED_HEADERS, MAX_HEADER_CHANGES, PRIVATE_HEADER_PREFIX, Refusal};
 use crate::plugin::Changes;
-use crate::render::{Engine, wire};
+use crate::render::wire;
 
 /// Not the client's to send: the proxy adds some of them to a check, and the rest could pass for its word.
 const HIDDEN: [&str; 10] = [
@@ -24,7 +25,7 @@ const HIDDEN: [&str; 10] = [
 ];
 
 /// The client's request.
-pub struct Asked {
+pub struct ClientRequest {
     pub method: String,
     pub uri: String,
     pub host: String,
@@ -33,7 +34,7 @@ pub struct Asked {
     pub headers: HeaderMap,
 }
 
-impl Asked {
+impl ClientRequest {
     /// `None` unless the proxy said all that it must.
     pub fn read(sent: &HeaderMap, trusted: &[IpNet]) -> Option<Self> {
         let text = |name: &str| Some(String::from_utf8_lossy(sent.get(name)?.as_bytes()).into_owned());
@@ -148,7 +149,8 @@ mod tests {
         ];
         let sent = headers(&[&kept[..], &of_the_proxy, &[("x-gone", "1"), ("x-set", "forged")]].concat());
         let changes = Changes::from([("X-Gone".into(), None), ("X-Set".into(), value(b"v").ok())]);
-        let answer = |engine| answer(engine, Asked::read(&sent, &[]).unwrap().headers, changes.clone()).unwrap();
+        let answer =
+            |engine| answer(engine, ClientRequest::read(&sent, &[]).unwrap().headers, changes.clone()).unwrap();
         assert_eq!(answer(Engine::Traefik), headers(&[&kept[..], &[("x-set", "v")]].concat()));
         assert_eq!(
             answer(Engine::Caddy),

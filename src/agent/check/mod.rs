@@ -25,11 +25,12 @@ use http::{HeaderMap, header};
 use prometheus_client::registry::Registry;
 use subtle::ConstantTimeEq;
 
-use self::{callers::Callers, exchange::Asked, limits::Limits, metrics::Metrics};
+use self::{callers::Callers, exchange::ClientRequest, limits::Limits, metrics::Metrics};
 use super::state::{Secrets, Tables};
+use crate::model::Engine;
 use crate::model::{ACME_CHALLENGE_PATH, Check, Refusal, RequestTarget, Table};
 use crate::plugin::{Call, Changes, Denial, Runtime, credentials};
-use crate::render::{Engine, Frontend, wire};
+use crate::render::{Frontend, wire};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -121,18 +122,24 @@ impl Checker {
         Ok(answer)
     }
 
-    fn admit(&self, headers: &HeaderMap) -> Result<Asked, Refusal> {
+    fn admit(&self, headers: &HeaderMap) -> Result<ClientRequest, Refusal> {
         let secret = self.context.secret.as_bytes();
         let is_ours = |sent: &http::HeaderValue| !secret.is_empty() && bool::from(sent.as_bytes().ct_eq(secret));
         if !headers.get(wire::SECRET).is_some_and(is_ours) {
             return Err(Refusal::Forbidden);
         }
-        Asked::read(headers, &self.context.frontend.trusted_proxies).ok_or(Refusal::Unavailable)
+        ClientRequest::read(headers, &self.context.frontend.trusted_proxies).ok_or(Refusal::Unavailable)
     }
 
     /// The check's fixed changes win over `changes`, and its plugins' win over both.
-    async fn run(&self, table: &Table, check: &Check, asked: Asked, mut changes: Changes) -> Result<HeaderMap, Denial> {
-        let Asked { method, uri, host, secure, client, headers } = asked;
+    async fn run(
+        &self,
+        table: &Table,
+        check: &Check,
+        asked: ClientRequest,
+        mut changes: Changes,
+    ) -> Result<HeaderMap, Denial> {
+        let ClientRequest { method, uri, host, secure, client, headers } = asked;
         let target = RequestTarget::parse(&uri)?;
         check.screen(&method, &target)?;
         self.limits.take(check, client, Instant::now()).map_err(|wait| {

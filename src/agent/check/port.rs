@@ -25,7 +25,7 @@ pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToke
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
         match accepted {
-            Ok((socket, _)) => drop(connections.spawn(converse(socket, router.clone(), stop.clone()))),
+            Ok((socket, _)) => drop(connections.spawn(serve_connection(socket, router.clone(), stop.clone()))),
             Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
         }
     }
@@ -33,7 +33,7 @@ pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToke
     while connections.join_next().await.is_some() {}
 }
 
-async fn converse(socket: TcpStream, router: Router, stop: CancellationToken) {
+async fn serve_connection(socket: TcpStream, router: Router, stop: CancellationToken) {
     let _ = socket.set_nodelay(true);
     let service = TowerToHyperService::new(router);
     let connection = http1::Builder::new().max_headers(MAX_HEADERS).serve_connection(TokioIo::new(socket), service);

@@ -1,5 +1,5 @@
 //! Proxies pick a certificate by the names in it, so one that names another namespace's host would be served there.
-//! Whichever of the two was served first stays: [`Spoken`] refuses the host, and [`withhold_foreign`] the certificate.
+//! Whichever of the two was served first stays: [`CertifiedHosts`] refuses the host, and [`withhold_foreign`] the certificate.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -53,13 +53,13 @@ fn brought<'a>(snapshot: &'a Snapshot, namespace: &Name, route: &Route) -> Optio
 }
 
 /// The hosts that nobody serves, but that a served certificate names.
-pub struct Spoken<'a> {
+pub struct CertifiedHosts<'a> {
     snapshot: &'a Snapshot,
     servers: Servers<'a>,
     hosts: HashMap<Host, Vec<(&'a Name, &'a CertificateNames)>>,
 }
 
-impl<'a> Spoken<'a> {
+impl<'a> CertifiedHosts<'a> {
     pub(in crate::compile) fn new(input: &Input<'a>, grants: &Grants, tenants: &Tenants) -> Self {
         let snapshot = input.snapshot;
         let served = || {
@@ -69,35 +69,35 @@ impl<'a> Spoken<'a> {
                 Some((&last.hosts, &object.key.namespace, brought(snapshot, &object.key.namespace, &checked.route)))
             })
         };
-        let mut spoken = Self { snapshot, servers: Servers::default(), hosts: HashMap::new() };
+        let mut certified = Self { snapshot, servers: Servers::default(), hosts: HashMap::new() };
         if !snapshot.secrets.values().any(|facts| facts.certificate.is_ok()) {
-            return spoken;
+            return certified;
         }
         let mut certificates = HashMap::new();
         for (hosts, namespace, names) in served() {
-            spoken.servers.add(hosts, namespace, names);
+            certified.servers.add(hosts, namespace, names);
             certificates.extend(names.map(|names| (std::ptr::from_ref(names), (namespace, names))));
         }
         for (namespace, names) in certificates.into_values() {
             for host in names.picked_by.iter().filter_map(|name| Host::parse(name).ok()) {
-                let is_free = !host.is_wildcard() && !spoken.servers.0.contains_key(&host);
+                let is_free = !host.is_wildcard() && !certified.servers.0.contains_key(&host);
                 if is_free && grants.allows(namespace, &host, tenants) {
-                    spoken.hosts.entry(host).or_default().push((namespace, names));
+                    certified.hosts.entry(host).or_default().push((namespace, names));
                 }
             }
         }
-        spoken
+        certified
     }
 
     /// Why `route` cannot begin to serve `host`: it would cost another namespace its certificate.
     pub fn objection(&self, key: &ObjectKey, route: &Route, host: &Host) -> Option<Problem> {
-        let speakers = self.hosts.get(host)?;
+        let holders = self.hosts.get(host)?;
         // Two certificates that name one free host must not lock each other's namespaces out of it.
-        if speakers.iter().any(|(namespace, _)| **namespace == key.namespace) {
+        if holders.iter().any(|(namespace, _)| **namespace == key.namespace) {
             return None;
         }
         let own = brought(self.snapshot, &key.namespace, route);
-        speakers
+        holders
             .iter()
             .find(|(namespace, names)| !own.is_some_and(|own| self.servers.are_copies(namespace, names, own)))?;
         let message = format!(

@@ -2,7 +2,7 @@
 
 mod foreign;
 
-pub(super) use foreign::{Spoken, withhold_foreign};
+pub(super) use foreign::{CertifiedHosts, withhold_foreign};
 
 use std::collections::BTreeSet;
 

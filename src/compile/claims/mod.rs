@@ -3,9 +3,9 @@
 //! Whoever is served keeps what it has. Edits and new objects then claim the rest, oldest first, each all or nothing.
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
-mod board;
+mod registry;
 
-pub use board::{Claim, Scope, host_field};
+pub use registry::{Claim, Scope, host_field};
 
 use std::{
     collections::{HashMap, HashSet},
@@ -14,7 +14,7 @@ use std::{
 
 use super::{Input, Object, Outcome, Problem, Reason, Serving, Verdict};
 use crate::model::{Entry, Host, Name};
-use board::Board;
+use registry::ClaimRegistry;
 
 /// After this many rounds of taking back failed edits, no edit gives anything up early. That bounds the work.
 const HOPEFUL_ROUNDS: usize = 4;
@@ -98,20 +98,20 @@ pub(super) fn settle<'a>(
         .collect();
 
     let mut round = 0;
-    let mut board = loop {
+    let mut registry = loop {
         round += 1;
-        if let Some(board) = play(&mut contenders, round <= HOPEFUL_ROUNDS) {
-            break board;
+        if let Some(registry) = play(&mut contenders, round <= HOPEFUL_ROUNDS) {
+            break registry;
         }
     };
     // Stand-ins go last, so that they take nothing from a spec that was once accepted.
     contenders.sort_by_key(|contender| contender.last.is_none());
-    contenders.into_iter().map(|contender| conclude(contender, &mut board)).collect()
+    contenders.into_iter().map(|contender| conclude(contender, &mut registry)).collect()
 }
 
 /// One round. `None` if an edit failed after giving something up, which it must then have back.
-fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<Board<'a>> {
-    let mut board = Board::with_capacity(contenders.len());
+fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<ClaimRegistry<'a>> {
+    let mut registry = ClaimRegistry::with_capacity(contenders.len());
     let mut used: HashMap<Name, usize> = HashMap::new();
     let mut settled = vec![false; contenders.len()];
     for (contender, settled) in contenders.iter_mut().zip(&mut settled) {
@@ -124,11 +124,11 @@ fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<Board<'a>
         if contender.hopeful && contender.is_running() {
             let wanted: HashMap<_, _> = contender.current.claims.iter().map(|claim| (&claim.scope, claim)).collect();
             for (held, wanted) in contender.held_claims().filter_map(|held| Some((held, wanted.get(&held.scope)?))) {
-                board.own_host(key, wanted);
-                held.shared_with(wanted).map(|kept| board.try_take(key, &kept));
+                registry.own_host(key, wanted);
+                held.shared_with(wanted).map(|kept| registry.try_take(key, &kept));
             }
         } else {
-            let kept = contender.held_claims().filter(|held| board.try_take(key, held)).count();
+            let kept = contender.held_claims().filter(|held| registry.try_take(key, held)).count();
             *settled =
                 contender.last.is_some() && contender.earlier.is_none() && kept == contender.current.claims.len();
         }
@@ -146,20 +146,20 @@ fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<Board<'a>
                 format!("the quota of {max} is used up; delete a {}, or raise the Tenant's limits.{limit}", key.kind);
             Problem::new(Reason::QuotaExceeded, "metadata.namespace", message)
         });
-        contender.lost = contender.current.claims.iter().find_map(|claim| board.objection(key, claim)).or(full);
+        contender.lost = contender.current.claims.iter().find_map(|claim| registry.objection(key, claim)).or(full);
         if contender.lost.is_some() {
             replay |= std::mem::take(&mut contender.hopeful);
             continue;
         }
-        contender.current.claims.iter().for_each(|claim| board.take(key, claim));
+        contender.current.claims.iter().for_each(|claim| registry.take(key, claim));
         if let Some(quota) = quota {
             *used.entry(quota.pool.clone()).or_default() += 1;
         }
     }
-    (!replay).then_some(board)
+    (!replay).then_some(registry)
 }
 
-fn conclude<'a>(contender: Contender<'a>, board: &mut Board<'a>) -> Outcome<'a> {
+fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> Outcome<'a> {
     let accepted = contender.is_running();
     let Contender { object, mut current, last, earlier, lost, .. } = contender;
     let mut verdict = Verdict {
@@ -174,7 +174,7 @@ fn conclude<'a>(contender: Contender<'a>, board: &mut Board<'a>) -> Outcome<'a> 
     let lacking = !verdict.unresolved.is_empty() || !version.unresolved.is_empty();
     let served = match (accepted, in_force.is_some() || version.stands_in) {
         (true, _) => Some(version.entry),
-        (false, true) => what_is_free(object, version, board),
+        (false, true) => what_is_free(object, version, registry),
         (false, false) => None,
     };
     let in_force = in_force.filter(|_| served.is_some());
@@ -187,10 +187,10 @@ fn conclude<'a>(contender: Contender<'a>, board: &mut Board<'a>) -> Outcome<'a> 
 }
 
 /// A fallback is served on each host where its path is free. `None` if it has lost all that it claims.
-fn what_is_free<'a>(object: &'a Object, version: Version, board: &mut Board<'a>) -> Option<Option<Entry>> {
+fn what_is_free<'a>(object: &'a Object, version: Version, registry: &mut ClaimRegistry<'a>) -> Option<Option<Entry>> {
     let (mut hosts, mut on_hosts) = (HashSet::new(), 0);
     for claim in &version.claims {
-        let taken = board.try_take(&object.key, claim);
+        let taken = registry.try_take(&object.key, claim);
         match claim.host() {
             Some(host) => {
                 on_hosts += 1;

@@ -102,7 +102,7 @@ fn a_certificate_that_a_proxy_could_pick_for_another_namespaces_host_is_withheld
         issue(&[own, "*.acme.test"]),
         issue(&[own, "*.*.test"]),
         issue(&[own, "any.wild.acme.test"]),
-        issue(&[own, crate::render::PROOF_DOMAIN]),
+        issue(&[own, crate::model::GATEWAY_DOMAIN]),
         issue_with(&[own], |params| params.distinguished_name.push(DnType::CommonName, theirs)),
         with(SanType::Rfc822Name(theirs.try_into().unwrap())),
         with(SanType::URI(theirs.try_into().unwrap())),

@@ -1,14 +1,12 @@
 //! Conflicts, and what is served while an edit is not accepted.
 
+use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use proptest::{prelude::*, strategy::ValueTree};
 use serde_json::{Value, json};
 
 use super::Cluster;
-use crate::bundle::Sharder;
-use crate::compile::{Memory, Object, Reason, Serving, Snapshot, compile};
-use crate::model::{Kind, ObjectKey};
-use crate::render::{Engine, stock, tests::frontend};
+use crate::compile::{Reason, Serving};
+use crate::model::Kind;
 
 fn at(path: &str) -> Value {
     json!({"pathPrefix": path})
@@ -114,7 +112,7 @@ fn an_edit_with_a_bad_plugin_config_leaves_the_old_guard_running() {
 }
 
 /// Few hosts, paths and namespaces, so that most objects collide.
-fn colliding_object() -> impl Strategy<Value = (Kind, String, Value)> {
+pub fn colliding_object() -> impl Strategy<Value = (Kind, String, Value)> {
     (0..4usize, 0..2usize, 0..3usize, 0..3usize, 0..3usize, 0..3usize).prop_map(
         |(kind, namespace, name, host, path, variant)| {
             let (host, path) = (["a.test", "b.test", "*.test"][host], ["/a", "/b", "/a/b"][path]);
@@ -168,33 +166,5 @@ proptest! {
                 prop_assert!(kept || in_force.generation > 1, "{key} lost a host");
             }
         }
-    }
-}
-
-#[test]
-fn the_same_objects_in_a_hundred_orders_give_identical_bytes() {
-    let mut runner = proptest::test_runner::TestRunner::deterministic();
-    let mut objects = prop::collection::vec(colliding_object(), 40).new_tree(&mut runner).unwrap().current();
-    objects.extend(
-        ["ns0/up", "ns1/up"]
-            .map(|path| (Kind::Upstream, path.into(), json!({"endpoints": [{"url": "http://up.example"}]}))),
-    );
-    let keyed = objects.into_iter().map(|(kind, path, spec)| (super::cluster::key(kind, &path), spec));
-    let objects: Vec<(ObjectKey, Value)> = keyed.collect::<std::collections::BTreeMap<_, _>>().into_iter().collect();
-    let bytes = |objects: &[(ObjectKey, Value)]| {
-        let mut snapshot = Snapshot { offline: true, ..Snapshot::default() };
-        objects.iter().for_each(|(key, spec)| snapshot.insert(Object::new(key.clone(), "uid", 1, 0, spec)));
-        let table = compile(&snapshot, &Memory::new(), &Cluster::trusting().settings).table;
-        assert!(table.sites().len() > 1);
-        let bundle = Sharder::default().cut(&table);
-        (
-            [Engine::Caddy, Engine::Traefik].map(|engine| stock(engine, &table, &frontend())),
-            bundle.index.text(),
-            bundle.shards,
-        )
-    };
-    let first = bytes(&objects);
-    for _ in 0..100 {
-        assert_eq!(bytes(&Just(objects.clone()).prop_shuffle().new_tree(&mut runner).unwrap().current()), first);
     }
 }

@@ -45,7 +45,7 @@ impl Cluster {
         self.compile();
     }
 
-    /// Also checks that revisiting only what changed gives the same, and that a second pass, as after a restart,
+    /// Also checks that compiling only what changed gives the same, and that a second pass, as after a restart,
     /// changes nothing.
     pub fn compile(&mut self) {
         let whole = compile(&self.snapshot, &self.compiled.memory, &self.settings);

@@ -2,10 +2,11 @@ mod certificates;
 mod claims;
 mod cluster;
 mod destinations;
+mod incremental;
 mod ownership;
-mod revisit;
 mod routing;
 mod services;
 mod tenancy;
 
-pub use cluster::{Cluster, merged};
+pub use claims::colliding_object;
+pub use cluster::{Cluster, key, merged};

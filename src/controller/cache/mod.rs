@@ -17,11 +17,11 @@ use std::{
 
 use serde::Deserialize;
 
-use super::Observed;
 use crate::api::VerificationStatus;
 use crate::cluster::Delta;
 use crate::compile::Snapshot;
 use crate::model::{Kind, ObjectKey};
+use crate::view::Observed;
 
 /// Each method says whether the compiler's input changed.
 #[derive(Default)]

@@ -10,8 +10,8 @@ use serde_json::{Map, Value, value::RawValue};
 
 use crate::api::{GROUP, Status, VERSION};
 use crate::compile::Object;
-use crate::controller::{Detail, Observed};
 use crate::model::{Fault, Kind, ObjectKey};
+use crate::view::{Detail, Observed};
 
 pub fn resource(kind: Kind) -> ApiResource {
     ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(GROUP, VERSION, kind.as_str()), &kind.plural())

@@ -10,7 +10,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client};
 
 use super::watches::Named;
-use crate::bundle::Material;
+use crate::bundle::GatewaySecret;
 use crate::cluster::{Delta, bounded, status_of};
 use crate::compile::{SecretFacts, Snapshot};
 use crate::model::SecretName;
@@ -99,6 +99,6 @@ async fn read(client: &Client, (namespace, name): &SecretName) -> kube::Result<O
             tracing::warn!(%namespace, %name, "the operator may not read a Secret, so it counts as missing");
             Ok(None)
         }
-        result => Ok(result?.map(Material::values)),
+        result => Ok(result?.map(GatewaySecret::values)),
     }
 }

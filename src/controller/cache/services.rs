@@ -7,8 +7,8 @@ use tokio::time::Instant;
 
 use crate::cluster::Delta;
 use crate::compile::Snapshot;
-use crate::controller::Unready;
 use crate::discovery::{Change, Directory, ServiceKey};
+use crate::view::Unready;
 
 #[derive(Default)]
 pub struct Services {

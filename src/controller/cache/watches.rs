@@ -14,14 +14,14 @@ use kube::{Api, Client, ResourceExt};
 use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 
 use super::raw::{Raw, resource};
-use crate::bundle::{ACK_LABEL, BUNDLE_LABEL, MATERIAL_LABEL};
+use crate::bundle::{ACK_LABEL, BUNDLE_LABEL, SECRET_LABEL};
 use crate::cluster::{Delta, watch};
 use crate::compile::Object;
-use crate::controller::Observed;
 use crate::controller::agents::Heartbeat;
 use crate::controller::owned::Stored;
 use crate::discovery;
 use crate::model::{Kind, Name, ObjectKey};
+use crate::view::Observed;
 
 /// A namespace and a name.
 pub type Named<T> = ((Name, Name), T);
@@ -57,7 +57,7 @@ pub fn start(client: &Client, namespace: &str, tasks: &mut JoinSet<()>) -> Chang
         watch(Api::<ConfigMap>::namespaced(client.clone(), namespace), paged(20).labels(BUNDLE_LABEL), |map| {
             Stored::of(&map)
         });
-    let copied = paged(50).labels(&format!("{MATERIAL_LABEL}=copy"));
+    let copied = paged(50).labels(&format!("{SECRET_LABEL}=copy"));
     let copies = watch(Api::<Secret>::namespaced(client.clone(), namespace), copied, |secret| Stored::of(&secret));
     let agents =
         watch(Api::<Lease>::namespaced(client.clone(), namespace), paged(250).labels(ACK_LABEL), Heartbeat::of);

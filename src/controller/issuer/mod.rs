@@ -3,8 +3,8 @@
 
 mod account;
 mod authority;
-mod demand;
-mod held;
+mod hosts;
+mod issued;
 mod order;
 mod queue;
 
@@ -20,14 +20,14 @@ use kube::{Api, Client, api::DeleteParams};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 use tokio::{sync::watch, task::JoinSet};
 
-use super::{View, Views};
-use crate::bundle::{MATERIAL_LABEL, Source};
+use crate::bundle::{SECRET_LABEL, Source};
 use crate::cluster::bounded;
 use crate::model::Host;
+use crate::view::{View, Views};
 use account::AccountKey;
 use authority::Failure;
-use demand::Demand;
-use held::{Held, Lifetime};
+use hosts::PendingHosts;
+use issued::{IssuedCertificates, Lifetime};
 use queue::Queue;
 
 /// How often due orders are looked for. Looking at each view would cost a busy gateway much more.
@@ -48,8 +48,8 @@ pub struct Issuer {
 /// What a leader knows. It is dropped with the leadership, which ends its orders.
 #[derive(Default)]
 struct Term {
-    demand: Demand,
-    held: Held,
+    pending: PendingHosts,
+    issued: IssuedCertificates,
     queue: Queue,
     orders: JoinSet<(Host, Result<Lifetime, Failure>)>,
     /// Events and deletions.
@@ -89,7 +89,7 @@ impl Issuer {
     }
 
     async fn lead(&mut self, views: &mut Views) {
-        let issued = watcher::Config::default().labels(&format!("{MATERIAL_LABEL}=issued"));
+        let issued = watcher::Config::default().labels(&format!("{SECRET_LABEL}=issued"));
         let mut changes = pin!(watcher(self.secrets.clone(), issued).default_backoff());
         let mut term = Term::default();
         let [mut tick, mut upkeep] = [TICK, UPKEEP].map(interval);
@@ -101,7 +101,7 @@ impl Issuer {
             tokio::select! {
                 changed = views.changed() => if changed.is_err() { return },
                 Some(change) = changes.next() => match change {
-                    Ok(event) => term.held.apply(event, &self.authority.directory),
+                    Ok(event) => term.issued.apply(event, &self.authority.directory),
                     Err(error) => tracing::warn!(%error, "cannot watch the issued certificates"),
                 },
                 Some(Ok((host, outcome))) = term.orders.join_next() => {
@@ -138,9 +138,9 @@ impl Issuer {
     }
 
     fn start_orders(&self, term: &mut Term, view: &View) {
-        let (Some(key), Some(held)) = (self.key_in_force(view), &term.held.lifetimes) else { return };
+        let (Some(key), Some(issued)) = (self.key_in_force(view), &term.issued.lifetimes) else { return };
         let now = Utc::now();
-        for host in term.queue.start(term.demand.answerable(now), held, now) {
+        for host in term.queue.start(term.pending.answerable(now), issued, now) {
             let (authority, key, secrets) = (self.authority.clone(), key.clone(), self.secrets.clone());
             term.orders.spawn(async move {
                 let outcome = order::obtain(authority, key, secrets, &host).await;
@@ -157,15 +157,15 @@ impl Issuer {
             Ok(lifetime) => {
                 tracing::info!(%host, expires = %lifetime.expires, "obtained a certificate");
                 // The watch may be behind, and the host must not be ordered for again meanwhile.
-                term.held.lifetimes.get_or_insert_default().insert(host, *lifetime);
+                term.issued.lifetimes.get_or_insert_default().insert(host, *lifetime);
             }
             Err(failure) => tracing::warn!(%host, why = failure.why, "cannot obtain a certificate"),
         }
     }
 
     fn delete_unused(&self, term: &mut Term, view: &View) {
-        let (Some(_), Some(held)) = (self.key_in_force(view), &term.held.lifetimes) else { return };
-        let unused = term.queue.unused(|host| term.demand.wants(host), held, Utc::now());
+        let (Some(_), Some(issued)) = (self.key_in_force(view), &term.issued.lifetimes) else { return };
+        let unused = term.queue.unused(|host| term.pending.wants(host), issued, Utc::now());
         let secrets = self.secrets.clone();
         term.chores.spawn(async move {
             for host in unused.into_iter().take(MAX_DELETES_IN_AN_UPKEEP) {
@@ -182,7 +182,7 @@ impl Issuer {
 impl Term {
     fn follow(&mut self, view: &View) {
         let Some(published) = &view.published else { return };
-        if !self.demand.is_newest(&published.checksum) {
+        if !self.pending.is_newest(&published.checksum) {
             let table = &published.table;
             let sites =
                 table.sites().iter().filter(|(_, site)| !table.gateway.unpublished && table.takes_challenges(site));
@@ -190,8 +190,8 @@ impl Term {
                 let root = table.lineage(&site.rules.first()?.owner.namespace).pop()?;
                 Some((host.clone(), root.clone()))
             });
-            self.demand.publish(&published.checksum, hosts, Utc::now());
+            self.pending.publish(&published.checksum, hosts, Utc::now());
         }
-        self.demand.acknowledge(view.agents.iter().filter_map(|agent| agent.serving.as_deref()));
+        self.pending.acknowledge(view.agents.iter().filter_map(|agent| agent.serving.as_deref()));
     }
 }

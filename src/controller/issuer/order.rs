@@ -10,11 +10,12 @@ use kube::runtime::events::{Event, EventType, Recorder};
 
 use super::account::AccountKey;
 use super::authority::{Authority, Failure};
-use super::held::{self, Lifetime};
+use super::issued::{self, Lifetime};
 use super::queue::Blame;
 use crate::cluster::bounded;
-use crate::controller::{View, status::regarding};
+use crate::controller::status::regarding;
 use crate::model::{Host, Kind};
+use crate::view::View;
 
 /// CAs ration certificates, so one that has been issued is worth some patience with the API server.
 const WRITE_ATTEMPTS: u32 = 8;
@@ -29,8 +30,8 @@ pub async fn obtain(
     secrets: Api<Secret>,
     host: &Host,
 ) -> Result<Lifetime, Failure> {
-    let secret = held::to_secret(host, authority.order(&key, host).await?, &authority.directory);
-    let usable = held::read(secret.clone(), &authority.directory).filter(|(_, it)| it.renew_at > Utc::now());
+    let secret = issued::to_secret(host, authority.order(&key, host).await?, &authority.directory);
+    let usable = issued::read(secret.clone(), &authority.directory).filter(|(_, it)| it.renew_at > Utc::now());
     let Some((_, lifetime)) = usable else {
         let why = "the CA sent a certificate that is not for this host, or is near its end already".into();
         return Err(Failure { blame: Blame::Host, why });

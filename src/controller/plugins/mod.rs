@@ -16,10 +16,10 @@ use kube::{
 use serde_json::json;
 
 use self::plan::{Facts, Step};
-use super::{View, Views};
 use crate::api::{self, IN_USE_FINALIZER};
 use crate::model::{Entry, Kind, ObjectKey};
 use crate::validate::Checked;
+use crate::view::{View, Views};
 
 const WRITES_AT_ONCE: usize = 4;
 /// The reconcile loop writes the conditions of the same objects.

@@ -4,9 +4,9 @@ use std::{collections::HashMap, time::Duration};
 
 use tokio::time::Instant;
 
-use crate::controller::View;
 use crate::discovery::service_in;
 use crate::model::{Backend, Destination, Entry, Name, ObjectKey};
+use crate::view::View;
 
 /// A Service may be without a ready pod for this long, as when its only one is replaced, and no status turns.
 const GRACE: Duration = Duration::from_secs(5);

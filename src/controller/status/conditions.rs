@@ -13,7 +13,7 @@ pub enum Delivery {
     Unpublished,
     Held,
     /// Published, and no agent is there to say more.
-    Unwitnessed,
+    NoAgents,
     Loading,
     Rejected(String),
     Served,
@@ -143,7 +143,7 @@ fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
             "Publishing is held, so this change waits in the draft; run pointsman publish or pointsman resume.",
         ),
         Delivery::Rejected(why) => not("ProxyRejected", clipped(why)),
-        Delivery::Unwitnessed => {
+        Delivery::NoAgents => {
             let message = "The ConfigMaps are written. No agent runs, so nothing shows that a proxy serves them.";
             Fact::new(ConditionType::Programmed, ConditionStatus::Unknown, "NoAgents", message)
         }

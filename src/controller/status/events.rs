@@ -7,9 +7,9 @@ use super::conditions::clipped;
 use crate::api::{ConditionStatus, ConditionType, Status};
 use crate::cluster::bounded;
 use crate::compile::Reason;
-use crate::controller::Observed;
 use crate::controller::cache::resource;
 use crate::model::Kind;
+use crate::view::Observed;
 
 /// A Warning when an object needs a person or lacks something, and a note when it is mended. A change that just works is
 /// silent, and so is the wait for a Domain.

@@ -20,11 +20,11 @@ use tokio::time::Instant;
 
 use super::cache::{Raw, resource};
 use super::leader::Leadership;
-use super::{Observed, View, Views};
 use crate::api::{ConditionStatus, ConditionType, Status};
 use crate::cluster::{bounded, sleep_until, status_of};
 use crate::compile::Verdict;
 use crate::model::{Kind, ObjectKey};
+use crate::view::{Observed, View, Views};
 use backends::Backends;
 use conditions::{Delivery, Fact, Situation, backends_ready, facts};
 use progress::Progress;
@@ -98,7 +98,7 @@ impl StatusWriter {
             *retry > now && view.observed.get(key).is_some_and(|seen| seen.resource_version == *version)
         });
         let mut deadlines: Vec<Instant> = self.written.values().map(|(_, retry)| *retry).collect();
-        let witnesses = self.progress.witnesses(view);
+        let acks = self.progress.acks(view);
         // Most objects have the same conditions.
         let mut shared: HashMap<(&Verdict, Situation), Facts> = HashMap::new();
         let mut pods = backends::Judge::new(view, now);
@@ -109,7 +109,7 @@ impl StatusWriter {
             if let Backends::Undecided(due) = backends {
                 deadlines.push(due);
             }
-            if self.progress.is_at_rest(view, &witnesses, (key, observed), (verdict, &backends)) {
+            if self.progress.is_up_to_date(view, &acks, (key, observed), (verdict, &backends)) {
                 continue;
             }
             let in_use = observed.detail.as_ref().is_some_and(|detail| super::plugins::is_held_back(&detail.metadata));
@@ -120,19 +120,19 @@ impl StatusWriter {
                 let situation = Situation { delivery, in_use, awaits_references: grace_left.is_some(), backends };
                 shared.entry((verdict, situation)).or_insert_with_key(|(_, it)| facts(verdict, it).into()).clone()
             };
-            let (delivery, track) = self.progress.delivery(view, &witnesses, observed, verdict, || {
+            let (delivery, track) = self.progress.delivery(view, &acks, observed, verdict, || {
                 has_own_conditions(&facts_for(Delivery::Served), observed)
             });
             // Losing the last agent waits too: it is often only being replaced.
             let lost_agents =
-                delivery == Delivery::Unwitnessed && has_own_conditions(&facts_for(Delivery::Served), observed);
+                delivery == Delivery::NoAgents && has_own_conditions(&facts_for(Delivery::Served), observed);
             let on_its_way = lost_agents || matches!(delivery, Delivery::Unpublished | Delivery::Loading);
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
             let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
             let facts = facts_for(delivery);
             if is_written(&facts, observed) {
                 if is_served && *verdict == Verdict::default() {
-                    self.progress.put_to_rest(observed, backends);
+                    self.progress.mark_up_to_date(observed, backends);
                 }
                 continue;
             }

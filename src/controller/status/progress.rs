@@ -13,8 +13,8 @@ use super::backends::Backends;
 use super::conditions::Delivery;
 use crate::bundle::Ack;
 use crate::compile::Verdict;
-use crate::controller::{Observed, View};
 use crate::model::ObjectKey;
+use crate::view::{Observed, View};
 
 /// An agent that is further behind than this counts as serving nothing new.
 const REMEMBERED_TABLES: usize = 1024;
@@ -35,12 +35,12 @@ pub struct Progress {
     tracks: HashMap<ObjectKey, Track>,
     /// Faultless objects whose status says that they are served, by address, with their `since`. This spares reading
     /// thousands of statuses at each change. The `Weak` keeps the address from being used again.
-    at_rest: HashMap<usize, (Weak<Observed>, u64, Backends)>,
+    up_to_date: HashMap<usize, (Weak<Observed>, u64, Backends)>,
     hasher: RandomState,
 }
 
 /// What the agents have acknowledged, at one moment.
-pub struct Witnesses<'a> {
+pub struct AgentAcks<'a> {
     /// Each with the number of the table that its proxy serves, if it serves any.
     agents: Vec<(&'a Ack, Option<u64>)>,
     /// The number of the published table, if it is the one wanted.
@@ -48,7 +48,7 @@ pub struct Witnesses<'a> {
 }
 
 impl Progress {
-    pub fn witnesses<'a>(&mut self, view: &'a View) -> Witnesses<'a> {
+    pub fn acks<'a>(&mut self, view: &'a View) -> AgentAcks<'a> {
         if let Some(published) = &view.published
             && self.tables.front().is_none_or(|(newest, _)| *newest != published.checksum)
         {
@@ -59,8 +59,8 @@ impl Progress {
         if self.tracks.len() > view.observed.len() {
             self.tracks.retain(|key, _| view.observed.contains_key(key));
         }
-        if self.at_rest.len() > view.observed.len() * 9 / 8 {
-            self.at_rest.retain(|_, (observed, ..)| observed.strong_count() > 0);
+        if self.up_to_date.len() > view.observed.len() * 9 / 8 {
+            self.up_to_date.retain(|_, (observed, ..)| observed.strong_count() > 0);
         }
         let number_of = |checksum: &String| {
             self.tables.iter().find(|(known, _)| known == checksum).map_or(0, |(_, number)| *number)
@@ -69,35 +69,35 @@ impl Progress {
         let is_covered =
             |ack: &Ack| view.agents.iter().any(|other| other.engine == ack.engine && other.serving.is_some());
         let agents = view.agents.iter().filter(|ack| ack.serving.is_some() || !is_covered(ack));
-        Witnesses {
+        AgentAcks {
             agents: agents.map(|ack| (ack, ack.serving.as_ref().map(number_of))).collect(),
             current: self.tables.front().map(|(_, number)| *number).filter(|_| view.in_step),
         }
     }
 
     /// Whether the object's status was right when it was last looked at, and nothing has changed for it.
-    pub fn is_at_rest(
+    pub fn is_up_to_date(
         &mut self,
         view: &View,
-        witnesses: &Witnesses<'_>,
+        acks: &AgentAcks<'_>,
         (key, observed): (&ObjectKey, &Arc<Observed>),
         (verdict, backends): (&Verdict, &Backends),
     ) -> bool {
-        let Entry::Occupied(known) = self.at_rest.entry(Arc::as_ptr(observed).addr()) else { return false };
+        let Entry::Occupied(known) = self.up_to_date.entry(Arc::as_ptr(observed).addr()) else { return false };
         let (_, since, same_backends) = known.get();
-        let rests = !view.held
+        let holds = !view.held
             && (verdict, backends) == (&Verdict::default(), same_backends)
-            && witnesses.delivery(key, *since) == Delivery::Served;
-        if !rests {
+            && acks.delivery(key, *since) == Delivery::Served;
+        if !holds {
             known.remove();
         }
-        rests
+        holds
     }
 
     /// Notes that the object's status says that it is served as written.
-    pub fn put_to_rest(&mut self, observed: &Arc<Observed>, backends: Backends) {
+    pub fn mark_up_to_date(&mut self, observed: &Arc<Observed>, backends: Backends) {
         if let Some(since) = self.tracks.get(&observed.object.key).and_then(|track| track.since) {
-            self.at_rest.insert(Arc::as_ptr(observed).addr(), (Arc::downgrade(observed), since, backends));
+            self.up_to_date.insert(Arc::as_ptr(observed).addr(), (Arc::downgrade(observed), since, backends));
         }
     }
 
@@ -105,13 +105,13 @@ impl Progress {
     pub fn delivery(
         &mut self,
         view: &View,
-        witnesses: &Witnesses<'_>,
+        acks: &AgentAcks<'_>,
         observed: &Observed,
         verdict: &Verdict,
         was_served: impl FnOnce() -> bool,
     ) -> (Delivery, &mut Track) {
         let key = &observed.object.key;
-        let differs = |published: &crate::controller::Published| {
+        let differs = |published: &crate::view::Published| {
             published.table.entries().get(key) != view.compiled.table.entries().get(key)
         };
         let held = view.held && view.published.as_ref().is_some_and(differs);
@@ -121,17 +121,17 @@ impl Progress {
         if track.signature != signature {
             *track = fresh(None);
         }
-        track.since = track.since.or(witnesses.current);
+        track.since = track.since.or(acks.current);
         let delivery = match track.since {
             None => Delivery::Unpublished,
             Some(_) if held => Delivery::Held,
-            Some(since) => witnesses.delivery(key, since),
+            Some(since) => acks.delivery(key, since),
         };
         (delivery, track)
     }
 }
 
-impl Witnesses<'_> {
+impl AgentAcks<'_> {
     fn delivery(&self, key: &ObjectKey, since: u64) -> Delivery {
         let is_behind = |serving: &Option<u64>| serving.is_none_or(|serving| serving < since);
         let rejection = self.agents.iter().find_map(|(ack, serving)| {
@@ -140,7 +140,7 @@ impl Witnesses<'_> {
         });
         match rejection {
             Some(why) => Delivery::Rejected(why),
-            None if self.agents.is_empty() => Delivery::Unwitnessed,
+            None if self.agents.is_empty() => Delivery::NoAgents,
             None if self.agents.iter().any(|(_, serving)| is_behind(serving)) => Delivery::Loading,
             None => Delivery::Served,
         }

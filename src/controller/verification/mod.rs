@@ -14,10 +14,10 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client};
 use tokio::time::{Instant, sleep_until};
 
-use super::{Observed, View, Views};
 use crate::api::{self, VERIFY_ANNOTATION};
 use crate::model::{Kind, Name, ObjectKey};
 use crate::validate::Checked;
+use crate::view::{Observed, View, Views};
 use job::{Job, now};
 use record::InstallationKey;
 use schedule::{Schedule, Step};

@@ -10,8 +10,8 @@ use lru::LruCache;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::review::secret_ref;
-use super::{Builtin, Call, Review, Scene, Stop};
+use super::config_check::secret_ref;
+use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::{Check, Refusal, SecretRef};
 use crate::plugin::{Denial, Hashed, credentials, hashed, lock, workers::Workers};
 
@@ -34,14 +34,14 @@ pub struct BasicAuth {
 }
 
 impl Builtin for BasicAuth {
-    fn review(&self, review: &mut Review) {
-        review.secret(&self.secret_ref);
-        review.text("realm", self.realm.as_deref().unwrap_or_default());
-        self.user_header.iter().for_each(|name| review.changed_header("userHeader", name));
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.secret(&self.secret_ref);
+        check.text("realm", self.realm.as_deref().unwrap_or_default());
+        self.user_header.iter().for_each(|name| check.changed_header("userHeader", name));
     }
 
-    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-        let file = String::from_utf8_lossy(scene.secret(&self.secret_ref)?);
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        let file = String::from_utf8_lossy(context.secret(&self.secret_ref)?);
         let users =
             || file.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.trim().split_once(':'));
         let decoy = users().map(|(_, hash)| hash).find(|hash| is_usable(hash)).ok_or_else(|| {
@@ -52,7 +52,8 @@ impl Builtin for BasicAuth {
         let (user, password) = login(call).ok_or_else(|| self.challenge())?;
         let hash = users().find(|(name, hash)| name.as_bytes() == user && is_usable(hash)).map(|(_, hash)| hash);
         // An unknown user costs a hash too, so that the time taken does not tell which users exist.
-        let verified = scene.runtime.kept.passwords.verify(scene.check, &user, password, hash.unwrap_or(decoy)).await;
+        let verified =
+            context.runtime.caches.passwords.verify(context.check, &user, password, hash.unwrap_or(decoy)).await;
         if !(verified.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause.into()))? && hash.is_some()) {
             return Err(self.challenge());
         }

@@ -4,8 +4,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::review::secret_ref;
-use super::{Builtin, Call, Review, Scene, Stop};
+use super::config_check::secret_ref;
+use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::{Refusal, SecretRef};
 
 pub fn send(call: &mut Call, header: &str, prefix: &str, credential: &[u8]) -> Result<(), Stop> {
@@ -18,9 +18,9 @@ pub fn send(call: &mut Call, header: &str, prefix: &str, credential: &[u8]) -> R
 pub struct Noop {}
 
 impl Builtin for Noop {
-    fn review(&self, _: &mut Review) {}
+    fn validate(&self, _: &mut ConfigCheck) {}
 
-    async fn run(self, _: &Scene<'_>, _: &mut Call) -> Result<(), Stop> {
+    async fn run(self, _: &PluginContext<'_>, _: &mut Call) -> Result<(), Stop> {
         Ok(())
     }
 }
@@ -43,14 +43,14 @@ impl ApiKey {
 }
 
 impl Builtin for ApiKey {
-    fn review(&self, review: &mut Review) {
-        review.secret(&self.secret_ref);
-        review.changed_header("header", self.header());
-        review.text("prefix", &self.prefix);
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.secret(&self.secret_ref);
+        check.changed_header("header", self.header());
+        check.text("prefix", &self.prefix);
     }
 
-    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-        send(call, self.header(), &self.prefix, scene.secret(&self.secret_ref)?)
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        send(call, self.header(), &self.prefix, context.secret(&self.secret_ref)?)
     }
 }
 
@@ -65,17 +65,17 @@ pub struct Basic {
 }
 
 impl Builtin for Basic {
-    fn review(&self, review: &mut Review) {
-        review.secret(&self.secret_ref);
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.secret(&self.secret_ref);
         let username = self.username.as_deref().unwrap_or_default();
-        review.text("username", username);
+        check.text("username", username);
         if username.contains(':') {
-            review.fault("username", "has a colon; give the name alone, and put the password in the Secret");
+            check.fault("username", "has a colon; give the name alone, and put the password in the Secret");
         }
     }
 
-    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-        let secret = scene.secret(&self.secret_ref)?;
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        let secret = context.secret(&self.secret_ref)?;
         let pair = match self.username {
             Some(username) => [username.as_bytes(), b":", secret].concat(),
             None if secret.contains(&b':') => secret.to_vec(),
@@ -96,11 +96,11 @@ pub struct Bearer {
 }
 
 impl Builtin for Bearer {
-    fn review(&self, review: &mut Review) {
-        review.secret(&self.secret_ref);
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.secret(&self.secret_ref);
     }
 
-    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-        send(call, "Authorization", "Bearer ", scene.secret(&self.secret_ref)?)
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        send(call, "Authorization", "Bearer ", context.secret(&self.secret_ref)?)
     }
 }

@@ -7,9 +7,9 @@ use reqwest::RequestBuilder;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Builtin, Call, Review, Scene, Stop};
+use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::{MANAGED_HEADERS, ObjectKey, Refusal};
-use crate::plugin::{Denial, Turns, call::joined, outbound};
+use crate::plugin::{ConcurrencyLimit, Denial, call::joined, outbound};
 
 const MAX_ANSWER_BYTES: usize = 64 * 1024;
 /// Traefik gives a whole check 30 seconds.
@@ -18,11 +18,11 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_UNANSWERED: usize = 512;
 
 /// Each binding's unanswered questions, so that a service that hangs cannot take all of the agent's sockets.
-pub struct Questions(Turns<ObjectKey>);
+pub struct Questions(ConcurrencyLimit<ObjectKey>);
 
 impl Default for Questions {
     fn default() -> Self {
-        Self(Turns::new(MAX_UNANSWERED, MAX_UNANSWERED))
+        Self(ConcurrencyLimit::new(MAX_UNANSWERED, MAX_UNANSWERED))
     }
 }
 
@@ -43,22 +43,22 @@ pub struct ForwardAuth {
 }
 
 impl Builtin for ForwardAuth {
-    fn review(&self, review: &mut Review) {
-        review.url("url", &self.url);
-        review.read_headers("requestHeaders", self.request_headers.as_deref().unwrap_or_default());
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.url("url", &self.url);
+        check.read_headers("requestHeaders", self.request_headers.as_deref().unwrap_or_default());
         for (at, name) in self.response_headers.iter().enumerate() {
-            review.changed_header(format_args!("responseHeaders[{at}]"), name);
+            check.changed_header(format_args!("responseHeaders[{at}]"), name);
         }
         if let (Some(text), None) = (&self.timeout, self.timeout()) {
-            review.fault("timeout", format!("{text:?} is not a duration from 1ms to 20s; write one such as 500ms"));
+            check.fault("timeout", format!("{text:?} is not a duration from 1ms to 20s; write one such as 500ms"));
         }
     }
 
-    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let answer = async {
-            let turn = scene.runtime.kept.questions.0.take(scene.step.declared_by.clone()).await;
+            let turn = context.runtime.caches.questions.0.take(context.step.declared_by.clone()).await;
             let _turn = turn.ok_or("its URL has too many requests unanswered")?;
-            outbound::send(self.question(scene, call)?, MAX_ANSWER_BYTES).await
+            outbound::send(self.question(context, call)?, MAX_ANSWER_BYTES).await
         };
         let mut answer = answer.await.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
         if answer.status().is_informational() {
@@ -80,7 +80,7 @@ impl ForwardAuth {
         timeout.filter(|timeout| (Duration::from_millis(1)..=LONGEST_TIMEOUT).contains(timeout))
     }
 
-    fn question(&self, scene: &Scene<'_>, call: &Call) -> Result<RequestBuilder, String> {
+    fn question(&self, context: &PluginContext<'_>, call: &Call) -> Result<RequestBuilder, String> {
         let is_wanted = |name: &str| {
             self.request_headers.as_ref().is_none_or(|listed| listed.iter().any(|one| one.eq_ignore_ascii_case(name)))
         };
@@ -97,7 +97,7 @@ impl ForwardAuth {
         for (name, value) in facts {
             headers.insert(name, value.try_into().map_err(|_| format!("the request does not fit in {name}"))?);
         }
-        let request = scene.request(Method::GET, &self.url)?.headers(headers);
+        let request = context.request(Method::GET, &self.url)?.headers(headers);
         Ok(request.timeout(self.timeout().unwrap_or(outbound::TIMEOUT)))
     }
 }

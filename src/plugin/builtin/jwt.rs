@@ -8,9 +8,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::config_check::secret_ref;
 use super::keys::Keys;
-use super::review::secret_ref;
-use super::{Builtin, Call, Review, Scene, Stop};
+use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::{Refusal, SecretRef};
 use crate::plugin::{Denial, credentials, hashed};
 
@@ -43,24 +43,24 @@ pub struct Jwt {
 }
 
 impl Builtin for Jwt {
-    fn review(&self, review: &mut Review) {
+    fn validate(&self, check: &mut ConfigCheck) {
         match (&self.jwks_url, &self.secret_ref) {
-            (Some(url), None) => review.url("jwksUrl", url),
-            (None, Some(secret)) => review.secret(secret),
-            _ => review.fault("", "must say where the keys are; set one of jwksUrl and secretRef"),
+            (Some(url), None) => check.url("jwksUrl", url),
+            (None, Some(secret)) => check.secret(secret),
+            _ => check.fault("", "must say where the keys are; set one of jwksUrl and secretRef"),
         }
         for (at, name) in self.algorithms.iter().enumerate().filter(|(_, name)| name.parse::<Algorithm>().is_err()) {
             let message = format!("{name:?} is not an algorithm; write one such as RS256, ES256, EdDSA or HS256");
-            review.fault(format_args!("algorithms[{at}]"), message);
+            check.fault(format_args!("algorithms[{at}]"), message);
         }
-        self.claim_headers.keys().for_each(|name| review.changed_header(format_args!("claimHeaders.{name}"), name));
+        self.claim_headers.keys().for_each(|name| check.changed_header(format_args!("claimHeaders.{name}"), name));
     }
 
-    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let invalid = || Denial::challenge("Bearer error=\"invalid_token\"");
         let token = credentials(&call.headers, "Bearer").ok_or_else(|| Denial::challenge("Bearer"))?;
         let header = self.header_of(token).ok_or_else(invalid)?;
-        let (keys, validation) = (self.keys(scene, &header).await?, self.validation(header.alg));
+        let (keys, validation) = (self.keys(context, &header).await?, self.validation(header.alg));
         let verified = keys.candidates(&header).find_map(|key| jsonwebtoken::decode(token, key, &validation).ok());
         let claims: Value = verified.ok_or_else(invalid)?.claims;
 
@@ -83,16 +83,17 @@ impl Jwt {
         ((is_listed || self.algorithms.is_empty()) && header.crit.is_none()).then_some(header)
     }
 
-    async fn keys(&self, scene: &Scene<'_>, header: &Header) -> Result<Arc<Keys>, Stop> {
+    async fn keys(&self, context: &PluginContext<'_>, header: &Header) -> Result<Arc<Keys>, Stop> {
         if let Some(secret) = &self.secret_ref {
             let cause = || "its Secret looks like a PEM key or a key set, but has no public signing key".into();
-            let keys = Keys::from_secret(scene.secret(secret)?);
+            let keys = Keys::from_secret(context.secret(secret)?);
             return keys.map(Arc::new).ok_or_else(|| Stop::Failed(Refusal::CredentialUnavailable, cause()));
         }
         let url = self.jwks_url.as_deref().unwrap_or_default();
-        let key = hashed(&[scene.namespace().as_bytes(), url.as_bytes()]);
+        let key = hashed(&[context.namespace().as_bytes(), url.as_bytes()]);
         let has_the_key = |keys: &Arc<Keys>| keys.candidates(header).next().is_some();
-        let keys = scene.runtime.kept.key_sets.get(key, has_the_key, || Keys::fetch(scene.request(Method::GET, url)));
+        let keys =
+            context.runtime.caches.key_sets.get(key, has_the_key, || Keys::fetch(context.request(Method::GET, url)));
         keys.await.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))
     }
 

@@ -10,7 +10,7 @@ use reqwest::RequestBuilder;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::plugin::{fetched::Lease, outbound};
+use crate::plugin::{cache::Expiring, outbound};
 
 const MAX_SET_BYTES: usize = 128 * 1024;
 /// The most signatures that one token makes us check.
@@ -38,7 +38,7 @@ impl Keys {
         Some(Self(vec![(None, key?)]))
     }
 
-    pub async fn fetch(request: Result<RequestBuilder, String>) -> Result<Lease<Arc<Self>>, String> {
+    pub async fn fetch(request: Result<RequestBuilder, String>) -> Result<Expiring<Arc<Self>>, String> {
         let answer = outbound::send(request?, MAX_SET_BYTES).await?;
         if !answer.status().is_success() {
             return Err(format!("its jwksUrl answered {}", answer.status()));
@@ -46,7 +46,7 @@ impl Keys {
         // A shared secret that is published is no secret.
         let keys = Self::from_set(answer.body(), |key| key.family() != AlgorithmFamily::Hmac);
         let value = Arc::new(keys.ok_or("its jwksUrl has no public signing key")?);
-        Ok(Lease { value, fresh_for: FRESH_FOR, usable_for: USABLE_FOR })
+        Ok(Expiring { value, fresh_for: FRESH_FOR, usable_for: USABLE_FOR })
     }
 
     /// Keys of kinds that we do not know are skipped.

@@ -1,12 +1,12 @@
 //! The built-in plugins. Each is its config: the type gives the schema, and its methods the rest.
 
 mod basic_auth;
+mod config_check;
 mod credentials;
 mod forward_auth;
 mod jwt;
 mod keys;
 mod oauth2;
-mod review;
 mod simple;
 
 use std::sync::{Arc, LazyLock};
@@ -15,23 +15,23 @@ use schemars::{JsonSchema, generate::SchemaSettings};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use self::review::{Needs, Review};
+use self::config_check::{ConfigCheck, Needs};
+use super::cache::Fetched;
 use super::call::Stop;
-use super::fetched::Fetched;
-use super::runtime::Scene;
+use super::runtime::PluginContext;
 use super::{Call, ConfigSchema};
 use crate::model::{Fault, Phase, Refusal};
 
 trait Builtin: DeserializeOwned + JsonSchema {
     /// Checks what a schema cannot, and notes what the config refers to.
-    fn review(&self, review: &mut Review);
+    fn validate(&self, check: &mut ConfigCheck);
 
-    fn run(self, scene: &Scene<'_>, call: &mut Call) -> impl Future<Output = Result<(), Stop>> + Send;
+    fn run(self, context: &PluginContext<'_>, call: &mut Call) -> impl Future<Output = Result<(), Stop>> + Send;
 }
 
 /// What built-ins keep from one request to the next.
 #[derive(Default)]
-pub struct Kept {
+pub struct Caches {
     access_tokens: Fetched<Arc<str>>,
     key_sets: Fetched<Arc<keys::Keys>>,
     questions: forward_auth::Questions,
@@ -54,9 +54,9 @@ macro_rules! builtins {
             }
         }
 
-        pub(super) async fn run(scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-            match &*scene.step.binding.reference {
-                $($name => read::<$config>(scene)?.run(scene, call).await,)*
+        pub(super) async fn run(context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+            match &*context.step.binding.reference {
+                $($name => read::<$config>(context)?.run(context, call).await,)*
                 _ => Err(Stop::Failed(Refusal::PluginNotFound, "this agent does not have it; upgrade it".into())),
             }
         }
@@ -92,18 +92,18 @@ fn schema<T: JsonSchema>() -> Result<ConfigSchema, String> {
 fn check<T: Builtin>(schema: &Result<ConfigSchema, String>, config: &Value) -> Result<Needs, Vec<Fault>> {
     let faults = schema.as_ref().map_err(|message| vec![Fault::new("", message)])?.check(config);
     if !faults.is_empty() {
-        return Err(faults.into_iter().map(review::with_secret_advice).collect());
+        return Err(faults.into_iter().map(config_check::with_secret_advice).collect());
     }
     let config: T = serde_path_to_error::deserialize(config)
         .map_err(|error| vec![Fault::new(error.path().to_string(), "does not have the form of this option")])?;
-    let mut review = Review::default();
-    config.review(&mut review);
-    review.finish()
+    let mut check = ConfigCheck::default();
+    config.validate(&mut check);
+    check.finish()
 }
 
 /// An option that a newer operator knows and this agent does not must not be ignored: it may be a restriction.
-fn read<T: Builtin>(scene: &Scene<'_>) -> Result<T, Stop> {
-    T::deserialize(&scene.step.binding.config)
+fn read<T: Builtin>(context: &PluginContext<'_>) -> Result<T, Stop> {
+    T::deserialize(&context.step.binding.config)
         .map_err(|_| Stop::broken("this agent cannot read its config; upgrade it"))
 }
 

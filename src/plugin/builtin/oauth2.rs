@@ -9,10 +9,10 @@ use serde::Deserialize;
 use serde_json::Value;
 use url::form_urlencoded::byte_serialize;
 
-use super::review::secret_ref;
-use super::{Builtin, Call, Review, Scene, Stop, credentials};
+use super::config_check::secret_ref;
+use super::{Builtin, Call, ConfigCheck, PluginContext, Stop, credentials};
 use crate::model::{Refusal, SecretRef, to_json};
-use crate::plugin::{fetched::Lease, hashed, outbound};
+use crate::plugin::{cache::Expiring, hashed, outbound};
 
 const MAX_ANSWER_BYTES: usize = 64 * 1024;
 /// For a token that does not say how long it lasts.
@@ -46,29 +46,30 @@ enum ClientAuth {
 }
 
 impl Builtin for ClientCredentials {
-    fn review(&self, review: &mut Review) {
-        review.url("tokenUrl", &self.token_url);
-        review.secret(&self.secret_ref);
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.url("tokenUrl", &self.token_url);
+        check.secret(&self.secret_ref);
     }
 
-    async fn run(self, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-        let secret = scene.secret(&self.secret_ref)?;
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        let secret = context.secret(&self.secret_ref)?;
         // With the secret in the key, a rotated one gets a new token at once.
-        let key = hashed(&[scene.namespace().as_bytes(), &to_json(&scene.step.binding.config), secret]);
-        let token = scene.runtime.kept.access_tokens.get(key, |_| true, || fetch(self.request(scene, secret))).await;
+        let key = hashed(&[context.namespace().as_bytes(), &to_json(&context.step.binding.config), secret]);
+        let token =
+            context.runtime.caches.access_tokens.get(key, |_| true, || fetch(self.request(context, secret))).await;
         let token = token.map_err(|cause| Stop::Failed(Refusal::CredentialUnavailable, cause))?;
         credentials::send(call, "Authorization", "Bearer ", token.as_bytes())
     }
 }
 
 impl ClientCredentials {
-    fn request(&self, scene: &Scene<'_>, secret: &[u8]) -> Result<RequestBuilder, String> {
+    fn request(&self, context: &PluginContext<'_>, secret: &[u8]) -> Result<RequestBuilder, String> {
         let secret = str::from_utf8(secret).map_err(|_| "its Secret is not text")?;
         let scope = self.scopes.join(" ");
         let mut form = vec![("grant_type", "client_credentials")];
         form.extend((!scope.is_empty()).then_some(("scope", &*scope)));
         form.extend(self.audience.as_deref().map(|audience| ("audience", audience)));
-        let mut request = scene.request(Method::POST, &self.token_url)?.header(header::ACCEPT, "application/json");
+        let mut request = context.request(Method::POST, &self.token_url)?.header(header::ACCEPT, "application/json");
         match self.client_auth {
             ClientAuth::Basic => {
                 let encoded = |text: &str| byte_serialize(text.as_bytes()).collect::<String>();
@@ -81,7 +82,7 @@ impl ClientCredentials {
 }
 
 /// Errors leave the answer's body out: it may repeat the secret.
-async fn fetch(request: Result<RequestBuilder, String>) -> Result<Lease<Arc<str>>, String> {
+async fn fetch(request: Result<RequestBuilder, String>) -> Result<Expiring<Arc<str>>, String> {
     let answer = outbound::send(request?, MAX_ANSWER_BYTES).await?;
     if !answer.status().is_success() {
         return Err(format!("the token endpoint answered {}", answer.status()));
@@ -93,5 +94,5 @@ async fn fetch(request: Result<RequestBuilder, String>) -> Result<Lease<Arc<str>
     let seconds = body["expires_in"].as_f64().or_else(|| body["expires_in"].as_str()?.parse().ok());
     let seconds = seconds.filter(|seconds| *seconds > 0.0).unwrap_or(ASSUMED_SECONDS).min(LONGEST_SECONDS);
     let lifetime = Duration::from_secs_f64(seconds);
-    Ok(Lease { value: token.into(), fresh_for: lifetime * 3 / 4, usable_for: lifetime * 9 / 10 })
+    Ok(Expiring { value: token.into(), fresh_for: lifetime * 3 / 4, usable_for: lifetime * 9 / 10 })
 }

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Builtin, Call, Review, Scene, Stop};
+use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::Refusal;
 use crate::plugin::{Denial, call::joined};
 
@@ -19,11 +19,11 @@ pub struct RequiredHeaders {
 }
 
 impl Builtin for RequiredHeaders {
-    fn review(&self, review: &mut Review) {
-        review.read_headers("names", &self.names);
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.read_headers("names", &self.names);
     }
 
-    async fn run(self, _: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+    async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let is_missing = |name: &&String| call.headers.get_all(*name).iter().all(|value| value.is_empty());
         let Some(name) = self.names.iter().find(is_missing) else { return Ok(()) };
         let detail = format!("The request has no {name} header.");
@@ -43,14 +43,14 @@ fn range(text: &str) -> Option<IpNet> {
 }
 
 impl Builtin for IpAllowlist {
-    fn review(&self, review: &mut Review) {
+    fn validate(&self, check: &mut ConfigCheck) {
         for (at, text) in self.cidrs.iter().enumerate().filter(|(_, text)| range(text).is_none()) {
             let message = format!("{text:?} is not an address or range; write one such as 192.0.2.0/24");
-            review.fault(format_args!("cidrs[{at}]"), message);
+            check.fault(format_args!("cidrs[{at}]"), message);
         }
     }
 
-    async fn run(self, _: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+    async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let allowed = self.cidrs.iter().filter_map(|text| range(text)).any(|range| range.contains(&call.client));
         if allowed { Ok(()) } else { Err(Denial::from(Refusal::Forbidden).into()) }
     }
@@ -72,11 +72,11 @@ impl RequestId {
 }
 
 impl Builtin for RequestId {
-    fn review(&self, review: &mut Review) {
-        review.changed_header("header", self.header());
+    fn validate(&self, check: &mut ConfigCheck) {
+        check.changed_header("header", self.header());
     }
 
-    async fn run(self, _: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
+    async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let is_fit_for_logs = |id: &Vec<u8>| (1..=128).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic);
         let sent = joined(&call.headers, self.header()).filter(|id| !self.overwrite && is_fit_for_logs(id));
         let id = sent.unwrap_or_else(|| uuid::Uuid::new_v4().to_string().into_bytes());

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use self::{engine::ENGINE, request::Request};
 use super::call::Stop;
-use super::runtime::Scene;
+use super::runtime::PluginContext;
 use super::workers::{STACK_BYTES, Workers};
 use super::{Call, Denial, lock};
 use crate::model::{ObjectKey, Phase, Refusal, Script, Table};
@@ -55,16 +55,16 @@ pub struct Scripts {
 }
 
 impl Scripts {
-    pub(super) async fn run(&self, key: &ObjectKey, scene: &Scene<'_>, call: &mut Call) -> Result<(), Stop> {
-        let script = scene.table.script(key).ok_or_else(|| Denial::from(Refusal::PluginNotFound))?;
-        let (program, binding) = (self.program(key, script), &scene.step.binding);
-        let secret = binding.secrets.first().map(|secret| scene.secret(secret)).transpose()?;
+    pub(super) async fn run(&self, key: &ObjectKey, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        let script = context.table.script(key).ok_or_else(|| Denial::from(Refusal::PluginNotFound))?;
+        let (program, binding) = (self.program(key, script), &context.step.binding);
+        let secret = binding.secrets.first().map(|secret| context.secret(secret)).transpose()?;
         let secret = secret.map(str::from_utf8).transpose();
         let secret =
             secret.map_err(|_| Stop::Failed(Refusal::CredentialUnavailable, "its Secret is not text".into()))?;
         let (request, config) = (Request::new(call.clone(), secret), binding.config.clone());
         let work = move || program.run(&request, &config).map(|()| request.call());
-        *call = self.workers.run(scene.check, work).await.map_err(Stop::broken)??;
+        *call = self.workers.run(context.check, work).await.map_err(Stop::broken)??;
         Ok(())
     }
 

@@ -4,8 +4,8 @@ mod backend;
 pub mod balancer;
 mod check;
 mod config;
-mod entrance;
 mod forward;
+mod normalize;
 mod reverse_proxy;
 mod sites;
 
@@ -108,7 +108,7 @@ fn health_route() -> Route {
 fn root(table: &Table, mut builder: Builder<'_>, certificates: Value) -> Root {
     let Builder { frontend, pod, .. } = builder;
     let mut routes = vec![health_route()];
-    routes.extend(builder.entrance(table));
+    routes.extend(builder.normalize(table));
     routes.extend(builder.sites(table));
     let mut ingress = builder.server(vec![frontend.http.to_string(), frontend.https.to_string()], routes);
     ingress.options["tls_connection_policies"] = json!([{"default_sni": PROOF_DOMAIN, "fallback_sni": PROOF_DOMAIN}]);
@@ -158,7 +158,7 @@ pub fn live(live: &Live<'_>) -> Config {
     let (targets, proof) = live.prove(&(&root, pod.check), |members| members.is_some());
 
     let mut builder = Builder::new(frontend, Some(pod), assignments);
-    let mut routes = builder.entrance(table);
+    let mut routes = builder.normalize(table);
     routes.extend(builder.egress(pod, &targets));
     let servers = &mut root.apps.http.servers;
     servers.insert("egress", builder.server(vec![pod.egress.to_string()], routes));

@@ -48,7 +48,7 @@ struct Builder<'a> {
 impl<'a> Builder<'a> {
     fn ingress(table: &Table, frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
         let mut builder = Self { frontend, pod, assignments, http: Http::default(), redirecting: Vec::new() };
-        let roots = builder.entrance("ingress", &[(startup::HTTP, false), (startup::HTTPS, true)], table);
+        let roots = builder.normalize("ingress", &[(startup::HTTP, false), (startup::HTTPS, true)], table);
         let asks = format!("Path(`{HEALTH_PATH}`) && HostRegexp(`{HEALTH_HOSTS}`)");
         let (middlewares, service) = (vec![builder.status(200)], Some(NO_SERVICE.into()));
         builder.add("health", Router { middlewares, service, ..child(&roots, asks, priority::FIRST + 1) });
@@ -71,7 +71,7 @@ impl<'a> Builder<'a> {
     }
 
     /// A root router for each entry point, and what every request passes first.
-    fn entrance(&mut self, name: &str, entry_points: &[(&'static str, bool)], table: &Table) -> Vec<Name> {
+    fn normalize(&mut self, name: &str, entry_points: &[(&'static str, bool)], table: &Table) -> Vec<Name> {
         let drop_headers = Headers {
             custom_request_headers: DROPPED_HEADERS.map(|header| (header.into(), String::new())).into(),
             custom_response_headers: [("Via".into(), String::new())].into(),
@@ -133,7 +133,7 @@ pub fn live(live: &Live<'_>) -> Config {
         live.certificates.iter().map(|pair| json!({"certFile": pair.certificate, "keyFile": pair.key})).collect();
     let (targets, proof) = live.prove(&(&builder.http, &pairs), |members| members.cloned());
 
-    let roots = builder.entrance("egress", &[(startup::EGRESS, false)], table);
+    let roots = builder.normalize("egress", &[(startup::EGRESS, false)], table);
     builder.egress(pod, &roots, &targets);
     let on_host = |label: &str, priority: usize| Router {
         entry_points: Some([startup::HTTP]),

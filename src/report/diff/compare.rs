@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{AlertReason, Effects};
 use crate::model::{Action, Destination, EGRESS_ROOT, Entry, Forward, HeaderChanges, Host, Name, ObjectKey, Phase};
 use crate::model::{Protocols, Route, Rule, Step, Table};
-use crate::report::{Visible, explain::request_headers, words};
+use crate::report::{Visible, describe, explain::request_headers};
 
 pub struct Comparison<'a> {
     pub old: &'a Table,
@@ -53,7 +53,7 @@ impl Comparison<'_> {
             return;
         }
         let [before, after] = [before, after].map(|namespaces| {
-            words::some_of(
+            describe::some_of(
                 namespaces.into_iter().map(|name| if (self.visible)(name) { &**name } else { "another namespace" }),
             )
         });
@@ -69,7 +69,7 @@ impl Comparison<'_> {
                 details.extend(self.differences(before, after).into_iter().map(|sentence| (after.key, sentence)));
             }
             (Some(before), Some(after)) => {
-                let [was, is] = [before.key, after.key].map(|key| words::object(key, self.visible));
+                let [was, is] = [before.key, after.key].map(|key| describe::object(key, self.visible));
                 details.push((before.key, format!("gives requests up to {is}")));
                 details.push((after.key, format!("takes requests from {was}")));
             }
@@ -116,7 +116,7 @@ impl Comparison<'_> {
         }
         for (reason, mut sentence) in alerts {
             if before.key != after.key {
-                sentence.push_str(&format!(", as its requests go to {}", words::object(after.key, self.visible)));
+                sentence.push_str(&format!(", as its requests go to {}", describe::object(after.key, self.visible)));
             }
             let routes = [before.route, after.route];
             let path = routes.map(|route| &route.matcher.path).into_iter().max_by_key(|path| path.length());
@@ -145,9 +145,9 @@ impl Comparison<'_> {
         let Step { binding, declared_by, .. } = step;
         format!(
             "the {} {} of {}",
-            words::phase(binding.phase),
+            describe::phase(binding.phase),
             binding.reference,
-            words::object(declared_by, self.visible)
+            describe::object(declared_by, self.visible)
         )
     }
 
@@ -209,7 +209,7 @@ impl Comparison<'_> {
 
 fn outcome(action: &Action) -> String {
     match action {
-        Action::Forward(forward) => format!("goes to {}", words::endpoints(&forward.target.backend)),
+        Action::Forward(forward) => format!("goes to {}", describe::endpoints(&forward.target.backend)),
         Action::Refuse(refusal) => format!("answers {} {}", refusal.status(), refusal.code()),
     }
 }
@@ -225,15 +225,15 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
         (false, None) => "kept".into(),
     };
     let mut aspects = vec![
-        ("protocols", words::protocols(served.protocols).into()),
+        ("protocols", describe::protocols(served.protocols).into()),
         ("certificate", or(route.certificate.as_ref().map(|name| format!("the Secret {name}")), "the issuer's")),
         ("path", path),
-        ("query parameters", or(route.query_allowlist.as_deref().map(words::list), "any")),
+        ("query parameters", or(route.query_allowlist.as_deref().map(describe::list), "any")),
     ];
     if let Some(Forward { target, check, .. }) = served.action.forward().map(|forward| &**forward) {
         let backend = &target.backend;
         let limits: Vec<_> =
-            check.iter().flat_map(|check| &check.limits).map(|held| words::limit(&held.limit)).collect();
+            check.iter().flat_map(|check| &check.limits).map(|held| describe::limit(&held.limit)).collect();
         let protocol = match backend.endpoints.iter().any(|endpoint| endpoint.h2c) {
             _ if backend.grpc => "gRPC",
             true => "HTTP/2",
@@ -243,11 +243,11 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
         aspects.extend([
             ("backend protocol", protocol.into()),
             ("Host header", if keeps_host { "the client's" } else { "the endpoint's" }.into()),
-            ("timeout", or(backend.connection.timeout_ms.map(words::duration), "none")),
-            ("idle timeout", words::duration(backend.connection.idle_ms())),
-            ("balance", or(backend.connection.balance.map(words::balance), "the default")),
-            ("health check", or(backend.health_check.as_ref().map(words::health_check), "none")),
-            ("CORS", or(target.cors.as_deref().map(words::cors), "none")),
+            ("timeout", or(backend.connection.timeout_ms.map(describe::duration), "none")),
+            ("idle timeout", describe::duration(backend.connection.idle_ms())),
+            ("balance", or(backend.connection.balance.map(describe::balance), "the default")),
+            ("health check", or(backend.health_check.as_ref().map(describe::health_check), "none")),
+            ("CORS", or(target.cors.as_deref().map(describe::cors), "none")),
             ("rate limit", if limits.is_empty() { "none".into() } else { limits.join("; ") }),
         ]);
     }

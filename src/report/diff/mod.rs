@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::{ObjectName, Visible, words};
+use super::{ObjectName, Visible, describe};
 use crate::model::{Destination, Entry, Name, ObjectKey, Route, Table};
 
 #[derive(Debug, Default, Serialize)]
@@ -99,7 +99,7 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
             if callers.iter().all(|caller| *caller == key.namespace) {
                 sentence
             } else {
-                format!("for callers in {}: {sentence}", words::some_of(callers.iter()))
+                format!("for callers in {}: {sentence}", describe::some_of(callers.iter()))
             }
         }));
         Some(Change { change, object: ObjectName::of(&key, visible)?, summary: summary(after.or(before)?), details })
@@ -107,7 +107,7 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
     let alerts = alerts.into_iter().map(|((reason, key, sentence), places)| Alert {
         reason,
         object: key.and_then(|key| ObjectName::of(&key, visible)),
-        message: format!("{}: {sentence}", words::some_of(places.iter())),
+        message: format!("{}: {sentence}", describe::some_of(places.iter())),
     });
     let (before, after) = (&old.gateway, &new.gateway);
     let gateway = [
@@ -126,18 +126,18 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
 fn place(route: &Route) -> String {
     match &route.destination {
         Destination::Alias(alias) if route.hosts.is_empty() => format!("the egress alias {alias}"),
-        _ => words::some_of(route.hosts.iter()),
+        _ => describe::some_of(route.hosts.iter()),
     }
 }
 
 fn summary(entry: &Entry) -> String {
     match entry {
-        Entry::Route(route) => format!("{} on {}", words::matcher(route), place(route)),
+        Entry::Route(route) => format!("{} on {}", describe::matcher(route), place(route)),
         Entry::Upstream(upstream) if upstream.backend.endpoints.is_empty() => format!("the alias {}", upstream.alias),
         Entry::Upstream(upstream) => {
-            format!("the alias {} for {}", upstream.alias, words::endpoints(&upstream.backend))
+            format!("the alias {} for {}", upstream.alias, describe::endpoints(&upstream.backend))
         }
-        Entry::Script(script) => format!("a {} script", words::phase(script.phase)),
+        Entry::Script(script) => format!("a {} script", describe::phase(script.phase)),
         Entry::Parent(parent) => format!("its place under {parent}"),
         Entry::Reserved(host) => format!("keeps {host} from other namespaces' wildcards"),
     }
@@ -149,11 +149,12 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
     match (before, after) {
         (Entry::Route(before), Entry::Route(after)) if before.hosts.is_empty() == after.hosts.is_empty() => {
             if before.matcher != after.matcher {
-                details.push(format!("matches {} (was {})", words::matcher(after), words::matcher(before)));
+                details.push(format!("matches {} (was {})", describe::matcher(after), describe::matcher(before)));
             }
             for (verb, these, those) in [("is now", after, before), ("is no longer", before, after)] {
                 let only: Vec<_> = these.hosts.iter().filter(|host| those.hosts.binary_search(host).is_err()).collect();
-                details.extend((!only.is_empty()).then(|| format!("{verb} served on {}", words::some_of(only.iter()))));
+                details
+                    .extend((!only.is_empty()).then(|| format!("{verb} served on {}", describe::some_of(only.iter()))));
             }
             if after.hosts.is_empty() && place(before) != place(after) {
                 details.push(format!("was on {}", place(before)));

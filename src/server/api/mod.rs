@@ -20,7 +20,7 @@ use serde::Deserialize;
 use super::caller::Access::{Admin, EditTasks, Publish, Read};
 use super::caller::{Caller, Sources};
 use super::failure::Failure;
-use crate::controller::{Audit, Cleanup};
+use crate::lifecycle::{Audit, Cleanup};
 use crate::store::{Assignment, Label, Project, Task};
 use operation::{Answer, Call, Nothing, Operation};
 

@@ -7,9 +7,9 @@ use serde_json::{Map, Value, json};
 use super::operation::{Answer, Call, Data, Nothing};
 use crate::api::{ConditionType, Verification};
 use crate::compile::Object;
-use crate::controller::Observed;
 use crate::model::{Kind, Name, ObjectKey};
 use crate::server::{caller::Caller, failure::Failure, keys::Role};
+use crate::view::Observed;
 
 #[derive(Serialize, JsonSchema)]
 pub struct Me {

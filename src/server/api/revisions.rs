@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::objects::Named;
 use super::operation::{Answer, Call, Data, Nothing};
-use crate::controller::{Command, Draft, Expected, PublishMode, Refusal};
+use crate::lifecycle::{Command, Draft, Expected, PublishMode, Refusal};
 use crate::model::{ObjectKey, Table};
 use crate::report;
 use crate::server::{caller::Caller, failure::Failure};

@@ -3,8 +3,8 @@
 use axum::response::{Html, IntoResponse};
 use maud::{DOCTYPE, Markup, html};
 
-use super::visit::{Shown, Visit};
-use crate::controller::PublishMode;
+use super::request::{PageRequest, Shown};
+use crate::lifecycle::PublishMode;
 use crate::server::api::objects::{Health, Named};
 use crate::server::api::{operation::Meta, revisions::Lifecycle};
 
@@ -44,7 +44,7 @@ pub fn bare(title: &str, content: Markup) -> Html<String> {
     document(title, html! {}, html! { h1.narrow { (title) } (content) })
 }
 
-impl Visit {
+impl PageRequest {
     /// `section` is the path of the tab that the page lies under.
     pub fn page(&self, section: &str, title: &str, content: Markup) -> Shown {
         let (key, lifecycle) = (&self.caller.key, Lifecycle::known(&self.caller));

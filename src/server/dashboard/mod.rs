@@ -1,11 +1,11 @@
 //! The dashboard: pages made on the server, from the same functions that answer the API.
 
-mod history;
 mod layout;
+mod objects;
+mod request;
+mod revisions;
 mod routing;
 mod session;
-mod visit;
-mod work;
 
 use std::sync::Arc;
 
@@ -20,8 +20,8 @@ use serde::Deserialize;
 use super::api::{self, operation::from_query};
 use super::caller::Sources;
 use super::failure::Failure;
+use request::{PageError, Shown, Submission};
 use session::Session;
-use visit::{Shown, Submission, Trouble};
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; form-action 'self'; \
                       base-uri 'none'; frame-ancestors 'none'";
@@ -32,19 +32,19 @@ pub fn router() -> Router<Arc<Sources>> {
         .route("/", get(routing::hosts))
         .route("/hosts/{host}", get(routing::host))
         .route("/explain", get(routing::explain))
-        .route("/objects", get(work::objects))
-        .route("/objects/{kind}/{namespace}/{name}", get(work::object))
-        .route("/domains", get(work::domains))
-        .route("/tasks", get(work::tasks).post(work::move_task))
-        .route("/revisions", get(history::revisions).post(history::command))
-        .route("/revisions/{number}", get(history::revision))
-        .route("/draft", get(history::draft))
+        .route("/objects", get(objects::objects))
+        .route("/objects/{kind}/{namespace}/{name}", get(objects::object))
+        .route("/domains", get(objects::domains))
+        .route("/tasks", get(objects::tasks).post(objects::move_task))
+        .route("/revisions", get(revisions::revisions).post(revisions::command))
+        .route("/revisions/{number}", get(revisions::revision))
+        .route("/draft", get(revisions::draft))
         .route("/sign-in", get(sign_in_page).post(sign_in))
         .route("/sign-out", post(sign_out))
         .route("/assets/style.css", asset("text/css", include_str!("style.css")))
         .route("/assets/copy.js", asset("text/javascript", include_str!("copy.js")))
         .route("/assets/icon.svg", asset("image/svg+xml", include_str!("icon.svg")))
-        .fallback(async || Trouble::from(Failure::not_found("page")))
+        .fallback(async || PageError::from(Failure::not_found("page")))
         .layer(DefaultBodyLimit::max(16 * 1024))
         .layer(map_response(harden))
 }
@@ -79,7 +79,7 @@ async fn sign_in(State(sources): State<Arc<Sources>>, headers: HeaderMap, body: 
         key: String,
     }
     if session::is_foreign(&headers) {
-        return Err(visit::forged().into());
+        return Err(request::forged().into());
     }
     let Some(key) = sources.keys()?.find(from_query::<Form>(&body)?.key.trim().as_bytes()) else {
         return Ok((StatusCode::FORBIDDEN, sign_in_form(Some(&api::invalid_key().message))).into_response());

@@ -4,7 +4,7 @@ use axum::extract::Path;
 use maud::{Markup, html};
 
 use super::layout::{badge, count, health, object, table};
-use super::visit::{Shown, Visit};
+use super::request::{PageRequest, Shown};
 use crate::api::ConditionType;
 use crate::report::{Explanation, Source};
 use crate::server::api::objects::{self, Search};
@@ -12,18 +12,18 @@ use crate::server::api::operation::Nothing;
 use crate::server::api::revisions::Lifecycle;
 use crate::server::api::routing::{self, Question, ServedRoute};
 
-pub async fn hosts(visit: Visit) -> Shown {
-    let hosts = routing::hosts(visit.call(&[], Search { q: visit.parameter("q") }, 25)).await?;
-    let all = || objects::visible(&visit.caller);
+pub async fn hosts(request: PageRequest) -> Shown {
+    let hosts = routing::hosts(request.call(&[], Search { q: request.parameter("q") }, 25)).await?;
+    let all = || objects::visible(&request.caller);
     let not_ready = all().filter(|(_, observed)| !objects::is(observed, ConditionType::Ready)).count();
     let content = html! {
         .figures {
-            a href="/revisions" { b { (Lifecycle::known(&visit.caller).live) } "live revision" }
+            a href="/revisions" { b { (Lifecycle::known(&request.caller).live) } "live revision" }
             a href="/objects" { b { (all().count()) } "objects" }
             a href="/objects?state=unready" { b.alarm[not_ready > 0] { (not_ready) } "not ready" }
-            @if visit.caller.scope.is_all() { span { b { (visit.caller.view.agents.len()) } "proxies" } }
+            @if request.caller.scope.is_all() { span { b { (request.caller.view.agents.len()) } "proxies" } }
         }
-        (visit.search("Host, path, object or destination", html! {}))
+        (request.search("Host, path, object or destination", html! {}))
         @for host in &hosts.data {
             section.card {
                 h2 {
@@ -35,14 +35,14 @@ pub async fn hosts(visit: Visit) -> Shown {
                 @if host.route_count > host.routes.len() { a href={ "/hosts/" (host.host) } { "All its routes" } }
             }
         }
-        (visit.pager(hosts.meta, "hosts"))
+        (request.pager(hosts.meta, "hosts"))
     };
-    visit.page("/", "Hosts", content)
+    request.page("/", "Hosts", content)
 }
 
-pub async fn host(visit: Visit, Path(host): Path<String>) -> Shown {
-    let found = routing::routes(visit.call(&[&host], Nothing {}, 200)).await?;
-    visit.page("/", &host, html! { .card { (routes(&found.data)) } (visit.pager(found.meta, "routes")) })
+pub async fn host(request: PageRequest, Path(host): Path<String>) -> Shown {
+    let found = routing::routes(request.call(&[&host], Nothing {}, 200)).await?;
+    request.page("/", &host, html! { .card { (routes(&found.data)) } (request.pager(found.meta, "routes")) })
 }
 
 fn routes(routes: &[ServedRoute]) -> Markup {
@@ -63,8 +63,8 @@ fn routes(routes: &[ServedRoute]) -> Markup {
     table("routes", &["Path", "Destination", "Object", "Health"], rows)
 }
 
-pub async fn explain(visit: Visit) -> Shown {
-    let [url, method, caller, draft] = ["url", "method", "as", "draft"].map(|name| visit.parameter(name));
+pub async fn explain(request: PageRequest) -> Shown {
+    let [url, method, caller, draft] = ["url", "method", "as", "draft"].map(|name| request.parameter(name));
     let form = html! {
         form.bar {
             input name="method" size="7" value=(method.as_deref().unwrap_or("GET")) aria-label="Method";
@@ -76,7 +76,7 @@ pub async fn explain(visit: Visit) -> Shown {
     };
     let answer = match url {
         Some(url) => {
-            Some(routing::explain(visit.call(&[], Question { url, method, caller, draft: draft.is_some() }, 1)).await)
+            Some(routing::explain(request.call(&[], Question { url, method, caller, draft: draft.is_some() }, 1)).await)
         }
         None => None,
     };
@@ -88,7 +88,7 @@ pub async fn explain(visit: Visit) -> Shown {
             None => p.dim { "Shows which object serves a request, what the backend gets, and why other routes lose. No request is sent." },
         }
     };
-    visit.page("/explain", "Explain a request", content)
+    request.page("/explain", "Explain a request", content)
 }
 
 fn explanation(found: &Explanation) -> Markup {

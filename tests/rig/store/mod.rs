@@ -34,7 +34,8 @@ mod tasks;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use pointsman::internal::{
-    Compiled, Detail, Kind, Ledger, Object, ObjectKey, Observed, Settings, Snapshot, Store, StoreOptions, View, compile,
+    Compiled, Detail, Kind, Object, ObjectKey, Observed, RowCache, Settings, Snapshot, Store, StoreOptions, View,
+    compile,
 };
 use uuid::Uuid;
 
@@ -174,21 +175,21 @@ struct Bench {
     world: World,
     database: Database,
     store: Store,
-    ledger: Ledger,
+    row_cache: RowCache,
 }
 
 impl Bench {
     async fn new(database: Database, world: World) -> Self {
         let store = open(&database).await;
-        let mut bench = Self { ledger: Ledger::read(&store).await.unwrap(), world, database, store };
+        let mut bench = Self { row_cache: RowCache::read(&store).await.unwrap(), world, database, store };
         bench.record().await;
         bench
     }
 
     /// The number of objects that had to be written.
     async fn record(&mut self) -> usize {
-        let written = self.ledger.catch_up(&self.store, &self.world.view(), || true).await.unwrap();
-        assert_eq!(self.ledger.tally(), self.store.tally().await.unwrap(), "the ledger knows what is stored");
+        let written = self.row_cache.catch_up(&self.store, &self.world.view(), || true).await.unwrap();
+        assert_eq!(self.row_cache.tally(), self.store.tally().await.unwrap(), "the ledger knows what is stored");
         written
     }
 

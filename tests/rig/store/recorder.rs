@@ -6,7 +6,7 @@ use std::sync::{
 };
 use std::time::Duration;
 
-use pointsman::internal::{Ledger, Store, StoreOptions, View, record};
+use pointsman::internal::{RowCache, Store, StoreOptions, View, record};
 use tokio::sync::watch;
 
 use super::{Bench, TABLES, World, key, options};
@@ -33,7 +33,7 @@ async fn a_record_that_is_refused_holds_back_no_other(database: Database) {
     assert_eq!(bench.record().await, 0, "it is not tried at every pass");
 
     bench.world.delete("Route/shop/r0");
-    bench.ledger = Ledger::read(&bench.store).await.unwrap();
+    bench.row_cache = RowCache::read(&bench.store).await.unwrap();
     bench.record().await;
     assert_eq!(bench.count("oagw_route_http_match WHERE path_prefix = '/13'").await, 1);
 }
@@ -47,7 +47,7 @@ async fn thousands_of_objects_are_written_in_batches(database: Database) {
     }
     let mut bench = Bench::new(database, world).await;
     assert_eq!(bench.store.load_memory().await.unwrap().len(), 1450);
-    bench.ledger = Ledger::read(&bench.store).await.unwrap();
+    bench.row_cache = RowCache::read(&bench.store).await.unwrap();
     assert_eq!(bench.record().await, 0);
     bench.world.observed.clear();
     assert_eq!(bench.record().await, 1450);

@@ -1,6 +1,6 @@
 //! What the tables hold.
 
-use pointsman::internal::{Ledger, StoreError, tenant_id};
+use pointsman::internal::{RowCache, StoreError, tenant_id};
 use sea_orm::ConnectionTrait;
 
 use super::{Bench, SCRIPT, TABLES, World, key};
@@ -64,7 +64,7 @@ async fn only_what_changed_is_written(database: Database) {
     // A restart: specs come from the store, and nothing is known of the rows.
     let memory = bench.store.load_memory().await.unwrap();
     bench.world.compiled = pointsman::internal::Compiled { memory, ..Default::default() }.into();
-    bench.ledger = Ledger::read(&bench.store).await.unwrap();
+    bench.row_cache = RowCache::read(&bench.store).await.unwrap();
     assert_eq!(bench.record().await, 0);
     assert_eq!(bench.dump().await, before);
 

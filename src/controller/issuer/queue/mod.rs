@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use chrono::{DateTime, TimeDelta, Utc};
 
-use super::held::Lifetimes;
+use super::issued::Lifetimes;
 use crate::model::{Host, Name};
 
 const MAX_ORDERS: usize = 8;
@@ -58,7 +58,7 @@ impl Queue {
     pub fn start<'a>(
         &mut self,
         hosts: impl Iterator<Item = (&'a Host, &'a Name)>,
-        held: &Lifetimes,
+        issued: &Lifetimes,
         now: DateTime<Utc>,
     ) -> Vec<Host> {
         if now < self.paused_until {
@@ -70,11 +70,11 @@ impl Queue {
         // Within an organization: what has been refused least, then renewals, the nearest to expiry first.
         let mut due: Vec<_> = hosts
             .filter(|(host, _)| !self.running.contains_key(*host))
-            .filter(|(host, _)| held.get(*host).is_none_or(|lifetime| lifetime.renew_at <= now))
+            .filter(|(host, _)| issued.get(*host).is_none_or(|lifetime| lifetime.renew_at <= now))
             .filter(|(host, _)| self.failing.get(*host).is_none_or(|failing| failing.retry_at <= now))
             .map(|(host, organization)| {
                 let refusals = self.failing.get(host).map_or(0, |failing| failing.refusals);
-                let expires = held.get(host).map(|lifetime| lifetime.expires).filter(|expires| *expires > now);
+                let expires = issued.get(host).map(|lifetime| lifetime.expires).filter(|expires| *expires > now);
                 (refusals, expires.is_none(), expires, host, organization)
             })
             .collect();
@@ -131,11 +131,11 @@ impl Queue {
     }
 
     /// The certificates to delete: those that no host has wanted for long, or that none wants and have expired.
-    pub fn unused(&mut self, wants: impl Fn(&Host) -> bool, held: &Lifetimes, now: DateTime<Utc>) -> Vec<Host> {
+    pub fn unused(&mut self, wants: impl Fn(&Host) -> bool, issued: &Lifetimes, now: DateTime<Utc>) -> Vec<Host> {
         self.failing.retain(|host, failing| wants(host) || failing.retry_at > now);
         let known = std::mem::take(&mut self.unused_since);
         let mut unused = Vec::new();
-        for (host, lifetime) in held.iter().filter(|(host, _)| !wants(host)) {
+        for (host, lifetime) in issued.iter().filter(|(host, _)| !wants(host)) {
             let since = known.get(host).copied().unwrap_or(now);
             self.unused_since.insert(host.clone(), since);
             if now - since >= KEEP_UNUSED || lifetime.expires <= now {

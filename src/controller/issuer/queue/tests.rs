@@ -1,5 +1,5 @@
 use super::*;
-use crate::controller::issuer::held::Lifetime;
+use crate::controller::issuer::issued::Lifetime;
 
 const DAY: i64 = 86_400;
 
@@ -19,8 +19,8 @@ fn holding(name: &str, renew_at: i64, expires: i64) -> Lifetimes {
     [(host(name), Lifetime { renew_at: at(renew_at), expires: at(expires) })].into()
 }
 
-fn start(queue: &mut Queue, hosts: &[(Host, Name)], held: &Lifetimes, now: i64) -> Vec<Host> {
-    queue.start(hosts.iter().map(|(host, organization)| (host, organization)), held, at(now))
+fn start(queue: &mut Queue, hosts: &[(Host, Name)], issued: &Lifetimes, now: i64) -> Vec<Host> {
+    queue.start(hosts.iter().map(|(host, organization)| (host, organization)), issued, at(now))
 }
 
 fn waits(blame: Blame) -> Vec<i64> {
@@ -52,10 +52,10 @@ fn an_outage_pauses_the_other_hosts_too() {
 #[test]
 fn a_certificate_is_ordered_again_at_its_renewal_time_and_only_once() {
     let (mut queue, hosts) = (Queue::default(), hosts_of("shop", 1));
-    let held = holding("h0.shop.test", 60 * DAY, 90 * DAY);
-    assert_eq!(start(&mut queue, &hosts, &held, 60 * DAY - 1), []);
-    assert_eq!(start(&mut queue, &hosts, &held, 60 * DAY), [host("h0.shop.test")]);
-    assert_eq!(start(&mut queue, &hosts, &held, 60 * DAY), []);
+    let issued = holding("h0.shop.test", 60 * DAY, 90 * DAY);
+    assert_eq!(start(&mut queue, &hosts, &issued, 60 * DAY - 1), []);
+    assert_eq!(start(&mut queue, &hosts, &issued, 60 * DAY), [host("h0.shop.test")]);
+    assert_eq!(start(&mut queue, &hosts, &issued, 60 * DAY), []);
 }
 
 #[test]
@@ -74,24 +74,24 @@ fn a_newcomer_gets_the_first_free_slot_however_much_the_others_have_queued() {
 #[test]
 fn an_organization_that_keeps_failing_waits_but_its_renewals_and_other_organizations_do_not() {
     let (mut queue, mut hosts) = (Queue::default(), hosts_of("noisy", 500));
-    let held = holding("h7.noisy.test", 1000, 90 * DAY);
+    let issued = holding("h7.noisy.test", 1000, 90 * DAY);
     let mut failures = 0;
     for now in 0..50 {
-        for started in start(&mut queue, &hosts, &held, now) {
+        for started in start(&mut queue, &hosts, &issued, now) {
             queue.finish(&started, Some(Blame::Host), at(now));
             failures += 1;
         }
     }
     assert_eq!(failures, 20);
     hosts.extend(hosts_of("quiet", 1));
-    assert_eq!(start(&mut queue, &hosts, &held, 1000), [host("h0.quiet.test"), host("h7.noisy.test")]);
-    assert_eq!(start(&mut queue, &hosts, &held, 3600).len(), 1);
+    assert_eq!(start(&mut queue, &hosts, &issued, 1000), [host("h0.quiet.test"), host("h7.noisy.test")]);
+    assert_eq!(start(&mut queue, &hosts, &issued, 3600).len(), 1);
 }
 
 #[test]
 fn an_unwanted_certificate_is_kept_for_a_week_or_until_it_expires() {
-    let (mut queue, held) = (Queue::default(), holding("a.test", 60 * DAY, 90 * DAY));
-    let mut deleted = |wanted: bool, day: i64| !queue.unused(|_| wanted, &held, at(day * DAY)).is_empty();
+    let (mut queue, issued) = (Queue::default(), holding("a.test", 60 * DAY, 90 * DAY));
+    let mut deleted = |wanted: bool, day: i64| !queue.unused(|_| wanted, &issued, at(day * DAY)).is_empty();
     assert!(!deleted(false, 0) && !deleted(false, 6));
     assert!(!deleted(true, 7) && !deleted(false, 8) && !deleted(false, 14));
     assert!(deleted(false, 15));

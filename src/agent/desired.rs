@@ -1,0 +1,208 @@
+//! Follows the bundle and the Secret copies, and says what the proxy should serve.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::{StreamExt, stream};
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
+use tokio::{sync::watch, time::Instant};
+
+use super::state::SecretValues;
+use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SECRET_LABEL, SHARD_KEY, Shard, Source};
+use crate::cluster::{self, Delta, sleep_until};
+use crate::model::Engine;
+use crate::model::{ObjectKey, Table};
+use crate::render::KeyPair;
+
+/// Copies are written before the index, but they come by another watch and may arrive after it.
+const COPY_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A table with its certificates.
+#[derive(Clone, Default)]
+pub struct Desired {
+    pub checksum: String,
+    pub table: Arc<Table>,
+    pub certificates: BTreeMap<Source, KeyPair>,
+    /// Objects whose Secrets have not come. They fail closed.
+    pub lacking: Vec<ObjectKey>,
+}
+
+enum Change {
+    Index(Delta<Index>),
+    EarlyIndex(Delta<Index>),
+    /// A damaged shard is `None`.
+    Shards(Delta<(String, Option<Shard>)>),
+    Secrets(Delta<GatewaySecret>),
+}
+
+#[derive(Default)]
+struct Known {
+    index: Option<Index>,
+    /// `None` until it is known whether there is one.
+    early_index: Option<Option<Index>>,
+    shards: HashMap<String, Shard>,
+    /// The shards that the cluster has now.
+    present: HashSet<String>,
+    copies: Option<HashMap<Source, GatewaySecret>>,
+    /// The newest whole table, its index, and when it was put together.
+    table: Option<(Arc<Table>, Index, Instant)>,
+}
+
+/// A bundle that is missing or damaged changes nothing: the proxy keeps what it has.
+pub async fn follow(
+    client: Client,
+    namespace: String,
+    engine: Engine,
+    wanted: watch::Sender<Option<Arc<Desired>>>,
+    secrets: watch::Sender<Arc<SecretValues>>,
+) {
+    let maps = Api::<ConfigMap>::namespaced(client.clone(), &namespace);
+    let index = |name: &str| {
+        cluster::watch(maps.clone(), Config::default().fields(&format!("metadata.name={name}")), read_index)
+    };
+    let all_shards = Config::default().labels(&format!("{BUNDLE_LABEL}=shard")).page_size(10);
+    let all_secrets = Config::default().labels(SECRET_LABEL).page_size(50);
+    let mut changes = stream::select_all([
+        index(&bundle::index_name(engine)).map(Change::Index).boxed(),
+        index(bundle::EARLY_INDEX_NAME).map(Change::EarlyIndex).boxed(),
+        cluster::watch(maps.clone(), all_shards, read_shard).map(Change::Shards).boxed(),
+        cluster::watch(Api::<Secret>::namespaced(client, &namespace), all_secrets, GatewaySecret::of)
+            .map(Change::Secrets)
+            .boxed(),
+    ]);
+    let mut known = Known::default();
+    let mut due = None;
+    loop {
+        tokio::select! {
+            Some(change) = changes.next() => {
+                let new_secrets = matches!(change, Change::Secrets(Delta::Put(_) | Delta::Gone(_) | Delta::All(_)));
+                known.apply(change);
+                if new_secrets {
+                    secrets.send_replace(Arc::new(known.secret_values()));
+                }
+                if !(known.assemble() | new_secrets) {
+                    continue;
+                }
+            }
+            () = sleep_until(due) => {}
+        }
+        let Some((next, assembled)) = known.wanted(&secrets.borrow()) else { continue };
+        let is_new = |key| wanted.borrow().as_ref().is_none_or(|before| before.lacking.binary_search(key).is_err());
+        // Under a stream of changes, the wait still ends.
+        due = next
+            .lacking
+            .iter()
+            .any(is_new)
+            .then(|| due.unwrap_or(assembled + COPY_PATIENCE))
+            .filter(|due| *due > Instant::now());
+        if due.is_none() {
+            wanted.send_replace(Some(Arc::new(next)));
+        }
+    }
+}
+
+fn read_index(map: ConfigMap) -> Option<Index> {
+    let text = map.data.as_ref().and_then(|data| data.get(INDEX_KEY)).map_or("", String::as_str);
+    Index::parse(text).inspect_err(|error| tracing::warn!(%error, "ignoring the index")).ok()
+}
+
+fn read_shard(map: ConfigMap) -> Option<(String, Option<Shard>)> {
+    let id = bundle::shard_id(&map.name_any())?.to_owned();
+    let text = map.data.as_ref().and_then(|data| data.get(SHARD_KEY)).map_or("", String::as_str);
+    let shard = Shard::parse(&id, text).inspect_err(|error| tracing::warn!(%error, "ignoring a shard")).ok();
+    Some((id, shard))
+}
+
+impl Known {
+    fn apply(&mut self, change: Change) {
+        match change {
+            Change::Index(Delta::Put(index)) => self.index = Some(index),
+            Change::Index(Delta::All(mut found)) => self.index = found.pop().or(self.index.take()),
+            Change::EarlyIndex(Delta::Put(index)) => self.early_index = Some(Some(index)),
+            Change::EarlyIndex(Delta::All(mut found)) => self.early_index = Some(found.pop()),
+            Change::EarlyIndex(Delta::Gone(_)) => self.early_index = Some(None),
+            Change::Shards(Delta::Put(shard)) => self.add_shard(shard),
+            Change::Shards(Delta::Gone((id, _))) => drop(self.present.remove(&id)),
+            Change::Shards(Delta::All(all)) => {
+                self.present.clear();
+                all.into_iter().for_each(|shard| self.add_shard(shard));
+            }
+            Change::Secrets(Delta::Put(secret)) => {
+                self.copies.get_or_insert_default().insert(secret.source.clone(), secret);
+            }
+            Change::Secrets(Delta::Gone(secret)) => drop(self.copies.get_or_insert_default().remove(&secret.source)),
+            Change::Secrets(Delta::All(all)) => {
+                self.copies = Some(all.into_iter().map(|secret| (secret.source.clone(), secret)).collect());
+            }
+            Change::Index(_) | Change::EarlyIndex(_) | Change::Shards(_) | Change::Secrets(_) => {}
+        }
+        let indexes = || {
+            self.index
+                .iter()
+                .chain(self.early_index.iter().flatten())
+                .chain(self.table.as_ref().map(|(_, index, _)| index))
+        };
+        self.shards.retain(|id, _| self.present.contains(id) || indexes().any(|index| index.shards.contains(id)));
+    }
+
+    /// An id names its content, so a shard that is known stays as it is.
+    fn add_shard(&mut self, (id, shard): (String, Option<Shard>)) {
+        if let Some(mut shard) = shard {
+            if let Some((table, ..)) = &self.table {
+                shard.share_with(table);
+            }
+            self.shards.entry(id.clone()).or_insert(shard);
+        }
+        self.present.insert(id);
+    }
+
+    /// Says whether there is a new table.
+    fn assemble(&mut self) -> bool {
+        let is_new =
+            |index: &&Index| self.table.as_ref().is_none_or(|(_, earlier, _)| earlier.checksum != index.checksum);
+        let newest = self.early_index.as_ref().and_then(|early| early.as_ref().or(self.index.as_ref()));
+        let Some(index) = newest.filter(is_new) else { return false };
+        let find = |id: &str| self.shards.get(id);
+        let table = match &self.table {
+            Some((table, earlier, _)) => index.assemble_from((earlier, table), find),
+            None => index.assemble(find),
+        };
+        let Some(table) = table else { return false };
+        self.table = Some((Arc::new(table), index.clone(), Instant::now()));
+        true
+    }
+
+    fn secret_values(&self) -> SecretValues {
+        let copies = self.copies.iter().flatten().filter_map(|(source, secret)| match source {
+            Source::Copy(name) => Some((name.clone(), secret.data.clone())),
+            Source::Issued(_) => None,
+        });
+        copies.collect()
+    }
+
+    fn wanted(&self, values: &SecretValues) -> Option<(Desired, Instant)> {
+        let (copies, (table, Index { checksum, .. }, assembled)) = (self.copies.as_ref()?, self.table.as_ref()?);
+        let brought = table.certificates();
+        let is_used = |source: &Source| match source {
+            Source::Copy(name) => brought.contains(name),
+            Source::Issued(host) => table.sites().get(host).is_some_and(|site| site.wants_certificate),
+        };
+        let certificates = copies.values().filter(|secret| is_used(&secret.source)).filter_map(|secret| {
+            let text = |key: &str| str::from_utf8(secret.data.get(key)?).ok().map(Arc::from);
+            Some((secret.source.clone(), KeyPair { certificate: text("tls.crt")?, key: text("tls.key")? }))
+        });
+        let missing = table.secret_uses().filter(|(object, name, key)| {
+            values.get(&(object.namespace.clone(), (*name).clone())).is_none_or(|data| !data.contains_key(*key))
+        });
+        let mut lacking: Vec<_> = missing.map(|(object, ..)| object.clone()).collect();
+        lacking.dedup();
+        Some((
+            Desired { checksum: checksum.clone(), table: table.clone(), certificates: certificates.collect(), lacking },
+            *assembled,
+        ))
+    }
+}

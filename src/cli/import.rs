@@ -1,0 +1,50 @@
+//! `pointsman import`
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::Args;
+use serde_json::json;
+
+use super::flags::{NamespaceFlag, PermissionFlags};
+use super::output::{self, Format, count};
+use crate::import::{Imported, Input, to_yaml};
+use crate::manifests::Reader;
+
+#[derive(Args)]
+pub struct Import {
+    /// A file, a folder, or - for standard input; may be repeated. Include the Services and Middlewares
+    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    namespace: NamespaceFlag,
+    /// text is YAML; json is a List that also holds the findings
+    #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    permissions: PermissionFlags,
+}
+
+impl Import {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let (mut input, mut reader) = (Input::default(), Reader::default());
+        reader.paths(&self.files, &mut |document| input.add(document, &self.namespace.namespace))?;
+        let skipped = reader.finish()?;
+        let Imported { objects, mut findings } = input.convert(&self.permissions.settings());
+        findings.extend(skipped);
+        match self.output {
+            Format::Json => {
+                output::json(&json!({"apiVersion": "v1", "kind": "List", "items": objects, "findings": findings}))?
+            }
+            Format::Text => {
+                let text = to_yaml(&objects)?;
+                output::exact(|out| out.write_all(text.as_bytes()))?;
+            }
+        }
+        output::aside(|out| {
+            findings.iter().try_for_each(|finding| finding.write_text(out))?;
+            let (read, written) = (count(input.len(), "object"), count(objects.len(), "object"));
+            writeln!(out, "{read} became {written}, with {} to review", count(findings.len(), "finding"))
+        });
+        Ok(output::exit_code(!findings.is_empty()))
+    }
+}

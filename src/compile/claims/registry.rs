@@ -1,0 +1,154 @@
+//! Who holds which name, host and path.
+
+use std::collections::HashMap;
+
+use crate::compile::{Problem, Reason};
+use crate::model::{Host, Kind, Matcher, Name, ObjectKey, PathPrefix};
+
+/// A space in which two objects cannot have the same match. Those with two names start with a namespace.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Scope {
+    Host(Host),
+    Egress(Name, Name),
+    Environment(Name, Name),
+    Alias(Name, Name),
+    Domain(Name, Host),
+}
+
+#[derive(Clone, Debug)]
+pub struct Claim {
+    pub scope: Scope,
+    pub matcher: Matcher,
+    /// The Domain under which other namespaces may have paths on the same host.
+    pub shared_under: Option<ObjectKey>,
+}
+
+/// Two claims on one slot conflict if they share a method.
+type Slot = (Scope, PathPrefix, bool, i32);
+
+impl Claim {
+    /// A claim to all of a scope.
+    pub fn whole(scope: Scope) -> Self {
+        Self { scope, matcher: Matcher::default(), shared_under: None }
+    }
+
+    pub fn host(&self) -> Option<&Host> {
+        match &self.scope {
+            Scope::Host(host) => Some(host),
+            _ => None,
+        }
+    }
+
+    /// What this claim and `other` both cover.
+    pub fn shared_with(&self, other: &Self) -> Option<Self> {
+        if self.slot() != other.slot() || !self.matcher.shares_a_method_with(&other.matcher) {
+            return None;
+        }
+        let mut both = if self.matcher.methods.is_empty() { other.clone() } else { self.clone() };
+        both.matcher.methods.retain(|method| other.matcher.allows(method));
+        Some(both)
+    }
+
+    fn slot(&self) -> Slot {
+        let path = &self.matcher.path;
+        (self.scope.clone(), path.prefix.clone(), path.trailing_slash, self.matcher.priority)
+    }
+
+    fn shared_slot(&self) -> Option<Slot> {
+        let (scope, prefix, trailing_slash, _) = self.shared_under.as_ref().map(|_| self.slot())?;
+        Some((scope, prefix, trailing_slash, 0))
+    }
+}
+
+#[derive(Default)]
+pub struct ClaimRegistry<'a> {
+    slots: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
+    /// The first namespace on each host, and the Domain under which it shares it.
+    owners: HashMap<Host, (&'a Name, Option<ObjectKey>)>,
+    /// The paths of shared hosts, with each namespace and set of methods once. Priority counts only within a namespace.
+    shared: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
+}
+
+impl<'a> ClaimRegistry<'a> {
+    pub fn with_capacity(claims: usize) -> Self {
+        Self { slots: HashMap::with_capacity(claims), ..Self::default() }
+    }
+
+    /// Why `key` cannot have `claim`.
+    pub fn objection(&self, key: &ObjectKey, claim: &Claim) -> Option<Problem> {
+        if let Some(host) = claim.host()
+            && let Some((owner, shared_under)) = self.owners.get(host)
+            && **owner != key.namespace
+            && (shared_under.is_none() || *shared_under != claim.shared_under)
+        {
+            let message = format!(
+                "{:?} belongs to another namespace; use another host, or set shareHosts on its Domain",
+                host.as_str()
+            );
+            return Some(Problem::new(Reason::HostOwned, host_field(key.kind), message));
+        }
+        let rivals = self.slots.get(&claim.slot()).into_iter().flatten().filter(|(holder, _)| *holder != key);
+        let sharers = claim.shared_slot().and_then(|slot| self.shared.get(&slot)).into_iter().flatten();
+        let mut holders = rivals.chain(sharers.filter(|(holder, _)| holder.namespace != key.namespace));
+        let (winner, _) = holders.find(|(_, held)| held.shares_a_method_with(&claim.matcher))?;
+        Some(conflict(key, claim, winner))
+    }
+
+    pub fn take(&mut self, key: &'a ObjectKey, claim: &Claim) {
+        self.own_host(key, claim);
+        self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push((key, claim.matcher.clone()));
+        if let Some(sharers) = claim.shared_slot().map(|slot| self.shared.entry(slot).or_default())
+            && !sharers
+                .iter()
+                .any(|(holder, held)| holder.namespace == key.namespace && held.methods == claim.matcher.methods)
+        {
+            sharers.push((key, claim.matcher.clone()));
+        }
+    }
+
+    /// Takes `claim` if nothing stands against it.
+    pub fn try_take(&mut self, key: &'a ObjectKey, claim: &Claim) -> bool {
+        let free = self.objection(key, claim).is_none();
+        if free {
+            self.take(key, claim);
+        }
+        free
+    }
+
+    /// Keeps the claim's host for `key`'s namespace, without taking its path.
+    pub fn own_host(&mut self, key: &'a ObjectKey, claim: &Claim) {
+        if let Some(host) = claim.host().filter(|host| !self.owners.contains_key(*host)) {
+            self.owners.insert(host.clone(), (&key.namespace, claim.shared_under.clone()));
+        }
+    }
+}
+
+/// The field that gives an object its hosts.
+pub fn host_field(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Route => "spec.hosts",
+        Kind::EnvironmentBackend => "spec.environment",
+        _ => "spec.domain",
+    }
+}
+
+fn conflict(loser: &ObjectKey, claim: &Claim, winner: &ObjectKey) -> Problem {
+    let is_own = winner.namespace == loser.namespace;
+    let winner =
+        if is_own { format!("{} {:?}", winner.kind, winner.name) } else { "an object in another namespace".into() };
+    let (path_field, fix) = match loser.kind {
+        Kind::Route if is_own => ("spec.match", "change the path, the methods or the priority"),
+        Kind::Route => ("spec.match", "change the path or the methods"),
+        Kind::EnvironmentBackend => ("spec.pathPrefix", "change the path"),
+        _ => ("spec.basePath", "change the path or the host"),
+    };
+    let path = &claim.matcher.path;
+    let (field, what, fix) = match &claim.scope {
+        Scope::Host(host) => (path_field, format!("{path} on {host}"), fix),
+        Scope::Egress(_, alias) => (path_field, format!("{path} of the alias {alias}"), fix),
+        Scope::Environment(_, environment) => (path_field, format!("{path}/* in the environment {environment}"), fix),
+        Scope::Alias(_, alias) => ("spec.alias", format!("{alias:?}"), "choose another alias"),
+        Scope::Domain(_, domain) => ("spec.domain", format!("{:?}", domain.as_str()), "delete one of the two"),
+    };
+    Problem::new(Reason::Conflict, field, format!("{what} is taken by {winner}; {fix}"))
+}

@@ -1,0 +1,75 @@
+//! Finds the namespaces whose routes must be judged again after an edit, so that the others keep their results.
+//!
+//! A route that has all that it claims loses none of it to another route. So while nothing but routes changes, a
+//! namespace in which every route is served as written is affected only by its own edits.
+
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+};
+
+use super::{Compiled, Snapshot, routes};
+use crate::model::{Entry, Host, Name, ObjectKey, SecretName, differing};
+
+pub(super) struct Incremental<'a> {
+    pub previous: &'a Compiled,
+    /// What `previous` was compiled from.
+    before: &'a Snapshot,
+    pub namespaces: BTreeSet<&'a Name>,
+}
+
+impl<'a> Incremental<'a> {
+    /// `None` if more than routes has changed.
+    pub fn of(snapshot: &'a Snapshot, before: &'a Snapshot, previous: &'a Compiled) -> Option<Self> {
+        let Snapshot { objects: _, services, slice_addresses, secrets, verifications, offline } = snapshot;
+        if (services, slice_addresses, secrets, verifications, offline)
+            != (&before.services, &before.slice_addresses, &before.secrets, &before.verifications, &before.offline)
+        {
+            return None;
+        }
+        let mut namespaces = with_problems(previous);
+        for key in differing(&snapshot.objects, &before.objects, Arc::ptr_eq) {
+            namespaces.insert(routes::KINDS.contains(&key.kind).then_some(&key.namespace)?);
+        }
+        // Whoever serves a host that they name must be there to defend it.
+        let current = routes::within(snapshot, &namespaces);
+        let specs =
+            current.flat_map(|object| [Some(object), previous.memory.get(&object.key).map(|last| &last.object)]);
+        let named: HashSet<&Host> = specs
+            .flatten()
+            .filter_map(|object| routes::checked(object))
+            .flat_map(|checked| &checked.route.hosts)
+            .collect();
+        let neighbours =
+            previous.table.routes().filter(|(_, route)| route.hosts.iter().any(|host| named.contains(host)));
+        namespaces.extend(neighbours.map(|(key, _)| &key.namespace));
+        Some(Self { previous, before, namespaces })
+    }
+
+    /// The objects of which nothing is kept from `previous`.
+    pub fn outdated(&self) -> impl Iterator<Item = &ObjectKey> {
+        let others = self.before.objects.keys().take_while(|key| !routes::KINDS.contains(&key.kind));
+        others.chain(routes::within(self.before, &self.namespaces).map(|object| &object.key))
+    }
+
+    /// The Secrets of the routes that are kept.
+    pub fn kept_secrets(&self) -> impl Iterator<Item = SecretName> {
+        let uses = (!self.previous.wanted_secrets.is_empty()).then(|| self.previous.table.secret_uses());
+        let kept = uses
+            .into_iter()
+            .flatten()
+            .filter(|(key, ..)| routes::KINDS.contains(&key.kind) && !self.namespaces.contains(&key.namespace));
+        kept.map(|(key, name, _)| (key.namespace.clone(), name.clone()))
+    }
+}
+
+/// The namespaces that have a route which is not served as written.
+fn with_problems(compiled: &Compiled) -> BTreeSet<&Name> {
+    let mut entries = compiled.table.entries().iter().peekable();
+    let with_problems = compiled.verdicts.iter().filter(|(key, verdict)| {
+        while entries.next_if(|(earlier, _)| earlier < key).is_some() {}
+        let is_served = matches!(entries.next_if(|(same, _)| same == key), Some((_, Entry::Route(_))));
+        routes::KINDS.contains(&key.kind) && !(is_served && verdict.refused.is_empty() && verdict.unresolved.is_empty())
+    });
+    with_problems.map(|(key, _)| &key.namespace).collect()
+}

@@ -1,0 +1,129 @@
+//! Converts other controllers' objects into manifests of ours.
+
+mod ingress;
+mod middleware;
+mod nginx;
+mod plan;
+mod rule;
+mod traefik;
+mod write;
+
+use std::collections::HashMap;
+
+use serde_json::{Value, json};
+
+use crate::compile::Settings;
+use crate::manifests::{self, Document, Finding, ObjectSet, Origin, Severity, name_of};
+use crate::model::Name;
+
+/// This writer quotes `on` and `no`, which kubectl would read as true and false.
+pub fn to_yaml(objects: &[Value]) -> Result<String, serde_saphyr::SerializeError> {
+    objects.iter().map(|object| Ok(format!("---\n{}", serde_saphyr::to_string(object)?))).collect()
+}
+
+pub struct Imported {
+    pub objects: Vec<Value>,
+    pub findings: Vec<Finding>,
+}
+
+/// An object of the input.
+struct Original {
+    namespace: Name,
+    name: Name,
+    value: Value,
+    origin: Origin,
+}
+
+#[derive(Default)]
+pub struct Input {
+    /// Ingresses and Traefik's routes.
+    routers: Vec<Original>,
+    /// Specs, by namespace and name.
+    services: HashMap<(Name, Name), Value>,
+    middlewares: HashMap<(Name, Name), Value>,
+}
+
+impl Input {
+    pub fn add(&mut self, document: Document, default_namespace: &str) {
+        let Document { value, origin, .. } = document;
+        let (namespace, name) = name_of(&value, default_namespace);
+        let group = value["apiVersion"].as_str().unwrap_or_default().split('/').next().unwrap_or_default();
+        match (group, value["kind"].as_str().unwrap_or_default()) {
+            ("v1", "Service") => drop(self.services.insert((namespace, name), value["spec"].clone())),
+            ("traefik.io" | "traefik.containo.us", "Middleware") => {
+                drop(self.middlewares.insert((namespace, name), value["spec"].clone()))
+            }
+            ("networking.k8s.io" | "extensions", "Ingress")
+            | ("traefik.io" | "traefik.containo.us", "IngressRoute" | "IngressRouteTCP" | "IngressRouteUDP")
+            | ("gateway.networking.k8s.io", "HTTPRoute" | "GRPCRoute") => {
+                self.routers.push(Original { namespace, name, value, origin })
+            }
+            _ => {}
+        }
+    }
+
+    /// How many objects there are to convert.
+    pub fn len(&self) -> usize {
+        self.routers.len()
+    }
+
+    pub fn convert(&self, settings: &Settings) -> Imported {
+        let (mut plans, mut findings) = (Vec::new(), Vec::new());
+        let certificates = ingress::certificates(self);
+        for original in &self.routers {
+            match original.kind() {
+                "Ingress" => plans.extend(ingress::plans(original, self, &certificates, &mut findings)),
+                "IngressRoute" => plans.extend(traefik::plans(original, self, &mut findings)),
+                _ => findings.push(original.left_out("kind", "cannot be imported; only Ingress and IngressRoute can")),
+            }
+        }
+        let mut existing = ObjectSet::offline();
+        self.services.iter().for_each(|(name, spec)| existing.add_service(name.clone(), &json!({"spec": spec})));
+        let objects = write::objects(traefik::join_protocols(plans), existing, settings, &mut findings);
+        manifests::sort(&mut findings);
+        let mut seen = std::collections::HashSet::new();
+        findings.retain(|finding| {
+            seen.insert((finding.file.clone(), finding.line, finding.name.clone(), finding.message.clone()))
+        });
+        Imported { objects, findings }
+    }
+
+    /// A Service's port as a number, which its name needs the Service for.
+    fn port(&self, namespace: &Name, service: &str, port: &Value) -> Result<i64, String> {
+        let named = || {
+            let ports = list(&self.services.get(&(namespace.clone(), service.into()))?["ports"]);
+            ports.iter().find(|known| known["name"] == *port)?["port"].as_i64()
+        };
+        (port.as_i64().or_else(|| port.as_str()?.parse().ok()).or_else(named))
+            .ok_or_else(|| format!("the port {port} needs its number; add the Service {service:?} to the input"))
+    }
+}
+
+impl Original {
+    fn kind(&self) -> &str {
+        self.value["kind"].as_str().unwrap_or_default()
+    }
+
+    fn finding(&self, severity: Severity, reason: impl ToString, field: &str, message: &str) -> Finding {
+        let finding = Finding::of_fault(severity, reason, &crate::model::Fault::new(field, message));
+        // No snippet: an annotation can hold anything.
+        finding
+            .named(self.kind(), &self.namespace, &self.name)
+            .in_file(&self.origin.source.name, self.origin.line_of(field))
+    }
+
+    fn left_out(&self, field: &str, why: &str) -> Finding {
+        self.finding(Severity::Error, "LeftOut", field, why)
+    }
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn strings(value: &Value) -> impl Iterator<Item = &str> {
+    list(value).iter().filter_map(Value::as_str)
+}
+
+#[cfg(test)]
+mod tests;

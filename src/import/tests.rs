@@ -1,0 +1,151 @@
+use std::sync::Arc;
+
+use super::*;
+use crate::manifests::{Reader, compile_yaml};
+use crate::model::Table;
+use crate::report::{explain, request};
+
+const NGINX: &str = include_str!("../../tests/fixtures/import/nginx.yaml");
+const TRAEFIK: &str = include_str!("../../tests/fixtures/import/traefik.yaml");
+
+/// What is written must be accepted once it is read back.
+fn import(text: &str) -> (Imported, Arc<Table>) {
+    let (mut input, mut reader) = (Input::default(), Reader::default());
+    reader.source("f".into(), text.into(), false, &mut |document| input.add(document, "default"));
+    reader.finish().unwrap();
+    let imported = input.convert(&Settings::default());
+    let compiled = compile_yaml(&to_yaml(&imported.objects).unwrap(), &Settings::default()).unwrap();
+    assert!(
+        compiled.verdicts.values().all(|verdict| verdict.refused.is_empty() && verdict.unresolved.is_empty()),
+        "{:?}",
+        compiled.verdicts
+    );
+    (imported, compiled.table)
+}
+
+/// The status or the target, then the plugins.
+fn answer(table: &Table, method: &str, url: &str) -> String {
+    let found = explain(table, &request(method, url, None).unwrap(), 443, &|_| true).unwrap();
+    let first = found.status.map(|status| status.to_string()).or(found.target);
+    first.into_iter().chain(found.plugins.iter().map(|plugin| plugin.name.to_string())).collect::<Vec<_>>().join(" ")
+}
+
+fn reasons(imported: &Imported) -> Vec<(u32, &str)> {
+    imported.findings.iter().map(|finding| (finding.line, finding.reason.as_str())).collect()
+}
+
+/// An open `/`, and `path` with some ingress-nginx annotations.
+fn ingresses(path: &str, annotations: &[(&str, &str)]) -> String {
+    let ingress = |name: &str, path: &str, annotations: Value| {
+        let paths = json!([{"path": path, "backend": {"service": {"name": name, "port": {"number": 80}}}}]);
+        let spec = json!({"rules": [{"host": "a.test", "http": {"paths": paths}}]});
+        json!({"apiVersion": "networking.k8s.io/v1", "kind": "Ingress", "metadata": {"name": name, "annotations": annotations}, "spec": spec})
+    };
+    let annotations = annotations.iter().map(|(name, value)| (format!("nginx.ingress.kubernetes.io/{name}"), *value));
+    format!("{}{}", ingress("open", "/", json!({})), ingress("app", path, annotations.collect()))
+}
+
+#[test]
+fn ingresses_route_as_they_did() {
+    let (imported, table) = import(NGINX);
+    for (url, expected) in [
+        ("http://shop.example.com/a", "308"),
+        ("https://shop.example.com/", "http://home.shop.svc/"),
+        ("https://shop.example.com/a", "http://web.shop.svc:8080/a"),
+        ("https://shop.example.com/api/users", "http://api.shop.svc:3000/v2/users forward-auth ip-allowlist"),
+        ("https://shop.example.com/admin/x", "503"),
+        ("http://pr-1.preview.example.com/a", "http://preview.shop.svc:9000/a basic-auth"),
+    ] {
+        assert_eq!(answer(&table, "GET", url), expected, "{url}");
+    }
+    let spec = |name: &str| &imported.objects.iter().find(|object| object["metadata"]["name"] == name).unwrap()["spec"];
+    assert_eq!(spec("admin")["enabled"], false);
+    assert_eq!(spec("api")["rateLimit"], json!({"rate": 10, "window": "second", "burst": 50, "scope": "ip"}));
+    assert_eq!((&spec("api")["timeout"], &spec("api")["tls"]["secretName"]), (&json!("120s"), &json!("shop-tls")));
+    assert_eq!(
+        reasons(&imported)[..5],
+        [(13, "Differs"), (14, "Differs"), (23, "LeftOut"), (55, "Disabled"), (61, "Closed")]
+    );
+}
+
+#[test]
+fn ingress_routes_route_as_they_did() {
+    let (imported, table) = import(TRAEFIK);
+    for (method, url, expected) in [
+        ("GET", "http://www.blog.example.com/a", "308"),
+        ("GET", "https://www.blog.example.com/a", "http://blog.blog.svc/a"),
+        ("POST", "https://blog.example.com/api/x", "http://api.blog.svc:8080/x ip-allowlist"),
+        ("PUT", "https://blog.example.com/api/x", "http://blog.blog.svc/api/x"),
+        ("GET", "https://blog.example.com/drafts/x", "503"),
+        ("GET", "https://blog.example.com/stats", "503"),
+        ("GET", "https://blog.example.com/beta", "http://blog.blog.svc/beta"),
+    ] {
+        assert_eq!(answer(&table, method, url), expected, "{url}");
+    }
+    let expected = [
+        (37, "Differs"),
+        (43, "Closed"),
+        (44, "Disabled"),
+        (46, "Closed"),
+        (47, "Disabled"),
+        (49, "Disabled"),
+        (51, "LeftOut"),
+    ];
+    assert_eq!(reasons(&imported), expected);
+}
+
+#[test]
+fn the_usual_rewrites_become_a_replaced_prefix() {
+    for (path, target, expected) in [
+        ("/app(/|$)(.*)", "/$2", "/x"),
+        ("/app/(.*)", "/v1/$1", "/v1/x"),
+        ("/app/?(.*)", "/$1", "/x"),
+        ("^/app(/.*)$", "/v1$1", "/v1/x"),
+    ] {
+        let (imported, table) = import(&ingresses(path, &[("rewrite-target", target)]));
+        assert_eq!(answer(&table, "GET", "http://a.test/app/x"), format!("http://app.default.svc{expected}"));
+        assert_eq!(reasons(&imported), []);
+    }
+}
+
+#[test]
+fn a_guarded_path_is_closed_whatever_part_of_it_cannot_be_carried_over() {
+    let office = ("whitelist-source-range", "192.0.2.0/24");
+    for (path, annotations) in [
+        ("/app", &[("auth-type", "digest"), ("auth-secret", "a")][..]),
+        ("/app", &[("auth-type", "basic"), ("auth-secret", "other/a")]),
+        ("/app", &[("auth-url", "https://$host/oauth2/auth")]),
+        ("/app", &[("auth-url", "not a URL")]),
+        ("/app", &[("whitelist-source-range", "office")]),
+        ("/app", &[("denylist-source-range", "192.0.2.0/24")]),
+        ("/app", &[("configuration-snippet", "deny all;")]),
+        ("/app", &[office, ("backend-protocol", "FCGI")]),
+        ("/app", &[office, ("rewrite-target", "no-slash")]),
+        ("/app/[a-z]+", &[office]),
+        ("/apps?/x", &[office]),
+        ("/(app|web)/x", &[office]),
+    ] {
+        let (imported, table) = import(&ingresses(path, annotations));
+        assert_eq!(answer(&table, "GET", "http://a.test/app/x"), "503", "{path} {annotations:?}");
+        assert!(reasons(&imported).contains(&(1, "Disabled")));
+    }
+}
+
+#[test]
+fn a_rule_is_read_as_alternatives_or_not_at_all() {
+    let terms = rule::parse("Host(`a`,`b`) && (Path(\"/x\") || !Method(`GET`))").unwrap();
+    assert_eq!(terms.len(), 4);
+    assert_eq!((&terms[0], &terms[3]), (&vec![("Host", "a"), ("Path", "/x")], &vec![("Host", "b"), ("!", "")]));
+    let huge = ["(Path(`/a`) || Path(`/b`))"; 30].join(" && ");
+    for bad in ["", "Host(a)", "Host(`a`) &&", "Host(`a`) Path(`/`)", &"(".repeat(10_000), &huge] {
+        assert_eq!(rule::parse(bad), None);
+    }
+}
+
+#[test]
+fn an_open_route_below_a_guarded_pattern_is_disabled() {
+    let both = ingresses("/api/(v1|v2)/admin", &[("whitelist-source-range", "192.0.2.0/24")]);
+    let with_open = |path: &str| import(&both.replace(r#""path":"/""#, &format!(r#""path":"{path}""#))).1;
+    assert_eq!(answer(&with_open("/api/v1"), "GET", "http://a.test/api/v1/admin"), "404");
+    assert_eq!(answer(&with_open("/apiary"), "GET", "http://a.test/apiary"), "http://open.default.svc/apiary");
+}

@@ -1,0 +1,103 @@
+//! The draft is the cluster's objects as they stand. This says whether it is fit to publish.
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::compile::{Problem, Verdict};
+use crate::model::{Destination, Entry, Name, ObjectKey, Table, fingerprint};
+use crate::store::Scope;
+use crate::view::View;
+
+const MAX_FINDINGS: usize = 200;
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Draft {
+    /// False if there are blockers.
+    pub ready: bool,
+    /// Give it to publish, to be sure that the draft is still this one. Null for a key that is limited to a tenant.
+    pub checksum: Option<String>,
+    /// How many objects differ from what is being served.
+    pub changed_objects: usize,
+    /// Routes that work now and would answer 503. At most 200.
+    pub blockers: Vec<Finding>,
+    /// Other objects that are refused or lack something. They do not stop a publish. At most 200.
+    pub warnings: Vec<Finding>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Finding {
+    pub kind: &'static str,
+    pub namespace: Name,
+    pub name: Name,
+    /// The reason in the object's status.
+    pub reason: String,
+    pub message: String,
+}
+
+impl Draft {
+    pub fn of(view: &View, scope: &Scope) -> Self {
+        let (served, draft) = (view.served(), &view.compiled.table);
+        let troubled = || troubled(view).filter(|(key, _)| scope.has(&key.namespace));
+        let listed = |blocking: bool| {
+            let chosen = troubled().filter(|(key, _)| is_regression(view, key) == blocking);
+            chosen.take(MAX_FINDINGS).map(finding).collect::<Vec<_>>()
+        };
+        let blockers = listed(true);
+        Self {
+            ready: blockers.is_empty(),
+            checksum: scope.is_all().then(|| checksum(draft)),
+            changed_objects: served.differences(draft).iter().filter(|key| scope.has(&key.namespace)).count(),
+            blockers,
+            warnings: listed(false),
+        }
+    }
+}
+
+pub fn checksum(draft: &Table) -> String {
+    fingerprint(&draft.entries().iter().map(|entry| fingerprint(&entry)).collect::<Vec<_>>())
+}
+
+/// Only harm to what works counts: one team's new, broken object must not keep back everyone's changes.
+pub fn blockers(view: &View) -> Vec<Finding> {
+    troubled(view).filter(|(key, _)| is_regression(view, key)).take(MAX_FINDINGS).map(finding).collect()
+}
+
+fn troubled(view: &View) -> impl Iterator<Item = (&ObjectKey, &Problem)> {
+    fn first(verdict: &Verdict) -> Option<&Problem> {
+        verdict.refused.first().or(verdict.unresolved.first())
+    }
+    view.compiled.verdicts.iter().filter_map(|(key, verdict)| Some((key, first(verdict)?)))
+}
+
+fn finding((key, problem): (&ObjectKey, &Problem)) -> Finding {
+    Finding {
+        kind: key.kind.as_str(),
+        namespace: key.namespace.clone(),
+        name: key.name.clone(),
+        reason: problem.reason.to_string(),
+        message: problem.fault.to_string(),
+    }
+}
+
+fn is_regression(view: &View, key: &ObjectKey) -> bool {
+    works(view.served(), key) == Some(true) && works(&view.compiled.table, key) == Some(false)
+}
+
+/// `None` if the table has no such route.
+fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
+    let Entry::Route(route) = table.entries().get(key)? else { return None };
+    let is_reachable = match &route.destination {
+        Destination::Alias(alias) => table.resolve(&key.namespace, alias).fault().is_none(),
+        Destination::Backend(_) => true,
+        Destination::Broken(_) => false,
+    };
+    let can_run = route.policy.plugins.iter().all(|binding| binding.fault.is_none());
+    Some(is_reachable && can_run && table.passed_fault(key, route).is_none())
+}
+
+impl View {
+    /// The table that the proxies are given, as far as this replica has seen.
+    pub fn served(&self) -> &std::sync::Arc<Table> {
+        self.published.as_ref().map_or(&self.compiled.table, |published| &published.table)
+    }
+}

@@ -1,0 +1,44 @@
+//! /healthz, /readyz and /metrics, of the operator and of an agent.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use anyhow::Context;
+use axum::http::{StatusCode, header};
+use axum::{Json, Router, routing::get};
+use prometheus_client::{encoding::text::encode, registry::Registry};
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub struct Readiness {
+    pub ready: bool,
+    /// A JSON object with more to say.
+    pub details: Value,
+}
+
+/// /healthz depends on nothing outside the process, so no outage of another part restarts it.
+pub fn router(registry: Registry, readiness: impl Fn() -> Readiness + Send + Sync + 'static) -> Router {
+    let (registry, readiness) = (Arc::new(registry), Arc::new(readiness));
+    let ready = move || async move {
+        let Readiness { ready, mut details } = readiness();
+        details["ready"] = ready.into();
+        (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(details))
+    };
+    let metrics = move || async move {
+        let mut text = String::new();
+        let encoded = encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
+        encoded.map(|()| ([(header::CONTENT_TYPE, OPEN_METRICS)], text))
+    };
+    Router::new()
+        .route("/healthz", get(Json(json!({"status": "ok"}))))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+}
+
+/// `flag` is the one that sets the address.
+pub async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
+}

@@ -1,0 +1,109 @@
+//! Checked values: all that the compiler takes of an object, whatever kind it was written as.
+
+use std::{fmt, sync::Arc};
+
+use crate::api::{TenantLimits, VerificationMethod};
+use crate::model::{Fault, Host, Name, Route, Script, Upstream, UpstreamUrl};
+use crate::plugin::ConfigSchema;
+
+#[derive(Debug)]
+pub enum Checked {
+    Tenant(CheckedTenant),
+    Domain(CheckedDomain),
+    Plugin(CheckedPlugin),
+    Upstream(CheckedUpstream),
+    /// Any kind that routes requests.
+    Route(CheckedRoute),
+}
+
+#[derive(Debug)]
+pub struct CheckedRoute {
+    /// All but `endpoint`, custom plugins and a backend's hosts, which the compiler resolves.
+    pub route: Arc<Route>,
+    pub enabled: bool,
+    /// Where a mapping or backend sends requests.
+    pub endpoint: Option<Box<CheckedEndpoint>>,
+    pub plugins: PluginUse,
+}
+
+#[derive(Debug)]
+pub struct CheckedUpstream {
+    /// All but the endpoints and custom plugins, which the compiler resolves.
+    pub upstream: Upstream,
+    pub endpoints: Vec<CheckedEndpoint>,
+    pub plugins: PluginUse,
+}
+
+#[derive(Debug)]
+pub struct CheckedEndpoint {
+    /// The field to name in a message.
+    pub field: String,
+    pub dial: Dial,
+    pub weight: u32,
+}
+
+#[derive(Debug)]
+pub enum Dial {
+    Url(UpstreamUrl),
+    Service { name: Name, port: Port },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Port {
+    Number(u16),
+    Name(Name),
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => write!(f, "{number}"),
+            Self::Name(name) => write!(f, "{name:?}"),
+        }
+    }
+}
+
+/// What the compiler must still judge of an object's bindings.
+#[derive(Debug, Default)]
+pub struct PluginUse {
+    /// Kept apart from other faults: a route with a bad guard must answer 503, not vanish.
+    pub faults: Vec<Fault>,
+    /// Each URL's field and its host.
+    pub hosts: Vec<(String, String)>,
+}
+
+#[derive(Debug)]
+pub struct CheckedPlugin {
+    pub script: Arc<Script>,
+    pub schema: Option<ConfigSchema>,
+    pub garbage_collect: bool,
+}
+
+#[derive(Debug)]
+pub struct CheckedTenant {
+    pub parent: Option<Name>,
+    pub limits: TenantLimits,
+}
+
+#[derive(Debug)]
+pub struct CheckedDomain {
+    pub domain: Host,
+    pub method: VerificationMethod,
+    /// Sorted. May hold `*`.
+    pub projects: Vec<Name>,
+    pub share_hosts: bool,
+}
+
+impl CheckedDomain {
+    /// Why no DNS record can ever prove it.
+    pub fn unverifiable(&self) -> Option<String> {
+        let domain = self.domain.as_str();
+        if psl::domain_str(domain).is_none() {
+            Some(format!("{domain:?} is a public suffix, which nobody can own; name a domain below it"))
+        } else if "_pointsman-verify.".len() + domain.len() > 253 {
+            Some(format!("{domain:?} is too long for a record below it; verify a domain above it"))
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,113 @@
+use std::sync::Arc;
+
+use super::ownership::domain_name;
+use super::policy::{self, Blocks};
+use crate::api::{self, Protocol, UpstreamSpec};
+use crate::model::{Backend, BasePath, HealthCheck, Upstream, UpstreamUrl};
+use crate::validate::checked::{CheckedEndpoint, CheckedUpstream, Dial, PluginUse, Port};
+use crate::validate::faults::Faults;
+
+pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> CheckedUpstream {
+    let mut plugins = PluginUse::default();
+    let blocks = Blocks {
+        headers: &spec.headers,
+        cors: &spec.cors,
+        rate_limit: &spec.rate_limit,
+        plugins: &spec.plugins,
+        connection: Default::default(),
+    };
+    faults.tags(&spec.tags);
+    faults.at_most("endpoints", spec.endpoints.len(), 64);
+    let endpoints: Vec<_> = (spec.endpoints.iter().enumerate())
+        .filter_map(|(at, spec)| endpoint(&format!("endpoints[{at}]"), spec, faults))
+        .collect();
+    let backend = Backend {
+        endpoints: Vec::new(),
+        base: shared_base(&endpoints, faults),
+        grpc: spec.protocol == Protocol::Grpc,
+        health_check: spec.health_check.as_ref().and_then(|check| health_check(check, spec.protocol, faults)),
+        connection: policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults),
+    };
+    let auth = spec.auth.as_ref();
+    let upstream = Upstream {
+        alias: faults.name("alias", spec.alias.as_deref().unwrap_or(name)),
+        disabled: !spec.enabled,
+        backend: Arc::new(backend),
+        broken: None,
+        auth: auth.map(|auth| policy::binding("auth", &auth.reference, auth.config.as_ref(), &mut plugins, faults)),
+        auth_sharing: auth.map(|auth| policy::sharing(auth.sharing)).unwrap_or_default(),
+        policy: policy::policy(blocks, &mut plugins, faults),
+    };
+    CheckedUpstream { upstream, endpoints, plugins }
+}
+
+fn endpoint(field: &str, spec: &api::Endpoint, faults: &mut Faults) -> Option<CheckedEndpoint> {
+    let weight = faults.number(format_args!("{field}.weight"), spec.weight.unwrap_or(1), 0..=10_000);
+    let (named, dial) = match (&spec.url, &spec.service, &spec.port) {
+        (Some(url), None, None) => {
+            ("url", Dial::Url(faults.parse(format_args!("{field}.url"), url, 2048, UpstreamUrl::parse)?))
+        }
+        (None, Some(service), Some(written)) => {
+            let name = faults.label(format_args!("{field}.service"), service);
+            ("service", Dial::Service { name, port: port(&format!("{field}.port"), written, faults) })
+        }
+        _ => {
+            faults.add(field, "needs either url, or service and port; give one of the two forms");
+            return None;
+        }
+    };
+    Some(CheckedEndpoint { field: format!("spec.{field}.{named}"), dial, weight })
+}
+
+/// Caddy rewrites the path before it picks an endpoint, and picks TLS by port. So endpoints must agree on both.
+fn shared_base(endpoints: &[CheckedEndpoint], faults: &mut Faults) -> BasePath {
+    let parts = |endpoint: &CheckedEndpoint| match &endpoint.dial {
+        Dial::Url(url) => (url.base.clone(), Port::Number(url.port), url.tls),
+        Dial::Service { port, .. } => (BasePath::default(), port.clone(), false),
+    };
+    let all: Vec<_> = endpoints.iter().take(64).map(parts).collect();
+    let Some((base, ..)) = all.first() else { return BasePath::default() };
+    if all.iter().any(|(other, ..)| other != base) {
+        faults
+            .add("endpoints", "have different paths; give all the same path, or none and use a Route's replacePrefix");
+    }
+    if let Some((_, port, _)) =
+        all.iter().find(|(_, port, tls)| all.iter().any(|other| other.1 == *port && other.2 != *tls))
+    {
+        faults.add("endpoints", format!("use port {port} for both http and https; use one scheme for each port"));
+    }
+    if endpoints.iter().all(|endpoint| endpoint.weight == 0) {
+        faults.add("endpoints", "all have weight 0; give one a weight, or set enabled to false");
+    }
+    base.clone()
+}
+
+fn health_check(spec: &api::HealthCheck, protocol: Protocol, faults: &mut Faults) -> Option<HealthCheck> {
+    let path = spec.path.as_ref().and_then(|written| {
+        let path = faults.parse("healthCheck.path", written, 255, BasePath::parse)?;
+        let slash = if path.as_str().is_empty() || written.trim().ends_with('/') { "/" } else { "" };
+        Some(format!("{}{slash}", path.as_str()))
+    });
+    if spec.path.is_none() && protocol != Protocol::Grpc {
+        faults.add("healthCheck.path", "is missing; add the path to GET, or set protocol to grpc");
+    }
+    let host = spec.host.as_ref().and_then(|host| faults.parse("healthCheck.host", host, 255, domain_name));
+    let interval_ms = faults.milliseconds("healthCheck.interval", &spec.interval)?;
+    if interval_ms < 100 {
+        faults.add("healthCheck.interval", format!("{:?} is too short; use 100ms or more", spec.interval));
+    }
+    Some(HealthCheck { path, interval_ms, host })
+}
+
+pub fn port(field: &str, spec: &api::Port, faults: &mut Faults) -> Port {
+    let named = |text: &str| {
+        let is_plain = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
+        (is_plain && text.bytes().any(|byte| byte.is_ascii_lowercase()))
+            .then(|| text.into())
+            .ok_or_else(|| format!("{text:?} is not a port; write a number from 1 to 65535, or a name such as http"))
+    };
+    match spec {
+        api::Port::Number(number) => Port::Number(faults.number(field, *number, 1..=65_535)),
+        api::Port::Name(name) => Port::Name(faults.parse(field, name, 63, named).unwrap_or_default()),
+    }
+}
