@@ -14,6 +14,7 @@ fn history() -> Vec<(i64, Value)> {
 #[test]
 fn an_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions() {
     let old = |name| std::env::var(name).expect("run: scripts/test --node-upgrade");
+    assert!(!run(&old("NODE_OLD_BIN"), &["operator", "--help"], "").contains("--balance"), "it is not the old binary");
     prepare_node();
     import_program(&image("old"), &old("NODE_OLD_BIN"), "pointsman");
     helm("install", &format!("{}/charts/pointsman", old("NODE_OLD_SOURCE")), json!({"image": {"tag": "old"}}));

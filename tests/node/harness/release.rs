@@ -42,12 +42,10 @@ pub fn import_program(image: &str, program: &str, name: &str) {
 
 /// Gives the node what the chart expects of a cluster: its images, and a volume for its claim.
 pub fn prepare_node() {
-    let ours = image(env!("CARGO_PKG_VERSION"));
     if let Ok(archive) = std::env::var("NODE_IMAGE") {
         run("ctr", &["images", "import", "--local", &archive], "");
-        run("ctr", &["images", "tag", "localhost/pointsman:dockerfile", &ours], "");
     } else {
-        import_program(&ours, env!("CARGO_BIN_EXE_pointsman"), "pointsman");
+        import_program(&image(env!("CARGO_PKG_VERSION")), env!("CARGO_BIN_EXE_pointsman"), "pointsman");
     }
     for engine in ENGINES {
         import_program(text(&chart_values()["gateway"]["images"][engine]), &format!("/run/node/bin/{engine}"), engine);
