@@ -57,7 +57,7 @@ impl Explain {
         let mut request =
             report::request(&self.method, &self.url, self.caller.as_deref()).map_err(|why| anyhow!(why))?;
         if self.preflight {
-            request.preflight_for = Some(std::mem::replace(&mut request.method, "OPTIONS".into()));
+            request = request.preflight();
         }
         let table = if self.files.is_empty() { super::block_on(self.live_table())? } else { self.table_of_files()? };
         let explanation =

@@ -214,7 +214,7 @@ impl Judge<'_, '_> {
 }
 
 fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim {
-    Claim { scope, matcher: route.matcher.clone(), shared_under }
+    Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false }
 }
 
 /// A route also fails closed when a plugin that comes to it from another route cannot run. Its status must say so.
@@ -233,7 +233,7 @@ pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<Object
             let rules = route.hosts.iter().filter_map(|host| table.sites().get(host)).flat_map(|site| &site.rules);
             let fault = rules.filter(|rule| rule.owner == *key).find_map(|rule| match rule.action {
                 Action::Refuse(refusal) => Some(refusal),
-                Action::Forward(_) => None,
+                Action::Forward(_) | Action::RedirectToHttps => None,
             });
             (fault, "spec.environment", "a mapping of this environment")
         } else {

@@ -2,6 +2,7 @@
 //!
 //! Leadership here is a deadline on this process's own clock, not a flag. A leader that was frozen knows on waking,
 //! before any request, that its term is over. Standbys watch the Lease, so a release is taken up at once.
+//! The election crates for kube hand out a flag that a task updates, which a frozen leader would still find set.
 
 use std::time::Duration;
 

@@ -1,13 +1,12 @@
 //! Egress routes, which are resolved for each caller as it calls.
 
 use std::{
-    cmp::Reverse,
     collections::{BTreeMap, HashMap},
     sync::Arc,
 };
 
 use super::forward::Use;
-use super::{Action, Forward, Name, ObjectKey, RequestTarget, Route, Table};
+use super::{Action, Forward, Name, ObjectKey, RequestHead, Route, Table};
 
 /// Egress paths are `/proxy/ALIAS/PATH`.
 pub const EGRESS_ROOT: &str = "/proxy";
@@ -22,17 +21,15 @@ pub(super) struct Candidates<'a> {
 }
 
 impl Table {
-    pub(super) fn match_egress(&self, caller: &Name, method: &str, target: &RequestTarget) -> Option<Candidates<'_>> {
-        let (alias, rest) = target.split_alias()?;
+    pub(super) fn match_egress(&self, caller: &Name, head: RequestHead<'_>) -> Option<Candidates<'_>> {
+        let (alias, rest) = head.target.split_alias()?;
         let routes = self.lineage(caller).into_iter().enumerate().flat_map(|(distance, namespace)| {
             let routes = self.index().egress.get(&(namespace.clone(), alias.clone()));
             routes.into_iter().flatten().map(move |(key, route)| (distance, key, route))
         });
         let (mut matching, others): (Vec<_>, Vec<_>) =
-            routes.partition(|(.., route)| route.matcher.allows(method) && rest.matches(&route.matcher.path));
-        matching.sort_by_key(|(distance, _, route)| {
-            (Reverse(route.matcher.path.length()), *distance, Reverse(route.matcher.priority))
-        });
+            routes.partition(|(.., route)| route.matcher.matches(RequestHead { target: &rest, ..head }));
+        matching.sort_by_key(|(distance, _, route)| route.matcher.precedence().at_distance(*distance));
         let [matching, others]: [Vec<_>; 2] =
             [matching, others].map(|routes| routes.into_iter().map(|(_, key, route)| (key, route)).collect());
 

@@ -4,9 +4,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Backend, BasePath, Binding, Host, Name, ObjectKey, PathMatch, Phase, Policy, Refusal, Sharing, is_default,
-};
+use super::{Backend, BasePath, Binding, Host, Matcher, Name, ObjectKey, Phase, Policy, Refusal, Sharing, is_default};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -34,7 +32,7 @@ impl Entry {
 
     /// Whether an agent that reads only format 1, and ignores fields that it does not know, would serve it rightly.
     pub fn fits_format_1(&self) -> bool {
-        let route_fits = |route: &Route| route.policy.connection.fits_format_1();
+        let route_fits = |route: &Route| route.matcher.conditions.is_empty() && route.policy.connection.fits_format_1();
         !matches!(self, Self::Route(route) if !route_fits(route)) && self.backend().is_none_or(Backend::fits_format_1)
     }
 
@@ -55,28 +53,6 @@ impl Entry {
 
 /// A Secret's namespace and name.
 pub type SecretName = (Name, Name);
-
-/// Which requests on a host, or to an alias, a route takes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Matcher {
-    pub path: PathMatch,
-    /// Sorted. Empty means all.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub methods: Vec<String>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub priority: i32,
-}
-
-impl Matcher {
-    pub fn allows(&self, method: &str) -> bool {
-        self.methods.is_empty() || self.methods.iter().any(|allowed| allowed == method)
-    }
-
-    pub fn shares_a_method_with(&self, other: &Self) -> bool {
-        self.methods.is_empty() || self.methods.iter().any(|method| other.allows(method))
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

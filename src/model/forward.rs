@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::sharing::Gathered;
 use super::{Backend, BasePath, Binding, Cors, Destination, HeaderChanges, Inherited, Name, ObjectKey, PathPrefix};
-use super::{RateLimit, Refusal, Route, Sharing, Table, fingerprint};
+use super::{Policy, RateLimit, Refusal, Route, Sharing, Table, fingerprint};
 
 /// A plugin to run. Its Secrets are those of `declared_by`'s namespace.
 #[derive(Clone, Debug, PartialEq)]
@@ -63,9 +63,12 @@ pub struct Forward {
     pub check: Option<Arc<Check>>,
 }
 
+/// What a route does with a request. Lookup reports this, and each renderer translates it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     Forward(Arc<Forward>),
+    /// A 308 to the same host, path and query, over HTTPS.
+    RedirectToHttps,
     Refuse(Refusal),
 }
 
@@ -73,7 +76,7 @@ impl Action {
     pub fn forward(&self) -> Option<&Arc<Forward>> {
         match self {
             Self::Forward(forward) => Some(forward),
-            Self::Refuse(_) => None,
+            Self::RedirectToHttps | Self::Refuse(_) => None,
         }
     }
 }
@@ -155,14 +158,23 @@ impl Table {
 fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
     let Use { key, route, tenant, gathered, mount } = used;
     let Inherited { nearest, mut backend, auth, mut request_headers, mut response_headers, cors, .. } = upstream;
-    let policy = &route.policy;
-    if policy.connection != Default::default() || (route.grpc && !backend.grpc) {
+    // The limit and the plugins are in `gathered`.
+    let Policy {
+        request_headers: own_request_headers,
+        response_headers: own_response_headers,
+        cors: own_cors,
+        connection,
+        rate_limit: _,
+        plugins: _,
+        plugin_sharing: _,
+    } = &*route.policy;
+    if *connection != Default::default() || (route.grpc && !backend.grpc) {
         let backend = Arc::make_mut(&mut backend);
-        backend.connection = policy.connection.or(backend.connection);
+        backend.connection = connection.or(backend.connection);
         backend.grpc |= route.grpc;
     }
-    request_headers.extend(policy.request_headers.clone());
-    response_headers.extend(policy.response_headers.clone());
+    request_headers.extend(own_request_headers.clone());
+    response_headers.extend(own_response_headers.clone());
 
     let Gathered { mut limits, mut steps } = upstream.gathered;
     limits.extend(gathered.limits);
@@ -176,7 +188,7 @@ fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
         backend,
         request_headers,
         response_headers,
-        cors: policy.cors.clone().or(cors).filter(|_| mount.is_none()).map(Box::new),
+        cors: own_cors.clone().or(cors).filter(|_| mount.is_none()).map(Box::new),
     };
     let needs_agent = mount.is_some() || route.query_allowlist.is_some() || !limits.is_empty() || !steps.is_empty();
     let check = needs_agent.then(|| {

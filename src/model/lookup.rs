@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget, Response};
-use super::{PathMatch, PathPrefix, Route, Rule, Site, Table};
+use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget};
+use super::{Details, PathMatch, PathPrefix, RequestHead, Rule, Site, Table, is_preflight};
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
 pub const HEALTH_PATH: &str = "/healthz";
@@ -51,23 +51,25 @@ impl Table {
         if is_health_check(request) {
             return Answer::Healthy.into();
         }
-        match (self.admit(&request.target), &request.caller) {
-            (Err(refusal), _) => Answer::Refuse(refusal).into(),
-            (Ok(target), Some(caller)) => self.lookup_egress(caller, request, &target),
-            (Ok(target), None) => self.lookup_ingress(request, &target),
+        let target = match self.admit(&request.target) {
+            Ok(target) => target,
+            Err(refusal) => return Answer::Refuse(refusal).into(),
+        };
+        let head = RequestHead { method: &request.method, target: &target, details: Details::Sent(&request.headers) };
+        match &request.caller {
+            Some(caller) => self.lookup_egress(caller, head),
+            None => self.lookup_ingress(request, head),
         }
     }
 
-    /// The egress part of [`Self::lookup`] without the explanations, for the agent. It leaves the query to the check.
-    pub fn egress(&self, caller: &Name, method: &str, target: &str) -> Result<Arc<Forward>, Refusal> {
-        match self.match_egress(caller, method, &self.admit(target)?).and_then(|candidates| candidates.action) {
-            Some(Action::Forward(forward)) => Ok(forward),
-            Some(Action::Refuse(refusal)) => Err(refusal),
-            None => Err(Refusal::RouteNotFound),
-        }
+    /// The egress part of [`Self::lookup`] without the explanations: the route that takes a call, and what it does.
+    /// It leaves the query to the check.
+    pub fn egress(&self, caller: &Name, head: RequestHead<'_>) -> Option<(&ObjectKey, Action)> {
+        let candidates = self.match_egress(caller, head)?;
+        Some((candidates.matching.first()?.0, candidates.action?))
     }
 
-    fn admit(&self, target: &str) -> Result<RequestTarget, Refusal> {
+    pub fn admit(&self, target: &str) -> Result<RequestTarget, Refusal> {
         if self.gateway.unpublished { Err(Refusal::Unpublished) } else { RequestTarget::parse(target) }
     }
 
@@ -76,72 +78,57 @@ impl Table {
         site.wants_certificate && self.gateway.acme_thumbprint.is_some()
     }
 
-    fn lookup_ingress(&self, request: &Request, target: &RequestTarget) -> Lookup {
+    fn lookup_ingress(&self, request: &Request, head: RequestHead<'_>) -> Lookup {
         let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name).to_ascii_lowercase();
         let host = host.strip_suffix('.').unwrap_or(&host);
         let exact = self.sites().get(host);
         let wildcard = Host::wildcard_over(host).and_then(|wildcard| self.sites().get(wildcard.as_str()));
         let Some(site) = exact.or(wildcard) else { return Answer::Refuse(Refusal::RouteNotFound).into() };
-        if self.takes_challenges(site) && target.path.starts_with(ACME_CHALLENGE_PATH) {
+        if self.takes_challenges(site) && head.target.path.starts_with(ACME_CHALLENGE_PATH) {
             return Answer::Challenge.into();
         }
 
-        let preflight_for = request.preflight_for.as_deref().filter(|_| request.method == "OPTIONS");
-        let miss = |rule: &Rule| {
-            let method = preflight_for.filter(|method| rule.answers_preflights() && rule.route.matcher.allows(method));
-            why_not(&rule.route, method.unwrap_or(&request.method), target)
-        };
-        let winner = site.rules.iter().find(|rule| miss(rule).is_none());
+        let takes = |rule: &Rule| rule.matchers().any(|matcher| matcher.matches(head));
+        let winner = site.rules.iter().find(|rule| takes(rule));
         let others = site.rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
-        let mut lost: Vec<_> = others
-            .map(|rule| {
-                let beaten = || winner.map(|winner| why_beaten(&rule.route, &winner.route, false)).unwrap_or_default();
-                (rule.owner.clone(), miss(rule).unwrap_or_else(beaten))
-            })
-            .collect();
+        let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule)) {
+            Some(winner) => rule.route.matcher.why_after(&winner.route.matcher, false),
+            None => rule.route.matcher.mismatch(head).map(|why| why.to_string()).unwrap_or_default(),
+        };
+        let mut lost: Vec<_> = others.map(|rule| (rule.owner.clone(), why_lost(rule))).collect();
         let hidden = exact.and(wildcard).into_iter().flat_map(|site| &site.rules);
         lost.extend(
             hidden.map(|rule| (rule.owner.clone(), "its host is a wildcard, and an exact host comes first".into())),
         );
 
-        let answer = match winner.map(|rule| (rule, rule.response(request.secure))) {
-            None => Answer::Refuse(Refusal::RouteNotFound),
-            Some((_, Response::Refuse(refusal))) => Answer::Refuse(refusal),
-            Some((_, Response::Redirect)) => {
-                Answer::Redirect { target: target.rewritten(&Default::default(), &Default::default()) }
-            }
-            Some((rule, Response::Forward(_))) if preflight_for.is_some() && rule.answers_preflights() => {
+        let answer = match winner.map(|rule| (rule, rule.action_over(request.secure))) {
+            Some((rule, Action::Forward(_)))
+                if rule.answers_preflights() && is_preflight(head.method, &request.headers) =>
+            {
                 Answer::Preflight
             }
-            Some((_, Response::Forward(forward))) => forwarded(forward, &request.method, target),
+            chosen => answer(chosen.map(|(_, action)| action), head),
         };
         Lookup { answer, object: winner.map(|rule| rule.owner.clone()), lost }
     }
 
-    fn lookup_egress(&self, caller: &Name, request: &Request, target: &RequestTarget) -> Lookup {
-        let (Some(candidates), Some((_, rest))) =
-            (self.match_egress(caller, &request.method, target), target.split_alias())
-        else {
+    fn lookup_egress(&self, caller: &Name, head: RequestHead<'_>) -> Lookup {
+        let (Some(candidates), Some((_, rest))) = (self.match_egress(caller, head), head.target.split_alias()) else {
             return Answer::Refuse(Refusal::RouteNotFound).into();
         };
         let mut lost = Vec::new();
         if let Some(((winner_key, winner), beaten)) = candidates.matching.split_first() {
             lost.extend(beaten.iter().map(|(key, route)| {
-                ((*key).clone(), why_beaten(route, winner, key.namespace != winner_key.namespace))
+                ((*key).clone(), route.matcher.why_after(&winner.matcher, key.namespace != winner_key.namespace))
             }));
         }
+        let below_alias = RequestHead { target: &rest, ..head };
+        let others = candidates.others.iter();
         lost.extend(
-            candidates
-                .others
-                .iter()
-                .filter_map(|(key, route)| Some(((*key).clone(), why_not(route, &request.method, &rest)?))),
+            others.filter_map(|(key, route)| Some(((*key).clone(), route.matcher.mismatch(below_alias)?.to_string()))),
         );
-        let answer = match &candidates.action {
-            Some(Action::Forward(forward)) => forwarded(forward, &request.method, target),
-            Some(Action::Refuse(refusal)) => Answer::Refuse(*refusal),
-            None => Answer::Refuse(Refusal::RouteNotFound),
-        };
-        Lookup { answer, object: candidates.matching.first().map(|(key, _)| (*key).clone()), lost }
+        let object = candidates.matching.first().map(|(key, _)| (*key).clone());
+        Lookup { answer: answer(candidates.action, head), object, lost }
     }
 }
 
@@ -170,40 +157,13 @@ fn is_health_check(request: &Request) -> bool {
         && RequestTarget::parse(&request.target).is_ok_and(|target| target.matches(&path()))
 }
 
-fn forwarded(forward: &Arc<Forward>, method: &str, target: &RequestTarget) -> Answer {
-    match forward.check.as_ref().map_or(Ok(()), |check| check.screen(method, target)) {
-        Ok(()) => Answer::Forward {
-            forward: forward.clone(),
-            target: target.rewritten(&forward.target.strip, &forward.target.add),
+fn answer(action: Option<Action>, RequestHead { method, target, .. }: RequestHead<'_>) -> Answer {
+    match action.unwrap_or(Action::Refuse(Refusal::RouteNotFound)) {
+        Action::Forward(forward) => match forward.check.as_ref().map_or(Ok(()), |check| check.screen(method, target)) {
+            Ok(()) => Answer::Forward { target: target.rewritten(&forward.target.strip, &forward.target.add), forward },
+            Err(refusal) => Answer::Refuse(refusal),
         },
-        Err(refusal) => Answer::Refuse(refusal),
-    }
-}
-
-fn why_not(route: &Route, method: &str, target: &RequestTarget) -> Option<String> {
-    let path = &route.matcher.path;
-    if !target.matches(path) {
-        Some(if path.exact {
-            format!("the path is not exactly {path}")
-        } else {
-            format!("the path is not under {path}")
-        })
-    } else if !route.matcher.allows(method) {
-        Some(format!("it takes only {}", route.matcher.methods.join(", ")))
-    } else {
-        None
-    }
-}
-
-fn why_beaten(loser: &Route, winner: &Route, farther: bool) -> String {
-    let (lost, won) = (&loser.matcher, &winner.matcher);
-    if lost.path.length() < won.path.length() {
-        format!("its prefix {} is shorter than {}", lost.path, won.path)
-    } else if farther {
-        "a nearer namespace has the same prefix".into()
-    } else if lost.priority < won.priority {
-        format!("its priority {} is lower than {}", lost.priority, won.priority)
-    } else {
-        "another route on the same path takes this preflight first".into()
+        Action::RedirectToHttps => Answer::Redirect { target: target.rewritten(&<_>::default(), &<_>::default()) },
+        Action::Refuse(refusal) => Answer::Refuse(refusal),
     }
 }

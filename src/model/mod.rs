@@ -1,6 +1,7 @@
 //! Checked values and the engine-neutral routing table. Nothing here knows a CRD type.
 
 mod assignment;
+mod conditions;
 mod destination;
 mod egress;
 mod endpoint;
@@ -11,6 +12,7 @@ mod forward;
 mod host;
 mod key;
 mod lookup;
+mod matcher;
 mod path;
 mod policy;
 mod refusal;
@@ -20,22 +22,24 @@ mod sites;
 mod table;
 
 pub use assignment::{Assignments, Member, dial_order};
+pub use conditions::{Conditions, HeaderMatch, ValueMatch};
 pub use destination::DestinationRules;
 pub use egress::EGRESS_ROOT;
 pub use endpoint::{Backend, Balance, Connection, DEFAULT_IDLE_TIMEOUT_MS, Endpoint, HealthCheck, UpstreamUrl};
 pub use engine::Engine;
-pub use entry::{Destination, Entry, Matcher, Protocols, Route, Script, SecretName, Upstream};
+pub use entry::{Destination, Entry, Protocols, Route, Script, SecretName, Upstream};
 pub use fault::Fault;
 pub use forward::{Action, Check, Forward, Limit, Step, Target};
 pub use host::{GATEWAY_DOMAIN, Host};
 pub use key::{Kind, Name, ObjectKey, differing};
 pub use lookup::{Answer, HEALTH_HOSTS, HEALTH_PATH};
+pub use matcher::{Details, Matcher, RequestHead, is_preflight};
 pub use path::{BasePath, PathMatch, PathPrefix};
 pub use policy::*;
 pub use refusal::{PROBLEM_JSON, Refusal};
 pub use request::{Request, RequestTarget};
 pub use sharing::{Clash, Inherited};
-pub use sites::{ACME_CHALLENGE_PATH, Response, Rule, Site};
+pub use sites::{ACME_CHALLENGE_PATH, Rule, Site};
 pub use table::{Gateway, MAX_DEPTH, Table};
 
 /// The first 80 bits of the SHA-256 of `bytes`, in hex: short enough for names, too long to collide on purpose with

@@ -18,10 +18,22 @@ pub struct Request {
     pub target: String,
     /// It came over HTTPS, or a trusted proxy says so.
     pub secure: bool,
-    /// The method that a CORS preflight asks about.
-    pub preflight_for: Option<String>,
+    pub headers: http::HeaderMap,
     /// The calling namespace, for a request to the egress port.
     pub caller: Option<Name>,
+}
+
+impl Request {
+    /// The CORS preflight that a browser sends before this request.
+    pub fn preflight(self) -> Self {
+        let asking = [("origin", "null"), ("access-control-request-method", &self.method)];
+        let asking = asking.into_iter().filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
+        let mut headers: http::HeaderMap = asking.collect();
+        if let Some(origin) = self.headers.get("origin") {
+            headers.insert("origin", origin.clone());
+        }
+        Self { method: "OPTIONS".into(), headers, ..self }
+    }
 }
 
 /// An unambiguous path and its query.

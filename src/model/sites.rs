@@ -1,9 +1,9 @@
 //! The rules of each host.
 
-use std::{cmp::Reverse, collections::BTreeMap, collections::HashMap, sync::Arc};
+use std::{borrow::Cow, collections::BTreeMap, collections::HashMap, sync::Arc};
 
 use super::forward::Use;
-use super::{Action, Entry, Forward, Host, Kind, ObjectKey, Protocols, Refusal, Route, Table, fingerprint};
+use super::{Action, Entry, Host, Kind, Matcher, ObjectKey, Protocols, Refusal, Route, Table, fingerprint};
 
 pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
 
@@ -23,25 +23,29 @@ pub struct Rule {
     pub action: Action,
 }
 
-/// What a rule does on one of HTTP and HTTPS.
-#[derive(Clone, Copy, Debug)]
-pub enum Response<'a> {
-    Forward(&'a Arc<Forward>),
-    Redirect,
-    Refuse(Refusal),
+impl Protocols {
+    /// What becomes of the requests over HTTPS (`true`) or plain HTTP (`false`), in place of the rule's own action.
+    /// A protocol that is off gets 404 from the rule itself, so that it never reaches a shorter prefix.
+    pub fn exception(self) -> Option<(bool, Action)> {
+        match self {
+            Self::Both => None,
+            Self::Redirect => Some((false, Action::RedirectToHttps)),
+            Self::HttpOnly => Some((true, Action::Refuse(Refusal::RouteNotFound))),
+            Self::HttpsOnly => Some((false, Action::Refuse(Refusal::RouteNotFound))),
+        }
+    }
 }
 
 impl Rule {
-    /// A protocol that is off gets 404 from the rule itself, so that it never reaches a shorter prefix.
-    pub fn response(&self, secure: bool) -> Response<'_> {
-        match (self.protocols, secure, &self.action) {
-            (Protocols::HttpOnly, true, _) | (Protocols::HttpsOnly, false, _) => {
-                Response::Refuse(Refusal::RouteNotFound)
-            }
-            (Protocols::Redirect, false, _) => Response::Redirect,
-            (.., Action::Forward(forward)) => Response::Forward(forward),
-            (.., Action::Refuse(refusal)) => Response::Refuse(*refusal),
-        }
+    /// It takes the requests that any of these matches.
+    pub fn matchers(&self) -> impl Iterator<Item = Cow<'_, Matcher>> {
+        let preflights = self.answers_preflights().then(|| self.route.matcher.for_preflights()).flatten();
+        std::iter::once(Cow::Borrowed(&self.route.matcher)).chain(preflights.map(Cow::Owned))
+    }
+
+    pub fn action_over(&self, secure: bool) -> Action {
+        let exception = self.protocols.exception().filter(|(over, _)| *over == secure);
+        exception.map_or_else(|| self.action.clone(), |(_, action)| action)
     }
 
     /// Whether it also takes the preflights for its methods.
@@ -77,7 +81,7 @@ pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMa
         }
     }
     for (host, site) in &mut sites {
-        site.rules.sort_by_key(|rule| Reverse((rule.route.matcher.path.length(), rule.route.matcher.priority)));
+        site.rules.sort_by_key(|rule| rule.route.matcher.precedence());
         site.rules.shrink_to_fit();
         site.wants_certificate = !host.is_wildcard()
             && site.rules.iter().any(|rule| rule.protocols != Protocols::HttpOnly && rule.route.certificate.is_none())

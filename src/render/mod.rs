@@ -10,6 +10,7 @@ pub mod wire;
 pub use caddy::balancer::{members_file, members_path};
 
 use std::{
+    borrow::Cow,
     collections::{BTreeMap, BTreeSet},
     hash::{DefaultHasher, Hash, Hasher},
     net::SocketAddr,
@@ -94,7 +95,7 @@ impl Pod {
 }
 
 /// A PEM certificate chain and its key.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct KeyPair {
     pub certificate: Arc<str>,
     pub key: Arc<str>,
@@ -163,14 +164,12 @@ impl Live<'_> {
 }
 
 /// What a proxy can do for `action`. With no agent, what needs one fails closed.
-fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Result<&'a Forward, Refusal> {
-    match action {
-        Action::Forward(forward) if pod.is_none() && needs_an_agent(forward) => Err(Refusal::AgentRequired),
-        Action::Forward(forward) if forward.target.backend.endpoints.iter().any(|it| it.port_name.is_some()) => {
-            Err(Refusal::ServiceNotFound)
-        }
-        Action::Forward(forward) => Ok(forward),
-        Action::Refuse(refusal) => Err(*refusal),
+fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
+    let lacks_a_port = |forward: &Forward| forward.target.backend.endpoints.iter().any(|it| it.port_name.is_some());
+    match action.forward() {
+        Some(forward) if pod.is_none() && needs_an_agent(forward) => Cow::Owned(Action::Refuse(Refusal::AgentRequired)),
+        Some(forward) if lacks_a_port(forward) => Cow::Owned(Action::Refuse(Refusal::ServiceNotFound)),
+        _ => Cow::Borrowed(action),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::{fmt::Display, time::Duration};
 
 use super::Visible;
-use crate::model::{Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit, Route};
+use crate::model::{Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit};
 
 const MAX_LISTED: usize = 5;
 
@@ -20,15 +20,6 @@ pub fn some_of(items: impl ExactSizeIterator<Item = impl Display>) -> String {
 
 pub fn list(items: &[String]) -> String {
     if items.is_empty() { "none".into() } else { items.join(", ") }
-}
-
-/// Such as `GET, POST /orders (exact)`.
-pub fn matcher(route: &Route) -> String {
-    let matcher = &route.matcher;
-    let methods = if matcher.methods.is_empty() { String::new() } else { format!("{} ", matcher.methods.join(", ")) };
-    let exact = if matcher.path.exact { " (exact)" } else { "" };
-    let priority = if matcher.priority == 0 { String::new() } else { format!(" at priority {}", matcher.priority) };
-    format!("{methods}{}{exact}{priority}", matcher.path)
 }
 
 pub fn endpoints(backend: &Backend) -> String {

@@ -129,7 +129,7 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
     let ascii = Host::parse(name.unwrap_or(authority)).ok().filter(|_| !authority.is_ascii());
     let host = ascii.map_or(authority.into(), |host| port.map_or(host.to_string(), |port| format!("{host}:{port}")));
     let target = if target.starts_with('/') { target.into() } else { format!("/{target}") };
-    Ok(Request { method, host, target, secure, preflight_for: None, caller: caller.map(Into::into) })
+    Ok(Request { method, host, target, secure, headers: Default::default(), caller: caller.map(Into::into) })
 }
 
 /// `None` if the reader may see neither the egress caller nor, for any other request, the object that decides.

@@ -1,9 +1,6 @@
 //! Routes that no request can reach.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, HashMap},
-};
+use std::collections::{BTreeMap, HashMap};
 
 use super::describe;
 use crate::model::{Destination, Fault, Kind, Name, ObjectKey, PathPrefix, Route, Table};
@@ -28,9 +25,9 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
 
     let mut found = BTreeMap::new();
     for ((place, ..), mut routes) in contested {
-        routes.sort_by_key(|(_, route)| Reverse(route.matcher.priority));
-        // The first route to take each method (`None` is all), on the exact path alone or on all below it too.
-        let mut taken: HashMap<(bool, Option<&str>), (&ObjectKey, &Route)> = HashMap::new();
+        routes.sort_by_key(|(_, route)| route.matcher.precedence());
+        // The routes that take each method (`None` is all), on the exact path alone or on all below it too.
+        let mut taken: HashMap<(bool, Option<&str>), Vec<(&ObjectKey, &Route)>> = HashMap::new();
         for (key, route) in routes {
             let (exact, named) = (route.matcher.path.exact, &route.matcher.methods);
             let methods: Vec<_> =
@@ -38,14 +35,16 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
             let taker = |method| {
                 [(false, None), (false, method), (exact, None), (exact, method)]
                     .into_iter()
-                    .find_map(|slot| taken.get(&slot))
+                    .filter_map(|slot| taken.get(&slot))
+                    .flatten()
+                    .find(|(_, taker)| taker.matcher.conditions.follow_from(&route.matcher.conditions))
             };
             let takers: Option<Vec<_>> = methods.iter().map(|method| taker(*method)).collect();
             if let Some((winner_key, winner)) = takers.and_then(|takers| takers.first().copied()) {
                 let winner_name = describe::object(winner_key, &|namespace| namespace == &*key.namespace);
                 let message = format!(
                     "no request reaches it on {place}, as {winner_name} takes {}; change the priorities, or remove one",
-                    describe::matcher(winner)
+                    winner.matcher
                 );
                 let field = match key.kind {
                     Kind::ServiceDomainMapping => "spec.basePath",
@@ -55,7 +54,7 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
                 found.entry(key).or_insert_with(|| Fault::new(field, message));
             }
             for method in methods {
-                taken.entry((exact, method)).or_insert((key, route));
+                taken.entry((exact, method)).or_default().push((key, route));
             }
         }
     }

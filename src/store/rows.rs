@@ -142,6 +142,7 @@ impl Writer<'_> {
         let http = spec.match_.http.as_ref();
         let match_config = json!({
             "hosts": route.hosts,
+            "conditions": route.matcher.conditions,
             "queryAllowlist": route.query_allowlist,
             "pathSuffixMode": http.map(|http| http.path_suffix_mode),
             "replacePrefix": spec.replace_prefix,

@@ -1,5 +1,6 @@
 //! Rate limits, as leaky buckets. A bucket records what was used and not what is left, so it outlives both reloads
-//! and edits of its limit.
+//! and edits of its limit. `governor` does not serve: its state is tied to one quota, its keys are not bounded, and it
+//! cannot take from several limits or none.
 
 use std::{
     collections::HashMap,

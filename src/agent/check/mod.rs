@@ -28,7 +28,7 @@ use subtle::ConstantTimeEq;
 use self::{callers::Callers, exchange::ClientRequest, limits::Limits, metrics::Metrics};
 use super::state::{Secrets, Tables};
 use crate::model::Engine;
-use crate::model::{ACME_CHALLENGE_PATH, Check, Refusal, RequestTarget, Table};
+use crate::model::{ACME_CHALLENGE_PATH, Action, Check, Details, Refusal, RequestHead, RequestTarget, Table};
 use crate::plugin::{Call, Changes, Denial, Runtime, credentials};
 use crate::render::{Frontend, wire};
 
@@ -115,7 +115,13 @@ impl Checker {
 
         // Only the oldest table is sure to have its targets in the proxy.
         let table = self.context.tables.borrow().last().cloned().ok_or(Refusal::Unavailable)?;
-        let forward = table.egress(&caller, &asked.method, &asked.uri)?;
+        let target = table.admit(&asked.uri)?;
+        let head = RequestHead { method: &asked.method, target: &target, details: Details::Sent(&asked.headers) };
+        let forward = match table.egress(&caller, head) {
+            Some((_, Action::Forward(forward))) => forward,
+            Some((_, Action::Refuse(refusal))) => return Err(refusal.into()),
+            Some((_, Action::RedirectToHttps)) | None => return Err(Refusal::RouteNotFound.into()),
+        };
         let check = forward.check.as_ref().ok_or(Refusal::Unavailable)?;
         let mut answer = self.run(&table, check, asked, Changes::from([("Authorization".into(), None)])).await?;
         exchange::put(&mut answer, wire::TARGET, check.id.as_bytes())?;

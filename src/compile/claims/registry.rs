@@ -21,15 +21,17 @@ pub struct Claim {
     pub matcher: Matcher,
     /// The Domain under which other namespaces may have paths on the same host.
     pub shared_under: Option<ObjectKey>,
+    /// It holds its path against other namespaces only, while an edit changes its conditions.
+    pub yields_at_home: bool,
 }
 
-/// Two claims on one slot conflict if they share a method.
+/// Two claims on one slot conflict if they share a method and, within one namespace, have the same conditions.
 type Slot = (Scope, PathPrefix, bool, i32);
 
 impl Claim {
     /// A claim to all of a scope.
     pub fn whole(scope: Scope) -> Self {
-        Self { scope, matcher: Matcher::default(), shared_under: None }
+        Self { scope, matcher: Matcher::default(), shared_under: None, yields_at_home: false }
     }
 
     pub fn host(&self) -> Option<&Host> {
@@ -46,6 +48,7 @@ impl Claim {
         }
         let mut both = if self.matcher.methods.is_empty() { other.clone() } else { self.clone() };
         both.matcher.methods.retain(|method| other.matcher.allows(method));
+        both.yields_at_home = self.matcher.conditions != other.matcher.conditions;
         Some(both)
     }
 
@@ -87,7 +90,11 @@ impl<'a> ClaimRegistry<'a> {
             );
             return Some(Problem::new(Reason::HostOwned, host_field(key.kind), message));
         }
-        let rivals = self.slots.get(&claim.slot()).into_iter().flatten().filter(|(holder, _)| *holder != key);
+        let is_rival = |(holder, held): &&(&ObjectKey, Matcher)| {
+            let is_same = *holder != key && !claim.yields_at_home && held.conditions == claim.matcher.conditions;
+            is_same || holder.namespace != key.namespace
+        };
+        let rivals = self.slots.get(&claim.slot()).into_iter().flatten().filter(is_rival);
         let sharers = claim.shared_slot().and_then(|slot| self.shared.get(&slot)).into_iter().flatten();
         let mut holders = rivals.chain(sharers.filter(|(holder, _)| holder.namespace != key.namespace));
         let (winner, _) = holders.find(|(_, held)| held.shares_a_method_with(&claim.matcher))?;
@@ -96,7 +103,9 @@ impl<'a> ClaimRegistry<'a> {
 
     pub fn take(&mut self, key: &'a ObjectKey, claim: &Claim) {
         self.own_host(key, claim);
-        self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push((key, claim.matcher.clone()));
+        if !claim.yields_at_home {
+            self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push((key, claim.matcher.clone()));
+        }
         if let Some(sharers) = claim.shared_slot().map(|slot| self.shared.entry(slot).or_default())
             && !sharers
                 .iter()

@@ -47,6 +47,8 @@ pub enum Test {
     Equals(String, String),
     /// Each header has one of its values; `*` is any.
     Headers(Vec<(&'static str, Vec<String>)>),
+    /// Each header has a line that matches its regular expression.
+    HeaderPatterns(Vec<(String, String)>),
     RemoteIp(Vec<String>),
     Tls,
     /// None of these.
@@ -72,6 +74,10 @@ impl Serialize for Match {
                 Test::Equals(of, value) => map.serialize_entry("vars", &Pair(of, [value])),
                 Test::Headers(headers) => {
                     map.serialize_entry("header", &headers.iter().cloned().collect::<BTreeMap<_, _>>())
+                }
+                Test::HeaderPatterns(headers) => {
+                    let patterns = headers.iter().map(|(name, pattern)| (name, Pair("pattern", pattern)));
+                    map.serialize_entry("header_regexp", &patterns.collect::<BTreeMap<_, _>>())
                 }
                 Test::RemoteIp(ranges) => map.serialize_entry("remote_ip", &Pair("ranges", ranges)),
                 Test::Tls => map.serialize_entry("protocol", "https"),

@@ -1,26 +1,27 @@
 //! From a chosen route to its backend.
 
 use super::config::{Handler, HeaderOps, Match, Replacement, Rewrite, Route, Test, literal};
-use super::{Builder, backend};
+use super::{Builder, backend::static_route};
 use crate::model::{Cors, Forward, Target, fingerprint};
 use crate::render::origin_pattern;
 
 impl Builder<'_> {
     pub fn forward(&mut self, forward: &Forward, handle: &mut Vec<Handler>) {
-        if let Some(cors) = &forward.target.cors {
+        let Forward { upstream: _, target, check } = forward;
+        if let Some(cors) = &target.cors {
             handle.push(self.invoke(format!("cors_{}", fingerprint(cors)), |_| cors_route(cors)));
         }
-        if let (Some(check), Some(pod)) = (&forward.check, self.pod) {
+        if let (Some(check), Some(pod)) = (check, self.pod) {
             handle.extend([Handler::set_var("check", &check.id), self.check(pod)]);
         }
-        self.send(&forward.target, handle);
+        self.send(target, handle);
     }
 
     pub fn send(&mut self, target: &Target, handle: &mut Vec<Handler>) {
-        let Target { request_headers, response_headers, .. } = target;
-        if !target.strip.is_root() && !request_headers.contains_key("X-Forwarded-Prefix") {
+        let Target { backend, strip, add, request_headers, response_headers, cors: _ } = target;
+        if !strip.is_root() && !request_headers.contains_key("X-Forwarded-Prefix") {
             // Traefik always tells the backend what it took off.
-            let prefix = [("X-Forwarded-Prefix".into(), Some(target.strip.to_string()))];
+            let prefix = [("X-Forwarded-Prefix".into(), Some(strip.to_string()))];
             handle.push(Handler::on_request(HeaderOps::literal(&prefix.into())));
         }
         if !request_headers.is_empty() {
@@ -33,7 +34,7 @@ impl Builder<'_> {
                 Route::always(Handler::on_response(HeaderOps::literal(response_headers)))
             }));
         }
-        let (segments, add) = (target.strip.segments().count(), target.add.as_str());
+        let (segments, add) = (strip.segments().count(), add.as_str());
         if segments > 0 || !add.is_empty() {
             handle.push(self.invoke(format!("rewrite_{segments}{add}"), |_| {
                 // Counting segments works on the path as it was sent, however it spells the prefix.
@@ -42,11 +43,11 @@ impl Builder<'_> {
                 Route::always(Handler::Rewrite(Rewrite::PathRegexp([Replacement { find, replace }])))
             }));
         }
-        match self.pod.filter(|_| self.assignments.contains_key(&target.backend)) {
-            Some(pod) => handle.extend(self.balance(pod, &target.backend)),
+        match self.pod.filter(|_| self.assignments.contains_key(backend)) {
+            Some(pod) => handle.extend(self.balance(pod, backend)),
             None => {
-                let name = format!("backend_{}", fingerprint(&target.backend));
-                handle.push(self.invoke(name, |_| backend::static_route(&target.backend)));
+                let name = format!("backend_{}", fingerprint(backend));
+                handle.push(self.invoke(name, |_| static_route(backend)));
             }
         }
     }

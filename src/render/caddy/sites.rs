@@ -1,8 +1,8 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Handler, Match, Route, Test};
-use super::{Builder, TREE};
-use crate::model::{ACME_CHALLENGE_PATH, Host, PathMatch, Protocols, Refusal, Rule, Site, Table};
+use super::{Builder, TREE, matcher};
+use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
 use crate::render::{feasible, quote_regex};
@@ -55,34 +55,41 @@ impl Builder<'_> {
 
     fn rule(&mut self, rule: &Rule) -> Route {
         let mut handle = Vec::from_iter(self.protocol_gate(rule.protocols));
-        match feasible(&rule.action, self.pod) {
-            Ok(forward) => self.forward(forward, &mut handle),
-            Err(refusal) => handle.push(self.refuse(refusal)),
-        }
+        self.action(&rule.action, &mut handle);
         handle.shrink_to_fit();
-        Route { when: matches(rule), handle }
+        let when = rule.matchers().map(|matcher| matcher::translate(&matcher)).filter(|tests| !tests.0.is_empty());
+        Route { when: when.collect(), handle }
     }
 
-    /// Answers the requests that came by the wrong protocol, and lets the others by.
-    fn protocol_gate(&mut self, protocols: Protocols) -> Option<Handler> {
-        let insecure = |builder: &Self| [Test::Not(builder.secure()).into()];
-        Some(match protocols {
-            Protocols::Both => return None,
-            Protocols::HttpOnly => {
-                self.invoke("http_only", |this| Route::when(this.secure(), this.refuse(Refusal::RouteNotFound)))
-            }
-            Protocols::HttpsOnly => {
-                self.invoke("https_only", |this| Route::when(insecure(this), this.refuse(Refusal::RouteNotFound)))
-            }
-            Protocols::Redirect => self.invoke("to_https", |this| {
-                let port = match this.frontend.public_https_port {
+    fn action(&mut self, action: &Action, handle: &mut Vec<Handler>) {
+        match &*feasible(action, self.pod) {
+            Action::Forward(forward) => self.forward(forward, handle),
+            Action::RedirectToHttps => {
+                let port = match self.frontend.public_https_port {
                     443 => String::new(),
                     port => format!(":{port}"),
                 };
                 let location = format!("https://{{http.request.host}}{port}{{http.request.uri}}");
-                Route::when(insecure(this), Handler::answer(308, [("Location", location)]))
-            }),
-        })
+                handle.push(Handler::answer(308, [("Location", location)]));
+            }
+            Action::Refuse(refusal) => handle.push(self.refuse(*refusal)),
+        }
+    }
+
+    /// Answers the requests that came by the wrong protocol, and lets the others by.
+    fn protocol_gate(&mut self, protocols: Protocols) -> Option<Handler> {
+        let (secure, action) = protocols.exception()?;
+        let name = match protocols {
+            Protocols::HttpOnly => "http_only",
+            Protocols::HttpsOnly => "https_only",
+            Protocols::Redirect | Protocols::Both => "to_https",
+        };
+        Some(self.invoke(name, |this| {
+            let when = if secure { this.secure() } else { vec![Test::Not(this.secure()).into()] };
+            let mut route = Route { when, handle: Vec::new() };
+            this.action(&action, &mut route.handle);
+            route
+        }))
     }
 
     /// A trusted proxy's word counts before the connection's own protocol.
@@ -99,34 +106,4 @@ impl Builder<'_> {
         };
         vec![Match(vec![Test::Tls, Test::Not(vec![says(&["*"])])]), says(&["https", "wss"])]
     }
-}
-
-fn matches(rule: &Rule) -> Vec<Match> {
-    let (path, methods) = (path_tests(&rule.route.matcher.path), &rule.route.matcher.methods);
-    if methods.is_empty() {
-        return if path.is_empty() { Vec::new() } else { vec![Match(path)] };
-    }
-    let with = |more: &[Test]| Match([&path, more].concat());
-    let mut matches = vec![with(&[Test::Method(methods.clone())])];
-    if rule.answers_preflights() {
-        let asks =
-            Test::Headers(vec![("Origin", vec!["*".into()]), ("Access-Control-Request-Method", methods.clone())]);
-        matches.push(with(&[Test::Method(vec!["OPTIONS".into()]), asks]));
-    }
-    matches
-}
-
-fn path_tests(path: &PathMatch) -> Vec<Test> {
-    let prefix = quote_regex(path.prefix.as_str());
-    let (end, slashes) = match path {
-        PathMatch { prefix, exact: false, .. } if prefix.is_root() => return Vec::new(),
-        PathMatch { prefix, .. } if prefix.is_root() => return vec![Test::Path("^/$".into())],
-        PathMatch { exact: false, prefix, .. } => ("(/|$)", prefix.segments().count()),
-        PathMatch { trailing_slash, prefix, .. } => {
-            (if *trailing_slash { "/$" } else { "$" }, prefix.segments().count())
-        }
-    };
-    // The pattern sees the decoded path, where %2F has become a slash. It must not count as one within the prefix.
-    let hidden_slash = Test::Pattern("{http.request.uri}", format!("^(/[^/?]*){{1,{slashes}}}%2[fF]"));
-    vec![Test::Path(format!("^{prefix}{end}")), Test::Not(vec![hidden_slash.into()])]
 }

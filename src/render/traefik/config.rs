@@ -6,13 +6,40 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::model::Name;
-use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, Millis};
+use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, KeyPair, Millis};
 
 #[derive(Default, Hash, Serialize)]
 pub struct Dynamic {
     pub http: Http,
-    #[serde(skip_serializing_if = "Value::is_null")]
-    pub tls: Value,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Tls {
+    Certificates(Vec<Certificate>),
+    Stores(BTreeMap<&'static str, Store>),
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Store {
+    pub default_certificate: Certificate,
+}
+
+/// Each is a file's name or, as here, its text.
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Certificate {
+    cert_file: Name,
+    key_file: Name,
+}
+
+impl From<&KeyPair> for Certificate {
+    fn from(pair: &KeyPair) -> Self {
+        Self { cert_file: pair.certificate.clone(), key_file: pair.key.clone() }
+    }
 }
 
 #[derive(Default, Hash, Serialize)]

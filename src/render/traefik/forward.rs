@@ -10,13 +10,14 @@ use crate::render::origin_pattern;
 impl Builder<'_> {
     /// `strips` are those of all the rules that share the router.
     pub fn forward(&mut self, mut router: Router, forward: &Forward, strips: &[&str]) -> Router {
-        if let Some(cors) = &forward.target.cors {
+        let Forward { upstream: _, target, check } = forward;
+        if let Some(cors) = &target.cors {
             router.middlewares.push(self.middleware(&format!("cors-{}", fingerprint(cors)), || cors_middleware(cors)));
         }
-        if let (Some(check), Some(pod)) = (&forward.check, self.pod) {
+        if let (Some(check), Some(pod)) = (check, self.pod) {
             router.middlewares.extend(self.check(pod, &check.id));
         }
-        self.send(router, &forward.target, strips, HeaderChanges::new())
+        self.send(router, target, strips, HeaderChanges::new())
     }
 
     /// `request_headers` are changes to make besides the target's.
@@ -27,14 +28,15 @@ impl Builder<'_> {
         strips: &[&str],
         mut request_headers: HeaderChanges,
     ) -> Router {
-        let Some(service) = self.backend(&target.backend) else {
+        let Target { backend, strip, add, request_headers: own_headers, response_headers, cors: _ } = target;
+        let Some(service) = self.backend(backend) else {
             return self.refuse(router, Refusal::NoReadyEndpoints);
         };
-        let add = target.add.as_str();
+        let add = add.as_str();
         // addPrefix takes one text for both the decoded and the encoded path, so it cannot add an escape.
         let is_plain = add.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));
         // Traefik garbles raw non-ASCII bytes in the encoded path. Stripping `/` has it encode the path anew.
-        let strip = target.strip.as_str();
+        let strip = strip.as_str();
         let reencode = !strip.is_ascii() || (strip.is_empty() && !is_plain);
         for prefixes in reencode.then_some(&["/"][..]).into_iter().chain(Some(strips).filter(|_| !strip.is_empty())) {
             let middleware =
@@ -45,7 +47,7 @@ impl Builder<'_> {
             request_headers.insert("X-Forwarded-Prefix".into(), (!strip.is_empty()).then(|| strip.into()));
         }
         if !is_plain {
-            let (regex, slash) = if target.strip.is_root() { ("^/?", "/") } else { ("^", "") };
+            let (regex, slash) = if strip.is_empty() { ("^/?", "/") } else { ("^", "") };
             let replacement = format!("{}{slash}", add.replace('$', "$$"));
             let name = format!("add-{}", fingerprint(&replacement));
             router.middlewares.push(self.middleware(&name, || Middleware::ReplacePathRegex { regex, replacement }));
@@ -55,14 +57,13 @@ impl Builder<'_> {
                 .middlewares
                 .push(self.middleware(&format!("add{add}"), || Middleware::AddPrefix { prefix: add.into() }));
         }
-        request_headers.extend(target.request_headers.clone());
-        if !request_headers.is_empty() || !target.response_headers.is_empty() {
-            let changes =
-                [("customRequestHeaders", &request_headers), ("customResponseHeaders", &target.response_headers)];
+        request_headers.extend(own_headers.clone());
+        if !request_headers.is_empty() || !response_headers.is_empty() {
+            let changes = [("customRequestHeaders", &request_headers), ("customResponseHeaders", response_headers)];
             let headers = || {
                 Middleware::Headers(Box::new(Headers {
                     custom_request_headers: empty_for_removal(&request_headers),
-                    custom_response_headers: empty_for_removal(&target.response_headers),
+                    custom_response_headers: empty_for_removal(response_headers),
                     cors: None,
                 }))
             };

@@ -5,19 +5,18 @@ mod backend;
 mod check;
 mod config;
 mod forward;
+mod matcher;
 mod siblings;
 mod sites;
 pub mod startup;
 
 use std::collections::BTreeMap;
 
-use serde_json::json;
-
 use super::layout::Layout;
 use super::tree::Shape;
 use super::{Config, DROPPED_HEADERS, Frontend, Live, PROOF_DOMAIN, Pod};
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Name, Refusal, Table, to_json};
-use config::{Dynamic, Empty, Headers, Http, Middleware, Router, Service};
+use config::{Dynamic, Empty, Headers, Http, Middleware, Router, Service, Tls};
 
 const ANY: &str = "PathPrefix(`/`)";
 /// Answers 418 with no backend.
@@ -129,8 +128,7 @@ pub fn stock(table: &Table, frontend: &Frontend) -> String {
 pub fn live(live: &Live<'_>) -> Config {
     let Live { table, frontend, pod, assignments, .. } = *live;
     let mut builder = Builder::ingress(table, frontend, Some(pod), assignments);
-    let pairs: Vec<_> =
-        live.certificates.iter().map(|pair| json!({"certFile": pair.certificate, "keyFile": pair.key})).collect();
+    let pairs = Tls::Certificates(live.certificates.iter().map(|&pair| pair.into()).collect());
     let (targets, proof) = live.prove(&(&builder.http, &pairs), |members| members.cloned());
 
     let roots = builder.normalize("egress", &[(startup::EGRESS, false)], table);
@@ -144,5 +142,5 @@ pub fn live(live: &Live<'_>) -> Config {
     // Keeps a tenant's wildcard from giving a false proof.
     let no_proof = Router { middlewares: vec![builder.status(404)], ..on_host("*", priority::MATCH) };
     builder.add("no-proof", no_proof);
-    Config { json: to_json(&Dynamic { http: builder.http, tls: json!({"certificates": pairs}) }), proof }
+    Config { json: to_json(&Dynamic { http: builder.http, tls: Some(pairs) }), proof }
 }

@@ -1,8 +1,8 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Router, quoted};
-use super::{ANY, Builder, TREE, child, priority, siblings};
-use crate::model::{ACME_CHALLENGE_PATH, Host, Name, PathMatch, Protocols, Refusal, Rule, Site, Table};
+use super::{ANY, Builder, TREE, child, matcher, priority, siblings};
+use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Site, Table};
 use crate::render::feasible;
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
@@ -79,64 +79,37 @@ impl Builder<'_> {
         let runs = level.rules.chunk_by(|a, b| a.protocols == b.protocols);
         let mut gated = runs.flat_map(|run| run.chunks(RULES_PER_GATE)).peekable();
         while let Some(rules) = gated.next() {
-            let any_on = |protocol: &str| format!("{protocol} && ({})", any_of(rules));
-            match rules[0].protocols {
-                Protocols::Both => {}
-                Protocols::Redirect => {
-                    let (name, router) = next(any_on(INSECURE));
-                    let name = self.add(name, router);
-                    self.redirecting.push(name);
-                }
-                only => {
-                    let wrong = if only == Protocols::HttpOnly { SECURE } else { INSECURE };
-                    // After the last rules comes the same 404, whatever the path.
-                    let (name, router) = next(if gated.peek().is_some() { any_on(wrong) } else { wrong.into() });
-                    let router = self.refuse(router, Refusal::RouteNotFound);
-                    self.add(name, router);
-                }
+            if let Some((secure, action)) = rules[0].protocols.exception() {
+                let protocol = if secure { SECURE } else { INSECURE };
+                // After the last rules comes the same 404, whatever the path.
+                let is_default = gated.peek().is_none() && action == Action::Refuse(Refusal::RouteNotFound);
+                let rule = if is_default { protocol.into() } else { format!("{protocol} && ({})", any_of(rules)) };
+                self.action(next(rule), &action, &[]);
             }
             for alike in siblings::group(rules) {
-                let (name, router) = next(any_of(&alike));
                 let forwards = alike.iter().filter_map(|rule| rule.action.forward());
                 let strips: Vec<_> = forwards.map(|forward| forward.target.strip.as_str()).collect();
-                let router = match feasible(&alike[0].action, self.pod) {
-                    Ok(forward) => self.forward(router, forward, &strips),
-                    Err(refusal) => self.refuse(router, refusal),
-                };
-                self.add(name, router);
+                self.action(next(any_of(&alike)), &alike[0].action, &strips);
             }
         }
         open.sites.push(name);
     }
+
+    /// Adds the router. `strips` are those of all the rules that share it.
+    fn action(&mut self, (name, router): (String, Router), action: &Action, strips: &[&str]) {
+        let router = match &*feasible(action, self.pod) {
+            Action::Forward(forward) => self.forward(router, forward, strips),
+            Action::RedirectToHttps => {
+                self.redirecting.push(name.as_str().into());
+                router
+            }
+            Action::Refuse(refusal) => self.refuse(router, *refusal),
+        };
+        self.add(name, router);
+    }
 }
 
 fn any_of(rules: &[&Rule]) -> String {
-    rules.iter().copied().map(expression).collect::<Vec<_>>().join(" || ")
-}
-
-/// It has no `||` that binds more loosely than an `||` around it.
-fn expression(rule: &Rule) -> String {
-    let (path, methods) = (path_expression(&rule.route.matcher.path), &rule.route.matcher.methods);
-    if methods.is_empty() {
-        return path;
-    }
-    let any = |matcher: &str| {
-        methods.iter().map(|method| format!("{matcher}{})", quoted(method))).collect::<Vec<_>>().join(" || ")
-    };
-    let mut taken = any("Method(");
-    if rule.answers_preflights() {
-        let asks = any("Header(`Access-Control-Request-Method`, ");
-        taken += &format!(" || (Method(`OPTIONS`) && HeaderRegexp(`Origin`, `.`) && ({asks}))");
-    }
-    format!("({path}) && ({taken})")
-}
-
-fn path_expression(path: &PathMatch) -> String {
-    let written = path.to_string();
-    match path {
-        PathMatch { exact: true, .. } => format!("Path({})", quoted(&written)),
-        PathMatch { prefix, .. } if prefix.is_root() => ANY.into(),
-        // A bare prefix would also match /apiary for /api.
-        _ => ["Path(", &quoted(&written), ") || PathPrefix(", &quoted(&(written + "/")), ")"].concat(),
-    }
+    let matchers = rules.iter().flat_map(|rule| rule.matchers());
+    matchers.map(|matcher| matcher::translate(&matcher)).collect::<Vec<_>>().join(" || ")
 }

@@ -2,10 +2,13 @@
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
-use serde_json::{Value, json};
+use ipnet::IpNet;
+use serde::Serialize;
 
-use super::file;
-use crate::render::{DIAL_TIMEOUT, Frontend, IDLE_CONNECTIONS_PER_HOST, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
+use super::config::{Dynamic, Http, Router, ServersTransport, Store, Tls};
+use super::{child, file};
+use crate::model::DEFAULT_IDLE_TIMEOUT_MS;
+use crate::render::{Frontend, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
 
 pub const HTTP: &str = "web";
 pub const HTTPS: &str = "websecure";
@@ -18,60 +21,157 @@ const DRAIN: &str = "25s";
 /// Where a proxy with no agent is to mount its ConfigMap.
 const MOUNT: &str = "/etc/pointsman";
 
-fn entry_point(address: SocketAddr) -> Value {
-    json!({
-        "address": address.to_string(),
-        // Ambiguous paths are refused, not cleaned. The rest is what Caddy does too.
-        "http": {
-            "sanitizePath": false,
-            "encodeQuerySemicolons": true,
-            "aliasHeadersStrategy": "delete",
-            "maxHeaderBytes": MAX_HEADER_BYTES,
-        },
-        "transport": {"respondingTimeouts": {"readTimeout": READ_TIMEOUT}, "lifeCycle": {"graceTimeOut": DRAIN}},
-    })
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Static {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    api: Option<Api>,
+    entry_points: BTreeMap<&'static str, EntryPoint>,
+    global: Global,
+    log: Log,
+    providers: Providers,
+    servers_transport: ServersTransport,
 }
 
-fn common(frontend: &Frontend) -> Value {
-    let mut entry_points = json!({HTTP: entry_point(frontend.http), HTTPS: entry_point(frontend.https)});
-    for name in [HTTP, HTTPS].into_iter().filter(|_| !frontend.trusted_proxies.is_empty()) {
-        entry_points[name]["forwardedHeaders"] = json!({"trustedIPs": frontend.trusted_proxies});
+#[derive(Serialize)]
+struct Api {
+    dashboard: bool,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Global {
+    check_new_version: bool,
+    send_anonymous_usage: bool,
+}
+
+#[derive(Serialize)]
+struct Log {
+    format: &'static str,
+    level: &'static str,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Providers {
+    file: FileProvider,
+    providers_throttle_duration: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rest: Option<RestProvider>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum FileProvider {
+    Directory { directory: &'static str, watch: bool },
+    File { filename: String, watch: bool },
+}
+
+#[derive(Serialize)]
+struct RestProvider {
+    insecure: bool,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct EntryPoint {
+    address: SocketAddr,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    forwarded_headers: Option<ForwardedHeaders>,
+    http: EntryPointHttp,
+    transport: Transport,
+}
+
+#[derive(Serialize)]
+struct ForwardedHeaders {
+    #[serde(rename = "trustedIPs")]
+    trusted_ips: Vec<IpNet>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct EntryPointHttp {
+    alias_headers_strategy: &'static str,
+    encode_query_semicolons: bool,
+    max_header_bytes: u32,
+    sanitize_path: bool,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Transport {
+    life_cycle: LifeCycle,
+    responding_timeouts: RespondingTimeouts,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct LifeCycle {
+    grace_time_out: &'static str,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct RespondingTimeouts {
+    read_timeout: &'static str,
+}
+
+fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
+    EntryPoint {
+        address,
+        forwarded_headers: (!trusted.is_empty()).then(|| ForwardedHeaders { trusted_ips: trusted.into() }),
+        // Ambiguous paths are refused, not cleaned. The rest is what Caddy does too.
+        http: EntryPointHttp {
+            alias_headers_strategy: "delete",
+            encode_query_semicolons: true,
+            max_header_bytes: MAX_HEADER_BYTES,
+            sanitize_path: false,
+        },
+        transport: Transport {
+            life_cycle: LifeCycle { grace_time_out: DRAIN },
+            responding_timeouts: RespondingTimeouts { read_timeout: READ_TIMEOUT },
+        },
     }
-    json!({
-        "global": {"checkNewVersion": false, "sendAnonymousUsage": false},
-        "log": {"level": "ERROR", "format": "json"},
-        "entryPoints": entry_points,
-        "serversTransport": {"maxIdleConnsPerHost": IDLE_CONNECTIONS_PER_HOST, "forwardingTimeouts": {"dialTimeout": DIAL_TIMEOUT}},
-        "providers": {"providersThrottleDuration": "0s"},
-    })
+}
+
+fn common(frontend: &Frontend, file: FileProvider) -> Static {
+    let entry_points = [(HTTP, frontend.http), (HTTPS, frontend.https)];
+    Static {
+        api: None,
+        entry_points: entry_points
+            .map(|(name, address)| (name, entry_point(address, &frontend.trusted_proxies)))
+            .into(),
+        global: Global { check_new_version: false, send_anonymous_usage: false },
+        log: Log { format: "json", level: "ERROR" },
+        providers: Providers { file, providers_throttle_duration: "0s", rest: None },
+        servers_transport: ServersTransport::new(DEFAULT_IDLE_TIMEOUT_MS, None, None),
+    }
 }
 
 pub fn stock(frontend: &Frontend) -> String {
-    let mut config = common(frontend);
     // With `filename`, Traefik misses every update of a mounted ConfigMap after the first.
-    config["providers"]["file"] = json!({"directory": MOUNT, "watch": true});
-    file(&config)
+    file(&common(frontend, FileProvider::Directory { directory: MOUNT, watch: true }))
 }
 
 pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, String> {
-    let mut config = common(frontend);
-    config["entryPoints"][EGRESS] = entry_point(pod.egress);
-    config["entryPoints"][CONTROL] = json!({"address": pod.control.to_string()});
-    config["api"] = json!({"dashboard": false});
-    config["providers"]["rest"] = json!({"insecure": false});
-    config["providers"]["file"] =
-        json!({"filename": pod.run_dir.join("control.yaml").to_string_lossy(), "watch": false});
+    let filename = pod.run_dir.join("control.yaml").to_string_lossy().into();
+    let mut config = common(frontend, FileProvider::File { filename, watch: false });
+    config.entry_points.extend([(EGRESS, entry_point(pod.egress, &[])), (CONTROL, entry_point(pod.control, &[]))]);
+    config.api = Some(Api { dashboard: false });
+    config.providers.rest = Some(RestProvider { insecure: false });
 
     // The API has no authentication of its own, and a tenant's host name can resolve to loopback.
-    let guarded = |path: &str, service: &str| {
+    let guarded = |name: &str, path: &str, service: &str| {
         let rule = format!("PathPrefix(`{path}`) && Header(`{}`, `{}`)", wire::SECRET, pod.secret);
-        json!({"entryPoints": [CONTROL], "rule": rule, "service": service})
+        let router =
+            Router { entry_points: Some([CONTROL]), service: Some(service.into()), ..child(&[], rule, path.len()) };
+        (name.into(), router)
     };
+    let routers =
+        vec![guarded("load", "/api/providers/", "rest@internal"), guarded("inspect", "/api/", "api@internal")];
     // Without a default certificate, Traefik makes a new one at every reload.
-    let certificate = json!({"certFile": pod.default_certificate.certificate, "keyFile": pod.default_certificate.key});
-    let control = json!({
-        "http": {"routers": {"load": guarded("/api/providers/", "rest@internal"), "inspect": guarded("/api/", "api@internal")}},
-        "tls": {"stores": {"default": {"defaultCertificate": certificate}}},
-    });
+    let store = Store { default_certificate: (&pod.default_certificate).into() };
+    let control =
+        Dynamic { http: Http { routers, ..Http::default() }, tls: Some(Tls::Stores([("default", store)].into())) };
     [("traefik.yaml", file(&config)), ("control.yaml", file(&control))].into()
 }

@@ -210,6 +210,7 @@ impl Comparison<'_> {
 fn outcome(action: &Action) -> String {
     match action {
         Action::Forward(forward) => format!("goes to {}", describe::endpoints(&forward.target.backend)),
+        Action::RedirectToHttps => "is redirected to HTTPS".into(),
         Action::Refuse(refusal) => format!("answers {} {}", refusal.status(), refusal.code()),
     }
 }

@@ -132,7 +132,7 @@ fn place(route: &Route) -> String {
 
 fn summary(entry: &Entry) -> String {
     match entry {
-        Entry::Route(route) => format!("{} on {}", describe::matcher(route), place(route)),
+        Entry::Route(route) => format!("{} on {}", route.matcher, place(route)),
         Entry::Upstream(upstream) if upstream.backend.endpoints.is_empty() => format!("the alias {}", upstream.alias),
         Entry::Upstream(upstream) => {
             format!("the alias {} for {}", upstream.alias, describe::endpoints(&upstream.backend))
@@ -149,7 +149,7 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
     match (before, after) {
         (Entry::Route(before), Entry::Route(after)) if before.hosts.is_empty() == after.hosts.is_empty() => {
             if before.matcher != after.matcher {
-                details.push(format!("matches {} (was {})", describe::matcher(after), describe::matcher(before)));
+                details.push(format!("matches {} (was {})", after.matcher, before.matcher));
             }
             for (verb, these, those) in [("is now", after, before), ("is no longer", before, after)] {
                 let only: Vec<_> = these.hosts.iter().filter(|host| those.hosts.binary_search(host).is_err()).collect();

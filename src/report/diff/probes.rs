@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::compare::{Comparison, Place, Served};
-use crate::model::{Action, Destination, EGRESS_ROOT, Entry, Host, Name, ObjectKey, Protocols, Refusal, Request};
-use crate::model::{RequestTarget, Route, Rule, Site, Table};
+use crate::model::{Conditions, Destination, Details, EGRESS_ROOT, Entry, Host, Name, ObjectKey, Protocols};
+use crate::model::{RequestHead, RequestTarget, Route, Rule, Site, Table};
 
 /// Stands for every method that no route names.
 const OTHER_METHOD: &str = "_";
@@ -27,15 +27,24 @@ impl<'a, T> ByPrefix<'a, T> {
     }
 }
 
-/// Calls `each` with a prefix, a path at or under it, and a method.
-fn each_request<T>(sides: [&ByPrefix<'_, T>; 2], mut each: impl FnMut(&str, &str, &str)) {
+/// Calls `each` with a prefix, and a request at or under it. `mount` goes in front of each path.
+fn each_request<T>(sides: [&ByPrefix<'_, T>; 2], mount: &str, mut each: impl FnMut(&str, RequestHead<'_>)) {
     let prefixes: BTreeSet<&str> = sides.iter().flat_map(|side| side.0.keys().copied()).collect();
+    let no_conditions = Conditions::default();
     for prefix in prefixes {
-        let named = sides.iter().flat_map(|side| side.above(prefix)).flat_map(|(route, _)| &route.matcher.methods);
+        let matchers = || sides.iter().flat_map(|side| side.above(prefix)).map(|(route, _)| &route.matcher);
+        let named = matchers().flat_map(|matcher| &matcher.methods);
         let methods: BTreeSet<&str> = named.map(String::as_str).chain([OTHER_METHOD]).collect();
+        let mut conditions = vec![&no_conditions];
+        conditions.extend(matchers().map(|matcher| &matcher.conditions));
+        let mut seen = HashSet::new();
+        conditions.retain(|met| seen.insert(*met));
         // No prefix can hold a space, so the last is under this prefix and under no longer one.
-        for path in ["", "/", "/%20"].map(|rest| [prefix, rest].concat()).iter().filter(|path| !path.is_empty()) {
-            methods.iter().for_each(|method| each(prefix, path, method));
+        let paths = ["", "/", "/%20"].map(|rest| [prefix, rest].concat()).into_iter().filter(|path| !path.is_empty());
+        for target in paths.filter_map(|path| RequestTarget::parse(&[mount, &path].concat()).ok()) {
+            for (method, met) in methods.iter().flat_map(|method| conditions.iter().map(move |met| (method, met))) {
+                each(prefix, RequestHead { method, target: &target, details: Details::Meeting(met) });
+            }
         }
     }
 }
@@ -59,12 +68,10 @@ pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
         comparison.owners(host, before, after);
         let sides = [before, after].map(|rules| ByPrefix::new(rules.iter().map(|rule| (&*rule.route, rule))));
         let mut seen = HashSet::new();
-        each_request(sides.each_ref(), |prefix, path, method| {
-            let Ok(target) = RequestTarget::parse(path) else { return };
-            let winners = sides.each_ref().map(|side| {
-                let takes = |route: &Route| route.matcher.allows(method) && target.matches(&route.matcher.path);
-                side.above(prefix).find(|(route, _)| takes(route)).map(|(_, rule)| *rule)
-            });
+        each_request(sides.each_ref(), "", |prefix, head| {
+            let winners = sides
+                .each_ref()
+                .map(|side| side.above(prefix).find(|(route, _)| route.matcher.matches(head)).map(|(_, rule)| *rule));
             if seen.insert(winners.map(|rule| rule.map(|rule| &rule.owner))) {
                 let [before, after] = winners.map(|rule| {
                     let Rule { owner, route, protocols, action } = rule?;
@@ -111,9 +118,8 @@ pub fn egress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
         }
         for (alias, routes) in aliases {
             let routes = ByPrefix::new(routes.into_iter().map(|route| (route, ())));
-            each_request([&routes; 2], |_, path, method| {
-                let target = format!("{EGRESS_ROOT}/{alias}{path}");
-                let [before, after] = tables.map(|table| called(table, caller, method, &target));
+            each_request([&routes; 2], &format!("{EGRESS_ROOT}/{alias}"), |_, head| {
+                let [before, after] = tables.map(|table| called(table, caller, head));
                 comparison.requests(Place::Egress { caller, alias }, before, after);
             });
         }
@@ -127,20 +133,8 @@ fn egress_alias(route: &Route) -> Option<&Name> {
     }
 }
 
-fn called<'a>(table: &'a Table, caller: &Name, method: &str, target: &str) -> Option<Served<'a>> {
-    let (key, action) = match table.egress(caller, method, target) {
-        Ok(forward) => (forward.check.as_ref()?.route.clone(), Action::Forward(forward)),
-        Err(Refusal::RouteNotFound) => return None,
-        Err(refusal) => {
-            let request = Request {
-                method: method.into(),
-                target: target.into(),
-                caller: Some(caller.clone()),
-                ..Request::default()
-            };
-            (table.lookup(&request).object?, Action::Refuse(refusal))
-        }
-    };
-    let (key, Entry::Route(route)) = table.entries().get_key_value(&key)? else { return None };
+fn called<'a>(table: &'a Table, caller: &Name, head: RequestHead<'_>) -> Option<Served<'a>> {
+    let (key, action) = table.egress(caller, head)?;
+    let (key, Entry::Route(route)) = table.entries().get_key_value(key)? else { return None };
     Some(Served { key, route, protocols: Protocols::default(), action })
 }

@@ -1,6 +1,6 @@
 //! What is being served: hosts, their routes, and what becomes of a request.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::collections::BTreeMap;
 
 use axum::http::StatusCode;
 use schemars::JsonSchema;
@@ -49,7 +49,7 @@ fn by_host(caller: &Caller, keep: impl Fn(&Host, Claim<'_>) -> bool) -> BTreeMap
         let kept = route.hosts.iter().filter(|host| keep(host, (key, route)));
         kept.for_each(|host| hosts.entry(host).or_default().push((key, route)));
     }
-    let precedence = |(_, route): &Claim<'_>| Reverse((route.matcher.path.length(), route.matcher.priority));
+    let precedence = |(_, route): &Claim<'_>| route.matcher.precedence();
     hosts.values_mut().for_each(|routes| routes.sort_by_key(precedence));
     hosts
 }

@@ -295,3 +295,10 @@ impl Dice {
         spelled
     }
 }
+
+impl Probe {
+    pub fn headers(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let asks = self.preflight_for.map(|method| ("Access-Control-Request-Method", method));
+        [("Origin", "https://app.site.test")].into_iter().chain(asks)
+    }
+}

@@ -48,7 +48,7 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Outcome, &'static
         host: probe.host.clone(),
         target: probe.target.clone(),
         secure: probe.secure,
-        preflight_for: probe.preflight_for.map(Into::into),
+        headers: probe.headers().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect(),
         caller: probe.egress.then(|| ns.name.as_str().into()),
     };
     let own = |status| Outcome { status, ..Outcome::default() };
@@ -88,10 +88,8 @@ impl Client<'_> {
             Probe { secure: true, .. } => self.gateway.https(&probe.host, &probe.target).tls("localhost"),
             _ => self.gateway.http(&probe.host, &probe.target),
         };
-        request = request.method(probe.method).header("Origin", "https://app.site.test");
-        if let Some(method) = probe.preflight_for {
-            request = request.header("Access-Control-Request-Method", method);
-        }
+        request =
+            probe.headers().fold(request.method(probe.method), |request, (name, value)| request.header(name, value));
         let port = (probe.egress, probe.secure);
         let mut connection = match self.open.remove(&port) {
             Some(connection) => connection,

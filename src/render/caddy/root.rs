@@ -1,0 +1,163 @@
+//! The parts of Caddy's JSON around the routes.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+use serde::Serialize;
+
+use super::config::Route;
+use crate::render::{KeyPair, Pod};
+
+#[derive(Hash, Serialize)]
+pub struct Root<'a> {
+    admin: Admin,
+    logging: Logging,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub apps: Option<Apps<'a>>,
+}
+
+#[derive(Hash, Serialize)]
+struct Admin {
+    #[serde(flatten)]
+    endpoint: AdminEndpoint,
+    config: AdminConfig,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum AdminEndpoint {
+    Listen(String),
+    Disabled(bool),
+}
+
+#[derive(Hash, Serialize)]
+struct AdminConfig {
+    persist: bool,
+}
+
+#[derive(Hash, Serialize)]
+struct Logging {
+    logs: BTreeMap<&'static str, Log>,
+}
+
+#[derive(Hash, Serialize)]
+struct Log {
+    level: &'static str,
+    encoder: Encoder,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "format", rename_all = "snake_case")]
+enum Encoder {
+    Json,
+    Filter { wrap: Box<Encoder>, fields: BTreeMap<&'static str, FieldFilter> },
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "filter", rename_all = "snake_case")]
+enum FieldFilter {
+    Delete,
+}
+
+impl<'a> Root<'a> {
+    pub fn new(pod: Option<&Pod>, apps: Option<Apps<'a>>) -> Self {
+        let listen = |pod: &Pod| AdminEndpoint::Listen(format!("unix/{}", pod.admin_socket().display()));
+        let admin = Admin {
+            endpoint: pod.map_or(AdminEndpoint::Disabled(true), listen),
+            config: AdminConfig { persist: false },
+        };
+        // The error log holds the failed request's headers, where an injected credential would show.
+        let encoder =
+            Encoder::Filter { wrap: Encoder::Json.into(), fields: [("request>headers", FieldFilter::Delete)].into() };
+        Self { admin, logging: Logging { logs: [("default", Log { level: "WARN", encoder })].into() }, apps }
+    }
+}
+
+#[derive(Hash, Serialize)]
+pub struct Apps<'a> {
+    pub http: Http,
+    pub tls: Tls<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pki: Option<Pki>,
+}
+
+#[derive(Hash, Serialize)]
+pub struct Http {
+    /// The one port of a server with certificates that is served without them.
+    pub http_port: u16,
+    pub https_port: u16,
+    pub servers: BTreeMap<&'static str, Server>,
+}
+
+#[derive(Hash, Serialize)]
+pub struct Server {
+    pub listen: Vec<String>,
+    pub automatic_https: AutomaticHttps,
+    pub max_header_bytes: u32,
+    pub protocols: [&'static str; 3],
+    pub read_idle_timeout: &'static str,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tls_connection_policies: Vec<ConnectionPolicy>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trusted_proxies: Option<IpSource>,
+    pub routes: Vec<Route>,
+    pub named_routes: BTreeMap<String, Route>,
+}
+
+#[derive(Hash, Serialize)]
+pub struct AutomaticHttps {
+    pub disable: bool,
+}
+
+#[derive(Hash, Serialize)]
+pub struct ConnectionPolicy {
+    pub default_sni: &'static str,
+    pub fallback_sni: &'static str,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "source", rename_all = "snake_case")]
+pub enum IpSource {
+    Static { ranges: Vec<IpNet> },
+}
+
+#[derive(Hash, Serialize)]
+pub struct Tls<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub automation: Option<Automation>,
+    pub certificates: Certificates<'a>,
+    pub disable_ocsp_stapling: bool,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Certificates<'a> {
+    Automate([&'static str; 1]),
+    LoadPem(Vec<&'a KeyPair>),
+}
+
+#[derive(Hash, Serialize)]
+pub struct Automation {
+    pub policies: [AutomationPolicy; 1],
+}
+
+#[derive(Hash, Serialize)]
+pub struct AutomationPolicy {
+    pub issuers: [Issuer; 1],
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "module", rename_all = "snake_case")]
+pub enum Issuer {
+    Internal,
+}
+
+#[derive(Hash, Serialize)]
+pub struct Pki {
+    pub certificate_authorities: BTreeMap<&'static str, Authority>,
+}
+
+#[derive(Hash, Serialize)]
+pub struct Authority {
+    pub install_trust: bool,
+}
