@@ -2,8 +2,9 @@
 
 use std::{fs, path::Path};
 
-const ORDER: [&str; 19] = [
+const ORDER: [&str; 20] = [
     "crypto",
+    "x509",
     "model",
     "api",
     "cluster",

@@ -26,6 +26,7 @@ mod server;
 mod store;
 mod validate;
 mod view;
+mod x509;
 
 pub use cli::run;
 

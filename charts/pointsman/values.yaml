@@ -31,6 +31,10 @@ issuer:
     directory: "" # giving it accepts the CA's terms of service
     email: ""
     caSecret: "" # a Secret whose ca.crt signs the CA's own HTTPS, for a private CA
+    httpPort: 80 # where the CA asks for challenges; only a private CA has another
+    # External account binding, if the CA requires it: the key's id, and a Secret whose hmacKey is the key in base64.
+    eabKeyId: ""
+    eabSecret: ""
 
 # auto publishes each change at once; manual gathers changes in a draft.
 publish: auto

@@ -5,10 +5,16 @@ use std::{
     sync::Arc,
 };
 
+use super::delivery::Delivery;
 use super::desired::Desired;
+use super::proxy::LoadError;
 use crate::bundle::Source;
 use crate::model::{Entry, ObjectKey, Table};
 use crate::render::KeyPair;
+
+const MAX_BISECT_LOADS: usize = 64;
+/// A certificate that is left out may uncover another. What is left after this many loads waits for the next turn.
+const MAX_CERTIFICATE_LOADS: usize = 4;
 
 /// A change that can be left out by itself.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,7 +37,7 @@ fn content(wanted: &Desired, part: &Part) -> Content {
 }
 
 impl Refused {
-    pub fn add(&mut self, part: Part, wanted: &Desired, why: String) {
+    fn add(&mut self, part: Part, wanted: &Desired, why: String) {
         let content = content(wanted, &part);
         self.0.insert(part, (content, why));
     }
@@ -60,9 +66,78 @@ impl Refused {
     }
 }
 
+impl Delivery {
+    /// Leaves out all that changed, then puts it back by halves.
+    pub(super) async fn bisect(
+        &mut self,
+        wanted: &Arc<Desired>,
+        mut left_out: BTreeSet<Part>,
+        why: String,
+    ) -> Result<(), LoadError> {
+        let mut suspects = suspects(wanted, self.proven.as_ref().map(|(proven, _)| &**proven));
+        suspects.retain(|part| left_out.insert(part.clone()));
+        if suspects.is_empty() {
+            return Err(LoadError::Refused(why));
+        }
+        self.load_without(wanted, &left_out).await?;
+        // Groups that are known to be refused, with the reason.
+        let mut groups = vec![(&suspects[..], why)];
+        let mut loads = 0;
+        while let Some((group, why)) = groups.pop() {
+            if let [part] = group {
+                tracing::warn!(?part, "the proxy refuses one change, which is left out: {why}");
+                self.refused.add(part.clone(), wanted, why);
+                continue;
+            }
+            if loads >= MAX_BISECT_LOADS {
+                return Err(LoadError::Refused(why));
+            }
+            for half in group.chunks(group.len().div_ceil(2)) {
+                let rest = left_out.iter().filter(|part| half.binary_search(part).is_err()).cloned().collect();
+                loads += 1;
+                match self.load_without(wanted, &rest).await {
+                    Ok(()) => left_out = rest,
+                    Err(LoadError::Refused(why)) => groups.push((half, why)),
+                    Err(away) => return Err(away),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Also leaves out the certificates that the proxy turns out not to show.
+    pub(super) async fn load_without(
+        &mut self,
+        wanted: &Arc<Desired>,
+        parts: &BTreeSet<Part>,
+    ) -> Result<(), LoadError> {
+        let mut loads = 0;
+        loop {
+            let parts = parts | &self.refused.still_in(wanted);
+            let next = without(wanted, &parts, self.proven.as_ref().map(|(proven, _)| &**proven));
+            let result = self.load(next.clone()).await;
+            let Err(LoadError::NotShown(unseen)) = &result else { return result };
+            for (source, why) in unseen {
+                tracing::warn!(?source, "a certificate is left out: {why}");
+                self.refused.add(Part::Certificate(source.clone()), wanted, why.clone());
+                // Until now it was picked for no host, so it was never proven, and is nothing to fall back on.
+                if let Some((proven, _)) = &mut self.proven
+                    && proven.certificates.get(source) == next.certificates.get(source)
+                {
+                    Arc::make_mut(proven).certificates.remove(source);
+                }
+            }
+            loads += 1;
+            if loads == MAX_CERTIFICATE_LOADS {
+                return result;
+            }
+        }
+    }
+}
+
 /// What differs from the config that the proxy has. With none to fall back on, only certificates are suspected: a table
 /// with routes missing would let requests fall through to others.
-pub fn suspects(wanted: &Desired, proven: Option<&Desired>) -> Vec<Part> {
+fn suspects(wanted: &Desired, proven: Option<&Desired>) -> Vec<Part> {
     let objects =
         proven.into_iter().flat_map(|proven| wanted.table.differences(&proven.table)).cloned().map(Part::Object);
     let is_new =
@@ -73,7 +148,7 @@ pub fn suspects(wanted: &Desired, proven: Option<&Desired>) -> Vec<Part> {
 }
 
 /// `wanted`, but with each of `parts` as it is in `proven`.
-pub fn without(wanted: &Arc<Desired>, parts: &BTreeSet<Part>, proven: Option<&Desired>) -> Arc<Desired> {
+fn without(wanted: &Arc<Desired>, parts: &BTreeSet<Part>, proven: Option<&Desired>) -> Arc<Desired> {
     if parts.is_empty() {
         return wanted.clone();
     }

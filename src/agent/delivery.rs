@@ -1,17 +1,14 @@
 //! Keeps the proxy on the wanted config, and reports what it has proven.
 
-use std::{
-    collections::{BTreeSet, HashSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 use tokio::{sync::watch, task::block_in_place, time::Instant, time::MissedTickBehavior};
 
-use super::bisect::{self, Part, Refused};
+use super::bisect::Refused;
+use super::certificates::Certificates;
 use super::desired::Desired;
 use super::endpoints::{Endpoints, MemberFiles};
 use super::proxy::{LoadError, Proxy};
@@ -26,7 +23,6 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 const ABSENCE_GRACE: Duration = Duration::from_secs(5);
 /// A refusal may be passing, such as a port that is still taken.
 const REFUSAL_RETRY: Duration = Duration::from_secs(10);
-const MAX_BISECT_LOADS: usize = 64;
 
 pub struct Metrics {
     pub serving: Gauge,
@@ -57,6 +53,7 @@ impl Metrics {
 
 pub struct Delivery {
     pub proxy: Proxy,
+    pub certificates: Certificates,
     pub frontend: Frontend,
     pub pod: Pod,
     pub metrics: Metrics,
@@ -91,6 +88,9 @@ impl Delivery {
                 _ = probes.tick() => {
                     if let Some((_, proof)) = &self.proven && !self.proxy.serves(proof).await.unwrap_or(false) {
                         self.metrics.serving.set(0);
+                        due = Some(Instant::now());
+                    }
+                    if self.certificates.is_choice_outdated() {
                         due = Some(Instant::now());
                     }
                 }
@@ -167,7 +167,7 @@ impl Delivery {
                 self.ack.refusal = Some(why);
                 Some(Instant::now() + REFUSAL_RETRY)
             }
-            Err(LoadError::Away(_)) => Some(Instant::now()),
+            Err(LoadError::Away(_) | LoadError::NotShown(_)) => Some(Instant::now()),
         }
     }
 
@@ -185,49 +185,8 @@ impl Delivery {
         bisected
     }
 
-    /// Leaves out all that changed, then puts it back by halves.
-    async fn bisect(
-        &mut self,
-        wanted: &Arc<Desired>,
-        mut left_out: BTreeSet<Part>,
-        why: String,
-    ) -> Result<(), LoadError> {
-        let mut suspects = bisect::suspects(wanted, self.proven.as_ref().map(|(proven, _)| &**proven));
-        suspects.retain(|part| left_out.insert(part.clone()));
-        if suspects.is_empty() {
-            return Err(LoadError::Refused(why));
-        }
-        self.load_without(wanted, &left_out).await?;
-        // Groups that are known to be refused, with the reason.
-        let mut groups = vec![(&suspects[..], why)];
-        let mut loads = 0;
-        while let Some((group, why)) = groups.pop() {
-            if let [part] = group {
-                tracing::warn!(?part, "the proxy refuses one change, which is left out: {why}");
-                self.refused.add(part.clone(), wanted, why);
-                continue;
-            }
-            if loads >= MAX_BISECT_LOADS {
-                return Err(LoadError::Refused(why));
-            }
-            for half in group.chunks(group.len().div_ceil(2)) {
-                let rest = left_out.iter().filter(|part| half.binary_search(part).is_err()).cloned().collect();
-                loads += 1;
-                match self.load_without(wanted, &rest).await {
-                    Ok(()) => left_out = rest,
-                    Err(LoadError::Refused(why)) => groups.push((half, why)),
-                    Err(away) => return Err(away),
-                }
-            }
-        }
-        Ok(())
-    }
-
-    async fn load_without(&mut self, wanted: &Arc<Desired>, parts: &BTreeSet<Part>) -> Result<(), LoadError> {
-        self.load(bisect::without(wanted, parts, self.proven.as_ref().map(|(proven, _)| &**proven))).await
-    }
-
-    async fn load(&mut self, next: Arc<Desired>) -> Result<(), LoadError> {
+    pub(super) async fn load(&mut self, next: Arc<Desired>) -> Result<(), LoadError> {
+        let next = block_in_place(|| self.certificates.choose(next));
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
         // The proxy may ask for either table's checks until the new one is proven.
         self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
@@ -260,6 +219,11 @@ impl Delivery {
             self.metrics.load_seconds.observe(started.elapsed().as_secs_f64());
         } else if !known_whole {
             self.proxy.check_whole().await?;
+        }
+        if let Err(error) = self.certificates.prove().await {
+            // A proxy that has just restarted shows no certificate, and none is to blame.
+            let has_config = self.proxy.serves(&proof).await?;
+            return Err(if has_config { error } else { LoadError::Away("it has lost its config".into()) });
         }
         self.tables.send_replace(vec![next.table.clone()]);
         if tables.len() > 1 {

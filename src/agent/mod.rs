@@ -1,6 +1,7 @@
 //! Runs beside a proxy: loads it, proves what it serves, and checks requests for it.
 
 mod bisect;
+mod certificates;
 mod check;
 mod delivery;
 mod desired;
@@ -85,6 +86,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (leases, lease_name) = (Api::namespaced(client.clone(), &namespace), ack.lease_name());
     let delivery = Delivery {
         proxy: proxy::Proxy::new(engine, &frontend, &pod)?,
+        certificates: certificates::Certificates::new(frontend.https)?,
         frontend,
         pod,
         metrics,

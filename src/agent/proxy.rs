@@ -10,6 +10,7 @@ use reqwest::{Client, RequestBuilder, header};
 use serde_json::Value;
 use tokio::time::Instant;
 
+use crate::bundle::Source;
 use crate::model::Engine;
 use crate::render::{Config, Frontend, PROOF_DOMAIN, PROOF_STATUS, Pod, wire};
 
@@ -24,6 +25,9 @@ pub enum LoadError {
     Away(String),
     #[error("the proxy refuses the config: {0}")]
     Refused(String),
+    /// With a reason for each.
+    #[error("the proxy took the config, but does not show {} of its certificates", .0.len())]
+    NotShown(Vec<(Source, String)>),
 }
 
 impl From<reqwest::Error> for LoadError {
@@ -140,7 +144,7 @@ impl Proxy {
     }
 }
 
-fn reachable(mut address: SocketAddr) -> SocketAddr {
+pub fn reachable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
     }

@@ -6,13 +6,14 @@ use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use url::Url;
 
-use crate::controller::Authority;
+use crate::controller::{Authority, AuthorityOptions, ExternalAccount};
 
-/// An empty value is the same as none, since charts and shells set variables to that.
-#[derive(Args, Clone, Debug)]
+/// An empty value is the same as none, since charts and shells set variables to that. It has no `Debug`, since it
+/// holds a key.
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Domains and certificates")]
 pub struct OwnershipFlags {
-    /// The DNS server to ask for the records that prove Domains [default: the system's]
+    /// The DNS server to ask for the records that prove Domains, and for hosts that wait for a certificate [default: the system's]
     #[arg(long, env = "POINTSMAN_DNS_SERVER", value_name = "IP:PORT", value_parser = dns_server)]
     dns_server: Option<DnsServer>,
     /// Where certificates come from for hosts without tls.secretName
@@ -27,6 +28,21 @@ pub struct OwnershipFlags {
     /// A file of PEM certificates to check the ACME CA's own HTTPS against [default: the system's]
     #[arg(long, env = "POINTSMAN_ACME_CA_FILE", value_name = "FILE")]
     acme_ca_file: Option<String>,
+    /// The key id for external account binding, if the ACME CA requires that
+    #[arg(long, env = "POINTSMAN_ACME_EAB_KEY_ID", value_name = "ID")]
+    acme_eab_key_id: Option<String>,
+    /// Its HMAC key, in base64. Prefer the variable, which other processes cannot see
+    #[arg(
+        long,
+        env = "POINTSMAN_ACME_EAB_HMAC_KEY",
+        hide_env_values = true,
+        allow_hyphen_values = true,
+        value_name = "KEY"
+    )]
+    acme_eab_hmac_key: Option<String>,
+    /// The port on which the ACME CA asks hosts for challenges; only a private CA has another [default: 80]
+    #[arg(long, env = "POINTSMAN_ACME_HTTP_PORT", value_name = "PORT")]
+    acme_http_port: Option<String>,
 }
 
 type DnsServer = Option<SocketAddr>;
@@ -44,10 +60,17 @@ impl OwnershipFlags {
 
     /// The CA, if the issuer is ACME. It is not contacted.
     pub fn authority(&self) -> anyhow::Result<Option<Authority>> {
-        let [directory, email, ca_file] = [&self.acme_directory, &self.acme_email, &self.acme_ca_file]
-            .map(|value| value.as_deref().map(str::trim).filter(|value| !value.is_empty()));
+        let flags = [
+            ("directory", &self.acme_directory),
+            ("email", &self.acme_email),
+            ("ca-file", &self.acme_ca_file),
+            ("eab-key-id", &self.acme_eab_key_id),
+            ("eab-hmac-key", &self.acme_eab_hmac_key),
+            ("http-port", &self.acme_http_port),
+        ];
+        let flags = flags.map(|(flag, value)| (flag, value.as_deref().map(str::trim).filter(|it| !it.is_empty())));
+        let [directory, email, ca_file, key_id, hmac_key, port] = flags.map(|(_, value)| value);
         if self.issuer != IssuerKind::Acme {
-            let flags = [("directory", directory), ("email", email), ("ca-file", ca_file)];
             if let Some((flag, _)) = flags.iter().find(|(_, value)| value.is_some()) {
                 bail!("--acme-{flag} has no effect with the self-signed issuer; add --issuer acme, or remove it");
             }
@@ -63,7 +86,18 @@ impl OwnershipFlags {
             ensure!(is_address(email), "--acme-email {email:?} is not one address; write it as ops@example.com");
         }
         let read = |path| std::fs::read(path).with_context(|| format!("cannot read --acme-ca-file {path:?}"));
-        Authority::new(directory, email, ca_file.map(read).transpose()?.as_deref()).map(Some)
+        let roots = ca_file.map(read).transpose()?;
+        let external_account = match (key_id, hmac_key) {
+            (None, None) => None,
+            (Some(id), Some(key)) => Some(
+                ExternalAccount::new(id, key)
+                    .context("--acme-eab-hmac-key is not base64; give it as the CA shows it")?,
+            ),
+            _ => bail!("external account binding needs both --acme-eab-key-id and --acme-eab-hmac-key"),
+        };
+        let http_port = port.map_or(Some(80), |port| port.parse().ok().filter(|port| *port != 0));
+        let http_port = http_port.context("--acme-http-port is no port; give a number from 1 to 65535")?;
+        Authority::new(AuthorityOptions { directory, email, roots, external_account, http_port }).map(Some)
     }
 }
 
@@ -108,9 +142,14 @@ mod tests {
             (format!("{acme} --acme-email=a@b.test,c@d.test"), "is not one address"),
             (format!("{acme} --acme-ca-file=no-such-file"), "cannot read --acme-ca-file"),
             (format!("{acme} --acme-ca-file=Cargo.toml"), "holds no certificate"),
+            ("--acme-eab-hmac-key=c2VjcmV0".into(), "add --issuer acme"),
+            (format!("{acme} --acme-eab-key-id=one"), "needs both"),
+            (format!("{acme} --acme-eab-hmac-key=c2VjcmV0"), "needs both"),
+            (format!("{acme} --acme-eab-key-id=one --acme-eab-hmac-key=c2VjcmV0!"), "is not base64"),
+            (format!("{acme} --acme-http-port=0"), "is no port"),
         ] {
             let error = flags(&line).authority().err().expect(&line).to_string();
-            assert!(error.contains(expected), "{line}: {error}");
+            assert!(error.contains(expected) && !error.contains("c2VjcmV0"), "{line}: {error}");
         }
     }
 

@@ -5,11 +5,13 @@ use std::{
     sync::{Arc, atomic::AtomicBool, atomic::Ordering},
 };
 
+use chrono::Utc;
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{MetricType, counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
+use super::expiry::{Report, Reports};
 use crate::api::ConditionType;
 use crate::bundle::Ack;
 use crate::model::Engine;
@@ -66,6 +68,33 @@ impl Metrics {
                 self.agents.get_or_create(&[("engine", engine.to_string()), ("state", state.into())]).set(count);
             }
         }
+    }
+}
+
+pub fn register_expiry(registry: &mut Registry, reports: &Reports) {
+    let seconds = |report: &Report| report.first.map_or(f64::INFINITY, |first| (first - Utc::now()).as_seconds_f64());
+    registry.register(
+        "pointsman_certificate_expiry_seconds",
+        "Time left to the certificate in use that expires first, and negative once it has",
+        ExpiryGauge(reports.clone(), seconds),
+    );
+    registry.register(
+        "pointsman_certificates_expiring",
+        "Certificates in use that are near their end or past it",
+        ExpiryGauge(reports.clone(), |report| report.notices.len() as f64),
+    );
+}
+
+#[derive(Debug)]
+struct ExpiryGauge(Reports, fn(&Report) -> f64);
+
+impl EncodeMetric for ExpiryGauge {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
+        encoder.encode_gauge(&self.1(&self.0.borrow().clone().unwrap_or_default()))
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod agents;
 mod cache;
+mod expiry;
 mod issuer;
 mod keys;
 mod last_accepted;
@@ -16,7 +17,7 @@ mod status;
 mod tasks;
 mod verification;
 
-pub use issuer::Authority;
+pub use issuer::{Authority, AuthorityOptions, ExternalAccount};
 pub use plugins::release_finalizers;
 
 use std::{
@@ -75,12 +76,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     let (view_sender, views) = watch::channel(None);
     let store_up = Arc::new(AtomicBool::new(false));
+    let (expiry_sender, expiries) = watch::channel(None);
     let mut registry = Registry::default();
     let metrics = metrics::Metrics::new(&mut registry, options.engines.clone(), store_up.clone(), views.clone());
+    metrics::register_expiry(&mut registry, &expiries);
     let probes = probes::router(registry, readiness(views.clone(), store_up.clone()));
     let listener = || tokio::net::TcpListener::from_std(port.try_clone()?);
     let opening = async {
-        let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace);
+        let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace, options.dns_server);
         let issuer = OptionFuture::from(options.authority.map(open_issuer));
         let ((store, memory), issuer) = tokio::try_join!(open_store(&options.store), issuer.map(Ok))?;
         let (config_maps, engines) = (Api::namespaced(client.clone(), &namespace), options.engines.clone());
@@ -125,7 +128,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));
     tasks.spawn(recorder::run(store.clone(), views.clone(), store_up));
     tasks.spawn(lifecycle.run());
-    tasks.spawn(tasks::run(store.clone(), views.clone()));
+    tasks.spawn(expiry::run(client.clone(), namespace.clone(), views.clone(), expiry_sender));
+    tasks.spawn(tasks::run(store.clone(), views.clone(), expiries));
     tasks.spawn(server::follow_keys(Api::namespaced(client.clone(), &namespace), options.api_keys_secret, key_sender));
     if let Some(issuer) = issuer {
         tasks.spawn(issuer.run(views.clone()));

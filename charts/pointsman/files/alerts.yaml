@@ -60,6 +60,20 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of checked requests fail"
           description: A script fails, or a credential cannot be had. The agents' logs name the plugin.
+      - alert: PointsmanCertificateExpiring
+        expr: max by (namespace) (pointsman_certificates_expiring) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} certificates in use are near their end, and have not been renewed"
+          description: kubectl get events -A --field-selector reason=CertificateExpiring shows which. Each also has a task.
+      - alert: PointsmanCertificateExpired
+        expr: min by (namespace) (pointsman_certificate_expiry_seconds) < 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A certificate in use has expired
+          description: Clients refuse its hosts, unless a valid one covers them. kubectl get events -A --field-selector reason=CertificateExpired shows which.
       - alert: PointsmanObjectsNotReady
         expr: max by (namespace, kind) (pointsman_objects{ready="false"} and on (namespace, instance) pointsman_leader == 1) > 0
         for: 30m

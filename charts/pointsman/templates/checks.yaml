@@ -17,8 +17,11 @@
 {{- if and (eq .type "acme") (not .acme.directory) }}
 {{- fail "issuer.type acme needs issuer.acme.directory; give your CA's directory URL" }}
 {{- end }}
-{{- if and (ne .type "acme") (or .acme.directory .acme.email .acme.caSecret) }}
+{{- if and (ne .type "acme") (or .acme.directory .acme.email .acme.caSecret .acme.eabKeyId .acme.eabSecret (ne (int (default 80 .acme.httpPort)) 80)) }}
 {{- fail "issuer.acme has no effect with the self-signed issuer; set issuer.type to acme, or remove it" }}
+{{- end }}
+{{- if ne (empty .acme.eabKeyId) (empty .acme.eabSecret) }}
+{{- fail "external account binding needs both issuer.acme.eabKeyId and issuer.acme.eabSecret" }}
 {{- end }}
 {{- end }}
 {{- with .Values.gateway.autoscaling }}

@@ -42,10 +42,13 @@ spec:
             - --database-max-connections={{ int $database.maxConnections }}
             - --database-connect-timeout={{ $database.connectTimeout }}
             - --issuer={{ .Values.issuer.type }}
-            {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email "balance" .Values.balance "reference-grace" .Values.referenceGrace }}
+            {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email "acme-eab-key-id" $acme.eabKeyId "balance" .Values.balance "reference-grace" .Values.referenceGrace }}
             {{- if $value }}
             - {{ printf "--%s=%s" $flag $value | quote }}
             {{- end }}
+            {{- end }}
+            {{- if and $acme.directory $acme.httpPort }}
+            - --acme-http-port={{ $acme.httpPort }}
             {{- end }}
             {{- if $acme.caSecret }}
             - --acme-ca-file=/etc/pointsman/acme/ca.crt
@@ -61,6 +64,10 @@ spec:
             {{- if $database.caSecret }}
             - {name: PGSSLMODE, value: verify-full}
             - {name: PGSSLROOTCERT, value: /etc/pointsman/database/ca.crt}
+            {{- end }}
+            {{- with $acme.eabSecret }}
+            - name: POINTSMAN_ACME_EAB_HMAC_KEY
+              valueFrom: {secretKeyRef: {name: {{ quote . }}, key: hmacKey}}
             {{- end }}
             {{- with .Values.operator.extraEnv }}
             {{- toYaml . | nindent 12 }}

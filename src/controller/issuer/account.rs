@@ -4,7 +4,7 @@ use anyhow::{Context, anyhow};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
-use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
+use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair, Signature};
 use ring::{digest, rand::SystemRandom};
 use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer, pem::PemObject};
 
@@ -16,6 +16,8 @@ const SECRET: &str = "pointsman-acme-account";
 #[derive(Clone)]
 pub struct AccountKey {
     pem: Vec<u8>,
+    /// The public key, in the form that RFC 7638 hashes.
+    pub jwk: String,
     pub thumbprint: String,
 }
 
@@ -28,25 +30,34 @@ impl AccountKey {
         };
         let pem = keys::read_or_create(secrets, SECRET, &fresh).await;
         let pem = pem.with_context(|| format!("cannot read or create the Secret {SECRET}"))?;
-        let thumbprint = thumbprint(&pem).ok_or_else(|| {
+        let jwk = jwk(&pem).ok_or_else(|| {
             anyhow!("the Secret {SECRET} needs a \"key\" that is P-256, in PKCS#8 PEM; restore it, or delete it to get a new account")
         })?;
-        Ok(Self { pem, thumbprint })
+        let thumbprint = BASE64_URL_SAFE_NO_PAD.encode(digest::digest(&digest::SHA256, jwk.as_bytes()));
+        Ok(Self { pem, jwk, thumbprint })
     }
 
     pub fn for_signing(&self) -> Result<(instant_acme::Key, PrivateKeyDer<'static>), instant_acme::Error> {
         let der = PrivatePkcs8KeyDer::from_pem_slice(&self.pem).map_err(|_| instant_acme::Error::KeyRejected)?;
         Ok((instant_acme::Key::from_pkcs8_der(der.clone_key())?, der.into()))
     }
+
+    /// By ES256.
+    pub fn sign(&self, input: &[u8]) -> Result<Signature, instant_acme::Error> {
+        let pair = pair(&self.pem).ok_or(instant_acme::Error::KeyRejected)?;
+        pair.sign(&SystemRandom::new(), input).map_err(|_| instant_acme::Error::Crypto)
+    }
 }
 
-/// As RFC 7638 defines it. The ACME crate gives it only once the CA has answered.
-fn thumbprint(pem: &[u8]) -> Option<String> {
+fn pair(pem: &[u8]) -> Option<EcdsaKeyPair> {
     let der = PrivatePkcs8KeyDer::from_pem_slice(pem).ok()?;
-    let pair = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_pkcs8_der(), &SystemRandom::new());
-    let pair = pair.ok()?;
+    EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_pkcs8_der(), &SystemRandom::new()).ok()
+}
+
+/// The ACME crate gives the thumbprint only once the CA has answered.
+fn jwk(pem: &[u8]) -> Option<String> {
+    let pair = pair(pem)?;
     let (x, y) = pair.public_key().as_ref().get(1..)?.split_at_checked(32)?;
     let [x, y] = [x, y].map(|coordinate| BASE64_URL_SAFE_NO_PAD.encode(coordinate));
-    let jwk = format!(r#"{{"crv":"P-256","kty":"EC","x":"{x}","y":"{y}"}}"#);
-    Some(BASE64_URL_SAFE_NO_PAD.encode(digest::digest(&digest::SHA256, jwk.as_bytes())))
+    Some(format!(r#"{{"crv":"P-256","kty":"EC","x":"{x}","y":"{y}"}}"#))
 }

@@ -1,73 +1,122 @@
 //! Talks ACME.
 
-use std::{pin::Pin, time::Duration};
+use std::time::Duration;
 
-use anyhow::{Context, ensure};
-use axum::body::Bytes;
-use instant_acme::{Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, Error, HttpClient};
+use chrono::Utc;
+use instant_acme::{Account, AuthorizationStatus, CertificateIdentifier, ChallengeType, Error};
 use instant_acme::{Identifier, NewOrder, Order, OrderStatus, Problem, RetryPolicy};
-use tokio::sync::Mutex;
+use serde::Deserialize;
+use tokio::{sync::Mutex, time::Instant};
 use url::Url;
 
 use super::account::AccountKey;
-use super::queue::Blame;
+use super::binding::ExternalAccount;
+use super::failure::{Blame, Failure, type_of};
+use super::renewal::{Advice, Window};
+use super::transport::{Deferred, Transport, failed, retry_after};
 use crate::model::Host;
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::from_secs(90));
+const KEEP_DIRECTORY: Duration = Duration::from_secs(3600);
 /// The domains of CAs that browsers trust, which therefore issue only for names in the public DNS.
 const PUBLIC_AUTHORITIES: [&str; 4] = ["letsencrypt.org", "zerossl.com", "pki.goog", "ssl.com"];
 const PRIVATE_SUFFIXES: [&str; 6] = ["localhost", "test", "invalid", "example", "local", "internal"];
-/// The errors that a CA gives whatever the host is.
-const GENERAL_ERRORS: [&str; 5] =
-    ["serverInternal", "badNonce", "accountDoesNotExist", "externalAccountRequired", "userActionRequired"];
+
+pub struct AuthorityOptions<'a> {
+    pub directory: Url,
+    pub email: Option<&'a str>,
+    /// PEM, in place of the system's roots.
+    pub roots: Option<Vec<u8>>,
+    pub external_account: Option<ExternalAccount>,
+    /// Where the CA asks for challenges.
+    pub http_port: u16,
+}
 
 /// A CA, and how to reach it.
 pub struct Authority {
     pub(super) directory: Url,
+    pub(super) http_port: u16,
     contact: Option<String>,
-    http: reqwest::Client,
+    external_account: Option<ExternalAccount>,
+    http: Transport,
     /// With the thumbprint of the key that it was opened with.
     account: Mutex<Option<(String, Account)>>,
+    urls: Mutex<Option<(Instant, Directory)>>,
 }
 
-#[derive(Debug)]
-pub(super) struct Failure {
-    pub blame: Blame,
-    pub why: String,
+/// The URLs of the requests that the ACME crate does not make for us.
+#[derive(Clone, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Directory {
+    pub new_nonce: String,
+    pub new_account: String,
+    renewal_info: Option<String>,
 }
 
 impl Authority {
-    /// `roots` is PEM, and takes the place of the system's roots.
-    pub fn new(directory: Url, email: Option<&str>, roots: Option<&[u8]>) -> anyhow::Result<Self> {
-        let mut http = reqwest::Client::builder()
-            .https_only(true)
-            .timeout(REQUEST_TIMEOUT)
-            .redirect(reqwest::redirect::Policy::none());
-        if let Some(roots) = roots {
-            let roots = reqwest::Certificate::from_pem_bundle(roots).unwrap_or_default();
-            ensure!(!roots.is_empty(), "--acme-ca-file holds no certificate; give a file of PEM certificates");
-            http = http.tls_certs_only(roots);
-        }
-        let http = http.build().context("cannot load the roots to check the CA against; see --acme-ca-file")?;
-        Ok(Self { directory, contact: email.map(|email| format!("mailto:{email}")), http, account: Mutex::default() })
+    pub fn new(options: AuthorityOptions<'_>) -> anyhow::Result<Self> {
+        let AuthorityOptions { directory, email, roots, external_account, http_port } = options;
+        let (http, contact) = (Transport::new(roots.as_deref())?, email.map(|email| format!("mailto:{email}")));
+        let (account, urls) = Default::default();
+        Ok(Self { directory, http_port, contact, external_account, http, account, urls })
     }
 
-    /// A chain for `host` and its key, in PEM. The agents answer the challenge from the table alone.
-    pub(super) async fn order(&self, key: &AccountKey, host: &Host) -> Result<(String, String), Failure> {
+    /// A chain for `host` and its key, in PEM. The agents answer the challenge from the table alone. `replaces` is the
+    /// renewal id of the host's present certificate.
+    pub(super) async fn order(
+        &self,
+        key: &AccountKey,
+        host: &Host,
+        replaces: Option<&str>,
+    ) -> Result<(String, String), Failure> {
         if is_hopeless(&self.directory, host) {
-            let why = "a public CA cannot issue for a name outside the public DNS".into();
-            return Err(Failure { blame: Blame::Name, why });
+            return Err(Failure::new(Blame::Name, "a public CA cannot issue for a name outside the public DNS"));
         }
-        let account = self.account(key).await.map_err(|error| Failure {
-            blame: Blame::Authority,
-            why: format!("cannot open the gateway's account: {}", Failure::from(error).why),
+        let account = self.account(key).await.map_err(|error| {
+            let fix = match &error {
+                Error::Api(problem) if type_of(problem) == "externalAccountRequired" => {
+                    ", which needs the operator's --acme-eab-key-id and --acme-eab-hmac-key"
+                }
+                _ => "",
+            };
+            let Failure { why, retry_after, .. } = error.into();
+            Failure {
+                blame: Blame::Authority,
+                why: format!("cannot open the gateway's account{fix}: {why}"),
+                retry_after,
+            }
         })?;
-        let issued = issue(&account, host).await.map_err(Failure::from);
+        let issued = issue(&account, host, replaces).await.map_err(Failure::from);
         if issued.as_ref().is_err_and(|failure| failure.blame == Blame::Authority) {
             *self.account.lock().await = None;
         }
         issued
+    }
+
+    /// What the CA says about renewing a certificate. It takes no account.
+    pub(super) async fn advice(&self, renewal_id: &str) -> Result<Advice, Error> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct RenewalInfo {
+            suggested_window: Window,
+        }
+
+        let Some(url) = self.urls().await?.renewal_info else { return Ok(Advice::default()) };
+        let request = self.http.0.get(format!("{}/{renewal_id}", url.trim_end_matches('/')));
+        let answer = self.http.send(request.build()).await?.error_for_status().map_err(failed)?;
+        let ask_again = retry_after(answer.headers(), Utc::now());
+        Ok(Advice { window: Some(answer.json::<RenewalInfo>().await.map_err(failed)?.suggested_window), ask_again })
+    }
+
+    async fn urls(&self) -> Result<Directory, Error> {
+        let mut known = self.urls.lock().await;
+        if let Some((_, urls)) = known.as_ref().filter(|(read, _)| read.elapsed() < KEEP_DIRECTORY) {
+            return Ok(urls.clone());
+        }
+        let answer = self.http.send(self.http.0.get(self.directory.clone()).build()).await?;
+        let urls: Directory = answer.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
+        *known = Some((Instant::now(), urls.clone()));
+        Ok(urls)
     }
 
     /// A CA answers a key that it knows with the account that it has, so the key is all there is to keep.
@@ -76,8 +125,19 @@ impl Authority {
         if let Some((_, account)) = open.as_ref().filter(|(thumbprint, _)| *thumbprint == key.thumbprint) {
             return Ok(account.clone());
         }
-        let builder = Account::builder_with_http(Box::new(Transport(self.http.clone())));
-        let (account, _) = builder.create_from_key(key.for_signing()?, self.directory.to_string()).await?;
+        let builder = || Account::builder_with_http(Box::new(self.http.clone()));
+        let url = || self.directory.to_string();
+        let (account, _) = match &self.external_account {
+            None => builder().create_from_key(key.for_signing()?, url()).await?,
+            // Some CAs take a binding only once.
+            Some(external) => match builder().from_key(key.for_signing()?, url()).await {
+                Err(Error::Api(problem)) if type_of(&problem) != "badNonce" => {
+                    external.register(&self.http, &self.urls().await?, key, self.contact.as_deref()).await?;
+                    builder().from_key(key.for_signing()?, url()).await?
+                }
+                found => found?,
+            },
+        };
         if let Some(contact) = &self.contact
             && let Err(error) = account.update_contacts(&[contact]).await
         {
@@ -88,8 +148,23 @@ impl Authority {
     }
 }
 
-async fn issue(account: &Account, host: &Host) -> Result<(String, String), Error> {
-    let mut order = account.new_order(&NewOrder::new(&[Identifier::Dns(host.to_string())])).await?;
+/// A CA may exempt a replacement from its rate limits. It refuses one of another account's certificate, or a second one.
+async fn new_order(account: &Account, host: &Host, replaces: Option<&str>) -> Result<Order, Error> {
+    let names = [Identifier::Dns(host.to_string())];
+    if let Some((authority, serial)) = replaces.and_then(|id| id.split_once('.')) {
+        let id = CertificateIdentifier { authority_key_identifier: authority.into(), serial: serial.into() };
+        match account.new_order(&NewOrder::new(&names).replaces(id)).await {
+            Err(error) if Deferred::of(&error).is_none() => {
+                tracing::debug!(%host, %error, "cannot order a replacement")
+            }
+            ordered => return ordered,
+        }
+    }
+    account.new_order(&NewOrder::new(&names)).await
+}
+
+async fn issue(account: &Account, host: &Host, replaces: Option<&str>) -> Result<(String, String), Error> {
+    let mut order = new_order(account, host, replaces).await?;
     let mut authorizations = order.authorizations();
     while let Some(authorization) = authorizations.next().await {
         let mut authorization = authorization?;
@@ -118,42 +193,11 @@ async fn why_invalid(order: &mut Order) -> Result<Problem, Error> {
     Ok(Problem { r#type: None, detail: Some("the CA gave no reason".into()), status: None, subproblems: Vec::new() })
 }
 
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Api(problem) => {
-                let type_ = problem.r#type.as_deref().and_then(|urn| urn.rsplit(':').next()).unwrap_or("error");
-                let blame = if GENERAL_ERRORS.contains(&type_) { Blame::Authority } else { Blame::Host };
-                Self { blame, why: format!("{type_}: {}", problem.detail.as_deref().unwrap_or("no detail")) }
-            }
-            Error::Timeout(_) => Self { blame: Blame::Host, why: "the CA did not finish the order in time".into() },
-            other => Self { blame: Blame::Authority, why: format!("{:#}", anyhow::Error::from(other)) },
-        }
-    }
-}
-
 /// Any other CA may be a private one, which can issue for any name.
 fn is_hopeless(directory: &Url, host: &Host) -> bool {
     let is_public = directory.host_str().and_then(psl::domain_str).is_some_and(|ca| PUBLIC_AUTHORITIES.contains(&ca));
     let top = host.suffixes().last().unwrap_or_default();
     is_public && (top == host.as_str() || PRIVATE_SUFFIXES.contains(&top))
-}
-
-/// The crate's own client has no time-out, and reads only the first certificate of a file.
-struct Transport(reqwest::Client);
-
-impl HttpClient for Transport {
-    fn request(
-        &self,
-        request: http::Request<BodyWrapper<Bytes>>,
-    ) -> Pin<Box<dyn Future<Output = Result<BytesResponse, Error>> + Send>> {
-        let client = self.0.clone();
-        Box::pin(async move {
-            let sent = async { client.execute(request.map(reqwest::Body::wrap).try_into()?).await };
-            let response = sent.await.map_err(|error| Error::Other(error.without_url().into()))?;
-            Ok(http::Response::from(response).into())
-        })
-    }
 }
 
 #[cfg(test)]

@@ -10,15 +10,26 @@ use url::Url;
 use crate::bundle::{GatewaySecret, Source};
 use crate::compile::SecretFacts;
 use crate::model::Host;
+use crate::x509::{Leaf, Validity};
 
 /// The CA that issued it. After a move to another, such as from staging to production, all are ordered again.
 const DIRECTORY_ANNOTATION: &str = "pointsman.dev/acme-directory";
 
 /// The default is one that cannot be used.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Lifetime {
     pub renew_at: DateTime<Utc>,
     pub expires: DateTime<Utc>,
+    /// What the CA knows it by, if it is this CA's.
+    pub renewal_id: Option<Arc<str>>,
+    /// When the CA would have it renewed.
+    pub advised: Option<DateTime<Utc>>,
+}
+
+impl Lifetime {
+    pub fn is_due(&self, now: DateTime<Utc>) -> bool {
+        self.renew_at <= now || self.advised.is_some_and(|advised| advised <= now)
+    }
 }
 
 pub type Lifetimes = HashMap<Host, Lifetime>;
@@ -58,15 +69,16 @@ pub fn read(secret: Secret, directory: &Url) -> Option<(Host, Lifetime)> {
     let GatewaySecret { source: Source::Issued(host), data } = GatewaySecret::of(secret)? else { return None };
     let fits = SecretFacts::of(&data).certificate.is_ok_and(|names| names.cover(&host));
     let lifetime = data.get("tls.crt").filter(|_| fits).and_then(|chain| lifetime(chain)).unwrap_or_default();
-    Some((host, if is_ours { lifetime } else { Lifetime { renew_at: DateTime::UNIX_EPOCH, ..lifetime } }))
+    Some((
+        host,
+        if is_ours { lifetime } else { Lifetime { renew_at: DateTime::UNIX_EPOCH, renewal_id: None, ..lifetime } },
+    ))
 }
 
 fn lifetime(chain: &[u8]) -> Option<Lifetime> {
-    let (_, pem) = x509_parser::pem::parse_x509_pem(chain).ok()?;
-    let leaf = pem.parse_x509().ok()?;
-    let (from, to) = (leaf.validity().not_before.timestamp(), leaf.validity().not_after.timestamp());
-    let renew_at = DateTime::from_timestamp(from + (to - from) * 2 / 3, 0)?;
-    Some(Lifetime { renew_at, expires: DateTime::from_timestamp(to, 0)? })
+    let Leaf { validity: Validity { not_before, not_after }, renewal_id, .. } = Leaf::parse(chain)?;
+    let renew_at = not_before + (not_after - not_before) * 2 / 3;
+    Some(Lifetime { renew_at, expires: not_after, renewal_id: renewal_id.map(Arc::from), advised: None })
 }
 
 #[cfg(test)]
@@ -84,7 +96,7 @@ mod tests {
 
     #[test]
     fn a_certificate_of_ninety_days_is_renewed_after_sixty() {
-        let Lifetime { renew_at, expires } = lifetime_of("a.test", "https://ca.test/");
+        let Lifetime { renew_at, expires, .. } = lifetime_of("a.test", "https://ca.test/");
         assert_eq!(renew_at.to_string(), "2030-03-02 00:00:00 UTC");
         assert_eq!(expires.to_string(), "2030-04-01 00:00:00 UTC");
     }

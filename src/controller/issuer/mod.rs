@@ -3,32 +3,39 @@
 
 mod account;
 mod authority;
+mod binding;
+mod failure;
 mod hosts;
 mod issued;
 mod order;
 mod queue;
+mod renewal;
+mod self_check;
+mod term;
+mod transport;
 
-pub use authority::Authority;
+pub use authority::{Authority, AuthorityOptions};
+pub use binding::ExternalAccount;
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
 use chrono::Utc;
 use futures::StreamExt;
 use k8s_openapi::api::core::v1::Secret;
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, api::DeleteParams};
+use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval, sleep};
-use tokio::{sync::watch, task::JoinSet};
 
 use crate::bundle::{SECRET_LABEL, Source};
 use crate::cluster::bounded;
+use crate::controller::status::tell;
 use crate::model::Host;
 use crate::view::{View, Views};
 use account::AccountKey;
-use authority::Failure;
-use hosts::PendingHosts;
-use issued::{IssuedCertificates, Lifetime};
-use queue::Queue;
+use failure::Failure;
+use issued::Lifetime;
+use term::Term;
 
 /// How often due orders are looked for. Looking at each view would cost a busy gateway much more.
 const TICK: Duration = Duration::from_secs(1);
@@ -41,29 +48,20 @@ pub struct Issuer {
     authority: Arc<Authority>,
     secrets: Api<Secret>,
     client: Client,
+    dns_server: Option<SocketAddr>,
     key: Option<AccountKey>,
     thumbprint: watch::Sender<Option<String>>,
-}
-
-/// What a leader knows. It is dropped with the leadership, which ends its orders.
-#[derive(Default)]
-struct Term {
-    pending: PendingHosts,
-    issued: IssuedCertificates,
-    queue: Queue,
-    orders: JoinSet<(Host, Result<Lifetime, Failure>)>,
-    /// Events and deletions.
-    chores: JoinSet<()>,
 }
 
 impl Issuer {
     /// Waits for the API server, never for the CA. Await it before the first pass of the reconcile loop, so that a
     /// restart does not publish a table without the thumbprint.
-    pub async fn open(authority: Authority, client: Client, namespace: &str) -> Self {
+    pub async fn open(authority: Authority, client: Client, namespace: &str, dns_server: Option<SocketAddr>) -> Self {
         let mut issuer = Self {
             authority: Arc::new(authority),
             secrets: Api::namespaced(client.clone(), namespace),
             client,
+            dns_server,
             key: None,
             thumbprint: watch::Sender::new(None),
         };
@@ -109,7 +107,23 @@ impl Issuer {
                     self.start_orders(&mut term, &view);
                 }
                 Some(_) = term.chores.join_next() => {}
-                _ = tick.tick() => self.start_orders(&mut term, &view),
+                Some(Ok((host, id, answer))) = term.questions.join_next() => {
+                    term.renewals.finish(&host, &id, answer, Utc::now());
+                }
+                Some(Ok((host, answers))) = term.checks.join_next() => {
+                    if term.self_checks.finish(&host, answers, Utc::now()) {
+                        tracing::info!(%host, "the challenge path answers, so the next order does not wait");
+                        term.queue.expedite(&host, Utc::now());
+                    }
+                }
+                _ = tick.tick() => {
+                    term.ask_for_windows(&self.authority);
+                    self.start_orders(&mut term, &view);
+                    if let Some(key) = self.key_in_force(&view) {
+                        let port = self.authority.http_port;
+                        term.check_waiting_hosts(port, &key.thumbprint, view.settings.destinations, self.dns_server);
+                    }
+                }
                 _ = upkeep.tick() => {
                     if self.refresh_key().await.is_ok() {
                         self.delete_unused(&mut term, &view);
@@ -142,22 +156,23 @@ impl Issuer {
         let now = Utc::now();
         for host in term.queue.start(term.pending.answerable(now), issued, now) {
             let (authority, key, secrets) = (self.authority.clone(), key.clone(), self.secrets.clone());
+            let replaces = issued.get(&host).and_then(|lifetime| lifetime.renewal_id.clone());
             term.orders.spawn(async move {
-                let outcome = order::obtain(authority, key, secrets, &host).await;
+                let outcome = order::obtain(authority, key, secrets, &host, replaces.as_deref()).await;
                 (host, outcome)
             });
         }
     }
 
     fn finish(&self, term: &mut Term, view: &View, host: Host, outcome: &Result<Lifetime, Failure>) {
-        let retry_at = term.queue.finish(&host, outcome.as_ref().err().map(|failure| failure.blame), Utc::now());
+        let retry_at = term.queue.finish(&host, outcome.as_ref().err(), Utc::now());
         let event = order::event(&host, outcome, retry_at);
-        term.chores.spawn(order::tell(self.client.clone(), order::owners(view, &host), event));
+        term.chores.spawn(tell(self.client.clone(), order::owners(view, &host), event));
         match outcome {
             Ok(lifetime) => {
                 tracing::info!(%host, expires = %lifetime.expires, "obtained a certificate");
                 // The watch may be behind, and the host must not be ordered for again meanwhile.
-                term.issued.lifetimes.get_or_insert_default().insert(host, *lifetime);
+                term.issued.lifetimes.get_or_insert_default().insert(host, lifetime.clone());
             }
             Err(failure) => tracing::warn!(%host, why = failure.why, "cannot obtain a certificate"),
         }
@@ -176,22 +191,5 @@ impl Issuer {
                 }
             }
         });
-    }
-}
-
-impl Term {
-    fn follow(&mut self, view: &View) {
-        let Some(published) = &view.published else { return };
-        if !self.pending.is_newest(&published.checksum) {
-            let table = &published.table;
-            let sites =
-                table.sites().iter().filter(|(_, site)| !table.gateway.unpublished && table.takes_challenges(site));
-            let hosts = sites.filter_map(|(host, site)| {
-                let root = table.lineage(&site.rules.first()?.owner.namespace).pop()?;
-                Some((host.clone(), root.clone()))
-            });
-            self.pending.publish(&published.checksum, hosts, Utc::now());
-        }
-        self.pending.acknowledge(view.agents.iter().filter_map(|agent| agent.serving.as_deref()));
     }
 }

@@ -4,23 +4,20 @@ use std::{sync::Arc, time::Duration};
 
 use chrono::{DateTime, SecondsFormat, Utc};
 use k8s_openapi::api::core::v1::{ObjectReference, Secret};
-use kube::Client;
 use kube::api::{Api, Patch, PatchParams};
-use kube::runtime::events::{Event, EventType, Recorder};
+use kube::runtime::events::{Event, EventType};
 
 use super::account::AccountKey;
-use super::authority::{Authority, Failure};
+use super::authority::Authority;
+use super::failure::{Blame, Failure};
 use super::issued::{self, Lifetime};
-use super::queue::Blame;
 use crate::cluster::bounded;
-use crate::controller::status::regarding;
-use crate::model::{Host, Kind};
+use crate::controller::status::audience;
+use crate::model::Host;
 use crate::view::View;
 
 /// CAs ration certificates, so one that has been issued is worth some patience with the API server.
 const WRITE_ATTEMPTS: u32 = 8;
-/// A host may have thousands of routes.
-const MAX_TOLD_IN_A_NAMESPACE: usize = 8;
 /// An Event's note holds 1,024 bytes.
 const MAX_REASON_BYTES: usize = 500;
 
@@ -29,12 +26,13 @@ pub async fn obtain(
     key: AccountKey,
     secrets: Api<Secret>,
     host: &Host,
+    replaces: Option<&str>,
 ) -> Result<Lifetime, Failure> {
-    let secret = issued::to_secret(host, authority.order(&key, host).await?, &authority.directory);
+    let secret = issued::to_secret(host, authority.order(&key, host, replaces).await?, &authority.directory);
     let usable = issued::read(secret.clone(), &authority.directory).filter(|(_, it)| it.renew_at > Utc::now());
     let Some((_, lifetime)) = usable else {
-        let why = "the CA sent a certificate that is not for this host, or is near its end already".into();
-        return Err(Failure { blame: Blame::Host, why });
+        let why = "the CA sent a certificate that is not for this host, or is near its end already";
+        return Err(Failure::new(Blame::Host, why));
     };
     let (name, params) = (secret.metadata.name.clone().unwrap_or_default(), PatchParams::apply("pointsman").force());
     let mut attempts = 0;
@@ -42,7 +40,7 @@ pub async fn obtain(
         attempts += 1;
         if attempts == WRITE_ATTEMPTS {
             tracing::error!(%host, %error, "cannot store a certificate");
-            return Err(Failure { blame: Blame::Host, why: "the operator cannot store it; see its log".into() });
+            return Err(Failure::new(Blame::Host, "the operator cannot store it; see its log"));
         }
         tokio::time::sleep(Duration::from_secs(1 << attempts)).await;
     }
@@ -56,14 +54,19 @@ pub fn event(host: &Host, outcome: &Result<Lifetime, Failure>, retry_at: Option<
             let note = format!("{host} has a certificate until {}", time(lifetime.expires));
             (EventType::Normal, "CertificateIssued", note)
         }
-        Err(Failure { blame, why }) => {
+        Err(Failure { blame, why, .. }) => {
             let why = &why[..why.floor_char_boundary(MAX_REASON_BYTES)];
             let retry = retry_at.map(time).unwrap_or_default();
             let fix = match blame {
                 Blame::Host => {
-                    format!("Point the host's DNS at the gateway's port 80, or set tls.secretName. Next try: {retry}")
+                    format!(
+                        "Point the host's DNS at the gateway's port 80, or set tls.secretName. Next try: {retry}, or once the host leads there"
+                    )
                 }
                 Blame::Authority => format!("The fault is not this object's. Next try: {retry}"),
+                Blame::RateLimit => {
+                    format!("The CA limits the rate of orders, so the operator waits. Next try: {retry}")
+                }
                 Blame::Name => "Set tls.secretName".into(),
             };
             (EventType::Warning, "CertificateFailed", format!("no new certificate for {host}: {why}. {fix}"))
@@ -75,19 +78,5 @@ pub fn event(host: &Host, outcome: &Result<Lifetime, Failure>, retry_at: Option<
 /// The mappings and Routes on `host`.
 pub fn owners(view: &View, host: &Host) -> Vec<ObjectReference> {
     let site = view.published.as_ref().and_then(|published| published.table.sites().get(host));
-    let mut keys: Vec<_> = site.iter().flat_map(|site| &site.rules).map(|rule| &rule.owner).collect();
-    keys.retain(|key| key.kind != Kind::EnvironmentBackend);
-    keys.sort_by_key(|key| (&key.namespace, *key));
-    let told =
-        keys.chunk_by(|a, b| a.namespace == b.namespace).flat_map(|all| all.iter().take(MAX_TOLD_IN_A_NAMESPACE));
-    told.filter_map(|key| Some(regarding(view.observed.get(*key)?))).collect()
-}
-
-pub async fn tell(client: Client, owners: Vec<ObjectReference>, event: Event) {
-    for owner in owners {
-        // A recorder that is kept would fold this into an earlier Event, whose note is of another try or host.
-        if let Err(error) = bounded(Recorder::new(client.clone(), "pointsman".into()).publish(&event, &owner)).await {
-            tracing::warn!(%error, "cannot record an Event");
-        }
-    }
+    audience(view, site.iter().flat_map(|site| &site.rules).map(|rule| &rule.owner))
 }

@@ -1,6 +1,7 @@
-//! The Events that go with a change of status.
+//! The Events that go with a change of status, or with a certificate.
 
 use k8s_openapi::api::core::v1::ObjectReference;
+use kube::Client;
 use kube::runtime::events::{Event, EventType, Recorder};
 
 use super::conditions::clipped;
@@ -8,8 +9,11 @@ use crate::api::{ConditionStatus, ConditionType, Status};
 use crate::cluster::bounded;
 use crate::compile::Reason;
 use crate::controller::cache::resource;
-use crate::model::Kind;
-use crate::view::Observed;
+use crate::model::{Kind, ObjectKey};
+use crate::view::{Observed, View};
+
+/// A host or a certificate may have thousands of routes.
+const MAX_TOLD_IN_A_NAMESPACE: usize = 8;
 
 /// A Warning when an object needs a person or lacks something, and a note when it is mended. A change that just works is
 /// silent, and so is the wait for a Domain.
@@ -36,8 +40,26 @@ fn trouble(status: &Status) -> Option<(String, String)> {
     Some((cause.reason.clone(), clipped(&cause.message).to_owned()))
 }
 
+/// Which of the mappings and Routes among `keys` get an Event that concerns them all.
+pub fn audience<'a>(view: &View, keys: impl Iterator<Item = &'a ObjectKey>) -> Vec<ObjectReference> {
+    let mut keys: Vec<_> = keys.filter(|key| key.kind != Kind::EnvironmentBackend).collect();
+    keys.sort_by_key(|key| (&key.namespace, *key));
+    let told =
+        keys.chunk_by(|a, b| a.namespace == b.namespace).flat_map(|all| all.iter().take(MAX_TOLD_IN_A_NAMESPACE));
+    told.filter_map(|key| Some(regarding(view.observed.get(*key)?))).collect()
+}
+
+pub async fn tell(client: Client, objects: Vec<ObjectReference>, event: Event) {
+    for object in objects {
+        // A recorder that is kept would fold this into an earlier Event, whose note is of another try or host.
+        if let Err(error) = bounded(Recorder::new(client.clone(), "pointsman".into()).publish(&event, &object)).await {
+            tracing::warn!(%error, "cannot record an Event");
+        }
+    }
+}
+
 /// How an Event names the object.
-pub fn regarding(observed: &Observed) -> ObjectReference {
+fn regarding(observed: &Observed) -> ObjectReference {
     let key = &observed.object.key;
     ObjectReference {
         api_version: Some(resource(key.kind).api_version),

@@ -5,7 +5,7 @@ mod conditions;
 mod events;
 mod progress;
 
-pub(super) use events::regarding;
+pub(super) use events::{audience, tell};
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 

@@ -33,7 +33,7 @@ pub async fn look_for(record: &DnsRecord, server: Option<SocketAddr>) -> Result<
 }
 
 /// Each lookup has a resolver of its own, so that no answer is remembered.
-async fn ask(name: &str, type_: RecordType, server: Option<SocketAddr>) -> Result<Vec<RData>, NetError> {
+pub async fn ask(name: &str, type_: RecordType, server: Option<SocketAddr>) -> Result<Vec<RData>, NetError> {
     let servers = match server {
         Some(address) => {
             let mut server = NameServerConfig::udp_and_tcp(address.ip());

@@ -1,7 +1,7 @@
 //! The Domain controller: it shows each Domain's DNS record, and looks for it on a schedule. It writes only the
 //! verification fields of the status, from which the reconcile loop makes the conditions.
 
-mod dns;
+pub(super) mod dns;
 mod job;
 mod record;
 mod schedule;

@@ -48,7 +48,9 @@ fn every_option() -> Value {
         "dnsServer": "127.0.0.1:5353",
         "balance": "pods",
         "referenceGrace": "10m",
-        "issuer": {"type": "acme", "acme": {"directory": "https://localhost/dir", "email": "a@b.test", "caSecret": "acme"}},
+        "issuer": {"type": "acme", "acme": {
+            "directory": "https://localhost/dir", "email": "a@b.test", "caSecret": "acme", "eabKeyId": "id", "eabSecret": "eab",
+        }},
         "database": {"existingSecret": "database", "caSecret": "database"},
         "operator": {"replicas": 2},
         "gateway": {"caSecret": "backends", "autoscaling": {"enabled": true}},

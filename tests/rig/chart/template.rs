@@ -77,15 +77,16 @@ async fn no_value_is_ignored() {
 #[tokio::test]
 async fn the_chart_sets_every_flag_of_the_operator_and_the_agent() {
     let rendered = template(&every_option()).run().await;
-    assert!(rendered.contains("--issuer=acme"));
+    assert!(rendered.contains("--issuer=acme") && rendered.contains("POINTSMAN_ACME_EAB_HMAC_KEY"));
     for command in ["operator", "agent"] {
         let help = pointsman().args([command, "-h"]).run().await;
         let flags = help.lines().filter(|line| line.trim_start().starts_with('-'));
         let flags: Vec<_> =
             flags.filter_map(|line| line.split([' ', '[']).find(|word| word.starts_with("--"))).collect();
         assert!(flags.contains(&"--listen"), "{help}");
-        // The pod gives the namespace, and the URL is a variable because it comes from a Secret.
-        for flag in flags.iter().filter(|flag| !["--help", "--namespace", "--database-url"].contains(flag)) {
+        // The pod gives the namespace, and the URL and the key are variables because they come from Secrets.
+        let elsewhere = ["--help", "--namespace", "--database-url", "--acme-eab-hmac-key"];
+        for flag in flags.iter().filter(|flag| !elsewhere.contains(flag)) {
             assert!(rendered.contains(flag), "the chart has no value for {command} {flag}");
         }
     }
@@ -107,6 +108,8 @@ async fn values_that_cannot_work_are_refused_by_name() {
         ("gateway.autoscaling.minReplicas", json!(11), "above maxReplicas"),
         ("database.volume", json!({"ephemeral": true, "storageClass": "gp3"}), "uses no claim"),
         ("issuer.type", json!("acme"), "needs issuer.acme.directory"),
+        ("issuer", json!({"type": "acme", "acme": {"directory": "https://localhost", "eabKeyId": "a"}}), "needs both"),
+        ("issuer.acme.httpPort", json!(8080), "set issuer.type to acme"),
         ("issuer.acme.email", json!("a@b.test"), "set issuer.type to acme"),
     ] {
         let error = template(&with(json!({}), path, value)).try_run().await.map(drop).expect_err(path);
@@ -211,7 +214,8 @@ async fn node_local_dns_has_an_egress_rule_of_its_own() {
 async fn the_chart_renders_without_its_newer_values() {
     let newer =
         ["balance", "referenceGrace", "database.volume.ephemeral", "gateway.autoscaling", "gateway.minReadySeconds"];
-    let values = newer.into_iter().fold(json!({}), |values, path| with(values, path, Value::Null));
+    let acme = ["issuer.acme.httpPort", "issuer.acme.eabKeyId", "issuer.acme.eabSecret"];
+    let values = newer.into_iter().chain(acme).fold(json!({}), |values, path| with(values, path, Value::Null));
     assert_eq!(rendered(values, "Deployment").await.len(), 2);
 }
 

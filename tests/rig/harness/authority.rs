@@ -1,10 +1,13 @@
 //! Certificates for tests.
 
 use std::{
+    ops::Range,
     path::PathBuf,
     sync::{Arc, LazyLock},
+    time::Duration,
 };
 
+use chrono::{DateTime, Utc};
 use pointsman::internal::provider;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::{
@@ -48,11 +51,25 @@ impl Authority {
 
     /// For host names and addresses.
     pub fn issue(&self, names: &[&str]) -> Certificate {
+        self.sign(&naming(names))
+    }
+
+    pub fn issue_for(&self, names: &[&str], validity: Range<DateTime<Utc>>) -> Certificate {
+        let mut params = naming(names);
+        [params.not_before, params.not_after] = [validity.start, validity.end]
+            .map(|time| rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(time.timestamp().unsigned_abs()));
+        self.sign(&params)
+    }
+
+    fn sign(&self, params: &CertificateParams) -> Certificate {
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
         let certificate = params.signed_by(&key, &self.issuer).unwrap();
         Certificate { pem: certificate.pem(), key_pem: key.serialize_pem(), der: certificate.der().to_vec() }
     }
+}
+
+fn naming(names: &[&str]) -> CertificateParams {
+    CertificateParams::new(names.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap()
 }
 
 impl Certificate {

@@ -1,32 +1,28 @@
 //! Certificates from an ACME CA.
 
-use base64::prelude::*;
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
 use super::*;
 
-const NINETY_DAYS: u32 = 90 * 86_400;
+pub const NINETY_DAYS: u32 = 90 * 86_400;
 const CHALLENGE: &str = "/.well-known/acme-challenge/token";
 
-fn is_from_pebble(der: &[u8], host: &str) -> bool {
+pub fn is_from_pebble(der: &[u8], host: &str) -> bool {
     let (_, certificate) = parse_x509_certificate(der).unwrap();
     let names = certificate.subject_alternative_name().unwrap().unwrap();
     certificate.issuer().to_string().contains("Pebble") && names.value.general_names == [GeneralName::DNSName(host)]
 }
 
-async fn event(team: &Team, mapping: &str, reason: &str, saying: &str) -> Value {
-    eventually(&format!("{reason} on {mapping}, saying {saying:?}"), async || {
-        let events = team.ns.list("ev").await;
-        let mut about =
-            events.iter().filter(|event| event["regarding"]["name"] == mapping && event["reason"] == reason);
-        about.find(|event| event["note"].as_str().unwrap().contains(saying)).cloned().ok_or(json!(events).to_string())
-    })
-    .await
-}
-
 async fn issued_secret(stack: &Stack, host: &str) -> Option<Value> {
     let secrets = stack.system.list("secret").await;
     secrets.into_iter().find(|secret| secret["metadata"]["annotations"]["pointsman.dev/material"] == host)
+}
+
+/// Waits until `host` has a certificate, and gives it as DER.
+pub async fn issued(stack: &Stack, host: &str) -> Vec<u8> {
+    let secret = eventually("a certificate", async || issued_secret(stack, host).await).await;
+    let chain = BASE64_STANDARD.decode(secret["data"]["tls.crt"].as_str().unwrap()).unwrap();
+    x509_parser::pem::parse_x509_pem(&chain).unwrap().1.contents
 }
 
 #[tokio::test]
@@ -93,10 +89,8 @@ async fn certificates_are_renewed_and_collected_while_a_failing_host_tells_its_o
     team.map("own", &own_host, own_certificate()).await;
     team.map("web", &host, json!({})).await;
 
-    let secret = eventually("a certificate", async || issued_secret(&stack, &host).await).await;
-    let chain = BASE64_STANDARD.decode(secret["data"]["tls.crt"].as_str().unwrap()).unwrap();
-    let (_, first) = x509_parser::pem::parse_x509_pem(&chain).unwrap();
-    shows(&stack, &host, |shown| is_from_pebble(shown, &host) && shown != first.contents).await;
+    let first = issued(&stack, &host).await;
+    shows(&stack, &host, |shown| is_from_pebble(shown, &host) && shown != first).await;
     event(&astray, "c", "CertificateFailed", "Point the host's DNS at the gateway").await;
     assert!(astray.ns.kubectl(["describe", "pmsdm/c"]).run().await.contains("CertificateFailed"));
     astray.ns.programmed("pmsdm/c").await;

@@ -17,7 +17,9 @@ async fn serving(stack: &Stack) -> (Team, String, Certificate) {
 async fn a_certificate_is_rotated_with_no_restart_and_its_key_is_only_ever_in_secrets() {
     let stack = Stack::shared().await;
     let (team, host, first) = serving(stack).await;
-    shows(stack, &host, |shown| shown == first.der).await;
+    for gateway in &stack.gateways {
+        assert_eq!(gateway.https(&host, "/").send().await.certificate.unwrap(), first.der, "{gateway}");
+    }
     let second = Authority::trusted().issue(&[&host]);
     team.bring(&second).await;
     shows(stack, &host, |shown| shown == second.der).await;
@@ -98,23 +100,44 @@ async fn a_bad_certificate_is_a_condition_on_its_own_object_until_it_is_mended()
     shows(stack, &host, |shown| shown == good.der).await;
 }
 
-#[tokio::test]
-async fn a_certificate_that_only_the_proxies_cannot_read_holds_nobody_else_back() {
-    let stack = Stack::builder().start().await;
-    let team = Team::join(&stack).await;
-    let host = team.ns.host("www");
-    // Go refuses a URI name that does not parse.
-    let mut params = rcgen::CertificateParams::new([host.clone()]).unwrap();
+/// One that the operator accepts. Go refuses a URI name that does not parse.
+fn unreadable_to_proxies(host: &str) -> Certificate {
+    let mut params = rcgen::CertificateParams::new([host.to_owned()]).unwrap();
     params.subject_alt_names.push(rcgen::SanType::URI("http://%zz/".try_into().unwrap()));
     let key = rcgen::KeyPair::generate().unwrap();
-    team.ns
-        .secret("tls", &[("tls.crt", &params.self_signed(&key).unwrap().pem()), ("tls.key", &key.serialize_pem())])
-        .await;
-    team.map("web", &host, own_certificate()).await;
-    team.ns.wait("pmsdm/web", "Programmed=False/ProxyRejected").await;
+    let certificate = params.self_signed(&key).unwrap();
+    Certificate { pem: certificate.pem(), key_pem: key.serialize_pem(), der: certificate.der().to_vec() }
+}
 
-    let (_neighbour, their_host, theirs) = serving(&stack).await;
-    shows(&stack, &their_host, |shown| shown == theirs.der).await;
+#[tokio::test]
+async fn a_certificate_that_a_proxy_cannot_load_is_not_ready_and_holds_nobody_else_back() {
+    // One engine at a time, since either's refusal would hide the other's silence.
+    for (engine, saying) in [("caddy", "cannot parse URI"), ("traefik", "does not show the certificate of the Secret")]
+    {
+        let stack = Stack::builder().gateways(&[engine]).start().await;
+        let team = Team::join(&stack).await;
+        let host = team.ns.host("www");
+        team.bring(&unreadable_to_proxies(&host)).await;
+        team.map("web", &host, own_certificate()).await;
+        let refused = async || {
+            let ready = team.ns.wait("pmsdm/web", "Ready=False/ProxyRejected").await;
+            ready["message"].as_str().unwrap().contains(saying)
+        };
+        eventually(saying, &refused).await;
+        let (neighbour, their_host, theirs) = serving(&stack).await;
+        shows(&stack, &their_host, |shown| shown == theirs.der).await;
+
+        let good = Authority::trusted().issue(&[&host]);
+        team.bring(&good).await;
+        team.ns.programmed("pmsdm/web").await;
+        shows(&stack, &host, |shown| shown == good.der).await;
+
+        // A rotation that fails leaves the certificate before it.
+        team.bring(&unreadable_to_proxies(&host)).await;
+        eventually(saying, &refused).await;
+        shows(&stack, &host, |shown| shown == good.der).await;
+        neighbour.ns.programmed("pmsdm/web").await;
+    }
 }
 
 #[tokio::test]

@@ -2,9 +2,14 @@
 
 mod acme;
 mod certificates;
+mod expiry;
+mod front;
+mod orders;
 mod ownership;
 mod proof;
 mod retries;
+
+use base64::prelude::*;
 
 use crate::harness::*;
 
@@ -112,6 +117,16 @@ fn record(status: &Value) -> (String, String) {
 
 fn own_certificate() -> Value {
     json!({"tls": {"secretName": "tls"}})
+}
+
+async fn event(team: &Team, mapping: &str, reason: &str, saying: &str) -> Value {
+    eventually(&format!("{reason} on {mapping}, saying {saying:?}"), async || {
+        let events = team.ns.list("ev").await;
+        let mut about =
+            events.iter().filter(|event| event["regarding"]["name"] == mapping && event["reason"] == reason);
+        about.find(|event| event["note"].as_str().unwrap().contains(saying)).cloned().ok_or(json!(events).to_string())
+    })
+    .await
 }
 
 /// Waits until each gateway gives `status` for `https://HOST/PATH`.

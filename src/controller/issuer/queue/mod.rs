@@ -7,6 +7,7 @@ use std::collections::HashMap;
 
 use chrono::{DateTime, TimeDelta, Utc};
 
+use super::failure::{Blame, Failure};
 use super::issued::Lifetimes;
 use crate::model::{Host, Name};
 
@@ -15,19 +16,12 @@ const MAX_ORDERS_OF_AN_ORGANIZATION: usize = 2;
 const FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR: usize = 20;
 /// Otherwise thousands of hosts would each fail at once, and each get an Event.
 const PAUSE_IN_AN_OUTAGE: TimeDelta = TimeDelta::seconds(5);
+/// A CA that is away is not left alone for longer, whatever it says.
+const MAX_PAUSE_IN_AN_OUTAGE: TimeDelta = TimeDelta::days(1);
+/// After `rateLimited`, the organization's other hosts wait at most this long, since the limit may be of one name.
+const MAX_PAUSE_AT_A_LIMIT: TimeDelta = TimeDelta::minutes(1);
 /// A host that comes back within this time needs no new certificate, which CAs ration by the week.
 const KEEP_UNUSED: TimeDelta = TimeDelta::days(7);
-
-/// Whose fault a failed order is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blame {
-    /// The CA refused this host.
-    Host,
-    /// The CA or the cluster is away.
-    Authority,
-    /// The CA was not asked, since it can never issue for the name.
-    Name,
-}
 
 #[derive(Default)]
 pub struct Queue {
@@ -44,13 +38,28 @@ pub struct Queue {
 struct Failing {
     refusals: u32,
     outages: u32,
+    limits: u32,
     retry_at: DateTime<Utc>,
+    /// The wait is ours, after a refusal, and so may be cut short.
+    may_end_early: bool,
+    /// Its challenge path has begun to answer since it was last refused.
+    expedited: bool,
 }
 
 #[derive(Default)]
 struct Organization {
     last_turn: u64,
     failures: Vec<DateTime<Utc>>,
+    /// A second budget, which hosts with their DNS elsewhere cannot use up.
+    expedited_failures: Vec<DateTime<Utc>>,
+    paused_until: DateTime<Utc>,
+}
+
+impl Organization {
+    fn is_in_budget(&self, expedited: bool) -> bool {
+        let has_room = |failures: &Vec<_>| failures.len() < FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR;
+        has_room(&self.failures) || (expedited && has_room(&self.expedited_failures))
+    }
 }
 
 impl Queue {
@@ -65,12 +74,15 @@ impl Queue {
             return Vec::new();
         }
         for organization in self.organizations.values_mut() {
-            organization.failures.retain(|failure| now - *failure < TimeDelta::hours(1));
+            for failures in [&mut organization.failures, &mut organization.expedited_failures] {
+                failures.retain(|failure| now - *failure < TimeDelta::hours(1));
+            }
         }
         // Within an organization: what has been refused least, then renewals, the nearest to expiry first.
         let mut due: Vec<_> = hosts
             .filter(|(host, _)| !self.running.contains_key(*host))
-            .filter(|(host, _)| issued.get(*host).is_none_or(|lifetime| lifetime.renew_at <= now))
+            .filter(|(host, _)| issued.get(*host).is_none_or(|lifetime| lifetime.is_due(now)))
+            .filter(|(_, name)| self.organizations.get(*name).is_none_or(|it| it.paused_until <= now))
             .filter(|(host, _)| self.failing.get(*host).is_none_or(|failing| failing.retry_at <= now))
             .map(|(host, organization)| {
                 let refusals = self.failing.get(host).map_or(0, |failing| failing.refusals);
@@ -81,17 +93,17 @@ impl Queue {
 
         let mut started = Vec::new();
         while self.running.len() < MAX_ORDERS {
-            let standing =
-                |name: &Name| self.organizations.get(name).map_or((0, 0), |it| (it.last_turn, it.failures.len()));
+            let last_turn = |name: &Name| self.organizations.get(name).map_or(0, |it| it.last_turn);
             due.retain(|&(refusals, is_new, _, host, organization)| {
                 // A renewal's first try is never held up by the failures of other hosts.
-                let in_budget = standing(organization).1 < FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR;
+                let expedited = self.failing.get(host).is_some_and(|failing| failing.expedited);
+                let in_budget = self.organizations.get(organization).is_none_or(|it| it.is_in_budget(expedited));
                 let slots = self.running.values().filter(|running| *running == organization).count();
                 (in_budget || (refusals == 0 && !is_new))
                     && slots < MAX_ORDERS_OF_AN_ORGANIZATION
                     && !self.running.contains_key(host)
             });
-            let Some(&(.., host, organization)) = due.iter().min_by_key(|order| (standing(order.4).0, **order)) else {
+            let Some(&(.., host, organization)) = due.iter().min_by_key(|order| (last_turn(order.4), **order)) else {
                 break;
             };
             self.turn += 1;
@@ -102,10 +114,26 @@ impl Queue {
         started
     }
 
+    /// Whether a due order for `host` waits only because it, or its organization's other hosts, were refused.
+    pub fn waits_after_refusals(&self, host: &Host, organization: &Name, now: DateTime<Utc>) -> bool {
+        let is_out_of_budget = || self.organizations.get(organization).is_some_and(|it| !it.is_in_budget(false));
+        let waiting = self.failing.get(host).filter(|failing| failing.retry_at > now);
+        !self.running.contains_key(host) && waiting.map_or_else(is_out_of_budget, |failing| failing.may_end_early)
+    }
+
+    /// Ends that wait. The CA's DNS may be behind ours, so the next waits are short ones too.
+    pub fn expedite(&mut self, host: &Host, now: DateTime<Utc>) {
+        let failing = self.failing.entry(host.clone()).or_default();
+        (failing.expedited, failing.refusals) = (true, failing.refusals.min(2));
+        if failing.may_end_early {
+            failing.retry_at = now;
+        }
+    }
+
     /// After a failure, gives the time before which the host is not tried again.
-    pub fn finish(&mut self, host: &Host, failure: Option<Blame>, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
-        let organization = self.running.remove(host)?;
-        let Some(blame) = failure else {
+    pub fn finish(&mut self, host: &Host, failure: Option<&Failure>, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
+        let organization = self.organizations.entry(self.running.remove(host)?).or_default();
+        let Some(&Failure { blame, retry_after, .. }) = failure else {
             self.failing.remove(host);
             return None;
         };
@@ -114,19 +142,28 @@ impl Queue {
             *count = count.saturating_add(1);
             TimeDelta::seconds(first.saturating_mul(factor.saturating_pow(*count - 1)).min(most))
         };
+        let told = retry_after.map(|time| (time - now).max(PAUSE_IN_AN_OUTAGE));
         let wait = match blame {
             Blame::Host => {
-                self.organizations.entry(organization).or_default().failures.push(now);
+                let Organization { failures, expedited_failures, .. } = organization;
+                if std::mem::take(&mut failing.expedited) { expedited_failures } else { failures }.push(now);
                 // Five tries in the first hour, which is as many failures as Let's Encrypt allows a host.
-                grown(&mut failing.refusals, 15, 4, 4 * 3600)
+                grown(&mut failing.refusals, 15, 4, 4 * 3600).max(told.unwrap_or_default())
             }
             Blame::Authority => {
-                self.paused_until = now + PAUSE_IN_AN_OUTAGE;
-                grown(&mut failing.outages, 5, 2, 300)
+                let pause = told.unwrap_or(PAUSE_IN_AN_OUTAGE).min(MAX_PAUSE_IN_AN_OUTAGE);
+                self.paused_until = self.paused_until.max(now + pause);
+                grown(&mut failing.outages, 5, 2, 300).max(pause)
+            }
+            Blame::RateLimit => {
+                let wait = told.unwrap_or_else(|| grown(&mut failing.limits, 60, 2, 3600));
+                organization.paused_until = organization.paused_until.max(now + wait.min(MAX_PAUSE_AT_A_LIMIT));
+                wait
             }
             Blame::Name => TimeDelta::days(1),
         };
         failing.retry_at = now + wait;
+        failing.may_end_early = blame == Blame::Host && told.is_none();
         Some(failing.retry_at)
     }
 

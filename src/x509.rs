@@ -1,0 +1,64 @@
+//! What the operator and the agents read from a certificate. Nothing here judges whether it can be trusted.
+
+use std::net::IpAddr;
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use chrono::{DateTime, Utc};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use x509_parser::extensions::{GeneralName, ParsedExtension};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Validity {
+    pub not_before: DateTime<Utc>,
+    pub not_after: DateTime<Utc>,
+}
+
+impl Validity {
+    pub fn contains(self, time: DateTime<Utc>) -> bool {
+        (self.not_before..self.not_after).contains(&time)
+    }
+}
+
+/// The first certificate of a chain.
+pub struct Leaf {
+    pub der: CertificateDer<'static>,
+    pub validity: Validity,
+    pub common_name: Option<String>,
+    /// As they are written, in any case.
+    pub dns_names: Vec<String>,
+    pub addresses: Vec<IpAddr>,
+    /// Its name in ACME Renewal Information (RFC 9773), if it has an authority key identifier.
+    pub renewal_id: Option<String>,
+}
+
+impl Leaf {
+    pub fn parse(pem: &[u8]) -> Option<Self> {
+        let der = CertificateDer::from_pem_slice(pem).ok()?;
+        let (_, parsed) = x509_parser::parse_x509_certificate(&der).ok()?;
+        let validity = Validity {
+            not_before: DateTime::from_timestamp(parsed.validity().not_before.timestamp(), 0)?,
+            not_after: DateTime::from_timestamp(parsed.validity().not_after.timestamp(), 0)?,
+        };
+        // Some string types have two bytes a character.
+        let common_name = parsed.subject().iter_common_name().last();
+        let common_name = common_name.map(|name| String::from_utf8_lossy(name.as_slice()).replace('\0', ""));
+        let (mut dns_names, mut addresses) = (Vec::new(), Vec::new());
+        for name in parsed.subject_alternative_name().ok()?.iter().flat_map(|found| &found.value.general_names) {
+            match *name {
+                GeneralName::DNSName(name) => dns_names.push(name.to_owned()),
+                GeneralName::IPAddress(bytes) => addresses.extend(address(bytes)),
+                _ => {}
+            }
+        }
+        let renewal_id = parsed.iter_extensions().find_map(|extension| {
+            let ParsedExtension::AuthorityKeyIdentifier(authority) = extension.parsed_extension() else { return None };
+            let parts = [authority.key_identifier.as_ref()?.0, parsed.raw_serial()];
+            Some(parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part)).join("."))
+        });
+        Some(Self { der, validity, common_name, dns_names, addresses, renewal_id })
+    }
+}
+
+fn address(bytes: &[u8]) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
