@@ -39,7 +39,8 @@ pub(super) fn pool(options: &StoreOptions) -> Result<DatabaseConnection, Error> 
             Ok(pool.connect_lazy_with(quiet(file.statement_cache_capacity(CACHED_STATEMENTS))).into())
         }
         Some("postgres" | "postgresql") => {
-            let server = server::<PgConnectOptions>(url)?.statement_cache_capacity(CACHED_STATEMENTS);
+            // PgBouncer refuses `extra_float_digits`, and in transaction mode it loses statements that have a name.
+            let server = server::<PgConnectOptions>(url)?.extra_float_digits(None).statement_cache_capacity(0);
             Ok(limits::<sqlx::Postgres>(options).connect_lazy_with(quiet(server)).into())
         }
         Some("mysql" | "mariadb") => {

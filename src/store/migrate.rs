@@ -2,6 +2,9 @@
 //!
 //! They run in one transaction, under a lock. MariaDB commits each schema change by itself, so every statement must
 //! be safe to run again after a crash.
+//!
+//! No crate serves. sqlx's migrator takes a session's lock, which a pooler in transaction mode cannot hold, and after a
+//! crash on MariaDB it waits for a person. Any crate would also replace the version table that released operators read.
 
 use sea_orm::DbBackend;
 use sea_orm::sea_query::{Expr, ExprTrait, Query};

@@ -1,4 +1,4 @@
-//! The SQL record of the cluster's objects. One schema serves PostgreSQL, SQLite and MariaDB.
+//! The SQL record of the cluster's objects. One schema serves PostgreSQL, SQLite, MariaDB and MySQL.
 
 mod connect;
 mod error;

@@ -79,35 +79,56 @@ pub(super) async fn within<T, E: Into<Error>>(
     }
 }
 
+async fn commit(transaction: Option<DatabaseTransaction>) -> Result<(), DbErr> {
+    match transaction {
+        Some(transaction) => transaction.commit().await,
+        None => Ok(()),
+    }
+}
+
 impl Session {
     pub fn backend(&self) -> DbBackend {
         self.pool.get_database_backend()
     }
 
     pub async fn commit(self) -> Result<(), Error> {
-        match self.transaction {
-            Some(transaction) => within(self.patience, transaction.commit()).await,
-            None => Ok(()),
-        }
+        within(self.patience, commit(self.transaction)).await
     }
 
     /// The number of rows that it matched.
     pub async fn run(&self, statement: &impl StatementBuilder) -> Result<u64, Error> {
         let statement = self.build(statement);
-        let running = match &self.transaction {
-            Some(transaction) => transaction.execute_raw(statement),
-            None => self.pool.execute_raw(statement),
+        let running = async {
+            let own = self.own_transaction().await?;
+            let done = match own.as_ref().or(self.transaction.as_ref()) {
+                Some(transaction) => transaction.execute_raw(statement).await?,
+                None => self.pool.execute_raw(statement).await?,
+            };
+            commit(own).await.map(|()| done.rows_affected())
         };
-        Ok(within(self.patience, running).await?.rows_affected())
+        within(self.patience, running).await
     }
 
     pub async fn all(&self, query: &SelectStatement) -> Result<Vec<Row>, Error> {
         let statement = self.build(query);
-        let running = match &self.transaction {
-            Some(transaction) => transaction.query_all_raw(statement),
-            None => self.pool.query_all_raw(statement),
+        let running = async {
+            let own = self.own_transaction().await?;
+            let rows = match own.as_ref().or(self.transaction.as_ref()) {
+                Some(transaction) => transaction.query_all_raw(statement).await?,
+                None => self.pool.query_all_raw(statement).await?,
+            };
+            commit(own).await.map(|()| rows.into_iter().map(Row).collect())
         };
-        Ok(within(self.patience, running).await?.into_iter().map(Row).collect())
+        within(self.patience, running).await
+    }
+
+    /// The driver prepares a statement and runs it in two steps. Only a transaction makes a pooler such as PgBouncer
+    /// send both to one server connection.
+    async fn own_transaction(&self) -> Result<Option<DatabaseTransaction>, DbErr> {
+        if self.transaction.is_some() || self.backend() != DbBackend::Postgres {
+            return Ok(None);
+        }
+        self.pool.begin().await.map(Some)
     }
 
     pub async fn first(&self, query: &SelectStatement) -> Result<Option<Row>, Error> {

@@ -18,16 +18,22 @@ use super::{
 #[derive(Clone, Debug)]
 pub struct Database {
     pub url: String,
+    /// For the test's own statements, which go past any pooler and sign in as the administrator.
+    pub(super) direct_url: String,
 }
 
 impl Database {
-    pub fn sqlite() -> Self {
-        Self { url: format!("sqlite://{}", scratch_dir("sqlite").join("pointsman.db").display()) }
+    pub fn at(url: String) -> Self {
+        Self { direct_url: url.clone(), url }
     }
 
-    async fn connect(&self) -> Result<DatabaseConnection, DbErr> {
+    pub fn sqlite() -> Self {
+        Self::at(format!("sqlite://{}", scratch_dir("sqlite").join("pointsman.db").display()))
+    }
+
+    pub async fn connect(&self) -> Result<DatabaseConnection, DbErr> {
         install_crypto();
-        let mut options = ConnectOptions::new(&self.url);
+        let mut options = ConnectOptions::new(&self.direct_url);
         options.max_connections(1);
         sea_orm::Database::connect(options).await
     }
@@ -57,7 +63,7 @@ impl Database {
         connection.close().await.unwrap();
     }
 
-    async fn wait_for(&self, server: &Process) {
+    pub(super) async fn wait_for(&self, server: &Process) {
         eventually("the database to answer", async || {
             server.assert_running();
             // The pool would retry a closed port for its whole time-out.
@@ -69,14 +75,18 @@ impl Database {
     }
 
     /// Another database on the same server.
-    async fn create_sibling(&self) -> Self {
+    pub(super) async fn create_sibling(&self) -> Self {
         let name = unique("test");
         self.execute(&format!("CREATE DATABASE {name}")).await;
-        Self { url: format!("{}/{name}", self.url.rsplit_once('/').unwrap().0) }
+        Self::at(format!("{}/{name}", self.url.rsplit_once('/').unwrap().0))
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.direct_url.rsplit_once('/').unwrap().1
     }
 }
 
-fn data_dir(name: &str) -> PathBuf {
+pub(super) fn data_dir(name: &str) -> PathBuf {
     let dir = scratch_dir(name);
     give_away(&dir);
     dir
@@ -134,7 +144,7 @@ impl Postgres {
             .args(settings)
             .unprivileged()
             .start();
-        let database = Database { url: format!("postgres://postgres@127.0.0.1:{port}/postgres") };
+        let database = Database::at(format!("postgres://postgres@127.0.0.1:{port}/postgres"));
         database.wait_for(&server).await;
         Self { database, server, initdb, data }
     }
@@ -200,7 +210,7 @@ impl MariaDb {
             .args(["--bind-address=127.0.0.1", &format!("--port={port}"), "--max-connections=300"])
             .args([&format!("--socket={}/socket", dir.display()), "--character-set-server=utf8mb4"])
             .start();
-        let system = Database { url: format!("mysql://root@127.0.0.1:{port}/mysql") };
+        let system = Database::at(format!("mysql://root@127.0.0.1:{port}/mysql"));
         system.wait_for(&server).await;
         Self { system, _server: server }
     }

@@ -25,7 +25,7 @@
 //! | other flags, or parts to stop | `Stack::builder().operator_args(["--publish", "manual"]).start()` |
 //! | an API server with no operator | `Cluster::shared()`, or `Cluster::start()` for your own |
 //! | objects | `Namespace`: `apply`, `try_apply`, `put`, `patch`, `get`, `list`, `delete`, `wait`, `token` |
-//! | a database | `Postgres::database()`, `MariaDb::database()`; `Postgres::start()` for a server to stop or wipe |
+//! | a database | `Postgres::database()`, `PgBouncer::database()`, `MariaDb::database()`; `Postgres::start()` for a server to stop or wipe |
 //! | requests | `Gateway::{http, https, egress}`, `Operator::{request, api}`, `Request::new`; `Connection` for keep-alive |
 //! | backends | `Namespace::backend`, `Backend::{start, start_tls}`; `Authority` for certificates |
 //! | DNS and ACME | `Dns::shared()`, which every operator asks; `Pebble` |
@@ -42,9 +42,11 @@ mod cluster;
 mod database;
 mod dns;
 mod gateway;
+mod mysql;
 mod namespace;
 mod operator;
 mod pebble;
+mod pgbouncer;
 mod ports;
 mod process;
 mod stack;
@@ -57,9 +59,11 @@ pub use cluster::Cluster;
 pub use database::{Database, MariaDb, Postgres};
 pub use dns::{Dns, Question};
 pub use gateway::{ENGINES, Gateway};
+pub use mysql::MySql;
 pub use namespace::{Namespace, condition};
 pub use operator::{ADMIN_KEY, Metrics, Operator};
 pub use pebble::Pebble;
+pub use pgbouncer::PgBouncer;
 pub use ports::{free_address, free_port};
 pub use process::{Launch, Process, binary, part, pointsman, repository, scratch_dir, use_binary};
 pub use serde_json::{Value, json};

@@ -4,11 +4,16 @@
 macro_rules! on_every_database {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
-            use crate::harness::{Database, MariaDb, Postgres};
+            use crate::harness::{Database, MariaDb, MySql, PgBouncer, Postgres};
 
             #[tokio::test]
             async fn postgres() {
                 super::$test(Postgres::database().await).await;
+            }
+
+            #[tokio::test]
+            async fn pgbouncer() {
+                super::$test(PgBouncer::database().await).await;
             }
 
             #[tokio::test]
@@ -19,6 +24,18 @@ macro_rules! on_every_database {
             #[tokio::test]
             async fn mariadb() {
                 super::$test(MariaDb::database().await).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "a long mode: scripts/test --mysql"]
+            async fn mysql_with_tls() {
+                super::$test(MySql::database(true).await).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "a long mode: scripts/test --mysql"]
+            async fn mysql_without_tls() {
+                super::$test(MySql::database(false).await).await;
             }
         }
     )+};

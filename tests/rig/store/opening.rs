@@ -45,7 +45,7 @@ async fn a_migration_that_was_cut_short_is_run_again(database: Database) {
 async fn a_migration_that_fails_leaves_nothing_behind() {
     for database in [Postgres::database().await, Database::sqlite()] {
         let url = format!("{}{}", database.url, if database.url.starts_with("sqlite") { "?mode=rwc" } else { "" });
-        Database { url }.execute("CREATE TABLE tasks (unrelated INTEGER)").await;
+        Database::at(url).execute("CREATE TABLE tasks (unrelated INTEGER)").await;
         assert!(Store::open(&options(&database.url)).await.is_err());
         assert!(database.try_query("SELECT id FROM objects").await.is_err());
     }

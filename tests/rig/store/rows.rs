@@ -113,7 +113,7 @@ async fn backends_are_updated_in_place_listed_in_order_and_unique(database: Data
     assert_ne!(after["updated_at"], before["updated_at"]);
     assert_eq!(bench.count("environment_backends").await, 3);
 
-    let connection = sea_orm::Database::connect(&bench.database.url).await.unwrap();
+    let connection = bench.database.connect().await.unwrap();
     let clash = connection.execute_unprepared("UPDATE environment_backends SET path_prefix = '/same/*'").await;
     assert!(matches!(clash.map_err(StoreError::from), Err(StoreError::Duplicate(_))));
     bench.database.execute("DELETE FROM environments").await;
