@@ -17,6 +17,8 @@ use crate::discovery::{self, Location, service_in};
 use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, DestinationRules, Gateway};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
+/// Firewalls such as AWS WAF block a request that has none. A request's own wins over this.
+const USER_AGENT: &str = concat!("pointsman/", env!("CARGO_PKG_VERSION"));
 
 #[derive(Default)]
 pub struct Outbound {
@@ -72,6 +74,7 @@ impl Outbound {
 fn client(rules: DestinationRules) -> Option<Client> {
     let builder = || {
         Client::builder()
+            .user_agent(USER_AGENT)
             .no_proxy()
             .redirect(Policy::none())
             .dns_resolver(Arc::new(Resolver(rules)))
@@ -125,7 +128,33 @@ fn describe(error: reqwest::Error) -> String {
 
 #[cfg(test)]
 mod tests {
+    use axum::{Json, response::IntoResponse};
+    use serde_json::json;
+
     use super::*;
+    use crate::plugin::testing::{Bound, Server, secret_ref};
+
+    #[tokio::test]
+    async fn every_request_has_a_user_agent_and_forward_auth_keeps_the_clients() {
+        let server = Server::start(|_, _| Json(json!({"access_token": "a"})).into_response()).await;
+        // The header is {"alg":"RS256"}, which is enough to have the keys fetched.
+        let token = ("authorization", "Bearer eyJhbGciOiJSUzI1NiJ9.e30.AA");
+        let (url, browser) = (&server.url, ("user-agent", "browser/1"));
+        let oauth2 = json!({"tokenUrl": url, "clientId": "me", "secretRef": secret_ref()});
+        for (number, (plugin, config, sent, expected)) in (1..).zip([
+            ("jwt", json!({"jwksUrl": url}), token, USER_AGENT),
+            ("oauth2-client-credentials", oauth2, browser, USER_AGENT),
+            ("forward-auth", json!({"url": url}), token, USER_AGENT),
+            ("forward-auth", json!({"url": url, "requestHeaders": ["Cookie"]}), browser, USER_AGENT),
+            ("forward-auth", json!({"url": url}), browser, "browser/1"),
+        ]) {
+            Bound::builtin(plugin, config).with_secret("secret").outcome(&[sent], "x").await;
+            let seen = server.seen();
+            assert_eq!(seen.len(), number, "{plugin}");
+            let agents: Vec<_> = seen[number - 1].0.get_all(header::USER_AGENT).iter().collect();
+            assert_eq!(agents, [expected], "{plugin}");
+        }
+    }
 
     #[test]
     fn a_name_is_refused_if_any_of_its_addresses_is() {

@@ -55,7 +55,11 @@ impl ApiFlags {
             HeaderValue::from_str(self.api_key.trim()).context("the API key has a character that no key has")?;
         key.set_sensitive(true);
         // A redirect would carry the key to wherever it points.
-        let http = reqwest::Client::builder().timeout(self.timeout).redirect(redirect::Policy::none()).build()?;
+        let http = reqwest::Client::builder()
+            .user_agent(concat!("pointsman/", env!("CARGO_PKG_VERSION")))
+            .timeout(self.timeout)
+            .redirect(redirect::Policy::none())
+            .build()?;
         let address = self.api.as_str().trim_end_matches('/').trim_end_matches("/api/v1");
         Ok(Client { http, root: format!("{address}/api/v1"), key })
     }

@@ -35,6 +35,10 @@ pub struct Jwt {
     algorithms: Vec<String>,
     #[schemars(range(max = 300))]
     leeway_seconds: Option<u64>,
+    /// Each claim, and the value that it must have, or a list of which it must have one.
+    #[serde(default)]
+    #[schemars(extend("maxProperties" = 32))]
+    required_claims: BTreeMap<String, Value>,
     /// Each header, and the claim that fills it.
     #[serde(default)]
     #[schemars(extend("maxProperties" = 32))]
@@ -53,6 +57,13 @@ impl Builtin for Jwt {
             let message = format!("{name:?} is not an algorithm; write one such as RS256, ES256, EdDSA or HS256");
             check.fault(format_args!("algorithms[{at}]"), message);
         }
+        for (name, wanted) in &self.required_claims {
+            let values = items(wanted);
+            if values.is_empty() || !values.iter().all(is_scalar) {
+                let message = "must be text, a number, true or false, or a list of those; name a nested claim as a.b";
+                check.fault(format_args!("requiredClaims.{name}"), message);
+            }
+        }
         self.claim_headers.keys().for_each(|name| check.changed_header(format_args!("claimHeaders.{name}"), name));
     }
 
@@ -63,6 +74,9 @@ impl Builtin for Jwt {
         let (keys, validation) = (self.keys(context, &header).await?, self.validation(header.alg));
         let verified = keys.candidates(&header).find_map(|key| jsonwebtoken::decode(token, key, &validation).ok());
         let claims: Value = verified.ok_or_else(invalid)?.claims;
+        if !self.required_claims.iter().all(|(name, wanted)| has_claim(&claims, name, wanted)) {
+            return Err(invalid().into());
+        }
 
         if self.keep_authorization == Some(false) {
             call.change("Authorization", b"").map_err(Stop::broken)?;
@@ -115,12 +129,34 @@ impl Jwt {
     }
 }
 
-/// The claim of that name or, failing that, at that dotted path. A list is joined with commas.
+/// The values of the claim of that name or, failing that, at that dotted path.
+fn claim<'a>(claims: &'a Value, name: &str) -> &'a [Value] {
+    let found = claims.get(name).or_else(|| name.split('.').try_fold(claims, |value, part| value.get(part)));
+    found.filter(|value| !value.is_null()).map_or(&[], items)
+}
+
+fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+fn is_scalar(value: &Value) -> bool {
+    value.is_string() || value.is_number() || value.is_boolean()
+}
+
+fn text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
+/// A list is joined with commas.
 fn claim_text(claims: &Value, name: &str) -> String {
-    let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-    match claims.get(name).or_else(|| name.split('.').try_fold(claims, |value, part| value.get(part))) {
-        None | Some(Value::Null) => String::new(),
-        Some(Value::Array(items)) => items.iter().map(text).collect::<Vec<_>>().join(","),
-        Some(value) => text(value),
-    }
+    claim(claims, name).iter().map(text).collect::<Vec<_>>().join(",")
+}
+
+/// Values are compared as text, since some issuers write `true` as `"true"`.
+fn has_claim(claims: &Value, name: &str, wanted: &Value) -> bool {
+    let is_wanted = |held: &str| items(wanted).iter().any(|wanted| text(wanted) == held);
+    // OAuth parts scopes with spaces.
+    let has_words = matches!(name, "scope" | "scp");
+    let mut held = claim(claims, name).iter().filter(|value| is_scalar(value)).map(text);
+    held.any(|held| is_wanted(&held) || (has_words && held.split_whitespace().any(is_wanted)))
 }

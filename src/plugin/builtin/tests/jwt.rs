@@ -71,6 +71,41 @@ async fn a_token_must_be_signed_current_and_meant_for_the_route() {
 }
 
 #[tokio::test]
+async fn any_claim_can_be_required() {
+    // As Cognito writes an access token, with no `aud`.
+    let access = json!({
+        "sub": "one", "exp": claims()["exp"], "token_use": "access", "client_id": "shop", "scope": "read write",
+        "cognito:groups": ["staff"], "email_verified": "true", "org": {"id": 7, "name": "a b", "boss": null},
+    });
+    let token = sign(Algorithm::HS256, &shared("shared"), &access);
+    for (required, expected) in [
+        (json!({"token_use": "access", "client_id": ["blog", "shop"]}), "one"),
+        (json!({"scope": "write", "cognito:groups": "staff", "email_verified": true, "org.id": 7}), "one"),
+        (json!({"token_use": "id"}), REFUSED),
+        (json!({"token_use": "access", "client_id": "blog"}), REFUSED),
+        (json!({"scope": "rea"}), REFUSED),
+        (json!({"org.name": "a"}), REFUSED),
+        (json!({"org.boss": "null"}), REFUSED),
+        (json!({"aud": ""}), REFUSED),
+    ] {
+        let bound = guard(json!({"secretRef": secret_ref(), "requiredClaims": required})).with_secret("shared");
+        assert_eq!(header(&bound, &token, "x-user").await, expected, "{required}");
+    }
+    for unclear in [json!([]), json!(null), json!({"id": 7}), json!([["a"]])] {
+        let found = super::faults("jwt", &json!({"secretRef": secret_ref(), "requiredClaims": {"org": unclear}}));
+        assert!(found.starts_with("requiredClaims.org: must be text"), "{found}");
+    }
+}
+
+#[tokio::test]
+async fn an_option_that_the_agent_does_not_know_refuses_every_request() {
+    let mut bound = guard(json!({"secretRef": secret_ref()})).with_secret("shared");
+    bound.check.steps[0].binding.config["fromANewerOperator"] = json!(true);
+    let outcome = header(&bound, &sign(Algorithm::HS256, &shared("shared"), &claims()), "x-user").await;
+    assert!(outcome.starts_with('5'), "{outcome}");
+}
+
+#[tokio::test]
 async fn a_public_key_is_never_taken_for_a_shared_secret() {
     let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     let public = pair.public_key_pem();
