@@ -1,5 +1,7 @@
 //! Connects to the API server.
 
+use std::time::Duration;
+
 use anyhow::Context;
 use hyper_timeout::TimeoutConnector;
 use hyper_util::client::legacy::{Builder, connect::HttpConnector};
@@ -8,13 +10,23 @@ use kube::client::{ConfigExt, retry::RetryPolicy};
 use kube::{Client, Config};
 use tower::{BoxError, ServiceBuilder, retry::RetryLayer};
 
+/// The API server ends each watch after this, so no live connection is silent for longer.
+pub(super) const WATCH_SECONDS: u32 = 40;
+/// A connection that is silent for this long is dead. TCP keep-alives would not show that, as a balancer in between
+/// answers them. It is under the watcher's own limit of 5 s more than the watch, which reconnects and reports nothing.
+const READ_TIMEOUT: Duration = Duration::from_secs(WATCH_SECONDS as u64 + 4);
+/// Connections tend to die together, and the retry of a request that timed out must not get another dead one.
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
 pub async fn connect() -> anyhow::Result<Client> {
     let config = Config::infer().await.context("cannot find a cluster: set KUBECONFIG, or run in a pod")?;
     client(config).context("cannot make a client for the cluster")
 }
 
 /// kube's own client leaves Nagle's algorithm on, with which a write can wait 40 ms for the server's delayed ACK.
-pub fn client(config: Config) -> kube::Result<Client> {
+pub fn client(mut config: Config) -> kube::Result<Client> {
+    config.read_timeout = Some(READ_TIMEOUT);
+    config.reset_reader_on_write = true;
     if config.proxy_url.is_some() {
         return Client::try_from(config);
     }
@@ -32,6 +44,11 @@ pub fn client(config: Config) -> kube::Result<Client> {
         .option_layer(config.auth_layer()?)
         .layer(config.extra_headers_layer()?)
         .map_err(BoxError::from)
-        .service(Builder::new(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector));
+        .service(
+            Builder::new(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .pool_idle_timeout(POOL_IDLE_TIMEOUT)
+                .build(connector),
+        );
     Ok(Client::new(service, config.default_namespace))
 }

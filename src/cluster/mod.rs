@@ -54,7 +54,7 @@ where
     let url = api.resource_url().to_owned();
     let mut listed = Vec::new();
     let mut backoff = Duration::ZERO;
-    let deltas = watcher::watcher(api, config).map(move |event| {
+    let deltas = watcher::watcher(api, config.timeout(client::WATCH_SECONDS)).map(move |event| {
         let failed = event.is_err();
         // `Init` comes before each attempt to list, so it is no sign of success.
         let succeeded = !failed && !matches!(event, Ok(Event::Init));

@@ -1,3 +1,8 @@
+use std::{net::SocketAddr, time::Duration};
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+
 use super::relay::{Faults, Relay};
 use super::*;
 
@@ -83,4 +88,51 @@ async fn stored_objects_that_cannot_be_read_get_a_status_and_stop_no_watch() {
     ns.kubectl(["delete", "route/deep", "route/mistyped", "--timeout=60s"]).run().await;
     let routes = "SELECT name FROM objects WHERE kind = 'Route'";
     eventually("their rows to go", async || stack.database.query(routes).await == [json!({"name": "good"})]).await;
+}
+
+/// A TCP relay. After each send, the connections that it has stay open and pass nothing more; new ones work.
+async fn stalling_relay(target: SocketAddr) -> (SocketAddr, watch::Sender<()>) {
+    let (listener, (stall, stalls)) = (TcpListener::bind(free_address()).await.unwrap(), watch::channel(()));
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move {
+        while let Ok((mut client, _)) = listener.accept().await {
+            let mut stalls = stalls.clone();
+            stalls.mark_unchanged();
+            tokio::spawn(async move {
+                let mut server = TcpStream::connect(target).await.unwrap();
+                let is_stalled = tokio::select! {
+                    _ = tokio::io::copy_bidirectional(&mut client, &mut server) => false,
+                    _ = stalls.changed() => true,
+                };
+                if is_stalled {
+                    std::future::pending::<()>().await;
+                }
+            });
+        }
+    });
+    (address, stall)
+}
+
+#[tokio::test]
+async fn connections_that_die_silently_are_noticed_and_replaced() {
+    let stack = Stack::builder().gateways(&[]).start().await;
+    let ns = stack.namespace().await;
+    stack.operator.process.stop().await;
+    let (relay, stall) = stalling_relay(stack.cluster.address()).await;
+    let (direct, kubeconfig) = (stack.cluster.kubeconfig(), scratch_dir("relay").join("kubeconfig"));
+    let direct = std::fs::read_to_string(direct).unwrap();
+    std::fs::write(&kubeconfig, direct.replace(&stack.cluster.address().to_string(), &relay.to_string())).unwrap();
+    let operator = Operator::start(stack.operator.launch().env("KUBECONFIG", kubeconfig)).await;
+    let _web = upstream(&ns).await;
+    ns.wait("upstream/web", "Ready=True").await;
+
+    stall.send_replace(());
+    ns.put("Route", "late", route(&ns.host("late"), "/")).await;
+    // It takes 44 s. A second dead connection would make that 88.
+    eventually_within(Duration::from_secs(85), "the route to be seen", async || {
+        operator.api("GET", &format!("/objects/Route/{ns}/late")).send().await.status == 200
+    })
+    .await;
+    assert!(operator.process.log().contains("a watch failed"));
+    ns.wait("route/late", "Ready=True").await;
 }
