@@ -134,7 +134,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     if let Some(issuer) = issuer {
         tasks.spawn(issuer.run(views.clone()));
     }
-    let serving = axum::serve(listener()?, probes.merge(server::console(sources)));
+    let routes = probes.merge(server::console(sources));
+    let serving = axum::serve(listener()?, routes.into_make_service_with_connect_info::<std::net::SocketAddr>());
     tasks.spawn(async move { drop(serving.await) });
 
     let (stop_loop, resign) = (CancellationToken::new(), CancellationToken::new());

@@ -1,13 +1,16 @@
 //! The one form of every error answer.
 
 use axum::response::{IntoResponse, Response};
-use axum::{Json, http::StatusCode};
+use axum::{Extension, Json, http::StatusCode};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
+use super::throttle::WrongKey;
 use crate::lifecycle::Refusal;
 use crate::store;
+
+pub const INVALID_KEY: &str = "Invalid API key";
 
 #[derive(Debug)]
 pub struct Failure {
@@ -15,6 +18,7 @@ pub struct Failure {
     code: String,
     pub message: String,
     facts: Map<String, Value>,
+    wrong_key: Option<WrongKey>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -31,7 +35,7 @@ pub struct Envelope {
 
 impl Failure {
     pub fn new(status: StatusCode, code: impl Into<String>, message: impl ToString) -> Self {
-        Self { status, code: code.into(), message: message.to_string(), facts: Map::new() }
+        Self { status, code: code.into(), message: message.to_string(), facts: Map::new(), wrong_key: None }
     }
 
     pub fn with(mut self, name: &str, fact: impl Serialize) -> Self {
@@ -49,6 +53,10 @@ impl Failure {
 
     pub fn forbidden(code: &str, message: &str) -> Self {
         Self::new(StatusCode::FORBIDDEN, code, message)
+    }
+
+    pub fn invalid_key(presented: &[u8]) -> Self {
+        Self { wrong_key: Some(WrongKey::of(presented)), ..Self::forbidden("invalid_api_key", INVALID_KEY) }
     }
 
     /// Also for what the caller may not see.
@@ -73,11 +81,12 @@ impl Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let Self { status, code, message, mut facts } = self;
+        let Self { status, code, message, mut facts, wrong_key } = self;
         facts.extend([("code".into(), json!(code)), ("message".into(), json!(message))]);
         let is_about_access = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
         let detail = if is_about_access { json!(message) } else { facts.into() };
-        (status, Json(Envelope { status: status.as_u16(), code, message, detail })).into_response()
+        (status, wrong_key.map(Extension), Json(Envelope { status: status.as_u16(), code, message, detail }))
+            .into_response()
     }
 }
 

@@ -5,11 +5,13 @@ mod caller;
 mod dashboard;
 mod failure;
 mod keys;
+mod throttle;
 
 pub use caller::Sources;
 pub use keys::follow_keys;
 
-/// The operator's API and dashboard.
+/// The operator's API and dashboard. Serve it with each client's `SocketAddr` as its `ConnectInfo`.
 pub fn console(sources: Sources) -> axum::Router {
-    api::router().merge(dashboard::router()).with_state(sources.into())
+    let throttle = axum::middleware::from_fn_with_state(Default::default(), throttle::delay_wrong_keys);
+    api::router().merge(dashboard::router()).layer(throttle).with_state(sources.into())
 }

@@ -118,11 +118,7 @@ fn authenticate(sources: &Arc<Sources>, headers: &HeaderMap) -> Result<Caller, F
     let keys = sources.keys()?;
     let presented = (headers.get("X-API-Key").filter(|value| !value.is_empty()))
         .ok_or_else(|| Failure::new(StatusCode::UNAUTHORIZED, "missing_api_key", "Missing API key"))?;
-    sources.caller(keys.find(presented.as_bytes()).ok_or_else(invalid_key)?)
-}
-
-pub fn invalid_key() -> Failure {
-    Failure::forbidden("invalid_api_key", "Invalid API key")
+    sources.caller(keys.find(presented.as_bytes()).ok_or_else(|| Failure::invalid_key(presented.as_bytes()))?)
 }
 
 /// No cache may give one key's answer to another.

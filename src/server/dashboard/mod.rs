@@ -13,13 +13,14 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
-use axum::{Router, middleware::map_response};
+use axum::{Extension, Router, middleware::map_response};
 use maud::html;
 use serde::Deserialize;
 
 use super::api::{self, operation::from_query};
 use super::caller::Sources;
-use super::failure::Failure;
+use super::failure::{Failure, INVALID_KEY};
+use super::throttle::WrongKey;
 use request::{PageError, Shown, Submission};
 use session::Session;
 
@@ -81,8 +82,10 @@ async fn sign_in(State(sources): State<Arc<Sources>>, headers: HeaderMap, body: 
     if session::is_foreign(&headers) {
         return Err(request::forged().into());
     }
-    let Some(key) = sources.keys()?.find(from_query::<Form>(&body)?.key.trim().as_bytes()) else {
-        return Ok((StatusCode::FORBIDDEN, sign_in_form(Some(&api::invalid_key().message))).into_response());
+    let (keys, form) = (sources.keys()?, from_query::<Form>(&body)?);
+    let Some(key) = keys.find(form.key.trim().as_bytes()) else {
+        let wrong = Extension(WrongKey::of(&form.key));
+        return Ok((StatusCode::FORBIDDEN, wrong, sign_in_form(Some(INVALID_KEY))).into_response());
     };
     let cookie = Session::begin(key, chrono::Utc::now().timestamp()).cookie(&headers);
     Ok(([(header::SET_COOKIE, cookie)], Redirect::to("/")).into_response())

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::{Uri, request::Parts};
 use axum::response::{IntoResponse, Redirect, Response};
@@ -9,16 +10,17 @@ use maud::html;
 use serde::{Deserialize, de::DeserializeOwned};
 
 use super::layout;
-use super::session::{Session, is_foreign};
+use super::session::{Session, is_foreign, presented};
 use crate::server::api::operation::{Call, from_query};
 use crate::server::caller::{Access, Caller, Sources};
 use crate::server::failure::Failure;
+use crate::server::throttle::WrongKey;
 use crate::store::Window;
 
 pub type Shown = Result<Response, PageError>;
 
 pub enum PageError {
-    SignedOut,
+    SignedOut(Option<WrongKey>),
     Failed(Failure),
 }
 
@@ -30,7 +32,10 @@ impl From<Failure> for PageError {
 
 impl IntoResponse for PageError {
     fn into_response(self) -> Response {
-        let Self::Failed(failure) = self else { return Redirect::to("/sign-in").into_response() };
+        let failure = match self {
+            Self::SignedOut(wrong) => return (wrong.map(Extension), Redirect::to("/sign-in")).into_response(),
+            Self::Failed(failure) => failure,
+        };
         let card = html! {
             .card.narrow { p.notice.bad role="alert" { (failure.message) } a href="/" { "Back to the dashboard" } }
         };
@@ -49,7 +54,7 @@ impl FromRequestParts<Arc<Sources>> for PageRequest {
 
     async fn from_request_parts(parts: &mut Parts, sources: &Arc<Sources>) -> Result<Self, PageError> {
         let session = Session::resume(&parts.headers, &sources.keys()?, chrono::Utc::now().timestamp());
-        let session = session.ok_or(PageError::SignedOut)?;
+        let session = session.ok_or_else(|| PageError::SignedOut(presented(&parts.headers).map(WrongKey::of)))?;
         Ok(Self { caller: sources.caller(session.key.clone())?, session, uri: parts.uri.clone() })
     }
 }

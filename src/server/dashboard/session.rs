@@ -20,13 +20,10 @@ impl Session {
     }
 
     pub fn resume(headers: &HeaderMap, keys: &Keys, now: i64) -> Option<Self> {
-        let lines = headers.get_all(header::COOKIE).into_iter().filter_map(|line| line.to_str().ok());
-        lines.flat_map(|line| line.split(';')).find_map(|cookie| {
-            let (claims, signature) = cookie.trim().strip_prefix(COOKIE)?.strip_prefix('=')?.rsplit_once(':')?;
-            let mut parts = claims.split(':');
-            let session = Self { key: keys.named(parts.next()?)?, claims: claims.into() };
-            (parts.next()?.parse::<i64>().ok()? > now && session.has_signed("cookie", signature)).then_some(session)
-        })
+        let (claims, signature) = presented(headers)?.rsplit_once(':')?;
+        let mut parts = claims.split(':');
+        let session = Self { key: keys.named(parts.next()?)?, claims: claims.into() };
+        (parts.next()?.parse::<i64>().ok()? > now && session.has_signed("cookie", signature)).then_some(session)
     }
 
     /// The value of Set-Cookie.
@@ -59,6 +56,16 @@ impl Session {
         hex::decode(signature)
             .is_ok_and(|signature| hmac::verify(&self.key.signer, message.as_bytes(), &signature).is_ok())
     }
+}
+
+/// The cookie's value. Each one is a guess at a key, so a request gets only one: the last, which is ours if a page on
+/// a longer path has set another.
+pub fn presented(headers: &HeaderMap) -> Option<&str> {
+    let lines = headers.get_all(header::COOKIE).into_iter().filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(|line| line.split(';'))
+        .rev()
+        .find_map(|cookie| cookie.trim().strip_prefix(COOKIE)?.strip_prefix('='))
 }
 
 /// Whether a browser says that another site made this request. It guards the sign-in too, which has no token yet.

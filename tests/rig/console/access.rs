@@ -119,7 +119,10 @@ async fn each_role_and_tenant_gets_exactly_its_share_of_every_endpoint() {
                 let request =
                     if matches!(&**method, "POST" | "PUT") { request.json(&estate.body(&path)) } else { request };
                 assert_eq!(refusal(request.clone()).await, "401 missing_api_key");
-                assert_eq!(refusal(request.clone().header("X-API-Key", "wrong")).await, "403 invalid_api_key");
+                // Once is enough, as these answers are delayed.
+                if (role, limited, is_foreign) == ("viewer", false, false) {
+                    assert_eq!(refusal(request.clone().header("X-API-Key", "wrong")).await, "403 invalid_api_key");
+                }
                 let response = request.header("X-API-Key", &key).send().await;
                 let case = format!("{role}, limited {limited}: {method} {path}: {response:?}");
                 let (status, detail) = wanted(method, template, role, limited, is_foreign);
@@ -176,5 +179,29 @@ fn conforms(document: &Value, method: &str, template: &str, response: &Response)
         json!({"allOf": [answer["content"]["application/json"]["schema"]], "components": document["components"]});
     if let Err(error) = jsonschema::draft202012::new(&schema).unwrap().validate(&response.json()) {
         panic!("{method} {template}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn guessing_keys_is_slow_at_every_door_and_locks_nobody_out() {
+    let operator = &Stack::shared().await.operator;
+    let api = |key: &str| operator.request("/api/v1/me").header("X-API-Key", key);
+    let form = |key: &str| operator.request("/sign-in").method("POST").body(format!("key={key}"));
+    let cookie = |key: &str| operator.request("/").header("Cookie", format!("pointsman_session=a:9999999999:b:{key}"));
+    type Door<'a> = &'a dyn Fn(&str) -> Request;
+    let doors: [(Door, _, _); 3] =
+        [(&api, "127.0.0.71", 403), (&form, "127.0.0.72", 403), (&cookie, "127.0.0.73", 303)];
+    for (door, address, refused) in doors {
+        let delayed = async |request: Request| {
+            let start = std::time::Instant::now();
+            let status = request.source(address).send().await.status;
+            assert!(start.elapsed().as_millis() >= 500, "{address}");
+            status
+        };
+        for guess in 0..10 {
+            assert_eq!(door(&guess.to_string()).source(address).send().await.status, refused);
+        }
+        assert_eq!(delayed(door("another")).await, refused);
+        assert_eq!(delayed(api(ADMIN_KEY)).await, 200);
     }
 }
