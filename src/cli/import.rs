@@ -27,7 +27,10 @@ pub struct Import {
 impl Import {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let (mut input, mut reader) = (Input::default(), Reader::default());
-        reader.paths(&self.files, &mut |document| input.add(document, &self.namespace.namespace))?;
+        reader.paths(&self.files, &mut |document| {
+            input.add(document, &self.namespace.namespace);
+            Ok(())
+        })?;
         let skipped = reader.finish()?;
         let Imported { objects, mut findings } = input.convert(&self.permissions.settings());
         findings.extend(skipped);

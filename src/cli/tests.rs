@@ -131,3 +131,95 @@ fn a_domain_cannot_be_given_another_name() {
         after.verdicts.values().flat_map(|verdict| &verdict.refused).map(|problem| problem.fault.to_string()).collect();
     assert_eq!(faults, [r#"spec.domain: cannot change from "a.example.com"; create a new Domain"#]);
 }
+
+#[test]
+fn past_a_quota_of_routes_the_new_are_refused_and_the_served_stay() {
+    let world = |limits: &str, routes: &[&str]| {
+        let route = |(at, name)| format!("Route {name} {{upstream: web, match: {{http: {{pathPrefix: /p{at}}}}}}}\n");
+        let rest = format!(
+            "Tenant acme {{limits: {{{limits}}}}}\nTenant shop {{parent: acme}}
+            ServiceDomainMapping shop/a {{domain: a.test, service: web, internalPort: 80}}"
+        );
+        Manifests::parse(&manifests(&(routes.iter().enumerate().map(route).collect::<String>() + rest.as_str())))
+            .unwrap()
+    };
+    let refused = |old: &Manifests, new: &Manifests| -> Vec<_> {
+        let verdicts = diff::between(old, new, &settings()).after.verdicts;
+        let problems = verdicts.iter().filter_map(|(key, verdict)| Some((key, verdict.refused.first()?)));
+        problems.map(|(key, problem)| format!("{key} {}: {}", problem.reason, problem.fault.message)).collect()
+    };
+    let full = |name: &str| {
+        let fix = "delete a Route, or raise the Tenant's limits.maxRoutesPerProject";
+        [format!("Route {name} QuotaExceeded: the quota of 1 is used up; {fix}")]
+    };
+    let (empty, one) = (Manifests::parse("").unwrap(), "maxRoutesPerProject: 1");
+    let served = world("", &["shop/x", "shop/z"]);
+    assert!(refused(&empty, &served).is_empty());
+    assert_eq!(refused(&empty, &world(one, &["shop/x", "shop/z", "acme/z"])), full("shop/z"));
+    assert_eq!(refused(&served, &world(one, &["shop/x", "shop/z", "shop/a"])), full("shop/a"));
+}
+
+/// The findings on one object, whose spec starts on line 5.
+fn on_spec(kind: &str, spec: &str) -> Vec<String> {
+    let head = format!("apiVersion: pointsman.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: a}}\nspec:\n");
+    let web = manifests("Upstream default/web {endpoints: [{service: web, port: 80}]}");
+    let found = findings(&format!("{head}{spec}\n{web}"));
+    found
+        .iter()
+        .map(|found| format!("{} {:?} {} {}", found.line, found.severity, found.reason, found.message))
+        .collect()
+}
+
+#[test]
+fn a_field_left_blank_is_a_finding() {
+    let route = |more: &str| on_spec("Route", &format!("  upstream: web\n  match: {{http: {{}}}}\n{more}"));
+    for hosts in ["  hosts:", "  hosts: # later", "  hosts:\n  # - a.test", "  hosts: null"] {
+        let expected = "7 Error Blank spec.hosts: is blank, which makes this an egress route; \
+                        name a host, or remove the field if egress is meant";
+        assert_eq!(route(hosts), [expected]);
+    }
+    let expected = "8 Warning Blank spec.plugins.items: is blank, so it counts as absent; fill it in, or remove it";
+    assert_eq!(route("  plugins:\n    items: # later"), [expected]);
+    assert!(route("  plugins: null").is_empty() && route("").is_empty());
+}
+
+#[test]
+fn typographic_quotes_and_dashes_are_findings() {
+    let mapping =
+        |more: &str| on_spec("ServiceDomainMapping", &format!("  service: web\n  internalPort: 80\n  {more}"));
+    for (typed, expected) in [
+        ("domain: “a.test”", "7 Error Invalid spec.domain: has curly quotes, which YAML takes as part of the text"),
+        ("domain: ‘a.test’", "7 Error Invalid spec.domain: has curly quotes"),
+        ("domain: my–shop.test", "7 Error Invalid spec.domain: \"my–shop.test\" has '–' (U+2013), which is no part"),
+        ("domain: a.test\n  subdomain: «www»", "8 Error Invalid spec.subdomain: has curly quotes"),
+        ("domain: a.test\n  basePath: “/v1”", "8 Error Invalid spec.basePath: has curly quotes"),
+        (
+            "domain: a.test\n  headers: {request: {set: {X-A: “b”}}}",
+            "8 Warning CurlyQuotes spec.headers.request.set.X-A: has curly quotes",
+        ),
+    ] {
+        let found = mapping(typed);
+        assert!(found.len() == 1 && found[0].starts_with(expected), "{typed}: {found:?}");
+    }
+    for name in ["Bücher.test", "हिन्दी.test", "col·legi.test", "例え。test", "i❤.test"] {
+        assert!(mapping(&format!("domain: {name}")).is_empty(), "{name}");
+    }
+}
+
+#[test]
+fn an_address_in_place_of_a_service_is_answered_with_the_fields_to_write() {
+    let elsewhere = ", in an object of the namespace shop";
+    for (typed, port, more) in [
+        ("web:8080", "8080", ""),
+        ("http://web:http/", "http", ""),
+        ("web.shop.svc.cluster.local", "PORT", elsewhere),
+        ("web.shop.svc:80", "80", elsewhere),
+        ("shop/web", "PORT", elsewhere),
+    ] {
+        let advice = |field: &str| format!("takes only a Service's name; write service: web and {field}: {port}{more}");
+        let found = on_spec("ServiceDomainMapping", &format!("  domain: a.test\n  service: {typed}"));
+        assert!(found.contains(&format!("6 Error Invalid spec.service: {}", advice("internalPort"))), "{found:?}");
+        let found = on_spec("Upstream", &format!("  endpoints:\n    - service: {typed}"));
+        assert_eq!(found, [format!("6 Error Invalid spec.endpoints[0].service: {}", advice("port"))]);
+    }
+}

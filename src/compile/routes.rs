@@ -56,11 +56,13 @@ pub(super) fn pass<'a>(
     let (input, tenants) = (resolver.input, resolver.tenants);
     let quota = |object: &Object| {
         let namespace = &object.key.namespace;
-        (object.key.kind == Kind::ServiceDomainMapping).then(|| Quota {
-            pool: namespace.clone(),
-            max: tenants.limits(namespace).max_mappings,
-            limit: "maxDomainMappingsPerProject",
-        })
+        let (max, limit) = match object.key.kind {
+            Kind::ServiceDomainMapping => (tenants.limits(namespace).max_mappings, "maxDomainMappingsPerProject"),
+            Kind::Route => (tenants.max_routes(namespace)?, "maxRoutesPerProject"),
+            _ => return None,
+        };
+        // Each kind is counted apart.
+        Some(Quota { pool: format!("{namespace}/{limit}").into(), max, limit })
     };
     // Each object's current and last accepted routes.
     let specs = |kind: Kind| {

@@ -28,6 +28,8 @@ pub struct Limits {
     pub auto_retry_interval_hours: usize,
 }
 
+type Limit = fn(&TenantLimits) -> Option<i64>;
+
 fn checked(object: &Object) -> Option<&CheckedTenant> {
     match &object.checked {
         Ok(Checked::Tenant(tenant)) => Some(tenant),
@@ -47,10 +49,7 @@ impl Tenants {
 
     pub fn limits(&self, namespace: &Name) -> Limits {
         let root = self.lineage(namespace).last().unwrap_or(namespace);
-        let nearest = |limit: fn(&TenantLimits) -> Option<i64>, default: usize| {
-            let set = |tenant: &Name| usize::try_from(limit(&checked(self.specs.get(tenant)?)?.limits)?).ok();
-            self.lineage(namespace).find_map(|tenant| Some((set(tenant)?, tenant))).unwrap_or((default, root))
-        };
+        let nearest = |limit: Limit, default: usize| self.nearest(namespace, limit).unwrap_or((default, root));
         let (max_domains, domains_pool) = nearest(|set| set.max_domains, 50);
         let (max_concurrent_verifications, verifications_pool) = nearest(|set| set.max_concurrent_verifications, 5);
         Limits {
@@ -63,6 +62,17 @@ impl Tenants {
             max_auto_retry_attempts: nearest(|set| set.max_auto_retry_attempts, 10).0,
             auto_retry_interval_hours: nearest(|set| set.auto_retry_interval_hours, 6).0,
         }
+    }
+
+    /// `None` is no limit.
+    pub fn max_routes(&self, namespace: &Name) -> Option<usize> {
+        self.nearest(namespace, |set| set.max_routes_per_project).map(|(max, _)| max)
+    }
+
+    /// A limit, and the nearest tenant that sets it.
+    fn nearest<'a>(&'a self, namespace: &'a Name, limit: Limit) -> Option<(usize, &'a Name)> {
+        let set = |tenant: &Name| usize::try_from(limit(&checked(self.specs.get(tenant)?)?.limits)?).ok();
+        self.lineage(namespace).find_map(|tenant| Some((set(tenant)?, tenant)))
     }
 
     /// If the line above `start` loops or is too long: the tenants that could be to blame, and what is wrong.

@@ -11,7 +11,10 @@ const TRAEFIK: &str = include_str!("../../tests/fixtures/import/traefik.yaml");
 /// What is written must be accepted once it is read back.
 fn import(text: &str) -> (Imported, Arc<Table>) {
     let (mut input, mut reader) = (Input::default(), Reader::default());
-    reader.source("f".into(), text.into(), false, &mut |document| input.add(document, "default"));
+    reader.source("f".into(), text.into(), false, &mut |document| {
+        input.add(document, "default");
+        Ok(())
+    });
     reader.finish().unwrap();
     let imported = input.convert(&Settings::default());
     let compiled = compile_yaml(&to_yaml(&imported.objects).unwrap(), &Settings::default()).unwrap();

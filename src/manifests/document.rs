@@ -5,7 +5,10 @@ use std::{collections::HashMap, path::PathBuf, sync::Arc};
 use serde_json::{Map, Value};
 
 use super::finding::{Finding, Severity};
-use super::source::{self, MAX_INPUT_BYTES, Source};
+use super::limits::{MAX_INPUT_BYTES, MAX_OBJECT_BYTES};
+use super::origin::{EMPTY_PATH, Origin, extend};
+use super::slips::{self, Slip};
+use super::source::{self, Source};
 use super::yaml::{self, Content, Field, Node, SyntaxError};
 
 pub struct Document {
@@ -14,35 +17,14 @@ pub struct Document {
     pub origin: Origin,
     /// Each key that is written twice in one map, with both its lines.
     pub repeated: Vec<(String, u32, u32)>,
+    pub slips: Vec<Slip>,
 }
 
-/// Where an object was written.
-#[derive(Clone)]
-pub struct Origin {
-    pub source: Arc<Source>,
-    pub line: u32,
-    /// The hash of each field's path, and its line. The paths themselves would outweigh the object.
-    fields: Box<[(u32, u32)]>,
-}
+/// Takes an object, or says why no more can be read.
+type Each<'a> = &'a mut dyn FnMut(Document) -> Result<(), String>;
 
-const EMPTY_PATH: u32 = 0x811c_9dc5;
-
-/// FNV-1a, which can go on from a parent's hash.
-fn extend(hash: u32, text: &str) -> u32 {
-    text.bytes().fold(hash, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
-}
-
-impl Origin {
-    /// The line of a field such as `spec.endpoints[0].url`, or of the nearest one above it that is written.
-    pub fn line_of(&self, field: &str) -> u32 {
-        let mut paths = std::iter::successors(Some(field), |path| Some(path.rsplit_once(['.', '['])?.0));
-        let written = paths.find_map(|path| {
-            let wanted = extend(extend(EMPTY_PATH, "."), path);
-            self.fields.iter().rfind(|(hash, _)| *hash == wanted)
-        });
-        written.map_or(self.line, |(_, line)| *line)
-    }
-}
+/// How often a file is told the same thing.
+const MAX_REPEATS: usize = 10;
 
 /// Some of the input cannot be read at all.
 #[derive(Debug, thiserror::Error)]
@@ -55,24 +37,33 @@ pub struct Reader {
     bytes: usize,
     alias_bytes: usize,
     findings: Vec<Finding>,
+    /// A shared limit was reached, which every later file would only report again.
+    is_full: bool,
 }
 
 impl Reader {
-    pub fn paths(&mut self, paths: &[PathBuf], each: &mut dyn FnMut(Document)) -> anyhow::Result<()> {
+    pub fn paths(&mut self, paths: &[PathBuf], each: Each<'_>) -> anyhow::Result<()> {
         for file in source::files(paths)? {
             let bytes = file.bytes(MAX_INPUT_BYTES.saturating_sub(self.bytes))?;
             self.source(file.name(), bytes, file.found, each);
+            if self.is_full {
+                break;
+            }
         }
         Ok(())
     }
 
-    pub fn source(&mut self, name: String, bytes: Vec<u8>, found: bool, each: &mut dyn FnMut(Document)) {
+    pub fn source(&mut self, name: String, bytes: Vec<u8>, found: bool, each: Each<'_>) {
         self.bytes += bytes.len();
+        let mut findings = Vec::new();
+        let mut each = |document| each(document).inspect_err(|_| self.is_full = true);
         let read = source::decode(bytes).and_then(|text| {
             let source = Arc::new(Source::new(name.clone(), text, found));
-            let findings = &mut self.findings;
-            yaml::read(&source.text, &mut self.alias_bytes, &mut |node| unpack(node, None, &source, findings, each))
+            yaml::read(&source.text, &mut self.alias_bytes, &mut |node| {
+                unpack(node, None, &source, &mut findings, &mut each)
+            })
         });
+        self.findings.extend(findings);
         if let Err(SyntaxError { line, message }) = read {
             self.findings.push(Finding::new(Severity::Error, "Unreadable", message).in_file(&name, line));
         }
@@ -85,47 +76,59 @@ impl Reader {
     }
 }
 
-/// `list` is the list that `node` is an item of. One such as a RouteList gives its items their kind.
+/// `implied` is the kind and version that a list such as a RouteList gives its items.
 fn unpack(
     node: &Node<'_>,
-    list: Option<&Node<'_>>,
+    implied: Option<(&str, Option<&str>)>,
     source: &Arc<Source>,
     findings: &mut Vec<Finding>,
-    each: &mut dyn FnMut(Document),
-) {
-    let kind = node.get("kind").and_then(Node::text);
-    if kind.is_some_and(|kind| kind.ends_with("List")) {
+    each: Each<'_>,
+) -> Result<(), SyntaxError> {
+    let text = |name: &str| node.get(name)?.text();
+    let kind = text("kind");
+    if let Some(kind) = kind.and_then(|kind| kind.strip_suffix("List")) {
+        let implied = (!kind.is_empty()).then(|| (kind, text("apiVersion")));
         match node.get("items").map(|items| &items.content) {
             Some(Content::List(items)) => {
-                return items.iter().for_each(|item| unpack(item, Some(node), source, findings, each));
+                return items.iter().try_for_each(|item| unpack(item, implied, source, findings, each));
             }
-            Some(Content::Other(Value::Null)) => return,
+            Some(Content::Other(Value::Null)) => return Ok(()),
             _ => {}
         }
     }
+    let implied = implied.filter(|_| kind.is_none() && matches!(node.content, Content::Map(_)));
+    let has = |name: &str| node.get(name).is_some_and(|value| !matches!(value.content, Content::Other(Value::Null)));
+    if implied.is_none() && !["apiVersion", "kind", "spec"].into_iter().any(has) {
+        let finding = no_object(node, source);
+        if findings.iter().filter(|known| known.message == finding.message).count() < MAX_REPEATS {
+            findings.push(finding.in_file(&source.name, node.line));
+        }
+        return Ok(());
+    }
+    let refuse = |message| SyntaxError { line: node.line, message };
+    if node.bytes() > MAX_OBJECT_BYTES {
+        let limit = MAX_OBJECT_BYTES >> 20;
+        return Err(refuse(format!("is an object of over {limit} MiB, which Kubernetes cannot store; split it")));
+    }
     let mut reading = Reading::default();
     let mut value = reading.value(node, EMPTY_PATH);
-    let of_list = |name: &str| list?.get(name)?.text();
-    if let (None, Some(object), Some(kind)) = (kind, value.as_object_mut(), of_list("kind"))
-        && let Some(kind) = kind.strip_suffix("List").filter(|kind| !kind.is_empty())
-    {
+    if let (Some(object), Some((kind, version))) = (value.as_object_mut(), implied) {
         object.insert("kind".into(), kind.into());
-        object.entry("apiVersion").or_insert(of_list("apiVersion").into());
+        object.entry("apiVersion").or_insert(version.into());
     }
-    let holds_objects = value.as_array().is_some_and(|items| items.iter().any(|item| item.get("kind").is_some()));
-    if ["apiVersion", "kind", "spec"].iter().any(|field| value.get(field).is_some()) {
-        let origin = Origin { source: source.clone(), line: node.line, fields: reading.lines.into() };
-        return each(Document { value, origin, repeated: reading.repeated });
-    }
-    let finding = if holds_objects {
+    let origin = Origin { source: source.clone(), line: node.line, fields: reading.lines.into() };
+    each(Document { value, origin, repeated: reading.repeated, slips: slips::in_spec(node, source) }).map_err(refuse)
+}
+
+fn no_object(node: &Node<'_>, source: &Source) -> Finding {
+    if matches!(&node.content, Content::List(items) if items.iter().any(|item| item.get("kind").is_some())) {
         let message = "is a bare list; part the objects with ---, or put them under items in a List";
         Finding::new(Severity::Error, "Unreadable", message)
     } else if source.found {
         Finding::new(Severity::Warning, "Skipped", "is not a Kubernetes object; move it out of the folder")
     } else {
         Finding::new(Severity::Error, "Unreadable", "is not a Kubernetes object; give it apiVersion and kind")
-    };
-    findings.push(finding.in_file(&source.name, node.line));
+    }
 }
 
 #[derive(Default)]

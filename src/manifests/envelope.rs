@@ -53,7 +53,8 @@ pub fn identify(object: &Value) -> (Option<Kind>, Vec<Fault>) {
     if known.is_none() {
         let fix = guess
             .map_or_else(|| format!("use one of {}", names.join(", ")), |kind| format!("did you mean \"{kind}\"?"));
-        faults.push(Fault::new("kind", format!("{kind:?} is not a kind of {GROUP}; {fix}")));
+        let what = if kind.is_empty() { "is missing".into() } else { format!("{kind:?} is not a kind of {GROUP}") };
+        faults.push(Fault::new("kind", format!("{what}; {fix}")));
     }
     (guess, faults)
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::document::Origin;
+use super::origin::Origin;
 use crate::model::{Fault, Kind, ObjectKey};
 
 const MAX_SNIPPET_CHARACTERS: usize = 160;
@@ -69,6 +69,7 @@ fn snippet(line: &str, field: &str) -> Option<String> {
     if line.len() > 4 * MAX_SNIPPET_CHARACTERS {
         return None;
     }
+    let line = line.trim_end();
     let risky_field = [".set.", ".config.", ".auth", "spec.headers"].iter().any(|part| field.contains(part));
     let risky_url = line.find("://").filter(|_| line.contains(['@', '?', '#']));
     let blocks =

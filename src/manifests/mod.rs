@@ -3,25 +3,32 @@
 mod document;
 mod envelope;
 mod finding;
+mod limits;
 mod object_set;
+mod origin;
 mod scalar;
+mod slips;
 mod source;
+mod syntax;
 mod verdicts;
 mod yaml;
 
-pub use document::{Document, Origin, Reader, Unreadable};
+pub use document::{Document, Reader, Unreadable};
 pub use envelope::namespace;
 pub use finding::{Finding, Severity};
 pub use object_set::{ObjectSet, is_true};
+pub use origin::Origin;
 pub use verdicts::{adds_a_problem, findings, sort};
 
 use std::{collections::HashMap, path::PathBuf};
 
 use serde_json::Value;
 
-use crate::compile::{Compiled, Settings};
-use crate::model::{Fault, Name, ObjectKey};
-use crate::validate::validate;
+use crate::compile::{Compiled, Object, Settings};
+use crate::model::{Fault, Kind, Name, ObjectKey};
+use limits::Budget;
+
+const HOSTS: &str = "spec.hosts";
 
 /// Pointsman's objects in some files, with the Services and Secrets beside them.
 pub struct Manifests {
@@ -32,6 +39,7 @@ pub struct Manifests {
     pub findings: Vec<Finding>,
     /// For objects that name none.
     namespace: String,
+    budget: Budget,
 }
 
 /// Compiles YAML or JSON text as `pointsman render` does, with `default` for objects that name no namespace.
@@ -65,46 +73,72 @@ impl Manifests {
             origins: HashMap::new(),
             findings: Vec::new(),
             namespace: namespace.into(),
+            budget: Budget::default(),
         }
     }
 
-    fn add(&mut self, document: Document) {
-        let Document { value, origin, repeated } = document;
+    fn add(&mut self, document: Document) -> Result<(), String> {
+        let Document { value, origin, repeated, slips } = document;
         let name = name_of(&value, &self.namespace);
         let (kind, mut faults) = envelope::identify(&value);
-        let invalid = |fault: &Fault| Finding::of_fault(Severity::Error, "Invalid", fault).at(&origin, &fault.field);
+        let at_fault = |severity, reason: &str, fault: &Fault| {
+            Finding::of_fault(severity, reason, fault).at(&origin, &fault.field)
+        };
+        let invalid = |fault: &Fault| at_fault(Severity::Error, "Invalid", fault);
         let Some(kind) = kind else {
             let kind = value["kind"].as_str().unwrap_or_default();
-            self.findings.extend(faults.iter().map(|fault| invalid(fault).named(kind, &name.0, &name.1)));
-            return match (value["apiVersion"].as_str(), kind) {
+            self.report(faults.iter().map(|fault| invalid(fault).named(kind, &name.0, &name.1)))?;
+            match (value["apiVersion"].as_str(), kind) {
                 (Some("v1"), "Service") => self.objects.add_service(name, &value),
                 (Some("discovery.k8s.io/v1"), "EndpointSlice") => self.objects.add_slice(name.0, &value),
                 (Some("v1"), "Secret") => self.objects.add_secret(name, &value),
-                _ => {}
-            };
+                _ => return Ok(()),
+            }
+            return self.budget.other(&value);
         };
 
-        let key = ObjectKey::new(kind, &name.0, &name.1);
+        let (key, spec) = (ObjectKey::new(kind, &name.0, &name.1), &value["spec"]);
+        self.budget.spend(origin.bytes())?;
         faults.extend(envelope::faults(kind, &value));
-        self.findings.extend(repeated.into_iter().map(|(field, first, again)| {
+        self.report(repeated.into_iter().map(|(field, first, again)| {
             let message = format!("{field:?} is also set on line {first}, and kubectl drops that value; keep one");
             Finding::new(Severity::Error, "Duplicate", message).in_file(&origin.source.name, again).about(&key)
-        }));
+        }))?;
+        // Only a file shows this, as kubectl drops the field.
+        if kind == Kind::Route && spec["hosts"].is_null() && origin.written_on(HOSTS).is_some() {
+            let message =
+                "is blank, which makes this an egress route; name a host, or remove the field if egress is meant";
+            self.report([at_fault(Severity::Error, "Blank", &Fault::new(HOSTS, message)).about(&key)])?;
+        }
         if !faults.is_empty() {
-            faults.extend(validate(&key, &value["spec"]).err().into_iter().flatten());
-            self.findings.extend(faults.iter().map(|fault| invalid(fault).about(&key)));
+            let in_spec = Object::new(key.clone(), "", 0, 0, spec).checked.err().into_iter().flatten();
+            // An alias that is not written is the name, whose fault is listed already.
+            faults.extend(in_spec.filter(|fault| fault.field != "spec.alias" || !spec["alias"].is_null()));
+            self.report(faults.iter().map(|fault| invalid(fault).about(&key)))?;
             self.origins.entry(key).or_insert(origin);
-            return;
+            return Ok(());
         }
         let earlier = self.objects.snapshot.objects.get(&key).cloned();
-        self.objects.add(key.clone(), &value);
+        let object = self.objects.add(key.clone(), &value);
+        self.budget.object(&object, spec)?;
+        // While there are errors, these would often say the same again.
+        let slips = slips.iter().filter(|(_, fault)| object.checked.is_ok() && fault.field != HOSTS);
+        self.report(slips.map(|(reason, fault)| at_fault(Severity::Warning, reason, fault).about(&key)))?;
         if let (Some(earlier), Some(first)) = (earlier, self.origins.get(&key)) {
-            let same = self.objects.snapshot.objects.get(&key).is_some_and(|later| later.spec == earlier.spec);
+            let severity = if object.spec == earlier.spec { Severity::Warning } else { Severity::Error };
             let message = format!("is also defined at {}:{}; keep one, or rename one", first.source.name, first.line);
-            let finding = Finding::new(if same { Severity::Warning } else { Severity::Error }, "Duplicate", message);
-            self.findings.push(finding.at(&origin, "metadata.name").about(&key));
+            self.report([Finding::new(severity, "Duplicate", message).at(&origin, "metadata.name").about(&key)])?;
         }
         self.origins.insert(key, origin);
+        Ok(())
+    }
+
+    fn report(&mut self, findings: impl IntoIterator<Item = Finding>) -> Result<(), String> {
+        for finding in findings {
+            self.budget.finding(&finding)?;
+            self.findings.push(finding);
+        }
+        Ok(())
     }
 }
 

@@ -28,7 +28,7 @@ impl ObjectSet {
         Self { snapshot: Snapshot { offline: true, ..Snapshot::default() }, accepted: BTreeSet::new() }
     }
 
-    pub fn add(&mut self, key: ObjectKey, object: &Value) {
+    pub fn add(&mut self, key: ObjectKey, object: &Value) -> Arc<Object> {
         let metadata = &object["metadata"];
         let created =
             metadata["creationTimestamp"].as_str().and_then(|time| chrono::DateTime::parse_from_rfc3339(time).ok());
@@ -44,7 +44,9 @@ impl ObjectSet {
         let (uid, generation) = (metadata["uid"].as_str().unwrap_or_default(), metadata["generation"].as_i64());
         // What is not created yet is newer than all that is.
         let created = created.map_or(i64::MAX, |time| time.timestamp());
-        self.snapshot.insert(Object::new(key, uid, generation.unwrap_or(1), created, &object["spec"]));
+        let added = Arc::new(Object::new(key.clone(), uid, generation.unwrap_or(1), created, &object["spec"]));
+        self.snapshot.objects.insert(key, added.clone());
+        added
     }
 
     pub fn add_service(&mut self, name: (Name, Name), object: &Value) {

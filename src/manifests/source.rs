@@ -9,30 +9,48 @@ use std::{
 
 use anyhow::{Context, bail};
 
+use super::limits::MAX_INPUT_BYTES;
 use super::yaml::SyntaxError;
 
-/// For all of the input together.
-pub const MAX_INPUT_BYTES: usize = 256 << 20;
+/// An index of every line could outweigh the text eight times over.
+const BLOCK_BYTES: usize = 512;
 
 pub struct Source {
     pub name: String,
     pub text: String,
     /// It was found in a folder, where not every YAML file need be a manifest.
     pub found: bool,
-    line_starts: OnceLock<Vec<usize>>,
+    /// How many lines have ended by the end of each block.
+    line_ends: OnceLock<Vec<usize>>,
 }
 
 impl Source {
-    pub fn new(name: String, text: String, found: bool) -> Self {
-        Self { name, text, found, line_starts: OnceLock::new() }
+    pub fn new(name: String, mut text: String, found: bool) -> Self {
+        text.shrink_to_fit();
+        Self { name, text, found, line_ends: OnceLock::new() }
     }
 
     /// Counted from 1.
     pub fn line(&self, number: u32) -> Option<&str> {
-        let breaks = || self.text.match_indices('\n').map(|(at, _)| at + 1);
-        let starts = self.line_starts.get_or_init(|| std::iter::once(0).chain(breaks()).collect());
-        let at = usize::try_from(number).ok()?.checked_sub(1)?;
-        Some(self.text.get(*starts.get(at)?..starts.get(at + 1).copied().unwrap_or(self.text.len()))?.trim_end())
+        let number = usize::try_from(number).ok()?;
+        let start = if number == 1 { 0 } else { self.end_of(number.checked_sub(1)?)? + 1 };
+        self.text.get(start..self.end_of(number).unwrap_or(self.text.len()))
+    }
+
+    /// Where a line's line feed is.
+    fn end_of(&self, number: usize) -> Option<usize> {
+        let blocks = || self.text.as_bytes().chunks(BLOCK_BYTES);
+        let ends = self.line_ends.get_or_init(|| {
+            let add = |total: &mut usize, block: &[u8]| {
+                *total += block.iter().filter(|byte| **byte == b'\n').count();
+                Some(*total)
+            };
+            blocks().scan(0, add).collect()
+        });
+        let block = ends.partition_point(|ended| *ended < number);
+        let before = block.checked_sub(1).map_or(0, |previous| ends[previous]);
+        let mut feeds = blocks().nth(block)?.iter().enumerate().filter(|(_, byte)| **byte == b'\n');
+        Some(block * BLOCK_BYTES + feeds.nth(number.checked_sub(before + 1)?)?.0)
     }
 }
 

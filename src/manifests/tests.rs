@@ -1,7 +1,6 @@
 use serde_json::json;
 
 use super::*;
-use crate::model::Kind;
 
 const SHOP: &str = include_str!("../../tests/fixtures/files/shop.yaml");
 const TENANT: &str =
@@ -9,7 +8,10 @@ const TENANT: &str =
 
 fn documents(bytes: impl Into<Vec<u8>>) -> Result<Vec<Document>, String> {
     let (mut found, mut reader) = (Vec::new(), Reader::default());
-    reader.source("f".into(), bytes.into(), false, &mut |document| found.push(document));
+    reader.source("f".into(), bytes.into(), false, &mut |document| {
+        found.push(document);
+        Ok(())
+    });
     reader.finish().map(|_| found).map_err(|error| error.to_string())
 }
 
@@ -110,10 +112,19 @@ fn what_cannot_be_read_is_refused_with_its_line() {
         (b"k\0i\0n\0d\0", "f:1: has a NUL byte"),
         (b"kind: A\nname: {{ .Values.name }}", "f:2: has a key that is not text; if this is a template"),
         (b"kind: A\nv: &a [*a]", "f:2: has an alias inside its own anchor"),
-        ("kind: A\nname:\u{a0}a\nspec: {}".as_bytes(), "line 2 has a no-break space"),
-        (b"```yaml\nkind: A\n```", "remove the Markdown fence on line 1"),
-        (b"kind: A\n<<<<<<< HEAD\nv: 1", "resolve the merge conflict on line 2"),
-        (b"kind: A\nspec:\n\tv: 1", "indent line 3 with spaces"),
+        ("kind: A\nname:\u{a0}a\nspec: {}".as_bytes(), "f:2: has a no-break space"),
+        (b"```yaml\nkind: A\n```", "f:1: has a Markdown fence"),
+        (b"kind: A\n<<<<<<< HEAD\nv: 1", "f:2: has a merge conflict"),
+        (b"kind: A\nspec:\n\tv: 1", "f:3: is indented with a tab, which YAML forbids; indent it with spaces"),
+        (b"kind: A\nspec:\n  a: b\n\tv: 1", "f:4: is indented with a tab"),
+        (b"kind: A\nspec:\n  a: b\n\n\t\n\tv: 1", "f:6: is indented with a tab"),
+        (b"kind: A\nspec:\n  a: b\n  # c\n  \tv: 1", "f:5: is indented with a tab"),
+        (b"{\n\t\"kind\": \"A\"\n\t\"v\": 1}", "f:3: is not YAML or JSON"),
+        (b"kind: A\nhosts:\n- *.shop.example", "f:3: has a value that starts with *"),
+        (b"kind: A\nsubdomain: *\nv: 1", "put the value in quotes"),
+        (b"kind: A\nprojects: [a, *]", "f:2: has a value that starts with *"),
+        (b"kind: A\nv: @a", "f:2: has a value that starts with @"),
+        (b"kind: A\nv: a: b", "f:2: has a colon inside a value"),
         (b"kind: A\nv: .inf", "f:2: .inf is a number that Kubernetes cannot store"),
         (b"kind: A\n<<: 1", "f:2: has a << whose value is not a map"),
         (b"- kind: A", "f:1: is a bare list"),
@@ -130,15 +141,47 @@ fn depth_and_alias_expansion_are_bounded() {
         format!("kind: A\na0: &a0 [x]\n{}", (1..count).map(line).collect::<String>())
     };
     assert!(refusal(levels(|at| format!("a{at}: &a{at} [*a{}]\n", at - 1), 200)).contains("nested more than 100 deep"));
-    assert!(refusal(levels(|at| format!("a{at}: &a{at} [*a{0}, *a{0}]\n", at - 1), 64)).contains("expand past 64 MiB"));
+    let doubling = levels(|at| format!("a{at}: &a{at} [*a{0}, *a{0}]\n", at - 1), 64);
+    assert!(refusal(doubling).contains("more than 2000000 values in one document"));
+    let aliases = |count| format!("kind: A\na: &a {}\nb: [{}]", "x".repeat(64 << 10), "*a,".repeat(count));
+    assert!(refusal(aliases(1025)).contains("expand past 64 MiB"));
+    assert!(refusal(aliases(128)).contains("f:1: is an object of over 8 MiB"));
+    assert_eq!(refusal("{}".repeat(1000)).lines().count(), 10);
+}
+
+#[test]
+fn a_small_input_that_would_take_too_much_memory_is_refused_before_it_is_compiled() {
+    let input = |count: usize| {
+        let pairs = (0..count).map(|at| {
+            format!(
+                "ServiceDomainMapping a/m{at} {{domain: h{at}.test, service: web, internalPort: 80}}
+                EnvironmentBackend a/b{at} {{pathPrefix: '/p{at}/*', upstream: 'https://a.test'}}\n"
+            )
+        });
+        Manifests::parse(&manifests(&pairs.collect::<String>()))
+    };
+    assert!(input(100).is_ok());
+    let error = input(1000).err().unwrap().to_string();
+    assert!(
+        error.ends_with("past 640 MiB of memory; read the input in parts") && error.lines().count() == 1,
+        "{error}"
+    );
+}
+
+#[test]
+fn every_line_is_found_by_its_number() {
+    let lines: Vec<_> = [0, 511, 0, 0, 3, 2000, 512, 1, 7].map(|length| "é".repeat(length)).into();
+    let source = source::Source::new("f".into(), lines.join("\n"), false);
+    assert!((1..).zip(&lines).all(|(number, line)| source.line(number) == Some(line.as_str())));
+    assert_eq!((source.line(0), source.line(10)), (None, None));
 }
 
 #[test]
 fn input_past_the_size_limit_is_refused_unread() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    file.as_file().set_len(source::MAX_INPUT_BYTES as u64 + 1).unwrap();
+    file.as_file().set_len(limits::MAX_INPUT_BYTES as u64 + 1).unwrap();
     let error = Manifests::read(&[file.path().into()], "default").err().unwrap();
-    assert!(error.to_string().contains("past the limit of 256 MiB"));
+    assert!(error.to_string().contains("past the limit of 64 MiB"));
 }
 
 #[test]
@@ -187,6 +230,15 @@ fn a_repeated_key_or_object_is_an_error_unless_nothing_is_lost() {
     assert_eq!(findings(a.replace("{}", "{parent: b,\n parent: c}")), [(Severity::Error, duplicate(), 2)]);
     assert_eq!(findings(format!("{a}\n---\n{}", a.replace("{}", "{parent: b}"))), [(Severity::Error, duplicate(), 3)]);
     assert_eq!(findings(format!("{a}\n---\n{a}")), [(Severity::Warning, duplicate(), 3)]);
+}
+
+#[test]
+fn a_missing_name_or_kind_is_one_finding() {
+    let upstream = manifests("Upstream a/web {endpoints: [{service: web, port: 80}]}");
+    for (field, expected) in [("name: web,", "metadata.name: is missing"), ("kind: Upstream,", "kind: is missing")] {
+        let found = Manifests::parse(&upstream.replace(field, "")).unwrap().findings;
+        assert!(found.len() == 1 && found[0].message.starts_with(expected), "{found:?}");
+    }
 }
 
 #[test]

@@ -3,16 +3,11 @@
 use std::{borrow::Cow, collections::HashMap, rc::Rc};
 
 use serde_json::{Value, value::RawValue};
-use serde_saphyr::granit_parser::{ErrorKind, Event, Options, Parser, ScalarStyle, ScanError, Tag};
+use serde_saphyr::granit_parser::{Event, Options, Parser, ScalarStyle, Tag};
 
+use super::limits::{MAX_ALIAS_BYTES, MAX_ANCHORS, MAX_DEPTH, MAX_VALUES, VALUE_BYTES};
 use super::scalar;
-
-const MAX_DEPTH: usize = 100;
-const MAX_VALUES: usize = 10_000_000;
-/// What aliases may add to all of the input together.
-pub const MAX_ALIAS_BYTES: usize = 64 << 20;
-/// What a value counts for, besides its text.
-const VALUE_BYTES: usize = 16;
+use super::syntax::{explain, too_deep};
 
 pub struct SyntaxError {
     pub line: u32,
@@ -50,82 +45,67 @@ impl<'a> Node<'a> {
         fields.iter().rfind(|field| field.name == name).map(|field| &field.value)
     }
 
+    /// With its aliases read out.
+    pub fn bytes(&self) -> usize {
+        let inner = match &self.content {
+            Content::Text(text) => text.len(),
+            Content::Other(_) => 0,
+            Content::List(items) => items.iter().map(Self::bytes).sum(),
+            Content::Map(fields) => fields.iter().map(|it| VALUE_BYTES + it.name.len() + it.value.bytes()).sum(),
+        };
+        VALUE_BYTES + inner
+    }
+
     pub fn text(&self) -> Option<&str> {
         if let Content::Text(text) = &self.content { Some(text) } else { None }
     }
 }
 
+/// Takes a document, or ends the reading.
+type Each<'e, 'a> = &'e mut dyn FnMut(&Node<'a>) -> Result<(), SyntaxError>;
+
 /// Calls `each` with every document that is not empty. `alias_bytes` is what aliases have added so far.
-pub fn read<'a>(text: &'a str, alias_bytes: &mut usize, each: &mut dyn FnMut(&Node<'a>)) -> Result<(), SyntaxError> {
-    let (mut line, mut counted) = (0, 0);
-    for (start, piece) in json_values(text).unwrap_or_else(|| vec![(0, text)]) {
+pub fn read<'a>(text: &'a str, alias_bytes: &mut usize, each: Each<'_, 'a>) -> Result<(), SyntaxError> {
+    // JSON values may follow each other with no `---` between them, as jq prints them.
+    let json_values = || serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
+    if !text.trim_start().starts_with('{') || json_values().any(|value| value.is_err()) {
+        return read_stream(text, 0, alias_bytes, each);
+    }
+    let (mut values, mut line, mut counted) = (json_values(), 0, 0);
+    while let Some(Ok(value)) = values.next() {
+        let start = values.byte_offset().saturating_sub(value.get().len());
         line += text.get(counted..start).unwrap_or_default().matches('\n').count();
         counted = start;
-        read_stream(piece, line, alias_bytes, each)?;
+        read_stream(value.get(), line, alias_bytes, each)?;
     }
     Ok(())
-}
-
-/// JSON values may follow each other with no `---` between them, as jq prints them. Gives each with its offset.
-fn json_values(text: &str) -> Option<Vec<(usize, &str)>> {
-    text.trim_start().strip_prefix('{')?;
-    let mut stream = serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
-    let mut values = Vec::new();
-    while let Some(value) = stream.next() {
-        let value = value.ok()?.get();
-        values.push((stream.byte_offset().checked_sub(value.len())?, value));
-    }
-    Some(values)
 }
 
 fn read_stream<'a>(
     text: &'a str,
     lines_before: usize,
     alias_bytes: &mut usize,
-    each: &mut dyn FnMut(&Node<'a>),
+    each: Each<'_, 'a>,
 ) -> Result<(), SyntaxError> {
-    let line_of = |line: usize| u32::try_from(lines_before + line).unwrap_or(u32::MAX);
+    let at = |line: usize| u32::try_from(lines_before + line).unwrap_or(u32::MAX);
     let mut options = Options::default();
     options.emit_comments = false;
     options.flow_nesting_limit = MAX_DEPTH;
     let mut tree = Tree::default();
     for event in Parser::new_from_str_with_options(text, options) {
-        let (event, span) = event
-            .map_err(|error| SyntaxError { line: line_of(error.marker().line()), message: explain(&error, text) })?;
-        let line = line_of(span.start.line());
+        let (event, span) = event.map_err(|error| {
+            let (line, message) = explain(&error, text);
+            SyntaxError { line: at(line), message }
+        })?;
+        let line = at(span.start.line());
         if let Some(document) = tree.take(event, line, alias_bytes).map_err(|message| SyntaxError { line, message })? {
             tree = Tree::default();
             if !matches!(document.content, Content::Other(Value::Null)) {
-                each(&document);
+                each(&document)?;
             }
         }
     }
     Ok(())
-}
-
-fn too_deep() -> String {
-    format!("is nested more than {MAX_DEPTH} deep; flatten it")
-}
-
-/// The parser often stops a line after the slip, and its words seldom name it.
-fn explain(error: &ScanError, text: &str) -> String {
-    if matches!(error.kind(), ErrorKind::RecursionLimitExceeded) {
-        return too_deep();
-    }
-    let near = (1..).zip(text.lines()).skip(error.marker().line().saturating_sub(2)).take(2);
-    let mut hints = near.filter_map(|(number, line): (usize, _)| {
-        Some(match line.trim_start_matches(' ') {
-            line if line.contains('\u{a0}') => format!("; line {number} has a no-break space, so type a plain one"),
-            line if line.starts_with("```") => format!("; remove the Markdown fence on line {number}"),
-            line if line.starts_with("<<<<<<<") => format!("; resolve the merge conflict on line {number}"),
-            line if line.starts_with("//") => format!("; remove the // comment on line {number}"),
-            line if line.starts_with('\t') => format!("; indent line {number} with spaces"),
-            line if line.contains("{{") => "; if this is a template, render it first".into(),
-            _ => return None,
-        })
-    });
-    let hint = hints.next().unwrap_or_default();
-    format!("is not YAML or JSON at column {}: {}{hint}", error.marker().col() + 1, error.info())
 }
 
 /// A node, with its size and depth once its aliases are read out.
@@ -133,6 +113,7 @@ fn explain(error: &ScanError, text: &str) -> String {
 struct Measured<'a> {
     node: Node<'a>,
     bytes: usize,
+    values: usize,
     depth: usize,
 }
 
@@ -146,6 +127,8 @@ struct Open<'a> {
     items: Vec<Node<'a>>,
     fields: Vec<Field<'a>>,
     bytes: usize,
+    /// The document's count when it began.
+    values_before: usize,
     depth: usize,
 }
 
@@ -163,7 +146,8 @@ impl<'a> Tree<'a> {
         let (done, anchor) = match event {
             Event::Scalar(text, style, anchor, tag) => {
                 let bytes = VALUE_BYTES + text.len();
-                (Measured { node: Node { line, content: leaf(text, style, tag.as_deref())? }, bytes, depth: 0 }, anchor)
+                let node = Node { line, content: leaf(text, style, tag.as_deref())? };
+                (Measured { node, bytes, values: 1, depth: 0 }, anchor)
             }
             Event::Alias(anchor) => {
                 let known = self.anchors.get(&anchor).ok_or("has an alias inside its own anchor; remove the loop")?;
@@ -171,18 +155,22 @@ impl<'a> Tree<'a> {
                 if *alias_bytes > MAX_ALIAS_BYTES {
                     return Err(format!("has aliases that expand past {} MiB; use fewer", MAX_ALIAS_BYTES >> 20));
                 }
+                self.values += known.values - 1;
                 (known.clone(), 0)
             }
             Event::SequenceStart(_, anchor, _) | Event::MappingStart(_, anchor, _) => {
-                self.open.push(Open { line, anchor, is_map, bytes: VALUE_BYTES, ..Open::default() });
+                let values_before = self.values;
+                self.open.push(Open { line, anchor, is_map, bytes: VALUE_BYTES, values_before, ..Open::default() });
                 return self.check_limits(0).map(|()| None);
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Some(Open { line, anchor, is_map, items, fields, bytes, depth }) = self.open.pop() else {
+                let Some(Open { line, anchor, is_map, items, fields, bytes, values_before, depth }) = self.open.pop()
+                else {
                     return Ok(None);
                 };
                 let content = if is_map { Content::Map(fields.into()) } else { Content::List(items.into()) };
-                (Measured { node: Node { line, content }, bytes, depth: depth + 1 }, anchor)
+                let values = self.values - values_before + 1;
+                (Measured { node: Node { line, content }, bytes, values, depth: depth + 1 }, anchor)
             }
             _ => return Ok(None),
         };
@@ -202,6 +190,8 @@ impl<'a> Tree<'a> {
             Err(too_deep())
         } else if self.values > MAX_VALUES {
             Err(format!("has more than {MAX_VALUES} values in one document; split it with ---"))
+        } else if self.anchors.len() > MAX_ANCHORS {
+            Err(format!("has more than {MAX_ANCHORS} anchors in one document; split it with ---"))
         } else {
             Ok(())
         }

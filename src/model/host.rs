@@ -2,6 +2,8 @@
 
 use std::{borrow::Borrow, fmt, sync::Arc};
 
+use icu_properties::CodePointMapData;
+use icu_properties::props::{GeneralCategory, GeneralCategoryGroup};
 use serde::{Deserialize, Serialize};
 
 /// The gateway's own name, which no DNS can give.
@@ -31,6 +33,13 @@ impl Host {
         let Ok(ascii) = idna::domain_to_ascii(rest) else {
             return refuse("is not a valid international name; check its characters");
         };
+        // Names that are typed as punycode are meant.
+        if !rest.is_ascii()
+            && let Some(stray) = idna::domain_to_unicode(&ascii).0.chars().find(|&c| is_stray_punctuation(c))
+        {
+            let code = u32::from(stray);
+            return refuse(&format!("has '{stray}' (U+{code:04X}), which is no part of a name; remove it, or type -"));
+        }
         if !ascii.split('.').all(is_label) {
             return refuse("is not a host name; use labels of 1 to 63 letters, digits and inner hyphens");
         }
@@ -65,6 +74,15 @@ impl Host {
     pub fn is_covered_by(&self, pattern: &str) -> bool {
         self.as_str() == pattern || Self::wildcard_over(&self.0).is_some_and(|wildcard| wildcard == pattern)
     }
+}
+
+/// Such as the quotes and dashes that editors put in. Browsers' rules would encode them, but no registry takes them.
+fn is_stray_punctuation(c: char) -> bool {
+    /// Those that RFC 5892 allows.
+    const IN_WORDS: [char; 5] = ['\u{b7}', '\u{5f3}', '\u{5f4}', '\u{f0b}', '\u{30fb}'];
+    let category = CodePointMapData::<GeneralCategory>::new().get(c);
+    let is_sign = GeneralCategoryGroup::Punctuation.contains(category) || category == GeneralCategory::MathSymbol;
+    is_sign && !c.is_ascii() && !IN_WORDS.contains(&c)
 }
 
 fn is_label(label: &str) -> bool {

@@ -17,6 +17,7 @@ const MAX_DEPTH: usize = 48;
 const PATTERN_COST: usize = 100;
 const MAX_PATTERN_BYTES: usize = 512;
 const MAX_COMPILED_PATTERN_BYTES: usize = 128 * 1024;
+const MAX_PATTERN_CACHE_BYTES: usize = 256 * 1024;
 /// A schema's cost times a config's size bounds the work of a check. Collecting errors costs far more than a verdict.
 const MAX_WORK: usize = 1_000_000;
 const MAX_EXPLAINED_WORK: usize = 100_000;
@@ -37,7 +38,8 @@ pub struct ConfigSchema {
 impl ConfigSchema {
     pub fn compile(schema: &Value) -> Result<Self, String> {
         let cost = cost(schema, schema, 0)?;
-        let patterns = PatternOptions::regex().size_limit(MAX_COMPILED_PATTERN_BYTES).dfa_size_limit(256 * 1024);
+        let patterns =
+            PatternOptions::regex().size_limit(MAX_COMPILED_PATTERN_BYTES).dfa_size_limit(MAX_PATTERN_CACHE_BYTES);
         let options = jsonschema::options().offline().should_validate_formats(false).with_pattern_options(patterns);
         let validator = options.build(schema).map_err(|error| {
             let is_pattern = matches!(error.kind(), ValidationErrorKind::Format { format } if format == "regex");
@@ -47,6 +49,11 @@ impl ConfigSchema {
         let options = schema.get("properties").and_then(Value::as_object).into_iter().flatten();
         let options = options.map(|(name, _)| name.clone()).collect();
         Ok(Self { validator, cost, options, verdicts: Mutex::new(LruCache::sparse(MAX_VERDICTS)) })
+    }
+
+    /// The most memory that it may come to take, were all its cost in patterns.
+    pub fn max_bytes(&self) -> usize {
+        self.cost * (MAX_COMPILED_PATTERN_BYTES + MAX_PATTERN_CACHE_BYTES) / PATTERN_COST
     }
 
     /// Faults name fields within the config. They repeat no value: it may be a key that was pasted by mistake.

@@ -2,6 +2,7 @@
 
 use std::{fmt::Display, ops::RangeInclusive};
 
+use super::curly_quotes;
 use crate::model::{Fault, Name};
 
 #[derive(Default)]
@@ -32,7 +33,7 @@ impl Faults {
         let length = text.chars().count();
         let parsed =
             if length > max { Err(format!("has {length} characters; the limit is {max}")) } else { parse(text) };
-        parsed.map_err(|message| self.add(field, message)).ok()
+        parsed.map_err(|message| self.add(field, curly_quotes(text).map_or(message, Into::into))).ok()
     }
 
     pub fn at_most(&mut self, field: impl Display, count: usize, max: usize) {
@@ -66,6 +67,15 @@ impl Faults {
         T::try_from(value).unwrap_or_default()
     }
 
+    /// The name of a Service. `port_field` is where its port belongs.
+    pub fn service(&mut self, field: impl Display, text: &str, port_field: &str) -> Name {
+        let Some((name, namespace, port)) = service_address(text) else { return self.label(field, text) };
+        let port = port.unwrap_or("PORT");
+        let home = namespace.map(|name| format!(", in an object of the namespace {name}")).unwrap_or_default();
+        self.add(field, format!("takes only a Service's name; write service: {name} and {port_field}: {port}{home}"));
+        Name::default()
+    }
+
     /// The name of a namespace or Service.
     pub fn label(&mut self, field: impl Display, text: &str) -> Name {
         self.parse(field, text, 63, label).unwrap_or_default()
@@ -91,6 +101,21 @@ impl Faults {
 
 pub fn label(text: &str) -> Result<Name, String> {
     lower_case_name(text, "-")
+}
+
+/// The name, namespace and port in `web:80`, `http://web`, `web.shop.svc` or `shop/web`. `None` for a bare name.
+pub fn service_address(text: &str) -> Option<(&str, Option<&str>, Option<&str>)> {
+    let address = text.split_once("://").map_or(text, |(_, rest)| rest.trim_end_matches('/'));
+    let (host, port) = address.split_once(':').map_or((address, None), |(host, port)| (host, Some(port)));
+    let (name, namespace) = match (host.split_once('/'), &host.splitn(4, '.').collect::<Vec<_>>()[..]) {
+        (Some((namespace, name)), _) if address == text => (name, Some(namespace)),
+        (None, &[name]) => (name, None),
+        (None, &[name, namespace] | &[name, namespace, "svc", ..]) => (name, Some(namespace)),
+        _ => return None,
+    };
+    let is_label = |part: &str| part.len() <= 63 && label(part).is_ok();
+    let is_address = name != text && [Some(name), namespace, port].into_iter().flatten().all(is_label);
+    is_address.then_some((name, namespace, port))
 }
 
 pub fn word(text: &str) -> Result<String, String> {

@@ -12,7 +12,7 @@ mod spelling;
 pub use checked::*;
 pub use faults::label;
 pub use schema::{conform, describe};
-pub use spelling::nearest;
+pub use spelling::{curly_quotes, nearest};
 
 use serde_json::Value;
 

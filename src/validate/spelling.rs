@@ -1,4 +1,4 @@
-//! "Did you mean".
+//! Slips in typing, and what was meant.
 
 /// The known name that `typed` is most likely a slip for.
 pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
@@ -12,4 +12,11 @@ pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
         (distance <= (long.len() / 3).min(3) || is_part).then_some((distance, name))
     });
     scored.min().map(|(_, name)| name)
+}
+
+/// What to say of text that a word processor or a chat has put in quotes of its own.
+pub fn curly_quotes(text: &str) -> Option<&'static str> {
+    const QUOTES: [char; 8] = ['“', '”', '„', '‘', '’', '‚', '«', '»'];
+    (text.starts_with(QUOTES) && text.ends_with(QUOTES))
+        .then_some("has curly quotes, which YAML takes as part of the text; type straight ones")
 }

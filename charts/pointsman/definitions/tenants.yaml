@@ -79,6 +79,13 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  maxRoutesPerProject:
+                    description: Routes in each namespace. There is no limit by default.
+                    format: int64
+                    maximum: 100000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   verificationRateLimit:
                     description: Manual retries of one Domain in an hour. The default is 1.
                     format: int64

@@ -16,6 +16,7 @@ pub fn tenant(name: &str, spec: &TenantSpec, faults: &mut Faults) -> CheckedTena
     for (field, value, max) in [
         ("maxDomains", limits.max_domains, 10_000),
         ("maxDomainMappingsPerProject", limits.max_domain_mappings_per_project, 1000),
+        ("maxRoutesPerProject", limits.max_routes_per_project, 100_000),
         ("maxConcurrentVerifications", limits.max_concurrent_verifications, 50),
         ("verificationRateLimit", limits.verification_rate_limit, 100),
         ("maxAutoRetryAttempts", limits.max_auto_retry_attempts, 100),

@@ -59,7 +59,7 @@ pub fn mapping(spec: &ServiceDomainMappingSpec, faults: &mut Faults) -> CheckedR
         add: faults.parse("internalPath", &spec.internal_path, 255, BasePath::parse).unwrap_or_default(),
         ..plain_route(faults.parse("basePath", &spec.base_path, 256, PathPrefix::parse).unwrap_or_default(), policy)
     };
-    let name = faults.label("service", &spec.service);
+    let name = faults.service("service", &spec.service, "internalPort");
     let dial = Dial::Service { name, port: port("internalPort", &spec.internal_port, faults) };
     CheckedRoute { route: Arc::new(route), enabled: true, endpoint: Some(only_endpoint("spec.service", dial)), plugins }
 }

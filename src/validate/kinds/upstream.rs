@@ -5,7 +5,7 @@ use super::policy::{self, Blocks};
 use crate::api::{self, Protocol, UpstreamSpec};
 use crate::model::{Backend, BasePath, HealthCheck, Upstream, UpstreamUrl};
 use crate::validate::checked::{CheckedEndpoint, CheckedUpstream, Dial, PluginUse, Port};
-use crate::validate::faults::Faults;
+use crate::validate::faults::{Faults, service_address};
 
 pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> CheckedUpstream {
     let mut plugins = PluginUse::default();
@@ -48,8 +48,12 @@ fn endpoint(field: &str, spec: &api::Endpoint, faults: &mut Faults) -> Option<Ch
             ("url", Dial::Url(faults.parse(format_args!("{field}.url"), url, 2048, UpstreamUrl::parse)?))
         }
         (None, Some(service), Some(written)) => {
-            let name = faults.label(format_args!("{field}.service"), service);
+            let name = faults.service(format_args!("{field}.service"), service, "port");
             ("service", Dial::Service { name, port: port(&format!("{field}.port"), written, faults) })
+        }
+        (None, Some(service), None) if service_address(service).is_some() => {
+            faults.service(format_args!("{field}.service"), service, "port");
+            return None;
         }
         _ => {
             faults.add(field, "needs either url, or service and port; give one of the two forms");
