@@ -31,6 +31,9 @@ pub struct Explain {
     /// The request's method
     #[arg(short = 'X', long, env = "POINTSMAN_METHOD", default_value = "GET")]
     method: String,
+    /// A header of the request, as 'Name: value'; may be repeated
+    #[arg(short = 'H', long = "header", env = "POINTSMAN_HEADER", hide_env_values = true, value_name = "HEADER")]
+    headers: Vec<String>,
     /// Explain an egress call by a workload of this namespace
     #[arg(long = "as", env = "POINTSMAN_AS", value_name = "NAMESPACE", value_parser = manifests::namespace)]
     caller: Option<String>,
@@ -56,6 +59,7 @@ impl Explain {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let mut request =
             report::request(&self.method, &self.url, self.caller.as_deref()).map_err(|why| anyhow!(why))?;
+        request.headers = report::headers(&self.headers).map_err(|why| anyhow!(why))?;
         if self.preflight {
             request = request.preflight();
         }

@@ -132,6 +132,19 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
     Ok(Request { method, host, target, secure, headers: Default::default(), caller: caller.map(Into::into) })
 }
 
+/// Each line is `Name: value`. A message repeats no value, which may be a key.
+pub fn headers(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Result<http::HeaderMap, String> {
+    let mut headers = http::HeaderMap::new();
+    for (at, line) in lines.into_iter().enumerate().filter(|(_, line)| !line.as_ref().trim().is_empty()) {
+        let parsed = line.as_ref().split_once(':').and_then(|(name, value)| {
+            let value = http::HeaderValue::from_bytes(value.trim().as_bytes()).ok()?;
+            headers.try_append(name.trim().parse::<http::HeaderName>().ok()?, value).ok()
+        });
+        parsed.ok_or_else(|| format!("header {} is malformed; write it as 'Name: value'", at + 1))?;
+    }
+    Ok(headers)
+}
+
 /// `None` if the reader may see neither the egress caller nor, for any other request, the object that decides.
 pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible: Visible<'_>) -> Option<Explanation> {
     let lookup = table.lookup(request);

@@ -7,7 +7,7 @@ mod explain;
 mod shadows;
 
 pub use diff::{ChangeKind, Diff, diff};
-pub use explain::{Explanation, Source, explain, request};
+pub use explain::{Explanation, Source, explain, headers, request};
 pub use shadows::shadowed;
 
 use std::fmt;

@@ -35,6 +35,8 @@ pub struct ServedRoute {
     pub exact: bool,
     /// Empty means all.
     pub methods: Vec<String>,
+    /// What else a request must have, in words. Null if nothing.
+    pub conditions: Option<String>,
     pub priority: i32,
     /// An Upstream's alias, an endpoint, or why the route answers 503.
     pub destination: String,
@@ -71,6 +73,7 @@ fn served((key, route): Claim<'_>, caller: &Caller) -> ServedRoute {
         path: matcher.path.to_string(),
         exact: matcher.path.exact,
         methods: matcher.methods.clone(),
+        conditions: (!matcher.conditions.is_empty()).then(|| matcher.conditions.to_string()),
         priority: matcher.priority,
         destination: destination(route),
     }
@@ -106,6 +109,8 @@ pub struct Question {
     pub url: String,
     /// The default is GET.
     pub method: Option<String>,
+    /// The request's headers, each as "Name: value" on a line of its own.
+    pub headers: Option<String>,
     /// The calling namespace, for an egress request.
     #[serde(rename = "as")]
     pub caller: Option<String>,
@@ -122,7 +127,9 @@ pub struct Explained(#[schemars(with = "serde_json::Map<String, serde_json::Valu
 
 pub async fn explain(Call { caller, input, .. }: Call<Question>) -> Answer<Explained> {
     let method = input.method.as_deref().unwrap_or("GET");
-    let request = report::request(method, &input.url, input.caller.as_deref()).map_err(Failure::bad_request)?;
+    let mut request = report::request(method, &input.url, input.caller.as_deref()).map_err(Failure::bad_request)?;
+    request.headers =
+        report::headers(input.headers.iter().flat_map(|text| text.lines())).map_err(Failure::bad_request)?;
     let explaining = async move |caller: Caller| {
         let Caller { view, scope, sources, .. } = &caller;
         let table = caller.masked(if input.draft { &view.compiled.table } else { view.served() });

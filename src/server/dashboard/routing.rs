@@ -52,6 +52,7 @@ fn routes(routes: &[ServedRoute]) -> Markup {
                 td {
                     code { (route.path) }
                     span.dim { @if route.exact { " exactly" } " " (route.methods.join(", ")) }
+                    @if let Some(conditions) = &route.conditions { span.dim { " with " (conditions) } }
                     @if route.priority != 0 { span.dim { " priority " (route.priority) } }
                 }
                 td { code { (route.destination) } }
@@ -64,20 +65,23 @@ fn routes(routes: &[ServedRoute]) -> Markup {
 }
 
 pub async fn explain(request: PageRequest) -> Shown {
-    let [url, method, caller, draft] = ["url", "method", "as", "draft"].map(|name| request.parameter(name));
+    let [url, method, headers, caller, draft] =
+        ["url", "method", "headers", "as", "draft"].map(|name| request.parameter(name));
     let form = html! {
         form.bar {
             input name="method" size="7" value=(method.as_deref().unwrap_or("GET")) aria-label="Method";
             input.wide name="url" value=[&url] placeholder="https://example.com/path" aria-label="URL" required autofocus;
+            input name="headers" value=[&headers] placeholder="Header: value" aria-label="A header of the request";
             input name="as" value=[&caller] placeholder="Namespace, for egress" aria-label="The calling namespace, for egress";
             label { input type="checkbox" name="draft" checked[draft.is_some()]; " In the draft" }
             button.primary { "Explain" }
         }
     };
     let answer = match url {
-        Some(url) => {
-            Some(routing::explain(request.call(&[], Question { url, method, caller, draft: draft.is_some() }, 1)).await)
-        }
+        Some(url) => Some(
+            routing::explain(request.call(&[], Question { url, method, headers, caller, draft: draft.is_some() }, 1))
+                .await,
+        ),
         None => None,
     };
     let content = html! {
