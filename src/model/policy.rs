@@ -44,6 +44,22 @@ pub const MANAGED_HEADERS: [&str; 17] = [
     "X-Forwarded-Proto",
 ];
 
+/// Headers that one engine would add or pass on and the other would not, or that only the gateway may send.
+pub const DROPPED_HEADERS: [&str; 12] = [
+    "Forwarded",
+    "Via",
+    "X-Forwarded-Method",
+    "X-Forwarded-Port",
+    "X-Forwarded-Prefix",
+    "X-Forwarded-Server",
+    "X-Forwarded-Tls-Client-Cert",
+    "X-Forwarded-Tls-Client-Cert-Info",
+    "X-Forwarded-Uri",
+    "X-Real-Ip",
+    "X-Pointsman-Secret",
+    "X-Pointsman-Target",
+];
+
 /// Starts the names of the headers that a proxy and its agent exchange.
 pub const PRIVATE_HEADER_PREFIX: &str = "X-Pointsman-";
 

@@ -28,22 +28,6 @@ use crate::model::{Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, M
 pub const PROOF_DOMAIN: &str = GATEWAY_DOMAIN;
 pub const PROOF_STATUS: u16 = 418;
 
-/// Headers that one engine would add or pass on and the other would not, or that only the gateway may send.
-const DROPPED_HEADERS: [&str; 12] = [
-    "Forwarded",
-    "Via",
-    "X-Forwarded-Method",
-    "X-Forwarded-Port",
-    "X-Forwarded-Prefix",
-    "X-Forwarded-Server",
-    "X-Forwarded-Tls-Client-Cert",
-    "X-Forwarded-Tls-Client-Cert-Info",
-    "X-Forwarded-Uri",
-    "X-Real-Ip",
-    wire::SECRET,
-    wire::TARGET,
-];
-
 const DIAL_TIMEOUT: &str = "10s";
 /// For a request body. Long, because a gRPC stream is one.
 const READ_TIMEOUT: &str = "1h";

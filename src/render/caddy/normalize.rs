@@ -2,8 +2,8 @@
 
 use super::Builder;
 use super::config::{Handler, HeaderOps, Match, Replacement, Rewrite, Route, Test};
+use crate::model::DROPPED_HEADERS;
 use crate::model::{Refusal, Table};
-use crate::render::DROPPED_HEADERS;
 
 impl Builder<'_> {
     pub fn normalize(&mut self, table: &Table) -> Vec<Route> {

@@ -14,7 +14,8 @@ use std::collections::BTreeMap;
 
 use super::layout::Layout;
 use super::tree::Shape;
-use super::{Config, DROPPED_HEADERS, Frontend, Live, PROOF_DOMAIN, Pod};
+use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod};
+use crate::model::DROPPED_HEADERS;
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Name, Refusal, Table, to_json};
 use config::{Dynamic, Empty, Headers, Http, Middleware, Router, Service, Tls};
 

@@ -134,7 +134,7 @@ fn header_changes(field: &str, spec: Option<&api::HeaderChanges>, faults: &mut F
 }
 
 /// The value is never repeated in a message: it may be a key that was pasted by mistake.
-fn header_value(text: &str) -> Result<String, String> {
+pub fn header_value(text: &str) -> Result<String, String> {
     if text.trim().is_empty() {
         Err("is empty, which not every engine can send; list the header under remove".into())
     } else if text.contains(|c: char| {
