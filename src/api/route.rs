@@ -102,6 +102,10 @@ pub struct HttpMatch {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<rules::Method>", length(max = 32))]
     pub methods: Vec<String>,
+    /// Headers that the request must have, all of them. At equal prefix and priority, the route with more goes first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub headers: Vec<HeaderMatch>,
     /// The query parameters allowed; any other gets 400. Leave out to allow all.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<Vec<rules::Word>>", length(max = 128))]
@@ -109,6 +113,27 @@ pub struct HttpMatch {
     /// append matches the prefix and all below it; disabled matches the exact path only.
     #[serde(default)]
     pub path_suffix_mode: SuffixMode,
+}
+
+/// Holds if any line of the header has the value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.value) != has(self.regex)",
+    "message": "give exactly one of value and regex",
+}]))]
+pub struct HeaderMatch {
+    /// The header's name, in any case.
+    #[schemars(with = "rules::HeaderName")]
+    pub name: String,
+    /// The whole value, case-sensitive.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::HeaderValue>")]
+    pub value: Option<String>,
+    /// An RE2 expression that the whole value must match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 512))]
+    pub regex: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

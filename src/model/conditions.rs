@@ -7,7 +7,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::is_default;
+use super::{is_default, pattern::Pattern};
 
 /// All of them must hold.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -31,6 +31,7 @@ pub struct HeaderMatch {
 pub enum ValueMatch {
     NotEmpty,
     OneOf(Vec<String>),
+    Regex(Pattern),
 }
 
 impl Conditions {
@@ -65,6 +66,7 @@ impl ValueMatch {
         match self {
             Self::NotEmpty => !value.is_empty(),
             Self::OneOf(values) => values.iter().any(|wanted| wanted.as_bytes() == value),
+            Self::Regex(pattern) => pattern.matches(value),
         }
     }
 

@@ -241,6 +241,41 @@ spec:
                     description: Match by path and method.
                     nullable: true
                     properties:
+                      headers:
+                        description: Headers that the request must have, all of them. At equal prefix and priority, the route with more goes first.
+                        items:
+                          description: Holds if any line of the header has the value.
+                          properties:
+                            name:
+                              description: The header's name, in any case.
+                              maxLength: 128
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be a header name of letters, digits, - and _
+                                rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                              - message: must not be a header that the gateway manages, such as Host
+                                rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                            regex:
+                              description: An RE2 expression that the whole value must match.
+                              maxLength: 512
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            value:
+                              description: The whole value, case-sensitive.
+                              maxLength: 4096
+                              minLength: 1
+                              nullable: true
+                              pattern: ^[^\x00-\x08\x0a-\x1f\x7f]*$
+                              type: string
+                          required:
+                          - name
+                          type: object
+                          x-kubernetes-validations:
+                          - message: give exactly one of value and regex
+                            rule: has(self.value) != has(self.regex)
+                        maxItems: 16
+                        type: array
                       methods:
                         description: The methods to match. None means all.
                         items:

@@ -1,6 +1,7 @@
 mod certificates;
 mod claims;
 mod cluster;
+mod conditions;
 mod destinations;
 mod incremental;
 mod ownership;

@@ -17,6 +17,7 @@ pub fn translate(matcher: &Matcher) -> Match {
 fn header_pattern(HeaderMatch { name, value }: &HeaderMatch) -> (String, String) {
     let pattern = match value {
         ValueMatch::NotEmpty => ".".into(),
+        ValueMatch::Regex(pattern) => pattern.anchored(),
         ValueMatch::OneOf(values) => {
             format!("^({})$", values.iter().map(|it| quote_regex(it)).collect::<Vec<_>>().join("|"))
         }

@@ -21,6 +21,7 @@ fn header_term(HeaderMatch { name, value }: &HeaderMatch) -> String {
     let name = quoted(name);
     match value {
         ValueMatch::NotEmpty => format!("HeaderRegexp({name}, `.`)"),
+        ValueMatch::Regex(pattern) => format!("HeaderRegexp({name}, {})", quoted(&pattern.anchored())),
         ValueMatch::OneOf(values) => any(values, |value| format!("Header({name}, {value})")),
     }
 }

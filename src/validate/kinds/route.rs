@@ -1,13 +1,13 @@
 //! The three kinds that route requests, each checked into the same form.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
 use super::upstream::port;
 use crate::api::{self, EnvironmentBackendSpec, ProtocolConfig, RouteSpec, ServiceDomainMappingSpec, SuffixMode};
 use crate::model::{BasePath, Destination, Host, Matcher, Name, PathMatch, PathPrefix, Protocols, Refusal, Route};
-use crate::model::{Policy, UpstreamUrl};
+use crate::model::{DROPPED_HEADERS, HeaderMatch, Pattern, Policy, UpstreamUrl, ValueMatch, changeable_header};
 use crate::validate::checked::{CheckedEndpoint, CheckedRoute, Dial, PluginUse};
 use crate::validate::faults::{Faults, word};
 
@@ -150,8 +150,46 @@ fn match_http(route: &mut Route, spec: &api::HttpMatch, faults: &mut Faults) {
     });
     route.matcher.methods.sort();
     route.matcher.methods.dedup();
+    route.matcher.conditions.headers = match_headers(spec, faults);
     let allowed = spec.query_allowlist.as_ref();
     route.query_allowlist = allowed.map(|names| faults.list("match.http.queryAllowlist", names, (128, 128), word));
+}
+
+/// Sorted, so that the order in which they are written tells no two routes apart.
+fn match_headers(spec: &api::HttpMatch, faults: &mut Faults) -> Vec<HeaderMatch> {
+    let name_of = |text: &str| match changeable_header(text)? {
+        name if name.contains('_') || DROPPED_HEADERS.contains(&name.as_str()) => {
+            Err(format!("{text:?} is dropped before a route is chosen; match on another header"))
+        }
+        name => Ok(name),
+    };
+    faults.at_most("match.http.headers", spec.headers.len(), 16);
+    let mut matches = BTreeMap::new();
+    for (at, header) in spec.headers.iter().enumerate() {
+        let field = format!("match.http.headers[{at}]");
+        let name = faults.parse(format_args!("{field}.name"), &header.name, 128, name_of);
+        let value = match (&header.value, &header.regex) {
+            (Some(value), None) => faults.parse(format_args!("{field}.value"), value, 4096, |text| {
+                let value =
+                    policy::header_value(text).map_err(|_| "is empty or has a control character; correct it")?;
+                Ok(ValueMatch::OneOf(vec![value]))
+            }),
+            (None, Some(regex)) => faults.parse(format_args!("{field}.regex"), regex, 512, |text| {
+                policy::header_value(text)
+                    .map_err(|_| "is empty or has a control character; write an escape for it")?;
+                Pattern::parse(text).map(ValueMatch::Regex)
+            }),
+            _ => {
+                faults.add(&field, "needs exactly one of value and regex; keep one");
+                None
+            }
+        };
+        if name.zip(value).is_some_and(|(name, value)| matches.insert(name, value).is_some()) {
+            faults
+                .add(format_args!("{field}.name"), format!("{:?} is matched twice; keep one, as a regex", header.name));
+        }
+    }
+    matches.into_iter().map(|(name, value)| HeaderMatch { name, value }).collect()
 }
 
 /// A gRPC call is a POST to `/SERVICE/METHOD`.

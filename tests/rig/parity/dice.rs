@@ -10,6 +10,8 @@ use crate::harness::{Backend, Namespace, Value, json};
 const SEGMENTS: [&str; 10] = ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "éa", "~x_"];
 const ADDED: [&str; 8] = ["/", "/", "/in", "/in/deep/", "/é", "/a%20b", "/$1:x@y", "/{env.HOME}"];
 const METHODS: [&str; 7] = ["GET", "GET", "GET", "POST", "PUT", "OPTIONS", "PROPFIND"];
+const HEADERS: [(&str, &str); 6] =
+    [("X-A", "1"), ("x-a", "12"), ("X-A", ""), ("X-B", "one, two"), ("X-B", "One"), ("X-B", "é")];
 const ODD_SEGMENTS: [&str; 40] = [
     "",
     ".",
@@ -80,6 +82,7 @@ pub struct Probe {
     pub secure: bool,
     pub egress: bool,
     pub preflight_for: Option<&'static str>,
+    more_headers: Vec<(&'static str, &'static str)>,
 }
 
 pub struct World {
@@ -170,7 +173,7 @@ impl Dice {
             let place = if is_egress { format!("/proxy/{}", spec["upstream"].as_str().unwrap()) } else { host };
             if kind == "EnvironmentBackend" {
                 aims.push((ns.host("a"), format!("{prefix}/env{n}")));
-            } else if claimed.insert((place.clone(), prefix.clone(), spec["priority"].as_i64().unwrap_or_default())) {
+            } else if claimed.insert((place.clone(), prefix.clone(), rank(&spec))) {
                 aims.push((place.replace('*', "any"), prefix));
             } else {
                 continue;
@@ -192,7 +195,7 @@ impl Dice {
             if !self.one_in(3) {
                 spec["replacePrefix"] = "/in".into();
             }
-            if claimed.insert((alike.clone(), prefix.clone(), 0)) {
+            if claimed.insert((alike.clone(), prefix.clone(), rank(&spec))) {
                 aims.push((alike.clone(), prefix));
                 objects.push(object("Route", format!("alike{n}"), spec));
             }
@@ -233,6 +236,12 @@ impl Dice {
         }
         if self.one_in(4) {
             http["pathSuffixMode"] = "disabled".into();
+        }
+        if self.one_in(3) {
+            let a = self.pick(&[json!({"name": "X-A", "value": "1"}), json!({"name": "X-A", "regex": r"\d*"})]);
+            let b =
+                self.pick(&[json!({"name": "X-B", "value": "one, two"}), json!({"name": "X-B", "regex": r"(?i)\w+"})]);
+            http["headers"] = self.pick(&[json!([a]), json!([b]), json!([a, b])]);
         }
         if self.one_in(6) {
             http["queryAllowlist"] = json!(["page"]);
@@ -276,7 +285,8 @@ impl Dice {
         host.push_str(self.pick(&["", "", "", "", ".", ":8080", ".:443"]));
         let method = self.pick(&METHODS);
         let preflight_for = (method == "OPTIONS" && !self.one_in(3)).then(|| self.pick(&METHODS));
-        Probe { method, host, target, secure: !egress && self.one_in(2), egress, preflight_for }
+        let more_headers = (0..self.below(4)).map(|_| self.pick(&HEADERS)).collect();
+        Probe { method, host, target, secure: !egress && self.one_in(2), egress, preflight_for, more_headers }
     }
 
     /// Escapes some characters that need no escape, slashes among them, and most that do.
@@ -296,9 +306,14 @@ impl Dice {
     }
 }
 
+/// What tells apart routes on one path.
+fn rank(spec: &Value) -> (i64, String) {
+    (spec["priority"].as_i64().unwrap_or_default(), spec["match"]["http"]["headers"].to_string())
+}
+
 impl Probe {
     pub fn headers(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
         let asks = self.preflight_for.map(|method| ("Access-Control-Request-Method", method));
-        [("Origin", "https://app.site.test")].into_iter().chain(asks)
+        [("Origin", "https://app.site.test")].into_iter().chain(asks).chain(self.more_headers.clone())
     }
 }

@@ -48,7 +48,10 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Outcome, &'static
         host: probe.host.clone(),
         target: probe.target.clone(),
         secure: probe.secure,
-        headers: probe.headers().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect(),
+        headers: probe
+            .headers()
+            .map(|(name, value)| (name.parse().unwrap(), value.as_bytes().try_into().unwrap()))
+            .collect(),
         caller: probe.egress.then(|| ns.name.as_str().into()),
     };
     let own = |status| Outcome { status, ..Outcome::default() };

@@ -88,3 +88,28 @@ async fn cors_answers_preflights_for_the_routes_methods_and_marks_only_allowed_o
         }
     }
 }
+
+#[tokio::test]
+async fn a_header_chooses_the_route_and_its_value_stays_text() {
+    let site = Site::new().await;
+    let odd = r#"a`b" || *{env.HOME}\ $1 (é"#;
+    let on = |to: &str, headers: Value| json!({"replacePrefix": to, "match": {"http": {"headers": headers}}});
+    tokio::join!(
+        site.route("plain", on("/plain", json!([]))),
+        site.route("odd", on("/odd", json!([{"name": "x-canary", "value": odd}]))),
+        site.route("mobile", on("/mobile", json!([{"name": "User-Agent", "regex": r"`?.*Mobile/\d{2}"}]))),
+    );
+    for gateway in site.gateways {
+        for (headers, expected) in [
+            (&[][..], "/plain/"),
+            (&[("X-Canary", "no"), ("X-CANARY", odd)], "/odd/"),
+            (&[("X-Canary", &odd[1..])], "/plain/"),
+            (&[("User-Agent", "a Mobile/15"), ("X-Canary", odd)], "/mobile/"),
+            (&[("User-Agent", "a Mobile/15 b")], "/plain/"),
+        ] {
+            let request =
+                headers.iter().fold(gateway.https(&site.host, "/"), |it, (name, value)| it.header(name, value));
+            assert_eq!(request.send().await.echo().target, expected, "{gateway} {headers:?}");
+        }
+    }
+}
