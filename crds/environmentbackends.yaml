@@ -59,8 +59,8 @@ spec:
                 maxLength: 320
                 type: string
                 x-kubernetes-validations:
-                - message: 'must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~, ending in /*'
-                  rule: self.trim().matches(r'^(/[[:alnum:][:^ascii:]._~-]+){1,16}/\*$') && !self.contains('..') && !self.contains('/./')
+                - message: 'must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~ ! $ & '' ( ) + , = : @, ending in /*'
+                  rule: self.trim().matches(r'^(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/\*$') && !self.contains('..') && !self.contains('/./')
                 - message: must have at most 256 characters
                   rule: size(self.trim()) <= 256
               upstream:

@@ -30,7 +30,7 @@ pub struct Options {
         long,
         env = "POINTSMAN_BENCH_SECTIONS",
         value_delimiter = ',',
-        default_value = "change,traffic,failures,writes,ready,offline"
+        default_value = "change,traffic,guard,failures,writes,ready,offline"
     )]
     sections: Vec<Section>,
     /// Whom to measure
@@ -59,6 +59,8 @@ pub enum Section {
     Change,
     /// Requests a second on the worst-placed route
     Traffic,
+    /// Requests a second on a route with ip-allowlist, request-id and a rate limit, beside a plain one
+    Guard,
     /// Failed requests on untouched routes during changes
     Failures,
     /// Writes for one change, when idle, and at a restart
@@ -89,6 +91,8 @@ pub struct Figures {
     pub own_share: Option<f64>,
     pub worst_route_rate: Option<f64>,
     pub one_route_rate: Option<f64>,
+    pub guarded_rate: Option<f64>,
+    pub plain_rate: Option<f64>,
     pub failures: Option<measure::Failures>,
     pub proxy_memory: Option<f64>,
     pub operator_memory: Option<f64>,

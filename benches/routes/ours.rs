@@ -187,7 +187,27 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database, obj
         [figures.worst_route_rate, figures.one_route_rate] = rates_beside_one_route(scene, system, &subject).await;
     }
     running.stop().await;
+    if scene.wants(Section::Guard) {
+        progress("  guard");
+        [figures.guarded_rate, figures.plain_rate] = guarded_and_plain_rates(&scene.workload, system).await;
+    }
     figures
+}
+
+/// In a cluster with nothing but these two routes.
+async fn guarded_and_plain_rates(workload: &Workload, system: System) -> [Option<f64>; 2] {
+    let (api, guarded, plain) = (Api::new(Cluster::start().await).await, &workload.routes[0], &workload.routes[1]);
+    let mut mapping = workload.mapping(guarded);
+    let allowlist = json!({"ref": "ip-allowlist", "config": {"cidrs": ["127.0.0.0/8"]}});
+    mapping["spec"]["plugins"] = json!({"items": [allowlist, {"ref": "request-id"}]});
+    mapping["spec"]["rateLimit"] = json!({"rate": 1_000_000, "scope": "ip"});
+    for object in [workload.namespaces().remove(0), workload.services().remove(0), mapping, workload.mapping(plain)] {
+        api.create_all([object]).await;
+    }
+    let running = Running::start(&api.cluster, system, &Postgres::database().await).await;
+    let subject = running.subject();
+    tokio::join!(subject.until_served(guarded), subject.until_served(plain));
+    rates([(&subject, guarded), (&subject, plain)]).await
 }
 
 /// Until every mapping is Ready and Programmed in the API server.

@@ -95,6 +95,11 @@ fn engine_rows(at: &str, system: System, figures: &Figures, best_peer_rate: Opti
             row(&measure, &result, &format!("at least {least} {of}"), Some(ours / other >= least));
         }
     }
+    if let Some((guarded, plain)) = figures.guarded_rate.zip(figures.plain_rate) {
+        let result = format!("{:.2} ({guarded:.0} against {plain:.0})", guarded / plain);
+        let measure = format!("requests a second on a guarded route, {system:?}");
+        row(&measure, &result, "at least 0.6 of a plain route", Some(guarded / plain >= 0.6));
+    }
     if let Some(seen) = &figures.failures {
         let failed = seen.closed + seen.wrong;
         let result = format!(

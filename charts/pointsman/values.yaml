@@ -13,6 +13,9 @@ engines: [traefik]
 trustedDomains: [localhost]
 # Addresses or ranges of load balancers whose X-Forwarded-For, -Host and -Proto are believed.
 trustedProxies: []
+# Request headers to pass although their names have _ or ., such as api_key. On Traefik, ["*"] is all of them, and with
+# any the agent relays every route.
+keepUnderscoreHeaders: []
 # Let objects point at the gateway's own loopback, or at Services of other namespaces.
 allowLoopback: false
 allowCrossNamespace: false

@@ -188,11 +188,12 @@ impl Delivery {
     pub(super) async fn load(&mut self, next: Arc<Desired>) -> Result<(), LoadError> {
         let next = block_in_place(|| self.certificates.choose(next));
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
-        // The proxy may ask for either table's checks until the new one is proven.
-        self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
+
         let tables =
             Vec::from_iter([&*next.table].into_iter().chain(serving.as_deref().filter(|it| **it != *next.table)));
         let mut assignments = block_in_place(|| self.endpoints.assign(&tables));
+        // Before the load, so that the relay knows every route that the proxy hands it.
+        self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
         self.write_members(&assignments)?;
         let live = Live {
             assignments: &assignments,
@@ -200,7 +201,6 @@ impl Delivery {
             frontend: &self.frontend,
             pod: &self.pod,
             certificates: next.certificates.values().collect(),
-            serving: serving.as_deref(),
         };
         let config = block_in_place(|| render::live(self.ack.engine, &live));
         let proof = config.proof.clone();

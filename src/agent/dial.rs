@@ -20,7 +20,11 @@ use crate::model::{Backend, DestinationRules, Endpoint, Name};
 
 /// As the proxies have it.
 const TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_HEADERS: usize = 512;
+pub const MAX_HEADERS: usize = 512;
+pub const MAX_HEADER_BYTES: u32 = 256 * 1024;
+/// On one HTTP/2 connection. Its window holds all their windows, so that a stalled stream holds up no other.
+pub const MAX_STREAMS: u32 = 100;
+pub const STREAM_WINDOW: u32 = 256 * 1024;
 
 /// All that tells one kind of connection from another.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -91,7 +95,9 @@ async fn handshake<B: RequestBody>(
 ) -> io::Result<Connection<B>> {
     let socket = TokioIo::new(socket);
     if http2 {
-        let builder = http2::Builder::new(TokioExecutor::new());
+        let mut builder = http2::Builder::new(TokioExecutor::new());
+        builder.initial_stream_window_size(STREAM_WINDOW).initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
+        builder.max_header_list_size(MAX_HEADER_BYTES);
         let (sender, connection) = builder.handshake(socket).await.map_err(io::Error::other)?;
         tokio::spawn(connection);
         return Ok(Connection::Http2(sender, scheme));

@@ -1,4 +1,4 @@
-//! Runs beside a proxy: loads it, proves what it serves, and checks requests for it.
+//! Runs beside a proxy: loads it, proves what it serves, and relays the requests that need a check.
 
 mod bisect;
 mod certificates;
@@ -10,6 +10,7 @@ mod endpoints;
 mod lease;
 mod pod;
 mod proxy;
+mod relay;
 mod state;
 
 pub use pod::prepare;
@@ -23,14 +24,13 @@ use tokio::{sync::watch, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::bundle::Ack;
-use crate::model::Balance;
-use crate::model::Engine;
+use crate::model::{Balance, Engine, KeptHeaders};
 use crate::probes::{self, Readiness};
 use crate::render::Frontend;
 use crate::{cluster, discovery};
 use delivery::{Delivery, Metrics};
 
-/// How long checks that are under way may take to finish at shutdown.
+/// How long relayed requests that are under way may take to finish at shutdown.
 const DRAIN: Duration = Duration::from_secs(10);
 
 pub struct Options {
@@ -45,6 +45,7 @@ pub struct Options {
     pub control: SocketAddr,
     pub listen: SocketAddr,
     pub balance: Option<Balance>,
+    pub kept_headers: KeptHeaders,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -67,16 +68,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     directory.write().balance = options.balance;
     let endpoints = Arc::new(endpoints::Endpoints::new(directory.clone()));
     let following = endpoints.clone().follow(client.clone(), namespace.clone(), identity.clone());
-    let context = check::Context {
-        directory,
-        engine,
-        secret: pod.secret.clone(),
-        frontend: frontend.clone(),
-        tables,
-        secrets,
-        client: client.clone(),
-    };
-    let checks = check::router(context, &mut registry);
+    let checker = check::Checker::start(client.clone(), directory, tables.clone(), secrets, &mut registry);
+    let relay = relay::Relay::start(pod.clone(), frontend.clone(), tables, checker, endpoints.clone());
     let (serving, reported) = (metrics.serving.clone(), acks.clone());
     let probes = probes::router(registry, move || {
         let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());
@@ -101,7 +94,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     };
 
     let stop = CancellationToken::new();
-    let checking = tokio::spawn(check::serve(check_port, checks, stop.clone()));
+    let relaying = tokio::spawn(relay::serve(check_port, relay, stop.clone()));
     let mut tasks = JoinSet::new();
     tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
     tasks.spawn(desired::follow(client, namespace, engine, wanted_sender, secrets_sender));
@@ -112,6 +105,6 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     stop.cancel();
     tasks.shutdown().await;
-    let _ = tokio::join!(lease::release(&leases, &lease_name), tokio::time::timeout(DRAIN, checking));
+    let _ = tokio::join!(lease::release(&leases, &lease_name), tokio::time::timeout(DRAIN, relaying));
     result
 }

@@ -7,7 +7,7 @@ use ring::rand::{SecureRandom, SystemRandom};
 use serde::{Deserialize, Serialize};
 
 use super::Options;
-use crate::model::to_json;
+use crate::model::{Engine, to_json};
 use crate::render::{self, KeyPair, PROOF_DOMAIN, Pod};
 
 /// Kept for the life of the pod, so that a restarted agent renders the same config and needs no reload.
@@ -19,6 +19,10 @@ struct Keys {
 
 /// Makes what is missing, and writes the files that the proxy starts from.
 pub fn prepare(options: &Options) -> anyhow::Result<Pod> {
+    anyhow::ensure!(
+        options.engine != Engine::Caddy || !options.kept_headers.keeps_all(),
+        "Caddy keeps only the headers that it is told by name; write them as in --keep-underscore-headers=api_key,trace.id"
+    );
     let at = |what: &str| {
         format!("cannot {what} the run folder {}; give --run-dir a writable one", options.run_dir.display())
     };
@@ -41,6 +45,8 @@ pub fn prepare(options: &Options) -> anyhow::Result<Pod> {
         check: options.check,
         control: options.control,
         run_dir,
+        kept_headers: options.kept_headers.clone(),
+        relays_all: options.engine == Engine::Traefik && !options.kept_headers.0.is_empty(),
     };
     for (name, text) in render::startup(options.engine, &options.frontend, &pod) {
         write_private(&pod.run_dir.join(name), text.as_bytes()).with_context(|| at("write to"))?;

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use crate::model::{SecretName, Table};
 
-/// The tables that the proxy's config may come from, newest first. There are two while a load is under way.
+/// The newest table, by which requests are relayed. While it is being loaded, the one that the proxy serves follows.
 pub type Tables = watch::Receiver<Vec<Arc<Table>>>;
 
 /// The values of the Secrets that the table refers to. It has no `Debug`, so that it cannot reach a log.

@@ -31,7 +31,7 @@ macro_rules! string_schema {
 
 /// One label of a host name. What is not ASCII is left to `validate`.
 const LABEL: &str = "[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*";
-const SEGMENT: &str = "/[[:alnum:][:^ascii:]._~-]+";
+const SEGMENT: &str = r"/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+";
 const PORT: &str = "0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])";
 const SHORT_LABELS: (&str, &str) = ("!self.matches(r'[[:alnum:]-]{64}')", "must have labels of at most 63 characters");
 const NO_ADDRESS: (&str, &str) = (r"!self.trim().matches(r'(^|\.)[0-9]+\.?$')", "must be a name, not an IP address");
@@ -75,7 +75,7 @@ string_schema!(
     256,
     (
         format!("self.trim().matches(r'^(/|({SEGMENT}){{1,16}}/?)$')"),
-        "must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~"
+        "must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @"
     ),
     (r"!self.trim().matches(r'/\.\.?(/|$)')", "must not have . or .. segments"),
 );
@@ -91,7 +91,7 @@ string_schema!(
     320,
     (
         format!(r"self.trim().matches(r'^({SEGMENT}){{1,16}}/\*$') && !self.contains('..') && !self.contains('/./')"),
-        "must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~, ending in /*"
+        "must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @, ending in /*"
     ),
     ("size(self.trim()) <= 256", "must have at most 256 characters"),
 );

@@ -2,7 +2,7 @@ use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
 
 use clap::{Args, builder::BoolishValueParser};
 
-use super::flags::FrontendFlags;
+use super::flags::{FrontendFlags, HeaderFlags};
 use super::server::ServerFlags;
 use crate::agent::{self, Options};
 use crate::model::Balance;
@@ -22,7 +22,7 @@ pub struct Agent {
     /// Where to serve health and metrics
     #[arg(long, env = "POINTSMAN_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9021")]
     listen: SocketAddr,
-    /// Where to answer the proxy's checks, on loopback
+    /// Where to take the requests that the proxy hands over, on loopback
     #[arg(long, env = "POINTSMAN_CHECK_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9081", value_parser = loopback)]
     check_listen: SocketAddr,
     #[command(flatten)]
@@ -36,6 +36,8 @@ pub struct Agent {
     /// How this pod reaches Services, for objects that do not say, in place of the operator's --balance
     #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true)]
     balance: Option<Balance>,
+    #[command(flatten)]
+    headers: HeaderFlags,
     #[command(flatten)]
     server: ServerFlags,
 }
@@ -55,6 +57,7 @@ impl Agent {
             control: self.control_listen,
             listen: self.listen,
             balance: self.balance,
+            kept_headers: self.headers.kept(),
         };
         if self.init { agent::prepare(&options).map(drop) } else { super::block_on(agent::run(options)) }?;
         Ok(ExitCode::SUCCESS)

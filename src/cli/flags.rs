@@ -6,6 +6,7 @@ use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
 
 use crate::compile::Settings;
+use crate::model::KeptHeaders;
 use crate::model::{Balance, DestinationRules, Host};
 use crate::render::Frontend;
 
@@ -33,12 +34,29 @@ pub struct PermissionFlags {
     /// How Services are reached, for objects that do not say; by default pods, except in a service mesh
     #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true, help_heading = "Backends")]
     pub balance: Option<Balance>,
+    #[command(flatten)]
+    headers: HeaderFlags,
+}
+
+/// For the operator, its agents and the commands that stand in for them alike.
+#[derive(Args, Clone, Debug)]
+pub struct HeaderFlags {
+    /// Pass these request headers although their names have _ or .; with no names all of them, which only Traefik can
+    #[arg(long, env = "POINTSMAN_KEEP_UNDERSCORE_HEADERS", value_name = "NAMES", value_delimiter = ',', num_args = 0..=1, require_equals = true, default_missing_value = "*", value_parser = KeptHeaders::parse_name, help_heading = "Headers")]
+    keep_underscore_headers: Vec<String>,
+}
+
+impl HeaderFlags {
+    pub fn kept(self) -> KeptHeaders {
+        KeptHeaders(self.keep_underscore_headers.into_iter().filter(|name| !name.is_empty()).collect())
+    }
 }
 
 impl PermissionFlags {
     pub fn settings(&self) -> Settings {
-        let Self { trusted_domains, allow_loopback, allow_cross_namespace, balance } = self.clone();
+        let Self { trusted_domains, allow_loopback, allow_cross_namespace, balance, headers } = self.clone();
         Settings {
+            kept_headers: headers.kept(),
             balance,
             trusted_domains,
             destinations: DestinationRules { allow_loopback, allow_cross_namespace },

@@ -23,6 +23,8 @@ impl<'a> Resolver<'a> {
         version.refused.extend(used.faults.iter().map(Problem::invalid));
         let denied: Vec<_> =
             used.hosts.iter().filter_map(|(field, host)| self.input.denial(namespace, field, host)).collect();
+        let dropped = used.headers.iter().filter(|(_, name)| !self.input.settings.kept_headers.passes(name));
+        let dropped: Vec<_> = dropped.map(|(field, name)| Fault::new(field, never_arrives(name))).collect();
         let plugins = if policy.plugins.is_empty() { &mut [][..] } else { &mut Arc::make_mut(policy).plugins };
         let listed = plugins.iter_mut().enumerate().map(|(at, binding)| (format!("spec.plugins.items[{at}]"), binding));
         for (field, binding) in listed.chain(auth.map(|auth| ("spec.auth".to_owned(), auth))) {
@@ -30,12 +32,15 @@ impl<'a> Resolver<'a> {
             if denied.iter().any(|problem| problem.fault.field.starts_with(&field)) {
                 binding.fault = Some(Refusal::DestinationDenied);
             }
+            if dropped.iter().any(|fault| fault.field.starts_with(&field)) {
+                binding.fault = Some(Refusal::PluginNotFound);
+            }
             if binding.fault == Some(Refusal::PluginNotFound) {
                 // No schema has passed it, so it may hold a secret that was written inline, and the table is published.
                 binding.config = serde_json::json!({});
             }
         }
-        version.refused.extend(denied);
+        version.refused.extend(denied.into_iter().chain(dropped.iter().map(Problem::invalid)));
         version.stands_in |= version.refused.len() > before;
     }
 
@@ -104,4 +109,11 @@ impl<'a> Resolver<'a> {
         }
         Ok(faults)
     }
+}
+
+fn never_arrives(header: &str) -> String {
+    format!(
+        "{header:?} never arrives, as the gateway drops headers with such names; use only letters, digits and -, or \
+         have it named in --keep-underscore-headers"
+    )
 }

@@ -28,7 +28,7 @@ use std::{
 };
 
 use crate::discovery::ServiceKey;
-use crate::model::{Balance, DestinationRules, Entry, Gateway, Host, ObjectKey, SecretName, Table};
+use crate::model::{Balance, DestinationRules, Entry, Gateway, Host, KeptHeaders, ObjectKey, SecretName, Table};
 use incremental::Incremental;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -37,6 +37,7 @@ pub struct Settings {
     pub trusted_domains: Vec<String>,
     pub destinations: DestinationRules,
     pub balance: Option<Balance>,
+    pub kept_headers: KeptHeaders,
     pub acme_thumbprint: Option<String>,
     /// Where the gateways look up names of one label, if that is known.
     pub gateway_namespace: Option<String>,
@@ -125,6 +126,7 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     };
     let table = Arc::new(Table::new(gateway, entries));
     routes::report_passed_faults(&table, &mut verdicts);
+    routes::report_backends(&table, &mut verdicts);
     let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);
     Compiled { table, verdicts, memory, tenants, grants, wanted_secrets, plugin_uses }
 }

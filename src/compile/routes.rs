@@ -225,29 +225,42 @@ pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<Object
     if !table.routes().any(|(_, route)| is_broken(route)) {
         return;
     }
-    for (key, route) in table.routes() {
-        let Some(verdict) =
-            verdicts.get_mut(key).filter(|verdict| verdict.unresolved.is_empty() && verdict.refused.is_empty())
-        else {
-            continue;
-        };
-        let (fault, field, from) = if key.kind == Kind::EnvironmentBackend {
-            let rules = route.hosts.iter().filter_map(|host| table.sites().get(host)).flat_map(|site| &site.rules);
-            let fault = rules.filter(|rule| rule.owner == *key).find_map(|rule| match rule.action {
-                Action::Refuse(refusal) => Some(refusal),
-                Action::Forward(_) | Action::RedirectToHttps => None,
-            });
-            (fault, "spec.environment", "a mapping of this environment")
-        } else {
-            (table.passed_fault(key, route), "spec.match", "an ancestor's Route with the same match")
-        };
-        let problem = |fault| {
-            Problem::new(
-                Reason::behind(fault),
-                field,
-                format!("a plugin of {from} cannot run; see that object's status"),
-            )
-        };
-        verdict.unresolved.extend(fault.map(problem));
+    for (key, route) in table.routes().filter(|(key, _)| key.kind != Kind::EnvironmentBackend) {
+        let Some(verdict) = verdicts.get_mut(key).filter(|verdict| has_no_problem(verdict)) else { continue };
+        let message = "a plugin of an ancestor's Route with the same match cannot run; see that object's status";
+        let problem = |fault| Problem::new(Reason::behind(fault), "spec.match", message);
+        verdict.unresolved.extend(table.passed_fault(key, route).map(problem));
     }
+}
+
+/// An EnvironmentBackend's status says where it yields, and where what it inherits cannot run.
+pub(super) fn report_backends(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
+    let backends: Vec<_> = table.routes().filter(|(key, _)| key.kind == Kind::EnvironmentBackend).collect();
+    if backends.is_empty() {
+        return;
+    }
+    let sites = table.sites_of(&backends.iter().flat_map(|(_, route)| &route.hosts).collect());
+    for (key, route) in backends {
+        let Some(verdict) = verdicts.get_mut(key).filter(|verdict| has_no_problem(verdict)) else { continue };
+        let own_rules =
+            |host| sites.get(host).into_iter().flat_map(|site| &site.rules).filter(|rule| rule.owner == *key);
+        let fault = route.hosts.iter().flat_map(own_rules).find_map(|rule| match rule.action {
+            Action::Refuse(refusal) => Some(refusal),
+            Action::Forward(_) | Action::RedirectToHttps => None,
+        });
+        let message = "the plugins of the mapping or Route that it displaces cannot run; see that object's status";
+        verdict.unresolved.extend(fault.map(|fault| Problem::new(Reason::behind(fault), "spec.environment", message)));
+        if let Some(host) = route.hosts.iter().find(|host| own_rules(host).next().is_none()) {
+            let message = format!(
+                "on {host} it yields {} to another environment or namespace, or to over 16 Routes; use a path below \
+                 a mapping of this environment, or give the environment a host of its own",
+                route.matcher.path
+            );
+            verdict.unresolved.push(Problem::new(Reason::NoHosts, "spec.pathPrefix", message));
+        }
+    }
+}
+
+fn has_no_problem(verdict: &Verdict) -> bool {
+    verdict.unresolved.is_empty() && verdict.refused.is_empty()
 }

@@ -76,7 +76,9 @@ fn meant(key: &ObjectKey, problem: &Problem, snapshot: &Snapshot, compiled: &Com
         .filter_map(|(other, entry)| match (problem.reason, entry) {
             (Reason::UpstreamNotFound, Entry::Upstream(upstream)) => Some(&*upstream.alias),
             (Reason::PluginNotFound, Entry::Script(_)) => Some(&*other.name),
-            (Reason::NoHosts, Entry::Route(route)) if other.kind == Kind::ServiceDomainMapping => {
+            (Reason::NoHosts, Entry::Route(route))
+                if other.kind == Kind::ServiceDomainMapping && problem.fault.field == "spec.environment" =>
+            {
                 route.environment.as_deref().filter(|_| other.namespace == key.namespace)
             }
             _ => None,

@@ -1,12 +1,9 @@
 //! Egress routes, which are resolved for each caller as it calls.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use super::forward::Use;
-use super::{Action, Forward, Name, ObjectKey, RequestHead, Route, Table};
+use super::{Action, Backend, Name, ObjectKey, RequestHead, Route, Table};
 
 /// Egress paths are `/proxy/ALIAS/PATH`.
 pub const EGRESS_ROOT: &str = "/proxy";
@@ -42,13 +39,13 @@ impl Table {
                     .is_some_and(|(best, _)| *best == theirs)
             };
             let gathered = self.gather(key, route, is_ancestors_best);
-            self.action(Use { key, route, tenant: caller, gathered, mount: Some(&mount(&alias)) })
+            self.action(Use { key, route, tenant: caller, gathered, mount: Some(&format!("{EGRESS_ROOT}/{alias}")) })
         });
         Some(Candidates { matching, others, action })
     }
 
-    /// Every distinct target that an egress call can have, by its check's id. Tenants that only inherit add none.
-    pub fn egress_targets(&self) -> BTreeMap<String, Arc<Forward>> {
+    /// Every backend that an egress call can have. Tenants that only inherit add none.
+    pub(super) fn egress_backends(&self) -> Vec<Arc<Backend>> {
         let index = self.index();
         let mut shadows: HashMap<_, Vec<&Name>> = HashMap::new();
         for (namespace, alias) in index.upstreams.keys() {
@@ -56,24 +53,13 @@ impl Table {
                 shadows.entry((ancestor, alias)).or_default().push(namespace);
             }
         }
-        let mut targets = BTreeMap::new();
+        let mut backends = Vec::new();
         for ((namespace, alias), routes) in &index.egress {
-            let mount = mount(alias);
             let below = shadows.get(&(namespace, alias)).into_iter().flatten().copied();
             for tenant in below.chain([namespace]) {
-                for (key, route) in routes {
-                    if let Some(forward) = self.egress_target(key, route, tenant, &mount)
-                        && let Some(check) = &forward.check
-                    {
-                        targets.insert(check.id.clone(), forward);
-                    }
-                }
+                backends.extend(routes.iter().filter_map(|(key, route)| self.egress_backend(key, route, tenant)));
             }
         }
-        targets
+        backends
     }
-}
-
-fn mount(alias: &str) -> String {
-    format!("{EGRESS_ROOT}/{alias}")
 }

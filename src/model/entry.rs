@@ -32,8 +32,13 @@ impl Entry {
 
     /// Whether an agent that reads only format 1, and ignores fields that it does not know, would serve it rightly.
     pub fn fits_format_1(&self) -> bool {
-        let route_fits = |route: &Route| route.matcher.conditions.is_empty() && route.policy.connection.fits_format_1();
-        !matches!(self, Self::Route(route) if !route_fits(route)) && self.backend().is_none_or(Backend::fits_format_1)
+        let route_fits = |route: &Route| {
+            let Matcher { path, conditions, .. } = &route.matcher;
+            conditions.is_empty() && !path.prefix.has_reserved() && route.policy.connection.fits_format_1()
+        };
+        !matches!(self, Self::Route(route) if !route_fits(route))
+            && self.backend().is_none_or(Backend::fits_format_1)
+            && self.bindings().all(Binding::fits_format_1)
     }
 
     /// The endpoints that it names itself.

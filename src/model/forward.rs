@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::sharing::Gathered;
-use super::{Backend, BasePath, Binding, Cors, Destination, HeaderChanges, Inherited, Name, ObjectKey, PathPrefix};
-use super::{Policy, RateLimit, Refusal, Route, Sharing, Table, fingerprint};
+use super::{Backend, BasePath, Binding, Destination, HeaderChanges, Inherited, Name, ObjectKey, PathPrefix};
+use super::{Policy, RateLimit, Refusal, ResponsePolicy, Route, Sharing, Table};
 
 /// A plugin to run. Its Secrets are those of `declared_by`'s namespace.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,9 +28,6 @@ pub struct Limit {
 /// The work that the agent does for a request.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Check {
-    /// Changes with the target and not with the plugins. So a plugin edit needs no reload, and a proxy that still has
-    /// old endpoints never gets a new credential.
-    pub id: String,
     pub route: ObjectKey,
     /// The caller's namespace for egress, else the route's.
     pub tenant: Name,
@@ -38,11 +35,9 @@ pub struct Check {
     pub limits: Vec<Limit>,
     /// In the order in which they run.
     pub steps: Vec<Step>,
-    /// Fixed changes. Plugins do not see them, and theirs win.
-    pub request_headers: HeaderChanges,
 }
 
-/// The work that the proxy does for a request.
+/// Where a request is sent, and how it changes on the way.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Target {
     pub backend: Arc<Backend>,
@@ -50,16 +45,16 @@ pub struct Target {
     pub strip: PathPrefix,
     /// Then put in front of it.
     pub add: BasePath,
-    /// Empty when there is a check, which makes these changes.
+    /// Plugins do not see these changes, and theirs win.
     pub request_headers: HeaderChanges,
-    pub response_headers: HeaderChanges,
-    pub cors: Option<Box<Cors>>,
+    pub response: ResponsePolicy,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Forward {
     pub upstream: Option<ObjectKey>,
     pub target: Target,
+    /// With one, the proxy hands the request to its agent, which relays it.
     pub check: Option<Arc<Check>>,
 }
 
@@ -109,6 +104,14 @@ impl Table {
         }
     }
 
+    pub(super) fn response_policy(&self, tenant: &Name, route: &Route) -> ResponsePolicy {
+        let upstream = match &route.destination {
+            Destination::Alias(alias) => self.resolve(tenant, alias),
+            Destination::Backend(_) | Destination::Broken(_) => Inherited::default(),
+        };
+        response_policy(&route.policy, &upstream)
+    }
+
     /// Why a plugin that an ancestor's route passes to this one cannot run.
     pub fn passed_fault(&self, key: &ObjectKey, route: &Route) -> Option<Refusal> {
         if self.index().sharing.is_empty() {
@@ -118,18 +121,12 @@ impl Table {
     }
 
     /// Where an egress route leads for `tenant`, even if a private plugin is broken: descendants do not run it.
-    pub(super) fn egress_target(
-        &self,
-        key: &ObjectKey,
-        route: &Route,
-        tenant: &Name,
-        mount: &str,
-    ) -> Option<Arc<Forward>> {
+    pub(super) fn egress_backend(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Option<Arc<Backend>> {
         let Destination::Alias(alias) = &route.destination else { return None };
         let upstream = self.resolve(tenant, alias);
         let reachable = !upstream.disabled && upstream.broken.is_none() && !upstream.backend.endpoints.is_empty();
-        let used = Use { key, route, tenant, gathered: Gathered::default(), mount: Some(mount) };
-        reachable.then(|| Arc::new(combine(used, upstream)))
+        let used = Use { key, route, tenant, gathered: Gathered::default(), mount: None };
+        reachable.then(|| combine(used, upstream).target.backend)
     }
 
     /// The route's own limit and plugins, after those that ancestors' routes pass to it: all that a route with the
@@ -155,14 +152,22 @@ impl Table {
     }
 }
 
+fn response_policy(own: &Policy, upstream: &Inherited) -> ResponsePolicy {
+    let mut headers = upstream.response_headers.clone();
+    headers.extend(own.response_headers.clone());
+    ResponsePolicy { headers, cors: own.cors.as_ref().or(upstream.cors.as_ref()).cloned().map(Box::new) }
+}
+
 fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
     let Use { key, route, tenant, gathered, mount } = used;
-    let Inherited { nearest, mut backend, auth, mut request_headers, mut response_headers, cors, .. } = upstream;
+    let mut response = response_policy(&route.policy, &upstream);
+    response.cors.take_if(|_| mount.is_some());
+    let Inherited { nearest, mut backend, auth, mut request_headers, .. } = upstream;
     // The limit and the plugins are in `gathered`.
     let Policy {
         request_headers: own_request_headers,
-        response_headers: own_response_headers,
-        cors: own_cors,
+        response_headers: _,
+        cors: _,
         connection,
         rate_limit: _,
         plugins: _,
@@ -174,7 +179,6 @@ fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
         backend.grpc |= route.grpc;
     }
     request_headers.extend(own_request_headers.clone());
-    response_headers.extend(own_response_headers.clone());
 
     let Gathered { mut limits, mut steps } = upstream.gathered;
     limits.extend(gathered.limits);
@@ -182,26 +186,17 @@ fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
     steps.sort_by_key(|step| (step.binding.phase, step.depth));
 
     let matched = if route.strip { route.matcher.path.prefix.clone() } else { PathPrefix::default() };
-    let mut target = Target {
+    let target = Target {
         strip: mount.map_or(matched.clone(), |mount| PathPrefix::from_checked(&[mount, matched.as_str()].concat())),
         add: backend.base.join(&route.add),
         backend,
         request_headers,
-        response_headers,
-        cors: own_cors.clone().or(cors).filter(|_| mount.is_none()).map(Box::new),
+        response,
     };
     let needs_agent = mount.is_some() || route.query_allowlist.is_some() || !limits.is_empty() || !steps.is_empty();
     let check = needs_agent.then(|| {
-        let request_headers = std::mem::take(&mut target.request_headers);
-        Arc::new(Check {
-            id: if mount.is_some() { fingerprint(&target) } else { fingerprint(&(key, &target)) },
-            route: key.clone(),
-            tenant: tenant.clone(),
-            query_allowlist: route.query_allowlist.clone(),
-            limits,
-            steps,
-            request_headers,
-        })
+        let query_allowlist = route.query_allowlist.clone();
+        Arc::new(Check { route: key.clone(), tenant: tenant.clone(), query_allowlist, limits, steps })
     });
     Forward { upstream: nearest, target, check }
 }

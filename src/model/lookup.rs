@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget};
-use super::{Details, PathMatch, PathPrefix, RequestHead, Rule, Site, Table, is_preflight};
+use super::{Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Site, Table, is_preflight};
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
 pub const HEALTH_PATH: &str = "/healthz";
@@ -40,37 +40,50 @@ pub struct Lookup {
     pub lost: Vec<(ObjectKey, String)>,
 }
 
-impl From<Answer> for Lookup {
+/// A [`Lookup`] without the explanations, which is quick enough for each request.
+pub struct Decision<'a> {
+    pub answer: Answer,
+    pub object: Option<&'a ObjectKey>,
+    /// That of the rule which answers, on ingress.
+    pub response: Option<&'a ResponsePolicy>,
+    /// What the routes were matched against, if it came to that.
+    pub target: Option<RequestTarget>,
+}
+
+impl From<Answer> for Decision<'_> {
     fn from(answer: Answer) -> Self {
-        Self { answer, object: None, lost: Vec::new() }
+        Self { answer, object: None, response: None, target: None }
     }
 }
 
 impl Table {
     pub fn lookup(&self, request: &Request) -> Lookup {
+        let Decision { answer, object, target, response: _ } = self.decide(request);
+        let lost = target.map(|target| match &request.caller {
+            Some(caller) => self.egress_losers(caller, request.head(&target)),
+            None => self.ingress_losers(&request.host, request.head(&target)),
+        });
+        Lookup { answer, object: object.cloned(), lost: lost.unwrap_or_default() }
+    }
+
+    pub fn decide(&self, request: &Request) -> Decision<'_> {
         if is_health_check(request) {
             return Answer::Healthy.into();
         }
-        let target = match self.admit(&request.target) {
-            Ok(target) => target,
-            Err(refusal) => return Answer::Refuse(refusal).into(),
-        };
-        let head = RequestHead { method: &request.method, target: &target, details: Details::Sent(&request.headers) };
-        match &request.caller {
-            Some(caller) => self.lookup_egress(caller, head),
-            None => self.lookup_ingress(request, head),
+        if self.gateway.unpublished {
+            return Answer::Refuse(Refusal::Unpublished).into();
         }
+        let decided = RequestTarget::parse(&request.target).and_then(|target| match &request.caller {
+            Some(caller) => self.decide_egress(caller, request, target),
+            None => self.decide_ingress(request, target),
+        });
+        decided.unwrap_or_else(|refusal| Answer::Refuse(refusal).into())
     }
 
-    /// The egress part of [`Self::lookup`] without the explanations: the route that takes a call, and what it does.
-    /// It leaves the query to the check.
+    /// The route that takes an egress call, and what it does. It leaves the query to the check.
     pub fn egress(&self, caller: &Name, head: RequestHead<'_>) -> Option<(&ObjectKey, Action)> {
         let candidates = self.match_egress(caller, head)?;
         Some((candidates.matching.first()?.0, candidates.action?))
-    }
-
-    pub fn admit(&self, target: &str) -> Result<RequestTarget, Refusal> {
-        if self.gateway.unpublished { Err(Refusal::Unpublished) } else { RequestTarget::parse(target) }
     }
 
     /// Whether the agent answers ACME challenges on this site.
@@ -78,20 +91,52 @@ impl Table {
         site.wants_certificate && self.gateway.acme_thumbprint.is_some()
     }
 
-    fn lookup_ingress(&self, request: &Request, head: RequestHead<'_>) -> Lookup {
-        let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name).to_ascii_lowercase();
+    /// The site of a Host header's own name, and that of the wildcard over it.
+    fn sites_for(&self, host: &str) -> [Option<&Arc<Site>>; 2] {
+        let host = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
         let host = host.strip_suffix('.').unwrap_or(&host);
-        let exact = self.sites().get(host);
-        let wildcard = Host::wildcard_over(host).and_then(|wildcard| self.sites().get(wildcard.as_str()));
-        let Some(site) = exact.or(wildcard) else { return Answer::Refuse(Refusal::RouteNotFound).into() };
-        if self.takes_challenges(site) && head.target.path.starts_with(ACME_CHALLENGE_PATH) {
-            return Answer::Challenge.into();
+        [self.sites().get(host), Host::wildcard_over(host).and_then(|wildcard| self.sites().get(wildcard.as_str()))]
+    }
+
+    fn decide_ingress(&self, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
+        let [exact, wildcard] = self.sites_for(&request.host);
+        let site = exact.or(wildcard).ok_or(Refusal::RouteNotFound)?;
+        if self.takes_challenges(site) && target.path.starts_with(ACME_CHALLENGE_PATH) {
+            return Ok(Answer::Challenge.into());
+        }
+        let head = request.head(&target);
+        // Whatever takes the path as sent also takes it normalised, so only the first taker of that can differ.
+        let normalized = target.normalized();
+        let winner = site.rules.iter().find(|rule| takes(rule, request.head(normalized.as_ref().unwrap_or(&target))));
+        if normalized.is_some() && winner.is_some_and(|rule| !takes(rule, head)) {
+            return Err(Refusal::InvalidPath);
         }
 
-        let takes = |rule: &Rule| rule.matchers().any(|matcher| matcher.matches(head));
-        let winner = site.rules.iter().find(|rule| takes(rule));
-        let others = site.rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
-        let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule)) {
+        let exception = winner.and_then(|rule| rule.protocols.exception()).filter(|(over, _)| *over == request.secure);
+        let response = winner.filter(|_| exception.is_none()).map(Rule::response);
+        let answer = if response.is_some_and(|it| it.cors.is_some()) && is_preflight(head.method, &request.headers) {
+            Answer::Preflight
+        } else {
+            answer(exception.map(|(_, action)| action).or_else(|| Some(winner?.action.clone())), head)
+        };
+        Ok(Decision { answer, object: winner.map(|rule| &rule.owner), response, target: Some(target) })
+    }
+
+    fn decide_egress(&self, caller: &Name, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
+        let (object, action) = self.egress(caller, request.head(&target)).unzip();
+        let other_reading = |other| self.egress(caller, request.head(&other)).map(|(key, _)| key);
+        if target.normalized().is_some_and(|other| other_reading(other) != object) {
+            return Err(Refusal::InvalidPath);
+        }
+        Ok(Decision { answer: answer(action, request.head(&target)), object, response: None, target: Some(target) })
+    }
+
+    fn ingress_losers(&self, host: &str, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
+        let [exact, wildcard] = self.sites_for(host);
+        let rules = exact.or(wildcard).map_or(&[][..], |site| &site.rules);
+        let winner = rules.iter().find(|rule| takes(rule, head));
+        let others = rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
+        let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule, head)) {
             Some(winner) => rule.route.matcher.why_after(&winner.route.matcher, false),
             None => rule.route.matcher.mismatch(head).map(|why| why.to_string()).unwrap_or_default(),
         };
@@ -100,23 +145,17 @@ impl Table {
         lost.extend(
             hidden.map(|rule| (rule.owner.clone(), "its host is a wildcard, and an exact host comes first".into())),
         );
-
-        let answer = match winner.map(|rule| (rule, rule.action_over(request.secure))) {
-            Some((rule, Action::Forward(_)))
-                if rule.answers_preflights() && is_preflight(head.method, &request.headers) =>
-            {
-                Answer::Preflight
-            }
-            chosen => answer(chosen.map(|(_, action)| action), head),
-        };
-        Lookup { answer, object: winner.map(|rule| rule.owner.clone()), lost }
+        // An EnvironmentBackend can have several rules.
+        let mut named = std::collections::HashSet::new();
+        lost.retain(|(key, _)| named.insert(key.clone()));
+        lost
     }
 
-    fn lookup_egress(&self, caller: &Name, head: RequestHead<'_>) -> Lookup {
-        let (Some(candidates), Some((_, rest))) = (self.match_egress(caller, head), head.target.split_alias()) else {
-            return Answer::Refuse(Refusal::RouteNotFound).into();
-        };
+    fn egress_losers(&self, caller: &Name, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
         let mut lost = Vec::new();
+        let (Some(candidates), Some((_, rest))) = (self.match_egress(caller, head), head.target.split_alias()) else {
+            return lost;
+        };
         if let Some(((winner_key, winner), beaten)) = candidates.matching.split_first() {
             lost.extend(beaten.iter().map(|(key, route)| {
                 ((*key).clone(), route.matcher.why_after(&winner.matcher, key.namespace != winner_key.namespace))
@@ -127,14 +166,23 @@ impl Table {
         lost.extend(
             others.filter_map(|(key, route)| Some(((*key).clone(), route.matcher.mismatch(below_alias)?.to_string()))),
         );
-        let object = candidates.matching.first().map(|(key, _)| (*key).clone());
-        Lookup { answer: answer(candidates.action, head), object, lost }
+        lost
     }
+}
+
+impl Request {
+    fn head<'a>(&'a self, target: &'a RequestTarget) -> RequestHead<'a> {
+        RequestHead { method: &self.method, target, details: Details::Sent(&self.headers) }
+    }
+}
+
+fn takes(rule: &Rule, head: RequestHead<'_>) -> bool {
+    rule.matchers().any(|matcher| matcher.matches(head))
 }
 
 impl super::Check {
     /// What the check refuses from the request line alone.
-    pub fn screen(&self, method: &str, target: &RequestTarget) -> Result<(), Refusal> {
+    fn screen(&self, method: &str, target: &RequestTarget) -> Result<(), Refusal> {
         if self.query_allowlist.as_ref().is_some_and(|allowed| !target.has_only_parameters(allowed)) {
             return Err(Refusal::QueryNotAllowed);
         }
@@ -160,7 +208,12 @@ fn is_health_check(request: &Request) -> bool {
 fn answer(action: Option<Action>, RequestHead { method, target, .. }: RequestHead<'_>) -> Answer {
     match action.unwrap_or(Action::Refuse(Refusal::RouteNotFound)) {
         Action::Forward(forward) => match forward.check.as_ref().map_or(Ok(()), |check| check.screen(method, target)) {
-            Ok(()) => Answer::Forward { target: target.rewritten(&forward.target.strip, &forward.target.add), forward },
+            Ok(()) => {
+                let judges_query = forward.check.as_ref().is_some_and(|check| check.query_allowlist.is_some());
+                let escaped = judges_query.then(|| target.with_escaped_semicolons());
+                let target = escaped.as_ref().unwrap_or(target).rewritten(&forward.target.strip, &forward.target.add);
+                Answer::Forward { target, forward }
+            }
             Err(refusal) => Answer::Refuse(refusal),
         },
         Action::RedirectToHttps => Answer::Redirect { target: target.rewritten(&<_>::default(), &<_>::default()) },

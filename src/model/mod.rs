@@ -3,6 +3,7 @@
 mod assignment;
 mod conditions;
 mod destination;
+mod displacement;
 mod egress;
 mod endpoint;
 mod engine;
@@ -10,6 +11,7 @@ mod entry;
 mod fault;
 mod forward;
 mod host;
+mod kept_headers;
 mod key;
 mod lookup;
 mod matcher;
@@ -18,6 +20,7 @@ mod pattern;
 mod policy;
 mod refusal;
 mod request;
+mod rule;
 mod sharing;
 mod sites;
 mod table;
@@ -32,16 +35,18 @@ pub use entry::{Destination, Entry, Protocols, Route, Script, SecretName, Upstre
 pub use fault::Fault;
 pub use forward::{Action, Check, Forward, Limit, Step, Target};
 pub use host::{GATEWAY_DOMAIN, Host};
+pub use kept_headers::{KeptHeaders, poses_as};
 pub use key::{Kind, Name, ObjectKey, differing};
-pub use lookup::{Answer, HEALTH_HOSTS, HEALTH_PATH};
+pub use lookup::{Answer, Decision, HEALTH_HOSTS, HEALTH_PATH};
 pub use matcher::{Details, Matcher, RequestHead, is_preflight};
-pub use path::{BasePath, PathMatch, PathPrefix};
+pub use path::{BasePath, PathMatch, PathPrefix, RESERVED_IN_PREFIX};
 pub use pattern::Pattern;
 pub use policy::*;
 pub use refusal::{PROBLEM_JSON, Refusal};
 pub use request::{Request, RequestTarget};
+pub use rule::Rule;
 pub use sharing::{Clash, Inherited};
-pub use sites::{ACME_CHALLENGE_PATH, Rule, Site};
+pub use sites::{ACME_CHALLENGE_PATH, Site};
 pub use table::{Gateway, MAX_DEPTH, Table};
 
 /// The first 80 bits of the SHA-256 of `bytes`, in hex: short enough for names, too long to collide on purpose with

@@ -5,10 +5,13 @@ use std::{fmt, sync::Arc};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::{is_default, request::is_ambiguous};
+use super::is_default;
 
 const MAX_SEGMENTS: usize = 16;
 const MAX_CHARACTERS: usize = 256;
+
+/// The reserved characters that a prefix may hold. Each also matches its escape.
+pub const RESERVED_IN_PREFIX: &str = "!$&'()+,=:@";
 
 /// What may not stand unescaped in a path.
 pub(super) const NOT_IN_PATH: &AsciiSet = &CONTROLS
@@ -41,12 +44,12 @@ impl PathPrefix {
                 "is too long; the limit is {MAX_SEGMENTS} segments and {MAX_CHARACTERS} characters"
             ));
         }
-        // The engines disagree on whether a reserved character matches its escaped form.
-        if let Some(odd) = path.chars().find(|&c| !(c.is_alphanumeric() || "/-._~".contains(c))) {
+        let is_allowed = |c: char| c.is_alphanumeric() || "/-._~".contains(c) || RESERVED_IN_PREFIX.contains(c);
+        if let Some(odd) = path.chars().find(|&c| !is_allowed(c)) {
             let fix = match odd {
                 '*' => "a prefix already matches all below it, so remove it",
                 '%' => "write the character itself, not its escape",
-                _ => "use letters, digits and - . _ ~",
+                _ => "use letters, digits and - . _ ~ ! $ & ' ( ) + , = : @",
             };
             return refuse(&format!("has the character {odd:?}; {fix}"));
         }
@@ -72,6 +75,15 @@ impl PathPrefix {
 
     pub fn segments(&self) -> impl Iterator<Item = &str> {
         self.0.split('/').skip(1)
+    }
+
+    pub fn has_reserved(&self) -> bool {
+        self.0.contains(|c| RESERVED_IN_PREFIX.contains(c))
+    }
+
+    /// Whether `other` is this prefix, or lies below it.
+    pub fn covers(&self, other: &Self) -> bool {
+        other.0.strip_prefix(&*self.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 }
 
@@ -145,6 +157,21 @@ impl BasePath {
             _ => Self([self.as_str(), next.as_str()].concat().into()),
         }
     }
+}
+
+/// Some servers take `\` for a slash, and drop `;` and what follows.
+pub(super) fn has_dot_segment(decoded: &[u8]) -> bool {
+    let is_dots = |segment: &[u8]| matches!(segment, [b'.'] | [b'.', b'.'] | [b'.', b';', ..] | [b'.', b'.', b';', ..]);
+    decoded.split(|byte| b"/\\".contains(byte)).any(is_dots)
+}
+
+pub(super) fn has_empty_segment(decoded: &[u8]) -> bool {
+    decoded.windows(2).any(|pair| pair == b"//")
+}
+
+/// Whether servers could disagree on what a decoded path names.
+fn is_ambiguous(decoded: &[u8]) -> bool {
+    has_empty_segment(decoded) || has_dot_segment(decoded)
 }
 
 pub(super) fn has_whole_escapes(path: &str) -> bool {

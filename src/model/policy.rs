@@ -20,7 +20,7 @@ pub enum Sharing {
 /// Header names, in their usual capitals, each with its new value or `None` to remove it.
 pub type HeaderChanges = BTreeMap<String, Option<String>>;
 
-/// The most headers that fixed changes and plugins together may change on one request.
+/// The most headers that plugins may change on one request.
 pub const MAX_HEADER_CHANGES: usize = 128;
 
 /// Headers that the proxies manage. Neither users nor plugins may change them on a request.
@@ -93,6 +93,13 @@ pub struct Cors {
     pub max_age: u32,
 }
 
+/// What a route does to each of its answers, the gateway's own included.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
+pub struct ResponsePolicy {
+    pub headers: HeaderChanges,
+    pub cors: Option<Box<Cors>>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LimitScope {
@@ -163,6 +170,12 @@ impl Binding {
             PluginSource::Script(key) => Some(key),
             _ => None,
         }
+    }
+
+    /// Agents of format 1 refuse the options that built-ins have gained since.
+    pub(super) fn fits_format_1(&self) -> bool {
+        self.source != PluginSource::Builtin
+            || ["allowEmptySegments", "requiredClaims"].iter().all(|option| self.config.get(option).is_none())
     }
 
     /// Of an auth binding: whether it sends anything.

@@ -2,7 +2,7 @@
 
 use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 
-use super::path::{NOT_IN_PATH, has_whole_escapes};
+use super::path::{NOT_IN_PATH, has_dot_segment, has_empty_segment, has_whole_escapes};
 use super::{BasePath, EGRESS_ROOT, Name, PathMatch, PathPrefix, Refusal};
 
 /// What Go escapes when it encodes a decoded path.
@@ -36,7 +36,7 @@ impl Request {
     }
 }
 
-/// An unambiguous path and its query.
+/// A path with no dot segment, and its query.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RequestTarget {
     /// Percent-encoded, as the backend gets it.
@@ -44,23 +44,37 @@ pub struct RequestTarget {
     pub query: Option<String>,
 }
 
-/// Whether servers could disagree on what a decoded path names. Some take `\` for a slash, and drop `;` and what follows.
-pub(super) fn is_ambiguous(decoded: &[u8]) -> bool {
-    let is_dots = |segment: &[u8]| matches!(segment, [b'.'] | [b'.', b'.'] | [b'.', b';', ..] | [b'.', b'.', b';', ..]);
-    decoded.windows(2).any(|pair| pair == b"//") || decoded.split(|byte| b"/\\".contains(byte)).any(is_dots)
-}
-
 impl RequestTarget {
     pub fn parse(target: &str) -> Result<Self, Refusal> {
         let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
         let decoded: Vec<u8> = percent_decode_str(path).collect();
-        if !path.starts_with('/') || !has_whole_escapes(path) || is_ambiguous(&decoded) {
+        if !path.starts_with('/') || !has_whole_escapes(path) || has_dot_segment(&decoded) {
             return Err(Refusal::InvalidPath);
         }
         // Go keeps the client's escapes only if nothing else needs one. If not, it encodes the decoded path anew.
         let well_formed = percent_encode(path.as_bytes(), NOT_IN_PATH).eq([path]);
         let path = if well_formed { path.to_owned() } else { percent_encode(&decoded, NOT_DECODED).to_string() };
-        Ok(Self { path, query: query.map(|query| query.replace(';', "%3B")) })
+        Ok(Self { path, query: query.map(Into::into) })
+    }
+
+    /// As a backend reads it that decodes `%2F` and merges slashes. `None` if that changes nothing.
+    pub fn normalized(&self) -> Option<Self> {
+        if !["//", "%2F", "%2f"].iter().any(|odd| self.path.contains(odd)) {
+            return None;
+        }
+        let mut path: Vec<char> = self.path.replace("%2F", "/").replace("%2f", "/").chars().collect();
+        path.dedup_by(|a, b| (*a, *b) == ('/', '/'));
+        Some(Self { path: path.into_iter().collect(), query: self.query.clone() })
+    }
+
+    /// Whether the path has `//` once it is decoded.
+    pub fn has_empty_segment(&self) -> bool {
+        has_empty_segment(&percent_decode_str(&self.path).collect::<Vec<u8>>())
+    }
+
+    /// Some servers split a query at `;`, and would find parameters that nothing here has judged.
+    pub(super) fn with_escaped_semicolons(&self) -> Self {
+        Self { path: self.path.clone(), query: self.query.as_ref().map(|query| query.replace(';', "%3B")) }
     }
 
     pub fn matches(&self, wanted: &PathMatch) -> bool {

@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Backend, Balance, Upstream, is_default};
-use super::{Check, Destination, DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
+use super::{Destination, DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
 
 /// The longest line from a tenant to its root, counting both.
 pub const MAX_DEPTH: usize = 16;
@@ -38,7 +38,6 @@ pub struct Table {
     entries: BTreeMap<ObjectKey, Entry>,
     index: OnceLock<Index>,
     sites: OnceLock<BTreeMap<Host, Arc<Site>>>,
-    checks: OnceLock<HashMap<String, Arc<Check>>>,
 }
 
 /// A namespace and an alias.
@@ -81,6 +80,11 @@ impl Table {
         self.sites.get_or_init(|| super::sites::build(self, |_| true))
     }
 
+    /// Some of [`Self::sites`], without the cost of the rest.
+    pub fn sites_of(&self, hosts: &BTreeSet<&Host>) -> BTreeMap<Host, Arc<Site>> {
+        super::sites::build(self, |host| hosts.contains(host))
+    }
+
     /// Takes over the sites that `earlier` has worked out, if only routes that pass nothing down differ.
     pub fn reuse_sites(&self, earlier: &Self) {
         let Some(known) = earlier.sites.get().filter(|_| self.sites.get().is_none()) else { return };
@@ -103,23 +107,10 @@ impl Table {
         let _ = self.sites.set(sites);
     }
 
-    /// The check of an ingress rule, by the id with which the proxy asks for it.
-    pub fn check(&self, id: &str) -> Option<&Arc<Check>> {
-        let by_id = self.checks.get_or_init(|| {
-            let rules = self.sites().values().flat_map(|site| &site.rules);
-            rules
-                .filter_map(|rule| rule.action.forward()?.check.clone())
-                .map(|check| (check.id.clone(), check))
-                .collect()
-        });
-        by_id.get(id)
-    }
-
-    /// The backend of every rule and egress target. One may come several times.
+    /// The backend of every rule and egress route. One may come several times.
     pub fn backends(&self) -> impl Iterator<Item = Arc<Backend>> {
         let rules = self.sites().values().flat_map(|site| &site.rules);
-        let forwards = rules.filter_map(|rule| rule.action.forward().cloned());
-        forwards.chain(self.egress_targets().into_values()).map(|forward| forward.target.backend.clone())
+        rules.filter_map(|rule| Some(rule.action.forward()?.target.backend.clone())).chain(self.egress_backends())
     }
 
     /// `namespace` and its ancestors, nearest first.

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 use crate::model::{MAX_HEADER_CHANGES, Name, PROBLEM_JSON, Refusal, RequestTarget, changeable_header};
 
-/// Room for a large token, and far below what makes a proxy give up on the agent's answer.
+/// Room for a large token.
 const MAX_VALUE_BYTES: usize = 16 * 1024;
 
 /// Header names, in their usual capitals, each with its new value or `None` to remove it.

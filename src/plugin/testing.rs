@@ -1,7 +1,7 @@
 //! Runs plugins in tests, with no proxy.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::HashMap,
     sync::{Arc, Mutex},
 };
 
@@ -21,13 +21,11 @@ pub fn secret_ref() -> Value {
 
 pub fn check(tenant: &str, route: &str) -> Check {
     Check {
-        id: route.into(),
         route: ObjectKey::new(Kind::Route, NAMESPACE, route),
         tenant: tenant.into(),
         query_allowlist: None,
         limits: Vec::new(),
         steps: Vec::new(),
-        request_headers: BTreeMap::new(),
     }
 }
 

@@ -21,6 +21,7 @@ use std::{
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::model::KeptHeaders;
 use crate::model::{Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, Member, ObjectKey, Refusal, Table};
 
 /// A config answers 418 on the host `PROOF.pointsman.invalid`, which shows that it is live. The name is also that of
@@ -29,10 +30,14 @@ pub const PROOF_DOMAIN: &str = GATEWAY_DOMAIN;
 pub const PROOF_STATUS: u16 = 418;
 
 const DIAL_TIMEOUT: &str = "10s";
-/// For a request body. Long, because a gRPC stream is one.
+/// For a request body, and for a client that has stopped reading. Long, because a gRPC stream is a body.
 const READ_TIMEOUT: &str = "1h";
 /// Of a request's line and headers. By default Caddy takes 16 KiB, which large cookies pass, and Traefik 1 MiB.
 const MAX_HEADER_BYTES: u32 = 64 * 1024;
+/// Longer than the 600 s for which some load balancers keep a connection, so that it is they who close it.
+const CLIENT_IDLE_TIMEOUT: &str = "620s";
+/// The longest that part of an answer of known length waits in a proxy's buffer.
+const FLUSH_INTERVAL: &str = "100ms";
 const IDLE_CONNECTIONS_PER_HOST: u32 = 200;
 
 /// A duration in milliseconds, written as Go reads one.
@@ -65,6 +70,9 @@ pub struct Pod {
     /// Shared with the proxy.
     pub run_dir: PathBuf,
     pub default_certificate: KeyPair,
+    pub kept_headers: KeptHeaders,
+    /// Traefik keeps all headers with `_` or `.`, or none. If it keeps them, the agent must sort them out.
+    pub relays_all: bool,
 }
 
 impl Pod {
@@ -92,8 +100,6 @@ pub struct Live<'a> {
     pub pod: &'a Pod,
     pub certificates: Vec<&'a KeyPair>,
     pub assignments: &'a Assignments,
-    /// The table that the proxy serves now. Egress is resolved in it until the new one is proven, so its targets stay.
-    pub serving: Option<&'a Table>,
 }
 
 pub struct Config {
@@ -129,21 +135,12 @@ pub fn live(engine: Engine, live: &Live<'_>) -> Config {
 }
 
 impl Live<'_> {
-    /// The egress targets to render, and a proof of them and of `rest`. Targets that only linger are no part of it.
-    /// `rendered` gives what of a target's members stands in the config.
-    fn prove<H: Hash>(
-        &self,
-        rest: &impl Hash,
-        rendered: impl Fn(Option<&Arc<[Member]>>) -> H,
-    ) -> (BTreeMap<String, Arc<Forward>>, String) {
-        let mut targets = self.table.egress_targets();
+    /// A proof of a config whose ingress part is `ingress`.
+    fn prove(&self, ingress: &impl Hash) -> String {
+        let Pod { secret, egress, check, .. } = self.pod;
         let mut hasher = DefaultHasher::new();
-        (rest, self.pod.egress, &self.pod.secret, env!("CARGO_PKG_VERSION")).hash(&mut hasher);
-        for (id, forward) in &targets {
-            (id, rendered(self.assignments.get(&forward.target.backend))).hash(&mut hasher);
-        }
-        targets.extend(self.serving.map(Table::egress_targets).unwrap_or_default());
-        (targets, format!("{:016x}", hasher.finish()))
+        (ingress, secret, egress, check, env!("CARGO_PKG_VERSION")).hash(&mut hasher);
+        format!("{:016x}", hasher.finish())
     }
 }
 
@@ -155,6 +152,11 @@ fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
         Some(forward) if lacks_a_port(forward) => Cow::Owned(Action::Refuse(Refusal::ServiceNotFound)),
         _ => Cow::Borrowed(action),
     }
+}
+
+/// Whether the proxy hands the rule's requests to its agent, which then does all the rest.
+fn is_relayed(action: &Action, pod: Option<&Pod>) -> bool {
+    pod.zip(action.forward()).is_some_and(|(pod, forward)| pod.relays_all || forward.check.is_some())
 }
 
 /// Caddy has no gRPC health checks.

@@ -24,7 +24,7 @@ pub fn sample() -> Arc<Table> {
     sample_with(str::to_owned)
 }
 
-fn proof(engine: Engine, table: &Table, serving: Option<&Table>) -> String {
+fn proof(engine: Engine, table: &Table) -> String {
     let address = "127.0.0.1:1".parse().unwrap();
     let default_certificate = KeyPair { certificate: "certificate".into(), key: "key".into() };
     let pod = Pod {
@@ -34,9 +34,11 @@ fn proof(engine: Engine, table: &Table, serving: Option<&Table>) -> String {
         control: address,
         run_dir: "/run".into(),
         default_certificate,
+        kept_headers: KeptHeaders::default(),
+        relays_all: false,
     };
     let (frontend, assignments) = (&frontend(), &Assignments::new());
-    live(engine, &Live { table, frontend, pod: &pod, certificates: Vec::new(), assignments, serving }).proof
+    live(engine, &Live { table, frontend, pod: &pod, certificates: Vec::new(), assignments }).proof
 }
 
 #[test]
@@ -51,18 +53,17 @@ fn the_stock_configs_are_as_reviewed() {
 #[test]
 fn only_what_the_proxy_itself_does_changes_the_proof() {
     for engine in [Engine::Caddy, Engine::Traefik] {
-        let before = proof(engine, &sample(), None);
+        let before = proof(engine, &sample());
         for (old, new, reloads) in [
             ("rate: 5,", "rate: 6,", false),
             ("x-stamp", "x-other", false),
             ("name: vendor, key", "name: other, key", false),
             ("timeout: 30s", "timeout: 31s", true),
-            ("api.vendor.example", "other.example", true),
+            ("api.vendor.example", "other.example", false),
         ] {
             let edited = sample_with(|text| text.replace(old, new));
             assert_ne!(edited, sample());
-            assert_eq!(proof(engine, &edited, Some(&sample())) != before, reloads, "{engine} {new}");
-            assert_eq!(proof(engine, &edited, Some(&sample())), proof(engine, &edited, None));
+            assert_eq!(proof(engine, &edited) != before, reloads, "{engine} {new}");
         }
     }
 }

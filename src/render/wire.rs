@@ -1,17 +1,17 @@
 //! What a proxy and its agent say to each other over the check port.
 //!
-//! A check is a bodyless GET with the client's headers, [`SECRET`], and `X-Forwarded-Method`, `-Uri`, `-Host`, `-Proto`
-//! and `-For` (which ends with the proxy's peer). Any answer but 2xx goes to the client as it is. A 2xx says how the
-//! request's headers change:
-//!
-//! - Traefik replaces all the request's headers with the answer's, but for `MANAGED_HEADERS`, which it leaves alone.
-//! - Caddy cannot copy headers whose names it does not know. So change number N, counted from 0 without gaps, is the
-//!   header [`NAME`]N, with [`VALUE`]N unless it is a removal.
+//! A request with [`SECRET`] and [`PORT`] is a client's, as it came, with `X-Forwarded-Host`, `-Proto` and `-For`
+//! (which ends with the proxy's peer). The agent finds its route, checks it and relays it. The hop is HTTP/1.1, which
+//! is faster and carries upgrades, but HTTP/2 for gRPC.
 
-/// Followed by the check's id.
-pub const CHECK_PATH: &str = "/check/";
-/// Identifies the caller and resolves the route. A 2xx has [`TARGET`].
-pub const EGRESS_PATH: &str = "/egress";
+/// The pod's secret. The agent adds credentials, so it relays nothing without it.
+pub const SECRET: &str = "X-Pointsman-Secret";
+/// Where the request came in: [`INGRESS`] or [`EGRESS`].
+pub const PORT: &str = "X-Pointsman-Port";
+pub const INGRESS: &str = "ingress";
+pub const EGRESS: &str = "egress";
+/// Starts the Content-Type of the requests that take HTTP/2.
+pub const GRPC: &str = "application/grpc";
 
 // Traefik cannot write a body or choose a redirect's status, so it asks for these. They need no secret.
 /// Followed by a refusal's code.
@@ -19,9 +19,7 @@ pub const REFUSAL_PATH: &str = "/refusal/";
 /// Followed by the client's path and query, with the client's Host. The answer is a 308 to the public HTTPS port.
 pub const REDIRECT_PATH: &str = "/redirect";
 
-/// The pod's secret. Answers hold credentials, so no check is made without it.
-pub const SECRET: &str = "X-Pointsman-Secret";
-/// The id of the egress check, which names its target.
-pub const TARGET: &str = "X-Pointsman-Target";
-pub const NAME: &str = "X-Pointsman-Name-";
-pub const VALUE: &str = "X-Pointsman-Value-";
+/// The headers that a proxy sets on a request to relay. Without `TE`, the agent's server would send no trailers.
+pub(super) fn relay_headers(secret: &str, port: &str) -> [(&'static str, String); 3] {
+    [(SECRET, secret.into()), (PORT, port.into()), ("Te", "trailers".into())]
+}

@@ -233,15 +233,10 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
         health_check: backend.health_check.as_ref().map(describe::health_check),
         rate_limits: rate_limits.collect(),
         plugins: plugins.collect(),
-        request_headers: names(request_headers(forward)),
-        response_headers: names(&forward.target.response_headers),
+        request_headers: names(&forward.target.request_headers),
+        response_headers: names(&forward.target.response.headers),
         ..Explanation::default()
     }
-}
-
-/// The fixed changes, whether the proxy or the agent makes them.
-pub(super) fn request_headers(forward: &Forward) -> &HeaderChanges {
-    forward.check.as_ref().map_or(&forward.target.request_headers, |check| &check.request_headers)
 }
 
 fn names(changes: &HeaderChanges) -> Headers {

@@ -70,6 +70,8 @@ pub struct PluginUse {
     pub faults: Vec<Fault>,
     /// Each URL's field and its host.
     pub hosts: Vec<(String, String)>,
+    /// The field and name of each header without which no request passes.
+    pub headers: Vec<(String, String)>,
 }
 
 #[derive(Debug)]

@@ -7,6 +7,7 @@ mod cli;
 mod console;
 mod demo;
 mod operator;
+mod oracle;
 mod parity;
 mod plugins;
 mod resilience;

@@ -292,8 +292,8 @@ spec:
                         maxLength: 256
                         type: string
                         x-kubernetes-validations:
-                        - message: 'must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~'
-                          rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]._~-]+){1,16}/?)$')
+                        - message: 'must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & '' ( ) + , = : @'
+                          rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/?)$')
                         - message: must not have . or .. segments
                           rule: '!self.trim().matches(r''/\.\.?(/|$)'')'
                       pathSuffixMode:

@@ -62,6 +62,9 @@ securityContext:
 - --http-listen={{ .Values.listenAddress }}:8080
 - --https-listen={{ .Values.listenAddress }}:8443
 - --public-https-port={{ .Values.gateway.publicHttpsPort | default .Values.gateway.service.httpsPort | int }}
+{{- with .Values.keepUnderscoreHeaders }}
+- {{ printf "--keep-underscore-headers=%s" (join "," .) | quote }}
+{{- end }}
 {{- with .Values.trustedProxies }}
 - {{ printf "--trusted-proxies=%s" (join "," .) | quote }}
 {{- end }}

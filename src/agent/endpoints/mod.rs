@@ -19,7 +19,7 @@ use tokio::sync::{Notify, watch};
 
 use crate::cluster::Delta;
 use crate::discovery::{self, Change, Directory, Location, ServiceKey, service_in};
-use crate::model::{Assignments, Backend, Endpoint, Gateway, Name, Table};
+use crate::model::{Assignments, Backend, Endpoint, Gateway, Member, Name, Table};
 use crate::plugin::lock;
 use health::Health;
 
@@ -31,6 +31,7 @@ pub struct Endpoints {
     health: Health,
     /// The Services that the last assignments went by. Others' changes wake nobody.
     watched: Mutex<HashSet<ServiceKey>>,
+    latest: Mutex<Assignments>,
     changed: Arc<Notify>,
     /// Each watch has listed, or failed to.
     started: watch::Sender<bool>,
@@ -40,7 +41,14 @@ impl Endpoints {
     pub fn new(directory: discovery::Shared) -> Self {
         let changed = Arc::new(Notify::new());
         let health = Health::new(changed.clone());
-        Self { directory, health, watched: Mutex::default(), changed, started: watch::Sender::new(false) }
+        let (watched, latest) = Default::default();
+        Self { directory, health, watched, latest, changed, started: watch::Sender::new(false) }
+    }
+
+    /// As last assigned.
+    pub fn members(&self, backend: &Backend) -> Arc<[Member]> {
+        let assigned = lock(&self.latest).get(backend).cloned();
+        assigned.unwrap_or_else(|| backend.static_members())
     }
 
     /// While a watch is down, what it last showed holds. With none at all, Services are dialled by name.
@@ -107,6 +115,8 @@ impl Endpoints {
         }
         // Before the directory is let go, or a change could fall between the two.
         *lock(&self.watched) = watched;
+        let latest = assignments.clone();
+        *lock(&self.latest) = latest;
         assignments
     }
 }

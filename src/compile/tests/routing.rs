@@ -70,7 +70,7 @@ fn an_ambiguous_path_is_refused_and_an_escaped_slash_never_ends_a_prefix() {
     cluster.route("ns/api", json!({"pathPrefix": "/api"}), json!({"replacePrefix": "/"}));
     for path in [
         "//api",
-        "/api//x",
+        "/api%2Fx",
         "/api/./x",
         "/x/../api",
         "/x/%2e%2E/api",
@@ -81,7 +81,8 @@ fn an_ambiguous_path_is_refused_and_an_escaped_slash_never_ends_a_prefix() {
     ] {
         assert_eq!(cluster.ask(&format!("a.test{path}")), "400", "{path}");
     }
-    assert_eq!(cluster.ask("a.test/api%2Fx"), "404");
+    assert_eq!(cluster.ask("a.test/api//x"), "http://up.example//x");
+    assert_eq!(cluster.ask("a.test/other%2Fapi"), "404");
     assert_eq!(cluster.ask("a.test/%61pi/a%2Fb/..c?q=/../"), "http://up.example/a%2Fb/..c?q=/../");
 }
 

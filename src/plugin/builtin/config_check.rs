@@ -12,6 +12,8 @@ pub struct Needs {
     pub secrets: Vec<SecretRef>,
     /// Each URL's field within the config, and its host.
     pub hosts: Vec<(String, String)>,
+    /// The field and name of each header without which no request passes.
+    pub headers: Vec<(String, String)>,
 }
 
 #[derive(Default)]
@@ -46,6 +48,11 @@ impl ConfigCheck {
                 );
             }
         }
+    }
+
+    pub fn required_headers(&mut self, field: &str, names: &[String]) {
+        self.read_headers(field, names);
+        self.needs.headers.extend(names.iter().enumerate().map(|(at, name)| (format!("{field}[{at}]"), name.clone())));
     }
 
     /// Text that goes into a header's value.

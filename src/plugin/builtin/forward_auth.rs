@@ -12,7 +12,7 @@ use crate::model::{MANAGED_HEADERS, ObjectKey, Refusal};
 use crate::plugin::{ConcurrencyLimit, Denial, call::joined, outbound};
 
 const MAX_ANSWER_BYTES: usize = 64 * 1024;
-/// Traefik gives a whole check 30 seconds.
+
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 const MAX_UNANSWERED: usize = 512;
@@ -40,6 +40,9 @@ pub struct ForwardAuth {
     response_headers: Vec<String>,
     #[schemars(length(max = 32))]
     timeout: Option<String>,
+    /// Ask about paths that have `//` once decoded. The service must then read them as the backend does.
+    #[serde(default)]
+    allow_empty_segments: bool,
 }
 
 impl Builtin for ForwardAuth {
@@ -55,6 +58,9 @@ impl Builtin for ForwardAuth {
     }
 
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        if !self.allow_empty_segments && call.target.has_empty_segment() {
+            return Err(Denial::from(Refusal::InvalidPath).into());
+        }
         let answer = async {
             let turn = context.runtime.caches.questions.0.take(context.step.declared_by.clone()).await;
             let _turn = turn.ok_or("its URL has too many requests unanswered")?;

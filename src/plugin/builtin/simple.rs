@@ -20,7 +20,7 @@ pub struct RequiredHeaders {
 
 impl Builtin for RequiredHeaders {
     fn validate(&self, check: &mut ConfigCheck) {
-        check.read_headers("names", &self.names);
+        check.required_headers("names", &self.names);
     }
 
     async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {

@@ -47,8 +47,11 @@ const PROPERTIES: [Property; 8] = [
     ("method", |call| call.method.as_str().into()),
     ("scheme", |call| call.scheme().into()),
     ("host", |call| call.host.as_str().into()),
-    // Decoded as the backend will, so that an escape is no way round a comparison.
-    ("path", |call| percent_decode_str(&call.target.path).decode_utf8_lossy().into_owned().into()),
+    // Decoded and merged as a backend may, so that no spelling is a way round a comparison.
+    ("path", |call| {
+        let normalized = call.target.normalized();
+        percent_decode_str(&normalized.as_ref().unwrap_or(&call.target).path).decode_utf8_lossy().into_owned().into()
+    }),
     ("query", |call| call.target.query.as_deref().unwrap_or_default().into()),
     ("client_ip", |call| call.client.to_string().into()),
     ("tenant", |call| (*call.tenant).into()),

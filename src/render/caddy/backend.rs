@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::config::{Handler, HeaderOps, Mapping, Match, Route, Test};
+use super::response::keep_untyped;
 use super::reverse_proxy::*;
 use crate::model::{Backend, Connection, Endpoint};
-use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, Millis, dial_attempts};
+use crate::render::{DIAL_TIMEOUT, FLUSH_INTERVAL, IDLE_CONNECTIONS_PER_HOST, Millis, dial_attempts};
 
 /// The Host header for an endpoint, with Caddy's placeholder for the client's.
 pub fn host_of(endpoint: &Endpoint) -> String {
@@ -21,7 +22,7 @@ pub fn proxy(host: String, http2: bool, tls: Option<TransportTls>, connection: C
         tls,
         versions: http2.then_some(["h2c", "2"]),
         response_header_timeout: connection.timeout_ms.map(Millis),
-        compression: None,
+        compression: false,
     };
     let request = HeaderOps { delete: vec!["Via".into()], ..HeaderOps::set([("Host", host)]) };
     ReverseProxy {
@@ -29,6 +30,8 @@ pub fn proxy(host: String, http2: bool, tls: Option<TransportTls>, connection: C
         headers: Some(ProxyHeaders { request }),
         // A reload closes WebSockets. This lets most end by themselves first.
         stream_close_delay: Some("10m"),
+        flush_interval: FLUSH_INTERVAL,
+        handle_response: vec![keep_untyped()],
         ..ReverseProxy::default()
     }
 }

@@ -111,7 +111,7 @@ impl Builder<'_> {
             Test::Pattern("{http.error.message}", "^(dial |tls: failed to verify)".into()),
             Test::Not(vec![Test::Equals(TO_DIAL.into(), String::new()).into()]),
         ]);
-        let give_up = Handler::Error { status_code: "{http.error.status_code}", error: "{http.error.message}" };
+        let give_up = Handler::rethrow();
         let errors =
             ErrorRoutes { routes: vec![Route::when([may_go_on], Handler::Invoke { name }), Route::always(give_up)] };
         Route::always(Handler::Subroute { routes, errors: Some(errors) })

@@ -117,6 +117,11 @@ pub enum Handler {
         mappings: Vec<Mapping>,
     },
     ReverseProxy(Box<ReverseProxy>),
+    CopyResponse,
+    #[serde(rename = "static_response")]
+    FailingResponse {
+        status_code: &'static str,
+    },
     Error {
         status_code: &'static str,
         error: &'static str,
@@ -145,7 +150,6 @@ pub struct ErrorRoutes {
 #[serde(rename_all = "snake_case")]
 pub enum Rewrite {
     PathRegexp([Replacement; 1]),
-    UriSubstring([Replacement; 1]),
 }
 
 #[derive(Hash, Serialize)]
@@ -155,21 +159,12 @@ pub enum Mapping {
     Pattern { input_regexp: &'static str, outputs: [&'static str; 1] },
 }
 
-/// Takes over from a `reverse_proxy` when its upstream answers so.
-#[derive(Hash, Serialize)]
-pub struct ResponseHandler {
-    #[serde(rename = "match")]
-    pub when: ResponseMatch,
-    pub routes: Vec<Route>,
-}
-
-#[derive(Hash, Serialize)]
-pub struct ResponseMatch {
-    /// A single digit is a class.
-    pub status_code: [u16; 1],
-}
-
 impl Handler {
+    /// Among error routes, passes the error on.
+    pub fn rethrow() -> Self {
+        Self::Error { status_code: "{http.error.status_code}", error: "{http.error.message}" }
+    }
+
     pub fn subroute(routes: Vec<Route>) -> Self {
         Self::Subroute { routes, errors: None }
     }

@@ -4,7 +4,7 @@ use super::config::{Match, Test};
 use crate::model::{Conditions, HeaderMatch, Matcher, PathMatch, ValueMatch};
 use crate::render::quote_regex;
 
-/// The order of routes carries the priority.
+/// It reads the path decoded and with its slashes merged. The order of routes carries the priority.
 pub fn translate(matcher: &Matcher) -> Match {
     let Matcher { path, methods, priority: _, conditions: Conditions { headers } } = matcher;
     let mut tests = path_tests(path);
@@ -34,8 +34,18 @@ fn path_tests(path: &PathMatch) -> Vec<Test> {
         (true, true) => "/$",
         (true, false) => "$",
     };
-    // The pattern sees the decoded path, where %2F has become a slash. It must not count as one within the prefix.
-    let slashes = prefix.segments().count();
-    let hidden_slash = Test::Pattern("{http.request.uri}", format!("^(/[^/?]*){{1,{slashes}}}%2[fF]"));
-    vec![Test::Path(format!("^{}{end}", quote_regex(prefix.as_str()))), Test::Not(vec![hidden_slash.into()])]
+    vec![Test::Path(format!("^{}{end}", quote_regex(prefix.as_str())))]
+}
+
+/// Of the requests that `path` takes, those that it would not take as they were sent, and a name for that test.
+pub fn not_as_sent(path: &PathMatch) -> Option<(String, Test)> {
+    let uri = |pattern: String| Test::Pattern("{http.request.uri}", pattern);
+    match path.prefix.segments().count() {
+        _ if path.exact => Some(("as_sent".into(), uri("^[^?]*(//|%2[fF])".into()))),
+        0 => None,
+        segments => {
+            let intact = uri(format!(r"^(/([^/?%]|%[^2]|%2[^fF])+){{{segments}}}([/?]|$)"));
+            Some((format!("as_sent_{segments}"), Test::Not(vec![intact.into()])))
+        }
+    }
 }

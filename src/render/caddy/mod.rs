@@ -1,12 +1,14 @@
 //! Caddy's JSON config.
 
+mod agent;
 mod backend;
 pub mod balancer;
-mod check;
+
 mod config;
 mod forward;
 mod matcher;
 mod normalize;
+mod response;
 mod reverse_proxy;
 mod root;
 mod sites;
@@ -15,6 +17,7 @@ use std::collections::BTreeMap;
 
 use super::layout::Layout;
 use super::tree::Shape;
+use super::{CLIENT_IDLE_TIMEOUT, wire};
 use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Refusal, Table, to_json};
 use config::{Handler, Match, Route, Test};
@@ -50,17 +53,29 @@ impl<'a> Builder<'a> {
         self.invoke(name, |_| Route::always(Handler::subroute(routes)))
     }
 
+    fn kept_headers(&self) -> &'a [String] {
+        self.pod.map_or(&[], |pod| &pod.kept_headers.0)
+    }
+
     fn refuse(&mut self, refusal: Refusal) -> Handler {
         self.invoke(refusal.code(), |_| Route::always(Handler::refusal(refusal)))
     }
 
-    fn server(self, listen: Vec<String>, routes: Vec<Route>) -> Server {
+    fn server(mut self, listen: Vec<String>, routes: Vec<Route>) -> Server {
+        self.named.insert(response::UNTYPED.into(), response::untyped_route());
+        let kept = self.kept_headers();
+        let kept_with = |separator| kept.iter().filter(|name| name.contains(separator)).cloned().collect();
         Server {
+            expected_underscore_headers: kept_with('_'),
+            expected_dot_headers: kept_with('.'),
             listen,
             automatic_https: AutomaticHttps { disable: true },
             max_header_bytes: MAX_HEADER_BYTES,
             protocols: ["h1", "h2", "h2c"],
             read_idle_timeout: READ_TIMEOUT,
+            write_idle_timeout: READ_TIMEOUT,
+            idle_timeout: CLIENT_IDLE_TIMEOUT,
+            enable_full_duplex: true,
             tls_connection_policies: Vec::new(),
             trusted_proxies: None,
             routes,
@@ -112,11 +127,11 @@ pub fn live(live: &Live<'_>) -> Config {
     let Live { table, frontend, pod, assignments, .. } = *live;
     let pairs: Vec<_> = live.certificates.iter().copied().chain([&pod.default_certificate]).collect();
     let mut apps = apps(table, Builder::new(frontend, Some(pod), assignments), Certificates::LoadPem(pairs));
-    let (targets, proof) = live.prove(&(&apps, pod.check), |members| members.is_some());
+    let proof = live.prove(&apps);
 
     let mut builder = Builder::new(frontend, Some(pod), assignments);
     let mut routes = builder.normalize(table);
-    routes.extend(builder.egress(pod, &targets));
+    routes.push(Route::always(builder.relay(pod, wire::EGRESS)));
     let servers = &mut apps.http.servers;
     servers.insert("egress", builder.server(vec![pod.egress.to_string()], routes));
     if let Some(ingress) = servers.get_mut("ingress") {

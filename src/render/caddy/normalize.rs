@@ -1,7 +1,7 @@
 //! What every request passes first, so that Caddy reads it as Traefik does.
 
 use super::Builder;
-use super::config::{Handler, HeaderOps, Match, Replacement, Rewrite, Route, Test};
+use super::config::{Handler, HeaderOps, Match, Route, Test};
 use crate::model::DROPPED_HEADERS;
 use crate::model::{Refusal, Table};
 
@@ -11,8 +11,7 @@ impl Builder<'_> {
             let asks = Test::Pattern("{http.request.header.Connection}", r"(?i)(^|,)\s*upgrade\s*(,|$)".into());
             Match(vec![Test::Headers(vec![("Upgrade", vec!["*".into()])]), asks])
         };
-        let ambiguous = Test::Pattern("{http.request.uri.path}", r"//|[/\\]\.\.?([/\\;]|$)".into());
-        let semicolon_in_query = Test::Pattern("{http.request.uri}", r"^[^?;]*\?.*;".into());
+        let dot_segment = Test::Pattern("{http.request.uri.path}", r"[/\\]\.\.?([/\\;]|$)".into());
         let mut routes = vec![
             Route {
                 when: Vec::new(),
@@ -34,11 +33,9 @@ impl Builder<'_> {
         routes.push(if table.gateway.unpublished {
             Route::always(self.refuse(Refusal::Unpublished))
         } else {
-            Route::when([ambiguous.into()], self.refuse(Refusal::InvalidPath))
+            Route::when([dot_segment.into()], self.refuse(Refusal::InvalidPath))
         });
-        // After the guard, because this rewrite also cleans the path.
-        let escape = Rewrite::UriSubstring([Replacement { find: ";".into(), replace: "%3B".into() }]);
-        routes.push(Route::when([semicolon_in_query.into()], Handler::Rewrite(escape)));
+
         routes
     }
 }

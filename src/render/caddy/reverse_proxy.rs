@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::config::{HeaderOps, Match, ResponseHandler};
+use super::config::{HeaderOps, Match, Route};
 use crate::render::Millis;
 
 #[derive(Default, Hash, Serialize)]
@@ -20,10 +20,24 @@ pub struct ReverseProxy {
     pub load_balancing: Option<LoadBalancing>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub health_checks: Option<HealthChecks>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rewrite: Option<ProxyRewrite>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub flush_interval: &'static str,
     pub handle_response: Vec<ResponseHandler>,
+}
+
+/// Takes over when the upstream answers so.
+#[derive(Hash, Serialize)]
+pub struct ResponseHandler {
+    #[serde(rename = "match")]
+    pub when: ResponseMatch,
+    pub routes: Vec<Route>,
+}
+
+#[derive(Hash, Serialize)]
+pub struct ResponseMatch {
+    /// A single digit is a class.
+    pub status_code: [u16; 4],
+    /// Each is absent.
+    pub headers: BTreeMap<&'static str, ()>,
 }
 
 #[derive(Hash, Serialize)]
@@ -43,8 +57,8 @@ pub struct Transport {
     pub versions: Option<[&'static str; 2]>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub response_header_timeout: Option<Millis>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub compression: Option<bool>,
+    /// Ask for gzip where the client did not, and unpack it.
+    pub compression: bool,
 }
 
 #[derive(Default, Hash, Serialize)]
@@ -65,12 +79,6 @@ pub struct TransportTls {
 #[derive(Hash, Serialize)]
 pub struct ProxyHeaders {
     pub request: HeaderOps,
-}
-
-#[derive(Hash, Serialize)]
-pub struct ProxyRewrite {
-    pub method: &'static str,
-    pub uri: String,
 }
 
 #[derive(Hash, Serialize)]

@@ -96,6 +96,14 @@ pub struct Server {
     pub max_header_bytes: u32,
     pub protocols: [&'static str; 3],
     pub read_idle_timeout: &'static str,
+    pub write_idle_timeout: &'static str,
+    pub idle_timeout: &'static str,
+    /// Else Go drops the rest of an HTTP/1 request's body once the answer starts.
+    pub enable_full_duplex: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub expected_underscore_headers: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub expected_dot_headers: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tls_connection_policies: Vec<ConnectionPolicy>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -5,7 +5,7 @@ use super::{Builder, TREE, matcher};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
-use crate::render::{feasible, quote_regex};
+use crate::render::{feasible, is_relayed, quote_regex, wire};
 
 impl Builder<'_> {
     /// Ends in a 404, as each site does: Caddy answers an empty 200 when nothing matches.
@@ -36,7 +36,7 @@ impl Builder<'_> {
         let mut routes = Vec::new();
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
-            routes.push(Route::when([challenge.into()], self.hand_to_agent(pod)));
+            routes.push(Route::when([challenge.into()], self.ask_agent(pod)));
         }
         routes.extend(self.level(host, &paths::nest(&site.rules)));
         routes
@@ -54,8 +54,16 @@ impl Builder<'_> {
     }
 
     fn rule(&mut self, rule: &Rule) -> Route {
-        let mut handle = Vec::from_iter(self.protocol_gate(rule.protocols));
-        self.action(&rule.action, &mut handle);
+        let mut handle = Vec::from_iter(matcher::not_as_sent(&rule.route.matcher.path).map(|(name, test)| {
+            self.invoke(name, |this| Route::when([test.into()], this.refuse(Refusal::InvalidPath)))
+        }));
+        handle.extend(self.protocol_gate(rule.protocols));
+        if let Some(pod) = self.pod.filter(|_| is_relayed(&rule.action, self.pod)) {
+            handle.push(self.relay(pod, wire::INGRESS));
+        } else {
+            self.response_policy(rule.response(), &mut handle);
+            self.action(&rule.action, &mut handle);
+        }
         handle.shrink_to_fit();
         let when = rule.matchers().map(|matcher| matcher::translate(&matcher)).filter(|tests| !tests.0.is_empty());
         Route { when: when.collect(), handle }
@@ -63,7 +71,7 @@ impl Builder<'_> {
 
     fn action(&mut self, action: &Action, handle: &mut Vec<Handler>) {
         match &*feasible(action, self.pod) {
-            Action::Forward(forward) => self.forward(forward, handle),
+            Action::Forward(forward) => self.forward(&forward.target, handle),
             Action::RedirectToHttps => {
                 let port = match self.frontend.public_https_port {
                     443 => String::new(),

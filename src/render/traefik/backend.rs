@@ -57,7 +57,7 @@ impl Builder<'_> {
         let named_pods = Some(endpoint).filter(|_| !endpoint.keep_host && is_pod(backend, &members[0]));
         let set_host = named_pods.map(|endpoint| {
             let host = endpoint.authority();
-            self.middleware(&format!("host-{host}"), || Middleware::set_request_header("Host", &host))
+            self.middleware(&format!("host-{host}"), || Middleware::set_request_headers([("Host", host.clone())]))
         });
         let server_name = named_pods.filter(|endpoint| endpoint.tls).map(|endpoint| endpoint.server_name());
         let balancer = LoadBalancer {

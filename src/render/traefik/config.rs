@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::model::Name;
-use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, KeyPair, Millis};
+use crate::render::{DIAL_TIMEOUT, FLUSH_INTERVAL, IDLE_CONNECTIONS_PER_HOST, KeyPair, Millis};
 
 #[derive(Default, Hash, Serialize)]
 pub struct Dynamic {
@@ -95,7 +95,9 @@ pub enum Middleware {
         replacement: String,
     },
     Headers(Box<Headers>),
-    ContentType(Empty),
+    ResponseHeaderModifier {
+        add: BTreeMap<&'static str, &'static str>,
+    },
     /// Only while nothing has been sent, whatever the method.
     Retry {
         attempts: u64,
@@ -115,13 +117,6 @@ pub enum Middleware {
         scheme: &'static str,
         port: String,
         permanent: bool,
-    },
-    ForwardAuth {
-        address: String,
-        auth_response_headers_regex: &'static str,
-        trust_forward_header: bool,
-        preserve_location_header: bool,
-        max_response_body_size: u32,
     },
 }
 
@@ -156,11 +151,9 @@ pub struct CorsHeaders {
 }
 
 impl Middleware {
-    pub fn set_request_header(name: &str, value: &str) -> Self {
-        Self::Headers(Box::new(Headers {
-            custom_request_headers: [(name.into(), value.into())].into(),
-            ..<_>::default()
-        }))
+    pub fn set_request_headers(headers: impl IntoIterator<Item = (&'static str, String)>) -> Self {
+        let custom_request_headers = headers.into_iter().map(|(name, value)| (name.into(), value)).collect();
+        Self::Headers(Box::new(Headers { custom_request_headers, ..<_>::default() }))
     }
 }
 
@@ -215,15 +208,30 @@ pub struct LoadBalancer {
     pub servers: Vec<Server>,
     pub strategy: &'static str,
     pub pass_host_header: bool,
+    pub response_forwarding: ResponseForwarding,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub servers_transport: Option<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub health_check: Option<Box<HealthCheck>>,
 }
 
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ResponseForwarding {
+    flush_interval: &'static str,
+}
+
 impl LoadBalancer {
     pub fn new(servers: Vec<Server>, pass_host_header: bool) -> Self {
-        Self { servers, strategy: "wrr", pass_host_header, servers_transport: None, health_check: None }
+        let response_forwarding = ResponseForwarding { flush_interval: FLUSH_INTERVAL };
+        Self {
+            servers,
+            strategy: "wrr",
+            pass_host_header,
+            response_forwarding,
+            servers_transport: None,
+            health_check: None,
+        }
     }
 }
 

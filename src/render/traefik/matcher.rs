@@ -2,15 +2,38 @@
 
 use super::ANY;
 use super::config::quoted;
-use crate::model::{Conditions, HeaderMatch, Matcher, PathMatch, ValueMatch};
+use crate::model::{Conditions, HeaderMatch, Matcher, PathMatch, RESERVED_IN_PREFIX, ValueMatch};
+use crate::render::quote_regex;
 
 /// It has no `||` that binds more loosely than an `||` around it. The order of routers carries the priority.
 pub fn translate(matcher: &Matcher) -> String {
-    let Matcher { path, methods, priority: _, conditions: Conditions { headers } } = matcher;
-    let mut terms = vec![path_term(path)];
-    terms.extend((!methods.is_empty()).then(|| any(methods, |method| format!("Method({method})"))));
-    terms.extend(headers.iter().map(header_term));
+    let terms: Vec<_> = [path_term(&matcher.path)].into_iter().chain(other_terms(matcher)).collect();
     if terms.len() == 1 { terms.concat() } else { format!("({})", terms.join(") && (")) }
+}
+
+/// For all but the path.
+pub fn other_terms(matcher: &Matcher) -> impl Iterator<Item = String> {
+    let Matcher { path: _, methods, priority: _, conditions: Conditions { headers } } = matcher;
+    let methods = (!methods.is_empty()).then(|| any(methods, |method| format!("Method({method})")));
+    methods.into_iter().chain(headers.iter().map(header_term))
+}
+
+/// A pattern for part of a path. Traefik decodes every escape but those of reserved characters.
+pub fn spellings(text: &str) -> String {
+    let spell = |c: char| {
+        let plain = quote_regex(c.encode_utf8(&mut [0; 4]));
+        if RESERVED_IN_PREFIX.contains(c) { format!("(?:{plain}|%{:02X})", u32::from(c)) } else { plain }
+    };
+    text.chars().map(spell).collect()
+}
+
+/// The path starts with `text`, in whole segments or not.
+pub fn starts_with(text: &str) -> String {
+    if text.contains(|c| RESERVED_IN_PREFIX.contains(c)) {
+        format!("PathRegexp({})", quoted(&format!("^{}", spellings(text))))
+    } else {
+        format!("PathPrefix({})", quoted(text))
+    }
 }
 
 fn any(values: &[String], term: impl Fn(String) -> String) -> String {
@@ -29,6 +52,10 @@ fn header_term(HeaderMatch { name, value }: &HeaderMatch) -> String {
 fn path_term(path: &PathMatch) -> String {
     let written = path.to_string();
     match path {
+        PathMatch { prefix, exact, .. } if prefix.has_reserved() => {
+            let end = if *exact { "$" } else { "(/|$)" };
+            format!("PathRegexp({})", quoted(&format!("^{}{end}", spellings(&written))))
+        }
         PathMatch { exact: true, prefix: _, trailing_slash: _ } => format!("Path({})", quoted(&written)),
         PathMatch { prefix, .. } if prefix.is_root() => ANY.into(),
         // A bare prefix would also match /apiary for /api.

@@ -1,11 +1,12 @@
 //! Traefik's dynamic and static config.
 
+mod ambiguity;
 mod answers;
 mod backend;
-mod check;
 mod config;
 mod forward;
 mod matcher;
+mod relay;
 mod siblings;
 mod sites;
 pub mod startup;
@@ -14,7 +15,7 @@ use std::collections::BTreeMap;
 
 use super::layout::Layout;
 use super::tree::Shape;
-use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod};
+use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod, wire};
 use crate::model::DROPPED_HEADERS;
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Name, Refusal, Table, to_json};
 use config::{Dynamic, Empty, Headers, Http, Middleware, Router, Service, Tls};
@@ -23,7 +24,7 @@ const ANY: &str = "PathPrefix(`/`)";
 /// Answers 418 with no backend.
 const NO_SERVICE: &str = "noop@internal";
 /// Traefik matches on a path in which only reserved characters are still escaped.
-const AMBIGUOUS_PATH: &str = r"PathRegexp(`(/|%2F)(/|%2F)|(/|%2F|\\)\.\.?(/|%2F|\\|;|%3B|$)`)";
+const DOT_SEGMENT: &str = r"PathRegexp(`(/|%2F|\\)\.\.?(/|%2F|\\|;|%3B|$)`)";
 /// A step of a scan is cheap, and each group is one more router to build at every reload.
 const TREE: Shape = Shape { scan_up_to: 48, most_groups: usize::MAX };
 
@@ -43,11 +44,14 @@ struct Builder<'a> {
     http: Http,
     /// The routers whose requests go on to the shared redirect routers.
     redirecting: Vec<Name>,
+    /// Those whose requests go on to the shared routers that hand them to the agent.
+    relaying: Vec<Name>,
 }
 
 impl<'a> Builder<'a> {
     fn ingress(table: &Table, frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
-        let mut builder = Self { frontend, pod, assignments, http: Http::default(), redirecting: Vec::new() };
+        let (redirecting, relaying) = (Vec::new(), Vec::new());
+        let mut builder = Self { frontend, pod, assignments, http: Http::default(), redirecting, relaying };
         let roots = builder.normalize("ingress", &[(startup::HTTP, false), (startup::HTTPS, true)], table);
         let asks = format!("Path(`{HEALTH_PATH}`) && HostRegexp(`{HEALTH_HOSTS}`)");
         let (middlewares, service) = (vec![builder.status(200)], Some(NO_SERVICE.into()));
@@ -77,27 +81,32 @@ impl<'a> Builder<'a> {
             custom_response_headers: [("Via".into(), String::new())].into(),
             cors: None,
         };
-        let middlewares = vec![
-            self.middleware("drop-headers", || Middleware::Headers(drop_headers.into())),
-            // Caddy always fills in a missing Content-Type.
-            self.middleware("content-type", || Middleware::ContentType(Empty {})),
-        ];
-        let root = |&(entry_point, tls): &(&'static str, bool)| {
-            let (entry_points, middlewares) = (Some([entry_point]), middlewares.clone());
-            let router = Router {
-                entry_points,
-                middlewares,
+        let drop_headers = self.middleware("drop-headers", || Middleware::Headers(drop_headers.into()));
+        let mut roots = Vec::new();
+        for &(entry_point, tls) in entry_points {
+            let root = |rule: &str, priority: usize| Router {
+                entry_points: Some([entry_point]),
+                middlewares: vec![drop_headers.clone()],
                 tls: tls.then_some(Empty {}),
-                ..child(&[], ANY, priority::DEFAULT)
+                ..child(&[], rule, priority)
             };
-            self.add(format!("on-{entry_point}"), router)
-        };
-        let roots: Vec<_> = entry_points.iter().map(root).collect();
-        let (rule, refusal) = if table.gateway.unpublished {
-            (ANY, Refusal::Unpublished)
-        } else {
-            (AMBIGUOUS_PATH, Refusal::InvalidPath)
-        };
+            roots.push(self.add(format!("on-{entry_point}"), root(ANY, priority::DEFAULT)));
+            let (said, meant) = if tls { ("wss", "https") } else { ("ws", "http") };
+            let corrections = [
+                // Else Traefik asks for gzip, and unpacks whatever comes in it.
+                ("identity", "!HeaderRegexp(`Accept-Encoding`, `.`)".to_owned(), ("Accept-Encoding", "identity")),
+                // Traefik says ws or wss for a WebSocket, which apps take for another origin than their own.
+                (meant, format!("Header(`X-Forwarded-Proto`, `{said}`)"), ("X-Forwarded-Proto", meant)),
+            ];
+            for (rank, (name, rule, (header, value))) in corrections.into_iter().enumerate() {
+                let mut router = root(&rule, priority::DEFAULT + 1 + rank);
+                let correct = || Middleware::set_request_headers([(header, value.into())]);
+                router.middlewares.push(self.middleware(&format!("say-{name}"), correct));
+                roots.push(self.add(format!("on-{entry_point}-say-{name}"), router));
+            }
+        }
+        let (rule, refusal) =
+            if table.gateway.unpublished { (ANY, Refusal::Unpublished) } else { (DOT_SEGMENT, Refusal::InvalidPath) };
         let guard = self.refuse(child(&roots, rule, priority::FIRST), refusal);
         self.add(format!("{name}-guard"), guard);
         roots
@@ -130,10 +139,10 @@ pub fn live(live: &Live<'_>) -> Config {
     let Live { table, frontend, pod, assignments, .. } = *live;
     let mut builder = Builder::ingress(table, frontend, Some(pod), assignments);
     let pairs = Tls::Certificates(live.certificates.iter().map(|&pair| pair.into()).collect());
-    let (targets, proof) = live.prove(&(&builder.http, &pairs), |members| members.cloned());
+    let proof = live.prove(&(&builder.http, &pairs));
 
     let roots = builder.normalize("egress", &[(startup::EGRESS, false)], table);
-    builder.egress(pod, &roots, &targets);
+    builder.relay(&roots, wire::EGRESS);
     let on_host = |label: &str, priority: usize| Router {
         entry_points: Some([startup::HTTP]),
         service: Some(NO_SERVICE.into()),
@@ -141,7 +150,7 @@ pub fn live(live: &Live<'_>) -> Config {
     };
     builder.add("proof", on_host(&proof, priority::FIRST));
     // Keeps a tenant's wildcard from giving a false proof.
-    let no_proof = Router { middlewares: vec![builder.status(404)], ..on_host("*", priority::MATCH) };
+    let no_proof = Router { middlewares: vec![builder.status(404)], ..on_host("*", priority::FIRST - 1) };
     builder.add("no-proof", no_proof);
     Config { json: to_json(&Dynamic { http: builder.http, tls: Some(pairs) }), proof }
 }

@@ -1,14 +1,16 @@
 //! Traefik builds every router anew at each reload, so rules that are treated alike share one.
 
 use crate::model::{Rule, Target};
+use crate::render::{Pod, is_relayed};
 
 /// `rules` in groups, such that trying the groups in turn gives what trying the rules does.
-pub fn group<'a>(rules: &[&'a Rule]) -> Vec<Vec<&'a Rule>> {
+pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>) -> Vec<Vec<&'a Rule>> {
     let mut groups: Vec<Vec<&Rule>> = Vec::new();
     for &rule in rules {
         let mut place = None;
         for group in groups.iter_mut().rev() {
-            if are_alike(group[0], rule) && group.iter().all(|member| can_share_a_strip(member, rule)) {
+            let are_relayed = is_relayed(&group[0].action, pod) && is_relayed(&rule.action, pod);
+            if are_relayed || (are_alike(group[0], rule) && group.iter().all(|it| can_share_a_strip(it, rule))) {
                 place = Some(group);
                 break;
             }
@@ -29,16 +31,15 @@ fn path(rule: &Rule) -> &str {
     rule.route.matcher.path.prefix.as_str()
 }
 
-/// Unless it needs a check, which names its route.
+/// Unless the agent sends the request.
 fn target(rule: &Rule) -> Option<&Target> {
     rule.action.forward().filter(|forward| forward.check.is_none()).map(|forward| &forward.target)
 }
 
 fn are_alike(a: &Rule, b: &Rule) -> bool {
     target(a).zip(target(b)).is_some_and(|(a, b)| {
-        let Target { backend, strip: _, add, request_headers, response_headers, cors } = a;
-        (backend, add, request_headers, response_headers, cors)
-            == (&b.backend, &b.add, &b.request_headers, &b.response_headers, &b.cors)
+        let Target { backend, strip: _, add, request_headers, response } = a;
+        (backend, add, request_headers, response) == (&b.backend, &b.add, &b.request_headers, &b.response)
     })
 }
 

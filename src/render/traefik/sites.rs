@@ -1,11 +1,11 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Router, quoted};
-use super::{ANY, Builder, TREE, child, matcher, priority, siblings};
+use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, siblings};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Site, Table};
-use crate::render::feasible;
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
+use crate::render::{feasible, is_relayed, wire};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
 const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forwarded-Proto`, `wss`))";
@@ -34,6 +34,8 @@ impl Builder<'_> {
             self.refuse(child(&[open.groups, open.sites].concat(), ANY, priority::DEFAULT), Refusal::RouteNotFound);
         self.add("not-found", not_found);
         self.redirects();
+        let relaying = std::mem::take(&mut self.relaying);
+        self.relay(&relaying, wire::INGRESS);
     }
 
     fn nodes(&mut self, table: &Table, nodes: &[SiteNode<'_>], parents: &[Name], open: &mut Parents) {
@@ -60,6 +62,17 @@ impl Builder<'_> {
             let service = Some(self.agent(pod));
             self.add(format!("{name}_acme"), Router { service, ..challenge });
         }
+        let parent = std::slice::from_ref(&name);
+        if let Some(rule) = ambiguity::rule(&site.rules) {
+            let refusal = self.refuse(child(parent, rule, priority::FIRST - 1), Refusal::InvalidPath);
+            self.add(format!("{name}_ambiguous"), refusal);
+        }
+        let mut forwards = site.rules.iter().filter_map(|rule| rule.action.forward());
+        if self.pod.is_some() && forwards.any(|it| it.check.is_none() && forward::refuses_empty_segments(&it.target)) {
+            let router = child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 2);
+            let router = self.add(format!("{name}_empty-segment"), router);
+            self.relaying.push(router);
+        }
         self.level(name, &paths::nest(&site.rules), open);
     }
 
@@ -72,7 +85,7 @@ impl Builder<'_> {
             (format!("{name}_{rank}"), child(&parent, rule, rank))
         };
         for (start, group) in &level.groups {
-            let (name, router) = next(format!("PathPrefix({})", quoted(start)));
+            let (name, router) = next(matcher::starts_with(start));
             let name = self.add(name, router);
             self.level(name, group, open);
         }
@@ -86,10 +99,17 @@ impl Builder<'_> {
                 let rule = if is_default { protocol.into() } else { format!("{protocol} && ({})", any_of(rules)) };
                 self.action(next(rule), &action, &[]);
             }
-            for alike in siblings::group(rules) {
+            for alike in siblings::group(rules, self.pod) {
+                let (name, mut router) = next(any_of(&alike));
+                if is_relayed(&alike[0].action, self.pod) {
+                    let name = self.add(name, router);
+                    self.relaying.push(name);
+                    continue;
+                }
+                self.response_policy(alike[0].response(), &mut router);
                 let forwards = alike.iter().filter_map(|rule| rule.action.forward());
                 let strips: Vec<_> = forwards.map(|forward| forward.target.strip.as_str()).collect();
-                self.action(next(any_of(&alike)), &alike[0].action, &strips);
+                self.action((name, router), &alike[0].action, &strips);
             }
         }
         open.sites.push(name);
@@ -98,7 +118,7 @@ impl Builder<'_> {
     /// Adds the router. `strips` are those of all the rules that share it.
     fn action(&mut self, (name, router): (String, Router), action: &Action, strips: &[&str]) {
         let router = match &*feasible(action, self.pod) {
-            Action::Forward(forward) => self.forward(router, forward, strips),
+            Action::Forward(forward) => self.forward(router, &forward.target, strips),
             Action::RedirectToHttps => {
                 self.redirecting.push(name.as_str().into());
                 router

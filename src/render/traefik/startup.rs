@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::config::{Dynamic, Http, Router, ServersTransport, Store, Tls};
 use super::{child, file};
 use crate::model::DEFAULT_IDLE_TIMEOUT_MS;
-use crate::render::{Frontend, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
+use crate::render::{CLIENT_IDLE_TIMEOUT, Frontend, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
 
 pub const HTTP: &str = "web";
 pub const HTTPS: &str = "websecure";
@@ -114,13 +114,14 @@ struct LifeCycle {
 #[serde(rename_all = "camelCase")]
 struct RespondingTimeouts {
     read_timeout: &'static str,
+    idle_timeout: &'static str,
 }
 
 fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
     EntryPoint {
         address,
         forwarded_headers: (!trusted.is_empty()).then(|| ForwardedHeaders { trusted_ips: trusted.into() }),
-        // Ambiguous paths are refused, not cleaned. The rest is what Caddy does too.
+        // Ambiguous paths are refused, not cleaned. Unless it escapes a query's `;`, Traefik turns it into `&`.
         http: EntryPointHttp {
             alias_headers_strategy: "delete",
             encode_query_semicolons: true,
@@ -129,7 +130,7 @@ fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
         },
         transport: Transport {
             life_cycle: LifeCycle { grace_time_out: DRAIN },
-            responding_timeouts: RespondingTimeouts { read_timeout: READ_TIMEOUT },
+            responding_timeouts: RespondingTimeouts { read_timeout: READ_TIMEOUT, idle_timeout: CLIENT_IDLE_TIMEOUT },
         },
     }
 }
@@ -157,6 +158,9 @@ pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, Strin
     let filename = pod.run_dir.join("control.yaml").to_string_lossy().into();
     let mut config = common(frontend, FileProvider::File { filename, watch: false });
     config.entry_points.extend([(EGRESS, entry_point(pod.egress, &[])), (CONTROL, entry_point(pod.control, &[]))]);
+    if pod.relays_all {
+        config.entry_points.values_mut().for_each(|entry_point| entry_point.http.alias_headers_strategy = "keep");
+    }
     config.api = Some(Api { dashboard: false });
     config.providers.rest = Some(RestProvider { insecure: false });
 

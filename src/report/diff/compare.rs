@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{AlertReason, Effects};
 use crate::model::{Action, Destination, EGRESS_ROOT, Entry, Forward, HeaderChanges, Host, Name, ObjectKey, Phase};
 use crate::model::{Protocols, Route, Rule, Step, Table};
-use crate::report::{Visible, describe, explain::request_headers};
+use crate::report::{Visible, describe};
 
 pub struct Comparison<'a> {
     pub old: &'a Table,
@@ -190,8 +190,8 @@ impl Comparison<'_> {
         let aspects = aspects(before).into_iter().zip(aspects(after)).filter(|(was, is)| was != is);
         sentences.extend(aspects.map(|((aspect, was), (_, is))| format!("{aspect}: {is} (was {was})")));
         let (Some(was), Some(is)) = (before.action.forward(), after.action.forward()) else { return sentences };
-        sentences.extend(header_changes("request", request_headers(was), request_headers(is)));
-        sentences.extend(header_changes("response", &was.target.response_headers, &is.target.response_headers));
+        sentences.extend(header_changes("request", &was.target.request_headers, &is.target.request_headers));
+        sentences.extend(header_changes("response", &was.target.response.headers, &is.target.response.headers));
         sentences.extend(self.fates(before, after).into_iter().map(|(step, fate)| match fate {
             Fate::Lost => format!("loses {}", self.plugin(step)),
             Fate::Gained => format!("gains {}", self.plugin(step)),
@@ -248,7 +248,7 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
             ("idle timeout", describe::duration(backend.connection.idle_ms())),
             ("balance", or(backend.connection.balance.map(describe::balance), "the default")),
             ("health check", or(backend.health_check.as_ref().map(describe::health_check), "none")),
-            ("CORS", or(target.cors.as_deref().map(describe::cors), "none")),
+            ("CORS", or(target.response.cors.as_deref().map(describe::cors), "none")),
             ("rate limit", if limits.is_empty() { "none".into() } else { limits.join("; ") }),
         ]);
     }

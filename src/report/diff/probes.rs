@@ -74,7 +74,7 @@ pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
                 .map(|side| side.above(prefix).find(|(route, _)| route.matcher.matches(head)).map(|(_, rule)| *rule));
             if seen.insert(winners.map(|rule| rule.map(|rule| &rule.owner))) {
                 let [before, after] = winners.map(|rule| {
-                    let Rule { owner, route, protocols, action } = rule?;
+                    let Rule { owner, route, protocols, action, .. } = rule?;
                     Some(Served { key: owner, route, protocols: *protocols, action: action.clone() })
                 });
                 comparison.requests(Place::Host(host), before, after);

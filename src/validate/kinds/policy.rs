@@ -99,8 +99,9 @@ pub fn binding(
             Ok(needs) => {
                 binding.fault = None;
                 binding.secrets = needs.secrets;
-                used.hosts
-                    .extend(needs.hosts.into_iter().map(|(inner, host)| (format!("{config_field}.{inner}"), host)));
+                let with_full_field = |(inner, value)| (format!("{config_field}.{inner}"), value);
+                used.hosts.extend(needs.hosts.into_iter().map(with_full_field));
+                used.headers.extend(needs.headers.into_iter().map(with_full_field));
             }
             Err(found) => used.faults.extend(found.into_iter().map(|fault| fault.under(&config_field))),
         }

@@ -47,6 +47,7 @@ fn every_option() -> Value {
         "trustedProxies": ["192.0.2.0/24"],
         "dnsServer": "127.0.0.1:5353",
         "balance": "pods",
+        "keepUnderscoreHeaders": ["api_key"],
         "referenceGrace": "10m",
         "issuer": {"type": "acme", "acme": {
             "directory": "https://localhost/dir", "email": "a@b.test", "caSecret": "acme", "eabKeyId": "id", "eabSecret": "eab",

@@ -27,6 +27,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         (_, Value::Number(_) | Value::Null) => json!(77),
         (_, Value::Object(_)) => json!({"other": "value"}),
         ("engines", _) => json!(["caddy"]),
+        ("keepUnderscoreHeaders", _) => json!(["api_key"]),
         ("trustedDomains" | "trustedProxies" | "loadBalancerSourceRanges", _) => json!(["192.0.2.1"]),
         (_, Value::Array(_)) => json!([{"name": "other"}]),
         ("digest", _) => json!(format!("sha256:{}", "0".repeat(64))),

@@ -175,7 +175,7 @@ impl fmt::Debug for Response {
     }
 }
 
-trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
 /// For keep-alive, and for reading an answer while it streams.
@@ -187,6 +187,16 @@ pub struct Connection {
 impl Connection {
     /// To where `request` would go. It sends nothing.
     pub async fn open(request: &Request) -> io::Result<Self> {
+        Self::offering(request, &[]).await
+    }
+
+    /// For a test that speaks for itself.
+    pub fn into_socket(self) -> BufReader<Box<dyn Socket>> {
+        self.socket
+    }
+
+    /// Over TLS, it offers these protocols.
+    pub async fn offering(request: &Request, protocols: &[&str]) -> io::Result<Self> {
         let socket = if request.address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         if let Some(source) = request.source {
             socket.bind((source, 0).into())?;
@@ -199,7 +209,9 @@ impl Connection {
         let config =
             ClientConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions().unwrap();
         let config = config.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate));
-        let connector = tokio_rustls::TlsConnector::from(Arc::new(config.with_no_client_auth()));
+        let mut config = config.with_no_client_auth();
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
+        let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
         let socket = in_time(connector.connect(sni.clone().try_into().map_err(Error::other)?, socket)).await?;
         let certificate = socket.get_ref().1.peer_certificates().and_then(<[_]>::first).map(|leaf| leaf.to_vec());
         Ok(Self { socket: BufReader::new(Box::new(socket)), certificate })

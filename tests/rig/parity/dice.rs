@@ -7,13 +7,15 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::harness::{Backend, Namespace, Value, json};
 
-const SEGMENTS: [&str; 10] = ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "éa", "~x_"];
+const SEGMENTS: [&str; 12] = ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "éa", "~x_", "@a:b", "(c+,'$&!=)"];
 const ADDED: [&str; 8] = ["/", "/", "/in", "/in/deep/", "/é", "/a%20b", "/$1:x@y", "/{env.HOME}"];
 const METHODS: [&str; 7] = ["GET", "GET", "GET", "POST", "PUT", "OPTIONS", "PROPFIND"];
 const HEADERS: [(&str, &str); 6] =
     [("X-A", "1"), ("x-a", "12"), ("X-A", ""), ("X-B", "one, two"), ("X-B", "One"), ("X-B", "é")];
-const ODD_SEGMENTS: [&str; 40] = [
+const ODD_SEGMENTS: [&str; 42] = [
     "",
+    "/a",
+    "%2Fa",
     ".",
     "..",
     "%2e",
@@ -97,15 +99,15 @@ impl Dice {
         Self(TestRunner::new(Config { rng_seed: RngSeed::Fixed(seed), ..Config::default() }))
     }
 
-    fn below(&mut self, bound: usize) -> usize {
+    pub fn below(&mut self, bound: usize) -> usize {
         (0..bound).new_tree(&mut self.0).unwrap().current()
     }
 
-    fn one_in(&mut self, chances: usize) -> bool {
+    pub fn one_in(&mut self, chances: usize) -> bool {
         self.below(chances) == 0
     }
 
-    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+    pub fn pick<T: Clone>(&mut self, items: &[T]) -> T {
         items[self.below(items.len())].clone()
     }
 
@@ -294,6 +296,9 @@ impl Dice {
         let chances = self.pick(&[1000, 1000, 12]);
         let mut spelled = String::from("/");
         for c in path.chars().skip(1) {
+            if c == '/' && self.one_in(chances) {
+                spelled.push(c);
+            }
             let escaped = if c.is_ascii() { self.one_in(chances) } else { !self.one_in(5) };
             if !escaped {
                 spelled.push(c);

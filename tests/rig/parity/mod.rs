@@ -2,7 +2,7 @@
 //!
 //! PARITY_REQUESTS=100000 is the long mode. PARITY_SEED chooses other manifests and requests.
 
-mod dice;
+pub mod dice;
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -23,7 +23,7 @@ struct Outcome {
 }
 
 /// The same spelling for what means the same: unreserved characters bare, and other escapes in capitals.
-fn respelled(target: &str) -> String {
+pub fn respelled(target: &str) -> String {
     let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
     let mut parts = path.split('%');
     let mut spelled = parts.next().unwrap().to_owned();
@@ -36,9 +36,7 @@ fn respelled(target: &str) -> String {
         spelled.push_str(rest);
     }
     // See "Differences between the engines" in docs/routing.md for both.
-    let query = query
-        .filter(|query| !query.is_empty())
-        .map(|query| if path.contains(';') { query.replace(';', "%3B") } else { query.into() });
+    let query = query.filter(|query| !query.is_empty()).map(|query| query.replace(';', "%3B"));
     query.map_or(spelled.clone(), |query| format!("{spelled}?{query}"))
 }
 
@@ -123,9 +121,10 @@ fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> 
     let mut details: BTreeMap<_, _> =
         cors.map(|(name, value)| (format!("response {name}"), vec![value.clone()])).collect();
     match response.try_echo() {
-        // Each gateway's egress port is its own.
+        // Each gateway's egress port is its own, and Traefik fills in a missing Accept-Encoding.
         Some(echo) => {
-            details.extend(echo.headers.into_iter().filter(|(name, _)| !(probe.egress && name == "x-forwarded-host")))
+            let differs = |name: &str| name == "accept-encoding" || (probe.egress && name == "x-forwarded-host");
+            details.extend(echo.headers.into_iter().filter(|(name, _)| !differs(name)));
         }
         None if response.status >= 400 => details.extend([("body".into(), vec![response.text()])]),
         None => {}
@@ -133,7 +132,7 @@ fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> 
     details
 }
 
-fn setting(name: &str, default: u64) -> u64 {
+pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
@@ -164,8 +163,13 @@ async fn both_engines_do_what_the_table_says() {
             })
             .collect();
         for (name, object) in names.iter().zip(&world.objects) {
-            ns.wait(name, if object["spec"]["upstream"] == "missing" { "ResolvedRefs=False" } else { "Ready=True" })
-                .await;
+            let condition = match object["spec"]["upstream"].as_str() {
+                Some("missing") => "ResolvedRefs=False",
+                // It may displace such a route.
+                _ if object["kind"] == "EnvironmentBackend" => "Accepted=True",
+                _ => "Ready=True",
+            };
+            ns.wait(name, condition).await;
             ns.wait(name, "Programmed=True").await;
         }
 

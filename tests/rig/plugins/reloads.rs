@@ -38,7 +38,13 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
         assert_eq!(loads(gateway).await, *loaded, "{gateway}");
     }
 
-    route(&ns, "limited", "web", merged(limit(3), json!({"replacePrefix": "/moved"}))).await;
+    route(
+        &ns,
+        "limited",
+        "web",
+        merged(limit(3), json!({"match": {"http": {"pathPrefix": "/limited", "methods": ["GET"]}}})),
+    )
+    .await;
     settle(&ns).await;
     for (gateway, loaded, ..) in &before {
         assert!(loads(gateway).await > *loaded);

@@ -1,12 +1,35 @@
 //! What both proxies do with real requests.
 
+mod answers;
 mod backends;
 mod headers;
 mod health;
 mod paths;
 mod services;
+mod socket_io;
+mod streams;
+mod underscores;
 
 use crate::harness::*;
+
+/// Lets every test's requests by, and has the agent relay them.
+fn guard() -> Value {
+    json!({"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["127.0.0.0/8"]}}]})
+}
+
+/// Publishes `port` on the hosts `plain` and `guarded` of `ns`, over both protocols.
+async fn plain_and_guarded(ns: &Namespace, port: u16) -> [String; 2] {
+    ns.service("app", port).await;
+    for (name, plugins) in [("plain", json!({"items": []})), ("guarded", guard())] {
+        let spec = json!({
+            "domain": ns.host(name), "service": "app", "internalPort": port,
+            "protocolConfig": {"autoRedirectToHttps": false}, "plugins": plugins,
+        });
+        ns.put("ServiceDomainMapping", name, spec).await;
+    }
+    tokio::join!(ns.programmed("pmsdm/plain"), ns.programmed("pmsdm/guarded"));
+    ["plain", "guarded"].map(|name| ns.host(name))
+}
 
 /// A namespace on the shared stack, with the backend `web` behind a Service and an Upstream of that name.
 struct Site {

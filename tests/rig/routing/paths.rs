@@ -9,9 +9,68 @@ async fn a_prefix_matches_whole_segments_in_their_case() {
     site.expect(&site.host, &cases).await;
     site.expect(
         &site.host,
-        &[("/api/a%2Fb", "web /api/a%2Fb"), ("/api%2Fx", "404"), ("//api", "400"), ("/x/../api", "400")],
+        &[("/api/a%2Fb", "web /api/a%2Fb"), ("/api%2Fx", "400"), ("//api", "400"), ("/x/../api", "400")],
     )
     .await;
+}
+
+#[tokio::test]
+async fn odd_slashes_arrive_unchanged_unless_they_could_choose_another_route() {
+    let site = Site::new().await;
+    let guard = json!({"items": [{"ref": "required-headers", "config": {"names": ["x-key"]}}]});
+    tokio::join!(
+        site.route("open", json!({})),
+        site.route("admin", json!({"match": {"http": {"pathPrefix": "/admin"}}, "plugins": guard})),
+        site.map("app", json!({"basePath": "/app"})),
+        site.map("scoped", json!({"basePath": "/@scope/v1:a+b"})),
+    );
+    for target in ["/api/queues/%2F/jobs", "/view/https%3A%2F%2Fa.example%2Ff", "/api//users", "//x"] {
+        let arrives = format!("web {target}");
+        site.expect(&site.host, &[(target, &arrives), (&format!("/app{target}"), &arrives)]).await;
+    }
+    site.expect(&site.host, &[("/@scope/v1:a+b/x", "web /x"), ("/%40scope/v1%3Aa%2Bb/x", "web /x")]).await;
+    for gateway in site.gateways {
+        for target in ["//admin", "/%2Fadmin", "/admin%2Fx", "/admin%2f"] {
+            let response = gateway.https(&site.host, target).header("x-key", "1").send().await;
+            assert_eq!(
+                (response.status, &response.json()["code"]),
+                (400, &json!("invalid_path")),
+                "{gateway} {target}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_backend_has_the_guards_of_what_it_displaces_and_yields_to_another_environment() {
+    let site = Site::new().await;
+    let other = Backend::start("other");
+    let guard = json!({"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["192.0.2.1"]}}]});
+    tokio::join!(
+        site.map("root", json!({})),
+        site.map("admin", json!({"basePath": "/admin", "plugins": guard})),
+        site.map("preview", json!({"basePath": "/preview", "environment": "staging"})),
+        site.route("ops", json!({"match": {"http": {"pathPrefix": "/ops", "methods": ["GET"]}}, "plugins": guard})),
+    );
+    let backend = |prefix: &str, environment: &str| json!({"pathPrefix": prefix, "upstream": other.url, "environment": environment});
+    site.ns.put("EnvironmentBackend", "staging", backend("/api/*", "staging")).await;
+    for (name, prefix, environment) in
+        [("a", "/admin/api/*", "default"), ("o", "/ops/api/*", "default"), ("p", "/preview/api/*", "staging")]
+    {
+        site.serve("EnvironmentBackend", name, backend(prefix, environment), json!({})).await;
+    }
+    let yields = site.ns.wait("pmeb/staging", "ResolvedRefs=False/NoHosts").await;
+    assert!(yields["message"].as_str().unwrap().contains("it yields /api"), "{yields}");
+    let cases = [
+        ("/admin/api/x", "403"),
+        ("/ops/api/x", "403"),
+        ("/api/x", "web /api/x"),
+        ("/preview/api/x", "other /preview/api/x"),
+    ];
+    site.expect(&site.host, &cases).await;
+    for gateway in site.gateways {
+        assert_eq!(gateway.https(&site.host, "/ops/api/x").method("POST").send().await.echo().name, "other");
+    }
 }
 
 #[tokio::test]

@@ -1,0 +1,203 @@
+//! Chooses a backend's member, and exchanges a request with it.
+
+use std::{
+    future::pending,
+    io,
+    sync::Arc,
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use axum::body::Body;
+use http::{HeaderValue, Request, Response, StatusCode, header, request::Parts};
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio_util::task::TaskTracker;
+
+use super::pool::{Lease, Pool};
+use super::{body::RequestBody, hints::Hints, request, request::Passed, response};
+use crate::agent::dial::{Connection, Peer};
+use crate::agent::endpoints::Endpoints;
+use crate::model::{DestinationRules, Endpoint, Member, Refusal, dial_order};
+use crate::plugin::Denial;
+
+/// 2⁶⁴ divided by the golden ratio. Its multiples spread evenly, also for a backend that gets only some of them.
+const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
+
+pub struct Outbound {
+    endpoints: Arc<Endpoints>,
+    pool: Arc<Pool>,
+    turn: AtomicU64,
+    tasks: TaskTracker,
+}
+
+enum Failure {
+    /// Nothing was sent, so another member may have the request.
+    Dial(io::Error, RequestBody),
+    Exchange(io::Error),
+}
+
+impl Outbound {
+    pub fn start(endpoints: Arc<Endpoints>, tasks: TaskTracker) -> Self {
+        Self { endpoints, pool: Pool::start(), turn: AtomicU64::new(0), tasks }
+    }
+
+    pub async fn send(
+        &self,
+        head: &mut Parts,
+        passed: Passed,
+        mut body: RequestBody,
+        rules: DestinationRules,
+    ) -> Result<Response<Body>, Denial> {
+        let members = self.endpoints.members(&passed.forward.target.backend);
+        let first = self.choose(&members).ok_or(Refusal::NoReadyEndpoints)?;
+        let mut failure = Denial::from(Refusal::NoReadyEndpoints);
+        let order: Vec<_> = dial_order(&members, first).collect();
+        for member in order {
+            match self.exchange(head, &passed, member, body, rules).await {
+                Ok((answer, lease)) => return self.pass_back(head, answer, lease),
+                Err(Failure::Dial(error, unsent)) => (failure, body) = (failed(&passed, member, &error), unsent),
+                Err(Failure::Exchange(error)) => return Err(failed(&passed, member, &error)),
+            }
+        }
+        Err(failure)
+    }
+
+    fn choose(&self, members: &[Member]) -> Option<usize> {
+        let total: u128 = members.iter().map(|member| u128::from(member.weight)).sum();
+        let point = (u128::from(self.turn.fetch_add(STRIDE, Ordering::Relaxed)) * total) >> u64::BITS;
+        let mut so_far = 0;
+        members.iter().position(|member| {
+            so_far += u128::from(member.weight);
+            so_far > point
+        })
+    }
+
+    async fn exchange(
+        &self,
+        head: &Parts,
+        passed: &Passed,
+        member: &Member,
+        mut body: RequestBody,
+        rules: DestinationRules,
+    ) -> Result<(Response<Incoming>, Lease), Failure> {
+        let backend = &passed.forward.target.backend;
+        let endpoint = &backend.endpoints[member.endpoint];
+        let mut peer = Peer::new(backend, endpoint, &member.address, rules);
+        peer.http2 &= request::upgrade(&head.headers).is_none();
+        let key = (peer, Duration::from_millis(backend.connection.idle_ms()));
+        let is_repeatable = body.is_end_stream() && head.method.is_safe();
+
+        let mut kept = self.pool.reuse(&key);
+        loop {
+            let mut lease = match kept.take() {
+                Some(lease) => lease,
+                None => match self.pool.dial(&key).await {
+                    Ok(lease) => lease,
+                    Err(error) => return Err(Failure::Dial(error, body)),
+                },
+            };
+            let Some(connection) = &mut lease.connection else {
+                return Err(Failure::Dial(io::ErrorKind::NotConnected.into(), body));
+            };
+            let body_end = body.ended.clone();
+            let too_late = async {
+                let Some(timeout) = backend.connection.timeout_ms else { return pending().await };
+                body_end.cancelled().await;
+                tokio::time::sleep(Duration::from_millis(timeout)).await;
+            };
+            let request = outgoing(head, passed, endpoint, matches!(connection, Connection::Http2(..)), body);
+            let mut error = tokio::select! {
+                sent = connection.send(request) => match sent {
+                    Ok(answer) => return Ok((answer, lease)),
+                    Err(error) => error,
+                },
+                () = too_late => return Err(Failure::Exchange(io::ErrorKind::TimedOut.into())),
+            };
+            let was_reused = lease.is_reused;
+            lease.discard();
+            // A kept connection may have been closed just now. A new one is tried once.
+            body = match error.take_message() {
+                Some(unsent) if was_reused => unsent.into_body(),
+                Some(unsent) => return Err(Failure::Dial(io::Error::other(error.into_error()), unsent.into_body())),
+                None if was_reused && is_repeatable => RequestBody::new(None),
+                None => return Err(Failure::Exchange(io::Error::other(error.into_error()))),
+            };
+        }
+    }
+
+    fn pass_back(
+        &self,
+        head: &mut Parts,
+        mut answer: Response<Incoming>,
+        lease: Lease,
+    ) -> Result<Response<Body>, Denial> {
+        if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
+            lease.discard();
+            let near = head.extensions.remove::<OnUpgrade>().ok_or_else(bad_gateway)?;
+            self.tasks.spawn(tunnel(near, hyper::upgrade::on(&mut answer)));
+            return Ok(answer.map(|_| Body::empty()));
+        }
+        response::drop_hop_headers(answer.headers_mut());
+        *answer.version_mut() = head.version;
+        // The body holds the lease until it has been passed on.
+        let holding_lease = move |error| {
+            let _held = &lease;
+            error
+        };
+        Ok(answer.map(|body| Body::new(body.map_err(holding_lease))))
+    }
+}
+
+fn outgoing(
+    head: &Parts,
+    passed: &Passed,
+    endpoint: &Endpoint,
+    http2: bool,
+    body: RequestBody,
+) -> Request<RequestBody> {
+    let mut headers = passed.headers.clone();
+    let host = if endpoint.keep_host { request::host(head).to_owned() } else { endpoint.authority() };
+    request::change(&mut headers, "host", Some(&host));
+    if let Some(length) = head.headers.get(header::CONTENT_LENGTH) {
+        headers.insert(header::CONTENT_LENGTH, length.clone());
+    } else if !http2 && !body.is_end_stream() {
+        // hyper would take a GET of unknown length to have no body.
+        headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    if http2 {
+        headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    } else if let Some(protocol) = request::upgrade(&head.headers) {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(header::UPGRADE, protocol.clone());
+    }
+    let mut request = Request::new(body);
+    (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), passed.target.clone());
+    *request.headers_mut() = headers;
+    if let Some(hints) = head.extensions.get::<Hints>().cloned() {
+        hyper::ext::on_informational(&mut request, move |hint| hints.send(hint.status(), hint.headers()));
+    }
+    request
+}
+
+async fn tunnel(near: OnUpgrade, far: OnUpgrade) {
+    let Ok((near, far)) = tokio::try_join!(near, far) else { return };
+    let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await;
+}
+
+fn failed(passed: &Passed, member: &Member, error: &io::Error) -> Denial {
+    let route = passed.forward.check.as_ref().map(|check| tracing::field::display(&check.route));
+    tracing::warn!(route, address = &*member.address, %error, "a backend gave no answer");
+    match error.kind() {
+        io::ErrorKind::TimedOut => {
+            Denial::problem(StatusCode::GATEWAY_TIMEOUT, "gateway_timeout", "The backend did not answer in time.")
+        }
+        _ => bad_gateway(),
+    }
+}
+
+fn bad_gateway() -> Denial {
+    Denial::problem(StatusCode::BAD_GATEWAY, "bad_gateway", "The backend cannot be reached, or gave no valid answer.")
+}

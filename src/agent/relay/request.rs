@@ -1,0 +1,84 @@
+//! The head of the request that a backend gets.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
+
+use crate::model::{DROPPED_HEADERS, Forward, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as};
+use crate::plugin::Changes;
+
+/// They describe the hop from the proxy. Those that the next hop needs are set anew.
+const OF_THE_HOP: [&str; 8] =
+    ["connection", "content-length", "host", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
+
+/// A request that has passed its check.
+pub struct Passed {
+    pub forward: Arc<Forward>,
+    pub target: Uri,
+    pub headers: HeaderMap,
+}
+
+impl Passed {
+    /// `by_plugins` are made in `headers` already, and win over the route's own changes.
+    pub fn new(
+        forward: Arc<Forward>,
+        target: &str,
+        mut headers: HeaderMap,
+        by_plugins: &Changes,
+    ) -> Result<Self, Refusal> {
+        let strip = &forward.target.strip;
+        let prefix = (!strip.is_root()).then(|| ("X-Forwarded-Prefix", Some(strip.as_str())));
+        let fixed = forward.target.request_headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()));
+        for (name, value) in prefix.into_iter().chain(fixed).filter(|(name, _)| !by_plugins.contains_key(*name)) {
+            change(&mut headers, name, value).ok_or(Refusal::Unavailable)?;
+        }
+        let changed = || forward.target.request_headers.keys().chain(by_plugins.keys());
+        let poses = |name: &&HeaderName| {
+            changed().any(|own| poses_as(name.as_str(), own))
+                && !changed().any(|own| own.eq_ignore_ascii_case(name.as_str()))
+        };
+        for name in headers.keys().filter(poses).cloned().collect::<Vec<_>>() {
+            headers.remove(name);
+        }
+        let target = Uri::builder().path_and_query(target).build().map_err(|_| Refusal::InvalidPath)?;
+        Ok(Self { forward, target, headers })
+    }
+}
+
+/// Sets a header, or removes it. `None` if it does not fit in a message.
+pub fn change(headers: &mut HeaderMap, name: &str, value: Option<&str>) -> Option<()> {
+    let name = HeaderName::try_from(name).ok()?;
+    match value {
+        Some(value) => headers.try_insert(name, HeaderValue::from_bytes(value.as_bytes()).ok()?).ok()?,
+        None => headers.remove(name),
+    };
+    Some(())
+}
+
+/// What routes match, plugins see and the backend gets.
+pub fn clients_headers(sent: &HeaderMap, kept: &KeptHeaders) -> HeaderMap {
+    let is_hidden = |name: &str| {
+        let start = name.get(..PRIVATE_HEADER_PREFIX.len());
+        OF_THE_HOP.contains(&name)
+            || !kept.passes(name)
+            || DROPPED_HEADERS.iter().any(|dropped| dropped.eq_ignore_ascii_case(name))
+            || start.is_some_and(|start| start.eq_ignore_ascii_case(PRIVATE_HEADER_PREFIX))
+    };
+    let mut headers = HeaderMap::with_capacity(sent.keys_len());
+    for (name, value) in sent.iter().filter(|(name, _)| !is_hidden(name.as_str())) {
+        headers.append(name, value.clone());
+    }
+    headers
+}
+
+/// The client's Host, which HTTP/2 carries in the URI.
+pub fn host(head: &Parts) -> &str {
+    let header = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
+    header.or(head.uri.authority().map(|authority| authority.as_str())).unwrap_or_default()
+}
+
+/// The protocol that the client asks to switch to.
+pub fn upgrade(headers: &HeaderMap) -> Option<&HeaderValue> {
+    let asks = headers.get(header::CONNECTION).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"upgrade"));
+    headers.get(header::UPGRADE).filter(|_| asks)
+}

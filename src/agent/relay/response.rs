@@ -1,0 +1,62 @@
+//! A route's response headers and CORS, as the proxies apply them to the routes that they serve alone.
+
+use axum::body::Body;
+use http::{HeaderMap, HeaderValue, Response, header};
+
+use super::request::change;
+use crate::model::{Cors, ResponsePolicy};
+
+pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap) {
+    let ResponsePolicy { headers, cors } = policy;
+    for (name, value) in headers {
+        change(answer, name, value.as_deref());
+    }
+    let Some(cors) = cors else { return };
+    let origin = asked.get(header::ORIGIN).and_then(|origin| origin.to_str().ok());
+    let named = origin.filter(|origin| cors.origins.iter().any(|allowed| is_origin(allowed, origin)));
+    if let Some(allowed) = if cors.origins == ["*"] { Some("*") } else { named } {
+        change(answer, "access-control-allow-origin", Some(allowed));
+    }
+    if cors.credentials {
+        change(answer, "access-control-allow-credentials", Some("true"));
+    }
+    set_list(answer, "access-control-expose-headers", &cors.expose);
+    answer.append(header::VARY, HeaderValue::from_static("Origin"));
+}
+
+/// [`apply`] adds the rest.
+pub fn preflight(cors: Option<&Cors>) -> Response<Body> {
+    let mut answer = Response::new(Body::empty());
+    if let Some(cors) = cors {
+        set_list(answer.headers_mut(), "access-control-allow-methods", &cors.methods);
+        set_list(answer.headers_mut(), "access-control-allow-headers", &cors.headers);
+        answer.headers_mut().insert(header::ACCESS_CONTROL_MAX_AGE, cors.max_age.into());
+    }
+    answer
+}
+
+fn set_list(headers: &mut HeaderMap, name: &str, items: &[String]) {
+    if !items.is_empty() {
+        change(headers, name, Some(&items.join(",")));
+    }
+}
+
+/// A `*` in `allowed` is one label.
+fn is_origin(allowed: &str, origin: &str) -> bool {
+    let Some((before, after)) = allowed.split_once('*') else { return allowed == origin };
+    let label = origin.strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
+    let is_of_a_label = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    label.is_some_and(|label| !label.is_empty() && label.bytes().all(is_of_a_label))
+}
+
+/// Takes off what describes the connection to the backend.
+pub fn drop_hop_headers(headers: &mut HeaderMap) {
+    let lines = headers.get_all(header::CONNECTION).iter().filter_map(|line| line.to_str().ok());
+    let listed: Vec<_> = lines.flat_map(|line| line.split(',')).map(|name| name.trim().to_owned()).collect();
+    let always = ["connection", "keep-alive", "proxy-connection", "transfer-encoding", "upgrade"];
+    // Beside chunks, a length is not the body's.
+    let false_length = headers.contains_key(header::TRANSFER_ENCODING).then_some("content-length");
+    for name in listed.iter().map(String::as_str).chain(always).chain(false_length) {
+        headers.remove(name);
+    }
+}

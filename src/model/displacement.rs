@@ -1,0 +1,93 @@
+//! What an EnvironmentBackend does on a host, which depends on where each request would go without it.
+
+use std::sync::Arc;
+
+use super::forward::Use;
+use super::sharing::Gathered;
+use super::{Action, Destination, Kind, Matcher, Phase, Refusal, Route, Rule, Table};
+
+/// Each costs a rule. A backend that would displace more yields, so that a few objects cannot make a vast config.
+const MOST_DISPLACED: usize = 16;
+
+/// `rules`, in their order, with each backend's replaced by one for each rule that it displaces.
+pub(super) fn settle(table: &Table, rules: &[Rule]) -> Vec<Rule> {
+    let mut settled = Vec::with_capacity(rules.len());
+    for (place, rule) in rules.iter().enumerate() {
+        match rule.owner.kind {
+            Kind::EnvironmentBackend => settled.extend(backend_rules(table, rule, rules, place)),
+            _ => settled.push(rule.clone()),
+        }
+    }
+    settled
+}
+
+fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) -> Vec<Rule> {
+    let prefix = &backend.route.matcher.path.prefix;
+    let overlaps = |rule: &&Rule| {
+        let path = &rule.route.matcher.path;
+        let covers = if path.exact { path.prefix == *prefix } else { path.prefix.covers(prefix) };
+        covers && rule.owner.kind != Kind::EnvironmentBackend
+    };
+    let yields_to = |rule: &Rule| {
+        rule.owner.namespace != backend.owner.namespace
+            || (rule.owner.kind == Kind::ServiceDomainMapping && rule.route.environment != backend.route.environment)
+    };
+
+    let mut parts = Vec::new();
+    let mut is_covered = false;
+    for displaced in rules[place..].iter().filter(overlaps) {
+        if parts.len() == MOST_DISPLACED {
+            return Vec::new();
+        }
+        let Matcher { path, methods, priority: _, conditions } = displaced.route.matcher.clone();
+        is_covered = !path.exact && methods.is_empty() && conditions.is_empty();
+        let path = if path.exact { path } else { backend.route.matcher.path.clone() };
+        let part = if yields_to(displaced) { displaced.clone() } else { inheriting(table, backend, displaced) };
+        parts.push(matching(part, Matcher { path, methods, priority: 0, conditions }));
+        if is_covered {
+            break;
+        }
+    }
+    if !is_covered {
+        let mappings = rules.iter().filter(|rule| rule.owner.kind == Kind::ServiceDomainMapping && !yields_to(rule));
+        let shortest = mappings.min_by_key(|rule| (rule.route.matcher.path.length(), &rule.owner));
+        parts.extend(shortest.map(|mapping| inheriting(table, backend, mapping)));
+    }
+    // A rule that is yielded to stands here only to keep its requests from a later part.
+    parts.truncate(parts.iter().rposition(|part| part.owner == backend.owner).map_or(0, |last| last + 1));
+    parts
+}
+
+fn matching(rule: Rule, matcher: Matcher) -> Rule {
+    if rule.route.matcher == matcher {
+        return rule;
+    }
+    Rule { route: Arc::new(Route { matcher, ..(*rule.route).clone() }), ..rule }
+}
+
+fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
+    let (key, route) = (&backend.owner, &*backend.route);
+    let action = inherited_plugins(table, from).map_or_else(Action::Refuse, |gathered| {
+        table.action(Use { key, route, tenant: &key.namespace, gathered, mount: None })
+    });
+    Rule { protocols: from.protocols, action, ..backend.clone() }
+}
+
+/// A mapping's plugins, or the guards of a Route and its Upstream. An error if those cannot be known.
+fn inherited_plugins(table: &Table, from: &Rule) -> Result<Gathered, Refusal> {
+    let mut steps = table.gather(&from.owner, &from.route, |_| false).steps;
+    if from.owner.kind == Kind::Route {
+        match &from.route.destination {
+            Destination::Alias(alias) => {
+                let upstream = table.resolve(&from.owner.namespace, alias);
+                upstream.nearest.ok_or(Refusal::UpstreamNotFound)?;
+                steps.splice(..0, upstream.gathered.steps);
+            }
+            Destination::Broken(refusal) => return Err(*refusal),
+            Destination::Backend(_) => {}
+        }
+        // A plugin that cannot be found may be a guard.
+        steps.retain(|step| step.binding.phase == Phase::Guard || step.binding.fault.is_some());
+    }
+    Ok(Gathered { limits: Vec::new(), steps })
+}

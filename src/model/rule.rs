@@ -1,0 +1,40 @@
+//! One route on one host.
+
+use std::{borrow::Cow, sync::Arc};
+
+use super::{Action, Matcher, ObjectKey, Protocols, Refusal, ResponsePolicy, Route};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    pub owner: ObjectKey,
+    pub route: Arc<Route>,
+    pub protocols: Protocols,
+    pub action: Action,
+    /// For an action that has no target to hold it.
+    pub(super) own_response: ResponsePolicy,
+}
+
+impl Protocols {
+    /// What becomes of the requests over HTTPS (`true`) or plain HTTP (`false`), in place of the rule's own action.
+    /// A protocol that is off gets 404 from the rule itself, so that it never reaches a shorter prefix.
+    pub fn exception(self) -> Option<(bool, Action)> {
+        match self {
+            Self::Both => None,
+            Self::Redirect => Some((false, Action::RedirectToHttps)),
+            Self::HttpOnly => Some((true, Action::Refuse(Refusal::RouteNotFound))),
+            Self::HttpsOnly => Some((false, Action::Refuse(Refusal::RouteNotFound))),
+        }
+    }
+}
+
+impl Rule {
+    /// It takes the requests that any of these matches. With CORS, those include the preflights for its methods.
+    pub fn matchers(&self) -> impl Iterator<Item = Cow<'_, Matcher>> {
+        let preflights = self.response().cors.as_ref().and_then(|_| self.route.matcher.for_preflights());
+        std::iter::once(Cow::Borrowed(&self.route.matcher)).chain(preflights.map(Cow::Owned))
+    }
+
+    pub fn response(&self) -> &ResponsePolicy {
+        self.action.forward().map_or(&self.own_response, |forward| &forward.target.response)
+    }
+}

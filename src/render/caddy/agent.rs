@@ -1,0 +1,36 @@
+//! Requests that are handed to the agent.
+
+use super::config::{Handler, HeaderOps, Route, Test};
+use super::reverse_proxy::{ProxyHeaders, ReverseProxy, Upstream};
+use super::{Builder, backend::proxy};
+use crate::model::Connection;
+use crate::render::{Pod, wire};
+
+/// The agent never closes an idle connection.
+const HOP: Connection = Connection { timeout_ms: None, idle_timeout_ms: Some(90_000), balance: None };
+
+impl Builder<'_> {
+    /// `port` is the value of [`wire::PORT`].
+    pub fn relay(&mut self, pod: &Pod, port: &str) -> Handler {
+        let hop = |http2| {
+            let mut proxy = agent_proxy(pod, http2);
+            let request = HeaderOps::set(wire::relay_headers(&pod.secret, port));
+            proxy.headers = Some(ProxyHeaders { request });
+            Handler::ReverseProxy(proxy.into())
+        };
+        self.invoke("relay", |_| {
+            let is_grpc = Test::Headers(vec![("Content-Type", vec![format!("{}*", wire::GRPC)])]);
+            Route::always(Handler::subroute(vec![Route::when([is_grpc.into()], hop(true)), Route::always(hop(false))]))
+        })
+    }
+
+    /// For what the agent answers to anyone.
+    pub fn ask_agent(&mut self, pod: &Pod) -> Handler {
+        self.invoke("agent", |_| Route::always(Handler::ReverseProxy(agent_proxy(pod, false).into())))
+    }
+}
+
+fn agent_proxy(pod: &Pod, http2: bool) -> ReverseProxy {
+    let upstreams = vec![Upstream { dial: pod.check.to_string() }];
+    ReverseProxy { upstreams, headers: None, ..proxy(String::new(), http2, None, HOP) }
+}

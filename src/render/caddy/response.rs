@@ -1,0 +1,90 @@
+//! What is done to answers.
+
+use super::Builder;
+use super::config::{ErrorRoutes, Handler, HeaderOps, Match, Route, Test};
+use super::reverse_proxy::{ResponseHandler, ResponseMatch};
+use crate::model::{Cors, ResponsePolicy, fingerprint};
+use crate::render::origin_pattern;
+
+/// The name of [`untyped_route`], which every server has.
+pub const UNTYPED: &str = "untyped";
+
+impl Builder<'_> {
+    pub fn response_policy(&mut self, policy: &ResponsePolicy, handle: &mut Vec<Handler>) {
+        let ResponsePolicy { headers, cors } = policy;
+        if let Some(cors) = cors {
+            handle.push(self.invoke(format!("cors_{}", fingerprint(cors)), |_| {
+                let mut route = on_every_answer(|| cors_changes(cors));
+                route.handle.push(Handler::subroute(vec![preflight_route(cors)]));
+                route
+            }));
+        }
+        if !headers.is_empty() {
+            handle.push(self.invoke(format!("response_headers_{}", fingerprint(headers)), |_| {
+                on_every_answer(|| vec![(Vec::new(), HeaderOps::literal(headers))])
+            }));
+        }
+    }
+}
+
+/// Caddy writes its own 502 and 504 past the changes that wait for an answer. So on an error they are made at once.
+fn on_every_answer(changes: impl Fn() -> Vec<(Vec<Match>, HeaderOps)>) -> Route {
+    let routes = changes().into_iter().map(|(when, changes)| Route::when(when, Handler::on_response(changes)));
+    let at_once =
+        |(when, changes)| Route::when(when, Handler::Headers { request: None, response: Some(Box::new(changes)) });
+    let on_error = changes().into_iter().map(at_once).chain([Route::always(Handler::rethrow())]);
+    Route::always(Handler::Subroute {
+        routes: routes.collect(),
+        errors: Some(ErrorRoutes { routes: on_error.collect() }),
+    })
+}
+
+fn listed(name: &'static str, items: &[String]) -> Option<(&'static str, String)> {
+    (!items.is_empty()).then(|| (name, items.join(",")))
+}
+
+/// Caddy has no CORS module. This does what Traefik's does.
+fn cors_changes(cors: &Cors) -> Vec<(Vec<Match>, HeaderOps)> {
+    let allow = |origin: &str| HeaderOps::set([("Access-Control-Allow-Origin", origin.to_owned())]);
+    let mut changes = Vec::new();
+    if let Some(pattern) = origin_pattern(cors) {
+        let origin = "{http.request.header.Origin}";
+        changes.push((vec![Test::Pattern(origin, pattern).into()], allow(origin)));
+    } else if !cors.origins.is_empty() {
+        changes.push((Vec::new(), allow("*")));
+    }
+    let credentials = cors.credentials.then(|| ("Access-Control-Allow-Credentials", "true".to_owned()));
+    let mut always =
+        HeaderOps::set(credentials.into_iter().chain(listed("Access-Control-Expose-Headers", &cors.expose)));
+    always.add.insert("Vary".into(), ["Origin".into()]);
+    changes.push((Vec::new(), always));
+    changes
+}
+
+fn preflight_route(cors: &Cors) -> Route {
+    let asks = Test::Headers(vec![("Origin", vec!["*".into()]), ("Access-Control-Request-Method", vec!["*".into()])]);
+    let allowed = [
+        listed("Access-Control-Allow-Methods", &cors.methods),
+        listed("Access-Control-Allow-Headers", &cors.headers),
+        Some(("Access-Control-Max-Age", cors.max_age.to_string())),
+    ];
+    let preflight = Match(vec![Test::Method(vec!["OPTIONS".into()]), asks]);
+    Route::when([preflight], Handler::answer(200, allowed.into_iter().flatten()))
+}
+
+/// Sends a backend's answers that have no Content-Type through [`untyped_route`].
+pub fn keep_untyped() -> ResponseHandler {
+    ResponseHandler {
+        when: ResponseMatch { status_code: [2, 3, 4, 5], headers: [("Content-Type", ())].into() },
+        routes: vec![Route::always(Handler::Invoke { name: UNTYPED.into() })],
+    }
+}
+
+/// Go guesses a missing Content-Type unless the header is there with no value. Only `static_response` makes it so,
+/// which it does before it reads its status. It is given one that fails, and the backend's answer is written then.
+pub fn untyped_route() -> Route {
+    Route::always(Handler::Subroute {
+        routes: vec![Route::always(Handler::FailingResponse { status_code: "none" })],
+        errors: Some(ErrorRoutes { routes: vec![Route::always(Handler::CopyResponse)] }),
+    })
+}
