@@ -127,7 +127,7 @@ impl Postgres {
             give_away(&path);
             format!("--{setting}={}", path.display())
         });
-        Self::launch(&part("postgres-tls"), &[&settings[..], &["--ssl=on".into()]].concat()).await
+        Self::launch(&part("postgres"), &[&settings[..], &["--ssl=on".into()]].concat()).await
     }
 
     async fn launch(program: &Path, settings: &[String]) -> Self {

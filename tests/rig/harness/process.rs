@@ -174,7 +174,7 @@ impl Launch {
         for (name, _) in std::env::vars_os() {
             let text = name.to_string_lossy();
             if ["POINTSMAN_", "KUBERNETES_", "HELM_"].iter().any(|prefix| text.starts_with(prefix))
-                && text != "POINTSMAN_RIG_CACHE"
+                && !text.starts_with("POINTSMAN_RIG_")
             {
                 command.env_remove(name);
             }
