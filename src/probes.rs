@@ -15,13 +15,18 @@ pub struct Readiness {
     pub ready: bool,
     /// A JSON object with more to say.
     pub details: Value,
+    /// The requests to the API server that keep failing. Leaving the Service would mend none of them.
+    pub failing: Vec<String>,
 }
 
 /// /healthz depends on nothing outside the process, so no outage of another part restarts it.
 pub fn router(registry: Registry, readiness: impl Fn() -> Readiness + Send + Sync + 'static) -> Router {
     let (registry, readiness) = (Arc::new(registry), Arc::new(readiness));
     let ready = move || async move {
-        let Readiness { ready, mut details } = readiness();
+        let Readiness { ready, mut details, failing } = readiness();
+        if !failing.is_empty() {
+            details["failing"] = failing.into();
+        }
         details["ready"] = ready.into();
         (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(details))
     };

@@ -13,7 +13,7 @@ use crate::api::Status;
 use crate::bundle::Ack;
 use crate::compile::{Compiled, Object, Settings, Snapshot};
 use crate::discovery::ServiceKey;
-use crate::model::{ObjectKey, Table};
+use crate::model::{Name, ObjectKey, Table};
 
 /// An object as the cluster has it.
 #[derive(Debug)]
@@ -21,6 +21,8 @@ pub struct Observed {
     pub object: Arc<Object>,
     pub resource_version: Box<str>,
     pub status: Arc<Status>,
+    /// The namespace that is to have its hosts when it lets go of them.
+    pub hand_over_to: Option<Name>,
     /// Kept only for Domains and Plugins, whose own controllers need it.
     pub detail: Option<Box<Detail>>,
 }
@@ -37,6 +39,8 @@ pub struct Detail {
 pub struct View {
     /// Only the leader may write anything. Standbys have a view too, to serve the API from.
     pub leading: bool,
+    /// This replica led until the API server refused it the Lease. It may still write statuses, to say so.
+    pub is_locked_out: bool,
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
     pub snapshot: Arc<Snapshot>,
     pub settings: Arc<Settings>,
@@ -51,6 +55,12 @@ pub struct View {
     /// The live agents.
     pub agents: Vec<Ack>,
     pub unready: Arc<Unready>,
+    /// Whether EndpointSlices can be read.
+    pub knows_pods: bool,
+    /// Why `published` is not in step, in the API server's words.
+    pub publish_error: Option<String>,
+    /// The objects that the API server's refusals keep from working, or from being up to date, and how.
+    pub blocked: Arc<HashMap<ObjectKey, Arc<str>>>,
 }
 
 /// The ports of Services that have no ready pod, and since when. The port 0 stands for all.
@@ -61,6 +71,8 @@ pub struct Published {
     /// What agents acknowledge. Equal tables have equal checksums.
     pub checksum: String,
     pub table: Arc<Table>,
+    /// `table` without what only stands in for deleted objects.
+    pub revision: Arc<Table>,
 }
 
 /// `None` until every watch has synced.

@@ -26,6 +26,11 @@ dnsServer: ""
 balance: ""
 # How long a missing Service, Secret or other reference is Reconciling before it is Stalled. Default: 5m.
 referenceGrace: ""
+# How long a namespace keeps a host that it has let go of, and a deleted guarded route answers 503. Default: 10s.
+hostGrace: ""
+# Where the Lease is that keeps the cluster to one installation. Default: kube-system, which GKE Autopilot closes.
+# Tenants must not be able to write there.
+installationLeaseNamespace: ""
 
 # Where certificates come from for hosts without tls.secretName.
 issuer:
@@ -58,6 +63,7 @@ listenAddress: 0.0.0.0
 
 database:
   # A Secret with a postgres:// or mysql:// URL. Without one, the store is SQLite on a volume.
+  # A new password in it needs no restart.
   existingSecret: ""
   key: url
   # A Secret whose ca.crt signs PostgreSQL's certificate. TLS is then required and the server's name is checked.
@@ -96,8 +102,8 @@ gateway:
       - type: Resource
         resource: {name: cpu, target: {type: AverageValue, averageValue: 500m}}
   images:
-    traefik: docker.io/library/traefik:v3.7.15
-    caddy: docker.io/library/caddy:2.11.7
+    traefik: docker.io/library/traefik:v3.7.15 # at least 3.7.12
+    caddy: docker.io/library/caddy:2.11.7 # at least 2.11.5
   service:
     type: LoadBalancer
     httpPort: 80

@@ -151,7 +151,13 @@ impl Delivery {
         if let Err(error) = &result
             && !(is_away && *was_away)
         {
-            tracing::warn!(checksum = wanted.checksum, "{error}");
+            // A Traefik that is too old exits at its start.
+            let hint = if is_away {
+                format!("; if it does not start, note that {}", self.proxy.version_hint())
+            } else {
+                String::new()
+            };
+            tracing::warn!(checksum = wanted.checksum, "{error}{hint}");
         }
         *was_away = is_away;
         match result {

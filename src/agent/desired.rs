@@ -1,7 +1,7 @@
 //! Follows the bundle and the Secret copies, and says what the proxy should serve.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::Arc,
     time::Duration,
 };
@@ -79,7 +79,11 @@ pub async fn follow(
     loop {
         tokio::select! {
             Some(change) = changes.next() => {
-                let new_secrets = matches!(change, Change::Secrets(Delta::Put(_) | Delta::Gone(_) | Delta::All(_)));
+                let new_secrets = match &change {
+                    Change::Secrets(Delta::Interrupted) => false,
+                    Change::Secrets(Delta::Refused) => known.copies.is_none(),
+                    other => matches!(other, Change::Secrets(_)),
+                };
                 known.apply(change);
                 if new_secrets {
                     secrets.send_replace(Arc::new(known.secret_values()));
@@ -138,6 +142,8 @@ impl Known {
             Change::Secrets(Delta::All(all)) => {
                 self.copies = Some(all.into_iter().map(|secret| (secret.source.clone(), secret)).collect());
             }
+            // Routes that need no Secret go on.
+            Change::Secrets(Delta::Refused) => drop(self.copies.get_or_insert_default()),
             Change::Index(_) | Change::EarlyIndex(_) | Change::Shards(_) | Change::Secrets(_) => {}
         }
         let indexes = || {
@@ -198,8 +204,9 @@ impl Known {
         let missing = table.secret_uses().filter(|(object, name, key)| {
             values.get(&(object.namespace.clone(), (*name).clone())).is_none_or(|data| !data.contains_key(*key))
         });
-        let mut lacking: Vec<_> = missing.map(|(object, ..)| object.clone()).collect();
-        lacking.dedup();
+        let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
+        lacking.extend(table.dependents(&lacking).into_iter().map(|(route, _)| route));
+        let lacking = lacking.into_iter().cloned().collect();
         Some((
             Desired { checksum: checksum.clone(), table: table.clone(), certificates: certificates.collect(), lacking },
             *assembled,

@@ -9,13 +9,17 @@ use kube::api::{DeleteParams, Patch, PatchParams};
 use tokio::sync::watch;
 
 use crate::bundle::{self, ACK_LABEL, Ack};
-use crate::cluster::bounded;
+use crate::cluster::{Failures, bounded};
 use crate::model::to_json;
 
 /// Writes each new report at once, and renews the Lease in between.
-pub async fn renew(api: Api<Lease>, mut acks: watch::Receiver<Option<Ack>>, duration: Duration) {
+pub async fn renew(api: Api<Lease>, mut acks: watch::Receiver<Option<Ack>>, failures: Failures, duration: Duration) {
     loop {
-        let lease = acks.borrow_and_update().as_ref().map(|ack| (ack.lease_name(), lease(ack, duration)));
+        // A refused watch alone leaves nothing stale: lists stand in for it.
+        let refusals = failures.lasting().into_iter().filter(|it| it.status.is_some() && it.call.verb != "watch");
+        let api_refusals = refusals.map(|failure| (failure.call.resource.clone(), failure.to_string())).collect();
+        let ack = acks.borrow_and_update().clone().map(|ack| Ack { api_refusals, ..ack });
+        let lease = ack.map(|ack| (ack.lease_name(), lease(&ack, duration)));
         let mut pause = duration / 4;
         if let Some((name, lease)) = lease
             && let Err(error) =

@@ -54,7 +54,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let Options { engine, frontend, identity, .. } = options;
     let check_port = probes::bind(options.check, "--check-listen").await?;
     let probe_port = probes::bind(options.listen, "--listen").await?;
-    let client = cluster::connect().await?;
+    let (client, failures) = cluster::connect().await?;
     let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
     tracing::info!(%engine, namespace, identity, version = env!("CARGO_PKG_VERSION"), "the agent starts");
 
@@ -64,16 +64,18 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (acks_sender, acks) = watch::channel(None);
     let mut registry = Registry::default();
     let metrics = Metrics::new(&mut registry);
+    failures.register(&mut registry);
     let directory = discovery::Shared::default();
     directory.write().balance = options.balance;
     let endpoints = Arc::new(endpoints::Endpoints::new(directory.clone()));
     let following = endpoints.clone().follow(client.clone(), namespace.clone(), identity.clone());
     let checker = check::Checker::start(client.clone(), directory, tables.clone(), secrets, &mut registry);
     let relay = relay::Relay::start(pod.clone(), frontend.clone(), tables, checker, endpoints.clone());
-    let (serving, reported) = (metrics.serving.clone(), acks.clone());
+    let (serving, reported, failing) = (metrics.serving.clone(), acks.clone(), failures.clone());
     let probes = probes::router(registry, move || {
         let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());
-        Readiness { ready: serving.get() == 1, details: json!({"engine": engine, "checksum": checksum}) }
+        let details = json!({"engine": engine, "checksum": checksum});
+        Readiness { ready: serving.get() == 1, details, failing: failing.summary() }
     });
     let ack = Ack::new(identity, engine);
     let (leases, lease_name) = (Api::namespaced(client.clone(), &namespace), ack.lease_name());
@@ -100,7 +102,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tasks.spawn(desired::follow(client, namespace, engine, wanted_sender, secrets_sender));
     tasks.spawn(following);
     tasks.spawn(delivery.run(wanted));
-    tasks.spawn(lease::renew(leases.clone(), acks, options.lease_duration));
+    tasks.spawn(lease::renew(leases.clone(), acks, failures, options.lease_duration));
     let result = cluster::supervise(&mut tasks, shutdown).await;
 
     stop.cancel();

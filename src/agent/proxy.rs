@@ -140,7 +140,15 @@ impl Proxy {
     /// The reason ends up in a status. The cause is at its end.
     fn refused(&self, why: &str) -> LoadError {
         let why = why.trim().replace(&self.secret, "[secret]");
-        LoadError::Refused(why[why.ceil_char_boundary(why.len().saturating_sub(MAX_REASON_BYTES))..].to_owned())
+        let mut why = why[why.ceil_char_boundary(why.len().saturating_sub(MAX_REASON_BYTES))..].to_owned();
+        if why.contains("unknown field") {
+            why.push_str(&format!("; {}", self.version_hint()));
+        }
+        LoadError::Refused(why)
+    }
+
+    pub fn version_hint(&self) -> String {
+        format!("Pointsman needs {} {} or later", self.engine, self.engine.least_version())
     }
 }
 

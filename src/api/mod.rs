@@ -31,6 +31,8 @@ use kube::CustomResourceExt;
 
 pub const GROUP: &str = "pointsman.dev";
 pub const VERSION: &str = "v1alpha1";
+/// Names the namespace that gets an object's hosts when it lets go of them.
+pub const HAND_OVER_ANNOTATION: &str = "pointsman.dev/hand-over-to";
 
 /// Every CRD, in the order of their names.
 pub fn crds() -> Vec<CustomResourceDefinition> {

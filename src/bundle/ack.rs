@@ -33,6 +33,9 @@ pub struct Ack {
     /// Why the proxy refuses the newest table as a whole.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<String>,
+    /// What the API server keeps refusing the agent, by resource.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub api_refusals: BTreeMap<String, String>,
 }
 
 fn mark(key: &ObjectKey) -> String {
@@ -48,6 +51,7 @@ impl Ack {
             rejected: BTreeMap::new(),
             also_rejected: BTreeSet::new(),
             refusal: None,
+            api_refusals: BTreeMap::new(),
         }
     }
 
@@ -70,6 +74,10 @@ impl Ack {
             .get(key)
             .map(String::as_str)
             .or_else(|| is_marked().then_some("it is one of many; see the agent's log"))
+    }
+
+    pub fn api_refusal(&self, resource: &str) -> Option<String> {
+        self.api_refusals.get(resource).map(|failure| format!("A {} gateway's agent {failure}", self.engine))
     }
 
     pub fn lease_name(&self) -> String {

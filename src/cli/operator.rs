@@ -1,4 +1,4 @@
-use std::{net::SocketAddr, process::ExitCode, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 
 use clap::Args;
 
@@ -34,6 +34,9 @@ pub struct Operator {
         default_value = "sqlite://pointsman.db"
     )]
     database_url: String,
+    /// A file with that URL. It wins over --database-url, and new connections follow its changes
+    #[arg(long, env = "POINTSMAN_DATABASE_URL_FILE", value_name = "FILE")]
+    database_url_file: Option<PathBuf>,
     /// The most connections to keep open to the database
     #[arg(long, env = "POINTSMAN_DATABASE_MAX_CONNECTIONS", value_name = "N", default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=1000))]
     database_max_connections: u32,
@@ -46,6 +49,17 @@ pub struct Operator {
     /// How long an object that names something missing is Reconciling, before it is Stalled
     #[arg(long, env = "POINTSMAN_REFERENCE_GRACE", value_name = "DURATION", default_value = "5m", value_parser = humantime::parse_duration)]
     reference_grace: Duration,
+    /// How long a namespace keeps a host that it has let go of, and a deleted guarded route answers 503
+    #[arg(long, env = "POINTSMAN_HOST_GRACE", value_name = "DURATION", default_value = "10s", value_parser = host_grace)]
+    host_grace: Duration,
+    /// Where the Lease is that keeps the cluster to one installation; tenants must not be able to write there
+    #[arg(
+        long,
+        env = "POINTSMAN_INSTALLATION_LEASE_NAMESPACE",
+        value_name = "NAMESPACE",
+        default_value = "kube-system"
+    )]
+    installation_lease_namespace: String,
     /// When changes go live
     #[arg(long, env = "POINTSMAN_PUBLISH", value_enum, default_value = "auto", ignore_case = true)]
     publish: PublishMode,
@@ -77,6 +91,7 @@ impl Operator {
             listen: self.listen,
             store: StoreOptions {
                 url: self.database_url,
+                url_file: self.database_url_file,
                 max_connections: self.database_max_connections,
                 connect_timeout: self.database_connect_timeout,
             },
@@ -85,6 +100,8 @@ impl Operator {
             settings: self.permissions.settings(),
             plugin_ttl: self.plugin_ttl,
             reference_grace: self.reference_grace,
+            host_grace: self.host_grace,
+            installation_lease_namespace: self.installation_lease_namespace,
             publishing: Policy { mode: self.publish, revision_limit: self.revision_limit },
             api_keys_secret: self.api_keys_secret,
             dns_server: self.ownership.dns_server(),
@@ -92,4 +109,9 @@ impl Operator {
         };
         super::block_on(controller::run(options)).map(|()| ExitCode::SUCCESS)
     }
+}
+
+fn host_grace(text: &str) -> Result<Duration, String> {
+    let grace = humantime::parse_duration(text).ok().filter(|grace| *grace <= Duration::from_secs(24 * 3600));
+    grace.ok_or_else(|| "write a duration from 0s to 24h".into())
 }

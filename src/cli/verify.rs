@@ -39,7 +39,7 @@ struct Report {
 
 impl Verify {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        let client = crate::cluster::connect().await?;
+        let client = crate::cluster::connect().await?.0;
         let namespace = self.namespace.clone().unwrap_or_else(|| client.default_namespace().into());
         let domains = api::domains(client, &namespace);
         let Ok(report) = tokio::time::timeout(self.timeout, self.ask(&domains, &namespace)).await else {

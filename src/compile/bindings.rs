@@ -52,9 +52,21 @@ impl<'a> Resolver<'a> {
         facts
     }
 
+    pub fn unreadable(&self, namespace: &Name, name: &Name, field: &str) -> Option<Problem> {
+        let (snapshot, key) = (self.input.snapshot, (namespace.clone(), name.clone()));
+        let why = snapshot.unreadable_secrets.get(&key)?;
+        let meanwhile = if snapshot.secrets.contains_key(&key) { "goes on with what it last read and " } else { "" };
+        let message = format!("the operator cannot read the Secret {name:?}, and {meanwhile}keeps trying: {why}");
+        Some(Problem::new(Reason::ApiRefused, field, message))
+    }
+
     fn bind(&mut self, namespace: &Name, field: &str, binding: &mut Binding, version: &mut Version) {
         let mut faults = Vec::new();
         if binding.source == PluginSource::Unknown {
+            if binding.reference.len() == 36 && uuid::Uuid::try_parse(&binding.reference).is_ok() {
+                let message = "is a UID, which changes when the Plugin is restored or made anew; write its name";
+                version.warnings.push(Problem::new(Reason::UidReference, format!("{field}.ref"), message));
+            }
             match self.bind_script(namespace, binding) {
                 Ok(found) => faults.extend(found.into_iter().map(|fault| fault.under(&format!("{field}.config")))),
                 Err(why) => {
@@ -80,6 +92,8 @@ impl<'a> Resolver<'a> {
             version.refused.extend(faults.iter().map(Problem::invalid));
         }
         for SecretRef { name, key } in &binding.secrets {
+            let unreadable = self.unreadable(namespace, name, &format!("{field}.config"));
+            version.unresolved.extend(unreadable.clone());
             let message = match self.secret(namespace, name) {
                 Some(facts) if !facts.keys.contains(&**key) => {
                     format!("the Secret {name:?} has no key {key:?}; add it")
@@ -90,7 +104,9 @@ impl<'a> Resolver<'a> {
                 _ => continue,
             };
             binding.fault.get_or_insert(Refusal::SecretNotFound);
-            version.unresolved.push(Problem::new(Reason::SecretNotFound, format!("{field}.config"), message));
+            if unreadable.is_none() {
+                version.unresolved.push(Problem::new(Reason::SecretNotFound, format!("{field}.config"), message));
+            }
         }
     }
 

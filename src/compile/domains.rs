@@ -1,11 +1,11 @@
 //! Which namespace may serve which host.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
-use super::claims::{self, Claim, Quota, Scope, Version, host_field};
+use super::claims::{self, Claim, Quota, Retention, Scope, Version, host_field};
 use super::{Input, Object, Output, Problem, Reason, Tenants};
 use crate::api::VerificationStatus;
 use crate::model::{Entry, Host, Kind, Name, ObjectKey};
@@ -103,9 +103,20 @@ impl Grants {
 
 pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) -> Grants {
     let snapshot = input.snapshot;
+    let released = || input.released.iter().filter_map(|&(holder, last)| Some((holder, checked(&last.object)?, last)));
+    let proven: HashSet<_> =
+        released().flat_map(|(holder, _, last)| last.hosts.iter().map(|name| (&holder.namespace, name))).collect();
+    // A proof is the namespace's. So it passes to a Domain that is renamed or restored, until that has a status.
+    let inherits_proof = |object: &Object| {
+        checked(object).is_some_and(|CheckedDomain { domain, .. }| {
+            proven.contains(&(&object.key.namespace, domain))
+                || input.last_accepted(object).is_some_and(|last| last.hosts.contains(domain))
+        })
+    };
     let status = |object: &Object| match snapshot.verifications.get(&object.key) {
         // An upgrade with a newer list of public suffixes must take no domain offline.
         Some(VerificationStatus::Verified) => VerificationStatus::Verified,
+        None if inherits_proof(object) => VerificationStatus::Verified,
         _ if checked(object).and_then(CheckedDomain::unverifiable).is_some() => VerificationStatus::Failed,
         Some(status) => *status,
         None if snapshot.offline => VerificationStatus::Verified,
@@ -126,13 +137,24 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
     };
     let mut grants =
         Grants { trusted: input.settings.trusted_domains.clone(), offline: snapshot.offline, domains: HashMap::new() };
-    for outcome in claims::settle(input, snapshot.of_kind(Kind::Domain), judge, quota) {
+    let retentions = released().map(|(holder, CheckedDomain { domain, .. }, _)| {
+        let is_followed = |object: &Arc<Object>| {
+            object.key.namespace == holder.namespace && checked(object).is_some_and(|new| new.domain == *domain)
+        };
+        let is_vacant = !snapshot.of_kind(Kind::Domain).any(is_followed);
+        let claims = vec![Claim::whole(Scope::Domain(holder.namespace.clone(), domain.clone()))];
+        Retention { holder, claims, pool: is_vacant.then(|| tenants.limits(&holder.namespace).domains_pool) }
+    });
+    let retentions: Vec<_> = retentions.collect();
+    for outcome in claims::settle(input, snapshot.of_kind(Kind::Domain), &retentions, judge, quota) {
+        let mut verified = Vec::new();
         if let Some(object) = outcome.in_force
-            && let Some(domain) = checked(object)
+            && let Some(CheckedDomain { domain, .. }) = checked(object)
         {
-            grants.domains.entry(domain.domain.clone()).or_default().push((object.clone(), status(object)));
+            grants.domains.entry(domain.clone()).or_default().push((object.clone(), status(object)));
+            verified.extend((status(object) == VerificationStatus::Verified).then(|| domain.clone()));
         }
-        output.record(outcome);
+        output.record_on(verified, outcome);
     }
     grants.domains.values_mut().for_each(|domains| domains.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority())));
     grants

@@ -8,8 +8,8 @@ use std::{
     sync::Arc,
 };
 
-use super::{Compiled, Snapshot, routes};
-use crate::model::{Entry, Host, Name, ObjectKey, SecretName, differing};
+use super::{Compiled, Retained, Snapshot, routes};
+use crate::model::{Entry, Host, Kind, Name, ObjectKey, SecretName, differing};
 
 pub(super) struct Incremental<'a> {
     pub previous: &'a Compiled,
@@ -21,9 +21,21 @@ pub(super) struct Incremental<'a> {
 impl<'a> Incremental<'a> {
     /// `None` if more than routes has changed.
     pub fn of(snapshot: &'a Snapshot, before: &'a Snapshot, previous: &'a Compiled) -> Option<Self> {
-        let Snapshot { objects: _, services, slice_addresses, secrets, verifications, offline } = snapshot;
+        let Snapshot {
+            objects: _,
+            services,
+            slice_addresses,
+            secrets,
+            unreadable_secrets,
+            retained,
+            verifications,
+            offline,
+        } = snapshot;
+        // Other retained claims stand only against routes that have a problem.
+        let domains = |all: &[Retained]| all.iter().filter(|retained| retained.holder.kind == Kind::Domain).count();
         if (services, slice_addresses, secrets, verifications, offline)
             != (&before.services, &before.slice_addresses, &before.secrets, &before.verifications, &before.offline)
+            || (unreadable_secrets, domains(retained)) != (&before.unreadable_secrets, domains(&before.retained))
         {
             return None;
         }

@@ -10,6 +10,7 @@ mod endpoints;
 mod incremental;
 mod plugins;
 mod restrict;
+mod retention;
 mod routes;
 mod snapshot;
 mod tenants;
@@ -18,6 +19,7 @@ mod verdict;
 
 pub use certificates::CertificateNames;
 pub use domains::Grants;
+pub use retention::{Occupants, Retained};
 pub use snapshot::{Accepted, Memory, Object, SecretFacts, Snapshot};
 pub use tenants::{Limits, Tenants};
 pub use verdict::{Problem, Reason, Serving, Verdict};
@@ -88,7 +90,8 @@ fn until_settled(memory: &Memory, pass: impl Fn(&Memory) -> Compiled) -> Compile
 impl Compiled {
     /// Whether some object has lost a claim, and what is held has changed since `before`.
     fn may_unblock(&self, before: &Memory) -> bool {
-        let is_contest = |problem: &Problem| matches!(problem.reason, Reason::Conflict | Reason::HostOwned);
+        let is_contest =
+            |problem: &Problem| matches!(problem.reason, Reason::Conflict | Reason::HostOwned | Reason::QuotaExceeded);
         let is_same = |(key, now): (&ObjectKey, &Accepted)| {
             before.get(key).is_some_and(|then| then.object.spec == now.object.spec && then.hosts == now.hosts)
         };
@@ -98,7 +101,11 @@ impl Compiled {
 }
 
 fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: Option<&Incremental<'_>>) -> Compiled {
-    let input = Input::new(snapshot, memory, settings);
+    let released = match incremental {
+        Some(incremental) => retention::released(snapshot, memory, incremental.outdated()),
+        None => retention::released(snapshot, memory, memory.keys()),
+    };
+    let input = Input { released, ..Input::new(snapshot, memory, settings) };
     let mut output = Output::default();
     let tenants = tenants::pass(&input, &mut output);
     let grants = domains::pass(&input, &tenants, &mut output);
@@ -135,6 +142,7 @@ struct Input<'a> {
     snapshot: &'a Snapshot,
     memory: &'a Memory,
     settings: &'a Settings,
+    released: Vec<retention::Released<'a>>,
     /// The Service that has each cluster IP.
     service_addresses: HashMap<std::net::IpAddr, &'a ServiceKey>,
 }
@@ -143,7 +151,7 @@ impl<'a> Input<'a> {
     fn new(snapshot: &'a Snapshot, memory: &'a Memory, settings: &'a Settings) -> Self {
         let addresses = (snapshot.services.iter())
             .flat_map(|(key, service)| service.addresses.iter().map(move |address| (*address, key)));
-        Self { snapshot, memory, settings, service_addresses: addresses.collect() }
+        Self { snapshot, memory, settings, released: Vec::new(), service_addresses: addresses.collect() }
     }
 
     /// A new object with an old one's name inherits nothing.
@@ -178,12 +186,13 @@ struct Outcome<'a> {
 
 impl Output {
     fn record(&mut self, outcome: Outcome<'_>) {
+        let hosts = if let Some(Entry::Route(route)) = &outcome.entry { route.hosts.clone() } else { Vec::new() };
+        self.record_on(hosts, outcome);
+    }
+
+    fn record_on(&mut self, hosts: Vec<Host>, outcome: Outcome<'_>) {
         let key = &outcome.object.key;
         if let Some(object) = outcome.in_force {
-            let hosts: Vec<Host> = match &outcome.entry {
-                Some(Entry::Route(route)) => route.hosts.clone(),
-                _ => Vec::new(),
-            };
             self.memory.push((key.clone(), Accepted { object: object.clone(), hosts }));
         }
         self.entries.extend(outcome.entry.map(|entry| (key.clone(), entry)));

@@ -39,7 +39,7 @@ pub(super) fn pass<'a>(input: &Input<'a>, output: &mut Output) -> Plugins<'a> {
         ..Version::default()
     };
     let mut plugins = HashMap::new();
-    for outcome in claims::settle(input, input.snapshot.of_kind(Kind::Plugin), judge, |_| None) {
+    for outcome in claims::settle(input, input.snapshot.of_kind(Kind::Plugin), &[], judge, |_| None) {
         let (key, in_force) = (&outcome.object.key, outcome.in_force.and_then(|object| checked(object)));
         plugins.entry((&*key.namespace, &*key.name)).or_insert((key, in_force));
         plugins.insert((&*key.namespace, &*outcome.object.uid), (key, in_force));

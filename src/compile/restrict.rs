@@ -21,7 +21,7 @@ impl Compiled {
         }
         let today = Today { compiled: self, input: Input::new(snapshot, &memory, settings), servers };
 
-        let kept = earlier.entries().iter().filter_map(|(key, entry)| {
+        let kept = earlier.entries().iter().filter(|(key, _)| !key.is_deleted()).filter_map(|(key, entry)| {
             let entry = match entry {
                 Entry::Route(route) => Entry::Route(today.route(key, route.clone())?),
                 Entry::Upstream(upstream) => Entry::Upstream(today.upstream(key, upstream.clone())),
@@ -72,8 +72,8 @@ impl Today<'_> {
     fn upstream(&self, key: &ObjectKey, mut upstream: Arc<Upstream>) -> Arc<Upstream> {
         // Descendants keep a credential only while its owner still shares the same Secrets. A binding that does not work
         // is a slip, which a hold is there to keep out, and withdraws nothing.
-        let still_shared = match (self.compiled.table.entries().get(key), &upstream.auth) {
-            (Some(Entry::Upstream(now)), Some(then)) => {
+        let still_shared = match (self.compiled.table.upstream(&key.namespace, &upstream.alias), &upstream.auth) {
+            (Some(now), Some(then)) => {
                 let is_same = now.auth.as_ref().is_some_and(|now| now.secrets == then.secrets || now.fault.is_some());
                 now.auth_sharing != Sharing::Private && is_same
             }

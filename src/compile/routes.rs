@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use super::claims::{self, Claim, Quota, Scope, Version};
+use super::claims::{self, Claim, Quota, Retention, Scope, Version};
 use super::upstreams::Upstreams;
 use super::{Grants, Object, Output, Problem, Reason, Resolver, Snapshot, Verdict, certificates};
 use crate::model::{Action, Backend, Destination, Entry, Host, Kind, Name, ObjectKey, Refusal, Route, Table};
@@ -79,9 +79,19 @@ pub(super) fn pass<'a>(
     // settle again with what they did win if that differs.
     let environments = hosts_of(&with_backends, specs(Kind::ServiceDomainMapping));
     let certified = certificates::CertifiedHosts::new(input, grants, tenants);
+    let retentions = input.released.iter().filter_map(|&(holder, last)| {
+        let route = &checked(&last.object)?.route;
+        let claims = last.hosts.iter().filter_map(|host| {
+            let permit = grants.permit(holder.kind, &holder.namespace, host, tenants).ok()?;
+            Some(claim(Scope::Host(host.clone()), route, permit.shared_under))
+        });
+        Some(Retention { holder, claims: claims.collect(), pool: None })
+    });
+    let retentions: Vec<_> = retentions.collect();
     let mut judge = Judge { resolver, grants, upstreams, environments, certified, aliases: HashMap::new() };
     for attempts_left in (0..3).rev() {
-        let outcomes = claims::settle(input, objects.iter().copied(), |object| judge.version(object), quota);
+        let outcomes =
+            claims::settle(input, objects.iter().copied(), &retentions, |object| judge.version(object), quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
             Some(Entry::Route(route)) if outcome.object.key.kind == Kind::ServiceDomainMapping => {
                 Some((&outcome.object.key, &**route))
@@ -144,11 +154,13 @@ impl Judge<'_, '_> {
         }
         if let Some(name) = &checked.route.certificate {
             let facts = self.resolver.secret(namespace, name);
+            let unreadable = self.resolver.unreadable(namespace, name, "spec.tls.secretName");
+            version.unresolved.extend(unreadable.clone());
             if let Some((refusal, problem)) =
                 certificates::unfit(name, facts, &checked.route.hosts, self.resolver.input.snapshot.offline)
             {
                 Arc::make_mut(&mut route).destination = Destination::Broken(refusal);
-                version.unresolved.push(problem);
+                version.unresolved.extend(unreadable.is_none().then_some(problem));
             }
         }
 

@@ -8,6 +8,7 @@ use std::{
 
 use serde_json::Value;
 
+use super::Retained;
 use super::certificates::{CertificateNames, certificate_names};
 use crate::api::VerificationStatus;
 use crate::discovery::{Service, ServiceKey};
@@ -73,6 +74,9 @@ pub struct Snapshot {
     pub slice_addresses: HashMap<ServiceKey, BTreeSet<IpAddr>>,
     /// At least those in `Compiled::wanted_secrets` that exist.
     pub secrets: HashMap<SecretName, SecretFacts>,
+    /// What the API server said of the wanted Secrets that it will not hand over. `secrets` may have an earlier state.
+    pub unreadable_secrets: HashMap<SecretName, String>,
+    pub retained: Vec<Retained>,
     /// A Domain that is not here is pending.
     pub verifications: HashMap<ObjectKey, VerificationStatus>,
     /// Absent Services and Secrets are taken to exist, Domains that are not in `verifications` to be verified, and a
@@ -91,7 +95,7 @@ impl Snapshot {
     }
 }
 
-/// An object's last accepted spec, and the hosts that it was served on.
+/// An object's last accepted spec, and the hosts that it was served on. A Domain has its name there once it is verified.
 #[derive(Clone, Debug)]
 pub struct Accepted {
     pub object: Arc<Object>,

@@ -33,7 +33,9 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstream
     }
     let mut served = Upstreams::default();
     for level in levels.into_values() {
-        for outcome in claims::settle(input, level.into_iter(), |object| judge(object, resolver, &served), |_| None) {
+        for outcome in
+            claims::settle(input, level.into_iter(), &[], |object| judge(object, resolver, &served), |_| None)
+        {
             if let Some(Entry::Upstream(upstream)) = &outcome.entry {
                 let key = &outcome.object.key;
                 served.0.insert((key.namespace.clone(), upstream.alias.clone()), (key.clone(), upstream.clone()));

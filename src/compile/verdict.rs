@@ -22,6 +22,8 @@ pub enum Reason {
     DomainNotVerified,
     InvalidCertificate,
     NoHosts,
+    ApiRefused,
+    UidReference,
 }
 
 impl Reason {

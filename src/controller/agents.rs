@@ -64,7 +64,7 @@ impl Agents {
                 self.known = all.into_iter().map(|found| (found.name.clone(), dated(found))).collect();
             }
             // When we cannot reach the API server, the agents likely cannot either. Their silence is not their death.
-            Delta::Interrupted => {
+            Delta::Interrupted | Delta::Refused => {
                 let now = Instant::now();
                 self.known
                     .values_mut()

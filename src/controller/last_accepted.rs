@@ -1,12 +1,30 @@
-//! What a replica that is not leading knows of the last accepted specs.
+//! What a replica knows of the last accepted specs when it starts, and while it does not lead.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
 
 use crate::api::ConditionType;
-use crate::compile::{Accepted, Memory, Reason};
+use crate::compile::{Accepted, Memory, Object, Reason};
 use crate::model::{Kind, ObjectKey};
 use crate::validate::Checked;
 use crate::view::Observed;
+
+/// An object that got a new UID while no operator ran was restored, if it has its last accepted spec or is one of
+/// `edited`, whose newest spec was not accepted. It keeps all that it had.
+pub fn adopt_restored(memory: &mut Memory, edited: &HashSet<ObjectKey>, observed: &BTreeMap<ObjectKey, Arc<Observed>>) {
+    for (key, last) in memory {
+        let Some(now) = observed.get(key).map(|now| &now.object).filter(|now| now.uid != last.object.uid) else {
+            continue;
+        };
+        if now.spec == last.object.spec {
+            last.object = now.clone();
+        } else if let (true, Ok(spec)) = (edited.contains(key), serde_json::from_str(&last.object.spec)) {
+            last.object = Arc::new(Object::new(key.clone(), &now.uid, last.object.generation, now.created, &spec));
+        }
+    }
+}
 
 /// Follows the leader's decisions through the statuses that it wrote. This also keeps each host with its owner when
 /// the store has been wiped or is behind.

@@ -8,15 +8,34 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
+use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp};
 use kube::api::{ObjectMeta, PostParams};
 use kube::{Api, runtime::watcher::Config};
 use tokio::{sync::watch, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-use crate::cluster::{self, bounded, status_of};
+use super::installation::Installation;
+use crate::cluster::{self, Failure, bounded, status_of};
 
 const LEASE_NAME: &str = "pointsman-leader";
+
+/// What Events about the operator itself are on.
+pub fn lease_reference(namespace: &str) -> ObjectReference {
+    ObjectReference {
+        api_version: Some("coordination.k8s.io/v1".into()),
+        kind: Some("Lease".into()),
+        namespace: Some(namespace.into()),
+        name: Some(LEASE_NAME.into()),
+        ..ObjectReference::default()
+    }
+}
+
+/// Whether `failure` keeps every replica from leading.
+pub fn is_lockout(Failure { call, status, .. }: &Failure) -> bool {
+    let is_ours = call.resource == "leases" && (call.name == LEASE_NAME || call.verb == "create");
+    is_ours && status.is_some_and(|status| status != 429)
+}
 
 #[derive(Clone)]
 pub struct Leadership(watch::Receiver<Option<Instant>>);
@@ -43,15 +62,21 @@ pub struct Elector {
     api: Api<Lease>,
     identity: String,
     duration: Duration,
+    installation: Installation,
     until: watch::Sender<Option<Instant>>,
     /// The Lease's version, and since when it has had it. Other machines' clocks are never compared with ours.
     seen: Option<(Option<String>, Instant)>,
 }
 
 impl Elector {
-    pub fn new(api: Api<Lease>, identity: String, duration: Duration) -> (Self, Leadership) {
+    pub fn new(
+        api: Api<Lease>,
+        identity: String,
+        duration: Duration,
+        installation: Installation,
+    ) -> (Self, Leadership) {
         let (until, leadership) = watch::channel(None);
-        (Self { api, identity, duration, until, seen: None }, Leadership(leadership))
+        (Self { api, identity, duration, installation, until, seen: None }, Leadership(leadership))
     }
 
     /// Campaigns until `stop`, then gives the Lease up.
@@ -73,7 +98,7 @@ impl Elector {
                 _ = released.next(), if !leading => {}
             }
         }
-        if self.until.send_replace(None).is_some()
+        if (self.until.send_replace(None).is_some() || self.installation.rival().borrow().is_some())
             && let Err(error) = self.release().await
         {
             tracing::warn!(%error, "cannot release the leader's Lease; a standby takes over when it runs out");
@@ -109,12 +134,14 @@ impl Elector {
             renew_time: now,
             ..LeaseSpec::default()
         };
-        match version {
+        let lease = match version {
             Some(_) => bounded(self.api.replace(LEASE_NAME, &PostParams::default(), &lease)).await?,
             None => bounded(self.api.create(&PostParams::default(), &lease)).await?,
         };
+        let installed = lease.metadata.creation_timestamp.map_or_else(Timestamp::now, |time| time.0);
+        let may_act = self.installation.claim(installed).await;
         // Ours ends before a standby may begin its own, even if the clocks run at different speeds.
-        self.set(Some(started + self.duration * 9 / 10));
+        self.set(may_act.then_some(started + self.duration * 9 / 10));
         Ok(self.duration / 5)
     }
 

@@ -12,6 +12,7 @@ use prometheus_client::metrics::{MetricType, counter::Counter, family::Family, g
 use prometheus_client::registry::Registry;
 
 use super::expiry::{Report, Reports};
+use super::installation::Rival;
 use crate::api::ConditionType;
 use crate::bundle::Ack;
 use crate::model::Engine;
@@ -47,7 +48,7 @@ impl Metrics {
         registry.register("publishes", "Times that the ConfigMaps were written or repaired", metrics.publishes.clone());
         registry.register("publish_errors", "Passes that could not publish", metrics.publish_errors.clone());
         registry.register("status_writes", "Conditions written to objects", metrics.status_writes.clone());
-        registry.register("store_up", "Whether the database answers", Flag(store_up));
+        registry.register("store_up", "Whether the database takes writes", Flag(store_up));
         registry.register("leader", "Whether this replica leads", metrics.leader.clone());
         registry.register("objects", "Objects, by kind and by whether they are Ready", ObjectCounts(views));
         registry.register("agents", "Live agents, by whether they serve the published table", metrics.agents.clone());
@@ -68,6 +69,27 @@ impl Metrics {
                 self.agents.get_or_create(&[("engine", engine.to_string()), ("state", state.into())]).set(count);
             }
         }
+    }
+}
+
+pub fn register_rival(registry: &mut Registry, rival: Rival) {
+    registry.register(
+        "pointsman_second_installation",
+        "Whether this installation stands back for an older one",
+        Second(rival),
+    );
+}
+
+#[derive(Debug)]
+struct Second(Rival);
+
+impl EncodeMetric for Second {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
+        encoder.encode_gauge(&i64::from(self.0.borrow().is_some()))
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
     }
 }
 

@@ -1,8 +1,11 @@
 //! The operator: watches, the reconcile loop, status, publishing and leadership.
 
 mod agents;
+mod api_events;
+mod blocked;
 mod cache;
 mod expiry;
+mod installation;
 mod issuer;
 mod keys;
 mod last_accepted;
@@ -13,6 +16,7 @@ mod plugins;
 mod publisher;
 mod recheck;
 mod reconcile;
+mod retention;
 mod status;
 mod tasks;
 mod verification;
@@ -33,8 +37,8 @@ use serde_json::json;
 use tokio::{sync::watch, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use crate::cluster;
-use crate::compile::{Memory, Settings};
+use crate::cluster::{self, Failures};
+use crate::compile::Settings;
 use crate::lifecycle::{Lifecycle, Policy};
 use crate::model::Engine;
 use crate::probes::{self, Readiness};
@@ -42,7 +46,8 @@ use crate::render::Frontend;
 use crate::store::{Store, StoreOptions};
 use crate::view::Views;
 use crate::{recorder, server};
-use reconcile::{Parts, Reconciler};
+use installation::{Installation, Rival};
+use reconcile::{Parts, Reconciler, Stored};
 
 /// How long a pass that is under way, and then the release of the Lease, may each take at shutdown.
 const DRAIN: Duration = Duration::from_secs(5);
@@ -60,6 +65,10 @@ pub struct Options {
     pub plugin_ttl: Duration,
     /// How long a missing reference counts as work under way.
     pub reference_grace: Duration,
+    /// How long a namespace keeps what one of its objects has let go of.
+    pub host_grace: Duration,
+    /// Where the Lease is that keeps the cluster to one installation.
+    pub installation_lease_namespace: String,
     pub publishing: Policy,
     pub api_keys_secret: String,
     pub dns_server: Option<SocketAddr>,
@@ -70,7 +79,7 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut shutdown = std::pin::pin!(cluster::shutdown_signal()?);
     let port = probes::bind(options.listen, "--listen").await?.into_std()?;
-    let client = cluster::connect().await?;
+    let (client, failures) = cluster::connect().await?;
     let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
     tracing::info!(namespace, identity = options.identity, version = env!("CARGO_PKG_VERSION"), "the operator starts");
 
@@ -80,26 +89,34 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut registry = Registry::default();
     let metrics = metrics::Metrics::new(&mut registry, options.engines.clone(), store_up.clone(), views.clone());
     metrics::register_expiry(&mut registry, &expiries);
-    let probes = probes::router(registry, readiness(views.clone(), store_up.clone()));
+    let installation =
+        Installation::new(&client, &options.installation_lease_namespace, &namespace, options.lease_duration);
+    metrics::register_rival(&mut registry, installation.rival());
+    failures.register(&mut registry);
+    let probes =
+        probes::router(registry, readiness(views.clone(), store_up.clone(), failures.clone(), installation.rival()));
+    let mut tasks = JoinSet::new();
+    tasks.spawn(api_events::run(client.clone(), namespace.clone(), failures.clone(), views.clone()));
+    tasks.spawn(api_events::announce_rival(client.clone(), namespace.clone(), installation.rival()));
     let listener = || tokio::net::TcpListener::from_std(port.try_clone()?);
     let opening = async {
         let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace, options.dns_server);
         let issuer = OptionFuture::from(options.authority.map(open_issuer));
-        let ((store, memory), issuer) = tokio::try_join!(open_store(&options.store), issuer.map(Ok))?;
+        let ((store, stored), issuer) = tokio::try_join!(open_store(&options.store), issuer.map(Ok))?;
         let (config_maps, engines) = (Api::namespaced(client.clone(), &namespace), options.engines.clone());
         let lifecycle = Lifecycle::open(options.publishing, store.clone(), config_maps, engines, views.clone()).await;
-        anyhow::Ok((store, memory, issuer, lifecycle))
+        anyhow::Ok((store, stored, issuer, lifecycle))
     };
-    let (store, memory, issuer, lifecycle) = tokio::select! {
+    let (store, stored, issuer, lifecycle) = tokio::select! {
         opened = opening => opened?,
         served = axum::serve(listener()?, probes.clone()).into_future() => return Ok(served?),
         () = &mut shutdown => return Ok(()),
     };
     store_up.store(true, Ordering::Relaxed);
 
-    let mut tasks = JoinSet::new();
     let leases = Api::namespaced(client.clone(), &namespace);
-    let (elector, leadership) = leader::Elector::new(leases.clone(), options.identity, options.lease_duration);
+    let (elector, leadership) =
+        leader::Elector::new(leases.clone(), options.identity, options.lease_duration, installation);
     let (key_sender, keys) = watch::channel(None);
     let sources = server::Sources {
         store: store.clone(),
@@ -112,7 +129,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         changes: cache::start_watches(&client, &namespace, &mut tasks),
         publisher: publisher::Publisher::new(&client, &namespace, options.engines.clone(), options.frontend),
         agents: agents::Agents::new(leases, options.engines),
-        client: client.clone(),
+        secrets: cache::Secrets::new(client.clone(), &namespace),
+        failures,
+        host_grace: options.host_grace,
         store: store.clone(),
         leadership: leadership.clone(),
         directives: lifecycle.directives(),
@@ -141,7 +160,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (stop_loop, resign) = (CancellationToken::new(), CancellationToken::new());
     let elections = tokio::spawn(elector.run(resign.clone()));
     let settings = Settings { gateway_namespace: Some(namespace), ..options.settings };
-    let mut passes = tokio::spawn(Reconciler::new(parts, settings, memory).run(stop_loop.clone()));
+    let mut passes = tokio::spawn(Reconciler::new(parts, settings, stored).run(stop_loop.clone()));
     let result = tokio::select! {
         result = cluster::supervise(&mut tasks, shutdown) => result,
         ended = &mut passes => Err(anyhow::anyhow!("the reconcile loop stopped: {ended:?}")),
@@ -159,11 +178,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 }
 
 /// The last accepted specs are in the store, so nothing is published until it answers.
-async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Memory)> {
+async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Stored)> {
     loop {
         let opening = async {
             let store = Store::open(options).await?;
-            store.load_memory().await.map(|memory| (store, memory))
+            let (memory, retained) = (store.load_memory().await?, store.load_retained().await?);
+            store.refused_edits().await.map(|edited| (store, Stored { memory, retained, edited }))
         };
         match opening.await {
             Err(error) if error.is_unavailable() => tracing::warn!(%error, "waiting for the database"),
@@ -174,10 +194,14 @@ async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Memory)> {
 }
 
 /// Ready once every watch has synced. The database's state is shown, and does not count: routing goes on without it.
-fn readiness(views: Views, store_up: Arc<AtomicBool>) -> impl Fn() -> Readiness {
+fn readiness(views: Views, store_up: Arc<AtomicBool>, failures: Failures, rival: Rival) -> impl Fn() -> Readiness {
     move || {
         let leading = views.borrow().as_ref().map(|view| view.leading);
         let database = if store_up.load(Ordering::Relaxed) { "up" } else { "down" };
-        Readiness { ready: leading.is_some(), details: json!({"database": database, "leader": leading == Some(true)}) }
+        let mut details = json!({"database": database, "leader": leading == Some(true)});
+        if let Some(namespace) = &*rival.borrow() {
+            details["standsBackFor"] = namespace.as_str().into();
+        }
+        Readiness { ready: leading.is_some(), details, failing: failures.summary() }
     }
 }

@@ -9,7 +9,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::Instant;
 
 use super::leader::Leadership;
-use crate::cluster::{Delta, bounded, status_of};
+use crate::cluster::{Delta, bounded, message_of, status_of};
 use crate::model::{digest, fingerprint};
 
 pub trait Content: Resource<DynamicType = ()> + Clone + Debug + Serialize + DeserializeOwned {
@@ -57,8 +57,15 @@ impl Stored {
 pub enum WriteError {
     #[error("this replica no longer leads")]
     Deposed,
-    #[error("cannot write {0}: {1}")]
+    #[error("cannot write {}: {}", .0, message_of(.1))]
     Refused(String, Box<kube::Error>),
+}
+
+impl WriteError {
+    /// Whether the API server said no, and not only that someone else was first.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Refused(_, error) if status_of(error).is_some_and(|status| ![404, 409].contains(&status)))
+    }
 }
 
 pub struct Owned<K> {
@@ -88,7 +95,7 @@ impl<K: Content> Owned<K> {
                 self.known = all.into_iter().map(|stored| (stored.name.clone(), stored)).collect();
                 true
             }
-            Delta::Interrupted => false,
+            Delta::Interrupted | Delta::Refused => false,
         }
     }
 
@@ -154,6 +161,8 @@ impl<K: Content> Owned<K> {
         // A few at a time, so that a change that comes meanwhile does not wait behind them.
         let due = unwanted.iter().take(4).take_while(|(due, _)| *due <= now).count();
         for (_, name) in &unwanted[..due] {
+            // One that cannot be deleted goes to the back of the line.
+            self.known.entry(name.clone()).and_modify(|stored| stored.unwanted_since = Some(now));
             self.delete(name, leadership).await?;
         }
         Ok(unwanted.get(due).map(|(due, _)| *due))

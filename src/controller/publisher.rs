@@ -16,8 +16,7 @@ use super::owned::{Content, Owned, WriteError, content};
 use crate::bundle::{
     self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, GatewaySecret, INDEX_KEY, SHARD_KEY, Sharder, Source,
 };
-use crate::model::Engine;
-use crate::model::Table;
+use crate::model::{Engine, SecretName, Table};
 use crate::render::{self, Frontend};
 
 /// A ConfigMap holds 1 MiB. The rest is for its keys and metadata.
@@ -52,6 +51,10 @@ pub struct Publisher {
     next_whole_write: Instant,
     /// The shards that they name. Agents of format 1 know no other index.
     named_by_whole: BTreeSet<String>,
+    /// The shards that the other indexes name, or may name after a write that failed.
+    named_since: BTreeSet<String>,
+    /// The Secrets whose copies the API server refuses, with its words.
+    pub uncopied: BTreeMap<SecretName, String>,
 }
 
 impl Publisher {
@@ -65,6 +68,8 @@ impl Publisher {
             oversized: BTreeSet::new(),
             next_whole_write: Instant::now(),
             named_by_whole: BTreeSet::new(),
+            named_since: BTreeSet::new(),
+            uncopied: BTreeMap::new(),
         }
     }
 
@@ -123,17 +128,23 @@ impl Publisher {
         leadership: &Leadership,
     ) -> Result<(), WriteError> {
         let mut result = Ok(());
+        let mut earlier = std::mem::take(&mut self.uncopied);
         for (name, keys) in table.secrets() {
             let Some(values) = secrets.values(&name) else { continue };
             let data = values
                 .iter()
                 .filter(|(key, _)| keys.contains(key.as_str()))
                 .map(|(key, value)| (key.clone(), value.clone()));
-            let source = Source::Copy(name);
+            let source = Source::Copy(name.clone());
             let copy_name = source.secret_name();
             let copy = GatewaySecret { source, data: Arc::new(data.collect()) }.to_secret();
             if !self.copies.holds(&copy_name, &copy.content()) {
-                result = result.and(self.copies.write(copy, leadership).await);
+                let written = self.copies.write(copy, leadership).await;
+                if let Err(error) = &written {
+                    let why = if error.is_refusal() { Some(error.to_string()) } else { earlier.remove(&name) };
+                    self.uncopied.extend(why.map(|why| (name, why)));
+                }
+                result = result.and(written);
             }
         }
         result
@@ -165,11 +176,18 @@ impl Publisher {
                 "published"
             );
         }
-        let mut bytes = 0;
+        // One engine's ConfigMap that cannot be written does not keep the other's back.
+        let (mut bytes, mut result) = (0, Ok(()));
         for (index, _) in &indexes {
-            self.config_maps.write(index.clone(), leadership).await?;
+            let written = self.config_maps.write(index.clone(), leadership).await;
+            if !written.as_ref().is_err_and(WriteError::is_refusal) {
+                self.named_since.extend(prepared.bundle.shards.keys().cloned());
+            }
+            result = result.and(written);
             bytes += index.data.iter().flatten().map(|(_, text)| text.len()).sum::<usize>();
         }
+        result?;
+        self.named_since = prepared.bundle.shards.keys().cloned().collect();
         if bytes > WHOLE_BYTES_PER_SECOND {
             self.next_whole_write =
                 Instant::now() + Duration::from_secs_f64(bytes as f64 / WHOLE_BYTES_PER_SECOND as f64);
@@ -178,6 +196,18 @@ impl Publisher {
             self.named_by_whole = prepared.bundle.shards.keys().cloned().collect();
         }
         Ok(!shards.is_empty() || !indexes.is_empty())
+    }
+
+    /// Deletes the shards of tables that never got published, which may be what fills a quota.
+    pub async fn collect_unpublished(&mut self, wanted: &Prepared, leadership: &Leadership) -> Result<(), WriteError> {
+        // Before its own first write, this replica does not know what the indexes name.
+        if self.named_by_whole.is_empty() {
+            return Ok(());
+        }
+        let named = [&self.named_by_whole, &self.named_since];
+        let is_unused = |id: &str| !wanted.bundle.shards.contains_key(id) && !named.iter().any(|ids| ids.contains(id));
+        let grace = |name: &str| bundle::shard_id(name).is_some_and(is_unused).then_some(Duration::ZERO);
+        self.config_maps.collect(grace, leadership).await.map(drop)
     }
 
     /// Deletes what the published table does not need. Returns when to come back.
@@ -197,7 +227,7 @@ impl Publisher {
             Some(false) => Some(Duration::ZERO),
             None => Some(COPY_GRACE),
         };
-        let next_copy = self.copies.collect(copy_grace, leadership).await?;
+        let next_copy = self.copies.collect(copy_grace, leadership).await;
         // This also takes the index of an engine that is no longer chosen: its shards would be gone.
         let is_behind = self.is_behind(published);
         let is_index = |name: &str| {
@@ -206,7 +236,7 @@ impl Publisher {
         let is_named = |id: &str| published.bundle.shards.contains_key(id) || self.named_by_whole.contains(id);
         let is_needed = |name: &str| bundle::shard_id(name).map_or_else(|| is_index(name), is_named);
         let next_shard = self.config_maps.collect(|name| (!is_needed(name)).then_some(SHARD_GRACE), leadership).await?;
-        Ok(next_copy.into_iter().chain(next_shard).chain(is_behind.then_some(self.next_whole_write)).min())
+        Ok(next_copy?.into_iter().chain(next_shard).chain(is_behind.then_some(self.next_whole_write)).min())
     }
 
     fn stale_shards<'a>(&self, prepared: &'a Prepared) -> impl Iterator<Item = (&'a String, &'a Arc<str>)> {

@@ -1,23 +1,28 @@
 //! The one loop: changes in, a compiled and published table out.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
-use kube::Client;
 use tokio::{sync::watch, task::block_in_place, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 use super::agents::Agents;
+use super::blocked::Refusals;
 use super::cache::{Cache, Change, Changes, Secrets, Services, WATCHES};
-use super::last_accepted::{adopt_statuses, adopt_stored};
-use super::leader::Leadership;
+use super::last_accepted::{adopt_restored, adopt_statuses, adopt_stored};
+use super::leader::{Leadership, is_lockout};
 use super::metrics::Metrics;
 use super::owned::WriteError;
 use super::publisher::{Prepared, Publisher};
 use super::recheck::Recheck;
-use crate::cluster::{Delta, sleep_until};
-use crate::compile::{Compiled, Memory, Settings, Snapshot, compile, recompile};
+use super::retention::{self, Before};
+use crate::cluster::{Delta, Failure, Failures, sleep_until};
+use crate::compile::{Compiled, Memory, Retained, Settings, Snapshot, compile, recompile};
 use crate::lifecycle::Lifecycle;
-use crate::model::{Gateway, Table};
+use crate::model::{Gateway, ObjectKey, Table};
 use crate::store::Store;
 use crate::view::{Directive, Published, View};
 
@@ -26,10 +31,21 @@ const VIEW_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_RETRY: Duration = Duration::from_secs(2);
 /// How long a new leader waits for the store before it goes on with what it knows.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
+const FAILURES_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What the store held at the start.
+pub struct Stored {
+    pub memory: Memory,
+    pub retained: Vec<Retained>,
+    /// The objects whose newest spec was not accepted.
+    pub edited: HashSet<ObjectKey>,
+}
 
 /// What the loop works with.
 pub struct Parts {
-    pub client: Client,
+    pub secrets: Secrets,
+    pub failures: Failures,
+    pub host_grace: Duration,
     pub store: Store,
     pub changes: Changes,
     pub leadership: Leadership,
@@ -46,13 +62,19 @@ pub struct Reconciler {
     parts: Parts,
     settings: Arc<Settings>,
     cache: Cache,
-    secrets: Secrets,
     services: Services,
     synced: [bool; WATCHES],
     leading: bool,
+    has_led: bool,
     /// The last accepted specs while this replica does not lead. The leader's are in `compiled`.
     remembered: Option<Memory>,
+    /// Until the first compile.
+    stored: Option<Stored>,
     compiled: Arc<Compiled>,
+    /// `compiled.table`, with what stands in for deleted objects.
+    with_retained: Arc<Table>,
+    failing: Vec<Failure>,
+    publish_error: Option<String>,
     compiled_from: (Arc<Snapshot>, Arc<Settings>),
     prepared: Option<Prepared>,
     held: bool,
@@ -68,17 +90,22 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    pub fn new(parts: Parts, settings: Settings, memory: Memory) -> Self {
+    pub fn new(parts: Parts, settings: Settings, mut stored: Stored) -> Self {
+        let snapshot = Arc::new(Snapshot { retained: std::mem::take(&mut stored.retained), ..Snapshot::default() });
         Self {
             parts,
             settings: Arc::new(settings),
-            cache: Cache::default(),
-            secrets: Secrets::default(),
+            cache: Cache { snapshot, ..Cache::default() },
             services: Services::default(),
             synced: [false; WATCHES],
             leading: false,
-            remembered: Some(memory),
+            has_led: false,
+            remembered: Some(stored.memory.clone()),
+            stored: Some(stored),
             compiled: Arc::default(),
+            with_retained: Arc::default(),
+            failing: Vec::new(),
+            publish_error: None,
             compiled_from: Default::default(),
             prepared: None,
             held: false,
@@ -96,9 +123,17 @@ impl Reconciler {
         let mut due: Option<Instant> = None;
         // A burst of changes gets at most half of the time, and an idle loop starts at once.
         let mut rested = Instant::now();
+        let (mut failure_checks, mut retained_until) = (tokio::time::interval(FAILURES_INTERVAL), None);
         loop {
-            let timers =
-                [self.collect_at, self.recheck.due(), self.parts.agents.next_expiry(), self.parts.leadership.until()];
+            let Parts { agents, leadership, secrets, .. } = &self.parts;
+            let timers = [
+                self.collect_at,
+                self.recheck.due(),
+                agents.next_expiry(),
+                leadership.until(),
+                secrets.retry_at,
+                retained_until,
+            ];
             let ready = self.synced.iter().all(|synced| *synced);
             let wake = due.into_iter().chain(timers.into_iter().flatten()).min().filter(|_| ready);
             let urgent = tokio::select! {
@@ -111,6 +146,7 @@ impl Reconciler {
                     }
                     let started = Instant::now();
                     due = self.pass().await.map(|pause| Instant::now() + pause);
+                    retained_until = retention::next_expiry(&self.cache.snapshot);
                     rested = Instant::now() + started.elapsed().min(Duration::from_secs(1));
                     continue;
                 }
@@ -121,6 +157,12 @@ impl Reconciler {
                 Ok(()) = self.parts.directives.changed() => self.mark_stale(Instant::now()),
                 Ok(()) = self.parts.thumbprints.changed() => self.mark_stale(Instant::now()),
                 () = self.parts.leadership.changed() => true,
+                _ = failure_checks.tick() => {
+                    if std::mem::replace(&mut self.failing, self.parts.failures.lasting()) == self.failing {
+                        continue;
+                    }
+                    false
+                }
             };
             let at = if urgent { rested } else { rested.max(Instant::now() + VIEW_INTERVAL) };
             due = Some(due.map_or(at, |due| due.min(at)));
@@ -131,13 +173,13 @@ impl Reconciler {
     fn take_in(&mut self, (watch, at, change): (usize, Instant, Change)) -> Option<bool> {
         let first_list = change.is_list() && !std::mem::replace(&mut self.synced[watch], true);
         let (stale, drifted, news) = match change {
-            Change::Objects(_, Delta::Interrupted) => return None,
+            Change::Objects(_, Delta::Interrupted | Delta::Refused) => return None,
             Change::Objects(kind, delta) => (self.cache.objects(kind, delta), false, true),
             Change::Services(change) => {
                 let impact = self.services.apply(change, &mut self.cache.snapshot);
                 (impact.compile, false, impact.statuses)
             }
-            Change::Secrets(delta) => (self.secrets.apply(delta), false, false),
+            Change::Secrets(delta) => (self.parts.secrets.apply(delta), false, false),
             Change::Bundle(delta) => (false, self.parts.publisher.config_maps.apply(delta), false),
             Change::Copies(delta) => (false, self.parts.publisher.copies.apply(delta), false),
             Change::Agents(delta) => {
@@ -163,7 +205,16 @@ impl Reconciler {
     async fn pass(&mut self) -> Option<Duration> {
         self.follow_leadership().await;
         if let Some(memory) = &mut self.remembered {
+            if let Some(stored) = &mut self.stored {
+                adopt_restored(&mut stored.memory, &stored.edited, &self.cache.observed);
+                memory.clone_from(&stored.memory);
+            }
             adopt_statuses(memory, &self.cache.observed);
+        }
+        if retention::expire(&mut self.cache.snapshot)
+            || self.parts.secrets.retry_at.is_some_and(|at| at <= Instant::now())
+        {
+            self.mark_stale(Instant::now());
         }
         self.recheck_size();
         let started = self.stale_since.unwrap_or_else(Instant::now);
@@ -206,6 +257,7 @@ impl Reconciler {
         self.collect_at = None;
         self.mark_stale(Instant::now());
         if leading {
+            self.has_led = true;
             self.parts.lifecycle.catch_up().await;
         }
         let memory = self.remembered.get_or_insert_with(|| self.compiled.memory.clone());
@@ -224,25 +276,35 @@ impl Reconciler {
         if acme_thumbprint != self.settings.acme_thumbprint {
             Arc::make_mut(&mut self.settings).acme_thumbprint = acme_thumbprint;
         }
-        let held_secrets: BTreeSet<_> = match &directive {
+        let mut held_secrets: BTreeSet<_> = match &directive {
             Directive::Hold(table) => table.secrets().into_keys().collect(),
             _ => BTreeSet::new(),
         };
         self.services.settle(&mut self.cache.snapshot);
-        // Only a compile shows which Secrets are wanted, so one that meets a new name is done again.
+        // Only a compile shows which Secrets are wanted and what is let go of, so one that finds either is done again.
         let compiled = loop {
             let timer = Instant::now();
             let compiled = block_in_place(|| self.compile());
             self.parts.metrics.compile_seconds.observe(timer.elapsed().as_secs_f64());
+            let before = match &self.stored {
+                Some(stored) => Before { memory: &stored.memory, table: None },
+                None => Before { memory: &self.compiled.memory, table: Some(&self.with_retained) },
+            };
+            let released = retention::released(&before, &compiled.memory, &self.cache.heirs, self.parts.host_grace);
+            let has_released = retention::retain(&mut self.cache.snapshot, released);
+            held_secrets.extend(retention::secrets(&self.cache.snapshot));
             let wanted = &compiled.wanted_secrets | &held_secrets;
-            if !self.secrets.refresh(&self.parts.client, &wanted, &mut self.cache.snapshot).await? {
+            if !self.parts.secrets.refresh(&wanted, &mut self.cache.snapshot).await? && !has_released {
                 break Arc::new(compiled);
             }
         };
+        retention::trim(&mut self.cache.snapshot, &compiled);
+        self.cache.forget_deleted_heirs();
+        (self.stored, self.with_retained) = (None, compiled.with_retained(&compiled.table, &self.cache.snapshot));
 
         self.held = !matches!(directive, Directive::Follow);
         let table = match directive {
-            Directive::Follow => compiled.table.clone(),
+            Directive::Follow => self.with_retained.clone(),
             Directive::Hold(table) => Arc::new(compiled.restrict(&table, &self.cache.snapshot, &self.settings)),
             Directive::Unpublished => Arc::new(Table::new(
                 Gateway { unpublished: true, ..compiled.table.gateway.clone() },
@@ -273,20 +335,28 @@ impl Reconciler {
     }
 
     async fn publish(&mut self, started: Instant) -> Result<(), WriteError> {
-        let Parts { publisher, leadership, metrics, .. } = &mut self.parts;
+        let Parts { publisher, leadership, metrics, secrets, .. } = &mut self.parts;
         let Some(prepared) = &self.prepared else { return Ok(()) };
         self.drifted |= publisher.is_behind(prepared) && publisher.may_write_whole();
+        let mut copied = Ok(());
         if self.drifted {
-            let copied = publisher.write_copies(&prepared.table, &self.secrets, leadership).await;
-            if publisher.write_bundle(prepared, started, leadership).await? {
-                metrics.publishes.inc();
+            copied = publisher.write_copies(&prepared.table, secrets, leadership).await;
+            match publisher.write_bundle(prepared, started, leadership).await {
+                Ok(has_written) => drop(metrics.publishes.inc_by(has_written.into())),
+                Err(error) if error.is_refusal() => {
+                    self.publish_error = Some(error.to_string());
+                    return Err::<(), _>(error).and(publisher.collect_unpublished(prepared, leadership).await);
+                }
+                Err(error) => return Err(error),
             }
-            copied?;
+            self.publish_error = None;
         }
-        if std::mem::take(&mut self.drifted) || self.collect_at.is_none_or(|at| at <= Instant::now()) {
-            self.collect_at = publisher.collect(prepared, &self.secrets, leadership).await?;
+        if std::mem::replace(&mut self.drifted, copied.is_err())
+            || self.collect_at.is_none_or(|at| at <= Instant::now())
+        {
+            self.collect_at = publisher.collect(prepared, secrets, leadership).await?;
         }
-        Ok(())
+        copied
     }
 
     fn show(&mut self) {
@@ -296,15 +366,24 @@ impl Reconciler {
         let in_step = self.parts.publisher.is_published(prepared)
             && (!agents.is_empty() || !self.parts.publisher.is_behind(prepared));
         if in_step {
-            self.published =
-                Some(Published { checksum: prepared.bundle.index.checksum.clone(), table: prepared.table.clone() });
+            let (checksum, table) = (prepared.bundle.index.checksum.clone(), prepared.table.clone());
+            let is_plain = self.held || Arc::ptr_eq(&self.with_retained, &self.compiled.table);
+            let revision = if is_plain { table.clone() } else { self.compiled.table.clone() };
+            self.published = Some(Published { checksum, table, revision });
         }
         // Verdicts must be of the objects that they are shown with.
         if self.stale_since.is_some() && self.leading {
             return;
         }
+        let lockout = self.failing.iter().find(|failure| self.has_led && !self.leading && is_lockout(failure));
+        let refusals =
+            Refusals { own: &self.failing, lockout, uncopied: &self.parts.publisher.uncopied, agents: &agents };
         let view = View {
+            blocked: Arc::new(refusals.blocked(&self.cache.snapshot, &prepared.table)),
+            publish_error: self.publish_error.clone(),
+            knows_pods: self.services.knows_pods(),
             leading: self.leading,
+            is_locked_out: lockout.is_some(),
             observed: self.cache.observed.clone(),
             snapshot: self.cache.snapshot.clone(),
             settings: self.settings.clone(),

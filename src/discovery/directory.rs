@@ -73,8 +73,18 @@ impl Directory {
                 all.into_iter().for_each(|slice| drop(self.add_slice(slice)));
                 None
             }
+            // Pods that can no longer be followed are left to the cluster IP.
+            Change::Services(Delta::Refused) => self.apply(Change::Services(Delta::All(Vec::new()))),
+            Change::Slices(Delta::Refused) => {
+                (self.slices, self.slice_owners, self.has_listed_slices) = (HashMap::new(), HashMap::new(), false);
+                None
+            }
             Change::Services(Delta::Interrupted) | Change::Slices(Delta::Interrupted) => Some(Vec::new()),
         }
+    }
+
+    pub fn knows_pods(&self) -> bool {
+        self.has_listed_slices
     }
 
     pub fn service(&self, key: &ServiceKey) -> Option<&Service> {

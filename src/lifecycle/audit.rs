@@ -164,7 +164,7 @@ impl Lifecycle {
                 } else if self.keeps_back(&state) {
                     view.compiled.restrict(&live, &view.snapshot, &view.settings).into()
                 } else {
-                    live
+                    view.compiled.with_retained(&live, &view.snapshot)
                 };
                 audit.checksum = Some(Sharder::default().cut(&table).index.checksum);
                 return Ok(());

@@ -26,7 +26,7 @@ impl Lifecycle {
         let (mut views, mut head, mut complained) = (self.views.clone(), None, false);
         let published = |view: &Option<Arc<View>>| {
             let published = view.as_ref().and_then(|view| view.published.as_ref());
-            published.map_or_else(Weak::new, |published| Arc::downgrade(&published.table))
+            published.map_or_else(Weak::new, |published| Arc::downgrade(&published.revision))
         };
         loop {
             let seen = published(&views.borrow_and_update());
@@ -64,16 +64,16 @@ impl Lifecycle {
         } else if let Some(published) = view.published.as_ref().filter(|_| view.in_step && !view.held) {
             let base = head.take().filter(|(serial, _)| *serial == stored.state.serial).map(|(_, table)| table);
             let changes = match &base {
-                Some(base) if Arc::ptr_eq(base, &published.table) => None,
-                base => self.changes(stored.head, &published.table, base.as_deref()).await?,
+                Some(base) if Arc::ptr_eq(base, &published.revision) => None,
+                base => self.changes(stored.head, &published.revision, base.as_deref()).await?,
             };
             let state = if changes.is_none() && stored.head == Some(stored.state.live) {
                 Some(stored.state.clone())
             } else {
                 let next = LifecycleState { changed_by: None, ..stored.state.clone() };
-                self.commit_as_head(stored, next, &published.table, changes).await?
+                self.commit_as_head(stored, next, &published.revision, changes).await?
             };
-            *head = state.map(|state| (state.serial, published.table.clone()));
+            *head = state.map(|state| (state.serial, published.revision.clone()));
         }
         Ok(())
     }

@@ -11,6 +11,16 @@ pub enum Engine {
     Traefik,
 }
 
+impl Engine {
+    /// Older ones lack settings that protect the gateway, and refuse a config that has them.
+    pub fn least_version(self) -> &'static str {
+        match self {
+            Self::Caddy => "2.11.5",
+            Self::Traefik => "3.7.12",
+        }
+    }
+}
+
 impl fmt::Display for Engine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

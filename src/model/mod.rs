@@ -1,6 +1,7 @@
 //! Checked values and the engine-neutral routing table. Nothing here knows a CRD type.
 
 mod assignment;
+mod closed;
 mod conditions;
 mod destination;
 mod displacement;

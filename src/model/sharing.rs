@@ -1,9 +1,9 @@
 //! How policy passes down the tenant tree.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use super::{Backend, Binding, Cors, HeaderChanges, Limit, Name, ObjectKey, Policy, Refusal, Sharing};
-use super::{Step, Table, Upstream};
+use super::{Destination, Step, Table, Upstream};
 
 /// Rate limits and plugins, gathered from the root down.
 #[derive(Clone, Debug, Default)]
@@ -121,6 +121,18 @@ impl Inherited {
 }
 
 impl Table {
+    /// The routes that run a plugin or a credential of one of `objects`, each with such an object.
+    pub fn dependents(&self, objects: &BTreeSet<&ObjectKey>) -> Vec<(&ObjectKey, ObjectKey)> {
+        let routes = self.routes().take_while(|_| !objects.is_empty()).filter(|(key, _)| !objects.contains(key));
+        let dependents = routes.filter_map(|(key, route)| {
+            let Destination::Alias(alias) = &route.destination else { return None };
+            let Inherited { gathered, auth, .. } = self.resolve(&key.namespace, alias);
+            let steps = gathered.steps.into_iter().chain(auth).chain(self.gather(key, route, |_| false).steps);
+            Some((key, steps.map(|step| step.declared_by).find(|owner| objects.contains(owner))?))
+        });
+        dependents.collect()
+    }
+
     /// Resolves an alias up the tenant tree.
     pub fn resolve(&self, viewer: &Name, alias: &Name) -> Inherited {
         let upstreams = &self.index().upstreams;

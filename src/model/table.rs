@@ -68,6 +68,11 @@ impl Table {
         })
     }
 
+    /// The namespace's own.
+    pub fn upstream(&self, namespace: &Name, alias: &Name) -> Option<&Upstream> {
+        self.index().upstreams.get(&(namespace.clone(), alias.clone())).map(|(_, upstream)| &**upstream)
+    }
+
     pub fn script(&self, key: &ObjectKey) -> Option<&Arc<Script>> {
         match self.entries.get(key)? {
             Entry::Script(script) => Some(script),

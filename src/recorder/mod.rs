@@ -54,8 +54,11 @@ pub async fn run(store: Store, mut views: Views, healthy: Arc<AtomicBool>) {
 }
 
 async fn pass(store: &Store, views: &mut Views, row_cache: &mut Option<RowCache>, probing: bool) -> Result<(), Error> {
-    if probing && store.ensure_schema().await? {
-        tracing::warn!("the database had lost its tables; they are made again");
+    if probing {
+        store.check_writable().await?;
+        if store.ensure_schema().await? {
+            tracing::warn!("the database had lost its tables; they are made again");
+        }
     }
     let Some(view) = views.borrow_and_update().clone().filter(|view| view.leading) else {
         *row_cache = None;

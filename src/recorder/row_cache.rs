@@ -10,7 +10,7 @@ use std::{
 use super::Linker;
 use crate::compile::{Compiled, Object};
 use crate::model::{Name, ObjectKey};
-use crate::store::{Batch, Error, Record, Recorded, Store, Tally, object_id};
+use crate::store::{Batch, Error, Record, Recorded, RetainedRows, Store, Tally, object_id};
 use crate::view::{Observed, View};
 
 const BATCH_OBJECTS: usize = 200;
@@ -21,6 +21,7 @@ const RETRY_REFUSED: Duration = Duration::from_secs(30);
 pub struct RowCache {
     objects: BTreeMap<ObjectKey, Line>,
     tenants: BTreeMap<Name, i64>,
+    retained: RetainedRows,
     /// What the last whole pass saw.
     compiled: Weak<Compiled>,
     retry_at: Option<Instant>,
@@ -59,7 +60,8 @@ impl RowCache {
         let inventory = store.inventory().await?;
         let line = |(key, stored)| (key, Line { stored: Some(stored), ..Line::default() });
         let objects = inventory.objects.into_iter().map(line).collect();
-        Ok(Self { objects, tenants: inventory.tenants, compiled: Weak::new(), retry_at: None })
+        let retained = store.retained_rows().await?;
+        Ok(Self { objects, tenants: inventory.tenants, retained, compiled: Weak::new(), retry_at: None })
     }
 
     pub fn tally(&self) -> Tally {
@@ -87,6 +89,8 @@ impl RowCache {
             return Ok(0);
         }
 
+        // Before the rows of what is gone are removed, so that no crash loses both.
+        store.write_retained(&view.snapshot.retained, &mut self.retained).await?;
         let linker = Linker::new(view);
         self.write_tenants(store, &linker).await?;
         let gone = self.align(view);

@@ -108,6 +108,8 @@ pub async fn follow_keys(secrets: Api<Secret>, name: String, keys: watch::Sender
             Delta::All(mut all) => all.pop().unwrap_or_default(),
             Delta::Gone(_) => [].into(),
             Delta::Interrupted => continue,
+            // A key may have been revoked unseen.
+            Delta::Refused => [].into(),
         };
         let parsed = Keys::parse(data.iter().map(|(name, text)| (name.as_str(), text.0.as_slice())));
         tracing::info!(secret = name, keys = parsed.0.len(), "read the API keys; with none, the API is off");

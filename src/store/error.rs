@@ -6,7 +6,10 @@ use sea_orm::{DbErr, RuntimeErr, SqlxSqliteError};
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("the database URL {0}")]
-    Url(&'static str),
+    Url(String),
+    /// It lacks something that the store assumes.
+    #[error("the database cannot hold the store: {0}")]
+    Unfit(String),
     /// It cannot be reached, or cannot do its work at present. Trying again may help.
     #[error("the database is unavailable: {0}")]
     Unavailable(String),
@@ -34,6 +37,15 @@ impl Error {
     /// Whether other values could still be written.
     pub fn is_about_values(&self) -> bool {
         matches!(self, Self::Duplicate(_) | Self::MissingParent(_) | Self::Rejected(_))
+    }
+
+    pub(super) fn url(why: impl Into<String>) -> Self {
+        Self::Url(why.into())
+    }
+
+    /// The cause alone.
+    pub(super) fn detail(&self) -> String {
+        if let Self::Url(why) = self { why.clone() } else { self.to_string() }
     }
 
     pub(super) fn corrupt(why: impl ToString) -> Self {
@@ -66,7 +78,7 @@ fn classify(error: &sqlx::Error) -> Error {
     let (message, code) = (refusal.message().to_owned(), refusal.code().unwrap_or_default());
     let is_sqlite = refusal.try_downcast_ref::<SqlxSqliteError>().is_some();
     if is_sqlite && code == "14" {
-        return Error::Url("names an SQLite file that cannot be opened; check that its folder exists and is writable");
+        return Error::url("names an SQLite file that cannot be opened; check that its folder exists and is writable");
     }
     let blames_values = if is_sqlite {
         // Too big, or a constraint.

@@ -76,8 +76,7 @@ impl Store {
     /// Each object's last accepted spec.
     pub async fn load_memory(&self) -> Result<Memory, Error> {
         let mut memory = Memory::new();
-        let columns = ["uid", "accepted_generation", "accepted_spec", "hosts", "created_at"];
-        self.scan("objects", "id", &[&KEY[..], &columns].concat(), |row| {
+        self.scan("objects", "id", &ACCEPTED, |row| {
             match accepted(row) {
                 Ok(found) => memory.extend(found.map(|accepted| (accepted.object.key.clone(), accepted))),
                 Err(error) => tracing::warn!(%error, id = %row.id("id")?, "skipping a stored spec"),
@@ -86,6 +85,13 @@ impl Store {
         })
         .await?;
         Ok(memory)
+    }
+
+    /// The objects that are served by an earlier spec than their newest.
+    pub async fn refused_edits(&self) -> Result<HashSet<ObjectKey>, Error> {
+        let is_refused = Expr::col("generation").ne(Expr::col("accepted_generation"));
+        let rows = self.session().all(Query::select().columns(KEY).from("objects").and_where(is_refused)).await?;
+        Ok(rows.iter().filter_map(|row| key(row).ok()).collect())
     }
 
     pub async fn inventory(&self) -> Result<Inventory, Error> {
@@ -152,13 +158,16 @@ impl Store {
 }
 
 const KEY: [&str; 3] = ["kind", "namespace", "name"];
+/// What [`accepted`] reads.
+pub(super) const ACCEPTED: [&str; 8] =
+    ["kind", "namespace", "name", "uid", "accepted_generation", "accepted_spec", "hosts", "created_at"];
 
 fn key(row: &Row) -> Result<ObjectKey, Error> {
     let kind = row.get::<String>("kind")?.parse().map_err(Error::Corrupt)?;
     Ok(ObjectKey::new(kind, &row.get::<String>("namespace")?, &row.get::<String>("name")?))
 }
 
-fn accepted(row: &Row) -> Result<Option<Accepted>, Error> {
+pub(super) fn accepted(row: &Row) -> Result<Option<Accepted>, Error> {
     let Some(spec) = row.get::<Option<String>>("accepted_spec")? else { return Ok(None) };
     let spec = serde_json::from_str(&spec).map_err(Error::corrupt)?;
     let created = row.get::<DateTime<Utc>>("created_at")?.timestamp();

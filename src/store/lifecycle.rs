@@ -4,13 +4,14 @@ use sea_orm::sea_query::{Expr, ExprTrait, Order, Query};
 use serde::{Deserialize, Serialize};
 
 use super::revisions::Effect;
-use super::rows::{text, word};
+use super::rows::{in_ascii, text, word};
 use super::session::{Existing, cells, now};
 use super::{Error, Session, Store};
 use crate::model::{ObjectKey, Table};
 
 const BATCH_ENTRIES: usize = 500;
-const BATCH_BYTES: usize = 1 << 20;
+/// With one more entry of the largest size, a statement stays within MySQL's old default packet of 4 MiB.
+const BATCH_BYTES: usize = 1 << 18;
 
 /// Also kept in the cluster during a hold, so this is a stored format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,7 +123,7 @@ async fn append(
             let object = String::from(key.clone());
             listed
                 .push(cells! { revision: number, object: &*object, namespace: &*key.namespace, effect: word(effect) });
-            if let Some(entry) = table.entries().get(key).map(text) {
+            if let Some(entry) = table.entries().get(key).map(|entry| in_ascii(&text(entry))) {
                 bytes += entry.len();
                 entries.push(cells! { object: &*object, first_revision: number, entry: entry });
             }

@@ -10,39 +10,65 @@ use sea_orm::DbBackend;
 use sea_orm::sea_query::{Expr, ExprTrait, Query};
 
 use super::session::{Existing, cells, now, within};
-use super::{Error, Session, Store};
+use super::{Error, Session, Store, preflight};
 
-const MIGRATIONS: [&str; 3] = [
+const MIGRATIONS: [&str; 4] = [
     include_str!("migrations/0001_records.sql"),
     include_str!("migrations/0002_tasks.sql"),
     include_str!("migrations/0003_revisions.sql"),
+    include_str!("migrations/0004_retained.sql"),
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
-const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (version INTEGER NOT NULL PRIMARY KEY, applied_at {time} NOT NULL){options}";
+const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (
+    version INTEGER NOT NULL PRIMARY KEY,
+    applied_at {time} NOT NULL
+){options}";
 const MYSQL_LOCK: &str = "CONCAT('pointsman.', MD5(DATABASE()))";
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(300);
 
 impl Store {
+    /// A store that is there already opens whatever its database lacks, with a warning.
+    pub(super) async fn open_schema(&self) -> Result<(), Error> {
+        let session = self.session();
+        within(self.probe_patience(), session.rows("SELECT 1")).await?;
+        let survey = preflight::survey(&session, &definitions()).await?;
+        if survey.has_store {
+            let shared =
+                (!survey.foreign.is_empty()).then(|| preflight::describe_foreign(session.backend(), &survey.foreign));
+            for fault in preflight::faults(&session).await?.into_iter().chain(shared) {
+                tracing::warn!("the database is not as the store needs it: {fault}");
+            }
+            self.ensure_schema().await.map(drop)
+        } else {
+            self.migrate().await
+        }
+    }
+
     /// Migrates if need be, and says whether it did. When nothing is needed this is one small read.
     pub async fn ensure_schema(&self) -> Result<bool, Error> {
-        let session = self.session();
-        let patience = self.connect_timeout.saturating_add(std::time::Duration::from_secs(1));
-        within(patience, session.all(Query::select().expr(Expr::cust("1")))).await?;
-        match version(&session).await {
-            Ok(KNOWN) => return Ok(false),
-            Err(newer @ Error::Newer { .. }) => return Err(newer),
-            _ => {}
+        match version(&self.session()).await {
+            Ok(KNOWN) => Ok(false),
+            Err(newer @ Error::Newer { .. }) => Err(newer),
+            _ => self.migrate().await.map(|()| true),
         }
+    }
+
+    async fn migrate(&self) -> Result<(), Error> {
+        self.check_writable().await?;
         let transaction = self.begin().await?;
         let outcome = within(PATIENCE, migrate(&transaction)).await;
         if transaction.backend() == DbBackend::MySql {
             // This lock outlives a transaction, and whoever gets it next must see what was done.
             let release = format!("COMMIT; DO RELEASE_LOCK({MYSQL_LOCK})");
-            within(patience, transaction.raw(&release)).await?;
+            within(self.probe_patience(), transaction.raw(&release)).await?;
         }
         outcome?;
-        transaction.commit().await.map(|()| true)
+        transaction.commit().await
     }
+}
+
+fn definitions() -> String {
+    [&[VERSIONS_TABLE][..], &MIGRATIONS].concat().join("\n")
 }
 
 async fn version(session: &Session) -> Result<i32, Error> {
@@ -66,8 +92,22 @@ async fn migrate(transaction: &Session) -> Result<(), Error> {
         // SQLite's transaction has the whole file.
         _ => {}
     }
-    transaction.raw(&dialect.spell(VERSIONS_TABLE)).await?;
-    let applied = version(transaction).await?;
+    let mut survey = preflight::survey(transaction, &definitions()).await?;
+    let applied = if survey.has_store && survey.has_versions { version(transaction).await? } else { 0 };
+    let mut faults = if survey.has_store { Vec::new() } else { preflight::faults(transaction).await? };
+    if applied > 0 {
+        let pending = preflight::tables_in(&MIGRATIONS[applied.unsigned_abs() as usize..].join("\n"));
+        survey.foreign.retain(|table| pending.contains_key(table));
+    }
+    faults.extend(
+        (!survey.foreign.is_empty()).then(|| preflight::describe_foreign(transaction.backend(), &survey.foreign)),
+    );
+    if !faults.is_empty() {
+        return Err(Error::Unfit(faults.join(". Also, ")));
+    }
+    if !survey.has_versions {
+        transaction.raw(&dialect.spell(VERSIONS_TABLE)).await?;
+    }
     for (number, migration) in (1..).zip(MIGRATIONS).filter(|(number, _)| *number > applied) {
         for statement in dialect.spell(migration).split(";\n").filter(|statement| !statement.trim().is_empty()) {
             match transaction.raw(statement).await {
@@ -76,7 +116,11 @@ async fn migrate(transaction: &Session) -> Result<(), Error> {
             }
         }
         transaction
-            .insert("schema_migrations", vec![cells! { version: number, applied_at: now() }], Existing::Fail)
+            .insert(
+                "schema_migrations",
+                vec![cells! { version: number, applied_at: now() }],
+                Existing::Keep(&["version"]),
+            )
             .await?;
     }
     Ok(())

@@ -7,12 +7,16 @@ mod inventory;
 mod lifecycle;
 mod lookups;
 mod migrate;
+mod preflight;
 mod record;
+mod retained;
 mod revisions;
 mod rows;
 mod scope;
+mod server;
 mod session;
 mod tasks;
+mod url;
 mod write;
 
 pub use error::Error;
@@ -20,34 +24,74 @@ pub use ids::{object_id, tenant_id};
 pub use inventory::{Recorded, Tally};
 pub use lifecycle::{LifecycleState, StoredLifecycle, Transition};
 pub use record::{Links, Record, TenantRecord};
+pub use retained::RetainedRows;
 pub use revisions::{Effect, Revision};
 pub use scope::{Scope, Window};
 pub use tasks::{Assignment, Fields, Filter, Item, Label, Need, Project, Task};
 pub use write::Batch;
 
-use std::time::Duration;
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
+use sea_orm::{DbBackend, sqlx};
+use tokio_util::task::AbortOnDropHandle;
+
+use server::Server;
 use session::Session;
+
+/// Batches differ in length, so most statements are used once, and some are large.
+const CACHED_STATEMENTS: usize = 16;
 
 /// It has no `Debug`, as the URL may hold a password.
 #[derive(Clone)]
 pub struct StoreOptions {
     pub url: String,
+    /// Holds the URL, in place of `url`.
+    pub url_file: Option<PathBuf>,
     pub max_connections: u32,
     pub connect_timeout: Duration,
+}
+
+impl StoreOptions {
+    fn read_url(&self) -> Result<String, Error> {
+        let Some(file) = &self.url_file else { return Ok(self.url.trim().into()) };
+        let unreadable = |error| Error::url(format!("cannot be read from --database-url-file: {error}"));
+        Ok(std::fs::read_to_string(file).map_err(unreadable)?.trim().into())
+    }
 }
 
 #[derive(Clone)]
 pub struct Store {
     pool: sea_orm::DatabaseConnection,
     connect_timeout: Duration,
+    _follower: Option<Arc<AbortOnDropHandle<()>>>,
 }
 
 impl Store {
     /// Connects, and brings the schema up to date.
     pub async fn open(options: &StoreOptions) -> Result<Self, Error> {
-        let store = Self { pool: connect::pool(options)?, connect_timeout: options.connect_timeout };
-        store.ensure_schema().await?;
+        let (pool, follower) = connect::pool(options).await?;
+        let store = Self { pool, connect_timeout: options.connect_timeout, _follower: follower.map(Arc::new) };
+        store.open_schema().await?;
         Ok(store)
+    }
+
+    /// A database is up only if it takes writes.
+    pub async fn check_writable(&self) -> Result<(), Error> {
+        let session = self.session();
+        let query = match session.backend() {
+            DbBackend::Postgres => sqlx::Postgres::IF_WRITABLE,
+            DbBackend::MySql => sqlx::MySql::IF_WRITABLE,
+            _ => "SELECT 1",
+        };
+        if session::within(self.probe_patience(), session.rows(query)).await?.is_empty() {
+            return Err(Error::Unavailable(
+                "it is read-only, as a standby is; check that the URL leads to the primary".into(),
+            ));
+        }
+        Ok(())
+    }
+
+    fn probe_patience(&self) -> Duration {
+        self.connect_timeout.saturating_add(Duration::from_secs(1))
     }
 }

@@ -42,9 +42,9 @@ impl Rows {
         let row = cells! {
             id: summary.id, tenant_id: tenant_id(&object.key.namespace), kind: object.key.kind.as_str(),
             namespace: &*object.key.namespace, name: &*object.key.name, uid: &*object.uid,
-            generation: object.generation, status: text(&record.whole_status()),
+            generation: object.generation, status: in_ascii(&text(&record.whole_status())),
             accepted_generation: accepted.map(|accepted| accepted.object.generation),
-            accepted_spec: accepted.map(|accepted| accepted.object.spec.to_string()),
+            accepted_spec: accepted.map(|accepted| in_ascii(&accepted.object.spec)),
             hosts: text(&accepted.map_or(&[][..], |accepted| &accepted.hosts)),
             checksum: summary.checksum, rows_checksum: summary.rows_checksum,
             created_at: created(record), updated_at: now,
@@ -247,6 +247,18 @@ fn typed<T: DeserializeOwned>(spec: &str) -> Result<T, Error> {
 
 pub(super) fn text(value: &impl Serialize) -> String {
     serde_json::to_string(value).unwrap_or_default()
+}
+
+/// The same JSON in a form that a database of any encoding takes.
+pub(super) fn in_ascii(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for unit in json.encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte) if byte.is_ascii() => escaped.push(byte.into()),
+            _ => escaped.push_str(&format!("\\u{unit:04x}")),
+        }
+    }
+    escaped
 }
 
 /// An enum's variant as users write it.

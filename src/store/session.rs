@@ -59,8 +59,8 @@ impl Store {
     pub(super) async fn begin(&self) -> Result<Session, Error> {
         let mut session = self.session();
         let options = TransactionOptions {
-            // MariaDB's default would hide what was committed while this waited for a lock.
-            isolation_level: (session.backend() == DbBackend::MySql).then_some(IsolationLevel::ReadCommitted),
+            // A stricter default, as MariaDB has, would hide what was committed while this waited for a lock.
+            isolation_level: (session.backend() != DbBackend::Sqlite).then_some(IsolationLevel::ReadCommitted),
             access_mode: None,
             sqlite_transaction_mode: Some(SqliteTransactionMode::Immediate),
         };
@@ -110,7 +110,15 @@ impl Session {
     }
 
     pub async fn all(&self, query: &SelectStatement) -> Result<Vec<Row>, Error> {
-        let statement = self.build(query);
+        self.fetch(self.build(query)).await
+    }
+
+    /// For the catalogue, which each database has in a form of its own.
+    pub async fn rows(&self, sql: &str) -> Result<Vec<Row>, Error> {
+        self.fetch(Statement::from_string(self.backend(), sql)).await
+    }
+
+    async fn fetch(&self, statement: Statement) -> Result<Vec<Row>, Error> {
         let running = async {
             let own = self.own_transaction().await?;
             let rows = match own.as_ref().or(self.transaction.as_ref()) {
@@ -128,7 +136,7 @@ impl Session {
         if self.transaction.is_some() || self.backend() != DbBackend::Postgres {
             return Ok(None);
         }
-        self.pool.begin().await.map(Some)
+        self.pool.begin_with_config(Some(IsolationLevel::ReadCommitted), None).await.map(Some)
     }
 
     pub async fn first(&self, query: &SelectStatement) -> Result<Option<Row>, Error> {

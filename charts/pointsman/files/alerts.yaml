@@ -30,6 +30,20 @@ groups:
         annotations:
           summary: The operator cannot write its ConfigMaps or Secrets
           description: Changes do not reach the gateways. The log names the cause, often a quota, a webhook or RBAC.
+      - alert: PointsmanApiRequestsFailing
+        expr: max by (namespace, pod, verb, resource) (pointsman_api_failing) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} cannot {{ $labels.verb }} {{ $labels.resource }}"
+          description: Its log has the API server's words, as has kubectl get events -A --field-selector reason=ApiRefused. Look at RBAC, quotas and admission policies.
+      - alert: PointsmanSecondInstallation
+        expr: max by (namespace) (pointsman_second_installation) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The installation in {{ $labels.namespace }} stands back for an older one
+          description: It writes nothing. Uninstall one of the two.
       - alert: PointsmanConfigRejected
         expr: max by (namespace, engine) (pointsman_agents{state="rejected"}) > 0
         for: 2m
@@ -49,7 +63,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.pod }} cannot use its database"
+          summary: "{{ $labels.pod }} cannot write to its database"
           description: Routing goes on, but an operator that restarts waits for the database.
       - alert: PointsmanChecksFailing
         expr: >-

@@ -86,7 +86,7 @@ spec:
             - {name: XDG_DATA_HOME, value: /tmp}
             - {name: XDG_CONFIG_HOME, value: /tmp}
             {{- if eq $engine "traefik" }}
-            # At Go's default, Traefik's garbage collection adds over 3 ms at p95 to requests that the agent checks.
+            # A reload then takes a third less CPU time, for more memory.
             - {name: GOGC, value: "400"}
             {{- end }}
             {{- if $gateway.caSecret }}

@@ -42,7 +42,7 @@ spec:
             - --database-max-connections={{ int $database.maxConnections }}
             - --database-connect-timeout={{ $database.connectTimeout }}
             - --issuer={{ .Values.issuer.type }}
-            {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email "acme-eab-key-id" $acme.eabKeyId "balance" .Values.balance "reference-grace" .Values.referenceGrace }}
+            {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email "acme-eab-key-id" $acme.eabKeyId "balance" .Values.balance "reference-grace" .Values.referenceGrace "host-grace" .Values.hostGrace "installation-lease-namespace" .Values.installationLeaseNamespace }}
             {{- if $value }}
             - {{ printf "--%s=%s" $flag $value | quote }}
             {{- end }}
@@ -55,12 +55,12 @@ spec:
             {{- end }}
           env:
             {{- include "pointsman.podName" . | nindent 12 }}
-            - name: POINTSMAN_DATABASE_URL
-              {{- if $database.existingSecret }}
-              valueFrom: {secretKeyRef: {name: {{ quote $database.existingSecret }}, key: {{ quote $database.key }}}}
-              {{- else }}
-              value: sqlite:///var/lib/pointsman/pointsman.db
-              {{- end }}
+            {{- if $database.existingSecret }}
+            # A file, unlike a variable, follows the Secret when its password is rotated.
+            - {name: POINTSMAN_DATABASE_URL_FILE, value: /etc/pointsman/database-url/url}
+            {{- else }}
+            - {name: POINTSMAN_DATABASE_URL, value: "sqlite:///var/lib/pointsman/pointsman.db"}
+            {{- end }}
             {{- if $database.caSecret }}
             - {name: PGSSLMODE, value: verify-full}
             - {name: PGSSLROOTCERT, value: /etc/pointsman/database/ca.crt}
@@ -79,7 +79,9 @@ spec:
             {{- toYaml .Values.operator.resources | nindent 12 }}
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
-            {{- if not $database.existingSecret }}
+            {{- if $database.existingSecret }}
+            - {name: database-url, mountPath: /etc/pointsman/database-url, readOnly: true}
+            {{- else }}
             - {name: data, mountPath: /var/lib/pointsman}
             {{- end }}
             {{- if $database.caSecret }}
@@ -90,7 +92,10 @@ spec:
             {{- end }}
       volumes:
         - {name: tmp, emptyDir: {}}
-        {{- if not $database.existingSecret }}
+        {{- if $database.existingSecret }}
+        - name: database-url
+          secret: {secretName: {{ quote $database.existingSecret }}, items: [{key: {{ quote $database.key }}, path: url}]}
+        {{- else }}
         - name: data
           {{- if $database.volume.ephemeral }}
           emptyDir: {sizeLimit: {{ $database.volume.size }}}

@@ -26,6 +26,11 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
+  # To keep the cluster to one installation.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [pointsman-installation]
+    verbs: [get, create, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

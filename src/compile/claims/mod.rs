@@ -1,6 +1,7 @@
 //! Decides which spec of each object is served, when objects want the same thing.
 //!
 //! Whoever is served keeps what it has. Edits and new objects then claim the rest, oldest first, each all or nothing.
+//! What a namespace has just let go of stays its own, and whoever follows on there goes first.
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
 mod registry;
@@ -13,7 +14,7 @@ use std::{
 };
 
 use super::{Input, Object, Outcome, Problem, Reason, Serving, Verdict};
-use crate::model::{Entry, Host, Name};
+use crate::model::{Entry, Host, Name, ObjectKey};
 use registry::ClaimRegistry;
 
 /// After this many rounds of taking back failed edits, no edit gives anything up early. That bounds the work.
@@ -38,6 +39,14 @@ pub struct Quota {
     pub max: usize,
     /// The Tenant's field that sets it.
     pub limit: &'static str,
+}
+
+/// The claims of a spec that is no longer served, which are kept for the namespace of `holder`.
+pub struct Retention<'a> {
+    pub holder: &'a ObjectKey,
+    pub claims: Vec<Claim>,
+    /// The quota in which its place is kept from other namespaces.
+    pub pool: Option<Name>,
 }
 
 struct Contender<'a> {
@@ -75,6 +84,7 @@ impl Contender<'_> {
 pub(super) fn settle<'a>(
     input: &Input<'a>,
     objects: impl Iterator<Item = &'a Arc<Object>>,
+    retentions: &[Retention<'a>],
     mut judge: impl FnMut(&'a Object) -> Version,
     quota: impl Fn(&Object) -> Option<Quota>,
 ) -> Vec<Outcome<'a>> {
@@ -97,10 +107,19 @@ pub(super) fn settle<'a>(
         })
         .collect();
 
+    if !retentions.is_empty() {
+        let kept =
+            retentions.iter().flat_map(|kept| kept.claims.iter().map(|claim| (&kept.holder.namespace, claim.slot())));
+        let kept: HashSet<_> = kept.collect();
+        contenders.sort_by_cached_key(|Contender { object, current, .. }| {
+            !current.claims.iter().any(|claim| kept.contains(&(&object.key.namespace, claim.slot())))
+        });
+    }
+
     let mut round = 0;
     let mut registry = loop {
         round += 1;
-        if let Some(registry) = play(&mut contenders, round <= HOPEFUL_ROUNDS) {
+        if let Some(registry) = play(&mut contenders, retentions, round <= HOPEFUL_ROUNDS) {
             break registry;
         }
     };
@@ -110,7 +129,11 @@ pub(super) fn settle<'a>(
 }
 
 /// One round. `None` if an edit failed after giving something up, which it must then have back.
-fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<ClaimRegistry<'a>> {
+fn play<'a>(
+    contenders: &mut [Contender<'a>],
+    retentions: &[Retention<'a>],
+    hopeful: bool,
+) -> Option<ClaimRegistry<'a>> {
     let mut registry = ClaimRegistry::with_capacity(contenders.len());
     let mut used: HashMap<Name, usize> = HashMap::new();
     let mut settled = vec![false; contenders.len()];
@@ -134,13 +157,24 @@ fn play<'a>(contenders: &mut [Contender<'a>], hopeful: bool) -> Option<ClaimRegi
         }
     }
 
+    for Retention { holder, claims, .. } in retentions {
+        for claim in claims {
+            registry.try_take(holder, &Claim { yields_at_home: true, ..claim.clone() });
+        }
+    }
+
     let mut replay = false;
     for (contender, _) in
         contenders.iter_mut().zip(settled).filter(|(contender, settled)| !settled && contender.is_running())
     {
         let key = &contender.object.key;
         let quota = contender.quota.as_ref().filter(|_| contender.last.is_none());
-        let full = quota.filter(|quota| used.get(&quota.pool).is_some_and(|&count| count >= quota.max)).map(|quota| {
+        let is_full = |Quota { pool, max, .. }: &&Quota| {
+            let is_others =
+                |kept: &&Retention<'_>| kept.pool.as_ref() == Some(pool) && kept.holder.namespace != key.namespace;
+            used.get(pool).unwrap_or(&0) + retentions.iter().filter(is_others).count() >= *max
+        };
+        let full = quota.filter(is_full).map(|quota| {
             let Quota { max, limit, .. } = quota;
             let message =
                 format!("the quota of {max} is used up; delete a {}, or raise the Tenant's limits.{limit}", key.kind);

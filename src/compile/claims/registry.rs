@@ -21,12 +21,12 @@ pub struct Claim {
     pub matcher: Matcher,
     /// The Domain under which other namespaces may have paths on the same host.
     pub shared_under: Option<ObjectKey>,
-    /// It holds its path against other namespaces only, while an edit changes its conditions.
+    /// It holds its path against other namespaces only: it is retained, or an edit changes its conditions.
     pub yields_at_home: bool,
 }
 
 /// Two claims on one slot conflict if they share a method and, within one namespace, have the same conditions.
-type Slot = (Scope, PathPrefix, bool, i32);
+pub(super) type Slot = (Scope, PathPrefix, bool, i32);
 
 impl Claim {
     /// A claim to all of a scope.
@@ -52,7 +52,7 @@ impl Claim {
         Some(both)
     }
 
-    fn slot(&self) -> Slot {
+    pub(super) fn slot(&self) -> Slot {
         let path = &self.matcher.path;
         (self.scope.clone(), path.prefix.clone(), path.trailing_slash, self.matcher.priority)
     }

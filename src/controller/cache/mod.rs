@@ -11,7 +11,7 @@ pub use services::Services;
 pub use watches::{COUNT as WATCHES, Change, Changes, start as start_watches};
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
@@ -20,7 +20,7 @@ use serde::Deserialize;
 use crate::api::VerificationStatus;
 use crate::cluster::Delta;
 use crate::compile::Snapshot;
-use crate::model::{Kind, ObjectKey};
+use crate::model::{Kind, Name, ObjectKey};
 use crate::view::Observed;
 
 /// Each method says whether the compiler's input changed.
@@ -28,6 +28,8 @@ use crate::view::Observed;
 pub struct Cache {
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
     pub snapshot: Arc<Snapshot>,
+    /// The namespace that each object hands over to, by its UID. That of a deleted one stays for the next compile.
+    pub heirs: HashMap<Name, Name>,
 }
 
 impl Cache {
@@ -42,11 +44,20 @@ impl Cache {
                 let removed = gone.iter().filter(|key| self.remove(key)).count();
                 removed + all.into_iter().filter(|observed| self.put(observed.clone())).count() > 0
             }
-            Delta::Interrupted => false,
+            Delta::Interrupted | Delta::Refused => false,
+        }
+    }
+
+    pub fn forget_deleted_heirs(&mut self) {
+        if !self.heirs.is_empty() {
+            let heirs = self.observed.values().filter_map(|it| Some((it.object.uid.clone(), it.hand_over_to.clone()?)));
+            self.heirs = heirs.collect();
         }
     }
 
     fn put(&mut self, observed: Arc<Observed>) -> bool {
+        self.heirs.remove(&observed.object.uid);
+        self.heirs.extend(observed.hand_over_to.clone().map(|heir| (observed.object.uid.clone(), heir)));
         let key = &observed.object.key;
         let verification = (observed.detail.as_ref())
             .and_then(|detail| VerificationStatus::deserialize(detail.status.get("verificationStatus")?).ok());

@@ -8,7 +8,7 @@ use kube::core::DynamicResourceScope;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, value::RawValue};
 
-use crate::api::{GROUP, Status, VERSION};
+use crate::api::{GROUP, HAND_OVER_ANNOTATION, Status, VERSION};
 use crate::compile::Object;
 use crate::model::{Fault, Kind, ObjectKey};
 use crate::view::{Detail, Observed};
@@ -81,6 +81,8 @@ impl Raw {
             });
         let status = status.as_ref().map_or("{}", |status| status.get());
         let resource_version = metadata.resource_version.as_deref().unwrap_or_default().into();
+        let hand_over_to =
+            metadata.annotations.as_ref().and_then(|all| Some(all.get(HAND_OVER_ANNOTATION)?.trim().into()));
         let detail = detailed.then(|| {
             let mut status: Map<String, Value> = serde_json::from_str(status).unwrap_or_default();
             status.retain(|field, _| field != "conditions" && field != "observedGeneration");
@@ -89,6 +91,7 @@ impl Raw {
         Observed {
             object,
             resource_version,
+            hand_over_to,
             status: Arc::new(serde_json::from_str::<Status>(status).unwrap_or_default()),
             detail,
         }

@@ -3,29 +3,43 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
+    time::Duration,
 };
 
 use futures::{StreamExt, stream};
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client};
+use tokio::time::Instant;
 
 use super::watches::Named;
-use crate::bundle::GatewaySecret;
-use crate::cluster::{Delta, bounded, status_of};
+use crate::bundle::{GatewaySecret, Source};
+use crate::cluster::{Delta, bounded, message_of, status_of};
 use crate::compile::{SecretFacts, Snapshot};
 use crate::model::SecretName;
 
+const RETRY: Duration = Duration::from_secs(2);
+
 type Values = Arc<BTreeMap<String, Vec<u8>>>;
 
-#[derive(Default)]
 pub struct Secrets {
+    client: Client,
+    /// The operator's own, where the copies are.
+    namespace: String,
     /// The resource version of every Secret in the cluster.
     versions: HashMap<SecretName, Box<str>>,
-    /// Each wanted Secret: the version that was known when it was read, and its values if it could be read.
+    /// Secrets cannot be listed, so the wanted ones are read again and again.
+    is_polling: bool,
+    /// Each wanted Secret: the version that was known when it was read, and its values if it has any.
     read: HashMap<SecretName, (Option<Box<str>>, Option<Values>)>,
+    pub retry_at: Option<Instant>,
 }
 
 impl Secrets {
+    pub fn new(client: Client, namespace: &str) -> Self {
+        let (versions, read) = Default::default();
+        Self { client, namespace: namespace.into(), versions, is_polling: false, read, retry_at: None }
+    }
+
     /// Says whether a wanted Secret changed.
     pub fn apply(&mut self, delta: Delta<Named<Box<str>>>) -> bool {
         let name = match delta {
@@ -38,10 +52,11 @@ impl Secrets {
                 name
             }
             Delta::All(all) => {
-                self.versions = HashMap::from_iter(all);
+                (self.versions, self.is_polling) = (HashMap::from_iter(all), false);
                 return self.read.keys().any(|name| self.is_stale(name));
             }
             Delta::Interrupted => return false,
+            Delta::Refused => return !std::mem::replace(&mut self.is_polling, true),
         };
         self.read.contains_key(&name) && self.is_stale(&name)
     }
@@ -51,40 +66,58 @@ impl Secrets {
     }
 
     /// Reads what is new or changed of `wanted`, and forgets the rest. Says whether the compiler's input changed.
-    pub async fn refresh(
-        &mut self,
-        client: &Client,
-        wanted: &BTreeSet<SecretName>,
-        snapshot: &mut Arc<Snapshot>,
-    ) -> kube::Result<bool> {
+    pub async fn refresh(&mut self, wanted: &BTreeSet<SecretName>, snapshot: &mut Arc<Snapshot>) -> kube::Result<bool> {
         self.read.retain(|name, _| wanted.contains(name));
-        if snapshot.secrets.keys().any(|name| !wanted.contains(name)) {
-            Arc::make_mut(snapshot).secrets.retain(|name, _| wanted.contains(name));
+        if snapshot.secrets.keys().chain(snapshot.unreadable_secrets.keys()).any(|name| !wanted.contains(name)) {
+            let Snapshot { secrets, unreadable_secrets, .. } = Arc::make_mut(snapshot);
+            secrets.retain(|name, _| wanted.contains(name));
+            unreadable_secrets.retain(|name, _| wanted.contains(name));
         }
-        let stale: Vec<_> = wanted
-            .iter()
-            .filter(|name| self.is_stale(name))
-            .map(|name| (name.clone(), self.versions.get(name).cloned()))
-            .collect();
-        let mut reads = stream::iter(stale)
-            .map(|(name, version)| async move {
-                let values = if version.is_some() { read(client, &name).await? } else { None };
-                Ok::<_, kube::Error>((name, version, values))
-            })
-            .buffer_unordered(16);
+        let is_retry = self.retry_at.take_if(|at| *at <= Instant::now()).is_some();
+        let is_due = |name: &&SecretName| {
+            self.is_stale(name) || (is_retry && (self.is_polling || snapshot.unreadable_secrets.contains_key(*name)))
+        };
+        let due: Vec<_> = wanted.iter().filter(is_due).cloned().collect();
+        let reads: Vec<_> = due.iter().map(|name| self.fetch(name)).collect();
+        let reads: Vec<_> = stream::iter(reads).buffered(16).collect().await;
         let mut changed = false;
-        while let Some(result) = reads.next().await {
-            let (name, version, values) = result?;
-            let facts = values.as_deref().map(SecretFacts::of);
-            if snapshot.secrets.get(&name) != facts.as_ref() {
-                let known = &mut Arc::make_mut(snapshot).secrets;
-                known.remove(&name);
-                known.extend(facts.map(|facts| (name.clone(), facts)));
-                changed = true;
+        let mut result = Ok(());
+        for (name, read) in due.into_iter().zip(reads) {
+            match read {
+                Ok((values, refusal)) => {
+                    changed |= note(snapshot, &name, values.as_deref().map(SecretFacts::of), refusal);
+                    self.read.insert(name.clone(), (self.versions.get(&name).cloned(), values));
+                }
+                Err(error) => result = Err(error),
             }
-            self.read.insert(name, (version, values));
         }
-        Ok(changed)
+        if self.is_polling || !snapshot.unreadable_secrets.is_empty() {
+            self.retry_at.get_or_insert_with(|| Instant::now() + RETRY);
+        }
+        result.map(|()| changed)
+    }
+
+    /// The values to go on with, and the API server's words if it will not give the newest. One namespace that is
+    /// closed to us must not stop the others' routes.
+    async fn fetch(&self, name: &SecretName) -> kube::Result<(Option<Values>, Option<String>)> {
+        if !self.is_polling && !self.versions.contains_key(name) {
+            return Ok((None, None));
+        }
+        match self.get(&name.0, &name.1).await {
+            Err(error) if status_of(&error).is_some() => {
+                let in_use = match self.read.get(name) {
+                    Some((_, values)) => values.clone(),
+                    None => self.get(&self.namespace, &Source::Copy(name.clone()).secret_name()).await.ok().flatten(),
+                };
+                Ok((in_use, Some(message_of(&error))))
+            }
+            found => Ok((found?, None)),
+        }
+    }
+
+    async fn get(&self, namespace: &str, name: &str) -> kube::Result<Option<Values>> {
+        let found = bounded(Api::<Secret>::namespaced(self.client.clone(), namespace).get_opt(name)).await?;
+        Ok(found.map(GatewaySecret::values))
     }
 
     fn is_stale(&self, name: &SecretName) -> bool {
@@ -92,13 +125,15 @@ impl Secrets {
     }
 }
 
-async fn read(client: &Client, (namespace, name): &SecretName) -> kube::Result<Option<Values>> {
-    match bounded(Api::<Secret>::namespaced(client.clone(), namespace).get_opt(name)).await {
-        // One namespace that is closed to us must not stop the others' routes.
-        Err(error) if status_of(&error) == Some(403) => {
-            tracing::warn!(%namespace, %name, "the operator may not read a Secret, so it counts as missing");
-            Ok(None)
-        }
-        result => Ok(result?.map(GatewaySecret::values)),
+/// Says whether it is news.
+fn note(snapshot: &mut Arc<Snapshot>, name: &SecretName, facts: Option<SecretFacts>, refusal: Option<String>) -> bool {
+    if (snapshot.secrets.get(name), snapshot.unreadable_secrets.get(name)) == (facts.as_ref(), refusal.as_ref()) {
+        return false;
     }
+    let Snapshot { secrets, unreadable_secrets, .. } = Arc::make_mut(snapshot);
+    secrets.remove(name);
+    secrets.extend(facts.map(|facts| (name.clone(), facts)));
+    unreadable_secrets.remove(name);
+    unreadable_secrets.extend(refusal.map(|why| (name.clone(), why)));
+    true
 }

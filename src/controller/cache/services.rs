@@ -32,12 +32,18 @@ impl Services {
             impact.compile = copy_services(delta, snapshot);
             self.has_new_addresses |= impact.compile;
         }
+        let knew_pods = self.knows_pods();
         let touched = self.directory.apply(change).unwrap_or_else(|| self.everything(snapshot));
+        impact.statuses = knew_pods != self.knows_pods();
         for key in touched {
             impact.compile |= self.note_addresses(&key, snapshot);
             impact.statuses |= self.note_readiness(key);
         }
         impact
+    }
+
+    pub fn knows_pods(&self) -> bool {
+        self.directory.knows_pods()
     }
 
     /// Called before a compile, so that a burst of new Services costs one look at all slices.
@@ -86,7 +92,7 @@ fn copy_services(delta: &Delta<(ServiceKey, crate::discovery::Service)>, snapsho
         }
         Delta::Gone((key, _)) => replace(&mut Arc::make_mut(snapshot).services, key, None),
         Delta::All(all) => Arc::make_mut(snapshot).services = all.iter().cloned().collect(),
-        Delta::Put(_) | Delta::Interrupted => return false,
+        Delta::Put(_) | Delta::Interrupted | Delta::Refused => return false,
     }
     true
 }

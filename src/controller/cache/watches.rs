@@ -106,10 +106,11 @@ impl Change {
                 | Self::Services(discovery::Change::Services(Delta::All(_)))
                 // A role from before slices were read must not stop routing. Agents judge their addresses too.
                 | Self::Services(discovery::Change::Slices(Delta::All(_) | Delta::Interrupted))
-                | Self::Secrets(Delta::All(_))
-                | Self::Bundle(Delta::All(_))
-                | Self::Copies(Delta::All(_))
-                | Self::Agents(Delta::All(_))
+                // Each of these can be done without.
+                | Self::Secrets(Delta::All(_) | Delta::Refused)
+                | Self::Bundle(Delta::All(_) | Delta::Refused)
+                | Self::Copies(Delta::All(_) | Delta::Refused)
+                | Self::Agents(Delta::All(_) | Delta::Refused)
         )
     }
 }

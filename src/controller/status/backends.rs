@@ -67,7 +67,7 @@ impl<'a> Judge<'a> {
                 Some(_) => return Backends::Unready("A Service of another namespace has no ready pod.".into()),
                 None => {
                     let has_pods = self.view.snapshot.services.get(&key).is_some_and(|it| it.external_name.is_none());
-                    if has_pods && found == Backends::NoPods {
+                    if has_pods && self.view.knows_pods && found == Backends::NoPods {
                         found = Backends::Ready;
                     }
                 }

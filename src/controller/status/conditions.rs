@@ -16,6 +16,8 @@ pub enum Delivery {
     NoAgents,
     Loading,
     Rejected(String),
+    /// The API server refuses what it needs.
+    Blocked(String),
     Served,
 }
 
@@ -143,6 +145,7 @@ fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
             "Publishing is held, so this change waits in the draft; run pointsman publish or pointsman resume.",
         ),
         Delivery::Rejected(why) => not("ProxyRejected", clipped(why)),
+        Delivery::Blocked(why) => not(&Reason::ApiRefused.to_string(), clipped(why)),
         Delivery::NoAgents => {
             let message = "The ConfigMaps are written. No agent runs, so nothing shows that a proxy serves them.";
             Fact::new(ConditionType::Programmed, ConditionStatus::Unknown, "NoAgents", message)

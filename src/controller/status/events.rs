@@ -36,7 +36,9 @@ fn trouble(status: &Status) -> Option<(String, String)> {
     let with = |type_, wanted| status.condition(type_).filter(|condition| condition.status == wanted);
     let lacking = with(ConditionType::ResolvedRefs, ConditionStatus::False)
         .filter(|condition| condition.reason != Reason::DomainNotVerified.to_string());
-    let cause = with(ConditionType::Stalled, ConditionStatus::True).or(lacking)?;
+    let blocked = with(ConditionType::Programmed, ConditionStatus::False)
+        .filter(|condition| condition.reason == Reason::ApiRefused.to_string());
+    let cause = with(ConditionType::Stalled, ConditionStatus::True).or(lacking).or(blocked)?;
     Some((cause.reason.clone(), clipped(&cause.message).to_owned()))
 }
 
@@ -59,7 +61,7 @@ pub async fn tell(client: Client, objects: Vec<ObjectReference>, event: Event) {
 }
 
 /// How an Event names the object.
-fn regarding(observed: &Observed) -> ObjectReference {
+pub fn regarding(observed: &Observed) -> ObjectReference {
     let key = &observed.object.key;
     ObjectReference {
         api_version: Some(resource(key.kind).api_version),

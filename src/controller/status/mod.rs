@@ -5,7 +5,7 @@ mod conditions;
 mod events;
 mod progress;
 
-pub(super) use events::{audience, tell};
+pub(super) use events::{audience, regarding, tell};
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -65,7 +65,9 @@ impl StatusWriter {
 
     pub async fn run(mut self, mut views: Views) {
         loop {
-            let view = views.borrow_and_update().clone().filter(|view| view.leading && self.leadership.is_leading());
+            let view = views.borrow_and_update().clone();
+            let view = view.filter(|view| view.is_locked_out || (view.leading && self.leadership.is_leading()));
+            let is_locked_out = view.as_ref().is_some_and(|view| view.is_locked_out);
             let (batch, due) = match view {
                 Some(view) => self.plan(&view),
                 None => {
@@ -80,7 +82,8 @@ impl StatusWriter {
                 }
                 continue;
             }
-            let writes = batch.iter().map(|(observed, facts)| self.write(observed, facts)).collect::<Vec<_>>();
+            let writes: Vec<_> =
+                batch.iter().map(|(observed, facts)| self.write(observed, facts, is_locked_out)).collect();
             stream::iter(writes).buffer_unordered(CONCURRENT_WRITES).count().await;
             let retry = Instant::now() + RETRY;
             self.written.extend(
@@ -126,7 +129,8 @@ impl StatusWriter {
             // Losing the last agent waits too: it is often only being replaced.
             let lost_agents =
                 delivery == Delivery::NoAgents && has_own_conditions(&facts_for(Delivery::Served), observed);
-            let on_its_way = lost_agents || matches!(delivery, Delivery::Unpublished | Delivery::Loading);
+            let on_its_way =
+                lost_agents || matches!(delivery, Delivery::Unpublished | Delivery::Loading | Delivery::Blocked(_));
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
             let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
             let facts = facts_for(delivery);
@@ -173,8 +177,8 @@ impl StatusWriter {
         self.reference_grace.checked_sub(waited).filter(|left| !left.is_zero())
     }
 
-    async fn write(&self, observed: &Observed, facts: &[Fact]) {
-        if !self.leadership.is_leading() {
+    async fn write(&self, observed: &Observed, facts: &[Fact], is_locked_out: bool) {
+        if !is_locked_out && !self.leadership.is_leading() {
             return;
         }
         let (key, generation) = (&observed.object.key, observed.object.generation);

@@ -86,6 +86,7 @@ impl Progress {
         let Entry::Occupied(known) = self.up_to_date.entry(Arc::as_ptr(observed).addr()) else { return false };
         let (_, since, same_backends) = known.get();
         let holds = !view.held
+            && !view.blocked.contains_key(key)
             && (verdict, backends) == (&Verdict::default(), same_backends)
             && acks.delivery(key, *since) == Delivery::Served;
         if !holds {
@@ -122,10 +123,12 @@ impl Progress {
             *track = fresh(None);
         }
         track.since = track.since.or(acks.current);
-        let delivery = match track.since {
-            None => Delivery::Unpublished,
-            Some(_) if held => Delivery::Held,
-            Some(since) => acks.delivery(key, since),
+        let delivery = match (track.since, view.blocked.get(key), &view.publish_error) {
+            (None, _, Some(why)) => Delivery::Blocked(format!("This is not published yet, as the operator {why}")),
+            (_, Some(why), _) => Delivery::Blocked(why.to_string()),
+            (None, ..) => Delivery::Unpublished,
+            _ if held => Delivery::Held,
+            (Some(since), ..) => acks.delivery(key, since),
         };
         (delivery, track)
     }
@@ -138,10 +141,13 @@ impl AgentAcks<'_> {
             let why = if is_behind(serving) { ack.refusal.as_deref() } else { ack.rejection(key) }?;
             Some(format!("A {} proxy refused this, and keeps what it had: {why}", ack.engine))
         });
+        let behind = || self.agents.iter().filter(|(_, serving)| is_behind(serving));
         match rejection {
             Some(why) => Delivery::Rejected(why),
             None if self.agents.is_empty() => Delivery::NoAgents,
-            None if self.agents.iter().any(|(_, serving)| is_behind(serving)) => Delivery::Loading,
+            None if behind().next().is_some() => {
+                behind().find_map(|(ack, _)| ack.api_refusal("configmaps")).map_or(Delivery::Loading, Delivery::Blocked)
+            }
             None => Delivery::Served,
         }
     }

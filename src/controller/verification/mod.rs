@@ -116,7 +116,8 @@ impl Verifier {
         let mut known = std::mem::take(&mut self.domains);
         let domains = view.observed.range(ObjectKey::new(Kind::Domain, "", "")..);
         for (key, observed) in domains.take_while(|(key, _)| key.kind == Kind::Domain) {
-            let in_force = view.compiled.memory.get(key).map(|accepted| &accepted.object.checked);
+            let accepted = view.compiled.memory.get(key);
+            let in_force = accepted.map(|accepted| &accepted.object.checked);
             let (Some(Ok(Checked::Domain(domain))), Some(detail)) = (in_force, &observed.detail) else { continue };
             let limits = view.compiled.tenants.limits(&key.namespace);
             let unchanged = known
@@ -125,7 +126,9 @@ impl Verifier {
             let tracked = unchanged.unwrap_or_else(|| {
                 let record = || Ok(installation_key.record(&key.namespace, &domain.domain, domain.method));
                 let request = detail.metadata.annotations.as_ref().and_then(|all| all.get(VERIFY_ANNOTATION).cloned());
-                let schedule = Schedule { record: domain.unverifiable().map_or_else(record, Err), request, limits };
+                let record = domain.unverifiable().map_or_else(record, Err);
+                let is_proven = accepted.is_some_and(|accepted| !accepted.hosts.is_empty());
+                let schedule = Schedule { record, request, limits, is_proven };
                 let next = schedule.next(&job::parse(&detail.status.clone().into()), now());
                 Tracked { observed: observed.clone(), schedule, next }
             });

@@ -31,6 +31,11 @@ impl Need<'_> {
     fn description(&self) -> String {
         format!("{}: {}", self.reason, self.message).replace('\0', "\u{fffd}").chars().take(5000).collect()
     }
+
+    /// For a database whose encoding lacks some of its letters.
+    fn description_in_ascii(&self) -> String {
+        self.description().replace(|letter: char| !letter.is_ascii(), "?")
+    }
 }
 
 impl Store {
@@ -67,6 +72,18 @@ impl Store {
 
     /// Of a task that exists, only `renewed` changes: the rest is people's.
     async fn open_tasks(&self, needs: &[&Need<'_>], renewed: &'static [&'static str]) -> Result<(), Error> {
+        match self.write_tasks(needs, renewed, Need::description).await {
+            Err(Error::Rejected(_)) => self.write_tasks(needs, renewed, Need::description_in_ascii).await,
+            written => written,
+        }
+    }
+
+    async fn write_tasks<'n>(
+        &self,
+        needs: &[&Need<'n>],
+        renewed: &'static [&'static str],
+        describe: fn(&Need<'n>) -> String,
+    ) -> Result<(), Error> {
         let now = now();
         let projects = needs.iter().map(|need| &*need.object.namespace);
         let projects =
@@ -75,7 +92,7 @@ impl Store {
             cells! {
                 id: need.id(), project_id: tenant_id(&need.object.namespace),
                 title: format!("Mend {}", need.object).chars().take(300).collect::<String>(),
-                description: need.description(), status: "todo", priority: "high",
+                description: describe(need), status: "todo", priority: "high",
                 object: String::from(need.object.clone()), needed: true, created_at: now, updated_at: now,
             }
         });

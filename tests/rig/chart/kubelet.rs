@@ -86,7 +86,8 @@ impl Pod {
         if !value.contains('/') {
             return value.replace("$(POD_NAME)", &self.name);
         }
-        let mount = items(&container["volumeMounts"]).find(|mount| value.contains(text(&mount["mountPath"])));
+        let mount = items(&container["volumeMounts"]).filter(|mount| value.contains(text(&mount["mountPath"])));
+        let mount = mount.max_by_key(|mount| text(&mount["mountPath"]).len());
         let mount = mount.unwrap_or_else(|| panic!("{value} is on no volume of {}", container["name"]));
         value.replace(text(&mount["mountPath"]), self.volumes[text(&mount["name"])].to_str().unwrap())
     }

@@ -115,3 +115,12 @@ async fn the_pipeline_example_passes_a_harmless_change_and_stops_a_lost_guard() 
     let opened = review(|text| text.replace("basePath: /admin", "basePath: /staff")).await;
     assert!(opened.code == 1 && opened.out.contains("GUARD LOST"), "{opened:?}");
 }
+
+#[tokio::test]
+async fn check_warns_of_a_plugin_that_is_named_by_its_uid() {
+    let spec =
+        "{endpoints: [{url: 'https://a.example'}], plugins: {items: [{ref: 0f8fad5b-d9cb-469f-a165-70867728950e}]}}";
+    let findings = run(cli("check -f - -o json").input(manifest("Upstream", "shop", "a", spec))).await.findings();
+    let warns = |finding: &Value| finding["reason"] == "UidReference" && finding["severity"] == "warning";
+    assert!(findings.iter().any(warns), "{findings:?}");
+}

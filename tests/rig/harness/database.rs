@@ -131,14 +131,19 @@ impl Postgres {
     }
 
     async fn launch(program: &Path, settings: &[String]) -> Self {
-        let (data, port) = (data_dir("postgres").join("data"), free_port());
+        let data = data_dir("postgres").join("data");
         let initdb = Launch::new("initdb", program.with_file_name("initdb"))
             .args(["--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8", "--no-locale"])
             .arg(&data)
             .unprivileged();
         initdb.run().await;
+        Self::serve(program, initdb, data, settings).await
+    }
+
+    async fn serve(program: &Path, initdb: Launch, data: PathBuf, settings: &[String]) -> Self {
+        let port = free_port();
         let server = Launch::new("postgres", program)
-            .args(["-h", "127.0.0.1", "-p", &port.to_string(), "-k", "", "-F", "-D"])
+            .args(["-h", "127.0.0.1", "-p", &port.to_string(), "-k", ".", "-F", "-D"])
             .arg(&data)
             .args(["--max_connections=300", "--shared_buffers=32MB", "--dynamic_shared_memory_type=mmap", "--jit=off"])
             .args(settings)
@@ -147,6 +152,43 @@ impl Postgres {
         let database = Database::at(format!("postgres://postgres@127.0.0.1:{port}/postgres"));
         database.wait_for(&server).await;
         Self { database, server, initdb, data }
+    }
+
+    /// A copy of this server, which streams from it.
+    pub async fn standby(&self) -> Self {
+        let data = data_dir("postgres").join("data");
+        self.stop().await;
+        Launch::new("cp", "cp").arg("-a").args([&self.data, &data]).run().await;
+        self.restart().await;
+        point_at(&data, self);
+        Self::serve(&part("postgres"), self.initdb.clone(), data, &[]).await
+    }
+
+    /// Restarts it as a standby.
+    pub async fn follow(&self, primary: &Self) {
+        self.stop().await;
+        point_at(&self.data, primary);
+        self.restart().await;
+    }
+
+    pub async fn promote(&self) {
+        assert_eq!(self.database.query("SELECT pg_promote()").await[0]["pg_promote"], true);
+    }
+
+    /// Makes `user` sign in with a password.
+    pub async fn ask_for_password(&self, user: &str) {
+        let rules = self.data.join("pg_hba.conf");
+        let others = fs::read_to_string(&rules).unwrap();
+        fs::write(&rules, format!("host all {user} 127.0.0.1/32 scram-sha-256\n{others}")).unwrap();
+        self.restart().await;
+    }
+
+    pub fn port(&self) -> u16 {
+        url::Url::parse(&self.database.url).unwrap().port().unwrap()
+    }
+
+    pub fn socket_dir(&self) -> &Path {
+        &self.data
     }
 
     /// Cuts off its clients.
@@ -168,6 +210,14 @@ impl Postgres {
         fs::remove_dir_all(&self.data).unwrap();
         self.initdb.run().await;
         self.restart().await;
+    }
+}
+
+fn point_at(data: &Path, primary: &Postgres) {
+    let setting = format!("primary_conninfo = 'host=127.0.0.1 port={} user=postgres'\n", primary.port());
+    for (name, text) in [("standby.signal", ""), ("postgresql.auto.conf", &setting)] {
+        fs::write(data.join(name), text).unwrap();
+        give_away(&data.join(name));
     }
 }
 

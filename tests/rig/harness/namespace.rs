@@ -10,7 +10,7 @@ const OURS: &str = "pointsman.dev/v1alpha1";
 const RBAC: &str = "rbac.authorization.k8s.io/v1";
 
 /// API version, kind and short name.
-const KINDS: [(&str, &str, &str); 20] = [
+const KINDS: [(&str, &str, &str); 21] = [
     (OURS, "ServiceDomainMapping", "pmsdm"),
     (OURS, "EnvironmentBackend", "pmeb"),
     (OURS, "Upstream", "pmup"),
@@ -23,6 +23,7 @@ const KINDS: [(&str, &str, &str); 20] = [
     ("v1", "Secret", "secret"),
     ("v1", "ConfigMap", "cm"),
     ("v1", "ServiceAccount", "sa"),
+    ("v1", "ResourceQuota", "quota"),
     ("events.k8s.io/v1", "Event", "ev"),
     ("coordination.k8s.io/v1", "Lease", "lease"),
     ("apps/v1", "Deployment", "deploy"),

@@ -47,6 +47,7 @@ impl Operator {
             .env("POINTSMAN_TRUSTED_DOMAINS", "localhost,test")
             .env("POINTSMAN_ALLOW_LOOPBACK", "true")
             .env("POINTSMAN_REFERENCE_GRACE", "0s")
+            .env("POINTSMAN_HOST_GRACE", "0s")
             .env("POINTSMAN_DNS_SERVER", Dns::shared().address.to_string())
     }
 

@@ -1,8 +1,11 @@
 //! What the operator does with objects, and what their statuses say.
 
+mod api_refusals;
+mod installations;
 mod refusals;
 mod relay;
 mod statuses;
+mod sweep;
 mod watches;
 
 use crate::harness::*;
@@ -20,6 +23,11 @@ async fn upstream(ns: &Namespace) -> Backend {
 
 fn message(condition: &Value) -> &str {
     condition["message"].as_str().unwrap()
+}
+
+/// Every Event in the cluster, as text.
+async fn events(cluster: &Cluster) -> String {
+    cluster.request("GET", "/apis/events.k8s.io/v1/events").send().await.text()
 }
 
 async fn assert_serves(gateways: &[Gateway], host: &str, path: &str, status: u16) {

@@ -1,4 +1,6 @@
-//! Stands between an operator and the real API server, to delay or cut its requests for Routes.
+//! Stands before the real API server, to delay or cut requests for Routes, or to refuse one right.
+//!
+//! RBAC would refuse too, but it takes effect after a while and leaves open watches alone.
 
 use std::{path::PathBuf, sync::Arc};
 
@@ -17,8 +19,47 @@ pub struct Faults {
     pub cut_watches: bool,
 }
 
+/// A verb on a resource, as a role names them.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Right {
+    pub verb: String,
+    pub resource: String,
+}
+
+impl Right {
+    pub fn new(verb: &str, resource: &str) -> Self {
+        Self { verb: verb.into(), resource: resource.into() }
+    }
+
+    fn needed_by(method: &str, path: &str, is_watch: bool) -> Self {
+        let segments: Vec<_> = path.split('/').skip(if path.starts_with("/api/") { 3 } else { 4 }).collect();
+        let segments = segments.strip_prefix(&["namespaces"]).map_or(&segments[..], |rest| &rest[1..]);
+        let verb = match (method, segments.len()) {
+            _ if is_watch => "watch",
+            ("GET", 1) => "list",
+            ("POST", _) => "create",
+            ("PUT", _) => "update",
+            _ => &method.to_lowercase(),
+        };
+        Self::new(verb, &segments.iter().copied().step_by(2).collect::<Vec<_>>().join("/"))
+    }
+
+    /// An open watch needs no list, so refusing lists alone would show nothing.
+    fn covers(&self, other: &Self) -> bool {
+        self.resource == other.resource && (self.verb == other.verb || (&*self.verb, &*other.verb) == ("list", "watch"))
+    }
+
+    /// What the refusal says.
+    pub fn words(&self) -> String {
+        format!("the test forbids {} of {}.", self.verb, self.resource)
+    }
+}
+
 pub struct Relay {
     pub kubeconfig: PathBuf,
+    pub refused: watch::Sender<Option<Right>>,
+    /// How many requests needed that very right.
+    pub refusals: watch::Sender<usize>,
     pub faults: watch::Sender<Faults>,
     /// The queries of the requests for Routes so far, held ones included.
     pub seen: watch::Sender<Vec<String>>,
@@ -41,6 +82,8 @@ impl Relay {
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([authority]).build().unwrap();
         let relay = Arc::new(Self {
             kubeconfig,
+            refused: Default::default(),
+            refusals: Default::default(),
             faults: Default::default(),
             seen: Default::default(),
             client,
@@ -49,6 +92,11 @@ impl Relay {
         let app = axum::Router::new().fallback(pass_on).with_state(relay.clone());
         tokio::spawn(axum::serve(tokio::net::TcpListener::bind(address).await.unwrap(), app).into_future());
         relay
+    }
+
+    pub fn refuse(&self, right: Option<Right>) {
+        self.refused.send_replace(right);
+        self.refusals.send_replace(0);
     }
 
     pub fn count(&self, part: &str) -> usize {
@@ -61,6 +109,17 @@ async fn pass_on(State(relay): State<Arc<Relay>>, request: axum::extract::Reques
     let for_routes = head.uri.path().ends_with("/routes");
     let mut query = head.uri.query().unwrap_or_default().to_owned();
     let (mut faults, is_watch) = (relay.faults.subscribe(), query.contains("watch=true"));
+    let (needed, mut refused) =
+        (Right::needed_by(head.method.as_str(), head.uri.path(), is_watch), relay.refused.subscribe());
+    let refusal = refused.borrow().clone().filter(|refused| refused.covers(&needed));
+    if let Some(right) = refusal {
+        relay.refusals.send_modify(|count| *count += usize::from(right == needed));
+        let status = json!({
+            "kind": "Status", "apiVersion": "v1", "status": "Failure", "reason": "Forbidden", "code": 403,
+            "message": right.words(),
+        });
+        return Response::builder().status(403).body(status.to_string().into()).unwrap();
+    }
     if for_routes {
         relay.seen.send_modify(|seen| seen.push(query.clone()));
         if is_watch && faults.borrow().cut_watches {
@@ -84,7 +143,12 @@ async fn pass_on(State(relay): State<Arc<Relay>>, request: axum::extract::Reques
     let chunks = stream::try_unfold(answer, async |mut answer| {
         answer.chunk().await.map(|chunk| chunk.map(|chunk| (chunk, answer)))
     });
-    let cut = async move { faults.wait_for(|now| for_routes && is_watch && now.cut_watches).await.is_ok() };
+    let cut = async move {
+        tokio::select! {
+            _ = faults.wait_for(|now| for_routes && is_watch && now.cut_watches) => {}
+            _ = refused.wait_for(|now| is_watch && now.as_ref().is_some_and(|now| now.covers(&needed))) => {}
+        }
+    };
     Response::builder()
         .status(status)
         .header("content-type", "application/json")

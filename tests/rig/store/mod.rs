@@ -41,12 +41,15 @@ macro_rules! on_every_database {
     )+};
 }
 
+mod failover;
 mod lookups;
 mod opening;
+mod preflight;
 mod recorder;
 mod revisions;
 mod rows;
 mod tasks;
+mod urls;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -85,7 +88,7 @@ const SCRIPT: &str = "fn on_request(request, config) {}";
 
 fn options(url: &str) -> StoreOptions {
     install_crypto();
-    StoreOptions { url: url.into(), max_connections: 4, connect_timeout: Duration::from_secs(30) }
+    StoreOptions { url: url.into(), url_file: None, max_connections: 4, connect_timeout: Duration::from_secs(30) }
 }
 
 async fn open(database: &Database) -> Store {
@@ -122,7 +125,8 @@ impl World {
     }
 
     fn observe(&mut self, object: Arc<Object>, detail: Option<Box<Detail>>) {
-        let observed = Observed { object, resource_version: "1".into(), status: Arc::default(), detail };
+        let observed =
+            Observed { object, resource_version: "1".into(), status: Arc::default(), hand_over_to: None, detail };
         self.observed.insert(observed.object.key.clone(), Arc::new(observed));
     }
 
@@ -146,6 +150,7 @@ impl World {
         self.compiled = Arc::new(compile(&snapshot, &self.compiled.memory, &settings));
         View {
             leading: true,
+            is_locked_out: false,
             observed: self.observed.clone(),
             snapshot: snapshot.into(),
             settings: settings.into(),
@@ -155,6 +160,9 @@ impl World {
             held: false,
             agents: Vec::new(),
             unready: Arc::default(),
+            knows_pods: true,
+            publish_error: None,
+            blocked: Arc::default(),
         }
     }
 
@@ -206,7 +214,7 @@ impl Bench {
     /// The number of objects that had to be written.
     async fn record(&mut self) -> usize {
         let written = self.row_cache.catch_up(&self.store, &self.world.view(), || true).await.unwrap();
-        assert_eq!(self.row_cache.tally(), self.store.tally().await.unwrap(), "the ledger knows what is stored");
+        assert_eq!(self.row_cache.tally(), self.store.tally().await.unwrap(), "the cache knows what is stored");
         written
     }
 

@@ -43,12 +43,11 @@ async fn a_migration_that_was_cut_short_is_run_again(database: Database) {
 
 #[tokio::test]
 async fn a_migration_that_fails_leaves_nothing_behind() {
-    for database in [Postgres::database().await, Database::sqlite()] {
-        let url = format!("{}{}", database.url, if database.url.starts_with("sqlite") { "?mode=rwc" } else { "" });
-        Database::at(url).execute("CREATE TABLE tasks (unrelated INTEGER)").await;
-        assert!(Store::open(&options(&database.url)).await.is_err());
-        assert!(database.try_query("SELECT id FROM objects").await.is_err());
-    }
+    let database = Postgres::database().await;
+    // A type takes a table's name too, and no check looks for one.
+    database.execute("CREATE DOMAIN tasks AS INTEGER").await;
+    assert!(Store::open(&options(&database.url)).await.is_err());
+    assert!(database.try_query("SELECT id FROM objects").await.is_err());
 }
 
 #[tokio::test]

@@ -16,7 +16,7 @@ on_every_database!(
 const ALL: Window = Window { offset: 0, limit: 100 };
 
 /// Stores `table` as the next revision.
-async fn append(store: &Store, table: &Table, limit: u32) -> i64 {
+pub(super) async fn append(store: &Store, table: &Table, limit: u32) -> i64 {
     let from = store.lifecycle().await.unwrap();
     let number = from.as_ref().map_or(1, |from| from.state.newest + 1);
     let to = LifecycleState { serial: number * 10, live: number, newest: number, ..Default::default() };

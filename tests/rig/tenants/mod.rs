@@ -7,6 +7,8 @@ mod front;
 mod orders;
 mod ownership;
 mod proof;
+mod restore;
+mod retention;
 mod retries;
 
 use base64::prelude::*;

@@ -19,6 +19,8 @@ pub struct Schedule {
     /// The value of the annotation that asks for a manual retry.
     pub request: Option<String>,
     pub limits: Limits,
+    /// An earlier Domain of this namespace has proven the name.
+    pub is_proven: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,8 +48,13 @@ impl Schedule {
     /// `status`, brought into line with the spec, the annotation and the limits.
     pub fn settled(&self, status: &Verification, now: DateTime<Utc>) -> Verification {
         let answered = self.request.clone().or_else(|| status.observed_verify_request.clone());
-        let is_verified = status.verification_status == Some(VerificationStatus::Verified);
         let mut status = status.clone();
+        if self.is_proven && status.verification_status.is_none() {
+            status.verification_status = Some(VerificationStatus::Verified);
+            status.verified_at = Some(now);
+            status.last_result = Some("an earlier Domain of this namespace had verified the name".into());
+        }
+        let is_verified = status.verification_status == Some(VerificationStatus::Verified);
         let record = match &self.record {
             Ok(record) => Some(record.clone()),
             // A name that has since become a public suffix still has the owner that it had.

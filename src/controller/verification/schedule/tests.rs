@@ -23,7 +23,7 @@ struct Run {
 impl Run {
     fn new() -> Self {
         let limits = Tenants::default().limits(&"shop".into());
-        let schedule = Schedule { record: Ok(record("TXT")), request: None, limits };
+        let schedule = Schedule { record: Ok(record("TXT")), request: None, limits, is_proven: false };
         Self { schedule, status: Verification::default(), now: 0, dns: Err("not found".into()) }
     }
 

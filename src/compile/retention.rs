@@ -1,0 +1,158 @@
+//! What a namespace keeps for a while after one of its objects has let go of it.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use chrono::{DateTime, Utc};
+
+use super::{Accepted, Compiled, Memory, Snapshot, certificates, routes};
+use crate::model::{Destination, Entry, Host, Kind, Matcher, Name, ObjectKey, Route, Table};
+
+#[derive(Clone, Debug)]
+pub struct Retained {
+    /// The spec, with the hosts that are kept.
+    pub last: Accepted,
+    /// The object's key, in the namespace that they are kept for.
+    pub holder: ObjectKey,
+    /// What answers in place of a guarded object that was deleted.
+    pub closed: Option<Entry>,
+    /// The compiler reads no clock: the operator takes it out of the snapshot then.
+    pub until: DateTime<Utc>,
+}
+
+/// A spec that is no longer served, and for whom what it held is kept.
+pub(super) type Released<'a> = (&'a ObjectKey, &'a Accepted);
+
+/// What the snapshot retains, and the objects among `keys` that have gone since `memory` was made. So even with nothing
+/// retained, a waiting claim of the same namespace comes first.
+pub(super) fn released<'a>(
+    snapshot: &'a Snapshot,
+    memory: &'a Memory,
+    keys: impl Iterator<Item = &'a ObjectKey>,
+) -> Vec<Released<'a>> {
+    let retained: HashSet<_> = snapshot.retained.iter().map(|retained| &retained.last.object.uid).collect();
+    let gone = keys.filter_map(|key| memory.get_key_value(key)).filter(|(key, last)| {
+        snapshot.objects.get(*key).is_none_or(|now| now.uid != last.object.uid) && !retained.contains(&last.object.uid)
+    });
+    let mut gone: Vec<_> = gone.collect();
+    gone.sort_by_key(|(key, _)| *key);
+    snapshot.retained.iter().map(|retained| (&retained.holder, &retained.last)).chain(gone).collect()
+}
+
+/// What a table serves, by the place where a deleted object's successor would stand.
+#[derive(Default)]
+pub struct Occupants<'a> {
+    hosts: HashMap<&'a Host, Vec<(&'a Name, &'a Matcher)>>,
+    egress: HashMap<(&'a Name, &'a Name), Vec<&'a Matcher>>,
+    aliases: HashSet<(&'a Name, &'a Name)>,
+}
+
+impl<'a> Occupants<'a> {
+    pub fn of(table: &'a Table) -> Self {
+        let mut found = Self::default();
+        for (ObjectKey { namespace, .. }, entry) in table.entries() {
+            match entry {
+                Entry::Upstream(upstream) => found.aliases.extend([(namespace, &upstream.alias)]),
+                Entry::Route(route) => {
+                    for host in &route.hosts {
+                        found.hosts.entry(host).or_default().push((namespace, &route.matcher));
+                    }
+                    if let (Destination::Alias(alias), []) = (&route.destination, &*route.hosts) {
+                        found.egress.entry((namespace, alias)).or_default().push(&route.matcher);
+                    }
+                }
+                Entry::Script(_) | Entry::Parent(_) | Entry::Reserved(_) => {}
+            }
+        }
+        found
+    }
+
+    /// Takes out of `retained` what its holder has claimed again. Says whether anything is left.
+    pub fn trim(&self, retained: &mut Retained) -> bool {
+        let namespace = &retained.holder.namespace;
+        let Some(checked) = routes::checked(&retained.last.object) else {
+            return match &retained.closed {
+                Some(Entry::Upstream(upstream)) => !self.aliases.contains(&(namespace, &upstream.alias)),
+                _ => retained.holder.kind == Kind::Domain,
+            };
+        };
+        let old = &checked.route;
+        if let (Destination::Alias(alias), []) = (&old.destination, &*old.hosts) {
+            let mut routes = self.egress.get(&(namespace, alias)).into_iter().flatten();
+            return retained.closed.is_some() && !routes.any(|new| replaces(new, &old.matcher));
+        }
+        let is_claimed = |host: &Host| self.on(host).any(|(by, new)| by == namespace && replaces(new, &old.matcher));
+        retained.last.hosts.retain(|host| !is_claimed(host));
+        !retained.last.hosts.is_empty()
+    }
+
+    fn on(&self, host: &Host) -> impl Iterator<Item = (&'a Name, &'a Matcher)> {
+        self.hosts.get(host).into_iter().flatten().copied()
+    }
+}
+
+/// A route of lower priority may have stood behind `old` all along, and is what its guard kept requests from.
+fn replaces(new: &Matcher, old: &Matcher) -> bool {
+    let takes_its_place = if new.priority == old.priority {
+        new.shares_a_method_with(old)
+    } else {
+        new.priority > old.priority && new.methods.is_empty()
+    };
+    takes_its_place && (&new.path, &new.conditions) == (&old.path, &old.conditions)
+}
+
+impl Compiled {
+    /// `table`, with 503 for guarded objects that were deleted, and 404 on retained hosts that another namespace's
+    /// wildcard would answer for. This passes, so it is in no revision.
+    pub fn with_retained(&self, table: &Arc<Table>, snapshot: &Snapshot) -> Arc<Table> {
+        if snapshot.retained.is_empty() {
+            return table.clone();
+        }
+        let (occupants, mut added) = (Occupants::of(table), BTreeMap::new());
+        for Retained { last, holder, closed, .. } in &snapshot.retained {
+            let (key, namespace) = (&last.object.key, &holder.namespace);
+            let is_kept = |host: &&Host| {
+                self.grants.permit(key.kind, namespace, host, &self.tenants).is_ok_and(|permit| {
+                    permit.shared_under.is_some() || occupants.on(host).all(|(by, _)| by == namespace)
+                })
+            };
+            let hosts: Vec<_> = last.hosts.iter().filter(|_| key.kind != Kind::Domain).filter(is_kept).collect();
+            let closed = match closed {
+                Some(Entry::Route(route)) if !route.hosts.is_empty() => {
+                    (!hosts.is_empty()).then(|| Entry::Route(Arc::new(on_hosts(route, namespace, &hosts, snapshot))))
+                }
+                other => other.clone(),
+            };
+            if let Some(closed) = closed {
+                let is_taken = added.contains_key(&key.as_deleted(""));
+                added.insert(key.as_deleted(if is_taken { &last.object.uid } else { "" }), closed);
+            }
+            for host in hosts.into_iter().filter(|host| occupants.on(host).next().is_none()) {
+                let wildcard =
+                    Host::wildcard_over(host.as_str()).and_then(|over| occupants.hosts.get(&Host::parse(&over).ok()?));
+                if wildcard.into_iter().flatten().any(|(by, _)| *by != namespace) {
+                    added.insert(key.as_deleted(host.as_str()), Entry::Reserved(host.clone()));
+                }
+            }
+        }
+        if added.is_empty() {
+            return table.clone();
+        }
+        added.extend(table.entries().clone());
+        certificates::withhold_foreign(&mut added, snapshot, &self.grants, &self.tenants);
+        Arc::new(Table::new(table.gateway.clone(), added))
+    }
+}
+
+fn on_hosts(route: &Route, namespace: &Name, hosts: &[&Host], snapshot: &Snapshot) -> Route {
+    let mut route = Route { hosts: hosts.iter().copied().cloned().collect(), ..route.clone() };
+    let unfit = route.certificate.as_ref().and_then(|name| {
+        certificates::unfit(name, snapshot.secrets.get(&(namespace.clone(), name.clone())), &route.hosts, false)
+    });
+    if let Some((refusal, _)) = unfit {
+        route.destination = Destination::Broken(refusal);
+    }
+    route
+}

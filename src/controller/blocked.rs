@@ -1,0 +1,66 @@
+//! Which objects the API server's refusals keep from working, or from being known to be up to date.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use crate::bundle::Ack;
+use crate::cluster::Failure;
+use crate::compile::Snapshot;
+use crate::model::{Kind, ObjectKey, SecretName, Table};
+
+pub struct Refusals<'a> {
+    /// The operator's requests that keep failing.
+    pub own: &'a [Failure],
+    /// The one of them that leaves the cluster with no leader.
+    pub lockout: Option<&'a Failure>,
+    pub uncopied: &'a BTreeMap<SecretName, String>,
+    pub agents: &'a [Ack],
+}
+
+type Blocked = HashMap<ObjectKey, Arc<str>>;
+
+impl Refusals<'_> {
+    pub fn blocked(&self, snapshot: &Snapshot, table: &Table) -> Blocked {
+        let mut blocked = Blocked::new();
+        // A refused watch alone leaves nothing stale: lists stand in for it.
+        let lists = self.own.iter().filter(|failure| failure.call.verb == "list" && failure.status.is_some());
+        for failure in lists.chain(self.lockout) {
+            if let Some(first) = first_affected(&failure.call.resource) {
+                let why: Arc<str> = format!("This may be out of date, as the operator {failure}").into();
+                blocked.extend(
+                    snapshot.objects.keys().filter(|key| key.kind >= first).map(|key| (key.clone(), why.clone())),
+                );
+            }
+        }
+        let of_agents = |resource: &str| self.agents.iter().find_map(|ack| ack.api_refusal(resource));
+        if let Some(why) = of_agents("tokenreviews").map(Arc::<str>::from) {
+            let egress = table.routes().filter(|(_, route)| route.hosts.is_empty());
+            blocked.extend(egress.map(|(key, _)| (key.clone(), why.clone())));
+        }
+        let stale_copies = of_agents("secrets");
+        if stale_copies.is_some() || !self.uncopied.is_empty() {
+            let users = table.secret_uses().filter_map(|(key, name, _)| {
+                let uncopied = self.uncopied.get(&(key.namespace.clone(), name.clone()));
+                let uncopied =
+                    uncopied.map(|why| format!("A Secret that it needs cannot be copied to the gateways: {why}"));
+                Some((key, Arc::from(uncopied.or_else(|| stale_copies.clone())?)))
+            });
+            let users: HashMap<_, Arc<str>> = users.collect();
+            let dependents = table.dependents(&users.keys().copied().collect::<BTreeSet<_>>());
+            blocked.extend(dependents.into_iter().filter_map(|(key, on)| Some((key.clone(), users.get(&on)?.clone()))));
+            blocked.extend(users.into_iter().map(|(key, why)| (key.clone(), why)));
+        }
+        blocked
+    }
+}
+
+/// Kinds are in such an order that each depends only on those before it, but for the routes, which compete.
+fn first_affected(resource: &str) -> Option<Kind> {
+    match resource {
+        "leases" => Some(Kind::Tenant),
+        "services" => Some(Kind::Upstream),
+        _ => Kind::ALL.into_iter().find(|kind| kind.plural() == resource).map(|kind| kind.min(Kind::Route)),
+    }
+}

@@ -1,0 +1,76 @@
+//! What stands in for a guarded object just after its deletion, so that no open route takes its requests.
+
+use std::sync::Arc;
+
+use super::{Binding, Destination, Entry, ObjectKey, Phase, PluginSource, Policy, Refusal, Route, Table, Upstream};
+
+/// No object's name has a space.
+const DELETED: &str = " (deleted)";
+
+impl ObjectKey {
+    /// The key of an entry that stands in for this object. `detail` tells several apart.
+    pub fn as_deleted(&self, detail: &str) -> Self {
+        Self::new(self.kind, &self.namespace, format!("{}{DELETED} {detail}", self.name).trim_end())
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.name.contains(DELETED)
+    }
+}
+
+impl Table {
+    /// The object's entry, made to answer 503. `None` if nothing guards it.
+    pub fn closed(&self, key: &ObjectKey) -> Option<Entry> {
+        match self.entries().get(key)? {
+            Entry::Route(route) if self.is_guarded(key, route) => {
+                // Egress routes and shared policy are found by their alias.
+                let destination = match &route.destination {
+                    alias @ Destination::Alias(_) if route.fit_certificate() == route.certificate.as_ref() => {
+                        alias.clone()
+                    }
+                    Destination::Broken(refusal) => Destination::Broken(*refusal),
+                    _ => Destination::Broken(Refusal::Unavailable),
+                };
+                Some(Entry::Route(Arc::new(Route { destination, policy: failing(&route.policy), ..(**route).clone() })))
+            }
+            Entry::Upstream(upstream) if upstream.policy.plugins.iter().any(may_guard) => {
+                Some(Entry::Upstream(Arc::new(Upstream {
+                    alias: upstream.alias.clone(),
+                    disabled: false,
+                    backend: Arc::default(),
+                    broken: None,
+                    auth: None,
+                    auth_sharing: Default::default(),
+                    policy: failing(&upstream.policy),
+                })))
+            }
+            _ => None,
+        }
+    }
+
+    fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
+        let mut steps = self.gather(key, route, |_| false).steps;
+        if let Destination::Alias(alias) = &route.destination {
+            steps.extend(self.resolve(&key.namespace, alias).gathered.steps);
+        }
+        route.query_allowlist.is_some() || steps.iter().any(|step| may_guard(&step.binding))
+    }
+}
+
+fn may_guard(binding: &Binding) -> bool {
+    binding.phase == Phase::Guard || binding.source == PluginSource::Unknown
+}
+
+/// A guard that cannot run, which reaches as far down the tenant tree as the guards of `policy` did.
+fn failing(policy: &Policy) -> Arc<Policy> {
+    let guard = Binding {
+        reference: DELETED.trim().into(),
+        source: PluginSource::Unknown,
+        phase: Phase::Guard,
+        config: serde_json::json!({}),
+        secrets: Vec::new(),
+        fault: Some(Refusal::Unavailable),
+    };
+    let plugin_sharing = if policy.plugins.iter().any(may_guard) { policy.plugin_sharing } else { Default::default() };
+    Arc::new(Policy { plugins: vec![guard], plugin_sharing, ..Policy::default() })
+}
