@@ -164,6 +164,11 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
+  # To keep the cluster to one installation.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [pointsman-installation]
+    verbs: [get, create, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -539,7 +544,7 @@ spec:
           env:
             - {name: XDG_DATA_HOME, value: /tmp}
             - {name: XDG_CONFIG_HOME, value: /tmp}
-            # At Go's default, Traefik's garbage collection adds over 3 ms at p95 to requests that the agent checks.
+            # A reload then takes a third less CPU time, for more memory.
             - {name: GOGC, value: "400"}
           ports:
             - {name: http, containerPort: 8080}
@@ -656,8 +661,7 @@ spec:
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
-            - name: POINTSMAN_DATABASE_URL
-              value: sqlite:///var/lib/pointsman/pointsman.db
+            - {name: POINTSMAN_DATABASE_URL, value: "sqlite:///var/lib/pointsman/pointsman.db"}
           ports:
             - {name: admin, containerPort: 9020}
           readinessProbe:

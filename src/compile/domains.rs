@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::claims::{self, Claim, Quota, Retention, Scope, Version, host_field};
-use super::{Input, Object, Output, Problem, Reason, Tenants};
+use super::{Input, Object, Output, Problem, Reason, Retained, Tenants};
 use crate::api::VerificationStatus;
 use crate::model::{Entry, Host, Kind, Name, ObjectKey};
 use crate::validate::{Checked, CheckedDomain};
@@ -17,6 +17,8 @@ pub struct Grants {
     offline: bool,
     /// The Domains in force for each name, oldest first.
     domains: HashMap<Host, Vec<(Arc<Object>, VerificationStatus)>>,
+    /// Verified Domains that a restore has not brought back yet.
+    awaited: Vec<Arc<Object>>,
 }
 
 /// Leave to serve a host.
@@ -41,6 +43,11 @@ fn is_granted(object: &Object, namespace: &Name, tenants: &Tenants) -> bool {
     owner == namespace || lists(namespace) || (lists("*") && tenants.lineage(namespace).any(|tenant| tenant == owner))
 }
 
+fn permit_under(object: &Object) -> Permit {
+    let shared = checked(object).is_some_and(|domain| domain.share_hosts);
+    Permit { shared_under: shared.then(|| object.key.clone()), warning: None }
+}
+
 impl Grants {
     pub fn allows(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> bool {
         self.permit(Kind::Route, namespace, host, tenants).is_ok()
@@ -57,6 +64,17 @@ impl Grants {
             .find(|object| is_granted(object, namespace, tenants))
     }
 
+    /// Leave to keep a host from others without serving it.
+    pub(super) fn permit_to_keep(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> Option<Permit> {
+        let covers = |object: &Object| {
+            checked(object).is_some_and(|checked| host.suffixes().any(|suffix| suffix == checked.domain.as_str()))
+        };
+        self.permit(Kind::Route, namespace, host, tenants).ok().or_else(|| {
+            let mut awaited = self.awaited.iter();
+            awaited.find(|object| covers(object) && is_granted(object, namespace, tenants)).map(|it| permit_under(it))
+        })
+    }
+
     pub(super) fn permit(
         &self,
         kind: Kind,
@@ -65,8 +83,7 @@ impl Grants {
         tenants: &Tenants,
     ) -> Result<Permit, Problem> {
         if let Some(object) = self.domain_for(namespace, host, tenants) {
-            let shared = checked(object).is_some_and(|domain| domain.share_hosts);
-            return Ok(Permit { shared_under: shared.then(|| object.key.clone()), warning: None });
+            return Ok(permit_under(object));
         }
         if self.trusted.iter().any(|trusted| trusted == "*" || host.suffixes().any(|suffix| suffix == trusted)) {
             return Ok(Permit::default());
@@ -135,13 +152,21 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
         let limits = tenants.limits(&object.key.namespace);
         Some(Quota { pool: limits.domains_pool, max: limits.max_domains, limit: "maxDomains" })
     };
-    let mut grants =
-        Grants { trusted: input.settings.trusted_domains.clone(), offline: snapshot.offline, domains: HashMap::new() };
+    let is_vacant = |namespace: &Name, name: &Host| {
+        let follows = |object: &Arc<Object>| checked(object).is_some_and(|new| new.domain == *name);
+        !snapshot.of_kind(Kind::Domain).any(|object| object.key.namespace == *namespace && follows(object))
+    };
+    let awaited = snapshot.retained.iter().filter(|Retained { last, holder, is_awaited, .. }| {
+        *is_awaited && holder.kind == Kind::Domain && last.hosts.iter().any(|name| is_vacant(&holder.namespace, name))
+    });
+    let mut grants = Grants {
+        trusted: input.settings.trusted_domains.clone(),
+        offline: snapshot.offline,
+        domains: HashMap::new(),
+        awaited: awaited.map(|retained| retained.last.object.clone()).collect(),
+    };
     let retentions = released().map(|(holder, CheckedDomain { domain, .. }, _)| {
-        let is_followed = |object: &Arc<Object>| {
-            object.key.namespace == holder.namespace && checked(object).is_some_and(|new| new.domain == *domain)
-        };
-        let is_vacant = !snapshot.of_kind(Kind::Domain).any(is_followed);
+        let is_vacant = is_vacant(&holder.namespace, domain);
         let claims = vec![Claim::whole(Scope::Domain(holder.namespace.clone(), domain.clone()))];
         Retention { holder, claims, pool: is_vacant.then(|| tenants.limits(&holder.namespace).domains_pool) }
     });

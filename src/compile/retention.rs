@@ -18,6 +18,8 @@ pub struct Retained {
     pub holder: ObjectKey,
     /// What answers in place of a guarded object that was deleted.
     pub closed: Option<Entry>,
+    /// It was missing when the operator started, so a restore may still bring it.
+    pub is_awaited: bool,
     /// The compiler reads no clock: the operator takes it out of the snapshot then.
     pub until: DateTime<Utc>,
 }
@@ -114,7 +116,7 @@ impl Compiled {
         for Retained { last, holder, closed, .. } in &snapshot.retained {
             let (key, namespace) = (&last.object.key, &holder.namespace);
             let is_kept = |host: &&Host| {
-                self.grants.permit(key.kind, namespace, host, &self.tenants).is_ok_and(|permit| {
+                self.grants.permit_to_keep(namespace, host, &self.tenants).is_some_and(|permit| {
                     permit.shared_under.is_some() || occupants.on(host).all(|(by, _)| by == namespace)
                 })
             };

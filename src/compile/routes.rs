@@ -82,7 +82,7 @@ pub(super) fn pass<'a>(
     let retentions = input.released.iter().filter_map(|&(holder, last)| {
         let route = &checked(&last.object)?.route;
         let claims = last.hosts.iter().filter_map(|host| {
-            let permit = grants.permit(holder.kind, &holder.namespace, host, tenants).ok()?;
+            let permit = grants.permit_to_keep(&holder.namespace, host, tenants)?;
             Some(claim(Scope::Host(host.clone()), route, permit.shared_under))
         });
         Some(Retention { holder, claims: claims.collect(), pool: None })

@@ -40,7 +40,8 @@ pub fn released(before: &Before<'_>, after: &Memory, heirs: &HashMap<Name, Name>
         };
         if !hosts.is_empty() || closed.is_some() || key.kind == Kind::Domain {
             let holder = ObjectKey { namespace: heir.unwrap_or(&key.namespace).clone(), ..key.clone() };
-            released.push(Retained { last: Accepted { object: last.object.clone(), hosts }, holder, closed, until });
+            let last = Accepted { object: last.object.clone(), hosts };
+            released.push(Retained { last, holder, closed, is_awaited: before.table.is_none(), until });
         }
     }
     released.sort_by(|a, b| a.holder.cmp(&b.holder));

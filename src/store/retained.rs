@@ -27,7 +27,7 @@ fn id(Retained { last, until, .. }: &Retained) -> Uuid {
 impl Store {
     pub async fn load_retained(&self) -> Result<Vec<Retained>, Error> {
         let mut found = Vec::new();
-        self.scan(TABLE, "id", &[&ACCEPTED[..], &["holder", "closed_entry", "ends_at"]].concat(), |row| {
+        self.scan(TABLE, "id", &[&ACCEPTED[..], &["holder", "closed_entry", "awaited", "ends_at"]].concat(), |row| {
             match retained(row) {
                 Ok(retained) => found.extend(retained),
                 Err(error) => tracing::warn!(%error, id = %row.id("id")?, "skipping a retained claim"),
@@ -47,7 +47,7 @@ impl Store {
     /// Brings the table, and with it `rows`, level with `wanted`.
     pub async fn write_retained(&self, wanted: &[Retained], rows: &mut RetainedRows) -> Result<(), Error> {
         let ids: Vec<_> = wanted.iter().map(id).collect();
-        for (&id, Retained { last, holder, closed, until }) in ids.iter().zip(wanted) {
+        for (&id, Retained { last, holder, closed, is_awaited, until }) in ids.iter().zip(wanted) {
             if rows.contains(&id) {
                 continue;
             }
@@ -57,6 +57,7 @@ impl Store {
                 accepted_generation: object.generation, accepted_spec: in_ascii(&object.spec), hosts: text(&last.hosts),
                 holder: text(&holder.namespace), closed_entry: closed.as_ref().map(|entry| in_ascii(&text(entry))),
                 created_at: DateTime::from_timestamp(object.created, 0).unwrap_or_default(), ends_at: *until,
+                awaited: *is_awaited,
             };
             match self.session().insert(TABLE, vec![row], Existing::Keep(&["id"])).await {
                 Err(error) if error.is_about_values() => tracing::warn!(object = %key, %error, "cannot record a claim"),
@@ -80,6 +81,7 @@ fn retained(row: &Row) -> Result<Option<Retained>, Error> {
     Ok(Some(Retained {
         holder: ObjectKey { namespace, ..last.object.key.clone() },
         closed: closed.transpose().map_err(Error::corrupt)?,
+        is_awaited: row.get("awaited")?,
         until: row.get("ends_at")?,
         last,
     }))

@@ -11,6 +11,7 @@ CREATE TABLE IF NOT EXISTS retained_claims (
     hosts {text} NOT NULL,
     holder {text} NOT NULL,
     closed_entry {text},
+    awaited BOOLEAN NOT NULL,
     created_at {time} NOT NULL,
     ends_at {time} NOT NULL
 ){options};

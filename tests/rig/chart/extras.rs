@@ -18,7 +18,9 @@ async fn the_alerts_and_the_dashboard_use_only_series_that_are_exported() {
         let names: Vec<_> = words.filter(|word| word.starts_with("pointsman_")).collect();
         assert!(!names.is_empty());
         for name in names {
-            assert!(exported.lines().any(|line| line.split([' ', '{']).next() == Some(name)), "{file}: {name}");
+            // A family has only its type until it has a sample.
+            let mut series = exported.lines().map(|line| line.trim_start_matches("# TYPE "));
+            assert!(series.any(|line| line.split([' ', '{']).next() == Some(name)), "{file}: {name}");
         }
         for matcher in text.split(['{', ',', '}']).filter(|piece| piece.contains("=\"") && !piece.contains(' ')) {
             assert!(exported.contains(matcher), "{file}: {matcher}");

@@ -49,6 +49,8 @@ fn every_option() -> Value {
         "balance": "pods",
         "keepUnderscoreHeaders": ["api_key"],
         "referenceGrace": "10m",
+        "hostGrace": "1m",
+        "installationLeaseNamespace": "locks",
         "issuer": {"type": "acme", "acme": {
             "directory": "https://localhost/dir", "email": "a@b.test", "caSecret": "acme", "eabKeyId": "id", "eabSecret": "eab",
         }},

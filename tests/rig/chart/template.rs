@@ -27,11 +27,13 @@ fn other_value(path: &str, current: &Value) -> Value {
         (_, Value::Number(_) | Value::Null) => json!(77),
         (_, Value::Object(_)) => json!({"other": "value"}),
         ("engines", _) => json!(["caddy"]),
-        ("keepUnderscoreHeaders", _) => json!(["api_key"]),
+        ("keepUnderscoreHeaders", _) => json!(["other_key"]),
         ("trustedDomains" | "trustedProxies" | "loadBalancerSourceRanges", _) => json!(["192.0.2.1"]),
         (_, Value::Array(_)) => json!([{"name": "other"}]),
         ("digest", _) => json!(format!("sha256:{}", "0".repeat(64))),
-        ("pluginTTL" | "leaseDuration" | "connectTimeout" | "interval" | "referenceGrace", _) => json!("77s"),
+        ("pluginTTL" | "leaseDuration" | "connectTimeout" | "interval" | "referenceGrace" | "hostGrace", _) => {
+            json!("77s")
+        }
         (name, _) => json!(match name {
             "pullPolicy" => "Never",
             "dnsServer" => "127.0.0.2",
@@ -86,7 +88,7 @@ async fn the_chart_sets_every_flag_of_the_operator_and_the_agent() {
             flags.filter_map(|line| line.split([' ', '[']).find(|word| word.starts_with("--"))).collect();
         assert!(flags.contains(&"--listen"), "{help}");
         // The pod gives the namespace, and the URL and the key are variables because they come from Secrets.
-        let elsewhere = ["--help", "--namespace", "--database-url", "--acme-eab-hmac-key"];
+        let elsewhere = ["--help", "--namespace", "--database-url", "--database-url-file", "--acme-eab-hmac-key"];
         for flag in flags.iter().filter(|flag| !elsewhere.contains(flag)) {
             assert!(rendered.contains(flag), "the chart has no value for {command} {flag}");
         }
@@ -213,10 +215,9 @@ async fn node_local_dns_has_an_egress_rule_of_its_own() {
 /// `helm upgrade --reuse-values` brings no defaults for values that are newer than the release.
 #[tokio::test]
 async fn the_chart_renders_without_its_newer_values() {
-    let newer =
-        ["balance", "referenceGrace", "database.volume.ephemeral", "gateway.autoscaling", "gateway.minReadySeconds"];
-    let acme = ["issuer.acme.httpPort", "issuer.acme.eabKeyId", "issuer.acme.eabSecret"];
-    let values = newer.into_iter().chain(acme).fold(json!({}), |values, path| with(values, path, Value::Null));
+    let newer = "balance referenceGrace hostGrace installationLeaseNamespace keepUnderscoreHeaders gateway.autoscaling \
+        gateway.minReadySeconds database.volume.ephemeral issuer.acme.httpPort issuer.acme.eabKeyId issuer.acme.eabSecret";
+    let values = newer.split(' ').fold(json!({}), |values, path| with(values, path, Value::Null));
     assert_eq!(rendered(values, "Deployment").await.len(), 2);
 }
 
@@ -230,10 +231,13 @@ async fn the_kustomize_install_is_current() {
 #[tokio::test]
 async fn the_chart_names_the_versions_that_are_tested() {
     assert_eq!(documents(&read_chart_file("Chart.yaml"))[0]["appVersion"], env!("CARGO_PKG_VERSION"));
-    let images = &documents(&read_chart_file("values.yaml"))[0]["gateway"]["images"];
-    for engine in ENGINES {
-        let version = images[engine].as_str().unwrap().rsplit([':', 'v']).next().unwrap();
-        let tested = Launch::new(engine, part(engine)).arg("version").run().await;
-        assert!(tested.contains(version), "{version} is not {tested}");
+    let (values, is_oldest) =
+        (read_chart_file("values.yaml"), std::env::var("POINTSMAN_RIG_VERSIONS") == Ok("oldest".into()));
+    for (engine, command) in [("caddy", "build-info"), ("traefik", "version")] {
+        let line = values.lines().find(|line| line.contains(&format!("/library/{engine}:"))).unwrap();
+        let (image, least) = line.split_once(" # at least ").unwrap();
+        let version = if is_oldest { least } else { image.rsplit([':', 'v']).next().unwrap() };
+        let tested = Launch::new(engine, part(engine)).arg(command).run().await;
+        assert!(tested.lines().take(3).any(|line| line.contains(version)), "{version} is not {tested}");
     }
 }

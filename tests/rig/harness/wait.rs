@@ -34,7 +34,8 @@ impl<T, E: Debug> Outcome for Result<T, E> {
 
 /// Looks until the condition holds. The deadline allows for a loaded machine.
 pub async fn eventually<O: Outcome>(what: &str, look: impl AsyncFnMut() -> O) -> O::Value {
-    eventually_within(Duration::from_secs(120), what, look).await
+    let seconds = std::env::var("RIG_WAIT_SECONDS").map_or(120, |seconds| seconds.parse().unwrap());
+    eventually_within(Duration::from_secs(seconds), what, look).await
 }
 
 pub async fn eventually_within<O: Outcome>(limit: Duration, what: &str, mut look: impl AsyncFnMut() -> O) -> O::Value {

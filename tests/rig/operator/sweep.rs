@@ -88,7 +88,7 @@ impl World {
         let (token, target) = (format!("Bearer {round}"), format!("/{round}/"));
         let all = [
             ("pmsdm/app", "app", "/", "target", target.clone()),
-            ("pmeb/side", "app", "/side/", "target", target.clone()),
+            ("pmeb/side", "app", "/side/", "target", format!("{target}side/")),
             ("pmsdm/moving", "moving", "/", "name", (round % 2).to_string()),
             ("upstream/keyed", "keyed", "/", "authorization", token.clone()),
             ("route/keyed", "keyed", "/", "authorization", token.clone()),

@@ -100,19 +100,21 @@ async fn the_schedule_and_the_tokens_survive_a_restart_and_a_restored_key_brings
     proven.verify(&["main"]).await.exits(0);
 
     let key = stack.system.get("secret/pointsman-installation-key").await;
+    // A verified Domain would keep its proof under a new UID.
+    let token = record(&before);
     let again = async || {
         stack.operator.process.stop().await;
-        proven.ns.delete("pmdomain/main").await;
-        proven.ns.put("Domain", "main", json!({"domain": proven.domain})).await;
+        waiting.ns.delete("pmdomain/main").await;
+        waiting.ns.put("Domain", "main", json!({"domain": waiting.domain})).await;
     };
     again().await;
-    assert!(proven.verify(&["main", "--timeout=1s"]).await.exits(2).contains("check that the operator runs"));
+    assert!(waiting.verify(&["main", "--timeout=1s"]).await.exits(2).contains("check that the operator runs"));
     stack.system.delete("secret/pointsman-installation-key").await;
     stack.operator.restart().await;
-    assert_ne!(proven.claim(json!({})).await, proof);
+    assert_ne!(waiting.claim(json!({})).await, token);
 
     again().await;
     stack.system.patch("secret/pointsman-installation-key", json!({"data": key["data"]})).await;
     stack.operator.restart().await;
-    assert_eq!(proven.claim(json!({})).await, proof);
+    assert_eq!(waiting.claim(json!({})).await, token);
 }
