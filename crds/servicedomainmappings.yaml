@@ -49,6 +49,25 @@ spec:
           spec:
             description: The Service to publish, and where.
             properties:
+              affinity:
+                description: Keeps a client on one pod or endpoint, by a cookie.
+                nullable: true
+                properties:
+                  cookie:
+                    description: The cookie's name.
+                    maxLength: 128
+                    minLength: 1
+                    pattern: ^[A-Za-z0-9_.-]+$
+                    type: string
+                  maxAge:
+                    description: How long a browser keeps the cookie, such as 1h or 720h. The default is until it closes.
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]{1,6}(ms|s|m|h)){1,4}$
+                    type: string
+                required:
+                - cookie
+                type: object
               balance:
                 description: pods spreads requests over the Service's ready pods; service dials its cluster IP, as a service mesh needs.
                 enum:
@@ -67,6 +86,10 @@ spec:
                   rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/?)$')
                 - message: must not have . or .. segments
                   rule: '!self.trim().matches(r''/\.\.?(/|$)'')'
+              compress:
+                description: Compress text answers with gzip for clients that take it.
+                nullable: true
+                type: boolean
               cors:
                 description: Cross-origin access for browsers.
                 nullable: true
@@ -245,6 +268,15 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a number without quotes, or the name of one of the Service's ports
                   rule: type(self) == int || self.matches(r'^[0-9-]*[a-z][a-z0-9-]*$')
+              maxRequestBody:
+                description: The largest request body, such as 10Mi; 413 past it. No limit by default.
+                maxLength: 16
+                minimum: 1.0
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a size such as 512Ki or 10Mi
+                  rule: type(self) == int || self.matches(r'^[1-9][0-9]{0,8}(k|M|G|Ki|Mi|Gi)?$')
               plugins:
                 description: Guards and transforms to run on each request.
                 nullable: true
@@ -302,7 +334,7 @@ spec:
                 - message: set httpEnabled or httpsEnabled to true
                   rule: self.httpEnabled || self.httpsEnabled
               rateLimit:
-                description: A limit on requests, counted by each gateway replica.
+                description: A limit on requests.
                 nullable: true
                 properties:
                   burst:
@@ -347,6 +379,55 @@ spec:
                 required:
                 - rate
                 type: object
+              redirectFrom:
+                description: More hosts to claim, such as www.example.com. They answer 308 to the same path on this one.
+                items:
+                  maxLength: 255
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
+                    rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                  - message: must have labels of at most 63 characters
+                    rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                  - message: must be a name, not an IP address
+                    rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                maxItems: 16
+                type: array
+              retry:
+                description: Sends an idempotent request again when its answer has one of some statuses.
+                nullable: true
+                properties:
+                  attempts:
+                    description: How often a request is sent again after the first try.
+                    format: int64
+                    maximum: 5.0
+                    minimum: 0.0
+                    type: integer
+                  backoff:
+                    description: The wait before each retry, at most 10s. The default is 25ms.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                      rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+                  onStatus:
+                    description: 'The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504.'
+                    items:
+                      format: int64
+                      type: integer
+                    maxItems: 16
+                    type: array
+                    x-kubernetes-validations:
+                    - message: takes only 429 and 5xx
+                      rule: self.all(status, status == 429 || (status >= 500 && status <= 599))
+                required:
+                - attempts
+                type: object
+              rewriteResponses:
+                description: Map Location and cookies' Path back to the path and host that the client uses.
+                nullable: true
+                type: boolean
               service:
                 description: A Service in this namespace.
                 maxLength: 63
@@ -380,16 +461,36 @@ spec:
                 description: The certificate to serve. Without it, the gateway's issuer provides one.
                 nullable: true
                 properties:
+                  clientCA:
+                    description: Asks clients for a certificate. It holds for every route on the host.
+                    nullable: true
+                    properties:
+                      optional:
+                        default: false
+                        description: Also serve clients that show no certificate.
+                        type: boolean
+                      secretName:
+                        description: A Secret in this namespace whose key ca.crt has the CAs.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a name of lower-case letters, digits and - . _
+                          rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                    required:
+                    - secretName
+                    type: object
                   secretName:
                     description: A Secret in this namespace with the keys tls.crt and tls.key.
                     maxLength: 253
+                    nullable: true
                     type: string
                     x-kubernetes-validations:
                     - message: must be a name of lower-case letters, digits and - . _
                       rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
-                required:
-                - secretName
                 type: object
+                x-kubernetes-validations:
+                - message: give secretName or clientCA
+                  rule: has(self.secretName) || has(self.clientCA)
             required:
             - domain
             - internalPort

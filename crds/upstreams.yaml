@@ -46,6 +46,25 @@ spec:
           spec:
             description: The destination and its policy.
             properties:
+              affinity:
+                description: Keeps a client on one pod or endpoint, by a cookie.
+                nullable: true
+                properties:
+                  cookie:
+                    description: The cookie's name.
+                    maxLength: 128
+                    minLength: 1
+                    pattern: ^[A-Za-z0-9_.-]+$
+                    type: string
+                  maxAge:
+                    description: How long a browser keeps the cookie, such as 1h or 720h. The default is until it closes.
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]{1,6}(ms|s|m|h)){1,4}$
+                    type: string
+                required:
+                - cookie
+                type: object
               alias:
                 description: The name that Routes and egress callers use, unique in the namespace. The default is metadata.name.
                 maxLength: 253
@@ -87,6 +106,10 @@ spec:
                 - null
                 nullable: true
                 type: string
+              compress:
+                description: Compress text answers with gzip for clients that take it.
+                nullable: true
+                type: boolean
               cors:
                 description: Cross-origin access for browsers, on Routes with hosts.
                 nullable: true
@@ -312,6 +335,18 @@ spec:
                 x-kubernetes-validations:
                 - message: interval must be 100ms or more
                   rule: duration(self.interval) >= duration('100ms')
+              host:
+                description: The Host to send, in place of a URL's own or the client's.
+                maxLength: 255
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
+                  rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                - message: must have labels of at most 63 characters
+                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                - message: must be a name, not an IP address
+                  rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
               idleTimeout:
                 description: How long an idle connection to an endpoint is kept. Keep it under the endpoint's own limit. The default is 4s.
                 maxLength: 32
@@ -320,6 +355,15 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                   rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+              maxRequestBody:
+                description: The largest request body, such as 10Mi; 413 past it. No limit by default.
+                maxLength: 16
+                minimum: 1.0
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a size such as 512Ki or 10Mi
+                  rule: type(self) == int || self.matches(r'^[1-9][0-9]{0,8}(k|M|G|Ki|Mi|Gi)?$')
               plugins:
                 description: Guards and transforms to run on each request.
                 nullable: true
@@ -361,7 +405,7 @@ spec:
                 - grpc
                 type: string
               rateLimit:
-                description: A limit on requests, counted by each gateway replica.
+                description: A limit on requests.
                 nullable: true
                 properties:
                   burst:
@@ -406,6 +450,41 @@ spec:
                 required:
                 - rate
                 type: object
+              retry:
+                description: Sends an idempotent request again when its answer has one of some statuses.
+                nullable: true
+                properties:
+                  attempts:
+                    description: How often a request is sent again after the first try.
+                    format: int64
+                    maximum: 5.0
+                    minimum: 0.0
+                    type: integer
+                  backoff:
+                    description: The wait before each retry, at most 10s. The default is 25ms.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                      rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+                  onStatus:
+                    description: 'The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504.'
+                    items:
+                      format: int64
+                      type: integer
+                    maxItems: 16
+                    type: array
+                    x-kubernetes-validations:
+                    - message: takes only 429 and 5xx
+                      rule: self.all(status, status == 429 || (status >= 500 && status <= 599))
+                required:
+                - attempts
+                type: object
+              rewriteResponses:
+                description: Map Location and cookies' Path back to the path and host that the client uses.
+                nullable: true
+                type: boolean
               tags:
                 description: Words to find this object by, recorded in the store.
                 items:
@@ -424,6 +503,46 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                   rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+              tls:
+                description: TLS to the endpoints. With it, Services are dialled over TLS too.
+                nullable: true
+                properties:
+                  caSecret:
+                    description: A Secret in this namespace whose key ca.crt has the only CAs to trust. The default is the gateway's own.
+                    maxLength: 253
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits and - . _
+                      rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                  clientSecret:
+                    description: A TLS Secret in this namespace to show to the endpoints. Descendants get it only as auth.sharing allows.
+                    maxLength: 253
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits and - . _
+                      rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                  insecureSkipVerify:
+                    default: false
+                    description: Take any certificate. Whoever is on the way can then read and change the requests.
+                    type: boolean
+                  serverName:
+                    description: The name that the endpoints' certificates must have. The default is a URL's host, or NAME.NAMESPACE.svc.
+                    maxLength: 255
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
+                      rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                    - message: must have labels of at most 63 characters
+                      rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                    - message: must be a name, not an IP address
+                      rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                type: object
+                x-kubernetes-validations:
+                - message: give caSecret or insecureSkipVerify, not both
+                  rule: '!(self.insecureSkipVerify && has(self.caSecret))'
             type: object
             x-kubernetes-validations:
             - message: healthCheck needs a path, unless protocol is grpc

@@ -6,6 +6,8 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use chrono::{DateTime, Utc};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use x509_parser::extensions::{GeneralName, ParsedExtension};
+use x509_parser::objects::{oid_registry, oid2abbrev};
+use x509_parser::x509::AttributeTypeAndValue;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Validity {
@@ -17,6 +19,27 @@ impl Validity {
     pub fn contains(self, time: DateTime<Utc>) -> bool {
         (self.not_before..self.not_after).contains(&time)
     }
+}
+
+/// A certificate's subject as RFC 4514 writes it, in ASCII, so that no part can pose as another or end a header.
+pub fn subject(der: &[u8]) -> Option<String> {
+    let (_, certificate) = x509_parser::parse_x509_certificate(der).ok()?;
+    let attribute = |attribute: &AttributeTypeAndValue<'_>| {
+        let kind = attribute.attr_type();
+        let name = oid2abbrev(kind, oid_registry()).map_or_else(|_| kind.to_id_string(), Into::into);
+        let value = attribute.as_slice();
+        let escape = |(at, &byte): (usize, &u8)| match byte {
+            b',' | b'+' | b'"' | b'\\' | b'<' | b'>' | b';' | b'=' | b'#' => format!("\\{}", char::from(byte)),
+            b' ' if at != 0 && at != value.len() - 1 => " ".into(),
+            b'!'..=b'~' => char::from(byte).into(),
+            _ => format!("\\{byte:02X}"),
+        };
+        format!("{name}={}", value.iter().enumerate().map(escape).collect::<String>())
+    };
+    let parts = certificate.subject().iter().map(|part| Vec::from_iter(part.iter().map(attribute)).join("+"));
+    let mut parts: Vec<_> = parts.collect();
+    parts.reverse();
+    Some(parts.join(","))
 }
 
 /// The first certificate of a chain.

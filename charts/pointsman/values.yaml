@@ -13,6 +13,12 @@ engines: [traefik]
 trustedDomains: [localhost]
 # Addresses or ranges of load balancers whose X-Forwarded-For, -Host and -Proto are believed.
 trustedProxies: []
+# Take the client's address from a PROXY header that one of trustedProxies sends, as a TCP load balancer can.
+proxyProtocol: false
+# Valkey or Redis, in which all gateway pods count rate limits together, such as redis://valkey.pointsman-system:6379.
+rateLimitUrl: ""
+# In its place, for a URL with a password: a Secret whose key url has it.
+rateLimitSecret: ""
 # Request headers to pass although their names have _ or ., such as api_key. On Traefik, ["*"] is all of them, and with
 # any the agent relays every route.
 keepUnderscoreHeaders: []

@@ -167,5 +167,7 @@ fn without(wanted: &Arc<Desired>, parts: &BTreeSet<Part>, proven: Option<&Desire
         }
     }
     let table = Arc::new(Table::new(wanted.table.gateway.clone(), entries));
-    Arc::new(Desired { table, certificates, checksum: wanted.checksum.clone(), lacking: wanted.lacking.clone() })
+    let (checksum, authorities, lacking) =
+        (wanted.checksum.clone(), wanted.authorities.clone(), wanted.lacking.clone());
+    Arc::new(Desired { table, certificates, authorities, checksum, lacking })
 }

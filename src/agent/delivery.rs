@@ -207,6 +207,7 @@ impl Delivery {
             frontend: &self.frontend,
             pod: &self.pod,
             certificates: next.certificates.values().collect(),
+            authorities: &next.authorities,
         };
         let config = block_in_place(|| render::live(self.ack.engine, &live));
         let proof = config.proof.clone();

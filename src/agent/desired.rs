@@ -15,7 +15,7 @@ use super::state::SecretValues;
 use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SECRET_LABEL, SHARD_KEY, Shard, Source};
 use crate::cluster::{self, Delta, sleep_until};
 use crate::model::Engine;
-use crate::model::{ObjectKey, Table};
+use crate::model::{CA_KEY, ObjectKey, SecretName, Table};
 use crate::render::KeyPair;
 
 /// Copies are written before the index, but they come by another watch and may arrive after it.
@@ -27,6 +27,8 @@ pub struct Desired {
     pub checksum: String,
     pub table: Arc<Table>,
     pub certificates: BTreeMap<Source, KeyPair>,
+    /// The PEM of the CAs that hosts ask their clients for.
+    pub authorities: BTreeMap<SecretName, Arc<str>>,
     /// Objects whose Secrets have not come. They fail closed.
     pub lacking: Vec<ObjectKey>,
 }
@@ -207,8 +209,14 @@ impl Known {
         let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
         lacking.extend(table.dependents(&lacking).into_iter().map(|(route, _)| route));
         let lacking = lacking.into_iter().cloned().collect();
+        let authorities = table.routes().filter_map(|(key, route)| {
+            let name = (key.namespace.clone(), route.client_ca.as_ref()?.secret.clone());
+            let pem = str::from_utf8(values.get(&name)?.get(CA_KEY)?).ok()?;
+            Some((name, pem.into()))
+        });
+        let (certificates, authorities) = (certificates.collect(), authorities.collect());
         Some((
-            Desired { checksum: checksum.clone(), table: table.clone(), certificates: certificates.collect(), lacking },
+            Desired { checksum: checksum.clone(), table: table.clone(), certificates, authorities, lacking },
             *assembled,
         ))
     }

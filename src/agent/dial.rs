@@ -1,21 +1,17 @@
 //! Opens the agent's own connections to backends.
 
-use std::{
-    error::Error,
-    io,
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use std::{error::Error, io, time::Duration};
 
 use http::{Request, Response, Uri, Version, header, uri::Authority, uri::Scheme};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
+use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use super::backend_tls::{TlsConfig, TlsConfigs};
 use crate::model::{Backend, DestinationRules, Endpoint, Name};
 
 /// As the proxies have it.
@@ -27,19 +23,27 @@ pub const MAX_STREAMS: u32 = 100;
 pub const STREAM_WINDOW: u32 = 256 * 1024;
 
 /// All that tells one kind of connection from another.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Peer {
     pub address: Name,
-    /// For TLS.
-    pub server_name: Option<Name>,
+    /// With the name that its certificate must have.
+    pub tls: Option<(Name, TlsConfig)>,
     pub http2: bool,
     pub rules: DestinationRules,
 }
 
 impl Peer {
-    pub fn new(backend: &Backend, endpoint: &Endpoint, address: &Name, rules: DestinationRules) -> Self {
-        let server_name = endpoint.tls.then(|| endpoint.server_name().into());
-        Self { address: address.clone(), server_name, http2: backend.speaks_http2(endpoint), rules }
+    pub fn new(
+        backend: &Backend,
+        endpoint: &Endpoint,
+        address: &Name,
+        http2: bool,
+        (rules, configs): (DestinationRules, &TlsConfigs),
+    ) -> io::Result<Self> {
+        let named = backend.tls.as_ref().and_then(|tls| tls.server_name.as_ref());
+        let name = || Name::from(named.map_or(endpoint.server_name(), |name| name.as_str()));
+        let tls = if endpoint.tls { Some((name(), configs.get(backend.tls.as_ref(), http2)?)) } else { None };
+        Ok(Self { address: address.clone(), tls, http2, rules })
     }
 }
 
@@ -54,9 +58,9 @@ impl<B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unp
 pub async fn connect<B: RequestBody>(peer: &Peer) -> io::Result<Connection<B>> {
     let connecting = async {
         let socket = open(peer).await?;
-        let Some(name) = &peer.server_name else { return handshake(socket, peer.http2, Scheme::HTTP).await };
+        let Some((name, tls)) = &peer.tls else { return handshake(socket, peer.http2, Scheme::HTTP).await };
         let name = ServerName::try_from(name.to_string()).map_err(io::Error::other)?;
-        let socket = connector(peer.http2)?.connect(name, socket).await?;
+        let socket = TlsConnector::from(tls.config.clone()).connect(name, socket).await?;
         let http2 = socket.get_ref().1.alpn_protocol() == Some(b"h2");
         handshake(socket, http2, Scheme::HTTPS).await
     };
@@ -73,19 +77,6 @@ async fn open(peer: &Peer) -> io::Result<TcpStream> {
     let socket = TcpStream::connect(addresses.as_slice()).await?;
     socket.set_nodelay(true)?;
     Ok(socket)
-}
-
-fn connector(http2: bool) -> io::Result<TlsConnector> {
-    static CONFIGS: LazyLock<Result<[Arc<ClientConfig>; 2], rustls::Error>> = LazyLock::new(|| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        let builder = ClientConfig::builder_with_provider(crate::crypto::provider().into());
-        let plain = builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth();
-        let mut with_http2 = plain.clone();
-        with_http2.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok([plain.into(), with_http2.into()])
-    });
-    Ok(CONFIGS.as_ref().map_err(|error| io::Error::other(error.clone()))?[usize::from(http2)].clone().into())
 }
 
 async fn handshake<B: RequestBody>(

@@ -1,5 +1,6 @@
 //! Runs beside a proxy: loads it, proves what it serves, and relays the requests that need a check.
 
+mod backend_tls;
 mod bisect;
 mod certificates;
 mod check;
@@ -22,6 +23,8 @@ use prometheus_client::registry::Registry;
 use serde_json::json;
 use tokio::{sync::watch, task::JoinSet};
 use tokio_util::sync::CancellationToken;
+
+pub use check::limit_server;
 
 use crate::bundle::Ack;
 use crate::model::{Balance, Engine, KeptHeaders};
@@ -46,6 +49,7 @@ pub struct Options {
     pub listen: SocketAddr,
     pub balance: Option<Balance>,
     pub kept_headers: KeptHeaders,
+    pub rate_limit_server: Option<redis::Client>,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -65,12 +69,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut registry = Registry::default();
     let metrics = Metrics::new(&mut registry);
     failures.register(&mut registry);
+    let tls_configs = backend_tls::TlsConfigs::new(secrets.clone());
     let directory = discovery::Shared::default();
     directory.write().balance = options.balance;
-    let endpoints = Arc::new(endpoints::Endpoints::new(directory.clone()));
+    let endpoints = Arc::new(endpoints::Endpoints::new(directory.clone(), tls_configs.clone()));
     let following = endpoints.clone().follow(client.clone(), namespace.clone(), identity.clone());
-    let checker = check::Checker::start(client.clone(), directory, tables.clone(), secrets, &mut registry);
-    let relay = relay::Relay::start(pod.clone(), frontend.clone(), tables, checker, endpoints.clone());
+    let checker = check::Checker::start(
+        client.clone(),
+        directory,
+        tables.clone(),
+        secrets,
+        options.rate_limit_server,
+        &mut registry,
+    );
+    let relay = relay::Relay::start(pod.clone(), frontend.clone(), tables, checker, endpoints.clone(), tls_configs);
     let (serving, reported, failing) = (metrics.serving.clone(), acks.clone(), failures.clone());
     let probes = probes::router(registry, move || {
         let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());

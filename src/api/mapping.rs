@@ -2,8 +2,8 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::{Affinity, Retry, Size, default_environment, root_path, rules, yes};
 use super::{Balance, Cors, Headers, Plugins, Port, ProtocolConfig, RateLimit, Status, Tls};
-use super::{default_environment, root_path, rules, yes};
 
 /// The Service to publish, and where.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -29,6 +29,10 @@ pub struct ServiceDomainMappingSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Subdomain>")]
     pub subdomain: Option<String>,
+    /// More hosts to claim, such as www.example.com. They answer 308 to the same path on this one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<rules::DomainName>", length(max = 16))]
+    pub redirect_from: Vec<String>,
     /// The path prefix to serve, matched by whole segments.
     #[serde(default = "root_path")]
     #[schemars(with = "rules::Prefix")]
@@ -64,7 +68,7 @@ pub struct ServiceDomainMappingSpec {
     /// Cross-origin access for browsers.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cors: Option<Cors>,
-    /// A limit on requests, counted by each gateway replica.
+    /// A limit on requests.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
     /// How long to wait for the response headers, such as 30s; 504 past it. No limit by default.
@@ -78,4 +82,19 @@ pub struct ServiceDomainMappingSpec {
     /// pods spreads requests over the Service's ready pods; service dials its cluster IP, as a service mesh needs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub balance: Option<Balance>,
+    /// Sends an idempotent request again when its answer has one of some statuses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    /// The largest request body, such as 10Mi; 413 past it. No limit by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_request_body: Option<Size>,
+    /// Compress text answers with gzip for clients that take it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compress: Option<bool>,
+    /// Keeps a client on one pod or endpoint, by a cookie.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub affinity: Option<Affinity>,
+    /// Map Location and cookies' Path back to the path and host that the client uses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rewrite_responses: Option<bool>,
 }

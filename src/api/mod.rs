@@ -3,7 +3,9 @@
 #![allow(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repeat")]
 
 mod backend;
+mod destination;
 mod domain;
+mod handling;
 mod mapping;
 mod plugin;
 mod policy;
@@ -14,15 +16,17 @@ mod tenant;
 mod upstream;
 
 pub use backend::EnvironmentBackendSpec;
+pub use destination::{Mirror, Redirect, Respond, Scheme, Share};
 pub use domain::{DnsRecord, DomainSpec, DomainStatus, VERIFY_ANNOTATION, domains};
 pub use domain::{Verification, VerificationMethod, VerificationStatus};
+pub use handling::{Affinity, Retry, Size};
 pub use mapping::ServiceDomainMappingSpec;
 pub use plugin::{IN_USE_FINALIZER, PluginSpec, PluginType, plugins};
 pub use policy::*;
 pub use route::{GrpcMatch, HttpMatch, RouteSpec, SuffixMode};
 pub use status::{Condition, ConditionStatus, ConditionType, Status};
 pub use tenant::{TenantLimits, TenantSpec};
-pub use upstream::{Endpoint, HealthCheck, Protocol, UpstreamSpec};
+pub use upstream::{BackendTls, Endpoint, HealthCheck, Protocol, UpstreamSpec};
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
     CustomResourceColumnDefinition, CustomResourceDefinition, JSON,

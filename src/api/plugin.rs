@@ -28,7 +28,7 @@ pub fn plugins(client: Client, namespace: Option<&str>) -> Api<DynamicObject> {
 #[kube(printcolumn(name = "Used by", type_ = "integer", json_path = ".status.usedBy"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct PluginSpec {
-    /// auth adds a credential, guard decides who may call, transform changes request headers.
+    /// auth adds a credential, guard decides who may call, transform changes headers.
     #[serde(rename = "type")]
     pub type_: PluginType,
     /// What the plugin does, for people.

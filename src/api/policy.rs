@@ -33,13 +33,32 @@ impl Default for ProtocolConfig {
     }
 }
 
-/// The certificate to serve.
+/// The certificate to serve, and those to ask for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.secretName) || has(self.clientCA)",
+    "message": "give secretName or clientCA",
+}]))]
 pub struct Tls {
     /// A Secret in this namespace with the keys tls.crt and tls.key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Name>")]
+    pub secret_name: Option<String>,
+    /// Asks clients for a certificate. It holds for every route on the host.
+    #[serde(default, rename = "clientCA", skip_serializing_if = "Option::is_none")]
+    pub client_ca: Option<ClientCa>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ClientCa {
+    /// A Secret in this namespace whose key ca.crt has the CAs.
     #[schemars(with = "rules::Name")]
     pub secret_name: String,
+    /// Also serve clients that show no certificate.
+    #[serde(default)]
+    pub optional: bool,
 }
 
 /// A Service's port, by its number or its name.
@@ -132,7 +151,7 @@ pub enum Sharing {
     Enforce,
 }
 
-/// A limit on requests, counted by each gateway replica. Past it the answer is 429.
+/// A limit on requests. Past it the answer is 429.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RateLimit {

@@ -2,6 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::{Affinity, Mirror, Redirect, Respond, Retry, Share, Size};
 use super::{Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes};
 
 /// The requests to match, and their Upstream.
@@ -18,11 +19,38 @@ use super::{Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, 
 }, {
     "rule": "!has(self.tls) || !has(self.protocolConfig) || self.protocolConfig.httpsEnabled",
     "message": "tls needs protocolConfig.httpsEnabled",
+}, {
+    "rule": "[has(self.upstream), has(self.split), has(self.redirect), has(self.respond)].exists_one(given, given)",
+    "message": "give exactly one of upstream, split, redirect and respond",
+}, {
+    "rule": "has(self.hosts) || !(has(self.split) || has(self.redirect) || has(self.respond) || has(self.mirror))",
+    "message": "split, redirect, respond and mirror need hosts; an egress route has one upstream",
+}, {
+    "rule": "!(has(self.replacePath) && has(self.replacePrefix))",
+    "message": "give replacePath or replacePrefix, not both",
 }]))]
 pub struct RouteSpec {
     /// The alias of an Upstream, the nearest up the tenant tree.
-    #[schemars(with = "rules::Name")]
-    pub upstream: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Name>")]
+    pub upstream: Option<String>,
+    /// Several Upstreams that share the requests by weight, in place of upstream.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 16), extend("x-kubernetes-validations" = [{
+        "rule": "self.exists(share, !has(share.weight) || share.weight > 0)",
+        "message": "give one Upstream a weight",
+    }]))]
+    pub split: Option<Vec<Share>>,
+    /// Sends the client elsewhere, in place of upstream. The query is kept.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub redirect: Option<Redirect>,
+    /// A fixed answer, in place of upstream.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub respond: Option<Respond>,
+    /// Upstreams that get copies of requests. Their answers are dropped, and they never delay or fail a request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 4))]
+    pub mirror: Option<Vec<Mirror>>,
     /// The hosts to serve; *.example.com matches one label. Leave out for an egress route.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<Vec<rules::HostName>>", length(min = 1, max = 64))]
@@ -41,6 +69,10 @@ pub struct RouteSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::BackendPath>")]
     pub replace_prefix: Option<String>,
+    /// A path to put in place of the whole path. $1 or ${1} is a group of pathRegex, and $$ is a dollar sign.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::BackendPath>")]
+    pub replace_path: Option<String>,
     /// Which of HTTP and HTTPS are served. The default is both, with a redirect to HTTPS.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protocol_config: Option<ProtocolConfig>,
@@ -70,6 +102,21 @@ pub struct RouteSpec {
     /// pods or service, in place of the Upstream's balance.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub balance: Option<Balance>,
+    /// Sends an idempotent request again when its answer has one of some statuses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    /// The largest request body, such as 10Mi; 413 past it. No limit by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_request_body: Option<Size>,
+    /// Compress text answers with gzip for clients that take it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compress: Option<bool>,
+    /// Keeps a client on one pod or endpoint, by a cookie.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub affinity: Option<Affinity>,
+    /// Map Location and cookies' Path back to the path and host that the client uses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rewrite_responses: Option<bool>,
     /// Words to find this object by, recorded in the store.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<rules::Word>", length(max = 32))]
@@ -98,6 +145,14 @@ pub struct HttpMatch {
     #[serde(default = "root_path")]
     #[schemars(with = "rules::Prefix")]
     pub path_prefix: String,
+    /// An RE2 expression that the whole path must match too, decoded but for %2F. At equal prefix and priority, such a route goes first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 512))]
+    pub path_regex: Option<String>,
+    /// Query parameters that the request must have, all of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub query: Vec<QueryMatch>,
     /// The methods to match. None means all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<rules::Method>", length(max = 32))]
@@ -113,6 +168,18 @@ pub struct HttpMatch {
     /// append matches the prefix and all below it; disabled matches the exact path only.
     #[serde(default)]
     pub path_suffix_mode: SuffixMode,
+}
+
+/// Holds if any parameter of that name has the value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct QueryMatch {
+    /// The parameter's name, not percent-encoded, in ASCII.
+    #[schemars(length(min = 1, max = 128), pattern(r"^[ -~]+$"))]
+    pub name: String,
+    /// The whole value, not percent-encoded, in ASCII.
+    #[schemars(length(min = 1, max = 256), pattern(r"^[ -~]+$"))]
+    pub value: String,
 }
 
 /// Holds if any line of the header has the value.

@@ -184,6 +184,28 @@ impl JsonSchema for super::Port {
     }
 }
 
+impl JsonSchema for super::Size {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        "Size".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "x-kubernetes-int-or-string": true,
+            "minimum": 1,
+            "maxLength": 16,
+            "x-kubernetes-validations": [{
+                "rule": "type(self) == int || self.matches(r'^[1-9][0-9]{0,8}(k|M|G|Ki|Mi|Gi)?$')",
+                "message": "must be a size such as 512Ki or 10Mi",
+            }],
+        })
+    }
+}
+
 /// A header value. A pattern, because CEL over a map of long strings is past the cost budget.
 #[derive(JsonSchema)]
 #[schemars(inline)]

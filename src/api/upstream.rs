@@ -2,7 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Auth, Balance, Cors, Headers, Plugins, Port, RateLimit, Status, rules, yes};
+use super::{Affinity, Auth, Balance, Cors, Headers, Plugins, Port, RateLimit, Retry, Size, Status, rules, yes};
 
 /// The destination and its policy.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -34,6 +34,13 @@ pub struct UpstreamSpec {
         "message": "give one endpoint a weight, or set enabled to false",
     }]))]
     pub endpoints: Vec<Endpoint>,
+    /// The Host to send, in place of a URL's own or the client's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::DomainName>")]
+    pub host: Option<String>,
+    /// TLS to the endpoints. With it, Services are dialled over TLS too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<BackendTls>,
     /// Takes endpoints, and each pod of a Service, out while they fail a periodic check.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub health_check: Option<HealthCheck>,
@@ -48,6 +55,21 @@ pub struct UpstreamSpec {
     /// pods spreads requests over a Service's ready pods; service dials its cluster IP, as a service mesh needs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub balance: Option<Balance>,
+    /// Sends an idempotent request again when its answer has one of some statuses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    /// The largest request body, such as 10Mi; 413 past it. No limit by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_request_body: Option<Size>,
+    /// Compress text answers with gzip for clients that take it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compress: Option<bool>,
+    /// Keeps a client on one pod or endpoint, by a cookie.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub affinity: Option<Affinity>,
+    /// Map Location and cookies' Path back to the path and host that the client uses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rewrite_responses: Option<bool>,
     /// The credential that the gateway sends to the endpoints.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub auth: Option<Auth>,
@@ -57,7 +79,7 @@ pub struct UpstreamSpec {
     /// Cross-origin access for browsers, on Routes with hosts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cors: Option<Cors>,
-    /// A limit on requests, counted by each gateway replica.
+    /// A limit on requests.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
     /// Guards and transforms to run on each request.
@@ -75,6 +97,30 @@ pub enum Protocol {
     #[default]
     Http,
     Grpc,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "!(self.insecureSkipVerify && has(self.caSecret))",
+    "message": "give caSecret or insecureSkipVerify, not both",
+}]))]
+pub struct BackendTls {
+    /// A Secret in this namespace whose key ca.crt has the only CAs to trust. The default is the gateway's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Name>")]
+    pub ca_secret: Option<String>,
+    /// The name that the endpoints' certificates must have. The default is a URL's host, or NAME.NAMESPACE.svc.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::DomainName>")]
+    pub server_name: Option<String>,
+    /// A TLS Secret in this namespace to show to the endpoints. Descendants get it only as auth.sharing allows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Name>")]
+    pub client_secret: Option<String>,
+    /// Take any certificate. Whoever is on the way can then read and change the requests.
+    #[serde(default)]
+    pub insecure_skip_verify: bool,
 }
 
 /// A URL, or a Service and its port.

@@ -36,6 +36,9 @@ pub struct Agent {
     /// How this pod reaches Services, for objects that do not say, in place of the operator's --balance
     #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true)]
     balance: Option<Balance>,
+    /// Count rate limits across all gateway pods in Valkey or Redis, such as redis://HOST:6379; rediss:// for TLS
+    #[arg(long, env = "POINTSMAN_RATE_LIMIT_URL", value_name = "URL", hide_env_values = true)]
+    rate_limit_url: Option<String>,
     #[command(flatten)]
     headers: HeaderFlags,
     #[command(flatten)]
@@ -51,12 +54,17 @@ impl Agent {
             namespace: self.server.namespace,
             lease_duration: self.server.lease_duration,
             run_dir: self.run_dir,
-            frontend: self.frontend.frontend(),
+            frontend: self.frontend.frontend()?,
             egress: self.egress_listen,
             check: self.check_listen,
             control: self.control_listen,
             listen: self.listen,
             balance: self.balance,
+            rate_limit_server: self
+                .rate_limit_url
+                .filter(|url| !url.is_empty())
+                .map(|url| agent::limit_server(&url))
+                .transpose()?,
             kept_headers: self.headers.kept(),
         };
         if self.init { agent::prepare(&options).map(drop) } else { super::block_on(agent::run(options)) }?;

@@ -134,7 +134,7 @@ fn write_text(out: &mut dyn Write, explanation: &Explanation) -> io::Result<()> 
         ("endpoint", format!("{} with {host}{weight}", endpoint.url))
     }));
     rows.extend(explanation.timeout.iter().map(|timeout| ("timeout", timeout.clone())));
-    rows.extend(explanation.backend_settings().map(|(label, value)| (label, value.clone())));
+    rows.extend(explanation.backend_settings());
     rows.extend(
         explanation
             .rate_limits

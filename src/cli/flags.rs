@@ -89,19 +89,27 @@ pub struct FrontendFlags {
     /// Addresses or ranges of load balancers whose X-Forwarded-For, -Host and -Proto are believed
     #[arg(long, env = "POINTSMAN_TRUSTED_PROXIES", value_name = "CIDRS", value_delimiter = ',', value_parser = address_range)]
     pub trusted_proxies: Vec<AddressRange>,
+    /// Take the client's address from a PROXY v1 or v2 header that one of --trusted-proxies sends
+    #[arg(long, env = "POINTSMAN_PROXY_PROTOCOL", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
+    pub proxy_protocol: bool,
 }
 
 /// Empty when the flag or its variable is.
 type AddressRange = Option<IpNet>;
 
 impl FrontendFlags {
-    pub fn frontend(&self) -> Frontend {
-        Frontend {
+    pub fn frontend(&self) -> anyhow::Result<Frontend> {
+        anyhow::ensure!(
+            !self.proxy_protocol || self.trusted_proxies.iter().any(Option::is_some),
+            "--proxy-protocol takes headers only from --trusted-proxies; give it the load balancer's addresses"
+        );
+        Ok(Frontend {
+            proxy_protocol: self.proxy_protocol,
             http: self.http_listen,
             https: self.https_listen,
             public_https_port: self.public_https_port,
             trusted_proxies: self.trusted_proxies.iter().flatten().copied().collect(),
-        }
+        })
     }
 }
 

@@ -246,7 +246,8 @@ impl Cluster {
             }
         }
         let assumed = assumed.into_iter().map(|(name, (keys, hosts))| {
-            (name, SecretFacts { keys, certificate: Ok(CertificateNames::assumed(hosts)) })
+            let certificate = Ok(CertificateNames::assumed(hosts));
+            (name, SecretFacts { keys, certificate, identity: Ok(()), authorities: Ok(()) })
         });
         snapshot.secrets.extend(assumed);
         Ok(())

@@ -96,7 +96,7 @@ impl Operator {
                 connect_timeout: self.database_connect_timeout,
             },
             engines: self.engines,
-            frontend: self.frontend.frontend(),
+            frontend: self.frontend.frontend()?,
             settings: self.permissions.settings(),
             plugin_ttl: self.plugin_ttl,
             reference_grace: self.reference_grace,

@@ -51,7 +51,7 @@ impl Render {
         for key in needing_an_agent(&table) {
             output::note(&format!("{key} needs the agent, so a proxy with this config answers 503 for it"));
         }
-        let mut files = stock(self.engine, &table, &self.frontend.frontend());
+        let mut files = stock(self.engine, &table, &self.frontend.frontend()?);
         let config = files.remove(key).with_context(|| format!("{} has no {key}", self.engine))?;
         match (self.output, self.engine) {
             (Format::Json, Engine::Traefik) => output::json(&serde_yaml::from_str::<serde_json::Value>(&config)?)?,

@@ -52,6 +52,30 @@ impl<'a> Resolver<'a> {
         facts
     }
 
+    /// Why a Secret cannot be used for the `part` of it that `field` needs. That is noted in `version` too.
+    pub fn unfit_secret(
+        &mut self,
+        (namespace, name): (&Name, &Name),
+        field: &str,
+        part: fn(&SecretFacts) -> &Result<(), String>,
+        version: &mut Version,
+    ) -> Option<Refusal> {
+        let unreadable = self.unreadable(namespace, name, field);
+        version.unresolved.extend(unreadable.clone());
+        let (refusal, reason, message) = match self.secret(namespace, name).map(part) {
+            Some(Err(why)) => {
+                (Refusal::InvalidCertificate, Reason::InvalidCertificate, format!("the Secret {name:?} {why}"))
+            }
+            None if !self.input.snapshot.offline => {
+                let message = format!("there is no Secret {name:?} in this namespace; create it");
+                (Refusal::SecretNotFound, Reason::SecretNotFound, message)
+            }
+            _ => return None,
+        };
+        version.unresolved.extend(unreadable.is_none().then(|| Problem::new(reason, field, message)));
+        Some(refusal)
+    }
+
     pub fn unreadable(&self, namespace: &Name, name: &Name, field: &str) -> Option<Problem> {
         let (snapshot, key) = (self.input.snapshot, (namespace.clone(), name.clone()));
         let why = snapshot.unreadable_secrets.get(&key)?;
@@ -124,6 +148,15 @@ impl<'a> Resolver<'a> {
             None => {}
         }
         Ok(faults)
+    }
+}
+
+/// Gives an affinity cookie a salt that is this object's alone.
+pub(super) fn salt_affinity(policy: &mut Arc<Policy>, uid: &str) {
+    if policy.handling.affinity.is_some()
+        && let Some(affinity) = &mut Arc::make_mut(policy).handling.affinity
+    {
+        affinity.salt = crate::model::digest(uid.as_bytes());
     }
 }
 

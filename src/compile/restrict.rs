@@ -75,7 +75,8 @@ impl Today<'_> {
         let still_shared = match (self.compiled.table.upstream(&key.namespace, &upstream.alias), &upstream.auth) {
             (Some(now), Some(then)) => {
                 let is_same = now.auth.as_ref().is_some_and(|now| now.secrets == then.secrets || now.fault.is_some());
-                now.auth_sharing != Sharing::Private && is_same
+                let has_same_certificate = now.backend.client_secret() == upstream.backend.client_secret();
+                now.auth_sharing != Sharing::Private && is_same && has_same_certificate
             }
             _ => false,
         };

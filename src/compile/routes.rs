@@ -8,7 +8,7 @@ use std::{
 use super::claims::{self, Claim, Quota, Retention, Scope, Version};
 use super::upstreams::Upstreams;
 use super::{Grants, Object, Output, Problem, Reason, Resolver, Snapshot, Verdict, certificates};
-use crate::model::{Action, Backend, Destination, Entry, Host, Kind, Name, ObjectKey, Refusal, Route, Table};
+use crate::model::{Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Refusal, Route, Table};
 use crate::validate::{Checked, CheckedRoute, Dial};
 
 /// In the order of their keys, which come after all others.
@@ -114,7 +114,7 @@ fn hosts_of<'m>(wanted: &Environments, mappings: impl Iterator<Item = (&'m Objec
     let mut found = wanted.clone();
     for (key, route) in mappings.take_while(|_| !wanted.is_empty()) {
         if let Some(hosts) = environment(key, route).and_then(|environment| found.get_mut(&environment)) {
-            hosts.extend(route.hosts.iter().cloned());
+            hosts.extend(route.hosts.iter().filter(|host| route.is_at_home_on(host)).cloned());
         }
     }
     found
@@ -140,8 +140,19 @@ impl Judge<'_, '_> {
             let endpoints = self.resolver.input.endpoints(namespace, std::slice::from_ref(endpoint), &mut version);
             let backend = |endpoints| Destination::Backend(Arc::new(Backend { endpoints, base, ..Backend::default() }));
             Arc::make_mut(&mut route).destination = endpoints.map_or_else(Destination::Broken, backend);
-        } else if let Destination::Alias(alias) = &route.destination {
-            version.unresolved.extend(self.alias_problem(namespace, alias));
+        }
+        let field = if matches!(route.destination, Destination::Split(_)) { "spec.split" } else { "spec.upstream" };
+        let mirrors = route.mirrors.iter().map(|mirror| ("spec.mirror", &mirror.alias));
+        for (field, alias) in route.destination.aliases().map(|alias| (field, alias)).chain(mirrors) {
+            version.unresolved.extend(self.alias_problem(namespace, field, alias));
+        }
+        if route.policy.handling.affinity.is_some() {
+            super::bindings::salt_affinity(&mut Arc::make_mut(&mut route).policy, &object.uid);
+        }
+        if let Some(authority) = route.client_ca.clone() {
+            let (secret, field) = ((namespace, &authority.secret), "spec.tls.clientCA.secretName");
+            let fault = self.resolver.unfit_secret(secret, field, |facts| &facts.authorities, &mut version);
+            Arc::make_mut(&mut route).client_ca = Some(Arc::new(ClientCa { fault, ..(*authority).clone() }));
         }
         if !route.policy.plugins.is_empty() {
             self.resolver.bind_all(
@@ -197,6 +208,16 @@ impl Judge<'_, '_> {
                     all_permitted = false;
                     version.refused.push(problem);
                 }
+                Ok(permit)
+                    if route.client_ca.is_some()
+                        && route.is_at_home_on(host)
+                        && permit.shared_under.as_ref().is_some_and(|domain| domain.namespace != key.namespace) =>
+                {
+                    let message =
+                        format!("would hold for all who share {host}; only its Domain's namespace may set it");
+                    all_permitted = false;
+                    version.refused.push(Problem::new(Reason::Conflict, "spec.tls.clientCA", message));
+                }
                 Ok(permit) => {
                     version.claims.push(claim(Scope::Host(host.clone()), route, permit.shared_under));
                     version.warnings.extend(permit.warning.filter(|_| !is_backend));
@@ -212,7 +233,7 @@ impl Judge<'_, '_> {
         }
     }
 
-    fn alias_problem(&mut self, namespace: &Name, alias: &Name) -> Option<Problem> {
+    fn alias_problem(&mut self, namespace: &Name, field: &str, alias: &Name) -> Option<Problem> {
         let (exists, fault) = *self.aliases.entry((namespace.clone(), alias.clone())).or_insert_with(|| {
             let upstream = self.upstreams.resolve(namespace, alias, self.resolver.tenants);
             (upstream.nearest.is_some(), upstream.fault())
@@ -223,12 +244,14 @@ impl Judge<'_, '_> {
         } else {
             "is the alias of no accepted Upstream of this namespace or its ancestors; create one or correct the name"
         };
-        Some(Problem::new(reason, "spec.upstream", format!("{alias:?} {why}")))
+        Some(Problem::new(reason, field, format!("{alias:?} {why}")))
     }
 }
 
 fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim {
-    Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false }
+    let client_ca =
+        route.client_ca.clone().filter(|_| matches!(&scope, Scope::Host(host) if route.is_at_home_on(host)));
+    Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false, client_ca }
 }
 
 /// A route also fails closed when a plugin that comes to it from another route cannot run. Its status must say so.
@@ -258,7 +281,7 @@ pub(super) fn report_backends(table: &Table, verdicts: &mut BTreeMap<ObjectKey, 
             |host| sites.get(host).into_iter().flat_map(|site| &site.rules).filter(|rule| rule.owner == *key);
         let fault = route.hosts.iter().flat_map(own_rules).find_map(|rule| match rule.action {
             Action::Refuse(refusal) => Some(refusal),
-            Action::Forward(_) | Action::RedirectToHttps => None,
+            _ => None,
         });
         let message = "the plugins of the mapping or Route that it displaces cannot run; see that object's status";
         verdict.unresolved.extend(fault.map(|fault| Problem::new(Reason::behind(fault), "spec.environment", message)));

@@ -9,10 +9,10 @@ use std::{
 use serde_json::Value;
 
 use super::Retained;
-use super::certificates::{CertificateNames, certificate_names};
+use super::certificates::{CertificateNames, certificate_names, check_authorities, check_pair};
 use crate::api::VerificationStatus;
 use crate::discovery::{Service, ServiceKey};
-use crate::model::{Fault, Host, Kind, Name, ObjectKey, SecretName};
+use crate::model::{CA_KEY, Fault, Host, Kind, Name, ObjectKey, SecretName};
 use crate::validate::{Checked, MAX_SPEC_BYTES, validate};
 
 /// One generation of an object, validated once when it is read.
@@ -54,15 +54,23 @@ pub struct SecretFacts {
     pub keys: BTreeSet<String>,
     /// The names of its certificate, or why it is no usable TLS Secret.
     pub certificate: Result<CertificateNames, String>,
+    /// Why it is no usable client certificate, which needs no names.
+    pub identity: Result<(), String>,
+    /// Why it holds no usable CAs.
+    pub authorities: Result<(), String>,
 }
 
 impl SecretFacts {
     pub fn of(data: &BTreeMap<String, Vec<u8>>) -> Self {
-        let certificate = match (data.get("tls.crt"), data.get("tls.key")) {
-            (Some(chain), Some(key)) => certificate_names(chain, key),
-            _ => Err("lacks tls.crt or tls.key; create it with kubectl create secret tls".into()),
-        };
-        Self { keys: data.keys().cloned().collect(), certificate }
+        let pair = data.get("tls.crt").zip(data.get("tls.key"));
+        let pair =
+            || pair.ok_or_else(|| "lacks tls.crt or tls.key; create it with kubectl create secret tls".to_owned());
+        let certificate = pair().and_then(|(chain, key)| certificate_names(chain, key));
+        let identity =
+            if certificate.is_ok() { Ok(()) } else { pair().and_then(|(chain, key)| check_pair(chain, key)) };
+        let authorities = data.get(CA_KEY).ok_or_else(|| format!("has no key {CA_KEY}; put the CAs there, as PEM"));
+        let authorities = authorities.and_then(|pem| check_authorities(pem));
+        Self { keys: data.keys().cloned().collect(), certificate, identity, authorities }
     }
 }
 

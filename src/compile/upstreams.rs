@@ -7,7 +7,7 @@ use std::{
 
 use super::claims::{self, Claim, Scope, Version};
 use super::{Object, Output, Problem, Reason, Resolver, Tenants};
-use crate::model::{Clash, Entry, Inherited, Kind, Name, ObjectKey, Refusal, Upstream};
+use crate::model::{Backend, Clash, Entry, Inherited, Kind, Name, ObjectKey, Refusal, Upstream};
 use crate::validate::Checked;
 
 /// The served Upstreams, by namespace and alias.
@@ -55,6 +55,17 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
         Ok(endpoints) => Arc::make_mut(&mut upstream.backend).endpoints = endpoints,
         Err(refusal) => upstream.broken = Some(refusal),
     }
+    if let Some(tls) = &checked.upstream.backend.tls {
+        Arc::make_mut(&mut upstream.backend).endpoints.iter_mut().for_each(|endpoint| endpoint.tls = true);
+        let authorities = (tls.ca_secret.as_ref()).and_then(|name| {
+            resolver.unfit_secret((namespace, name), "spec.tls.caSecret", |it| &it.authorities, &mut version)
+        });
+        let identity = (tls.client_secret.as_ref()).and_then(|name| {
+            resolver.unfit_secret((namespace, name), "spec.tls.clientSecret", |it| &it.identity, &mut version)
+        });
+        upstream.broken = upstream.broken.or(authorities).or(identity);
+    }
+    super::bindings::salt_affinity(&mut upstream.policy, &object.uid);
     resolver.bind_all(namespace, &checked.plugins, &mut upstream.policy, upstream.auth.as_mut(), &mut version);
 
     let alias = upstream.alias.clone();
@@ -63,7 +74,7 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
         version.refused.insert(0, explain(clash, &upstream));
         // If it was being served, its own guards and limits stay, and nothing goes where it was not meant to.
         upstream.auth = None;
-        if upstream.has_own_destination() {
+        if upstream.has_own_destination() || inherited.clash_with(&upstream).is_some() {
             upstream.broken = Some(Refusal::CredentialUnavailable);
         }
     }
@@ -86,7 +97,13 @@ fn explain(clash: Clash, upstream: &Upstream) -> Problem {
             Problem::new(Reason::Enforced, "spec.auth", message)
         }
         Clash::CredentialScope => {
-            let field = if upstream.has_own_endpoints() { "endpoints" } else { "healthCheck.host" };
+            let field = match &*upstream.backend {
+                _ if upstream.has_own_endpoints() => "endpoints",
+                Backend { host: Some(_), .. } => "host",
+                Backend { tls: Some(_), .. } => "tls",
+                _ if upstream.has_own_destination() => "healthCheck.host",
+                _ => "healthCheck",
+            };
             let message = format!(
                 "the credential that the alias {alias:?} inherits goes only to its owner's endpoints; remove {field}, \
                  choose another alias or, unless it is enforced, set your own auth (ref: noop for none)"

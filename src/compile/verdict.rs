@@ -33,6 +33,7 @@ impl Reason {
             Refusal::ServiceNotFound => Self::ServiceNotFound,
             Refusal::SecretNotFound => Self::SecretNotFound,
             Refusal::PluginNotFound => Self::PluginNotFound,
+            Refusal::InvalidCertificate => Self::InvalidCertificate,
             _ => Self::UpstreamNotFound,
         }
     }

@@ -86,11 +86,9 @@ fn is_regression(view: &View, key: &ObjectKey) -> bool {
 /// `None` if the table has no such route.
 fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
     let Entry::Route(route) = table.entries().get(key)? else { return None };
-    let is_reachable = match &route.destination {
-        Destination::Alias(alias) => table.resolve(&key.namespace, alias).fault().is_none(),
-        Destination::Backend(_) => true,
-        Destination::Broken(_) => false,
-    };
+    let is_reachable = !matches!(route.destination, Destination::Broken(_))
+        && route.client_ca.as_ref().is_none_or(|authority| authority.fault.is_none())
+        && route.destination.aliases().all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
     let can_run = route.policy.plugins.iter().all(|binding| binding.fault.is_none());
     Some(is_reachable && can_run && table.passed_fault(key, route).is_none())
 }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Binding, Destination, Entry, ObjectKey, Phase, PluginSource, Policy, Refusal, Route, Table, Upstream};
+use super::{
+    Binding, ClientCa, Destination, Entry, ObjectKey, Phase, PluginSource, Policy, Refusal, Route, Table, Upstream,
+};
 
 /// No object's name has a space.
 const DELETED: &str = " (deleted)";
@@ -31,7 +33,9 @@ impl Table {
                     Destination::Broken(refusal) => Destination::Broken(*refusal),
                     _ => Destination::Broken(Refusal::Unavailable),
                 };
-                Some(Entry::Route(Arc::new(Route { destination, policy: failing(&route.policy), ..(**route).clone() })))
+                let closed = |ca: &ClientCa| Arc::new(ClientCa { fault: Some(Refusal::Unavailable), ..ca.clone() });
+                let (policy, client_ca) = (failing(&route.policy), route.client_ca.as_deref().map(closed));
+                Some(Entry::Route(Arc::new(Route { destination, policy, client_ca, ..(**route).clone() })))
             }
             Entry::Upstream(upstream) if upstream.policy.plugins.iter().any(may_guard) => {
                 Some(Entry::Upstream(Arc::new(Upstream {
@@ -49,11 +53,11 @@ impl Table {
     }
 
     fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
-        let mut steps = self.gather(key, route, |_| false).steps;
-        if let Destination::Alias(alias) = &route.destination {
-            steps.extend(self.resolve(&key.namespace, alias).gathered.steps);
-        }
-        route.query_allowlist.is_some() || steps.iter().any(|step| may_guard(&step.binding))
+        let mut steps: Vec<_> = route.legs().iter().flat_map(|leg| self.gather(key, leg, |_| false).steps).collect();
+        steps.extend(route.destination.aliases().flat_map(|alias| self.resolve(&key.namespace, alias).gathered.steps));
+        route.client_ca.as_ref().is_some_and(|authority| !authority.optional)
+            || route.query_allowlist.is_some()
+            || steps.iter().any(|step| may_guard(&step.binding))
     }
 }
 

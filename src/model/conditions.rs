@@ -7,7 +7,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{is_default, pattern::Pattern};
+use super::path::has_whole_escapes;
+use super::{RequestTarget, is_default, pattern::Pattern, rewrite::DecodedPath};
 
 /// All of them must hold.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -16,6 +17,19 @@ pub struct Conditions {
     /// Each name once.
     #[serde(skip_serializing_if = "is_default")]
     pub headers: Vec<HeaderMatch>,
+    /// Of the whole path, decoded but for `%2F`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub path_regex: Option<Pattern>,
+    /// Sorted.
+    #[serde(skip_serializing_if = "is_default")]
+    pub query: Vec<QueryMatch>,
+}
+
+/// Holds if any parameter of that name has the value. Both are ASCII, and are compared decoded.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct QueryMatch {
+    pub name: String,
+    pub value: String,
 }
 
 /// Holds if any line of the header has the value.
@@ -39,25 +53,40 @@ impl Conditions {
         is_default(self)
     }
 
-    pub(super) fn hold_for(&self, sent: &http::HeaderMap) -> bool {
-        let Self { headers } = self;
-        headers
-            .iter()
-            .all(|wanted| sent.get_all(&wanted.name).iter().any(|line| wanted.value.holds_for(line.as_bytes())))
+    pub(super) fn hold_for(&self, target: &RequestTarget, sent: &http::HeaderMap) -> bool {
+        let Self { headers, path_regex, query } = self;
+        let has_header = |wanted: &HeaderMatch| {
+            sent.get_all(&wanted.name).iter().any(|line| wanted.value.holds_for(line.as_bytes()))
+        };
+        headers.iter().all(has_header)
+            && query.iter().all(|wanted| wanted.holds_for(target.query.as_deref().unwrap_or_default()))
+            && path_regex.as_ref().is_none_or(|pattern| pattern.matches(DecodedPath::of(&target.path).text.as_bytes()))
     }
 
     /// Whether they hold for every request that meets `met`, as far as that is plain.
     pub fn follow_from(&self, met: &Self) -> bool {
-        let Self { headers } = self;
-        headers
-            .iter()
-            .all(|wanted| met.headers.iter().any(|met| met.name == wanted.name && wanted.value.covers(&met.value)))
+        let Self { headers, path_regex, query } = self;
+        let follows = |wanted: &HeaderMatch| {
+            met.headers.iter().any(|met| met.name == wanted.name && wanted.value.covers(&met.value))
+        };
+        headers.iter().all(follows)
+            && query.iter().all(|wanted| met.query.contains(wanted))
+            && (path_regex.is_none() || *path_regex == met.path_regex)
     }
 
     /// At equal prefix and priority, the higher goes first.
-    pub(super) fn specificity(&self) -> usize {
-        let Self { headers } = self;
-        headers.len()
+    pub(super) fn specificity(&self) -> (bool, usize, usize) {
+        let Self { headers, path_regex, query } = self;
+        (path_regex.is_some(), headers.len(), query.len())
+    }
+}
+
+impl QueryMatch {
+    /// As Go does, it passes over a parameter with a broken escape.
+    fn holds_for(&self, query: &str) -> bool {
+        let whole = query.split('&').filter(|pair| has_whole_escapes(pair));
+        let mut pairs = whole.flat_map(|pair| url::form_urlencoded::parse(pair.as_bytes()));
+        pairs.any(|(name, value)| name == self.name && value == self.value)
     }
 }
 
@@ -81,8 +110,11 @@ impl ValueMatch {
 /// Values are left out, as one may be a key.
 impl fmt::Display for Conditions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { headers } = self;
-        let each: Vec<_> = headers.iter().map(|header| format!("a matching {}", header.name)).collect();
+        let Self { headers, path_regex, query } = self;
+        let mut each =
+            Vec::from_iter(path_regex.iter().map(|pattern| format!("a path that matches {}", pattern.source())));
+        each.extend(headers.iter().map(|header| format!("a matching {}", header.name)));
+        each.extend(query.iter().map(|parameter| format!("a matching parameter {}", parameter.name)));
         f.write_str(&each.join(" and "))
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::forward::Use;
 use super::sharing::Gathered;
-use super::{Action, Destination, Kind, Matcher, Phase, Refusal, Route, Rule, Table};
+use super::{Action, Destination, Kind, Matcher, ObjectKey, Phase, Refusal, Route, Rule, Step, Table};
 
 /// Each costs a rule. A backend that would displace more yields, so that a few objects cannot make a vast config.
 const MOST_DISPLACED: usize = 16;
@@ -29,7 +29,9 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
         covers && rule.owner.kind != Kind::EnvironmentBackend
     };
     let yields_to = |rule: &Rule| {
-        rule.owner.namespace != backend.owner.namespace
+        let is_moved = rule.route.canonical_host.is_some() && matches!(rule.action, Action::Reply(_));
+        is_moved
+            || rule.owner.namespace != backend.owner.namespace
             || (rule.owner.kind == Kind::ServiceDomainMapping && rule.route.environment != backend.route.environment)
     };
 
@@ -75,19 +77,29 @@ fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
 
 /// A mapping's plugins, or the guards of a Route and its Upstream. An error if those cannot be known.
 fn inherited_plugins(table: &Table, from: &Rule) -> Result<Gathered, Refusal> {
-    let mut steps = table.gather(&from.owner, &from.route, |_| false).steps;
-    if from.owner.kind == Kind::Route {
-        match &from.route.destination {
+    let mut steps: Vec<Step> = Vec::new();
+    for leg in from.route.legs() {
+        let mut more = plugins_of(table, &from.owner, &leg)?;
+        more.retain(|step| !steps.contains(step));
+        steps.extend(more);
+    }
+    Ok(Gathered { limits: Vec::new(), steps })
+}
+
+fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<Step>, Refusal> {
+    let mut steps = table.gather(key, route, |_| false).steps;
+    if key.kind == Kind::Route {
+        match &route.destination {
             Destination::Alias(alias) => {
-                let upstream = table.resolve(&from.owner.namespace, alias);
+                let upstream = table.resolve(&key.namespace, alias);
                 upstream.nearest.ok_or(Refusal::UpstreamNotFound)?;
                 steps.splice(..0, upstream.gathered.steps);
             }
             Destination::Broken(refusal) => return Err(*refusal),
-            Destination::Backend(_) => {}
+            Destination::Backend(_) | Destination::Split(_) | Destination::Redirect(_) | Destination::Respond(_) => {}
         }
         // A plugin that cannot be found may be a guard.
         steps.retain(|step| step.binding.phase == Phase::Guard || step.binding.fault.is_some());
     }
-    Ok(Gathered { limits: Vec::new(), steps })
+    Ok(steps)
 }

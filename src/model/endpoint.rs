@@ -1,8 +1,10 @@
 //! Where requests are sent.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use super::{BasePath, Host, Name, is_default};
+use super::{BackendTls, BasePath, Host, Name, is_default};
 
 /// An absolute http or https URL with no credentials, query or fragment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -140,6 +142,11 @@ pub struct Backend {
     pub grpc: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub health_check: Option<HealthCheck>,
+    /// The Host to send to every endpoint.
+    #[serde(skip_serializing_if = "is_default")]
+    pub host: Option<Host>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub tls: Option<Arc<BackendTls>>,
     #[serde(flatten)]
     pub connection: Connection,
 }
@@ -182,9 +189,31 @@ impl Backend {
         self.grpc || endpoint.h2c
     }
 
+    /// The Host that `endpoint` gets from a client that sent `asked`.
+    pub fn host_for(&self, endpoint: &Endpoint, asked: &str) -> String {
+        match &self.host {
+            Some(host) => host.to_string(),
+            None if endpoint.keep_host => asked.into(),
+            None => endpoint.authority(),
+        }
+    }
+
+    pub fn client_secret(&self) -> Option<&Name> {
+        self.tls.as_ref()?.client_secret.as_ref()
+    }
+
+    pub(super) fn forget_client_secret(&mut self) {
+        self.tls.iter_mut().for_each(|tls| Arc::make_mut(tls).client_secret = None);
+    }
+
+    pub(super) fn needs_agent(&self) -> bool {
+        self.host.is_some() || self.tls.is_some()
+    }
+
     pub(super) fn fits_format_1(&self) -> bool {
-        let Self { endpoints, base: _, grpc: _, health_check, connection } = self;
+        let Self { endpoints, base: _, grpc: _, health_check, host: _, tls: _, connection } = self;
         connection.fits_format_1()
+            && !self.needs_agent()
             && endpoints.iter().all(|endpoint| !endpoint.h2c)
             && health_check.as_ref().is_none_or(|check| check.path.is_some() && check.host.is_none())
     }

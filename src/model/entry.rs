@@ -1,10 +1,11 @@
 //! What one served object puts in the table. These types are a stored format: only add to them, with defaults.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Backend, BasePath, Binding, Host, Matcher, Name, ObjectKey, Phase, Policy, Refusal, Sharing, is_default};
+use super::{ClientCa, FixedResponse, PathTemplate, Redirect};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -32,13 +33,13 @@ impl Entry {
 
     /// Whether an agent that reads only format 1, and ignores fields that it does not know, would serve it rightly.
     pub fn fits_format_1(&self) -> bool {
-        let route_fits = |route: &Route| {
-            let Matcher { path, conditions, .. } = &route.matcher;
-            conditions.is_empty() && !path.prefix.has_reserved() && route.policy.connection.fits_format_1()
+        let is_old = match self {
+            Self::Route(route) => route.fits_format_1(),
+            Self::Upstream(upstream) => is_default(&upstream.policy.handling),
+            Self::Script(script) => !["on_response", "redirect"].iter().any(|word| script.source.contains(word)),
+            Self::Parent(_) | Self::Reserved(_) => true,
         };
-        !matches!(self, Self::Route(route) if !route_fits(route))
-            && self.backend().is_none_or(Backend::fits_format_1)
-            && self.bindings().all(Binding::fits_format_1)
+        is_old && self.backend().is_none_or(Backend::fits_format_1) && self.bindings().all(Binding::fits_format_1)
     }
 
     /// The endpoints that it names itself.
@@ -76,7 +77,28 @@ pub enum Destination {
     /// The nearest Upstream with this alias.
     Alias(Name),
     Backend(Arc<Backend>),
+    Split(Vec<Share>),
+    Redirect(Arc<Redirect>),
+    Respond(Arc<FixedResponse>),
     Broken(Refusal),
+}
+
+/// An alias, with its weight in a split or its percentage as a mirror. That is at least 1.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Share {
+    pub alias: Name,
+    pub weight: u32,
+}
+
+impl Destination {
+    pub fn aliases(&self) -> impl Iterator<Item = &Name> {
+        let (only, shares) = match self {
+            Self::Alias(alias) => (Some(alias), &[][..]),
+            Self::Split(shares) => (None, &shares[..]),
+            Self::Backend(_) | Self::Redirect(_) | Self::Respond(_) | Self::Broken(_) => (None, &[][..]),
+        };
+        only.into_iter().chain(shares.iter().map(|share| &share.alias))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,12 +127,50 @@ pub struct Route {
     /// Then put this in front.
     #[serde(default, skip_serializing_if = "is_default")]
     pub add: BasePath,
+    /// In place of both.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub replace_path: Option<PathTemplate>,
     pub destination: Destination,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mirrors: Vec<Share>,
+    /// If there is one, the other hosts only redirect to it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub canonical_host: Option<Host>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub client_ca: Option<Arc<ClientCa>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub policy: Arc<Policy>,
 }
 
 impl Route {
+    /// Whether it does more on `host` than redirect to another of its hosts.
+    pub fn is_at_home_on(&self, host: &Host) -> bool {
+        self.canonical_host.as_ref().is_none_or(|canonical| canonical == host)
+    }
+
+    /// Itself, or for a split the route that each share's requests take.
+    pub fn legs(&self) -> Vec<Cow<'_, Self>> {
+        match &self.destination {
+            Destination::Split(shares) => shares.iter().map(|share| Cow::Owned(self.via(&share.alias))).collect(),
+            _ => vec![Cow::Borrowed(self)],
+        }
+    }
+
+    pub(super) fn via(&self, alias: &Name) -> Self {
+        Self { destination: Destination::Alias(alias.clone()), ..self.clone() }
+    }
+
+    fn fits_format_1(&self) -> bool {
+        let Self { matcher: Matcher { path, conditions, .. }, destination, policy, .. } = self;
+        conditions.is_empty()
+            && !path.prefix.has_reserved()
+            && policy.connection.fits_format_1()
+            && is_default(&policy.handling)
+            && matches!(destination, Destination::Alias(_) | Destination::Backend(_) | Destination::Broken(_))
+            && (&self.replace_path, &self.canonical_host, &self.client_ca) == (&None, &None, &None)
+            && self.mirrors.is_empty()
+    }
+
     /// Its TLS Secret, unless that is missing or must not be served.
     pub fn fit_certificate(&self) -> Option<&Name> {
         let unfit =
@@ -145,7 +205,9 @@ impl Upstream {
 
     /// Another Host can be another application at the same address, so no credential is inherited for it either.
     pub fn has_own_destination(&self) -> bool {
-        self.has_own_endpoints() || self.backend.health_check.as_ref().is_some_and(|check| check.host.is_some())
+        self.has_own_endpoints()
+            || self.backend.needs_agent()
+            || self.backend.health_check.as_ref().is_some_and(|check| check.host.is_some())
     }
 }
 

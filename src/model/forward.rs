@@ -1,80 +1,10 @@
-//! What happens to a request once its route is chosen.
+//! Works out a route's action from the route, its Upstreams and its ancestors' routes.
 
 use std::sync::Arc;
 
-use serde::Serialize;
-
 use super::sharing::Gathered;
-use super::{Backend, BasePath, Binding, Destination, HeaderChanges, Inherited, Name, ObjectKey, PathPrefix};
-use super::{Policy, RateLimit, Refusal, ResponsePolicy, Route, Sharing, Table};
-
-/// A plugin to run. Its Secrets are those of `declared_by`'s namespace.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Step {
-    pub declared_by: ObjectKey,
-    /// How far below the root of the tenant tree it was first bound.
-    pub depth: usize,
-    pub sharing: Sharing,
-    pub binding: Binding,
-}
-
-/// A rate limit. All who inherit it count against `declared_by`'s buckets.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Limit {
-    pub declared_by: ObjectKey,
-    pub limit: RateLimit,
-}
-
-/// The work that the agent does for a request.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Check {
-    pub route: ObjectKey,
-    /// The caller's namespace for egress, else the route's.
-    pub tenant: Name,
-    pub query_allowlist: Option<Vec<String>>,
-    pub limits: Vec<Limit>,
-    /// In the order in which they run.
-    pub steps: Vec<Step>,
-}
-
-/// Where a request is sent, and how it changes on the way.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
-pub struct Target {
-    pub backend: Arc<Backend>,
-    /// Taken off the path.
-    pub strip: PathPrefix,
-    /// Then put in front of it.
-    pub add: BasePath,
-    /// Plugins do not see these changes, and theirs win.
-    pub request_headers: HeaderChanges,
-    pub response: ResponsePolicy,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Forward {
-    pub upstream: Option<ObjectKey>,
-    pub target: Target,
-    /// With one, the proxy hands the request to its agent, which relays it.
-    pub check: Option<Arc<Check>>,
-}
-
-/// What a route does with a request. Lookup reports this, and each renderer translates it.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Action {
-    Forward(Arc<Forward>),
-    /// A 308 to the same host, path and query, over HTTPS.
-    RedirectToHttps,
-    Refuse(Refusal),
-}
-
-impl Action {
-    pub fn forward(&self) -> Option<&Arc<Forward>> {
-        match self {
-            Self::Forward(forward) => Some(forward),
-            Self::RedirectToHttps | Self::Refuse(_) => None,
-        }
-    }
-}
+use super::{Action, Backend, Check, Destination, Extras, Forward, Inherited, Mirror, Name, ObjectKey, PathPrefix};
+use super::{Policy, Refusal, Reply, ReplyKind, ResponsePolicy, Route, Share, Sharing, Table, Target};
 
 /// A route and all that bears on it.
 pub(super) struct Use<'a> {
@@ -92,6 +22,12 @@ impl Table {
         let upstream = match &used.route.destination {
             Destination::Alias(alias) => self.resolve(used.tenant, alias),
             Destination::Backend(backend) => Inherited { backend: backend.clone(), ..Inherited::default() },
+            Destination::Split(shares) => {
+                let leg = |share: &Share| (share.weight, self.ingress_action(used.key, &used.route.via(&share.alias)));
+                return Action::Split(shares.iter().map(leg).collect());
+            }
+            Destination::Redirect(redirect) => return reply(used, ReplyKind::Redirect(redirect.clone())),
+            Destination::Respond(response) => return reply(used, ReplyKind::Respond(response.clone())),
             Destination::Broken(refusal) => return Action::Refuse(*refusal),
         };
         if upstream.disabled {
@@ -100,16 +36,30 @@ impl Table {
         let broken_step = || used.gathered.steps.iter().find_map(|step| step.binding.fault);
         match upstream.fault().or_else(broken_step) {
             Some(refusal) => Action::Refuse(refusal),
-            None => Action::Forward(Arc::new(combine(used, upstream))),
+            None => {
+                let mirrors = used.route.mirrors.iter().filter_map(|share| self.mirror(used.key, used.route, share));
+                let mirrors = mirrors.collect();
+                Action::Forward(Arc::new(combine(used, upstream, mirrors)))
+            }
         }
     }
 
+    pub(super) fn ingress_action(&self, key: &ObjectKey, route: &Route) -> Action {
+        let gathered = self.gather(key, route, |_| false);
+        self.action(Use { key, route, tenant: &key.namespace, gathered, mount: None })
+    }
+
+    /// A copy has passed the route's own limit and plugins. It has yet to pass those that guard the mirror's alias.
+    fn mirror(&self, key: &ObjectKey, route: &Route, share: &Share) -> Option<Mirror> {
+        let policy = Arc::new(Policy { request_headers: route.policy.request_headers.clone(), ..Policy::default() });
+        let action = self.ingress_action(key, &Route { mirrors: Vec::new(), policy, ..route.via(&share.alias) });
+        Some(Mirror { percent: share.weight, forward: action.forward()?.clone() })
+    }
+
+    /// For a split, that of the first share with CORS, which then answers the preflights.
     pub(super) fn response_policy(&self, tenant: &Name, route: &Route) -> ResponsePolicy {
-        let upstream = match &route.destination {
-            Destination::Alias(alias) => self.resolve(tenant, alias),
-            Destination::Backend(_) | Destination::Broken(_) => Inherited::default(),
-        };
-        response_policy(&route.policy, &upstream)
+        let upstreams = route.destination.aliases().map(|alias| self.resolve(tenant, alias));
+        response_policy(&route.policy, &upstreams.min_by_key(|upstream| upstream.cors.is_none()).unwrap_or_default())
     }
 
     /// Why a plugin that an ancestor's route passes to this one cannot run.
@@ -117,7 +67,7 @@ impl Table {
         if self.index().sharing.is_empty() {
             return None;
         }
-        self.gather(key, route, |_| false).steps.iter().find_map(|step| step.binding.fault)
+        route.legs().iter().flat_map(|leg| self.gather(key, leg, |_| false).steps).find_map(|step| step.binding.fault)
     }
 
     /// Where an egress route leads for `tenant`, even if a private plugin is broken: descendants do not run it.
@@ -126,7 +76,7 @@ impl Table {
         let upstream = self.resolve(tenant, alias);
         let reachable = !upstream.disabled && upstream.broken.is_none() && !upstream.backend.endpoints.is_empty();
         let used = Use { key, route, tenant, gathered: Gathered::default(), mount: None };
-        reachable.then(|| combine(used, upstream).target.backend)
+        reachable.then(|| combine(used, upstream, Vec::new()).target.backend)
     }
 
     /// The route's own limit and plugins, after those that ancestors' routes pass to it: all that a route with the
@@ -158,17 +108,28 @@ fn response_policy(own: &Policy, upstream: &Inherited) -> ResponsePolicy {
     ResponsePolicy { headers, cors: own.cors.as_ref().or(upstream.cors.as_ref()).cloned().map(Box::new) }
 }
 
-fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
+fn reply(Use { key, route, tenant, gathered: Gathered { limits, mut steps }, .. }: Use<'_>, kind: ReplyKind) -> Action {
+    if let Some(refusal) = steps.iter().find_map(|step| step.binding.fault) {
+        return Action::Refuse(refusal);
+    }
+    steps.sort_by_key(|step| (step.binding.phase, step.depth));
+    let query_allowlist = route.query_allowlist.clone();
+    let check = Check { route: key.clone(), tenant: tenant.clone(), query_allowlist, limits, steps, extras: None };
+    Action::Reply(Arc::new(Reply { kind, check: Arc::new(check) }))
+}
+
+fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward {
     let Use { key, route, tenant, gathered, mount } = used;
     let mut response = response_policy(&route.policy, &upstream);
     response.cors.take_if(|_| mount.is_some());
-    let Inherited { nearest, mut backend, auth, mut request_headers, .. } = upstream;
+    let Inherited { nearest, mut backend, auth, mut request_headers, handling, .. } = upstream;
     // The limit and the plugins are in `gathered`.
     let Policy {
         request_headers: own_request_headers,
         response_headers: _,
         cors: _,
         connection,
+        handling: own_handling,
         rate_limit: _,
         plugins: _,
         plugin_sharing: _,
@@ -185,18 +146,26 @@ fn combine(used: Use<'_>, upstream: Inherited) -> Forward {
     steps.extend(gathered.steps.into_iter().chain(auth.filter(|auth| auth.binding.is_credential())));
     steps.sort_by_key(|step| (step.binding.phase, step.depth));
 
-    let matched = if route.strip { route.matcher.path.prefix.clone() } else { PathPrefix::default() };
+    let mounted = |prefix: &PathPrefix| match mount {
+        Some(mount) => PathPrefix::from_checked(&[mount, prefix.as_str()].concat()),
+        None => prefix.clone(),
+    };
+    let (matcher, handling) = (&route.matcher, own_handling.or(handling));
+    let extras = (!handling.does_nothing() || route.replace_path.is_some() || !mirrors.is_empty()).then(|| {
+        let replace_path = route.replace_path.clone().map(|template| (template, matcher.conditions.path_regex.clone()));
+        Box::new(Extras { handling, prefix: mounted(&matcher.path.prefix), replace_path, mirrors })
+    });
     let target = Target {
-        strip: mount.map_or(matched.clone(), |mount| PathPrefix::from_checked(&[mount, matched.as_str()].concat())),
+        strip: if route.strip { mounted(&matcher.path.prefix) } else { mounted(&PathPrefix::default()) },
         add: backend.base.join(&route.add),
         backend,
         request_headers,
         response,
     };
-    let needs_agent = mount.is_some() || route.query_allowlist.is_some() || !limits.is_empty() || !steps.is_empty();
-    let check = needs_agent.then(|| {
+    let is_checked = mount.is_some() || route.query_allowlist.is_some() || !limits.is_empty() || !steps.is_empty();
+    let check = (is_checked || extras.is_some() || target.backend.needs_agent()).then(|| {
         let query_allowlist = route.query_allowlist.clone();
-        Arc::new(Check { route: key.clone(), tenant: tenant.clone(), query_allowlist, limits, steps })
+        Arc::new(Check { route: key.clone(), tenant: tenant.clone(), query_allowlist, limits, steps, extras })
     });
     Forward { upstream: nearest, target, check }
 }

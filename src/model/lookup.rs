@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget};
+use super::{Check, ClientCa, FixedResponse, Location, ReplyKind};
 use super::{Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Site, Table, is_preflight};
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
@@ -17,6 +18,19 @@ pub enum Answer {
     Forward {
         forward: Arc<Forward>,
         target: String,
+    },
+    /// One of these, by weight.
+    Split(Vec<(u32, Answer)>),
+    /// If the check passes.
+    Relocate {
+        check: Arc<Check>,
+        status: u16,
+        location: Location,
+    },
+    /// If the check passes.
+    Respond {
+        check: Arc<Check>,
+        response: Arc<FixedResponse>,
     },
     /// A 308 to this path and query, on the same host over HTTPS.
     Redirect {
@@ -91,6 +105,11 @@ impl Table {
         site.wants_certificate && self.gateway.acme_thumbprint.is_some()
     }
 
+    /// The CAs of the clients of the host in a Host header.
+    pub fn client_ca(&self, host: &str) -> Option<&ClientCa> {
+        self.sites_for(host)[0]?.client_ca.as_deref()
+    }
+
     /// The site of a Host header's own name, and that of the wildcard over it.
     fn sites_for(&self, host: &str) -> [Option<&Arc<Site>>; 2] {
         let host = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
@@ -105,19 +124,25 @@ impl Table {
             return Ok(Answer::Challenge.into());
         }
         let head = request.head(&target);
-        // Whatever takes the path as sent also takes it normalised, so only the first taker of that can differ.
-        let normalized = target.normalized();
-        let winner = site.rules.iter().find(|rule| takes(rule, request.head(normalized.as_ref().unwrap_or(&target))));
-        if normalized.is_some() && winner.is_some_and(|rule| !takes(rule, head)) {
+        let first_to_take = |target| site.rules.iter().position(|rule| takes(rule, request.head(target)));
+        let (place, normalized) = (first_to_take(&target), target.normalized());
+        if normalized.as_ref().is_some_and(|normalized| first_to_take(normalized) != place) {
             return Err(Refusal::InvalidPath);
         }
+        let winner = place.map(|place| &site.rules[place]);
 
         let exception = winner.and_then(|rule| rule.protocols.exception()).filter(|(over, _)| *over == request.secure);
         let response = winner.filter(|_| exception.is_none()).map(Rule::response);
-        let answer = if response.is_some_and(|it| it.cors.is_some()) && is_preflight(head.method, &request.headers) {
+        let refusal = site.client_ca.as_ref().filter(|_| exception.is_none()).and_then(|authority| {
+            let is_lacking = !authority.optional && !request.has_certificate;
+            authority.fault.or(is_lacking.then_some(Refusal::ClientCertificateRequired))
+        });
+        let answer = if let Some(refusal) = refusal {
+            Answer::Refuse(refusal)
+        } else if response.is_some_and(|it| it.cors.is_some()) && is_preflight(head.method, &request.headers) {
             Answer::Preflight
         } else {
-            answer(exception.map(|(_, action)| action).or_else(|| Some(winner?.action.clone())), head)
+            answer(exception.as_ref().map(|(_, action)| action).or(winner.map(|rule| &rule.action)), request, &target)
         };
         Ok(Decision { answer, object: winner.map(|rule| &rule.owner), response, target: Some(target) })
     }
@@ -128,7 +153,7 @@ impl Table {
         if target.normalized().is_some_and(|other| other_reading(other) != object) {
             return Err(Refusal::InvalidPath);
         }
-        Ok(Decision { answer: answer(action, request.head(&target)), object, response: None, target: Some(target) })
+        Ok(Decision { answer: answer(action.as_ref(), request, &target), object, response: None, target: Some(target) })
     }
 
     fn ingress_losers(&self, host: &str, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
@@ -180,21 +205,6 @@ fn takes(rule: &Rule, head: RequestHead<'_>) -> bool {
     rule.matchers().any(|matcher| matcher.matches(head))
 }
 
-impl super::Check {
-    /// What the check refuses from the request line alone.
-    fn screen(&self, method: &str, target: &RequestTarget) -> Result<(), Refusal> {
-        if self.query_allowlist.as_ref().is_some_and(|allowed| !target.has_only_parameters(allowed)) {
-            return Err(Refusal::QueryNotAllowed);
-        }
-        // TRACE would echo the credential back to the caller.
-        let adds_credential = self.steps.last().is_some_and(|step| step.binding.phase == super::Phase::Auth);
-        if adds_credential && ["TRACE", "TRACK"].iter().any(|echo| method.eq_ignore_ascii_case(echo)) {
-            return Err(Refusal::MethodNotAllowed);
-        }
-        Ok(())
-    }
-}
-
 fn is_health_check(request: &Request) -> bool {
     let name = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
     let is_address =
@@ -205,18 +215,25 @@ fn is_health_check(request: &Request) -> bool {
         && RequestTarget::parse(&request.target).is_ok_and(|target| target.matches(&path()))
 }
 
-fn answer(action: Option<Action>, RequestHead { method, target, .. }: RequestHead<'_>) -> Answer {
-    match action.unwrap_or(Action::Refuse(Refusal::RouteNotFound)) {
-        Action::Forward(forward) => match forward.check.as_ref().map_or(Ok(()), |check| check.screen(method, target)) {
-            Ok(()) => {
-                let judges_query = forward.check.as_ref().is_some_and(|check| check.query_allowlist.is_some());
-                let escaped = judges_query.then(|| target.with_escaped_semicolons());
-                let target = escaped.as_ref().unwrap_or(target).rewritten(&forward.target.strip, &forward.target.add);
-                Answer::Forward { target, forward }
+fn answer(action: Option<&Action>, request: &Request, target: &RequestTarget) -> Answer {
+    let answer = match action.unwrap_or(&Action::Refuse(Refusal::RouteNotFound)) {
+        Action::Forward(forward) => {
+            forward.rewrite(&request.method, target).map(|target| Answer::Forward { target, forward: forward.clone() })
+        }
+        Action::Split(shares) => Ok(Answer::Split(
+            shares.iter().map(|(weight, leg)| (*weight, answer(Some(leg), request, target))).collect(),
+        )),
+        Action::Reply(reply) => reply.check.screen(&request.method, target).map(|()| {
+            let check = reply.check.clone();
+            match &reply.kind {
+                ReplyKind::Redirect(redirect) => {
+                    Answer::Relocate { check, status: redirect.status, location: redirect.location(request, target) }
+                }
+                ReplyKind::Respond(response) => Answer::Respond { check, response: response.clone() },
             }
-            Err(refusal) => Answer::Refuse(refusal),
-        },
-        Action::RedirectToHttps => Answer::Redirect { target: target.rewritten(&<_>::default(), &<_>::default()) },
-        Action::Refuse(refusal) => Answer::Refuse(refusal),
-    }
+        }),
+        Action::RedirectToHttps => Ok(Answer::Redirect { target: target.to_string() }),
+        Action::Refuse(refusal) => Err(*refusal),
+    };
+    answer.unwrap_or_else(Answer::Refuse)
 }

@@ -45,7 +45,7 @@ pub struct Precedence {
     /// On egress, how far up the tenant tree the route is from the caller.
     distance: usize,
     priority: Reverse<i32>,
-    specificity: Reverse<usize>,
+    specificity: Reverse<(bool, usize, usize)>,
 }
 
 impl Precedence {
@@ -69,7 +69,7 @@ impl Matcher {
     pub fn mismatch(&self, head: RequestHead<'_>) -> Option<Mismatch<'_>> {
         let Self { path, methods, priority: _, conditions } = self;
         let meets_conditions = || match head.details {
-            Details::Sent(headers) => conditions.hold_for(headers),
+            Details::Sent(headers) => conditions.hold_for(head.target, headers),
             Details::Meeting(met) => conditions.follow_from(met),
         };
         if !head.target.matches(path) {
@@ -97,6 +97,8 @@ impl Matcher {
             "a nearer namespace has the same prefix".into()
         } else if priority != won.priority {
             format!("its priority {} is lower than {}", self.priority, winner.priority)
+        } else if specificity.0.0 != won.specificity.0.0 {
+            "it has no pathRegex".into()
         } else if specificity != won.specificity {
             "it has fewer conditions".into()
         } else if self.conditions != winner.conditions {

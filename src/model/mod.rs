@@ -1,5 +1,6 @@
 //! Checked values and the engine-neutral routing table. Nothing here knows a CRD type.
 
+mod action;
 mod assignment;
 mod closed;
 mod conditions;
@@ -11,6 +12,7 @@ mod engine;
 mod entry;
 mod fault;
 mod forward;
+mod handling;
 mod host;
 mod kept_headers;
 mod key;
@@ -20,21 +22,25 @@ mod path;
 mod pattern;
 mod policy;
 mod refusal;
+mod reply;
 mod request;
+mod rewrite;
 mod rule;
 mod sharing;
 mod sites;
 mod table;
+mod tls;
 
+pub use action::{Action, Check, Extras, Forward, Limit, Mirror, Reply, ReplyKind, Step, Target};
 pub use assignment::{Assignments, Member, dial_order};
-pub use conditions::{Conditions, HeaderMatch, ValueMatch};
+pub use conditions::{Conditions, HeaderMatch, QueryMatch, ValueMatch};
 pub use destination::DestinationRules;
 pub use egress::EGRESS_ROOT;
 pub use endpoint::{Backend, Balance, Connection, DEFAULT_IDLE_TIMEOUT_MS, Endpoint, HealthCheck, UpstreamUrl};
 pub use engine::Engine;
-pub use entry::{Destination, Entry, Protocols, Route, Script, SecretName, Upstream};
+pub use entry::{Destination, Entry, Protocols, Route, Script, SecretName, Share, Upstream};
 pub use fault::Fault;
-pub use forward::{Action, Check, Forward, Limit, Step, Target};
+pub use handling::{Affinity, Handling, Retry};
 pub use host::{GATEWAY_DOMAIN, Host};
 pub use kept_headers::{KeptHeaders, poses_as};
 pub use key::{Kind, Name, ObjectKey, differing};
@@ -44,11 +50,14 @@ pub use path::{BasePath, PathMatch, PathPrefix, RESERVED_IN_PREFIX};
 pub use pattern::Pattern;
 pub use policy::*;
 pub use refusal::{PROBLEM_JSON, Refusal};
+pub use reply::{FixedResponse, Location, Redirect, RedirectPath};
 pub use request::{Request, RequestTarget};
+pub use rewrite::PathTemplate;
 pub use rule::Rule;
 pub use sharing::{Clash, Inherited};
 pub use sites::{ACME_CHALLENGE_PATH, Site};
 pub use table::{Gateway, MAX_DEPTH, Table};
+pub use tls::{BackendTls, CA_KEY, ClientCa};
 
 /// The first 80 bits of the SHA-256 of `bytes`, in hex: short enough for names, too long to collide on purpose with
 /// someone else's value.

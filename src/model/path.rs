@@ -69,6 +69,11 @@ impl PathPrefix {
         &self.0
     }
 
+    /// As a client sends it.
+    pub fn encoded(&self) -> String {
+        utf8_percent_encode(&self.0, NOT_IN_PATH).to_string()
+    }
+
     pub fn is_root(&self) -> bool {
         self.0.is_empty()
     }
@@ -143,6 +148,12 @@ impl BasePath {
             return refuse("has an empty, . or .. segment; remove it");
         }
         Ok(Self(utf8_percent_encode(path.trim_end_matches('/'), NOT_IN_PATH).to_string().into()))
+    }
+
+    /// For a path that stands alone, and so keeps its last slash.
+    pub fn parse_whole(text: &str) -> Result<String, String> {
+        let Self(path) = Self::parse(text)?;
+        Ok(format!("{path}{}", if path.is_empty() || text.trim().ends_with('/') { "/" } else { "" }))
     }
 
     /// Empty for the root.

@@ -5,13 +5,14 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use regex::{Regex, RegexBuilder};
+use regex::{Captures, Regex, RegexBuilder};
 use regex_syntax::ast::{self, AssertionKind, Ast, ClassPerlKind, ClassSet, ClassSetItem, Flag, Span};
 use serde::{Deserialize, Serialize};
 
 /// RE2's limit, also for repetitions within each other.
 const MAX_REPEATS: u32 = 1000;
 const MAX_COMPILED_BYTES: usize = 256 * 1024;
+const ANY_CHARACTER: &str = "(?s)";
 const CATEGORIES: [&str; 9] = ["L", "Ll", "Lu", "M", "N", "Nd", "P", "S", "Z"];
 
 /// An RE2 expression for a whole text.
@@ -30,14 +31,36 @@ impl Pattern {
         Ok(Self { source: source.into(), compiled: Arc::default() })
     }
 
+    /// Its `.` also takes a line break, so that `%0A` is no way round a route's guard.
+    pub fn for_paths(source: &str) -> Result<Self, String> {
+        Self::parse(source)?;
+        Self::parse(&format!("{ANY_CHARACTER}{source}"))
+    }
+
+    /// As it was written.
+    pub fn source(&self) -> &str {
+        self.source.strip_prefix(ANY_CHARACTER).unwrap_or(&self.source)
+    }
+
+    pub fn groups(&self) -> usize {
+        self.regex().map_or(0, |regex| regex.captures_len() - 1)
+    }
+
+    pub(super) fn captures<'a>(&self, text: &'a str) -> Option<Captures<'a>> {
+        self.regex()?.captures(text)
+    }
+
+    fn regex(&self) -> Option<&Regex> {
+        self.compiled.get_or_init(|| compile(&self.source).ok()).as_ref()
+    }
+
     /// For Go, whose expressions match anywhere in a text.
     pub fn anchored(&self) -> String {
         format!("^(?:{})$", self.source)
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {
-        let compiled = self.compiled.get_or_init(|| compile(&self.source).ok());
-        compiled.as_ref().is_some_and(|regex| regex.is_match(&String::from_utf8_lossy(text)))
+        self.regex().is_some_and(|regex| regex.is_match(&String::from_utf8_lossy(text)))
     }
 }
 

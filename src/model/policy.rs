@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Connection, Name, ObjectKey, Refusal, is_default};
+use super::{Connection, Handling, Name, ObjectKey, Refusal, is_default};
 
 /// What passes down to descendants.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -44,8 +44,11 @@ pub const MANAGED_HEADERS: [&str; 17] = [
     "X-Forwarded-Proto",
 ];
 
+/// Tells a backend the subject of the client's certificate.
+pub const CLIENT_SUBJECT_HEADER: &str = "X-Forwarded-Tls-Client-Subject";
+
 /// Headers that one engine would add or pass on and the other would not, or that only the gateway may send.
-pub const DROPPED_HEADERS: [&str; 12] = [
+pub const DROPPED_HEADERS: [&str; 13] = [
     "Forwarded",
     "Via",
     "X-Forwarded-Method",
@@ -54,6 +57,7 @@ pub const DROPPED_HEADERS: [&str; 12] = [
     "X-Forwarded-Server",
     "X-Forwarded-Tls-Client-Cert",
     "X-Forwarded-Tls-Client-Cert-Info",
+    CLIENT_SUBJECT_HEADER,
     "X-Forwarded-Uri",
     "X-Real-Ip",
     "X-Pointsman-Secret",
@@ -175,7 +179,9 @@ impl Binding {
     /// Agents of format 1 refuse the options that built-ins have gained since.
     pub(super) fn fits_format_1(&self) -> bool {
         self.source != PluginSource::Builtin
-            || ["allowEmptySegments", "requiredClaims"].iter().all(|option| self.config.get(option).is_none())
+            || ["allowEmptySegments", "deny", "requiredClaims", "signInUrl"]
+                .iter()
+                .all(|option| self.config.get(option).is_none())
     }
 
     /// Of an auth binding: whether it sends anything.
@@ -196,6 +202,8 @@ pub struct Policy {
     pub cors: Option<Cors>,
     #[serde(flatten)]
     pub connection: Connection,
+    #[serde(skip_serializing_if = "is_default")]
+    pub handling: Handling,
     #[serde(skip_serializing_if = "is_default")]
     pub rate_limit: Option<RateLimit>,
     #[serde(skip_serializing_if = "is_default")]

@@ -18,6 +18,8 @@ pub struct Request {
     pub target: String,
     /// It came over HTTPS, or a trusted proxy says so.
     pub secure: bool,
+    /// The proxy has verified a client certificate against this host's CAs.
+    pub has_certificate: bool,
     pub headers: http::HeaderMap,
     /// The calling namespace, for a request to the egress port.
     pub caller: Option<Name>,
@@ -42,6 +44,13 @@ pub struct RequestTarget {
     /// Percent-encoded, as the backend gets it.
     pub path: String,
     pub query: Option<String>,
+}
+
+impl std::fmt::Display for RequestTarget {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.path)?;
+        self.query.iter().try_for_each(|query| write!(f, "?{query}"))
+    }
 }
 
 impl RequestTarget {
@@ -107,6 +116,12 @@ impl RequestTarget {
             percent_decode_str(alias).decode_utf8().ok()?.into(),
             Self { path: path.into(), query: self.query.clone() },
         ))
+    }
+
+    /// Without `prefix`, which it starts with.
+    pub(super) fn below(&self, prefix: &PathPrefix) -> Self {
+        let path = self.after(prefix).filter(|rest| !rest.is_empty()).unwrap_or("/");
+        Self { path: path.into(), query: self.query.clone() }
     }
 
     /// What follows `prefix`, whose segments are compared decoded. So `%2F` never ends one.

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{Backend, Binding, Cors, HeaderChanges, Limit, Name, ObjectKey, Policy, Refusal, Sharing};
-use super::{Destination, Step, Table, Upstream};
+use super::{Handling, Step, Table, Upstream};
 
 /// Rate limits and plugins, gathered from the root down.
 #[derive(Clone, Debug, Default)]
@@ -60,6 +60,7 @@ pub struct Inherited {
     pub(super) request_headers: HeaderChanges,
     pub(super) response_headers: HeaderChanges,
     pub(super) cors: Option<Cors>,
+    pub(super) handling: Handling,
     pub(super) gathered: Gathered,
 }
 
@@ -79,7 +80,14 @@ impl Inherited {
         if upstream.auth.is_some() {
             return (held.sharing == Sharing::Enforce).then_some(Clash::Enforced);
         }
-        (upstream.has_own_destination() && held.binding.is_credential()).then_some(Clash::CredentialScope)
+        let takes_a_credential = upstream.has_own_destination() && held.binding.is_credential();
+        (takes_a_credential || self.would_misuse_certificate(upstream)).then_some(Clash::CredentialScope)
+    }
+
+    /// A health check would show the client certificate on any path.
+    fn would_misuse_certificate(&self, upstream: &Upstream) -> bool {
+        self.backend.client_secret().is_some()
+            && (upstream.has_own_destination() || upstream.backend.health_check.is_some())
     }
 
     /// Why nothing can be sent to it, unless it is only disabled.
@@ -100,14 +108,25 @@ impl Inherited {
             (self.auth, self.cors) = (None, None);
             (self.request_headers, self.response_headers) = Default::default();
         }
+        if self.would_misuse_certificate(upstream) {
+            Arc::make_mut(&mut self.backend).forget_client_secret();
+        }
         if upstream.has_own_endpoints() {
-            (self.backend, self.broken) = (upstream.backend.clone(), upstream.broken);
+            (self.backend, self.broken, self.handling) =
+                (upstream.backend.clone(), upstream.broken, Handling::default());
         } else if *upstream.backend != Backend::default() {
             let (kept, own) = (Arc::make_mut(&mut self.backend), &upstream.backend);
             kept.grpc |= own.grpc;
             kept.health_check = own.health_check.clone().or(kept.health_check.take());
             kept.connection = own.connection.or(kept.connection);
+            kept.host = own.host.clone().or(kept.host.take());
+            kept.tls = own.tls.clone().or(kept.tls.take());
+            kept.endpoints.iter_mut().for_each(|endpoint| endpoint.tls |= own.tls.is_some());
         }
+        if upstream.backend.client_secret().is_some() && upstream.auth_sharing < at_least {
+            Arc::make_mut(&mut self.backend).forget_client_secret();
+        }
+        self.handling = upstream.policy.handling.or(std::mem::take(&mut self.handling));
         self.request_headers.extend(upstream.policy.request_headers.clone());
         self.response_headers.extend(upstream.policy.response_headers.clone());
         self.cors = upstream.policy.cors.clone().or(self.cors.take());
@@ -125,10 +144,13 @@ impl Table {
     pub fn dependents(&self, objects: &BTreeSet<&ObjectKey>) -> Vec<(&ObjectKey, ObjectKey)> {
         let routes = self.routes().take_while(|_| !objects.is_empty()).filter(|(key, _)| !objects.contains(key));
         let dependents = routes.filter_map(|(key, route)| {
-            let Destination::Alias(alias) = &route.destination else { return None };
-            let Inherited { gathered, auth, .. } = self.resolve(&key.namespace, alias);
-            let steps = gathered.steps.into_iter().chain(auth).chain(self.gather(key, route, |_| false).steps);
-            Some((key, steps.map(|step| step.declared_by).find(|owner| objects.contains(owner))?))
+            let owners = route.destination.aliases().flat_map(|alias| {
+                let Inherited { gathered, auth, backend, .. } = self.resolve(&key.namespace, alias);
+                let passed = self.gather(key, &route.via(alias), |_| false).steps;
+                let steps = gathered.steps.into_iter().chain(auth).chain(passed);
+                steps.map(|step| step.declared_by).chain(backend.tls.as_ref().map(|tls| tls.declared_by.clone()))
+            });
+            Some((key, owners.into_iter().find(|owner| objects.contains(owner))?))
         });
         dependents.collect()
     }

@@ -7,8 +7,8 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, Balance, Upstream, is_default};
-use super::{Destination, DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
+use super::{Backend, BackendTls, Balance, CA_KEY, Upstream, is_default};
+use super::{DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
 
 /// The longest line from a tenant to its root, counting both.
 pub const MAX_DEPTH: usize = 16;
@@ -115,7 +115,8 @@ impl Table {
     /// The backend of every rule and egress route. One may come several times.
     pub fn backends(&self) -> impl Iterator<Item = Arc<Backend>> {
         let rules = self.sites().values().flat_map(|site| &site.rules);
-        rules.filter_map(|rule| Some(rule.action.forward()?.target.backend.clone())).chain(self.egress_backends())
+        let forwards = rules.flat_map(|rule| rule.action.forwards());
+        forwards.map(|forward| forward.target.backend.clone()).chain(self.egress_backends())
     }
 
     /// `namespace` and its ancestors, nearest first.
@@ -137,7 +138,15 @@ impl Table {
             let certificate = if let Entry::Route(route) = entry { route.fit_certificate() } else { None };
             let tls = certificate.into_iter().flat_map(move |name| [(key, name, "tls.crt"), (key, name, "tls.key")]);
             let bound = entry.bindings().filter(|binding| binding.fault.is_none()).flat_map(|binding| &binding.secrets);
-            tls.chain(bound.map(move |secret| (key, &secret.name, &*secret.key)))
+            let (client_ca, backend_tls) = match entry {
+                Entry::Route(route) => (route.client_ca.as_deref().filter(|it| it.fault.is_none()), None),
+                Entry::Upstream(upstream) if upstream.broken.is_none() => (None, upstream.backend.tls.as_deref()),
+                _ => (None, None),
+            };
+            let others = backend_tls.into_iter().flat_map(BackendTls::secret_keys);
+            let others = others.chain(client_ca.map(|authority| (&authority.secret, CA_KEY)));
+            tls.chain(others.map(move |(name, part)| (key, name, part)))
+                .chain(bound.map(move |secret| (key, &secret.name, &*secret.key)))
         })
     }
 
@@ -166,12 +175,13 @@ impl Table {
                         index.upstreams.insert(alias_key(&upstream.alias), (key.clone(), upstream.clone()));
                     }
                     Entry::Route(route) => {
-                        let Destination::Alias(alias) = &route.destination else { continue };
-                        if route.hosts.is_empty() {
-                            index.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
-                        }
-                        if route.policy.is_shared() {
-                            index.sharing.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                        for alias in route.destination.aliases() {
+                            if route.hosts.is_empty() {
+                                index.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                            }
+                            if route.policy.is_shared() {
+                                index.sharing.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                            }
                         }
                     }
                     Entry::Script(_) | Entry::Reserved(_) => {}

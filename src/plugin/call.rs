@@ -25,6 +25,8 @@ pub struct Call {
     /// The client's headers with `changes` made.
     pub headers: HeaderMap,
     pub changes: Changes,
+    /// `Set-Cookie` lines for the client, whatever its answer is.
+    pub cookies: Vec<HeaderValue>,
 }
 
 impl Call {
@@ -34,18 +36,10 @@ impl Call {
 
     /// Sets a header, or removes it if `value` is blank. The error repeats neither, as either may hold a secret.
     pub fn change(&mut self, name: &str, value: &[u8]) -> Result<(), &'static str> {
-        const BAD_NAME: &str = "the header's name is malformed, or is one that the gateway manages";
-        let usual = changeable_header(name).map_err(|_| BAD_NAME)?;
-        let name = HeaderName::try_from(name).map_err(|_| BAD_NAME)?;
-        if value.len() > MAX_VALUE_BYTES {
-            return Err("the header's value is over 16 KiB");
-        }
+        let (usual, name, value) = checked_header(name, value)?;
         if self.changes.len() >= MAX_HEADER_CHANGES && !self.changes.contains_key(&usual) {
             return Err("too many headers are changed");
         }
-        let value = HeaderValue::from_bytes(value.trim_ascii())
-            .map_err(|_| "the header's value has a line break or control character")?;
-        let value = Some(value).filter(|value| !value.is_empty());
         match &value {
             Some(value) => drop(self.headers.try_insert(name, value.clone()).map_err(|_| "too many headers")?),
             None => drop(self.headers.remove(name)),
@@ -53,6 +47,22 @@ impl Call {
         self.changes.insert(usual, value);
         Ok(())
     }
+}
+
+/// The name in its usual capitals and as a key, and the value unless it is blank.
+pub(super) fn checked_header(
+    name: &str,
+    value: &[u8],
+) -> Result<(String, HeaderName, Option<HeaderValue>), &'static str> {
+    const BAD_NAME: &str = "the header's name is malformed, or is one that the gateway manages";
+    let usual = changeable_header(name).map_err(|_| BAD_NAME)?;
+    let name = HeaderName::try_from(name).map_err(|_| BAD_NAME)?;
+    if value.len() > MAX_VALUE_BYTES {
+        return Err("the header's value is over 16 KiB");
+    }
+    let value = HeaderValue::from_bytes(value.trim_ascii())
+        .map_err(|_| "the header's value has a line break or control character")?;
+    Ok((usual, name, Some(value).filter(|value| !value.is_empty())))
 }
 
 /// Every value of a header, joined as HTTP allows.
@@ -81,6 +91,12 @@ impl Denial {
     /// A 401 that says which credentials are wanted.
     pub fn challenge(challenge: &str) -> Self {
         Self::from(Refusal::Unauthenticated).with(header::WWW_AUTHENTICATE, challenge)
+    }
+
+    /// `None` if `location` does not fit in a header.
+    pub fn redirect(status: StatusCode, location: &str) -> Option<Self> {
+        let answer = http::Response::builder().status(status).header(header::LOCATION, location.as_bytes());
+        Some(Self(Box::new(answer.body(Vec::new()).ok()?)))
     }
 
     pub fn with(mut self, name: HeaderName, value: &str) -> Self {

@@ -56,15 +56,33 @@ impl Runtime {
                 (PluginSource::Script(key), None) => self.scripts.run(key, &context, call).await,
                 (_, fault) => Err(Stop::Denied(fault.unwrap_or(Refusal::PluginNotFound).into())),
             };
-            result.map_err(|stop| match stop {
-                Stop::Denied(denial) => denial,
-                Stop::Failed(refusal, cause) => {
-                    self.log(step, &cause);
-                    refusal.into()
-                }
-            })?;
+            result.map_err(|stop| self.denial(step, stop))?;
         }
         Ok(())
+    }
+
+    /// Runs the scripts' `on_response`, the last first, so that an ancestor's changes win.
+    pub async fn on_response(
+        &self,
+        check: &Check,
+        table: &Table,
+        head: &mut http::response::Parts,
+    ) -> Result<(), Denial> {
+        for (step, key) in check.steps.iter().rev().filter_map(|step| Some((step, step.binding.plugin()?))) {
+            let context = PluginContext { runtime: self, table, check, step, secrets: &SecretValues::new() };
+            self.scripts.on_response(key, &context, head).await.map_err(|stop| self.denial(step, stop))?;
+        }
+        Ok(())
+    }
+
+    fn denial(&self, step: &Step, stop: Stop) -> Denial {
+        match stop {
+            Stop::Denied(denial) => denial,
+            Stop::Failed(refusal, cause) => {
+                self.log(step, &cause);
+                refusal.into()
+            }
+        }
     }
 
     /// Frees what is of no more use.

@@ -26,6 +26,7 @@ pub fn check(tenant: &str, route: &str) -> Check {
         query_allowlist: None,
         limits: Vec::new(),
         steps: Vec::new(),
+        extras: None,
     }
 }
 
@@ -82,6 +83,7 @@ impl Bound {
             tenant: self.check.tenant.clone(),
             headers: headers.iter().map(header).collect(),
             changes: Changes::new(),
+            cookies: Vec::new(),
         };
         self.runtime.run(&self.check, &table, &secrets, &mut call).await.map(|()| call)
     }

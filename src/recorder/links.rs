@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use uuid::Uuid;
 
 use crate::compile::{Accepted, Compiled};
-use crate::model::{Destination, Entry, Kind, Name, ObjectKey};
+use crate::model::{Entry, Kind, Name, ObjectKey};
 use crate::store::{Links, Record, TenantRecord, object_id};
 use crate::validate::{Checked, CheckedDomain, Dial, Port};
 use crate::view::{Observed, View};
@@ -75,8 +75,8 @@ impl<'a> Linker<'a> {
             Ok(Checked::Plugin(_)) => links.used_by = plugin_uses.get(key).copied().unwrap_or_default(),
             Ok(Checked::Upstream(_)) => links.plugins = self.plugins(key),
             Ok(Checked::Route(checked)) if key.kind == Kind::ServiceDomainMapping => {
-                let domain =
-                    checked.route.hosts.first().and_then(|host| grants.domain_for(&key.namespace, host, tenants));
+                let host = checked.route.canonical_host.as_ref().or(checked.route.hosts.first());
+                let domain = host.and_then(|host| grants.domain_for(&key.namespace, host, tenants));
                 links.domain = domain.map(|domain| object_id(domain));
                 if let Some(Dial::Service { port: Port::Name(_), .. }) = checked.endpoint.as_ref().map(|it| &it.dial) {
                     let backend = self.compiled.table.entries().get(key).and_then(Entry::backend);
@@ -84,7 +84,7 @@ impl<'a> Linker<'a> {
                 }
             }
             Ok(Checked::Route(checked)) => {
-                if let Destination::Alias(alias) = &checked.route.destination {
+                if let Some(alias) = checked.route.destination.aliases().next() {
                     let mut lineage = tenants.lineage(&key.namespace);
                     links.upstream = lineage.find_map(|namespace| self.upstreams.get(&(namespace, alias)).copied());
                 }

@@ -21,8 +21,8 @@ use std::{
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::model::KeptHeaders;
 use crate::model::{Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, Member, ObjectKey, Refusal, Table};
+use crate::model::{Host, KeptHeaders, Rule, SecretName, Site};
 
 /// A config answers 418 on the host `PROOF.pointsman.invalid`, which shows that it is live. The name is also that of
 /// the default certificate.
@@ -57,6 +57,8 @@ pub struct Frontend {
     pub https: SocketAddr,
     pub public_https_port: u16,
     pub trusted_proxies: Vec<IpNet>,
+    /// They may start a connection with a PROXY header.
+    pub proxy_protocol: bool,
 }
 
 /// What an agent adds to its proxy's config. It has no `Debug`, so that it cannot reach a log.
@@ -99,6 +101,8 @@ pub struct Live<'a> {
     pub frontend: &'a Frontend,
     pub pod: &'a Pod,
     pub certificates: Vec<&'a KeyPair>,
+    /// The PEM of the CAs that hosts ask their clients for.
+    pub authorities: &'a BTreeMap<SecretName, Arc<str>>,
     pub assignments: &'a Assignments,
 }
 
@@ -134,7 +138,16 @@ pub fn live(engine: Engine, live: &Live<'_>) -> Config {
     }
 }
 
-impl Live<'_> {
+impl<'a> Live<'a> {
+    /// The hosts that ask for a client certificate, with their CAs. One whose CAs have not come asks for none.
+    fn client_cas(&self) -> Vec<(&'a Host, &'a Arc<str>)> {
+        let found = self.table.sites().iter().filter_map(|(host, site)| {
+            let authority = site.client_ca.as_ref().filter(|authority| authority.fault.is_none())?;
+            Some((host, self.authorities.get(&(authority.namespace.clone(), authority.secret.clone()))?))
+        });
+        found.collect()
+    }
+
     /// A proof of a config whose ingress part is `ingress`.
     fn prove(&self, ingress: &impl Hash) -> String {
         let Pod { secret, egress, check, .. } = self.pod;
@@ -148,7 +161,7 @@ impl Live<'_> {
 fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
     let lacks_a_port = |forward: &Forward| forward.target.backend.endpoints.iter().any(|it| it.port_name.is_some());
     match action.forward() {
-        Some(forward) if pod.is_none() && needs_an_agent(forward) => Cow::Owned(Action::Refuse(Refusal::AgentRequired)),
+        _ if pod.is_none() && needs_an_agent(action) => Cow::Owned(Action::Refuse(Refusal::AgentRequired)),
         Some(forward) if lacks_a_port(forward) => Cow::Owned(Action::Refuse(Refusal::ServiceNotFound)),
         _ => Cow::Borrowed(action),
     }
@@ -156,18 +169,27 @@ fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
 
 /// Whether the proxy hands the rule's requests to its agent, which then does all the rest.
 fn is_relayed(action: &Action, pod: Option<&Pod>) -> bool {
-    pod.zip(action.forward()).is_some_and(|(pod, forward)| pod.relays_all || forward.check.is_some())
+    pod.is_some_and(|pod| action.needs_agent() || (pod.relays_all && action.forward().is_some()))
 }
 
 /// Caddy has no gRPC health checks.
-fn needs_an_agent(forward: &Forward) -> bool {
-    forward.check.is_some() || forward.target.backend.health_check.as_ref().is_some_and(|check| check.path.is_none())
+fn needs_an_agent(action: &Action) -> bool {
+    let health_check = action.forward().and_then(|forward| forward.target.backend.health_check.as_ref());
+    action.needs_agent() || health_check.is_some_and(|check| check.path.is_none())
 }
 
 /// The routes with hosts for which a proxy with no agent answers 503.
 pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
-    let rules = table.sites().values().flat_map(|site| &site.rules);
-    rules.filter(|rule| rule.action.forward().is_some_and(|it| needs_an_agent(it))).map(|rule| &rule.owner).collect()
+    let rules = table.sites().values().flat_map(|site| site.rules.iter().map(move |rule| (site, rule)));
+    rules
+        .filter(|(site, rule)| site.client_ca.is_some() || needs_an_agent(&rule.action))
+        .map(|(_, rule)| &rule.owner)
+        .collect()
+}
+
+/// The rules with a path pattern. The proxies read escapes and `//` differently, so the agent takes such paths there.
+fn with_patterns(site: &Site) -> impl Iterator<Item = &Rule> {
+    site.rules.iter().filter(|rule| rule.route.matcher.conditions.path_regex.is_some())
 }
 
 /// How often a round robin must be asked to be all but sure that it offers another member than a dead one, whose turn

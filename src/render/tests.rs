@@ -11,6 +11,7 @@ pub fn frontend() -> Frontend {
         http: "127.0.0.1:8080".parse().unwrap(),
         https: "127.0.0.1:8443".parse().unwrap(),
         public_https_port: 443,
+        proxy_protocol: false,
         trusted_proxies: vec!["192.0.2.0/24".parse().unwrap()],
     }
 }
@@ -38,7 +39,11 @@ fn proof(engine: Engine, table: &Table) -> String {
         relays_all: false,
     };
     let (frontend, assignments) = (&frontend(), &Assignments::new());
-    live(engine, &Live { table, frontend, pod: &pod, certificates: Vec::new(), assignments }).proof
+    live(
+        engine,
+        &Live { table, frontend, pod: &pod, certificates: Vec::new(), authorities: &BTreeMap::new(), assignments },
+    )
+    .proof
 }
 
 #[test]
@@ -149,5 +154,43 @@ fn nesting_paths_changes_no_match_and_no_scan_is_long() {
         let taker = |rule: &Rule| target.matches(&rule.route.matcher.path).then(|| rule.owner.clone());
         assert_eq!(level.rules.iter().copied().find_map(taker), rules.iter().find_map(taker), "{path}");
         assert!(level.rules.len() <= 64, "{path}");
+    }
+}
+
+#[test]
+fn no_older_agent_and_no_stock_proxy_serves_a_route_without_one_of_its_fields() {
+    use crate::compile::tests::merged;
+    use crate::compile::tests::vocabulary::{asking, route, with_upstream};
+
+    let to_up = |field: &str, value| json!({"upstream": "up", field: value});
+    for more in [
+        json!({"split": [{"upstream": "up"}]}),
+        json!({"redirect": {"host": "up.example"}}),
+        json!({"respond": {"body": "up.example"}}),
+        asking("ca"),
+        to_up("mirror", json!([{"upstream": "up"}])),
+        to_up("replacePath", json!("/a")),
+        to_up("retry", json!({"attempts": 1})),
+        to_up("maxRequestBody", json!(1)),
+        to_up("compress", json!(true)),
+        to_up("affinity", json!({"cookie": "a"})),
+        to_up("rewriteResponses", json!(true)),
+        to_up("plugins", json!({"items": [{"ref": "ip-allowlist", "config": {"deny": ["192.0.2.1"]}}]})),
+    ] {
+        let mut cluster = with_upstream();
+        let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", more.clone()));
+        let table = &cluster.compiled.table;
+        assert!(!table.entries()[&key].fits_format_1() && needing_an_agent(table).contains(&key), "{more}");
+        for engine in [Engine::Caddy, Engine::Traefik] {
+            assert!(stock(engine, table, &frontend()).values().all(|text| !text.contains("up.example")), "{more}");
+        }
+    }
+    for more in [json!({"host": "api.internal"}), json!({"tls": {}}), json!({"maxRequestBody": "1Mi"})] {
+        let mut cluster = with_upstream();
+        let upstream =
+            cluster.apply(Kind::Upstream, "ns/up", merged(json!({"endpoints": [{"url": "https://up.example"}]}), more));
+        let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", json!({"upstream": "up"})));
+        let table = &cluster.compiled.table;
+        assert!(!table.entries()[&upstream].fits_format_1() && needing_an_agent(table).contains(&key));
     }
 }

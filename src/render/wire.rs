@@ -10,6 +10,8 @@ pub const SECRET: &str = "X-Pointsman-Secret";
 pub const PORT: &str = "X-Pointsman-Port";
 pub const INGRESS: &str = "ingress";
 pub const EGRESS: &str = "egress";
+/// The client's certificate in base64, then perhaps its chain after commas. The proxy has verified it for this host.
+pub const CLIENT_CERTIFICATE: &str = "X-Forwarded-Tls-Client-Cert";
 /// Starts the Content-Type of the requests that take HTTP/2.
 pub const GRPC: &str = "application/grpc";
 

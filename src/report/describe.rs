@@ -4,6 +4,7 @@ use std::{fmt::Display, time::Duration};
 
 use super::Visible;
 use crate::model::{Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit};
+use crate::model::{BackendTls, ClientCa, FixedResponse, Forward, Redirect, RedirectPath};
 
 const MAX_LISTED: usize = 5;
 
@@ -94,4 +95,58 @@ pub fn cors(cors: &Cors) -> String {
         if cors.credentials { "with" } else { "no" },
         cors.max_age
     )
+}
+
+pub fn redirect(redirect: &Redirect) -> String {
+    let Redirect { status, secure, host, is_local: _, port, path } = redirect;
+    let scheme = secure.map_or("SCHEME", |secure| if secure { "https" } else { "http" });
+    let path = match path {
+        RedirectPath::Kept => "/PATH".into(),
+        RedirectPath::Whole(path) => path.clone(),
+        RedirectPath::Prefix { add, .. } => format!("{}/REST", add.as_str()),
+    };
+    let (host, port) = (host.as_ref().map_or("HOST", |host| host.as_str()), port.map(|port| format!(":{port}")));
+    format!("{status} to {scheme}://{host}{}{path}", port.unwrap_or_default())
+}
+
+pub fn response(FixedResponse { status, content_type, body }: &FixedResponse) -> String {
+    format!("{status} with {} bytes of {content_type}", body.len())
+}
+
+pub fn client_ca(authority: &ClientCa) -> String {
+    let need = if authority.optional { "optional" } else { "required" };
+    format!("{need}, from the CAs in the Secret {}", authority.secret)
+}
+
+fn backend_tls(tls: &BackendTls) -> String {
+    let BackendTls { declared_by: _, ca_secret, server_name, client_secret, insecure_skip_verify } = tls;
+    let trust = match ca_secret {
+        _ if *insecure_skip_verify => "any certificate".into(),
+        Some(name) => format!("the CAs in the Secret {name}"),
+        None => "the gateway's CAs".into(),
+    };
+    let name = server_name.as_ref().map(|name| format!(", for {name}"));
+    let identity = client_secret.as_ref().map(|name| format!(", showing the Secret {name}"));
+    format!("trusting {trust}{}{}", name.unwrap_or_default(), identity.unwrap_or_default())
+}
+
+/// What the agent does besides checking, each with its label. `None` where it does nothing.
+pub fn settings(forward: &Forward) -> [(&'static str, Option<String>); 6] {
+    let handling = forward.handling().cloned().unwrap_or_default();
+    let retry = handling.retry.filter(|retry| retry.attempts > 0).map(|retry| {
+        let statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
+        format!("up to {} more, on {}, after {}", retry.attempts, list(&statuses), duration(retry.backoff_ms))
+    });
+    let affinity = handling.affinity.map(|affinity| {
+        format!("the cookie {}, for {}", affinity.cookie, affinity.max_age_ms.map_or("the session".into(), duration))
+    });
+    let when = |setting: Option<bool>, text: &str| setting.unwrap_or_default().then(|| text.to_owned());
+    [
+        ("retry", retry),
+        ("body limit", handling.max_request_body.map(|bytes| format!("{bytes} bytes"))),
+        ("compression", when(handling.compress, "gzip")),
+        ("affinity", affinity),
+        ("responses", when(handling.rewrite_responses, "Location and cookies' Path are mapped back")),
+        ("backend TLS", forward.target.backend.tls.as_deref().map(backend_tls)),
+    ]
 }

@@ -1,9 +1,13 @@
 //! What happens to one request, and why.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use super::{ObjectName, Visible, describe};
-use crate::model::{Answer, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Phase, Request, Sharing, Table};
+use crate::model::{
+    Answer, Check, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Phase, Request, Sharing, Table,
+};
 
 /// A host can have a great many routes.
 const MAX_CANDIDATES: usize = 50;
@@ -11,7 +15,7 @@ const MAX_CANDIDATES: usize = 50;
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Explanation {
-    /// `forward`, `redirect` or `reject`; `respond` for a CORS preflight, an ACME challenge or a health check.
+    /// `forward`, `redirect` or `reject`; `respond` for a fixed answer, a CORS preflight, an ACME challenge or a health check.
     pub action: &'static str,
     /// Unless the backend decides it.
     pub status: Option<u16>,
@@ -29,6 +33,11 @@ pub struct Explanation {
     /// `pods` or `service`, if the route or the operator says.
     pub balance: Option<String>,
     pub health_check: Option<String>,
+    /// Retries, the body limit and the like, in words. Only those that are set.
+    pub settings: BTreeMap<&'static str, String>,
+    /// Every share of a split. The other fields describe the first, which has the most weight.
+    pub split: Vec<Share>,
+    pub mirrors: Vec<Mirror>,
     pub rate_limits: Vec<RateLimit>,
     /// In the order in which they run.
     pub plugins: Vec<Plugin>,
@@ -41,10 +50,34 @@ pub struct Explanation {
 
 impl Explanation {
     /// Those that are set, each with its label.
-    pub fn backend_settings(&self) -> impl Iterator<Item = (&'static str, &String)> {
+    pub fn backend_settings(&self) -> Vec<(&'static str, String)> {
         let all = [("idle limit", &self.idle_timeout), ("balance", &self.balance), ("health", &self.health_check)];
-        all.into_iter().filter_map(|(label, value)| Some((label, value.as_ref()?)))
+        let mut rows = Vec::from_iter(all.into_iter().filter_map(|(label, value)| Some((label, value.clone()?))));
+        rows.extend(self.settings.clone());
+        rows.extend(self.split.iter().map(|Share { weight, outcome }| {
+            let plugins: Vec<_> = outcome.plugins.iter().map(|plugin| plugin.name.to_string()).collect();
+            let target = outcome.target.as_ref().unwrap_or(&outcome.message);
+            ("split", format!("weight {weight}: {target} (plugins: {})", describe::list(&plugins)))
+        }));
+        rows.extend(
+            self.mirrors.iter().map(|mirror| ("mirror", format!("{}% to {}", mirror.percent, mirror.endpoints))),
+        );
+        rows
     }
+}
+
+#[derive(Debug, Serialize)]
+pub struct Share {
+    pub weight: u32,
+    #[serde(flatten)]
+    pub outcome: Explanation,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Mirror {
+    pub percent: u32,
+    pub upstream: Option<ObjectName>,
+    pub endpoints: String,
 }
 
 #[derive(Debug, Serialize)]
@@ -129,7 +162,9 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
     let ascii = Host::parse(name.unwrap_or(authority)).ok().filter(|_| !authority.is_ascii());
     let host = ascii.map_or(authority.into(), |host| port.map_or(host.to_string(), |port| format!("{host}:{port}")));
     let target = if target.starts_with('/') { target.into() } else { format!("/{target}") };
-    Ok(Request { method, host, target, secure, headers: Default::default(), caller: caller.map(Into::into) })
+    // A client of a host that asks for a certificate is taken to have one.
+    let (headers, caller) = (Default::default(), caller.map(Into::into));
+    Ok(Request { method, host, target, secure, has_certificate: secure, headers, caller })
 }
 
 /// Each line is `Name: value`. A message repeats no value, which may be a key.
@@ -152,28 +187,13 @@ pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible
     if tenant.is_some_and(|tenant| !visible(tenant)) {
         return None;
     }
-    let answered = |action, status, message: &str| Explanation {
-        action,
-        status: Some(status),
-        message: message.into(),
-        ..Explanation::default()
-    };
-    let mut explanation = match &lookup.answer {
-        Answer::Forward { forward, target } => forwarded(table, forward, target, request, visible),
-        Answer::Redirect { target } => {
-            let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
-            let port = if public_https_port == 443 { String::new() } else { format!(":{public_https_port}") };
-            let target = Some(format!("https://{host}{port}{target}"));
-            Explanation { target, ..answered("redirect", 308, "Plain HTTP is redirected to HTTPS.") }
-        }
-        Answer::Preflight => answered("respond", 200, "The gateway answers this CORS preflight itself."),
-        Answer::Challenge => answered("respond", 200, "The gateway answers ACME challenges itself."),
-        Answer::Healthy => answered("respond", 200, "The gateway answers load balancers' health checks itself."),
-        Answer::Refuse(refusal) => {
-            Explanation { code: Some(refusal.code()), ..answered("reject", refusal.status(), refusal.detail()) }
-        }
-    };
-    if explanation.status == Some(404) && lookup.object.is_some() {
+    let mut explanation = outcome(table, &lookup.answer, request, public_https_port, visible);
+    if let Some(authority) = table.client_ca(&request.host).filter(|_| request.caller.is_none()) {
+        let is_own = visible(&authority.namespace);
+        let text = if is_own { describe::client_ca(authority) } else { "as the host's Domain asks".into() };
+        explanation.settings.insert("client cert", text);
+    }
+    if lookup.answer == Answer::Refuse(crate::model::Refusal::RouteNotFound) && lookup.object.is_some() {
         explanation.message =
             format!("The route that matches has {} off.", if request.secure { "HTTPS" } else { "plain HTTP" });
     }
@@ -188,34 +208,90 @@ pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible
     Some(explanation)
 }
 
-fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, visible: Visible<'_>) -> Explanation {
-    let (backend, check) = (&forward.target.backend, forward.check.as_deref());
-    let mut endpoints: Vec<_> = (backend.endpoints.iter())
-        .map(|endpoint| Endpoint {
-            url: format!("{}{path}", endpoint.origin()),
-            host: if endpoint.keep_host { request.host.clone() } else { endpoint.authority() },
-            weight: endpoint.weight,
-            protocol: if backend.speaks_http2(endpoint) { "HTTP/2" } else { "HTTP/1.1" },
-        })
-        .collect();
-    endpoints.sort_by_key(|endpoint| std::cmp::Reverse(endpoint.weight));
+fn outcome(
+    table: &Table,
+    answer: &Answer,
+    request: &Request,
+    public_https_port: u16,
+    visible: Visible<'_>,
+) -> Explanation {
+    let answered = |action, status, message: &str, check: Option<&Check>| Explanation {
+        action,
+        status: Some(status),
+        message: message.into(),
+        ..checked(check, visible)
+    };
+    match answer {
+        Answer::Forward { forward, target } => forwarded(table, forward, target, request, visible),
+        Answer::Split(shares) => {
+            let of = |answer| outcome(table, answer, request, public_https_port, visible);
+            let mut shares = Vec::from_iter(shares);
+            shares.sort_by_key(|(weight, _)| std::cmp::Reverse(*weight));
+            let split = shares.iter().map(|(weight, answer)| Share { weight: *weight, outcome: of(answer) }).collect();
+            Explanation { split, ..shares.first().map(|(_, answer)| of(answer)).unwrap_or_default() }
+        }
+        Answer::Relocate { check, status, location } => {
+            let target = Some(location.url(public_https_port));
+            Explanation { target, ..answered("redirect", *status, "The route redirects the request.", Some(check)) }
+        }
+        Answer::Respond { check, response } => {
+            let message = format!("The route answers {}.", describe::response(response));
+            answered("respond", response.status, &message, Some(check))
+        }
+        Answer::Redirect { target } => {
+            let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
+            let port = if public_https_port == 443 { String::new() } else { format!(":{public_https_port}") };
+            let target = Some(format!("https://{host}{port}{target}"));
+            Explanation { target, ..answered("redirect", 308, "Plain HTTP is redirected to HTTPS.", None) }
+        }
+        Answer::Preflight => answered("respond", 200, "The gateway answers this CORS preflight itself.", None),
+        Answer::Challenge => answered("respond", 200, "The gateway answers ACME challenges itself.", None),
+        Answer::Healthy => answered("respond", 200, "The gateway answers load balancers' health checks itself.", None),
+        Answer::Refuse(refusal) => {
+            Explanation { code: Some(refusal.code()), ..answered("reject", refusal.status(), refusal.detail(), None) }
+        }
+    }
+}
+
+/// With only the limits and the plugins.
+fn checked(check: Option<&Check>, visible: Visible<'_>) -> Explanation {
+    let Some(check) = check else { return Explanation::default() };
     let source = |key: &ObjectKey, sharing| Source {
         declared_by: ObjectName::of(key, visible),
-        inherited: check.is_some_and(|check| check.tenant != key.namespace),
+        inherited: check.tenant != key.namespace,
         sharing,
     };
-    let plugins = check.iter().flat_map(|check| &check.steps).map(|step| Plugin {
+    let plugins = check.steps.iter().map(|step| Plugin {
         name: step.binding.reference.clone(),
         phase: step.binding.phase,
         source: source(&step.declared_by, step.sharing),
     });
-    let rate_limits = check.iter().flat_map(|check| &check.limits).map(|held| RateLimit {
+    let rate_limits = check.limits.iter().map(|held| RateLimit {
         rate: held.limit.rate,
         window: describe::window(&held.limit),
         burst: held.limit.burst,
         scope: held.limit.scope,
         description: describe::limit(&held.limit),
         source: source(&held.declared_by, held.limit.sharing),
+    });
+    Explanation { rate_limits: rate_limits.collect(), plugins: plugins.collect(), ..Explanation::default() }
+}
+
+fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, visible: Visible<'_>) -> Explanation {
+    let (backend, check) = (&forward.target.backend, forward.check.as_deref());
+    let mut endpoints: Vec<_> = (backend.endpoints.iter())
+        .map(|endpoint| Endpoint {
+            url: format!("{}{path}", endpoint.origin()),
+            host: backend.host_for(endpoint, &request.host),
+            weight: endpoint.weight,
+            protocol: if backend.speaks_http2(endpoint) { "HTTP/2" } else { "HTTP/1.1" },
+        })
+        .collect();
+    endpoints.sort_by_key(|endpoint| std::cmp::Reverse(endpoint.weight));
+    let mirrors = forward.mirrors().iter().map(|mirror| Mirror {
+        percent: mirror.percent,
+        upstream: mirror.forward.upstream.as_ref().and_then(|key| ObjectName::of(key, visible)),
+        endpoints: describe::endpoints(&mirror.forward.target.backend),
     });
     let is_checked = check.is_some_and(|check| !check.steps.is_empty() || !check.limits.is_empty());
     Explanation {
@@ -231,11 +307,11 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
         idle_timeout: backend.connection.idle_timeout_ms.map(describe::duration),
         balance: backend.connection.balance.or(table.gateway.balance).map(describe::balance),
         health_check: backend.health_check.as_ref().map(describe::health_check),
-        rate_limits: rate_limits.collect(),
-        plugins: plugins.collect(),
+        settings: describe::settings(forward).into_iter().filter_map(|(label, text)| Some((label, text?))).collect(),
+        mirrors: mirrors.collect(),
         request_headers: names(&forward.target.request_headers),
         response_headers: names(&forward.target.response.headers),
-        ..Explanation::default()
+        ..checked(check, visible)
     }
 }
 

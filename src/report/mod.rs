@@ -1,7 +1,7 @@
 //! What a table does and how two differ, for people and programs. There is no I/O here, and no report holds a plugin's
 //! config or a header's value.
 
-mod describe;
+pub mod describe;
 mod diff;
 mod explain;
 mod shadows;

@@ -27,7 +27,7 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
     for ((place, ..), mut routes) in contested {
         routes.sort_by_key(|(_, route)| route.matcher.precedence());
         // The routes that take each method (`None` is all), on the exact path alone or on all below it too.
-        let mut taken: HashMap<(bool, Option<&str>), Vec<(&ObjectKey, &Route)>> = HashMap::new();
+        let mut taken: HashMap<(bool, Option<&str>), Vec<_>> = HashMap::new();
         for (key, route) in routes {
             let (exact, named) = (route.matcher.path.exact, &route.matcher.methods);
             let methods: Vec<_> =
@@ -37,7 +37,9 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
                     .into_iter()
                     .filter_map(|slot| taken.get(&slot))
                     .flatten()
-                    .find(|(_, taker)| taker.matcher.conditions.follow_from(&route.matcher.conditions))
+                    .find(|(_, taker): &&(&ObjectKey, &Route)| {
+                        taker.matcher.conditions.follow_from(&route.matcher.conditions)
+                    })
             };
             let takers: Option<Vec<_>> = methods.iter().map(|method| taker(*method)).collect();
             if let Some((winner_key, winner)) = takers.and_then(|takers| takers.first().copied()) {

@@ -210,3 +210,56 @@ fn changes_are_told_in_words_with_no_header_value() {
     assert_eq!(details(&found, "pay"), expected);
     assert!(!json!(found).to_string().contains("hunter"));
 }
+
+const CANARY: &str = "
+    Upstream shop/stable {endpoints: [{url: 'https://stable.example'}], plugins: {items: [{ref: required-headers, config: {names: [X-Order]}}]}}
+    Upstream shop/next {endpoints: [{url: 'https://next.example'}]}
+    Route shop/all {split: [{upstream: stable, weight: 9}], hosts: [a.test], match: {http: {}}, retry: {attempts: 2}, tls: {clientCA: {secretName: partners}}}
+    Route shop/testers {upstream: stable, hosts: [a.test], match: {http: {headers: [{name: X-Canary, value: one}]}}}
+    Route shop/users {upstream: stable, hosts: [a.test], match: {http: {pathRegex: '/users/[0-9]+'}}}
+    Route shop/versions {upstream: stable, hosts: [a.test], match: {http: {query: [{name: v, value: two}]}}}
+";
+
+fn canary_edited(from: &str, to: &str) -> Diff {
+    assert!(CANARY.contains(from));
+    diff(&table(CANARY), &table(&CANARY.replace(from, to)), &|_| true)
+}
+
+#[test]
+fn explain_gives_every_share_of_a_split_and_what_the_agent_does() {
+    let table = table(&CANARY.replace("weight: 9}", "weight: 9}, {upstream: next, weight: 1}"));
+    let found = json!(explain(&table, &request("get", "https://a.test/x", None).unwrap(), 443, &|_| true));
+    let shares = found["split"].as_array().unwrap().iter();
+    assert_eq!(
+        Value::from_iter(shares.map(|share| json!([share["weight"], share["target"], share["plugins"][0]["name"]]))),
+        json!([[9, "https://stable.example/x", "required-headers"], [1, "https://next.example/x", null]])
+    );
+    assert_eq!(found["settings"]["retry"], "up to 2 more, on 502, 503, 504, after 25ms");
+    assert_eq!(found["settings"]["client cert"], "required, from the CAs in the Secret partners");
+}
+
+#[test]
+fn a_change_that_only_a_header_a_pattern_or_a_query_reveals_is_seen() {
+    for (name, from, to) in [
+        ("testers", "value: one", "value: uno"),
+        ("users", "[0-9]+", "[0-8]+"),
+        ("versions", "value: two", "value: dos"),
+    ] {
+        assert!(!details(&canary_edited(from, to), name).is_empty(), "{name}");
+        let opened = canary_edited(&format!("{name} {{upstream: stable"), &format!("{name} {{upstream: next"));
+        assert!(alerts(&opened).len() == 1 && alerts(&opened)[0].starts_with("GuardLost"), "{name}: {opened:?}");
+    }
+}
+
+#[test]
+fn an_unguarded_share_and_a_weaker_client_ca_are_loud() {
+    for (from, to, expected) in [
+        ("weight: 9}", "weight: 9}, {upstream: next}", "loses the guard required-headers"),
+        (", tls: {clientCA: {secretName: partners}}", "", "no longer asks for client certificates"),
+        ("secretName: partners", "secretName: partners, optional: true", "no longer needs a client certificate"),
+        ("secretName: partners", "secretName: others", "takes client certificates from other CAs"),
+    ] {
+        let alerts = alerts(&canary_edited(from, to));
+        assert!(alerts.iter().any(|alert| alert.contains(expected)), "{expected}: {alerts:?}");
+    }
+}

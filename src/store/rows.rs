@@ -20,6 +20,23 @@ use crate::validate::{Checked, CheckedDomain};
 /// In the method columns, for a route that takes every method.
 pub(super) const ANY_METHOD: &str = "*";
 
+/// The fields of a spec that go in `object_settings`.
+const SETTINGS: [&str; 13] = [
+    "affinity",
+    "compress",
+    "host",
+    "maxRequestBody",
+    "mirror",
+    "redirect",
+    "redirectFrom",
+    "replacePath",
+    "respond",
+    "retry",
+    "rewriteResponses",
+    "split",
+    "tls",
+];
+
 /// Rows by their table.
 #[derive(Default)]
 pub(super) struct Rows(BTreeMap<&'static str, Vec<Cells>>);
@@ -52,7 +69,18 @@ impl Rows {
         self.add("objects", row);
     }
 
+    fn add_settings(&mut self, record: &Record<'_>) -> Result<(), Error> {
+        let Some(in_force) = record.accepted.map(|accepted| &accepted.object) else { return Ok(()) };
+        let spec: Value = typed(&in_force.spec)?;
+        for (name, setting) in SETTINGS.into_iter().filter_map(|name| Some((name, spec.get(name)?))) {
+            let row = cells! { object_id: object_id(in_force), name: name, setting: in_ascii(&text(setting)) };
+            self.add("object_settings", row);
+        }
+        Ok(())
+    }
+
     pub fn add_normalised(&mut self, record: &Record<'_>, now: DateTime<Utc>) -> Result<(), Error> {
+        self.add_settings(record)?;
         let Some(in_force) = record.accepted.map(|accepted| &accepted.object).filter(|_| record.has_rows()) else {
             return Ok(());
         };
@@ -200,7 +228,7 @@ impl Writer<'_> {
             id: self.id, project_id: self.tenant,
             project_domain_id: self.record.links.domain.map(|domain| grant_id(domain, namespace)),
             service_id: service, environment_id: self.environment(route),
-            host: route.hosts.first().map_or("", |host| host.as_str()), subdomain: subdomain,
+            host: route.canonical_host.as_ref().or(route.hosts.first()).map_or("", |host| host.as_str()), subdomain: subdomain,
             base_path: route.matcher.path.to_string(),
             internal_path: Some(spec.internal_path.trim()).filter(|path| !path.is_empty()).unwrap_or("/"),
             internal_port: integer(port), strip_path_enabled: spec.strip_path_enabled,

@@ -15,8 +15,9 @@ use crate::model::{Kind, Name, ObjectKey};
 const BY_ID: &[&str] = &["id"];
 
 /// Parents first.
-const ORDER: [(&str, Existing); 17] = [
+const ORDER: [(&str, Existing); 18] = [
     ("objects", Existing::Replace(BY_ID)),
+    ("object_settings", Existing::Fail),
     ("organization_domains", Existing::Replace(BY_ID)),
     ("project_domains", Existing::Keep(BY_ID)),
     ("services", Existing::Keep(BY_ID)),
@@ -86,6 +87,10 @@ impl Store {
         if !removed.ids.is_empty() {
             let objects = KindTable { name: "objects", id: "id", tenant: "tenant_id" };
             transaction.delete(objects.name, removed.within(objects)).await?;
+        }
+        let renewed: Vec<_> = changing().map(|(_, summary, _)| summary.id).collect();
+        if !renewed.is_empty() {
+            transaction.delete("object_settings", Expr::col("object_id").is_in(renewed)).await?;
         }
         for (kind, table) in Kind::ALL.into_iter().filter_map(|kind| Some((kind, own_table(kind)?))) {
             // Rows that others refer to, or that remember something, are updated in place.

@@ -134,7 +134,7 @@ fn lower_case_name(text: &str, inner: &str) -> Result<Name, String> {
 }
 
 /// The form that Kubernetes uses, in whole units: up to four pairs of a number and h, m, s or ms.
-fn milliseconds(mut text: &str) -> Option<u64> {
+pub fn milliseconds(mut text: &str) -> Option<u64> {
     let mut total = 0;
     for _ in 0..4 {
         let (number, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).filter(|&digits| digits <= 6)?);

@@ -63,7 +63,7 @@ spec:
                 minLength: 1
                 type: string
               type:
-                description: auth adds a credential, guard decides who may call, transform changes request headers.
+                description: auth adds a credential, guard decides who may call, transform changes headers.
                 enum:
                 - auth
                 - guard

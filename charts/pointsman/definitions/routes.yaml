@@ -46,6 +46,25 @@ spec:
           spec:
             description: The requests to match, and their Upstream.
             properties:
+              affinity:
+                description: Keeps a client on one pod or endpoint, by a cookie.
+                nullable: true
+                properties:
+                  cookie:
+                    description: The cookie's name.
+                    maxLength: 128
+                    minLength: 1
+                    pattern: ^[A-Za-z0-9_.-]+$
+                    type: string
+                  maxAge:
+                    description: How long a browser keeps the cookie, such as 1h or 720h. The default is until it closes.
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]{1,6}(ms|s|m|h)){1,4}$
+                    type: string
+                required:
+                - cookie
+                type: object
               balance:
                 description: pods or service, in place of the Upstream's balance.
                 enum:
@@ -54,6 +73,10 @@ spec:
                 - null
                 nullable: true
                 type: string
+              compress:
+                description: Compress text answers with gzip for clients that take it.
+                nullable: true
+                type: boolean
               cors:
                 description: Cross-origin access for browsers, in place of the Upstream's.
                 nullable: true
@@ -296,6 +319,12 @@ spec:
                           rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/?)$')
                         - message: must not have . or .. segments
                           rule: '!self.trim().matches(r''/\.\.?(/|$)'')'
+                      pathRegex:
+                        description: An RE2 expression that the whole path must match too, decoded but for %2F. At equal prefix and priority, such a route goes first.
+                        maxLength: 512
+                        minLength: 1
+                        nullable: true
+                        type: string
                       pathSuffixMode:
                         default: append
                         description: append matches the prefix and all below it; disabled matches the exact path only.
@@ -303,6 +332,29 @@ spec:
                         - append
                         - disabled
                         type: string
+                      query:
+                        description: Query parameters that the request must have, all of them.
+                        items:
+                          description: Holds if any parameter of that name has the value.
+                          properties:
+                            name:
+                              description: The parameter's name, not percent-encoded, in ASCII.
+                              maxLength: 128
+                              minLength: 1
+                              pattern: ^[ -~]+$
+                              type: string
+                            value:
+                              description: The whole value, not percent-encoded, in ASCII.
+                              maxLength: 256
+                              minLength: 1
+                              pattern: ^[ -~]+$
+                              type: string
+                          required:
+                          - name
+                          - value
+                          type: object
+                        maxItems: 16
+                        type: array
                       queryAllowlist:
                         description: The query parameters allowed; any other gets 400. Leave out to allow all.
                         items:
@@ -319,6 +371,39 @@ spec:
                 x-kubernetes-validations:
                 - message: give exactly one of http and grpc
                   rule: has(self.http) != has(self.grpc)
+              maxRequestBody:
+                description: The largest request body, such as 10Mi; 413 past it. No limit by default.
+                maxLength: 16
+                minimum: 1.0
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a size such as 512Ki or 10Mi
+                  rule: type(self) == int || self.matches(r'^[1-9][0-9]{0,8}(k|M|G|Ki|Mi|Gi)?$')
+              mirror:
+                description: Upstreams that get copies of requests. Their answers are dropped, and they never delay or fail a request.
+                items:
+                  properties:
+                    percent:
+                      description: How many of each 100 requests are copied. The default is 100.
+                      format: int64
+                      maximum: 100.0
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    upstream:
+                      description: The alias of an Upstream, whose own policy and credential apply to the copies.
+                      maxLength: 253
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a name of lower-case letters, digits and - . _
+                        rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                  required:
+                  - upstream
+                  type: object
+                maxItems: 4
+                nullable: true
+                type: array
               plugins:
                 description: Guards and transforms to run after the Upstream's.
                 nullable: true
@@ -425,6 +510,86 @@ spec:
                 required:
                 - rate
                 type: object
+              redirect:
+                description: Sends the client elsewhere, in place of upstream. The query is kept.
+                nullable: true
+                properties:
+                  host:
+                    description: The default is the request's host.
+                    maxLength: 255
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
+                      rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                    - message: must have labels of at most 63 characters
+                      rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                    - message: must be a name, not an IP address
+                      rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                  path:
+                    description: A path in place of the whole path.
+                    maxLength: 255
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a path such as /api, with no query or fragment
+                      rule: self.trim().matches(r'^(/[^?#]*)?$')
+                    - message: must not have empty, . or .. segments
+                      rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                    - message: must write a % that starts no escape as %25
+                      rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                  port:
+                    description: The default is the gateway's own port for the request's host, and the scheme's usual one for another.
+                    format: int64
+                    maximum: 65535.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  replacePrefix:
+                    description: A path in place of the matched prefix.
+                    maxLength: 255
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a path such as /api, with no query or fragment
+                      rule: self.trim().matches(r'^(/[^?#]*)?$')
+                    - message: must not have empty, . or .. segments
+                      rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                    - message: must write a % that starts no escape as %25
+                      rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                  scheme:
+                    description: http or https. The default is the request's.
+                    enum:
+                    - http
+                    - https
+                    - null
+                    nullable: true
+                    type: string
+                  status:
+                    default: 308
+                    description: 301, 302, 303, 307 or 308.
+                    format: int64
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - message: give path or replacePrefix, not both
+                  rule: '!(has(self.path) && has(self.replacePrefix))'
+                - message: give a scheme, host, port, path or replacePrefix, or it would redirect to itself
+                  rule: has(self.scheme) || has(self.host) || has(self.port) || has(self.path) || has(self.replacePrefix)
+                - message: status must be 301, 302, 303, 307 or 308
+                  rule: self.status in [301, 302, 303, 307, 308]
+              replacePath:
+                description: A path to put in place of the whole path. $1 or ${1} is a group of pathRegex, and $$ is a dollar sign.
+                maxLength: 255
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a path such as /api, with no query or fragment
+                  rule: self.trim().matches(r'^(/[^?#]*)?$')
+                - message: must not have empty, . or .. segments
+                  rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                - message: must write a % that starts no escape as %25
+                  rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
               replacePrefix:
                 description: A path to put in place of the matched prefix. The default keeps the path.
                 maxLength: 255
@@ -437,6 +602,96 @@ spec:
                   rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
                 - message: must write a % that starts no escape as %25
                   rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+              respond:
+                description: A fixed answer, in place of upstream.
+                nullable: true
+                properties:
+                  body:
+                    description: The body, sent as typed.
+                    maxLength: 16384
+                    nullable: true
+                    type: string
+                  contentType:
+                    description: The body's type. The default is text/plain; charset=utf-8.
+                    maxLength: 4096
+                    minLength: 1
+                    nullable: true
+                    pattern: ^[^\x00-\x08\x0a-\x1f\x7f]*$
+                    type: string
+                  status:
+                    default: 200
+                    description: The answer's status.
+                    format: int64
+                    maximum: 599.0
+                    minimum: 200.0
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - message: an answer with this status has no body
+                  rule: '!has(self.body) || size(self.body) == 0 || !(self.status in [204, 205, 304])'
+              retry:
+                description: Sends an idempotent request again when its answer has one of some statuses.
+                nullable: true
+                properties:
+                  attempts:
+                    description: How often a request is sent again after the first try.
+                    format: int64
+                    maximum: 5.0
+                    minimum: 0.0
+                    type: integer
+                  backoff:
+                    description: The wait before each retry, at most 10s. The default is 25ms.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                      rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+                  onStatus:
+                    description: 'The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504.'
+                    items:
+                      format: int64
+                      type: integer
+                    maxItems: 16
+                    type: array
+                    x-kubernetes-validations:
+                    - message: takes only 429 and 5xx
+                      rule: self.all(status, status == 429 || (status >= 500 && status <= 599))
+                required:
+                - attempts
+                type: object
+              rewriteResponses:
+                description: Map Location and cookies' Path back to the path and host that the client uses.
+                nullable: true
+                type: boolean
+              split:
+                description: Several Upstreams that share the requests by weight, in place of upstream.
+                items:
+                  properties:
+                    upstream:
+                      description: The alias of an Upstream, whose own policy and credential apply to its share.
+                      maxLength: 253
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a name of lower-case letters, digits and - . _
+                        rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                    weight:
+                      description: Its share of the requests; 0 sends it none. The default is 1.
+                      format: int64
+                      maximum: 1000000.0
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                  required:
+                  - upstream
+                  type: object
+                maxItems: 16
+                minItems: 1
+                nullable: true
+                type: array
+                x-kubernetes-validations:
+                - message: give one Upstream a weight
+                  rule: self.exists(share, !has(share.weight) || share.weight > 0)
               tags:
                 description: Words to find this object by, recorded in the store.
                 items:
@@ -459,32 +714,58 @@ spec:
                 description: The certificate to serve. Without it, the gateway's issuer provides one.
                 nullable: true
                 properties:
+                  clientCA:
+                    description: Asks clients for a certificate. It holds for every route on the host.
+                    nullable: true
+                    properties:
+                      optional:
+                        default: false
+                        description: Also serve clients that show no certificate.
+                        type: boolean
+                      secretName:
+                        description: A Secret in this namespace whose key ca.crt has the CAs.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a name of lower-case letters, digits and - . _
+                          rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                    required:
+                    - secretName
+                    type: object
                   secretName:
                     description: A Secret in this namespace with the keys tls.crt and tls.key.
                     maxLength: 253
+                    nullable: true
                     type: string
                     x-kubernetes-validations:
                     - message: must be a name of lower-case letters, digits and - . _
                       rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
-                required:
-                - secretName
                 type: object
+                x-kubernetes-validations:
+                - message: give secretName or clientCA
+                  rule: has(self.secretName) || has(self.clientCA)
               upstream:
                 description: The alias of an Upstream, the nearest up the tenant tree.
                 maxLength: 253
+                nullable: true
                 type: string
                 x-kubernetes-validations:
                 - message: must be a name of lower-case letters, digits and - . _
                   rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
             required:
             - match
-            - upstream
             type: object
             x-kubernetes-validations:
             - message: tls, protocolConfig and cors need hosts; an egress route has none of them
               rule: has(self.hosts) || !(has(self.tls) || has(self.protocolConfig) || has(self.cors))
             - message: tls needs protocolConfig.httpsEnabled
               rule: '!has(self.tls) || !has(self.protocolConfig) || self.protocolConfig.httpsEnabled'
+            - message: give exactly one of upstream, split, redirect and respond
+              rule: '[has(self.upstream), has(self.split), has(self.redirect), has(self.respond)].exists_one(given, given)'
+            - message: split, redirect, respond and mirror need hosts; an egress route has one upstream
+              rule: has(self.hosts) || !(has(self.split) || has(self.redirect) || has(self.respond) || has(self.mirror))
+            - message: give replacePath or replacePrefix, not both
+              rule: '!(has(self.replacePath) && has(self.replacePrefix))'
           status:
             default:
               observedGeneration: -1

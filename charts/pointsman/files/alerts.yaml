@@ -65,6 +65,13 @@ groups:
         annotations:
           summary: "{{ $labels.pod }} cannot write to its database"
           description: Routing goes on, but an operator that restarts waits for the database.
+      - alert: PointsmanLimitServerDown
+        expr: min by (namespace, pod) (pointsman_agent_limit_server_up) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} counts rate limits alone"
+          description: Each pod then allows the whole limit. The agent's log says why Valkey or Redis cannot be used.
       - alert: PointsmanChecksFailing
         expr: >-
           sum by (namespace) (rate(pointsman_agent_checks_total{outcome="failed"}[5m]))

@@ -65,6 +65,9 @@ securityContext:
 {{- with .Values.keepUnderscoreHeaders }}
 - {{ printf "--keep-underscore-headers=%s" (join "," .) | quote }}
 {{- end }}
+{{- if .Values.proxyProtocol }}
+- --proxy-protocol
+{{- end }}
 {{- with .Values.trustedProxies }}
 - {{ printf "--trusted-proxies=%s" (join "," .) | quote }}
 {{- end }}

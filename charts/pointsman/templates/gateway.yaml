@@ -47,6 +47,12 @@ spec:
             {{- end }}
           env:
             {{- include "pointsman.podName" $ | nindent 12 }}
+            {{- if $.Values.rateLimitSecret }}
+            - name: POINTSMAN_RATE_LIMIT_URL
+              valueFrom: {secretKeyRef: {name: {{ quote $.Values.rateLimitSecret }}, key: url}}
+            {{- else if $.Values.rateLimitUrl }}
+            - {name: POINTSMAN_RATE_LIMIT_URL, value: {{ quote $.Values.rateLimitUrl }}}
+            {{- end }}
             {{- if $gateway.caSecret }}
             - {name: SSL_CERT_FILE, value: /etc/pointsman/backends/ca.crt}
             {{- end }}

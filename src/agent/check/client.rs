@@ -2,8 +2,17 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use base64::prelude::*;
 use http::HeaderMap;
 use ipnet::IpNet;
+
+use crate::render::wire;
+
+/// The subject of the certificate that the proxy has verified.
+pub fn subject(headers: &HeaderMap) -> Option<String> {
+    let chain: Vec<u8> = percent_encoding::percent_decode(headers.get(wire::CLIENT_CERTIFICATE)?.as_bytes()).collect();
+    crate::x509::subject(&BASE64_STANDARD.decode(chain.split(|byte| *byte == b',').next()?).ok()?)
+}
 
 pub fn is_secure(headers: &HeaderMap) -> bool {
     let said = headers.get("x-forwarded-proto").map(|proto| proto.as_bytes());

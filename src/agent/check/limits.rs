@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::model::{Check, LimitScope, Name, ObjectKey, RateLimit};
+use crate::model::{Check, Limit, LimitScope, Name, ObjectKey, RateLimit};
 use crate::plugin::lock;
 
 /// The keys of one limit that get a bucket of their own.
@@ -20,8 +20,8 @@ const SHARED_BUCKETS: u64 = 4096;
 /// The least time between two searches of a full key space for drained buckets.
 const SWEEP_PAUSE: Duration = Duration::from_secs(1);
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Key {
+#[derive(Clone, PartialEq, Eq, Hash, serde::Serialize)]
+pub enum Key {
     Everyone,
     Tenant(Name),
     Route(ObjectKey),
@@ -30,7 +30,7 @@ enum Key {
 }
 
 impl Key {
-    fn of(scope: LimitScope, check: &Check, client: IpAddr) -> Self {
+    pub fn of(scope: LimitScope, check: &Check, client: IpAddr) -> Self {
         match (scope, client) {
             (LimitScope::Global, _) => Self::Everyone,
             (LimitScope::Tenant, _) => Self::Tenant(check.tenant.clone()),
@@ -55,7 +55,7 @@ impl Bucket {
     }
 }
 
-fn per_second(limit: RateLimit) -> f64 {
+pub fn per_second(limit: RateLimit) -> f64 {
     f64::from(limit.rate.max(1)) / f64::from(limit.window_seconds.max(1))
 }
 
@@ -91,16 +91,13 @@ impl Space {
 pub struct Limits(Mutex<HashMap<ObjectKey, Space>>);
 
 impl Limits {
-    /// Counts a request against all of the check's limits or, if one is used up, against none: a tenant that is over
+    /// Counts a request against all of `limits` or, if one is used up, against none: a tenant that is over
     /// its own limit must not drain one that it shares. The error is the time until a request would pass.
-    pub fn take(&self, check: &Check, client: IpAddr, now: Instant) -> Result<(), Duration> {
-        if check.limits.is_empty() {
-            return Ok(());
-        }
+    pub fn take(&self, limits: &[Limit], check: &Check, client: IpAddr, now: Instant) -> Result<(), Duration> {
         let mut spaces = lock(&self.0);
         let mut wait = 0.0_f64;
-        let mut found = Vec::with_capacity(check.limits.len());
-        for declared in &check.limits {
+        let mut found = Vec::with_capacity(limits.len());
+        for declared in limits {
             let limit = declared.limit;
             let fresh = || Space { limit, buckets: HashMap::new(), swept: now };
             let space = spaces.entry(declared.declared_by.clone()).or_insert_with(fresh);
@@ -140,7 +137,7 @@ mod tests {
     use std::net::Ipv4Addr;
 
     use super::*;
-    use crate::model::{Kind, Limit, Sharing};
+    use crate::model::{Kind, Sharing};
     use crate::plugin::testing::check;
 
     const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
@@ -153,7 +150,7 @@ mod tests {
     }
 
     fn passes(limits: &Limits, check: &Check, client: IpAddr, now: Instant) -> usize {
-        (0..20).filter(|_| limits.take(check, client, now).is_ok()).count()
+        (0..20).filter(|_| limits.take(&check.limits, check, client, now).is_ok()).count()
     }
 
     #[test]
@@ -161,7 +158,7 @@ mod tests {
         let (limits, now) = (Limits::default(), Instant::now());
         let check = limited(check("a", "r"), "a", 3, LimitScope::Global);
         assert_eq!(passes(&limits, &check, CLIENT, now), 3);
-        let wait = limits.take(&check, CLIENT, now + Duration::from_secs(15)).unwrap_err();
+        let wait = limits.take(&check.limits, &check, CLIENT, now + Duration::from_secs(15)).unwrap_err();
         assert_eq!(wait.as_secs_f64().round(), 45.0);
         assert_eq!(passes(&limits, &check, CLIENT, now + Duration::from_secs(61)), 1);
         assert_eq!(passes(&limits, &check, CLIENT, now + Duration::from_secs(9999)), 3);
@@ -206,7 +203,9 @@ mod tests {
         let (limits, now) = (Limits::default(), Instant::now());
         let check = limited(check("a", "r"), "a", 1, LimitScope::Ip);
         let flood = || (0..MAX_KEYS as u32 + 30_000).map(|n| IpAddr::V4(Ipv4Addr::from(10 << 24 | n)));
-        let passed = || flood().chain([CLIENT]).filter(|client| limits.take(&check, *client, now).is_ok()).count();
+        let passed = || {
+            flood().chain([CLIENT]).filter(|client| limits.take(&check.limits, &check, *client, now).is_ok()).count()
+        };
         assert_eq!(passes(&limits, &check, CLIENT, now), 1);
         assert!(passed() > MAX_KEYS);
         assert_eq!(passed(), 0);

@@ -4,6 +4,9 @@ mod callers;
 pub mod client;
 mod limits;
 mod metrics;
+mod shared_limits;
+
+pub use shared_limits::limit_server;
 
 use std::{
     net::IpAddr,
@@ -14,9 +17,9 @@ use std::{
 use http::{HeaderMap, header};
 use prometheus_client::registry::Registry;
 
-use self::{callers::Callers, limits::Limits, metrics::Metrics};
+use self::{callers::Callers, limits::Limits, metrics::Metrics, shared_limits::SharedLimits};
 use super::state::{Secrets, Tables};
-use crate::model::{Check, Name, Refusal, Table};
+use crate::model::{Check, Kind, Limit, Name, Refusal, Table};
 use crate::plugin::{Call, Denial, Runtime, credentials};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
@@ -25,6 +28,7 @@ pub struct Checker {
     secrets: Secrets,
     callers: Callers,
     limits: Limits,
+    shared_limits: Option<Arc<SharedLimits>>,
     plugins: Runtime,
     pub metrics: Metrics,
 }
@@ -36,12 +40,14 @@ impl Checker {
         directory: crate::discovery::Shared,
         tables: Tables,
         secrets: Secrets,
+        limit_server: Option<redis::Client>,
         registry: &mut Registry,
     ) -> Arc<Self> {
         let checker = Arc::new(Self {
             secrets,
             callers: Callers::new(client),
             limits: Limits::default(),
+            shared_limits: SharedLimits::start(limit_server, registry),
             plugins: Runtime::new(directory),
             metrics: Metrics::register(registry),
         });
@@ -61,12 +67,41 @@ impl Checker {
     }
 
     pub async fn run(&self, table: &Table, check: &Check, call: &mut Call) -> Result<(), Denial> {
-        self.limits.take(check, call.client, Instant::now()).map_err(|wait| {
+        self.take(&check.limits, check, call.client).await.map_err(|wait| {
             let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
             Denial::from(Refusal::RateLimited).with(header::RETRY_AFTER, &seconds.max(1).to_string())
         })?;
         let secrets = self.secrets.borrow().clone();
         self.plugins.run(check, table, &secrets, call).await
+    }
+
+    /// Counts one more try against the limits of the Upstream that gets it.
+    pub async fn allows_retry(&self, check: &Check, client: IpAddr) -> bool {
+        let limits = check.limits.iter().filter(|limit| limit.declared_by.kind == Kind::Upstream);
+        self.take(&Vec::from_iter(limits.cloned()), check, client).await.is_ok()
+    }
+
+    pub async fn on_response(
+        &self,
+        table: &Table,
+        check: &Check,
+        head: &mut http::response::Parts,
+    ) -> Result<(), Denial> {
+        self.plugins.on_response(check, table, head).await
+    }
+
+    async fn take(&self, limits: &[Limit], check: &Check, client: IpAddr) -> Result<(), Duration> {
+        if limits.is_empty() {
+            return Ok(());
+        }
+        let alone = || self.limits.take(limits, check, client, Instant::now());
+        let Some(shared) = &self.shared_limits else { return alone() };
+        match shared.take(limits, check, client).await {
+            // Counted here too, so that losing the server does not forgive what this pod has let by.
+            Some(Ok(())) => alone().or(Ok(())),
+            Some(refused) => refused,
+            None => alone(),
+        }
     }
 }
 

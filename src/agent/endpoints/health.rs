@@ -11,6 +11,7 @@ use tokio::time::MissedTickBehavior;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::probe::Probe;
+use crate::agent::backend_tls::TlsConfigs;
 use crate::model::{Backend, DestinationRules, Name};
 use crate::plugin::lock;
 
@@ -23,23 +24,24 @@ struct Running {
 pub struct Health {
     running: Mutex<HashMap<Probe, Running>>,
     changed: Arc<Notify>,
+    tls: Arc<TlsConfigs>,
 }
 
 /// The probes that go on. Those that it is not asked for end with it.
 pub struct Renewal<'a> {
     running: MutexGuard<'a, HashMap<Probe, Running>>,
     earlier: HashMap<Probe, Running>,
-    changed: &'a Arc<Notify>,
+    health: &'a Health,
 }
 
 impl Health {
-    pub fn new(changed: Arc<Notify>) -> Self {
-        Self { running: Mutex::default(), changed }
+    pub fn new(changed: Arc<Notify>, tls: Arc<TlsConfigs>) -> Self {
+        Self { running: Mutex::default(), changed, tls }
     }
 
     pub fn renew(&self) -> Renewal<'_> {
         let mut running = lock(&self.running);
-        Renewal { earlier: std::mem::take(&mut *running), running, changed: &self.changed }
+        Renewal { earlier: std::mem::take(&mut *running), running, health: self }
     }
 
     pub async fn all_probed(&self) {
@@ -69,7 +71,12 @@ impl Renewal<'_> {
         let running = self.running.entry(probe).or_insert_with_key(|probe| {
             self.earlier.remove(probe).unwrap_or_else(|| {
                 let (results, is_healthy) = watch::channel(None);
-                let task = tokio::spawn(keep_probing(probe.clone(), results, self.changed.clone()));
+                let task = tokio::spawn(keep_probing(
+                    probe.clone(),
+                    results,
+                    self.health.changed.clone(),
+                    self.health.tls.clone(),
+                ));
                 Running { is_healthy, _task: AbortOnDropHandle::new(task) }
             })
         });
@@ -77,12 +84,12 @@ impl Renewal<'_> {
     }
 }
 
-async fn keep_probing(probe: Probe, results: watch::Sender<Option<bool>>, changed: Arc<Notify>) {
+async fn keep_probing(probe: Probe, results: watch::Sender<Option<bool>>, changed: Arc<Notify>, tls: Arc<TlsConfigs>) {
     let mut ticks = tokio::time::interval(Duration::from_millis(probe.check.interval_ms.max(1)));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        let result = probe.send().await;
+        let result = probe.send(&tls).await;
         let earlier = results.send_replace(Some(result.is_ok()));
         if earlier != Some(result.is_ok()) {
             let (endpoint, address) = (&*probe.endpoint.host, &*probe.address);

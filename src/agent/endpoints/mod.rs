@@ -38,9 +38,9 @@ pub struct Endpoints {
 }
 
 impl Endpoints {
-    pub fn new(directory: discovery::Shared) -> Self {
+    pub fn new(directory: discovery::Shared, tls: Arc<super::backend_tls::TlsConfigs>) -> Self {
         let changed = Arc::new(Notify::new());
-        let health = Health::new(changed.clone());
+        let health = Health::new(changed.clone(), tls);
         let (watched, latest) = Default::default();
         Self { directory, health, watched, latest, changed, started: watch::Sender::new(false) }
     }

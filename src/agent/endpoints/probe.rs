@@ -1,6 +1,6 @@
 //! One health check of one address.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{bail, ensure};
 use bytes::Bytes;
@@ -8,6 +8,7 @@ use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 
+use crate::agent::backend_tls::TlsConfigs;
 use crate::agent::dial::{self, Peer};
 use crate::model::{Backend, DestinationRules, Endpoint, HealthCheck, Name};
 
@@ -24,8 +25,9 @@ pub struct Probe {
     pub endpoint: Endpoint,
     pub address: Name,
     pub check: HealthCheck,
-    peer: Peer,
-    grpc: bool,
+    /// With only what bears on a probe.
+    backend: Backend,
+    rules: DestinationRules,
 }
 
 impl Probe {
@@ -41,30 +43,37 @@ impl Probe {
             endpoint: Endpoint { weight: 1, ..endpoint.clone() },
             address: address.clone(),
             check: check.clone(),
-            peer: Peer::new(backend, endpoint, address, rules),
-            grpc: backend.grpc,
+            backend: Backend {
+                grpc: backend.grpc,
+                host: backend.host.clone(),
+                tls: backend.tls.clone(),
+                ..Backend::default()
+            },
+            rules,
         }
     }
 
     /// On a new connection, so that it also shows that the address takes one.
-    pub async fn send(&self) -> anyhow::Result<()> {
+    pub async fn send(&self, tls: &Arc<TlsConfigs>) -> anyhow::Result<()> {
+        let Self { backend, endpoint, address, rules, .. } = self;
+        let peer = Peer::new(backend, endpoint, address, backend.speaks_http2(endpoint), (*rules, tls))?;
         let timeout = Duration::from_millis(self.check.timeout_ms());
-        tokio::time::timeout(timeout, self.ask()).await.unwrap_or_else(|_| bail!("no answer within {timeout:?}"))
+        tokio::time::timeout(timeout, self.ask(&peer)).await.unwrap_or_else(|_| bail!("no answer within {timeout:?}"))
     }
 
-    async fn ask(&self) -> anyhow::Result<()> {
-        let Some(path) = &self.check.path else { return self.ask_grpc().await };
-        match self.exchange(Method::GET, path, b"").await {
+    async fn ask(&self, peer: &Peer) -> anyhow::Result<()> {
+        let Some(path) = &self.check.path else { return self.ask_grpc(peer).await };
+        match self.exchange(peer, Method::GET, path, b"").await {
             Ok(response) if response.status().is_success() && !is_grpc(response.headers()) => Ok(()),
             // A gRPC server has no path to GET.
-            Ok(response) if self.grpc && refuses_get(&response) => self.ask_grpc().await,
+            Ok(response) if self.backend.grpc && refuses_get(&response) => self.ask_grpc(peer).await,
             Ok(response) => bail!("it answers {}", response.status()),
             Err(error) => Err(error),
         }
     }
 
-    async fn ask_grpc(&self) -> anyhow::Result<()> {
-        let (head, body) = self.exchange(Method::POST, GRPC_HEALTH, GRPC_QUESTION).await?.into_parts();
+    async fn ask_grpc(&self, peer: &Peer) -> anyhow::Result<()> {
+        let (head, body) = self.exchange(peer, Method::POST, GRPC_HEALTH, GRPC_QUESTION).await?.into_parts();
         ensure!(head.status == StatusCode::OK, "it answers {}", head.status);
         let body = Limited::new(body, 1024).collect().await.map_err(anyhow::Error::from_boxed)?;
         let status = body.trailers().unwrap_or(&head.headers).get("grpc-status").cloned();
@@ -77,14 +86,25 @@ impl Probe {
         Ok(())
     }
 
-    async fn exchange(&self, method: Method, path: &str, body: &'static [u8]) -> anyhow::Result<Response<Incoming>> {
-        let host = self.check.host.as_ref().map_or_else(|| self.endpoint.authority(), ToString::to_string);
+    async fn exchange(
+        &self,
+        peer: &Peer,
+        method: Method,
+        path: &str,
+        body: &'static [u8],
+    ) -> anyhow::Result<Response<Incoming>> {
+        let host = self
+            .check
+            .host
+            .as_ref()
+            .or(self.backend.host.as_ref())
+            .map_or_else(|| self.endpoint.authority(), ToString::to_string);
         let mut request = Request::builder().method(method).uri(path).header(header::HOST, host);
         request = request.header(header::USER_AGENT, concat!("pointsman/", env!("CARGO_PKG_VERSION")));
         if !body.is_empty() {
             request = request.header(header::CONTENT_TYPE, GRPC).header(header::TE, "trailers");
         }
-        let mut connection = dial::connect(&self.peer).await?;
+        let mut connection = dial::connect(peer).await?;
         Ok(connection.send(request.body(Full::new(Bytes::from_static(body)))?).await.map_err(|it| it.into_error())?)
     }
 }

@@ -4,7 +4,7 @@ use axum::body::Body;
 use http::{HeaderMap, HeaderName, Response, StatusCode, header, request::Parts, uri::Authority};
 
 use super::request;
-use crate::model::{ACME_CHALLENGE_PATH, Refusal, Table};
+use crate::model::{ACME_CHALLENGE_PATH, FixedResponse, Refusal, Table};
 use crate::plugin::Denial;
 use crate::render::{Frontend, wire};
 
@@ -61,7 +61,15 @@ pub fn redirect(head: &Parts, target: &str, frontend: &Frontend) -> Result<Respo
         443 => format!("https://{}{target}", authority.host()),
         port => format!("https://{}:{port}{target}", authority.host()),
     };
-    let answer =
-        Response::builder().status(StatusCode::PERMANENT_REDIRECT).header(header::LOCATION, location.into_bytes());
+    relocation(StatusCode::PERMANENT_REDIRECT.as_u16(), location)
+}
+
+pub fn relocation(status: u16, url: String) -> Result<Response<Body>, Refusal> {
+    let answer = Response::builder().status(status).header(header::LOCATION, url.into_bytes());
     answer.body(Body::empty()).map_err(|_| Refusal::InvalidPath)
+}
+
+pub fn fixed(FixedResponse { status, content_type, body }: &FixedResponse) -> Result<Response<Body>, Refusal> {
+    let answer = Response::builder().status(*status).header(header::CONTENT_TYPE, content_type.as_bytes());
+    answer.body(body.clone().into()).map_err(|_| Refusal::Unavailable)
 }

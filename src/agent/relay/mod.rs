@@ -1,9 +1,14 @@
 //! Takes the requests that a proxy cannot handle alone, has them checked, and sends them on. `render::wire` describes
 //! the hop.
 
+mod affinity;
 mod answers;
 mod body;
+mod compress;
+mod exchange;
 mod hints;
+mod locations;
+mod mirror;
 mod outbound;
 mod pool;
 mod port;
@@ -16,14 +21,14 @@ pub use port::serve;
 use std::sync::Arc;
 
 use axum::body::Body;
-use http::{HeaderMap, Response, request::Parts};
+use http::{HeaderMap, HeaderValue, Response, header, request::Parts};
 use subtle::ConstantTimeEq;
 use tokio_util::task::TaskTracker;
 
 use self::{body::RequestBody, outbound::Outbound, request::Passed};
 use super::check::{Checker, client};
-use super::{endpoints::Endpoints, state::Tables};
-use crate::model::{Answer, Decision, Refusal, Request, ResponsePolicy, Table};
+use super::{backend_tls::TlsConfigs, endpoints::Endpoints, state::Tables};
+use crate::model::{Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, Refusal, Request, ResponsePolicy, Table};
 use crate::plugin::{Call, Changes, Denial};
 use crate::render::{Frontend, Pod, wire};
 
@@ -33,14 +38,23 @@ pub struct Relay {
     tables: Tables,
     checker: Arc<Checker>,
     outbound: Outbound,
+    mirror_budgets: mirror::Budgets,
     /// Connections from the proxy, and those that were upgraded.
     tasks: TaskTracker,
 }
 
 /// A request that is not refused.
 enum Outcome {
-    Send(Box<Passed>),
-    Answer(Response<Body>),
+    /// With the path and query that the backend gets.
+    Send(Arc<Forward>, String, Box<Call>),
+    Answer(Response<Body>, Option<Arc<Check>>),
+}
+
+/// What the client gets with any answer. It is known before the check has ended, so that a refusal gets it too.
+#[derive(Default)]
+struct Additions {
+    policy: ResponsePolicy,
+    cookies: Vec<HeaderValue>,
 }
 
 impl Relay {
@@ -51,12 +65,14 @@ impl Relay {
         tables: Tables,
         checker: Arc<Checker>,
         endpoints: Arc<Endpoints>,
+        tls: Arc<TlsConfigs>,
     ) -> Arc<Self> {
         let tasks = TaskTracker::new();
-        Arc::new(Self { pod, frontend, tables, checker, outbound: Outbound::start(endpoints, tasks.clone()), tasks })
+        let outbound = Outbound::start(endpoints, tls, tasks.clone());
+        Arc::new(Self { pod, frontend, tables, checker, outbound, mirror_budgets: Default::default(), tasks })
     }
 
-    async fn answer(&self, mut head: Parts, body: RequestBody) -> Response<Body> {
+    async fn answer(self: &Arc<Self>, mut head: Parts, body: RequestBody) -> Response<Body> {
         let table = self.tables.borrow().first().cloned();
         if !self.is_from_proxy(&head.headers) {
             let answer = answers::to_anyone(&head, table.as_deref(), &self.frontend);
@@ -64,15 +80,46 @@ impl Relay {
         }
         let Some(table) = table else { return answers::denial(Refusal::Unavailable.into(), &head.headers) };
 
-        let mut policy = ResponsePolicy::default();
-        let answer = match self.checker.metrics.measure(self.admit(&table, &head, &mut policy)).await {
-            Ok(Outcome::Send(passed)) => self.outbound.send(&mut head, *passed, body, table.gateway.destinations).await,
-            Ok(Outcome::Answer(answer)) => Ok(answer),
+        let (mut additions, mut compresses) = (Additions::default(), false);
+        let answer = match self.checker.metrics.measure(self.admit(&table, &head, &mut additions)).await {
+            Ok(outcome) => {
+                if let Outcome::Send(forward, ..) = &outcome {
+                    compresses = forward.handling().is_some_and(|handling| handling.compress == Some(true));
+                }
+                self.fulfil(&table, &mut head, outcome, body).await
+            }
             Err(denial) => Err(denial),
         };
         let mut answer = answer.unwrap_or_else(|denial| answers::denial(denial, &head.headers));
-        response::apply(&policy, &head.headers, answer.headers_mut());
-        answer
+        response::apply(&additions.policy, &head.headers, answer.headers_mut());
+        for cookie in additions.cookies {
+            let _ = answer.headers_mut().try_append(header::SET_COOKIE, cookie);
+        }
+        if compresses { compress::apply(&head, answer) } else { answer }
+    }
+
+    async fn fulfil(
+        self: &Arc<Self>,
+        table: &Arc<Table>,
+        head: &mut Parts,
+        outcome: Outcome,
+        mut body: RequestBody,
+    ) -> Result<Response<Body>, Denial> {
+        let (answer, check) = match outcome {
+            Outcome::Answer(answer, check) => (answer, check),
+            Outcome::Send(forward, target, call) => {
+                if exchange::is_too_large(&forward, head) {
+                    return Err(Refusal::BodyTooLarge.into());
+                }
+                self.mirror(table, &forward, head, &call, &mut body);
+                let passed = Passed::new(forward, &target, *call)?;
+                (self.send(table, head, &passed, body).await?, passed.forward.check.clone())
+            }
+        };
+        let Some(check) = check else { return Ok(answer) };
+        let (mut head, body) = answer.into_parts();
+        self.checker.on_response(table, &check, &mut head).await?;
+        Ok(Response::from_parts(head, body))
     }
 
     fn is_from_proxy(&self, headers: &HeaderMap) -> bool {
@@ -80,8 +127,7 @@ impl Relay {
         !secret.is_empty() && headers.get(wire::SECRET).is_some_and(|sent| sent.as_bytes().ct_eq(secret).into())
     }
 
-    /// Sets `policy` as soon as the route is known, so that a refusal gets it too.
-    async fn admit(&self, table: &Table, head: &Parts, policy: &mut ResponsePolicy) -> Result<Outcome, Denial> {
+    async fn admit(&self, table: &Table, head: &Parts, additions: &mut Additions) -> Result<Outcome, Denial> {
         let client = client::address(&head.headers, &self.frontend.trusted_proxies).ok_or(Refusal::Unavailable)?;
         let mut headers = request::clients_headers(&head.headers, &self.pod.kept_headers);
         let caller = match head.headers.get(wire::PORT) {
@@ -89,44 +135,93 @@ impl Relay {
             Some(port) if port == wire::EGRESS => Some(self.checker.caller(&mut headers, client).await?),
             _ => return Err(Refusal::Forbidden.into()),
         };
+        let subject = client::subject(&head.headers);
+        if let Some(subject) = &subject {
+            request::change(&mut headers, CLIENT_SUBJECT_HEADER, Some(subject)).ok_or(Refusal::Unavailable)?;
+        }
         let request = Request {
             method: head.method.to_string(),
             host: request::host(head).into(),
             target: head.uri.path_and_query().map(ToString::to_string).unwrap_or_default(),
             secure: client::is_secure(&headers),
+            has_certificate: subject.is_some(),
             headers,
             caller,
         };
 
-        let Decision { answer, response, target, object: _ } = table.decide(&request);
-        if let Some(response) = response {
-            policy.clone_from(response);
-        }
-        let (forward, rewritten) = match answer {
-            Answer::Forward { forward, target } => (forward, target),
-            Answer::Refuse(refusal) => return Err(refusal.into()),
-            Answer::Redirect { target } => {
-                return Ok(Outcome::Answer(answers::redirect(head, &target, &self.frontend)?));
-            }
-            Answer::Challenge => return Ok(Outcome::Answer(answers::challenge(head.uri.path(), Some(table))?)),
-            Answer::Healthy => return Ok(Outcome::Answer(Response::new("OK".into()))),
-            Answer::Preflight => {
-                policy.headers.clear();
-                return Ok(Outcome::Answer(response::preflight(policy.cors.as_deref())));
-            }
+        let Decision { answer, response, target, object } = table.decide(&request);
+        let answer = self.draw(answer, &request.headers);
+        let policy =
+            if let Answer::Forward { forward, .. } = &answer { Some(&forward.target.response) } else { response };
+        additions.policy = policy.cloned().unwrap_or_default();
+        let check = match &answer {
+            Answer::Forward { forward, .. } => forward.check.clone(),
+            Answer::Relocate { check, .. } | Answer::Respond { check, .. } => Some(check.clone()),
+            Answer::Refuse(refusal) => return Err((*refusal).into()),
+            _ => None,
         };
-        if response.is_none() {
-            policy.clone_from(&forward.target.response);
-        }
-
         let Request { method, secure, headers, .. } = request;
-        let Some((check, target)) = forward.check.as_ref().zip(target) else {
-            return Ok(Outcome::Send(Passed::new(forward, &rewritten, headers, &Changes::new())?.into()));
+        let mut call = target.zip(object).map(|(target, route)| {
+            let host =
+                headers.get("x-forwarded-host").map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned());
+            let (host, tenant) =
+                (host.unwrap_or_default(), check.as_ref().map_or(&route.namespace, |it| &it.tenant).clone());
+            Box::new(Call {
+                method,
+                target,
+                host,
+                secure,
+                client,
+                tenant,
+                headers,
+                changes: Changes::new(),
+                cookies: Vec::new(),
+            })
+        });
+        if let Some(check) = &check {
+            let call = call.as_mut().ok_or(Refusal::Unavailable)?;
+            let verdict = self.checker.run(table, check, call).await;
+            additions.cookies = std::mem::take(&mut call.cookies);
+            verdict?;
+        }
+        let answer = match answer {
+            Answer::Forward { forward, target } => {
+                return Ok(Outcome::Send(forward, target, call.ok_or(Refusal::Unavailable)?));
+            }
+            Answer::Relocate { status, location, .. } => {
+                answers::relocation(status, location.url(self.frontend.public_https_port))
+            }
+            Answer::Respond { response, .. } => answers::fixed(&response),
+            Answer::Redirect { target } => answers::redirect(head, &target, &self.frontend),
+            Answer::Challenge => answers::challenge(head.uri.path(), Some(table)),
+            Answer::Healthy => Ok(Response::new("OK".into())),
+            Answer::Preflight => {
+                additions.policy.headers.clear();
+                Ok(response::preflight(additions.policy.cors.as_deref()))
+            }
+            Answer::Split(_) | Answer::Refuse(_) => Err(Refusal::Unavailable),
         };
-        let host = headers.get("x-forwarded-host").map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned());
-        let (host, tenant) = (host.unwrap_or_default(), check.tenant.clone());
-        let mut call = Call { method, target, host, secure, client, tenant, headers, changes: Changes::new() };
-        self.checker.run(table, check, &mut call).await?;
-        Ok(Outcome::Send(Passed::new(forward, &rewritten, call.headers, &call.changes)?.into()))
+        Ok(Outcome::Answer(answer?, check))
+    }
+
+    /// One share of a split: that which the client's affinity cookie names, or else one by weight.
+    fn draw(&self, answer: Answer, sent: &HeaderMap) -> Answer {
+        let Answer::Split(mut shares) = answer else { return answer };
+        let is_remembered = |(_, share): &(u32, Answer)| match share {
+            Answer::Forward { forward, .. } => {
+                affinity::remembered(forward, &self.outbound.members(forward), sent).is_some()
+            }
+            _ => false,
+        };
+        let by_weight = || {
+            let (point, mut so_far) =
+                (fastrand::u64(..shares.iter().map(|(weight, _)| u64::from(*weight)).sum::<u64>().max(1)), 0);
+            shares.iter().position(|(weight, _)| {
+                so_far += u64::from(*weight);
+                so_far > point
+            })
+        };
+        let place = shares.iter().position(is_remembered).or_else(by_weight);
+        place.map_or(Answer::Refuse(Refusal::UpstreamNotFound), |place| shares.swap_remove(place).1)
     }
 }

@@ -18,9 +18,10 @@ use tokio_util::task::TaskTracker;
 
 use super::pool::{Lease, Pool};
 use super::{body::RequestBody, hints::Hints, request, request::Passed, response};
+use crate::agent::backend_tls::TlsConfigs;
 use crate::agent::dial::{Connection, Peer};
 use crate::agent::endpoints::Endpoints;
-use crate::model::{DestinationRules, Endpoint, Member, Refusal, dial_order};
+use crate::model::{DestinationRules, Endpoint, Forward, Member, Refusal, dial_order};
 use crate::plugin::Denial;
 
 /// 2⁶⁴ divided by the golden ratio. Its multiples spread evenly, also for a backend that gets only some of them.
@@ -28,6 +29,7 @@ const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
 
 pub struct Outbound {
     endpoints: Arc<Endpoints>,
+    tls: Arc<TlsConfigs>,
     pool: Arc<Pool>,
     turn: AtomicU64,
     tasks: TaskTracker,
@@ -35,37 +37,41 @@ pub struct Outbound {
 
 enum Failure {
     /// Nothing was sent, so another member may have the request.
-    Dial(io::Error, RequestBody),
+    Dial(io::Error, Box<RequestBody>),
     Exchange(io::Error),
 }
 
 impl Outbound {
-    pub fn start(endpoints: Arc<Endpoints>, tasks: TaskTracker) -> Self {
-        Self { endpoints, pool: Pool::start(), turn: AtomicU64::new(0), tasks }
+    pub fn start(endpoints: Arc<Endpoints>, tls: Arc<TlsConfigs>, tasks: TaskTracker) -> Self {
+        Self { endpoints, tls, pool: Pool::start(), turn: AtomicU64::new(0), tasks }
     }
 
+    pub fn members(&self, forward: &Forward) -> Arc<[Member]> {
+        self.endpoints.members(&forward.target.backend)
+    }
+
+    /// Starts with the member at `first`. Gives the last one that was tried too.
     pub async fn send(
         &self,
         head: &mut Parts,
-        passed: Passed,
+        passed: &Passed,
+        (members, first): (&[Member], usize),
         mut body: RequestBody,
         rules: DestinationRules,
-    ) -> Result<Response<Body>, Denial> {
-        let members = self.endpoints.members(&passed.forward.target.backend);
-        let first = self.choose(&members).ok_or(Refusal::NoReadyEndpoints)?;
-        let mut failure = Denial::from(Refusal::NoReadyEndpoints);
-        let order: Vec<_> = dial_order(&members, first).collect();
+    ) -> (Member, Result<Response<Body>, Denial>) {
+        let mut failure = None;
+        let order: Vec<_> = dial_order(members, first).collect();
         for member in order {
-            match self.exchange(head, &passed, member, body, rules).await {
-                Ok((answer, lease)) => return self.pass_back(head, answer, lease),
-                Err(Failure::Dial(error, unsent)) => (failure, body) = (failed(&passed, member, &error), unsent),
-                Err(Failure::Exchange(error)) => return Err(failed(&passed, member, &error)),
+            match self.exchange(head, passed, member, body, rules).await {
+                Ok((answer, lease)) => return (member.clone(), self.pass_back(head, answer, lease)),
+                Err(Failure::Dial(error, unsent)) => (failure, body) = (Some(failed(passed, member, &error)), *unsent),
+                Err(Failure::Exchange(error)) => return (member.clone(), Err(failed(passed, member, &error))),
             }
         }
-        Err(failure)
+        (members[first].clone(), Err(failure.unwrap_or_else(|| Refusal::NoReadyEndpoints.into())))
     }
 
-    fn choose(&self, members: &[Member]) -> Option<usize> {
+    pub fn choose(&self, members: &[Member]) -> Option<usize> {
         let total: u128 = members.iter().map(|member| u128::from(member.weight)).sum();
         let point = (u128::from(self.turn.fetch_add(STRIDE, Ordering::Relaxed)) * total) >> u64::BITS;
         let mut so_far = 0;
@@ -85,8 +91,9 @@ impl Outbound {
     ) -> Result<(Response<Incoming>, Lease), Failure> {
         let backend = &passed.forward.target.backend;
         let endpoint = &backend.endpoints[member.endpoint];
-        let mut peer = Peer::new(backend, endpoint, &member.address, rules);
-        peer.http2 &= request::upgrade(&head.headers).is_none();
+        let http2 = backend.speaks_http2(endpoint) && request::upgrade(&head.headers).is_none();
+        let peer =
+            Peer::new(backend, endpoint, &member.address, http2, (rules, &self.tls)).map_err(Failure::Exchange)?;
         let key = (peer, Duration::from_millis(backend.connection.idle_ms()));
         let is_repeatable = body.is_end_stream() && head.method.is_safe();
 
@@ -96,11 +103,11 @@ impl Outbound {
                 Some(lease) => lease,
                 None => match self.pool.dial(&key).await {
                     Ok(lease) => lease,
-                    Err(error) => return Err(Failure::Dial(error, body)),
+                    Err(error) => return Err(Failure::Dial(error, body.into())),
                 },
             };
             let Some(connection) = &mut lease.connection else {
-                return Err(Failure::Dial(io::ErrorKind::NotConnected.into(), body));
+                return Err(Failure::Dial(io::ErrorKind::NotConnected.into(), body.into()));
             };
             let body_end = body.ended.clone();
             let too_late = async {
@@ -121,7 +128,9 @@ impl Outbound {
             // A kept connection may have been closed just now. A new one is tried once.
             body = match error.take_message() {
                 Some(unsent) if was_reused => unsent.into_body(),
-                Some(unsent) => return Err(Failure::Dial(io::Error::other(error.into_error()), unsent.into_body())),
+                Some(unsent) => {
+                    return Err(Failure::Dial(io::Error::other(error.into_error()), unsent.into_body().into()));
+                }
                 None if was_reused && is_repeatable => RequestBody::new(None),
                 None => return Err(Failure::Exchange(io::Error::other(error.into_error()))),
             };
@@ -159,7 +168,7 @@ fn outgoing(
     body: RequestBody,
 ) -> Request<RequestBody> {
     let mut headers = passed.headers.clone();
-    let host = if endpoint.keep_host { request::host(head).to_owned() } else { endpoint.authority() };
+    let host = passed.forward.target.backend.host_for(endpoint, request::host(head));
     request::change(&mut headers, "host", Some(&host));
     if let Some(length) = head.headers.get(header::CONTENT_LENGTH) {
         headers.insert(header::CONTENT_LENGTH, length.clone());

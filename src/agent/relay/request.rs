@@ -1,11 +1,11 @@
 //! The head of the request that a backend gets.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 
 use crate::model::{DROPPED_HEADERS, Forward, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as};
-use crate::plugin::Changes;
+use crate::plugin::Call;
 
 /// They describe the hop from the proxy. Those that the next hop needs are set anew.
 const OF_THE_HOP: [&str; 8] =
@@ -16,16 +16,16 @@ pub struct Passed {
     pub forward: Arc<Forward>,
     pub target: Uri,
     pub headers: HeaderMap,
+    pub client: IpAddr,
+    pub secure: bool,
+    /// The client's Host, or what a trusted proxy says that it was.
+    pub public_host: String,
 }
 
 impl Passed {
-    /// `by_plugins` are made in `headers` already, and win over the route's own changes.
-    pub fn new(
-        forward: Arc<Forward>,
-        target: &str,
-        mut headers: HeaderMap,
-        by_plugins: &Changes,
-    ) -> Result<Self, Refusal> {
+    /// The changes of the call's plugins win over the route's own.
+    pub fn new(forward: Arc<Forward>, target: &str, call: Call) -> Result<Self, Refusal> {
+        let Call { mut headers, changes: by_plugins, client, secure, host: public_host, .. } = call;
         let strip = &forward.target.strip;
         let prefix = (!strip.is_root()).then(|| ("X-Forwarded-Prefix", Some(strip.as_str())));
         let fixed = forward.target.request_headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()));
@@ -41,7 +41,7 @@ impl Passed {
             headers.remove(name);
         }
         let target = Uri::builder().path_and_query(target).build().map_err(|_| Refusal::InvalidPath)?;
-        Ok(Self { forward, target, headers })
+        Ok(Self { forward, target, headers, client, secure, public_host })
     }
 }
 

@@ -14,6 +14,8 @@ use crate::model::{Host, Name, Refusal};
 
 const FIELD: &str = "spec.tls.secretName";
 const MAX_PEM_BYTES: usize = 64 * 1024;
+const MAX_AUTHORITIES_BYTES: usize = 256 * 1024;
+const UNREADABLE: &str = "has a tls.crt that does not parse; put a PEM certificate chain in it";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CertificateNames {
@@ -36,15 +38,9 @@ impl CertificateNames {
 
 /// The names of a PEM certificate, if `key` is its key. The error follows the Secret's name.
 pub(super) fn certificate_names(chain: &[u8], key: &[u8]) -> Result<CertificateNames, String> {
-    if chain.len() + key.len() > MAX_PEM_BYTES || str::from_utf8(chain).and(str::from_utf8(key)).is_err() {
-        return Err(format!(
-            "is not PEM text of at most {MAX_PEM_BYTES} bytes; put the chain in tls.crt and its key in tls.key"
-        ));
-    }
-    let unreadable = "has a tls.crt that does not parse; put a PEM certificate chain in it";
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>().map_err(|_| unreadable)?;
-    let (_, leaf) = parse_x509_certificate(chain.first().ok_or(unreadable)?).map_err(|_| unreadable)?;
-    let alternatives = leaf.subject_alternative_name().map_err(|_| unreadable)?;
+    let chain = read_chain(chain, key)?;
+    let (_, leaf) = parse_x509_certificate(chain.first().ok_or(UNREADABLE)?).map_err(|_| UNREADABLE)?;
+    let alternatives = leaf.subject_alternative_name().map_err(|_| UNREADABLE)?;
     let mut valid_for = Vec::new();
     let mut others: Vec<_> = leaf.subject().iter_common_name().map(|name| text(name.as_slice())).collect();
     for name in alternatives.iter().flat_map(|found| &found.value.general_names) {
@@ -61,11 +57,43 @@ pub(super) fn certificate_names(chain: &[u8], key: &[u8]) -> Result<CertificateN
     let picked_by = valid_for.iter().chain(&others).flat_map(|name| name.split(','));
     let picked_by = picked_by.map(|name| name.trim().trim_end_matches('.').to_owned()).collect();
 
+    check_key(chain.clone(), key)?;
+    Ok(CertificateNames { valid_for, picked_by })
+}
+
+pub(super) fn check_pair(chain: &[u8], key: &[u8]) -> Result<(), String> {
+    check_key(read_chain(chain, key)?, key)
+}
+
+pub(super) fn check_authorities(pem: &[u8]) -> Result<(), String> {
+    let is_usable = |certificate: Result<CertificateDer<'_>, _>| {
+        certificate
+            .is_ok_and(|it| parse_x509_certificate(&it).is_ok() && rustls::RootCertStore::empty().add(it).is_ok())
+    };
+    let mut certificates = CertificateDer::pem_slice_iter(pem).peekable();
+    let is_text = pem.len() <= MAX_AUTHORITIES_BYTES && str::from_utf8(pem).is_ok();
+    if is_text && certificates.peek().is_some() && certificates.all(is_usable) {
+        return Ok(());
+    }
+    Err("has a ca.crt that does not parse; put PEM certificates in it, 256 KiB at most".into())
+}
+
+fn read_chain(chain: &[u8], key: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+    if chain.len() + key.len() > MAX_PEM_BYTES || str::from_utf8(chain).and(str::from_utf8(key)).is_err() {
+        return Err(format!(
+            "is not PEM text of at most {MAX_PEM_BYTES} bytes; put the chain in tls.crt and its key in tls.key"
+        ));
+    }
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain).collect();
+    chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| UNREADABLE.into())
+}
+
+fn check_key(chain: Vec<CertificateDer<'static>>, key: &[u8]) -> Result<(), String> {
     let key = PrivateKeyDer::from_pem_slice(key)
         .map_err(|_| "has a tls.key that does not parse; put an unencrypted PEM key in it")?;
-    rustls::sign::CertifiedKey::from_der(chain.clone(), key, &crate::crypto::provider())
+    rustls::sign::CertifiedKey::from_der(chain, key, &crate::crypto::provider())
         .map_err(|_| "has a tls.key that is not the certificate's, or is not RSA 2048-4096, P-256, P-384 or Ed25519; replace the pair")?;
-    Ok(CertificateNames { valid_for, picked_by })
+    Ok(())
 }
 
 /// A name as a proxy reads it, also from a string type of two bytes a character.

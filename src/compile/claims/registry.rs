@@ -1,9 +1,9 @@
 //! Who holds which name, host and path.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use crate::compile::{Problem, Reason};
-use crate::model::{Host, Kind, Matcher, Name, ObjectKey, PathPrefix};
+use crate::model::{ClientCa, Host, Kind, Matcher, Name, ObjectKey, PathPrefix};
 
 /// A space in which two objects cannot have the same match. Those with two names start with a namespace.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -23,6 +23,8 @@ pub struct Claim {
     pub shared_under: Option<ObjectKey>,
     /// It holds its path against other namespaces only: it is retained, or an edit changes its conditions.
     pub yields_at_home: bool,
+    /// A host has one at most.
+    pub client_ca: Option<Arc<ClientCa>>,
 }
 
 /// Two claims on one slot conflict if they share a method and, within one namespace, have the same conditions.
@@ -31,7 +33,7 @@ pub(super) type Slot = (Scope, PathPrefix, bool, i32);
 impl Claim {
     /// A claim to all of a scope.
     pub fn whole(scope: Scope) -> Self {
-        Self { scope, matcher: Matcher::default(), shared_under: None, yields_at_home: false }
+        Self { scope, matcher: Matcher::default(), shared_under: None, yields_at_home: false, client_ca: None }
     }
 
     pub fn host(&self) -> Option<&Host> {
@@ -49,6 +51,7 @@ impl Claim {
         let mut both = if self.matcher.methods.is_empty() { other.clone() } else { self.clone() };
         both.matcher.methods.retain(|method| other.matcher.allows(method));
         both.yields_at_home = self.matcher.conditions != other.matcher.conditions;
+        both.client_ca.take_if(|_| self.client_ca != other.client_ca);
         Some(both)
     }
 
@@ -70,6 +73,7 @@ pub struct ClaimRegistry<'a> {
     owners: HashMap<Host, (&'a Name, Option<ObjectKey>)>,
     /// The paths of shared hosts, with each namespace and set of methods once. Priority counts only within a namespace.
     shared: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
+    client_cas: HashMap<Host, (&'a ObjectKey, Arc<ClientCa>)>,
 }
 
 impl<'a> ClaimRegistry<'a> {
@@ -90,6 +94,13 @@ impl<'a> ClaimRegistry<'a> {
             );
             return Some(Problem::new(Reason::HostOwned, host_field(key.kind), message));
         }
+        if let Some((host, wanted)) = claim.host().zip(claim.client_ca.as_ref()).filter(|_| !claim.yields_at_home)
+            && let Some((holder, _)) = self.client_cas.get(host).filter(|(_, held)| held != wanted)
+        {
+            let message =
+                format!("{host} has another from {}; a host has one, so make them the same", name_for(key, holder));
+            return Some(Problem::new(Reason::Conflict, "spec.tls.clientCA", message));
+        }
         let is_rival = |(holder, held): &&(&ObjectKey, Matcher)| {
             let is_same = *holder != key && !claim.yields_at_home && held.conditions == claim.matcher.conditions;
             is_same || holder.namespace != key.namespace
@@ -104,6 +115,9 @@ impl<'a> ClaimRegistry<'a> {
     pub fn take(&mut self, key: &'a ObjectKey, claim: &Claim) {
         self.own_host(key, claim);
         if !claim.yields_at_home {
+            if let Some((host, authority)) = claim.host().zip(claim.client_ca.clone()) {
+                self.client_cas.entry(host.clone()).or_insert((key, authority));
+            }
             self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push((key, claim.matcher.clone()));
         }
         if let Some(sharers) = claim.shared_slot().map(|slot| self.shared.entry(slot).or_default())
@@ -141,10 +155,17 @@ pub fn host_field(kind: Kind) -> &'static str {
     }
 }
 
+/// What `reader` may know of `other`.
+fn name_for(reader: &ObjectKey, other: &ObjectKey) -> String {
+    if other.namespace == reader.namespace {
+        format!("{} {:?}", other.kind, other.name)
+    } else {
+        "an object in another namespace".into()
+    }
+}
+
 fn conflict(loser: &ObjectKey, claim: &Claim, winner: &ObjectKey) -> Problem {
-    let is_own = winner.namespace == loser.namespace;
-    let winner =
-        if is_own { format!("{} {:?}", winner.kind, winner.name) } else { "an object in another namespace".into() };
+    let (is_own, winner) = (winner.namespace == loser.namespace, name_for(loser, winner));
     let (path_field, fix) = match loser.kind {
         Kind::Route if is_own => ("spec.match", "change the path, the methods or the priority"),
         Kind::Route => ("spec.match", "change the path or the methods"),

@@ -14,7 +14,8 @@ fn route(names: &[&str]) -> Value {
 
 fn request(names: &[&str]) -> Request {
     let headers = names.iter().map(|name| (name.parse().unwrap(), "1".parse().unwrap())).collect();
-    Request { method: "GET".into(), host: "a.test".into(), target: "/".into(), secure: true, headers, caller: None }
+    let (method, host, target) = ("GET".into(), "a.test".into(), "/".into());
+    Request { method, host, target, secure: true, headers, ..Request::default() }
 }
 
 fn taker(cluster: &Cluster, names: &[&str]) -> String {

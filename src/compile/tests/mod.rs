@@ -8,6 +8,7 @@ mod ownership;
 mod routing;
 mod services;
 mod tenancy;
+pub mod vocabulary;
 
 pub use claims::colliding_object;
 pub use cluster::{Cluster, key, merged};

@@ -23,6 +23,17 @@ pub enum Backends {
 }
 
 /// Judges the objects of one view.
+impl Backends {
+    fn severity(&self) -> u8 {
+        match self {
+            Self::NoPods => 0,
+            Self::Ready => 1,
+            Self::Undecided(_) => 2,
+            Self::Unready(_) => 3,
+        }
+    }
+}
+
 pub struct Judge<'a> {
     view: &'a View,
     now: Instant,
@@ -41,14 +52,22 @@ impl<'a> Judge<'a> {
             Some(Entry::Route(route)) => match &route.destination {
                 Destination::Alias(alias) => alias,
                 Destination::Backend(backend) => return self.backend(namespace, backend),
-                Destination::Broken(_) => return Backends::NoPods,
+                Destination::Split(shares) => {
+                    let each = shares.iter().map(|share| self.alias(namespace, &share.alias));
+                    return each.max_by_key(Backends::severity).unwrap_or(Backends::NoPods);
+                }
+                Destination::Redirect(_) | Destination::Respond(_) | Destination::Broken(_) => return Backends::NoPods,
             },
             _ => return Backends::NoPods,
         };
+        self.alias(namespace, alias)
+    }
+
+    fn alias(&mut self, namespace: &'a Name, alias: &'a Name) -> Backends {
         if let Some(known) = self.by_alias.get(&(namespace, alias)) {
             return known.clone();
         }
-        let found = self.backend(namespace, &table.resolve(namespace, alias).backend);
+        let found = self.backend(namespace, &self.view.served().resolve(namespace, alias).backend);
         self.by_alias.entry((namespace, alias)).or_insert(found).clone()
     }
 

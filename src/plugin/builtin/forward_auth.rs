@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode, header};
 use reqwest::RequestBuilder;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -43,11 +43,17 @@ pub struct ForwardAuth {
     /// Ask about paths that have `//` once decoded. The service must then read them as the backend does.
     #[serde(default)]
     allow_empty_segments: bool,
+    /// Where a 401 sends the browser: a URL, or a path on the same host.
+    #[schemars(length(max = 2048))]
+    sign_in_url: Option<String>,
 }
 
 impl Builtin for ForwardAuth {
     fn validate(&self, check: &mut ConfigCheck) {
         check.url("url", &self.url);
+        if self.sign_in_url.as_deref().is_some_and(|url| !is_link(url)) {
+            check.fault("signInUrl", "is no URL or path; write one such as https://login.example.com/start, with no #");
+        }
         check.read_headers("requestHeaders", self.request_headers.as_deref().unwrap_or_default());
         for (at, name) in self.response_headers.iter().enumerate() {
             check.changed_header(format_args!("responseHeaders[{at}]"), name);
@@ -69,6 +75,18 @@ impl Builtin for ForwardAuth {
         let mut answer = answer.await.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
         if answer.status().is_informational() {
             return Err(Stop::Failed(Refusal::Unavailable, format!("its URL answered {}", answer.status())));
+        }
+        let sign_in = self.sign_in_url.as_ref().filter(|_| answer.status() == StatusCode::UNAUTHORIZED);
+        if sign_in.is_some() || answer.status().is_success() {
+            call.cookies.extend(answer.headers().get_all(header::SET_COOKIE).iter().cloned());
+        }
+        if let Some(url) = sign_in {
+            let first =
+                url::form_urlencoded::Serializer::new(String::new()).append_pair("rd", &original_url(call)).finish();
+            let location = format!("{url}{}{first}", if url.contains('?') { '&' } else { '?' });
+            return Err(Denial::redirect(StatusCode::FOUND, &location)
+                .unwrap_or_else(|| Refusal::Unauthenticated.into())
+                .into());
         }
         if !answer.status().is_success() {
             drop_managed(answer.headers_mut());
@@ -95,7 +113,9 @@ impl ForwardAuth {
         drop_managed(&mut headers);
         let facts = [
             ("x-forwarded-method", call.method.clone()),
-            ("x-forwarded-uri", call.target.rewritten(&<_>::default(), &<_>::default())),
+            ("x-forwarded-uri", call.target.to_string()),
+            ("x-original-method", call.method.clone()),
+            ("x-original-url", original_url(call)),
             ("x-forwarded-host", call.host.clone()),
             ("x-forwarded-proto", call.scheme().into()),
             ("x-forwarded-for", call.client.to_string()),
@@ -106,6 +126,18 @@ impl ForwardAuth {
         let request = context.request(Method::GET, &self.url)?.headers(headers);
         Ok(request.timeout(self.timeout().unwrap_or(outbound::TIMEOUT)))
     }
+}
+
+fn original_url(call: &Call) -> String {
+    format!("{}://{}{}", call.scheme(), call.host, call.target)
+}
+
+/// The browser goes there, not the gateway, so the destination rules do not apply.
+fn is_link(text: &str) -> bool {
+    let is_url =
+        url::Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme())) && text.contains("://");
+    let is_path = text.starts_with('/') && !text.starts_with("//");
+    (is_url || is_path) && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\\".contains(&byte))
 }
 
 /// They describe one connection, and are wrong on the next.

@@ -34,8 +34,13 @@ impl Builtin for RequiredHeaders {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IpAllowlist {
+    /// All addresses, if absent.
     #[schemars(length(min = 1, max = 512))]
-    cidrs: Vec<String>,
+    cidrs: Option<Vec<String>>,
+    /// These win over `cidrs`.
+    #[serde(default)]
+    #[schemars(length(max = 512))]
+    deny: Vec<String>,
 }
 
 fn range(text: &str) -> Option<IpNet> {
@@ -44,14 +49,21 @@ fn range(text: &str) -> Option<IpNet> {
 
 impl Builtin for IpAllowlist {
     fn validate(&self, check: &mut ConfigCheck) {
-        for (at, text) in self.cidrs.iter().enumerate().filter(|(_, text)| range(text).is_none()) {
-            let message = format!("{text:?} is not an address or range; write one such as 192.0.2.0/24");
-            check.fault(format_args!("cidrs[{at}]"), message);
+        if self.cidrs.is_none() && self.deny.is_empty() {
+            check.fault("cidrs", "is missing; list the ranges to allow, or those to deny");
+        }
+        for (field, ranges) in [("cidrs", self.cidrs.as_deref().unwrap_or_default()), ("deny", &self.deny)] {
+            for (at, text) in ranges.iter().enumerate().filter(|(_, text)| range(text).is_none()) {
+                let message = format!("{text:?} is not an address or range; write one such as 192.0.2.0/24");
+                check.fault(format_args!("{field}[{at}]"), message);
+            }
         }
     }
 
     async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        let allowed = self.cidrs.iter().filter_map(|text| range(text)).any(|range| range.contains(&call.client));
+        let has_client =
+            |all: &[String]| all.iter().filter_map(|text| range(text)).any(|range| range.contains(&call.client));
+        let allowed = self.cidrs.as_deref().is_none_or(has_client) && !has_client(&self.deny);
         if allowed { Ok(()) } else { Err(Denial::from(Refusal::Forbidden).into()) }
     }
 }

@@ -11,7 +11,7 @@ use rhai::{
 };
 
 use super::budget::{self, Outcome};
-use super::request;
+use super::{request, response};
 
 const MAX_STRING_BYTES: usize = 64 * 1024;
 const MAX_ITEMS: usize = 8192;
@@ -54,6 +54,7 @@ pub static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
     });
     replace_unbounded(&mut engine);
     request::register(&mut engine);
+    response::register(&mut engine);
     engine
 });
 

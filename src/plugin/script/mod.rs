@@ -3,6 +3,7 @@
 mod budget;
 mod engine;
 mod request;
+mod response;
 
 use std::{
     collections::HashMap,
@@ -12,34 +13,41 @@ use std::{
 use rhai::{AST, CallFnOptions, Dynamic, EvalAltResult, Scope};
 use serde_json::Value;
 
-use self::{engine::ENGINE, request::Request};
+use self::{engine::ENGINE, request::Request, response::Response};
 use super::call::Stop;
 use super::runtime::PluginContext;
 use super::workers::{STACK_BYTES, Workers};
 use super::{Call, Denial, lock};
 use crate::model::{ObjectKey, Phase, Refusal, Script, Table};
 
-const ENTRY: &str = "on_request";
+const ON_REQUEST: &str = "on_request";
+const ON_RESPONSE: &str = "on_response";
 
-/// The error has the line.
-pub fn check_script(source: &str) -> Result<(), String> {
+/// The error has the line. A guard with no `on_request` would let everyone in, so only a transform may lack it.
+pub fn check_script(source: &str, needs_on_request: bool) -> Result<(), String> {
+    let check = || {
+        let ast = compile(source)?;
+        let has_entry = defines(&ast, ON_REQUEST) || (!needs_on_request && defines(&ast, ON_RESPONSE));
+        if has_entry { Ok(()) } else { Err(format!("has no entry point; define fn {ON_REQUEST}(request, config)")) }
+    };
     // The parser recurses, and the caller's stack may be small.
     std::thread::scope(|scope| {
-        let parser =
-            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || compile(source).map(drop));
+        let parser = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, check);
         let parser = parser.map_err(|error| format!("cannot be checked now ({error}); apply it again"))?;
         parser.join().unwrap_or_else(|_| Err("cannot be parsed; simplify it".into()))
     })
 }
 
 fn compile(source: &str) -> Result<AST, String> {
-    let ast = ENGINE.compile(source).map_err(|error| {
+    ENGINE.compile(source).map_err(|error| {
         let line = error.position().line().unwrap_or_else(|| source.lines().count());
         let why: String = error.err_type().to_string().chars().take(200).collect();
         format!("has an error on line {line}: {why}")
-    })?;
-    let has_entry = ast.iter_functions().any(|function| function.name == ENTRY && function.params.len() == 2);
-    if has_entry { Ok(ast) } else { Err(format!("has no entry point; define fn {ENTRY}(request, config)")) }
+    })
+}
+
+fn defines(ast: &AST, name: &str) -> bool {
+    ast.iter_functions().any(|function| function.name == name && function.params.len() == 2)
 }
 
 /// A script, compiled by the first request that needs it.
@@ -63,8 +71,25 @@ impl Scripts {
         let secret =
             secret.map_err(|_| Stop::Failed(Refusal::CredentialUnavailable, "its Secret is not text".into()))?;
         let (request, config) = (Request::new(call.clone(), secret), binding.config.clone());
-        let work = move || program.run(&request, &config).map(|()| request.call());
+        let work = move || program.run(ON_REQUEST, request.clone(), &config).map(|()| request.call());
         *call = self.workers.run(context.check, work).await.map_err(Stop::broken)??;
+        Ok(())
+    }
+
+    pub(super) async fn on_response(
+        &self,
+        key: &ObjectKey,
+        context: &PluginContext<'_>,
+        head: &mut http::response::Parts,
+    ) -> Result<(), Stop> {
+        let Some(program) = context.table.script(key).map(|script| self.program(key, script)) else { return Ok(()) };
+        // The request has had it compiled, unless it has been edited since.
+        if program.ast.get().is_some_and(|ast| !ast.as_ref().is_ok_and(|ast| defines(ast, ON_RESPONSE))) {
+            return Ok(());
+        }
+        let (response, config) = (Response::new(head), context.step.binding.config.clone());
+        let work = move || program.run(ON_RESPONSE, response.clone(), &config).map(|()| response.headers());
+        head.headers = self.workers.run(context.check, work).await.map_err(Stop::broken)??;
         Ok(())
     }
 
@@ -84,13 +109,16 @@ impl Scripts {
 }
 
 impl Program {
-    fn run(&self, request: &Request, config: &Value) -> Result<(), Stop> {
+    fn run(&self, entry: &str, subject: impl Clone + Send + Sync + 'static, config: &Value) -> Result<(), Stop> {
         let ast = self.ast.get_or_init(|| compile(&self.script.source)).as_ref().map_err(Stop::broken)?;
+        if !defines(ast, entry) {
+            return Ok(());
+        }
         let config = rhai::serde::to_dynamic(config).map_err(|_| Stop::broken("its config cannot be read"))?;
         // Not rewound, so that the entry point sees the script's top-level constants.
         let options = CallFnOptions::new().rewind_scope(false);
         let (result, ended) = budget::within(|| {
-            ENGINE.call_fn_with_options::<Dynamic>(options, &mut Scope::new(), ast, ENTRY, (request.clone(), config))
+            ENGINE.call_fn_with_options::<Dynamic>(options, &mut Scope::new(), ast, entry, (subject, config))
         });
         let line = result.as_ref().err().and_then(|error| line_of(error));
         let located =
@@ -100,7 +128,9 @@ impl Program {
             (Some(denied), _) => Err(denied),
             (None, Err(error)) => Err(located(&self.describe(error.unwrap_inner()))),
             // Its author meant no, and letting the request in would be the worse mistake.
-            (None, Ok(value)) if self.script.phase == Phase::Guard && value.as_bool() == Ok(false) => {
+            (None, Ok(value))
+                if (self.script.phase, entry) == (Phase::Guard, ON_REQUEST) && value.as_bool() == Ok(false) =>
+            {
                 Err(Denial::from(Refusal::Forbidden).into())
             }
             (None, Ok(_)) => Ok(()),

@@ -10,6 +10,7 @@ use super::budget::{self, Outcome};
 use crate::plugin::call::{Stop, joined};
 use crate::plugin::{Call, Denial, lock};
 
+const MAX_URL_BYTES: usize = 8192;
 const MAX_DETAIL_CHARACTERS: usize = 1024;
 
 /// A handle, so that a function that is passed the request changes the same one.
@@ -37,7 +38,7 @@ impl Request {
     }
 }
 
-fn charged(value: Dynamic) -> Outcome<Dynamic> {
+pub(super) fn charged(value: Dynamic) -> Outcome<Dynamic> {
     budget::spend_bytes(budget::weight(&value)).map(|()| value)
 }
 
@@ -56,7 +57,11 @@ const PROPERTIES: [Property; 8] = [
     ("client_ip", |call| call.client.to_string().into()),
     ("tenant", |call| (*call.tenant).into()),
     ("headers", |call| {
-        call.headers.keys().map(|name| (name.as_str().into(), header(call, name.as_str()))).collect::<Map>().into()
+        call.headers
+            .keys()
+            .map(|name| (name.as_str().into(), header(&call.headers, name.as_str())))
+            .collect::<Map>()
+            .into()
     }),
 ];
 
@@ -71,18 +76,19 @@ pub fn register(engine: &mut Engine) {
         .register_get("secret", |request: &mut Request| {
             charged(request.secret.clone().map_or(Dynamic::UNIT, Into::into))
         })
-        .register_fn("header", |request: Request, name: &str| request.read(|call| header(call, name)))
+        .register_fn("header", |request: Request, name: &str| request.read(|call| header(&call.headers, name)))
         .register_fn("param", |request: Request, name: &str| request.read(|call| parameter(call, name)))
         .register_fn("set_header", |request: Request, name: &str, value: Dynamic| {
             request.change(name, &value.to_string())
         })
         .register_fn("remove_header", |request: Request, name: &str| request.change(name, ""))
+        .register_fn("redirect", redirect)
         .register_fn("reject", reject)
         .register_fn("reject", |status: INT| reject(status, "The request is not allowed."));
 }
 
-fn header(call: &Call, name: &str) -> Dynamic {
-    joined(&call.headers, name).map_or(Dynamic::UNIT, |value| String::from_utf8_lossy(&value).into_owned().into())
+pub(super) fn header(headers: &http::HeaderMap, name: &str) -> Dynamic {
+    joined(headers, name).map_or(Dynamic::UNIT, |value| String::from_utf8_lossy(&value).into_owned().into())
 }
 
 /// Repeats are joined: backends disagree on which counts, so a guard must see them all.
@@ -100,4 +106,14 @@ fn reject(status: INT, detail: &str) -> Outcome<()> {
         Some(status) => Denial::problem(status, "plugin_rejected", &detail).into(),
         None => Stop::broken("reject needs a status from 400 to 599"),
     })
+}
+
+/// It ends the script too.
+fn redirect(status: INT, url: &str) -> Outcome<()> {
+    let status = u16::try_from(status).ok().filter(|status| [301, 302, 303, 307, 308].contains(status));
+    let status = status.and_then(|status| StatusCode::from_u16(status).ok());
+    let answer =
+        status.filter(|_| (1..=MAX_URL_BYTES).contains(&url.len())).and_then(|status| Denial::redirect(status, url));
+    let wrong = || Stop::broken("redirect needs the status 301, 302, 303, 307 or 308, and a URL on one line");
+    budget::end(answer.map_or_else(wrong, Into::into))
 }

@@ -20,7 +20,7 @@ fn guard(body: &str) -> Bound {
 async fn failure(source: &str) -> String {
     let request = Request::new(guard("").run(&[]).await.unwrap(), Some("hunter2"));
     let script = Arc::new(Script { phase: Phase::Auth, source: source.into() });
-    let run = move || Program { script, ast: OnceLock::new() }.run(&request, &json!({}));
+    let run = move || Program { script, ast: OnceLock::new() }.run(ON_REQUEST, request, &json!({}));
     match Workers::default().run(&guard("").check, run).await.unwrap() {
         Err(Stop::Failed(Refusal::PluginFailed, cause)) => cause,
         other => panic!("{source} gave {other:?}"),
@@ -90,10 +90,10 @@ async fn only_changeable_headers_change_and_an_empty_value_removes() {
 
 #[test]
 fn a_syntax_error_names_its_line_and_the_entry_point_is_required() {
-    assert_eq!(check_script(PLANS), Ok(()));
-    assert!(check_script("fn on_request(a, b) {\n\n  let = 1;\n}").unwrap_err().contains("line 3"));
-    assert!(check_script("fn on_request(a, b) {\n  1").unwrap_err().contains("line 2"));
-    assert!(check_script("fn on_request(a) {}").unwrap_err().contains("define fn on_request(request, config)"));
+    assert_eq!(check_guard(PLANS), Ok(()));
+    assert!(check_guard("fn on_request(a, b) {\n\n  let = 1;\n}").unwrap_err().contains("line 3"));
+    assert!(check_guard("fn on_request(a, b) {\n  1").unwrap_err().contains("line 2"));
+    assert!(check_guard("fn on_request(a) {}").unwrap_err().contains("define fn on_request(request, config)"));
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn what_would_leave_the_sandbox_or_its_limits_does_not_compile() {
     let deep = deep.map(|(open, close)| format!("{}a{}", open.repeat(4000), close.repeat(4000)));
     let barred = ["eval(`1`)", "import `a`;", "print(1)", "debug(1)", "let f = || 1;", "Fn(`a`)", "a.curry(1)", "this"];
     for body in deep.iter().map(String::as_str).chain(barred) {
-        assert!(check_script(&entry(body)).is_err_and(|why| why.contains("line 1")), "{:.40}", body);
+        assert!(check_guard(&entry(body)).is_err_and(|why| why.contains("line 1")), "{:.40}", body);
     }
 }
 
@@ -131,7 +131,7 @@ async fn a_script_that_loops_grows_or_recurses_is_stopped() {
         (&nested_recursion, "f(1)".into()),
     ] {
         let source = format!("{helper}{}", entry(&body));
-        assert_eq!(check_script(&source), Ok(()));
+        assert_eq!(check_guard(&source), Ok(()));
         assert_eq!(
             Bound::script(Phase::Guard, &source, json!({})).outcome(&[], "x").await,
             "500 plugin_failed",
@@ -152,4 +152,14 @@ async fn a_logged_failure_has_the_line_and_never_a_secret() {
     ] {
         assert!(!failure(&entry(body)).await.contains("hunter2"), "{body}");
     }
+}
+
+fn check_guard(source: &str) -> Result<(), String> {
+    check_script(source, true)
+}
+
+#[test]
+fn only_a_transform_may_have_on_response_alone() {
+    let source = "fn on_response(response, config) {}";
+    assert_eq!([true, false].map(|needs_on_request| check_script(source, needs_on_request).is_ok()), [false, true]);
 }

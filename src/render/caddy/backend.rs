@@ -37,7 +37,8 @@ pub fn proxy(host: String, http2: bool, tls: Option<TransportTls>, connection: C
 }
 
 pub fn static_route(backend: &Backend) -> Route {
-    let Backend { endpoints, base: _, grpc: _, health_check, connection } = backend;
+    // A backend with a host or TLS settings of its own is reached through the agent.
+    let Backend { endpoints, base: _, grpc: _, health_check, connection, host: _, tls: _ } = backend;
     let mut handle = Vec::new();
     let host = match Vec::from_iter(endpoints.iter().map(host_of).collect::<BTreeSet<_>>()).as_slice() {
         [same] => same.clone(),

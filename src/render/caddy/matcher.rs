@@ -1,15 +1,42 @@
 //! A matcher as Caddy's.
 
 use super::config::{Match, Test};
-use crate::model::{Conditions, HeaderMatch, Matcher, PathMatch, ValueMatch};
+use crate::model::{Conditions, HeaderMatch, Matcher, PathMatch, QueryMatch, ValueMatch};
 use crate::render::quote_regex;
 
 /// It reads the path decoded and with its slashes merged. The order of routes carries the priority.
 pub fn translate(matcher: &Matcher) -> Match {
-    let Matcher { path, methods, priority: _, conditions: Conditions { headers } } = matcher;
+    let Matcher { path, methods, priority: _, conditions: Conditions { headers, path_regex, query } } = matcher;
     let mut tests = path_tests(path);
     tests.extend((!methods.is_empty()).then(|| Test::Method(methods.clone())));
     tests.extend((!headers.is_empty()).then(|| Test::HeaderPatterns(headers.iter().map(header_pattern).collect())));
+    // A match has each kind of test once, so these are written as "none of them fails".
+    let more = path_regex.iter().map(|pattern| Test::Path(pattern.anchored())).chain(query.iter().map(query_test));
+    let failures: Vec<Match> = more.map(|test| Test::Not(vec![test.into()]).into()).collect();
+    tests.extend((!failures.is_empty()).then_some(Test::Not(failures)));
+    Match(tests)
+}
+
+/// On the query as it was sent. Caddy's own `query` takes `*` for any value, and matches nothing beside a `;`.
+fn query_test(QueryMatch { name, value }: &QueryMatch) -> Test {
+    let spellings = |text: &str, only_escaped: &str| {
+        let spell = |c: char| match c {
+            _ if only_escaped.contains(c) => format!("(?i:%{:02X})", u32::from(c)),
+            ' ' => r"(?:\+|%20)".into(),
+            _ => format!("(?:{}|(?i:%{:02X}))", quote_regex(&c.to_string()), u32::from(c)),
+        };
+        text.chars().map(spell).collect::<String>()
+    };
+    Test::Pattern(
+        "{http.request.uri.query}",
+        format!("(^|&){}={}(&|$)", spellings(name, "%&+="), spellings(value, "%&+")),
+    )
+}
+
+/// The requests under `path` that have `//` or `%2F`.
+pub fn with_odd_slashes(path: &PathMatch) -> Match {
+    let mut tests = path_tests(&PathMatch::below(path.prefix.clone()));
+    tests.push(Test::Pattern("{http.request.uri}", "^[^?]*(//|%2[fF])".into()));
     Match(tests)
 }
 

@@ -3,7 +3,7 @@
 mod agent;
 mod backend;
 pub mod balancer;
-
+mod client_ca;
 mod config;
 mod forward;
 mod matcher;
@@ -13,13 +13,13 @@ mod reverse_proxy;
 mod root;
 mod sites;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::layout::Layout;
 use super::tree::Shape;
 use super::{CLIENT_IDLE_TIMEOUT, wire};
 use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
-use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Refusal, Table, to_json};
+use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Refusal, Table, to_json};
 use config::{Handler, Match, Route, Test};
 use root::*;
 
@@ -69,6 +69,8 @@ impl<'a> Builder<'a> {
             expected_underscore_headers: kept_with('_'),
             expected_dot_headers: kept_with('.'),
             listen,
+            listener_wrappers: Vec::new(),
+            strict_sni_host: None,
             automatic_https: AutomaticHttps { disable: true },
             max_header_bytes: MAX_HEADER_BYTES,
             protocols: ["h1", "h2", "h2c"],
@@ -92,13 +94,25 @@ fn health_route() -> Route {
     )
 }
 
-fn apps<'a>(table: &Table, mut builder: Builder<'_>, certificates: Certificates<'a>) -> Apps<'a> {
+fn apps<'a>(
+    table: &Table,
+    mut builder: Builder<'_>,
+    certificates: Certificates<'a>,
+    client_cas: &[(&Host, &Arc<str>)],
+) -> Apps<'a> {
     let frontend = builder.frontend;
     let mut routes = vec![health_route()];
     routes.extend(builder.normalize(table));
+    routes.extend(client_cas.iter().flat_map(|(host, _)| client_ca::routes(host)));
     routes.extend(builder.sites(table));
     let mut ingress = builder.server(vec![frontend.http.to_string(), frontend.https.to_string()], routes);
-    ingress.tls_connection_policies = vec![ConnectionPolicy { default_sni: PROOF_DOMAIN, fallback_sni: PROOF_DOMAIN }];
+    let policies = client_cas.iter().map(|(host, authorities)| client_ca::policy(host, authorities));
+    ingress.tls_connection_policies = policies.chain([ConnectionPolicy::any()]).collect();
+    ingress.strict_sni_host = (!client_cas.is_empty()).then_some(false);
+    if frontend.proxy_protocol {
+        let wrapper = ListenerWrapper::ProxyProtocol { allow: frontend.trusted_proxies.clone(), timeout: "10s" };
+        ingress.listener_wrappers = vec![wrapper, ListenerWrapper::Tls];
+    }
     let ranges = Some(frontend.trusted_proxies.clone()).filter(|ranges| !ranges.is_empty());
     ingress.trusted_proxies = ranges.map(|ranges| IpSource::Static { ranges });
     let http = Http {
@@ -112,7 +126,7 @@ fn apps<'a>(table: &Table, mut builder: Builder<'_>, certificates: Certificates<
 
 pub fn stock(table: &Table, frontend: &Frontend) -> String {
     let mut apps =
-        apps(table, Builder::new(frontend, None, &Assignments::new()), Certificates::Automate([PROOF_DOMAIN]));
+        apps(table, Builder::new(frontend, None, &Assignments::new()), Certificates::Automate([PROOF_DOMAIN]), &[]);
     apps.tls.automation = Some(Automation { policies: [AutomationPolicy { issuers: [Issuer::Internal] }] });
     apps.pki = Some(Pki { certificate_authorities: [("local", Authority { install_trust: false })].into() });
     Layout::new(6, false).write(&Root::new(None, Some(apps)))
@@ -126,7 +140,8 @@ pub fn startup(pod: &Pod) -> String {
 pub fn live(live: &Live<'_>) -> Config {
     let Live { table, frontend, pod, assignments, .. } = *live;
     let pairs: Vec<_> = live.certificates.iter().copied().chain([&pod.default_certificate]).collect();
-    let mut apps = apps(table, Builder::new(frontend, Some(pod), assignments), Certificates::LoadPem(pairs));
+    let mut apps =
+        apps(table, Builder::new(frontend, Some(pod), assignments), Certificates::LoadPem(pairs), &live.client_cas());
     let proof = live.prove(&apps);
 
     let mut builder = Builder::new(frontend, Some(pod), assignments);

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use serde::Serialize;
 
 use super::config::Route;
-use crate::render::{KeyPair, Pod};
+use crate::render::{KeyPair, PROOF_DOMAIN, Pod};
 
 #[derive(Hash, Serialize)]
 pub struct Root<'a> {
@@ -92,6 +92,11 @@ pub struct Http {
 #[derive(Hash, Serialize)]
 pub struct Server {
     pub listen: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub listener_wrappers: Vec<ListenerWrapper>,
+    /// Once any host asks for client certificates, Caddy would else hold every host to its TLS name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub strict_sni_host: Option<bool>,
     pub automatic_https: AutomaticHttps,
     pub max_header_bytes: u32,
     pub protocols: [&'static str; 3],
@@ -118,9 +123,47 @@ pub struct AutomaticHttps {
 }
 
 #[derive(Hash, Serialize)]
+#[serde(tag = "wrapper", rename_all = "snake_case")]
+pub enum ListenerWrapper {
+    ProxyProtocol {
+        allow: Vec<IpNet>,
+        timeout: &'static str,
+    },
+    /// What stands before this comes before the handshake.
+    Tls,
+}
+
+#[derive(Hash, Serialize)]
 pub struct ConnectionPolicy {
+    #[serde(rename = "match", skip_serializing_if = "Option::is_none")]
+    pub when: Option<HandshakeMatch>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_authentication: Option<ClientAuthentication>,
     pub default_sni: &'static str,
     pub fallback_sni: &'static str,
+}
+
+impl ConnectionPolicy {
+    pub fn any() -> Self {
+        Self { when: None, client_authentication: None, default_sni: PROOF_DOMAIN, fallback_sni: PROOF_DOMAIN }
+    }
+}
+
+#[derive(Hash, Serialize)]
+pub struct HandshakeMatch {
+    pub sni: [String; 1],
+}
+
+#[derive(Hash, Serialize)]
+pub struct ClientAuthentication {
+    pub ca: CaPool,
+    pub mode: &'static str,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "provider", rename_all = "snake_case")]
+pub enum CaPool {
+    Inline { trusted_ca_certs: Vec<String> },
 }
 
 #[derive(Hash, Serialize)]

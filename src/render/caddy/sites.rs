@@ -5,7 +5,7 @@ use super::{Builder, TREE, matcher};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
-use crate::render::{feasible, is_relayed, quote_regex, wire};
+use crate::render::{feasible, is_relayed, quote_regex, wire, with_patterns};
 
 impl Builder<'_> {
     /// Ends in a 404, as each site does: Caddy answers an empty 200 when nothing matches.
@@ -33,13 +33,28 @@ impl Builder<'_> {
     }
 
     fn site(&mut self, table: &Table, host: &Host, site: &Site) -> Vec<Route> {
+        if site.client_ca.is_some() {
+            return vec![Route::always(self.hand_over())];
+        }
         let mut routes = Vec::new();
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
             routes.push(Route::when([challenge.into()], self.ask_agent(pod)));
         }
+        let odd: Vec<_> = with_patterns(site).map(|rule| matcher::with_odd_slashes(&rule.route.matcher.path)).collect();
+        if !odd.is_empty() {
+            routes.push(Route::when(odd, self.hand_over()));
+        }
         routes.extend(self.level(host, &paths::nest(&site.rules)));
         routes
+    }
+
+    /// For requests whose route only the agent can choose.
+    pub fn hand_over(&mut self) -> Handler {
+        match self.pod {
+            Some(pod) => self.relay(pod, wire::INGRESS),
+            None => self.refuse(Refusal::AgentRequired),
+        }
     }
 
     fn level(&mut self, host: &Host, level: &Level<'_>) -> Vec<Route> {
@@ -80,6 +95,7 @@ impl Builder<'_> {
                 let location = format!("https://{{http.request.host}}{port}{{http.request.uri}}");
                 handle.push(Handler::answer(308, [("Location", location)]));
             }
+            Action::Split(_) | Action::Reply(_) => handle.push(self.hand_over()),
             Action::Refuse(refusal) => handle.push(self.refuse(*refusal)),
         }
     }

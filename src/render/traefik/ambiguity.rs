@@ -1,10 +1,10 @@
 //! Traefik matches a path as it was sent. These rules find those that another route would take if it were normalised.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::config::quoted;
 use super::matcher::{self, spellings};
-use crate::model::{PathMatch, Rule};
+use crate::model::{PathMatch, PathPrefix, Rule};
 
 const SLASHES: &str = "(?:/|%2F)+";
 
@@ -26,7 +26,7 @@ pub fn rule(rules: &[Rule]) -> Option<String> {
                 ("(?:/|%2F|$)".into(), vec![intact])
             }
         };
-        let start: String = prefix.segments().map(|segment| format!("{SLASHES}{}", spellings(segment))).collect();
+        let start = in_any_reading(prefix);
         for matcher in rule.matchers() {
             let terms = own_terms.iter().cloned().chain(matcher::other_terms(&matcher)).collect();
             patterns.entry(terms).or_default().push(format!("{start}{end}"));
@@ -38,6 +38,17 @@ pub fn rule(rules: &[Rule]) -> Option<String> {
     });
     let options: Vec<_> = options.collect();
     (!options.is_empty()).then(|| format!("PathRegexp(`//|%2F`) && ({})", options.join(" || ")))
+}
+
+fn in_any_reading(prefix: &PathPrefix) -> String {
+    prefix.segments().map(|segment| format!("{SLASHES}{}", spellings(segment))).collect()
+}
+
+/// Matches the requests under the prefixes of `rules` whose path has `//`, or an escape that Traefik keeps.
+pub fn not_decoded<'a>(rules: impl Iterator<Item = &'a Rule>) -> Option<String> {
+    let starts: BTreeSet<_> = rules.map(|rule| in_any_reading(&rule.route.matcher.path.prefix)).collect();
+    let pattern = format!("^(?:{})(?:/|%2F|$)", Vec::from_iter(starts.iter().cloned()).join("|"));
+    (!starts.is_empty()).then(|| format!("PathRegexp(`//|%`) && PathRegexp({})", quoted(&pattern)))
 }
 
 /// A prefix `/` of higher priority takes `//` in both readings, ahead of the exact path `/`.

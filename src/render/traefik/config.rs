@@ -15,11 +15,43 @@ pub struct Dynamic {
     pub tls: Option<Tls>,
 }
 
+#[derive(Default, Hash, Serialize)]
+pub struct Tls {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub certificates: Vec<Certificate>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub options: BTreeMap<String, TlsOptions>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub stores: BTreeMap<&'static str, Store>,
+}
+
 #[derive(Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Tls {
-    Certificates(Vec<Certificate>),
-    Stores(BTreeMap<&'static str, Store>),
+pub struct TlsOptions {
+    alpn_protocols: [&'static str; 2],
+    min_version: &'static str,
+    client_auth: ClientAuth,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct ClientAuth {
+    ca_files: [Name; 1],
+    client_auth_type: &'static str,
+}
+
+impl TlsOptions {
+    /// A client with no certificate gets through the handshake, so that the agent can tell it why it is refused.
+    pub fn asking_for(authorities: &Name) -> Self {
+        let client_auth = ClientAuth { ca_files: [authorities.clone()], client_auth_type: "VerifyClientCertIfGiven" };
+        Self { alpn_protocols: ["h2", "http/1.1"], min_version: "VersionTLS12", client_auth }
+    }
+}
+
+#[derive(Hash, Serialize)]
+pub struct RouterTls {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub options: Option<String>,
 }
 
 #[derive(Hash, Serialize)]
@@ -75,7 +107,7 @@ pub struct Router {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub service: Option<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub tls: Option<Empty>,
+    pub tls: Option<RouterTls>,
 }
 
 #[derive(Hash, Serialize)]
@@ -95,6 +127,10 @@ pub enum Middleware {
         replacement: String,
     },
     Headers(Box<Headers>),
+    #[serde(rename = "passTLSClientCert")]
+    PassTlsClientCert {
+        pem: bool,
+    },
     ResponseHeaderModifier {
         add: BTreeMap<&'static str, &'static str>,
     },

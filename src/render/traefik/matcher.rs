@@ -11,11 +11,14 @@ pub fn translate(matcher: &Matcher) -> String {
     if terms.len() == 1 { terms.concat() } else { format!("({})", terms.join(") && (")) }
 }
 
-/// For all but the path.
+/// For all but the prefix.
 pub fn other_terms(matcher: &Matcher) -> impl Iterator<Item = String> {
-    let Matcher { path: _, methods, priority: _, conditions: Conditions { headers } } = matcher;
+    let Matcher { path: _, methods, priority: _, conditions: Conditions { headers, path_regex, query } } = matcher;
     let methods = (!methods.is_empty()).then(|| any(methods, |method| format!("Method({method})")));
-    methods.into_iter().chain(headers.iter().map(header_term))
+    let pattern = path_regex.iter().map(|pattern| format!("PathRegexp({})", quoted(&pattern.anchored())));
+    let query =
+        query.iter().map(|parameter| format!("Query({}, {})", quoted(&parameter.name), quoted(&parameter.value)));
+    methods.into_iter().chain(headers.iter().map(header_term)).chain(pattern).chain(query)
 }
 
 /// A pattern for part of a path. Traefik decodes every escape but those of reserved characters.

@@ -17,8 +17,8 @@ use super::layout::Layout;
 use super::tree::Shape;
 use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod, wire};
 use crate::model::DROPPED_HEADERS;
-use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Name, Refusal, Table, to_json};
-use config::{Dynamic, Empty, Headers, Http, Middleware, Router, Service, Tls};
+use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Name, Refusal, Table, to_json};
+use config::{Dynamic, Headers, Http, Middleware, Router, RouterTls, Service, Tls, TlsOptions};
 
 const ANY: &str = "PathPrefix(`/`)";
 /// Answers 418 with no backend.
@@ -49,13 +49,21 @@ struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    fn ingress(table: &Table, frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
+    /// `certified` are the hosts that ask for client certificates.
+    fn ingress(
+        table: &Table,
+        frontend: &'a Frontend,
+        pod: Option<&'a Pod>,
+        assignments: &'a Assignments,
+        certified: &[&Host],
+    ) -> Self {
         let (redirecting, relaying) = (Vec::new(), Vec::new());
         let mut builder = Self { frontend, pod, assignments, http: Http::default(), redirecting, relaying };
         let roots = builder.normalize("ingress", &[(startup::HTTP, false), (startup::HTTPS, true)], table);
         let asks = format!("Path(`{HEALTH_PATH}`) && HostRegexp(`{HEALTH_HOSTS}`)");
         let (middlewares, service) = (vec![builder.status(200)], Some(NO_SERVICE.into()));
         builder.add("health", Router { middlewares, service, ..child(&roots, asks, priority::FIRST + 1) });
+        certified.iter().for_each(|host| builder.ask_for_certificates(host));
         builder.sites(table, roots);
         builder
     }
@@ -74,35 +82,56 @@ impl<'a> Builder<'a> {
         named(&mut self.http.services, name, make)
     }
 
-    /// A root router for each entry point, and what every request passes first.
-    fn normalize(&mut self, name: &str, entry_points: &[(&'static str, bool)], table: &Table) -> Vec<Name> {
-        let drop_headers = Headers {
+    /// The routers that an entry point's requests pass first, by the ends of their names. The last that matches wins.
+    fn roots(&mut self, entry_point: &'static str, tls: bool) -> Vec<(String, Router)> {
+        let drop_headers = || Headers {
             custom_request_headers: DROPPED_HEADERS.map(|header| (header.into(), String::new())).into(),
             custom_response_headers: [("Via".into(), String::new())].into(),
             cors: None,
         };
-        let drop_headers = self.middleware("drop-headers", || Middleware::Headers(drop_headers.into()));
+        let drop_headers = self.middleware("drop-headers", || Middleware::Headers(drop_headers().into()));
+        let root = |rule: &str, priority: usize| Router {
+            entry_points: Some([entry_point]),
+            middlewares: vec![drop_headers.clone()],
+            tls: tls.then_some(RouterTls { options: None }),
+            ..child(&[], rule, priority)
+        };
+        let mut roots = vec![(String::new(), root(ANY, priority::DEFAULT))];
+        let (said, meant) = if tls { ("wss", "https") } else { ("ws", "http") };
+        let corrections = [
+            // Else Traefik asks for gzip, and unpacks whatever comes in it.
+            ("identity", "!HeaderRegexp(`Accept-Encoding`, `.`)".to_owned(), ("Accept-Encoding", "identity")),
+            // Traefik says ws or wss for a WebSocket, which apps take for another origin than their own.
+            (meant, format!("Header(`X-Forwarded-Proto`, `{said}`)"), ("X-Forwarded-Proto", meant)),
+        ];
+        for (rank, (name, rule, (header, value))) in corrections.into_iter().enumerate() {
+            let mut router = root(&rule, priority::DEFAULT + 1 + rank);
+            let correct = || Middleware::set_request_headers([(header, value.into())]);
+            router.middlewares.push(self.middleware(&format!("say-{name}"), correct));
+            roots.push((format!("-say-{name}"), router));
+        }
+        roots
+    }
+
+    /// Only a root router can have TLS options. Traefik answers 421 to a request whose handshake had others.
+    fn ask_for_certificates(&mut self, host: &Host) {
+        for (end, mut router) in self.roots(startup::HTTPS, true) {
+            router.rule = format!("Host({}) && {}", config::quoted(host.as_str()), router.rule);
+            router.priority += priority::FIRST;
+            router.tls = Some(RouterTls { options: Some(options_name(host)) });
+            router
+                .middlewares
+                .push(self.middleware("pass-certificate", || Middleware::PassTlsClientCert { pem: true }));
+            self.hand_over(format!("certified_{host}_{end}"), router);
+        }
+    }
+
+    /// The root routers of some entry points, and what every request passes first.
+    fn normalize(&mut self, name: &str, entry_points: &[(&'static str, bool)], table: &Table) -> Vec<Name> {
         let mut roots = Vec::new();
         for &(entry_point, tls) in entry_points {
-            let root = |rule: &str, priority: usize| Router {
-                entry_points: Some([entry_point]),
-                middlewares: vec![drop_headers.clone()],
-                tls: tls.then_some(Empty {}),
-                ..child(&[], rule, priority)
-            };
-            roots.push(self.add(format!("on-{entry_point}"), root(ANY, priority::DEFAULT)));
-            let (said, meant) = if tls { ("wss", "https") } else { ("ws", "http") };
-            let corrections = [
-                // Else Traefik asks for gzip, and unpacks whatever comes in it.
-                ("identity", "!HeaderRegexp(`Accept-Encoding`, `.`)".to_owned(), ("Accept-Encoding", "identity")),
-                // Traefik says ws or wss for a WebSocket, which apps take for another origin than their own.
-                (meant, format!("Header(`X-Forwarded-Proto`, `{said}`)"), ("X-Forwarded-Proto", meant)),
-            ];
-            for (rank, (name, rule, (header, value))) in corrections.into_iter().enumerate() {
-                let mut router = root(&rule, priority::DEFAULT + 1 + rank);
-                let correct = || Middleware::set_request_headers([(header, value.into())]);
-                router.middlewares.push(self.middleware(&format!("say-{name}"), correct));
-                roots.push(self.add(format!("on-{entry_point}-say-{name}"), router));
+            for (end, router) in self.roots(entry_point, tls) {
+                roots.push(self.add(format!("on-{entry_point}{end}"), router));
             }
         }
         let (rule, refusal) =
@@ -111,6 +140,10 @@ impl<'a> Builder<'a> {
         self.add(format!("{name}-guard"), guard);
         roots
     }
+}
+
+fn options_name(host: &Host) -> String {
+    format!("clients-{}", crate::model::fingerprint(host))
 }
 
 fn child(parents: &[Name], rule: impl Into<String>, priority: usize) -> Router {
@@ -132,14 +165,23 @@ fn file(value: &impl serde::Serialize) -> String {
 }
 
 pub fn stock(table: &Table, frontend: &Frontend) -> String {
-    file(&Dynamic { http: Builder::ingress(table, frontend, None, &Assignments::new()).http, ..Dynamic::default() })
+    file(&Dynamic {
+        http: Builder::ingress(table, frontend, None, &Assignments::new(), &[]).http,
+        ..Dynamic::default()
+    })
 }
 
 pub fn live(live: &Live<'_>) -> Config {
     let Live { table, frontend, pod, assignments, .. } = *live;
-    let mut builder = Builder::ingress(table, frontend, Some(pod), assignments);
-    let pairs = Tls::Certificates(live.certificates.iter().map(|&pair| pair.into()).collect());
-    let proof = live.prove(&(&builder.http, &pairs));
+    let client_cas = live.client_cas();
+    let certified: Vec<_> = client_cas.iter().map(|(host, _)| *host).collect();
+    let mut builder = Builder::ingress(table, frontend, Some(pod), assignments, &certified);
+    let tls = Tls {
+        certificates: live.certificates.iter().map(|&pair| pair.into()).collect(),
+        options: client_cas.iter().map(|(host, pem)| (options_name(host), TlsOptions::asking_for(pem))).collect(),
+        ..Tls::default()
+    };
+    let proof = live.prove(&(&builder.http, &tls));
 
     let roots = builder.normalize("egress", &[(startup::EGRESS, false)], table);
     builder.relay(&roots, wire::EGRESS);
@@ -152,5 +194,5 @@ pub fn live(live: &Live<'_>) -> Config {
     // Keeps a tenant's wildcard from giving a false proof.
     let no_proof = Router { middlewares: vec![builder.status(404)], ..on_host("*", priority::FIRST - 1) };
     builder.add("no-proof", no_proof);
-    Config { json: to_json(&Dynamic { http: builder.http, tls: Some(pairs) }), proof }
+    Config { json: to_json(&Dynamic { http: builder.http, tls: Some(tls) }), proof }
 }

@@ -5,7 +5,7 @@ use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, si
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
-use crate::render::{feasible, is_relayed, wire};
+use crate::render::{feasible, is_relayed, wire, with_patterns};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
 const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forwarded-Proto`, `wss`))";
@@ -55,6 +55,9 @@ impl Builder<'_> {
     fn site(&mut self, table: &Table, host: &Host, site: &Site, parents: &[Name], open: &mut Parents) {
         // Ahead of the groups: with a trailing dot, a request for a.test also matches that of a.test.b and a.test.c.
         let router = child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH + 1);
+        if site.client_ca.is_some() {
+            return self.hand_over(format!("host_{host}"), router);
+        }
         let name = self.add(format!("host_{host}"), router);
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge =
@@ -63,15 +66,19 @@ impl Builder<'_> {
             self.add(format!("{name}_acme"), Router { service, ..challenge });
         }
         let parent = std::slice::from_ref(&name);
+        if let Some(rule) = ambiguity::not_decoded(with_patterns(site)) {
+            self.hand_over(format!("{name}_escaped"), child(parent, rule, priority::FIRST - 1));
+        }
         if let Some(rule) = ambiguity::rule(&site.rules) {
-            let refusal = self.refuse(child(parent, rule, priority::FIRST - 1), Refusal::InvalidPath);
+            let refusal = self.refuse(child(parent, rule, priority::FIRST - 2), Refusal::InvalidPath);
             self.add(format!("{name}_ambiguous"), refusal);
         }
         let mut forwards = site.rules.iter().filter_map(|rule| rule.action.forward());
         if self.pod.is_some() && forwards.any(|it| it.check.is_none() && forward::refuses_empty_segments(&it.target)) {
-            let router = child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 2);
-            let router = self.add(format!("{name}_empty-segment"), router);
-            self.relaying.push(router);
+            self.hand_over(
+                format!("{name}_empty-segment"),
+                child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 3),
+            );
         }
         self.level(name, &paths::nest(&site.rules), open);
     }
@@ -102,8 +109,7 @@ impl Builder<'_> {
             for alike in siblings::group(rules, self.pod) {
                 let (name, mut router) = next(any_of(&alike));
                 if is_relayed(&alike[0].action, self.pod) {
-                    let name = self.add(name, router);
-                    self.relaying.push(name);
+                    self.hand_over(name, router);
                     continue;
                 }
                 self.response_policy(alike[0].response(), &mut router);
@@ -115,6 +121,13 @@ impl Builder<'_> {
         open.sites.push(name);
     }
 
+    /// Adds a router whose requests go to the agent.
+    pub fn hand_over(&mut self, name: String, router: Router) {
+        let router = if self.pod.is_some() { router } else { self.refuse(router, Refusal::AgentRequired) };
+        let name = self.add(name, router);
+        self.relaying.extend(self.pod.map(|_| name));
+    }
+
     /// Adds the router. `strips` are those of all the rules that share it.
     fn action(&mut self, (name, router): (String, Router), action: &Action, strips: &[&str]) {
         let router = match &*feasible(action, self.pod) {
@@ -123,6 +136,7 @@ impl Builder<'_> {
                 self.redirecting.push(name.as_str().into());
                 router
             }
+            Action::Split(_) | Action::Reply(_) => return self.hand_over(name, router),
             Action::Refuse(refusal) => self.refuse(router, *refusal),
         };
         self.add(name, router);

@@ -77,13 +77,15 @@ struct RestProvider {
 struct EntryPoint {
     address: SocketAddr,
     #[serde(skip_serializing_if = "Option::is_none")]
-    forwarded_headers: Option<ForwardedHeaders>,
+    forwarded_headers: Option<TrustedPeers>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    proxy_protocol: Option<TrustedPeers>,
     http: EntryPointHttp,
     transport: Transport,
 }
 
 #[derive(Serialize)]
-struct ForwardedHeaders {
+struct TrustedPeers {
     #[serde(rename = "trustedIPs")]
     trusted_ips: Vec<IpNet>,
 }
@@ -120,7 +122,8 @@ struct RespondingTimeouts {
 fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
     EntryPoint {
         address,
-        forwarded_headers: (!trusted.is_empty()).then(|| ForwardedHeaders { trusted_ips: trusted.into() }),
+        forwarded_headers: (!trusted.is_empty()).then(|| TrustedPeers { trusted_ips: trusted.into() }),
+        proxy_protocol: None,
         // Ambiguous paths are refused, not cleaned. Unless it escapes a query's `;`, Traefik turns it into `&`.
         http: EntryPointHttp {
             alias_headers_strategy: "delete",
@@ -137,11 +140,13 @@ fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
 
 fn common(frontend: &Frontend, file: FileProvider) -> Static {
     let entry_points = [(HTTP, frontend.http), (HTTPS, frontend.https)];
+    let public = |address| EntryPoint {
+        proxy_protocol: frontend.proxy_protocol.then(|| TrustedPeers { trusted_ips: frontend.trusted_proxies.clone() }),
+        ..entry_point(address, &frontend.trusted_proxies)
+    };
     Static {
         api: None,
-        entry_points: entry_points
-            .map(|(name, address)| (name, entry_point(address, &frontend.trusted_proxies)))
-            .into(),
+        entry_points: entry_points.map(|(name, address)| (name, public(address))).into(),
         global: Global { check_new_version: false, send_anonymous_usage: false },
         log: Log { format: "json", level: "ERROR" },
         providers: Providers { file, providers_throttle_duration: "0s", rest: None },
@@ -175,7 +180,9 @@ pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, Strin
         vec![guarded("load", "/api/providers/", "rest@internal"), guarded("inspect", "/api/", "api@internal")];
     // Without a default certificate, Traefik makes a new one at every reload.
     let store = Store { default_certificate: (&pod.default_certificate).into() };
-    let control =
-        Dynamic { http: Http { routers, ..Http::default() }, tls: Some(Tls::Stores([("default", store)].into())) };
+    let control = Dynamic {
+        http: Http { routers, ..Http::default() },
+        tls: Some(Tls { stores: [("default", store)].into(), ..Tls::default() }),
+    };
     [("traefik.yaml", file(&config)), ("control.yaml", file(&control))].into()
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{AlertReason, Effects};
 use crate::model::{Action, Destination, EGRESS_ROOT, Entry, Forward, HeaderChanges, Host, Name, ObjectKey, Phase};
-use crate::model::{Protocols, Route, Rule, Step, Table};
+use crate::model::{ClientCa, Protocols, ReplyKind, ResponsePolicy, Route, Rule, Step, Table};
 use crate::report::{Visible, describe};
 
 pub struct Comparison<'a> {
@@ -15,11 +15,14 @@ pub struct Comparison<'a> {
 }
 
 /// The route that takes some requests, and what it does with them.
+#[derive(Clone)]
 pub struct Served<'a> {
     pub key: &'a ObjectKey,
     pub route: &'a Route,
     pub protocols: Protocols,
     pub action: Action,
+    /// For an action that has no target to hold it.
+    pub response: Option<&'a ResponsePolicy>,
 }
 
 #[derive(Clone, Copy)]
@@ -38,7 +41,25 @@ enum Fate {
 
 impl Served<'_> {
     fn steps(&self) -> &[Step] {
-        self.action.forward().and_then(|forward| forward.check.as_ref()).map_or(&[], |check| &check.steps)
+        self.action.check().map_or(&[], |check| &check.steps)
+    }
+
+    fn is_open(&self) -> bool {
+        matches!(self.action, Action::Forward(_) | Action::Reply(_))
+    }
+
+    fn response(&self) -> Option<&ResponsePolicy> {
+        self.action.forward().map(|forward| &forward.target.response).or(self.response.filter(|_| self.is_open()))
+    }
+
+    /// Each of its legs, after the leg of `before` that had the same Upstream, or else the first.
+    fn paired_with<'b>(&self, before: &Served<'b>) -> Vec<(Served<'b>, Self)> {
+        let upstream = |leg: &Action| leg.forward().map(|forward| forward.upstream.clone());
+        let pairs = self.action.legs().filter_map(|leg| {
+            let was = before.action.legs().min_by_key(|was| upstream(was) != upstream(leg))?;
+            Some((Served { action: was.clone(), ..before.clone() }, Self { action: leg.clone(), ..self.clone() }))
+        });
+        pairs.collect()
     }
 }
 
@@ -61,12 +82,35 @@ impl Comparison<'_> {
         self.effects.alerts.entry(alert).or_default().insert(host.to_string());
     }
 
+    /// `served` is a route that is on the host afterwards.
+    pub fn client_ca(&mut self, host: &Host, served: &ObjectKey, before: &ClientCa, after: Option<&ClientCa>) {
+        let (reason, sentence) = match after {
+            None => (AlertReason::GuardLost, "no longer asks for client certificates"),
+            Some(after) if after.optional && !before.optional => {
+                (AlertReason::GuardLost, "no longer needs a client certificate")
+            }
+            Some(after) if (&after.namespace, &after.secret) == (&before.namespace, &before.secret) => return,
+            Some(_) => (AlertReason::GuardChanged, "takes client certificates from other CAs"),
+        };
+        if (self.visible)(&served.namespace) {
+            self.effects
+                .alerts
+                .entry((reason, Some(served.clone()), sentence.into()))
+                .or_default()
+                .insert(host.to_string());
+        }
+    }
+
     pub fn requests(&mut self, place: Place<'_>, before: Option<Served<'_>>, after: Option<Served<'_>>) {
         let mut details: Vec<(&ObjectKey, String)> = Vec::new();
         let is_egress = matches!(place, Place::Egress { .. });
         match (&before, &after) {
             (Some(before), Some(after)) if before.key == after.key => {
-                details.extend(self.differences(before, after).into_iter().map(|sentence| (after.key, sentence)));
+                let [was, is] = [before, after].map(|served| outcome(&served.action));
+                details.extend((was != is).then(|| (after.key, format!("{is} (until now it {was})"))));
+                let legs = after.paired_with(before);
+                let sentences = legs.iter().flat_map(|(before, after)| self.differences(before, after));
+                details.extend(sentences.map(|sentence| (after.key, sentence)));
             }
             (Some(before), Some(after)) => {
                 let [was, is] = [before.key, after.key].map(|key| describe::object(key, self.visible));
@@ -83,7 +127,12 @@ impl Comparison<'_> {
         }
         if let Some(after) = after.as_ref().filter(|after| !self.old.entries().contains_key(after.key)) {
             details.push((after.key, outcome(&after.action)));
-            details.extend(after.steps().iter().map(|step| (after.key, format!("has {}", self.plugin(step)))));
+            let steps = after.action.legs().filter_map(Action::check).flat_map(|check| &check.steps);
+            details.extend(steps.map(|step| (after.key, format!("has {}", self.plugin(step)))));
+            let settings = after.action.legs().filter_map(Action::forward).flat_map(|forward| extras(forward));
+            let settings =
+                settings.chain([("client certificates", after.route.client_ca.as_deref().map(describe::client_ca))]);
+            details.extend(settings.filter_map(|(aspect, text)| Some((after.key, format!("{aspect}: {}", text?)))));
         }
         for (key, sentence) in details {
             let callers = self.effects.details.entry(key.clone()).or_default().entry(sentence).or_default();
@@ -92,14 +141,14 @@ impl Comparison<'_> {
             }
         }
         if let (Some(before), Some(after)) = (&before, &after) {
-            self.watch_guards(place, before, after);
+            after.paired_with(before).iter().for_each(|(before, after)| self.watch_guards(place, before, after));
         }
     }
 
     fn watch_guards(&mut self, place: Place<'_>, before: &Served<'_>, after: &Served<'_>) {
         let tenant = if let Place::Egress { caller, .. } = place { caller } else { &before.key.namespace };
         let may_know = (self.visible)(tenant);
-        if after.action.forward().is_none() || !may_know {
+        if !after.is_open() || !may_know {
             return;
         }
         let guards = self.fates(before, after).into_iter().filter(|(step, _)| step.binding.phase == Phase::Guard);
@@ -111,7 +160,7 @@ impl Comparison<'_> {
             })
             .collect();
         let running = after.steps().iter().filter(|step| step.binding.phase == Phase::Guard).count();
-        if before.action.forward().is_none() && running < self.declared_guards(tenant, before.route) {
+        if !before.is_open() && running < self.declared_guards(tenant, before.route) {
             alerts.push((AlertReason::GuardLost, "was closed, and opens with fewer guards than it named".into()));
         }
         for (reason, mut sentence) in alerts {
@@ -185,13 +234,21 @@ impl Comparison<'_> {
     /// Between the two states of one route.
     fn differences(&self, before: &Served<'_>, after: &Served<'_>) -> Vec<String> {
         let mut sentences = Vec::new();
-        let [was, is] = [before, after].map(|served| outcome(&served.action));
-        sentences.extend((was != is).then(|| format!("{is} (until now it {was})")));
         let aspects = aspects(before).into_iter().zip(aspects(after)).filter(|(was, is)| was != is);
         sentences.extend(aspects.map(|((aspect, was), (_, is))| format!("{aspect}: {is} (was {was})")));
-        let (Some(was), Some(is)) = (before.action.forward(), after.action.forward()) else { return sentences };
-        sentences.extend(header_changes("request", &was.target.request_headers, &is.target.request_headers));
-        sentences.extend(header_changes("response", &was.target.response.headers, &is.target.response.headers));
+        let (Some(was), Some(is)) = (before.response(), after.response()) else { return sentences };
+        sentences.extend(header_changes("response", &was.headers, &is.headers));
+        match (&before.action, &after.action) {
+            (Action::Forward(was), Action::Forward(is)) => {
+                sentences.extend(header_changes("request", &was.target.request_headers, &is.target.request_headers));
+            }
+            (Action::Reply(was), Action::Reply(is))
+                if was.kind != is.kind && outcome(&before.action) == outcome(&after.action) =>
+            {
+                sentences.push("answers with another body".into());
+            }
+            _ => {}
+        }
         sentences.extend(self.fates(before, after).into_iter().map(|(step, fate)| match fate {
             Fate::Lost => format!("loses {}", self.plugin(step)),
             Fate::Gained => format!("gains {}", self.plugin(step)),
@@ -210,9 +267,28 @@ impl Comparison<'_> {
 fn outcome(action: &Action) -> String {
     match action {
         Action::Forward(forward) => format!("goes to {}", describe::endpoints(&forward.target.backend)),
+        Action::Split(shares) => {
+            Vec::from_iter(shares.iter().map(|(weight, leg)| format!("{} for a weight of {weight}", outcome(leg))))
+                .join(", and ")
+        }
+        Action::Reply(reply) => match &reply.kind {
+            ReplyKind::Redirect(redirect) => format!("answers {}", describe::redirect(redirect)),
+            ReplyKind::Respond(response) => format!("answers {}", describe::response(response)),
+        },
         Action::RedirectToHttps => "is redirected to HTTPS".into(),
         Action::Refuse(refusal) => format!("answers {} {}", refusal.status(), refusal.code()),
     }
+}
+
+fn extras(forward: &Forward) -> Vec<(&'static str, Option<String>)> {
+    let each = |mirror: &crate::model::Mirror| {
+        format!("{}% to {}", mirror.percent, describe::endpoints(&mirror.forward.target.backend))
+    };
+    let mirrors: Vec<_> = forward.mirrors().iter().map(each).collect();
+    describe::settings(forward)
+        .into_iter()
+        .chain([("mirror", (!mirrors.is_empty()).then(|| mirrors.join("; ")))])
+        .collect()
 }
 
 /// Those of any route come first, so that a refusing route's pair up with a forwarding one's.
@@ -221,6 +297,7 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
     let or = |text: Option<String>, otherwise: &str| text.unwrap_or_else(|| otherwise.into());
     let added = Some(route.add.as_str()).filter(|path| !path.is_empty());
     let path = match (route.strip, added) {
+        _ if let Some(template) = &route.replace_path => format!("replaced with {template}"),
         (true, _) => format!("its prefix replaced with {}", added.unwrap_or("/")),
         (false, Some(added)) => format!("put under {added}"),
         (false, None) => "kept".into(),
@@ -228,13 +305,18 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
     let mut aspects = vec![
         ("protocols", describe::protocols(served.protocols).into()),
         ("certificate", or(route.certificate.as_ref().map(|name| format!("the Secret {name}")), "the issuer's")),
+        ("client certificates", or(route.client_ca.as_deref().map(describe::client_ca), "none")),
         ("path", path),
         ("query parameters", or(route.query_allowlist.as_deref().map(describe::list), "any")),
     ];
-    if let Some(Forward { target, check, .. }) = served.action.forward().map(|forward| &**forward) {
-        let backend = &target.backend;
-        let limits: Vec<_> =
-            check.iter().flat_map(|check| &check.limits).map(|held| describe::limit(&held.limit)).collect();
+    if let Some(response) = served.response() {
+        let limits = served.action.check().into_iter().flat_map(|check| &check.limits);
+        let limits: Vec<_> = limits.map(|held| describe::limit(&held.limit)).collect();
+        aspects.push(("CORS", or(response.cors.as_deref().map(describe::cors), "none")));
+        aspects.push(("rate limit", if limits.is_empty() { "none".into() } else { limits.join("; ") }));
+    }
+    if let Some(forward) = served.action.forward() {
+        let backend = &forward.target.backend;
         let protocol = match backend.endpoints.iter().any(|endpoint| endpoint.h2c) {
             _ if backend.grpc => "gRPC",
             true => "HTTP/2",
@@ -243,14 +325,19 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
         let keeps_host = backend.endpoints.iter().any(|endpoint| endpoint.keep_host);
         aspects.extend([
             ("backend protocol", protocol.into()),
-            ("Host header", if keeps_host { "the client's" } else { "the endpoint's" }.into()),
+            (
+                "Host header",
+                or(
+                    backend.host.as_ref().map(Host::to_string),
+                    if keeps_host { "the client's" } else { "the endpoint's" },
+                ),
+            ),
             ("timeout", or(backend.connection.timeout_ms.map(describe::duration), "none")),
             ("idle timeout", describe::duration(backend.connection.idle_ms())),
             ("balance", or(backend.connection.balance.map(describe::balance), "the default")),
             ("health check", or(backend.health_check.as_ref().map(describe::health_check), "none")),
-            ("CORS", or(target.response.cors.as_deref().map(describe::cors), "none")),
-            ("rate limit", if limits.is_empty() { "none".into() } else { limits.join("; ") }),
         ]);
+        aspects.extend(extras(forward).into_iter().map(|(aspect, text)| (aspect, or(text, "none"))));
     }
     aspects
 }

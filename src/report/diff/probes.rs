@@ -37,6 +37,7 @@ fn each_request<T>(sides: [&ByPrefix<'_, T>; 2], mount: &str, mut each: impl FnM
         let methods: BTreeSet<&str> = named.map(String::as_str).chain([OTHER_METHOD]).collect();
         let mut conditions = vec![&no_conditions];
         conditions.extend(matchers().map(|matcher| &matcher.conditions));
+        #[expect(clippy::mutable_key_type, reason = "a pattern is hashed by its text, not by its cached program")]
         let mut seen = HashSet::new();
         conditions.retain(|met| seen.insert(*met));
         // No prefix can hold a space, so the last is under this prefix and under no longer one.
@@ -66,6 +67,10 @@ pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
             continue;
         }
         comparison.owners(host, before, after);
+        let [was, is] = tables.map(|table| table.client_ca(host.as_str()));
+        if let Some((was, rule)) = was.zip(after.first()) {
+            comparison.client_ca(host, &rule.owner, was, is);
+        }
         let sides = [before, after].map(|rules| ByPrefix::new(rules.iter().map(|rule| (&*rule.route, rule))));
         let mut seen = HashSet::new();
         each_request(sides.each_ref(), "", |prefix, head| {
@@ -75,7 +80,8 @@ pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
             if seen.insert(winners.map(|rule| rule.map(|rule| &rule.owner))) {
                 let [before, after] = winners.map(|rule| {
                     let Rule { owner, route, protocols, action, .. } = rule?;
-                    Some(Served { key: owner, route, protocols: *protocols, action: action.clone() })
+                    let response = rule.map(Rule::response);
+                    Some(Served { key: owner, route, protocols: *protocols, action: action.clone(), response })
                 });
                 comparison.requests(Place::Host(host), before, after);
             }
@@ -136,5 +142,5 @@ fn egress_alias(route: &Route) -> Option<&Name> {
 fn called<'a>(table: &'a Table, caller: &Name, head: RequestHead<'_>) -> Option<Served<'a>> {
     let (key, action) = table.egress(caller, head)?;
     let (key, Entry::Route(route)) = table.entries().get_key_value(key)? else { return None };
-    Some(Served { key, route, protocols: Protocols::default(), action })
+    Some(Served { key, route, protocols: Protocols::default(), action, response: None })
 }

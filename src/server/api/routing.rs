@@ -38,7 +38,7 @@ pub struct ServedRoute {
     /// What else a request must have, in words. Null if nothing.
     pub conditions: Option<String>,
     pub priority: i32,
-    /// An Upstream's alias, an endpoint, or why the route answers 503.
+    /// Upstreams' aliases, an endpoint, the route's own answer, or why it answers 503.
     pub destination: String,
 }
 
@@ -56,17 +56,25 @@ fn by_host(caller: &Caller, keep: impl Fn(&Host, Claim<'_>) -> bool) -> BTreeMap
     hosts
 }
 
-fn destination(route: &Route) -> String {
+fn destination(host: &Host, route: &Route) -> String {
+    if let Some(canonical) = route.canonical_host.as_ref().filter(|canonical| *canonical != host) {
+        return format!("308 to {canonical}");
+    }
     match &route.destination {
         Destination::Alias(alias) => alias.to_string(),
         Destination::Backend(backend) => {
             backend.endpoints.first().map(|endpoint| endpoint.origin() + backend.base.as_str()).unwrap_or_default()
         }
+        Destination::Split(shares) => {
+            Vec::from_iter(shares.iter().map(|share| format!("{} (weight {})", share.alias, share.weight))).join(", ")
+        }
+        Destination::Redirect(redirect) => report::describe::redirect(redirect),
+        Destination::Respond(response) => report::describe::response(response),
         Destination::Broken(refusal) => format!("{} {}", refusal.status(), refusal.code()),
     }
 }
 
-fn served((key, route): Claim<'_>, caller: &Caller) -> ServedRoute {
+fn served(host: &Host, (key, route): Claim<'_>, caller: &Caller) -> ServedRoute {
     let matcher = &route.matcher;
     ServedRoute {
         health: Health::of(key, caller),
@@ -75,7 +83,7 @@ fn served((key, route): Claim<'_>, caller: &Caller) -> ServedRoute {
         methods: matcher.methods.clone(),
         conditions: (!matcher.conditions.is_empty()).then(|| matcher.conditions.to_string()),
         priority: matcher.priority,
-        destination: destination(route),
+        destination: destination(host, route),
     }
 }
 
@@ -83,7 +91,7 @@ pub async fn hosts(Call { caller, input, window, .. }: Call<Search>) -> Answer<V
     let wanted = input.wanted();
     let hosts = by_host(&caller, |host, (key, route)| {
         let texts = [host.as_str(), route.matcher.path.prefix.as_str(), &key.namespace, &key.name];
-        texts.iter().any(|text| mentions(text, &wanted)) || mentions(&destination(route), &wanted)
+        texts.iter().any(|text| mentions(text, &wanted)) || mentions(&destination(host, route), &wanted)
     });
     let is_ready =
         |key| caller.view.observed.get(key).is_some_and(|observed| objects::is(observed, ConditionType::Ready));
@@ -91,7 +99,7 @@ pub async fn hosts(Call { caller, input, window, .. }: Call<Search>) -> Answer<V
         host: host.to_string(),
         route_count: routes.len(),
         not_ready_count: routes.iter().filter(|(key, _)| !is_ready(*key)).count(),
-        routes: routes.into_iter().take(ROUTES_SHOWN).map(|claim| served(claim, &caller)).collect(),
+        routes: routes.into_iter().take(ROUTES_SHOWN).map(|claim| served(host, claim, &caller)).collect(),
     }))
 }
 
@@ -99,7 +107,7 @@ pub async fn routes(call: Call<Nothing>) -> Answer<Vec<ServedRoute>> {
     let wanted = Host::parse(&call.subject::<String>("a host")?).map_err(Failure::bad_request)?;
     let routes = by_host(&call.caller, |host, _| *host == wanted).into_values().next();
     let routes = routes.ok_or_else(|| Failure::not_found("host"))?;
-    Ok(Data::cut(routes.into_iter(), call.window, |claim| served(claim, &call.caller)))
+    Ok(Data::cut(routes.into_iter(), call.window, |claim| served(&wanted, claim, &call.caller)))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -120,7 +128,7 @@ pub struct Question {
 }
 
 /// The JSON of pointsman explain: action, status, code, message, object, target, upstream, endpoints, rateLimits,
-/// plugins, requestHeaders, responseHeaders and candidates.
+/// plugins, settings, split, mirrors, requestHeaders, responseHeaders and candidates.
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Explanation")]
 pub struct Explained(#[schemars(with = "serde_json::Map<String, serde_json::Value>")] pub Explanation);

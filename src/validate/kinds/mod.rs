@@ -1,5 +1,9 @@
 //! Pointsman's own kinds, each from its spec to checked values. This refuses at least what the CRDs refuse.
 
+mod destination;
+mod exposure;
+mod handling;
+mod matching;
 mod ownership;
 mod plugin;
 mod policy;
@@ -33,9 +37,9 @@ fn judge(key: &ObjectKey, spec: Value) -> Result<Checked, Vec<Fault>> {
         Kind::Tenant => Some(Checked::Tenant(ownership::tenant(&key.name, &typed(spec)?, &mut faults))),
         Kind::Domain => ownership::domain(&typed(spec)?, &mut faults).map(Checked::Domain),
         Kind::Plugin => Some(Checked::Plugin(plugin::plugin(&key.name, typed(spec)?, &mut faults))),
-        Kind::Upstream => Some(Checked::Upstream(upstream::upstream(&key.name, &typed(spec)?, &mut faults))),
-        Kind::Route => Some(Checked::Route(route::route(&typed(spec)?, &mut faults))),
-        Kind::ServiceDomainMapping => Some(Checked::Route(route::mapping(&typed(spec)?, &mut faults))),
+        Kind::Upstream => Some(Checked::Upstream(upstream::upstream(key, &typed(spec)?, &mut faults))),
+        Kind::Route => Some(Checked::Route(route::route(&key.namespace, &typed(spec)?, &mut faults))),
+        Kind::ServiceDomainMapping => Some(Checked::Route(route::mapping(&key.namespace, &typed(spec)?, &mut faults))),
         Kind::EnvironmentBackend => Some(Checked::Route(route::backend(&typed(spec)?, &mut faults))),
     };
     faults.finish(checked)

@@ -13,7 +13,8 @@ pub fn plugin(name: &str, spec: PluginSpec, faults: &mut Faults) -> CheckedPlugi
         faults.push(Fault::new("metadata.name", format!("{name:?} is the name of a built-in plugin; choose another")));
     }
     faults.parse("description", spec.description.as_deref().unwrap_or_default(), 1024, |_| Ok(()));
-    faults.parse("source", &spec.source, 65_536, check_script);
+    let needs_on_request = spec.type_ != PluginType::Transform;
+    faults.parse("source", &spec.source, 65_536, |source| check_script(source, needs_on_request));
     let schema = spec.config_schema.and_then(|schema| {
         ConfigSchema::compile(&Value::Object(schema)).map_err(|message| faults.add("configSchema", message)).ok()
     });

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use serde_json::{Map, Value};
 
 use crate::api;
-use crate::model::{Balance, Connection, Sharing, changeable_header, to_json};
+use crate::model::{Balance, Connection, Handling, Sharing, changeable_header, to_json};
 use crate::model::{Binding, Cors, HeaderChanges, LimitScope, Phase, PluginSource, Policy, RateLimit, Refusal};
 use crate::plugin::{builtin_phase, check_builtin};
 use crate::validate::checked::PluginUse;
@@ -15,13 +15,13 @@ const MAX_CONFIG_BYTES: usize = 16 * 1024;
 /// JSON is read to 128 levels, so a config near that would make its whole shard unreadable.
 const MAX_CONFIG_DEPTH: usize = 32;
 
-#[derive(Clone, Copy)]
 pub struct Blocks<'a> {
     pub headers: &'a Option<api::Headers>,
     pub cors: &'a Option<api::Cors>,
     pub rate_limit: &'a Option<api::RateLimit>,
     pub plugins: &'a Option<api::Plugins>,
     pub connection: Connection,
+    pub handling: Handling,
 }
 
 pub fn connection(
@@ -50,6 +50,7 @@ pub fn policy(blocks: Blocks<'_>, used: &mut PluginUse, faults: &mut Faults) -> 
         response_headers: header_changes("headers.response", headers.and_then(|both| both.response.as_ref()), faults),
         cors: blocks.cors.as_ref().map(|spec| cors(spec, faults)),
         connection: blocks.connection,
+        handling: blocks.handling,
         rate_limit: blocks.rate_limit.as_ref().map(|spec| rate_limit(spec, faults)),
         plugins: (items.iter().enumerate())
             .map(|(at, item)| {

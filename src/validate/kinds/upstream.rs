@@ -1,13 +1,15 @@
 use std::sync::Arc;
 
+use super::handling::{Fields, handling};
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
 use crate::api::{self, Protocol, UpstreamSpec};
-use crate::model::{Backend, BasePath, HealthCheck, Upstream, UpstreamUrl};
+use crate::model::{Backend, BackendTls, BasePath, HealthCheck, ObjectKey, Upstream, UpstreamUrl};
 use crate::validate::checked::{CheckedEndpoint, CheckedUpstream, Dial, PluginUse, Port};
 use crate::validate::faults::{Faults, service_address};
 
-pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> CheckedUpstream {
+pub fn upstream(key: &ObjectKey, spec: &UpstreamSpec, faults: &mut Faults) -> CheckedUpstream {
+    let UpstreamSpec { retry, max_request_body, compress, affinity, rewrite_responses, .. } = spec;
     let mut plugins = PluginUse::default();
     let blocks = Blocks {
         headers: &spec.headers,
@@ -15,6 +17,7 @@ pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> Checked
         rate_limit: &spec.rate_limit,
         plugins: &spec.plugins,
         connection: Default::default(),
+        handling: handling(Fields { retry, max_request_body, compress, affinity, rewrite_responses }, faults),
     };
     faults.tags(&spec.tags);
     faults.at_most("endpoints", spec.endpoints.len(), 64);
@@ -23,14 +26,16 @@ pub fn upstream(name: &str, spec: &UpstreamSpec, faults: &mut Faults) -> Checked
         .collect();
     let backend = Backend {
         endpoints: Vec::new(),
-        base: shared_base(&endpoints, faults),
+        base: shared_base(&endpoints, spec.tls.is_some(), faults),
         grpc: spec.protocol == Protocol::Grpc,
         health_check: spec.health_check.as_ref().and_then(|check| health_check(check, spec.protocol, faults)),
+        host: spec.host.as_ref().and_then(|host| faults.parse("host", host, 255, domain_name)),
+        tls: spec.tls.as_ref().map(|tls| Arc::new(backend_tls(key, tls, &endpoints, faults))),
         connection: policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults),
     };
     let auth = spec.auth.as_ref();
     let upstream = Upstream {
-        alias: faults.name("alias", spec.alias.as_deref().unwrap_or(name)),
+        alias: faults.name("alias", spec.alias.as_deref().unwrap_or(&key.name)),
         disabled: !spec.enabled,
         backend: Arc::new(backend),
         broken: None,
@@ -64,12 +69,13 @@ fn endpoint(field: &str, spec: &api::Endpoint, faults: &mut Faults) -> Option<Ch
 }
 
 /// Caddy rewrites the path before it picks an endpoint, and picks TLS by port. So endpoints must agree on both.
-fn shared_base(endpoints: &[CheckedEndpoint], faults: &mut Faults) -> BasePath {
+fn shared_base(endpoints: &[CheckedEndpoint], has_tls: bool, faults: &mut Faults) -> BasePath {
     let parts = |endpoint: &CheckedEndpoint| match &endpoint.dial {
         Dial::Url(url) => (url.base.clone(), Port::Number(url.port), url.tls),
         Dial::Service { port, .. } => (BasePath::default(), port.clone(), false),
     };
-    let all: Vec<_> = endpoints.iter().take(64).map(parts).collect();
+    let all: Vec<_> =
+        endpoints.iter().take(64).map(parts).map(|(base, port, tls)| (base, port, tls || has_tls)).collect();
     let Some((base, ..)) = all.first() else { return BasePath::default() };
     if all.iter().any(|(other, ..)| other != base) {
         faults
@@ -86,12 +92,30 @@ fn shared_base(endpoints: &[CheckedEndpoint], faults: &mut Faults) -> BasePath {
     base.clone()
 }
 
+fn backend_tls(
+    key: &ObjectKey,
+    spec: &api::BackendTls,
+    endpoints: &[CheckedEndpoint],
+    faults: &mut Faults,
+) -> BackendTls {
+    for endpoint in endpoints.iter().filter(|endpoint| matches!(&endpoint.dial, Dial::Url(url) if !url.tls)) {
+        faults
+            .add(endpoint.field.trim_start_matches("spec."), "is plain HTTP, and the Upstream has tls; write https://");
+    }
+    if spec.insecure_skip_verify && spec.ca_secret.is_some() {
+        faults.add("tls.caSecret", "has no effect with insecureSkipVerify; keep one of the two");
+    }
+    BackendTls {
+        declared_by: key.clone(),
+        ca_secret: spec.ca_secret.as_ref().map(|name| faults.name("tls.caSecret", name)),
+        server_name: spec.server_name.as_ref().and_then(|name| faults.parse("tls.serverName", name, 255, domain_name)),
+        client_secret: spec.client_secret.as_ref().map(|name| faults.name("tls.clientSecret", name)),
+        insecure_skip_verify: spec.insecure_skip_verify,
+    }
+}
+
 fn health_check(spec: &api::HealthCheck, protocol: Protocol, faults: &mut Faults) -> Option<HealthCheck> {
-    let path = spec.path.as_ref().and_then(|written| {
-        let path = faults.parse("healthCheck.path", written, 255, BasePath::parse)?;
-        let slash = if path.as_str().is_empty() || written.trim().ends_with('/') { "/" } else { "" };
-        Some(format!("{}{slash}", path.as_str()))
-    });
+    let path = spec.path.as_ref().and_then(|path| faults.parse("healthCheck.path", path, 255, BasePath::parse_whole));
     if spec.path.is_none() && protocol != Protocol::Grpc {
         faults.add("healthCheck.path", "is missing; add the path to GET, or set protocol to grpc");
     }

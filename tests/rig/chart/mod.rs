@@ -45,6 +45,8 @@ fn every_option() -> Value {
     json!({
         "engines": ["caddy", "traefik"],
         "trustedProxies": ["192.0.2.0/24"],
+        "proxyProtocol": true,
+        "rateLimitUrl": "redis://limits",
         "dnsServer": "127.0.0.1:5353",
         "balance": "pods",
         "keepUnderscoreHeaders": ["api_key"],

@@ -39,6 +39,7 @@ fn other_value(path: &str, current: &Value) -> Value {
             "dnsServer" => "127.0.0.2",
             "directory" => "https://localhost/other",
             "email" => "other@b.test",
+            "rateLimitUrl" => "redis://other",
             "balance" => "service",
             "publish" => "manual",
             "format" => "text",
@@ -87,6 +88,7 @@ async fn the_chart_sets_every_flag_of_the_operator_and_the_agent() {
         let flags: Vec<_> =
             flags.filter_map(|line| line.split([' ', '[']).find(|word| word.starts_with("--"))).collect();
         assert!(flags.contains(&"--listen"), "{help}");
+        let rendered = rendered.replace("POINTSMAN_RATE_LIMIT_URL", "--rate-limit-url");
         // The pod gives the namespace, and the URL and the key are variables because they come from Secrets.
         let elsewhere = ["--help", "--namespace", "--database-url", "--database-url-file", "--acme-eab-hmac-key"];
         for flag in flags.iter().filter(|flag| !elsewhere.contains(flag)) {
@@ -216,7 +218,8 @@ async fn node_local_dns_has_an_egress_rule_of_its_own() {
 #[tokio::test]
 async fn the_chart_renders_without_its_newer_values() {
     let newer = "balance referenceGrace hostGrace installationLeaseNamespace keepUnderscoreHeaders gateway.autoscaling \
-        gateway.minReadySeconds database.volume.ephemeral issuer.acme.httpPort issuer.acme.eabKeyId issuer.acme.eabSecret";
+        gateway.minReadySeconds database.volume.ephemeral issuer.acme.httpPort issuer.acme.eabKeyId issuer.acme.eabSecret \
+        proxyProtocol rateLimitUrl rateLimitSecret";
     let values = newer.split(' ').fold(json!({}), |values, path| with(values, path, Value::Null));
     assert_eq!(rendered(values, "Deployment").await.len(), 2);
 }

@@ -97,10 +97,14 @@ impl Backend {
     }
 
     pub fn listen(name: &str, certificate: Option<&Certificate>) -> Self {
+        Self::with_tls(name, certificate.map(Certificate::server_config))
+    }
+
+    pub fn with_tls(name: &str, config: Option<Arc<rustls::ServerConfig>>) -> Self {
         let address = free_address();
         let listener = std::net::TcpListener::bind(address).unwrap();
         listener.set_nonblocking(true).unwrap();
-        let tls = certificate.map(|certificate| TlsAcceptor::from(certificate.server_config()));
+        let tls = config.map(TlsAcceptor::from);
         let url = format!("{}://localhost:{}", if tls.is_some() { "https" } else { "http" }, address.port());
         let state = Arc::new(State { name: name.into(), ..State::default() });
         let server = background().spawn(accept(listener, tls, state.clone()));

@@ -12,7 +12,7 @@ use pointsman::internal::provider;
 use rustls::{
     ClientConfig, DigitallySignedStruct, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    pki_types::{CertificateDer, ServerName, UnixTime},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
 };
 use serde_json::Value;
 use tokio::{
@@ -39,6 +39,9 @@ pub struct Request {
     headers: Vec<(String, String)>,
     body: Option<Vec<u8>>,
     sni: Option<String>,
+    identity: Option<super::Certificate>,
+    /// Sent before all else, even the handshake.
+    preface: Vec<u8>,
     source: Option<IpAddr>,
     resends: usize,
 }
@@ -49,7 +52,18 @@ impl Request {
         assert!(address.ip().is_loopback(), "tests stay on loopback");
         let headers = vec![("Host".into(), host.into())];
         let (method, target) = ("GET".into(), target.into());
-        Self { address, method, target, headers, body: None, sni: None, source: None, resends: 0 }
+        Self {
+            address,
+            method,
+            target,
+            headers,
+            body: None,
+            sni: None,
+            identity: None,
+            preface: Vec::new(),
+            source: None,
+            resends: 0,
+        }
     }
 
     pub fn method(self, method: &str) -> Self {
@@ -70,6 +84,11 @@ impl Request {
         Self { body: Some(body.into()), ..self }
     }
 
+    /// With no length.
+    pub fn chunked(self, body: &str) -> Self {
+        self.header("Transfer-Encoding", "chunked").body(format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len()))
+    }
+
     pub fn json(self, body: &Value) -> Self {
         self.header("Content-Type", "application/json").body(body.to_string())
     }
@@ -77,6 +96,15 @@ impl Request {
     /// Over TLS. An address in place of a name sends no SNI.
     pub fn tls(self, sni: &str) -> Self {
         Self { sni: Some(sni.into()), ..self }
+    }
+
+    /// Shows it if the server asks for a certificate.
+    pub fn identity(self, certificate: &super::Certificate) -> Self {
+        Self { identity: Some(certificate.clone()), ..self }
+    }
+
+    pub fn preface(self, bytes: impl Into<Vec<u8>>) -> Self {
+        Self { preface: bytes.into(), ..self }
     }
 
     /// From another loopback address, such as 127.0.0.2.
@@ -125,7 +153,13 @@ impl Request {
 
     fn bytes(&self) -> Vec<u8> {
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let length = self.body.as_ref().map(|body| format!("Content-Length: {}\r\n", body.len())).unwrap_or_default();
+        let is_chunked = self.headers.iter().any(|(name, _)| name == "Transfer-Encoding");
+        let length = self
+            .body
+            .as_ref()
+            .filter(|_| !is_chunked)
+            .map(|body| format!("Content-Length: {}\r\n", body.len()))
+            .unwrap_or_default();
         let head = format!("{} {} HTTP/1.1\r\n{headers}{length}\r\n", self.method, self.target);
         [head.as_bytes(), self.body.as_deref().unwrap_or_default()].concat()
     }
@@ -201,7 +235,8 @@ impl Connection {
         if let Some(source) = request.source {
             socket.bind((source, 0).into())?;
         }
-        let socket = in_time(socket.connect(request.address)).await?;
+        let mut socket = in_time(socket.connect(request.address)).await?;
+        socket.write_all(&request.preface).await?;
         socket.set_nodelay(true)?;
         let Some(sni) = &request.sni else {
             return Ok(Self { socket: BufReader::new(Box::new(socket)), certificate: None });
@@ -209,7 +244,15 @@ impl Connection {
         let config =
             ClientConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions().unwrap();
         let config = config.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate));
-        let mut config = config.with_no_client_auth();
+        let mut config = match &request.identity {
+            Some(own) => {
+                let chain = CertificateDer::pem_slice_iter(own.pem.as_bytes()).map(Result::unwrap).collect();
+                config
+                    .with_client_auth_cert(chain, PrivateKeyDer::from_pem_slice(own.key_pem.as_bytes()).unwrap())
+                    .unwrap()
+            }
+            None => config.with_no_client_auth(),
+        };
         config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
         let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
         let socket = in_time(connector.connect(sni.clone().try_into().map_err(Error::other)?, socket)).await?;

@@ -67,6 +67,21 @@ const ALLOWED: [(&str, Excuse); 8] = [
     ("Answering before the request has ended, on Traefik", |_, _| false),
 ];
 
+pub const AFFINITY_COOKIE: &str = "member";
+
+/// Takes off the last line that `affinity` adds, and that which `compress` may.
+pub fn without_what_was_asked_for(direct: &Facts, mut through: Facts) -> Facts {
+    for (name, start) in [("response set-cookie", AFFINITY_COOKIE), ("response vary", "Accept-Encoding")] {
+        let Some(lines) = through.get_mut(name).filter(|lines| lines.len() > direct.get(name).map_or(0, Vec::len))
+        else {
+            continue;
+        };
+        lines.pop_if(|line| line.starts_with(start));
+    }
+    through.retain(|_, lines| !lines.is_empty());
+    through
+}
+
 pub fn is_possible(way: &Way<'_>) -> bool {
     !way.traefik || way.script.http2 || way.script.order != Order::Duplex
 }

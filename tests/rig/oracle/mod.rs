@@ -41,6 +41,29 @@ fn facts(seen: &Seen) -> Facts {
     facts
 }
 
+/// On the host `everything`. Each field is set so that it has nothing to change, but for the cookie and `Vary`.
+async fn serve_with_every_field(ns: &Namespace, port: u16) -> Backend {
+    let (host, shadow) = (ns.host("everything"), Backend::start("shadow"));
+    ns.secret("ca", &[("ca.crt", &Authority::trusted().pem())]).await;
+    ns.put("Plugin", "idle", json!({"type": "transform", "source": "fn on_response(response, config) {}"})).await;
+    ns.put("Upstream", "shadow", json!({"endpoints": [{"url": shadow.url}]})).await;
+    ns.put("Upstream", "blue", json!({"endpoints": [{"service": "web", "port": port}]})).await;
+    ns.put("Upstream", "green", json!({"endpoints": [{"url": format!("http://localhost:{port}")}], "host": host}))
+        .await;
+    let spec = json!({
+        "hosts": [host], "protocolConfig": {"autoRedirectToHttps": false},
+        "tls": {"clientCA": {"secretName": "ca", "optional": true}},
+        "match": {"http": {"pathRegex": "/(.*)", "headers": [{"name": script::ID, "regex": ".+"}]}}, "replacePath": "/$1",
+        "split": [{"upstream": "blue"}, {"upstream": "green"}], "mirror": [{"upstream": "shadow"}],
+        "retry": {"attempts": 1, "onStatus": [598]}, "maxRequestBody": "1Gi", "rewriteResponses": true,
+        "compress": true, "affinity": {"cookie": allowed::AFFINITY_COOKIE},
+        "plugins": {"items": [{"ref": "idle"}, {"ref": "ip-allowlist", "config": {"deny": ["192.0.2.1"]}}]},
+    });
+    ns.put("Route", "everything", spec).await;
+    ns.programmed("route/everything").await;
+    shadow
+}
+
 #[tokio::test]
 async fn both_ends_see_what_they_would_with_no_gateway_between() {
     let (exchanges, seed) = (setting("ORACLE_EXCHANGES", 400), setting("ORACLE_SEED", 1));
@@ -57,11 +80,12 @@ async fn both_ends_see_what_they_would_with_no_gateway_between() {
         ns.put("ServiceDomainMapping", name, spec).await;
     }
     tokio::join!(ns.programmed("pmsdm/plain"), ns.programmed("pmsdm/guarded"));
+    let _shadow = serve_with_every_field(&ns, backend.address.port()).await;
 
     let mut dice = Dice::new(seed);
     let scripts = (0..exchanges).map(|id| {
-        let guarded = id % 2 == 1;
-        let host = ns.host(if guarded { "guarded" } else { "plain" });
+        let name = ["plain", "guarded", "plain", "everything"][id as usize % 4];
+        let (host, guarded) = (ns.host(name), name != "plain");
         (Arc::new(script::script(&mut dice, id, &host)), host, guarded)
     });
     let compared = stream::iter(scripts).map(async |(script, host, guarded)| {
@@ -78,6 +102,9 @@ async fn both_ends_see_what_they_would_with_no_gateway_between() {
                 continue;
             }
             let found = match play(to, script.http2).await {
+                Ok(through) if host.starts_with("everything") => {
+                    allowed::differences(&way, &direct, &allowed::without_what_was_asked_for(&direct, through))
+                }
                 Ok(through) => allowed::differences(&way, &direct, &through),
                 Err(error) => vec![format!("failed: {error}")],
             };

@@ -56,7 +56,14 @@ const ODD_SEGMENTS: [&str; 42] = [
     "$1",
     "apiary",
 ];
-const QUERIES: [&str; 14] = [
+const PATTERNS: [&str; 6] = [".*", "(.*)/([^/]+)", "(.*)a(.?)", r"(/\w+)+/?", "(?i).*(api|é|@).*", "(.*)(%2F|;| ).*"];
+const QUERIES: [&str; 20] = [
+    "page=1",
+    "page=%31&other=a+b",
+    "other=a%20b&page=1&x=%",
+    "page=1%",
+    "other=%2a&x;y",
+    "Page=1&other=*",
     "",
     "page=1",
     "page=1&page=2",
@@ -82,6 +89,7 @@ pub struct Probe {
     pub host: String,
     pub target: String,
     pub secure: bool,
+    pub has_certificate: bool,
     pub egress: bool,
     pub preflight_for: Option<&'static str>,
     more_headers: Vec<(&'static str, &'static str)>,
@@ -130,7 +138,10 @@ impl Dice {
         let object = |kind: &str, name: String, spec: Value| json!({"apiVersion": "pointsman.dev/v1alpha1", "kind": kind, "metadata": {"name": name, "namespace": ns.name}, "spec": spec});
         let mut objects = Vec::new();
         for (n, backend) in backends.iter().enumerate() {
-            let spec = json!({"endpoints": [{"url": format!("{}{}", backend.url, self.pick(&ADDED))}]});
+            let mut spec = json!({"endpoints": [{"url": format!("{}{}", backend.url, self.pick(&ADDED))}]});
+            if n == 2 && self.one_in(2) {
+                (spec["host"], spec["tls"]) = ("up.internal".into(), json!({"serverName": "localhost"}));
+            }
             objects.push(object("Upstream", format!("up{n}"), spec));
         }
         let (mut claimed, mut aims) = (HashSet::new(), Vec::new());
@@ -160,7 +171,7 @@ impl Dice {
                 0 | 1 => {
                     let (subdomain, domain) = host.split_once('.').unwrap();
                     let spec = json!({
-                        "domain": domain, "subdomain": subdomain, "basePath": written, "service": "web", "internalPort": backends[backend].port,
+                        "domain": domain, "subdomain": subdomain, "basePath": written, "service": "web", "internalPort": backends[backend % 2].port,
                         "internalPath": self.pick(&ADDED), "stripPathEnabled": !self.one_in(3), "protocolConfig": self.protocols(),
                     });
                     ("ServiceDomainMapping", spec)
@@ -201,6 +212,19 @@ impl Dice {
                 aims.push((alike.clone(), prefix));
                 objects.push(object("Route", format!("alike{n}"), spec));
             }
+        }
+        for (n, prefix) in ["", "/a", "/api"].into_iter().enumerate() {
+            let (certified, moved) = (ns.host("certified"), ns.host("moved"));
+            let mut spec = self.route(&certified, &format!("{prefix}/"), n);
+            (spec["hosts"], spec["tls"]) = (json!([certified]), json!({"clientCA": {"secretName": "ca"}}));
+            spec["protocolConfig"] = json!({"autoRedirectToHttps": n == 0});
+            objects.push(object("Route", format!("certified{n}"), spec));
+            let spec = json!({
+                "domain": ns.host("home"), "redirectFrom": [moved], "basePath": format!("{prefix}/b"), "service": "web",
+                "internalPort": backends[0].port, "protocolConfig": self.protocols(),
+            });
+            objects.push(object("ServiceDomainMapping", format!("moved{n}"), spec));
+            aims.extend([(certified, prefix.into()), (moved, format!("{prefix}/b"))]);
         }
         // So that backends always have a host.
         let spec =
@@ -247,14 +271,55 @@ impl Dice {
         }
         if self.one_in(6) {
             http["queryAllowlist"] = json!(["page"]);
+        } else if self.one_in(5) {
+            let (page, other) =
+                (json!({"name": "page", "value": "1"}), json!({"name": "other", "value": self.pick(&["a b", "*"])}));
+            http["query"] = self.pick(&[json!([page]), json!([other]), json!([page, other])]);
+        }
+        let pattern = self.one_in(6).then(|| self.pick(&PATTERNS));
+        if let Some(pattern) = pattern {
+            http["pathRegex"] = pattern.into();
         }
         let upstream = if self.one_in(12) { "missing".into() } else { format!("up{backend}") };
         let mut spec = json!({"upstream": upstream, "priority": self.pick(&[-1, 0, 1]), "match": {"http": http}});
         if !self.one_in(5) {
             (spec["hosts"], spec["protocolConfig"]) = (json!([host]), self.protocols());
         }
-        if self.one_in(2) {
+        let may_differ = spec.get("hosts").is_some() && spec["upstream"] != "missing";
+        let own_answer = match self.below(if may_differ { 16 } else { 1 }) {
+            1 => Some(("redirect", json!({"host": "new.example", "replacePrefix": self.pick(&ADDED), "status": 301}))),
+            2 => Some((
+                "redirect",
+                json!({"scheme": self.pick(&["http", "https"]), "port": 81, "path": self.pick(&ADDED)}),
+            )),
+            3 => Some(("respond", json!({"status": 418, "body": "{env.HOME} é"}))),
+            4 | 5 => Some(("split", json!([{"upstream": "up0", "weight": 2}, {"upstream": "up2"}]))),
+            _ => None,
+        };
+        if let Some((field, value)) = own_answer {
+            spec.as_object_mut().unwrap().remove("upstream");
+            spec[field] = value;
+            if field != "split" {
+                return spec;
+            }
+        }
+        if pattern.is_some_and(|pattern| pattern.contains('(')) && self.one_in(2) {
+            spec["replacePath"] = self.pick(&["/$1", "/é/${1}x/"]).into();
+        } else if self.one_in(2) {
             spec["replacePrefix"] = self.pick(&ADDED).into();
+        }
+        let handling = [
+            ("retry", json!({"attempts": 1})),
+            ("maxRequestBody", json!("1Ki")),
+            ("compress", json!(true)),
+            ("affinity", json!({"cookie": "route"})),
+            ("rewriteResponses", json!(true)),
+            ("mirror", json!([{"upstream": "up1", "percent": 50}])),
+        ];
+        for (field, value) in handling {
+            if self.one_in(20) && (may_differ || field != "mirror") {
+                spec[field] = value;
+            }
         }
         spec
     }
@@ -288,7 +353,16 @@ impl Dice {
         let method = self.pick(&METHODS);
         let preflight_for = (method == "OPTIONS" && !self.one_in(3)).then(|| self.pick(&METHODS));
         let more_headers = (0..self.below(4)).map(|_| self.pick(&HEADERS)).collect();
-        Probe { method, host, target, secure: !egress && self.one_in(2), egress, preflight_for, more_headers }
+        Probe {
+            method,
+            host,
+            target,
+            secure: !egress && self.one_in(2),
+            has_certificate: !self.one_in(3),
+            egress,
+            preflight_for,
+            more_headers,
+        }
     }
 
     /// Escapes some characters that need no escape, slashes among them, and most that do.
@@ -313,7 +387,8 @@ impl Dice {
 
 /// What tells apart routes on one path.
 fn rank(spec: &Value) -> (i64, String) {
-    (spec["priority"].as_i64().unwrap_or_default(), spec["match"]["http"]["headers"].to_string())
+    let conditions = ["headers", "query", "pathRegex"].map(|field| &spec["match"]["http"][field]);
+    (spec["priority"].as_i64().unwrap_or_default(), json!(conditions).to_string())
 }
 
 impl Probe {

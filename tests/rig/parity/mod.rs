@@ -40,20 +40,37 @@ pub fn respelled(target: &str) -> String {
     query.map_or(spelled.clone(), |query| format!("{spelled}?{query}"))
 }
 
-fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Outcome, &'static str) {
+/// Each outcome that is right, and the kind of answer.
+fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Outcome>, &'static str) {
     let request = pointsman::internal::Request {
         method: probe.method.into(),
         host: probe.host.clone(),
         target: probe.target.clone(),
         secure: probe.secure,
+        has_certificate: probe.secure && probe.has_certificate,
         headers: probe
             .headers()
             .map(|(name, value)| (name.parse().unwrap(), value.as_bytes().try_into().unwrap()))
             .collect(),
         caller: probe.egress.then(|| ns.name.as_str().into()),
     };
-    let own = |status| Outcome { status, ..Outcome::default() };
     match table.lookup(&request).answer {
+        Answer::Split(shares) => (shares.into_iter().map(|(_, share)| outcome(share, probe).0).collect(), "split"),
+        answer => {
+            let (outcome, kind) = outcome(answer, probe);
+            (vec![outcome], kind)
+        }
+    }
+}
+
+fn outcome(answer: Answer, probe: &Probe) -> (Outcome, &'static str) {
+    let own = |status| Outcome { status, ..Outcome::default() };
+    match answer {
+        Answer::Relocate { status, location, .. } => {
+            (Outcome { target: Some(respelled(&location.url(443))), ..own(status) }, "relocate")
+        }
+        Answer::Respond { response, .. } => (own(response.status), "respond"),
+        Answer::Split(_) => unreachable!("a share is no split"),
         Answer::Forward { forward, target } => {
             let backend = Some(forward.target.backend.endpoints[0].port);
             (
@@ -68,7 +85,8 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Outcome, &'static
         Answer::Preflight => (own(200), "preflight"),
         Answer::Refuse(refusal) => (
             own(refusal.status()),
-            ["400", "404", "503"][[400, 404, 503].iter().position(|status| *status == refusal.status()).unwrap()],
+            ["400", "403", "404", "503"]
+                [[400, 403, 404, 503].iter().position(|status| *status == refusal.status()).unwrap()],
         ),
         Answer::Challenge => unreachable!("there is no ACME issuer"),
         Answer::Healthy => unreachable!("no host is an address"),
@@ -79,7 +97,9 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Outcome, &'static
 struct Client<'a> {
     gateway: &'a Gateway,
     token: &'a str,
-    open: HashMap<(bool, bool), Connection>,
+    /// The one host that asks for certificates, and a client's.
+    certified: (&'a str, &'a Certificate),
+    open: HashMap<(bool, bool, Option<bool>), Connection>,
 }
 
 impl Client<'_> {
@@ -91,7 +111,12 @@ impl Client<'_> {
         };
         request =
             probe.headers().fold(request.method(probe.method), |request, (name, value)| request.header(name, value));
-        let port = (probe.egress, probe.secure);
+        let (host, certificate) = self.certified;
+        let is_asked = probe.secure && probe.host.to_lowercase().starts_with(host);
+        if is_asked {
+            request = if probe.has_certificate { request.identity(certificate) } else { request }.tls(host);
+        }
+        let port = (probe.egress, probe.secure, is_asked.then_some(probe.has_certificate));
         let mut connection = match self.open.remove(&port) {
             Some(connection) => connection,
             None => Connection::open(&request).await.unwrap(),
@@ -114,10 +139,11 @@ fn observed(response: &Response, backends: &[Backend]) -> Outcome {
 
 /// What the specification does not speak of, and the engines must still agree on.
 fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> {
-    let cors = response
-        .headers
-        .iter()
-        .filter(|(name, _)| name.starts_with("access-control-") || name == "content-type" && response.status != 308);
+    let cors = response.headers.iter().filter(|(name, _)| {
+        name.starts_with("access-control-")
+            || ["set-cookie", "content-encoding"].contains(&&**name)
+            || name == "content-type" && response.status != 308
+    });
     let mut details: BTreeMap<_, _> =
         cors.map(|(name, value)| (format!("response {name}"), vec![value.clone()])).collect();
     match response.try_echo() {
@@ -140,13 +166,17 @@ pub fn setting(name: &str, default: u64) -> u64 {
 async fn both_engines_do_what_the_table_says() {
     let (requests, first_seed) = (setting("PARITY_REQUESTS", 4000), setting("PARITY_SEED", 1));
     let stack = Stack::builder().start().await;
-    let backends = ["0", "1", "2"].map(Backend::start);
+    let (backends, authority) =
+        ([Backend::start("0"), Backend::start("1"), Backend::start_tls("2")], Authority::generate());
+    let certificate = authority.issue_to_client("caller");
     let destinations = DestinationRules { allow_loopback: true, ..DestinationRules::default() };
     let settings = Settings { trusted_domains: vec!["test".into()], destinations, ..Settings::default() };
     let (mut differences, mut kinds) = (Vec::new(), BTreeMap::<_, u64>::new());
     for seed in (first_seed..).take(requests.div_ceil(REQUESTS_PER_WORLD) as usize) {
         let (mut dice, ns) = (Dice::new(seed), stack.namespace().await);
         let world = dice.world(&ns, &backends);
+        ns.secret("ca", &[("ca.crt", &authority.pem())]).await;
+        let certified = (&*ns.host("certified"), &certificate);
         let table =
             compile_yaml(&json!({"apiVersion": "v1", "kind": "List", "items": world.objects}).to_string(), &settings)
                 .unwrap()
@@ -174,8 +204,12 @@ async fn both_engines_do_what_the_table_says() {
         }
 
         let token = ns.token("caller", &["pointsman"]).await;
-        let [mut caddy, mut traefik] =
-            ENGINES.map(|engine| Client { gateway: stack.gateway(engine), token: &token, open: HashMap::new() });
+        let [mut caddy, mut traefik] = ENGINES.map(|engine| Client {
+            gateway: stack.gateway(engine),
+            token: &token,
+            certified,
+            open: HashMap::new(),
+        });
         for _ in 0..REQUESTS_PER_WORLD {
             let probe = dice.probe(&world);
             let (expected, kind) = specified(&table, &ns, &probe);
@@ -183,12 +217,12 @@ async fn both_engines_do_what_the_table_says() {
             let responses = <[Response; 2]>::from(tokio::join!(caddy.send(&probe), traefik.send(&probe)));
             let outcomes = responses.each_ref().map(|response| observed(response, &backends));
             let details = responses.each_ref().map(|response| details(response, &probe));
-            if outcomes.iter().any(|outcome| *outcome != expected) {
+            if outcomes.iter().any(|outcome| !expected.contains(outcome)) {
                 differences.push(format!(
                     "seed {seed}: {probe:?}\n  table   {expected:?}\n  caddy   {:?}\n  traefik {:?}",
                     outcomes[0], outcomes[1]
                 ));
-            } else if details[0] != details[1] {
+            } else if outcomes[0] == outcomes[1] && details[0] != details[1] {
                 differences
                     .push(format!("seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}", details[0], details[1]));
             }
@@ -204,5 +238,5 @@ async fn both_engines_do_what_the_table_says() {
         differences.len(),
         differences[..differences.len().min(20)].join("\n")
     );
-    assert_eq!(kinds.len(), 7, "some kind of answer never came up: {kinds:?}");
+    assert_eq!(kinds.len(), 11, "some kind of answer never came up: {kinds:?}");
 }

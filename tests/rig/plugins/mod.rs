@@ -6,8 +6,10 @@ mod grpc;
 mod headers;
 mod lifecycle;
 mod reloads;
+mod responses;
 mod scripts;
 mod secrecy;
+mod shared_limits;
 mod sharing;
 
 use crate::harness::*;

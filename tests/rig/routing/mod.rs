@@ -2,12 +2,18 @@
 
 mod answers;
 mod backends;
+mod destinations;
+mod examples;
+mod handling;
 mod headers;
 mod health;
 mod paths;
+mod patterns;
+mod proxy_protocol;
 mod services;
 mod socket_io;
 mod streams;
+mod tls;
 mod underscores;
 
 use crate::harness::*;
@@ -67,6 +73,18 @@ impl Site {
 
     async fn route(&self, name: &str, more: Value) {
         self.serve("Route", name, json!({"upstream": "web", "hosts": [self.host], "match": {"http": {}}}), more).await;
+    }
+
+    /// A Route on `prefix` whose destination is in `more`.
+    async fn route_at(&self, name: &str, prefix: &str, more: Value) {
+        self.serve("Route", name, json!({"hosts": [self.host], "match": {"http": {"pathPrefix": prefix}}}), more).await;
+    }
+
+    /// Another backend, behind an Upstream of its name.
+    async fn other(&self, name: &str, more: Value) -> Backend {
+        let backend = Backend::start(name);
+        self.serve("Upstream", name, json!({"endpoints": [{"url": backend.url}]}), more).await;
+        backend
     }
 
     async fn upstream(&self, spec: Value) {

@@ -48,6 +48,7 @@ mod preflight;
 mod recorder;
 mod revisions;
 mod rows;
+mod settings;
 mod tasks;
 mod urls;
 

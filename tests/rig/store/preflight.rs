@@ -10,7 +10,12 @@ on_every_database!(another_apps_table_is_named_and_nothing_is_written, a_store_o
 async fn a_store_of_three_migrations_opens_whole(database: Database) {
     let bench = Bench::new(database, World::with_everything()).await;
     let before = bench.dump().await;
-    bench.database.execute("DELETE FROM schema_migrations WHERE version > 3; DROP TABLE retained_claims").await;
+    bench
+        .database
+        .execute(
+            "DELETE FROM schema_migrations WHERE version > 3; DROP TABLE retained_claims; DROP TABLE object_settings",
+        )
+        .await;
     assert!(open(&bench.database).await.load_retained().await.unwrap().is_empty());
     assert_eq!(bench.dump().await, before);
 }

@@ -1,0 +1,102 @@
+//! Sends a request that has passed its check, with the route's body limit, retries and affinity.
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::{Response, header, request::Parts};
+
+use super::body::{RequestBody, Tap};
+use super::{Relay, affinity, locations, request, request::Passed};
+use crate::model::{Forward, Refusal, Table};
+use crate::plugin::Denial;
+
+/// A request with a larger body is sent only once.
+const MAX_REPLAY_BYTES: usize = 64 * 1024;
+
+/// Keeps a body while it is sent.
+struct Recorder {
+    so_far: Vec<u8>,
+    whole: Arc<OnceLock<Bytes>>,
+}
+
+impl Tap for Recorder {
+    fn take(&mut self, data: &Bytes) -> bool {
+        let fits = self.so_far.len() + data.len() <= MAX_REPLAY_BYTES;
+        self.so_far.extend(data.iter().take_while(|_| fits));
+        fits
+    }
+
+    fn end(self: Box<Self>) {
+        let Self { so_far, whole } = *self;
+        whole.get_or_init(|| so_far.into());
+    }
+}
+
+/// Whether the request says that its body is over the route's limit.
+pub fn is_too_large(forward: &Forward, head: &Parts) -> bool {
+    let Some(limit) = forward.handling().and_then(|handling| handling.max_request_body) else { return false };
+    head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok()) > Some(limit)
+}
+
+impl Relay {
+    pub(super) async fn send(
+        &self,
+        table: &Table,
+        head: &mut Parts,
+        passed: &Passed,
+        mut body: RequestBody,
+    ) -> Result<Response<Body>, Denial> {
+        let (forward, rules) = (&*passed.forward, table.gateway.destinations);
+        let handling = forward.handling();
+        let exceeded = handling.and_then(|handling| handling.max_request_body).map(|limit| body.limit(limit));
+        let retry = handling.and_then(|handling| handling.retry.as_ref()).filter(|_| head.method.is_idempotent());
+        let retry = retry.map(|retry| {
+            let whole = Arc::new(OnceLock::new());
+            body.tap(Box::new(Recorder { so_far: Vec::new(), whole: whole.clone() }));
+            (retry, whole)
+        });
+
+        let mut members = self.outbound.members(forward);
+        let remembered = affinity::remembered(forward, &members, &passed.headers);
+        let mut first = remembered.or_else(|| self.outbound.choose(&members)).ok_or(Refusal::NoReadyEndpoints)?;
+        let (mut member, mut answer) = self.outbound.send(head, passed, (&members, first), body, rules).await;
+        let remembered = remembered.map(|place| members[place].address.clone());
+        for _ in 0..retry.as_ref().map_or(0, |(retry, _)| retry.attempts) {
+            let Some(((retry, whole), check)) = retry.as_ref().zip(forward.check.as_ref()) else { break };
+            let status = answer.as_ref().map_or_else(|denial| denial.0.status(), Response::status);
+            let Some(whole) = whole.get().filter(|_| retry.on_status.contains(&status.as_u16())) else { break };
+            tokio::time::sleep(Duration::from_millis(retry.backoff_ms)).await;
+            members = self.outbound.members(forward);
+            let Some(next) = self.outbound.choose(&members) else { break };
+            if !self.checker.allows_retry(check, passed.client).await {
+                break;
+            }
+            first = (next + usize::from(members[next].address == member.address)) % members.len();
+            drop(answer);
+            (member, answer) = self
+                .outbound
+                .send(head, passed, (&members, first), RequestBody::copy(whole.clone().into()), rules)
+                .await;
+        }
+        if exceeded.is_some_and(|exceeded| exceeded.get().is_some()) {
+            return Err(Refusal::BodyTooLarge.into());
+        }
+
+        let mut answer = answer?;
+        if handling.is_some_and(|handling| handling.rewrite_responses == Some(true)) {
+            let backend = &forward.target.backend;
+            let sent_host = backend.host_for(&backend.endpoints[member.endpoint], request::host(head));
+            let origin = format!("{}://{}", if passed.secure { "https" } else { "http" }, passed.public_host);
+            locations::rewrite(forward, &origin, &sent_host, answer.headers_mut());
+        }
+        let is_new = remembered.as_ref() != Some(&member.address);
+        if let Some(cookie) = is_new.then(|| affinity::cookie(forward, &member, passed.secure)).flatten() {
+            answer.headers_mut().append(header::SET_COOKIE, cookie);
+        }
+        Ok(answer)
+    }
+}

@@ -1,0 +1,45 @@
+//! Blocks that mappings, Routes and Upstreams share, for what the agent does to an exchange.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::rules;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Retry {
+    /// How often a request is sent again after the first try.
+    #[schemars(range(min = 0, max = 5))]
+    pub attempts: i64,
+    /// The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), extend("x-kubernetes-validations" = [{
+        "rule": "self.all(status, status == 429 || (status >= 500 && status <= 599))",
+        "message": "takes only 429 and 5xx",
+    }]))]
+    pub on_status: Vec<i64>,
+    /// The wait before each retry, at most 10s. The default is 25ms.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Duration>")]
+    pub backoff: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Affinity {
+    /// The cookie's name.
+    #[schemars(length(min = 1, max = 128), pattern(r"^[A-Za-z0-9_.-]+$"))]
+    pub cookie: String,
+    /// How long a browser keeps the cookie, such as 1h or 720h. The default is until it closes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32), pattern(r"^([0-9]{1,6}(ms|s|m|h)){1,4}$"))]
+    pub max_age: Option<String>,
+}
+
+/// A number of bytes, or a quantity such as 10Mi.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Size {
+    Bytes(i64),
+    Quantity(String),
+}

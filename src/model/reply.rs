@@ -1,0 +1,80 @@
+//! The answers that a route gives by itself.
+
+use serde::{Deserialize, Serialize};
+
+use super::{BasePath, Host, PathPrefix, Request, RequestTarget};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FixedResponse {
+    pub status: u16,
+    pub content_type: String,
+    pub body: String,
+}
+
+/// What it leaves out stays as the request has it, and so does the query.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Redirect {
+    pub status: u16,
+    pub secure: Option<bool>,
+    pub host: Option<Host>,
+    /// Whether this gateway serves the host, and so on the port that the request came to.
+    pub is_local: bool,
+    pub port: Option<u16>,
+    pub path: RedirectPath,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum RedirectPath {
+    Kept,
+    /// Percent-encoded.
+    Whole(String),
+    Prefix {
+        strip: PathPrefix,
+        add: BasePath,
+    },
+}
+
+/// Where one request is sent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Location {
+    secure: bool,
+    host: String,
+    /// `None` for the gateway's own HTTPS port.
+    port: Option<u16>,
+    target: String,
+}
+
+fn default_port(secure: bool) -> u16 {
+    if secure { 443 } else { 80 }
+}
+
+impl Redirect {
+    pub(super) fn location(&self, request: &Request, target: &RequestTarget) -> Location {
+        let (name, asked_port) = request.host.rsplit_once(':').unwrap_or((&request.host, ""));
+        let secure = self.secure.unwrap_or(request.secure);
+        let port = match self.port {
+            Some(port) => Some(port),
+            None if self.is_local && secure == request.secure => asked_port.parse().ok().or(Some(default_port(secure))),
+            None if self.is_local && secure => None,
+            None => Some(default_port(secure)),
+        };
+        let target = match &self.path {
+            RedirectPath::Kept => target.to_string(),
+            RedirectPath::Whole(path) => RequestTarget { path: path.clone(), query: target.query.clone() }.to_string(),
+            RedirectPath::Prefix { strip, add } => target.rewritten(strip, add),
+        };
+        Location { secure, host: self.host.as_ref().map_or(name, Host::as_str).into(), port, target }
+    }
+}
+
+impl Location {
+    pub fn url(&self, public_https_port: u16) -> String {
+        let Self { secure, host, port, target } = self;
+        let port = Some(port.unwrap_or(public_https_port)).filter(|port| *port != default_port(*secure));
+        let (scheme, port) = (if *secure { "https" } else { "http" }, port.map(|port| format!(":{port}")));
+        format!("{scheme}://{host}{}{target}", port.unwrap_or_default())
+    }
+}

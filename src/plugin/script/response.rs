@@ -1,0 +1,69 @@
+//! What a script can see of an answer, and do to it.
+
+use std::sync::{Arc, Mutex};
+
+use http::{HeaderMap, response::Parts};
+use rhai::{Dynamic, Engine, INT, Map};
+
+use super::budget::{self, Outcome};
+use super::request::{charged, header};
+use crate::model::MAX_HEADER_CHANGES;
+use crate::plugin::call::{Stop, checked_header};
+use crate::plugin::lock;
+
+/// A handle, so that a function that is passed the response changes the same one.
+#[derive(Clone)]
+pub struct Response {
+    status: u16,
+    headers: Arc<Mutex<HeaderMap>>,
+    most_lines: usize,
+}
+
+impl Response {
+    pub fn new(head: &Parts) -> Self {
+        let (status, most_lines) = (head.status.as_u16(), head.headers.len() + MAX_HEADER_CHANGES);
+        Self { status, headers: Arc::new(Mutex::new(head.headers.clone())), most_lines }
+    }
+
+    pub fn headers(&self) -> HeaderMap {
+        lock(&self.headers).clone()
+    }
+
+    fn change(&self, name: &str, value: &str, keeps_others: bool) -> Outcome<()> {
+        let change = || {
+            let ((_, name, value), mut headers) = (checked_header(name, value.as_bytes())?, lock(&self.headers));
+            if !keeps_others {
+                headers.remove(&name);
+            }
+            let Some(value) = value else { return Ok(()) };
+            let fits = headers.len() < self.most_lines && headers.try_append(name, value).is_ok();
+            if fits { Ok(()) } else { Err("too many headers are changed") }
+        };
+        change().or_else(|cause| budget::end(Stop::broken(cause)))
+    }
+}
+
+pub fn register(engine: &mut Engine) {
+    engine
+        .register_type_with_name::<Response>("Response")
+        .register_get("status", |response: &mut Response| INT::from(response.status))
+        .register_fn("status", |response: Response| INT::from(response.status))
+        .register_get("headers", |response: &mut Response| {
+            let headers = lock(&response.headers);
+            charged(
+                headers
+                    .keys()
+                    .map(|name| (name.as_str().into(), header(&headers, name.as_str())))
+                    .collect::<Map>()
+                    .into(),
+            )
+        })
+        .register_fn("header", |response: Response, name: &str| charged(header(&lock(&response.headers), name)))
+        .register_fn("set_header", |response: Response, name: &str, value: Dynamic| {
+            response.change(name, &value.to_string(), false)
+        })
+        .register_fn("add_header", |response: Response, name: &str, value: Dynamic| {
+            response.change(name, &value.to_string(), true)
+        })
+        .register_fn("remove_header", |response: Response, name: &str| response.change(name, "", false));
+}
