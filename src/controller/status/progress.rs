@@ -1,7 +1,7 @@
 //! Follows each object's newest verdict to the proxies.
 //!
 //! Published tables are numbered as they are seen. An object is served once every agent acknowledges a table no older
-//! than the first that had its verdict. So other objects' changes never touch its status.
+//! than the first that had its verdict and its entry. So other objects' changes never touch its status.
 
 use std::collections::{HashMap, VecDeque, hash_map::Entry};
 use std::hash::{BuildHasher, RandomState};
@@ -13,7 +13,7 @@ use super::backends::Backends;
 use super::conditions::Delivery;
 use crate::bundle::Ack;
 use crate::compile::Verdict;
-use crate::model::ObjectKey;
+use crate::model::{ObjectKey, Table, differing};
 use crate::view::{Observed, View};
 
 /// An agent that is further behind than this counts as serving nothing new.
@@ -32,6 +32,7 @@ pub struct Track {
 pub struct Progress {
     /// Checksums and their numbers, newest first.
     tables: VecDeque<(String, u64)>,
+    newest: Option<Arc<Table>>,
     tracks: HashMap<ObjectKey, Track>,
     /// Faultless objects whose status says that they are served, by address, with their `since`. This spares reading
     /// thousands of statuses at each change. The `Weak` keeps the address from being used again.
@@ -55,6 +56,7 @@ impl Progress {
             let number = self.tables.front().map_or(1, |(_, number)| number + 1);
             self.tables.push_front((published.checksum.clone(), number));
             self.tables.truncate(REMEMBERED_TABLES);
+            self.follow_entries(view, &published.table, number);
         }
         if self.tracks.len() > view.observed.len() {
             self.tracks.retain(|key, _| view.observed.contains_key(key));
@@ -72,6 +74,19 @@ impl Progress {
         AgentAcks {
             agents: agents.map(|ack| (ack, ack.serving.as_ref().map(number_of))).collect(),
             current: self.tables.front().map(|(_, number)| *number).filter(|_| view.in_step),
+        }
+    }
+
+    /// An entry also changes with no edit of its object, as when its Service's port does.
+    fn follow_entries(&mut self, view: &View, table: &Arc<Table>, number: u64) {
+        let Some(before) = self.newest.replace(table.clone()) else { return };
+        for key in differing(before.entries(), table.entries(), PartialEq::eq) {
+            if let Some(since) = self.tracks.get_mut(key).and_then(|track| track.since.as_mut()) {
+                *since = number;
+            }
+            if let Some(observed) = view.observed.get(key) {
+                self.up_to_date.remove(&Arc::as_ptr(observed).addr());
+            }
         }
     }
 

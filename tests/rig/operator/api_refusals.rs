@@ -117,3 +117,28 @@ async fn a_secret_that_is_refused_stays_in_use_and_one_that_cannot_be_watched_is
     relay.refuse(None);
     ns.programmed("upstream/web").await;
 }
+
+#[tokio::test]
+async fn a_change_of_its_service_that_an_agent_cannot_fetch_makes_an_object_unready() {
+    let stack = Stack::builder().gateways(&[]).start().await;
+    let (ns, relay) = (stack.namespace().await, Relay::start(&stack.cluster).await);
+    let _gateway = Gateway::start("caddy", Gateway::command(&stack.cluster).env("KUBECONFIG", &relay.kubeconfig)).await;
+    let listen_on = async |name: &str, port: u16| {
+        let ports = json!([{"name": "http", "port": port}]);
+        ns.put("Service", name, json!({"type": "ExternalName", "externalName": "localhost", "ports": ports})).await;
+    };
+    for name in ["moving", "steady"] {
+        listen_on(name, 1).await;
+        ns.put("pmsdm", name, json!({"domain": ns.host(name), "service": name, "internalPort": "http"})).await;
+        ns.programmed(&format!("pmsdm/{name}")).await;
+    }
+
+    let right = Right::new("list", "configmaps");
+    relay.refuse(Some(right.clone()));
+    eventually("a refusal", async || *relay.refusals.borrow() > 0).await;
+    listen_on("moving", 2).await;
+    assert!(message(&ns.wait("pmsdm/moving", "Ready=False/ApiRefused").await).contains(&right.words()));
+    ns.programmed("pmsdm/steady").await;
+    relay.refuse(None);
+    ns.programmed("pmsdm/moving").await;
+}
