@@ -148,7 +148,9 @@ fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> 
         cors.map(|(name, value)| (format!("response {name}"), vec![value.clone()])).collect();
     match response.try_echo() {
         // Each gateway's egress port is its own, and Traefik fills in a missing Accept-Encoding.
-        Some(echo) => {
+        Some(mut echo) => {
+            // A backend with TLS may be spoken to in HTTP/2, where the host is no header.
+            echo.headers.insert("host".into(), vec![echo.host]);
             let differs = |name: &str| name == "accept-encoding" || (probe.egress && name == "x-forwarded-host");
             details.extend(echo.headers.into_iter().filter(|(name, _)| !differs(name)));
         }
