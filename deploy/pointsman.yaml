@@ -41,6 +41,12 @@ spec:
     - ports: [{port: 8080}, {port: 8443}]
     - ports: [{port: 9080}]
       from: [{namespaceSelector: {}}]
+    - ports: [{port: 9022}]
+      from:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: pointsman
+              app.kubernetes.io/component: operator
     - ports: [{port: 9021}]
       from:
         - namespaceSelector: {}
@@ -354,6 +360,7 @@ spec:
     app.kubernetes.io/component: gateway
   ports:
     - {name: admin, port: 9021, targetPort: 9021}
+    - {name: metrics, port: 9022, targetPort: 9022}
 ---
 apiVersion: v1
 kind: Service
@@ -472,10 +479,15 @@ spec:
             - --egress-listen=0.0.0.0:9080
             - --check-listen=127.0.0.1:9081
             - --control-listen=127.0.0.1:9082
+            - --metrics-listen=0.0.0.0:9022
+            - --pod-ip=$(POD_IP)
+            - --request-metrics=true
             - --init
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: POD_IP
+              valueFrom: {fieldRef: {fieldPath: status.podIP}}
           resources:
             limits:
               memory: 1Gi
@@ -484,6 +496,7 @@ spec:
               memory: 64Mi
           volumeMounts:
             - {name: run, mountPath: /run/pointsman}
+            - {name: requests, mountPath: /run/pointsman/log}
         - name: agent
           image: "docker.io/library/pointsman:0.1.0"
           imagePullPolicy: IfNotPresent
@@ -506,9 +519,14 @@ spec:
             - --egress-listen=0.0.0.0:9080
             - --check-listen=127.0.0.1:9081
             - --control-listen=127.0.0.1:9082
+            - --metrics-listen=0.0.0.0:9022
+            - --pod-ip=$(POD_IP)
+            - --request-metrics=true
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: POD_IP
+              valueFrom: {fieldRef: {fieldPath: status.podIP}}
           resources:
             limits:
               memory: 1Gi
@@ -517,11 +535,13 @@ spec:
               memory: 64Mi
           volumeMounts:
             - {name: run, mountPath: /run/pointsman}
+            - {name: requests, mountPath: /run/pointsman/log}
             - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
           # A sidecar: it stops after the proxy, so requests are checked until the last has drained.
           restartPolicy: Always
           ports:
             - {name: admin, containerPort: 9021}
+            - {name: metrics, containerPort: 9022}
           readinessProbe:
             httpGet: {path: /readyz, port: admin}
             periodSeconds: 2
@@ -566,10 +586,13 @@ spec:
               memory: 128Mi
           volumeMounts:
             - {name: run, mountPath: /run/pointsman}
+            - {name: requests, mountPath: /run/pointsman/log}
             - {name: tmp, mountPath: /tmp}
       volumes:
         # In memory, as it holds the pod's secret and key. Caddy also reads each backend's pods from a file here.
         - {name: run, emptyDir: {medium: Memory, sizeLimit: 128Mi}}
+        # The requests that the agent has yet to count. While it is away they fill this, and nothing else.
+        - {name: requests, emptyDir: {medium: Memory, sizeLimit: 64Mi}}
         - {name: tmp, emptyDir: {}}
         - name: token
           projected:
@@ -658,6 +681,7 @@ spec:
             - --database-max-connections=10
             - --database-connect-timeout=10s
             - --issuer=self-signed
+            - --gateway-service=pointsman-traefik
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}

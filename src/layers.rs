@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-const ORDER: [&str; 20] = [
+const ORDER: [&str; 21] = [
     "crypto",
     "x509",
     "model",
@@ -18,6 +18,7 @@ const ORDER: [&str; 20] = [
     "report",
     "import",
     "bundle",
+    "traffic",
     "view",
     "store",
     "recorder",

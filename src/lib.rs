@@ -24,6 +24,7 @@ mod render;
 mod report;
 mod server;
 mod store;
+mod traffic;
 mod validate;
 mod view;
 mod x509;

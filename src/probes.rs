@@ -4,6 +4,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::Context;
 use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use axum::{Json, Router, routing::get};
 use prometheus_client::{encoding::text::encode, registry::Registry};
 use serde_json::{Value, json};
@@ -30,15 +31,16 @@ pub fn router(registry: Registry, readiness: impl Fn() -> Readiness + Send + Syn
         details["ready"] = ready.into();
         (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(details))
     };
-    let metrics = move || async move {
-        let mut text = String::new();
-        let encoded = encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
-        encoded.map(|()| ([(header::CONTENT_TYPE, OPEN_METRICS)], text))
-    };
     Router::new()
         .route("/healthz", get(Json(json!({"status": "ok"}))))
         .route("/readyz", get(ready))
-        .route("/metrics", get(metrics))
+        .route("/metrics", get(move || async move { metrics(&registry) }))
+}
+
+pub fn metrics(registry: &Registry) -> Response {
+    let mut text = String::new();
+    let encoded = encode(&mut text, registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
+    encoded.map(|()| ([(header::CONTENT_TYPE, OPEN_METRICS)], text)).into_response()
 }
 
 /// `flag` is the one that sets the address.

@@ -9,6 +9,7 @@ mod offline;
 mod ours;
 mod peer;
 mod report;
+mod telemetry;
 mod workload;
 
 use std::{collections::BTreeMap, sync::LazyLock, time::Instant};
@@ -30,7 +31,7 @@ pub struct Options {
         long,
         env = "POINTSMAN_BENCH_SECTIONS",
         value_delimiter = ',',
-        default_value = "change,traffic,guard,failures,writes,ready,offline"
+        default_value = "change,traffic,guard,telemetry,failures,writes,ready,offline"
     )]
     sections: Vec<Section>,
     /// Whom to measure
@@ -61,6 +62,8 @@ pub enum Section {
     Traffic,
     /// Requests a second on a route with ip-allowlist, request-id and a rate limit, beside a plain one
     Guard,
+    /// What request metrics and the access log cost a plain route, and the size of every route's series
+    Telemetry,
     /// Failed requests on untouched routes during changes
     Failures,
     /// Writes for one change, when idle, and at a restart
@@ -93,6 +96,8 @@ pub struct Figures {
     pub one_route_rate: Option<f64>,
     pub guarded_rate: Option<f64>,
     pub plain_rate: Option<f64>,
+    pub telemetry_rates: Option<telemetry::Rates>,
+    pub series: Option<telemetry::SeriesCost>,
     pub failures: Option<measure::Failures>,
     pub proxy_memory: Option<f64>,
     pub operator_memory: Option<f64>,

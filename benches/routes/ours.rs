@@ -15,7 +15,7 @@ use crate::api::{self, Api, Writes};
 use crate::harness::{Cluster, Database, Gateway, Operator, Postgres, SYSTEM_NAMESPACE, condition, eventually};
 use crate::measure::{PATIENCE, Subject, median, milliseconds, rates, resident_mib};
 use crate::workload::Workload;
-use crate::{Figures, Scene, Section, System, progress};
+use crate::{Figures, Scene, Section, System, progress, telemetry};
 
 /// How long nothing must be written for things to count as settled, and how long idleness is watched.
 const QUIET: Duration = Duration::from_secs(5);
@@ -186,7 +186,16 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database, obj
         progress("  traffic");
         [figures.worst_route_rate, figures.one_route_rate] = rates_beside_one_route(scene, system, &subject).await;
     }
+    let engine = running.gateway.engine;
+    if scene.wants(Section::Telemetry) {
+        progress("  series");
+        figures.series = Some(telemetry::measure_series(&scene.workload, &running.gateway).await);
+    }
     running.stop().await;
+    if scene.wants(Section::Telemetry) {
+        progress("  telemetry");
+        figures.telemetry_rates = telemetry::measure_rates(&scene.workload, engine).await;
+    }
     if scene.wants(Section::Guard) {
         progress("  guard");
         [figures.guarded_rate, figures.plain_rate] = guarded_and_plain_rates(&scene.workload, system).await;

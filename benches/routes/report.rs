@@ -100,6 +100,21 @@ fn engine_rows(at: &str, system: System, figures: &Figures, best_peer_rate: Opti
         let measure = format!("requests a second on a guarded route, {system:?}");
         row(&measure, &result, "at least 0.6 of a plain route", Some(guarded / plain >= 0.6));
     }
+    if let Some(rates) = &figures.telemetry_rates {
+        let share = |rate: f64| format!("{:.2} ({rate:.0} against {:.0})", rate / rates.uncounted, rates.uncounted);
+        let measure = |with: &str| format!("requests a second with {with}, {system:?}");
+        let least = if system == System::Traefik { 0.85 } else { 0.7 };
+        let (target, met) =
+            (format!("at least {least} of the rate with none"), rates.counted / rates.uncounted >= least);
+        row(&measure("request metrics"), &share(rates.counted), &target, Some(met));
+        row(&measure("the proxy's own share of that"), &share(rates.proxy_alone), "", None);
+        row(&measure("the access log too"), &share(rates.logged), "", None);
+    }
+    if let Some(cost) = &figures.series {
+        let (series, mib, ms, agent) = (cost.series, cost.mib, cost.scrape_ms, cost.agent_mib.unwrap_or(f64::NAN));
+        let result = format!("{series} series, {mib:.1} MiB in {ms:.0} ms; the agent then has {agent:.0} MiB");
+        row(&format!("a scrape with traffic on every route, {system:?}"), &result, "", None);
+    }
     if let Some(seen) = &figures.failures {
         let failed = seen.closed + seen.wrong;
         let result = format!(

@@ -38,6 +38,21 @@ hostGrace: ""
 # Tenants must not be able to write there.
 installationLeaseNamespace: ""
 
+# Count requests by the object that served them, for Prometheus, the dashboard and pointsman top.
+requestMetrics: true
+# Write one JSON line a request to the log of each gateway pod's agent container.
+accessLog: false
+# An OpenTelemetry collector that takes traces as OTLP over HTTP, such as http://collector.monitoring:4318.
+otlpEndpoint: ""
+# The share of requests to trace, from 0 to 1, where the client's traceparent does not decide. Default: 1.
+traceRatio: null
+
+# Keep a DNSEndpoint for each served host, from which external-dns makes its records. It needs that CRD.
+dnsRecords: false
+# The IP addresses, or the one host name, that statuses and DNS records give for the gateway.
+# Default: those of the load balancer of the first engine's Service.
+gatewayAddresses: []
+
 # Where certificates come from for hosts without tls.secretName.
 issuer:
   type: self-signed # or acme
@@ -160,6 +175,9 @@ networkPolicy:
   # Who may reach metrics, the API and the dashboard.
   adminFrom:
     - namespaceSelector: {}
+  # Who besides the operator may read the agents' series by object, which name every tenant's. List your Prometheus:
+  # [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
+  metricsFrom: []
   # Where gateways may connect. This leaves out link-local addresses, such as a cloud's metadata service, which a
   # tenant's host name could come to resolve to.
   gatewayEgress:

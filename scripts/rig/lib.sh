@@ -162,22 +162,27 @@ start_operator() {
   wait_for "the operator" local_curl --fail "$POINTSMAN_API/readyz"
 }
 
-# Starts an engine's proxy and agent, and sets ENGINE_HTTP, ENGINE_HTTPS, ENGINE_EGRESS and ENGINE_AGENT.
+# Starts an engine's proxy and agent, and sets ENGINE_HTTP, ENGINE_HTTPS, ENGINE_EGRESS, ENGINE_METRICS and ENGINE_AGENT.
 start_gateway() {
-  local engine=$1 dir=$work/$1 prefix http https egress check control probes
+  local engine=$1 dir=$work/$1 prefix http https egress check control probes metrics
   prefix=$(tr '[:lower:]' '[:upper:]' <<<"$engine")
-  free_ports http https egress check control probes
+  free_ports http https egress check control probes metrics
+  printf -v "${prefix}_METRICS" %s "127.0.0.1:$metrics"
   printf -v "${prefix}_HTTP" %s "127.0.0.1:$http"
   printf -v "${prefix}_HTTPS" %s "127.0.0.1:$https"
   printf -v "${prefix}_EGRESS" %s "127.0.0.1:$egress"
   printf -v "${prefix}_AGENT" %s "127.0.0.1:$probes"
   local agent=("$POINTSMAN_BIN" agent --engine "$engine" --identity "$engine" --run-dir "$dir"
     --http-listen "127.0.0.1:$http" --https-listen "127.0.0.1:$https" --egress-listen "127.0.0.1:$egress"
-    --check-listen "127.0.0.1:$check" --control-listen "127.0.0.1:$control" --listen "127.0.0.1:$probes")
+    --check-listen "127.0.0.1:$check" --control-listen "127.0.0.1:$control" --listen "127.0.0.1:$probes"
+    --metrics-listen "127.0.0.1:$metrics")
   mkdir -m 700 "$dir"
   "${agent[@]}" --init
   case $engine in
-    caddy) start caddy env XDG_DATA_HOME="$dir/home" XDG_CONFIG_HOME="$dir/home" "$(part caddy)" run --config "$dir/caddy.json" ;;
+    caddy)
+      start caddy env XDG_DATA_HOME="$dir/home" XDG_CONFIG_HOME="$dir/home" "$(part caddy)" run \
+        --config "$dir/caddy.json" --envfile "$dir/caddy.env"
+      ;;
     traefik) start traefik "$(part traefik)" --configFile="$dir/traefik.yaml" ;;
   esac
   start "$engine-agent" "${agent[@]}"

@@ -13,10 +13,16 @@ mod pod;
 mod proxy;
 mod relay;
 mod state;
+mod traffic;
 
 pub use pod::prepare;
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use kube::Api;
 use prometheus_client::registry::Registry;
@@ -29,7 +35,7 @@ pub use check::limit_server;
 use crate::bundle::Ack;
 use crate::model::{Balance, Engine, KeptHeaders};
 use crate::probes::{self, Readiness};
-use crate::render::Frontend;
+use crate::render::{Frontend, Telemetry};
 use crate::{cluster, discovery};
 use delivery::{Delivery, Metrics};
 
@@ -50,6 +56,11 @@ pub struct Options {
     pub balance: Option<Balance>,
     pub kept_headers: KeptHeaders,
     pub rate_limit_server: Option<redis::Client>,
+    pub telemetry: Telemetry,
+    pub collector: Option<url::Url>,
+    pub metrics_listen: Option<SocketAddr>,
+    /// Where the operator reaches the metrics port.
+    pub pod_ip: Option<IpAddr>,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -58,9 +69,15 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let Options { engine, frontend, identity, .. } = options;
     let check_port = probes::bind(options.check, "--check-listen").await?;
     let probe_port = probes::bind(options.listen, "--listen").await?;
+    let metrics_port = traffic::bind(options.metrics_listen).await?;
+    let mut metrics_address = proxy::reachable(metrics_port.local_addr()?);
+    if metrics_port.local_addr()?.ip().is_unspecified() {
+        metrics_address.set_ip(options.pod_ip.unwrap_or(metrics_address.ip()));
+    }
     let (client, failures) = cluster::connect().await?;
     let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
-    tracing::info!(%engine, namespace, identity, version = env!("CARGO_PKG_VERSION"), "the agent starts");
+    let version = env!("CARGO_PKG_VERSION");
+    tracing::info!(%engine, namespace, identity, version, metrics = %metrics_address, "the agent starts");
 
     let (wanted_sender, wanted) = watch::channel(None);
     let (secrets_sender, secrets) = watch::channel(Default::default());
@@ -69,6 +86,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut registry = Registry::default();
     let metrics = Metrics::new(&mut registry);
     failures.register(&mut registry);
+    let traffic = traffic::Traffic::start(
+        (engine, &identity),
+        (&pod, &frontend),
+        options.collector,
+        tables.clone(),
+        &mut registry,
+    )?;
     let tls_configs = backend_tls::TlsConfigs::new(secrets.clone());
     let directory = discovery::Shared::default();
     directory.write().balance = options.balance;
@@ -82,14 +106,23 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         options.rate_limit_server,
         &mut registry,
     );
-    let relay = relay::Relay::start(pod.clone(), frontend.clone(), tables, checker, endpoints.clone(), tls_configs);
+    let relay = relay::Relay::start(
+        pod.clone(),
+        frontend.clone(),
+        tables,
+        checker,
+        endpoints.clone(),
+        tls_configs,
+        traffic.clone(),
+    );
+    let reporting = traffic::serve(metrics_port, traffic.clone(), endpoints.clone());
     let (serving, reported, failing) = (metrics.serving.clone(), acks.clone(), failures.clone());
     let probes = probes::router(registry, move || {
         let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());
         let details = json!({"engine": engine, "checksum": checksum});
         Readiness { ready: serving.get() == 1, details, failing: failing.summary() }
     });
-    let ack = Ack::new(identity, engine);
+    let ack = Ack { metrics_address: Some(metrics_address), ..Ack::new(identity, engine) };
     let (leases, lease_name) = (Api::namespaced(client.clone(), &namespace), ack.lease_name());
     let delivery = Delivery {
         proxy: proxy::Proxy::new(engine, &frontend, &pod)?,
@@ -113,6 +146,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
     tasks.spawn(desired::follow(client, namespace, engine, wanted_sender, secrets_sender));
     tasks.spawn(following);
+    tasks.spawn(reporting);
+    tasks.spawn(traffic.clone().run());
     tasks.spawn(delivery.run(wanted));
     tasks.spawn(lease::renew(leases.clone(), acks, failures, options.lease_duration));
     let result = cluster::supervise(&mut tasks, shutdown).await;
@@ -120,5 +155,6 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     stop.cancel();
     tasks.shutdown().await;
     let _ = tokio::join!(lease::release(&leases, &lease_name), tokio::time::timeout(DRAIN, relaying));
+    traffic.flush().await;
     result
 }

@@ -47,7 +47,9 @@ pub fn prepare(options: &Options) -> anyhow::Result<Pod> {
         run_dir,
         kept_headers: options.kept_headers.clone(),
         relays_all: options.engine == Engine::Traefik && !options.kept_headers.0.is_empty(),
+        telemetry: options.telemetry,
     };
+    super::traffic::create_proxy_log(&pod.request_log()).with_context(|| at("write to"))?;
     for (name, text) in render::startup(options.engine, &options.frontend, &pod) {
         write_private(&pod.run_dir.join(name), text.as_bytes()).with_context(|| at("write to"))?;
     }

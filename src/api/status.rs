@@ -14,6 +14,9 @@ pub struct Status {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+    /// Where clients reach the gateway, for an object that is served on a host. Several are separated by commas.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
 }
 
 fn unseen() -> i64 {
@@ -22,7 +25,7 @@ fn unseen() -> i64 {
 
 impl Default for Status {
     fn default() -> Self {
-        Self { observed_generation: unseen(), conditions: Vec::new() }
+        Self { observed_generation: unseen(), conditions: Vec::new(), address: None }
     }
 }
 

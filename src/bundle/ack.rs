@@ -36,6 +36,9 @@ pub struct Ack {
     /// What the API server keeps refusing the agent, by resource.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub api_refusals: BTreeMap<String, String>,
+    /// Where the operator fetches its counts of requests.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub metrics_address: Option<std::net::SocketAddr>,
 }
 
 fn mark(key: &ObjectKey) -> String {
@@ -52,6 +55,7 @@ impl Ack {
             also_rejected: BTreeSet::new(),
             refusal: None,
             api_refusals: BTreeMap::new(),
+            metrics_address: None,
         }
     }
 

@@ -4,6 +4,7 @@ use clap::{Args, builder::BoolishValueParser};
 
 use super::flags::{FrontendFlags, HeaderFlags};
 use super::server::ServerFlags;
+use super::telemetry::TelemetryFlags;
 use crate::agent::{self, Options};
 use crate::model::Balance;
 use crate::model::Engine;
@@ -42,6 +43,8 @@ pub struct Agent {
     #[command(flatten)]
     headers: HeaderFlags,
     #[command(flatten)]
+    telemetry: TelemetryFlags,
+    #[command(flatten)]
     server: ServerFlags,
 }
 
@@ -66,6 +69,10 @@ impl Agent {
                 .map(|url| agent::limit_server(&url))
                 .transpose()?,
             kept_headers: self.headers.kept(),
+            telemetry: self.telemetry.wanted()?,
+            collector: self.telemetry.collector()?,
+            metrics_listen: self.telemetry.metrics_listen,
+            pod_ip: self.telemetry.pod_ip,
         };
         if self.init { agent::prepare(&options).map(drop) } else { super::block_on(agent::run(options)) }?;
         Ok(ExitCode::SUCCESS)

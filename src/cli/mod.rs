@@ -1,6 +1,7 @@
 //! Arguments and printing.
 
 mod agent;
+mod api_client;
 mod check;
 mod diff;
 mod explain;
@@ -15,6 +16,8 @@ mod ownership;
 mod release;
 mod render;
 mod server;
+mod telemetry;
+mod top;
 mod verify;
 
 use std::{io::Write, process::ExitCode};
@@ -49,6 +52,8 @@ enum Command {
     Import(import::Import),
     #[command(flatten)]
     Lifecycle(lifecycle::Lifecycle),
+    /// Show the busiest and the most failing objects, live
+    Top(top::Top),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Have the operator look for a Domain's DNS record now
@@ -90,6 +95,7 @@ impl Command {
             }
             Self::ReleaseFinalizers => block_on(release::run()),
             Self::Lifecycle(command) => block_on(command.run()),
+            Self::Top(top) => block_on(top.run()),
             Self::Verify(verify) => block_on(verify.run()),
         }
     }

@@ -1,13 +1,18 @@
-use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+    process::ExitCode,
+    time::Duration,
+};
 
-use clap::Args;
+use clap::{ArgAction, Args, builder::BoolishValueParser};
 
 use super::flags::{FrontendFlags, PermissionFlags};
 use super::ownership::OwnershipFlags;
 use super::server::ServerFlags;
 use crate::controller::{self, Options};
 use crate::lifecycle::{Policy, PublishMode};
-use crate::model::Engine;
+use crate::model::{Engine, Host, Name};
 use crate::store::StoreOptions;
 
 #[derive(Args)]
@@ -69,6 +74,15 @@ pub struct Operator {
     /// The Secret with the API keys, in the operator's namespace; without it the API and the dashboard are off
     #[arg(long, env = "POINTSMAN_API_KEYS_SECRET", value_name = "NAME", default_value = "pointsman-api-keys")]
     api_keys_secret: String,
+    /// The Service in the operator's namespace whose load balancer has the gateway's address [default: pointsman-traefik, or pointsman-caddy if that is the only engine]
+    #[arg(long, env = "POINTSMAN_GATEWAY_SERVICE", value_name = "NAME")]
+    gateway_service: Option<String>,
+    /// The gateway's IP addresses or its host name, in place of that Service's
+    #[arg(long, env = "POINTSMAN_GATEWAY_ADDRESSES", value_name = "ADDRESS", value_delimiter = ',', value_parser = address)]
+    gateway_addresses: Vec<Name>,
+    /// Keep a DNSEndpoint for each served host, from which external-dns makes its records
+    #[arg(long, env = "POINTSMAN_DNS_RECORDS", value_name = "BOOL", default_value = "false", num_args = 0..=1, require_equals = true, default_missing_value = "true", action = ArgAction::Set, value_parser = BoolishValueParser::new())]
+    dns_records: bool,
     #[command(flatten)]
     permissions: PermissionFlags,
     #[command(flatten)]
@@ -84,7 +98,16 @@ impl Operator {
         self.server.start_logging();
         self.engines.sort();
         self.engines.dedup();
+        let has_name = self.gateway_addresses.iter().any(|address| address.parse::<IpAddr>().is_err());
+        anyhow::ensure!(
+            !has_name || self.gateway_addresses.len() == 1,
+            "--gateway-addresses takes IP addresses or one host name, as a DNS record does"
+        );
+        let engine = if self.engines.contains(&Engine::Traefik) { Engine::Traefik } else { Engine::Caddy };
         let options = Options {
+            gateway_service: self.gateway_service.unwrap_or_else(|| format!("pointsman-{engine}")).into(),
+            gateway_addresses: self.gateway_addresses,
+            dns_records: self.dns_records,
             identity: self.server.identity(),
             namespace: self.server.namespace,
             lease_duration: self.server.lease_duration,
@@ -114,4 +137,12 @@ impl Operator {
 fn host_grace(text: &str) -> Result<Duration, String> {
     let grace = humantime::parse_duration(text).ok().filter(|grace| *grace <= Duration::from_secs(24 * 3600));
     grace.ok_or_else(|| "write a duration from 0s to 24h".into())
+}
+
+fn address(text: &str) -> Result<Name, String> {
+    match text.trim().parse::<IpAddr>() {
+        Ok(address) => Ok(address.to_string().into()),
+        Err(_) if text.contains('*') => Err("write an IP address or a host name, with no *".into()),
+        Err(_) => Host::parse(text).map(|host| host.as_str().into()),
+    }
 }

@@ -13,6 +13,7 @@ use clap::{
     ValueEnum,
     builder::styling::{AnsiColor, Style},
 };
+use serde_json::Value;
 
 pub const BOLD: Style = Style::new().bold();
 pub const DIM: Style = Style::new().dimmed();
@@ -67,6 +68,15 @@ fn finish<S: RawStream + AsLockedWrite>(
 /// Text from a file, made unable to start a line or steer the terminal.
 pub fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\t', "\u{fffd}")
+}
+
+/// A field of an answer of the API.
+pub fn text(value: &Value) -> String {
+    match value {
+        Value::String(text) => printable(text),
+        Value::Null => "-".into(),
+        other => other.to_string(),
+    }
 }
 
 pub fn exit_code(found_something: bool) -> ExitCode {

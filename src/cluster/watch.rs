@@ -97,8 +97,13 @@ impl Retry {
             Error::WatchError(status) => Some(status.code),
             Error::NoResourceVersion => None,
         };
-        let hint =
-            if status == Some(404) { "; install the CRDs with `pointsman crds | kubectl apply -f -`" } else { "" };
+        let hint = match status {
+            Some(404) if self.url.contains("/pointsman.dev/") => {
+                "; install the CRDs with `pointsman crds | kubectl apply -f -`"
+            }
+            Some(404) => "; install its CRD",
+            _ => "",
+        };
         tracing::warn!(%error, url = self.url, "a watch failed and will be retried{hint}");
         let is_refusal = status.is_some_and(|status| status != 410);
         self.refused_since = is_refusal.then(|| self.refused_since.unwrap_or_else(Instant::now));

@@ -1,9 +1,11 @@
 //! The operator: watches, the reconcile loop, status, publishing and leadership.
 
+mod address;
 mod agents;
 mod api_events;
 mod blocked;
 mod cache;
+mod dns_records;
 mod expiry;
 mod installation;
 mod issuer;
@@ -19,6 +21,7 @@ mod reconcile;
 mod retention;
 mod status;
 mod tasks;
+mod traffic;
 mod verification;
 
 pub use issuer::{Authority, AuthorityOptions, ExternalAccount};
@@ -40,12 +43,13 @@ use tokio_util::sync::CancellationToken;
 use crate::cluster::{self, Failures};
 use crate::compile::Settings;
 use crate::lifecycle::{Lifecycle, Policy};
-use crate::model::Engine;
+use crate::model::{Engine, Name};
 use crate::probes::{self, Readiness};
 use crate::render::Frontend;
 use crate::store::{Store, StoreOptions};
+use crate::traffic::SharedHistory;
 use crate::view::Views;
-use crate::{recorder, server};
+use crate::{discovery, recorder, server};
 use installation::{Installation, Rival};
 use reconcile::{Parts, Reconciler, Stored};
 
@@ -74,6 +78,11 @@ pub struct Options {
     pub dns_server: Option<SocketAddr>,
     /// The ACME CA, if certificates come from one.
     pub authority: Option<Authority>,
+    /// The Service, in the operator's namespace, whose load balancer's address is the gateway's.
+    pub gateway_service: Name,
+    /// In its place.
+    pub gateway_addresses: Vec<Name>,
+    pub dns_records: bool,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -118,7 +127,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (elector, leadership) =
         leader::Elector::new(leases.clone(), options.identity, options.lease_duration, installation);
     let (key_sender, keys) = watch::channel(None);
+    let (directory, history) =
+        (discovery::Shared::default(), SharedHistory::starting_at(chrono::Utc::now().timestamp()));
+    tasks.spawn(traffic::run(traffic::client()?, views.clone(), history.clone()));
     let sources = server::Sources {
+        history,
+        directory: directory.clone(),
         store: store.clone(),
         lifecycle: lifecycle.clone(),
         views: views.clone(),
@@ -130,6 +144,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         publisher: publisher::Publisher::new(&client, &namespace, options.engines.clone(), options.frontend),
         agents: agents::Agents::new(leases, options.engines),
         secrets: cache::Secrets::new(client.clone(), &namespace),
+        directory,
         failures,
         host_grace: options.host_grace,
         store: store.clone(),
@@ -140,8 +155,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         metrics: metrics.clone(),
         views: view_sender,
     };
+    let service = (namespace.as_str().into(), options.gateway_service);
+    let address = address::GatewayAddress { given: options.gateway_addresses, service };
+    if options.dns_records {
+        let records = dns_records::DnsRecords::new(
+            client.clone(),
+            &namespace,
+            address.clone(),
+            leadership.clone(),
+            options.host_grace,
+        );
+        tasks.spawn(records.run(views.clone()));
+    }
     let statuses =
-        status::StatusWriter::new(client.clone(), leadership, metrics.status_writes, options.reference_grace);
+        status::StatusWriter::new(client.clone(), leadership, metrics.status_writes, options.reference_grace, address);
     tasks.spawn(statuses.run(views.clone()));
     tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
     tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));

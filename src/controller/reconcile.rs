@@ -21,6 +21,7 @@ use super::recheck::Recheck;
 use super::retention::{self, Before};
 use crate::cluster::{Delta, Failure, Failures, sleep_until};
 use crate::compile::{Compiled, Memory, Retained, Settings, Snapshot, compile, recompile};
+use crate::discovery;
 use crate::lifecycle::Lifecycle;
 use crate::model::{Gateway, ObjectKey, Table};
 use crate::store::Store;
@@ -54,6 +55,7 @@ pub struct Parts {
     pub thumbprints: watch::Receiver<Option<String>>,
     pub publisher: Publisher,
     pub agents: Agents,
+    pub directory: discovery::Shared,
     pub metrics: Metrics,
     pub views: watch::Sender<Option<Arc<View>>>,
 }
@@ -93,10 +95,10 @@ impl Reconciler {
     pub fn new(parts: Parts, settings: Settings, mut stored: Stored) -> Self {
         let snapshot = Arc::new(Snapshot { retained: std::mem::take(&mut stored.retained), ..Snapshot::default() });
         Self {
+            services: Services::new(parts.directory.clone()),
             parts,
             settings: Arc::new(settings),
             cache: Cache { snapshot, ..Cache::default() },
-            services: Services::default(),
             synced: [false; WATCHES],
             leading: false,
             has_led: false,

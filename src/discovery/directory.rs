@@ -115,6 +115,13 @@ impl Directory {
         if is_for_kube_proxy && !pods.is_empty() { Location::ByName } else { Location::Pods(pods) }
     }
 
+    /// All pods behind a port. `None` if the Service is missing or has none by its kind, or they cannot be known.
+    pub fn pods_of(&self, key: &ServiceKey, port: u16) -> Option<Vec<(SocketAddr, PodState)>> {
+        let service = self.with_pods(key)?;
+        let with = |state| self.pods(key, service, port, state).into_iter().map(move |pod| (pod, state));
+        Some([PodState::Ready, PodState::Draining, PodState::Unready].into_iter().flat_map(with).collect())
+    }
+
     /// The Service's ports that have no ready pod. For one that lists no ports, that is the port 0.
     pub fn unready_ports(&self, key: &ServiceKey) -> Vec<u16> {
         let Some(service) = self.with_pods(key) else { return Vec::new() };
@@ -196,7 +203,7 @@ impl Directory {
     }
 }
 
-/// An agent's directory, which its watches write and its requests read.
+/// A directory that watches write and requests read.
 #[derive(Clone, Default)]
 pub struct Shared(Arc<RwLock<Directory>>);
 

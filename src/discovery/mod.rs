@@ -6,7 +6,7 @@ mod slice;
 
 pub use directory::{Change, Directory, Location, Shared, watch};
 pub use service::{Service, ServiceKey, service_in};
-pub use slice::Slice;
+pub use slice::{PodState, Slice};
 
 #[cfg(test)]
 pub mod tests;

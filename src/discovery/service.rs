@@ -23,6 +23,8 @@ pub struct Service {
     /// It asks kube-proxy to pick pods in some way, which dialling them would go round.
     pub has_traffic_policy: bool,
     pub allow_from: Vec<Name>,
+    /// The IP addresses and names at which it is reached from outside the cluster.
+    pub public_addresses: Vec<Name>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,7 +49,10 @@ impl From<&core::Service> for Service {
         });
         let addresses = spec.cluster_ips.as_deref().unwrap_or(spec.cluster_ip.as_slice());
         let allowed = service.metadata.annotations.as_ref().and_then(|annotations| annotations.get(ALLOW_FROM));
+        let balancers = service.status.iter().flat_map(|status| &status.load_balancer).flat_map(|it| &it.ingress);
+        let public = balancers.flatten().filter_map(|it| it.ip.as_ref().or(it.hostname.as_ref()));
         Self {
+            public_addresses: public.chain(spec.external_ips.iter().flatten()).map(|it| it.as_str().into()).collect(),
             external_name: spec.external_name.clone().filter(|_| is(&spec.type_, "ExternalName")),
             ports: ports.collect(),
             addresses: addresses.iter().filter_map(|address| address.parse().ok()).collect(),

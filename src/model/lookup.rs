@@ -107,24 +107,33 @@ impl Table {
 
     /// The CAs of the clients of the host in a Host header.
     pub fn client_ca(&self, host: &str) -> Option<&ClientCa> {
-        self.sites_for(host)[0]?.client_ca.as_deref()
+        self.sites_for(host)[0]?.1.client_ca.as_deref()
+    }
+
+    /// The host or wildcard that serves a Host header.
+    pub fn site_name(&self, host: &str) -> Option<&Host> {
+        self.sites_for(host).into_iter().flatten().next().map(|(name, _)| name)
     }
 
     /// The site of a Host header's own name, and that of the wildcard over it.
-    fn sites_for(&self, host: &str) -> [Option<&Arc<Site>>; 2] {
+    fn sites_for(&self, host: &str) -> [Option<(&Host, &Arc<Site>)>; 2] {
         let host = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
         let host = host.strip_suffix('.').unwrap_or(&host);
-        [self.sites().get(host), Host::wildcard_over(host).and_then(|wildcard| self.sites().get(wildcard.as_str()))]
+        let find = |name: &str| self.sites().get_key_value(name);
+        [find(host), Host::wildcard_over(host).and_then(|wildcard| find(wildcard.as_str()))]
     }
 
     fn decide_ingress(&self, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
         let [exact, wildcard] = self.sites_for(&request.host);
-        let site = exact.or(wildcard).ok_or(Refusal::RouteNotFound)?;
+        let (_, site) = exact.or(wildcard).ok_or(Refusal::RouteNotFound)?;
         if self.takes_challenges(site) && target.path.starts_with(ACME_CHALLENGE_PATH) {
             return Ok(Answer::Challenge.into());
         }
         let head = request.head(&target);
-        let first_to_take = |target| site.rules.iter().position(|rule| takes(rule, request.head(target)));
+        let first_to_take = |target| match &site.index {
+            Some(index) => index.first(target, |place| takes(&site.rules[place], request.head(target))),
+            None => site.rules.iter().position(|rule| takes(rule, request.head(target))),
+        };
         let (place, normalized) = (first_to_take(&target), target.normalized());
         if normalized.as_ref().is_some_and(|normalized| first_to_take(normalized) != place) {
             return Err(Refusal::InvalidPath);
@@ -158,7 +167,7 @@ impl Table {
 
     fn ingress_losers(&self, host: &str, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
         let [exact, wildcard] = self.sites_for(host);
-        let rules = exact.or(wildcard).map_or(&[][..], |site| &site.rules);
+        let rules = exact.or(wildcard).map_or(&[][..], |(_, site)| &site.rules);
         let winner = rules.iter().find(|rule| takes(rule, head));
         let others = rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
         let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule, head)) {
@@ -166,7 +175,7 @@ impl Table {
             None => rule.route.matcher.mismatch(head).map(|why| why.to_string()).unwrap_or_default(),
         };
         let mut lost: Vec<_> = others.map(|rule| (rule.owner.clone(), why_lost(rule))).collect();
-        let hidden = exact.and(wildcard).into_iter().flat_map(|site| &site.rules);
+        let hidden = exact.and(wildcard).into_iter().flat_map(|(_, site)| &site.rules);
         lost.extend(
             hidden.map(|rule| (rule.owner.clone(), "its host is a wildcard, and an exact host comes first".into())),
         );

@@ -21,6 +21,7 @@ mod matcher;
 mod path;
 mod pattern;
 mod policy;
+mod prefix_index;
 mod refusal;
 mod reply;
 mod request;

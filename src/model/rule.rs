@@ -34,6 +34,11 @@ impl Rule {
         std::iter::once(Cow::Borrowed(&self.route.matcher)).chain(preflights.map(Cow::Owned))
     }
 
+    /// Whether more than the method and the path decide if it takes a request.
+    pub fn reads_headers_or_query(&self) -> bool {
+        self.matchers().any(|matcher| !matcher.conditions.headers.is_empty() || !matcher.conditions.query.is_empty())
+    }
+
     pub fn response(&self) -> &ResponsePolicy {
         self.action.forward().map_or(&self.own_response, |forward| &forward.target.response)
     }

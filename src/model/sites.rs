@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, collections::HashMap, sync::Arc};
 
 use super::{ClientCa, Destination, Entry, Host, Kind, ObjectKey, Protocols, Redirect, RedirectPath};
-use super::{ResponsePolicy, Route, Rule, Table, displacement};
+use super::{ResponsePolicy, Route, Rule, Table, displacement, prefix_index::PrefixIndex};
 
 pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
 
@@ -15,6 +15,7 @@ pub struct Site {
     pub wants_certificate: bool,
     /// With one, the proxy hands all of the host's requests to its agent.
     pub client_ca: Option<Arc<ClientCa>>,
+    pub(super) index: Option<Box<PrefixIndex>>,
 }
 
 pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMap<Host, Arc<Site>> {
@@ -43,6 +44,7 @@ pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMa
             site.rules = displacement::settle(table, &site.rules);
         }
         site.rules.shrink_to_fit();
+        site.index = PrefixIndex::of(&site.rules).map(Box::new);
         site.wants_certificate = !host.is_wildcard()
             && site.rules.iter().any(|rule| rule.protocols != Protocols::HttpOnly && rule.route.certificate.is_none())
             && site.rules.iter().all(|rule| rule.route.fit_certificate().is_none());

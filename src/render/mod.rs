@@ -75,9 +75,34 @@ pub struct Pod {
     pub kept_headers: KeptHeaders,
     /// Traefik keeps all headers with `_` or `.`, or none. If it keeps them, the agent must sort them out.
     pub relays_all: bool,
+    pub telemetry: Telemetry,
+}
+
+/// What the agent reports of requests, which decides what the proxy must tell it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Telemetry {
+    pub metrics: bool,
+    pub access_log: bool,
+    /// The share of new traces that are recorded, if any are exported.
+    pub trace_ratio: Option<f64>,
+}
+
+impl Telemetry {
+    pub fn needs_requests(self) -> bool {
+        self.metrics || self.access_log || self.trace_ratio.is_some()
+    }
 }
 
 impl Pod {
+    /// Where the proxy notes each request for the agent. A file, unlike a pipe or a socket, never makes it wait.
+    pub fn request_log(&self) -> PathBuf {
+        self.run_dir.join("log/requests")
+    }
+
+    fn traces_url(&self) -> String {
+        format!("http://{}/v1/traces", self.check)
+    }
+
     pub fn admin_socket(&self) -> PathBuf {
         self.run_dir.join("caddy.sock")
     }
@@ -126,7 +151,7 @@ pub fn stock(engine: Engine, table: &Table, frontend: &Frontend) -> BTreeMap<&'s
 /// The files that an agent's proxy starts from, by their names in the run folder.
 pub fn startup(engine: Engine, frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, String> {
     match engine {
-        Engine::Caddy => [("caddy.json", caddy::startup(pod))].into(),
+        Engine::Caddy => [("caddy.json", caddy::startup(pod)), ("caddy.env", caddy::environment(pod))].into(),
         Engine::Traefik => traefik::startup::for_agent(frontend, pod),
     }
 }
@@ -170,6 +195,11 @@ fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
 /// Whether the proxy hands the rule's requests to its agent, which then does all the rest.
 fn is_relayed(action: &Action, pod: Option<&Pod>) -> bool {
     pod.is_some_and(|pod| action.needs_agent() || (pod.relays_all && action.forward().is_some()))
+}
+
+/// Whether the proxy must log which object the rule is of.
+fn is_tagged(rule: &Rule, pod: Option<&Pod>) -> bool {
+    pod.is_some_and(|pod| pod.telemetry.needs_requests()) && rule.reads_headers_or_query()
 }
 
 /// Caddy has no gRPC health checks.

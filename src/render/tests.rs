@@ -37,6 +37,7 @@ fn proof(engine: Engine, table: &Table) -> String {
         default_certificate,
         kept_headers: KeptHeaders::default(),
         relays_all: false,
+        telemetry: Telemetry { metrics: true, ..Telemetry::default() },
     };
     let (frontend, assignments) = (&frontend(), &Assignments::new());
     live(

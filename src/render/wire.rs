@@ -4,12 +4,16 @@
 //! (which ends with the proxy's peer). The agent finds its route, checks it and relays it. The hop is HTTP/1.1, which
 //! is faster and carries upgrades, but HTTP/2 for gRPC.
 
+use crate::model::ObjectKey;
+
 /// The pod's secret. The agent adds credentials, so it relays nothing without it.
 pub const SECRET: &str = "X-Pointsman-Secret";
 /// Where the request came in: [`INGRESS`] or [`EGRESS`].
 pub const PORT: &str = "X-Pointsman-Port";
 pub const INGRESS: &str = "ingress";
 pub const EGRESS: &str = "egress";
+/// In their place: the body is the proxy's own spans, in OTLP.
+pub const TRACES: &str = "traces";
 /// The client's certificate in base64, then perhaps its chain after commas. The proxy has verified it for this host.
 pub const CLIENT_CERTIFICATE: &str = "X-Forwarded-Tls-Client-Cert";
 /// Starts the Content-Type of the requests that take HTTP/2.
@@ -25,3 +29,22 @@ pub const REDIRECT_PATH: &str = "/redirect";
 pub(super) fn relay_headers(secret: &str, port: &str) -> [(&'static str, String); 3] {
     [(SECRET, secret.into()), (PORT, port.into()), ("Te", "trailers".into())]
 }
+
+/// Starts a tag, and stands between its parts. No name of an object or a host has one.
+const TAG_SEPARATOR: &str = "~";
+
+/// The agent finds a logged request's object by its host, method and path. Where those do not decide, the proxy logs
+/// this tag.
+pub(super) fn tag(ObjectKey { kind, namespace, name }: &ObjectKey) -> String {
+    ["", kind.as_str(), namespace, name].join(TAG_SEPARATOR)
+}
+
+/// The object whose tag ends `text`.
+pub fn tagged(text: &str) -> Option<ObjectKey> {
+    let mut parts = text.rsplit(TAG_SEPARATOR);
+    let (name, namespace, kind) = (parts.next()?, parts.next()?, parts.next()?);
+    Some(ObjectKey::new(kind.parse().ok()?, namespace, name))
+}
+
+/// Starts the names of Traefik's routers that hand requests to the agent.
+pub const RELAY_ROUTER: &str = "relay-";

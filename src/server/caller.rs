@@ -7,13 +7,15 @@ use tokio::sync::Semaphore;
 
 use super::failure::Failure;
 use super::keys::{Key, Keys, KeysWatch, Role};
+use crate::discovery;
 use crate::lifecycle::Lifecycle;
 use crate::model::{BasePath, Entry, Kind, Name, Table};
 use crate::store::{Scope, Store};
+use crate::traffic::SharedHistory;
 use crate::view::{View, Views};
 
 /// Stands for the endpoints of an Upstream that a tenant inherits and may not see.
-const HIDDEN_HOST: &str = "inherited.invalid";
+pub const HIDDEN_HOST: &str = "inherited.invalid";
 
 /// What requests are answered from.
 pub struct Sources {
@@ -21,6 +23,8 @@ pub struct Sources {
     pub lifecycle: Arc<Lifecycle>,
     pub views: Views,
     pub keys: KeysWatch,
+    pub history: SharedHistory,
+    pub directory: discovery::Shared,
     pub public_https_port: u16,
 }
 

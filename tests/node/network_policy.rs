@@ -54,5 +54,9 @@ fn only_http_and_https_are_open_to_what_is_not_a_pod() {
             assert!(reaches(&inside, &address), "{address}");
             assert_eq!(reaches(&outside, &address), [8080, 8443].contains(port), "{address}");
         }
+        if !pod.name().contains("operator") {
+            let (series, operator) = (format!("{}:9022", pod.ip()), SYSTEM.pods(OPERATOR)[0].pid("operator"));
+            assert!(reaches(&operator, &series) && !reaches(&inside, &series));
+        }
     }
 }

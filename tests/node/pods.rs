@@ -40,6 +40,30 @@ fn a_headless_service_with_a_named_target_port_is_spread_too() {
     assert_spread(&workload);
 }
 
+#[test]
+fn the_operator_sums_the_requests_of_all_gateway_pods_and_lists_the_backends_pods() {
+    installed();
+    let workload = Workload::start("counted");
+    let host = workload.host(Protocol::Http1);
+    let counted = || api(&format!("/hosts/{host}/traffic"));
+    get((SYSTEM.cluster_ip("pointsman-agents"), 9022), "/metrics", &[]).unwrap();
+    for address in gateway_addresses().into_values() {
+        let mut connection = Connection::open(address, Protocol::Http1).unwrap();
+        (0..500).for_each(|_| drop(connection.pod(&host, "/").unwrap()));
+    }
+    let is_whole = |history: &Value| history["total"]["requests"].as_u64() >= Some(2000);
+    let history = eventually("the requests to be summed", || check(counted(), is_whole));
+    assert_eq!([&history["gateway_pods"], &history["counted_gateway_pods"]], [4, 4]);
+
+    let route = &api(&format!("/hosts/{host}"))[0];
+    let object = ["kind", "namespace", "name"].map(|field| route[field].as_str().unwrap()).join("/");
+    let listed = api(&format!("/objects/{object}/backends"));
+    for pod in workload.pods("web", 3) {
+        let is_it = |it: &&Value| it["address"].as_str().unwrap().starts_with(&format!("{}:", pod.ip()));
+        assert_eq!(listed.as_array().unwrap().iter().find(is_it).unwrap()["state"], "ready");
+    }
+}
+
 /// Makes a change, and from its end times how long each gateway pod goes on sending requests to `dropped`.
 fn assert_followed(workload: &Workload, dropped: &[Pod], change: impl FnOnce()) {
     let (gateways, host) = (gateway_addresses(), workload.host(Protocol::Http1));

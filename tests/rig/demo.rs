@@ -21,13 +21,19 @@ async fn the_quickstart_is_served_by_both_proxies_and_recorded_in_postgres() {
     let env: BTreeMap<_, _> = text.lines().filter_map(|line| line.split_once('=')).collect();
     assert_eq!(
         env.keys().copied().collect::<Vec<_>>().join(" "),
-        "CADDY_EGRESS CADDY_HTTP CADDY_HTTPS KUBECONFIG KUBECTL OPERATOR_PID POINTSMAN_API POINTSMAN_API_KEY \
-         POINTSMAN_BIN POINTSMAN_NAMESPACE TRAEFIK_EGRESS TRAEFIK_HTTP TRAEFIK_HTTPS"
+        "CADDY_EGRESS CADDY_HTTP CADDY_HTTPS CADDY_METRICS DEMO_LOGS KUBECONFIG KUBECTL OPERATOR_PID POINTSMAN_API \
+         POINTSMAN_API_KEY POINTSMAN_BIN POINTSMAN_NAMESPACE TRAEFIK_EGRESS TRAEFIK_HTTP TRAEFIK_HTTPS TRAEFIK_METRICS"
     );
     let shop = ["CADDY_HTTPS", "TRAEFIK_HTTPS"]
         .map(|name| Request::new(env[name].parse().unwrap(), "shop.localhost", "/v1/").tls("shop.localhost"));
     for request in &shop {
         assert_eq!(request.send().await.text(), "web got GET /api/\n");
+    }
+
+    for engine in ENGINES {
+        let series = Metrics::read(env[&*format!("{}_METRICS", engine.to_uppercase())].parse().unwrap()).await;
+        assert!(series.get("pointsman_requests_total", &[("namespace", "quickstart")]) > 0.0);
+        assert!(std::path::Path::new(env["DEMO_LOGS"]).join(format!("{engine}-agent.log")).is_file());
     }
 
     let ready = "SELECT kind, name FROM objects, json_array_elements(status::json -> 'conditions') c

@@ -15,3 +15,4 @@ mod rig_parts;
 mod routing;
 mod store;
 mod tenants;
+mod traffic;

@@ -38,6 +38,9 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.address
+      name: Address
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -83,6 +86,10 @@ spec:
               observedGeneration: -1
             description: What the operator has found.
             properties:
+              address:
+                description: Where clients reach the gateway, for an object that is served on a host. Several are separated by commas.
+                nullable: true
+                type: string
               conditions:
                 description: Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling; BackendsReady where requests go to pods.
                 items:

@@ -102,3 +102,41 @@ groups:
         annotations:
           summary: "{{ $value }} {{ $labels.kind }} objects are not Ready"
           description: kubectl get pointsman -A shows which, and why.
+      - alert: PointsmanRequestsUnreported
+        expr: >-
+          sum by (namespace, pod) (rate(pointsman_agent_access_log_dropped_total[5m])) > 0
+          or sum by (namespace, pod) (rate(pointsman_agent_spans_total{result="dropped"}[5m])) > 0
+          or sum by (namespace, pod) (rate(pointsman_agent_unreadable_requests_total[5m])) > 0
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.pod }} drops log lines, spans or counts"
+          description: Traffic is not slowed. Look at the log's reader, the trace collector and the agent's CPU.
+  # Here namespace is the tenant's, so these can be routed to the teams.
+  - name: pointsman-traffic
+    rules:
+      - alert: PointsmanErrorRateHigh
+        expr: >-
+          sum by (kind, namespace, name) (rate(pointsman_requests_total{code=~"5.."}[5m]))
+          / (sum by (kind, namespace, name) (rate(pointsman_requests_total[5m])) > 0.1) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests of {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} fail"
+          description: Its page in the dashboard shows when that began, beside the revisions and its pods.
+      - alert: PointsmanLatencyHigh
+        expr: >-
+          histogram_quantile(0.95, sum by (kind, namespace, name, le) (rate(pointsman_request_seconds_bucket[5m]))) > 2.5
+          and sum by (kind, namespace, name) (rate(pointsman_request_seconds_count[5m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "One in 20 requests of {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} takes over {{ $value | humanizeDuration }}"
+          description: The time runs to the end of the answer, so silence this for routes that stream.
+      - alert: PointsmanNoReadyEndpoints
+        expr: max by (namespace, service, port) (pointsman_ready_endpoints) == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: The Service {{ $labels.namespace }}/{{ $labels.service }} has no ready pod on port {{ $labels.port }}
+          description: Its routes answer 503. Check its selector, its targetPort and its pods.

@@ -37,3 +37,6 @@
 {{- fail "gateway.service.externalTrafficPolicy needs the type LoadBalancer or NodePort; set one, or remove it" }}
 {{- end }}
 {{- end }}
+{{- if and (not .Values.otlpEndpoint) (not (kindIs "invalid" .Values.traceRatio)) }}
+{{- fail "traceRatio has no effect without otlpEndpoint; set that too, or remove it" }}
+{{- end }}

@@ -42,11 +42,25 @@ spec:
             - --egress-listen={{ $.Values.listenAddress }}:9080
             - --check-listen=127.0.0.1:9081
             - --control-listen=127.0.0.1:9082
+            - --metrics-listen={{ $.Values.listenAddress }}:9022
+            - --pod-ip=$(POD_IP)
+            - --request-metrics={{ ne (toString $.Values.requestMetrics) "false" }}
+            {{- if $.Values.accessLog }}
+            - --access-log
+            {{- end }}
+            {{- with $.Values.otlpEndpoint }}
+            - {{ printf "--otlp-endpoint=%s" . | quote }}
+            {{- end }}
+            {{- if not (kindIs "invalid" $.Values.traceRatio) }}
+            - --trace-ratio={{ $.Values.traceRatio }}
+            {{- end }}
             {{- if eq $container "init" }}
             - --init
             {{- end }}
           env:
             {{- include "pointsman.podName" $ | nindent 12 }}
+            - name: POD_IP
+              valueFrom: {fieldRef: {fieldPath: status.podIP}}
             {{- if $.Values.rateLimitSecret }}
             - name: POINTSMAN_RATE_LIMIT_URL
               valueFrom: {secretKeyRef: {name: {{ quote $.Values.rateLimitSecret }}, key: url}}
@@ -60,6 +74,7 @@ spec:
             {{- toYaml $gateway.agentResources | nindent 12 }}
           volumeMounts:
             - {name: run, mountPath: /run/pointsman}
+            - {name: requests, mountPath: /run/pointsman/log}
           {{- if eq $container "agent" }}
             - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
             {{- if $gateway.caSecret }}
@@ -69,6 +84,7 @@ spec:
           restartPolicy: Always
           ports:
             - {name: admin, containerPort: 9021}
+            - {name: metrics, containerPort: 9022}
           {{- include "pointsman.probes" $ | nindent 10 }}
           {{- end }}
         {{- end }}
@@ -84,7 +100,7 @@ spec:
           {{- if eq $engine "caddy" }}
               # The image's binary carries this file capability, and does not start without it.
               add: [NET_BIND_SERVICE]
-          args: [run, --config=/run/pointsman/caddy.json]
+          args: [run, --config=/run/pointsman/caddy.json, --envfile=/run/pointsman/caddy.env]
           {{- else }}
           args: [--configFile=/run/pointsman/traefik.yaml]
           {{- end }}
@@ -115,6 +131,7 @@ spec:
             {{- toYaml $gateway.proxyResources | nindent 12 }}
           volumeMounts:
             - {name: run, mountPath: /run/pointsman}
+            - {name: requests, mountPath: /run/pointsman/log}
             - {name: tmp, mountPath: /tmp}
             {{- if $gateway.caSecret }}
             - {name: backends-ca, mountPath: /etc/pointsman/backends, readOnly: true}
@@ -122,6 +139,8 @@ spec:
       volumes:
         # In memory, as it holds the pod's secret and key. Caddy also reads each backend's pods from a file here.
         - {name: run, emptyDir: {medium: Memory, sizeLimit: 128Mi}}
+        # The requests that the agent has yet to count. While it is away they fill this, and nothing else.
+        - {name: requests, emptyDir: {medium: Memory, sizeLimit: 64Mi}}
         - {name: tmp, emptyDir: {}}
         - name: token
           projected:
@@ -171,7 +190,7 @@ spec:
 {{- end }}
 {{- end }}
 {{- /* Never on the public Service. Workloads' address stays the same when the engine changes. */}}
-{{- range $name, $port := dict "egress" (dict "name" "egress" "port" 9080) "agents" (dict "name" "admin" "port" 9021) }}
+{{- range $name, $ports := dict "egress" (dict "egress" 9080) "agents" (dict "admin" 9021 "metrics" 9022) }}
 ---
 apiVersion: v1
 kind: Service
@@ -181,5 +200,7 @@ spec:
   selector:
     {{- include "pointsman.selector" "gateway" | nindent 4 }}
   ports:
-    - {name: {{ $port.name }}, port: {{ $port.port }}, targetPort: {{ $port.port }}}
+    {{- range $portName, $port := $ports }}
+    - {name: {{ $portName }}, port: {{ $port }}, targetPort: {{ $port }}}
+    {{- end }}
 {{- end }}

@@ -13,6 +13,8 @@ spec:
     matchLabels: {app.kubernetes.io/name: pointsman}
   endpoints:
     - {port: admin, path: /metrics, interval: {{ $values.interval }}}
+    # These series have the namespaces of tenants' objects, which must win over the gateway pod's own.
+    - {port: metrics, path: /metrics, interval: {{ $values.interval }}, honorLabels: true}
 {{- else if eq $part "alerts" }}
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule

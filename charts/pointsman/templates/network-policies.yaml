@@ -28,6 +28,14 @@ spec:
     - ports: [{port: 8080}, {port: 8443}]
     - ports: [{port: 9080}]
       from: [{namespaceSelector: {}}]
+    - ports: [{port: 9022}]
+      from:
+        - podSelector:
+            matchLabels:
+              {{- include "pointsman.selector" "operator" | nindent 14 }}
+        {{- with .metricsFrom }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
     {{- with .adminFrom }}
     - ports: [{port: 9021}]
       from:

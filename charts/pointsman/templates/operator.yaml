@@ -42,6 +42,13 @@ spec:
             - --database-max-connections={{ int $database.maxConnections }}
             - --database-connect-timeout={{ $database.connectTimeout }}
             - --issuer={{ .Values.issuer.type }}
+            - --gateway-service=pointsman-{{ first .Values.engines }}
+            {{- with .Values.gatewayAddresses }}
+            - {{ printf "--gateway-addresses=%s" (join "," .) | quote }}
+            {{- end }}
+            {{- if .Values.dnsRecords }}
+            - --dns-records
+            {{- end }}
             {{- range $flag, $value := dict "dns-server" .Values.dnsServer "acme-directory" $acme.directory "acme-email" $acme.email "acme-eab-key-id" $acme.eabKeyId "balance" .Values.balance "reference-grace" .Values.referenceGrace "host-grace" .Values.hostGrace "installation-lease-namespace" .Values.installationLeaseNamespace }}
             {{- if $value }}
             - {{ printf "--%s=%s" $flag $value | quote }}

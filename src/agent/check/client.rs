@@ -21,9 +21,13 @@ pub fn is_secure(headers: &HeaderMap) -> bool {
 
 /// The nearest hop that is no trusted proxy. Whatever stands before it is that hop's own claim.
 pub fn address(headers: &HeaderMap, trusted: &[IpNet]) -> Option<IpAddr> {
-    let lines = headers.get_all("x-forwarded-for").iter().rev();
+    nearest_untrusted(headers.get_all("x-forwarded-for").iter().map(|line| line.as_bytes()), trusted)
+}
+
+/// The same, of lists of hops that end with the nearest.
+pub fn nearest_untrusted<'a>(lines: impl DoubleEndedIterator<Item = &'a [u8]>, trusted: &[IpNet]) -> Option<IpAddr> {
     let mut client = None;
-    for hop in lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')) {
+    for hop in lines.rev().flat_map(|line| line.rsplit(|byte| *byte == b',')) {
         let Some(address) = str::from_utf8(hop).ok().and_then(hop_address) else { break };
         client = Some(address);
         if !trusted.iter().any(|range| range.contains(&address)) {

@@ -14,6 +14,7 @@ use super::probe::Probe;
 use crate::agent::backend_tls::TlsConfigs;
 use crate::model::{Backend, DestinationRules, Name};
 use crate::plugin::lock;
+use crate::traffic::FailingCheck;
 
 struct Running {
     /// `None` until the first answer.
@@ -42,6 +43,14 @@ impl Health {
     pub fn renew(&self) -> Renewal<'_> {
         let mut running = lock(&self.running);
         Renewal { earlier: std::mem::take(&mut *running), running, health: self }
+    }
+
+    pub fn failing(&self) -> Vec<FailingCheck> {
+        let running = lock(&self.running);
+        let failing = running.iter().filter(|(_, running)| *running.is_healthy.borrow() == Some(false));
+        let check =
+            |probe: &Probe| FailingCheck { endpoint: probe.endpoint.host.clone(), address: probe.address.clone() };
+        failing.map(|(probe, _)| check(probe)).collect()
     }
 
     pub async fn all_probed(&self) {

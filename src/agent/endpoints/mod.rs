@@ -8,7 +8,7 @@ mod probe;
 pub use files::MemberFiles;
 
 use std::{
-    collections::HashSet,
+    collections::{BTreeSet, HashSet},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -18,9 +18,10 @@ use kube::Client;
 use tokio::sync::{Notify, watch};
 
 use crate::cluster::Delta;
-use crate::discovery::{self, Change, Directory, Location, ServiceKey, service_in};
+use crate::discovery::{self, Change, Directory, Location, PodState, ServiceKey, service_in};
 use crate::model::{Assignments, Backend, Endpoint, Gateway, Member, Name, Table};
 use crate::plugin::lock;
+use crate::traffic::FailingCheck;
 use health::Health;
 
 /// How long a starting agent waits for its first probes, so that a restart does not put failing members back.
@@ -49,6 +50,24 @@ impl Endpoints {
     pub fn members(&self, backend: &Backend) -> Arc<[Member]> {
         let assigned = lock(&self.latest).get(backend).cloned();
         assigned.unwrap_or_else(|| backend.static_members())
+    }
+
+    pub fn failing_checks(&self) -> Vec<FailingCheck> {
+        self.health.failing()
+    }
+
+    /// For each port of a Service with pods that `table` leads to.
+    pub fn ready_pods(&self, table: &Table) -> Vec<((ServiceKey, u16), usize)> {
+        let mut ports = BTreeSet::new();
+        for backend in table.backends() {
+            ports.extend(backend.endpoints.iter().filter_map(|it| Some((service_in(&it.host)?, it.port))));
+        }
+        let directory = self.directory.read();
+        let count = |(key, port): (ServiceKey, u16)| {
+            let ready = directory.pods_of(&key, port)?.iter().filter(|(_, state)| *state == PodState::Ready).count();
+            Some(((key, port), ready))
+        };
+        ports.into_iter().filter_map(count).collect()
     }
 
     /// While a watch is down, what it last showed holds. With none at all, Services are dialled by name.

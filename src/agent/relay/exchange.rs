@@ -11,7 +11,7 @@ use http::{Response, header, request::Parts};
 
 use super::body::{RequestBody, Tap};
 use super::{Relay, affinity, locations, request, request::Passed};
-use crate::model::{Forward, Refusal, Table};
+use crate::model::{Forward, Name, Refusal, Table};
 use crate::plugin::Denial;
 
 /// A request with a larger body is sent only once.
@@ -43,12 +43,14 @@ pub fn is_too_large(forward: &Forward, head: &Parts) -> bool {
 }
 
 impl Relay {
+    /// `dialled` is kept up to date with the address that has the request.
     pub(super) async fn send(
         &self,
         table: &Table,
         head: &mut Parts,
         passed: &Passed,
         mut body: RequestBody,
+        dialled: &mut Option<Name>,
     ) -> Result<Response<Body>, Denial> {
         let (forward, rules) = (&*passed.forward, table.gateway.destinations);
         let handling = forward.handling();
@@ -63,6 +65,7 @@ impl Relay {
         let mut members = self.outbound.members(forward);
         let remembered = affinity::remembered(forward, &members, &passed.headers);
         let mut first = remembered.or_else(|| self.outbound.choose(&members)).ok_or(Refusal::NoReadyEndpoints)?;
+        *dialled = Some(members[first].address.clone());
         let (mut member, mut answer) = self.outbound.send(head, passed, (&members, first), body, rules).await;
         let remembered = remembered.map(|place| members[place].address.clone());
         for _ in 0..retry.as_ref().map_or(0, |(retry, _)| retry.attempts) {
@@ -82,6 +85,7 @@ impl Relay {
                 .send(head, passed, (&members, first), RequestBody::copy(whole.clone().into()), rules)
                 .await;
         }
+        *dialled = Some(member.address.clone());
         if exceeded.is_some_and(|exceeded| exceeded.get().is_some()) {
             return Err(Refusal::BodyTooLarge.into());
         }

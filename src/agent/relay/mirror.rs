@@ -112,7 +112,7 @@ impl Relay {
             self.checker.run(&table, check, &mut call).await.ok()?;
         }
         let passed = Passed::new(forward, &target, call).ok()?;
-        let mut answer = self.send(&table, &mut head, &passed, body).await.ok()?.into_body();
+        let mut answer = self.send(&table, &mut head, &passed, body, &mut None).await.ok()?.into_body();
         // Read to its end, so that the connection can be used again.
         while answer.frame().await?.is_ok() {}
         None

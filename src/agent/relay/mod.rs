@@ -12,6 +12,7 @@ mod mirror;
 mod outbound;
 mod pool;
 mod port;
+mod recording;
 mod request;
 mod response;
 mod socket;
@@ -20,23 +21,26 @@ pub use port::serve;
 
 use std::sync::Arc;
 
-use axum::body::Body;
+use axum::{body::Body, response::IntoResponse};
 use http::{HeaderMap, HeaderValue, Response, header, request::Parts};
 use subtle::ConstantTimeEq;
 use tokio_util::task::TaskTracker;
 
-use self::{body::RequestBody, outbound::Outbound, request::Passed};
+use self::{body::RequestBody, outbound::Outbound, recording::Recording, request::Passed};
 use super::check::{Checker, client};
+use super::traffic::{Finished, Traffic};
 use super::{backend_tls::TlsConfigs, endpoints::Endpoints, state::Tables};
 use crate::model::{Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, Refusal, Request, ResponsePolicy, Table};
 use crate::plugin::{Call, Changes, Denial};
 use crate::render::{Frontend, Pod, wire};
+use crate::traffic::Series;
 
 pub struct Relay {
     pod: Pod,
     frontend: Frontend,
     tables: Tables,
     checker: Arc<Checker>,
+    traffic: Arc<Traffic>,
     outbound: Outbound,
     mirror_budgets: mirror::Budgets,
     /// Connections from the proxy, and those that were upgraded.
@@ -66,27 +70,44 @@ impl Relay {
         checker: Arc<Checker>,
         endpoints: Arc<Endpoints>,
         tls: Arc<TlsConfigs>,
+        traffic: Arc<Traffic>,
     ) -> Arc<Self> {
         let tasks = TaskTracker::new();
         let outbound = Outbound::start(endpoints, tls, tasks.clone());
-        Arc::new(Self { pod, frontend, tables, checker, outbound, mirror_budgets: Default::default(), tasks })
+        Arc::new(Self { pod, frontend, tables, checker, traffic, outbound, mirror_budgets: Default::default(), tasks })
     }
 
-    async fn answer(self: &Arc<Self>, mut head: Parts, body: RequestBody) -> Response<Body> {
+    async fn answer(self: &Arc<Self>, head: Parts, body: RequestBody) -> Response<Body> {
         let table = self.tables.borrow().first().cloned();
         if !self.is_from_proxy(&head.headers) {
             let answer = answers::to_anyone(&head, table.as_deref(), &self.frontend);
             return answer.unwrap_or_else(|refusal| answers::denial(refusal.into(), &head.headers));
         }
-        let Some(table) = table else { return answers::denial(Refusal::Unavailable.into(), &head.headers) };
+        if head.headers.get(wire::PORT).is_some_and(|port| port == wire::TRACES) {
+            return self.traffic.receive_spans(Body::new(body)).await.into_response();
+        }
+        let mut recording = Recording::begin(self.traffic.clone(), &head);
+        let answer = match table {
+            Some(table) => self.relay(&table, head, body, &mut recording.request).await,
+            None => answers::denial(Refusal::Unavailable.into(), &head.headers),
+        };
+        recording.follow(answer)
+    }
 
+    async fn relay(
+        self: &Arc<Self>,
+        table: &Arc<Table>,
+        mut head: Parts,
+        body: RequestBody,
+        record: &mut Finished,
+    ) -> Response<Body> {
         let (mut additions, mut compresses) = (Additions::default(), false);
-        let answer = match self.checker.metrics.measure(self.admit(&table, &head, &mut additions)).await {
+        let answer = match self.checker.metrics.measure(self.admit(table, &head, &mut additions, record)).await {
             Ok(outcome) => {
                 if let Outcome::Send(forward, ..) = &outcome {
                     compresses = forward.handling().is_some_and(|handling| handling.compress == Some(true));
                 }
-                self.fulfil(&table, &mut head, outcome, body).await
+                self.fulfil(table, &mut head, outcome, body, record).await
             }
             Err(denial) => Err(denial),
         };
@@ -104,6 +125,7 @@ impl Relay {
         head: &mut Parts,
         outcome: Outcome,
         mut body: RequestBody,
+        record: &mut Finished,
     ) -> Result<Response<Body>, Denial> {
         let (answer, check) = match outcome {
             Outcome::Answer(answer, check) => (answer, check),
@@ -113,7 +135,7 @@ impl Relay {
                 }
                 self.mirror(table, &forward, head, &call, &mut body);
                 let passed = Passed::new(forward, &target, *call)?;
-                (self.send(table, head, &passed, body).await?, passed.forward.check.clone())
+                (self.send(table, head, &passed, body, &mut record.endpoint).await?, passed.forward.check.clone())
             }
         };
         let Some(check) = check else { return Ok(answer) };
@@ -127,9 +149,17 @@ impl Relay {
         !secret.is_empty() && headers.get(wire::SECRET).is_some_and(|sent| sent.as_bytes().ct_eq(secret).into())
     }
 
-    async fn admit(&self, table: &Table, head: &Parts, additions: &mut Additions) -> Result<Outcome, Denial> {
+    async fn admit(
+        &self,
+        table: &Table,
+        head: &Parts,
+        additions: &mut Additions,
+        record: &mut Finished,
+    ) -> Result<Outcome, Denial> {
         let client = client::address(&head.headers, &self.frontend.trusted_proxies).ok_or(Refusal::Unavailable)?;
         let mut headers = request::clients_headers(&head.headers, &self.pod.kept_headers);
+        record.client = Some(client);
+        record.span = self.traffic.traces.as_ref().and_then(|traces| traces.join(&mut headers));
         let caller = match head.headers.get(wire::PORT) {
             Some(port) if port == wire::INGRESS => None,
             Some(port) if port == wire::EGRESS => Some(self.checker.caller(&mut headers, client).await?),
@@ -150,6 +180,8 @@ impl Relay {
         };
 
         let Decision { answer, response, target, object } = table.decide(&request);
+        let site = request.caller.is_none().then(|| table.site_name(&request.host)).flatten();
+        record.series = Series { object: object.cloned(), host: site.cloned() };
         let answer = self.draw(answer, &request.headers);
         let policy =
             if let Answer::Forward { forward, .. } = &answer { Some(&forward.target.response) } else { response };

@@ -14,10 +14,11 @@ use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use super::pool::{Lease, Pool};
-use super::{body::RequestBody, hints::Hints, request, request::Passed, response};
+use super::{body::RequestBody, hints::Hints, recording::TunnelEnd, request, request::Passed, response};
 use crate::agent::backend_tls::TlsConfigs;
 use crate::agent::dial::{Connection, Peer};
 use crate::agent::endpoints::Endpoints;
@@ -146,7 +147,9 @@ impl Outbound {
         if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
             lease.discard();
             let near = head.extensions.remove::<OnUpgrade>().ok_or_else(bad_gateway)?;
-            self.tasks.spawn(tunnel(near, hyper::upgrade::on(&mut answer)));
+            let end = CancellationToken::new();
+            self.tasks.spawn(tunnel(near, hyper::upgrade::on(&mut answer), end.clone().drop_guard()));
+            answer.extensions_mut().insert(TunnelEnd(end));
             return Ok(answer.map(|_| Body::empty()));
         }
         response::drop_hop_headers(answer.headers_mut());
@@ -191,7 +194,7 @@ fn outgoing(
     request
 }
 
-async fn tunnel(near: OnUpgrade, far: OnUpgrade) {
+async fn tunnel(near: OnUpgrade, far: OnUpgrade, _end: DropGuard) {
     let Ok((near, far)) = tokio::try_join!(near, far) else { return };
     let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await;
 }

@@ -63,6 +63,11 @@ impl Raw {
         ObjectKey::new(kind, namespace.as_deref().unwrap_or_default(), name.as_deref().unwrap_or_default())
     }
 
+    pub fn has_address(&self) -> bool {
+        let status = self.status.as_ref().and_then(|status| serde_json::from_str::<Status>(status.get()).ok());
+        status.is_some_and(|status| status.address.is_some())
+    }
+
     /// `known` is kept if it is this very generation, which spares validating it again.
     pub fn observe(self, key: ObjectKey, known: Option<&Arc<Object>>) -> Observed {
         let Self { metadata, spec, status } = self;

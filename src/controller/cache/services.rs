@@ -7,12 +7,12 @@ use tokio::time::Instant;
 
 use crate::cluster::Delta;
 use crate::compile::Snapshot;
-use crate::discovery::{Change, Directory, ServiceKey};
+use crate::discovery::{self, Change, ServiceKey};
 use crate::view::Unready;
 
 #[derive(Default)]
 pub struct Services {
-    directory: Directory,
+    directory: discovery::Shared,
     pub unready: Arc<Unready>,
     /// A cluster IP has come or gone, and any slice may hold it.
     has_new_addresses: bool,
@@ -26,6 +26,10 @@ pub struct Impact {
 }
 
 impl Services {
+    pub fn new(directory: discovery::Shared) -> Self {
+        Self { directory, ..Self::default() }
+    }
+
     pub fn apply(&mut self, change: Change, snapshot: &mut Arc<Snapshot>) -> Impact {
         let mut impact = Impact::default();
         if let Change::Services(delta) = &change {
@@ -33,7 +37,8 @@ impl Services {
             self.has_new_addresses |= impact.compile;
         }
         let knew_pods = self.knows_pods();
-        let touched = self.directory.apply(change).unwrap_or_else(|| self.everything(snapshot));
+        let touched = self.directory.write().apply(change);
+        let touched = touched.unwrap_or_else(|| self.everything(snapshot));
         impact.statuses = knew_pods != self.knows_pods();
         for key in touched {
             impact.compile |= self.note_addresses(&key, snapshot);
@@ -43,7 +48,7 @@ impl Services {
     }
 
     pub fn knows_pods(&self) -> bool {
-        self.directory.knows_pods()
+        self.directory.read().knows_pods()
     }
 
     /// Called before a compile, so that a burst of new Services costs one look at all slices.
@@ -56,11 +61,17 @@ impl Services {
     }
 
     fn everything(&self, snapshot: &Snapshot) -> Vec<ServiceKey> {
-        self.directory.keys().chain(self.unready.keys()).chain(snapshot.slice_addresses.keys()).cloned().collect()
+        self.directory
+            .read()
+            .keys()
+            .chain(self.unready.keys())
+            .chain(snapshot.slice_addresses.keys())
+            .cloned()
+            .collect()
     }
 
     fn note_addresses(&self, key: &ServiceKey, snapshot: &mut Arc<Snapshot>) -> bool {
-        let suspects = Some(self.directory.suspect_addresses(key)).filter(|suspects| !suspects.is_empty());
+        let suspects = Some(self.directory.read().suspect_addresses(key)).filter(|suspects| !suspects.is_empty());
         let changed = snapshot.slice_addresses.get(key) != suspects.as_ref();
         if changed {
             replace(&mut Arc::make_mut(snapshot).slice_addresses, key, suspects);
@@ -71,7 +82,8 @@ impl Services {
     fn note_readiness(&mut self, key: ServiceKey) -> bool {
         let known = self.unready.get(&key).map_or(&[][..], Vec::as_slice);
         let since = |port| known.iter().find(|(same, _)| *same == port).map_or_else(Instant::now, |(_, since)| *since);
-        let ports: Vec<_> = self.directory.unready_ports(&key).into_iter().map(|port| (port, since(port))).collect();
+        let ports: Vec<_> =
+            self.directory.read().unready_ports(&key).into_iter().map(|port| (port, since(port))).collect();
         let changed = ports != known;
         if changed {
             replace(Arc::make_mut(&mut self.unready), &key, Some(ports).filter(|ports| !ports.is_empty()));

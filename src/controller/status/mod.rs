@@ -7,7 +7,11 @@ mod progress;
 
 pub(super) use events::{audience, regarding, tell};
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use chrono::{DateTime, SecondsFormat, Utc};
 use futures::{StreamExt, stream};
@@ -18,12 +22,14 @@ use prometheus_client::metrics::counter::Counter;
 use serde_json::json;
 use tokio::time::Instant;
 
+use super::address::GatewayAddress;
 use super::cache::{Raw, resource};
 use super::leader::Leadership;
 use crate::api::{ConditionStatus, ConditionType, Status};
 use crate::cluster::{bounded, sleep_until, status_of};
 use crate::compile::Verdict;
-use crate::model::{Kind, ObjectKey};
+use crate::model::{Entry, Kind, ObjectKey};
+use crate::plugin::lock;
 use crate::view::{Observed, View, Views};
 use backends::Backends;
 use conditions::{Delivery, Fact, Situation, backends_ready, facts};
@@ -38,6 +44,13 @@ const BATCH: usize = 256;
 
 type Facts = Arc<[Fact]>;
 
+/// What an object's status is to say.
+struct Update {
+    observed: Arc<Observed>,
+    facts: Facts,
+    address: Option<Arc<str>>,
+}
+
 pub struct StatusWriter {
     client: Client,
     recorder: Recorder,
@@ -45,12 +58,23 @@ pub struct StatusWriter {
     writes: Counter,
     reference_grace: Duration,
     progress: Progress,
+    gateway: GatewayAddress,
+    /// As statuses are to show it.
+    address: Option<Arc<str>>,
+    /// The kinds whose CRD is too old to keep an address. Writing it again would never end.
+    without_address: Mutex<Vec<Kind>>,
     /// Objects just written: the version that the write was meant for, and when to try again if it is still seen.
     written: HashMap<ObjectKey, (Box<str>, Instant)>,
 }
 
 impl StatusWriter {
-    pub fn new(client: Client, leadership: Leadership, writes: Counter, reference_grace: Duration) -> Self {
+    pub fn new(
+        client: Client,
+        leadership: Leadership,
+        writes: Counter,
+        reference_grace: Duration,
+        gateway: GatewayAddress,
+    ) -> Self {
         let recorder = Recorder::new(client.clone(), "pointsman".into());
         Self {
             client,
@@ -59,6 +83,9 @@ impl StatusWriter {
             writes,
             reference_grace,
             progress: Progress::default(),
+            gateway,
+            address: None,
+            without_address: Mutex::default(),
             written: HashMap::new(),
         }
     }
@@ -82,21 +109,24 @@ impl StatusWriter {
                 }
                 continue;
             }
-            let writes: Vec<_> =
-                batch.iter().map(|(observed, facts)| self.write(observed, facts, is_locked_out)).collect();
+            let writes: Vec<_> = batch.iter().map(|update| self.write(update, is_locked_out)).collect();
             stream::iter(writes).buffer_unordered(CONCURRENT_WRITES).count().await;
             let retry = Instant::now() + RETRY;
-            self.written.extend(
-                batch
-                    .iter()
-                    .map(|(observed, _)| (observed.object.key.clone(), (observed.resource_version.clone(), retry))),
-            );
+            self.written.extend(batch.iter().map(|Update { observed, .. }| {
+                (observed.object.key.clone(), (observed.resource_version.clone(), retry))
+            }));
         }
     }
 
     /// The next statuses to write, and when one that waits is due.
-    fn plan(&mut self, view: &View) -> (Vec<(Arc<Observed>, Facts)>, Option<Instant>) {
+    fn plan(&mut self, view: &View) -> (Vec<Update>, Option<Instant>) {
         let now = Instant::now();
+        let address = Some(self.gateway.in_view(view).join(",")).filter(|joined| !joined.is_empty());
+        if self.address.as_deref() != address.as_deref() {
+            self.address = address.map(Into::into);
+            self.progress.forget_up_to_date();
+        }
+        let without_address = lock(&self.without_address).clone();
         self.written.retain(|key, (version, retry)| {
             *retry > now && view.observed.get(key).is_some_and(|seen| seen.resource_version == *version)
         });
@@ -134,7 +164,10 @@ impl StatusWriter {
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
             let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
             let facts = facts_for(delivery);
-            if is_written(&facts, observed) {
+            let has_hosts =
+                || matches!(view.served().entries().get(key), Some(Entry::Route(it)) if !it.hosts.is_empty());
+            let address = self.address.clone().filter(|_| has_hosts() && !without_address.contains(&key.kind));
+            if is_written(&facts, observed) && observed.status.address.as_deref() == address.as_deref() {
                 if is_served && *verdict == Verdict::default() {
                     self.progress.mark_up_to_date(observed, backends);
                 }
@@ -148,13 +181,13 @@ impl StatusWriter {
                 None => {
                     let turn = turns.entry(&key.namespace).or_default();
                     *turn += 1;
-                    wanted.push((on_its_way, *turn, observed, facts));
+                    wanted.push((on_its_way, *turn, Update { observed: observed.clone(), facts, address }));
                 }
             }
         }
         // Final states go first, and namespaces take turns.
         wanted.sort_by_key(|(on_its_way, turn, ..)| (*on_its_way, *turn));
-        let batch = wanted.into_iter().take(BATCH).map(|(.., observed, facts)| (observed.clone(), facts));
+        let batch = wanted.into_iter().take(BATCH).map(|(.., update)| update);
         (batch.collect(), deadlines.into_iter().min())
     }
 
@@ -177,23 +210,32 @@ impl StatusWriter {
         self.reference_grace.checked_sub(waited).filter(|left| !left.is_zero())
     }
 
-    async fn write(&self, observed: &Observed, facts: &[Fact], is_locked_out: bool) {
+    async fn write(&self, Update { observed, facts, address }: &Update, is_locked_out: bool) {
         if !is_locked_out && !self.leadership.is_leading() {
             return;
         }
         let (key, generation) = (&observed.object.key, observed.object.generation);
         let now = Utc::now().to_rfc3339_opts(SecondsFormat::Secs, true);
         let conditions = facts.iter().map(|fact| fact.condition(&observed.status, generation, &now)).collect();
-        let status = Status { observed_generation: generation, conditions };
+        let status =
+            Status { observed_generation: generation, conditions, address: address.as_deref().map(Into::into) };
         // The version keeps this off an object that has changed, or been made anew, since it was judged.
-        let patch = Patch::Merge(json!({"metadata": {"resourceVersion": observed.resource_version}, "status": status}));
+        let mut patch = json!({"metadata": {"resourceVersion": observed.resource_version}, "status": status});
+        if observed.status.address.is_some() {
+            patch["status"]["address"] = json!(address);
+        }
+        let patch = Patch::Merge(patch);
         let api: Api<Raw> = match key.kind {
             Kind::Tenant => Api::all_with(self.client.clone(), &resource(key.kind)),
             kind => Api::namespaced_with(self.client.clone(), &key.namespace, &resource(kind)),
         };
         let params = PatchParams { field_manager: Some("pointsman".into()), ..PatchParams::default() };
         match bounded(api.patch_status(&key.name, &params, &patch)).await {
-            Ok(_) => {
+            Ok(written) => {
+                if address.is_some() && !written.has_address() {
+                    tracing::warn!(kind = %key.kind, "the CRD has no status.address; upgrade it, and restart the operator");
+                    lock(&self.without_address).push(key.kind);
+                }
                 self.writes.inc();
                 events::announce(&self.recorder, observed, &status).await;
             }

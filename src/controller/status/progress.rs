@@ -90,6 +90,11 @@ impl Progress {
         }
     }
 
+    /// Has every status looked at again.
+    pub fn forget_up_to_date(&mut self) {
+        self.up_to_date.clear();
+    }
+
     /// Whether the object's status was right when it was last looked at, and nothing has changed for it.
     pub fn is_up_to_date(
         &mut self,

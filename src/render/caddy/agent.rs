@@ -2,7 +2,7 @@
 
 use super::config::{Handler, HeaderOps, Route, Test};
 use super::reverse_proxy::{ProxyHeaders, ReverseProxy, Upstream};
-use super::{Builder, backend::proxy};
+use super::{Builder, backend::proxy, telemetry};
 use crate::model::Connection;
 use crate::render::{Pod, wire};
 
@@ -18,9 +18,11 @@ impl Builder<'_> {
             proxy.headers = Some(ProxyHeaders { request });
             Handler::ReverseProxy(proxy.into())
         };
-        self.invoke("relay", |_| {
+        self.invoke("relay", |this| {
             let is_grpc = Test::Headers(vec![("Content-Type", vec![format!("{}*", wire::GRPC)])]);
-            Route::always(Handler::subroute(vec![Route::when([is_grpc.into()], hop(true)), Route::always(hop(false))]))
+            let hops = Handler::subroute(vec![Route::when([is_grpc.into()], hop(true)), Route::always(hop(false))]);
+            let note = this.logs_requests().then(|| telemetry::note("relayed", port));
+            Route { when: Vec::new(), handle: note.into_iter().chain([hops]).collect() }
         })
     }
 

@@ -110,6 +110,15 @@ pub enum Handler {
     },
     Vars(BTreeMap<&'static str, String>),
     Rewrite(Rewrite),
+    LogAppend {
+        key: &'static str,
+        value: String,
+        /// Before the handlers that follow, so that it holds even if they break off.
+        early: bool,
+    },
+    Tracing {
+        span: &'static str,
+    },
     /// Defines placeholders, which are worked out when they are used.
     Map {
         source: &'static str,

@@ -6,12 +6,16 @@ pub mod balancer;
 mod client_ca;
 mod config;
 mod forward;
+mod logging;
 mod matcher;
 mod normalize;
 mod response;
 mod reverse_proxy;
 mod root;
 mod sites;
+mod telemetry;
+
+pub use telemetry::environment;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -61,7 +65,11 @@ impl<'a> Builder<'a> {
         self.invoke(refusal.code(), |_| Route::always(Handler::refusal(refusal)))
     }
 
-    fn server(mut self, listen: Vec<String>, routes: Vec<Route>) -> Server {
+    fn logs_requests(&self) -> bool {
+        self.pod.is_some_and(|pod| pod.telemetry.needs_requests())
+    }
+
+    fn server(mut self, name: &'static str, listen: Vec<String>, routes: Vec<Route>) -> Server {
         self.named.insert(response::UNTYPED.into(), response::untyped_route());
         let kept = self.kept_headers();
         let kept_with = |separator| kept.iter().filter(|name| name.contains(separator)).cloned().collect();
@@ -80,6 +88,7 @@ impl<'a> Builder<'a> {
             enable_full_duplex: true,
             tls_connection_policies: Vec::new(),
             trusted_proxies: None,
+            logs: self.logs_requests().then_some(logging::ServerLogs { default_logger_name: name }),
             routes,
             named_routes: self.named,
         }
@@ -102,10 +111,12 @@ fn apps<'a>(
 ) -> Apps<'a> {
     let frontend = builder.frontend;
     let mut routes = vec![health_route()];
+    routes.extend(telemetry::route(builder.pod));
     routes.extend(builder.normalize(table));
     routes.extend(client_cas.iter().flat_map(|(host, _)| client_ca::routes(host)));
     routes.extend(builder.sites(table));
-    let mut ingress = builder.server(vec![frontend.http.to_string(), frontend.https.to_string()], routes);
+    let mut ingress =
+        builder.server(wire::INGRESS, vec![frontend.http.to_string(), frontend.https.to_string()], routes);
     let policies = client_cas.iter().map(|(host, authorities)| client_ca::policy(host, authorities));
     ingress.tls_connection_policies = policies.chain([ConnectionPolicy::any()]).collect();
     ingress.strict_sni_host = (!client_cas.is_empty()).then_some(false);
@@ -145,10 +156,11 @@ pub fn live(live: &Live<'_>) -> Config {
     let proof = live.prove(&apps);
 
     let mut builder = Builder::new(frontend, Some(pod), assignments);
-    let mut routes = builder.normalize(table);
+    let mut routes = Vec::from_iter(telemetry::route(Some(pod)));
+    routes.extend(builder.normalize(table));
     routes.push(Route::always(builder.relay(pod, wire::EGRESS)));
     let servers = &mut apps.http.servers;
-    servers.insert("egress", builder.server(vec![pod.egress.to_string()], routes));
+    servers.insert("egress", builder.server(wire::EGRESS, vec![pod.egress.to_string()], routes));
     if let Some(ingress) = servers.get_mut("ingress") {
         // The second keeps a tenant's wildcard from giving a false proof.
         let proofs = [(&*proof, PROOF_STATUS), ("*", 404)].map(|(label, status)| {

@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use serde::Serialize;
 
 use super::config::Route;
+use super::logging::{Logging, ServerLogs};
 use crate::render::{KeyPair, PROOF_DOMAIN, Pod};
 
 #[derive(Hash, Serialize)]
@@ -35,30 +36,6 @@ struct AdminConfig {
     persist: bool,
 }
 
-#[derive(Hash, Serialize)]
-struct Logging {
-    logs: BTreeMap<&'static str, Log>,
-}
-
-#[derive(Hash, Serialize)]
-struct Log {
-    level: &'static str,
-    encoder: Encoder,
-}
-
-#[derive(Hash, Serialize)]
-#[serde(tag = "format", rename_all = "snake_case")]
-enum Encoder {
-    Json,
-    Filter { wrap: Box<Encoder>, fields: BTreeMap<&'static str, FieldFilter> },
-}
-
-#[derive(Hash, Serialize)]
-#[serde(tag = "filter", rename_all = "snake_case")]
-enum FieldFilter {
-    Delete,
-}
-
 impl<'a> Root<'a> {
     pub fn new(pod: Option<&Pod>, apps: Option<Apps<'a>>) -> Self {
         let listen = |pod: &Pod| AdminEndpoint::Listen(format!("unix/{}", pod.admin_socket().display()));
@@ -66,10 +43,7 @@ impl<'a> Root<'a> {
             endpoint: pod.map_or(AdminEndpoint::Disabled(true), listen),
             config: AdminConfig { persist: false },
         };
-        // The error log holds the failed request's headers, where an injected credential would show.
-        let encoder =
-            Encoder::Filter { wrap: Encoder::Json.into(), fields: [("request>headers", FieldFilter::Delete)].into() };
-        Self { admin, logging: Logging { logs: [("default", Log { level: "WARN", encoder })].into() }, apps }
+        Self { admin, logging: Logging::new(pod), apps }
     }
 }
 
@@ -113,6 +87,8 @@ pub struct Server {
     pub tls_connection_policies: Vec<ConnectionPolicy>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trusted_proxies: Option<IpSource>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub logs: Option<ServerLogs>,
     pub routes: Vec<Route>,
     pub named_routes: BTreeMap<String, Route>,
 }

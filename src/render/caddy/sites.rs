@@ -1,11 +1,11 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Handler, Match, Route, Test};
-use super::{Builder, TREE, matcher};
+use super::{Builder, TREE, matcher, telemetry};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
-use crate::render::{feasible, is_relayed, quote_regex, wire, with_patterns};
+use crate::render::{feasible, is_relayed, is_tagged, quote_regex, wire, with_patterns};
 
 impl Builder<'_> {
     /// Ends in a 404, as each site does: Caddy answers an empty 200 when nothing matches.
@@ -72,6 +72,7 @@ impl Builder<'_> {
         let mut handle = Vec::from_iter(matcher::not_as_sent(&rule.route.matcher.path).map(|(name, test)| {
             self.invoke(name, |this| Route::when([test.into()], this.refuse(Refusal::InvalidPath)))
         }));
+        handle.extend(is_tagged(rule, self.pod).then(|| telemetry::note("tag", wire::tag(&rule.owner))));
         handle.extend(self.protocol_gate(rule.protocols));
         if let Some(pod) = self.pod.filter(|_| is_relayed(&rule.action, self.pod)) {
             handle.push(self.relay(pod, wire::INGRESS));

@@ -10,6 +10,7 @@ mod relay;
 mod siblings;
 mod sites;
 pub mod startup;
+mod telemetry;
 
 use std::collections::BTreeMap;
 

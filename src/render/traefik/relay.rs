@@ -16,9 +16,10 @@ impl Builder<'_> {
         let http2 = || ServiceKind::LoadBalancer(LoadBalancer::new(vec![server], true)).into();
         let is_grpc = child(parents, format!("HeaderRegexp(`Content-Type`, `^{}`)", wire::GRPC), priority::MATCH);
         let service = Some(self.service("agent-http2", http2));
-        self.add(format!("relay-{port}-grpc"), Router { middlewares: middlewares.clone(), service, ..is_grpc });
+        let name = format!("{}{port}", wire::RELAY_ROUTER);
+        self.add(format!("{name}-grpc"), Router { middlewares: middlewares.clone(), service, ..is_grpc });
 
         let service = Some(self.agent(pod));
-        self.add(format!("relay-{port}"), Router { middlewares, service, ..child(parents, ANY, priority::DEFAULT) });
+        self.add(name, Router { middlewares, service, ..child(parents, ANY, priority::DEFAULT) });
     }
 }

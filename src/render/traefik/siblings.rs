@@ -1,7 +1,7 @@
 //! Traefik builds every router anew at each reload, so rules that are treated alike share one.
 
 use crate::model::{Rule, Target};
-use crate::render::{Pod, is_relayed};
+use crate::render::{Pod, is_relayed, is_tagged};
 
 /// `rules` in groups, such that trying the groups in turn gives what trying the rules does.
 pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>) -> Vec<Vec<&'a Rule>> {
@@ -10,7 +10,8 @@ pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>) -> Vec<Vec<&'a Rule>> {
         let mut place = None;
         for group in groups.iter_mut().rev() {
             let are_relayed = is_relayed(&group[0].action, pod) && is_relayed(&rule.action, pod);
-            if are_relayed || (are_alike(group[0], rule) && group.iter().all(|it| can_share_a_strip(it, rule))) {
+            let may_share = || are_alike(group[0], rule) && !is_tagged(group[0], pod) && !is_tagged(rule, pod);
+            if are_relayed || (may_share() && group.iter().all(|it| can_share_a_strip(it, rule))) {
                 place = Some(group);
                 break;
             }

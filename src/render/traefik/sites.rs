@@ -5,7 +5,7 @@ use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, si
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode};
-use crate::render::{feasible, is_relayed, wire, with_patterns};
+use crate::render::{feasible, is_relayed, is_tagged, wire, with_patterns};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
 const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forwarded-Proto`, `wss`))";
@@ -87,27 +87,33 @@ impl Builder<'_> {
     fn level(&mut self, name: Name, level: &Level<'_>, open: &mut Parents) {
         let parent = [name.clone()];
         let mut rank = priority::MATCH + level.groups.len() + 2 * level.rules.len();
-        let mut next = |rule: String| {
+        let pod = self.pod;
+        let mut next = |rule: String, of: &[&Rule]| {
             rank -= 1;
-            (format!("{name}_{rank}"), child(&parent, rule, rank))
+            let tag = match of {
+                [only] if is_tagged(only, pod) => wire::tag(&only.owner),
+                _ => String::new(),
+            };
+            (format!("{name}_{rank}{tag}"), child(&parent, rule, rank))
         };
         for (start, group) in &level.groups {
-            let (name, router) = next(matcher::starts_with(start));
+            let (name, router) = next(matcher::starts_with(start), &[]);
             let name = self.add(name, router);
             self.level(name, group, open);
         }
-        let runs = level.rules.chunk_by(|a, b| a.protocols == b.protocols);
+        let runs = level.rules.chunk_by(|a, b| a.protocols == b.protocols && !is_tagged(a, pod) && !is_tagged(b, pod));
         let mut gated = runs.flat_map(|run| run.chunks(RULES_PER_GATE)).peekable();
         while let Some(rules) = gated.next() {
             if let Some((secure, action)) = rules[0].protocols.exception() {
                 let protocol = if secure { SECURE } else { INSECURE };
                 // After the last rules comes the same 404, whatever the path.
-                let is_default = gated.peek().is_none() && action == Action::Refuse(Refusal::RouteNotFound);
+                let is_last = gated.peek().is_none() && !is_tagged(rules[0], pod);
+                let is_default = is_last && action == Action::Refuse(Refusal::RouteNotFound);
                 let rule = if is_default { protocol.into() } else { format!("{protocol} && ({})", any_of(rules)) };
-                self.action(next(rule), &action, &[]);
+                self.action(next(rule, rules), &action, &[]);
             }
             for alike in siblings::group(rules, self.pod) {
-                let (name, mut router) = next(any_of(&alike));
+                let (name, mut router) = next(any_of(&alike), &alike);
                 if is_relayed(&alike[0].action, self.pod) {
                     self.hand_over(name, router);
                     continue;

@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use serde::Serialize;
 
 use super::config::{Dynamic, Http, Router, ServersTransport, Store, Tls};
+use super::telemetry::{AccessLog, Tracing};
 use super::{child, file};
 use crate::model::DEFAULT_IDLE_TIMEOUT_MS;
 use crate::render::{CLIENT_IDLE_TIMEOUT, Frontend, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
@@ -25,12 +26,16 @@ const MOUNT: &str = "/etc/pointsman";
 #[serde(rename_all = "camelCase")]
 struct Static {
     #[serde(skip_serializing_if = "Option::is_none")]
+    access_log: Option<AccessLog>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     api: Option<Api>,
     entry_points: BTreeMap<&'static str, EntryPoint>,
     global: Global,
     log: Log,
     providers: Providers,
     servers_transport: ServersTransport,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tracing: Option<Tracing>,
 }
 
 #[derive(Serialize)]
@@ -145,6 +150,8 @@ fn common(frontend: &Frontend, file: FileProvider) -> Static {
         ..entry_point(address, &frontend.trusted_proxies)
     };
     Static {
+        access_log: None,
+        tracing: None,
         api: None,
         entry_points: entry_points.map(|(name, address)| (name, public(address))).into(),
         global: Global { check_new_version: false, send_anonymous_usage: false },
@@ -166,6 +173,7 @@ pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, Strin
     if pod.relays_all {
         config.entry_points.values_mut().for_each(|entry_point| entry_point.http.alias_headers_strategy = "keep");
     }
+    (config.access_log, config.tracing) = (AccessLog::of(pod), Tracing::of(pod));
     config.api = Some(Api { dashboard: false });
     config.providers.rest = Some(RestProvider { insecure: false });
 

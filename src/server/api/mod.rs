@@ -1,11 +1,13 @@
 //! /api/v1.
 
+pub mod backends;
 pub mod objects;
 mod openapi;
 pub mod operation;
 pub mod revisions;
 pub mod routing;
 pub mod tasks;
+pub mod traffic;
 
 use std::sync::Arc;
 
@@ -35,6 +37,28 @@ fn operations() -> Vec<Operation> {
         Op::new("GET /domains", Read, "List Domains, with their DNS records", objects::domains).paged(),
         Op::new("GET /hosts", Read, "List the hosts that are served", routing::hosts).paged(),
         Op::new("GET /hosts/{host}", Read, "List a host's routes", routing::routes).paged(),
+        Op::new(
+            "GET /traffic",
+            Read,
+            "List the objects with requests, the busiest or most failing first",
+            traffic::top,
+        )
+        .paged(),
+        Op::new("GET /traffic/history", Read, "The last hour of all requests", traffic::of_all),
+        Op::new("GET /hosts/{host}/traffic", Read, "The last hour of a host's requests", traffic::of_host),
+        Op::new(
+            "GET /objects/{kind}/{namespace}/{name}/traffic",
+            Read,
+            "The last hour of an object's requests",
+            traffic::of_object,
+        ),
+        Op::new(
+            "GET /objects/{kind}/{namespace}/{name}/backends",
+            Read,
+            "List the pods and addresses behind an object",
+            backends::list,
+        )
+        .paged(),
         Op::new("GET /explain", Read, "Say what happens to a request, and why", routing::explain),
         Op::new("GET /lifecycle", Read, "The live revision, and whether changes are held", revisions::lifecycle),
         Op::new("GET /revisions", Read, "List revisions, newest first", revisions::list).paged(),

@@ -142,11 +142,17 @@ pub struct WholeObject {
     pub accepted_spec: Option<Value>,
 }
 
-pub async fn get(Call { caller, path, .. }: Call<Nothing>) -> Answer<WholeObject> {
-    let [kind_name, namespace, name] = path.as_slice() else { return Err(Failure::not_found("object")) };
+/// The object that a path's kind, namespace and name stand for, if the caller may see it.
+pub fn find<'a>(caller: &'a Caller, path: &[String]) -> Result<&'a Observed, Failure> {
+    let [kind_name, namespace, name] = path else { return Err(Failure::not_found("object")) };
     let key = ObjectKey::new(kind(kind_name)?, namespace, name);
     let observed = caller.view.observed.get(&key).filter(|_| caller.scope.has(&key.namespace));
-    let Observed { object, status, detail, .. } = &**observed.ok_or_else(|| Failure::not_found("object"))?;
+    observed.map(|observed| &**observed).ok_or_else(|| Failure::not_found("object"))
+}
+
+pub async fn get(Call { caller, path, .. }: Call<Nothing>) -> Answer<WholeObject> {
+    let Observed { object, status, detail, .. } = find(&caller, &path)?;
+    let key = object.key.clone();
     let accepted = caller.view.compiled.memory.get(&key).map(|accepted| &accepted.object);
     let mut whole_status = detail.as_ref().map(|detail| detail.status.clone()).unwrap_or_default();
     whole_status.extend(json!(status).as_object().cloned().unwrap_or_default());

@@ -101,7 +101,7 @@ pub async fn changes(call: Call<Nothing>) -> Answer<Vec<Change>> {
     Ok(Data::page(listed(changes), total, call.window))
 }
 
-async fn newest_up_to(caller: &Caller, number: i64) -> Result<Option<i64>, Failure> {
+pub async fn newest_up_to(caller: &Caller, number: i64) -> Result<Option<i64>, Failure> {
     let (found, _) = caller.sources.store.revisions(&Scope::All, number, Window { offset: 0, limit: 1 }).await?;
     Ok(found.first().map(|revision| revision.number))
 }

@@ -8,8 +8,9 @@ use crate::lifecycle::PublishMode;
 use crate::server::api::objects::{Health, Named};
 use crate::server::api::{operation::Meta, revisions::Lifecycle};
 
-const SECTIONS: [(&str, &str); 6] = [
+const SECTIONS: [(&str, &str); 7] = [
     ("/", "Hosts"),
+    ("/traffic", "Traffic"),
     ("/objects", "Objects"),
     ("/explain", "Explain"),
     ("/domains", "Domains"),

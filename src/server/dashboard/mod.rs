@@ -2,10 +2,12 @@
 
 mod layout;
 mod objects;
+mod plot;
 mod request;
 mod revisions;
 mod routing;
 mod session;
+mod traffic;
 
 use std::sync::Arc;
 
@@ -32,6 +34,7 @@ pub fn router() -> Router<Arc<Sources>> {
     Router::new()
         .route("/", get(routing::hosts))
         .route("/hosts/{host}", get(routing::host))
+        .route("/traffic", get(traffic::page))
         .route("/explain", get(routing::explain))
         .route("/objects", get(objects::objects))
         .route("/objects/{kind}/{namespace}/{name}", get(objects::object))

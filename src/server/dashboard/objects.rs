@@ -13,6 +13,7 @@ use crate::model::{Kind, ObjectKey};
 use crate::server::api::objects::{self, ObjectFilter, Search};
 use crate::server::api::operation::Nothing;
 use crate::server::api::tasks::{self, TaskFields, TaskFilter};
+use crate::server::api::{backends, traffic};
 use crate::server::{caller::Access, failure::Failure};
 use crate::store::{Assignment, Filter, Project, Task, Window};
 
@@ -39,12 +40,17 @@ pub async fn objects(request: PageRequest) -> Shown {
 }
 
 pub async fn object(request: PageRequest, Path((kind, namespace, name)): Path<(String, String, String)>) -> Shown {
-    let found = objects::get(request.call(&[&kind, &namespace, &name], Nothing {}, 1)).await?.data;
+    let call = || request.call(&[&kind, &namespace, &name], Nothing {}, 50);
+    let found = objects::get(call()).await?.data;
+    let (history, behind) = (traffic::of_object(call()).await?.data, backends::list(call()).await?);
+    let takes_requests = found.health.object.kind.parse::<Kind>().is_ok_and(|kind| kind >= Kind::Route);
     let yaml = |title: &str, value: &Value| {
         html! { section.card { h2 { (title) } pre tabindex="0" { (serde_yaml::to_string(value).unwrap_or_default()) } } }
     };
     let content = html! {
         .card { (health(&found.health)) }
+        @if takes_requests || history.total.requests > 0 { (super::traffic::plots(&request, &history)) }
+        (super::traffic::backends(&behind))
         (yaml("Spec", &found.spec))
         @if let Some(accepted) = &found.accepted_spec { (yaml("Last accepted spec", accepted)) }
         (yaml("Status", &json!(found.status)))

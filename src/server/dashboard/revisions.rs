@@ -21,7 +21,7 @@ async fn lifecycle(request: &PageRequest) -> Result<Lifecycle, Failure> {
 }
 
 /// Nothing, for someone who may not give the command. It carries the state that the page was made at.
-fn button(request: &PageRequest, state: &Lifecycle, fields: &[(&str, &str)], controls: Markup) -> Markup {
+pub fn button(request: &PageRequest, state: &Lifecycle, fields: &[(&str, &str)], controls: Markup) -> Markup {
     let (expected, serial) = (state.live.to_string(), state.serial.to_string());
     let fields = [fields, &[("expected", &expected), ("serial", &serial)]].concat();
     html! { @if request.caller.may(Access::Publish) { (request.form("/revisions", &fields, controls)) } }

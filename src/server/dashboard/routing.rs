@@ -5,12 +5,14 @@ use maud::{Markup, html};
 
 use super::layout::{badge, count, health, object, table};
 use super::request::{PageRequest, Shown};
+use super::traffic::plots;
 use crate::api::ConditionType;
 use crate::report::{Explanation, Source};
 use crate::server::api::objects::{self, Search};
 use crate::server::api::operation::Nothing;
 use crate::server::api::revisions::Lifecycle;
 use crate::server::api::routing::{self, Question, ServedRoute};
+use crate::server::api::traffic;
 
 pub async fn hosts(request: PageRequest) -> Shown {
     let hosts = routing::hosts(request.call(&[], Search { q: request.parameter("q") }, 25)).await?;
@@ -42,7 +44,13 @@ pub async fn hosts(request: PageRequest) -> Shown {
 
 pub async fn host(request: PageRequest, Path(host): Path<String>) -> Shown {
     let found = routing::routes(request.call(&[&host], Nothing {}, 200)).await?;
-    request.page("/", &host, html! { .card { (routes(&found.data)) } (request.pager(found.meta, "routes")) })
+    let history = traffic::of_host(request.call(&[&host], Nothing {}, 1)).await?.data;
+    let content = html! {
+        (plots(&request, &history))
+        .card { (routes(&found.data)) }
+        (request.pager(found.meta, "routes"))
+    };
+    request.page("/", &host, content)
 }
 
 fn routes(routes: &[ServedRoute]) -> Markup {

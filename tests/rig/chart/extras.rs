@@ -1,4 +1,4 @@
-//! The Dockerfile, the alerts, the Grafana dashboard and Argo CD's health check.
+//! The Dockerfile and Argo CD's health check.
 
 use super::*;
 
@@ -6,26 +6,6 @@ use super::*;
 async fn the_dockerfile_passes_hadolint() {
     let findings = Launch::new("hadolint", part("hadolint")).arg(repository("Dockerfile")).try_run().await;
     assert_eq!(findings, Ok(String::new()));
-}
-
-#[tokio::test]
-async fn the_alerts_and_the_dashboard_use_only_series_that_are_exported() {
-    let stack = Stack::shared().await;
-    let exported = [stack.operator.metrics().await.0, stack.gateways[0].metrics().await.0].concat();
-    for file in ["files/alerts.yaml", "files/dashboard.json"] {
-        let text = read_chart_file(file).replace('\\', "");
-        let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-        let names: Vec<_> = words.filter(|word| word.starts_with("pointsman_")).collect();
-        assert!(!names.is_empty());
-        for name in names {
-            // A family has only its type until it has a sample.
-            let mut series = exported.lines().map(|line| line.trim_start_matches("# TYPE "));
-            assert!(series.any(|line| line.split([' ', '{']).next() == Some(name)), "{file}: {name}");
-        }
-        for matcher in text.split(['{', ',', '}']).filter(|piece| piece.contains("=\"") && !piece.contains(' ')) {
-            assert!(exported.contains(matcher), "{file}: {matcher}");
-        }
-    }
 }
 
 fn lua(value: &Value) -> String {

@@ -44,7 +44,7 @@ impl Pod {
             }
             volumes.insert(text(&volume["name"]).into(), dir);
         }
-        let addresses = [8080, 8443, 9020, 9021, 9080, 9081, 9082].map(|port| (port, free_address())).into();
+        let addresses = [8080, 8443, 9020, 9021, 9022, 9080, 9081, 9082].map(|port| (port, free_address())).into();
         let (name, namespace) = (unique("pod-"), namespace.clone());
         let mut pod =
             Self { name, spec: spec.clone(), namespace, kubeconfig, volumes, addresses, processes: Vec::new() };
@@ -84,7 +84,7 @@ impl Pod {
             return format!("{flag}listen={}", self.addresses[&address.parse::<SocketAddr>().unwrap().port().into()]);
         }
         if !value.contains('/') {
-            return value.replace("$(POD_NAME)", &self.name);
+            return value.replace("$(POD_NAME)", &self.name).replace("$(POD_IP)", "127.0.0.1");
         }
         let mount = items(&container["volumeMounts"]).filter(|mount| value.contains(text(&mount["mountPath"])));
         let mount = mount.max_by_key(|mount| text(&mount["mountPath"]).len());

@@ -3,6 +3,7 @@
 mod extras;
 mod install;
 mod kubelet;
+mod monitoring;
 mod template;
 
 use std::path::Path;
@@ -47,6 +48,11 @@ fn every_option() -> Value {
         "trustedProxies": ["192.0.2.0/24"],
         "proxyProtocol": true,
         "rateLimitUrl": "redis://limits",
+        "accessLog": true,
+        "otlpEndpoint": "http://localhost:4318",
+        "traceRatio": 0.05,
+        "dnsRecords": true,
+        "gatewayAddresses": ["192.0.2.7"],
         "dnsServer": "127.0.0.1:5353",
         "balance": "pods",
         "keepUnderscoreHeaders": ["api_key"],

@@ -24,11 +24,14 @@ fn other_value(path: &str, current: &Value) -> Value {
     match (path.rsplit('.').next().unwrap(), current) {
         (_, Value::Bool(on)) => json!(!on),
         ("minReplicas", _) => json!(7),
+        ("traceRatio", _) => json!(0),
         (_, Value::Number(_) | Value::Null) => json!(77),
         (_, Value::Object(_)) => json!({"other": "value"}),
         ("engines", _) => json!(["caddy"]),
         ("keepUnderscoreHeaders", _) => json!(["other_key"]),
-        ("trustedDomains" | "trustedProxies" | "loadBalancerSourceRanges", _) => json!(["192.0.2.1"]),
+        ("trustedDomains" | "trustedProxies" | "loadBalancerSourceRanges" | "gatewayAddresses", _) => {
+            json!(["192.0.2.1"])
+        }
         (_, Value::Array(_)) => json!([{"name": "other"}]),
         ("digest", _) => json!(format!("sha256:{}", "0".repeat(64))),
         ("pluginTTL" | "leaseDuration" | "connectTimeout" | "interval" | "referenceGrace" | "hostGrace", _) => {
@@ -37,7 +40,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         (name, _) => json!(match name {
             "pullPolicy" => "Never",
             "dnsServer" => "127.0.0.2",
-            "directory" => "https://localhost/other",
+            "directory" | "otlpEndpoint" => "https://localhost/other",
             "email" => "other@b.test",
             "rateLimitUrl" => "redis://other",
             "balance" => "service",
@@ -110,6 +113,7 @@ async fn values_that_cannot_work_are_refused_by_name() {
         ("operator.replicas", json!(2), "set database.existingSecret"),
         ("database.caSecret", json!("ca"), "no effect on SQLite"),
         ("balance", json!("nodes"), "/balance"),
+        ("traceRatio", json!(0), "no effect without otlpEndpoint"),
         ("gateway.autoscaling.minReplicas", json!(11), "above maxReplicas"),
         ("database.volume", json!({"ephemeral": true, "storageClass": "gp3"}), "uses no claim"),
         ("issuer.type", json!("acme"), "needs issuer.acme.directory"),
@@ -135,7 +139,9 @@ async fn only_http_and_https_are_reachable_from_outside() {
     let policies = closed.iter().filter(|object| object["kind"] == "NetworkPolicy");
     let rules: Vec<_> = policies.flat_map(|policy| items(&policy["spec"]["ingress"])).collect();
     let egress = json!({"ports": [{"port": 9080}], "from": [{"namespaceSelector": {}}]});
-    assert_eq!(json!(rules), json!([{"ports": [{"port": 8080}, {"port": 8443}]}, egress]));
+    let operator = json!({"app.kubernetes.io/name": "pointsman", "app.kubernetes.io/component": "operator"});
+    let series = json!({"ports": [{"port": 9022}], "from": [{"podSelector": {"matchLabels": operator}}]});
+    assert_eq!(json!(rules), json!([{"ports": [{"port": 8080}, {"port": 8443}]}, egress, series]));
 }
 
 #[tokio::test]
@@ -219,8 +225,10 @@ async fn node_local_dns_has_an_egress_rule_of_its_own() {
 async fn the_chart_renders_without_its_newer_values() {
     let newer = "balance referenceGrace hostGrace installationLeaseNamespace keepUnderscoreHeaders gateway.autoscaling \
         gateway.minReadySeconds database.volume.ephemeral issuer.acme.httpPort issuer.acme.eabKeyId issuer.acme.eabSecret \
-        proxyProtocol rateLimitUrl rateLimitSecret";
+        proxyProtocol rateLimitUrl rateLimitSecret requestMetrics accessLog otlpEndpoint dnsRecords gatewayAddresses \
+        networkPolicy.metricsFrom";
     let values = newer.split(' ').fold(json!({}), |values, path| with(values, path, Value::Null));
+    assert!(template(&values).run().await.contains("--request-metrics=true"));
     assert_eq!(rendered(values, "Deployment").await.len(), 2);
 }
 

@@ -24,6 +24,7 @@ impl Browser {
         Request::new(address, "localhost", "/status").until(200).await;
         let args = [
             "--headless",
+            "--hide-scrollbars",
             "--no-sandbox",
             "--disable-gpu",
             "--disable-dev-shm-usage",
@@ -110,7 +111,7 @@ impl Browser {
     /// `light` or `dark`.
     pub async fn prefer(&self, scheme: &str) {
         let features = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});
-        self.post("/goog/cdp/execute", json!({"cmd": "Emulation.setEmulatedMedia", "params": features})).await;
+        self.command("Emulation.setEmulatedMedia", features).await;
     }
 
     /// Script errors, refused resources and failed requests since the last call.
@@ -118,12 +119,22 @@ impl Browser {
         self.post("/se/log", json!({"type": "browser"})).await
     }
 
-    /// Saves a picture of the page if POINTSMAN_SCREENSHOTS names a folder.
+    async fn command(&self, name: &str, params: Value) -> Value {
+        self.post("/goog/cdp/execute", json!({"cmd": name, "params": params})).await
+    }
+
+    /// Checks that the page fits a phone's width. Saves pictures of both widths if POINTSMAN_SCREENSHOTS names a folder.
     pub async fn photograph(&self, name: &str) {
-        let Some(folder) = std::env::var_os("POINTSMAN_SCREENSHOTS") else { return };
-        let picture = self.post("/goog/cdp/execute", json!({"cmd": "Page.captureScreenshot", "params": {}})).await;
-        let bytes = BASE64_STANDARD.decode(picture["data"].as_str().unwrap()).unwrap();
-        std::fs::write(std::path::Path::new(&folder).join(format!("{name}.png")), bytes).unwrap();
+        for (width, suffix) in [(390, "-narrow"), (1280, "")] {
+            let screen = json!({"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": false});
+            self.command("Emulation.setDeviceMetricsOverride", screen).await;
+            let overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth";
+            assert_eq!(self.evaluate(overflow).await, 0, "{name} at {width}");
+            let Some(folder) = std::env::var_os("POINTSMAN_SCREENSHOTS") else { continue };
+            let picture = self.command("Page.captureScreenshot", json!({"captureBeyondViewport": width < 500})).await;
+            let bytes = BASE64_STANDARD.decode(picture["data"].as_str().unwrap()).unwrap();
+            std::fs::write(std::path::Path::new(&folder).join(format!("{name}{suffix}.png")), bytes).unwrap();
+        }
     }
 
     pub async fn close(self) {

@@ -126,6 +126,62 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
 }
 
 #[tokio::test]
+async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it() {
+    let stack = Stack::builder().start().await;
+    let (operator, (shop, _web, _canary)) = (&stack.operator, furnish(&stack).await);
+    let good = settled(operator).await;
+    let send = async |times: usize, host: &str, status: u16| {
+        for gateway in stack.gateways.iter().cycle().take(times) {
+            assert_eq!(gateway.https(host, "/").send().await.status, status);
+        }
+    };
+    send(30, "shop.test", 200).await;
+    send(12, "api.shop.test", 200).await;
+    let nobody = free_port();
+    shop.service("next", nobody).await;
+    shop.patch("pmsdm/store", json!({"spec": {"service": "next", "internalPort": nobody}})).await;
+    shop.programmed("pmsdm/store").await;
+    let bad = settled(operator).await;
+    send(8, "shop.test", 502).await;
+    eventually("the errors to be summed", async || {
+        data(operator.api("GET", "/traffic/history")).await["total"]["server_errors"] == 8
+    })
+    .await;
+
+    let browser = Browser::start().await;
+    browser.open(&operator.url()).await;
+    browser.submit(ADMIN_KEY).await;
+    browser.shows("api.shop.test").await;
+    browser.activate("shop.test").await;
+    assert!(browser.shows("8 server errors").await.contains("38 requests"));
+    browser.photograph("host").await;
+    browser.open(&format!("{}/objects", operator.url())).await;
+    browser.photograph("objects").await;
+    browser.activate("Traffic").await;
+    browser.shows("Most failing").await;
+    browser.photograph("traffic").await;
+    browser.activate("shop/store").await;
+    browser.shows("dialled by name").await;
+    browser.photograph("object").await;
+
+    let errors = "[...document.querySelectorAll('rect.failing')].filter(bar => bar.getBoundingClientRect().height > 5)";
+    let shown = format!("{errors}.reduce((sum, bar) => sum + Number(bar.textContent.split(': ')[1]), 0)");
+    assert_eq!(browser.evaluate(&shown).await, 8);
+    let mark = "document.querySelector('text.revision')";
+    assert_eq!(browser.evaluate(&format!("{mark}.textContent")).await, bad.to_string());
+    let apart = format!("Math.abs({errors}[0].x.baseVal.value - {mark}.x.baseVal[0].value)");
+    assert!(browser.evaluate(&apart).await.as_f64().unwrap() <= 5.0, "within a minute's width");
+
+    browser.activate(&format!("Roll back to {good}")).await;
+    browser.shows(&format!("Held at revision {good}")).await;
+    for gateway in &stack.gateways {
+        gateway.https("shop.test", "/").until(200).await;
+    }
+    assert_eq!(browser.errors().await, json!([]));
+    browser.close().await;
+}
+
+#[tokio::test]
 async fn a_session_has_its_keys_rights_and_forms_need_its_token() {
     let stack = Stack::builder().gateways(&["caddy"]).start().await;
     let (operator, _furniture) = (&stack.operator, furnish(&stack).await);
@@ -160,7 +216,19 @@ async fn a_session_has_its_keys_rights_and_forms_need_its_token() {
     assert_eq!(data(operator.api("GET", "/lifecycle")).await["unpublished"], false);
 
     let revision = format!("/revisions/{live}");
-    let pages = ["/", "/objects", "/domains", "/tasks", "/revisions", &revision, "/revisions/1", "/draft", "/explain"];
+    let pages = [
+        "/",
+        "/traffic",
+        "/hosts/shop.test",
+        "/objects",
+        "/domains",
+        "/tasks",
+        "/revisions",
+        &revision,
+        "/revisions/1",
+        "/draft",
+        "/explain",
+    ];
     for path in pages {
         assert_eq!(operator.request(path).send().await.header("location"), Some("/sign-in"), "{path}");
         let page = operator.request(path).header("Cookie", &tenant).send().await;

@@ -1,6 +1,6 @@
 //! One proxy and its agent, as a gateway pod has them.
 
-use std::{fmt, net::SocketAddr};
+use std::{fmt, net::SocketAddr, path::PathBuf};
 
 use super::{Authority, Cluster, Launch, Metrics, Process, Request, free_address, operator, part, scratch_dir, unique};
 
@@ -18,6 +18,9 @@ pub struct Gateway {
     pub check_address: SocketAddr,
     /// The agent's /healthz, /readyz and /metrics.
     pub agent_address: SocketAddr,
+    /// The agent's series by object.
+    pub metrics_address: SocketAddr,
+    pub run_dir: PathBuf,
 }
 
 impl fmt::Display for Gateway {
@@ -47,19 +50,35 @@ impl Gateway {
             .env("POINTSMAN_ENGINE", engine)
             .env("POINTSMAN_IDENTITY", unique(&format!("{engine}-")))
             .env("POINTSMAN_RUN_DIR", &run_dir);
-        let [http_address, https_address, egress_address, check_address, _control, agent_address] =
-            ["HTTP_", "HTTPS_", "EGRESS_", "CHECK_", "CONTROL_", ""].map(|port| {
+        let [http_address, https_address, egress_address, check_address, _control, agent_address, metrics_address] =
+            ["HTTP_", "HTTPS_", "EGRESS_", "CHECK_", "CONTROL_", "", "METRICS_"].map(|port| {
                 let address = free_address();
                 agent = agent.clone().env(format!("POINTSMAN_{port}LISTEN"), address.to_string());
                 address
             });
         agent.clone().arg("--init").run().await;
         let proxy = match engine {
-            "caddy" => Self::proxy_command(engine).args(["run", "--config"]).arg(run_dir.join("caddy.json")),
+            "caddy" => {
+                let caddy = Self::proxy_command(engine).args(["run", "--config"]).arg(run_dir.join("caddy.json"));
+                // The benchmark may be given a binary that writes none.
+                let variables = Some(run_dir.join("caddy.env")).filter(|file| file.exists());
+                caddy.args(variables.map(|file| format!("--envfile={}", file.display())))
+            }
             _ => Self::proxy_command(engine).arg(format!("--configFile={}", run_dir.join("traefik.yaml").display())),
         };
         let (proxy, agent) = (proxy.start(), agent.start());
-        Self { engine, agent, proxy, http_address, https_address, egress_address, check_address, agent_address }
+        Self {
+            engine,
+            agent,
+            proxy,
+            http_address,
+            https_address,
+            egress_address,
+            check_address,
+            agent_address,
+            metrics_address,
+            run_dir,
+        }
     }
 
     /// A proxy with no arguments yet, which trusts the rig's authority.
@@ -96,5 +115,9 @@ impl Gateway {
 
     pub async fn metrics(&self) -> Metrics {
         Metrics::read(self.agent_address).await
+    }
+
+    pub async fn series(&self) -> Metrics {
+        Metrics::read(self.metrics_address).await
     }
 }

@@ -1,5 +1,6 @@
 //! What the operator does with objects, and what their statuses say.
 
+mod addresses;
 mod api_refusals;
 mod installations;
 mod refusals;

@@ -91,6 +91,7 @@ async fn lost_rows_and_tables_come_back_with_no_change_in_the_cluster(database: 
         None => {
             let tables = [
                 &["assignments", "labels", "tasks", "revision_changes", "revisions", "revision_entries", "lifecycle"],
+                &["object_settings", "retained_claims"][..],
                 &TABLES[..],
                 &["schema_migrations"],
             ]

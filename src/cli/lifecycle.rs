@@ -1,7 +1,5 @@
 //! `pointsman revisions`, `publish`, `unpublish`, `rollback` and `resume`, which go through the operator's API.
 
-mod client;
-
 use std::{
     io::{self, Write},
     process::ExitCode,
@@ -10,8 +8,8 @@ use std::{
 use clap::{Args, Subcommand, builder::BoolishValueParser};
 use serde_json::{Value, json};
 
-use super::output::{self, BOLD, Format, GREEN, RED, YELLOW, printable};
-use client::{ApiFlags, Client, Refused};
+use super::api_client::{ApiFlags, Client, Refused};
+use super::output::{self, BOLD, Format, GREEN, RED, YELLOW, text};
 
 #[derive(Subcommand)]
 pub enum Lifecycle {
@@ -238,14 +236,6 @@ fn write_diff(out: &mut dyn Write, diff: &Value) -> io::Result<()> {
 
 fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
-}
-
-fn text(value: &Value) -> String {
-    match value {
-        Value::String(text) => printable(text),
-        Value::Null => "-".into(),
-        other => other.to_string(),
-    }
 }
 
 fn name(object: &Value) -> String {

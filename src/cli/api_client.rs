@@ -9,7 +9,7 @@ use reqwest::{RequestBuilder, redirect};
 use serde_json::Value;
 use url::Url;
 
-use crate::cli::output::Format;
+use crate::cli::output::{Format, text};
 
 #[derive(Args)]
 pub struct ApiFlags {
@@ -44,7 +44,7 @@ pub struct Refused(pub Value);
 
 impl fmt::Display for Refused {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [message, status, code] = ["message", "status", "code"].map(|field| super::text(&self.0[field]));
+        let [message, status, code] = ["message", "status", "code"].map(|field| text(&self.0[field]));
         write!(f, "{message} ({status} {code})")
     }
 }

@@ -1,0 +1,65 @@
+//! The series that name tenants' objects and Services.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
+use prometheus_client::metrics::MetricType;
+
+use super::counters::Totals;
+use crate::discovery::ServiceKey;
+use crate::model::ObjectKey;
+use crate::traffic::BOUNDS;
+
+/// The kind, namespace and name of the requests that no route takes. No object can have it.
+const UNMATCHED: &str = "_unmatched";
+
+/// A copy, so that no request waits while it is written.
+pub struct Series {
+    pub totals: Vec<(Option<ObjectKey>, Totals)>,
+    /// By the port of each Service.
+    pub ready_pods: Vec<((ServiceKey, u16), usize)>,
+}
+
+impl fmt::Debug for Series {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Series")
+    }
+}
+
+pub fn labels(object: Option<&ObjectKey>) -> [(&'static str, &str); 3] {
+    let [kind, namespace, name] = object.map_or([UNMATCHED; 3], |key| [key.kind.as_str(), &key.namespace, &key.name]);
+    [("kind", kind), ("namespace", namespace), ("name", name)]
+}
+
+impl Collector for Series {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let help = "Requests, by the object that served them and their status.";
+        let mut requests = encoder.encode_descriptor("pointsman_requests", help, None, MetricType::Counter)?;
+        for (object, totals) in &self.totals {
+            let [kind, namespace, name] = labels(object.as_ref());
+            for (code, count) in &totals.by_code {
+                let code = code.to_string();
+                let labels = [kind, namespace, name, ("code", &code)];
+                requests.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(count, None)?;
+            }
+        }
+
+        let help = "The time from a request's start to the end of its answer.";
+        let mut seconds = encoder.encode_descriptor("pointsman_request_seconds", help, None, MetricType::Histogram)?;
+        for (object, Totals { latencies, seconds: sum, .. }) in &self.totals {
+            let buckets: Vec<_> = BOUNDS.into_iter().chain([f64::INFINITY]).zip(*latencies).collect();
+            let (labels, count) = (labels(object.as_ref()), latencies.iter().sum());
+            seconds.encode_family(&labels)?.encode_histogram::<NoLabelSet>(*sum, count, &buckets, None)?;
+        }
+
+        let help = "The ready pods of each Service that a route leads to.";
+        let mut pods = encoder.encode_descriptor("pointsman_ready_endpoints", help, None, MetricType::Gauge)?;
+        for (((namespace, service), port), count) in &self.ready_pods {
+            let port = port.to_string();
+            let labels = [("namespace", &**namespace), ("service", service), ("port", &port)];
+            pods.encode_family(&labels)?.encode_gauge(&(*count as i64))?;
+        }
+        Ok(())
+    }
+}

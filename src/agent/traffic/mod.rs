@@ -1,0 +1,143 @@
+//! Counts, logs and traces each request under the object that served it.
+//!
+//! The relay reports the requests that it handles. All others come from the proxy's log of requests.
+
+mod access_log;
+mod attribution;
+mod counters;
+mod exposition;
+mod finished;
+mod lines;
+mod port;
+mod proxy_log;
+mod traces;
+
+pub use finished::{CLIENT_LEFT, Finished, SpanIds};
+pub use port::{bind, serve};
+pub use proxy_log::create as create_proxy_log;
+
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use anyhow::Context;
+use axum::{body::Body, http::StatusCode};
+use prometheus_client::{metrics::counter::Counter, registry::Registry};
+use tokio::task::block_in_place;
+use url::Url;
+
+use super::state::Tables;
+use crate::model::Engine;
+use crate::plugin::lock;
+use crate::render::{Frontend, Pod};
+use access_log::AccessLog;
+use attribution::Attribution;
+use counters::Counters;
+use proxy_log::ProxyLog;
+use traces::Traces;
+
+const READ_INTERVAL: Duration = Duration::from_millis(100);
+
+pub struct Traffic {
+    engine: Engine,
+    tables: Tables,
+    reader: Mutex<(ProxyLog, Attribution)>,
+    unreadable: Counter,
+    counters: Option<Mutex<Counters>>,
+    access_log: Option<AccessLog>,
+    pub traces: Option<Traces>,
+}
+
+impl Traffic {
+    /// Call it once the check port is bound, and within the runtime. `collector` takes the traces.
+    pub fn start(
+        (engine, identity): (Engine, &str),
+        (pod, frontend): (&Pod, &Frontend),
+        collector: Option<Url>,
+        tables: Tables,
+        registry: &mut Registry,
+    ) -> anyhow::Result<Arc<Self>> {
+        let path = pod.request_log();
+        let log = ProxyLog::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let unreadable = Counter::default();
+        let help = "Lines of the proxy's log of requests that were cut short, as when its volume is full";
+        registry.register("pointsman_agent_unreadable_requests", help, unreadable.clone());
+        Ok(Arc::new(Self {
+            engine,
+            tables,
+            reader: Mutex::new((log, Attribution::new(pod, frontend))),
+            unreadable,
+            counters: pod.telemetry.metrics.then(Default::default),
+            access_log: pod.telemetry.access_log.then(|| AccessLog::start(std::io::stdout(), registry)),
+            traces: collector.map(|url| Traces::start(url, engine, identity, registry)).transpose()?,
+        }))
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.counters.is_some() || self.access_log.is_some() || self.traces.is_some()
+    }
+
+    pub async fn run(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(READ_INTERVAL).await;
+            block_in_place(|| self.catch_up());
+        }
+    }
+
+    /// Takes in what the proxy has logged so far. It blocks.
+    pub fn catch_up(&self) {
+        let tables = self.tables.borrow().clone();
+        let Some(newest) = tables.first() else { return };
+        let (log, attribution) = &mut *lock(&self.reader);
+        attribution.follow(&tables);
+        let read = log.read(|line, is_backlog| match lines::parse(self.engine, line) {
+            Some(logged) => attribution.resolve(logged, is_backlog).into_iter().for_each(|it| self.record(it)),
+            None => drop(self.unreadable.inc()),
+        });
+        if let Err(error) = read {
+            tracing::warn!(%error, "cannot read the proxy's log of requests");
+        }
+        if let Some(counters) = &self.counters {
+            lock(counters).tidy(newest);
+        }
+    }
+
+    pub fn record(&self, request: Finished) {
+        if let Some(counters) = &self.counters {
+            lock(counters).count(&request);
+        }
+        if let Some(traces) = &self.traces {
+            traces.note(&request);
+        }
+        if let Some(access_log) = &self.access_log {
+            access_log.write(request);
+        }
+    }
+
+    /// Takes the proxy's spans.
+    pub async fn receive_spans(&self, body: Body) -> StatusCode {
+        let body = axum::body::to_bytes(body, Traces::MAX_BATCH_BYTES).await.ok();
+        let received = self.traces.as_ref().zip(body).and_then(|(traces, body)| {
+            block_in_place(|| {
+                self.catch_up();
+                traces.receive(&body)
+            })
+        });
+        if received.is_some() { StatusCode::OK } else { StatusCode::BAD_REQUEST }
+    }
+
+    /// Gives the last requests a moment to be logged and exported.
+    pub async fn flush(&self) {
+        block_in_place(|| self.catch_up());
+        let flushing = async {
+            if let Some(access_log) = &self.access_log {
+                access_log.flush().await;
+            }
+            if let Some(traces) = &self.traces {
+                traces.flush().await;
+            }
+        };
+        let _ = tokio::time::timeout(Duration::from_secs(2), flushing).await;
+    }
+}

@@ -1,0 +1,77 @@
+//! Caddy's own log, and its log of requests.
+
+use std::{collections::BTreeMap, path::PathBuf};
+
+use serde::Serialize;
+
+use crate::render::Pod;
+
+const REQUESTS: &str = "http.log.access";
+
+#[derive(Hash, Serialize)]
+pub struct Logging {
+    logs: BTreeMap<&'static str, Log>,
+}
+
+#[derive(Hash, Serialize)]
+struct Log {
+    level: &'static str,
+    encoder: Encoder,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    writer: Option<Writer>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    include: Option<[&'static str; 1]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    exclude: Option<[&'static str; 1]>,
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "output", rename_all = "snake_case")]
+enum Writer {
+    File { filename: PathBuf, roll: bool },
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "format", rename_all = "snake_case")]
+enum Encoder {
+    Json,
+    Filter { wrap: Box<Encoder>, fields: BTreeMap<&'static str, FieldFilter> },
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "filter", rename_all = "snake_case")]
+enum FieldFilter {
+    Delete,
+    /// Takes out what matches.
+    Regexp {
+        regexp: &'static str,
+    },
+}
+
+/// A server that has this logs its requests.
+#[derive(Hash, Serialize)]
+pub struct ServerLogs {
+    pub default_logger_name: &'static str,
+}
+
+/// A credential can be in any header and in the query, so no log has them.
+fn without(more: &[&'static str]) -> Encoder {
+    let deleted = more.iter().chain(&["request>headers"]).map(|field| (*field, FieldFilter::Delete));
+    let fields = deleted.chain([("request>uri", FieldFilter::Regexp { regexp: r"\?.*" })]).collect();
+    Encoder::Filter { wrap: Encoder::Json.into(), fields }
+}
+
+impl Logging {
+    pub fn new(pod: Option<&Pod>) -> Self {
+        let requests = pod.filter(|pod| pod.telemetry.needs_requests()).map(|pod| Log {
+            level: "INFO",
+            encoder: without(&["request>tls", "resp_headers"]),
+            writer: Some(Writer::File { filename: pod.request_log(), roll: false }),
+            include: Some([REQUESTS]),
+            exclude: None,
+        });
+        let exclude = requests.as_ref().map(|_| [REQUESTS]);
+        let own = Log { level: "WARN", encoder: without(&[]), writer: None, include: None, exclude };
+        Self { logs: [("default", own)].into_iter().chain(requests.map(|log| ("requests", log))).collect() }
+    }
+}

@@ -1,0 +1,11 @@
+//! Counts of requests: what agents report, and the last hour of them that the operator keeps.
+
+mod counts;
+mod format;
+mod history;
+mod report;
+
+pub use counts::{BOUNDS, Counts, bucket_of};
+pub use format::{abbreviated, latency};
+pub use history::{Gateways, MINUTES, SharedHistory};
+pub use report::{Cursor, FailingCheck, REPORT_PATH, Report, Series, Window};
