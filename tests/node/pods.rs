@@ -47,7 +47,7 @@ fn the_operator_sums_the_requests_of_all_gateway_pods_and_lists_the_backends_pod
     let host = workload.host(Protocol::Http1);
     let counted = || api(&format!("/hosts/{host}/traffic"));
     get((SYSTEM.cluster_ip("pointsman-agents"), 9022), "/metrics", &[]).unwrap();
-    for address in gateway_addresses().into_values() {
+    for (_, address) in gateway_addresses() {
         let mut connection = Connection::open(address, Protocol::Http1).unwrap();
         (0..500).for_each(|_| drop(connection.pod(&host, "/").unwrap()));
     }
