@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::flags::{NamespaceFlag, PermissionFlags};
 use super::output::{self, Format, count};
-use crate::import::{Imported, Input, to_yaml};
+use crate::import::{Imported, Input, USUAL_CLASSES, to_yaml};
 use crate::manifests::Reader;
 
 #[derive(Args)]
@@ -20,6 +20,9 @@ pub struct Import {
     /// text is YAML; json is a List that also holds the findings
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     output: Format,
+    /// The classes whose routes this gateway may serve; others may be private, and are written disabled
+    #[arg(long, env = "POINTSMAN_INGRESS_CLASSES", value_name = "CLASSES", value_delimiter = ',', default_values = USUAL_CLASSES)]
+    ingress_classes: Vec<String>,
     #[command(flatten)]
     permissions: PermissionFlags,
 }
@@ -32,7 +35,7 @@ impl Import {
             Ok(())
         })?;
         let skipped = reader.finish()?;
-        let Imported { objects, mut findings } = input.convert(&self.permissions.settings());
+        let Imported { objects, mut findings } = input.convert(&self.permissions.settings(), &self.ingress_classes);
         findings.extend(skipped);
         match self.output {
             Format::Json => {

@@ -65,6 +65,7 @@ fn carry(plan: &mut Plan<'_>, kind: &str, options: &Value, is_local: bool, field
         .trim_end_matches('/')
         .to_owned();
     match kind {
+        "stripPrefix" | "addPrefix" if plan.pattern.is_some() => return None,
         "stripPrefix" => {
             let stripped = strings(&options["prefixes"])
                 .map(|one| one.trim_end_matches('/'))

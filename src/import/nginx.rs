@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::plan::{Loss, Plan};
+use super::coverage::Coverage;
+use super::plan::{Loss, PathKind, Plan};
 use super::{Input, Original, middleware};
 use crate::model::PathPrefix;
 
 const PREFIX: &str = "nginx.ingress.kubernetes.io/";
+const TRAEFIK_PREFIX: &str = "traefik.ingress.kubernetes.io/";
+const TRAEFIK_READ_ELSEWHERE: [&str; 4] = ["router.entrypoints", "router.pathmatcher", "router.priority", "router.tls"];
 /// Read where they apply, or with another annotation.
-const READ_ELSEWHERE: [&str; 18] = [
+const READ_ELSEWHERE: [&str; 19] = [
     "auth-realm",
     "auth-response-headers",
     "auth-secret",
@@ -26,6 +29,7 @@ const READ_ELSEWHERE: [&str; 18] = [
     "force-ssl-redirect",
     "limit-burst-multiplier",
     "rewrite-target",
+    "server-alias",
     "service-upstream",
     "ssl-redirect",
     "use-regex",
@@ -61,15 +65,13 @@ const BOOKKEEPING: [&str; 7] = [
     "kubernetes.io/ingress.class",
 ];
 /// The ways to write "this prefix and the rest" as a regular expression, each with the group that holds the rest.
-const TAILS: [(&str, &str); 9] = [
+const TAILS: [(&str, &str); 7] = [
     ("(/|$)(.*)", "/$2"),
     ("/?(.*)", "/$1"),
     ("/(.*)", "/$1"),
     ("(/.*)?", "$1"),
     ("(/.*)", "$1"),
-    ("(.*)", "$1"),
     ("/.*", ""),
-    (".*", ""),
     ("/*", ""),
 ];
 
@@ -87,15 +89,39 @@ impl<'a> Annotations<'a> {
         format!("metadata.annotations.{PREFIX}{name}")
     }
 
+    pub fn traefik_field(name: &str) -> String {
+        format!("metadata.annotations.{TRAEFIK_PREFIX}{name}")
+    }
+
+    pub fn by_full_name(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str)
+    }
+
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(format!("{PREFIX}{name}").as_str()).map(String::as_str)
+        self.by_full_name(&format!("{PREFIX}{name}"))
+    }
+
+    pub fn items(&self, name: &str) -> impl Iterator<Item = &str> {
+        items(self.get(name).unwrap_or_default())
+    }
+
+    pub fn traefik(&self, name: &str) -> Option<&str> {
+        self.by_full_name(&format!("{TRAEFIK_PREFIX}{name}"))
+    }
+
+    pub fn traefik_items(&self, name: &str) -> impl Iterator<Item = &str> {
+        items(self.traefik(name).unwrap_or_default())
+    }
+
+    pub fn has_traefiks(&self) -> bool {
+        self.0.keys().any(|name| name.starts_with(TRAEFIK_PREFIX))
     }
 
     pub fn is_on(&self, name: &str) -> bool {
         self.get(name).is_some_and(is_true)
     }
 
-    pub fn match_path(&self, plan: &mut Plan<'_>, path: &str, exact: bool) {
+    pub fn match_path(&self, plan: &mut Plan<'_>, path: &str, kind: PathKind, host_has_regex_paths: bool) {
         let (field, target) =
             (Self::field("rewrite-target"), self.get("rewrite-target").filter(|target| *target != path));
         let pattern = path.trim_start_matches('^').trim_end_matches('$');
@@ -103,11 +129,23 @@ impl<'a> Annotations<'a> {
             let prefix = pattern.strip_suffix(tail).map(|prefix| if prefix.is_empty() { "/" } else { prefix })?;
             PathPrefix::parse(prefix).is_ok().then_some((prefix, *rest))
         });
+        let expression = format!("^{}", path.trim_start_matches('^'));
+        let is_plain = PathPrefix::parse(path).is_ok() && !(host_has_regex_paths && path.contains(['$', '(', '+']));
         match tail {
-            Some((prefix, _)) => plan.set_path(prefix, false),
-            None => plan.set_path(path, exact),
+            Some((prefix, _)) => plan.set_path(prefix, PathKind::Segments),
+            None if is_plain || (plan.is_traefiks && !host_has_regex_paths) => plan.set_path(path, kind),
+            None => plan.set_expression(&expression, true),
+        }
+        if plan.pattern.is_none() && (host_has_regex_paths || tail.is_some()) {
+            // nginx also makes a location of a `Prefix` path without its last slash.
+            let is_trimmed = tail.is_none() && kind == PathKind::Segments && !plan.path.is_root();
+            let expression = if is_trimmed { expression.trim_end_matches('/') } else { &expression };
+            plan.coverage = Coverage::found(expression, true).unwrap_or_else(|near| near);
         }
         let Some(target) = target else { return };
+        if plan.pattern.is_some() {
+            return plan.set_block("replacePath", target.into());
+        }
         let rest = tail.map(|(_, rest)| rest).filter(|rest| !rest.is_empty());
         match rest.and_then(|rest| target.strip_suffix(rest)).unwrap_or(target) {
             base if base.contains(['$', '?']) || base.contains("://") => {
@@ -136,6 +174,9 @@ impl<'a> Annotations<'a> {
             match full.strip_prefix(PREFIX) {
                 Some(name) if READ_ELSEWHERE.contains(&name) || self.carry(plan, name, value, &field).is_some() => {}
                 None if BOOKKEEPING.iter().any(|part| full.contains(part)) => {}
+                None if full
+                    .strip_prefix(TRAEFIK_PREFIX)
+                    .is_some_and(|name| TRAEFIK_READ_ELSEWHERE.contains(&name)) => {}
                 None if *full == "traefik.ingress.kubernetes.io/router.middlewares" => {
                     items(value).for_each(|name| middleware::apply(plan, input, &json!({"name": name}), &field, 0));
                 }
@@ -186,7 +227,6 @@ impl<'a> Annotations<'a> {
                 plan.set_block("rateLimit", json!({"rate": rate, "window": window, "burst": burst, "scope": "ip"}));
             }
             "proxy-read-timeout" => plan.set_block("timeout", format!("{}s", value.parse::<u32>().ok()?).into()),
-            "server-alias" => items(value).for_each(|alias| plan.add_host(alias)),
             "x-forwarded-prefix" if !value.contains('$') => plan.change_header("request", "X-Forwarded-Prefix", value),
             _ => return None,
         }
@@ -204,11 +244,8 @@ fn loss_of(annotation: &str, value: &str) -> (Loss, &'static str) {
             "cert-manager does not watch Routes; create a Certificate for the Secret, or use the gateway's issuer",
         ),
         _ if value == "false" => (Loss::Detail, "is not carried over"),
-        "ssl-passthrough" | "router.tls.options" => {
-            (Loss::Guard, "may have clients show a certificate, which the gateway cannot ask for")
-        }
-        "router.entrypoints" if !items(value).all(super::traefik::is_public) => {
-            (Loss::Guard, super::traefik::PRIVATE_ENTRY)
+        "auth-tls-secret" | "ssl-passthrough" | "router.tls.options" => {
+            (Loss::Guard, super::traefik::CLIENT_CERTIFICATES)
         }
         _ if guards => {
             (Loss::Guard, "may keep callers out, and cannot be carried over; bind a guard that does the same")

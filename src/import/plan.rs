@@ -3,7 +3,8 @@
 use serde_json::{Map, Value, json};
 
 use super::Original;
-use crate::model::{Host, PathPrefix, Protocols};
+use super::coverage::{Coverage, nearest_prefix};
+use crate::model::{Host, PathPrefix, Pattern, Protocols};
 
 /// What follows from something that cannot be carried over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -16,6 +17,15 @@ pub enum Loss {
     Guard,
 }
 
+/// How the original compared a path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PathKind {
+    Exact,
+    Segments,
+    /// Any path that starts with the text.
+    Text,
+}
+
 #[derive(Clone)]
 pub struct Plan<'a> {
     pub original: &'a Original,
@@ -25,8 +35,17 @@ pub struct Plan<'a> {
     pub path: PathPrefix,
     /// The path as written, if only that matches.
     pub exact: Option<String>,
-    /// If `path` only comes near the original, the text in lower case that all its matches start with.
-    pub loose_start: Option<String>,
+    /// The Route's `pathRegex`.
+    pub pattern: Option<String>,
+    pub coverage: Coverage,
+    /// Of the original rules that match a request, the highest took it.
+    pub rank: i64,
+    /// Traefik goes by rank alone, so a rule for many hosts can come before one for a single host.
+    pub is_traefiks: bool,
+    /// What a `HostRegexp` matches, if it can be read.
+    pub host_pattern: Option<Pattern>,
+    /// It answers 503 for requests that this object guarded.
+    pub closed_for: Option<&'a Original>,
     pub methods: Vec<String>,
     pub protocols: Protocols,
     pub certificate: Option<String>,
@@ -49,7 +68,12 @@ impl<'a> Plan<'a> {
             hosts: Vec::new(),
             path: PathPrefix::default(),
             exact: None,
-            loose_start: None,
+            pattern: None,
+            coverage: Coverage::segments(&PathPrefix::default()),
+            rank: 0,
+            is_traefiks: false,
+            host_pattern: None,
+            closed_for: None,
             methods: Vec::new(),
             protocols: Protocols::Both,
             certificate: None,
@@ -59,6 +83,18 @@ impl<'a> Plan<'a> {
             guards: Vec::new(),
             losses: Vec::new(),
         }
+    }
+
+    /// A plan with the same match and namespace, which answers 503.
+    pub fn closed_for(&self, guarded: &Self) -> Self {
+        let (blocks, guards, losses) = Default::default();
+        let (closed_for, field) = (Some(guarded.original), guarded.field.clone());
+        Self { closed_for, field, upstream: None, blocks, guards, losses, ..self.clone() }
+    }
+
+    /// The object that has `field`, and that findings are about.
+    pub fn subject(&self) -> &'a Original {
+        self.closed_for.unwrap_or(self.original)
     }
 
     pub fn lose(&mut self, loss: Loss, field: &str, why: impl Into<String>) {
@@ -86,31 +122,44 @@ impl<'a> Plan<'a> {
         }
     }
 
-    pub fn set_path(&mut self, path: &str, exact: bool) {
-        match PathPrefix::parse(path) {
-            Ok(prefix) => (self.path, self.exact) = (prefix, exact.then(|| path.to_owned())),
-            Err(_) => self.approximate_path(path),
-        }
+    pub fn may_match_other_hosts(&self) -> bool {
+        self.is_traefiks && (self.hosts.is_empty() || self.hosts.iter().any(Host::is_wildcard))
     }
 
-    /// Takes the whole segments that every match of `pattern` starts with.
-    pub fn approximate_path(&mut self, pattern: &str) {
-        let start = pattern.trim_start_matches('^');
-        let end = start.find(|c: char| !c.is_alphanumeric() && !"/-_~".contains(c)).unwrap_or(start.len());
-        let (plain, rest) = start.split_at(end);
-        // A quantifier makes the character before it optional, and a bar outside brackets offers another start.
-        let plain = match plain.char_indices().last() {
-            _ if rest.contains("|/") || rest.contains("|^") => "",
-            Some((last, _)) if rest.starts_with(['?', '*', '{']) => &plain[..last],
-            _ => plain,
+    pub fn matches_other_host(&self, host: &Host) -> bool {
+        let fits = |pattern: &Pattern| pattern.matches(host.as_str().as_bytes());
+        self.hosts.iter().any(|own| host.is_covered_by(own.as_str()))
+            || (self.hosts.is_empty() && self.host_pattern.as_ref().is_none_or(fits))
+    }
+
+    pub fn set_path(&mut self, path: &str, kind: PathKind) {
+        let Ok(prefix) = PathPrefix::parse(path) else {
+            // Such as `/users/{id}` in Traefik 2, where all from the first brace on is open.
+            let start = format!("^{}", path.split(['{', '|']).next().unwrap_or_default());
+            self.set_expression(&start, false);
+            return self.lose_path(path);
         };
-        let mut shorter = std::iter::successors(Some(plain), |path| Some(path.rsplit_once('/')?.0)).skip(1);
-        self.path = shorter.find_map(|path| PathPrefix::parse(path).ok()).unwrap_or_default();
-        self.loose_start = Some(plain.to_lowercase());
-        self.lose_here(
-            Loss::Behaviour,
-            format!("the path {pattern:?} is not whole plain segments; the nearest prefix is {}", self.path),
-        );
+        self.coverage = match kind {
+            PathKind::Exact => Coverage::exact(path),
+            PathKind::Segments => Coverage::segments(&prefix),
+            PathKind::Text => Coverage::text_prefix(path),
+        };
+        (self.path, self.exact) = (prefix, (kind == PathKind::Exact).then(|| path.to_owned()));
+    }
+
+    /// Matches the paths in which `expression` is found.
+    pub fn set_expression(&mut self, expression: &str, ignores_case: bool) {
+        self.path = nearest_prefix(expression);
+        self.coverage = Coverage::found(expression, ignores_case).unwrap_or_else(|near| {
+            self.lose_path(expression);
+            near
+        });
+        self.pattern = Some(self.coverage.regex.clone());
+    }
+
+    fn lose_path(&mut self, path: &str) {
+        let why = format!("the path {path:?} is neither plain nor RE2; the nearest prefix is {}", self.path);
+        self.lose_here(Loss::Behaviour, why);
     }
 
     pub fn set_block(&mut self, name: &str, value: Value) {

@@ -60,7 +60,7 @@ impl<'a> Rest<'a> {
         while terms.len() <= MAX_TERMS && self.eat(",") {
             terms.push(vec![(name, self.argument()?)]);
         }
-        if !["Host", "Path", "PathPrefix", "Method"].contains(&name) {
+        if !["Host", "HostRegexp", "Path", "PathPrefix", "Method"].contains(&name) {
             terms.truncate(1);
         }
         self.eat(")").then_some(terms)

@@ -4,18 +4,23 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde_json::{Value, json};
 
-use super::plan::{Loss, Plan, without_nulls};
+use super::plan::{Loss, PathKind, Plan, without_nulls};
 use super::{Input, Original, list, middleware, rule, strings};
 use crate::manifests::Finding;
-use crate::model::Protocols;
+use crate::model::{Pattern, Protocols};
 
-pub const PRIVATE_ENTRY: &str =
-    "is not web or websecure, so it may not be public; enable it only on a gateway that is as private";
+pub const CLIENT_CERTIFICATES: &str = "may have clients show a certificate; set tls.clientCA";
 const PLAIN_ENTRIES: [&str; 2] = ["web", "http"];
 const SECURE_ENTRIES: [&str; 2] = ["websecure", "https"];
 
-pub fn is_public(entry_point: &str) -> bool {
-    PLAIN_ENTRIES.contains(&entry_point) || SECURE_ENTRIES.contains(&entry_point)
+/// Without a priority, Traefik tries longer rules first.
+pub fn rank(rule: &str) -> i64 {
+    rule.len().try_into().unwrap_or(i64::MAX)
+}
+
+/// Whether Traefik speaks TLS to a port when nothing says.
+pub fn looks_secure(written: &Value, number: i64) -> bool {
+    number == 443 || written.as_str().is_some_and(|name| name.starts_with("https"))
 }
 
 pub fn plans<'a>(original: &'a Original, input: &Input, findings: &mut Vec<Finding>) -> Vec<Plan<'a>> {
@@ -33,24 +38,20 @@ pub fn plans<'a>(original: &'a Original, input: &Input, findings: &mut Vec<Findi
             let mut plan = Plan::new(original, field.clone());
             hosts.iter().for_each(|host| plan.add_host(host));
             plan.methods = methods.iter().map(|method| method.to_uppercase()).collect();
+            let priority = route["priority"].as_i64().filter(|priority| *priority != 0);
+            plan.rank = priority.unwrap_or_else(|| rank(route["match"].as_str().unwrap_or_default()));
+            plan.is_traefiks = true;
             match_path(&mut plan, &rest);
             expose(&mut plan);
             services(&mut plan, list(&route["services"]), input);
             for (at, reference) in list(&route["middlewares"]).iter().enumerate() {
                 middleware::apply(&mut plan, input, reference, &format!("{field}.middlewares[{at}]"), 0);
             }
-            if route["priority"].as_i64().is_some_and(|priority| priority != 0) {
+            if priority.is_some() {
                 plan.lose(
                     Loss::Detail,
                     &format!("{field}.priority"),
-                    "is not carried over: the longest prefix wins; try it with pointsman explain",
-                );
-            }
-            if plan.is_guarded() && rest.iter().any(|(name, path)| *name == "PathPrefix" && !path.ends_with('/')) {
-                let path = plan.path.clone();
-                plan.lose_here(
-                    Loss::Detail,
-                    format!("Traefik also guarded paths such as {path}x; a prefix now matches whole segments only"),
+                    "holds for guards and on one prefix, and else the longest prefix wins; try pointsman explain",
                 );
             }
             plans.push(plan);
@@ -81,37 +82,44 @@ fn match_path(plan: &mut Plan<'_>, matchers: &[rule::Matcher<'_>]) {
     let mut has_path = false;
     for (name, argument) in matchers {
         match *name {
-            "Path" | "PathPrefix" if !has_path => plan.set_path(argument, *name == "Path"),
-            "PathRegexp" if !has_path => plan.approximate_path(if argument.starts_with('^') { argument } else { ".*" }),
+            "Path" if !has_path => plan.set_path(argument, PathKind::Exact),
+            "PathPrefix" if !has_path => plan.set_path(argument, PathKind::Text),
+            "PathRegexp" if !has_path => plan.set_expression(argument, false),
             _ => plan.lose_here(
                 Loss::Behaviour,
                 format!("the rule has {name}, and a Route matches one host, path and method only"),
             ),
         }
         has_path |= name.starts_with("Path");
+        // Version 2 wrote its expressions in braces, within a literal name.
+        if *name == "HostRegexp" && !argument.contains('{') {
+            plan.host_pattern = Pattern::parse(&format!("(?i).*(?:{argument}).*")).ok();
+        }
+    }
+}
+
+/// `field` is where the entry points are written. None means all.
+pub fn enter(plan: &mut Plan<'_>, entry_points: &[&str], has_tls: bool, field: &str) {
+    let only = |known: [&str; 2]| !entry_points.is_empty() && entry_points.iter().all(|name| known.contains(name));
+    if has_tls || only(SECURE_ENTRIES) {
+        plan.protocols = Protocols::Redirect;
+    } else if only(PLAIN_ENTRIES) {
+        plan.protocols = Protocols::HttpOnly;
+    }
+    if let Some(name) = entry_points.iter().find(|name| !PLAIN_ENTRIES.contains(name) && !SECURE_ENTRIES.contains(name))
+    {
+        let why = "is not web or websecure, so it may not be public; enable it only on a gateway that is as private";
+        plan.lose(Loss::Guard, field, format!("{name:?} {why}"));
     }
 }
 
 fn expose(plan: &mut Plan<'_>) {
     let spec = &plan.original.value["spec"];
-    let only = |known: [&str; 2]| {
-        !list(&spec["entryPoints"]).is_empty() && strings(&spec["entryPoints"]).all(|name| known.contains(&name))
-    };
-    if spec.get("tls").is_some() || only(SECURE_ENTRIES) {
-        plan.protocols = Protocols::Redirect;
-    } else if only(PLAIN_ENTRIES) {
-        plan.protocols = Protocols::HttpOnly;
-    }
+    let entry_points: Vec<_> = strings(&spec["entryPoints"]).collect();
+    enter(plan, &entry_points, spec.get("tls").is_some(), "spec.entryPoints");
     plan.certificate = spec["tls"]["secretName"].as_str().map(Into::into);
-    if let Some(name) = strings(&spec["entryPoints"]).find(|name| !is_public(name)) {
-        plan.lose(Loss::Guard, "spec.entryPoints", format!("{name:?} {PRIVATE_ENTRY}"));
-    }
     if spec["tls"].get("options").is_some() {
-        plan.lose(
-            Loss::Guard,
-            "spec.tls.options",
-            "may have clients show a certificate, which the gateway cannot ask for",
-        );
+        plan.lose(Loss::Guard, "spec.tls.options", CLIENT_CERTIFICATES);
     }
     if spec.get("parentRefs").is_some() {
         plan.lose(
@@ -138,12 +146,11 @@ fn services(plan: &mut Plan<'_>, services: &[Value], input: &Input) {
             Ok(port) => port,
             Err(why) => return plan.lose(Loss::Behaviour, &field, why),
         };
-        let looks_secure = port == 443 || service["port"].as_str().is_some_and(|port| port.starts_with("https"));
         let mut endpoint = plan.endpoint(
             &field,
             called,
             port,
-            service["scheme"].as_str().map_or(looks_secure, |scheme| scheme == "https"),
+            service["scheme"].as_str().map_or(looks_secure(&service["port"], port), |scheme| scheme == "https"),
         );
         endpoint["weight"] = service["weight"].clone();
         endpoints.push(without_nulls(endpoint));
@@ -174,6 +181,7 @@ pub fn join_protocols(plans: Vec<Plan<'_>>) -> Vec<Plan<'_>> {
             plan.hosts.clone(),
             plan.path.clone(),
             plan.exact.clone(),
+            plan.pattern.clone(),
             plan.methods.clone(),
         )
     };

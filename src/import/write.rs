@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use serde_json::{Value, json};
 
 use super::plan::{Loss, Plan, without_nulls};
+use super::precedence;
 use crate::api::{GROUP, VERSION};
 use crate::compile::Settings;
 use crate::manifests::ObjectSet;
@@ -13,42 +14,29 @@ use crate::model::{Fault, Host, Kind, Name, ObjectKey, PathPrefix, Protocols};
 use crate::plugin::check_builtin;
 use crate::validate::validate;
 
-/// Above any priority that a plan gets.
-const CLOSING_PRIORITY: i32 = 10;
-
 pub fn objects(
     mut plans: Vec<Plan<'_>>,
     existing: ObjectSet,
     settings: &Settings,
     findings: &mut Vec<Finding>,
 ) -> Vec<Value> {
+    plans.iter_mut().filter(|plan| !plan.hosts.is_empty()).for_each(drop_what_is_refused);
+    precedence::keep_matches(&mut plans);
     plans.retain(|plan| {
-        let why =
-            "it names no host that a Route can have, so neither it nor its guards apply; write a Route for each host";
+        let why = "it names no host that a Route can have; write a Route for each host";
         findings.extend(plan.hosts.is_empty().then(|| plan.original.left_out(&plan.field, why)));
         !plan.hosts.is_empty()
     });
-    plans.iter_mut().for_each(drop_what_is_refused);
-    disable_below_loose_guards(&mut plans);
-    // How many enabled routes each prefix of each host has.
-    let mut open: HashMap<(&str, &str), usize> = HashMap::new();
-    for plan in plans.iter().filter(|plan| plan.is_enabled()) {
-        plan.hosts.iter().for_each(|host| *open.entry((host.as_str(), plan.path.as_str())).or_default() += 1);
-    }
+    close_lost_guards(&mut plans);
 
     let mut written = Written { existing, ..Written::default() };
     let mut sources = HashMap::new();
-    for plan in &plans {
-        let has_rival = plan
-            .hosts
-            .iter()
-            .any(|host| open.get(&(host.as_str(), plan.path.as_str())) > Some(&usize::from(plan.is_enabled())));
-        let priority =
-            i32::from(has_rival) * (2 * i32::from(plan.exact.is_some()) + i32::from(!plan.methods.is_empty()));
+    for (plan, priority) in plans.iter().zip(precedence::priorities(&plans)) {
         let upstream =
             written.upstream(&plan.original.namespace, plan.upstream.clone().unwrap_or_else(closed_upstream));
-        let repeats_name = plan.original.name.ends_with(plan.path.as_str().trim_start_matches('/'));
-        let name = format!("{}{}", plan.original.name, if repeats_name { "" } else { plan.path.as_str() });
+        let owner = &plan.subject().name;
+        let path = Some(plan.path.as_str()).filter(|path| !owner.ends_with(path.trim_start_matches('/')));
+        let name = format!("{owner}{}{}", path.unwrap_or_default(), plan.closed_for.map_or("", |_| "-closed"));
         let route =
             written.add(Kind::Route, &plan.original.namespace, &name, route_spec(plan, &upstream.name, priority));
         for (loss, field, why) in &plan.losses {
@@ -62,23 +50,13 @@ pub fn objects(
                 ),
             });
         }
-        // A disabled Route is left out of matching, so its requests would go to a shorter prefix.
-        if !plan.is_enabled() && plan.is_guarded() && plan.hosts.iter().any(|host| is_covered(host, &plan.path, &open))
-        {
-            let closed = written.upstream(&plan.original.namespace, closed_upstream());
-            let bare = Plan { blocks: Default::default(), guards: Vec::new(), losses: Vec::new(), ..plan.clone() };
-            let closer = written.add(
-                Kind::Route,
-                &plan.original.namespace,
-                &format!("{name}-closed"),
-                route_spec(&bare, &closed.name, CLOSING_PRIORITY),
-            );
+        if plan.closed_for.is_some() {
+            let paths = plan.pattern.clone().unwrap_or_else(|| plan.path.to_string());
             let message = format!(
-                "{closer} answers 503 on {}, so that no open route takes these requests; delete it when you enable {route}",
-                plan.path
+                "{route} answers 503 on {paths}, so that no other route takes these guarded requests; \
+                 delete it once a Route with that guard does"
             );
-            findings.push(plan.original.finding(Severity::Warning, "Closed", &plan.field, &message));
-            sources.insert(closer, plan);
+            findings.push(plan.subject().finding(Severity::Warning, "Closed", &plan.field, &message));
         }
         sources.insert(route, plan);
         sources.entry(upstream).or_insert(plan);
@@ -87,7 +65,7 @@ pub fn objects(
     for (key, verdict) in written.existing.compile(settings).verdicts {
         let Some(plan) = sources.get(&key) else { continue };
         findings.extend(verdict.refused.iter().chain(&verdict.unresolved).map(|problem| {
-            plan.original.finding(
+            plan.subject().finding(
                 Severity::Error,
                 problem.reason,
                 &plan.field,
@@ -98,42 +76,29 @@ pub fn objects(
     written.objects
 }
 
-/// A guarded pattern may match paths below a longer prefix than its own, where closing its own would not reach.
-fn disable_below_loose_guards(plans: &mut [Plan<'_>]) {
-    let mut guarded: HashMap<Host, Vec<(PathPrefix, String, String)>> = HashMap::new();
-    for (plan, start) in
-        plans.iter().filter(|plan| plan.is_guarded()).filter_map(|plan| Some((plan, plan.loose_start.as_ref()?)))
-    {
-        for host in &plan.hosts {
-            guarded.entry(host.clone()).or_default().push((
-                plan.path.clone(),
-                start.clone(),
-                plan.original.name.to_string(),
-            ));
-        }
-    }
-    for plan in plans.iter_mut().filter(|plan| plan.is_enabled()) {
-        let path = format!("{}/", plan.path.as_str().to_lowercase());
-        let mut patterns = plan.hosts.iter().filter_map(|host| guarded.get(host)).flatten();
-        let overlapping = patterns
-            .find(|(prefix, start, _)| plan.path.as_str().len() > prefix.as_str().len() && path.starts_with(start));
-        if let Some((.., name)) = overlapping {
-            plan.lose_here(
-                Loss::Behaviour,
-                format!("it may take requests that a pattern of {name:?} guards; carry that over first"),
-            );
-        }
-    }
+/// A disabled Route is left out of matching, so its requests would go to a shorter prefix or a wildcard host.
+fn close_lost_guards(plans: &mut Vec<Plan<'_>>) {
+    let enabled = plans.iter().filter(|plan| plan.is_enabled());
+    let open = enabled.flat_map(|plan| plan.hosts.iter().map(|host| (host.as_str(), plan.path.as_str()))).collect();
+    let served: HashSet<_> =
+        plans.iter().filter(|plan| plan.is_enabled()).flat_map(|plan| &plan.hosts).map(Host::as_str).collect();
+    let is_taken = |plan: &Plan<'_>, host: &Host| {
+        is_covered(host, &plan.path, &open)
+            || Host::wildcard_over(host.as_str()).is_some_and(|wildcard| served.contains(wildcard.as_str()))
+    };
+    let lost = plans.iter().filter(|plan| !plan.is_enabled() && plan.is_guarded());
+    let exposed = lost.filter(|plan| plan.hosts.iter().any(|host| is_taken(plan, host)));
+    let closed: Vec<_> = exposed.map(|plan| plan.closed_for(plan)).collect();
+    plans.extend(closed);
 }
 
 fn closed_upstream() -> (String, Value) {
     ("closed".into(), json!({"enabled": false, "endpoints": [{"url": "http://closed.invalid"}]}))
 }
 
-fn is_covered(host: &Host, path: &PathPrefix, open: &HashMap<(&str, &str), usize>) -> bool {
-    let wildcard = Host::wildcard_over(host.as_str()).unwrap_or_default();
+fn is_covered(host: &Host, path: &PathPrefix, open: &HashSet<(&str, &str)>) -> bool {
     let mut prefixes = std::iter::successors(Some(path.as_str()), |prefix| Some(prefix.rsplit_once('/')?.0));
-    prefixes.any(|prefix| open.contains_key(&(host.as_str(), prefix)) || open.contains_key(&(&wildcard, prefix)))
+    prefixes.any(|prefix| open.contains(&(host.as_str(), prefix)))
 }
 
 /// A Route that the API server refused would leave its path to a shorter prefix, guards and all.
@@ -184,6 +149,7 @@ fn route_spec(plan: &Plan<'_>, upstream: &str, priority: i32) -> Value {
     let http = json!({
         "pathPrefix": plan.exact.clone().unwrap_or_else(|| plan.path.to_string()),
         "pathSuffixMode": plan.exact.as_ref().map(|_| "disabled"),
+        "pathRegex": plan.pattern,
         "methods": Some(&plan.methods).filter(|methods| !methods.is_empty()),
     });
     let protocols = match plan.protocols {

@@ -21,6 +21,8 @@ use crate::model::{Fault, Kind, ObjectKey};
 /// Keeps each object's entry well inside one ConfigMap.
 pub const MAX_SPEC_BYTES: usize = 256 * 1024;
 
+pub const MAX_REGEX_CHARACTERS: usize = 512;
+
 pub fn validate(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
     match key.kind {
         Kind::Tenant

@@ -6,6 +6,7 @@ use super::policy;
 use crate::api::{self, SuffixMode};
 use crate::model::{DROPPED_HEADERS, HeaderMatch, PathMatch, PathPrefix, Pattern, QueryMatch, Route};
 use crate::model::{ValueMatch, changeable_header};
+use crate::validate::MAX_REGEX_CHARACTERS;
 use crate::validate::faults::{Faults, word};
 
 pub fn match_http(route: &mut Route, spec: &api::HttpMatch, faults: &mut Faults) {
@@ -58,7 +59,7 @@ fn match_headers(spec: &api::HttpMatch, faults: &mut Faults) -> Vec<HeaderMatch>
                     policy::header_value(text).map_err(|_| "is empty or has a control character; correct it")?;
                 Ok(ValueMatch::OneOf(vec![value]))
             }),
-            (None, Some(regex)) => faults.parse(format_args!("{field}.regex"), regex, 512, |text| {
+            (None, Some(regex)) => faults.parse(format_args!("{field}.regex"), regex, MAX_REGEX_CHARACTERS, |text| {
                 policy::header_value(text)
                     .map_err(|_| "is empty or has a control character; write an escape for it")?;
                 Pattern::parse(text).map(ValueMatch::Regex)
@@ -77,7 +78,7 @@ fn match_headers(spec: &api::HttpMatch, faults: &mut Faults) -> Vec<HeaderMatch>
 }
 
 fn path_regex(regex: &str, faults: &mut Faults) -> Option<Pattern> {
-    faults.parse("match.http.pathRegex", regex, 512, |text| {
+    faults.parse("match.http.pathRegex", regex, MAX_REGEX_CHARACTERS, |text| {
         policy::header_value(text).map_err(|_| "is empty or has a control character; write an escape for it")?;
         Pattern::for_paths(text)
     })

@@ -1,22 +1,30 @@
+mod guards;
+
 use std::sync::Arc;
+
+use serde_json::json;
 
 use super::*;
 use crate::manifests::{Reader, compile_yaml};
 use crate::model::Table;
 use crate::report::{explain, request};
 
-const NGINX: &str = include_str!("../../tests/fixtures/import/nginx.yaml");
-const TRAEFIK: &str = include_str!("../../tests/fixtures/import/traefik.yaml");
+const NGINX: &str = include_str!("../../../tests/fixtures/import/nginx.yaml");
+const TRAEFIK: &str = include_str!("../../../tests/fixtures/import/traefik.yaml");
 
-/// What is written must be accepted once it is read back.
-fn import(text: &str) -> (Imported, Arc<Table>) {
+fn read(text: &str) -> Input {
     let (mut input, mut reader) = (Input::default(), Reader::default());
     reader.source("f".into(), text.into(), false, &mut |document| {
         input.add(document, "default");
         Ok(())
     });
     reader.finish().unwrap();
-    let imported = input.convert(&Settings::default());
+    input
+}
+
+/// What is written must be accepted once it is read back.
+fn import(text: &str) -> (Imported, Arc<Table>) {
+    let imported = read(text).convert(&Settings::default(), &USUAL_CLASSES);
     let compiled = compile_yaml(&to_yaml(&imported.objects).unwrap(), &Settings::default()).unwrap();
     assert!(
         compiled.verdicts.values().all(|verdict| verdict.refused.is_empty() && verdict.unresolved.is_empty()),
@@ -56,6 +64,7 @@ fn ingresses_route_as_they_did() {
         ("https://shop.example.com/", "http://home.shop.svc/"),
         ("https://shop.example.com/a", "http://web.shop.svc:8080/a"),
         ("https://shop.example.com/api/users", "http://api.shop.svc:3000/v2/users forward-auth ip-allowlist"),
+        ("https://shop.example.com/API/users", "503"),
         ("https://shop.example.com/admin/x", "503"),
         ("http://pr-1.preview.example.com/a", "http://preview.shop.svc:9000/a basic-auth"),
     ] {
@@ -66,8 +75,8 @@ fn ingresses_route_as_they_did() {
     assert_eq!(spec("api")["rateLimit"], json!({"rate": 10, "window": "second", "burst": 50, "scope": "ip"}));
     assert_eq!((&spec("api")["timeout"], &spec("api")["tls"]["secretName"]), (&json!("120s"), &json!("shop-tls")));
     assert_eq!(
-        reasons(&imported)[..5],
-        [(13, "Differs"), (14, "Differs"), (23, "LeftOut"), (55, "Disabled"), (61, "Closed")]
+        reasons(&imported)[..6],
+        [(13, "Differs"), (14, "Differs"), (23, "LeftOut"), (47, "Closed"), (55, "Disabled"), (61, "Closed")]
     );
 }
 
@@ -124,9 +133,9 @@ fn a_guarded_path_is_closed_whatever_part_of_it_cannot_be_carried_over() {
         ("/app", &[("configuration-snippet", "deny all;")]),
         ("/app", &[office, ("backend-protocol", "FCGI")]),
         ("/app", &[office, ("rewrite-target", "no-slash")]),
-        ("/app/[a-z]+", &[office]),
-        ("/apps?/x", &[office]),
-        ("/(app|web)/x", &[office]),
+        ("/app/(?!public)", &[office]),
+        ("/apps?/(?!public)", &[office]),
+        ("/(app|web)/(?!public)", &[office]),
     ] {
         let (imported, table) = import(&ingresses(path, annotations));
         assert_eq!(answer(&table, "GET", "http://a.test/app/x"), "503", "{path} {annotations:?}");
@@ -143,12 +152,4 @@ fn a_rule_is_read_as_alternatives_or_not_at_all() {
     for bad in ["", "Host(a)", "Host(`a`) &&", "Host(`a`) Path(`/`)", &"(".repeat(10_000), &huge] {
         assert_eq!(rule::parse(bad), None);
     }
-}
-
-#[test]
-fn an_open_route_below_a_guarded_pattern_is_disabled() {
-    let both = ingresses("/api/(v1|v2)/admin", &[("whitelist-source-range", "192.0.2.0/24")]);
-    let with_open = |path: &str| import(&both.replace(r#""path":"/""#, &format!(r#""path":"{path}""#))).1;
-    assert_eq!(answer(&with_open("/api/v1"), "GET", "http://a.test/api/v1/admin"), "404");
-    assert_eq!(answer(&with_open("/apiary"), "GET", "http://a.test/apiary"), "http://open.default.svc/apiary");
 }
