@@ -57,7 +57,11 @@ impl Proxy {
         };
         let (control, control_url) = match engine {
             Engine::Caddy => (builder().unix_socket(pod.admin_socket()), "http://127.0.0.1".into()),
-            Engine::Traefik => (builder(), format!("http://{}", reachable(pod.control))),
+            Engine::Traefik => {
+                // Traefik logs those that no router takes as it does a client's. The host marks them.
+                let host = [(header::HOST, header::HeaderValue::from_static(PROOF_DOMAIN))];
+                (builder().default_headers(host.into_iter().collect()), format!("http://{}", reachable(pod.control)))
+            }
         };
         Ok(Self {
             engine,

@@ -14,6 +14,11 @@ use crate::traffic::Series;
 /// How long a replaced table is kept for the requests that began under it.
 const MEMORY: TimeDelta = TimeDelta::seconds(2);
 
+/// Whether it is one that the agent asks its own proxy for.
+pub fn is_probe_host(host: &str) -> bool {
+    host.strip_suffix(PROOF_DOMAIN).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+}
+
 pub struct Attribution {
     check_address: String,
     trusted_proxies: Vec<IpNet>,
@@ -44,7 +49,7 @@ impl Attribution {
     pub fn resolve(&self, logged: Logged<'_>, is_backlog: bool) -> Option<Finished> {
         let Logged { mut request, path, hops, tag, is_egress, is_relayed } = logged;
         let found_no_agent = is_backlog && request.status == 502;
-        let is_probe = !is_egress && request.host.strip_suffix(PROOF_DOMAIN).is_some_and(|it| it.ends_with('.'));
+        let is_probe = !is_egress && is_probe_host(&request.host);
         if is_probe || (is_relayed && !found_no_agent) {
             return None;
         }

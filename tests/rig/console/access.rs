@@ -104,7 +104,7 @@ async fn each_role_and_tenant_gets_exactly_its_share_of_every_endpoint() {
         })
         .collect();
     endpoints.sort_by_key(|(method, path)| (method == "DELETE", *path));
-    assert_eq!(endpoints.len(), 39, "an endpoint came or went: check that `wanted` has it right");
+    assert_eq!(endpoints.len(), 44, "an endpoint came or went: check that `wanted` has it right");
 
     assert_eq!(operator.request("/api/v1/openapi.json").send().await.json()["detail"], "Missing API key");
     let unknown = operator.request("/api/v1/nothing").header("X-API-Key", "wrong");

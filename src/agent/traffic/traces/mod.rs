@@ -81,7 +81,9 @@ impl Traces {
                 Some(outcome) => Some(outcomes.get_or_insert(*id, || outcome.clone())),
                 None => outcomes.peek(id),
             });
-            self.exporter.send(spans::of_proxy(span, outcome));
+            if outcome.is_some() || !spans::is_probe(&span) {
+                self.exporter.send(spans::of_proxy(span, outcome));
+            }
         }
         Some(())
     }

@@ -4,7 +4,7 @@ use opentelemetry_proto::tonic::common::v1::{AnyValue, KeyValue, any_value::Valu
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::{Span, Status, span::SpanKind, status::StatusCode};
 
-use crate::agent::traffic::{Finished, exposition::labels};
+use crate::agent::traffic::{Finished, attribution::is_probe_host, exposition::labels};
 use crate::model::{Engine, ObjectKey};
 
 const STATUS: &str = "http.response.status_code";
@@ -49,6 +49,12 @@ pub fn resource(engine: Engine, identity: &str) -> Resource {
         text("pointsman.engine", &engine.to_string()),
     ];
     Resource { attributes, ..Resource::default() }
+}
+
+pub fn is_probe(span: &Span) -> bool {
+    let host = span.attributes.iter().find(|attribute| attribute.key == "server.address");
+    let host = host.and_then(|attribute| attribute.value.as_ref()?.value.as_ref());
+    matches!(host, Some(Value::StringValue(host)) if is_probe_host(host))
 }
 
 pub fn of_proxy(mut span: Span, outcome: Option<&Outcome>) -> Span {
