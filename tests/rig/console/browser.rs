@@ -133,6 +133,7 @@ impl Browser {
             let Some(folder) = std::env::var_os("POINTSMAN_SCREENSHOTS") else { continue };
             let picture = self.command("Page.captureScreenshot", json!({"captureBeyondViewport": width < 500})).await;
             let bytes = BASE64_STANDARD.decode(picture["data"].as_str().unwrap()).unwrap();
+            std::fs::create_dir_all(&folder).unwrap();
             std::fs::write(std::path::Path::new(&folder).join(format!("{name}{suffix}.png")), bytes).unwrap();
         }
     }
