@@ -220,6 +220,15 @@ pub struct HeaderOps {
     pub replace: BTreeMap<&'static str, Vec<HeaderReplacement>>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub deferred: bool,
+    /// Only answers that match are changed, as they are written.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub require: Option<StatusMatch>,
+}
+
+#[derive(Hash, Serialize)]
+pub struct StatusMatch {
+    /// A single digit is a class.
+    pub status_code: &'static [u16],
 }
 
 #[derive(Hash, Serialize)]

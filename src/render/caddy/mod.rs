@@ -69,7 +69,8 @@ impl<'a> Builder<'a> {
         self.pod.is_some_and(|pod| pod.telemetry.needs_requests())
     }
 
-    fn server(mut self, name: &'static str, listen: Vec<String>, routes: Vec<Route>) -> Server {
+    fn server(mut self, name: &'static str, listen: Vec<String>, mut routes: Vec<Route>) -> Server {
+        routes.insert(0, response::close_after_errors());
         self.named.insert(response::UNTYPED.into(), response::untyped_route());
         let kept = self.kept_headers();
         let kept_with = |separator| kept.iter().filter(|name| name.contains(separator)).cloned().collect();

@@ -1,7 +1,7 @@
 //! What is done to answers.
 
 use super::Builder;
-use super::config::{ErrorRoutes, Handler, HeaderOps, Match, Route, Test};
+use super::config::{ErrorRoutes, Handler, HeaderOps, Match, Route, StatusMatch, Test};
 use super::reverse_proxy::{ResponseHandler, ResponseMatch};
 use crate::model::{Cors, ResponsePolicy, fingerprint};
 use crate::render::origin_pattern;
@@ -37,6 +37,23 @@ fn on_every_answer(changes: impl Fn() -> Vec<(Vec<Match>, HeaderOps)>) -> Route 
         routes: routes.collect(),
         errors: Some(ErrorRoutes { routes: on_error.collect() }),
     })
+}
+
+/// In full duplex, Go's server drops an HTTP/1 connection unannounced after an answer that left the request's body
+/// unread, and the client's next request fails. Errors and our redirect do that, so they say that they close it.
+pub fn close_after_errors() -> Route {
+    let close = || HeaderOps::set([("Connection", "close".to_owned())]);
+    let require = Some(StatusMatch { status_code: &[308, 4, 5] });
+    let at_once = Handler::Headers { request: None, response: Some(Box::new(close())) };
+    let closing = Handler::Subroute {
+        routes: vec![Route::always(Handler::on_response(HeaderOps { require, ..close() }))],
+        errors: Some(ErrorRoutes { routes: vec![Route::always(at_once), Route::always(Handler::rethrow())] }),
+    };
+    let is_empty = || Test::Headers(vec![("Content-Length", vec!["0".into()])]).into();
+    let is_http2 = || Test::Equals("{http.request.proto}".into(), "HTTP/2.0".into()).into();
+    let has_body =
+        |header| Match(vec![Test::Headers(vec![(header, vec!["*".into()])]), Test::Not(vec![is_empty(), is_http2()])]);
+    Route::when(["Content-Length", "Transfer-Encoding"].map(has_body), closing)
 }
 
 fn listed(name: &'static str, items: &[String]) -> Option<(&'static str, String)> {

@@ -7,6 +7,7 @@ mod examples;
 mod handling;
 mod headers;
 mod health;
+mod keep_alive;
 mod paths;
 mod patterns;
 mod proxy_protocol;
