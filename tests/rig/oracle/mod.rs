@@ -42,7 +42,8 @@ fn facts(seen: &Seen) -> Facts {
 }
 
 /// On the host `everything`. Each field is set so that it has nothing to change, but for the cookie and `Vary`.
-async fn serve_with_every_field(ns: &Namespace, port: u16) -> Backend {
+async fn serve_with_every_field(ns: &Namespace, backend: &players::Backend) -> Backend {
+    let port = backend.address.port();
     let (host, shadow) = (ns.host("everything"), Backend::start("shadow"));
     ns.secret("ca", &[("ca.crt", &Authority::trusted().pem())]).await;
     ns.put("Plugin", "idle", json!({"type": "transform", "source": "fn on_response(response, config) {}"})).await;
@@ -50,17 +51,24 @@ async fn serve_with_every_field(ns: &Namespace, port: u16) -> Backend {
     ns.put("Upstream", "blue", json!({"endpoints": [{"service": "web", "port": port}]})).await;
     ns.put("Upstream", "green", json!({"endpoints": [{"url": format!("http://localhost:{port}")}], "host": host}))
         .await;
-    let spec = json!({
+    let url = format!("https://{}", backend.tls_address);
+    let tls = json!({"caSecret": "ca", "serverName": players::TLS_NAME});
+    ns.put("Upstream", "secure", json!({"endpoints": [{"url": url}], "host": host, "tls": tls})).await;
+    let mut spec = json!({
         "hosts": [host], "protocolConfig": {"autoRedirectToHttps": false},
         "tls": {"clientCA": {"secretName": "ca", "optional": true}},
         "match": {"http": {"pathRegex": "/(.*)", "headers": [{"name": script::ID, "regex": ".+"}]}}, "replacePath": "/$1",
-        "split": [{"upstream": "blue"}, {"upstream": "green"}], "mirror": [{"upstream": "shadow"}],
+        "split": [{"upstream": "blue"}, {"upstream": "green"}, {"upstream": "secure"}],
+        "mirror": [{"upstream": "shadow"}],
         "retry": {"attempts": 1, "onStatus": [598]}, "maxRequestBody": "1Gi", "rewriteResponses": true,
         "compress": true, "affinity": {"cookie": allowed::AFFINITY_COOKIE},
         "plugins": {"items": [{"ref": "idle"}, {"ref": "ip-allowlist", "config": {"deny": ["192.0.2.1"]}}]},
     });
-    ns.put("Route", "everything", spec).await;
-    ns.programmed("route/everything").await;
+    ns.put("Route", "everything", spec.clone()).await;
+    // It takes the scripts that have this parameter.
+    spec["match"]["http"]["query"] = json!([{"name": "a", "value": "1"}]);
+    ns.put("Route", "by-query", spec).await;
+    tokio::join!(ns.programmed("route/everything"), ns.programmed("route/by-query"));
     shadow
 }
 
@@ -80,7 +88,7 @@ async fn both_ends_see_what_they_would_with_no_gateway_between() {
         ns.put("ServiceDomainMapping", name, spec).await;
     }
     tokio::join!(ns.programmed("pmsdm/plain"), ns.programmed("pmsdm/guarded"));
-    let _shadow = serve_with_every_field(&ns, backend.address.port()).await;
+    let _shadow = serve_with_every_field(&ns, &backend).await;
 
     let mut dice = Dice::new(seed);
     let scripts = (0..exchanges).map(|id| {

@@ -15,20 +15,25 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
-    io::{AsyncWriteExt, BufReader},
-    net::{TcpListener, TcpStream},
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader},
+    net::TcpListener,
     sync::oneshot,
     task::JoinSet,
 };
+use tokio_rustls::TlsAcceptor;
 
 use super::script::{ID, Order, Script};
 use super::wire::{Fields, Framing, Message};
-use crate::harness::{Connection, Request, free_address};
+use crate::harness::{Authority, Connection, Request, free_address};
+
+pub const TLS_NAME: &str = "backend.internal";
 
 type Expected = Arc<Mutex<HashMap<String, (Arc<Script>, oneshot::Sender<Message>)>>>;
 
 pub struct Backend {
     pub address: SocketAddr,
+    /// The same backend, with a certificate for `TLS_NAME`.
+    pub tls_address: SocketAddr,
     expected: Expected,
     _server: JoinSet<()>,
 }
@@ -41,16 +46,14 @@ pub struct Seen {
 
 impl Backend {
     pub async fn start() -> Self {
-        let (address, expected, mut server) = (free_address(), Expected::default(), JoinSet::new());
-        let (listener, shared) = (TcpListener::bind(address).await.unwrap(), expected.clone());
-        server.spawn(async move {
-            let mut connections = JoinSet::new();
-            while let Ok((socket, _)) = listener.accept().await {
-                while connections.try_join_next().is_some() {}
-                connections.spawn(serve(socket, shared.clone()));
-            }
-        });
-        Self { address, expected, _server: server }
+        let (address, tls_address) = (free_address(), free_address());
+        let (expected, mut server) = (Expected::default(), JoinSet::new());
+        let mut config = Arc::unwrap_or_clone(Authority::trusted().issue(&[TLS_NAME]).server_config());
+        config.alpn_protocols = vec![b"http/1.1".into()];
+        for (address, tls) in [(address, None), (tls_address, Some(Arc::new(config).into()))] {
+            server.spawn(accept(TcpListener::bind(address).await.unwrap(), tls, expected.clone()));
+        }
+        Self { address, tls_address, expected, _server: server }
     }
 
     /// Plays `script` with a client that connects as `way` would.
@@ -65,9 +68,23 @@ impl Backend {
     }
 }
 
-async fn serve(socket: TcpStream, expected: Expected) -> Result<()> {
-    socket.set_nodelay(true)?;
-    let (reader, mut writer) = socket.into_split();
+async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, expected: Expected) {
+    let mut connections = JoinSet::new();
+    while let Ok((socket, _)) = listener.accept().await {
+        while connections.try_join_next().is_some() {}
+        let (tls, expected) = (tls.clone(), expected.clone());
+        connections.spawn(async move {
+            socket.set_nodelay(true)?;
+            match tls {
+                Some(tls) => serve(tls.accept(socket).await?, expected).await,
+                None => serve(socket, expected).await,
+            }
+        });
+    }
+}
+
+async fn serve(socket: impl AsyncRead + AsyncWrite, expected: Expected) -> Result<()> {
+    let (reader, mut writer) = tokio::io::split(socket);
     let mut reader = BufReader::new(reader);
     loop {
         let mut request = Message::read_head(&mut reader).await?;
