@@ -142,7 +142,11 @@ fn a_service_scaled_to_zero_answers_503_at_once_and_stays_ready() {
         let mut connection = Connection::open(address, Protocol::Http1).unwrap();
         let time = |_| {
             let start = Instant::now();
-            assert_eq!(connection.post(&workload.host(Protocol::Http1), "/").unwrap().status, 503, "{gateway}");
+            let response = connection.post(&workload.host(Protocol::Http1), "/").unwrap();
+            assert_eq!(response.status, 503, "{gateway}");
+            if response.headers.get("connection").is_some_and(|value| value == "close") {
+                connection = Connection::open(address, Protocol::Http1).unwrap();
+            }
             start.elapsed()
         };
         let mut times: Vec<_> = (0..9).map(time).collect();
