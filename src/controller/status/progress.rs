@@ -56,7 +56,12 @@ impl Progress {
             let number = self.tables.front().map_or(1, |(_, number)| number + 1);
             self.tables.push_front((published.checksum.clone(), number));
             self.tables.truncate(REMEMBERED_TABLES);
-            self.follow_entries(view, &published.table, number);
+            if let Some(before) = self.newest.replace(published.table.clone()) {
+                self.follow_entries(view, (&before, &published.table), Some(number));
+            }
+        }
+        if let Some(published) = view.published.as_ref().filter(|_| !view.in_step && !view.held) {
+            self.follow_entries(view, (&published.table, &view.compiled.table), None);
         }
         if self.tracks.len() > view.observed.len() {
             self.tracks.retain(|key, _| view.observed.contains_key(key));
@@ -77,12 +82,12 @@ impl Progress {
         }
     }
 
-    /// An entry also changes with no edit of its object, as when its Service's port does.
-    fn follow_entries(&mut self, view: &View, table: &Arc<Table>, number: u64) {
-        let Some(before) = self.newest.replace(table.clone()) else { return };
-        for key in differing(before.entries(), table.entries(), PartialEq::eq) {
-            if let Some(since) = self.tracks.get_mut(key).and_then(|track| track.since.as_mut()) {
-                *since = number;
+    /// An entry also changes with no edit of its object, as when its Service's port does. `after` has no number
+    /// until it is published.
+    fn follow_entries(&mut self, view: &View, (before, after): (&Table, &Table), number: Option<u64>) {
+        for key in differing(before.entries(), after.entries(), PartialEq::eq) {
+            if let Some(track) = self.tracks.get_mut(key) {
+                track.since = track.since.and(number);
             }
             if let Some(observed) = view.observed.get(key) {
                 self.up_to_date.remove(&Arc::as_ptr(observed).addr());

@@ -119,9 +119,12 @@ async fn a_secret_that_is_refused_stays_in_use_and_one_that_cannot_be_watched_is
 }
 
 #[tokio::test]
-async fn a_change_of_its_service_that_an_agent_cannot_fetch_makes_an_object_unready() {
+async fn a_change_of_its_service_that_cannot_be_published_or_fetched_makes_an_object_unready() {
     let stack = Stack::builder().gateways(&[]).start().await;
+    stack.operator.process.stop().await;
     let (ns, relay) = (stack.namespace().await, Relay::start(&stack.cluster).await);
+    let operators_relay = Relay::start(&stack.cluster).await;
+    let _operator = Operator::start(stack.operator.launch().env("KUBECONFIG", &operators_relay.kubeconfig)).await;
     let _gateway = Gateway::start("caddy", Gateway::command(&stack.cluster).env("KUBECONFIG", &relay.kubeconfig)).await;
     let listen_on = async |name: &str, port: u16| {
         let ports = json!([{"name": "http", "port": port}]);
@@ -136,9 +139,16 @@ async fn a_change_of_its_service_that_an_agent_cannot_fetch_makes_an_object_unre
     let right = Right::new("list", "configmaps");
     relay.refuse(Some(right.clone()));
     eventually("a refusal", async || *relay.refusals.borrow() > 0).await;
-    listen_on("moving", 2).await;
-    assert!(message(&ns.wait("pmsdm/moving", "Ready=False/ApiRefused").await).contains(&right.words()));
-    ns.programmed("pmsdm/steady").await;
-    relay.refuse(None);
-    ns.programmed("pmsdm/moving").await;
+    let move_and_heal = async |port, relay: &Relay, right: Right| {
+        listen_on("moving", port).await;
+        assert!(message(&ns.wait("pmsdm/moving", "Ready=False/ApiRefused").await).contains(&right.words()));
+        ns.programmed("pmsdm/steady").await;
+        relay.refuse(None);
+        ns.programmed("pmsdm/moving").await;
+    };
+    move_and_heal(2, &relay, right).await;
+
+    let right = Right::new("update", "configmaps");
+    operators_relay.refuse(Some(right.clone()));
+    move_and_heal(3, &operators_relay, right).await;
 }
