@@ -40,12 +40,13 @@ impl Refusals<'_> {
             blocked.extend(egress.map(|(key, _)| (key.clone(), why.clone())));
         }
         let stale_copies = of_agents("secrets");
-        if stale_copies.is_some() || !self.uncopied.is_empty() {
+        if stale_copies.is_some() || !self.uncopied.is_empty() || !snapshot.unreadable_secrets.is_empty() {
             let users = table.secret_uses().filter_map(|(key, name, _)| {
-                let uncopied = self.uncopied.get(&(key.namespace.clone(), name.clone()));
-                let uncopied =
-                    uncopied.map(|why| format!("A Secret that it needs cannot be copied to the gateways: {why}"));
-                Some((key, Arc::from(uncopied.or_else(|| stale_copies.clone())?)))
+                let name = (key.namespace.clone(), name.clone());
+                let unread = snapshot.unreadable_secrets.get(&name).map(|why| ("read", why));
+                let failed = unread.or_else(|| self.uncopied.get(&name).map(|why| ("copied to the gateways", why)));
+                let why = failed.map(|(what, why)| format!("A Secret that it needs cannot be {what}: {why}"));
+                Some((key, Arc::from(why.or_else(|| stale_copies.clone())?)))
             });
             let users: HashMap<_, Arc<str>> = users.collect();
             let dependents = table.dependents(&users.keys().copied().collect::<BTreeSet<_>>());

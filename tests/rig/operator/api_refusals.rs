@@ -95,7 +95,9 @@ async fn a_secret_that_is_refused_stays_in_use_and_one_that_cannot_be_watched_is
     let get = Right::new("get", "secrets");
     relay.refuse(Some(get.clone()));
     ns.secret("token", &[("token", "second")]).await;
-    assert!(message(&ns.wait("upstream/web", "Ready=False/ApiRefused").await).contains(&get.words()));
+    for object in ["upstream/web", "route/app"] {
+        assert!(message(&ns.wait(object, "Ready=False/ApiRefused").await).contains(&get.words()));
+    }
     sends(&stack.gateways, &host, "first").await;
     relay.refuse(None);
     sends(&stack.gateways, &host, "second").await;

@@ -64,6 +64,12 @@ impl World {
 
         let source = format!(r#"fn on_request(request, config) {{ request.set_header("x-round", "{round}"); }}"#);
         ns.put("Plugin", "stamp", json!({"type": "transform", "source": source})).await;
+        // It needs no Secret, so that it shows the Plugin whatever becomes of those.
+        let stamped = json!({
+            "domain": ns.host("stamped"), "service": "app", "internalPort": web.port,
+            "plugins": {"items": [{"ref": "stamp"}]},
+        });
+        ns.put("pmsdm", "stamped", stamped).await;
         ns.secret(&format!("token-{round}"), &[("token", &round.to_string())]).await;
         ns.put("Upstream", "web", bearer(web, &format!("token-{round}"))).await;
         let mut edited = route(&ns.host("edited"), &here);
@@ -93,7 +99,7 @@ impl World {
             ("upstream/keyed", "keyed", "/", "authorization", token.clone()),
             ("route/keyed", "keyed", "/", "authorization", token.clone()),
             ("upstream/web", "steady", "/", "authorization", token),
-            ("plugin/stamp", "steady", "/", "x-round", round.to_string()),
+            ("plugin/stamp", "stamped", "/", "x-round", round.to_string()),
             ("route/edited", "edited", &target.clone(), "target", target),
         ];
         let all = all
