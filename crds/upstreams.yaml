@@ -186,10 +186,8 @@ spec:
                       maximum: 65535.0
                       minimum: 1.0
                       nullable: true
+                      pattern: ^[0-9-]*[a-z][a-z0-9-]*$
                       x-kubernetes-int-or-string: true
-                      x-kubernetes-validations:
-                      - message: must be a number without quotes, or the name of one of the Service's ports
-                        rule: type(self) == int || self.matches(r'^[0-9-]*[a-z][a-z0-9-]*$')
                     service:
                       description: A Service in this namespace. The backend gets the client's Host.
                       maxLength: 63

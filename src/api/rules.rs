@@ -161,6 +161,8 @@ string_schema!(
     (r"self.matches(r'^[A-Za-z_][A-Za-z0-9_.]*$')", "must be a protobuf name such as pkg.Billing or Charge"),
 );
 
+const PORT_NAME: &str = "^[0-9-]*[a-z][a-z0-9-]*$";
+
 impl JsonSchema for super::Port {
     fn inline_schema() -> bool {
         true
@@ -177,11 +179,18 @@ impl JsonSchema for super::Port {
             "maximum": 65535,
             "maxLength": 63,
             "x-kubernetes-validations": [{
-                "rule": "type(self) == int || self.matches(r'^[0-9-]*[a-z][a-z0-9-]*$')",
+                "rule": format!("type(self) == int || self.matches(r'{PORT_NAME}')"),
                 "message": "must be a number without quotes, or the name of one of the Service's ports",
             }],
         })
     }
+}
+
+/// For a port in a list. Kubernetes 1.30 ignores `maxLength` when it costs a rule on an int-or-string, and would refuse
+/// the CRD.
+pub fn port_by_pattern(schema: &mut Schema) {
+    schema.remove("x-kubernetes-validations");
+    schema.insert("pattern".into(), PORT_NAME.into());
 }
 
 impl JsonSchema for super::Size {

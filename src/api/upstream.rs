@@ -141,6 +141,7 @@ pub struct Endpoint {
     pub service: Option<String>,
     /// The Service's port, by its number or its name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(transform = rules::port_by_pattern)]
     pub port: Option<Port>,
     /// This endpoint's share of the requests; 0 sends it none. The default is 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -25,7 +25,8 @@ fn helm_with(command: &str, chart: &Path, values: &Value) -> Launch {
 }
 
 fn template(values: &Value) -> Launch {
-    helm_with("template", &repository(CHART), values)
+    // With no cluster to ask, Helm 3.14 assumes a version that the chart refuses.
+    helm_with("template", &repository(CHART), values).args(["--kube-version", "1.30.0"])
 }
 
 fn documents(yaml: &str) -> Vec<Value> {

@@ -122,7 +122,9 @@ async fn values_that_cannot_work_are_refused_by_name() {
         ("issuer.acme.email", json!("a@b.test"), "set issuer.type to acme"),
     ] {
         let error = template(&with(json!({}), path, value)).try_run().await.map(drop).expect_err(path);
-        assert!(error.contains(expected), "{path}: {error}");
+        // Older Helms write a value's path with dots.
+        let dotted = expected.trim_start_matches('/').replace('/', ".");
+        assert!(error.contains(expected) || error.contains(&dotted), "{path}: {error}");
     }
 }
 
