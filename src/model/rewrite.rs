@@ -20,7 +20,8 @@ impl DecodedPath {
             let escape =
                 path.get(at + 1..at + 3).filter(|_| byte == b'%').and_then(|hex| u8::from_str_radix(hex, 16).ok());
             let escape = escape.filter(|decoded| *decoded != b'/');
-            bytes.push(escape.unwrap_or(byte));
+            // `%2f` reads as `%2F`, which Traefik makes of it.
+            bytes.push(if path.as_bytes()[..=at].ends_with(b"%2f") { b'F' } else { escape.unwrap_or(byte) });
             sent_at.push(at);
             at += if escape.is_some() { 3 } else { 1 };
         }
@@ -128,6 +129,7 @@ mod tests {
         for (pattern, template, target, expected) in [
             ("/users/([0-9]+)", "/people/$1/", "/%75sers/%342?a", Ok("/people/%342/?a")),
             ("/é/([^/]+)/(.*)", "/${2}0/$$/ü/$1", "/%C3%A9/a%2fb/%ff%0A", Ok("/%ff%0A0/$/%C3%BC/a%2fb")),
+            ("/(.*)%2F(.*)", "/$2/$1", "/a%2fb", Ok("/b/a")),
             ("/a(/.*)?", "/b$1", "/a", Ok("/b")),
             ("/x(.*)", "/b/$1/c", "/x..", Err(Refusal::InvalidPath)),
             ("/x(.)-(.*)", "/b/$1$2", "/x%2e-.%2Fc", Err(Refusal::InvalidPath)),
