@@ -78,7 +78,10 @@ async fn uninstall(system: &Namespace) {
         let created = eventually("the hook's Job", async || system.try_get(job).await).await;
         assert!(Pod::start(system, job).await.processes[0].wait().await.success());
         let time = &created["metadata"]["creationTimestamp"];
+        // Kubernetes 1.30 refuses the condition that later ones demand.
+        let is_oldest = system.cluster.request("GET", "/version").send().await.json()["minor"] == "30";
         let conditions = ["SuccessCriteriaMet", "Complete"].map(|type_| json!({"type": type_, "status": "True"}));
+        let conditions = &conditions[usize::from(is_oldest)..];
         let status = json!({"startTime": time, "completionTime": time, "succeeded": 1, "conditions": conditions});
         system.patch(&format!("{job}/status"), json!({"status": status})).await;
     };

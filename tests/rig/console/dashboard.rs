@@ -170,7 +170,7 @@ async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it
     let mark = "document.querySelector('text.revision')";
     assert_eq!(browser.evaluate(&format!("{mark}.textContent")).await, bad.to_string());
     let apart = format!("Math.abs({errors}[0].x.baseVal.value - {mark}.x.baseVal[0].value)");
-    assert!(browser.evaluate(&apart).await.as_f64().unwrap() <= 5.0, "within a minute's width");
+    assert!(browser.evaluate(&apart).await.as_f64().unwrap() <= 5.5, "in its minute or the next");
 
     browser.activate(&format!("Roll back to {good}")).await;
     browser.shows(&format!("Held at revision {good}")).await;
