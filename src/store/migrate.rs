@@ -24,7 +24,8 @@ const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (
     version INTEGER NOT NULL PRIMARY KEY,
     applied_at {time} NOT NULL
 ){options}";
-const MYSQL_LOCK: &str = "CONCAT('pointsman.', MD5(DATABASE()))";
+/// A lock's name has at most 64 characters, and the newest MySQL has no MD5.
+const MYSQL_LOCK: &str = "CONCAT('pointsman.', LEFT(SHA2(DATABASE(), 256), 32))";
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(300);
 
 impl Store {
