@@ -123,8 +123,8 @@ async fn values_that_cannot_work_are_refused_by_name() {
     ] {
         let error = template(&with(json!({}), path, value)).try_run().await.map(drop).expect_err(path);
         // Older Helms write a value's path with dots.
-        let dotted = expected.trim_start_matches('/').replace('/', ".");
-        assert!(error.contains(expected) || error.contains(&dotted), "{path}: {error}");
+        let dotted = expected.strip_prefix('/').map(|pointer| format!("- {}:", pointer.replace('/', ".")));
+        assert!(error.contains(expected) || dotted.is_some_and(|it| error.contains(&it)), "{path}: {error}");
     }
 }
 
