@@ -1,4 +1,4 @@
-//! Tests against real parts: the API server, the databases and both proxies. See docs/testing.md.
+//! Tests against real parts: the API server, the databases and both proxies. See docs/tasks/testing.md.
 
 pub mod harness;
 
