@@ -1,9 +1,14 @@
 # The image of the operator and the agents. Build it from the Dockerfile and push it where your nodes can pull it.
 image:
+  # The image's name, with its registry.
   repository: docker.io/library/pointsman
-  tag: "" # default: the chart's appVersion
-  digest: "" # wins over the tag
+  # The image's tag. Default: the chart's appVersion.
+  tag: ""
+  # The image's digest, such as sha256:... It wins over the tag.
+  digest: ""
+  # When the kubelet pulls the image.
   pullPolicy: IfNotPresent
+# Secrets with which the pods pull their images, such as [{name: registry}].
 imagePullSecrets: []
 
 # One gateway Deployment for each: traefik, caddy or both. Caddy closes connections whenever it reloads.
@@ -17,13 +22,14 @@ trustedProxies: []
 proxyProtocol: false
 # Valkey or Redis, in which all gateway pods count rate limits together, such as redis://valkey.pointsman-system:6379.
 rateLimitUrl: ""
-# In its place, for a URL with a password: a Secret whose key url has it.
+# In place of rateLimitUrl, for a URL with a password: a Secret whose key url has it.
 rateLimitSecret: ""
 # Request headers to pass although their names have _ or ., such as api_key. On Traefik, ["*"] is all of them, and with
 # any the agent relays every route.
 keepUnderscoreHeaders: []
-# Let objects point at the gateway's own loopback, or at Services of other namespaces.
+# Let objects point at the gateway's own loopback.
 allowLoopback: false
+# Let objects point at Services of other namespaces.
 allowCrossNamespace: false
 # The IP:PORT to ask for the records that prove Domains. Default: the pod's resolver.
 dnsServer: ""
@@ -55,18 +61,25 @@ gatewayAddresses: []
 
 # Where certificates come from for hosts without tls.secretName.
 issuer:
-  type: self-signed # or acme
+  # self-signed gives all hosts one certificate that clients do not trust; acme orders one for each host.
+  type: self-signed
   acme:
-    directory: "" # giving it accepts the CA's terms of service
+    # The URL of the CA's directory. Giving it accepts the CA's terms of service.
+    directory: ""
+    # The contact address of the account at the CA.
     email: ""
-    caSecret: "" # a Secret whose ca.crt signs the CA's own HTTPS, for a private CA
-    httpPort: 80 # where the CA asks for challenges; only a private CA has another
-    # External account binding, if the CA requires it: the key's id, and a Secret whose hmacKey is the key in base64.
+    # A Secret whose ca.crt signs the CA's own HTTPS, for a private CA.
+    caSecret: ""
+    # The port on which the CA asks for challenges. Only a private CA has another than 80.
+    httpPort: 80
+    # The key's id, if the CA requires external account binding.
     eabKeyId: ""
+    # A Secret whose hmacKey is the key for external account binding, in base64.
     eabSecret: ""
 
 # auto publishes each change at once; manual gathers changes in a draft.
 publish: auto
+# How many of the newest revisions to keep. The live one is always kept.
 revisionLimit: 100
 # How long a Plugin with garbageCollect must be unused before it is deleted.
 pluginTTL: 30d
@@ -76,7 +89,9 @@ leaseDuration: 15s
 apiKeysSecret: pointsman-api-keys
 
 log:
-  format: json # or text
+  # The format of the operator's and the agents' logs.
+  format: json
+  # The least severe messages that they log.
   level: info
 
 # Where the pods listen. Use "[::]" in a cluster whose pods have only IPv6 addresses.
@@ -86,52 +101,81 @@ database:
   # A Secret with a postgres:// or mysql:// URL. Without one, the store is SQLite on a volume.
   # A new password in it needs no restart.
   existingSecret: ""
+  # The key of existingSecret that has the URL.
   key: url
   # A Secret whose ca.crt signs PostgreSQL's certificate. TLS is then required and the server's name is checked.
   caSecret: ""
+  # The most connections that each operator keeps open to the database.
   maxConnections: 10
+  # How long to wait for a connection to the database.
   connectTimeout: 10s
   # SQLite's volume. It is kept on uninstall.
   volume:
+    # The size of the claim.
     size: 1Gi
-    storageClass: "" # default: the cluster's. If it has none, the operator stays Pending
+    # The claim's StorageClass. Default: the cluster's. If it has none, the operator stays Pending.
+    storageClass: ""
+    # A PersistentVolumeClaim of your own, in place of the chart's.
     existingClaim: ""
     # Use an emptyDir and no claim. Revisions, tasks and holds are then lost with the operator's pod.
     ephemeral: false
 
 operator:
-  replicas: 1 # more need database.existingSecret
+  # How many operators run. One leads and the others stand by. More than one need database.existingSecret.
+  replicas: 1
+  # The requests and limits of the operator's container.
   resources:
     requests: {cpu: 50m, memory: 128Mi}
     limits: {memory: 1Gi}
+  # More variables for the operator's container, such as the POINTSMAN_* variable of a flag.
   extraEnv: []
+  # More annotations for the operator's pods.
   podAnnotations: {}
+  # More labels for the operator's pods.
   podLabels: {}
+  # The node selector of the operator's pods.
   nodeSelector: {}
+  # The tolerations of the operator's pods.
   tolerations: []
+  # The affinity of the operator's pods.
   affinity: {}
+  # The PriorityClass of the operator's pods.
   priorityClassName: ""
 
 gateway:
-  replicas: 2 # of each engine
+  # How many gateway pods each engine has.
+  replicas: 2
   # A HorizontalPodAutoscaler for each engine, in place of replicas.
   autoscaling:
+    # Make the autoscalers. The chart then no longer sets the Deployments' replicas.
     enabled: false
+    # The fewest pods of each engine.
     minReplicas: 2
+    # The most pods of each engine.
     maxReplicas: 10
+    # What to scale by, as in a HorizontalPodAutoscaler's spec.
     metrics:
       - type: Resource
         resource: {name: cpu, target: {type: AverageValue, averageValue: 500m}}
   images:
-    traefik: docker.io/library/traefik:v3.7.15 # at least 3.7.12
-    caddy: docker.io/library/caddy:2.11.7 # at least 2.11.5
+    # Traefik's image, of version 3.7.12 or later.
+    traefik: docker.io/library/traefik:v3.7.15
+    # Caddy's image, of version 2.11.5 or later.
+    caddy: docker.io/library/caddy:2.11.7
   service:
+    # The type of each engine's Service.
     type: LoadBalancer
+    # The Service's port for HTTP.
     httpPort: 80
+    # The Service's port for HTTPS.
     httpsPort: 443
-    externalTrafficPolicy: "" # Local keeps clients' addresses
+    # The Service's externalTrafficPolicy. Local keeps clients' addresses.
+    externalTrafficPolicy: ""
+    # Which implementation provides the load balancer, if not the cluster's default.
     loadBalancerClass: ""
+    # The address ranges that the load balancer lets in. Default: all.
     loadBalancerSourceRanges: []
+    # Annotations for the Service, such as a cloud's settings for its load balancer.
     annotations: {}
   # The HTTPS port that clients see, for redirects. Default: service.httpsPort.
   publicHttpsPort: null
@@ -141,20 +185,28 @@ gateway:
   drainSeconds: 10
   # A Secret whose ca.crt holds every authority that backends' certificates are checked against.
   caSecret: ""
+  # The requests and limits of the proxy's container.
   proxyResources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 2Gi}
+  # The requests and limits of the agent's container.
   agentResources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 1Gi}
+  # More annotations for the gateway pods.
   podAnnotations: {}
+  # More labels for the gateway pods.
   podLabels: {}
+  # The node selector of the gateway pods.
   nodeSelector: {}
+  # The tolerations of the gateway pods.
   tolerations: []
+  # The affinity of the gateway pods.
   affinity: {}
+  # The PriorityClass of the gateway pods.
   priorityClassName: ""
 
-# For every pod. Where the platform assigns users, as OpenShift does, set the three ids to null.
+# The security context of every pod. Where the platform assigns users, as OpenShift does, set the three ids to null.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 65532
@@ -163,7 +215,7 @@ podSecurityContext:
   seccompProfile: {type: RuntimeDefault}
 
 crds:
-  # They upgrade with the chart and are kept on uninstall.
+  # Install the CRDs. They upgrade with the chart and are kept on uninstall.
   install: true
 
 rbac:
@@ -171,6 +223,7 @@ rbac:
   aggregate: true
 
 networkPolicy:
+  # Make NetworkPolicies for the operator and the gateways.
   enabled: true
   # Who may reach metrics, the API and the dashboard.
   adminFrom:
@@ -191,15 +244,22 @@ networkPolicy:
     - to: [{ipBlock: {cidr: 169.254.20.10/32}}]
       ports: [{port: 53, protocol: UDP}, {port: 53}]
 
-# The first two need the Prometheus operator's CRDs.
+# Objects for Prometheus and Grafana.
 monitoring:
   serviceMonitor:
+    # Make a ServiceMonitor for the operator and the agents. It needs the Prometheus operator's CRDs.
     enabled: false
+    # How often Prometheus scrapes.
     interval: 30s
+    # Labels for the ServiceMonitor, by which your Prometheus selects it.
     labels: {}
   alerts:
+    # Make a PrometheusRule with Pointsman's alerts. It needs the Prometheus operator's CRDs.
     enabled: false
+    # Labels for the PrometheusRule, by which your Prometheus selects it.
     labels: {}
   dashboard:
+    # Make a ConfigMap with the Grafana dashboard.
     enabled: false
+    # Labels for that ConfigMap, by which Grafana's sidecar finds it.
     labels: {grafana_dashboard: "1"}
