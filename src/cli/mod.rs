@@ -119,4 +119,6 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 #[cfg(test)]
+mod manual;
+#[cfg(test)]
 mod tests;
