@@ -1,4 +1,4 @@
-//! The differences that docs/concepts/routing.md lists under "What the gateway changes".
+//! The differences that docs/concepts/requests.md lists under "What the gateway changes".
 
 use std::collections::BTreeSet;
 
@@ -99,7 +99,7 @@ pub fn differences(way: &Way<'_>, direct: &Facts, through: &Facts) -> Vec<String
 
 #[test]
 fn the_docs_list_the_same_differences() {
-    let docs = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/concepts/routing.md")).unwrap();
+    let docs = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/concepts/requests.md")).unwrap();
     let section = docs.split("\n## ").find(|section| section.starts_with("What the gateway changes")).unwrap();
     let listed: Vec<_> = section.lines().filter_map(|line| line.strip_prefix("- **")?.split(".**").next()).collect();
     assert_eq!(listed, ALLOWED.map(|(name, _)| name));

@@ -35,7 +35,7 @@ pub fn respelled(target: &str) -> String {
         }
         spelled.push_str(rest);
     }
-    // See "Differences between the engines" in docs/concepts/routing.md for both.
+    // See docs/reference/engines.md and docs/concepts/requests.md.
     let query = query.filter(|query| !query.is_empty()).map(|query| query.replace(';', "%3B"));
     query.map_or(spelled.clone(), |query| format!("{spelled}?{query}"))
 }
