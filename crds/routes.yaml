@@ -145,6 +145,28 @@ spec:
                 default: true
                 description: When false, the route is left out of matching.
                 type: boolean
+              gateway:
+                description: The Gateway that serves it, in place of the chart's own pods. Its listeners must allow this namespace.
+                nullable: true
+                properties:
+                  name:
+                    description: Its name.
+                    maxLength: 253
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits and - . _
+                      rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                  namespace:
+                    description: Its namespace. The default is this object's.
+                    maxLength: 63
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits and -
+                      rule: self.matches(r'^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')
+                required:
+                - name
+                type: object
               headers:
                 description: Fixed changes to headers, made after the Upstream's.
                 nullable: true
@@ -767,6 +789,8 @@ spec:
               rule: '[has(self.upstream), has(self.split), has(self.redirect), has(self.respond)].exists_one(given, given)'
             - message: split, redirect, respond and mirror need hosts; an egress route has one upstream
               rule: has(self.hosts) || !(has(self.split) || has(self.redirect) || has(self.respond) || has(self.mirror))
+            - message: gateway needs hosts; the chart's own pods serve egress
+              rule: has(self.hosts) || !has(self.gateway)
             - message: give replacePath or replacePrefix, not both
               rule: '!(has(self.replacePath) && has(self.replacePrefix))'
           status:

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-const ORDER: [&str; 21] = [
+const ORDER: [&str; 22] = [
     "crypto",
     "x509",
     "model",
@@ -12,6 +12,7 @@ const ORDER: [&str; 21] = [
     "discovery",
     "plugin",
     "validate",
+    "translate",
     "compile",
     "manifests",
     "render",

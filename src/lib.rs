@@ -25,6 +25,7 @@ mod report;
 mod server;
 mod store;
 mod traffic;
+mod translate;
 mod validate;
 mod view;
 mod x509;

@@ -16,18 +16,21 @@ use crate::discovery::ServiceKey;
 use crate::model::{Name, ObjectKey, Table};
 
 /// An object as the cluster has it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Observed {
     pub object: Arc<Object>,
     pub resource_version: Box<str>,
+    /// For another project's kind, which has no such conditions, they are kept only in memory.
     pub status: Arc<Status>,
+    /// What such a kind has in the cluster, as JSON.
+    pub foreign_status: Option<Arc<str>>,
     /// The namespace that is to have its hosts when it lets go of them.
     pub hand_over_to: Option<Name>,
     /// Kept only for Domains and Plugins, whose own controllers need it.
     pub detail: Option<Box<Detail>>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Detail {
     /// Without managed fields, and with only our own annotations.
     pub metadata: ObjectMeta,
@@ -41,7 +44,10 @@ pub struct View {
     pub leading: bool,
     /// This replica led until the API server refused it the Lease. It may still write statuses, to say so.
     pub is_locked_out: bool,
+    /// Those that have a verdict.
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
+    /// Gateway API's other objects, which may have a status of ours.
+    pub unjudged: BTreeMap<ObjectKey, Arc<Observed>>,
     pub snapshot: Arc<Snapshot>,
     pub settings: Arc<Settings>,
     /// The cluster's objects as they stand. The same `Arc` until one of them changes.

@@ -8,12 +8,15 @@ use std::{
 };
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject};
-use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::server::ParsedCertificate;
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use x509_parser::extensions::GeneralName;
 
 use super::state::{SecretValues, Secrets};
-use crate::model::{BackendTls, CA_KEY, Name};
+use crate::model::{BackendTls, CA_KEY, SecretName};
 use crate::plugin::{Hashed, hashed, lock};
 
 /// Two are equal if they were made from the same values, so a rotated Secret gets new connections.
@@ -72,25 +75,28 @@ impl TlsConfigs {
 fn make(tls: Option<&BackendTls>, http2: bool, secrets: &SecretValues) -> anyhow::Result<TlsConfig> {
     static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
         LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
-    let value = |name: Option<&Name>, key: &str| {
-        let Some((tls, name)) = tls.zip(name) else { return Ok(None) };
-        let found = secrets.get(&(tls.declared_by.namespace.clone(), name.clone())).and_then(|values| values.get(key));
-        found
-            .map(|value| Some(value.as_slice()))
-            .ok_or_else(|| anyhow::anyhow!("the agent has no {key} of the Secret {name:?}"))
+    let value = |name: Option<SecretName>, key: &str| {
+        let Some(name) = name else { return Ok(None) };
+        let found = secrets.get(&name).and_then(|values| values.get(key)).map(|value| Some(value.as_slice()));
+        found.ok_or_else(|| anyhow::anyhow!("the agent has no {key} of the Secret {:?}", name.1))
     };
-    let authorities = value(tls.and_then(|tls| tls.ca_secret.as_ref()), CA_KEY)?;
-    let identity = tls.and_then(|tls| tls.client_secret.as_ref());
-    let (chain, key) = (value(identity, "tls.crt")?, value(identity, "tls.key")?);
+    let inline = tls.and_then(|tls| tls.authorities.as_deref()).map(str::as_bytes);
+    let authorities = value(tls.and_then(BackendTls::authority_secret), CA_KEY)?.or(inline);
+    let identity = tls.and_then(BackendTls::identity_secret);
+    let (chain, key) = (value(identity.clone(), "tls.crt")?, value(identity, "tls.key")?);
     let skips_checks = tls.is_some_and(|tls| tls.insecure_skip_verify);
+    let alt_names = tls.map_or(&[][..], |tls| &tls.alt_names);
 
     let provider = crate::crypto::provider();
-    let any_server = Arc::new(AnyServer(provider.signature_verification_algorithms));
+    let algorithms = provider.signature_verification_algorithms;
     let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
-    let builder = match authorities {
-        _ if skips_checks => builder.dangerous().with_custom_certificate_verifier(any_server),
-        Some(pem) => builder.with_root_certificates(roots(CertificateDer::pem_slice_iter(pem).flatten())),
-        None => builder.with_root_certificates(SYSTEM_ROOTS.clone()),
+    let trusted =
+        || authorities.map_or_else(|| SYSTEM_ROOTS.clone(), |pem| roots(CertificateDer::pem_slice_iter(pem).flatten()));
+    let builder = if skips_checks || !alt_names.is_empty() {
+        let wanted = (!skips_checks).then(|| (trusted(), alt_names.to_vec()));
+        builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { algorithms, wanted }))
+    } else {
+        builder.with_root_certificates(trusted())
     };
     let mut config = match chain.zip(key) {
         Some((chain, key)) => {
@@ -104,7 +110,8 @@ fn make(tls: Option<&BackendTls>, http2: bool, secrets: &SecretValues) -> anyhow
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     }
     let [authorities, chain] = [authorities, chain].map(Option::unwrap_or_default);
-    Ok(TlsConfig { id: hashed(&[authorities, chain, &[skips_checks.into(), http2.into()]]), config: config.into() })
+    let id = hashed(&[authorities, chain, alt_names.join(" ").as_bytes(), &[skips_checks.into(), http2.into()]]);
+    Ok(TlsConfig { id, config: config.into() })
 }
 
 fn roots(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Arc<RootCertStore> {
@@ -113,21 +120,43 @@ fn roots(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Arc
     roots.into()
 }
 
-/// For `insecureSkipVerify`. The server must still hold its certificate's key.
+/// For a server that need not have the name that it is asked for. It must still hold its certificate's key.
 #[derive(Debug)]
-struct AnyServer(WebPkiSupportedAlgorithms);
+struct Verifier {
+    algorithms: WebPkiSupportedAlgorithms,
+    /// The CAs, and the names and URIs of which it must have one. `None` for `insecureSkipVerify`.
+    wanted: Option<(Arc<RootCertStore>, Vec<String>)>,
+}
 
 type Signed = Result<HandshakeSignatureValid, Error>;
 
-impl ServerCertVerifier for AnyServer {
+fn has_uri(leaf: &CertificateDer<'_>, uri: &str) -> bool {
+    let Ok((_, leaf)) = x509_parser::parse_x509_certificate(leaf) else { return false };
+    let names = leaf.subject_alternative_name().ok().flatten();
+    names.is_some_and(|names| names.value.general_names.contains(&GeneralName::URI(uri)))
+}
+
+impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
         _: &ServerName<'_>,
         _: &[u8],
-        _: UnixTime,
+        now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if let Some((roots, names)) = &self.wanted {
+            let parsed = ParsedCertificate::try_from(leaf)?;
+            verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, self.algorithms.all)?;
+            // Only a certificate's own wildcard covers a label that nobody would use.
+            let has_name = |name: &str| {
+                let name = ServerName::try_from(name.replace('*', "any-label-0"));
+                name.is_ok_and(|name| verify_server_name(&parsed, &name).is_ok())
+            };
+            if !names.iter().any(|name| has_name(name) || has_uri(leaf, name)) {
+                return Err(CertificateError::NotValidForName.into());
+            }
+        }
         Ok(ServerCertVerified::assertion())
     }
 
@@ -137,7 +166,7 @@ impl ServerCertVerifier for AnyServer {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Signed {
-        verify_tls12_signature(message, leaf, signed, &self.0)
+        verify_tls12_signature(message, leaf, signed, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -146,10 +175,10 @@ impl ServerCertVerifier for AnyServer {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Signed {
-        verify_tls13_signature(message, leaf, signed, &self.0)
+        verify_tls13_signature(message, leaf, signed, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }

@@ -166,7 +166,7 @@ fn without(wanted: &Arc<Desired>, parts: &BTreeSet<Part>, proven: Option<&Desire
             }
         }
     }
-    let table = Arc::new(Table::new(wanted.table.gateway.clone(), entries));
+    let table = Arc::new(wanted.table.with_entries(entries));
     let (checksum, authorities, lacking) =
         (wanted.checksum.clone(), wanted.authorities.clone(), wanted.lacking.clone());
     Arc::new(Desired { table, certificates, authorities, checksum, lacking })

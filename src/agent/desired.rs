@@ -43,6 +43,7 @@ enum Change {
 
 #[derive(Default)]
 struct Known {
+    gateway: Option<ObjectKey>,
     index: Option<Index>,
     /// `None` until it is known whether there is one.
     early_index: Option<Option<Index>>,
@@ -58,7 +59,7 @@ struct Known {
 pub async fn follow(
     client: Client,
     namespace: String,
-    engine: Engine,
+    (engine, gateway): (Engine, Option<ObjectKey>),
     wanted: watch::Sender<Option<Arc<Desired>>>,
     secrets: watch::Sender<Arc<SecretValues>>,
 ) {
@@ -76,7 +77,7 @@ pub async fn follow(
             .map(Change::Secrets)
             .boxed(),
     ]);
-    let mut known = Known::default();
+    let mut known = Known { gateway, ..Known::default() };
     let mut due = None;
     loop {
         tokio::select! {
@@ -180,7 +181,7 @@ impl Known {
             None => index.assemble(find),
         };
         let Some(table) = table else { return false };
-        self.table = Some((Arc::new(table), index.clone(), Instant::now()));
+        self.table = Some((Arc::new(table).served_by(self.gateway.as_ref()), index.clone(), Instant::now()));
         true
     }
 
@@ -203,13 +204,12 @@ impl Known {
             let text = |key: &str| str::from_utf8(secret.data.get(key)?).ok().map(Arc::from);
             Some((secret.source.clone(), KeyPair { certificate: text("tls.crt")?, key: text("tls.key")? }))
         });
-        let missing = table.secret_uses().filter(|(object, name, key)| {
-            values.get(&(object.namespace.clone(), (*name).clone())).is_none_or(|data| !data.contains_key(*key))
-        });
+        let missing =
+            table.secret_uses().filter(|(_, name, key)| values.get(name).is_none_or(|data| !data.contains_key(*key)));
         let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
         lacking.extend(table.dependents(&lacking).into_iter().map(|(route, _)| route));
         let lacking = lacking.into_iter().cloned().collect();
-        let authorities = table.routes().filter_map(|(key, route)| {
+        let authorities = table.routes_in_scope().filter_map(|(key, route)| {
             let name = (key.namespace.clone(), route.client_ca.as_ref()?.secret.clone());
             let pem = str::from_utf8(values.get(&name)?.get(CA_KEY)?).ok()?;
             Some((name, pem.into()))

@@ -18,6 +18,7 @@ mod traffic;
 pub use pod::prepare;
 
 use std::{
+    collections::BTreeMap,
     net::{IpAddr, SocketAddr},
     path::PathBuf,
     sync::Arc,
@@ -33,7 +34,7 @@ use tokio_util::sync::CancellationToken;
 pub use check::limit_server;
 
 use crate::bundle::Ack;
-use crate::model::{Balance, Engine, KeptHeaders};
+use crate::model::{Balance, Engine, KeptHeaders, ObjectKey};
 use crate::probes::{self, Readiness};
 use crate::render::{Frontend, Telemetry};
 use crate::{cluster, discovery};
@@ -44,6 +45,8 @@ const DRAIN: Duration = Duration::from_secs(10);
 
 pub struct Options {
     pub engine: Engine,
+    /// The engine whose ConfigMap has the index.
+    pub bundle_engine: Engine,
     pub namespace: Option<String>,
     pub identity: String,
     pub lease_duration: Duration,
@@ -61,6 +64,8 @@ pub struct Options {
     pub metrics_listen: Option<SocketAddr>,
     /// Where the operator reaches the metrics port.
     pub pod_ip: Option<IpAddr>,
+    /// The Gateway that it serves, in place of what the chart's own pods do.
+    pub gateway: Option<ObjectKey>,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -122,7 +127,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         let details = json!({"engine": engine, "checksum": checksum});
         Readiness { ready: serving.get() == 1, details, failing: failing.summary() }
     });
-    let ack = Ack { metrics_address: Some(metrics_address), ..Ack::new(identity, engine) };
+    let ports: BTreeMap<_, _> = frontend.listeners.iter().flatten().map(|it| (it.port, it.secure)).collect();
+    let gateway = options.gateway.clone();
+    let ack = Ack { metrics_address: Some(metrics_address), gateway, ports, ..Ack::new(identity, engine) };
     let (leases, lease_name) = (Api::namespaced(client.clone(), &namespace), ack.lease_name());
     let delivery = Delivery {
         proxy: proxy::Proxy::new(engine, &frontend, &pod)?,
@@ -144,7 +151,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let relaying = tokio::spawn(relay::serve(check_port, relay, stop.clone()));
     let mut tasks = JoinSet::new();
     tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
-    tasks.spawn(desired::follow(client, namespace, engine, wanted_sender, secrets_sender));
+    tasks.spawn(desired::follow(
+        client,
+        namespace,
+        (options.bundle_engine, options.gateway),
+        wanted_sender,
+        secrets_sender,
+    ));
     tasks.spawn(following);
     tasks.spawn(reporting);
     tasks.spawn(traffic.clone().run());

@@ -2,6 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::GatewayRef;
 use super::{Affinity, Retry, Size, default_environment, root_path, rules, yes};
 use super::{Balance, Cors, Headers, Plugins, Port, ProtocolConfig, RateLimit, Status, Tls};
 
@@ -55,6 +56,9 @@ pub struct ServiceDomainMappingSpec {
     /// The certificate to serve. Without it, the gateway's issuer provides one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
+    /// The Gateway that serves it, in place of the chart's own pods. Its listeners must allow this namespace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<GatewayRef>,
     /// EnvironmentBackends of this namespace and environment apply on this host.
     #[serde(default = "default_environment")]
     #[schemars(with = "rules::Name")]

@@ -236,3 +236,16 @@ pub struct Auth {
     #[schemars(schema_with = "rules::free_form")]
     pub config: Option<Map<String, Value>>,
 }
+
+/// A Gateway of Gateway API.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct GatewayRef {
+    /// Its name.
+    #[schemars(with = "rules::Name")]
+    pub name: String,
+    /// Its namespace. The default is this object's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::Label>")]
+    pub namespace: Option<String>,
+}

@@ -2,6 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::GatewayRef;
 use super::{Affinity, Mirror, Redirect, Respond, Retry, Share, Size};
 use super::{Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes};
 
@@ -25,6 +26,9 @@ use super::{Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, 
 }, {
     "rule": "has(self.hosts) || !(has(self.split) || has(self.redirect) || has(self.respond) || has(self.mirror))",
     "message": "split, redirect, respond and mirror need hosts; an egress route has one upstream",
+}, {
+    "rule": "has(self.hosts) || !has(self.gateway)",
+    "message": "gateway needs hosts; the chart's own pods serve egress",
 }, {
     "rule": "!(has(self.replacePath) && has(self.replacePrefix))",
     "message": "give replacePath or replacePrefix, not both",
@@ -79,6 +83,9 @@ pub struct RouteSpec {
     /// The certificate to serve. Without it, the gateway's issuer provides one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
+    /// The Gateway that serves it, in place of the chart's own pods. Its listeners must allow this namespace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<GatewayRef>,
     /// Fixed changes to headers, made after the Upstream's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub headers: Option<Headers>,

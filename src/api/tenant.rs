@@ -31,10 +31,14 @@ pub struct TenantLimits {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1000))]
     pub max_domain_mappings_per_project: Option<i64>,
-    /// Routes in each namespace. There is no limit by default.
+    /// Routes and Ingresses in each namespace. There is no limit by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100_000))]
     pub max_routes_per_project: Option<i64>,
+    /// Gateways in this namespace and the descendants that inherit this limit. The default is 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub max_gateways: Option<i64>,
     /// DNS checks under way at once, in this namespace and the descendants that inherit this limit. The default is 5.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 50))]

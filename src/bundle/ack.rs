@@ -39,6 +39,12 @@ pub struct Ack {
     /// Where the operator fetches its counts of requests.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub metrics_address: Option<std::net::SocketAddr>,
+    /// The Gateway that its pod belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<ObjectKey>,
+    /// The ports of that Gateway's listeners on which its proxy listens, each with whether it speaks TLS.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub ports: BTreeMap<u16, bool>,
 }
 
 fn mark(key: &ObjectKey) -> String {
@@ -56,6 +62,8 @@ impl Ack {
             refusal: None,
             api_refusals: BTreeMap::new(),
             metrics_address: None,
+            gateway: None,
+            ports: BTreeMap::new(),
         }
     }
 

@@ -14,8 +14,8 @@ use crate::model::{Balance, Entry, Gateway, Name, ObjectKey, Route, Table, diges
 
 pub const INDEX_KEY: &str = "index.json";
 pub const SHARD_KEY: &str = "shard.json";
-/// The newest. A bundle has format 1 while that can say all of it, so that older agents go on through an upgrade.
-const FORMAT: u32 = 2;
+/// The newest. A bundle has the lowest format that can say all of it, so that older agents go on through an upgrade.
+const FORMAT: u32 = 3;
 /// Small enough to write quickly, large enough that 100,000 routes need only some hundreds.
 const SPLIT_ABOVE_BYTES: usize = 96 * 1024;
 
@@ -188,9 +188,8 @@ impl Sharder {
         let shards: BTreeMap<_, _> = self.shards.values().cloned().collect();
         let ids: Vec<String> = shards.keys().cloned().collect();
         let checksum = fingerprint(&(serde_json::json!(table.gateway), &ids));
-        let is_plain =
-            table.gateway.balance != Some(Balance::Pods) && table.entries().values().all(Entry::fits_format_1);
-        let format = if is_plain { 1 } else { FORMAT };
+        let least = if table.gateway.balance == Some(Balance::Pods) { 2 } else { 1 };
+        let format = table.entries().values().map(Entry::format).fold(least, u32::max);
         Bundle { index: Index { format, checksum, gateway: table.gateway.clone(), shards: ids }, shards }
     }
 }

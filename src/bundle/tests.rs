@@ -54,7 +54,7 @@ fn damage_and_a_later_format_are_told_apart() {
     let (index, (id, shard)) = (bundle.index.text(), bundle.shards.first_key_value().unwrap());
     assert!(matches!(Shard::parse(id, &shard.replace("h0", "h1")), Err(Error::Checksum(_))));
     assert!(matches!(Index::parse(&index.replace(id, "0")), Err(Error::Checksum(_))));
-    assert!(matches!(Index::parse(&index.replace(r#""format":1"#, r#""format":3"#)), Err(Error::Format(3))));
+    assert!(matches!(Index::parse(&index.replace(r#""format":1"#, r#""format":4"#)), Err(Error::Format(4))));
     assert!(matches!(Index::parse("{"), Err(Error::Syntax(_))));
 }
 

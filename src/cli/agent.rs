@@ -1,19 +1,23 @@
-use std::{net::SocketAddr, path::PathBuf, process::ExitCode};
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, process::ExitCode};
 
 use clap::{Args, builder::BoolishValueParser};
 
-use super::flags::{FrontendFlags, HeaderFlags};
+use super::flags::{self, FrontendFlags, HeaderFlags};
 use super::server::ServerFlags;
 use super::telemetry::TelemetryFlags;
 use crate::agent::{self, Options};
 use crate::model::Balance;
-use crate::model::Engine;
+use crate::model::{Engine, ObjectKey};
+use crate::render::listener_ports;
 
 #[derive(Args)]
 pub struct Agent {
     /// The proxy that runs beside this agent
     #[arg(long, env = "POINTSMAN_ENGINE", value_enum, ignore_case = true)]
     engine: Engine,
+    /// One of the operator's --engines, whose ConfigMap to follow; by default --engine
+    #[arg(long, env = "POINTSMAN_BUNDLE_ENGINE", value_enum, ignore_case = true)]
+    bundle_engine: Option<Engine>,
     /// A folder shared with the proxy and nothing else; the proxy starts from caddy.json or traefik.yaml in it
     #[arg(long, env = "POINTSMAN_RUN_DIR", value_name = "DIR", default_value = "/run/pointsman")]
     run_dir: PathBuf,
@@ -28,6 +32,12 @@ pub struct Agent {
     check_listen: SocketAddr,
     #[command(flatten)]
     frontend: FrontendFlags,
+    /// Serve this Gateway, and not what the chart's own pods do; the operator sets it
+    #[arg(long, env = "POINTSMAN_GATEWAY", value_name = "NAMESPACE/NAME", value_parser = flags::gateway, requires = "listeners")]
+    gateway: Option<ObjectKey>,
+    /// The Gateway's ports, such as 80:http,443:https; the first of each protocol is on --http-listen or --https-listen
+    #[arg(long, env = "POINTSMAN_LISTENERS", value_name = "PORTS", value_delimiter = ',', value_parser = listener, requires = "gateway")]
+    listeners: Vec<(u16, bool)>,
     /// Where the proxy listens for workloads that call out
     #[arg(long, env = "POINTSMAN_EGRESS_LISTEN", value_name = "IP:PORT", default_value = "0.0.0.0:9080")]
     egress_listen: SocketAddr,
@@ -51,13 +61,17 @@ pub struct Agent {
 impl Agent {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         self.server.start_logging();
+        let (mut frontend, ports) = (self.frontend.frontend()?, BTreeMap::from_iter(self.listeners));
+        frontend.listeners = self.gateway.is_some().then(|| listener_ports(&ports, frontend.http, frontend.https));
         let options = Options {
+            gateway: self.gateway,
             engine: self.engine,
+            bundle_engine: self.bundle_engine.unwrap_or(self.engine),
             identity: self.server.identity(),
             namespace: self.server.namespace,
             lease_duration: self.server.lease_duration,
             run_dir: self.run_dir,
-            frontend: self.frontend.frontend()?,
+            frontend,
             egress: self.egress_listen,
             check: self.check_listen,
             control: self.control_listen,
@@ -76,6 +90,14 @@ impl Agent {
         };
         if self.init { agent::prepare(&options).map(drop) } else { super::block_on(agent::run(options)) }?;
         Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// The port, and whether it speaks TLS.
+fn listener(text: &str) -> Result<(u16, bool), String> {
+    match text.split_once(':').map(|(port, protocol)| (port.parse(), protocol)) {
+        Some((Ok(port @ 1..), protocol @ ("http" | "https"))) => Ok((port, protocol == "https")),
+        _ => Err("write a port and its protocol, such as 80:http or 443:https".into()),
     }
 }
 

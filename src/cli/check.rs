@@ -5,7 +5,8 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 
 use super::findings;
-use super::flags::{NamespaceFlag, PermissionFlags};
+use super::flags::{NamespaceFlag, NginxConfigFlag, ServingFlags};
+use super::ingress_report::{self, IngressVerdict};
 use super::live::{ClusterFlags, Overlay};
 use super::output::{self, count};
 use crate::compile::{Compiled, Snapshot};
@@ -15,8 +16,14 @@ use crate::manifests::{Manifests, Unreadable};
 
 #[derive(Args)]
 pub struct Check {
-    /// A file, a folder, or - for standard input; may be repeated
-    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH", required = true)]
+    /// A file, a folder, or - for standard input; may be repeated. With only --cluster, every object there is checked
+    #[arg(
+        short,
+        long = "filename",
+        env = "POINTSMAN_FILENAME",
+        value_name = "PATH",
+        required_unless_present = "cluster"
+    )]
     files: Vec<PathBuf>,
     #[command(flatten)]
     namespace: NamespaceFlag,
@@ -30,7 +37,7 @@ pub struct Check {
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    permissions: PermissionFlags,
+    serving: ServingFlags,
     #[command(flatten)]
     live: ClusterFlags,
 }
@@ -45,36 +52,58 @@ enum Format {
 #[derive(serde::Serialize)]
 struct Report<'a> {
     findings: &'a [Finding],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    ingresses: &'a [IngressVerdict],
 }
 
 impl Check {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let manifests = findings::read(&self.files, &self.namespace.namespace).or_else(|error| {
+        let is_survey = self.files.is_empty();
+        anyhow::ensure!(self.cluster || !is_survey, "give -f PATH, or --cluster");
+        let read =
+            if is_survey { Ok(Manifests::new("")) } else { findings::read(&self.files, &self.namespace.namespace) };
+        let manifests = read.or_else(|error| {
             if let Some(Unreadable(findings)) = error.downcast_ref().filter(|_| self.output != Format::Text) {
-                self.print(findings, 0)?;
+                self.print(&Report { findings, ingresses: &[] }, 0)?;
             }
             Err(error)
         })?;
-        let (settings, files) = (self.permissions.settings(), &manifests.objects.snapshot);
-        let findings = if self.cluster {
+        if self.serving.lacks_nginx_config() {
+            output::note(NginxConfigFlag::UNREAD);
+        }
+        let (settings, files) = (self.serving.settings(), &manifests.objects.snapshot);
+        let is_take_over = !settings.ingress.classes.is_empty();
+        let (findings, compiled) = if self.cluster {
             let Overlay { before, snapshot, after } =
                 super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
-            all_findings(&manifests, &snapshot, &after, Some(&before))
+            (all_findings(&manifests, &snapshot, &after, Some(&before).filter(|_| !is_survey)), after)
         } else {
             self.live.note_if_unused();
-            all_findings(&manifests, files, &manifests.objects.compile(&settings), None)
+            let compiled = manifests.objects.compile(&settings);
+            (all_findings(&manifests, files, &compiled, None), compiled)
         };
-        self.print(&findings, manifests.origins.len())?;
-        let is_doubtful = !findings.is_empty() || manifests.origins.is_empty();
+        let objects = if is_survey { compiled.verdicts.len() } else { manifests.judged(&compiled) };
+        let ingresses = if is_survey || is_take_over { ingress_report::verdicts(&compiled) } else { Vec::new() };
+        self.print(&Report { findings: &findings, ingresses: &ingresses }, objects)?;
+        let is_doubtful = !findings.is_empty() || objects == 0;
         Ok(output::exit_code(findings.iter().any(Finding::is_error) || (self.strict && is_doubtful)))
     }
 
-    fn print(&self, findings: &[Finding], objects: usize) -> std::io::Result<()> {
+    fn print(&self, report: &Report<'_>, objects: usize) -> std::io::Result<()> {
+        let Report { findings, ingresses } = report;
         match self.output {
-            Format::Json => output::json(&Report { findings }),
+            Format::Json => output::json(report),
             Format::Github => output::exact(|out| findings.iter().try_for_each(|finding| finding.write_github(out))),
             Format::Text => output::styled(|out| {
-                findings.iter().try_for_each(|finding| finding.write_text(out))?;
+                let is_listed =
+                    |finding: &Finding| !ingresses.is_empty() && finding.kind == "Ingress" && finding.file.is_empty();
+                findings
+                    .iter()
+                    .filter(|finding| !is_listed(finding))
+                    .try_for_each(|finding| finding.write_text(out))?;
+                if !ingresses.is_empty() {
+                    ingress_report::write_text(out, ingresses)?;
+                }
                 let errors = findings.iter().filter(|finding| finding.is_error()).count();
                 let warnings = count(findings.len() - errors, "warning");
                 writeln!(out, "{} checked: {}, {warnings}", count(objects, "object"), count(errors, "error"))

@@ -11,13 +11,13 @@ use anyhow::{bail, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
 use super::findings;
-use super::flags::{NamespaceFlag, PermissionFlags};
+use super::flags::{NamespaceFlag, ServingFlags};
 use super::live::{ClusterFlags, Overlay};
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW, count, printable};
 use crate::compile::{Settings, compile};
 use crate::manifests::Finding;
 use crate::manifests::{self, Manifests};
-use crate::model::{Kind, ObjectKey};
+use crate::model::ObjectKey;
 use crate::report::{self, ChangeKind, Diff as Report};
 
 #[derive(Args)]
@@ -41,7 +41,7 @@ pub struct Diff {
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    permissions: PermissionFlags,
+    serving: ServingFlags,
     #[command(flatten)]
     live: ClusterFlags,
 }
@@ -55,7 +55,7 @@ struct WithFindings<'a> {
 
 impl Diff {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let settings = self.permissions.settings();
+        let settings = self.serving.settings();
         let read = |paths: &[PathBuf]| findings::read(paths, &self.namespace.namespace);
         let (overlay, new) = match (self.sides.as_slice(), self.files.as_slice()) {
             ([old, new], []) if !self.cluster => {
@@ -84,11 +84,14 @@ impl Diff {
     }
 
     fn against_cluster(&self, files: Manifests, settings: Settings) -> anyhow::Result<(Overlay, Manifests)> {
-        let namespaced = files.origins.keys().filter(|key| key.kind != Kind::Tenant);
+        let namespaced = files.origins.keys().filter(|key| key.kind.is_namespaced());
         let namespaces: HashSet<_> = namespaced.map(|key| &key.namespace).collect();
+        let kinds: HashSet<_> = files.origins.keys().map(|key| key.kind).collect();
         let prune = |key: &ObjectKey| {
             self.prune
-                && key.kind != Kind::Tenant
+                && key.kind.is_namespaced()
+                // Ingresses and Gateway API's objects often come from elsewhere, such as a Helm chart.
+                && (key.kind.is_own() || kinds.contains(&key.kind))
                 && namespaces.contains(&key.namespace)
                 && !files.origins.contains_key(key)
         };

@@ -11,12 +11,12 @@ use anyhow::{Context, anyhow};
 use clap::{Args, builder::BoolishValueParser};
 
 use super::findings;
-use super::flags::{NamespaceFlag, PermissionFlags};
+use super::flags::{self, NamespaceFlag, ServingFlags};
 use super::live::ClusterFlags;
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW};
 use crate::compile::Snapshot;
 use crate::manifests;
-use crate::model::{EGRESS_ROOT, Table};
+use crate::model::{EGRESS_ROOT, ObjectKey, Table};
 use crate::report::{self, Explanation, Source};
 
 #[derive(Args)]
@@ -37,6 +37,9 @@ pub struct Explain {
     /// Explain an egress call by a workload of this namespace
     #[arg(long = "as", env = "POINTSMAN_AS", value_name = "NAMESPACE", value_parser = manifests::namespace)]
     caller: Option<String>,
+    /// The Gateway that gets the request; by default the chart's own pods, or else the first Gateway with a route for it
+    #[arg(long, env = "POINTSMAN_GATEWAY", value_name = "NAMESPACE/NAME", value_parser = flags::gateway)]
+    gateway: Option<ObjectKey>,
     /// Explain the CORS preflight that a browser sends before the request
     #[arg(long, env = "POINTSMAN_PREFLIGHT", value_parser = BoolishValueParser::new())]
     preflight: bool,
@@ -50,7 +53,7 @@ pub struct Explain {
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    permissions: PermissionFlags,
+    serving: ServingFlags,
     #[command(flatten)]
     live: ClusterFlags,
 }
@@ -64,6 +67,8 @@ impl Explain {
             request = request.preflight();
         }
         let table = if self.files.is_empty() { super::block_on(self.live_table())? } else { self.table_of_files()? };
+        let (table, request) =
+            report::scoped(&table, &request, self.gateway.as_ref(), &|_| true).map_err(|why| anyhow!(why))?;
         let explanation =
             report::explain(&table, &request, self.public_https_port, &|_| true).context("the route is hidden")?;
         if explanation.object.is_none()
@@ -81,7 +86,7 @@ impl Explain {
 
     fn table_of_files(&self) -> anyhow::Result<Arc<Table>> {
         let manifests = findings::read(&self.files, &self.namespace.namespace)?;
-        let (settings, files) = (self.permissions.settings(), &manifests.objects.snapshot);
+        let (settings, files) = (self.serving.settings(), &manifests.objects.snapshot);
         if self.cluster {
             let overlay =
                 super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
@@ -105,7 +110,7 @@ impl Explain {
             Ok(table) => return Ok(Arc::new(table)),
             Err(why) => why,
         };
-        let overlay = cluster.overlay(&Snapshot::default(), |_| false, self.permissions.settings()).await?;
+        let overlay = cluster.overlay(&Snapshot::default(), |_| false, self.serving.settings()).await?;
         output::note(&format!(
             "the published table cannot be read ({why}), so this is from the cluster's objects; it shows no hold, rollback or last accepted spec"
         ));
@@ -125,6 +130,7 @@ fn write_text(out: &mut dyn Write, explanation: &Explanation) -> io::Result<()> 
     writeln!(out, "{colour}{action}{colour:#} {}\n{message}", parts.join(" "))?;
 
     let mut rows: Vec<(&str, String)> = Vec::new();
+    rows.extend(explanation.gateway.iter().map(|gateway| ("gateway", gateway.to_string())));
     rows.extend(object.iter().map(|object| ("object", object.to_string())));
     rows.extend(upstream.iter().map(|upstream| ("upstream", upstream.to_string())));
     rows.extend(endpoints.iter().map(|endpoint| {

@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
 
-use crate::compile::Settings;
+use crate::compile::{IngressSettings, Settings};
 use crate::model::KeptHeaders;
-use crate::model::{Balance, DestinationRules, Host};
+use crate::model::{Balance, DestinationRules, Host, Kind, ObjectKey, SecretName};
 use crate::render::Frontend;
 
 // Its variable is not POINTSMAN_NAMESPACE, which is the operator's own namespace.
@@ -65,6 +65,93 @@ impl PermissionFlags {
     }
 }
 
+/// All that bears on what is served, for the operator and the commands that stand in for it.
+#[derive(Args, Clone, Debug)]
+pub struct ServingFlags {
+    #[command(flatten)]
+    permissions: PermissionFlags,
+    /// Other controllers' IngressClasses to serve too, such as nginx
+    #[arg(
+        long,
+        env = "POINTSMAN_INGRESS_CLASSES",
+        value_name = "CLASSES",
+        value_delimiter = ',',
+        help_heading = "Ingress"
+    )]
+    ingress_classes: Vec<String>,
+    #[command(flatten)]
+    pub nginx: NginxConfigFlag,
+    /// The namespaces whose default backends, and Ingress rules with no host, are served
+    #[arg(
+        long,
+        env = "POINTSMAN_CATCH_ALL_NAMESPACES",
+        value_name = "NAMESPACES",
+        value_delimiter = ',',
+        help_heading = "Ingress"
+    )]
+    catch_all_namespaces: Vec<String>,
+    /// The labels and annotations that a Gateway's infrastructure may put on its pods and Service
+    #[arg(
+        long,
+        env = "POINTSMAN_INFRASTRUCTURE_KEYS",
+        value_name = "KEYS",
+        value_delimiter = ',',
+        help_heading = "Gateway API"
+    )]
+    infrastructure_keys: Vec<String>,
+}
+
+impl ServingFlags {
+    pub fn settings(&self) -> Settings {
+        let listed =
+            |items: &[String]| items.iter().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty()).collect();
+        let ingress = IngressSettings {
+            classes: listed(&self.ingress_classes),
+            nginx_config: self.nginx.name(),
+            catch_all_namespaces: listed(&self.catch_all_namespaces),
+            trusts_proxies: None,
+        };
+        Settings { ingress, infrastructure_keys: listed(&self.infrastructure_keys), ..self.permissions.settings() }
+    }
+
+    /// Whether a class is taken over whose cluster-wide guards nobody has named.
+    pub fn lacks_nginx_config(&self) -> bool {
+        !self.nginx.is_given() && !self.settings().ingress.classes.is_empty()
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+pub struct NginxConfigFlag {
+    /// ingress-nginx's ConfigMap, whose guards hold for all of its Ingresses; none if there is no such controller
+    #[arg(long, env = "POINTSMAN_INGRESS_NGINX_CONFIG", value_name = "NAMESPACE/NAME", value_parser = config_map, help_heading = "Ingress")]
+    ingress_nginx_config: Option<String>,
+}
+
+impl NginxConfigFlag {
+    pub const UNREAD: &str = "ingress-nginx's ConfigMap may have guards for every Ingress, such as global-auth-url; \
+        give --ingress-nginx-config NAMESPACE/NAME, or none";
+
+    pub fn is_given(&self) -> bool {
+        self.ingress_nginx_config.as_ref().is_some_and(|text| !text.is_empty())
+    }
+
+    pub fn name(&self) -> Option<SecretName> {
+        let (namespace, name) = self.ingress_nginx_config.as_ref()?.split_once('/')?;
+        Some((namespace.into(), name.into()))
+    }
+}
+
+fn config_map(text: &str) -> Result<String, String> {
+    let is_valid = ["", "none"].contains(&text) || gateway(text).is_ok();
+    if is_valid { Ok(text.into()) } else { Err("write NAMESPACE/NAME, or none".into()) }
+}
+
+pub fn gateway(text: &str) -> Result<ObjectKey, String> {
+    let parts = text.split_once('/').filter(|(_, name)| !name.is_empty() && !name.contains('/'));
+    let (namespace, name) = parts.ok_or("write NAMESPACE/NAME")?;
+    Ok(ObjectKey::new(Kind::Gateway, &crate::manifests::namespace(namespace)?, name))
+}
+
 /// An empty value trusts nothing.
 fn trusted_domain(text: &str) -> Result<String, String> {
     match text.trim() {
@@ -105,6 +192,7 @@ impl FrontendFlags {
         );
         Ok(Frontend {
             proxy_protocol: self.proxy_protocol,
+            listeners: None,
             http: self.http_listen,
             https: self.https_listen,
             public_https_port: self.public_https_port,

@@ -5,7 +5,7 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::Args;
 use serde_json::json;
 
-use super::flags::{NamespaceFlag, PermissionFlags};
+use super::flags::{NamespaceFlag, NginxConfigFlag, PermissionFlags};
 use super::output::{self, Format, count};
 use crate::import::{Imported, Input, USUAL_CLASSES, to_yaml};
 use crate::manifests::Reader;
@@ -24,6 +24,8 @@ pub struct Import {
     #[arg(long, env = "POINTSMAN_INGRESS_CLASSES", value_name = "CLASSES", value_delimiter = ',', default_values = USUAL_CLASSES)]
     ingress_classes: Vec<String>,
     #[command(flatten)]
+    nginx: NginxConfigFlag,
+    #[command(flatten)]
     permissions: PermissionFlags,
 }
 
@@ -35,7 +37,12 @@ impl Import {
             Ok(())
         })?;
         let skipped = reader.finish()?;
-        let Imported { objects, mut findings } = input.convert(&self.permissions.settings(), &self.ingress_classes);
+        let mut settings = self.permissions.settings();
+        (settings.ingress.classes, settings.ingress.nginx_config) = (self.ingress_classes, self.nginx.name());
+        if !self.nginx.is_given() && input.has_nginx_ingresses() {
+            output::note(NginxConfigFlag::UNREAD);
+        }
+        let Imported { objects, mut findings } = input.convert(&settings)?;
         findings.extend(skipped);
         match self.output {
             Format::Json => {

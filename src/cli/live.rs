@@ -7,18 +7,19 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use futures::{StreamExt, stream};
-use k8s_openapi::api::core::v1::{ConfigMap, Secret, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace, Secret, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
-use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams};
+use kube::api::{ApiResource, DynamicObject, ListParams};
 use kube::{Api, Client};
 use serde_json::Value;
 
 use super::output::note;
-use crate::api::{GROUP, VERSION};
+use crate::api::GROUP;
 use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SHARD_KEY, Shard};
+use crate::cluster::{gateway_api, resource};
 use crate::compile::{CertificateNames, Compiled, Memory, Reason, SecretFacts, Settings, Snapshot, compile};
 use crate::manifests::{ObjectSet, is_true, name_of};
-use crate::model::{Entry, Kind, ObjectKey, SecretName, Table};
+use crate::model::{Kind, ObjectKey, SecretName, Table};
 use crate::validate::Checked;
 
 const PAGE: u32 = 2000;
@@ -120,11 +121,14 @@ impl Cluster {
             settings.destinations.allow_loopback |= index.gateway.destinations.allow_loopback;
             settings.destinations.allow_cross_namespace |= index.gateway.destinations.allow_cross_namespace;
         }
+        self.add_config_maps(&mut objects.snapshot, settings.ingress.nginx_config.iter().cloned().collect()).await?;
         // Compiled as if offline, every object is in the table and names its Secrets.
         let trials =
             [objects.snapshot.clone(), objects.applied(files)].map(|snapshot| Snapshot { offline: true, ..snapshot });
         let trials = trials.map(|snapshot| compile(&snapshot, &Memory::new(), &settings));
         self.add_secrets(&mut objects.snapshot, &trials).await?;
+        self.add_config_maps(&mut objects.snapshot, &trials[0].wanted_config_maps | &trials[1].wanted_config_maps)
+            .await?;
         trust_as_the_operator_does(&objects, &resolved, &trials[0], &mut settings);
         drop(trials);
 
@@ -146,11 +150,8 @@ impl Cluster {
     /// Every object, and those whose references the operator has resolved.
     async fn read(&self) -> anyhow::Result<(ObjectSet, Vec<ObjectKey>)> {
         let (mut objects, mut resolved) = (ObjectSet::default(), Vec::new());
-        for kind in Kind::ALL {
-            let resource = ApiResource::from_gvk_with_plural(
-                &GroupVersionKind::gvk(GROUP, VERSION, kind.as_str()),
-                &kind.plural(),
-            );
+        for kind in Kind::OWN {
+            let resource = resource(kind);
             let listed = self.each(&resource, |object| {
                 let (namespace, name) = name_of(object, "");
                 let key = ObjectKey::new(kind, &namespace, &name);
@@ -168,6 +169,7 @@ impl Cluster {
                 _ => anyhow!("cannot read the cluster; check KUBECONFIG ({error})"),
             })?;
         }
+        self.read_foreign(&mut objects).await?;
         match self
             .each(&ApiResource::erase::<Service>(&()), |service| objects.add_service(name_of(service, ""), service))
             .await
@@ -188,6 +190,45 @@ impl Cluster {
             listed => listed.context("cannot list EndpointSlices")?,
         }
         Ok((objects, resolved))
+    }
+
+    async fn read_foreign(&self, objects: &mut ObjectSet) -> anyhow::Result<()> {
+        let mut resources = gateway_api(&self.client).await.context("cannot tell whether Gateway API is installed")?;
+        let (has_gateways, mut closed) = (resources.contains_key(&Kind::Gateway), Vec::new());
+        resources.extend([Kind::IngressClass, Kind::Ingress].map(|kind| (kind, resource(kind))));
+        let namespaces = has_gateways.then(|| (None, ApiResource::erase::<Namespace>(&())));
+        for (kind, resource) in resources.into_iter().map(|(kind, resource)| (Some(kind), resource)).chain(namespaces) {
+            let listed = self.each(&resource, |object| match (kind, name_of(object, "")) {
+                (Some(kind), (namespace, name)) => drop(objects.add(ObjectKey::new(kind, &namespace, &name), object)),
+                (None, (_, name)) => objects.add_namespace(name, object),
+            });
+            match listed.await {
+                Err(error) if has_code(&error, 403) => closed.push(resource.plural),
+                listed => listed.with_context(|| format!("cannot list {}", resource.plural))?,
+            }
+        }
+        if !closed.is_empty() {
+            note(&format!("you may not list {}, so the cluster is taken to have none", closed.join(", ")));
+        }
+        Ok(())
+    }
+
+    async fn add_config_maps(&self, snapshot: &mut Snapshot, wanted: BTreeSet<SecretName>) -> anyhow::Result<()> {
+        for name in wanted {
+            match Api::<ConfigMap>::namespaced(self.client.clone(), &name.0).get_opt(&name.1).await {
+                Err(error) if has_code(&error, 403) => {
+                    note(&format!(
+                        "you may not read the ConfigMap {}/{}, so it is taken to be missing",
+                        name.0, name.1
+                    ));
+                }
+                found => {
+                    let found = found.with_context(|| format!("cannot read the ConfigMap {}/{}", name.0, name.1))?;
+                    snapshot.config_maps.extend(found.map(|map| (name, map.data.unwrap_or_default())));
+                }
+            }
+        }
+        Ok(())
     }
 
     async fn each(&self, resource: &ApiResource, mut each: impl FnMut(&Value)) -> Result<(), kube::Error> {
@@ -238,11 +279,12 @@ impl Cluster {
                     keys.insert(secret.key.to_string());
                 }
             }
-            if let Entry::Route(route) = entry
-                && let Some((_, hosts)) =
+            for route in entry.routes() {
+                if let Some((_, hosts)) =
                     route.certificate.clone().and_then(|name| assumed.get_mut(&(key.namespace.clone(), name)))
-            {
-                hosts.extend(route.hosts.iter().map(ToString::to_string));
+                {
+                    hosts.extend(route.hosts.iter().map(ToString::to_string));
+                }
             }
         }
         let assumed = assumed.into_iter().map(|(name, (keys, hosts))| {

@@ -8,6 +8,7 @@ mod explain;
 mod findings;
 mod flags;
 mod import;
+mod ingress_report;
 mod lifecycle;
 mod live;
 mod operator;

@@ -7,7 +7,7 @@ use std::{
 
 use clap::{ArgAction, Args, builder::BoolishValueParser};
 
-use super::flags::{FrontendFlags, PermissionFlags};
+use super::flags::{FrontendFlags, NginxConfigFlag, ServingFlags};
 use super::ownership::OwnershipFlags;
 use super::server::ServerFlags;
 use crate::controller::{self, Options};
@@ -83,8 +83,14 @@ pub struct Operator {
     /// Keep a DNSEndpoint for each served host, from which external-dns makes its records
     #[arg(long, env = "POINTSMAN_DNS_RECORDS", value_name = "BOOL", default_value = "false", num_args = 0..=1, require_equals = true, default_missing_value = "true", action = ArgAction::Set, value_parser = BoolishValueParser::new())]
     dns_records: bool,
+    /// Write our address into the Ingresses of --ingress-classes too, which moves their DNS names
+    #[arg(long, env = "POINTSMAN_INGRESS_STATUS", value_name = "BOOL", default_value = "false", num_args = 0..=1, require_equals = true, default_missing_value = "true", action = ArgAction::Set, value_parser = BoolishValueParser::new(), help_heading = "Ingress")]
+    ingress_status: bool,
+    /// Serve Gateway API's kinds, where their CRDs are installed
+    #[arg(long, env = "POINTSMAN_GATEWAY_API", value_name = "BOOL", default_value = "true", num_args = 0..=1, require_equals = true, default_missing_value = "true", action = ArgAction::Set, value_parser = BoolishValueParser::new(), help_heading = "Gateway API")]
+    gateway_api: bool,
     #[command(flatten)]
-    permissions: PermissionFlags,
+    serving: ServingFlags,
     #[command(flatten)]
     ownership: OwnershipFlags,
     #[command(flatten)]
@@ -103,6 +109,13 @@ impl Operator {
             !has_name || self.gateway_addresses.len() == 1,
             "--gateway-addresses takes IP addresses or one host name, as a DNS record does"
         );
+        anyhow::ensure!(!self.serving.lacks_nginx_config(), NginxConfigFlag::UNREAD);
+        let (mut settings, frontend) = (self.serving.settings(), self.frontend.frontend()?);
+        anyhow::ensure!(
+            !self.ingress_status || !settings.ingress.classes.is_empty(),
+            "--ingress-status is for other controllers' classes; give --ingress-classes too"
+        );
+        settings.ingress.trusts_proxies = Some(!frontend.trusted_proxies.is_empty());
         let engine = if self.engines.contains(&Engine::Traefik) { Engine::Traefik } else { Engine::Caddy };
         let options = Options {
             gateway_service: self.gateway_service.unwrap_or_else(|| format!("pointsman-{engine}")).into(),
@@ -119,8 +132,10 @@ impl Operator {
                 connect_timeout: self.database_connect_timeout,
             },
             engines: self.engines,
-            frontend: self.frontend.frontend()?,
-            settings: self.permissions.settings(),
+            frontend,
+            settings,
+            ingress_status: self.ingress_status,
+            gateway_api: self.gateway_api,
             plugin_ttl: self.plugin_ttl,
             reference_grace: self.reference_grace,
             host_grace: self.host_grace,

@@ -6,11 +6,11 @@ use anyhow::{Context, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
 use super::findings;
-use super::flags::{FrontendFlags, NamespaceFlag, PermissionFlags};
+use super::flags::{self, FrontendFlags, NamespaceFlag, ServingFlags};
 use super::output::{self, Format};
 use crate::manifests;
-use crate::model::Engine;
-use crate::render::{needing_an_agent, stock};
+use crate::model::{Engine, ObjectKey};
+use crate::render::{listener_ports, needing_an_agent, stock};
 
 #[derive(Args)]
 pub struct Render {
@@ -22,6 +22,9 @@ pub struct Render {
     /// The proxy whose config to print
     #[arg(long, env = "POINTSMAN_ENGINE")]
     engine: Engine,
+    /// Print this Gateway's config, in place of that of the chart's own pods
+    #[arg(long, env = "POINTSMAN_GATEWAY", value_name = "NAMESPACE/NAME", value_parser = flags::gateway)]
+    gateway: Option<ObjectKey>,
     /// Print Traefik's static.yaml in place of its dynamic.yaml
     #[arg(long = "static", env = "POINTSMAN_STATIC", value_parser = BoolishValueParser::new())]
     static_config: bool,
@@ -29,7 +32,7 @@ pub struct Render {
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     output: Format,
     #[command(flatten)]
-    permissions: PermissionFlags,
+    serving: ServingFlags,
     #[command(flatten)]
     frontend: FrontendFlags,
 }
@@ -44,14 +47,27 @@ impl Render {
         };
         let (table, refused) = {
             let manifests = findings::read(&self.files, &self.namespace.namespace)?;
-            let compiled = manifests.objects.compile(&self.permissions.settings());
+            let compiled = manifests.objects.compile(&self.serving.settings());
             let findings = manifests::findings(&manifests, &manifests.objects.snapshot, &compiled, None);
             (compiled.table, findings::report_aside(&findings))
         };
+        let mut frontend = self.frontend.frontend()?;
+        match (&self.gateway, table.gateways().first()) {
+            (Some(gateway), _) => {
+                let ports = table.listeners(gateway).map(|it| (it.id.port, it.secure)).collect();
+                frontend.listeners = Some(listener_ports(&ports, frontend.http, frontend.https));
+                ensure!(!ports.is_empty(), "{gateway} is not in the input, or is not accepted");
+            }
+            (None, Some(gateway)) => {
+                output::note(&format!("{gateway} has a config of its own; give --gateway to see it"))
+            }
+            (None, None) => {}
+        }
+        let table = table.served_by(self.gateway.as_ref());
         for key in needing_an_agent(&table) {
             output::note(&format!("{key} needs the agent, so a proxy with this config answers 503 for it"));
         }
-        let mut files = stock(self.engine, &table, &self.frontend.frontend()?);
+        let mut files = stock(self.engine, &table, &frontend);
         let config = files.remove(key).with_context(|| format!("{} has no {key}", self.engine))?;
         match (self.output, self.engine) {
             (Format::Json, Engine::Traefik) => output::json(&serde_yaml::from_str::<serde_json::Value>(&config)?)?,

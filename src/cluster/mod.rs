@@ -2,10 +2,12 @@
 
 mod client;
 mod failures;
+mod resources;
 mod watch;
 
 pub use client::{client, connect};
 pub use failures::{Failure, Failures};
+pub use resources::{gateway_api, resource};
 pub use watch::{Delta, watch};
 
 use std::time::Duration;

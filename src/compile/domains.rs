@@ -208,8 +208,8 @@ fn unverified(domain: &CheckedDomain, status: VerificationStatus) -> Option<Prob
 /// Keeps a wildcard from answering for a name that is verified by someone who has not granted it to the wildcard's owner.
 pub(super) fn reserve(grants: &Grants, tenants: &Tenants, entries: &mut BTreeMap<ObjectKey, Entry>) {
     let mut wildcards: HashMap<&str, Vec<&Name>> = HashMap::new();
-    for (key, entry) in entries.iter() {
-        if let Entry::Route(route) = entry {
+    for (key, entry) in entries.iter().filter(|(key, _)| !key.kind.is_gateway_api()) {
+        for route in entry.routes() {
             for host in route.hosts.iter().filter(|host| host.is_wildcard()) {
                 wildcards.entry(host.as_str()).or_default().push(&key.namespace);
             }

@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{Compiled, Retained, Snapshot, routes};
+use super::{Compiled, Object, Problem, Reason, Retained, Snapshot, ingresses, routes};
 use crate::model::{Entry, Host, Kind, Name, ObjectKey, SecretName, differing};
 
 pub(super) struct Incremental<'a> {
@@ -27,6 +27,8 @@ impl<'a> Incremental<'a> {
             slice_addresses,
             secrets,
             unreadable_secrets,
+            config_maps,
+            namespaces: labels,
             retained,
             verifications,
             offline,
@@ -36,6 +38,7 @@ impl<'a> Incremental<'a> {
         if (services, slice_addresses, secrets, verifications, offline)
             != (&before.services, &before.slice_addresses, &before.secrets, &before.verifications, &before.offline)
             || (unreadable_secrets, domains(retained)) != (&before.unreadable_secrets, domains(&before.retained))
+            || (config_maps, labels) != (&before.config_maps, &before.namespaces)
         {
             return None;
         }
@@ -47,11 +50,11 @@ impl<'a> Incremental<'a> {
         let current = routes::within(snapshot, &namespaces);
         let specs =
             current.flat_map(|object| [Some(object), previous.memory.get(&object.key).map(|last| &last.object)]);
-        let named: HashSet<&Host> = specs
-            .flatten()
-            .filter_map(|object| routes::checked(object))
-            .flat_map(|checked| &checked.route.hosts)
-            .collect();
+        let hosts_of = |object: &Arc<Object>| match routes::checked(object) {
+            Some(checked) => checked.route.hosts.clone(),
+            None => ingresses::checked(object).map(crate::translate::hosts_of).unwrap_or_default(),
+        };
+        let named: HashSet<Host> = specs.flatten().flat_map(hosts_of).collect();
         let neighbours =
             previous.table.routes().filter(|(_, route)| route.hosts.iter().any(|host| named.contains(host)));
         namespaces.extend(neighbours.map(|(key, _)| &key.namespace));
@@ -71,7 +74,7 @@ impl<'a> Incremental<'a> {
             .into_iter()
             .flatten()
             .filter(|(key, ..)| routes::KINDS.contains(&key.kind) && !self.namespaces.contains(&key.namespace));
-        kept.map(|(key, name, _)| (key.namespace.clone(), name.clone()))
+        kept.map(|(_, name, _)| name)
     }
 }
 
@@ -80,7 +83,11 @@ fn with_problems(compiled: &Compiled) -> BTreeSet<&Name> {
     let mut entries = compiled.table.entries().iter().peekable();
     let with_problems = compiled.verdicts.iter().filter(|(key, verdict)| {
         while entries.next_if(|(earlier, _)| earlier < key).is_some() {}
-        let is_served = matches!(entries.next_if(|(same, _)| same == key), Some((_, Entry::Route(_))));
+        let is_served =
+            matches!(entries.next_if(|(same, _)| same == key), Some((_, Entry::Route(_) | Entry::RouteSet(_))));
+        let lacks_a_certificate =
+            |it: &Problem| matches!(it.reason, Reason::SecretNotFound | Reason::InvalidCertificate);
+        let is_served = is_served && !verdict.warnings.iter().any(lacks_a_certificate);
         routes::KINDS.contains(&key.kind) && !(is_served && verdict.refused.is_empty() && verdict.unresolved.is_empty())
     });
     with_problems.map(|(key, _)| &key.namespace).collect()

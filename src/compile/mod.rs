@@ -7,7 +7,9 @@ mod claims;
 mod destinations;
 mod domains;
 mod endpoints;
+mod gateways;
 mod incremental;
+mod ingresses;
 mod plugins;
 mod restrict;
 mod retention;
@@ -19,10 +21,12 @@ mod verdict;
 
 pub use certificates::CertificateNames;
 pub use domains::Grants;
+pub use gateways::{Gateways, Workload};
+pub use ingresses::IngressSettings;
 pub use retention::{Occupants, Retained};
 pub use snapshot::{Accepted, Memory, Object, SecretFacts, Snapshot};
 pub use tenants::{Limits, Tenants};
-pub use verdict::{Problem, Reason, Serving, Verdict};
+pub use verdict::{ListenerReport, ParentReport, Problem, Reason, Report, Serving, Verdict};
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -43,6 +47,9 @@ pub struct Settings {
     pub acme_thumbprint: Option<String>,
     /// Where the gateways look up names of one label, if that is known.
     pub gateway_namespace: Option<String>,
+    pub ingress: IngressSettings,
+    /// The keys that a Gateway may have among the labels and annotations of its `infrastructure`.
+    pub infrastructure_keys: Vec<String>,
 }
 
 #[derive(Debug, Default)]
@@ -55,6 +62,8 @@ pub struct Compiled {
     pub grants: Grants,
     /// Every Secret that was looked for, found or not.
     pub wanted_secrets: BTreeSet<SecretName>,
+    pub wanted_config_maps: BTreeSet<SecretName>,
+    pub gateways: Gateways,
     /// How many objects bind each Plugin that is in use.
     pub plugin_uses: HashMap<ObjectKey, usize>,
 }
@@ -112,15 +121,19 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     let plugins = plugins::pass(&input, &mut output);
     let mut resolver = Resolver { input: &input, tenants: &tenants, plugins, wanted_secrets: BTreeSet::new() };
     let upstreams = upstreams::pass(&mut resolver, &mut output);
-    let contenders = match incremental {
+    let gateways = gateways::pass(&mut resolver, &mut output);
+    let contenders: Vec<_> = match incremental {
         Some(incremental) => routes::within(snapshot, &incremental.namespaces).collect(),
         None => Vec::from_iter(routes::KINDS.into_iter().flat_map(|kind| snapshot.of_kind(kind))),
     };
-    routes::pass(&mut resolver, &contenders, &grants, &upstreams, &mut output);
+    let (attached, contenders): (Vec<_>, Vec<_>) = contenders.into_iter().partition(|it| it.key.kind.is_gateway_api());
+    routes::pass(&mut resolver, &contenders, (&grants, &gateways), &upstreams, &mut output);
+    gateways::route_pass(&mut resolver, &attached, (&grants, &gateways), &mut output);
     let mut wanted_secrets = resolver.wanted_secrets;
     wanted_secrets.extend(incremental.into_iter().flat_map(Incremental::kept_secrets));
 
     let (mut entries, mut verdicts, memory) = output.finish(incremental);
+    gateways::settle(snapshot, (&grants, &tenants), &mut entries, &mut verdicts);
     for (key, problem) in certificates::withhold_foreign(&mut entries, snapshot, &grants, &tenants) {
         verdicts.entry(key).or_default().unresolved.push(problem);
     }
@@ -135,7 +148,8 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     routes::report_passed_faults(&table, &mut verdicts);
     routes::report_backends(&table, &mut verdicts);
     let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);
-    Compiled { table, verdicts, memory, tenants, grants, wanted_secrets, plugin_uses }
+    let wanted_config_maps = gateways.config_maps().chain(settings.ingress.nginx_config.clone()).collect();
+    Compiled { table, verdicts, memory, tenants, grants, wanted_secrets, wanted_config_maps, gateways, plugin_uses }
 }
 
 struct Input<'a> {
@@ -182,11 +196,20 @@ struct Outcome<'a> {
     /// The accepted spec that is in force: the object's own, or an earlier one.
     in_force: Option<&'a Arc<Object>>,
     entry: Option<Entry>,
+    /// The hosts on which it has only some of what it claims, and so holds nothing for the next pass.
+    contested: Vec<Host>,
 }
 
 impl Output {
+    /// For an object that claims nothing.
+    fn add(&mut self, key: &ObjectKey, verdict: Verdict, entry: Option<Entry>) {
+        self.entries.extend(entry.map(|entry| (key.clone(), entry)));
+        self.verdicts.push((key.clone(), verdict));
+    }
+
     fn record(&mut self, outcome: Outcome<'_>) {
-        let hosts = if let Some(Entry::Route(route)) = &outcome.entry { route.hosts.clone() } else { Vec::new() };
+        let mut hosts = outcome.entry.as_ref().map(Entry::hosts).unwrap_or_default();
+        hosts.retain(|host| !outcome.contested.contains(host));
         self.record_on(hosts, outcome);
     }
 

@@ -6,17 +6,20 @@ use std::{
 };
 
 use super::{Compiled, Input, Memory, Settings, Snapshot, certificates, domains};
-use crate::model::{Backend, Destination, Entry, Host, Name, ObjectKey, Refusal, Route, Sharing, Table, Upstream};
+use crate::discovery::service_in;
+use crate::model::{
+    Backend, Destination, Entry, Host, Name, ObjectKey, Refusal, Route, RouteSet, Sharing, Table, Upstream,
+};
 
 impl Compiled {
     /// `earlier` without the hosts, credentials and destinations that its namespaces have lost since.
     /// `snapshot` is the one that this was compiled from, and also knows the Secrets that `earlier` needs.
     pub fn restrict(&self, earlier: &Table, snapshot: &Snapshot, settings: &Settings) -> Table {
         let memory = Memory::new();
-        let mut servers: HashMap<&Host, HashSet<&Name>> = HashMap::new();
-        for (key, route) in self.table.routes() {
+        let mut servers: HashMap<_, HashSet<&Name>> = HashMap::new();
+        for (key, route) in self.table.routes().filter(|(key, _)| !key.kind.is_gateway_api()) {
             for host in &route.hosts {
-                servers.entry(host).or_default().insert(&key.namespace);
+                servers.entry((route.gateway(), host)).or_default().insert(&key.namespace);
             }
         }
         let today = Today { compiled: self, input: Input::new(snapshot, &memory, settings), servers };
@@ -25,12 +28,17 @@ impl Compiled {
             let entry = match entry {
                 Entry::Route(route) => Entry::Route(today.route(key, route.clone())?),
                 Entry::Upstream(upstream) => Entry::Upstream(today.upstream(key, upstream.clone())),
+                Entry::RouteSet(set) => Entry::RouteSet(Arc::new(RouteSet {
+                    routes: set.routes.iter().filter_map(|route| today.route(key, route.clone())).collect(),
+                    upstreams: set.upstreams.iter().map(|upstream| today.upstream(key, upstream.clone())).collect(),
+                })),
                 Entry::Script(_) => entry.clone(),
-                Entry::Parent(_) | Entry::Reserved(_) => return None,
+                Entry::Parent(_) | Entry::Reserved(_) | Entry::Listeners(_) => return None,
             };
             Some((key.clone(), entry))
         });
-        let tree = self.table.entries().iter().filter(|(_, entry)| matches!(entry, Entry::Parent(_)));
+        // A Gateway's pods follow its listeners as they stand.
+        let tree = self.table.entries().iter().filter(|(_, it)| matches!(it, Entry::Parent(_) | Entry::Listeners(_)));
         let mut entries: BTreeMap<_, _> = kept.chain(tree.map(|(key, entry)| (key.clone(), entry.clone()))).collect();
         certificates::withhold_foreign(&mut entries, snapshot, &self.grants, &self.tenants);
         domains::reserve(&self.grants, &self.tenants, &mut entries);
@@ -42,16 +50,24 @@ struct Today<'a> {
     compiled: &'a Compiled,
     input: Input<'a>,
     /// The namespaces that each host now belongs to.
-    servers: HashMap<&'a Host, HashSet<&'a Name>>,
+    servers: HashMap<(Option<&'a ObjectKey>, &'a Host), HashSet<&'a Name>>,
 }
 
 impl Today<'_> {
     fn route(&self, key: &ObjectKey, mut route: Arc<Route>) -> Option<Arc<Route>> {
         let namespace = &key.namespace;
+        if let Some(placement) = &route.placement {
+            let kept = self.compiled.gateways.restrict(self.input.snapshot, key, placement)?;
+            Arc::make_mut(&mut route).placement = Some(Arc::new(kept));
+        }
+        let gateway = route.gateway().cloned();
         let is_kept = |host: &Host| {
+            if key.kind.is_gateway_api() || host.is_any() {
+                return key.kind.is_gateway_api() || self.input.settings.ingress.catches_all(namespace);
+            }
             self.compiled.grants.permit(key.kind, namespace, host, &self.compiled.tenants).is_ok_and(|permit| {
                 permit.shared_under.is_some()
-                    || self.servers.get(host).is_none_or(|servers| servers.contains(namespace))
+                    || self.servers.get(&(gateway.as_ref(), host)).is_none_or(|servers| servers.contains(namespace))
             })
         };
         if !route.hosts.iter().all(is_kept) {
@@ -62,9 +78,12 @@ impl Today<'_> {
             let facts = self.input.snapshot.secrets.get(&(namespace.clone(), name.clone()));
             certificates::unfit(name, facts, &route.hosts, self.input.snapshot.offline)
         });
-        let denied = matches!(&route.destination, Destination::Backend(backend) if self.is_denied(namespace, backend));
-        if let Some(refusal) = unfit.map(|(refusal, _)| refusal).or(denied.then_some(Refusal::DestinationDenied)) {
-            Arc::make_mut(&mut route).destination = Destination::Broken(refusal);
+        let denied = matches!(&route.destination, Destination::Backend(backend) if self.is_denied(key, backend));
+        if denied {
+            Arc::make_mut(&mut route).destination = Destination::Broken(Refusal::DestinationDenied);
+        }
+        if let Some((refusal, _)) = unfit {
+            Arc::make_mut(&mut route).lose_certificate(refusal);
         }
         Some(route)
     }
@@ -83,13 +102,18 @@ impl Today<'_> {
         if upstream.auth_sharing != Sharing::Private && !still_shared {
             Arc::make_mut(&mut upstream).auth_sharing = Sharing::Private;
         }
-        if self.is_denied(&key.namespace, &upstream.backend) {
+        if self.is_denied(key, &upstream.backend) {
             Arc::make_mut(&mut upstream).broken = Some(Refusal::DestinationDenied);
         }
         upstream
     }
 
-    fn is_denied(&self, namespace: &str, backend: &Backend) -> bool {
-        backend.endpoints.iter().any(|endpoint| self.input.check_destination(namespace, &endpoint.host).is_err())
+    fn is_denied(&self, key: &ObjectKey, backend: &Backend) -> bool {
+        backend.endpoints.iter().any(|endpoint| {
+            let granted = service_in(&endpoint.host)
+                .filter(|service| self.compiled.gateways.grants.allow(key, "Service", service));
+            let namespace = granted.as_ref().map_or(&key.namespace, |(namespace, _)| namespace);
+            self.input.check_destination(namespace, &endpoint.host).is_err()
+        })
     }
 }

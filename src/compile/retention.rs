@@ -8,7 +8,7 @@ use std::{
 use chrono::{DateTime, Utc};
 
 use super::{Accepted, Compiled, Memory, Snapshot, certificates, routes};
-use crate::model::{Destination, Entry, Host, Kind, Matcher, Name, ObjectKey, Route, Table};
+use crate::model::{Destination, Entry, Host, Kind, Matcher, Name, ObjectKey, Route, RouteSet, Table};
 
 #[derive(Clone, Debug)]
 pub struct Retained {
@@ -54,18 +54,20 @@ pub struct Occupants<'a> {
 impl<'a> Occupants<'a> {
     pub fn of(table: &'a Table) -> Self {
         let mut found = Self::default();
-        for (ObjectKey { namespace, .. }, entry) in table.entries() {
+        for (ObjectKey { kind, namespace, .. }, entry) in table.entries() {
             match entry {
                 Entry::Upstream(upstream) => found.aliases.extend([(namespace, &upstream.alias)]),
-                Entry::Route(route) => {
-                    for host in &route.hosts {
-                        found.hosts.entry(host).or_default().push((namespace, &route.matcher));
-                    }
-                    if let (Destination::Alias(alias), []) = (&route.destination, &*route.hosts) {
-                        found.egress.entry((namespace, alias)).or_default().push(&route.matcher);
+                _ if kind.is_gateway_api() => {}
+                _ => {
+                    for route in entry.routes() {
+                        for host in &route.hosts {
+                            found.hosts.entry(host).or_default().push((namespace, &route.matcher));
+                        }
+                        if let (Destination::Alias(alias), []) = (&route.destination, &*route.hosts) {
+                            found.egress.entry((namespace, alias)).or_default().push(&route.matcher);
+                        }
                     }
                 }
-                Entry::Script(_) | Entry::Parent(_) | Entry::Reserved(_) => {}
             }
         }
         found
@@ -74,6 +76,9 @@ impl<'a> Occupants<'a> {
     /// Takes out of `retained` what its holder has claimed again. Says whether anything is left.
     pub fn trim(&self, retained: &mut Retained) -> bool {
         let namespace = &retained.holder.namespace;
+        if retained.holder.kind == Kind::Ingress {
+            return self.trim_ingress(retained);
+        }
         let Some(checked) = routes::checked(&retained.last.object) else {
             return match &retained.closed {
                 Some(Entry::Upstream(upstream)) => !self.aliases.contains(&(namespace, &upstream.alias)),
@@ -88,6 +93,21 @@ impl<'a> Occupants<'a> {
         let is_claimed = |host: &Host| self.on(host).any(|(by, new)| by == namespace && replaces(new, &old.matcher));
         retained.last.hosts.retain(|host| !is_claimed(host));
         !retained.last.hosts.is_empty()
+    }
+
+    /// The priorities of its routes follow from their neighbours', so they tell no two apart.
+    fn trim_ingress(&self, Retained { holder, closed, last, .. }: &mut Retained) -> bool {
+        let own = |host: &Host| Vec::from_iter(self.on(host).filter(|(by, _)| **by == holder.namespace));
+        let is_replaced = |old: &Route| {
+            let mut new = old.hosts.iter().flat_map(own);
+            new.any(|(_, new)| (&new.path, &new.conditions) == (&old.matcher.path, &old.matcher.conditions))
+        };
+        if let Some(Entry::RouteSet(set)) = closed {
+            Arc::make_mut(set).routes.retain(|old| !is_replaced(old));
+        }
+        let still_closed = closed.as_ref().map(Entry::hosts).unwrap_or_default();
+        last.hosts.retain(|host| still_closed.contains(host) || own(host).is_empty());
+        !last.hosts.is_empty()
     }
 
     fn on(&self, host: &Host) -> impl Iterator<Item = (&'a Name, &'a Matcher)> {
@@ -125,6 +145,11 @@ impl Compiled {
                 Some(Entry::Route(route)) if !route.hosts.is_empty() => {
                     (!hosts.is_empty()).then(|| Entry::Route(Arc::new(on_hosts(route, namespace, &hosts, snapshot))))
                 }
+                Some(Entry::RouteSet(set)) => {
+                    let kept = set.routes.iter().filter(|route| route.hosts.iter().all(|host| hosts.contains(&host)));
+                    let routes = kept.map(|it| Arc::new(on_hosts(it, namespace, &Vec::from_iter(&it.hosts), snapshot)));
+                    Some(Entry::RouteSet(Arc::new(RouteSet { routes: routes.collect(), upstreams: Vec::new() })))
+                }
                 other => other.clone(),
             };
             if let Some(closed) = closed {
@@ -154,7 +179,7 @@ fn on_hosts(route: &Route, namespace: &Name, hosts: &[&Host], snapshot: &Snapsho
         certificates::unfit(name, snapshot.secrets.get(&(namespace.clone(), name.clone())), &route.hosts, false)
     });
     if let Some((refusal, _)) = unfit {
-        route.destination = Destination::Broken(refusal);
+        route.lose_certificate(refusal);
     }
     route
 }

@@ -1,4 +1,4 @@
-//! Routes, mappings and backends, which compete for the same hosts and paths.
+//! Routes, mappings, backends and Ingresses, which compete for the same hosts and paths.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -6,20 +6,29 @@ use std::{
 };
 
 use super::claims::{self, Claim, Quota, Retention, Scope, Version};
+use super::domains::Permit;
 use super::upstreams::Upstreams;
-use super::{Grants, Object, Output, Problem, Reason, Resolver, Snapshot, Verdict, certificates};
+use super::{Gateways, Grants, Object, Output, Problem, Reason, Resolver, Snapshot, Verdict, certificates};
 use crate::model::{Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Refusal, Route, Table};
 use crate::validate::{Checked, CheckedRoute, Dial};
 
 /// In the order of their keys, which come after all others.
-pub(super) const KINDS: [Kind; 3] = [Kind::Route, Kind::ServiceDomainMapping, Kind::EnvironmentBackend];
+pub(super) const KINDS: [Kind; 6] = [
+    Kind::Route,
+    Kind::ServiceDomainMapping,
+    Kind::EnvironmentBackend,
+    Kind::Ingress,
+    Kind::HTTPRoute,
+    Kind::GRPCRoute,
+];
 
 /// The hosts that mappings serve, by namespace and environment. Only for environments that have backends.
 type Environments = HashMap<(Name, Name), BTreeSet<Host>>;
 
-struct Judge<'j, 'a> {
-    resolver: &'j mut Resolver<'a>,
-    grants: &'j Grants,
+pub(super) struct Judge<'j, 'a> {
+    pub resolver: &'j mut Resolver<'a>,
+    pub grants: &'j Grants,
+    gateways: &'j Gateways,
     upstreams: &'j Upstreams,
     environments: Environments,
     certified: certificates::CertifiedHosts<'a>,
@@ -49,7 +58,7 @@ pub(super) fn within<'a>(
 pub(super) fn pass<'a>(
     resolver: &mut Resolver<'a>,
     objects: &[&'a Arc<Object>],
-    grants: &Grants,
+    (grants, gateways): (&Grants, &Gateways),
     upstreams: &Upstreams,
     output: &mut Output,
 ) {
@@ -58,10 +67,10 @@ pub(super) fn pass<'a>(
         let namespace = &object.key.namespace;
         let (max, limit) = match object.key.kind {
             Kind::ServiceDomainMapping => (tenants.limits(namespace).max_mappings, "maxDomainMappingsPerProject"),
-            Kind::Route => (tenants.max_routes(namespace)?, "maxRoutesPerProject"),
+            Kind::Route | Kind::Ingress => (tenants.max_routes(namespace)?, "maxRoutesPerProject"),
             _ => return None,
         };
-        // Each kind is counted apart.
+        // Each limit is counted apart.
         Some(Quota { pool: format!("{namespace}/{limit}").into(), max, limit })
     };
     // Each object's current and last accepted routes.
@@ -69,7 +78,8 @@ pub(super) fn pass<'a>(
         let both = (objects.iter().copied())
             .filter(move |object| object.key.kind == kind)
             .flat_map(|object| [Some(object), input.last_accepted(object).map(|last| &last.object)]);
-        both.flatten().filter_map(|object| Some((&object.key, &*checked(object)?.route)))
+        let here = both.flatten().filter_map(|object| Some((&object.key, checked(object)?)));
+        here.filter(|(_, checked)| checked.gateway.is_none()).map(|(key, checked)| (key, &*checked.route))
     };
     let with_backends: Environments = specs(Kind::EnvironmentBackend)
         .filter_map(|(key, route)| Some((environment(key, route)?, BTreeSet::new())))
@@ -80,20 +90,34 @@ pub(super) fn pass<'a>(
     let environments = hosts_of(&with_backends, specs(Kind::ServiceDomainMapping));
     let certified = certificates::CertifiedHosts::new(input, grants, tenants);
     let retentions = input.released.iter().filter_map(|&(holder, last)| {
-        let route = &checked(&last.object)?.route;
+        let checked =
+            Some(checked(&last.object)).filter(|checked| checked.is_some() || holder.kind == Kind::Ingress)?;
         let claims = last.hosts.iter().filter_map(|host| {
-            let permit = grants.permit_to_keep(&holder.namespace, host, tenants)?;
-            Some(claim(Scope::Host(host.clone()), route, permit.shared_under))
+            let shared_under = grants.permit_to_keep(&holder.namespace, host, tenants)?.shared_under;
+            let scope = Scope::Host(checked.and_then(|it| it.gateway.as_deref().cloned()), host.clone());
+            match checked {
+                Some(checked) => Some(claim(scope, &checked.route, shared_under)),
+                // An Ingress's paths are not remembered, so it keeps only a host that was all its namespace's.
+                None => shared_under.is_none().then(|| Claim::whole(scope)),
+            }
         });
         Some(Retention { holder, claims: claims.collect(), pool: None })
     });
     let retentions: Vec<_> = retentions.collect();
-    let mut judge = Judge { resolver, grants, upstreams, environments, certified, aliases: HashMap::new() };
+    let mut judge = Judge { resolver, grants, gateways, upstreams, environments, certified, aliases: HashMap::new() };
+    let ingresses = judge.translate(objects);
+    let ours =
+        || objects.iter().copied().filter(|object| object.key.kind.is_own() || ingresses.contains_key(&object.key));
     for attempts_left in (0..3).rev() {
-        let outcomes =
-            claims::settle(input, objects.iter().copied(), &retentions, |object| judge.version(object), quota);
+        let version = |object: &Object| match ingresses.get(&object.key) {
+            Some(translated) => judge.ingress_version(object, translated),
+            None => judge.version(object),
+        };
+        let outcomes = claims::settle(input, ours(), &retentions, version, quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
-            Some(Entry::Route(route)) if outcome.object.key.kind == Kind::ServiceDomainMapping => {
+            Some(Entry::Route(route))
+                if outcome.object.key.kind == Kind::ServiceDomainMapping && route.placement.is_none() =>
+            {
                 Some((&outcome.object.key, &**route))
             }
             _ => None,
@@ -131,7 +155,7 @@ impl Judge<'_, '_> {
         if let (Destination::Alias(alias), true) = (&route.destination, route.hosts.is_empty()) {
             version.claims.push(claim(Scope::Egress(namespace.clone(), alias.clone()), &route, None));
         } else {
-            self.claim_hosts(key, checked.enabled, &mut route, &mut version);
+            self.claim_hosts(key, (checked.enabled, checked.gateway.as_deref()), &mut route, &mut version);
         }
         let reachable = !route.hosts.is_empty() || (key.kind == Kind::Route && checked.route.hosts.is_empty());
 
@@ -146,23 +170,7 @@ impl Judge<'_, '_> {
         for (field, alias) in route.destination.aliases().map(|alias| (field, alias)).chain(mirrors) {
             version.unresolved.extend(self.alias_problem(namespace, field, alias));
         }
-        if route.policy.handling.affinity.is_some() {
-            super::bindings::salt_affinity(&mut Arc::make_mut(&mut route).policy, &object.uid);
-        }
-        if let Some(authority) = route.client_ca.clone() {
-            let (secret, field) = ((namespace, &authority.secret), "spec.tls.clientCA.secretName");
-            let fault = self.resolver.unfit_secret(secret, field, |facts| &facts.authorities, &mut version);
-            Arc::make_mut(&mut route).client_ca = Some(Arc::new(ClientCa { fault, ..(*authority).clone() }));
-        }
-        if !route.policy.plugins.is_empty() {
-            self.resolver.bind_all(
-                namespace,
-                &checked.plugins,
-                &mut Arc::make_mut(&mut route).policy,
-                None,
-                &mut version,
-            );
-        }
+        self.bind(object, checked, &mut route, &mut version);
         if let Some(name) = &checked.route.certificate {
             let facts = self.resolver.secret(namespace, name);
             let unreadable = self.resolver.unreadable(namespace, name, "spec.tls.secretName");
@@ -183,8 +191,30 @@ impl Judge<'_, '_> {
         version
     }
 
+    /// Looks up its client CA and its plugins.
+    pub fn bind(&mut self, object: &Object, checked: &CheckedRoute, route: &mut Arc<Route>, version: &mut Version) {
+        let namespace = &object.key.namespace;
+        if route.policy.handling.affinity.is_some() {
+            super::bindings::salt_affinity(&mut Arc::make_mut(route).policy, &object.uid);
+        }
+        if let Some(authority) = route.client_ca.clone() {
+            let (secret, field) = ((namespace, &authority.secret), "spec.tls.clientCA.secretName");
+            let fault = self.resolver.unfit_secret(secret, field, |facts| &facts.authorities, version);
+            Arc::make_mut(route).client_ca = Some(Arc::new(ClientCa { fault, ..(*authority).clone() }));
+        }
+        if !route.policy.plugins.is_empty() {
+            self.resolver.bind_all(namespace, &checked.plugins, &mut Arc::make_mut(route).policy, None, version);
+        }
+    }
+
     /// Leaves in `route` the hosts that its namespace may serve, and claims its path on each.
-    fn claim_hosts(&self, key: &ObjectKey, enabled: bool, route: &mut Arc<Route>, version: &mut Version) {
+    pub fn claim_hosts(
+        &self,
+        key: &ObjectKey,
+        (enabled, gateway): (bool, Option<&ObjectKey>),
+        route: &mut Arc<Route>,
+        version: &mut Version,
+    ) {
         let is_backend = key.kind == Kind::EnvironmentBackend;
         if is_backend && let Some(environment) = environment(key, route) {
             Arc::make_mut(route).hosts = self.environments.get(&environment).into_iter().flatten().cloned().collect();
@@ -197,9 +227,18 @@ impl Judge<'_, '_> {
             }
             version.claims.push(claim(Scope::Environment(environment.0, environment.1), route, None));
         }
+        if let Some(gateway) = gateway {
+            self.gateways.place(self.resolver.input.snapshot, key, gateway, Arc::make_mut(route), version);
+        }
         let mut all_permitted = true;
         for host in &route.hosts {
-            match self.grants.permit(key.kind, &key.namespace, host, self.resolver.tenants) {
+            // Only the translation gives a route every host, and only in a namespace that may have them.
+            let permit = if host.is_any() {
+                Ok(Permit::default())
+            } else {
+                self.grants.permit(key.kind, &key.namespace, host, self.resolver.tenants)
+            };
+            match permit {
                 Ok(_)
                     if enabled
                         && !is_backend
@@ -219,7 +258,7 @@ impl Judge<'_, '_> {
                     version.refused.push(Problem::new(Reason::Conflict, "spec.tls.clientCA", message));
                 }
                 Ok(permit) => {
-                    version.claims.push(claim(Scope::Host(host.clone()), route, permit.shared_under));
+                    version.claims.push(claim(Scope::Host(gateway.cloned(), host.clone()), route, permit.shared_under));
                     version.warnings.extend(permit.warning.filter(|_| !is_backend));
                 }
                 Err(problem) => {
@@ -250,7 +289,7 @@ impl Judge<'_, '_> {
 
 fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim {
     let client_ca =
-        route.client_ca.clone().filter(|_| matches!(&scope, Scope::Host(host) if route.is_at_home_on(host)));
+        route.client_ca.clone().filter(|_| matches!(&scope, Scope::Host(_, host) if route.is_at_home_on(host)));
     Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false, client_ca }
 }
 
@@ -260,7 +299,7 @@ pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<Object
     if !table.routes().any(|(_, route)| is_broken(route)) {
         return;
     }
-    for (key, route) in table.routes().filter(|(key, _)| key.kind != Kind::EnvironmentBackend) {
+    for (key, route) in table.routes().filter(|(key, _)| key.kind.is_own() && key.kind != Kind::EnvironmentBackend) {
         let Some(verdict) = verdicts.get_mut(key).filter(|verdict| has_no_problem(verdict)) else { continue };
         let message = "a plugin of an ancestor's Route with the same match cannot run; see that object's status";
         let problem = |fault| Problem::new(Reason::behind(fault), "spec.match", message);

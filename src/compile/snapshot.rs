@@ -31,7 +31,8 @@ pub struct Object {
 impl Object {
     pub fn new(key: ObjectKey, uid: &str, generation: i64, created: i64, spec: &Value) -> Self {
         let text = spec.to_string();
-        let checked = if text.len() > MAX_SPEC_BYTES {
+        // Refusing another project's object whole would leave its guarded paths to its neighbours.
+        let checked = if text.len() > MAX_SPEC_BYTES && key.kind.is_own() {
             Err(vec![Fault::new(
                 "spec",
                 format!("has {} bytes; the limit is {MAX_SPEC_BYTES}, so split the object", text.len()),
@@ -84,6 +85,10 @@ pub struct Snapshot {
     pub secrets: HashMap<SecretName, SecretFacts>,
     /// What the API server said of the wanted Secrets that it will not hand over. `secrets` may have an earlier state.
     pub unreadable_secrets: HashMap<SecretName, String>,
+    /// At least those in `Compiled::wanted_config_maps` that exist.
+    pub config_maps: HashMap<SecretName, BTreeMap<String, String>>,
+    /// The labels of each namespace, where Gateway API is in use.
+    pub namespaces: Arc<HashMap<Name, BTreeMap<String, String>>>,
     pub retained: Vec<Retained>,
     /// A Domain that is not here is pending.
     pub verifications: HashMap<ObjectKey, VerificationStatus>,

@@ -69,6 +69,12 @@ impl Tenants {
         self.nearest(namespace, |set| set.max_routes_per_project).map(|(max, _)| max)
     }
 
+    /// With the tenant whose subtree shares it.
+    pub fn max_gateways<'a>(&'a self, namespace: &'a Name) -> (usize, &'a Name) {
+        let root = self.lineage(namespace).last().unwrap_or(namespace);
+        self.nearest(namespace, |set| set.max_gateways).unwrap_or((2, root))
+    }
+
     /// A limit, and the nearest tenant that sets it.
     fn nearest<'a>(&'a self, namespace: &'a Name, limit: Limit) -> Option<(usize, &'a Name)> {
         let set = |tenant: &Name| usize::try_from(limit(&checked(self.specs.get(tenant)?)?.limits)?).ok();
@@ -129,7 +135,8 @@ pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
         let refused: Vec<_> = Problem::all_of(object).into_iter().chain(refused.remove(name)).collect();
         let serving = Serving::of(refused.is_empty(), in_force);
         let entry = tenants.parent(name).cloned().map(Entry::Parent);
-        output.record(Outcome { object, verdict: Verdict { refused, serving, ..Verdict::default() }, in_force, entry });
+        let verdict = Verdict { refused, serving, ..Verdict::default() };
+        output.record(Outcome { object, verdict, in_force, entry, contested: Default::default() });
     }
     tenants
 }

@@ -8,7 +8,7 @@ use std::{
 use super::claims::{self, Claim, Scope, Version};
 use super::{Object, Output, Problem, Reason, Resolver, Tenants};
 use crate::model::{Backend, Clash, Entry, Inherited, Kind, Name, ObjectKey, Refusal, Upstream};
-use crate::validate::Checked;
+use crate::validate::{Checked, CheckedUpstream};
 
 /// The served Upstreams, by namespace and alias.
 #[derive(Default)]
@@ -46,28 +46,38 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstream
     served
 }
 
-fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
-    let mut version = Version::default();
-    let Ok(Checked::Upstream(checked)) = &object.checked else { return version };
+/// With its endpoints, Secrets and plugins looked up. `object` is the one that declares it.
+pub(super) fn resolve(
+    object: &Object,
+    checked: &CheckedUpstream,
+    resolver: &mut Resolver<'_>,
+    version: &mut Version,
+) -> Upstream {
     let namespace = &object.key.namespace;
     let mut upstream = checked.upstream.clone();
-    match resolver.input.endpoints(namespace, &checked.endpoints, &mut version) {
+    match resolver.input.endpoints(namespace, &checked.endpoints, version) {
         Ok(endpoints) => Arc::make_mut(&mut upstream.backend).endpoints = endpoints,
         Err(refusal) => upstream.broken = Some(refusal),
     }
     if let Some(tls) = &checked.upstream.backend.tls {
         Arc::make_mut(&mut upstream.backend).endpoints.iter_mut().for_each(|endpoint| endpoint.tls = true);
         let authorities = (tls.ca_secret.as_ref()).and_then(|name| {
-            resolver.unfit_secret((namespace, name), "spec.tls.caSecret", |it| &it.authorities, &mut version)
+            resolver.unfit_secret((namespace, name), "spec.tls.caSecret", |it| &it.authorities, version)
         });
         let identity = (tls.client_secret.as_ref()).and_then(|name| {
-            resolver.unfit_secret((namespace, name), "spec.tls.clientSecret", |it| &it.identity, &mut version)
+            resolver.unfit_secret((namespace, name), "spec.tls.clientSecret", |it| &it.identity, version)
         });
         upstream.broken = upstream.broken.or(authorities).or(identity);
     }
     super::bindings::salt_affinity(&mut upstream.policy, &object.uid);
-    resolver.bind_all(namespace, &checked.plugins, &mut upstream.policy, upstream.auth.as_mut(), &mut version);
+    resolver.bind_all(namespace, &checked.plugins, &mut upstream.policy, upstream.auth.as_mut(), version);
+    upstream
+}
 
+fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
+    let mut version = Version::default();
+    let Ok(Checked::Upstream(checked)) = &object.checked else { return version };
+    let (namespace, mut upstream) = (&object.key.namespace, resolve(object, checked, resolver, &mut version));
     let alias = upstream.alias.clone();
     let inherited = ancestors.resolve(namespace, &alias, resolver.tenants);
     if let Some(clash) = inherited.clash_with(&upstream) {

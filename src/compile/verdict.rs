@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use super::Object;
-use crate::model::{Fault, Refusal};
+use crate::model::{Fault, Kind, Name, ObjectKey, Refusal};
 
 /// A condition's reason. The variant's name is the text that users see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,6 +24,33 @@ pub enum Reason {
     NoHosts,
     ApiRefused,
     UidReference,
+    // Of Ingresses.
+    Differs,
+    LeftOut,
+    NotCarriedOver,
+    // Gateway API's own.
+    BackendNotFound,
+    Conflicted,
+    HostnameConflict,
+    InvalidCACertificateRef,
+    InvalidCertificateRef,
+    InvalidClientCertificateRef,
+    InvalidKind,
+    InvalidParameters,
+    InvalidRouteKinds,
+    ListenersNotValid,
+    NoMatchingListenerHostname,
+    NoMatchingParent,
+    NotAllowed,
+    NotAllowedByListeners,
+    NoValidCACertificate,
+    ParentNotAccepted,
+    PortUnavailable,
+    ProtocolConflict,
+    RefNotPermitted,
+    UnsupportedAddress,
+    UnsupportedProtocol,
+    UnsupportedValue,
 }
 
 impl Reason {
@@ -98,4 +125,55 @@ pub struct Verdict {
     /// What only the offline commands report.
     pub warnings: Vec<Problem>,
     pub serving: Serving,
+    pub report: Option<Box<Report>>,
+}
+
+impl Verdict {
+    /// All that is wrong, without the warnings.
+    pub fn problems(&self) -> impl Iterator<Item = &Problem> {
+        self.refused.iter().chain(&self.unresolved)
+    }
+
+    pub fn is_faultless(&self) -> bool {
+        self.problems().chain(&self.warnings).next().is_none() && self.serving == Serving::Current
+    }
+}
+
+/// What the status of another project's kind needs besides.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Report {
+    Ingress {
+        /// Its class is ours, and not taken over.
+        is_own: bool,
+        gateway: Option<ObjectKey>,
+    },
+    /// Of a Gateway or a ListenerSet.
+    Listeners { gateway: ObjectKey, listeners: Vec<ListenerReport> },
+    Route {
+        parents: Vec<ParentReport>,
+        /// The BackendTLSPolicies of its Services.
+        policies: Vec<ObjectKey>,
+    },
+    /// With the Gateways on which it bears.
+    Policy(Vec<ObjectKey>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ListenerReport {
+    pub name: Name,
+    pub kinds: Vec<Kind>,
+    pub refused: Option<Problem>,
+    pub unresolved: Option<Problem>,
+    /// It takes requests, once its pods have it.
+    pub is_usable: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ParentReport {
+    /// The reference, as JSON.
+    pub written: Arc<str>,
+    pub parent: ObjectKey,
+    pub gateway: ObjectKey,
+    /// The names of the parent's listeners that it is attached to, or why there is none.
+    pub attached: Result<Vec<Name>, Problem>,
 }

@@ -75,7 +75,10 @@ impl Agents {
     }
 
     pub fn live(&self) -> Vec<Ack> {
-        self.living().map(|heartbeat| heartbeat.ack.clone()).filter(|ack| self.engines.contains(&ack.engine)).collect()
+        self.living()
+            .map(|heartbeat| heartbeat.ack.clone())
+            .filter(|ack| ack.gateway.is_some() || self.engines.contains(&ack.engine))
+            .collect()
     }
 
     pub fn next_expiry(&self) -> Option<Instant> {

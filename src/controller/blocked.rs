@@ -29,20 +29,20 @@ impl Refusals<'_> {
         for failure in lists.chain(self.lockout) {
             if let Some(first) = first_affected(&failure.call.resource) {
                 let why: Arc<str> = format!("This may be out of date, as the operator {failure}").into();
-                blocked.extend(
-                    snapshot.objects.keys().filter(|key| key.kind >= first).map(|key| (key.clone(), why.clone())),
-                );
+                // Another project's kind bears only on that project's.
+                let is_affected =
+                    |key: &&ObjectKey| key.kind >= first && (first.is_own() || first.group() == key.kind.group());
+                blocked.extend(snapshot.objects.keys().filter(is_affected).map(|key| (key.clone(), why.clone())));
             }
         }
         let of_agents = |resource: &str| self.agents.iter().find_map(|ack| ack.api_refusal(resource));
         if let Some(why) = of_agents("tokenreviews").map(Arc::<str>::from) {
-            let egress = table.routes().filter(|(_, route)| route.hosts.is_empty());
+            let egress = table.routes().filter(|(key, route)| key.kind.is_own() && route.hosts.is_empty());
             blocked.extend(egress.map(|(key, _)| (key.clone(), why.clone())));
         }
         let stale_copies = of_agents("secrets");
         if stale_copies.is_some() || !self.uncopied.is_empty() || !snapshot.unreadable_secrets.is_empty() {
             let users = table.secret_uses().filter_map(|(key, name, _)| {
-                let name = (key.namespace.clone(), name.clone());
                 let unread = snapshot.unreadable_secrets.get(&name).map(|why| ("read", why));
                 let failed = unread.or_else(|| self.uncopied.get(&name).map(|why| ("copied to the gateways", why)));
                 let why = failed.map(|(what, why)| format!("A Secret that it needs cannot be {what}: {why}"));
@@ -62,6 +62,10 @@ fn first_affected(resource: &str) -> Option<Kind> {
     match resource {
         "leases" => Some(Kind::Tenant),
         "services" => Some(Kind::Upstream),
-        _ => Kind::ALL.into_iter().find(|kind| kind.plural() == resource).map(|kind| kind.min(Kind::Route)),
+        "namespaces" => Some(Kind::HTTPRoute),
+        _ => Kind::ALL
+            .into_iter()
+            .find(|kind| kind.plural() == resource)
+            .map(|kind| if kind.is_own() { kind.min(Kind::Route) } else { kind }),
     }
 }

@@ -15,7 +15,8 @@ use tokio::time::{Instant, MissedTickBehavior};
 
 use super::{address::GatewayAddress, leader::Leadership};
 use crate::cluster::{self, Delta, bounded};
-use crate::model::{Host, Name, digest};
+use crate::compile::Report;
+use crate::model::{Host, Name, ObjectKey, digest};
 use crate::view::{View, Views};
 
 const LABEL: &str = "pointsman.dev/dns-record";
@@ -27,6 +28,8 @@ pub struct DnsRecords {
     leadership: Leadership,
     /// How long a record outlives its host's last route, as through a rename. Resolvers remember that a name is missing.
     grace: Duration,
+    /// Whether the hosts of other controllers' Ingresses get records too.
+    moves_other_classes: bool,
     /// The spec of each object in the cluster, once they have been listed.
     known: Option<HashMap<String, Value>>,
     unwanted_since: HashMap<String, Instant>,
@@ -43,9 +46,10 @@ impl DnsRecords {
         address: GatewayAddress,
         leadership: Leadership,
         grace: Duration,
+        moves_other_classes: bool,
     ) -> Self {
         let api = Api::namespaced_with(client, namespace, &resource());
-        Self { api, address, leadership, grace, known: None, unwanted_since: HashMap::new() }
+        Self { api, address, leadership, grace, moves_other_classes, known: None, unwanted_since: HashMap::new() }
     }
 
     pub async fn run(mut self, mut views: Views) {
@@ -85,12 +89,13 @@ impl DnsRecords {
 
     /// Says whether nothing is left to do. One object's failure holds up no other.
     async fn settle(&mut self, view: &View) -> kube::Result<bool> {
-        let (wanted, addresses) = (hosts(view), self.address.in_view(view));
+        let wanted = hosts(view, self.moves_other_classes);
         let (Some(known), now, mut result) = (&mut self.known, Instant::now(), Ok(())) else { return Ok(false) };
-        // While the address is unknown, records stay as they are.
-        for (name, host) in wanted.iter().filter(|_| !addresses.is_empty()) {
+        for (name, (host, gateway)) in &wanted {
+            // While the address is unknown, records stay as they are.
+            let addresses = self.address.in_view(view, *gateway);
             let spec = spec(host, addresses);
-            if known.get(name) != Some(&spec) && self.leadership.is_leading() {
+            if !addresses.is_empty() && known.get(name) != Some(&spec) && self.leadership.is_leading() {
                 let mut object = DynamicObject::new(name, &resource()).data(json!({"spec": spec}));
                 object.labels_mut().insert(LABEL.into(), "true".into());
                 match bounded(self.api.patch(name, &PatchParams::apply("pointsman").force(), &Patch::Apply(object)))
@@ -113,14 +118,29 @@ impl DnsRecords {
 }
 
 /// By the name of their objects. Trusting `*` lets anyone serve any host, but must not let them take its name in DNS.
-fn hosts(view: &View) -> BTreeMap<String, &Host> {
+fn hosts(view: &View, moves_other_classes: bool) -> BTreeMap<String, (&Host, Option<&ObjectKey>)> {
     let (compiled, trusted) = (&view.compiled, &view.settings.trusted_domains);
     let is_entitled = |namespace: &Name, host: &Host| {
         host.suffixes().any(|suffix| trusted.iter().any(|named| named == suffix))
             || compiled.grants.domain_for(namespace, host, &compiled.tenants).is_some()
     };
-    let served = view.served().routes().flat_map(|(key, route)| route.hosts.iter().map(move |host| (key, host)));
-    served.filter(|(key, host)| is_entitled(&key.namespace, host)).map(|(_, host)| (object_name(host), host)).collect()
+    let is_taken_over = |key: &ObjectKey| {
+        matches!(
+            compiled.verdicts.get(key).and_then(|it| it.report.as_deref()),
+            Some(Report::Ingress { is_own: false, .. })
+        )
+    };
+    // external-dns reads Gateway API's routes itself.
+    let routes = view.served().routes().filter(|(key, _)| !key.kind.is_gateway_api());
+    let mut records = BTreeMap::new();
+    for (key, route) in routes.filter(|(key, _)| key.kind.is_own() || moves_other_classes || !is_taken_over(key)) {
+        for host in route.hosts.iter().filter(|host| !host.is_any() && is_entitled(&key.namespace, host)) {
+            // A name has one record, and the chart's own pods come first.
+            let (_, gateway) = records.entry(object_name(host)).or_insert((host, route.gateway()));
+            *gateway = route.gateway().min(*gateway);
+        }
+    }
+    records
 }
 
 fn object_name(host: &Host) -> String {

@@ -90,11 +90,10 @@ fn report(table: &Table, known: &HashMap<Source, Option<Validity>>, now: DateTim
     if known.values().all(Option::is_none) {
         return report;
     }
-    let brought = table.routes().filter_map(|(key, route)| {
-        Some((Source::Copy((key.namespace.clone(), route.fit_certificate()?.clone())), key))
-    });
-    let sites = table.sites().iter().filter(|(_, site)| site.wants_certificate);
-    let issued = sites.flat_map(|(host, site)| site.rules.iter().map(|it| (Source::Issued(host.clone()), &it.owner)));
+    let brought = table.certificate_uses().map(|(key, name)| (Source::Copy(name), key));
+    let sites = table.issued_sites();
+    let issued =
+        sites.iter().flat_map(|(host, site)| site.rules.iter().map(|it| (Source::Issued(host.clone()), &it.owner)));
     let mut notices = BTreeMap::new();
     for (source, key) in brought.chain(issued).filter(|(_, key)| key.kind != Kind::EnvironmentBackend) {
         let Some(&Some(validity)) = known.get(&source) else { continue };

@@ -30,7 +30,7 @@ pub fn adopt_restored(memory: &mut Memory, edited: &HashSet<ObjectKey>, observed
 /// the store has been wiped or is behind.
 pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Observed>>) {
     memory.retain(|key, last| observed.get(key).is_some_and(|now| now.object.uid == last.object.uid));
-    for (key, now) in observed {
+    for (key, now) in observed.iter().filter(|(key, _)| key.kind.is_own()) {
         let Observed { object, status, .. } = &**now;
         if status.observed_generation != object.generation || !status.is_true(ConditionType::Accepted) {
             continue;

@@ -128,7 +128,7 @@ impl EncodeMetric for ObjectCounts {
     fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
         let Some(view) = self.0.borrow().clone() else { return Ok(()) };
         let mut objects: BTreeMap<_, i64> =
-            Kind::ALL.into_iter().flat_map(|kind| [((kind, true), 0), ((kind, false), 0)]).collect();
+            Kind::OWN.into_iter().flat_map(|kind| [((kind, true), 0), ((kind, false), 0)]).collect();
         for (key, observed) in &view.observed {
             *objects.entry((key.kind, observed.status.is_true(ConditionType::Ready))).or_default() += 1;
         }

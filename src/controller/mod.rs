@@ -15,6 +15,7 @@ mod leader;
 mod metrics;
 mod owned;
 mod plugins;
+mod provisioner;
 mod publisher;
 mod recheck;
 mod reconcile;
@@ -37,7 +38,10 @@ use futures::{FutureExt, future::OptionFuture};
 use kube::Api;
 use prometheus_client::registry::Registry;
 use serde_json::json;
-use tokio::{sync::watch, task::JoinSet};
+use tokio::{
+    sync::{mpsc, watch},
+    task::JoinSet,
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::cluster::{self, Failures};
@@ -83,6 +87,9 @@ pub struct Options {
     /// In its place.
     pub gateway_addresses: Vec<Name>,
     pub dns_records: bool,
+    /// Whether other controllers' Ingresses get our address.
+    pub ingress_status: bool,
+    pub gateway_api: bool,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -139,8 +146,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         keys,
         public_https_port: options.frontend.public_https_port,
     };
+    let installed = cache::follow_gateway_api(&client, options.gateway_api, &mut tasks);
+    let (judged_sender, judged) = mpsc::unbounded_channel();
+    let reads_config_maps = options.settings.ingress.nginx_config.is_some();
     let parts = Parts {
-        changes: cache::start_watches(&client, &namespace, &mut tasks),
+        changes: cache::start_watches(&client, &namespace, &installed, reads_config_maps, &mut tasks),
+        config_maps: cache::ConfigMaps::new(client.clone()),
+        judged,
         publisher: publisher::Publisher::new(&client, &namespace, options.engines.clone(), options.frontend),
         agents: agents::Agents::new(leases, options.engines),
         secrets: cache::Secrets::new(client.clone(), &namespace),
@@ -164,11 +176,31 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             address.clone(),
             leadership.clone(),
             options.host_grace,
+            options.ingress_status,
         );
         tasks.spawn(records.run(views.clone()));
     }
-    let statuses =
-        status::StatusWriter::new(client.clone(), leadership, metrics.status_writes, options.reference_grace, address);
+    let (provisioner, setbacks) =
+        provisioner::Provisioner::new(&client, &namespace, leadership.clone(), options.host_grace);
+    tasks.spawn(provisioner.run(views.clone(), installed.clone()));
+    let foreign = status::ForeignWriter {
+        client: client.clone(),
+        leadership: leadership.clone(),
+        writes: metrics.status_writes.clone(),
+        address: address.clone(),
+        moves_other_classes: options.ingress_status,
+        installed,
+        setbacks,
+    };
+    tasks.spawn(foreign.run(views.clone()));
+    let statuses = status::StatusWriter::new(
+        client.clone(),
+        leadership,
+        metrics.status_writes,
+        options.reference_grace,
+        address,
+        judged_sender,
+    );
     tasks.spawn(statuses.run(views.clone()));
     tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
     tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));

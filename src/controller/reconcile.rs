@@ -6,12 +6,16 @@ use std::{
     time::Duration,
 };
 
-use tokio::{sync::watch, task::block_in_place, time::Instant};
+use tokio::{
+    sync::{mpsc, watch},
+    task::block_in_place,
+    time::Instant,
+};
 use tokio_util::sync::CancellationToken;
 
 use super::agents::Agents;
 use super::blocked::Refusals;
-use super::cache::{Cache, Change, Changes, Secrets, Services, WATCHES};
+use super::cache::{Cache, Change, Changes, ConfigMaps, Secrets, Services, WATCHES};
 use super::last_accepted::{adopt_restored, adopt_statuses, adopt_stored};
 use super::leader::{Leadership, is_lockout};
 use super::metrics::Metrics;
@@ -19,6 +23,7 @@ use super::owned::WriteError;
 use super::publisher::{Prepared, Publisher};
 use super::recheck::Recheck;
 use super::retention::{self, Before};
+use super::status::Judged;
 use crate::cluster::{Delta, Failure, Failures, sleep_until};
 use crate::compile::{Compiled, Memory, Retained, Settings, Snapshot, compile, recompile};
 use crate::discovery;
@@ -45,6 +50,8 @@ pub struct Stored {
 /// What the loop works with.
 pub struct Parts {
     pub secrets: Secrets,
+    pub config_maps: ConfigMaps,
+    pub judged: mpsc::UnboundedReceiver<Judged>,
     pub failures: Failures,
     pub host_grace: Duration,
     pub store: Store,
@@ -156,6 +163,10 @@ impl Reconciler {
                     Some(urgent) => urgent,
                     None => continue,
                 },
+                Some((observed, status)) = self.parts.judged.recv() => {
+                    self.cache.set_status(&observed, status);
+                    false
+                }
                 Ok(()) = self.parts.directives.changed() => self.mark_stale(Instant::now()),
                 Ok(()) = self.parts.thumbprints.changed() => self.mark_stale(Instant::now()),
                 () = self.parts.leadership.changed() => true,
@@ -173,15 +184,18 @@ impl Reconciler {
 
     /// `None` if it changes nothing, else whether it may change what is published.
     fn take_in(&mut self, (watch, at, change): (usize, Instant, Change)) -> Option<bool> {
-        let first_list = change.is_list() && !std::mem::replace(&mut self.synced[watch], true);
+        let was_served = |kind| self.stored.iter().flat_map(|stored| stored.memory.keys()).any(|key| key.kind == kind);
+        let first_list = change.is_list(was_served) && !std::mem::replace(&mut self.synced[watch], true);
         let (stale, drifted, news) = match change {
-            Change::Objects(_, Delta::Interrupted | Delta::Refused) => return None,
+            Change::Objects(_, Delta::Interrupted | Delta::Refused) => (false, false, false),
             Change::Objects(kind, delta) => (self.cache.objects(kind, delta), false, true),
             Change::Services(change) => {
                 let impact = self.services.apply(change, &mut self.cache.snapshot);
                 (impact.compile, false, impact.statuses)
             }
             Change::Secrets(delta) => (self.parts.secrets.apply(delta), false, false),
+            Change::ConfigMaps(delta) => (self.parts.config_maps.apply(delta), false, false),
+            Change::Namespaces(delta) => (self.cache.namespaces(delta), false, false),
             Change::Bundle(delta) => (false, self.parts.publisher.config_maps.apply(delta), false),
             Change::Copies(delta) => (false, self.parts.publisher.copies.apply(delta), false),
             Change::Agents(delta) => {
@@ -296,7 +310,9 @@ impl Reconciler {
             let has_released = retention::retain(&mut self.cache.snapshot, released);
             held_secrets.extend(retention::secrets(&self.cache.snapshot));
             let wanted = &compiled.wanted_secrets | &held_secrets;
-            if !self.parts.secrets.refresh(&wanted, &mut self.cache.snapshot).await? && !has_released {
+            let has_read = self.parts.secrets.refresh(&wanted, &mut self.cache.snapshot).await?
+                | self.parts.config_maps.refresh(&compiled.wanted_config_maps, &mut self.cache.snapshot).await?;
+            if !has_read && !has_released {
                 break Arc::new(compiled);
             }
         };
@@ -380,13 +396,15 @@ impl Reconciler {
         let lockout = self.failing.iter().find(|failure| self.has_led && !self.leading && is_lockout(failure));
         let refusals =
             Refusals { own: &self.failing, lockout, uncopied: &self.parts.publisher.uncopied, agents: &agents };
+        let [observed, unjudged] = self.cache.by_verdict(&self.compiled);
         let view = View {
             blocked: Arc::new(refusals.blocked(&self.cache.snapshot, &prepared.table)),
             publish_error: self.publish_error.clone(),
             knows_pods: self.services.knows_pods(),
             leading: self.leading,
             is_locked_out: lockout.is_some(),
-            observed: self.cache.observed.clone(),
+            observed,
+            unjudged,
             snapshot: self.cache.snapshot.clone(),
             settings: self.settings.clone(),
             compiled: self.compiled.clone(),

@@ -33,7 +33,7 @@ pub fn released(before: &Before<'_>, after: &Memory, heirs: &HashMap<Name, Name>
             Some(now) if matcher(now) == matcher(last) => lacking(&last.hosts, &now.hosts).cloned().collect(),
             _ => last.hosts.clone(),
         };
-        let heir = heirs.get(&last.object.uid).filter(|_| matcher(last).is_some());
+        let heir = heirs.get(&last.object.uid).filter(|_| matcher(last).is_some() || key.kind == Kind::Ingress);
         let closed = match (now, heir) {
             (None, None) => before.table.unwrap_or_else(|| &stored_table).closed(key),
             _ => None,
@@ -121,8 +121,8 @@ fn first_end(snapshot: &Snapshot) -> Option<DateTime<Utc>> {
 
 /// The certificates with which deleted routes still answer.
 pub fn secrets(snapshot: &Snapshot) -> impl Iterator<Item = SecretName> {
-    snapshot.retained.iter().filter_map(|retained| match &retained.closed {
-        Some(Entry::Route(route)) => Some((retained.holder.namespace.clone(), route.certificate.clone()?)),
-        _ => None,
+    snapshot.retained.iter().flat_map(|retained| {
+        let routes = retained.closed.iter().flat_map(Entry::routes);
+        routes.filter_map(|route| Some((retained.holder.namespace.clone(), route.certificate.clone()?)))
     })
 }

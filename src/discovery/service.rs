@@ -8,6 +8,7 @@ use crate::model::{DestinationRules, Name};
 
 /// Lists the namespaces whose URLs and plugins may name the Service, or is `*`.
 const ALLOW_FROM: &str = "pointsman.dev/allow-from";
+const TRAEFIK: &str = "traefik.ingress.kubernetes.io/service.";
 
 /// A namespace and a name.
 pub type ServiceKey = (Name, Name);
@@ -25,6 +26,8 @@ pub struct Service {
     pub allow_from: Vec<Name>,
     /// The IP addresses and names at which it is reached from outside the cluster.
     pub public_addresses: Vec<Name>,
+    /// Its annotations for Traefik, by what follows `service.`.
+    pub traefik_options: Vec<(String, String)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,7 +54,11 @@ impl From<&core::Service> for Service {
         let allowed = service.metadata.annotations.as_ref().and_then(|annotations| annotations.get(ALLOW_FROM));
         let balancers = service.status.iter().flat_map(|status| &status.load_balancer).flat_map(|it| &it.ingress);
         let public = balancers.flatten().filter_map(|it| it.ip.as_ref().or(it.hostname.as_ref()));
+        let annotations = service.metadata.annotations.iter().flatten();
+        let traefik_options =
+            annotations.filter_map(|(name, value)| Some((name.strip_prefix(TRAEFIK)?.into(), value.clone())));
         Self {
+            traefik_options: traefik_options.collect(),
             public_addresses: public.chain(spec.external_ips.iter().flatten()).map(|it| it.as_str().into()).collect(),
             external_name: spec.external_name.clone().filter(|_| is(&spec.type_, "ExternalName")),
             ports: ports.collect(),

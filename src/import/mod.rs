@@ -1,24 +1,16 @@
 //! Converts other controllers' objects into manifests of ours.
 
-mod coverage;
-mod hosts;
-mod ingress;
-mod middleware;
-mod nginx;
-mod plan;
-mod precedence;
-mod rule;
-mod traefik;
 mod write;
 
-use std::collections::HashMap;
+use std::{collections::HashSet, sync::Arc};
 
 use serde_json::Value;
 
 use crate::compile::Settings;
 use crate::manifests::{self, Document, Finding, ObjectSet, Origin, Severity, name_of};
-use crate::model::Name;
-use plan::{Loss, Plan};
+use crate::model::{Fault, Kind, Name};
+use crate::translate::{self, Context, Dialect, Loss, NginxConfig, Note, Served, Source, TraefikObjects};
+use crate::validate::{CLASS_ANNOTATION, Ingress, IngressClass, spec_of};
 
 /// The classes that the two controllers are installed with.
 pub const USUAL_CLASSES: [&str; 2] = ["nginx", "traefik"];
@@ -45,14 +37,10 @@ struct Original {
 pub struct Input {
     /// Ingresses and Traefik's routes.
     routers: Vec<Original>,
-    /// By namespace and name.
-    services: HashMap<(Name, Name), Value>,
-    /// Their specs.
-    middlewares: HashMap<(Name, Name), Value>,
-    /// The IngressClass of Ingresses that name none.
-    default_class: Option<Name>,
-    /// Traefik asks for a client certificate wherever a route names no TLS options.
-    has_default_client_auth: bool,
+    /// The Services, Secrets and ConfigMaps.
+    existing: ObjectSet,
+    classes: Vec<(Name, IngressClass)>,
+    traefik: TraefikObjects,
 }
 
 impl Input {
@@ -61,18 +49,16 @@ impl Input {
         let (namespace, name) = name_of(&value, default_namespace);
         let group = value["apiVersion"].as_str().unwrap_or_default().split('/').next().unwrap_or_default();
         match (group, value["kind"].as_str().unwrap_or_default()) {
-            ("v1", "Service") => drop(self.services.insert((namespace, name), value)),
-            ("networking.k8s.io", "IngressClass")
-                if value["metadata"]["annotations"]["ingressclass.kubernetes.io/is-default-class"] == "true" =>
-            {
-                self.default_class = Some(name)
+            ("v1", "Service") => self.existing.add_service((namespace, name), &value),
+            ("v1", "Secret") => self.existing.add_secret((namespace, name), &value),
+            ("v1", "ConfigMap") => self.existing.add_config_map((namespace, name), &value),
+            ("networking.k8s.io", "IngressClass") => {
+                self.classes.push((name, IngressClass::read(&annotated_spec(Kind::IngressClass, &value))));
             }
-            ("traefik.io" | "traefik.containo.us", "TLSOption") if &*name == "default" => {
-                self.has_default_client_auth |= value["spec"].get("clientAuth").is_some()
-            }
-            ("traefik.io" | "traefik.containo.us", "Middleware") => {
-                drop(self.middlewares.insert((namespace, name), value["spec"].clone()))
-            }
+            (
+                "traefik.io" | "traefik.containo.us",
+                kind @ ("Middleware" | "TLSOption" | "ServersTransport" | "TraefikService"),
+            ) => drop(self.traefik.0.insert((kind.into(), namespace, name), value["spec"].clone())),
             ("networking.k8s.io" | "extensions", "Ingress")
             | ("traefik.io" | "traefik.containo.us", "IngressRoute" | "IngressRouteTCP" | "IngressRouteUDP")
             | ("gateway.networking.k8s.io", "HTTPRoute" | "GRPCRoute") => {
@@ -87,67 +73,84 @@ impl Input {
         self.routers.len()
     }
 
-    /// Objects of other classes than `public_classes` are written disabled.
-    pub fn convert(&self, settings: &Settings, public_classes: &[impl AsRef<str>]) -> Imported {
-        let (mut plans, mut findings) = (Vec::new(), Vec::new());
-        let (certificates, hosts) = (ingress::certificates(self), hosts::settings(self));
-        for original in &self.routers {
+    /// Whether ingress-nginx may have served any of the objects.
+    pub fn has_nginx_ingresses(&self) -> bool {
+        let ingresses = self.routers.iter().filter(|it| it.kind() == "Ingress").map(Original::ingress);
+        ingresses.into_iter().any(|ingress| Dialect::of(&ingress, self.class_of(&ingress)) == Dialect::Nginx)
+    }
+
+    /// Objects of other classes than `settings.ingress.classes` are written disabled.
+    pub fn convert(&self, settings: &Settings) -> anyhow::Result<Imported> {
+        let (snapshot, public) = (&self.existing.snapshot, &settings.ingress.classes);
+        let config = settings.ingress.nginx_config.as_ref().map(|name| {
+            let found = snapshot.config_maps.get(name).cloned().map(NginxConfig);
+            found.ok_or_else(|| anyhow::anyhow!("the ConfigMap {}/{} is not in the input; add it", name.0, name.1))
+        });
+        let config = config.transpose()?;
+        let mut originals: Vec<_> = self.routers.iter().collect();
+        originals.sort_by_key(|it| (it.created().is_none(), it.created()));
+        let (mut ingresses, mut routes, mut findings) = (Vec::new(), Vec::new(), Vec::new());
+        for (seniority, original) in originals.iter().enumerate() {
+            let (namespace, name) = (original.namespace.clone(), original.name.clone());
+            let source = |kind| Arc::new(Source { seniority, kind, namespace, name });
             match original.kind() {
-                "Ingress" => plans.extend(ingress::plans(original, self, &certificates, &hosts, &mut findings)),
-                "IngressRoute" => plans.extend(traefik::plans(original, self, &mut findings)),
+                "Ingress" => ingresses.push((source("Ingress"), original.ingress())),
+                "IngressRoute" => routes.push((source("IngressRoute"), original.ingress_route(public))),
+                "HTTPRoute" | "GRPCRoute" => {
+                    findings.push(original.left_out("kind", "needs no import; give it a Gateway of ours"))
+                }
                 _ => findings.push(original.left_out("kind", "cannot be imported; only Ingress and IngressRoute can")),
             }
         }
-        plans.iter_mut().for_each(|plan| self.check_class(plan, public_classes));
-        hosts::spread_lost_guards(self, &mut plans);
-        let mut existing = ObjectSet::offline();
-        self.services.iter().for_each(|(name, service)| existing.add_service(name.clone(), service));
-        let objects = write::objects(traefik::join_protocols(plans), existing, settings, &mut findings);
-        manifests::sort(&mut findings);
-        let mut seen = std::collections::HashSet::new();
-        findings.retain(|finding| {
-            seen.insert((finding.file.clone(), finding.line, finding.name.clone(), finding.message.clone()))
+        let served = ingresses.iter().map(|(source, ingress)| {
+            let class = self.class_of(ingress);
+            let (dialect, why) = (Dialect::of(ingress, class), objection(class.map(|(name, _)| name), public));
+            let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
+            let config = config.as_ref().filter(|_| dialect != Dialect::Traefik);
+            Served { source: source.clone(), ingress, dialect, is_own: false, config, objection }
         });
-        Imported { objects, findings }
-    }
-
-    fn ingresses(&self) -> impl Iterator<Item = &Original> {
-        self.routers.iter().filter(|original| original.kind() == "Ingress")
-    }
-
-    fn class_of<'a>(&'a self, original: &'a Original) -> Option<&'a str> {
-        let named = original.value["spec"]["ingressClassName"].as_str();
-        let annotated = original.value["metadata"]["annotations"]["kubernetes.io/ingress.class"].as_str();
-        named.or(annotated).or(self.default_class.as_deref().filter(|_| original.kind() == "Ingress"))
-    }
-
-    /// A class may be all that keeps a route off the internet.
-    fn check_class(&self, plan: &mut Plan<'_>, public: &[impl AsRef<str>]) {
-        if let Some(class) = self.class_of(plan.original).filter(|class| public.iter().all(|it| it.as_ref() != *class))
-        {
-            plan.lose(
-                Loss::Guard,
-                "spec.ingressClassName",
-                format!(
-                    "the class {class:?} may not be public; if this gateway may serve it, add it to --ingress-classes"
-                ),
-            );
-        }
-    }
-
-    fn service(&self, namespace: &Name, name: &str) -> Option<&Value> {
-        self.services.get(&(namespace.clone(), name.into()))
-    }
-
-    /// A Service's port as a number, which its name needs the Service for.
-    fn port(&self, namespace: &Name, service: &str, port: &Value) -> Result<i64, String> {
-        let named = || {
-            let ports = list(&self.service(namespace, service)?["spec"]["ports"]);
-            ports.iter().find(|known| known["name"] == *port)?["port"].as_i64()
+        let context = Context {
+            services: &snapshot.services,
+            traefik: &self.traefik,
+            secret_has: &|namespace, name, key| {
+                Some(snapshot.secrets.get(&(namespace.clone(), name.into()))?.keys.contains(key))
+            },
+            is_shared: &|_, _| false,
+            catches_all: &|_| false,
+            trusts_proxies: None,
+            keeps_default_backends: true,
         };
-        (port.as_i64().or_else(|| port.as_str()?.parse().ok()).or_else(named))
-            .ok_or_else(|| format!("the port {port} needs its number; add the Service {service:?} to the input"))
+        let routes: Vec<_> = routes.iter().map(|(source, spec)| (source.clone(), spec)).collect();
+        let translation = translate::translate(&served.collect::<Vec<_>>(), &routes, &context);
+        let mut existing = self.existing.clone();
+        existing.snapshot.offline = true;
+        let mut objects = write::objects(&translation, &originals, existing, settings, &mut findings);
+
+        let certificates =
+            ingresses.iter().flat_map(|(source, it)| translate::cert_manager_objects(&source.namespace, it));
+        let mut named = HashSet::new();
+        objects.extend(certificates.filter(|certificate| named.insert(name_of(certificate, ""))));
+        manifests::sort(&mut findings);
+        let mut seen = HashSet::new();
+        findings.retain(|it| seen.insert((it.file.clone(), it.line, it.name.clone(), it.message.clone())));
+        Ok(Imported { objects, findings })
     }
+
+    fn class_of<'a>(&'a self, ingress: &'a Ingress) -> Option<(&'a str, Option<&'a IngressClass>)> {
+        let default = || self.classes.iter().rfind(|(_, class)| class.is_default).map(|(name, _)| &**name);
+        let name = ingress.class.as_deref().or_else(default)?;
+        Some((name, self.classes.iter().find(|(known, _)| **known == *name).map(|(_, class)| class)))
+    }
+}
+
+fn annotated_spec(kind: Kind, object: &Value) -> Value {
+    spec_of(kind, object["spec"].clone(), object["metadata"]["annotations"].as_object())
+}
+
+/// A class may be all that keeps a route off the internet.
+fn objection(class: Option<&str>, public: &[String]) -> Option<String> {
+    let class = class.filter(|class| public.iter().all(|listed| listed != class))?;
+    Some(format!("the class {class:?} may not be public; if this gateway may serve it, add it to --ingress-classes"))
 }
 
 impl Original {
@@ -155,8 +158,25 @@ impl Original {
         self.value["kind"].as_str().unwrap_or_default()
     }
 
+    fn created(&self) -> Option<&str> {
+        self.value["metadata"]["creationTimestamp"].as_str()
+    }
+
+    fn ingress(&self) -> Ingress {
+        Ingress::read(&annotated_spec(Kind::Ingress, &self.value))
+    }
+
+    /// Its spec, with what is to be said against its class.
+    fn ingress_route(&self, public: &[String]) -> Value {
+        let mut spec = self.value["spec"].as_object().cloned().unwrap_or_default();
+        let annotated = self.value["metadata"]["annotations"][CLASS_ANNOTATION].as_str();
+        let class = self.value["spec"]["ingressClassName"].as_str().or(annotated);
+        spec.insert("objection".into(), objection(class, public).into());
+        spec.into()
+    }
+
     fn finding(&self, severity: Severity, reason: impl ToString, field: &str, message: &str) -> Finding {
-        let finding = Finding::of_fault(severity, reason, &crate::model::Fault::new(field, message));
+        let finding = Finding::of_fault(severity, reason, &Fault::new(field, message));
         // No snippet: an annotation can hold anything.
         finding
             .named(self.kind(), &self.namespace, &self.name)
@@ -166,14 +186,6 @@ impl Original {
     fn left_out(&self, field: &str, why: &str) -> Finding {
         self.finding(Severity::Error, "LeftOut", field, why)
     }
-}
-
-fn list(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
-
-fn strings(value: &Value) -> impl Iterator<Item = &str> {
-    list(value).iter().filter_map(Value::as_str)
 }
 
 #[cfg(test)]

@@ -1,175 +1,126 @@
-//! Turns plans into manifests that the operator accepts, and opens nothing that was guarded.
+//! Turns a translation into manifests that the operator accepts, and opens nothing that was guarded.
 
 use std::collections::{HashMap, HashSet};
 
 use serde_json::{Value, json};
 
-use super::plan::{Loss, Plan, without_nulls};
-use super::precedence;
+use super::Original;
 use crate::api::{GROUP, VERSION};
 use crate::compile::Settings;
-use crate::manifests::ObjectSet;
-use crate::manifests::{Finding, Severity};
-use crate::model::{Fault, Host, Kind, Name, ObjectKey, PathPrefix, Protocols};
-use crate::plugin::check_builtin;
-use crate::validate::validate;
+use crate::manifests::{Finding, ObjectSet, Severity};
+use crate::model::{Host, Kind, Name, ObjectKey};
+use crate::translate::{Draft, Loss, Note, Source, Translation};
 
+/// Of one Route.
+const MAX_HOSTS: usize = 64;
+
+/// A Route that is yet to be named.
+struct Wanted<'a> {
+    draft: &'a Draft,
+    /// It only answers 503.
+    is_closed: bool,
+    spec: Value,
+    hosts: Vec<&'a Host>,
+}
+
+/// `originals` are in the order of their seniority.
 pub fn objects(
-    mut plans: Vec<Plan<'_>>,
+    translation: &Translation,
+    originals: &[&Original],
     existing: ObjectSet,
     settings: &Settings,
     findings: &mut Vec<Finding>,
 ) -> Vec<Value> {
-    plans.iter_mut().filter(|plan| !plan.hosts.is_empty()).for_each(drop_what_is_refused);
-    precedence::keep_matches(&mut plans);
-    plans.retain(|plan| {
-        let why = "it names no host that a Route can have; write a Route for each host";
-        findings.extend(plan.hosts.is_empty().then(|| plan.original.left_out(&plan.field, why)));
-        !plan.hosts.is_empty()
-    });
-    close_lost_guards(&mut plans);
-
-    let mut written = Written { existing, ..Written::default() };
-    let mut sources = HashMap::new();
-    for (plan, priority) in plans.iter().zip(precedence::priorities(&plans)) {
-        let upstream =
-            written.upstream(&plan.original.namespace, plan.upstream.clone().unwrap_or_else(closed_upstream));
-        let owner = &plan.subject().name;
-        let path = Some(plan.path.as_str()).filter(|path| !owner.ends_with(path.trim_start_matches('/')));
-        let name = format!("{owner}{}{}", path.unwrap_or_default(), plan.closed_for.map_or("", |_| "-closed"));
-        let route =
-            written.add(Kind::Route, &plan.original.namespace, &name, route_spec(plan, &upstream.name, priority));
-        for (loss, field, why) in &plan.losses {
-            findings.push(match loss {
-                Loss::Detail => plan.original.finding(Severity::Warning, "Differs", field, why),
-                _ => plan.original.finding(
-                    Severity::Error,
-                    "Disabled",
-                    field,
-                    &format!("{why} ({route} is written disabled)"),
-                ),
-            });
-        }
-        if plan.closed_for.is_some() {
-            let paths = plan.pattern.clone().unwrap_or_else(|| plan.path.to_string());
+    let original = |source: &Source| originals[source.seniority];
+    findings.extend(translation.notes.iter().map(|(source, note)| finding(original(source), note, None)));
+    let (mut written, mut sources) = (Written { existing, ..Written::default() }, HashMap::new());
+    for Wanted { draft, is_closed, mut spec, hosts } in routes(&translation.drafts, &mut written, &mut sources) {
+        let (plan, path) = (&draft.plan, draft.place.prefix.as_str());
+        let (subject, owner) = (original(plan.subject()), &plan.subject().name);
+        let path = Some(path).filter(|path| !owner.ends_with(path.trim_start_matches('/'))).unwrap_or_default();
+        let name = format!("{owner}{path}{}", if is_closed { "-closed" } else { "" });
+        spec["hosts"] = json!(hosts);
+        let route = written.add(Kind::Route, &plan.source.namespace, &name, spec);
+        if is_closed {
             let message = format!(
-                "{route} answers 503 on {paths}, so that no other route takes these guarded requests; \
-                 delete it once a Route with that guard does"
+                "{route} answers 503, so that no other route takes these requests; delete it once a Route with their guard does"
             );
-            findings.push(plan.subject().finding(Severity::Warning, "Closed", &plan.field, &message));
+            findings.push(subject.finding(Severity::Warning, "Closed", &plan.field, &message));
+        } else {
+            findings.extend(draft.notes().map(|note| finding(subject, &note, Some(&route))));
         }
-        sources.insert(route, plan);
-        sources.entry(upstream).or_insert(plan);
+        sources.insert(route, draft);
     }
-
     for (key, verdict) in written.existing.compile(settings).verdicts {
-        let Some(plan) = sources.get(&key) else { continue };
+        let Some(Draft { plan, .. }) = sources.get(&key) else { continue };
         findings.extend(verdict.refused.iter().chain(&verdict.unresolved).map(|problem| {
-            plan.subject().finding(
-                Severity::Error,
-                problem.reason,
-                &plan.field,
-                &format!("it becomes {key}, with {}", problem.fault),
-            )
+            let message = format!("it becomes {key}, with {}", problem.fault);
+            original(plan.subject()).finding(Severity::Error, problem.reason, &plan.field, &message)
         }));
     }
     written.objects
 }
 
-/// A disabled Route is left out of matching, so its requests would go to a shorter prefix or a wildcard host.
-fn close_lost_guards(plans: &mut Vec<Plan<'_>>) {
-    let enabled = plans.iter().filter(|plan| plan.is_enabled());
-    let open = enabled.flat_map(|plan| plan.hosts.iter().map(|host| (host.as_str(), plan.path.as_str()))).collect();
-    let served: HashSet<_> =
-        plans.iter().filter(|plan| plan.is_enabled()).flat_map(|plan| &plan.hosts).map(Host::as_str).collect();
-    let is_taken = |plan: &Plan<'_>, host: &Host| {
-        is_covered(host, &plan.path, &open)
-            || Host::wildcard_over(host.as_str()).is_some_and(|wildcard| served.contains(wildcard.as_str()))
-    };
-    let lost = plans.iter().filter(|plan| !plan.is_enabled() && plan.is_guarded());
-    let exposed = lost.filter(|plan| plan.hosts.iter().any(|host| is_taken(plan, host)));
-    let closed: Vec<_> = exposed.map(|plan| plan.closed_for(plan)).collect();
-    plans.extend(closed);
-}
-
-fn closed_upstream() -> (String, Value) {
-    ("closed".into(), json!({"enabled": false, "endpoints": [{"url": "http://closed.invalid"}]}))
-}
-
-fn is_covered(host: &Host, path: &PathPrefix, open: &HashSet<(&str, &str)>) -> bool {
-    let mut prefixes = std::iter::successors(Some(path.as_str()), |prefix| Some(prefix.rsplit_once('/')?.0));
-    prefixes.any(|prefix| open.contains(&(host.as_str(), prefix)))
-}
-
-/// A Route that the API server refused would leave its path to a shorter prefix, guards and all.
-fn drop_what_is_refused(plan: &mut Plan<'_>) {
-    for guard in std::mem::take(&mut plan.guards) {
-        let name = guard["ref"].as_str().unwrap_or_default();
-        match check_builtin(name, &guard["config"]) {
-            Ok(_) => plan.guards.push(guard),
-            Err(faults) => faults
-                .iter()
-                .for_each(|fault| plan.lose_here(Loss::Guard, format!("the guard {name} cannot be bound: {fault}"))),
-        }
-    }
-    for fault in faults(Kind::Upstream, plan.upstream.as_ref().map_or(&closed_upstream().1, |(_, spec)| spec)) {
-        plan.upstream = None;
-        plan.lose_here(Loss::Behaviour, format!("its Upstream cannot be written: {fault}"));
-    }
-    for fault in faults(Kind::Route, &route_spec(plan, "any", 0)) {
-        let block = fault.field.split(['.', '[']).nth(1).unwrap_or_default();
-        let loss = match block {
-            "headers" if drop_header(plan, &fault) => Loss::Detail,
-            "cors" | "rateLimit" | "timeout" => Loss::Detail,
-            _ => Loss::Behaviour,
+/// Writes the Upstreams, and gives the Routes. Drafts of one rule that differ only in their host share a Route.
+fn routes<'a>(
+    drafts: &'a [Draft],
+    written: &mut Written,
+    sources: &mut HashMap<ObjectKey, &'a Draft>,
+) -> Vec<Wanted<'a>> {
+    let (mut routes, mut places) = (Vec::<Wanted<'_>>::new(), HashMap::new());
+    let served: HashSet<_> = drafts.iter().filter(|it| it.is_served()).map(|it| it.plan.host.as_str()).collect();
+    for draft in drafts {
+        let (plan, mut specs) = (&draft.plan, Vec::new());
+        let mut alias_of = |name: &str, spec: &Value| {
+            let key = written.upstream(&plan.source.namespace, name, spec);
+            sources.entry(key.clone()).or_insert(draft);
+            key.name.to_string()
         };
-        match block {
-            "headers" if loss == Loss::Detail => {}
-            "tls" => plan.certificate = None,
-            _ => drop(plan.blocks.remove(block)),
+        let closed = json!({"enabled": false, "endpoints": [{"url": "http://closed.invalid"}]});
+        if draft.is_served() {
+            specs.push((false, draft.spec(&mut alias_of)));
+        } else {
+            if plan.closed_for.is_none() && !draft.is_supplement() {
+                let mut spec = draft.spec(&mut alias_of);
+                if plan.backends.is_empty() && spec.get("upstream").is_some() {
+                    spec["upstream"] = alias_of("closed", &closed).into();
+                }
+                spec["enabled"] = false.into();
+                specs.push((false, spec));
+            }
+            // A disabled Route is left out of matching, so its requests would go to a shorter prefix or a wildcard host.
+            let wildcard = Host::wildcard_over(plan.host.as_str());
+            if served.contains(plan.host.as_str()) || wildcard.is_some_and(|it| served.contains(it.as_str())) {
+                specs.push((true, draft.bare_spec(&alias_of("closed", &closed))));
+            }
         }
-        plan.lose_here(loss, format!("this is not carried over: {fault}"));
+        for (is_closed, mut spec) in specs {
+            spec["hosts"] = Value::Null;
+            let notes: Vec<_> = draft.notes().map(|note| note.message).collect();
+            let place =
+                places.entry((plan.subject(), &plan.source.namespace, spec.to_string(), notes)).or_insert(routes.len());
+            match routes.get_mut(*place).filter(|route| route.hosts.len() < MAX_HOSTS) {
+                Some(route) if route.hosts.contains(&&plan.host) => {}
+                Some(route) => route.hosts.push(&plan.host),
+                None => {
+                    *place = routes.len();
+                    routes.push(Wanted { draft, is_closed, spec, hosts: vec![&plan.host] });
+                }
+            }
+        }
     }
+    routes
 }
 
-/// Drops the one header that `fault` is about, if it is one that is set.
-fn drop_header(plan: &mut Plan<'_>, fault: &Fault) -> bool {
-    let mut dropped = || {
-        let (side, name) = fault.field.strip_prefix("spec.headers.")?.split_once(".set.")?;
-        Some(plan.blocks.get_mut("headers")?.get_mut(side)?.get_mut("set")?.as_object_mut()?.remove(name))
-    };
-    dropped().is_some()
-}
-
-fn faults(kind: Kind, spec: &Value) -> Vec<Fault> {
-    validate(&ObjectKey::new(kind, "any", "any"), spec).err().unwrap_or_default()
-}
-
-fn route_spec(plan: &Plan<'_>, upstream: &str, priority: i32) -> Value {
-    let http = json!({
-        "pathPrefix": plan.exact.clone().unwrap_or_else(|| plan.path.to_string()),
-        "pathSuffixMode": plan.exact.as_ref().map(|_| "disabled"),
-        "pathRegex": plan.pattern,
-        "methods": Some(&plan.methods).filter(|methods| !methods.is_empty()),
-    });
-    let protocols = match plan.protocols {
-        Protocols::Redirect => Value::Null,
-        Protocols::Both => json!({"autoRedirectToHttps": false}),
-        Protocols::HttpOnly => json!({"httpsEnabled": false}),
-        Protocols::HttpsOnly => json!({"httpEnabled": false}),
-    };
-    let mut spec = json!({
-        "upstream": upstream,
-        "hosts": plan.hosts,
-        "enabled": (!plan.is_enabled()).then_some(false),
-        "priority": Some(priority).filter(|priority| *priority != 0),
-        "match": {"http": without_nulls(http)},
-        "protocolConfig": protocols,
-        "tls": plan.certificate.as_ref().map(|name| json!({"secretName": name})),
-        "plugins": (!plan.guards.is_empty()).then(|| json!({"items": plan.guards})),
-    });
-    plan.blocks.iter().for_each(|(name, block)| spec[name] = block.clone());
-    without_nulls(spec)
+fn finding(original: &Original, Note { loss, field, message }: &Note, route: Option<&ObjectKey>) -> Finding {
+    match (loss, route) {
+        (Loss::Detail, _) => original.finding(Severity::Warning, "Differs", field, message),
+        (_, Some(route)) => {
+            original.finding(Severity::Error, "Disabled", field, &format!("{message} ({route} is written disabled)"))
+        }
+        (Loss::Conflict, None) => original.finding(Severity::Error, "Conflict", field, message),
+        (_, None) => original.left_out(field, message),
+    }
 }
 
 #[derive(Default)]
@@ -184,10 +135,10 @@ struct Written {
 }
 
 impl Written {
-    fn upstream(&mut self, namespace: &Name, (name, spec): (String, Value)) -> ObjectKey {
+    fn upstream(&mut self, namespace: &Name, name: &str, spec: &Value) -> ObjectKey {
         let same = (namespace.clone(), spec.to_string());
-        let key =
-            self.upstreams.get(&same).cloned().unwrap_or_else(|| self.add(Kind::Upstream, namespace, &name, spec));
+        let known = self.upstreams.get(&same).cloned();
+        let key = known.unwrap_or_else(|| self.add(Kind::Upstream, namespace, name, spec.clone()));
         self.upstreams.entry(same).or_insert(key).clone()
     }
 

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::compile::{Problem, Verdict};
-use crate::model::{Destination, Entry, Name, ObjectKey, Table, fingerprint};
+use crate::model::{Destination, Name, ObjectKey, Table, fingerprint};
 use crate::store::Scope;
 use crate::view::View;
 
@@ -85,12 +85,14 @@ fn is_regression(view: &View, key: &ObjectKey) -> bool {
 
 /// `None` if the table has no such route.
 fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
-    let Entry::Route(route) = table.entries().get(key)? else { return None };
-    let is_reachable = !matches!(route.destination, Destination::Broken(_))
-        && route.client_ca.as_ref().is_none_or(|authority| authority.fault.is_none())
-        && route.destination.aliases().all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
-    let can_run = route.policy.plugins.iter().all(|binding| binding.fault.is_none());
-    Some(is_reachable && can_run && table.passed_fault(key, route).is_none())
+    let routes = Some(table.entries().get(key)?.routes()).filter(|routes| !routes.is_empty())?;
+    Some(routes.iter().all(|route| {
+        let is_reachable = !matches!(route.destination, Destination::Broken(_))
+            && route.client_ca.as_ref().is_none_or(|authority| authority.fault.is_none())
+            && route.destination.aliases().all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
+        let can_run = route.policy.plugins.iter().all(|binding| binding.fault.is_none());
+        is_reachable && can_run && table.passed_fault(key, route).is_none()
+    }))
 }
 
 impl View {

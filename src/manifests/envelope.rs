@@ -32,7 +32,7 @@ const METADATA_FIELDS: [(&str, &str); 15] = [
 pub fn identify(object: &Value) -> (Option<Kind>, Vec<Fault>) {
     let (version, kind) =
         (object["apiVersion"].as_str().unwrap_or_default(), object["kind"].as_str().unwrap_or_default());
-    let known = kind.parse::<Kind>().ok();
+    let known = kind.parse::<Kind>().ok().filter(|kind| kind.is_own());
     let ours = format!("{GROUP}/{VERSION}");
     let group = version.split('/').next().unwrap_or_default().to_lowercase();
     // The groups of custom resources have a dot, so `v1` with one of our kinds is nobody else's.
@@ -48,7 +48,7 @@ pub fn identify(object: &Value) -> (Option<Kind>, Vec<Fault>) {
         let what = if version.is_empty() { "is missing".into() } else { format!("{version:?} is not served") };
         faults.push(Fault::new("apiVersion", format!("{what}; write {ours}")));
     }
-    let names = Kind::ALL.map(Kind::as_str);
+    let names = Kind::OWN.map(Kind::as_str);
     let guess = known.or_else(|| nearest(kind, names)?.parse().ok());
     if known.is_none() {
         let fix = guess
@@ -57,6 +57,13 @@ pub fn identify(object: &Value) -> (Option<Kind>, Vec<Fault>) {
         faults.push(Fault::new("kind", format!("{what}; {fix}")));
     }
     (guess, faults)
+}
+
+/// The kind, if it is an Ingress or one of Gateway API's that is served.
+pub fn foreign_kind(object: &Value) -> Option<Kind> {
+    let (group, version) = object["apiVersion"].as_str()?.split_once('/')?;
+    let kind: Kind = object["kind"].as_str()?.parse().ok()?;
+    (!kind.is_own() && kind.group() == group && (kind.is_gateway_api() || version == "v1")).then_some(kind)
 }
 
 pub fn faults(kind: Kind, object: &Value) -> Vec<Fault> {

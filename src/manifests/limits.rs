@@ -61,7 +61,7 @@ impl Budget {
         self.spend(FINDING + COPIES * text)
     }
 
-    /// A Service, an EndpointSlice or a Secret.
+    /// An object that others only refer to.
     pub fn other(&mut self, object: &Value) -> Result<(), String> {
         self.spend(OBJECT + cost(object, false) / COPIES)
     }
@@ -75,6 +75,10 @@ impl Budget {
             }
             Ok(Checked::Upstream(checked)) => checked.endpoints.len() * FINDING + bindings(&checked.upstream.policy),
             Ok(Checked::Plugin(checked)) => checked.schema.as_ref().map_or(0, ConfigSchema::max_bytes),
+            Ok(Checked::Ingress(ingress)) => {
+                ingress.rules.iter().map(|rule| rule.paths.len()).sum::<usize>() * 4 * OBJECT
+            }
+            Ok(_) if object.key.kind.is_gateway_api() => COPIES * cost(spec, false),
             Ok(_) => 0,
         };
         self.spend(OBJECT + cost(spec, false) + rest)

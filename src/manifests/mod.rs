@@ -30,7 +30,7 @@ use limits::Budget;
 
 const HOSTS: &str = "spec.hosts";
 
-/// Pointsman's objects in some files, with the Services and Secrets beside them.
+/// The objects in some files that Pointsman may serve, with the Services, Secrets and ConfigMaps beside them.
 pub struct Manifests {
     pub objects: ObjectSet,
     /// Also of the objects that the API server would refuse, which are not in `objects`.
@@ -67,7 +67,12 @@ impl Manifests {
         Ok(manifests)
     }
 
-    fn new(namespace: &str) -> Self {
+    /// How many of the objects are Pointsman's to serve. An Ingress of another class is not.
+    pub fn judged(&self, compiled: &Compiled) -> usize {
+        self.origins.keys().filter(|key| key.kind.is_own() || compiled.verdicts.contains_key(key)).count()
+    }
+
+    pub fn new(namespace: &str) -> Self {
         Self {
             objects: ObjectSet::offline(),
             origins: HashMap::new(),
@@ -85,6 +90,13 @@ impl Manifests {
             Finding::of_fault(severity, reason, fault).at(&origin, &fault.field)
         };
         let invalid = |fault: &Fault| at_fault(Severity::Error, "Invalid", fault);
+        if let Some(kind) = envelope::foreign_kind(&value) {
+            let key = ObjectKey::new(kind, &name.0, &name.1);
+            self.budget.spend(origin.bytes())?;
+            self.budget.object(&self.objects.add(key.clone(), &value), &value["spec"])?;
+            self.origins.insert(key, origin);
+            return Ok(());
+        }
         let Some(kind) = kind else {
             let kind = value["kind"].as_str().unwrap_or_default();
             self.report(faults.iter().map(|fault| invalid(fault).named(kind, &name.0, &name.1)))?;
@@ -92,6 +104,8 @@ impl Manifests {
                 (Some("v1"), "Service") => self.objects.add_service(name, &value),
                 (Some("discovery.k8s.io/v1"), "EndpointSlice") => self.objects.add_slice(name.0, &value),
                 (Some("v1"), "Secret") => self.objects.add_secret(name, &value),
+                (Some("v1"), "ConfigMap") => self.objects.add_config_map(name, &value),
+                (Some("v1"), "Namespace") => self.objects.add_namespace(name.1, &value),
                 _ => return Ok(()),
             }
             return self.budget.other(&value);

@@ -7,6 +7,7 @@ use std::{
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use k8s_openapi::api::{core::v1 as core, discovery::v1::EndpointSlice};
+use kube::api::ObjectMeta;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -14,7 +15,7 @@ use crate::api::VerificationStatus;
 use crate::compile::{Compiled, Memory, Object, SecretFacts, Settings, Snapshot, compile};
 use crate::discovery::{Service, Slice};
 use crate::model::{Fault, Kind, Name, ObjectKey};
-use crate::validate::conform;
+use crate::validate::{conform, spec_of};
 
 #[derive(Clone, Default)]
 pub struct ObjectSet {
@@ -32,7 +33,7 @@ impl ObjectSet {
         let metadata = &object["metadata"];
         let created =
             metadata["creationTimestamp"].as_str().and_then(|time| chrono::DateTime::parse_from_rfc3339(time).ok());
-        if is_true(object, "Accepted") {
+        if key.kind.is_own() && is_true(object, "Accepted") {
             self.accepted.insert(key.clone());
         } else {
             self.accepted.remove(&key);
@@ -44,14 +45,21 @@ impl ObjectSet {
         let (uid, generation) = (metadata["uid"].as_str().unwrap_or_default(), metadata["generation"].as_i64());
         // What is not created yet is newer than all that is.
         let created = created.map_or(i64::MAX, |time| time.timestamp());
-        let added = Arc::new(Object::new(key.clone(), uid, generation.unwrap_or(1), created, &object["spec"]));
+        let annotated = (!key.kind.is_own())
+            .then(|| spec_of(key.kind, object["spec"].clone(), metadata["annotations"].as_object()));
+        let spec = annotated.as_ref().unwrap_or(&object["spec"]);
+        let added = Arc::new(Object::new(key.clone(), uid, generation.unwrap_or(1), created, spec));
         self.snapshot.objects.insert(key, added.clone());
         added
     }
 
     pub fn add_service(&mut self, name: (Name, Name), object: &Value) {
         // One that the API server would refuse still counts as there, with what can be read of it.
-        let by_spec = |_| core::Service { spec: Deserialize::deserialize(&object["spec"]).ok(), ..Default::default() };
+        let by_spec = |_| core::Service {
+            metadata: ObjectMeta { annotations: Some(texts(&object["metadata"]["annotations"])), ..Default::default() },
+            spec: Deserialize::deserialize(&object["spec"]).ok(),
+            status: None,
+        };
         let typed = core::Service::deserialize(object).unwrap_or_else(by_spec);
         self.snapshot.services.insert(name, Service::from(&typed));
     }
@@ -62,6 +70,14 @@ impl ObjectSet {
             let known = self.snapshot.slice_addresses.entry((namespace, service)).or_default();
             known.extend(addresses.into_iter().map(|(address, _)| address));
         }
+    }
+
+    pub fn add_config_map(&mut self, name: (Name, Name), object: &Value) {
+        self.snapshot.config_maps.insert(name, texts(&object["data"]));
+    }
+
+    pub fn add_namespace(&mut self, name: Name, object: &Value) {
+        Arc::make_mut(&mut self.snapshot.namespaces).insert(name, texts(&object["metadata"]["labels"]));
     }
 
     /// One that is encrypted, as by SOPS, says nothing of what the cluster will have.
@@ -82,7 +98,7 @@ impl ObjectSet {
         let mut memory = Memory::new();
         if !self.accepted.is_empty() && self.accepted.len() < self.snapshot.objects.len() {
             let mut served = self.snapshot.clone();
-            served.objects.retain(|key, _| self.accepted.contains(key));
+            served.objects.retain(|key, _| self.accepted.contains(key) || key.kind.is_gateway_api());
             memory = compile(&served, &memory, settings).memory;
         }
         compile(&self.snapshot, &memory, settings)
@@ -94,6 +110,8 @@ impl ObjectSet {
         next.services.extend(files.services.clone());
         next.slice_addresses.extend(files.slice_addresses.clone());
         next.secrets.extend(files.secrets.clone());
+        next.config_maps.extend(files.config_maps.clone());
+        Arc::make_mut(&mut next.namespaces).extend((*files.namespaces).clone());
         for (key, written) in &files.objects {
             if key.kind == Kind::Domain {
                 next.verifications.entry(key.clone()).or_insert(VerificationStatus::Verified);
@@ -105,6 +123,12 @@ impl ObjectSet {
     }
 }
 
+/// A value that was left unquoted counts as its text.
+fn texts(map: &Value) -> BTreeMap<String, String> {
+    let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+    map.as_object().into_iter().flatten().map(|(key, value)| (key.clone(), text(value))).collect()
+}
+
 /// `known` with the spec of `written`.
 fn edited(known: &Arc<Object>, written: &Object) -> Arc<Object> {
     if known.spec == written.spec {
@@ -112,7 +136,10 @@ fn edited(known: &Arc<Object>, written: &Object) -> Arc<Object> {
     }
     let spec: Value = serde_json::from_str(&written.spec).unwrap_or_default();
     let mut stored = spec.clone();
-    if conform(known.key.kind, &mut stored).faults.is_empty() && *stored.to_string() == *known.spec {
+    if known.key.kind.is_own()
+        && conform(known.key.kind, &mut stored).faults.is_empty()
+        && *stored.to_string() == *known.spec
+    {
         return known.clone();
     }
     let mut next = Object::new(known.key.clone(), &known.uid, known.generation.saturating_add(1), known.created, &spec);

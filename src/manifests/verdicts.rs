@@ -1,13 +1,14 @@
 //! Turns the compiler's verdicts into findings.
 
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::Manifests;
 use super::finding::{Finding, Severity};
-use crate::compile::{Compiled, Problem, Reason, Serving, Snapshot, Verdict};
+use crate::compile::{Compiled, Problem, Reason, Serving, Snapshot};
 use crate::model::{Entry, Fault, Kind, Name, ObjectKey};
 use crate::plugin::BUILTINS;
-use crate::validate::nearest;
+use crate::validate::{gateway_api::Reference, list, nearest};
 
 /// Each looks at every object, and nobody reads more than these.
 const MAX_SUGGESTIONS: usize = 100;
@@ -25,8 +26,12 @@ pub fn findings(
     for (key, verdict) in &compiled.verdicts {
         let origin = manifests.origins.get(key);
         let is_new = |problem: &&Problem| origin.is_some() || before.is_none_or(|before| !has(before, key, problem));
-        let errors = problems(verdict).filter(is_new).map(|problem| (Severity::Error, problem));
-        let warnings = verdict.warnings.iter().filter(|_| origin.is_some()).map(|problem| (Severity::Warning, problem));
+        let errors = verdict.problems().filter(is_new).map(|problem| (Severity::Error, problem));
+        let warnings = verdict
+            .warnings
+            .iter()
+            .filter(|_| origin.is_some() || before.is_none())
+            .map(|problem| (Severity::Warning, problem));
         for (severity, problem) in errors.chain(warnings) {
             let mut finding = Finding::of_fault(severity, problem.reason, &problem.fault).about(key);
             let is_reference = matches!(
@@ -47,8 +52,28 @@ pub fn findings(
             });
         }
     }
+    for (key, origin) in manifests.origins.iter().filter(|(key, _)| !compiled.verdicts.contains_key(key)) {
+        let fault = absent_parent(key, snapshot).map(|parent| {
+            Fault::new(
+                "spec.parentRefs",
+                format!("{parent} is not there, so this route is not checked; add it, or give --cluster"),
+            )
+        });
+        findings.extend(
+            fault.map(|it| Finding::of_fault(Severity::Warning, "NotChecked", &it).about(key).at(origin, &it.field)),
+        );
+    }
     sort(&mut findings);
     findings
+}
+
+/// The first parent of a Gateway API route, unless one of its parents is known.
+fn absent_parent(key: &ObjectKey, snapshot: &Snapshot) -> Option<ObjectKey> {
+    let spec: Value =
+        serde_json::from_str(&snapshot.objects.get(key).filter(|_| key.kind.is_gateway_api())?.spec).ok()?;
+    let references = list(&spec["parentRefs"]).iter().filter_map(|it| Reference::deserialize(it).ok());
+    let parents: Vec<_> = references.filter_map(|it| it.parent(&key.namespace)).collect();
+    parents.iter().all(|parent| !snapshot.objects.contains_key(parent)).then(|| parents.into_iter().next())?
 }
 
 pub fn sort(findings: &mut [Finding]) {
@@ -56,15 +81,11 @@ pub fn sort(findings: &mut [Finding]) {
 }
 
 pub fn adds_a_problem(before: &Compiled, after: &Compiled) -> bool {
-    after.verdicts.iter().any(|(key, verdict)| problems(verdict).any(|problem| !has(before, key, problem)))
+    after.verdicts.iter().any(|(key, verdict)| verdict.problems().any(|problem| !has(before, key, problem)))
 }
 
 fn has(compiled: &Compiled, key: &ObjectKey, problem: &Problem) -> bool {
-    compiled.verdicts.get(key).is_some_and(|verdict| problems(verdict).any(|known| known == problem))
-}
-
-fn problems(verdict: &Verdict) -> impl Iterator<Item = &Problem> {
-    verdict.refused.iter().chain(&verdict.unresolved)
+    compiled.verdicts.get(key).is_some_and(|verdict| verdict.problems().any(|known| known == problem))
 }
 
 /// The name that a reference to nothing may have been meant for.

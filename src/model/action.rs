@@ -51,6 +51,7 @@ pub struct Extras {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mirror {
     pub percent: u32,
+    pub per_million: u32,
     pub forward: Arc<Forward>,
 }
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    Binding, ClientCa, Destination, Entry, ObjectKey, Phase, PluginSource, Policy, Refusal, Route, Table, Upstream,
+    Binding, ClientCa, Destination, Entry, Kind, ObjectKey, Phase, PluginSource, Policy, Refusal, Route, RouteSet,
+    Table, Upstream,
 };
 
 /// No object's name has a space.
@@ -37,6 +38,11 @@ impl Table {
                 let (policy, client_ca) = (failing(&route.policy), route.client_ca.as_deref().map(closed));
                 Some(Entry::Route(Arc::new(Route { destination, policy, client_ca, ..(**route).clone() })))
             }
+            Entry::RouteSet(set) if key.kind == Kind::Ingress => {
+                let guarded = set.routes.iter().filter(|route| self.is_guarded(key, route));
+                let routes: Vec<_> = guarded.map(|route| Arc::new(route.closed(Refusal::Unavailable))).collect();
+                (!routes.is_empty()).then(|| Entry::RouteSet(Arc::new(RouteSet { routes, upstreams: Vec::new() })))
+            }
             Entry::Upstream(upstream) if upstream.policy.plugins.iter().any(may_guard) => {
                 Some(Entry::Upstream(Arc::new(Upstream {
                     alias: upstream.alias.clone(),
@@ -57,7 +63,17 @@ impl Table {
         steps.extend(route.destination.aliases().flat_map(|alias| self.resolve(&key.namespace, alias).gathered.steps));
         route.client_ca.as_ref().is_some_and(|authority| !authority.optional)
             || route.query_allowlist.is_some()
+            || route.destination == Destination::Broken(Refusal::NotCarriedOver)
             || steps.iter().any(|step| may_guard(&step.binding))
+    }
+}
+
+impl Route {
+    /// The same match, which only refuses.
+    pub fn closed(&self, refusal: Refusal) -> Self {
+        let client_ca = self.client_ca.as_deref().map(|it| Arc::new(ClientCa { fault: Some(refusal), ..it.clone() }));
+        let (destination, policy, mirrors) = (Destination::Broken(refusal), Arc::default(), Vec::new());
+        Self { destination, policy, mirrors, client_ca, ..self.clone() }
     }
 }
 

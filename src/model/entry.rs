@@ -5,7 +5,7 @@ use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{Backend, BasePath, Binding, Host, Matcher, Name, ObjectKey, Phase, Policy, Refusal, Sharing, is_default};
-use super::{ClientCa, FixedResponse, PathTemplate, Redirect};
+use super::{ClientCa, FixedResponse, Listeners, PathTemplate, Placement, Redirect};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -18,31 +18,104 @@ pub enum Entry {
     Parent(Name),
     /// A verified Domain's name, which a wildcard above it that another namespace serves must not answer for.
     Reserved(Host),
+    /// An Ingress, HTTPRoute or GRPCRoute.
+    RouteSet(Arc<RouteSet>),
+    /// A Gateway or ListenerSet.
+    Listeners(Arc<Listeners>),
+}
+
+/// The routes of one object, and the Upstreams that only they can name.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RouteSet {
+    pub routes: Vec<Arc<Route>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub upstreams: Vec<Arc<Upstream>>,
+}
+
+impl RouteSet {
+    /// An entry must fit well inside one ConfigMap. One route with one Upstream always does.
+    pub fn is_too_large(&self) -> bool {
+        self.routes.len() + self.upstreams.len() > 2 && super::to_json(self).len() > 768 * 1024
+    }
+
+    /// Gives the alias under which it has `upstream`, which no user can write.
+    pub fn add_upstream(&mut self, owner: &ObjectKey, mut upstream: Upstream) -> Name {
+        for known in &self.upstreams {
+            upstream.alias = known.alias.clone();
+            if **known == upstream {
+                return upstream.alias;
+            }
+        }
+        let alias = Name::from(format!("{}/{}", String::from(owner.clone()), self.upstreams.len()));
+        self.upstreams.push(Arc::new(Upstream { alias: alias.clone(), ..upstream }));
+        alias
+    }
 }
 
 impl Entry {
-    /// Every plugin that the object binds.
-    pub fn bindings(&self) -> impl Iterator<Item = &Binding> {
-        let (plugins, auth) = match self {
-            Self::Route(route) => (route.policy.plugins.as_slice(), None),
-            Self::Upstream(upstream) => (upstream.policy.plugins.as_slice(), upstream.auth.as_ref()),
-            _ => (&[][..], None),
-        };
-        plugins.iter().chain(auth)
+    pub fn routes(&self) -> &[Arc<Route>] {
+        match self {
+            Self::Route(route) => std::slice::from_ref(route),
+            Self::RouteSet(set) => &set.routes,
+            _ => &[],
+        }
     }
 
-    /// Whether an agent that reads only format 1, and ignores fields that it does not know, would serve it rightly.
-    pub fn fits_format_1(&self) -> bool {
-        let is_old = match self {
+    pub fn routes_mut(&mut self) -> &mut [Arc<Route>] {
+        match self {
+            Self::Route(route) => std::slice::from_mut(route),
+            Self::RouteSet(set) => &mut Arc::make_mut(set).routes,
+            _ => &mut [],
+        }
+    }
+
+    pub fn upstreams(&self) -> &[Arc<Upstream>] {
+        match self {
+            Self::Upstream(upstream) => std::slice::from_ref(upstream),
+            Self::RouteSet(set) => &set.upstreams,
+            _ => &[],
+        }
+    }
+
+    /// Sorted, and each once.
+    pub fn hosts(&self) -> Vec<Host> {
+        let mut hosts: Vec<_> = self.routes().iter().flat_map(|route| route.hosts.iter().cloned()).collect();
+        hosts.sort();
+        hosts.dedup();
+        hosts
+    }
+
+    /// Who serves it, perhaps several times over. `None` stands for the chart's own pods.
+    pub fn gateways(&self) -> impl Iterator<Item = Option<&ObjectKey>> {
+        let listening = if let Self::Listeners(all) = self { Some(&all.gateway) } else { None };
+        let whole = self.routes().is_empty().then_some(listening);
+        whole.into_iter().chain(self.routes().iter().map(|route| route.gateway()))
+    }
+
+    /// Every plugin that the object binds.
+    pub fn bindings(&self) -> impl Iterator<Item = &Binding> {
+        let of_upstreams = self.upstreams().iter().flat_map(|it| it.policy.plugins.iter().chain(&it.auth));
+        self.routes().iter().flat_map(|route| &route.policy.plugins).chain(of_upstreams)
+    }
+
+    /// The lowest format of a bundle that holds it. Agents ignore fields that they do not know, so one that reads only
+    /// an earlier format would serve it wrongly.
+    pub fn format(&self) -> u32 {
+        let fits_format_1 = match self {
+            Self::RouteSet(_) | Self::Listeners(_) => return 3,
+            Self::Route(route) if route.placement.is_some() => return 3,
+            _ if self.bindings().any(Binding::needs_format_3) => return 3,
             Self::Route(route) => route.fits_format_1(),
             Self::Upstream(upstream) => is_default(&upstream.policy.handling),
             Self::Script(script) => !["on_response", "redirect"].iter().any(|word| script.source.contains(word)),
             Self::Parent(_) | Self::Reserved(_) => true,
         };
-        is_old && self.backend().is_none_or(Backend::fits_format_1) && self.bindings().all(Binding::fits_format_1)
+        let has_old_parts =
+            self.backend().is_none_or(Backend::fits_format_1) && self.bindings().all(Binding::fits_format_1);
+        if fits_format_1 && has_old_parts { 1 } else { 2 }
     }
 
-    /// The endpoints that it names itself.
+    /// The endpoints that a mapping, EnvironmentBackend or Upstream names itself.
     pub fn backend(&self) -> Option<&Backend> {
         match self {
             Self::Route(route) if let Destination::Backend(backend) = &route.destination => Some(backend),
@@ -88,6 +161,15 @@ pub enum Destination {
 pub struct Share {
     pub alias: Name,
     pub weight: u32,
+    /// A mirror's share, if no whole percentage says it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub per_million: Option<u32>,
+}
+
+impl Share {
+    pub fn new(alias: Name, weight: u32) -> Self {
+        Self { alias, weight, per_million: None }
+    }
 }
 
 impl Destination {
@@ -140,9 +222,50 @@ pub struct Route {
     pub client_ca: Option<Arc<ClientCa>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub policy: Arc<Policy>,
+    /// Without a usable certificate of its own, it is served with whichever the host has.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub orders_no_certificate: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub placement: Option<Arc<Placement>>,
 }
 
 impl Route {
+    /// An egress route that changes nothing.
+    pub fn new(matcher: Matcher, destination: Destination, policy: Arc<Policy>) -> Self {
+        Self {
+            hosts: Vec::new(),
+            matcher,
+            query_allowlist: None,
+            grpc: false,
+            protocols: Protocols::default(),
+            certificate: None,
+            environment: None,
+            strip: false,
+            add: BasePath::default(),
+            replace_path: None,
+            destination,
+            mirrors: Vec::new(),
+            canonical_host: None,
+            client_ca: None,
+            policy,
+            orders_no_certificate: false,
+            placement: None,
+        }
+    }
+
+    pub fn gateway(&self) -> Option<&ObjectKey> {
+        self.placement.as_ref().map(|placement| &placement.gateway)
+    }
+
+    /// For when its certificate must not be served.
+    pub fn lose_certificate(&mut self, refusal: Refusal) {
+        if self.orders_no_certificate {
+            self.certificate = None;
+        } else {
+            self.destination = Destination::Broken(refusal);
+        }
+    }
+
     /// Whether it does more on `host` than redirect to another of its hosts.
     pub fn is_at_home_on(&self, host: &Host) -> bool {
         self.canonical_host.as_ref().is_none_or(|canonical| canonical == host)
@@ -179,7 +302,7 @@ impl Route {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Upstream {
     pub alias: Name,

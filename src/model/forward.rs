@@ -53,7 +53,8 @@ impl Table {
     fn mirror(&self, key: &ObjectKey, route: &Route, share: &Share) -> Option<Mirror> {
         let policy = Arc::new(Policy { request_headers: route.policy.request_headers.clone(), ..Policy::default() });
         let action = self.ingress_action(key, &Route { mirrors: Vec::new(), policy, ..route.via(&share.alias) });
-        Some(Mirror { percent: share.weight, forward: action.forward()?.clone() })
+        let per_million = share.per_million.unwrap_or(share.weight.saturating_mul(10_000));
+        Some(Mirror { percent: share.weight, per_million, forward: action.forward()?.clone() })
     }
 
     /// For a split, that of the first share with CORS, which then answers the preflights.
@@ -163,7 +164,8 @@ fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward 
         response,
     };
     let is_checked = mount.is_some() || route.query_allowlist.is_some() || !limits.is_empty() || !steps.is_empty();
-    let check = (is_checked || extras.is_some() || target.backend.needs_agent()).then(|| {
+    let reflects = target.response.cors.as_ref().is_some_and(|cors| cors.reflects);
+    let check = (is_checked || reflects || extras.is_some() || target.backend.needs_agent()).then(|| {
         let query_allowlist = route.query_allowlist.clone();
         Arc::new(Check { route: key.clone(), tenant: tenant.clone(), query_allowlist, limits, steps, extras })
     });

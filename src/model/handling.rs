@@ -19,7 +19,18 @@ pub struct Handling {
     pub affinity: Option<Affinity>,
     #[serde(skip_serializing_if = "is_default")]
     pub rewrite_responses: Option<bool>,
+    /// Added beside those that the request has.
+    #[serde(skip_serializing_if = "is_default")]
+    pub request_lines: Vec<HeaderLine>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub response_lines: Vec<HeaderLine>,
+    /// To the response headers, through all retries.
+    #[serde(skip_serializing_if = "is_default")]
+    pub deadline_ms: Option<u64>,
 }
+
+/// A name and a value.
+pub type HeaderLine = (String, String);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -47,13 +58,26 @@ impl Handling {
             compress: self.compress.or(other.compress),
             affinity: self.affinity.clone().or(other.affinity),
             rewrite_responses: self.rewrite_responses.or(other.rewrite_responses),
+            request_lines: [other.request_lines, self.request_lines.clone()].concat(),
+            response_lines: [other.response_lines, self.response_lines.clone()].concat(),
+            deadline_ms: self.deadline_ms.or(other.deadline_ms),
         }
     }
 
     pub fn does_nothing(&self) -> bool {
-        let Self { retry, max_request_body, compress, affinity, rewrite_responses } = self;
+        let Self {
+            retry,
+            max_request_body,
+            compress,
+            affinity,
+            rewrite_responses,
+            request_lines,
+            response_lines,
+            deadline_ms,
+        } = self;
         retry.as_ref().is_none_or(|retry| retry.attempts == 0)
-            && (max_request_body, affinity) == (&None, &None)
+            && (max_request_body, affinity, deadline_ms) == (&None, &None, &None)
+            && (request_lines.is_empty() && response_lines.is_empty())
             && ![compress, rewrite_responses].contains(&&Some(true))
     }
 }

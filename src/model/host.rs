@@ -52,6 +52,25 @@ impl Host {
         Ok(Self(format!("{star}{ascii}").into()))
     }
 
+    /// Stands for every name that no other host matches. No text parses to it.
+    pub fn any() -> Self {
+        Self("*".into())
+    }
+
+    pub fn is_any(&self) -> bool {
+        &*self.0 == "*"
+    }
+
+    /// As Gateway API reads a wildcard, it stands for one label or more.
+    pub fn covers_at_any_depth(&self, other: &Self) -> bool {
+        self.0.strip_prefix('*').map_or(self == other, |suffix| other.0.ends_with(suffix))
+    }
+
+    /// The wildcards that match `name` at any depth, longest first and down to `*`.
+    pub fn wildcards_over(name: &str) -> impl Iterator<Item = String> {
+        name.match_indices('.').map(|(at, _)| format!("*{}", &name[at..])).chain(["*".into()])
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -5,68 +5,15 @@ use std::{
     collections::BTreeMap,
     fmt,
     hash::{Hash, Hasher},
-    str::FromStr,
     sync::Arc,
 };
 
 use serde::{Deserialize, Serialize};
 
+use super::Kind;
+
 /// A namespace, object name or alias. Cheap to clone.
 pub type Name = Arc<str>;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Kind {
-    Tenant,
-    Domain,
-    Plugin,
-    Upstream,
-    Route,
-    ServiceDomainMapping,
-    EnvironmentBackend,
-}
-
-impl Kind {
-    pub const ALL: [Self; 7] = [
-        Self::Tenant,
-        Self::Domain,
-        Self::Plugin,
-        Self::Upstream,
-        Self::Route,
-        Self::ServiceDomainMapping,
-        Self::EnvironmentBackend,
-    ];
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Tenant => "Tenant",
-            Self::Domain => "Domain",
-            Self::Plugin => "Plugin",
-            Self::Upstream => "Upstream",
-            Self::Route => "Route",
-            Self::ServiceDomainMapping => "ServiceDomainMapping",
-            Self::EnvironmentBackend => "EnvironmentBackend",
-        }
-    }
-
-    /// The name in API paths.
-    pub fn plural(self) -> String {
-        format!("{}s", self.as_str().to_lowercase())
-    }
-}
-
-impl FromStr for Kind {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Self::ALL.into_iter().find(|kind| kind.as_str() == text).ok_or_else(|| format!("{text:?} is no Pointsman kind"))
-    }
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.as_str())
-    }
-}
 
 /// Identifies an object, and is stored as `Kind/namespace/name`. A Tenant's namespace is the one it describes.
 #[derive(Clone, Debug, Eq, Serialize, Deserialize)]
@@ -79,7 +26,11 @@ pub struct ObjectKey {
 
 impl ObjectKey {
     pub fn new(kind: Kind, namespace: &str, name: &str) -> Self {
-        let namespace = if kind == Kind::Tenant { name } else { namespace };
+        let namespace = match kind {
+            Kind::Tenant => name,
+            _ if kind.is_namespaced() => namespace,
+            _ => "",
+        };
         Self { kind, namespace: namespace.into(), name: name.into() }
     }
 }
@@ -138,7 +89,7 @@ pub fn differing<'a, T>(
 impl fmt::Display for ObjectKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.kind {
-            Kind::Tenant => write!(f, "Tenant {}", self.name),
+            kind if !kind.is_namespaced() => write!(f, "{kind} {}", self.name),
             kind => write!(f, "{kind} {}/{}", self.namespace, self.name),
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget};
-use super::{Check, ClientCa, FixedResponse, Location, ReplyKind};
+use super::{Check, ClientCa, FixedResponse, Kind, Location, ReplyKind};
 use super::{Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Site, Table, is_preflight};
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
@@ -11,6 +11,9 @@ pub const HEALTH_PATH: &str = "/healthz";
 /// The hosts on which it does, as a regular expression: addresses, which balancers send and no route can have, and the
 /// gateway's own name.
 pub const HEALTH_HOSTS: &str = r"^([0-9.]+|.*:.*|pointsman\.invalid)$";
+
+const GATEWAY_API_PRECEDENCE: &str =
+    "it matches too, but comes later by hostname, path, method, headers, query parameters, age and name";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Answer {
@@ -115,34 +118,45 @@ impl Table {
         self.sites_for(host).into_iter().flatten().next().map(|(name, _)| name)
     }
 
-    /// The site of a Host header's own name, and that of the wildcard over it.
+    /// The site that serves a Host header, which may be a wildcard.
+    pub fn site_for(&self, host: &str) -> Option<&Arc<Site>> {
+        self.sites_for(host).into_iter().flatten().next().map(|(_, site)| site)
+    }
+
+    /// The site of a Host header's own name, and that of the nearest wildcard over it.
     fn sites_for(&self, host: &str) -> [Option<(&Host, &Arc<Site>)>; 2] {
         let host = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
         let host = host.strip_suffix('.').unwrap_or(&host);
         let find = |name: &str| self.sites().get_key_value(name);
-        [find(host), Host::wildcard_over(host).and_then(|wildcard| find(wildcard.as_str()))]
+        let deeper = || match self.scope() {
+            Some(_) => Host::wildcards_over(host).find_map(|name| find(&name).filter(|(_, site)| site.any_depth)),
+            None => find("*"),
+        };
+        [find(host), Host::wildcard_over(host).and_then(|wildcard| find(wildcard.as_str())).or_else(deeper)]
     }
 
     fn decide_ingress(&self, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
-        let [exact, wildcard] = self.sites_for(&request.host);
-        let (_, site) = exact.or(wildcard).ok_or(Refusal::RouteNotFound)?;
-        if self.takes_challenges(site) && target.path.starts_with(ACME_CHALLENGE_PATH) {
-            return Ok(Answer::Challenge.into());
-        }
+        let site = self.site_for(&request.host).ok_or(Refusal::RouteNotFound)?;
         let head = request.head(&target);
         let first_to_take = |target| match &site.index {
             Some(index) => index.first(target, |place| takes(&site.rules[place], request.head(target))),
             None => site.rules.iter().position(|rule| takes(rule, request.head(target))),
         };
         let (place, normalized) = (first_to_take(&target), target.normalized());
+        let winner = place.map(|place| &site.rules[place]);
+        let solver = winner.filter(|rule| rule.solves_challenges());
+        if self.takes_challenges(site) && target.path.starts_with(ACME_CHALLENGE_PATH) && solver.is_none() {
+            return Ok(Answer::Challenge.into());
+        }
         if normalized.as_ref().is_some_and(|normalized| first_to_take(normalized) != place) {
             return Err(Refusal::InvalidPath);
         }
-        let winner = place.map(|place| &site.rules[place]);
 
         let exception = winner.and_then(|rule| rule.protocols.exception()).filter(|(over, _)| *over == request.secure);
         let response = winner.filter(|_| exception.is_none()).map(Rule::response);
-        let refusal = site.client_ca.as_ref().filter(|_| exception.is_none()).and_then(|authority| {
+        // A CA has no client certificate to show.
+        let is_solved = !request.secure && solver.is_some_and(|rule| rule.owner.kind == Kind::Ingress);
+        let refusal = site.client_ca.as_ref().filter(|_| exception.is_none() && !is_solved).and_then(|authority| {
             let is_lacking = !authority.optional && !request.has_certificate;
             authority.fault.or(is_lacking.then_some(Refusal::ClientCertificateRequired))
         });
@@ -171,11 +185,13 @@ impl Table {
         let winner = rules.iter().find(|rule| takes(rule, head));
         let others = rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
         let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule, head)) {
+            Some(_) if rule.owner.kind.is_gateway_api() => GATEWAY_API_PRECEDENCE.into(),
             Some(winner) => rule.route.matcher.why_after(&winner.route.matcher, false),
             None => rule.route.matcher.mismatch(head).map(|why| why.to_string()).unwrap_or_default(),
         };
         let mut lost: Vec<_> = others.map(|rule| (rule.owner.clone(), why_lost(rule))).collect();
         let hidden = exact.and(wildcard).into_iter().flat_map(|(_, site)| &site.rules);
+        let hidden = hidden.filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
         lost.extend(
             hidden.map(|rule| (rule.owner.clone(), "its host is a wildcard, and an exact host comes first".into())),
         );

@@ -82,6 +82,10 @@ impl PathPrefix {
         self.0.split('/').skip(1)
     }
 
+    pub fn is_for_challenges(&self) -> bool {
+        Self::from_checked(super::ACME_CHALLENGE_PATH.trim_end_matches('/')).covers(self)
+    }
+
     pub fn has_reserved(&self) -> bool {
         self.0.contains(|c| RESERVED_IN_PREFIX.contains(c))
     }

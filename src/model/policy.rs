@@ -95,6 +95,9 @@ pub struct Cors {
     pub expose: Vec<String>,
     pub credentials: bool,
     pub max_age: u32,
+    /// As Gateway API has it: `*` is answered with what the browser asks for, and in a host is any number of labels.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reflects: bool,
 }
 
 /// What a route does to each of its answers, the gateway's own included.
@@ -182,6 +185,12 @@ impl Binding {
             || ["allowEmptySegments", "deny", "requiredClaims", "signInUrl"]
                 .iter()
                 .all(|option| self.config.get(option).is_none())
+    }
+
+    /// Earlier agents would refuse the option, or send a browser to the placeholder itself.
+    pub(super) fn needs_format_3(&self) -> bool {
+        let has_placeholder = self.config["signInUrl"].as_str().is_some_and(|url| url.contains('{'));
+        self.source == PluginSource::Builtin && (has_placeholder || self.config.get("allowLegacyHashes").is_some())
     }
 
     /// Of an auth binding: whether it sends anything.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{BasePath, Host, PathPrefix, Request, RequestTarget};
+use super::{BasePath, Host, PORT_HEADER, PathPrefix, Request, RequestTarget};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -55,8 +55,10 @@ impl Redirect {
     pub(super) fn location(&self, request: &Request, target: &RequestTarget) -> Location {
         let (name, asked_port) = request.host.rsplit_once(':').unwrap_or((&request.host, ""));
         let secure = self.secure.unwrap_or(request.secure);
+        let listener_port = request.headers.get(PORT_HEADER).and_then(|port| port.to_str().ok()?.parse().ok());
         let port = match self.port {
             Some(port) => Some(port),
+            None if self.secure.is_none() && listener_port.is_some() => listener_port,
             None if self.is_local && secure == request.secure => asked_port.parse().ok().or(Some(default_port(secure))),
             None if self.is_local && secure => None,
             None => Some(default_port(secure)),

@@ -39,6 +39,11 @@ impl Rule {
         self.matchers().any(|matcher| !matcher.conditions.headers.is_empty() || !matcher.conditions.query.is_empty())
     }
 
+    /// Whether it is for ACME challenges alone, as those of cert-manager are.
+    pub fn solves_challenges(&self) -> bool {
+        self.route.matcher.path.prefix.is_for_challenges()
+    }
+
     pub fn response(&self) -> &ResponsePolicy {
         self.action.forward().map_or(&self.own_response, |forward| &forward.target.response)
     }

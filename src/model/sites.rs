@@ -15,41 +15,63 @@ pub struct Site {
     pub wants_certificate: bool,
     /// With one, the proxy hands all of the host's requests to its agent.
     pub client_ca: Option<Arc<ClientCa>>,
+    /// Its wildcard stands for any number of labels.
+    pub any_depth: bool,
     pub(super) index: Option<Box<PrefixIndex>>,
 }
 
 pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMap<Host, Arc<Site>> {
-    let mut sites: HashMap<Host, Site> = HashMap::new();
-    for (key, route) in table.routes().filter(|(_, route)| route.hosts.iter().any(&is_wanted)) {
-        let (rule, redirect) =
-            (rule(table, key, route), to_canonical_host(route).map(|route| rule(table, key, &route)));
-        for host in route.hosts.iter().filter(|host| is_wanted(host)) {
-            let (site, redirect) = (sites.entry(host.clone()).or_default(), redirect.as_ref());
-            site.rules.push(redirect.filter(|_| !route.is_at_home_on(host)).unwrap_or(&rule).clone());
-        }
-    }
+    let mut named = rules_by_host(table, &is_wanted);
     for entry in table.entries().values() {
         if let Entry::Reserved(host) = entry
             && is_wanted(host)
         {
-            sites.entry(host.clone()).or_default();
+            named.entry(host.clone()).or_default();
         }
     }
-    for (host, site) in &mut sites {
+    named.into_iter().map(|(host, rules)| (host.clone(), Arc::new(Site::of(table, &host, rules).indexed()))).collect()
+}
+
+pub(super) fn rules_by_host(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> HashMap<Host, Vec<Rule>> {
+    let mut named: HashMap<Host, Vec<Rule>> = HashMap::new();
+    for (key, route) in table.routes_in_scope().filter(|(_, route)| route.hosts.iter().any(&is_wanted)) {
+        let (rule, redirect) =
+            (rule(table, key, route), to_canonical_host(route).map(|route| rule(table, key, &route)));
+        for host in route.hosts.iter().filter(|host| is_wanted(host)) {
+            let rule = redirect.as_ref().filter(|_| !route.is_at_home_on(host)).unwrap_or(&rule);
+            named.entry(host.clone()).or_default().push(rule.clone());
+        }
+    }
+    named
+}
+
+impl Site {
+    pub(super) fn of(table: &Table, host: &Host, mut rules: Vec<Rule>) -> Self {
         // Routes that are served side by side agree on it, but one may only stand in for a deleted one.
-        let authorities = site.rules.iter().filter_map(|rule| rule.route.client_ca.clone());
-        site.client_ca = authorities.min_by_key(|authority| (authority.fault.is_some(), authority.optional));
-        site.rules.sort_by_key(|rule| rule.route.matcher.precedence());
-        if site.rules.iter().any(|rule| rule.owner.kind == Kind::EnvironmentBackend) {
-            site.rules = displacement::settle(table, &site.rules);
+        let authorities = rules.iter().filter_map(|rule| rule.route.client_ca.clone());
+        let client_ca = authorities.min_by_key(|authority| (authority.fault.is_some(), authority.optional));
+        rules.sort_by_key(|rule| rule.route.matcher.precedence());
+        if rules.iter().any(|rule| rule.owner.kind == Kind::EnvironmentBackend) {
+            rules = displacement::settle(table, &rules);
         }
-        site.rules.shrink_to_fit();
-        site.index = PrefixIndex::of(&site.rules).map(Box::new);
-        site.wants_certificate = !host.is_wildcard()
-            && site.rules.iter().any(|rule| rule.protocols != Protocols::HttpOnly && rule.route.certificate.is_none())
-            && site.rules.iter().all(|rule| rule.route.fit_certificate().is_none());
+        let orders = |Rule { protocols, route, .. }: &Rule| {
+            *protocols != Protocols::HttpOnly && route.certificate.is_none() && !route.orders_no_certificate
+        };
+        let wants_certificate = !host.is_wildcard()
+            && rules.iter().any(orders)
+            && rules.iter().all(|rule| rule.route.fit_certificate().is_none());
+        Self { rules, wants_certificate, client_ca, any_depth: host.is_any(), index: None }
     }
-    sites.into_iter().map(|(host, site)| (host, Arc::new(site))).collect()
+
+    pub(super) fn indexed(mut self) -> Self {
+        self.rules.shrink_to_fit();
+        Self { index: PrefixIndex::of(&self.rules).map(Box::new), ..self }
+    }
+
+    /// On a Gateway, a host's own rules come before a wildcard's longer ones.
+    pub fn is_longest_first(&self) -> bool {
+        self.rules.is_sorted_by_key(|rule| std::cmp::Reverse(rule.route.matcher.path.length()))
+    }
 }
 
 /// What the route does on its other hosts. It goes straight to HTTPS, to spare the client a second redirect.

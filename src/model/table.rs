@@ -7,8 +7,8 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, BackendTls, Balance, CA_KEY, Upstream, is_default};
-use super::{DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, Site};
+use super::{Backend, Balance, CA_KEY, Listener, Upstream, is_default};
+use super::{DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, Site};
 
 /// The longest line from a tenant to its root, counting both.
 pub const MAX_DEPTH: usize = 16;
@@ -36,6 +36,8 @@ pub struct Gateway {
 pub struct Table {
     pub gateway: Gateway,
     entries: BTreeMap<ObjectKey, Entry>,
+    /// The Gateway whose sites these are, or none for those of the chart's own pods.
+    scope: Option<ObjectKey>,
     index: OnceLock<Index>,
     sites: OnceLock<BTreeMap<Host, Arc<Site>>>,
 }
@@ -57,15 +59,65 @@ impl Table {
         Self { gateway, entries, ..Self::default() }
     }
 
+    /// The same entries, as a Gateway's pods or the chart's own serve them.
+    pub fn served_by(self: &Arc<Self>, gateway: Option<&ObjectKey>) -> Arc<Self> {
+        if gateway == self.scope() { self.clone() } else { Arc::new(self.in_scope(gateway)) }
+    }
+
+    pub fn in_scope(&self, gateway: Option<&ObjectKey>) -> Self {
+        Self { scope: gateway.cloned(), ..self.with_entries(self.entries.clone()) }
+    }
+
+    pub fn with_entries(&self, entries: BTreeMap<ObjectKey, Entry>) -> Self {
+        Self { scope: self.scope.clone(), ..Self::new(self.gateway.clone(), entries) }
+    }
+
+    pub fn scope(&self) -> Option<&ObjectKey> {
+        self.scope.as_ref()
+    }
+
+    /// Those that have listeners.
+    pub fn gateways(&self) -> BTreeSet<&ObjectKey> {
+        self.all_listeners().map(|(gateway, _)| gateway).collect()
+    }
+
+    pub fn listeners<'a>(&'a self, gateway: &'a ObjectKey) -> impl Iterator<Item = &'a Listener> {
+        self.all_listeners().filter(move |(of, _)| *of == gateway).map(|(_, listener)| listener)
+    }
+
+    fn all_listeners(&self) -> impl Iterator<Item = (&ObjectKey, &Listener)> {
+        let between = ObjectKey::new(Kind::Gateway, "", "")..ObjectKey::new(Kind::Upstream, "", "");
+        let sets = self
+            .entries
+            .range(between)
+            .filter_map(|(_, it)| if let Entry::Listeners(all) = it { Some(all) } else { None });
+        sets.flat_map(|set| set.listeners.iter().map(|listener| (&set.gateway, listener)))
+    }
+
+    /// The sites whose certificates the gateway's issuer provides, on the chart's own pods and on every Gateway.
+    pub fn issued_sites(&self) -> Vec<(Host, Arc<Site>)> {
+        let wanting = |table: &Self| {
+            let sites = table.sites().iter().filter(|(_, site)| site.wants_certificate);
+            Vec::from_iter(sites.map(|(host, site)| (host.clone(), site.clone())))
+        };
+        let may_order = |(key, route): &(&ObjectKey, &Arc<Route>)| {
+            !key.kind.is_gateway_api() || route.placement.as_ref().is_some_and(|it| !it.certified.is_empty())
+        };
+        let gateways: BTreeSet<_> = self.routes().filter(may_order).filter_map(|(_, route)| route.gateway()).collect();
+        let placed = gateways.into_iter().flat_map(|gateway| wanting(&self.in_scope(Some(gateway))));
+        wanting(self).into_iter().chain(placed).collect()
+    }
+
     pub fn entries(&self) -> &BTreeMap<ObjectKey, Entry> {
         &self.entries
     }
 
     pub fn routes(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Route>)> {
-        self.entries.iter().filter_map(|(key, entry)| match entry {
-            Entry::Route(route) => Some((key, route)),
-            _ => None,
-        })
+        self.entries.iter().flat_map(|(key, entry)| entry.routes().iter().map(move |route| (key, route)))
+    }
+
+    pub fn routes_in_scope(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Route>)> {
+        self.routes().filter(|(_, route)| route.gateway() == self.scope())
     }
 
     /// The namespace's own.
@@ -82,7 +134,10 @@ impl Table {
 
     /// Every host that is answered for, with its rules in the order in which they are tried.
     pub fn sites(&self) -> &BTreeMap<Host, Arc<Site>> {
-        self.sites.get_or_init(|| super::sites::build(self, |_| true))
+        self.sites.get_or_init(|| match &self.scope {
+            Some(gateway) => super::listener_sites::build(self, gateway),
+            None => super::sites::build(self, |_| true),
+        })
     }
 
     /// Some of [`Self::sites`], without the cost of the rest.
@@ -92,7 +147,8 @@ impl Table {
 
     /// Takes over the sites that `earlier` has worked out, if only routes that pass nothing down differ.
     pub fn reuse_sites(&self, earlier: &Self) {
-        let Some(known) = earlier.sites.get().filter(|_| self.sites.get().is_none()) else { return };
+        let may_reuse = self.sites.get().is_none() && (self.scope(), earlier.scope()) == (None, None);
+        let Some(known) = earlier.sites.get().filter(|_| may_reuse) else { return };
         let mut touched = BTreeSet::new();
         for entry in self
             .differences(earlier)
@@ -102,6 +158,8 @@ impl Table {
         {
             match entry {
                 Entry::Route(route) if !route.policy.is_shared() => touched.extend(&route.hosts),
+                Entry::RouteSet(set) => touched.extend(set.routes.iter().flat_map(|route| &route.hosts)),
+                Entry::Listeners(_) => {}
                 _ => return,
             }
         }
@@ -125,36 +183,42 @@ impl Table {
         std::iter::successors(Some(namespace), |child| parents.get(*child)).take(MAX_DEPTH).collect()
     }
 
-    /// The TLS Secrets that are fit to be served.
+    /// The TLS Secrets that are fit to be served in this scope.
     pub fn certificates(&self) -> BTreeSet<SecretName> {
-        self.routes()
-            .filter_map(|(key, route)| Some((key.namespace.clone(), route.fit_certificate()?.clone())))
-            .collect()
+        let brought = self.routes_in_scope();
+        let brought =
+            brought.filter_map(|(key, route)| Some((key.namespace.clone(), route.fit_certificate()?.clone())));
+        let listeners = self.scope.iter().flat_map(|gateway| self.listeners(gateway));
+        brought.chain(listeners.flat_map(|listener| listener.certificates.iter().cloned())).collect()
+    }
+
+    /// Each TLS Secret that is fit to be served anywhere, with an object that brings it.
+    pub fn certificate_uses(&self) -> impl Iterator<Item = (&ObjectKey, SecretName)> {
+        self.entries.iter().flat_map(|(key, entry)| certificates_of(key, entry).map(move |name| (key, name)))
     }
 
     /// Each key of a Secret that agents need, with the object that needs it.
-    pub fn secret_uses(&self) -> impl Iterator<Item = (&ObjectKey, &Name, &str)> {
+    pub fn secret_uses(&self) -> impl Iterator<Item = (&ObjectKey, SecretName, &str)> {
         self.entries.iter().flat_map(|(key, entry)| {
-            let certificate = if let Entry::Route(route) = entry { route.fit_certificate() } else { None };
-            let tls = certificate.into_iter().flat_map(move |name| [(key, name, "tls.crt"), (key, name, "tls.key")]);
+            let own = |name: &Name| (key.namespace.clone(), name.clone());
+            let working = entry.upstreams().iter().filter(|upstream| upstream.broken.is_none());
+            let backends = working.filter_map(|upstream| upstream.backend.tls.as_deref());
+            let pairs = certificates_of(key, entry).chain(backends.clone().filter_map(|tls| tls.identity_secret()));
+            let clients = entry.routes().iter().filter_map(|route| route.client_ca.as_deref());
+            let clients = clients.filter(|it| it.fault.is_none()).map(move |it| own(&it.secret));
+            let authorities = backends.filter_map(|tls| tls.authority_secret()).chain(clients);
             let bound = entry.bindings().filter(|binding| binding.fault.is_none()).flat_map(|binding| &binding.secrets);
-            let (client_ca, backend_tls) = match entry {
-                Entry::Route(route) => (route.client_ca.as_deref().filter(|it| it.fault.is_none()), None),
-                Entry::Upstream(upstream) if upstream.broken.is_none() => (None, upstream.backend.tls.as_deref()),
-                _ => (None, None),
-            };
-            let others = backend_tls.into_iter().flat_map(BackendTls::secret_keys);
-            let others = others.chain(client_ca.map(|authority| (&authority.secret, CA_KEY)));
-            tls.chain(others.map(move |(name, part)| (key, name, part)))
-                .chain(bound.map(move |secret| (key, &secret.name, &*secret.key)))
+            (pairs.flat_map(move |name| [(key, name.clone(), "tls.crt"), (key, name, "tls.key")]))
+                .chain(authorities.map(move |name| (key, name, CA_KEY)))
+                .chain(bound.map(move |secret| (key, own(&secret.name), &*secret.key)))
         })
     }
 
     /// Every Secret that agents need, with the keys that they need of it.
     pub fn secrets(&self) -> BTreeMap<SecretName, BTreeSet<&str>> {
         let mut needed: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
-        for (object, name, key) in self.secret_uses() {
-            needed.entry((object.namespace.clone(), name.clone())).or_default().insert(key);
+        for (_, name, key) in self.secret_uses() {
+            needed.entry(name).or_default().insert(key);
         }
         needed
     }
@@ -171,12 +235,14 @@ impl Table {
                 let alias_key = |alias: &Name| (key.namespace.clone(), alias.clone());
                 match entry {
                     Entry::Parent(parent) => drop(index.parents.insert(key.name.clone(), parent.clone())),
-                    Entry::Upstream(upstream) => {
-                        index.upstreams.insert(alias_key(&upstream.alias), (key.clone(), upstream.clone()));
+                    Entry::Upstream(_) | Entry::RouteSet(_) => {
+                        let named =
+                            entry.upstreams().iter().map(|it| (alias_key(&it.alias), (key.clone(), it.clone())));
+                        index.upstreams.extend(named);
                     }
                     Entry::Route(route) => {
                         for alias in route.destination.aliases() {
-                            if route.hosts.is_empty() {
+                            if route.hosts.is_empty() && self.scope.is_none() {
                                 index.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
                             }
                             if route.policy.is_shared() {
@@ -184,12 +250,19 @@ impl Table {
                             }
                         }
                     }
-                    Entry::Script(_) | Entry::Reserved(_) => {}
+                    Entry::Script(_) | Entry::Reserved(_) | Entry::Listeners(_) => {}
                 }
             }
             index
         })
     }
+}
+
+fn certificates_of<'a>(key: &'a ObjectKey, entry: &'a Entry) -> impl Iterator<Item = SecretName> {
+    let listeners = if let Entry::Listeners(all) = entry { &all.listeners[..] } else { &[] };
+    let brought =
+        entry.routes().iter().filter_map(|route| Some((key.namespace.clone(), route.fit_certificate()?.clone())));
+    brought.chain(listeners.iter().flat_map(|listener| listener.certificates.iter().cloned()))
 }
 
 impl PartialEq for Table {

@@ -1,8 +1,10 @@
 //! TLS to backends, and certificates from clients.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Host, Name, ObjectKey, Refusal, is_default};
+use super::{Host, Name, ObjectKey, Refusal, SecretName, is_default};
 
 /// The key of a Secret that holds CAs, as cert-manager writes it.
 pub const CA_KEY: &str = "ca.crt";
@@ -16,13 +18,25 @@ pub struct BackendTls {
     pub server_name: Option<Host>,
     pub client_secret: Option<Name>,
     pub insecure_skip_verify: bool,
+    /// PEM, in place of `ca_secret`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub authorities: Option<Arc<str>>,
+    /// DNS names and URIs. The certificate must have one of them, in place of `server_name`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub alt_names: Vec<String>,
+    /// That of `client_secret`, if it is a Gateway's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub client_namespace: Option<Name>,
 }
 
 impl BackendTls {
-    /// Each Secret's name, with a key of it.
-    pub fn secret_keys(&self) -> impl Iterator<Item = (&Name, &'static str)> {
-        let pair = self.client_secret.iter().flat_map(|name| [(name, "tls.crt"), (name, "tls.key")]);
-        self.ca_secret.iter().map(|name| (name, CA_KEY)).chain(pair)
+    pub fn authority_secret(&self) -> Option<SecretName> {
+        Some((self.declared_by.namespace.clone(), self.ca_secret.clone()?))
+    }
+
+    pub fn identity_secret(&self) -> Option<SecretName> {
+        let namespace = self.client_namespace.as_ref().unwrap_or(&self.declared_by.namespace);
+        Some((namespace.clone(), self.client_secret.clone()?))
     }
 }
 

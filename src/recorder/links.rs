@@ -92,7 +92,7 @@ impl<'a> Linker<'a> {
                     links.plugins = self.plugins(key);
                 }
             }
-            Ok(Checked::Tenant(_)) | Err(_) => {}
+            _ => {}
         }
         links
     }

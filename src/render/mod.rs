@@ -3,11 +3,13 @@
 mod caddy;
 mod layout;
 mod paths;
+mod ports;
 mod traefik;
 mod tree;
 pub mod wire;
 
 pub use caddy::balancer::{members_file, members_path};
+pub use ports::{ListenerPort, listener_ports};
 
 use std::{
     borrow::Cow,
@@ -59,6 +61,8 @@ pub struct Frontend {
     pub trusted_proxies: Vec<IpNet>,
     /// They may start a connection with a PROXY header.
     pub proxy_protocol: bool,
+    /// For a Gateway's proxy, which serves on no other port.
+    pub listeners: Option<Vec<ListenerPort>>,
 }
 
 /// What an agent adds to its proxy's config. It has no `Debug`, so that it cannot reach a log.
@@ -218,8 +222,15 @@ pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
 }
 
 /// The rules with a path pattern. The proxies read escapes and `//` differently, so the agent takes such paths there.
+/// It does so for all rules where a shorter prefix can win, as the proxies then cannot tell which paths are ambiguous.
 fn with_patterns(site: &Site) -> impl Iterator<Item = &Rule> {
-    site.rules.iter().filter(|rule| rule.route.matcher.conditions.path_regex.is_some())
+    let takes_all = !site.is_longest_first();
+    site.rules.iter().filter(move |rule| takes_all || rule.route.matcher.conditions.path_regex.is_some())
+}
+
+/// A regular expression for the names under a wildcard, at any depth.
+fn any_depth_pattern(wildcard: &Host) -> String {
+    format!(r"(?i)^.*{}\.?$", quote_regex(wildcard.as_str().trim_start_matches('*')))
 }
 
 /// How often a round robin must be asked to be all but sure that it offers another member than a dead one, whose turn

@@ -25,7 +25,7 @@ fn path(rule: &Rule) -> &str {
     rule.route.matcher.path.prefix.as_str()
 }
 
-/// `rules` are longest first, and those that are longer than `known` bytes agree on that many.
+/// `rules` are in the order of their site, and those that are longer than `known` bytes agree on that many.
 fn split(mut rules: Vec<&Rule>, known: usize) -> Level<'_> {
     let longer = || rules.iter().map(|rule| path(rule)).filter(|path| path.len() > known);
     let Some((first, last)) = longer().min().zip(longer().max()).filter(|_| longer().count() > SCAN_UP_TO) else {
@@ -45,6 +45,7 @@ fn split(mut rules: Vec<&Rule>, known: usize) -> Level<'_> {
     rules.retain(|&rule| key(rule).is_none_or(|key| !buckets.contains_key(key)));
     let groups = buckets.into_iter().map(|(key, mut bucket)| {
         bucket.extend(short.iter().filter(|rule| key.as_bytes().get(path(rule).len()) == Some(&b'/')));
+        bucket.sort_by_key(|rule| std::ptr::from_ref(*rule));
         (key, split(bucket, key.len()))
     });
     Level { groups: groups.collect(), rules }

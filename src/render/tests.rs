@@ -8,6 +8,7 @@ use crate::model::{Kind, RequestTarget, Rule, fingerprint};
 
 pub fn frontend() -> Frontend {
     Frontend {
+        listeners: None,
         http: "127.0.0.1:8080".parse().unwrap(),
         https: "127.0.0.1:8443".parse().unwrap(),
         public_https_port: 443,
@@ -181,7 +182,7 @@ fn no_older_agent_and_no_stock_proxy_serves_a_route_without_one_of_its_fields() 
         let mut cluster = with_upstream();
         let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", more.clone()));
         let table = &cluster.compiled.table;
-        assert!(!table.entries()[&key].fits_format_1() && needing_an_agent(table).contains(&key), "{more}");
+        assert!(table.entries()[&key].format() == 2 && needing_an_agent(table).contains(&key), "{more}");
         for engine in [Engine::Caddy, Engine::Traefik] {
             assert!(stock(engine, table, &frontend()).values().all(|text| !text.contains("up.example")), "{more}");
         }
@@ -192,6 +193,6 @@ fn no_older_agent_and_no_stock_proxy_serves_a_route_without_one_of_its_fields() 
             cluster.apply(Kind::Upstream, "ns/up", merged(json!({"endpoints": [{"url": "https://up.example"}]}), more));
         let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", json!({"upstream": "up"})));
         let table = &cluster.compiled.table;
-        assert!(!table.entries()[&upstream].fits_format_1() && needing_an_agent(table).contains(&key));
+        assert!(table.entries()[&upstream].format() == 2 && needing_an_agent(table).contains(&key));
     }
 }

@@ -65,9 +65,18 @@ pub fn nest<'a, T: Copy>(items: &[(&'a str, T)], shape: Shape) -> Vec<Node<'a, T
 
 pub type SiteNode<'a> = Node<'a, (&'a Host, &'a Site)>;
 
-/// The exact hosts, and the wildcards.
-pub fn sites(table: &Table, shape: Shape) -> (Vec<SiteNode<'_>>, Vec<SiteNode<'_>>) {
-    let keyed = table.sites().iter().map(|(host, site)| (host.as_str(), (host, &**site)));
+pub struct Sites<'a> {
+    pub exact: Vec<SiteNode<'a>>,
+    pub wildcards: Vec<SiteNode<'a>>,
+    /// Wildcards for any number of labels, longest first.
+    pub any_depth: Vec<(&'a Host, &'a Site)>,
+}
+
+pub fn sites(table: &Table, shape: Shape) -> Sites<'_> {
+    let all = table.sites().iter().map(|(host, site)| (host, &**site));
+    let (mut any_depth, others): (Vec<_>, Vec<_>) = all.partition(|(_, site)| site.any_depth);
+    any_depth.sort_by_key(|(host, _)| std::cmp::Reverse(host.as_str().len()));
+    let keyed = others.into_iter().map(|(host, site)| (host.as_str(), (host, site)));
     let (wildcards, exact): (Vec<_>, Vec<_>) = keyed.partition(|(_, (host, _))| host.is_wildcard());
-    (nest(&exact, shape), nest(&wildcards, shape))
+    Sites { exact: nest(&exact, shape), wildcards: nest(&wildcards, shape), any_depth }
 }

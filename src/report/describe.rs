@@ -119,13 +119,25 @@ pub fn client_ca(authority: &ClientCa) -> String {
 }
 
 fn backend_tls(tls: &BackendTls) -> String {
-    let BackendTls { declared_by: _, ca_secret, server_name, client_secret, insecure_skip_verify } = tls;
+    let BackendTls {
+        declared_by: _,
+        ca_secret,
+        server_name,
+        client_secret,
+        insecure_skip_verify,
+        authorities,
+        alt_names,
+        ..
+    } = tls;
     let trust = match ca_secret {
         _ if *insecure_skip_verify => "any certificate".into(),
         Some(name) => format!("the CAs in the Secret {name}"),
+        None if authorities.is_some() => "the CAs of its BackendTLSPolicy".into(),
         None => "the gateway's CAs".into(),
     };
-    let name = server_name.as_ref().map(|name| format!(", for {name}"));
+    let names =
+        if alt_names.is_empty() { server_name.as_ref().map(ToString::to_string) } else { Some(list(alt_names)) };
+    let name = names.map(|names| format!(", for {names}"));
     let identity = client_secret.as_ref().map(|name| format!(", showing the Secret {name}"));
     format!("trusting {trust}{}{}", name.unwrap_or_default(), identity.unwrap_or_default())
 }

@@ -23,6 +23,9 @@ pub struct Explanation {
     pub code: Option<String>,
     pub message: String,
     pub object: Option<ObjectName>,
+    /// Unless the chart's own pods take the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<ObjectName>,
     /// The URL that the backend with the most weight gets, or the redirect's.
     pub target: Option<String>,
     pub upstream: Option<ObjectName>,
@@ -183,6 +186,8 @@ pub fn headers(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Result<http:
 /// `None` if the reader may see neither the egress caller nor, for any other request, the object that decides.
 pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible: Visible<'_>) -> Option<Explanation> {
     let lookup = table.lookup(request);
+    let listening = table.scope().into_iter().flat_map(|gateway| table.listeners(gateway));
+    let public_https_port = listening.filter(|it| it.secure).map(|it| it.id.port).min().unwrap_or(public_https_port);
     let tenant = request.caller.as_ref().or(lookup.object.as_ref().map(|key| &key.namespace));
     if tenant.is_some_and(|tenant| !visible(tenant)) {
         return None;
@@ -198,6 +203,8 @@ pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible
             format!("The route that matches has {} off.", if request.secure { "HTTPS" } else { "plain HTTP" });
     }
     explanation.object = lookup.object.and_then(|key| ObjectName::of(&key, visible));
+    // A route's owner has named its Gateway, so may know of it.
+    explanation.gateway = table.scope().and_then(|key| ObjectName::of(key, &|_| true));
     let lost = lookup.lost.into_iter();
     let mut lost: Vec<_> =
         lost.filter_map(|(key, reason)| Some(Candidate { object: ObjectName::of(&key, visible)?, reason })).collect();
@@ -301,7 +308,11 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
             if is_checked { ", if its limits and plugins let it" } else { "" }
         ),
         target: endpoints.first().map(|endpoint| endpoint.url.clone()),
-        upstream: forward.upstream.as_ref().and_then(|key| ObjectName::of(key, visible)),
+        upstream: forward
+            .upstream
+            .as_ref()
+            .filter(|key| key.kind.is_own())
+            .and_then(|key| ObjectName::of(key, visible)),
         endpoints,
         timeout: backend.connection.timeout_ms.map(describe::duration),
         idle_timeout: backend.connection.idle_timeout_ms.map(describe::duration),

@@ -4,10 +4,12 @@
 pub mod describe;
 mod diff;
 mod explain;
+mod scope;
 mod shadows;
 
 pub use diff::{ChangeKind, Diff, diff};
 pub use explain::{Explanation, Source, explain, headers, request};
+pub use scope::scoped;
 pub use shadows::shadowed;
 
 use std::fmt;
@@ -29,7 +31,7 @@ pub struct ObjectName {
 
 impl ObjectName {
     fn of(key: &ObjectKey, visible: Visible<'_>) -> Option<Self> {
-        let namespace = if key.kind == Kind::Tenant { Name::default() } else { key.namespace.clone() };
+        let namespace = if key.kind.is_namespaced() { key.namespace.clone() } else { Name::default() };
         visible(&key.namespace).then(|| Self { kind: key.kind, namespace, name: key.name.clone() })
     }
 }

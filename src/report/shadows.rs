@@ -8,16 +8,19 @@ use crate::model::{Destination, Fault, Kind, Name, ObjectKey, PathPrefix, Route,
 /// Each route whose every request, on some host or alias, is taken by routes with a higher priority.
 pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
     // A longer prefix leaves some paths to a shorter one, so only routes on one prefix can hide each other.
-    type Place<'a> = (&'a str, Option<&'a Name>, &'a PathPrefix, bool);
+    type Place<'a> = (&'a str, Option<&'a Name>, &'a PathPrefix, bool, Option<&'a ObjectKey>);
     let mut rivals: HashMap<Place<'_>, Vec<(&ObjectKey, &Route)>> = HashMap::new();
-    for (key, route) in table.routes() {
+    for (key, route) in table.routes().filter(|(key, _)| key.kind.is_own()) {
         let path = &route.matcher.path;
         let egress = match &route.destination {
             Destination::Alias(alias) if route.hosts.is_empty() => Some((&**alias, Some(&key.namespace))),
             _ => None,
         };
         for (name, namespace) in route.hosts.iter().map(|host| (host.as_str(), None)).chain(egress) {
-            rivals.entry((name, namespace, &path.prefix, path.trailing_slash)).or_default().push((key, route));
+            rivals
+                .entry((name, namespace, &path.prefix, path.trailing_slash, route.gateway()))
+                .or_default()
+                .push((key, route));
         }
     }
     let mut contested: Vec<_> = rivals.into_iter().filter(|(_, routes)| routes.len() > 1).collect();

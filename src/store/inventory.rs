@@ -61,13 +61,13 @@ pub(super) struct KindTable {
 
 pub(super) fn own_table(kind: Kind) -> Option<KindTable> {
     let (name, id, tenant) = match kind {
-        Kind::Tenant => return None,
         Kind::Domain => ("organization_domains", "id", "organization_id"),
         Kind::Plugin => ("oagw_plugin", "id", "tenant_id"),
         Kind::Upstream => ("oagw_upstream", "id", "tenant_id"),
         Kind::Route => ("oagw_route", "id", "tenant_id"),
         Kind::ServiceDomainMapping => ("service_domain_mappings", "id", "project_id"),
         Kind::EnvironmentBackend => ("environment_backends", "object_id", "project_id"),
+        _ => return None,
     };
     Some(KindTable { name, id, tenant })
 }
@@ -96,7 +96,7 @@ impl Store {
 
     pub async fn inventory(&self) -> Result<Inventory, Error> {
         let mut with_rows = HashSet::new();
-        for table in Kind::ALL.into_iter().filter_map(own_table) {
+        for table in Kind::OWN.into_iter().filter_map(own_table) {
             self.scan(table.name, table.id, &[], |row| row.id(table.id).map(|id| with_rows.extend([id]))).await?;
         }
         let mut inventory = Inventory::default();
@@ -125,7 +125,7 @@ impl Store {
             let sum = Query::select().expr(Expr::col("checksum").sum().cast_as(whole)).from(table).to_owned();
             tally.checksums = tally.checksums.wrapping_add(session.number(&sum).await?);
         }
-        for table in Kind::ALL.into_iter().filter_map(own_table) {
+        for table in Kind::OWN.into_iter().filter_map(own_table) {
             let count = Query::select().expr(Expr::col(Asterisk).count()).from(table.name).to_owned();
             tally.with_rows += session.number(&count).await?;
         }

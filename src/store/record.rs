@@ -59,7 +59,7 @@ impl Record<'_> {
         match self.object.key.kind {
             Kind::Tenant => false,
             Kind::Route => in_force && self.links.upstream.is_some(),
-            _ => in_force,
+            kind => in_force && kind.is_own(),
         }
     }
 

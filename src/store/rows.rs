@@ -21,9 +21,10 @@ use crate::validate::{Checked, CheckedDomain};
 pub(super) const ANY_METHOD: &str = "*";
 
 /// The fields of a spec that go in `object_settings`.
-const SETTINGS: [&str; 13] = [
+const SETTINGS: [&str; 14] = [
     "affinity",
     "compress",
+    "gateway",
     "host",
     "maxRequestBody",
     "mirror",
@@ -70,7 +71,9 @@ impl Rows {
     }
 
     fn add_settings(&mut self, record: &Record<'_>) -> Result<(), Error> {
-        let Some(in_force) = record.accepted.map(|accepted| &accepted.object) else { return Ok(()) };
+        let Some(in_force) = record.accepted.map(|accepted| &accepted.object).filter(|it| it.key.kind.is_own()) else {
+            return Ok(());
+        };
         let spec: Value = typed(&in_force.spec)?;
         for (name, setting) in SETTINGS.into_iter().filter_map(|name| Some((name, spec.get(name)?))) {
             let row = cells! { object_id: object_id(in_force), name: name, setting: in_ascii(&text(setting)) };
@@ -96,7 +99,7 @@ impl Rows {
                 writer.mapping(typed(&in_force.spec)?, &checked.route);
             }
             (Ok(Checked::Route(checked)), _) => writer.backend(typed(&in_force.spec)?, &checked.route),
-            (Ok(Checked::Tenant(_)) | Err(_), _) => {}
+            _ => {}
         }
         Ok(())
     }

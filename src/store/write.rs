@@ -92,7 +92,7 @@ impl Store {
         if !renewed.is_empty() {
             transaction.delete("object_settings", Expr::col("object_id").is_in(renewed)).await?;
         }
-        for (kind, table) in Kind::ALL.into_iter().filter_map(|kind| Some((kind, own_table(kind)?))) {
+        for (kind, table) in Kind::OWN.into_iter().filter_map(|kind| Some((kind, own_table(kind)?))) {
             // Rows that others refer to, or that remember something, are updated in place.
             let in_place = !matches!(kind, Kind::Route | Kind::ServiceDomainMapping);
             let (all, going) = (changed(kind, false), changed(kind, in_place));

@@ -2,8 +2,10 @@
 
 use std::{fmt, sync::Arc};
 
+use super::gateway_api::{BackendTlsPolicy, Gateway, GatewayClass, GatewayRoute, ListenerSet, ReferenceGrant};
+use super::{Ingress, IngressClass};
 use crate::api::{TenantLimits, VerificationMethod};
-use crate::model::{Fault, Host, Name, Route, Script, Upstream, UpstreamUrl};
+use crate::model::{Fault, Host, Name, ObjectKey, Route, Script, Upstream, UpstreamUrl};
 use crate::plugin::ConfigSchema;
 
 #[derive(Debug)]
@@ -12,8 +14,17 @@ pub enum Checked {
     Domain(CheckedDomain),
     Plugin(CheckedPlugin),
     Upstream(CheckedUpstream),
-    /// Any kind that routes requests.
+    /// Any of our own kinds that routes requests.
     Route(CheckedRoute),
+    Ingress(Box<Ingress>),
+    IngressClass(Box<IngressClass>),
+    GatewayClass(GatewayClass),
+    Gateway(Box<Gateway>),
+    ListenerSet(Box<ListenerSet>),
+    ReferenceGrant(Box<ReferenceGrant>),
+    BackendTlsPolicy(Box<BackendTlsPolicy>),
+    /// An HTTPRoute or GRPCRoute.
+    GatewayRoute(Box<GatewayRoute>),
 }
 
 #[derive(Debug)]
@@ -21,6 +32,7 @@ pub struct CheckedRoute {
     /// All but `endpoint`, custom plugins and a backend's hosts, which the compiler resolves.
     pub route: Arc<Route>,
     pub enabled: bool,
+    pub gateway: Option<Box<ObjectKey>>,
     /// Where a mapping or backend sends requests.
     pub endpoint: Option<Box<CheckedEndpoint>>,
     pub plugins: PluginUse,

@@ -173,6 +173,28 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a name of lower-case letters, digits and - . _
                   rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+              gateway:
+                description: The Gateway that serves it, in place of the chart's own pods. Its listeners must allow this namespace.
+                nullable: true
+                properties:
+                  name:
+                    description: Its name.
+                    maxLength: 253
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits and - . _
+                      rule: self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')
+                  namespace:
+                    description: Its namespace. The default is this object's.
+                    maxLength: 63
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a name of lower-case letters, digits and -
+                      rule: self.matches(r'^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')
+                required:
+                - name
+                type: object
               headers:
                 description: Fixed changes to headers.
                 nullable: true

@@ -79,8 +79,15 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  maxGateways:
+                    description: Gateways in this namespace and the descendants that inherit this limit. The default is 2.
+                    format: int64
+                    maximum: 1000.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
                   maxRoutesPerProject:
-                    description: Routes in each namespace. There is no limit by default.
+                    description: Routes and Ingresses in each namespace. There is no limit by default.
                     format: int64
                     maximum: 100000.0
                     minimum: 1.0

@@ -97,6 +97,7 @@ impl Relay {
             let origin = format!("{}://{}", if passed.secure { "https" } else { "http" }, passed.public_host);
             locations::rewrite(forward, &origin, &sent_host, answer.headers_mut());
         }
+        request::add_lines(answer.headers_mut(), handling.map_or(&[], |handling| &handling.response_lines));
         let is_new = remembered.as_ref() != Some(&member.address);
         if let Some(cookie) = is_new.then(|| affinity::cookie(forward, &member, passed.secure)).flatten() {
             answer.headers_mut().append(header::SET_COOKIE, cookie);

@@ -80,7 +80,7 @@ impl Relay {
         call: &Call,
         body: &mut RequestBody,
     ) {
-        let chosen = forward.mirrors().iter().filter(|mirror| fastrand::u32(..100) < mirror.percent);
+        let chosen = forward.mirrors().iter().filter(|mirror| fastrand::u32(..1_000_000) < mirror.per_million);
         for mirror in chosen.filter(|_| request::upgrade(&head.headers).is_none()) {
             let budget = self.mirror_budgets.of(&call.tenant);
             let Ok(room) = budget.clone().try_acquire_many_owned(COPY_BYTES) else { continue };

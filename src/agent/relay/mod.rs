@@ -19,18 +19,21 @@ mod socket;
 
 pub use port::serve;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{body::Body, response::IntoResponse};
 use http::{HeaderMap, HeaderValue, Response, header, request::Parts};
 use subtle::ConstantTimeEq;
+use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
 use self::{body::RequestBody, outbound::Outbound, recording::Recording, request::Passed};
 use super::check::{Checker, client};
 use super::traffic::{Finished, Traffic};
 use super::{backend_tls::TlsConfigs, endpoints::Endpoints, state::Tables};
-use crate::model::{Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, Refusal, Request, ResponsePolicy, Table};
+use crate::model::{
+    Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, PORT_HEADER, Refusal, Request, ResponsePolicy, Table,
+};
 use crate::plugin::{Call, Changes, Denial};
 use crate::render::{Frontend, Pod, wire};
 use crate::traffic::Series;
@@ -135,7 +138,14 @@ impl Relay {
                 }
                 self.mirror(table, &forward, head, &call, &mut body);
                 let passed = Passed::new(forward, &target, *call)?;
-                (self.send(table, head, &passed, body, &mut record.endpoint).await?, passed.forward.check.clone())
+                let sending = self.send(table, head, &passed, body, &mut record.endpoint);
+                let answer = match passed.forward.handling().and_then(|handling| handling.deadline_ms) {
+                    Some(limit) => {
+                        timeout(Duration::from_millis(limit), sending).await.map_err(|_| outbound::too_late())?
+                    }
+                    None => sending.await,
+                };
+                (answer?, passed.forward.check.clone())
             }
         };
         let Some(check) = check else { return Ok(answer) };
@@ -158,6 +168,9 @@ impl Relay {
     ) -> Result<Outcome, Denial> {
         let client = client::address(&head.headers, &self.frontend.trusted_proxies).ok_or(Refusal::Unavailable)?;
         let mut headers = request::clients_headers(&head.headers, &self.pod.kept_headers);
+        if let Some(port) = head.headers.get(PORT_HEADER).filter(|_| self.frontend.listeners.is_some()) {
+            headers.insert(PORT_HEADER, port.clone());
+        }
         record.client = Some(client);
         record.span = self.traffic.traces.as_ref().and_then(|traces| traces.join(&mut headers));
         let caller = match head.headers.get(wire::PORT) {
@@ -229,7 +242,7 @@ impl Relay {
             Answer::Healthy => Ok(Response::new("OK".into())),
             Answer::Preflight => {
                 additions.policy.headers.clear();
-                Ok(response::preflight(additions.policy.cors.as_deref()))
+                Ok(response::preflight(additions.policy.cors.as_deref(), &head.headers))
             }
             Answer::Split(_) | Answer::Refuse(_) => Err(Refusal::Unavailable),
         };

@@ -203,11 +203,13 @@ fn failed(passed: &Passed, member: &Member, error: &io::Error) -> Denial {
     let route = passed.forward.check.as_ref().map(|check| tracing::field::display(&check.route));
     tracing::warn!(route, address = &*member.address, %error, "a backend gave no answer");
     match error.kind() {
-        io::ErrorKind::TimedOut => {
-            Denial::problem(StatusCode::GATEWAY_TIMEOUT, "gateway_timeout", "The backend did not answer in time.")
-        }
+        io::ErrorKind::TimedOut => too_late(),
         _ => bad_gateway(),
     }
+}
+
+pub fn too_late() -> Denial {
+    Denial::problem(StatusCode::GATEWAY_TIMEOUT, "gateway_timeout", "The backend did not answer in time.")
 }
 
 fn bad_gateway() -> Denial {

@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 
-use crate::model::{DROPPED_HEADERS, Forward, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as};
+use crate::model::{DROPPED_HEADERS, Forward, HeaderLine, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as};
 use crate::plugin::Call;
 
 /// They describe the hop from the proxy. Those that the next hop needs are set anew.
@@ -32,6 +32,7 @@ impl Passed {
         for (name, value) in prefix.into_iter().chain(fixed).filter(|(name, _)| !by_plugins.contains_key(*name)) {
             change(&mut headers, name, value).ok_or(Refusal::Unavailable)?;
         }
+        add_lines(&mut headers, forward.handling().map_or(&[], |handling| &handling.request_lines));
         let changed = || forward.target.request_headers.keys().chain(by_plugins.keys());
         let poses = |name: &&HeaderName| {
             changed().any(|own| poses_as(name.as_str(), own))
@@ -53,6 +54,14 @@ pub fn change(headers: &mut HeaderMap, name: &str, value: Option<&str>) -> Optio
         None => headers.remove(name),
     };
     Some(())
+}
+
+pub fn add_lines(headers: &mut HeaderMap, lines: &[HeaderLine]) {
+    for (name, value) in lines {
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) {
+            let _ = headers.try_append(name, value);
+        }
+    }
 }
 
 /// What routes match, plugins see and the backend gets.

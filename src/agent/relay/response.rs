@@ -13,8 +13,14 @@ pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap)
     }
     let Some(cors) = cors else { return };
     let origin = asked.get(header::ORIGIN).and_then(|origin| origin.to_str().ok());
-    let named = origin.filter(|origin| cors.origins.iter().any(|allowed| is_origin(allowed, origin)));
-    if let Some(allowed) = if cors.origins == ["*"] { Some("*") } else { named } {
+    let named = origin.filter(|origin| cors.origins.iter().any(|allowed| is_origin(allowed, origin, cors.reflects)));
+    if cors.reflects && named.is_none() {
+        // The backend's own must not let in an origin that the route does not.
+        answer.remove(header::ACCESS_CONTROL_ALLOW_ORIGIN);
+        answer.append(header::VARY, HeaderValue::from_static("Origin"));
+        return;
+    }
+    if let Some(allowed) = if cors.origins == ["*"] && !cors.reflects { Some("*") } else { named } {
         change(answer, "access-control-allow-origin", Some(allowed));
     }
     if cors.credentials {
@@ -25,11 +31,18 @@ pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap)
 }
 
 /// [`apply`] adds the rest.
-pub fn preflight(cors: Option<&Cors>) -> Response<Body> {
+pub fn preflight(cors: Option<&Cors>, asked: &HeaderMap) -> Response<Body> {
     let mut answer = Response::new(Body::empty());
     if let Some(cors) = cors {
         set_list(answer.headers_mut(), "access-control-allow-methods", &cors.methods);
         set_list(answer.headers_mut(), "access-control-allow-headers", &cors.headers);
+        let wildcards = [
+            (&cors.methods, header::ACCESS_CONTROL_REQUEST_METHOD, "access-control-allow-methods"),
+            (&cors.headers, header::ACCESS_CONTROL_REQUEST_HEADERS, "access-control-allow-headers"),
+        ];
+        for (_, question, name) in wildcards.into_iter().filter(|(allowed, ..)| cors.reflects && **allowed == ["*"]) {
+            change(answer.headers_mut(), name, asked.get(question).and_then(|value| value.to_str().ok()));
+        }
         answer.headers_mut().insert(header::ACCESS_CONTROL_MAX_AGE, cors.max_age.into());
     }
     answer
@@ -41,12 +54,12 @@ fn set_list(headers: &mut HeaderMap, name: &str, items: &[String]) {
     }
 }
 
-/// A `*` in `allowed` is one label.
-fn is_origin(allowed: &str, origin: &str) -> bool {
+/// A `*` in `allowed` is one label, or with `any_depth` any text.
+fn is_origin(allowed: &str, origin: &str, any_depth: bool) -> bool {
     let Some((before, after)) = allowed.split_once('*') else { return allowed == origin };
     let label = origin.strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
     let is_of_a_label = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
-    label.is_some_and(|label| !label.is_empty() && label.bytes().all(is_of_a_label))
+    label.is_some_and(|label| !label.is_empty() && (any_depth || label.bytes().all(is_of_a_label)))
 }
 
 /// Takes off what describes the connection to the backend.

@@ -8,8 +8,8 @@ use std::{
 
 use super::{CertificateNames, invalid};
 use crate::compile::claims::host_field;
-use crate::compile::{Grants, Input, Problem, Reason, Snapshot, Tenants};
-use crate::model::{Destination, Entry, Host, Name, ObjectKey, Refusal, Route, SecretName};
+use crate::compile::{Accepted, Grants, Input, Problem, Reason, Snapshot, Tenants};
+use crate::model::{Entry, Host, Name, ObjectKey, Refusal, Route, SecretName};
 use crate::validate::Checked;
 
 /// The top-level domain of the default certificate, which Caddy picks by its name too.
@@ -49,7 +49,11 @@ impl<'a> Servers<'a> {
 }
 
 fn brought<'a>(snapshot: &'a Snapshot, namespace: &Name, route: &Route) -> Option<&'a CertificateNames> {
-    snapshot.secrets.get(&(namespace.clone(), route.certificate.clone()?))?.certificate.as_ref().ok()
+    names_in(snapshot, namespace, route.certificate.clone())
+}
+
+fn names_in<'a>(snapshot: &'a Snapshot, namespace: &Name, secret: Option<Name>) -> Option<&'a CertificateNames> {
+    snapshot.secrets.get(&(namespace.clone(), secret?))?.certificate.as_ref().ok()
 }
 
 /// The hosts that nobody serves, but that a served certificate names.
@@ -63,10 +67,17 @@ impl<'a> CertifiedHosts<'a> {
     pub(in crate::compile) fn new(input: &Input<'a>, grants: &Grants, tenants: &Tenants) -> Self {
         let snapshot = input.snapshot;
         let served = || {
-            snapshot.objects.values().filter_map(|object| {
-                let last = input.last_accepted(object).filter(|last| !last.hosts.is_empty())?;
-                let Ok(Checked::Route(checked)) = &last.object.checked else { return None };
-                Some((&last.hosts, &object.key.namespace, brought(snapshot, &object.key.namespace, &checked.route)))
+            let all = snapshot.objects.values().filter_map(|object| input.last_accepted(object));
+            all.filter(|last| !last.hosts.is_empty()).flat_map(|Accepted { object, hosts }| {
+                let secrets = match &object.checked {
+                    Ok(Checked::Route(checked)) => vec![checked.route.certificate.clone()],
+                    Ok(Checked::Ingress(it)) => {
+                        it.tls.iter().map(|tls| tls.secret.as_deref().map(Name::from)).chain([None]).collect()
+                    }
+                    _ => Vec::new(),
+                };
+                let namespace = &object.key.namespace;
+                secrets.into_iter().map(move |secret| (hosts, namespace, names_in(snapshot, namespace, secret)))
             })
         };
         let mut certified = Self { snapshot, servers: Servers::default(), hosts: HashMap::new() };
@@ -79,7 +90,7 @@ impl<'a> CertifiedHosts<'a> {
             certificates.extend(names.map(|names| (std::ptr::from_ref(names), (namespace, names))));
         }
         for (namespace, names) in certificates.into_values() {
-            for host in names.picked_by.iter().filter_map(|name| Host::parse(name).ok()) {
+            for host in names.hosts() {
                 let is_free = !host.is_wildcard() && !certified.servers.0.contains_key(&host);
                 if is_free && grants.allows(namespace, &host, tenants) {
                     certified.hosts.entry(host).or_default().push((namespace, names));
@@ -116,9 +127,9 @@ pub fn withhold_foreign(
     tenants: &Tenants,
 ) -> Vec<(ObjectKey, Problem)> {
     let routes = || {
-        entries
-            .iter()
-            .filter_map(|(key, entry)| if let Entry::Route(route) = entry { Some((key, route)) } else { None })
+        // Gateway API's routes need no Domain, so they have no say over anyone's certificate.
+        let claiming = entries.iter().filter(|(key, _)| !key.kind.is_gateway_api());
+        claiming.flat_map(|(key, entry)| entry.routes().iter().map(move |route| (key, route)))
     };
     let secrets: BTreeSet<SecretName> =
         routes().filter_map(|(key, route)| Some((key.namespace.clone(), route.certificate.clone()?))).collect();
@@ -162,9 +173,11 @@ pub fn withhold_foreign(
         .collect();
 
     let failed = entries.iter_mut().filter_map(|(key, entry)| {
-        let Entry::Route(route) = entry else { return None };
-        let problem = withheld.get(&(key.namespace.clone(), route.certificate.clone()?))?;
-        Arc::make_mut(route).destination = Destination::Broken(Refusal::InvalidCertificate);
+        let problem_of = |route: &Arc<Route>| withheld.get(&(key.namespace.clone(), route.certificate.clone()?));
+        let problem = entry.routes().iter().find_map(problem_of)?;
+        for route in entry.routes_mut().iter_mut().filter(|route| problem_of(route).is_some()) {
+            Arc::make_mut(route).lose_certificate(Refusal::InvalidCertificate);
+        }
         Some((key.clone(), problem.clone()))
     });
     failed.collect()

@@ -31,6 +31,11 @@ impl CertificateNames {
         Self { picked_by: hosts.iter().cloned().collect(), valid_for: hosts }
     }
 
+    /// The hosts and wildcards for which a proxy may pick it.
+    pub(in crate::compile) fn hosts(&self) -> impl Iterator<Item = Host> {
+        self.picked_by.iter().filter_map(|name| Host::parse(name).ok())
+    }
+
     pub fn cover(&self, host: &Host) -> bool {
         self.valid_for.iter().any(|name| host.is_covered_by(name))
     }
@@ -65,7 +70,7 @@ pub(super) fn check_pair(chain: &[u8], key: &[u8]) -> Result<(), String> {
     check_key(read_chain(chain, key)?, key)
 }
 
-pub(super) fn check_authorities(pem: &[u8]) -> Result<(), String> {
+pub(in crate::compile) fn check_authorities(pem: &[u8]) -> Result<(), String> {
     let is_usable = |certificate: Result<CertificateDer<'_>, _>| {
         certificate
             .is_ok_and(|it| parse_x509_certificate(&it).is_ok() && rustls::RootCertStore::empty().add(it).is_ok())

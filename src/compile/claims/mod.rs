@@ -4,8 +4,10 @@
 //! What a namespace has just let go of stays its own, and whoever follows on there goes first.
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
+mod piecemeal;
 mod registry;
 
+pub use piecemeal::Piecemeal;
 pub use registry::{Claim, Scope, host_field};
 
 use std::{
@@ -31,6 +33,8 @@ pub struct Version {
     pub warnings: Vec<Problem>,
     /// Serve `entry` even if no spec was ever accepted, because leaving it out would let requests past a guard.
     pub stands_in: bool,
+    /// For an Ingress, which has one claim for each route and gets those that it can.
+    pub piecemeal: Option<Box<Piecemeal>>,
 }
 
 /// A number of objects that a group of namespaces may have.
@@ -94,14 +98,16 @@ pub(super) fn settle<'a>(
         .map(|object| {
             let last = input.last_accepted(object).filter(|last| last.object.checked.is_ok());
             let invalid = || Version { refused: Problem::all_of(object), ..Version::default() };
+            let current = if object.checked.is_ok() { judge(object) } else { invalid() };
+            let fallback = last.filter(|last| last.object.spec != object.spec && current.piecemeal.is_none());
             Contender {
                 object,
-                current: if object.checked.is_ok() { judge(object) } else { invalid() },
+                current,
                 last: last.map(|last| &last.object),
-                earlier: last.filter(|last| last.object.spec != object.spec).map(|last| Box::new(judge(&last.object))),
+                earlier: fallback.map(|last| Box::new(judge(&last.object))),
                 held_hosts: last.map_or(&[], |last| &last.hosts),
                 quota: quota(object),
-                hopeful: last.is_some_and(|last| last.object.spec != object.spec),
+                hopeful: fallback.is_some(),
                 lost: None,
             }
         })
@@ -144,7 +150,9 @@ fn play<'a>(
         if let (Some(quota), Some(_)) = (&contender.quota, contender.last) {
             *used.entry(quota.pool.clone()).or_default() += 1;
         }
-        if contender.hopeful && contender.is_running() {
+        if contender.current.piecemeal.is_some() {
+            continue;
+        } else if contender.hopeful && contender.is_running() {
             let wanted: HashMap<_, _> = contender.current.claims.iter().map(|claim| (&claim.scope, claim)).collect();
             for (held, wanted) in contender.held_claims().filter_map(|held| Some((held, wanted.get(&held.scope)?))) {
                 registry.own_host(key, wanted);
@@ -157,6 +165,7 @@ fn play<'a>(
         }
     }
 
+    piecemeal::take_held(contenders, &mut registry);
     for Retention { holder, claims, .. } in retentions {
         for claim in claims {
             registry.try_take(holder, &Claim { yields_at_home: true, ..claim.clone() });
@@ -180,12 +189,18 @@ fn play<'a>(
                 format!("the quota of {max} is used up; delete a {}, or raise the Tenant's limits.{limit}", key.kind);
             Problem::new(Reason::QuotaExceeded, "metadata.namespace", message)
         });
-        contender.lost = contender.current.claims.iter().find_map(|claim| registry.objection(key, claim)).or(full);
+        let is_piecemeal = contender.current.piecemeal.is_some();
+        let mut needed = contender.current.claims.iter().filter(|_| !is_piecemeal);
+        contender.lost = needed.find_map(|claim| registry.objection(key, claim)).or(full);
         if contender.lost.is_some() {
             replay |= std::mem::take(&mut contender.hopeful);
             continue;
         }
-        contender.current.claims.iter().for_each(|claim| registry.take(key, claim));
+        if is_piecemeal {
+            piecemeal::take(key, &mut contender.current, |_| true, &mut registry);
+        } else {
+            contender.current.claims.iter().for_each(|claim| registry.take(key, claim));
+        }
         if let Some(quota) = quota {
             *used.entry(quota.pool.clone()).or_default() += 1;
         }
@@ -194,6 +209,9 @@ fn play<'a>(
 }
 
 fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> Outcome<'a> {
+    if contender.current.piecemeal.is_some() {
+        return piecemeal::conclude(contender, registry);
+    }
     let accepted = contender.is_running();
     let Contender { object, mut current, last, earlier, lost, .. } = contender;
     let mut verdict = Verdict {
@@ -201,6 +219,7 @@ fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> O
         unresolved: std::mem::take(&mut current.unresolved),
         warnings: std::mem::take(&mut current.warnings),
         serving: Serving::Nothing,
+        report: None,
     };
     let in_force = if accepted { Some(object) } else { last };
     let version = earlier.filter(|_| !accepted).map_or(current, |earlier| *earlier);
@@ -217,7 +236,7 @@ fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> O
         Some(None) if lacking || closed => Serving::Nothing,
         _ => Serving::of(accepted, in_force),
     };
-    Outcome { object, verdict, in_force, entry: served.flatten() }
+    Outcome { object, verdict, in_force, entry: served.flatten(), contested: Vec::new() }
 }
 
 /// A fallback is served on each host where its path is free. `None` if it has lost all that it claims.

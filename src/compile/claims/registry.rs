@@ -8,7 +8,8 @@ use crate::model::{ClientCa, Host, Kind, Matcher, Name, ObjectKey, PathPrefix};
 /// A space in which two objects cannot have the same match. Those with two names start with a namespace.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Scope {
-    Host(Host),
+    /// On a Gateway, or on the chart's own pods.
+    Host(Option<ObjectKey>, Host),
     Egress(Name, Name),
     Environment(Name, Name),
     Alias(Name, Name),
@@ -38,7 +39,7 @@ impl Claim {
 
     pub fn host(&self) -> Option<&Host> {
         match &self.scope {
-            Scope::Host(host) => Some(host),
+            Scope::Host(_, host) => Some(host),
             _ => None,
         }
     }
@@ -70,10 +71,10 @@ impl Claim {
 pub struct ClaimRegistry<'a> {
     slots: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
     /// The first namespace on each host, and the Domain under which it shares it.
-    owners: HashMap<Host, (&'a Name, Option<ObjectKey>)>,
+    owners: HashMap<Scope, (&'a Name, Option<ObjectKey>)>,
     /// The paths of shared hosts, with each namespace and set of methods once. Priority counts only within a namespace.
     shared: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
-    client_cas: HashMap<Host, (&'a ObjectKey, Arc<ClientCa>)>,
+    client_cas: HashMap<Scope, (&'a ObjectKey, Arc<ClientCa>)>,
 }
 
 impl<'a> ClaimRegistry<'a> {
@@ -84,7 +85,7 @@ impl<'a> ClaimRegistry<'a> {
     /// Why `key` cannot have `claim`.
     pub fn objection(&self, key: &ObjectKey, claim: &Claim) -> Option<Problem> {
         if let Some(host) = claim.host()
-            && let Some((owner, shared_under)) = self.owners.get(host)
+            && let Some((owner, shared_under)) = self.owners.get(&claim.scope)
             && **owner != key.namespace
             && (shared_under.is_none() || *shared_under != claim.shared_under)
         {
@@ -95,7 +96,7 @@ impl<'a> ClaimRegistry<'a> {
             return Some(Problem::new(Reason::HostOwned, host_field(key.kind), message));
         }
         if let Some((host, wanted)) = claim.host().zip(claim.client_ca.as_ref()).filter(|_| !claim.yields_at_home)
-            && let Some((holder, _)) = self.client_cas.get(host).filter(|(_, held)| held != wanted)
+            && let Some((holder, _)) = self.client_cas.get(&claim.scope).filter(|(_, held)| held != wanted)
         {
             let message =
                 format!("{host} has another from {}; a host has one, so make them the same", name_for(key, holder));
@@ -115,8 +116,8 @@ impl<'a> ClaimRegistry<'a> {
     pub fn take(&mut self, key: &'a ObjectKey, claim: &Claim) {
         self.own_host(key, claim);
         if !claim.yields_at_home {
-            if let Some((host, authority)) = claim.host().zip(claim.client_ca.clone()) {
-                self.client_cas.entry(host.clone()).or_insert((key, authority));
+            if let Some(authority) = claim.client_ca.clone() {
+                self.client_cas.entry(claim.scope.clone()).or_insert((key, authority));
             }
             self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push((key, claim.matcher.clone()));
         }
@@ -140,9 +141,13 @@ impl<'a> ClaimRegistry<'a> {
 
     /// Keeps the claim's host for `key`'s namespace, without taking its path.
     pub fn own_host(&mut self, key: &'a ObjectKey, claim: &Claim) {
-        if let Some(host) = claim.host().filter(|host| !self.owners.contains_key(*host)) {
-            self.owners.insert(host.clone(), (&key.namespace, claim.shared_under.clone()));
+        if claim.host().is_some() && !self.owners.contains_key(&claim.scope) {
+            self.owners.insert(claim.scope.clone(), (&key.namespace, claim.shared_under.clone()));
         }
+    }
+
+    pub fn is_served(&self, scope: &Scope) -> bool {
+        self.owners.contains_key(scope)
     }
 }
 
@@ -150,6 +155,7 @@ impl<'a> ClaimRegistry<'a> {
 pub fn host_field(kind: Kind) -> &'static str {
     match kind {
         Kind::Route => "spec.hosts",
+        Kind::Ingress => "spec.rules",
         Kind::EnvironmentBackend => "spec.environment",
         _ => "spec.domain",
     }
@@ -169,12 +175,13 @@ fn conflict(loser: &ObjectKey, claim: &Claim, winner: &ObjectKey) -> Problem {
     let (path_field, fix) = match loser.kind {
         Kind::Route if is_own => ("spec.match", "change the path, the methods or the priority"),
         Kind::Route => ("spec.match", "change the path or the methods"),
+        Kind::Ingress => ("spec.rules", "change the path or the host"),
         Kind::EnvironmentBackend => ("spec.pathPrefix", "change the path"),
         _ => ("spec.basePath", "change the path or the host"),
     };
     let path = &claim.matcher.path;
     let (field, what, fix) = match &claim.scope {
-        Scope::Host(host) => (path_field, format!("{path} on {host}"), fix),
+        Scope::Host(_, host) => (path_field, format!("{path} on {host}"), fix),
         Scope::Egress(_, alias) => (path_field, format!("{path} of the alias {alias}"), fix),
         Scope::Environment(_, environment) => (path_field, format!("{path}/* in the environment {environment}"), fix),
         Scope::Alias(_, alias) => ("spec.alias", format!("{alias:?}"), "choose another alias"),

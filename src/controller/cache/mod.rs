@@ -1,11 +1,15 @@
 //! The cluster as the watches have shown it.
 
+mod config_maps;
+mod installed;
 mod raw;
 mod secrets;
 mod services;
 mod watches;
 
-pub use raw::{Raw, resource};
+pub use config_maps::ConfigMaps;
+pub use installed::{GatewayApi, Installed, follow as follow_gateway_api, while_needed};
+pub use raw::Raw;
 pub use secrets::Secrets;
 pub use services::Services;
 pub use watches::{COUNT as WATCHES, Change, Changes, start as start_watches};
@@ -17,9 +21,9 @@ use std::{
 
 use serde::Deserialize;
 
-use crate::api::VerificationStatus;
+use crate::api::{Status, VerificationStatus};
 use crate::cluster::Delta;
-use crate::compile::Snapshot;
+use crate::compile::{Compiled, Snapshot};
 use crate::model::{Kind, Name, ObjectKey};
 use crate::view::Observed;
 
@@ -48,6 +52,35 @@ impl Cache {
         }
     }
 
+    pub fn namespaces(&mut self, delta: Delta<(Name, BTreeMap<String, String>)>) -> bool {
+        let mut next = (*self.snapshot.namespaces).clone();
+        match delta {
+            Delta::Put((name, labels)) => drop(next.insert(name, labels)),
+            Delta::Gone((name, _)) => drop(next.remove(&name)),
+            Delta::All(all) => next = HashMap::from_iter(all),
+            Delta::Interrupted | Delta::Refused => {}
+        }
+        let changed = next != *self.snapshot.namespaces;
+        if changed {
+            Arc::make_mut(&mut self.snapshot).namespaces = Arc::new(next);
+        }
+        changed
+    }
+
+    /// Takes the conditions that have been worked out for another project's kind.
+    pub fn set_status(&mut self, judged: &Observed, status: Arc<Status>) {
+        let known = self.observed.get_mut(&judged.object.key).filter(|known| known.object.uid == judged.object.uid);
+        known.into_iter().for_each(|known| *known = Arc::new(Observed { status: status.clone(), ..(**known).clone() }));
+    }
+
+    /// The objects that have a verdict, and Gateway API's others.
+    pub fn by_verdict(&self, compiled: &Compiled) -> [BTreeMap<ObjectKey, Arc<Observed>>; 2] {
+        let mut judged = self.observed.clone();
+        let others = judged.extract_if(.., |key, _| !key.kind.is_own() && !compiled.verdicts.contains_key(key));
+        let others = others.filter(|(key, _)| key.kind.is_gateway_api()).collect();
+        [judged, others]
+    }
+
     pub fn forget_deleted_heirs(&mut self) {
         if !self.heirs.is_empty() {
             let heirs = self.observed.values().filter_map(|it| Some((it.object.uid.clone(), it.hand_over_to.clone()?)));
@@ -55,7 +88,11 @@ impl Cache {
         }
     }
 
-    fn put(&mut self, observed: Arc<Observed>) -> bool {
+    fn put(&mut self, mut observed: Arc<Observed>) -> bool {
+        let known = self.observed.get(&observed.object.key).filter(|known| known.object.uid == observed.object.uid);
+        if let Some(known) = known.filter(|known| !known.object.key.kind.is_own()) {
+            Arc::make_mut(&mut observed).status = known.status.clone();
+        }
         self.heirs.remove(&observed.object.uid);
         self.heirs.extend(observed.hand_over_to.clone().map(|heir| (observed.object.uid.clone(), heir)));
         let key = &observed.object.key;

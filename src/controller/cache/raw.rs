@@ -1,21 +1,18 @@
-//! Reads one of our objects so leniently that no stored object can stop a watch.
+//! Reads an object so leniently that no stored object can stop a watch.
 
-use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
+use std::{borrow::Cow, cell::LazyCell, collections::BTreeMap, sync::Arc};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use kube::api::{ApiResource, GroupVersionKind, ObjectMeta};
+use kube::api::{ApiResource, ObjectMeta};
 use kube::core::DynamicResourceScope;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, value::RawValue};
 
-use crate::api::{GROUP, HAND_OVER_ANNOTATION, Status, VERSION};
+use crate::api::{HAND_OVER_ANNOTATION, Status};
 use crate::compile::Object;
 use crate::model::{Fault, Kind, ObjectKey};
+use crate::validate::spec_of;
 use crate::view::{Detail, Observed};
-
-pub fn resource(kind: Kind) -> ApiResource {
-    ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(GROUP, VERSION, kind.as_str()), &kind.plural())
-}
 
 /// Spec and status stay text here, so that even JSON nested too deeply to parse gets through.
 #[derive(Clone, Debug, Deserialize)]
@@ -42,7 +39,7 @@ fn lean_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMet
         annotations: Option<BTreeMap<String, String>>,
     }
     let mut lean = Lean::deserialize(deserializer)?;
-    lean.annotations.iter_mut().for_each(|all| all.retain(|name, _| name.starts_with("pointsman.dev/")));
+    lean.annotations.iter_mut().for_each(|all| drop(all.remove("kubectl.kubernetes.io/last-applied-configuration")));
     Ok(ObjectMeta {
         name: lean.name,
         namespace: lean.namespace,
@@ -63,6 +60,10 @@ impl Raw {
         ObjectKey::new(kind, namespace.as_deref().unwrap_or_default(), name.as_deref().unwrap_or_default())
     }
 
+    pub fn resource_version(&self) -> &str {
+        self.metadata.resource_version.as_deref().unwrap_or_default()
+    }
+
     pub fn has_address(&self) -> bool {
         let status = self.status.as_ref().and_then(|status| serde_json::from_str::<Status>(status.get()).ok());
         status.is_some_and(|status| status.address.is_some())
@@ -70,20 +71,34 @@ impl Raw {
 
     /// `known` is kept if it is this very generation, which spares validating it again.
     pub fn observe(self, key: ObjectKey, known: Option<&Arc<Object>>) -> Observed {
-        let Self { metadata, spec, status } = self;
+        let Self { mut metadata, spec, status } = self;
         let (uid, generation) = (metadata.uid.as_deref().unwrap_or_default(), metadata.generation.unwrap_or_default());
-        let detailed = matches!(key.kind, Kind::Domain | Kind::Plugin);
-        let object =
-            known.filter(|known| *known.uid == *uid && known.generation == generation).cloned().unwrap_or_else(|| {
-                let created = metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second());
-                let parsed = spec.map_or(Ok(Value::Null), |spec| serde_json::from_str(spec.get()));
-                let mut object = Object::new(key, uid, generation, created, parsed.as_ref().unwrap_or(&Value::Null));
-                if let Err(error) = parsed {
-                    object.checked =
-                        Err(vec![Fault::new("spec", format!("cannot be read ({error}); nest it less deeply"))]);
-                }
-                Arc::new(object)
-            });
+        let (kind, detailed) = (key.kind, matches!(key.kind, Kind::Domain | Kind::Plugin));
+        let parsed = LazyCell::new(|| {
+            let spec = spec.map_or(Ok(Value::Null), |spec| serde_json::from_str(spec.get()))?;
+            let annotations =
+                metadata.annotations.iter().flatten().map(|(name, text)| (name.clone(), text.as_str().into()));
+            Ok::<_, serde_json::Error>(if kind.is_own() {
+                spec
+            } else {
+                spec_of(kind, spec, Some(&annotations.collect()))
+            })
+        });
+        // An edit of annotations makes no new generation.
+        let has_same_spec =
+            |known: &Object| kind.is_own() || parsed.as_ref().is_ok_and(|spec| *spec.to_string() == *known.spec);
+        let known = known.filter(|known| *known.uid == *uid && known.generation == generation && has_same_spec(known));
+        let object = known.cloned().unwrap_or_else(|| {
+            let created = metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second());
+            let mut object = Object::new(key, uid, generation, created, parsed.as_ref().unwrap_or(&Value::Null));
+            if let Err(error) = &*parsed {
+                object.checked =
+                    Err(vec![Fault::new("spec", format!("cannot be read ({error}); nest it less deeply"))]);
+            }
+            Arc::new(object)
+        });
+        drop(parsed);
+        metadata.annotations.iter_mut().for_each(|all| all.retain(|name, _| name.starts_with("pointsman.dev/")));
         let status = status.as_ref().map_or("{}", |status| status.get());
         let resource_version = metadata.resource_version.as_deref().unwrap_or_default().into();
         let hand_over_to =
@@ -97,7 +112,10 @@ impl Raw {
             object,
             resource_version,
             hand_over_to,
-            status: Arc::new(serde_json::from_str::<Status>(status).unwrap_or_default()),
+            status: Arc::new(
+                serde_json::from_str::<Status>(if kind.is_own() { status } else { "{}" }).unwrap_or_default(),
+            ),
+            foreign_status: (!kind.is_own()).then(|| status.into()),
             detail,
         }
     }

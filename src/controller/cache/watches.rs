@@ -1,21 +1,23 @@
 //! Every watch of the operator, feeding one channel.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, Weak},
 };
 
 use futures::{Stream, StreamExt};
 use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace, Secret};
+use kube::api::ApiResource;
 use kube::core::PartialObjectMeta;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 
-use super::raw::{Raw, resource};
+use super::installed::{GatewayApi, Installed, while_needed};
+use super::raw::Raw;
 use crate::bundle::{ACK_LABEL, BUNDLE_LABEL, SECRET_LABEL};
-use crate::cluster::{Delta, watch};
+use crate::cluster::{Delta, resource, watch};
 use crate::compile::Object;
 use crate::controller::agents::Heartbeat;
 use crate::controller::owned::Stored;
@@ -31,24 +33,57 @@ pub enum Change {
     Services(discovery::Change),
     /// Only each Secret's resource version is watched.
     Secrets(Delta<Named<Box<str>>>),
+    ConfigMaps(Delta<Named<Box<str>>>),
+    /// With their labels.
+    Namespaces(Delta<(Name, BTreeMap<String, String>)>),
     Bundle(Delta<Stored>),
     Copies(Delta<Stored>),
     Agents(Delta<Heartbeat>),
 }
 
 /// How many watches there are. Nothing is done until each has listed.
-pub const COUNT: usize = Kind::ALL.len() + 6;
+pub const COUNT: usize = Kind::ALL.len() + 8;
 
 /// Changes, each with its watch's number and the time at which it came.
 pub type Changes = mpsc::Receiver<(usize, Instant, Change)>;
 
-pub fn start(client: &Client, namespace: &str, tasks: &mut JoinSet<()>) -> Changes {
+/// Without Gateway API, other namespaces' ConfigMaps are watched only if `reads_config_maps`.
+pub fn start(
+    client: &Client,
+    namespace: &str,
+    installed: &Installed,
+    reads_config_maps: bool,
+    tasks: &mut JoinSet<()>,
+) -> Changes {
     let (sender, changes) = mpsc::channel(4096);
     let paged = |size| Config::default().page_size(size);
     let mut streams = Vec::new();
     for kind in Kind::ALL {
-        streams.push(objects(client, kind).map(move |delta| Change::Objects(kind, delta)).boxed());
+        let client = client.clone();
+        let start = move |resource: &ApiResource| objects(&client, kind, resource).boxed();
+        let deltas = match kind.is_gateway_api() {
+            true => while_needed(installed.clone(), move |api| api.resources.get(&kind).cloned(), start).boxed(),
+            false => start(&resource(kind)),
+        };
+        streams.push(deltas.map(move |delta| Change::Objects(kind, delta)).boxed());
     }
+    let has_gateways = |api: &GatewayApi| api.resources.contains_key(&Kind::Gateway);
+    let api = Api::<PartialObjectMeta<Namespace>>::all(client.clone());
+    let namespaces = while_needed(
+        installed.clone(),
+        move |api| has_gateways(api).then_some(()),
+        move |()| {
+            watch(api.clone(), paged(500), |it| Some((it.name_any().into(), it.metadata.labels.unwrap_or_default())))
+                .boxed()
+        },
+    );
+    let api = Api::<PartialObjectMeta<ConfigMap>>::all(client.clone());
+    let config_maps = while_needed(
+        installed.clone(),
+        move |api| (reads_config_maps || has_gateways(api)).then_some(()),
+        move |()| watch(api.clone(), paged(250), |map| Some((name_of(&map)?, map.resource_version()?.into()))).boxed(),
+    );
+    streams.extend([namespaces.map(Change::Namespaces).boxed(), config_maps.map(Change::ConfigMaps).boxed()]);
     streams.extend(discovery::watch(client).map(|changes| changes.map(Change::Services).boxed()));
     let secrets = watch(Api::all(client.clone()), paged(250), |secret: PartialObjectMeta<Secret>| {
         Some((name_of(&secret)?, secret.resource_version()?.into()))
@@ -84,9 +119,9 @@ fn name_of(object: &impl ResourceExt) -> Option<(Name, Name)> {
     Some((object.namespace()?.into(), object.name_any().into()))
 }
 
-fn objects(client: &Client, kind: Kind) -> impl Stream<Item = Delta<Arc<Observed>>> + use<> {
+fn objects(client: &Client, kind: Kind, resource: &ApiResource) -> impl Stream<Item = Delta<Arc<Observed>>> + use<> {
     let mut known: HashMap<ObjectKey, Weak<Object>> = HashMap::new();
-    watch(Api::<Raw>::all_with(client.clone(), &resource(kind)), Config::default().page_size(500), move |raw| {
+    watch(Api::<Raw>::all_with(client.clone(), resource), Config::default().page_size(500), move |raw| {
         let key = raw.key(kind);
         let earlier = known.get(&key).and_then(Weak::upgrade);
         let observed = raw.observe(earlier.as_ref().map_or(key, |earlier| earlier.key.clone()), earlier.as_ref());
@@ -99,10 +134,20 @@ fn objects(client: &Client, kind: Kind) -> impl Stream<Item = Delta<Arc<Observed
 }
 
 impl Change {
-    pub fn is_list(&self) -> bool {
+    /// Whether the set is known well enough to start. A role from before other projects' kinds were read must not stop
+    /// routing, unless objects of that project have been served, as `was_served` says.
+    pub fn is_list(&self, was_served: impl Fn(Kind) -> bool) -> bool {
+        match self {
+            Self::Objects(kind, Delta::Refused) if kind.is_gateway_api() => return !was_served(Kind::Gateway),
+            Self::Objects(kind, Delta::Refused) if !kind.is_own() => return !was_served(Kind::Ingress),
+            Self::Namespaces(Delta::Refused) => return !was_served(Kind::Gateway),
+            _ => {}
+        }
         matches!(
             self,
             Self::Objects(_, Delta::All(_))
+                | Self::Namespaces(Delta::All(_))
+                | Self::ConfigMaps(Delta::All(_) | Delta::Refused)
                 | Self::Services(discovery::Change::Services(Delta::All(_)))
                 // A role from before slices were read must not stop routing. Agents judge their addresses too.
                 | Self::Services(discovery::Change::Slices(Delta::All(_) | Delta::Interrupted))

@@ -75,8 +75,8 @@ pub fn event(host: &Host, outcome: &Result<Lifetime, Failure>, retry_at: Option<
     Event { type_, reason: reason.into(), note: Some(note), action: "OrderCertificate".into(), secondary: None }
 }
 
-/// The mappings and Routes on `host`.
+/// The objects that are served on `host`.
 pub fn owners(view: &View, host: &Host) -> Vec<ObjectReference> {
-    let site = view.published.as_ref().and_then(|published| published.table.sites().get(host));
-    audience(view, site.iter().flat_map(|site| &site.rules).map(|rule| &rule.owner))
+    let routes = view.published.iter().flat_map(|published| published.table.routes());
+    audience(view, routes.filter(|(_, route)| route.hosts.contains(host)).map(|(key, _)| key))
 }

@@ -34,8 +34,8 @@ impl Term {
         let Some(published) = &view.published else { return };
         if !self.pending.is_newest(&published.checksum) {
             let table = &published.table;
-            let sites =
-                table.sites().iter().filter(|(_, site)| !table.gateway.unpublished && table.takes_challenges(site));
+            let sites = table.issued_sites();
+            let sites = sites.iter().filter(|(_, site)| !table.gateway.unpublished && table.takes_challenges(site));
             let hosts = sites.filter_map(|(host, site)| {
                 let root = table.lineage(&site.rules.first()?.owner.namespace).pop()?;
                 Some((host.clone(), root.clone()))

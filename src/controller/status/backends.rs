@@ -22,7 +22,6 @@ pub enum Backends {
     Unready(String),
 }
 
-/// Judges the objects of one view.
 impl Backends {
     fn severity(&self) -> u8 {
         match self {
@@ -34,6 +33,7 @@ impl Backends {
     }
 }
 
+/// Judges the objects of one view.
 pub struct Judge<'a> {
     view: &'a View,
     now: Instant,
@@ -58,6 +58,10 @@ impl<'a> Judge<'a> {
                 }
                 Destination::Redirect(_) | Destination::Respond(_) | Destination::Broken(_) => return Backends::NoPods,
             },
+            Some(Entry::RouteSet(set)) => {
+                let each = set.upstreams.iter().map(|upstream| self.backend(namespace, &upstream.backend));
+                return each.max_by_key(Backends::severity).unwrap_or(Backends::NoPods);
+            }
             _ => return Backends::NoPods,
         };
         self.alias(namespace, alias)

@@ -2,7 +2,7 @@
 
 use super::backends::Backends;
 use crate::api::{Condition, ConditionStatus, ConditionType, Status};
-use crate::compile::{Problem, Reason, Serving, Verdict};
+use crate::compile::{Problem, Reason, Report, Serving, Verdict};
 
 /// Room for several faults, and within what an Event may say.
 const MAX_MESSAGE_BYTES: usize = 1000;
@@ -99,6 +99,9 @@ pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
         (abnormal(ConditionType::Stalled, stalled), abnormal(ConditionType::Reconciling, !stalled));
     let ready = match failing {
         Some(cause) => Fact { type_: ConditionType::Ready, ..cause.clone() },
+        None if matches!(verdict.report.as_deref(), Some(Report::Ingress { .. })) && !verdict.warnings.is_empty() => {
+            Fact::new(ConditionType::Ready, true, &Reason::Differs.to_string(), list(&verdict.warnings))
+        }
         None => Fact::new(ConditionType::Ready, true, "Ready", ""),
     };
     [accepted, resolved, programmed, ready, stalled, reconciling].into_iter().chain(backends.clone()).collect()
@@ -111,7 +114,8 @@ fn accepted(verdict: &Verdict) -> Fact {
             format!(" The last accepted spec (generation {generation}) is still being served.")
         }
         Serving::Closed => " Until then, its requests get 503.".into(),
-        Serving::Current | Serving::Nothing => String::new(),
+        Serving::Current => " The rest of it is served.".into(),
+        Serving::Nothing => String::new(),
     };
     Fact::new(ConditionType::Accepted, false, &first.reason.to_string(), list(&verdict.refused) + meanwhile.as_str())
 }
@@ -134,7 +138,9 @@ fn resolved(verdict: &Verdict) -> Fact {
 fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
     let not = |reason: &str, message: &str| Fact::new(ConditionType::Programmed, false, reason, message);
     match delivery {
-        _ if !verdict.refused.is_empty() => not("Pending", "This generation is not accepted, so it is not served."),
+        _ if !verdict.refused.is_empty() && verdict.serving != Serving::Current => {
+            not("Pending", "This generation is not accepted, so it is not served.")
+        }
         _ if verdict.serving == Serving::Nothing => {
             not("Pending", "Nothing is served until its references are resolved.")
         }
@@ -154,7 +160,7 @@ fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
     }
 }
 
-fn list(problems: &[Problem]) -> String {
+pub fn list(problems: &[Problem]) -> String {
     let mut text = String::new();
     for (shown, problem) in problems.iter().enumerate() {
         let next = format!("{}.", clipped(&problem.fault.to_string()));

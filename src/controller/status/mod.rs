@@ -3,9 +3,11 @@
 mod backends;
 mod conditions;
 mod events;
+mod foreign;
 mod progress;
 
 pub(super) use events::{audience, regarding, tell};
+pub(super) use foreign::ForeignWriter;
 
 use std::{
     collections::HashMap,
@@ -19,16 +21,16 @@ use kube::api::{Patch, PatchParams};
 use kube::runtime::events::Recorder;
 use kube::{Api, Client};
 use prometheus_client::metrics::counter::Counter;
-use serde_json::json;
-use tokio::time::Instant;
+use serde_json::{Value, json};
+use tokio::{sync::mpsc, time::Instant};
 
 use super::address::GatewayAddress;
-use super::cache::{Raw, resource};
+use super::cache::Raw;
 use super::leader::Leadership;
 use crate::api::{ConditionStatus, ConditionType, Status};
-use crate::cluster::{bounded, sleep_until, status_of};
+use crate::cluster::{bounded, resource, sleep_until, status_of};
 use crate::compile::Verdict;
-use crate::model::{Entry, Kind, ObjectKey};
+use crate::model::{Kind, ObjectKey};
 use crate::plugin::lock;
 use crate::view::{Observed, View, Views};
 use backends::Backends;
@@ -43,6 +45,9 @@ const CONCURRENT_WRITES: usize = 8;
 const BATCH: usize = 256;
 
 type Facts = Arc<[Fact]>;
+
+/// The conditions of another project's kind. They go back to the reconcile loop, and not to the cluster.
+pub type Judged = (Arc<Observed>, Arc<Status>);
 
 /// What an object's status is to say.
 struct Update {
@@ -59,12 +64,13 @@ pub struct StatusWriter {
     reference_grace: Duration,
     progress: Progress,
     gateway: GatewayAddress,
-    /// As statuses are to show it.
-    address: Option<Arc<str>>,
+    judged: mpsc::UnboundedSender<Judged>,
+    /// As statuses are to show them, by Gateway.
+    addresses: HashMap<Option<ObjectKey>, Arc<str>>,
     /// The kinds whose CRD is too old to keep an address. Writing it again would never end.
     without_address: Mutex<Vec<Kind>>,
     /// Objects just written: the version that the write was meant for, and when to try again if it is still seen.
-    written: HashMap<ObjectKey, (Box<str>, Instant)>,
+    written: HashMap<ObjectKey, (Arc<Observed>, Instant)>,
 }
 
 impl StatusWriter {
@@ -74,6 +80,7 @@ impl StatusWriter {
         writes: Counter,
         reference_grace: Duration,
         gateway: GatewayAddress,
+        judged: mpsc::UnboundedSender<Judged>,
     ) -> Self {
         let recorder = Recorder::new(client.clone(), "pointsman".into());
         Self {
@@ -84,24 +91,24 @@ impl StatusWriter {
             reference_grace,
             progress: Progress::default(),
             gateway,
-            address: None,
+            judged,
+            addresses: HashMap::new(),
             without_address: Mutex::default(),
             written: HashMap::new(),
         }
     }
 
     pub async fn run(mut self, mut views: Views) {
+        let mut wrote = false;
         loop {
             let view = views.borrow_and_update().clone();
-            let view = view.filter(|view| view.is_locked_out || (view.leading && self.leadership.is_leading()));
+            let writes =
+                view.as_ref().is_some_and(|view| view.is_locked_out || (view.leading && self.leadership.is_leading()));
+            if writes != std::mem::replace(&mut wrote, writes) {
+                self.progress = Progress::default();
+            }
             let is_locked_out = view.as_ref().is_some_and(|view| view.is_locked_out);
-            let (batch, due) = match view {
-                Some(view) => self.plan(&view),
-                None => {
-                    self.progress = Progress::default();
-                    (Vec::new(), None)
-                }
-            };
+            let (batch, due) = view.map(|view| self.plan(&view, writes)).unwrap_or_default();
             if batch.is_empty() {
                 tokio::select! {
                     Ok(()) = views.changed() => {}
@@ -112,23 +119,27 @@ impl StatusWriter {
             let writes: Vec<_> = batch.iter().map(|update| self.write(update, is_locked_out)).collect();
             stream::iter(writes).buffer_unordered(CONCURRENT_WRITES).count().await;
             let retry = Instant::now() + RETRY;
-            self.written.extend(batch.iter().map(|Update { observed, .. }| {
-                (observed.object.key.clone(), (observed.resource_version.clone(), retry))
-            }));
+            self.written.extend(
+                batch.iter().map(|Update { observed, .. }| (observed.object.key.clone(), (observed.clone(), retry))),
+            );
         }
     }
 
-    /// The next statuses to write, and when one that waits is due.
-    fn plan(&mut self, view: &View) -> (Vec<Update>, Option<Instant>) {
+    /// The next statuses to write, and when one that waits is due. A standby works out only those that are not written.
+    fn plan(&mut self, view: &View, writes: bool) -> (Vec<Update>, Option<Instant>) {
         let now = Instant::now();
-        let address = Some(self.gateway.in_view(view).join(",")).filter(|joined| !joined.is_empty());
-        if self.address.as_deref() != address.as_deref() {
-            self.address = address.map(Into::into);
+        let gateways = view.compiled.gateways.workloads.keys().map(Some).chain([None]);
+        let addresses =
+            gateways.map(|gateway| (gateway.cloned(), Arc::from(self.gateway.in_view(view, gateway).join(","))));
+        let addresses: HashMap<_, Arc<str>> =
+            addresses.filter(|(_, joined): &(_, Arc<str>)| !joined.is_empty()).collect();
+        if self.addresses != addresses {
+            self.addresses = addresses;
             self.progress.forget_up_to_date();
         }
         let without_address = lock(&self.without_address).clone();
         self.written.retain(|key, (version, retry)| {
-            *retry > now && view.observed.get(key).is_some_and(|seen| seen.resource_version == *version)
+            *retry > now && view.observed.get(key).is_some_and(|seen| Arc::ptr_eq(seen, version))
         });
         let mut deadlines: Vec<Instant> = self.written.values().map(|(_, retry)| *retry).collect();
         let acks = self.progress.acks(view);
@@ -137,7 +148,9 @@ impl StatusWriter {
         let mut pods = backends::Judge::new(view, now);
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
-        for ((key, observed), verdict) in view.observed.iter().zip(view.compiled.verdicts.values()) {
+        let pairs = view.observed.iter().zip(&view.compiled.verdicts);
+        let pairs = pairs.filter(|((key, _), (judged, _))| writes || (!key.kind.is_own() && key == judged));
+        for ((key, observed), (_, verdict)) in pairs {
             let backends = pods.of(key);
             if let Backends::Undecided(due) = backends {
                 deadlines.push(due);
@@ -164,11 +177,12 @@ impl StatusWriter {
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
             let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
             let facts = facts_for(delivery);
-            let has_hosts =
-                || matches!(view.served().entries().get(key), Some(Entry::Route(it)) if !it.hosts.is_empty());
-            let address = self.address.clone().filter(|_| has_hosts() && !without_address.contains(&key.kind));
+            let route = view.served().entries().get(key).and_then(|entry| entry.routes().first());
+            let route = route
+                .filter(|it| (!it.hosts.is_empty() || it.placement.is_some()) && !without_address.contains(&key.kind));
+            let address = route.and_then(|route| self.addresses.get(&route.gateway().cloned()).cloned());
             if is_written(&facts, observed) && observed.status.address.as_deref() == address.as_deref() {
-                if is_served && *verdict == Verdict::default() {
+                if is_served && verdict.is_faultless() {
                     self.progress.mark_up_to_date(observed, backends);
                 }
                 continue;
@@ -211,38 +225,51 @@ impl StatusWriter {
     }
 
     async fn write(&self, Update { observed, facts, address }: &Update, is_locked_out: bool) {
-        if !is_locked_out && !self.leadership.is_leading() {
-            return;
-        }
+        let may_write = is_locked_out || self.leadership.is_leading();
         let (key, generation) = (&observed.object.key, observed.object.generation);
         let now = Utc::now().to_rfc3339_opts(SecondsFormat::Secs, true);
         let conditions = facts.iter().map(|fact| fact.condition(&observed.status, generation, &now)).collect();
         let status =
             Status { observed_generation: generation, conditions, address: address.as_deref().map(Into::into) };
+        if !key.kind.is_own() {
+            let status = Arc::new(status);
+            if self.judged.send((observed.clone(), status.clone())).is_ok() && may_write {
+                events::announce(&self.recorder, observed, &status).await;
+            }
+        } else if may_write {
+            self.patch(observed, &status).await;
+        }
+    }
+
+    async fn patch(&self, observed: &Observed, status: &Status) {
+        let (key, address) = (&observed.object.key, &status.address);
         // The version keeps this off an object that has changed, or been made anew, since it was judged.
         let mut patch = json!({"metadata": {"resourceVersion": observed.resource_version}, "status": status});
         if observed.status.address.is_some() {
             patch["status"]["address"] = json!(address);
         }
-        let patch = Patch::Merge(patch);
-        let api: Api<Raw> = match key.kind {
-            Kind::Tenant => Api::all_with(self.client.clone(), &resource(key.kind)),
-            kind => Api::namespaced_with(self.client.clone(), &key.namespace, &resource(kind)),
-        };
-        let params = PatchParams { field_manager: Some("pointsman".into()), ..PatchParams::default() };
-        match bounded(api.patch_status(&key.name, &params, &patch)).await {
+        match patch_status(&self.client, key, patch).await {
             Ok(written) => {
                 if address.is_some() && !written.has_address() {
                     tracing::warn!(kind = %key.kind, "the CRD has no status.address; upgrade it, and restart the operator");
                     lock(&self.without_address).push(key.kind);
                 }
                 self.writes.inc();
-                events::announce(&self.recorder, observed, &status).await;
+                events::announce(&self.recorder, observed, status).await;
             }
             Err(error) if matches!(status_of(&error), Some(404 | 409)) => {}
             Err(error) => tracing::warn!(%error, object = %key, "cannot write a status"),
         }
     }
+}
+
+async fn patch_status(client: &Client, key: &ObjectKey, patch: Value) -> kube::Result<Raw> {
+    let api = match key.kind.is_namespaced() {
+        true => Api::namespaced_with(client.clone(), &key.namespace, &resource(key.kind)),
+        false => Api::all_with(client.clone(), &resource(key.kind)),
+    };
+    let params = PatchParams { field_manager: Some("pointsman".into()), ..PatchParams::default() };
+    bounded(api.patch_status(&key.name, &params, &Patch::Merge(patch))).await
 }
 
 fn is_written(facts: &[Fact], observed: &Observed) -> bool {

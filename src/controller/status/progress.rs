@@ -46,6 +46,8 @@ pub struct AgentAcks<'a> {
     agents: Vec<(&'a Ack, Option<u64>)>,
     /// The number of the published table, if it is the one wanted.
     current: Option<u64>,
+    view: &'a View,
+    has_gateways: bool,
 }
 
 impl Progress {
@@ -73,12 +75,18 @@ impl Progress {
             self.tables.iter().find(|(known, _)| known == checksum).map_or(0, |(_, number)| *number)
         };
         // A proxy that is still starting gets no traffic, so it holds nothing back while another of its engine serves.
-        let is_covered =
-            |ack: &Ack| view.agents.iter().any(|other| other.engine == ack.engine && other.serving.is_some());
+        let is_covered = |ack: &Ack| {
+            view.agents
+                .iter()
+                .any(|other| (other.engine, &other.gateway) == (ack.engine, &ack.gateway) && other.serving.is_some())
+        };
         let agents = view.agents.iter().filter(|ack| ack.serving.is_some() || !is_covered(ack));
         AgentAcks {
             agents: agents.map(|ack| (ack, ack.serving.as_ref().map(number_of))).collect(),
             current: self.tables.front().map(|(_, number)| *number).filter(|_| view.in_step),
+            view,
+            has_gateways: !view.compiled.gateways.workloads.is_empty()
+                || view.agents.iter().any(|ack| ack.gateway.is_some()),
         }
     }
 
@@ -112,7 +120,8 @@ impl Progress {
         let (_, since, same_backends) = known.get();
         let holds = !view.held
             && !view.blocked.contains_key(key)
-            && (verdict, backends) == (&Verdict::default(), same_backends)
+            && verdict.is_faultless()
+            && backends == same_backends
             && acks.delivery(key, *since) == Delivery::Served;
         if !holds {
             known.remove();
@@ -162,14 +171,23 @@ impl Progress {
 impl AgentAcks<'_> {
     fn delivery(&self, key: &ObjectKey, since: u64) -> Delivery {
         let is_behind = |serving: &Option<u64>| serving.is_none_or(|serving| serving < since);
-        let rejection = self.agents.iter().find_map(|(ack, serving)| {
+        let entry = self.has_gateways.then(|| self.view.served().entries().get(key)).flatten();
+        let gateways = || entry.into_iter().flat_map(|entry| entry.gateways()).chain(entry.is_none().then_some(None));
+        let agents = || self.agents.iter().filter(|(ack, _)| gateways().any(|gateway| gateway == ack.gateway.as_ref()));
+        // A new port takes new pods.
+        let has_pods = |gateway: &ObjectKey| {
+            let ports = self.view.compiled.gateways.workloads.get(gateway).map(|workload| &workload.ports);
+            agents().any(|(ack, _)| ack.gateway.as_ref() == Some(gateway) && Some(&ack.ports) == ports)
+        };
+        let rejection = agents().find_map(|(ack, serving)| {
             let why = if is_behind(serving) { ack.refusal.as_deref() } else { ack.rejection(key) }?;
             Some(format!("A {} proxy refused this, and keeps what it had: {why}", ack.engine))
         });
-        let behind = || self.agents.iter().filter(|(_, serving)| is_behind(serving));
+        let behind = || agents().filter(|(_, serving)| is_behind(serving));
         match rejection {
             Some(why) => Delivery::Rejected(why),
-            None if self.agents.is_empty() => Delivery::NoAgents,
+            None if !gateways().flatten().all(has_pods) => Delivery::Loading,
+            None if agents().next().is_none() => Delivery::NoAgents,
             None if behind().next().is_some() => {
                 behind().find_map(|(ack, _)| ack.api_refusal("configmaps")).map_or(Delivery::Loading, Delivery::Blocked)
             }

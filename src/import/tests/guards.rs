@@ -58,7 +58,7 @@ fn only_classes_that_are_known_to_be_public_are_served() {
     for objects in [vec![named.clone()], vec![route], vec![default, ingress("app", "a.test/", &[])]] {
         expect(&objects, &[("a.test/", "404")]);
     }
-    let imported = read(&named.to_string()).convert(&Settings::default(), &["tailscale"]);
+    let imported = read(&named.to_string()).convert(&with_classes(&["tailscale"])).unwrap();
     assert_eq!(reasons(&imported), []);
 }
 

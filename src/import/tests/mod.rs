@@ -22,9 +22,15 @@ fn read(text: &str) -> Input {
     input
 }
 
+fn with_classes(classes: &[&str]) -> Settings {
+    let mut settings = Settings::default();
+    settings.ingress.classes = classes.iter().map(ToString::to_string).collect();
+    settings
+}
+
 /// What is written must be accepted once it is read back.
 fn import(text: &str) -> (Imported, Arc<Table>) {
-    let imported = read(text).convert(&Settings::default(), &USUAL_CLASSES);
+    let imported = read(text).convert(&with_classes(&USUAL_CLASSES)).unwrap();
     let compiled = compile_yaml(&to_yaml(&imported.objects).unwrap(), &Settings::default()).unwrap();
     assert!(
         compiled.verdicts.values().all(|verdict| verdict.refused.is_empty() && verdict.unresolved.is_empty()),
@@ -140,16 +146,5 @@ fn a_guarded_path_is_closed_whatever_part_of_it_cannot_be_carried_over() {
         let (imported, table) = import(&ingresses(path, annotations));
         assert_eq!(answer(&table, "GET", "http://a.test/app/x"), "503", "{path} {annotations:?}");
         assert!(reasons(&imported).contains(&(1, "Disabled")));
-    }
-}
-
-#[test]
-fn a_rule_is_read_as_alternatives_or_not_at_all() {
-    let terms = rule::parse("Host(`a`,`b`) && (Path(\"/x\") || !Method(`GET`))").unwrap();
-    assert_eq!(terms.len(), 4);
-    assert_eq!((&terms[0], &terms[3]), (&vec![("Host", "a"), ("Path", "/x")], &vec![("Host", "b"), ("!", "")]));
-    let huge = ["(Path(`/a`) || Path(`/b`))"; 30].join(" && ");
-    for bad in ["", "Host(a)", "Host(`a`) &&", "Host(`a`) Path(`/`)", &"(".repeat(10_000), &huge] {
-        assert_eq!(rule::parse(bad), None);
     }
 }

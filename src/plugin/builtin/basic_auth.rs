@@ -1,4 +1,4 @@
-//! HTTP Basic authentication against an htpasswd file of bcrypt hashes.
+//! HTTP Basic authentication against an htpasswd file.
 
 use std::{
     num::NonZeroUsize,
@@ -10,8 +10,8 @@ use lru::LruCache;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::config_check::secret_ref;
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
+use super::{config_check::secret_ref, legacy_hash};
 use crate::model::{Check, Refusal, SecretRef};
 use crate::plugin::{Denial, Hashed, credentials, hashed, lock, workers::Workers};
 
@@ -31,6 +31,9 @@ pub struct BasicAuth {
     /// Let the password go on to the backend.
     #[serde(default)]
     keep_authorization: bool,
+    /// Also take MD5 and SHA-1 hashes, which are quick to crack if the Secret leaks.
+    #[serde(default)]
+    allow_legacy_hashes: bool,
 }
 
 impl Builtin for BasicAuth {
@@ -44,6 +47,7 @@ impl Builtin for BasicAuth {
         let file = String::from_utf8_lossy(context.secret(&self.secret_ref)?);
         let users =
             || file.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.trim().split_once(':'));
+        let is_usable = |hash: &str| is_bcrypt(hash) || (self.allow_legacy_hashes && legacy_hash::is_known(hash));
         let decoy = users().map(|(_, hash)| hash).find(|hash| is_usable(hash)).ok_or_else(|| {
             let cause =
                 format!("its Secret has no bcrypt hash with a cost up to {MAX_COST}; make it with htpasswd -nB");
@@ -71,7 +75,7 @@ impl BasicAuth {
     }
 }
 
-fn is_usable(hash: &str) -> bool {
+fn is_bcrypt(hash: &str) -> bool {
     hash.parse::<bcrypt::HashParts>().is_ok_and(|parts| parts.get_cost() <= MAX_COST)
 }
 
@@ -103,7 +107,12 @@ impl Passwords {
         let verify = move || {
             // A page's many requests come together, and the first has found the answer for the rest.
             let is_known = lock(&right).contains(&key);
-            let is_right = is_known || bcrypt::verify(password, &hash).unwrap_or(false);
+            let is_right = is_known
+                || if is_bcrypt(&hash) {
+                    bcrypt::verify(password, &hash).unwrap_or(false)
+                } else {
+                    legacy_hash::verify(&password, &hash)
+                };
             if is_right {
                 lock(&right).put(key, ());
             }

@@ -43,7 +43,8 @@ pub struct ForwardAuth {
     /// Ask about paths that have `//` once decoded. The service must then read them as the backend does.
     #[serde(default)]
     allow_empty_segments: bool,
-    /// Where a 401 sends the browser: a URL, or a path on the same host.
+    /// Where a 401 sends the browser: a URL, or a path on the same host. `{url}` and `{path}` in its query stand for
+    /// what was asked for. With neither, `rd={url}` is added.
     #[schemars(length(max = 2048))]
     sign_in_url: Option<String>,
 }
@@ -81,9 +82,7 @@ impl Builtin for ForwardAuth {
             call.cookies.extend(answer.headers().get_all(header::SET_COOKIE).iter().cloned());
         }
         if let Some(url) = sign_in {
-            let first =
-                url::form_urlencoded::Serializer::new(String::new()).append_pair("rd", &original_url(call)).finish();
-            let location = format!("{url}{}{first}", if url.contains('?') { '&' } else { '?' });
+            let location = sign_in_location(url, call);
             return Err(Denial::redirect(StatusCode::FOUND, &location)
                 .unwrap_or_else(|| Refusal::Unauthenticated.into())
                 .into());
@@ -125,6 +124,19 @@ impl ForwardAuth {
         }
         let request = context.request(Method::GET, &self.url)?.headers(headers);
         Ok(request.timeout(self.timeout().unwrap_or(outbound::TIMEOUT)))
+    }
+}
+
+/// Only the query is filled in, so that a request has no say in where it is sent.
+fn sign_in_location(template: &str, call: &Call) -> String {
+    let escaped = |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+    let (url, path) = (escaped(&original_url(call)), escaped(&call.target.to_string()));
+    match template.split_once('?') {
+        Some((base, query)) if query.contains("{url}") || query.contains("{path}") => {
+            format!("{base}?{}", query.replace("{url}", &url).replace("{path}", &path))
+        }
+        Some(_) => format!("{template}&rd={url}"),
+        None => format!("{template}?rd={url}"),
     }
 }
 

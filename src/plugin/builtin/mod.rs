@@ -6,6 +6,7 @@ mod credentials;
 mod forward_auth;
 mod jwt;
 mod keys;
+mod legacy_hash;
 mod oauth2;
 mod simple;
 

@@ -104,34 +104,48 @@ fn health_route() -> Route {
     )
 }
 
-fn apps<'a>(
+fn ingress_server(
     table: &Table,
     mut builder: Builder<'_>,
-    certificates: Certificates<'a>,
+    listen: Vec<String>,
     client_cas: &[(&Host, &Arc<str>)],
-) -> Apps<'a> {
+) -> Server {
     let frontend = builder.frontend;
     let mut routes = vec![health_route()];
     routes.extend(telemetry::route(builder.pod));
     routes.extend(builder.normalize(table));
+    routes.extend(builder.name_ports());
     routes.extend(client_cas.iter().flat_map(|(host, _)| client_ca::routes(host)));
     routes.extend(builder.sites(table));
-    let mut ingress =
-        builder.server(wire::INGRESS, vec![frontend.http.to_string(), frontend.https.to_string()], routes);
+    let mut server = builder.server(wire::INGRESS, listen, routes);
+    if frontend.proxy_protocol {
+        let wrapper = ListenerWrapper::ProxyProtocol { allow: frontend.trusted_proxies.clone(), timeout: "10s" };
+        server.listener_wrappers = vec![wrapper, ListenerWrapper::Tls];
+    }
+    let ranges = Some(frontend.trusted_proxies.clone()).filter(|ranges| !ranges.is_empty());
+    Server { trusted_proxies: ranges.map(|ranges| IpSource::Static { ranges }), ..server }
+}
+
+fn apps<'a>(
+    table: &Table,
+    builder: Builder<'_>,
+    certificates: Certificates<'a>,
+    client_cas: &[(&Host, &Arc<str>)],
+) -> Apps<'a> {
+    let Builder { frontend, pod, assignments, .. } = builder;
+    let extra = |secure| frontend.extra_ports().filter(move |it| it.secure == secure).map(|it| it.address.to_string());
+    let listen = [frontend.http.to_string(), frontend.https.to_string()].into_iter().chain(extra(true)).collect();
+    let mut ingress = ingress_server(table, builder, listen, client_cas);
     let policies = client_cas.iter().map(|(host, authorities)| client_ca::policy(host, authorities));
     ingress.tls_connection_policies = policies.chain([ConnectionPolicy::any()]).collect();
     ingress.strict_sni_host = (!client_cas.is_empty()).then_some(false);
-    if frontend.proxy_protocol {
-        let wrapper = ListenerWrapper::ProxyProtocol { allow: frontend.trusted_proxies.clone(), timeout: "10s" };
-        ingress.listener_wrappers = vec![wrapper, ListenerWrapper::Tls];
+    let mut servers = BTreeMap::from([("ingress", ingress)]);
+    // A server with certificates has only one plain port.
+    if extra(false).next().is_some() {
+        let builder = Builder::new(frontend, pod, assignments);
+        servers.insert("plain", ingress_server(table, builder, extra(false).collect(), client_cas));
     }
-    let ranges = Some(frontend.trusted_proxies.clone()).filter(|ranges| !ranges.is_empty());
-    ingress.trusted_proxies = ranges.map(|ranges| IpSource::Static { ranges });
-    let http = Http {
-        http_port: frontend.http.port(),
-        https_port: frontend.https.port(),
-        servers: [("ingress", ingress)].into(),
-    };
+    let http = Http { http_port: frontend.http.port(), https_port: frontend.https.port(), servers };
     // Stapling would have Caddy call whatever URL a tenant's certificate names.
     Apps { http, tls: Tls { automation: None, certificates, disable_ocsp_stapling: true }, pki: None }
 }

@@ -3,7 +3,8 @@
 use super::Builder;
 use super::config::{Handler, HeaderOps, Match, Route, Test};
 use crate::model::DROPPED_HEADERS;
-use crate::model::{Refusal, Table};
+use crate::model::{PORT_HEADER, Refusal, Table};
+use crate::render::ListenerPort;
 
 impl Builder<'_> {
     pub fn normalize(&mut self, table: &Table) -> Vec<Route> {
@@ -37,5 +38,17 @@ impl Builder<'_> {
         });
 
         routes
+    }
+
+    /// On a Gateway: says which listener's port a request came to, and refuses one that came to none.
+    pub fn name_ports(&mut self) -> Vec<Route> {
+        let Some(listeners) = &self.frontend.listeners else { return Vec::new() };
+        let came_to = |it: &ListenerPort| {
+            Match::from(Test::Equals("{http.request.local.port}".into(), it.address.port().to_string()))
+        };
+        let say = |it: &ListenerPort| Handler::on_request(HeaderOps::set([(PORT_HEADER, it.port.to_string())]));
+        let stray = Test::Not(listeners.iter().map(came_to).collect());
+        let named = listeners.iter().map(|it| Route::when([came_to(it)], say(it)));
+        named.chain([Route::when([stray.into()], self.refuse(Refusal::RouteNotFound))]).collect()
     }
 }

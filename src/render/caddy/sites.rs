@@ -4,14 +4,18 @@ use super::config::{Handler, Match, Route, Test};
 use super::{Builder, TREE, matcher, telemetry};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
-use crate::render::tree::{self, Node, SiteNode};
-use crate::render::{feasible, is_relayed, is_tagged, quote_regex, wire, with_patterns};
+use crate::render::tree::{self, Node, SiteNode, Sites};
+use crate::render::{any_depth_pattern, feasible, is_relayed, is_tagged, quote_regex, wire, with_patterns};
 
 impl Builder<'_> {
     /// Ends in a 404, as each site does: Caddy answers an empty 200 when nothing matches.
     pub fn sites(&mut self, table: &Table) -> Vec<Route> {
-        let (exact, wildcards) = tree::sites(table, TREE);
+        let Sites { exact, wildcards, any_depth } = tree::sites(table, TREE);
         let mut routes: Vec<_> = exact.iter().chain(&wildcards).map(|node| self.node(table, node, false)).collect();
+        for (host, site) in any_depth {
+            let is_under = Test::Pattern("{http.request.host}", any_depth_pattern(host));
+            routes.push(Route::when([is_under.into()], Handler::subroute(self.site(table, host, site))));
+        }
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
         routes
     }
@@ -39,7 +43,9 @@ impl Builder<'_> {
         let mut routes = Vec::new();
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
-            routes.push(Route::when([challenge.into()], self.ask_agent(pod)));
+            let solver =
+                if site.rules.iter().any(Rule::solves_challenges) { self.hand_over() } else { self.ask_agent(pod) };
+            routes.push(Route::when([challenge.into()], solver));
         }
         let odd: Vec<_> = with_patterns(site).map(|rule| matcher::with_odd_slashes(&rule.route.matcher.path)).collect();
         if !odd.is_empty() {

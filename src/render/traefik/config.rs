@@ -96,7 +96,7 @@ fn as_map<S: serde::Serializer>(routers: &[(Name, Router)], serializer: S) -> Re
 #[serde(rename_all = "camelCase")]
 pub struct Router {
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub entry_points: Option<[&'static str; 1]>,
+    pub entry_points: Option<[Name; 1]>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub parent_refs: Vec<Name>,
     pub rule: String,

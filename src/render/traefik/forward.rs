@@ -84,7 +84,7 @@ fn empty_for_removal(changes: &HeaderChanges) -> BTreeMap<String, String> {
 }
 
 fn cors_middleware(cors: &Cors, add_vary_header: bool) -> Middleware {
-    let Cors { origins, methods, headers, expose, credentials, max_age } = cors.clone();
+    let Cors { origins, methods, headers, expose, credentials, max_age, reflects: _ } = cors.clone();
     let pattern = origin_pattern(cors);
     let cors = CorsHeaders {
         access_control_allow_credentials: credentials,

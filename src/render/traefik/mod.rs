@@ -17,9 +17,10 @@ use std::collections::BTreeMap;
 use super::layout::Layout;
 use super::tree::Shape;
 use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod, wire};
-use crate::model::DROPPED_HEADERS;
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Name, Refusal, Table, to_json};
+use crate::model::{DROPPED_HEADERS, PORT_HEADER};
 use config::{Dynamic, Headers, Http, Middleware, Router, RouterTls, Service, Tls, TlsOptions};
+use startup::Entrance;
 
 const ANY: &str = "PathPrefix(`/`)";
 /// Answers 418 with no backend.
@@ -60,7 +61,7 @@ impl<'a> Builder<'a> {
     ) -> Self {
         let (redirecting, relaying) = (Vec::new(), Vec::new());
         let mut builder = Self { frontend, pod, assignments, http: Http::default(), redirecting, relaying };
-        let roots = builder.normalize("ingress", &[(startup::HTTP, false), (startup::HTTPS, true)], table);
+        let roots = builder.normalize("ingress", &startup::public_entry_points(frontend), table);
         let asks = format!("Path(`{HEALTH_PATH}`) && HostRegexp(`{HEALTH_HOSTS}`)");
         let (middlewares, service) = (vec![builder.status(200)], Some(NO_SERVICE.into()));
         builder.add("health", Router { middlewares, service, ..child(&roots, asks, priority::FIRST + 1) });
@@ -84,16 +85,22 @@ impl<'a> Builder<'a> {
     }
 
     /// The routers that an entry point's requests pass first, by the ends of their names. The last that matches wins.
-    fn roots(&mut self, entry_point: &'static str, tls: bool) -> Vec<(String, Router)> {
+    fn roots(&mut self, Entrance { name, tls, port }: &Entrance) -> Vec<(String, Router)> {
+        let tls = *tls;
         let drop_headers = || Headers {
             custom_request_headers: DROPPED_HEADERS.map(|header| (header.into(), String::new())).into(),
             custom_response_headers: [("Via".into(), String::new())].into(),
             cors: None,
         };
         let drop_headers = self.middleware("drop-headers", || Middleware::Headers(drop_headers().into()));
+        let say_port = port.map(|port| {
+            self.middleware(&format!("say-{port}"), || {
+                Middleware::set_request_headers([(PORT_HEADER, port.to_string())])
+            })
+        });
         let root = |rule: &str, priority: usize| Router {
-            entry_points: Some([entry_point]),
-            middlewares: vec![drop_headers.clone()],
+            entry_points: Some([name.clone()]),
+            middlewares: [drop_headers.clone()].into_iter().chain(say_port.clone()).collect(),
             tls: tls.then_some(RouterTls { options: None }),
             ..child(&[], rule, priority)
         };
@@ -116,23 +123,25 @@ impl<'a> Builder<'a> {
 
     /// Only a root router can have TLS options. Traefik answers 421 to a request whose handshake had others.
     fn ask_for_certificates(&mut self, host: &Host) {
-        for (end, mut router) in self.roots(startup::HTTPS, true) {
+        let secure = startup::public_entry_points(self.frontend).into_iter().filter(|entrance| entrance.tls);
+        let roots: Vec<_> = secure.flat_map(|entrance| self.roots(&entrance)).collect();
+        for (number, (_, mut router)) in roots.into_iter().enumerate() {
             router.rule = format!("Host({}) && {}", config::quoted(host.as_str()), router.rule);
             router.priority += priority::FIRST;
             router.tls = Some(RouterTls { options: Some(options_name(host)) });
             router
                 .middlewares
                 .push(self.middleware("pass-certificate", || Middleware::PassTlsClientCert { pem: true }));
-            self.hand_over(format!("certified_{host}_{end}"), router);
+            self.hand_over(format!("certified_{host}_{number}"), router);
         }
     }
 
     /// The root routers of some entry points, and what every request passes first.
-    fn normalize(&mut self, name: &str, entry_points: &[(&'static str, bool)], table: &Table) -> Vec<Name> {
+    fn normalize(&mut self, name: &str, entrances: &[Entrance], table: &Table) -> Vec<Name> {
         let mut roots = Vec::new();
-        for &(entry_point, tls) in entry_points {
-            for (end, router) in self.roots(entry_point, tls) {
-                roots.push(self.add(format!("on-{entry_point}{end}"), router));
+        for entrance in entrances {
+            for (end, router) in self.roots(entrance) {
+                roots.push(self.add(format!("on-{}{end}", entrance.name), router));
             }
         }
         let (rule, refusal) =
@@ -184,10 +193,11 @@ pub fn live(live: &Live<'_>) -> Config {
     };
     let proof = live.prove(&(&builder.http, &tls));
 
-    let roots = builder.normalize("egress", &[(startup::EGRESS, false)], table);
+    let roots =
+        builder.normalize("egress", &[Entrance { name: startup::EGRESS.into(), tls: false, port: None }], table);
     builder.relay(&roots, wire::EGRESS);
     let on_host = |label: &str, priority: usize| Router {
-        entry_points: Some([startup::HTTP]),
+        entry_points: Some([startup::HTTP.into()]),
         service: Some(NO_SERVICE.into()),
         ..child(&[], format!("Host(`{label}.{PROOF_DOMAIN}`)"), priority)
     };

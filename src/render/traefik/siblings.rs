@@ -16,7 +16,7 @@ pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>) -> Vec<Vec<&'a Rule>> {
                 break;
             }
             // It may move ahead only of rules that cannot match its requests.
-            if group.iter().any(|member| path(member).starts_with(path(rule))) {
+            if group.iter().any(|member| overlap(path(member), path(rule))) {
                 break;
             }
         }
@@ -26,6 +26,10 @@ pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>) -> Vec<Vec<&'a Rule>> {
         }
     }
     groups
+}
+
+fn overlap(earlier: &str, later: &str) -> bool {
+    earlier.starts_with(later) || later.strip_prefix(earlier).is_some_and(|rest| rest.starts_with('/'))
 }
 
 fn path(rule: &Rule) -> &str {

@@ -4,8 +4,8 @@ use super::config::{Router, quoted};
 use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, siblings};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
-use crate::render::tree::{self, Node, SiteNode};
-use crate::render::{feasible, is_relayed, is_tagged, wire, with_patterns};
+use crate::render::tree::{self, Node, SiteNode, Sites};
+use crate::render::{any_depth_pattern, feasible, is_relayed, is_tagged, wire, with_patterns};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
 const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forwarded-Proto`, `wss`))";
@@ -23,12 +23,24 @@ struct Parents {
 
 impl Builder<'_> {
     pub fn sites(&mut self, table: &Table, roots: Vec<Name>) {
-        let (exact, wildcards) = tree::sites(table, TREE);
+        let Sites { exact, wildcards, any_depth } = tree::sites(table, TREE);
         let mut open = Parents { groups: roots.clone(), sites: Vec::new() };
         self.nodes(table, &exact, &roots, &mut open);
         if !wildcards.is_empty() {
             open.groups = vec![self.add("wildcards", child(&open.groups, ANY, priority::WILDCARDS))];
             self.nodes(table, &wildcards, &open.groups.clone(), &mut open);
+        }
+        if !any_depth.is_empty() {
+            open.groups = vec![self.add("any-depth", child(&open.groups, ANY, priority::WILDCARDS))];
+            for (host, site) in any_depth {
+                let rule = if host.is_any() {
+                    ANY.into()
+                } else {
+                    format!("HostRegexp({})", quoted(&any_depth_pattern(host)))
+                };
+                let router = child(&open.groups, rule, priority::MATCH + host.as_str().len());
+                self.site(table, (host, site), router, &mut open);
+            }
         }
         let not_found =
             self.refuse(child(&[open.groups, open.sites].concat(), ANY, priority::DEFAULT), Refusal::RouteNotFound);
@@ -41,7 +53,11 @@ impl Builder<'_> {
     fn nodes(&mut self, table: &Table, nodes: &[SiteNode<'_>], parents: &[Name], open: &mut Parents) {
         for node in nodes {
             match node {
-                Node::Leaf((host, site)) => self.site(table, host, site, parents, open),
+                Node::Leaf((host, site)) => {
+                    // Ahead of the groups: with a trailing dot, a request for a.test also matches that of a.test.b.
+                    let router = child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH + 1);
+                    self.site(table, (host, site), router, open);
+                }
                 Node::Group { start, children } => {
                     let rule = format!("HostRegexp({})", quoted(&start.pattern()));
                     let group = self.add(format!("hosts_{start}"), child(parents, rule, priority::MATCH));
@@ -52,9 +68,7 @@ impl Builder<'_> {
         }
     }
 
-    fn site(&mut self, table: &Table, host: &Host, site: &Site, parents: &[Name], open: &mut Parents) {
-        // Ahead of the groups: with a trailing dot, a request for a.test also matches that of a.test.b and a.test.c.
-        let router = child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH + 1);
+    fn site(&mut self, table: &Table, (host, site): (&Host, &Site), router: Router, open: &mut Parents) {
         if site.client_ca.is_some() {
             return self.hand_over(format!("host_{host}"), router);
         }
@@ -62,8 +76,12 @@ impl Builder<'_> {
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge =
                 child(std::slice::from_ref(&name), format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);
-            let service = Some(self.agent(pod));
-            self.add(format!("{name}_acme"), Router { service, ..challenge });
+            if site.rules.iter().any(Rule::solves_challenges) {
+                self.hand_over(format!("{name}_acme"), challenge);
+            } else {
+                let service = Some(self.agent(pod));
+                self.add(format!("{name}_acme"), Router { service, ..challenge });
+            }
         }
         let parent = std::slice::from_ref(&name);
         if let Some(rule) = ambiguity::not_decoded(with_patterns(site)) {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::config::{Dynamic, Http, Router, ServersTransport, Store, Tls};
 use super::telemetry::{AccessLog, Tracing};
 use super::{child, file};
-use crate::model::DEFAULT_IDLE_TIMEOUT_MS;
+use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, Name};
 use crate::render::{CLIENT_IDLE_TIMEOUT, Frontend, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
 
 pub const HTTP: &str = "web";
@@ -29,7 +29,7 @@ struct Static {
     access_log: Option<AccessLog>,
     #[serde(skip_serializing_if = "Option::is_none")]
     api: Option<Api>,
-    entry_points: BTreeMap<&'static str, EntryPoint>,
+    entry_points: BTreeMap<Name, EntryPoint>,
     global: Global,
     log: Log,
     providers: Providers,
@@ -143,8 +143,32 @@ fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
     }
 }
 
+/// An entry point that routers are attached to.
+pub struct Entrance {
+    pub name: Name,
+    pub tls: bool,
+    /// That of a Gateway's listeners.
+    pub port: Option<u16>,
+}
+
+fn name_of(address: SocketAddr, frontend: &Frontend) -> Name {
+    match address {
+        _ if address == frontend.http => HTTP.into(),
+        _ if address == frontend.https => HTTPS.into(),
+        _ => format!("port-{}", address.port()).into(),
+    }
+}
+
+pub fn public_entry_points(frontend: &Frontend) -> Vec<Entrance> {
+    let entrance = |address, tls, port| Entrance { name: name_of(address, frontend), tls, port };
+    match &frontend.listeners {
+        Some(all) => all.iter().map(|it| entrance(it.address, it.secure, Some(it.port))).collect(),
+        None => vec![entrance(frontend.http, false, None), entrance(frontend.https, true, None)],
+    }
+}
+
 fn common(frontend: &Frontend, file: FileProvider) -> Static {
-    let entry_points = [(HTTP, frontend.http), (HTTPS, frontend.https)];
+    let addresses = [frontend.http, frontend.https].into_iter().chain(frontend.extra_ports().map(|it| it.address));
     let public = |address| EntryPoint {
         proxy_protocol: frontend.proxy_protocol.then(|| TrustedPeers { trusted_ips: frontend.trusted_proxies.clone() }),
         ..entry_point(address, &frontend.trusted_proxies)
@@ -153,7 +177,7 @@ fn common(frontend: &Frontend, file: FileProvider) -> Static {
         access_log: None,
         tracing: None,
         api: None,
-        entry_points: entry_points.map(|(name, address)| (name, public(address))).into(),
+        entry_points: addresses.map(|address| (name_of(address, frontend), public(address))).collect(),
         global: Global { check_new_version: false, send_anonymous_usage: false },
         log: Log { format: "json", level: "ERROR" },
         providers: Providers { file, providers_throttle_duration: "0s", rest: None },
@@ -169,7 +193,8 @@ pub fn stock(frontend: &Frontend) -> String {
 pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, String> {
     let filename = pod.run_dir.join("control.yaml").to_string_lossy().into();
     let mut config = common(frontend, FileProvider::File { filename, watch: false });
-    config.entry_points.extend([(EGRESS, entry_point(pod.egress, &[])), (CONTROL, entry_point(pod.control, &[]))]);
+    let private = [(EGRESS, pod.egress), (CONTROL, pod.control)];
+    config.entry_points.extend(private.map(|(name, address)| (name.into(), entry_point(address, &[]))));
     if pod.relays_all {
         config.entry_points.values_mut().for_each(|entry_point| entry_point.http.alias_headers_strategy = "keep");
     }
@@ -180,8 +205,11 @@ pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, Strin
     // The API has no authentication of its own, and a tenant's host name can resolve to loopback.
     let guarded = |name: &str, path: &str, service: &str| {
         let rule = format!("PathPrefix(`{path}`) && Header(`{}`, `{}`)", wire::SECRET, pod.secret);
-        let router =
-            Router { entry_points: Some([CONTROL]), service: Some(service.into()), ..child(&[], rule, path.len()) };
+        let router = Router {
+            entry_points: Some([CONTROL.into()]),
+            service: Some(service.into()),
+            ..child(&[], rule, path.len())
+        };
         (name.into(), router)
     };
     let routers =

@@ -56,7 +56,10 @@ impl Served<'_> {
     fn paired_with<'b>(&self, before: &Served<'b>) -> Vec<(Served<'b>, Self)> {
         let upstream = |leg: &Action| leg.forward().map(|forward| forward.upstream.clone());
         let pairs = self.action.legs().filter_map(|leg| {
-            let was = before.action.legs().min_by_key(|was| upstream(was) != upstream(leg))?;
+            let was = before
+                .action
+                .legs()
+                .min_by_key(|was| (upstream(was) != upstream(leg), outcome(was) != outcome(leg)))?;
             Some((Served { action: was.clone(), ..before.clone() }, Self { action: leg.clone(), ..self.clone() }))
         });
         pairs.collect()
@@ -65,9 +68,12 @@ impl Served<'_> {
 
 impl Comparison<'_> {
     pub fn owners(&mut self, host: &Host, before: &[Rule], after: &[Rule]) {
+        let is_shared = before.iter().chain(after).all(|rule| rule.owner.kind.is_gateway_api());
         let [before, after]: [BTreeSet<&Name>; 2] =
             [before, after].map(|rules| rules.iter().map(|rule| &rule.owner.namespace).collect());
+        // A Gateway's listeners let namespaces share hosts.
         if before.is_empty()
+            || is_shared
             || after.is_subset(&before)
             || !before.union(&after).any(|namespace| (self.visible)(namespace))
         {
@@ -134,7 +140,10 @@ impl Comparison<'_> {
                 settings.chain([("client certificates", after.route.client_ca.as_deref().map(describe::client_ca))]);
             details.extend(settings.filter_map(|(aspect, text)| Some((after.key, format!("{aspect}: {}", text?)))));
         }
-        for (key, sentence) in details {
+        for (key, mut sentence) in details {
+            if let Some(served) = after.iter().chain(&before).find(|served| served.key == key && !key.kind.is_own()) {
+                sentence = format!("{}: {sentence}", served.route.matcher);
+            }
             let callers = self.effects.details.entry(key.clone()).or_default().entry(sentence).or_default();
             if let Place::Egress { caller, .. } = place {
                 callers.insert(caller.clone());

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::{ObjectName, Visible, describe};
-use crate::model::{Destination, Entry, Name, ObjectKey, Route, Table};
+use crate::model::{Destination, Entry, Host, Listener, Name, ObjectKey, Route, Table};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Diff {
@@ -84,7 +84,14 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
         probes::ingress(&mut comparison, &edited);
         probes::egress(&mut comparison, &edited);
     }
-    let Effects { mut details, alerts } = comparison.effects;
+    let mut effects = comparison.effects;
+    for gateway in old.gateways().union(&new.gateways()).filter(|_| !edited.is_empty()) {
+        let [old, new] = &[old, new].map(|table| table.in_scope(Some(gateway)));
+        let mut comparison = compare::Comparison { old, new, visible, effects };
+        probes::ingress(&mut comparison, &edited);
+        effects = comparison.effects;
+    }
+    let Effects { mut details, alerts } = effects;
     for key in edited {
         details.entry(key.clone()).or_default();
     }
@@ -126,8 +133,28 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
 fn place(route: &Route) -> String {
     match &route.destination {
         Destination::Alias(alias) if route.hosts.is_empty() => format!("the egress alias {alias}"),
-        _ => describe::some_of(route.hosts.iter()),
+        _ => hosts(route),
     }
+}
+
+fn hosts(route: &Route) -> String {
+    let is_any = route.hosts.iter().all(Host::is_any);
+    let hosts = if is_any { "every host".into() } else { describe::some_of(route.hosts.iter()) };
+    route.gateway().map_or_else(|| hosts.clone(), |gateway| format!("{hosts} of {gateway}"))
+}
+
+/// One line for each route or listener of an entry that has many.
+fn parts(entry: &Entry) -> BTreeSet<String> {
+    let Entry::Listeners(all) = entry else {
+        return entry.routes().iter().map(|route| format!("{} on {}", route.matcher, hosts(route))).collect();
+    };
+    let line = |Listener { id, secure, certificates }: &Listener| {
+        let secrets: Vec<_> = certificates.iter().map(|(_, name)| name.to_string()).collect();
+        let with =
+            if secrets.is_empty() { String::new() } else { format!(" with the Secret {}", describe::list(&secrets)) };
+        format!("{}://{}:{}{with}", if *secure { "https" } else { "http" }, id.hostname, id.port)
+    };
+    all.listeners.iter().map(line).collect()
 }
 
 fn summary(entry: &Entry) -> String {
@@ -140,6 +167,7 @@ fn summary(entry: &Entry) -> String {
         Entry::Script(script) => format!("a {} script", describe::phase(script.phase)),
         Entry::Parent(parent) => format!("its place under {parent}"),
         Entry::Reserved(host) => format!("keeps {host} from other namespaces' wildcards"),
+        Entry::RouteSet(_) | Entry::Listeners(_) => describe::some_of(parts(entry).iter()),
     }
 }
 
@@ -156,9 +184,14 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
                 details
                     .extend((!only.is_empty()).then(|| format!("{verb} served on {}", describe::some_of(only.iter()))));
             }
-            if after.hosts.is_empty() && place(before) != place(after) {
+            if (after.hosts.is_empty() || before.gateway() != after.gateway()) && place(before) != place(after) {
                 details.push(format!("was on {}", place(before)));
             }
+        }
+        (Entry::RouteSet(_) | Entry::Listeners(_), _) => {
+            let (was, is) = (parts(before), parts(after));
+            details.extend(is.difference(&was).map(|part| format!("now serves {part}")));
+            details.extend(was.difference(&is).map(|part| format!("no longer serves {part}")));
         }
         (Entry::Script(before), Entry::Script(after)) if before.phase == after.phase => {
             details.push("its source changes".into())

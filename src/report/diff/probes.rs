@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::compare::{Comparison, Place, Served};
-use crate::model::{Conditions, Destination, Details, EGRESS_ROOT, Entry, Host, Name, ObjectKey, Protocols};
-use crate::model::{RequestHead, RequestTarget, Route, Rule, Site, Table};
+use crate::model::{Conditions, Destination, Details, EGRESS_ROOT, Entry, Name, ObjectKey, Protocols};
+use crate::model::{RequestHead, RequestTarget, Route, Rule, Table};
 
 /// Stands for every method that no route names.
 const OTHER_METHOD: &str = "_";
@@ -50,8 +50,17 @@ fn each_request<T>(sides: [&ByPrefix<'_, T>; 2], mount: &str, mut each: impl FnM
     }
 }
 
-fn site<'a>(table: &'a Table, host: &Host) -> Option<&'a std::sync::Arc<Site>> {
-    table.sites().get(host).or_else(|| table.sites().get(Host::wildcard_over(host.as_str())?.as_str()))
+/// Gateway API's rules are not in the order of their prefixes, so those are all tried.
+fn winner<'a>(
+    rules: &'a [Rule],
+    by_prefix: &ByPrefix<'a, &'a Rule>,
+    prefix: &str,
+    head: RequestHead<'_>,
+) -> Option<&'a Rule> {
+    match rules.first() {
+        Some(first) if first.owner.kind.is_gateway_api() => rules.iter().find(|rule| rule.route.matcher.matches(head)),
+        _ => by_prefix.above(prefix).find(|(route, _)| route.matcher.matches(head)).map(|(_, rule)| *rule),
+    }
 }
 
 pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
@@ -62,7 +71,7 @@ pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
         (&a.owner, a.protocols, &a.route, &a.action) == (&b.owner, b.protocols, &b.route, &b.action)
     };
     for host in tables.iter().flat_map(|table| table.sites().keys()).collect::<BTreeSet<_>>() {
-        let [before, after] = tables.map(|table| site(table, host).map_or(&[][..], |site| &site.rules));
+        let [before, after] = tables.map(|table| table.site_for(host.as_str()).map_or(&[][..], |site| &site.rules));
         if !scripts_changed && before.len() == after.len() && before.iter().zip(after).all(is_same) {
             continue;
         }
@@ -74,10 +83,10 @@ pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
         let sides = [before, after].map(|rules| ByPrefix::new(rules.iter().map(|rule| (&*rule.route, rule))));
         let mut seen = HashSet::new();
         each_request(sides.each_ref(), "", |prefix, head| {
-            let winners = sides
-                .each_ref()
-                .map(|side| side.above(prefix).find(|(route, _)| route.matcher.matches(head)).map(|(_, rule)| *rule));
-            if seen.insert(winners.map(|rule| rule.map(|rule| &rule.owner))) {
+            let winners = [winner(before, &sides[0], prefix, head), winner(after, &sides[1], prefix, head)];
+            if seen.insert(winners.map(|rule| {
+                rule.map(|rule| (&rule.owner, (!rule.owner.kind.is_own()).then(|| std::ptr::from_ref(rule))))
+            })) {
                 let [before, after] = winners.map(|rule| {
                     let Rule { owner, route, protocols, action, .. } = rule?;
                     let response = rule.map(Rule::response);
@@ -100,11 +109,11 @@ pub fn egress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
             Entry::Route(route) => touched.extend(egress_alias(route).map(|alias| (&key.namespace, Some(alias)))),
             Entry::Upstream(upstream) => touched.extend([(&key.namespace, Some(&upstream.alias))]),
             Entry::Script(_) | Entry::Parent(_) => touched.extend([(&key.namespace, None)]),
-            Entry::Reserved(_) => {}
+            Entry::Reserved(_) | Entry::RouteSet(_) | Entry::Listeners(_) => {}
         }
     }
     let mut routes: HashMap<&Name, Vec<(&Name, &Route)>> = HashMap::new();
-    for (key, route) in tables.iter().flat_map(|table| table.routes()) {
+    for (key, route) in tables.iter().flat_map(|table| table.routes()).filter(|(key, _)| key.kind.is_own()) {
         if let Some(alias) = egress_alias(route) {
             routes.entry(&key.namespace).or_default().push((alias, route));
         }

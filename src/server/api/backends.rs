@@ -38,13 +38,11 @@ pub enum State {
 
 fn backends(table: &Table, key: &ObjectKey) -> Vec<Arc<Backend>> {
     let resolve = |alias| table.resolve(&key.namespace, alias).backend;
-    match table.entries().get(key) {
-        Some(Entry::Upstream(upstream)) => vec![resolve(&upstream.alias)],
-        Some(Entry::Route(route)) => match &route.destination {
-            Destination::Backend(backend) => vec![backend.clone()],
-            destination => destination.aliases().map(resolve).collect(),
-        },
-        _ => Vec::new(),
+    let Some(entry) = table.entries().get(key) else { return Vec::new() };
+    match entry {
+        Entry::Route(route) if let Destination::Backend(backend) = &route.destination => vec![backend.clone()],
+        Entry::Route(route) => route.destination.aliases().map(resolve).collect(),
+        _ => entry.upstreams().iter().map(|upstream| resolve(&upstream.alias)).collect(),
     }
 }
 

@@ -1,6 +1,6 @@
 //! What is being served: hosts, their routes, and what becomes of a request.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use axum::http::StatusCode;
 use schemars::JsonSchema;
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::objects::{self, Health, Search, mentions};
 use super::operation::{Answer, Call, Data, Nothing};
 use crate::api::ConditionType;
-use crate::model::{Destination, Host, ObjectKey, Route};
+use crate::model::{Destination, Host, Kind, Name, ObjectKey, Route, Table};
 use crate::report::{self, Explanation};
 use crate::server::{caller::Caller, failure::Failure};
 
@@ -40,6 +40,8 @@ pub struct ServedRoute {
     pub priority: i32,
     /// Upstreams' aliases, an endpoint, the route's own answer, or why it answers 503.
     pub destination: String,
+    /// The Gateway that serves it, as NAMESPACE/NAME. Null for the chart's own pods.
+    pub gateway: Option<String>,
 }
 
 type Claim<'a> = (&'a ObjectKey, &'a Route);
@@ -48,7 +50,10 @@ type Claim<'a> = (&'a ObjectKey, &'a Route);
 fn by_host(caller: &Caller, keep: impl Fn(&Host, Claim<'_>) -> bool) -> BTreeMap<&Host, Vec<Claim<'_>>> {
     let mut hosts: BTreeMap<_, Vec<Claim<'_>>> = BTreeMap::new();
     for (key, route) in caller.view.served().routes().filter(|(key, _)| caller.scope.has(&key.namespace)) {
-        let kept = route.hosts.iter().filter(|host| keep(host, (key, route)));
+        let heard =
+            route.placement.iter().filter(|_| route.hosts.is_empty()).flat_map(|placement| &placement.listeners);
+        let heard = BTreeSet::from_iter(heard.map(|listener| &listener.hostname));
+        let kept = route.hosts.iter().chain(heard).filter(|host| keep(host, (key, route)));
         kept.for_each(|host| hosts.entry(host).or_default().push((key, route)));
     }
     let precedence = |(_, route): &Claim<'_>| route.matcher.precedence();
@@ -56,17 +61,23 @@ fn by_host(caller: &Caller, keep: impl Fn(&Host, Claim<'_>) -> bool) -> BTreeMap
     hosts
 }
 
-fn destination(host: &Host, route: &Route) -> String {
+fn destination(table: &Table, host: &Host, (key, route): Claim<'_>) -> String {
+    // The aliases in other projects' kinds are our own making.
+    let name = |alias: &Name| match key.kind.is_own() {
+        true => alias.to_string(),
+        false => report::describe::endpoints(&table.resolve(&key.namespace, alias).backend),
+    };
     if let Some(canonical) = route.canonical_host.as_ref().filter(|canonical| *canonical != host) {
         return format!("308 to {canonical}");
     }
     match &route.destination {
-        Destination::Alias(alias) => alias.to_string(),
+        Destination::Alias(alias) => name(alias),
         Destination::Backend(backend) => {
             backend.endpoints.first().map(|endpoint| endpoint.origin() + backend.base.as_str()).unwrap_or_default()
         }
         Destination::Split(shares) => {
-            Vec::from_iter(shares.iter().map(|share| format!("{} (weight {})", share.alias, share.weight))).join(", ")
+            Vec::from_iter(shares.iter().map(|share| format!("{} (weight {})", name(&share.alias), share.weight)))
+                .join(", ")
         }
         Destination::Redirect(redirect) => report::describe::redirect(redirect),
         Destination::Respond(response) => report::describe::response(response),
@@ -83,7 +94,8 @@ fn served(host: &Host, (key, route): Claim<'_>, caller: &Caller) -> ServedRoute 
         methods: matcher.methods.clone(),
         conditions: (!matcher.conditions.is_empty()).then(|| matcher.conditions.to_string()),
         priority: matcher.priority,
-        destination: destination(host, route),
+        destination: destination(caller.view.served(), host, (key, route)),
+        gateway: route.gateway().map(|key| format!("{}/{}", key.namespace, key.name)),
     }
 }
 
@@ -91,7 +103,8 @@ pub async fn hosts(Call { caller, input, window, .. }: Call<Search>) -> Answer<V
     let wanted = input.wanted();
     let hosts = by_host(&caller, |host, (key, route)| {
         let texts = [host.as_str(), route.matcher.path.prefix.as_str(), &key.namespace, &key.name];
-        texts.iter().any(|text| mentions(text, &wanted)) || mentions(&destination(host, route), &wanted)
+        texts.iter().any(|text| mentions(text, &wanted))
+            || mentions(&destination(caller.view.served(), host, (key, route)), &wanted)
     });
     let is_ready =
         |key| caller.view.observed.get(key).is_some_and(|observed| objects::is(observed, ConditionType::Ready));
@@ -104,7 +117,9 @@ pub async fn hosts(Call { caller, input, window, .. }: Call<Search>) -> Answer<V
 }
 
 pub async fn routes(call: Call<Nothing>) -> Answer<Vec<ServedRoute>> {
-    let wanted = Host::parse(&call.subject::<String>("a host")?).map_err(Failure::bad_request)?;
+    let text = call.subject::<String>("a host")?;
+    let wanted =
+        if text == Host::any().as_str() { Host::any() } else { Host::parse(&text).map_err(Failure::bad_request)? };
     let routes = by_host(&call.caller, |host, _| *host == wanted).into_values().next();
     let routes = routes.ok_or_else(|| Failure::not_found("host"))?;
     Ok(Data::cut(routes.into_iter(), call.window, |claim| served(&wanted, claim, &call.caller)))
@@ -122,6 +137,8 @@ pub struct Question {
     /// The calling namespace, for an egress request.
     #[serde(rename = "as")]
     pub caller: Option<String>,
+    /// The Gateway that gets the request, as NAMESPACE/NAME. By default the first pods that have a route for it.
+    pub gateway: Option<String>,
     /// Ask about the draft in place of what is being served.
     #[serde(default)]
     pub draft: bool,
@@ -138,14 +155,23 @@ pub async fn explain(Call { caller, input, .. }: Call<Question>) -> Answer<Expla
     let mut request = report::request(method, &input.url, input.caller.as_deref()).map_err(Failure::bad_request)?;
     request.headers =
         report::headers(input.headers.iter().flat_map(|text| text.lines())).map_err(Failure::bad_request)?;
+    let named = input
+        .gateway
+        .as_ref()
+        .map(|text| text.split_once('/').ok_or_else(|| Failure::bad_request("write the gateway as NAMESPACE/NAME")));
+    let gateway = named.transpose()?.map(|(namespace, name)| ObjectKey::new(Kind::Gateway, namespace, name));
+    let foreign = || Failure::new(StatusCode::NOT_FOUND, "route_not_found", "no route of this key's tenants takes it");
     let explaining = async move |caller: Caller| {
         let Caller { view, scope, sources, .. } = &caller;
         let table = caller.masked(if input.draft { &view.compiled.table } else { view.served() });
+        let (table, request) =
+            report::scoped(&table, &request, gateway.as_ref(), &|name| scope.has(name)).map_err(|why| {
+                // Others' Gateways are not to be probed.
+                if gateway.iter().all(|key| scope.has(&key.namespace)) { Failure::bad_request(why) } else { foreign() }
+            })?;
         let explanation = report::explain(&table, &request, sources.public_https_port, &|name| scope.has(name));
         // Another tenant's route and no route at all must look alike.
         let is_own = |found: &Explanation| scope.is_all() || request.caller.is_some() || found.object.is_some();
-        let foreign =
-            || Failure::new(StatusCode::NOT_FOUND, "route_not_found", "no route of this key's tenants takes it");
         Ok(Explained(explanation.filter(is_own).ok_or_else(foreign)?).into())
     };
     caller.heavy(explaining).await

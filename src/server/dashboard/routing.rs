@@ -73,22 +73,27 @@ fn routes(routes: &[ServedRoute]) -> Markup {
 }
 
 pub async fn explain(request: PageRequest) -> Shown {
-    let [url, method, headers, caller, draft] =
-        ["url", "method", "headers", "as", "draft"].map(|name| request.parameter(name));
+    let [url, method, headers, caller, gateway, draft] =
+        ["url", "method", "headers", "as", "gateway", "draft"].map(|name| request.parameter(name));
     let form = html! {
         form.bar {
             input name="method" size="7" value=(method.as_deref().unwrap_or("GET")) aria-label="Method";
             input.wide name="url" value=[&url] placeholder="https://example.com/path" aria-label="URL" required autofocus;
             input name="headers" value=[&headers] placeholder="Header: value" aria-label="A header of the request";
             input name="as" value=[&caller] placeholder="Namespace, for egress" aria-label="The calling namespace, for egress";
+            input name="gateway" value=[&gateway] placeholder="Gateway: namespace/name" aria-label="The Gateway that gets the request";
             label { input type="checkbox" name="draft" checked[draft.is_some()]; " In the draft" }
             button.primary { "Explain" }
         }
     };
     let answer = match url {
         Some(url) => Some(
-            routing::explain(request.call(&[], Question { url, method, headers, caller, draft: draft.is_some() }, 1))
-                .await,
+            routing::explain(request.call(
+                &[],
+                Question { url, method, headers, caller, gateway, draft: draft.is_some() },
+                1,
+            ))
+            .await,
         ),
         None => None,
     };
@@ -113,6 +118,7 @@ fn explanation(found: &Explanation) -> Markup {
         section.card #answer {
             h2 { (badge(tone, found.action)) @if let Some(status) = found.status { (status) " " } (found.message) }
             dl {
+                @if let Some(gateway) = &found.gateway { dt { "Gateway" } dd { (gateway) } }
                 @if let Some(object) = &found.object { dt { "Object" } dd { (object) } }
                 @if let Some(target) = &found.target { dt { "Target" } dd { code { (target) } } }
                 @if let Some(upstream) = &found.upstream { dt { "Upstream" } dd { (upstream) } }

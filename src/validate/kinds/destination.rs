@@ -44,7 +44,7 @@ fn shares<'a>(
         if !alias.is_empty() && shares.iter().take(most).any(|share| share.alias == alias) {
             faults.add(format_args!("{list}[{at}].upstream"), format!("{alias:?} is named twice; keep one"));
         }
-        shares.push(Share { alias, weight: faults.number(format_args!("{list}[{at}].{amount}"), weight, 0..=highest) });
+        shares.push(Share::new(alias, faults.number(format_args!("{list}[{at}].{amount}"), weight, 0..=highest)));
     }
     faults.at_most(list, shares.len(), most);
     shares.retain(|share| share.weight > 0);

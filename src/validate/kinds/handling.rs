@@ -25,6 +25,7 @@ pub fn handling(fields: Fields<'_>, faults: &mut Faults) -> Handling {
         compress: *fields.compress,
         affinity: fields.affinity.as_ref().and_then(|spec| affinity(spec, faults)),
         rewrite_responses: *fields.rewrite_responses,
+        ..Handling::default()
     }
 }
 

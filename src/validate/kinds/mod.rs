@@ -6,7 +6,7 @@ mod handling;
 mod matching;
 mod ownership;
 mod plugin;
-mod policy;
+pub(super) mod policy;
 mod route;
 mod upstream;
 
@@ -41,11 +41,12 @@ fn judge(key: &ObjectKey, spec: Value) -> Result<Checked, Vec<Fault>> {
         Kind::Route => Some(Checked::Route(route::route(&key.namespace, &typed(spec)?, &mut faults))),
         Kind::ServiceDomainMapping => Some(Checked::Route(route::mapping(&key.namespace, &typed(spec)?, &mut faults))),
         Kind::EnvironmentBackend => Some(Checked::Route(route::backend(&typed(spec)?, &mut faults))),
+        _ => None,
     };
     faults.finish(checked)
 }
 
-fn typed<T: DeserializeOwned>(spec: Value) -> Result<T, Vec<Fault>> {
+pub(super) fn typed<T: DeserializeOwned>(spec: Value) -> Result<T, Vec<Fault>> {
     serde_path_to_error::deserialize(spec).map_err(|error| {
         let path = error.path().to_string();
         vec![Fault::new(path.trim_matches('.'), error.into_inner().to_string()).under("spec")]

@@ -26,6 +26,9 @@ pub fn tenant(name: &str, spec: &TenantSpec, faults: &mut Faults) -> CheckedTena
             faults.number::<i64>(format_args!("limits.{field}"), value, 1..=max);
         }
     }
+    if let Some(value) = limits.max_gateways {
+        faults.number::<i64>("limits.maxGateways", value, 0..=1000);
+    }
     CheckedTenant { parent: spec.parent.as_ref().map(|parent| faults.label("parent", parent)), limits }
 }
 

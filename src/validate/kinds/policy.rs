@@ -174,6 +174,7 @@ fn cors(spec: &api::Cors, faults: &mut Faults) -> Cors {
         expose: faults.list("cors.exposeHeaders", &spec.expose_headers, (64, 128), token),
         credentials: spec.allow_credentials,
         max_age: faults.number("cors.maxAge", spec.max_age, 0..=86_400),
+        reflects: false,
     }
 }
 

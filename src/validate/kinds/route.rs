@@ -7,34 +7,25 @@ use super::matching::{match_grpc, match_http};
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
 use super::{destination::destine, exposure::expose, upstream::port};
-use crate::api::{EnvironmentBackendSpec, RouteSpec, ServiceDomainMappingSpec};
-use crate::model::{BasePath, Destination, Host, Matcher, Name, PathMatch, PathPrefix, Protocols, Refusal, Route};
-use crate::model::{PathTemplate, Pattern, Policy, UpstreamUrl};
+use crate::api::{EnvironmentBackendSpec, GatewayRef, RouteSpec, ServiceDomainMappingSpec};
+use crate::model::{BasePath, Destination, Host, Matcher, Name, PathMatch, PathPrefix, Refusal, Route};
+use crate::model::{Kind, ObjectKey, PathTemplate, Pattern, Policy, UpstreamUrl};
 use crate::validate::checked::{CheckedEndpoint, CheckedRoute, Dial, PluginUse};
 use crate::validate::faults::Faults;
 
 fn plain_route(path: PathPrefix, policy: Arc<Policy>) -> Route {
-    Route {
-        hosts: Vec::new(),
-        matcher: Matcher { path: PathMatch::below(path), ..Matcher::default() },
-        query_allowlist: None,
-        grpc: false,
-        protocols: Protocols::default(),
-        certificate: None,
-        environment: None,
-        strip: false,
-        add: BasePath::default(),
-        replace_path: None,
-        destination: Destination::Broken(Refusal::ServiceNotFound),
-        mirrors: Vec::new(),
-        canonical_host: None,
-        client_ca: None,
-        policy,
-    }
+    let matcher = Matcher { path: PathMatch::below(path), ..Matcher::default() };
+    Route::new(matcher, Destination::Broken(Refusal::ServiceNotFound), policy)
 }
 
 fn only_endpoint(field: &str, dial: Dial) -> Box<CheckedEndpoint> {
     Box::new(CheckedEndpoint { field: field.into(), dial, weight: 1 })
+}
+
+fn gateway(namespace: &Name, spec: &Option<GatewayRef>, faults: &mut Faults) -> Option<Box<ObjectKey>> {
+    let GatewayRef { name, namespace: written } = spec.as_ref()?;
+    let namespace = written.as_ref().map_or(namespace.clone(), |written| faults.label("gateway.namespace", written));
+    Some(Box::new(ObjectKey::new(Kind::Gateway, &namespace, &faults.name("gateway.name", name))))
 }
 
 pub fn mapping(namespace: &Name, spec: &ServiceDomainMappingSpec, faults: &mut Faults) -> CheckedRoute {
@@ -78,7 +69,8 @@ pub fn mapping(namespace: &Name, spec: &ServiceDomainMappingSpec, faults: &mut F
     expose(&mut route, namespace, spec.protocol_config, spec.tls.as_ref(), faults);
     let name = faults.service("service", &spec.service, "internalPort");
     let dial = Dial::Service { name, port: port("internalPort", &spec.internal_port, faults) };
-    CheckedRoute { route: Arc::new(route), enabled: true, endpoint: Some(only_endpoint("spec.service", dial)), plugins }
+    let (endpoint, gateway) = (Some(only_endpoint("spec.service", dial)), gateway(namespace, &spec.gateway, faults));
+    CheckedRoute { route: Arc::new(route), enabled: true, gateway, endpoint, plugins }
 }
 
 pub fn backend(spec: &EnvironmentBackendSpec, faults: &mut Faults) -> CheckedRoute {
@@ -91,7 +83,7 @@ pub fn backend(spec: &EnvironmentBackendSpec, faults: &mut Faults) -> CheckedRou
     };
     let url = faults.parse("upstream", &spec.upstream, 2048, UpstreamUrl::parse);
     let endpoint = url.map(|url| only_endpoint("spec.upstream", Dial::Url(url)));
-    CheckedRoute { route: Arc::new(route), enabled: true, endpoint, plugins: PluginUse::default() }
+    CheckedRoute { route: Arc::new(route), enabled: true, gateway: None, endpoint, plugins: PluginUse::default() }
 }
 
 /// The one form `/a/b/*`. Near misses are refused, not guessed at.
@@ -120,6 +112,7 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
     let ingress_only = [
         ("tls", spec.tls.is_some()),
         ("protocolConfig", spec.protocol_config.is_some()),
+        ("gateway", spec.gateway.is_some()),
         ("cors", spec.cors.is_some()),
         ("split", spec.split.is_some()),
         ("redirect", spec.redirect.is_some()),
@@ -153,7 +146,8 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
     expose(&mut route, namespace, spec.protocol_config.unwrap_or_default(), spec.tls.as_ref(), faults);
     destine(&mut route, spec, faults);
     route.replace_path = replace_path(route.matcher.conditions.path_regex.as_ref(), spec, faults);
-    CheckedRoute { route: Arc::new(route), enabled: spec.enabled, endpoint: None, plugins }
+    let gateway = gateway(namespace, &spec.gateway, faults);
+    CheckedRoute { route: Arc::new(route), gateway, enabled: spec.enabled, endpoint: None, plugins }
 }
 
 fn replace_path(pattern: Option<&Pattern>, spec: &RouteSpec, faults: &mut Faults) -> Option<PathTemplate> {

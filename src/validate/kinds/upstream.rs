@@ -111,6 +111,9 @@ fn backend_tls(
         server_name: spec.server_name.as_ref().and_then(|name| faults.parse("tls.serverName", name, 255, domain_name)),
         client_secret: spec.client_secret.as_ref().map(|name| faults.name("tls.clientSecret", name)),
         insecure_skip_verify: spec.insecure_skip_verify,
+        authorities: None,
+        alt_names: Vec::new(),
+        client_namespace: None,
     }
 }
 

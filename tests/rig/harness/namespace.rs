@@ -10,7 +10,9 @@ const OURS: &str = "pointsman.dev/v1alpha1";
 const RBAC: &str = "rbac.authorization.k8s.io/v1";
 
 /// API version, kind and short name.
-const KINDS: [(&str, &str, &str); 21] = [
+const KINDS: [(&str, &str, &str); 23] = [
+    ("networking.k8s.io/v1", "Ingress", "ing"),
+    ("networking.k8s.io/v1", "IngressClass", "ingressclass"),
     (OURS, "ServiceDomainMapping", "pmsdm"),
     (OURS, "EnvironmentBackend", "pmeb"),
     (OURS, "Upstream", "pmup"),

@@ -190,7 +190,7 @@ impl World {
         );
         assert_eq!(
             world.observed.keys().map(|key| key.kind).collect::<std::collections::BTreeSet<_>>(),
-            Kind::ALL.into()
+            Kind::OWN.into()
         );
         world
     }

@@ -1,0 +1,64 @@
+//! For each Ingress, whether it is served as its own controller served it.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::output::{BOLD, GREEN, RED, YELLOW, printable};
+use crate::compile::{Compiled, Serving};
+use crate::model::{Kind, Name};
+
+#[derive(Serialize)]
+pub struct IngressVerdict {
+    namespace: Name,
+    name: Name,
+    verdict: Outcome,
+    reasons: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+enum Outcome {
+    Same,
+    Differs,
+    PartlyServed,
+    NotServed,
+}
+
+pub fn verdicts(compiled: &Compiled) -> Vec<IngressVerdict> {
+    let ingresses = compiled.verdicts.iter().filter(|(key, _)| key.kind == Kind::Ingress);
+    let verdicts = ingresses.map(|(key, verdict)| IngressVerdict {
+        namespace: key.namespace.clone(),
+        name: key.name.clone(),
+        verdict: match (verdict.problems().next(), verdict.warnings.first()) {
+            (None, None) => Outcome::Same,
+            (None, Some(_)) => Outcome::Differs,
+            _ if verdict.serving == Serving::Current => Outcome::PartlyServed,
+            _ => Outcome::NotServed,
+        },
+        reasons: verdict.problems().chain(&verdict.warnings).map(|problem| problem.fault.to_string()).collect(),
+    });
+    verdicts.collect()
+}
+
+pub fn write_text(out: &mut dyn Write, verdicts: &[IngressVerdict]) -> io::Result<()> {
+    let mut totals = Vec::new();
+    for (outcome, colour, words) in [
+        (Outcome::Same, GREEN, "served the same"),
+        (Outcome::Differs, YELLOW, "served with differences"),
+        (Outcome::PartlyServed, RED, "served in part"),
+        (Outcome::NotServed, RED, "not served"),
+    ] {
+        let those: Vec<_> = verdicts.iter().filter(|it| it.verdict == outcome).collect();
+        for IngressVerdict { namespace, name, reasons, .. } in &those {
+            writeln!(
+                out,
+                "{BOLD}Ingress {}{BOLD:#}: {colour}{words}{colour:#}",
+                printable(&format!("{namespace}/{name}"))
+            )?;
+            reasons.iter().try_for_each(|reason| writeln!(out, "    {}", printable(reason)))?;
+        }
+        totals.push(format!("{} {words}", those.len()));
+    }
+    writeln!(out, "Ingresses: {}", totals.join(", "))
+}

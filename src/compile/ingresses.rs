@@ -1,0 +1,303 @@
+//! Ingresses: which are ours to serve, and their translation as checked values.
+
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use serde_json::Value;
+
+use super::claims::{Piecemeal, Version};
+use super::routes::Judge;
+use super::{Input, Object, Problem, Reason, Report, certificates, upstreams};
+use crate::model::{Destination, Kind, Matcher, Name, ObjectKey, Refusal, Route, RouteSet, SecretName};
+use crate::translate::{self, CONTROLLER, Context, Dialect, Draft, Loss, NginxConfig, Note, Served, Source};
+use crate::validate::{Checked, CheckedRoute, Ingress, IngressClass, validate};
+
+/// The chart's.
+const USUAL_CLASS: &str = "pointsman";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct IngressSettings {
+    /// Other controllers' classes that are served too.
+    pub classes: Vec<String>,
+    /// ingress-nginx's ConfigMap.
+    pub nginx_config: Option<SecretName>,
+    pub catch_all_namespaces: Vec<String>,
+    /// Whether the gateway takes clients' addresses from a load balancer, if that is known.
+    pub trusts_proxies: Option<bool>,
+}
+
+impl IngressSettings {
+    pub fn catches_all(&self, namespace: &str) -> bool {
+        self.catch_all_namespaces.iter().any(|listed| listed == namespace)
+    }
+}
+
+/// What the translation made of one Ingress.
+#[derive(Default)]
+pub(super) struct Translated {
+    is_own: bool,
+    gateway: Option<ObjectKey>,
+    drafts: Vec<Draft>,
+    notes: Vec<Note>,
+}
+
+pub(super) fn checked(object: &Object) -> Option<&Ingress> {
+    if let Ok(Checked::Ingress(ingress)) = &object.checked { Some(ingress) } else { None }
+}
+
+struct Classes<'a> {
+    input: &'a Input<'a>,
+    known: HashMap<&'a str, &'a IngressClass>,
+    default: Option<&'a str>,
+    /// Offline, it stands in for the chart's.
+    usual: IngressClass,
+    nginx: Option<NginxConfig>,
+}
+
+impl<'a> Classes<'a> {
+    fn new(input: &'a Input<'a>) -> Self {
+        let mut all: Vec<_> = input.snapshot.of_kind(Kind::IngressClass).collect();
+        all.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
+        let all = all.into_iter().filter_map(|object| match &object.checked {
+            Ok(Checked::IngressClass(class)) => Some((&*object.key.name, &**class)),
+            _ => None,
+        });
+        let config = input.settings.ingress.nginx_config.as_ref().and_then(|name| input.snapshot.config_maps.get(name));
+        Self {
+            input,
+            // Of several, Kubernetes takes the newest.
+            default: all.clone().filter(|(_, class)| class.is_default).next_back().map(|(name, _)| name),
+            known: all.collect(),
+            usual: IngressClass { controller: CONTROLLER.into(), is_default: false, parameters: None },
+            nginx: config.cloned().map(NginxConfig),
+        }
+    }
+
+    /// `None` if it is another controller's. Else with the Gateway that its class names.
+    fn serve(&'a self, source: Source, ingress: &'a Ingress) -> Option<(Served<'a>, Option<ObjectKey>)> {
+        let (name, settings) = (ingress.class.as_deref().or(self.default)?, &self.input.settings.ingress);
+        let assumed = (self.input.snapshot.offline && name == USUAL_CLASS).then_some(&self.usual);
+        let class = self.known.get(name).copied().or(assumed);
+        let is_own = class.is_some_and(|class| class.controller == CONTROLLER);
+        (is_own || settings.classes.iter().any(|listed| listed == name)).then_some(())?;
+        let dialect = Dialect::of(ingress, Some((name, class)));
+        let config_name = settings.nginx_config.as_ref().filter(|_| !is_own && dialect != Dialect::Traefik);
+        let parameters = class.and_then(|class| class.parameters.as_ref());
+        let gateway = parameters.filter(|_| is_own).and_then(gateway_in);
+        let why = match config_name {
+            _ if parameters.is_some() && gateway.is_none() => {
+                Some(format!("the class {name:?} has parameters that name no Gateway and its namespace; correct them"))
+            }
+            Some((namespace, name)) if self.nginx.is_none() => Some(format!(
+                "the ConfigMap {namespace}/{name} cannot be read, and may have guards; correct --ingress-nginx-config"
+            )),
+            _ => None,
+        };
+        let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
+        let config = self.nginx.as_ref().filter(|_| config_name.is_some());
+        Some((Served { source: Arc::new(source), ingress, dialect, is_own, config, objection }, gateway))
+    }
+}
+
+fn gateway_in(parameters: &Value) -> Option<ObjectKey> {
+    (parameters["apiGroup"] == Kind::Gateway.group() && parameters["kind"] == "Gateway").then_some(())?;
+    Some(ObjectKey::new(Kind::Gateway, parameters["namespace"].as_str()?, parameters["name"].as_str()?))
+}
+
+impl<'a> Judge<'_, 'a> {
+    /// Those of `objects` that are served. Namespaces are translated apart, so that none has a say in another's paths.
+    pub(super) fn translate(&mut self, objects: &[&'a Arc<Object>]) -> HashMap<ObjectKey, Translated> {
+        let mut ingresses: Vec<_> = objects.iter().filter_map(|object| Some((*object, checked(object)?))).collect();
+        ingresses.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority()));
+        let (input, tenants, grants) = (self.resolver.input, self.resolver.tenants, self.grants);
+        let (classes, mut found) = (Classes::new(input), HashMap::<_, Translated>::new());
+        let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (seniority, (object, ingress)) in ingresses.iter().enumerate() {
+            let ObjectKey { namespace, name, .. } = object.key.clone();
+            if let Some((served, gateway)) =
+                classes.serve(Source { seniority, kind: "Ingress", namespace, name }, ingress)
+            {
+                found.insert(
+                    object.key.clone(),
+                    Translated { is_own: served.is_own, gateway: gateway.clone(), ..<_>::default() },
+                );
+                groups.entry((&object.key.namespace, gateway)).or_default().push(served);
+            }
+        }
+        let wanted = RefCell::new(&mut self.resolver.wanted_secrets);
+        let context = Context {
+            services: &input.snapshot.services,
+            traefik: &Default::default(),
+            secret_has: &|namespace, name, key| {
+                let name = (namespace.clone(), name.into());
+                wanted.borrow_mut().insert(name.clone());
+                Some(input.snapshot.secrets.get(&name)?.keys.contains(key))
+            },
+            is_shared: &|namespace, host| {
+                grants.permit(Kind::Ingress, namespace, host, tenants).is_ok_and(|permit| permit.shared_under.is_some())
+            },
+            catches_all: &|namespace| input.settings.ingress.catches_all(namespace),
+            trusts_proxies: input.settings.ingress.trusts_proxies,
+            keeps_default_backends: false,
+        };
+        for group in groups.values() {
+            let translate::Translation { drafts, notes } = translate::translate(group, &[], &context);
+            let key_of = |source: &Source| ingresses[source.seniority].0.key.clone();
+            drafts
+                .into_iter()
+                .for_each(|draft| found.entry(key_of(&draft.plan.source)).or_default().drafts.push(draft));
+            notes.into_iter().for_each(|(source, note)| found.entry(key_of(&source)).or_default().notes.push(note));
+        }
+        found
+    }
+
+    pub(super) fn ingress_version(&mut self, object: &Object, translated: &Translated) -> Version {
+        let Translated { is_own, gateway, drafts, notes } = translated;
+        let (mut version, mut set, mut is_guarded) = (Version::default(), RouteSet::default(), Vec::new());
+        for draft in drafts {
+            let mut own = Version::default();
+            let route = self.route_of(object, draft, gateway.as_ref(), &mut set, &mut own);
+            if let Some((claim, route)) = own.claims.pop().zip(route) {
+                version.claims.push(claim);
+                set.routes.push(route);
+                is_guarded.push(draft.plan.is_guarded());
+            }
+            // They name the fields of a Route, which nobody wrote.
+            let in_place = |problem: Problem| Problem::new(problem.reason, &draft.plan.field, problem.fault.message);
+            version.refused.extend(own.refused.into_iter().map(in_place));
+            version.unresolved.extend(own.unresolved.into_iter().map(in_place));
+            version.warnings.extend(own.warnings.into_iter().map(in_place));
+        }
+        for Note { loss, field, message } in notes.iter().cloned().chain(drafts.iter().flat_map(Draft::notes)) {
+            match loss {
+                Loss::Detail => version.warnings.push(Problem::new(Reason::Differs, field, message)),
+                Loss::Rule => version.refused.push(Problem::new(Reason::LeftOut, field, message)),
+                Loss::Conflict => version.refused.push(Problem::new(Reason::Conflict, field, message)),
+                Loss::Behaviour | Loss::Guard => {
+                    version.refused.push(Problem::new(Reason::NotCarriedOver, field, message))
+                }
+            }
+        }
+        if set.is_too_large() {
+            close_hosts(&mut set, &mut version);
+        }
+        for problems in [&mut version.refused, &mut version.unresolved, &mut version.warnings] {
+            let mut seen = std::collections::HashSet::new();
+            problems.retain(|problem| seen.insert((problem.reason, problem.fault.message.clone())));
+        }
+        let (refused, report) =
+            (std::mem::take(&mut version.refused), Report::Ingress { is_own: *is_own, gateway: gateway.clone() });
+        Version {
+            piecemeal: Some(Box::new(Piecemeal { set, is_guarded, refused, report, results: Vec::new() })),
+            ..version
+        }
+    }
+
+    /// `None` if its host may not be served.
+    fn route_of(
+        &mut self,
+        object: &Object,
+        draft: &Draft,
+        gateway: Option<&ObjectKey>,
+        set: &mut RouteSet,
+        version: &mut Version,
+    ) -> Option<Arc<Route>> {
+        let key = &object.key;
+        let as_kind = |kind| ObjectKey { kind, ..key.clone() };
+        let check = |spec: &Value| match validate(&as_kind(Kind::Route), spec) {
+            Ok(Checked::Route(checked)) => Some(checked),
+            _ => None,
+        };
+        let mut specs: Vec<Value> = Vec::new();
+        let mut number_of = |_: &str, spec: &Value| {
+            specs.extend(Some(spec).filter(|spec| !specs.contains(spec)).cloned());
+            specs.iter().position(|known| known == spec).unwrap_or_default().to_string()
+        };
+        let whole = draft.is_served().then(|| check(&draft.spec(&mut number_of))).flatten();
+        if draft.is_served() && whole.is_none() {
+            version.refused.push(Problem::new(
+                Reason::NotCarriedOver,
+                "",
+                "a Route cannot say all that it does; simplify it",
+            ));
+        }
+        let checked = whole.unwrap_or_else(|| {
+            specs.clear();
+            let by_prefix = || {
+                Route::new(
+                    Matcher { path: draft.place.clone(), ..<_>::default() },
+                    Destination::Broken(Refusal::NotCarriedOver),
+                    <_>::default(),
+                )
+            };
+            let route =
+                check(&draft.bare_spec("closed")).map_or_else(by_prefix, |bare| Arc::unwrap_or_clone(bare.route));
+            let route = Arc::new(Route { destination: Destination::Broken(Refusal::NotCarriedOver), ..route });
+            CheckedRoute { route, enabled: true, gateway: None, endpoint: None, plugins: Default::default() }
+        });
+        let mut route = Route { hosts: vec![draft.plan.host.clone()], ..(*checked.route).clone() };
+        route.orders_no_certificate = !draft.plan.wants_issuer;
+        let aliases: Vec<Name> = specs.iter().filter_map(|spec| self.upstream_of(object, spec, set, version)).collect();
+        let rename = |alias: &mut Name| {
+            *alias = alias.parse().ok().and_then(|at: usize| aliases.get(at)).unwrap_or(alias).clone()
+        };
+        match &mut route.destination {
+            Destination::Alias(alias) => rename(alias),
+            Destination::Split(shares) => shares.iter_mut().for_each(|share| rename(&mut share.alias)),
+            _ => {}
+        }
+        if let Some(name) = route.certificate.clone() {
+            let (facts, offline) = (self.resolver.secret(&key.namespace, &name), self.resolver.input.snapshot.offline);
+            let hosts = if draft.plan.host.is_any() { &[] } else { &route.hosts[..] };
+            if let Some((_, Problem { reason, fault, .. })) = certificates::unfit(&name, facts, hosts, offline) {
+                route.certificate = None;
+                version.warnings.push(Problem::new(
+                    reason,
+                    "",
+                    format!("{}. Until then it has the default certificate", fault.message),
+                ));
+            }
+        }
+        let mut route = Arc::new(route);
+        self.claim_hosts(key, (true, gateway), &mut route, version);
+        self.bind(object, &checked, &mut route, version);
+        Some(route).filter(|route| !route.hosts.is_empty())
+    }
+
+    fn upstream_of(
+        &mut self,
+        object: &Object,
+        spec: &Value,
+        set: &mut RouteSet,
+        version: &mut Version,
+    ) -> Option<Name> {
+        let stand_in = ObjectKey::new(Kind::Upstream, &object.key.namespace, "any");
+        let Ok(Checked::Upstream(checked)) = validate(&stand_in, spec) else { return None };
+        let mut upstream = upstreams::resolve(object, &checked, self.resolver, version);
+        if let Some(tls) = &mut Arc::make_mut(&mut upstream.backend).tls {
+            Arc::make_mut(tls).declared_by = object.key.clone();
+        }
+        Some(set.add_upstream(&object.key, upstream))
+    }
+}
+
+/// Leaves one route on each host, which refuses all of its requests that no longer prefix takes.
+fn close_hosts(set: &mut RouteSet, version: &mut Version) {
+    let why = "makes more routes than one object may have; split the Ingress";
+    version.refused.push(Problem::new(Reason::NotCarriedOver, "spec.rules", why));
+    let mut seen = std::collections::HashSet::new();
+    let all = std::mem::take(&mut set.routes).into_iter().zip(std::mem::take(&mut version.claims));
+    for (route, mut claim) in all.filter(|(route, _)| seen.insert(route.hosts.clone())).take(1024) {
+        claim.matcher = Matcher { priority: i32::MAX, ..Matcher::default() };
+        set.routes.push(Arc::new(Route {
+            matcher: claim.matcher.clone(),
+            replace_path: None,
+            ..route.closed(Refusal::NotCarriedOver)
+        }));
+        version.claims.push(claim);
+    }
+    set.upstreams.clear();
+}

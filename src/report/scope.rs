@@ -1,0 +1,38 @@
+//! Which pods a request is meant for: the chart's own, or a Gateway's.
+
+use std::sync::Arc;
+
+use super::Visible;
+use crate::model::{ObjectKey, PORT_HEADER, Request, Table};
+
+/// The table as those pods serve it, and the request as their proxy sees it. Unless `gateway` says which, they are the
+/// first that have a route for it.
+pub fn scoped(
+    table: &Arc<Table>,
+    request: &Request,
+    gateway: Option<&ObjectKey>,
+    visible: Visible<'_>,
+) -> Result<(Arc<Table>, Request), String> {
+    let written = request.host.rsplit_once(':').and_then(|(_, port)| port.parse().ok());
+    let port: u16 = written.unwrap_or(if request.secure { 443 } else { 80 });
+    let on = |gateway: &ObjectKey| {
+        table.listeners(gateway).find(|listener| listener.id.port == port && listener.secure == request.secure)?;
+        let mut request = request.clone();
+        request.headers.insert(PORT_HEADER, port.into());
+        Some((table.served_by(Some(gateway)), request))
+    };
+    match gateway {
+        Some(_) if request.caller.is_some() => Err("a Gateway takes no egress calls; leave the Gateway out".into()),
+        Some(gateway) => on(gateway).ok_or_else(|| {
+            format!("{gateway} has no {} listener on port {port}", if request.secure { "HTTPS" } else { "HTTP" })
+        }),
+        None => {
+            let own = (table.clone(), request.clone());
+            let gateways = table.gateways().into_iter().filter(|_| request.caller.is_none()).filter_map(on);
+            let is_taken = |(table, request): &(Arc<Table>, Request)| {
+                table.decide(request).object.is_some_and(|key| visible(&key.namespace))
+            };
+            Ok(std::iter::once(own.clone()).chain(gateways).find(is_taken).unwrap_or(own))
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Traefik's Middleware objects.
+
+use serde_json::{Value, json};
+
+use super::{headers, paths, unknown};
+use crate::model::{Name, Protocols};
+use crate::translate::Context;
+use crate::translate::plan::{Loss, Plan};
+use crate::translate::rewrite::Rewrite;
+use crate::validate::list;
+
+/// Chains that name each other end here.
+const MAX_MIDDLEWARES: usize = 32;
+pub const UNKNOWN_GUARD: &str = "may keep callers out, and cannot be carried over; bind a guard that does the same";
+
+/// One kind of one Middleware.
+struct Step<'a> {
+    kind: &'a str,
+    options: &'a Value,
+    name: String,
+    namespace: &'a Name,
+    field: &'a str,
+}
+
+/// Each reference has a name, and perhaps a namespace. A middleware that bears on some paths only splits the plan.
+pub fn apply_all(mut plan: Plan, references: &[(Value, String)], context: &Context<'_>) -> Vec<Plan> {
+    let home = plan.source.namespace.clone();
+    let mut waiting: Vec<_> =
+        references.iter().rev().map(|(reference, field)| (reference, field.as_str(), &home)).collect();
+    let (mut steps, mut budget) = (Vec::new(), 0..MAX_MIDDLEWARES);
+    while let Some((reference, field, home)) = waiting.pop() {
+        let name = reference["name"].as_str().unwrap_or_default().to_owned();
+        let Some((namespace, spec)) =
+            context.traefik.find("Middleware", reference, home).filter(|_| budget.next().is_some())
+        else {
+            let why =
+                format!("the Middleware {name:?} is not known, and may keep callers out; give it to pointsman import");
+            plan.lose(Loss::Guard, field, why);
+            continue;
+        };
+        for (kind, options) in spec.as_object().into_iter().flatten() {
+            if kind == "chain" {
+                waiting.extend(list(&options["middlewares"]).iter().rev().map(|link| (link, field, namespace)));
+            } else {
+                steps.push(Step { kind, options, name: name.clone(), namespace, field });
+            }
+        }
+    }
+    let apply = |plans: Vec<Plan>, (at, step): (usize, &Step<'_>)| {
+        plans.into_iter().flat_map(|plan| step.apply(plan, 10 * (steps.len() - at))).collect()
+    };
+    steps.iter().enumerate().fold(vec![plan], apply)
+}
+
+impl Step<'_> {
+    fn apply(&self, mut plan: Plan, rank: usize) -> Vec<Plan> {
+        let (loss, why) = match self.kind {
+            // Nothing after a redirect runs.
+            _ if plan.redirects || plan.answers_itself() => return vec![plan],
+            "stripPrefix" | "addPrefix" | "replacePath" | "replacePathRegex" | "stripPrefixRegex" => {
+                match paths::rewrite(plan.clone(), self.kind, self.options, rank) {
+                    Some(plans) => return plans,
+                    None => (Loss::Behaviour, "rewrites these paths in a way that one Route cannot"),
+                }
+            }
+            _ if self.carry(&mut plan).is_some() => return vec![plan],
+            "redirectRegex" | "redirectScheme" => (Loss::Behaviour, "redirects in a way that one Route cannot"),
+            "grpcWeb" => (Loss::Behaviour, "has no counterpart"),
+            "circuitBreaker" | "errors" | "inFlightReq" | "contentType" | "passTLSClientCert" => {
+                (Loss::Detail, "is not carried over")
+            }
+            _ => (Loss::Guard, UNKNOWN_GUARD),
+        };
+        plan.lose(loss, self.field, format!("{} in the Middleware {:?} {why}", self.kind, self.name));
+        vec![plan]
+    }
+
+    /// `None` if it cannot be carried over.
+    fn carry(&self, plan: &mut Plan) -> Option<()> {
+        let Self { kind, options, field, .. } = *self;
+        let has_only = |known: &[&str]| unknown(options, known).is_none();
+        match kind {
+            "redirectScheme" if options["scheme"] == "https" => match plan.protocols {
+                Protocols::HttpOnly => plan.redirects = true,
+                _ => plan.protocols = Protocols::Redirect,
+            },
+            "redirectRegex" => paths::redirect(plan, options)?,
+            "ipAllowList" | "ipWhiteList" if has_only(&["sourceRange", "rejectStatusCode"]) => {
+                plan.guard("ip-allowlist", json!({"cidrs": options["sourceRange"]}));
+            }
+            "basicAuth"
+                if *self.namespace == plan.source.namespace
+                    && has_only(&["secret", "realm", "headerField", "removeHeader"]) =>
+            {
+                let config = json!({
+                    "secretRef": {"name": options["secret"].as_str()?, "key": "users"},
+                    "realm": options["realm"],
+                    "userHeader": options["headerField"],
+                    "keepAuthorization": options["removeHeader"] != true,
+                    "allowLegacyHashes": true,
+                });
+                plan.guard("basic-auth", config);
+            }
+            "forwardAuth" if has_only(&FORWARD_AUTH) => {
+                let config = json!({
+                    "url": options["address"],
+                    "requestHeaders": options["authRequestHeaders"],
+                    "responseHeaders": options["authResponseHeaders"],
+                });
+                plan.guard("forward-auth", config);
+                if plan.rewrite != Rewrite::Keep {
+                    plan.lose(
+                        Loss::Guard,
+                        field,
+                        "forwardAuth judged the rewritten path, and would now get the first; put it first",
+                    );
+                }
+            }
+            "rateLimit" if options["average"].as_u64().unwrap_or(0) == 0 => {}
+            "rateLimit" if has_only(&["average", "period", "burst"]) && !plan.blocks.contains_key("rateLimit") => {
+                let period = options["period"]
+                    .as_str()
+                    .map_or(Some(options["period"].as_u64().unwrap_or(1).saturating_mul(1000).into()), |text| {
+                        Some(humantime::parse_duration(text).ok()?.as_millis())
+                    });
+                let period = period.filter(|period| *period > 0)?;
+                let average = u128::from(options["average"].as_u64()?);
+                let windows = [("second", 1000), ("minute", 60_000), ("hour", 3_600_000), ("day", 86_400_000)];
+                let (window, length) = windows
+                    .into_iter()
+                    .find(|(_, length)| *length >= period && (average * length).is_multiple_of(period))?;
+                let rate = u64::try_from(average * length / period).ok()?;
+                plan.set_block(
+                "rateLimit",
+                json!({"rate": rate, "window": window, "burst": options["burst"].as_i64().unwrap_or(1), "scope": "ip"}),
+            );
+            }
+            "headers" => headers::apply(plan, options, field),
+            "compress" => plan.set_block("compress", true.into()),
+            // It tried again only when no answer came, as the gateway does when a dial fails.
+            "retry" if has_only(&["attempts", "initialInterval"]) => {}
+            "buffering" if options["maxResponseBodyBytes"].as_u64().unwrap_or(0) == 0 => {
+                if let Some(bytes) = options["maxRequestBodyBytes"].as_u64().filter(|bytes| *bytes > 0) {
+                    plan.set_block("maxRequestBody", bytes.into());
+                }
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+}
+
+const FORWARD_AUTH: [&str; 7] = [
+    "address",
+    "authRequestHeaders",
+    "authResponseHeaders",
+    "trustForwardHeader",
+    "maxResponseBodySize",
+    "addAuthCookiesToResponse",
+    "preserveLocationHeader",
+];

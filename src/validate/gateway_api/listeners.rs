@@ -1,0 +1,146 @@
+//! Gateways and ListenerSets.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Reference;
+use crate::model::Name;
+
+type Labels = BTreeMap<String, String>;
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Gateway {
+    pub gateway_class_name: Name,
+    pub listeners: Vec<Listener>,
+    #[serde(default)]
+    pub addresses: Vec<Address>,
+    #[serde(default)]
+    pub infrastructure: Infrastructure,
+    pub allowed_listeners: Option<AllowedListeners>,
+    #[serde(default)]
+    pub tls: GatewayTls,
+    pub default_scope: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ListenerSet {
+    pub parent_ref: Reference,
+    pub listeners: Vec<Listener>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Address {
+    #[serde(rename = "type")]
+    pub type_: Option<String>,
+    #[serde(default)]
+    pub value: String,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Infrastructure {
+    pub labels: Labels,
+    pub annotations: Labels,
+    pub parameters_ref: Option<Value>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct AllowedListeners {
+    #[serde(default)]
+    pub namespaces: Namespaces,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct GatewayTls {
+    pub backend: GatewayBackendTls,
+    pub frontend: Option<Value>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct GatewayBackendTls {
+    pub client_certificate_ref: Option<Reference>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Listener {
+    pub name: Name,
+    pub hostname: Option<String>,
+    pub port: u16,
+    pub protocol: String,
+    #[serde(default)]
+    pub tls: ListenerTls,
+    #[serde(default)]
+    pub allowed_routes: AllowedRoutes,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ListenerTls {
+    pub mode: Option<String>,
+    pub certificate_refs: Vec<Reference>,
+    pub options: Labels,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct AllowedRoutes {
+    pub namespaces: Namespaces,
+    pub kinds: Vec<Reference>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Namespaces {
+    pub from: Option<String>,
+    selector: Option<Selector>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Selector {
+    match_labels: Labels,
+    match_expressions: Vec<Expression>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct Expression {
+    key: String,
+    operator: String,
+    #[serde(default)]
+    values: Vec<String>,
+}
+
+impl Namespaces {
+    /// Whether an object of `owner` admits `namespace`, which has `labels` if it is known.
+    pub fn admit(&self, owner: &str, namespace: &str, labels: Option<&Labels>) -> bool {
+        let label = |key: &str| match key {
+            "kubernetes.io/metadata.name" => Some(namespace),
+            _ => labels?.get(key).map(String::as_str),
+        };
+        let holds = |Expression { key, operator, values }: &Expression| {
+            let is_listed = label(key).is_some_and(|value| values.iter().any(|listed| listed == value));
+            match operator.as_str() {
+                "In" => is_listed,
+                "NotIn" => labels.is_some() && !is_listed,
+                "Exists" => label(key).is_some(),
+                "DoesNotExist" => labels.is_some() && label(key).is_none(),
+                _ => false,
+            }
+        };
+        match (self.from.as_deref().unwrap_or("Same"), &self.selector) {
+            ("All", _) => true,
+            ("Same", _) => owner == namespace,
+            ("Selector", Some(Selector { match_labels, match_expressions })) => {
+                match_labels.iter().all(|(key, value)| label(key) == Some(value)) && match_expressions.iter().all(holds)
+            }
+            _ => false,
+        }
+    }
+}
