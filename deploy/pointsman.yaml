@@ -80,6 +80,65 @@ spec:
       - ipBlock:
           cidr: 169.254.20.10/32
 ---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: pointsman-gateway-api
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: gateway-api
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: pointsman
+      app.kubernetes.io/component: gateway-api
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - ports: [{port: 8080}, {port: 8443}]
+    # A Gateway's further listeners.
+    - ports: [{port: 10000, endPort: 10063}]
+    - ports: [{port: 9022}]
+      from:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: pointsman
+              app.kubernetes.io/component: operator
+    - ports: [{port: 9021}]
+      from:
+        - namespaceSelector: {}
+  egress:
+    - to:
+      - namespaceSelector: {}
+      - ipBlock:
+          cidr: 0.0.0.0/0
+          except:
+          - 169.254.0.0/16
+          - 100.100.100.200/32
+          - 168.63.129.16/32
+          - 192.0.0.192/32
+      - ipBlock:
+          cidr: ::/0
+          except:
+          - fe80::/10
+          - fd00:ec2::/32
+          - fd20:ce::254/128
+    - ports:
+      - port: 53
+        protocol: UDP
+      - port: 53
+      - port: 443
+      - port: 6443
+    - ports:
+      - port: 53
+        protocol: UDP
+      - port: 53
+      to:
+      - ipBlock:
+          cidr: 169.254.20.10/32
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
@@ -120,6 +179,20 @@ metadata:
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
     app.kubernetes.io/version: "0.1.0"
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: pointsman-gateway-template
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+data:
+  caddy: "[{\"apiVersion\":\"apps/v1\",\"kind\":\"Deployment\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"minReadySeconds\":30,\"replicas\":2,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"strategy\":{\"rollingUpdate\":{\"maxSurge\":\"25%\",\"maxUnavailable\":0},\"type\":\"RollingUpdate\"},\"template\":{\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/instance\":\"pointsman\",\"app.kubernetes.io/managed-by\":\"Helm\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/engine\":\"caddy\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"spec\":{\"automountServiceAccountToken\":false,\"containers\":[{\"args\":[\"run\",\"--config=/run/pointsman/caddy.json\",\"--envfile=/run/pointsman/caddy.env\"],\"command\":[\"caddy\"],\"env\":[{\"name\":\"XDG_DATA_HOME\",\"value\":\"/tmp\"},{\"name\":\"XDG_CONFIG_HOME\",\"value\":\"/tmp\"}],\"image\":\"docker.io/library/caddy:2.11.7\",\"lifecycle\":{\"preStop\":{\"sleep\":{\"seconds\":10}}},\"name\":\"proxy\",\"ports\":[{\"containerPort\":8080,\"name\":\"http\"},{\"containerPort\":8443,\"name\":\"https\"},{\"containerPort\":9080,\"name\":\"egress\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":9021},\"initialDelaySeconds\":1,\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"2Gi\"},\"requests\":{\"cpu\":\"100m\",\"memory\":\"128Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"add\":[\"NET_BIND_SERVICE\"],\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/tmp\",\"name\":\"tmp\"}]}],\"enableServiceLinks\":false,\"initContainers\":[{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=caddy\",\"--bundle-engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\",\"--init\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"name\":\"init\",\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"}]},{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=caddy\",\"--bundle-engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"livenessProbe\":{\"failureThreshold\":6,\"httpGet\":{\"path\":\"/healthz\",\"port\":\"admin\"},\"periodSeconds\":10,\"timeoutSeconds\":5},\"name\":\"agent\",\"ports\":[{\"containerPort\":9021,\"name\":\"admin\"},{\"containerPort\":9022,\"name\":\"metrics\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":\"admin\"},\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"restartPolicy\":\"Always\",\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/var/run/secrets/kubernetes.io/serviceaccount\",\"name\":\"token\",\"readOnly\":true}]}],\"securityContext\":{\"fsGroup\":65532,\"runAsGroup\":65532,\"runAsNonRoot\":true,\"runAsUser\":65532,\"seccompProfile\":{\"type\":\"RuntimeDefault\"}},\"serviceAccountName\":\"pointsman-gateway\",\"terminationGracePeriodSeconds\":40,\"topologySpreadConstraints\":[{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"kubernetes.io/hostname\",\"whenUnsatisfiable\":\"ScheduleAnyway\"},{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"topology.kubernetes.io/zone\",\"whenUnsatisfiable\":\"ScheduleAnyway\"}],\"volumes\":[{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"128Mi\"},\"name\":\"run\"},{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"64Mi\"},\"name\":\"requests\"},{\"emptyDir\":{},\"name\":\"tmp\"},{\"name\":\"token\",\"projected\":{\"sources\":[{\"serviceAccountToken\":{\"path\":\"token\"}},{\"configMap\":{\"items\":[{\"key\":\"ca.crt\",\"path\":\"ca.crt\"}],\"name\":\"kube-root-ca.crt\"}},{\"downwardAPI\":{\"items\":[{\"fieldRef\":{\"fieldPath\":\"metadata.namespace\"},\"path\":\"namespace\"}]}}]}}]}}}},{\"apiVersion\":\"v1\",\"kind\":\"Service\",\"metadata\":{\"annotations\":{},\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"selector\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"type\":\"LoadBalancer\"}},{\"apiVersion\":\"policy/v1\",\"kind\":\"PodDisruptionBudget\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"maxUnavailable\":1,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"unhealthyPodEvictionPolicy\":\"AlwaysAllow\"}}]"
+  traefik: "[{\"apiVersion\":\"apps/v1\",\"kind\":\"Deployment\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"minReadySeconds\":30,\"replicas\":2,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"strategy\":{\"rollingUpdate\":{\"maxSurge\":\"25%\",\"maxUnavailable\":0},\"type\":\"RollingUpdate\"},\"template\":{\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/instance\":\"pointsman\",\"app.kubernetes.io/managed-by\":\"Helm\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/engine\":\"traefik\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"spec\":{\"automountServiceAccountToken\":false,\"containers\":[{\"args\":[\"--configFile=/run/pointsman/traefik.yaml\"],\"command\":[\"traefik\"],\"env\":[{\"name\":\"XDG_DATA_HOME\",\"value\":\"/tmp\"},{\"name\":\"XDG_CONFIG_HOME\",\"value\":\"/tmp\"},{\"name\":\"GOGC\",\"value\":\"400\"}],\"image\":\"docker.io/library/traefik:v3.7.15\",\"lifecycle\":{\"preStop\":{\"sleep\":{\"seconds\":10}}},\"name\":\"proxy\",\"ports\":[{\"containerPort\":8080,\"name\":\"http\"},{\"containerPort\":8443,\"name\":\"https\"},{\"containerPort\":9080,\"name\":\"egress\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":9021},\"initialDelaySeconds\":1,\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"2Gi\"},\"requests\":{\"cpu\":\"100m\",\"memory\":\"128Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/tmp\",\"name\":\"tmp\"}]}],\"enableServiceLinks\":false,\"initContainers\":[{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\",\"--init\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"name\":\"init\",\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"}]},{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"livenessProbe\":{\"failureThreshold\":6,\"httpGet\":{\"path\":\"/healthz\",\"port\":\"admin\"},\"periodSeconds\":10,\"timeoutSeconds\":5},\"name\":\"agent\",\"ports\":[{\"containerPort\":9021,\"name\":\"admin\"},{\"containerPort\":9022,\"name\":\"metrics\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":\"admin\"},\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"restartPolicy\":\"Always\",\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/var/run/secrets/kubernetes.io/serviceaccount\",\"name\":\"token\",\"readOnly\":true}]}],\"securityContext\":{\"fsGroup\":65532,\"runAsGroup\":65532,\"runAsNonRoot\":true,\"runAsUser\":65532,\"seccompProfile\":{\"type\":\"RuntimeDefault\"}},\"serviceAccountName\":\"pointsman-gateway\",\"terminationGracePeriodSeconds\":40,\"topologySpreadConstraints\":[{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"kubernetes.io/hostname\",\"whenUnsatisfiable\":\"ScheduleAnyway\"},{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"topology.kubernetes.io/zone\",\"whenUnsatisfiable\":\"ScheduleAnyway\"}],\"volumes\":[{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"128Mi\"},\"name\":\"run\"},{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"64Mi\"},\"name\":\"requests\"},{\"emptyDir\":{},\"name\":\"tmp\"},{\"name\":\"token\",\"projected\":{\"sources\":[{\"serviceAccountToken\":{\"path\":\"token\"}},{\"configMap\":{\"items\":[{\"key\":\"ca.crt\",\"path\":\"ca.crt\"}],\"name\":\"kube-root-ca.crt\"}},{\"downwardAPI\":{\"items\":[{\"fieldRef\":{\"fieldPath\":\"metadata.namespace\"},\"path\":\"namespace\"}]}}]}}]}}}},{\"apiVersion\":\"v1\",\"kind\":\"Service\",\"metadata\":{\"annotations\":{},\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"selector\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"type\":\"LoadBalancer\"}},{\"apiVersion\":\"policy/v1\",\"kind\":\"PodDisruptionBudget\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"maxUnavailable\":1,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"unhealthyPodEvictionPolicy\":\"AlwaysAllow\"}}]"
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim
@@ -167,6 +240,31 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses, ingressclasses]
+    verbs: [list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses/status]
+    verbs: [patch]
+  # For ingress-nginx's settings and BackendTLSPolicies' CAs. Like Secrets, only the named ones are read.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, watch]
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [backendtlspolicies, gatewayclasses, gateways, grpcroutes, httproutes, listenersets, referencegrants]
+    verbs: [list, watch]
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [backendtlspolicies/status, gatewayclasses/status, gateways/status, grpcroutes/status, httproutes/status, listenersets/status]
+    verbs: [patch]
+  # Listeners choose namespaces by their labels.
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [list, watch]
+  # To tell the experimental channel from the standard one.
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames: [httproutes.gateway.networking.k8s.io]
+    verbs: [get]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
@@ -272,6 +370,15 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, list, watch, create, update, delete]
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: ["apps"]
+    resources: [deployments]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: ["policy"]
+    resources: [poddisruptionbudgets]
+    verbs: [list, watch, create, patch, delete]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -710,3 +817,15 @@ spec:
         - {name: tmp, emptyDir: {}}
         - name: data
           persistentVolumeClaim: {claimName: "pointsman-data"}
+---
+apiVersion: networking.k8s.io/v1
+kind: IngressClass
+metadata:
+  name: pointsman
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  controller: pointsman.dev/ingress

@@ -59,6 +59,30 @@ dnsRecords: false
 # Default: those of the load balancer of the first engine's Service.
 gatewayAddresses: []
 
+ingress:
+  # Make the IngressClass pointsman.
+  createClass: true
+  # Make it the class of Ingresses that name none.
+  isDefaultClass: false
+  # Other controllers' classes to serve too, such as [nginx].
+  classes: []
+  # With classes: ingress-nginx's ConfigMap as NAMESPACE/NAME, whose guards hold for all of its Ingresses, or none.
+  nginxConfig: ""
+  # Write the gateway's address into those classes' Ingresses too, which moves their DNS names.
+  writeStatus: false
+  # The namespaces whose default backends, and Ingress rules with no host, are served.
+  catchAllNamespaces: []
+
+gatewayAPI:
+  # Serve Gateway API where its CRDs are installed. The operator then makes pods and a Service for each Gateway.
+  enabled: true
+  # How many pods each Gateway has. The values under gateway shape them otherwise.
+  replicas: 2
+  # Annotations for each Gateway's Service, which gets none of gateway.service.annotations.
+  serviceAnnotations: {}
+  # The labels and annotations that a Gateway's spec.infrastructure may set. List none that picks an address or a name.
+  infrastructureKeys: []
+
 # Where certificates come from for hosts without tls.secretName.
 issuer:
   # self-signed gives all hosts one certificate that clients do not trust; acme orders one for each host.

@@ -40,3 +40,14 @@
 {{- if and (not .Values.otlpEndpoint) (not (kindIs "invalid" .Values.traceRatio)) }}
 {{- fail "traceRatio has no effect without otlpEndpoint; set that too, or remove it" }}
 {{- end }}
+{{- with .Values.ingress }}
+{{- if and .classes (not .nginxConfig) }}
+{{- fail "ingress.classes needs ingress.nginxConfig, as ingress-nginx's ConfigMap may have guards; give its NAMESPACE/NAME, or none" }}
+{{- end }}
+{{- if and (not .classes) (or .nginxConfig .writeStatus) }}
+{{- fail "ingress.nginxConfig and ingress.writeStatus are for other controllers' classes; set ingress.classes, or remove them" }}
+{{- end }}
+{{- if and .isDefaultClass (eq (toString .createClass) "false") }}
+{{- fail "ingress.isDefaultClass needs ingress.createClass; set it, or annotate your own IngressClass" }}
+{{- end }}
+{{- end }}

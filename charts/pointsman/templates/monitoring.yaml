@@ -15,6 +15,23 @@ spec:
     - {port: admin, path: /metrics, interval: {{ $values.interval }}}
     # These series have the namespaces of tenants' objects, which must win over the gateway pod's own.
     - {port: metrics, path: /metrics, interval: {{ $values.interval }}, honorLabels: true}
+{{- if include "pointsman.hasGatewayAPI" $ }}
+---
+{{- /* No Service of the chart leads to a Gateway's pods. */}}
+{{ include "pointsman.metadata" (list $ "pointsman-gateway-api" "monitoring") }}
+    {{- with $values.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+spec:
+  selector:
+    matchLabels:
+      {{- include "pointsman.selector" "gateway-api" | nindent 6 }}
+  podMetricsEndpoints:
+    - {port: admin, path: /metrics, interval: {{ $values.interval }}}
+    - {port: metrics, path: /metrics, interval: {{ $values.interval }}, honorLabels: true}
+{{- end }}
 {{- else if eq $part "alerts" }}
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule

@@ -15,19 +15,27 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
   {{- end }}
+{{- $policy := . }}
+{{- range $component := include "pointsman.hasGatewayAPI" $ | empty | ternary (list "gateway") (list "gateway" "gateway-api") }}
+{{- with $policy }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
-{{ include "pointsman.metadata" (list $ "pointsman-gateway" "gateway") }}
+{{ include "pointsman.metadata" (list $ (printf "pointsman-%s" $component) $component) }}
 spec:
   podSelector:
     matchLabels:
-      {{- include "pointsman.selector" "gateway" | nindent 6 }}
+      {{- include "pointsman.selector" $component | nindent 6 }}
   policyTypes: [Ingress, Egress]
   ingress:
     - ports: [{port: 8080}, {port: 8443}]
+    {{- if eq $component "gateway" }}
     - ports: [{port: 9080}]
       from: [{namespaceSelector: {}}]
+    {{- else }}
+    # A Gateway's further listeners.
+    - ports: [{port: 10000, endPort: 10063}]
+    {{- end }}
     - ports: [{port: 9022}]
       from:
         - podSelector:
@@ -45,5 +53,7 @@ spec:
   egress:
     {{- toYaml . | nindent 4 }}
   {{- end }}
+{{- end }}
+{{- end }}
 {{- end }}
 {{- end }}

@@ -46,6 +46,21 @@ spec:
             {{- with .Values.gatewayAddresses }}
             - {{ printf "--gateway-addresses=%s" (join "," .) | quote }}
             {{- end }}
+            {{- $ingress := .Values.ingress | default dict }}
+            {{- range $flag, $names := dict "ingress-classes" $ingress.classes "catch-all-namespaces" $ingress.catchAllNamespaces "infrastructure-keys" (dig "gatewayAPI" "infrastructureKeys" list .Values.AsMap) }}
+            {{- if $names }}
+            - {{ printf "--%s=%s" $flag (join "," $names) | quote }}
+            {{- end }}
+            {{- end }}
+            {{- with $ingress.nginxConfig }}
+            - {{ printf "--ingress-nginx-config=%s" . | quote }}
+            {{- end }}
+            {{- if $ingress.writeStatus }}
+            - --ingress-status
+            {{- end }}
+            {{- if not (include "pointsman.hasGatewayAPI" .) }}
+            - --gateway-api=false
+            {{- end }}
             {{- if .Values.dnsRecords }}
             - --dns-records
             {{- end }}

@@ -23,6 +23,36 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses, ingressclasses]
+    verbs: [list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses/status]
+    verbs: [patch]
+  {{- if or (include "pointsman.hasGatewayAPI" .) (dig "ingress" "nginxConfig" "" .Values.AsMap | contains "/") }}
+  # For ingress-nginx's settings and BackendTLSPolicies' CAs. Like Secrets, only the named ones are read.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, watch]
+  {{- end }}
+  {{- if include "pointsman.hasGatewayAPI" . }}
+  {{- $judged := "backendtlspolicies, gatewayclasses, gateways, grpcroutes, httproutes, listenersets" }}
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [{{ $judged }}, referencegrants]
+    verbs: [list, watch]
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [{{ replace "," "/status," $judged }}/status]
+    verbs: [patch]
+  # Listeners choose namespaces by their labels.
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [list, watch]
+  # To tell the experimental channel from the standard one.
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames: [httproutes.gateway.networking.k8s.io]
+    verbs: [get]
+  {{- end }}
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
@@ -42,6 +72,13 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, list, watch, create, update, delete]
+  {{- if include "pointsman.hasGatewayAPI" . }}
+  {{- range $group, $resource := dict "apps" "deployments" "" "services" "policy" "poddisruptionbudgets" }}
+  - apiGroups: [{{ quote $group }}]
+    resources: [{{ $resource }}]
+    verbs: [list, watch, create, patch, delete]
+  {{- end }}
+  {{- end }}
   {{- if .Values.dnsRecords }}
   - apiGroups: [externaldns.k8s.io]
     resources: [dnsendpoints]

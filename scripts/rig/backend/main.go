@@ -60,7 +60,8 @@ func main() {
 	stop, cancel := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer cancel()
 	switch args := os.Args[1:]; {
-	case len(args) == 0:
+	// CoreDNS's flag: the conformance suite's DNS pod gets this program, which only waits.
+	case len(args) == 0 || args[0] == "-conf":
 		<-stop.Done()
 	case len(args) == 2 && args[0] == "serve":
 		serve(args[1], stop)

@@ -1,0 +1,162 @@
+{{/* A proxy and its agent. Takes a dict with root, name, component, engine, selector and replicas. */}}
+{{- define "pointsman.gatewayDeployment" -}}
+{{- $root := .root }}
+{{- $name := .name }}
+{{- $component := .component }}
+{{- $engine := .engine }}
+{{- $selector := .selector }}
+{{- $gateway := $root.Values.gateway -}}
+apiVersion: apps/v1
+kind: Deployment
+{{ include "pointsman.metadata" (list $root $name $component) }}
+spec:
+  {{- if not (kindIs "invalid" .replicas) }}
+  replicas: {{ .replicas }}
+  {{- end }}
+  minReadySeconds: {{ int $gateway.minReadySeconds }}
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 25%, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      {{- $selector | nindent 6 }}
+  template:
+    {{- include "pointsman.podMetadata" (list $root $gateway (printf "%s\n%s\npointsman.dev/engine: %s" (include "pointsman.labels" (list $root $component)) $selector $engine)) | nindent 4 }}
+    spec:
+      serviceAccountName: pointsman-gateway
+      # Only the agent gets the token. The proxy, which faces the internet, has none.
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: {{ add $gateway.drainSeconds 30 }}
+      {{- include "pointsman.podSettings" (list $root $gateway) | nindent 6 }}
+      {{- include "pointsman.spread" $selector | nindent 6 }}
+      initContainers:
+        {{- range $container := list "init" "agent" }}
+        - name: {{ $container }}
+          {{- include "pointsman.container" $root | nindent 10 }}
+          args:
+            - agent
+            {{- include "pointsman.serverArgs" $root | nindent 12 }}
+            - --engine={{ $engine }}
+            {{- if not (has $engine $root.Values.engines) }}
+            - --bundle-engine={{ first $root.Values.engines }}
+            {{- end }}
+            - --run-dir=/run/pointsman
+            - --listen={{ $root.Values.listenAddress }}:9021
+            - --egress-listen={{ eq $component "gateway" | ternary $root.Values.listenAddress "127.0.0.1" }}:9080
+            - --check-listen=127.0.0.1:9081
+            - --control-listen=127.0.0.1:9082
+            - --metrics-listen={{ $root.Values.listenAddress }}:9022
+            - --pod-ip=$(POD_IP)
+            - --request-metrics={{ ne (toString $root.Values.requestMetrics) "false" }}
+            {{- if $root.Values.accessLog }}
+            - --access-log
+            {{- end }}
+            {{- with $root.Values.otlpEndpoint }}
+            - {{ printf "--otlp-endpoint=%s" . | quote }}
+            {{- end }}
+            {{- if not (kindIs "invalid" $root.Values.traceRatio) }}
+            - --trace-ratio={{ $root.Values.traceRatio }}
+            {{- end }}
+            {{- if eq $container "init" }}
+            - --init
+            {{- end }}
+          env:
+            {{- include "pointsman.podName" $root | nindent 12 }}
+            - name: POD_IP
+              valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            {{- if $root.Values.rateLimitSecret }}
+            - name: POINTSMAN_RATE_LIMIT_URL
+              valueFrom: {secretKeyRef: {name: {{ quote $root.Values.rateLimitSecret }}, key: url}}
+            {{- else if $root.Values.rateLimitUrl }}
+            - {name: POINTSMAN_RATE_LIMIT_URL, value: {{ quote $root.Values.rateLimitUrl }}}
+            {{- end }}
+            {{- if $gateway.caSecret }}
+            - {name: SSL_CERT_FILE, value: /etc/pointsman/backends/ca.crt}
+            {{- end }}
+          resources:
+            {{- toYaml $gateway.agentResources | nindent 12 }}
+          volumeMounts:
+            - {name: run, mountPath: /run/pointsman}
+            - {name: requests, mountPath: /run/pointsman/log}
+          {{- if eq $container "agent" }}
+            - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+            {{- if $gateway.caSecret }}
+            - {name: backends-ca, mountPath: /etc/pointsman/backends, readOnly: true}
+            {{- end }}
+          # A sidecar: it stops after the proxy, so requests are checked until the last has drained.
+          restartPolicy: Always
+          ports:
+            - {name: admin, containerPort: 9021}
+            - {name: metrics, containerPort: 9022}
+          {{- include "pointsman.probes" $root | nindent 10 }}
+          {{- end }}
+        {{- end }}
+      containers:
+        - name: proxy
+          image: {{ get $gateway.images $engine | quote }}
+          command: [{{ $engine }}]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          {{- if eq $engine "caddy" }}
+              # The image's binary carries this file capability, and does not start without it.
+              add: [NET_BIND_SERVICE]
+          args: [run, --config=/run/pointsman/caddy.json, --envfile=/run/pointsman/caddy.env]
+          {{- else }}
+          args: [--configFile=/run/pointsman/traefik.yaml]
+          {{- end }}
+          env:
+            - {name: XDG_DATA_HOME, value: /tmp}
+            - {name: XDG_CONFIG_HOME, value: /tmp}
+            {{- if eq $engine "traefik" }}
+            # A reload then takes a third less CPU time, for more memory.
+            - {name: GOGC, value: "400"}
+            {{- end }}
+            {{- if $gateway.caSecret }}
+            - {name: SSL_CERT_FILE, value: /etc/pointsman/backends/ca.crt}
+            - {name: SSL_CERT_DIR, value: /etc/pointsman/backends}
+            {{- end }}
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: https, containerPort: 8443}
+            - {name: egress, containerPort: 9080}
+          # The agent's port. A proxy that has restarted has no routes until the agent loads it again.
+          readinessProbe:
+            httpGet: {path: /readyz, port: 9021}
+            initialDelaySeconds: 1
+            periodSeconds: 2
+            timeoutSeconds: 2
+          lifecycle:
+            preStop: {sleep: {seconds: {{ $gateway.drainSeconds }}}}
+          resources:
+            {{- toYaml $gateway.proxyResources | nindent 12 }}
+          volumeMounts:
+            - {name: run, mountPath: /run/pointsman}
+            - {name: requests, mountPath: /run/pointsman/log}
+            - {name: tmp, mountPath: /tmp}
+            {{- if $gateway.caSecret }}
+            - {name: backends-ca, mountPath: /etc/pointsman/backends, readOnly: true}
+            {{- end }}
+      volumes:
+        # In memory, as it holds the pod's secret and key. Caddy also reads each backend's pods from a file here.
+        - {name: run, emptyDir: {medium: Memory, sizeLimit: 128Mi}}
+        # The requests that the agent has yet to count. While it is away they fill this, and nothing else.
+        - {name: requests, emptyDir: {medium: Memory, sizeLimit: 64Mi}}
+        - {name: tmp, emptyDir: {}}
+        - name: token
+          projected:
+            sources:
+              - serviceAccountToken: {path: token}
+              - configMap: {name: kube-root-ca.crt, items: [{key: ca.crt, path: ca.crt}]}
+              - downwardAPI: {items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]}
+        {{- with include "pointsman.caVolume" (list "backends-ca" $gateway.caSecret) }}
+        {{- trim . | nindent 8 }}
+        {{- end }}
+{{- end }}
+
+{{/* Gives "true" unless Gateway API is turned off. `helm upgrade --reuse-values` brings no such value. */}}
+{{- define "pointsman.hasGatewayAPI" -}}
+{{- if dig "gatewayAPI" "enabled" true .Values.AsMap }}true{{ end }}
+{{- end }}
