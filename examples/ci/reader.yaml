@@ -7,7 +7,13 @@ rules:
     resources: ["*"]
     verbs: [list]
   - apiGroups: [""]
-    resources: [services]
+    resources: [services, namespaces]
+    verbs: [list]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses, ingressclasses]
+    verbs: [list]
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: ["*"]
     verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

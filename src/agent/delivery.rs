@@ -201,7 +201,9 @@ impl Delivery {
         // Before the load, so that the relay knows every route that the proxy hands it.
         self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
         self.write_members(&assignments)?;
+        let default_certificate = next.default_certificate();
         let live = Live {
+            default_certificate: default_certificate.as_ref().map(|(pair, name)| (*pair, name.as_str())),
             assignments: &assignments,
             table: &next.table,
             frontend: &self.frontend,

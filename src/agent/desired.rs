@@ -17,6 +17,7 @@ use crate::cluster::{self, Delta, sleep_until};
 use crate::model::Engine;
 use crate::model::{CA_KEY, ObjectKey, SecretName, Table};
 use crate::render::KeyPair;
+use crate::x509::Leaf;
 
 /// Copies are written before the index, but they come by another watch and may arrive after it.
 const COPY_PATIENCE: Duration = Duration::from_secs(2);
@@ -31,6 +32,16 @@ pub struct Desired {
     pub authorities: BTreeMap<SecretName, Arc<str>>,
     /// Objects whose Secrets have not come. They fail closed.
     pub lacking: Vec<ObjectKey>,
+}
+
+impl Desired {
+    /// A Gateway's own, with a name by which Caddy knows it.
+    pub fn default_certificate(&self) -> Option<(&KeyPair, String)> {
+        let pair = self.certificates.get(&Source::Copy(self.table.default_certificate()?.clone()))?;
+        let Leaf { dns_names, common_name, addresses, .. } = Leaf::parse(pair.certificate.as_bytes())?;
+        let mut names = dns_names.into_iter().chain(common_name).chain(addresses.iter().map(ToString::to_string));
+        Some((pair, names.find(|name| !name.is_empty())?.to_lowercase()))
+    }
 }
 
 enum Change {

@@ -192,6 +192,12 @@ impl Table {
         brought.chain(listeners.flat_map(|listener| listener.certificates.iter().cloned())).collect()
     }
 
+    /// What a Gateway shows when no certificate has the name that a client asks for: that of a listener with no hostname.
+    pub fn default_certificate(&self) -> Option<&SecretName> {
+        let hostless = self.listeners(self.scope()?).filter(|listener| listener.id.hostname.is_any());
+        hostless.flat_map(|listener| &listener.certificates).next()
+    }
+
     /// Each TLS Secret that is fit to be served anywhere, with an object that brings it.
     pub fn certificate_uses(&self) -> impl Iterator<Item = (&ObjectKey, SecretName)> {
         self.entries.iter().flat_map(|(key, entry)| certificates_of(key, entry).map(move |name| (key, name)))

@@ -43,7 +43,15 @@ fn proof(engine: Engine, table: &Table) -> String {
     let (frontend, assignments) = (&frontend(), &Assignments::new());
     live(
         engine,
-        &Live { table, frontend, pod: &pod, certificates: Vec::new(), authorities: &BTreeMap::new(), assignments },
+        &Live {
+            table,
+            frontend,
+            pod: &pod,
+            certificates: Vec::new(),
+            default_certificate: None,
+            authorities: &BTreeMap::new(),
+            assignments,
+        },
     )
     .proof
 }

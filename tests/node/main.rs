@@ -2,6 +2,7 @@
 
 mod chart;
 mod faults;
+mod gateway_api;
 mod getting_started;
 mod harness;
 mod network_policy;

@@ -6,6 +6,7 @@ mod chart;
 mod cli;
 mod console;
 mod demo;
+mod gateway_api;
 mod operator;
 mod oracle;
 mod parity;

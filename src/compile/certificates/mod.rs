@@ -55,9 +55,6 @@ pub(super) fn certificate_names(chain: &[u8], key: &[u8]) -> Result<CertificateN
             _ => {}
         }
     }
-    if valid_for.is_empty() {
-        return Err("has a certificate with no DNS names; issue one with the hosts as subject alternative names".into());
-    }
     // Traefik splits names at commas.
     let picked_by = valid_for.iter().chain(&others).flat_map(|name| name.split(','));
     let picked_by = picked_by.map(|name| name.trim().trim_end_matches('.').to_owned()).collect();
@@ -120,6 +117,9 @@ pub(super) fn unfit(
             return Some((Refusal::SecretNotFound, Problem::new(Reason::SecretNotFound, FIELD, message)));
         }
         Some(Err(why)) => why.clone(),
+        Some(Ok(names)) if names.valid_for.is_empty() => {
+            "has a certificate with no DNS names; issue one with the hosts as subject alternative names".into()
+        }
         Some(Ok(names)) => {
             let host = hosts.iter().find(|host| !names.cover(host))?;
             format!("has a certificate that does not cover {host}; issue one that does")

@@ -168,6 +168,11 @@ pub fn live(live: &Live<'_>) -> Config {
     let pairs: Vec<_> = live.certificates.iter().copied().chain([&pod.default_certificate]).collect();
     let mut apps =
         apps(table, Builder::new(frontend, Some(pod), assignments), Certificates::LoadPem(pairs), &live.client_cas());
+    if let Some((_, name)) = live.default_certificate {
+        for policy in apps.http.servers.values_mut().flat_map(|server| &mut server.tls_connection_policies) {
+            (policy.default_sni, policy.fallback_sni) = (name.into(), name.into());
+        }
+    }
     let proof = live.prove(&apps);
 
     let mut builder = Builder::new(frontend, Some(pod), assignments);

@@ -115,13 +115,18 @@ pub struct ConnectionPolicy {
     pub when: Option<HandshakeMatch>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub client_authentication: Option<ClientAuthentication>,
-    pub default_sni: &'static str,
-    pub fallback_sni: &'static str,
+    pub default_sni: String,
+    pub fallback_sni: String,
 }
 
 impl ConnectionPolicy {
     pub fn any() -> Self {
-        Self { when: None, client_authentication: None, default_sni: PROOF_DOMAIN, fallback_sni: PROOF_DOMAIN }
+        Self {
+            when: None,
+            client_authentication: None,
+            default_sni: PROOF_DOMAIN.into(),
+            fallback_sni: PROOF_DOMAIN.into(),
+        }
     }
 }
 

@@ -19,7 +19,7 @@ use super::tree::Shape;
 use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod, wire};
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Name, Refusal, Table, to_json};
 use crate::model::{DROPPED_HEADERS, PORT_HEADER};
-use config::{Dynamic, Headers, Http, Middleware, Router, RouterTls, Service, Tls, TlsOptions};
+use config::{Dynamic, Headers, Http, Middleware, Router, RouterTls, Service, Store, Tls, TlsOptions};
 use startup::Entrance;
 
 const ANY: &str = "PathPrefix(`/`)";
@@ -186,10 +186,13 @@ pub fn live(live: &Live<'_>) -> Config {
     let client_cas = live.client_cas();
     let certified: Vec<_> = client_cas.iter().map(|(host, _)| *host).collect();
     let mut builder = Builder::ingress(table, frontend, Some(pod), assignments, &certified);
+    // Only one provider may have the store, and for the chart's own pods it is the file that they start from.
+    let default = live.default_certificate.map_or(&pod.default_certificate, |(pair, _)| pair);
+    let store = frontend.listeners.as_ref().map(|_| ("default", Store { default_certificate: default.into() }));
     let tls = Tls {
+        stores: store.into_iter().collect(),
         certificates: live.certificates.iter().map(|&pair| pair.into()).collect(),
         options: client_cas.iter().map(|(host, pem)| (options_name(host), TlsOptions::asking_for(pem))).collect(),
-        ..Tls::default()
     };
     let proof = live.prove(&(&builder.http, &tls));
 

@@ -218,7 +218,7 @@ pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, Strin
     let store = Store { default_certificate: (&pod.default_certificate).into() };
     let control = Dynamic {
         http: Http { routers, ..Http::default() },
-        tls: Some(Tls { stores: [("default", store)].into(), ..Tls::default() }),
+        tls: frontend.listeners.is_none().then(|| Tls { stores: [("default", store)].into(), ..Tls::default() }),
     };
     [("traefik.yaml", file(&config)), ("control.yaml", file(&control))].into()
 }

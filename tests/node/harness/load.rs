@@ -37,9 +37,14 @@ pub struct Load {
 
 impl Load {
     pub fn start(workload: &Workload, connections: Connections) -> Self {
+        Self::through(gateway_service, workload, connections)
+    }
+
+    /// `address_of` gives an engine's.
+    pub fn through(address_of: impl Fn(&str) -> SocketAddr, workload: &Workload, connections: Connections) -> Self {
         let mut load = Self { clients: Vec::new(), stop: Arc::default() };
         for engine in ENGINES {
-            let address = gateway_service(engine);
+            let address = address_of(engine);
             for protocol in [Protocol::Http1, Protocol::H2c, Protocol::Grpc] {
                 let (host, stop, sent) = (workload.host(protocol), load.stop.clone(), Arc::<AtomicUsize>::default());
                 let count = sent.clone();

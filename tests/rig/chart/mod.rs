@@ -24,12 +24,12 @@ fn helm_with(command: &str, chart: &Path, values: &Value) -> Launch {
     helm([command, "pointsman", "--values", "-"]).arg(chart).input(values.to_string())
 }
 
-fn template(values: &Value) -> Launch {
+pub fn template(values: &Value) -> Launch {
     // With no cluster to ask, Helm 3.14 assumes a version that the chart refuses.
     helm_with("template", &repository(CHART), values).args(["--kube-version", "1.30.0"])
 }
 
-fn documents(yaml: &str) -> Vec<Value> {
+pub fn documents(yaml: &str) -> Vec<Value> {
     let all = serde_yaml::Deserializer::from_str(yaml).map(|document| Value::deserialize(document).unwrap());
     all.filter(|document| !document.is_null()).collect()
 }
@@ -53,6 +53,8 @@ fn every_option() -> Value {
         "otlpEndpoint": "http://localhost:4318",
         "traceRatio": 0.05,
         "dnsRecords": true,
+        "ingress": {"classes": ["nginx"], "nginxConfig": "nginx/settings", "writeStatus": true, "catchAllNamespaces": ["edge"]},
+        "gatewayAPI": {"infrastructureKeys": ["team"]},
         "gatewayAddresses": ["192.0.2.7"],
         "dnsServer": "127.0.0.1:5353",
         "balance": "pods",

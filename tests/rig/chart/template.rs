@@ -28,6 +28,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         (_, Value::Number(_) | Value::Null) => json!(77),
         (_, Value::Object(_)) => json!({"other": "value"}),
         ("engines", _) => json!(["caddy"]),
+        ("classes" | "catchAllNamespaces" | "infrastructureKeys", _) => json!(["other"]),
         ("keepUnderscoreHeaders", _) => json!(["other_key"]),
         ("trustedDomains" | "trustedProxies" | "loadBalancerSourceRanges" | "gatewayAddresses", _) => {
             json!(["192.0.2.1"])
@@ -39,6 +40,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         }
         (name, _) => json!(match name {
             "pullPolicy" => "Never",
+            "nginxConfig" => "none",
             "dnsServer" => "127.0.0.2",
             "directory" | "otlpEndpoint" => "https://localhost/other",
             "email" => "other@b.test",
@@ -94,6 +96,8 @@ async fn the_chart_sets_every_flag_of_the_operator_and_the_agent() {
         let rendered = rendered.replace("POINTSMAN_RATE_LIMIT_URL", "--rate-limit-url");
         // The pod gives the namespace, and the URL and the key are variables because they come from Secrets.
         let elsewhere = ["--help", "--namespace", "--database-url", "--database-url-file", "--acme-eab-hmac-key"];
+        // The operator gives these to a Gateway's agents, and the default is what the chart wants.
+        let elsewhere = [&elsewhere[..], &["--gateway", "--listeners", "--bundle-engine", "--gateway-api"]].concat();
         for flag in flags.iter().filter(|flag| !elsewhere.contains(flag)) {
             assert!(rendered.contains(flag), "the chart has no value for {command} {flag}");
         }
@@ -113,6 +117,8 @@ async fn values_that_cannot_work_are_refused_by_name() {
         ("operator.replicas", json!(2), "set database.existingSecret"),
         ("database.caSecret", json!("ca"), "no effect on SQLite"),
         ("balance", json!("nodes"), "/balance"),
+        ("ingress.classes", json!(["nginx"]), "needs ingress.nginxConfig"),
+        ("ingress.writeStatus", json!(true), "set ingress.classes"),
         ("traceRatio", json!(0), "no effect without otlpEndpoint"),
         ("gateway.autoscaling.minReplicas", json!(11), "above maxReplicas"),
         ("database.volume", json!({"ephemeral": true, "storageClass": "gp3"}), "uses no claim"),
@@ -143,7 +149,44 @@ async fn only_http_and_https_are_reachable_from_outside() {
     let egress = json!({"ports": [{"port": 9080}], "from": [{"namespaceSelector": {}}]});
     let operator = json!({"app.kubernetes.io/name": "pointsman", "app.kubernetes.io/component": "operator"});
     let series = json!({"ports": [{"port": 9022}], "from": [{"podSelector": {"matchLabels": operator}}]});
-    assert_eq!(json!(rules), json!([{"ports": [{"port": 8080}, {"port": 8443}]}, egress, series]));
+    let (usual, further) =
+        (json!({"ports": [{"port": 8080}, {"port": 8443}]}), json!({"ports": [{"port": 10000, "endPort": 10063}]}));
+    assert_eq!(json!(rules), json!([usual, egress, series, usual, further, series]));
+}
+
+#[tokio::test]
+async fn no_service_of_the_chart_selects_a_gateways_pods() {
+    let all = documents(&template(&every_option()).run().await);
+    let templates = all.iter().find(|object| object["metadata"]["name"] == "pointsman-gateway-template").unwrap();
+    for engine in ENGINES {
+        let objects: Value = serde_json::from_str(templates["data"][engine].as_str().unwrap()).unwrap();
+        let labels = &objects[0]["spec"]["template"]["metadata"]["labels"];
+        let selects = |selector: &Value| {
+            selector.as_object().is_some_and(|it| it.iter().all(|(key, value)| labels[key] == *value))
+        };
+        let names = |kind: &str, pointer: &str| {
+            let those = all.iter().filter(|object| object["kind"] == kind && selects(object.pointer(pointer).unwrap()));
+            Value::from_iter(those.map(|object| object["metadata"]["name"].clone()))
+        };
+        assert!(selects(&objects[1]["spec"]["selector"]));
+        assert_eq!(names("Service", "/spec/selector"), json!([]));
+        assert_eq!(names("PodDisruptionBudget", "/spec/selector/matchLabels"), json!([]));
+        assert_eq!(names("NetworkPolicy", "/spec/podSelector/matchLabels"), json!(["pointsman-gateway-api"]));
+    }
+}
+
+#[tokio::test]
+async fn without_gateway_api_the_operator_may_make_no_pods() {
+    let on = template(&json!({})).args(["--api-versions", "gateway.networking.k8s.io/v1/GatewayClass"]);
+    let classes = documents(&on.run().await).into_iter().filter(|object| object["kind"] == "GatewayClass");
+    assert_eq!(
+        Value::from_iter(classes.map(|class| class["metadata"]["name"].clone())),
+        json!(["pointsman-caddy", "pointsman-traefik"])
+    );
+    assert!(!json!(rendered(json!({}), "ClusterRole").await).to_string().contains("deployments"));
+
+    let off = template(&json!({"gatewayAPI": {"enabled": false}, "crds": {"install": false}})).run().await;
+    assert!(off.contains("--gateway-api=false") && !off.contains("deployments") && !off.contains("gateway.networking"));
 }
 
 #[tokio::test]
@@ -228,7 +271,7 @@ async fn the_chart_renders_without_its_newer_values() {
     let newer = "balance referenceGrace hostGrace installationLeaseNamespace keepUnderscoreHeaders gateway.autoscaling \
         gateway.minReadySeconds database.volume.ephemeral issuer.acme.httpPort issuer.acme.eabKeyId issuer.acme.eabSecret \
         proxyProtocol rateLimitUrl rateLimitSecret requestMetrics accessLog otlpEndpoint dnsRecords gatewayAddresses \
-        networkPolicy.metricsFrom";
+        networkPolicy.metricsFrom ingress gatewayAPI";
     let values = newer.split(' ').fold(json!({}), |values, path| with(values, path, Value::Null));
     assert!(template(&values).run().await.contains("--request-metrics=true"));
     assert_eq!(rendered(values, "Deployment").await.len(), 2);
@@ -248,8 +291,8 @@ async fn the_chart_names_the_versions_that_are_tested() {
         (read_chart_file("values.yaml"), std::env::var("POINTSMAN_RIG_VERSIONS") == Ok("oldest".into()));
     for (engine, command) in [("caddy", "build-info"), ("traefik", "version")] {
         let line = values.lines().find(|line| line.contains(&format!("/library/{engine}:"))).unwrap();
-        let (image, least) = line.split_once(" # at least ").unwrap();
-        let version = if is_oldest { least } else { image.rsplit([':', 'v']).next().unwrap() };
+        let least = values.split(&format!("{}'s image, of version ", &engine[1..])).nth(1).unwrap().split(' ').next();
+        let version = if is_oldest { least } else { line.rsplit([':', 'v']).next() }.unwrap();
         let tested = Launch::new(engine, part(engine)).arg(command).run().await;
         assert!(tested.lines().take(3).any(|line| line.contains(version)), "{version} is not {tested}");
     }

@@ -120,6 +120,14 @@ impl Cluster {
         });
     }
 
+    /// `channel` is `standard` or `experimental`.
+    pub async fn install_gateway_api(&self, channel: &str) {
+        let files = std::fs::read_dir(part("gateway-api").join(channel)).unwrap().map(|file| file.unwrap().path());
+        let files = files.filter(|file| !file.ends_with("kustomization.yaml"));
+        self.kubectl(["create"]).args(files.map(|file| format!("--filename={}", file.display()))).run().await;
+        self.kubectl(["wait", "crd", "--all", "--for", "condition=Established"]).run().await;
+    }
+
     pub fn api_server(&self) -> &Process {
         &self.0.api_server
     }

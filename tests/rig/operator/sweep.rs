@@ -152,6 +152,8 @@ async fn whichever_right_is_refused_no_object_is_ready_and_wrong_and_all_heals()
     let count = setting("SWEEP_RIGHTS", 4).min(rights.len() as u64);
     let stack = Stack::builder().gateways(&[]).env("POINTSMAN_LEASE_DURATION", "6s").start().await;
     stack.operator.process.stop().await;
+    // Some rights are used only then.
+    stack.cluster.install_gateway_api("standard").await;
     let relays = [Relay::start(&stack.cluster).await, Relay::start(&stack.cluster).await];
     let operator = Operator::start(stack.operator.launch().env("KUBECONFIG", &relays[0].kubeconfig)).await;
     let agent = Gateway::command(&stack.cluster).env("KUBECONFIG", &relays[1].kubeconfig);

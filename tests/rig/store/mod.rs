@@ -126,8 +126,14 @@ impl World {
     }
 
     fn observe(&mut self, object: Arc<Object>, detail: Option<Box<Detail>>) {
-        let observed =
-            Observed { object, resource_version: "1".into(), status: Arc::default(), hand_over_to: None, detail };
+        let observed = Observed {
+            foreign_status: None,
+            object,
+            resource_version: "1".into(),
+            status: Arc::default(),
+            hand_over_to: None,
+            detail,
+        };
         self.observed.insert(observed.object.key.clone(), Arc::new(observed));
     }
 
@@ -150,6 +156,7 @@ impl World {
         let settings = Settings::default();
         self.compiled = Arc::new(compile(&snapshot, &self.compiled.memory, &settings));
         View {
+            unjudged: Default::default(),
             leading: true,
             is_locked_out: false,
             observed: self.observed.clone(),

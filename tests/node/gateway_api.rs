@@ -1,0 +1,87 @@
+//! Gateways as real pods.
+
+use std::net::SocketAddr;
+
+use crate::harness::*;
+
+const API_VERSION: &str = "gateway.networking.k8s.io/v1";
+
+fn selector(engine: &str) -> String {
+    format!("app.kubernetes.io/component=gateway-api,pointsman.dev/engine={engine}")
+}
+
+/// The node has no load balancers, so its Service's cluster IP stands in for one.
+fn assign_address(engine: &str) -> SocketAddr {
+    let name =
+        text(&SYSTEM.ready_pods(&selector(engine), 1)[0].0["metadata"]["labels"]["pointsman.dev/gateway"]).to_owned();
+    let address = SYSTEM.cluster_ip(&name);
+    let status = json!({"status": {"loadBalancer": {"ingress": [{"ip": address}]}}}).to_string();
+    SYSTEM.kubectl(&["patch", "service", &name, "--subresource=status", "--type=merge", "--patch", &status]);
+    (address, 80).into()
+}
+
+#[test]
+fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the_feature() {
+    installed();
+    let folder = run(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-rig"), &["--which", "gateway-api"], "");
+    let crds = format!("--filename={}/standard", folder.trim());
+    SYSTEM.kubectl(&["create", &crds]);
+    SYSTEM.kubectl(&["wait", "crd", "--all", "--for", "condition=Established"]);
+    helm("upgrade", CHART, json!({"gatewayAPI": {"replicas": 1}}));
+
+    let workload = Workload { ns: Namespace("gateways").create() };
+    let ns = workload.ns;
+    workload.deploy("web", 3);
+    ns.put("v1", "Service", "web", json!({"selector": {"app": "web"}, "ports": [{"port": 80, "targetPort": "web"}]}));
+    let listeners = json!([80, 9081].map(|port| json!({"name": format!("p{port}"), "port": port, "protocol": "HTTP"})));
+    for engine in ENGINES {
+        ns.put(
+            API_VERSION,
+            "Gateway",
+            engine,
+            json!({"gatewayClassName": format!("pointsman-{engine}"), "listeners": listeners}),
+        );
+    }
+    for (kind, protocol) in [("HTTPRoute", Protocol::Http1), ("GRPCRoute", Protocol::Grpc)] {
+        let (parents, rules) =
+            (ENGINES.map(|name| json!({"name": name})), json!([{"backendRefs": [{"name": "web", "port": 80}]}]));
+        ns.put(
+            API_VERSION,
+            kind,
+            "web",
+            json!({"parentRefs": parents, "hostnames": [workload.host(protocol)], "rules": rules}),
+        );
+    }
+    let (old, addresses) = (workload.pods("web", 3), ENGINES.map(assign_address));
+    for (engine, address) in ENGINES.into_iter().zip(addresses) {
+        ns.wait(&format!("gateway/{engine}"), "Programmed");
+        // The second is also the number of the agent's control port.
+        for (port, protocol) in [(80, Protocol::Grpc), (9081, Protocol::Http1)] {
+            eventually("an answer", || {
+                Connection::open((address.ip(), port).into(), protocol)?.pod(&workload.host(protocol), "/")
+            });
+        }
+        let chart = Connection::open(gateway_service(engine), Protocol::Http1)
+            .unwrap()
+            .post(&workload.host(Protocol::Http1), "/");
+        assert_eq!(chart.unwrap().status, 404);
+    }
+
+    let address_of = |engine: &str| addresses[ENGINES.iter().position(|known| *known == engine).unwrap()];
+    let load = Load::through(address_of, &workload, Connections::Kept);
+    ns.kubectl(&["rollout", "restart", "deployment/web"]);
+    ns.replaced_pods("app=web", &old);
+    load.assert_none_failed("a rollout behind an HTTPRoute and a GRPCRoute");
+
+    // As at an uninstall, they go with the template.
+    let operator = SYSTEM.pods(OPERATOR);
+    helm("upgrade", CHART, json!({"gatewayAPI": {"enabled": false}}));
+    for engine in ENGINES {
+        SYSTEM.ready_pods(&selector(engine), 0);
+    }
+    let operator = SYSTEM.replaced_pods(OPERATOR, &operator);
+    SYSTEM.kubectl(&["delete", &crds]);
+    helm("upgrade", CHART, json!({}));
+    SYSTEM.replaced_pods(OPERATOR, &operator);
+    wait_for_a_clean_audit();
+}
