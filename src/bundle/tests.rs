@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::shards::Error;
 use super::*;
-use crate::compile::tests::{Cluster, colliding_object, key};
+use crate::compile::tests::{Cluster, colliding_object, gateways, key};
 use crate::compile::{Memory, Object, Snapshot, compile};
 use crate::model::{Kind, ObjectKey, Table};
 use crate::render::{stock, tests::frontend};
@@ -83,6 +83,18 @@ fn a_bundle_of_format_1_opens_whole() {
     let (index, shards): (String, BTreeMap<String, String>) = serde_json::from_str(&fixture).unwrap();
     let table = read(&index, &shards).unwrap();
     assert_eq!(table, *crate::render::tests::sample());
+}
+
+/// Like that of format 1, it is never regenerated.
+#[test]
+fn a_bundle_of_format_3_opens_whole() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/bundle-3.json");
+    let (index, shards): (String, BTreeMap<String, String>) =
+        serde_json::from_str(&std::fs::read_to_string(path).unwrap()).unwrap();
+    let table = read(&index, &shards).unwrap();
+    assert_eq!(Sharder::default().cut(&table).index.text(), index, "a field is lost");
+    assert_eq!(gateways::forwarder(&table, "shop.test", "/"), Some(key(Kind::HTTPRoute, "a/shop")));
+    assert_eq!(table.site_for("shop.test").unwrap().rules[0].owner, key(Kind::Ingress, "a/shop"));
 }
 
 #[test]

@@ -3,6 +3,7 @@ mod claims;
 mod cluster;
 mod conditions;
 mod destinations;
+pub mod gateways;
 mod incremental;
 mod ownership;
 mod routing;

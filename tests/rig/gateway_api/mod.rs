@@ -11,7 +11,7 @@ use crate::harness::*;
 const CONTROLLER: &str = "pointsman.dev/gateway";
 
 /// An operator that was started before Gateway API was installed, as most are.
-struct Scene(Stack);
+pub struct Scene(Stack);
 
 impl Deref for Scene {
     type Target = Stack;
@@ -22,7 +22,7 @@ impl Deref for Scene {
 }
 
 impl Scene {
-    async fn start(stack: StackBuilder, channel: &str) -> Self {
+    pub async fn start(stack: StackBuilder, channel: &str) -> Self {
         let stack = stack.operator_args(["--host-grace=1s"]).start().await;
         stack.cluster.install_gateway_api(channel).await;
         let chart = template(&json!({})).args(["--api-versions", "gateway.networking.k8s.io/v1/GatewayClass"]);
@@ -41,7 +41,7 @@ impl Scene {
     }
 
     /// Stands in for the kubelet and the load balancer.
-    async fn run_pod(&self, engine: &'static str, ns: &Namespace, gateway: &str) -> Gateway {
+    pub async fn run_pod(&self, engine: &'static str, ns: &Namespace, gateway: &str) -> Gateway {
         let deployment = eventually("a Deployment", async || self.made("Deployment", ns, gateway).await).await;
         let service = eventually("a Service", async || self.made("Service", ns, gateway).await).await;
         let arguments = deployment["spec"]["template"]["spec"]["initContainers"][1]["args"].as_array().unwrap();
@@ -85,7 +85,7 @@ fn object(ns: &Namespace, kind: &str, name: &str, spec: Value) -> Value {
     json!({"apiVersion": "gateway.networking.k8s.io/v1", "kind": kind, "metadata": {"name": name, "namespace": ns.name}, "spec": spec})
 }
 
-async fn put(ns: &Namespace, kind: &str, name: &str, spec: Value) {
+pub async fn put(ns: &Namespace, kind: &str, name: &str, spec: Value) {
     ns.apply(object(ns, kind, name, spec).to_string()).await;
 }
 
@@ -112,7 +112,7 @@ async fn wait(ns: &Namespace, object: &str, pointer: &str, wanted: &[&str]) -> V
     .await
 }
 
-fn listener(name: &str, port: u16, more: Value) -> Value {
+pub fn listener(name: &str, port: u16, more: Value) -> Value {
     let mut listener = json!({"name": name, "port": port, "protocol": if port == 443 { "HTTPS" } else { "HTTP" }});
     listener.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
     listener

@@ -3,6 +3,7 @@
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
 use super::*;
+use crate::gateway_api::{Scene, listener, put};
 
 pub const NINETY_DAYS: u32 = 90 * 86_400;
 const CHALLENGE: &str = "/.well-known/acme-challenge/token";
@@ -102,4 +103,41 @@ async fn certificates_are_renewed_and_collected_while_a_failing_host_tells_its_o
     team.ns.delete("pmsdm/web").await;
     shows(&stack, &host, |shown| !is_from_pebble(shown, &host)).await;
     eventually("the expired certificate to go", async || issued_secret(&stack, &host).await.is_none()).await;
+}
+
+#[tokio::test]
+async fn a_listener_gets_certificates_only_for_hosts_under_a_verified_domain() {
+    let pebble = Pebble::reserve();
+    let scene = Scene::start(Stack::builder().gateways(&[]).operator_args(pebble.operator_args()), "standard").await;
+    let (team, stranger) = (Team::join(&scene).await, Team::join(&scene).await);
+    team.prove(json!({})).await;
+    for engine in ENGINES {
+        let (host, unproven) = (team.host(engine), stranger.host(engine));
+        Dns::shared().point_at_loopback(&host).await;
+        Dns::shared().point_at_loopback(&unproven).await;
+        let secure = listener("secure", 443, json!({"tls": {"options": {"pointsman.dev/issuer": "true"}}}));
+        let listeners = json!([listener("web", 80, json!({})), secure]);
+        put(
+            &team.ns,
+            "Gateway",
+            engine,
+            json!({"gatewayClassName": format!("pointsman-{engine}"), "listeners": listeners}),
+        )
+        .await;
+        let pod = scene.run_pod(engine, &team.ns, engine).await;
+        let _ca = pebble.start(&pod, NINETY_DAYS).await;
+        let rules = json!([{"backendRefs": [{"name": "web", "port": team.web.port}]}]);
+        put(
+            &team.ns,
+            "HTTPRoute",
+            engine,
+            json!({"parentRefs": [{"name": engine}], "hostnames": [host, unproven], "rules": rules}),
+        )
+        .await;
+
+        let shown = async || pod.https(&host, "/").until(200).await.certificate.unwrap();
+        eventually("its certificate", async || is_from_pebble(&shown().await, &host)).await;
+        assert_eq!(pod.http(&unproven, CHALLENGE).send().await.echo().target, CHALLENGE);
+        assert!(issued_secret(&scene, &unproven).await.is_none());
+    }
 }
