@@ -68,9 +68,16 @@ impl Record<'_> {
         let spec = self.accepted.map(|accepted| &accepted.object.spec);
         let rows_checksum = checksum(&(SCHEMA_VERSION, spec, &self.links, self.detail));
         let held = self.accepted.map(|accepted| (accepted.object.generation, &accepted.hosts));
+        // Each replica works out another project's conditions by itself, at times of its own.
+        let timeless = (!self.object.key.kind.is_own()).then(|| {
+            let mut status = self.status.clone();
+            status.conditions.iter_mut().for_each(|condition| condition.last_transition_time.clear());
+            status
+        });
+        let status = timeless.as_ref().unwrap_or(self.status);
         Recorded {
             id: object_id(self.object),
-            checksum: checksum(&(rows_checksum, &self.object.uid, self.object.generation, held, self.status)),
+            checksum: checksum(&(rows_checksum, &self.object.uid, self.object.generation, held, status)),
             rows_checksum,
             has_rows: self.has_rows(),
         }
