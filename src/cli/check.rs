@@ -80,6 +80,7 @@ impl Check {
         } else {
             self.live.note_if_unused();
             let compiled = manifests.objects.compile(&settings);
+            findings::note_passed_over(&manifests, &compiled);
             (all_findings(&manifests, files, &compiled, None), compiled)
         };
         let objects = if is_survey { compiled.verdicts.len() } else { manifests.judged(&compiled) };

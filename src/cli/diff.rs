@@ -63,7 +63,9 @@ impl Diff {
                 ensure!(old != Path::new("-") || new != old, "only one of OLD and NEW can be standard input");
                 self.live.note_if_unused();
                 let (old, new) = (read(std::slice::from_ref(old))?, read(std::slice::from_ref(new))?);
-                (between(&old, &new, &settings), new)
+                let overlay = between(&old, &new, &settings);
+                findings::note_passed_over(&new, &overlay.after);
+                (overlay, new)
             }
             ([], files @ [_, ..]) => self.against_cluster(read(files)?, settings)?,
             (files @ [_], []) if self.cluster => self.against_cluster(read(files)?, settings)?,

@@ -100,6 +100,7 @@ impl Explain {
         }
         self.live.note_if_unused();
         let compiled = manifests.objects.compile(&settings);
+        findings::note_passed_over(&manifests, &compiled);
         findings::report_aside(&manifests::findings(&manifests, files, &compiled, None));
         Ok(compiled.table)
     }

@@ -6,6 +6,7 @@ use std::{
 };
 
 use super::output::{self, BOLD, DIM, RED, YELLOW, printable};
+use crate::compile::Compiled;
 use crate::manifests::{Finding, Manifests};
 
 const MAX_WARNINGS_ASIDE: usize = 5;
@@ -64,4 +65,15 @@ pub fn read(paths: &[PathBuf], namespace: &str) -> anyhow::Result<Manifests> {
         output::note(&format!("there is no Pointsman object in {}", names.join(", ")));
     }
     Ok(manifests)
+}
+
+/// It is no finding, as a repository may well hold other controllers' objects.
+pub fn note_passed_over(manifests: &Manifests, compiled: &Compiled) {
+    let all = manifests.passed_over(compiled);
+    if let Some(first) = all.first() {
+        let more = if all.len() > 1 { format!(" and {} more", all.len() - 1) } else { String::new() };
+        output::note(&format!(
+            "passed over {first}{more}, for want of a class or a Gateway of Pointsman's; add that to the input, or give --cluster"
+        ));
+    }
 }

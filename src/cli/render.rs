@@ -48,6 +48,7 @@ impl Render {
         let (table, refused) = {
             let manifests = findings::read(&self.files, &self.namespace.namespace)?;
             let compiled = manifests.objects.compile(&self.serving.settings());
+            findings::note_passed_over(&manifests, &compiled);
             let findings = manifests::findings(&manifests, &manifests.objects.snapshot, &compiled, None);
             (compiled.table, findings::report_aside(&findings))
         };

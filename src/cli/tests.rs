@@ -223,3 +223,24 @@ fn an_address_in_place_of_a_service_is_answered_with_the_fields_to_write() {
         assert_eq!(found, [format!("6 Error Invalid spec.endpoints[0].service: {}", advice("port"))]);
     }
 }
+
+#[test]
+fn a_slip_in_a_gateway_or_its_route_is_found_and_another_controllers_is_left_alone() {
+    let object = |kind: &str, spec: &str| {
+        format!(
+            "---\n{{apiVersion: gateway.networking.k8s.io/v1, kind: {kind}, metadata: {{name: a}}, spec: {spec}}}\n"
+        )
+    };
+    let gateway = |class: &str, port: &str| {
+        object(
+            "Gateway",
+            &format!("{{gatewayClassName: {class}, listeners: [{{name: a, protocol: HTTP, port: {port}}}]}}"),
+        )
+    };
+    let route = object("HTTPRoute", "{parentRefs: [{name: a}], hostname: a.test}");
+    let reasons =
+        |text: String| Vec::from_iter(findings(&text).into_iter().map(|it| format!("{} {}", it.kind, it.reason)));
+    assert_eq!(reasons(gateway("pointsman-caddy", "'80'")), ["Gateway Invalid"]);
+    assert_eq!(reasons(gateway("pointsman-caddy", "80") + route.as_str()), ["HTTPRoute UnsupportedValue"]);
+    assert_eq!(reasons(gateway("istio", "'80'") + route.as_str()), [""; 0]);
+}

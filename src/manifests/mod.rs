@@ -20,7 +20,10 @@ pub use object_set::{ObjectSet, is_true};
 pub use origin::Origin;
 pub use verdicts::{adds_a_problem, findings, sort};
 
-use std::{collections::HashMap, path::PathBuf};
+use std::{
+    collections::{BTreeSet, HashMap},
+    path::PathBuf,
+};
 
 use serde_json::Value;
 
@@ -70,6 +73,12 @@ impl Manifests {
     /// How many of the objects are Pointsman's to serve. An Ingress of another class is not.
     pub fn judged(&self, compiled: &Compiled) -> usize {
         self.origins.keys().filter(|key| key.kind.is_own() || compiled.verdicts.contains_key(key)).count()
+    }
+
+    /// The Ingresses, Gateways and routes that are not.
+    pub fn passed_over(&self, compiled: &Compiled) -> BTreeSet<&ObjectKey> {
+        let may_be_served = |key: &&ObjectKey| !key.kind.is_own() && key.kind.is_judged();
+        self.origins.keys().filter(may_be_served).filter(|key| !compiled.verdicts.contains_key(key)).collect()
     }
 
     pub fn new(namespace: &str) -> Self {

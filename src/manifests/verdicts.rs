@@ -1,14 +1,13 @@
 //! Turns the compiler's verdicts into findings.
 
-use serde::Deserialize;
 use serde_json::Value;
 
 use super::Manifests;
 use super::finding::{Finding, Severity};
-use crate::compile::{Compiled, Problem, Reason, Serving, Snapshot};
+use crate::compile::{Compiled, Object, Problem, Reason, Serving, Snapshot};
 use crate::model::{Entry, Fault, Kind, Name, ObjectKey};
 use crate::plugin::BUILTINS;
-use crate::validate::{gateway_api::Reference, list, nearest};
+use crate::validate::{list, nearest};
 
 /// Each looks at every object, and nobody reads more than these.
 const MAX_SUGGESTIONS: usize = 100;
@@ -53,27 +52,29 @@ pub fn findings(
         }
     }
     for (key, origin) in manifests.origins.iter().filter(|(key, _)| !compiled.verdicts.contains_key(key)) {
-        let fault = absent_parent(key, snapshot).map(|parent| {
-            Fault::new(
-                "spec.parentRefs",
-                format!("{parent} is not there, so this route is not checked; add it, or give --cluster"),
-            )
-        });
+        let object = snapshot.objects.get(key).filter(|object| is_meant_for_us(object, compiled));
+        let faults = object.and_then(|object| object.checked.as_ref().err()).into_iter().flatten();
         findings.extend(
-            fault.map(|it| Finding::of_fault(Severity::Warning, "NotChecked", &it).about(key).at(origin, &it.field)),
+            faults.map(|it| Finding::of_fault(Severity::Error, "Invalid", it).about(key).at(origin, &it.field)),
         );
     }
     sort(&mut findings);
     findings
 }
 
-/// The first parent of a Gateway API route, unless one of its parents is known.
-fn absent_parent(key: &ObjectKey, snapshot: &Snapshot) -> Option<ObjectKey> {
-    let spec: Value =
-        serde_json::from_str(&snapshot.objects.get(key).filter(|_| key.kind.is_gateway_api())?.spec).ok()?;
-    let references = list(&spec["parentRefs"]).iter().filter_map(|it| Reference::deserialize(it).ok());
-    let parents: Vec<_> = references.filter_map(|it| it.parent(&key.namespace)).collect();
-    parents.iter().all(|parent| !snapshot.objects.contains_key(parent)).then(|| parents.into_iter().next())?
+/// For one of Gateway API's objects that cannot be read, and so has no verdict. Other controllers' are not ours to fault.
+fn is_meant_for_us(object: &Object, compiled: &Compiled) -> bool {
+    let spec: Value = serde_json::from_str(&object.spec).unwrap_or_default();
+    let references = list(&spec["parentRefs"]).iter().chain([&spec["parentRef"]]);
+    let mut gateways = references.filter_map(|it| {
+        Some(ObjectKey::new(
+            Kind::Gateway,
+            it["namespace"].as_str().unwrap_or(&object.key.namespace),
+            it["name"].as_str()?,
+        ))
+    });
+    spec["gatewayClassName"].as_str().is_some_and(|class| class.starts_with("pointsman"))
+        || gateways.any(|gateway| compiled.verdicts.contains_key(&gateway))
 }
 
 pub fn sort(findings: &mut [Finding]) {

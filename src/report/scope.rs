@@ -29,10 +29,13 @@ pub fn scoped(
         None => {
             let own = (table.clone(), request.clone());
             let gateways = table.gateways().into_iter().filter(|_| request.caller.is_none()).filter_map(on);
-            let is_taken = |(table, request): &(Arc<Table>, Request)| {
-                table.decide(request).object.is_some_and(|key| visible(&key.namespace))
+            // Failing that, the first that has the host, whose routes then say why they do not match.
+            let distance = |(table, request): &(Arc<Table>, Request)| {
+                let mut rules = table.site_for(&request.host).into_iter().flat_map(|site| &site.rules);
+                let is_taken = table.decide(request).object.is_some_and(|key| visible(&key.namespace));
+                (!is_taken, !rules.any(|rule| visible(&rule.owner.namespace)))
             };
-            Ok(std::iter::once(own.clone()).chain(gateways).find(is_taken).unwrap_or(own))
+            Ok(std::iter::once(own.clone()).chain(gateways).min_by_key(distance).unwrap_or(own))
         }
     }
 }

@@ -131,7 +131,14 @@ impl Comparison<'_> {
             }
             _ => {}
         }
-        if let Some(after) = after.as_ref().filter(|after| !self.old.entries().contains_key(after.key)) {
+        // Another project's object has many routes, of which this one may be new.
+        let is_new = |after: &&Served<'_>| {
+            let known = self.old.entries().get(after.key).map(Entry::routes);
+            known.is_none_or(|known| {
+                !after.key.kind.is_own() && known.iter().all(|it| it.matcher.path != after.route.matcher.path)
+            })
+        };
+        if let Some(after) = after.as_ref().filter(is_new) {
             details.push((after.key, outcome(&after.action)));
             let steps = after.action.legs().filter_map(Action::check).flat_map(|check| &check.steps);
             details.extend(steps.map(|step| (after.key, format!("has {}", self.plugin(step)))));

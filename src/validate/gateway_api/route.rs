@@ -12,6 +12,7 @@ use crate::model::{Refusal, Retry, Route};
 use crate::validate::faults::milliseconds;
 use crate::validate::{PluginUse, list, strings};
 
+const SPEC_FIELDS: [&str; 4] = ["parentRefs", "hostnames", "rules", "useDefaultGateways"];
 const RULE_FIELDS: [&str; 7] = ["name", "matches", "filters", "backendRefs", "timeouts", "retry", "sessionPersistence"];
 const MAX_RETRIES: u64 = 10;
 
@@ -67,6 +68,10 @@ pub fn read(kind: Kind, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
     hostnames.extend(list(&spec["hostnames"]).is_empty().then(Host::any));
     hostnames.sort();
     hostnames.dedup();
+    let unknown = spec.as_object().into_iter().flatten().filter(|(name, _)| !SPEC_FIELDS.contains(&name.as_str()));
+    faults.extend(
+        unknown.map(|(name, _)| Fault::new(format!("spec.{name}"), "is not a known field; correct or remove it")),
+    );
     if spec["useDefaultGateways"] == "All" {
         faults.push(Fault::new("spec.useDefaultGateways", "is not supported; name each Gateway in parentRefs"));
     }

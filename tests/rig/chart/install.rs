@@ -197,7 +197,12 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
         cluster.kubectl(binding).run().await;
     }
     let may = async |user: &str, verb: &str, resource: &str| {
-        let group = if ["secrets", "configmaps"].contains(&resource) { "" } else { "pointsman.dev" };
+        let group = match resource {
+            "secrets" | "configmaps" | "services" => "",
+            "deployments" => "apps",
+            "ingresses" => "networking.k8s.io",
+            _ => "pointsman.dev",
+        };
         let (resource, subresource) = resource.split_once('/').unwrap_or((resource, ""));
         let asked = json!({"namespace": "default", "verb": verb, "group": group, "resource": resource, "subresource": subresource});
         let review = json!({"spec": {"user": user, "resourceAttributes": asked}});
@@ -215,7 +220,10 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
         ("admin", "patch", "domains/status"),
         (&operator, "patch", "routes"),
         (&operator, "create", "secrets"),
-        (&operator, "get", "configmaps"),
+        (&operator, "create", "configmaps"),
+        (&operator, "create", "deployments"),
+        (&operator, "patch", "services"),
+        (&operator, "patch", "ingresses"),
         (&gateway, "list", "secrets"),
         (&gateway, "list", "routes"),
     ] {
