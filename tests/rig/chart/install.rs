@@ -112,8 +112,8 @@ async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_fi
     eventually("an Event", async || !ns.list("events").await.is_empty()).await;
     eventually("a check of the Domain", async || ns.get("domain/own").await["status"]["record"].is_object()).await;
     eventually("the finalizer", async || ns.get("plugin/mark").await["metadata"]["finalizers"].is_array()).await;
-    // The two indexes and one shard.
-    eventually("old shards to go", async || system.list("configmaps").await.len() == 3).await;
+    // The two indexes, one shard, and the template of Gateways' pods.
+    eventually("old shards to go", async || system.list("configmaps").await.len() == 4).await;
     for pod in gateways.into_iter().chain([operator]) {
         pod.stop().await;
     }
