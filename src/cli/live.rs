@@ -129,7 +129,10 @@ impl Cluster {
         self.add_secrets(&mut objects.snapshot, &trials).await?;
         self.add_config_maps(&mut objects.snapshot, &trials[0].wanted_config_maps | &trials[1].wanted_config_maps)
             .await?;
-        trust_as_the_operator_does(&objects, &resolved, &trials[0], &mut settings);
+        // An Ingress has no conditions, so only the table shows that it is served.
+        let has_ingresses = trials[0].verdicts.keys().any(|key| key.kind == Kind::Ingress);
+        let published = if has_ingresses { self.published().await.ok() } else { None };
+        trust_as_the_operator_does(&objects, &resolved, published.as_ref(), &trials[0], &mut settings);
         drop(trials);
 
         let before = objects.compile(&settings);
@@ -297,18 +300,23 @@ impl Cluster {
 }
 
 /// The operator's `--trusted-domains` are not in the cluster. But a host that it serves with no Domain is trusted.
-fn trust_as_the_operator_does(objects: &ObjectSet, resolved: &[ObjectKey], trial: &Compiled, settings: &mut Settings) {
+fn trust_as_the_operator_does(
+    objects: &ObjectSet,
+    resolved: &[ObjectKey],
+    published: Option<&Table>,
+    trial: &Compiled,
+    settings: &mut Settings,
+) {
     let mut hosts = BTreeSet::new();
     let is_listed = |suffix: &str| settings.trusted_domains.iter().any(|trusted| trusted == "*" || trusted == suffix);
-    for object in
-        resolved.iter().filter(|key| objects.accepted.contains(key)).filter_map(|key| objects.snapshot.objects.get(key))
-    {
-        let Ok(Checked::Route(checked)) = &object.checked else { continue };
-        let unproved = checked
-            .route
-            .hosts
-            .iter()
-            .filter(|host| trial.grants.domain_for(&object.key.namespace, host, &trial.tenants).is_none());
+    let own = resolved.iter().filter(|key| objects.accepted.contains(key)).filter_map(|key| {
+        let Ok(Checked::Route(checked)) = &objects.snapshot.objects.get(key)?.checked else { return None };
+        Some((key, &checked.route))
+    });
+    let ingresses = published.into_iter().flat_map(Table::routes).filter(|(key, _)| key.kind == Kind::Ingress);
+    for (key, route) in own.chain(ingresses) {
+        let named = route.hosts.iter().filter(|host| !host.is_any());
+        let unproved = named.filter(|host| trial.grants.domain_for(&key.namespace, host, &trial.tenants).is_none());
         hosts.extend(unproved.filter(|host| !host.suffixes().any(is_listed)).map(ToString::to_string));
     }
     if let Some(host) = hosts.first() {

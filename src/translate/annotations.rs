@@ -109,7 +109,7 @@ const NGINX: &[Row] = &[
         "TLS 1.2 and 1.3 are spoken, with current ciphers",
     ),
     (
-        "secure-backends secure-verify-ca-secret add-base-url base-url-scheme grpc-backend websocket-services client-max-body-size",
+        "secure-backends secure-verify-ca-secret add-base-url base-url-scheme grpc-backend websocket-services client-max-body-size keep-alive* proxy_buffer* proxy_busy_buffers_size",
         Harmless,
         "ingress-nginx ignores it too",
     ),
@@ -158,6 +158,7 @@ const TRAEFIK: &[Row] = &[
     ),
     ("router.tls.certresolver router.tls.domains*", Harmless, "the gateway's issuer provides the certificate"),
     ("router.observability*", Harmless, "logs and traces are set for the whole gateway"),
+    ("ssl-redirect proxy-body-size", Harmless, "Traefik 2 and 3 ignore it too"),
     ("service.*", Harmless, "Traefik reads these on the Service, and so does the gateway"),
 ];
 

@@ -16,6 +16,7 @@ pub struct HostFacts<'a> {
     /// One `use-regex` or `rewrite-target` makes nginx read every path as an expression that ignores case.
     pub has_regex_paths: bool,
     pub is_traefiks: bool,
+    pub is_nginxs: bool,
     /// Each with whether it is exact.
     pub paths: HashSet<(&'a str, bool)>,
 }
@@ -56,6 +57,7 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
         for rule in &served.ingress.rules {
             let host = facts.entry(&rule.host).or_default();
             host.is_traefiks |= served.dialect == Dialect::Traefik;
+            host.is_nginxs |= served.dialect == Dialect::Nginx;
             host.has_regex_paths |= rule.paths.iter().any(|path| nginx::is_regex(served, &path.path));
             host.paths.extend(rule.paths.iter().map(|path| (path.path.as_str(), path.path_type == PathType::Exact)));
         }
@@ -181,10 +183,17 @@ impl Site<'_> {
         let ranked = |priority| Rank { priority, ..Rank::default() };
         let is_challenge = path.starts_with(ACME_CHALLENGE_PATH) && !nginx::is_regex(self.served, path);
         let (dialect, bare) = (self.served.dialect, path.trim_end_matches('/'));
+        // ingress-nginx reads `ImplementationSpecific` as `Prefix`.
+        let is_loose = *path_type == PathType::ImplementationSpecific && !self.facts.is_nginxs;
         let (coverage, rank) = match path_type {
+            // On such a host, nginx's own `/` or a `Prefix` comes first and takes everything.
+            PathType::Exact if self.facts.has_regex_paths && path == "/" => {
+                plan.lose_here(Loss::Detail, "beside expressions, nginx gave an Exact / no requests; use Prefix");
+                (Coverage::exact(path), Rank { text: path.clone(), ..ranked(0) })
+            }
             _ if self.facts.has_regex_paths && !is_challenge => {
                 // A `Prefix` is also a location of its own without the last slash, unless an `Exact` is that.
-                let is_below = *path_type == PathType::Prefix
+                let is_below = *path_type != PathType::Exact
                     && self.facts.paths.contains(&(path.as_str(), true))
                     && !nginx::is_regex(self.served, path);
                 let expression =
@@ -204,7 +213,7 @@ impl Site<'_> {
             {
                 (Coverage::text(path), ranked(length))
             }
-            PathType::ImplementationSpecific if dialect != Dialect::Standard && path == bare && !is_challenge => {
+            _ if is_loose && dialect == Dialect::Unknown && path == bare && !is_challenge => {
                 (Coverage::text(path), ranked(length))
             }
             _ => (Coverage::segments(path), ranked(length + i64::from(path == bare))),

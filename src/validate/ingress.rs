@@ -36,6 +36,8 @@ pub struct IngressRule {
 #[derive(Debug)]
 pub struct IngressPath {
     pub path: String,
+    /// No path was written, and `path` is `/`.
+    pub is_blank: bool,
     pub path_type: PathType,
     /// `None` if the backend is no Service.
     pub service: Option<(Name, Port)>,
@@ -103,7 +105,13 @@ impl IngressPath {
             Some("Prefix") => PathType::Prefix,
             _ => PathType::ImplementationSpecific,
         };
-        Self { path: text(&path["path"]).unwrap_or("/").into(), path_type, service: name.map(Into::into).zip(port) }
+        let written = text(&path["path"]);
+        Self {
+            path: written.unwrap_or("/").into(),
+            is_blank: written.is_none(),
+            path_type,
+            service: name.map(Into::into).zip(port),
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! A request that the original controller guarded is guarded or refused.
+//! A request that the original controller guarded is guarded or refused, whether it is imported or served as it stands.
 
 use super::*;
 
@@ -39,6 +39,24 @@ fn expect(objects: &[Value], cases: &[(&str, &str)]) {
     }
 }
 
+/// As the operator compiles them, if `class` is the default one and is taken over.
+fn served(objects: &[Value], class: &str) -> Arc<Table> {
+    let default = [("ingressclass.kubernetes.io/is-default-class", "true")];
+    let default = object("networking.k8s.io/v1", "IngressClass", class, &default, json!({}));
+    let text: String = objects.iter().chain([&default]).map(Value::to_string).collect();
+    compile_yaml(&text, &with_classes(&[class])).unwrap().table
+}
+
+/// Both imported, and served as Ingresses of `class`.
+#[track_caller]
+fn expect_both(class: &str, objects: &[Value], cases: &[(&str, &str)]) {
+    expect(objects, cases);
+    let table = served(objects, class);
+    for (place, expected) in cases {
+        assert_eq!(served_by(&table, place), *expected, "{place}, served");
+    }
+}
+
 fn served_by(table: &Table, place: &str) -> String {
     let answer = answer(table, "GET", &format!("https://{place}"));
     let words = answer.split(' ').map(|word| word.trim_start_matches("http://").split('.').next().unwrap());
@@ -58,6 +76,7 @@ fn only_classes_that_are_known_to_be_public_are_served() {
     for objects in [vec![named.clone()], vec![route], vec![default, ingress("app", "a.test/", &[])]] {
         expect(&objects, &[("a.test/", "404")]);
     }
+    assert_eq!(served_by(&served(&[named.clone()], "nginx"), "a.test/"), "404");
     let imported = read(&named.to_string()).convert(&with_classes(&["tailscale"])).unwrap();
     assert_eq!(reasons(&imported), []);
 }
@@ -65,7 +84,8 @@ fn only_classes_that_are_known_to_be_public_are_served() {
 #[test]
 fn an_alias_has_every_path_of_its_host() {
     let alias = [("nginx.ingress.kubernetes.io/server-alias", "b.test, c.test")];
-    expect(
+    expect_both(
+        "nginx",
         &[
             ingress("open", "a.test/", &alias),
             ingress("admin", "a.test/admin", &[OFFICE]),
@@ -76,19 +96,40 @@ fn an_alias_has_every_path_of_its_host() {
 }
 
 #[test]
+fn client_certificates_are_asked_for_on_every_path_of_the_host() {
+    let guarded = ingress("app", "a.test/app", &[("nginx.ingress.kubernetes.io/auth-tls-secret", "default/clients")]);
+    let objects = [ingress("api", "a.test/api", &[]), guarded, ingress("other", "b.test/", &[])];
+    for table in [table_of(&objects), served(&objects, "nginx")] {
+        let status = |url, has_certificate| {
+            let request = crate::model::Request { has_certificate, ..request("GET", url, None).unwrap() };
+            explain(&table, &request, 443, &|_| true).unwrap().status
+        };
+        assert_eq!([status("https://a.test/api", false), status("https://a.test/api", true)], [Some(403), None]);
+        assert_eq!(
+            [status("http://a.test/api", false).is_some(), status("https://b.test/", false).is_some()],
+            [true, false]
+        );
+    }
+}
+
+#[test]
 fn a_guard_of_a_whole_host_is_lost_for_all_on_it() {
     let cases = [("a.test/api", "404"), ("b.test/", "other")];
     let others = [ingress("api", "a.test/api", &[]), ingress("other", "b.test/", &[])];
     for annotation in [
-        ("nginx.ingress.kubernetes.io/auth-tls-secret", "default/clients"),
+        ("nginx.ingress.kubernetes.io/auth-tls-secret", "other/clients"),
         ("nginx.ingress.kubernetes.io/server-snippet", "deny all;"),
         ("nginx.ingress.kubernetes.io/ssl-passthrough", "true"),
         ("traefik.ingress.kubernetes.io/router.tls.options", "default-clients@kubernetescrd"),
     ] {
         let mut guarded = ingress("app", "a.test/app", &[annotation]);
-        expect(&[&others[..], &[guarded.clone()]].concat(), &cases);
+        let with_paths = [&others[..], &[guarded.clone()]].concat();
         guarded["spec"]["rules"] = json!([{"host": "a.test"}]);
-        expect(&[&others[..], &[guarded]].concat(), &cases);
+        for objects in [with_paths, [&others[..], &[guarded]].concat()] {
+            expect(&objects, &cases);
+            let table = served(&objects, annotation.0.split('.').next().unwrap());
+            assert_eq!(cases.map(|(place, _)| served_by(&table, place)), ["503", "other"], "{annotation:?}");
+        }
     }
     let mut route = ingress_route("app", "Host(`a.test`) && Path(`/app`)", false);
     route["spec"]["tls"] = json!({"options": {"name": "clients"}});
@@ -102,20 +143,30 @@ fn a_guard_keeps_every_path_that_nginx_gave_it() {
     let (open, guarded) = (ingress("open", "a.test/", &[]), "admin ip-allowlist");
     let wide =
         [("a.test/admin/x", guarded), ("a.test/admin.php", guarded), ("a.test/Admin", guarded), ("a.test/x", "open")];
-    expect(&[open.clone(), ingress("admin", "a.test/admin.*", &[OFFICE, REGEX])], &wide);
+    expect_both("nginx", &[open.clone(), ingress("admin", "a.test/admin.*", &[OFFICE, REGEX])], &wide);
     // A neighbour's use-regex holds for the host.
-    expect(&[ingress("open", "a.test/", &[REGEX]), ingress("admin", "a.test/admin", &[OFFICE])], &wide);
-    expect(&[open.clone(), ingress("admin", "a.test/admin", &[OFFICE])], &[wide[1], ("a.test/Admin", "open")]);
-    expect(
+    expect_both("nginx", &[ingress("open", "a.test/", &[REGEX]), ingress("admin", "a.test/admin", &[OFFICE])], &wide);
+    // Without one, `ImplementationSpecific` is `Prefix`.
+    let narrow = [wide[0], ("a.test/admin.php", "open"), ("a.test/Admin", "open")];
+    expect_both("nginx", &[open.clone(), ingress("admin", "a.test/admin", &[OFFICE])], &narrow);
+    let api = [ingress("api", "a.test/api", &[]), ingress("admin", "a.test/", &[OFFICE])];
+    expect_both("nginx", &api, &[("a.test/api/x", "api"), ("a.test/apiary", guarded)]);
+    let mut home = ingress("a-home", "a.test/", &[REGEX]);
+    home["spec"]["rules"][0]["http"]["paths"][0]["pathType"] = "Exact".into();
+    expect_both("nginx", &[home, api[1].clone()], &[("a.test/", guarded), ("a.test/x", guarded)]);
+    expect_both(
+        "nginx",
         &[ingress("open", "*.a.test/", &[]), ingress("admin", "b.a.test/admin", &[OFFICE])],
-        &[("b.a.test/admins", guarded)],
+        &[("b.a.test/admin/x", guarded), ("b.a.test/admins", "404")],
     );
     let rewrite = ("nginx.ingress.kubernetes.io/rewrite-target", "/$2");
-    expect(
+    expect_both(
+        "nginx",
         &[open, ingress("admin", "a.test/admin(/|$)(.*)", &[OFFICE, rewrite])],
-        &[wide[0], ("a.test/ADMIN/x", "503"), ("a.test/admins", "open")],
+        &[wide[0], ("a.test/ADMIN/x", guarded), ("a.test/admins", "open")],
     );
-    expect(
+    expect_both(
+        "nginx",
         &[ingress("open", "a.test/api/v1", &[]), ingress("admin", "a.test/api/(v1|v2)/admin", &[OFFICE, REGEX])],
         &[("a.test/api/v1/admin", guarded), ("a.test/api/v2/admin", guarded), ("a.test/api/v1/x", "open")],
     );
@@ -135,28 +186,41 @@ fn a_guard_keeps_every_request_that_traefik_gave_it() {
     let pattern = ingress_route("all", "HostRegexp(`^a\\.te.+$`) && PathPrefix(`/api/admin`)", true);
     expect(
         &[api, pattern, ingress_route("other", "Host(`b.test`)", false)],
-        &[("a.test/api/admin", "503"), ("a.test/api/x", "api"), ("b.test/api/admin", "other")],
+        &[("a.test/api/admin", guarded), ("a.test/api/x", "api"), ("b.test/api/admin", "other")],
     );
+}
+
+#[test]
+fn a_rule_with_no_path_is_as_short_as_traefik_wrote_it() {
+    let mut open = ingress("open", "a.test/", &[("traefik.ingress.kubernetes.io/router.entrypoints", "web,websecure")]);
+    open["spec"]["rules"][0]["http"]["paths"][0]["path"] = Value::Null;
+    let guarded = ingress_route("admin", "Host(`a.test`) && Path(`/a`)", true);
+    expect(&[open, guarded], &[("a.test/a", "admin ip-allowlist"), ("a.test/b", "open")]);
 }
 
 #[test]
 fn an_expression_keeps_its_backend_and_its_rewrite() {
     let open = [ingress("open", "a.test/", &[]), ingress("old", "a.test/api/v1", &[])];
-    expect(
+    expect_both(
+        "nginx",
         &[&open[..], &[ingress("api", "a.test/api/v.*", &[REGEX])]].concat(),
         &[("a.test/api/v1/users", "api"), ("a.test/api/v2", "api"), ("a.test/api/x", "open")],
     );
     let rewrite = [("nginx.ingress.kubernetes.io/rewrite-target", "/$2/$1")];
-    let table = table_of(&[ingress("api", "a.test/v([0-9]+)/(.*)", &rewrite)]);
-    assert_eq!(answer(&table, "GET", "http://a.test/v2/users"), "http://api.default.svc/users/2");
+    let objects = [ingress("api", "a.test/v([0-9]+)/(.*)", &rewrite)];
+    for table in [table_of(&objects), served(&objects, "nginx")] {
+        assert_eq!(answer(&table, "GET", "http://a.test/v2/users"), "http://api.default.svc/users/2");
+    }
 }
 
 #[test]
 fn a_service_says_that_traefik_speaks_tls_to_it() {
     let scheme = [("traefik.ingress.kubernetes.io/service.serversscheme", "https")];
     let service = object("v1", "Service", "app", &scheme, json!({"ports": [{"port": 80}]}));
-    let table = table_of(&[service, ingress("app", "a.test/", &[])]);
-    assert_eq!(answer(&table, "GET", "http://a.test/"), "https://app.default.svc:80/");
+    let objects = [service, ingress("app", "a.test/", &[])];
+    for table in [table_of(&objects), served(&objects, "traefik")] {
+        assert_eq!(answer(&table, "GET", "http://a.test/"), "https://app.default.svc:80/");
+    }
 }
 
 #[test]
@@ -166,14 +230,17 @@ fn an_ingress_is_served_on_its_entry_points_only() {
         twin["metadata"]["name"] = entry_point.into();
         twin
     };
-    let answers = |objects: &[Value]| {
-        let table = table_of(objects);
-        ["http", "https"].map(|scheme| answer(&table, "GET", &format!("{scheme}://a.test/")))
-    };
-    let served = "http://app.default.svc/";
-    assert_eq!(answers(&[on("websecure")]), ["308", served]);
-    assert_eq!(answers(&[on("web"), on("websecure")]), [served, served]);
-    assert_eq!(answers(&[on("office")]), ["404", "404"]);
+    let answers =
+        |table: Arc<Table>| ["http", "https"].map(|scheme| answer(&table, "GET", &format!("{scheme}://a.test/")));
+    let sent = "http://app.default.svc/";
+    for (objects, expected) in
+        [(vec![on("websecure")], ["308", sent]), (vec![on("web"), on("websecure")], [sent, sent])]
+    {
+        assert_eq!(answers(table_of(&objects)), expected);
+        assert_eq!(answers(served(&objects, "traefik")), expected);
+    }
+    assert_eq!(answers(table_of(&[on("office")])), ["404", "404"]);
+    assert_eq!(answers(served(&[on("office")], "traefik")), ["503", "503"]);
 }
 
 /// The model is Traefik's: of the rules that match, the one with the highest priority.

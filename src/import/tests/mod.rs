@@ -31,7 +31,9 @@ fn with_classes(classes: &[&str]) -> Settings {
 /// What is written must be accepted once it is read back.
 fn import(text: &str) -> (Imported, Arc<Table>) {
     let imported = read(text).convert(&with_classes(&USUAL_CLASSES)).unwrap();
-    let compiled = compile_yaml(&to_yaml(&imported.objects).unwrap(), &Settings::default()).unwrap();
+    let services = text.split("---\n").filter(|document| document.contains("kind: Service\n"));
+    let written = services.fold(to_yaml(&imported.objects).unwrap(), |all, service| format!("{all}---\n{service}"));
+    let compiled = compile_yaml(&written, &Settings::default()).unwrap();
     assert!(
         compiled.verdicts.values().all(|verdict| verdict.refused.is_empty() && verdict.unresolved.is_empty()),
         "{:?}",
@@ -67,10 +69,11 @@ fn ingresses_route_as_they_did() {
     let (imported, table) = import(NGINX);
     for (url, expected) in [
         ("http://shop.example.com/a", "308"),
-        ("https://shop.example.com/", "http://home.shop.svc/"),
+        // Beside an expression, nginx never reaches an Exact `/`.
+        ("https://shop.example.com/", "http://web.shop.svc:8080/"),
         ("https://shop.example.com/a", "http://web.shop.svc:8080/a"),
-        ("https://shop.example.com/api/users", "http://api.shop.svc:3000/v2/users forward-auth ip-allowlist"),
-        ("https://shop.example.com/API/users", "503"),
+        ("https://shop.example.com/api/users", "http://api.shop.svc:3000/v2/users ip-allowlist forward-auth"),
+        ("https://shop.example.com/API/users", "http://api.shop.svc:3000/v2/users ip-allowlist forward-auth"),
         ("https://shop.example.com/admin/x", "503"),
         ("http://pr-1.preview.example.com/a", "http://preview.shop.svc:9000/a basic-auth"),
     ] {
@@ -81,8 +84,8 @@ fn ingresses_route_as_they_did() {
     assert_eq!(spec("api")["rateLimit"], json!({"rate": 10, "window": "second", "burst": 50, "scope": "ip"}));
     assert_eq!((&spec("api")["timeout"], &spec("api")["tls"]["secretName"]), (&json!("120s"), &json!("shop-tls")));
     assert_eq!(
-        reasons(&imported)[..6],
-        [(13, "Differs"), (14, "Differs"), (23, "LeftOut"), (47, "Closed"), (55, "Disabled"), (61, "Closed")]
+        reasons(&imported),
+        [(22, "Differs"), (25, "LeftOut"), (55, "Disabled"), (61, "Closed"), (61, "Closed")]
     );
 }
 
@@ -100,16 +103,21 @@ fn ingress_routes_route_as_they_did() {
     ] {
         assert_eq!(answer(&table, method, url), expected, "{url}");
     }
-    let expected = [
-        (37, "Differs"),
-        (43, "Closed"),
-        (44, "Disabled"),
-        (46, "Closed"),
-        (47, "Disabled"),
-        (49, "Disabled"),
-        (51, "LeftOut"),
-    ];
+    let expected = [(44, "Closed"), (45, "Disabled"), (47, "Closed"), (48, "Disabled"), (52, "Differs")];
     assert_eq!(reasons(&imported), expected);
+}
+
+#[test]
+fn a_redirect_of_every_url_to_one_is_carried_over() {
+    let object = |kind, spec| json!({"apiVersion": "traefik.io/v1alpha1", "kind": kind, "metadata": {"name": "a"}, "spec": spec});
+    let redirect =
+        json!({"redirectRegex": {"regex": "^(.*)$", "replacement": "https://b.test/help", "permanent": true}});
+    let route =
+        json!({"match": "Host(`a.test`)", "middlewares": [{"name": "a"}], "services": [{"name": "a", "port": 80}]});
+    let (imported, table) =
+        import(&format!("{}{}", object("Middleware", redirect), object("IngressRoute", json!({"routes": [route]}))));
+    assert_eq!((&*answer(&table, "GET", "https://a.test/x"), reasons(&imported)), ("301", Vec::new()));
+    assert!(to_yaml(&imported.objects).unwrap().contains("Location: https://b.test/help"));
 }
 
 #[test]
@@ -132,16 +140,16 @@ fn a_guarded_path_is_closed_whatever_part_of_it_cannot_be_carried_over() {
     for (path, annotations) in [
         ("/app", &[("auth-type", "digest"), ("auth-secret", "a")][..]),
         ("/app", &[("auth-type", "basic"), ("auth-secret", "other/a")]),
-        ("/app", &[("auth-url", "https://$host/oauth2/auth")]),
+        ("/app", &[("auth-url", "https://$arg_server/auth")]),
         ("/app", &[("auth-url", "not a URL")]),
         ("/app", &[("whitelist-source-range", "office")]),
-        ("/app", &[("denylist-source-range", "192.0.2.0/24")]),
+        ("/app", &[("denylist-source-range", "strangers")]),
         ("/app", &[("configuration-snippet", "deny all;")]),
         ("/app", &[office, ("backend-protocol", "FCGI")]),
         ("/app", &[office, ("rewrite-target", "no-slash")]),
-        ("/app/(?!public)", &[office]),
-        ("/apps?/(?!public)", &[office]),
-        ("/(app|web)/(?!public)", &[office]),
+        ("/app/(?!public)", &[office, ("use-regex", "true")]),
+        ("/apps?/(?!public)", &[office, ("use-regex", "true")]),
+        ("/(app|web)/(?!public)", &[office, ("use-regex", "true")]),
     ] {
         let (imported, table) = import(&ingresses(path, annotations));
         assert_eq!(answer(&table, "GET", "http://a.test/app/x"), "503", "{path} {annotations:?}");

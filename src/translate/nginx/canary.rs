@@ -9,7 +9,7 @@ use crate::translate::Served;
 use crate::translate::coverage::escape;
 use crate::translate::hosts::Work;
 use crate::translate::plan::{Backend, Loss, Plan};
-use crate::validate::IngressPath;
+use crate::validate::{IngressPath, PathType};
 
 pub fn is_canary(served: &Served<'_>) -> bool {
     served.is_on("canary")
@@ -53,7 +53,7 @@ impl<'a> Canaries<'a> {
         let canary = canaries
             .into_iter()
             .flatten()
-            .find(|it| it.path.path_type == path.path_type && it.served.objection.is_none());
+            .find(|it| is_exact(it.path) == is_exact(path) && it.served.objection.is_none());
         let Some((canary, stable)) = canary.zip(main.backends.first().cloned()) else { return vec![main] };
         let Some((name, port)) = &canary.path.service else { return vec![main] };
         canary.is_used = true;
@@ -107,6 +107,10 @@ impl<'a> Canaries<'a> {
             }
         }
     }
+}
+
+fn is_exact(path: &IngressPath) -> bool {
+    path.path_type == PathType::Exact
 }
 
 fn header_name(canary: &Served<'_>) -> Option<String> {

@@ -103,6 +103,7 @@ pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath)
     let get = |name: &str| site.annotations().get(PREFIX, name);
     let path = &written.path;
     let matcher = match written.path_type {
+        _ if written.is_blank => "PathPrefix",
         PathType::Exact => "Path",
         PathType::Prefix => "PathPrefix",
         PathType::ImplementationSpecific => get("router.pathmatcher").unwrap_or("PathPrefix"),
@@ -116,13 +117,15 @@ pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath)
             "is not Path, PathPrefix or PathRegexp; use one",
         );
     }
-    let host = if site.host.is_any() { String::new() } else { format!("Host(`{}`) && ", site.host) };
+    let of_host = (!site.host.is_any()).then(|| format!("Host(`{}`)", site.host));
+    let of_path = (!written.is_blank).then(|| format!("{matcher}(`{path}`)"));
     let priority = get("router.priority").map(str::parse::<i64>);
     if matches!(priority, Some(Err(_))) {
         plan.lose(Loss::Guard, &field(PREFIX, "router.priority"), "is no whole number; correct it");
     }
     let priority = priority.and_then(Result::ok).filter(|priority| *priority != 0);
-    plan.rank.priority = priority.unwrap_or_else(|| rank(&format!("{host}{matcher}(`{path}`)")));
+    plan.rank.priority =
+        priority.unwrap_or_else(|| rank(&Vec::from_iter(of_host.into_iter().chain(of_path)).join(" && ")));
     let entry_points: Vec<_> = get("router.entrypoints").into_iter().flat_map(items).collect();
     let has_tls = site
         .annotations()

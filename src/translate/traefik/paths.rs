@@ -116,7 +116,15 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
                 false => (format!("{regex}(.*)"), format!("{replacement}${{{rest}}}")),
             };
             let narrower = Coverage::found(&regex, false).ok()?;
-            let is_within = plan.coverage.is_text && narrower.start().starts_with(plan.coverage.start());
+            let (start, its_start) = (plan.coverage.start(), narrower.start());
+            let may_match = start.starts_with(its_start) || (its_start.starts_with(start) && !plan.coverage.is_exact());
+            if !may_match {
+                return Some(vec![plan]);
+            }
+            if let Some(rewrite) = moved_prefix(&regex, &replacement, start) {
+                return Some(vec![Plan { rewrite, ..plan }]);
+            }
+            let is_within = plan.coverage.is_text && its_start.starts_with(start);
             // In Go, `$1x` is the group named `1x`.
             let has_named_group = regex::Regex::new(r"\$[0-9]\w").ok()?.is_match(&replacement);
             let rewrite = Rewrite::template(&replacement, &narrower).filter(|_| is_within && !has_named_group)?;
@@ -128,10 +136,25 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
     Some(plans)
 }
 
-/// `None` unless the expression takes the whole path of some origins, and the replacement puts it behind a URL.
+/// For `^/old/(.*)` and `/new/$1`, if every path starts with `start` and so is under `/old/`.
+fn moved_prefix(regex: &str, replacement: &str, start: &str) -> Option<Rewrite> {
+    let strip = regex.trim_end_matches('$').strip_prefix('^')?.strip_suffix("/(.*)")?;
+    let add = replacement.strip_suffix("/$1").or(replacement.strip_suffix("/${1}"))?;
+    let is_path = |text: &str| text.is_empty() || (text.starts_with('/') && !text.ends_with('/'));
+    let is_plain = escape(strip) == strip && !add.contains(['$', '?', '#', '%']);
+    (is_plain && is_path(strip) && is_path(add) && start.starts_with(&format!("{strip}/")))
+        .then(|| Rewrite::Prefix { strip: strip.into(), add: add.into() })
+}
+
+/// `None` unless every URL becomes a fixed one, or the whole path of some origins is put behind a URL.
 pub fn redirect(plan: &mut Plan, options: &Value) -> Option<()> {
     const PROBE: &str = "/some-path";
     let (regex, replacement) = (options["regex"].as_str()?.replace(r"\/", "/"), options["replacement"].as_str()?);
+    let status = if options["permanent"] == true { 301 } else { 302 };
+    if [".*", "(.*)"].contains(&regex.trim_start_matches('^').trim_end_matches('$')) && !replacement.contains('$') {
+        plan.redirect_to(status, replacement);
+        return Some(());
+    }
     let origin = ["/(.*)", "/?(.*)", "(.*)"].iter().find_map(|end| regex.trim_end_matches('$').strip_suffix(end))?;
     let host = origin.split_once("://").map(|(_, host)| host).filter(|_| !plan.host.is_wildcard())?;
     (!host.replace("[^/]", "").contains('/') && plan.rewrite == Rewrite::Keep).then_some(())?;
@@ -145,9 +168,7 @@ pub fn redirect(plan: &mut Plan, options: &Value) -> Option<()> {
     results.dedup();
     match results.as_slice() {
         [None] => Some(()),
-        [Some(url)] => plan
-            .redirect_below(if options["permanent"] == true { 301 } else { 302 }, url.strip_suffix(PROBE)?)
-            .then_some(()),
+        [Some(url)] => plan.redirect_below(status, url.strip_suffix(PROBE)?).then_some(()),
         _ => None,
     }
 }
