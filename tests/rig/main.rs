@@ -7,6 +7,7 @@ mod cli;
 mod console;
 mod demo;
 mod gateway_api;
+mod ingress;
 mod operator;
 mod oracle;
 mod parity;

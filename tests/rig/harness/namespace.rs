@@ -35,15 +35,19 @@ const KINDS: [(&str, &str, &str); 23] = [
     (RBAC, "ClusterRole", "clusterrole"),
     (RBAC, "ClusterRoleBinding", "clusterrolebinding"),
 ];
-const CLUSTER_SCOPED: [&str; 5] =
-    ["Tenant", "Namespace", "CustomResourceDefinition", "ClusterRole", "ClusterRoleBinding"];
+const CLUSTER_SCOPED: [&str; 6] =
+    ["IngressClass", "Tenant", "Namespace", "CustomResourceDefinition", "ClusterRole", "ClusterRoleBinding"];
 
 /// The API version and kind that `name` stands for: a kind in any case, its plural or its short name.
 fn resolve(name: &str) -> (&'static str, &'static str) {
-    let found = KINDS
-        .iter()
-        .find(|(_, kind, short)| name == *short || name.strip_suffix('s').unwrap_or(name).eq_ignore_ascii_case(kind));
+    let found = KINDS.iter().find(|(_, kind, short)| {
+        name == *short || name.eq_ignore_ascii_case(kind) || name.eq_ignore_ascii_case(&plural(kind))
+    });
     found.map(|(version, kind, _)| (*version, *kind)).unwrap_or_else(|| panic!("add {name} to KINDS, or use kubectl"))
+}
+
+fn plural(kind: &str) -> String {
+    kind.to_ascii_lowercase() + if kind.ends_with('s') { "es" } else { "s" }
 }
 
 /// A condition of an object, or null.
@@ -76,7 +80,7 @@ impl Namespace {
         let (version, kind) = resolve(kind);
         let root = if version == "v1" { "api" } else { "apis" };
         let scope = if CLUSTER_SCOPED.contains(&kind) { String::new() } else { format!("/namespaces/{self}") };
-        format!("/{root}/{version}{scope}/{}s{name}", kind.to_ascii_lowercase())
+        format!("/{root}/{version}{scope}/{}{name}", plural(kind))
     }
 
     pub fn kubectl<'a>(&'a self, args: impl IntoIterator<Item = &'a str>) -> Launch {

@@ -4,7 +4,7 @@ mod addresses;
 mod api_refusals;
 mod installations;
 mod refusals;
-mod relay;
+pub mod relay;
 mod statuses;
 mod sweep;
 mod watches;

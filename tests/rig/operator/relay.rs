@@ -1,8 +1,11 @@
-//! Stands before the real API server, to delay or cut requests for Routes, or to refuse one right.
+//! Stands before the real API server, to delay or cut requests for Routes, to refuse one right, or to move pods.
 //!
 //! RBAC would refuse too, but it takes effect after a while and leaves open watches alone.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+};
 
 use axum::{body::Body, extract::State, response::Response};
 use futures::{StreamExt, stream};
@@ -63,6 +66,8 @@ pub struct Relay {
     pub faults: watch::Sender<Faults>,
     /// The queries of the requests for Routes so far, held ones included.
     pub seen: watch::Sender<Vec<String>>,
+    /// A pod's address that is shown as 127.0.0.1, which an EndpointSlice cannot hold.
+    pub local_pod: OnceLock<&'static str>,
     client: reqwest::Client,
     cluster: Cluster,
 }
@@ -86,6 +91,7 @@ impl Relay {
             refusals: Default::default(),
             faults: Default::default(),
             seen: Default::default(),
+            local_pod: OnceLock::new(),
             client,
             cluster: cluster.clone(),
         });
@@ -140,8 +146,19 @@ async fn pass_on(State(relay): State<Arc<Relay>>, request: axum::extract::Reques
     let request = relay.client.request(head.method, url).headers(head.headers).bearer_auth(relay.cluster.token());
     let answer = request.body(axum::body::to_bytes(body, usize::MAX).await.unwrap()).send().await.unwrap();
     let status = answer.status();
-    let chunks = stream::try_unfold(answer, async |mut answer| {
-        answer.chunk().await.map(|chunk| chunk.map(|chunk| (chunk, answer)))
+    let local_pod = relay.local_pod.get().copied();
+    let chunks = stream::try_unfold(answer, move |mut answer| async move {
+        let mut lines = Vec::new();
+        // Whole lines, so that no address is cut in two.
+        while !lines.ends_with(b"\n")
+            && let Some(chunk) = answer.chunk().await?
+        {
+            lines.extend(chunk);
+        }
+        if let Some(address) = local_pod {
+            lines = String::from_utf8_lossy(&lines).replace(address, "127.0.0.1").into();
+        }
+        reqwest::Result::Ok((!lines.is_empty()).then_some((lines, answer)))
     });
     let cut = async move {
         tokio::select! {
