@@ -69,7 +69,7 @@ impl<'a> Classes<'a> {
         Self {
             input,
             // Of several, Kubernetes takes the newest.
-            default: all.clone().filter(|(_, class)| class.is_default).next_back().map(|(name, _)| name),
+            default: all.clone().rfind(|(_, class)| class.is_default).map(|(name, _)| name),
             known: all.collect(),
             usual: IngressClass { controller: CONTROLLER.into(), is_default: false, parameters: None },
             nginx: config.cloned().map(NginxConfig),

@@ -44,7 +44,11 @@ pub(super) fn take<'a>(
     for (claim, result) in
         version.claims.iter().zip(results).filter(|(claim, result)| result.is_none() && is_due(claim))
     {
-        *result = Some(registry.objection(key, claim).map_or_else(|| Ok(registry.take(key, claim)), Err));
+        let objection = registry.objection(key, claim);
+        if objection.is_none() {
+            registry.take(key, claim);
+        }
+        *result = Some(objection.map_or(Ok(()), Err));
     }
 }
 
