@@ -19,7 +19,8 @@ fn list_path(object: &Value) -> String {
     let version = object["apiVersion"].as_str().unwrap();
     let root = if version == "v1" { "api" } else { "apis" };
     let scope = object["metadata"]["namespace"].as_str().map(|name| format!("/namespaces/{name}")).unwrap_or_default();
-    format!("/{root}/{version}{scope}/{}s", object["kind"].as_str().unwrap().to_lowercase())
+    let kind = object["kind"].as_str().unwrap().to_lowercase();
+    format!("/{root}/{version}{scope}/{kind}{}", if kind.ends_with('s') { "es" } else { "s" })
 }
 
 pub fn path(object: &Value) -> String {
@@ -46,6 +47,10 @@ impl Api {
 
     pub async fn create_all(&self, objects: impl IntoIterator<Item = Value>) {
         self.send_all("POST", objects.into_iter().map(|object| (list_path(&object), object))).await;
+    }
+
+    pub async fn delete_all(&self, objects: impl IntoIterator<Item = Value>) {
+        self.send_all("DELETE", objects.into_iter().map(|object| (path(&object), Value::Null))).await;
     }
 
     pub async fn set_spec(&self, object: &Value) {

@@ -4,48 +4,59 @@
 pub mod harness;
 
 mod api;
+mod certificates;
+mod client;
+mod floor;
 mod measure;
+mod objects;
 mod offline;
 mod ours;
 mod peer;
+mod pods;
 mod report;
+mod running;
+mod scenes;
 mod telemetry;
 mod workload;
+mod writes;
 
 use std::{collections::BTreeMap, sync::LazyLock, time::Instant};
 
 use clap::{Parser, ValueEnum};
 
-use api::Api;
-use harness::{Backend, Cluster};
-use workload::Workload;
+use scenes::Scene;
+use workload::Shape;
 
 #[derive(Parser)]
 #[command(name = "scripts/bench", about = "Measures Pointsman beside Traefik's own Kubernetes controller")]
 pub struct Options {
-    /// Numbers of routes. All but change and memory are measured at the largest only
-    #[arg(long, env = "POINTSMAN_BENCH_SIZES", value_delimiter = ',', default_value = "100,1000,10000", value_parser = clap::value_parser!(u32).range(20..=100_000))]
+    /// Numbers of routes. All but change, start and memory are measured at the largest only
+    #[arg(long, env = "POINTSMAN_BENCH_SIZES", value_delimiter = ',', default_value = "1000,10000", value_parser = clap::value_parser!(u32).range(20..=100_000))]
     sizes: Vec<u32>,
     /// What to measure. Memory is read whenever a system runs
     #[arg(
         long,
         env = "POINTSMAN_BENCH_SECTIONS",
         value_delimiter = ',',
-        default_value = "change,traffic,guard,telemetry,failures,writes,ready,offline"
+        default_value = "change,endpoints,traffic,start,floor,guard,telemetry,failures,certificates,sources,plain"
     )]
     sections: Vec<Section>,
     /// Whom to measure
-    #[arg(long, env = "POINTSMAN_BENCH_SYSTEMS", value_delimiter = ',', default_value = "shipped,tuned,traefik,caddy")]
+    #[arg(long, env = "POINTSMAN_BENCH_SYSTEMS", value_delimiter = ',', default_value = "tuned,traefik,caddy")]
     systems: Vec<System>,
-    /// How many backends a host's 10 routes go to. On Traefik, those with the same one share a router
-    #[arg(long, env = "POINTSMAN_BENCH_BACKENDS", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=10))]
-    backends: u32,
+    /// In place of the main workload, one on plain HTTP with no pods or guards, where a host's 10 routes go to this
+    /// many backends
+    #[arg(long, env = "POINTSMAN_BENCH_BACKENDS", value_parser = clap::value_parser!(u32).range(1..=10))]
+    backends: Option<u32>,
     /// Changes behind each median
-    #[arg(long, env = "POINTSMAN_BENCH_CHANGES", default_value_t = 15, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(long, env = "POINTSMAN_BENCH_CHANGES", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
     changes: u32,
     /// Changes made while failed requests are counted
-    #[arg(long, env = "POINTSMAN_BENCH_LOADED_CHANGES", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(long, env = "POINTSMAN_BENCH_LOADED_CHANGES", default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=1000))]
     loaded_changes: u32,
+    /// Number of routes for the sections certificates and sources
+    #[arg(long, env = "POINTSMAN_BENCH_SIDE_SIZE", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(20..=10_000))]
+    side_size: u32,
     /// Numbers of routes for check and render, each ten times the last
     #[arg(long, env = "POINTSMAN_BENCH_OFFLINE_SIZES", value_delimiter = ',', default_value = "1000,10000,100000", value_parser = clap::value_parser!(u32).range(10..=100_000))]
     offline_sizes: Vec<u32>,
@@ -58,9 +69,23 @@ pub struct Options {
 pub enum Section {
     /// From one route's change to the first right response, and Pointsman's own share of that
     Change,
-    /// Requests a second on the worst-placed route
+    /// With change: the same when each change follows the last at once
+    BackToBack,
+    /// From one pod's change to its first response, while ten others change each second
+    Endpoints,
+    /// Requests a second on the worst-placed plain route
     Traffic,
-    /// Requests a second on a route with ip-allowlist, request-id and a rate limit, beside a plain one
+    /// From a new gateway's start until it is ready
+    Start,
+    /// A reload of the bare proxy, with the least config that has the routes or the certificates
+    Floor,
+    /// One route's change among hosts with a certificate each, and with none
+    Certificates,
+    /// One route's change by Ingress and by HTTPRoute
+    Sources,
+    /// The operator's memory on the workload of --backends 10
+    Plain,
+    /// Requests a second on a route with ip-allowlist and a rate limit, beside a plain one
     Guard,
     /// What request metrics and the access log cost a plain route, and the size of every route's series
     Telemetry,
@@ -78,7 +103,7 @@ pub enum Section {
 pub enum System {
     /// Traefik's controller as it ships
     Shipped,
-    /// The same with no throttle and a default certificate
+    /// The same with no throttle, a default certificate, and the GOGC of Pointsman's chart
     Tuned,
     /// Pointsman with Traefik
     Traefik,
@@ -92,34 +117,46 @@ pub struct Figures {
     pub idle_change: Option<f64>,
     pub back_to_back_change: Option<f64>,
     pub own_share: Option<f64>,
+    /// With the requests to other routes meanwhile.
+    pub endpoint_change: Option<(f64, client::Tally)>,
+    pub start: Option<f64>,
     pub worst_route_rate: Option<f64>,
-    pub one_route_rate: Option<f64>,
     pub guarded_rate: Option<f64>,
     pub plain_rate: Option<f64>,
-    pub telemetry_rates: Option<telemetry::Rates>,
     pub series: Option<telemetry::SeriesCost>,
     pub failures: Option<measure::Failures>,
     pub proxy_memory: Option<f64>,
     pub operator_memory: Option<f64>,
     pub agent_memory: Option<f64>,
-    pub writes: Option<ours::WriteCounts>,
+    pub writes: Option<writes::WriteCounts>,
     pub all_ready: Option<f64>,
     pub bare_status_writes: Option<f64>,
 }
 
-pub type Results = BTreeMap<(u32, System), Figures>;
-
-/// One size's cluster and routes.
-pub struct Scene<'a> {
-    pub options: &'a Options,
-    pub api: Api,
-    pub workload: Workload,
-    pub is_largest: bool,
+#[derive(Default)]
+pub struct Results {
+    pub figures: BTreeMap<(Shape, u32, System), Figures>,
+    /// A bare proxy's reload, in milliseconds.
+    pub floors: BTreeMap<(Shape, u32, System), f64>,
+    pub telemetry: BTreeMap<System, telemetry::Rates>,
+    pub offline: Vec<offline::Growth>,
 }
 
-impl Scene<'_> {
-    pub fn wants(&self, section: Section) -> bool {
-        self.options.sections.contains(&section) && (self.is_largest || section == Section::Change)
+impl Options {
+    fn has(&self, section: Section) -> bool {
+        self.sections.contains(&section)
+    }
+
+    fn chosen(&self, among: &[System]) -> Vec<System> {
+        among.iter().copied().filter(|system| self.systems.contains(system)).collect()
+    }
+
+    fn largest(&self) -> u32 {
+        self.sizes.iter().copied().max().unwrap_or_default()
+    }
+
+    fn main_shape(&self) -> Shape {
+        if self.backends.is_some() { Shape::Plain } else { Shape::Real }
     }
 }
 
@@ -138,29 +175,13 @@ async fn main() {
     if let Some(binary) = std::env::var_os("POINTSMAN_BIN").filter(|binary| !binary.is_empty()) {
         harness::use_binary(binary.into());
     }
-    let backends: Vec<_> = (0..options.backends).map(|_| Backend::start("backend")).collect();
-    let ports: Vec<_> = backends.iter().map(|backend| backend.port).collect();
-    let largest = options.sizes.iter().copied().max().unwrap_or_default();
-    let mut results = Results::new();
-    for &size in &options.sizes {
-        let is_needed =
-            |section: &Section| *section == Section::Change || (size == largest && *section != Section::Offline);
-        if !options.sections.iter().any(is_needed) {
-            continue;
-        }
-        progress(format!("{size} routes: starting an API server"));
-        let (api, workload) = (Api::new(Cluster::start().await).await, Workload::new(size as usize, &ports));
-        let mut scene = Scene { options: &options, api, workload, is_largest: size == largest };
-        scene.api.create_all(scene.workload.namespaces()).await;
-        scene.api.create_all(scene.workload.services()).await;
-        let measured = [ours::run(&mut scene).await, peer::run(&mut scene).await];
-        results.extend(measured.into_iter().flatten().map(|(system, figures)| ((size, system), figures)));
+    assert!(pods::is_isolated(), "run scripts/bench, which makes a network namespace for the pods' addresses");
+    let ports: Vec<_> = (0..10).map(|_| pods::start()).collect();
+    let mut results = Results::default();
+    scenes::run_all(&options, &ports, &mut results).await;
+    if options.has(Section::Offline) {
+        results.offline = offline::run(&options.offline_sizes).await;
     }
-    let growth = if options.sections.contains(&Section::Offline) {
-        offline::run(&options.offline_sizes).await
-    } else {
-        Vec::new()
-    };
     progress("done");
-    report::print(&results, largest, &growth);
+    report::print(&options, &results);
 }

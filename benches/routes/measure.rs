@@ -1,39 +1,36 @@
 //! The measures that are taken alike of Pointsman and of the peer.
 
 use std::{
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    net::Ipv4Addr,
     time::{Duration, Instant},
 };
 
-use serde_json::Value;
-use tokio::time::sleep;
+use serde_json::{Value, json};
+use tokio::time::{interval, sleep};
 
-use crate::harness::{Connection, Launch, Process, Request, Response, part};
-use crate::workload::{INTERNAL_PATH, Route, Workload};
-use crate::{Scene, progress};
+use crate::api::{self, Api};
+use crate::client::{Bystanders, Client, Ports, Tally};
+use crate::harness::{Launch, Process, part};
+use crate::workload::Route;
+use crate::{Scene, objects};
 
 /// For any one thing that is waited for.
 pub const PATIENCE: Duration = Duration::from_secs(300);
+/// Between the changes of other Services' pods.
+const CHURN_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A proxy, and the processes that serve it its config.
 pub struct Subject<'a> {
-    pub address: SocketAddr,
+    pub ports: Ports,
     pub processes: Vec<&'a Process>,
-    /// Makes the system's own object for a route.
-    pub object: fn(&Workload, &Route) -> Value,
 }
 
-#[derive(Default)]
+/// Makes a system's own object for a route.
+pub type MakeObject = fn(&Route) -> Value;
+
 pub struct Failures {
     pub changes: u32,
-    pub requests: u64,
-    /// No answer came: the connection was closed or refused.
-    pub closed: u64,
-    pub wrong: u64,
+    pub seen: Tally,
     pub reloads: usize,
 }
 
@@ -59,33 +56,10 @@ fn cpu_time(process: &Process) -> u64 {
     fields.skip(11).take(2).filter_map(|ticks| ticks.parse::<u64>().ok()).sum()
 }
 
-/// Keeps its connection while the proxy does.
-struct Client {
-    address: SocketAddr,
-    connection: Option<Connection>,
-}
-
-impl Client {
-    async fn get(&mut self, route: &Route) -> Option<Response> {
-        let request = Request::new(self.address, &route.host, &format!("{}/x", route.prefix));
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => Connection::open(&request).await.ok()?,
-        };
-        let response = connection.send(&request).await.ok()?;
-        self.connection = (response.header("connection") != Some("close")).then_some(connection);
-        Some(response)
-    }
-}
-
-fn is_right(response: &Response) -> bool {
-    response.status == 200 && response.try_echo().is_some_and(|echo| echo.target == format!("{INTERNAL_PATH}/x"))
-}
-
-/// Each one's median of nine runs. They take turns, so that a slow spell of the machine falls on all alike.
+/// Each one's median of three runs. They take turns, so that a slow spell of the machine falls on all alike.
 pub async fn rates<const N: usize>(loads: [(&Subject<'_>, &Route); N]) -> [Option<f64>; N] {
     let mut rates = loads.map(|_| Vec::new());
-    for _ in 0..9 {
+    for _ in 0..3 {
         for ((subject, route), rates) in loads.iter().zip(&mut rates) {
             subject.until_idle().await;
             rates.extend(subject.rate(route).await);
@@ -94,18 +68,30 @@ pub async fn rates<const N: usize>(loads: [(&Subject<'_>, &Route); N]) -> [Optio
     rates.map(median)
 }
 
+/// Replaces the oldest pod of the route's Service, and returns the new one.
+async fn roll(api: &Api, route: &Route, rolls: u32) -> Option<Ipv4Addr> {
+    let slice = objects::slice(route, rolls);
+    api.send("PATCH", &api::path(&slice), &json!({"endpoints": slice["endpoints"]})).await;
+    route.pods(rolls).pop()
+}
+
 impl Subject<'_> {
-    fn client(&self) -> Client {
-        Client { address: self.address, connection: None }
+    pub async fn until_served(&self, route: &Route) {
+        self.until_served_by(route, None).await;
     }
 
-    /// Asks at 1% of the time gone by, which bounds both the error and the load that asking makes.
-    pub async fn until_served(&self, route: &Route) {
-        let (start, mut client) = (Instant::now(), self.client());
-        while !client.get(route).await.is_some_and(|response| is_right(&response)) {
+    /// Asks at 1% of the time gone by, or up to 5% where answers are slow: a miss takes the peer through all its routers.
+    async fn until_served_by(&self, route: &Route, wanted: Option<Ipv4Addr>) {
+        let (start, mut client) = (Instant::now(), Client::new(self.ports));
+        loop {
+            let asked = Instant::now();
+            if client.pod(route).await.is_some_and(|pod| wanted.is_none_or(|wanted| pod == wanted)) {
+                return;
+            }
             self.processes.iter().for_each(|process| process.assert_running());
             assert!(start.elapsed() < PATIENCE, "{}{} is not served", route.host, route.prefix);
-            sleep((start.elapsed() / 100).min(Duration::from_millis(50))).await;
+            let most = (start.elapsed() / 20).min(Duration::from_millis(50));
+            sleep((start.elapsed() / 100).max(asked.elapsed() * 4).min(most)).await;
         }
     }
 
@@ -125,7 +111,7 @@ impl Subject<'_> {
     pub async fn change(&self, scene: &mut Scene<'_>) -> f64 {
         let route = scene.workload.next_change();
         let start = Instant::now();
-        scene.api.set_spec(&(self.object)(&scene.workload, &route)).await;
+        scene.api.set_spec(&(scene.object)(&route)).await;
         self.until_served(&route).await;
         milliseconds(start)
     }
@@ -150,20 +136,55 @@ impl Subject<'_> {
         median(times)
     }
 
-    /// The slowest to answer, of the routes that sort first and last by name or length, and a sample of the rest.
+    /// From sending a new pod to its first answer, while ten other Services get a new pod each second.
+    pub async fn endpoint_changes(&self, scene: &mut Scene<'_>) -> Option<(f64, Tally)> {
+        self.until_idle().await;
+        let rolls = scene.workload.next_rolls(scene.options.changes);
+        let Scene { api, workload, .. } = &*scene;
+        // Not the first route, whose prefix has changed.
+        let (route, others) = (&workload.routes[1], workload.untouched());
+        let bystanders = Bystanders::start(self.ports, others, Duration::from_millis(100));
+        let churn = async {
+            let mut ticks = interval(CHURN_INTERVAL);
+            for (turn, other) in others.iter().cycle().step_by(41).enumerate() {
+                ticks.tick().await;
+                roll(api, other, rolls.start + (turn / others.len()) as u32).await;
+            }
+        };
+        let changes = async {
+            let (mut times, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
+            sleep(Duration::from_secs(2)).await;
+            for rolls in rolls.clone() {
+                let start = Instant::now();
+                self.until_served_by(route, roll(api, route, rolls).await).await;
+                times.push(milliseconds(start));
+                // Else each change would come just as a reload ends.
+                sleep(start.elapsed().max(CHURN_INTERVAL).mul_f64(random.f64() * 0.7)).await;
+            }
+            median(times)
+        };
+        let time = tokio::select! {
+            time = changes => time,
+            () = churn => None,
+        };
+        Some((time?, bystanders.stop().await))
+    }
+
+    /// The slowest to answer, of the plain routes that sort first and last by name or length, and a sample of the rest.
     pub async fn worst_placed<'r>(&self, routes: &'r [Route]) -> &'r Route {
-        let mut candidates: Vec<&Route> = routes.iter().step_by(routes.len() / 20 + 1).collect();
-        let mut sorted: Vec<&Route> = routes.iter().collect();
+        self.until_idle().await;
+        let mut sorted: Vec<&Route> = routes.iter().filter(|route| !route.is_guarded).collect();
+        let mut candidates: Vec<&Route> = sorted.iter().copied().step_by(sorted.len() / 20 + 1).collect();
         sorted.sort_by_key(|route| (&route.host, &route.prefix));
         candidates.extend([sorted[0], sorted[sorted.len() - 1]]);
         sorted.sort_by_key(|route| route.host.len() + route.prefix.len());
         candidates.extend([sorted[0], sorted[sorted.len() - 1]]);
         // In rounds, so that a busy moment falls on all alike.
-        let (mut client, mut times) = (self.client(), vec![Vec::new(); candidates.len()]);
+        let (mut client, mut times) = (Client::new(self.ports), vec![Vec::new(); candidates.len()]);
         for _ in 0..31 {
             for (route, times) in candidates.iter().zip(&mut times) {
                 let start = Instant::now();
-                assert!(client.get(route).await.is_some_and(|response| is_right(&response)), "{} failed", route.name);
+                assert!(client.pod(route).await.is_some(), "{} failed", route.name);
                 times.push(milliseconds(start));
             }
         }
@@ -171,48 +192,24 @@ impl Subject<'_> {
         medians.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1
     }
 
-    /// One run of wrk with 32 connections, on a path that the backend answers with no body.
+    /// One run of wrk with 32 connections.
     async fn rate(&self, route: &Route) -> Option<f64> {
+        let Ports { http, https } = self.ports;
+        let origin = if route.is_secure { format!("https://{https}") } else { format!("http://{http}") };
         let wrk = Launch::new("wrk", part("wrk")).args(["-t1", "-c32", "-d2s", "-H", &format!("Host: {}", route.host)]);
-        let output = wrk.arg(format!("http://{}{}/healthz", self.address, route.prefix)).run().await;
+        let output = wrk.arg(format!("{origin}{}/x", route.prefix)).run().await;
         assert!(!output.contains("Non-2xx"), "wrk got wrong answers:\n{output}");
         output.lines().find_map(|line| line.strip_prefix("Requests/sec:")?.trim().parse().ok())
     }
 
-    /// Four kept-alive connections go round the untouched routes while another route changes. Nothing is retried.
+    /// Of requests to the untouched routes, while another route changes.
     pub async fn failures(&self, scene: &mut Scene<'_>) -> Failures {
-        let (stop, routes) = (Arc::new(AtomicBool::new(false)), Arc::<[Route]>::from(scene.workload.untouched()));
-        let loads = [0, 1, 2, 3].map(|first| {
-            let (stop, routes, mut client) = (stop.clone(), routes.clone(), self.client());
-            tokio::spawn(async move {
-                let (start, mut seen) = (Instant::now(), Failures::default());
-                for route in routes.iter().cycle().skip(first).step_by(37) {
-                    if stop.load(Relaxed) || start.elapsed() > 2 * PATIENCE {
-                        break;
-                    }
-                    seen.requests += 1;
-                    match client.get(route).await {
-                        Some(response) => seen.wrong += u64::from(!is_right(&response)),
-                        None => seen.closed += 1,
-                    }
-                    sleep(Duration::from_millis(10)).await;
-                }
-                seen
-            })
-        });
-        let (start, mut total) = (Instant::now(), Failures::default());
-        while total.changes < scene.options.loaded_changes && start.elapsed() < PATIENCE {
+        let bystanders = Bystanders::start(self.ports, scene.workload.untouched(), Duration::from_millis(10));
+        let (start, mut changes) = (Instant::now(), 0);
+        while changes < scene.options.loaded_changes && start.elapsed() < PATIENCE {
             self.change(scene).await;
-            total.changes += 1;
+            changes += 1;
         }
-        stop.store(true, Relaxed);
-        for load in loads {
-            let seen = load.await.unwrap();
-            total.requests += seen.requests;
-            total.closed += seen.closed;
-            total.wrong += seen.wrong;
-        }
-        progress(format!("  {} changes under {} requests", total.changes, total.requests));
-        total
+        Failures { changes, seen: bystanders.stop().await, reloads: 0 }
     }
 }

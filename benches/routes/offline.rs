@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use crate::harness::{Launch, binary, scratch_dir};
+use crate::objects::{self, OURS, object};
 use crate::progress;
-use crate::workload::{OURS, Workload, host, object};
+use crate::workload::{self, Workload, host};
 
 const COMMANDS: [&str; 3] = ["check", "render --engine traefik", "render --engine caddy"];
 const ROUNDS: usize = 5;
@@ -64,8 +65,8 @@ async fn measure(command: &str, file: &Path) -> (f64, f64) {
 }
 
 fn spread(size: usize) -> Vec<Value> {
-    let workload = Workload::new(size, &[80]);
-    workload.routes.iter().map(|route| workload.mapping(route)).chain(workload.tenants()).collect()
+    let workload = Workload::new(workload::Shape::Plain, size, &[80]);
+    workload.routes.iter().map(objects::mapping).chain(objects::tenants(&workload)).collect()
 }
 
 fn route(namespace: &str, at: usize, host: &str, upstream: &str) -> Value {

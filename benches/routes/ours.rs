@@ -1,165 +1,45 @@
-//! Pointsman: the operator on PostgreSQL, and one gateway.
+//! The measures of Pointsman.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
     time::{Duration, Instant},
 };
 
 use futures::{StreamExt, TryStreamExt};
 use kube::api::{ApiResource, DynamicObject, GroupVersionKind};
 use kube::runtime::{WatchStreamExt, watcher};
-use serde_json::{Value, json};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use crate::api::{self, Api, Writes};
-use crate::harness::{Cluster, Database, Gateway, Operator, Postgres, SYSTEM_NAMESPACE, condition, eventually};
-use crate::measure::{PATIENCE, Subject, median, milliseconds, rates, resident_mib};
-use crate::workload::Workload;
-use crate::{Figures, Scene, Section, System, progress, telemetry};
+use crate::harness::{Database, Postgres, condition};
+use crate::measure::{PATIENCE, milliseconds, rates, resident_mib};
+use crate::running::Running;
+use crate::workload::Shape;
+use crate::{Figures, Scene, Section, System, progress, telemetry, writes};
 
-/// How long nothing must be written for things to count as settled, and how long idleness is watched.
-const QUIET: Duration = Duration::from_secs(5);
-
-pub struct WriteCounts {
-    pub one_change: Written,
-    pub idle: Written,
-    pub restart: Written,
-}
-
-pub struct Written {
-    pub cluster: Writes,
-    /// Inserted or updated, by table.
-    pub rows: Writes,
-    pub reloads: usize,
-}
-
-struct Running {
-    operator: Operator,
-    gateway: Gateway,
-    database: Database,
-}
-
-pub async fn run(scene: &mut Scene<'_>) -> Vec<(System, Figures)> {
-    let systems: Vec<_> =
-        [System::Traefik, System::Caddy].into_iter().filter(|system| scene.options.systems.contains(system)).collect();
-    if systems.is_empty() {
-        return Vec::new();
-    }
-    progress("creating Pointsman's objects");
-    let Scene { api, workload, .. } = &*scene;
-    api.create_all(workload.tenants()).await;
-    api.create_all(workload.routes.iter().map(|route| workload.mapping(route))).await;
+/// The scene's objects exist.
+pub async fn run(scene: &mut Scene<'_>, systems: &[System]) {
     let database = Postgres::database().await;
-
-    let mut measured = Vec::new();
-    for system in systems {
+    for (turn, &system) in systems.iter().enumerate() {
         progress(format!("Pointsman with {system:?}"));
-        let figures = measure(scene, system, &database, measured.is_empty()).await;
-        measured.push((system, figures));
-    }
-    if scene.wants(Section::Ready) {
-        measured[0].1.bare_status_writes = Some(bare_status_writes(scene).await);
-    }
-    measured
-}
-
-impl Running {
-    async fn start(cluster: &Cluster, system: System, database: &Database) -> Self {
-        let engine = if system == System::Caddy { "caddy" } else { "traefik" };
-        cluster.namespace_named(SYSTEM_NAMESPACE).await;
-        let gateway = Gateway::spawn(engine, Gateway::command(cluster).env("POINTSMAN_LOG_FORMAT", "json")).await;
-        let operator = Operator::command(cluster, &database.url)
-            .env("POINTSMAN_LOG_FORMAT", "json")
-            .env("POINTSMAN_ENGINES", engine);
-        Self { operator: Operator::spawn(operator), gateway, database: database.clone() }
-    }
-
-    fn subject(&self) -> Subject<'_> {
-        let processes = vec![&self.operator.process, &self.gateway.agent, &self.gateway.proxy];
-        Subject { address: self.gateway.http_address, processes, object: Workload::mapping }
-    }
-
-    async fn until_current(&self) {
-        self.operator.ready().await;
-        self.gateway.ready().await;
-        eventually("the operator to lead, and the agent to be current", async || {
-            let metrics = self.operator.metrics().await;
-            metrics.get("pointsman_leader", &[]) == 1.0
-                && metrics.get("pointsman_agents", &[("state", "current")]) == 1.0
-        })
-        .await;
-    }
-
-    /// In good order, so that their Leases hold up nothing that comes next.
-    async fn stop(self) {
-        self.operator.process.stop().await;
-        self.gateway.agent.stop().await;
-    }
-
-    fn reloads(&self) -> usize {
-        events(&self.gateway.agent.log(), "handed over").len()
-    }
-
-    /// What `work` causes to be written, up to the end of a quiet spell.
-    async fn writes_of(&self, api: &Api, work: impl Future<Output = ()>) -> Written {
-        let (before, reloads) = (api.writes().await, self.reloads());
-        let next = self.database.query("SELECT pg_snapshot_xmax(pg_current_snapshot())::text AS id").await;
-        work.await;
-        let cluster = settle(api).await.since(&before);
-        let mut rows = Writes::default();
-        for table in
-            self.database.query("SELECT tablename::text AS name FROM pg_tables WHERE schemaname = 'public'").await
-        {
-            let (table, first) = (table["name"].as_str().unwrap(), next[0]["id"].as_str().unwrap());
-            let count = format!("SELECT count(*) AS count FROM \"{table}\" WHERE xmin::text::bigint >= {first}");
-            rows.0.insert(table.into(), self.database.query(&count).await[0]["count"].as_u64().unwrap());
+        let mut figures = measure(scene, system, &database).await;
+        figures.all_ready.take_if(|_| turn > 0);
+        if turn == 0 && scene.wants(Section::Ready) {
+            figures.bare_status_writes = Some(writes::bare_status_writes(scene).await);
         }
-        Written { cluster, rows: rows.since(&Writes::default()), reloads: self.reloads() - reloads }
-    }
-
-    async fn write_counts(&self, scene: &mut Scene<'_>) -> WriteCounts {
-        self.subject().until_idle().await;
-        settle(&scene.api).await;
-        let route = scene.workload.next_change();
-        let Scene { api, workload, .. } = &*scene;
-        let idle = self.writes_of(api, async {}).await;
-        let restart = self.writes_of(api, async {
-            self.operator.restart().await;
-            self.gateway.agent.stop().await;
-            self.gateway.agent.start();
-            self.until_current().await;
-            self.subject().until_idle().await;
-        });
-        let restart = restart.await;
-        let one_change = self.writes_of(api, async {
-            api.set_spec(&workload.mapping(&route)).await;
-            self.subject().until_served(&route).await;
-        });
-        WriteCounts { one_change: one_change.await, idle, restart }
+        scene.record(system, figures);
     }
 }
 
-/// The counts once they have stood still for a while, or after a minute.
-async fn settle(api: &Api) -> Writes {
-    let mut last = api.writes().await;
-    for _ in 0..12 {
-        sleep(QUIET).await;
-        if std::mem::replace(&mut last, api.writes().await) == last {
-            break;
-        }
-    }
-    last
-}
-
-async fn measure(scene: &mut Scene<'_>, system: System, database: &Database, objects_are_new: bool) -> Figures {
-    let mut figures = Figures::default();
-    let start = Instant::now();
-    let running = Running::start(&scene.api.cluster, system, database).await;
+async fn measure(scene: &mut Scene<'_>, system: System, database: &Database) -> Figures {
+    let (mut figures, shape, start) = (Figures::default(), scene.workload.shape, Instant::now());
+    let mut running = Running::start(&scene.api.cluster, system, shape, database).await;
     let subject = running.subject();
-    until_all_ready(scene).await;
-    figures.all_ready = (objects_are_new && scene.wants(Section::Ready)).then(|| milliseconds(start));
-    running.until_current().await;
+    if !matches!(shape, Shape::Ingress | Shape::HttpRoute) {
+        until_all_ready(scene).await;
+        figures.all_ready = Some(milliseconds(start));
+    }
     subject.until_served(scene.workload.routes.last().unwrap()).await;
+    running.until_current().await;
 
     if scene.wants(Section::Writes) {
         progress("  writes");
@@ -167,56 +47,60 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database, obj
     }
     if scene.wants(Section::Change) {
         progress("  changes");
+        subject.until_idle().await;
         let (count, earlier) = (scene.options.changes, running.reloads());
         figures.idle_change = subject.idle_changes(scene, count, Duration::ZERO).await;
-        let until = running.reloads();
-        figures.back_to_back_change = subject.back_to_back_changes(scene, count).await;
-        figures.own_share = own_share(&running, earlier..until);
+        figures.own_share = running.own_share(earlier..running.reloads());
+        if scene.wants(Section::BackToBack) {
+            figures.back_to_back_change = subject.back_to_back_changes(scene, count).await;
+        }
+    }
+    note_memory(&mut figures, &running);
+    if scene.wants(Section::Endpoints) {
+        progress("  endpoints");
+        figures.endpoint_change = subject.endpoint_changes(scene).await;
+        note_memory(&mut figures, &running);
     }
     if scene.wants(Section::Failures) {
         progress("  failures");
+        subject.until_idle().await;
         let earlier = running.reloads();
         let failures = figures.failures.insert(subject.failures(scene).await);
         failures.reloads = running.reloads() - earlier;
+        note_memory(&mut figures, &running);
     }
-    figures.operator_memory = resident_mib(&running.operator.process);
-    figures.agent_memory = resident_mib(&running.gateway.agent);
-    figures.proxy_memory = resident_mib(&running.gateway.proxy);
     if scene.wants(Section::Traffic) {
         progress("  traffic");
-        [figures.worst_route_rate, figures.one_route_rate] = rates_beside_one_route(scene, system, &subject).await;
+        [figures.worst_route_rate] = rates([(&subject, subject.worst_placed(scene.workload.untouched()).await)]).await;
     }
-    let engine = running.gateway.engine;
+    if scene.wants(Section::Guard) {
+        progress("  guard");
+        let last_host = scene.workload.hosts().last().unwrap();
+        if let Some(guarded) = last_host.iter().find(|route| route.is_guarded) {
+            [figures.guarded_rate, figures.plain_rate] = rates([(&subject, guarded), (&subject, &last_host[0])]).await;
+        }
+    }
     if scene.wants(Section::Telemetry) {
         progress("  series");
         figures.series = Some(telemetry::measure_series(&scene.workload, &running.gateway).await);
     }
+    if scene.wants(Section::Start) {
+        progress("  a new gateway");
+        figures.start = Some(running.replace_gateway().await);
+    }
     running.stop().await;
-    if scene.wants(Section::Telemetry) {
-        progress("  telemetry");
-        figures.telemetry_rates = telemetry::measure_rates(&scene.workload, engine).await;
-    }
-    if scene.wants(Section::Guard) {
-        progress("  guard");
-        [figures.guarded_rate, figures.plain_rate] = guarded_and_plain_rates(&scene.workload, system).await;
-    }
     figures
 }
 
-/// In a cluster with nothing but these two routes.
-async fn guarded_and_plain_rates(workload: &Workload, system: System) -> [Option<f64>; 2] {
-    let (api, guarded, plain) = (Api::new(Cluster::start().await).await, &workload.routes[0], &workload.routes[1]);
-    let mut mapping = workload.mapping(guarded);
-    let allowlist = json!({"ref": "ip-allowlist", "config": {"cidrs": ["127.0.0.0/8"]}});
-    mapping["spec"]["plugins"] = json!({"items": [allowlist, {"ref": "request-id"}]});
-    mapping["spec"]["rateLimit"] = json!({"rate": 1_000_000, "scope": "ip"});
-    for object in [workload.namespaces().remove(0), workload.services().remove(0), mapping, workload.mapping(plain)] {
-        api.create_all([object]).await;
+/// Keeps the highest of the readings.
+fn note_memory(figures: &mut Figures, running: &Running) {
+    for (most, process) in [
+        (&mut figures.operator_memory, &running.operator.process),
+        (&mut figures.agent_memory, &running.gateway.agent),
+        (&mut figures.proxy_memory, &running.gateway.proxy),
+    ] {
+        *most = resident_mib(process).into_iter().chain(*most).reduce(f64::max);
     }
-    let running = Running::start(&api.cluster, system, &Postgres::database().await).await;
-    let subject = running.subject();
-    tokio::join!(subject.until_served(guarded), subject.until_served(plain));
-    rates([(&subject, guarded), (&subject, plain)]).await
 }
 
 /// Until every mapping is Ready and Programmed in the API server.
@@ -236,57 +120,4 @@ async fn until_all_ready(scene: &Scene<'_>) {
         }
     };
     assert!(timeout(PATIENCE, all).await.is_ok(), "only {} objects are Ready", ready.len());
-}
-
-/// A status like the operator's for every mapping, from eight clients, while nothing watches.
-async fn bare_status_writes(scene: &Scene<'_>) -> f64 {
-    progress("bare status writes");
-    let Scene { api, workload, .. } = scene;
-    let paths: Vec<_> =
-        workload.routes.iter().map(|route| format!("{}/status", api::path(&workload.mapping(route)))).collect();
-    let mut stored: Value = serde_json::from_str(&api.send("GET", &paths[1], &Value::Null).await).unwrap();
-    stored["status"]["conditions"][0]["message"] = "Written by the benchmark.".into();
-    let start = Instant::now();
-    api.send_all("PATCH", paths.into_iter().map(|path| (path, json!({"status": stored["status"]})))).await;
-    milliseconds(start)
-}
-
-/// Of the worst-placed route, and of the same engine with one route, which needs a cluster with nothing else in it.
-async fn rates_beside_one_route(scene: &Scene<'_>, system: System, full: &Subject<'_>) -> [Option<f64>; 2] {
-    let worst = full.worst_placed(scene.workload.untouched()).await;
-    let (api, workload) = (Api::new(Cluster::start().await).await, &scene.workload);
-    for object in
-        [workload.namespaces().remove(0), workload.services().remove(0), workload.mapping(&workload.routes[0])]
-    {
-        api.create_all([object]).await;
-    }
-    let running = Running::start(&api.cluster, system, &Postgres::database().await).await;
-    running.subject().until_served(&workload.routes[0]).await;
-    rates([(full, worst), (&running.subject(), &workload.routes[0])]).await
-}
-
-/// The lines of a JSON log that have `message`, each with its time in milliseconds.
-fn events(log: &str, message: &str) -> Vec<(f64, Value)> {
-    let lines = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-    let events = lines.filter_map(|line| {
-        let time =
-            chrono::DateTime::parse_from_rfc3339(line["timestamp"].as_str()?).ok()?.timestamp_micros() as f64 / 1000.0;
-        Some((time, line.get("fields").unwrap_or(&line).clone())).filter(|(_, fields)| fields["message"] == message)
-    });
-    events.collect()
-}
-
-/// From the operator's watch event to the agent's hand-over, for some of the agent's reloads.
-fn own_share(running: &Running, reloads: std::ops::Range<usize>) -> Option<f64> {
-    let mut seen = HashMap::new();
-    for (time, fields) in events(&running.operator.process.log(), "published") {
-        seen.entry(fields["checksum"].to_string()).or_insert(time - fields["elapsed_ms"].as_f64()?);
-    }
-    let handed = events(&running.gateway.agent.log(), "handed over");
-    median(
-        handed[reloads]
-            .iter()
-            .filter_map(|(time, fields)| Some(time - seen.get(&fields["checksum"].to_string())?))
-            .collect(),
-    )
 }

@@ -1,13 +1,16 @@
-//! Traefik with its own Kubernetes CRD provider.
+//! Traefik with its own Kubernetes providers.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use crate::harness::{Authority, Gateway, eventually, free_address};
-use crate::measure::{Subject, rates, resident_mib};
-use crate::workload::{PEERS, Workload, object};
+use crate::api::Api;
+use crate::certificates::issue;
+use crate::client::Ports;
+use crate::harness::{Gateway, eventually, free_address, scratch_dir};
+use crate::measure::{Subject, milliseconds, rates, resident_mib};
+use crate::objects::{PEERS, object};
+use crate::workload::Shape;
 use crate::{Figures, Scene, Section, System, progress};
 
 const KINDS: [&str; 10] = [
@@ -38,69 +41,78 @@ fn crd(kind: &str) -> Value {
     object("apiextensions.k8s.io/v1", "CustomResourceDefinition", None, &format!("{plural}.traefik.io"), spec)
 }
 
-pub async fn run(scene: &mut Scene<'_>) -> Vec<(System, Figures)> {
-    let is_wanted = |system: &System| {
-        scene.options.systems.contains(system) && (scene.wants(Section::Change) || scene.wants(Section::Traffic))
-    };
-    let systems: Vec<_> = [System::Shipped, System::Tuned].into_iter().filter(is_wanted).collect();
-    if systems.is_empty() {
-        return Vec::new();
-    }
-    progress("creating the peer's objects");
-    let Scene { api, workload, .. } = &*scene;
+pub async fn install_crds(api: &Api) {
     api.create_all(KINDS.map(crd)).await;
     eventually("the peer's kinds to be served", async || {
         let served = api.cluster.request("GET", &format!("/apis/{PEERS}")).send().await.text();
         KINDS.iter().all(|kind| served.contains(&format!("\"{kind}\"")))
     })
     .await;
-    api.create_all(workload.middlewares()).await;
-    api.create_all(workload.routes.iter().map(|route| workload.ingress_route(route))).await;
+}
 
-    let mut measured = Vec::new();
-    for system in systems {
-        if system == System::Tuned {
-            scene.api.create_all(default_certificate()).await;
+/// Without a default certificate, Traefik makes a new RSA key at each reload.
+pub fn default_certificate_flag() -> String {
+    let (pair, file) = (issue(&["localhost"]), scratch_dir("default-certificate").join("tls.yaml"));
+    let store = json!({"defaultCertificate": {"certFile": pair.certificate, "keyFile": pair.key}});
+    std::fs::write(&file, json!({"tls": {"stores": {"default": store}}}).to_string()).unwrap();
+    format!("--providers.file.filename={}", file.display())
+}
+
+fn provider_flags(shape: Shape) -> &'static [&'static str] {
+    match shape {
+        Shape::Ingress => {
+            &["--providers.kubernetesIngress", "--entryPoints.websecure.asDefault", "--entryPoints.websecure.http.tls"]
         }
-        measured.push((system, measure(scene, system).await));
+        // It writes statuses between two reloads, and by default only 50 a second.
+        Shape::HttpRoute => &["--providers.kubernetesGateway.qps=1000", "--providers.kubernetesGateway.burst=1000"],
+        Shape::Plain | Shape::Hosts => &["--providers.kubernetesCRD.allowExternalNameServices"],
+        Shape::Real | Shape::CertifiedHosts => {
+            &["--providers.kubernetesCRD", "--entryPoints.web.http.redirections.entryPoint.to=websecure"]
+        }
     }
-    measured
 }
 
-/// Without one, Traefik makes a new RSA key at each reload.
-fn default_certificate() -> [Value; 2] {
-    let certificate = Authority::trusted().issue(&["localhost"]);
-    let data = json!({"tls.crt": BASE64_STANDARD.encode(certificate.pem), "tls.key": BASE64_STANDARD.encode(certificate.key_pem)});
-    [
-        json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"namespace": "default", "name": "default"}, "data": data}),
-        object(PEERS, "TLSStore", Some("default"), "default", json!({"defaultCertificate": {"secretName": "default"}})),
-    ]
-}
-
-async fn measure(scene: &mut Scene<'_>, system: System) -> Figures {
+/// The scene's objects exist.
+pub async fn run(scene: &mut Scene<'_>, system: System) {
     progress(format!("the peer, {system:?}"));
-    let (address, shipped) = (free_address(), system == System::Shipped);
-    let proxy = (Gateway::proxy_command("traefik").env("KUBECONFIG", scene.api.cluster.kubeconfig()))
+    // A Gateway's listener must have the port of an entry point.
+    let ports = Ports { http: free_address(), https: ([127, 0, 0, 1], 443).into() };
+    let shipped = system == System::Shipped;
+    let launch = (Gateway::proxy_command("traefik").env("KUBECONFIG", scene.api.cluster.kubeconfig()))
         .args(["--global.checkNewVersion=false", "--global.sendAnonymousUsage=false"])
-        .arg(format!("--entryPoints.web.address={address}"))
-        .arg("--providers.kubernetescrd.allowExternalNameServices=true")
-        .args((!shipped).then_some("--providers.providersThrottleDuration=0"))
-        .start();
-    let subject = Subject { address, processes: vec![&proxy], object: Workload::ingress_route };
+        .arg(format!("--entryPoints.web.address={}", ports.http))
+        .arg(format!("--entryPoints.websecure.address={}", ports.https))
+        .arg(format!("--entryPoints.metrics.address={}", free_address()))
+        .arg("--metrics.prometheus.entryPoint=metrics")
+        .args(provider_flags(scene.workload.shape));
+    let launch = if shipped {
+        launch.env("GOGC", "100")
+    } else {
+        launch.arg("--providers.providersThrottleDuration=0").arg(default_certificate_flag())
+    };
+    let (start, proxy) = (Instant::now(), launch.start());
+    let subject = Subject { ports, processes: vec![&proxy] };
     subject.until_served(scene.workload.routes.last().unwrap()).await;
 
-    let mut figures = Figures::default();
+    let mut figures = Figures { start: scene.wants(Section::Start).then(|| milliseconds(start)), ..Figures::default() };
     if scene.wants(Section::Change) {
         // As it ships, each change takes seconds. Only the figure that has a target gets the full count.
         let all = scene.options.changes;
         let (few, rest) = if shipped { (all.min(3), THROTTLE) } else { (all, Duration::ZERO) };
         figures.idle_change = subject.idle_changes(scene, few, rest).await;
-        figures.back_to_back_change =
-            subject.back_to_back_changes(scene, if scene.workload.routes.len() <= 100 { all } else { few }).await;
+        if scene.wants(Section::BackToBack) {
+            let count = if scene.workload.routes.len() <= 100 { all } else { few };
+            figures.back_to_back_change = subject.back_to_back_changes(scene, count).await;
+        }
     }
     figures.proxy_memory = resident_mib(&proxy);
+    if scene.wants(Section::Endpoints) {
+        progress("  endpoints");
+        figures.endpoint_change = subject.endpoint_changes(scene).await;
+    }
     if scene.wants(Section::Traffic) {
+        progress("  traffic");
         [figures.worst_route_rate] = rates([(&subject, subject.worst_placed(scene.workload.untouched()).await)]).await;
     }
-    figures
+    scene.record(system, figures);
 }

@@ -2,12 +2,14 @@
 
 use std::time::Instant;
 
-use futures::{StreamExt, future::join_all, stream};
+use futures::future::join_all;
 
-use crate::api::Api;
-use crate::harness::{Cluster, Gateway, Operator, Postgres, Request, SYSTEM_NAMESPACE};
+use crate::Scene;
+use crate::client::Client;
+use crate::harness::{Gateway, Operator, Postgres, SYSTEM_NAMESPACE};
 use crate::measure::{Subject, milliseconds, rates, resident_mib};
-use crate::workload::Workload;
+use crate::running::ports;
+use crate::workload::{Route, Workload};
 
 /// Requests a second on a plain route.
 pub struct Rates {
@@ -26,30 +28,34 @@ pub struct SeriesCost {
     pub agent_mib: Option<f64>,
 }
 
-/// In a cluster with one host's routes, and a gateway for each rate.
-pub async fn measure_rates(workload: &Workload, engine: &'static str) -> Option<Rates> {
-    let (api, routes) = (Api::new(Cluster::start().await).await, &workload.routes[..10]);
+/// With one host's routes, and a gateway for each rate.
+pub async fn measure_rates(Scene { api, workload, .. }: &Scene<'_>, engine: &'static str) -> Option<Rates> {
+    let routes = &workload.routes;
     api.cluster.namespace_named(SYSTEM_NAMESPACE).await;
-    api.create_all(workload.namespaces()).await;
-    api.create_all(workload.services()).await;
-    api.create_all(routes.iter().map(|route| workload.mapping(route))).await;
     let database = Postgres::database().await;
-    let _operator = Operator::start(Operator::command(&api.cluster, &database.url)).await;
+    let operator = Operator::start(Operator::command(&api.cluster, &database.url)).await;
     let flags = ["--request-metrics=false", "--request-metrics", "--request-metrics", "--access-log"];
     let gateways = join_all(flags.map(|flag| Gateway::start(engine, Gateway::command(&api.cluster).arg(flag)))).await;
     let subjects = [0, 1, 2, 3].map(|place| {
         let gateway = &gateways[place];
-        Subject { address: gateway.http_address, processes: vec![&gateway.proxy], object: Workload::mapping }
+        Subject { ports: ports(gateway), processes: vec![&gateway.proxy] }
     });
     join_all(subjects.iter().map(|subject| subject.until_served(&routes[0]))).await;
     gateways[1].agent.stop().await;
     let [uncounted, proxy_alone, counted, logged] = rates(subjects.each_ref().map(|it| (it, &routes[0]))).await;
+    operator.process.stop().await;
+    join_all(gateways.iter().map(|gateway| gateway.agent.stop())).await;
     Some(Rates { uncounted: uncounted?, proxy_alone: proxy_alone?, counted: counted?, logged: logged? })
 }
 
 pub async fn measure_series(workload: &Workload, gateway: &Gateway) -> SeriesCost {
-    let requests = workload.routes.iter().map(|route| Request::new(gateway.http_address, &route.host, &route.prefix));
-    stream::iter(requests).for_each_concurrent(8, async |request| drop(request.send().await)).await;
+    let ask = async |routes: &[Route]| {
+        let mut client = Client::new(ports(gateway));
+        for route in routes {
+            client.pod(route).await;
+        }
+    };
+    join_all(workload.routes.chunks(workload.routes.len().div_ceil(8)).map(ask)).await;
     gateway.series().await;
     let start = Instant::now();
     let text = gateway.series().await.0;

@@ -1,37 +1,55 @@
-//! The routes: hosts with irregular names and 10 prefixes each, in 100 namespaces, each with a rewrite.
+//! The routes: hosts with irregular names, in up to 100 namespaces.
 
-use serde_json::{Value, json};
+use std::{net::Ipv4Addr, ops::Range};
 
-pub const OURS: &str = "pointsman.dev/v1alpha1";
-pub const PEERS: &str = "traefik.io/v1alpha1";
-/// What replaces each route's prefix.
+/// What replaces a rewritten route's prefix.
 pub const INTERNAL_PATH: &str = "/internal";
-const PREFIXES: [&str; 10] =
+pub const PREFIXES: [&str; 10] =
     ["/api", "/app", "/assets", "/auth", "/billing", "/docs", "/images", "/orders", "/search", "/v2"];
-const NAMESPACES: usize = 100;
+const GUARDED_PREFIX: &str = "/billing";
+pub const NAMESPACES: usize = 100;
+/// `scripts/bench` makes all of 10.128.0.0/9 local.
+pub const POD_NETWORK: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 0);
+const ADDRESSES_PER_SERVICE: u32 = 64;
+const PODS_PER_SERVICE: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shape {
+    /// Ten routes and a certificate on each host, a Service with three pods for each route, and a tenth guarded.
+    Real,
+    /// Ten routes on each host, on plain HTTP, to the ports of one ExternalName Service.
+    Plain,
+    /// One route with its pods on each host, on plain HTTP.
+    Hosts,
+    /// The same with a certificate for each.
+    CertifiedHosts,
+    /// As the real one, with no guards and no rewrites, for which an Ingress has no words.
+    Ingress,
+    /// The same, with one certificate for all hosts: a listener takes only 64.
+    HttpRoute,
+}
 
 #[derive(Clone)]
 pub struct Route {
+    number: u32,
     pub namespace: String,
     pub name: String,
     pub host: String,
     pub prefix: String,
-    port: u16,
+    pub port: u16,
+    pub has_pods: bool,
+    pub is_secure: bool,
+    pub is_guarded: bool,
+    pub is_rewritten: bool,
 }
 
 pub struct Workload {
+    pub shape: Shape,
     /// The first is the one that changes.
     pub routes: Vec<Route>,
-    ports: Vec<u16>,
-    changes: usize,
-}
-
-pub fn object(version: &str, kind: &str, namespace: Option<&str>, name: &str, spec: Value) -> Value {
-    let mut object = json!({"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec});
-    if let Some(namespace) = namespace {
-        object["metadata"]["namespace"] = namespace.into();
-    }
-    object
+    pub ports: Vec<u16>,
+    changes: u32,
+    rolls: u32,
 }
 
 /// The same on every run. Names differ in length and in their first letters, as real ones do.
@@ -48,17 +66,35 @@ pub fn host(number: usize) -> String {
     format!("{}{number}.{}.test", word(0, 12), word(16, 8))
 }
 
+impl Route {
+    /// Its Service's pods after `rolls` replacements of the oldest. The last is the newest.
+    pub fn pods(&self, rolls: u32) -> Vec<Ipv4Addr> {
+        let first = POD_NETWORK.to_bits() + (self.number + 1) * ADDRESSES_PER_SERVICE;
+        (rolls..rolls + PODS_PER_SERVICE).map(|pod| Ipv4Addr::from_bits(first + pod % ADDRESSES_PER_SERVICE)).collect()
+    }
+
+    pub fn may_have_pod(&self, pod: Ipv4Addr) -> bool {
+        !self.has_pods || pod.to_bits().wrapping_sub(POD_NETWORK.to_bits()) / ADDRESSES_PER_SERVICE == self.number + 1
+    }
+}
+
 impl Workload {
     /// A host's routes take turns among `ports`.
-    pub fn new(size: usize, ports: &[u16]) -> Self {
+    pub fn new(shape: Shape, size: usize, ports: &[u16]) -> Self {
+        let per_host = if matches!(shape, Shape::Hosts | Shape::CertifiedHosts) { 1 } else { PREFIXES.len() };
         let routes = (0..size).map(|at| Route {
-            namespace: format!("team-{}", at / PREFIXES.len() % NAMESPACES),
+            number: at as u32,
+            namespace: format!("team-{}", at / per_host % NAMESPACES),
             name: format!("route-{at}"),
-            host: host(at / PREFIXES.len()),
-            prefix: PREFIXES[at % PREFIXES.len()].into(),
+            host: host(at / per_host),
+            prefix: PREFIXES[at % per_host].into(),
             port: ports[at % ports.len()],
+            has_pods: shape != Shape::Plain,
+            is_secure: !matches!(shape, Shape::Plain | Shape::Hosts),
+            is_guarded: shape == Shape::Real && PREFIXES[at % per_host] == GUARDED_PREFIX,
+            is_rewritten: !matches!(shape, Shape::Ingress | Shape::HttpRoute),
         });
-        Self { routes: routes.collect(), ports: ports.to_vec(), changes: 0 }
+        Self { shape, routes: routes.collect(), ports: ports.to_vec(), changes: 0, rolls: 0 }
     }
 
     /// The route that changes, with a prefix that it has never had.
@@ -67,64 +103,23 @@ impl Workload {
         Route { prefix: format!("/changed-{}x", self.changes), ..self.routes[0].clone() }
     }
 
+    /// Arguments for [`Route::pods`] that follow those it gave last.
+    pub fn next_rolls(&mut self, count: u32) -> Range<u32> {
+        self.rolls += count;
+        self.rolls - count + 1..self.rolls + 1
+    }
+
     /// Those on other hosts than the one that changes.
     pub fn untouched(&self) -> &[Route] {
         &self.routes[PREFIXES.len()..]
     }
 
-    pub fn in_each_namespace(&self, make: impl Fn(&str) -> Value) -> Vec<Value> {
-        self.routes.iter().step_by(PREFIXES.len()).take(NAMESPACES).map(|route| make(&route.namespace)).collect()
+    /// Each host's routes.
+    pub fn hosts(&self) -> impl Iterator<Item = &[Route]> {
+        self.routes.chunk_by(|a, b| a.host == b.host)
     }
 
-    pub fn namespaces(&self) -> Vec<Value> {
-        self.in_each_namespace(|name| object("v1", "Namespace", None, name, json!({})))
-    }
-
-    pub fn services(&self) -> Vec<Value> {
-        let ports: Vec<_> = self.ports.iter().map(|port| json!({"name": format!("p{port}"), "port": port})).collect();
-        let spec = json!({"type": "ExternalName", "externalName": "localhost", "ports": ports});
-        self.in_each_namespace(|name| object("v1", "Service", Some(name), "backend", spec.clone()))
-    }
-
-    /// Only where the default quota is too small.
-    pub fn tenants(&self) -> Vec<Value> {
-        let spec = json!({"limits": {"maxDomainMappingsPerProject": 1000}});
-        let tenants = self.in_each_namespace(|name| object(OURS, "Tenant", None, name, spec.clone()));
-        if self.routes.len() > 100 * NAMESPACES { tenants } else { Vec::new() }
-    }
-
-    /// Plain HTTP only, like the peer's.
-    pub fn mapping(&self, route: &Route) -> Value {
-        let spec = json!({
-            "domain": route.host,
-            "basePath": route.prefix,
-            "service": "backend",
-            "internalPort": route.port,
-            "internalPath": INTERNAL_PATH,
-            "protocolConfig": {"httpsEnabled": false},
-        });
-        object(OURS, "ServiceDomainMapping", Some(&route.namespace), &route.name, spec)
-    }
-
-    pub fn ingress_route(&self, route: &Route) -> Value {
-        let rule = json!({
-            "kind": "Rule",
-            "match": format!("Host(`{}`) && PathPrefix(`{}`)", route.host, route.prefix),
-            "middlewares": [{"name": "rewrite"}],
-            "services": [{"name": "backend", "port": route.port}],
-        });
-        object(
-            PEERS,
-            "IngressRoute",
-            Some(&route.namespace),
-            &route.name,
-            json!({"entryPoints": ["web"], "routes": [rule]}),
-        )
-    }
-
-    /// One for each namespace, which is the least that the peer can do with.
-    pub fn middlewares(&self) -> Vec<Value> {
-        let spec = json!({"replacePathRegex": {"regex": "^/[^/]+", "replacement": INTERNAL_PATH}});
-        self.in_each_namespace(|name| object(PEERS, "Middleware", Some(name), "rewrite", spec.clone()))
+    pub fn namespaces(&self) -> impl Iterator<Item = &str> {
+        self.hosts().take(NAMESPACES).map(|routes| &*routes[0].namespace)
     }
 }
