@@ -4,6 +4,7 @@ mod caddy;
 mod layout;
 mod paths;
 mod ports;
+mod siblings;
 mod traefik;
 mod tree;
 pub mod wire;
@@ -13,7 +14,7 @@ pub use ports::{ListenerPort, listener_ports};
 
 use std::{
     borrow::Cow,
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     hash::{DefaultHasher, Hash, Hasher},
     net::SocketAddr,
     path::PathBuf,
@@ -154,6 +155,21 @@ pub fn stock(engine: Engine, table: &Table, frontend: &Frontend) -> BTreeMap<&'s
     }
 }
 
+/// No engine's [`stock`] files are smaller, and this takes a small part of their time.
+pub fn least_stock_bytes(table: &Table) -> usize {
+    const ROUTE_BYTES: usize = 110;
+    const BACKEND_BYTES: usize = 100;
+    let (mut routes, mut backends) = (0, HashSet::new());
+    for site in table.sites().values().filter(|site| site.client_ca.is_none()) {
+        let actions = site.rules.iter().map(|rule| feasible(&rule.action, None));
+        // A host's rules may share a route, unless their backends differ.
+        let own: HashSet<_> = actions.filter_map(|action| Some(action.forward()?.target.backend.clone())).collect();
+        routes += own.len();
+        backends.extend(own);
+    }
+    routes * ROUTE_BYTES + backends.len() * BACKEND_BYTES
+}
+
 /// The files that an agent's proxy starts from, by their names in the run folder.
 pub fn startup(engine: Engine, frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, String> {
     match engine {
@@ -201,6 +217,13 @@ fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
 /// Whether the proxy hands the rule's requests to its agent, which then does all the rest.
 fn is_relayed(action: &Action, pod: Option<&Pod>) -> bool {
     pod.is_some_and(|pod| action.needs_agent() || (pod.relays_all && action.forward().is_some()))
+}
+
+/// Whether the proxy itself, and not only its agent, sends requests to one of these backends.
+pub fn dials_any(table: &Table, pod: &Pod, backends: &Assignments) -> bool {
+    let actions = table.sites().values().flat_map(|site| &site.rules).map(|rule| &rule.action);
+    let mut forwards = actions.filter(|action| !is_relayed(action, Some(pod))).filter_map(Action::forward);
+    !backends.is_empty() && forwards.any(|forward| backends.contains_key(&forward.target.backend))
 }
 
 /// Whether the proxy must log which object the rule is of.

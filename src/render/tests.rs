@@ -204,3 +204,22 @@ fn no_older_agent_and_no_stock_proxy_serves_a_route_without_one_of_its_fields() 
         assert!(table.entries()[&upstream].format() == 2 && needing_an_agent(table).contains(&key));
     }
 }
+
+#[test]
+fn no_stock_config_is_smaller_than_its_estimate() {
+    let mut cluster = Cluster::trusting();
+    for n in 0..40 {
+        cluster.stage(Kind::Upstream, &format!("ns/u{n}"), json!({"endpoints": [{"url": format!("http://u{n}.a")}]}));
+    }
+    for n in 0..400 {
+        let spec = json!({"upstream": format!("u{}", n % 40), "hosts": [format!("h{}.a", n / 80)], "match": {"http": {"pathPrefix": format!("/{n}")}}});
+        cluster.stage(Kind::Route, &format!("ns/r{n}"), spec);
+    }
+    cluster.compile();
+    for table in [&cluster.compiled.table, &sample()] {
+        for engine in [Engine::Caddy, Engine::Traefik] {
+            let bytes: usize = stock(engine, table, &frontend()).values().map(String::len).sum();
+            assert!((1..=bytes).contains(&least_stock_bytes(table)), "{engine} has {bytes}");
+        }
+    }
+}

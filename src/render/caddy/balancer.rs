@@ -58,6 +58,16 @@ pub fn members_path(pod: &Pod, backend: &Backend) -> PathBuf {
     pod.members_dir().join(fingerprint(backend))
 }
 
+/// Gives the text of that file.
+pub(super) fn members_placeholder(pod: &Pod, backend: &Backend) -> String {
+    format!("{{file.{}}}", members_path(pod, backend).display())
+}
+
+/// Whether one handler can dial the members of both.
+pub(super) fn dial_alike(a: &Backend, b: &Backend) -> bool {
+    a.connection == b.connection && transports(a).0 == transports(b).0
+}
+
 pub fn members_file(backend: &Backend, members: &[Member]) -> String {
     let stride = members.len().div_ceil(MAX_MEMBERS).max(1);
     let chosen = || members.iter().enumerate().step_by(stride);
@@ -83,12 +93,12 @@ pub fn members_file(backend: &Backend, members: &[Member]) -> String {
 }
 
 impl Builder<'_> {
-    pub fn balance(&mut self, pod: &Pod, backend: &Backend) -> [Handler; 3] {
-        let file = format!("{{file.{}}}", members_path(pod, backend).display());
+    /// `members` is a placeholder for the text of the backend's file.
+    pub fn balance(&mut self, members: String, backend: &Backend) -> [Handler; 3] {
         let (transports, _) = transports(backend);
         let name = format!("dial_{}", fingerprint(&(&transports, backend.connection)));
         [
-            Handler::on_request(HeaderOps::set([(SCRATCH, file)])),
+            Handler::on_request(HeaderOps::set([(SCRATCH, members)])),
             self.invoke("draw", |_| draw()),
             self.invoke(name.clone(), |builder| builder.dial(name, transports, backend)),
         ]

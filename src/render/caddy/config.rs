@@ -45,6 +45,8 @@ pub enum Test {
     Pattern(&'static str, String),
     /// A placeholder, and its value.
     Equals(String, String),
+    /// A variable, and its values. They have no braces.
+    OneOf(&'static str, Vec<String>),
     /// Each header has one of its values; `*` is any.
     Headers(Vec<(&'static str, Vec<String>)>),
     /// Each header has a line that matches its regular expression.
@@ -72,6 +74,7 @@ impl Serialize for Match {
                 Test::Path(pattern) => map.serialize_entry("path_regexp", &Pair("pattern", pattern)),
                 Test::Pattern(of, pattern) => map.serialize_entry("vars_regexp", &Pair(of, Pair("pattern", pattern))),
                 Test::Equals(of, value) => map.serialize_entry("vars", &Pair(of, [value])),
+                Test::OneOf(of, values) => map.serialize_entry("vars", &Pair(of, values)),
                 Test::Headers(headers) => {
                     map.serialize_entry("header", &headers.iter().cloned().collect::<BTreeMap<_, _>>())
                 }

@@ -1,16 +1,18 @@
 //! From a chosen route to its backend.
 
+use super::balancer::members_placeholder;
 use super::config::{Handler, HeaderOps, Replacement, Rewrite, Route, literal};
+use super::prefixes::Placeholders;
 use super::{Builder, backend::static_route};
 use crate::model::{Target, fingerprint, poses_as};
 
 impl Builder<'_> {
-    pub fn forward(&mut self, target: &Target, handle: &mut Vec<Handler>) {
+    pub fn forward(&mut self, target: &Target, shared: Option<Placeholders>, handle: &mut Vec<Handler>) {
         let Target { backend, strip, add, request_headers, response: _ } = target;
         if !strip.is_root() && !request_headers.contains_key("X-Forwarded-Prefix") {
             // Traefik always tells the backend what it took off.
-            let prefix = [("X-Forwarded-Prefix".into(), Some(strip.to_string()))];
-            handle.push(Handler::on_request(HeaderOps::literal(&prefix.into())));
+            let prefix = shared.map_or_else(|| literal(strip.as_str()), |shared| shared.prefix.into());
+            handle.push(Handler::on_request(HeaderOps::set([("X-Forwarded-Prefix", prefix)])));
         }
         if !request_headers.is_empty() {
             handle.push(self.invoke(format!("request_headers_{}", fingerprint(request_headers)), |this| {
@@ -33,7 +35,10 @@ impl Builder<'_> {
             }));
         }
         match self.pod.filter(|_| self.assignments.contains_key(backend)) {
-            Some(pod) => handle.extend(self.balance(pod, backend)),
+            Some(pod) => {
+                let members = shared.map_or_else(|| members_placeholder(pod, backend), |shared| shared.members.into());
+                handle.extend(self.balance(members, backend));
+            }
             None => {
                 let name = format!("backend_{}", fingerprint(backend));
                 handle.push(self.invoke(name, |_| static_route(backend)));

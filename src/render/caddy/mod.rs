@@ -9,6 +9,7 @@ mod forward;
 mod logging;
 mod matcher;
 mod normalize;
+mod prefixes;
 mod response;
 mod reverse_proxy;
 mod root;
@@ -36,11 +37,13 @@ struct Builder<'a> {
     pod: Option<&'a Pod>,
     assignments: &'a Assignments,
     named: BTreeMap<String, Route>,
+    /// Of the prefixes that are looked for in a variable.
+    most_segments: usize,
 }
 
 impl<'a> Builder<'a> {
     fn new(frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
-        Self { frontend, pod, assignments, named: BTreeMap::new() }
+        Self { frontend, pod, assignments, named: BTreeMap::new(), most_segments: 0 }
     }
 
     fn invoke(&mut self, name: impl Into<String>, make: impl FnOnce(&mut Self) -> Route) -> Handler {

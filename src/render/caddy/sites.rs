@@ -1,6 +1,7 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Handler, Match, Route, Test};
+use super::prefixes::Placeholders;
 use super::{Builder, TREE, matcher, telemetry};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
 use crate::render::paths::{self, Level};
@@ -17,7 +18,7 @@ impl Builder<'_> {
             routes.push(Route::when([is_under.into()], Handler::subroute(self.site(table, host, site))));
         }
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
-        routes
+        self.note_starts().into_iter().chain(routes).collect()
     }
 
     fn node(&mut self, table: &Table, node: &SiteNode<'_>, in_group: bool) -> Route {
@@ -69,12 +70,17 @@ impl Builder<'_> {
             let (starts, inner) = (Test::Path(format!("^{}", quote_regex(start))), self.level(host, group));
             routes.push(Route::when([starts.into()], self.apart(format!("paths_{host}{start}"), inner)));
         }
-        routes.extend(level.rules.iter().map(|rule| self.rule(rule)));
+        routes.extend(self.rules(&level.rules));
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
         routes
     }
 
-    fn rule(&mut self, rule: &Rule) -> Route {
+    pub fn by_pattern(&mut self, rule: &Rule) -> Route {
+        let when = rule.matchers().map(|matcher| matcher::translate(&matcher)).filter(|tests| !tests.0.is_empty());
+        Route { when: when.collect(), handle: self.handlers(rule, None) }
+    }
+
+    pub fn handlers(&mut self, rule: &Rule, shared: Option<Placeholders>) -> Vec<Handler> {
         let mut handle = Vec::from_iter(matcher::not_as_sent(&rule.route.matcher.path).map(|(name, test)| {
             self.invoke(name, |this| Route::when([test.into()], this.refuse(Refusal::InvalidPath)))
         }));
@@ -84,16 +90,15 @@ impl Builder<'_> {
             handle.push(self.relay(pod, wire::INGRESS));
         } else {
             self.response_policy(rule.response(), &mut handle);
-            self.action(&rule.action, &mut handle);
+            self.action(&rule.action, shared, &mut handle);
         }
         handle.shrink_to_fit();
-        let when = rule.matchers().map(|matcher| matcher::translate(&matcher)).filter(|tests| !tests.0.is_empty());
-        Route { when: when.collect(), handle }
+        handle
     }
 
-    fn action(&mut self, action: &Action, handle: &mut Vec<Handler>) {
+    fn action(&mut self, action: &Action, shared: Option<Placeholders>, handle: &mut Vec<Handler>) {
         match &*feasible(action, self.pod) {
-            Action::Forward(forward) => self.forward(&forward.target, handle),
+            Action::Forward(forward) => self.forward(&forward.target, shared, handle),
             Action::RedirectToHttps => {
                 let port = match self.frontend.public_https_port {
                     443 => String::new(),
@@ -118,7 +123,7 @@ impl Builder<'_> {
         Some(self.invoke(name, |this| {
             let when = if secure { this.secure() } else { vec![Test::Not(this.secure()).into()] };
             let mut route = Route { when, handle: Vec::new() };
-            this.action(&action, &mut route.handle);
+            this.action(&action, None, &mut route.handle);
             route
         }))
     }

@@ -7,48 +7,54 @@ use super::matcher::{self, spellings};
 use crate::model::{PathMatch, PathPrefix, Rule};
 
 const SLASHES: &str = "(?:/|%2F)+";
+const SEGMENT_END: &str = "(?:/|%2F|$)";
 
 /// The path has `//` once it is decoded.
 pub const EMPTY_SEGMENT: &str = "PathRegexp(`(/|%2F)(/|%2F)`)";
 
 /// Matches the requests that one of `rules` takes normalised, but not as sent. `None` if there can be none.
 pub fn rule(rules: &[Rule]) -> Option<String> {
-    // Prefixes whose other terms are the same share a pattern, since each is compiled at every reload.
-    let mut patterns: BTreeMap<Vec<String>, Vec<String>> = BTreeMap::new();
+    // Each pattern is compiled at every reload. So prefixes that end alike and have the same other terms share one.
+    let mut patterns: BTreeMap<_, Vec<String>> = BTreeMap::new();
     for (place, rule) in rules.iter().enumerate() {
         let PathMatch { prefix, exact, trailing_slash } = &rule.route.matcher.path;
-        let (end, own_terms) = match prefix.segments().count() {
+        let segments = prefix.segments().count();
+        let (end, own_terms) = match segments {
             0 if !exact => continue,
-            0 => (format!("{SLASHES}$"), not_taken_earlier(&rules[..place])),
-            _ if *exact => (format!("{}$", if *trailing_slash { SLASHES } else { "" }), Vec::new()),
-            segments => {
-                let intact = format!("!PathRegexp(`^(/([^/%]|%[^2]|%2[^F])+){{{segments}}}(/|$)`)");
-                ("(?:/|%2F|$)".into(), vec![intact])
-            }
+            0 => ("$", not_taken_earlier(&rules[..place])),
+            _ if *exact => (if *trailing_slash { "(?:/|%2F)+$" } else { "$" }, Vec::new()),
+            _ => (SEGMENT_END, Vec::new()),
         };
-        let start = in_any_reading(prefix);
         for matcher in rule.matchers() {
-            let terms = own_terms.iter().cloned().chain(matcher::other_terms(&matcher)).collect();
-            patterns.entry(terms).or_default().push(format!("{start}{end}"));
+            let terms: Vec<_> = own_terms.iter().cloned().chain(matcher::other_terms(&matcher)).collect();
+            patterns.entry(((!exact).then_some(segments), terms, end)).or_default().push(in_any_reading(prefix));
         }
     }
-    let options = patterns.into_iter().map(|(mut terms, paths)| {
-        terms.push(format!("PathRegexp({})", quoted(&format!("^(?:{})", paths.join("|")))));
+    let options = patterns.into_iter().map(|((segments, mut terms, end), starts)| {
+        let not_intact =
+            segments.map(|count| format!("!PathRegexp(`^(?:/(?:[^/%]|%[^2]|%2[^F])+){{{count}}}(?:/|$)`)"));
+        terms.insert(0, not_intact.unwrap_or_else(|| "PathRegexp(`//|%2F`)".into()));
+        terms.push(format!("PathRegexp({})", quoted(&format!("^{SLASHES}(?:{}){end}", starts.join("|")))));
         format!("({})", terms.join(") && ("))
     });
     let options: Vec<_> = options.collect();
-    (!options.is_empty()).then(|| format!("PathRegexp(`//|%2F`) && ({})", options.join(" || ")))
+    (!options.is_empty()).then(|| options.join(" || "))
 }
 
+/// Without its first slash.
 fn in_any_reading(prefix: &PathPrefix) -> String {
-    prefix.segments().map(|segment| format!("{SLASHES}{}", spellings(segment))).collect()
+    prefix.segments().map(spellings).collect::<Vec<_>>().join(SLASHES)
 }
 
 /// Matches the requests under the prefixes of `rules` whose path has `//`, or an escape that Traefik keeps.
 pub fn not_decoded<'a>(rules: impl Iterator<Item = &'a Rule>) -> Option<String> {
     let starts: BTreeSet<_> = rules.map(|rule| in_any_reading(&rule.route.matcher.path.prefix)).collect();
-    let pattern = format!("^(?:{})(?:/|%2F|$)", Vec::from_iter(starts.iter().cloned()).join("|"));
-    (!starts.is_empty()).then(|| format!("PathRegexp(`//|%`) && PathRegexp({})", quoted(&pattern)))
+    let mut rule = "PathRegexp(`//|%`)".to_owned();
+    if !starts.first()?.is_empty() {
+        let pattern = format!("^{SLASHES}(?:{}){SEGMENT_END}", Vec::from_iter(starts).join("|"));
+        rule.push_str(&format!(" && PathRegexp({})", quoted(&pattern)));
+    }
+    Some(rule)
 }
 
 /// A prefix `/` of higher priority takes `//` in both readings, ahead of the exact path `/`.

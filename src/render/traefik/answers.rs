@@ -33,6 +33,7 @@ impl Builder<'_> {
         if parents.is_empty() {
             return;
         }
+        let parents = if self.pod.is_some() { self.funnel("insecure", parents) } else { parents };
         let port = self.frontend.public_https_port.to_string();
         let redirect = || Middleware::RedirectScheme { scheme: "https", port, permanent: true };
         let middlewares = vec![self.middleware("to-https", redirect)];

@@ -1,5 +1,7 @@
 //! A backend as Traefik's services.
 
+use std::sync::Arc;
+
 use super::config::*;
 use super::{Builder, named};
 use crate::model::{Backend, Connection, Member, Name, fingerprint};
@@ -10,11 +12,11 @@ const RETRY_TIMEOUT: &str = "25s";
 
 impl Builder<'_> {
     /// `None` if it has no members.
-    pub fn backend(&mut self, backend: &Backend) -> Option<Name> {
-        let name = format!("backend-{}", fingerprint(backend));
-        if let Some((name, _)) = self.http.services.get_key_value(name.as_str()) {
+    pub fn backend(&mut self, backend: &Arc<Backend>) -> Option<Name> {
+        if let Some(name) = self.backends.get(backend) {
             return Some(name.clone());
         }
+        let name = self.name('b', self.backends.len(), || format!("backend-{}", fingerprint(backend)));
         let members = self.assignments.get(backend).cloned().unwrap_or_else(|| backend.static_members());
         // One balancer has one rule for Host, and one name for TLS.
         let rule = |member: &Member| {
@@ -38,7 +40,10 @@ impl Builder<'_> {
             let retry = || Middleware::Retry { attempts, timeout: RETRY_TIMEOUT };
             service.middlewares.push(self.middleware(&format!("dial-{attempts}"), retry));
         }
-        Some(self.service(&name, || service))
+        let name = Name::from(name);
+        self.http.services.insert(name.clone(), service);
+        self.backends.insert(backend.clone(), name.clone());
+        Some(name)
     }
 
     fn balancer(&mut self, backend: &Backend, members: &[Member]) -> Service {
@@ -49,8 +54,8 @@ impl Builder<'_> {
                 true => "h2c",
                 false => "http",
             };
-            let authority = if is_pod(backend, member) { member.address.to_string() } else { endpoint.authority() };
-            Server { url: format!("{scheme}://{authority}"), weight: member.weight, preserve_path: false }
+            let authority = if is_pod(backend, member) { &*member.address } else { &endpoint.authority() };
+            Server { url: [scheme, "://", authority].concat(), weight: member.weight, preserve_path: false }
         };
         let endpoint = &backend.endpoints[members[0].endpoint];
         // A URL's Host and TLS name stay what they are when its pods are dialled.
@@ -72,8 +77,9 @@ impl Builder<'_> {
     fn transport(&mut self, connection: Connection, server_name: Option<&str>) -> Option<Name> {
         let Connection { timeout_ms, idle_timeout_ms: _, balance: _ } = connection;
         let idle_ms = connection.idle_ms();
-        let name =
-            format!("idle-{idle_ms}-timeout-{}-tls-{}", timeout_ms.unwrap_or(0), server_name.unwrap_or("default"));
+        let mut name = format!("idle-{idle_ms}");
+        name.extend(timeout_ms.map(|timeout| format!("-timeout-{timeout}")));
+        name.extend(server_name.map(|server| format!("-tls-{server}")));
         Some(named(&mut self.http.servers_transports, &name, || {
             ServersTransport::new(idle_ms, timeout_ms, server_name)
         }))

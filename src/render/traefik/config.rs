@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::model::Name;
-use crate::render::{DIAL_TIMEOUT, FLUSH_INTERVAL, IDLE_CONNECTIONS_PER_HOST, KeyPair, Millis};
+use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, KeyPair, Millis};
 
 #[derive(Default, Hash, Serialize)]
 pub struct Dynamic {
@@ -237,37 +237,23 @@ pub struct FailoverErrors {
     pub max_request_body_bytes: u32,
 }
 
-/// The REST provider fills in no defaults, so those that matter are written out.
+/// Defaults are left out, as Traefik copies each field several times at a reload. They are round robin, the client's
+/// Host, and the same flush interval as Caddy is given.
 #[derive(Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct LoadBalancer {
     pub servers: Vec<Server>,
-    pub strategy: &'static str,
+    #[serde(skip_serializing_if = "Clone::clone")]
     pub pass_host_header: bool,
-    pub response_forwarding: ResponseForwarding,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub servers_transport: Option<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub health_check: Option<Box<HealthCheck>>,
 }
 
-#[derive(Hash, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct ResponseForwarding {
-    flush_interval: &'static str,
-}
-
 impl LoadBalancer {
     pub fn new(servers: Vec<Server>, pass_host_header: bool) -> Self {
-        let response_forwarding = ResponseForwarding { flush_interval: FLUSH_INTERVAL };
-        Self {
-            servers,
-            strategy: "wrr",
-            pass_host_header,
-            response_forwarding,
-            servers_transport: None,
-            health_check: None,
-        }
+        Self { servers, pass_host_header, servers_transport: None, health_check: None }
     }
 }
 
@@ -275,10 +261,15 @@ impl LoadBalancer {
 #[serde(rename_all = "camelCase")]
 pub struct Server {
     pub url: String,
+    #[serde(skip_serializing_if = "is_one")]
     pub weight: u64,
     /// Put the URL's path in front of the request's.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub preserve_path: bool,
+}
+
+fn is_one(weight: &u64) -> bool {
+    *weight == 1
 }
 
 #[derive(Hash, Serialize)]

@@ -7,8 +7,8 @@ use crate::render::quote_regex;
 
 /// It has no `||` that binds more loosely than an `||` around it. The order of routers carries the priority.
 pub fn translate(matcher: &Matcher) -> String {
-    let terms: Vec<_> = [path_term(&matcher.path)].into_iter().chain(other_terms(matcher)).collect();
-    if terms.len() == 1 { terms.concat() } else { format!("({})", terms.join(") && (")) }
+    let (path, others) = (path_term(&matcher.path), Vec::from_iter(other_terms(matcher)));
+    if others.is_empty() { path } else { format!("({path}) && ({})", others.join(") && (")) }
 }
 
 /// For all but the prefix.
@@ -23,6 +23,9 @@ pub fn other_terms(matcher: &Matcher) -> impl Iterator<Item = String> {
 
 /// A pattern for part of a path. Traefik decodes every escape but those of reserved characters.
 pub fn spellings(text: &str) -> String {
+    if !text.contains(|c| RESERVED_IN_PREFIX.contains(c)) {
+        return quote_regex(text);
+    }
     let spell = |c: char| {
         let plain = quote_regex(c.encode_utf8(&mut [0; 4]));
         if RESERVED_IN_PREFIX.contains(c) { format!("(?:{plain}|%{:02X})", u32::from(c)) } else { plain }
@@ -61,7 +64,7 @@ fn path_term(path: &PathMatch) -> String {
         }
         PathMatch { exact: true, prefix: _, trailing_slash: _ } => format!("Path({})", quoted(&written)),
         PathMatch { prefix, .. } if prefix.is_root() => ANY.into(),
-        // A bare prefix would also match /apiary for /api.
-        _ => ["Path(", &quoted(&written), ") || PathPrefix(", &quoted(&(written + "/")), ")"].concat(),
+        // A bare prefix would also match /apiary for /api. None has a backtick.
+        _ => ["Path(`", &written, "`) || PathPrefix(`", &written, "/`)"].concat(),
     }
 }

@@ -12,12 +12,15 @@ mod sites;
 pub mod startup;
 mod telemetry;
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use super::layout::Layout;
 use super::tree::Shape;
 use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod, wire};
-use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Name, Refusal, Table, to_json};
+use crate::model::{Assignments, Backend, HEALTH_HOSTS, HEALTH_PATH, Host, Name, Refusal, Table, to_json};
 use crate::model::{DROPPED_HEADERS, PORT_HEADER};
 use config::{Dynamic, Headers, Http, Middleware, Router, RouterTls, Service, Store, Tls, TlsOptions};
 use startup::Entrance;
@@ -44,6 +47,8 @@ struct Builder<'a> {
     pod: Option<&'a Pod>,
     assignments: &'a Assignments,
     http: Http,
+    /// The service of each.
+    backends: HashMap<Arc<Backend>, Name>,
     /// The routers whose requests go on to the shared redirect routers.
     redirecting: Vec<Name>,
     /// Those whose requests go on to the shared routers that hand them to the agent.
@@ -59,8 +64,9 @@ impl<'a> Builder<'a> {
         assignments: &'a Assignments,
         certified: &[&Host],
     ) -> Self {
-        let (redirecting, relaying) = (Vec::new(), Vec::new());
-        let mut builder = Self { frontend, pod, assignments, http: Http::default(), redirecting, relaying };
+        let (http, redirecting, relaying) = Default::default();
+        let backends = HashMap::with_capacity(assignments.len());
+        let mut builder = Self { frontend, pod, assignments, http, backends, redirecting, relaying };
         let roots = builder.normalize("ingress", &startup::public_entry_points(frontend), table);
         let asks = format!("Path(`{HEALTH_PATH}`) && HostRegexp(`{HEALTH_HOSTS}`)");
         let (middlewares, service) = (vec![builder.status(200)], Some(NO_SERVICE.into()));
@@ -74,6 +80,16 @@ impl<'a> Builder<'a> {
         let name = name.into();
         self.http.routers.push((name.clone(), router));
         name
+    }
+
+    /// People read a stock proxy's config. An agent's is read by Traefik alone, whose time goes by the bytes.
+    fn name(&self, kind: char, number: usize, readable: impl FnOnce() -> String) -> String {
+        if self.pod.is_some() { format!("{kind}{number}") } else { readable() }
+    }
+
+    /// One router for all the requests of `parents`. A child's rule is parsed anew for each of its parents.
+    fn funnel(&mut self, name: &str, parents: Vec<Name>) -> Vec<Name> {
+        if parents.len() > 1 { vec![self.add(name, child(&parents, ANY, priority::DEFAULT))] } else { parents }
     }
 
     fn middleware(&mut self, name: &str, make: impl FnOnce() -> Middleware) -> Name {

@@ -1,39 +1,14 @@
-//! Traefik builds every router anew at each reload, so rules that are treated alike share one.
+//! Which rules can share a router.
 
 use crate::model::{Rule, Target};
-use crate::render::{Pod, is_relayed, is_tagged};
+use crate::render::{Pod, is_relayed, is_tagged, siblings};
 
-/// `rules` in groups, such that trying the groups in turn gives what trying the rules does.
 pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>) -> Vec<Vec<&'a Rule>> {
-    let mut groups: Vec<Vec<&Rule>> = Vec::new();
-    for &rule in rules {
-        let mut place = None;
-        for group in groups.iter_mut().rev() {
-            let are_relayed = is_relayed(&group[0].action, pod) && is_relayed(&rule.action, pod);
-            let may_share = || are_alike(group[0], rule) && !is_tagged(group[0], pod) && !is_tagged(rule, pod);
-            if are_relayed || (may_share() && group.iter().all(|it| can_share_a_strip(it, rule))) {
-                place = Some(group);
-                break;
-            }
-            // It may move ahead only of rules that cannot match its requests.
-            if group.iter().any(|member| overlap(path(member), path(rule))) {
-                break;
-            }
-        }
-        match place {
-            Some(group) => group.push(rule),
-            None => groups.push(vec![rule]),
-        }
-    }
-    groups
-}
-
-fn overlap(earlier: &str, later: &str) -> bool {
-    earlier.starts_with(later) || later.strip_prefix(earlier).is_some_and(|rest| rest.starts_with('/'))
-}
-
-fn path(rule: &Rule) -> &str {
-    rule.route.matcher.path.prefix.as_str()
+    siblings::group(rules, |group, rule| {
+        let are_relayed = is_relayed(&group[0].action, pod) && is_relayed(&rule.action, pod);
+        let may_share = || are_alike(group[0], rule) && !is_tagged(group[0], pod) && !is_tagged(rule, pod);
+        are_relayed || (may_share() && group.iter().all(|it| can_share_a_strip(it, rule)))
+    })
 }
 
 /// Unless the agent sends the request.

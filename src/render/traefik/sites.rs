@@ -47,6 +47,7 @@ impl Builder<'_> {
         self.add("not-found", not_found);
         self.redirects();
         let relaying = std::mem::take(&mut self.relaying);
+        let relaying = self.funnel("handed-over", relaying);
         self.relay(&relaying, wire::INGRESS);
     }
 
@@ -69,10 +70,11 @@ impl Builder<'_> {
     }
 
     fn site(&mut self, table: &Table, (host, site): (&Host, &Site), router: Router, open: &mut Parents) {
+        let name = self.name('h', self.http.routers.len(), || format!("host_{host}"));
         if site.client_ca.is_some() {
-            return self.hand_over(format!("host_{host}"), router);
+            return self.hand_over(name, router);
         }
-        let name = self.add(format!("host_{host}"), router);
+        let name = self.add(name, router);
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
             let challenge =
                 child(std::slice::from_ref(&name), format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);
@@ -169,5 +171,6 @@ impl Builder<'_> {
 
 fn any_of(rules: &[&Rule]) -> String {
     let matchers = rules.iter().flat_map(|rule| rule.matchers());
-    matchers.map(|matcher| matcher::translate(&matcher)).collect::<Vec<_>>().join(" || ")
+    let options: Vec<_> = matchers.map(|matcher| matcher::translate(&matcher)).collect();
+    if options.iter().any(|option| option == ANY) { ANY.into() } else { options.join(" || ") }
 }

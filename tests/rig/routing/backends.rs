@@ -119,3 +119,26 @@ async fn websockets_and_streams_pass_with_and_without_a_check() {
         }
     }
 }
+
+/// On Caddy these share one route, which looks up the members by the prefix.
+#[tokio::test]
+async fn routes_that_differ_only_in_prefix_and_members_each_keep_their_own() {
+    let site = Site::new().await;
+    let prefixes = ["/one", "/two", "/one/deep", "/two/deep", "/on"];
+    let backends = prefixes.map(|prefix| [Backend::start(prefix), Backend::start(prefix)]);
+    for (number, (prefix, pair)) in prefixes.iter().zip(&backends).enumerate() {
+        let name = format!("r{number}");
+        let endpoints = pair.each_ref().map(|backend| json!({"service": "web", "port": backend.port}));
+        site.ns.put("Upstream", &name, json!({"endpoints": endpoints})).await;
+        site.route(&name, json!({"upstream": name, "match": {"http": {"pathPrefix": prefix}}, "replacePrefix": "/in"}))
+            .await;
+    }
+    for gateway in site.gateways {
+        for prefix in prefixes {
+            let echo = gateway.https(&site.host, &format!("{prefix}/x")).send().await.echo();
+            assert_eq!((&*echo.name, &*echo.target), (prefix, "/in/x"), "{gateway}");
+            assert_eq!(echo.header("x-forwarded-prefix"), Some(prefix), "{gateway}");
+        }
+        assert_eq!(gateway.https(&site.host, "/o/x").send().await.status, 404, "{gateway}");
+    }
+}
