@@ -1,6 +1,6 @@
 //! Keeps the proxy on the wanted config, and reports what it has proven.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashSet, io, sync::Arc, time::Duration};
 
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
@@ -83,8 +83,9 @@ impl Delivery {
         let mut was_away = false;
         loop {
             tokio::select! {
+                // A new table's load brings the newest pods too, so it waits for no load of theirs.
+                biased;
                 Ok(()) = wanted.changed() => due = Some(Instant::now()),
-                () = self.endpoints.changed() => self.follow_endpoints(&mut due).await,
                 _ = probes.tick() => {
                     if let Some((_, proof)) = &self.proven && !self.proxy.serves(proof).await.unwrap_or(false) {
                         self.metrics.serving.set(0);
@@ -94,6 +95,7 @@ impl Delivery {
                         due = Some(Instant::now());
                     }
                 }
+                () = self.endpoints.changed() => self.follow_endpoints(&mut due).await,
             }
             // A table that came during the probe stays unseen unless it is loaded now, so the next turn finds it.
             let is_due = due.is_some_and(|due| due <= Instant::now());
@@ -117,28 +119,45 @@ impl Delivery {
     /// Loads the proven table again if its members have changed, whatever keeps a newer table back.
     async fn follow_endpoints(&mut self, due: &mut Option<Instant>) {
         let Some((proven, _)) = self.proven.clone() else { return };
-        let assignments = block_in_place(|| self.endpoints.assign(&[&proven.table]));
-        let has_same_backends = || {
-            assignments.len() == self.assignments.len()
-                && assignments.keys().all(|it| self.assignments.contains_key(it))
-        };
-        let result = if assignments == self.assignments {
-            Ok(())
-        } else if self.ack.engine == Engine::Caddy && has_same_backends() {
-            self.write_members(&assignments).map(|()| self.assignments = assignments)
-        } else {
-            self.load(proven).await
+        // While a load is due, the last assignments may be ahead of what the proxy has.
+        let result = match due.is_none().then(|| block_in_place(|| self.endpoints.reassign())).flatten() {
+            Some(changed) => self.follow_pods(proven, changed).await,
+            None => self.assign_anew(proven).await,
         };
         if result.is_err() {
             *due = Some(Instant::now());
         }
     }
 
-    fn write_members(&mut self, assignments: &Assignments) -> Result<(), LoadError> {
+    async fn follow_pods(&mut self, proven: Arc<Desired>, changed: Assignments) -> Result<(), LoadError> {
+        if self.ack.engine == Engine::Traefik && render::dials_any(&proven.table, &self.pod, &changed) {
+            return self.load(proven).await;
+        }
+        self.write_members(|files, pod| files.write(pod, &changed))?;
+        self.assignments.extend(changed);
+        Ok(())
+    }
+
+    async fn assign_anew(&mut self, proven: Arc<Desired>) -> Result<(), LoadError> {
+        let assignments = block_in_place(|| self.endpoints.assign(&[&proven.table]));
+        let has_same_backends = || {
+            assignments.len() == self.assignments.len()
+                && assignments.keys().all(|it| self.assignments.contains_key(it))
+        };
+        if assignments == self.assignments {
+            Ok(())
+        } else if self.ack.engine == Engine::Caddy && has_same_backends() {
+            self.write_members(|files, pod| files.write_all(pod, &assignments)).map(|()| self.assignments = assignments)
+        } else {
+            self.load(proven).await
+        }
+    }
+
+    fn write_members(&mut self, write: impl FnOnce(&mut MemberFiles, &Pod) -> io::Result<()>) -> Result<(), LoadError> {
         if self.ack.engine != Engine::Caddy {
             return Ok(());
         }
-        block_in_place(|| self.member_files.write(&self.pod, assignments)).map_err(|error| {
+        block_in_place(|| write(&mut self.member_files, &self.pod)).map_err(|error| {
             LoadError::Refused(format!(
                 "its backends cannot be written to the run folder ({error}); give that more room"
             ))
@@ -200,7 +219,7 @@ impl Delivery {
         let mut assignments = block_in_place(|| self.endpoints.assign(&tables));
         // Before the load, so that the relay knows every route that the proxy hands it.
         self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
-        self.write_members(&assignments)?;
+        self.write_members(|files, pod| files.write_all(pod, &assignments))?;
         let default_certificate = next.default_certificate();
         let live = Live {
             default_certificate: default_certificate.as_ref().map(|(pair, name)| (*pair, name.as_str())),

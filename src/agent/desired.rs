@@ -62,6 +62,8 @@ struct Known {
     /// The shards that the cluster has now.
     present: HashSet<String>,
     copies: Option<HashMap<Source, GatewaySecret>>,
+    /// Of the copies that have one.
+    pairs: BTreeMap<Source, KeyPair>,
     /// The newest whole table, its index, and when it was put together.
     table: Option<(Arc<Table>, Index, Instant)>,
 }
@@ -149,12 +151,14 @@ impl Known {
                 self.present.clear();
                 all.into_iter().for_each(|shard| self.add_shard(shard));
             }
-            Change::Secrets(Delta::Put(secret)) => {
-                self.copies.get_or_insert_default().insert(secret.source.clone(), secret);
+            Change::Secrets(Delta::Put(secret)) => self.add_copy(secret),
+            Change::Secrets(Delta::Gone(secret)) => {
+                self.copies.get_or_insert_default().remove(&secret.source);
+                self.pairs.remove(&secret.source);
             }
-            Change::Secrets(Delta::Gone(secret)) => drop(self.copies.get_or_insert_default().remove(&secret.source)),
             Change::Secrets(Delta::All(all)) => {
-                self.copies = Some(all.into_iter().map(|secret| (secret.source.clone(), secret)).collect());
+                (self.copies, self.pairs) = (Some(HashMap::new()), BTreeMap::new());
+                all.into_iter().for_each(|secret| self.add_copy(secret));
             }
             // Routes that need no Secret go on.
             Change::Secrets(Delta::Refused) => drop(self.copies.get_or_insert_default()),
@@ -167,6 +171,14 @@ impl Known {
                 .chain(self.table.as_ref().map(|(_, index, _)| index))
         };
         self.shards.retain(|id, _| self.present.contains(id) || indexes().any(|index| index.shards.contains(id)));
+    }
+
+    fn add_copy(&mut self, secret: GatewaySecret) {
+        let text = |key: &str| str::from_utf8(secret.data.get(key)?).ok().map(Arc::from);
+        let pair = text("tls.crt").zip(text("tls.key")).map(|(certificate, key)| KeyPair { certificate, key });
+        self.pairs.remove(&secret.source);
+        self.pairs.extend(pair.map(|pair| (secret.source.clone(), pair)));
+        self.copies.get_or_insert_default().insert(secret.source.clone(), secret);
     }
 
     /// An id names its content, so a shard that is known stays as it is.
@@ -205,16 +217,14 @@ impl Known {
     }
 
     fn wanted(&self, values: &SecretValues) -> Option<(Desired, Instant)> {
-        let (copies, (table, Index { checksum, .. }, assembled)) = (self.copies.as_ref()?, self.table.as_ref()?);
+        let (table, Index { checksum, .. }, assembled) = self.table.as_ref().filter(|_| self.copies.is_some())?;
         let brought = table.certificates();
         let is_used = |source: &Source| match source {
             Source::Copy(name) => brought.contains(name),
             Source::Issued(host) => table.sites().get(host).is_some_and(|site| site.wants_certificate),
         };
-        let certificates = copies.values().filter(|secret| is_used(&secret.source)).filter_map(|secret| {
-            let text = |key: &str| str::from_utf8(secret.data.get(key)?).ok().map(Arc::from);
-            Some((secret.source.clone(), KeyPair { certificate: text("tls.crt")?, key: text("tls.key")? }))
-        });
+        let certificates = self.pairs.iter().filter(|(source, _)| is_used(source));
+        let certificates = certificates.map(|(source, pair)| (source.clone(), pair.clone()));
         let missing =
             table.secret_uses().filter(|(_, name, key)| values.get(name).is_none_or(|data| !data.contains_key(*key)));
         let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();

@@ -172,7 +172,15 @@ impl Table {
 
     /// The backend of every rule and egress route. One may come several times.
     pub fn backends(&self) -> impl Iterator<Item = Arc<Backend>> {
-        let rules = self.sites().values().flat_map(|site| &site.rules);
+        self.backends_beyond(None)
+    }
+
+    /// The same, less those of the sites that it shares with `other`.
+    pub fn backends_beyond(&self, other: Option<&Self>) -> impl Iterator<Item = Arc<Backend>> {
+        let is_shared =
+            move |host, site| other.and_then(|it| it.sites().get(host)).is_some_and(|it| Arc::ptr_eq(it, site));
+        let rules =
+            self.sites().iter().filter(move |(host, site)| !is_shared(*host, site)).flat_map(|(_, site)| &site.rules);
         let forwards = rules.flat_map(|rule| rule.action.forwards());
         forwards.map(|forward| forward.target.backend.clone()).chain(self.egress_backends())
     }
@@ -205,18 +213,15 @@ impl Table {
 
     /// Each key of a Secret that agents need, with the object that needs it.
     pub fn secret_uses(&self) -> impl Iterator<Item = (&ObjectKey, SecretName, &str)> {
-        self.entries.iter().flat_map(|(key, entry)| {
-            let own = |name: &Name| (key.namespace.clone(), name.clone());
-            let working = entry.upstreams().iter().filter(|upstream| upstream.broken.is_none());
-            let backends = working.filter_map(|upstream| upstream.backend.tls.as_deref());
-            let pairs = certificates_of(key, entry).chain(backends.clone().filter_map(|tls| tls.identity_secret()));
-            let clients = entry.routes().iter().filter_map(|route| route.client_ca.as_deref());
-            let clients = clients.filter(|it| it.fault.is_none()).map(move |it| own(&it.secret));
-            let authorities = backends.filter_map(|tls| tls.authority_secret()).chain(clients);
-            let bound = entry.bindings().filter(|binding| binding.fault.is_none()).flat_map(|binding| &binding.secrets);
-            (pairs.flat_map(move |name| [(key, name.clone(), "tls.crt"), (key, name, "tls.key")]))
-                .chain(authorities.map(move |name| (key, name, CA_KEY)))
-                .chain(bound.map(move |secret| (key, own(&secret.name), &*secret.key)))
+        self.entries.iter().flat_map(|(key, entry)| secrets_of(key, entry))
+    }
+
+    /// Whether [`Self::secrets`] is the same for both, as far as their differences alone can show.
+    pub fn needs_same_secrets(&self, other: &Self) -> bool {
+        self.differences(other).into_iter().all(|key| {
+            let [ours, theirs] =
+                [self, other].map(|it| it.entries.get(key).into_iter().flat_map(|it| secrets_of(key, it)));
+            ours.eq(theirs)
         })
     }
 
@@ -262,6 +267,20 @@ impl Table {
             index
         })
     }
+}
+
+fn secrets_of<'a>(key: &'a ObjectKey, entry: &'a Entry) -> impl Iterator<Item = (&'a ObjectKey, SecretName, &'a str)> {
+    let own = |name: &Name| (key.namespace.clone(), name.clone());
+    let working = entry.upstreams().iter().filter(|upstream| upstream.broken.is_none());
+    let backends = working.filter_map(|upstream| upstream.backend.tls.as_deref());
+    let pairs = certificates_of(key, entry).chain(backends.clone().filter_map(|tls| tls.identity_secret()));
+    let clients = entry.routes().iter().filter_map(|route| route.client_ca.as_deref());
+    let clients = clients.filter(|it| it.fault.is_none()).map(move |it| own(&it.secret));
+    let authorities = backends.filter_map(|tls| tls.authority_secret()).chain(clients);
+    let bound = entry.bindings().filter(|binding| binding.fault.is_none()).flat_map(|binding| &binding.secrets);
+    (pairs.flat_map(move |name| [(key, name.clone(), "tls.crt"), (key, name, "tls.key")]))
+        .chain(authorities.map(move |name| (key, name, CA_KEY)))
+        .chain(bound.map(move |secret| (key, own(&secret.name), &*secret.key)))
 }
 
 fn certificates_of<'a>(key: &'a ObjectKey, entry: &'a Entry) -> impl Iterator<Item = SecretName> {

@@ -23,6 +23,16 @@ pub struct MemberFiles {
 }
 
 impl MemberFiles {
+    /// The files of all other backends are of no more use.
+    pub fn write_all(&mut self, pod: &Pod, assignments: &Assignments) -> io::Result<()> {
+        self.write(pod, assignments)?;
+        let gone = self.written.extract_if(|backend, _| !assignments.contains_key(backend));
+        self.unused
+            .get_or_insert_default()
+            .extend(gone.map(|(backend, _)| (members_path(pod, &backend), Instant::now())));
+        Ok(())
+    }
+
     pub fn write(&mut self, pod: &Pod, assignments: &Assignments) -> io::Result<()> {
         let now = Instant::now();
         let unused = match &mut self.unused {
@@ -41,8 +51,6 @@ impl MemberFiles {
                 self.written.insert(backend.clone(), members.clone());
             }
         }
-        let gone = self.written.extract_if(|backend, _| !assignments.contains_key(backend));
-        unused.extend(gone.map(|(backend, _)| (members_path(pod, &backend), now)));
         Ok(())
     }
 

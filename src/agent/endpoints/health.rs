@@ -19,6 +19,8 @@ use crate::traffic::FailingCheck;
 struct Running {
     /// `None` until the first answer.
     is_healthy: watch::Receiver<Option<bool>>,
+    /// What the last assignments went by.
+    heeded: Option<bool>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -43,6 +45,11 @@ impl Health {
     pub fn renew(&self) -> Renewal<'_> {
         let mut running = lock(&self.running);
         Renewal { earlier: std::mem::take(&mut *running), running, health: self }
+    }
+
+    /// Whether a result has changed since the last renewal.
+    pub fn has_news(&self) -> bool {
+        lock(&self.running).values().any(|running| running.heeded != *running.is_healthy.borrow())
     }
 
     pub fn failing(&self) -> Vec<FailingCheck> {
@@ -78,7 +85,7 @@ impl Renewal<'_> {
 
     fn result(&mut self, probe: Probe) -> Option<bool> {
         let running = self.running.entry(probe).or_insert_with_key(|probe| {
-            self.earlier.remove(probe).unwrap_or_else(|| {
+            let mut running = self.earlier.remove(probe).unwrap_or_else(|| {
                 let (results, is_healthy) = watch::channel(None);
                 let task = tokio::spawn(keep_probing(
                     probe.clone(),
@@ -86,10 +93,12 @@ impl Renewal<'_> {
                     self.health.changed.clone(),
                     self.health.tls.clone(),
                 ));
-                Running { is_healthy, _task: AbortOnDropHandle::new(task) }
-            })
+                Running { is_healthy, heeded: None, _task: AbortOnDropHandle::new(task) }
+            });
+            running.heeded = *running.is_healthy.borrow();
+            running
         });
-        *running.is_healthy.borrow()
+        running.heeded
     }
 }
 

@@ -8,7 +8,7 @@ mod probe;
 pub use files::MemberFiles;
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashSet, hash_map::Entry},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -33,17 +33,29 @@ pub struct Endpoints {
     /// The Services that the last assignments went by. Others' changes wake nobody.
     watched: Mutex<HashSet<ServiceKey>>,
     latest: Mutex<Assignments>,
+    news: Mutex<News>,
     changed: Arc<Notify>,
     /// Each watch has listed, or failed to.
     started: watch::Sender<bool>,
+}
+
+/// What has happened since the last assignments.
+#[derive(Default)]
+struct News {
+    /// The watched Services whose slices have changed.
+    pods: HashSet<ServiceKey>,
+    /// What the assignments went by. `None` once any of them may be out of date.
+    gateway: Option<Gateway>,
+    /// The tables may have other backends.
+    is_touched: bool,
 }
 
 impl Endpoints {
     pub fn new(directory: discovery::Shared, tls: Arc<super::backend_tls::TlsConfigs>) -> Self {
         let changed = Arc::new(Notify::new());
         let health = Health::new(changed.clone(), tls);
-        let (watched, latest) = Default::default();
-        Self { directory, health, watched, latest, changed, started: watch::Sender::new(false) }
+        let (watched, latest, news) = Default::default();
+        Self { directory, health, watched, latest, news, changed, started: watch::Sender::new(false) }
     }
 
     /// As last assigned.
@@ -81,8 +93,16 @@ impl Endpoints {
                 Change::Slices(Delta::All(_) | Delta::Interrupted) => heard[1] = true,
                 _ => {}
             }
-            let touched = self.directory.write().apply(change);
-            if touched.is_none_or(|keys| keys.iter().any(|key| lock(&self.watched).contains(key))) {
+            // A Service's cluster IP may stand in any slice.
+            let is_of_service = matches!(change, Change::Services(Delta::Put(_) | Delta::Gone(_)));
+            let mut touched = self.directory.write().apply(change);
+            touched.iter_mut().for_each(|keys| keys.retain(|key| lock(&self.watched).contains(key)));
+            let wakes = touched.as_ref().is_none_or(|keys| !keys.is_empty());
+            match touched.filter(|_| !is_of_service) {
+                Some(keys) => lock(&self.news).pods.extend(keys),
+                None => lock(&self.news).gateway = None,
+            }
+            if wakes {
                 self.changed.notify_one();
             }
             self.started.send_replace(heard == [true; 2]);
@@ -96,8 +116,9 @@ impl Endpoints {
         let _ = tokio::time::timeout(FIRST_PROBES, self.health.all_probed()).await;
     }
 
-    /// Has [`Self::changed`] resolve.
+    /// Asks for a new [`Self::assign`], through [`Self::changed`].
     pub fn touch(&self) {
+        lock(&self.news).is_touched = true;
         self.changed.notify_one();
     }
 
@@ -108,29 +129,28 @@ impl Endpoints {
 
     /// For every backend of `tables`, the newest first. From now on only their pods are watched and probed.
     pub fn assign(&self, tables: &[&Table]) -> Assignments {
-        let (mut assignments, mut watched, mut probes) = (Assignments::new(), HashSet::new(), self.health.renew());
-        let directory = self.directory.read();
-        for (backend, gateway) in
-            tables.iter().flat_map(|table| table.backends().zip(std::iter::repeat(&table.gateway)))
-        {
-            if assignments.contains_key(&backend) {
-                continue;
+        let (directory, mut probes, earlier) = (self.directory.read(), self.health.renew(), lock(&self.latest).clone());
+        let gateway = tables.first().map(|table| table.gateway.clone());
+        let gateway = gateway.filter(|first| tables.iter().all(|table| table.gateway == *first));
+        let news = std::mem::replace(&mut *lock(&self.news), News { gateway, ..News::default() });
+        let (mut assignments, mut watched) =
+            (Assignments::with_capacity(earlier.len()), HashSet::with_capacity(earlier.len()));
+        for (place, table) in tables.iter().enumerate() {
+            let is_current = news.gateway.as_ref() == Some(&table.gateway);
+            for backend in table.backends_beyond(tables[..place].first().copied()) {
+                let Entry::Vacant(place) = assignments.entry(backend) else { continue };
+                let backend = place.key();
+                let services: Vec<_> = backend.endpoints.iter().map(|endpoint| service_in(&endpoint.host)).collect();
+                let holds = is_current && backend.health_check.is_none() && !news.concerns(&services);
+                let members = earlier.get(backend).filter(|_| holds).cloned().or_else(|| {
+                    let found = addresses(&directory, backend, &services, &table.gateway)?;
+                    Some(backend.members(probes.healthy(backend, found, table.gateway.destinations)))
+                });
+                if let Some(members) = members {
+                    place.insert(members);
+                }
+                watched.extend(services.into_iter().flatten());
             }
-            let services: Vec<_> = backend.endpoints.iter().map(|endpoint| service_in(&endpoint.host)).collect();
-            let may_have_pods = |(endpoint, key): (&Endpoint, &Option<ServiceKey>)| {
-                // NAME.NAMESPACE is most often an outside name.
-                key.as_ref()
-                    .is_some_and(|key| endpoint.host.matches('.').count() > 1 || directory.service(key).is_some())
-            };
-            let is_dynamic = backend.endpoints.iter().zip(&services).any(may_have_pods);
-            if is_dynamic || backend.endpoints.len() > 1 || backend.health_check.is_some() {
-                let each = backend.endpoints.iter().zip(&services);
-                let found =
-                    each.map(|(endpoint, key)| addresses(&directory, &backend, endpoint, key.as_ref(), gateway));
-                let members = backend.members(probes.healthy(&backend, found.collect(), gateway.destinations));
-                assignments.insert(backend, members);
-            }
-            watched.extend(services.into_iter().flatten());
         }
         // Before the directory is let go, or a change could fall between the two.
         *lock(&self.watched) = watched;
@@ -138,17 +158,51 @@ impl Endpoints {
         *lock(&self.latest) = latest;
         assignments
     }
+
+    /// The assignments that differ from the last ones, if only pods with no health check have changed since.
+    pub fn reassign(&self) -> Option<Assignments> {
+        let (directory, mut news) = (self.directory.read(), lock(&self.news));
+        let gateway = news.gateway.as_ref().filter(|_| !news.is_touched && !self.health.has_news())?;
+        let (earlier, mut changed) = (lock(&self.latest).clone(), Assignments::new());
+        for (backend, members) in earlier {
+            let services: Vec<_> = backend.endpoints.iter().map(|endpoint| service_in(&endpoint.host)).collect();
+            if news.concerns(&services) {
+                let found =
+                    addresses(&directory, &backend, &services, gateway).filter(|_| backend.health_check.is_none())?;
+                let now = backend.members(found);
+                changed.extend((now != members).then_some((backend, now)));
+            }
+        }
+        news.pods.clear();
+        lock(&self.latest).extend(changed.clone());
+        Some(changed)
+    }
 }
 
+impl News {
+    fn concerns(&self, services: &[Option<ServiceKey>]) -> bool {
+        services.iter().flatten().any(|key| self.pods.contains(key))
+    }
+}
+
+/// Those of each endpoint, given its Service. `None` if the backend has one fixed address and no health check.
 fn addresses(
     directory: &Directory,
     backend: &Backend,
-    endpoint: &Endpoint,
-    service: Option<&ServiceKey>,
+    services: &[Option<ServiceKey>],
     gateway: &Gateway,
-) -> Vec<Name> {
-    match service.map(|key| directory.locate(key, endpoint.port, backend.connection.balance, gateway)) {
+) -> Option<Vec<Vec<Name>>> {
+    let each = || backend.endpoints.iter().zip(services.iter().map(Option::as_ref));
+    // NAME.NAMESPACE is most often an outside name.
+    let may_have_pods = |(endpoint, key): (&Endpoint, Option<&ServiceKey>)| {
+        key.is_some_and(|key| endpoint.host.matches('.').count() > 1 || directory.service(key).is_some())
+    };
+    let locate = |(endpoint, key): (&Endpoint, Option<&ServiceKey>)| match key
+        .map(|key| directory.locate(key, endpoint.port, backend.connection.balance, gateway))
+    {
         Some(Location::Pods(pods)) => pods.iter().map(|pod| pod.to_string().into()).collect(),
         Some(Location::ByName) | None => vec![endpoint.address().into()],
-    }
+    };
+    let varies = each().any(may_have_pods) || backend.endpoints.len() > 1 || backend.health_check.is_some();
+    varies.then(|| each().map(locate).collect())
 }
