@@ -154,6 +154,7 @@ struct Piece {
     entry: Entry,
     place: u64,
     bytes: usize,
+    format: u32,
     serial: u64,
 }
 
@@ -167,7 +168,13 @@ impl Sharder {
                 let place = u64::from_str_radix(&fingerprint(key)[..16], 16).unwrap_or_default();
                 (
                     key.clone(),
-                    Piece { entry: entry.clone(), place, bytes: to_json(&(key, entry)).len(), serial: self.serial },
+                    Piece {
+                        entry: entry.clone(),
+                        place,
+                        bytes: to_json(&(key, entry)).len(),
+                        format: entry.format(),
+                        serial: self.serial,
+                    },
                 )
             })
         });
@@ -189,7 +196,7 @@ impl Sharder {
         let ids: Vec<String> = shards.keys().cloned().collect();
         let checksum = fingerprint(&(serde_json::json!(table.gateway), &ids));
         let least = if table.gateway.balance == Some(Balance::Pods) { 2 } else { 1 };
-        let format = table.entries().values().map(Entry::format).fold(least, u32::max);
+        let format = self.pieces.values().map(|piece| piece.format).fold(least, u32::max);
         Bundle { index: Index { format, checksum, gateway: table.gateway.clone(), shards: ids }, shards }
     }
 }

@@ -89,7 +89,14 @@ impl Input<'_> {
     }
 
     fn service_at(&self, address: IpAddr) -> Option<(&ServiceKey, &Service)> {
-        self.snapshot.services.get_key_value(*self.service_addresses.get(&address.to_canonical())?)
+        let services = &self.snapshot.services;
+        let by_address = self.service_addresses.get_or_init(|| {
+            services
+                .iter()
+                .flat_map(|(key, it)| it.addresses.iter().map(move |address| (*address, key.clone())))
+                .collect()
+        });
+        services.get_key_value(by_address.get(&address.to_canonical())?)
     }
 
     pub fn own_service(&self, namespace: &str, name: &str) -> Option<&Service> {

@@ -4,7 +4,7 @@
 //! namespace in which every route is served as written is affected only by its own edits.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     sync::Arc,
 };
 
@@ -68,13 +68,35 @@ impl<'a> Incremental<'a> {
     }
 
     /// The Secrets of the routes that are kept.
-    pub fn kept_secrets(&self) -> impl Iterator<Item = SecretName> {
+    pub fn kept_secrets(&self) -> Vec<SecretName> {
         let uses = (!self.previous.wanted_secrets.is_empty()).then(|| self.previous.table.secret_uses());
-        let kept = uses
-            .into_iter()
-            .flatten()
-            .filter(|(key, ..)| routes::KINDS.contains(&key.kind) && !self.namespaces.contains(&key.namespace));
-        kept.map(|(_, name, _)| name)
+        let is_kept = |key: &ObjectKey| routes::KINDS.contains(&key.kind) && !self.namespaces.contains(&key.namespace);
+        let mut uses: Vec<_> = uses.into_iter().flatten().collect();
+        // Neighbours mostly name the same one.
+        uses.dedup_by(|(key, name, _), (last_key, last, _)| {
+            (key.kind, &key.namespace, name) == (last_key.kind, &last_key.namespace, last)
+        });
+        uses.into_iter().filter(|(key, ..)| is_kept(key)).map(|(_, name, _)| name).collect()
+    }
+
+    /// Whether no certificate was withheld, and each namespace has the same hosts and certificates in `entries`.
+    pub fn leaves_certificates_alone(&self, entries: &BTreeMap<ObjectKey, Entry>) -> bool {
+        !self.previous.withholds && self.served(self.previous.table.entries()) == self.served(entries)
+    }
+
+    /// In the namespaces that are judged again: who serves which host, and with which certificate.
+    fn served<'e>(&self, entries: &'e BTreeMap<ObjectKey, Entry>) -> HashSet<(&'e Name, &'e [Host], Option<&'e Name>)> {
+        let mut served = HashSet::new();
+        for kind in routes::KINDS.into_iter().filter(|kind| !kind.is_gateway_api()) {
+            for namespace in &self.namespaces {
+                let from = entries.range(ObjectKey::new(kind, namespace, "")..);
+                for (key, entry) in from.take_while(|(key, _)| (key.kind, &key.namespace) == (kind, namespace)) {
+                    served
+                        .extend(entry.routes().iter().map(|it| (&key.namespace, &*it.hosts, it.certificate.as_ref())));
+                }
+            }
+        }
+        served
     }
 }
 

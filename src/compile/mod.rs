@@ -4,6 +4,7 @@
 mod bindings;
 mod certificates;
 mod claims;
+mod copy_on_write;
 mod destinations;
 mod domains;
 mod endpoints;
@@ -29,6 +30,7 @@ pub use tenants::{Limits, Tenants};
 pub use verdict::{ListenerReport, ParentReport, Problem, Reason, Report, Serving, Verdict};
 
 use std::{
+    cell::OnceCell,
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
@@ -66,6 +68,8 @@ pub struct Compiled {
     pub gateways: Gateways,
     /// How many objects bind each Plugin that is in use.
     pub plugin_uses: HashMap<ObjectKey, usize>,
+    /// Some certificate names another namespace's host.
+    withholds: bool,
 }
 
 /// What one object gives up in a pass, another that waits for it takes in the next. This many are run at most.
@@ -134,7 +138,12 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
 
     let (mut entries, mut verdicts, memory) = output.finish(incremental);
     gateways::settle(snapshot, (&grants, &tenants), &mut entries, &mut verdicts);
-    for (key, problem) in certificates::withhold_foreign(&mut entries, snapshot, &grants, &tenants) {
+    let withheld = match incremental {
+        Some(incremental) if incremental.leaves_certificates_alone(&entries) => Vec::new(),
+        _ => certificates::withhold_foreign(&mut entries, snapshot, &grants, &tenants),
+    };
+    let withholds = !withheld.is_empty();
+    for (key, problem) in withheld {
         verdicts.entry(key).or_default().unresolved.push(problem);
     }
     domains::reserve(&grants, &tenants, &mut entries);
@@ -149,7 +158,18 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     routes::report_backends(&table, &mut verdicts);
     let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);
     let wanted_config_maps = gateways.config_maps().chain(settings.ingress.nginx_config.clone()).collect();
-    Compiled { table, verdicts, memory, tenants, grants, wanted_secrets, wanted_config_maps, gateways, plugin_uses }
+    Compiled {
+        table,
+        verdicts,
+        memory,
+        tenants,
+        grants,
+        wanted_secrets,
+        wanted_config_maps,
+        gateways,
+        plugin_uses,
+        withholds,
+    }
 }
 
 struct Input<'a> {
@@ -158,14 +178,12 @@ struct Input<'a> {
     settings: &'a Settings,
     released: Vec<retention::Released<'a>>,
     /// The Service that has each cluster IP.
-    service_addresses: HashMap<std::net::IpAddr, &'a ServiceKey>,
+    service_addresses: OnceCell<HashMap<std::net::IpAddr, ServiceKey>>,
 }
 
 impl<'a> Input<'a> {
     fn new(snapshot: &'a Snapshot, memory: &'a Memory, settings: &'a Settings) -> Self {
-        let addresses = (snapshot.services.iter())
-            .flat_map(|(key, service)| service.addresses.iter().map(move |address| (*address, key)));
-        Self { snapshot, memory, settings, released: Vec::new(), service_addresses: addresses.collect() }
+        Self { snapshot, memory, settings, released: Vec::new(), service_addresses: OnceCell::new() }
     }
 
     /// A new object with an old one's name inherits nothing.

@@ -1,7 +1,8 @@
 //! Routes, mappings, backends and Ingresses, which compete for the same hosts and paths.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    cell::OnceCell,
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::Arc,
 };
 
@@ -31,7 +32,9 @@ pub(super) struct Judge<'j, 'a> {
     gateways: &'j Gateways,
     upstreams: &'j Upstreams,
     environments: Environments,
-    certified: certificates::CertifiedHosts<'a>,
+    /// Hosts that are known to be served, and so need no look at `certified`. That takes a pass over all objects.
+    served: HashSet<&'a Host>,
+    certified: OnceCell<certificates::CertifiedHosts<'a>>,
     /// For each namespace and alias: whether an Upstream has it, and why it cannot be used.
     aliases: HashMap<(Name, Name), (bool, Option<Refusal>)>,
 }
@@ -88,7 +91,8 @@ pub(super) fn pass<'a>(
     // A backend's hosts are those that mappings win, and it competes with them. So guess that they all win, and
     // settle again with what they did win if that differs.
     let environments = hosts_of(&with_backends, specs(Kind::ServiceDomainMapping));
-    let certified = certificates::CertifiedHosts::new(input, grants, tenants);
+    let accepted = objects.iter().filter_map(|object| input.last_accepted(object));
+    let served = accepted.flat_map(|last| &last.hosts).collect();
     let retentions = input.released.iter().filter_map(|&(holder, last)| {
         let checked =
             Some(checked(&last.object)).filter(|checked| checked.is_some() || holder.kind == Kind::Ingress)?;
@@ -104,7 +108,8 @@ pub(super) fn pass<'a>(
         Some(Retention { holder, claims: claims.collect(), pool: None })
     });
     let retentions: Vec<_> = retentions.collect();
-    let mut judge = Judge { resolver, grants, gateways, upstreams, environments, certified, aliases: HashMap::new() };
+    let (certified, aliases) = Default::default();
+    let mut judge = Judge { resolver, grants, gateways, upstreams, environments, served, certified, aliases };
     let ingresses = judge.translate(objects);
     let ours =
         || objects.iter().copied().filter(|object| object.key.kind.is_own() || ingresses.contains_key(&object.key));
@@ -144,7 +149,12 @@ fn hosts_of<'m>(wanted: &Environments, mappings: impl Iterator<Item = (&'m Objec
     found
 }
 
-impl Judge<'_, '_> {
+impl<'a> Judge<'_, 'a> {
+    fn certified(&self) -> &certificates::CertifiedHosts<'a> {
+        let Resolver { input, tenants, .. } = *self.resolver;
+        self.certified.get_or_init(|| certificates::CertifiedHosts::new(input, self.grants, tenants))
+    }
+
     fn version(&mut self, object: &Object) -> Version {
         let mut version = Version::default();
         let Some(checked) = checked(object) else { return version };
@@ -242,7 +252,8 @@ impl Judge<'_, '_> {
                 Ok(_)
                     if enabled
                         && !is_backend
-                        && let Some(problem) = self.certified.objection(key, route, host) =>
+                        && !self.served.contains(host)
+                        && let Some(problem) = self.certified().objection(key, route, host) =>
                 {
                     all_permitted = false;
                     version.refused.push(problem);

@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::Retained;
 use super::certificates::{CertificateNames, certificate_names, check_authorities, check_pair};
+use super::copy_on_write::CopyOnWrite;
 use crate::api::VerificationStatus;
 use crate::discovery::{Service, ServiceKey};
 use crate::model::{CA_KEY, Fault, Host, Kind, Name, ObjectKey, SecretName};
@@ -78,11 +79,11 @@ impl SecretFacts {
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
     pub objects: BTreeMap<ObjectKey, Arc<Object>>,
-    pub services: HashMap<ServiceKey, Service>,
+    pub services: CopyOnWrite<HashMap<ServiceKey, Service>>,
     /// Of the addresses in each Service's EndpointSlices, at least those that the destination rules may deny.
     pub slice_addresses: HashMap<ServiceKey, BTreeSet<IpAddr>>,
     /// At least those in `Compiled::wanted_secrets` that exist.
-    pub secrets: HashMap<SecretName, SecretFacts>,
+    pub secrets: CopyOnWrite<HashMap<SecretName, SecretFacts>>,
     /// What the API server said of the wanted Secrets that it will not hand over. `secrets` may have an earlier state.
     pub unreadable_secrets: HashMap<SecretName, String>,
     /// At least those in `Compiled::wanted_config_maps` that exist.

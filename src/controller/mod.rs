@@ -5,6 +5,7 @@ mod agents;
 mod api_events;
 mod blocked;
 mod cache;
+mod copies;
 mod dns_records;
 mod expiry;
 mod installation;

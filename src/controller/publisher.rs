@@ -1,75 +1,79 @@
 //! Writes a table to the cluster: Secret copies, then shards, then the indexes, which make it live in one step.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    cell::LazyCell,
+    collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::Duration,
 };
 
-use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, Client};
 use tokio::time::Instant;
 
 use super::cache::Secrets;
+use super::copies::Copies;
 use super::leader::Leadership;
 use super::owned::{Content, Owned, WriteError, content};
-use crate::bundle::{
-    self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, GatewaySecret, INDEX_KEY, SHARD_KEY, Sharder, Source,
-};
-use crate::model::{Engine, SecretName, Table};
+use crate::bundle::{self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, INDEX_KEY, SHARD_KEY, Sharder};
+use crate::model::{Engine, Table};
 use crate::render::{self, Frontend};
 
 /// A ConfigMap holds 1 MiB. The rest is for its keys and metadata.
 const MAX_DATA_BYTES: usize = 1_000_000;
 /// Agents need only the newest shards. The wait only keeps deletions out of the way of the change itself.
 const SHARD_GRACE: Duration = Duration::from_secs(3);
-/// Agents need a credential until their proxies have left the config that uses it.
-const COPY_GRACE: Duration = Duration::from_secs(20);
 
 /// Each write of a ConfigMap stores all of it again. Readable configs larger than this are written at this many bytes a
 /// second at most, and meanwhile agents get the index by itself.
 const WHOLE_BYTES_PER_SECOND: usize = 256 * 1024;
+/// Readable configs larger than this are rendered and written only once the agents have had a head start.
+const EAGER_BYTES: usize = 64 * 1024;
+const HEAD_START: Duration = Duration::from_millis(500);
 
 /// A table, ready to be written.
 pub struct Prepared {
     pub table: Arc<Table>,
     pub bundle: Bundle,
-    /// Each engine's ConfigMap, and its content.
-    indexes: Vec<(ConfigMap, String)>,
+    /// Each engine's ConfigMap, and its content. `None` until they are rendered.
+    indexes: Option<Vec<(ConfigMap, String)>>,
     early_index: (ConfigMap, String),
 }
 
 pub struct Publisher {
     pub config_maps: Owned<ConfigMap>,
-    pub copies: Owned<Secret>,
+    pub copies: Copies,
     engines: Vec<Engine>,
     frontend: Frontend,
     sharder: Sharder,
     /// The engines whose whole config did not fit when it was last rendered.
     oversized: BTreeSet<Engine>,
+    /// Of the others, when they were last rendered.
+    whole_bytes: usize,
+    /// The newest table is not rendered yet.
+    is_deferring: bool,
     /// When the engines' ConfigMaps may next be written.
     next_whole_write: Instant,
     /// The shards that they name. Agents of format 1 know no other index.
     named_by_whole: BTreeSet<String>,
     /// The shards that the other indexes name, or may name after a write that failed.
     named_since: BTreeSet<String>,
-    /// The Secrets whose copies the API server refuses, with its words.
-    pub uncopied: BTreeMap<SecretName, String>,
 }
 
 impl Publisher {
     pub fn new(client: &Client, namespace: &str, engines: Vec<Engine>, frontend: Frontend) -> Self {
         Self {
             config_maps: Owned::new(Api::namespaced(client.clone(), namespace)),
-            copies: Owned::new(Api::namespaced(client.clone(), namespace)),
+            copies: Copies::new(client, namespace),
             engines,
             frontend,
             sharder: Sharder::default(),
             oversized: BTreeSet::new(),
+            whole_bytes: 0,
+            is_deferring: false,
             next_whole_write: Instant::now(),
             named_by_whole: BTreeSet::new(),
             named_since: BTreeSet::new(),
-            uncopied: BTreeMap::new(),
         }
     }
 
@@ -77,31 +81,52 @@ impl Publisher {
         !self.oversized.is_empty()
     }
 
-    pub fn forget_sizes(&mut self) {
-        self.oversized.clear();
-    }
-
-    /// No change should wait for a render that is then left out, so a config that was too large is taken to be so still.
+    /// No change should wait for a large render. So that of a config that was large is left to [`Self::complete`], and
+    /// a config that was too large is taken to be so still.
     pub fn prepare(&mut self, table: Arc<Table>) -> Prepared {
         let bundle = self.sharder.cut(&table);
-        let index = bundle.index.text();
+        let early_index = index_map(EARLY_INDEX_NAME.into(), [(INDEX_KEY, bundle.index.text())].into());
+        let mut prepared = Prepared { indexes: None, early_index, table, bundle };
+        if self.whole_bytes <= EAGER_BYTES {
+            self.render(&mut prepared);
+        } else if self.may_write_whole() && !self.is_deferring {
+            self.next_whole_write = Instant::now() + HEAD_START;
+        }
+        self.is_deferring = prepared.indexes.is_none();
+        prepared
+    }
+
+    /// Renders the engines' ConfigMaps, if that was put off and it is time to write them. A standby keeps no change
+    /// waiting, and needs them to tell what is published.
+    pub fn complete(&mut self, prepared: &mut Prepared, is_leading: bool) {
+        if prepared.indexes.is_none() && (self.may_write_whole() || !is_leading) {
+            self.render(prepared);
+        }
+    }
+
+    /// Finds out whether the configs that were too large fit again.
+    pub fn measure_again(&mut self, prepared: &mut Prepared) {
+        self.oversized.clear();
+        self.render(prepared);
+    }
+
+    fn render(&mut self, prepared: &mut Prepared) {
+        let index = prepared.bundle.index.text();
         let room = MAX_DATA_BYTES.saturating_sub(index.len());
+        // A copy, so that its sites are not kept.
+        let table = LazyCell::new(|| prepared.table.in_scope(None));
+        (self.whole_bytes, self.is_deferring) = (0, false);
         let indexes = self.engines.iter().map(|&engine| {
             let whole = (!self.oversized.contains(&engine)).then(|| fitting(engine, &table, &self.frontend, room));
             let mut files = whole.flatten().unwrap_or_else(|| {
                 self.oversized.insert(engine);
                 BTreeMap::new()
             });
+            self.whole_bytes += files.values().map(String::len).sum::<usize>();
             files.insert(INDEX_KEY, index.clone());
             index_map(bundle::index_name(engine), files)
         });
-        let indexes = indexes.collect();
-        Prepared {
-            indexes,
-            early_index: index_map(EARLY_INDEX_NAME.into(), [(INDEX_KEY, index)].into()),
-            table,
-            bundle,
-        }
+        prepared.indexes = Some(indexes.collect());
     }
 
     /// Whether agents find all of `prepared` in the cluster.
@@ -113,41 +138,11 @@ impl Publisher {
 
     /// Whether an engine's ConfigMap is not `prepared`'s.
     pub fn is_behind(&self, prepared: &Prepared) -> bool {
-        !prepared.indexes.iter().all(|index| self.holds(index))
+        prepared.indexes.as_ref().is_none_or(|indexes| !indexes.iter().all(|index| self.holds(index)))
     }
 
     pub fn may_write_whole(&self) -> bool {
         self.next_whole_write <= Instant::now()
-    }
-
-    /// One copy that cannot be written does not keep the others back.
-    pub async fn write_copies(
-        &mut self,
-        table: &Table,
-        secrets: &Secrets,
-        leadership: &Leadership,
-    ) -> Result<(), WriteError> {
-        let mut result = Ok(());
-        let mut earlier = std::mem::take(&mut self.uncopied);
-        for (name, keys) in table.secrets() {
-            let Some(values) = secrets.values(&name) else { continue };
-            let data = values
-                .iter()
-                .filter(|(key, _)| keys.contains(key.as_str()))
-                .map(|(key, value)| (key.clone(), value.clone()));
-            let source = Source::Copy(name.clone());
-            let copy_name = source.secret_name();
-            let copy = GatewaySecret { source, data: Arc::new(data.collect()) }.to_secret();
-            if !self.copies.holds(&copy_name, &copy.content()) {
-                let written = self.copies.write(copy, leadership).await;
-                if let Err(error) = &written {
-                    let why = if error.is_refusal() { Some(error.to_string()) } else { earlier.remove(&name) };
-                    self.uncopied.extend(why.map(|why| (name, why)));
-                }
-                result = result.and(written);
-            }
-        }
-        result
     }
 
     /// `started` is when the change that led to it was seen. Says whether anything was written.
@@ -162,10 +157,10 @@ impl Publisher {
             let shard = config_map(bundle::shard_name(id), "shard", [(SHARD_KEY, text.to_string())].into());
             self.config_maps.write(shard, leadership).await?;
         }
-        let is_deferred = self.is_behind(prepared) && !self.may_write_whole();
+        let is_deferred = prepared.indexes.is_none() || (self.is_behind(prepared) && !self.may_write_whole());
         // While it exists it wins, so it must never be the older.
         let early = (is_deferred || self.config_maps.has(EARLY_INDEX_NAME)).then_some(&prepared.early_index);
-        let whole = prepared.indexes.iter().filter(|_| !is_deferred);
+        let whole = prepared.indexes.iter().flatten().filter(|_| !is_deferred);
         let indexes: Vec<_> = early.into_iter().chain(whole).filter(|index| !self.holds(index)).collect();
         if !indexes.is_empty() && !self.is_published(prepared) {
             let elapsed_ms = started.elapsed().as_secs_f64() * 1000.0;
@@ -217,17 +212,7 @@ impl Publisher {
         secrets: &Secrets,
         leadership: &Leadership,
     ) -> Result<Option<Instant>, WriteError> {
-        let is_copied = |name| secrets.values(name).is_some();
-        let needed = published.table.secrets();
-        let copied: HashMap<_, _> =
-            needed.keys().map(|name| (Source::Copy(name.clone()).secret_name(), is_copied(name))).collect();
-        let copy_grace = |name: &str| match copied.get(name) {
-            Some(true) => None,
-            // Its source is gone, and a held table still names it.
-            Some(false) => Some(Duration::ZERO),
-            None => Some(COPY_GRACE),
-        };
-        let next_copy = self.copies.collect(copy_grace, leadership).await;
+        let next_copy = self.copies.collect(&published.table, secrets, leadership).await;
         // This also takes the index of an engine that is no longer chosen: its shards would be gone.
         let is_behind = self.is_behind(published);
         let is_index = |name: &str| {
@@ -260,13 +245,7 @@ fn index_map(name: String, files: BTreeMap<&str, String>) -> (ConfigMap, String)
 
 /// The files of a proxy with no agent, if they take at most `room` bytes.
 fn fitting(engine: Engine, table: &Table, frontend: &Frontend, room: usize) -> Option<BTreeMap<&'static str, String>> {
-    // No route renders smaller.
-    let least_bytes = match engine {
-        Engine::Caddy => 110,
-        Engine::Traefik => 12,
-    };
-    let may_fit = table.routes().flat_map(|(_, route)| &route.hosts).nth(room / least_bytes).is_none();
-    may_fit
+    (render::least_stock_bytes(table) <= room)
         .then(|| render::stock(engine, table, frontend))
         .filter(|files| files.values().map(String::len).sum::<usize>() <= room)
 }

@@ -197,7 +197,7 @@ impl Reconciler {
             Change::ConfigMaps(delta) => (self.parts.config_maps.apply(delta), false, false),
             Change::Namespaces(delta) => (self.cache.namespaces(delta), false, false),
             Change::Bundle(delta) => (false, self.parts.publisher.config_maps.apply(delta), false),
-            Change::Copies(delta) => (false, self.parts.publisher.copies.apply(delta), false),
+            Change::Copies(delta) => (false, self.parts.publisher.copies.owned.apply(delta), false),
             Change::Agents(delta) => {
                 let before = self.parts.agents.live();
                 self.parts.agents.apply(delta);
@@ -236,6 +236,9 @@ impl Reconciler {
         let started = self.stale_since.unwrap_or_else(Instant::now);
         let mut result =
             if self.stale_since.is_some() { self.recompile().await.map_err(anyhow::Error::from) } else { Ok(()) };
+        if let Some(prepared) = &mut self.prepared {
+            block_in_place(|| self.parts.publisher.complete(prepared, self.leading));
+        }
         if self.leading {
             self.parts.agents.delete_expired();
             if result.is_ok() {
@@ -256,10 +259,9 @@ impl Reconciler {
 
     fn recheck_size(&mut self) {
         if self.recheck.take(Instant::now())
-            && let Some(prepared) = self.prepared.take()
+            && let Some(prepared) = &mut self.prepared
         {
-            self.parts.publisher.forget_sizes();
-            self.prepared = Some(block_in_place(|| self.parts.publisher.prepare(prepared.table)));
+            block_in_place(|| self.parts.publisher.measure_again(prepared));
             self.drifted = true;
         }
     }
@@ -358,7 +360,7 @@ impl Reconciler {
         self.drifted |= publisher.is_behind(prepared) && publisher.may_write_whole();
         let mut copied = Ok(());
         if self.drifted {
-            copied = publisher.write_copies(&prepared.table, secrets, leadership).await;
+            copied = publisher.copies.write(&prepared.table, secrets, leadership).await;
             match publisher.write_bundle(prepared, started, leadership).await {
                 Ok(has_written) => drop(metrics.publishes.inc_by(has_written.into())),
                 Err(error) if error.is_refusal() => {
@@ -395,7 +397,7 @@ impl Reconciler {
         }
         let lockout = self.failing.iter().find(|failure| self.has_led && !self.leading && is_lockout(failure));
         let refusals =
-            Refusals { own: &self.failing, lockout, uncopied: &self.parts.publisher.uncopied, agents: &agents };
+            Refusals { own: &self.failing, lockout, uncopied: &self.parts.publisher.copies.refused, agents: &agents };
         let [observed, unjudged] = self.cache.by_verdict(&self.compiled);
         let view = View {
             blocked: Arc::new(refusals.blocked(&self.cache.snapshot, &prepared.table)),

@@ -107,9 +107,9 @@ impl ObjectSet {
     /// This world once `files` are applied to it. A Domain that is new is taken to be verified.
     pub fn applied(&self, files: &Snapshot) -> Snapshot {
         let mut next = self.snapshot.clone();
-        next.services.extend(files.services.clone());
+        next.services.extend(files.services.iter().map(|(key, service)| (key.clone(), service.clone())));
         next.slice_addresses.extend(files.slice_addresses.clone());
-        next.secrets.extend(files.secrets.clone());
+        next.secrets.extend(files.secrets.iter().map(|(name, facts)| (name.clone(), facts.clone())));
         next.config_maps.extend(files.config_maps.clone());
         Arc::make_mut(&mut next.namespaces).extend((*files.namespaces).clone());
         for (key, written) in &files.objects {

@@ -10,7 +10,7 @@ mod watches;
 pub use config_maps::ConfigMaps;
 pub use installed::{GatewayApi, Installed, follow as follow_gateway_api, while_needed};
 pub use raw::Raw;
-pub use secrets::Secrets;
+pub use secrets::{SecretValues, Secrets};
 pub use services::Services;
 pub use watches::{COUNT as WATCHES, Change, Changes, start as start_watches};
 

@@ -19,7 +19,7 @@ use crate::model::SecretName;
 
 const RETRY: Duration = Duration::from_secs(2);
 
-type Values = Arc<BTreeMap<String, Vec<u8>>>;
+pub type SecretValues = Arc<BTreeMap<String, Vec<u8>>>;
 
 pub struct Secrets {
     client: Client,
@@ -30,7 +30,7 @@ pub struct Secrets {
     /// Secrets cannot be listed, so the wanted ones are read again and again.
     is_polling: bool,
     /// Each wanted Secret: the version that was known when it was read, and its values if it has any.
-    read: HashMap<SecretName, (Option<Box<str>>, Option<Values>)>,
+    read: HashMap<SecretName, (Option<Box<str>>, Option<SecretValues>)>,
     pub retry_at: Option<Instant>,
 }
 
@@ -61,7 +61,7 @@ impl Secrets {
         self.read.contains_key(&name) && self.is_stale(&name)
     }
 
-    pub fn values(&self, name: &SecretName) -> Option<&Values> {
+    pub fn values(&self, name: &SecretName) -> Option<&SecretValues> {
         self.read.get(name)?.1.as_ref()
     }
 
@@ -99,7 +99,7 @@ impl Secrets {
 
     /// The values to go on with, and the API server's words if it will not give the newest. One namespace that is
     /// closed to us must not stop the others' routes.
-    async fn fetch(&self, name: &SecretName) -> kube::Result<(Option<Values>, Option<String>)> {
+    async fn fetch(&self, name: &SecretName) -> kube::Result<(Option<SecretValues>, Option<String>)> {
         if !self.is_polling && !self.versions.contains_key(name) {
             return Ok((None, None));
         }
@@ -115,7 +115,7 @@ impl Secrets {
         }
     }
 
-    async fn get(&self, namespace: &str, name: &str) -> kube::Result<Option<Values>> {
+    async fn get(&self, namespace: &str, name: &str) -> kube::Result<Option<SecretValues>> {
         let found = bounded(Api::<Secret>::namespaced(self.client.clone(), namespace).get_opt(name)).await?;
         Ok(found.map(GatewaySecret::values))
     }

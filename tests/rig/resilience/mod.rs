@@ -110,8 +110,9 @@ impl<'a> Barrier<'a> {
     const API: &'static str = "/apis/admissionregistration.k8s.io/v1";
 
     async fn raise(stack: &'a Stack) -> Self {
+        let operations = ["CREATE", "UPDATE"];
         let rule =
-            json!({"apiGroups": [""], "apiVersions": ["v1"], "operations": ["UPDATE"], "resources": ["configmaps"]});
+            json!({"apiGroups": [""], "apiVersions": ["v1"], "operations": operations, "resources": ["configmaps"]});
         let policy = json!({
             "matchConstraints": {"resourceRules": [rule]},
             "validations": [{"expression": "object.metadata.name.startsWith('pointsman-shard-')"}],

@@ -30,6 +30,7 @@ async fn a_config_over_a_mebibyte_is_published_whole_or_not_at_all_and_an_edit_r
 
     barrier.lower().await;
     site.ns.programmed("pmsdm/bulk-79").await;
+    stack.system.gone("configmap/pointsman-index").await;
     for gateway in &stack.gateways {
         for n in 0..80 {
             let echo = gateway.http(&site.ns.host(&format!("bulk-{n}")), "/").send().await.echo();

@@ -63,7 +63,9 @@ async fn only_what_changed_is_written(database: Database) {
 
     // A restart: specs come from the store, and nothing is known of the rows.
     let memory = bench.store.load_memory().await.unwrap();
-    bench.world.compiled = pointsman::internal::Compiled { memory, ..Default::default() }.into();
+    let mut compiled = pointsman::internal::Compiled::default();
+    compiled.memory = memory;
+    bench.world.compiled = compiled.into();
     bench.row_cache = RowCache::read(&bench.store).await.unwrap();
     assert_eq!(bench.record().await, 0);
     assert_eq!(bench.dump().await, before);
