@@ -1,12 +1,20 @@
 //! For each Ingress, whether it is served as its own controller served it.
 
-use std::io::{self, Write};
+use std::{
+    collections::{BTreeMap, HashMap},
+    io::{self, Write},
+};
 
 use serde::Serialize;
 
 use super::output::{BOLD, GREEN, RED, YELLOW, printable};
-use crate::compile::{Compiled, Serving};
-use crate::model::{Kind, Name};
+use crate::compile::{Compiled, Serving, Snapshot};
+use crate::model::{Kind, Name, ObjectKey};
+use crate::validate::Checked;
+
+/// ingress-nginx applies these to every Ingress on a host. The operator keeps them to their own namespace.
+const HOST_WIDE: [&str; 6] =
+    ["server-snippet", "auth-tls-secret", "ssl-passthrough", "use-regex", "rewrite-target", "server-alias"];
 
 #[derive(Serialize)]
 pub struct IngressVerdict {
@@ -25,18 +33,35 @@ enum Outcome {
     NotServed,
 }
 
-pub fn verdicts(compiled: &Compiled) -> Vec<IngressVerdict> {
-    let ingresses = compiled.verdicts.iter().filter(|(key, _)| key.kind == Kind::Ingress);
-    let verdicts = ingresses.map(|(key, verdict)| IngressVerdict {
-        namespace: key.namespace.clone(),
-        name: key.name.clone(),
-        verdict: match (verdict.problems().next(), verdict.warnings.first()) {
-            (None, None) => Outcome::Same,
-            (None, Some(_)) => Outcome::Differs,
+pub fn verdicts(snapshot: &Snapshot, compiled: &Compiled) -> Vec<IngressVerdict> {
+    let ingresses = snapshot.of_kind(Kind::Ingress).filter_map(|object| match &object.checked {
+        Ok(Checked::Ingress(ingress)) => Some((&object.key, &**ingress, compiled.verdicts.get(&object.key)?)),
+        _ => None,
+    });
+    let ingresses: Vec<_> = ingresses.collect();
+    let mut host_wide: HashMap<&str, BTreeMap<&ObjectKey, &str>> = HashMap::new();
+    for (key, ingress, _) in &ingresses {
+        let has = |name: &&str| ingress.annotations.contains_key(&format!("nginx.ingress.kubernetes.io/{name}"));
+        if let Some(name) = HOST_WIDE.into_iter().find(has) {
+            for rule in &ingress.rules {
+                host_wide.entry(&rule.host).or_default().insert(key, name);
+            }
+        }
+    }
+    let verdicts = ingresses.iter().map(|(key, ingress, verdict)| {
+        let mut others = ingress.rules.iter().filter_map(|rule| host_wide.get(&*rule.host)).flatten();
+        let unreached = others.find(|(other, _)| other.namespace != key.namespace).map(|(other, name)| {
+            format!("the {name} of {other} held for this host in nginx, and reaches no other namespace here; add it to this Ingress")
+        });
+        let problems = verdict.problems().chain(&verdict.warnings).map(|problem| problem.fault.to_string());
+        let reasons: Vec<_> = problems.chain(unreached).collect();
+        let verdict = match verdict.problems().next() {
+            None if reasons.is_empty() => Outcome::Same,
+            None => Outcome::Differs,
             _ if verdict.serving == Serving::Current => Outcome::PartlyServed,
             _ => Outcome::NotServed,
-        },
-        reasons: verdict.problems().chain(&verdict.warnings).map(|problem| problem.fault.to_string()).collect(),
+        };
+        IngressVerdict { namespace: key.namespace.clone(), name: key.name.clone(), verdict, reasons }
     });
     verdicts.collect()
 }

@@ -244,3 +244,20 @@ fn a_slip_in_a_gateway_or_its_route_is_found_and_another_controllers_is_left_alo
     assert_eq!(reasons(gateway("pointsman-caddy", "80") + route.as_str()), ["HTTPRoute UnsupportedValue"]);
     assert_eq!(reasons(gateway("istio", "'80'") + route.as_str()), [""; 0]);
 }
+
+#[test]
+fn the_take_over_report_names_what_another_namespace_set_for_the_whole_host() {
+    let ingress = |namespace: &str, annotations: serde_json::Value| {
+        let spec = crate::compile::tests::gateways::ingress("nginx", "a.test", &format!("/{namespace}"));
+        let metadata = serde_json::json!({"name": "web", "namespace": namespace, "annotations": annotations});
+        serde_json::json!({"apiVersion": "networking.k8s.io/v1", "kind": "Ingress", "metadata": metadata, "spec": spec})
+    };
+    let guard = serde_json::json!({"nginx.ingress.kubernetes.io/server-snippet": "deny all;"});
+    let objects =
+        Manifests::parse(&format!("{}{}", ingress("a", serde_json::json!({})), ingress("b", guard))).unwrap().objects;
+    let mut settings = settings();
+    settings.ingress.classes = vec!["nginx".into()];
+    let verdicts = serde_json::json!(super::ingress_report::verdicts(&objects.snapshot, &objects.compile(&settings)));
+    assert_eq!(verdicts[0]["verdict"], "differs");
+    assert!(verdicts[0]["reasons"].to_string().contains("server-snippet of Ingress b/web"), "{verdicts}");
+}
