@@ -36,7 +36,7 @@ impl Right {
 
     fn needed_by(method: &str, path: &str, is_watch: bool) -> Self {
         let segments: Vec<_> = path.split('/').skip(if path.starts_with("/api/") { 3 } else { 4 }).collect();
-        let segments = segments.strip_prefix(&["namespaces"]).map_or(&segments[..], |rest| &rest[1..]);
+        let segments = segments.strip_prefix(&["namespaces"]).and_then(|rest| rest.get(1..)).unwrap_or(&segments);
         let verb = match (method, segments.len()) {
             _ if is_watch => "watch",
             ("GET", 1) => "list",
