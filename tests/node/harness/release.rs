@@ -22,6 +22,11 @@ pub fn installed() {
     });
     SYSTEM.ready_pods(OPERATOR, 1);
     SYSTEM.ready_pods(GATEWAYS, 4);
+    // Their routes go only after their pods, which would reload Caddy in the middle of a later test.
+    eventually("deleted namespaces to be gone", || {
+        let leaving = run("kubectl", &["get", "namespaces", "--field-selector=status.phase=Terminating", "-oname"], "");
+        check(leaving, String::is_empty)
+    });
 }
 
 pub fn chart_values() -> Value {
