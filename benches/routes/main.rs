@@ -103,7 +103,7 @@ pub enum Section {
 pub enum System {
     /// Traefik's controller as it ships
     Shipped,
-    /// The same with no throttle, a default certificate, and the GOGC of Pointsman's chart
+    /// The same with no throttle, a default certificate, and the GOGC and GOMEMLIMIT of Pointsman's chart
     Tuned,
     /// Pointsman with Traefik
     Traefik,

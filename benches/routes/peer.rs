@@ -86,7 +86,7 @@ pub async fn run(scene: &mut Scene<'_>, system: System) {
         .arg("--metrics.prometheus.entryPoint=metrics")
         .args(provider_flags(scene.workload.shape));
     let launch = if shipped {
-        launch.env("GOGC", "100")
+        launch.env("GOGC", "100").env("GOMEMLIMIT", "off")
     } else {
         launch.arg("--providers.providersThrottleDuration=0").arg(default_certificate_flag())
     };

@@ -114,8 +114,8 @@ spec:
             # A reload then takes a third less CPU time, for more memory.
             - {name: GOGC, value: "400"}
             {{- /* Near the container's limit it collects sooner, where it would else be killed. */}}
-            {{- with dig "limits" "memory" "" ($gateway.proxyResources | default dict) | toString | regexFind "^[0-9]+[MG]i$" }}
-            - {name: GOMEMLIMIT, value: {{ div (mul (regexFind "^[0-9]+" . | atoi) (hasSuffix "Gi" . | ternary 1024 1) 3) 4 }}MiB}
+            {{- with dig "limits" "memory" "" ($gateway.proxyResources | default dict) }}
+            - {name: GOMEMLIMIT, value: {{ div (mul (include "pointsman.bytes" . | int64) 3) 4194304 }}MiB}
             {{- end }}
             {{- end }}
             {{- if $gateway.caSecret }}

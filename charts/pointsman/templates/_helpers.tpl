@@ -150,3 +150,14 @@ spec:
     matchLabels:
       {{- last . | nindent 6 }}
 {{- end }}
+
+{{- /* A quantity of memory, such as 1.5Gi, 2G or 2e9, as a whole number. */}}
+{{- define "pointsman.bytes" -}}
+{{- $unit := regexFind "[kKMGT]i?$" (toString .) }}
+{{- $factors := dict "" 1 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 }}
+{{- $bytes := mulf (toString . | trimSuffix $unit | float64) (get $factors $unit) | int64 }}
+{{- if lt $bytes 2097152 }}
+{{- fail (printf "gateway.proxyResources.limits.memory is %v; write a size such as 2Gi" .) }}
+{{- end }}
+{{- $bytes }}
+{{- end }}

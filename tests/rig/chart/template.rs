@@ -251,6 +251,27 @@ async fn with_autoscaling_the_chart_leaves_the_gateways_replicas_to_the_autoscal
 }
 
 #[tokio::test]
+async fn traefiks_heap_is_kept_under_its_memory_limit_however_that_is_written() {
+    for (limit, heap) in [
+        (json!("2Gi"), json!("1536MiB")),
+        (json!("1.5Gi"), json!("1152MiB")),
+        (json!("512Mi"), json!("384MiB")),
+        (json!("2G"), json!("1430MiB")),
+        (json!("2e9"), json!("1430MiB")),
+        (json!(1u64 << 32), json!("3072MiB")),
+        (Value::Null, Value::Null),
+    ] {
+        let values = with(json!({}), "gateway.proxyResources.limits.memory", limit.clone());
+        let deployments = rendered(values, "Deployment").await;
+        let pod = &deployments.iter().find(|it| it["metadata"]["name"] == "pointsman-traefik").unwrap()["spec"];
+        let containers = pod["template"]["spec"]["containers"].as_array().unwrap();
+        let variables = containers.iter().find(|it| it["name"] == "proxy").unwrap()["env"].as_array().unwrap();
+        let set = variables.iter().find(|it| it["name"] == "GOMEMLIMIT").unwrap_or(&Value::Null);
+        assert_eq!(set["value"], heap, "{limit}");
+    }
+}
+
+#[tokio::test]
 async fn an_ephemeral_store_makes_no_claim() {
     assert_eq!(rendered(json!({}), "PersistentVolumeClaim").await.len(), 1);
     assert!(rendered(json!({"database": {"volume": {"ephemeral": true}}}), "PersistentVolumeClaim").await.is_empty());

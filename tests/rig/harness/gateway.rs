@@ -86,7 +86,7 @@ impl Gateway {
         let home = scratch_dir("proxy-home");
         let proxy = Launch::new(engine, part(engine)).env("SSL_CERT_FILE", &Authority::trusted().file);
         // As in the chart.
-        let proxy = if engine == "traefik" { proxy.env("GOGC", "400") } else { proxy };
+        let proxy = if engine == "traefik" { proxy.env("GOGC", "400").env("GOMEMLIMIT", "1536MiB") } else { proxy };
         proxy.env("XDG_DATA_HOME", &home).env("XDG_CONFIG_HOME", &home)
     }
 
