@@ -76,6 +76,9 @@ impl Cluster {
             .args(["--service-cluster-ip-range=10.96.0.0/16", "--service-account-issuer=https://localhost"])
             .args(["--authorization-mode=RBAC", "--disable-admission-plugins=ServiceAccount"])
             .arg("--enable-admission-plugins=OwnerReferencesPermissionEnforcement")
+            // A hundred tests each start one, and these take a third off its CPU time.
+            .arg("--enable-priority-and-fairness=false")
+            .env("GOGC", "400")
             .start();
 
         let kubeconfig = write_kubeconfig(&dir, address, &token, "default");
@@ -126,6 +129,23 @@ impl Cluster {
         let files = files.filter(|file| !file.ends_with("kustomization.yaml"));
         self.kubectl(["create"]).args(files.map(|file| format!("--filename={}", file.display()))).run().await;
         self.kubectl(["wait", "crd", "--all", "--for", "condition=Established"]).run().await;
+    }
+
+    /// With no schema.
+    pub async fn install_traefik_crds(&self, group: &str) {
+        let kinds = "IngressRoute IngressRouteTCP IngressRouteUDP Middleware MiddlewareTCP ServersTransport \
+                     ServersTransportTCP TLSOption TLSStore TraefikService";
+        for kind in kinds.split_whitespace() {
+            let plural = kind.to_lowercase() + "s";
+            let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
+            let spec = json!({
+                "group": group, "scope": "Namespaced", "names": {"kind": kind, "plural": plural},
+                "versions": [{"name": "v1alpha1", "served": true, "storage": true, "schema": schema}],
+            });
+            let crd = json!({"metadata": {"name": format!("{plural}.{group}")}, "spec": spec});
+            self.send("POST", "/apis/apiextensions.k8s.io/v1/customresourcedefinitions", &crd).await;
+            self.request("GET", &format!("/apis/{group}/v1alpha1/{plural}")).until(200).await;
+        }
     }
 
     pub fn api_server(&self) -> &Process {
