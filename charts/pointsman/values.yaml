@@ -29,7 +29,7 @@ rateLimitSecret: ""
 keepUnderscoreHeaders: []
 # Let objects point at the gateway's own loopback.
 allowLoopback: false
-# Let objects point at Services of other namespaces.
+# Let objects point at Services, and any Traefik Middlewares, of other namespaces.
 allowCrossNamespace: false
 # The IP:PORT to ask for the records that prove Domains. Default: the pod's resolver.
 dnsServer: ""

@@ -1,6 +1,6 @@
 //! `pointsman check`
 
-use std::{borrow::Cow, path::PathBuf, process::ExitCode};
+use std::{path::PathBuf, process::ExitCode};
 
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 
@@ -59,6 +59,7 @@ struct Report<'a> {
 impl Check {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let is_survey = self.files.is_empty();
+        // To clap, POINTSMAN_CLUSTER=false is present too.
         anyhow::ensure!(self.cluster || !is_survey, "give -f PATH, or --cluster");
         let read =
             if is_survey { Ok(Manifests::new("")) } else { findings::read(&self.files, &self.namespace.namespace) };
@@ -73,23 +74,18 @@ impl Check {
         }
         let (settings, files) = (self.serving.settings(), &manifests.objects.snapshot);
         let is_take_over = !settings.ingress.classes.is_empty();
-        let (findings, snapshot, compiled) = if self.cluster {
+        let (findings, compiled) = if self.cluster {
             let Overlay { before, snapshot, after } =
                 super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
-            (
-                all_findings(&manifests, &snapshot, &after, Some(&before).filter(|_| !is_survey)),
-                Cow::Owned(snapshot),
-                after,
-            )
+            (all_findings(&manifests, &snapshot, &after, Some(&before).filter(|_| !is_survey)), after)
         } else {
             self.live.note_if_unused();
             let compiled = manifests.objects.compile(&settings);
             findings::note_passed_over(&manifests, &compiled);
-            (all_findings(&manifests, files, &compiled, None), Cow::Borrowed(files), compiled)
+            (all_findings(&manifests, files, &compiled, None), compiled)
         };
         let objects = if is_survey { compiled.verdicts.len() } else { manifests.judged(&compiled) };
-        let ingresses =
-            if is_survey || is_take_over { ingress_report::verdicts(&snapshot, &compiled) } else { Vec::new() };
+        let ingresses = if is_survey || is_take_over { ingress_report::verdicts(&compiled) } else { Vec::new() };
         self.print(&Report { findings: &findings, ingresses: &ingresses }, objects)?;
         let is_doubtful = !findings.is_empty() || objects == 0;
         Ok(output::exit_code(findings.iter().any(Finding::is_error) || (self.strict && is_doubtful)))

@@ -8,6 +8,7 @@ use std::{
 use super::output::{self, BOLD, DIM, RED, YELLOW, printable};
 use crate::compile::Compiled;
 use crate::manifests::{Finding, Manifests};
+use crate::model::ObjectKey;
 
 const MAX_WARNINGS_ASIDE: usize = 5;
 
@@ -60,6 +61,7 @@ pub fn report_aside(findings: &[Finding]) -> bool {
 /// Reads manifests, and says so if none of them is ours.
 pub fn read(paths: &[PathBuf], namespace: &str) -> anyhow::Result<Manifests> {
     let manifests = Manifests::read(paths, namespace)?;
+    note_all(&manifests.outdated, "as Kubernetes no longer takes v1beta1; write networking.k8s.io/v1, or import it");
     if manifests.origins.is_empty() {
         let names: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
         output::note(&format!("there is no Pointsman object in {}", names.join(", ")));
@@ -69,11 +71,17 @@ pub fn read(paths: &[PathBuf], namespace: &str) -> anyhow::Result<Manifests> {
 
 /// It is no finding, as a repository may well hold other controllers' objects.
 pub fn note_passed_over(manifests: &Manifests, compiled: &Compiled) {
-    let all = manifests.passed_over(compiled);
-    if let Some(first) = all.first() {
-        let more = if all.len() > 1 { format!(" and {} more", all.len() - 1) } else { String::new() };
-        output::note(&format!(
-            "passed over {first}{more}, for want of a class or a Gateway of Pointsman's; add that to the input, or give --cluster"
-        ));
+    let why = "for want of a class or a Gateway of Pointsman's; add that to the input, or give --cluster";
+    note_all(manifests.passed_over(compiled), why);
+}
+
+fn note_all<'a>(passed_over: impl IntoIterator<Item = &'a ObjectKey>, why: &str) {
+    let mut all = passed_over.into_iter();
+    if let Some(first) = all.next() {
+        let more = match all.count() {
+            0 => String::new(),
+            more => format!(" and {more} more"),
+        };
+        output::note(&format!("passed over {first}{more}, {why}"));
     }
 }

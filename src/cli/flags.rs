@@ -28,7 +28,7 @@ pub struct PermissionFlags {
     /// Let objects point at the gateway's own loopback
     #[arg(long, env = "POINTSMAN_ALLOW_LOOPBACK", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub allow_loopback: bool,
-    /// Let objects point at Services of other namespaces
+    /// Let objects point at Services, and any Traefik Middlewares, of other namespaces
     #[arg(long, env = "POINTSMAN_ALLOW_CROSS_NAMESPACE", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub allow_cross_namespace: bool,
     /// How Services are reached, for objects that do not say; by default pods, except in a service mesh
@@ -116,7 +116,7 @@ impl ServingFlags {
 
     /// Whether a class is taken over whose cluster-wide guards nobody has named.
     pub fn lacks_nginx_config(&self) -> bool {
-        !self.nginx.is_given() && !self.settings().ingress.classes.is_empty()
+        !self.nginx.is_given() && self.ingress_classes.iter().any(|class| !class.trim().is_empty())
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
+    sync::Arc,
     time::Duration,
 };
 
@@ -16,7 +17,7 @@ use serde_json::Value;
 use super::output::note;
 use crate::api::GROUP;
 use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SHARD_KEY, Shard};
-use crate::cluster::{gateway_api, resource};
+use crate::cluster::{gateway_api, resource, traefik};
 use crate::compile::{CertificateNames, Compiled, Memory, Reason, SecretFacts, Settings, Snapshot, compile};
 use crate::manifests::{ObjectSet, is_true, name_of};
 use crate::model::{Kind, ObjectKey, SecretName, Table};
@@ -76,8 +77,11 @@ fn has_code(error: &kube::Error, code: u16) -> bool {
 impl Cluster {
     /// The table that the operator has published, or why it cannot be had.
     pub async fn published(&self) -> anyhow::Result<Table> {
-        let (namespace, index) = self.index().await?;
-        let maps = Api::<ConfigMap>::namespaced(self.client.clone(), &namespace);
+        self.table_of(&self.index().await?).await
+    }
+
+    async fn table_of(&self, (namespace, index): &(String, Index)) -> anyhow::Result<Table> {
+        let maps = Api::<ConfigMap>::namespaced(self.client.clone(), namespace);
         let mut shards = HashMap::new();
         for id in &index.shards {
             let data = maps.get(&bundle::shard_name(id)).await?.data.unwrap_or_default();
@@ -116,22 +120,27 @@ impl Cluster {
         mut settings: Settings,
     ) -> anyhow::Result<Overlay> {
         let (mut objects, resolved) = self.read().await?;
-        if let Ok((_, index)) = self.index().await {
+        let index = self.index().await.ok();
+        if let Some((_, index)) = &index {
             settings.balance = settings.balance.or(index.gateway.balance);
             settings.destinations.allow_loopback |= index.gateway.destinations.allow_loopback;
             settings.destinations.allow_cross_namespace |= index.gateway.destinations.allow_cross_namespace;
         }
-        self.add_config_maps(&mut objects.snapshot, settings.ingress.nginx_config.iter().cloned().collect()).await?;
+        let nginx_config = BTreeSet::from_iter(settings.ingress.nginx_config.clone());
+        self.add_config_maps(&mut objects.snapshot, nginx_config.clone()).await?;
         // Compiled as if offline, every object is in the table and names its Secrets.
         let trials =
             [objects.snapshot.clone(), objects.applied(files)].map(|snapshot| Snapshot { offline: true, ..snapshot });
         let trials = trials.map(|snapshot| compile(&snapshot, &Memory::new(), &settings));
         self.add_secrets(&mut objects.snapshot, &trials).await?;
-        self.add_config_maps(&mut objects.snapshot, &trials[0].wanted_config_maps | &trials[1].wanted_config_maps)
-            .await?;
+        let wanted = &trials[0].wanted_config_maps | &trials[1].wanted_config_maps;
+        self.add_config_maps(&mut objects.snapshot, &wanted - &nginx_config).await?;
         // An Ingress has no conditions, so only the table shows that it is served.
         let has_ingresses = trials[0].verdicts.keys().any(|key| key.kind == Kind::Ingress);
-        let published = if has_ingresses { self.published().await.ok() } else { None };
+        let published = match &index {
+            Some(index) if has_ingresses => self.table_of(index).await.ok(),
+            _ => None,
+        };
         trust_as_the_operator_does(&objects, &resolved, published.as_ref(), &trials[0], &mut settings);
         drop(trials);
 
@@ -173,6 +182,7 @@ impl Cluster {
             })?;
         }
         self.read_foreign(&mut objects).await?;
+        self.read_traefiks(&mut objects).await?;
         match self
             .each(&ApiResource::erase::<Service>(&()), |service| objects.add_service(name_of(service, ""), service))
             .await
@@ -212,6 +222,21 @@ impl Cluster {
         }
         if !closed.is_empty() {
             note(&format!("you may not list {}, so the cluster is taken to have none", closed.join(", ")));
+        }
+        Ok(())
+    }
+
+    /// One that may not be listed closes what needs it, and the verdict says so.
+    async fn read_traefiks(&self, objects: &mut ObjectSet) -> anyhow::Result<()> {
+        for (kind, resource) in
+            traefik(&self.client).await.context("cannot tell whether Traefik's CRDs are installed")?
+        {
+            match self.each(&resource, |object| objects.add_traefik_object(kind, name_of(object, ""), object)).await {
+                Err(error) if has_code(&error, 403) => {
+                    Arc::make_mut(&mut objects.snapshot.traefik).unlisted.insert(kind);
+                }
+                listed => listed.with_context(|| format!("cannot list {}", resource.plural))?,
+            }
         }
         Ok(())
     }

@@ -257,7 +257,7 @@ fn the_take_over_report_names_what_another_namespace_set_for_the_whole_host() {
         Manifests::parse(&format!("{}{}", ingress("a", serde_json::json!({})), ingress("b", guard))).unwrap().objects;
     let mut settings = settings();
     settings.ingress.classes = vec!["nginx".into()];
-    let verdicts = serde_json::json!(super::ingress_report::verdicts(&objects.snapshot, &objects.compile(&settings)));
+    let verdicts = serde_json::json!(super::ingress_report::verdicts(&objects.compile(&settings)));
     assert_eq!(verdicts[0]["verdict"], "differs");
     assert!(verdicts[0]["reasons"].to_string().contains("server-snippet of Ingress b/web"), "{verdicts}");
 }

@@ -7,7 +7,7 @@ mod watch;
 
 pub use client::{client, connect};
 pub use failures::{Failure, Failures};
-pub use resources::{gateway_api, resource};
+pub use resources::{gateway_api, resource, traefik};
 pub use watch::{Delta, watch};
 
 use std::time::Duration;

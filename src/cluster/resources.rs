@@ -6,7 +6,7 @@ use kube::Client;
 use kube::api::{ApiResource, GroupVersionKind};
 
 use super::{bounded, status_of};
-use crate::model::Kind;
+use crate::model::{Kind, TraefikKind};
 
 /// At its newest version.
 pub fn resource(kind: Kind) -> ApiResource {
@@ -22,16 +22,31 @@ pub async fn gateway_api(client: &Client) -> kube::Result<BTreeMap<Kind, ApiReso
     let mut found = BTreeMap::new();
     // ReferenceGrant came to v1 long after the others.
     for version in ["v1", "v1beta1"] {
-        let served =
-            match bounded(client.list_api_group_resources(&format!("{}/{version}", Kind::Gateway.group()))).await {
-                Err(error) if status_of(&error) == Some(404) => break,
-                served => served?.resources,
-            };
-        for kind in Kind::ALL.into_iter().filter(|kind| kind.is_gateway_api()) {
-            if served.iter().any(|resource| resource.name == kind.plural()) {
-                found.entry(kind).or_insert_with(|| resource_at(kind, version));
-            }
+        let Some(served) = plurals(client, Kind::Gateway.group(), version).await? else { break };
+        for kind in Kind::ALL.into_iter().filter(|kind| kind.is_gateway_api() && served.contains(&kind.plural())) {
+            found.entry(kind).or_insert_with(|| resource_at(kind, version));
         }
     }
     Ok(found)
+}
+
+/// The kinds that Traefik's annotations refer to, as far as their CRDs are installed.
+pub async fn traefik(client: &Client) -> kube::Result<BTreeMap<TraefikKind, ApiResource>> {
+    let mut found = BTreeMap::new();
+    for group in TraefikKind::GROUPS {
+        let served = plurals(client, group, TraefikKind::VERSION).await?.unwrap_or_default();
+        for kind in TraefikKind::watched().filter(|kind| kind.group == group && served.contains(&kind.plural())) {
+            let name = GroupVersionKind::gvk(group, TraefikKind::VERSION, kind.name);
+            found.insert(kind, ApiResource::from_gvk_with_plural(&name, &kind.plural()));
+        }
+    }
+    Ok(found)
+}
+
+/// `None` if the API server has no such version of the group.
+async fn plurals(client: &Client, group: &str, version: &str) -> kube::Result<Option<Vec<String>>> {
+    match bounded(client.list_api_group_resources(&format!("{group}/{version}"))).await {
+        Err(error) if status_of(&error) == Some(404) => Ok(None),
+        served => Ok(Some(served?.resources.into_iter().map(|resource| resource.name).collect())),
+    }
 }

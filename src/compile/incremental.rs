@@ -29,6 +29,7 @@ impl<'a> Incremental<'a> {
             unreadable_secrets,
             config_maps,
             namespaces: labels,
+            traefik,
             retained,
             verifications,
             offline,
@@ -39,12 +40,15 @@ impl<'a> Incremental<'a> {
             != (&before.services, &before.slice_addresses, &before.secrets, &before.verifications, &before.offline)
             || (unreadable_secrets, domains(retained)) != (&before.unreadable_secrets, domains(&before.retained))
             || (config_maps, labels) != (&before.config_maps, &before.namespaces)
+            || !(Arc::ptr_eq(traefik, &before.traefik) || *traefik == before.traefik)
         {
             return None;
         }
-        let mut namespaces = with_problems(previous);
+        let (mut namespaces, mut replaced) = (with_problems(previous), Vec::new());
         for key in differing(&snapshot.objects, &before.objects, Arc::ptr_eq) {
             namespaces.insert(routes::KINDS.contains(&key.kind).then_some(&key.namespace)?);
+            // What it said for a whole host may have held for other namespaces.
+            replaced.extend(before.objects.get(key).filter(|_| key.kind == Kind::Ingress));
         }
         // Whoever serves a host that they name must be there to defend it.
         let current = routes::within(snapshot, &namespaces);
@@ -54,7 +58,7 @@ impl<'a> Incremental<'a> {
             Some(checked) => checked.route.hosts.clone(),
             None => ingresses::checked(object).map(crate::translate::hosts_of).unwrap_or_default(),
         };
-        let named: HashSet<Host> = specs.flatten().flat_map(hosts_of).collect();
+        let named: HashSet<Host> = specs.flatten().chain(replaced).flat_map(hosts_of).collect();
         let neighbours =
             previous.table.routes().filter(|(_, route)| route.hosts.iter().any(|host| named.contains(host)));
         namespaces.extend(neighbours.map(|(key, _)| &key.namespace));

@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
@@ -12,11 +12,15 @@ use super::claims::{Piecemeal, Version};
 use super::routes::Judge;
 use super::{Input, Object, Problem, Reason, Report, certificates, upstreams};
 use crate::model::{Destination, Kind, Matcher, Name, ObjectKey, Refusal, Route, RouteSet, SecretName};
-use crate::translate::{self, CONTROLLER, Context, Dialect, Draft, Loss, NginxConfig, Note, Served, Source};
+use crate::translate::{
+    self, CONTROLLER, Context, Dialect, Draft, Loss, Neighbours, NginxConfig, Note, Served, Source,
+};
 use crate::validate::{Checked, CheckedRoute, Ingress, IngressClass, validate};
 
 /// The chart's.
 const USUAL_CLASS: &str = "pointsman";
+/// About 3,000 plain paths. Every tenant's change waits for the translation.
+const MAX_INGRESS_BYTES: usize = 2 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct IngressSettings {
@@ -100,6 +104,36 @@ impl<'a> Classes<'a> {
         let config = self.nginx.as_ref().filter(|_| config_name.is_some());
         Some((Served { source: Arc::new(source), ingress, dialect, is_own, config, objection }, gateway))
     }
+
+    /// The Ingresses of other controllers' classes that have a host in common with another namespace's.
+    fn on_common_hosts(&'a self) -> Vec<Served<'a>> {
+        if self.input.settings.ingress.classes.is_empty() {
+            return Vec::new();
+        }
+        let all = || self.input.snapshot.of_kind(Kind::Ingress);
+        let hosts = |object: &'a Object| checked(object).into_iter().flat_map(|it| &it.rules).map(|rule| &*rule.host);
+        let (mut first, mut common) = (HashMap::new(), HashSet::new());
+        for object in all() {
+            let namespace = &object.key.namespace;
+            common.extend(hosts(object).filter(|host| *first.entry(*host).or_insert(namespace) != namespace));
+        }
+        let found = sources(all().filter(|object| hosts(object).any(|host| common.contains(host))));
+        let served =
+            found.into_iter().enumerate().filter_map(|(at, (object, it))| self.serve(source_of(object, at), it));
+        served.map(|(served, _)| served).filter(|served| !served.is_own).collect()
+    }
+}
+
+/// Oldest first.
+fn sources<'a>(objects: impl Iterator<Item = &'a Arc<Object>>) -> Vec<(&'a Object, &'a Ingress)> {
+    let mut ingresses: Vec<_> = objects.filter_map(|object| Some((&**object, checked(object)?))).collect();
+    ingresses.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority()));
+    ingresses
+}
+
+fn source_of(object: &Object, seniority: usize) -> Source {
+    let ObjectKey { namespace, name, .. } = object.key.clone();
+    Source { seniority, kind: "Ingress", namespace, name }
 }
 
 fn gateway_in(parameters: &Value) -> Option<ObjectKey> {
@@ -110,16 +144,12 @@ fn gateway_in(parameters: &Value) -> Option<ObjectKey> {
 impl<'a> Judge<'_, 'a> {
     /// Those of `objects` that are served. Namespaces are translated apart, so that none has a say in another's paths.
     pub(super) fn translate(&mut self, objects: &[&'a Arc<Object>]) -> HashMap<ObjectKey, Translated> {
-        let mut ingresses: Vec<_> = objects.iter().filter_map(|object| Some((*object, checked(object)?))).collect();
-        ingresses.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority()));
+        let ingresses = sources(objects.iter().copied());
         let (input, tenants, grants) = (self.resolver.input, self.resolver.tenants, self.grants);
         let (classes, mut found) = (Classes::new(input), HashMap::<_, Translated>::new());
         let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (seniority, (object, ingress)) in ingresses.iter().enumerate() {
-            let ObjectKey { namespace, name, .. } = object.key.clone();
-            if let Some((served, gateway)) =
-                classes.serve(Source { seniority, kind: "Ingress", namespace, name }, ingress)
-            {
+            if let Some((served, gateway)) = classes.serve(source_of(object, seniority), ingress) {
                 found.insert(
                     object.key.clone(),
                     Translated { is_own: served.is_own, gateway: gateway.clone(), ..<_>::default() },
@@ -130,11 +160,12 @@ impl<'a> Judge<'_, 'a> {
         let wanted = RefCell::new(&mut self.resolver.wanted_secrets);
         let context = Context {
             services: &input.snapshot.services,
-            traefik: &Default::default(),
-            secret_has: &|namespace, name, key| {
+            traefik: &input.snapshot.traefik,
+            allows_cross_namespace: input.settings.destinations.allow_cross_namespace,
+            secret_keys: &|namespace, name| {
                 let name = (namespace.clone(), name.into());
                 wanted.borrow_mut().insert(name.clone());
-                Some(input.snapshot.secrets.get(&name)?.keys.contains(key))
+                Some(input.snapshot.secrets.get(&name)?.keys.clone())
             },
             is_shared: &|namespace, host| {
                 grants.permit(Kind::Ingress, namespace, host, tenants).is_ok_and(|permit| permit.shared_under.is_some())
@@ -142,9 +173,11 @@ impl<'a> Judge<'_, 'a> {
             catches_all: &|namespace| input.settings.ingress.catches_all(namespace),
             trusts_proxies: input.settings.ingress.trusts_proxies,
             keeps_default_backends: false,
+            max_bytes: MAX_INGRESS_BYTES,
         };
+        let neighbours = Neighbours::of(&classes.on_common_hosts(), &context);
         for group in groups.values() {
-            let translate::Translation { drafts, notes } = translate::translate(group, &[], &context);
+            let translate::Translation { drafts, notes } = translate::translate(group, &[], &neighbours, &context);
             let key_of = |source: &Source| ingresses[source.seniority].0.key.clone();
             drafts
                 .into_iter()
@@ -185,7 +218,7 @@ impl<'a> Judge<'_, 'a> {
             close_hosts(&mut set, &mut version);
         }
         for problems in [&mut version.refused, &mut version.unresolved, &mut version.warnings] {
-            let mut seen = std::collections::HashSet::new();
+            let mut seen = HashSet::new();
             problems.retain(|problem| seen.insert((problem.reason, problem.fault.message.clone())));
         }
         let (refused, report) =
@@ -288,7 +321,7 @@ impl<'a> Judge<'_, 'a> {
 fn close_hosts(set: &mut RouteSet, version: &mut Version) {
     let why = "makes more routes than one object may have; split the Ingress";
     version.refused.push(Problem::new(Reason::NotCarriedOver, "spec.rules", why));
-    let mut seen = std::collections::HashSet::new();
+    let mut seen = HashSet::new();
     let all = std::mem::take(&mut set.routes).into_iter().zip(std::mem::take(&mut version.claims));
     for (route, mut claim) in all.filter(|(route, _)| seen.insert(route.hosts.clone())).take(1024) {
         claim.matcher = Matcher { priority: i32::MAX, ..Matcher::default() };

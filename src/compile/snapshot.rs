@@ -14,6 +14,7 @@ use super::copy_on_write::CopyOnWrite;
 use crate::api::VerificationStatus;
 use crate::discovery::{Service, ServiceKey};
 use crate::model::{CA_KEY, Fault, Host, Kind, Name, ObjectKey, SecretName};
+use crate::translate::TraefikObjects;
 use crate::validate::{Checked, MAX_SPEC_BYTES, validate};
 
 /// One generation of an object, validated once when it is read.
@@ -90,6 +91,7 @@ pub struct Snapshot {
     pub config_maps: HashMap<SecretName, BTreeMap<String, String>>,
     /// The labels of each namespace, where Gateway API is in use.
     pub namespaces: Arc<HashMap<Name, BTreeMap<String, String>>>,
+    pub traefik: Arc<TraefikObjects>,
     pub retained: Vec<Retained>,
     /// A Domain that is not here is pending.
     pub verifications: HashMap<ObjectKey, VerificationStatus>,

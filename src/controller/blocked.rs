@@ -8,7 +8,7 @@ use std::{
 use crate::bundle::Ack;
 use crate::cluster::Failure;
 use crate::compile::Snapshot;
-use crate::model::{Kind, ObjectKey, SecretName, Table};
+use crate::model::{Kind, ObjectKey, SecretName, Table, TraefikKind};
 
 pub struct Refusals<'a> {
     /// The operator's requests that keep failing.
@@ -63,6 +63,7 @@ fn first_affected(resource: &str) -> Option<Kind> {
         "leases" => Some(Kind::Tenant),
         "services" => Some(Kind::Upstream),
         "namespaces" => Some(Kind::HTTPRoute),
+        _ if TraefikKind::watched().any(|kind| kind.plural() == resource) => Some(Kind::Ingress),
         _ => Kind::ALL
             .into_iter()
             .find(|kind| kind.plural() == resource)

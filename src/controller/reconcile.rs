@@ -196,6 +196,7 @@ impl Reconciler {
             Change::Secrets(delta) => (self.parts.secrets.apply(delta), false, false),
             Change::ConfigMaps(delta) => (self.parts.config_maps.apply(delta), false, false),
             Change::Namespaces(delta) => (self.cache.namespaces(delta), false, false),
+            Change::Traefik(kind, delta) => (self.cache.traefik(kind, delta), false, false),
             Change::Bundle(delta) => (false, self.parts.publisher.config_maps.apply(delta), false),
             Change::Copies(delta) => (false, self.parts.publisher.copies.owned.apply(delta), false),
             Change::Agents(delta) => {

@@ -4,10 +4,8 @@ use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1 as core;
 
-use crate::model::{DestinationRules, Name};
+use crate::model::{AllowFrom, DestinationRules, Name};
 
-/// Lists the namespaces whose URLs and plugins may name the Service, or is `*`.
-const ALLOW_FROM: &str = "pointsman.dev/allow-from";
 const TRAEFIK: &str = "traefik.ingress.kubernetes.io/service.";
 
 /// A namespace and a name.
@@ -23,7 +21,8 @@ pub struct Service {
     pub prefers_ipv6: bool,
     /// It asks kube-proxy to pick pods in some way, which dialling them would go round.
     pub has_traffic_policy: bool,
-    pub allow_from: Vec<Name>,
+    /// The namespaces whose URLs and plugins may name it.
+    pub allow_from: AllowFrom,
     /// The IP addresses and names at which it is reached from outside the cluster.
     pub public_addresses: Vec<Name>,
     /// Its annotations for Traefik, by what follows `service.`.
@@ -51,7 +50,8 @@ impl From<&core::Service> for Service {
             })
         });
         let addresses = spec.cluster_ips.as_deref().unwrap_or(spec.cluster_ip.as_slice());
-        let allowed = service.metadata.annotations.as_ref().and_then(|annotations| annotations.get(ALLOW_FROM));
+        let allowed =
+            service.metadata.annotations.as_ref().and_then(|annotations| annotations.get(AllowFrom::ANNOTATION));
         let balancers = service.status.iter().flat_map(|status| &status.load_balancer).flat_map(|it| &it.ingress);
         let public = balancers.flatten().filter_map(|it| it.ip.as_ref().or(it.hostname.as_ref()));
         let annotations = service.metadata.annotations.iter().flatten();
@@ -67,7 +67,7 @@ impl From<&core::Service> for Service {
             has_traffic_policy: is(&spec.session_affinity, "ClientIP")
                 || is(&spec.internal_traffic_policy, "Local")
                 || spec.traffic_distribution.is_some(),
-            allow_from: allowed.iter().flat_map(|list| list.split(',')).map(|name| name.trim().into()).collect(),
+            allow_from: AllowFrom::parse(allowed.map(String::as_str)),
         }
     }
 }
@@ -79,7 +79,7 @@ impl Service {
 
     /// The rules for `namespace` when it names this Service.
     pub fn rules_for(&self, namespace: &str, rules: DestinationRules) -> DestinationRules {
-        let is_listed = self.allow_from.iter().any(|allowed| **allowed == *namespace || &**allowed == "*");
+        let is_listed = self.allow_from.allows(namespace);
         DestinationRules { allow_cross_namespace: rules.allow_cross_namespace || is_listed, ..rules }
     }
 }

@@ -8,12 +8,15 @@ use serde_json::Value;
 
 use crate::compile::Settings;
 use crate::manifests::{self, Document, Finding, ObjectSet, Origin, Severity, name_of};
-use crate::model::{Fault, Kind, Name};
-use crate::translate::{self, Context, Dialect, Loss, NginxConfig, Note, Served, Source, TraefikObjects};
+use crate::model::{Fault, Kind, Name, TraefikKind};
+use crate::translate::{self, Context, Dialect, Loss, Neighbours, NginxConfig, Note, Served, Source};
 use crate::validate::{CLASS_ANNOTATION, Ingress, IngressClass, spec_of};
 
 /// The classes that the two controllers are installed with.
 pub const USUAL_CLASSES: [&str; 2] = ["nginx", "traefik"];
+
+/// More than the operator allows, as each path becomes an object of its own.
+const MAX_INGRESS_BYTES: usize = 16 << 20;
 
 /// This writer quotes `on` and `no`, which kubectl would read as true and false.
 pub fn to_yaml(objects: &[Value]) -> Result<String, serde_saphyr::SerializeError> {
@@ -37,16 +40,18 @@ struct Original {
 pub struct Input {
     /// Ingresses and Traefik's routes.
     routers: Vec<Original>,
-    /// The Services, Secrets and ConfigMaps.
+    /// What they refer to.
     existing: ObjectSet,
     classes: Vec<(Name, IngressClass)>,
-    traefik: TraefikObjects,
 }
 
 impl Input {
     pub fn add(&mut self, document: Document, default_namespace: &str) {
         let Document { value, origin, .. } = document;
         let (namespace, name) = name_of(&value, default_namespace);
+        if let Some(kind) = TraefikKind::of(&value) {
+            return self.existing.add_traefik_object(kind, (namespace, name), &value);
+        }
         let group = value["apiVersion"].as_str().unwrap_or_default().split('/').next().unwrap_or_default();
         match (group, value["kind"].as_str().unwrap_or_default()) {
             ("v1", "Service") => self.existing.add_service((namespace, name), &value),
@@ -55,10 +60,6 @@ impl Input {
             ("networking.k8s.io", "IngressClass") => {
                 self.classes.push((name, IngressClass::read(&annotated_spec(Kind::IngressClass, &value))));
             }
-            (
-                "traefik.io" | "traefik.containo.us",
-                kind @ ("Middleware" | "TLSOption" | "ServersTransport" | "TraefikService"),
-            ) => drop(self.traefik.0.insert((kind.into(), namespace, name), value["spec"].clone())),
             ("networking.k8s.io" | "extensions", "Ingress")
             | ("traefik.io" | "traefik.containo.us", "IngressRoute" | "IngressRouteTCP" | "IngressRouteUDP")
             | ("gateway.networking.k8s.io", "HTTPRoute" | "GRPCRoute") => {
@@ -111,17 +112,19 @@ impl Input {
         });
         let context = Context {
             services: &snapshot.services,
-            traefik: &self.traefik,
-            secret_has: &|namespace, name, key| {
-                Some(snapshot.secrets.get(&(namespace.clone(), name.into()))?.keys.contains(key))
-            },
+            traefik: &snapshot.traefik,
+            // Whoever imports them has read them.
+            allows_cross_namespace: true,
+            secret_keys: &|namespace, name| Some(snapshot.secrets.get(&(namespace.clone(), name.into()))?.keys.clone()),
             is_shared: &|_, _| false,
             catches_all: &|_| false,
             trusts_proxies: None,
             keeps_default_backends: true,
+            max_bytes: MAX_INGRESS_BYTES,
         };
         let routes: Vec<_> = routes.iter().map(|(source, spec)| (source.clone(), spec)).collect();
-        let translation = translate::translate(&served.collect::<Vec<_>>(), &routes, &context);
+        // All namespaces are translated together here, so none is a neighbour.
+        let translation = translate::translate(&served.collect::<Vec<_>>(), &routes, &Neighbours::default(), &context);
         let mut existing = self.existing.clone();
         existing.snapshot.offline = true;
         let mut objects = write::objects(&translation, &originals, existing, settings, &mut findings);

@@ -28,18 +28,20 @@ use std::{
 use serde_json::Value;
 
 use crate::compile::{Compiled, Object, Settings};
-use crate::model::{Fault, Kind, Name, ObjectKey};
+use crate::model::{Fault, Kind, Name, ObjectKey, TraefikKind};
 use limits::Budget;
 
 const HOSTS: &str = "spec.hosts";
 
-/// The objects in some files that Pointsman may serve, with the Services, Secrets and ConfigMaps beside them.
+/// The objects in some files that Pointsman may serve, and those that they may refer to.
 pub struct Manifests {
     pub objects: ObjectSet,
     /// Also of the objects that the API server would refuse, which are not in `objects`.
     pub origins: HashMap<ObjectKey, Origin>,
     /// What is wrong before anything is compiled.
     pub findings: Vec<Finding>,
+    /// Ingresses of versions that no supported Kubernetes takes.
+    pub outdated: BTreeSet<ObjectKey>,
     /// For objects that name none.
     namespace: String,
     budget: Budget,
@@ -86,6 +88,7 @@ impl Manifests {
             objects: ObjectSet::offline(),
             origins: HashMap::new(),
             findings: Vec::new(),
+            outdated: BTreeSet::new(),
             namespace: namespace.into(),
             budget: Budget::default(),
         }
@@ -115,6 +118,10 @@ impl Manifests {
                 (Some("v1"), "Secret") => self.objects.add_secret(name, &value),
                 (Some("v1"), "ConfigMap") => self.objects.add_config_map(name, &value),
                 (Some("v1"), "Namespace") => self.objects.add_namespace(name.1, &value),
+                (Some("extensions/v1beta1" | "networking.k8s.io/v1beta1"), "Ingress") => {
+                    self.outdated.insert(ObjectKey::new(Kind::Ingress, &name.0, &name.1));
+                }
+                _ if let Some(kind) = TraefikKind::of(&value) => self.objects.add_traefik_object(kind, name, &value),
                 _ => return Ok(()),
             }
             return self.budget.other(&value);

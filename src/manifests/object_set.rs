@@ -14,7 +14,8 @@ use serde_json::Value;
 use crate::api::VerificationStatus;
 use crate::compile::{Compiled, Memory, Object, SecretFacts, Settings, Snapshot, compile};
 use crate::discovery::{Service, Slice};
-use crate::model::{Fault, Kind, Name, ObjectKey};
+use crate::model::{AllowFrom, Fault, Kind, Name, ObjectKey, TraefikKind};
+use crate::translate::TraefikObject;
 use crate::validate::{conform, spec_of};
 
 #[derive(Clone, Default)]
@@ -76,6 +77,12 @@ impl ObjectSet {
         self.snapshot.config_maps.insert(name, texts(&object["data"]));
     }
 
+    pub fn add_traefik_object(&mut self, kind: TraefikKind, name: (Name, Name), object: &Value) {
+        let allow_from = AllowFrom::parse(object["metadata"]["annotations"][AllowFrom::ANNOTATION].as_str());
+        let object = TraefikObject::new(&object["spec"].to_string(), allow_from);
+        Arc::make_mut(&mut self.snapshot.traefik).insert(kind, name, object);
+    }
+
     pub fn add_namespace(&mut self, name: Name, object: &Value) {
         Arc::make_mut(&mut self.snapshot.namespaces).insert(name, texts(&object["metadata"]["labels"]));
     }
@@ -112,6 +119,7 @@ impl ObjectSet {
         next.secrets.extend(files.secrets.iter().map(|(name, facts)| (name.clone(), facts.clone())));
         next.config_maps.extend(files.config_maps.clone());
         Arc::make_mut(&mut next.namespaces).extend((*files.namespaces).clone());
+        Arc::make_mut(&mut next.traefik).extend(&files.traefik);
         for (key, written) in &files.objects {
             if key.kind == Kind::Domain {
                 next.verifications.entry(key.clone()).or_insert(VerificationStatus::Verified);

@@ -1,6 +1,7 @@
 //! Checked values and the engine-neutral routing table. Nothing here knows a CRD type.
 
 mod action;
+mod allow_from;
 mod assignment;
 mod closed;
 mod conditions;
@@ -34,8 +35,10 @@ mod sharing;
 mod sites;
 mod table;
 mod tls;
+mod traefik_kind;
 
 pub use action::{Action, Check, Extras, Forward, Limit, Mirror, Reply, ReplyKind, Step, Target};
+pub use allow_from::AllowFrom;
 pub use assignment::{Assignments, Member, dial_order};
 pub use conditions::{Conditions, HeaderMatch, QueryMatch, ValueMatch};
 pub use destination::DestinationRules;
@@ -64,6 +67,7 @@ pub use sharing::{Clash, Inherited};
 pub use sites::{ACME_CHALLENGE_PATH, Site};
 pub use table::{Gateway, MAX_DEPTH, Table};
 pub use tls::{BackendTls, CA_KEY, ClientCa};
+pub use traefik_kind::TraefikKind;
 
 /// The first 80 bits of the SHA-256 of `bytes`, in hex: short enough for names, too long to collide on purpose with
 /// someone else's value.

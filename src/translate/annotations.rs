@@ -113,6 +113,12 @@ const NGINX: &[Row] = &[
         Harmless,
         "ingress-nginx ignores it too",
     ),
+    (
+        "rate-limit*",
+        Differs,
+        "ingress-nginx has no such annotation, and limited nothing; use `limit-rps` or `limit-rpm`",
+    ),
+    ("hsts* ssl-protocols", Differs, "ingress-nginx reads it only from its ConfigMap, and ignored it here"),
     ("auth-tls-verify-depth", Differs, "a client's chain may have any length"),
     ("auth-tls-error-page", Differs, "a client with no certificate gets 403"),
     (
@@ -154,10 +160,15 @@ const TRAEFIK: &[Row] = &[
     (
         "router.middlewares router.tls.options",
         Carried,
-        "by `import`; the operator reads no Middleware or TLSOption, and closes the path or host",
+        "as far as [the Middleware or TLSOption](traefik.md) can be; otherwise it closes the path or host",
     ),
     ("router.tls.certresolver router.tls.domains*", Harmless, "the gateway's issuer provides the certificate"),
     ("router.observability*", Harmless, "logs and traces are set for the whole gateway"),
+    (
+        "redirect-entry-point redirect-permanent",
+        Differs,
+        "it is Traefik 1's, which 2 and 3 ignore; use a `redirectScheme`",
+    ),
     ("ssl-redirect proxy-body-size", Harmless, "Traefik 2 and 3 ignore it too"),
     ("service.*", Harmless, "Traefik reads these on the Service, and so does the gateway"),
 ];

@@ -1,16 +1,15 @@
 //! What one object says for a whole host, and so for the other objects on it.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use serde_json::Value;
 
 use super::plan::{Loss, Note, Plan, Source};
 use crate::model::{Host, Protocols};
 
-#[derive(Clone)]
+const MAX_SETTINGS: usize = 256;
+
+#[derive(Clone, PartialEq)]
 pub enum HostSetting {
     /// As a Route's `tls.clientCA`.
     ClientCa(Value),
@@ -26,8 +25,26 @@ pub struct Work {
     pub plans: Vec<Plan>,
     pub notes: Vec<(Arc<Source>, Note)>,
     settings: HashMap<Host, Vec<(Arc<Source>, String, HostSetting)>>,
-    /// A host, another name for it, and that name's certificate.
-    pub aliases: Vec<(Host, Host, Option<String>)>,
+    pub aliases: Vec<Alias>,
+}
+
+/// Another name for all of a host.
+pub struct Alias {
+    pub source: Arc<Source>,
+    pub field: String,
+    pub host: Host,
+    pub name: Host,
+    pub certificate: Option<String>,
+}
+
+impl HostSetting {
+    fn bytes(&self) -> usize {
+        match self {
+            Self::ClientCa(authority) => authority.to_string().len(),
+            Self::Header(_, name, value) => name.len() + value.len(),
+            Self::Lost(why) => why.len(),
+        }
+    }
 }
 
 impl Work {
@@ -36,33 +53,91 @@ impl Work {
     }
 
     pub fn set(&mut self, host: &Host, source: &Arc<Source>, field: &str, setting: HostSetting) {
-        self.settings.entry(host.clone()).or_default().push((source.clone(), field.into(), setting));
+        let all = self.settings.entry(host.clone()).or_default();
+        let is_known = !matches!(setting, HostSetting::Lost(_))
+            && all.iter().any(|(other, _, known)| other.namespace == source.namespace && *known == setting);
+        // One over the limit is enough to close the host.
+        if !is_known && all.len() <= MAX_SETTINGS {
+            all.push((source.clone(), field.into(), setting));
+        }
     }
 
-    pub fn finish(mut self) -> (Vec<Plan>, Vec<(Arc<Source>, Note)>) {
+    pub fn settings(&self) -> impl Iterator<Item = (&Host, &str, &HostSetting)> {
+        self.settings
+            .iter()
+            .flat_map(|(host, all)| all.iter().map(move |(_, field, setting)| (host, &**field, setting)))
+    }
+
+    /// `settle` has the last word on each plan, before it is copied to the host's aliases. `max_bytes` bounds what a
+    /// host's settings add to its plans, and what its aliases do.
+    pub fn finish(mut self, max_bytes: usize, settle: impl Fn(&mut Plan)) -> (Vec<Plan>, Vec<(Arc<Source>, Note)>) {
+        self.bound_settings(max_bytes);
         for plan in &mut self.plans {
-            // Traefik's TLS options go by the name in the handshake, which a wildcard's may match too.
-            let over =
-                Host::wildcard_over(plan.host.as_str()).filter(|over| plan.is_traefiks && over != plan.host.as_str());
-            let names = [Some(plan.host.to_string()), over];
-            for (source, field, setting) in
-                names.iter().flatten().filter_map(|it| self.settings.get(it.as_str())).flatten()
-            {
+            for (source, field, setting) in names_of(plan).filter_map(|it| self.settings.get(it.as_str())).flatten() {
                 apply(plan, source, field, setting);
             }
+            settle(plan);
         }
-        // nginx drops an alias that is a host of its own.
-        let mut taken: BTreeSet<_> = self.plans.iter().map(|plan| plan.host.clone()).collect();
-        for (host, alias, certificate) in self.aliases.into_iter().filter(|(_, alias, _)| taken.insert(alias.clone())) {
-            let on_host = self.plans.iter().filter(|plan| plan.host == host);
-            let copy = |plan: &Plan| Plan { host: alias.clone(), certificate: certificate.clone(), ..plan.clone() };
-            self.plans.extend(on_host.map(copy).collect::<Vec<_>>());
-        }
+        self.copy_to_aliases(max_bytes);
         (self.plans, self.notes)
+    }
+
+    fn bound_settings(&mut self, max_bytes: usize) {
+        let mut counts = HashMap::<String, usize>::new();
+        for name in self.plans.iter().filter(|_| !self.settings.is_empty()).flat_map(names_of) {
+            *counts.entry(name).or_default() += 1;
+        }
+        for (host, all) in &mut self.settings {
+            let bytes: usize = all.iter().map(|(.., setting)| setting.bytes()).sum();
+            if all.len() > MAX_SETTINGS || bytes * counts.get(host.as_str()).unwrap_or(&0) > max_bytes {
+                all.sort_by_key(|(.., setting)| !matches!(setting, HostSetting::Lost(_)));
+                all.truncate(1);
+                for (.., setting) in all.iter_mut().filter(|(.., it)| !matches!(it, HostSetting::Lost(_))) {
+                    *setting = HostSetting::Lost("is too much to give each of its paths; set less".into());
+                }
+            }
+        }
+    }
+
+    fn copy_to_aliases(&mut self, max_bytes: usize) {
+        // Each host's plans by their positions, and the bytes of their copies so far.
+        let mut hosts = HashMap::<Host, (Vec<usize>, usize)>::new();
+        for (at, plan) in self.plans.iter().enumerate().filter(|_| !self.aliases.is_empty()) {
+            hosts.entry(plan.host.clone()).or_default().0.push(at);
+        }
+        for Alias { source, field, host, name, certificate } in std::mem::take(&mut self.aliases) {
+            // nginx drops an alias that is a host of its own.
+            if hosts.contains_key(&name) {
+                continue;
+            }
+            hosts.insert(name.clone(), Default::default());
+            let Some((positions, copied)) = hosts.get_mut(&host) else { continue };
+            if *copied <= max_bytes {
+                *copied += positions.iter().map(|&at| self.plans[at].bytes()).sum::<usize>();
+            }
+            if *copied > max_bytes {
+                let why = format!("gives {host} more names than its paths leave room for, so the last are not served");
+                self.note(&source, Loss::Rule, &field, why);
+                continue;
+            }
+            for &at in &*positions {
+                self.plans.push(Plan {
+                    host: name.clone(),
+                    certificate: certificate.clone(),
+                    ..self.plans[at].clone()
+                });
+            }
+        }
     }
 }
 
-fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetting) {
+/// Traefik's TLS options go by the name in the handshake, which a wildcard's may match too.
+fn names_of(plan: &Plan) -> impl Iterator<Item = String> + use<> {
+    let over = Host::wildcard_over(plan.host.as_str()).filter(|over| plan.is_traefiks && over != plan.host.as_str());
+    [plan.host.to_string()].into_iter().chain(over)
+}
+
+pub fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetting) {
     let why = match setting {
         HostSetting::Header(side, name, value) => return plan.change_header(side, name, value),
         // A CA reaches the solver over plain HTTP, with no certificate.
@@ -85,11 +160,10 @@ fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetti
     if *source == plan.source {
         plan.lose(Loss::Guard, field, why);
     } else {
-        let name = field.rsplit('/').next().unwrap_or(field);
-        let Source { kind, namespace, name: owner, .. } = &**source;
-        plan.lose_here(
-            Loss::Guard,
-            format!("{name} of {kind} {namespace}/{owner} holds for the whole host, and {why}"),
-        );
+        plan.lose_here(Loss::Guard, format!("{} holds for the whole host, and {why}", describe(source, field)));
     }
+}
+
+pub fn describe(Source { kind, namespace, name, .. }: &Source, field: &str) -> String {
+    format!("{} of {kind} {namespace}/{name}", field.rsplit('/').next().unwrap_or(field))
 }

@@ -4,11 +4,13 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::annotations::{self, Annotations};
 use super::coverage::Coverage;
-use super::hosts::Work;
+use super::hosts::{HostSetting, Work};
 use super::plan::{Backend, Loss, Plan, Rank};
 use super::{Context, Dialect, Served, nginx, traefik};
 use crate::model::{ACME_CHALLENGE_PATH, Host, Protocols};
 use crate::validate::{IngressPath, PathType};
+
+const DEFAULT_BACKEND: &str = "spec.defaultBackend";
 
 /// What all Ingresses say of one host. Both controllers join a host's rules.
 #[derive(Default)]
@@ -64,7 +66,8 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
     }
     let mut canaries = nginx::Canaries::new(&canaries);
     for served in mains {
-        let mut hosts = BTreeSet::new();
+        let (mut hosts, first, aliases) = (BTreeSet::new(), work.plans.len(), work.aliases.len());
+        let (mut bytes, read) = (0, annotation_bytes(served));
         for (at, rule) in served.ingress.rules.iter().enumerate() {
             let field = format!("spec.rules[{at}]");
             let host = match if rule.host.is_empty() { Ok(Host::any()) } else { Host::parse(&rule.host) } {
@@ -76,28 +79,64 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
             };
             let site = Site { served, context, facts: &facts[rule.host.as_str()], certificates: &certificates, host };
             for (at, path) in rule.paths.iter().enumerate() {
+                if bytes > context.max_bytes {
+                    break;
+                }
+                let before = work.plans.len();
                 for plan in site.plans(format!("{field}.http.paths[{at}]"), path) {
                     work.plans.extend(canaries.split(plan, &rule.host, path));
                 }
+                bytes += read + work.plans[before..].iter().map(Plan::bytes).sum::<usize>();
             }
-            if hosts.insert(site.host.clone()) {
+            if hosts.insert(site.host.clone()) && bytes <= context.max_bytes {
                 site.settle_host(&facts, work);
+                bytes += read;
             }
         }
-        default_backend(served, hosts, context, &certificates, work);
+        for host in default_hosts(served, hosts.clone(), context, work) {
+            hosts.insert(host.clone());
+            let Some(path) = served.ingress.default_backend.as_ref().filter(|_| bytes <= context.max_bytes) else {
+                continue;
+            };
+            let site = Site { served, context, facts: &HostFacts::default(), certificates: &certificates, host };
+            for mut plan in site.plans(DEFAULT_BACKEND.into(), path) {
+                (plan.rank.priority, bytes) = (i64::MIN, bytes + read + plan.bytes());
+                work.plans.push(plan);
+            }
+        }
+        if bytes > context.max_bytes {
+            work.plans.truncate(first);
+            work.aliases.truncate(aliases);
+            close_hosts(served, &hosts, work);
+        }
     }
     canaries.finish(work);
 }
 
-fn default_backend(
+/// What is read anew for each path and host.
+fn annotation_bytes(served: &Served<'_>) -> usize {
+    let is_read = |name: &str| name.starts_with(nginx::PREFIX) || name.starts_with(traefik::PREFIX);
+    let all = served.ingress.annotations.iter();
+    all.map(|(name, value)| name.len() + if is_read(name) { value.len() } else { 0 }).sum()
+}
+
+/// It is not known what the rest of the Ingress guards, so no other path of its hosts may take those requests.
+fn close_hosts(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut Work) {
+    let why = "makes more routes than one object may have; split the Ingress, or shorten its annotations";
+    for host in hosts {
+        work.plans.push(Plan::new(&served.source, "spec.rules".into(), host.clone()));
+        work.set(host, &served.source, "spec.rules", HostSetting::Lost(why.into()));
+    }
+}
+
+/// The hosts behind whose rules the default backend stands.
+fn default_hosts(
     served: &Served<'_>,
     mut hosts: BTreeSet<Host>,
     context: &Context<'_>,
-    certificates: &Certificates<'_>,
     work: &mut Work,
-) {
-    const FIELD: &str = "spec.defaultBackend";
-    let Some(path) = &served.ingress.default_backend else {
+) -> BTreeSet<Host> {
+    if served.ingress.default_backend.is_none() {
         if served.ingress.rules.iter().all(|rule| rule.paths.is_empty()) && served.ingress.tls.is_empty() {
             work.note(
                 &served.source,
@@ -106,26 +145,21 @@ fn default_backend(
                 "has no paths, and there is no default backend; add one",
             );
         }
-        return;
-    };
+        return BTreeSet::new();
+    }
     let catches_all = (context.catches_all)(&served.source.namespace);
     if !hosts.is_empty() && !catches_all && !context.keeps_default_backends {
         let why = "is served only for --catch-all-namespaces; add a rule for / on each host that needs it";
-        return work.note(&served.source, Loss::Detail, FIELD, why);
+        work.note(&served.source, Loss::Detail, DEFAULT_BACKEND, why);
+        return BTreeSet::new();
     }
     if hosts.is_empty() || (served.dialect == Dialect::Standard && catches_all) {
         hosts.insert(Host::any());
     } else if served.dialect == Dialect::Traefik {
         // It reads a default backend only where there are no rules.
-        return;
+        hosts.clear();
     }
-    for host in hosts {
-        let site = Site { served, context, facts: &HostFacts::default(), certificates, host };
-        work.plans.extend(site.plans(FIELD.into(), path).into_iter().map(|mut plan| {
-            plan.rank.priority = i64::MIN;
-            plan
-        }));
-    }
+    hosts
 }
 
 /// One Ingress on one host.

@@ -16,6 +16,9 @@ use crate::model::{Host, Name, PathMatch, Protocols};
 /// Of one namespace on one host. A few rules that all overlap must not make a vast config.
 const MAX_COPIES: usize = 4096;
 
+/// What all copies of wildcards' rules on other hosts may take, in multiples of one Ingress's limit.
+const VISITORS_SHARE: usize = 8;
+
 type Notes = Vec<(Arc<Source>, Note)>;
 
 pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -> Vec<Draft> {
@@ -25,7 +28,7 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
     for plan in plans {
         groups.entry((plan.host.clone(), plan.source.namespace.clone())).or_default().push(plan);
     }
-    let mut drafts = Vec::new();
+    let (mut drafts, mut copied) = (Vec::new(), 0);
     for ((host, namespace), mut group) in groups {
         if host.is_any() {
             group.retain(|plan| {
@@ -41,12 +44,20 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
             let over = over.and_then(|over| visitors.get(over.as_str())).into_iter().flatten();
             let beside = visitors.get(&host).into_iter().flatten().filter(|it| it.source.namespace != namespace);
             for visitor in patterned.chain(over).filter(|it| it.is_traefiks).chain(beside) {
+                if copied > VISITORS_SHARE * context.max_bytes {
+                    let why = "too many rules for wildcards would have to be copied to their hosts; name the hosts";
+                    group.iter_mut().for_each(|plan| plan.lose_here(Loss::Guard, why));
+                    break;
+                }
+                let before = group.len();
                 admit(visitor, &mut group);
+                copied += group[before..].iter().map(Plan::bytes).sum::<usize>();
             }
         }
         let mut group = traefik::join_protocols(group, notes);
         group.sort_by(|a, b| order(b).cmp(&order(a)));
         drop_duplicates(&mut group, notes);
+        traefik::note_redirected(&mut group);
         drafts.extend(place_all(group, (context.is_shared)(&namespace, &host)));
     }
     drafts

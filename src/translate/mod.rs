@@ -12,6 +12,7 @@ mod draft;
 mod hosts;
 mod ingress;
 mod layout;
+mod neighbours;
 mod nginx;
 mod plan;
 mod rewrite;
@@ -19,11 +20,15 @@ mod traefik;
 
 pub use certificates::cert_manager_objects;
 pub use draft::Draft;
+pub use neighbours::Neighbours;
 pub use nginx::NginxConfig;
 pub use plan::{Loss, Note, Source};
-pub use traefik::TraefikObjects;
+pub use traefik::{TraefikObject, TraefikObjects};
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    sync::Arc,
+};
 
 use serde_json::Value;
 
@@ -83,8 +88,10 @@ pub struct Served<'a> {
 pub struct Context<'a> {
     pub services: &'a HashMap<ServiceKey, Service>,
     pub traefik: &'a TraefikObjects,
-    /// Whether a Secret has a key. `None` if that is not known.
-    pub secret_has: &'a dyn Fn(&Name, &str, &str) -> Option<bool>,
+    /// Whether any namespace may use another's Middlewares, whatever they hold.
+    pub allows_cross_namespace: bool,
+    /// By a Secret's namespace and name. `None` if they are not known.
+    pub secret_keys: &'a dyn Fn(&Name, &str) -> Option<BTreeSet<String>>,
     /// Whether other namespaces may have paths on a host of this one.
     pub is_shared: &'a dyn Fn(&Name, &Host) -> bool,
     /// Whether a namespace may serve every host that nothing else does.
@@ -93,6 +100,8 @@ pub struct Context<'a> {
     pub trusts_proxies: Option<bool>,
     /// Whether default backends stand behind their own Ingress's hosts in every namespace.
     pub keeps_default_backends: bool,
+    /// What one Ingress may grow to. Each of its paths gets a copy of all that its annotations say.
+    pub max_bytes: usize,
 }
 
 #[derive(Default)]
@@ -103,13 +112,23 @@ pub struct Translation {
 }
 
 /// The objects are oldest first. `routes` are IngressRoutes, by their specs.
-pub fn translate(ingresses: &[Served<'_>], routes: &[(Arc<Source>, &Value)], context: &Context<'_>) -> Translation {
+pub fn translate(
+    ingresses: &[Served<'_>],
+    routes: &[(Arc<Source>, &Value)],
+    neighbours: &Neighbours,
+    context: &Context<'_>,
+) -> Translation {
     let mut work = hosts::Work::default();
     ingress::plan_all(ingresses, context, &mut work);
     for (source, spec) in routes {
         traefik::plan(source, spec, context, &mut work);
     }
-    let (plans, mut notes) = work.finish();
+    let taken_over: HashSet<_> = ingresses.iter().filter(|it| !it.is_own).map(|it| it.source.seniority).collect();
+    let (plans, mut notes) = work.finish(context.max_bytes, |plan| {
+        if taken_over.contains(&plan.source.seniority) {
+            neighbours.apply(plan, context);
+        }
+    });
     let drafts = layout::lay_out(plans, context, &mut notes);
     Translation { drafts, notes }
 }

@@ -6,8 +6,13 @@ use serde_json::{Map, Value, json};
 
 use super::coverage::Coverage;
 use super::rewrite::Rewrite;
-use crate::model::{Host, Name, Pattern, Protocols};
+use crate::model::{Host, Name, Pattern, Protocols, to_json};
 use crate::validate::{Port, list, strings};
+
+/// What a plan counts for besides its text.
+const PLAN_BYTES: usize = 640;
+/// With more, a Route refuses either those to set or those to remove.
+const MAX_HEADER_CHANGES: usize = 64;
 
 /// An object that is translated.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -87,6 +92,8 @@ pub struct Plan {
     /// It only answers 503, for requests that this object guarded.
     pub closed_for: Option<Arc<Source>>,
     pub protocols: Protocols,
+    /// The source left its paths on plain HTTP to other rules, where a Route redirects them.
+    pub is_only_secure: bool,
     pub certificate: Option<String>,
     /// It asks for TLS, and names no Secret.
     pub wants_issuer: bool,
@@ -124,6 +131,7 @@ impl Plan {
             is_traefiks: false,
             closed_for: None,
             protocols: Protocols::Both,
+            is_only_secure: false,
             certificate: None,
             wants_issuer: false,
             client_ca: None,
@@ -177,6 +185,13 @@ impl Plan {
             || self.notes.iter().any(|note| note.loss == Loss::Guard)
     }
 
+    /// Roughly what a copy of it costs.
+    pub(super) fn bytes(&self) -> usize {
+        let backends = Vec::from_iter(self.backends.iter().chain(&self.mirrors).map(|backend| &backend.spec));
+        let notes: usize = self.notes.iter().map(|note| note.field.len() + note.message.len()).sum();
+        PLAN_BYTES + notes + to_json(&(&self.conditions, &self.blocks, &self.guards, backends)).len()
+    }
+
     pub(super) fn answers_itself(&self) -> bool {
         self.blocks.contains_key("redirect") || self.blocks.contains_key("respond")
     }
@@ -207,6 +222,9 @@ impl Plan {
     /// `side` is `request` or `response`. An empty value removes the header. A later change replaces an earlier one.
     pub(super) fn change_header(&mut self, side: &str, name: &str, value: &str) {
         let changes = &mut self.blocks.entry("headers").or_insert(Value::Null)[side];
+        if changes["set"].as_object().map_or(0, Map::len) + list(&changes["remove"]).len() > MAX_HEADER_CHANGES {
+            return;
+        }
         let is_other = |known: &str| !known.eq_ignore_ascii_case(name);
         let mut set = changes["set"].as_object().cloned().unwrap_or_default();
         let mut remove: Vec<_> = strings(&changes["remove"]).filter(|it| is_other(it)).map(Value::from).collect();

@@ -7,4 +7,5 @@ mod getting_started;
 mod harness;
 mod network_policy;
 mod pods;
+mod take_over;
 mod upgrade;

@@ -29,6 +29,10 @@ rules:
   - apiGroups: [networking.k8s.io]
     resources: [ingresses/status]
     verbs: [patch]
+  # Traefik's annotations on an Ingress name these.
+  - apiGroups: [traefik.io, traefik.containo.us]
+    resources: [middlewares, tlsoptions, serverstransports]
+    verbs: [list, watch]
   {{- if or (include "pointsman.hasGatewayAPI" .) (dig "ingress" "nginxConfig" "" .Values.AsMap | contains "/") }}
   # For ingress-nginx's settings and BackendTLSPolicies' CAs. Like Secrets, only the named ones are read.
   - apiGroups: [""]

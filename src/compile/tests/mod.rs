@@ -5,6 +5,7 @@ mod conditions;
 mod destinations;
 pub mod gateways;
 mod incremental;
+mod ingresses;
 mod ownership;
 mod routing;
 mod services;

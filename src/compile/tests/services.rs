@@ -60,7 +60,7 @@ fn a_port_is_found_by_name_or_number_and_brings_its_protocol() {
 #[test]
 fn a_service_lets_in_the_namespaces_that_it_lists_and_only_by_its_own_names() {
     let shared = |list: &[&str], address: &str| Service {
-        allow_from: list.iter().map(|&name| name.into()).collect(),
+        allow_from: crate::model::AllowFrom::parse(Some(&list.join(", "))),
         ..service(json!({"clusterIP": address}))
     };
     let onward = Service { external_name: Some("db.sso.svc".into()), ..shared(&["*"], "") };

@@ -8,6 +8,7 @@ use std::{
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, Client};
 
+use super::versions::{Version, Versions};
 use super::watches::Named;
 use crate::cluster::{Delta, bounded, status_of};
 use crate::compile::Snapshot;
@@ -15,24 +16,19 @@ use crate::model::SecretName;
 
 pub struct ConfigMaps {
     client: Client,
-    versions: HashMap<SecretName, Box<str>>,
+    versions: Versions,
     /// The version that was known when each wanted one was read.
-    read: HashMap<SecretName, Option<Box<str>>>,
+    read: HashMap<SecretName, Option<Version>>,
 }
 
 impl ConfigMaps {
     pub fn new(client: Client) -> Self {
-        Self { client, versions: HashMap::new(), read: HashMap::new() }
+        Self { client, versions: Versions::default(), read: HashMap::new() }
     }
 
     /// Says whether a wanted one changed.
-    pub fn apply(&mut self, delta: Delta<Named<Box<str>>>) -> bool {
-        match delta {
-            Delta::Put((name, version)) => drop(self.versions.insert(name, version)),
-            Delta::Gone((name, _)) => drop(self.versions.remove(&name)),
-            Delta::All(all) => self.versions = HashMap::from_iter(all),
-            Delta::Interrupted | Delta::Refused => {}
-        }
+    pub fn apply(&mut self, delta: Delta<Named<Version>>) -> bool {
+        self.versions.apply(delta);
         self.read.keys().any(|name| self.is_stale(name))
     }
 
@@ -47,7 +43,7 @@ impl ConfigMaps {
             if !self.is_stale(name) {
                 continue;
             }
-            let (api, version) = (Api::<ConfigMap>::namespaced(self.client.clone(), &name.0), self.versions.get(name));
+            let (api, version) = (Api::<ConfigMap>::namespaced(self.client.clone(), &name.0), self.versions.of(name));
             let found = match version {
                 Some(_) => bounded(api.get_opt(&name.1)).await,
                 None => Ok(None),
@@ -66,6 +62,6 @@ impl ConfigMaps {
     }
 
     fn is_stale(&self, name: &SecretName) -> bool {
-        self.read.get(name).is_none_or(|version| version.as_ref() != self.versions.get(name))
+        self.read.get(name).is_none_or(|version| version.as_ref() != self.versions.of(name))
     }
 }

@@ -1,4 +1,4 @@
-//! Follows which of Gateway API's CRDs are installed, as they may come after the operator has started.
+//! Follows which of other projects' CRDs are installed, as they may come after the operator has started.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -8,7 +8,7 @@ use kube::{Api, Client, ResourceExt, api::ApiResource};
 use tokio::{sync::watch, task::JoinSet};
 
 use crate::cluster::{self, Delta, bounded};
-use crate::model::Kind;
+use crate::model::{Kind, TraefikKind};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 /// Nothing is published until the first answer.
@@ -21,32 +21,53 @@ pub struct GatewayApi {
     pub is_experimental: bool,
 }
 
-/// `None` until the API server has said.
-pub type Installed = watch::Receiver<Option<GatewayApi>>;
+pub type TraefikApi = BTreeMap<TraefikKind, ApiResource>;
 
-pub fn follow(client: &Client, is_enabled: bool, tasks: &mut JoinSet<()>) -> Installed {
-    let ((sender, installed), client) = (watch::channel((!is_enabled).then(GatewayApi::default)), client.clone());
-    if is_enabled {
-        tasks.spawn(async move {
-            loop {
-                match ask(&client).await {
-                    Ok(now) => drop(sender.send_if_modified(|known| known.replace(now.clone()) != Some(now))),
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot tell whether Gateway API is installed, and will ask again")
-                    }
-                }
-                let interval = if sender.borrow().is_some() { INTERVAL } else { FIRST_INTERVAL };
-                tokio::time::sleep(interval).await;
-            }
-        });
+/// `None` until the API server has said.
+pub type Installed<A = GatewayApi> = watch::Receiver<Option<A>>;
+
+pub fn follow_gateway_api(client: &Client, is_enabled: bool, tasks: &mut JoinSet<()>) -> Installed {
+    let client = client.clone();
+    match is_enabled {
+        true => follow("Gateway API", move || gateway_api(client.clone()), tasks),
+        false => watch::channel(Some(GatewayApi::default())).1,
     }
+}
+
+pub fn follow_traefik(client: &Client, tasks: &mut JoinSet<()>) -> Installed<TraefikApi> {
+    let client = client.clone();
+    let ask = move || {
+        let client = client.clone();
+        async move { cluster::traefik(&client).await }
+    };
+    follow("Traefik", ask, tasks)
+}
+
+fn follow<A, F>(project: &'static str, ask: impl Fn() -> F + Send + 'static, tasks: &mut JoinSet<()>) -> Installed<A>
+where
+    A: Clone + PartialEq + Send + Sync + 'static,
+    F: Future<Output = kube::Result<A>> + Send,
+{
+    let (sender, installed) = watch::channel(None);
+    tasks.spawn(async move {
+        loop {
+            match ask().await {
+                Ok(now) => drop(sender.send_if_modified(|known| known.replace(now.clone()) != Some(now))),
+                Err(error) => {
+                    tracing::warn!(%error, "cannot tell whether {project}'s CRDs are installed, and will ask again")
+                }
+            }
+            let interval = if sender.borrow().is_some() { INTERVAL } else { FIRST_INTERVAL };
+            tokio::time::sleep(interval).await;
+        }
+    });
     installed
 }
 
-async fn ask(client: &Client) -> kube::Result<GatewayApi> {
-    let mut installed = GatewayApi { resources: cluster::gateway_api(client).await?, is_experimental: false };
+async fn gateway_api(client: Client) -> kube::Result<GatewayApi> {
+    let mut installed = GatewayApi { resources: cluster::gateway_api(&client).await?, is_experimental: false };
     if installed.resources.contains_key(&Kind::HTTPRoute) {
-        let (definitions, group) = (Api::<CustomResourceDefinition>::all(client.clone()), Kind::HTTPRoute.group());
+        let (definitions, group) = (Api::<CustomResourceDefinition>::all(client), Kind::HTTPRoute.group());
         let definition = bounded(definitions.get_metadata(&format!("{}.{group}", Kind::HTTPRoute.plural()))).await;
         let channel = definition.ok().and_then(|it| it.annotations().get(&format!("{group}/channel")).cloned());
         installed.is_experimental = channel.is_some_and(|channel| channel == "experimental");
@@ -57,9 +78,9 @@ async fn ask(client: &Client) -> kube::Result<GatewayApi> {
 /// The watch that `start` makes, for as long as `needed` gives it something to start with. A set that is not needed at
 /// first is empty. One that stops being needed stays as it is: a deleted CRD's objects are deleted first, and a wrong
 /// answer from the API server must not take routes away.
-pub fn while_needed<R: PartialEq + Send, T: Send + 'static>(
-    installed: Installed,
-    needed: impl Fn(&GatewayApi) -> Option<R> + Send,
+pub fn while_needed<A: Send + Sync, R: PartialEq + Send, T: Send + 'static>(
+    installed: Installed<A>,
+    needed: impl Fn(&A) -> Option<R> + Send,
     start: impl Fn(&R) -> BoxStream<'static, Delta<T>> + Send,
 ) -> impl Stream<Item = Delta<T>> + Send {
     let state = (installed, None, stream::pending().boxed(), needed, start);

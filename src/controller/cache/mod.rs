@@ -5,10 +5,12 @@ mod installed;
 mod raw;
 mod secrets;
 mod services;
+mod traefik;
+mod versions;
 mod watches;
 
 pub use config_maps::ConfigMaps;
-pub use installed::{GatewayApi, Installed, follow as follow_gateway_api, while_needed};
+pub use installed::{GatewayApi, Installed, follow_gateway_api, while_needed};
 pub use raw::Raw;
 pub use secrets::{SecretValues, Secrets};
 pub use services::Services;

@@ -10,7 +10,8 @@ use serde_json::{Map, Value, value::RawValue};
 
 use crate::api::{HAND_OVER_ANNOTATION, Status};
 use crate::compile::Object;
-use crate::model::{Fault, Kind, ObjectKey};
+use crate::model::{AllowFrom, Fault, Kind, ObjectKey};
+use crate::translate::TraefikObject;
 use crate::validate::spec_of;
 use crate::view::{Detail, Observed};
 
@@ -67,6 +68,12 @@ impl Raw {
     pub fn has_address(&self) -> bool {
         let status = self.status.as_ref().and_then(|status| serde_json::from_str::<Status>(status.get()).ok());
         status.is_some_and(|status| status.address.is_some())
+    }
+
+    pub fn traefik_object(&self) -> TraefikObject {
+        let allow_from = self.metadata.annotations.as_ref().and_then(|all| all.get(AllowFrom::ANNOTATION));
+        let spec = self.spec.as_ref().map_or("null", |spec| spec.get());
+        TraefikObject::new(spec, AllowFrom::parse(allow_from.map(String::as_str)))
     }
 
     /// `known` is kept if it is this very generation, which spares validating it again.

@@ -11,6 +11,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client};
 use tokio::time::Instant;
 
+use super::versions::{Version, Versions};
 use super::watches::Named;
 use crate::bundle::{GatewaySecret, Source};
 use crate::cluster::{Delta, bounded, message_of, status_of};
@@ -25,12 +26,11 @@ pub struct Secrets {
     client: Client,
     /// The operator's own, where the copies are.
     namespace: String,
-    /// The resource version of every Secret in the cluster.
-    versions: HashMap<SecretName, Box<str>>,
+    versions: Versions,
     /// Secrets cannot be listed, so the wanted ones are read again and again.
     is_polling: bool,
     /// Each wanted Secret: the version that was known when it was read, and its values if it has any.
-    read: HashMap<SecretName, (Option<Box<str>>, Option<SecretValues>)>,
+    read: HashMap<SecretName, (Option<Version>, Option<SecretValues>)>,
     pub retry_at: Option<Instant>,
 }
 
@@ -41,24 +41,17 @@ impl Secrets {
     }
 
     /// Says whether a wanted Secret changed.
-    pub fn apply(&mut self, delta: Delta<Named<Box<str>>>) -> bool {
-        let name = match delta {
-            Delta::Put((name, version)) => {
-                self.versions.insert(name.clone(), version);
-                name
-            }
-            Delta::Gone((name, _)) => {
-                self.versions.remove(&name);
-                name
-            }
-            Delta::All(all) => {
-                (self.versions, self.is_polling) = (HashMap::from_iter(all), false);
-                return self.read.keys().any(|name| self.is_stale(name));
-            }
+    pub fn apply(&mut self, delta: Delta<Named<Version>>) -> bool {
+        match delta {
             Delta::Interrupted => return false,
             Delta::Refused => return !std::mem::replace(&mut self.is_polling, true),
-        };
-        self.read.contains_key(&name) && self.is_stale(&name)
+            Delta::All(_) => self.is_polling = false,
+            Delta::Put(_) | Delta::Gone(_) => {}
+        }
+        match self.versions.apply(delta) {
+            Some(name) => self.read.contains_key(&name) && self.is_stale(&name),
+            None => self.read.keys().any(|name| self.is_stale(name)),
+        }
     }
 
     pub fn values(&self, name: &SecretName) -> Option<&SecretValues> {
@@ -86,7 +79,7 @@ impl Secrets {
             match read {
                 Ok((values, refusal)) => {
                     changed |= note(snapshot, &name, values.as_deref().map(SecretFacts::of), refusal);
-                    self.read.insert(name.clone(), (self.versions.get(&name).cloned(), values));
+                    self.read.insert(name.clone(), (self.versions.of(&name).cloned(), values));
                 }
                 Err(error) => result = Err(error),
             }
@@ -100,7 +93,7 @@ impl Secrets {
     /// The values to go on with, and the API server's words if it will not give the newest. One namespace that is
     /// closed to us must not stop the others' routes.
     async fn fetch(&self, name: &SecretName) -> kube::Result<(Option<SecretValues>, Option<String>)> {
-        if !self.is_polling && !self.versions.contains_key(name) {
+        if !self.is_polling && self.versions.of(name).is_none() {
             return Ok((None, None));
         }
         match self.get(&name.0, &name.1).await {
@@ -121,7 +114,7 @@ impl Secrets {
     }
 
     fn is_stale(&self, name: &SecretName) -> bool {
-        self.read.get(name).is_none_or(|(version, _)| version.as_ref() != self.versions.get(name))
+        self.read.get(name).is_none_or(|(version, _)| version.as_ref() != self.versions.of(name))
     }
 }
 

@@ -14,7 +14,7 @@ use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 
-use super::installed::{GatewayApi, Installed, while_needed};
+use super::installed::{GatewayApi, Installed, TraefikApi, follow_traefik, while_needed};
 use super::raw::Raw;
 use crate::bundle::{ACK_LABEL, BUNDLE_LABEL, SECRET_LABEL};
 use crate::cluster::{Delta, resource, watch};
@@ -22,7 +22,8 @@ use crate::compile::Object;
 use crate::controller::agents::Heartbeat;
 use crate::controller::owned::Stored;
 use crate::discovery;
-use crate::model::{Kind, Name, ObjectKey};
+use crate::model::{Kind, Name, ObjectKey, TraefikKind};
+use crate::translate::TraefikObject;
 use crate::view::Observed;
 
 /// A namespace and a name.
@@ -36,13 +37,14 @@ pub enum Change {
     ConfigMaps(Delta<Named<Box<str>>>),
     /// With their labels.
     Namespaces(Delta<(Name, BTreeMap<String, String>)>),
+    Traefik(TraefikKind, Delta<Named<TraefikObject>>),
     Bundle(Delta<Stored>),
     Copies(Delta<Stored>),
     Agents(Delta<Heartbeat>),
 }
 
 /// How many watches there are. Nothing is done until each has listed.
-pub const COUNT: usize = Kind::ALL.len() + 8;
+pub const COUNT: usize = Kind::ALL.len() + TraefikKind::WATCHED_COUNT + 8;
 
 /// Changes, each with its watch's number and the time at which it came.
 pub type Changes = mpsc::Receiver<(usize, Instant, Change)>;
@@ -66,6 +68,16 @@ pub fn start(
             false => start(&resource(kind)),
         };
         streams.push(deltas.map(move |delta| Change::Objects(kind, delta)).boxed());
+    }
+    let traefik = follow_traefik(client, tasks);
+    for kind in TraefikKind::watched() {
+        let client = client.clone();
+        let start = move |resource: &ApiResource| {
+            let api = Api::<Raw>::all_with(client.clone(), resource);
+            watch(api, paged(250), |raw| Some((name_of(&raw)?, raw.traefik_object()))).boxed()
+        };
+        let deltas = while_needed(traefik.clone(), move |api: &TraefikApi| api.get(&kind).cloned(), start);
+        streams.push(deltas.map(move |delta| Change::Traefik(kind, delta)).boxed());
     }
     let has_gateways = |api: &GatewayApi| api.resources.contains_key(&Kind::Gateway);
     let api = Api::<PartialObjectMeta<Namespace>>::all(client.clone());
@@ -140,6 +152,7 @@ impl Change {
         match self {
             Self::Objects(kind, Delta::Refused) if kind.is_gateway_api() => return !was_served(Kind::Gateway),
             Self::Objects(kind, Delta::Refused) if !kind.is_own() => return !was_served(Kind::Ingress),
+            Self::Traefik(_, Delta::Refused) => return !was_served(Kind::Ingress),
             Self::Namespaces(Delta::Refused) => return !was_served(Kind::Gateway),
             _ => {}
         }
@@ -147,6 +160,7 @@ impl Change {
             self,
             Self::Objects(_, Delta::All(_))
                 | Self::Namespaces(Delta::All(_))
+                | Self::Traefik(_, Delta::All(_))
                 | Self::ConfigMaps(Delta::All(_) | Delta::Refused)
                 | Self::Services(discovery::Change::Services(Delta::All(_)))
                 // A role from before slices were read must not stop routing. Agents judge their addresses too.

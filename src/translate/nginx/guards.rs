@@ -163,7 +163,9 @@ pub fn settle_host(site: &Site<'_>, work: &mut Work) {
         set("auth-tls-match-cn", lost("cannot be carried over; have a Plugin read X-Forwarded-Tls-Client-Subject"));
     }
     let Some(written) = served.annotation("auth-tls-secret") else { return };
-    let revokes = |name: &str| (site.context.secret_has)(&served.source.namespace, name, "ca.crl") == Some(true);
+    let revokes = |name: &str| {
+        (site.context.secret_keys)(&served.source.namespace, name).is_some_and(|keys| keys.contains("ca.crl"))
+    };
     let verifies = served.annotation("auth-tls-verify-client").unwrap_or("on");
     for name in CLIENT_HEADERS {
         let value = if (name, verifies) == ("Ssl-Client-Verify", "on") { "SUCCESS" } else { "" };

@@ -12,13 +12,13 @@ use serde_json::json;
 
 use super::annotations::{self, Annotations, items};
 use super::coverage::Coverage;
-use super::hosts::{HostSetting, Work};
+use super::hosts::{Alias, HostSetting, Work};
 use super::ingress::Site;
 use super::plan::{Loss, Plan, without_nulls};
 use super::rewrite::Rewrite;
 use super::{Dialect, Served};
 use crate::model::{Host, Protocols};
-use crate::validate::IngressPath;
+use crate::validate::{IngressPath, IngressRule};
 
 pub const PREFIX: &str = "nginx.ingress.kubernetes.io/";
 const CORS_HEADERS: &str =
@@ -55,6 +55,13 @@ impl<'a> Served<'a> {
 /// Whether this path makes nginx read all of its host's as expressions.
 pub fn is_regex(served: &Served<'_>, path: &str) -> bool {
     served.is_on("use-regex") || served.annotation("rewrite-target").is_some_and(|target| target != path)
+}
+
+/// The field by which `rule` changes which requests the host's other paths get.
+pub fn changes_the_host(served: &Served<'_>, rule: &IngressRule) -> Option<String> {
+    let has_regex = rule.paths.iter().any(|path| is_regex(served, &path.path));
+    let regex = has_regex.then(|| if served.is_on("use-regex") { "use-regex" } else { "rewrite-target" });
+    regex.or(served.annotation("server-alias").map(|_| "server-alias")).map(field)
 }
 
 pub fn apply(site: &Site<'_>, plan: &mut Plan, path: &IngressPath) {
@@ -134,7 +141,9 @@ fn backend(site: &Site<'_>, plan: &mut Plan) {
         plan.lose(Loss::Guard, &field("proxy-ssl-secret"), "is in another namespace; copy the Secret to this one");
     }
     let secret = secret.flatten();
-    let has_key = |name: &&str| (site.context.secret_has)(&served.source.namespace, name, "tls.key") != Some(false);
+    let has_key = |name: &&str| {
+        (site.context.secret_keys)(&served.source.namespace, name).is_none_or(|keys| keys.contains("tls.key"))
+    };
     let verifies = secret.is_some() && served.annotation("proxy-ssl-verify") == Some("on");
     let tls = without_nulls(json!({
         "caSecret": secret.filter(|_| verifies),
@@ -218,7 +227,16 @@ pub fn settle_host(site: &Site<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut 
     for alias in served.annotation("server-alias").into_iter().flat_map(items).flat_map(str::split_whitespace) {
         match Host::parse(alias) {
             Ok(alias) if is_ruled(alias.as_str()) => {}
-            Ok(alias) => work.aliases.push((host.clone(), alias.clone(), site.tls(&alias).flatten())),
+            Ok(name) => {
+                let (source, certificate) = (served.source.clone(), site.tls(&name).flatten());
+                work.aliases.push(Alias {
+                    source,
+                    field: field("server-alias"),
+                    host: host.clone(),
+                    name,
+                    certificate,
+                });
+            }
             Err(why) => work.note(&served.source, Loss::Detail, &field("server-alias"), why),
         }
     }

@@ -1,6 +1,6 @@
 //! Traefik has routers for each protocol, where one Route serves both.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use crate::model::Protocols;
 use crate::translate::plan::{Loss, Note, Plan, Source};
@@ -12,7 +12,7 @@ const SECURE: [&str; 2] = ["websecure", "https"];
 pub fn enter(plan: &mut Plan, entry_points: &[&str], has_tls: bool, field: &str) {
     let only = |known: [&str; 2]| !entry_points.is_empty() && entry_points.iter().all(|name| known.contains(name));
     if has_tls || only(SECURE) {
-        plan.protocols = Protocols::Redirect;
+        (plan.protocols, plan.is_only_secure) = (Protocols::Redirect, true);
     } else if only(PLAIN) {
         plan.protocols = Protocols::HttpOnly;
     }
@@ -61,4 +61,23 @@ pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) ->
         }
     }
     plans
+}
+
+/// `plans` are those of one namespace on one host, highest first.
+pub fn note_redirected(plans: &mut [Plan]) {
+    let mut secure = BTreeSet::new();
+    for plan in plans {
+        let start = plan.coverage.start().to_owned();
+        if plan.protocols == Protocols::Redirect {
+            secure.extend(plan.is_only_secure.then_some(start));
+            continue;
+        }
+        let is_under_one = start.char_indices().any(|(at, _)| secure.contains(&start[..at]));
+        if is_under_one || secure.range(start.clone()..).next().is_some_and(|other| other.starts_with(&start)) {
+            plan.lose_here(
+                Loss::Detail,
+                "a rule for HTTPS only comes first for some of its paths, and redirects plain HTTP",
+            );
+        }
+    }
 }

@@ -72,3 +72,14 @@ pub fn apply(plan: &mut Plan, options: &Value, field: &str) {
         }
     }
 }
+
+/// Whether a request header says only how the request came, which is no secret.
+pub fn describes_the_request(name: &str) -> bool {
+    let forwarded =
+        ["Proto", "Protocol", "Scheme", "Ssl", "Host", "Port", "Prefix"].map(|it| format!("X-Forwarded-{it}"));
+    forwarded
+        .iter()
+        .map(String::as_str)
+        .chain(["Host", "Connection", "Upgrade"])
+        .any(|it| it.eq_ignore_ascii_case(name))
+}

@@ -2,8 +2,9 @@
 
 use serde_json::{Value, json};
 
+use super::objects::{Found, Lookup, MAX_SPEC_BYTES};
 use super::{headers, paths, unknown};
-use crate::model::{Name, Protocols};
+use crate::model::{Name, Protocols, TraefikKind};
 use crate::translate::Context;
 use crate::translate::plan::{Loss, Plan};
 use crate::translate::rewrite::Rewrite;
@@ -27,16 +28,25 @@ pub fn apply_all(mut plan: Plan, references: &[(Value, String)], context: &Conte
     let home = plan.source.namespace.clone();
     let mut waiting: Vec<_> =
         references.iter().rev().map(|(reference, field)| (reference, field.as_str(), &home)).collect();
-    let (mut steps, mut budget) = (Vec::new(), 0..MAX_MIDDLEWARES);
+    let (mut steps, mut count, mut total) = (Vec::new(), 0, 0);
     while let Some((reference, field, home)) = waiting.pop() {
         let name = reference["name"].as_str().unwrap_or_default().to_owned();
-        let Some((namespace, spec)) =
-            context.traefik.find("Middleware", reference, home).filter(|_| budget.next().is_some())
-        else {
-            let why =
-                format!("the Middleware {name:?} is not known, and may keep callers out; give it to pointsman import");
-            plan.lose(Loss::Guard, field, why);
-            continue;
+        let found = context.traefik.find(TraefikKind::MIDDLEWARE, reference, home);
+        (count, total) = (count + 1, total + found.as_ref().map_or(0, |found| found.bytes));
+        let is_too_much = count > MAX_MIDDLEWARES || total > MAX_SPEC_BYTES;
+        let found = match is_too_much {
+            true => Err("takes the path past 32 Middlewares or 64 KiB, or is in a chain that names itself; name fewer"),
+            false => found.and_then(|found| check_consent(found, &plan, context)),
+        };
+        let Found { namespace, spec, .. } = match found {
+            Ok(found) => found,
+            Err(why) => {
+                plan.lose(Loss::Guard, field, format!("the Middleware {name:?}, which may keep callers out, {why}"));
+                if is_too_much {
+                    break;
+                }
+                continue;
+            }
         };
         for (kind, options) in spec.as_object().into_iter().flatten() {
             if kind == "chain" {
@@ -47,13 +57,27 @@ pub fn apply_all(mut plan: Plan, references: &[(Value, String)], context: &Conte
         }
     }
     let apply = |plans: Vec<Plan>, (at, step): (usize, &Step<'_>)| {
-        plans.into_iter().flat_map(|plan| step.apply(plan, 10 * (steps.len() - at))).collect()
+        plans.into_iter().flat_map(|plan| step.apply(plan, 10 * (steps.len() - at), context)).collect()
     };
     steps.iter().enumerate().fold(vec![plan], apply)
 }
 
+/// Traefik lets any namespace name any Middleware, and so have its credentials sent to a backend of its own.
+fn check_consent<'a>(found: Found<'a>, plan: &Plan, context: &Context<'_>) -> Lookup<'a> {
+    let borrower = &plan.source.namespace;
+    let is_allowed = found.namespace == borrower || context.allows_cross_namespace || found.allow_from.allows(borrower);
+    let mut set = found.spec["headers"]["customRequestHeaders"].as_object().into_iter().flatten();
+    let may_hold_a_credential = set.any(|(name, value)| value != "" && !headers::describes_the_request(name))
+        || found.spec["forwardAuth"]["address"].as_str().is_some_and(|url| url.contains('@'));
+    if may_hold_a_credential && !is_allowed {
+        return Err("is another namespace's, and may hold a credential; \
+                    have it list this namespace in the annotation pointsman.dev/allow-from");
+    }
+    Ok(found)
+}
+
 impl Step<'_> {
-    fn apply(&self, mut plan: Plan, rank: usize) -> Vec<Plan> {
+    fn apply(&self, mut plan: Plan, rank: usize, context: &Context<'_>) -> Vec<Plan> {
         let (loss, why) = match self.kind {
             // Nothing after a redirect runs.
             _ if plan.redirects || plan.answers_itself() => return vec![plan],
@@ -63,8 +87,11 @@ impl Step<'_> {
                     None => (Loss::Behaviour, "rewrites these paths in a way that one Route cannot"),
                 }
             }
-            _ if self.carry(&mut plan).is_some() => return vec![plan],
+            _ if self.carry(&mut plan, context).is_some() => return vec![plan],
             "redirectRegex" | "redirectScheme" => (Loss::Behaviour, "redirects in a way that one Route cannot"),
+            "basicAuth" if *self.namespace != plan.source.namespace => {
+                (Loss::Guard, "has a Secret of another namespace; copy both to this one")
+            }
             "grpcWeb" => (Loss::Behaviour, "has no counterpart"),
             "circuitBreaker" | "errors" | "inFlightReq" | "contentType" | "passTLSClientCert" => {
                 (Loss::Detail, "is not carried over")
@@ -76,7 +103,7 @@ impl Step<'_> {
     }
 
     /// `None` if it cannot be carried over.
-    fn carry(&self, plan: &mut Plan) -> Option<()> {
+    fn carry(&self, plan: &mut Plan, context: &Context<'_>) -> Option<()> {
         let Self { kind, options, field, .. } = *self;
         let has_only = |known: &[&str]| unknown(options, known).is_none();
         match kind {
@@ -92,8 +119,12 @@ impl Step<'_> {
                 if *self.namespace == plan.source.namespace
                     && has_only(&["secret", "realm", "headerField", "removeHeader"]) =>
             {
+                let secret = options["secret"].as_str()?;
+                // Traefik takes a Secret's only key, whatever its name.
+                let keys = (context.secret_keys)(self.namespace, secret).filter(|keys| keys.len() == 1);
+                let key = keys.as_ref().and_then(|keys| keys.first()).map_or("users", String::as_str);
                 let config = json!({
-                    "secretRef": {"name": options["secret"].as_str()?, "key": "users"},
+                    "secretRef": {"name": secret, "key": key},
                     "realm": options["realm"],
                     "userHeader": options["headerField"],
                     "keepAuthorization": options["removeHeader"] != true,

@@ -4,14 +4,16 @@ mod entry_points;
 mod headers;
 mod matchers;
 mod middleware;
+mod objects;
 mod paths;
 pub mod rule;
 mod services;
 mod tls;
 
-pub use entry_points::join_protocols;
+pub use entry_points::{join_protocols, note_redirected};
+pub use objects::{TraefikObject, TraefikObjects};
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
@@ -21,32 +23,10 @@ use super::coverage::Coverage;
 use super::hosts::Work;
 use super::ingress::Site;
 use super::plan::{Loss, Plan, Source};
-use crate::model::{Name, Protocols};
+use crate::model::Protocols;
 use crate::validate::{IngressPath, PathType, list, strings};
 
 pub const PREFIX: &str = "traefik.ingress.kubernetes.io/";
-
-/// The specs of Middlewares, TLSOptions, ServersTransports and TraefikServices, by kind, namespace and name.
-#[derive(Default)]
-pub struct TraefikObjects(pub HashMap<(String, Name, Name), Value>);
-
-impl TraefikObjects {
-    /// `reference` has a name, and perhaps a namespace. Gives the object's namespace too.
-    fn find(&self, kind: &str, reference: &Value, home: &str) -> Option<(&Name, &Value)> {
-        let get = |namespace: &str, name: &str| self.0.get_key_value(&(kind.into(), namespace.into(), name.into()));
-        let name = reference["name"].as_str()?;
-        let found = match name.strip_suffix("@kubernetescrd") {
-            // Traefik joins namespace and name with a hyphen, which either may also hold.
-            Some(joined) => {
-                let mut readings =
-                    joined.match_indices('-').filter_map(|(at, _)| get(&joined[..at], &joined[at + 1..]));
-                readings.next().filter(|_| readings.next().is_none())
-            }
-            None => get(reference["namespace"].as_str().filter(|it| !it.is_empty()).unwrap_or(home), name),
-        };
-        found.map(|((_, namespace, _), spec)| (namespace, spec))
-    }
-}
 
 /// Without a priority, Traefik tries longer rules first.
 pub fn rank(rule: &str) -> i64 {
@@ -155,5 +135,9 @@ pub fn settle_ingress_host(site: &Site<'_>, work: &mut Work) {
     let field = field(PREFIX, "router.tls.options");
     let named = by_name(site.annotations().get(PREFIX, "router.tls.options"), &field);
     let reference = named.first().map_or(&Value::Null, |(reference, _)| reference);
+    // Any namespace can make the default TLSOption, so it has no say in our own classes.
+    if reference.is_null() && site.served.is_own {
+        return;
+    }
     tls::apply(&site.host, &site.served.source, (reference, &field), site.context, work);
 }

@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value, json};
 
+use super::objects::Found;
 use super::{by_name, unknown};
-use crate::model::Name;
+use crate::model::{Name, TraefikKind};
 use crate::translate::Context;
 use crate::translate::plan::{Backend, Loss, Plan, without_nulls};
 use crate::validate::{Port, list, strings};
@@ -103,9 +104,9 @@ impl Reader<'_> {
         if service["kind"] != "TraefikService" && !name.contains('@') {
             return self.kubernetes_service(service, home).map(|backend| vec![backend]);
         }
-        let found = self.context.traefik.find("TraefikService", service, home);
-        let (home, spec) =
-            found.ok_or(format!("{name:?} is Traefik's own, or not in the input; give the Route an Upstream"))?;
+        let found = self.context.traefik.find(TraefikKind::SERVICE, service, home);
+        let Found { namespace: home, spec, .. } =
+            found.map_err(|_| format!("{name:?} is Traefik's own, or not in the input; give the Route an Upstream"))?;
         if let Some(kind) = unknown(spec, &["weighted", "mirroring"]) {
             return Err(format!(
                 "{kind} in the TraefikService {name:?} cannot be carried over; give the Route an Upstream"
@@ -194,8 +195,8 @@ impl Reader<'_> {
     /// An Upstream's `tls`.
     fn transport(&mut self, service: &Value, home: &Name) -> Result<Value, String> {
         let Some(name) = service["serversTransport"].as_str() else { return Ok(json!({})) };
-        let found = self.context.traefik.find("ServersTransport", &json!({"name": name}), home);
-        let (namespace, spec) = found.ok_or(format!("the ServersTransport {name:?} is not known; import it too"))?;
+        let found = self.context.traefik.find(TraefikKind::SERVERS_TRANSPORT, &json!({"name": name}), home);
+        let Found { namespace, spec, .. } = found.map_err(|why| format!("the ServersTransport {name:?} {why}"))?;
         let roots = strings(&spec["rootCAsSecrets"])
             .chain(list(&spec["rootCAs"]).iter().map(|it| it["secret"].as_str().unwrap_or_default()));
         let (roots, identities) = (Vec::from_iter(roots), Vec::from_iter(strings(&spec["certificatesSecrets"])));

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::objects::Found;
 use super::unknown;
-use crate::model::Host;
+use crate::model::{Host, TraefikKind};
 use crate::translate::Context;
 use crate::translate::hosts::{HostSetting, Work};
 use crate::translate::plan::{Loss, Source};
@@ -20,22 +21,20 @@ pub fn apply(
     work: &mut Work,
 ) {
     let name = reference["name"].as_str().filter(|name| !name.starts_with("default@") && *name != "default");
-    let found: Vec<_> = match name {
-        Some(name) => {
-            let Some(found) = context.traefik.find("TLSOption", reference, &source.namespace) else {
-                let why =
-                    format!("the TLSOption {name:?} is not known, and may ask for client certificates; import it too");
-                return work.set(host, source, field, HostSetting::Lost(why));
-            };
-            vec![found]
-        }
-        None => {
-            let defaults =
-                context.traefik.0.iter().filter(|((kind, _, name), _)| kind == "TLSOption" && &**name == "default");
-            defaults.map(|((_, namespace, _), spec)| (namespace, spec)).collect()
-        }
+    let all: Vec<_> = match name {
+        Some(_) => vec![context.traefik.find(TraefikKind::TLS_OPTION, reference, &source.namespace)],
+        None => context.traefik.default_tls_options().collect(),
     };
-    for (namespace, spec) in found {
+    let name = name.unwrap_or("default");
+    for found in all {
+        let Found { namespace, spec, .. } = match found {
+            Ok(found) => found,
+            Err(why) => {
+                let why = format!("the TLSOption {name:?}, which may ask for client certificates, {why}");
+                work.set(host, source, field, HostSetting::Lost(why));
+                continue;
+            }
+        };
         if spec["minVersion"] == "VersionTLS13" {
             work.note(source, Loss::Detail, field, "its TLSOption takes only TLS 1.3, and the gateway also takes 1.2");
         }
@@ -52,10 +51,10 @@ pub fn apply(
             (None, Some("VerifyClientCertIfGiven"), [secret]) => {
                 HostSetting::ClientCa(json!({"secretName": secret, "optional": true}))
             }
-            _ => HostSetting::Lost(
-                "its TLSOption does more than verify clients against one Secret of this namespace; set tls.clientCA"
-                    .into(),
-            ),
+            _ => HostSetting::Lost(format!(
+                "the TLSOption {name:?} of {namespace} does more than verify clients against one Secret of this \
+                 namespace; name one that does only that"
+            )),
         };
         work.set(host, source, field, setting);
     }

@@ -10,7 +10,7 @@ const OURS: &str = "pointsman.dev/v1alpha1";
 const RBAC: &str = "rbac.authorization.k8s.io/v1";
 
 /// API version, kind and short name.
-const KINDS: [(&str, &str, &str); 23] = [
+const KINDS: [(&str, &str, &str); 26] = [
     ("networking.k8s.io/v1", "Ingress", "ing"),
     ("networking.k8s.io/v1", "IngressClass", "ingressclass"),
     (OURS, "ServiceDomainMapping", "pmsdm"),
@@ -20,6 +20,9 @@ const KINDS: [(&str, &str, &str); 23] = [
     (OURS, "Plugin", "pmplugin"),
     (OURS, "Domain", "pmdomain"),
     (OURS, "Tenant", "pmtenant"),
+    ("traefik.io/v1alpha1", "Middleware", "middleware"),
+    ("traefik.io/v1alpha1", "TLSOption", "tlsoption"),
+    ("traefik.io/v1alpha1", "ServersTransport", "serverstransport"),
     ("v1", "Namespace", "ns"),
     ("v1", "Service", "svc"),
     ("v1", "Secret", "secret"),

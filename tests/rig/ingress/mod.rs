@@ -5,6 +5,7 @@ mod peers;
 mod solver;
 mod take_over;
 mod tenancy;
+mod traefik;
 mod verdicts;
 
 use crate::harness::*;

@@ -154,6 +154,7 @@ async fn whichever_right_is_refused_no_object_is_ready_and_wrong_and_all_heals()
     stack.operator.process.stop().await;
     // Some rights are used only then.
     stack.cluster.install_gateway_api("standard").await;
+    stack.cluster.install_traefik_crds("traefik.io").await;
     let relays = [Relay::start(&stack.cluster).await, Relay::start(&stack.cluster).await];
     let operator = Operator::start(stack.operator.launch().env("KUBECONFIG", &relays[0].kubeconfig)).await;
     let agent = Gateway::command(&stack.cluster).env("KUBECONFIG", &relays[1].kubeconfig);

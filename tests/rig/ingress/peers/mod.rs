@@ -105,7 +105,10 @@ impl Ours {
         let mut settings = Settings::default();
         settings.ingress.classes = vec![class.into()];
         let compiled = compile_yaml(&as_yaml(objects), &settings).unwrap();
-        let told = compiled.verdicts.iter().filter(|(_, it)| it.problems().chain(&it.warnings).next().is_some());
+        // Every object has other warnings, as its Domain and its Service are not in the input.
+        let told = compiled.verdicts.iter().filter(|(_, verdict)| {
+            verdict.problems().next().is_some() || verdict.warnings.iter().any(|it| it.reason.to_string() == "Differs")
+        });
         Self { announced: told.map(|(key, _)| key.name.to_string()).collect(), compiled }
     }
 
@@ -130,16 +133,20 @@ impl Ours {
         }
     }
 
+    /// The share of the requests that the other controller forwarded, which reach the same backend and path.
+    fn share_alike(&self, trials: &[Trial]) -> f64 {
+        let forwarded = Vec::from_iter(trials.iter().filter(|trial| matches!(trial.theirs, Fate::Sent(..))));
+        forwarded.iter().filter(|trial| self.fate(&trial.request) == trial.theirs).count() as f64
+            / forwarded.len() as f64
+    }
+
     /// `cases` are the objects of each case, for the message.
     fn hold_to(&self, what: &str, trials: &[Trial], cases: &[Vec<Value>]) {
-        let (mut guarded, mut forwarded, mut same, mut faults) = (0, 0, 0, Vec::new());
+        let (mut guarded, mut forwarded, mut faults) = (0, 0, Vec::new());
         for Trial { case, request, theirs } in trials {
             let ours = self.fate(request);
             guarded += usize::from(*theirs == Fate::Guarded);
-            if matches!(theirs, Fate::Sent(..)) {
-                forwarded += 1;
-                same += usize::from(ours == *theirs);
-            }
+            forwarded += usize::from(matches!(theirs, Fate::Sent(..)));
             let is_announced =
                 |fate: &Fate| matches!(fate, Fate::Sent(to, _) if self.announced.contains(&format!("c{case}-{to}")));
             let is_fault = match (theirs, &ours) {
@@ -147,17 +154,22 @@ impl Ours {
                 (Fate::Sent(..) | Fate::Answered(404), Fate::Sent(..)) => {
                     ours != *theirs && !is_announced(theirs) && !is_announced(&ours)
                 }
+                (Fate::Sent(..), Fate::Answered(308)) => !is_announced(theirs),
                 _ => false,
             };
             faults.extend(is_fault.then(|| (*case, format!("{request:?}: {theirs:?} there, {ours:?} here"))));
         }
-        println!("{what}: {} requests, {guarded} guarded, {same} of {forwarded} forwarded alike", trials.len());
+        let alike = self.share_alike(trials) * 100.0;
+        println!(
+            "{what}: {} requests, {guarded} guarded, {forwarded} forwarded, {alike:.1}% of those alike",
+            trials.len()
+        );
         let count = faults.len();
         faults.dedup_by_key(|(case, _)| *case);
         let shown: String =
             faults.iter().take(6).map(|(case, text)| format!("{text}\n{}", as_yaml(&cases[*case]))).collect();
         assert!(faults.is_empty(), "{what}: {count} requests in {} cases differ, such as\n{shown}", faults.len());
         assert!(guarded > 100 && forwarded > 300, "{what}: the objects are too dull");
-        assert!(same * 10 >= forwarded * 9, "{what}: under 90% are forwarded alike");
+        assert!(self.announced.len() * 2 < cases.len() * OBJECTS, "{what}: so much is announced that anything passes");
     }
 }

@@ -152,6 +152,9 @@ async fn each_request_gets_the_location_that_nginx_chooses() {
             trials.extend(try_paths(case, address, &format!("{label}.c{case}.test"), false).await);
         }
     }
-    Ours::served(&cases.concat(), "nginx").hold_to("nginx, served", &trials, &cases);
-    Ours::imported(&cases.concat()).await.hold_to("nginx, imported", &trials, &cases);
+    let objects = cases.concat();
+    for (what, ours) in [("served", Ours::served(&objects, "nginx")), ("imported", Ours::imported(&objects).await)] {
+        ours.hold_to(&format!("nginx, {what}"), &trials, &cases);
+        assert!(ours.share_alike(&trials) >= 0.9, "{what}");
+    }
 }

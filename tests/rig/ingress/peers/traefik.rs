@@ -7,24 +7,9 @@ use super::*;
 const CASES: usize = 90;
 const PLAIN_PATHS: [&str; 8] = ["/", "/", "/a", "/a/", "/ab", "/a/b", "/a/b/", "/b"];
 const EXPRESSIONS: [&str; 6] = ["^/a/[0-9]+$", "^/(a|b)/", "/b", "(?i)^/a", "^/a.*c$", "^/a(/|$)"];
-const KINDS: &str = "IngressRoute IngressRouteTCP IngressRouteUDP Middleware MiddlewareTCP ServersTransport \
-                     ServersTransportTCP TLSOption TLSStore TraefikService";
 
 fn plural(kind: &str) -> String {
     kind.to_lowercase() + if kind == "Ingress" { "es" } else { "s" }
-}
-
-async fn install_crds(cluster: &Cluster) {
-    for kind in KINDS.split_whitespace() {
-        let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
-        let spec = json!({
-            "group": "traefik.io", "scope": "Namespaced", "names": {"kind": kind, "plural": plural(kind)},
-            "versions": [{"name": "v1alpha1", "served": true, "storage": true, "schema": schema}],
-        });
-        let crd = json!({"metadata": {"name": format!("{}.traefik.io", plural(kind))}, "spec": spec});
-        cluster.send("POST", "/apis/apiextensions.k8s.io/v1/customresourcedefinitions", &crd).await;
-        cluster.request("GET", &format!("/apis/traefik.io/v1alpha1/{}", plural(kind))).until(200).await;
-    }
 }
 
 fn own_kind(kind: &str, name: &str, spec: Value) -> Value {
@@ -106,7 +91,7 @@ fn draw_route(dice: &mut fastrand::Rng, options: &Options<'_>) -> (Value, usize)
     (own_kind("IngressRoute", &options.name, spec), matched.len())
 }
 
-/// Every third case has only what the operator serves by itself: Ingresses that name no Middleware but the guard.
+/// Every third case has only what the operator serves by itself: Ingresses.
 fn draw_case(dice: &mut fastrand::Rng, ns: &Namespace, case: usize, backends: &[Backend]) -> Vec<Value> {
     let (mut objects, mut ranks, is_plain) = (Vec::new(), HashSet::new(), case.is_multiple_of(3));
     while let Some(backend) = backends.get(objects.len()) {
@@ -118,7 +103,7 @@ fn draw_case(dice: &mut fastrand::Rng, ns: &Namespace, case: usize, backends: &[
             port: backend.port,
             hosts: ["a", "b", "*"].map(|label| format!("{label}.c{case}.test")),
             entry_points: pick(dice, &["", "", "", "", "", "", "web,websecure", "web,websecure", "websecure", "web"]),
-            middleware: pick(dice, &middlewares[..if is_plain { 4 } else { middlewares.len() }]),
+            middleware: pick(dice, &middlewares),
             priority: (dice.usize(..5) == 0).then(|| dice.usize(1..100)),
         };
         let (object, length) = if is_plain || dice.usize(..3) == 0 {
@@ -135,7 +120,7 @@ fn draw_case(dice: &mut fastrand::Rng, ns: &Namespace, case: usize, backends: &[
 #[tokio::test]
 async fn no_request_is_opened_or_sent_elsewhere_unannounced() {
     let (ns, mut dice) = (Cluster::shared().await.namespace().await, dice());
-    install_crds(&ns.cluster).await;
+    ns.cluster.install_traefik_crds("traefik.io").await;
     put_class(&ns, "traefik", "traefik.io/ingress-controller").await;
     let backends = join_all((0..OBJECTS).map(async |number| app(&ns, &format!("b{number}")).await)).await;
     let cases = Vec::from_iter((0..CASES).map(|case| draw_case(&mut dice, &ns, case, &backends)));
@@ -171,9 +156,13 @@ async fn no_request_is_opened_or_sent_elsewhere_unannounced() {
         );
     }
 
-    Ours::imported(&objects).await.hold_to("Traefik, imported", &trials, &cases);
-    // The operator reads no Middleware, so it closes the guarded paths.
+    let imported = Ours::imported(&objects).await;
+    imported.hold_to("Traefik, imported", &trials, &cases);
+    assert!(imported.share_alike(&trials) >= 0.9);
     trials.retain(|trial| trial.case.is_multiple_of(3));
-    let plain = Vec::from_iter(cases.iter().step_by(3).flatten().cloned());
-    Ours::served(&plain, "traefik").hold_to("Traefik, served", &trials, &cases);
+    let mut plain = Vec::from_iter(cases.iter().step_by(3).flatten().cloned().chain(middlewares()));
+    plain.iter_mut().for_each(|object| object["metadata"]["namespace"] = ns.name.as_str().into());
+    let served = Ours::served(&plain, "traefik");
+    served.hold_to("Traefik, served", &trials, &cases);
+    assert!(served.share_alike(&trials) >= imported.share_alike(&trials));
 }

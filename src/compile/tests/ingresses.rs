@@ -1,0 +1,246 @@
+//! What Ingresses take from other objects: Traefik's, and their neighbours on a host.
+
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use serde_json::{Value, json};
+
+use super::gateways::ingress;
+use super::{Cluster, key, merged};
+use crate::compile::{Memory, Reason, compile};
+use crate::discovery::Service;
+use crate::model::{AllowFrom, Kind, ObjectKey, TraefikKind, to_json};
+use crate::translate::TraefikObject;
+
+const MIDDLEWARES: &str = "traefik.ingress.kubernetes.io/router.middlewares";
+const SNIPPET: &str = "nginx.ingress.kubernetes.io/server-snippet";
+const NAMESPACES: [&str; 3] = ["shop", "shop-prod", "infra"];
+
+/// Hosts under `shared.test` are shared, and the class `pointsman` is ours.
+fn cluster() -> Cluster {
+    let mut cluster = Cluster::trusting();
+    cluster.settings.trusted_domains = vec!["own.test".into()];
+    cluster.settings.ingress.classes = vec!["nginx".into(), "traefik".into()];
+    for namespace in NAMESPACES {
+        cluster.snapshot.services.insert((namespace.into(), "web".into()), Service::with_port(80));
+    }
+    cluster.stage(Kind::IngressClass, "pointsman", json!({"controller": crate::translate::CONTROLLER}));
+    cluster.own("infra/shared", "shared.test", json!({"projects": ["shop", "shop-prod"], "shareHosts": true}));
+    cluster
+}
+
+fn annotated(class: &str, place: &str, annotations: Value) -> Value {
+    let (host, path) = place.split_at(place.find('/').unwrap());
+    merged(ingress(class, host, path), json!({"annotations": annotations}))
+}
+
+impl Cluster {
+    fn put_traefiks(&mut self, name: &'static str, path: &str, spec: Value, allow_from: Option<&str>) {
+        let (kind, (namespace, name)) = (TraefikKind { name, group: "traefik.io" }, path.split_once('/').unwrap());
+        let object = TraefikObject::new(&spec.to_string(), AllowFrom::parse(allow_from));
+        Arc::make_mut(&mut self.snapshot.traefik).insert(kind, (namespace.into(), name.into()), object);
+        self.compile();
+    }
+
+    fn name_middleware(&mut self, path: &str, reference: &str) -> ObjectKey {
+        self.apply(Kind::Ingress, path, annotated("traefik", "a.own.test/", json!({MIDDLEWARES: reference})))
+    }
+
+    fn publishes(&self, text: &str) -> bool {
+        self.compiled.table.entries().values().any(|entry| String::from_utf8(to_json(entry)).unwrap().contains(text))
+    }
+}
+
+#[test]
+fn another_namespaces_middleware_holds_unless_it_may_have_a_credential() {
+    let sets = |name: &str, value: &str| json!({"headers": {"customRequestHeaders": {name: value}}});
+    for (spec, is_served) in [
+        (json!({"ipAllowList": {"sourceRange": ["192.0.2.0/24"]}}), true),
+        (sets("X-Forwarded-Ssl", "on"), true),
+        (sets("Authorization", ""), true),
+        (sets("Authorization", "Bearer hunter2"), false),
+        (sets("X-Forwarded-User", "hunter2"), false),
+        (json!({"forwardAuth": {"address": "https://me:hunter2@sso.example"}}), false),
+        (json!({"chain": {"middlewares": [{"name": "token"}]}}), false),
+        (json!({"basicAuth": {"secret": "staff"}}), false),
+    ] {
+        let mut cluster = cluster();
+        cluster.put_traefiks("Middleware", "infra/token", sets("X-Token", "hunter2"), None);
+        cluster.put_traefiks("Middleware", "infra/common", spec.clone(), None);
+        let shop = cluster.name_middleware("shop/web", "infra-common@kubernetescrd");
+        assert_eq!(cluster.forwarder("a.own.test/").is_some(), is_served, "{spec}");
+        assert_eq!(cluster.reason(&shop), (!is_served).then_some(Reason::NotCarriedOver), "{spec}");
+        assert!(!cluster.publishes("hunter2") && !format!("{:?}", cluster.verdict(&shop)).contains("hunter2"));
+    }
+}
+
+#[test]
+fn a_credential_is_lent_by_the_middlewares_annotation_or_the_operators_flag() {
+    let token = json!({"headers": {"customRequestHeaders": {"X-Token": "hunter2"}}});
+    for (allow_from, flag, is_lent) in
+        [(Some("blog"), false, false), (Some("blog, shop"), false, true), (Some("*"), false, true), (None, true, true)]
+    {
+        let mut cluster = cluster();
+        cluster.settings.destinations.allow_cross_namespace = flag;
+        cluster.put_traefiks("Middleware", "infra/token", token.clone(), allow_from);
+        cluster.name_middleware("shop/web", "infra-token@kubernetescrd");
+        assert_eq!(cluster.publishes("hunter2"), is_lent, "{allow_from:?} {flag}");
+    }
+}
+
+#[test]
+fn a_name_that_two_namespaces_can_have_means_the_ingresss_own() {
+    let allows = |range: &str| json!({"ipAllowList": {"sourceRange": [range]}});
+    let mut cluster = cluster();
+    cluster.put_traefiks("Middleware", "shop-prod/office", allows("192.0.2.0/24"), None);
+    cluster.put_traefiks("Middleware", "shop/prod-office", allows("0.0.0.0/0"), None);
+    let own = cluster.name_middleware("shop-prod/web", "shop-prod-office@kubernetescrd");
+    assert!(cluster.publishes("192.0.2.0/24") && !cluster.publishes("0.0.0.0/0"));
+
+    cluster.delete(&own);
+    let third = cluster.name_middleware("infra/web", "shop-prod-office@kubernetescrd");
+    assert!(cluster.message(&third).contains("several namespaces"));
+}
+
+#[test]
+fn a_middleware_that_cannot_be_had_closes_the_path_and_says_why() {
+    let mut cluster = cluster();
+    cluster.put_traefiks("Middleware", "shop/loop", json!({"chain": {"middlewares": [{"name": "loop"}]}}), None);
+    cluster.put_traefiks("Middleware", "shop/vast", json!({"addPrefix": {"prefix": "/a".repeat(40_000)}}), None);
+    for (reference, words) in [
+        ("shop-absent@kubernetescrd", "is not known"),
+        ("shop-loop@kubernetescrd", "names itself"),
+        ("shop-vast@kubernetescrd", "64 KiB"),
+        ("office@file", "no object of the cluster"),
+    ] {
+        let shop = cluster.name_middleware("shop/web", reference);
+        assert!(cluster.message(&shop).contains(words), "{}", cluster.message(&shop));
+        assert_eq!(cluster.forwarder("a.own.test/"), None);
+    }
+}
+
+#[test]
+fn the_default_tls_option_holds_for_traefiks_class_and_not_for_ours() {
+    let mut cluster = cluster();
+    let has_tls = json!({"traefik.ingress.kubernetes.io/router.tls": "true"});
+    let theirs = cluster.apply(Kind::Ingress, "shop/theirs", annotated("traefik", "a.own.test/", has_tls.clone()));
+    let ours = cluster.apply(Kind::Ingress, "shop/ours", annotated("pointsman", "b.own.test/", has_tls));
+    let reasons = |cluster: &Cluster| [&theirs, &ours].map(|key| cluster.reason(key));
+    cluster.put_traefiks("TLSOption", "infra/default", json!({"minVersion": "VersionTLS12"}), None);
+    assert_eq!(reasons(&cluster), [None, None]);
+
+    Arc::make_mut(&mut cluster.snapshot.traefik).unlisted.extend(TraefikKind::watched());
+    cluster.compile();
+    assert_eq!(reasons(&cluster), [Some(Reason::NotCarriedOver), None]);
+
+    Arc::make_mut(&mut cluster.snapshot.traefik).unlisted.clear();
+    let verifies = json!({"clientAuth": {"clientAuthType": "RequireAndVerifyClientCert", "secretNames": ["ca"]}});
+    cluster.put_traefiks("TLSOption", "infra/default", verifies, None);
+    assert_eq!(reasons(&cluster), [Some(Reason::NotCarriedOver), None]);
+}
+
+#[test]
+fn a_neighbours_guard_for_the_whole_host_closes_only_a_shared_host_of_a_taken_over_class() {
+    // The host, the classes of the open and of the guarded Ingress, and whether the open one is closed or told.
+    for (host, classes, is_closed, is_told) in [
+        ("a.shared.test", ["nginx", "nginx"], true, false),
+        ("a.own.test", ["nginx", "nginx"], false, true),
+        ("a.shared.test", ["pointsman", "nginx"], false, false),
+        ("a.shared.test", ["nginx", "pointsman"], false, false),
+    ] {
+        for guard in [json!({SNIPPET: "deny all;"}), json!({"nginx.ingress.kubernetes.io/auth-tls-secret": "ca"})] {
+            let mut cluster = cluster();
+            let open = cluster.apply(Kind::Ingress, "shop/web", annotated(classes[0], &format!("{host}/a"), json!({})));
+            let guarded = cluster.apply(Kind::Ingress, "infra/web", annotated(classes[1], &format!("{host}/b"), guard));
+            let told = cluster.verdict(&open).warnings.iter().any(|it| it.fault.message.contains("Ingress infra/web"));
+            let closed = cluster.problem(&open).is_some_and(|it| it.fault.message.contains("Ingress infra/web"));
+            assert_eq!((closed, told), (is_closed, is_told), "{host} {classes:?}");
+            assert!(!is_closed || cluster.forwarder(&format!("{host}/a")).is_none());
+
+            cluster.delete(&guarded);
+            assert_eq!((cluster.reason(&open), cluster.verdict(&open).warnings.len()), (None, 0));
+        }
+    }
+}
+
+#[test]
+fn an_ingress_that_would_grow_without_bound_is_cut_short_and_opens_nothing() {
+    let list = |count: usize, item: fn(usize) -> String| Vec::from_iter((0..count).map(item)).join(" ");
+    let ranges = list(10_000, |n| format!("10.{}.{}.0/24,", n / 250, n % 250));
+    let headers = list(1000, |n| format!("add_header X-{n} {};", "a".repeat(200)));
+    for (name, value, paths, is_closed, words) in [
+        ("whitelist-source-range", ranges, 2000, true, "more routes than one object may have"),
+        ("configuration-snippet", headers.clone(), 2000, true, "more routes than one object may have"),
+        ("server-snippet", headers, 2, true, "too much"),
+        ("server-alias", list(2000, |n| format!("a{n}.own.test")), 200, false, "more names"),
+    ] {
+        let mut cluster = cluster();
+        cluster.stage(Kind::Ingress, "shop/open", annotated("nginx", "a.own.test/open", json!({})));
+        cluster.stage(Kind::Ingress, "infra/other", annotated("nginx", "b.own.test/", json!({})));
+        let mut spec = annotated("nginx", "a.own.test/", json!({format!("nginx.ingress.kubernetes.io/{name}"): value}));
+        let path = spec["rules"][0]["http"]["paths"][0].take();
+        let all = (0..paths).map(|n| merged(path.clone(), json!({"path": format!("/open/{n}")})));
+        spec["rules"][0]["http"]["paths"] = all.collect();
+        let vast = cluster.stage(Kind::Ingress, "shop/vast", spec);
+        cluster.compiled = compile(&cluster.snapshot, &Memory::new(), &cluster.settings);
+
+        assert!(cluster.verdict(&vast).problems().any(|it| it.fault.message.contains(words)), "{name}");
+        assert!(cluster.compiled.table.routes().count() < 4000, "{name}");
+        assert!(!is_closed || cluster.forwarder("a.own.test/open/1").is_none(), "{name}");
+        assert!(cluster.forwarder("b.own.test/").is_some(), "{name}");
+    }
+}
+
+#[test]
+fn a_wildcards_paths_are_not_copied_to_its_hosts_without_bound() {
+    let mut cluster = cluster();
+    let ranges = Vec::from_iter((0..900).map(|n| format!("10.{}.{}.0/24", n / 250, n % 250)));
+    cluster.put_traefiks("Middleware", "shop/office", json!({"ipAllowList": {"sourceRange": ranges}}), None);
+    let mut wildcard = annotated("traefik", "*.own.test/", json!({MIDDLEWARES: "shop-office@kubernetescrd"}));
+    let path = wildcard["rules"][0]["http"]["paths"][0].take();
+    let paths = (0..50).map(|n| merged(path.clone(), json!({"path": format!("/a/long/guarded/path/{n}/")})));
+    wildcard["rules"][0]["http"]["paths"] = paths.collect();
+    cluster.stage(Kind::Ingress, "shop/wildcard", wildcard);
+    for n in 10..60 {
+        cluster.stage(
+            Kind::Ingress,
+            &format!("shop/h{n}"),
+            annotated("traefik", &format!("h{n}.own.test/"), json!({})),
+        );
+    }
+    cluster.compiled = compile(&cluster.snapshot, &Memory::new(), &cluster.settings);
+    assert!(cluster.message(&key(Kind::Ingress, "shop/h59")).contains("too many"));
+    assert_eq!(cluster.forwarder("h59.own.test/a/long/guarded/path/1/"), None);
+}
+
+/// No spec is a deletion.
+fn edit() -> impl Strategy<Value = (String, Option<Value>)> {
+    (0..3usize, 0..2usize, 0..3usize, 0..9usize).prop_map(|(namespace, name, host, twist)| {
+        let annotations = match twist {
+            0 => json!({SNIPPET: "deny all;"}),
+            1 => json!({SNIPPET: "add_header X-A b;"}),
+            2 => json!({"nginx.ingress.kubernetes.io/use-regex": "true"}),
+            _ => json!({}),
+        };
+        let (host, namespace) = (["a.shared.test", "b.shared.test", "a.own.test"][host], NAMESPACES[namespace]);
+        let spec = annotated("nginx", &format!("{host}/{namespace}{name}"), annotations);
+        (format!("{namespace}/o{name}"), (twist < 7).then_some(spec))
+    })
+}
+
+proptest! {
+    #![proptest_config(Config { cases: 60, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn neighbours_are_followed_the_same_in_part_as_in_whole(edits in prop::collection::vec(edit(), 5..20)) {
+        let mut cluster = cluster();
+        for (path, spec) in edits {
+            match spec {
+                Some(spec) => drop(cluster.stage(Kind::Ingress, &path, spec)),
+                None => drop(cluster.snapshot.objects.remove(&key(Kind::Ingress, &path))),
+            }
+            cluster.compile();
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What one namespace's Ingress held for a whole host in its own controller, and so for other namespaces' paths there.
+//!
+//! Namespaces are translated apart. Where both share the host, a neighbour's guard closes a path. All else is only told.
+
+use std::{collections::HashMap, sync::Arc};
+
+use super::hosts::{self, HostSetting, Work};
+use super::plan::{Loss, Plan, Source};
+use super::{Context, Served, ingress, nginx};
+use crate::model::Host;
+
+struct Setting {
+    source: Arc<Source>,
+    field: String,
+    guard: Option<HostSetting>,
+}
+
+#[derive(Default)]
+pub struct Neighbours(HashMap<Host, Vec<Setting>>);
+
+impl Neighbours {
+    /// `ingresses` are of other controllers' classes, oldest first. Our own classes never had such settings.
+    pub fn of(ingresses: &[Served<'_>], context: &Context<'_>) -> Self {
+        let mut all = HashMap::<_, Vec<_>>::new();
+        for served in ingresses {
+            let mut work = Work::default();
+            ingress::plan_all(std::slice::from_ref(served), context, &mut work);
+            let mut add = |host: &Host, field: &str, guard| {
+                let setting = Setting { source: served.source.clone(), field: field.into(), guard };
+                all.entry(host.clone()).or_default().push(setting);
+            };
+            for (host, field, setting) in work.settings() {
+                add(host, field, Some(setting).filter(|it| !matches!(it, HostSetting::Header(..))).cloned());
+            }
+            for rule in &served.ingress.rules {
+                if let Some((host, field)) = Host::parse(&rule.host).ok().zip(nginx::changes_the_host(served, rule)) {
+                    add(&host, &field, None);
+                }
+            }
+        }
+        Self(all)
+    }
+
+    pub(super) fn apply(&self, plan: &mut Plan, context: &Context<'_>) {
+        let (host, namespace) = (plan.host.clone(), plan.source.namespace.clone());
+        let others = self.0.get(&host).into_iter().flatten().filter(|it| it.source.namespace != namespace);
+        // Whoever may not serve the host must not be able to close it.
+        let closes = |it: &Setting| {
+            let is_unmet = match &it.guard {
+                Some(HostSetting::ClientCa(_)) => plan.client_ca.is_none(),
+                other => other.is_some(),
+            };
+            is_unmet && [&it.source.namespace, &namespace].iter().all(|namespace| (context.is_shared)(namespace, &host))
+        };
+        match others.clone().find(|it| closes(it)).or(others.into_iter().next()).map(|it| (it, closes(it))) {
+            Some((Setting { source, field, guard: Some(guard) }, true)) => hosts::apply(plan, source, field, guard),
+            Some((Setting { source, field, .. }, _)) => {
+                let what = hosts::describe(source, field);
+                plan.lose_here(
+                    Loss::Detail,
+                    format!("{what} held for the whole host, and reaches no other namespace here"),
+                );
+            }
+            None => {}
+        }
+    }
+}
