@@ -61,8 +61,8 @@ impl From<&core::Service> for Service {
             traefik_options: traefik_options.collect(),
             public_addresses: public.chain(spec.external_ips.iter().flatten()).map(|it| it.as_str().into()).collect(),
             external_name: spec.external_name.clone().filter(|_| is(&spec.type_, "ExternalName")),
-            ports: ports.collect(),
-            addresses: addresses.iter().filter_map(|address| address.parse().ok()).collect(),
+            ports: super::exact(ports),
+            addresses: super::exact(addresses.iter().filter_map(|address| address.parse().ok())),
             prefers_ipv6: spec.ip_families.iter().flatten().next().is_some_and(|family| family == "IPv6"),
             has_traffic_policy: is(&spec.session_affinity, "ClientIP")
                 || is(&spec.internal_traffic_policy, "Local")

@@ -48,7 +48,7 @@ impl From<&EndpointSlice> for Slice {
         Self {
             service: (text(slice.metadata.namespace.as_ref()), text(service)),
             name: text(slice.metadata.name.as_ref()),
-            ports: ports.filter_map(|port| Some((text(port.name.as_ref()), port.port?.try_into().ok()?))).collect(),
+            ports: super::exact(ports.filter_map(|port| Some((text(port.name.as_ref()), port.port?.try_into().ok()?)))),
             addresses,
         }
     }

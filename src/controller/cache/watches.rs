@@ -1,7 +1,7 @@
 //! Every watch of the operator, feeding one channel.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::{Arc, Weak},
 };
 
@@ -16,6 +16,7 @@ use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 
 use super::installed::{GatewayApi, Installed, TraefikApi, follow_traefik, while_needed};
 use super::raw::Raw;
+use crate::api::Status;
 use crate::bundle::{ACK_LABEL, BUNDLE_LABEL, SECRET_LABEL};
 use crate::cluster::{Delta, resource, watch};
 use crate::compile::Object;
@@ -133,16 +134,30 @@ fn name_of(object: &impl ResourceExt) -> Option<(Name, Name)> {
 
 fn objects(client: &Client, kind: Kind, resource: &ApiResource) -> impl Stream<Item = Delta<Arc<Observed>>> + use<> {
     let mut known: HashMap<ObjectKey, Weak<Object>> = HashMap::new();
+    let mut statuses = HashSet::new();
     watch(Api::<Raw>::all_with(client.clone(), resource), Config::default().page_size(500), move |raw| {
         let key = raw.key(kind);
         let earlier = known.get(&key).and_then(Weak::upgrade);
-        let observed = raw.observe(earlier.as_ref().map_or(key, |earlier| earlier.key.clone()), earlier.as_ref());
+        let mut observed = raw.observe(earlier.as_ref().map_or(key, |earlier| earlier.key.clone()), earlier.as_ref());
+        share(&mut observed.status, &mut statuses);
         if known.len() == known.capacity() {
             known.retain(|_, object| object.strong_count() > 0);
         }
         known.insert(observed.object.key.clone(), Arc::downgrade(&observed.object));
         Some(Arc::new(observed))
     })
+}
+
+/// A status takes a kilobyte, and objects that became ready in the same second have the same one.
+fn share(status: &mut Arc<Status>, known: &mut HashSet<Arc<Status>>) {
+    if let Some(same) = known.get(status) {
+        *status = same.clone();
+        return;
+    }
+    if known.len() == known.capacity() {
+        known.retain(|status| Arc::strong_count(status) > 1);
+    }
+    known.insert(status.clone());
 }
 
 impl Change {
