@@ -246,7 +246,7 @@ fn a_slip_in_a_gateway_or_its_route_is_found_and_another_controllers_is_left_alo
 }
 
 #[test]
-fn the_take_over_report_names_what_another_namespace_set_for_the_whole_host() {
+fn the_take_over_report_tells_what_another_namespace_set_for_the_whole_host() {
     let ingress = |namespace: &str, annotations: serde_json::Value| {
         let spec = crate::compile::tests::gateways::ingress("nginx", "a.test", &format!("/{namespace}"));
         let metadata = serde_json::json!({"name": "web", "namespace": namespace, "annotations": annotations});
@@ -259,5 +259,5 @@ fn the_take_over_report_names_what_another_namespace_set_for_the_whole_host() {
     settings.ingress.classes = vec!["nginx".into()];
     let verdicts = serde_json::json!(super::ingress_report::verdicts(&objects.compile(&settings)));
     assert_eq!(verdicts[0]["verdict"], "differs");
-    assert!(verdicts[0]["reasons"].to_string().contains("server-snippet of Ingress b/web"), "{verdicts}");
+    assert!(verdicts[0]["reasons"].to_string().contains("held for the whole host"), "{verdicts}");
 }

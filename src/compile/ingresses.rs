@@ -215,7 +215,7 @@ impl<'a> Judge<'_, 'a> {
             }
         }
         if set.is_too_large() {
-            close_hosts(&mut set, &mut version);
+            close_routes(&mut set, &mut version);
         }
         for problems in [&mut version.refused, &mut version.unresolved, &mut version.warnings] {
             let mut seen = HashSet::new();
@@ -317,10 +317,16 @@ impl<'a> Judge<'_, 'a> {
     }
 }
 
-/// Leaves one route on each host, which refuses all of its requests that no longer prefix takes.
-fn close_hosts(set: &mut RouteSet, version: &mut Version) {
+/// Each route stays in its place, so that no open neighbour gets what it guarded. If even that is too large, one is
+/// left on each host, which refuses all of its requests that no longer prefix takes.
+fn close_routes(set: &mut RouteSet, version: &mut Version) {
     let why = "makes more routes than one object may have; split the Ingress";
     version.refused.push(Problem::new(Reason::NotCarriedOver, "spec.rules", why));
+    set.upstreams.clear();
+    set.routes.iter_mut().for_each(|route| *route = Arc::new(route.closed(Refusal::NotCarriedOver)));
+    if !set.is_too_large() {
+        return;
+    }
     let mut seen = HashSet::new();
     let all = std::mem::take(&mut set.routes).into_iter().zip(std::mem::take(&mut version.claims));
     for (route, mut claim) in all.filter(|(route, _)| seen.insert(route.hosts.clone())).take(1024) {
@@ -328,9 +334,8 @@ fn close_hosts(set: &mut RouteSet, version: &mut Version) {
         set.routes.push(Arc::new(Route {
             matcher: claim.matcher.clone(),
             replace_path: None,
-            ..route.closed(Refusal::NotCarriedOver)
+            ..Arc::unwrap_or_clone(route)
         }));
         version.claims.push(claim);
     }
-    set.upstreams.clear();
 }

@@ -7,7 +7,7 @@ use std::{collections::HashMap, sync::Arc};
 use super::hosts::{self, HostSetting, Work};
 use super::plan::{Loss, Plan, Source};
 use super::{Context, Served, ingress, nginx};
-use crate::model::Host;
+use crate::model::{Host, Name};
 
 struct Setting {
     source: Arc<Source>,
@@ -43,25 +43,24 @@ impl Neighbours {
 
     pub(super) fn apply(&self, plan: &mut Plan, context: &Context<'_>) {
         let (host, namespace) = (plan.host.clone(), plan.source.namespace.clone());
-        let others = self.0.get(&host).into_iter().flatten().filter(|it| it.source.namespace != namespace);
-        // Whoever may not serve the host must not be able to close it.
-        let closes = |it: &Setting| {
-            let is_unmet = match &it.guard {
-                Some(HostSetting::ClientCa(_)) => plan.client_ca.is_none(),
-                other => other.is_some(),
+        let mut others = self.0.get(&host).into_iter().flatten().filter(|it| it.source.namespace != namespace);
+        // Whoever may not serve the host must not be able to close it, nor learn who else names it.
+        let shares = |other: &Name| (context.is_shared)(other, &host) && (context.is_shared)(&namespace, &host);
+        let closing = others.clone().find_map(|Setting { source, field, guard }| {
+            let is_met = matches!(guard, Some(HostSetting::ClientCa(_))) && plan.client_ca.is_some();
+            Some((source, field, guard.as_ref().filter(|_| !is_met && shares(&source.namespace))?))
+        });
+        if let Some((source, field, guard)) = closing {
+            hosts::apply(plan, source, field, guard);
+        } else if let Some(Setting { source, field, .. }) = others.next() {
+            let what = match shares(&source.namespace) {
+                true => hosts::describe(source, field),
+                false => "a setting of another namespace's Ingress".into(),
             };
-            is_unmet && [&it.source.namespace, &namespace].iter().all(|namespace| (context.is_shared)(namespace, &host))
-        };
-        match others.clone().find(|it| closes(it)).or(others.into_iter().next()).map(|it| (it, closes(it))) {
-            Some((Setting { source, field, guard: Some(guard) }, true)) => hosts::apply(plan, source, field, guard),
-            Some((Setting { source, field, .. }, _)) => {
-                let what = hosts::describe(source, field);
-                plan.lose_here(
-                    Loss::Detail,
-                    format!("{what} held for the whole host, and reaches no other namespace here"),
-                );
-            }
-            None => {}
+            plan.lose_here(
+                Loss::Detail,
+                format!("{what} held for the whole host, and reaches no other namespace here"),
+            );
         }
     }
 }

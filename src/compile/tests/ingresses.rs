@@ -153,7 +153,8 @@ fn a_neighbours_guard_for_the_whole_host_closes_only_a_shared_host_of_a_taken_ov
             let mut cluster = cluster();
             let open = cluster.apply(Kind::Ingress, "shop/web", annotated(classes[0], &format!("{host}/a"), json!({})));
             let guarded = cluster.apply(Kind::Ingress, "infra/web", annotated(classes[1], &format!("{host}/b"), guard));
-            let told = cluster.verdict(&open).warnings.iter().any(|it| it.fault.message.contains("Ingress infra/web"));
+            let told =
+                cluster.verdict(&open).warnings.iter().any(|it| it.fault.message.contains("another namespace's"));
             let closed = cluster.problem(&open).is_some_and(|it| it.fault.message.contains("Ingress infra/web"));
             assert_eq!((closed, told), (is_closed, is_told), "{host} {classes:?}");
             assert!(!is_closed || cluster.forwarder(&format!("{host}/a")).is_none());
@@ -167,13 +168,14 @@ fn a_neighbours_guard_for_the_whole_host_closes_only_a_shared_host_of_a_taken_ov
 #[test]
 fn an_ingress_that_would_grow_without_bound_is_cut_short_and_opens_nothing() {
     let list = |count: usize, item: fn(usize) -> String| Vec::from_iter((0..count).map(item)).join(" ");
-    let ranges = list(10_000, |n| format!("10.{}.{}.0/24,", n / 250, n % 250));
+    let range = |n| format!("10.{}.{}.0/24,", n / 250, n % 250);
     let headers = list(1000, |n| format!("add_header X-{n} {};", "a".repeat(200)));
     for (name, value, paths, is_closed, words) in [
-        ("whitelist-source-range", ranges, 2000, true, "more routes than one object may have"),
+        ("whitelist-source-range", list(300, range), 180, true, "more routes than one object may have"),
+        ("whitelist-source-range", list(10_000, range), 2000, true, "more routes than one object may have"),
         ("configuration-snippet", headers.clone(), 2000, true, "more routes than one object may have"),
         ("server-snippet", headers, 2, true, "too much"),
-        ("server-alias", list(2000, |n| format!("a{n}.own.test")), 200, false, "more names"),
+        ("server-alias", list(2000, |n| format!("a{n}.own.test")), 50, false, "more names"),
     ] {
         let mut cluster = cluster();
         cluster.stage(Kind::Ingress, "shop/open", annotated("nginx", "a.own.test/open", json!({})));
@@ -195,7 +197,7 @@ fn an_ingress_that_would_grow_without_bound_is_cut_short_and_opens_nothing() {
 #[test]
 fn a_wildcards_paths_are_not_copied_to_its_hosts_without_bound() {
     let mut cluster = cluster();
-    let ranges = Vec::from_iter((0..900).map(|n| format!("10.{}.{}.0/24", n / 250, n % 250)));
+    let ranges = Vec::from_iter((0..500).map(|n| format!("10.{}.{}.0/24", n / 250, n % 250)));
     cluster.put_traefiks("Middleware", "shop/office", json!({"ipAllowList": {"sourceRange": ranges}}), None);
     let mut wildcard = annotated("traefik", "*.own.test/", json!({MIDDLEWARES: "shop-office@kubernetescrd"}));
     let path = wildcard["rules"][0]["http"]["paths"][0].take();

@@ -124,3 +124,10 @@ async fn check_warns_of_a_plugin_that_is_named_by_its_uid() {
     let warns = |finding: &Value| finding["reason"] == "UidReference" && finding["severity"] == "warning";
     assert!(findings.iter().any(warns), "{findings:?}");
 }
+
+#[tokio::test]
+async fn an_ingress_of_a_version_that_kubernetes_has_removed_is_named() {
+    let old = json!({"apiVersion": "extensions/v1beta1", "kind": "Ingress", "metadata": {"name": "web"}, "spec": {}});
+    let ran = run(cli("check -f - -n shop").input(old.to_string())).await;
+    assert!(ran.code == 0 && ran.err.contains("Ingress shop/web, as Kubernetes no longer takes v1beta1"), "{ran:?}");
+}
