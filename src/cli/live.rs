@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    sync::Arc,
     time::Duration,
 };
 
@@ -233,7 +232,7 @@ impl Cluster {
         {
             match self.each(&resource, |object| objects.add_traefik_object(kind, name_of(object, ""), object)).await {
                 Err(error) if has_code(&error, 403) => {
-                    Arc::make_mut(&mut objects.snapshot.traefik).unlisted.insert(kind);
+                    objects.snapshot.traefik.unlisted.insert(kind);
                 }
                 listed => listed.with_context(|| format!("cannot list {}", resource.plural))?,
             }

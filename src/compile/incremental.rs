@@ -39,8 +39,7 @@ impl<'a> Incremental<'a> {
         if (services, slice_addresses, secrets, verifications, offline)
             != (&before.services, &before.slice_addresses, &before.secrets, &before.verifications, &before.offline)
             || (unreadable_secrets, domains(retained)) != (&before.unreadable_secrets, domains(&before.retained))
-            || (config_maps, labels) != (&before.config_maps, &before.namespaces)
-            || !(Arc::ptr_eq(traefik, &before.traefik) || *traefik == before.traefik)
+            || (config_maps, labels, traefik) != (&before.config_maps, &before.namespaces, &before.traefik)
         {
             return None;
         }

@@ -91,7 +91,7 @@ pub struct Snapshot {
     pub config_maps: HashMap<SecretName, BTreeMap<String, String>>,
     /// The labels of each namespace, where Gateway API is in use.
     pub namespaces: Arc<HashMap<Name, BTreeMap<String, String>>>,
-    pub traefik: Arc<TraefikObjects>,
+    pub traefik: CopyOnWrite<TraefikObjects>,
     pub retained: Vec<Retained>,
     /// A Domain that is not here is pending.
     pub verifications: HashMap<ObjectKey, VerificationStatus>,

@@ -80,7 +80,7 @@ impl ObjectSet {
     pub fn add_traefik_object(&mut self, kind: TraefikKind, name: (Name, Name), object: &Value) {
         let allow_from = AllowFrom::parse(object["metadata"]["annotations"][AllowFrom::ANNOTATION].as_str());
         let object = TraefikObject::new(&object["spec"].to_string(), allow_from);
-        Arc::make_mut(&mut self.snapshot.traefik).insert(kind, name, object);
+        self.snapshot.traefik.insert(kind, name, object);
     }
 
     pub fn add_namespace(&mut self, name: Name, object: &Value) {
@@ -119,7 +119,7 @@ impl ObjectSet {
         next.secrets.extend(files.secrets.iter().map(|(name, facts)| (name.clone(), facts.clone())));
         next.config_maps.extend(files.config_maps.clone());
         Arc::make_mut(&mut next.namespaces).extend((*files.namespaces).clone());
-        Arc::make_mut(&mut next.traefik).extend(&files.traefik);
+        next.traefik.extend(&files.traefik);
         for (key, written) in &files.objects {
             if key.kind == Kind::Domain {
                 next.verifications.entry(key.clone()).or_insert(VerificationStatus::Verified);

@@ -1,7 +1,5 @@
 //! What Ingresses take from other objects: Traefik's, and their neighbours on a host.
 
-use std::sync::Arc;
-
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
@@ -39,7 +37,7 @@ impl Cluster {
     fn put_traefiks(&mut self, name: &'static str, path: &str, spec: Value, allow_from: Option<&str>) {
         let (kind, (namespace, name)) = (TraefikKind { name, group: "traefik.io" }, path.split_once('/').unwrap());
         let object = TraefikObject::new(&spec.to_string(), AllowFrom::parse(allow_from));
-        Arc::make_mut(&mut self.snapshot.traefik).insert(kind, (namespace.into(), name.into()), object);
+        self.snapshot.traefik.insert(kind, (namespace.into(), name.into()), object);
         self.compile();
     }
 
@@ -130,11 +128,11 @@ fn the_default_tls_option_holds_for_traefiks_class_and_not_for_ours() {
     cluster.put_traefiks("TLSOption", "infra/default", json!({"minVersion": "VersionTLS12"}), None);
     assert_eq!(reasons(&cluster), [None, None]);
 
-    Arc::make_mut(&mut cluster.snapshot.traefik).unlisted.extend(TraefikKind::watched());
+    cluster.snapshot.traefik.unlisted.extend(TraefikKind::watched());
     cluster.compile();
     assert_eq!(reasons(&cluster), [Some(Reason::NotCarriedOver), None]);
 
-    Arc::make_mut(&mut cluster.snapshot.traefik).unlisted.clear();
+    cluster.snapshot.traefik.unlisted.clear();
     let verifies = json!({"clientAuth": {"clientAuthType": "RequireAndVerifyClientCert", "secretNames": ["ca"]}});
     cluster.put_traefiks("TLSOption", "infra/default", verifies, None);
     assert_eq!(reasons(&cluster), [Some(Reason::NotCarriedOver), None]);

@@ -35,6 +35,6 @@ impl Cache {
     }
 
     fn traefik_mut(&mut self) -> &mut TraefikObjects {
-        Arc::make_mut(&mut Arc::make_mut(&mut self.snapshot).traefik)
+        &mut Arc::make_mut(&mut self.snapshot).traefik
     }
 }
