@@ -9,7 +9,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   podSelector:
     matchLabels:
@@ -30,7 +30,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   podSelector:
     matchLabels:
@@ -89,7 +89,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway-api
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   podSelector:
     matchLabels:
@@ -148,7 +148,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow
@@ -167,7 +167,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -178,7 +178,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -189,10 +189,10 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 data:
-  caddy: "[{\"apiVersion\":\"apps/v1\",\"kind\":\"Deployment\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"minReadySeconds\":30,\"replicas\":2,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"strategy\":{\"rollingUpdate\":{\"maxSurge\":\"25%\",\"maxUnavailable\":0},\"type\":\"RollingUpdate\"},\"template\":{\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/instance\":\"pointsman\",\"app.kubernetes.io/managed-by\":\"Helm\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/engine\":\"caddy\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"spec\":{\"automountServiceAccountToken\":false,\"containers\":[{\"args\":[\"run\",\"--config=/run/pointsman/caddy.json\",\"--envfile=/run/pointsman/caddy.env\"],\"command\":[\"caddy\"],\"env\":[{\"name\":\"XDG_DATA_HOME\",\"value\":\"/tmp\"},{\"name\":\"XDG_CONFIG_HOME\",\"value\":\"/tmp\"}],\"image\":\"docker.io/library/caddy:2.11.7\",\"lifecycle\":{\"preStop\":{\"sleep\":{\"seconds\":10}}},\"name\":\"proxy\",\"ports\":[{\"containerPort\":8080,\"name\":\"http\"},{\"containerPort\":8443,\"name\":\"https\"},{\"containerPort\":9080,\"name\":\"egress\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":9021},\"initialDelaySeconds\":1,\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"2Gi\"},\"requests\":{\"cpu\":\"100m\",\"memory\":\"128Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"add\":[\"NET_BIND_SERVICE\"],\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/tmp\",\"name\":\"tmp\"}]}],\"enableServiceLinks\":false,\"initContainers\":[{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=caddy\",\"--bundle-engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\",\"--init\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"name\":\"init\",\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"}]},{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=caddy\",\"--bundle-engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"livenessProbe\":{\"failureThreshold\":6,\"httpGet\":{\"path\":\"/healthz\",\"port\":\"admin\"},\"periodSeconds\":10,\"timeoutSeconds\":5},\"name\":\"agent\",\"ports\":[{\"containerPort\":9021,\"name\":\"admin\"},{\"containerPort\":9022,\"name\":\"metrics\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":\"admin\"},\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"restartPolicy\":\"Always\",\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/var/run/secrets/kubernetes.io/serviceaccount\",\"name\":\"token\",\"readOnly\":true}]}],\"securityContext\":{\"fsGroup\":65532,\"runAsGroup\":65532,\"runAsNonRoot\":true,\"runAsUser\":65532,\"seccompProfile\":{\"type\":\"RuntimeDefault\"}},\"serviceAccountName\":\"pointsman-gateway\",\"terminationGracePeriodSeconds\":40,\"topologySpreadConstraints\":[{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"kubernetes.io/hostname\",\"whenUnsatisfiable\":\"ScheduleAnyway\"},{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"topology.kubernetes.io/zone\",\"whenUnsatisfiable\":\"ScheduleAnyway\"}],\"volumes\":[{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"128Mi\"},\"name\":\"run\"},{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"64Mi\"},\"name\":\"requests\"},{\"emptyDir\":{},\"name\":\"tmp\"},{\"name\":\"token\",\"projected\":{\"sources\":[{\"serviceAccountToken\":{\"path\":\"token\"}},{\"configMap\":{\"items\":[{\"key\":\"ca.crt\",\"path\":\"ca.crt\"}],\"name\":\"kube-root-ca.crt\"}},{\"downwardAPI\":{\"items\":[{\"fieldRef\":{\"fieldPath\":\"metadata.namespace\"},\"path\":\"namespace\"}]}}]}}]}}}},{\"apiVersion\":\"v1\",\"kind\":\"Service\",\"metadata\":{\"annotations\":{},\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"selector\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"type\":\"LoadBalancer\"}},{\"apiVersion\":\"policy/v1\",\"kind\":\"PodDisruptionBudget\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"maxUnavailable\":1,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"unhealthyPodEvictionPolicy\":\"AlwaysAllow\"}}]"
-  traefik: "[{\"apiVersion\":\"apps/v1\",\"kind\":\"Deployment\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"minReadySeconds\":30,\"replicas\":2,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"strategy\":{\"rollingUpdate\":{\"maxSurge\":\"25%\",\"maxUnavailable\":0},\"type\":\"RollingUpdate\"},\"template\":{\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/instance\":\"pointsman\",\"app.kubernetes.io/managed-by\":\"Helm\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/engine\":\"traefik\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"spec\":{\"automountServiceAccountToken\":false,\"containers\":[{\"args\":[\"--configFile=/run/pointsman/traefik.yaml\"],\"command\":[\"traefik\"],\"env\":[{\"name\":\"XDG_DATA_HOME\",\"value\":\"/tmp\"},{\"name\":\"XDG_CONFIG_HOME\",\"value\":\"/tmp\"},{\"name\":\"GOGC\",\"value\":\"400\"},{\"name\":\"GOMEMLIMIT\",\"value\":\"1536MiB\"}],\"image\":\"docker.io/library/traefik:v3.7.15\",\"lifecycle\":{\"preStop\":{\"sleep\":{\"seconds\":10}}},\"name\":\"proxy\",\"ports\":[{\"containerPort\":8080,\"name\":\"http\"},{\"containerPort\":8443,\"name\":\"https\"},{\"containerPort\":9080,\"name\":\"egress\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":9021},\"initialDelaySeconds\":1,\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"2Gi\"},\"requests\":{\"cpu\":\"100m\",\"memory\":\"128Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/tmp\",\"name\":\"tmp\"}]}],\"enableServiceLinks\":false,\"initContainers\":[{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\",\"--init\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"name\":\"init\",\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"}]},{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.1.0\",\"imagePullPolicy\":\"IfNotPresent\",\"livenessProbe\":{\"failureThreshold\":6,\"httpGet\":{\"path\":\"/healthz\",\"port\":\"admin\"},\"periodSeconds\":10,\"timeoutSeconds\":5},\"name\":\"agent\",\"ports\":[{\"containerPort\":9021,\"name\":\"admin\"},{\"containerPort\":9022,\"name\":\"metrics\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":\"admin\"},\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"restartPolicy\":\"Always\",\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/var/run/secrets/kubernetes.io/serviceaccount\",\"name\":\"token\",\"readOnly\":true}]}],\"securityContext\":{\"fsGroup\":65532,\"runAsGroup\":65532,\"runAsNonRoot\":true,\"runAsUser\":65532,\"seccompProfile\":{\"type\":\"RuntimeDefault\"}},\"serviceAccountName\":\"pointsman-gateway\",\"terminationGracePeriodSeconds\":40,\"topologySpreadConstraints\":[{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"kubernetes.io/hostname\",\"whenUnsatisfiable\":\"ScheduleAnyway\"},{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"topology.kubernetes.io/zone\",\"whenUnsatisfiable\":\"ScheduleAnyway\"}],\"volumes\":[{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"128Mi\"},\"name\":\"run\"},{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"64Mi\"},\"name\":\"requests\"},{\"emptyDir\":{},\"name\":\"tmp\"},{\"name\":\"token\",\"projected\":{\"sources\":[{\"serviceAccountToken\":{\"path\":\"token\"}},{\"configMap\":{\"items\":[{\"key\":\"ca.crt\",\"path\":\"ca.crt\"}],\"name\":\"kube-root-ca.crt\"}},{\"downwardAPI\":{\"items\":[{\"fieldRef\":{\"fieldPath\":\"metadata.namespace\"},\"path\":\"namespace\"}]}}]}}]}}}},{\"apiVersion\":\"v1\",\"kind\":\"Service\",\"metadata\":{\"annotations\":{},\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"selector\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"type\":\"LoadBalancer\"}},{\"apiVersion\":\"policy/v1\",\"kind\":\"PodDisruptionBudget\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.1.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"maxUnavailable\":1,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"unhealthyPodEvictionPolicy\":\"AlwaysAllow\"}}]"
+  caddy: "[{\"apiVersion\":\"apps/v1\",\"kind\":\"Deployment\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"minReadySeconds\":30,\"replicas\":2,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"strategy\":{\"rollingUpdate\":{\"maxSurge\":\"25%\",\"maxUnavailable\":0},\"type\":\"RollingUpdate\"},\"template\":{\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/instance\":\"pointsman\",\"app.kubernetes.io/managed-by\":\"Helm\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/engine\":\"caddy\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"spec\":{\"automountServiceAccountToken\":false,\"containers\":[{\"args\":[\"run\",\"--config=/run/pointsman/caddy.json\",\"--envfile=/run/pointsman/caddy.env\"],\"command\":[\"caddy\"],\"env\":[{\"name\":\"XDG_DATA_HOME\",\"value\":\"/tmp\"},{\"name\":\"XDG_CONFIG_HOME\",\"value\":\"/tmp\"}],\"image\":\"docker.io/library/caddy:2.11.7\",\"lifecycle\":{\"preStop\":{\"sleep\":{\"seconds\":10}}},\"name\":\"proxy\",\"ports\":[{\"containerPort\":8080,\"name\":\"http\"},{\"containerPort\":8443,\"name\":\"https\"},{\"containerPort\":9080,\"name\":\"egress\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":9021},\"initialDelaySeconds\":1,\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"2Gi\"},\"requests\":{\"cpu\":\"100m\",\"memory\":\"128Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"add\":[\"NET_BIND_SERVICE\"],\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/tmp\",\"name\":\"tmp\"}]}],\"enableServiceLinks\":false,\"initContainers\":[{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=caddy\",\"--bundle-engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\",\"--init\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.2.0\",\"imagePullPolicy\":\"IfNotPresent\",\"name\":\"init\",\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"}]},{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=caddy\",\"--bundle-engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.2.0\",\"imagePullPolicy\":\"IfNotPresent\",\"livenessProbe\":{\"failureThreshold\":6,\"httpGet\":{\"path\":\"/healthz\",\"port\":\"admin\"},\"periodSeconds\":10,\"timeoutSeconds\":5},\"name\":\"agent\",\"ports\":[{\"containerPort\":9021,\"name\":\"admin\"},{\"containerPort\":9022,\"name\":\"metrics\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":\"admin\"},\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"restartPolicy\":\"Always\",\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/var/run/secrets/kubernetes.io/serviceaccount\",\"name\":\"token\",\"readOnly\":true}]}],\"securityContext\":{\"fsGroup\":65532,\"runAsGroup\":65532,\"runAsNonRoot\":true,\"runAsUser\":65532,\"seccompProfile\":{\"type\":\"RuntimeDefault\"}},\"serviceAccountName\":\"pointsman-gateway\",\"terminationGracePeriodSeconds\":40,\"topologySpreadConstraints\":[{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"kubernetes.io/hostname\",\"whenUnsatisfiable\":\"ScheduleAnyway\"},{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"topology.kubernetes.io/zone\",\"whenUnsatisfiable\":\"ScheduleAnyway\"}],\"volumes\":[{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"128Mi\"},\"name\":\"run\"},{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"64Mi\"},\"name\":\"requests\"},{\"emptyDir\":{},\"name\":\"tmp\"},{\"name\":\"token\",\"projected\":{\"sources\":[{\"serviceAccountToken\":{\"path\":\"token\"}},{\"configMap\":{\"items\":[{\"key\":\"ca.crt\",\"path\":\"ca.crt\"}],\"name\":\"kube-root-ca.crt\"}},{\"downwardAPI\":{\"items\":[{\"fieldRef\":{\"fieldPath\":\"metadata.namespace\"},\"path\":\"namespace\"}]}}]}}]}}}},{\"apiVersion\":\"v1\",\"kind\":\"Service\",\"metadata\":{\"annotations\":{},\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"selector\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"type\":\"LoadBalancer\"}},{\"apiVersion\":\"policy/v1\",\"kind\":\"PodDisruptionBudget\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"maxUnavailable\":1,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"unhealthyPodEvictionPolicy\":\"AlwaysAllow\"}}]"
+  traefik: "[{\"apiVersion\":\"apps/v1\",\"kind\":\"Deployment\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"minReadySeconds\":30,\"replicas\":2,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"strategy\":{\"rollingUpdate\":{\"maxSurge\":\"25%\",\"maxUnavailable\":0},\"type\":\"RollingUpdate\"},\"template\":{\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/instance\":\"pointsman\",\"app.kubernetes.io/managed-by\":\"Helm\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/engine\":\"traefik\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"spec\":{\"automountServiceAccountToken\":false,\"containers\":[{\"args\":[\"--configFile=/run/pointsman/traefik.yaml\"],\"command\":[\"traefik\"],\"env\":[{\"name\":\"XDG_DATA_HOME\",\"value\":\"/tmp\"},{\"name\":\"XDG_CONFIG_HOME\",\"value\":\"/tmp\"},{\"name\":\"GOGC\",\"value\":\"400\"},{\"name\":\"GOMEMLIMIT\",\"value\":\"1536MiB\"}],\"image\":\"docker.io/library/traefik:v3.7.15\",\"lifecycle\":{\"preStop\":{\"sleep\":{\"seconds\":10}}},\"name\":\"proxy\",\"ports\":[{\"containerPort\":8080,\"name\":\"http\"},{\"containerPort\":8443,\"name\":\"https\"},{\"containerPort\":9080,\"name\":\"egress\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":9021},\"initialDelaySeconds\":1,\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"2Gi\"},\"requests\":{\"cpu\":\"100m\",\"memory\":\"128Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/tmp\",\"name\":\"tmp\"}]}],\"enableServiceLinks\":false,\"initContainers\":[{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\",\"--init\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.2.0\",\"imagePullPolicy\":\"IfNotPresent\",\"name\":\"init\",\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"}]},{\"args\":[\"agent\",\"--identity=$(POD_NAME)\",\"--lease-duration=15s\",\"--log-format=json\",\"--log-level=info\",\"--http-listen=0.0.0.0:8080\",\"--https-listen=0.0.0.0:8443\",\"--public-https-port=443\",\"--engine=traefik\",\"--run-dir=/run/pointsman\",\"--listen=0.0.0.0:9021\",\"--egress-listen=127.0.0.1:9080\",\"--check-listen=127.0.0.1:9081\",\"--control-listen=127.0.0.1:9082\",\"--metrics-listen=0.0.0.0:9022\",\"--pod-ip=$(POD_IP)\",\"--request-metrics=true\"],\"env\":[{\"name\":\"POD_NAME\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"metadata.name\"}}},{\"name\":\"POD_IP\",\"valueFrom\":{\"fieldRef\":{\"fieldPath\":\"status.podIP\"}}}],\"image\":\"docker.io/library/pointsman:0.2.0\",\"imagePullPolicy\":\"IfNotPresent\",\"livenessProbe\":{\"failureThreshold\":6,\"httpGet\":{\"path\":\"/healthz\",\"port\":\"admin\"},\"periodSeconds\":10,\"timeoutSeconds\":5},\"name\":\"agent\",\"ports\":[{\"containerPort\":9021,\"name\":\"admin\"},{\"containerPort\":9022,\"name\":\"metrics\"}],\"readinessProbe\":{\"httpGet\":{\"path\":\"/readyz\",\"port\":\"admin\"},\"periodSeconds\":2,\"timeoutSeconds\":2},\"resources\":{\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"50m\",\"memory\":\"64Mi\"}},\"restartPolicy\":\"Always\",\"securityContext\":{\"allowPrivilegeEscalation\":false,\"capabilities\":{\"drop\":[\"ALL\"]},\"readOnlyRootFilesystem\":true},\"volumeMounts\":[{\"mountPath\":\"/run/pointsman\",\"name\":\"run\"},{\"mountPath\":\"/run/pointsman/log\",\"name\":\"requests\"},{\"mountPath\":\"/var/run/secrets/kubernetes.io/serviceaccount\",\"name\":\"token\",\"readOnly\":true}]}],\"securityContext\":{\"fsGroup\":65532,\"runAsGroup\":65532,\"runAsNonRoot\":true,\"runAsUser\":65532,\"seccompProfile\":{\"type\":\"RuntimeDefault\"}},\"serviceAccountName\":\"pointsman-gateway\",\"terminationGracePeriodSeconds\":40,\"topologySpreadConstraints\":[{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"kubernetes.io/hostname\",\"whenUnsatisfiable\":\"ScheduleAnyway\"},{\"labelSelector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"maxSkew\":1,\"topologyKey\":\"topology.kubernetes.io/zone\",\"whenUnsatisfiable\":\"ScheduleAnyway\"}],\"volumes\":[{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"128Mi\"},\"name\":\"run\"},{\"emptyDir\":{\"medium\":\"Memory\",\"sizeLimit\":\"64Mi\"},\"name\":\"requests\"},{\"emptyDir\":{},\"name\":\"tmp\"},{\"name\":\"token\",\"projected\":{\"sources\":[{\"serviceAccountToken\":{\"path\":\"token\"}},{\"configMap\":{\"items\":[{\"key\":\"ca.crt\",\"path\":\"ca.crt\"}],\"name\":\"kube-root-ca.crt\"}},{\"downwardAPI\":{\"items\":[{\"fieldRef\":{\"fieldPath\":\"metadata.namespace\"},\"path\":\"namespace\"}]}}]}}]}}}},{\"apiVersion\":\"v1\",\"kind\":\"Service\",\"metadata\":{\"annotations\":{},\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"selector\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"type\":\"LoadBalancer\"}},{\"apiVersion\":\"policy/v1\",\"kind\":\"PodDisruptionBudget\",\"metadata\":{\"labels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/managed-by\":\"pointsman\",\"app.kubernetes.io/name\":\"pointsman\",\"app.kubernetes.io/version\":\"0.2.0\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"},\"name\":\"GATEWAY_WORKLOAD\",\"namespace\":\"pointsman-system\"},\"spec\":{\"maxUnavailable\":1,\"selector\":{\"matchLabels\":{\"app.kubernetes.io/component\":\"gateway-api\",\"app.kubernetes.io/name\":\"pointsman\",\"pointsman.dev/gateway\":\"GATEWAY_WORKLOAD\"}},\"unhealthyPodEvictionPolicy\":\"AlwaysAllow\"}}]"
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim
@@ -203,7 +203,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
   annotations:
     argocd.argoproj.io/sync-options: Delete=false
 spec:
@@ -218,7 +218,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [pointsman.dev]
     resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams, tenants]
@@ -286,7 +286,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # To learn which namespace an egress caller is from.
   - apiGroups: [authentication.k8s.io]
@@ -308,7 +308,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: roles
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [pointsman.dev]
@@ -324,7 +324,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: roles
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [pointsman.dev]
@@ -339,7 +339,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: pointsman-operator}
 subjects:
   - {kind: ServiceAccount, name: pointsman-operator, namespace: "pointsman-system"}
@@ -352,7 +352,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: pointsman-gateway}
 subjects:
   - {kind: ServiceAccount, name: pointsman-gateway, namespace: "pointsman-system"}
@@ -366,7 +366,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [configmaps, secrets]
@@ -393,7 +393,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [configmaps, secrets]
@@ -415,7 +415,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: pointsman-operator}
 subjects:
   - {kind: ServiceAccount, name: pointsman-operator, namespace: "pointsman-system"}
@@ -429,7 +429,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: pointsman-gateway}
 subjects:
   - {kind: ServiceAccount, name: pointsman-gateway, namespace: "pointsman-system"}
@@ -443,7 +443,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   type: LoadBalancer
   selector:
@@ -463,7 +463,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   type: ClusterIP
   selector:
@@ -482,7 +482,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   type: ClusterIP
   selector:
@@ -500,7 +500,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   selector:
     app.kubernetes.io/name: pointsman
@@ -517,7 +517,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: gateway
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
   minReadySeconds: 30
@@ -535,7 +535,7 @@ spec:
         app.kubernetes.io/component: gateway
         app.kubernetes.io/instance: pointsman
         app.kubernetes.io/name: pointsman
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.2.0
         pointsman.dev/engine: traefik
     spec:
       serviceAccountName: pointsman-gateway
@@ -569,7 +569,7 @@ spec:
               pointsman.dev/engine: traefik
       initContainers:
         - name: init
-          image: "docker.io/library/pointsman:0.1.0"
+          image: "docker.io/library/pointsman:0.2.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -609,7 +609,7 @@ spec:
             - {name: run, mountPath: /run/pointsman}
             - {name: requests, mountPath: /run/pointsman/log}
         - name: agent
-          image: "docker.io/library/pointsman:0.1.0"
+          image: "docker.io/library/pointsman:0.2.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -722,7 +722,7 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 1
   strategy:
@@ -738,7 +738,7 @@ spec:
         app.kubernetes.io/component: operator
         app.kubernetes.io/instance: pointsman
         app.kubernetes.io/name: pointsman
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.2.0
     spec:
       serviceAccountName: pointsman-operator
       enableServiceLinks: false
@@ -766,7 +766,7 @@ spec:
               app.kubernetes.io/component: operator
       containers:
         - name: operator
-          image: "docker.io/library/pointsman:0.1.0"
+          image: "docker.io/library/pointsman:0.2.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -831,6 +831,6 @@ metadata:
     app.kubernetes.io/name: pointsman
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "pointsman"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   controller: pointsman.dev/ingress

@@ -1,4 +1,4 @@
-# Publishes the image, the chart and the command line for a tag such as v0.1.0.
+# Publishes the image, the chart and the command line for a tag such as v0.2.0.
 name: release
 on:
   push:

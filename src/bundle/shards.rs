@@ -10,12 +10,13 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Balance, Entry, Gateway, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
+use crate::model::{Entry, Gateway, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
 
 pub const INDEX_KEY: &str = "index.json";
 pub const SHARD_KEY: &str = "shard.json";
-/// The newest. A bundle has the lowest format that can say all of it, so that older agents go on through an upgrade.
-const FORMAT: u32 = 3;
+/// What is written. Agents ignore fields that they do not know, so a release that adds a stored field raises this.
+/// An agent keeps what it has when it meets a later format, and reads every earlier one.
+const FORMAT: u32 = 4;
 /// Small enough to write quickly, large enough that 100,000 routes need only some hundreds.
 const SPLIT_ABOVE_BYTES: usize = 96 * 1024;
 
@@ -154,7 +155,6 @@ struct Piece {
     entry: Entry,
     place: u64,
     bytes: usize,
-    format: u32,
     serial: u64,
 }
 
@@ -168,13 +168,7 @@ impl Sharder {
                 let place = u64::from_str_radix(&fingerprint(key)[..16], 16).unwrap_or_default();
                 (
                     key.clone(),
-                    Piece {
-                        entry: entry.clone(),
-                        place,
-                        bytes: to_json(&(key, entry)).len(),
-                        format: entry.format(),
-                        serial: self.serial,
-                    },
+                    Piece { entry: entry.clone(), place, bytes: to_json(&(key, entry)).len(), serial: self.serial },
                 )
             })
         });
@@ -195,9 +189,7 @@ impl Sharder {
         let shards: BTreeMap<_, _> = self.shards.values().cloned().collect();
         let ids: Vec<String> = shards.keys().cloned().collect();
         let checksum = fingerprint(&(serde_json::json!(table.gateway), &ids));
-        let least = if table.gateway.balance == Some(Balance::Pods) { 2 } else { 1 };
-        let format = self.pieces.values().map(|piece| piece.format).fold(least, u32::max);
-        Bundle { index: Index { format, checksum, gateway: table.gateway.clone(), shards: ids }, shards }
+        Bundle { index: Index { format: FORMAT, checksum, gateway: table.gateway.clone(), shards: ids }, shards }
     }
 }
 
