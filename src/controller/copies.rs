@@ -103,6 +103,7 @@ impl Copies {
             Some(name) if secrets.values(name).is_some() => None,
             // Its source is gone, and a held table still names it.
             Some(_) => Some(Duration::ZERO),
+            None if copy_name.starts_with("pointsman-issued-") => None,
             None => Some(GRACE),
         };
         self.owned.collect(grace, leadership).await
