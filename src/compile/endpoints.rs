@@ -66,7 +66,7 @@ impl Input<'_> {
         let dialled = service_in(&host).and_then(|key| self.snapshot.services.get(&key));
         let h2c = !tls && named.into_iter().chain(dialled).any(|service| service.port(port).is_some_and(|it| it.h2c));
         let keep_host = matches!(spec.dial, Dial::Service { .. });
-        Ok(Endpoint { tls, host, port, port_name, weight: spec.weight, keep_host, h2c })
+        Ok(Endpoint { tls, host, port, port_name, weight: spec.weight, keep_host, h2c, namespace: None })
     }
 
     /// The host to dial, and the port, by its number if that is known.

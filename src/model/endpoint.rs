@@ -72,9 +72,17 @@ pub struct Endpoint {
     /// Its Service's `appProtocol` asks for HTTP/2 without TLS.
     #[serde(default, skip_serializing_if = "is_default")]
     pub h2c: bool,
+    /// The namespace whose destination rules hold for its addresses. See [`Backend::declared_in`].
+    #[serde(skip)]
+    pub namespace: Option<Name>,
 }
 
 impl Endpoint {
+    /// Whether its host is the full name of a Service, which the compiler has found to be permitted.
+    pub fn names_service(&self) -> bool {
+        matches!(self.host.splitn(3, '.').nth(2), Some("svc" | "svc.cluster.local" | "svc.cluster.local."))
+    }
+
     pub fn address(&self) -> String {
         match &self.port_name {
             Some(name) => format!("{}:{name}", self.host),
@@ -185,6 +193,18 @@ impl Connection {
 }
 
 impl Backend {
+    /// The backend as an object of `namespace` names it. The same address may be allowed to one namespace and denied to
+    /// the next. This is not stored, as an entry's key already says it.
+    pub fn declared_in(self: &Arc<Self>, namespace: &Name) -> Arc<Self> {
+        let mut backend = self.clone();
+        if !self.endpoints.iter().all(Endpoint::names_service) {
+            for endpoint in &mut Arc::make_mut(&mut backend).endpoints {
+                endpoint.namespace = Some(namespace.clone());
+            }
+        }
+        backend
+    }
+
     pub fn speaks_http2(&self, endpoint: &Endpoint) -> bool {
         self.grpc || endpoint.h2c
     }
