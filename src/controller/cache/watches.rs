@@ -105,7 +105,7 @@ pub fn start(
         watch(Api::<ConfigMap>::namespaced(client.clone(), namespace), paged(20).labels(BUNDLE_LABEL), |map| {
             Stored::of(&map)
         });
-    let copied = paged(50).labels(&format!("{SECRET_LABEL}=copy"));
+    let copied = paged(50).labels(SECRET_LABEL);
     let copies = watch(Api::<Secret>::namespaced(client.clone(), namespace), copied, |secret| Stored::of(&secret));
     let agents =
         watch(Api::<Lease>::namespaced(client.clone(), namespace), paged(250).labels(ACK_LABEL), Heartbeat::of);
