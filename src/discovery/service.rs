@@ -35,6 +35,8 @@ pub struct ServicePort {
     pub name: Name,
     pub number: u16,
     pub h2c: bool,
+    /// Its `appProtocol` says that it speaks TLS.
+    pub expects_tls: bool,
 }
 
 impl From<&core::Service> for Service {
@@ -47,6 +49,7 @@ impl From<&core::Service> for Service {
                 name: port.name.as_deref().unwrap_or_default().into(),
                 number: port.port.try_into().ok()?,
                 h2c: is(&port.app_protocol, "kubernetes.io/h2c"),
+                expects_tls: ["kubernetes.io/wss", "https", "wss"].iter().any(|name| is(&port.app_protocol, name)),
             })
         });
         let addresses = spec.cluster_ips.as_deref().unwrap_or(spec.cluster_ip.as_slice());

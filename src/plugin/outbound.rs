@@ -142,7 +142,7 @@ mod tests {
         let (url, browser) = (&server.url, ("user-agent", "browser/1"));
         let oauth2 = json!({"tokenUrl": url, "clientId": "me", "secretRef": secret_ref()});
         for (number, (plugin, config, sent, expected)) in (1..).zip([
-            ("jwt", json!({"jwksUrl": url}), token, USER_AGENT),
+            ("jwt", json!({"jwksUrl": url, "audiences": ["shop"]}), token, USER_AGENT),
             ("oauth2-client-credentials", oauth2, browser, USER_AGENT),
             ("forward-auth", json!({"url": url}), token, USER_AGENT),
             ("forward-auth", json!({"url": url, "requestHeaders": ["Cookie"]}), browser, USER_AGENT),
