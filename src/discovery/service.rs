@@ -57,6 +57,10 @@ impl From<&core::Service> for Service {
             service.metadata.annotations.as_ref().and_then(|annotations| annotations.get(AllowFrom::ANNOTATION));
         let balancers = service.status.iter().flat_map(|status| &status.load_balancer).flat_map(|it| &it.ingress);
         let public = balancers.flatten().filter_map(|it| it.ip.as_ref().or(it.hostname.as_ref()));
+        // A private installation's Gateways have no load balancer, and are reached at their cluster IP.
+        let is_gateways = service.metadata.labels.iter().any(|labels| labels.contains_key("pointsman.dev/gateway"));
+        let is_private = is_gateways && !is(&spec.type_, "LoadBalancer");
+        let public = public.chain(if is_private { addresses } else { &[] });
         let annotations = service.metadata.annotations.iter().flatten();
         let traefik_options =
             annotations.filter_map(|(name, value)| Some((name.strip_prefix(TRAEFIK)?.into(), value.clone())));
