@@ -9,13 +9,25 @@ use std::{
 };
 
 use super::{Compiled, Object, Problem, Reason, Retained, Snapshot, ingresses, routes};
-use crate::model::{Entry, Host, Kind, Name, ObjectKey, SecretName, differing};
+use crate::model::{Entry, Host, Kind, Name, ObjectKey, Protocols, SecretName, differing};
 
 pub(super) struct Incremental<'a> {
     pub previous: &'a Compiled,
     /// What `previous` was compiled from.
     before: &'a Snapshot,
     pub namespaces: BTreeSet<&'a Name>,
+}
+
+/// What of a route bears on the certificates that hosts show.
+#[derive(PartialEq, Eq, Hash)]
+struct Served<'a> {
+    namespace: &'a Name,
+    hosts: &'a [Host],
+    certificate: Option<&'a Name>,
+    has_fit_certificate: bool,
+    protocols: Protocols,
+    orders_no_certificate: bool,
+    gateway: Option<&'a ObjectKey>,
 }
 
 impl<'a> Incremental<'a> {
@@ -88,14 +100,21 @@ impl<'a> Incremental<'a> {
     }
 
     /// In the namespaces that are judged again: who serves which host, and with which certificate.
-    fn served<'e>(&self, entries: &'e BTreeMap<ObjectKey, Entry>) -> HashSet<(&'e Name, &'e [Host], Option<&'e Name>)> {
+    fn served<'e>(&self, entries: &'e BTreeMap<ObjectKey, Entry>) -> HashSet<Served<'e>> {
         let mut served = HashSet::new();
         for kind in routes::KINDS.into_iter().filter(|kind| !kind.is_gateway_api()) {
             for namespace in &self.namespaces {
                 let from = entries.range(ObjectKey::new(kind, namespace, "")..);
                 for (key, entry) in from.take_while(|(key, _)| (key.kind, &key.namespace) == (kind, namespace)) {
-                    served
-                        .extend(entry.routes().iter().map(|it| (&key.namespace, &*it.hosts, it.certificate.as_ref())));
+                    served.extend(entry.routes().iter().map(|route| Served {
+                        namespace: &key.namespace,
+                        hosts: &route.hosts,
+                        certificate: route.certificate.as_ref(),
+                        has_fit_certificate: route.fit_certificate().is_some(),
+                        protocols: route.protocols,
+                        orders_no_certificate: route.orders_no_certificate,
+                        gateway: route.gateway(),
+                    }));
                 }
             }
         }
