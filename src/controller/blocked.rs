@@ -50,7 +50,14 @@ impl Refusals<'_> {
             });
             let users: HashMap<_, Arc<str>> = users.collect();
             let dependents = table.dependents(&users.keys().copied().collect::<BTreeSet<_>>());
-            blocked.extend(dependents.into_iter().filter_map(|(key, on)| Some((key.clone(), users.get(&on)?.clone()))));
+            for (key, on) in dependents {
+                // The API server's words name the Secret.
+                let why = match users.get(&on) {
+                    Some(why) if on.namespace == key.namespace => why.clone(),
+                    _ => "A Secret of an object that it inherits from has not reached the gateways.".into(),
+                };
+                blocked.insert(key.clone(), why);
+            }
             blocked.extend(users.into_iter().map(|(key, why)| (key.clone(), why)));
         }
         blocked
