@@ -98,23 +98,6 @@ impl Entry {
         self.routes().iter().flat_map(|route| &route.policy.plugins).chain(of_upstreams)
     }
 
-    /// The lowest format of a bundle that holds it. Agents ignore fields that they do not know, so one that reads only
-    /// an earlier format would serve it wrongly.
-    pub fn format(&self) -> u32 {
-        let fits_format_1 = match self {
-            Self::RouteSet(_) | Self::Listeners(_) => return 3,
-            Self::Route(route) if route.placement.is_some() => return 3,
-            _ if self.bindings().any(Binding::needs_format_3) => return 3,
-            Self::Route(route) => route.fits_format_1(),
-            Self::Upstream(upstream) => is_default(&upstream.policy.handling),
-            Self::Script(script) => !["on_response", "redirect"].iter().any(|word| script.source.contains(word)),
-            Self::Parent(_) | Self::Reserved(_) => true,
-        };
-        let has_old_parts =
-            self.backend().is_none_or(Backend::fits_format_1) && self.bindings().all(Binding::fits_format_1);
-        if fits_format_1 && has_old_parts { 1 } else { 2 }
-    }
-
     /// The endpoints that a mapping, EnvironmentBackend or Upstream names itself.
     pub fn backend(&self) -> Option<&Backend> {
         match self {
@@ -281,17 +264,6 @@ impl Route {
 
     pub(super) fn via(&self, alias: &Name) -> Self {
         Self { destination: Destination::Alias(alias.clone()), ..self.clone() }
-    }
-
-    fn fits_format_1(&self) -> bool {
-        let Self { matcher: Matcher { path, conditions, .. }, destination, policy, .. } = self;
-        conditions.is_empty()
-            && !path.prefix.has_reserved()
-            && policy.connection.fits_format_1()
-            && is_default(&policy.handling)
-            && matches!(destination, Destination::Alias(_) | Destination::Backend(_) | Destination::Broken(_))
-            && (&self.replace_path, &self.canonical_host, &self.client_ca) == (&None, &None, &None)
-            && self.mirrors.is_empty()
     }
 
     /// Its TLS Secret, unless that is missing or must not be served.
