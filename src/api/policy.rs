@@ -235,6 +235,18 @@ pub struct Auth {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "rules::free_form")]
     pub config: Option<Map<String, Value>>,
+    /// What a shared credential may be used for.
+    #[serde(rename = "use", default, skip_serializing_if = "Option::is_none")]
+    pub use_: Option<CredentialUse>,
+}
+
+/// The limits within which descendants use a shared credential.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CredentialUse {
+    /// Let descendants' Routes with hosts use it, and so anyone who can reach those hosts. By default it is for egress.
+    #[serde(default)]
+    pub hosts: bool,
 }
 
 /// A Gateway of Gateway API.

@@ -154,6 +154,7 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
         unpublished: false,
     };
     let table = Arc::new(Table::new(gateway, entries));
+    routes::report_rewrites(&table, &mut verdicts);
     routes::report_passed_faults(&table, &mut verdicts);
     routes::report_backends(&table, &mut verdicts);
     let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);

@@ -102,6 +102,10 @@ impl Today<'_> {
         if upstream.auth_sharing != Sharing::Private && !still_shared {
             Arc::make_mut(&mut upstream).auth_sharing = Sharing::Private;
         }
+        let today = self.compiled.table.upstream(&key.namespace, &upstream.alias);
+        if let Some(today) = today.filter(|today| today.shares_for_egress_only != upstream.shares_for_egress_only) {
+            Arc::make_mut(&mut upstream).shares_for_egress_only = today.shares_for_egress_only;
+        }
         if self.is_denied(key, &upstream.backend) {
             Arc::make_mut(&mut upstream).broken = Some(Refusal::DestinationDenied);
         }

@@ -9,8 +9,9 @@ use std::{
 use super::claims::{self, Claim, Quota, Retention, Scope, Version};
 use super::domains::Permit;
 use super::upstreams::Upstreams;
-use super::{Gateways, Grants, Object, Output, Problem, Reason, Resolver, Snapshot, Verdict, certificates};
-use crate::model::{Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Refusal, Route, Table};
+use super::{Gateways, Grants, Object, Output, Problem, Reason, Resolver, Serving, Snapshot, Verdict, certificates};
+use crate::model::{Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Overreach};
+use crate::model::{Refusal, Route, Table};
 use crate::validate::{Checked, CheckedRoute, Dial};
 
 /// In the order of their keys, which come after all others.
@@ -179,6 +180,11 @@ impl<'a> Judge<'_, 'a> {
         let mirrors = route.mirrors.iter().map(|mirror| ("spec.mirror", &mirror.alias));
         for (field, alias) in route.destination.aliases().map(|alias| (field, alias)).chain(mirrors) {
             version.unresolved.extend(self.alias_problem(namespace, field, alias));
+            if self.resolver.tenants.parent(namespace).is_some() {
+                let upstream = self.upstreams.resolve(namespace, alias, self.resolver.tenants);
+                let overreach = upstream.overreach(&checked.route, |owner| owner != namespace);
+                version.refused.extend(overreach.map(|overreach| explain(overreach, &checked.route, field, alias)));
+            }
         }
         self.bind(object, checked, &mut route, &mut version);
         if let Some(name) = &checked.route.certificate {
@@ -302,6 +308,40 @@ fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim 
     let client_ca =
         route.client_ca.clone().filter(|_| matches!(&scope, Scope::Host(_, host) if route.is_at_home_on(host)));
     Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false, client_ca }
+}
+
+/// `field` is the one that names `alias`.
+fn explain(overreach: Overreach, route: &Route, field: &str, alias: &Name) -> Problem {
+    match overreach {
+        Overreach::CredentialOnHosts => {
+            let message = format!(
+                "the credential that the alias {alias:?} inherits is for egress only; remove hosts, or ask its owner \
+                 to set auth.use.hosts"
+            );
+            Problem::new(Reason::CredentialScope, field, message)
+        }
+        Overreach::RewritePastGuard => {
+            let field = if route.replace_path.is_some() { "spec.replacePath" } else { "spec.replacePrefix" };
+            let message = format!(
+                "would send another path than an ancestor's enforced guard on the alias {alias:?} has judged; remove \
+                 it, and have callers use the backend's own paths"
+            );
+            Problem::new(Reason::Enforced, field, message)
+        }
+    }
+}
+
+/// What an ancestor's Route enforces is known only once all routes are settled.
+pub(super) fn report_rewrites(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
+    for (key, route) in table.routes().filter(|(key, _)| key.kind == Kind::Route) {
+        let Some(alias) = route.destination.aliases().find(|alias| table.rewrites_past_route(key, route, alias)) else {
+            continue;
+        };
+        if let Some(verdict) = verdicts.get_mut(key).filter(|verdict| verdict.refused.is_empty()) {
+            verdict.refused.push(explain(Overreach::RewritePastGuard, route, "spec.upstream", alias));
+            verdict.serving = Serving::Closed;
+        }
+    }
 }
 
 /// A route also fails closed when a plugin that comes to it from another route cannot run. Its status must say so.

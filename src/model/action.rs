@@ -113,6 +113,14 @@ impl Action {
         }
     }
 
+    /// Whether a guard judges its requests. A refusal counts, as it may stand in for one.
+    pub fn is_guarded(&self) -> bool {
+        let has_guard = |check: &Arc<Check>| {
+            check.query_allowlist.is_some() || check.steps.iter().any(|step| step.binding.may_guard())
+        };
+        self.legs().any(|leg| matches!(leg, Self::Refuse(_)) || leg.check().is_some_and(has_guard))
+    }
+
     pub fn needs_agent(&self) -> bool {
         matches!(self, Self::Split(_)) || self.check().is_some()
     }

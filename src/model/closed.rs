@@ -43,7 +43,7 @@ impl Table {
                 let routes: Vec<_> = guarded.map(|route| Arc::new(route.closed(Refusal::Unavailable))).collect();
                 (!routes.is_empty()).then(|| Entry::RouteSet(Arc::new(RouteSet { routes, upstreams: Vec::new() })))
             }
-            Entry::Upstream(upstream) if upstream.policy.plugins.iter().any(may_guard) => {
+            Entry::Upstream(upstream) if upstream.policy.plugins.iter().any(Binding::may_guard) => {
                 Some(Entry::Upstream(Arc::new(Upstream {
                     alias: upstream.alias.clone(),
                     disabled: false,
@@ -51,6 +51,7 @@ impl Table {
                     broken: None,
                     auth: None,
                     auth_sharing: Default::default(),
+                    shares_for_egress_only: false,
                     policy: failing(&upstream.policy),
                 })))
             }
@@ -58,13 +59,14 @@ impl Table {
         }
     }
 
-    fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
+    /// Whether a guard, its own or an inherited one, would judge the requests of `route`, or it is closed in place of one.
+    pub fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
         let mut steps: Vec<_> = route.legs().iter().flat_map(|leg| self.gather(key, leg, |_| false).steps).collect();
         steps.extend(route.destination.aliases().flat_map(|alias| self.resolve(&key.namespace, alias).gathered.steps));
         route.client_ca.as_ref().is_some_and(|authority| !authority.optional)
             || route.query_allowlist.is_some()
             || route.destination == Destination::Broken(Refusal::NotCarriedOver)
-            || steps.iter().any(|step| may_guard(&step.binding))
+            || steps.iter().any(|step| step.binding.may_guard())
     }
 }
 
@@ -77,10 +79,6 @@ impl Route {
     }
 }
 
-fn may_guard(binding: &Binding) -> bool {
-    binding.phase == Phase::Guard || binding.source == PluginSource::Unknown
-}
-
 /// A guard that cannot run, which reaches as far down the tenant tree as the guards of `policy` did.
 fn failing(policy: &Policy) -> Arc<Policy> {
     let guard = Binding {
@@ -91,6 +89,7 @@ fn failing(policy: &Policy) -> Arc<Policy> {
         secrets: Vec::new(),
         fault: Some(Refusal::Unavailable),
     };
-    let plugin_sharing = if policy.plugins.iter().any(may_guard) { policy.plugin_sharing } else { Default::default() };
+    let plugin_sharing =
+        if policy.plugins.iter().any(Binding::may_guard) { policy.plugin_sharing } else { Default::default() };
     Arc::new(Policy { plugins: vec![guard], plugin_sharing, ..Policy::default() })
 }

@@ -72,7 +72,7 @@ fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
     let action = inherited_plugins(table, from).map_or_else(Action::Refuse, |gathered| {
         table.action(Use { key, route, tenant: &key.namespace, gathered, mount: None })
     });
-    Rule { protocols: from.protocols, action, ..backend.clone() }
+    Rule { protocols: from.protocols, action, is_guarded: from.is_guarded, ..backend.clone() }
 }
 
 /// A mapping's plugins, or the guards of a Route and its Upstream. An error if those cannot be known.

@@ -184,12 +184,6 @@ impl Connection {
     pub fn idle_ms(self) -> u64 {
         self.idle_timeout_ms.unwrap_or(DEFAULT_IDLE_TIMEOUT_MS)
     }
-
-    /// Agents of format 1 always dial the cluster IP.
-    pub(super) fn fits_format_1(self) -> bool {
-        let Self { timeout_ms: _, idle_timeout_ms, balance } = self;
-        idle_timeout_ms.is_none() && balance != Some(Balance::Pods)
-    }
 }
 
 impl Backend {
@@ -228,13 +222,5 @@ impl Backend {
 
     pub(super) fn needs_agent(&self) -> bool {
         self.host.is_some() || self.tls.is_some()
-    }
-
-    pub(super) fn fits_format_1(&self) -> bool {
-        let Self { endpoints, base: _, grpc: _, health_check, host: _, tls: _, connection } = self;
-        connection.fits_format_1()
-            && !self.needs_agent()
-            && endpoints.iter().all(|endpoint| !endpoint.h2c)
-            && health_check.as_ref().is_none_or(|check| check.path.is_some() && check.host.is_none())
     }
 }

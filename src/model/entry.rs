@@ -289,6 +289,9 @@ pub struct Upstream {
     pub auth: Option<Binding>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub auth_sharing: Sharing,
+    /// Descendants' routes with hosts get neither `auth` nor the client certificate.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub shares_for_egress_only: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub policy: Arc<Policy>,
 }

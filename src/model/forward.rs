@@ -21,7 +21,9 @@ impl Table {
     pub(super) fn action(&self, used: Use<'_>) -> Action {
         let upstream = match &used.route.destination {
             Destination::Alias(alias) => self.resolve(used.tenant, alias),
-            Destination::Backend(backend) => Inherited { backend: backend.clone(), ..Inherited::default() },
+            Destination::Backend(backend) => {
+                Inherited { backend: backend.declared_in(&used.key.namespace), ..Inherited::default() }
+            }
             Destination::Split(shares) => {
                 let leg = |share: &Share| (share.weight, self.ingress_action(used.key, &used.route.via(&share.alias)));
                 return Action::Split(shares.iter().map(leg).collect());
@@ -32,6 +34,9 @@ impl Table {
         };
         if upstream.disabled {
             return Action::Refuse(Refusal::UpstreamDisabled);
+        }
+        if let Some(overreach) = self.overreach(used.key, used.route, &upstream) {
+            return Action::Refuse(overreach.refusal());
         }
         let broken_step = || used.gathered.steps.iter().find_map(|step| step.binding.fault);
         match upstream.fault().or_else(broken_step) {

@@ -179,18 +179,14 @@ impl Binding {
         }
     }
 
-    /// Agents of format 1 refuse the options that built-ins have gained since.
-    pub(super) fn fits_format_1(&self) -> bool {
-        self.source != PluginSource::Builtin
-            || ["allowEmptySegments", "deny", "requiredClaims", "signInUrl"]
-                .iter()
-                .all(|option| self.config.get(option).is_none())
+    /// Whether it is a guard, or cannot be found and so may be one.
+    pub fn may_guard(&self) -> bool {
+        self.phase == Phase::Guard || self.source == PluginSource::Unknown
     }
 
-    /// Earlier agents would refuse the option, or send a browser to the placeholder itself.
-    pub(super) fn needs_format_3(&self) -> bool {
-        let has_placeholder = self.config["signInUrl"].as_str().is_some_and(|url| url.contains('{'));
-        self.source == PluginSource::Builtin && (has_placeholder || self.config.get("allowLegacyHashes").is_some())
+    /// Whether it is a guard whose verdict can depend on the path, or on any header.
+    pub fn judges_whole_request(&self) -> bool {
+        self.may_guard() && (self.source != PluginSource::Builtin || &*self.reference == "forward-auth")
     }
 
     /// Of an auth binding: whether it sends anything.
@@ -222,6 +218,11 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// How far its guards reach down the tenant tree. `None` if it has none.
+    pub fn guard_sharing(&self) -> Option<Sharing> {
+        self.plugins.iter().any(Binding::may_guard).then_some(self.plugin_sharing)
+    }
+
     /// Whether any of it reaches descendants.
     pub fn is_shared(&self) -> bool {
         self.plugin_sharing != Sharing::Private

@@ -12,6 +12,7 @@ pub struct Rule {
     pub action: Action,
     /// For an action that has no target to hold it.
     pub(super) own_response: ResponsePolicy,
+    pub(super) is_guarded: bool,
 }
 
 impl Protocols {
@@ -28,6 +29,11 @@ impl Protocols {
 }
 
 impl Rule {
+    /// Whether a guard judges its requests, or it refuses them in place of one.
+    pub fn is_guarded(&self) -> bool {
+        self.is_guarded
+    }
+
     /// It takes the requests that any of these matches. With CORS, those include the preflights for its methods.
     pub fn matchers(&self) -> impl Iterator<Item = Cow<'_, Matcher>> {
         let preflights = self.response().cors.as_ref().and_then(|_| self.route.matcher.for_preflights());

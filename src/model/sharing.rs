@@ -57,6 +57,8 @@ pub struct Inherited {
     pub backend: Arc<Backend>,
     pub(super) broken: Option<Refusal>,
     pub(super) auth: Option<Step>,
+    /// The ancestors whose `auth` or client certificate is shared for egress only.
+    pub(super) egress_only: Vec<ObjectKey>,
     pub(super) request_headers: HeaderChanges,
     pub(super) response_headers: HeaderChanges,
     pub(super) cors: Option<Cors>,
@@ -103,6 +105,9 @@ impl Inherited {
         self.nearest = Some(key.clone());
         self.disabled |= upstream.disabled;
         self.gathered.add(key, depth, &upstream.policy, at_least);
+        if upstream.shares_for_egress_only && at_least != Sharing::Private {
+            self.egress_only.push(key.clone());
+        }
         if upstream.has_own_destination() {
             // A credential never follows its alias to other endpoints, and a fixed header may be one.
             (self.auth, self.cors) = (None, None);
@@ -113,7 +118,7 @@ impl Inherited {
         }
         if upstream.has_own_endpoints() {
             (self.backend, self.broken, self.handling) =
-                (upstream.backend.clone(), upstream.broken, Handling::default());
+                (upstream.backend.declared_in(&key.namespace), upstream.broken, Handling::default());
         } else if *upstream.backend != Backend::default() {
             let (kept, own) = (Arc::make_mut(&mut self.backend), &upstream.backend);
             kept.grpc |= own.grpc;

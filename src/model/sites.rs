@@ -99,5 +99,7 @@ fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
         Some(_) => ResponsePolicy::default(),
         None => table.response_policy(&key.namespace, route),
     };
-    Rule { owner: key.clone(), route: route.clone(), protocols: route.protocols, action, own_response }
+    let is_plain = action.forward().is_some_and(|forward| forward.check.is_none()) && route.client_ca.is_none();
+    let is_guarded = !is_plain && table.is_guarded(key, route);
+    Rule { owner: key.clone(), route: route.clone(), protocols: route.protocols, action, own_response, is_guarded }
 }

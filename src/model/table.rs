@@ -1,13 +1,13 @@
 //! The routing table: what every served object contributes.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::{Arc, OnceLock},
 };
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, Balance, CA_KEY, Listener, Upstream, is_default};
+use super::{Backend, Balance, CA_KEY, Listener, Sharing, Upstream, is_default};
 use super::{DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, Site};
 
 /// The longest line from a tenant to its root, counting both.
@@ -52,6 +52,8 @@ pub(super) struct Index {
     pub egress: HashMap<AliasKey, Vec<(ObjectKey, Arc<Route>)>>,
     /// Routes that pass policy down to descendants' routes.
     pub sharing: HashMap<AliasKey, Vec<(ObjectKey, Arc<Route>)>>,
+    /// The aliases on which some route enforces a guard.
+    pub enforcing: HashSet<AliasKey>,
 }
 
 impl Table {
@@ -255,6 +257,9 @@ impl Table {
                         for alias in route.destination.aliases() {
                             if route.hosts.is_empty() && self.scope.is_none() {
                                 index.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                            }
+                            if route.policy.guard_sharing() == Some(Sharing::Enforce) {
+                                index.enforcing.insert(alias_key(alias));
                             }
                             if route.policy.is_shared() {
                                 index.sharing.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));

@@ -168,7 +168,7 @@ fn nesting_paths_changes_no_match_and_no_scan_is_long() {
 }
 
 #[test]
-fn no_older_agent_and_no_stock_proxy_serves_a_route_without_one_of_its_fields() {
+fn no_stock_proxy_serves_a_route_without_one_of_its_fields() {
     use crate::compile::tests::merged;
     use crate::compile::tests::vocabulary::{asking, route, with_upstream};
 
@@ -190,18 +190,17 @@ fn no_older_agent_and_no_stock_proxy_serves_a_route_without_one_of_its_fields() 
         let mut cluster = with_upstream();
         let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", more.clone()));
         let table = &cluster.compiled.table;
-        assert!(table.entries()[&key].format() == 2 && needing_an_agent(table).contains(&key), "{more}");
+        assert!(needing_an_agent(table).contains(&key), "{more}");
         for engine in [Engine::Caddy, Engine::Traefik] {
             assert!(stock(engine, table, &frontend()).values().all(|text| !text.contains("up.example")), "{more}");
         }
     }
     for more in [json!({"host": "api.internal"}), json!({"tls": {}}), json!({"maxRequestBody": "1Mi"})] {
         let mut cluster = with_upstream();
-        let upstream =
-            cluster.apply(Kind::Upstream, "ns/up", merged(json!({"endpoints": [{"url": "https://up.example"}]}), more));
+        cluster.apply(Kind::Upstream, "ns/up", merged(json!({"endpoints": [{"url": "https://up.example"}]}), more));
         let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", json!({"upstream": "up"})));
         let table = &cluster.compiled.table;
-        assert!(table.entries()[&upstream].format() == 2 && needing_an_agent(table).contains(&key));
+        assert!(needing_an_agent(table).contains(&key));
     }
 }
 

@@ -28,7 +28,6 @@ fn in_one_namespace_priority_goes_first_then_more_headers_then_the_name() {
     for (name, headers) in [("plain", &[][..]), ("z", &["x-a"]), ("y", &["x-b"]), ("both", &["x-c", "x-a"])] {
         let key = cluster.apply(Kind::Route, &format!("ns/{name}"), route(headers));
         assert!(cluster.verdict(&key).refused.is_empty());
-        assert_eq!(cluster.compiled.table.entries()[&key].format() == 1, headers.is_empty());
     }
     let sent = [&[][..], &["x-a"], &["x-a", "x-b"], &["x-a", "x-b", "x-c"]];
     assert_eq!(sent.map(|names| taker(&cluster, names)), ["plain", "z", "y", "both"]);

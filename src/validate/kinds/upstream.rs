@@ -4,7 +4,7 @@ use super::handling::{Fields, handling};
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
 use crate::api::{self, Protocol, UpstreamSpec};
-use crate::model::{Backend, BackendTls, BasePath, HealthCheck, ObjectKey, Upstream, UpstreamUrl};
+use crate::model::{Backend, BackendTls, BasePath, HealthCheck, ObjectKey, Sharing, Upstream, UpstreamUrl};
 use crate::validate::checked::{CheckedEndpoint, CheckedUpstream, Dial, PluginUse, Port};
 use crate::validate::faults::{Faults, service_address};
 
@@ -34,13 +34,19 @@ pub fn upstream(key: &ObjectKey, spec: &UpstreamSpec, faults: &mut Faults) -> Ch
         connection: policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults),
     };
     let auth = spec.auth.as_ref();
+    let auth_sharing = auth.map(|auth| policy::sharing(auth.sharing)).unwrap_or_default();
+    let allows_hosts = auth.and_then(|auth| auth.use_.as_ref()).is_some_and(|allowed| allowed.hosts);
+    if allows_hosts && auth_sharing == Sharing::Private {
+        faults.add("auth.use.hosts", "has no effect on a private credential; remove it, or set auth.sharing");
+    }
     let upstream = Upstream {
         alias: faults.name("alias", spec.alias.as_deref().unwrap_or(&key.name)),
         disabled: !spec.enabled,
         backend: Arc::new(backend),
         broken: None,
         auth: auth.map(|auth| policy::binding("auth", &auth.reference, auth.config.as_ref(), &mut plugins, faults)),
-        auth_sharing: auth.map(|auth| policy::sharing(auth.sharing)).unwrap_or_default(),
+        auth_sharing,
+        shares_for_egress_only: auth_sharing != Sharing::Private && !allows_hosts,
         policy: policy::policy(blocks, &mut plugins, faults),
     };
     CheckedUpstream { upstream, endpoints, plugins }
