@@ -48,6 +48,7 @@ pub enum Reason {
     PortUnavailable,
     ProtocolConflict,
     RefNotPermitted,
+    TargetNotFound,
     UnsupportedAddress,
     UnsupportedProtocol,
     UnsupportedValue,
