@@ -60,6 +60,8 @@ pub struct View {
     pub held: bool,
     /// The live agents.
     pub agents: Vec<Ack>,
+    /// Stock proxies serve the ConfigMaps, so it is no fault that no agent reports.
+    pub agentless: bool,
     pub unready: Arc<Unready>,
     /// Whether EndpointSlices can be read.
     pub knows_pods: bool,

@@ -27,6 +27,9 @@ pub struct Operator {
         ignore_case = true
     )]
     engines: Vec<Engine>,
+    /// Stock proxies mount the ConfigMaps, with no agent, so objects are Ready once those are written
+    #[arg(long, env = "POINTSMAN_AGENTLESS", value_name = "BOOL", default_value = "false", num_args = 0..=1, require_equals = true, default_missing_value = "true", action = ArgAction::Set, value_parser = BoolishValueParser::new())]
+    agentless: bool,
     /// Where to serve health, metrics, the API and the dashboard
     #[arg(long, env = "POINTSMAN_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9020")]
     listen: SocketAddr,
@@ -132,6 +135,7 @@ impl Operator {
                 connect_timeout: self.database_connect_timeout,
             },
             engines: self.engines,
+            agentless: self.agentless,
             frontend,
             settings,
             ingress_status: self.ingress_status,

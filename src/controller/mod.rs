@@ -68,6 +68,8 @@ pub struct Options {
     pub listen: SocketAddr,
     pub store: StoreOptions,
     pub engines: Vec<Engine>,
+    /// Stock proxies serve the ConfigMaps, and no agent reports on them.
+    pub agentless: bool,
     pub frontend: Frontend,
     pub settings: Settings,
     /// How long a Plugin must be unused before it may be collected.
@@ -156,6 +158,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         judged,
         publisher: publisher::Publisher::new(&client, &namespace, options.engines.clone(), options.frontend),
         agents: agents::Agents::new(leases, options.engines),
+        agentless: options.agentless,
         secrets: cache::Secrets::new(client.clone(), &namespace),
         directory,
         failures,

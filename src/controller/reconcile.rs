@@ -62,6 +62,7 @@ pub struct Parts {
     pub thumbprints: watch::Receiver<Option<String>>,
     pub publisher: Publisher,
     pub agents: Agents,
+    pub agentless: bool,
     pub directory: discovery::Shared,
     pub metrics: Metrics,
     pub views: watch::Sender<Option<Arc<View>>>,
@@ -415,6 +416,7 @@ impl Reconciler {
             in_step,
             held: self.held,
             agents,
+            agentless: self.parts.agentless,
             unready: self.services.unready.clone(),
         };
         self.parts.metrics.show(&view);

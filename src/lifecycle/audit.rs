@@ -45,7 +45,7 @@ pub struct Audit {
 pub struct Mismatch {
     pub place: Place,
     pub problem: Problem,
-    /// An object, a revision, a ConfigMap or an agent.
+    /// An object, a revision, a ConfigMap, an agent, or the pods that should have one.
     pub name: String,
 }
 
@@ -97,6 +97,20 @@ impl Audit {
         self.orphans.push((mismatch, orphan));
     }
 
+    /// Whatever is published, nothing is served where no pod runs.
+    fn find_missing_pods(&mut self, view: &View) {
+        let served = view.served();
+        let has_pods = |gateway: Option<&ObjectKey>| view.agents.iter().any(|agent| agent.gateway.as_ref() == gateway);
+        // An installation may have only Gateways.
+        let needs_own_pods = view.agents.is_empty() || served.routes_in_scope().next().is_some();
+        if needs_own_pods && !view.agentless && !has_pods(None) {
+            self.add(Place::Agents, Problem::Missing, "the gateway's pods");
+        }
+        for gateway in served.gateways().into_iter().filter(|gateway| !has_pods(Some(gateway))) {
+            self.add(Place::Agents, Problem::Missing, format!("the pods of {gateway}"));
+        }
+    }
+
     pub fn cleanup(&self) -> Cleanup {
         let orphans = self.orphans.iter().map(|(mismatch, _)| mismatch.clone()).collect();
         Cleanup { preview: fingerprint(&self.orphans), orphans, deleted: false }
@@ -110,6 +124,7 @@ impl Lifecycle {
         self.audit_rows(view, &mut audit).await?;
         self.audit_revision(view, &mut audit).await?;
         self.audit_config_maps(view, &mut audit).await?;
+        audit.find_missing_pods(view);
         audit.healthy = audit.findings.is_empty();
         Ok(audit)
     }

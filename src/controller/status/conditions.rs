@@ -12,13 +12,24 @@ const MAX_MESSAGE_BYTES: usize = 1000;
 pub enum Delivery {
     Unpublished,
     Held,
-    /// Published, and no agent is there to say more.
+    /// Published for stock proxies, which report nothing.
+    Agentless,
+    /// Published, and no agent is there to load it.
     NoAgents,
     Loading,
+    /// It has been served, and the proxies that showed so have stopped or are starting again.
+    ServedBefore,
     Rejected(String),
     /// The API server refuses what it needs.
     Blocked(String),
     Served,
+}
+
+impl Delivery {
+    /// Whether clients may be sent to it.
+    pub fn has_arrived(&self) -> bool {
+        matches!(self, Self::Served | Self::ServedBefore | Self::Agentless)
+    }
 }
 
 /// A condition without its times.
@@ -137,6 +148,7 @@ fn resolved(verdict: &Verdict) -> Fact {
 
 fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
     let not = |reason: &str, message: &str| Fact::new(ConditionType::Programmed, false, reason, message);
+    let unknown = |message: &str| Fact::new(ConditionType::Programmed, ConditionStatus::Unknown, "NoAgents", message);
     match delivery {
         _ if !verdict.refused.is_empty() && verdict.serving != Serving::Current => {
             not("Pending", "This generation is not accepted, so it is not served.")
@@ -152,10 +164,14 @@ fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
         ),
         Delivery::Rejected(why) => not("ProxyRejected", clipped(why)),
         Delivery::Blocked(why) => not(&Reason::ApiRefused.to_string(), clipped(why)),
-        Delivery::NoAgents => {
-            let message = "The ConfigMaps are written. No agent runs, so nothing shows that a proxy serves them.";
-            Fact::new(ConditionType::Programmed, ConditionStatus::Unknown, "NoAgents", message)
+        Delivery::NoAgents => not(
+            "NoAgents",
+            "No gateway pod runs, so no proxy has served this generation; start one, or for stock proxies give the operator --agentless.",
+        ),
+        Delivery::Agentless => {
+            unknown("The ConfigMaps are written. No agent runs, so nothing shows that a proxy serves them.")
         }
+        Delivery::ServedBefore => unknown("This generation has been served. The gateway's pods are down or starting."),
         Delivery::Served => Fact::new(ConditionType::Programmed, true, "Programmed", ""),
     }
 }

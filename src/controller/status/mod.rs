@@ -167,20 +167,28 @@ impl StatusWriter {
                 shared.entry((verdict, situation)).or_insert_with_key(|(_, it)| facts(verdict, it).into()).clone()
             };
             let (delivery, track) = self.progress.delivery(view, &acks, observed, verdict, || {
-                has_own_conditions(&facts_for(Delivery::Served), observed)
+                let mut served = [Delivery::Served, Delivery::ServedBefore].into_iter();
+                served.any(|delivery| has_own_conditions(&facts_for(delivery), observed))
             });
             // Losing the last agent waits too: it is often only being replaced.
-            let lost_agents =
-                delivery == Delivery::NoAgents && has_own_conditions(&facts_for(Delivery::Served), observed);
-            let on_its_way =
-                lost_agents || matches!(delivery, Delivery::Unpublished | Delivery::Loading | Delivery::Blocked(_));
+            let on_its_way = match delivery {
+                Delivery::Unpublished | Delivery::Loading | Delivery::Blocked(_) | Delivery::ServedBefore => true,
+                Delivery::Agentless => has_own_conditions(&facts_for(Delivery::Served), observed),
+                Delivery::NoAgents | Delivery::Held | Delivery::Rejected(_) | Delivery::Served => false,
+            };
+            // An Ingress's first address says that it is ready, and moves its DNS names.
+            let withholds_address =
+                key.kind == Kind::Ingress && observed.status.address.is_none() && !delivery.has_arrived();
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
             let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
             let facts = facts_for(delivery);
             let route = view.served().entries().get(key).and_then(|entry| entry.routes().first());
             let route = route
                 .filter(|it| (!it.hosts.is_empty() || it.placement.is_some()) && !without_address.contains(&key.kind));
-            let address = route.and_then(|route| self.addresses.get(&route.gateway().cloned()).cloned());
+            let address = match route {
+                Some(route) if !withholds_address => self.addresses.get(&route.gateway().cloned()).cloned(),
+                _ => None,
+            };
             if is_written(&facts, observed) && observed.status.address.as_deref() == address.as_deref() {
                 if is_served && verdict.is_faultless() {
                     self.progress.mark_up_to_date(observed, backends);

@@ -24,6 +24,8 @@ pub struct Track {
     signature: u64,
     /// The number of the first table that had them. 0 if an earlier leader saw them served.
     since: Option<u64>,
+    /// Whether the proxies have served that table, or a later one. They may have stopped since.
+    was_served: bool,
     /// Since when it has been on its way.
     pub waiting_since: Option<Instant>,
 }
@@ -96,6 +98,7 @@ impl Progress {
         for key in differing(before.entries(), after.entries(), PartialEq::eq) {
             if let Some(track) = self.tracks.get_mut(key) {
                 track.since = track.since.and(number);
+                track.was_served = false;
             }
             if let Some(observed) = view.observed.get(key) {
                 self.up_to_date.remove(&Arc::as_ptr(observed).addr());
@@ -151,7 +154,7 @@ impl Progress {
         };
         let held = view.held && view.published.as_ref().is_some_and(differs);
         let signature = self.hasher.hash_one((&*observed.object.uid, observed.object.generation, verdict, held));
-        let fresh = |since| Track { signature, since, waiting_since: None };
+        let fresh = |since: Option<u64>| Track { signature, since, was_served: since.is_some(), waiting_since: None };
         let track = self.tracks.entry(key.clone()).or_insert_with(|| fresh(was_served().then_some(0)));
         if track.signature != signature {
             *track = fresh(None);
@@ -162,8 +165,12 @@ impl Progress {
             (_, Some(why), _) => Delivery::Blocked(why.to_string()),
             (None, ..) => Delivery::Unpublished,
             _ if held => Delivery::Held,
-            (Some(since), ..) => acks.delivery(key, since),
+            (Some(since), ..) => match acks.delivery(key, since) {
+                Delivery::NoAgents | Delivery::Loading if track.was_served => Delivery::ServedBefore,
+                delivery => delivery,
+            },
         };
+        track.was_served |= delivery == Delivery::Served;
         (delivery, track)
     }
 }
@@ -187,11 +194,28 @@ impl AgentAcks<'_> {
         match rejection {
             Some(why) => Delivery::Rejected(why),
             None if !gateways().flatten().all(has_pods) => Delivery::Loading,
-            None if agents().next().is_none() => Delivery::NoAgents,
+            None if agents().next().is_none() => self.without_own_agents(key, since),
             None if behind().next().is_some() => {
                 behind().find_map(|(ack, _)| ack.api_refusal("configmaps")).map_or(Delivery::Loading, Delivery::Blocked)
             }
             None => Delivery::Served,
+        }
+    }
+
+    /// An installation may have only Gateways. Their pods also load what is not a route, such as an Upstream.
+    fn without_own_agents(&self, key: &ObjectKey, since: u64) -> Delivery {
+        let has_routes = self.view.served().entries().get(key).is_some_and(|entry| !entry.routes().is_empty());
+        let has_loaded = |(ack, serving): &(&Ack, Option<u64>)| {
+            serving.is_some_and(|serving| serving >= since) && ack.rejection(key).is_none()
+        };
+        if self.view.agentless {
+            Delivery::Agentless
+        } else if has_routes || self.agents.is_empty() {
+            Delivery::NoAgents
+        } else if self.agents.iter().any(has_loaded) {
+            Delivery::Served
+        } else {
+            Delivery::Loading
         }
     }
 }

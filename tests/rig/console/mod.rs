@@ -5,6 +5,7 @@ mod audit;
 mod browser;
 mod dashboard;
 mod lifecycle;
+mod readiness;
 
 use base64::prelude::*;
 

@@ -64,7 +64,7 @@ pub struct StackBuilder {
 }
 
 impl StackBuilder {
-    /// The gateways to start. The operator publishes for both engines regardless.
+    /// The gateways to start. The operator publishes for both engines regardless. With none, it is agentless.
     pub fn gateways(self, engines: &[&'static str]) -> Self {
         Self { engines: engines.into(), ..self }
     }
@@ -99,7 +99,9 @@ impl StackBuilder {
         let admin = json!({"key": ADMIN_KEY, "role": "admin"}).to_string();
         system.secret("pointsman-api-keys", &[("admin", &admin)]).await;
 
-        let operator = Operator::start(Operator::command(&cluster, &database.url).extended(&self.operator)).await;
+        let agentless = self.engines.is_empty().to_string();
+        let operator = Operator::command(&cluster, &database.url).env("POINTSMAN_AGENTLESS", agentless);
+        let operator = Operator::start(operator.extended(&self.operator)).await;
         let agent = Gateway::command(&cluster).extended(&self.agent);
         let gateways = join_all(self.engines.iter().map(|engine| Gateway::start(engine, agent.clone()))).await;
         // Until then, Programmed would not speak for every gateway.

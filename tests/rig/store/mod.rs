@@ -167,6 +167,7 @@ impl World {
             in_step: true,
             held: false,
             agents: Vec::new(),
+            agentless: false,
             unready: Arc::default(),
             knows_pods: true,
             publish_error: None,
