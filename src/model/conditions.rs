@@ -63,15 +63,16 @@ impl Conditions {
             && path_regex.as_ref().is_none_or(|pattern| pattern.matches(DecodedPath::of(&target.path).text.as_bytes()))
     }
 
-    /// Whether they hold for every request that meets `met`, as far as that is plain.
-    pub fn follow_from(&self, met: &Self) -> bool {
+    /// Whether they hold for every request that meets all of `met`, as far as that is plain.
+    pub fn follow_from(&self, met: &[&Self]) -> bool {
         let Self { headers, path_regex, query } = self;
         let follows = |wanted: &HeaderMatch| {
-            met.headers.iter().any(|met| met.name == wanted.name && wanted.value.covers(&met.value))
+            let mut sent = met.iter().flat_map(|met| &met.headers);
+            sent.any(|sent| sent.name == wanted.name && wanted.value.covers(&sent.value))
         };
         headers.iter().all(follows)
-            && query.iter().all(|wanted| met.query.contains(wanted))
-            && (path_regex.is_none() || *path_regex == met.path_regex)
+            && query.iter().all(|wanted| met.iter().any(|met| met.query.contains(wanted)))
+            && (path_regex.is_none() || met.iter().any(|met| met.path_regex == *path_regex))
     }
 
     /// At equal prefix and priority, the higher goes first.

@@ -34,8 +34,8 @@ pub struct RequestHead<'a> {
 #[derive(Clone, Copy)]
 pub enum Details<'a> {
     Sent(&'a http::HeaderMap),
-    /// Stands for the requests that meet these conditions and no others, which `diff` asks about.
-    Meeting(&'a Conditions),
+    /// Stands for the requests that meet all of these conditions and no others, which `diff` asks about.
+    Meeting(&'a [&'a Conditions]),
 }
 
 /// Of the routes that match a request, the lowest takes it. Routes that are level go by their names.

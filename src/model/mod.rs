@@ -22,6 +22,7 @@ mod listener;
 mod listener_sites;
 mod lookup;
 mod matcher;
+mod named_guards;
 mod overreach;
 mod path;
 mod pattern;

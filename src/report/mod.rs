@@ -4,11 +4,16 @@
 pub mod describe;
 mod diff;
 mod explain;
+mod guards;
+mod place;
+mod plugins;
+mod probes;
 mod scope;
 mod shadows;
 
 pub use diff::{ChangeKind, Diff, diff};
 pub use explain::{Explanation, Source, explain, headers, request};
+pub use guards::{DroppedGuard, dropped_guards};
 pub use scope::scoped;
 pub use shadows::shadowed;
 

@@ -41,7 +41,7 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
                     .filter_map(|slot| taken.get(&slot))
                     .flatten()
                     .find(|(_, taker): &&(&ObjectKey, &Route)| {
-                        taker.matcher.conditions.follow_from(&route.matcher.conditions)
+                        taker.matcher.conditions.follow_from(&[&route.matcher.conditions])
                     })
             };
             let takers: Option<Vec<_>> = methods.iter().map(|method| taker(*method)).collect();

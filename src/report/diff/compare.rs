@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::{AlertReason, Effects};
-use crate::model::{Action, Destination, EGRESS_ROOT, Entry, Forward, HeaderChanges, Host, Name, ObjectKey, Phase};
-use crate::model::{ClientCa, Protocols, ReplyKind, ResponsePolicy, Route, Rule, Step, Table};
+use crate::model::{Action, Entry, Forward, HeaderChanges, Host, Name, ObjectKey};
+use crate::model::{Protocols, ReplyKind, ResponsePolicy, Route, Rule, Step, Table};
+use crate::report::place::own_host;
+use crate::report::plugins::{self, Fate};
 use crate::report::{Visible, describe};
 
 pub struct Comparison<'a> {
@@ -23,20 +25,6 @@ pub struct Served<'a> {
     pub action: Action,
     /// For an action that has no target to hold it.
     pub response: Option<&'a ResponsePolicy>,
-}
-
-#[derive(Clone, Copy)]
-pub enum Place<'a> {
-    Host(&'a Host),
-    Egress { caller: &'a Name, alias: &'a Name },
-}
-
-/// What became of a plugin.
-enum Fate {
-    Lost,
-    Gained,
-    /// Completes "the guard NAME ...".
-    Changed(&'static str),
 }
 
 impl Served<'_> {
@@ -68,15 +56,16 @@ impl Served<'_> {
 
 impl Comparison<'_> {
     pub fn owners(&mut self, host: &Host, before: &[Rule], after: &[Rule]) {
+        // A name under the reader's wildcard may be one that only another tenant knows.
+        let own = before.iter().chain(after).filter(|rule| (self.visible)(&rule.owner.namespace));
+        let known = own.map(|rule| own_host(&rule.route, host.as_str())).min_by_key(|known| known != host);
+        let Some(known) = known else { return };
+        let place = if known == *host { host.to_string() } else { format!("a host under {known}") };
         let is_shared = before.iter().chain(after).all(|rule| rule.owner.kind.is_gateway_api());
         let [before, after]: [BTreeSet<&Name>; 2] =
             [before, after].map(|rules| rules.iter().map(|rule| &rule.owner.namespace).collect());
         // A Gateway's listeners let namespaces share hosts.
-        if before.is_empty()
-            || is_shared
-            || after.is_subset(&before)
-            || !before.union(&after).any(|namespace| (self.visible)(namespace))
-        {
+        if before.is_empty() || is_shared || after.is_subset(&before) {
             return;
         }
         let [before, after] = [before, after].map(|namespaces| {
@@ -85,31 +74,13 @@ impl Comparison<'_> {
             )
         });
         let alert = (AlertReason::HostOwnerChanged, None, format!("belongs to {after} (was {before})"));
-        self.effects.alerts.entry(alert).or_default().insert(host.to_string());
+        self.effects.alerts.entry(alert).or_default().insert(place);
     }
 
-    /// `served` is a route that is on the host afterwards.
-    pub fn client_ca(&mut self, host: &Host, served: &ObjectKey, before: &ClientCa, after: Option<&ClientCa>) {
-        let (reason, sentence) = match after {
-            None => (AlertReason::GuardLost, "no longer asks for client certificates"),
-            Some(after) if after.optional && !before.optional => {
-                (AlertReason::GuardLost, "no longer needs a client certificate")
-            }
-            Some(after) if (&after.namespace, &after.secret) == (&before.namespace, &before.secret) => return,
-            Some(_) => (AlertReason::GuardChanged, "takes client certificates from other CAs"),
-        };
-        if (self.visible)(&served.namespace) {
-            self.effects
-                .alerts
-                .entry((reason, Some(served.clone()), sentence.into()))
-                .or_default()
-                .insert(host.to_string());
-        }
-    }
-
-    pub fn requests(&mut self, place: Place<'_>, before: Option<Served<'_>>, after: Option<Served<'_>>) {
+    /// `caller` is the calling namespace, for egress.
+    pub fn requests(&mut self, caller: Option<&Name>, before: Option<Served<'_>>, after: Option<Served<'_>>) {
         let mut details: Vec<(&ObjectKey, String)> = Vec::new();
-        let is_egress = matches!(place, Place::Egress { .. });
+        let is_egress = caller.is_some();
         match (&before, &after) {
             (Some(before), Some(after)) if before.key == after.key => {
                 let [was, is] = [before, after].map(|served| outcome(&served.action));
@@ -152,99 +123,12 @@ impl Comparison<'_> {
                 sentence = format!("{}: {sentence}", served.route.matcher);
             }
             let callers = self.effects.details.entry(key.clone()).or_default().entry(sentence).or_default();
-            if let Place::Egress { caller, .. } = place {
-                callers.insert(caller.clone());
-            }
+            callers.extend(caller.cloned());
         }
-        if let (Some(before), Some(after)) = (&before, &after) {
-            after.paired_with(before).iter().for_each(|(before, after)| self.watch_guards(place, before, after));
-        }
-    }
-
-    fn watch_guards(&mut self, place: Place<'_>, before: &Served<'_>, after: &Served<'_>) {
-        let tenant = if let Place::Egress { caller, .. } = place { caller } else { &before.key.namespace };
-        let may_know = (self.visible)(tenant);
-        if !after.is_open() || !may_know {
-            return;
-        }
-        let guards = self.fates(before, after).into_iter().filter(|(step, _)| step.binding.phase == Phase::Guard);
-        let mut alerts: Vec<_> = guards
-            .filter_map(|(step, fate)| match fate {
-                Fate::Lost => Some((AlertReason::GuardLost, format!("loses {}", self.plugin(step)))),
-                Fate::Changed(how) => Some((AlertReason::GuardChanged, format!("{} {how}", self.plugin(step)))),
-                Fate::Gained => None,
-            })
-            .collect();
-        let running = after.steps().iter().filter(|step| step.binding.phase == Phase::Guard).count();
-        if !before.is_open() && running < self.declared_guards(tenant, before.route) {
-            alerts.push((AlertReason::GuardLost, "was closed, and opens with fewer guards than it named".into()));
-        }
-        for (reason, mut sentence) in alerts {
-            if before.key != after.key {
-                sentence.push_str(&format!(", as its requests go to {}", describe::object(after.key, self.visible)));
-            }
-            let routes = [before.route, after.route];
-            let path = routes.map(|route| &route.matcher.path).into_iter().max_by_key(|path| path.length());
-            let path = path.map(ToString::to_string).unwrap_or_default();
-            let place = match place {
-                Place::Host(host) => format!("{host}{path}"),
-                Place::Egress { caller, alias } => format!("{EGRESS_ROOT}/{alias}{path} from {caller}"),
-            };
-            self.effects.alerts.entry((reason, Some(after.key.clone()), sentence)).or_default().insert(place);
-        }
-    }
-
-    /// A route that refuses runs no plugins, so those that it and its Upstream name are counted.
-    fn declared_guards(&self, tenant: &Name, route: &Route) -> usize {
-        let upstream = match &route.destination {
-            Destination::Alias(alias) => {
-                self.old.resolve(tenant, alias).nearest.and_then(|key| self.old.entries().get(&key))
-            }
-            _ => None,
-        };
-        let theirs = if let Some(Entry::Upstream(upstream)) = upstream { &upstream.policy.plugins[..] } else { &[] };
-        route.policy.plugins.iter().chain(theirs).filter(|binding| binding.phase == Phase::Guard).count()
     }
 
     fn plugin(&self, step: &Step) -> String {
-        let Step { binding, declared_by, .. } = step;
-        format!(
-            "the {} {} of {}",
-            describe::phase(binding.phase),
-            binding.reference,
-            describe::object(declared_by, self.visible)
-        )
-    }
-
-    /// Pairs the plugins of the two, equal ones first, and gives those that are not the same.
-    fn fates<'s>(&self, before: &'s Served<'_>, after: &'s Served<'_>) -> Vec<(&'s Step, Fate)> {
-        let is_same_plugin = |a: &Step, b: &Step| {
-            let (a, b) = (&a.binding, &b.binding);
-            a.phase == b.phase && (a.reference == b.reference || (a.plugin().is_some() && a.plugin() == b.plugin()))
-        };
-        let change = |a: &Step, b: &Step| {
-            let [was, is] = [(self.old, a), (self.new, b)].map(|(table, step)| table.script(step.binding.plugin()?));
-            let other_secrets = !a.binding.secrets.is_empty() && a.declared_by.namespace != b.declared_by.namespace;
-            let changes = [
-                (was != is, "runs a changed script"),
-                (a.binding.config != b.binding.config, "has a changed config"),
-                (other_secrets, "reads another namespace's Secrets"),
-            ];
-            changes.into_iter().find_map(|(holds, how)| holds.then_some(how))
-        };
-        let mut unpaired: Vec<&Step> = after.steps().iter().collect();
-        let mut pair =
-            |fits: &dyn Fn(&Step) -> bool| Some(unpaired.remove(unpaired.iter().position(|step| fits(step))?));
-        let mut others: Vec<&Step> = before.steps().iter().collect();
-        others.retain(|was| pair(&|is| is_same_plugin(was, is) && change(was, is).is_none()).is_none());
-        let mut fates: Vec<_> = (others.into_iter())
-            .map(|was| match pair(&|is| is_same_plugin(was, is)).and_then(|is| Some((is, change(was, is)?))) {
-                Some((is, how)) => (is, Fate::Changed(how)),
-                None => (was, Fate::Lost),
-            })
-            .collect();
-        fates.extend(unpaired.into_iter().map(|step| (step, Fate::Gained)));
-        fates
+        plugins::name(step, self.visible)
     }
 
     /// Between the two states of one route.
@@ -265,10 +149,11 @@ impl Comparison<'_> {
             }
             _ => {}
         }
-        sentences.extend(self.fates(before, after).into_iter().map(|(step, fate)| match fate {
-            Fate::Lost => format!("loses {}", self.plugin(step)),
-            Fate::Gained => format!("gains {}", self.plugin(step)),
-            Fate::Changed(how) => format!("{} {how}", self.plugin(step)),
+        let fates = plugins::fates(self.old, before.steps(), self.new, after.steps());
+        sentences.extend(fates.into_iter().map(|fate| match fate {
+            Fate::Lost(step) => format!("loses {}", self.plugin(step)),
+            Fate::Gained(step) => format!("gains {}", self.plugin(step)),
+            Fate::Changed { is, how, .. } => format!("{} {how}", self.plugin(is)),
         }));
         let [mut was, mut is]: [Vec<_>; 2] =
             [before, after].map(|served| served.steps().iter().map(|step| &step.binding.reference).collect());

@@ -2,13 +2,13 @@
 //! edit caused it, is found by trying the same requests on both.
 
 mod compare;
-mod probes;
+mod requests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::{ObjectName, Visible, describe};
+use super::{ObjectName, Visible, describe, dropped_guards};
 use crate::model::{Destination, Entry, Host, Listener, Name, ObjectKey, Route, Table};
 
 #[derive(Debug, Default, Serialize)]
@@ -81,17 +81,22 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
     let edited = old.differences(new);
     let mut comparison = compare::Comparison { old, new, visible, effects: Effects::default() };
     if !edited.is_empty() {
-        probes::ingress(&mut comparison, &edited);
-        probes::egress(&mut comparison, &edited);
+        requests::ingress(&mut comparison, &edited);
+        requests::egress(&mut comparison, &edited);
     }
     let mut effects = comparison.effects;
     for gateway in old.gateways().union(&new.gateways()).filter(|_| !edited.is_empty()) {
         let [old, new] = &[old, new].map(|table| table.in_scope(Some(gateway)));
         let mut comparison = compare::Comparison { old, new, visible, effects };
-        probes::ingress(&mut comparison, &edited);
+        requests::ingress(&mut comparison, &edited);
         effects = comparison.effects;
     }
-    let Effects { mut details, alerts } = effects;
+    let Effects { mut details, mut alerts } = effects;
+    for dropped in dropped_guards(old, new).into_iter().filter(|dropped| dropped.concerns(visible)) {
+        let reason = if dropped.is_change() { AlertReason::GuardChanged } else { AlertReason::GuardLost };
+        let alert = (reason, Some(dropped.after.object.clone()), dropped.sentence(visible));
+        alerts.entry(alert).or_default().insert(dropped.requests(visible));
+    }
     for key in edited {
         details.entry(key.clone()).or_default();
     }

@@ -1,0 +1,34 @@
+//! The guards that a route names, whether or not it can run them.
+
+use super::{Name, ObjectKey, Phase, PluginSource, Route, Step, Table};
+
+impl Step {
+    /// A plugin that cannot be found may be a guard.
+    pub fn may_guard(&self) -> bool {
+        self.binding.phase == Phase::Guard || self.binding.source == PluginSource::Unknown
+    }
+}
+
+impl ObjectKey {
+    /// What stands in for an object has its name, a space and more.
+    pub fn stood_for(&self) -> Self {
+        Self::new(self.kind, &self.namespace, self.name.split(' ').next().unwrap_or_default())
+    }
+}
+
+impl Table {
+    /// Those of the route, of its Upstreams as `tenant` sees them, and of its ancestors' routes with the same match.
+    /// The action of a route that refuses has none of them.
+    pub fn named_guards(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
+        let mut guards = Vec::new();
+        for leg in route.legs() {
+            let of_upstreams = leg.destination.aliases().flat_map(|alias| self.resolve(tenant, alias).gathered.steps);
+            for step in of_upstreams.chain(self.gather(key, &leg, |_| false).steps) {
+                if step.may_guard() && !guards.contains(&step) {
+                    guards.push(step);
+                }
+            }
+        }
+        guards
+    }
+}
