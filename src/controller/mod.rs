@@ -16,6 +16,7 @@ mod leader;
 mod metrics;
 mod owned;
 mod plugins;
+mod proofs;
 mod provisioner;
 mod publisher;
 mod recheck;

@@ -20,6 +20,7 @@ use super::last_accepted::{adopt_restored, adopt_statuses, adopt_stored};
 use super::leader::{Leadership, is_lockout};
 use super::metrics::Metrics;
 use super::owned::WriteError;
+use super::proofs;
 use super::publisher::{Prepared, Publisher};
 use super::recheck::Recheck;
 use super::retention::{self, Before};
@@ -301,6 +302,7 @@ impl Reconciler {
             _ => BTreeSet::new(),
         };
         self.services.settle(&mut self.cache.snapshot);
+        proofs::forget_lost(&mut self.cache.snapshot);
         // Only a compile shows which Secrets are wanted and what is let go of, so one that finds either is done again.
         let compiled = loop {
             let timer = Instant::now();
@@ -310,7 +312,8 @@ impl Reconciler {
                 Some(stored) => Before { memory: &stored.memory, table: None },
                 None => Before { memory: &self.compiled.memory, table: Some(&self.with_retained) },
             };
-            let released = retention::released(&before, &compiled.memory, &self.cache.heirs, self.parts.host_grace);
+            let mut released = retention::released(&before, &compiled.memory, &self.cache.heirs, self.parts.host_grace);
+            proofs::forget_borrowed(&mut released, &self.compiled_from.0);
             let has_released = retention::retain(&mut self.cache.snapshot, released);
             held_secrets.extend(retention::secrets(&self.cache.snapshot));
             let wanted = &compiled.wanted_secrets | &held_secrets;

@@ -11,25 +11,41 @@ use crate::api::DnsRecord;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Asks `server`, or else the system's servers. The error says what was there instead. It never quotes an answer,
-/// since through a CNAME a tenant could read any name that the operator can.
-pub async fn look_for(record: &DnsRecord, server: Option<SocketAddr>) -> Result<(), String> {
+/// Why a record was not found. It never quotes an answer, since through a CNAME a tenant could read any name that the
+/// operator can.
+#[derive(Debug, thiserror::Error)]
+pub enum Miss {
+    /// DNS answered, and without it.
+    #[error("{0}")]
+    Absent(String),
+    /// DNS gave no answer, or an error such as SERVFAIL.
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// Asks `server`, or else the system's servers.
+pub async fn look_for(record: &DnsRecord, server: Option<SocketAddr>) -> Result<(), Miss> {
     let DnsRecord { name, type_, .. } = record;
     let wanted = if type_ == "CNAME" { RecordType::CNAME } else { RecordType::TXT };
     let answers = match tokio::time::timeout(TIMEOUT, ask(name, wanted, server)).await {
         Ok(Ok(answers)) => answers,
         Ok(Err(error)) if error.is_no_records_found() => Vec::new(),
         Err(_) | Ok(Err(NetError::Timeout)) => {
-            return Err(format!("DNS gave no answer for {name} in {} s; check its name servers", TIMEOUT.as_secs()));
+            let why = format!("DNS gave no answer for {name} in {} s; check its name servers", TIMEOUT.as_secs());
+            return Err(Miss::Failed(why));
         }
-        Ok(Err(error)) => return Err(format!("the lookup of {name} failed ({error}); check its name servers")),
+        Ok(Err(error)) => {
+            return Err(Miss::Failed(format!("the lookup of {name} failed ({error}); check its name servers")));
+        }
     };
-    match answers.len() {
-        _ if answers.iter().any(|answer| holds(answer, &record.value)) => Ok(()),
-        0 => Err(format!("{name} has no {type_} record; create the one in status.record")),
-        1 => Err(format!("{name} has a {type_} record with another value; create the one in status.record")),
-        count => Err(format!("{name} has {count} {type_} records with other values; add the one in status.record")),
+    if answers.iter().any(|answer| holds(answer, &record.value)) {
+        return Ok(());
     }
+    Err(Miss::Absent(match answers.len() {
+        0 => format!("{name} has no {type_} record; create the one in status.record"),
+        1 => format!("{name} has a {type_} record with another value; create the one in status.record"),
+        count => format!("{name} has {count} {type_} records with other values; add the one in status.record"),
+    }))
 }
 
 /// Each lookup has a resolver of its own, so that no answer is remembered.

@@ -4,14 +4,18 @@
 use std::net::SocketAddr;
 
 use chrono::{DateTime, SubsecRound, Utc};
+use k8s_openapi::api::core::v1::ObjectReference;
 use kube::api::{Api, DynamicObject, Patch, PatchParams};
+use kube::runtime::events::{Event, EventType};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::contest::Finding;
 use super::dns;
 use super::schedule::{Schedule, Step};
-use crate::api::{VERIFY_ANNOTATION, Verification};
+use crate::api::{VERIFY_ANNOTATION, Verification, VerificationStatus};
 use crate::cluster::bounded;
+use crate::controller::status::tell;
 use crate::model::Name;
 
 /// The reconcile loop writes the conditions of the same object.
@@ -21,6 +25,8 @@ pub struct Job {
     pub domains: Api<DynamicObject>,
     pub name: Name,
     pub uid: Name,
+    /// For Events.
+    pub reference: ObjectReference,
     pub schedule: Schedule,
     pub dns_server: Option<SocketAddr>,
 }
@@ -45,15 +51,18 @@ pub fn parse(status: &Value) -> Verification {
 
 impl Job {
     pub async fn run(self, step: Step) -> kube::Result<()> {
+        if step == Step::Recheck {
+            return self.recheck().await;
+        }
         let settle = |live: &Live| self.schedule_for(live).settled(&live.status, now());
         let Some(before) = self.update(settle).await? else { return Ok(()) };
         let (schedule, began) = (self.schedule_for(&before), now());
         let Ok(record) = &schedule.record else { return Ok(()) };
-        if step != Step::Check || !schedule.is_check_due(&before.status, began) {
+        if step != Step::Check || !schedule.is_due(step, &before.status, began) {
             return Ok(());
         }
 
-        let found = dns::look_for(record, self.dns_server).await;
+        let found = dns::look_for(record, self.dns_server).await.map_err(|miss| miss.to_string());
         match &found {
             Ok(()) => tracing::info!(record = record.name, "found the record of a Domain"),
             Err(why) => tracing::debug!(record = record.name, why, "did not find the record of a Domain"),
@@ -64,6 +73,34 @@ impl Job {
             if untouched { schedule.checked(&live.status, &found, began, now()) } else { live.status.clone() }
         };
         self.update(conclude).await.map(drop)
+    }
+
+    async fn recheck(self) -> kube::Result<()> {
+        let Some(contest) = &self.schedule.contest else { return Ok(()) };
+        let Some(before) = self.read().await? else { return Ok(()) };
+        let schedule = self.schedule_for(&before);
+        let began = now();
+        if !schedule.is_due(Step::Recheck, &before.status, began) {
+            return Ok(());
+        }
+        let finding = contest.look_up(self.dns_server).await;
+        tracing::info!(record = contest.theirs.name, ?finding, "looked for the record of a verified Domain again");
+        let conclude = |live: &Live| {
+            let untouched = live.status == before.status;
+            if untouched { schedule.rechecked(&live.status, &finding, began, now()) } else { live.status.clone() }
+        };
+        let Some(Live { status, .. }) = self.update(conclude).await? else { return Ok(()) };
+        if finding == Finding::Gone && status.verification_status != Some(VerificationStatus::Verified) {
+            let event = Event {
+                type_: EventType::Warning,
+                reason: "DomainLost".into(),
+                note: status.last_result,
+                action: "Verify".into(),
+                secondary: None,
+            };
+            tell(self.domains.into_client(), vec![self.reference], event).await;
+        }
+        Ok(())
     }
 
     fn schedule_for(&self, live: &Live) -> Schedule {

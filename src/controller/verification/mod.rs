@@ -1,6 +1,7 @@
 //! The Domain controller: it shows each Domain's DNS record, and looks for it on a schedule. It writes only the
 //! verification fields of the status, from which the reconcile loop makes the conditions.
 
+mod contest;
 pub(super) mod dns;
 mod job;
 mod record;
@@ -14,15 +15,17 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client};
 use tokio::time::{Instant, sleep_until};
 
-use crate::api::{self, VERIFY_ANNOTATION};
+use super::status::regarding;
+use crate::api::{self, VERIFY_ANNOTATION, Verification, VerificationMethod};
 use crate::model::{Kind, Name, ObjectKey};
-use crate::validate::Checked;
-use crate::view::{Observed, View, Views};
+use crate::validate::{Checked, CheckedDomain};
+use crate::view::{Detail, Observed, View, Views};
+use contest::{Contest, Proofs};
 use job::{Job, now};
 use record::InstallationKey;
 use schedule::{Schedule, Step};
 
-/// Bounds the sockets in use. One pool may have at most 50 checks.
+/// Bounds the sockets in use. One pool may have at most 50 checks, and as many rechecks.
 const MAX_JOBS: usize = 256;
 const MAX_WRITES_IN_A_POOL: usize = 4;
 /// After a job, the time for its write to come back in a view. If none does, the job failed or had nothing to do.
@@ -47,8 +50,17 @@ type Lane = (Name, Step);
 
 struct Tracked {
     observed: Arc<Observed>,
+    status: Verification,
     schedule: Schedule,
     next: Option<(DateTime<Utc>, Step)>,
+}
+
+struct InForce<'a> {
+    observed: &'a Arc<Observed>,
+    detail: &'a Detail,
+    domain: &'a CheckedDomain,
+    status: Verification,
+    is_proven: bool,
 }
 
 impl Verifier {
@@ -110,27 +122,45 @@ impl Verifier {
         }
     }
 
-    /// Works out the next step of each Domain in force whose object or limits have changed.
+    /// Works out the next step of each Domain in force whose object, limits or contest have changed.
     fn follow(&mut self, view: &View) {
         let Some(installation_key) = &self.key else { return };
         let mut known = std::mem::take(&mut self.domains);
+        let mut proofs = Proofs::default();
+        let mut in_force = Vec::new();
         let domains = view.observed.range(ObjectKey::new(Kind::Domain, "", "")..);
         for (key, observed) in domains.take_while(|(key, _)| key.kind == Kind::Domain) {
-            let accepted = view.compiled.memory.get(key);
-            let in_force = accepted.map(|accepted| &accepted.object.checked);
-            let (Some(Ok(Checked::Domain(domain))), Some(detail)) = (in_force, &observed.detail) else { continue };
+            let Some(accepted) = view.compiled.memory.get(key) else { continue };
+            let (Ok(Checked::Domain(domain)), Some(detail)) = (&accepted.object.checked, &observed.detail) else {
+                continue;
+            };
+            let status = match known.get(key) {
+                Some(tracked) if Arc::ptr_eq(&tracked.observed, observed) => tracked.status.clone(),
+                _ => job::parse(&detail.status.clone().into()),
+            };
+            proofs.add(&key.namespace, &domain.domain, &status);
+            in_force.push(InForce { observed, detail, domain, status, is_proven: !accepted.hosts.is_empty() });
+        }
+        for InForce { observed, detail, domain, status, is_proven } in in_force {
+            let key = &observed.object.key;
             let limits = view.compiled.tenants.limits(&key.namespace);
-            let unchanged = known
-                .remove(key)
-                .filter(|tracked| Arc::ptr_eq(&tracked.observed, observed) && tracked.schedule.limits == limits);
+            let record = |method| installation_key.record(&key.namespace, &domain.domain, method);
+            let contest = proofs.newest_against(&key.namespace, &domain.domain).map(|proof| Contest {
+                proved_at: proof.at,
+                theirs: proof.record.clone(),
+                ours: [VerificationMethod::Txt, VerificationMethod::Cname].map(record),
+            });
+            let unchanged = known.remove(key).filter(|tracked| {
+                Arc::ptr_eq(&tracked.observed, observed)
+                    && tracked.schedule.limits == limits
+                    && tracked.schedule.contest == contest
+            });
             let tracked = unchanged.unwrap_or_else(|| {
-                let record = || Ok(installation_key.record(&key.namespace, &domain.domain, domain.method));
                 let request = detail.metadata.annotations.as_ref().and_then(|all| all.get(VERIFY_ANNOTATION).cloned());
-                let record = domain.unverifiable().map_or_else(record, Err);
-                let is_proven = accepted.is_some_and(|accepted| !accepted.hosts.is_empty());
-                let schedule = Schedule { record, request, limits, is_proven };
-                let next = schedule.next(&job::parse(&detail.status.clone().into()), now());
-                Tracked { observed: observed.clone(), schedule, next }
+                let record = domain.unverifiable().map_or_else(|| Ok(record(domain.method)), Err);
+                let schedule = Schedule { record, request, limits, is_proven, contest };
+                let next = schedule.next(&status, now());
+                Tracked { observed: observed.clone(), status, schedule, next }
             });
             self.domains.insert(key.clone(), tracked);
         }
@@ -149,7 +179,7 @@ impl Verifier {
         for ((_, step), key, Tracked { observed, schedule, .. }) in due {
             let lane = (schedule.limits.verifications_pool.clone(), step);
             let room = match step {
-                Step::Check => schedule.limits.max_concurrent_verifications,
+                Step::Check | Step::Recheck => schedule.limits.max_concurrent_verifications,
                 Step::Settle => MAX_WRITES_IN_A_POOL,
             };
             let used = used.entry(lane.clone()).or_default();
@@ -162,6 +192,7 @@ impl Verifier {
                 domains: api::domains(self.client.clone(), &key.namespace),
                 name: key.name.clone(),
                 uid: observed.object.uid.clone(),
+                reference: regarding(observed),
                 schedule: schedule.clone(),
                 dns_server: self.dns_server,
             };

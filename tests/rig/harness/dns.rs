@@ -8,11 +8,12 @@ use std::{
 
 use hickory_server::Server;
 use hickory_server::net::{runtime::Time, xfer::Protocol};
+use hickory_server::proto::op::ResponseCode;
 use hickory_server::proto::rr::rdata::{A, CNAME, SOA, TXT};
 use hickory_server::proto::rr::{Name, RData, Record};
 use hickory_server::server::{Request, RequestHandler, ResponseHandler, ResponseInfo};
 use hickory_server::store::in_memory::InMemoryZoneHandler;
-use hickory_server::zone_handler::{AxfrPolicy, Catalog, ZoneType};
+use hickory_server::zone_handler::{AxfrPolicy, Catalog, MessageResponseBuilder, ZoneType};
 use tokio::sync::watch;
 
 use super::{background, free_address};
@@ -28,6 +29,8 @@ pub struct Dns {
     questions: Mutex<Vec<Question>>,
     /// Questions under these suffixes wait.
     stalled: watch::Sender<Vec<String>>,
+    /// Questions for these names get SERVFAIL.
+    failing: Mutex<Vec<String>>,
 }
 
 #[derive(Clone, Debug)]
@@ -54,8 +57,8 @@ impl Dns {
         zone.upsert_mut(Record::from_rdata(origin.clone(), TTL, RData::SOA(soa)), 1);
         let (zone, mut catalog) = (Arc::new(zone), Catalog::new());
         catalog.upsert(origin.into(), vec![zone.clone()]);
-        let (questions, stalled) = Default::default();
-        let dns = Arc::new(Self { address: free_address(), zone, catalog, questions, stalled });
+        let (questions, stalled, failing) = Default::default();
+        let dns = Arc::new(Self { address: free_address(), zone, catalog, questions, stalled, failing });
 
         let (udp, tcp) = (UdpSocket::bind(dns.address).unwrap(), TcpListener::bind(dns.address).unwrap());
         udp.set_nonblocking(true).and(tcp.set_nonblocking(true)).unwrap();
@@ -99,6 +102,15 @@ impl Dns {
         self.stalled.send_modify(|stalled| stalled.retain(|known| known[1..] != *suffix));
     }
 
+    /// Questions for `name` get SERVFAIL until [`mend`](Self::mend).
+    pub fn fail(&self, name: &str) {
+        self.failing.lock().unwrap().push(name.into());
+    }
+
+    pub fn mend(&self, name: &str) {
+        self.failing.lock().unwrap().retain(|known| known != name);
+    }
+
     /// All that were asked for names under `suffix`, with repeats.
     pub fn questions(&self, suffix: &str) -> Vec<Question> {
         let (questions, suffix) = (self.questions.lock().unwrap(), format!(".{suffix}"));
@@ -110,13 +122,18 @@ struct Handler(Arc<Dns>);
 
 #[async_trait::async_trait]
 impl RequestHandler for Handler {
-    async fn handle_request<R: ResponseHandler, T: Time>(&self, request: &Request, response: R) -> ResponseInfo {
+    async fn handle_request<R: ResponseHandler, T: Time>(&self, request: &Request, mut response: R) -> ResponseInfo {
         if let Ok(info) = request.request_info() {
             let name = Name::from(info.query.name()).to_ascii().trim_end_matches('.').to_owned();
             let question = Question { name: name.clone(), over_tcp: info.protocol == Protocol::Tcp };
             self.0.questions.lock().unwrap().push(question);
             let mut stalled = self.0.stalled.subscribe();
             stalled.wait_for(|stalled| !stalled.iter().any(|suffix| name.ends_with(suffix))).await.unwrap();
+            if self.0.failing.lock().unwrap().contains(&name) {
+                let builder = MessageResponseBuilder::from_message_request(request);
+                let failure = builder.error_msg(&request.metadata, ResponseCode::ServFail);
+                return response.send_response(failure).await.unwrap();
+            }
         }
         self.0.catalog.handle_request::<R, T>(request, response).await
     }

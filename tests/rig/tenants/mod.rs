@@ -10,6 +10,7 @@ mod proof;
 mod restore;
 mod retention;
 mod retries;
+mod second_proof;
 
 use base64::prelude::*;
 

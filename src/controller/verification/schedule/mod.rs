@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, TimeDelta, Utc};
 
+use super::contest::{Contest, Finding};
 use crate::api::{DnsRecord, Verification, VerificationStatus};
 use crate::compile::Limits;
 
@@ -21,6 +22,7 @@ pub struct Schedule {
     pub limits: Limits,
     /// An earlier Domain of this namespace has proven the name.
     pub is_proven: bool,
+    pub contest: Option<Contest>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,20 +31,75 @@ pub enum Step {
     Settle,
     /// Look for the record.
     Check,
+    /// Look for a verified Domain's record again.
+    Recheck,
 }
 
 impl Schedule {
     /// What is to be done next, and when.
     pub fn next(&self, status: &Verification, now: DateTime<Utc>) -> Option<(DateTime<Utc>, Step)> {
-        if self.settled(status, now) != *status {
+        let settled = self.settled(status, now);
+        let recheck = self.recheck_at(&settled, now);
+        // This comes first, so that a proof which was taken over is not written down before it is tested.
+        if recheck.is_some_and(|at| at <= now) {
+            return Some((now, Step::Recheck));
+        }
+        if settled != *status {
             return Some((now, Step::Settle));
+        }
+        if let Some(at) = recheck {
+            return Some((at, Step::Recheck));
         }
         let manual = self.open_request(status).map(|_| status.next_manual_retry_at.unwrap_or(now));
         Some((status.next_retry_at.into_iter().chain(manual).min()?, Step::Check))
     }
 
-    pub fn is_check_due(&self, status: &Verification, now: DateTime<Utc>) -> bool {
-        matches!(self.next(status, now), Some((at, Step::Check)) if at <= now)
+    pub fn is_due(&self, step: Step, status: &Verification, now: DateTime<Utc>) -> bool {
+        self.next(status, now).is_some_and(|(at, next)| next == step && at <= now)
+    }
+
+    /// However often others prove the name, [`SHORTEST_WAIT`] lies between two look-ups.
+    fn recheck_at(&self, status: &Verification, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
+        let contest = self.contest.as_ref()?;
+        if status.verification_status != Some(VerificationStatus::Verified) {
+            return None;
+        }
+        match status.last_verification_attempt {
+            None => Some(now),
+            Some(last) if last <= contest.proved_at => Some(after(last, SHORTEST_WAIT)),
+            Some(_) => status.next_retry_at,
+        }
+    }
+
+    /// The status after a recheck that began at `began` and ended `now`.
+    pub fn rechecked(
+        &self,
+        status: &Verification,
+        finding: &Finding,
+        began: DateTime<Utc>,
+        now: DateTime<Utc>,
+    ) -> Verification {
+        let mut status = self.settled(status, began);
+        status.last_verification_attempt = Some(began);
+        status.next_retry_at = None;
+        let result = match finding {
+            Finding::Kept => "the record is still there",
+            Finding::Unknown(why) => {
+                let waited = self.contest.as_ref().map_or(SHORTEST_WAIT, |contest| now - contest.proved_at);
+                status.next_retry_at = Some(after(now, waited.min(self.interval()).max(SHORTEST_WAIT)));
+                why
+            }
+            Finding::Gone => {
+                status.verification_status = Some(VerificationStatus::Pending);
+                status.verified_at = None;
+                status.retry_attempts = Some(0);
+                status.first_verification_attempt = Some(now);
+                status.next_retry_at = Some(after(now, SHORTEST_WAIT));
+                "the record is gone; create the one in status.record to have the name again"
+            }
+        };
+        status.last_result = Some(format!("another namespace has proved this name, and {result}"));
+        self.settled(&status, now)
     }
 
     /// `status`, brought into line with the spec, the annotation and the limits.
@@ -72,7 +129,7 @@ impl Schedule {
             return Verification {
                 record,
                 observed_verify_request: answered,
-                next_retry_at: None,
+                next_retry_at: self.contest.as_ref().and(status.next_retry_at),
                 next_manual_retry_at: None,
                 ..status
             };
@@ -120,6 +177,7 @@ impl Schedule {
         if found.is_ok() {
             status.verification_status = Some(VerificationStatus::Verified);
             status.verified_at = Some(now);
+            status.next_retry_at = None;
         } else if let Some(planned) = status.next_retry_at.filter(|planned| *planned <= began) {
             let eager_until = after(first, EAGER_PERIOD);
             if planned > eager_until {

@@ -18,13 +18,14 @@ struct Run {
     status: Verification,
     now: i64,
     dns: Result<(), String>,
+    finding: Finding,
 }
 
 impl Run {
     fn new() -> Self {
         let limits = Tenants::default().limits(&"shop".into());
-        let schedule = Schedule { record: Ok(record("TXT")), request: None, limits, is_proven: false };
-        Self { schedule, status: Verification::default(), now: 0, dns: Err("not found".into()) }
+        let schedule = Schedule { record: Ok(record("TXT")), request: None, limits, is_proven: false, contest: None };
+        Self { schedule, status: Verification::default(), now: 0, dns: Err("not found".into()), finding: Finding::Kept }
     }
 
     /// Past its last automatic retry, at hour 100.
@@ -45,9 +46,12 @@ impl Run {
             };
             self.now = self.now.max((due - at(0)).num_seconds());
             let now = at(self.now);
-            let status = if step == Step::Check && self.schedule.is_check_due(&self.status, now) {
+            let status = if step == Step::Check && self.schedule.is_due(step, &self.status, now) {
                 checks.push(self.now);
                 self.schedule.checked(&self.status, &self.dns, now, now)
+            } else if step == Step::Recheck {
+                checks.push(self.now);
+                self.schedule.rechecked(&self.status, &self.finding, now, now)
             } else {
                 self.schedule.settled(&self.status, now)
             };
@@ -60,6 +64,19 @@ impl Run {
     fn request(&mut self, value: &str) -> Vec<i64> {
         self.schedule.request = Some(value.into());
         self.until(self.now)
+    }
+
+    /// Verified at 0.
+    fn verified() -> Self {
+        let mut run = Self { dns: Ok(()), ..Self::new() };
+        run.until(HOUR);
+        run
+    }
+
+    /// Another namespace proves the name now.
+    fn contest(&mut self) {
+        let ours = [record("TXT"), record("CNAME")];
+        self.schedule.contest = Some(Contest { proved_at: at(self.now), theirs: record("TXT"), ours });
     }
 
     fn state(&self) -> (VerificationStatus, i32) {
@@ -199,4 +216,38 @@ fn a_request_that_comes_with_a_new_domain_is_free_and_one_that_is_withdrawn_does
     run.schedule.request = None;
     run.until(20);
     assert_eq!(run.status.next_manual_retry_at, None);
+}
+
+#[test]
+fn another_namespaces_proof_costs_one_look_up_and_a_stream_of_them_one_in_five_seconds() {
+    let mut run = Run::verified();
+    run.contest();
+    assert_eq!(run.until(100 * HOUR), [HOUR, HOUR + 5]);
+    let mut look_ups = 0;
+    for _ in 0..60 {
+        run.contest();
+        look_ups += run.until(run.now + 1).len();
+    }
+    assert_eq!((look_ups, run.status.verified_at), (13, Some(at(0))));
+}
+
+#[test]
+fn a_recheck_that_fails_is_repeated_ever_less_often_and_takes_nothing() {
+    let mut run = Run { finding: Finding::Unknown("SERVFAIL".into()), ..Run::verified() };
+    run.contest();
+    assert_eq!(run.until(HOUR + 60), [0, 5, 10, 20, 40].map(|later| HOUR + later));
+    run.until(100 * HOUR);
+    assert_eq!((run.until(124 * HOUR).len(), run.state().0), (4, Verified));
+    run.schedule.contest = None;
+    assert!(run.until(200 * HOUR).is_empty());
+}
+
+#[test]
+fn a_proof_that_was_taken_over_is_tested_before_it_is_written_and_stays_lost() {
+    let mut run = Run { finding: Finding::Gone, ..Run::new() };
+    run.schedule.is_proven = true;
+    run.contest();
+    assert_eq!(run.schedule.next(&run.status, at(0)), Some((at(0), Step::Recheck)));
+    run.until(HOUR);
+    assert_eq!((run.state().0, run.status.verified_at), (Pending, None));
 }
