@@ -95,17 +95,26 @@ impl Grants {
                 problem("has no Domain in these files; it is served only if the cluster has one, or trusts it");
             return Ok(Permit { shared_under: None, warning: Some(warning) });
         }
-        // Only what is granted to this namespace is spoken of: other tenants' Domains are none of its business.
-        let mut own = self.above(host).flatten().filter(|(object, _)| is_granted(object, namespace, tenants));
-        Err(match own.next() {
-            Some((object, VerificationStatus::Verified)) => problem(&format!(
-                "is under a more specific Domain than {}, which is not granted to this namespace; ask its owner for a grant",
-                object.key
-            )),
-            Some((object, status)) => Problem {
-                waiting: *status == VerificationStatus::Pending,
-                ..problem(&format!("waits for {} to be verified; create the DNS record in its status", object.key))
-            },
+        // Only this namespace's own Domains are named, and they come first: anyone can list it in spec.projects.
+        let granted = self.above(host).flatten().filter(|(object, _)| is_granted(object, namespace, tenants));
+        let is_own = |object: &Object| object.key.namespace == *namespace;
+        Err(match granted.min_by_key(|(object, _)| !is_own(object)) {
+            Some((object, VerificationStatus::Verified)) => {
+                let wider = if is_own(object) { object.key.to_string() } else { "the one that it may use".into() };
+                problem(&format!(
+                    "is under a more specific Domain than {wider}, which is not granted to this namespace; ask its owner for a grant"
+                ))
+            }
+            Some((object, status)) => {
+                let why = match is_own(object) {
+                    true => format!("waits for {} to be verified; create the DNS record in its status", object.key),
+                    false => {
+                        "waits for a Domain of another namespace to be verified; ask its owner, or create one here"
+                            .into()
+                    }
+                };
+                Problem { waiting: *status == VerificationStatus::Pending, ..problem(&why) }
+            }
             None => problem(
                 "is under no verified Domain of this namespace; create one, or ask its owner to list this namespace in spec.projects",
             ),

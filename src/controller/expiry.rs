@@ -92,8 +92,11 @@ fn report(table: &Table, known: &HashMap<Source, Option<Validity>>, now: DateTim
     }
     let brought = table.certificate_uses().map(|(key, name)| (Source::Copy(name), key));
     let sites = table.issued_sites();
-    let issued =
-        sites.iter().flat_map(|(host, site)| site.rules.iter().map(|it| (Source::Issued(host.clone()), &it.owner)));
+    let issued = sites.iter().flat_map(|(host, site)| {
+        // On a Gateway, a host also has the rules of other tenants' wildcards.
+        let own = site.rules.iter().filter(move |rule| rule.route.hosts.contains(host));
+        own.map(move |rule| (Source::Issued(host.clone()), &rule.owner))
+    });
     let mut notices = BTreeMap::new();
     for (source, key) in brought.chain(issued).filter(|(_, key)| key.kind != Kind::EnvironmentBackend) {
         let Some(&Some(validity)) = known.get(&source) else { continue };

@@ -37,7 +37,9 @@ impl Term {
             let sites = table.issued_sites();
             let sites = sites.iter().filter(|(_, site)| !table.gateway.unpublished && table.takes_challenges(site));
             let hosts = sites.filter_map(|(host, site)| {
-                let root = table.lineage(&site.rules.first()?.owner.namespace).pop()?;
+                // The order counts against whoever names the host, and not against a wildcard over it.
+                let asking = site.rules.iter().min_by_key(|rule| !rule.route.hosts.contains(host))?;
+                let root = table.lineage(&asking.owner.namespace).pop()?;
                 Some((host.clone(), root.clone()))
             });
             self.pending.publish(&published.checksum, hosts, Utc::now());

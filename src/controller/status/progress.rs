@@ -175,6 +175,18 @@ impl Progress {
     }
 }
 
+/// A proxy that refuses a whole config may quote any tenant's part of it, and every tenant is told.
+fn public_cause(refusal: &str) -> &'static str {
+    const CAUSES: [&str; 5] = [
+        "address already in use",
+        "cannot assign requested address",
+        "permission denied",
+        "too many open files",
+        "no space left on device",
+    ];
+    CAUSES.into_iter().find(|cause| refusal.contains(cause)).unwrap_or("the agent's log says why")
+}
+
 impl AgentAcks<'_> {
     fn delivery(&self, key: &ObjectKey, since: u64) -> Delivery {
         let is_behind = |serving: &Option<u64>| serving.is_none_or(|serving| serving < since);
@@ -187,7 +199,7 @@ impl AgentAcks<'_> {
             agents().any(|(ack, _)| ack.gateway.as_ref() == Some(gateway) && Some(&ack.ports) == ports)
         };
         let rejection = agents().find_map(|(ack, serving)| {
-            let why = if is_behind(serving) { ack.refusal.as_deref() } else { ack.rejection(key) }?;
+            let why = if is_behind(serving) { ack.refusal.as_deref().map(public_cause) } else { ack.rejection(key) }?;
             Some(format!("A {} proxy refused this, and keeps what it had: {why}", ack.engine))
         });
         let behind = || agents().filter(|(_, serving)| is_behind(serving));
