@@ -25,10 +25,22 @@ pub enum Lifecycle {
         #[arg(value_name = "N")]
         revision: i64,
         #[command(flatten)]
-        order: Order,
+        swap: Swap,
     },
     /// End the hold of a rollback
-    Resume(Order),
+    Resume(Swap),
+}
+
+#[derive(Args)]
+pub struct Swap {
+    /// Show the diff and the guards that it would drop, and change nothing
+    #[arg(long, env = "POINTSMAN_DRY_RUN", value_parser = BoolishValueParser::new())]
+    dry_run: bool,
+    /// Go ahead although requests that are still served will lose a guard
+    #[arg(long, env = "POINTSMAN_FORCE", value_parser = BoolishValueParser::new())]
+    force: bool,
+    #[command(flatten)]
+    order: Order,
 }
 
 #[derive(Args)]
@@ -51,7 +63,7 @@ pub struct Publish {
     /// Refuse unless the draft has this checksum, which --dry-run shows
     #[arg(long, env = "POINTSMAN_EXPECT_DRAFT", value_name = "CHECKSUM")]
     expect_draft: Option<String>,
-    /// Publish although routes that work now will break
+    /// Publish although routes that work now will break, or requests that are still served will lose a guard
     #[arg(long, env = "POINTSMAN_FORCE", value_parser = BoolishValueParser::new())]
     force: bool,
     #[command(flatten)]
@@ -74,8 +86,8 @@ impl Lifecycle {
             Self::Revisions(revisions) => revisions.api.output,
             Self::Publish(Publish { order, .. })
             | Self::Unpublish(order)
-            | Self::Rollback { order, .. }
-            | Self::Resume(order) => order.api.output,
+            | Self::Rollback { swap: Swap { order, .. }, .. }
+            | Self::Resume(Swap { order, .. }) => order.api.output,
         };
         let refused: Refused = match self.carry_out().await {
             Err(error) => error.downcast()?,
@@ -86,7 +98,11 @@ impl Lifecycle {
             Format::Json => output::json(&refused.0)?,
             Format::Text if is_forbidden_now => output::aside(|out| {
                 writeln!(out, "{RED}refused:{RED:#} {refused}")?;
-                write_findings(out, "blocker", &refused.0["detail"]["blockers"])
+                write_objections(out, &refused.0["detail"])?;
+                match refused.0["code"] == "would_drop_guard" {
+                    true => writeln!(out, "to go ahead all the same, add --force"),
+                    false => Ok(()),
+                }
             }),
             Format::Text => {}
         }
@@ -101,20 +117,24 @@ impl Lifecycle {
                 (order, "/publish", json!({"expected_draft": expect_draft, "force": force}))
             }
             Self::Unpublish(order) => (order, "/unpublish", json!({})),
-            Self::Rollback { revision, order } => (order, "/rollback", json!({"revision": revision})),
-            Self::Resume(order) => (order, "/resume", json!({})),
+            Self::Rollback { revision, swap: Swap { dry_run, force, order } } => {
+                (order, "/rollback", json!({"revision": revision, "force": force, "dry_run": dry_run}))
+            }
+            Self::Resume(Swap { dry_run, force, order }) => {
+                (order, "/resume", json!({"force": force, "dry_run": dry_run}))
+            }
         };
         let client = order.api.client()?;
         body["expected_revision"] = match order.expect {
             Some(expected) => expected.into(),
             None => client.get("/lifecycle").await?["live"].take(),
         };
-        let state = client.post(path, &body).await?;
+        let outcome = client.post(path, &body).await?;
         match order.api.output {
-            Format::Json => output::json(&state)?,
-            Format::Text => output::styled(|out| write_state(out, &state))?,
+            Format::Json => output::json(&outcome)?,
+            Format::Text => output::styled(|out| write_outcome(out, &outcome))?,
         }
-        Ok(ExitCode::SUCCESS)
+        Ok(output::exit_code(outcome["dry_run"]["refused"] == true))
     }
 }
 
@@ -176,7 +196,7 @@ async fn preview(publish: &Publish) -> anyhow::Result<ExitCode> {
         Format::Text => output::styled(|out| {
             write_diff(out, &draft["diff"])?;
             write_findings(out, "warning", &draft["warnings"])?;
-            write_findings(out, "blocker", &draft["blockers"])?;
+            write_objections(out, &draft)?;
             writeln!(out, "the draft {} is {}ready", text(&draft["checksum"]), if is_ready { "" } else { "not " })
         })?,
     }
@@ -190,6 +210,22 @@ async fn preview(publish: &Publish) -> anyhow::Result<ExitCode> {
         output::note(&format!("the {what} is not the expected one, so the publish would be refused"));
     }
     Ok(output::exit_code(!(is_ready || publish.force) || other_draft || other_revision))
+}
+
+fn write_outcome(out: &mut dyn Write, outcome: &Value) -> io::Result<()> {
+    let Some(dry_run) = outcome.get("dry_run") else {
+        write_objections(out, outcome)?;
+        return write_state(out, outcome);
+    };
+    write_diff(out, &dry_run["diff"])?;
+    write_objections(out, outcome)?;
+    let verdict = if dry_run["refused"] == true { "be refused without --force" } else { "be carried out" };
+    writeln!(out, "dry run: nothing has changed, and the command would {verdict}")
+}
+
+fn write_objections(out: &mut dyn Write, report: &Value) -> io::Result<()> {
+    write_findings(out, "dropped guard", &report["dropped_guards"])?;
+    write_findings(out, "blocker", &report["blockers"])
 }
 
 fn write_state(out: &mut dyn Write, state: &Value) -> io::Result<()> {

@@ -177,7 +177,7 @@ impl Lifecycle {
                 let table = if state.unpublished {
                     Table::new(Gateway { unpublished: true, ..live.gateway.clone() }, BTreeMap::new()).into()
                 } else if self.keeps_back(&state) {
-                    view.compiled.restrict(&live, &view.snapshot, &view.settings).into()
+                    view.as_held(&live)
                 } else {
                     view.compiled.with_retained(&live, &view.snapshot)
                 };

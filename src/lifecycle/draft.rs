@@ -1,10 +1,14 @@
 //! The draft is the cluster's objects as they stand. This says whether it is fit to publish.
 
+use std::sync::Arc;
+
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use super::{Command, Lifecycle, Refusal};
 use crate::compile::{Problem, Verdict};
-use crate::model::{Destination, Name, ObjectKey, Table, fingerprint};
+use crate::model::{Destination, Kind, Name, ObjectKey, Table, fingerprint};
+use crate::report::DroppedGuard;
 use crate::store::Scope;
 use crate::view::View;
 
@@ -12,7 +16,7 @@ const MAX_FINDINGS: usize = 200;
 
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Draft {
-    /// False if there are blockers.
+    /// False if there are blockers or dropped guards.
     pub ready: bool,
     /// Give it to publish, to be sure that the draft is still this one. Null for a key that is limited to a tenant.
     pub checksum: Option<String>,
@@ -20,6 +24,8 @@ pub struct Draft {
     pub changed_objects: usize,
     /// Routes that work now and would answer 503. At most 200.
     pub blockers: Vec<Finding>,
+    /// The guards that would be dropped from requests which are still served. At most 200.
+    pub dropped_guards: Vec<Finding>,
     /// Other objects that are refused or lack something. They do not stop a publish. At most 200.
     pub warnings: Vec<Finding>,
 }
@@ -29,13 +35,44 @@ pub struct Finding {
     pub kind: &'static str,
     pub namespace: Name,
     pub name: Name,
-    /// The reason in the object's status.
+    /// The reason in the object's status. For a guard, GuardLost or GuardChanged.
     pub reason: String,
     pub message: String,
 }
 
+impl Finding {
+    pub(super) fn of_guards(dropped: &[DroppedGuard], scope: &Scope) -> Vec<Self> {
+        let visible = |namespace: &str| scope.has(namespace);
+        let finding = |guard: &DroppedGuard| {
+            // An egress call may take the route of an ancestor that the reader may not see.
+            let key = match &guard.before.object {
+                route if visible(&route.namespace) => route.stood_for(),
+                _ => ObjectKey::new(Kind::Tenant, "", guard.before.tenant()),
+            };
+            Self {
+                kind: key.kind.as_str(),
+                namespace: key.namespace,
+                name: key.name,
+                reason: if guard.is_change() { "GuardChanged" } else { "GuardLost" }.into(),
+                message: format!("{}: {}", guard.requests(&visible), guard.sentence(&visible)),
+            }
+        };
+        dropped.iter().filter(|guard| guard.concerns(&visible)).take(MAX_FINDINGS).map(finding).collect()
+    }
+}
+
+impl Lifecycle {
+    pub async fn draft(&self, view: &Arc<View>, scope: &Scope) -> Result<Draft, Refusal> {
+        let dropped = match self.has_draft(view) {
+            true => self.dropped_by(&Command::Publish { draft: None }, &view.compiled.table, view).await?,
+            false => Vec::new(),
+        };
+        Ok(Draft::of(view, scope, Finding::of_guards(&dropped, scope)))
+    }
+}
+
 impl Draft {
-    pub fn of(view: &View, scope: &Scope) -> Self {
+    fn of(view: &View, scope: &Scope, dropped_guards: Vec<Finding>) -> Self {
         let (served, draft) = (view.served(), &view.compiled.table);
         let troubled = || troubled(view).filter(|(key, _)| scope.has(&key.namespace));
         let listed = |blocking: bool| {
@@ -44,10 +81,11 @@ impl Draft {
         };
         let blockers = listed(true);
         Self {
-            ready: blockers.is_empty(),
+            ready: blockers.is_empty() && dropped_guards.is_empty(),
             checksum: scope.is_all().then(|| checksum(draft)),
             changed_objects: served.differences(draft).iter().filter(|key| scope.has(&key.namespace)).count(),
             blockers,
+            dropped_guards,
             warnings: listed(false),
         }
     }
@@ -97,7 +135,7 @@ fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
 
 impl View {
     /// The table that the proxies are given, as far as this replica has seen.
-    pub fn served(&self) -> &std::sync::Arc<Table> {
+    pub fn served(&self) -> &Arc<Table> {
         self.published.as_ref().map_or(&self.compiled.table, |published| &published.table)
     }
 }

@@ -7,11 +7,12 @@ mod audit;
 mod commands;
 mod config_maps;
 mod draft;
+mod guards;
 mod sync;
 
 pub use audit::{Audit, Cleanup};
-pub use commands::{Command, Expected, Refusal};
-pub use draft::Draft;
+pub use commands::{Command, Expected, Objections, Order, Refusal};
+pub use draft::{Draft, Finding};
 
 use std::{sync::Arc, time::Duration};
 
@@ -115,7 +116,7 @@ impl Lifecycle {
         let stored = self.store.lifecycle().await?;
         let news = stored.as_ref().map(|stored| stored.state.clone()).filter(|new| new.serial > self.state().serial);
         match news {
-            Some(state) if self.keeps_back(&state) && !state.unpublished => match self.load(state.live).await {
+            Some(state) if self.keeps_back(&state) => match self.load(state.live).await {
                 Ok(Some(table)) => self.adopt(state, Some(table)),
                 Ok(None) | Err(Error::Corrupt(_)) => {
                     tracing::warn!(revision = state.live, "the live revision is lost; holding what is published");

@@ -1,21 +1,19 @@
 //! Who is asking, and what they may do. The API and the dashboard both go through this.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use axum::http::StatusCode;
 use tokio::sync::Semaphore;
 
 use super::failure::Failure;
 use super::keys::{Key, Keys, KeysWatch, Role};
+use super::masking::masked;
 use crate::discovery;
 use crate::lifecycle::Lifecycle;
-use crate::model::{BasePath, Entry, Kind, Name, Table};
+use crate::model::{Kind, Name, Table};
 use crate::store::{Scope, Store};
 use crate::traffic::SharedHistory;
 use crate::view::{View, Views};
-
-/// Stands for the endpoints of an Upstream that a tenant inherits and may not see.
-pub const HIDDEN_HOST: &str = "inherited.invalid";
 
 /// What requests are answered from.
 pub struct Sources {
@@ -98,17 +96,7 @@ impl Caller {
         if self.scope.is_all() {
             return table.clone();
         }
-        let mut entries: BTreeMap<_, _> = table.entries().clone();
-        for (_, entry) in entries.iter_mut().filter(|(key, _)| !self.scope.has(&key.namespace)) {
-            let Entry::Upstream(upstream) = entry else { continue };
-            let backend = Arc::make_mut(&mut Arc::make_mut(upstream).backend);
-            backend.endpoints.truncate(1);
-            (backend.base, backend.health_check) = (BasePath::default(), None);
-            for endpoint in &mut backend.endpoints {
-                (endpoint.host, endpoint.port, endpoint.tls, endpoint.weight) = (HIDDEN_HOST.into(), 443, true, 1);
-            }
-        }
-        Arc::new(Table::new(table.gateway.clone(), entries))
+        Arc::new(masked(table, &self.scope))
     }
 
     /// Runs work on whole tables off the runtime's threads, and one at a time: readers must not starve routing of

@@ -109,7 +109,12 @@ impl From<Refusal> for Failure {
             }
             Refusal::StaleState => Self::conflict("stale_current_version", message),
             Refusal::StaleDraft => Self::conflict("stale_draft_version", message),
-            Refusal::NotReady(blockers) => Self::conflict("publish_not_ready", message).with("blockers", blockers),
+            Refusal::NotReady(objections) => {
+                Self::conflict("publish_not_ready", message).with("blockers", objections.blockers)
+            }
+            Refusal::DropsGuards(objections) => Self::conflict("would_drop_guard", message)
+                .with("dropped_guards", objections.dropped_guards)
+                .with("blockers", objections.blockers),
             Refusal::NothingToPublish => Self::conflict("nothing_to_publish", message),
             Refusal::Unpublished => Self::conflict("unpublished", message),
             Refusal::Inconsistent => Self::conflict("current_version_inconsistent", message),

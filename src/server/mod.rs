@@ -5,6 +5,7 @@ mod caller;
 mod dashboard;
 mod failure;
 mod keys;
+mod masking;
 mod throttle;
 
 pub use caller::Sources;

@@ -9,7 +9,7 @@ use super::objects;
 use super::operation::{Answer, Call, Data, Nothing};
 use crate::discovery::{PodState, service_in};
 use crate::model::{Backend, Destination, Endpoint, Entry, Name, ObjectKey, Table};
-use crate::server::caller::{Caller, HIDDEN_HOST};
+use crate::server::{caller::Caller, masking::HIDDEN_HOST};
 use crate::traffic::FailingCheck;
 
 #[derive(Serialize, JsonSchema)]

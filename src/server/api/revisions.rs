@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::objects::Named;
 use super::operation::{Answer, Call, Data, Nothing};
-use crate::lifecycle::{Command, Draft, Expected, PublishMode, Refusal};
+use crate::lifecycle::{Command, Draft, Expected, Objections, Order, PublishMode, Refusal};
 use crate::model::{ObjectKey, Table};
 use crate::report;
 use crate::server::{caller::Caller, failure::Failure};
@@ -148,7 +148,9 @@ fn compare(caller: &Caller, old: &Arc<Table>, new: &Arc<Table>) -> report::Diff 
 }
 
 pub async fn readiness(call: Call<Nothing>) -> Answer<Draft> {
-    call.caller.heavy(async |caller| Ok(Draft::of(&caller.view, &caller.scope).into())).await
+    call.caller
+        .heavy(async |caller| Ok(caller.sources.lifecycle.draft(&caller.view, &caller.scope).await?.into()))
+        .await
 }
 
 pub async fn preview(call: Call<Nothing>) -> Answer<Diff> {
@@ -176,9 +178,12 @@ pub struct PublishRequest {
     expected_serial: Option<i64>,
     /// The checksum from the readiness report. With it, a draft that has changed since is not published.
     expected_draft: Option<String>,
-    /// Publish although the draft has blockers.
+    /// Publish although the draft has blockers, or drops a guard.
     #[serde(default)]
     force: bool,
+    /// Change nothing, and answer with what would happen.
+    #[serde(default)]
+    dry_run: bool,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -190,30 +195,88 @@ pub struct RollbackRequest {
     expected_serial: Option<i64>,
     /// The revision to make live.
     revision: i64,
+    /// Roll back although that drops or changes a guard.
+    #[serde(default)]
+    force: bool,
+    /// Change nothing, and answer with what would happen.
+    #[serde(default)]
+    dry_run: bool,
 }
 
-pub async fn publish(Call { caller, input, .. }: Call<PublishRequest>) -> Answer<Lifecycle> {
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ResumeRequest {
+    /// The revision that the caller takes to be live.
+    expected_revision: i64,
+    /// The serial that the caller has seen.
+    expected_serial: Option<i64>,
+    /// Resume although that drops a guard.
+    #[serde(default)]
+    force: bool,
+    /// Change nothing, and answer with what would happen.
+    #[serde(default)]
+    dry_run: bool,
+}
+
+/// The state after a command, with what it was forced past. After a dry run, the state as it stays.
+#[derive(Serialize, JsonSchema)]
+pub struct Outcome {
+    #[serde(flatten)]
+    pub state: Lifecycle,
+    #[serde(flatten)]
+    pub objections: Objections,
+    /// Only after a dry run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dry_run: Option<DryRun>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct DryRun {
+    /// The command would be refused, as it has dropped guards or blockers and is not forced.
+    pub refused: bool,
+    /// The JSON of pointsman diff, from what is being served.
+    #[schemars(with = "serde_json::Map<String, serde_json::Value>")]
+    pub diff: report::Diff,
+}
+
+pub async fn publish(Call { caller, input, .. }: Call<PublishRequest>) -> Answer<Outcome> {
     let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
-    execute(&caller, Command::Publish { draft: input.expected_draft, force: input.force }, expected).await
+    let order = Order { command: Command::Publish { draft: input.expected_draft }, expected, force: input.force };
+    if input.dry_run { dry_run(&caller, order).await } else { execute(&caller, order).await }
 }
 
 pub async fn unpublish(Call { caller, input, .. }: Call<Expecting>) -> Answer<Lifecycle> {
-    execute(&caller, Command::Unpublish, Expected { revision: input.expected_revision, serial: input.expected_serial })
-        .await
-}
-
-pub async fn rollback(Call { caller, input, .. }: Call<RollbackRequest>) -> Answer<Lifecycle> {
     let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
-    execute(&caller, Command::Rollback(input.revision), expected).await
+    Ok(execute(&caller, Order { command: Command::Unpublish, expected, force: false }).await?.data.state.into())
 }
 
-pub async fn resume(Call { caller, input, .. }: Call<Expecting>) -> Answer<Lifecycle> {
-    execute(&caller, Command::Resume, Expected { revision: input.expected_revision, serial: input.expected_serial })
-        .await
+pub async fn rollback(Call { caller, input, .. }: Call<RollbackRequest>) -> Answer<Outcome> {
+    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
+    let order = Order { command: Command::Rollback(input.revision), expected, force: input.force };
+    if input.dry_run { dry_run(&caller, order).await } else { execute(&caller, order).await }
+}
+
+pub async fn resume(Call { caller, input, .. }: Call<ResumeRequest>) -> Answer<Outcome> {
+    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
+    let order = Order { command: Command::Resume, expected, force: input.force };
+    if input.dry_run { dry_run(&caller, order).await } else { execute(&caller, order).await }
 }
 
 /// It does not queue with the readers: a rollback is urgent.
-pub async fn execute(caller: &Caller, command: Command, expected: Expected) -> Answer<Lifecycle> {
-    let state = caller.sources.lifecycle.execute(&command, expected, &caller.key.name, &caller.view).await?;
-    Ok(Lifecycle::of(state, caller).into())
+async fn execute(caller: &Caller, order: Order) -> Answer<Outcome> {
+    let done = caller.sources.lifecycle.execute(&order, &caller.key.name).await?;
+    Ok(Outcome { state: Lifecycle::of(done.state, caller), objections: done.objections, dry_run: None }.into())
+}
+
+pub async fn dry_run(caller: &Caller, order: Order) -> Answer<Outcome> {
+    let trying = async move |caller: Caller| {
+        let tried = caller.sources.lifecycle.dry_run(&order).await?;
+        let objections = tried.outcome.objections;
+        let dry_run = DryRun {
+            refused: !order.force && !objections.is_empty(),
+            diff: compare(&caller, caller.view.served(), &tried.table),
+        };
+        Ok(Outcome { state: Lifecycle::of(tried.outcome.state, &caller), objections, dry_run: Some(dry_run) }.into())
+    };
+    caller.heavy(trying).await
 }

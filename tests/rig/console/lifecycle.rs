@@ -4,19 +4,19 @@ use super::{data, map, refusal, settled};
 use crate::harness::*;
 
 /// The exit code, and all that it printed.
-async fn cli(operator: &Operator, args: &[&str]) -> (i32, String) {
+pub async fn cli(operator: &Operator, args: &[&str]) -> (i32, String) {
     let command = pointsman().args(args).env("POINTSMAN_API", operator.url()).env("POINTSMAN_API_KEY", ADMIN_KEY);
     let output = command.output().await;
     (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
-async fn succeeds(operator: &Operator, args: &[&str]) -> String {
+pub async fn succeeds(operator: &Operator, args: &[&str]) -> String {
     let (code, text) = cli(operator, args).await;
     assert_eq!(code, 0, "{args:?}: {text}");
     text
 }
 
-async fn is_refused(operator: &Operator, args: &[&str], code: &str) {
+pub async fn is_refused(operator: &Operator, args: &[&str], code: &str) {
     let (exit, text) = cli(operator, args).await;
     assert!(exit == 1 && text.contains(code), "{args:?}: {exit} {text}");
 }
@@ -31,7 +31,7 @@ async fn answers_from(stack: &Stack, host: &str, backend: &str) {
     }
 }
 
-async fn answers_with(stack: &Stack, host: &str, status: u16) {
+pub async fn answers_with(stack: &Stack, host: &str, status: u16) {
     for gateway in &stack.gateways {
         gateway.http(host, "/").until(status).await;
     }

@@ -4,6 +4,8 @@ mod access;
 mod audit;
 mod browser;
 mod dashboard;
+mod guards;
+mod leaks;
 mod lifecycle;
 mod readiness;
 
@@ -18,6 +20,12 @@ pub async fn add_key(stack: &Stack, name: &str, role: &str, tenant: Option<&str>
     stack.system.patch("secret/pointsman-api-keys", json!({"data": {name: written}})).await;
     stack.operator.request("/api/v1/me").header("X-API-Key", &value).until(200).await;
     value
+}
+
+/// Signs in to the dashboard, and returns the session's cookie.
+async fn sign_in(operator: &Operator, key: &str) -> String {
+    let response = operator.request("/sign-in").method("POST").body(format!("key={key}")).send().await;
+    response.header("set-cookie").unwrap().split(';').next().unwrap().to_owned()
 }
 
 /// The `data` of an answer that must be a success.

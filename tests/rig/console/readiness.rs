@@ -20,7 +20,7 @@ async fn with_no_gateway_pod_a_new_mapping_is_not_ready_and_what_was_served_stay
     let ns = stack.namespace().await;
     let web = ns.backend("web").await;
     let gateway = &stack.gateways[0];
-    ns.put("IngressClass", "pointsman", json!({"controller": "pointsman.dev/ingress-controller"})).await;
+    ns.put("IngressClass", "pointsman", json!({"controller": "pointsman.dev/ingress"})).await;
     for name in ["served", "edited"] {
         map(&ns, name, "web", web.port).await;
         ns.programmed(&format!("pmsdm/{name}")).await;

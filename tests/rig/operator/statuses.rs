@@ -66,7 +66,11 @@ async fn a_refused_edit_leaves_the_last_accepted_spec_serving_also_after_a_resta
     eventually("a Warning", async || has_event("Warning", "Invalid").await).await;
     let recorded = "SELECT name FROM objects WHERE status LIKE '%still being served%'";
     eventually("the status in the store", async || stack.database.query(recorded).await.len() == 1).await;
-    eventually("old shards to go", async || stack.system.list("configmaps").await.len() == 3).await;
+    eventually("old shards to go", async || {
+        let maps = stack.system.list("configmaps").await;
+        maps.iter().filter(|map| map["metadata"]["name"].as_str().unwrap().starts_with("pointsman-shard-")).count() == 1
+    })
+    .await;
 
     // A row's xmin changes with every write to it.
     let written = async || {
