@@ -1,13 +1,6 @@
 //! The guards that a route names, whether or not it can run them.
 
-use super::{Name, ObjectKey, Phase, PluginSource, Route, Step, Table};
-
-impl Step {
-    /// A plugin that cannot be found may be a guard.
-    pub fn may_guard(&self) -> bool {
-        self.binding.phase == Phase::Guard || self.binding.source == PluginSource::Unknown
-    }
-}
+use super::{Name, ObjectKey, Route, Step, Table};
 
 impl ObjectKey {
     /// What stands in for an object has its name, a space and more.
@@ -24,7 +17,7 @@ impl Table {
         for leg in route.legs() {
             let of_upstreams = leg.destination.aliases().flat_map(|alias| self.resolve(tenant, alias).gathered.steps);
             for step in of_upstreams.chain(self.gather(key, &leg, |_| false).steps) {
-                if step.may_guard() && !guards.contains(&step) {
+                if step.binding.may_guard() && !guards.contains(&step) {
                     guards.push(step);
                 }
             }

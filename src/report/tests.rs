@@ -10,7 +10,7 @@ use crate::model::Table;
 const BASE: &str = "
     Tenant shop {parent: acme}
     Plugin acme/staff {type: guard, source: 'fn on_request(request, config) { return reject(403, \"no\"); }'}
-    Upstream acme/vendor {endpoints: [{url: 'https://vendor.example/base'}], headers: {request: {set: {X-Key: hunter2}}}, auth: {sharing: inherit, ref: bearer, config: {secretRef: {name: vendor, key: token}}}, rateLimit: {sharing: enforce, rate: 5}, plugins: {sharing: inherit, items: [{ref: required-headers, config: {names: [X-Order]}}]}}
+    Upstream acme/vendor {endpoints: [{url: 'https://vendor.example/base'}], headers: {request: {set: {X-Key: hunter2}}}, auth: {sharing: inherit, use: {hosts: true}, ref: bearer, config: {secretRef: {name: vendor, key: token}}}, rateLimit: {sharing: enforce, rate: 5}, plugins: {sharing: inherit, items: [{ref: required-headers, config: {names: [X-Order]}}]}}
     Route acme/out {upstream: vendor, match: {http: {}}}
     Route shop/pay {upstream: vendor, hosts: [pay.test], match: {http: {pathPrefix: /v1}}, replacePrefix: /}
     ServiceDomainMapping shop/site {domain: shop.test, service: web, internalPort: 80}

@@ -40,7 +40,12 @@ impl Taken<'_> {
         if !is_served(leg) {
             return self.table.named_guards(self.key, self.route, self.tenant);
         }
-        leg.check().into_iter().flat_map(|check| &check.steps).filter(|step| step.may_guard()).cloned().collect()
+        leg.check()
+            .into_iter()
+            .flat_map(|check| &check.steps)
+            .filter(|step| step.binding.may_guard())
+            .cloned()
+            .collect()
     }
 }
 
@@ -49,7 +54,7 @@ fn is_served(leg: &Action) -> bool {
 }
 
 fn guards_of(forward: &Forward) -> Vec<Step> {
-    forward.check.iter().flat_map(|check| &check.steps).filter(|step| step.may_guard()).cloned().collect()
+    forward.check.iter().flat_map(|check| &check.steps).filter(|step| step.binding.may_guard()).cloned().collect()
 }
 
 pub fn between(before: Taken<'_>, after: Taken<'_>) -> Vec<Loss> {
@@ -79,7 +84,7 @@ fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
         (Some(was), Some(is)) if is.iter().any(|name| !was.contains(name)) => losses.push(Loss::QueryAllowlist),
         _ => {}
     }
-    let has_guard = steps.iter().any(Step::may_guard) || has_other_guard(after.route);
+    let has_guard = steps.iter().any(|step| step.binding.may_guard()) || has_other_guard(after.route);
     if before.stands_in() && losses.is_empty() && !(has_guard && is_same_object(before.key, after.key)) {
         losses.push(Loss::Closure);
     }
@@ -127,7 +132,7 @@ fn of_plugins(before: Taken<'_>, guards: &[Step], after: Taken<'_>, steps: &[Ste
     for was in unknown {
         let replaces = |is: &&Step| {
             is.binding.reference == was.binding.reference
-                || (is.may_guard() && is_same_object(&was.declared_by, &is.declared_by))
+                || (is.binding.may_guard() && is_same_object(&was.declared_by, &is.declared_by))
         };
         match gained.iter().position(replaces) {
             Some(place) => drop(gained.remove(place)),
