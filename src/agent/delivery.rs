@@ -130,7 +130,9 @@ impl Delivery {
     }
 
     async fn follow_pods(&mut self, proven: Arc<Desired>, changed: Assignments) -> Result<(), LoadError> {
-        if self.ack.engine == Engine::Traefik && render::dials_any(&proven.table, &self.pod, &changed) {
+        if render::changes_hands(&self.assignments, &changed)
+            || (self.ack.engine == Engine::Traefik && render::dials_any(&proven.table, &self.pod, &changed))
+        {
             return self.load(proven).await;
         }
         self.write_members(|files, pod| files.write(pod, &changed))?;
@@ -140,10 +142,8 @@ impl Delivery {
 
     async fn assign_anew(&mut self, proven: Arc<Desired>) -> Result<(), LoadError> {
         let assignments = block_in_place(|| self.endpoints.assign(&[&proven.table]));
-        let has_same_backends = || {
-            assignments.len() == self.assignments.len()
-                && assignments.keys().all(|it| self.assignments.contains_key(it))
-        };
+        let has_same_backends =
+            || assignments.len() == self.assignments.len() && !render::changes_hands(&self.assignments, &assignments);
         if assignments == self.assignments {
             Ok(())
         } else if self.ack.engine == Engine::Caddy && has_same_backends() {

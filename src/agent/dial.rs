@@ -1,6 +1,6 @@
 //! Opens the agent's own connections to backends.
 
-use std::{error::Error, io, time::Duration};
+use std::{error::Error, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use http::{Request, Response, Uri, Version, header, uri::Authority, uri::Scheme};
 use hyper::body::{Body, Incoming};
@@ -12,6 +12,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::backend_tls::{TlsConfig, TlsConfigs};
+use crate::discovery::{self, Origin, Unreachable};
 use crate::model::{Backend, DestinationRules, Endpoint, Name};
 
 /// As the proxies have it.
@@ -25,26 +26,49 @@ pub const STREAM_WINDOW: u32 = 256 * 1024;
 /// All that tells one kind of connection from another.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Peer {
-    pub address: Name,
+    /// They have been checked, and are tried in turn.
+    addresses: Vec<SocketAddr>,
     /// With the name that its certificate must have.
-    pub tls: Option<(Name, TlsConfig)>,
-    pub http2: bool,
-    pub rules: DestinationRules,
+    tls: Option<(Name, TlsConfig)>,
+    http2: bool,
 }
 
-impl Peer {
-    pub fn new(
+/// The only source of [`Peer`]s. It is asked for each request, so a kept connection is used only by those who may
+/// dial its address just then.
+#[derive(Clone)]
+pub struct Peers {
+    pub directory: discovery::Shared,
+    pub tls: Arc<TlsConfigs>,
+}
+
+impl Peers {
+    /// `address` is that of one of the endpoint's members.
+    pub async fn find(
+        &self,
         backend: &Backend,
         endpoint: &Endpoint,
         address: &Name,
         http2: bool,
-        (rules, configs): (DestinationRules, &TlsConfigs),
-    ) -> io::Result<Self> {
+        rules: DestinationRules,
+    ) -> io::Result<Peer> {
+        let addresses = match address.parse() {
+            // A pod or a cluster IP, which was checked when it became a member.
+            Ok(assigned) if **address != *endpoint.address() => vec![assigned],
+            _ => {
+                let found = self.directory.resolve(&endpoint.host, &Origin::of(endpoint, rules)).await;
+                found.map_err(io::Error::other)?.into_iter().map(|it| SocketAddr::new(it, endpoint.port)).collect()
+            }
+        };
         let named = backend.tls.as_ref().and_then(|tls| tls.server_name.as_ref());
         let name = || Name::from(named.map_or(endpoint.server_name(), |name| name.as_str()));
-        let tls = if endpoint.tls { Some((name(), configs.get(backend.tls.as_ref(), http2)?)) } else { None };
-        Ok(Self { address: address.clone(), tls, http2, rules })
+        let tls = if endpoint.tls { Some((name(), self.tls.get(backend.tls.as_ref(), http2)?)) } else { None };
+        Ok(Peer { addresses, tls, http2 })
     }
+}
+
+/// Whether the destination rules are why there is no peer.
+pub fn is_denial(error: &io::Error) -> bool {
+    matches!(error.get_ref().and_then(|cause| cause.downcast_ref()), Some(Unreachable::Denied(_)))
 }
 
 pub enum Connection<B> {
@@ -57,7 +81,8 @@ impl<B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unp
 
 pub async fn connect<B: RequestBody>(peer: &Peer) -> io::Result<Connection<B>> {
     let connecting = async {
-        let socket = open(peer).await?;
+        let socket = TcpStream::connect(peer.addresses.as_slice()).await?;
+        socket.set_nodelay(true)?;
         let Some((name, tls)) = &peer.tls else { return handshake(socket, peer.http2, Scheme::HTTP).await };
         let name = ServerName::try_from(name.to_string()).map_err(io::Error::other)?;
         let socket = TlsConnector::from(tls.config.clone()).connect(name, socket).await?;
@@ -65,18 +90,6 @@ pub async fn connect<B: RequestBody>(peer: &Peer) -> io::Result<Connection<B>> {
         handshake(socket, http2, Scheme::HTTPS).await
     };
     tokio::time::timeout(TIMEOUT, connecting).await?
-}
-
-/// The addresses that are judged are the ones that are dialled, so a name cannot change its answer in between.
-async fn open(peer: &Peer) -> io::Result<TcpStream> {
-    let addresses: Vec<_> = tokio::net::lookup_host(&*peer.address).await?.collect();
-    for address in addresses.iter().map(|address| address.ip()) {
-        let refuse = |why| io::Error::other(format!("it resolves to {address}, which {why}"));
-        peer.rules.check_address(address).map_err(refuse)?;
-    }
-    let socket = TcpStream::connect(addresses.as_slice()).await?;
-    socket.set_nodelay(true)?;
-    Ok(socket)
 }
 
 async fn handshake<B: RequestBody>(
@@ -101,6 +114,14 @@ async fn handshake<B: RequestBody>(
 }
 
 impl<B: RequestBody> Connection<B> {
+    /// Waits for the last answer to end. `false` if the connection takes no further request.
+    pub async fn ready(&mut self) -> bool {
+        match self {
+            Self::Http1(sender) => matches!(tokio::time::timeout(TIMEOUT, sender.ready()).await, Ok(Ok(()))),
+            Self::Http2(sender, _) => !sender.is_closed(),
+        }
+    }
+
     /// `request` has a path and a Host header, whichever version is spoken.
     pub async fn send(&mut self, mut request: Request<B>) -> Result<Response<Incoming>, TrySendError<Request<B>>> {
         match self {

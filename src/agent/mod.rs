@@ -101,7 +101,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let tls_configs = backend_tls::TlsConfigs::new(secrets.clone());
     let directory = discovery::Shared::default();
     directory.write().balance = options.balance;
-    let endpoints = Arc::new(endpoints::Endpoints::new(directory.clone(), tls_configs.clone()));
+    let peers = dial::Peers { directory: directory.clone(), tls: tls_configs };
+    let endpoints = Arc::new(endpoints::Endpoints::new(peers.clone()));
     let following = endpoints.clone().follow(client.clone(), namespace.clone(), identity.clone());
     let checker = check::Checker::start(
         client.clone(),
@@ -111,15 +112,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         options.rate_limit_server,
         &mut registry,
     );
-    let relay = relay::Relay::start(
-        pod.clone(),
-        frontend.clone(),
-        tables,
-        checker,
-        endpoints.clone(),
-        tls_configs,
-        traffic.clone(),
-    );
+    let relay =
+        relay::Relay::start(pod.clone(), frontend.clone(), tables, checker, endpoints.clone(), peers, traffic.clone());
     let reporting = traffic::serve(metrics_port, traffic.clone(), endpoints.clone());
     let (serving, reported, failing) = (metrics.serving.clone(), acks.clone(), failures.clone());
     let probes = probes::router(registry, move || {

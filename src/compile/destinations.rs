@@ -3,11 +3,8 @@
 use std::net::IpAddr;
 
 use super::{Input, Problem, Reason};
-use crate::discovery::{Service, ServiceKey, service_in};
+use crate::discovery::{MAX_ALIASES, Service, ServiceKey, is_short_for, service_for};
 use crate::model::DestinationRules;
-
-/// How many names a destination may lead through.
-const MAX_ALIASES: usize = 8;
 
 impl Input<'_> {
     /// Why `namespace` may not send requests to `host`.
@@ -21,16 +18,19 @@ impl Input<'_> {
     pub fn check_destination<'h>(&'h self, namespace: &str, mut host: &'h str) -> Result<(), String> {
         for _ in 0..MAX_ALIASES {
             let address = DestinationRules::address_of(host);
-            let found = address.map_or_else(|| self.service_named(host), |address| self.service_at(address));
+            let found = address.map_or_else(|| self.service_named(host, namespace), |address| self.service_at(address));
             // Only a name that can mean nothing else gets a Service's leave.
             let rules = match found {
-                Some((key, service)) if address.is_some() || service_in(host).as_ref() == Some(key) => {
+                Some((key, service)) if address.is_some() || service_for(host, namespace).as_ref() == Some(key) => {
                     service.rules_for(namespace, self.settings.destinations)
                 }
                 _ => self.settings.destinations,
             };
             rules.check_host(host, namespace)?;
             let Some((key, service)) = found else {
+                if let Some(address) = address {
+                    return Ok(self.check_pod(namespace, address)?);
+                }
                 return match self.own_service(namespace, host) {
                     Some(_) => {
                         Err("would be looked up in the gateway's namespace, not this one; write NAME.NAMESPACE.svc"
@@ -62,30 +62,47 @@ impl Input<'_> {
     fn check_slice_address(&self, namespace: &str, address: IpAddr) -> Result<(), &'static str> {
         let rules = self.settings.destinations;
         rules.check_address(address)?;
-        let Some((key, service)) = self.service_at(address) else { return Ok(()) };
+        let Some((key, service)) = self.service_at(address) else { return self.check_pod(namespace, address) };
         if *key.0 != *namespace && !service.rules_for(namespace, rules).allow_cross_namespace {
             return Err(DestinationRules::OTHER_NAMESPACE);
         }
         let mut theirs = self.snapshot.slice_addresses.get(key).into_iter().flatten();
-        if theirs.any(|&next| rules.check_address(next).is_err() || self.service_at(next).is_some()) {
+        let is_no_pod_of_theirs = |&next| {
+            rules.check_address(next).is_err()
+                || self.service_at(next).is_some()
+                || self.check_pod(&key.0, next).is_err()
+        };
+        if theirs.any(is_no_pod_of_theirs) {
             return Err("is a Service that does not lead to pods; name the destination itself");
         }
         Ok(())
     }
 
-    /// The Service that the gateway's DNS would find under `host`. The search path completes NAME and NAME.NAMESPACE,
-    /// and a cluster may have any domain, so only the Services that exist tell these from outside names.
-    fn service_named(&self, host: &str) -> Option<(&ServiceKey, &Service)> {
+    fn check_pod(&self, namespace: &str, address: IpAddr) -> Result<(), &'static str> {
+        if self.settings.destinations.allow_cross_namespace {
+            return Ok(());
+        }
+        match self.snapshot.pods.owner(address) {
+            Some(owner) if **owner != *namespace => Err(DestinationRules::OTHER_NAMESPACES_POD),
+            _ => Ok(()),
+        }
+    }
+
+    /// The Service that `host`, or the pod that it names, belongs to. A name that may be an outside one is no other
+    /// namespace's Service: agents resolve it as an absolute name, and judge its addresses.
+    fn service_named(&self, host: &str, namespace: &str) -> Option<(&ServiceKey, &Service)> {
         let host = host.to_ascii_lowercase();
         let labels: Vec<&str> = host.split('.').collect();
-        let in_full = labels.windows(3).filter(|three| three[2] == "svc").map(|three| (three[1], three[0]));
-        let completed = match labels.as_slice() {
-            [.., name, owner] => Some((*owner, *name)),
-            [name] => self.settings.gateway_namespace.as_deref().map(|owner| (owner, *name)),
-            [] => None,
+        let (owner, name) = match labels[..] {
+            [.., name, owner, "svc"]
+            | [.., name, owner, "svc", "cluster"]
+            | [.., name, owner, "svc", "cluster", "local"]
+            | [.., name, owner, "svc", "cluster", "local", ""] => (owner, name),
+            [.., name, owner] if is_short_for(owner, namespace) => (owner, name),
+            [name] => (self.settings.gateway_namespace.as_deref()?, name),
+            _ => return None,
         };
-        let mut readings = in_full.chain(completed);
-        readings.find_map(|(owner, name)| self.snapshot.services.get_key_value(&(owner.into(), name.into())))
+        self.snapshot.services.get_key_value(&(owner.into(), name.into()))
     }
 
     fn service_at(&self, address: IpAddr) -> Option<(&ServiceKey, &Service)> {
@@ -96,7 +113,7 @@ impl Input<'_> {
                 .flat_map(|(key, it)| it.addresses.iter().map(move |address| (*address, key.clone())))
                 .collect()
         });
-        services.get_key_value(by_address.get(&address.to_canonical())?)
+        services.get_key_value(DestinationRules::readings(address).iter().find_map(|address| by_address.get(address))?)
     }
 
     pub fn own_service(&self, namespace: &str, name: &str) -> Option<&Service> {

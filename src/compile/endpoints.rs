@@ -2,7 +2,7 @@
 
 use super::claims::Version;
 use super::{Input, Problem, Reason};
-use crate::discovery::{Service, service_in};
+use crate::discovery::{Service, service_for};
 use crate::model::{Endpoint, Name, Refusal, UpstreamUrl};
 use crate::validate::{CheckedEndpoint, Dial, Port};
 
@@ -63,7 +63,7 @@ impl Input<'_> {
             Dial::Service { name, .. } => self.own_service(namespace, name),
             Dial::Url(url) => self.own_service(namespace, &url.host),
         };
-        let dialled = service_in(&host).and_then(|key| self.snapshot.services.get(&key));
+        let dialled = service_for(&host, namespace).and_then(|key| self.snapshot.services.get(&key));
         let h2c = !tls && named.into_iter().chain(dialled).any(|service| service.port(port).is_some_and(|it| it.h2c));
         let keep_host = matches!(spec.dial, Dial::Service { .. });
         Ok(Endpoint { tls, host, port, port_name, weight: spec.weight, keep_host, h2c, namespace: None })

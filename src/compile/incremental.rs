@@ -37,6 +37,7 @@ impl<'a> Incremental<'a> {
             objects: _,
             services,
             slice_addresses,
+            pods,
             secrets,
             unreadable_secrets,
             config_maps,
@@ -52,6 +53,7 @@ impl<'a> Incremental<'a> {
             != (&before.services, &before.slice_addresses, &before.secrets, &before.verifications, &before.offline)
             || (unreadable_secrets, domains(retained)) != (&before.unreadable_secrets, domains(&before.retained))
             || (config_maps, labels, traefik) != (&before.config_maps, &before.namespaces, &before.traefik)
+            || !pods.answers_as(&before.pods)
         {
             return None;
         }

@@ -12,7 +12,7 @@ use super::Retained;
 use super::certificates::{CertificateNames, certificate_names, check_authorities, check_pair};
 use super::copy_on_write::CopyOnWrite;
 use crate::api::VerificationStatus;
-use crate::discovery::{Service, ServiceKey};
+use crate::discovery::{PodAddresses, Service, ServiceKey};
 use crate::model::{CA_KEY, Fault, Host, Kind, Name, ObjectKey, SecretName};
 use crate::translate::TraefikObjects;
 use crate::validate::{Checked, MAX_SPEC_BYTES, validate};
@@ -83,6 +83,7 @@ pub struct Snapshot {
     pub services: CopyOnWrite<HashMap<ServiceKey, Service>>,
     /// Of the addresses in each Service's EndpointSlices, at least those that the destination rules may deny.
     pub slice_addresses: HashMap<ServiceKey, BTreeSet<IpAddr>>,
+    pub pods: PodAddresses,
     /// At least those in `Compiled::wanted_secrets` that exist.
     pub secrets: CopyOnWrite<HashMap<SecretName, SecretFacts>>,
     /// What the API server said of the wanted Secrets that it will not hand over. `secrets` may have an earlier state.

@@ -1,7 +1,7 @@
-//! Every Service of the cluster, with its EndpointSlices.
+//! Every Service of the cluster with its EndpointSlices, and the namespace of every pod address.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
     net::{IpAddr, SocketAddr},
     sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
@@ -9,15 +9,22 @@ use std::{
 use futures::{StreamExt, stream::BoxStream};
 use k8s_openapi::api::{core::v1 as core, discovery::v1::EndpointSlice};
 use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
+use tokio::sync::watch::{Receiver, Sender};
 
 use super::slice::PodState;
-use super::{Service, ServiceKey, Slice};
+use super::{Origin, OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns};
 use crate::cluster::{self, Delta};
 use crate::model::{Balance, DestinationRules, Gateway, Name};
 
 pub enum Change {
     Services(Delta<(ServiceKey, Service)>),
     Slices(Delta<Slice>),
+    /// The new owners of some addresses, as the operator learns them from Pods.
+    Pods(HashMap<IpAddr, Option<Name>>),
+    AllPods(PodOwners),
+    PodsRefused,
+    /// The same, as agents learn them from the operator.
+    PublishedPods(Delta<OwnerShard>),
 }
 
 pub fn watch(client: &Client) -> [BoxStream<'static, Change>; 2] {
@@ -29,6 +36,13 @@ pub fn watch(client: &Client) -> [BoxStream<'static, Change>; 2] {
     [services.map(Change::Services).boxed(), slices.map(Change::Slices).boxed()]
 }
 
+/// `namespace` is the operator's.
+pub fn watch_published_pods(client: &Client, namespace: &str) -> BoxStream<'static, Change> {
+    let api = Api::<core::ConfigMap>::namespaced(client.clone(), namespace);
+    let config = Config::default().labels(POD_ADDRESSES_LABEL).page_size(20);
+    cluster::watch(api, config, |map| OwnerShard::read(&map)).map(Change::PublishedPods).boxed()
+}
+
 #[derive(Debug, Default)]
 pub struct Directory {
     services: HashMap<ServiceKey, Service>,
@@ -38,6 +52,9 @@ pub struct Directory {
     slice_owners: HashMap<(Name, Name), Name>,
     /// Until then, a Service with no slice may well have pods.
     has_listed_slices: bool,
+    pod_owners: PodOwners,
+    has_listed_pods: bool,
+    pod_changes: Sender<()>,
     /// This gateway pod's own `--balance`.
     pub balance: Option<Balance>,
     /// This gateway pod has a service mesh's sidecar.
@@ -47,8 +64,9 @@ pub struct Directory {
 /// How to reach a port of a Service.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Location {
-    /// By its name, which DNS turns into the cluster IP.
+    /// Its pods cannot be known, and it has no cluster IP.
     ByName,
+    ClusterIp(SocketAddr),
     /// With none, there is nothing to dial.
     Pods(Vec<SocketAddr>),
 }
@@ -80,7 +98,48 @@ impl Directory {
                 None
             }
             Change::Services(Delta::Interrupted) | Change::Slices(Delta::Interrupted) => Some(Vec::new()),
+            Change::Pods(owners) => {
+                let addresses = owners.keys().copied().collect();
+                for (address, owner) in owners {
+                    self.pod_owners.set(address, owner);
+                }
+                self.pod_changes.send_replace(());
+                // The operator dials nothing, and holds only hand-written slices to the pods' owners.
+                Some(self.holders(&addresses, |slice| !slice.is_selected))
+            }
+            Change::AllPods(owners) => {
+                self.pod_owners = owners;
+                self.has_listed_pods = true;
+                self.pod_changes.send_replace(());
+                None
+            }
+            Change::PublishedPods(Delta::Put(shard)) => {
+                let addresses = self.pod_owners.replace(shard).into_iter().collect();
+                Some(self.holders(&addresses, |_| true))
+            }
+            Change::PublishedPods(Delta::All(shards)) => {
+                shards.into_iter().for_each(|shard| drop(self.pod_owners.replace(shard)));
+                None
+            }
+            // The operator deletes no shard, and writes a deleted one again.
+            Change::PublishedPods(Delta::Gone(_) | Delta::Interrupted | Delta::Refused) | Change::PodsRefused => {
+                Some(Vec::new())
+            }
         }
+    }
+
+    pub fn pod_owners(&self) -> &PodOwners {
+        &self.pod_owners
+    }
+
+    /// `None` until the Pods have been listed.
+    pub fn listed_pod_owners(&self) -> Option<&PodOwners> {
+        self.has_listed_pods.then_some(&self.pod_owners)
+    }
+
+    /// Tells when [`Self::listed_pod_owners`] has changed.
+    pub fn pod_changes(&self) -> Receiver<()> {
+        self.pod_changes.subscribe()
     }
 
     pub fn knows_pods(&self) -> bool {
@@ -97,22 +156,35 @@ impl Directory {
 
     /// `asked` is the object's own `balance`.
     pub fn locate(&self, key: &ServiceKey, port: u16, asked: Option<Balance>, gateway: &Gateway) -> Location {
-        let Some(service) = self.with_pods(key) else { return Location::ByName };
-        if self.addresses(key).any(|address| self.is_denied(address, &key.0, gateway.destinations)) {
+        let Some(service) = self.services.get(key) else { return Location::ByName };
+        let cluster_ip = service.addresses.first().map(|address| Location::ClusterIp(SocketAddr::new(*address, port)));
+        if self.with_pods(key).is_none() {
+            return cluster_ip.unwrap_or(Location::ByName);
+        }
+        let origin = Origin::behind(key, gateway.destinations);
+        if self.addresses(key).any(|(address, _)| self.spoils_its_service(address, &origin)) {
             return Location::Pods(Vec::new());
         }
         let balance = asked.or(self.balance).or(gateway.balance).or(self.is_meshed.then_some(Balance::Service));
-        let has_cluster_ip = !service.addresses.is_empty();
-        // A mesh may know of pods in other clusters, so it is asked even when there are none here.
-        if has_cluster_ip && balance == Some(Balance::Service) {
-            return Location::ByName;
-        }
-        let mut pods = self.pods(key, service, port, PodState::Ready);
+        let permitted = |state| {
+            let mut pods = self.pods(key, service, port, state);
+            // A slice may still list a pod whose address another has got, which must not cost the Service its others.
+            pods.retain(|pod| self.check(pod.ip(), &origin).is_ok());
+            pods
+        };
+        let mut pods = permitted(PodState::Ready);
         if pods.is_empty() {
-            pods = self.pods(key, service, port, PodState::Draining);
+            pods = permitted(PodState::Draining);
         }
-        let is_for_kube_proxy = has_cluster_ip && balance.is_none() && service.has_traffic_policy;
-        if is_for_kube_proxy && !pods.is_empty() { Location::ByName } else { Location::Pods(pods) }
+        let wants_cluster_ip = match balance {
+            // A mesh may know of pods in other clusters, so it is asked even when there are none here.
+            Some(balance) => balance == Balance::Service,
+            None => service.has_traffic_policy && !pods.is_empty(),
+        };
+        match cluster_ip {
+            Some(cluster_ip) if wants_cluster_ip && self.leads_to_permitted_pods(key, origin.rules) => cluster_ip,
+            _ => Location::Pods(pods),
+        }
     }
 
     /// All pods behind a port. `None` if the Service is missing or has none by its kind, or they cannot be known.
@@ -129,28 +201,44 @@ impl Directory {
         ports.filter(|&port| self.pods(key, service, port, PodState::Ready).is_empty()).collect()
     }
 
-    /// The addresses in the Service's slices that the destination rules may deny. No pod has such an address.
+    /// The addresses in the Service's slices that the destination rules may deny. None of its own pods has one.
     pub fn suspect_addresses(&self, key: &ServiceKey) -> BTreeSet<IpAddr> {
-        let is_suspect = |address: &IpAddr| {
-            DestinationRules::default().check_address(*address).is_err() || self.by_address.contains_key(address)
-        };
-        self.addresses(key).filter(is_suspect).collect()
+        let mut suspects = BTreeSet::new();
+        for slice in self.slices.get(key).into_iter().flatten() {
+            let is_suspect = |address: &IpAddr| {
+                DestinationRules::default().check_address(*address).is_err()
+                    || self.service_at(*address).is_some()
+                    || (!slice.is_selected && self.pod_owners.owner(*address).is_some_and(|owner| *owner != key.0))
+            };
+            suspects.extend(slice.addresses.iter().map(|(address, _)| *address).filter(is_suspect));
+        }
+        suspects
     }
 
     /// The operator comes to the same verdict, but an agent may see the slice first.
-    fn is_denied(&self, address: IpAddr, namespace: &Name, rules: DestinationRules) -> bool {
-        let foreign = self.by_address.get(&address).filter(|(owner, _)| owner != namespace);
-        let foreign = foreign.and_then(|key| self.services.get(key));
-        rules.check_address(address).is_err()
-            || foreign.is_some_and(|service| !service.rules_for(namespace, rules).allow_cross_namespace)
+    fn spoils_its_service(&self, address: IpAddr, origin: &Origin) -> bool {
+        origin.rules.check_address(address).is_err()
+            || self.service_at(address).is_some_and(|key| !self.may_name(key, origin))
+    }
+
+    /// The Service that has this cluster IP.
+    pub(super) fn service_at(&self, address: IpAddr) -> Option<&ServiceKey> {
+        DestinationRules::readings(address).iter().find_map(|address| self.by_address.get(address))
+    }
+
+    /// The Services that have one of `addresses` in a slice that `counts`.
+    fn holders(&self, addresses: &HashSet<IpAddr>, counts: impl Fn(&Slice) -> bool) -> Vec<ServiceKey> {
+        let is_wanted = |address| DestinationRules::readings(address).iter().any(|it| addresses.contains(it));
+        let holds = |slice: &&Slice| counts(slice) && slice.addresses.iter().any(|(address, _)| is_wanted(*address));
+        self.slices.values().flatten().filter(holds).map(|slice| slice.service.clone()).collect()
     }
 
     fn with_pods(&self, key: &ServiceKey) -> Option<&Service> {
         self.services.get(key).filter(|service| self.has_listed_slices && service.external_name.is_none())
     }
 
-    fn addresses(&self, key: &ServiceKey) -> impl Iterator<Item = IpAddr> {
-        self.slices.get(key).into_iter().flatten().flat_map(|slice| &slice.addresses).map(|(address, _)| *address)
+    pub(super) fn addresses(&self, key: &ServiceKey) -> impl Iterator<Item = (IpAddr, PodState)> {
+        self.slices.get(key).into_iter().flatten().flat_map(|slice| &slice.addresses).copied()
     }
 
     fn pods(&self, key: &ServiceKey, service: &Service, port: u16, wanted: PodState) -> Vec<SocketAddr> {
@@ -205,14 +293,21 @@ impl Directory {
 
 /// A directory that watches write and requests read.
 #[derive(Clone, Default)]
-pub struct Shared(Arc<RwLock<Directory>>);
+pub struct Shared {
+    directory: Arc<RwLock<Directory>>,
+    dns: Arc<Dns>,
+}
 
 impl Shared {
+    pub fn dns(&self) -> &Dns {
+        &self.dns
+    }
+
     pub fn read(&self) -> RwLockReadGuard<'_, Directory> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
+        self.directory.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, Directory> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner)
+        self.directory.write().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -90,12 +90,3 @@ impl Service {
         DestinationRules { allow_cross_namespace: rules.allow_cross_namespace || is_listed, ..rules }
     }
 }
-
-/// The Service that `host` is the cluster's name for, if it exists. One pod's name, or a Service's in another cluster,
-/// is none.
-pub fn service_in(host: &str) -> Option<ServiceKey> {
-    let (name, rest) = host.split_once('.')?;
-    let (namespace, suffix) = rest.split_once('.').map_or((rest, None), |(first, rest)| (first, Some(rest)));
-    matches!(suffix, None | Some("svc" | "svc.cluster.local" | "svc.cluster.local."))
-        .then(|| (namespace.into(), name.into()))
-}

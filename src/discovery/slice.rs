@@ -8,6 +8,8 @@ use super::ServiceKey;
 use crate::model::Name;
 
 const SERVICE_LABEL: &str = "kubernetes.io/service-name";
+const MANAGER_LABEL: &str = "endpointslice.kubernetes.io/managed-by";
+const SELECTOR_CONTROLLER: &str = "endpointslice-controller.k8s.io";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Slice {
@@ -17,6 +19,8 @@ pub struct Slice {
     /// The pods' port for each of the Service's, by name.
     pub ports: Vec<(Name, u16)>,
     pub addresses: Vec<(IpAddr, PodState)>,
+    /// It says that Kubernetes made it from the Service's selector. Whoever can write a slice can say so too.
+    pub is_selected: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +34,8 @@ pub enum PodState {
 impl From<&EndpointSlice> for Slice {
     fn from(slice: &EndpointSlice) -> Self {
         let text = |field: Option<&String>| Name::from(field.map_or("", String::as_str));
-        let service = slice.metadata.labels.as_ref().and_then(|labels| labels.get(SERVICE_LABEL));
+        let label = |name: &str| slice.metadata.labels.as_ref().and_then(|labels| labels.get(name));
+        let service = label(SERVICE_LABEL);
         let ports = slice.ports.iter().flatten().filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
         let mut addresses = Vec::new();
         // kube-proxy passes over slices of names too.
@@ -50,12 +55,13 @@ impl From<&EndpointSlice> for Slice {
             name: text(slice.metadata.name.as_ref()),
             ports: super::exact(ports.filter_map(|port| Some((text(port.name.as_ref()), port.port?.try_into().ok()?)))),
             addresses,
+            is_selected: label(MANAGER_LABEL).is_some_and(|manager| manager == SELECTOR_CONTROLLER),
         }
     }
 }
 
 /// Older API servers take leading zeros, which kube-proxy reads as decimal.
-fn lenient_address(text: &str) -> Option<IpAddr> {
+pub(super) fn lenient_address(text: &str) -> Option<IpAddr> {
     let plain = || {
         let (mapped, dotted) = text.split_at(text.rfind(':').map_or(0, |colon| colon + 1));
         let octets: Option<Vec<_>> = dotted.split('.').map(|part| Some(part.parse::<u8>().ok()?.to_string())).collect();

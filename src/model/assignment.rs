@@ -1,6 +1,6 @@
 //! Where each backend's requests go just now. This is state: it is in no table, bundle or revision.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, net::SocketAddr, sync::Arc};
 
 use super::{Backend, Name};
 
@@ -14,8 +14,15 @@ pub struct Member {
     pub weight: u64,
 }
 
-/// The members of each backend that has pods, several endpoints or a health check, in the order of their endpoints.
-/// With none, the backend answers 503.
+impl Member {
+    /// Whether DNS decides where one of them is. It has no say for `localhost`.
+    pub fn any_needs_lookup(members: &[Self]) -> bool {
+        members.iter().any(|it| it.address.parse::<SocketAddr>().is_err() && !it.address.starts_with("localhost:"))
+    }
+}
+
+/// The members of each backend, in the order of their endpoints. With none, the backend answers 503. A backend that is
+/// one permitted address with no health check is left out.
 pub type Assignments = HashMap<Arc<Backend>, Arc<[Member]>>;
 
 /// An endpoint's weight is multiplied by this before its pods share it, so that rounding does not show.

@@ -39,8 +39,20 @@ impl DestinationRules {
     pub const OTHER_NAMESPACE: &str = "is in another namespace; use a Service of this one or an ancestor's Upstream, \
         have its Service list this namespace in the annotation pointsman.dev/allow-from, or run the operator with --allow-cross-namespace";
 
+    pub const OTHER_NAMESPACES_POD: &str = "is a pod of another namespace; name a Service of that one which lists this \
+        namespace in the annotation pointsman.dev/allow-from, or run the operator with --allow-cross-namespace";
+
+    /// The addresses at which a connection to `address` may arrive.
+    pub fn readings(address: IpAddr) -> [IpAddr; 2] {
+        [address, without_ipv6_wrapping(address)]
+    }
+
     /// The address that `host` spells, in any form that a resolver would take for one.
     pub fn address_of(host: &str) -> Option<IpAddr> {
+        // Most hosts are Services, and parsing a name is slow.
+        if host.ends_with(".svc") {
+            return None;
+        }
         host.parse().ok().or_else(|| match url::Host::parse(host).ok()? {
             url::Host::Ipv4(address) => Some(address.into()),
             url::Host::Ipv6(address) => Some(address.into()),

@@ -138,7 +138,7 @@ impl Table {
     fn decide_ingress(&self, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
         let site = self.site_for(&request.host).ok_or(Refusal::RouteNotFound)?;
         let head = request.head(&target);
-        let first_to_take = |target| match &site.index {
+        let first_to_take = |target: &RequestTarget| match &site.index {
             Some(index) => index.first(target, |place| takes(&site.rules[place], request.head(target))),
             None => site.rules.iter().position(|rule| takes(rule, request.head(target))),
         };
@@ -150,6 +150,14 @@ impl Table {
         }
         if normalized.as_ref().is_some_and(|normalized| first_to_take(normalized) != place) {
             return Err(Refusal::InvalidPath);
+        }
+        if target.has_parameters() && site.guards_some_paths() {
+            let is_guarded = |place: Option<usize>| place.is_some_and(|place| site.rules[place].is_guarded());
+            let mut others =
+                target.other_readings().ok_or(Refusal::InvalidPath)?.into_iter().map(|it| first_to_take(&it));
+            if others.any(|other| other != place && (is_guarded(other) || is_guarded(place))) {
+                return Err(Refusal::InvalidPath);
+            }
         }
 
         let exception = winner.and_then(|rule| rule.protocols.exception()).filter(|(over, _)| *over == request.secure);
@@ -175,6 +183,15 @@ impl Table {
         let other_reading = |other| self.egress(caller, request.head(&other)).map(|(key, _)| key);
         if target.normalized().is_some_and(|other| other_reading(other) != object) {
             return Err(Refusal::InvalidPath);
+        }
+        if target.has_parameters() {
+            let is_guarded = |action: &Option<Action>| action.as_ref().is_some_and(Action::is_guarded);
+            for other in target.other_readings().ok_or(Refusal::InvalidPath)? {
+                let (other_object, other_action) = self.egress(caller, request.head(&other)).unzip();
+                if other_object != object && (is_guarded(&action) || is_guarded(&other_action)) {
+                    return Err(Refusal::InvalidPath);
+                }
+            }
         }
         Ok(Decision { answer: answer(action.as_ref(), request, &target), object, response: None, target: Some(target) })
     }
@@ -217,6 +234,19 @@ impl Table {
             others.filter_map(|(key, route)| Some(((*key).clone(), route.matcher.mismatch(below_alias)?.to_string()))),
         );
         lost
+    }
+}
+
+impl Site {
+    /// Whether it has a guard, and the path has a say in which rule takes a request.
+    pub fn guards_some_paths(&self) -> bool {
+        self.rules.iter().any(Rule::is_guarded) && !self.rules.iter().all(Rule::takes_every_path)
+    }
+}
+
+impl Rule {
+    pub fn takes_every_path(&self) -> bool {
+        self.route.matcher.path == PathMatch::default() && self.route.matcher.conditions.path_regex.is_none()
     }
 }
 

@@ -67,7 +67,9 @@ impl Refusal {
 
     fn describe(self) -> (u16, &'static str) {
         match self {
-            Self::InvalidPath => (400, "The path has a dot segment, or slashes that make its route ambiguous."),
+            Self::InvalidPath => {
+                (400, "The path has a dot segment, or slashes or parameters that make its route ambiguous.")
+            }
             Self::QueryNotAllowed => (400, "The query has a parameter that this route does not allow."),
             Self::Unauthenticated => (401, "The request has no valid credentials."),
             Self::Forbidden => (403, "The request is not allowed."),

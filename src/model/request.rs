@@ -9,6 +9,9 @@ use super::{BasePath, EGRESS_ROOT, Name, PathMatch, PathPrefix, Refusal};
 const NOT_DECODED: &AsciiSet =
     &NOT_IN_PATH.add(b'%').add(b'!').add(b'\'').add(b'(').add(b')').add(b'*').add(b'[').add(b']');
 
+/// Only a path that mixes nearly every kind of odd separator has more.
+const MAX_READINGS: usize = 32;
+
 #[derive(Clone, Debug, Default)]
 pub struct Request {
     pub method: String,
@@ -71,9 +74,40 @@ impl RequestTarget {
         if !["//", "%2F", "%2f"].iter().any(|odd| self.path.contains(odd)) {
             return None;
         }
-        let mut path: Vec<char> = self.path.replace("%2F", "/").replace("%2f", "/").chars().collect();
-        path.dedup_by(|a, b| (*a, *b) == ('/', '/'));
-        Some(Self { path: path.into_iter().collect(), query: self.query.clone() })
+        let path = with_merged_slashes(&self.path.replace("%2F", "/").replace("%2f", "/"));
+        Some(Self { path, query: self.query.clone() })
+    }
+
+    /// Whether some backends read the path without parts of it, or with other separators than slashes.
+    pub(super) fn has_parameters(&self) -> bool {
+        [";", "%3B", "%3b", "%5C", "%5c"].iter().any(|odd| self.path.contains(odd))
+    }
+
+    /// All other ways in which backends read such a path. Servlet containers drop each segment's `;parameters`, IIS
+    /// takes `\` for a slash, and a server in front of them may decode first. `None` if there are too many to judge.
+    pub(super) fn other_readings(&self) -> Option<Vec<Self>> {
+        let mut paths = vec![self.path.clone()];
+        let mut next = 0;
+        while let Some(path) = paths.get(next) {
+            let decoded = |escape: &str, to: &str| path.replace(escape, to).replace(&escape.to_lowercase(), to);
+            let steps = [
+                without_parameters(path),
+                with_merged_slashes(path),
+                decoded("%3B", ";"),
+                decoded("%2F", "/"),
+                decoded("%5C", "/"),
+            ];
+            for step in steps {
+                if !paths.contains(&step) {
+                    paths.push(step);
+                }
+            }
+            if paths.len() > MAX_READINGS {
+                return None;
+            }
+            next += 1;
+        }
+        Some(paths.into_iter().skip(1).map(|path| Self { path, query: self.query.clone() }).collect())
     }
 
     /// Whether the path has `//` once it is decoded.
@@ -132,4 +166,19 @@ impl RequestTarget {
             percent_decode_str(segment).eq(wanted.bytes()).then_some(rest)
         })
     }
+}
+
+fn without_parameters(path: &str) -> String {
+    let segments = path.split('/').map(|segment| segment.split_once(';').map_or(segment, |(name, _)| name));
+    segments.collect::<Vec<_>>().join("/")
+}
+
+fn with_merged_slashes(path: &str) -> String {
+    let mut merged = String::with_capacity(path.len());
+    for c in path.chars() {
+        if c != '/' || !merged.ends_with('/') {
+            merged.push(c);
+        }
+    }
+    merged
 }

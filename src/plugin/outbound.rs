@@ -2,35 +2,46 @@
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, OnceLock, atomic::AtomicUsize, atomic::Ordering},
+    num::NonZeroUsize,
+    sync::{Arc, LazyLock, Mutex, atomic::AtomicUsize, atomic::Ordering},
     time::Duration,
 };
 
 use http::{Method, header};
+use lru::LruCache;
 use reqwest::{
     Client, RequestBuilder,
     dns::{Addrs, Name, Resolve, Resolving},
     redirect::Policy,
 };
+use rustls::{ClientConfig, RootCertStore};
 
-use crate::discovery::{self, Location, service_in};
-use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, DestinationRules, Gateway};
+use super::lock;
+use crate::discovery::{self, Found, Location, Origin, Place, service_for};
+use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, Gateway};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// Firewalls such as AWS WAF block a request that has none. A request's own wins over this.
 const USER_AGENT: &str = concat!("pointsman/", env!("CARGO_PKG_VERSION"));
 
-#[derive(Default)]
+const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
 pub struct Outbound {
-    /// One for each value of `allow_loopback`, so that no pooled connection outlives the rule that allowed it.
-    clients: [OnceLock<Option<Client>>; 2],
+    /// Each namespace has its own, so that no kept connection carries one's leave to another.
+    clients: Mutex<LruCache<Origin, Client>>,
     directory: discovery::Shared,
     turn: AtomicUsize,
 }
 
+impl Default for Outbound {
+    fn default() -> Self {
+        Self::new(discovery::Shared::default())
+    }
+}
+
 impl Outbound {
     pub fn new(directory: discovery::Shared) -> Self {
-        Self { directory, ..Self::default() }
+        Self { clients: Mutex::new(LruCache::new(MAX_CLIENTS)), directory, turn: AtomicUsize::new(0) }
     }
 
     /// A request on behalf of `namespace`. Errors here and in [`send`] leave the URL out, as its query may be private.
@@ -43,66 +54,87 @@ impl Outbound {
     ) -> Result<RequestBuilder, String> {
         let mut url = url::Url::parse(url).map_err(|error| format!("its URL is malformed: {error}"))?;
         let mut headers = http::HeaderMap::new();
+        let origin = Origin { namespace: namespace.into(), rules: gateway.destinations };
         // A certificate is checked against the URL's host, so over TLS that stays.
-        if let Some(pod) = self.judge(gateway, namespace, &url)?.filter(|_| url.scheme() == "http") {
+        if let Some(pod) = self.judge(gateway, &origin, &url)?.filter(|_| url.scheme() == "http") {
             let host = url[url::Position::BeforeHost..url::Position::AfterPort].try_into().ok();
             headers.extend(host.map(|host| (header::HOST, host)));
             url.set_ip_host(pod.ip()).and(url.set_port(Some(pod.port()))).map_err(|()| "its URL is malformed")?;
         }
-        let rules = gateway.destinations;
-        let client = self.clients[usize::from(rules.allow_loopback)].get_or_init(|| client(rules));
-        let client = client.as_ref().ok_or("no HTTP client could be set up")?;
+        let new_client = || client(Resolver { directory: self.directory.clone(), origin: origin.clone() });
+        let client = lock(&self.clients).try_get_or_insert_ref(&origin, new_client)?.clone();
         Ok(client.request(method, url).headers(headers).timeout(TIMEOUT))
     }
 
-    /// Holds the URL to the destination rules. If it names a Service whose pods are dialled, gives the next of them.
-    fn judge(&self, gateway: &Gateway, namespace: &str, url: &url::Url) -> Result<Option<SocketAddr>, String> {
-        let (host, directory) = (url.host_str().unwrap_or_default(), self.directory.read());
-        let key = service_in(host);
-        let service = key.as_ref().and_then(|key| directory.service(key));
-        let rules = service.map_or(gateway.destinations, |service| service.rules_for(namespace, gateway.destinations));
-        // An address in the URL never reaches the resolver.
-        rules.check_host(host, namespace).map_err(|why| format!("{host} {why}"))?;
-        match key.zip(url.port_or_known_default()).map(|(key, port)| directory.locate(&key, port, None, gateway)) {
-            Some(Location::Pods(pods)) if pods.is_empty() => Err(format!("{host} has no ready pod")),
-            Some(Location::Pods(pods)) => Ok(Some(pods[self.turn.fetch_add(1, Ordering::Relaxed) % pods.len()])),
-            Some(Location::ByName) | None => Ok(None),
+    /// Holds the URL to the destination rules. If it names a Service, gives its next pod, or its cluster IP.
+    fn judge(&self, gateway: &Gateway, origin: &Origin, url: &url::Url) -> Result<Option<SocketAddr>, String> {
+        let host = url.host_str().unwrap_or_default();
+        let port = url.port_or_known_default().unwrap_or_default();
+        let denied = |why: &str| format!("{host} {why}");
+        let directory = self.directory.read();
+        let service = service_for(host, &origin.namespace).and_then(|key| directory.service(&key));
+        let rules = service.map_or(origin.rules, |service| service.rules_for(&origin.namespace, origin.rules));
+        rules.check_host(host, &origin.namespace).map_err(denied)?;
+
+        let Found { place, origin, .. } = directory.find(host, origin);
+        match place {
+            Place::Denied(why) => return Err(denied(why)),
+            // An address in the URL never reaches the resolver.
+            Place::Address(address) => directory.check(address, &origin).map_err(denied)?,
+            // Nor does a request that finds a kept connection.
+            Place::Name(name) => {
+                let addresses = self.directory.dns().recent(&name).unwrap_or_default();
+                directory.check_all(&addresses, &origin).map_err(|why| why.to_string())?;
+            }
+            Place::Service(key) => match directory.locate(&key, port, None, gateway) {
+                Location::Pods(pods) if pods.is_empty() => return Err(format!("{host} has no ready pod")),
+                Location::Pods(pods) => return Ok(Some(pods[self.turn.fetch_add(1, Ordering::Relaxed) % pods.len()])),
+                Location::ClusterIp(address) => return Ok(Some(address)),
+                Location::ByName => {}
+            },
         }
+        Ok(None)
     }
 }
 
-fn client(rules: DestinationRules) -> Option<Client> {
-    let builder = || {
-        Client::builder()
-            .user_agent(USER_AGENT)
-            .no_proxy()
-            .redirect(Policy::none())
-            .dns_resolver(Arc::new(Resolver(rules)))
-            .pool_max_idle_per_host(64)
-            .pool_idle_timeout(Duration::from_millis(DEFAULT_IDLE_TIMEOUT_MS))
-    };
-    // A machine with no certificate authorities can still use plain HTTP.
-    builder().build().or_else(|_| builder().tls_certs_only([]).build()).ok()
+fn client(resolver: Resolver) -> Result<Client, String> {
+    // Read once. A machine with no certificate authorities can still use plain HTTP.
+    static ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        roots.into()
+    });
+    let failed = |error: &dyn std::error::Error| format!("no HTTP client could be set up: {error}");
+    let tls =
+        ClientConfig::builder_with_provider(crate::crypto::provider().into()).with_safe_default_protocol_versions();
+    let mut tls = tls.map_err(|error| failed(&error))?.with_root_certificates(ROOTS.clone()).with_no_client_auth();
+    tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Client::builder()
+        .user_agent(USER_AGENT)
+        .no_proxy()
+        .redirect(Policy::none())
+        .tls_backend_preconfigured(tls)
+        .dns_resolver(Arc::new(resolver))
+        .pool_max_idle_per_host(64)
+        .pool_idle_timeout(Duration::from_millis(DEFAULT_IDLE_TIMEOUT_MS))
+        .build()
+        .map_err(|error| failed(&error))
 }
 
-/// The addresses that it checks are the ones that are dialled, so a name cannot change its answer in between.
-struct Resolver(DestinationRules);
+#[derive(Clone)]
+struct Resolver {
+    directory: discovery::Shared,
+    origin: Origin,
+}
 
 impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {
-        let rules = self.0;
+        let Self { directory, origin } = self.clone();
         Box::pin(async move {
-            let found = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
-            Ok(Box::new(permitted(rules, found)?.into_iter()) as Addrs)
+            let addresses = directory.resolve(name.as_str(), &origin).await?;
+            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
         })
     }
-}
-
-fn permitted(rules: DestinationRules, found: Vec<SocketAddr>) -> Result<Vec<SocketAddr>, String> {
-    for address in found.iter().map(SocketAddr::ip) {
-        rules.check_address(address).map_err(|why| format!("its host resolves to {address}, which {why}"))?;
-    }
-    Ok(found)
 }
 
 /// The whole answer, if its body has at most `max_bytes`.
@@ -132,6 +164,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::model::DestinationRules;
     use crate::plugin::testing::{Bound, Server, secret_ref};
 
     #[tokio::test]
@@ -156,23 +189,35 @@ mod tests {
         }
     }
 
-    #[test]
-    fn a_name_is_refused_if_any_of_its_addresses_is() {
-        let verdict = |rules, addresses: &[&str]| {
-            permitted(rules, addresses.iter().map(|ip| SocketAddr::new(ip.parse().unwrap(), 0)).collect()).is_ok()
-        };
-        let (strict, lax) = (DestinationRules::default(), DestinationRules { allow_loopback: true, ..<_>::default() });
-        assert!(verdict(strict, &["192.0.2.1", "2001:db8::1"]));
-        assert!(!verdict(strict, &["192.0.2.1", "127.0.0.1"]));
-        assert!(verdict(lax, &["127.0.0.1"]));
-        assert!(!verdict(lax, &["192.0.2.1", "169.254.0.1"]));
-        assert!(!verdict(lax, &["::ffff:169.254.0.1"]));
+    #[tokio::test]
+    async fn a_kept_connection_serves_only_a_namespace_that_may_dial_its_address() {
+        let server = Server::start(|_, _| ().into_response()).await;
+        let directory = discovery::Shared::default();
+        let outbound = Outbound::new(directory.clone());
+        let destinations = DestinationRules { allow_loopback: true, allow_cross_namespace: false };
+        let gateway = Gateway { destinations, ..Gateway::default() };
+        let ask = async |namespace, url: &str| send(outbound.request(&gateway, namespace, Method::GET, url)?, 0).await;
+        let by_name = server.url.replace("127.0.0.1", "auth.example");
+        directory.dns().pretend("auth.example.", &["127.0.0.1"]);
+        assert_eq!(ask("blog", &by_name).await.unwrap().status(), 200);
+
+        let owners = [([127, 0, 0, 1].into(), "shop".into())].into_iter().collect();
+        directory.write().apply(discovery::Change::AllPods(owners));
+        for url in [&by_name, &server.url] {
+            assert_eq!(ask("shop", url).await.unwrap().status(), 200);
+            for url in [url, &url.replace("http:", "https:")] {
+                assert!(ask("blog", url).await.unwrap_err().contains("is a pod of another namespace"), "{url}");
+            }
+        }
+        assert_eq!(server.seen().len(), 3);
     }
 
     #[tokio::test]
     async fn the_resolver_withholds_loopback_unless_it_is_allowed() {
         let resolve = |allow_loopback| {
-            Resolver(DestinationRules { allow_loopback, ..<_>::default() }).resolve("localhost".parse().unwrap())
+            let origin =
+                Origin { namespace: "shop".into(), rules: DestinationRules { allow_loopback, ..<_>::default() } };
+            Resolver { directory: discovery::Shared::default(), origin }.resolve("localhost".parse().unwrap())
         };
         assert!(resolve(true).await.unwrap().all(|address| address.ip().is_loopback()));
         assert!(resolve(false).await.err().unwrap().to_string().contains("--allow-loopback"));

@@ -2,8 +2,10 @@
 
 mod caddy;
 mod layout;
+mod parameters;
 mod paths;
 mod ports;
+mod relayed;
 mod siblings;
 mod traefik;
 mod tree;
@@ -11,6 +13,7 @@ pub mod wire;
 
 pub use caddy::balancer::{members_file, members_path};
 pub use ports::{ListenerPort, listener_ports};
+pub use relayed::{changes_hands, dials_any};
 
 use std::{
     borrow::Cow,
@@ -165,7 +168,8 @@ pub fn least_stock_bytes(table: &Table) -> usize {
         // A host's rules may share a route, unless their backends differ.
         let own: HashSet<_> = actions.filter_map(|action| Some(action.forward()?.target.backend.clone())).collect();
         routes += own.len();
-        backends.extend(own);
+        // Backends that differ only in their namespace are written once.
+        backends.extend(own.iter().map(|backend| backend.endpoints.first().map(|it| (it.host.clone(), it.port))));
     }
     routes * ROUTE_BYTES + backends.len() * BACKEND_BYTES
 }
@@ -212,18 +216,6 @@ fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
         Some(forward) if lacks_a_port(forward) => Cow::Owned(Action::Refuse(Refusal::ServiceNotFound)),
         _ => Cow::Borrowed(action),
     }
-}
-
-/// Whether the proxy hands the rule's requests to its agent, which then does all the rest.
-fn is_relayed(action: &Action, pod: Option<&Pod>) -> bool {
-    pod.is_some_and(|pod| action.needs_agent() || (pod.relays_all && action.forward().is_some()))
-}
-
-/// Whether the proxy itself, and not only its agent, sends requests to one of these backends.
-pub fn dials_any(table: &Table, pod: &Pod, backends: &Assignments) -> bool {
-    let actions = table.sites().values().flat_map(|site| &site.rules).map(|rule| &rule.action);
-    let mut forwards = actions.filter(|action| !is_relayed(action, Some(pod))).filter_map(Action::forward);
-    !backends.is_empty() && forwards.any(|forward| backends.contains_key(&forward.target.backend))
 }
 
 /// Whether the proxy must log which object the rule is of.

@@ -16,6 +16,8 @@ pub const EGRESS: &str = "egress";
 pub const TRACES: &str = "traces";
 /// The client's certificate in base64, then perhaps its chain after commas. The proxy has verified it for this host.
 pub const CLIENT_CERTIFICATE: &str = "X-Forwarded-Tls-Client-Cert";
+/// The address and port from which the client has connected, if the proxy can tell.
+pub const PEER: &str = "X-Pointsman-Peer";
 /// Starts the Content-Type of the requests that take HTTP/2.
 pub const GRPC: &str = "application/grpc";
 
@@ -26,8 +28,21 @@ pub const REFUSAL_PATH: &str = "/refusal/";
 pub const REDIRECT_PATH: &str = "/redirect";
 
 /// The headers that a proxy sets on a request to relay. Without `TE`, the agent's server would send no trailers.
-pub(super) fn relay_headers(secret: &str, port: &str) -> [(&'static str, String); 3] {
-    [(SECRET, secret.into()), (PORT, port.into()), ("Te", "trailers".into())]
+pub(super) fn relay_headers(secret: &str, port: &str, peer: &str) -> [(&'static str, String); 4] {
+    [(SECRET, secret.into()), (PORT, port.into()), (PEER, peer.into()), ("Te", "trailers".into())]
+}
+
+/// With these, a backend signs in the connection. A proxy would give that to the next client, so the agent takes every
+/// request whose `Authorization` has one.
+pub const CONNECTION_BOUND_SCHEMES: [&str; 3] = ["NTLM", "Negotiate", "Kerberos"];
+
+/// After an upgrade to a protocol that starts with one of these, the client could send requests that no route judges.
+/// So such an offer is removed.
+pub const HTTP_PROTOCOLS: [&str; 3] = ["h2", "http", "tls"];
+
+/// A regular expression for a header's list in which an item starts with one of `words`.
+pub(super) fn lists_any(words: &[&str]) -> String {
+    format!(r"(?i)(^|,)\s*({})", words.join("|"))
 }
 
 /// Starts a tag, and stands between its parts. No name of an object or a host has one.

@@ -11,7 +11,7 @@ use tokio::time::MissedTickBehavior;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::probe::Probe;
-use crate::agent::backend_tls::TlsConfigs;
+use crate::agent::dial::Peers;
 use crate::model::{Backend, DestinationRules, Name};
 use crate::plugin::lock;
 use crate::traffic::FailingCheck;
@@ -27,7 +27,7 @@ struct Running {
 pub struct Health {
     running: Mutex<HashMap<Probe, Running>>,
     changed: Arc<Notify>,
-    tls: Arc<TlsConfigs>,
+    peers: Peers,
 }
 
 /// The probes that go on. Those that it is not asked for end with it.
@@ -38,8 +38,8 @@ pub struct Renewal<'a> {
 }
 
 impl Health {
-    pub fn new(changed: Arc<Notify>, tls: Arc<TlsConfigs>) -> Self {
-        Self { running: Mutex::default(), changed, tls }
+    pub fn new(changed: Arc<Notify>, peers: Peers) -> Self {
+        Self { running: Mutex::default(), changed, peers }
     }
 
     pub fn renew(&self) -> Renewal<'_> {
@@ -91,7 +91,7 @@ impl Renewal<'_> {
                     probe.clone(),
                     results,
                     self.health.changed.clone(),
-                    self.health.tls.clone(),
+                    self.health.peers.clone(),
                 ));
                 Running { is_healthy, heeded: None, _task: AbortOnDropHandle::new(task) }
             });
@@ -102,12 +102,12 @@ impl Renewal<'_> {
     }
 }
 
-async fn keep_probing(probe: Probe, results: watch::Sender<Option<bool>>, changed: Arc<Notify>, tls: Arc<TlsConfigs>) {
+async fn keep_probing(probe: Probe, results: watch::Sender<Option<bool>>, changed: Arc<Notify>, peers: Peers) {
     let mut ticks = tokio::time::interval(Duration::from_millis(probe.check.interval_ms.max(1)));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        let result = probe.send(&tls).await;
+        let result = probe.send(&peers).await;
         let earlier = results.send_replace(Some(result.is_ok()));
         if earlier != Some(result.is_ok()) {
             let (endpoint, address) = (&*probe.endpoint.host, &*probe.address);

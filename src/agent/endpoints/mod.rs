@@ -2,6 +2,7 @@
 
 mod files;
 mod health;
+mod locate;
 mod mesh;
 mod probe;
 
@@ -17,12 +18,14 @@ use futures::{StreamExt, stream};
 use kube::Client;
 use tokio::sync::{Notify, watch};
 
+use super::dial::Peers;
 use crate::cluster::Delta;
-use crate::discovery::{self, Change, Directory, Location, PodState, ServiceKey, service_in};
-use crate::model::{Assignments, Backend, Endpoint, Gateway, Member, Name, Table};
+use crate::discovery::{self, Change, PodState, ServiceKey, service_for};
+use crate::model::{Assignments, Backend, Gateway, Member, Table};
 use crate::plugin::lock;
 use crate::traffic::FailingCheck;
 use health::Health;
+use locate::{Located, Watched};
 
 /// How long a starting agent waits for its first probes, so that a restart does not put failing members back.
 const FIRST_PROBES: Duration = Duration::from_secs(2);
@@ -30,8 +33,8 @@ const FIRST_PROBES: Duration = Duration::from_secs(2);
 pub struct Endpoints {
     directory: discovery::Shared,
     health: Health,
-    /// The Services that the last assignments went by. Others' changes wake nobody.
-    watched: Mutex<HashSet<ServiceKey>>,
+    /// What the last assignments went by. Other changes wake nobody.
+    watched: Mutex<Watched>,
     latest: Mutex<Assignments>,
     news: Mutex<News>,
     changed: Arc<Notify>,
@@ -51,9 +54,10 @@ struct News {
 }
 
 impl Endpoints {
-    pub fn new(directory: discovery::Shared, tls: Arc<super::backend_tls::TlsConfigs>) -> Self {
+    pub fn new(peers: Peers) -> Self {
+        let directory = peers.directory.clone();
         let changed = Arc::new(Notify::new());
-        let health = Health::new(changed.clone(), tls);
+        let health = Health::new(changed.clone(), peers);
         let (watched, latest, news) = Default::default();
         Self { directory, health, watched, latest, news, changed, started: watch::Sender::new(false) }
     }
@@ -72,7 +76,10 @@ impl Endpoints {
     pub fn ready_pods(&self, table: &Table) -> Vec<((ServiceKey, u16), usize)> {
         let mut ports = BTreeSet::new();
         for backend in table.backends() {
-            ports.extend(backend.endpoints.iter().filter_map(|it| Some((service_in(&it.host)?, it.port))));
+            for endpoint in &backend.endpoints {
+                let service = service_for(&endpoint.host, endpoint.namespace.as_deref().unwrap_or_default());
+                ports.extend(service.map(|service| (service, endpoint.port)));
+            }
         }
         let directory = self.directory.read();
         let count = |(key, port): (ServiceKey, u16)| {
@@ -86,17 +93,20 @@ impl Endpoints {
     pub async fn follow(self: Arc<Self>, client: Client, namespace: String, pod_name: String) {
         let is_meshed = mesh::has_sidecar(&client, &namespace, &pod_name).await;
         self.directory.write().is_meshed = is_meshed;
-        let (mut changes, mut heard) = (stream::select_all(discovery::watch(&client)), [false; 2]);
+        let mut changes = stream::select_all(discovery::watch(&client));
+        changes.push(discovery::watch_published_pods(&client, &namespace));
+        let mut heard = [false; 3];
         while let Some(change) = changes.next().await {
             match &change {
                 Change::Services(Delta::All(_) | Delta::Interrupted) => heard[0] = true,
                 Change::Slices(Delta::All(_) | Delta::Interrupted) => heard[1] = true,
+                Change::PublishedPods(Delta::All(_) | Delta::Refused) => heard[2] = true,
                 _ => {}
             }
             // A Service's cluster IP may stand in any slice.
             let is_of_service = matches!(change, Change::Services(Delta::Put(_) | Delta::Gone(_)));
-            let mut touched = self.directory.write().apply(change);
-            touched.iter_mut().for_each(|keys| keys.retain(|key| lock(&self.watched).contains(key)));
+            let touched = self.directory.write().apply(change);
+            let touched = touched.and_then(|keys| self.watched_among(keys));
             let wakes = touched.as_ref().is_none_or(|keys| !keys.is_empty());
             match touched.filter(|_| !is_of_service) {
                 Some(keys) => lock(&self.news).pods.extend(keys),
@@ -105,8 +115,16 @@ impl Endpoints {
             if wakes {
                 self.changed.notify_one();
             }
-            self.started.send_replace(heard == [true; 2]);
+            self.started.send_replace(heard == [true; 3]);
         }
+    }
+
+    /// `None` if an address that a backend names has become allowed or denied.
+    fn watched_among(&self, mut services: Vec<ServiceKey>) -> Option<Vec<ServiceKey>> {
+        let directory = self.directory.read();
+        let watched = lock(&self.watched);
+        services.retain(|key| watched.services.contains(key));
+        watched.verdicts_hold(&directory).then_some(services)
     }
 
     /// Resolves once assignments for `table` are worth loading.
@@ -133,23 +151,23 @@ impl Endpoints {
         let gateway = tables.first().map(|table| table.gateway.clone());
         let gateway = gateway.filter(|first| tables.iter().all(|table| table.gateway == *first));
         let news = std::mem::replace(&mut *lock(&self.news), News { gateway, ..News::default() });
-        let (mut assignments, mut watched) =
-            (Assignments::with_capacity(earlier.len()), HashSet::with_capacity(earlier.len()));
+        let mut assignments = Assignments::with_capacity(earlier.len());
+        let mut watched = Watched::default();
         for (place, table) in tables.iter().enumerate() {
             let is_current = news.gateway.as_ref() == Some(&table.gateway);
             for backend in table.backends_beyond(tables[..place].first().copied()) {
                 let Entry::Vacant(place) = assignments.entry(backend) else { continue };
                 let backend = place.key();
-                let services: Vec<_> = backend.endpoints.iter().map(|endpoint| service_in(&endpoint.host)).collect();
-                let holds = is_current && backend.health_check.is_none() && !news.concerns(&services);
+                let located = Located::new(&directory, backend, &table.gateway);
+                let holds = is_current && backend.health_check.is_none() && !news.concerns(&located);
                 let members = earlier.get(backend).filter(|_| holds).cloned().or_else(|| {
-                    let found = addresses(&directory, backend, &services, &table.gateway)?;
+                    let found = located.addresses()?;
                     Some(backend.members(probes.healthy(backend, found, table.gateway.destinations)))
                 });
+                watched.add(&located);
                 if let Some(members) = members {
                     place.insert(members);
                 }
-                watched.extend(services.into_iter().flatten());
             }
         }
         // Before the directory is let go, or a change could fall between the two.
@@ -165,10 +183,9 @@ impl Endpoints {
         let gateway = news.gateway.as_ref().filter(|_| !news.is_touched && !self.health.has_news())?;
         let (earlier, mut changed) = (lock(&self.latest).clone(), Assignments::new());
         for (backend, members) in earlier {
-            let services: Vec<_> = backend.endpoints.iter().map(|endpoint| service_in(&endpoint.host)).collect();
-            if news.concerns(&services) {
-                let found =
-                    addresses(&directory, &backend, &services, gateway).filter(|_| backend.health_check.is_none())?;
+            let located = Located::new(&directory, &backend, gateway);
+            if news.concerns(&located) {
+                let found = located.addresses().filter(|_| backend.health_check.is_none())?;
                 let now = backend.members(found);
                 changed.extend((now != members).then_some((backend, now)));
             }
@@ -180,29 +197,7 @@ impl Endpoints {
 }
 
 impl News {
-    fn concerns(&self, services: &[Option<ServiceKey>]) -> bool {
-        services.iter().flatten().any(|key| self.pods.contains(key))
+    fn concerns(&self, located: &Located<'_>) -> bool {
+        located.services().any(|key| self.pods.contains(key))
     }
-}
-
-/// Those of each endpoint, given its Service. `None` if the backend has one fixed address and no health check.
-fn addresses(
-    directory: &Directory,
-    backend: &Backend,
-    services: &[Option<ServiceKey>],
-    gateway: &Gateway,
-) -> Option<Vec<Vec<Name>>> {
-    let each = || backend.endpoints.iter().zip(services.iter().map(Option::as_ref));
-    // NAME.NAMESPACE is most often an outside name.
-    let may_have_pods = |(endpoint, key): (&Endpoint, Option<&ServiceKey>)| {
-        key.is_some_and(|key| endpoint.host.matches('.').count() > 1 || directory.service(key).is_some())
-    };
-    let locate = |(endpoint, key): (&Endpoint, Option<&ServiceKey>)| match key
-        .map(|key| directory.locate(key, endpoint.port, backend.connection.balance, gateway))
-    {
-        Some(Location::Pods(pods)) => pods.iter().map(|pod| pod.to_string().into()).collect(),
-        Some(Location::ByName) | None => vec![endpoint.address().into()],
-    };
-    let varies = each().any(may_have_pods) || backend.endpoints.len() > 1 || backend.health_check.is_some();
-    varies.then(|| each().map(locate).collect())
 }

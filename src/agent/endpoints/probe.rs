@@ -1,6 +1,6 @@
 //! One health check of one address.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use bytes::Bytes;
@@ -8,8 +8,7 @@ use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 
-use crate::agent::backend_tls::TlsConfigs;
-use crate::agent::dial::{self, Peer};
+use crate::agent::dial::{self, Peer, Peers};
 use crate::model::{Backend, DestinationRules, Endpoint, HealthCheck, Name};
 
 const GRPC: &str = "application/grpc";
@@ -54,11 +53,14 @@ impl Probe {
     }
 
     /// On a new connection, so that it also shows that the address takes one.
-    pub async fn send(&self, tls: &Arc<TlsConfigs>) -> anyhow::Result<()> {
+    pub async fn send(&self, peers: &Peers) -> anyhow::Result<()> {
         let Self { backend, endpoint, address, rules, .. } = self;
-        let peer = Peer::new(backend, endpoint, address, backend.speaks_http2(endpoint), (*rules, tls))?;
+        let asking = async {
+            let peer = peers.find(backend, endpoint, address, backend.speaks_http2(endpoint), *rules).await?;
+            self.ask(&peer).await
+        };
         let timeout = Duration::from_millis(self.check.timeout_ms());
-        tokio::time::timeout(timeout, self.ask(&peer)).await.unwrap_or_else(|_| bail!("no answer within {timeout:?}"))
+        tokio::time::timeout(timeout, asking).await.unwrap_or_else(|_| bail!("no answer within {timeout:?}"))
     }
 
     async fn ask(&self, peer: &Peer) -> anyhow::Result<()> {

@@ -15,6 +15,7 @@ mod port;
 mod recording;
 mod request;
 mod response;
+mod sign_in;
 mod socket;
 
 pub use port::serve;
@@ -30,7 +31,7 @@ use tokio_util::task::TaskTracker;
 use self::{body::RequestBody, outbound::Outbound, recording::Recording, request::Passed};
 use super::check::{Checker, client};
 use super::traffic::{Finished, Traffic};
-use super::{backend_tls::TlsConfigs, endpoints::Endpoints, state::Tables};
+use super::{dial::Peers, endpoints::Endpoints, state::Tables};
 use crate::model::{
     Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, PORT_HEADER, Refusal, Request, ResponsePolicy, Table,
 };
@@ -72,11 +73,11 @@ impl Relay {
         tables: Tables,
         checker: Arc<Checker>,
         endpoints: Arc<Endpoints>,
-        tls: Arc<TlsConfigs>,
+        peers: Peers,
         traffic: Arc<Traffic>,
     ) -> Arc<Self> {
         let tasks = TaskTracker::new();
-        let outbound = Outbound::start(endpoints, tls, tasks.clone());
+        let outbound = Outbound::start(endpoints, peers, tasks.clone());
         Arc::new(Self { pod, frontend, tables, checker, traffic, outbound, mirror_budgets: Default::default(), tasks })
     }
 

@@ -18,9 +18,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use super::pool::{Lease, Pool};
+use super::sign_in::{Challenged, Handshakes, Message};
 use super::{body::RequestBody, hints::Hints, recording::TunnelEnd, request, request::Passed, response};
-use crate::agent::backend_tls::TlsConfigs;
-use crate::agent::dial::{Connection, Peer};
+use crate::agent::dial::{self, Connection, Peers};
 use crate::agent::endpoints::Endpoints;
 use crate::model::{DestinationRules, Endpoint, Forward, Member, Refusal, dial_order};
 use crate::plugin::Denial;
@@ -30,10 +30,18 @@ const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
 
 pub struct Outbound {
     endpoints: Arc<Endpoints>,
-    tls: Arc<TlsConfigs>,
+    peers: Peers,
     pool: Arc<Pool>,
+    handshakes: Arc<Handshakes>,
     turn: AtomicU64,
     tasks: TaskTracker,
+}
+
+/// Which connection a request is to have.
+enum Sharing {
+    Pooled,
+    /// One that no other client gets: this one, or else a new one.
+    Exclusive(Option<Connection<RequestBody>>),
 }
 
 enum Failure {
@@ -43,8 +51,8 @@ enum Failure {
 }
 
 impl Outbound {
-    pub fn start(endpoints: Arc<Endpoints>, tls: Arc<TlsConfigs>, tasks: TaskTracker) -> Self {
-        Self { endpoints, tls, pool: Pool::start(), turn: AtomicU64::new(0), tasks }
+    pub fn start(endpoints: Arc<Endpoints>, peers: Peers, tasks: TaskTracker) -> Self {
+        Self { endpoints, peers, pool: Pool::start(), handshakes: Handshakes::start(), turn: AtomicU64::new(0), tasks }
     }
 
     pub fn members(&self, forward: &Forward) -> Arc<[Member]> {
@@ -61,10 +69,21 @@ impl Outbound {
         rules: DestinationRules,
     ) -> (Member, Result<Response<Body>, Denial>) {
         let mut failure = None;
-        let order: Vec<_> = dial_order(members, first).collect();
+        let sign_in = Message::of(head, passed);
+        let challenged = sign_in.as_ref().and_then(|message| self.handshakes.take(message));
+        let (challenger, mut own_connection) = challenged.map(|it| (it.member, it.connection)).unzip();
+        let order: Vec<_> = challenger.iter().chain(dial_order(members, first)).collect();
         for member in order {
-            match self.exchange(head, passed, member, body, rules).await {
-                Ok((answer, lease)) => return (member.clone(), self.pass_back(head, answer, lease)),
+            let sharing = if sign_in.is_some() { Sharing::Exclusive(own_connection.take()) } else { Sharing::Pooled };
+            match self.exchange(head, passed, member, sharing, body, rules).await {
+                Ok((answer, mut lease)) => {
+                    if let Some(message) = sign_in.filter(|message| message.is_challenged_by(&answer))
+                        && let Some(connection) = lease.connection.take()
+                    {
+                        self.handshakes.keep(message, Challenged { member: member.clone(), connection });
+                    }
+                    return (member.clone(), self.pass_back(head, answer, lease));
+                }
                 Err(Failure::Dial(error, unsent)) => (failure, body) = (Some(failed(passed, member, &error)), *unsent),
                 Err(Failure::Exchange(error)) => return (member.clone(), Err(failed(passed, member, &error))),
             }
@@ -87,22 +106,39 @@ impl Outbound {
         head: &Parts,
         passed: &Passed,
         member: &Member,
+        sharing: Sharing,
         mut body: RequestBody,
         rules: DestinationRules,
     ) -> Result<(Response<Incoming>, Lease), Failure> {
         let backend = &passed.forward.target.backend;
         let endpoint = &backend.endpoints[member.endpoint];
         let http2 = backend.speaks_http2(endpoint) && request::upgrade(&head.headers).is_none();
-        let peer =
-            Peer::new(backend, endpoint, &member.address, http2, (rules, &self.tls)).map_err(Failure::Exchange)?;
+        let peer = match self.peers.find(backend, endpoint, &member.address, http2, rules).await {
+            Ok(peer) => peer,
+            Err(error) => return Err(Failure::Dial(error, body.into())),
+        };
         let key = (peer, Duration::from_millis(backend.connection.idle_ms()));
         let is_repeatable = body.is_end_stream() && head.method.is_safe();
 
-        let mut kept = self.pool.reuse(&key);
+        let is_pooled = matches!(sharing, Sharing::Pooled);
+        let mut kept = match sharing {
+            Sharing::Pooled => self.pool.reuse(&key),
+            Sharing::Exclusive(Some(mut connection)) => {
+                connection.ready().await.then(|| Lease::exclusive(connection, true))
+            }
+            Sharing::Exclusive(None) => None,
+        };
+        let dial = async || {
+            if is_pooled {
+                self.pool.dial(&key).await
+            } else {
+                Ok(Lease::exclusive(dial::connect(&key.0).await?, false))
+            }
+        };
         loop {
             let mut lease = match kept.take() {
                 Some(lease) => lease,
-                None => match self.pool.dial(&key).await {
+                None => match dial().await {
                     Ok(lease) => lease,
                     Err(error) => return Err(Failure::Dial(error, body.into())),
                 },
@@ -204,6 +240,7 @@ fn failed(passed: &Passed, member: &Member, error: &io::Error) -> Denial {
     tracing::warn!(route, address = &*member.address, %error, "a backend gave no answer");
     match error.kind() {
         io::ErrorKind::TimedOut => too_late(),
+        _ if dial::is_denial(error) => Refusal::DestinationDenied.into(),
         _ => bad_gateway(),
     }
 }

@@ -44,7 +44,8 @@ pub struct Lease {
     pub connection: Option<Connection<RequestBody>>,
     pub is_reused: bool,
     multiplexed: Option<Arc<Multiplexed>>,
-    home: (Arc<Pool>, Key),
+    /// `None` if no other request may have the connection.
+    home: Option<(Arc<Pool>, Key)>,
 }
 
 impl Pool {
@@ -68,7 +69,12 @@ impl Pool {
                 Connection::Http1(kept.http1.remove(place).0)
             }
         };
-        Some(Lease { connection: Some(connection), is_reused: true, multiplexed, home: (self.clone(), key.clone()) })
+        Some(Lease {
+            connection: Some(connection),
+            is_reused: true,
+            multiplexed,
+            home: Some((self.clone(), key.clone())),
+        })
     }
 
     pub async fn dial(self: &Arc<Self>, key: &Key) -> io::Result<Lease> {
@@ -82,7 +88,12 @@ impl Pool {
                 Some(shared)
             }
         };
-        Ok(Lease { connection: Some(connection), is_reused: false, multiplexed, home: (self.clone(), key.clone()) })
+        Ok(Lease {
+            connection: Some(connection),
+            is_reused: false,
+            multiplexed,
+            home: Some((self.clone(), key.clone())),
+        })
     }
 }
 
@@ -91,10 +102,15 @@ fn is_usable(shared: &Arc<Multiplexed>, idle: Duration) -> bool {
 }
 
 impl Lease {
+    /// For a connection that is closed after this request.
+    pub fn exclusive(connection: Connection<RequestBody>, is_reused: bool) -> Self {
+        Self { connection: Some(connection), is_reused, multiplexed: None, home: None }
+    }
+
     /// Keeps other requests off a connection that has failed.
     pub fn discard(mut self) {
         self.connection = None;
-        let (pool, key) = &self.home;
+        let Some((pool, key)) = &self.home else { return };
         if let (Some(failed), Some(kept)) = (&self.multiplexed, lock(&pool.0).get_mut(key)) {
             kept.http2.retain(|shared| !Arc::ptr_eq(shared, failed));
         }
@@ -107,7 +123,7 @@ impl Drop for Lease {
             *lock(&shared.last_used) = Instant::now();
         }
         let Some(Connection::Http1(sender)) = self.connection.take() else { return };
-        let (pool, key) = &self.home;
+        let Some((pool, key)) = &self.home else { return };
         let mut all = lock(&pool.0);
         let kept = all.entry(key.clone()).or_default();
         if kept.http1.len() < MAX_IDLE && !sender.is_closed() {

@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 
 use super::socket::{BodyEnd, HopSocket};
-use super::{Relay, body::RequestBody, hints::HintQueue, request};
+use super::{Relay, body::RequestBody, hints::HintQueue, request, sign_in::Hop};
 use crate::agent::dial::{MAX_HEADER_BYTES, MAX_HEADERS, MAX_STREAMS, STREAM_WINDOW};
 use crate::plugin::lock;
 
@@ -26,7 +26,9 @@ pub async fn serve(listener: TcpListener, relay: Arc<Relay>, stop: CancellationT
     }
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
-            Ok((socket, _)) => drop(relay.tasks.spawn(serve_connection(socket, relay.clone(), stop.clone()))),
+            Ok((socket, peer)) => {
+                drop(relay.tasks.spawn(serve_connection(socket, Hop(peer), relay.clone(), stop.clone())))
+            }
             Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
         }
     }
@@ -35,7 +37,7 @@ pub async fn serve(listener: TcpListener, relay: Arc<Relay>, stop: CancellationT
     relay.tasks.wait().await;
 }
 
-async fn serve_connection(socket: TcpStream, relay: Arc<Relay>, stop: CancellationToken) {
+async fn serve_connection(socket: TcpStream, hop: Hop, relay: Arc<Relay>, stop: CancellationToken) {
     let _ = socket.set_nodelay(true);
     let mut start = [0; HTTP2_START.len()];
     let Some(Ok(_)) = stop.run_until_cancelled(socket.peek(&mut start)).await else { return };
@@ -46,6 +48,7 @@ async fn serve_connection(socket: TcpStream, relay: Arc<Relay>, stop: Cancellati
     let service = service_fn(move |request: Request<Incoming>| {
         let (mut head, body) = request.into_parts();
         let (relay, queue, body) = (relay.clone(), queue.clone(), RequestBody::new(Some(body)));
+        head.extensions.insert(hop);
         if !is_http2 {
             // What follows an upgrade is no request line.
             *lock(&latest) = request::upgrade(&head.headers).is_none().then(|| body.ended.clone());

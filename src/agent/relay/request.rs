@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 
 use crate::model::{DROPPED_HEADERS, Forward, HeaderLine, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as};
 use crate::plugin::Call;
+use crate::render::wire;
 
 /// They describe the hop from the proxy. Those that the next hop needs are set anew.
 const OF_THE_HOP: [&str; 8] =
@@ -89,5 +90,10 @@ pub fn host(head: &Parts) -> &str {
 /// The protocol that the client asks to switch to.
 pub fn upgrade(headers: &HeaderMap) -> Option<&HeaderValue> {
     let asks = headers.get(header::CONNECTION).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"upgrade"));
-    headers.get(header::UPGRADE).filter(|_| asks)
+    let offer = headers.get(header::UPGRADE)?;
+    let carries_requests =
+        offer.as_bytes().to_ascii_lowercase().split(|byte| *byte == b',').any(|protocol| {
+            wire::HTTP_PROTOCOLS.iter().any(|start| protocol.trim_ascii().starts_with(start.as_bytes()))
+        });
+    (asks && !carries_requests).then_some(offer)
 }

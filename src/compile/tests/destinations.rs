@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::Cluster;
 use crate::compile::{Reason, Serving};
-use crate::discovery::Service;
-use crate::model::{DestinationRules, Kind};
+use crate::discovery::{PodAddresses, Service, tests::owners};
+use crate::model::{AllowFrom, DestinationRules, Kind};
 
 const OPEN: DestinationRules = DestinationRules { allow_loopback: true, allow_cross_namespace: true };
 
@@ -18,11 +18,14 @@ fn is_denied(host: &str, rules: DestinationRules) -> bool {
     let alias = |name: &str| Service { external_name: Some(name.into()), ..Service::default() };
     let services = [
         ("other", "db", at("10.96.0.7")),
+        ("app", "run", Service { allow_from: AllowFrom::parse(Some("*")), ..alias("db.other.svc") }),
         ("gateway", "database", at("10.96.0.8")),
         ("ns", "out", alias(host)),
         ("ns", "twice", alias("out.ns.svc.cluster.local.")),
     ];
     cluster.snapshot.services.extend(services.map(|(owner, name, service)| ((owner.into(), name.into()), service)));
+    cluster.snapshot.pods =
+        PodAddresses::new(owners(&[("10.1.0.1", "other"), ("fd00::1", "other"), ("10.1.0.2", "ns")]));
     let url = format!("http://{host}:8080");
     let guard = json!({"items": [{"ref": "forward-auth", "config": {"url": url}}]});
     let objects = [
@@ -94,7 +97,6 @@ fn another_namespaces_service_needs_its_flag_by_any_of_its_names() {
         "10.96.0.7",
         "pointsman",
         "database",
-        "db.other.svc.corp.example",
     ] {
         assert!(is_denied(host, closed) && !is_denied(host, OPEN), "{host}");
     }
@@ -109,6 +111,44 @@ fn another_namespaces_service_needs_its_flag_by_any_of_its_names() {
         "metadata.example.com",
     ] {
         assert!(!is_denied(host, closed), "{host}");
+    }
+}
+
+#[test]
+fn another_namespaces_pod_needs_the_flag_in_any_spelling() {
+    for host in ["10.1.0.1", "10.1.1", "167837697", "[::ffff:10.1.0.1]", "[64:ff9b::a01:1]", "[fd00::1]"] {
+        assert!(is_denied(host, DestinationRules::default()) && !is_denied(host, OPEN), "{host}");
+    }
+    for host in ["10.1.0.2", "10.1.0.3"] {
+        assert!(!is_denied(host, DestinationRules::default()), "{host}");
+    }
+}
+
+#[test]
+fn no_service_of_another_namespace_gets_an_outside_name_denied() {
+    for host in ["run.app", "vendor.run.app", "db.other.svc.vendor.com"] {
+        assert!(!is_denied(host, DestinationRules::default()), "{host}");
+    }
+}
+
+#[test]
+fn only_a_pod_at_a_named_address_needs_a_compile_and_it_closes_a_held_table_too() {
+    let mut cluster = Cluster::trusting();
+    let key = cluster.apply(Kind::Upstream, "ns/up", json!({"endpoints": [{"url": "http://10.1.0.1"}]}));
+    let held = cluster.compiled.table.clone();
+    for (pod, is_outdated, reason) in [
+        (("10.1.0.9", "other"), false, None),
+        (("10.1.0.1", "other"), true, Some(Reason::DestinationDenied)),
+        (("10.1.0.1", "ns"), true, None),
+    ] {
+        let earlier = cluster.snapshot.pods.clone();
+        assert_eq!(earlier.is_outdated(&owners(&[pod])), is_outdated, "{pod:?}");
+        cluster.snapshot.pods = PodAddresses::following(&earlier, owners(&[pod]));
+        assert_eq!(cluster.snapshot.pods.answers_as(&earlier), !is_outdated, "{pod:?}");
+        cluster.compile();
+        assert_eq!(cluster.reason(&key), reason, "{pod:?}");
+        let served = cluster.compiled.restrict(&held, &cluster.snapshot, &cluster.settings);
+        assert_eq!(served.resolve(&"ns".into(), &"up".into()).fault().is_some(), reason.is_some(), "{pod:?}");
     }
 }
 

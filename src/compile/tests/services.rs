@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::Cluster;
 use crate::compile::Reason;
-use crate::discovery::{Service, tests::service};
+use crate::discovery::{PodAddresses, Service, tests::owners, tests::service};
 use crate::model::{Endpoint, Kind, ObjectKey};
 
 fn with(services: Vec<(&str, &str, Service)>) -> Cluster {
@@ -101,6 +101,7 @@ fn a_hand_written_slice_reaches_no_denied_destination_by_any_name_nor_under_a_ho
         ("ns", "outer", at("10.96.0.2")),
         ("other", "db", at("10.96.0.3")),
     ]);
+    cluster.snapshot.pods = PodAddresses::new(owners(&[("10.1.0.1", "other"), ("192.0.2.1", "ns")]));
     let point = |cluster: &mut Cluster, name: &str, address: &str| {
         cluster.snapshot.slice_addresses.insert(("ns".into(), name.into()), [address.parse().unwrap()].into());
         cluster.compile();
@@ -113,7 +114,7 @@ fn a_hand_written_slice_reaches_no_denied_destination_by_any_name_nor_under_a_ho
         json!({"url": "http://manual.ns.svc"}),
         json!({"url": "http://10.96.0.1"}),
     ] {
-        for denied in ["100.100.100.200", "fd00:ec2::254", "10.96.0.3"] {
+        for denied in ["100.100.100.200", "fd00:ec2::254", "10.96.0.3", "10.1.0.1"] {
             point(&mut cluster, "manual", "192.0.2.1");
             let key = upstream(&mut cluster, "ns", written.clone());
             assert_eq!(cluster.reason(&key), None, "{written}");

@@ -2,6 +2,7 @@
 
 mod config_maps;
 mod installed;
+mod pod_addresses;
 mod raw;
 mod secrets;
 mod services;
@@ -11,6 +12,7 @@ mod watches;
 
 pub use config_maps::ConfigMaps;
 pub use installed::{GatewayApi, Installed, follow_gateway_api, while_needed};
+pub use pod_addresses::publish_pod_addresses;
 pub use raw::Raw;
 pub use secrets::{SecretValues, Secrets};
 pub use services::Services;

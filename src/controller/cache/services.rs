@@ -1,5 +1,5 @@
-//! Follows Services and their slices. Of a pod's change, the compiler learns only that an address may be denied, and
-//! statuses only that a port has lost its last ready pod or got its first.
+//! Follows Services, their slices and pods. Of a pod's change, the compiler learns only that an address may be denied,
+//! and statuses only that a port has lost its last ready pod or got its first.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use crate::cluster::Delta;
 use crate::compile::Snapshot;
-use crate::discovery::{self, Change, ServiceKey};
+use crate::discovery::{self, Change, PodAddresses, ServiceKey};
 use crate::view::Unready;
 
 #[derive(Default)]
@@ -37,7 +37,11 @@ impl Services {
             self.has_new_addresses |= impact.compile;
         }
         let knew_pods = self.knows_pods();
+        let is_of_pods = matches!(change, Change::Pods(_) | Change::AllPods(_));
         let touched = self.directory.write().apply(change);
+        if is_of_pods {
+            impact.compile = snapshot.pods.is_outdated(self.directory.read().pod_owners());
+        }
         let touched = touched.unwrap_or_else(|| self.everything(snapshot));
         impact.statuses = knew_pods != self.knows_pods();
         for key in touched {
@@ -53,6 +57,11 @@ impl Services {
 
     /// Called before a compile, so that a burst of new Services costs one look at all slices.
     pub fn settle(&mut self, snapshot: &mut Arc<Snapshot>) {
+        let owners = self.directory.read().pod_owners().clone();
+        if !snapshot.pods.has(&owners) {
+            let pods = &mut Arc::make_mut(snapshot).pods;
+            *pods = PodAddresses::following(pods, owners);
+        }
         if std::mem::take(&mut self.has_new_addresses) {
             for key in self.everything(snapshot) {
                 self.note_addresses(&key, snapshot);

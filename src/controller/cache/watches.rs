@@ -45,7 +45,7 @@ pub enum Change {
 }
 
 /// How many watches there are. Nothing is done until each has listed.
-pub const COUNT: usize = Kind::ALL.len() + TraefikKind::WATCHED_COUNT + 8;
+pub const COUNT: usize = Kind::ALL.len() + TraefikKind::WATCHED_COUNT + 9;
 
 /// Changes, each with its watch's number and the time at which it came.
 pub type Changes = mpsc::Receiver<(usize, Instant, Change)>;
@@ -98,6 +98,7 @@ pub fn start(
     );
     streams.extend([namespaces.map(Change::Namespaces).boxed(), config_maps.map(Change::ConfigMaps).boxed()]);
     streams.extend(discovery::watch(client).map(|changes| changes.map(Change::Services).boxed()));
+    streams.push(discovery::watch_pods(client).map(Change::Services).boxed());
     let secrets = watch(Api::all(client.clone()), paged(250), |secret: PartialObjectMeta<Secret>| {
         Some((name_of(&secret)?, secret.resource_version()?.into()))
     });
@@ -181,6 +182,7 @@ impl Change {
                 // A role from before slices were read must not stop routing. Agents judge their addresses too.
                 | Self::Services(discovery::Change::Slices(Delta::All(_) | Delta::Interrupted))
                 // Each of these can be done without.
+                | Self::Services(discovery::Change::AllPods(_) | discovery::Change::PodsRefused)
                 | Self::Secrets(Delta::All(_) | Delta::Refused)
                 | Self::Bundle(Delta::All(_) | Delta::Refused)
                 | Self::Copies(Delta::All(_) | Delta::Refused)

@@ -14,7 +14,7 @@ impl Builder<'_> {
     pub fn relay(&mut self, pod: &Pod, port: &str) -> Handler {
         let hop = |http2| {
             let mut proxy = agent_proxy(pod, http2);
-            let request = HeaderOps::set(wire::relay_headers(&pod.secret, port));
+            let request = HeaderOps::set(wire::relay_headers(&pod.secret, port, "{http.request.remote}"));
             proxy.headers = Some(ProxyHeaders { request });
             Handler::ReverseProxy(proxy.into())
         };

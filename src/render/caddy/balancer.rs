@@ -55,7 +55,8 @@ fn transports(backend: &Backend) -> (Vec<Transport>, Vec<usize>) {
 }
 
 pub fn members_path(pod: &Pod, backend: &Backend) -> PathBuf {
-    pod.members_dir().join(fingerprint(backend))
+    let namespace = backend.endpoints.first().and_then(|endpoint| endpoint.namespace.as_ref());
+    pod.members_dir().join(fingerprint(&(backend, namespace)))
 }
 
 /// Gives the text of that file.
@@ -69,6 +70,10 @@ pub(super) fn dial_alike(a: &Backend, b: &Backend) -> bool {
 }
 
 pub fn members_file(backend: &Backend, members: &[Member]) -> String {
+    // Until the config that hands such a backend to the agent is loaded, Caddy must not look its names up itself.
+    if Member::any_needs_lookup(members) {
+        return String::new();
+    }
     let stride = members.len().div_ceil(MAX_MEMBERS).max(1);
     let chosen = || members.iter().enumerate().step_by(stride);
     let total: u128 = chosen().map(|(_, member)| u128::from(member.weight)).sum();

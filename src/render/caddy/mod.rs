@@ -21,6 +21,7 @@ pub use telemetry::environment;
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::layout::Layout;
+use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{CLIENT_IDLE_TIMEOUT, wire};
 use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
@@ -36,6 +37,7 @@ struct Builder<'a> {
     frontend: &'a Frontend,
     pod: Option<&'a Pod>,
     assignments: &'a Assignments,
+    relayed: Relayed<'a>,
     named: BTreeMap<String, Route>,
     /// Of the prefixes that are looked for in a variable.
     most_segments: usize,
@@ -43,7 +45,8 @@ struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     fn new(frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
-        Self { frontend, pod, assignments, named: BTreeMap::new(), most_segments: 0 }
+        let relayed = Relayed::new(pod, assignments);
+        Self { frontend, pod, assignments, relayed, named: BTreeMap::new(), most_segments: 0 }
     }
 
     fn invoke(&mut self, name: impl Into<String>, make: impl FnOnce(&mut Self) -> Route) -> Handler {
@@ -119,6 +122,9 @@ fn ingress_server(
     routes.extend(builder.normalize(table));
     routes.extend(builder.name_ports());
     routes.extend(client_cas.iter().flat_map(|(host, _)| client_ca::routes(host)));
+    let signs_in =
+        Test::HeaderPatterns(vec![("Authorization".into(), wire::lists_any(&wire::CONNECTION_BOUND_SCHEMES))]);
+    routes.push(Route::when([signs_in.into()], builder.hand_over()));
     routes.extend(builder.sites(table));
     let mut server = builder.server(wire::INGRESS, listen, routes);
     if frontend.proxy_protocol {

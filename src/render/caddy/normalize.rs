@@ -4,7 +4,7 @@ use super::Builder;
 use super::config::{Handler, HeaderOps, Match, Route, Test};
 use crate::model::DROPPED_HEADERS;
 use crate::model::{PORT_HEADER, Refusal, Table};
-use crate::render::ListenerPort;
+use crate::render::{ListenerPort, wire};
 
 impl Builder<'_> {
     pub fn normalize(&mut self, table: &Table) -> Vec<Route> {
@@ -13,6 +13,7 @@ impl Builder<'_> {
             Match(vec![Test::Headers(vec![("Upgrade", vec!["*".into()])]), asks])
         };
         let dot_segment = Test::Pattern("{http.request.uri.path}", r"[/\\]\.\.?([/\\;]|$)".into());
+        let offers_http = Test::HeaderPatterns(vec![("Upgrade".into(), wire::lists_any(&wire::HTTP_PROTOCOLS))]);
         let mut routes = vec![
             Route {
                 when: Vec::new(),
@@ -24,6 +25,7 @@ impl Builder<'_> {
                     Handler::on_response(HeaderOps::delete(["Via"])),
                 ],
             },
+            Route::when([offers_http.into()], Handler::on_request(HeaderOps::delete(["Upgrade", "Http2-Settings"]))),
             // Caddy drops the headers that `Connection` names last of all, even those that the gateway has set.
             Route::when([Test::Not(vec![upgrading()]).into()], Handler::on_request(HeaderOps::delete(["Connection"]))),
             Route::when(

@@ -8,7 +8,7 @@ use super::balancer::{dial_alike, members_placeholder};
 use super::config::{Handler, Mapping, Route, Test};
 use crate::model::{Rule, Target, fingerprint};
 use crate::render::siblings::{self, path};
-use crate::render::{feasible, is_relayed, is_tagged};
+use crate::render::{feasible, is_tagged};
 
 /// The variables that hold the first one, two and more segments of the path, by their names and placeholders.
 const STARTS: [(&str, &str); 4] = [
@@ -61,13 +61,13 @@ impl Builder<'_> {
 
     /// Where Caddy itself sends the rule's requests.
     fn target<'r>(&self, rule: &'r Rule) -> Option<&'r Target> {
-        let is_direct = !is_relayed(&rule.action, self.pod) && feasible(&rule.action, self.pod).forward().is_some();
+        let is_direct = !self.relayed.takes(&rule.action) && feasible(&rule.action, self.pod).forward().is_some();
         rule.action.forward().filter(|_| is_direct).map(|forward| &forward.target)
     }
 
     fn may_join(&self, group: &[&Rule], rule: &Rule) -> bool {
         let first = group[0];
-        let are_relayed = || is_relayed(&first.action, self.pod) && is_relayed(&rule.action, self.pod);
+        let are_relayed = || self.relayed.takes(&first.action) && self.relayed.takes(&rule.action);
         let are_alike = |(a, b): (&Target, &Target)| {
             let Target { backend, strip, add, request_headers, response } = a;
             let are_balanced = || [backend, &b.backend].iter().all(|it| self.assignments.contains_key(*it));

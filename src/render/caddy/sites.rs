@@ -4,9 +4,10 @@ use super::config::{Handler, Match, Route, Test};
 use super::prefixes::Placeholders;
 use super::{Builder, TREE, matcher, telemetry};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
+use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode, Sites};
-use crate::render::{any_depth_pattern, feasible, is_relayed, is_tagged, quote_regex, wire, with_patterns};
+use crate::render::{any_depth_pattern, feasible, is_tagged, quote_regex, wire, with_patterns};
 
 impl Builder<'_> {
     /// Ends in a 404, as each site does: Caddy answers an empty 200 when nothing matches.
@@ -52,8 +53,29 @@ impl Builder<'_> {
         if !odd.is_empty() {
             routes.push(Route::when(odd, self.hand_over()));
         }
+        if site.guards_some_paths() {
+            routes.push(self.parameters(site));
+        }
         routes.extend(self.level(host, &paths::nest(&site.rules)));
         routes
+    }
+
+    fn parameters(&mut self, site: &Site) -> Route {
+        // Caddy's path matchers would clean the path first.
+        let path = |pattern: String| Test::Pattern("{http.request.uri.path}", format!("(?s){pattern}"));
+        let has_parameters = || path(HAS_PARAMETERS.into()).into();
+        if self.pod.is_some() {
+            return Route::always(self.invoke("parameters", |this| Route::when([has_parameters()], this.hand_over())));
+        }
+        let suspects = parameters::suspects(site, quote_regex).into_iter().map(|Suspect { matches, unless }| {
+            let exception = unless.map(|unless| Test::Not(vec![path(unless).into()]));
+            Match([path(matches)].into_iter().chain(exception).collect())
+        });
+        let mut routes = Vec::new();
+        for suspect in suspects {
+            routes.push(Route::when([suspect], self.refuse(Refusal::InvalidPath)));
+        }
+        Route::when([has_parameters()], Handler::subroute(routes))
     }
 
     /// For requests whose route only the agent can choose.
@@ -86,7 +108,7 @@ impl Builder<'_> {
         }));
         handle.extend(is_tagged(rule, self.pod).then(|| telemetry::note("tag", wire::tag(&rule.owner))));
         handle.extend(self.protocol_gate(rule.protocols));
-        if let Some(pod) = self.pod.filter(|_| is_relayed(&rule.action, self.pod)) {
+        if let Some(pod) = self.pod.filter(|_| self.relayed.takes(&rule.action)) {
             handle.push(self.relay(pod, wire::INGRESS));
         } else {
             self.response_policy(rule.response(), &mut handle);

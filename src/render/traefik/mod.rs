@@ -18,6 +18,7 @@ use std::{
 };
 
 use super::layout::Layout;
+use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod, wire};
 use crate::model::{Assignments, Backend, HEALTH_HOSTS, HEALTH_PATH, Host, Name, Refusal, Table, to_json};
@@ -46,6 +47,7 @@ struct Builder<'a> {
     frontend: &'a Frontend,
     pod: Option<&'a Pod>,
     assignments: &'a Assignments,
+    relayed: Relayed<'a>,
     http: Http,
     /// The service of each.
     backends: HashMap<Arc<Backend>, Name>,
@@ -66,12 +68,19 @@ impl<'a> Builder<'a> {
     ) -> Self {
         let (http, redirecting, relaying) = Default::default();
         let backends = HashMap::with_capacity(assignments.len());
-        let mut builder = Self { frontend, pod, assignments, http, backends, redirecting, relaying };
+        let relayed = Relayed::new(pod, assignments);
+        let mut builder = Self { frontend, pod, assignments, relayed, http, backends, redirecting, relaying };
         let roots = builder.normalize("ingress", &startup::public_entry_points(frontend), table);
         let asks = format!("Path(`{HEALTH_PATH}`) && HostRegexp(`{HEALTH_HOSTS}`)");
         let (middlewares, service) = (vec![builder.status(200)], Some(NO_SERVICE.into()));
         builder.add("health", Router { middlewares, service, ..child(&roots, asks, priority::FIRST + 1) });
         certified.iter().for_each(|host| builder.ask_for_certificates(host));
+        // With no agent, Traefik's own way holds: after a challenge, it gives the client connections of its own.
+        if pod.is_some() {
+            let signs_in =
+                format!("HeaderRegexp(`Authorization`, `{}`)", wire::lists_any(&wire::CONNECTION_BOUND_SCHEMES));
+            builder.hand_over("sign-in".into(), child(&roots, signs_in, priority::FIRST - 1));
+        }
         builder.sites(table, roots);
         builder
     }
@@ -127,6 +136,11 @@ impl<'a> Builder<'a> {
             ("identity", "!HeaderRegexp(`Accept-Encoding`, `.`)".to_owned(), ("Accept-Encoding", "identity")),
             // Traefik says ws or wss for a WebSocket, which apps take for another origin than their own.
             (meant, format!("Header(`X-Forwarded-Proto`, `{said}`)"), ("X-Forwarded-Proto", meant)),
+            (
+                "no-upgrade",
+                format!("HeaderRegexp(`Upgrade`, `{}`)", wire::lists_any(&wire::HTTP_PROTOCOLS)),
+                ("Upgrade", ""),
+            ),
         ];
         for (rank, (name, rule, (header, value))) in corrections.into_iter().enumerate() {
             let mut router = root(&rule, priority::DEFAULT + 1 + rank);

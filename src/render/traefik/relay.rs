@@ -9,7 +9,8 @@ impl Builder<'_> {
     /// Takes all the requests of `parents`. `port` is the value of [`wire::PORT`].
     pub fn relay(&mut self, parents: &[Name], port: &str) {
         let Some(pod) = self.pod.filter(|_| !parents.is_empty()) else { return };
-        let mark = || Middleware::set_request_headers(wire::relay_headers(&pod.secret, port));
+        // An empty value removes the header.
+        let mark = || Middleware::set_request_headers(wire::relay_headers(&pod.secret, port, ""));
         let middlewares = vec![self.middleware(&format!("relay-{port}"), mark)];
 
         let server = Server { url: format!("h2c://{}", pod.check), weight: 1, preserve_path: false };

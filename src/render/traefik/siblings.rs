@@ -1,11 +1,11 @@
 //! Which rules can share a router.
 
 use crate::model::{Rule, Target};
-use crate::render::{Pod, is_relayed, is_tagged, siblings};
+use crate::render::{Pod, is_tagged, relayed::Relayed, siblings};
 
-pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>) -> Vec<Vec<&'a Rule>> {
+pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>, relayed: &Relayed<'_>) -> Vec<Vec<&'a Rule>> {
     siblings::group(rules, |group, rule| {
-        let are_relayed = is_relayed(&group[0].action, pod) && is_relayed(&rule.action, pod);
+        let are_relayed = relayed.takes(&group[0].action) && relayed.takes(&rule.action);
         let may_share = || are_alike(group[0], rule) && !is_tagged(group[0], pod) && !is_tagged(rule, pod);
         are_relayed || (may_share() && group.iter().all(|it| can_share_a_strip(it, rule)))
     })

@@ -3,9 +3,10 @@
 use super::config::{Router, quoted};
 use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, siblings};
 use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Site, Table};
+use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, SiteNode, Sites};
-use crate::render::{any_depth_pattern, feasible, is_relayed, is_tagged, wire, with_patterns};
+use crate::render::{any_depth_pattern, feasible, is_tagged, wire, with_patterns};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
 const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forwarded-Proto`, `wss`))";
@@ -100,7 +101,29 @@ impl Builder<'_> {
                 child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 3),
             );
         }
+        if site.guards_some_paths() {
+            self.parameters(site, &name);
+        }
         self.level(name, &paths::nest(&site.rules), open);
+    }
+
+    fn parameters(&mut self, site: &Site, parent: &Name) {
+        let path = |pattern: &str| format!("PathRegexp({})", quoted(&format!("(?s){pattern}")));
+        let router = |rule: String| child(std::slice::from_ref(parent), rule, priority::FIRST - 4);
+        let name = format!("{parent}_parameters");
+        if self.pod.is_some() {
+            return self.hand_over(name, router(path(HAS_PARAMETERS)));
+        }
+        let suspects = parameters::suspects(site, matcher::spellings);
+        let terms = suspects.iter().map(|Suspect { matches, unless }| match unless {
+            Some(unless) => format!("{} && !{}", path(matches), path(unless)),
+            None => path(matches),
+        });
+        if !suspects.is_empty() {
+            let rule = format!("{} && ({})", path(HAS_PARAMETERS), terms.collect::<Vec<_>>().join(" || "));
+            let refusal = self.refuse(router(rule), Refusal::InvalidPath);
+            self.add(name, refusal);
+        }
     }
 
     /// The children of the router `name`.
@@ -132,9 +155,9 @@ impl Builder<'_> {
                 let rule = if is_default { protocol.into() } else { format!("{protocol} && ({})", any_of(rules)) };
                 self.action(next(rule, rules), &action, &[]);
             }
-            for alike in siblings::group(rules, self.pod) {
+            for alike in siblings::group(rules, self.pod, &self.relayed) {
                 let (name, mut router) = next(any_of(&alike), &alike);
-                if is_relayed(&alike[0].action, self.pod) {
+                if self.relayed.takes(&alike[0].action) {
                     self.hand_over(name, router);
                     continue;
                 }

@@ -56,6 +56,8 @@ const ODD_SEGMENTS: [&str; 42] = [
     "$1",
     "apiary",
 ];
+/// What may end a segment for some backends.
+const PARAMETERS: [&str; 7] = [";", ";x", ";x=1;y", "%3Bx", ";a%2Fb", r"\", "%5ca"];
 const PATTERNS: [&str; 6] = [".*", "(.*)/([^/]+)", "(.*)a(.?)", r"(/\w+)+/?", "(?i).*(api|é|@).*", "(.*)(%2F|;| ).*"];
 const QUERIES: [&str; 20] = [
     "page=1",
@@ -213,6 +215,17 @@ impl Dice {
                 objects.push(object("Route", format!("alike{n}"), spec));
             }
         }
+        // Open and guarded routes lie within each other, so a path's parameters may lead from one to the other.
+        let guarded = ns.host("guarded");
+        for (n, prefix) in ["/", "/a", "/a/b", "/api", "/api/a", "/café", "/@a:b"].into_iter().enumerate() {
+            let mut spec = self.route(&guarded, prefix, n % 2);
+            (spec["hosts"], spec["protocolConfig"]) = (json!([guarded]), self.protocols());
+            if self.one_in(2) {
+                spec["plugins"] = json!({"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["127.0.0.0/8"]}}]});
+            }
+            objects.push(object("Route", format!("guarded{n}"), spec));
+            aims.extend(std::iter::repeat_n((guarded.clone(), prefix.trim_end_matches('/').into()), 3));
+        }
         for (n, prefix) in ["", "/a", "/api"].into_iter().enumerate() {
             let (certified, moved) = (ns.host("certified"), ns.host("moved"));
             let mut spec = self.route(&certified, &format!("{prefix}/"), n);
@@ -340,6 +353,10 @@ impl Dice {
         }
         if path.is_empty() || self.one_in(6) {
             path.push('/');
+        }
+        if self.one_in(8) {
+            let ends: Vec<_> = path.match_indices('/').map(|(at, _)| at.max(1)).chain([path.len()]).collect();
+            path.insert_str(self.pick(&ends), self.pick(&PARAMETERS));
         }
         let mut target = self.respell(&path);
         if self.one_in(3) {

@@ -10,12 +10,15 @@ mod health;
 mod keep_alive;
 mod paths;
 mod patterns;
+mod pod_addresses;
 mod proxy_protocol;
 mod services;
+mod sign_in;
 mod socket_io;
 mod streams;
 mod tls;
 mod underscores;
+mod upgrades;
 
 use crate::harness::*;
 

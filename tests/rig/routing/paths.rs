@@ -42,6 +42,41 @@ async fn odd_slashes_arrive_unchanged_unless_they_could_choose_another_route() {
 }
 
 #[tokio::test]
+async fn parameters_arrive_unchanged_unless_they_could_lead_round_a_guard() {
+    let site = Site::new().await;
+    let guard = json!({"items": [{"ref": "required-headers", "config": {"names": ["x-key"]}}]});
+    let at = |prefix: &str| json!({"http": {"pathPrefix": prefix}});
+    tokio::join!(
+        site.route("open", json!({})),
+        site.route("shop", json!({"match": at("/shop")})),
+        site.route("admin", json!({"match": at("/admin"), "plugins": guard})),
+        site.route("help", json!({"match": at("/admin/help")})),
+        site.route("out", json!({"hosts": []})),
+        site.route("out-admin", json!({"hosts": [], "match": at("/admin"), "plugins": guard})),
+    );
+    let ambiguous = ["/admin;x/", "/admin;", "/;x/admin", "/admin%3Bx", "/admin;a%2Fb/x", "/admin%5Cx", r"/\admin"];
+    let harmless = ["/shop;jsessionid=1/cart", "/a;b", "/a;b/admin", "/a%5Cb"];
+    for target in ambiguous.into_iter().chain(["/admin/help;x"]) {
+        site.expect(&site.host, &[(target, "400")]).await;
+    }
+    for target in harmless.into_iter().chain(["/admin/help/a;b"]) {
+        site.expect(&site.host, &[(target, &format!("web {target}"))]).await;
+    }
+    let token = site.ns.token("caller", &["pointsman"]).await;
+    for gateway in site.gateways {
+        let guarded = gateway.https(&site.host, "/admin/a;b").header("x-key", "1");
+        assert_eq!(guarded.send().await.echo().target, "/admin/a;b", "{gateway}");
+        let call = async |target| gateway.egress(&format!("/proxy/web{target}")).bearer(&token).send().await;
+        for target in ambiguous {
+            assert_eq!(call(target).await.json()["code"], "invalid_path", "{gateway} {target}");
+        }
+        for target in harmless {
+            assert_eq!(call(target).await.echo().target, target, "{gateway}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_backend_has_the_guards_of_what_it_displaces_and_yields_to_another_environment() {
     let site = Site::new().await;
     let other = Backend::start("other");

@@ -1,11 +1,19 @@
 use serde_json::{Value, json};
 
+mod destinations;
+mod pods;
+
 use super::*;
 use crate::cluster::Delta;
 use crate::model::{Balance, Gateway};
 
 pub fn service(spec: Value) -> Service {
     Service::from(&serde_json::from_value(json!({"metadata": {}, "spec": spec})).unwrap())
+}
+
+/// Each pod is an address and a namespace.
+pub fn owners(pods: &[(&str, &str)]) -> PodOwners {
+    pods.iter().map(|(address, namespace)| (address.parse().unwrap(), (*namespace).into())).collect()
 }
 
 /// Of the Service `ns/web`, whose port `http` is `port` on these pods. A pod is an address and its conditions.
@@ -36,6 +44,7 @@ fn directory(more: Value, slices: Vec<Slice>) -> Directory {
 fn located(directory: &Directory, asked: Option<Balance>) -> String {
     match directory.locate(&web(), 80, asked, &Gateway::default()) {
         Location::ByName => "by name".into(),
+        Location::ClusterIp(address) => address.to_string(),
         Location::Pods(pods) => pods.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
     }
 }
@@ -74,24 +83,25 @@ fn a_dual_stack_pod_is_dialled_in_the_services_first_family() {
 #[test]
 fn the_cluster_ip_stays_where_a_mesh_or_the_service_needs_it_unless_pods_are_asked_for() {
     let with = |more| directory(more, vec![slice("a", 1, &[("192.0.2.1", json!({}))])]);
-    let (by_name, pods) = ("by name", "192.0.2.1:1");
+    let cluster_ip = "192.0.2.200:80";
+    let pods = "192.0.2.1:1";
     for policy in [
         json!({"sessionAffinity": "ClientIP"}),
         json!({"trafficDistribution": "PreferClose"}),
         json!({"internalTrafficPolicy": "Local"}),
     ] {
-        assert_eq!(located(&with(policy.clone()), None), by_name);
+        assert_eq!(located(&with(policy.clone()), None), cluster_ip);
         assert_eq!(located(&with(policy), Some(Balance::Pods)), pods);
     }
     let mut plain = with(json!({"sessionAffinity": "None", "internalTrafficPolicy": "Cluster"}));
-    assert_eq!([None, Some(Balance::Service)].map(|asked| located(&plain, asked)), [pods, by_name]);
+    assert_eq!([None, Some(Balance::Service)].map(|asked| located(&plain, asked)), [pods, cluster_ip]);
     plain.is_meshed = true;
-    assert_eq!([None, Some(Balance::Pods)].map(|asked| located(&plain, asked)), [by_name, pods]);
+    assert_eq!([None, Some(Balance::Pods)].map(|asked| located(&plain, asked)), [cluster_ip, pods]);
     plain.balance = Some(Balance::Pods);
-    assert_eq!([None, Some(Balance::Service)].map(|asked| located(&plain, asked)), [pods, by_name]);
+    assert_eq!([None, Some(Balance::Service)].map(|asked| located(&plain, asked)), [pods, cluster_ip]);
     assert_eq!(located(&with(json!({"clusterIP": "None"})), Some(Balance::Service)), pods);
     assert_eq!(located(&with(json!({"clusterIP": "None", "ports": []})), None), "192.0.2.1:80");
-    assert_eq!(located(&Directory::default(), Some(Balance::Pods)), by_name);
+    assert_eq!(located(&Directory::default(), Some(Balance::Pods)), "by name");
 }
 
 #[test]
@@ -111,7 +121,15 @@ fn only_this_clusters_names_for_a_whole_service_are_followed() {
     for host in ["web.ns", "web.ns.svc", "web.ns.svc.cluster.local", "web.ns.svc.cluster.local."] {
         assert_eq!(service_in(host), Some(web()), "{host}");
     }
-    for host in ["web", "web.ns.", "web-0.web.ns.svc", "web.ns.svc.clusterset.local", "web.ns.example.com"] {
+    for host in [
+        "web",
+        "run.app",
+        "api.test",
+        "web.ns.",
+        "web-0.web.ns.svc",
+        "web.ns.svc.clusterset.local",
+        "web.ns.example.com",
+    ] {
         assert_eq!(service_in(host), None, "{host}");
     }
 }

@@ -1,0 +1,81 @@
+//! Turns a backend's endpoints into addresses that its namespace may dial. Names are left for the relay to look up.
+
+use std::{
+    collections::{HashMap, HashSet},
+    net::{IpAddr, SocketAddr},
+};
+
+use crate::discovery::{Directory, Found, Location, Origin, Place, ServiceKey};
+use crate::model::{Backend, Endpoint, Gateway, Member, Name};
+
+pub struct Located<'a> {
+    directory: &'a Directory,
+    backend: &'a Backend,
+    gateway: &'a Gateway,
+    /// For each endpoint.
+    found: Vec<Found>,
+}
+
+/// What some assignments depend on.
+#[derive(Default)]
+pub struct Watched {
+    pub services: HashSet<ServiceKey>,
+    /// Whether each address that is named outright was allowed.
+    verdicts: HashMap<(IpAddr, Origin), bool>,
+}
+
+impl<'a> Located<'a> {
+    pub fn new(directory: &'a Directory, backend: &'a Backend, gateway: &'a Gateway) -> Self {
+        let find = |endpoint: &Endpoint| directory.find(&endpoint.host, &Origin::of(endpoint, gateway.destinations));
+        Self { directory, backend, gateway, found: backend.endpoints.iter().map(find).collect() }
+    }
+
+    pub fn services(&self) -> impl Iterator<Item = &ServiceKey> {
+        self.found.iter().flat_map(|found| &found.services)
+    }
+
+    /// Those of each endpoint. `None` if the backend is one permitted address with no health check, which a proxy can
+    /// dial as it is written.
+    pub fn addresses(&self) -> Option<Vec<Vec<Name>>> {
+        let endpoints = self.backend.endpoints.iter().zip(&self.found);
+        let addresses: Vec<_> = endpoints.map(|(endpoint, found)| self.addresses_of(endpoint, found)).collect();
+        let is_fixed = self.backend.health_check.is_none()
+            && matches!(addresses.as_slice(), [only] if only.len() == 1)
+            && self.services().next().is_none()
+            && !Member::any_needs_lookup(&self.backend.static_members());
+        (!is_fixed).then_some(addresses)
+    }
+
+    fn addresses_of(&self, endpoint: &Endpoint, Found { place, origin, .. }: &Found) -> Vec<Name> {
+        let written = |address: SocketAddr| Name::from(address.to_string());
+        match place {
+            Place::Address(address) if self.directory.check(*address, origin).is_ok() => {
+                vec![written(SocketAddr::new(*address, endpoint.port))]
+            }
+            Place::Address(_) | Place::Denied(_) => Vec::new(),
+            Place::Name(_) => vec![endpoint.address().into()],
+            Place::Service(key) => {
+                match self.directory.locate(key, endpoint.port, self.backend.connection.balance, self.gateway) {
+                    Location::Pods(pods) => pods.into_iter().map(written).collect(),
+                    Location::ClusterIp(address) => vec![written(address)],
+                    Location::ByName => vec![endpoint.address().into()],
+                }
+            }
+        }
+    }
+}
+
+impl Watched {
+    pub fn add(&mut self, located: &Located<'_>) {
+        self.services.extend(located.services().cloned());
+        for Found { place, origin, .. } in &located.found {
+            if let Place::Address(address) = place {
+                self.verdicts.insert((*address, origin.clone()), located.directory.check(*address, origin).is_ok());
+            }
+        }
+    }
+
+    pub fn verdicts_hold(&self, directory: &Directory) -> bool {
+        self.verdicts.iter().all(|((address, origin), verdict)| directory.check(*address, origin).is_ok() == *verdict)
+    }
+}
