@@ -211,6 +211,15 @@ const CONTROLLERS: [&str; 12] = [
     "tailscale",
 ];
 
+/// The full name of each annotation that has a row, with a last `*` as it stands there.
+#[cfg(test)]
+pub fn known_annotations() -> Vec<String> {
+    let in_full = |prefix: &'static str, rows: &'static [Row]| {
+        rows.iter().flat_map(|(names, ..)| names.split(' ')).map(move |name| format!("{prefix}{name}"))
+    };
+    in_full(nginx::PREFIX, NGINX).chain(in_full(traefik::PREFIX, TRAEFIK)).collect()
+}
+
 #[derive(Clone, Copy)]
 pub struct Annotations<'a>(pub &'a BTreeMap<String, String>);
 

@@ -97,7 +97,7 @@ impl Draft {
             let mut shares = serde_json::Map::new();
             for Backend { name, share, spec } in backends {
                 let total = shares.entry(alias_of(name, spec)).or_insert(0.into());
-                *total = (total.as_u64().unwrap_or_default() + share).into();
+                *total = total.as_u64().unwrap_or_default().saturating_add(*share).into();
             }
             Vec::from_iter(shares.into_iter().map(|(alias, share)| json!({"upstream": alias, amount: share})))
         };

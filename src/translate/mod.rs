@@ -18,6 +18,8 @@ mod plan;
 mod rewrite;
 mod traefik;
 
+#[cfg(test)]
+pub use annotations::known_annotations;
 pub use certificates::cert_manager_objects;
 pub use draft::Draft;
 pub use neighbours::Neighbours;

@@ -5,13 +5,13 @@ use super::*;
 const OFFICE: (&str, &str) = ("nginx.ingress.kubernetes.io/whitelist-source-range", "192.0.2.0/24");
 const REGEX: (&str, &str) = ("nginx.ingress.kubernetes.io/use-regex", "true");
 
-fn object(version: &str, kind: &str, name: &str, annotations: &[(&str, &str)], spec: Value) -> Value {
+pub(super) fn object(version: &str, kind: &str, name: &str, annotations: &[(&str, &str)], spec: Value) -> Value {
     let annotations: Value = annotations.iter().copied().collect();
     json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "annotations": annotations}, "spec": spec})
 }
 
 /// `place` is a host and a path. The Service has the Ingress's name.
-fn ingress(name: &str, place: &str, annotations: &[(&str, &str)]) -> Value {
+pub(super) fn ingress(name: &str, place: &str, annotations: &[(&str, &str)]) -> Value {
     let (host, path) = place.split_at(place.find('/').unwrap());
     let paths = json!([{"path": path, "backend": {"service": {"name": name, "port": {"number": 80}}}}]);
     let spec = json!({"rules": [{"host": host, "http": {"paths": paths}}]});
@@ -40,7 +40,7 @@ fn expect(objects: &[Value], cases: &[(&str, &str)]) {
 }
 
 /// As the operator compiles them, if `class` is the default one and is taken over.
-fn served(objects: &[Value], class: &str) -> Arc<Table> {
+pub(super) fn served(objects: &[Value], class: &str) -> Arc<Table> {
     let default = [("ingressclass.kubernetes.io/is-default-class", "true")];
     let default = object("networking.k8s.io/v1", "IngressClass", class, &default, json!({}));
     let text: String = objects.iter().chain([&default]).map(Value::to_string).collect();
@@ -57,7 +57,7 @@ fn expect_both(class: &str, objects: &[Value], cases: &[(&str, &str)]) {
     }
 }
 
-fn served_by(table: &Table, place: &str) -> String {
+pub(super) fn served_by(table: &Table, place: &str) -> String {
     let answer = answer(table, "GET", &format!("https://{place}"));
     let words = answer.split(' ').map(|word| word.trim_start_matches("http://").split('.').next().unwrap());
     words.collect::<Vec<_>>().join(" ")

@@ -12,6 +12,8 @@ use crate::validate::list;
 
 /// Chains that name each other end here.
 const MAX_MIDDLEWARES: usize = 32;
+/// Each Middleware that bears on some paths only can multiply the parts of a rule.
+const MAX_PARTS: usize = 64;
 pub const UNKNOWN_GUARD: &str = "may keep callers out, and cannot be carried over; bind a guard that does the same";
 
 /// One kind of one Middleware.
@@ -56,10 +58,17 @@ pub fn apply_all(mut plan: Plan, references: &[(Value, String)], context: &Conte
             }
         }
     }
-    let apply = |plans: Vec<Plan>, (at, step): (usize, &Step<'_>)| {
-        plans.into_iter().flat_map(|plan| step.apply(plan, 10 * (steps.len() - at), context)).collect()
-    };
-    steps.iter().enumerate().fold(vec![plan], apply)
+    let mut plans = vec![plan.clone()];
+    for (at, step) in steps.iter().enumerate() {
+        let rank = 10 * (steps.len() - at);
+        plans = plans.into_iter().flat_map(|plan| step.apply(plan, rank, context)).collect();
+        if plans.len() > MAX_PARTS {
+            let why = format!("its Middlewares treat its paths in over {MAX_PARTS} ways; name fewer that rewrite");
+            plan.lose(Loss::Guard, step.field, why);
+            return vec![plan];
+        }
+    }
+    plans
 }
 
 /// Traefik lets any namespace name any Middleware, and so have its credentials sent to a backend of its own.

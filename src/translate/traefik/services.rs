@@ -38,24 +38,38 @@ pub fn apply_annotated(plan: &mut Plan, name: &Name, port: &Port, context: &Cont
         Port::Number(number) => json!(number),
         Port::Name(name) => json!(name),
     };
-    let (mut service, mut middlewares) = (json!({"name": name, "port": port}), Vec::new());
-    for (option, value) in context.services.get(&(home.clone(), name.clone())).iter().flat_map(|it| &it.traefik_options)
-    {
+    let mut service = Map::from_iter([("name".to_owned(), json!(name)), ("port".to_owned(), port)]);
+    let mut middlewares = Vec::new();
+    let mut cookie: Option<Map<String, Value>> = None;
+    let annotated = context.services.get(&(home.clone(), name.clone()));
+    for (option, text) in annotated.iter().flat_map(|it| &it.traefik_options) {
+        let mut set = |name: &str, value: Value| drop(service.insert(name.into(), value));
         match option.as_str() {
-            "serversscheme" => service["scheme"] = value.as_str().into(),
-            "serverstransport" => service["serversTransport"] = value.as_str().into(),
-            "passhostheader" => service["passHostHeader"] = (value != "false").into(),
-            "nativelb" => service["nativeLB"] = (value == "true").into(),
-            "middlewares" => middlewares = by_name(Some(value), &field),
-            "sticky.cookie" if value == "false" => {}
-            "sticky.cookie.name" => service["sticky"]["cookie"]["name"] = value.as_str().into(),
-            "sticky.cookie.maxage" => service["sticky"]["cookie"]["maxAge"] = value.parse::<i64>().ok().into(),
-            _ if option.starts_with("sticky.") => service["sticky"]["cookie"]["secure"] = true.into(),
-            _ => service[option] = value.as_str().into(),
+            "serversscheme" => set("scheme", json!(text)),
+            "serverstransport" => set("serversTransport", json!(text)),
+            "passhostheader" => set("passHostHeader", json!(text != "false")),
+            "nativelb" => set("nativeLB", json!(text == "true")),
+            "nodeportlb" => set("nodePortLB", json!(text)),
+            "strategy" => set("strategy", json!(text)),
+            "middlewares" => middlewares = by_name(Some(text), &field),
+            "sticky" | "sticky.cookie" if text == "false" => {}
+            "sticky.cookie.name" => {
+                cookie.get_or_insert_default().insert("name".into(), json!(text));
+            }
+            "sticky.cookie.maxage" => {
+                cookie.get_or_insert_default().insert("maxAge".into(), json!(text.parse::<i64>().ok()));
+            }
+            _ if option == "sticky" || option.starts_with("sticky.") => {
+                cookie.get_or_insert_default();
+            }
+            _ => plan.lose(Loss::Guard, &field, format!("service.{option} on its Service is not known; remove it")),
         }
     }
+    if let Some(cookie) = cookie {
+        service.insert("sticky".into(), json!({"cookie": cookie}));
+    }
     let mut reader = Reader { plan, context, field, middlewares };
-    let backends = reader.weighted(&[service], &home, 0);
+    let backends = reader.weighted(&[service.into()], &home, 0);
     reader.finish(backends)
 }
 
@@ -168,7 +182,7 @@ impl Reader<'_> {
         let harmless =
             ["serversTransport", "strategy", "responseForwarding", "percent", "mirrors", "maxBodySize", "mirrorBody"];
         match unknown(service, &[&carried[..], &harmless].concat()) {
-            Some(option @ ("healthCheck" | "passiveHealthCheck" | "nodePortLB" | "nodeportlb")) => {
+            Some(option @ ("healthCheck" | "passiveHealthCheck" | "nodePortLB")) => {
                 self.plan.lose(
                     Loss::Detail,
                     &self.field,
