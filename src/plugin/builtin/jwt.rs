@@ -31,6 +31,9 @@ pub struct Jwt {
     #[serde(default)]
     #[schemars(length(max = 32))]
     audiences: Vec<String>,
+    /// Take tokens whichever service the issuer made them for.
+    #[serde(default)]
+    any_audience: bool,
     #[serde(default)]
     algorithms: Vec<String>,
     #[schemars(range(max = 300))]
@@ -52,6 +55,15 @@ impl Builtin for Jwt {
             (Some(url), None) => check.url("jwksUrl", url),
             (None, Some(secret)) => check.secret(secret),
             _ => check.fault("", "must say where the keys are; set one of jwksUrl and secretRef"),
+        }
+        let says_whose_tokens = !self.audiences.is_empty() || !self.required_claims.is_empty() || self.any_audience;
+        if self.jwks_url.is_some() && !says_whose_tokens {
+            let message = "is missing, so tokens that the issuer made for any other service would pass; \
+                           set audiences or requiredClaims, or else anyAudience: true";
+            check.fault("audiences", message);
+        }
+        if self.any_audience && !self.audiences.is_empty() {
+            check.fault("anyAudience", "contradicts audiences; remove one of the two");
         }
         for (at, name) in self.algorithms.iter().enumerate().filter(|(_, name)| name.parse::<Algorithm>().is_err()) {
             let message = format!("{name:?} is not an algorithm; write one such as RS256, ES256, EdDSA or HS256");

@@ -125,8 +125,14 @@ async fn a_key_set_is_fetched_once_and_its_shared_secrets_are_ignored() {
     let set =
         json!({"keys": [{"kty": "future"}, {"kty": "oct", "k": BASE64_URL_SAFE_NO_PAD.encode("shared")}, public]});
     let server = Server::start(move |_, _| Json(set.clone()).into_response()).await;
-    let (bound, token) = (guard(json!({"jwksUrl": server.url})), sign(Algorithm::ES256, &key, &claims()));
+    let (bound, token) =
+        (guard(json!({"jwksUrl": server.url, "anyAudience": true})), sign(Algorithm::ES256, &key, &claims()));
     assert_eq!(join_all((0..5).map(|_| header(&bound, &token, "x-user"))).await, ["one"; 5]);
     assert_eq!(server.seen().len(), 1);
     assert_eq!(header(&bound, &sign(Algorithm::HS256, &shared("shared"), &claims()), "x-user").await, REFUSED);
+
+    // A bundle of the release before may have a binding that says nothing of audiences.
+    let mut stored = bound.clone();
+    stored.check.steps[0].binding.config.as_object_mut().unwrap().remove("anyAudience");
+    assert_eq!(header(&stored, &token, "x-user").await, "one");
 }

@@ -46,6 +46,30 @@ fn a_bad_config_names_the_field_and_the_fix() {
 }
 
 #[test]
+fn a_key_set_from_a_url_needs_to_be_told_whose_tokens_pass() {
+    let with = |option: &str, value: Value| json!({"jwksUrl": "https://id.test/keys", option: value});
+    for config in [
+        with("issuer", json!("https://id.test")),
+        with("audiences", json!([])),
+        with("requiredClaims", json!({})),
+        with("anyAudience", json!(false)),
+    ] {
+        assert!(faults("jwt", &config).ends_with("set audiences or requiredClaims, or else anyAudience: true"));
+    }
+    assert!(faults("jwt", &with("requiredClaims", json!({"aud": []}))).starts_with("requiredClaims.aud"));
+    for config in [
+        with("audiences", json!(["shop"])),
+        with("requiredClaims", json!({"client_id": "shop"})),
+        with("anyAudience", json!(true)),
+        json!({"secretRef": secret_ref()}),
+    ] {
+        assert!(check_builtin("jwt", &config).is_ok(), "{config}");
+    }
+    let both = json!({"secretRef": secret_ref(), "audiences": ["shop"], "anyAudience": true});
+    assert!(faults("jwt", &both).starts_with("anyAudience: contradicts"));
+}
+
+#[test]
 fn a_config_tells_the_compiler_its_secrets_and_hosts() {
     let config = json!({"tokenUrl": "https://ID.test/token?p=a", "clientId": "me", "secretRef": secret_ref()});
     let needs = check_builtin("oauth2-client-credentials", &config).unwrap();
