@@ -81,6 +81,8 @@ pub struct ServingFlags {
     ingress_classes: Vec<String>,
     #[command(flatten)]
     pub nginx: NginxConfigFlag,
+    #[command(flatten)]
+    traefik: TraefikNamespacesFlag,
     /// The namespaces whose default backends, and Ingress rules with no host, are served
     #[arg(
         long,
@@ -108,6 +110,7 @@ impl ServingFlags {
         let ingress = IngressSettings {
             classes: listed(&self.ingress_classes),
             nginx_config: self.nginx.name(),
+            traefik_namespaces: self.traefik.namespaces(),
             catch_all_namespaces: listed(&self.catch_all_namespaces),
             trusts_proxies: None,
         };
@@ -117,6 +120,40 @@ impl ServingFlags {
     /// Whether a class is taken over whose cluster-wide guards nobody has named.
     pub fn lacks_nginx_config(&self) -> bool {
         !self.nginx.is_given() && self.ingress_classes.iter().any(|class| !class.trim().is_empty())
+    }
+
+    /// Whether Traefik's class is taken over, and nobody has said whose `default` objects hold for it.
+    pub fn lacks_traefik_namespaces(&self) -> bool {
+        self.traefik.namespaces().is_none() && self.ingress_classes.iter().any(|class| class.contains("traefik"))
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+pub struct TraefikNamespacesFlag {
+    /// The namespaces whose TLSOption named default holds for all of Traefik's Ingresses, or none
+    #[arg(long, env = "POINTSMAN_TRAEFIK_NAMESPACES", value_name = "NAMESPACES", value_delimiter = ',', value_parser = listed_namespace, help_heading = "Ingress")]
+    traefik_namespaces: Vec<String>,
+}
+
+impl TraefikNamespacesFlag {
+    pub const MISSING: &str = "a TLSOption named default may guard every Ingress of Traefik's class; \
+        give --traefik-namespaces with the namespaces that may have one, or none";
+
+    /// `None` if the flag is not given.
+    pub fn namespaces(&self) -> Option<Vec<String>> {
+        let given: Vec<_> = self.traefik_namespaces.iter().filter(|name| !name.is_empty()).collect();
+        if given.is_empty() {
+            return None;
+        }
+        Some(given.into_iter().filter(|name| *name != "none").cloned().collect())
+    }
+}
+
+/// An empty variable is an empty list.
+fn listed_namespace(text: &str) -> Result<String, String> {
+    match text.trim() {
+        "" => Ok(String::new()),
+        name => crate::manifests::namespace(name),
     }
 }
 

@@ -5,7 +5,7 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::Args;
 use serde_json::json;
 
-use super::flags::{NamespaceFlag, NginxConfigFlag, PermissionFlags};
+use super::flags::{NamespaceFlag, NginxConfigFlag, PermissionFlags, TraefikNamespacesFlag};
 use super::output::{self, Format, count};
 use crate::import::{Imported, Input, USUAL_CLASSES, to_yaml};
 use crate::manifests::Reader;
@@ -26,6 +26,8 @@ pub struct Import {
     #[command(flatten)]
     nginx: NginxConfigFlag,
     #[command(flatten)]
+    traefik: TraefikNamespacesFlag,
+    #[command(flatten)]
     permissions: PermissionFlags,
 }
 
@@ -39,6 +41,7 @@ impl Import {
         let skipped = reader.finish()?;
         let mut settings = self.permissions.settings();
         (settings.ingress.classes, settings.ingress.nginx_config) = (self.ingress_classes, self.nginx.name());
+        settings.ingress.traefik_namespaces = self.traefik.namespaces();
         if !self.nginx.is_given() && input.has_nginx_ingresses() {
             output::note(NginxConfigFlag::UNREAD);
         }

@@ -28,6 +28,8 @@ pub struct IngressSettings {
     pub classes: Vec<String>,
     /// ingress-nginx's ConfigMap.
     pub nginx_config: Option<SecretName>,
+    /// Those whose `default` objects hold for Traefik's class. `None` if nobody has said.
+    pub traefik_namespaces: Option<Vec<String>>,
     pub catch_all_namespaces: Vec<String>,
     /// Whether the gateway takes clients' addresses from a load balancer, if that is known.
     pub trusts_proxies: Option<bool>,
@@ -91,12 +93,21 @@ impl<'a> Classes<'a> {
         let config_name = settings.nginx_config.as_ref().filter(|_| !is_own && dialect != Dialect::Traefik);
         let parameters = class.and_then(|class| class.parameters.as_ref());
         let gateway = parameters.filter(|_| is_own).and_then(gateway_in);
+        // A class can be Traefik's under any name, which the flags alone do not show.
+        let lacks_namespaces = dialect == Dialect::Traefik
+            && !is_own
+            && settings.traefik_namespaces.is_none()
+            && !self.input.snapshot.offline;
         let why = match config_name {
             _ if parameters.is_some() && gateway.is_none() => {
                 Some(format!("the class {name:?} has parameters that name no Gateway and its namespace; correct them"))
             }
             Some((namespace, name)) if self.nginx.is_none() => Some(format!(
                 "the ConfigMap {namespace}/{name} cannot be read, and may have guards; correct --ingress-nginx-config"
+            )),
+            _ if lacks_namespaces => Some(format!(
+                "the class {name:?} is Traefik's, and a TLSOption named default may guard it; give the operator \
+                 --traefik-namespaces with the namespaces that may have one, or none"
             )),
             _ => None,
         };
@@ -161,12 +172,14 @@ impl<'a> Judge<'_, 'a> {
         let context = Context {
             services: &input.snapshot.services,
             traefik: &input.snapshot.traefik,
+            traefik_namespaces: input.settings.ingress.traefik_namespaces.as_deref(),
             allows_cross_namespace: input.settings.destinations.allow_cross_namespace,
             secret_keys: &|namespace, name| {
                 let name = (namespace.clone(), name.into());
                 wanted.borrow_mut().insert(name.clone());
                 Some(input.snapshot.secrets.get(&name)?.keys.clone())
             },
+            may_serve: &|namespace, host| grants.allows(namespace, host, tenants),
             is_shared: &|namespace, host| {
                 grants.permit(Kind::Ingress, namespace, host, tenants).is_ok_and(|permit| permit.shared_under.is_some())
             },

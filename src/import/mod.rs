@@ -113,9 +113,11 @@ impl Input {
         let context = Context {
             services: &snapshot.services,
             traefik: &snapshot.traefik,
+            traefik_namespaces: settings.ingress.traefik_namespaces.as_deref(),
             // Whoever imports them has read them.
             allows_cross_namespace: true,
             secret_keys: &|namespace, name| Some(snapshot.secrets.get(&(namespace.clone(), name.into()))?.keys.clone()),
+            may_serve: &|_, _| true,
             is_shared: &|_, _| false,
             catches_all: &|_| false,
             trusts_proxies: None,

@@ -90,10 +90,13 @@ pub struct Served<'a> {
 pub struct Context<'a> {
     pub services: &'a HashMap<ServiceKey, Service>,
     pub traefik: &'a TraefikObjects,
+    /// Those whose `default` objects hold for Traefik's routers. `None` if nobody has said.
+    pub traefik_namespaces: Option<&'a [String]>,
     /// Whether any namespace may use another's Middlewares, whatever they hold.
     pub allows_cross_namespace: bool,
     /// By a Secret's namespace and name. `None` if they are not known.
     pub secret_keys: &'a dyn Fn(&Name, &str) -> Option<BTreeSet<String>>,
+    pub may_serve: &'a dyn Fn(&Name, &Host) -> bool,
     /// Whether other namespaces may have paths on a host of this one.
     pub is_shared: &'a dyn Fn(&Name, &Host) -> bool,
     /// Whether a namespace may serve every host that nothing else does.

@@ -43,8 +43,12 @@ impl Neighbours {
 
     pub(super) fn apply(&self, plan: &mut Plan, context: &Context<'_>) {
         let (host, namespace) = (plan.host.clone(), plan.source.namespace.clone());
-        let mut others = self.0.get(&host).into_iter().flatten().filter(|it| it.source.namespace != namespace);
-        // Whoever may not serve the host must not be able to close it, nor learn who else names it.
+        // Whoever may not serve the host has no say on it, and does not learn who else names it.
+        if !self.0.contains_key(&host) || !(context.may_serve)(&namespace, &host) {
+            return;
+        }
+        let is_neighbour = |other: &Name| *other != namespace && (context.may_serve)(other, &host);
+        let mut others = self.0.get(&host).into_iter().flatten().filter(|it| is_neighbour(&it.source.namespace));
         let shares = |other: &Name| (context.is_shared)(other, &host) && (context.is_shared)(&namespace, &host);
         let closing = others.clone().find_map(|Setting { source, field, guard }| {
             let is_met = matches!(guard, Some(HostSetting::ClientCa(_))) && plan.client_ca.is_some();

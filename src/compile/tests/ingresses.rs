@@ -20,6 +20,7 @@ fn cluster() -> Cluster {
     let mut cluster = Cluster::trusting();
     cluster.settings.trusted_domains = vec!["own.test".into()];
     cluster.settings.ingress.classes = vec!["nginx".into(), "traefik".into()];
+    cluster.settings.ingress.traefik_namespaces = Some(vec!["infra".into()]);
     for namespace in NAMESPACES {
         cluster.snapshot.services.insert((namespace.into(), "web".into()), Service::with_port(80));
     }
@@ -99,6 +100,10 @@ fn a_name_that_two_namespaces_can_have_means_the_ingresss_own() {
     cluster.delete(&own);
     let third = cluster.name_middleware("infra/web", "shop-prod-office@kubernetescrd");
     assert!(cluster.message(&third).contains("several namespaces"));
+
+    cluster.settings.ingress.traefik_namespaces = Some(vec!["shop-prod".into()]);
+    cluster.compile();
+    assert!(cluster.publishes("192.0.2.0/24") && !cluster.publishes("0.0.0.0/0"));
 }
 
 #[test]
@@ -136,6 +141,33 @@ fn the_default_tls_option_holds_for_traefiks_class_and_not_for_ours() {
     let verifies = json!({"clientAuth": {"clientAuthType": "RequireAndVerifyClientCert", "secretNames": ["ca"]}});
     cluster.put_traefiks("TLSOption", "infra/default", verifies, None);
     assert_eq!(reasons(&cluster), [Some(Reason::NotCarriedOver), None]);
+}
+
+#[test]
+fn a_default_tls_option_holds_only_from_the_listed_namespaces() {
+    let mut cluster = cluster();
+    let shop = cluster.apply(Kind::Ingress, "shop/web", annotated("traefik", "a.own.test/", json!({})));
+    let verifies = json!({"clientAuth": {"clientAuthType": "RequireAndVerifyClientCert", "secretNames": ["ca"]}});
+    cluster.put_traefiks("TLSOption", "shop-prod/default", verifies, None);
+    for (listed, is_served) in [(vec!["infra"], true), (vec![], true), (vec!["infra", "shop-prod"], false)] {
+        cluster.settings.ingress.traefik_namespaces = Some(listed.iter().map(ToString::to_string).collect());
+        cluster.compile();
+        assert_eq!(cluster.forwarder("a.own.test/").is_some(), is_served, "{listed:?}");
+    }
+    cluster.settings.ingress.traefik_namespaces = None;
+    cluster.compile();
+    assert!(cluster.message(&shop).contains("--traefik-namespaces"));
+    assert_eq!(cluster.forwarder("a.own.test/"), None);
+}
+
+#[test]
+fn a_namespace_that_may_not_serve_a_host_neither_learns_of_its_settings_nor_adds_any() {
+    let mut cluster = cluster();
+    let spec = annotated("nginx", "a.shared.test/", json!({SNIPPET: "add_header X-A b;"}));
+    let owner = cluster.apply(Kind::Ingress, "shop/web", spec.clone());
+    let stranger = cluster.apply(Kind::Ingress, "eve/web", spec);
+    assert!(cluster.verdict(&owner).is_faultless());
+    assert_eq!(cluster.verdict(&stranger).warnings, []);
 }
 
 #[test]

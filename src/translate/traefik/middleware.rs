@@ -33,7 +33,7 @@ pub fn apply_all(mut plan: Plan, references: &[(Value, String)], context: &Conte
     let (mut steps, mut count, mut total) = (Vec::new(), 0, 0);
     while let Some((reference, field, home)) = waiting.pop() {
         let name = reference["name"].as_str().unwrap_or_default().to_owned();
-        let found = context.traefik.find(TraefikKind::MIDDLEWARE, reference, home);
+        let found = context.find(TraefikKind::MIDDLEWARE, reference, home);
         (count, total) = (count + 1, total + found.as_ref().map_or(0, |found| found.bytes));
         let is_too_much = count > MAX_MIDDLEWARES || total > MAX_SPEC_BYTES;
         let found = match is_too_much {

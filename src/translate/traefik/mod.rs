@@ -135,7 +135,7 @@ pub fn settle_ingress_host(site: &Site<'_>, work: &mut Work) {
     let field = field(PREFIX, "router.tls.options");
     let named = by_name(site.annotations().get(PREFIX, "router.tls.options"), &field);
     let reference = named.first().map_or(&Value::Null, |(reference, _)| reference);
-    // Any namespace can make the default TLSOption, so it has no say in our own classes.
+    // The default TLSOption is for Traefik's classes.
     if reference.is_null() && site.served.is_own {
         return;
     }

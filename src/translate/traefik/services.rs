@@ -118,7 +118,7 @@ impl Reader<'_> {
         if service["kind"] != "TraefikService" && !name.contains('@') {
             return self.kubernetes_service(service, home).map(|backend| vec![backend]);
         }
-        let found = self.context.traefik.find(TraefikKind::SERVICE, service, home);
+        let found = self.context.find(TraefikKind::SERVICE, service, home);
         let Found { namespace: home, spec, .. } =
             found.map_err(|_| format!("{name:?} is Traefik's own, or not in the input; give the Route an Upstream"))?;
         if let Some(kind) = unknown(spec, &["weighted", "mirroring"]) {
@@ -209,7 +209,7 @@ impl Reader<'_> {
     /// An Upstream's `tls`.
     fn transport(&mut self, service: &Value, home: &Name) -> Result<Value, String> {
         let Some(name) = service["serversTransport"].as_str() else { return Ok(json!({})) };
-        let found = self.context.traefik.find(TraefikKind::SERVERS_TRANSPORT, &json!({"name": name}), home);
+        let found = self.context.find(TraefikKind::SERVERS_TRANSPORT, &json!({"name": name}), home);
         let Found { namespace, spec, .. } = found.map_err(|why| format!("the ServersTransport {name:?} {why}"))?;
         let roots = strings(&spec["rootCAsSecrets"])
             .chain(list(&spec["rootCAs"]).iter().map(|it| it["secret"].as_str().unwrap_or_default()));

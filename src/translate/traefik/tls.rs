@@ -12,7 +12,7 @@ use crate::translate::hosts::{HostSetting, Work};
 use crate::translate::plan::{Loss, Source};
 use crate::validate::strings;
 
-/// With no reference, the TLSOption named `default` holds, in whichever namespace it is.
+/// With no reference, the TLSOption named `default` holds.
 pub fn apply(
     host: &Host,
     source: &Arc<Source>,
@@ -22,8 +22,8 @@ pub fn apply(
 ) {
     let name = reference["name"].as_str().filter(|name| !name.starts_with("default@") && *name != "default");
     let all: Vec<_> = match name {
-        Some(_) => vec![context.traefik.find(TraefikKind::TLS_OPTION, reference, &source.namespace)],
-        None => context.traefik.default_tls_options().collect(),
+        Some(_) => vec![context.find(TraefikKind::TLS_OPTION, reference, &source.namespace)],
+        None => context.default_tls_options(),
     };
     let name = name.unwrap_or("default");
     for found in all {

@@ -3,7 +3,7 @@
 use super::*;
 use crate::operator::relay::{Relay, Right};
 
-const FLAGS: [&str; 2] = ["--ingress-classes=traefik", "--ingress-nginx-config=none"];
+const FLAGS: [&str; 3] = ["--ingress-classes=traefik", "--ingress-nginx-config=none", "--traefik-namespaces=edge"];
 const MIDDLEWARES: &str = "traefik.ingress.kubernetes.io/router.middlewares";
 
 fn allows(range: &str) -> Value {
