@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::plan::{Backend, Loss, Note, Plan, without_nulls};
 use super::rewrite::Replacement;
-use crate::model::{Fault, Kind, ObjectKey, PathMatch, Protocols};
+use crate::model::{Fault, Kind, ObjectKey, PathMatch, Protocols, changeable_header};
 use crate::plugin::check_builtin;
 use crate::validate::validate;
 
@@ -141,6 +141,10 @@ fn drop_field(plan: &mut Plan, field: &str) -> Loss {
     if let Some((side, name)) = field.strip_prefix("spec.headers.").and_then(|rest| rest.split_once(".set.")) {
         let set = plan.blocks.get_mut("headers").and_then(|both| both.get_mut(side)?.get_mut("set")?.as_object_mut());
         set.map(|set| set.remove(name));
+        // A backend that expects the header must not get the client's in its place.
+        if side == "request" && changeable_header(name).is_ok() {
+            plan.change_header(side, name, "");
+        }
         return Loss::Detail;
     }
     plan.blocks.remove(block);

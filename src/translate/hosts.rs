@@ -77,6 +77,7 @@ impl Work {
                 apply(plan, source, field, setting);
             }
             settle(plan);
+            plan.settle_request_headers();
         }
         self.copy_to_aliases(max_bytes);
         (self.plans, self.notes)

@@ -9,6 +9,7 @@ mod annotations;
 mod certificates;
 mod coverage;
 mod draft;
+mod guard_headers;
 mod hosts;
 mod ingress;
 mod layout;

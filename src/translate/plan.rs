@@ -5,8 +5,9 @@ use std::sync::Arc;
 use serde_json::{Map, Value, json};
 
 use super::coverage::Coverage;
+use super::guard_headers::BEFORE_GUARDS;
 use super::rewrite::Rewrite;
-use crate::model::{Host, Name, Pattern, Protocols, to_json};
+use crate::model::{Host, Name, Pattern, Protocols, changeable_header, to_json};
 use crate::validate::{Port, list, strings};
 
 /// What a plan counts for besides its text.
@@ -100,12 +101,18 @@ pub struct Plan {
     pub client_ca: Option<Value>,
     /// It only sends plain HTTP to HTTPS.
     pub redirects: bool,
+    /// A Middleware has set the request's Host.
+    pub is_host_replaced: bool,
     pub rewrite: Rewrite,
     pub backends: Vec<Backend>,
     pub mirrors: Vec<Backend>,
     /// The Route's optional fields.
     pub blocks: Map<String, Value>,
     pub guards: Vec<Value>,
+    /// The request headers that change before any guard runs, in their usual capitals. An empty value removes one.
+    pub headers_before_guards: Map<String, Value>,
+    /// The source controller never passed on a client's own, so a backend may believe them.
+    pub overwritten_headers: &'static [&'static str],
     pub notes: Vec<Note>,
 }
 
@@ -136,11 +143,14 @@ impl Plan {
             wants_issuer: false,
             client_ca: None,
             redirects: false,
+            is_host_replaced: false,
             rewrite: Rewrite::Keep,
             backends: Vec::new(),
             mirrors: Vec::new(),
             blocks: Map::new(),
             guards: Vec::new(),
+            headers_before_guards: Map::new(),
+            overwritten_headers: &[],
             notes: Vec::new(),
         }
     }
@@ -219,8 +229,17 @@ impl Plan {
         self.guards.push(json!({"ref": name, "config": without_nulls(config)}));
     }
 
-    /// `side` is `request` or `response`. An empty value removes the header. A later change replaces an earlier one.
+    /// `side` is `request`, `response` or [`BEFORE_GUARDS`]. An empty value removes the header. A later change replaces
+    /// an earlier one.
     pub(super) fn change_header(&mut self, side: &str, name: &str, value: &str) {
+        if side == BEFORE_GUARDS {
+            if let Ok(usual) = changeable_header(name)
+                && self.headers_before_guards.len() <= MAX_HEADER_CHANGES
+            {
+                self.headers_before_guards.insert(usual, value.into());
+            }
+            return self.change_header("request", name, value);
+        }
         let changes = &mut self.blocks.entry("headers").or_insert(Value::Null)[side];
         if changes["set"].as_object().map_or(0, Map::len) + list(&changes["remove"]).len() > MAX_HEADER_CHANGES {
             return;

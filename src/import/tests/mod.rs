@@ -1,4 +1,5 @@
 mod guards;
+mod headers;
 mod random;
 
 use std::sync::Arc;

@@ -1,21 +1,26 @@
 //! Asks another service whether a request may pass.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use reqwest::RequestBuilder;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
-use crate::model::{MANAGED_HEADERS, ObjectKey, Refusal};
-use crate::plugin::{ConcurrencyLimit, Denial, call::joined, outbound};
+use crate::model::{CLIENT_SUBJECT_HEADER, MANAGED_HEADERS, ObjectKey, Refusal, poses_as};
+use crate::plugin::call::{checked_header, joined};
+use crate::plugin::{ConcurrencyLimit, Denial, outbound};
 
 const MAX_ANSWER_BYTES: usize = 64 * 1024;
 
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 const MAX_UNANSWERED: usize = 512;
+
+/// Other proxies write these themselves, so a service may believe them.
+const NEVER_THE_CLIENTS: [&str; 5] =
+    ["proxy", "x-auth-request-redirect", "x-forwarded-scheme", "x-scheme", "x-sent-from"];
 
 /// Each binding's unanswered questions, so that a service that hangs cannot take all of the agent's sockets.
 pub struct Questions(ConcurrencyLimit<ObjectKey>);
@@ -34,6 +39,13 @@ pub struct ForwardAuth {
     /// The client's headers that the service gets. All of them, if absent.
     #[schemars(length(max = 64))]
     request_headers: Option<Vec<String>>,
+    /// Headers that the service gets in place of the client's. An empty value removes one.
+    #[serde(default)]
+    #[schemars(extend("maxProperties" = 64))]
+    set_headers: BTreeMap<String, String>,
+    /// Tell the service of the client's certificate, in the headers that ingress-nginx uses.
+    #[serde(default)]
+    ssl_client_headers: bool,
     /// The service's headers that the backend gets.
     #[serde(default)]
     #[schemars(length(max = 32))]
@@ -56,6 +68,11 @@ impl Builtin for ForwardAuth {
             check.fault("signInUrl", "is no URL or path; write one such as https://login.example.com/start, with no #");
         }
         check.read_headers("requestHeaders", self.request_headers.as_deref().unwrap_or_default());
+        for (name, value) in &self.set_headers {
+            let field = format!("setHeaders.{name}");
+            check.changed_header(&field, name);
+            check.text(&field, &value.replace('\t', " "));
+        }
         for (at, name) in self.response_headers.iter().enumerate() {
             check.changed_header(format_args!("responseHeaders[{at}]"), name);
         }
@@ -104,26 +121,75 @@ impl ForwardAuth {
     }
 
     fn question(&self, context: &PluginContext<'_>, call: &Call) -> Result<RequestBuilder, String> {
-        let is_wanted = |name: &str| {
-            self.request_headers.as_ref().is_none_or(|listed| listed.iter().any(|one| one.eq_ignore_ascii_case(name)))
-        };
-        let wanted = call.headers.iter().filter(|(name, _)| is_wanted(name.as_str()));
-        let mut headers = wanted.map(|(name, value)| (name.clone(), value.clone())).collect();
+        let mut headers = call.headers.clone();
+        for name in NEVER_THE_CLIENTS {
+            overwrite(&mut headers, HeaderName::from_static(name), None)?;
+        }
+        for name in call.changes.keys() {
+            drop_lookalikes(&mut headers, name);
+        }
+        for (name, value) in &self.set_headers {
+            let (_, name, value) = checked_header(name, value.as_bytes())?;
+            overwrite(&mut headers, name, value)?;
+        }
+        if let Some(listed) = &self.request_headers {
+            drop_where(&mut headers, |name| !listed.iter().any(|one| one.eq_ignore_ascii_case(name)));
+        }
         drop_managed(&mut headers);
-        let facts = [
-            ("x-forwarded-method", call.method.clone()),
-            ("x-forwarded-uri", call.target.to_string()),
-            ("x-original-method", call.method.clone()),
-            ("x-original-url", original_url(call)),
-            ("x-forwarded-host", call.host.clone()),
-            ("x-forwarded-proto", call.scheme().into()),
-            ("x-forwarded-for", call.client.to_string()),
-        ];
-        for (name, value) in facts {
-            headers.insert(name, value.try_into().map_err(|_| format!("the request does not fit in {name}"))?);
+        for (name, value) in self.facts(call) {
+            let value = value.map(HeaderValue::try_from).transpose();
+            let value = value.map_err(|_| format!("the request does not fit in {name}"))?;
+            overwrite(&mut headers, HeaderName::from_static(name), value)?;
         }
         let request = context.request(Method::GET, &self.url)?.headers(headers);
         Ok(request.timeout(self.timeout().unwrap_or(outbound::TIMEOUT)))
+    }
+
+    /// What the gateway itself says of the request. `None` is a header that the service must not get.
+    fn facts(&self, call: &Call) -> Vec<(&'static str, Option<String>)> {
+        let mut facts = vec![
+            ("x-forwarded-method", Some(call.method.clone())),
+            ("x-forwarded-uri", Some(call.target.to_string())),
+            ("x-original-method", Some(call.method.clone())),
+            ("x-original-uri", Some(call.target.to_string())),
+            ("x-original-url", Some(original_url(call))),
+            ("x-forwarded-host", Some(call.host.clone())),
+            ("x-forwarded-proto", Some(call.scheme().into())),
+            ("x-forwarded-for", Some(call.client.to_string())),
+        ];
+        if self.ssl_client_headers {
+            let subject = call.headers.get(CLIENT_SUBJECT_HEADER).and_then(|subject| subject.to_str().ok());
+            let verdict = if subject.is_some() { "SUCCESS" } else { "NONE" };
+            facts.extend([
+                ("ssl-client-verify", Some(verdict.into())),
+                ("ssl-client-subject-dn", subject.map(Into::into)),
+                ("ssl-client-issuer-dn", None),
+                ("ssl-client-cert", None),
+            ]);
+        }
+        facts
+    }
+}
+
+/// Leaves nothing that the client sent under that name.
+fn overwrite(headers: &mut HeaderMap, name: HeaderName, value: Option<HeaderValue>) -> Result<(), &'static str> {
+    drop_lookalikes(headers, name.as_str());
+    match value {
+        Some(value) => drop(headers.try_insert(name, value).map_err(|_| "the request has too many headers")?),
+        None => drop(headers.remove(name)),
+    }
+    Ok(())
+}
+
+/// Many servers read `X_User` as `X-User`.
+fn drop_lookalikes(headers: &mut HeaderMap, name: &str) {
+    drop_where(headers, |sent| poses_as(sent, name));
+}
+
+fn drop_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
+    let unwanted: Vec<_> = headers.keys().filter(|name| is_unwanted(name.as_str())).cloned().collect();
+    for name in unwanted {
+        headers.remove(name);
     }
 }
 

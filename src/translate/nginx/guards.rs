@@ -8,13 +8,13 @@ use super::{boolean, config, field, own_secret, snippets};
 use crate::model::Host;
 use crate::translate::Served;
 use crate::translate::annotations::items;
+use crate::translate::guard_headers::{BEFORE_GUARDS, CLIENT_VERIFY};
 use crate::translate::hosts::{HostSetting, Work};
 use crate::translate::ingress::Site;
 use crate::translate::plan::{Loss, Plan};
 
-/// nginx sets these on a host with client certificates, so a backend believes them.
-const CLIENT_HEADERS: [&str; 4] =
-    ["Ssl-Client-Cert", "Ssl-Client-Issuer-Dn", "Ssl-Client-Subject-Dn", "Ssl-Client-Verify"];
+/// nginx sets these on a host with client certificates, so a backend and an auth service believe them.
+const CLIENT_HEADERS: [&str; 4] = ["Ssl-Client-Cert", "Ssl-Client-Issuer-Dn", "Ssl-Client-Subject-Dn", CLIENT_VERIFY];
 
 pub fn apply(site: &Site<'_>, plan: &mut Plan, path: &str) {
     let served = site.served;
@@ -168,8 +168,8 @@ pub fn settle_host(site: &Site<'_>, work: &mut Work) {
     };
     let verifies = served.annotation("auth-tls-verify-client").unwrap_or("on");
     for name in CLIENT_HEADERS {
-        let value = if (name, verifies) == ("Ssl-Client-Verify", "on") { "SUCCESS" } else { "" };
-        set("auth-tls-secret", HostSetting::Header("request", name.into(), value.into()));
+        let value = if (name, verifies) == (CLIENT_VERIFY, "on") { "SUCCESS" } else { "" };
+        set("auth-tls-secret", HostSetting::Header(BEFORE_GUARDS, name.into(), value.into()));
     }
     let setting = match (own_secret(served, written), verifies) {
         (_, "off") => return,

@@ -23,6 +23,8 @@ use crate::validate::{IngressPath, IngressRule};
 pub const PREFIX: &str = "nginx.ingress.kubernetes.io/";
 const CORS_HEADERS: &str =
     "DNT,Keep-Alive,User-Agent,X-Requested-With,If-Modified-Since,Cache-Control,Content-Type,Range,Authorization";
+/// Those that the gateway does not set or drop by itself.
+const OVERWRITTEN_HEADERS: [&str; 3] = ["Proxy", "X-Forwarded-Scheme", "X-Scheme"];
 
 fn field(name: &str) -> String {
     annotations::field(PREFIX, name)
@@ -73,6 +75,9 @@ pub fn apply(site: &Site<'_>, plan: &mut Plan, path: &IngressPath) {
         served.is_on("force-ssl-redirect") || (site.tls(&site.host).is_some() && redirects.unwrap_or(by_default));
     plan.protocols = if redirects && !is_exempt { Protocols::Redirect } else { Protocols::Both };
 
+    if served.dialect == Dialect::Nginx {
+        plan.overwritten_headers = &OVERWRITTEN_HEADERS;
+    }
     if let Some(config) = served.config {
         config.apply(plan, site.tls(&site.host).is_some());
     }

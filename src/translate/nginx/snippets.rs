@@ -1,5 +1,6 @@
 //! Snippets of nginx config. Those that only set headers are carried over.
 
+use crate::translate::guard_headers::BEFORE_GUARDS;
 use crate::translate::plan::{Loss, Plan};
 
 /// A header's side, name and value. An empty value removes it.
@@ -62,7 +63,7 @@ fn changes_of(words: &[&str]) -> Option<Vec<Change>> {
             Some(vec![("response", name.into(), value.into())])
         }
         ["more_set_headers" | "more_clear_headers" | "proxy_hide_header", ref lines @ ..] => pairs("response", lines),
-        ["more_set_input_headers" | "more_clear_input_headers", ref lines @ ..] => pairs("request", lines),
+        ["more_set_input_headers" | "more_clear_input_headers", ref lines @ ..] => pairs(BEFORE_GUARDS, lines),
         _ => None,
     }
 }

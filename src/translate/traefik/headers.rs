@@ -17,8 +17,12 @@ pub fn apply(plan: &mut Plan, options: &Value, field: &str) {
                     let value = value.as_str().map_or_else(|| value.to_string(), Into::into);
                     let is_secure = plan.protocols == Protocols::Redirect && value == "https";
                     if side == "request" && name.eq_ignore_ascii_case("host") && !value.is_empty() {
+                        plan.is_host_replaced = true;
                         plan.backends.iter_mut().for_each(|backend| backend.spec["host"] = value.as_str().into());
                     } else if !(is_secure && name.eq_ignore_ascii_case("x-forwarded-proto")) {
+                        if side == "request" {
+                            plan.take_header_from_guards(name, field);
+                        }
                         plan.change_header(side, name, &value);
                     }
                 }

@@ -139,12 +139,24 @@ impl Step<'_> {
                     "keepAuthorization": options["removeHeader"] != true,
                     "allowLegacyHashes": true,
                 });
+                if plan.changes_request_header("Authorization") {
+                    let why = "Authorization is changed before basicAuth reads it; put basicAuth first";
+                    plan.lose(Loss::Guard, field, why);
+                }
                 plan.guard("basic-auth", config);
             }
             "forwardAuth" if has_only(&FORWARD_AUTH) => {
+                let changed = plan.headers_for_next_guard();
+                if changed.is_none() || plan.is_host_replaced {
+                    let why = "forwardAuth was told of another host, method or URL than the request's; put it first";
+                    plan.lose(Loss::Guard, field, why);
+                }
+                // To Traefik, an empty list is all of them.
+                let wanted = Some(&options["authRequestHeaders"]).filter(|names| **names != json!([]));
                 let config = json!({
                     "url": options["address"],
-                    "requestHeaders": options["authRequestHeaders"],
+                    "setHeaders": changed.filter(|headers| !headers.is_empty()),
+                    "requestHeaders": wanted,
                     "responseHeaders": options["authResponseHeaders"],
                 });
                 plan.guard("forward-auth", config);

@@ -27,6 +27,8 @@ use crate::model::Protocols;
 use crate::validate::{IngressPath, PathType, list, strings};
 
 pub const PREFIX: &str = "traefik.ingress.kubernetes.io/";
+/// Those that the gateway does not set or drop by itself.
+const OVERWRITTEN_HEADERS: [&str; 2] = ["X-Forwarded-Scheme", "X-Scheme"];
 
 /// Without a priority, Traefik tries longer rules first.
 pub fn rank(rule: &str) -> i64 {
@@ -44,6 +46,7 @@ pub fn plan(source: &Arc<Source>, spec: &Value, context: &Context<'_>, work: &mu
         let (field, rule) = (format!("spec.routes[{at}]"), route["match"].as_str().unwrap_or_default());
         for mut plan in matchers::plans(source, &field, rule, work) {
             plan.is_traefiks = true;
+            plan.overwritten_headers = &OVERWRITTEN_HEADERS;
             plan.rank.priority = route["priority"].as_i64().filter(|priority| *priority != 0).unwrap_or(rank(rule));
             let entry_points: Vec<_> = strings(&spec["entryPoints"]).collect();
             entry_points::enter(&mut plan, &entry_points, !spec["tls"].is_null(), "spec.entryPoints");
@@ -82,6 +85,7 @@ fn by_name(names: Option<&str>, field: &str) -> Vec<(Value, String)> {
 pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath) -> Vec<Plan> {
     let get = |name: &str| site.annotations().get(PREFIX, name);
     let path = &written.path;
+    plan.overwritten_headers = &OVERWRITTEN_HEADERS;
     let matcher = match written.path_type {
         _ if written.is_blank => "PathPrefix",
         PathType::Exact => "Path",

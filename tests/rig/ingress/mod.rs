@@ -1,5 +1,6 @@
 //! Ingress objects, served as they stand.
 
+mod auth_headers;
 mod conformance;
 mod peers;
 mod solver;

@@ -62,12 +62,26 @@ async fn middlewares_are_followed_from_the_moment_that_their_crds_are_installed(
     for gateway in &stack.gateways {
         gateway.http("shop.test", "/api/x").header("Authorization", "Basic YWRhOm9wZW4=").until(200).await;
     }
+
+    // A header that one Middleware removes is gone before the next asks its service.
+    let auth = Backend::start("auth");
+    ns.put("Middleware", "clean", json!({"headers": {"customRequestHeaders": {"X-Role": ""}}})).await;
+    ns.put("Middleware", "ask", json!({"forwardAuth": {"address": auth.url}})).await;
+    ns.put("Middleware", "api", json!({"chain": {"middlewares": [{"name": "clean"}, {"name": "ask"}]}})).await;
+    for gateway in &stack.gateways {
+        let request = gateway.http("shop.test", "/api/x").header("X-Role", "admin").header("X-Other", "kept");
+        assert_eq!(request.until(200).await.echo().header("x-role"), None);
+        let asked = auth.last().unwrap();
+        assert_eq!([asked.header("x-role"), asked.header("x-other")], [None, Some("kept")], "{gateway}");
+    }
 }
 
 #[tokio::test]
 async fn the_default_tls_option_and_a_services_transport_hold_and_an_unlisted_kind_closes() {
     let stack = Stack::builder().operator_args(FLAGS).start().await;
-    let (ns, clients) = (team(&stack).await, Authority::generate());
+    let tenant = team(&stack).await;
+    let ns = stack.cluster.namespace_named("edge").await;
+    let clients = Authority::generate();
     stack.cluster.install_traefik_crds("traefik.io").await;
     let web = Backend::listen("web", Some(&Authority::generate().issue(&["elsewhere.test"])));
     expose(&ns, "web", &web).await;
@@ -79,6 +93,8 @@ async fn the_default_tls_option_and_a_services_transport_hold_and_an_unlisted_ki
     ns.put("ServersTransport", "lenient", json!({"insecureSkipVerify": true})).await;
     ns.secret("ca", &[("ca.crt", &clients.pem())]).await;
     let verifies = json!({"clientAuthType": "RequireAndVerifyClientCert", "secretNames": ["ca"]});
+    // The tenant's would close the class, if it counted.
+    tenant.put("TLSOption", "default", json!({"clientAuth": verifies})).await;
     ns.put("TLSOption", "default", json!({"clientAuth": verifies})).await;
     ns.put_object(simple("shop", "traefik", &[], "shop.test/")).await;
     let partner = clients.issue_to_client("partner");

@@ -84,3 +84,19 @@ async fn a_forward_auth_denial_passes_as_it_is() {
     assert_eq!(denial.headers()["location"], "/login");
     assert_eq!(denial.headers().get_all("set-cookie").iter().count(), 2);
 }
+
+#[tokio::test]
+async fn an_auth_service_gets_no_value_of_the_clients_where_it_expects_the_gateways() {
+    let server = Server::start(|_, _| ().into_response()).await;
+    let config = json!({"url": server.url, "sslClientHeaders": true, "setHeaders": {"X-Role": "", "X-Team": "a"}});
+    let names = "ssl-client-verify ssl_client_verify ssl-client-subject-dn ssl-client-issuer-dn ssl-client-cert x-role \
+                 x_role x-team x-original-uri x_original_url x-scheme x-sent-from x-auth-request-redirect";
+    let sent: Vec<_> = names.split(' ').map(|name| (name, "forged")).collect();
+    let call = Bound::builtin("forward-auth", config).run(&sent).await.unwrap();
+    let (asked, _) = &server.seen()[0];
+    assert_eq!(asked.iter().find(|(_, value)| *value == "forged"), None);
+    assert_eq!(asked["ssl-client-verify"], "NONE");
+    assert_eq!(asked["x-team"], "a");
+    assert_eq!(asked["x-original-uri"], "/a%20b?x=1&y=2&y=3");
+    assert!(call.changes.is_empty());
+}
