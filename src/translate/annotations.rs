@@ -66,7 +66,11 @@ const NGINX: &[Row] = &[
     ("proxy-body-size", Carried, "`maxRequestBody`"),
     ("proxy-read-timeout", Carried, "`timeout`, which covers the wait for the response headers"),
     ("affinity session-cookie-name session-cookie-max-age session-cookie-expires", Carried, "`affinity`"),
-    ("canary canary-*", Carried, "by header, then cookie, then weight, beside an Ingress of the same namespace"),
+    (
+        "canary canary-*",
+        Carried,
+        "by header, then cookie, then weight, beside an Ingress of the same namespace, whose guards hold; with none there, a canary that names a guard closes its path",
+    ),
     (
         "configuration-snippet server-snippet auth-snippet",
         Carried,

@@ -58,8 +58,10 @@ impl Coverage {
     fn literal(text: &str, tail: &str, core: Option<PathMatch>) -> Result<Self, Self> {
         let kept: String = text.chars().take_while(|c| !c.is_control()).take(MAX_LITERAL_CHARACTERS).collect();
         let regex = format!("{}{}", escape(&kept), if kept == text { tail } else { ".*" });
-        let anchor = core.as_ref().map_or_else(|| parent(&kept), |core| core.prefix.clone());
         let is_whole = kept == text;
+        // One that is cut short stands for all that start alike, as its pattern says.
+        let core = if is_whole { core } else { None };
+        let anchor = core.as_ref().map_or_else(|| parent(&kept), |core| core.prefix.clone());
         let coverage = Self { regex, start: kept, anchor, is_wider: core.is_none(), core, is_text: false };
         if is_whole { Ok(coverage) } else { Err(coverage) }
     }

@@ -1,6 +1,9 @@
 //! What one object says for a whole host, and so for the other objects on it.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use serde_json::Value;
 
@@ -8,6 +11,7 @@ use super::plan::{Loss, Note, Plan, Source};
 use crate::model::{Host, Protocols};
 
 const MAX_SETTINGS: usize = 256;
+const OVERSIZED: &str = "makes more routes than one object may have; split the Ingress, or shorten its annotations";
 
 #[derive(Clone, PartialEq)]
 pub enum HostSetting {
@@ -17,6 +21,8 @@ pub enum HostSetting {
     Header(&'static str, String, String),
     /// A guard that cannot be carried over, and why.
     Lost(String),
+    /// The Ingress was not read to its end. This holds only in its own namespace.
+    Oversized,
 }
 
 /// The plans so far, and what is yet to be applied to them.
@@ -43,7 +49,12 @@ impl HostSetting {
             Self::ClientCa(authority) => authority.to_string().len(),
             Self::Header(_, name, value) => name.len() + value.len(),
             Self::Lost(why) => why.len(),
+            Self::Oversized => OVERSIZED.len(),
         }
+    }
+
+    fn closes(&self) -> bool {
+        matches!(self, Self::Lost(_) | Self::Oversized)
     }
 }
 
@@ -54,7 +65,7 @@ impl Work {
 
     pub fn set(&mut self, host: &Host, source: &Arc<Source>, field: &str, setting: HostSetting) {
         let all = self.settings.entry(host.clone()).or_default();
-        let is_known = !matches!(setting, HostSetting::Lost(_))
+        let is_known = !setting.closes()
             && all.iter().any(|(other, _, known)| other.namespace == source.namespace && *known == setting);
         // One over the limit is enough to close the host.
         if !is_known && all.len() <= MAX_SETTINGS {
@@ -91,9 +102,9 @@ impl Work {
         for (host, all) in &mut self.settings {
             let bytes: usize = all.iter().map(|(.., setting)| setting.bytes()).sum();
             if all.len() > MAX_SETTINGS || bytes * counts.get(host.as_str()).unwrap_or(&0) > max_bytes {
-                all.sort_by_key(|(.., setting)| !matches!(setting, HostSetting::Lost(_)));
+                all.sort_by_key(|(.., setting)| !setting.closes());
                 all.truncate(1);
-                for (.., setting) in all.iter_mut().filter(|(.., it)| !matches!(it, HostSetting::Lost(_))) {
+                for (.., setting) in all.iter_mut().filter(|(.., it)| !it.closes()) {
                     *setting = HostSetting::Lost("is too much to give each of its paths; set less".into());
                 }
             }
@@ -101,11 +112,15 @@ impl Work {
     }
 
     fn copy_to_aliases(&mut self, max_bytes: usize) {
+        if self.aliases.is_empty() {
+            return;
+        }
         // Each host's plans by their positions, and the bytes of their copies so far.
         let mut hosts = HashMap::<Host, (Vec<usize>, usize)>::new();
-        for (at, plan) in self.plans.iter().enumerate().filter(|_| !self.aliases.is_empty()) {
+        for (at, plan) in self.plans.iter().enumerate() {
             hosts.entry(plan.host.clone()).or_default().0.push(at);
         }
+        let guarded: HashSet<_> = self.plans.iter().filter(|it| it.is_guarded()).map(|it| it.host.clone()).collect();
         for Alias { source, field, host, name, certificate } in std::mem::take(&mut self.aliases) {
             // nginx drops an alias that is a host of its own.
             if hosts.contains_key(&name) {
@@ -118,7 +133,14 @@ impl Work {
             }
             if *copied > max_bytes {
                 let why = format!("gives {host} more names than its paths leave room for, so the last are not served");
-                self.note(&source, Loss::Rule, &field, why);
+                if guarded.contains(&host) {
+                    // A wildcard would answer for the name.
+                    let mut closed = Plan::new(&source, field, name);
+                    closed.lose_here(Loss::Guard, why);
+                    self.plans.push(closed);
+                } else {
+                    self.note(&source, Loss::Rule, &field, why);
+                }
                 continue;
             }
             for &at in &*positions {
@@ -157,6 +179,7 @@ pub fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostS
             "asks for client certificates with a CA of another namespace; name one of this namespace too"
         }
         HostSetting::Lost(why) => why,
+        HostSetting::Oversized => OVERSIZED,
     };
     if *source == plan.source {
         plan.lose(Loss::Guard, field, why);

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::annotations::{self, Annotations};
 use super::coverage::Coverage;
-use super::hosts::{HostSetting, Work};
+use super::hosts::Work;
 use super::plan::{Backend, Loss, Plan, Rank};
-use super::{Context, Dialect, Served, nginx, traefik};
+use super::{Context, Dialect, Served, closing, nginx, traefik};
 use crate::model::{ACME_CHALLENGE_PATH, Host, Protocols};
-use crate::validate::{IngressPath, PathType};
+use crate::validate::{IngressPath, IngressRule, PathType};
 
 const DEFAULT_BACKEND: &str = "spec.defaultBackend";
 
@@ -64,17 +64,26 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
             host.paths.extend(rule.paths.iter().map(|path| (path.path.as_str(), path.path_type == PathType::Exact)));
         }
     }
+    for served in &canaries {
+        closing::close_lone_canary(served, &facts, context, work);
+    }
     let mut canaries = nginx::Canaries::new(&canaries);
     for served in mains {
         let (mut hosts, first, aliases) = (BTreeSet::new(), work.plans.len(), work.aliases.len());
-        let (mut bytes, read) = (0, annotation_bytes(served));
+        let read = annotation_bytes(served);
+        let mut bytes = 0;
+        // Counted apart, so that what holds for a host is known even of an Ingress with too many paths.
+        let mut host_bytes = 0;
         for (at, rule) in served.ingress.rules.iter().enumerate() {
             let field = format!("spec.rules[{at}]");
-            let host = match if rule.host.is_empty() { Ok(Host::any()) } else { Host::parse(&rule.host) } {
-                Ok(host) => host,
+            let (host, is_stand_in) = match host_of(rule) {
+                Ok(host) => (host, false),
                 Err(why) => {
                     work.note(&served.source, Loss::Rule, &format!("{field}.host"), why);
-                    continue;
+                    // A wildcard would answer for the name.
+                    let over = Host::wildcard_over(&rule.host).filter(|over| facts.contains_key(over.as_str()));
+                    let Some(over) = over.and_then(|over| Host::parse(&over).ok()) else { continue };
+                    (over, true)
                 }
             };
             let site = Site { served, context, facts: &facts[rule.host.as_str()], certificates: &certificates, host };
@@ -84,15 +93,20 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
                 }
                 let before = work.plans.len();
                 for plan in site.plans(format!("{field}.http.paths[{at}]"), path) {
-                    work.plans.extend(canaries.split(plan, &rule.host, path));
+                    if is_stand_in {
+                        work.plans.extend(closing::if_guarded(plan, "is not served, as its host is not valid"));
+                    } else {
+                        work.plans.extend(canaries.split(plan, &rule.host, path));
+                    }
                 }
                 bytes += read + work.plans[before..].iter().map(Plan::bytes).sum::<usize>();
             }
-            if hosts.insert(site.host.clone()) && bytes <= context.max_bytes {
+            if hosts.insert(site.host.clone()) && !is_stand_in && host_bytes <= context.max_bytes {
                 site.settle_host(&facts, work);
-                bytes += read;
+                host_bytes += read;
             }
         }
+        bytes += host_bytes;
         for host in default_hosts(served, hosts.clone(), context, work) {
             hosts.insert(host.clone());
             let Some(path) = served.ingress.default_backend.as_ref().filter(|_| bytes <= context.max_bytes) else {
@@ -106,27 +120,22 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
         }
         if bytes > context.max_bytes {
             work.plans.truncate(first);
-            work.aliases.truncate(aliases);
-            close_hosts(served, &hosts, work);
+            hosts.extend(work.aliases.drain(aliases..).map(|alias| alias.name));
+            closing::close_oversized(served, &hosts, work);
         }
     }
     canaries.finish(work);
 }
 
+pub fn host_of(rule: &IngressRule) -> Result<Host, String> {
+    if rule.host.is_empty() { Ok(Host::any()) } else { Host::parse(&rule.host) }
+}
+
 /// What is read anew for each path and host.
-fn annotation_bytes(served: &Served<'_>) -> usize {
+pub fn annotation_bytes(served: &Served<'_>) -> usize {
     let is_read = |name: &str| name.starts_with(nginx::PREFIX) || name.starts_with(traefik::PREFIX);
     let all = served.ingress.annotations.iter();
     all.map(|(name, value)| name.len() + if is_read(name) { value.len() } else { 0 }).sum()
-}
-
-/// It is not known what the rest of the Ingress guards, so no other path of its hosts may take those requests.
-fn close_hosts(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut Work) {
-    let why = "makes more routes than one object may have; split the Ingress, or shorten its annotations";
-    for host in hosts {
-        work.plans.push(Plan::new(&served.source, "spec.rules".into(), host.clone()));
-        work.set(host, &served.source, "spec.rules", HostSetting::Lost(why.into()));
-    }
 }
 
 /// The hosts behind whose rules the default backend stands.
@@ -191,7 +200,7 @@ impl Site<'_> {
         plan
     }
 
-    fn plans(&self, field: String, path: &IngressPath) -> Vec<Plan> {
+    pub fn plans(&self, field: String, path: &IngressPath) -> Vec<Plan> {
         let mut plan = self.new_plan(field);
         annotations::judge(&mut plan, self.served);
         match &path.service {

@@ -11,7 +11,7 @@ use std::{
 
 use super::plan::{Loss, Note, Plan, Source};
 use super::{Context, Draft, draft, traefik};
-use crate::model::{Host, Name, PathMatch, Protocols};
+use crate::model::{Host, Name, PathMatch, PathPrefix, Protocols};
 
 /// Of one namespace on one host. A few rules that all overlap must not make a vast config.
 const MAX_COPIES: usize = 4096;
@@ -108,17 +108,22 @@ fn order(plan: &Plan) -> impl Ord {
 
 /// `group` is highest first.
 fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
-    let mut taken: HashMap<_, Arc<Source>> = HashMap::new();
-    group.retain(|plan| {
+    let mut positions = HashMap::new();
+    for plan in std::mem::take(group) {
         let conditions = serde_json::Value::from(plan.conditions.clone()).to_string();
         let matched = (plan.coverage.regex.clone(), conditions, plan.protocols == Protocols::HttpOnly);
-        let Some(winner) = taken.get(&matched) else { return taken.insert(matched, plan.subject().clone()).is_none() };
+        let position = *positions.entry(matched).or_insert(group.len());
+        let Some(winner) = group.get_mut(position) else {
+            group.push(plan);
+            continue;
+        };
+        winner.displaces_a_guard |= plan.is_guarded();
+        let winner = winner.subject();
         if winner != plan.subject() && plan.closed_for.is_none() {
             let why = format!("its path on {} is taken by {} {:?}; change one", plan.host, winner.kind, winner.name);
             notes.push((plan.source.clone(), Note::new(Loss::Conflict, &plan.field, why)));
         }
-        false
-    });
+    }
 }
 
 /// Where a plan has routes whatever its neighbours are. On a shared host it keeps to its own prefix.
@@ -160,6 +165,16 @@ fn place_all(mut group: Vec<Plan>, is_shared: bool) -> Vec<Draft> {
         let outranking = above.filter_map(|anchor| by_anchor.get(anchor)).flatten().filter(|&&at| at < lowest);
         for &at in outranking.filter(|&&at| loses_requests_to(&group[at], place, is_shared)) {
             copies += usize::from(copies <= MAX_COPIES && plans.insert(at));
+        }
+    }
+    // On a shared host a plan has no route at its anchor, so a shorter prefix of its namespace would get the rest.
+    for (at, plan) in group.iter().enumerate().filter(|(_, it)| is_shared && it.coverage.is_wider && it.is_guarded()) {
+        let shorter = std::iter::successors(Some(plan.coverage.anchor.as_str()), |it| Some(it.rsplit_once('/')?.0));
+        for prefix in shorter.skip(1) {
+            let place = PathMatch::below(PathPrefix::parse(prefix).unwrap_or_default());
+            if let Some(plans) = places.get_mut(&place) {
+                copies += usize::from(copies <= MAX_COPIES && plans.insert(at));
+            }
         }
     }
     if copies > MAX_COPIES {

@@ -7,6 +7,7 @@
 
 mod annotations;
 mod certificates;
+mod closing;
 mod coverage;
 mod draft;
 mod guard_headers;

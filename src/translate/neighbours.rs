@@ -29,7 +29,7 @@ impl Neighbours {
                 let setting = Setting { source: served.source.clone(), field: field.into(), guard };
                 all.entry(host.clone()).or_default().push(setting);
             };
-            for (host, field, setting) in work.settings() {
+            for (host, field, setting) in work.settings().filter(|(.., setting)| **setting != HostSetting::Oversized) {
                 add(host, field, Some(setting).filter(|it| !matches!(it, HostSetting::Header(..))).cloned());
             }
             for rule in &served.ingress.rules {

@@ -92,6 +92,8 @@ pub struct Plan {
     pub is_traefiks: bool,
     /// It only answers 503, for requests that this object guarded.
     pub closed_for: Option<Arc<Source>>,
+    /// A guarded rule lost the same match to it, so those requests must not reach a less specific route either.
+    pub displaces_a_guard: bool,
     pub protocols: Protocols,
     /// The source left its paths on plain HTTP to other rules, where a Route redirects them.
     pub is_only_secure: bool,
@@ -137,6 +139,7 @@ impl Plan {
             rank: Rank::default(),
             is_traefiks: false,
             closed_for: None,
+            displaces_a_guard: false,
             protocols: Protocols::Both,
             is_only_secure: false,
             certificate: None,
@@ -191,6 +194,7 @@ impl Plan {
         !self.guards.is_empty()
             || self.client_ca.is_some()
             || self.closed_for.is_some()
+            || self.displaces_a_guard
             || ["rateLimit", "maxRequestBody"].iter().any(|limit| self.blocks.contains_key(*limit))
             || self.notes.iter().any(|note| note.loss == Loss::Guard)
     }

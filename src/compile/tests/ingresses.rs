@@ -8,7 +8,7 @@ use super::gateways::ingress;
 use super::{Cluster, key, merged};
 use crate::compile::{Memory, Reason, compile};
 use crate::discovery::Service;
-use crate::model::{AllowFrom, Kind, ObjectKey, TraefikKind, to_json};
+use crate::model::{AllowFrom, Answer, Kind, ObjectKey, Request, TraefikKind, to_json};
 use crate::translate::TraefikObject;
 
 const MIDDLEWARES: &str = "traefik.ingress.kubernetes.io/router.middlewares";
@@ -244,6 +244,101 @@ fn a_wildcards_paths_are_not_copied_to_its_hosts_without_bound() {
     cluster.compiled = compile(&cluster.snapshot, &Memory::new(), &cluster.settings);
     assert!(cluster.message(&key(Kind::Ingress, "shop/h59")).contains("too many"));
     assert_eq!(cluster.forwarder("h59.own.test/a/long/guarded/path/1/"), None);
+}
+
+const OFFICE: &str = "nginx.ingress.kubernetes.io/whitelist-source-range";
+
+impl Cluster {
+    fn is_closed(&self, host: &str, path: &str) -> bool {
+        let request = Request {
+            method: "GET".into(),
+            host: host.into(),
+            target: path.into(),
+            secure: true,
+            ..Request::default()
+        };
+        matches!(self.compiled.table.lookup(&request).answer, Answer::Refuse(refusal) if refusal.status() == 503)
+    }
+}
+
+/// An Ingress of nginx's class with many paths under `prefix`, each of which copies a long allowlist.
+fn oversized(host: &str, prefix: &str, more: Value) -> Value {
+    let ranges = Vec::from_iter((0..10_000).map(|n| format!("10.{}.{}.0/24", n / 250, n % 250)));
+    let mut spec = annotated("nginx", &format!("{host}/"), merged(json!({OFFICE: ranges.join(",")}), more));
+    let path = spec["rules"][0]["http"]["paths"][0].take();
+    let paths = (0..20).map(|n| merged(path.clone(), json!({"path": format!("{prefix}/{n}")})));
+    spec["rules"][0]["http"]["paths"] = paths.collect();
+    spec
+}
+
+#[test]
+fn a_guarded_path_that_is_left_out_does_not_fall_to_an_open_one() {
+    let office = json!({OFFICE: "192.0.2.0/24"});
+    let canary = merged(office.clone(), json!({"nginx.ingress.kubernetes.io/canary": "true"}));
+    let long = |end: &str| format!("/{}/{end}", "a".repeat(245));
+    let mut two_long = annotated("nginx", &format!("a.own.test{}", long("x")), office.clone());
+    let second = merged(two_long["rules"][0]["http"]["paths"][0].clone(), json!({"path": long("y")}));
+    two_long["rules"][0]["http"]["paths"].as_array_mut().unwrap().push(second);
+    let alias = json!({"nginx.ingress.kubernetes.io/server-alias": "b.own.test"});
+    let invalid = format!("{}.own.test", "a".repeat(64));
+    for (open, guarded, host, path) in [
+        ("a.own.test/", annotated("nginx", "a.own.test/admin", canary), "a.own.test", "/admin".into()),
+        ("a.own.test/", two_long, "a.own.test", long("y")),
+        ("*.own.test/", oversized("a.own.test", "/admin", alias), "b.own.test", "/admin/1".into()),
+        ("*.own.test/", annotated("nginx", &format!("{invalid}/admin"), office), &invalid, "/admin".into()),
+    ] {
+        let mut cluster = cluster();
+        cluster.stage(Kind::Ingress, "shop/open", annotated("nginx", open, json!({})));
+        cluster.apply(Kind::Ingress, "shop/guarded", guarded);
+        assert!(cluster.is_closed(host, &path), "{host}{path}");
+    }
+}
+
+#[test]
+fn an_alias_that_there_is_no_room_for_is_closed_if_its_host_has_a_guard() {
+    let mut cluster = cluster();
+    let ranges = Vec::from_iter((0..500).map(|n| format!("10.{}.{}.0/24", n / 250, n % 250)));
+    let aliases = Vec::from_iter((0..300).map(|n| format!("a{n}.own.test")));
+    let annotations = json!({OFFICE: ranges.join(","), "nginx.ingress.kubernetes.io/server-alias": aliases.join(",")});
+    cluster.stage(Kind::Ingress, "shop/open", annotated("nginx", "*.own.test/", json!({})));
+    cluster.stage(Kind::Ingress, "shop/guarded", annotated("nginx", "a.own.test/admin", annotations));
+    cluster.compiled = compile(&cluster.snapshot, &Memory::new(), &cluster.settings);
+    assert!(cluster.is_closed("a299.own.test", "/admin"));
+}
+
+#[test]
+fn an_oversized_ingress_closes_its_paths_under_a_mapping_and_none_of_another_namespace() {
+    let mut cluster = cluster();
+    cluster.stage(Kind::Ingress, "shop-prod/web", annotated("nginx", "a.shared.test/theirs", json!({})));
+    cluster.map("shop/app", "a.shared.test", json!({"basePath": "/app"}));
+    cluster.apply(Kind::Ingress, "shop/vast", oversized("a.shared.test", "/app", json!({})));
+    assert!(cluster.is_closed("a.shared.test", "/app/19"));
+    assert_eq!(cluster.forwarder("a.shared.test/theirs"), Some(key(Kind::Ingress, "shop-prod/web")));
+}
+
+#[test]
+fn on_a_shared_host_a_guard_keeps_its_paths_from_a_shorter_prefix_of_its_namespace() {
+    let mut cluster = cluster();
+    cluster.put_traefiks("Middleware", "shop/office", json!({"ipAllowList": {"sourceRange": ["192.0.2.0/24"]}}), None);
+    let open = cluster.apply(Kind::Ingress, "shop/open", annotated("traefik", "a.shared.test/", json!({})));
+    let spec = annotated("traefik", "a.shared.test/api/admin", json!({MIDDLEWARES: "shop-office@kubernetescrd"}));
+    let guarded = cluster.apply(Kind::Ingress, "shop/guarded", spec);
+    assert_eq!(cluster.forwarder("a.shared.test/api/admin.php"), Some(guarded));
+    assert_eq!(cluster.forwarder("a.shared.test/api/other"), Some(open));
+}
+
+#[test]
+fn a_guarded_path_stays_closed_when_the_open_one_that_it_lost_to_is_over_quota() {
+    let mut cluster = cluster();
+    cluster.stage(Kind::Tenant, "shop", json!({"limits": {"maxRoutesPerProject": 1}}));
+    cluster.stage(Kind::Ingress, "shop/root", annotated("nginx", "a.own.test/", json!({})));
+    cluster.stage(Kind::Ingress, "shop/open", annotated("nginx", "a.own.test/admin", json!({})));
+    cluster.apply(
+        Kind::Ingress,
+        "shop/guarded",
+        annotated("nginx", "a.own.test/admin", json!({OFFICE: "192.0.2.0/24"})),
+    );
+    assert!(cluster.is_closed("a.own.test", "/admin"));
 }
 
 /// No spec is a deletion.
