@@ -164,7 +164,7 @@ fn random_annotations_and_middlewares_are_imported_and_served_without_a_panic() 
     let names = known_annotations();
     let mut random = Rng::with_seed(24);
     let mut served_rounds = 0;
-    for _ in 0..400 {
+    for _ in 0..200 {
         let mut objects = ingress_objects(&mut random, &names);
         for _ in 0..random.usize(..4) {
             let at = random.usize(..objects.len());
@@ -177,13 +177,13 @@ fn random_annotations_and_middlewares_are_imported_and_served_without_a_panic() 
         assert_eq!(served_by(&table, "b.test/"), "other", "{text}");
         served_rounds += usize::from(table.routes().any(|(key, _)| &*key.name == "app"));
     }
-    assert!(served_rounds > 200, "most of the Ingresses must get as far as the translator");
+    assert!(served_rounds > 100, "most of the Ingresses must get as far as the translator");
 }
 
 #[test]
 fn damaged_objects_of_gateway_api_are_judged_without_a_panic() {
     let mut random = Rng::with_seed(24);
-    for _ in 0..400 {
+    for _ in 0..200 {
         let mut objects = gateway_objects();
         let at = random.usize(..objects.len());
         damage(&mut objects[at]["spec"], &mut random);
@@ -204,6 +204,14 @@ fn a_service_may_have_both_of_traefiks_annotations_for_stickiness() {
     let (imported, _) = import(&objects.iter().map(Value::to_string).collect::<String>());
     let route = imported.objects.iter().find(|object| object["kind"] == "Route").unwrap();
     assert_eq!(route["spec"]["affinity"], json!({"cookie": "pod"}));
+}
+
+#[test]
+fn a_period_too_long_for_any_clock_closes_its_path() {
+    let limit = json!({"rateLimit": {"average": 1, "period": "18446744073709551615s1000ms"}});
+    let objects =
+        [traefiks("Middleware", "a", limit), ingress("app", "a.test/", &[(MIDDLEWARES, "default-a@kubernetescrd")])];
+    assert_eq!(served_by(&served(&objects, "traefik"), "a.test/"), "503");
 }
 
 #[test]

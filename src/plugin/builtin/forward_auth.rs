@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::{CLIENT_SUBJECT_HEADER, MANAGED_HEADERS, ObjectKey, Refusal, poses_as};
 use crate::plugin::call::{checked_header, joined};
-use crate::plugin::{ConcurrencyLimit, Denial, outbound};
+use crate::plugin::{ConcurrencyLimit, Denial, outbound, parse_duration};
 
 const MAX_ANSWER_BYTES: usize = 64 * 1024;
 
@@ -116,7 +116,7 @@ impl Builtin for ForwardAuth {
 
 impl ForwardAuth {
     fn timeout(&self) -> Option<Duration> {
-        let timeout = humantime::parse_duration(self.timeout.as_ref()?).ok();
+        let timeout = parse_duration(self.timeout.as_ref()?);
         timeout.filter(|timeout| (Duration::from_millis(1)..=LONGEST_TIMEOUT).contains(timeout))
     }
 

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::objects::{Found, Lookup, MAX_SPEC_BYTES};
 use super::{headers, paths, unknown};
 use crate::model::{Name, Protocols, TraefikKind};
+use crate::plugin::parse_duration;
 use crate::translate::Context;
 use crate::translate::plan::{Loss, Plan};
 use crate::translate::rewrite::Rewrite;
@@ -173,7 +174,7 @@ impl Step<'_> {
                 let period = options["period"]
                     .as_str()
                     .map_or(Some(options["period"].as_u64().unwrap_or(1).saturating_mul(1000).into()), |text| {
-                        Some(humantime::parse_duration(text).ok()?.as_millis())
+                        Some(parse_duration(text)?.as_millis())
                     });
                 let period = period.filter(|period| *period > 0)?;
                 let average = u128::from(options["average"].as_u64()?);

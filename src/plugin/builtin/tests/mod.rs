@@ -38,6 +38,7 @@ fn a_bad_config_names_the_field_and_the_fix() {
         ("jwt", json!({"secretRef": secret, "algorithms": ["none"]}), "algorithms[0]: \"none\" is not an algorithm"),
         ("forward-auth", json!({"url": "auth.test"}), "url: \"auth.test\" is not an absolute URL"),
         ("forward-auth", json!({"url": "http://auth.test", "timeout": "1h"}), "timeout: \"1h\" is not a duration"),
+        ("forward-auth", json!({"url": "http://a.test", "timeout": "18446744073709551615s1000ms"}), "not a duration"),
         ("request-id", json!({"header": "X-Pointsman-Target"}), "is managed by the gateway"),
     ] {
         let found = faults(name, &config);
