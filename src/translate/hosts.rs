@@ -73,10 +73,8 @@ impl Work {
         }
     }
 
-    pub fn settings(&self) -> impl Iterator<Item = (&Host, &str, &HostSetting)> {
-        self.settings
-            .iter()
-            .flat_map(|(host, all)| all.iter().map(move |(_, field, setting)| (host, &**field, setting)))
+    pub fn settings(&self) -> impl Iterator<Item = (&Host, &HostSetting)> {
+        self.settings.iter().flat_map(|(host, all)| all.iter().map(move |(.., setting)| (host, setting)))
     }
 
     /// `settle` has the last word on each plan, before it is copied to the host's aliases. `max_bytes` bounds what a
@@ -160,7 +158,7 @@ fn names_of(plan: &Plan) -> impl Iterator<Item = String> + use<> {
     [plan.host.to_string()].into_iter().chain(over)
 }
 
-pub fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetting) {
+fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetting) {
     let why = match setting {
         HostSetting::Header(side, name, value) => return plan.change_header(side, name, value),
         // A CA reaches the solver over plain HTTP, with no certificate.
@@ -188,6 +186,6 @@ pub fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostS
     }
 }
 
-pub fn describe(Source { kind, namespace, name, .. }: &Source, field: &str) -> String {
+fn describe(Source { kind, namespace, name, .. }: &Source, field: &str) -> String {
     format!("{} of {kind} {namespace}/{name}", field.rsplit('/').next().unwrap_or(field))
 }

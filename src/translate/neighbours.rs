@@ -2,17 +2,25 @@
 //!
 //! Namespaces are translated apart. Where both share the host, a neighbour's guard closes a path. All else is only told.
 
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
 
-use super::hosts::{self, HostSetting, Work};
-use super::plan::{Loss, Plan, Source};
+use super::hosts::{HostSetting, Work};
+use super::plan::{Loss, Plan};
 use super::{Context, Served, ingress, nginx};
-use crate::model::{Host, Name};
+use crate::model::{Host, Name, Protocols};
 
+/// Its object and its text are not kept, as no other namespace is to be told of them.
+#[derive(PartialEq)]
 struct Setting {
-    source: Arc<Source>,
-    field: String,
-    guard: Option<HostSetting>,
+    namespace: Name,
+    effect: Effect,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Effect {
+    AsksForCertificates,
+    KeepsCallersOut,
+    Other,
 }
 
 #[derive(Default)]
@@ -25,16 +33,25 @@ impl Neighbours {
         for served in ingresses {
             let mut work = Work::default();
             ingress::plan_all(std::slice::from_ref(served), context, &mut work);
-            let mut add = |host: &Host, field: &str, guard| {
-                let setting = Setting { source: served.source.clone(), field: field.into(), guard };
-                all.entry(host.clone()).or_default().push(setting);
+            let mut add = |host: &Host, effect| {
+                let setting = Setting { namespace: served.source.namespace.clone(), effect };
+                let known = all.entry(host.clone()).or_default();
+                // Whoever may not serve the host has no say on it.
+                if !known.contains(&setting) && (context.may_serve)(&setting.namespace, host) {
+                    known.push(setting);
+                }
             };
-            for (host, field, setting) in work.settings().filter(|(.., setting)| **setting != HostSetting::Oversized) {
-                add(host, field, Some(setting).filter(|it| !matches!(it, HostSetting::Header(..))).cloned());
+            for (host, setting) in work.settings() {
+                match setting {
+                    HostSetting::ClientCa(_) => add(host, Effect::AsksForCertificates),
+                    HostSetting::Lost(_) => add(host, Effect::KeepsCallersOut),
+                    HostSetting::Header(..) => add(host, Effect::Other),
+                    HostSetting::Oversized => {}
+                }
             }
-            for rule in &served.ingress.rules {
-                if let Some((host, field)) = Host::parse(&rule.host).ok().zip(nginx::changes_the_host(served, rule)) {
-                    add(&host, &field, None);
+            for rule in served.ingress.rules.iter().filter(|rule| nginx::changes_the_host(served, rule)) {
+                if let Ok(host) = Host::parse(&rule.host) {
+                    add(&host, Effect::Other);
                 }
             }
         }
@@ -42,29 +59,30 @@ impl Neighbours {
     }
 
     pub(super) fn apply(&self, plan: &mut Plan, context: &Context<'_>) {
-        let (host, namespace) = (plan.host.clone(), plan.source.namespace.clone());
-        // Whoever may not serve the host has no say on it, and does not learn who else names it.
-        if !self.0.contains_key(&host) || !(context.may_serve)(&namespace, &host) {
+        let namespace = plan.source.namespace.clone();
+        let all = self.0.get(&plan.host).into_iter().flatten();
+        let others: Vec<_> = all.filter(|it| it.namespace != namespace).collect();
+        // Whoever may not serve the host does not learn that others name it.
+        if others.is_empty() || !(context.may_serve)(&namespace, &plan.host) {
             return;
         }
-        let is_neighbour = |other: &Name| *other != namespace && (context.may_serve)(other, &host);
-        let mut others = self.0.get(&host).into_iter().flatten().filter(|it| is_neighbour(&it.source.namespace));
-        let shares = |other: &Name| (context.is_shared)(other, &host) && (context.is_shared)(&namespace, &host);
-        let closing = others.clone().find_map(|Setting { source, field, guard }| {
-            let is_met = matches!(guard, Some(HostSetting::ClientCa(_))) && plan.client_ca.is_some();
-            Some((source, field, guard.as_ref().filter(|_| !is_met && shares(&source.namespace))?))
-        });
-        if let Some((source, field, guard)) = closing {
-            hosts::apply(plan, source, field, guard);
-        } else if let Some(Setting { source, field, .. }) = others.next() {
-            let what = match shares(&source.namespace) {
-                true => hosts::describe(source, field),
-                false => "a setting of another namespace's Ingress".into(),
-            };
-            plan.lose_here(
-                Loss::Detail,
-                format!("{what} held for the whole host, and reaches no other namespace here"),
-            );
-        }
+        let shares =
+            |other: &Name| (context.is_shared)(other, &plan.host) && (context.is_shared)(&namespace, &plan.host);
+        let sharer_has = |effect| others.iter().any(|it| it.effect == effect && shares(&it.namespace));
+        // A CA reaches the solver over plain HTTP, with no certificate.
+        let needs_a_ca = plan.client_ca.is_none()
+            && !plan.coverage.anchor.is_for_challenges()
+            && plan.protocols != Protocols::HttpOnly;
+        let (loss, why) = if sharer_has(Effect::KeepsCallersOut) {
+            (
+                Loss::Guard,
+                "guards the whole host in a way that cannot be carried over; ask its owner, or use another host",
+            )
+        } else if needs_a_ca && sharer_has(Effect::AsksForCertificates) {
+            (Loss::Guard, "asks for client certificates on the whole host; name a CA of this namespace too")
+        } else {
+            (Loss::Detail, "has a setting that held for the whole host, and reaches no other namespace here")
+        };
+        plan.lose_here(loss, format!("another namespace's Ingress {why}"));
     }
 }

@@ -185,7 +185,8 @@ fn a_neighbours_guard_for_the_whole_host_closes_only_a_shared_host_of_a_taken_ov
             let guarded = cluster.apply(Kind::Ingress, "infra/web", annotated(classes[1], &format!("{host}/b"), guard));
             let told =
                 cluster.verdict(&open).warnings.iter().any(|it| it.fault.message.contains("another namespace's"));
-            let closed = cluster.problem(&open).is_some_and(|it| it.fault.message.contains("Ingress infra/web"));
+            let closed = cluster.problem(&open).is_some_and(|it| it.fault.message.contains("another namespace's"));
+            assert!(!format!("{:?}", cluster.verdict(&open)).contains("infra"));
             assert_eq!((closed, told), (is_closed, is_told), "{host} {classes:?}");
             assert!(!is_closed || cluster.forwarder(&format!("{host}/a")).is_none());
 

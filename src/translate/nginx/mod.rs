@@ -59,11 +59,9 @@ pub fn is_regex(served: &Served<'_>, path: &str) -> bool {
     served.is_on("use-regex") || served.annotation("rewrite-target").is_some_and(|target| target != path)
 }
 
-/// The field by which `rule` changes which requests the host's other paths get.
-pub fn changes_the_host(served: &Served<'_>, rule: &IngressRule) -> Option<String> {
-    let has_regex = rule.paths.iter().any(|path| is_regex(served, &path.path));
-    let regex = has_regex.then(|| if served.is_on("use-regex") { "use-regex" } else { "rewrite-target" });
-    regex.or(served.annotation("server-alias").map(|_| "server-alias")).map(field)
+/// Whether `rule` changes which requests the host's other paths get.
+pub fn changes_the_host(served: &Served<'_>, rule: &IngressRule) -> bool {
+    rule.paths.iter().any(|path| is_regex(served, &path.path)) || served.annotation("server-alias").is_some()
 }
 
 pub fn apply(site: &Site<'_>, plan: &mut Plan, path: &IngressPath) {
