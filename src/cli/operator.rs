@@ -7,7 +7,7 @@ use std::{
 
 use clap::{ArgAction, Args, builder::BoolishValueParser};
 
-use super::flags::{FrontendFlags, NginxConfigFlag, ServingFlags};
+use super::flags::{FrontendFlags, NginxConfigFlag, ServingFlags, TraefikNamespacesFlag};
 use super::ownership::OwnershipFlags;
 use super::server::ServerFlags;
 use crate::controller::{self, Options};
@@ -113,6 +113,7 @@ impl Operator {
             "--gateway-addresses takes IP addresses or one host name, as a DNS record does"
         );
         anyhow::ensure!(!self.serving.lacks_nginx_config(), NginxConfigFlag::UNREAD);
+        anyhow::ensure!(!self.serving.lacks_traefik_namespaces(), TraefikNamespacesFlag::MISSING);
         let (mut settings, frontend) = (self.serving.settings(), self.frontend.frontend()?);
         anyhow::ensure!(
             !self.ingress_status || !settings.ingress.classes.is_empty(),

@@ -153,6 +153,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let installed = cache::follow_gateway_api(&client, options.gateway_api, &mut tasks);
     let (judged_sender, judged) = mpsc::unbounded_channel();
     let reads_config_maps = options.settings.ingress.nginx_config.is_some();
+    tasks.spawn(cache::publish_pod_addresses(client.clone(), namespace.clone(), directory.clone(), leadership.clone()));
     let parts = Parts {
         changes: cache::start_watches(&client, &namespace, &installed, reads_config_maps, &mut tasks),
         config_maps: cache::ConfigMaps::new(client.clone()),

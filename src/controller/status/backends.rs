@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use tokio::time::Instant;
 
-use crate::discovery::service_in;
+use crate::discovery::service_for;
 use crate::model::{Backend, Destination, Entry, Name, ObjectKey};
 use crate::view::View;
 
@@ -77,7 +77,11 @@ impl<'a> Judge<'a> {
 
     fn backend(&self, namespace: &Name, backend: &Backend) -> Backends {
         let mut found = Backends::NoPods;
-        for (key, port) in backend.endpoints.iter().filter_map(|it| Some((service_in(&it.host)?, it.port))) {
+        for endpoint in &backend.endpoints {
+            let Some(key) = service_for(&endpoint.host, endpoint.namespace.as_ref().unwrap_or(namespace)) else {
+                continue;
+            };
+            let port = endpoint.port;
             let mut unready = self.view.unready.get(&key).into_iter().flatten();
             match unready.find(|(unready, _)| [port, 0].contains(unready)).map(|(_, since)| *since + GRACE) {
                 Some(due) if due > self.now => found = Backends::Undecided(due),

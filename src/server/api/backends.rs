@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::objects;
 use super::operation::{Answer, Call, Data, Nothing};
-use crate::discovery::{PodState, service_in};
+use crate::discovery::{PodState, service_for};
 use crate::model::{Backend, Destination, Endpoint, Entry, Name, ObjectKey, Table};
 use crate::server::{caller::Caller, masking::HIDDEN_HOST};
 use crate::traffic::FailingCheck;
@@ -47,7 +47,8 @@ fn backends(table: &Table, key: &ObjectKey) -> Vec<Arc<Backend>> {
 }
 
 fn addresses(caller: &Caller, backend: &Backend, endpoint: &Endpoint) -> Vec<BackendAddress> {
-    let service = service_in(&endpoint.host).filter(|(namespace, _)| caller.scope.has(namespace));
+    let service = service_for(&endpoint.host, endpoint.namespace.as_deref().unwrap_or_default());
+    let service = service.filter(|(namespace, _)| caller.scope.has(namespace));
     let pods = service.and_then(|key| caller.sources.directory.read().pods_of(&key, endpoint.port));
     let state = |state| match state {
         PodState::Ready => State::Ready,
