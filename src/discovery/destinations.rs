@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use super::names::{is_short_for, is_top_level_domain, service_for};
+use super::names::{is_short_for, service_for};
 use super::{Directory, PodState, ServiceKey, Shared};
 use crate::model::{DestinationRules, Name};
 
@@ -73,7 +73,7 @@ impl Directory {
             let key = service_for(&host, &found.origin.namespace);
             found.services.extend(key.clone());
             let Some((service, key)) = key.and_then(|key| Some((self.service(&key)?, key))) else {
-                return Found { place: Place::Name(self.dns_name(host, &found.origin.namespace)), ..found };
+                return Found { place: Place::Name(dns_name(host, &found.origin.namespace)), ..found };
             };
             if !self.may_name(&key, &found.origin) {
                 return Found { place: Place::Denied(DestinationRules::OTHER_NAMESPACE), ..found };
@@ -118,18 +118,6 @@ impl Directory {
         })
     }
 
-    /// The search path completes only names that cannot be outside names.
-    fn dns_name(&self, host: String, namespace: &str) -> String {
-        let mut labels = host.rsplit('.');
-        let is_complete = match (labels.next(), labels.next()) {
-            (Some(owner), Some(name)) if is_top_level_domain(owner) => {
-                !is_short_for(owner, namespace) || self.service(&(owner.into(), name.into())).is_none()
-            }
-            _ => false,
-        };
-        if is_complete { format!("{host}.") } else { host }
-    }
-
     /// What the cluster's DNS would answer for a Service, less the pods that are not its namespace's.
     fn addresses_by_name(&self, key: &ServiceKey, origin: &Origin) -> Vec<IpAddr> {
         let mut addresses = self.service(key).map(|service| service.addresses.clone()).unwrap_or_default();
@@ -148,6 +136,14 @@ impl Directory {
             self.check(*address, origin).map_err(denied)?;
         }
         Ok(())
+    }
+}
+
+/// The search path completes only names that cannot be outside names, or that only `namespace` itself can give a meaning.
+fn dns_name(host: String, namespace: &str) -> String {
+    match host.rsplit_once('.') {
+        Some((_, last)) if !is_short_for(last, namespace) => format!("{host}."),
+        _ => host,
     }
 }
 

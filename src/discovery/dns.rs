@@ -20,6 +20,8 @@ const MAX_TTL: Duration = Duration::from_secs(30);
 /// For this long past their TTL, addresses are used while they are looked up again, so that no request waits for DNS.
 const STALE_GRACE: Duration = Duration::from_secs(10);
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// With its retries it fits in [`TIMEOUT`], so a server that ignores queries for IPv6 does not cost a name its IPv4.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The addresses in order, IPv4 first, or why there are none.
 pub type Addresses = Result<Arc<[IpAddr]>, String>;
@@ -119,6 +121,8 @@ async fn look_up(name: &str) -> Result<Answer, NetError> {
     if addresses.is_empty() {
         let mut builder = TokioResolver::builder_tokio()?;
         let options = builder.options_mut();
+        options.timeout = QUERY_TIMEOUT;
+        options.attempts = 2;
         options.cache_size = 0;
         options.use_hosts_file = ResolveHosts::Never;
         options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;

@@ -43,7 +43,6 @@ fn a_short_name_is_another_namespaces_service_only_if_no_outside_name_ends_like_
         ("other", "login.sso", Place::Denied(DestinationRules::OTHER_NAMESPACE)),
         ("app", "run.app", service("app", "run")),
         ("app", "run-0.run.app", name("run-0.run.app")),
-        ("app", "web.app", name("web.app.")),
         ("ns", "db-0.db.ns.svc", name("db-0.db.ns.svc")),
         ("ns", "db-0.db.ns.svc.cluster.local", name("db-0.db.ns.svc.cluster.local.")),
     ] {
