@@ -6,6 +6,9 @@ use super::tls::{Asked, Mode};
 use super::{Parameter, Parts, Servers};
 use crate::store::Error;
 
+/// A file with the CA that must have signed the server's certificate. The chart sets it.
+const CA_VARIABLE: &str = "MYSQL_SSL_CA";
+
 pub(in crate::store) fn mysql(url: &str) -> Result<Servers<MySqlConnectOptions>, Error> {
     let parts = Parts::of(url)?;
     let (mut user, mut password) = (parts.user.as_deref(), parts.password.as_deref());
@@ -21,6 +24,9 @@ pub(in crate::store) fn mysql(url: &str) -> Result<Servers<MySqlConnectOptions>,
             "tlssniservername" => passed.push(("tls-sni-servername", value)),
             _ => asked.take(parameter)?,
         }
+    }
+    if let Some(file) = std::env::var(CA_VARIABLE).ok().filter(|file| !file.is_empty()) {
+        asked.require_authority(Parameter::new(CA_VARIABLE, &file));
     }
     let tls = asked.settle()?;
     let options = parts.hosts.iter().map(|host| {

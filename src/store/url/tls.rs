@@ -91,6 +91,13 @@ impl Asked {
         Ok(())
     }
 
+    /// After the URL's parameters. They may name another CA or waive the check of the name, and nothing more.
+    pub fn require_authority(&mut self, file: Parameter) {
+        self.roots.get_or_insert(file);
+        self.named.take_if(|mode| *mode < Mode::VerifyCa);
+        self.need(Mode::VerifyCa, Mode::VerifyFull);
+    }
+
     pub fn settle(mut self) -> Result<Tls, Error> {
         let system = self.roots.take_if(|roots| roots.value == "system");
         if let Some(system) = &system {

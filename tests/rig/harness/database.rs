@@ -241,11 +241,25 @@ impl MariaDb {
     /// A new, empty database on the shared server.
     pub async fn database() -> Database {
         static SHARED: OnceCell<MariaDb> = OnceCell::const_new();
-        SHARED.get_or_init(Self::start).await.system.create_sibling().await
+        SHARED.get_or_init(|| Self::start(None)).await.new_database().await
     }
 
-    async fn start() -> Self {
+    /// A server of the test's own, which offers TLS and does not demand it.
+    pub async fn start_tls(certificate: &Certificate) -> Self {
+        Self::start(Some(certificate)).await
+    }
+
+    pub async fn new_database(&self) -> Database {
+        self.system.create_sibling().await
+    }
+
+    async fn start(certificate: Option<&Certificate>) -> Self {
         let (dir, port) = (data_dir("mariadb"), free_port());
+        let mut tls_flags = Vec::new();
+        for (flag, text) in certificate.iter().flat_map(|it| [("ssl-cert", &it.pem), ("ssl-key", &it.key_pem)]) {
+            fs::write(dir.join(flag), text).unwrap();
+            tls_flags.push(format!("--{flag}={}", dir.join(flag).display()));
+        }
         let launch = |program: &str| {
             Launch::new(program, part(program))
                 .args(["--no-defaults", &format!("--datadir={}/data", dir.display())])
@@ -259,6 +273,7 @@ impl MariaDb {
         let server = launch("mariadbd")
             .args(["--bind-address=127.0.0.1", &format!("--port={port}"), "--max-connections=300"])
             .args([&format!("--socket={}/socket", dir.display()), "--character-set-server=utf8mb4"])
+            .args(tls_flags)
             .start();
         let system = Database::at(format!("mysql://root@127.0.0.1:{port}/mysql"));
         system.wait_for(&server).await;
