@@ -1,16 +1,17 @@
 //! Revisions as deltas, their retention, and the compare-and-set.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use futures::future::join_all;
 use pointsman::internal::{Effect, LifecycleState, Scope, Store, StoreError, Table, Transition, Window};
 
 use super::{Bench, World, key, open};
-use crate::harness::{Database, json};
+use crate::harness::{Database, Value, json, repository};
 
 on_every_database!(
     a_revision_stores_only_what_changed_and_the_live_one_outlasts_the_limit,
-    one_of_many_racing_changes_wins
+    one_of_many_racing_changes_wins,
+    revisions_of_earlier_formats_open_whole
 );
 
 const ALL: Window = Window { offset: 0, limit: 100 };
@@ -92,5 +93,33 @@ async fn one_of_many_racing_changes_wins(database: Database) {
         };
         let outcomes = join_all((live * 10..).zip(&replicas).map(race)).await;
         assert_eq!(outcomes.iter().filter(|won| **won).count(), 1, "{outcomes:?}");
+    }
+}
+
+/// A revision's rows hold each entry as a shard of that release does.
+async fn revisions_of_earlier_formats_open_whole(database: Database) {
+    let store = open(&database).await;
+    for format in 1..=3 {
+        let fixture = std::fs::read_to_string(repository(&format!("tests/formats/bundle-{format}.json"))).unwrap();
+        let (_, shards): (String, BTreeMap<String, String>) = serde_json::from_str(&fixture).unwrap();
+        let mut entries = BTreeMap::new();
+        for shard in shards.values() {
+            entries.extend(serde_json::from_str::<BTreeMap<String, Value>>(shard).unwrap());
+        }
+        let time = "'2026-01-01 00:00:00'";
+        let columns = "revisions (number, objects, created_at)";
+        database.execute(&format!("INSERT INTO {columns} VALUES ({format}, {}, {time})", entries.len())).await;
+        for (object, entry) in &entries {
+            let mut text = entry.to_string().replace('\'', "''");
+            if database.url.starts_with("mysql") {
+                text = text.replace('\\', "\\\\");
+            }
+            let columns = "revision_entries (object, first_revision, end_revision, entry)";
+            database
+                .execute(&format!("INSERT INTO {columns} VALUES ('{object}', {format}, {format} + 1, '{text}')"))
+                .await;
+        }
+        let table = store.revision_table(format, &Table::default()).await.unwrap().unwrap();
+        assert_eq!(json!(table.entries()), json!(entries), "format {format}");
     }
 }
