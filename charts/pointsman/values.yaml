@@ -13,6 +13,8 @@ imagePullSecrets: []
 
 # One gateway Deployment for each: traefik, caddy or both. Caddy closes connections whenever it reloads.
 engines: [traefik]
+# Count an object as Ready once it is in the engines' ConfigMaps. Only for proxies of your own that have no agent.
+agentless: false
 
 # Domains under which any namespace may serve hosts without a Domain. "*" turns the check off.
 trustedDomains: [localhost]
@@ -68,6 +70,8 @@ ingress:
   classes: []
   # With classes: ingress-nginx's ConfigMap as NAMESPACE/NAME, whose guards hold for all of its Ingresses, or none.
   nginxConfig: ""
+  # With Traefik's class: the namespaces whose objects named default hold for all of its Ingresses, or [none].
+  traefikNamespaces: []
   # Write the gateway's address into those classes' Ingresses too, which moves their DNS names.
   writeStatus: false
   # The namespaces whose default backends, and Ingress rules with no host, are served.
@@ -78,7 +82,7 @@ gatewayAPI:
   enabled: true
   # How many pods each Gateway has. The values under gateway shape them otherwise.
   replicas: 2
-  # Annotations for each Gateway's Service, which gets none of gateway.service.annotations.
+  # Annotations for each Gateway's Service. Of gateway.service.annotations it gets only those that keep clients out.
   serviceAnnotations: {}
   # The labels and annotations that a Gateway's spec.infrastructure may set. List none that picks an address or a name.
   infrastructureKeys: []
@@ -127,7 +131,7 @@ database:
   existingSecret: ""
   # The key of existingSecret that has the URL.
   key: url
-  # A Secret whose ca.crt signs PostgreSQL's certificate. TLS is then required and the server's name is checked.
+  # A Secret whose ca.crt signs the database's certificate. TLS is then required and the server's name is checked.
   caSecret: ""
   # The most connections that each operator keeps open to the database.
   maxConnections: 10
@@ -187,13 +191,13 @@ gateway:
     # Caddy's image, of version 2.11.5 or later.
     caddy: docker.io/library/caddy:2.11.7
   service:
-    # The type of each engine's Service.
+    # The type of each engine's Service, and of each Gateway's.
     type: LoadBalancer
     # The Service's port for HTTP.
     httpPort: 80
     # The Service's port for HTTPS.
     httpsPort: 443
-    # The Service's externalTrafficPolicy. Local keeps clients' addresses.
+    # Local keeps clients' addresses; with Cluster the gateway sees a node's. Default: Local. A NodePort must choose.
     externalTrafficPolicy: ""
     # Which implementation provides the load balancer, if not the cluster's default.
     loadBalancerClass: ""

@@ -7,19 +7,20 @@ use std::{
 };
 
 use futures::{StreamExt, stream};
-use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
 use tokio::{sync::watch, time::Instant};
 
 use super::state::SecretValues;
-use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SECRET_LABEL, SHARD_KEY, Shard, Source};
+use crate::bundle::{self, BUNDLE_LABEL, INDEX_KEY, Index, SECRET_LIST_NAME, SHARD_KEY, SecretFetcher, SecretList};
+use crate::bundle::{Shard, Source};
 use crate::cluster::{self, Delta, sleep_until};
 use crate::model::Engine;
 use crate::model::{CA_KEY, ObjectKey, SecretName, Table};
 use crate::render::KeyPair;
 use crate::x509::Leaf;
 
-/// Copies are written before the index, but they come by another watch and may arrive after it.
+/// Copies are written before the index, but they are fetched apart and may arrive after it.
 const COPY_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A table with its certificates.
@@ -49,7 +50,6 @@ enum Change {
     EarlyIndex(Delta<Index>),
     /// A damaged shard is `None`.
     Shards(Delta<(String, Option<Shard>)>),
-    Secrets(Delta<GatewaySecret>),
 }
 
 #[derive(Default)]
@@ -61,8 +61,7 @@ struct Known {
     shards: HashMap<String, Shard>,
     /// The shards that the cluster has now.
     present: HashSet<String>,
-    copies: Option<HashMap<Source, GatewaySecret>>,
-    /// Of the copies that have one.
+    /// Of the Secrets that have one.
     pairs: BTreeMap<Source, KeyPair>,
     /// The newest whole table, its index, and when it was put together.
     table: Option<(Arc<Table>, Index, Instant)>,
@@ -77,52 +76,93 @@ pub async fn follow(
     secrets: watch::Sender<Arc<SecretValues>>,
 ) {
     let maps = Api::<ConfigMap>::namespaced(client.clone(), &namespace);
-    let index = |name: &str| {
-        cluster::watch(maps.clone(), Config::default().fields(&format!("metadata.name={name}")), read_index)
-    };
+    let named = |name: &str| Config::default().fields(&format!("metadata.name={name}"));
+    let index = |name: &str| cluster::watch(maps.clone(), named(name), read_index);
     let all_shards = Config::default().labels(&format!("{BUNDLE_LABEL}=shard")).page_size(10);
-    let all_secrets = Config::default().labels(SECRET_LABEL).page_size(50);
     let mut changes = stream::select_all([
         index(&bundle::index_name(engine)).map(Change::Index).boxed(),
         index(bundle::EARLY_INDEX_NAME).map(Change::EarlyIndex).boxed(),
         cluster::watch(maps.clone(), all_shards, read_shard).map(Change::Shards).boxed(),
-        cluster::watch(Api::<Secret>::namespaced(client, &namespace), all_secrets, GatewaySecret::of)
-            .map(Change::Secrets)
-            .boxed(),
     ]);
+    let mut lists = cluster::watch(maps.clone(), named(SECRET_LIST_NAME), |map| SecretList::of(&map)).boxed();
+    let mut fetcher = SecretFetcher::new(Api::namespaced(client, &namespace));
     let mut known = Known { gateway, ..Known::default() };
     let mut due = None;
+    // Whether the proxy has yet to be told of a new table or new Secrets.
+    let mut has_news = false;
     loop {
+        let mut new_secrets = false;
         tokio::select! {
             Some(change) = changes.next() => {
-                let new_secrets = match &change {
-                    Change::Secrets(Delta::Interrupted) => false,
-                    Change::Secrets(Delta::Refused) => known.copies.is_none(),
-                    other => matches!(other, Change::Secrets(_)),
-                };
                 known.apply(change);
-                if new_secrets {
-                    secrets.send_replace(Arc::new(known.secret_values()));
-                }
-                if !(known.assemble() | new_secrets) {
+                if !known.assemble() {
                     continue;
                 }
+                known.ask(&mut fetcher);
+                has_news = true;
             }
+            Some(delta) = lists.next() => {
+                let Some(list) = newest_list(delta, &fetcher) else { continue };
+                new_secrets = fetcher.set_list(list);
+                known.ask(&mut fetcher);
+            }
+            has_changed = fetcher.fetch() => new_secrets = has_changed,
             () = sleep_until(due) => {}
         }
-        let Some((next, assembled)) = known.wanted(&secrets.borrow()) else { continue };
+        if new_secrets {
+            known.pairs = key_pairs(&fetcher, &known.pairs);
+            secrets.send_replace(Arc::new(secret_values(&fetcher)));
+            has_news = true;
+        }
+        // A pod that turned ready without its certificates would take traffic from pods that have them.
+        if !has_news || (wanted.borrow().is_none() && !fetcher.is_settled()) {
+            due = None;
+            continue;
+        }
+        let Some((next, assembled)) = known.wanted(&secrets.borrow(), &fetcher) else { continue };
         let is_new = |key| wanted.borrow().as_ref().is_none_or(|before| before.lacking.binary_search(key).is_err());
         // Under a stream of changes, the wait still ends.
-        due = next
-            .lacking
-            .iter()
-            .any(is_new)
+        due = (!fetcher.is_settled() || next.lacking.iter().any(is_new))
             .then(|| due.unwrap_or(assembled + COPY_PATIENCE))
             .filter(|due| *due > Instant::now());
         if due.is_none() {
             wanted.send_replace(Some(Arc::new(next)));
+            has_news = false;
         }
     }
+}
+
+/// A list that is missing or damaged changes nothing.
+fn newest_list(delta: Delta<SecretList>, fetcher: &SecretFetcher) -> Option<SecretList> {
+    match delta {
+        Delta::Put(list) => Some(list),
+        Delta::All(found) if found.is_empty() && fetcher.list().is_none() => {
+            tracing::info!("waiting for the operator to write the ConfigMap {SECRET_LIST_NAME}");
+            None
+        }
+        Delta::All(mut found) => found.pop(),
+        Delta::Gone(_) | Delta::Interrupted | Delta::Refused => None,
+    }
+}
+
+/// Those that are as in `earlier` share its memory.
+fn key_pairs(fetcher: &SecretFetcher, earlier: &BTreeMap<Source, KeyPair>) -> BTreeMap<Source, KeyPair> {
+    let pairs = fetcher.held().iter().filter_map(|(source, secret)| {
+        let certificate = str::from_utf8(secret.data.get("tls.crt")?).ok()?;
+        let key = str::from_utf8(secret.data.get("tls.key")?).ok()?;
+        let same = earlier.get(source).filter(|pair| *pair.certificate == *certificate && *pair.key == *key);
+        let pair = same.cloned().unwrap_or_else(|| KeyPair { certificate: certificate.into(), key: key.into() });
+        Some((source.clone(), pair))
+    });
+    pairs.collect()
+}
+
+fn secret_values(fetcher: &SecretFetcher) -> SecretValues {
+    let copies = fetcher.held().iter().filter_map(|(source, secret)| match source {
+        Source::Copy(name) => Some((name.clone(), secret.data.clone())),
+        Source::Issued(_) => None,
+    });
+    copies.collect()
 }
 
 fn read_index(map: ConfigMap) -> Option<Index> {
@@ -151,18 +191,7 @@ impl Known {
                 self.present.clear();
                 all.into_iter().for_each(|shard| self.add_shard(shard));
             }
-            Change::Secrets(Delta::Put(secret)) => self.add_copy(secret),
-            Change::Secrets(Delta::Gone(secret)) => {
-                self.copies.get_or_insert_default().remove(&secret.source);
-                self.pairs.remove(&secret.source);
-            }
-            Change::Secrets(Delta::All(all)) => {
-                (self.copies, self.pairs) = (Some(HashMap::new()), BTreeMap::new());
-                all.into_iter().for_each(|secret| self.add_copy(secret));
-            }
-            // Routes that need no Secret go on.
-            Change::Secrets(Delta::Refused) => drop(self.copies.get_or_insert_default()),
-            Change::Index(_) | Change::EarlyIndex(_) | Change::Shards(_) | Change::Secrets(_) => {}
+            Change::Index(_) | Change::EarlyIndex(_) | Change::Shards(_) => {}
         }
         let indexes = || {
             self.index
@@ -173,12 +202,11 @@ impl Known {
         self.shards.retain(|id, _| self.present.contains(id) || indexes().any(|index| index.shards.contains(id)));
     }
 
-    fn add_copy(&mut self, secret: GatewaySecret) {
-        let text = |key: &str| str::from_utf8(secret.data.get(key)?).ok().map(Arc::from);
-        let pair = text("tls.crt").zip(text("tls.key")).map(|(certificate, key)| KeyPair { certificate, key });
-        self.pairs.remove(&secret.source);
-        self.pairs.extend(pair.map(|pair| (secret.source.clone(), pair)));
-        self.copies.get_or_insert_default().insert(secret.source.clone(), secret);
+    fn ask(&self, fetcher: &mut SecretFetcher) {
+        if let Some(((table, ..), list)) = self.table.as_ref().zip(fetcher.list()) {
+            let needed = bundle::secret_needs(table, list).remove(&self.gateway);
+            fetcher.set_needed(needed.unwrap_or_default());
+        }
     }
 
     /// An id names its content, so a shard that is known stays as it is.
@@ -208,16 +236,8 @@ impl Known {
         true
     }
 
-    fn secret_values(&self) -> SecretValues {
-        let copies = self.copies.iter().flatten().filter_map(|(source, secret)| match source {
-            Source::Copy(name) => Some((name.clone(), secret.data.clone())),
-            Source::Issued(_) => None,
-        });
-        copies.collect()
-    }
-
-    fn wanted(&self, values: &SecretValues) -> Option<(Desired, Instant)> {
-        let (table, Index { checksum, .. }, assembled) = self.table.as_ref().filter(|_| self.copies.is_some())?;
+    fn wanted(&self, values: &SecretValues, fetcher: &SecretFetcher) -> Option<(Desired, Instant)> {
+        let (table, Index { checksum, .. }, assembled) = self.table.as_ref()?;
         let brought = table.certificates();
         let is_used = |source: &Source| match source {
             Source::Copy(name) => brought.contains(name),
@@ -227,6 +247,7 @@ impl Known {
         let certificates = certificates.map(|(source, pair)| (source.clone(), pair.clone()));
         let missing =
             table.secret_uses().filter(|(_, name, key)| values.get(name).is_none_or(|data| !data.contains_key(*key)));
+        let missing = missing.filter(|(_, name, _)| fetcher.needs(&Source::Copy(name.clone())));
         let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
         lacking.extend(table.dependents(&lacking).into_iter().map(|(route, _)| route));
         let lacking = lacking.into_iter().cloned().collect();

@@ -2,10 +2,16 @@
 //! copies of secret values (Secrets), and acknowledgements (Leases). All of it is a stored format.
 
 mod ack;
+mod fetcher;
+mod secret_list;
+mod secret_needs;
 mod secrets;
 mod shards;
 
 pub use ack::{ACK_LABEL, Ack};
+pub use fetcher::SecretFetcher;
+pub use secret_list::{ACCESS_LABEL, SECRET_LIST_NAME, SecretList};
+pub use secret_needs::{SecretNeeds, secret_needs};
 pub use secrets::{GatewaySecret, SECRET_LABEL, Source};
 pub use shards::{Bundle, Error, INDEX_KEY, Index, SHARD_KEY, Shard, Sharder};
 

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use k8s_openapi::{ByteString, api::core::v1::Secret};
+use kube::api::ObjectMeta;
 
 use crate::model::{Host, SecretName, digest};
 
@@ -25,27 +26,42 @@ pub struct GatewaySecret {
 }
 
 impl Source {
-    pub fn secret_name(&self) -> String {
-        let (kind, origin) = self.describe();
-        format!("pointsman-{kind}-{}", digest(origin.as_bytes()))
+    /// What the Secret holds, if it is one of ours.
+    pub fn of(metadata: &ObjectMeta) -> Option<Self> {
+        let source = Self::parse(metadata.annotations.as_ref()?.get(SECRET_LABEL)?)?;
+        (metadata.name == Some(source.secret_name())).then_some(source)
     }
 
-    fn describe(&self) -> (&'static str, String) {
+    pub fn secret_name(&self) -> String {
+        format!("pointsman-{}-{}", self.kind(), digest(self.origin().as_bytes()))
+    }
+
+    pub(super) fn parse(origin: &str) -> Option<Self> {
+        match origin.split_once('/') {
+            Some((namespace, name)) => Some(Self::Copy((namespace.into(), name.into()))),
+            None => Host::parse(origin).ok().map(Self::Issued),
+        }
+    }
+
+    pub(super) fn origin(&self) -> String {
         match self {
-            Self::Copy((namespace, name)) => ("copy", format!("{namespace}/{name}")),
-            Self::Issued(host) => ("issued", host.to_string()),
+            Self::Copy((namespace, name)) => format!("{namespace}/{name}"),
+            Self::Issued(host) => host.to_string(),
+        }
+    }
+
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Copy(_) => "copy",
+            Self::Issued(_) => "issued",
         }
     }
 }
 
 impl GatewaySecret {
     pub fn of(secret: Secret) -> Option<Self> {
-        let origin = secret.metadata.annotations.as_ref()?.get(SECRET_LABEL)?;
-        let source = match origin.split_once('/') {
-            Some((namespace, name)) => Source::Copy((namespace.into(), name.into())),
-            None => Source::Issued(Host::parse(origin).ok()?),
-        };
-        (secret.metadata.name == Some(source.secret_name())).then(|| Self { source, data: Self::values(secret) })
+        let source = Source::of(&secret.metadata)?;
+        Some(Self { source, data: Self::values(secret) })
     }
 
     pub fn values(secret: Secret) -> Arc<BTreeMap<String, Vec<u8>>> {
@@ -53,9 +69,8 @@ impl GatewaySecret {
     }
 
     pub fn to_secret(&self) -> Secret {
-        let (kind, origin) = self.source.describe();
-        let mut metadata = super::labelled(self.source.secret_name(), SECRET_LABEL, kind);
-        metadata.annotations = Some([(SECRET_LABEL.to_owned(), origin)].into());
+        let mut metadata = super::labelled(self.source.secret_name(), SECRET_LABEL, self.source.kind());
+        metadata.annotations = Some([(SECRET_LABEL.to_owned(), self.source.origin())].into());
         let data = self.data.iter().map(|(key, value)| (key.clone(), ByteString(value.clone())));
         Secret { metadata, data: Some(data.collect()), ..Secret::default() }
     }

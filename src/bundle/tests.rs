@@ -79,6 +79,47 @@ fn a_bundle_of_format_3_opens_whole() {
     assert_eq!(table.site_for("shop.test").unwrap().rules[0].owner, key(Kind::Ingress, "a/shop"));
 }
 
+/// Like that of format 1, it is never regenerated.
+#[test]
+fn a_bundle_of_format_2_opens_whole() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/bundle-2.json");
+    let (index, shards): (String, BTreeMap<String, String>) =
+        serde_json::from_str(&std::fs::read_to_string(path).unwrap()).unwrap();
+    let table = read(&index, &shards).unwrap();
+    let index = Index::parse(&index).unwrap();
+    assert_eq!(index.format, 2);
+    assert_eq!(Sharder::default().cut(&table).index.shards, index.shards, "a field is lost");
+    assert_eq!(table.site_for("shop.test").unwrap().rules[0].owner, key(Kind::Route, "shop/split"));
+}
+
+#[test]
+fn a_namespace_with_too_many_secrets_crowds_out_only_its_own() {
+    let copy = |namespace: &str, number: usize| Source::Copy((namespace.into(), format!("{number:0200}").into()));
+    let sources = (0..6000).map(|number| copy("greedy", number)).chain((0..1000).map(|number| copy("shop", number)));
+    let mut list = SecretList(sources.map(|source| (source, "123456789".into())).collect());
+    let left_out = list.trim();
+    assert!(left_out.len() > 2000);
+    assert!(left_out.iter().all(|source| matches!(source, Source::Copy((namespace, _)) if &**namespace == "greedy")));
+    let map = list.to_config_map();
+    assert!(map.data.iter().flatten().all(|(_, text)| text.len() < 1 << 20));
+    assert_eq!(SecretList::of(&map), Some(list));
+}
+
+#[test]
+fn a_gateway_gets_no_issued_certificate_by_naming_anothers_host() {
+    let mut cluster = gateways::cluster();
+    cluster.map("a/bank", "bank.test", json!({}));
+    cluster.map("a/inner", "inner.test", json!({"gateway": {"name": "main", "namespace": "edge"}}));
+    cluster.apply(Kind::HTTPRoute, "b/bank", gateways::route(&["bank.test"], json!({})));
+    let issued = |host: &str| Source::Issued(crate::model::Host::parse(host).unwrap());
+    let list = SecretList(["bank.test", "inner.test", "gone.test"].map(|host| (issued(host), "1".into())).into());
+    let expected = SecretNeeds::from([
+        (None, [issued("bank.test")].into()),
+        (Some(key(Kind::Gateway, "edge/main")), [issued("inner.test")].into()),
+    ]);
+    assert_eq!(secret_needs(&cluster.compiled.table, &list), expected);
+}
+
 #[test]
 fn a_report_hides_no_refused_object_and_fits_an_annotation() {
     let key =

@@ -3,6 +3,7 @@
 mod agent;
 mod api_client;
 mod check;
+mod delete_copies;
 mod diff;
 mod explain;
 mod findings;
@@ -61,6 +62,8 @@ enum Command {
     Verify(verify::Verify),
     /// Take the in-use finalizer off every Plugin; run it at uninstall, once the operator has stopped
     ReleaseFinalizers,
+    /// Delete the copies of tenants' Secrets; run it at uninstall, once the operator has stopped
+    DeleteCopies(delete_copies::DeleteCopies),
 }
 
 /// Runs the `pointsman` command with this process's arguments.
@@ -95,6 +98,7 @@ impl Command {
                 print(&String::from_utf8_lossy(&script))
             }
             Self::ReleaseFinalizers => block_on(release::run()),
+            Self::DeleteCopies(command) => block_on(command.run()),
             Self::Lifecycle(command) => block_on(command.run()),
             Self::Top(top) => block_on(top.run()),
             Self::Verify(verify) => block_on(verify.run()),

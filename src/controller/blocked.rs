@@ -40,7 +40,8 @@ impl Refusals<'_> {
             let egress = table.routes().filter(|(key, route)| key.kind.is_own() && route.hosts.is_empty());
             blocked.extend(egress.map(|(key, _)| (key.clone(), why.clone())));
         }
-        let stale_copies = of_agents("secrets");
+        // A ConfigMap tells agents that a Secret has changed.
+        let stale_copies = of_agents("secrets").or_else(|| of_agents("configmaps"));
         if stale_copies.is_some() || !self.uncopied.is_empty() || !snapshot.unreadable_secrets.is_empty() {
             let users = table.secret_uses().filter_map(|(key, name, _)| {
                 let unread = snapshot.unreadable_secrets.get(&name).map(|why| ("read", why));

@@ -1,14 +1,16 @@
-//! Keeps a set of ConfigMaps or Secrets in the operator's namespace as they should be.
+//! Keeps a set of objects of one kind in the operator's namespace as they should be.
 
 use std::{collections::HashMap, fmt::Debug, time::Duration};
 
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
-use kube::api::{DeleteParams, PostParams, Preconditions};
+use k8s_openapi::api::rbac::v1::{Role, RoleBinding};
+use kube::api::{DeleteParams, ListParams, PostParams, Preconditions};
 use kube::{Api, Resource, ResourceExt};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::Instant;
 
 use super::leader::Leadership;
+use crate::bundle::{SecretList, Source};
 use crate::cluster::{Delta, bounded, message_of, status_of};
 use crate::model::{digest, fingerprint};
 
@@ -38,18 +40,33 @@ impl Content for Secret {
     }
 }
 
+impl Content for Role {
+    fn content(&self) -> String {
+        fingerprint(&self.rules)
+    }
+}
+
+impl Content for RoleBinding {
+    fn content(&self) -> String {
+        fingerprint(&(&self.role_ref.kind, &self.role_ref.name, &self.subjects))
+    }
+}
+
 /// What is kept of an object in the cluster.
 pub struct Stored {
     name: String,
     version: u128,
     content: String,
+    /// Of a Secret for agents.
+    source: Option<Source>,
     unwanted_since: Option<Instant>,
 }
 
 impl Stored {
     pub fn of(object: &impl Content) -> Option<Self> {
         let version = object.resource_version()?.parse().ok()?;
-        Some(Self { name: object.name_any(), version, content: object.content(), unwanted_since: None })
+        let source = Source::of(object.meta());
+        Some(Self { name: object.name_any(), version, content: object.content(), source, unwanted_since: None })
     }
 }
 
@@ -71,6 +88,13 @@ impl WriteError {
 pub struct Owned<K> {
     api: Api<K>,
     known: HashMap<String, Stored>,
+}
+
+impl Owned<Secret> {
+    pub fn list(&self) -> SecretList {
+        let entries = self.known.values().filter_map(|it| Some((it.source.clone()?, it.version.to_string())));
+        SecretList(entries.collect())
+    }
 }
 
 impl<K: Content> Owned<K> {
@@ -99,12 +123,32 @@ impl<K: Content> Owned<K> {
         }
     }
 
+    pub fn count(&self) -> usize {
+        self.known.len()
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.known.contains_key(name)
     }
 
     pub fn holds(&self, name: &str, content: &str) -> bool {
         self.known.get(name).is_some_and(|known| known.content == content)
+    }
+
+    /// In place of a watch. If that fails, what is known stays.
+    pub async fn read_again(&mut self, selector: &str) {
+        match bounded(self.api.list(&ListParams::default().labels(selector))).await {
+            Ok(all) => drop(self.apply(Delta::All(all.iter().filter_map(Stored::of).collect()))),
+            Err(error) => tracing::warn!(%error, "cannot list the operator's own {}", K::plural(&())),
+        }
+    }
+
+    /// Writes it unless the cluster has it.
+    pub async fn ensure(&mut self, object: K, leadership: &Leadership) -> Result<(), WriteError> {
+        if self.holds(&object.name_any(), &object.content()) {
+            return Ok(());
+        }
+        self.write(object, leadership).await
     }
 
     /// Writes over the version that is known and no other. That version was read before leadership is checked here,
@@ -135,8 +179,11 @@ impl<K: Content> Owned<K> {
             self.known.remove(&name);
             self.learn(found.as_ref().and_then(Stored::of).map(|stored| Stored { content: String::new(), ..stored }));
         }
-        // Someone has made it immutable.
-        if status_of(&error) == Some(422) && version.is_some() && error.to_string().contains("immutable") {
+        // Someone has made it immutable, or has put a binding to another role in its place.
+        if status_of(&error) == Some(422)
+            && version.is_some()
+            && ["immutable", "cannot change roleRef"].iter().any(|it| error.to_string().contains(it))
+        {
             self.delete(&name, leadership).await?;
         }
         Err(WriteError::Refused(name, Box::new(error)))

@@ -218,6 +218,21 @@ impl Table {
         self.entries.iter().flat_map(|(key, entry)| secrets_of(key, entry))
     }
 
+    /// The Secrets that the route's requests need after TLS, whichever objects it has them from.
+    pub fn secrets_on_the_way(&self, key: &ObjectKey, route: &Route) -> BTreeSet<SecretName> {
+        let action = self.ingress_action(key, route);
+        let mut names = BTreeSet::new();
+        let checks = action.forwards().filter_map(|forward| forward.check.as_ref()).chain(action.check());
+        for step in checks.flat_map(|check| &check.steps) {
+            let namespace = &step.declared_by.namespace;
+            names.extend(step.binding.secrets.iter().map(|secret| (namespace.clone(), secret.name.clone())));
+        }
+        for tls in action.forwards().filter_map(|forward| forward.target.backend.tls.as_deref()) {
+            names.extend(tls.identity_secret().into_iter().chain(tls.authority_secret()));
+        }
+        names
+    }
+
     /// Whether [`Self::secrets`] is the same for both, as far as their differences alone can show.
     pub fn needs_same_secrets(&self, other: &Self) -> bool {
         self.differences(other).into_iter().all(|key| {

@@ -23,7 +23,7 @@ spec:
   template:
     {{- include "pointsman.podMetadata" (list $root $gateway (printf "%s\n%s\npointsman.dev/engine: %s" (include "pointsman.labels" (list $root $component)) $selector $engine)) | nindent 4 }}
     spec:
-      serviceAccountName: pointsman-gateway
+      serviceAccountName: {{ eq $component "gateway" | ternary "pointsman-gateway" $name }}
       # Only the agent gets the token. The proxy, which faces the internet, has none.
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: {{ add $gateway.drainSeconds 30 }}

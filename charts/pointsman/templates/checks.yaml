@@ -36,6 +36,14 @@
 {{- if and (eq .type "ClusterIP") .externalTrafficPolicy }}
 {{- fail "gateway.service.externalTrafficPolicy needs the type LoadBalancer or NodePort; set one, or remove it" }}
 {{- end }}
+{{- if and (eq .type "NodePort") (not .externalTrafficPolicy) }}
+{{- fail "a NodePort needs gateway.service.externalTrafficPolicy. Local keeps clients' addresses, but only nodes with a gateway pod answer. With Cluster every node answers, but allowlists and rate limits see a node's address" }}
+{{- end }}
+{{- end }}
+{{- range .Values.operator.extraEnv }}
+{{- if and .value (not (contains "$(" (toString .value))) (has .name (list "POINTSMAN_DATABASE_URL" "PGPASSWORD" "POINTSMAN_ACME_EAB_HMAC_KEY")) }}
+{{- fail (printf "operator.extraEnv has the value of %s, which gateway pods could read in the operator's pod; put it in a Secret, and use valueFrom" .name) }}
+{{- end }}
 {{- end }}
 {{- if and (not .Values.otlpEndpoint) (not (kindIs "invalid" .Values.traceRatio)) }}
 {{- fail "traceRatio has no effect without otlpEndpoint; set that too, or remove it" }}
@@ -46,6 +54,16 @@
 {{- end }}
 {{- if and (not .classes) (or .nginxConfig .writeStatus) }}
 {{- fail "ingress.nginxConfig and ingress.writeStatus are for other controllers' classes; set ingress.classes, or remove them" }}
+{{- end }}
+{{- if not .traefikNamespaces }}
+{{- range $name := .classes }}
+{{- $class := lookup "networking.k8s.io/v1" "IngressClass" "" $name }}
+{{- if or (contains "traefik" $name) (dig "spec" "controller" "" $class | contains "traefik") }}
+{{- fail (printf "the class %s is Traefik's and needs ingress.traefikNamespaces, as a TLSOption named default may have guards; list the namespaces whose default objects hold, or write [none]" $name) }}
+{{- end }}
+{{- end }}
+{{- else if and (has "none" .traefikNamespaces) (gt (len .traefikNamespaces) 1) }}
+{{- fail "ingress.traefikNamespaces has none beside namespaces; remove one or the other" }}
 {{- end }}
 {{- if and .isDefaultClass (eq (toString .createClass) "false") }}
 {{- fail "ingress.isDefaultClass needs ingress.createClass; set it, or annotate your own IngressClass" }}

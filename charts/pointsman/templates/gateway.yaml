@@ -16,11 +16,7 @@ kind: Service
     {{- toYaml . | nindent 4 }}
   {{- end }}
 spec:
-  {{- range $field, $value := pick . "type" "externalTrafficPolicy" "loadBalancerClass" "loadBalancerSourceRanges" }}
-  {{- if $value }}
-  {{- dict $field $value | toYaml | nindent 2 }}
-  {{- end }}
-  {{- end }}
+  {{- include "pointsman.exposure" $ | nindent 2 }}
   selector:
     {{- $selector | nindent 4 }}
   ports:

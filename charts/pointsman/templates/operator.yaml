@@ -47,7 +47,7 @@ spec:
             - {{ printf "--gateway-addresses=%s" (join "," .) | quote }}
             {{- end }}
             {{- $ingress := .Values.ingress | default dict }}
-            {{- range $flag, $names := dict "ingress-classes" $ingress.classes "catch-all-namespaces" $ingress.catchAllNamespaces "infrastructure-keys" (dig "gatewayAPI" "infrastructureKeys" list .Values.AsMap) }}
+            {{- range $flag, $names := dict "ingress-classes" $ingress.classes "traefik-namespaces" $ingress.traefikNamespaces "catch-all-namespaces" $ingress.catchAllNamespaces "infrastructure-keys" (dig "gatewayAPI" "infrastructureKeys" list .Values.AsMap) }}
             {{- if $names }}
             - {{ printf "--%s=%s" $flag (join "," $names) | quote }}
             {{- end }}
@@ -60,6 +60,9 @@ spec:
             {{- end }}
             {{- if not (include "pointsman.hasGatewayAPI" .) }}
             - --gateway-api=false
+            {{- end }}
+            {{- if .Values.agentless }}
+            - --agentless
             {{- end }}
             {{- if .Values.dnsRecords }}
             - --dns-records
@@ -86,6 +89,7 @@ spec:
             {{- if $database.caSecret }}
             - {name: PGSSLMODE, value: verify-full}
             - {name: PGSSLROOTCERT, value: /etc/pointsman/database/ca.crt}
+            - {name: MYSQL_SSL_CA, value: /etc/pointsman/database/ca.crt}
             {{- end }}
             {{- with $acme.eabSecret }}
             - name: POINTSMAN_ACME_EAB_HMAC_KEY

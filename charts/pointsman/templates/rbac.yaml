@@ -19,6 +19,10 @@ rules:
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list, watch]
+  # To know which namespace has each pod address. Only names and addresses are kept.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch]
   # It watches their metadata, and reads only those that objects name. RBAC cannot say that.
   - apiGroups: [""]
     resources: [secrets]
@@ -76,8 +80,16 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, list, watch, create, update, delete]
+  # To let gateways get the Secrets that they serve with, by name. It can grant only rights that it has itself.
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [rolebindings, roles]
+    verbs: [get, list, create, update, delete]
   {{- if include "pointsman.hasGatewayAPI" . }}
-  {{- range $group, $resource := dict "apps" "deployments" "" "services" "policy" "poddisruptionbudgets" }}
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [roles]
+    resourceNames: [pointsman-gateway]
+    verbs: [bind]
+  {{- range $group, $resource := dict "apps" "deployments" "" "serviceaccounts, services" "policy" "poddisruptionbudgets" "rbac.authorization.k8s.io" "rolebindings" }}
   - apiGroups: [{{ quote $group }}]
     resources: [{{ $resource }}]
     verbs: [list, watch, create, patch, delete]
@@ -104,18 +116,41 @@ rules:
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list, watch]
+{{- if include "pointsman.hasGatewayAPI" . }}
 ---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "pointsman.clusterMetadata" (list . "pointsman-gateway-api" "gateway-api") }}
+rules:
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch]
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices]
+    verbs: [list, watch]
+---
+# Each Gateway has a ServiceAccount of its own. Binding their group spares the operator any right to ClusterRoleBindings.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+{{ include "pointsman.clusterMetadata" (list . "pointsman-gateway-api" "gateway-api") }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: pointsman-gateway-api}
+subjects:
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:serviceaccounts:{{ .Release.Namespace }}"}
+{{- end }}
+---
+# No Secrets: the operator keeps a Role with the names of those that each set of pods may get.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 {{ include "pointsman.metadata" (list . "pointsman-gateway" "gateway") }}
 rules:
   - apiGroups: [""]
-    resources: [configmaps, secrets]
+    resources: [configmaps]
     verbs: [list, watch]
   # The agent reads its own pod, to see whether a mesh has added a sidecar.
   - apiGroups: [""]
     resources: [pods]
     verbs: [get]
+  # The admission policy pointsman-agent-leases keeps it to its own.
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create, patch, delete]

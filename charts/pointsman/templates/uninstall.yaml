@@ -1,4 +1,4 @@
-{{- /* Without the operator, a Plugin's finalizer would hold its namespace for ever. This runs once the operator's rights are gone, so it cannot put one back. */ -}}
+{{- /* Without the operator, a Plugin's finalizer would hold its namespace for ever, and copies of credentials would stay. This runs once the operator's rights are gone, so it can put neither back. */ -}}
 {{- define "pointsman.afterDelete" -}}
 annotations:
   helm.sh/hook: post-delete
@@ -25,6 +25,24 @@ kind: ClusterRoleBinding
   {{- include "pointsman.afterDelete" 1 | nindent 2 }}
 {{ include "pointsman.binding" (list . "pointsman-uninstall" "ClusterRole") }}
 ---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+{{ include "pointsman.metadata" (list . "pointsman-uninstall" "uninstall") }}
+  {{- include "pointsman.afterDelete" 0 | nindent 2 }}
+rules:
+  - apiGroups: [""]
+    resources: [configmaps, secrets]
+    verbs: [deletecollection]
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [rolebindings, roles]
+    verbs: [deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+{{ include "pointsman.metadata" (list . "pointsman-uninstall" "uninstall") }}
+  {{- include "pointsman.afterDelete" 1 | nindent 2 }}
+{{ include "pointsman.binding" (list . "pointsman-uninstall" "Role") }}
+---
 apiVersion: batch/v1
 kind: Job
 {{ include "pointsman.metadata" (list . "pointsman-uninstall" "uninstall") }}
@@ -42,5 +60,10 @@ spec:
         - name: release-finalizers
           {{- include "pointsman.container" . | nindent 10 }}
           args: [release-finalizers]
+          resources:
+            {{- toYaml .Values.operator.resources | nindent 12 }}
+        - name: delete-copies
+          {{- include "pointsman.container" . | nindent 10 }}
+          args: [delete-copies, --namespace={{ .Release.Namespace }}]
           resources:
             {{- toYaml .Values.operator.resources | nindent 12 }}

@@ -12,8 +12,9 @@ use std::{
 use futures::{StreamExt, stream};
 use k8s_openapi::api::{
     apps::v1::Deployment,
-    core::v1::{ConfigMap, Service},
+    core::v1::{ConfigMap, Service, ServiceAccount},
     policy::v1::PodDisruptionBudget,
+    rbac::v1::RoleBinding,
 };
 use kube::api::{ApiResource, DeleteParams, DynamicObject, Patch, PatchParams};
 use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
@@ -40,7 +41,7 @@ pub type Setbacks = watch::Receiver<HashMap<ObjectKey, String>>;
 type Id = (usize, String);
 
 pub struct Provisioner {
-    apis: [(ApiResource, Api<DynamicObject>); 3],
+    apis: [(ApiResource, Api<DynamicObject>); 5],
     templates: Api<ConfigMap>,
     leadership: Leadership,
     /// How long they outlive their Gateway, so that one which is made anew keeps its address.
@@ -57,6 +58,8 @@ pub struct Provisioner {
 impl Provisioner {
     pub fn new(client: &Client, namespace: &str, leadership: Leadership, grace: Duration) -> (Self, Setbacks) {
         let resources = [
+            ApiResource::erase::<ServiceAccount>(&()),
+            ApiResource::erase::<RoleBinding>(&()),
             ApiResource::erase::<Deployment>(&()),
             ApiResource::erase::<Service>(&()),
             ApiResource::erase::<PodDisruptionBudget>(&()),
@@ -73,10 +76,8 @@ impl Provisioner {
         let needed = |api: &GatewayApi| api.resources.contains_key(&Kind::Gateway).then_some(());
         let made = self.apis.clone().into_iter().enumerate().map(|(kind, (_, api))| {
             let start = move |(): &()| {
-                cluster::watch(api.clone(), Config::default().labels(LABEL), |it| {
-                    Some((it.name_any(), fingerprint(&it.data["spec"])))
-                })
-                .boxed()
+                cluster::watch(api.clone(), Config::default().labels(LABEL), |it| Some((it.name_any(), spec_of(&it))))
+                    .boxed()
             };
             while_needed(installed.clone(), needed, start).map(move |delta| (kind, delta)).boxed()
         });
@@ -172,7 +173,7 @@ impl Provisioner {
         let written =
             bounded(self.apis[id.0].1.patch(&id.1, &PatchParams::apply("pointsman").force(), &Patch::Apply(object)))
                 .await;
-        let spec = fingerprint(&written.map_err(|error| message_of(&error))?.data["spec"]);
+        let spec = spec_of(&written.map_err(|error| message_of(&error))?);
         self.known.insert(id.clone(), spec.clone());
         self.applied.insert(id, (wanted, spec));
         Ok(())
@@ -197,4 +198,9 @@ impl Provisioner {
         }
         self.unwanted_since.is_empty()
     }
+}
+
+/// A fingerprint. A RoleBinding has subjects in place of a spec.
+fn spec_of(object: &DynamicObject) -> String {
+    fingerprint(&(&object.data["spec"], &object.data["subjects"]))
 }

@@ -1,4 +1,4 @@
-//! A Gateway's Deployment, Service and PodDisruptionBudget, from the chart's template.
+//! A Gateway's pods, with their Service and their rights, from the chart's template.
 
 use std::net::SocketAddr;
 
@@ -40,11 +40,15 @@ pub fn objects(
     let ports = || ports.iter().map(|it| (format!("{}-{}", protocol(it.secure), it.port), it));
     for object in &mut objects {
         let is_service = object["kind"] == "Service";
+        let is_for_rights = object["kind"] == "ServiceAccount" || object["kind"] == "RoleBinding";
         let metadata = object
             .get_mut("metadata")
             .filter(|it| it.is_object())
             .ok_or("the template has an object with no metadata")?;
-        decorate(metadata, workload);
+        // Clouds give a ServiceAccount an identity of theirs by its annotations.
+        if !is_for_rights {
+            decorate(metadata, workload);
+        }
         metadata["annotations"][LABEL] = named.as_str().into();
         metadata["ownerReferences"] =
             json!([{"apiVersion": "v1", "kind": "ConfigMap", "name": TEMPLATE_NAME, "uid": owner_uid}]);
@@ -82,5 +86,26 @@ fn decorate(metadata: &mut Value, workload: &Workload) {
             added.iter().map(|(key, value)| (key.clone(), value.as_str().into())).collect();
         all.extend(metadata.get(field).and_then(Value::as_object).cloned().unwrap_or_default());
         metadata.insert(field.into(), all.into());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compile::tests::{gateways, key};
+    use crate::model::Kind;
+
+    #[test]
+    fn a_gateways_annotations_undo_none_of_the_templates_and_stay_off_its_account() {
+        let gateway = key(Kind::Gateway, "edge/main");
+        let mut workload = gateways::cluster().compiled.gateways.workloads[&gateway].clone();
+        workload.annotations = [("internal".into(), "false".into()), ("team".into(), "shop".into())].into();
+        let template = json!([
+            {"kind": "Service", "metadata": {"annotations": {"internal": "true"}}},
+            {"kind": "ServiceAccount", "metadata": {}},
+        ]);
+        let made = objects(&template.to_string(), "uid", &gateway, &workload).unwrap();
+        assert_eq!(made[0]["metadata"]["annotations"], json!({"internal": "true", "team": "shop", LABEL: "edge/main"}));
+        assert_eq!(made[1]["metadata"]["annotations"], json!({LABEL: "edge/main"}));
     }
 }

@@ -3,21 +3,21 @@
 use super::{kubelet::Pod, *};
 
 /// A cluster with no CRDs, whose namespace for the release admits only restricted pods.
-async fn bare_cluster() -> Namespace {
+pub async fn bare_cluster() -> Namespace {
     let system = Cluster::start_empty().await.namespace_named(SYSTEM_NAMESPACE).await;
     let restricted = json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}});
     system.patch(&format!("ns/{system}"), restricted).await;
     system
 }
 
-async fn release(system: &Namespace, command: &str, chart: &Path, values: &Value) -> String {
+pub async fn release(system: &Namespace, command: &str, chart: &Path, values: &Value) -> String {
     let notes = helm_with(command, chart, values).env("KUBECONFIG", system.cluster.kubeconfig()).run().await;
     system.cluster.wait_for_crds().await;
     notes
 }
 
 /// What lets the rig's backends and hosts be used.
-fn rig_values() -> Value {
+pub fn rig_values() -> Value {
     json!({"engines": ENGINES, "allowLoopback": true, "trustedDomains": ["test"], "dnsServer": free_address()})
 }
 
@@ -76,7 +76,9 @@ async fn uninstall(system: &Namespace) {
     let run_hook = async {
         let job = "job/pointsman-uninstall";
         let created = eventually("the hook's Job", async || system.try_get(job).await).await;
-        assert!(Pod::start(system, job).await.processes[0].wait().await.success());
+        for container in &Pod::start(system, job).await.processes {
+            assert!(container.wait().await.success(), "{}", container.log());
+        }
         let time = &created["metadata"]["creationTimestamp"];
         // Kubernetes 1.30 refuses the condition that later ones demand.
         let is_oldest = system.cluster.request("GET", "/version").send().await.json()["minor"] == "30";
@@ -89,7 +91,7 @@ async fn uninstall(system: &Namespace) {
 }
 
 #[tokio::test]
-async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_finalizer() {
+async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_finalizer_and_no_credential() {
     let _slot = private_slot().await;
     let (system, values) = (bare_cluster().await, rig_values());
     let notes = release(&system, "install", &repository(CHART), &values).await;
@@ -97,13 +99,15 @@ async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_fi
     system.secret("pointsman-api-keys", &[("admin", &json!({"key": ADMIN_KEY, "role": "admin"}).to_string())]).await;
     let refused_before = refused_requests(&system.cluster).await;
 
+    // First, as an agent that runs may ask for a new Secret a moment before its right to it holds.
+    let ns = system.cluster.namespace().await;
+    let _backend = add_objects(&ns).await;
     let operator = Pod::start(&system, "deployment/pointsman-operator").await.ready().await;
+    eventually("the list of Secrets", async || system.try_get("cm/pointsman-secrets").await).await;
     let mut gateways = Vec::new();
     for engine in ENGINES {
         gateways.push(Pod::start(&system, &format!("deployment/pointsman-{engine}")).await.ready().await);
     }
-    let ns = system.cluster.namespace().await;
-    let _backend = add_objects(&ns).await;
     assert_served(&ns, &gateways).await;
     Request::new(operator.address("admin"), "localhost", "/api/v1/revisions")
         .header("X-API-Key", ADMIN_KEY)
@@ -112,14 +116,18 @@ async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_fi
     eventually("an Event", async || !ns.list("events").await.is_empty()).await;
     eventually("a check of the Domain", async || ns.get("domain/own").await["status"]["record"].is_object()).await;
     eventually("the finalizer", async || ns.get("plugin/mark").await["metadata"]["finalizers"].is_array()).await;
-    // The two indexes, one shard, and the template of Gateways' pods.
-    eventually("old shards to go", async || system.list("configmaps").await.len() == 4).await;
+    let is_shard = |map: &Value| map["metadata"]["labels"]["pointsman.dev/bundle"] == "shard";
+    eventually("old shards to go", async || system.list("cm").await.into_iter().filter(is_shard).count() == 1).await;
     for pod in gateways.into_iter().chain([operator]) {
         pod.stop().await;
     }
     assert_eq!(refused_requests(&system.cluster).await, refused_before, "the chart's roles lack a right");
 
+    let secrets = async || system.kubectl(["get", "secrets", "--output=name"]).run().await;
+    assert!(secrets().await.contains("pointsman-copy-"));
     uninstall(&system).await;
+    assert_eq!(secrets().await, "secret/pointsman-api-keys\nsecret/pointsman-installation-key\n");
+    assert_eq!(system.kubectl(["get", "roles,rolebindings", "--output=name"]).run().await, "");
     assert!(system.list("deployments").await.is_empty());
     assert!(!system.get("clusterroles").await.to_string().contains("pointsman"));
     assert_eq!(ns.get("plugin/mark").await["metadata"]["finalizers"], Value::Null);
@@ -175,10 +183,13 @@ async fn an_upgrade_updates_the_crds_and_can_move_to_replicas_on_postgres_with_t
 }
 
 #[tokio::test]
-async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_they_should() {
+async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_they_should_and_deletes_no_tenants_object()
+{
     let _slot = private_slot().await;
     let cluster = Cluster::start_empty().await;
-    cluster.kubectl(["apply", "--server-side", "--warnings-as-errors", "-k"]).arg(repository("deploy")).run().await;
+    for folder in ["crds", "deploy"] {
+        cluster.kubectl(["apply", "--server-side", "--warnings-as-errors", "-k"]).arg(repository(folder)).run().await;
+    }
     let system = Namespace { name: SYSTEM_NAMESPACE.into(), cluster: cluster.clone() };
 
     let root = json!({"containers": [{"name": "a", "image": "a"}]});
@@ -198,9 +209,10 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
     }
     let may = async |user: &str, verb: &str, resource: &str| {
         let group = match resource {
-            "secrets" | "configmaps" | "services" => "",
+            "secrets" | "configmaps" | "services" | "services/status" | "pods/status" => "",
             "deployments" => "apps",
-            "ingresses" => "networking.k8s.io",
+            "ingresses" | "ingresses/status" | "ingressclasses" => "networking.k8s.io",
+            "endpointslices" => "discovery.k8s.io",
             _ => "pointsman.dev",
         };
         let (resource, subresource) = resource.split_once('/').unwrap_or((resource, ""));
@@ -229,4 +241,80 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
     ] {
         assert!(!may(user, verb, resource).await, "{user} may {verb} {resource}");
     }
+    let ours = "domains environmentbackends plugins routes servicedomainmappings tenants upstreams".split(' ');
+    let statuses = ours.chain(["ingresses", "services", "pods"]).map(|kind| format!("{kind}/status"));
+    for resource in statuses.chain(["tenants", "ingressclasses", "endpointslices"].map(String::from)) {
+        for user in ["edit", "admin"] {
+            for verb in ["create", "update", "patch", "delete"] {
+                assert!(!may(user, verb, &resource).await, "{user} may {verb} {resource}");
+            }
+        }
+    }
+
+    let ns = cluster.namespace().await;
+    ns.put("Domain", "own", json!({"domain": "shop.example"})).await;
+    cluster.kubectl(["delete", "--wait=false", "-k"]).arg(repository("deploy")).run().await;
+    for crd in system.list("crd").await {
+        assert_eq!(crd["metadata"]["deletionTimestamp"], Value::Null);
+    }
+    ns.get("domain/own").await;
+}
+
+#[tokio::test]
+async fn helm_still_owns_crds_that_were_applied_ahead_and_stops_for_a_class_of_traefiks() {
+    let _slot = private_slot().await;
+    let system = bare_cluster().await;
+    let older = scratch_dir("chart").join("pointsman");
+    Launch::new("cp", "cp").arg("-R").arg(repository(CHART)).arg(&older).run().await;
+    let routes =
+        read_chart_file("definitions/routes.yaml").replace("served: true", "served: true\n    deprecated: true");
+    std::fs::write(older.join("definitions/routes.yaml"), routes).unwrap();
+    let is_older = async || system.get("crd/routes.pointsman.dev").await["spec"]["versions"][0]["deprecated"] == true;
+    release(&system, "install", &older, &json!({})).await;
+    assert!(is_older().await);
+
+    let crds = template(&json!({})).args(["--show-only", "templates/crds.yaml"]).run().await;
+    let apply = ["apply", "--server-side", "--force-conflicts", "--field-manager=helm", "-f", "-"];
+    system.cluster.kubectl(apply).input(crds).run().await;
+    assert!(!is_older().await);
+    release(&system, "upgrade", &repository(CHART), &json!({})).await;
+    // A later upgrade that changes them meets no other owner.
+    release(&system, "upgrade", &older, &json!({})).await;
+    assert!(is_older().await);
+
+    system.put("IngressClass", "edge", json!({"controller": "traefik.io/ingress-controller"})).await;
+    let values = json!({"ingress": {"classes": ["edge"], "nginxConfig": "none"}});
+    let upgrade = helm_with("upgrade", &repository(CHART), &values).env("KUBECONFIG", system.cluster.kubeconfig());
+    assert!(upgrade.try_run().await.unwrap_err().contains("needs ingress.traefikNamespaces"));
+}
+
+#[tokio::test]
+async fn with_a_ca_secret_mysql_must_show_a_certificate_from_that_ca() {
+    let _slot = private_slot().await;
+    let system = bare_cluster().await;
+    let values = json!({"database": {"existingSecret": "database", "caSecret": "database"}});
+    release(&system, "install", &repository(CHART), &values).await;
+    let start = async |url: &str, authority: &Authority| {
+        let pem = std::fs::read_to_string(&authority.file).unwrap();
+        system.secret("database", &[("url", url), ("ca.crt", &pem)]).await;
+        Pod::start(&system, "deployment/pointsman-operator").await
+    };
+    let authority = Authority::generate();
+    let plain = MariaDb::database().await;
+    let server = MariaDb::start_tls(&authority.issue(&["127.0.0.1"])).await;
+    let secure = server.new_database().await;
+    for (url, authority, complaint) in [
+        (plain.url.clone(), &authority, "does not support TLS"),
+        (format!("{}?ssl-mode=disabled", plain.url), &authority, "does not support TLS"),
+        (secure.url.clone(), &Authority::generate(), "UnknownIssuer"),
+        (secure.url.replace("127.0.0.1", "localhost"), &authority, "not valid for name"),
+    ] {
+        let operator = start(&url, authority).await;
+        eventually(complaint, async || operator.processes[0].log().contains(complaint)).await;
+    }
+    for database in [&plain, &secure] {
+        assert!(database.try_query("SELECT id FROM objects").await.is_err());
+    }
+    let _operator = start(&secure.url, &authority).await.ready().await;
+    assert!(secure.query("SELECT id FROM objects").await.is_empty());
 }

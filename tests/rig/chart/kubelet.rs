@@ -83,7 +83,7 @@ impl Pod {
         if let Some((flag, address)) = value.split_once("listen=") {
             return format!("{flag}listen={}", self.addresses[&address.parse::<SocketAddr>().unwrap().port().into()]);
         }
-        if !value.contains('/') {
+        if !value.contains('/') || value.starts_with("--gateway=") {
             return value.replace("$(POD_NAME)", &self.name).replace("$(POD_IP)", "127.0.0.1");
         }
         let mount = items(&container["volumeMounts"]).filter(|mount| value.contains(text(&mount["mountPath"])));

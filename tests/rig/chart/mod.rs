@@ -1,9 +1,11 @@
 //! The Helm chart, the kustomize install, the Dockerfile, and what goes with them.
 
+mod exposure;
 mod extras;
 mod install;
 mod kubelet;
 mod monitoring;
+mod rights;
 mod template;
 
 use std::path::Path;
@@ -49,11 +51,12 @@ fn every_option() -> Value {
         "trustedProxies": ["192.0.2.0/24"],
         "proxyProtocol": true,
         "rateLimitUrl": "redis://limits",
+        "agentless": true,
         "accessLog": true,
         "otlpEndpoint": "http://localhost:4318",
         "traceRatio": 0.05,
         "dnsRecords": true,
-        "ingress": {"classes": ["nginx"], "nginxConfig": "nginx/settings", "writeStatus": true, "catchAllNamespaces": ["edge"]},
+        "ingress": {"classes": ["nginx"], "nginxConfig": "nginx/settings", "traefikNamespaces": ["traefik"], "writeStatus": true, "catchAllNamespaces": ["edge"]},
         "gatewayAPI": {"infrastructureKeys": ["team"]},
         "gatewayAddresses": ["192.0.2.7"],
         "dnsServer": "127.0.0.1:5353",

@@ -28,7 +28,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         (_, Value::Number(_) | Value::Null) => json!(77),
         (_, Value::Object(_)) => json!({"other": "value"}),
         ("engines", _) => json!(["caddy"]),
-        ("classes" | "catchAllNamespaces" | "infrastructureKeys", _) => json!(["other"]),
+        ("classes" | "traefikNamespaces" | "catchAllNamespaces" | "infrastructureKeys", _) => json!(["other"]),
         ("keepUnderscoreHeaders", _) => json!(["other_key"]),
         ("trustedDomains" | "trustedProxies" | "loadBalancerSourceRanges" | "gatewayAddresses", _) => {
             json!(["192.0.2.1"])
@@ -51,8 +51,8 @@ fn other_value(path: &str, current: &Value) -> Value {
             "level" => "debug",
             "listenAddress" => "[::]",
             "size" => "7Gi",
-            "type" => "NodePort",
-            "externalTrafficPolicy" => "Local",
+            "type" => "ClusterIP",
+            "externalTrafficPolicy" => "Cluster",
             _ => "other",
         }),
     }
@@ -118,6 +118,10 @@ async fn values_that_cannot_work_are_refused_by_name() {
         ("database.caSecret", json!("ca"), "no effect on SQLite"),
         ("balance", json!("nodes"), "/balance"),
         ("ingress.classes", json!(["nginx"]), "needs ingress.nginxConfig"),
+        ("ingress", json!({"classes": ["traefik"], "nginxConfig": "none"}), "needs ingress.traefikNamespaces"),
+        ("ingress.traefikNamespaces", json!(["none", "edge"]), "none beside namespaces"),
+        ("gateway.service.type", json!("NodePort"), "needs gateway.service.externalTrafficPolicy"),
+        ("operator.extraEnv", json!([{"name": "PGPASSWORD", "value": "plain"}]), "use valueFrom"),
         ("ingress.writeStatus", json!(true), "set ingress.classes"),
         ("traceRatio", json!(0), "no effect without otlpEndpoint"),
         ("gateway.autoscaling.minReplicas", json!(11), "above maxReplicas"),
@@ -160,7 +164,8 @@ async fn no_service_of_the_chart_selects_a_gateways_pods() {
     let templates = all.iter().find(|object| object["metadata"]["name"] == "pointsman-gateway-template").unwrap();
     for engine in ENGINES {
         let objects: Value = serde_json::from_str(templates["data"][engine].as_str().unwrap()).unwrap();
-        let labels = &objects[0]["spec"]["template"]["metadata"]["labels"];
+        let of_kind = |kind: &str| items(&objects).find(|object| object["kind"] == kind).unwrap();
+        let labels = &of_kind("Deployment")["spec"]["template"]["metadata"]["labels"];
         let selects = |selector: &Value| {
             selector.as_object().is_some_and(|it| it.iter().all(|(key, value)| labels[key] == *value))
         };
@@ -168,7 +173,7 @@ async fn no_service_of_the_chart_selects_a_gateways_pods() {
             let those = all.iter().filter(|object| object["kind"] == kind && selects(object.pointer(pointer).unwrap()));
             Value::from_iter(those.map(|object| object["metadata"]["name"].clone()))
         };
-        assert!(selects(&objects[1]["spec"]["selector"]));
+        assert!(selects(&of_kind("Service")["spec"]["selector"]));
         assert_eq!(names("Service", "/spec/selector"), json!([]));
         assert_eq!(names("PodDisruptionBudget", "/spec/selector/matchLabels"), json!([]));
         assert_eq!(names("NetworkPolicy", "/spec/podSelector/matchLabels"), json!(["pointsman-gateway-api"]));
@@ -203,7 +208,7 @@ async fn the_chart_and_the_kustomize_install_hold_the_binarys_crds() {
     let expected = specs(pointsman().arg("crds").run().await);
     assert_eq!(expected.len(), 7);
     assert!(specs(template(&json!({})).run().await) == expected);
-    let kustomize = Launch::new("kubectl", part("kubectl")).arg("kustomize").arg(repository("deploy"));
+    let kustomize = Launch::new("kubectl", part("kubectl")).arg("kustomize").arg(repository("crds"));
     assert!(specs(kustomize.run().await) == expected);
 }
 
@@ -232,7 +237,7 @@ async fn rendered(values: Value, kind: &str) -> Vec<Value> {
 async fn every_image_names_its_registry() {
     let rendered = template(&every_option()).run().await;
     let images: Vec<_> = rendered.lines().filter_map(|line| line.trim().strip_prefix("image: ")).collect();
-    assert_eq!(images.len(), 8);
+    assert_eq!(images.len(), 9);
     for image in images {
         assert!(image.split_once('/').is_some_and(|(registry, _)| registry.contains('.')), "{image}");
     }
@@ -292,7 +297,7 @@ async fn the_chart_renders_without_its_newer_values() {
     let newer = "balance referenceGrace hostGrace installationLeaseNamespace keepUnderscoreHeaders gateway.autoscaling \
         gateway.minReadySeconds database.volume.ephemeral issuer.acme.httpPort issuer.acme.eabKeyId issuer.acme.eabSecret \
         proxyProtocol rateLimitUrl rateLimitSecret requestMetrics accessLog otlpEndpoint dnsRecords gatewayAddresses \
-        networkPolicy.metricsFrom ingress gatewayAPI";
+        networkPolicy.metricsFrom agentless ingress gatewayAPI";
     let values = newer.split(' ').fold(json!({}), |values, path| with(values, path, Value::Null));
     assert!(template(&values).run().await.contains("--request-metrics=true"));
     assert_eq!(rendered(values, "Deployment").await.len(), 2);

@@ -14,7 +14,8 @@ const ROLES: [&str; 2] = ["pointsman-operator", "pointsman-gateway"];
 fn rights() -> Vec<(usize, Right)> {
     let manifests = std::fs::read_to_string(repository("deploy/pointsman.yaml")).unwrap();
     let names = |list: &Value| Vec::<String>::deserialize(list).unwrap();
-    let mut rights = BTreeSet::new();
+    // The operator grants this one itself.
+    let mut rights = BTreeSet::from([(1, Right::new("get", "secrets"))]);
     for object in serde_yaml::Deserializer::from_str(&manifests).map(|text| Value::deserialize(text).unwrap()) {
         let Some(role) = ROLES.iter().position(|role| object["metadata"]["name"] == *role) else { continue };
         for rule in object["rules"].as_array().into_iter().flatten() {

@@ -1,5 +1,7 @@
 //! Keeps a copy of each Secret that agents need, with only the keys that they need.
 
+mod access;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
@@ -15,13 +17,17 @@ use super::leader::Leadership;
 use super::owned::{Content, Owned, WriteError};
 use crate::bundle::{GatewaySecret, Source};
 use crate::model::{SecretName, Table};
+use access::SecretAccess;
 
 /// Agents need a credential until their proxies have left the config that uses it.
 const GRACE: Duration = Duration::from_secs(20);
+const NO_ROOM: &str = "they hold no more Secrets, and this namespace is among those that use the most; use fewer";
 
 pub struct Copies {
+    /// The copies, and the issued certificates, which it only lists for agents.
     pub owned: Owned<Secret>,
-    /// The Secrets whose copies the API server refuses, with its words.
+    access: SecretAccess,
+    /// The Secrets whose copies do not reach agents, with the cause.
     pub refused: BTreeMap<SecretName, String>,
     /// What `needed` was worked out for.
     table: Arc<Table>,
@@ -38,7 +44,13 @@ struct Needed {
 impl Copies {
     pub fn new(client: &Client, namespace: &str) -> Self {
         let (refused, table, needed) = Default::default();
-        Self { owned: Owned::new(Api::namespaced(client.clone(), namespace)), refused, table, needed }
+        Self {
+            owned: Owned::new(Api::namespaced(client.clone(), namespace)),
+            access: SecretAccess::new(client, namespace),
+            refused,
+            table,
+            needed,
+        }
     }
 
     fn follow(&mut self, table: &Arc<Table>) {
@@ -87,6 +99,25 @@ impl Copies {
                 result = result.and(written);
             }
         }
+        result.and(self.announce(table, leadership).await)
+    }
+
+    async fn announce(&mut self, table: &Table, leadership: &Leadership) -> Result<(), WriteError> {
+        let mut list = self.owned.list();
+        for source in list.trim() {
+            match source {
+                Source::Copy(name) => drop(self.refused.insert(name, NO_ROOM.into())),
+                Source::Issued(host) => tracing::warn!(%host, "the gateways have no room for this certificate"),
+            }
+        }
+        let result = self.access.grant(table, list, leadership).await;
+        if let Some(error) = result.as_ref().err().filter(|error| error.is_refusal()) {
+            for name in self.needed.keys() {
+                if !self.access.is_announced(&Source::Copy(name.clone())) {
+                    self.refused.entry(name.clone()).or_insert_with(|| error.to_string());
+                }
+            }
+        }
         result
     }
 
@@ -106,6 +137,12 @@ impl Copies {
             None if copy_name.starts_with("pointsman-issued-") => None,
             None => Some(GRACE),
         };
-        self.owned.collect(grace, leadership).await
+        let count = self.owned.count();
+        let next_copy = self.owned.collect(grace, leadership).await;
+        // The watch does not report this replica's own deletions.
+        let announced = if self.owned.count() < count { self.announce(table, leadership).await } else { Ok(()) };
+        let next_access = self.access.collect(leadership).await?;
+        announced?;
+        Ok(next_copy?.into_iter().chain([next_access]).min())
     }
 }
