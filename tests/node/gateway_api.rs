@@ -23,10 +23,7 @@ fn assign_address(engine: &str) -> SocketAddr {
 #[test]
 fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the_feature() {
     installed();
-    let folder = run(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-rig"), &["--which", "gateway-api"], "");
-    let crds = format!("--filename={}/standard", folder.trim());
-    SYSTEM.kubectl(&["create", &crds]);
-    SYSTEM.kubectl(&["wait", "crd", "--all", "--for", "condition=Established"]);
+    let crds = install_gateway_api();
     helm("upgrade", CHART, json!({"gatewayAPI": {"replicas": 1}}));
 
     let workload = Workload { ns: Namespace("gateways").create() };

@@ -39,7 +39,7 @@ pub struct Connection {
     sender: Sender,
 }
 
-fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
     RUNTIME.block_on(async { tokio::time::timeout(Duration::from_secs(20), work).await? })
 }
@@ -109,7 +109,10 @@ impl Connection {
 /// The body of a 200.
 pub fn get(address: impl Into<SocketAddr>, path: &str, headers: &[(&str, &str)]) -> Result<String> {
     let address = address.into();
-    let request = Request::get(path).header("host", address.to_string());
+    let mut request = Request::get(path);
+    if headers.iter().all(|(name, _)| *name != "host") {
+        request = request.header("host", address.to_string());
+    }
     let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
     let response = Connection::open(address, Protocol::Http1)?.send(request.body(String::new())?)?;
     ensure!(response.status == 200, "{path}: {response:?}");

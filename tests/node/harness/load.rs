@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Connection, ENGINES, Protocol, Workload, check, eventually, gateway_service};
+use super::{Connection, ENGINES, Protocol, Workload, check, eventually, gateway_service, get};
 
 const LONGEST_RUN: Duration = Duration::from_secs(600);
 const PACE: Duration = Duration::from_millis(25);
@@ -56,6 +56,27 @@ impl Load {
         load
     }
 
+    /// One more client, whose GETs must get 200. Each has a connection of its own. It starts once one has.
+    pub fn add(&mut self, name: &str, address: SocketAddr, path: &'static str, headers: &[(&'static str, &str)]) {
+        eventually(name, || get(address, path, headers));
+        let headers: Vec<_> = headers.iter().map(|(name, value)| (*name, (*value).to_owned())).collect();
+        let stop = self.stop.clone();
+        let sent = Arc::<AtomicUsize>::default();
+        let count = sent.clone();
+        let failures = thread::spawn(move || {
+            let headers: Vec<_> = headers.iter().map(|(name, value)| (*name, value.as_str())).collect();
+            let start = Instant::now();
+            let mut failures = Vec::new();
+            while !stop.load(Relaxed) && start.elapsed() < LONGEST_RUN {
+                failures.extend(get(address, path, &headers).err().map(describe));
+                count.fetch_add(1, Relaxed);
+                thread::sleep(PACE * 2);
+            }
+            failures
+        });
+        self.clients.push(Client { name: name.into(), sent, failures });
+    }
+
     /// Until each client has sent so many more.
     pub fn wait_for_more(&self, requests: usize) {
         let goals: Vec<_> = self.clients.iter().map(|client| client.sent.load(Relaxed) + requests).collect();
@@ -84,6 +105,10 @@ impl Drop for Load {
     }
 }
 
+fn describe(error: anyhow::Error) -> String {
+    format!("at {}: {error:#}", chrono::Utc::now().format("%T%.3f"))
+}
+
 fn send(
     address: SocketAddr,
     protocol: Protocol,
@@ -100,7 +125,7 @@ fn send(
         let open = usable.map_or_else(|| Connection::open(address, protocol).map(|new| (new, Instant::now())), Ok);
         match open.and_then(|mut open| open.0.pod(host, "/slow").map(|_| open)) {
             Ok(open) => current = Some(open),
-            Err(error) => failures.push(format!("at {}: {error:#}", chrono::Utc::now().format("%T%.3f"))),
+            Err(error) => failures.push(describe(error)),
         }
         sent.fetch_add(1, Relaxed);
         thread::sleep(PACE);

@@ -3,12 +3,14 @@
 mod client;
 mod cluster;
 mod load;
+mod outside;
 mod release;
 mod workload;
 
-pub use client::{Connection, Protocol, get};
+pub use client::{Connection, Protocol, block_on, get};
 pub use cluster::*;
 pub use load::{Connections, Load};
+pub use outside::OutsideService;
 pub use release::*;
 pub use serde_json::{Value, json};
 pub use workload::Workload;

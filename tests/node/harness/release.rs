@@ -10,6 +10,7 @@ pub const ENGINES: [&str; 2] = ["caddy", "traefik"];
 pub const SYSTEM: Namespace = Namespace("pointsman-system");
 pub const OPERATOR: &str = "app.kubernetes.io/component=operator";
 pub const GATEWAYS: &str = "app.kubernetes.io/component=gateway";
+pub const GATEWAY_API_PODS: &str = "app.kubernetes.io/component=gateway-api";
 pub const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/charts/pointsman");
 const API_KEY: &str = "node-admin-key-0123456789abcdef";
 
@@ -71,6 +72,15 @@ pub fn prepare_node() {
     SYSTEM.apply(&json!({"apiVersion": "v1", "kind": "Secret", "metadata": name, "stringData": keys}));
 }
 
+/// Gives the argument with which kubectl finds its CRDs.
+pub fn install_gateway_api() -> String {
+    let folder = run(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-rig"), &["--which", "gateway-api"], "");
+    let crds = format!("--filename={}/standard", folder.trim());
+    SYSTEM.kubectl(&["create", &crds]);
+    SYSTEM.kubectl(&["wait", "crd", "--all", "--for", "condition=Established"]);
+    crds
+}
+
 /// Gives the notes. It does not wait.
 pub fn helm(command: &str, chart: &str, mut values: Value) -> String {
     values["engines"] = json!(ENGINES);
@@ -104,6 +114,13 @@ pub fn api(path: &str) -> Value {
     let (address, path) = ((SYSTEM.cluster_ip("pointsman-operator"), 9020), format!("/api/v1{path}"));
     let body = eventually(&path, || get(address, &path, &[("x-api-key", API_KEY)]));
     serde_json::from_str::<Value>(&body).unwrap()["data"].take()
+}
+
+/// Runs a command that goes through the operator's API.
+pub fn command(args: &[&str]) -> String {
+    let address = format!("POINTSMAN_API=http://{}:9020", SYSTEM.cluster_ip("pointsman-operator"));
+    let key = format!("POINTSMAN_API_KEY={API_KEY}");
+    run("env", &[&[&address, &key, env!("CARGO_BIN_EXE_pointsman")], args].concat(), "")
 }
 
 /// Until the objects, the store, the ConfigMaps and the agents agree.
