@@ -1,6 +1,6 @@
 //! The guards that a route names, whether or not it can run them.
 
-use super::{Name, ObjectKey, Route, Step, Table};
+use super::{Entry, Name, ObjectKey, Route, Step, Table};
 
 impl ObjectKey {
     /// What stands in for an object has its name, a space and more.
@@ -10,13 +10,18 @@ impl ObjectKey {
 }
 
 impl Table {
-    /// Those of the route, of its Upstreams as `tenant` sees them, and of its ancestors' routes with the same match.
+    /// Those of the route, of its Upstreams as `tenant` sees them, and of its ancestors' routes.
     /// The action of a route that refuses has none of them.
     pub fn named_guards(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
+        // On egress, what an ancestor enforces on a prefix also holds for a descendant's longer one.
+        let displaces = |theirs: &ObjectKey| {
+            let mut routes = self.entries().get(theirs).into_iter().flat_map(Entry::routes);
+            route.hosts.is_empty() && routes.any(|theirs| lies_under(route, theirs))
+        };
         let mut guards = Vec::new();
         for leg in route.legs() {
             let of_upstreams = leg.destination.aliases().flat_map(|alias| self.resolve(tenant, alias).gathered.steps);
-            for step in of_upstreams.chain(self.gather(key, &leg, |_| false).steps) {
+            for step in of_upstreams.chain(self.gather(key, &leg, displaces).steps) {
                 if step.binding.may_guard() && !guards.contains(&step) {
                     guards.push(step);
                 }
@@ -24,4 +29,12 @@ impl Table {
         }
         guards
     }
+}
+
+fn lies_under(route: &Route, egress: &Route) -> bool {
+    let theirs = &egress.matcher;
+    egress.hosts.is_empty()
+        && !theirs.path.exact
+        && theirs.path.prefix.covers(&route.matcher.path.prefix)
+        && theirs.shares_a_method_with(&route.matcher)
 }

@@ -106,6 +106,10 @@ fn a_guard_that_an_ancestor_enforces_on_egress_counts_for_each_caller() {
     ];
     let found = told(&edited(&lines, "sharing: enforce", "sharing: inherit"));
     assert_eq!(found, ["/proxy/vendor/v1 from shop: loses the guard required-headers of Route acme/all"]);
+
+    let closed = lines.map(|line| line.replace("vendor.example'}]", "vendor.example'}], enabled: false"));
+    let opened = lines.map(|line| line.replace("sharing: enforce", "sharing: inherit"));
+    assert_eq!(dropped(&closed.each_ref().map(String::as_str), &opened.each_ref().map(String::as_str)), found);
 }
 
 #[test]
