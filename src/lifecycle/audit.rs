@@ -97,17 +97,14 @@ impl Audit {
         self.orphans.push((mismatch, orphan));
     }
 
-    /// Whatever is published, nothing is served where no pod runs.
+    /// Whatever is published, nothing is served while no pod runs. A tenant's Gateway with none says so in its own
+    /// status, and is not to fail the whole installation's audit.
     fn find_missing_pods(&mut self, view: &View) {
-        let served = view.served();
-        let has_pods = |gateway: Option<&ObjectKey>| view.agents.iter().any(|agent| agent.gateway.as_ref() == gateway);
+        let has_own_pods = view.agents.iter().any(|agent| agent.gateway.is_none());
         // An installation may have only Gateways.
-        let needs_own_pods = view.agents.is_empty() || served.routes_in_scope().next().is_some();
-        if needs_own_pods && !view.agentless && !has_pods(None) {
+        let needs_own_pods = view.agents.is_empty() || view.served().routes_in_scope().next().is_some();
+        if needs_own_pods && !has_own_pods && !view.agentless {
             self.add(Place::Agents, Problem::Missing, "the gateway's pods");
-        }
-        for gateway in served.gateways().into_iter().filter(|gateway| !has_pods(Some(gateway))) {
-            self.add(Place::Agents, Problem::Missing, format!("the pods of {gateway}"));
         }
     }
 
