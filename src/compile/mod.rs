@@ -4,6 +4,7 @@
 mod bindings;
 mod certificates;
 mod claims;
+mod clear_text;
 mod copy_on_write;
 mod destinations;
 mod domains;
@@ -155,6 +156,7 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     };
     let table = Arc::new(Table::new(gateway, entries));
     routes::report_rewrites(&table, &mut verdicts);
+    clear_text::report(&table, snapshot, &mut verdicts);
     routes::report_passed_faults(&table, &mut verdicts);
     routes::report_backends(&table, &mut verdicts);
     let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);

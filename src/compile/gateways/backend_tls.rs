@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use serde_json::Value;
+
 use super::grants::{ReferenceGrants, refusal};
 use crate::compile::certificates::check_authorities;
-use crate::compile::{Output, Problem, Reason, Resolver, Verdict};
+use crate::compile::{Object, Output, Problem, Reason, Resolver, Snapshot, Verdict};
 use crate::discovery::ServiceKey;
 use crate::model::{BackendTls, CA_KEY, Host, Kind, Name, ObjectKey, SecretName};
-use crate::validate::Checked;
 use crate::validate::gateway_api::{BackendTlsPolicy, Gateway};
+use crate::validate::{Checked, list};
 
 /// Each route that uses a policy has a copy.
 const MAX_AUTHORITIES_BYTES: usize = 32 * 1024;
@@ -26,17 +28,37 @@ struct Target {
     port_name: Option<Name>,
     /// `None` if the policy is invalid, and so nothing may be sent.
     tls: Option<BackendTls>,
+    /// The Service has no port of that name, so it is not known which port was meant.
+    is_misnamed: bool,
+}
+
+/// How to reach one port of a Service.
+pub enum PortTls<'a> {
+    Plain,
+    Tls(&'a BackendTls),
+    /// Its policy is invalid, and that policy's status says why.
+    Invalid,
+    /// It has no policy, and this one may have been meant for it.
+    Misnamed(&'a ObjectKey),
 }
 
 impl Policies {
     pub(super) fn judge(resolver: &mut Resolver<'_>, output: &mut Output) -> Self {
         let mut all = Self::default();
         for object in super::oldest_first(resolver.input.snapshot, Kind::BackendTLSPolicy) {
-            let Ok(Checked::BackendTlsPolicy(spec)) = &object.checked else { continue };
+            let Ok(Checked::BackendTlsPolicy(spec)) = &object.checked else {
+                all.close_targets_of(object);
+                output.add(&object.key, Verdict { refused: Problem::all_of(object), ..Verdict::default() }, None);
+                continue;
+            };
             let (key, mut verdict) = (&object.key, Verdict::default());
             let tls = all.settings(resolver, key, spec, &mut verdict);
             for target in spec.target_refs.iter().filter(|target| target.is_core("Service")) {
-                let known = all.by_service.entry((key.namespace.clone(), target.name.clone())).or_default();
+                let service = (key.namespace.clone(), target.name.clone());
+                let missing_port = missing_port(resolver.input.snapshot, &service, target.section_name.as_ref());
+                let is_misnamed = missing_port.is_some();
+                verdict.refused.extend(missing_port);
+                let known = all.by_service.entry(service).or_default();
                 if let Some(winner) = known.iter().find(|it| it.port_name == target.section_name && it.policy != *key) {
                     let why = format!(
                         "the Service {:?} has the older policy {:?}; delete one",
@@ -44,11 +66,25 @@ impl Policies {
                     );
                     verdict.refused.push(Problem::new(Reason::Conflicted, "spec.targetRefs", why));
                 }
-                known.push(Target { policy: key.clone(), port_name: target.section_name.clone(), tls: tls.clone() });
+                known.push(Target {
+                    policy: key.clone(),
+                    port_name: target.section_name.clone(),
+                    tls: tls.clone(),
+                    is_misnamed,
+                });
             }
             output.add(key, verdict, None);
         }
         all
+    }
+
+    /// For a policy that cannot be read. Nothing is sent to the Services that it names.
+    fn close_targets_of(&mut self, object: &Object) {
+        let spec: Value = serde_json::from_str(&object.spec).unwrap_or_default();
+        for name in list(&spec["targetRefs"]).iter().filter_map(|target| target["name"].as_str()) {
+            let target = Target { policy: object.key.clone(), port_name: None, tls: None, is_misnamed: false };
+            self.by_service.entry((object.key.namespace.clone(), name.into())).or_default().push(target);
+        }
     }
 
     fn settings(
@@ -122,11 +158,36 @@ impl Policies {
         self.by_service.get(service).into_iter().flatten().map(|target| &target.policy)
     }
 
-    /// That of the port's own policy, or else of the Service's. An error names one that is invalid.
-    pub fn for_port(&self, service: &ServiceKey, port_name: Option<&Name>) -> Result<Option<&BackendTls>, &ObjectKey> {
-        let find = |name| self.by_service.get(service)?.iter().find(|target| target.port_name.as_ref() == name);
-        find(port_name).or_else(|| find(None)).map(|target| target.tls.as_ref().ok_or(&target.policy)).transpose()
+    /// By the port's own policy, or else by the Service's. `port_name` is `None` if the port is not known, which
+    /// happens where the Service is in no file. Any of its policies may then be the port's.
+    pub fn for_port(&self, service: &ServiceKey, port_name: Option<&Name>) -> PortTls<'_> {
+        let targets = self.by_service.get(service).map_or(&[][..], Vec::as_slice);
+        let named = |name: Option<&Name>| targets.iter().find(|target| target.port_name.as_ref() == name);
+        let mut found = named(port_name).or_else(|| named(None));
+        if port_name.is_none() {
+            found = found.or(targets.iter().find(|target| !target.is_misnamed));
+        }
+        match found {
+            Some(Target { tls: Some(tls), .. }) => PortTls::Tls(tls),
+            Some(_) => PortTls::Invalid,
+            None => targets.iter().find(|it| it.is_misnamed).map_or(PortTls::Plain, |it| PortTls::Misnamed(&it.policy)),
+        }
     }
+}
+
+fn missing_port(snapshot: &Snapshot, service: &ServiceKey, section: Option<&Name>) -> Option<Problem> {
+    let section = section?;
+    let ports = &snapshot.services.get(service)?.ports;
+    if ports.iter().any(|port| port.name == *section) {
+        return None;
+    }
+    let names: Vec<_> = ports.iter().map(|port| &*port.name).filter(|name| !name.is_empty()).collect();
+    let why = format!(
+        "the Service {:?} has no port named {section:?}; use one of [{}], or remove sectionName",
+        service.1,
+        names.join(", ")
+    );
+    Some(Problem::new(Reason::TargetNotFound, "spec.targetRefs", why))
 }
 
 /// The Secret whose certificate a Gateway shows to backends.

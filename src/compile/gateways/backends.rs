@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Gateways, grants::refusal};
+use super::{Gateways, backend_tls::PortTls, grants::refusal};
 use crate::compile::claims::Version;
 use crate::compile::{Input, Problem, Reason};
 use crate::model::{Backend, BackendTls, Kind, ObjectKey, Refusal, Upstream};
@@ -64,8 +64,27 @@ impl Backends<'_> {
 
         let policies = &self.gateways.policies;
         self.policies.extend(policies.of(&service).cloned());
-        let port_name = self.input.snapshot.services.get(&service).and_then(|it| Some(&it.port(port)?.name));
-        let tls = policies.for_port(&service, port_name).map_err(|_| None)?.map(|tls| {
+        let known = self.input.snapshot.services.get(&service).and_then(|it| it.port(port));
+        let tls = match policies.for_port(&service, known.map(|port| &port.name)) {
+            PortTls::Tls(tls) => Some(tls),
+            PortTls::Invalid => return Err(None),
+            PortTls::Misnamed(policy) => {
+                let why = format!(
+                    "the BackendTLSPolicy {:?} names a port that the Service {:?} lacks; correct its sectionName",
+                    policy.name, service.1
+                );
+                return Err(Some((Reason::UnsupportedProtocol, why)));
+            }
+            PortTls::Plain if known.is_some_and(|port| port.expects_tls) => {
+                let why = format!(
+                    "the appProtocol of port {port} of the Service {:?} says that it speaks TLS; add a BackendTLSPolicy",
+                    service.1
+                );
+                return Err(Some((Reason::UnsupportedProtocol, why)));
+            }
+            PortTls::Plain => None,
+        };
+        let tls = tls.map(|tls| {
             let identity =
                 gateway.and_then(|key| self.gateways.workloads.get(key)).map_or(Ok(None), |it| it.identity.clone());
             let (client_namespace, client_secret) = identity.map_err(|()| None)?.unzip();

@@ -1,3 +1,4 @@
+mod backend_tls;
 mod certificates;
 mod claims;
 mod cluster;
