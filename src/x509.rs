@@ -1,10 +1,11 @@
-//! What the operator and the agents read from a certificate. Nothing here judges whether it can be trusted.
+//! What the operator and the agents read from a certificate.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::LazyLock, time::Duration};
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use chrono::{DateTime, Utc};
-use rustls::pki_types::{CertificateDer, pem::PemObject};
+use rustls::pki_types::{CertificateDer, UnixTime, pem::PemObject};
+use rustls::{RootCertStore, client::verify_server_cert_signed_by_trust_anchor, server::ParsedCertificate};
 use x509_parser::extensions::{GeneralName, ParsedExtension};
 use x509_parser::objects::{oid_registry, oid2abbrev};
 use x509_parser::x509::AttributeTypeAndValue;
@@ -40,6 +41,27 @@ pub fn subject(der: &[u8]) -> Option<String> {
     let mut parts: Vec<_> = parts.collect();
     parts.reverse();
     Some(parts.join(","))
+}
+
+/// Whether one of the system's CAs vouches for a server's chain, whatever the date.
+pub fn is_trusted(chain: &[CertificateDer<'_>]) -> bool {
+    static ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        roots
+    });
+    is_signed_under(chain, &ROOTS)
+}
+
+/// It is judged for the middle of the leaf's life, so that the answer never changes.
+pub fn is_signed_under(chain: &[CertificateDer<'_>], roots: &RootCertStore) -> bool {
+    let Some((leaf, intermediates)) = chain.split_first() else { return false };
+    let Ok((_, parsed)) = x509_parser::parse_x509_certificate(leaf) else { return false };
+    let Ok(leaf) = ParsedCertificate::try_from(leaf) else { return false };
+    let middle = parsed.validity().not_before.timestamp().midpoint(parsed.validity().not_after.timestamp());
+    let time = UnixTime::since_unix_epoch(Duration::from_secs(middle.try_into().unwrap_or_default()));
+    let algorithms = crate::crypto::provider().signature_verification_algorithms.all;
+    verify_server_cert_signed_by_trust_anchor(&leaf, roots, intermediates, time, algorithms).is_ok()
 }
 
 /// The first certificate of a chain.

@@ -141,7 +141,13 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     gateways::settle(snapshot, (&grants, &tenants), &mut entries, &mut verdicts);
     let withheld = match incremental {
         Some(incremental) if incremental.leaves_certificates_alone(&entries) => Vec::new(),
-        _ => certificates::withhold_foreign(&mut entries, snapshot, &grants, &tenants),
+        _ => certificates::withhold_foreign(
+            &mut entries,
+            snapshot,
+            &grants,
+            &tenants,
+            settings.acme_thumbprint.as_deref(),
+        ),
     };
     let withholds = !withheld.is_empty();
     for (key, problem) in withheld {

@@ -40,7 +40,13 @@ impl Compiled {
         // A Gateway's pods follow its listeners as they stand.
         let tree = self.table.entries().iter().filter(|(_, it)| matches!(it, Entry::Parent(_) | Entry::Listeners(_)));
         let mut entries: BTreeMap<_, _> = kept.chain(tree.map(|(key, entry)| (key.clone(), entry.clone()))).collect();
-        certificates::withhold_foreign(&mut entries, snapshot, &self.grants, &self.tenants);
+        certificates::withhold_foreign(
+            &mut entries,
+            snapshot,
+            &self.grants,
+            &self.tenants,
+            settings.acme_thumbprint.as_deref(),
+        );
         domains::reserve(&self.grants, &self.tenants, &mut entries);
         Table::new(self.table.gateway.clone(), entries)
     }

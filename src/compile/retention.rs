@@ -168,7 +168,13 @@ impl Compiled {
             return table.clone();
         }
         added.extend(table.entries().clone());
-        certificates::withhold_foreign(&mut added, snapshot, &self.grants, &self.tenants);
+        certificates::withhold_foreign(
+            &mut added,
+            snapshot,
+            &self.grants,
+            &self.tenants,
+            table.gateway.acme_thumbprint.as_deref(),
+        );
         Arc::new(Table::new(table.gateway.clone(), added))
     }
 }

@@ -68,7 +68,8 @@ impl SecretFacts {
         let pair = data.get("tls.crt").zip(data.get("tls.key"));
         let pair =
             || pair.ok_or_else(|| "lacks tls.crt or tls.key; create it with kubectl create secret tls".to_owned());
-        let certificate = pair().and_then(|(chain, key)| certificate_names(chain, key));
+        let ca = data.get(CA_KEY).map_or(&[][..], Vec::as_slice);
+        let certificate = pair().and_then(|(chain, key)| certificate_names(chain, key, ca));
         let identity =
             if certificate.is_ok() { Ok(()) } else { pair().and_then(|(chain, key)| check_pair(chain, key)) };
         let authorities = data.get(CA_KEY).ok_or_else(|| format!("has no key {CA_KEY}; put the CAs there, as PEM"));

@@ -5,15 +5,15 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use chrono::{DateTime, Utc};
-use rustls::pki_types::CertificateDer;
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 
 use crate::bundle::Source;
 use crate::model::Host;
-use crate::x509::{Leaf, Validity};
+use crate::x509::{self, Leaf, Validity};
 
 /// Stands for the `*` of a wildcard host. No host has this label.
 const ANY_LABEL: &str = "_";
@@ -24,10 +24,14 @@ pub struct Candidate {
     dns_names: BTreeSet<String>,
     /// What Traefik files it under. Of several with one key, it keeps the first.
     key: String,
+    /// The whole chain.
+    pem: Arc<str>,
+    /// Worked out only if it is asked for.
+    is_trusted: OnceLock<bool>,
 }
 
-impl From<Leaf> for Candidate {
-    fn from(leaf: Leaf) -> Self {
+impl Candidate {
+    pub fn new(leaf: Leaf, pem: Arc<str>) -> Self {
         let common_name = leaf.common_name.filter(|name| !name.is_empty());
         let others = leaf.dns_names.iter().cloned().chain(leaf.addresses.iter().map(ToString::to_string));
         let others = others.filter(|name| Some(name) != common_name.as_ref());
@@ -38,7 +42,15 @@ impl From<Leaf> for Candidate {
             validity: leaf.validity,
             dns_names: leaf.dns_names.iter().map(|name| name.to_ascii_lowercase()).collect(),
             key: names.join(","),
+            pem,
+            is_trusted: OnceLock::new(),
         }
+    }
+
+    fn is_trusted(&self) -> bool {
+        *self.is_trusted.get_or_init(|| {
+            x509::is_trusted(&Vec::from_iter(CertificateDer::pem_slice_iter(self.pem.as_bytes()).flatten()))
+        })
     }
 }
 
@@ -82,11 +94,12 @@ pub fn choose<'a>(offers: &[Offer<'_>], hosts: impl Iterator<Item = &'a Host> + 
         let by_name = ByName::of(kept.values());
         for host in hosts.clone() {
             let covering = by_name.covering(host);
-            let valid = || covering.iter().filter(|(offer, _)| is_valid(offer));
-            let Some(last_valid_key) = valid().map(|((_, candidate), _)| &candidate.key).max() else { continue };
-            let has_valid_exact = valid().any(|(_, is_exact)| *is_exact);
-            for ((_, candidate), is_exact) in covering.iter().filter(|(offer, _)| !is_valid(offer)) {
-                if (*is_exact && !has_valid_exact) || candidate.key > *last_valid_key {
+            for ((source, candidate), is_exact) in covering.iter().filter(|(offer, _)| !is_valid(offer)) {
+                let valid = || covering.iter().filter(|(offer, _)| is_valid(offer));
+                let Some(last_valid_key) = valid().map(|((_, candidate), _)| &candidate.key).max() else { break };
+                let has_valid_exact = valid().any(|(_, is_exact)| *is_exact);
+                let hides_a_valid_one = (*is_exact && !has_valid_exact) || candidate.key > *last_valid_key;
+                if hides_a_valid_one && valid().all(|(offer, _)| may_replace(offer, source)) {
                     kept.remove(candidate.key.as_str());
                 }
             }
@@ -98,6 +111,15 @@ pub fn choose<'a>(offers: &[Offer<'_>], hosts: impl Iterator<Item = &'a Host> + 
         left_out: offers.iter().filter(|offer| !is_kept(offer)).map(|(source, _)| (*source).clone()).collect(),
         expected: expectations(&ByName::of(kept.values()), hosts),
         until: dates.filter(|date| *date > now).min(),
+    }
+}
+
+/// An expiry must not hand a host to a certificate that another tenant made up.
+fn may_replace((source, candidate): &Offer<'_>, expired: &Source) -> bool {
+    match (source, expired) {
+        (Source::Issued(_), _) => true,
+        (Source::Copy((namespace, _)), Source::Copy((own, _))) if namespace == own => true,
+        (Source::Copy(_), _) => candidate.is_trusted(),
     }
 }
 

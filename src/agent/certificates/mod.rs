@@ -48,7 +48,8 @@ impl Certificates {
     pub fn choose(&mut self, wanted: Arc<Desired>) -> Arc<Desired> {
         let mut known = std::mem::take(&mut self.parsed);
         for pem in wanted.certificates.values().map(|pair| &pair.certificate) {
-            let parse = || known.remove(pem).unwrap_or_else(|| Leaf::parse(pem.as_bytes()).map(Candidate::from));
+            let read = || Leaf::parse(pem.as_bytes()).map(|leaf| Candidate::new(leaf, pem.clone()));
+            let parse = || known.remove(pem).unwrap_or_else(read);
             self.parsed.entry(pem.clone()).or_insert_with(parse);
         }
         let offers: Vec<_> = (wanted.certificates.iter())

@@ -9,8 +9,10 @@ fn day(number: i64) -> DateTime<Utc> {
     DateTime::UNIX_EPOCH + TimeDelta::days(number)
 }
 
+/// The first two are of one namespace.
 fn source(number: usize) -> Source {
-    Source::Copy(("shop".into(), number.to_string().into()))
+    let namespace = if number < 2 { "shop" } else { "team" };
+    Source::Copy((namespace.into(), number.to_string().into()))
 }
 
 /// Each certificate is its names, and its first and last day. Today is day 100.
@@ -24,7 +26,7 @@ fn choose(certificates: &[(&str, i64, i64)], hosts: &str) -> Choice {
             addresses: Vec::new(),
             renewal_id: None,
         };
-        (source(number), Candidate::from(leaf))
+        (source(number), Candidate::new(leaf, "".into()))
     };
     let candidates: Vec<_> = certificates.iter().enumerate().map(candidate).collect();
     let offers: Vec<_> = candidates.iter().map(|(source, candidate)| (source, candidate)).collect();
@@ -45,6 +47,7 @@ fn a_certificate_is_left_out_only_if_a_proxy_would_show_it_in_the_place_of_a_bet
         (&[("a.x.test b.x.test", 0, 90), ("a.x.test", 90, 180)], &[0]),
         (&[("a.x.test b.x.test", 0, 90), ("b.x.test", 90, 180)], &[]),
         (&[("a.x.test", 0, 90), ("*.x.test", 0, 80)], &[]),
+        (&[("a.x.test", 0, 90), ("other.test", 0, 180), ("*.x.test", 90, 180)], &[]),
     ] {
         let choice = choose(certificates, "a.x.test b.x.test");
         assert_eq!(choice.left_out, left_out.iter().copied().map(source).collect(), "{certificates:?}");

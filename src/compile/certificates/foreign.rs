@@ -1,15 +1,17 @@
 //! Proxies pick a certificate by the names in it, so one that names another namespace's host would be served there.
 //! Whichever of the two was served first stays: [`CertifiedHosts`] refuses the host, and [`withhold_foreign`] the certificate.
+//! Wildcards and copies are settled in [`super::rivals`].
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::Arc,
 };
 
-use super::{CertificateNames, invalid};
+use super::rivals::{self, Rules};
+use super::{CertificateNames, Certified, invalid};
 use crate::compile::claims::host_field;
 use crate::compile::{Accepted, Grants, Input, Problem, Reason, Snapshot, Tenants};
-use crate::model::{Entry, Host, Name, ObjectKey, Refusal, Route, SecretName};
+use crate::model::{Destination, Entry, Host, Name, ObjectKey, Protocols, Refusal, Route, SecretName};
 use crate::validate::Checked;
 
 /// The top-level domain of the default certificate, which Caddy picks by its name too.
@@ -44,7 +46,8 @@ impl<'a> Servers<'a> {
     /// Namespaces may each hold a copy of one certificate for all their hosts. While the copies are being replaced
     /// their names may differ, but `theirs` still names a host of `namespace`.
     fn are_copies(&self, namespace: &Name, ours: &CertificateNames, theirs: &CertificateNames) -> bool {
-        ours == theirs || theirs.picked_by.iter().any(|name| !name.contains('*') && self.serves(namespace, name))
+        ours.picked_by == theirs.picked_by
+            || theirs.picked_by.iter().any(|name| !name.contains('*') && self.serves(namespace, name))
     }
 }
 
@@ -108,9 +111,10 @@ impl<'a> CertifiedHosts<'a> {
             return None;
         }
         let own = brought(self.snapshot, &key.namespace, route);
-        holders
-            .iter()
-            .find(|(namespace, names)| !own.is_some_and(|own| self.servers.are_copies(namespace, names, own)))?;
+        let is_copied = |namespace: &Name, names: &CertificateNames| {
+            own.is_some_and(|own| self.servers.are_copies(namespace, names, own))
+        };
+        holders.iter().find(|(namespace, names)| !is_copied(namespace, names))?;
         let message = format!(
             "{:?} is named by a certificate that another namespace serves; have it reissued without the name, or put a copy of it in tls.secretName",
             host.as_str()
@@ -119,13 +123,114 @@ impl<'a> CertifiedHosts<'a> {
     }
 }
 
-/// Fails the routes whose certificate names a host of another namespace, and says which they are.
+/// Fails routes until no host would show another namespace's certificate, and says which they are. There is an
+/// `acme_thumbprint` if the gateway has an issuer.
 pub fn withhold_foreign(
     entries: &mut BTreeMap<ObjectKey, Entry>,
     snapshot: &Snapshot,
     grants: &Grants,
     tenants: &Tenants,
+    acme_thumbprint: Option<&str>,
 ) -> Vec<(ObjectKey, Problem)> {
+    if entries.values().flat_map(Entry::routes).all(|route| route.certificate.is_none()) {
+        return Vec::new();
+    }
+    let mut trespassers = trespassers(entries, snapshot, grants, tenants);
+    trespassers.extend(on_listeners_names(entries, snapshot));
+    let mut failed = withhold(entries, |_, secret| trespassers.get(&secret));
+
+    let losers = rivals::losers(entries, Rules { snapshot, grants, tenants, has_issuer: acme_thumbprint.is_some() });
+    failed.extend(withhold(entries, |route, secret| losers.certificates.get(&(route.gateway().cloned(), secret))));
+    if !losers.hosts.is_empty() {
+        failed.extend(close_https(entries, &losers.hosts));
+    }
+    failed
+}
+
+fn withhold<'p>(
+    entries: &mut BTreeMap<ObjectKey, Entry>,
+    problem_with: impl Fn(&Route, SecretName) -> Option<&'p Problem>,
+) -> Vec<(ObjectKey, Problem)> {
+    let failed = entries.iter_mut().filter_map(|(key, entry)| {
+        let problem_of = |route: &Arc<Route>| problem_with(route, (key.namespace.clone(), route.certificate.clone()?));
+        let problem = entry.routes().iter().find_map(problem_of)?;
+        for route in entry.routes_mut().iter_mut().filter(|route| problem_of(route).is_some()) {
+            Arc::make_mut(route).lose_certificate(Refusal::InvalidCertificate);
+        }
+        Some((key.clone(), problem.clone()))
+    });
+    failed.collect()
+}
+
+/// Nothing is served on `hosts` under the certificate that a proxy shows there. Plain HTTP goes on where it is served.
+fn close_https(
+    entries: &mut BTreeMap<ObjectKey, Entry>,
+    hosts: &BTreeSet<(Option<ObjectKey>, Host)>,
+) -> Vec<(ObjectKey, Problem)> {
+    let closed_host = |route: &Arc<Route>| {
+        let is_served = route.protocols != Protocols::HttpOnly && route.fit_certificate() == route.certificate.as_ref();
+        let is_closed = |host: &&Host| is_served && hosts.contains(&(route.gateway().cloned(), (*host).clone()));
+        route.hosts.iter().find(is_closed).cloned()
+    };
+    let mut failed = Vec::new();
+    for (key, entry) in entries.iter_mut().filter(|(key, _)| !key.kind.is_gateway_api()) {
+        let Some(host) = entry.routes().iter().find_map(closed_host) else { continue };
+        for route in entry.routes_mut().iter_mut().filter(|route| closed_host(route).is_some()) {
+            let route = Arc::make_mut(route);
+            if route.protocols == Protocols::Both && route.certificate.is_none() && route.client_ca.is_none() {
+                route.protocols = Protocols::HttpOnly;
+            } else {
+                route.destination = Destination::Broken(Refusal::InvalidCertificate);
+            }
+        }
+        let message = format!(
+            "{host} is not served over HTTPS, as it would show another namespace's certificate; name a Secret with a \
+             certificate for exact names only, or with a copy of that one"
+        );
+        failed.push((key.clone(), Problem::new(Reason::InvalidCertificate, host_field(key.kind), message)));
+    }
+    failed
+}
+
+/// The certificates of routes on a Gateway that would take the place of a listener's on others' hosts.
+fn on_listeners_names(entries: &BTreeMap<ObjectKey, Entry>, snapshot: &Snapshot) -> HashMap<SecretName, Problem> {
+    let mut listeners: HashMap<&ObjectKey, Vec<Certified>> = HashMap::new();
+    let mut served = HashSet::new();
+    let mut brought = BTreeSet::new();
+    for (key, entry) in entries {
+        if let Entry::Listeners(all) = entry {
+            let secure = all.listeners.iter().filter(|listener| listener.secure);
+            listeners.entry(&all.gateway).or_default().extend(secure.map(|listener| Certified::of(key, listener)));
+        }
+        for route in entry.routes().iter().filter(|_| !key.kind.is_gateway_api()) {
+            let Some(gateway) = route.gateway() else { continue };
+            served.extend(route.hosts.iter().map(|host| (gateway, &key.namespace, host)));
+            brought.extend(route.certificate.as_ref().map(|name| (gateway, &key.namespace, name)));
+        }
+    }
+    let mut found = HashMap::new();
+    for (gateway, namespace, secret) in brought {
+        let Some(names) = names_in(snapshot, namespace, Some(secret.clone())) else { continue };
+        let others = || listeners.get(gateway).into_iter().flatten().filter(|it| it.namespace != *namespace);
+        let is_a_listeners = |name: &Host| {
+            let is_own = !name.is_wildcard() && served.contains(&(gateway, namespace, name));
+            !is_own && others().any(|listener| listener.loses_name_to(names, name, snapshot))
+        };
+        if let Some(name) = names.hosts().find(is_a_listeners) {
+            let why = format!("has a certificate that also names {name}, which is a listener's; issue one without it");
+            found.insert((namespace.clone(), secret.clone()), invalid(secret, &why));
+        }
+    }
+    found
+}
+
+/// The certificates that name a host which another namespace serves, and are no copy of that one's.
+fn trespassers(
+    entries: &BTreeMap<ObjectKey, Entry>,
+    snapshot: &Snapshot,
+    grants: &Grants,
+    tenants: &Tenants,
+) -> HashMap<SecretName, Problem> {
     let routes = || {
         // Gateway API's routes need no Domain, so they have no say over anyone's certificate.
         let claiming = entries.iter().filter(|(key, _)| !key.kind.is_gateway_api());
@@ -133,9 +238,6 @@ pub fn withhold_foreign(
     };
     let secrets: BTreeSet<SecretName> =
         routes().filter_map(|(key, route)| Some((key.namespace.clone(), route.certificate.clone()?))).collect();
-    if secrets.is_empty() {
-        return Vec::new();
-    }
     let mut servers = Servers::default();
     routes()
         .for_each(|(key, route)| servers.add(&route.hosts, &key.namespace, brought(snapshot, &key.namespace, route)));
@@ -162,7 +264,7 @@ pub fn withhold_foreign(
         };
         trespasses.then_some("another namespace serves")
     };
-    let withheld: HashMap<_, _> = (secrets.iter())
+    (secrets.iter())
         .filter_map(|secret| {
             let names = snapshot.secrets.get(secret)?.certificate.as_ref().ok()?;
             let (name, why) =
@@ -170,15 +272,5 @@ pub fn withhold_foreign(
             let why = format!("has a certificate that also names {name:?}, which {why}; issue one without it");
             Some((secret.clone(), invalid(&secret.1, &why)))
         })
-        .collect();
-
-    let failed = entries.iter_mut().filter_map(|(key, entry)| {
-        let problem_of = |route: &Arc<Route>| withheld.get(&(key.namespace.clone(), route.certificate.clone()?));
-        let problem = entry.routes().iter().find_map(problem_of)?;
-        for route in entry.routes_mut().iter_mut().filter(|route| problem_of(route).is_some()) {
-            Arc::make_mut(route).lose_certificate(Refusal::InvalidCertificate);
-        }
-        Some((key.clone(), problem.clone()))
-    });
-    failed.collect()
+        .collect()
 }

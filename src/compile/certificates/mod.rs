@@ -1,14 +1,19 @@
 //! Which certificates may be served.
 
 mod foreign;
+mod listeners;
+mod origin;
+mod rivals;
 
 pub(super) use foreign::{CertifiedHosts, withhold_foreign};
+pub(super) use listeners::{Certified, ListenerCertificates};
 
 use std::collections::BTreeSet;
 
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
+use self::origin::Origin;
 use super::{Problem, Reason, SecretFacts};
 use crate::model::{Host, Name, Refusal};
 
@@ -23,12 +28,13 @@ pub struct CertificateNames {
     valid_for: Vec<String>,
     /// Those and the other names by which a proxy may pick it.
     picked_by: BTreeSet<String>,
+    origin: Origin,
 }
 
 impl CertificateNames {
     /// Of a certificate that cannot be read, and is taken to be for just these hosts.
     pub fn assumed(hosts: Vec<String>) -> Self {
-        Self { picked_by: hosts.iter().cloned().collect(), valid_for: hosts }
+        Self { picked_by: hosts.iter().cloned().collect(), valid_for: hosts, origin: Origin::assumed() }
     }
 
     /// The hosts and wildcards for which a proxy may pick it.
@@ -39,10 +45,26 @@ impl CertificateNames {
     pub fn cover(&self, host: &Host) -> bool {
         self.valid_for.iter().any(|name| host.is_covered_by(name))
     }
+
+    /// Whether `host` shows this certificate or its equivalent, though a proxy may pick `other` there by `name`.
+    fn stands_against(&self, other: &Self, name: &str, host: &Host) -> bool {
+        if self.origin.is_equivalent(&other.origin) && other.cover(host) {
+            return true;
+        }
+        // Caddy takes an exact name before a wildcard. Traefik takes the certificate whose sorted names come last.
+        let is_exact = name != host.as_str() && self.valid_for.iter().any(|own| own == host.as_str());
+        is_exact && self.picked_by.first().is_some_and(|first| first.as_str() > name)
+    }
+
+    #[cfg(test)]
+    pub fn into_trusted(mut self) -> Self {
+        self.origin.trust = origin::Trust::System;
+        self
+    }
 }
 
 /// The names of a PEM certificate, if `key` is its key. The error follows the Secret's name.
-pub(super) fn certificate_names(chain: &[u8], key: &[u8]) -> Result<CertificateNames, String> {
+pub(super) fn certificate_names(chain: &[u8], key: &[u8], authorities: &[u8]) -> Result<CertificateNames, String> {
     let chain = read_chain(chain, key)?;
     let (_, leaf) = parse_x509_certificate(chain.first().ok_or(UNREADABLE)?).map_err(|_| UNREADABLE)?;
     let alternatives = leaf.subject_alternative_name().map_err(|_| UNREADABLE)?;
@@ -60,7 +82,8 @@ pub(super) fn certificate_names(chain: &[u8], key: &[u8]) -> Result<CertificateN
     let picked_by = picked_by.map(|name| name.trim().trim_end_matches('.').to_owned()).collect();
 
     check_key(chain.clone(), key)?;
-    Ok(CertificateNames { valid_for, picked_by })
+    let origin = Origin::of(&chain, leaf.issuer() == leaf.subject(), authorities);
+    Ok(CertificateNames { valid_for, picked_by, origin })
 }
 
 pub(super) fn check_pair(chain: &[u8], key: &[u8]) -> Result<(), String> {

@@ -1,9 +1,10 @@
 //! Which listeners of a Gateway and its ListenerSets are valid.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashSet};
 
 use super::grants::{ReferenceGrants, refusal};
-use crate::compile::{ListenerReport, Problem, Reason, Resolver};
+use crate::compile::certificates::{Certified, ListenerCertificates};
+use crate::compile::{CertificateNames, ListenerReport, Problem, Reason, Resolver};
 use crate::model::{GATEWAY_DOMAIN, Host, Kind, Listener, ListenerId, ObjectKey, SecretName};
 use crate::validate::gateway_api::{self, Gateway, Namespaces, Reference};
 
@@ -26,8 +27,8 @@ pub struct Judged {
 pub struct Ports {
     /// Each with whether it speaks TLS.
     pub protocols: BTreeMap<u16, bool>,
-    /// Each with its owner and its certificates.
-    taken: HashMap<ListenerId, (ObjectKey, Vec<SecretName>)>,
+    taken: HashSet<ListenerId>,
+    certificates: ListenerCertificates,
 }
 
 fn is_secure(protocol: &str) -> Option<bool> {
@@ -42,6 +43,10 @@ pub fn judge(
     written: &[gateway_api::Listener],
     ports: &mut Ports,
 ) -> Vec<Judged> {
+    if owner.kind == Kind::Gateway {
+        ports.certificates = ListenerCertificates::new(owner, gateway, resolver.input.snapshot);
+    }
+    let secure_ids: Vec<_> = written.iter().filter(|spec| spec.protocol == "HTTPS").filter_map(id_of).collect();
     let judge = |(at, spec): (usize, &gateway_api::Listener)| {
         let field = format!("spec.listeners[{at}]");
         let hostname = spec.hostname.as_deref().map_or(Ok(Host::any()), Host::parse);
@@ -52,8 +57,10 @@ pub fn judge(
         let refused = ports.objection(spec, &id, written).or(unsupported);
         let (kinds, invalid_kinds) = route_kinds(spec, &field);
         let references = spec.tls.certificate_refs.iter().filter(|_| secure == Some(true) && refused.is_none());
+        let snapshot = resolver.input.snapshot;
+        let objection = |names: &_| ports.certificates.objection(&owner.namespace, &id, &secure_ids, names, snapshot);
         let certificates: Result<Vec<_>, _> =
-            references.map(|it| certificate(resolver, grants, (owner, ports), it)).collect();
+            references.map(|it| certificate(resolver, grants, owner, it, objection)).collect();
         let certificates =
             certificates.map_err(|(reason, why)| Problem::new(reason, format!("{field}.tls.certificateRefs"), why));
         let report = ListenerReport {
@@ -66,9 +73,12 @@ pub fn judge(
         let listener = Listener { id, secure: secure == Some(true), certificates: certificates.unwrap_or_default() };
         if report.refused.is_none() {
             ports.protocols.insert(spec.port, listener.secure);
-            ports.taken.insert(listener.id.clone(), (owner.clone(), listener.certificates.clone()));
+            ports.taken.insert(listener.id.clone());
         }
         let uses_issuer = listener.secure && spec.tls.options.contains_key(ISSUER_OPTION);
+        if report.refused.is_none() && (uses_issuer || !listener.certificates.is_empty()) {
+            ports.certificates.accept(Certified::of(owner, &listener));
+        }
         Judged { listener, report, namespaces: spec.allowed_routes.namespaces.clone(), uses_issuer }
     };
     written.iter().enumerate().map(judge).collect()
@@ -92,7 +102,7 @@ impl Ports {
             ))
         } else if secure.is_none() {
             Some((Reason::UnsupportedProtocol, format!("{:?} is not spoken; use HTTP or HTTPS", spec.protocol)))
-        } else if self.taken.contains_key(id) {
+        } else if self.taken.contains(id) {
             Some((
                 Reason::HostnameConflict,
                 format!("another listener has {} on the port {port}; change one", id.hostname),
@@ -103,14 +113,11 @@ impl Ports {
                 .then(|| (Reason::PortUnavailable, format!("a Gateway has at most {MAX_PORTS} ports; share one")))
         }
     }
+}
 
-    /// Proxies pick a certificate by its names, so one that has another namespace's host would be shown for it.
-    fn is_anothers(&self, host: &Host, owner: &ObjectKey, secret: &SecretName) -> bool {
-        self.taken.iter().any(|(id, (theirs, secrets))| {
-            let is_named = id.hostname == *host || id.hostname.is_covered_by(host.as_str());
-            is_named && theirs.namespace != owner.namespace && !secrets.is_empty() && !secrets.contains(secret)
-        })
-    }
+fn id_of(spec: &gateway_api::Listener) -> Option<ListenerId> {
+    let hostname = spec.hostname.as_deref().map_or(Ok(Host::any()), Host::parse).ok()?;
+    Some(ListenerId { port: spec.port, hostname })
 }
 
 fn unsupported_tls(spec: &gateway_api::Listener, gateway: &Gateway) -> Option<String> {
@@ -153,8 +160,9 @@ fn route_kinds(spec: &gateway_api::Listener, field: &str) -> (Vec<Kind>, Option<
 fn certificate(
     resolver: &mut Resolver<'_>,
     grants: &ReferenceGrants,
-    (owner, ports): (&ObjectKey, &Ports),
+    owner: &ObjectKey,
     reference: &Reference,
+    objection: impl Fn(&CertificateNames) -> Option<String>,
 ) -> Result<SecretName, (Reason, String)> {
     let secret = reference.name_from(&owner.namespace);
     let invalid = |why: &str| Err((Reason::InvalidCertificateRef, format!("the Secret {:?} {why}", secret.1)));
@@ -168,12 +176,12 @@ fn certificate(
         None if resolver.input.snapshot.offline => Ok(secret),
         None => invalid("does not exist; create it"),
         Some(Err(why)) => invalid(why),
-        Some(Ok(names)) => {
-            match names.hosts().find(|host| host.as_str() == GATEWAY_DOMAIN || ports.is_anothers(host, owner, &secret))
-            {
-                Some(host) => invalid(&format!("also names {host}, which is another's here; issue one without it")),
-                None => Ok(secret),
-            }
+        Some(Ok(names)) if names.hosts().any(|host| host.as_str() == GATEWAY_DOMAIN) => {
+            invalid(&format!("also names {GATEWAY_DOMAIN}, which is the gateway's own; issue one without it"))
         }
+        Some(Ok(names)) => match objection(names) {
+            Some(why) => invalid(&why),
+            None => Ok(secret),
+        },
     }
 }

@@ -139,17 +139,6 @@ fn under_one_domain_a_served_certificate_keeps_the_hosts_that_it_names() {
 }
 
 #[test]
-fn namespaces_may_hold_copies_of_one_certificate_and_replace_them_one_by_one() {
-    let mut cluster = cluster();
-    let names = ["shop.acme.test", "blog.acme.test", "new.acme.test"];
-    serve(&mut cluster, "shop", names[0], issue(&names[..2]));
-    serve(&mut cluster, "blog", names[1], issue(&names[..2]));
-    assert_eq!(loaded(&cluster), ["blog", "shop"]);
-    serve(&mut cluster, "shop", names[0], issue(&names));
-    assert_eq!(loaded(&cluster), ["blog", "shop"]);
-}
-
-#[test]
 fn a_wildcard_certificate_stays_when_a_name_below_it_goes_to_someone_else() {
     let mut cluster = cluster();
     let shop = serve(&mut cluster, "shop", "shop.acme.test", issue(&["*.acme.test"]));

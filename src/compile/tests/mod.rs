@@ -10,6 +10,7 @@ mod ingresses;
 mod ownership;
 mod routing;
 mod services;
+mod shared_certificates;
 mod tenancy;
 pub mod vocabulary;
 

@@ -35,6 +35,8 @@ async fn each_kind(scene: &Scene, engine: &'static str) {
     reference_grant(scene, &ns, &pod).await;
     backend_tls_policy(&ns, &pod).await;
     listener_set(&ns, &pod, &web).await;
+    misnamed_port(&ns, &pod).await;
+    strangers_certificate(scene, &ns, &pod).await;
 
     ns.kubectl(["delete", "gateway/edge"]).run().await;
     for kind in ["Deployment", "Service"] {
@@ -185,4 +187,46 @@ async fn listener_set(ns: &Namespace, pod: &Gateway, web: &Backend) {
     wait(ns, "listenerset/team", "", &["Accepted=True", "Programmed=True"]).await;
     assert_eq!(pod.https("team.example", "/").until(200).await.certificate, Some(certificate.der), "{pod}");
     assert_eq!(pod.http("team.example", "/").send().await.status, 404, "{pod}");
+}
+
+async fn misnamed_port(ns: &Namespace, pod: &Gateway) {
+    let backend = Backend::start("socket");
+    let port = json!({"name": "secure", "port": backend.port, "appProtocol": "kubernetes.io/wss"});
+    ns.put("Service", "socket", json!({"type": "ExternalName", "externalName": "localhost", "ports": [port]})).await;
+    let rules = json!([{"backendRefs": to("socket", &backend)}]);
+    let route = json!({"parentRefs": [{"name": "edge"}], "hostnames": ["socket.example"], "rules": rules});
+    put(ns, "HTTPRoute", "socket", route).await;
+    wait(ns, "httproute/socket", "/parents/0", &["ResolvedRefs=False/UnsupportedProtocol"]).await;
+    pod.http("socket.example", "/").until(500).await;
+
+    let target = json!({"group": "", "kind": "Service", "name": "socket", "sectionName": "secuer"});
+    let validation = json!({"hostname": "socket.internal", "wellKnownCACertificates": "System"});
+    put(ns, "BackendTLSPolicy", "socket", json!({"targetRefs": [target], "validation": validation})).await;
+    wait(ns, "backendtlspolicy/socket", "/ancestors/0", &["Accepted=False/TargetNotFound"]).await;
+    assert_eq!(pod.http("socket.example", "/").send().await.status, 500, "{pod}");
+    assert_eq!(backend.hits(), 0);
+}
+
+/// A stranger's ListenerSet is there first, with a self-signed wildcard that would cover the next one's host.
+async fn strangers_certificate(scene: &Scene, ns: &Namespace, pod: &Gateway) {
+    let patch = json!({"spec": {"allowedListeners": {"namespaces": {"from": "All"}}}}).to_string();
+    ns.kubectl(["patch", "gateway/edge", "--type=merge", "--patch", &patch]).run().await;
+    let listen = async |team: &Namespace, host: &str, certificate: &Certificate| {
+        team.secret("tls", &[("tls.crt", &certificate.pem), ("tls.key", &certificate.key_pem)]).await;
+        let own = listener("own", 443, json!({"hostname": host, "tls": {"certificateRefs": [{"name": "tls"}]}}));
+        let parent = json!({"name": "edge", "namespace": ns.name});
+        put(team, "ListenerSet", "own", json!({"parentRef": parent, "listeners": [own]})).await;
+        eventually(&format!("the certificate of {host} on {pod}"), async || {
+            let response = pod.https(host, "/").try_send().await;
+            response.is_ok_and(|response| response.certificate.as_ref() == Some(&certificate.der))
+        })
+        .await;
+    };
+    let eve = scene.namespace().await;
+    listen(&eve, "eve.teams.example", &Certificate::self_signed(&["*.teams.example"])).await;
+    let now = chrono::Utc::now();
+    let days = chrono::TimeDelta::days;
+    let good = Authority::trusted().issue_for(&["*.teams.example"], now - days(1)..now + days(89));
+    listen(&scene.namespace().await, "shop.teams.example", &good).await;
+    wait(&eve, "listenerset/own", "/listeners/0", &["ResolvedRefs=False/InvalidCertificateRef"]).await;
 }

@@ -100,6 +100,13 @@ fn naming(names: &[&str]) -> CertificateParams {
 }
 
 impl Certificate {
+    /// It is valid for centuries.
+    pub fn self_signed(names: &[&str]) -> Self {
+        let key = KeyPair::generate().unwrap();
+        let certificate = naming(names).self_signed(&key).unwrap();
+        Self { pem: certificate.pem(), key_pem: key.serialize_pem(), der: certificate.der().to_vec() }
+    }
+
     /// Offers HTTP/2 and HTTP/1.1.
     pub fn server_config(&self) -> Arc<ServerConfig> {
         self.server_config_for(None)

@@ -160,3 +160,39 @@ async fn an_exact_certificate_comes_before_a_wildcard_which_comes_before_the_def
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_self_signed_wildcard_that_expires_later_is_not_shown_on_another_tenants_host() {
+    let stack = Stack::shared().await;
+    let (owner, shop, eve) = tokio::join!(Team::join(stack), Team::join(stack), Team::join(stack));
+    owner.prove(json!({"projects": [shop.ns.name, eve.ns.name]})).await;
+    let [wildcard, shops_host, eves_host] = ["*", "shop", "eve"].map(|label| owner.host(label));
+    let made_up = Certificate::self_signed(&[&wildcard]);
+    let now = chrono::Utc::now();
+    let days = chrono::TimeDelta::days;
+    let good = Authority::trusted().issue_for(&[&wildcard], now - days(1)..now + days(89));
+
+    // Being first does not help it.
+    eve.bring(&made_up).await;
+    eve.map("web", &eves_host, own_certificate()).await;
+    shows(stack, &eves_host, |shown| shown == made_up.der).await;
+    shop.bring(&good).await;
+    shop.map("web", &shops_host, own_certificate()).await;
+    shop.ns.programmed("pmsdm/web").await;
+    eve.ns.wait("pmsdm/web", "ResolvedRefs=False/InvalidCertificate").await;
+    everywhere(stack, &eves_host, "/", 503).await;
+    shows(stack, &shops_host, |shown| shown == good.der).await;
+
+    // Nor is it shown where a host has no certificate.
+    shop.map("web", &shops_host, json!({})).await;
+    shows(stack, &shops_host, |shown| shown != good.der).await;
+    for gateway in &stack.gateways {
+        assert_ne!(gateway.https(&shops_host, "/").until(200).await.certificate.unwrap(), made_up.der, "{gateway}");
+    }
+
+    // A certificate for its exact name is all that the tenant needs.
+    let exact = Certificate::self_signed(&[&eves_host]);
+    eve.bring(&exact).await;
+    shows(stack, &eves_host, |shown| shown == exact.der).await;
+    eve.answers(stack, &eves_host, "/").await;
+}
