@@ -131,6 +131,27 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              lastAccepted:
+                description: The spec that is served while an edit is refused. It is here so that it outlasts the loss of the database.
+                nullable: true
+                properties:
+                  generation:
+                    description: The generation that had it.
+                    format: int64
+                    type: integer
+                  hosts:
+                    default: []
+                    description: The hosts that it is served on.
+                    items:
+                      type: string
+                    type: array
+                  spec:
+                    description: The spec, as JSON.
+                    type: string
+                required:
+                - generation
+                - spec
+                type: object
               observedGeneration:
                 default: -1
                 description: The generation that the conditions describe; -1 until the operator has seen the object.

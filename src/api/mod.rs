@@ -24,7 +24,7 @@ pub use mapping::ServiceDomainMappingSpec;
 pub use plugin::{IN_USE_FINALIZER, PluginSpec, PluginType, plugins};
 pub use policy::*;
 pub use route::{GrpcMatch, HttpMatch, RouteSpec, SuffixMode};
-pub use status::{Condition, ConditionStatus, ConditionType, Status};
+pub use status::{Condition, ConditionStatus, ConditionType, LastAccepted, Status};
 pub use tenant::{TenantLimits, TenantSpec};
 pub use upstream::{BackendTls, Endpoint, HealthCheck, Protocol, UpstreamSpec};
 

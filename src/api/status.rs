@@ -17,6 +17,21 @@ pub struct Status {
     /// Where clients reach the gateway, for an object that is served on a host. Several are separated by commas.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub address: Option<String>,
+    /// The spec that is served while an edit is refused. It is here so that it outlasts the loss of the database.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_accepted: Option<Box<LastAccepted>>,
+}
+
+/// An earlier spec of the object.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub struct LastAccepted {
+    /// The generation that had it.
+    pub generation: i64,
+    /// The spec, as JSON.
+    pub spec: String,
+    /// The hosts that it is served on.
+    #[serde(default)]
+    pub hosts: Vec<String>,
 }
 
 fn unseen() -> i64 {
@@ -25,7 +40,7 @@ fn unseen() -> i64 {
 
 impl Default for Status {
     fn default() -> Self {
-        Self { observed_generation: unseen(), conditions: Vec::new(), address: None }
+        Self { observed_generation: unseen(), conditions: Vec::new(), address: None, last_accepted: None }
     }
 }
 

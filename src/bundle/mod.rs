@@ -13,7 +13,7 @@ pub use fetcher::SecretFetcher;
 pub use secret_list::{ACCESS_LABEL, SECRET_LIST_NAME, SecretList};
 pub use secret_needs::{SecretNeeds, secret_needs};
 pub use secrets::{GatewaySecret, SECRET_LABEL, Source};
-pub use shards::{Bundle, Error, INDEX_KEY, Index, SHARD_KEY, Shard, Sharder};
+pub use shards::{Bundle, Error, FORMAT, INDEX_KEY, Index, SHARD_KEY, Shard, Sharder};
 
 use std::collections::BTreeMap;
 

@@ -16,7 +16,7 @@ pub const INDEX_KEY: &str = "index.json";
 pub const SHARD_KEY: &str = "shard.json";
 /// What is written. Agents ignore fields that they do not know, so a release that adds a stored field raises this.
 /// An agent keeps what it has when it meets a later format, and reads every earlier one.
-const FORMAT: u32 = 4;
+pub const FORMAT: u32 = 4;
 /// Small enough to write quickly, large enough that 100,000 routes need only some hundreds.
 const SPLIT_ABOVE_BYTES: usize = 96 * 1024;
 

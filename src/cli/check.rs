@@ -5,10 +5,11 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 
 use super::findings;
-use super::flags::{NamespaceFlag, NginxConfigFlag, ServingFlags};
+use super::flags::{NamespaceFlag, NginxConfigFlag, ServingFlags, TraefikNamespacesFlag};
 use super::ingress_report::{self, IngressVerdict};
 use super::live::{ClusterFlags, Overlay};
 use super::output::{self, count};
+use super::upgrade_notes;
 use crate::compile::{Compiled, Snapshot};
 use crate::manifests;
 use crate::manifests::{Finding, Severity};
@@ -72,12 +73,19 @@ impl Check {
         if self.serving.lacks_nginx_config() {
             output::note(NginxConfigFlag::UNREAD);
         }
+        if self.serving.lacks_traefik_namespaces() {
+            output::note(TraefikNamespacesFlag::MISSING);
+        }
         let (settings, files) = (self.serving.settings(), &manifests.objects.snapshot);
         let is_take_over = !settings.ingress.classes.is_empty();
         let (findings, compiled) = if self.cluster {
-            let Overlay { before, snapshot, after } =
+            let Overlay { before, snapshot, after, upgrade } =
                 super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
-            (all_findings(&manifests, &snapshot, &after, Some(&before).filter(|_| !is_survey)), after)
+            let mut findings = all_findings(&manifests, &snapshot, &after, Some(&before).filter(|_| !is_survey));
+            if is_survey && let Some(settings) = upgrade {
+                findings.extend(upgrade_notes::findings(&snapshot, &after, &settings));
+            }
+            (findings, after)
         } else {
             self.live.note_if_unused();
             let compiled = manifests.objects.compile(&settings);
@@ -97,8 +105,12 @@ impl Check {
             Format::Json => output::json(report),
             Format::Github => output::exact(|out| findings.iter().try_for_each(|finding| finding.write_github(out))),
             Format::Text => output::styled(|out| {
-                let is_listed =
-                    |finding: &Finding| !ingresses.is_empty() && finding.kind == "Ingress" && finding.file.is_empty();
+                let is_listed = |finding: &Finding| {
+                    !ingresses.is_empty()
+                        && finding.kind == "Ingress"
+                        && finding.file.is_empty()
+                        && finding.reason != upgrade_notes::REASON
+                };
                 findings
                     .iter()
                     .filter(|finding| !is_listed(finding))

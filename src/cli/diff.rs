@@ -111,7 +111,7 @@ pub fn between(old: &Manifests, new: &Manifests, settings: &Settings) -> Overlay
     snapshot.objects = old.objects.applied(&snapshot).objects;
     snapshot.objects.retain(|key, _| new.origins.contains_key(key));
     let after = compile(&snapshot, &before.memory, settings);
-    Overlay { before, snapshot, after }
+    Overlay { before, snapshot, after, upgrade: None }
 }
 
 pub fn write_text(out: &mut dyn Write, report: &Report) -> io::Result<()> {

@@ -18,6 +18,7 @@ use crate::api::GROUP;
 use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SHARD_KEY, Shard};
 use crate::cluster::{gateway_api, resource, traefik};
 use crate::compile::{CertificateNames, Compiled, Memory, Reason, SecretFacts, Settings, Snapshot, compile};
+use crate::discovery;
 use crate::manifests::{ObjectSet, is_true, name_of};
 use crate::model::{Kind, ObjectKey, SecretName, Table};
 use crate::validate::Checked;
@@ -47,6 +48,8 @@ pub struct Overlay {
     pub before: Compiled,
     pub snapshot: Snapshot,
     pub after: Compiled,
+    /// The settings that were used, if the operator is of an earlier release than this program.
+    pub upgrade: Option<Settings>,
 }
 
 impl ClusterFlags {
@@ -121,6 +124,7 @@ impl Cluster {
         let (mut objects, resolved) = self.read().await?;
         let index = self.index().await.ok();
         if let Some((_, index)) = &index {
+            settings.acme_thumbprint.clone_from(&index.gateway.acme_thumbprint);
             settings.balance = settings.balance.or(index.gateway.balance);
             settings.destinations.allow_loopback |= index.gateway.destinations.allow_loopback;
             settings.destinations.allow_cross_namespace |= index.gateway.destinations.allow_cross_namespace;
@@ -155,7 +159,8 @@ impl Cluster {
         let mut snapshot = objects.applied(files);
         snapshot.objects.retain(|key, _| !prune(key));
         let after = compile(&snapshot, &before.memory, &settings);
-        Ok(Overlay { before, snapshot, after })
+        let is_outdated = index.is_some_and(|(_, index)| index.format < bundle::FORMAT);
+        Ok(Overlay { before, snapshot, after, upgrade: is_outdated.then_some(settings) })
     }
 
     /// Every object, and those whose references the operator has resolved.
@@ -200,6 +205,12 @@ impl Cluster {
                 note("you may not list EndpointSlices, so every Service is taken to lead to its own pods");
             }
             listed => listed.context("cannot list EndpointSlices")?,
+        }
+        match discovery::list_pod_owners(&self.client).await {
+            Err(error) if has_code(&error, 403) => {
+                note("you may not list Pods, so no address is taken to be another namespace's pod");
+            }
+            owners => objects.snapshot.pods = discovery::PodAddresses::new(owners.context("cannot list Pods")?),
         }
         Ok((objects, resolved))
     }

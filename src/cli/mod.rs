@@ -20,6 +20,7 @@ mod render;
 mod server;
 mod telemetry;
 mod top;
+mod upgrade_notes;
 mod verify;
 
 use std::{io::Write, process::ExitCode};

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use super::claims::Version;
 use super::{Problem, Reason, Resolver, SecretFacts};
 use crate::model::{Binding, Fault, Name, Phase, PluginSource, Policy, Refusal, SecretRef};
+use crate::plugin::builtin_phase;
 use crate::validate::PluginUse;
 
 impl<'a> Resolver<'a> {
@@ -19,7 +20,6 @@ impl<'a> Resolver<'a> {
         auth: Option<&mut Binding>,
         version: &mut Version,
     ) {
-        let before = version.refused.len();
         version.refused.extend(used.faults.iter().map(Problem::invalid));
         let denied: Vec<_> =
             used.hosts.iter().filter_map(|(field, host)| self.input.denial(namespace, field, host)).collect();
@@ -41,7 +41,14 @@ impl<'a> Resolver<'a> {
             }
         }
         version.refused.extend(denied.into_iter().chain(dropped.iter().map(Problem::invalid)));
-        version.stands_in |= version.refused.len() > before;
+    }
+
+    /// Whether one of the plugins is a guard, or cannot be found and so may be one.
+    pub fn may_guard(&self, namespace: &Name, references: &[Name]) -> bool {
+        references.iter().any(|reference| {
+            let of_script = || Some(self.plugins.find(namespace, reference, self.tenants)?.1?.script.phase);
+            builtin_phase(reference).or_else(of_script).is_none_or(|phase| phase == Phase::Guard)
+        })
     }
 
     /// `None` if the Secret does not exist.

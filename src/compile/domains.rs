@@ -8,7 +8,7 @@ use std::{
 use super::claims::{self, Claim, Quota, Retention, Scope, Version, host_field};
 use super::{Input, Object, Output, Problem, Reason, Retained, Tenants};
 use crate::api::VerificationStatus;
-use crate::model::{Entry, Host, Kind, Name, ObjectKey};
+use crate::model::{Entry, Host, Kind, Name, ObjectKey, VerifiedDomain};
 use crate::validate::{Checked, CheckedDomain};
 
 #[derive(Clone, Debug, Default)]
@@ -64,6 +64,16 @@ impl Grants {
             .find(|object| is_granted(object, namespace, tenants))
     }
 
+    /// Whether a verified Domain keeps `host` from the Gateway API routes of `namespace`, which else need no Domain.
+    pub fn keeps_from(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> bool {
+        let is_proven = self.above(host).flatten().any(|(_, status)| *status == VerificationStatus::Verified);
+        is_proven && !self.allows(namespace, host, tenants)
+    }
+
+    fn trusts(&self, host: &Host) -> bool {
+        self.trusted.iter().any(|trusted| trusted == "*" || host.suffixes().any(|suffix| suffix == trusted))
+    }
+
     /// Leave to keep a host from others without serving it.
     pub(super) fn permit_to_keep(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> Option<Permit> {
         let covers = |object: &Object| {
@@ -85,7 +95,7 @@ impl Grants {
         if let Some(object) = self.domain_for(namespace, host, tenants) {
             return Ok(permit_under(object));
         }
-        if self.trusted.iter().any(|trusted| trusted == "*" || host.suffixes().any(|suffix| suffix == trusted)) {
+        if self.trusts(host) {
             return Ok(Permit::default());
         }
         let problem =
@@ -233,4 +243,20 @@ pub(super) fn reserve(grants: &Grants, tenants: &Tenants, entries: &mut BTreeMap
         })
         .collect();
     entries.extend(reserved);
+    if entries.values().any(|entry| matches!(entry, Entry::Listeners(_))) {
+        tell_gateways(grants, entries);
+    }
+}
+
+/// A route with a wildcard or no hostname names no Domain's host, so each Gateway must keep those from it.
+fn tell_gateways(grants: &Grants, entries: &mut BTreeMap<ObjectKey, Entry>) {
+    let proven = grants.domains.iter().filter(|(name, _)| !grants.trusts(name));
+    for (object, status) in proven.flat_map(|(_, domains)| domains) {
+        if let (Some(domain), VerificationStatus::Verified) = (checked(object), status) {
+            let is_reserved = entries.get(&object.key).and_then(Entry::reserved_host).is_some();
+            let verified =
+                VerifiedDomain { name: domain.domain.clone(), projects: domain.projects.clone(), is_reserved };
+            entries.insert(object.key.clone(), Entry::Domain(Arc::new(verified)));
+        }
+    }
 }

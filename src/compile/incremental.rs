@@ -129,8 +129,8 @@ fn with_problems(compiled: &Compiled) -> BTreeSet<&Name> {
     let mut entries = compiled.table.entries().iter().peekable();
     let with_problems = compiled.verdicts.iter().filter(|(key, verdict)| {
         while entries.next_if(|(earlier, _)| earlier < key).is_some() {}
-        let is_served =
-            matches!(entries.next_if(|(same, _)| same == key), Some((_, Entry::Route(_) | Entry::RouteSet(_))));
+        let entry = entries.next_if(|(same, _)| same == key);
+        let is_served = entry.is_some_and(|(_, entry)| !entry.routes().is_empty() && entry.closures().is_empty());
         let lacks_a_certificate =
             |it: &Problem| matches!(it.reason, Reason::SecretNotFound | Reason::InvalidCertificate);
         let is_served = is_served && !verdict.warnings.iter().any(lacks_a_certificate);

@@ -8,10 +8,11 @@ use std::{
 
 use serde_json::Value;
 
-use super::claims::{Piecemeal, Version};
+use super::claims::{Claim, Piecemeal, Version};
+use super::closures::GuardedRoute;
 use super::routes::Judge;
 use super::{Input, Object, Problem, Reason, Report, certificates, upstreams};
-use crate::model::{Destination, Kind, Matcher, Name, ObjectKey, Refusal, Route, RouteSet, SecretName};
+use crate::model::{Destination, Kind, Matcher, Name, ObjectKey, Precision, Refusal, Route, RouteSet, SecretName};
 use crate::translate::{
     self, CONTROLLER, Context, Dialect, Draft, Loss, Neighbours, NginxConfig, Note, Served, Source,
 };
@@ -202,14 +203,19 @@ impl<'a> Judge<'_, 'a> {
 
     pub(super) fn ingress_version(&mut self, object: &Object, translated: &Translated) -> Version {
         let Translated { is_own, gateway, drafts, notes } = translated;
-        let (mut version, mut set, mut is_guarded) = (Version::default(), RouteSet::default(), Vec::new());
+        let mut version = Version::default();
+        let mut set = RouteSet::default();
+        let mut guarded = Vec::new();
         for draft in drafts {
             let mut own = Version::default();
             let route = self.route_of(object, draft, gateway.as_ref(), &mut set, &mut own);
-            if let Some((claim, route)) = own.claims.pop().zip(route) {
-                version.claims.push(claim);
+            if draft.plan.is_guarded() {
+                let route = Arc::new(Route { hosts: vec![draft.plan.host.clone()], ..(*route).clone() });
+                guarded.push(GuardedRoute { route, precision: Precision::AsWritten });
+            }
+            if let Some(claim) = own.claims.pop().filter(|_| !route.hosts.is_empty()) {
+                version.claims.push(Claim { is_guarded: route.has_guard(), ..claim });
                 set.routes.push(route);
-                is_guarded.push(draft.plan.is_guarded());
             }
             // They name the fields of a Route, which nobody wrote.
             let in_place = |problem: Problem| Problem::new(problem.reason, &draft.plan.field, problem.fault.message);
@@ -227,6 +233,7 @@ impl<'a> Judge<'_, 'a> {
                 }
             }
         }
+        self.guarded.extend((!guarded.is_empty()).then(|| (object.key.clone(), guarded)));
         if set.is_too_large() {
             close_routes(&mut set, &mut version);
         }
@@ -236,13 +243,10 @@ impl<'a> Judge<'_, 'a> {
         }
         let (refused, report) =
             (std::mem::take(&mut version.refused), Report::Ingress { is_own: *is_own, gateway: gateway.clone() });
-        Version {
-            piecemeal: Some(Box::new(Piecemeal { set, is_guarded, refused, report, results: Vec::new() })),
-            ..version
-        }
+        Version { piecemeal: Some(Box::new(Piecemeal { set, refused, report, results: Vec::new() })), ..version }
     }
 
-    /// `None` if its host may not be served.
+    /// It has no host if that may not be served.
     fn route_of(
         &mut self,
         object: &Object,
@@ -250,7 +254,7 @@ impl<'a> Judge<'_, 'a> {
         gateway: Option<&ObjectKey>,
         set: &mut RouteSet,
         version: &mut Version,
-    ) -> Option<Arc<Route>> {
+    ) -> Arc<Route> {
         let key = &object.key;
         let as_kind = |kind| ObjectKey { kind, ..key.clone() };
         let check = |spec: &Value| match validate(&as_kind(Kind::Route), spec) {
@@ -310,7 +314,7 @@ impl<'a> Judge<'_, 'a> {
         let mut route = Arc::new(route);
         self.claim_hosts(key, (true, gateway), &mut route, version);
         self.bind(object, &checked, &mut route, version);
-        Some(route).filter(|route| !route.hosts.is_empty())
+        route
     }
 
     fn upstream_of(

@@ -5,6 +5,7 @@ mod bindings;
 mod certificates;
 mod claims;
 mod clear_text;
+mod closures;
 mod copy_on_write;
 mod destinations;
 mod domains;
@@ -131,10 +132,11 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
         Some(incremental) => routes::within(snapshot, &incremental.namespaces).collect(),
         None => Vec::from_iter(routes::KINDS.into_iter().flat_map(|kind| snapshot.of_kind(kind))),
     };
-    let (attached, contenders): (Vec<_>, Vec<_>) = contenders.into_iter().partition(|it| it.key.kind.is_gateway_api());
-    routes::pass(&mut resolver, &contenders, (&grants, &gateways), &upstreams, &mut output);
+    let (attached, claiming): (Vec<_>, Vec<_>) = contenders.iter().partition(|it| it.key.kind.is_gateway_api());
+    routes::pass(&mut resolver, &claiming, (&grants, &gateways), &upstreams, &mut output);
     gateways::route_pass(&mut resolver, &attached, (&grants, &gateways), &mut output);
-    let mut wanted_secrets = resolver.wanted_secrets;
+    let mut wanted_secrets = std::mem::take(&mut resolver.wanted_secrets);
+    let guarded = std::mem::take(&mut output.guarded);
     wanted_secrets.extend(incremental.into_iter().flat_map(Incremental::kept_secrets));
 
     let (mut entries, mut verdicts, memory) = output.finish(incremental);
@@ -160,7 +162,14 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
         acme_thumbprint: settings.acme_thumbprint.clone(),
         unpublished: false,
     };
-    let table = Arc::new(Table::new(gateway, entries));
+    let closer = closures::Closer {
+        resolver: &resolver,
+        grants: &grants,
+        gateways: &gateways,
+        memory: &memory,
+        guarded: &guarded,
+    };
+    let table = Arc::new(closer.close(&contenders, Table::new(gateway, entries), &mut verdicts));
     routes::report_rewrites(&table, &mut verdicts);
     clear_text::report(&table, snapshot, &mut verdicts);
     routes::report_passed_faults(&table, &mut verdicts);
@@ -214,6 +223,7 @@ struct Output {
     entries: Vec<(ObjectKey, Entry)>,
     verdicts: Vec<(ObjectKey, Verdict)>,
     memory: Vec<(ObjectKey, Accepted)>,
+    guarded: closures::Guarded,
 }
 
 /// What became of one object.

@@ -8,7 +8,8 @@ use std::{
 use super::{Compiled, Input, Memory, Settings, Snapshot, certificates, domains};
 use crate::discovery::service_in;
 use crate::model::{
-    Backend, Destination, Entry, Host, Name, ObjectKey, Refusal, Route, RouteSet, Sharing, Table, Upstream,
+    Backend, ClosedHosts, ClosedPlace, Closure, Destination, Entry, Host, Name, ObjectKey, Precision, Refusal, Route,
+    RouteSet, Sharing, Table, Upstream,
 };
 
 impl Compiled {
@@ -26,14 +27,10 @@ impl Compiled {
 
         let kept = earlier.entries().iter().filter(|(key, _)| !key.is_deleted()).filter_map(|(key, entry)| {
             let entry = match entry {
-                Entry::Route(route) => Entry::Route(today.route(key, route.clone())?),
+                Entry::Route(_) | Entry::RouteSet(_) => today.routes(key, entry, earlier)?,
                 Entry::Upstream(upstream) => Entry::Upstream(today.upstream(key, upstream.clone())),
-                Entry::RouteSet(set) => Entry::RouteSet(Arc::new(RouteSet {
-                    routes: set.routes.iter().filter_map(|route| today.route(key, route.clone())).collect(),
-                    upstreams: set.upstreams.iter().map(|upstream| today.upstream(key, upstream.clone())).collect(),
-                })),
                 Entry::Script(_) => entry.clone(),
-                Entry::Parent(_) | Entry::Reserved(_) | Entry::Listeners(_) => return None,
+                Entry::Parent(_) | Entry::Reserved(_) | Entry::Domain(_) | Entry::Listeners(_) => return None,
             };
             Some((key.clone(), entry))
         });
@@ -52,6 +49,17 @@ impl Compiled {
     }
 }
 
+/// Where a guarded route has lost a host or a listener, an open route of its namespace may still get its requests.
+fn closure_for_lost(route: &Route, kept: Option<&Route>) -> Option<Closure> {
+    let mut hosts = route.hosts.clone();
+    if let Some(kept) = kept.filter(|kept| kept.placement == route.placement) {
+        hosts.retain(|host| !kept.hosts.contains(host));
+    }
+    hosts.first()?;
+    let place = ClosedPlace::Hosts(ClosedHosts { hosts, gateway: route.gateway().cloned(), ..ClosedHosts::default() });
+    Some(Closure { place, matcher: route.matcher.clone(), precision: Precision::AsWritten, is_oldest: false })
+}
+
 struct Today<'a> {
     compiled: &'a Compiled,
     input: Input<'a>,
@@ -60,6 +68,47 @@ struct Today<'a> {
 }
 
 impl Today<'_> {
+    /// `None` if nothing is left of `entry`, which is one of `earlier`.
+    fn routes(&self, key: &ObjectKey, entry: &Entry, earlier: &Table) -> Option<Entry> {
+        let upstreams = entry.upstreams().iter().map(|upstream| self.upstream(key, upstream.clone())).collect();
+        let closures = entry.closures().iter().map(|closure| self.closure(key, closure.clone())).collect();
+        let mut set = RouteSet { routes: Vec::new(), upstreams, closures };
+        for route in entry.routes() {
+            let kept = self.route(key, route.clone());
+            if earlier.is_guarded(key, route) {
+                set.closures.extend(closure_for_lost(route, kept.as_deref()));
+            }
+            set.routes.extend(kept);
+        }
+        match entry {
+            Entry::Route(_) if set.closures.is_empty() => set.routes.pop().map(Entry::Route),
+            _ => Some(Entry::RouteSet(Arc::new(set))),
+        }
+    }
+
+    fn closure(&self, key: &ObjectKey, mut closure: Closure) -> Closure {
+        if let ClosedPlace::Hosts(closed) = &mut closure.place {
+            closed.takes_unserved &= closed.hosts.iter().all(|host| self.keeps(key, closed.gateway.as_ref(), host));
+            let open = closed.gateway.as_ref().map(|it| self.compiled.gateways.open_to(self.input.snapshot, key, it));
+            if open.is_some_and(|open| !closed.listeners.iter().all(|listener| open.contains(listener))) {
+                closed.listeners.clear();
+                closed.takes_unserved = false;
+            }
+        }
+        closure
+    }
+
+    /// Whether the object's namespace may still serve `host`. Gateways keep Domains from Gateway API's routes.
+    fn keeps(&self, key: &ObjectKey, gateway: Option<&ObjectKey>, host: &Host) -> bool {
+        let namespace = &key.namespace;
+        if key.kind.is_gateway_api() || host.is_any() {
+            return key.kind.is_gateway_api() || self.input.settings.ingress.catches_all(namespace);
+        }
+        self.compiled.grants.permit(key.kind, namespace, host, &self.compiled.tenants).is_ok_and(|permit| {
+            permit.shared_under.is_some() || self.servers.get(&(gateway, host)).is_none_or(|it| it.contains(namespace))
+        })
+    }
+
     fn route(&self, key: &ObjectKey, mut route: Arc<Route>) -> Option<Arc<Route>> {
         let namespace = &key.namespace;
         if let Some(placement) = &route.placement {
@@ -67,15 +116,7 @@ impl Today<'_> {
             Arc::make_mut(&mut route).placement = Some(Arc::new(kept));
         }
         let gateway = route.gateway().cloned();
-        let is_kept = |host: &Host| {
-            if key.kind.is_gateway_api() || host.is_any() {
-                return key.kind.is_gateway_api() || self.input.settings.ingress.catches_all(namespace);
-            }
-            self.compiled.grants.permit(key.kind, namespace, host, &self.compiled.tenants).is_ok_and(|permit| {
-                permit.shared_under.is_some()
-                    || self.servers.get(&(gateway.as_ref(), host)).is_none_or(|servers| servers.contains(namespace))
-            })
-        };
+        let is_kept = |host: &Host| self.keeps(key, gateway.as_ref(), host);
         if !route.hosts.iter().all(is_kept) {
             Arc::make_mut(&mut route).hosts.retain(is_kept);
             route.hosts.first()?;

@@ -148,7 +148,7 @@ impl Compiled {
                 Some(Entry::RouteSet(set)) => {
                     let kept = set.routes.iter().filter(|route| route.hosts.iter().all(|host| hosts.contains(&host)));
                     let routes = kept.map(|it| Arc::new(on_hosts(it, namespace, &Vec::from_iter(&it.hosts), snapshot)));
-                    Some(Entry::RouteSet(Arc::new(RouteSet { routes: routes.collect(), upstreams: Vec::new() })))
+                    Some(Entry::RouteSet(Arc::new(RouteSet { routes: routes.collect(), ..RouteSet::default() })))
                 }
                 other => other.clone(),
             };

@@ -7,6 +7,7 @@ use std::{
 };
 
 use super::claims::{self, Claim, Quota, Retention, Scope, Version};
+use super::closures::Guarded;
 use super::domains::Permit;
 use super::upstreams::Upstreams;
 use super::{Gateways, Grants, Object, Output, Problem, Reason, Resolver, Serving, Snapshot, Verdict, certificates};
@@ -36,8 +37,18 @@ pub(super) struct Judge<'j, 'a> {
     /// Hosts that are known to be served, and so need no look at `certified`. That takes a pass over all objects.
     served: HashSet<&'a Host>,
     certified: OnceCell<certificates::CertifiedHosts<'a>>,
-    /// For each namespace and alias: whether an Upstream has it, and why it cannot be used.
-    aliases: HashMap<(Name, Name), (bool, Option<Refusal>)>,
+    /// By namespace and alias.
+    aliases: HashMap<(Name, Name), AliasFacts>,
+    pub guarded: Guarded,
+}
+
+#[derive(Clone, Copy)]
+struct AliasFacts {
+    /// An Upstream has it.
+    exists: bool,
+    /// Why it cannot be used.
+    fault: Option<Refusal>,
+    is_guarded: bool,
 }
 
 pub(super) fn checked(object: &Object) -> Option<&CheckedRoute> {
@@ -109,8 +120,8 @@ pub(super) fn pass<'a>(
         Some(Retention { holder, claims: claims.collect(), pool: None })
     });
     let retentions: Vec<_> = retentions.collect();
-    let (certified, aliases) = Default::default();
-    let mut judge = Judge { resolver, grants, gateways, upstreams, environments, served, certified, aliases };
+    let (certified, aliases, guarded) = Default::default();
+    let mut judge = Judge { resolver, grants, gateways, upstreams, environments, served, certified, aliases, guarded };
     let ingresses = judge.translate(objects);
     let ours =
         || objects.iter().copied().filter(|object| object.key.kind.is_own() || ingresses.contains_key(&object.key));
@@ -130,6 +141,7 @@ pub(super) fn pass<'a>(
         });
         let won = hosts_of(&with_backends, mappings);
         if won == judge.environments || attempts_left == 0 {
+            output.guarded.append(&mut judge.guarded);
             return outcomes.into_iter().for_each(|outcome| output.record(outcome));
         }
         judge.environments = won;
@@ -199,6 +211,9 @@ impl<'a> Judge<'_, 'a> {
             }
         }
 
+        let is_guarded =
+            route.has_guard() || route.destination.aliases().any(|alias| self.alias_facts(namespace, alias).is_guarded);
+        version.claims.iter_mut().for_each(|claim| claim.is_guarded = is_guarded);
         if !checked.enabled {
             version.claims.clear();
         } else if reachable {
@@ -289,11 +304,15 @@ impl<'a> Judge<'_, 'a> {
         }
     }
 
-    fn alias_problem(&mut self, namespace: &Name, field: &str, alias: &Name) -> Option<Problem> {
-        let (exists, fault) = *self.aliases.entry((namespace.clone(), alias.clone())).or_insert_with(|| {
+    fn alias_facts(&mut self, namespace: &Name, alias: &Name) -> AliasFacts {
+        *self.aliases.entry((namespace.clone(), alias.clone())).or_insert_with(|| {
             let upstream = self.upstreams.resolve(namespace, alias, self.resolver.tenants);
-            (upstream.nearest.is_some(), upstream.fault())
-        });
+            AliasFacts { exists: upstream.nearest.is_some(), fault: upstream.fault(), is_guarded: upstream.has_guard() }
+        })
+    }
+
+    fn alias_problem(&mut self, namespace: &Name, field: &str, alias: &Name) -> Option<Problem> {
+        let AliasFacts { exists, fault, .. } = self.alias_facts(namespace, alias);
         let reason = Reason::behind(fault?);
         let why = if exists {
             "is an Upstream that cannot be used; see its status"
@@ -307,7 +326,7 @@ impl<'a> Judge<'_, 'a> {
 fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim {
     let client_ca =
         route.client_ca.clone().filter(|_| matches!(&scope, Scope::Host(_, host) if route.is_at_home_on(host)));
-    Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false, client_ca }
+    Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false, client_ca, is_guarded: false }
 }
 
 /// `field` is the one that names `alias`.
@@ -347,7 +366,7 @@ pub(super) fn report_rewrites(table: &Table, verdicts: &mut BTreeMap<ObjectKey, 
 /// A route also fails closed when a plugin that comes to it from another route cannot run. Its status must say so.
 pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
     let is_broken = |route: &Route| route.policy.plugins.iter().any(|binding| binding.fault.is_some());
-    if !table.routes().any(|(_, route)| is_broken(route)) {
+    if !table.routes().any(|(_, route)| is_broken(route)) && table.closures().next().is_none() {
         return;
     }
     for (key, route) in table.routes().filter(|(key, _)| key.kind.is_own() && key.kind != Kind::EnvironmentBackend) {

@@ -15,7 +15,7 @@ use crate::api::VerificationStatus;
 use crate::discovery::{PodAddresses, Service, ServiceKey};
 use crate::model::{CA_KEY, Fault, Host, Kind, Name, ObjectKey, SecretName};
 use crate::translate::TraefikObjects;
-use crate::validate::{Checked, MAX_SPEC_BYTES, validate};
+use crate::validate::{Checked, MAX_SPEC_BYTES, Outline, validate};
 
 /// One generation of an object, validated once when it is read.
 #[derive(Debug)]
@@ -28,6 +28,8 @@ pub struct Object {
     /// As JSON with sorted keys.
     pub spec: Box<str>,
     pub checked: Result<Checked, Vec<Fault>>,
+    /// What can be read of it, if `checked` is an error.
+    pub outline: Option<Box<Outline>>,
 }
 
 impl Object {
@@ -42,7 +44,8 @@ impl Object {
         } else {
             validate(&key, spec)
         };
-        Self { key, uid: uid.into(), generation, created, spec: text.into(), checked }
+        let outline = if checked.is_err() { Outline::read(&key, spec).map(Box::new) } else { None };
+        Self { key, uid: uid.into(), generation, created, spec: text.into(), checked, outline }
     }
 
     /// Among new claims, the lowest wins.

@@ -76,8 +76,11 @@ pub(super) fn resolve(
 
 fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
     let mut version = Version::default();
-    let Ok(Checked::Upstream(checked)) = &object.checked else { return version };
-    let (namespace, mut upstream) = (&object.key.namespace, resolve(object, checked, resolver, &mut version));
+    let Ok(Checked::Upstream(checked)) = &object.checked else { return invalid(object, resolver) };
+    let namespace = &object.key.namespace;
+    let mut upstream = resolve(object, checked, resolver, &mut version);
+    let is_of_plugin = |field: &str| field.starts_with("spec.plugins") || field.starts_with("spec.auth");
+    let has_bad_plugin = version.refused.iter().any(|problem| is_of_plugin(&problem.fault.field));
     let alias = upstream.alias.clone();
     let inherited = ancestors.resolve(namespace, &alias, resolver.tenants);
     if let Some(clash) = inherited.clash_with(&upstream) {
@@ -92,9 +95,27 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
         let message = format!("is empty, and no ancestor has an Upstream with the alias {alias:?}; add an endpoint");
         version.unresolved.push(Problem::new(Reason::UpstreamNotFound, "spec.endpoints", message));
     }
-    version.claims.push(Claim::whole(Scope::Alias(namespace.clone(), alias)));
+    version.claims.push(Claim::whole(Scope::Alias(namespace.clone(), alias.clone())));
+    let closed =
+        upstream.policy.guard_sharing().map(|sharing| Entry::Upstream(Upstream::closed(alias, sharing).into()));
     version.entry = Some(Entry::Upstream(Arc::new(upstream)));
+    // With a plugin that cannot run, it refuses by itself.
+    version.stand_in = if has_bad_plugin { version.entry.clone() } else { closed };
     version
+}
+
+/// Without a stand-in, the alias would lead to an ancestor's or a descendant's Upstream, which lacks the guard.
+fn invalid(object: &Object, resolver: &Resolver<'_>) -> Version {
+    let namespace = &object.key.namespace;
+    let guarded = object.outline.as_ref().filter(|outline| resolver.may_guard(namespace, &outline.plugins));
+    let Some((outline, alias)) = guarded.and_then(|outline| Some((outline, outline.aliases.first()?))) else {
+        return Version::default();
+    };
+    Version {
+        claims: vec![Claim::whole(Scope::Alias(namespace.clone(), alias.clone()))],
+        stand_in: Some(Entry::Upstream(Upstream::closed(alias.clone(), outline.plugin_sharing).into())),
+        ..Version::default()
+    }
 }
 
 fn explain(clash: Clash, upstream: &Upstream) -> Problem {

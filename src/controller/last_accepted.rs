@@ -5,9 +5,9 @@ use std::{
     sync::Arc,
 };
 
-use crate::api::ConditionType;
+use crate::api::{ConditionType, LastAccepted};
 use crate::compile::{Accepted, Memory, Object, Reason};
-use crate::model::{Kind, ObjectKey};
+use crate::model::{Host, Kind, ObjectKey};
 use crate::validate::Checked;
 use crate::view::Observed;
 
@@ -32,6 +32,11 @@ pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Ob
     memory.retain(|key, last| observed.get(key).is_some_and(|now| now.object.uid == last.object.uid));
     for (key, now) in observed.iter().filter(|(key, _)| key.kind.is_own()) {
         let Observed { object, status, .. } = &**now;
+        if let Some(noted) = &status.last_accepted
+            && memory.get(key).is_none_or(|known| known.object.generation < noted.generation)
+        {
+            memory.extend(from_status(object, noted).map(|last| (key.clone(), last)));
+        }
         if status.observed_generation != object.generation || !status.is_true(ConditionType::Accepted) {
             continue;
         }
@@ -48,6 +53,21 @@ pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Ob
         };
         memory.insert(key.clone(), Accepted { object: object.clone(), hosts });
     }
+}
+
+/// What the status of `object` must hold, so that [`adopt_statuses`] can do without the store.
+pub fn for_status(object: &Object, memory: &Memory) -> Option<Box<LastAccepted>> {
+    let last = memory.get(&object.key).filter(|last| object.key.kind.is_own() && last.object.spec != object.spec)?;
+    let hosts = last.hosts.iter().map(ToString::to_string).collect();
+    Some(Box::new(LastAccepted { generation: last.object.generation, spec: last.object.spec.to_string(), hosts }))
+}
+
+fn from_status(now: &Object, noted: &LastAccepted) -> Option<Accepted> {
+    let spec = serde_json::from_str(&noted.spec).ok()?;
+    let object = Arc::new(Object::new(now.key.clone(), &now.uid, noted.generation, now.created, &spec));
+    let mut hosts: Vec<_> = noted.hosts.iter().filter_map(|host| Host::parse(host).ok()).collect();
+    hosts.sort();
+    Some(Accepted { object, hosts })
 }
 
 /// Takes from the store what is at least as new as what is known.

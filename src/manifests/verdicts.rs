@@ -45,6 +45,9 @@ pub fn findings(
             if severity == Severity::Error && matches!(verdict.serving, Serving::Previous(_)) {
                 finding.message.push_str(" (its last accepted spec would go on serving)");
             }
+            if origin.is_none() && verdict.serving == Serving::Closed && verdict.refused.first() == Some(problem) {
+                finding.message.push_str(" (its requests get 503)");
+            }
             findings.push(match origin {
                 Some(origin) => finding.at(origin, &problem.fault.field),
                 None => finding,

@@ -34,6 +34,8 @@ pub struct Check {
     pub limits: Vec<Limit>,
     /// In the order in which they run.
     pub steps: Vec<Step>,
+    /// The request headers that descendants set beside a credential, which its owner's enforced guards must judge too.
+    pub borrowers_headers: Option<Box<HeaderChanges>>,
     pub extras: Option<Box<Extras>>,
 }
 

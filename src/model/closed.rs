@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    Binding, ClientCa, Destination, Entry, Kind, ObjectKey, Phase, PluginSource, Policy, Refusal, Route, RouteSet,
-    Table, Upstream,
+    Binding, ClientCa, Destination, Entry, Kind, Name, ObjectKey, Phase, PluginSource, Policy, Refusal, Route,
+    RouteSet, Sharing, Table, Upstream,
 };
 
 /// No object's name has a space.
@@ -35,25 +35,17 @@ impl Table {
                     _ => Destination::Broken(Refusal::Unavailable),
                 };
                 let closed = |ca: &ClientCa| Arc::new(ClientCa { fault: Some(Refusal::Unavailable), ..ca.clone() });
-                let (policy, client_ca) = (failing(&route.policy), route.client_ca.as_deref().map(closed));
+                let (policy, client_ca) = (route.policy.closed(), route.client_ca.as_deref().map(closed));
                 Some(Entry::Route(Arc::new(Route { destination, policy, client_ca, ..(**route).clone() })))
             }
             Entry::RouteSet(set) if key.kind == Kind::Ingress => {
                 let guarded = set.routes.iter().filter(|route| self.is_guarded(key, route));
                 let routes: Vec<_> = guarded.map(|route| Arc::new(route.closed(Refusal::Unavailable))).collect();
-                (!routes.is_empty()).then(|| Entry::RouteSet(Arc::new(RouteSet { routes, upstreams: Vec::new() })))
+                (!routes.is_empty()).then(|| Entry::RouteSet(Arc::new(RouteSet { routes, ..RouteSet::default() })))
             }
-            Entry::Upstream(upstream) if upstream.policy.plugins.iter().any(Binding::may_guard) => {
-                Some(Entry::Upstream(Arc::new(Upstream {
-                    alias: upstream.alias.clone(),
-                    disabled: false,
-                    backend: Arc::default(),
-                    broken: None,
-                    auth: None,
-                    auth_sharing: Default::default(),
-                    shares_for_egress_only: false,
-                    policy: failing(&upstream.policy),
-                })))
+            Entry::Upstream(upstream) => {
+                let closed = Upstream::closed(upstream.alias.clone(), upstream.policy.guard_sharing()?);
+                Some(Entry::Upstream(Arc::new(closed)))
             }
             _ => None,
         }
@@ -63,8 +55,7 @@ impl Table {
     pub fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
         let mut steps: Vec<_> = route.legs().iter().flat_map(|leg| self.gather(key, leg, |_| false).steps).collect();
         steps.extend(route.destination.aliases().flat_map(|alias| self.resolve(&key.namespace, alias).gathered.steps));
-        route.client_ca.as_ref().is_some_and(|authority| !authority.optional)
-            || route.query_allowlist.is_some()
+        route.has_guard()
             || route.destination == Destination::Broken(Refusal::NotCarriedOver)
             || steps.iter().any(|step| step.binding.may_guard())
     }
@@ -74,22 +65,34 @@ impl Route {
     /// The same match, which only refuses.
     pub fn closed(&self, refusal: Refusal) -> Self {
         let client_ca = self.client_ca.as_deref().map(|it| Arc::new(ClientCa { fault: Some(refusal), ..it.clone() }));
-        let (destination, policy, mirrors) = (Destination::Broken(refusal), Arc::default(), Vec::new());
-        Self { destination, policy, mirrors, client_ca, ..self.clone() }
+        let policy = if self.policy.guard_sharing().is_some() { self.policy.closed() } else { Arc::default() };
+        Self { destination: Destination::Broken(refusal), policy, mirrors: Vec::new(), client_ca, ..self.clone() }
     }
 }
 
-/// A guard that cannot run, which reaches as far down the tenant tree as the guards of `policy` did.
-fn failing(policy: &Policy) -> Arc<Policy> {
-    let guard = Binding {
-        reference: DELETED.trim().into(),
-        source: PluginSource::Unknown,
-        phase: Phase::Guard,
-        config: serde_json::json!({}),
-        secrets: Vec::new(),
-        fault: Some(Refusal::Unavailable),
-    };
-    let plugin_sharing =
-        if policy.plugins.iter().any(Binding::may_guard) { policy.plugin_sharing } else { Default::default() };
-    Arc::new(Policy { plugins: vec![guard], plugin_sharing, ..Policy::default() })
+impl Upstream {
+    /// One that only refuses, as far down the tenant tree as `sharing` says.
+    pub fn closed(alias: Name, sharing: Sharing) -> Self {
+        Self { alias, policy: Policy::failing(sharing), ..Self::default() }
+    }
+}
+
+impl Policy {
+    /// Nothing but a guard that cannot run.
+    pub fn failing(plugin_sharing: Sharing) -> Arc<Self> {
+        let guard = Binding {
+            reference: "(closed)".into(),
+            source: PluginSource::Unknown,
+            phase: Phase::Guard,
+            config: serde_json::json!({}),
+            secrets: Vec::new(),
+            fault: Some(Refusal::Unavailable),
+        };
+        Arc::new(Self { plugins: vec![guard], plugin_sharing, ..Self::default() })
+    }
+
+    /// A failing one, which reaches as far down the tenant tree as its guards did.
+    fn closed(&self) -> Arc<Self> {
+        Self::failing(self.guard_sharing().unwrap_or_default())
+    }
 }

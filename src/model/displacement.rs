@@ -1,7 +1,5 @@
 //! What an EnvironmentBackend does on a host, which depends on where each request would go without it.
 
-use std::sync::Arc;
-
 use super::forward::Use;
 use super::sharing::Gathered;
 use super::{Action, Destination, Kind, Matcher, ObjectKey, Phase, Refusal, Route, Rule, Step, Table};
@@ -45,7 +43,7 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
         is_covered = !path.exact && methods.is_empty() && conditions.is_empty();
         let path = if path.exact { path } else { backend.route.matcher.path.clone() };
         let part = if yields_to(displaced) { displaced.clone() } else { inheriting(table, backend, displaced) };
-        parts.push(matching(part, Matcher { path, methods, priority: 0, conditions }));
+        parts.push(part.matching(Matcher { path, methods, priority: 0, conditions }));
         if is_covered {
             break;
         }
@@ -60,15 +58,9 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
     parts
 }
 
-fn matching(rule: Rule, matcher: Matcher) -> Rule {
-    if rule.route.matcher == matcher {
-        return rule;
-    }
-    Rule { route: Arc::new(Route { matcher, ..(*rule.route).clone() }), ..rule }
-}
-
 fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
-    let (key, route) = (&backend.owner, &*backend.route);
+    let key = &backend.owner;
+    let route = &Route { query_allowlist: from.route.query_allowlist.clone(), ..(*backend.route).clone() };
     let action = inherited_plugins(table, from).map_or_else(Action::Refuse, |gathered| {
         table.action(Use { key, route, tenant: &key.namespace, gathered, mount: None })
     });
@@ -88,6 +80,9 @@ fn inherited_plugins(table: &Table, from: &Rule) -> Result<Gathered, Refusal> {
 
 fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<Step>, Refusal> {
     let mut steps = table.gather(key, route, |_| false).steps;
+    if let Destination::Broken(refusal @ (Refusal::GuardNotInForce | Refusal::NotCarriedOver)) = route.destination {
+        return Err(refusal);
+    }
     if key.kind == Kind::Route {
         match &route.destination {
             Destination::Alias(alias) => {

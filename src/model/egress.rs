@@ -2,8 +2,10 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use super::closure::Served;
 use super::forward::Use;
-use super::{Action, Backend, Name, ObjectKey, RequestHead, Route, Table};
+use super::table::AliasClosure;
+use super::{Action, Backend, ClosedPlace, Closure, Name, ObjectKey, Precision, RequestHead, Route, Table};
 
 /// Egress paths are `/proxy/ALIAS/PATH`.
 pub const EGRESS_ROOT: &str = "/proxy";
@@ -27,6 +29,10 @@ impl Table {
         let (mut matching, others): (Vec<_>, Vec<_>) =
             routes.partition(|(.., route)| route.matcher.matches(RequestHead { target: &rest, ..head }));
         matching.sort_by_key(|(distance, _, route)| route.matcher.precedence().at_distance(*distance));
+        let below_alias = RequestHead { target: &rest, ..head };
+        if let Some(closed) = self.egress_closure(caller, &alias, below_alias, matching.first().copied()) {
+            matching.insert(0, (0, &closed.key, &closed.route));
+        }
         let [matching, others]: [Vec<_>; 2] =
             [matching, others].map(|routes| routes.into_iter().map(|(_, key, route)| (key, route)).collect());
 
@@ -42,6 +48,31 @@ impl Table {
             self.action(Use { key, route, tenant: caller, gathered, mount: Some(&format!("{EGRESS_ROOT}/{alias}")) })
         });
         Some(Candidates { matching, others, action })
+    }
+
+    /// The closure that takes a call from `best`, the route that would get it, with that one's distance from the caller.
+    fn egress_closure(
+        &self,
+        caller: &Name,
+        alias: &Name,
+        head: RequestHead<'_>,
+        best: Option<(usize, &ObjectKey, &Arc<Route>)>,
+    ) -> Option<&AliasClosure> {
+        let closures = Some(&self.index().closures).filter(|all| !all.is_empty())?;
+        let outranks = |distance: usize, closure: &Closure| {
+            let Some((best_distance, key, route)) = best else { return true };
+            if distance != best_distance && closure.matcher.path.length() == route.matcher.path.length() {
+                return distance < best_distance || closure.precision == Precision::Summary;
+            }
+            let served = Served { kind: key.kind, matcher: &route.matcher, is_guarded: self.is_guarded(key, route) };
+            closure.outranks(key.kind, &served)
+        };
+        self.lineage(caller).into_iter().enumerate().find_map(|(distance, namespace)| {
+            closures.get(&(namespace.clone(), alias.clone()))?.iter().find(|AliasClosure { closure, .. }| {
+                let is_for_egress = matches!(closure.place, ClosedPlace::Egress(_));
+                is_for_egress && closure.matcher.matches(head) && outranks(distance, closure)
+            })
+        })
     }
 
     /// Every backend that an egress call can have. Tenants that only inherit add none.

@@ -5,7 +5,7 @@ use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{Backend, BasePath, Binding, Host, Matcher, Name, ObjectKey, Phase, Policy, Refusal, Sharing, is_default};
-use super::{ClientCa, FixedResponse, Listeners, PathTemplate, Placement, Redirect};
+use super::{ClientCa, Closure, FixedResponse, Listeners, PathTemplate, Placement, Redirect, VerifiedDomain};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -18,7 +18,9 @@ pub enum Entry {
     Parent(Name),
     /// A verified Domain's name, which a wildcard above it that another namespace serves must not answer for.
     Reserved(Host),
-    /// An Ingress, HTTPRoute or GRPCRoute.
+    /// A verified Domain, in a cluster that has Gateways.
+    Domain(Arc<VerifiedDomain>),
+    /// An Ingress, HTTPRoute or GRPCRoute, or a route of any kind whose guard is not in force.
     RouteSet(Arc<RouteSet>),
     /// A Gateway or ListenerSet.
     Listeners(Arc<Listeners>),
@@ -30,6 +32,8 @@ pub struct RouteSet {
     pub routes: Vec<Arc<Route>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub upstreams: Vec<Arc<Upstream>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub closures: Vec<Closure>,
 }
 
 impl RouteSet {
@@ -77,6 +81,19 @@ impl Entry {
         }
     }
 
+    pub fn closures(&self) -> &[Closure] {
+        if let Self::RouteSet(set) = self { &set.closures } else { &[] }
+    }
+
+    /// The name that it keeps from other namespaces' wildcards.
+    pub fn reserved_host(&self) -> Option<&Host> {
+        match self {
+            Self::Reserved(host) => Some(host),
+            Self::Domain(domain) if domain.is_reserved => Some(&domain.name),
+            _ => None,
+        }
+    }
+
     /// Sorted, and each once.
     pub fn hosts(&self) -> Vec<Host> {
         let mut hosts: Vec<_> = self.routes().iter().flat_map(|route| route.hosts.iter().cloned()).collect();
@@ -88,8 +105,9 @@ impl Entry {
     /// Who serves it, perhaps several times over. `None` stands for the chart's own pods.
     pub fn gateways(&self) -> impl Iterator<Item = Option<&ObjectKey>> {
         let listening = if let Self::Listeners(all) = self { Some(&all.gateway) } else { None };
-        let whole = self.routes().is_empty().then_some(listening);
-        whole.into_iter().chain(self.routes().iter().map(|route| route.gateway()))
+        let whole = (self.routes().is_empty() && self.closures().is_empty()).then_some(listening);
+        let closing = self.closures().iter().map(|closure| closure.hosts().and_then(|closed| closed.gateway.as_ref()));
+        whole.into_iter().chain(self.routes().iter().map(|route| route.gateway())).chain(closing)
     }
 
     /// Every plugin that the object binds.
@@ -247,6 +265,13 @@ impl Route {
         } else {
             self.destination = Destination::Broken(refusal);
         }
+    }
+
+    /// Whether it has a guard of its own, and not only through its Upstream or an ancestor.
+    pub fn has_guard(&self) -> bool {
+        self.client_ca.as_ref().is_some_and(|authority| !authority.optional)
+            || self.query_allowlist.is_some()
+            || self.policy.guard_sharing().is_some()
     }
 
     /// Whether it does more on `host` than redirect to another of its hosts.

@@ -70,7 +70,7 @@ impl Table {
 
     /// Why a plugin that an ancestor's route passes to this one cannot run.
     pub fn passed_fault(&self, key: &ObjectKey, route: &Route) -> Option<Refusal> {
-        if self.index().sharing.is_empty() {
+        if self.index().sharing.is_empty() && self.index().closures.is_empty() {
             return None;
         }
         route.legs().iter().flat_map(|leg| self.gather(key, leg, |_| false).steps).find_map(|step| step.binding.fault)
@@ -92,8 +92,13 @@ impl Table {
         let lineage = self.lineage(&key.namespace);
         if let Destination::Alias(alias) = &route.destination {
             for (depth, ancestor) in lineage[1..].iter().rev().enumerate() {
-                let sharing = self.index().sharing.get(&((*ancestor).clone(), alias.clone()));
-                for (their_key, theirs) in sharing.into_iter().flatten() {
+                let alias_key = ((*ancestor).clone(), alias.clone());
+                for closed in self.index().closures.get(&alias_key).into_iter().flatten() {
+                    if closed.closure.reaches(route) {
+                        gathered.add(&closed.key, depth, &Policy::failing(Sharing::Enforce), Sharing::Enforce);
+                    }
+                }
+                for (their_key, theirs) in self.index().sharing.get(&alias_key).into_iter().flatten() {
                     if theirs.matcher.path == route.matcher.path && theirs.matcher.shares_a_method_with(&route.matcher)
                     {
                         gathered.add(their_key, depth, &theirs.policy, Sharing::Inherit);
@@ -120,7 +125,15 @@ fn reply(Use { key, route, tenant, gathered: Gathered { limits, mut steps }, .. 
     }
     steps.sort_by_key(|step| (step.binding.phase, step.depth));
     let query_allowlist = route.query_allowlist.clone();
-    let check = Check { route: key.clone(), tenant: tenant.clone(), query_allowlist, limits, steps, extras: None };
+    let check = Check {
+        route: key.clone(),
+        tenant: tenant.clone(),
+        query_allowlist,
+        limits,
+        steps,
+        borrowers_headers: None,
+        extras: None,
+    };
     Action::Reply(Arc::new(Reply { kind, check: Arc::new(check) }))
 }
 
@@ -128,6 +141,8 @@ fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward 
     let Use { key, route, tenant, gathered, mount } = used;
     let mut response = response_policy(&route.policy, &upstream);
     response.cors.take_if(|_| mount.is_some());
+    let is_borrowed = upstream.credential_owners().any(|owner| owner.namespace != *tenant);
+    let mut borrowers_headers = upstream.shadows_headers.clone();
     let Inherited { nearest, mut backend, auth, mut request_headers, handling, .. } = upstream;
     // The limit and the plugins are in `gathered`.
     let Policy {
@@ -146,6 +161,10 @@ fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward 
         backend.grpc |= route.grpc;
     }
     request_headers.extend(own_request_headers.clone());
+    if key.namespace == *tenant {
+        borrowers_headers.extend(own_request_headers.clone());
+    }
+    let borrowers_headers = is_borrowed.then(|| Box::new(borrowers_headers));
 
     let Gathered { mut limits, mut steps } = upstream.gathered;
     limits.extend(gathered.limits);
@@ -172,7 +191,15 @@ fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward 
     let reflects = target.response.cors.as_ref().is_some_and(|cors| cors.reflects);
     let check = (is_checked || reflects || extras.is_some() || target.backend.needs_agent()).then(|| {
         let query_allowlist = route.query_allowlist.clone();
-        Arc::new(Check { route: key.clone(), tenant: tenant.clone(), query_allowlist, limits, steps, extras })
+        Arc::new(Check {
+            route: key.clone(),
+            tenant: tenant.clone(),
+            query_allowlist,
+            limits,
+            steps,
+            borrowers_headers,
+            extras,
+        })
     });
     Forward { upstream: nearest, target, check }
 }

@@ -84,6 +84,11 @@ impl Host {
         std::iter::successors(Some(self.as_str()), |name| Some(name.split_once('.')?.1))
     }
 
+    /// `*.` and this name.
+    pub fn wildcard_below(&self) -> Self {
+        Self(format!("*.{self}").into())
+    }
+
     /// The wildcard that matches `name`, if it has more than one label.
     pub fn wildcard_over(name: &str) -> Option<String> {
         Some(format!("*.{}", name.split_once('.')?.1))

@@ -9,80 +9,174 @@ use std::{
     sync::Arc,
 };
 
-use super::{HeaderMatch, Host, ListenerId, ObjectKey, PORT_HEADER, Placement, Rule, Site, Table, ValueMatch, sites};
+use super::closed_rules::{ClosedRule, ClosedRules, close};
+use super::rule::HostRank;
+use super::verified_domain::VerifiedDomains;
+use super::{HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Site, Table};
+use super::{ValueMatch, across_kinds, sites};
+
+struct Builder<'a> {
+    listeners: HashMap<(u16, &'a str), &'a ListenerId>,
+    ports: BTreeSet<u16>,
+    /// The rules of every kind, under each host that they name.
+    named: HashMap<Host, Vec<Rule>>,
+    closures: ClosedRules<'a>,
+    domains: VerifiedDomains<'a>,
+    /// The hosts that have a site to keep wildcards from a Domain.
+    domain_hosts: HashSet<Host>,
+}
+
+/// One host of the Gateway.
+struct Place<'a> {
+    host: &'a Host,
+    /// `host` and the wildcards over it, longest first.
+    names: Vec<String>,
+    /// The listener that takes its requests on each port.
+    listeners: Vec<&'a ListenerId>,
+}
 
 pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Site>> {
     let listeners: HashMap<_, _> =
         table.listeners(gateway).map(|it| ((it.id.port, it.id.hostname.as_str()), &it.id)).collect();
-    let ports: BTreeSet<u16> = listeners.keys().map(|(port, _)| *port).collect();
     let mut named = sites::rules_by_host(table, |_| true);
     for listener in listeners.values() {
         named.entry(listener.hostname.clone()).or_default();
     }
-    let built = named.keys().map(|host| {
+    let domains = VerifiedDomains::of(table);
+    let builder = Builder {
+        domain_hosts: domain_hosts(&domains, &named),
+        ports: listeners.keys().map(|(port, _)| *port).collect(),
+        listeners,
+        named,
+        closures: ClosedRules::of(table),
+        domains,
+    };
+    let hosts: BTreeSet<_> =
+        builder.named.keys().chain(&builder.domain_hosts).chain(builder.closures.hosts()).collect();
+    hosts.into_iter().map(|host| (host.clone(), builder.site(host))).collect()
+}
+
+/// A Domain's name and all below it need sites of their own, if some wildcard over them is not granted them.
+fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>) -> HashSet<Host> {
+    let wildcards = named.iter().filter(|(host, _)| host.is_wildcard());
+    let namespaces: HashMap<&str, HashSet<&Name>> = wildcards
+        .map(|(host, rules)| (host.as_str(), rules.iter().map(|rule| &rule.owner.namespace).collect()))
+        .collect();
+    let is_trespassed = |name: &&Host| {
+        let mut over = Host::wildcards_over(name.as_str()).filter_map(|over| namespaces.get(over.as_str()));
+        over.any(|namespaces| namespaces.iter().any(|namespace| domains.divide(namespace, name)))
+    };
+    domains.names().filter(is_trespassed).flat_map(|name| [name.clone(), name.wildcard_below()]).collect()
+}
+
+impl Builder<'_> {
+    fn site(&self, host: &Host) -> Arc<Site> {
         let names = Vec::from_iter([host.to_string()].into_iter().chain(Host::wildcards_over(host.as_str())));
-        let listener_on = |port: &u16| names.iter().find_map(|name| listeners.get(&(*port, name.as_str())).copied());
-        let chosen: Vec<_> = ports.iter().filter_map(listener_on).collect();
-        let own = own_rules(host, &named);
-        let mut site =
-            if own.is_empty() { attached(host, &names, &named, &chosen) } else { Site::of(table, host, own) };
-        site.rules = site.rules.iter().filter_map(|rule| on_its_ports(rule, &chosen, ports.len())).collect();
-        (host.clone(), Arc::new(site.indexed()))
-    });
-    built.collect()
-}
+        let listener_on = |port: &u16| names.iter().find_map(|name| self.listeners.get(&(*port, name.as_str())));
+        let listeners = self.ports.iter().filter_map(listener_on).copied().collect();
+        let place = Place { host, names, listeners };
 
-/// A host belongs to our own kinds or to Gateway API's, and ours come first.
-fn own_rules(host: &Host, named: &HashMap<Host, Vec<Rule>>) -> Vec<Rule> {
-    let over = || named.get(Host::wildcard_over(host.as_str())?.as_str());
-    let rules = named.get(host).filter(|rules| !rules.is_empty()).or_else(over);
-    rules.into_iter().flatten().filter(|rule| !rule.owner.kind.is_gateway_api()).cloned().collect()
-}
+        let others = across_kinds::sort(self.other_kinds(host));
+        let mut attached = self.attached(&place);
+        if !others.is_empty() {
+            // A host of our own kinds belongs to their namespaces.
+            let owners: HashSet<_> = others.iter().map(|rule| &rule.owner.namespace).collect();
+            attached.retain(|rule| owners.contains(&rule.owner.namespace));
+        }
+        let mut site = self.unfilled(host, &attached, &others);
+        let [attached, others] = [attached, others]
+            .map(|rules| Vec::from_iter(rules.iter().filter_map(|rule| self.on_its_ports(rule, &place))));
+        let rules = across_kinds::with_attached(attached, others);
+        let closures = self.closures.for_site(host, place.names.iter().map(String::as_str), &rules);
+        let closures = closures.into_iter().filter_map(|closed| self.placed(closed, &place)).collect();
+        site.rules = close(rules, closures);
+        Arc::new(site.indexed())
+    }
 
-/// `names` are `host` and the wildcards over it.
-fn attached(host: &Host, names: &[String], named: &HashMap<Host, Vec<Rule>>, chosen: &[&ListenerId]) -> Site {
-    let mut seen = HashSet::new();
-    let mut ranked = Vec::new();
-    for (name, rules) in names.iter().filter_map(|name| named.get_key_value(name.as_str())) {
-        for rule in
-            rules.iter().filter(|rule| rule.owner.kind.is_gateway_api() && seen.insert(Arc::as_ptr(&rule.route)))
-        {
-            let hostnames = listeners_of(rule, chosen).map(|listener| specificity(&listener.hostname));
-            ranked.extend(hostnames.max().map(|listened| (listened.max(specificity(name)), rule)));
+    /// All but the rules.
+    fn unfilled(&self, host: &Host, attached: &[Rule], others: &[Rule]) -> Site {
+        let certifies = |placement: &Placement| placement.certified.contains(host);
+        let is_certified = attached.iter().filter_map(|rule| rule.route.placement.as_deref()).any(certifies);
+        let brings_certificate = others.iter().any(|rule| rule.route.fit_certificate().is_some());
+        let is_ordered = self.named.contains_key(host) && sites::wants_certificate(host, others);
+        // The wildcard of our own kinds stands for one label, unless deeper names need this site too.
+        let stands_for_one_label = others.iter().any(|rule| rule.route.hosts.contains(host))
+            && !attached.iter().any(|rule| rule.route.hosts.contains(host))
+            && !self.domain_hosts.contains(host);
+        Site {
+            wants_certificate: is_ordered || (is_certified && !brings_certificate),
+            client_ca: sites::client_ca(others),
+            any_depth: host.is_any() || (host.is_wildcard() && !stands_for_one_label),
+            ..Site::default()
         }
     }
-    // The sort is stable, so a route's own rules stay in their order.
-    ranked.sort_by_key(|&(hostname, Rule { owner, route, .. })| {
-        let (matcher, created) = (&route.matcher, route.placement.as_ref().map(|placement| placement.created));
-        let path = (matcher.priority, matcher.path.length(), !matcher.methods.is_empty());
-        (Reverse((hostname, path, matcher.conditions.specificity())), created, &owner.namespace, &owner.name)
-    });
-    let rules: Vec<_> = ranked.into_iter().map(|(_, rule)| rule.clone()).collect();
-    let certifies = |placement: &Placement| placement.certified.contains(host);
-    Site {
-        wants_certificate: rules.iter().filter_map(|rule| rule.route.placement.as_deref()).any(certifies),
-        any_depth: host.is_wildcard(),
-        rules,
-        ..Site::default()
+
+    /// The rules of our own kinds and of Ingresses, which an exact host does not share with a wildcard.
+    fn other_kinds(&self, host: &Host) -> Vec<Rule> {
+        let of = |name: &str| self.named.get(name).filter(|rules| !rules.is_empty());
+        let over = || of(&Host::wildcard_over(host.as_str())?);
+        let catch_all = || if self.named.contains_key(host) { None } else { of("*") };
+        let rules = of(host.as_str()).or_else(over).or_else(catch_all).into_iter().flatten();
+        let is_allowed = |rule: &Rule| {
+            let names_it = rule.route.hosts.iter().any(|named| named == host || named.is_any());
+            names_it || self.domains.allow(&rule.owner.namespace, host)
+        };
+        rules.filter(|rule| !rule.owner.kind.is_gateway_api() && is_allowed(rule)).cloned().collect()
+    }
+
+    /// The rules of Gateway API's routes, by its precedence.
+    fn attached(&self, place: &Place<'_>) -> Vec<Rule> {
+        let mut seen = HashSet::new();
+        let mut ranked = Vec::new();
+        for rule in place.names.iter().filter_map(|name| self.named.get(name.as_str())).flatten() {
+            if rule.owner.kind.is_gateway_api()
+                && seen.insert(Arc::as_ptr(&rule.route))
+                && self.domains.allow(&rule.owner.namespace, place.host)
+            {
+                ranked.extend(with_listeners_rank(rule, place));
+            }
+        }
+        // The sort is stable, so a route's own rules stay in their order.
+        ranked.sort_by(|a, b| attached_order(a).cmp(&attached_order(b)));
+        ranked
+    }
+
+    fn placed<'c>(&self, closed: ClosedRule<'c>, place: &Place<'_>) -> Option<ClosedRule<'c>> {
+        let owner = &closed.rule.owner;
+        let takes_unserved = closed.takes_unserved && self.domains.allow(&owner.namespace, place.host);
+        let rule = if owner.kind.is_gateway_api() { with_listeners_rank(&closed.rule, place)? } else { closed.rule };
+        Some(ClosedRule { rule: self.on_its_ports(&rule, place)?, takes_unserved, ..closed })
+    }
+
+    /// `None` if it is attached to none of the listeners that take the host's requests.
+    fn on_its_ports(&self, rule: &Rule, place: &Place<'_>) -> Option<Rule> {
+        let ports: Vec<_> = listeners_of(rule, place).map(|listener| listener.port.to_string()).collect();
+        if ports.is_empty() {
+            return None;
+        }
+        let mut matcher: Matcher = rule.route.matcher.clone();
+        if ports.len() < self.ports.len() {
+            matcher.conditions.headers.push(HeaderMatch { name: PORT_HEADER.into(), value: ValueMatch::OneOf(ports) });
+        }
+        Some(rule.matching(matcher))
     }
 }
 
-fn specificity(host: &Host) -> (bool, usize) {
-    (!host.is_wildcard(), host.as_str().len())
+/// The lowest takes a request.
+fn attached_order(rule: &Rule) -> impl Ord {
+    let created = rule.route.placement.as_ref().map(|placement| placement.created);
+    (Reverse((rule.host_rank, rule.route.matcher.attached_rank())), created, &rule.owner.namespace, &rule.owner.name)
 }
 
-fn listeners_of<'a>(rule: &'a Rule, chosen: &'a [&ListenerId]) -> impl Iterator<Item = &'a ListenerId> {
-    let own = rule.route.placement.iter().flat_map(|placement| &placement.listeners);
-    own.filter(|listener| chosen.contains(listener))
+/// A listener's hostname makes a route's more specific. `None` if none of its listeners takes the host's requests.
+fn with_listeners_rank(rule: &Rule, place: &Place<'_>) -> Option<Rule> {
+    let listened = listeners_of(rule, place).map(|listener| HostRank::of(&listener.hostname)).max()?;
+    Some(Rule { host_rank: listened.max(rule.host_rank), ..rule.clone() })
 }
 
-/// `None` if it is attached to none of the listeners that take the host's requests.
-fn on_its_ports(rule: &Rule, chosen: &[&ListenerId], all_ports: usize) -> Option<Rule> {
-    let ports: Vec<_> = listeners_of(rule, chosen).map(|listener| listener.port.to_string()).collect();
-    let mut rule = Some(rule).filter(|_| !ports.is_empty())?.clone();
-    if ports.len() < all_ports {
-        let on_ports = HeaderMatch { name: PORT_HEADER.into(), value: ValueMatch::OneOf(ports) };
-        Arc::make_mut(&mut rule.route).matcher.conditions.headers.push(on_ports);
-    }
-    Some(rule)
+/// A closure that names no listener is for all of them.
+fn listeners_of<'a>(rule: &'a Rule, place: &'a Place<'_>) -> impl Iterator<Item = &'a ListenerId> {
+    let own = rule.route.placement.as_ref().map_or(&[][..], |placement| &placement.listeners);
+    let is_for_all = own.is_empty() && rule.stands_in();
+    place.listeners.iter().copied().filter(move |listener| is_for_all || own.contains(listener))
 }

@@ -87,6 +87,11 @@ impl Matcher {
         Precedence { length: Reverse(path.length()), distance: 0, priority: Reverse(*priority), specificity }
     }
 
+    /// Among the routes of Gateway API with equally specific hostnames, the highest takes a request.
+    pub(super) fn attached_rank(&self) -> impl Ord + use<> {
+        (self.priority, self.path.length(), !self.methods.is_empty(), self.conditions.specificity())
+    }
+
     /// Why `winner` takes a request that both match.
     pub fn why_after(&self, winner: &Self, is_farther: bool) -> String {
         let Precedence { length, distance: _, priority, specificity } = self.precedence();

@@ -1,9 +1,12 @@
 //! Checked values and the engine-neutral routing table. Nothing here knows a CRD type.
 
+mod across_kinds;
 mod action;
 mod allow_from;
 mod assignment;
 mod closed;
+mod closed_rules;
+mod closure;
 mod conditions;
 mod destination;
 mod displacement;
@@ -23,6 +26,7 @@ mod listener_sites;
 mod lookup;
 mod matcher;
 mod named_guards;
+mod overlap;
 mod overreach;
 mod path;
 mod pattern;
@@ -38,10 +42,12 @@ mod sites;
 mod table;
 mod tls;
 mod traefik_kind;
+mod verified_domain;
 
 pub use action::{Action, Check, Extras, Forward, Limit, Mirror, Reply, ReplyKind, Step, Target};
 pub use allow_from::AllowFrom;
 pub use assignment::{Assignments, Member, dial_order};
+pub use closure::{ClosedHosts, ClosedPlace, Closure, Precision};
 pub use conditions::{Conditions, HeaderMatch, QueryMatch, ValueMatch};
 pub use destination::DestinationRules;
 pub use egress::EGRESS_ROOT;
@@ -53,7 +59,7 @@ pub use handling::{Affinity, Handling, HeaderLine, Retry};
 pub use host::{GATEWAY_DOMAIN, Host};
 pub use kept_headers::{KeptHeaders, poses_as};
 pub use key::{Name, ObjectKey, differing};
-pub use kind::Kind;
+pub use kind::{Family, Kind};
 pub use listener::{Listener, ListenerId, Listeners, PORT_HEADER, Placement};
 pub use lookup::{Answer, Decision, HEALTH_HOSTS, HEALTH_PATH};
 pub use matcher::{Details, Matcher, RequestHead, is_preflight};
@@ -71,6 +77,7 @@ pub use sites::{ACME_CHALLENGE_PATH, Site};
 pub use table::{Gateway, MAX_DEPTH, Table};
 pub use tls::{BackendTls, CA_KEY, ClientCa};
 pub use traefik_kind::TraefikKind;
+pub use verified_domain::VerifiedDomain;
 
 /// The first 80 bits of the SHA-256 of `bytes`, in hex: short enough for names, too long to collide on purpose with
 /// someone else's value.

@@ -13,21 +13,28 @@ impl Table {
     /// Those of the route, of its Upstreams as `tenant` sees them, and of its ancestors' routes.
     /// The action of a route that refuses has none of them.
     pub fn named_guards(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
+        let mut guards = self.named_plugins(key, route, tenant);
+        guards.retain(|step| step.binding.may_guard());
+        guards
+    }
+
+    /// The same, with the transforms.
+    pub fn named_plugins(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
         // On egress, what an ancestor enforces on a prefix also holds for a descendant's longer one.
         let displaces = |theirs: &ObjectKey| {
             let mut routes = self.entries().get(theirs).into_iter().flat_map(Entry::routes);
             route.hosts.is_empty() && routes.any(|theirs| lies_under(route, theirs))
         };
-        let mut guards = Vec::new();
+        let mut plugins = Vec::new();
         for leg in route.legs() {
             let of_upstreams = leg.destination.aliases().flat_map(|alias| self.resolve(tenant, alias).gathered.steps);
             for step in of_upstreams.chain(self.gather(key, &leg, displaces).steps) {
-                if step.binding.may_guard() && !guards.contains(&step) {
-                    guards.push(step);
+                if !plugins.contains(&step) {
+                    plugins.push(step);
                 }
             }
         }
-        guards
+        plugins
     }
 }
 

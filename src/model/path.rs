@@ -90,6 +90,12 @@ impl PathPrefix {
         self.0.contains(|c| RESERVED_IN_PREFIX.contains(c))
     }
 
+    /// The longest prefix that covers both.
+    pub fn common_with(&self, other: &Self) -> Self {
+        let shared = self.segments().zip(other.segments()).take_while(|(own, theirs)| own == theirs);
+        Self(shared.flat_map(|(segment, _)| ["/", segment]).collect::<String>().into())
+    }
+
     /// Whether `other` is this prefix, or lies below it.
     pub fn covers(&self, other: &Self) -> bool {
         other.0.strip_prefix(&*self.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))

@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, sync::Arc};
 
-use super::{Action, Matcher, ObjectKey, Protocols, Refusal, ResponsePolicy, Route};
+use super::{Action, Destination, Host, Matcher, ObjectKey, Protocols, Refusal, ResponsePolicy, Route};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
@@ -13,6 +13,22 @@ pub struct Rule {
     /// For an action that has no target to hold it.
     pub(super) own_response: ResponsePolicy,
     pub(super) is_guarded: bool,
+    /// `route`, before its match was narrowed to fit among the host's other rules.
+    pub(super) written: Arc<Route>,
+    pub(super) host_rank: HostRank,
+}
+
+/// How specific the name is under which a rule takes a host's requests. The higher comes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct HostRank {
+    is_exact: bool,
+    length: u8,
+}
+
+impl HostRank {
+    pub fn of(host: &Host) -> Self {
+        Self { is_exact: !host.is_wildcard(), length: host.as_str().len().try_into().unwrap_or(u8::MAX) }
+    }
 }
 
 impl Protocols {
@@ -32,6 +48,19 @@ impl Rule {
     /// Whether a guard judges its requests, or it refuses them in place of one.
     pub fn is_guarded(&self) -> bool {
         self.is_guarded
+    }
+
+    /// Whether it only refuses, in place of a guard that is not in force.
+    pub fn stands_in(&self) -> bool {
+        self.route.destination == Destination::Broken(Refusal::GuardNotInForce)
+    }
+
+    /// The same rule, for other requests.
+    pub(super) fn matching(&self, matcher: Matcher) -> Self {
+        if self.route.matcher == matcher {
+            return self.clone();
+        }
+        Self { route: Arc::new(Route { matcher, ..(*self.route).clone() }), ..self.clone() }
     }
 
     /// It takes the requests that any of these matches. With CORS, those include the preflights for its methods.

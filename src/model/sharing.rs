@@ -60,6 +60,8 @@ pub struct Inherited {
     /// The ancestors whose `auth` or client certificate is shared for egress only.
     pub(super) egress_only: Vec<ObjectKey>,
     pub(super) request_headers: HeaderChanges,
+    /// Those of `request_headers` that come from below the owner of the credential.
+    pub(super) shadows_headers: HeaderChanges,
     pub(super) response_headers: HeaderChanges,
     pub(super) cors: Option<Cors>,
     pub(super) handling: Handling,
@@ -90,6 +92,10 @@ impl Inherited {
     fn would_misuse_certificate(&self, upstream: &Upstream) -> bool {
         self.backend.client_secret().is_some()
             && (upstream.has_own_destination() || upstream.backend.health_check.is_some())
+    }
+
+    pub fn has_guard(&self) -> bool {
+        self.gathered.steps.iter().any(|step| step.binding.may_guard())
     }
 
     /// Why nothing can be sent to it, unless it is only disabled.
@@ -133,6 +139,11 @@ impl Inherited {
         }
         self.handling = upstream.policy.handling.or(std::mem::take(&mut self.handling));
         self.request_headers.extend(upstream.policy.request_headers.clone());
+        if upstream.has_own_destination() || upstream.auth.is_some() {
+            self.shadows_headers.clear();
+        } else {
+            self.shadows_headers.extend(upstream.policy.request_headers.clone());
+        }
         self.response_headers.extend(upstream.policy.response_headers.clone());
         self.cors = upstream.policy.cors.clone().or(self.cors.take());
         if clash.is_some() {

@@ -2,8 +2,10 @@
 
 use std::{collections::BTreeMap, collections::HashMap, sync::Arc};
 
+use super::closed_rules::{ClosedRule, ClosedRules, close};
+use super::rule::HostRank;
 use super::{ClientCa, Destination, Entry, Host, Kind, ObjectKey, Protocols, Redirect, RedirectPath};
-use super::{ResponsePolicy, Route, Rule, Table, displacement, prefix_index::PrefixIndex};
+use super::{ResponsePolicy, Route, Rule, Table, across_kinds, displacement, prefix_index::PrefixIndex};
 
 pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
 
@@ -21,45 +23,78 @@ pub struct Site {
 }
 
 pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMap<Host, Arc<Site>> {
-    let mut named = rules_by_host(table, &is_wanted);
-    for entry in table.entries().values() {
-        if let Entry::Reserved(host) = entry
-            && is_wanted(host)
-        {
-            named.entry(host.clone()).or_default();
-        }
+    let closures = ClosedRules::of(table);
+    let has_closures = closures.hosts().next().is_some();
+    let mut named = rules_by_host(table, |host| is_wanted(host) || (has_closures && host.is_wildcard()));
+    for host in table.entries().values().filter_map(Entry::reserved_host).filter(|host| is_wanted(host)) {
+        named.entry(host.clone()).or_default();
     }
-    named.into_iter().map(|(host, rules)| (host.clone(), Arc::new(Site::of(table, &host, rules).indexed()))).collect()
+    let only_closed = closures.hosts().filter(|host| is_wanted(host) && !named.contains_key(*host));
+    let only_closed = only_closed.filter_map(|host| Some((host.clone(), closed_site(table, host, &named, &closures)?)));
+    let mut sites: BTreeMap<_, _> = only_closed.map(|(host, site)| (host, Arc::new(site.indexed()))).collect();
+    for (host, rules) in named.into_iter().filter(|(host, _)| is_wanted(host)) {
+        let closed = closures.for_site(&host, [].into_iter(), &rules);
+        let site = Site::of(table, &host, rules, closed);
+        sites.insert(host, Arc::new(site.indexed()));
+    }
+    sites
+}
+
+/// The site of a host that has nothing but closures. It hides the wildcard over it, so it has that one's rules too.
+fn closed_site(
+    table: &Table,
+    host: &Host,
+    named: &HashMap<Host, Vec<Rule>>,
+    closures: &ClosedRules<'_>,
+) -> Option<Site> {
+    let over = Host::wildcard_over(host.as_str()).and_then(|over| named.get_key_value(over.as_str()));
+    let site = match over.or_else(|| named.get_key_value("*")) {
+        Some((wildcard, rules)) if closures.bear_on(host, rules) => {
+            let closed = closures.for_site(host, [wildcard.as_str()].into_iter(), rules);
+            Site::of(table, wildcard, rules.clone(), closed)
+        }
+        None if closures.take_unserved(host) => {
+            Site::of(table, host, Vec::new(), closures.for_site(host, [].into_iter(), &[]))
+        }
+        _ => return None,
+    };
+    Some(Site { any_depth: host.is_any(), ..site })
 }
 
 pub(super) fn rules_by_host(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> HashMap<Host, Vec<Rule>> {
     let mut named: HashMap<Host, Vec<Rule>> = HashMap::new();
     for (key, route) in table.routes_in_scope().filter(|(_, route)| route.hosts.iter().any(&is_wanted)) {
-        let (rule, redirect) =
-            (rule(table, key, route), to_canonical_host(route).map(|route| rule(table, key, &route)));
+        let redirect = to_canonical_host(route).map(|route| rule(table, key, &route));
+        let rule = rule(table, key, route);
         for host in route.hosts.iter().filter(|host| is_wanted(host)) {
             let rule = redirect.as_ref().filter(|_| !route.is_at_home_on(host)).unwrap_or(&rule);
-            named.entry(host.clone()).or_default().push(rule.clone());
+            named.entry(host.clone()).or_default().push(Rule { host_rank: HostRank::of(host), ..rule.clone() });
         }
     }
     named
 }
 
+/// Routes that are served side by side agree on it, but one may only stand in for a deleted one.
+pub(super) fn client_ca(rules: &[Rule]) -> Option<Arc<ClientCa>> {
+    let authorities = rules.iter().filter_map(|rule| rule.route.client_ca.clone());
+    authorities.min_by_key(|authority| (authority.fault.is_some(), authority.optional))
+}
+
+pub(super) fn wants_certificate(host: &Host, rules: &[Rule]) -> bool {
+    let orders = |Rule { protocols, route, .. }: &Rule| {
+        *protocols != Protocols::HttpOnly && route.certificate.is_none() && !route.orders_no_certificate
+    };
+    !host.is_wildcard() && rules.iter().any(orders) && rules.iter().all(|rule| rule.route.fit_certificate().is_none())
+}
+
 impl Site {
-    pub(super) fn of(table: &Table, host: &Host, mut rules: Vec<Rule>) -> Self {
-        // Routes that are served side by side agree on it, but one may only stand in for a deleted one.
-        let authorities = rules.iter().filter_map(|rule| rule.route.client_ca.clone());
-        let client_ca = authorities.min_by_key(|authority| (authority.fault.is_some(), authority.optional));
-        rules.sort_by_key(|rule| rule.route.matcher.precedence());
+    fn of(table: &Table, host: &Host, rules: Vec<Rule>, closures: Vec<ClosedRule<'_>>) -> Self {
+        let client_ca = client_ca(&rules);
+        let mut rules = close(across_kinds::sort(rules), closures);
         if rules.iter().any(|rule| rule.owner.kind == Kind::EnvironmentBackend) {
             rules = displacement::settle(table, &rules);
         }
-        let orders = |Rule { protocols, route, .. }: &Rule| {
-            *protocols != Protocols::HttpOnly && route.certificate.is_none() && !route.orders_no_certificate
-        };
-        let wants_certificate = !host.is_wildcard()
-            && rules.iter().any(orders)
-            && rules.iter().all(|rule| rule.route.fit_certificate().is_none());
+        let wants_certificate = wants_certificate(host, &rules);
         Self { rules, wants_certificate, client_ca, any_depth: host.is_any(), index: None }
     }
 
@@ -93,7 +128,7 @@ fn to_canonical_host(route: &Route) -> Option<Arc<Route>> {
     }))
 }
 
-fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
+pub(super) fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
     let action = table.ingress_action(key, route);
     let own_response = match action.forward() {
         Some(_) => ResponsePolicy::default(),
@@ -101,5 +136,16 @@ fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
     };
     let is_plain = action.forward().is_some_and(|forward| forward.check.is_none()) && route.client_ca.is_none();
     let is_guarded = !is_plain && table.is_guarded(key, route);
-    Rule { owner: key.clone(), route: route.clone(), protocols: route.protocols, action, own_response, is_guarded }
+    let written = route.clone();
+    let host_rank = HostRank::default();
+    Rule {
+        owner: key.clone(),
+        route: route.clone(),
+        protocols: route.protocols,
+        action,
+        own_response,
+        is_guarded,
+        written,
+        host_rank,
+    }
 }

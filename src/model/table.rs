@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, Balance, CA_KEY, Listener, Sharing, Upstream, is_default};
+use super::{Backend, Balance, CA_KEY, ClosedPlace, Closure, Listener, Sharing, Upstream, is_default};
 use super::{DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, Site};
 
 /// The longest line from a tenant to its root, counting both.
@@ -54,6 +54,16 @@ pub(super) struct Index {
     pub sharing: HashMap<AliasKey, Vec<(ObjectKey, Arc<Route>)>>,
     /// The aliases on which some route enforces a guard.
     pub enforcing: HashSet<AliasKey>,
+    /// The closures of egress calls, and of descendants' routes.
+    pub closures: HashMap<AliasKey, Vec<AliasClosure>>,
+}
+
+#[derive(Debug)]
+pub(super) struct AliasClosure {
+    pub key: ObjectKey,
+    pub closure: Closure,
+    /// What answers in its place.
+    pub route: Arc<Route>,
 }
 
 impl Table {
@@ -118,6 +128,10 @@ impl Table {
         self.entries.iter().flat_map(|(key, entry)| entry.routes().iter().map(move |route| (key, route)))
     }
 
+    pub fn closures(&self) -> impl Iterator<Item = (&ObjectKey, &Closure)> {
+        self.entries.iter().flat_map(|(key, entry)| entry.closures().iter().map(move |closure| (key, closure)))
+    }
+
     pub fn routes_in_scope(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Route>)> {
         self.routes().filter(|(_, route)| route.gateway() == self.scope())
     }
@@ -151,7 +165,7 @@ impl Table {
     pub fn reuse_sites(&self, earlier: &Self) {
         let may_reuse = self.sites.get().is_none() && (self.scope(), earlier.scope()) == (None, None);
         let Some(known) = earlier.sites.get().filter(|_| may_reuse) else { return };
-        let mut touched = BTreeSet::new();
+        let mut touched = BTreeSet::<&Host>::new();
         for entry in self
             .differences(earlier)
             .into_iter()
@@ -160,10 +174,16 @@ impl Table {
         {
             match entry {
                 Entry::Route(route) if !route.policy.is_shared() => touched.extend(&route.hosts),
-                Entry::RouteSet(set) => touched.extend(set.routes.iter().flat_map(|route| &route.hosts)),
+                Entry::RouteSet(set) if set.closures.is_empty() => {
+                    touched.extend(set.routes.iter().flat_map(|route| &route.hosts));
+                }
                 Entry::Listeners(_) => {}
                 _ => return,
             }
+        }
+        // A host that has only closures has the rules of the wildcard over it.
+        if touched.iter().any(|host| host.is_wildcard()) && self.closures().next().is_some() {
+            return;
         }
         let mut sites = known.clone();
         sites.retain(|host, _| !touched.contains(host));
@@ -260,32 +280,45 @@ impl Table {
         self.index.get_or_init(|| {
             let mut index = Index::default();
             for (key, entry) in &self.entries {
-                let alias_key = |alias: &Name| (key.namespace.clone(), alias.clone());
-                match entry {
-                    Entry::Parent(parent) => drop(index.parents.insert(key.name.clone(), parent.clone())),
-                    Entry::Upstream(_) | Entry::RouteSet(_) => {
-                        let named =
-                            entry.upstreams().iter().map(|it| (alias_key(&it.alias), (key.clone(), it.clone())));
-                        index.upstreams.extend(named);
-                    }
-                    Entry::Route(route) => {
-                        for alias in route.destination.aliases() {
-                            if route.hosts.is_empty() && self.scope.is_none() {
-                                index.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
-                            }
-                            if route.policy.guard_sharing() == Some(Sharing::Enforce) {
-                                index.enforcing.insert(alias_key(alias));
-                            }
-                            if route.policy.is_shared() {
-                                index.sharing.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
-                            }
-                        }
-                    }
-                    Entry::Script(_) | Entry::Reserved(_) | Entry::Listeners(_) => {}
-                }
+                index.add(key, entry, self.scope.is_none());
             }
             index
         })
+    }
+}
+
+impl Index {
+    fn add(&mut self, key: &ObjectKey, entry: &Entry, serves_egress: bool) {
+        let alias_key = |alias: &Name| (key.namespace.clone(), alias.clone());
+        if let Entry::Parent(parent) = entry {
+            self.parents.insert(key.name.clone(), parent.clone());
+        }
+        self.upstreams.extend(entry.upstreams().iter().map(|it| (alias_key(&it.alias), (key.clone(), it.clone()))));
+        for route in entry.routes().iter().filter(|_| key.kind.is_own()) {
+            for alias in route.destination.aliases() {
+                if route.hosts.is_empty() && serves_egress {
+                    self.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                }
+                if route.policy.guard_sharing() == Some(Sharing::Enforce) {
+                    self.enforcing.insert(alias_key(alias));
+                }
+                if route.policy.is_shared() {
+                    self.sharing.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                }
+            }
+        }
+        for closure in entry.closures() {
+            let alias = match &closure.place {
+                ClosedPlace::Descendants { alias, .. } => alias,
+                ClosedPlace::Egress(alias) if serves_egress => alias,
+                ClosedPlace::Egress(_) | ClosedPlace::Hosts(_) => continue,
+            };
+            if let ClosedPlace::Descendants { sharing: Sharing::Enforce, .. } = closure.place {
+                self.enforcing.insert(alias_key(alias));
+            }
+            let closed = AliasClosure { key: key.clone(), closure: closure.clone(), route: closure.route() };
+            self.closures.entry(alias_key(alias)).or_default().push(closed);
+        }
     }
 }
 

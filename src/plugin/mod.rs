@@ -5,6 +5,7 @@ mod cache;
 mod call;
 mod concurrency;
 mod duration;
+mod enforced;
 mod outbound;
 mod runtime;
 mod schema;

@@ -8,11 +8,12 @@ use std::{
 
 use super::builtin::{self, Caches};
 use super::call::Stop;
+use super::enforced::Enforced;
 use super::outbound::Outbound;
 use super::script::Scripts;
 use super::{Call, Denial, lock};
 use crate::discovery;
-use crate::model::{Check, Name, ObjectKey, PluginSource, Refusal, SecretName, SecretRef, Step, Table};
+use crate::model::{Check, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef, Step, Table};
 
 /// A plugin that fails does so on every request, so each binding's failure is logged only this often.
 const LOG_PAUSE: Duration = Duration::from_secs(10);
@@ -49,16 +50,36 @@ impl Runtime {
         secrets: &SecretValues,
         call: &mut Call,
     ) -> Result<(), Denial> {
-        for step in &check.steps {
-            let context = PluginContext { runtime: self, table, check, step, secrets };
-            let result = match (&step.binding.source, step.binding.fault) {
-                (PluginSource::Builtin, None) => builtin::run(&context, call).await,
-                (PluginSource::Script(key), None) => self.scripts.run(key, &context, call).await,
-                (_, fault) => Err(Stop::Denied(fault.unwrap_or(Refusal::PluginNotFound).into())),
-            };
-            result.map_err(|stop| self.denial(step, stop))?;
+        let mut enforced = Enforced::new(check, call);
+        let (others, credentials) =
+            check.steps.split_at(check.steps.partition_point(|it| it.binding.phase < Phase::Auth));
+        let context = |step| PluginContext { runtime: self, table, check, step, secrets };
+        for step in others {
+            enforced.before(call);
+            self.run_step(&context(step), call).await?;
+            enforced.after(step, call)?;
+        }
+        if let Some(mut changed) = enforced.with_descendants_headers()? {
+            for step in enforced.guards() {
+                self.run_step(&context(step), &mut changed).await?;
+            }
+        }
+        for step in credentials {
+            enforced.before(call);
+            self.run_step(&context(step), call).await?;
+            enforced.after(step, call)?;
         }
         Ok(())
+    }
+
+    async fn run_step(&self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Denial> {
+        let binding = &context.step.binding;
+        let result = match (&binding.source, binding.fault) {
+            (PluginSource::Builtin, None) => builtin::run(context, call).await,
+            (PluginSource::Script(key), None) => self.scripts.run(key, context, call).await,
+            (_, fault) => Err(Stop::Denied(fault.unwrap_or(Refusal::PluginNotFound).into())),
+        };
+        result.map_err(|stop| self.denial(context.step, stop))
     }
 
     /// Runs the scripts' `on_response`, the last first, so that an ancestor's changes win.

@@ -26,6 +26,7 @@ pub fn check(tenant: &str, route: &str) -> Check {
         query_allowlist: None,
         limits: Vec::new(),
         steps: Vec::new(),
+        borrowers_headers: None,
         extras: None,
     }
 }

@@ -4,7 +4,7 @@ use std::{fmt::Display, time::Duration};
 
 use super::Visible;
 use crate::model::{Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit};
-use crate::model::{BackendTls, ClientCa, FixedResponse, Forward, Redirect, RedirectPath};
+use crate::model::{BackendTls, ClientCa, ClosedPlace, Closure, FixedResponse, Forward, Redirect, RedirectPath};
 
 const MAX_LISTED: usize = 5;
 
@@ -161,4 +161,14 @@ pub fn settings(forward: &Forward) -> [(&'static str, Option<String>); 6] {
         ("responses", when(handling.rewrite_responses, "Location and cookies' Path are mapped back")),
         ("backend TLS", forward.target.backend.tls.as_deref().map(backend_tls)),
     ]
+}
+
+pub fn closure(closure: &Closure) -> String {
+    let place = match &closure.place {
+        ClosedPlace::Hosts(closed) if closed.hosts.is_empty() => "every host of its namespace".into(),
+        ClosedPlace::Hosts(closed) => some_of(closed.hosts.iter()),
+        ClosedPlace::Egress(alias) => format!("the egress alias {alias}"),
+        ClosedPlace::Descendants { alias, .. } => format!("descendants' routes to the alias {alias}"),
+    };
+    format!("503 for {} on {place}, as its guard is not in force", closure.matcher)
 }

@@ -48,4 +48,6 @@ impl fmt::Display for ObjectName {
 }
 
 #[cfg(test)]
+mod broken_guards;
+#[cfg(test)]
 mod tests;

@@ -66,7 +66,7 @@ pub fn each_affected_egress<'a>(tables: [&'a Table; 2], edited: &[&ObjectKey], m
             }
             Entry::Upstream(upstream) => touched.extend([(&key.namespace, Some(&upstream.alias))]),
             Entry::Script(_) | Entry::Parent(_) => touched.extend([(&key.namespace, None)]),
-            Entry::Route(_) | Entry::Reserved(_) | Entry::RouteSet(_) | Entry::Listeners(_) => {}
+            Entry::Route(_) | Entry::Reserved(_) | Entry::Domain(_) | Entry::RouteSet(_) | Entry::Listeners(_) => {}
         }
     }
     let mut by_namespace: HashMap<&Name, Vec<(&Name, &ObjectKey, &Route)>> = HashMap::new();

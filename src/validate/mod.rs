@@ -14,6 +14,7 @@ mod spelling;
 pub use checked::*;
 pub use faults::label;
 pub use ingress::{CLASS_ANNOTATION, Ingress, IngressClass, IngressPath, IngressRule, PathType, list, strings};
+pub use kinds::Outline;
 pub use schema::{conform, describe};
 pub use spelling::{curly_quotes, nearest};
 

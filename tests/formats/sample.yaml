@@ -26,7 +26,7 @@ kind: Upstream
 metadata: {name: vendor, namespace: acme}
 spec:
   endpoints: [{url: "https://api.vendor.example/base"}]
-  auth: {sharing: inherit, ref: bearer, config: {secretRef: {name: vendor, key: token}}}
+  auth: {sharing: inherit, use: {hosts: true}, ref: bearer, config: {secretRef: {name: vendor, key: token}}}
   rateLimit: {sharing: enforce, rate: 100, window: minute, burst: 20}
   plugins: {sharing: inherit, items: [{ref: stamp}]}
 ---

@@ -23,9 +23,13 @@ struct OutsideDns {
 impl OutsideDns {
     fn start() -> Self {
         let node = Namespace("default").get("node/node");
-        let cluster_dns: SocketAddr = (text(&node["status"]["addresses"][0]["address"]).parse::<IpAddr>().unwrap(), 53).into();
+        let cluster_dns: SocketAddr =
+            (text(&node["status"]["addresses"][0]["address"]).parse::<IpAddr>().unwrap(), 53).into();
         let socket = UdpSocket::bind((cluster_dns.ip(), 0)).unwrap();
-        let dns = Self { address: Arc::new(Mutex::new(Ipv4Addr::UNSPECIFIED)), server: socket.local_addr().unwrap().to_string() };
+        let dns = Self {
+            address: Arc::new(Mutex::new(Ipv4Addr::UNSPECIFIED)),
+            server: socket.local_addr().unwrap().to_string(),
+        };
         let address = dns.address.clone();
         std::thread::spawn(move || {
             let mut buffer = [0; 4096];
@@ -104,7 +108,8 @@ impl Team {
         let endpoints = json!([{"url": format!("http://{host}:8000")}]);
         self.put("pointsman.dev/v1alpha1", "Upstream", name, json!({"endpoints": endpoints}));
         let plain = json!({"httpEnabled": true, "httpsEnabled": false, "autoRedirectToHttps": false});
-        let route = json!({"upstream": name, "hosts": [self.host(name)], "match": {"http": {}}, "protocolConfig": plain});
+        let route =
+            json!({"upstream": name, "hosts": [self.host(name)], "match": {"http": {}}, "protocolConfig": plain});
         self.put("pointsman.dev/v1alpha1", "Route", name, route);
     }
 }

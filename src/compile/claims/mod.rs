@@ -4,6 +4,7 @@
 //! What a namespace has just let go of stays its own, and whoever follows on there goes first.
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
+mod guard_edits;
 mod piecemeal;
 mod registry;
 
@@ -31,8 +32,8 @@ pub struct Version {
     pub refused: Vec<Problem>,
     pub unresolved: Vec<Problem>,
     pub warnings: Vec<Problem>,
-    /// Serve `entry` even if no spec was ever accepted, because leaving it out would let requests past a guard.
-    pub stands_in: bool,
+    /// What is served if no spec was ever accepted, where leaving it out would let requests past a guard.
+    pub stand_in: Option<Entry>,
     /// For an Ingress, which has one claim for each route and gets those that it can.
     pub piecemeal: Option<Box<Piecemeal>>,
 }
@@ -84,7 +85,7 @@ impl Contender<'_> {
     }
 }
 
-/// `judge` is given each valid spec.
+/// `judge` is given each spec, valid or not.
 pub(super) fn settle<'a>(
     input: &Input<'a>,
     objects: impl Iterator<Item = &'a Arc<Object>>,
@@ -97,8 +98,8 @@ pub(super) fn settle<'a>(
     let mut contenders: Vec<_> = (objects.into_iter())
         .map(|object| {
             let last = input.last_accepted(object).filter(|last| last.object.checked.is_ok());
-            let invalid = || Version { refused: Problem::all_of(object), ..Version::default() };
-            let current = if object.checked.is_ok() { judge(object) } else { invalid() };
+            let mut current = judge(object);
+            current.refused.extend(Problem::all_of(object));
             let fallback = last.filter(|last| last.object.spec != object.spec && current.piecemeal.is_none());
             Contender {
                 object,
@@ -210,7 +211,7 @@ fn play<'a>(
 
 fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> Outcome<'a> {
     if contender.current.piecemeal.is_some() {
-        return piecemeal::conclude(contender, registry);
+        return piecemeal::conclude(contender);
     }
     let accepted = contender.is_running();
     let Contender { object, mut current, last, earlier, lost, .. } = contender;
@@ -225,10 +226,14 @@ fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> O
     let version = earlier.filter(|_| !accepted).map_or(current, |earlier| *earlier);
     let closed = !version.refused.is_empty();
     let lacking = !verdict.unresolved.is_empty() || !version.unresolved.is_empty();
-    let served = match (accepted, in_force.is_some() || version.stands_in) {
-        (true, _) => Some(version.entry),
-        (false, true) => what_is_free(object, version, registry),
-        (false, false) => None,
+    let served = if accepted {
+        Some(version.entry)
+    } else if in_force.is_some() {
+        what_is_free(object, version, registry)
+    } else if let Some(stand_in) = version.stand_in.clone() {
+        what_is_free(object, Version { entry: Some(stand_in), ..version }, registry)
+    } else {
+        None
     };
     let in_force = in_force.filter(|_| served.is_some());
     verdict.serving = match &served {
@@ -236,6 +241,11 @@ fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> O
         Some(None) if lacking || closed => Serving::Nothing,
         _ => Serving::of(accepted, in_force),
     };
+    if let (Serving::Previous(_), Some(first)) = (verdict.serving, verdict.refused.first_mut())
+        && in_force.is_some_and(|last| guard_edits::has_new_guard(object, last))
+    {
+        first.fault.message.push_str(". Until then, the guard that this edit adds or changes is not in force");
+    }
     Outcome { object, verdict, in_force, entry: served.flatten(), contested: Vec::new() }
 }
 

@@ -10,8 +10,6 @@ use crate::model::{Destination, Entry, ObjectKey, Refusal, RouteSet};
 pub struct Piecemeal {
     /// Its routes are in the order of the claims.
     pub set: RouteSet,
-    /// For each route.
-    pub is_guarded: Vec<bool>,
     /// Why some of it is not served, whatever it wins.
     pub refused: Vec<Problem>,
     pub report: Report,
@@ -52,26 +50,22 @@ pub(super) fn take<'a>(
     }
 }
 
-pub(super) fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> Outcome<'a> {
+pub(super) fn conclude<'a>(contender: Contender<'a>) -> Outcome<'a> {
     let Contender { object, current: Version { claims, unresolved, warnings, piecemeal, .. }, lost, .. } = contender;
     let mut verdict = Verdict { unresolved, warnings, serving: Serving::Nothing, ..Verdict::default() };
     let in_force = lost.is_none().then_some(object);
-    let Some(Piecemeal { mut set, is_guarded, refused, report, results }) = piecemeal.map(|boxed| *boxed) else {
+    let Some(Piecemeal { mut set, refused, report, results }) = piecemeal.map(|boxed| *boxed) else {
         return Outcome { object, verdict, in_force, entry: None, contested: Vec::new() };
     };
     (verdict.refused, verdict.report) = (lost.into_iter().chain(refused).collect(), Some(report.into()));
     let mut contested = Vec::new();
-    let routes = std::mem::take(&mut set.routes).into_iter().zip(is_guarded);
-    for ((route, is_guarded), (claim, result)) in routes.zip(claims.iter().zip(results)) {
+    let routes = std::mem::take(&mut set.routes).into_iter();
+    for (route, (claim, result)) in routes.zip(claims.iter().zip(results)) {
         match result {
             Some(Ok(())) => set.routes.push(route),
             Some(Err(problem)) => {
                 contested.extend(claim.host().cloned());
                 verdict.refused.extend(Some(problem).filter(|problem| !verdict.refused.contains(problem)));
-            }
-            // It is over its quota, and no open neighbour may get the requests that it guards.
-            None if is_guarded && registry.is_served(&claim.scope) && registry.try_take(&object.key, claim) => {
-                set.routes.push(Arc::new(route.closed(Refusal::Unavailable)));
             }
             None => {}
         }
@@ -81,7 +75,7 @@ pub(super) fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistr
         // A canary has no routes of its own.
         [] if verdict.refused.is_empty() && verdict.unresolved.is_empty() => Serving::Current,
         [] => Serving::Nothing,
-        _ if in_force.is_none() || is_closed(Refusal::NotCarriedOver) => Serving::Closed,
+        _ if is_closed(Refusal::NotCarriedOver) => Serving::Closed,
         _ => Serving::Current,
     };
     if verdict.serving != Serving::Current {

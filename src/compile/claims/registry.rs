@@ -26,6 +26,14 @@ pub struct Claim {
     pub yields_at_home: bool,
     /// A host has one at most.
     pub client_ca: Option<Arc<ClientCa>>,
+    pub is_guarded: bool,
+}
+
+/// An object that has a slot.
+struct Holder<'a> {
+    key: &'a ObjectKey,
+    matcher: Matcher,
+    is_guarded: bool,
 }
 
 /// Two claims on one slot conflict if they share a method and, within one namespace, have the same conditions.
@@ -34,7 +42,14 @@ pub(super) type Slot = (Scope, PathPrefix, bool, i32);
 impl Claim {
     /// A claim to all of a scope.
     pub fn whole(scope: Scope) -> Self {
-        Self { scope, matcher: Matcher::default(), shared_under: None, yields_at_home: false, client_ca: None }
+        Self {
+            scope,
+            matcher: Matcher::default(),
+            shared_under: None,
+            yields_at_home: false,
+            client_ca: None,
+            is_guarded: false,
+        }
     }
 
     pub fn host(&self) -> Option<&Host> {
@@ -69,11 +84,11 @@ impl Claim {
 
 #[derive(Default)]
 pub struct ClaimRegistry<'a> {
-    slots: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
+    slots: HashMap<Slot, Vec<Holder<'a>>>,
     /// The first namespace on each host, and the Domain under which it shares it.
     owners: HashMap<Scope, (&'a Name, Option<ObjectKey>)>,
     /// The paths of shared hosts, with each namespace and set of methods once. Priority counts only within a namespace.
-    shared: HashMap<Slot, Vec<(&'a ObjectKey, Matcher)>>,
+    shared: HashMap<Slot, Vec<Holder<'a>>>,
     client_cas: HashMap<Scope, (&'a ObjectKey, Arc<ClientCa>)>,
 }
 
@@ -102,31 +117,33 @@ impl<'a> ClaimRegistry<'a> {
                 format!("{host} has another from {}; a host has one, so make them the same", name_for(key, holder));
             return Some(Problem::new(Reason::Conflict, "spec.tls.clientCA", message));
         }
-        let is_rival = |(holder, held): &&(&ObjectKey, Matcher)| {
-            let is_same = *holder != key && !claim.yields_at_home && held.conditions == claim.matcher.conditions;
-            is_same || holder.namespace != key.namespace
+        let is_rival = |holder: &&Holder<'_>| {
+            let is_same =
+                holder.key != key && !claim.yields_at_home && holder.matcher.conditions == claim.matcher.conditions;
+            (is_same && !guard_decides(holder, key, claim)) || holder.key.namespace != key.namespace
         };
         let rivals = self.slots.get(&claim.slot()).into_iter().flatten().filter(is_rival);
         let sharers = claim.shared_slot().and_then(|slot| self.shared.get(&slot)).into_iter().flatten();
-        let mut holders = rivals.chain(sharers.filter(|(holder, _)| holder.namespace != key.namespace));
-        let (winner, _) = holders.find(|(_, held)| held.shares_a_method_with(&claim.matcher))?;
-        Some(conflict(key, claim, winner))
+        let mut holders = rivals.chain(sharers.filter(|holder| holder.key.namespace != key.namespace));
+        let winner = holders.find(|holder| holder.matcher.shares_a_method_with(&claim.matcher))?;
+        Some(conflict(key, claim, winner.key))
     }
 
     pub fn take(&mut self, key: &'a ObjectKey, claim: &Claim) {
         self.own_host(key, claim);
+        let holder = || Holder { key, matcher: claim.matcher.clone(), is_guarded: claim.is_guarded };
         if !claim.yields_at_home {
             if let Some(authority) = claim.client_ca.clone() {
                 self.client_cas.entry(claim.scope.clone()).or_insert((key, authority));
             }
-            self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push((key, claim.matcher.clone()));
+            self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push(holder());
         }
         if let Some(sharers) = claim.shared_slot().map(|slot| self.shared.entry(slot).or_default())
             && !sharers
                 .iter()
-                .any(|(holder, held)| holder.namespace == key.namespace && held.methods == claim.matcher.methods)
+                .any(|known| known.key.namespace == key.namespace && known.matcher.methods == claim.matcher.methods)
         {
-            sharers.push((key, claim.matcher.clone()));
+            sharers.push(holder());
         }
     }
 
@@ -145,10 +162,12 @@ impl<'a> ClaimRegistry<'a> {
             self.owners.insert(claim.scope.clone(), (&key.namespace, claim.shared_under.clone()));
         }
     }
+}
 
-    pub fn is_served(&self, scope: &Scope) -> bool {
-        self.owners.contains_key(scope)
-    }
+/// Between an Ingress and our own kinds, a guarded route comes before an open one on the same path.
+fn guard_decides(holder: &Holder<'_>, key: &ObjectKey, claim: &Claim) -> bool {
+    let has_backend = [holder.key.kind, key.kind].contains(&Kind::EnvironmentBackend);
+    holder.key.kind.family() != key.kind.family() && holder.is_guarded != claim.is_guarded && !has_backend
 }
 
 /// The field that gives an object its hosts.

@@ -6,7 +6,7 @@ use super::Gateways;
 use super::listeners::Judged;
 use crate::compile::claims::Version;
 use crate::compile::{Problem, Reason, Snapshot};
-use crate::model::{Host, Kind, ObjectKey, Placement, Protocols, Route};
+use crate::model::{Host, Kind, ListenerId, ObjectKey, Placement, Protocols, Route};
 use crate::validate::gateway_api::Reference;
 
 /// Our own kinds and Ingresses count as HTTPRoutes.
@@ -64,6 +64,15 @@ impl Gateways {
         found
     }
 
+    pub(in crate::compile) fn open_to(
+        &self,
+        snapshot: &Snapshot,
+        key: &ObjectKey,
+        gateway: &ObjectKey,
+    ) -> Vec<ListenerId> {
+        self.admitting(snapshot, key, gateway).iter().map(|it| it.listener.id.clone()).collect()
+    }
+
     /// Puts a route of our own kinds, or an Ingress's, on a Gateway. It keeps the hosts that it may serve there.
     pub(in crate::compile) fn place(
         &self,
@@ -75,8 +84,9 @@ impl Gateways {
     ) {
         let listeners = self.admitting(snapshot, key, gateway);
         let ids = listeners.iter().map(|it| it.listener.id.clone()).collect();
+        let created = snapshot.objects.get(key).map_or(0, |object| object.created);
         route.placement =
-            Some(Arc::new(Placement { gateway: gateway.clone(), listeners: ids, created: 0, certified: Vec::new() }));
+            Some(Arc::new(Placement { gateway: gateway.clone(), listeners: ids, created, certified: Vec::new() }));
         let problem = |reason, why: &str| Problem::new(reason, "spec.gateway", format!("{gateway} {why}"));
         if snapshot.offline && !snapshot.objects.contains_key(gateway) {
             return version

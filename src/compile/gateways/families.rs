@@ -7,12 +7,20 @@ use std::{
 
 use crate::compile::claims::host_field;
 use crate::compile::{Grants, Problem, Reason, Report, Serving, Snapshot, Tenants, Verdict};
-use crate::model::{Entry, Host, Kind, ObjectKey, Route};
+use crate::model::{Entry, Host, Kind, Name, ObjectKey, Route};
 
 type Entries = BTreeMap<ObjectKey, Entry>;
 type Verdicts = BTreeMap<ObjectKey, Verdict>;
 /// A Gateway and a host on it.
 type Place = (ObjectKey, Host);
+
+/// A host that routes of our own kinds or Ingresses have claimed.
+struct Contest {
+    owners: BTreeSet<Name>,
+    since: i64,
+    /// When the oldest Gateway API route of another namespace that names it was made.
+    rival_since: Option<i64>,
+}
 
 pub(in crate::compile) fn settle(
     snapshot: &Snapshot,
@@ -32,34 +40,40 @@ fn places(route: &Route) -> impl Iterator<Item = Place> {
     route.gateway().into_iter().flat_map(|gateway| route.hosts.iter().map(|host| (gateway.clone(), host.clone())))
 }
 
-/// A host belongs to our own kinds if a verified Domain backs their claim, and else to the family that was there first.
+/// One namespace may mix all kinds on a host. Between namespaces, it belongs to our own kinds and Ingresses if a
+/// verified Domain backs their claim, and else to the side that was there first.
 fn share_out_hosts(
     snapshot: &Snapshot,
     (grants, tenants): (&Grants, &Tenants),
     entries: &mut Entries,
     verdicts: &mut Verdicts,
 ) {
-    let oldest = |of_gateway_api: bool| {
-        let mut found: HashMap<Place, i64> = HashMap::new();
-        for (key, entry) in entries.iter().filter(|(key, _)| key.kind.is_gateway_api() == of_gateway_api) {
-            for place in entry.routes().iter().flat_map(|route| places(route)) {
-                let is_proven = !of_gateway_api && grants.domain_for(&key.namespace, &place.1, tenants).is_some();
-                let created =
-                    snapshot.objects.get(key).filter(|_| !is_proven).map_or(i64::MIN, |object| object.created);
-                found.entry(place).and_modify(|oldest| *oldest = created.min(*oldest)).or_insert(created);
+    let mut contests: HashMap<Place, Contest> = HashMap::new();
+    let created = |key: &ObjectKey| snapshot.objects.get(key).map_or(i64::MIN, |object| object.created);
+    // Gateway API's kinds come last among the keys.
+    for (key, entry) in entries.iter() {
+        for place in entry.routes().iter().flat_map(|route| places(route)) {
+            if !key.kind.is_gateway_api() {
+                let is_proven = grants.domain_for(&key.namespace, &place.1, tenants).is_some();
+                let since = if is_proven { i64::MIN } else { created(key) };
+                let contest =
+                    contests.entry(place).or_insert(Contest { owners: BTreeSet::new(), since, rival_since: None });
+                contest.owners.insert(key.namespace.clone());
+                contest.since = since.min(contest.since);
+            } else if let Some(contest) = contests.get_mut(&place).filter(|it| !it.owners.contains(&key.namespace)) {
+                contest.rival_since = Some(contest.rival_since.map_or(created(key), |since| since.min(created(key))));
             }
         }
-        found
-    };
-    let ours = oldest(false);
-    if ours.is_empty() {
+    }
+    contests.retain(|_, contest| contest.rival_since.is_some());
+    if contests.is_empty() {
         return;
     }
-    let theirs = oldest(true);
     let is_lost = |key: &ObjectKey, place: &Place| {
-        ours.get(place)
-            .zip(theirs.get(place))
-            .is_some_and(|(ours, theirs)| (ours <= theirs) == key.kind.is_gateway_api())
+        contests.get(place).is_some_and(|contest| {
+            let owners_win = contest.rival_since.is_none_or(|rival_since| contest.since <= rival_since);
+            if key.kind.is_gateway_api() { owners_win && !contest.owners.contains(&key.namespace) } else { !owners_win }
+        })
     };
     entries.retain(|key, entry| {
         let lost: BTreeSet<_> =
@@ -72,7 +86,7 @@ fn share_out_hosts(
         let problem = Problem::new(
             Reason::HostOwned,
             field,
-            format!("{host} belongs to another kind of route on this Gateway; use another host"),
+            format!("{host} belongs to another namespace on this Gateway; use another host"),
         );
         let serves =
             |gateway: &ObjectKey| entry.routes().iter().any(|it| it.gateway() == Some(gateway) && !it.hosts.is_empty());

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::api::VerificationStatus;
-use crate::compile::{Compiled, Object, Problem, Reason, Settings, Snapshot, Verdict, compile, recompile};
+use crate::compile::{Compiled, Memory, Object, Problem, Reason, Settings, Snapshot, Verdict, compile, recompile};
 use crate::discovery::Service;
 use crate::model::{Answer, Kind, ObjectKey, Request};
 
@@ -72,6 +72,12 @@ impl Cluster {
         let again = compile(&self.snapshot, &self.compiled.memory, &self.settings);
         assert_eq!(again.table, self.compiled.table);
         assert_eq!(again.verdicts, self.compiled.verdicts);
+    }
+
+    /// Compiles as a new process does, which knows only `memory`.
+    pub fn restart(&mut self, memory: &Memory) {
+        self.compiled = compile(&self.snapshot, memory, &self.settings);
+        self.compiled_from = (self.snapshot.clone(), self.settings.clone());
     }
 
     /// A mapping of `host` to a Service that exists, with the fields of `more`.

@@ -1,13 +1,17 @@
 mod backend_tls;
 mod certificates;
 mod claims;
+mod closures;
 mod cluster;
 mod conditions;
 mod destinations;
 pub mod gateways;
 mod incremental;
 mod ingresses;
+mod mixed_hosts;
+mod overreach;
 mod ownership;
+pub mod reached;
 mod routing;
 mod services;
 mod shared_certificates;

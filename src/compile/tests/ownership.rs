@@ -207,8 +207,7 @@ fn a_held_credential_outlasts_a_typo_but_not_a_withdrawal() {
         cluster.snapshot.secrets.insert(("acme".into(), name.into()), facts);
     }
     let share = |cluster: &mut Cluster, sharing: &str, secret: &str| {
-        let auth =
-            json!({"sharing": sharing, "ref": "bearer", "config": {"secretRef": {"name": secret, "key": "token"}}});
+        let auth = json!({"sharing": sharing, "use": {"hosts": sharing != "private"}, "ref": "bearer", "config": {"secretRef": {"name": secret, "key": "token"}}});
         cluster.apply(Kind::Upstream, "acme/api", json!({"endpoints": [{"url": "https://api.example"}], "auth": auth}));
     };
     share(&mut cluster, "inherit", "vendor");

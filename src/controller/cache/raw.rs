@@ -12,7 +12,7 @@ use crate::api::{HAND_OVER_ANNOTATION, Status};
 use crate::compile::Object;
 use crate::model::{AllowFrom, Fault, Kind, ObjectKey};
 use crate::translate::TraefikObject;
-use crate::validate::spec_of;
+use crate::validate::{Outline, spec_of};
 use crate::view::{Detail, Observed};
 
 /// Spec and status stay text here, so that even JSON nested too deeply to parse gets through.
@@ -82,7 +82,7 @@ impl Raw {
         let (uid, generation) = (metadata.uid.as_deref().unwrap_or_default(), metadata.generation.unwrap_or_default());
         let (kind, detailed) = (key.kind, matches!(key.kind, Kind::Domain | Kind::Plugin));
         let parsed = LazyCell::new(|| {
-            let spec = spec.map_or(Ok(Value::Null), |spec| serde_json::from_str(spec.get()))?;
+            let spec = spec.as_ref().map_or(Ok(Value::Null), |spec| serde_json::from_str(spec.get()))?;
             let annotations =
                 metadata.annotations.iter().flatten().map(|(name, text)| (name.clone(), text.as_str().into()));
             Ok::<_, serde_json::Error>(if kind.is_own() {
@@ -101,6 +101,8 @@ impl Raw {
             if let Err(error) = &*parsed {
                 object.checked =
                     Err(vec![Fault::new("spec", format!("cannot be read ({error}); nest it less deeply"))]);
+                let shallow = spec.as_deref().map_or(Value::Null, |spec| pruned(spec, OUTLINE_DEPTH));
+                object.outline = Outline::read(&object.key, &shallow).map(Box::new);
             }
             Arc::new(object)
         });
@@ -112,7 +114,7 @@ impl Raw {
             metadata.annotations.as_ref().and_then(|all| Some(all.get(HAND_OVER_ANNOTATION)?.trim().into()));
         let detail = detailed.then(|| {
             let mut status: Map<String, Value> = serde_json::from_str(status).unwrap_or_default();
-            status.retain(|field, _| field != "conditions" && field != "observedGeneration");
+            status.retain(|field, _| !["conditions", "observedGeneration", "lastAccepted"].contains(&field.as_str()));
             Box::new(Detail { metadata, status })
         });
         Observed {
@@ -125,6 +127,21 @@ impl Raw {
             foreign_status: (!kind.is_own()).then(|| status.into()),
             detail,
         }
+    }
+}
+
+/// Deep enough for every field of a spec but a plugin's config.
+const OUTLINE_DEPTH: usize = 6;
+
+/// `json` with null in place of all that lies below `depth`.
+fn pruned(json: &RawValue, depth: usize) -> Value {
+    let Some(below) = depth.checked_sub(1) else { return Value::Null };
+    if let Ok(fields) = serde_json::from_str::<BTreeMap<String, &RawValue>>(json.get()) {
+        fields.into_iter().map(|(name, field)| (name, pruned(field, below))).collect()
+    } else if let Ok(items) = serde_json::from_str::<Vec<&RawValue>>(json.get()) {
+        items.into_iter().map(|item| pruned(item, below)).collect()
+    } else {
+        serde_json::from_str(json.get()).unwrap_or_default()
     }
 }
 

@@ -27,7 +27,7 @@ use tokio::{sync::mpsc, time::Instant};
 use super::address::GatewayAddress;
 use super::cache::Raw;
 use super::leader::Leadership;
-use crate::api::{ConditionStatus, ConditionType, Status};
+use crate::api::{ConditionStatus, ConditionType, LastAccepted, Status};
 use crate::cluster::{bounded, resource, sleep_until, status_of};
 use crate::compile::Verdict;
 use crate::model::{Kind, ObjectKey};
@@ -54,6 +54,7 @@ struct Update {
     observed: Arc<Observed>,
     facts: Facts,
     address: Option<Arc<str>>,
+    last_accepted: Option<Box<LastAccepted>>,
 }
 
 pub struct StatusWriter {
@@ -203,7 +204,9 @@ impl StatusWriter {
                 None => {
                     let turn = turns.entry(&key.namespace).or_default();
                     *turn += 1;
-                    wanted.push((on_its_way, *turn, Update { observed: observed.clone(), facts, address }));
+                    let last_accepted = super::last_accepted::for_status(&observed.object, &view.compiled.memory);
+                    let update = Update { observed: observed.clone(), facts, address, last_accepted };
+                    wanted.push((on_its_way, *turn, update));
                 }
             }
         }
@@ -232,13 +235,17 @@ impl StatusWriter {
         self.reference_grace.checked_sub(waited).filter(|left| !left.is_zero())
     }
 
-    async fn write(&self, Update { observed, facts, address }: &Update, is_locked_out: bool) {
+    async fn write(&self, Update { observed, facts, address, last_accepted }: &Update, is_locked_out: bool) {
         let may_write = is_locked_out || self.leadership.is_leading();
         let (key, generation) = (&observed.object.key, observed.object.generation);
         let now = Utc::now().to_rfc3339_opts(SecondsFormat::Secs, true);
         let conditions = facts.iter().map(|fact| fact.condition(&observed.status, generation, &now)).collect();
-        let status =
-            Status { observed_generation: generation, conditions, address: address.as_deref().map(Into::into) };
+        let status = Status {
+            observed_generation: generation,
+            conditions,
+            address: address.as_deref().map(Into::into),
+            last_accepted: last_accepted.clone(),
+        };
         if !key.kind.is_own() {
             let status = Arc::new(status);
             if self.judged.send((observed.clone(), status.clone())).is_ok() && may_write {
@@ -255,6 +262,9 @@ impl StatusWriter {
         let mut patch = json!({"metadata": {"resourceVersion": observed.resource_version}, "status": status});
         if observed.status.address.is_some() {
             patch["status"]["address"] = json!(address);
+        }
+        if observed.status.last_accepted.is_some() && status.last_accepted.is_none() {
+            patch["status"]["lastAccepted"] = Value::Null;
         }
         match patch_status(&self.client, key, patch).await {
             Ok(written) => {

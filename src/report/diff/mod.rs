@@ -151,7 +151,8 @@ fn hosts(route: &Route) -> String {
 /// One line for each route or listener of an entry that has many.
 fn parts(entry: &Entry) -> BTreeSet<String> {
     let Entry::Listeners(all) = entry else {
-        return entry.routes().iter().map(|route| format!("{} on {}", route.matcher, hosts(route))).collect();
+        let served = entry.routes().iter().map(|route| format!("{} on {}", route.matcher, hosts(route)));
+        return served.chain(entry.closures().iter().map(describe::closure)).collect();
     };
     let line = |Listener { id, secure, certificates }: &Listener| {
         let secrets: Vec<_> = certificates.iter().map(|(_, name)| name.to_string()).collect();
@@ -172,6 +173,7 @@ fn summary(entry: &Entry) -> String {
         Entry::Script(script) => format!("a {} script", describe::phase(script.phase)),
         Entry::Parent(parent) => format!("its place under {parent}"),
         Entry::Reserved(host) => format!("keeps {host} from other namespaces' wildcards"),
+        Entry::Domain(domain) => format!("keeps {} and the names below it from other namespaces", domain.name),
         Entry::RouteSet(_) | Entry::Listeners(_) => describe::some_of(parts(entry).iter()),
     }
 }

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::filters::{Filters, PathChange, Redirection};
 use super::{Reference, matches};
 use crate::model::{Affinity, Destination, Fault, Host, Kind, Matcher, Policy, Protocols, Redirect, RedirectPath};
-use crate::model::{Refusal, Retry, Route};
+use crate::model::{Phase, Refusal, Retry, Route, Sharing};
+use crate::plugin::builtin_phase;
 use crate::validate::faults::milliseconds;
 use crate::validate::{PluginUse, list, strings};
 
@@ -39,6 +40,10 @@ pub struct RouteRule {
     pub routes: Vec<Route>,
     /// Its requests are refused.
     pub is_invalid: bool,
+    /// It has a filter that may be a guard.
+    pub may_guard: bool,
+    /// The matches that cannot be served, each without the part at fault.
+    pub widened: Vec<Matcher>,
     pub backends: Vec<BackendRule>,
     /// Each with how many of a million requests it gets.
     pub mirrors: Vec<(Reference, u32)>,
@@ -86,28 +91,29 @@ pub fn read(kind: Kind, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
 fn rule(kind: Kind, written: &Value, field: &str, faults: &mut Vec<Fault>) -> RouteRule {
     let everything = [json!({})];
     let matches = Some(list(&written["matches"])).filter(|all| !all.is_empty()).unwrap_or(&everything);
-    let may_guard =
-        list(&written["filters"]).iter().any(|it| it["type"] == "ExtensionRef" || it["type"] == "ExternalAuth");
-    let (mut matchers, mut closed) = (Vec::new(), Vec::new());
+    let of_backends = list(&written["backendRefs"]).iter().flat_map(|backend| list(&backend["filters"]));
+    let may_guard = list(&written["filters"]).iter().chain(of_backends).any(|filter| {
+        let is_transform = filter["extensionRef"]["name"].as_str().and_then(builtin_phase) == Some(Phase::Transform);
+        (filter["type"] == "ExtensionRef" && !is_transform) || filter["type"] == "ExternalAuth"
+    });
+    let mut matchers = Vec::new();
+    let mut widened = Vec::new();
     for (at, (matcher, fault)) in matches.iter().map(|written| matches::read(kind, written)).enumerate() {
         match fault {
             None => matchers.push(matcher),
             Some(why) => {
                 faults.push(Fault::new(format!("{field}.matches[{at}]"), why));
-                // Left out, it would let its requests reach a rule that has no guard.
-                closed.extend(may_guard.then_some(matcher));
+                widened.push(matcher);
             }
         }
     }
-    let mut rule = action(written, &matchers).unwrap_or_else(|fault| {
+    let rule = action(written, &matchers).unwrap_or_else(|fault| {
         faults.push(fault.under(field));
-        RouteRule { routes: matchers.into_iter().map(refusing).collect(), is_invalid: true, ..RouteRule::default() }
+        let policy = if may_guard { Policy::failing(Sharing::Private) } else { Arc::default() };
+        let routes = matchers.into_iter().map(|matcher| Route { policy: policy.clone(), ..refusing(matcher) });
+        RouteRule { routes: routes.collect(), is_invalid: true, ..RouteRule::default() }
     });
-    let closed = closed
-        .into_iter()
-        .map(|matcher| Route { destination: Destination::Broken(Refusal::Unavailable), ..refusing(matcher) });
-    rule.routes.extend(closed);
-    rule
+    RouteRule { may_guard, widened, ..rule }
 }
 
 fn refusing(matcher: Matcher) -> Route {
@@ -186,11 +192,11 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
     });
     Ok(RouteRule {
         routes: routes.collect::<Result<_, _>>()?,
-        is_invalid: false,
         backends,
         mirrors,
         plugins,
         foreign_filter: foreign,
+        ..RouteRule::default()
     })
 }
 

@@ -4,11 +4,14 @@ mod destination;
 mod exposure;
 mod handling;
 mod matching;
+mod outline;
 mod ownership;
 mod plugin;
 pub(super) mod policy;
 mod route;
 mod upstream;
+
+pub use outline::Outline;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;

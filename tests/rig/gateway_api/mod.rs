@@ -1,6 +1,7 @@
 //! Gateway API, with real agents and proxies in place of the pods that the operator asks for.
 
 mod kinds;
+mod mixed;
 mod tenants;
 
 use std::{ops::Deref, process::Output};

@@ -5,6 +5,7 @@ mod egress;
 mod grpc;
 mod headers;
 mod lifecycle;
+mod refused;
 mod reloads;
 mod responses;
 mod scripts;
