@@ -18,7 +18,7 @@ use crate::discovery::POD_ADDRESSES_LABEL;
 #[derive(Args)]
 pub struct DeleteCopies {
     /// The operator's namespace
-    #[arg(short, long, value_name = "NAMESPACE")]
+    #[arg(short, long, env = "POINTSMAN_NAMESPACE", value_name = "NAMESPACE")]
     namespace: String,
 }
 
