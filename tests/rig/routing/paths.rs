@@ -51,8 +51,8 @@ async fn parameters_arrive_unchanged_unless_they_could_lead_round_a_guard() {
         site.route("shop", json!({"match": at("/shop")})),
         site.route("admin", json!({"match": at("/admin"), "plugins": guard})),
         site.route("help", json!({"match": at("/admin/help")})),
-        site.route("out", json!({"hosts": []})),
-        site.route("out-admin", json!({"hosts": [], "match": at("/admin"), "plugins": guard})),
+        site.serve("Route", "out", json!({"upstream": "web", "match": at("/")}), json!({})),
+        site.serve("Route", "out-admin", json!({"upstream": "web", "match": at("/admin")}), json!({"plugins": guard})),
     );
     let ambiguous = ["/admin;x/", "/admin;", "/;x/admin", "/admin%3Bx", "/admin;a%2Fb/x", "/admin%5Cx", r"/\admin"];
     let harmless = ["/shop;jsessionid=1/cart", "/a;b", "/a;b/admin", "/a%5Cb"];

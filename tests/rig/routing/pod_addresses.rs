@@ -16,19 +16,20 @@ async fn start_pod(ns: &Namespace, address: &str) {
 }
 
 /// Every way in which `ns` can have the gateway dial `backend`, each on a host of its name.
-async fn publish(ns: &Namespace, backend: &Backend, harmless: &Backend) {
+async fn publish(ns: &Namespace, backend: &Backend) {
     let by_name = format!("http://app.localhost:{}", backend.port);
     let asks = json!({"items": [{"ref": "forward-auth", "config": {"url": by_name}}]});
     let upstreams = [
-        ("address", json!({"endpoints": [{"url": backend.url}]})),
+        ("address", json!({"endpoints": [{"url": format!("http://{}", backend.address)}]})),
         ("name", json!({"endpoints": [{"url": by_name}]})),
         ("probed", json!({"endpoints": [{"url": by_name}], "healthCheck": {"path": "/", "interval": "200ms"}})),
-        ("plugin", json!({"endpoints": [{"url": format!("http://localhost:{}", harmless.port)}], "plugins": asks})),
     ];
     for (name, spec) in upstreams {
         ns.put("Upstream", name, spec).await;
         ns.put("Route", name, json!({"upstream": name, "hosts": [ns.host(name)], "match": {"http": {}}})).await;
     }
+    let answers = json!({"respond": {"status": 200}, "hosts": [ns.host("plugin")], "match": {"http": {}}, "plugins": asks});
+    ns.put("Route", "plugin", answers).await;
     ns.put("Route", "egress", json!({"upstream": "name", "match": {"http": {}}})).await;
 }
 
@@ -44,9 +45,8 @@ async fn an_address_is_denied_to_others_for_as_long_as_a_pod_has_it() {
     let owner = stack.namespace().await;
     let stranger = stack.namespace().await;
     let backend = Backend::start("pod");
-    let harmless = Backend::start("harmless");
     for ns in [&owner, &stranger] {
-        publish(ns, &backend, &harmless).await;
+        publish(ns, &backend).await;
     }
     let all_get = async |ns: &Namespace, status: u16| {
         for gateway in &stack.gateways {

@@ -17,8 +17,8 @@ async fn an_offer_to_upgrade_to_another_http_never_reaches_the_backend() {
                         assert_eq!((echo.header("upgrade"), &*echo.body), (None, "a"), "{gateway} {offering:?}");
                     }
                 }
-                let other = request.header("Connection", "Upgrade").header("Upgrade", "SPDY/3.1");
-                assert_eq!(other.send().await.echo().header("upgrade"), Some("SPDY/3.1"), "{gateway} {host}");
+                let other = request.header("Connection", "Upgrade").header("Upgrade", "spdy/3.1");
+                assert_eq!(other.send().await.echo().header("upgrade"), Some("spdy/3.1"), "{gateway} {host}");
             }
         }
     }
