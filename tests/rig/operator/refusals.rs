@@ -34,10 +34,10 @@ async fn a_proxy_keeps_what_it_had_of_an_object_that_it_refuses_and_takes_the_ot
     ns.programmed("route/r").await;
     stack.operator.process.stop().await;
 
-    // Traefik cannot parse that host, nor Caddy so long a timeout.
+    // Traefik cannot parse that host, nor Caddy so long a timeout. Any other name would be left to the agent.
     let checksum = publish_edited(&stack.system, |shard| {
         let timeout = r#""timeoutMs":99999999999999999,"endpoints""#;
-        shard.replace("/old", "/new").replace("localhost", "%zz").replace(r#""endpoints""#, timeout)
+        shard.replace("/old", "/new").replace("localhost", "localhost:%zz").replace(r#""endpoints""#, timeout)
     })
     .await;
     eventually("both agents to report the Upstream", async || {

@@ -32,6 +32,11 @@ async fn stock_proxies_serve_the_mounted_config_maps_and_follow_their_updates() 
     secure["spec"]["protocolConfig"] = json!({});
     site.ns.put_object(checked).await;
     site.ns.put_object(secure).await;
+    let mut admin = site.mapping("app", 0);
+    admin["metadata"]["name"] = "admin".into();
+    admin["spec"]["basePath"] = "/my/admin".into();
+    admin["spec"]["plugins"] = json!({"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["192.0.2.1"]}}]});
+    site.ns.put_object(admin).await;
     let get = |name: &str| Request::new(http, &site.ns.host(name), "/");
 
     for engine in ENGINES {
@@ -54,6 +59,21 @@ async fn stock_proxies_serve_the_mounted_config_maps_and_follow_their_updates() 
         assert_eq!(Request::new(https, &host, "/").tls(&host).until(200).await.echo().host, host, "{engine}");
         assert_eq!(get("checked").send().await.status, 503, "{engine}");
         assert_eq!(get("unknown").send().await.status, 404, "{engine}");
+        for (target, status) in [
+            ("/my/admin;x/", 400),
+            ("/my;a%2Fb/admin", 400),
+            ("/;x/my/admin%3B", 400),
+            ("/my%5Cadmin", 400),
+            ("/my/admin/a;b", 503),
+            ("/my;x/shop", 200),
+            ("/my/administrator;x", 200),
+        ] {
+            assert_eq!(
+                Request::new(http, &site.ns.host("app"), target).send().await.status,
+                status,
+                "{engine} {target}"
+            );
+        }
 
         for version in 1..=3 {
             update(version).await;

@@ -78,7 +78,9 @@ async fn a_mirror_gets_a_copy_without_the_credential_and_within_its_own_limit() 
     site.ns.put("Tenant", &site.ns.name, json!({"parent": parent.ns.name})).await;
     parent.ns.secret("vendor", &[("token", "inherited")]).await;
     let fixed = json!({"request": {"set": {"X-Key": "inherited"}}});
-    let _vendor = parent.other("vendor", json!({"auth": credential("vendor", "inherit"), "headers": fixed})).await;
+    let mut auth = credential("vendor", "inherit");
+    auth["use"] = json!({"hosts": true});
+    let _vendor = parent.other("vendor", json!({"auth": auth, "headers": fixed})).await;
     let shadow = site.other("shadow", json!({"rateLimit": {"rate": 1, "window": "day"}})).await;
     let counter = site.other("counter", json!({})).await;
     let silent = std::net::TcpListener::bind(free_address()).unwrap();

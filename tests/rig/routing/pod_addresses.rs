@@ -28,7 +28,8 @@ async fn publish(ns: &Namespace, backend: &Backend) {
         ns.put("Upstream", name, spec).await;
         ns.put("Route", name, json!({"upstream": name, "hosts": [ns.host(name)], "match": {"http": {}}})).await;
     }
-    let answers = json!({"respond": {"status": 200}, "hosts": [ns.host("plugin")], "match": {"http": {}}, "plugins": asks});
+    let answers =
+        json!({"respond": {"status": 200}, "hosts": [ns.host("plugin")], "match": {"http": {}}, "plugins": asks});
     ns.put("Route", "plugin", answers).await;
     ns.put("Route", "egress", json!({"upstream": "name", "match": {"http": {}}})).await;
 }
