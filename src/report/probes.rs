@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use crate::model::{Destination, Entry, Name, ObjectKey, RequestTarget, Route, Table};
+use crate::model::{ClosedPlace, Destination, Entry, Name, ObjectKey, RequestTarget, Route, Table};
 
 /// Stands for every method that no route names.
 const OTHER_METHOD: &str = "_";
@@ -49,7 +49,7 @@ pub fn methods<'a>(routes: impl Iterator<Item = &'a Route>) -> BTreeSet<&'a str>
 pub struct Calls<'a> {
     pub caller: &'a Name,
     pub alias: &'a Name,
-    /// The routes that may take them, from both tables.
+    /// The routes and closures that may take them, from both tables.
     pub routes: Vec<(&'a ObjectKey, &'a Route)>,
 }
 
@@ -60,13 +60,18 @@ pub fn each_affected_egress<'a>(tables: [&'a Table; 2], edited: &[&ObjectKey], m
     let entries = tables.iter().flat_map(|table| edited.iter().filter_map(|key| table.entries().get_key_value(*key)));
     for (key, entry) in entries {
         match entry {
-            // A route with hosts can also pass guards down to a descendant's egress route.
-            Entry::Route(route) if route.hosts.is_empty() || route.policy.is_shared() => {
-                touched.extend(route.destination.aliases().map(|alias| (&key.namespace, Some(alias))));
-            }
             Entry::Upstream(upstream) => touched.extend([(&key.namespace, Some(&upstream.alias))]),
             Entry::Script(_) | Entry::Parent(_) => touched.extend([(&key.namespace, None)]),
-            Entry::Route(_) | Entry::Reserved(_) | Entry::Domain(_) | Entry::RouteSet(_) | Entry::Listeners(_) => {}
+            Entry::Route(_) | Entry::RouteSet(_) | Entry::Reserved(_) | Entry::Domain(_) | Entry::Listeners(_) => {}
+        }
+        // A route with hosts can also pass guards down to a descendant's egress route.
+        for route in entry.routes().iter().filter(|route| route.hosts.is_empty() || route.policy.is_shared()) {
+            touched.extend(route.destination.aliases().map(|alias| (&key.namespace, Some(alias))));
+        }
+        for closure in entry.closures() {
+            if let ClosedPlace::Egress(alias) | ClosedPlace::Descendants { alias, .. } = &closure.place {
+                touched.insert((&key.namespace, Some(alias)));
+            }
         }
     }
     let mut by_namespace: HashMap<&Name, Vec<(&Name, &ObjectKey, &Route)>> = HashMap::new();
@@ -76,6 +81,9 @@ pub fn each_affected_egress<'a>(tables: [&'a Table; 2], edited: &[&ObjectKey], m
         {
             by_namespace.entry(&key.namespace).or_default().push((alias, key, route));
         }
+    }
+    for (alias, key, route) in tables.iter().flat_map(|table| table.alias_closures()) {
+        by_namespace.entry(&key.namespace).or_default().push((alias, key, route));
     }
     let callers: BTreeSet<&Name> =
         tables.iter().flat_map(|table| table.entries().keys()).map(|key| &key.namespace).collect();

@@ -62,8 +62,8 @@ impl Comparison<'_> {
         let Some(known) = known else { return };
         let place = if known == *host { host.to_string() } else { format!("a host under {known}") };
         let is_shared = before.iter().chain(after).all(|rule| rule.owner.kind.is_gateway_api());
-        let [before, after]: [BTreeSet<&Name>; 2] =
-            [before, after].map(|rules| rules.iter().map(|rule| &rule.owner.namespace).collect());
+        let [before, after]: [BTreeSet<&Name>; 2] = [before, after]
+            .map(|rules| rules.iter().filter(|rule| !rule.stands_in()).map(|rule| &rule.owner.namespace).collect());
         // A Gateway's listeners let namespaces share hosts.
         if before.is_empty() || is_shared || after.is_subset(&before) {
             return;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::compare::{Comparison, Served};
-use crate::model::{Conditions, Details, EGRESS_ROOT, Entry, Name, ObjectKey, Protocols};
+use crate::model::{Conditions, Details, EGRESS_ROOT, EgressTaker, Name, ObjectKey, Protocols};
 use crate::model::{RequestHead, Route, Rule, Table};
 use crate::report::probes::{self, ByPrefix, Calls};
 
@@ -82,7 +82,6 @@ pub fn egress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
 }
 
 fn called<'a>(table: &'a Table, caller: &Name, head: RequestHead<'_>) -> Option<Served<'a>> {
-    let (key, action) = table.egress(caller, head)?;
-    let (key, Entry::Route(route)) = table.entries().get_key_value(key)? else { return None };
+    let EgressTaker { key, route, action } = table.egress_taker(caller, head)?;
     Some(Served { key, route, protocols: Protocols::default(), action, response: None })
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use super::losses::{self, Taken};
 use super::{CutShort, Search};
-use crate::model::{Action, Conditions, Details, EGRESS_ROOT, ObjectKey, RequestHead, Route, Table};
+use crate::model::{Conditions, Details, EGRESS_ROOT, EgressTaker, ObjectKey, RequestHead, Route, Table};
 use crate::report::place::{Entrance, Place};
 use crate::report::probes::{self, ByPrefix, Calls};
 
@@ -63,10 +63,10 @@ impl AliasComparison<'_> {
     fn call(&self, search: &mut Search, head: RequestHead<'_>) -> Result<(), CutShort> {
         search.spend(self.calls.routes.len() + 3 * Search::COMPARISON)?;
         let caller = self.calls.caller;
-        let Some((old_key, old_action)) = self.old.egress(caller, head) else { return Ok(()) };
-        let Some((new_key, new_action)) = self.new.egress(caller, head) else { return Ok(()) };
-        let Some(before) = self.taken(self.old, old_key, &old_action) else { return Ok(()) };
-        let Some(after) = self.taken(self.new, new_key, &new_action) else { return Ok(()) };
+        let Some(old) = self.old.egress_taker(caller, head) else { return Ok(()) };
+        let Some(new) = self.new.egress_taker(caller, head) else { return Ok(()) };
+        let before = self.taken(self.old, &old);
+        let after = self.taken(self.new, &new);
         let lost = losses::between(before, after);
         if lost.is_empty() {
             return Ok(());
@@ -74,9 +74,8 @@ impl AliasComparison<'_> {
         search.report(lost, &self.place(before.key, before.route), &self.place(after.key, after.route))
     }
 
-    fn taken<'a>(&'a self, table: &'a Table, key: &'a ObjectKey, action: &'a Action) -> Option<Taken<'a>> {
-        let route = table.entries().get(key)?.routes().first()?;
-        Some(Taken { table, key, route, action, tenant: self.calls.caller })
+    fn taken<'a>(&'a self, table: &'a Table, taker: &'a EgressTaker<'_>) -> Taken<'a> {
+        Taken { table, key: taker.key, route: taker.route, action: &taker.action, tenant: self.calls.caller }
     }
 }
 

@@ -31,6 +31,7 @@ pub fn search(search: &mut Search, old: &Table, new: &Table, edited: &[&ObjectKe
 
 fn bears_on(entry: &Entry, gateway: &ObjectKey) -> bool {
     entry.routes().is_empty()
+        || !entry.closures().is_empty()
         || entry.routes().iter().any(|route| route.gateway() == Some(gateway) || route.policy.is_shared())
 }
 

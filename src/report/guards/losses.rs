@@ -33,7 +33,8 @@ impl Taken<'_> {
 
     /// It refuses in place of guards that the table does not hold.
     fn stands_in(&self) -> bool {
-        matches!(self.route.destination, Destination::Broken(Refusal::Unavailable | Refusal::NotCarriedOver))
+        let Destination::Broken(refusal) = self.route.destination else { return false };
+        matches!(refusal, Refusal::GuardNotInForce | Refusal::NotCarriedOver | Refusal::Unavailable)
     }
 
     fn guards(&self, leg: &Action) -> Vec<Step> {
