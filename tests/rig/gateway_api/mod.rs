@@ -41,16 +41,26 @@ impl Scene {
         self.system.list(kind).await.into_iter().find(is_its)
     }
 
+    /// The arguments of the agent in a Gateway's pods.
+    async fn agent_arguments(&self, ns: &Namespace, gateway: &str) -> Vec<String> {
+        let deployment = eventually("a Deployment", async || self.made("Deployment", ns, gateway).await).await;
+        serde_json::from_value(deployment["spec"]["template"]["spec"]["initContainers"][1]["args"].clone()).unwrap()
+    }
+
+    /// Serves a Gateway with `engine`, whichever its class has.
+    pub async fn run_proxy(&self, engine: &'static str, ns: &Namespace, gateway: &str) -> Gateway {
+        let arguments = self.agent_arguments(ns, gateway).await;
+        let own = arguments.iter().filter(|it| it.starts_with("--gateway=") || it.starts_with("--listeners="));
+        Gateway::start(engine, Gateway::command(&self.cluster).args(own)).await
+    }
+
     /// Stands in for the kubelet and the load balancer.
     pub async fn run_pod(&self, engine: &'static str, ns: &Namespace, gateway: &str) -> Gateway {
-        let deployment = eventually("a Deployment", async || self.made("Deployment", ns, gateway).await).await;
-        let service = eventually("a Service", async || self.made("Service", ns, gateway).await).await;
-        let arguments = deployment["spec"]["template"]["spec"]["initContainers"][1]["args"].as_array().unwrap();
-        let arguments: Vec<_> = arguments.iter().filter_map(Value::as_str).collect();
-        assert!(arguments.contains(&&*format!("--engine={engine}")), "{arguments:?}");
-        let own = arguments.iter().filter(|it| it.starts_with("--gateway=") || it.starts_with("--listeners="));
-        let pod = Gateway::start(engine, Gateway::command(&self.cluster).args(own)).await;
+        let arguments = self.agent_arguments(ns, gateway).await;
+        assert!(arguments.contains(&format!("--engine={engine}")), "{arguments:?}");
+        let pod = self.run_proxy(engine, ns, gateway).await;
 
+        let service = eventually("a Service", async || self.made("Service", ns, gateway).await).await;
         let name = service["metadata"]["name"].as_str().unwrap();
         let ports =
             service["spec"]["ports"].as_array().unwrap().iter().map(|it| json!({"name": it["name"], "port": 8080}));

@@ -7,9 +7,10 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::harness::{Backend, Namespace, Value, json};
 
-const SEGMENTS: [&str; 12] = ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "éa", "~x_", "@a:b", "(c+,'$&!=)"];
+pub const SEGMENTS: [&str; 12] =
+    ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "éa", "~x_", "@a:b", "(c+,'$&!=)"];
 const ADDED: [&str; 8] = ["/", "/", "/in", "/in/deep/", "/é", "/a%20b", "/$1:x@y", "/{env.HOME}"];
-const METHODS: [&str; 7] = ["GET", "GET", "GET", "POST", "PUT", "OPTIONS", "PROPFIND"];
+pub const METHODS: [&str; 7] = ["GET", "GET", "GET", "POST", "PUT", "OPTIONS", "PROPFIND"];
 const HEADERS: [(&str, &str); 6] =
     [("X-A", "1"), ("x-a", "12"), ("X-A", ""), ("X-B", "one, two"), ("X-B", "One"), ("X-B", "é")];
 const ODD_SEGMENTS: [&str; 42] = [
@@ -94,14 +95,14 @@ pub struct Probe {
     pub has_certificate: bool,
     pub egress: bool,
     pub preflight_for: Option<&'static str>,
-    more_headers: Vec<(&'static str, &'static str)>,
+    pub more_headers: Vec<(&'static str, &'static str)>,
 }
 
 pub struct World {
     pub objects: Vec<Value>,
-    hosts: Vec<String>,
+    pub hosts: Vec<String>,
     /// The host or alias, and the prefix, of each route.
-    aims: Vec<(String, String)>,
+    pub aims: Vec<(String, String)>,
 }
 
 impl Dice {

@@ -3,10 +3,14 @@
 //! PARITY_REQUESTS=100000 is the long mode. PARITY_SEED chooses other manifests and requests.
 
 pub mod dice;
+mod mixed;
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
-use pointsman::internal::{Answer, DestinationRules, Settings, Table, compile_yaml};
+use pointsman::internal::{Answer, DestinationRules, Kind, ObjectKey, Settings, Table, compile_yaml};
 
 use crate::harness::*;
 use dice::{Dice, Probe};
@@ -164,25 +168,72 @@ pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
+/// One for each world.
+fn seeds() -> impl Iterator<Item = u64> {
+    (setting("PARITY_SEED", 1)..).take(setting("PARITY_REQUESTS", 4000).div_ceil(REQUESTS_PER_WORLD) as usize)
+}
+
+fn compiled(objects: &[Value]) -> Arc<Table> {
+    let destinations = DestinationRules { allow_loopback: true, ..DestinationRules::default() };
+    let settings = Settings { trusted_domains: vec!["test".into()], destinations, ..Settings::default() };
+    compile_yaml(&json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string(), &settings).unwrap().table
+}
+
+/// One world, as it is served.
+struct Trial<'a> {
+    seed: u64,
+    table: &'a Table,
+    ns: &'a Namespace,
+    backends: &'a [Backend],
+}
+
+#[derive(Default)]
+struct Tally {
+    differences: Vec<String>,
+    /// How often each kind of answer came up.
+    kinds: BTreeMap<&'static str, u64>,
+}
+
+impl Tally {
+    async fn compare(&mut self, trial: &Trial<'_>, [caddy, traefik]: &mut [Client<'_>; 2], probe: &Probe) {
+        let seed = trial.seed;
+        let (expected, kind) = specified(trial.table, trial.ns, probe);
+        *self.kinds.entry(kind).or_default() += 1;
+        let responses = <[Response; 2]>::from(tokio::join!(caddy.send(probe), traefik.send(probe)));
+        let outcomes = responses.each_ref().map(|response| observed(response, trial.backends));
+        let details = responses.each_ref().map(|response| details(response, probe));
+        if outcomes.iter().any(|outcome| !expected.contains(outcome)) {
+            self.differences.push(format!(
+                "seed {seed}: {probe:?}\n  table   {expected:?}\n  caddy   {:?}\n  traefik {:?}",
+                outcomes[0], outcomes[1]
+            ));
+        } else if outcomes[0] == outcomes[1] && details[0] != details[1] {
+            self.differences
+                .push(format!("seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}", details[0], details[1]));
+        }
+    }
+
+    fn assert_no_difference(&self) {
+        let Self { differences, kinds } = self;
+        println!("{} requests to each engine: {kinds:?}", kinds.values().sum::<u64>());
+        let first = &differences[..differences.len().min(20)];
+        assert!(differences.is_empty(), "{} differences:\n{}", differences.len(), first.join("\n"));
+    }
+}
+
 #[tokio::test]
 async fn both_engines_do_what_the_table_says() {
-    let (requests, first_seed) = (setting("PARITY_REQUESTS", 4000), setting("PARITY_SEED", 1));
     let stack = Stack::builder().start().await;
     let (backends, authority) =
         ([Backend::start("0"), Backend::start("1"), Backend::start_tls("2")], Authority::generate());
     let certificate = authority.issue_to_client("caller");
-    let destinations = DestinationRules { allow_loopback: true, ..DestinationRules::default() };
-    let settings = Settings { trusted_domains: vec!["test".into()], destinations, ..Settings::default() };
-    let (mut differences, mut kinds) = (Vec::new(), BTreeMap::<_, u64>::new());
-    for seed in (first_seed..).take(requests.div_ceil(REQUESTS_PER_WORLD) as usize) {
+    let mut tally = Tally::default();
+    for seed in seeds() {
         let (mut dice, ns) = (Dice::new(seed), stack.namespace().await);
         let world = dice.world(&ns, &backends);
         ns.secret("ca", &[("ca.crt", &authority.pem())]).await;
         let certified = (&*ns.host("certified"), &certificate);
-        let table =
-            compile_yaml(&json!({"apiVersion": "v1", "kind": "List", "items": world.objects}).to_string(), &settings)
-                .unwrap()
-                .table;
+        let table = compiled(&world.objects);
         for object in world.objects.iter().rev() {
             ns.put_object(object.clone()).await;
         }
@@ -206,7 +257,7 @@ async fn both_engines_do_what_the_table_says() {
         }
 
         let token = ns.token("caller", &["pointsman"]).await;
-        let [mut caddy, mut traefik] = ENGINES.map(|engine| Client {
+        let mut clients = ENGINES.map(|engine| Client {
             gateway: stack.gateway(engine),
             token: &token,
             certified,
@@ -214,31 +265,12 @@ async fn both_engines_do_what_the_table_says() {
         });
         for _ in 0..REQUESTS_PER_WORLD {
             let probe = dice.probe(&world);
-            let (expected, kind) = specified(&table, &ns, &probe);
-            *kinds.entry(kind).or_default() += 1;
-            let responses = <[Response; 2]>::from(tokio::join!(caddy.send(&probe), traefik.send(&probe)));
-            let outcomes = responses.each_ref().map(|response| observed(response, &backends));
-            let details = responses.each_ref().map(|response| details(response, &probe));
-            if outcomes.iter().any(|outcome| !expected.contains(outcome)) {
-                differences.push(format!(
-                    "seed {seed}: {probe:?}\n  table   {expected:?}\n  caddy   {:?}\n  traefik {:?}",
-                    outcomes[0], outcomes[1]
-                ));
-            } else if outcomes[0] == outcomes[1] && details[0] != details[1] {
-                differences
-                    .push(format!("seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}", details[0], details[1]));
-            }
+            tally.compare(&Trial { seed, table: &table, ns: &ns, backends: &backends }, &mut clients, &probe).await;
         }
         for name in &names {
             ns.delete(name).await;
         }
     }
-    println!("{} requests to each engine: {kinds:?}", kinds.values().sum::<u64>());
-    assert!(
-        differences.is_empty(),
-        "{} differences:\n{}",
-        differences.len(),
-        differences[..differences.len().min(20)].join("\n")
-    );
-    assert_eq!(kinds.len(), 11, "some kind of answer never came up: {kinds:?}");
+    tally.assert_no_difference();
+    assert_eq!(tally.kinds.len(), 11, "some kind of answer never came up: {:?}", tally.kinds);
 }
