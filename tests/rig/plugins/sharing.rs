@@ -198,7 +198,8 @@ async fn a_descendants_route_cannot_escape_what_an_ancestors_route_enforces() {
 #[tokio::test]
 async fn an_alias_reaches_only_descendants_and_disabling_it_stops_them_all() {
     let tree = Tree::new().await;
-    upstream(&tree.middle, "inner", &tree.vendor, json!({"auth": bearer("key", "inherit")})).await;
+    let auth = merged(bearer("key", "inherit"), json!({"use": {"hosts": true}}));
+    upstream(&tree.middle, "inner", &tree.vendor, json!({"auth": auth})).await;
     egress_route(&tree.middle, "inner", "inner", "/", json!({})).await;
     route(&tree.leaf, "pay", "inner", json!({})).await;
     let sibling = child_of(&tree.root).await;

@@ -53,7 +53,8 @@ async fn a_client_certificate_passes_down_only_as_a_credential_does() {
         site.route("root", json!({"upstream": "vendor"})).await;
         site.expect(&site.host, &[("/", expected)]).await;
     }
-    parent.serve("Upstream", "vendor", vendor, json!({"auth": {"ref": "noop", "sharing": "inherit"}})).await;
+    let shared = json!({"auth": {"ref": "noop", "sharing": "inherit", "use": {"hosts": true}}});
+    parent.serve("Upstream", "vendor", vendor, shared).await;
     site.expect(&site.host, &[("/", "vendor /")]).await;
 
     for shadow in [json!({"host": "other.internal"}), json!({"tls": {}}), json!({"healthCheck": {"path": "/admin"}})] {
