@@ -109,7 +109,9 @@ fn a_namespace_with_too_many_secrets_crowds_out_only_its_own() {
 fn a_gateway_gets_no_issued_certificate_by_naming_anothers_host() {
     let mut cluster = gateways::cluster();
     cluster.map("a/bank", "bank.test", json!({}));
-    cluster.map("a/inner", "inner.test", json!({"gateway": {"name": "main", "namespace": "edge"}}));
+    let placed =
+        json!({"gateway": {"name": "main", "namespace": "edge"}, "protocolConfig": {"autoRedirectToHttps": false}});
+    cluster.map("a/inner", "inner.test", placed);
     cluster.apply(Kind::HTTPRoute, "b/bank", gateways::route(&["bank.test"], json!({})));
     let issued = |host: &str| Source::Issued(crate::model::Host::parse(host).unwrap());
     let list = SecretList(["bank.test", "inner.test", "gone.test"].map(|host| (issued(host), "1".into())).into());

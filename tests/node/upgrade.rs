@@ -190,6 +190,7 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
     workload.wait_until_served();
     for address in ENGINES.map(gateway_service) {
         eventually("the old jwt", || get(address, "/", &[("host", SIGNED), ("authorization", &bearer)]));
+        eventually("the old credential", || get(address, "/invoices", &[("host", RESOLD)]));
     }
     command(&["resume"]);
     wait_for_status(LATE, 200);

@@ -18,7 +18,8 @@ impl OutsideService {
     pub const CREDENTIAL: &str = "vendor-key";
 
     pub fn start() -> Self {
-        let key = EncodingKey::from_ec_der(&rcgen::KeyPair::generate().unwrap().serialize_der());
+        let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+        let key = EncodingKey::from_ec_der(&pair.serialize_der());
         let claims = json!({"sub": "caller", "exp": chrono::Utc::now().timestamp() + 3600});
         let token = jsonwebtoken::encode(&Header::new(Algorithm::ES256), &claims, &key).unwrap();
         let keys = json!({"keys": [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()]}).to_string();
