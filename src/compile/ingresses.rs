@@ -12,7 +12,9 @@ use super::claims::{Claim, Piecemeal, Version};
 use super::closures::GuardedRoute;
 use super::routes::Judge;
 use super::{Input, Object, Problem, Reason, Report, certificates, upstreams};
-use crate::model::{Destination, Kind, Matcher, Name, ObjectKey, Precision, Refusal, Route, RouteSet, SecretName};
+use crate::model::{
+    Destination, Kind, Matcher, Name, ObjectKey, PathMatch, Precision, Refusal, Route, RouteSet, SecretName,
+};
 use crate::translate::{
     self, CONTROLLER, Context, Dialect, Draft, Loss, Neighbours, NginxConfig, Note, Served, Source,
 };
@@ -210,8 +212,7 @@ impl<'a> Judge<'_, 'a> {
             let mut own = Version::default();
             let route = self.route_of(object, draft, gateway.as_ref(), &mut set, &mut own);
             if draft.plan.is_guarded() {
-                let route = Arc::new(Route { hosts: vec![draft.plan.host.clone()], ..(*route).clone() });
-                guarded.push(GuardedRoute { route, precision: Precision::AsWritten });
+                guarded.extend(guarded_matches(draft, &route));
             }
             if let Some(claim) = own.claims.pop().filter(|_| !route.hosts.is_empty()) {
                 version.claims.push(Claim { is_guarded: route.has_guard(), ..claim });
@@ -332,6 +333,19 @@ impl<'a> Judge<'_, 'a> {
         }
         Some(set.add_upstream(&object.key, upstream))
     }
+}
+
+/// The match of `route`, which is that of `draft`, whether or not its host may be served.
+fn guarded_matches(draft: &Draft, route: &Route) -> Vec<GuardedRoute> {
+    let written = Route { hosts: vec![draft.plan.host.clone()], ..route.clone() };
+    let mut matches = vec![GuardedRoute { route: Arc::new(written.clone()), precision: Precision::AsWritten }];
+    // A pattern stands at a short prefix, where a route of another kind can lie between it and its requests.
+    let nearest = PathMatch::below(draft.plan.coverage.nearest_prefix());
+    if !draft.is_served() && draft.plan.coverage.core.is_none() && nearest.length() > draft.place.length() {
+        let matcher = Matcher { path: nearest, ..written.matcher.clone() };
+        matches.push(GuardedRoute { route: Arc::new(Route { matcher, ..written }), precision: Precision::Widened });
+    }
+    matches
 }
 
 /// Each route stays in its place, so that no open neighbour gets what it guarded. If even that is too large, one is

@@ -12,6 +12,8 @@ pub const HEALTH_PATH: &str = "/healthz";
 /// gateway's own name.
 pub const HEALTH_HOSTS: &str = r"^([0-9.]+|.*:.*|pointsman\.invalid)$";
 
+const ACROSS_KINDS: &str =
+    "it matches too, but across kinds the longest path wins, then a guarded route, then the oldest";
 const GATEWAY_API_PRECEDENCE: &str =
     "it matches too, but comes later by hostname, path, method, headers, query parameters, age and name";
 
@@ -202,6 +204,10 @@ impl Table {
         let winner = rules.iter().find(|rule| takes(rule, head));
         let others = rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
         let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule, head)) {
+            Some(winner) if winner.stands_in() => {
+                "it matches too, but a guard that is not in force closes this path".into()
+            }
+            Some(winner) if winner.owner.kind.family() != rule.owner.kind.family() => ACROSS_KINDS.into(),
             Some(_) if rule.owner.kind.is_gateway_api() => GATEWAY_API_PRECEDENCE.into(),
             Some(winner) => rule.route.matcher.why_after(&winner.route.matcher, false),
             None => rule.route.matcher.mismatch(head).map(|why| why.to_string()).unwrap_or_default(),

@@ -348,8 +348,12 @@ fn drops_a_guard(old: &Table, new: &Table) -> bool {
     !super::dropped_guards(old, new).is_empty()
 }
 
+fn cases() -> u32 {
+    std::env::var("GUARD_CASES").map_or(400, |cases| cases.parse().unwrap())
+}
+
 proptest! {
-    #![proptest_config(Config { cases: 400, rng_seed: RngSeed::Fixed(24), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config { cases: cases(), rng_seed: RngSeed::Fixed(24), failure_persistence: None, ..Config::default() })]
 
     #[test]
     fn no_request_gets_past_a_guard_however_it_is_broken(scene in scene(), events in prop::collection::vec(event(), 1..7)) {

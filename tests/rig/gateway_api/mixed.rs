@@ -14,7 +14,7 @@ async fn mixes(scene: &Scene, engine: &'static str) {
     let open = listener("web", 80, json!({"allowedRoutes": {"namespaces": {"from": "All"}}}));
     put(&ns, "Gateway", "main", json!({"gatewayClassName": format!("pointsman-{engine}"), "listeners": [open]})).await;
     let pod = scene.run_pod(engine, &ns, "main").await;
-    let domain = format!("{ns}-shop.example.com");
+    let domain = format!("{ns}.example");
     let host = format!("www.{domain}");
     ns.put("Domain", "main", json!({"domain": domain})).await;
     let record = eventually("the Domain's record", async || {

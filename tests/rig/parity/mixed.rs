@@ -175,11 +175,9 @@ async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards()
         // A watch keeps the order of its kind, so once the last of each kind is served, all are.
         let last = |kind: &&str| stage.route(kind, "last", &ns.host(&kind.to_lowercase()), "/", 0);
         let mut stored = Vec::new();
-        for object in world.objects.iter().cloned().chain(stage.kinds().iter().map(last)) {
-            let name = format!("{}/{}", object["kind"].as_str().unwrap(), object["metadata"]["name"].as_str().unwrap());
-            ns.put_object(object.clone()).await;
-            let mut object = object;
-            object["metadata"]["creationTimestamp"] = ns.get(&name).await["metadata"]["creationTimestamp"].take();
+        for mut object in world.objects.iter().cloned().chain(stage.kinds().iter().map(last)) {
+            let mut created = ns.put_object(object.clone()).await;
+            object["metadata"]["creationTimestamp"] = created["metadata"]["creationTimestamp"].take();
             if !stored.contains(&object) {
                 stored.push(object);
             }
