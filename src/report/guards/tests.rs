@@ -124,6 +124,22 @@ fn a_route_that_refuses_still_stands_for_the_guards_that_it_and_its_upstream_nam
 }
 
 #[test]
+fn a_path_that_is_closed_for_a_refused_guard_opens_only_with_a_guard() {
+    for (hosts, requests) in [("hosts: [a.test], ", "a.test/admin"), ("", "/proxy/web/admin from shop")] {
+        let open = format!("Route shop/site {{upstream: web, {hosts}match: {{http: {{}}}}}}");
+        let refused = format!(
+            "Route shop/admin {{upstream: web, {hosts}match: {{http: {{pathPrefix: /admin}}}}, \
+             retry: {{attempts: 1, backoff: 11s}}, GUARD}}"
+        );
+        let lines = [WEB, &open, &refused];
+        let opened = format!("{requests}: was closed, and opens with fewer guards than it named");
+        assert_eq!(edited(&lines, "11s", "1s"), []);
+        assert_eq!(told(&edited(&lines, "11s}, GUARD", "1s}")), [opened.as_str()]);
+        assert_eq!(dropped(&lines, &[WEB, &open]), [format!("{opened}, as its requests go to Route shop/site")]);
+    }
+}
+
+#[test]
 fn an_environment_backend_loses_the_guard_that_it_took_from_a_mapping() {
     let lines = [
         "ServiceDomainMapping shop/site {domain: a.test, service: web, internalPort: 80, GUARD}",

@@ -1,6 +1,9 @@
 //! What is being served: hosts, their routes, and what becomes of a request.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use axum::http::StatusCode;
 use schemars::JsonSchema;
@@ -46,10 +49,28 @@ pub struct ServedRoute {
 
 type Claim<'a> = (&'a ObjectKey, &'a Route);
 
+/// What answers 503 in place of a guard that is not in force.
+struct Closed<'a> {
+    key: &'a ObjectKey,
+    route: Arc<Route>,
+}
+
+/// The visible ones on hosts that their namespace may use.
+fn closures(caller: &Caller) -> Vec<Closed<'_>> {
+    let visible = caller.view.served().closures().filter(|(key, _)| caller.scope.has(&key.namespace));
+    let usable = visible.filter(|(_, closure)| closure.hosts().is_some_and(|closed| closed.takes_unserved));
+    usable.filter_map(|(key, closure)| Some(Closed { key, route: closure.route_on_hosts()? })).collect()
+}
+
 /// Each host with the visible routes that `keep` wants, in the order in which they are tried.
-fn by_host(caller: &Caller, keep: impl Fn(&Host, Claim<'_>) -> bool) -> BTreeMap<&Host, Vec<Claim<'_>>> {
+fn by_host<'a>(
+    caller: &'a Caller,
+    closures: &'a [Closed<'a>],
+    keep: impl Fn(&Host, Claim<'_>) -> bool,
+) -> BTreeMap<&'a Host, Vec<Claim<'a>>> {
     let mut hosts: BTreeMap<_, Vec<Claim<'_>>> = BTreeMap::new();
-    for (key, route) in caller.view.served().routes().filter(|(key, _)| caller.scope.has(&key.namespace)) {
+    let routes = caller.view.served().routes().filter(|(key, _)| caller.scope.has(&key.namespace));
+    for (key, route) in routes.chain(closures.iter().map(|closed| (closed.key, &closed.route))) {
         let heard =
             route.placement.iter().filter(|_| route.hosts.is_empty()).flat_map(|placement| &placement.listeners);
         let heard = BTreeSet::from_iter(heard.map(|listener| &listener.hostname));
@@ -101,7 +122,8 @@ fn served(host: &Host, (key, route): Claim<'_>, caller: &Caller) -> ServedRoute 
 
 pub async fn hosts(Call { caller, input, window, .. }: Call<Search>) -> Answer<Vec<HostRoutes>> {
     let wanted = input.wanted();
-    let hosts = by_host(&caller, |host, (key, route)| {
+    let closures = closures(&caller);
+    let hosts = by_host(&caller, &closures, |host, (key, route)| {
         let texts = [host.as_str(), route.matcher.path.prefix.as_str(), &key.namespace, &key.name];
         texts.iter().any(|text| mentions(text, &wanted))
             || mentions(&destination(caller.view.served(), host, (key, route)), &wanted)
@@ -120,7 +142,8 @@ pub async fn routes(call: Call<Nothing>) -> Answer<Vec<ServedRoute>> {
     let text = call.subject::<String>("a host")?;
     let wanted =
         if text == Host::any().as_str() { Host::any() } else { Host::parse(&text).map_err(Failure::bad_request)? };
-    let routes = by_host(&call.caller, |host, _| *host == wanted).into_values().next();
+    let closures = closures(&call.caller);
+    let routes = by_host(&call.caller, &closures, |host, _| *host == wanted).into_values().next();
     let routes = routes.ok_or_else(|| Failure::not_found("host"))?;
     Ok(Data::cut(routes.into_iter(), call.window, |claim| served(&wanted, claim, &call.caller)))
 }

@@ -147,7 +147,10 @@ pub async fn of_all(Call { caller, .. }: Call<Nothing>) -> Answer<TrafficHistory
 pub async fn of_host(call: Call<Nothing>) -> Answer<TrafficHistory> {
     let (host, caller) = (Host::parse(&call.subject::<String>("a host")?).map_err(Failure::bad_request)?, &call.caller);
     let routes = caller.view.served().routes().filter(|(_, route)| route.hosts.contains(&host));
-    let namespaces: BTreeSet<_> = routes.map(|(key, _)| &key.namespace).filter(|it| caller.scope.has(it)).collect();
+    let closures = caller.view.served().closures();
+    let closures = closures.filter(|(_, closure)| closure.hosts().is_some_and(|closed| closed.hosts.contains(&host)));
+    let keys = routes.map(|(key, _)| key).chain(closures.map(|(key, _)| key));
+    let namespaces: BTreeSet<_> = keys.map(|key| &key.namespace).filter(|it| caller.scope.has(it)).collect();
     if namespaces.is_empty() {
         return Err(Failure::not_found("host"));
     }

@@ -99,4 +99,22 @@ async fn a_rollback_for_one_team_to_before_another_added_a_guard_is_refused_with
     assert_eq!((exit, &outcome["dropped_guards"][0]["message"]), (0, &json!(lost)));
     answers_with(&stack, &host, 200).await;
     eventually("a second Event", async || dropped_events(&bank).await.len() == 2).await;
+
+    // A path that is closed for a refused guard is not opened either, and is listed among its host's routes.
+    succeeds(operator, &["resume"]).await;
+    let before = settled(operator).await.to_string();
+    let vault = json!({
+        "domain": host,
+        "basePath": "/vault",
+        "service": "web",
+        "internalPort": banks_web.port,
+        "plugins": {"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["192.0.2.0/24"]}}]},
+        "retry": {"attempts": 1, "backoff": "11s"},
+    });
+    bank.put("pmsdm", "vault", vault).await;
+    stack.gateways[0].http(&host, "/vault").until(503).await;
+    settled(operator).await;
+    is_refused(operator, &["rollback", &before], &format!("{host}/vault: was closed")).await;
+    let listed = data(operator.api("GET", &format!("/hosts/{host}"))).await;
+    assert_eq!([&listed[0]["name"], &listed[0]["destination"]], ["vault", "503 guard_not_in_force"]);
 }
