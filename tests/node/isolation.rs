@@ -141,7 +141,7 @@ fn a_team_reaches_no_pod_of_another_by_its_address_or_by_a_name_that_comes_to_re
     team.publish("address", other.pod.ip());
     team.ns.wait("pmup/address", "Accepted=False");
     assert_eq!(condition(&team.ns.get("pmup/address"), "Accepted")["reason"], "DestinationDenied");
-    wait_for_answers(&team.host("address"), denied, &other.pod);
+    wait_for_answers(&team.host("address"), "upstream_not_found", &other.pod);
 
     other.put("v1", "Service", "run", json!({"selector": {"app": "web"}, "ports": [{"port": 8000}]}));
     other.publish("own", OUTSIDE_NAME);
