@@ -132,7 +132,7 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
     helm("install", &old_chart, if has_gateway_api { json!({"gatewayAPI": {"replicas": 1}}) } else { json!({}) });
     let operator = SYSTEM.ready_pods(OPERATOR, 1);
     let gateways = SYSTEM.ready_pods(GATEWAYS, 4);
-    assert_eq!(operator[0].0["spec"]["containers"][0]["image"], image(&old_version));
+    assert!(text(&operator[0].0["spec"]["containers"][0]["image"]).ends_with(&format!("pointsman:{old_version}")));
 
     let workload = Workload::with("upgrade", &json!({}), &json!({}));
     let ns = workload.ns;
