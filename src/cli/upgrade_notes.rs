@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use crate::api::VerificationStatus;
 use crate::compile::{Compiled, Settings, Snapshot};
 use crate::discovery::is_short_for;
 use crate::manifests::{Finding, Severity};
@@ -18,6 +19,7 @@ enum Change {
     KindsMix,
     GuardComesFirst,
     LosesDomain,
+    ProvenTwice,
     OutsideName,
     EnforcedHeaders,
     GatewayService,
@@ -38,6 +40,7 @@ pub fn findings(snapshot: &Snapshot, compiled: &Compiled, settings: &Settings) -
     }
     notes.egress_guards(table);
     notes.lost_domains(compiled);
+    notes.domains_proven_twice(snapshot);
     notes.outside_names(snapshot, table);
     notes.enforced_headers(table);
     for gateway in compiled.gateways.workloads.keys() {
@@ -118,6 +121,26 @@ impl Notes {
             if let Some(name) = lost {
                 self.add(key, Change::LosesDomain, || {
                     format!("it gets no more requests for {name} and the names below it, unless their Domain lists its namespace")
+                });
+            }
+        }
+    }
+
+    fn domains_proven_twice(&mut self, snapshot: &Snapshot) {
+        let mut by_name: HashMap<&Host, Vec<&ObjectKey>> = HashMap::new();
+        for object in snapshot.of_kind(Kind::Domain) {
+            if let Ok(Checked::Domain(checked)) = &object.checked
+                && snapshot.verifications.get(&object.key) == Some(&VerificationStatus::Verified)
+            {
+                by_name.entry(&checked.domain).or_default().push(&object.key);
+            }
+        }
+        for (name, domains) in by_name.into_iter().filter(|(_, domains)| domains.len() > 1) {
+            for key in domains {
+                self.add(key, Change::ProvenTwice, || {
+                    format!(
+                        "another namespace has proven {name} too, so it loses the name unless status.record is in DNS"
+                    )
                 });
             }
         }
