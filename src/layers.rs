@@ -1,55 +1,102 @@
-//! Holds the top-level modules to one order, in which each uses only those before it. Their tests do too.
+//! Holds the modules to one order, in which each uses only those before it.
 
 use std::{fs, path::Path};
 
-const ORDER: [&str; 22] = [
+/// The top-level modules. Tests may reach further, as some need a compiled table.
+const TOP_LEVEL: [&str; 11] =
+    ["crypto", "model", "api", "cluster", "plugin", "compiler", "render", "offline", "operator", "agent", "cli"];
+
+/// The same with the larger modules' parts. This order holds for tests too.
+const PARTS: [&str; 25] = [
     "crypto",
-    "x509",
+    "model::x509",
     "model",
     "api",
     "cluster",
-    "probes",
-    "discovery",
+    "cluster::probes",
+    "cluster::discovery",
     "plugin",
-    "validate",
-    "translate",
-    "compile",
-    "manifests",
+    "compiler::validate",
+    "compiler::translate",
+    "compiler",
+    "offline::manifests",
     "render",
-    "report",
-    "import",
-    "bundle",
-    "traffic",
-    "view",
-    "store",
-    "recorder",
-    "lifecycle",
-    "server",
+    "offline::report",
+    "offline::import",
+    "cluster::bundle",
+    "cluster::traffic",
+    "operator::view",
+    "operator::store",
+    "operator::recorder",
+    "operator::lifecycle",
+    "operator::server",
+    "agent",
+    "operator",
+    "cli",
 ];
-/// These use none of each other, but for `cli`.
-const PROGRAMS: [&str; 3] = ["agent", "controller", "cli"];
+
+/// A file, and a path in the crate that it names.
+struct Use {
+    /// Such as `compiler::claims::mod`.
+    user: String,
+    used: String,
+}
+
+impl Use {
+    fn is_in_a_test(&self) -> bool {
+        self.user.split("::").any(|part| part == "tests")
+    }
+}
+
+fn uses() -> Vec<Use> {
+    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let mut uses = Vec::new();
+    for entry in walkdir::WalkDir::new(&src) {
+        let file = entry.unwrap().into_path();
+        let Some(module) = file.strip_prefix(&src).unwrap().to_str().unwrap().strip_suffix(".rs") else { continue };
+        if ["lib", "main", "layers"].contains(&module) {
+            continue;
+        }
+        let text = fs::read_to_string(&file).unwrap();
+        for rest in text.split("crate::").skip(1) {
+            uses.extend(paths_at(rest).into_iter().map(|used| Use { user: module.replace('/', "::"), used }));
+        }
+    }
+    uses
+}
+
+/// The path that `text` starts with, or each of those in a list such as `a::{b, c}`.
+fn paths_at(text: &str) -> Vec<String> {
+    let is_outside_path = |c: char| !c.is_alphanumeric() && !"_:".contains(c);
+    let (start, rest) = text.split_at(text.find(is_outside_path).unwrap_or(text.len()));
+    let Some(list) = rest.strip_prefix('{') else { return vec![start.into()] };
+    let items = list.split(';').next().unwrap().split([',', '}']);
+    let names = items.filter_map(|item| item.trim().split(is_outside_path).next());
+    names.filter(|name| !name.is_empty()).map(|name| format!("{start}{name}")).collect()
+}
+
+/// The place in `order` of the innermost module that holds `path`.
+fn place(order: &[&str], path: &str) -> Option<usize> {
+    let holds = |module: &str| path.strip_prefix(module).is_some_and(|rest| rest.is_empty() || rest.starts_with("::"));
+    (0..order.len()).filter(|&at| holds(order[at])).max_by_key(|&at| order[at].len())
+}
+
+fn assert_in_order(order: &[&str], Use { user, used }: &Use) {
+    let own = place(order, user).unwrap_or_else(|| panic!("give {user} a place in src/layers.rs"));
+    assert!(place(order, used).is_none_or(|theirs| theirs <= own), "{user} uses {used}");
+}
 
 #[test]
 fn no_two_top_level_modules_use_each_other() {
-    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let all: Vec<_> = ORDER.into_iter().chain(PROGRAMS).collect();
-    for file in walkdir::WalkDir::new(&src).into_iter().map(|entry| entry.unwrap().into_path()) {
-        let top = file.strip_prefix(&src).unwrap().iter().next().unwrap_or_default().to_str().unwrap();
-        let top = top.trim_end_matches(".rs");
-        if file.extension().is_none_or(|extension| extension != "rs") || ["lib", "main", "layers"].contains(&top) {
-            continue;
-        }
-        let place = all.iter().position(|known| *known == top).unwrap_or_else(|| panic!("give {top} a place in ORDER"));
-        let text = fs::read_to_string(&file).unwrap();
-        for path in text.split("crate::").skip(1) {
-            let names = match path.strip_prefix('{') {
-                Some(list) => list.split(';').next().unwrap().split([',', '}']).collect(),
-                None => vec![path],
-            };
-            for name in names.iter().filter_map(|name| name.trim().split(|c: char| !c.is_alphanumeric()).next()) {
-                let is_above = all[place + 1..].contains(&name) || (top, name) == ("controller", "agent");
-                assert!(!is_above, "{} uses {name}", file.display());
-            }
-        }
+    for used in uses().iter().filter(|used| !used.is_in_a_test()) {
+        assert_in_order(&TOP_LEVEL, used);
+    }
+}
+
+/// The operator and the agent come in opposite orders in the two lists, so neither can use the other.
+#[test]
+fn no_two_parts_use_each_other() {
+    for used in &uses() {
+        assert_in_order(&PARTS, used);
     }
 }

@@ -4,31 +4,17 @@
 
 mod agent;
 mod api;
-mod bundle;
 mod cli;
 mod cluster;
-mod compile;
-mod controller;
+mod compiler;
 mod crypto;
-mod discovery;
-mod import;
 #[cfg(test)]
 mod layers;
-mod lifecycle;
-mod manifests;
 mod model;
+mod offline;
+mod operator;
 mod plugin;
-mod probes;
-mod recorder;
 mod render;
-mod report;
-mod server;
-mod store;
-mod traffic;
-mod translate;
-mod validate;
-mod view;
-mod x509;
 
 pub use cli::run;
 
@@ -36,14 +22,14 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cluster::client;
-    pub use crate::compile::{Compiled, Memory, Object, Settings, Snapshot, compile};
+    pub use crate::cluster::discovery::Service;
+    pub use crate::compiler::{Compiled, Memory, Object, Settings, Snapshot, compile};
     pub use crate::crypto::provider;
-    pub use crate::discovery::Service;
-    pub use crate::manifests::compile_yaml;
     pub use crate::model::{Answer, DestinationRules, Kind, ObjectKey, Refusal, Request, Table};
-    pub use crate::recorder::{RowCache, run as record};
-    pub use crate::store::{
+    pub use crate::offline::manifests::compile_yaml;
+    pub use crate::operator::recorder::{RowCache, run as record};
+    pub use crate::operator::store::{
         Effect, Error as StoreError, LifecycleState, Scope, Store, StoreOptions, Transition, Window, tenant_id,
     };
-    pub use crate::view::{Detail, Observed, View};
+    pub use crate::operator::view::{Detail, Observed, View};
 }

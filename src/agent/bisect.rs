@@ -8,7 +8,7 @@ use std::{
 use super::delivery::Delivery;
 use super::desired::Desired;
 use super::proxy::LoadError;
-use crate::bundle::Source;
+use crate::cluster::bundle::Source;
 use crate::model::{Entry, ObjectKey, Table};
 use crate::render::KeyPair;
 

@@ -12,7 +12,7 @@ use super::certificates::Certificates;
 use super::desired::Desired;
 use super::endpoints::{Endpoints, MemberFiles};
 use super::proxy::{LoadError, Proxy};
-use crate::bundle::Ack;
+use crate::cluster::bundle::Ack;
 use crate::model::Engine;
 use crate::model::{Assignments, Table};
 use crate::render::{self, Frontend, Live, Pod};

@@ -12,13 +12,15 @@ use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
 use tokio::{sync::watch, time::Instant};
 
 use super::state::SecretValues;
-use crate::bundle::{self, BUNDLE_LABEL, INDEX_KEY, Index, SECRET_LIST_NAME, SHARD_KEY, SecretFetcher, SecretList};
-use crate::bundle::{Shard, Source};
+use crate::cluster::bundle::{
+    self, BUNDLE_LABEL, INDEX_KEY, Index, SECRET_LIST_NAME, SHARD_KEY, SecretFetcher, SecretList,
+};
+use crate::cluster::bundle::{Shard, Source};
 use crate::cluster::{self, Delta, sleep_until};
 use crate::model::Engine;
+use crate::model::x509::Leaf;
 use crate::model::{CA_KEY, ObjectKey, SecretName, Table};
 use crate::render::KeyPair;
-use crate::x509::Leaf;
 
 /// Copies are written before the index, but they are fetched apart and may arrive after it.
 const COPY_PATIENCE: Duration = Duration::from_secs(2);

@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::backend_tls::{TlsConfig, TlsConfigs};
-use crate::discovery::{self, Origin, Unreachable};
+use crate::cluster::discovery::{self, Origin, Unreachable};
 use crate::model::{Backend, DestinationRules, Endpoint, Name};
 
 /// As the proxies have it.

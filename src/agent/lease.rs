@@ -8,7 +8,7 @@ use kube::Api;
 use kube::api::{DeleteParams, Patch, PatchParams};
 use tokio::sync::watch;
 
-use crate::bundle::{self, ACK_LABEL, Ack};
+use crate::cluster::bundle::{self, ACK_LABEL, Ack};
 use crate::cluster::{Failures, bounded};
 use crate::model::to_json;
 

@@ -33,11 +33,11 @@ use tokio_util::sync::CancellationToken;
 
 pub use check::limit_server;
 
-use crate::bundle::Ack;
+use crate::cluster::bundle::Ack;
+use crate::cluster::probes::{self, Readiness};
+use crate::cluster::{self, discovery};
 use crate::model::{Balance, Engine, KeptHeaders, ObjectKey};
-use crate::probes::{self, Readiness};
 use crate::render::{Frontend, Telemetry};
-use crate::{cluster, discovery};
 use delivery::{Delivery, Metrics};
 
 /// How long relayed requests that are under way may take to finish at shutdown.

@@ -10,7 +10,7 @@ use reqwest::{Client, RequestBuilder, header};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::bundle::Source;
+use crate::cluster::bundle::Source;
 use crate::model::Engine;
 use crate::render::{Config, Frontend, PROOF_DOMAIN, PROOF_STATUS, Pod, wire};
 

@@ -10,10 +10,10 @@ use super::ingress_report::{self, IngressVerdict};
 use super::live::{ClusterFlags, Overlay};
 use super::output::{self, count};
 use super::upgrade_notes;
-use crate::compile::{Compiled, Snapshot};
-use crate::manifests;
-use crate::manifests::{Finding, Severity};
-use crate::manifests::{Manifests, Unreadable};
+use crate::compiler::{Compiled, Snapshot};
+use crate::offline::manifests;
+use crate::offline::manifests::{Finding, Severity};
+use crate::offline::manifests::{Manifests, Unreadable};
 
 #[derive(Args)]
 pub struct Check {
@@ -134,8 +134,8 @@ pub fn all_findings(
     before: Option<&Compiled>,
 ) -> Vec<Finding> {
     let mut findings = manifests::findings(manifests, snapshot, compiled, before);
-    let known = before.map(|before| crate::report::shadowed(&before.table)).unwrap_or_default();
-    for (key, fault) in crate::report::shadowed(&compiled.table) {
+    let known = before.map(|before| crate::offline::report::shadowed(&before.table)).unwrap_or_default();
+    for (key, fault) in crate::offline::report::shadowed(&compiled.table) {
         let finding = Finding::of_fault(Severity::Warning, "Shadowed", &fault).about(key);
         match manifests.origins.get(key) {
             Some(origin) => findings.push(finding.at(origin, &fault.field)),

@@ -11,9 +11,9 @@ use kube::api::{DeleteParams, ListParams};
 use kube::{Api, Client, Resource};
 use serde::de::DeserializeOwned;
 
-use crate::bundle::{ACCESS_LABEL, SECRET_LABEL};
 use crate::cluster;
-use crate::discovery::POD_ADDRESSES_LABEL;
+use crate::cluster::bundle::{ACCESS_LABEL, SECRET_LABEL};
+use crate::cluster::discovery::POD_ADDRESSES_LABEL;
 
 #[derive(Args)]
 pub struct DeleteCopies {

@@ -14,11 +14,11 @@ use super::findings;
 use super::flags::{NamespaceFlag, ServingFlags};
 use super::live::{ClusterFlags, Overlay};
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW, count, printable};
-use crate::compile::{Settings, compile};
-use crate::manifests::Finding;
-use crate::manifests::{self, Manifests};
+use crate::compiler::{Settings, compile};
 use crate::model::ObjectKey;
-use crate::report::{self, ChangeKind, Diff as Report};
+use crate::offline::manifests::Finding;
+use crate::offline::manifests::{self, Manifests};
+use crate::offline::report::{self, ChangeKind, Diff as Report};
 
 #[derive(Args)]
 #[command(override_usage = "pointsman diff [OPTIONS] <OLD> <NEW>\n       pointsman diff [OPTIONS] -f <PATH>...")]

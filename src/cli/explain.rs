@@ -14,10 +14,10 @@ use super::findings;
 use super::flags::{self, NamespaceFlag, ServingFlags};
 use super::live::ClusterFlags;
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW};
-use crate::compile::Snapshot;
-use crate::manifests;
+use crate::compiler::Snapshot;
 use crate::model::{EGRESS_ROOT, ObjectKey, Table};
-use crate::report::{self, Explanation, Source};
+use crate::offline::manifests;
+use crate::offline::report::{self, Explanation, Source};
 
 #[derive(Args)]
 pub struct Explain {

@@ -6,9 +6,9 @@ use std::{
 };
 
 use super::output::{self, BOLD, DIM, RED, YELLOW, printable};
-use crate::compile::Compiled;
-use crate::manifests::{Finding, Manifests};
+use crate::compiler::Compiled;
 use crate::model::ObjectKey;
+use crate::offline::manifests::{Finding, Manifests};
 
 const MAX_WARNINGS_ASIDE: usize = 5;
 

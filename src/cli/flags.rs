@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
 
-use crate::compile::{IngressSettings, Settings};
+use crate::compiler::{IngressSettings, Settings};
 use crate::model::KeptHeaders;
 use crate::model::{Balance, DestinationRules, Host, Kind, ObjectKey, SecretName};
 use crate::render::Frontend;
@@ -14,7 +14,7 @@ use crate::render::Frontend;
 #[derive(Args, Clone, Debug)]
 pub struct NamespaceFlag {
     /// The namespace of objects that name none
-    #[arg(short, long, env = "POINTSMAN_DEFAULT_NAMESPACE", default_value = "default", value_parser = crate::manifests::namespace)]
+    #[arg(short, long, env = "POINTSMAN_DEFAULT_NAMESPACE", default_value = "default", value_parser = crate::offline::manifests::namespace)]
     pub namespace: String,
 }
 
@@ -153,7 +153,7 @@ impl TraefikNamespacesFlag {
 fn listed_namespace(text: &str) -> Result<String, String> {
     match text.trim() {
         "" => Ok(String::new()),
-        name => crate::manifests::namespace(name),
+        name => crate::offline::manifests::namespace(name),
     }
 }
 
@@ -186,7 +186,7 @@ fn config_map(text: &str) -> Result<String, String> {
 pub fn gateway(text: &str) -> Result<ObjectKey, String> {
     let parts = text.split_once('/').filter(|(_, name)| !name.is_empty() && !name.contains('/'));
     let (namespace, name) = parts.ok_or("write NAMESPACE/NAME")?;
-    Ok(ObjectKey::new(Kind::Gateway, &crate::manifests::namespace(namespace)?, name))
+    Ok(ObjectKey::new(Kind::Gateway, &crate::offline::manifests::namespace(namespace)?, name))
 }
 
 /// An empty value trusts nothing.

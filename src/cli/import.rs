@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::flags::{NamespaceFlag, NginxConfigFlag, PermissionFlags, TraefikNamespacesFlag};
 use super::output::{self, Format, count};
-use crate::import::{Imported, Input, USUAL_CLASSES, to_yaml};
-use crate::manifests::Reader;
+use crate::offline::import::{Imported, Input, USUAL_CLASSES, to_yaml};
+use crate::offline::manifests::Reader;
 
 #[derive(Args)]
 pub struct Import {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 use super::output::{BOLD, GREEN, RED, YELLOW, printable};
-use crate::compile::{Compiled, Serving};
+use crate::compiler::{Compiled, Serving};
 use crate::model::{Kind, Name};
 
 #[derive(Serialize)]

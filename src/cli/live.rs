@@ -15,13 +15,13 @@ use serde_json::Value;
 
 use super::output::note;
 use crate::api::GROUP;
-use crate::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SHARD_KEY, Shard};
+use crate::cluster::bundle::{self, BUNDLE_LABEL, GatewaySecret, INDEX_KEY, Index, SHARD_KEY, Shard};
+use crate::cluster::discovery;
 use crate::cluster::{gateway_api, resource, traefik};
-use crate::compile::{CertificateNames, Compiled, Memory, Reason, SecretFacts, Settings, Snapshot, compile};
-use crate::discovery;
-use crate::manifests::{ObjectSet, is_true, name_of};
+use crate::compiler::validate::Checked;
+use crate::compiler::{CertificateNames, Compiled, Memory, Reason, SecretFacts, Settings, Snapshot, compile};
 use crate::model::{Kind, ObjectKey, SecretName, Table};
-use crate::validate::Checked;
+use crate::offline::manifests::{ObjectSet, is_true, name_of};
 
 const PAGE: u32 = 2000;
 const SECRETS_AT_ONCE: usize = 16;

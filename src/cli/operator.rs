@@ -10,10 +10,10 @@ use clap::{ArgAction, Args, builder::BoolishValueParser};
 use super::flags::{FrontendFlags, NginxConfigFlag, ServingFlags, TraefikNamespacesFlag};
 use super::ownership::OwnershipFlags;
 use super::server::ServerFlags;
-use crate::controller::{self, Options};
-use crate::lifecycle::{Policy, PublishMode};
 use crate::model::{Engine, Host, Name};
-use crate::store::StoreOptions;
+use crate::operator::lifecycle::{Policy, PublishMode};
+use crate::operator::store::StoreOptions;
+use crate::operator::{self, Options};
 
 #[derive(Args)]
 pub struct Operator {
@@ -150,7 +150,7 @@ impl Operator {
             dns_server: self.ownership.dns_server(),
             authority: self.ownership.authority()?,
         };
-        super::block_on(controller::run(options)).map(|()| ExitCode::SUCCESS)
+        super::block_on(operator::run(options)).map(|()| ExitCode::SUCCESS)
     }
 }
 

@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use url::Url;
 
-use crate::controller::{Authority, AuthorityOptions, ExternalAccount};
+use crate::operator::{Authority, AuthorityOptions, ExternalAccount};
 
 /// An empty value is the same as none, since charts and shells set variables to that. It has no `Debug`, since it
 /// holds a key.

@@ -8,8 +8,8 @@ use clap::{Args, builder::BoolishValueParser};
 use super::findings;
 use super::flags::{self, FrontendFlags, NamespaceFlag, ServingFlags};
 use super::output::{self, Format};
-use crate::manifests;
 use crate::model::{Engine, ObjectKey};
+use crate::offline::manifests;
 use crate::render::{listener_ports, needing_an_agent, stock};
 
 #[derive(Args)]

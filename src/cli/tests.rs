@@ -1,9 +1,9 @@
 use clap::CommandFactory;
 
 use super::{Cli, check, diff};
-use crate::compile::Settings;
-use crate::manifests::Finding;
-use crate::manifests::{Manifests, tests::manifests};
+use crate::compiler::Settings;
+use crate::offline::manifests::Finding;
+use crate::offline::manifests::{Manifests, tests::manifests};
 
 fn settings() -> Settings {
     Settings { trusted_domains: vec!["test".into()], ..Settings::default() }
@@ -248,7 +248,7 @@ fn a_slip_in_a_gateway_or_its_route_is_found_and_another_controllers_is_left_alo
 #[test]
 fn the_take_over_report_tells_what_another_namespace_set_for_the_whole_host() {
     let ingress = |namespace: &str, annotations: serde_json::Value| {
-        let spec = crate::compile::tests::gateways::ingress("nginx", "a.test", &format!("/{namespace}"));
+        let spec = crate::compiler::tests::gateways::ingress("nginx", "a.test", &format!("/{namespace}"));
         let metadata = serde_json::json!({"name": "web", "namespace": namespace, "annotations": annotations});
         serde_json::json!({"apiVersion": "networking.k8s.io/v1", "kind": "Ingress", "metadata": metadata, "spec": spec})
     };

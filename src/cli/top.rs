@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::api_client::{ApiFlags, Client};
 use super::output::{self, BOLD, DIM, Format, RED, printable};
-use crate::traffic::{abbreviated, latency};
+use crate::cluster::traffic::{abbreviated, latency};
 
 /// As often as the operator fetches the figures.
 const REFRESH: Duration = Duration::from_secs(2);

@@ -5,11 +5,11 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use crate::api::VerificationStatus;
-use crate::compile::{Compiled, Settings, Snapshot};
-use crate::discovery::is_short_for;
-use crate::manifests::{Finding, Severity};
+use crate::cluster::discovery::is_short_for;
+use crate::compiler::validate::Checked;
+use crate::compiler::{Compiled, Settings, Snapshot};
 use crate::model::{Entry, Family, Host, Kind, ObjectKey, Rule, Sharing, Site, Table, TraefikKind};
-use crate::validate::Checked;
+use crate::offline::manifests::{Finding, Severity};
 
 pub const REASON: &str = "Upgrade";
 

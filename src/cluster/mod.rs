@@ -1,8 +1,12 @@
 //! What the operator and the agent both need of the Kubernetes client.
 
+pub mod bundle;
 mod client;
+pub mod discovery;
 mod failures;
+pub mod probes;
 mod resources;
+pub mod traffic;
 mod watch;
 
 pub use client::{client, connect};

@@ -44,6 +44,7 @@ mod takers;
 mod tls;
 mod traefik_kind;
 mod verified_domain;
+pub mod x509;
 
 pub use action::{Action, Check, Extras, Forward, Limit, Mirror, Reply, ReplyKind, Step, Target};
 pub use allow_from::AllowFrom;

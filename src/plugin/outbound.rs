@@ -17,7 +17,7 @@ use reqwest::{
 use rustls::{ClientConfig, RootCertStore};
 
 use super::lock;
-use crate::discovery::{self, Found, Location, Origin, Place, service_for};
+use crate::cluster::discovery::{self, Found, Location, Origin, Place, service_for};
 use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, Gateway};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);

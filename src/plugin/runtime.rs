@@ -12,7 +12,7 @@ use super::enforced::Enforced;
 use super::outbound::Outbound;
 use super::script::Scripts;
 use super::{Call, Denial, lock};
-use crate::discovery;
+use crate::cluster::discovery;
 use crate::model::{Check, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef, Step, Table};
 
 /// A plugin that fails does so on every request, so each binding's failure is logged only this often.

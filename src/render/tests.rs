@@ -2,9 +2,9 @@ use serde_json::{Value, json};
 
 use super::tree::{Node, Shape, Start, nest};
 use super::*;
-use crate::compile::{Settings, tests::Cluster};
-use crate::manifests::compile_yaml;
+use crate::compiler::{Settings, tests::Cluster};
 use crate::model::{Kind, RequestTarget, Rule, fingerprint};
+use crate::offline::manifests::compile_yaml;
 
 pub fn frontend() -> Frontend {
     Frontend {
@@ -169,8 +169,8 @@ fn nesting_paths_changes_no_match_and_no_scan_is_long() {
 
 #[test]
 fn no_stock_proxy_serves_a_route_without_one_of_its_fields() {
-    use crate::compile::tests::merged;
-    use crate::compile::tests::vocabulary::{asking, route, with_upstream};
+    use crate::compiler::tests::merged;
+    use crate::compiler::tests::vocabulary::{asking, route, with_upstream};
 
     let to_up = |field: &str, value| json!({"upstream": "up", field: value});
     for more in [

@@ -11,9 +11,9 @@ use std::{
 use chrono::{DateTime, Utc};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
-use crate::bundle::Source;
+use crate::cluster::bundle::Source;
 use crate::model::Host;
-use crate::x509::{self, Leaf, Validity};
+use crate::model::x509::{self, Leaf, Validity};
 
 /// Stands for the `*` of a wildcard host. No host has this label.
 const ANY_LABEL: &str = "_";

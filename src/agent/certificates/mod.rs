@@ -17,8 +17,8 @@ use futures::{StreamExt, stream};
 
 use super::desired::Desired;
 use super::proxy::{LoadError, reachable};
-use crate::bundle::Source;
-use crate::x509::Leaf;
+use crate::cluster::bundle::Source;
+use crate::model::x509::Leaf;
 use choice::{Candidate, Choice, Expectation};
 use handshake::Handshaker;
 

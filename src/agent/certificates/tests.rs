@@ -20,7 +20,7 @@ fn choose(certificates: &[(&str, i64, i64)], hosts: &str) -> Choice {
     let candidate = |(number, &(names, from, to)): (usize, &(&str, i64, i64))| {
         let leaf = Leaf {
             der: number.to_string().into_bytes().into(),
-            validity: crate::x509::Validity { not_before: day(from), not_after: day(to) },
+            validity: crate::model::x509::Validity { not_before: day(from), not_after: day(to) },
             common_name: None,
             dns_names: names.split(' ').map(String::from).collect(),
             addresses: Vec::new(),

@@ -11,7 +11,7 @@ use crate::render::wire;
 /// The subject of the certificate that the proxy has verified.
 pub fn subject(headers: &HeaderMap) -> Option<String> {
     let chain: Vec<u8> = percent_encoding::percent_decode(headers.get(wire::CLIENT_CERTIFICATE)?.as_bytes()).collect();
-    crate::x509::subject(&BASE64_STANDARD.decode(chain.split(|byte| *byte == b',').next()?).ok()?)
+    crate::model::x509::subject(&BASE64_STANDARD.decode(chain.split(|byte| *byte == b',').next()?).ok()?)
 }
 
 pub fn is_secure(headers: &HeaderMap) -> bool {

@@ -37,7 +37,7 @@ impl Checker {
     /// Must be called within the runtime.
     pub fn start(
         client: kube::Client,
-        directory: crate::discovery::Shared,
+        directory: crate::cluster::discovery::Shared,
         tables: Tables,
         secrets: Secrets,
         limit_server: Option<redis::Client>,

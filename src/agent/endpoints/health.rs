@@ -12,9 +12,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::probe::Probe;
 use crate::agent::dial::Peers;
+use crate::cluster::traffic::FailingCheck;
 use crate::model::{Backend, DestinationRules, Name};
 use crate::plugin::lock;
-use crate::traffic::FailingCheck;
 
 struct Running {
     /// `None` until the first answer.

@@ -5,7 +5,7 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use crate::discovery::{Directory, Found, Location, Origin, Place, ServiceKey};
+use crate::cluster::discovery::{Directory, Found, Location, Origin, Place, ServiceKey};
 use crate::model::{Backend, Endpoint, Gateway, Member, Name};
 
 pub struct Located<'a> {

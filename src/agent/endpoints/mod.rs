@@ -20,10 +20,10 @@ use tokio::sync::{Notify, watch};
 
 use super::dial::Peers;
 use crate::cluster::Delta;
-use crate::discovery::{self, Change, PodState, ServiceKey, service_for};
+use crate::cluster::discovery::{self, Change, PodState, ServiceKey, service_for};
+use crate::cluster::traffic::FailingCheck;
 use crate::model::{Assignments, Backend, Gateway, Member, Table};
 use crate::plugin::lock;
-use crate::traffic::FailingCheck;
 use health::Health;
 use locate::{Located, Watched};
 

@@ -32,12 +32,12 @@ use self::{body::RequestBody, outbound::Outbound, recording::Recording, request:
 use super::check::{Checker, client};
 use super::traffic::{Finished, Traffic};
 use super::{dial::Peers, endpoints::Endpoints, state::Tables};
+use crate::cluster::traffic::Series;
 use crate::model::{
     Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, PORT_HEADER, Refusal, Request, ResponsePolicy, Table,
 };
 use crate::plugin::{Call, Changes, Denial};
 use crate::render::{Frontend, Pod, wire};
-use crate::traffic::Series;
 
 pub struct Relay {
     pod: Pod,

@@ -7,9 +7,9 @@ use ipnet::IpNet;
 
 use super::{Finished, lines::Logged};
 use crate::agent::check::client;
+use crate::cluster::traffic::Series;
 use crate::model::{Answer, Request, Table};
 use crate::render::{Frontend, PROOF_DOMAIN, Pod};
-use crate::traffic::Series;
 
 /// How long a replaced table is kept for the requests that began under it.
 const MEMORY: TimeDelta = TimeDelta::seconds(2);

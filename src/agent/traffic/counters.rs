@@ -9,8 +9,8 @@ use std::{
 use http::StatusCode;
 
 use super::{CLIENT_LEFT, Finished};
+use crate::cluster::traffic::{BOUNDS, Counts, Cursor, Series, Window, bucket_of};
 use crate::model::{ObjectKey, Table};
-use crate::traffic::{BOUNDS, Counts, Cursor, Series, Window, bucket_of};
 
 /// A window ends when an operator asks, or else after this long.
 const WINDOW: Duration = Duration::from_secs(5);

@@ -7,9 +7,9 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
 use super::counters::Totals;
-use crate::discovery::ServiceKey;
+use crate::cluster::discovery::ServiceKey;
+use crate::cluster::traffic::BOUNDS;
 use crate::model::ObjectKey;
-use crate::traffic::BOUNDS;
 
 /// The kind, namespace and name of the requests that no route takes. No object can have it.
 const UNMATCHED: &str = "_unmatched";

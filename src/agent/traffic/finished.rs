@@ -4,8 +4,8 @@ use std::{net::IpAddr, time::Duration};
 
 use chrono::{DateTime, Utc};
 
+use crate::cluster::traffic::Series;
 use crate::model::Name;
-use crate::traffic::Series;
 
 /// The status of a request whose client left before the answer, as both proxies and nginx write it.
 pub const CLIENT_LEFT: u16 = 499;

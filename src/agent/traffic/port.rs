@@ -15,9 +15,9 @@ use tokio::{net::TcpListener, task::block_in_place};
 
 use super::{Traffic, exposition::Series};
 use crate::agent::endpoints::Endpoints;
+use crate::cluster::probes;
+use crate::cluster::traffic::{Cursor, REPORT_PATH, Report};
 use crate::plugin::lock;
-use crate::probes;
-use crate::traffic::{Cursor, REPORT_PATH, Report};
 
 const DEFAULT_PORT: u16 = 9022;
 

@@ -75,7 +75,8 @@ async fn a_new_database_must_be_utf8_and_open_to_the_user() {
 fn released_store() -> String {
     let versions = "CREATE TABLE schema_migrations (version INTEGER PRIMARY KEY, applied_at {time} NOT NULL);
         INSERT INTO schema_migrations SELECT generate_series(1, 3), now();";
-    let read = |name| std::fs::read_to_string(repository(&format!("src/store/migrations/{name}.sql"))).unwrap();
+    let read =
+        |name| std::fs::read_to_string(repository(&format!("src/operator/store/migrations/{name}.sql"))).unwrap();
     let sql = ["0001_records", "0002_tasks", "0003_revisions"].map(read).join("\n") + versions;
     let types = [("uuid", "UUID"), ("time", "TIMESTAMPTZ"), ("text", "TEXT"), ("json", "JSONB")];
     let others = [("serial", "BIGSERIAL PRIMARY KEY"), ("exact", " COLLATE \"C\""), ("options", "")];

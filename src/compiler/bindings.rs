@@ -1,0 +1,175 @@
+//! Finds the plugins and Secrets that an object binds.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::claims::Version;
+use super::{Problem, Reason, Resolver, SecretFacts};
+use crate::compiler::validate::PluginUse;
+use crate::model::{Binding, Fault, Name, Phase, PluginSource, Policy, Refusal, SecretRef};
+use crate::plugin::builtin_phase;
+
+impl<'a> Resolver<'a> {
+    /// Resolves `policy` and `auth` in place, and notes what is wrong in `version`.
+    pub fn bind_all(
+        &mut self,
+        namespace: &Name,
+        used: &PluginUse,
+        policy: &mut Arc<Policy>,
+        auth: Option<&mut Binding>,
+        version: &mut Version,
+    ) {
+        version.refused.extend(used.faults.iter().map(Problem::invalid));
+        let denied: Vec<_> =
+            used.hosts.iter().filter_map(|(field, host)| self.input.denial(namespace, field, host)).collect();
+        let dropped = used.headers.iter().filter(|(_, name)| !self.input.settings.kept_headers.passes(name));
+        let dropped: Vec<_> = dropped.map(|(field, name)| Fault::new(field, never_arrives(name))).collect();
+        let plugins = if policy.plugins.is_empty() { &mut [][..] } else { &mut Arc::make_mut(policy).plugins };
+        let listed = plugins.iter_mut().enumerate().map(|(at, binding)| (format!("spec.plugins.items[{at}]"), binding));
+        for (field, binding) in listed.chain(auth.map(|auth| ("spec.auth".to_owned(), auth))) {
+            self.bind(namespace, &field, binding, version);
+            if denied.iter().any(|problem| problem.fault.field.starts_with(&field)) {
+                binding.fault = Some(Refusal::DestinationDenied);
+            }
+            if dropped.iter().any(|fault| fault.field.starts_with(&field)) {
+                binding.fault = Some(Refusal::PluginNotFound);
+            }
+            if binding.fault == Some(Refusal::PluginNotFound) {
+                // No schema has passed it, so it may hold a secret that was written inline, and the table is published.
+                binding.config = serde_json::json!({});
+            }
+        }
+        version.refused.extend(denied.into_iter().chain(dropped.iter().map(Problem::invalid)));
+    }
+
+    /// Whether one of the plugins is a guard, or cannot be found and so may be one.
+    pub fn may_guard(&self, namespace: &Name, references: &[Name]) -> bool {
+        references.iter().any(|reference| {
+            let of_script = || Some(self.plugins.find(namespace, reference, self.tenants)?.1?.script.phase);
+            builtin_phase(reference).or_else(of_script).is_none_or(|phase| phase == Phase::Guard)
+        })
+    }
+
+    /// `None` if the Secret does not exist.
+    pub fn secret(&mut self, namespace: &Name, name: &Name) -> Option<&'a SecretFacts> {
+        let name = (namespace.clone(), name.clone());
+        let facts = self.input.snapshot.secrets.get(&name);
+        self.wanted_secrets.insert(name);
+        facts
+    }
+
+    /// Why a Secret cannot be used for the `part` of it that `field` needs. That is noted in `version` too.
+    pub fn unfit_secret(
+        &mut self,
+        (namespace, name): (&Name, &Name),
+        field: &str,
+        part: fn(&SecretFacts) -> &Result<(), String>,
+        version: &mut Version,
+    ) -> Option<Refusal> {
+        let unreadable = self.unreadable(namespace, name, field);
+        version.unresolved.extend(unreadable.clone());
+        let (refusal, reason, message) = match self.secret(namespace, name).map(part) {
+            Some(Err(why)) => {
+                (Refusal::InvalidCertificate, Reason::InvalidCertificate, format!("the Secret {name:?} {why}"))
+            }
+            None if !self.input.snapshot.offline => {
+                let message = format!("there is no Secret {name:?} in this namespace; create it");
+                (Refusal::SecretNotFound, Reason::SecretNotFound, message)
+            }
+            _ => return None,
+        };
+        version.unresolved.extend(unreadable.is_none().then(|| Problem::new(reason, field, message)));
+        Some(refusal)
+    }
+
+    pub fn unreadable(&self, namespace: &Name, name: &Name, field: &str) -> Option<Problem> {
+        let (snapshot, key) = (self.input.snapshot, (namespace.clone(), name.clone()));
+        let why = snapshot.unreadable_secrets.get(&key)?;
+        let meanwhile = if snapshot.secrets.contains_key(&key) { "goes on with what it last read and " } else { "" };
+        let message = format!("the operator cannot read the Secret {name:?}, and {meanwhile}keeps trying: {why}");
+        Some(Problem::new(Reason::ApiRefused, field, message))
+    }
+
+    fn bind(&mut self, namespace: &Name, field: &str, binding: &mut Binding, version: &mut Version) {
+        let mut faults = Vec::new();
+        if binding.source == PluginSource::Unknown {
+            if binding.reference.len() == 36 && uuid::Uuid::try_parse(&binding.reference).is_ok() {
+                let message = "is a UID, which changes when the Plugin is restored or made anew; write its name";
+                version.warnings.push(Problem::new(Reason::UidReference, format!("{field}.ref"), message));
+            }
+            match self.bind_script(namespace, binding) {
+                Ok(found) => faults.extend(found.into_iter().map(|fault| fault.under(&format!("{field}.config")))),
+                Err(why) => {
+                    let message = format!("{:?} {why}", binding.reference);
+                    return version.unresolved.push(Problem::new(
+                        Reason::PluginNotFound,
+                        format!("{field}.ref"),
+                        message,
+                    ));
+                }
+            }
+        }
+        if (binding.phase == Phase::Auth) != (field == "spec.auth") {
+            let why = if binding.phase == Phase::Auth {
+                "is an auth plugin; move it to an Upstream's auth"
+            } else {
+                "is not an auth plugin; move it to plugins.items"
+            };
+            faults.push(Fault::new(format!("{field}.ref"), format!("{:?} {why}", binding.reference)));
+        }
+        if !faults.is_empty() {
+            binding.fault = Some(Refusal::PluginNotFound);
+            version.refused.extend(faults.iter().map(Problem::invalid));
+        }
+        for SecretRef { name, key } in &binding.secrets {
+            let unreadable = self.unreadable(namespace, name, &format!("{field}.config"));
+            version.unresolved.extend(unreadable.clone());
+            let message = match self.secret(namespace, name) {
+                Some(facts) if !facts.keys.contains(&**key) => {
+                    format!("the Secret {name:?} has no key {key:?}; add it")
+                }
+                None if !self.input.snapshot.offline => {
+                    format!("there is no Secret {name:?} in this namespace; create it")
+                }
+                _ => continue,
+            };
+            binding.fault.get_or_insert(Refusal::SecretNotFound);
+            if unreadable.is_none() {
+                version.unresolved.push(Problem::new(Reason::SecretNotFound, format!("{field}.config"), message));
+            }
+        }
+    }
+
+    /// The faults of its config, or why there is no plugin to check it against.
+    fn bind_script(&self, namespace: &Name, binding: &mut Binding) -> Result<Vec<Fault>, &'static str> {
+        let (key, plugin) = (self.plugins.find(namespace, &binding.reference, self.tenants))
+            .ok_or("is no built-in, and no Plugin of this namespace or its ancestors; create it or correct the name")?;
+        binding.source = PluginSource::Script(key.clone());
+        let plugin = plugin.ok_or("is a Plugin that is not accepted; see its status")?;
+        (binding.phase, binding.fault) = (plugin.script.phase, None);
+        let mut faults = plugin.schema.as_ref().map(|schema| schema.check(&binding.config)).unwrap_or_default();
+        match binding.config.get("secretRef").filter(|_| binding.phase == Phase::Auth).map(SecretRef::deserialize) {
+            Some(Ok(secret)) => binding.secrets.push(secret),
+            Some(Err(_)) => faults.push(Fault::new("secretRef", "is not a reference; write {name: SECRET, key: KEY}")),
+            None => {}
+        }
+        Ok(faults)
+    }
+}
+
+/// Gives an affinity cookie a salt that is this object's alone.
+pub(super) fn salt_affinity(policy: &mut Arc<Policy>, uid: &str) {
+    if policy.handling.affinity.is_some()
+        && let Some(affinity) = &mut Arc::make_mut(policy).handling.affinity
+    {
+        affinity.salt = crate::model::digest(uid.as_bytes());
+    }
+}
+
+fn never_arrives(header: &str) -> String {
+    format!(
+        "{header:?} never arrives, as the gateway drops headers with such names; use only letters, digits and -, or \
+         have it named in --keep-underscore-headers"
+    )
+}

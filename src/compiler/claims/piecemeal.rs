@@ -1,0 +1,86 @@
+//! An Ingress is served on each path that it can have, as its charts expect, and has no earlier spec to fall back on.
+
+use std::sync::Arc;
+
+use super::registry::ClaimRegistry;
+use super::{Claim, Contender, Version};
+use crate::compiler::{Outcome, Problem, Report, Serving, Verdict};
+use crate::model::{Destination, Entry, ObjectKey, Refusal, RouteSet};
+
+pub struct Piecemeal {
+    /// Its routes are in the order of the claims.
+    pub set: RouteSet,
+    /// Why some of it is not served, whatever it wins.
+    pub refused: Vec<Problem>,
+    pub report: Report,
+    /// For each claim, in this round: `None` until it is tried.
+    pub results: Vec<Option<Result<(), Problem>>>,
+}
+
+/// Its claims on the hosts that it had. Memory has no paths, so other kinds have gone first, and an edit goes last.
+pub(super) fn take_held<'a>(contenders: &mut [Contender<'a>], registry: &mut ClaimRegistry<'a>) {
+    let mut own: Vec<_> = contenders.iter_mut().filter(|contender| contender.current.piecemeal.is_some()).collect();
+    own.sort_by_key(|contender| contender.last.is_some_and(|last| last.spec != contender.object.spec));
+    for Contender { object, current, held_hosts, .. } in own {
+        current.piecemeal.iter_mut().for_each(|piecemeal| piecemeal.results = vec![None; current.claims.len()]);
+        take(
+            &object.key,
+            current,
+            |claim| claim.host().is_some_and(|host| held_hosts.binary_search(host).is_ok()),
+            registry,
+        );
+    }
+}
+
+pub(super) fn take<'a>(
+    key: &'a ObjectKey,
+    version: &mut Version,
+    is_due: impl Fn(&Claim) -> bool,
+    registry: &mut ClaimRegistry<'a>,
+) {
+    let results = version.piecemeal.iter_mut().flat_map(|piecemeal| &mut piecemeal.results);
+    for (claim, result) in
+        version.claims.iter().zip(results).filter(|(claim, result)| result.is_none() && is_due(claim))
+    {
+        let objection = registry.objection(key, claim);
+        if objection.is_none() {
+            registry.take(key, claim);
+        }
+        *result = Some(objection.map_or(Ok(()), Err));
+    }
+}
+
+pub(super) fn conclude<'a>(contender: Contender<'a>) -> Outcome<'a> {
+    let Contender { object, current: Version { claims, unresolved, warnings, piecemeal, .. }, lost, .. } = contender;
+    let mut verdict = Verdict { unresolved, warnings, serving: Serving::Nothing, ..Verdict::default() };
+    let in_force = lost.is_none().then_some(object);
+    let Some(Piecemeal { mut set, refused, report, results }) = piecemeal.map(|boxed| *boxed) else {
+        return Outcome { object, verdict, in_force, entry: None, contested: Vec::new() };
+    };
+    (verdict.refused, verdict.report) = (lost.into_iter().chain(refused).collect(), Some(report.into()));
+    let mut contested = Vec::new();
+    let routes = std::mem::take(&mut set.routes).into_iter();
+    for (route, (claim, result)) in routes.zip(claims.iter().zip(results)) {
+        match result {
+            Some(Ok(())) => set.routes.push(route),
+            Some(Err(problem)) => {
+                contested.extend(claim.host().cloned());
+                verdict.refused.extend(Some(problem).filter(|problem| !verdict.refused.contains(problem)));
+            }
+            None => {}
+        }
+    }
+    let is_closed = |refusal| set.routes.iter().all(|route| route.destination == Destination::Broken(refusal));
+    verdict.serving = match &*set.routes {
+        // A canary has no routes of its own.
+        [] if verdict.refused.is_empty() && verdict.unresolved.is_empty() => Serving::Current,
+        [] => Serving::Nothing,
+        _ if is_closed(Refusal::NotCarriedOver) => Serving::Closed,
+        _ => Serving::Current,
+    };
+    if verdict.serving != Serving::Current {
+        set.upstreams.clear();
+    }
+    let entry = (!set.routes.is_empty()).then(|| Entry::RouteSet(Arc::new(set)));
+    Outcome { object, verdict, in_force, entry, contested }
+}

@@ -1,0 +1,72 @@
+//! Custom plugins.
+
+use std::collections::HashMap;
+
+use super::claims::{self, Version};
+use super::{Input, Object, Output, Snapshot, Tenants};
+use crate::compiler::validate::{Checked, CheckedPlugin};
+use crate::model::{Entry, Kind, Name, ObjectKey, PluginSource, Table};
+
+/// A Plugin, with its spec in force if it has one.
+pub(super) type Found<'a> = (&'a ObjectKey, Option<&'a CheckedPlugin>);
+
+/// Every Plugin by namespace and name, and by namespace and UID.
+pub(super) struct Plugins<'a>(HashMap<(&'a str, &'a str), Found<'a>>);
+
+impl<'a> Plugins<'a> {
+    /// The nearest up the tree. A broken one hides an ancestor's of the same name: that is another guard.
+    pub fn find(&self, namespace: &Name, reference: &str, tenants: &Tenants) -> Option<Found<'a>> {
+        let reference = uuid::Uuid::try_parse(reference)
+            .ok()
+            .filter(|_| reference.len() == 36)
+            .map_or(reference.into(), |uid| uid.to_string());
+        tenants
+            .lineage(namespace)
+            .find_map(|tenant| self.0.get(&(&**tenant, &*reference)).map(|&(key, plugin)| (key, plugin)))
+    }
+}
+
+fn checked(object: &Object) -> Option<&CheckedPlugin> {
+    match &object.checked {
+        Ok(Checked::Plugin(plugin)) => Some(plugin),
+        _ => None,
+    }
+}
+
+pub(super) fn pass<'a>(input: &Input<'a>, output: &mut Output) -> Plugins<'a> {
+    let judge = |object: &Object| Version {
+        entry: checked(object).map(|plugin| Entry::Script(plugin.script.clone())),
+        ..Version::default()
+    };
+    let mut plugins = HashMap::new();
+    for outcome in claims::settle(input, input.snapshot.of_kind(Kind::Plugin), &[], judge, |_| None) {
+        let (key, in_force) = (&outcome.object.key, outcome.in_force.and_then(|object| checked(object)));
+        plugins.entry((&*key.namespace, &*key.name)).or_insert((key, in_force));
+        plugins.insert((&*key.namespace, &*outcome.object.uid), (key, in_force));
+        output.record(outcome);
+    }
+    Plugins(plugins)
+}
+
+/// Objects that are not served count too: a Route that is disabled for a month must not lose its guard.
+pub(super) fn count_uses(
+    table: &Table,
+    snapshot: &Snapshot,
+    plugins: &Plugins<'_>,
+    tenants: &Tenants,
+) -> HashMap<ObjectKey, usize> {
+    let mut uses = HashMap::new();
+    for (key, object) in snapshot.objects.iter().take_while(|_| !plugins.0.is_empty()) {
+        let (policy, auth) = match &object.checked {
+            Ok(Checked::Route(checked)) => (Some(&checked.route.policy), None),
+            Ok(Checked::Upstream(checked)) => (Some(&checked.upstream.policy), checked.upstream.auth.as_ref()),
+            _ => (None, None),
+        };
+        let written = policy.into_iter().flat_map(|policy| &policy.plugins).chain(auth);
+        let custom = written.filter(|binding| binding.source != PluginSource::Builtin);
+        let mut bound = table.entries().get(key).map(Entry::plugins).unwrap_or_default();
+        bound.extend(custom.filter_map(|binding| Some(plugins.find(&key.namespace, &binding.reference, tenants)?.0)));
+        bound.into_iter().for_each(|plugin| *uses.entry(plugin.clone()).or_default() += 1);
+    }
+    uses
+}

@@ -1,0 +1,122 @@
+//! Follows Services, their slices and pods. Of a pod's change, the compiler learns only that an address may be denied,
+//! and statuses only that a port has lost its last ready pod or got its first.
+
+use std::{collections::HashMap, sync::Arc};
+
+use tokio::time::Instant;
+
+use crate::cluster::Delta;
+use crate::cluster::discovery::{self, Change, PodAddresses, ServiceKey};
+use crate::compiler::Snapshot;
+use crate::operator::view::Unready;
+
+#[derive(Default)]
+pub struct Services {
+    directory: discovery::Shared,
+    pub unready: Arc<Unready>,
+    /// A cluster IP has come or gone, and any slice may hold it.
+    has_new_addresses: bool,
+}
+
+/// What a change has to be followed by.
+#[derive(Default)]
+pub struct Impact {
+    pub compile: bool,
+    pub statuses: bool,
+}
+
+impl Services {
+    pub fn new(directory: discovery::Shared) -> Self {
+        Self { directory, ..Self::default() }
+    }
+
+    pub fn apply(&mut self, change: Change, snapshot: &mut Arc<Snapshot>) -> Impact {
+        let mut impact = Impact::default();
+        if let Change::Services(delta) = &change {
+            impact.compile = copy_services(delta, snapshot);
+            self.has_new_addresses |= impact.compile;
+        }
+        let knew_pods = self.knows_pods();
+        let is_of_pods = matches!(change, Change::Pods(_) | Change::AllPods(_));
+        let touched = self.directory.write().apply(change);
+        if is_of_pods {
+            impact.compile = snapshot.pods.is_outdated(self.directory.read().pod_owners());
+        }
+        let touched = touched.unwrap_or_else(|| self.everything(snapshot));
+        impact.statuses = knew_pods != self.knows_pods();
+        for key in touched {
+            impact.compile |= self.note_addresses(&key, snapshot);
+            impact.statuses |= self.note_readiness(key);
+        }
+        impact
+    }
+
+    pub fn knows_pods(&self) -> bool {
+        self.directory.read().knows_pods()
+    }
+
+    /// Called before a compile, so that a burst of new Services costs one look at all slices.
+    pub fn settle(&mut self, snapshot: &mut Arc<Snapshot>) {
+        let owners = self.directory.read().pod_owners().clone();
+        if !snapshot.pods.has(&owners) {
+            let pods = &mut Arc::make_mut(snapshot).pods;
+            *pods = PodAddresses::following(pods, owners);
+        }
+        if std::mem::take(&mut self.has_new_addresses) {
+            for key in self.everything(snapshot) {
+                self.note_addresses(&key, snapshot);
+            }
+        }
+    }
+
+    fn everything(&self, snapshot: &Snapshot) -> Vec<ServiceKey> {
+        self.directory
+            .read()
+            .keys()
+            .chain(self.unready.keys())
+            .chain(snapshot.slice_addresses.keys())
+            .cloned()
+            .collect()
+    }
+
+    fn note_addresses(&self, key: &ServiceKey, snapshot: &mut Arc<Snapshot>) -> bool {
+        let suspects = Some(self.directory.read().suspect_addresses(key)).filter(|suspects| !suspects.is_empty());
+        let changed = snapshot.slice_addresses.get(key) != suspects.as_ref();
+        if changed {
+            replace(&mut Arc::make_mut(snapshot).slice_addresses, key, suspects);
+        }
+        changed
+    }
+
+    fn note_readiness(&mut self, key: ServiceKey) -> bool {
+        let known = self.unready.get(&key).map_or(&[][..], Vec::as_slice);
+        let since = |port| known.iter().find(|(same, _)| *same == port).map_or_else(Instant::now, |(_, since)| *since);
+        let ports: Vec<_> =
+            self.directory.read().unready_ports(&key).into_iter().map(|port| (port, since(port))).collect();
+        let changed = ports != known;
+        if changed {
+            replace(Arc::make_mut(&mut self.unready), &key, Some(ports).filter(|ports| !ports.is_empty()));
+        }
+        changed
+    }
+}
+
+fn replace<T>(map: &mut HashMap<ServiceKey, T>, key: &ServiceKey, value: Option<T>) {
+    map.remove(key);
+    map.extend(value.map(|value| (key.clone(), value)));
+}
+
+fn copy_services(
+    delta: &Delta<(ServiceKey, crate::cluster::discovery::Service)>,
+    snapshot: &mut Arc<Snapshot>,
+) -> bool {
+    match delta {
+        Delta::Put((key, service)) if snapshot.services.get(key) != Some(service) => {
+            replace(&mut Arc::make_mut(snapshot).services, key, Some(service.clone()));
+        }
+        Delta::Gone((key, _)) => replace(&mut Arc::make_mut(snapshot).services, key, None),
+        Delta::All(all) => Arc::make_mut(snapshot).services = all.iter().cloned().collect(),
+        Delta::Put(_) | Delta::Interrupted | Delta::Refused => return false,
+    }
+    true
+}

@@ -1,0 +1,141 @@
+//! The draft is the cluster's objects as they stand. This says whether it is fit to publish.
+
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::{Command, Lifecycle, Refusal};
+use crate::compiler::{Problem, Verdict};
+use crate::model::{Destination, Kind, Name, ObjectKey, Table, fingerprint};
+use crate::offline::report::DroppedGuard;
+use crate::operator::store::Scope;
+use crate::operator::view::View;
+
+const MAX_FINDINGS: usize = 200;
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Draft {
+    /// False if there are blockers or dropped guards.
+    pub ready: bool,
+    /// Give it to publish, to be sure that the draft is still this one. Null for a key that is limited to a tenant.
+    pub checksum: Option<String>,
+    /// How many objects differ from what is being served.
+    pub changed_objects: usize,
+    /// Routes that work now and would answer 503. At most 200.
+    pub blockers: Vec<Finding>,
+    /// The guards that would be dropped from requests which are still served. At most 200.
+    pub dropped_guards: Vec<Finding>,
+    /// Other objects that are refused or lack something. They do not stop a publish. At most 200.
+    pub warnings: Vec<Finding>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Finding {
+    pub kind: &'static str,
+    pub namespace: Name,
+    pub name: Name,
+    /// The reason in the object's status. For a guard, GuardLost or GuardChanged.
+    pub reason: String,
+    pub message: String,
+}
+
+impl Finding {
+    pub(super) fn of_guards(dropped: &[DroppedGuard], scope: &Scope) -> Vec<Self> {
+        let visible = |namespace: &str| scope.has(namespace);
+        let finding = |guard: &DroppedGuard| {
+            // An egress call may take the route of an ancestor that the reader may not see.
+            let key = match &guard.before.object {
+                route if visible(&route.namespace) => route.stood_for(),
+                _ => ObjectKey::new(Kind::Tenant, "", guard.before.tenant()),
+            };
+            Self {
+                kind: key.kind.as_str(),
+                namespace: key.namespace,
+                name: key.name,
+                reason: if guard.is_change() { "GuardChanged" } else { "GuardLost" }.into(),
+                message: format!("{}: {}", guard.requests(&visible), guard.sentence(&visible)),
+            }
+        };
+        dropped.iter().filter(|guard| guard.concerns(&visible)).take(MAX_FINDINGS).map(finding).collect()
+    }
+}
+
+impl Lifecycle {
+    pub async fn draft(&self, view: &Arc<View>, scope: &Scope) -> Result<Draft, Refusal> {
+        let dropped = match self.has_draft(view) {
+            true => self.dropped_by(&Command::Publish { draft: None }, &view.compiled.table, view).await?,
+            false => Vec::new(),
+        };
+        Ok(Draft::of(view, scope, Finding::of_guards(&dropped, scope)))
+    }
+}
+
+impl Draft {
+    fn of(view: &View, scope: &Scope, dropped_guards: Vec<Finding>) -> Self {
+        let (served, draft) = (view.served(), &view.compiled.table);
+        let troubled = || troubled(view).filter(|(key, _)| scope.has(&key.namespace));
+        let listed = |blocking: bool| {
+            let chosen = troubled().filter(|(key, _)| is_regression(view, key) == blocking);
+            chosen.take(MAX_FINDINGS).map(finding).collect::<Vec<_>>()
+        };
+        let blockers = listed(true);
+        Self {
+            ready: blockers.is_empty() && dropped_guards.is_empty(),
+            checksum: scope.is_all().then(|| checksum(draft)),
+            changed_objects: served.differences(draft).iter().filter(|key| scope.has(&key.namespace)).count(),
+            blockers,
+            dropped_guards,
+            warnings: listed(false),
+        }
+    }
+}
+
+pub fn checksum(draft: &Table) -> String {
+    fingerprint(&draft.entries().iter().map(|entry| fingerprint(&entry)).collect::<Vec<_>>())
+}
+
+/// Only harm to what works counts: one team's new, broken object must not keep back everyone's changes.
+pub fn blockers(view: &View) -> Vec<Finding> {
+    troubled(view).filter(|(key, _)| is_regression(view, key)).take(MAX_FINDINGS).map(finding).collect()
+}
+
+fn troubled(view: &View) -> impl Iterator<Item = (&ObjectKey, &Problem)> {
+    fn first(verdict: &Verdict) -> Option<&Problem> {
+        verdict.refused.first().or(verdict.unresolved.first())
+    }
+    view.compiled.verdicts.iter().filter_map(|(key, verdict)| Some((key, first(verdict)?)))
+}
+
+fn finding((key, problem): (&ObjectKey, &Problem)) -> Finding {
+    Finding {
+        kind: key.kind.as_str(),
+        namespace: key.namespace.clone(),
+        name: key.name.clone(),
+        reason: problem.reason.to_string(),
+        message: problem.fault.to_string(),
+    }
+}
+
+fn is_regression(view: &View, key: &ObjectKey) -> bool {
+    works(view.served(), key) == Some(true) && works(&view.compiled.table, key) == Some(false)
+}
+
+/// `None` if the table has no such route.
+fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
+    let routes = Some(table.entries().get(key)?.routes()).filter(|routes| !routes.is_empty())?;
+    Some(routes.iter().all(|route| {
+        let is_reachable = !matches!(route.destination, Destination::Broken(_))
+            && route.client_ca.as_ref().is_none_or(|authority| authority.fault.is_none())
+            && route.destination.aliases().all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
+        let can_run = route.policy.plugins.iter().all(|binding| binding.fault.is_none());
+        is_reachable && can_run && table.passed_fault(key, route).is_none()
+    }))
+}
+
+impl View {
+    /// The table that the proxies are given, as far as this replica has seen.
+    pub fn served(&self) -> &Arc<Table> {
+        self.published.as_ref().map_or(&self.compiled.table, |published| &published.table)
+    }
+}

@@ -1,0 +1,117 @@
+//! Who is asking, and what they may do. The API and the dashboard both go through this.
+
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use tokio::sync::Semaphore;
+
+use super::failure::Failure;
+use super::keys::{Key, Keys, KeysWatch, Role};
+use super::masking::masked;
+use crate::cluster::discovery;
+use crate::cluster::traffic::SharedHistory;
+use crate::model::{Kind, Name, Table};
+use crate::operator::lifecycle::Lifecycle;
+use crate::operator::store::{Scope, Store};
+use crate::operator::view::{View, Views};
+
+/// What requests are answered from.
+pub struct Sources {
+    pub store: Store,
+    pub lifecycle: Arc<Lifecycle>,
+    pub views: Views,
+    pub keys: KeysWatch,
+    pub history: SharedHistory,
+    pub directory: discovery::Shared,
+    pub public_https_port: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    EditTasks,
+    /// These two reach the whole gateway, so no key that is limited to a tenant has them.
+    Publish,
+    Admin,
+}
+
+#[derive(Clone)]
+pub struct Caller {
+    pub sources: Arc<Sources>,
+    pub key: Arc<Key>,
+    pub view: Arc<View>,
+    pub scope: Arc<Scope>,
+}
+
+impl Sources {
+    pub fn keys(&self) -> Result<Keys, Failure> {
+        let off = "the API is off; put a key in the Secret that --api-keys-secret names";
+        match self.keys.borrow().clone().ok_or_else(starting)? {
+            keys if keys.is_empty() => Err(Failure::new(StatusCode::NOT_FOUND, "api_disabled", off)),
+            keys => Ok(keys),
+        }
+    }
+
+    pub fn caller(self: &Arc<Self>, key: Arc<Key>) -> Result<Caller, Failure> {
+        let view = self.views.borrow().clone().ok_or_else(starting)?;
+        let scope = key.tenant.as_ref().map_or(Scope::All, |root| Scope::Only(subtree(&view, root)));
+        Ok(Caller { sources: self.clone(), key, view, scope: scope.into() })
+    }
+}
+
+fn starting() -> Failure {
+    Failure::unavailable("not_ready", "the operator is still reading the cluster; try again shortly")
+}
+
+fn subtree(view: &View, root: &Name) -> Vec<Name> {
+    let is_below = |name: &&Name| view.compiled.tenants.lineage(name).any(|above| above == root);
+    let tenants = view.snapshot.of_kind(Kind::Tenant).map(|tenant| &tenant.key.name);
+    let mut names: Vec<_> = tenants.filter(is_below).chain([root]).cloned().collect();
+    names.sort();
+    names
+}
+
+impl Caller {
+    pub fn require(&self, access: Access) -> Result<(), Failure> {
+        match (access, self.key.role) {
+            (Access::Admin, Role::Viewer | Role::Operator) => {
+                Err(Failure::forbidden("admin_required", "Admin role required"))
+            }
+            (Access::EditTasks | Access::Publish, Role::Viewer) => {
+                Err(Failure::forbidden("operator_required", "Operator role required"))
+            }
+            (Access::Publish | Access::Admin, _) if !self.scope.is_all() => {
+                Err(Failure::forbidden("tenant_limited", "API key is limited to a tenant"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn may(&self, access: Access) -> bool {
+        self.require(access).is_ok()
+    }
+
+    /// `table`, with nothing to show where other tenants' Upstreams lead.
+    pub fn masked(&self, table: &Arc<Table>) -> Arc<Table> {
+        if self.scope.is_all() {
+            return table.clone();
+        }
+        Arc::new(masked(table, &self.scope))
+    }
+
+    /// Runs work on whole tables off the runtime's threads, and one at a time: readers must not starve routing of
+    /// processor or memory.
+    pub async fn heavy<T, F>(&self, work: impl FnOnce(Self) -> F + Send + 'static) -> Result<T, Failure>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, Failure>>,
+    {
+        static TURN: Semaphore = Semaphore::const_new(1);
+        let (turn, caller, runtime) = (TURN.acquire().await, self.clone(), tokio::runtime::Handle::current());
+        let working = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            runtime.block_on(work(caller))
+        });
+        working.await.map_err(Failure::internal)?
+    }
+}
