@@ -10,12 +10,12 @@ use tokio::{sync::watch, task::block_in_place, time::Instant, time::MissedTickBe
 use super::bisect::Refused;
 use super::certificates::Certificates;
 use super::desired::Desired;
-use super::endpoints::{Endpoints, MemberFiles};
+use super::endpoints::{Endpoints, ResolvedEndpointFiles};
 use super::proxy::{LoadError, Proxy};
 use crate::cluster::bundle::Ack;
 use crate::model::Engine;
 use crate::model::{Assignments, Table};
-use crate::render::{self, Frontend, Live, Pod};
+use crate::render::{self, Frontend, Live, Sidecar};
 
 /// How often the proxy is asked what it serves. Traefik forgets everything when it restarts.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -55,7 +55,7 @@ pub struct Delivery {
     pub proxy: Proxy,
     pub certificates: Certificates,
     pub frontend: Frontend,
-    pub pod: Pod,
+    pub pod: Sidecar,
     pub metrics: Metrics,
     pub tables: watch::Sender<Vec<Arc<Table>>>,
     /// `None` until there is something to say, so that a restart of the agent alone changes no status.
@@ -67,7 +67,7 @@ pub struct Delivery {
     pub endpoints: Arc<Endpoints>,
     /// Those that the proven config went by.
     pub assignments: Assignments,
-    pub member_files: MemberFiles,
+    pub resolved_endpoint_files: ResolvedEndpointFiles,
 }
 
 impl Delivery {
@@ -116,7 +116,7 @@ impl Delivery {
         }
     }
 
-    /// Loads the proven table again if its members have changed, whatever keeps a newer table back.
+    /// Loads the proven table again if its resolved endpoints have changed, whatever keeps a newer table back.
     async fn follow_endpoints(&mut self, due: &mut Option<Instant>) {
         let Some((proven, _)) = self.proven.clone() else { return };
         // While a load is due, the last assignments may be ahead of what the proxy has.
@@ -135,7 +135,7 @@ impl Delivery {
         {
             return self.load(proven).await;
         }
-        self.write_members(|files, pod| files.write(pod, &changed))?;
+        self.write_resolved_endpoints(|files, pod| files.write(pod, &changed))?;
         self.assignments.extend(changed);
         Ok(())
     }
@@ -147,17 +147,21 @@ impl Delivery {
         if assignments == self.assignments {
             Ok(())
         } else if self.ack.engine == Engine::Caddy && has_same_backends() {
-            self.write_members(|files, pod| files.write_all(pod, &assignments)).map(|()| self.assignments = assignments)
+            self.write_resolved_endpoints(|files, pod| files.write_all(pod, &assignments))
+                .map(|()| self.assignments = assignments)
         } else {
             self.load(proven).await
         }
     }
 
-    fn write_members(&mut self, write: impl FnOnce(&mut MemberFiles, &Pod) -> io::Result<()>) -> Result<(), LoadError> {
+    fn write_resolved_endpoints(
+        &mut self,
+        write: impl FnOnce(&mut ResolvedEndpointFiles, &Sidecar) -> io::Result<()>,
+    ) -> Result<(), LoadError> {
         if self.ack.engine != Engine::Caddy {
             return Ok(());
         }
-        block_in_place(|| write(&mut self.member_files, &self.pod)).map_err(|error| {
+        block_in_place(|| write(&mut self.resolved_endpoint_files, &self.pod)).map_err(|error| {
             LoadError::Refused(format!(
                 "its backends cannot be written to the run folder ({error}); give that more room"
             ))
@@ -219,7 +223,7 @@ impl Delivery {
         let mut assignments = block_in_place(|| self.endpoints.assign(&tables));
         // Before the load, so that the relay knows every route that the proxy hands it.
         self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
-        self.write_members(|files, pod| files.write_all(pod, &assignments))?;
+        self.write_resolved_endpoints(|files, pod| files.write_all(pod, &assignments))?;
         let default_certificate = next.default_certificate();
         let live = Live {
             default_certificate: default_certificate.as_ref().map(|(pair, name)| (*pair, name.as_str())),
@@ -261,7 +265,7 @@ impl Delivery {
             self.endpoints.touch();
         }
         self.assignments = assignments;
-        self.member_files.collect();
+        self.resolved_endpoint_files.collect();
         self.metrics.serving.set(1);
         self.proven = Some((next, proof));
         Ok(())

@@ -243,7 +243,9 @@ impl Known {
         let brought = table.certificates();
         let is_used = |source: &Source| match source {
             Source::Copy(name) => brought.contains(name),
-            Source::Issued(host) => table.sites().get(host).is_some_and(|site| site.wants_certificate),
+            Source::Issued(host) => {
+                table.virtual_hosts().get(host).is_some_and(|virtual_host| virtual_host.wants_certificate)
+            }
         };
         let certificates = self.pairs.iter().filter(|(source, _)| is_used(source));
         let certificates = certificates.map(|(source, pair)| (source.clone(), pair.clone()));

@@ -42,7 +42,7 @@ pub struct Peers {
 }
 
 impl Peers {
-    /// `address` is that of one of the endpoint's members.
+    /// `address` is that of one of the endpoint's resolved endpoints.
     pub async fn find(
         &self,
         backend: &Backend,
@@ -52,7 +52,7 @@ impl Peers {
         rules: DestinationRules,
     ) -> io::Result<Peer> {
         let addresses = match address.parse() {
-            // A pod or a cluster IP, which was checked when it became a member.
+            // A pod or a cluster IP, which was checked when it became a resolved endpoint.
             Ok(assigned) if **address != *endpoint.address() => vec![assigned],
             _ => {
                 let found = self.directory.resolve(&endpoint.host, &Origin::of(endpoint, rules)).await;

@@ -138,7 +138,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         refused: Default::default(),
         endpoints,
         assignments: Default::default(),
-        member_files: Default::default(),
+        resolved_endpoint_files: Default::default(),
     };
 
     let stop = CancellationToken::new();

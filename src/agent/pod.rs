@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Options;
 use crate::model::{Engine, to_json};
-use crate::render::{self, KeyPair, PROOF_DOMAIN, Pod};
+use crate::render::{self, KeyPair, PROOF_DOMAIN, Sidecar};
 
 /// Kept for the life of the pod, so that a restarted agent renders the same config and needs no reload.
 #[derive(Serialize, Deserialize)]
@@ -18,7 +18,7 @@ struct Keys {
 }
 
 /// Makes what is missing, and writes the files that the proxy starts from.
-pub fn prepare(options: &Options) -> anyhow::Result<Pod> {
+pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
     anyhow::ensure!(
         options.engine != Engine::Caddy || !options.kept_headers.keeps_all(),
         "Caddy keeps only the headers that it is told by name; write them as in --keep-underscore-headers=api_key,trace.id"
@@ -38,7 +38,7 @@ pub fn prepare(options: &Options) -> anyhow::Result<Pod> {
         }
     };
     let Keys { secret, default_certificate } = keys;
-    let pod = Pod {
+    let pod = Sidecar {
         secret,
         default_certificate,
         egress: options.egress,

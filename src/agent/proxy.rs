@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::cluster::bundle::Source;
 use crate::model::Engine;
-use crate::render::{Config, Frontend, PROOF_DOMAIN, PROOF_STATUS, Pod, wire};
+use crate::render::{Config, Frontend, PROOF_DOMAIN, PROOF_STATUS, Sidecar, wire};
 
 /// Far longer than the largest config takes.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
@@ -46,7 +46,7 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(engine: Engine, frontend: &Frontend, pod: &Pod) -> reqwest::Result<Self> {
+    pub fn new(engine: Engine, frontend: &Frontend, pod: &Sidecar) -> reqwest::Result<Self> {
         // A new connection each time, as a reload closes Caddy's. No proxy of the environment, and no roots to load.
         let builder = || {
             Client::builder()

@@ -10,7 +10,7 @@ use super::flags::{self, FrontendFlags, NamespaceFlag, ServingFlags};
 use super::output::{self, Format};
 use crate::model::{Engine, ObjectKey};
 use crate::offline::manifests;
-use crate::render::{listener_ports, needing_an_agent, stock};
+use crate::render::{agentless, listener_ports, needing_an_agent};
 
 #[derive(Args)]
 pub struct Render {
@@ -68,7 +68,7 @@ impl Render {
         for key in needing_an_agent(&table) {
             output::note(&format!("{key} needs the agent, so a proxy with this config answers 503 for it"));
         }
-        let mut files = stock(self.engine, &table, &frontend);
+        let mut files = agentless(self.engine, &table, &frontend);
         let config = files.remove(key).with_context(|| format!("{} has no {key}", self.engine))?;
         match (self.output, self.engine) {
             (Format::Json, Engine::Traefik) => output::json(&serde_yaml::from_str::<serde_json::Value>(&config)?)?,

@@ -8,7 +8,7 @@ use crate::api::VerificationStatus;
 use crate::cluster::discovery::is_short_for;
 use crate::compiler::validate::Checked;
 use crate::compiler::{Compiled, Settings, Snapshot};
-use crate::model::{Entry, Family, Host, Kind, ObjectKey, Rule, Sharing, Site, Table, TraefikKind};
+use crate::model::{Entry, Family, Host, Kind, ObjectKey, Rule, Sharing, Table, TraefikKind, VirtualHost};
 use crate::offline::manifests::{Finding, Severity};
 
 pub const REASON: &str = "Upgrade";
@@ -33,9 +33,9 @@ pub fn findings(snapshot: &Snapshot, compiled: &Compiled, settings: &Settings) -
     let table = &compiled.table;
     let mut notes = Notes::default();
     for gateway in table.gateways().into_iter().map(Some).chain([None]) {
-        for (host, site) in table.served_by(gateway).sites() {
-            notes.path_parameters(host, site);
-            notes.mixed_kinds(host, site);
+        for (host, virtual_host) in table.served_by(gateway).virtual_hosts() {
+            notes.path_parameters(host, virtual_host);
+            notes.mixed_kinds(host, virtual_host);
         }
     }
     notes.egress_guards(table);
@@ -57,11 +57,11 @@ impl Notes {
         self.0.entry((key.clone(), change)).or_insert_with(message);
     }
 
-    fn path_parameters(&mut self, host: &Host, site: &Site) {
-        if !site.guards_some_paths() {
+    fn path_parameters(&mut self, host: &Host, virtual_host: &VirtualHost) {
+        if !virtual_host.guards_some_paths() {
             return;
         }
-        for rule in site.rules.iter().filter(|rule| rule.is_guarded() && !rule.stands_in()) {
+        for rule in virtual_host.rules.iter().filter(|rule| rule.is_guarded() && !rule.stands_in()) {
             self.add(&rule.owner, Change::PathParameters, || {
                 format!("on {host}, a path gets 400 if its ;parameters decide whether this guard judges it")
             });
@@ -76,9 +76,9 @@ impl Notes {
         }
     }
 
-    fn mixed_kinds(&mut self, host: &Host, site: &Site) {
+    fn mixed_kinds(&mut self, host: &Host, virtual_host: &VirtualHost) {
         let family = |rule: &Rule| rule.owner.kind.family();
-        let served = || site.rules.iter().filter(|rule| !rule.stands_in());
+        let served = || virtual_host.rules.iter().filter(|rule| !rule.stands_in());
         let has_other_kinds = served().any(|rule| family(rule) != Family::GatewayApi);
         let mut guarded: HashMap<_, Vec<Family>> = HashMap::new();
         for rule in served().filter(|rule| rule.is_guarded()) {

@@ -8,9 +8,9 @@ use std::{
 
 use serde_json::Value;
 
-use super::claims::{Claim, Piecemeal, Version};
+use super::claims::{Claim, PartialClaims, Version};
 use super::closures::GuardedRoute;
-use super::routes::Judge;
+use super::routes::RouteCompiler;
 use super::{Input, Object, Problem, Reason, Report, certificates, upstreams};
 use crate::compiler::translate::{
     self, CONTROLLER, Context, Dialect, Draft, Loss, Neighbours, NginxConfig, Note, Served, Source,
@@ -155,7 +155,7 @@ fn gateway_in(parameters: &Value) -> Option<ObjectKey> {
     Some(ObjectKey::new(Kind::Gateway, parameters["namespace"].as_str()?, parameters["name"].as_str()?))
 }
 
-impl<'a> Judge<'_, 'a> {
+impl<'a> RouteCompiler<'_, 'a> {
     /// Those of `objects` that are served. Namespaces are translated apart, so that none has a say in another's paths.
     pub(super) fn translate(&mut self, objects: &[&'a Arc<Object>]) -> HashMap<ObjectKey, Translated> {
         let ingresses = sources(objects.iter().copied());
@@ -244,7 +244,7 @@ impl<'a> Judge<'_, 'a> {
         }
         let (refused, report) =
             (std::mem::take(&mut version.refused), Report::Ingress { is_own: *is_own, gateway: gateway.clone() });
-        Version { piecemeal: Some(Box::new(Piecemeal { set, refused, report, results: Vec::new() })), ..version }
+        Version { partial: Some(Box::new(PartialClaims { set, refused, report, results: Vec::new() })), ..version }
     }
 
     /// It has no host if that may not be served.

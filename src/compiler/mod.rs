@@ -40,7 +40,7 @@ use std::{
 };
 
 use crate::cluster::discovery::ServiceKey;
-use crate::model::{Balance, DestinationRules, Entry, Gateway, Host, KeptHeaders, ObjectKey, SecretName, Table};
+use crate::model::{Balance, DestinationRules, Entry, GlobalSettings, Host, KeptHeaders, ObjectKey, SecretName, Table};
 use incremental::Incremental;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -130,11 +130,11 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     let mut resolver = Resolver { input: &input, tenants: &tenants, plugins, wanted_secrets: BTreeSet::new() };
     let upstreams = upstreams::pass(&mut resolver, &mut output);
     let gateways = gateways::pass(&mut resolver, &mut output);
-    let contenders: Vec<_> = match incremental {
+    let claimants: Vec<_> = match incremental {
         Some(incremental) => routes::within(snapshot, &incremental.namespaces).collect(),
         None => Vec::from_iter(routes::KINDS.into_iter().flat_map(|kind| snapshot.of_kind(kind))),
     };
-    let (attached, claiming): (Vec<_>, Vec<_>) = contenders.iter().partition(|it| it.key.kind.is_gateway_api());
+    let (attached, claiming): (Vec<_>, Vec<_>) = claimants.iter().partition(|it| it.key.kind.is_gateway_api());
     routes::pass(&mut resolver, &claiming, (&grants, &gateways), &upstreams, &mut output);
     gateways::route_pass(&mut resolver, &attached, (&grants, &gateways), &mut output);
     let mut wanted_secrets = std::mem::take(&mut resolver.wanted_secrets);
@@ -158,7 +158,7 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
         verdicts.entry(key).or_default().unresolved.push(problem);
     }
     domains::reserve(&grants, &tenants, &mut entries);
-    let gateway = Gateway {
+    let gateway = GlobalSettings {
         destinations: settings.destinations,
         balance: settings.balance,
         acme_thumbprint: settings.acme_thumbprint.clone(),
@@ -171,7 +171,7 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
         memory: &memory,
         guarded: &guarded,
     };
-    let table = Arc::new(closer.close(&contenders, Table::new(gateway, entries), &mut verdicts));
+    let table = Arc::new(closer.close(&claimants, Table::new(gateway, entries), &mut verdicts));
     routes::report_rewrites(&table, &mut verdicts);
     clear_text::report(&table, snapshot, &mut verdicts);
     routes::report_passed_faults(&table, &mut verdicts);

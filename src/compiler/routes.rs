@@ -28,7 +28,7 @@ pub(super) const KINDS: [Kind; 6] = [
 /// The hosts that mappings serve, by namespace and environment. Only for environments that have backends.
 type Environments = HashMap<(Name, Name), BTreeSet<Host>>;
 
-pub(super) struct Judge<'j, 'a> {
+pub(super) struct RouteCompiler<'j, 'a> {
     pub resolver: &'j mut Resolver<'a>,
     pub grants: &'j Grants,
     gateways: &'j Gateways,
@@ -121,7 +121,8 @@ pub(super) fn pass<'a>(
     });
     let retentions: Vec<_> = retentions.collect();
     let (certified, aliases, guarded) = Default::default();
-    let mut judge = Judge { resolver, grants, gateways, upstreams, environments, served, certified, aliases, guarded };
+    let mut judge =
+        RouteCompiler { resolver, grants, gateways, upstreams, environments, served, certified, aliases, guarded };
     let ingresses = judge.translate(objects);
     let ours =
         || objects.iter().copied().filter(|object| object.key.kind.is_own() || ingresses.contains_key(&object.key));
@@ -162,7 +163,7 @@ fn hosts_of<'m>(wanted: &Environments, mappings: impl Iterator<Item = (&'m Objec
     found
 }
 
-impl<'a> Judge<'_, 'a> {
+impl<'a> RouteCompiler<'_, 'a> {
     fn certified(&self) -> &certificates::CertifiedHosts<'a> {
         let Resolver { input, tenants, .. } = *self.resolver;
         self.certified.get_or_init(|| certificates::CertifiedHosts::new(input, self.grants, tenants))
@@ -383,11 +384,16 @@ pub(super) fn report_backends(table: &Table, verdicts: &mut BTreeMap<ObjectKey, 
     if backends.is_empty() {
         return;
     }
-    let sites = table.sites_of(&backends.iter().flat_map(|(_, route)| &route.hosts).collect());
+    let virtual_hosts = table.virtual_hosts_of(&backends.iter().flat_map(|(_, route)| &route.hosts).collect());
     for (key, route) in backends {
         let Some(verdict) = verdicts.get_mut(key).filter(|verdict| has_no_problem(verdict)) else { continue };
-        let own_rules =
-            |host| sites.get(host).into_iter().flat_map(|site| &site.rules).filter(|rule| rule.owner == *key);
+        let own_rules = |host| {
+            virtual_hosts
+                .get(host)
+                .into_iter()
+                .flat_map(|virtual_host| &virtual_host.rules)
+                .filter(|rule| rule.owner == *key)
+        };
         let fault = route.hosts.iter().flat_map(own_rules).find_map(|rule| match rule.action {
             Action::Refuse(refusal) => Some(refusal),
             _ => None,

@@ -6,7 +6,7 @@ use super::{Backend, Name};
 
 /// One address of one of a backend's endpoints: a pod, or the endpoint itself.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Member {
+pub struct ResolvedEndpoint {
     /// The endpoint's place in its backend.
     pub endpoint: usize,
     /// `HOST:PORT`.
@@ -14,36 +14,46 @@ pub struct Member {
     pub weight: u64,
 }
 
-impl Member {
+impl ResolvedEndpoint {
     /// Whether DNS decides where one of them is. It has no say for `localhost`.
-    pub fn any_needs_lookup(members: &[Self]) -> bool {
-        members.iter().any(|it| it.address.parse::<SocketAddr>().is_err() && !it.address.starts_with("localhost:"))
+    pub fn any_needs_lookup(resolved_endpoints: &[Self]) -> bool {
+        resolved_endpoints
+            .iter()
+            .any(|it| it.address.parse::<SocketAddr>().is_err() && !it.address.starts_with("localhost:"))
     }
 }
 
-/// The members of each backend, in the order of their endpoints. With none, the backend answers 503. A backend that is
+/// The resolved endpoints of each backend, in the order of their endpoints. With none, the backend answers 503. A backend that is
 /// one permitted address with no health check is left out.
-pub type Assignments = HashMap<Arc<Backend>, Arc<[Member]>>;
+pub type Assignments = HashMap<Arc<Backend>, Arc<[ResolvedEndpoint]>>;
 
 /// An endpoint's weight is multiplied by this before its pods share it, so that rounding does not show.
 const WEIGHT_SCALE: u64 = 1_000_000;
 
 impl Backend {
     /// `addresses` has those of each endpoint. An endpoint's weight holds however many there are.
-    pub fn members(&self, addresses: impl IntoIterator<Item = Vec<Name>>) -> Arc<[Member]> {
-        let mut members = Vec::new();
+    pub fn resolved_endpoints(&self, addresses: impl IntoIterator<Item = Vec<Name>>) -> Arc<[ResolvedEndpoint]> {
+        let mut resolved_endpoints = Vec::new();
         for (endpoint, (spec, addresses)) in self.endpoints.iter().zip(addresses).enumerate() {
             let weight = (u64::from(spec.weight) * WEIGHT_SCALE / addresses.len().max(1) as u64).max(1);
-            members.extend(addresses.into_iter().map(|address| Member { endpoint, address, weight }));
+            resolved_endpoints.extend(addresses.into_iter().map(|address| ResolvedEndpoint {
+                endpoint,
+                address,
+                weight,
+            }));
         }
-        let common = members.iter().map(|member| member.weight).reduce(greatest_common_divisor).unwrap_or(1);
-        members.iter_mut().for_each(|member| member.weight /= common);
-        members.into()
+        let common = resolved_endpoints
+            .iter()
+            .map(|resolved_endpoint| resolved_endpoint.weight)
+            .reduce(greatest_common_divisor)
+            .unwrap_or(1);
+        resolved_endpoints.iter_mut().for_each(|resolved_endpoint| resolved_endpoint.weight /= common);
+        resolved_endpoints.into()
     }
 
     /// Each endpoint by its own name, as a proxy with no agent dials them.
-    pub fn static_members(&self) -> Arc<[Member]> {
-        self.members(self.endpoints.iter().map(|endpoint| vec![endpoint.address().into()]))
+    pub fn static_resolved_endpoints(&self) -> Arc<[ResolvedEndpoint]> {
+        self.resolved_endpoints(self.endpoints.iter().map(|endpoint| vec![endpoint.address().into()]))
     }
 }
 
@@ -51,19 +61,23 @@ fn greatest_common_divisor(a: u64, b: u64) -> u64 {
     if b == 0 { a } else { greatest_common_divisor(b, a % b) }
 }
 
-/// How many members one request may dial.
+/// How many resolved endpoints one request may dial.
 pub const MAX_DIALS: usize = 4;
 
-/// `first`, then the members to try while dials fail: a neighbour, one of each other endpoint, more neighbours.
-pub fn dial_order(members: &[Member], first: usize) -> impl Iterator<Item = &Member> {
+/// `first`, then the resolved endpoints to try while dials fail: a neighbour, one of each other endpoint, more neighbours.
+pub fn dial_order(resolved_endpoints: &[ResolvedEndpoint], first: usize) -> impl Iterator<Item = &ResolvedEndpoint> {
     let of = |endpoint: usize| {
-        let start = members.partition_point(|member| member.endpoint < endpoint);
-        (start, &members[start..members.partition_point(|member| member.endpoint <= endpoint)])
+        let start = resolved_endpoints.partition_point(|resolved_endpoint| resolved_endpoint.endpoint < endpoint);
+        (
+            start,
+            &resolved_endpoints
+                [start..resolved_endpoints.partition_point(|resolved_endpoint| resolved_endpoint.endpoint <= endpoint)],
+        )
     };
-    let own = members[first].endpoint;
+    let own = resolved_endpoints[first].endpoint;
     let (start, neighbours) = of(own);
     let neighbours = (0..neighbours.len()).map(move |step| &neighbours[(first - start + step) % neighbours.len()]);
-    let endpoints = members.last().map_or(0, |last| last.endpoint + 1);
+    let endpoints = resolved_endpoints.last().map_or(0, |last| last.endpoint + 1);
     let others = (1..endpoints).filter_map(move |step| {
         let (_, theirs) = of((own + step) % endpoints);
         theirs.get(first.checked_rem(theirs.len())?)

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use super::closure::Served;
 use super::overlap::Overlap;
 use super::rule::HostRank;
-use super::{Closure, Host, Matcher, Name, ObjectKey, Precision, Rule, Table, sites};
+use super::{Closure, Host, Matcher, Name, ObjectKey, Precision, Rule, Table, virtual_hosts};
 
 /// A closure needs a rule before each one that it takes requests from. Past this many on a host, those close whole.
 const MAX_NARROWED: usize = 1024;
@@ -34,7 +34,7 @@ impl<'a> ClosedRules<'a> {
             let Some(closed) = closure.hosts().filter(|closed| closed.gateway.as_ref() == table.scope()) else {
                 continue;
             };
-            let rule = sites::rule(table, key, &closure.route());
+            let rule = virtual_hosts::rule(table, key, &closure.route());
             let on = |host: &Host| ClosedRule {
                 closure,
                 rule: Rule { host_rank: HostRank::of(host), ..rule.clone() },
@@ -65,7 +65,7 @@ impl<'a> ClosedRules<'a> {
     }
 
     /// Those that bear on the `rules` of `host`. `wildcards` are the other names that its requests are matched under.
-    pub fn for_site<'n>(
+    pub fn for_virtual_host<'n>(
         &self,
         host: &Host,
         wildcards: impl Iterator<Item = &'n str>,

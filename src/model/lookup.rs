@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget};
 use super::{Check, ClientCa, FixedResponse, Kind, Location, ReplyKind};
-use super::{Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Site, Table, is_preflight};
+use super::{Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Table, VirtualHost, is_preflight};
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
 pub const HEALTH_PATH: &str = "/healthz";
@@ -105,56 +105,57 @@ impl Table {
         Some((candidates.matching.first()?.0, candidates.action?))
     }
 
-    /// Whether the agent answers ACME challenges on this site.
-    pub fn takes_challenges(&self, site: &Site) -> bool {
-        site.wants_certificate && self.gateway.acme_thumbprint.is_some()
+    /// Whether the agent answers ACME challenges on this virtual host.
+    pub fn takes_challenges(&self, virtual_host: &VirtualHost) -> bool {
+        virtual_host.wants_certificate && self.gateway.acme_thumbprint.is_some()
     }
 
     /// The CAs of the clients of the host in a Host header.
     pub fn client_ca(&self, host: &str) -> Option<&ClientCa> {
-        self.sites_for(host)[0]?.1.client_ca.as_deref()
+        self.virtual_hosts_for(host)[0]?.1.client_ca.as_deref()
     }
 
     /// The host or wildcard that serves a Host header.
-    pub fn site_name(&self, host: &str) -> Option<&Host> {
-        self.sites_for(host).into_iter().flatten().next().map(|(name, _)| name)
+    pub fn virtual_host_name(&self, host: &str) -> Option<&Host> {
+        self.virtual_hosts_for(host).into_iter().flatten().next().map(|(name, _)| name)
     }
 
-    /// The site that serves a Host header, which may be a wildcard.
-    pub fn site_for(&self, host: &str) -> Option<&Arc<Site>> {
-        self.sites_for(host).into_iter().flatten().next().map(|(_, site)| site)
+    /// The virtual host that serves a Host header, which may be a wildcard.
+    pub fn virtual_host_for(&self, host: &str) -> Option<&Arc<VirtualHost>> {
+        self.virtual_hosts_for(host).into_iter().flatten().next().map(|(_, virtual_host)| virtual_host)
     }
 
-    /// The site of a Host header's own name, and that of the nearest wildcard over it.
-    fn sites_for(&self, host: &str) -> [Option<(&Host, &Arc<Site>)>; 2] {
+    /// The virtual host of a Host header's own name, and that of the nearest wildcard over it.
+    fn virtual_hosts_for(&self, host: &str) -> [Option<(&Host, &Arc<VirtualHost>)>; 2] {
         let host = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
         let host = host.strip_suffix('.').unwrap_or(&host);
-        let find = |name: &str| self.sites().get_key_value(name);
+        let find = |name: &str| self.virtual_hosts().get_key_value(name);
         let deeper = || match self.scope() {
-            Some(_) => Host::wildcards_over(host).find_map(|name| find(&name).filter(|(_, site)| site.any_depth)),
+            Some(_) => Host::wildcards_over(host)
+                .find_map(|name| find(&name).filter(|(_, virtual_host)| virtual_host.any_depth)),
             None => find("*"),
         };
         [find(host), Host::wildcard_over(host).and_then(|wildcard| find(wildcard.as_str())).or_else(deeper)]
     }
 
     fn decide_ingress(&self, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
-        let site = self.site_for(&request.host).ok_or(Refusal::RouteNotFound)?;
+        let virtual_host = self.virtual_host_for(&request.host).ok_or(Refusal::RouteNotFound)?;
         let head = request.head(&target);
-        let first_to_take = |target: &RequestTarget| match &site.index {
-            Some(index) => index.first(target, |place| takes(&site.rules[place], request.head(target))),
-            None => site.rules.iter().position(|rule| takes(rule, request.head(target))),
+        let first_to_take = |target: &RequestTarget| match &virtual_host.index {
+            Some(index) => index.first(target, |place| takes(&virtual_host.rules[place], request.head(target))),
+            None => virtual_host.rules.iter().position(|rule| takes(rule, request.head(target))),
         };
         let (place, normalized) = (first_to_take(&target), target.normalized());
-        let winner = place.map(|place| &site.rules[place]);
+        let winner = place.map(|place| &virtual_host.rules[place]);
         let solver = winner.filter(|rule| rule.solves_challenges());
-        if self.takes_challenges(site) && target.path.starts_with(ACME_CHALLENGE_PATH) && solver.is_none() {
+        if self.takes_challenges(virtual_host) && target.path.starts_with(ACME_CHALLENGE_PATH) && solver.is_none() {
             return Ok(Answer::Challenge.into());
         }
         if normalized.as_ref().is_some_and(|normalized| first_to_take(normalized) != place) {
             return Err(Refusal::InvalidPath);
         }
-        if target.has_parameters() && site.guards_some_paths() {
-            let is_guarded = |place: Option<usize>| place.is_some_and(|place| site.rules[place].is_guarded());
+        if target.has_parameters() && virtual_host.guards_some_paths() {
+            let is_guarded = |place: Option<usize>| place.is_some_and(|place| virtual_host.rules[place].is_guarded());
             let mut others =
                 target.other_readings().ok_or(Refusal::InvalidPath)?.into_iter().map(|it| first_to_take(&it));
             if others.any(|other| other != place && (is_guarded(other) || is_guarded(place))) {
@@ -166,10 +167,11 @@ impl Table {
         let response = winner.filter(|_| exception.is_none()).map(Rule::response);
         // A CA has no client certificate to show.
         let is_solved = !request.secure && solver.is_some_and(|rule| rule.owner.kind == Kind::Ingress);
-        let refusal = site.client_ca.as_ref().filter(|_| exception.is_none() && !is_solved).and_then(|authority| {
-            let is_lacking = !authority.optional && !request.has_certificate;
-            authority.fault.or(is_lacking.then_some(Refusal::ClientCertificateRequired))
-        });
+        let refusal =
+            virtual_host.client_ca.as_ref().filter(|_| exception.is_none() && !is_solved).and_then(|authority| {
+                let is_lacking = !authority.optional && !request.has_certificate;
+                authority.fault.or(is_lacking.then_some(Refusal::ClientCertificateRequired))
+            });
         let answer = if let Some(refusal) = refusal {
             Answer::Refuse(refusal)
         } else if response.is_some_and(|it| it.cors.is_some()) && is_preflight(head.method, &request.headers) {
@@ -199,8 +201,8 @@ impl Table {
     }
 
     fn ingress_losers(&self, host: &str, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
-        let [exact, wildcard] = self.sites_for(host);
-        let rules = exact.or(wildcard).map_or(&[][..], |(_, site)| &site.rules);
+        let [exact, wildcard] = self.virtual_hosts_for(host);
+        let rules = exact.or(wildcard).map_or(&[][..], |(_, virtual_host)| &virtual_host.rules);
         let winner = rules.iter().find(|rule| takes(rule, head));
         let others = rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
         let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule, head)) {
@@ -213,7 +215,7 @@ impl Table {
             None => rule.route.matcher.mismatch(head).map(|why| why.to_string()).unwrap_or_default(),
         };
         let mut lost: Vec<_> = others.map(|rule| (rule.owner.clone(), why_lost(rule))).collect();
-        let hidden = exact.and(wildcard).into_iter().flat_map(|(_, site)| &site.rules);
+        let hidden = exact.and(wildcard).into_iter().flat_map(|(_, virtual_host)| &virtual_host.rules);
         let hidden = hidden.filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
         lost.extend(
             hidden.map(|rule| (rule.owner.clone(), "its host is a wildcard, and an exact host comes first".into())),
@@ -243,7 +245,7 @@ impl Table {
     }
 }
 
-impl Site {
+impl VirtualHost {
     /// Whether it has a guard, and the path has a say in which rule takes a request.
     pub fn guards_some_paths(&self) -> bool {
         self.rules.iter().any(Rule::is_guarded) && !self.rules.iter().all(Rule::takes_every_path)

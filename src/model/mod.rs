@@ -22,7 +22,7 @@ mod kept_headers;
 mod key;
 mod kind;
 mod listener;
-mod listener_sites;
+mod listener_virtual_hosts;
 mod lookup;
 mod matcher;
 mod named_guards;
@@ -38,17 +38,17 @@ mod request;
 mod rewrite;
 mod rule;
 mod sharing;
-mod sites;
 mod table;
 mod takers;
 mod tls;
 mod traefik_kind;
 mod verified_domain;
+mod virtual_hosts;
 pub mod x509;
 
 pub use action::{Action, Check, Extras, Forward, Limit, Mirror, Reply, ReplyKind, Step, Target};
 pub use allow_from::AllowFrom;
-pub use assignment::{Assignments, Member, dial_order};
+pub use assignment::{Assignments, ResolvedEndpoint, dial_order};
 pub use closure::{ClosedHosts, ClosedPlace, Closure, Precision};
 pub use conditions::{Conditions, HeaderMatch, QueryMatch, ValueMatch};
 pub use destination::DestinationRules;
@@ -75,12 +75,12 @@ pub use request::{Request, RequestTarget};
 pub use rewrite::PathTemplate;
 pub use rule::Rule;
 pub use sharing::{Clash, Inherited};
-pub use sites::{ACME_CHALLENGE_PATH, Site};
-pub use table::{Gateway, MAX_DEPTH, Table};
+pub use table::{GlobalSettings, MAX_DEPTH, Table};
 pub use takers::EgressTaker;
 pub use tls::{BackendTls, CA_KEY, ClientCa};
 pub use traefik_kind::TraefikKind;
 pub use verified_domain::VerifiedDomain;
+pub use virtual_hosts::{ACME_CHALLENGE_PATH, VirtualHost};
 
 /// The first 80 bits of the SHA-256 of `bytes`, in hex: short enough for names, too long to collide on purpose with
 /// someone else's value.

@@ -8,7 +8,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Backend, Balance, CA_KEY, ClosedPlace, Closure, Listener, Sharing, Upstream, is_default};
-use super::{DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, Site};
+use super::{DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, VirtualHost};
 
 /// The longest line from a tenant to its root, counting both.
 pub const MAX_DEPTH: usize = 16;
@@ -16,7 +16,7 @@ pub const MAX_DEPTH: usize = 16;
 /// What holds for the whole gateway.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Gateway {
+pub struct GlobalSettings {
     #[serde(skip_serializing_if = "is_default")]
     pub destinations: DestinationRules,
     /// For objects that do not say.
@@ -34,12 +34,12 @@ pub struct Gateway {
 /// worked out on first use.
 #[derive(Debug, Default)]
 pub struct Table {
-    pub gateway: Gateway,
+    pub gateway: GlobalSettings,
     entries: BTreeMap<ObjectKey, Entry>,
-    /// The Gateway whose sites these are, or none for those of the chart's own pods.
+    /// The Gateway whose virtual hosts these are, or none for those of the chart's own pods.
     scope: Option<ObjectKey>,
     index: OnceLock<Index>,
-    sites: OnceLock<BTreeMap<Host, Arc<Site>>>,
+    virtual_hosts: OnceLock<BTreeMap<Host, Arc<VirtualHost>>>,
 }
 
 /// A namespace and an alias.
@@ -67,7 +67,7 @@ pub(super) struct AliasClosure {
 }
 
 impl Table {
-    pub fn new(gateway: Gateway, entries: BTreeMap<ObjectKey, Entry>) -> Self {
+    pub fn new(gateway: GlobalSettings, entries: BTreeMap<ObjectKey, Entry>) -> Self {
         Self { gateway, entries, ..Self::default() }
     }
 
@@ -106,11 +106,11 @@ impl Table {
         sets.flat_map(|set| set.listeners.iter().map(|listener| (&set.gateway, listener)))
     }
 
-    /// The sites whose certificates the gateway's issuer provides, on the chart's own pods and on every Gateway.
-    pub fn issued_sites(&self) -> Vec<(Host, Arc<Site>)> {
+    /// The virtual hosts whose certificates the gateway's issuer provides, on the chart's own pods and on every Gateway.
+    pub fn issued_virtual_hosts(&self) -> Vec<(Host, Arc<VirtualHost>)> {
         let wanting = |table: &Self| {
-            let sites = table.sites().iter().filter(|(_, site)| site.wants_certificate);
-            Vec::from_iter(sites.map(|(host, site)| (host.clone(), site.clone())))
+            let virtual_hosts = table.virtual_hosts().iter().filter(|(_, virtual_host)| virtual_host.wants_certificate);
+            Vec::from_iter(virtual_hosts.map(|(host, virtual_host)| (host.clone(), virtual_host.clone())))
         };
         let may_order = |(key, route): &(&ObjectKey, &Arc<Route>)| {
             !key.kind.is_gateway_api() || route.placement.as_ref().is_some_and(|it| !it.certified.is_empty())
@@ -149,22 +149,22 @@ impl Table {
     }
 
     /// Every host that is answered for, with its rules in the order in which they are tried.
-    pub fn sites(&self) -> &BTreeMap<Host, Arc<Site>> {
-        self.sites.get_or_init(|| match &self.scope {
-            Some(gateway) => super::listener_sites::build(self, gateway),
-            None => super::sites::build(self, |_| true),
+    pub fn virtual_hosts(&self) -> &BTreeMap<Host, Arc<VirtualHost>> {
+        self.virtual_hosts.get_or_init(|| match &self.scope {
+            Some(gateway) => super::listener_virtual_hosts::build(self, gateway),
+            None => super::virtual_hosts::build(self, |_| true),
         })
     }
 
-    /// Some of [`Self::sites`], without the cost of the rest.
-    pub fn sites_of(&self, hosts: &BTreeSet<&Host>) -> BTreeMap<Host, Arc<Site>> {
-        super::sites::build(self, |host| hosts.contains(host))
+    /// Some of [`Self::virtual_hosts`], without the cost of the rest.
+    pub fn virtual_hosts_of(&self, hosts: &BTreeSet<&Host>) -> BTreeMap<Host, Arc<VirtualHost>> {
+        super::virtual_hosts::build(self, |host| hosts.contains(host))
     }
 
-    /// Takes over the sites that `earlier` has worked out, if only routes that pass nothing down differ.
-    pub fn reuse_sites(&self, earlier: &Self) {
-        let may_reuse = self.sites.get().is_none() && (self.scope(), earlier.scope()) == (None, None);
-        let Some(known) = earlier.sites.get().filter(|_| may_reuse) else { return };
+    /// Takes over the virtual hosts that `earlier` has worked out, if only routes that pass nothing down differ.
+    pub fn reuse_virtual_hosts(&self, earlier: &Self) {
+        let may_reuse = self.virtual_hosts.get().is_none() && (self.scope(), earlier.scope()) == (None, None);
+        let Some(known) = earlier.virtual_hosts.get().filter(|_| may_reuse) else { return };
         let mut touched = BTreeSet::<&Host>::new();
         for entry in self
             .differences(earlier)
@@ -185,11 +185,11 @@ impl Table {
         if touched.iter().any(|host| host.is_wildcard()) && self.closures().next().is_some() {
             return;
         }
-        let mut sites = known.clone();
-        sites.retain(|host, _| !touched.contains(host));
-        sites.extend(super::sites::build(self, |host| touched.contains(host)));
+        let mut virtual_hosts = known.clone();
+        virtual_hosts.retain(|host, _| !touched.contains(host));
+        virtual_hosts.extend(super::virtual_hosts::build(self, |host| touched.contains(host)));
         // Another thread may have worked out the same meanwhile.
-        let _ = self.sites.set(sites);
+        let _ = self.virtual_hosts.set(virtual_hosts);
     }
 
     /// The backend of every rule and egress route. One may come several times.
@@ -197,12 +197,16 @@ impl Table {
         self.backends_beyond(None)
     }
 
-    /// The same, less those of the sites that it shares with `other`.
+    /// The same, less those of the virtual hosts that it shares with `other`.
     pub fn backends_beyond(&self, other: Option<&Self>) -> impl Iterator<Item = Arc<Backend>> {
-        let is_shared =
-            move |host, site| other.and_then(|it| it.sites().get(host)).is_some_and(|it| Arc::ptr_eq(it, site));
-        let rules =
-            self.sites().iter().filter(move |(host, site)| !is_shared(*host, site)).flat_map(|(_, site)| &site.rules);
+        let is_shared = move |host, virtual_host| {
+            other.and_then(|it| it.virtual_hosts().get(host)).is_some_and(|it| Arc::ptr_eq(it, virtual_host))
+        };
+        let rules = self
+            .virtual_hosts()
+            .iter()
+            .filter(move |(host, virtual_host)| !is_shared(*host, virtual_host))
+            .flat_map(|(_, virtual_host)| &virtual_host.rules);
         let forwards = rules.flat_map(|rule| rule.action.forwards());
         forwards.map(|forward| forward.target.backend.clone()).chain(self.egress_backends())
     }

@@ -91,10 +91,10 @@ fn report(table: &Table, known: &HashMap<Source, Option<Validity>>, now: DateTim
         return report;
     }
     let brought = table.certificate_uses().map(|(key, name)| (Source::Copy(name), key));
-    let sites = table.issued_sites();
-    let issued = sites.iter().flat_map(|(host, site)| {
+    let virtual_hosts = table.issued_virtual_hosts();
+    let issued = virtual_hosts.iter().flat_map(|(host, virtual_host)| {
         // On a Gateway, a host also has the rules of other tenants' wildcards.
-        let own = site.rules.iter().filter(move |rule| rule.route.hosts.contains(host));
+        let own = virtual_host.rules.iter().filter(move |rule| rule.route.hosts.contains(host));
         own.map(move |rule| (Source::Issued(host.clone()), &rule.owner))
     });
     let mut notices = BTreeMap::new();

@@ -113,7 +113,7 @@ impl Publisher {
     fn render(&mut self, prepared: &mut Prepared) {
         let index = prepared.bundle.index.text();
         let room = MAX_DATA_BYTES.saturating_sub(index.len());
-        // A copy, so that its sites are not kept.
+        // A copy, so that its virtual hosts are not kept.
         let table = LazyCell::new(|| prepared.table.in_scope(None));
         (self.whole_bytes, self.is_deferring) = (0, false);
         let indexes = self.engines.iter().map(|&engine| {
@@ -246,7 +246,7 @@ fn index_map(name: String, files: BTreeMap<&str, String>) -> (ConfigMap, String)
 /// The files of a proxy with no agent, if they take at most `room` bytes.
 fn fitting(engine: Engine, table: &Table, frontend: &Frontend, room: usize) -> Option<BTreeMap<&'static str, String>> {
     (render::least_stock_bytes(table) <= room)
-        .then(|| render::stock(engine, table, frontend))
+        .then(|| render::agentless(engine, table, frontend))
         .filter(|files| files.values().map(String::len).sum::<usize>() <= room)
 }
 

@@ -24,11 +24,11 @@ use super::proofs;
 use super::publisher::{Prepared, Publisher};
 use super::recheck::Recheck;
 use super::retention::{self, Before};
-use super::status::Judged;
+use super::status::ForeignStatus;
 use crate::cluster::discovery;
 use crate::cluster::{Delta, Failure, Failures, sleep_until};
 use crate::compiler::{Compiled, Memory, Retained, Settings, Snapshot, compile, recompile};
-use crate::model::{Gateway, ObjectKey, Table};
+use crate::model::{GlobalSettings, ObjectKey, Table};
 use crate::operator::lifecycle::Lifecycle;
 use crate::operator::store::Store;
 use crate::operator::view::{Directive, Published, View};
@@ -52,7 +52,7 @@ pub struct Stored {
 pub struct Parts {
     pub secrets: Secrets,
     pub config_maps: ConfigMaps,
-    pub judged: mpsc::UnboundedReceiver<Judged>,
+    pub judged: mpsc::UnboundedReceiver<ForeignStatus>,
     pub failures: Failures,
     pub host_grace: Duration,
     pub store: Store,
@@ -332,12 +332,12 @@ impl Reconciler {
             Directive::Follow => self.with_retained.clone(),
             Directive::Hold(table) => Arc::new(compiled.restrict(&table, &self.cache.snapshot, &self.settings)),
             Directive::Unpublished => Arc::new(Table::new(
-                Gateway { unpublished: true, ..compiled.table.gateway.clone() },
+                GlobalSettings { unpublished: true, ..compiled.table.gateway.clone() },
                 Default::default(),
             )),
         };
         if self.prepared.as_ref().is_none_or(|prepared| prepared.table != table) {
-            self.prepared.iter().for_each(|earlier| table.reuse_sites(&earlier.table));
+            self.prepared.iter().for_each(|earlier| table.reuse_virtual_hosts(&earlier.table));
             if self.parts.publisher.has_oversized() {
                 self.recheck.note_change(Instant::now());
             }

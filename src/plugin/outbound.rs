@@ -18,7 +18,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 use super::lock;
 use crate::cluster::discovery::{self, Found, Location, Origin, Place, service_for};
-use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, Gateway};
+use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, GlobalSettings};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// Firewalls such as AWS WAF block a request that has none. A request's own wins over this.
@@ -47,7 +47,7 @@ impl Outbound {
     /// A request on behalf of `namespace`. Errors here and in [`send`] leave the URL out, as its query may be private.
     pub fn request(
         &self,
-        gateway: &Gateway,
+        gateway: &GlobalSettings,
         namespace: &str,
         method: Method,
         url: &str,
@@ -67,7 +67,7 @@ impl Outbound {
     }
 
     /// Holds the URL to the destination rules. If it names a Service, gives its next pod, or its cluster IP.
-    fn judge(&self, gateway: &Gateway, origin: &Origin, url: &url::Url) -> Result<Option<SocketAddr>, String> {
+    fn judge(&self, gateway: &GlobalSettings, origin: &Origin, url: &url::Url) -> Result<Option<SocketAddr>, String> {
         let host = url.host_str().unwrap_or_default();
         let port = url.port_or_known_default().unwrap_or_default();
         let denied = |why: &str| format!("{host} {why}");
@@ -195,7 +195,7 @@ mod tests {
         let directory = discovery::Shared::default();
         let outbound = Outbound::new(directory.clone());
         let destinations = DestinationRules { allow_loopback: true, allow_cross_namespace: false };
-        let gateway = Gateway { destinations, ..Gateway::default() };
+        let gateway = GlobalSettings { destinations, ..GlobalSettings::default() };
         let ask = async |namespace, url: &str| send(outbound.request(&gateway, namespace, Method::GET, url)?, 0).await;
         let by_name = server.url.replace("127.0.0.1", "auth.example");
         directory.dns().pretend("auth.example.", &["127.0.0.1"]);

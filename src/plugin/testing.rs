@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName};
 use serde_json::{Value, json};
 
 use super::{Call, Changes, Denial, Runtime, builtin_phase, check_builtin};
-use crate::model::{Binding, Check, DestinationRules, Entry, Gateway, Kind, ObjectKey, Phase, PluginSource};
+use crate::model::{Binding, Check, DestinationRules, Entry, GlobalSettings, Kind, ObjectKey, Phase, PluginSource};
 use crate::model::{RequestTarget, Script, Sharing, Step, Table};
 
 pub const NAMESPACE: &str = "shop";
@@ -70,8 +70,10 @@ impl Bound {
     /// Runs it on `POST /a%20b?x=1&y=2&y=3` from 192.0.2.7.
     pub async fn run(&self, headers: &[(&str, &str)]) -> Result<Call, Denial> {
         let destinations = DestinationRules { allow_loopback: self.allow_loopback, allow_cross_namespace: false };
-        let table =
-            Table::new(Gateway { destinations, ..Gateway::default() }, self.script.clone().into_iter().collect());
+        let table = Table::new(
+            GlobalSettings { destinations, ..GlobalSettings::default() },
+            self.script.clone().into_iter().collect(),
+        );
         let values = self.secret.clone().map(|value| ("value".to_owned(), value)).into_iter().collect();
         let secrets = HashMap::from([((NAMESPACE.into(), "vendor".into()), Arc::new(values))]);
         let header = |(name, value): &(&str, &str)| (name.parse::<HeaderName>().unwrap(), value.parse().unwrap());

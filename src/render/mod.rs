@@ -11,7 +11,7 @@ mod traefik;
 mod tree;
 pub mod wire;
 
-pub use caddy::balancer::{members_file, members_path};
+pub use caddy::balancer::{resolved_endpoints_file, resolved_endpoints_path};
 pub use ports::{ListenerPort, listener_ports};
 pub use relayed::{changes_hands, dials_any};
 
@@ -27,8 +27,10 @@ use std::{
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, Member, ObjectKey, Refusal, Table};
-use crate::model::{Host, KeptHeaders, Rule, SecretName, Site};
+use crate::model::{
+    Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, ObjectKey, Refusal, ResolvedEndpoint, Table,
+};
+use crate::model::{Host, KeptHeaders, Rule, SecretName, VirtualHost};
 
 /// A config answers 418 on the host `PROOF.pointsman.invalid`, which shows that it is live. The name is also that of
 /// the default certificate.
@@ -71,7 +73,7 @@ pub struct Frontend {
 
 /// What an agent adds to its proxy's config. It has no `Debug`, so that it cannot reach a log.
 #[derive(Clone)]
-pub struct Pod {
+pub struct Sidecar {
     pub secret: String,
     pub egress: SocketAddr,
     pub check: SocketAddr,
@@ -101,7 +103,7 @@ impl Telemetry {
     }
 }
 
-impl Pod {
+impl Sidecar {
     /// Where the proxy notes each request for the agent. A file, unlike a pipe or a socket, never makes it wait.
     pub fn request_log(&self) -> PathBuf {
         self.run_dir.join("log/requests")
@@ -115,8 +117,8 @@ impl Pod {
         self.run_dir.join("caddy.sock")
     }
 
-    /// Where Caddy reads each backend's members.
-    pub fn members_dir(&self) -> PathBuf {
+    /// Where Caddy reads each backend's resolved endpoints.
+    pub fn resolved_endpoints_dir(&self) -> PathBuf {
         self.run_dir.join("members")
     }
 }
@@ -132,7 +134,7 @@ pub struct KeyPair {
 pub struct Live<'a> {
     pub table: &'a Table,
     pub frontend: &'a Frontend,
-    pub pod: &'a Pod,
+    pub pod: &'a Sidecar,
     pub certificates: Vec<&'a KeyPair>,
     /// One of them in place of the pod's own, with a name that it has.
     pub default_certificate: Option<(&'a KeyPair, &'a str)>,
@@ -148,23 +150,24 @@ pub struct Config {
 }
 
 /// The files of a proxy that runs with no agent, by their keys in its ConfigMap.
-pub fn stock(engine: Engine, table: &Table, frontend: &Frontend) -> BTreeMap<&'static str, String> {
+pub fn agentless(engine: Engine, table: &Table, frontend: &Frontend) -> BTreeMap<&'static str, String> {
     match engine {
-        Engine::Caddy => [("caddy.json", caddy::stock(table, frontend))].into(),
-        Engine::Traefik => {
-            [("dynamic.yaml", traefik::stock(table, frontend)), ("static.yaml", traefik::startup::stock(frontend))]
-                .into()
-        }
+        Engine::Caddy => [("caddy.json", caddy::agentless(table, frontend))].into(),
+        Engine::Traefik => [
+            ("dynamic.yaml", traefik::agentless(table, frontend)),
+            ("static.yaml", traefik::startup::agentless(frontend)),
+        ]
+        .into(),
     }
 }
 
-/// No engine's [`stock`] files are smaller, and this takes a small part of their time.
+/// No engine's [`agentless`] files are smaller, and this takes a small part of their time.
 pub fn least_stock_bytes(table: &Table) -> usize {
     const ROUTE_BYTES: usize = 110;
     const BACKEND_BYTES: usize = 100;
     let (mut routes, mut backends) = (0, HashSet::new());
-    for site in table.sites().values().filter(|site| site.client_ca.is_none()) {
-        let actions = site.rules.iter().map(|rule| feasible(&rule.action, None));
+    for virtual_host in table.virtual_hosts().values().filter(|virtual_host| virtual_host.client_ca.is_none()) {
+        let actions = virtual_host.rules.iter().map(|rule| feasible(&rule.action, None));
         // A host's rules may share a route, unless their backends differ.
         let own: HashSet<_> = actions.filter_map(|action| Some(action.forward()?.target.backend.clone())).collect();
         routes += own.len();
@@ -175,7 +178,7 @@ pub fn least_stock_bytes(table: &Table) -> usize {
 }
 
 /// The files that an agent's proxy starts from, by their names in the run folder.
-pub fn startup(engine: Engine, frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, String> {
+pub fn startup(engine: Engine, frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, String> {
     match engine {
         Engine::Caddy => [("caddy.json", caddy::startup(pod)), ("caddy.env", caddy::environment(pod))].into(),
         Engine::Traefik => traefik::startup::for_agent(frontend, pod),
@@ -192,8 +195,8 @@ pub fn live(engine: Engine, live: &Live<'_>) -> Config {
 impl<'a> Live<'a> {
     /// The hosts that ask for a client certificate, with their CAs. One whose CAs have not come asks for none.
     fn client_cas(&self) -> Vec<(&'a Host, &'a Arc<str>)> {
-        let found = self.table.sites().iter().filter_map(|(host, site)| {
-            let authority = site.client_ca.as_ref().filter(|authority| authority.fault.is_none())?;
+        let found = self.table.virtual_hosts().iter().filter_map(|(host, virtual_host)| {
+            let authority = virtual_host.client_ca.as_ref().filter(|authority| authority.fault.is_none())?;
             Some((host, self.authorities.get(&(authority.namespace.clone(), authority.secret.clone()))?))
         });
         found.collect()
@@ -201,7 +204,7 @@ impl<'a> Live<'a> {
 
     /// A proof of a config whose ingress part is `ingress`.
     fn prove(&self, ingress: &impl Hash) -> String {
-        let Pod { secret, egress, check, .. } = self.pod;
+        let Sidecar { secret, egress, check, .. } = self.pod;
         let mut hasher = DefaultHasher::new();
         (ingress, secret, egress, check, env!("CARGO_PKG_VERSION")).hash(&mut hasher);
         format!("{:016x}", hasher.finish())
@@ -209,7 +212,7 @@ impl<'a> Live<'a> {
 }
 
 /// What a proxy can do for `action`. With no agent, what needs one fails closed.
-fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
+fn feasible<'a>(action: &'a Action, pod: Option<&Sidecar>) -> Cow<'a, Action> {
     let lacks_a_port = |forward: &Forward| forward.target.backend.endpoints.iter().any(|it| it.port_name.is_some());
     match action.forward() {
         _ if pod.is_none() && needs_an_agent(action) => Cow::Owned(Action::Refuse(Refusal::AgentRequired)),
@@ -219,7 +222,7 @@ fn feasible<'a>(action: &'a Action, pod: Option<&Pod>) -> Cow<'a, Action> {
 }
 
 /// Whether the proxy must log which object the rule is of.
-fn is_tagged(rule: &Rule, pod: Option<&Pod>) -> bool {
+fn is_tagged(rule: &Rule, pod: Option<&Sidecar>) -> bool {
     pod.is_some_and(|pod| pod.telemetry.needs_requests()) && rule.reads_headers_or_query()
 }
 
@@ -231,18 +234,21 @@ fn needs_an_agent(action: &Action) -> bool {
 
 /// The routes with hosts for which a proxy with no agent answers 503.
 pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
-    let rules = table.sites().values().flat_map(|site| site.rules.iter().map(move |rule| (site, rule)));
+    let rules = table
+        .virtual_hosts()
+        .values()
+        .flat_map(|virtual_host| virtual_host.rules.iter().map(move |rule| (virtual_host, rule)));
     rules
-        .filter(|(site, rule)| site.client_ca.is_some() || needs_an_agent(&rule.action))
+        .filter(|(virtual_host, rule)| virtual_host.client_ca.is_some() || needs_an_agent(&rule.action))
         .map(|(_, rule)| &rule.owner)
         .collect()
 }
 
 /// The rules with a path pattern. The proxies read escapes and `//` differently, so the agent takes such paths there.
 /// It does so for all rules where a shorter prefix can win, as the proxies then cannot tell which paths are ambiguous.
-fn with_patterns(site: &Site) -> impl Iterator<Item = &Rule> {
-    let takes_all = !site.is_longest_first();
-    site.rules.iter().filter(move |rule| takes_all || rule.route.matcher.conditions.path_regex.is_some())
+fn with_patterns(virtual_host: &VirtualHost) -> impl Iterator<Item = &Rule> {
+    let takes_all = !virtual_host.is_longest_first();
+    virtual_host.rules.iter().filter(move |rule| takes_all || rule.route.matcher.conditions.path_regex.is_some())
 }
 
 /// A regular expression for the names under a wildcard, at any depth.
@@ -250,14 +256,16 @@ fn any_depth_pattern(wildcard: &Host) -> String {
     format!(r"(?i)^.*{}\.?$", quote_regex(wildcard.as_str().trim_start_matches('*')))
 }
 
-/// How often a round robin must be asked to be all but sure that it offers another member than a dead one, whose turn
+/// How often a round robin must be asked to be all but sure that it offers another resolved endpoint than a dead one, whose turn
 /// may come many times in a row. `None` if there is no other.
-fn dial_attempts(members: &[Member]) -> Option<u64> {
-    let total: u64 = members.iter().map(|member| member.weight).sum();
-    let weight_of = |alike: &[Member]| alike.iter().map(|member| member.weight).sum::<u64>();
+fn dial_attempts(resolved_endpoints: &[ResolvedEndpoint]) -> Option<u64> {
+    let total: u64 = resolved_endpoints.iter().map(|resolved_endpoint| resolved_endpoint.weight).sum();
+    let weight_of =
+        |alike: &[ResolvedEndpoint]| alike.iter().map(|resolved_endpoint| resolved_endpoint.weight).sum::<u64>();
     let heaviest_endpoint =
-        members.chunk_by(|a, b| a.endpoint == b.endpoint).map(weight_of).filter(|&it| it < total).max();
-    let heaviest = heaviest_endpoint.or(members.iter().map(|member| member.weight).max())?;
+        resolved_endpoints.chunk_by(|a, b| a.endpoint == b.endpoint).map(weight_of).filter(|&it| it < total).max();
+    let heaviest =
+        heaviest_endpoint.or(resolved_endpoints.iter().map(|resolved_endpoint| resolved_endpoint.weight).max())?;
     // A power of two, so that many backends share one setting.
     Some((8 * total).checked_div(total - heaviest)?.next_power_of_two().min(128))
 }

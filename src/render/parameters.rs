@@ -3,7 +3,7 @@
 //! An agent gets all such paths of a host that has a guard, and `Table::decide` judges them. A proxy with no agent
 //! refuses those that might change their route to or from a guarded one.
 
-use crate::model::{Rule, Site};
+use crate::model::{Rule, VirtualHost};
 
 /// These patterns fit both Caddy's decoded path and Traefik's, in which reserved characters stay escaped.
 pub const HAS_PARAMETERS: &str = r";|%3B|\\";
@@ -19,8 +19,8 @@ pub struct Suspect {
 
 /// For each rule that bears on a guard, the paths that it may take in one reading and not in another. `spell` makes a
 /// pattern of a segment.
-pub fn suspects(site: &Site, spell: impl Fn(&str) -> String) -> Vec<Suspect> {
-    let guarded: Vec<_> = site.rules.iter().filter(|rule| rule.is_guarded()).collect();
+pub fn suspects(virtual_host: &VirtualHost, spell: impl Fn(&str) -> String) -> Vec<Suspect> {
+    let guarded: Vec<_> = virtual_host.rules.iter().filter(|rule| rule.is_guarded()).collect();
     let bears_on_a_guard = |rule: &&Rule| !rule.takes_every_path() && guarded.iter().any(|it| overlap(it, rule));
     let suspect = |rule: &Rule| {
         let matcher = &rule.route.matcher;
@@ -33,7 +33,7 @@ pub fn suspects(site: &Site, spell: impl Fn(&str) -> String) -> Vec<Suspect> {
         let is_plain = !matcher.path.exact && matcher.conditions.path_regex.is_none();
         Suspect { matches, unless: is_plain.then(|| format!("^/{}(?:/|$)", segments.join("/"))) }
     };
-    site.rules.iter().filter(bears_on_a_guard).map(suspect).collect()
+    virtual_host.rules.iter().filter(bears_on_a_guard).map(suspect).collect()
 }
 
 fn overlap(a: &Rule, b: &Rule) -> bool {

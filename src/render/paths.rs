@@ -25,7 +25,7 @@ fn path(rule: &Rule) -> &str {
     rule.route.matcher.path.prefix.as_str()
 }
 
-/// `rules` are in the order of their site, and those that are longer than `known` bytes agree on that many.
+/// `rules` are in the order of their virtual host, and those that are longer than `known` bytes agree on that many.
 fn split(mut rules: Vec<&Rule>, known: usize) -> Level<'_> {
     let longer = || rules.iter().map(|rule| path(rule)).filter(|path| path.len() > known);
     let Some((first, last)) = longer().min().zip(longer().max()).filter(|_| longer().count() > SCAN_UP_TO) else {

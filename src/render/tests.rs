@@ -29,7 +29,7 @@ pub fn sample() -> Arc<Table> {
 fn proof(engine: Engine, table: &Table) -> String {
     let address = "127.0.0.1:1".parse().unwrap();
     let default_certificate = KeyPair { certificate: "certificate".into(), key: "key".into() };
-    let pod = Pod {
+    let pod = Sidecar {
         secret: "secret".into(),
         egress: address,
         check: address,
@@ -59,7 +59,7 @@ fn proof(engine: Engine, table: &Table) -> String {
 #[test]
 fn the_stock_configs_are_as_reviewed() {
     for engine in [Engine::Caddy, Engine::Traefik] {
-        for (name, text) in stock(engine, &sample(), &frontend()) {
+        for (name, text) in agentless(engine, &sample(), &frontend()) {
             insta::assert_snapshot!(format!("{engine}-{name}"), text);
         }
     }
@@ -121,7 +121,7 @@ fn no_choice_of_hosts_or_paths_makes_caddys_config_deep() {
     fn depth(value: &Value) -> usize {
         match value {
             Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-            Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+            Value::Object(resolved_endpoints) => 1 + resolved_endpoints.values().map(depth).max().unwrap_or(0),
             _ => 0,
         }
     }
@@ -134,7 +134,7 @@ fn no_choice_of_hosts_or_paths_makes_caddys_config_deep() {
         }
         cluster.compile();
         assert_eq!(cluster.compiled.table.routes().count(), routes);
-        depth(&serde_json::from_str(&caddy::stock(&cluster.compiled.table, &frontend())).unwrap())
+        depth(&serde_json::from_str(&caddy::agentless(&cluster.compiled.table, &frontend())).unwrap())
     };
     assert!(depth_with(150) <= depth_with(1) + 2);
 }
@@ -153,7 +153,7 @@ fn nesting_paths_changes_no_match_and_no_scan_is_long() {
         );
     }
     cluster.compile();
-    let rules = &cluster.compiled.table.sites()["a.test"].rules;
+    let rules = &cluster.compiled.table.virtual_hosts()["a.test"].rules;
     let top = paths::nest(rules);
     for path in prefixes.iter().flat_map(|prefix| [prefix.clone(), format!("{prefix}9"), format!("{prefix}9/x")]) {
         let mut level = &top;
@@ -192,7 +192,7 @@ fn no_stock_proxy_serves_a_route_without_one_of_its_fields() {
         let table = &cluster.compiled.table;
         assert!(needing_an_agent(table).contains(&key), "{more}");
         for engine in [Engine::Caddy, Engine::Traefik] {
-            assert!(stock(engine, table, &frontend()).values().all(|text| !text.contains("up.example")), "{more}");
+            assert!(agentless(engine, table, &frontend()).values().all(|text| !text.contains("up.example")), "{more}");
         }
     }
     for more in [json!({"host": "api.internal"}), json!({"tls": {}}), json!({"maxRequestBody": "1Mi"})] {
@@ -217,7 +217,7 @@ fn no_stock_config_is_smaller_than_its_estimate() {
     cluster.compile();
     for table in [&cluster.compiled.table, &sample()] {
         for engine in [Engine::Caddy, Engine::Traefik] {
-            let bytes: usize = stock(engine, table, &frontend()).values().map(String::len).sum();
+            let bytes: usize = agentless(engine, table, &frontend()).values().map(String::len).sum();
             assert!((1..=bytes).contains(&least_stock_bytes(table)), "{engine} has {bytes}");
         }
     }

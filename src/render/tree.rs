@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::quote_regex;
-use crate::model::{Host, Site, Table};
+use crate::model::{Host, Table, VirtualHost};
 
 /// What a level costs, against one more step of a scan, depends on the engine.
 #[derive(Clone, Copy)]
@@ -63,20 +63,20 @@ pub fn nest<'a, T: Copy>(items: &[(&'a str, T)], shape: Shape) -> Vec<Node<'a, T
     leaves(ended).into_iter().chain(runs.chunks(runs.len().div_ceil(shape.most_groups)).map(node)).collect()
 }
 
-pub type SiteNode<'a> = Node<'a, (&'a Host, &'a Site)>;
+pub type VirtualHostNode<'a> = Node<'a, (&'a Host, &'a VirtualHost)>;
 
-pub struct Sites<'a> {
-    pub exact: Vec<SiteNode<'a>>,
-    pub wildcards: Vec<SiteNode<'a>>,
+pub struct VirtualHosts<'a> {
+    pub exact: Vec<VirtualHostNode<'a>>,
+    pub wildcards: Vec<VirtualHostNode<'a>>,
     /// Wildcards for any number of labels, longest first.
-    pub any_depth: Vec<(&'a Host, &'a Site)>,
+    pub any_depth: Vec<(&'a Host, &'a VirtualHost)>,
 }
 
-pub fn sites(table: &Table, shape: Shape) -> Sites<'_> {
-    let all = table.sites().iter().map(|(host, site)| (host, &**site));
-    let (mut any_depth, others): (Vec<_>, Vec<_>) = all.partition(|(_, site)| site.any_depth);
+pub fn virtual_hosts(table: &Table, shape: Shape) -> VirtualHosts<'_> {
+    let all = table.virtual_hosts().iter().map(|(host, virtual_host)| (host, &**virtual_host));
+    let (mut any_depth, others): (Vec<_>, Vec<_>) = all.partition(|(_, virtual_host)| virtual_host.any_depth);
     any_depth.sort_by_key(|(host, _)| std::cmp::Reverse(host.as_str().len()));
-    let keyed = others.into_iter().map(|(host, site)| (host.as_str(), (host, site)));
+    let keyed = others.into_iter().map(|(host, virtual_host)| (host.as_str(), (host, virtual_host)));
     let (wildcards, exact): (Vec<_>, Vec<_>) = keyed.partition(|(_, (host, _))| host.is_wildcard());
-    Sites { exact: nest(&exact, shape), wildcards: nest(&wildcards, shape), any_depth }
+    VirtualHosts { exact: nest(&exact, shape), wildcards: nest(&wildcards, shape), any_depth }
 }

@@ -58,7 +58,7 @@ impl Certificates {
         let Choice { left_out, expected, until } = if offers.is_empty() {
             Choice::default()
         } else {
-            choice::choose(&offers, wanted.table.sites().keys().filter(|host| !host.is_any()), Utc::now())
+            choice::choose(&offers, wanted.table.virtual_hosts().keys().filter(|host| !host.is_any()), Utc::now())
         };
         // The choice may be among only some of the wanted certificates, so an earlier date stays until it has come.
         self.next_date = self.next_date.into_iter().chain(until).min();

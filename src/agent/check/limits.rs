@@ -176,10 +176,10 @@ mod tests {
             [(LimitScope::Global, 1), (LimitScope::Ip, 2), (LimitScope::Route, 3), (LimitScope::Tenant, 4)]
         {
             let (limits, now) = (Limits::default(), Instant::now());
-            let passed = calls.map(|(tenant, route, client)| {
+            let admitted = calls.map(|(tenant, route, client)| {
                 passes(&limits, &limited(check(tenant, route), "root", 1, scope), client.parse().unwrap(), now)
             });
-            assert_eq!(passed.iter().sum::<usize>(), buckets, "{scope:?}");
+            assert_eq!(admitted.iter().sum::<usize>(), buckets, "{scope:?}");
         }
     }
 
@@ -203,12 +203,12 @@ mod tests {
         let (limits, now) = (Limits::default(), Instant::now());
         let check = limited(check("a", "r"), "a", 1, LimitScope::Ip);
         let flood = || (0..MAX_KEYS as u32 + 30_000).map(|n| IpAddr::V4(Ipv4Addr::from(10 << 24 | n)));
-        let passed = || {
+        let admitted = || {
             flood().chain([CLIENT]).filter(|client| limits.take(&check.limits, &check, *client, now).is_ok()).count()
         };
         assert_eq!(passes(&limits, &check, CLIENT, now), 1);
-        assert!(passed() > MAX_KEYS);
-        assert_eq!(passed(), 0);
+        assert!(admitted() > MAX_KEYS);
+        assert_eq!(admitted(), 0);
         let buckets = || lock(&limits.0).values().map(|space| space.buckets.len()).sum::<usize>();
         assert!(buckets() <= MAX_KEYS + SHARED_BUCKETS as usize);
         limits.sweep(now + Duration::from_secs(61));

@@ -1,4 +1,4 @@
-//! Keeps the files from which Caddy reads each backend's members.
+//! Keeps the files from which Caddy reads each backend's resolved endpoints.
 
 use std::{
     collections::HashMap,
@@ -9,46 +9,46 @@ use std::{
 };
 
 use crate::agent::pod::write_private;
-use crate::model::{Assignments, Backend, Member};
-use crate::render::{Pod, members_file, members_path};
+use crate::model::{Assignments, Backend, ResolvedEndpoint};
+use crate::render::{Sidecar, resolved_endpoints_file, resolved_endpoints_path};
 
 /// A request that began under the last config may not have read its file yet.
 const GRACE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct MemberFiles {
-    written: HashMap<Arc<Backend>, Arc<[Member]>>,
+pub struct ResolvedEndpointFiles {
+    written: HashMap<Arc<Backend>, Arc<[ResolvedEndpoint]>>,
     /// Since when each has been of no use. `None` until the folder has been read, as an earlier agent's files are there.
     unused: Option<HashMap<PathBuf, Instant>>,
 }
 
-impl MemberFiles {
+impl ResolvedEndpointFiles {
     /// The files of all other backends are of no more use.
-    pub fn write_all(&mut self, pod: &Pod, assignments: &Assignments) -> io::Result<()> {
+    pub fn write_all(&mut self, pod: &Sidecar, assignments: &Assignments) -> io::Result<()> {
         self.write(pod, assignments)?;
         let gone = self.written.extract_if(|backend, _| !assignments.contains_key(backend));
         self.unused
             .get_or_insert_default()
-            .extend(gone.map(|(backend, _)| (members_path(pod, &backend), Instant::now())));
+            .extend(gone.map(|(backend, _)| (resolved_endpoints_path(pod, &backend), Instant::now())));
         Ok(())
     }
 
-    pub fn write(&mut self, pod: &Pod, assignments: &Assignments) -> io::Result<()> {
+    pub fn write(&mut self, pod: &Sidecar, assignments: &Assignments) -> io::Result<()> {
         let now = Instant::now();
         let unused = match &mut self.unused {
             Some(unused) => unused,
             unread => {
-                fs::create_dir_all(pod.members_dir())?;
-                let found = fs::read_dir(pod.members_dir())?.map(|entry| Ok((entry?.path(), now)));
+                fs::create_dir_all(pod.resolved_endpoints_dir())?;
+                let found = fs::read_dir(pod.resolved_endpoints_dir())?.map(|entry| Ok((entry?.path(), now)));
                 unread.insert(found.collect::<io::Result<_>>()?)
             }
         };
-        for (backend, members) in assignments {
-            if self.written.get(backend) != Some(members) {
-                let path = members_path(pod, backend);
+        for (backend, resolved_endpoints) in assignments {
+            if self.written.get(backend) != Some(resolved_endpoints) {
+                let path = resolved_endpoints_path(pod, backend);
                 unused.remove(&path);
-                write_private(&path, members_file(backend, members).as_bytes())?;
-                self.written.insert(backend.clone(), members.clone());
+                write_private(&path, resolved_endpoints_file(backend, resolved_endpoints).as_bytes())?;
+                self.written.insert(backend.clone(), resolved_endpoints.clone());
             }
         }
         Ok(())

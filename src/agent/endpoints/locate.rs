@@ -6,12 +6,12 @@ use std::{
 };
 
 use crate::cluster::discovery::{Directory, Found, Location, Origin, Place, ServiceKey};
-use crate::model::{Backend, Endpoint, Gateway, Member, Name};
+use crate::model::{Backend, Endpoint, GlobalSettings, Name, ResolvedEndpoint};
 
 pub struct Located<'a> {
     directory: &'a Directory,
     backend: &'a Backend,
-    gateway: &'a Gateway,
+    gateway: &'a GlobalSettings,
     /// For each endpoint.
     found: Vec<Found>,
 }
@@ -25,7 +25,7 @@ pub struct Watched {
 }
 
 impl<'a> Located<'a> {
-    pub fn new(directory: &'a Directory, backend: &'a Backend, gateway: &'a Gateway) -> Self {
+    pub fn new(directory: &'a Directory, backend: &'a Backend, gateway: &'a GlobalSettings) -> Self {
         let find = |endpoint: &Endpoint| directory.find(&endpoint.host, &Origin::of(endpoint, gateway.destinations));
         Self { directory, backend, gateway, found: backend.endpoints.iter().map(find).collect() }
     }
@@ -42,7 +42,7 @@ impl<'a> Located<'a> {
         let is_fixed = self.backend.health_check.is_none()
             && matches!(addresses.as_slice(), [only] if only.len() == 1)
             && self.services().next().is_none()
-            && !Member::any_needs_lookup(&self.backend.static_members());
+            && !ResolvedEndpoint::any_needs_lookup(&self.backend.static_resolved_endpoints());
         (!is_fixed).then_some(addresses)
     }
 

@@ -6,7 +6,7 @@ mod locate;
 mod mesh;
 mod probe;
 
-pub use files::MemberFiles;
+pub use files::ResolvedEndpointFiles;
 
 use std::{
     collections::{BTreeSet, HashSet, hash_map::Entry},
@@ -22,12 +22,12 @@ use super::dial::Peers;
 use crate::cluster::Delta;
 use crate::cluster::discovery::{self, Change, PodState, ServiceKey, service_for};
 use crate::cluster::traffic::FailingCheck;
-use crate::model::{Assignments, Backend, Gateway, Member, Table};
+use crate::model::{Assignments, Backend, GlobalSettings, ResolvedEndpoint, Table};
 use crate::plugin::lock;
 use health::Health;
 use locate::{Located, Watched};
 
-/// How long a starting agent waits for its first probes, so that a restart does not put failing members back.
+/// How long a starting agent waits for its first probes, so that a restart does not put failing resolved endpoints back.
 const FIRST_PROBES: Duration = Duration::from_secs(2);
 
 pub struct Endpoints {
@@ -48,7 +48,7 @@ struct News {
     /// The watched Services whose slices have changed.
     pods: HashSet<ServiceKey>,
     /// What the assignments went by. `None` once any of them may be out of date.
-    gateway: Option<Gateway>,
+    gateway: Option<GlobalSettings>,
     /// The tables may have other backends.
     is_touched: bool,
 }
@@ -63,9 +63,9 @@ impl Endpoints {
     }
 
     /// As last assigned.
-    pub fn members(&self, backend: &Backend) -> Arc<[Member]> {
+    pub fn resolved_endpoints(&self, backend: &Backend) -> Arc<[ResolvedEndpoint]> {
         let assigned = lock(&self.latest).get(backend).cloned();
-        assigned.unwrap_or_else(|| backend.static_members())
+        assigned.unwrap_or_else(|| backend.static_resolved_endpoints())
     }
 
     pub fn failing_checks(&self) -> Vec<FailingCheck> {
@@ -160,13 +160,13 @@ impl Endpoints {
                 let backend = place.key();
                 let located = Located::new(&directory, backend, &table.gateway);
                 let holds = is_current && backend.health_check.is_none() && !news.concerns(&located);
-                let members = earlier.get(backend).filter(|_| holds).cloned().or_else(|| {
+                let resolved_endpoints = earlier.get(backend).filter(|_| holds).cloned().or_else(|| {
                     let found = located.addresses()?;
-                    Some(backend.members(probes.healthy(backend, found, table.gateway.destinations)))
+                    Some(backend.resolved_endpoints(probes.healthy(backend, found, table.gateway.destinations)))
                 });
                 watched.add(&located);
-                if let Some(members) = members {
-                    place.insert(members);
+                if let Some(resolved_endpoints) = resolved_endpoints {
+                    place.insert(resolved_endpoints);
                 }
             }
         }
@@ -182,12 +182,12 @@ impl Endpoints {
         let (directory, mut news) = (self.directory.read(), lock(&self.news));
         let gateway = news.gateway.as_ref().filter(|_| !news.is_touched && !self.health.has_news())?;
         let (earlier, mut changed) = (lock(&self.latest).clone(), Assignments::new());
-        for (backend, members) in earlier {
+        for (backend, resolved_endpoints) in earlier {
             let located = Located::new(&directory, &backend, gateway);
             if news.concerns(&located) {
                 let found = located.addresses().filter(|_| backend.health_check.is_none())?;
-                let now = backend.members(found);
-                changed.extend((now != members).then_some((backend, now)));
+                let now = backend.resolved_endpoints(found);
+                changed.extend((now != resolved_endpoints).then_some((backend, now)));
             }
         }
         news.pods.clear();

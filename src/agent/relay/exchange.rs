@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http::{Response, header, request::Parts};
 
 use super::body::{RequestBody, Tap};
-use super::{Relay, affinity, locations, request, request::Passed};
+use super::{Relay, affinity, locations, request, request::AdmittedRequest};
 use crate::model::{Forward, Name, Refusal, Table};
 use crate::plugin::Denial;
 
@@ -48,11 +48,11 @@ impl Relay {
         &self,
         table: &Table,
         head: &mut Parts,
-        passed: &Passed,
+        admitted: &AdmittedRequest,
         mut body: RequestBody,
         dialled: &mut Option<Name>,
     ) -> Result<Response<Body>, Denial> {
-        let (forward, rules) = (&*passed.forward, table.gateway.destinations);
+        let (forward, rules) = (&*admitted.forward, table.gateway.destinations);
         let handling = forward.handling();
         let exceeded = handling.and_then(|handling| handling.max_request_body).map(|limit| body.limit(limit));
         let retry = handling.and_then(|handling| handling.retry.as_ref()).filter(|_| head.method.is_idempotent());
@@ -62,30 +62,33 @@ impl Relay {
             (retry, whole)
         });
 
-        let mut members = self.outbound.members(forward);
-        let remembered = affinity::remembered(forward, &members, &passed.headers);
-        let mut first = remembered.or_else(|| self.outbound.choose(&members)).ok_or(Refusal::NoReadyEndpoints)?;
-        *dialled = Some(members[first].address.clone());
-        let (mut member, mut answer) = self.outbound.send(head, passed, (&members, first), body, rules).await;
-        let remembered = remembered.map(|place| members[place].address.clone());
+        let mut resolved_endpoints = self.outbound.resolved_endpoints(forward);
+        let remembered = affinity::remembered(forward, &resolved_endpoints, &admitted.headers);
+        let mut first =
+            remembered.or_else(|| self.outbound.choose(&resolved_endpoints)).ok_or(Refusal::NoReadyEndpoints)?;
+        *dialled = Some(resolved_endpoints[first].address.clone());
+        let (mut resolved_endpoint, mut answer) =
+            self.outbound.send(head, admitted, (&resolved_endpoints, first), body, rules).await;
+        let remembered = remembered.map(|place| resolved_endpoints[place].address.clone());
         for _ in 0..retry.as_ref().map_or(0, |(retry, _)| retry.attempts) {
             let Some(((retry, whole), check)) = retry.as_ref().zip(forward.check.as_ref()) else { break };
             let status = answer.as_ref().map_or_else(|denial| denial.0.status(), Response::status);
             let Some(whole) = whole.get().filter(|_| retry.on_status.contains(&status.as_u16())) else { break };
             tokio::time::sleep(Duration::from_millis(retry.backoff_ms)).await;
-            members = self.outbound.members(forward);
-            let Some(next) = self.outbound.choose(&members) else { break };
-            if !self.checker.allows_retry(check, passed.client).await {
+            resolved_endpoints = self.outbound.resolved_endpoints(forward);
+            let Some(next) = self.outbound.choose(&resolved_endpoints) else { break };
+            if !self.checker.allows_retry(check, admitted.client).await {
                 break;
             }
-            first = (next + usize::from(members[next].address == member.address)) % members.len();
+            first = (next + usize::from(resolved_endpoints[next].address == resolved_endpoint.address))
+                % resolved_endpoints.len();
             drop(answer);
-            (member, answer) = self
+            (resolved_endpoint, answer) = self
                 .outbound
-                .send(head, passed, (&members, first), RequestBody::copy(whole.clone().into()), rules)
+                .send(head, admitted, (&resolved_endpoints, first), RequestBody::copy(whole.clone().into()), rules)
                 .await;
         }
-        *dialled = Some(member.address.clone());
+        *dialled = Some(resolved_endpoint.address.clone());
         if exceeded.is_some_and(|exceeded| exceeded.get().is_some()) {
             return Err(Refusal::BodyTooLarge.into());
         }
@@ -93,13 +96,13 @@ impl Relay {
         let mut answer = answer?;
         if handling.is_some_and(|handling| handling.rewrite_responses == Some(true)) {
             let backend = &forward.target.backend;
-            let sent_host = backend.host_for(&backend.endpoints[member.endpoint], request::host(head));
-            let origin = format!("{}://{}", if passed.secure { "https" } else { "http" }, passed.public_host);
+            let sent_host = backend.host_for(&backend.endpoints[resolved_endpoint.endpoint], request::host(head));
+            let origin = format!("{}://{}", if admitted.secure { "https" } else { "http" }, admitted.public_host);
             locations::rewrite(forward, &origin, &sent_host, answer.headers_mut());
         }
         request::add_lines(answer.headers_mut(), handling.map_or(&[], |handling| &handling.response_lines));
-        let is_new = remembered.as_ref() != Some(&member.address);
-        if let Some(cookie) = is_new.then(|| affinity::cookie(forward, &member, passed.secure)).flatten() {
+        let is_new = remembered.as_ref() != Some(&resolved_endpoint.address);
+        if let Some(cookie) = is_new.then(|| affinity::cookie(forward, &resolved_endpoint, admitted.secure)).flatten() {
             answer.headers_mut().append(header::SET_COOKIE, cookie);
         }
         Ok(answer)

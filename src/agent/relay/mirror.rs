@@ -15,7 +15,7 @@ use hyper::body::Body as _;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::body::{RequestBody, Tap};
-use super::{Relay, request, request::Passed};
+use super::{Relay, request, request::AdmittedRequest};
 use crate::model::{Forward, Name, Table};
 use crate::plugin::{Call, lock};
 
@@ -111,8 +111,8 @@ impl Relay {
         if let Some(check) = &forward.check {
             self.checker.run(&table, check, &mut call).await.ok()?;
         }
-        let passed = Passed::new(forward, &target, call).ok()?;
-        let mut answer = self.send(&table, &mut head, &passed, body, &mut None).await.ok()?.into_body();
+        let admitted = AdmittedRequest::new(forward, &target, call).ok()?;
+        let mut answer = self.send(&table, &mut head, &admitted, body, &mut None).await.ok()?.into_body();
         // Read to its end, so that the connection can be used again.
         while answer.frame().await?.is_ok() {}
         None

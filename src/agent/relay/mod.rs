@@ -28,7 +28,7 @@ use subtle::ConstantTimeEq;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
-use self::{body::RequestBody, outbound::Outbound, recording::Recording, request::Passed};
+use self::{body::RequestBody, outbound::Outbound, recording::Recording, request::AdmittedRequest};
 use super::check::{Checker, client};
 use super::traffic::{Finished, Traffic};
 use super::{dial::Peers, endpoints::Endpoints, state::Tables};
@@ -37,10 +37,10 @@ use crate::model::{
     Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, PORT_HEADER, Refusal, Request, ResponsePolicy, Table,
 };
 use crate::plugin::{Call, Changes, Denial};
-use crate::render::{Frontend, Pod, wire};
+use crate::render::{Frontend, Sidecar, wire};
 
 pub struct Relay {
-    pod: Pod,
+    pod: Sidecar,
     frontend: Frontend,
     tables: Tables,
     checker: Arc<Checker>,
@@ -68,7 +68,7 @@ struct Additions {
 impl Relay {
     /// Must be called within the runtime.
     pub fn start(
-        pod: Pod,
+        pod: Sidecar,
         frontend: Frontend,
         tables: Tables,
         checker: Arc<Checker>,
@@ -138,15 +138,15 @@ impl Relay {
                     return Err(Refusal::BodyTooLarge.into());
                 }
                 self.mirror(table, &forward, head, &call, &mut body);
-                let passed = Passed::new(forward, &target, *call)?;
-                let sending = self.send(table, head, &passed, body, &mut record.endpoint);
-                let answer = match passed.forward.handling().and_then(|handling| handling.deadline_ms) {
+                let admitted = AdmittedRequest::new(forward, &target, *call)?;
+                let sending = self.send(table, head, &admitted, body, &mut record.endpoint);
+                let answer = match admitted.forward.handling().and_then(|handling| handling.deadline_ms) {
                     Some(limit) => {
                         timeout(Duration::from_millis(limit), sending).await.map_err(|_| outbound::too_late())?
                     }
                     None => sending.await,
                 };
-                (answer?, passed.forward.check.clone())
+                (answer?, admitted.forward.check.clone())
             }
         };
         let Some(check) = check else { return Ok(answer) };
@@ -194,8 +194,8 @@ impl Relay {
         };
 
         let Decision { answer, response, target, object } = table.decide(&request);
-        let site = request.caller.is_none().then(|| table.site_name(&request.host)).flatten();
-        record.series = Series { object: object.cloned(), host: site.cloned() };
+        let virtual_host = request.caller.is_none().then(|| table.virtual_host_name(&request.host)).flatten();
+        record.series = Series { object: object.cloned(), host: virtual_host.cloned() };
         let answer = self.draw(answer, &request.headers);
         let policy =
             if let Answer::Forward { forward, .. } = &answer { Some(&forward.target.response) } else { response };
@@ -255,7 +255,7 @@ impl Relay {
         let Answer::Split(mut shares) = answer else { return answer };
         let is_remembered = |(_, share): &(u32, Answer)| match share {
             Answer::Forward { forward, .. } => {
-                affinity::remembered(forward, &self.outbound.members(forward), sent).is_some()
+                affinity::remembered(forward, &self.outbound.resolved_endpoints(forward), sent).is_some()
             }
             _ => false,
         };

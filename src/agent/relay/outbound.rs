@@ -1,4 +1,4 @@
-//! Chooses a backend's member, and exchanges a request with it.
+//! Chooses a backend's resolved endpoint, and exchanges a request with it.
 
 use std::{
     future::pending,
@@ -19,10 +19,10 @@ use tokio_util::task::TaskTracker;
 
 use super::pool::{Lease, Pool};
 use super::sign_in::{Challenged, Handshakes, Message};
-use super::{body::RequestBody, hints::Hints, recording::TunnelEnd, request, request::Passed, response};
+use super::{body::RequestBody, hints::Hints, recording::TunnelEnd, request, request::AdmittedRequest, response};
 use crate::agent::dial::{self, Connection, Peers};
 use crate::agent::endpoints::Endpoints;
-use crate::model::{DestinationRules, Endpoint, Forward, Member, Refusal, dial_order};
+use crate::model::{DestinationRules, Endpoint, Forward, Refusal, ResolvedEndpoint, dial_order};
 use crate::plugin::Denial;
 
 /// 2⁶⁴ divided by the golden ratio. Its multiples spread evenly, also for a backend that gets only some of them.
@@ -45,7 +45,7 @@ enum Sharing {
 }
 
 enum Failure {
-    /// Nothing was sent, so another member may have the request.
+    /// Nothing was sent, so another resolved endpoint may have the request.
     Dial(io::Error, Box<RequestBody>),
     Exchange(io::Error),
 }
@@ -55,48 +55,53 @@ impl Outbound {
         Self { endpoints, peers, pool: Pool::start(), handshakes: Handshakes::start(), turn: AtomicU64::new(0), tasks }
     }
 
-    pub fn members(&self, forward: &Forward) -> Arc<[Member]> {
-        self.endpoints.members(&forward.target.backend)
+    pub fn resolved_endpoints(&self, forward: &Forward) -> Arc<[ResolvedEndpoint]> {
+        self.endpoints.resolved_endpoints(&forward.target.backend)
     }
 
-    /// Starts with the member at `first`. Gives the last one that was tried too.
+    /// Starts with the resolved endpoint at `first`. Gives the last one that was tried too.
     pub async fn send(
         &self,
         head: &mut Parts,
-        passed: &Passed,
-        (members, first): (&[Member], usize),
+        admitted: &AdmittedRequest,
+        (resolved_endpoints, first): (&[ResolvedEndpoint], usize),
         mut body: RequestBody,
         rules: DestinationRules,
-    ) -> (Member, Result<Response<Body>, Denial>) {
+    ) -> (ResolvedEndpoint, Result<Response<Body>, Denial>) {
         let mut failure = None;
-        let sign_in = Message::of(head, passed);
+        let sign_in = Message::of(head, admitted);
         let challenged = sign_in.as_ref().and_then(|message| self.handshakes.take(message));
-        let (challenger, mut own_connection) = challenged.map(|it| (it.member, it.connection)).unzip();
-        let order: Vec<_> = challenger.iter().chain(dial_order(members, first)).collect();
-        for member in order {
+        let (challenger, mut own_connection) = challenged.map(|it| (it.resolved_endpoint, it.connection)).unzip();
+        let order: Vec<_> = challenger.iter().chain(dial_order(resolved_endpoints, first)).collect();
+        for resolved_endpoint in order {
             let sharing = if sign_in.is_some() { Sharing::Exclusive(own_connection.take()) } else { Sharing::Pooled };
-            match self.exchange(head, passed, member, sharing, body, rules).await {
+            match self.exchange(head, admitted, resolved_endpoint, sharing, body, rules).await {
                 Ok((answer, mut lease)) => {
                     if let Some(message) = sign_in.filter(|message| message.is_challenged_by(&answer))
                         && let Some(connection) = lease.connection.take()
                     {
-                        self.handshakes.keep(message, Challenged { member: member.clone(), connection });
+                        self.handshakes
+                            .keep(message, Challenged { resolved_endpoint: resolved_endpoint.clone(), connection });
                     }
-                    return (member.clone(), self.pass_back(head, answer, lease));
+                    return (resolved_endpoint.clone(), self.pass_back(head, answer, lease));
                 }
-                Err(Failure::Dial(error, unsent)) => (failure, body) = (Some(failed(passed, member, &error)), *unsent),
-                Err(Failure::Exchange(error)) => return (member.clone(), Err(failed(passed, member, &error))),
+                Err(Failure::Dial(error, unsent)) => {
+                    (failure, body) = (Some(failed(admitted, resolved_endpoint, &error)), *unsent)
+                }
+                Err(Failure::Exchange(error)) => {
+                    return (resolved_endpoint.clone(), Err(failed(admitted, resolved_endpoint, &error)));
+                }
             }
         }
-        (members[first].clone(), Err(failure.unwrap_or_else(|| Refusal::NoReadyEndpoints.into())))
+        (resolved_endpoints[first].clone(), Err(failure.unwrap_or_else(|| Refusal::NoReadyEndpoints.into())))
     }
 
-    pub fn choose(&self, members: &[Member]) -> Option<usize> {
-        let total: u128 = members.iter().map(|member| u128::from(member.weight)).sum();
+    pub fn choose(&self, resolved_endpoints: &[ResolvedEndpoint]) -> Option<usize> {
+        let total: u128 = resolved_endpoints.iter().map(|resolved_endpoint| u128::from(resolved_endpoint.weight)).sum();
         let point = (u128::from(self.turn.fetch_add(STRIDE, Ordering::Relaxed)) * total) >> u64::BITS;
         let mut so_far = 0;
-        members.iter().position(|member| {
-            so_far += u128::from(member.weight);
+        resolved_endpoints.iter().position(|resolved_endpoint| {
+            so_far += u128::from(resolved_endpoint.weight);
             so_far > point
         })
     }
@@ -104,16 +109,16 @@ impl Outbound {
     async fn exchange(
         &self,
         head: &Parts,
-        passed: &Passed,
-        member: &Member,
+        admitted: &AdmittedRequest,
+        resolved_endpoint: &ResolvedEndpoint,
         sharing: Sharing,
         mut body: RequestBody,
         rules: DestinationRules,
     ) -> Result<(Response<Incoming>, Lease), Failure> {
-        let backend = &passed.forward.target.backend;
-        let endpoint = &backend.endpoints[member.endpoint];
+        let backend = &admitted.forward.target.backend;
+        let endpoint = &backend.endpoints[resolved_endpoint.endpoint];
         let http2 = backend.speaks_http2(endpoint) && request::upgrade(&head.headers).is_none();
-        let peer = match self.peers.find(backend, endpoint, &member.address, http2, rules).await {
+        let peer = match self.peers.find(backend, endpoint, &resolved_endpoint.address, http2, rules).await {
             Ok(peer) => peer,
             Err(error) => return Err(Failure::Dial(error, body.into())),
         };
@@ -152,7 +157,7 @@ impl Outbound {
                 body_end.cancelled().await;
                 tokio::time::sleep(Duration::from_millis(timeout)).await;
             };
-            let request = outgoing(head, passed, endpoint, matches!(connection, Connection::Http2(..)), body);
+            let request = outgoing(head, admitted, endpoint, matches!(connection, Connection::Http2(..)), body);
             let mut error = tokio::select! {
                 sent = connection.send(request) => match sent {
                     Ok(answer) => return Ok((answer, lease)),
@@ -201,13 +206,13 @@ impl Outbound {
 
 fn outgoing(
     head: &Parts,
-    passed: &Passed,
+    admitted: &AdmittedRequest,
     endpoint: &Endpoint,
     http2: bool,
     body: RequestBody,
 ) -> Request<RequestBody> {
-    let mut headers = passed.headers.clone();
-    let host = passed.forward.target.backend.host_for(endpoint, request::host(head));
+    let mut headers = admitted.headers.clone();
+    let host = admitted.forward.target.backend.host_for(endpoint, request::host(head));
     request::change(&mut headers, "host", Some(&host));
     if let Some(length) = head.headers.get(header::CONTENT_LENGTH) {
         headers.insert(header::CONTENT_LENGTH, length.clone());
@@ -222,7 +227,7 @@ fn outgoing(
         headers.insert(header::UPGRADE, protocol.clone());
     }
     let mut request = Request::new(body);
-    (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), passed.target.clone());
+    (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), admitted.target.clone());
     *request.headers_mut() = headers;
     if let Some(hints) = head.extensions.get::<Hints>().cloned() {
         hyper::ext::on_informational(&mut request, move |hint| hints.send(hint.status(), hint.headers()));
@@ -235,9 +240,9 @@ async fn tunnel(near: OnUpgrade, far: OnUpgrade, _end: DropGuard) {
     let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await;
 }
 
-fn failed(passed: &Passed, member: &Member, error: &io::Error) -> Denial {
-    let route = passed.forward.check.as_ref().map(|check| tracing::field::display(&check.route));
-    tracing::warn!(route, address = &*member.address, %error, "a backend gave no answer");
+fn failed(admitted: &AdmittedRequest, resolved_endpoint: &ResolvedEndpoint, error: &io::Error) -> Denial {
+    let route = admitted.forward.check.as_ref().map(|check| tracing::field::display(&check.route));
+    tracing::warn!(route, address = &*resolved_endpoint.address, %error, "a backend gave no answer");
     match error.kind() {
         io::ErrorKind::TimedOut => too_late(),
         _ if dial::is_denial(error) => Refusal::DestinationDenied.into(),

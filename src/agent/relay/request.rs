@@ -13,7 +13,7 @@ const OF_THE_HOP: [&str; 8] =
     ["connection", "content-length", "host", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
 
 /// A request that has passed its check.
-pub struct Passed {
+pub struct AdmittedRequest {
     pub forward: Arc<Forward>,
     pub target: Uri,
     pub headers: HeaderMap,
@@ -23,7 +23,7 @@ pub struct Passed {
     pub public_host: String,
 }
 
-impl Passed {
+impl AdmittedRequest {
     /// The changes of the call's plugins win over the route's own.
     pub fn new(forward: Arc<Forward>, target: &str, call: Call) -> Result<Self, Refusal> {
         let Call { mut headers, changes: by_plugins, client, secure, host: public_host, .. } = call;

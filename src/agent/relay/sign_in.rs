@@ -14,9 +14,9 @@ use std::{
 use base64::prelude::*;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header, request::Parts};
 
-use super::{body::RequestBody, request::Passed};
+use super::{body::RequestBody, request::AdmittedRequest};
 use crate::agent::dial::Connection;
-use crate::model::{Backend, Member};
+use crate::model::{Backend, ResolvedEndpoint};
 use crate::plugin::lock;
 use crate::render::wire;
 
@@ -55,7 +55,7 @@ enum Line {
 
 /// A connection whose backend has sent a challenge.
 pub struct Challenged {
-    pub member: Member,
+    pub resolved_endpoint: ResolvedEndpoint,
     pub connection: Connection<RequestBody>,
 }
 
@@ -70,17 +70,17 @@ struct Waiting {
 pub struct Handshakes(Mutex<VecDeque<Waiting>>);
 
 impl Message {
-    pub fn of(head: &Parts, passed: &Passed) -> Option<Self> {
-        let token = tokens(&passed.headers, header::AUTHORIZATION).next()?;
+    pub fn of(head: &Parts, admitted: &AdmittedRequest) -> Option<Self> {
+        let token = tokens(&admitted.headers, header::AUTHORIZATION).next()?;
         let line = match head.headers.get(wire::PEER) {
             Some(peer) => Line::Peer(peer.clone()),
             None => Line::Hop(head.extensions.get().copied()),
         };
         Some(Self {
             token: decoded(token),
-            client: passed.client,
+            client: admitted.client,
             line,
-            backend: passed.forward.target.backend.clone(),
+            backend: admitted.forward.target.backend.clone(),
         })
     }
 

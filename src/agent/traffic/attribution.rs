@@ -9,7 +9,7 @@ use super::{Finished, lines::Logged};
 use crate::agent::check::client;
 use crate::cluster::traffic::Series;
 use crate::model::{Answer, Request, Table};
-use crate::render::{Frontend, PROOF_DOMAIN, Pod};
+use crate::render::{Frontend, PROOF_DOMAIN, Sidecar};
 
 /// How long a replaced table is kept for the requests that began under it.
 const MEMORY: TimeDelta = TimeDelta::seconds(2);
@@ -28,7 +28,7 @@ pub struct Attribution {
 }
 
 impl Attribution {
-    pub fn new(pod: &Pod, frontend: &Frontend) -> Self {
+    pub fn new(pod: &Sidecar, frontend: &Frontend) -> Self {
         let (check_address, trusted_proxies) = (pod.check.to_string(), frontend.trusted_proxies.clone());
         Self { check_address, trusted_proxies, newest: Arc::default(), earlier: None }
     }
@@ -69,7 +69,7 @@ impl Attribution {
                 return None;
             }
             let object = tag.clone().or_else(|| decision.object.cloned());
-            request.series = Series { object, host: table.site_name(&asked.host).cloned() };
+            request.series = Series { object, host: table.virtual_host_name(&asked.host).cloned() };
             if request.series.object.is_some() {
                 break;
             }

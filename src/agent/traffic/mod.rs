@@ -30,7 +30,7 @@ use url::Url;
 use super::state::Tables;
 use crate::model::Engine;
 use crate::plugin::lock;
-use crate::render::{Frontend, Pod};
+use crate::render::{Frontend, Sidecar};
 use access_log::AccessLog;
 use attribution::Attribution;
 use counters::Counters;
@@ -53,7 +53,7 @@ impl Traffic {
     /// Call it once the check port is bound, and within the runtime. `collector` takes the traces.
     pub fn start(
         (engine, identity): (Engine, &str),
-        (pod, frontend): (&Pod, &Frontend),
+        (pod, frontend): (&Sidecar, &Frontend),
         collector: Option<Url>,
         tables: Tables,
         registry: &mut Registry,

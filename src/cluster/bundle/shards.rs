@@ -10,7 +10,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Entry, Gateway, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
+use crate::model::{Entry, GlobalSettings, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
 
 pub const INDEX_KEY: &str = "index.json";
 pub const SHARD_KEY: &str = "shard.json";
@@ -36,7 +36,7 @@ pub struct Index {
     pub format: u32,
     /// Of `gateway` and `shards`, and so of the whole table.
     pub checksum: String,
-    pub gateway: Gateway,
+    pub gateway: GlobalSettings,
     /// Each is the digest of a shard's text.
     pub shards: Vec<String>,
 }
@@ -86,7 +86,7 @@ impl Index {
         }
         entries.extend(new.iter().flat_map(|shard| shard.0.iter().cloned()));
         let next = Table::new(self.gateway.clone(), entries);
-        next.reuse_sites(table);
+        next.reuse_virtual_hosts(table);
         Some(next)
     }
 }

@@ -8,7 +8,7 @@ use super::*;
 use crate::compiler::tests::{Cluster, colliding_object, gateways, key};
 use crate::compiler::{Memory, Object, Snapshot, compile};
 use crate::model::{Kind, ObjectKey, Table};
-use crate::render::{stock, tests::frontend};
+use crate::render::{agentless, tests::frontend};
 
 fn many_routes(count: usize) -> Cluster {
     let mut cluster = Cluster::trusting();
@@ -76,7 +76,7 @@ fn a_bundle_of_format_3_opens_whole() {
     let table = read(&index, &shards).unwrap();
     assert_eq!(Sharder::default().cut(&table).index.shards, Index::parse(&index).unwrap().shards, "a field is lost");
     assert_eq!(gateways::forwarder(&table, "shop.test", "/"), Some(key(Kind::HTTPRoute, "a/shop")));
-    assert_eq!(table.site_for("shop.test").unwrap().rules[0].owner, key(Kind::Ingress, "a/shop"));
+    assert_eq!(table.virtual_host_for("shop.test").unwrap().rules[0].owner, key(Kind::Ingress, "a/shop"));
 }
 
 /// Like that of format 1, it is never regenerated.
@@ -89,7 +89,7 @@ fn a_bundle_of_format_2_opens_whole() {
     let index = Index::parse(&index).unwrap();
     assert_eq!(index.format, 2);
     assert_eq!(Sharder::default().cut(&table).index.shards, index.shards, "a field is lost");
-    assert_eq!(table.site_for("shop.test").unwrap().rules[0].owner, key(Kind::Route, "shop/split"));
+    assert_eq!(table.virtual_host_for("shop.test").unwrap().rules[0].owner, key(Kind::Route, "shop/split"));
 }
 
 #[test]
@@ -153,10 +153,10 @@ fn the_same_objects_in_a_hundred_orders_give_identical_bytes() {
         let mut snapshot = Snapshot { offline: true, ..Snapshot::default() };
         objects.iter().for_each(|(key, spec)| snapshot.insert(Object::new(key.clone(), "uid", 1, 0, spec)));
         let table = compile(&snapshot, &Memory::new(), &Cluster::trusting().settings).table;
-        assert!(table.sites().len() > 1);
+        assert!(table.virtual_hosts().len() > 1);
         let bundle = Sharder::default().cut(&table);
         (
-            [Engine::Caddy, Engine::Traefik].map(|engine| stock(engine, &table, &frontend())),
+            [Engine::Caddy, Engine::Traefik].map(|engine| agentless(engine, &table, &frontend())),
             bundle.index.text(),
             bundle.shards,
         )

@@ -14,7 +14,7 @@ use tokio::sync::watch::{Receiver, Sender};
 use super::slice::PodState;
 use super::{Origin, OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns};
 use crate::cluster::{self, Delta};
-use crate::model::{Balance, DestinationRules, Gateway, Name};
+use crate::model::{Balance, DestinationRules, GlobalSettings, Name};
 
 pub enum Change {
     Services(Delta<(ServiceKey, Service)>),
@@ -155,7 +155,7 @@ impl Directory {
     }
 
     /// `asked` is the object's own `balance`.
-    pub fn locate(&self, key: &ServiceKey, port: u16, asked: Option<Balance>, gateway: &Gateway) -> Location {
+    pub fn locate(&self, key: &ServiceKey, port: u16, asked: Option<Balance>, gateway: &GlobalSettings) -> Location {
         let Some(service) = self.services.get(key) else { return Location::ByName };
         let cluster_ip = service.addresses.first().map(|address| Location::ClusterIp(SocketAddr::new(*address, port)));
         if self.with_pods(key).is_none() {

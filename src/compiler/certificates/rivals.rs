@@ -48,7 +48,7 @@ struct Offer<'a> {
 }
 
 /// A host that is served over HTTPS.
-struct Site<'a> {
+struct VirtualHost<'a> {
     namespaces: BTreeSet<&'a Name>,
     /// The namespaces of the Domains under which it is served.
     owners: BTreeSet<&'a Name>,
@@ -61,7 +61,7 @@ struct Site<'a> {
 #[derive(Default)]
 struct Deployment<'a> {
     offers: BTreeMap<SecretName, Offer<'a>>,
-    sites: BTreeMap<&'a Host, Site<'a>>,
+    virtual_hosts: BTreeMap<&'a Host, VirtualHost<'a>>,
 }
 
 #[derive(Default)]
@@ -94,7 +94,7 @@ fn deployments<'a>(entries: &'a BTreeMap<ObjectKey, Entry>, rules: Rules<'a>) ->
             let deployment = deployments.entry(route.gateway()).or_default();
             let secret = route.certificate.clone().map(|name| (namespace.clone(), name));
             for host in route.hosts.iter().filter(|host| !host.is_any()) {
-                let site = deployment.sites.entry(host).or_insert_with(|| Site {
+                let virtual_host = deployment.virtual_hosts.entry(host).or_insert_with(|| VirtualHost {
                     namespaces: BTreeSet::new(),
                     owners: BTreeSet::new(),
                     secrets: BTreeSet::new(),
@@ -102,11 +102,11 @@ fn deployments<'a>(entries: &'a BTreeMap<ObjectKey, Entry>, rules: Rules<'a>) ->
                     wants_issuer: false,
                 });
                 let owner = rules.grants.domain_for(namespace, host, rules.tenants).map(|it| &it.key.namespace);
-                site.namespaces.insert(namespace);
-                site.owners.extend(owner);
-                site.secrets.extend(secret.clone());
-                site.since = site.since.min(since);
-                site.wants_issuer |= rules.has_issuer && !host.is_wildcard() && !route.orders_no_certificate;
+                virtual_host.namespaces.insert(namespace);
+                virtual_host.owners.extend(owner);
+                virtual_host.secrets.extend(secret.clone());
+                virtual_host.since = virtual_host.since.min(since);
+                virtual_host.wants_issuer |= rules.has_issuer && !host.is_wildcard() && !route.orders_no_certificate;
             }
             let Some(secret) = secret else { continue };
             let Some(Ok(names)) = rules.snapshot.secrets.get(&secret).map(|facts| &facts.certificate) else { continue };
@@ -121,7 +121,7 @@ fn deployments<'a>(entries: &'a BTreeMap<ObjectKey, Entry>, rules: Rules<'a>) ->
 impl<'a> Deployment<'a> {
     fn settle(&self, scope: Scope<'_>, losers: &mut Losers) {
         let mut by_name: HashMap<String, Vec<&Host>> = HashMap::new();
-        for host in self.sites.keys() {
+        for host in self.virtual_hosts.keys() {
             let over = Host::wildcard_over(host.as_str()).filter(|_| !host.is_wildcard());
             for name in over.into_iter().chain([host.to_string()]) {
                 by_name.entry(name).or_default().push(host);
@@ -139,11 +139,11 @@ impl<'a> Deployment<'a> {
         let mut withheld = BTreeSet::new();
         for offer in &offers {
             let yields = |(name, host): &(&str, &Host)| {
-                let site = &self.sites[*host];
-                let keeps_its_place = if site.secrets.is_empty() {
-                    offer.names.origin.trust == Trust::SelfSigned || site.since < offer.since
+                let virtual_host = &self.virtual_hosts[*host];
+                let keeps_its_place = if virtual_host.secrets.is_empty() {
+                    offer.names.origin.trust == Trust::SelfSigned || virtual_host.since < offer.since
                 } else {
-                    site.secrets.iter().any(|secret| kept.contains(secret))
+                    virtual_host.secrets.iter().any(|secret| kept.contains(secret))
                 };
                 keeps_its_place && self.would_show(offer, name, host, &withheld)
             };
@@ -166,17 +166,17 @@ impl<'a> Deployment<'a> {
 
     /// Whether `offer` is not for `host` to show, and a proxy may pick it there by `name`.
     fn would_show(&self, offer: &Offer<'_>, name: &str, host: &Host, withheld: &BTreeSet<&SecretName>) -> bool {
-        let site = &self.sites[host];
+        let virtual_host = &self.virtual_hosts[host];
         let namespace = &offer.secret.0;
-        if site.namespaces.contains(namespace) || site.owners.contains(namespace) {
+        if virtual_host.namespaces.contains(namespace) || virtual_host.owners.contains(namespace) {
             return false;
         }
-        if site.secrets.is_empty() {
+        if virtual_host.secrets.is_empty() {
             // The issued one has only the exact name, and so goes before any wildcard.
-            let is_replaced_soon = site.wants_issuer && name != host.as_str();
+            let is_replaced_soon = virtual_host.wants_issuer && name != host.as_str();
             return !is_replaced_soon || offer.names.origin.trust == Trust::SelfSigned;
         }
-        let mut own = site.secrets.iter().filter(|secret| !withheld.contains(secret));
+        let mut own = virtual_host.secrets.iter().filter(|secret| !withheld.contains(secret));
         // One that is not known is in no input, and is taken to be right.
         !own.any(|secret| self.offers.get(secret).is_none_or(|own| own.names.stands_against(offer.names, name, host)))
     }

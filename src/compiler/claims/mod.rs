@@ -5,10 +5,10 @@
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
 mod guard_edits;
-mod piecemeal;
+mod partial;
 mod registry;
 
-pub use piecemeal::Piecemeal;
+pub use partial::PartialClaims;
 pub use registry::{Claim, Scope, host_field};
 
 use std::{
@@ -21,7 +21,7 @@ use crate::model::{Entry, Host, Name, ObjectKey};
 use registry::ClaimRegistry;
 
 /// After this many rounds of taking back failed edits, no edit gives anything up early. That bounds the work.
-const HOPEFUL_ROUNDS: usize = 4;
+const EARLY_RELEASE_ROUNDS: usize = 4;
 
 /// One spec of an object, judged under today's permissions.
 #[derive(Default)]
@@ -35,7 +35,7 @@ pub struct Version {
     /// What is served if no spec was ever accepted, where leaving it out would let requests past a guard.
     pub stand_in: Option<Entry>,
     /// For an Ingress, which has one claim for each route and gets those that it can.
-    pub piecemeal: Option<Box<Piecemeal>>,
+    pub partial: Option<Box<PartialClaims>>,
 }
 
 /// A number of objects that a group of namespaces may have.
@@ -54,7 +54,7 @@ pub struct Retention<'a> {
     pub pool: Option<Name>,
 }
 
-struct Contender<'a> {
+struct Claimant<'a> {
     object: &'a Arc<Object>,
     current: Version,
     /// The last accepted spec, if there is one.
@@ -64,12 +64,12 @@ struct Contender<'a> {
     held_hosts: &'a [Host],
     quota: Option<Quota>,
     /// It is an edit that gives up its old claims before it has the new ones.
-    hopeful: bool,
+    releases_early: bool,
     /// Why `current` did not get its claims.
     lost: Option<Problem>,
 }
 
-impl Contender<'_> {
+impl Claimant<'_> {
     fn is_running(&self) -> bool {
         self.current.refused.is_empty() && self.lost.is_none()
     }
@@ -95,20 +95,20 @@ pub(super) fn settle<'a>(
 ) -> Vec<Outcome<'a>> {
     let mut objects: Vec<_> = objects.collect();
     objects.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
-    let mut contenders: Vec<_> = (objects.into_iter())
+    let mut claimants: Vec<_> = (objects.into_iter())
         .map(|object| {
             let last = input.last_accepted(object).filter(|last| last.object.checked.is_ok());
             let mut current = judge(object);
             current.refused.extend(Problem::all_of(object));
-            let fallback = last.filter(|last| last.object.spec != object.spec && current.piecemeal.is_none());
-            Contender {
+            let fallback = last.filter(|last| last.object.spec != object.spec && current.partial.is_none());
+            Claimant {
                 object,
                 current,
                 last: last.map(|last| &last.object),
                 earlier: fallback.map(|last| Box::new(judge(&last.object))),
                 held_hosts: last.map_or(&[], |last| &last.hosts),
                 quota: quota(object),
-                hopeful: fallback.is_some(),
+                releases_early: fallback.is_some(),
                 lost: None,
             }
         })
@@ -118,7 +118,7 @@ pub(super) fn settle<'a>(
         let kept =
             retentions.iter().flat_map(|kept| kept.claims.iter().map(|claim| (&kept.holder.namespace, claim.slot())));
         let kept: HashSet<_> = kept.collect();
-        contenders.sort_by_cached_key(|Contender { object, current, .. }| {
+        claimants.sort_by_cached_key(|Claimant { object, current, .. }| {
             !current.claims.iter().any(|claim| kept.contains(&(&object.key.namespace, claim.slot())))
         });
     }
@@ -126,47 +126,46 @@ pub(super) fn settle<'a>(
     let mut round = 0;
     let mut registry = loop {
         round += 1;
-        if let Some(registry) = play(&mut contenders, retentions, round <= HOPEFUL_ROUNDS) {
+        if let Some(registry) = play(&mut claimants, retentions, round <= EARLY_RELEASE_ROUNDS) {
             break registry;
         }
     };
     // Stand-ins go last, so that they take nothing from a spec that was once accepted.
-    contenders.sort_by_key(|contender| contender.last.is_none());
-    contenders.into_iter().map(|contender| conclude(contender, &mut registry)).collect()
+    claimants.sort_by_key(|claimant| claimant.last.is_none());
+    claimants.into_iter().map(|claimant| conclude(claimant, &mut registry)).collect()
 }
 
 /// One round. `None` if an edit failed after giving something up, which it must then have back.
 fn play<'a>(
-    contenders: &mut [Contender<'a>],
+    claimants: &mut [Claimant<'a>],
     retentions: &[Retention<'a>],
-    hopeful: bool,
+    releases_early: bool,
 ) -> Option<ClaimRegistry<'a>> {
-    let mut registry = ClaimRegistry::with_capacity(contenders.len());
+    let mut registry = ClaimRegistry::with_capacity(claimants.len());
     let mut used: HashMap<Name, usize> = HashMap::new();
-    let mut settled = vec![false; contenders.len()];
-    for (contender, settled) in contenders.iter_mut().zip(&mut settled) {
-        let key = &contender.object.key;
-        contender.lost = None;
-        contender.hopeful &= hopeful;
-        if let (Some(quota), Some(_)) = (&contender.quota, contender.last) {
+    let mut settled = vec![false; claimants.len()];
+    for (claimant, settled) in claimants.iter_mut().zip(&mut settled) {
+        let key = &claimant.object.key;
+        claimant.lost = None;
+        claimant.releases_early &= releases_early;
+        if let (Some(quota), Some(_)) = (&claimant.quota, claimant.last) {
             *used.entry(quota.pool.clone()).or_default() += 1;
         }
-        if contender.current.piecemeal.is_some() {
+        if claimant.current.partial.is_some() {
             continue;
-        } else if contender.hopeful && contender.is_running() {
-            let wanted: HashMap<_, _> = contender.current.claims.iter().map(|claim| (&claim.scope, claim)).collect();
-            for (held, wanted) in contender.held_claims().filter_map(|held| Some((held, wanted.get(&held.scope)?))) {
+        } else if claimant.releases_early && claimant.is_running() {
+            let wanted: HashMap<_, _> = claimant.current.claims.iter().map(|claim| (&claim.scope, claim)).collect();
+            for (held, wanted) in claimant.held_claims().filter_map(|held| Some((held, wanted.get(&held.scope)?))) {
                 registry.own_host(key, wanted);
                 held.shared_with(wanted).map(|kept| registry.try_take(key, &kept));
             }
         } else {
-            let kept = contender.held_claims().filter(|held| registry.try_take(key, held)).count();
-            *settled =
-                contender.last.is_some() && contender.earlier.is_none() && kept == contender.current.claims.len();
+            let kept = claimant.held_claims().filter(|held| registry.try_take(key, held)).count();
+            *settled = claimant.last.is_some() && claimant.earlier.is_none() && kept == claimant.current.claims.len();
         }
     }
 
-    piecemeal::take_held(contenders, &mut registry);
+    partial::take_held(claimants, &mut registry);
     for Retention { holder, claims, .. } in retentions {
         for claim in claims {
             registry.try_take(holder, &Claim { yields_at_home: true, ..claim.clone() });
@@ -174,11 +173,11 @@ fn play<'a>(
     }
 
     let mut replay = false;
-    for (contender, _) in
-        contenders.iter_mut().zip(settled).filter(|(contender, settled)| !settled && contender.is_running())
+    for (claimant, _) in
+        claimants.iter_mut().zip(settled).filter(|(claimant, settled)| !settled && claimant.is_running())
     {
-        let key = &contender.object.key;
-        let quota = contender.quota.as_ref().filter(|_| contender.last.is_none());
+        let key = &claimant.object.key;
+        let quota = claimant.quota.as_ref().filter(|_| claimant.last.is_none());
         let is_full = |Quota { pool, max, .. }: &&Quota| {
             let is_others =
                 |kept: &&Retention<'_>| kept.pool.as_ref() == Some(pool) && kept.holder.namespace != key.namespace;
@@ -190,17 +189,17 @@ fn play<'a>(
                 format!("the quota of {max} is used up; delete a {}, or raise the Tenant's limits.{limit}", key.kind);
             Problem::new(Reason::QuotaExceeded, "metadata.namespace", message)
         });
-        let is_piecemeal = contender.current.piecemeal.is_some();
-        let mut needed = contender.current.claims.iter().filter(|_| !is_piecemeal);
-        contender.lost = needed.find_map(|claim| registry.objection(key, claim)).or(full);
-        if contender.lost.is_some() {
-            replay |= std::mem::take(&mut contender.hopeful);
+        let is_partial = claimant.current.partial.is_some();
+        let mut needed = claimant.current.claims.iter().filter(|_| !is_partial);
+        claimant.lost = needed.find_map(|claim| registry.objection(key, claim)).or(full);
+        if claimant.lost.is_some() {
+            replay |= std::mem::take(&mut claimant.releases_early);
             continue;
         }
-        if is_piecemeal {
-            piecemeal::take(key, &mut contender.current, |_| true, &mut registry);
+        if is_partial {
+            partial::take(key, &mut claimant.current, |_| true, &mut registry);
         } else {
-            contender.current.claims.iter().for_each(|claim| registry.take(key, claim));
+            claimant.current.claims.iter().for_each(|claim| registry.take(key, claim));
         }
         if let Some(quota) = quota {
             *used.entry(quota.pool.clone()).or_default() += 1;
@@ -209,12 +208,12 @@ fn play<'a>(
     (!replay).then_some(registry)
 }
 
-fn conclude<'a>(contender: Contender<'a>, registry: &mut ClaimRegistry<'a>) -> Outcome<'a> {
-    if contender.current.piecemeal.is_some() {
-        return piecemeal::conclude(contender);
+fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Outcome<'a> {
+    if claimant.current.partial.is_some() {
+        return partial::conclude(claimant);
     }
-    let accepted = contender.is_running();
-    let Contender { object, mut current, last, earlier, lost, .. } = contender;
+    let accepted = claimant.is_running();
+    let Claimant { object, mut current, last, earlier, lost, .. } = claimant;
     let mut verdict = Verdict {
         refused: current.refused.iter().cloned().chain(lost).collect(),
         unresolved: std::mem::take(&mut current.unresolved),

@@ -3,21 +3,21 @@
 use std::sync::Arc;
 
 use super::Gateways;
-use super::listeners::Judged;
+use super::listeners::CheckedListener;
 use crate::compiler::claims::Version;
 use crate::compiler::validate::gateway_api::Reference;
 use crate::compiler::{Problem, Reason, Snapshot};
 use crate::model::{Host, Kind, ListenerId, ObjectKey, Placement, Protocols, Route};
 
 /// Our own kinds and Ingresses count as HTTPRoutes.
-fn admits(snapshot: &Snapshot, (owner, listener): (&ObjectKey, &Judged), route: &ObjectKey) -> bool {
+fn admits(snapshot: &Snapshot, (owner, listener): (&ObjectKey, &CheckedListener), route: &ObjectKey) -> bool {
     let kind = if route.kind == Kind::GRPCRoute { route.kind } else { Kind::HTTPRoute };
     listener.report.kinds.contains(&kind)
         && listener.namespaces.admit(&owner.namespace, &route.namespace, snapshot.namespaces.get(&route.namespace))
 }
 
 /// The more specific of the two, if a name can match both.
-pub fn intersection<'a>(listener: &'a Judged, host: &'a Host) -> Option<&'a Host> {
+pub fn intersection<'a>(listener: &'a CheckedListener, host: &'a Host) -> Option<&'a Host> {
     let own = &listener.listener.id.hostname;
     [(own, host), (host, own)]
         .into_iter()
@@ -32,13 +32,13 @@ impl Gateways {
         snapshot: &Snapshot,
         (key, hostnames): (&ObjectKey, &[Host]),
         (parent, reference): (&ObjectKey, &Reference),
-    ) -> Result<Vec<&Judged>, (Reason, String)> {
+    ) -> Result<Vec<&CheckedListener>, (Reason, String)> {
         let mut listeners: Vec<_> = self.parents.get(parent).into_iter().flat_map(|parent| &parent.listeners).collect();
-        let mut narrow = |keep: &dyn Fn(&Judged) -> bool, reason, why: &str| {
+        let mut narrow = |keep: &dyn Fn(&CheckedListener) -> bool, reason, why: &str| {
             listeners.retain(|listener| keep(listener));
             if listeners.is_empty() { Err((reason, format!("{parent} {why}"))) } else { Ok(()) }
         };
-        let is_named = |it: &Judged| {
+        let is_named = |it: &CheckedListener| {
             reference.section_name.as_ref().is_none_or(|name| *name == it.report.name)
                 && reference.port.is_none_or(|port| port == it.listener.id.port)
         };
@@ -55,7 +55,7 @@ impl Gateways {
     }
 
     /// The usable listeners of a Gateway and its ListenerSets that allow the route `key`.
-    fn admitting<'a>(&'a self, snapshot: &Snapshot, key: &ObjectKey, gateway: &ObjectKey) -> Vec<&'a Judged> {
+    fn admitting<'a>(&'a self, snapshot: &Snapshot, key: &ObjectKey, gateway: &ObjectKey) -> Vec<&'a CheckedListener> {
         let parents = self.parents.iter().filter(|(_, parent)| parent.gateway == *gateway);
         let all = parents.flat_map(|(owner, parent)| parent.listeners.iter().map(move |listener| (owner, listener)));
         let mut found: Vec<_> =
@@ -93,7 +93,7 @@ impl Gateways {
                 .warnings
                 .push(problem(Reason::NoMatchingParent, "is not in these files, so its listeners are not known"));
         }
-        let takes = |it: &&Judged, host: &Host| {
+        let takes = |it: &&CheckedListener, host: &Host| {
             let has_protocol = match route.protocols {
                 Protocols::Both => true,
                 Protocols::HttpOnly => !it.listener.secure,

@@ -15,7 +15,7 @@ const ISSUER_OPTION: &str = "pointsman.dev/issuer";
 const ROUTE_KINDS: [Kind; 2] = [Kind::HTTPRoute, Kind::GRPCRoute];
 
 #[derive(Debug)]
-pub struct Judged {
+pub struct CheckedListener {
     pub listener: Listener,
     pub report: ListenerReport,
     pub namespaces: Namespaces,
@@ -42,7 +42,7 @@ pub fn judge(
     (owner, gateway): (&ObjectKey, &Gateway),
     written: &[gateway_api::Listener],
     ports: &mut Ports,
-) -> Vec<Judged> {
+) -> Vec<CheckedListener> {
     if owner.kind == Kind::Gateway {
         ports.certificates = ListenerCertificates::new(owner, gateway, resolver.input.snapshot);
     }
@@ -79,7 +79,7 @@ pub fn judge(
         if report.refused.is_none() && (uses_issuer || !listener.certificates.is_empty()) {
             ports.certificates.accept(Certified::of(owner, &listener));
         }
-        Judged { listener, report, namespaces: spec.allowed_routes.namespaces.clone(), uses_issuer }
+        CheckedListener { listener, report, namespaces: spec.allowed_routes.namespaces.clone(), uses_issuer }
     };
     written.iter().enumerate().map(judge).collect()
 }

@@ -3,12 +3,12 @@
 mod attach;
 mod backend_tls;
 mod backends;
-mod families;
 mod grants;
+mod host_conflicts;
 mod listeners;
 mod routes;
 
-pub(super) use families::settle;
+pub(super) use host_conflicts::settle;
 pub(super) use routes::pass as route_pass;
 
 use std::{
@@ -20,7 +20,7 @@ use super::{Accepted, Object, Output, Problem, Reason, Report, Resolver, Serving
 use crate::compiler::validate::Checked;
 use crate::compiler::validate::gateway_api::{Gateway, GatewayClass, ListenerSet};
 use crate::model::{Engine, Entry, Kind, Listeners, Name, ObjectKey, SecretName};
-use listeners::{Judged, Ports};
+use listeners::{CheckedListener, Ports};
 
 /// The classes that the chart makes.
 const USUAL_CLASSES: [&str; 2] = ["pointsman-caddy", "pointsman-traefik"];
@@ -39,7 +39,7 @@ pub struct Gateways {
 struct Parent {
     gateway: ObjectKey,
     /// None unless it is accepted.
-    listeners: Vec<Judged>,
+    listeners: Vec<CheckedListener>,
 }
 
 /// What a Gateway's pods and Service must be.
@@ -183,13 +183,14 @@ impl Gateways {
     fn record(
         &mut self,
         (key, gateway): (&ObjectKey, &ObjectKey),
-        mut judged: Vec<Judged>,
+        mut judged: Vec<CheckedListener>,
         refused: Option<Problem>,
         unresolved: Option<Problem>,
         output: &mut Output,
     ) -> bool {
         // A Gateway that waits for its certificate needs its address already.
-        let counts = |it: &Judged| if key == gateway { it.report.refused.is_none() } else { it.report.is_usable };
+        let counts =
+            |it: &CheckedListener| if key == gateway { it.report.refused.is_none() } else { it.report.is_usable };
         let invalid =
             || Problem::new(Reason::ListenersNotValid, "spec.listeners", "none is valid; see the status of each");
         let refused = refused.or_else(|| (!judged.iter().any(counts)).then(invalid));

@@ -7,7 +7,7 @@ use std::{
 
 use super::attach::intersection;
 use super::backends::Backends;
-use super::{Gateways, listeners::Judged};
+use super::{Gateways, listeners::CheckedListener};
 use crate::compiler::claims::Version;
 use crate::compiler::closures::GuardedRoute;
 use crate::compiler::validate::Checked;
@@ -48,7 +48,7 @@ fn judge(
     (grants, gateways): (&Grants, &Gateways),
 ) -> Option<Judgement> {
     let (key, input) = (&object.key, resolver.input);
-    let (mut parents, mut attached) = (Vec::new(), BTreeMap::<&ObjectKey, Vec<&Judged>>::new());
+    let (mut parents, mut attached) = (Vec::new(), BTreeMap::<&ObjectKey, Vec<&CheckedListener>>::new());
     let mut missed = BTreeSet::new();
     let mut taken_hosts = Vec::new();
     let tenants = resolver.tenants;
@@ -160,11 +160,11 @@ fn judge(
 /// The listeners on which the route has a host that no other namespace's Domain keeps. If some are left, the hosts
 /// that are kept from it are added to `taken`.
 fn without_others_domains<'a>(
-    mut listeners: Vec<&'a Judged>,
+    mut listeners: Vec<&'a CheckedListener>,
     spec: &GatewayRoute,
     is_kept_from: impl Fn(&Host) -> bool,
     taken: &mut Vec<Host>,
-) -> Result<Vec<&'a Judged>, (Reason, String)> {
+) -> Result<Vec<&'a CheckedListener>, (Reason, String)> {
     let mut kept_from: Vec<Host> = Vec::new();
     listeners.retain(|listener| {
         let heard = spec.hostnames.iter().filter_map(|host| intersection(listener, host));

@@ -158,6 +158,7 @@ fn the_issuer_is_asked_only_for_exact_https_hosts_that_bring_no_certificate() {
     cluster.map("shop/issued", "issued.acme.test", json!({}));
     cluster.map("shop/typo", "issued.acme.test", json!({"basePath": "/new", "tls": {"secretName": "typo"}}));
     cluster.map("shop/awaited", "awaited.acme.test", json!({"tls": {"secretName": "not-yet"}}));
-    let wanting = cluster.compiled.table.sites().iter().filter(|(_, site)| site.wants_certificate);
+    let wanting =
+        cluster.compiled.table.virtual_hosts().iter().filter(|(_, virtual_host)| virtual_host.wants_certificate);
     assert_eq!(wanting.map(|(host, _)| host.as_str()).collect::<Vec<_>>(), ["issued.acme.test"]);
 }

@@ -149,10 +149,10 @@ proptest! {
             let before = cluster.compiled.table.clone();
             let edited: Vec<_> = batch.into_iter().map(|(kind, path, spec)| cluster.stage(kind, &path, spec)).collect();
             cluster.compile();
-            let sites = cluster.compiled.table.sites();
-            for site in sites.values() {
-                for (at, rule) in site.rules.iter().enumerate() {
-                    for other in &site.rules[..at] {
+            let virtual_hosts = cluster.compiled.table.virtual_hosts();
+            for virtual_host in virtual_hosts.values() {
+                for (at, rule) in virtual_host.rules.iter().enumerate() {
+                    for other in &virtual_host.rules[..at] {
                         let (a, b) = (&rule.route.matcher, &other.route.matcher);
                         prop_assert_eq!(&rule.owner.namespace, &other.owner.namespace);
                         prop_assert!(a.path != b.path || !a.shares_a_method_with(b));
@@ -162,7 +162,7 @@ proptest! {
             // What was served as written, and was not touched, is served still.
             for (key, route) in before.routes().filter(|(key, _)| key.kind != Kind::EnvironmentBackend && !edited.contains(key)) {
                 let in_force = &cluster.compiled.memory[key].object;
-                let kept = route.hosts.iter().all(|host| sites.get(host).is_some_and(|site| site.rules.iter().any(|rule| rule.owner == *key)));
+                let kept = route.hosts.iter().all(|host| virtual_hosts.get(host).is_some_and(|virtual_host| virtual_host.rules.iter().any(|rule| rule.owner == *key)));
                 prop_assert!(kept || in_force.generation > 1, "{key} lost a host");
             }
         }

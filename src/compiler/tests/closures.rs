@@ -149,7 +149,7 @@ fn a_closure_holds_no_host_and_leaves_the_rest_of_its_own_wildcard_served() {
     assert_eq!(cluster.send("GET x.a.test/admin"), CLOSED);
     assert_eq!(cluster.send("GET x.a.test/"), Reached::Open(wildcard.clone()));
     assert_eq!(cluster.send("GET y.a.test/admin"), Reached::Open(wildcard));
-    assert!(!cluster.compiled.table.sites()["x.a.test"].wants_certificate);
+    assert!(!cluster.compiled.table.virtual_hosts()["x.a.test"].wants_certificate);
 
     cluster.apply(Kind::Route, "a/alone", route("free.test", prefix("/"), refused_guard()));
     assert_eq!(cluster.send("GET free.test/"), CLOSED);

@@ -54,8 +54,8 @@ impl Cluster {
             std::mem::replace(&mut self.compiled_from, (self.snapshot.clone(), self.settings.clone()));
         if settings == self.settings {
             let (quick, whole) = (recompile(&self.snapshot, &before, &previous, &settings), &self.compiled);
-            quick.table.reuse_sites(&previous.table);
-            assert_eq!((&quick.table, quick.table.sites()), (&whole.table, whole.table.sites()));
+            quick.table.reuse_virtual_hosts(&previous.table);
+            assert_eq!((&quick.table, quick.table.virtual_hosts()), (&whole.table, whole.table.virtual_hosts()));
             assert_eq!(
                 (&quick.verdicts, &quick.wanted_secrets, &quick.plugin_uses),
                 (&whole.verdicts, &whole.wanted_secrets, &whole.plugin_uses)

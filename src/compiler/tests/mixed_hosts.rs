@@ -40,12 +40,13 @@ fn a_namespace_mixes_kinds_on_a_host_and_the_longest_path_wins() {
 #[test]
 fn the_solver_of_cert_manager_is_served_beside_a_mapping() {
     let mut cluster = cluster();
-    let site = cluster.map("a/site", "a.test", on_main(json!({"protocolConfig": {"autoRedirectToHttps": false}})));
+    let virtual_host =
+        cluster.map("a/site", "a.test", on_main(json!({"protocolConfig": {"autoRedirectToHttps": false}})));
     let solver = gateways::route(&["a.test"], matching("Exact", "/.well-known/acme-challenge/token"));
     let solver = cluster.apply(Kind::HTTPRoute, "a/solver", solver);
     assert_eq!(cluster.reason(&solver), None);
     assert_eq!(cluster.send_to_gateway("GET a.test/.well-known/acme-challenge/token"), Reached::Open(solver));
-    assert_eq!(cluster.send_to_gateway("GET a.test/"), Reached::Open(site));
+    assert_eq!(cluster.send_to_gateway("GET a.test/"), Reached::Open(virtual_host));
 }
 
 #[test]

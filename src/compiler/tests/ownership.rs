@@ -18,7 +18,7 @@ fn a_host_is_not_served_until_its_domain_is_verified() {
         cluster.snapshot.verifications.insert(domain.clone(), status);
         cluster.compile();
         assert_eq!(cluster.reason(&mapping), Some(Reason::DomainNotVerified));
-        assert!(cluster.compiled.table.sites().is_empty());
+        assert!(cluster.compiled.table.virtual_hosts().is_empty());
     }
     cluster.own("shop/main", "shop.test", json!({}));
     assert_eq!(cluster.forwarder("WWW.shop.test."), Some(mapping));
@@ -114,9 +114,9 @@ fn a_withdrawal_ends_last_accepted_specs_and_backends_too() {
 
         let held = cluster.compiled.table.clone();
         withdraw(&mut cluster);
-        assert!(cluster.compiled.table.sites().is_empty());
+        assert!(cluster.compiled.table.virtual_hosts().is_empty());
         assert_eq!(cluster.verdict(&mapping).serving, crate::compiler::Serving::Nothing);
-        assert!(cluster.compiled.restrict(&held, &cluster.snapshot, &cluster.settings).sites().is_empty());
+        assert!(cluster.compiled.restrict(&held, &cluster.snapshot, &cluster.settings).virtual_hosts().is_empty());
     }
 }
 
@@ -218,7 +218,7 @@ fn a_held_credential_outlasts_a_typo_but_not_a_withdrawal() {
     {
         share(&mut cluster, sharing, secret);
         let served = cluster.compiled.restrict(&held, &cluster.snapshot, &cluster.settings);
-        let forward = served.sites().values().next().unwrap().rules[0].action.forward().unwrap().clone();
+        let forward = served.virtual_hosts().values().next().unwrap().rules[0].action.forward().unwrap().clone();
         assert_eq!(forward.check.is_some(), kept, "{sharing} {secret}");
     }
 }

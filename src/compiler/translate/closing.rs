@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::coverage::Coverage;
 use super::hosts::{HostSetting, Work};
-use super::ingress::{Certificates, HostFacts, Site, annotation_bytes, host_of};
+use super::ingress::{Certificates, HostFacts, VirtualHost, annotation_bytes, host_of};
 use super::plan::{Loss, Plan};
 use super::{Context, Served, nginx};
 use crate::compiler::validate::PathType;
@@ -67,16 +67,16 @@ pub fn close_lone_canary(
     for (at, rule) in served.ingress.rules.iter().enumerate() {
         let Ok(host) = host_of(rule) else { continue };
         let facts = facts.get(rule.host.as_str()).unwrap_or(&no_facts);
-        let site = Site { served, context, facts, certificates: &certificates, host };
+        let virtual_host = VirtualHost { served, context, facts, certificates: &certificates, host };
         for (number, path) in rule.paths.iter().enumerate() {
             if facts.paths.contains(&(path.path.as_str(), path.path_type == PathType::Exact)) {
                 continue;
             }
             if bytes > context.max_bytes {
-                unread_hosts.insert(site.host.clone());
+                unread_hosts.insert(virtual_host.host.clone());
                 break;
             }
-            for plan in site.plans(format!("spec.rules[{at}].http.paths[{number}]"), path) {
+            for plan in virtual_host.plans(format!("spec.rules[{at}].http.paths[{number}]"), path) {
                 bytes += read + plan.bytes();
                 work.plans.extend(if_guarded(plan, "is a canary with a guard, and stands beside no other Ingress"));
             }

@@ -86,13 +86,14 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
                     (over, true)
                 }
             };
-            let site = Site { served, context, facts: &facts[rule.host.as_str()], certificates: &certificates, host };
+            let virtual_host =
+                VirtualHost { served, context, facts: &facts[rule.host.as_str()], certificates: &certificates, host };
             for (at, path) in rule.paths.iter().enumerate() {
                 if bytes > context.max_bytes {
                     break;
                 }
                 let before = work.plans.len();
-                for plan in site.plans(format!("{field}.http.paths[{at}]"), path) {
+                for plan in virtual_host.plans(format!("{field}.http.paths[{at}]"), path) {
                     if is_stand_in {
                         work.plans.extend(closing::if_guarded(plan, "is not served, as its host is not valid"));
                     } else {
@@ -101,8 +102,8 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
                 }
                 bytes += read + work.plans[before..].iter().map(Plan::bytes).sum::<usize>();
             }
-            if hosts.insert(site.host.clone()) && !is_stand_in && host_bytes <= context.max_bytes {
-                site.settle_host(&facts, work);
+            if hosts.insert(virtual_host.host.clone()) && !is_stand_in && host_bytes <= context.max_bytes {
+                virtual_host.settle_host(&facts, work);
                 host_bytes += read;
             }
         }
@@ -112,8 +113,9 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
             let Some(path) = served.ingress.default_backend.as_ref().filter(|_| bytes <= context.max_bytes) else {
                 continue;
             };
-            let site = Site { served, context, facts: &HostFacts::default(), certificates: &certificates, host };
-            for mut plan in site.plans(DEFAULT_BACKEND.into(), path) {
+            let virtual_host =
+                VirtualHost { served, context, facts: &HostFacts::default(), certificates: &certificates, host };
+            for mut plan in virtual_host.plans(DEFAULT_BACKEND.into(), path) {
                 (plan.rank.priority, bytes) = (i64::MIN, bytes + read + plan.bytes());
                 work.plans.push(plan);
             }
@@ -172,7 +174,7 @@ fn default_hosts(
 }
 
 /// One Ingress on one host.
-pub struct Site<'a> {
+pub struct VirtualHost<'a> {
     pub served: &'a Served<'a>,
     pub context: &'a Context<'a>,
     pub facts: &'a HostFacts<'a>,
@@ -180,7 +182,7 @@ pub struct Site<'a> {
     pub host: Host,
 }
 
-impl Site<'_> {
+impl VirtualHost<'_> {
     pub fn annotations(&self) -> Annotations<'_> {
         Annotations(&self.served.ingress.annotations)
     }

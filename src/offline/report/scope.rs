@@ -31,7 +31,8 @@ pub fn scoped(
             let gateways = table.gateways().into_iter().filter(|_| request.caller.is_none()).filter_map(on);
             // Failing that, the first that has the host, whose routes then say why they do not match.
             let distance = |(table, request): &(Arc<Table>, Request)| {
-                let mut rules = table.site_for(&request.host).into_iter().flat_map(|site| &site.rules);
+                let mut rules =
+                    table.virtual_host_for(&request.host).into_iter().flat_map(|virtual_host| &virtual_host.rules);
                 let is_taken = table.decide(request).object.is_some_and(|key| visible(&key.namespace));
                 (!is_taken, !rules.any(|rule| visible(&rule.owner.namespace)))
             };

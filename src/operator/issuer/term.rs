@@ -34,11 +34,13 @@ impl Term {
         let Some(published) = &view.published else { return };
         if !self.pending.is_newest(&published.checksum) {
             let table = &published.table;
-            let sites = table.issued_sites();
-            let sites = sites.iter().filter(|(_, site)| !table.gateway.unpublished && table.takes_challenges(site));
-            let hosts = sites.filter_map(|(host, site)| {
+            let virtual_hosts = table.issued_virtual_hosts();
+            let virtual_hosts = virtual_hosts
+                .iter()
+                .filter(|(_, virtual_host)| !table.gateway.unpublished && table.takes_challenges(virtual_host));
+            let hosts = virtual_hosts.filter_map(|(host, virtual_host)| {
                 // The order counts against whoever names the host, and not against a wildcard over it.
-                let asking = site.rules.iter().min_by_key(|rule| !rule.route.hosts.contains(host))?;
+                let asking = virtual_host.rules.iter().min_by_key(|rule| !rule.route.hosts.contains(host))?;
                 let root = table.lineage(&asking.owner.namespace).pop()?;
                 Some((host.clone(), root.clone()))
             });

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::{Lifecycle, Refusal};
 use crate::cluster::bundle::{self, BUNDLE_LABEL, Sharder};
 use crate::cluster::{bounded, status_of};
-use crate::model::{Gateway, ObjectKey, Table, fingerprint};
+use crate::model::{GlobalSettings, ObjectKey, Table, fingerprint};
 use crate::operator::recorder::Linker;
 use crate::operator::store::{self, Batch};
 use crate::operator::view::View;
@@ -172,7 +172,7 @@ impl Lifecycle {
         let problem = match self.load(state.live).await {
             Ok(Some(live)) => {
                 let table = if state.unpublished {
-                    Table::new(Gateway { unpublished: true, ..live.gateway.clone() }, BTreeMap::new()).into()
+                    Table::new(GlobalSettings { unpublished: true, ..live.gateway.clone() }, BTreeMap::new()).into()
                 } else if self.keeps_back(&state) {
                     view.as_held(&live)
                 } else {

@@ -34,13 +34,13 @@ impl Backends {
 }
 
 /// Judges the objects of one view.
-pub struct Judge<'a> {
+pub struct Readiness<'a> {
     view: &'a View,
     now: Instant,
     by_alias: HashMap<(&'a Name, &'a Name), Backends>,
 }
 
-impl<'a> Judge<'a> {
+impl<'a> Readiness<'a> {
     pub fn new(view: &'a View, now: Instant) -> Self {
         Self { view, now, by_alias: HashMap::new() }
     }

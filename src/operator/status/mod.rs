@@ -47,7 +47,7 @@ const BATCH: usize = 256;
 type Facts = Arc<[Fact]>;
 
 /// The conditions of another project's kind. They go back to the reconcile loop, and not to the cluster.
-pub type Judged = (Arc<Observed>, Arc<Status>);
+pub type ForeignStatus = (Arc<Observed>, Arc<Status>);
 
 /// What an object's status is to say.
 struct Update {
@@ -65,7 +65,7 @@ pub struct StatusWriter {
     reference_grace: Duration,
     progress: Progress,
     gateway: GatewayAddress,
-    judged: mpsc::UnboundedSender<Judged>,
+    judged: mpsc::UnboundedSender<ForeignStatus>,
     /// As statuses are to show them, by Gateway.
     addresses: HashMap<Option<ObjectKey>, Arc<str>>,
     /// The kinds whose CRD is too old to keep an address. Writing it again would never end.
@@ -81,7 +81,7 @@ impl StatusWriter {
         writes: Counter,
         reference_grace: Duration,
         gateway: GatewayAddress,
-        judged: mpsc::UnboundedSender<Judged>,
+        judged: mpsc::UnboundedSender<ForeignStatus>,
     ) -> Self {
         let recorder = Recorder::new(client.clone(), "pointsman".into());
         Self {
@@ -146,7 +146,7 @@ impl StatusWriter {
         let acks = self.progress.acks(view);
         // Most objects have the same conditions.
         let mut shared: HashMap<(&Verdict, Situation), Facts> = HashMap::new();
-        let mut pods = backends::Judge::new(view, now);
+        let mut pods = backends::Readiness::new(view, now);
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
         let pairs = view.observed.iter().zip(&view.compiled.verdicts);

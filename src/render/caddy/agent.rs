@@ -4,14 +4,14 @@ use super::config::{Handler, HeaderOps, Route, Test};
 use super::reverse_proxy::{ProxyHeaders, ReverseProxy, Upstream};
 use super::{Builder, backend::proxy, telemetry};
 use crate::model::Connection;
-use crate::render::{Pod, wire};
+use crate::render::{Sidecar, wire};
 
 /// The agent never closes an idle connection.
 const HOP: Connection = Connection { timeout_ms: None, idle_timeout_ms: Some(90_000), balance: None };
 
 impl Builder<'_> {
     /// `port` is the value of [`wire::PORT`].
-    pub fn relay(&mut self, pod: &Pod, port: &str) -> Handler {
+    pub fn relay(&mut self, pod: &Sidecar, port: &str) -> Handler {
         let hop = |http2| {
             let mut proxy = agent_proxy(pod, http2);
             let request = HeaderOps::set(wire::relay_headers(&pod.secret, port, "{http.request.remote}"));
@@ -27,12 +27,12 @@ impl Builder<'_> {
     }
 
     /// For what the agent answers to anyone.
-    pub fn ask_agent(&mut self, pod: &Pod) -> Handler {
+    pub fn ask_agent(&mut self, pod: &Sidecar) -> Handler {
         self.invoke("agent", |_| Route::always(Handler::ReverseProxy(agent_proxy(pod, false).into())))
     }
 }
 
-fn agent_proxy(pod: &Pod, http2: bool) -> ReverseProxy {
+fn agent_proxy(pod: &Sidecar, http2: bool) -> ReverseProxy {
     let upstreams = vec![Upstream { dial: pod.check.to_string() }];
     ReverseProxy { upstreams, headers: None, ..proxy(String::new(), http2, None, HOP) }
 }

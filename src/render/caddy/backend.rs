@@ -62,10 +62,10 @@ pub fn static_route(backend: &Backend) -> Route {
     let mut proxy = proxy(host, http2, tls, *connection);
     proxy.upstreams = endpoints.iter().map(|endpoint| Upstream { dial: endpoint.address() }).collect();
 
-    let members = backend.static_members();
-    proxy.load_balancing = dial_attempts(&members).map(|attempts| LoadBalancing {
+    let resolved_endpoints = backend.static_resolved_endpoints();
+    proxy.load_balancing = dial_attempts(&resolved_endpoints).map(|attempts| LoadBalancing {
         selection_policy: SelectionPolicy::WeightedRoundRobin {
-            weights: members.iter().map(|member| member.weight).collect(),
+            weights: resolved_endpoints.iter().map(|resolved_endpoint| resolved_endpoint.weight).collect(),
         },
         retries: attempts - 1,
         retry_match: vec![Test::Not(vec![Match(Vec::new())]).into()],

@@ -1,15 +1,15 @@
-//! Balancing over members that change with no reload, since a reload closes Caddy's connections.
+//! Balancing over resolved endpoints that change with no reload, since a reload closes Caddy's connections.
 //!
 //! Caddy's dynamic upstreams cache only 100 names and ask DNS under one lock. So the agent keeps a small file for each
 //! backend instead, which Caddy reads for each request, and which stays when the agent is gone. It has one word for each
-//! member:
+//! resolved endpoint:
 //!
 //! ```text
 //! #0;#1;#20;#21;=0@10.0.0.1:80,0@10.0.0.2:80
 //! ```
 //!
-//! A request draws four random hex digits, and goes to the member that has a prefix of them between `#` and `;`. After
-//! `=` come that member and those to try while dials fail, each after the number of its endpoint's transport.
+//! A request draws four random hex digits, and goes to the resolved endpoint that has a prefix of them between `#` and `;`. After
+//! `=` come that resolved endpoint and those to try while dials fail, each after the number of its endpoint's transport.
 
 use std::{collections::BTreeMap, fmt::Write, path::PathBuf};
 
@@ -19,14 +19,14 @@ use super::Builder;
 use super::backend::{host_of, proxy};
 use super::config::{ErrorRoutes, Handler, HeaderOps, HeaderReplacement, Mapping, Match, Route, Test};
 use super::reverse_proxy::{TransportTls, Upstream};
-use crate::model::{Backend, Member, Refusal, dial_order, fingerprint};
-use crate::render::Pod;
+use crate::model::{Backend, Refusal, ResolvedEndpoint, dial_order, fingerprint};
+use crate::render::Sidecar;
 
 /// Only a header can be searched for text that is not known beforehand.
 const SCRATCH: &str = "X-Pointsman-Members";
 const TO_DIAL: &str = "{http.vars.members}";
 const DIGITS: u32 = 4;
-/// The lightest member gets this many draws, if the digits allow. Fewer make a shorter file, and rounding shows more.
+/// The lightest resolved endpoint gets this many draws, if the digits allow. Fewer make a shorter file, and rounding shows more.
 const LEAST_DRAWS: u128 = 16;
 /// Caddy reads at most 1 MiB of a file.
 const MAX_MEMBERS: usize = 3000;
@@ -54,36 +54,36 @@ fn transports(backend: &Backend) -> (Vec<Transport>, Vec<usize>) {
     (distinct, numbers)
 }
 
-pub fn members_path(pod: &Pod, backend: &Backend) -> PathBuf {
+pub fn resolved_endpoints_path(pod: &Sidecar, backend: &Backend) -> PathBuf {
     let namespace = backend.endpoints.first().and_then(|endpoint| endpoint.namespace.as_ref());
-    pod.members_dir().join(fingerprint(&(backend, namespace)))
+    pod.resolved_endpoints_dir().join(fingerprint(&(backend, namespace)))
 }
 
 /// Gives the text of that file.
-pub(super) fn members_placeholder(pod: &Pod, backend: &Backend) -> String {
-    format!("{{file.{}}}", members_path(pod, backend).display())
+pub(super) fn resolved_endpoints_placeholder(pod: &Sidecar, backend: &Backend) -> String {
+    format!("{{file.{}}}", resolved_endpoints_path(pod, backend).display())
 }
 
-/// Whether one handler can dial the members of both.
+/// Whether one handler can dial the resolved endpoints of both.
 pub(super) fn dial_alike(a: &Backend, b: &Backend) -> bool {
     a.connection == b.connection && transports(a).0 == transports(b).0
 }
 
-pub fn members_file(backend: &Backend, members: &[Member]) -> String {
+pub fn resolved_endpoints_file(backend: &Backend, resolved_endpoints: &[ResolvedEndpoint]) -> String {
     // Until the config that hands such a backend to the agent is loaded, Caddy must not look its names up itself.
-    if Member::any_needs_lookup(members) {
+    if ResolvedEndpoint::any_needs_lookup(resolved_endpoints) {
         return String::new();
     }
-    let stride = members.len().div_ceil(MAX_MEMBERS).max(1);
-    let chosen = || members.iter().enumerate().step_by(stride);
-    let total: u128 = chosen().map(|(_, member)| u128::from(member.weight)).sum();
-    let lightest = chosen().map(|(_, member)| u128::from(member.weight)).min().unwrap_or(1);
+    let stride = resolved_endpoints.len().div_ceil(MAX_MEMBERS).max(1);
+    let chosen = || resolved_endpoints.iter().enumerate().step_by(stride);
+    let total: u128 = chosen().map(|(_, resolved_endpoint)| u128::from(resolved_endpoint.weight)).sum();
+    let lightest = chosen().map(|(_, resolved_endpoint)| u128::from(resolved_endpoint.weight)).min().unwrap_or(1);
     let digits = (2..DIGITS).find(|digits| 16_u128.pow(*digits) * lightest >= LEAST_DRAWS * total).unwrap_or(DIGITS);
     let (_, transport_of) = transports(backend);
 
     let (mut text, mut next_draw, mut weight_so_far) = (String::new(), 0, 0);
-    for (place, member) in chosen() {
-        weight_so_far += u128::from(member.weight);
+    for (place, resolved_endpoint) in chosen() {
+        weight_so_far += u128::from(resolved_endpoint.weight);
         let end = (weight_so_far * 16_u128.pow(digits) + total / 2) / total;
         while next_draw < end {
             let fits = |free: &u32| next_draw % 16_u128.pow(*free) == 0 && next_draw + 16_u128.pow(*free) <= end;
@@ -91,25 +91,26 @@ pub fn members_file(backend: &Backend, members: &[Member]) -> String {
             let _ = write!(text, "#{:01$x};", next_draw >> (4 * free), (digits - free) as usize);
             next_draw += 16_u128.pow(free);
         }
-        let order = dial_order(members, place).map(|next| format!("{}@{}", transport_of[next.endpoint], next.address));
+        let order = dial_order(resolved_endpoints, place)
+            .map(|next| format!("{}@{}", transport_of[next.endpoint], next.address));
         let _ = write!(text, "={} ", order.collect::<Vec<_>>().join(","));
     }
     text
 }
 
 impl Builder<'_> {
-    /// `members` is a placeholder for the text of the backend's file.
-    pub fn balance(&mut self, members: String, backend: &Backend) -> [Handler; 3] {
+    /// `resolved_endpoints` is a placeholder for the text of the backend's file.
+    pub fn balance(&mut self, resolved_endpoints: String, backend: &Backend) -> [Handler; 3] {
         let (transports, _) = transports(backend);
         let name = format!("dial_{}", fingerprint(&(&transports, backend.connection)));
         [
-            Handler::on_request(HeaderOps::set([(SCRATCH, members)])),
+            Handler::on_request(HeaderOps::set([(SCRATCH, resolved_endpoints)])),
             self.invoke("draw", |_| draw()),
             self.invoke(name.clone(), |builder| builder.dial(name, transports, backend)),
         ]
     }
 
-    /// Takes the first of the members that are left to try, and calls itself if the dial fails.
+    /// Takes the first of the resolved endpoints that are left to try, and calls itself if the dial fails.
     fn dial(&mut self, name: String, transports: Vec<Transport>, backend: &Backend) -> Route {
         let by_transport = transports.into_iter().enumerate().map(|(number, transport)| {
             let Transport { host, server_name, http2 } = transport;
@@ -133,7 +134,7 @@ impl Builder<'_> {
     }
 }
 
-/// Marks the prefix that was drawn, and keeps the members that follow the mark.
+/// Marks the prefix that was drawn, and keeps the resolved endpoints that follow the mark.
 fn draw() -> Route {
     let marks =
         (1..=DIGITS).map(|group| HeaderReplacement { search: format!("#{{http.regexp.{group}}};"), replace: "!" });
@@ -170,7 +171,8 @@ mod tests {
         let pods = |(number, (_, pods)): (usize, &(u32, usize))| {
             (0..*pods).map(|pod| format!("[2001:db8:1111:2222:3333:4444:5555:{pod:x}]:{number}").into()).collect()
         };
-        let file = members_file(&backend, &backend.members(endpoints.iter().enumerate().map(pods)));
+        let file =
+            resolved_endpoints_file(&backend, &backend.resolved_endpoints(endpoints.iter().enumerate().map(pods)));
         assert!(file.len() < 1 << 20);
         let (mut shares, mut next) = (vec![0; endpoints.len()], 0);
         for (prefixes, order) in file.split_whitespace().map(|word| word.split_once('=').unwrap()) {
@@ -186,7 +188,7 @@ mod tests {
     }
 
     #[test]
-    fn every_draw_has_one_member_and_weights_hold_whatever_the_pod_counts() {
+    fn every_draw_has_one_resolved_endpoint_and_weights_hold_whatever_the_pod_counts() {
         assert_eq!(shares(&[(1, 1)]), [65536]);
         assert_eq!(shares(&[(1, 0)]), [0]);
         assert_eq!(shares(&[(1, 7), (5, 0), (3, 1)]), [16384, 0, 49152]);

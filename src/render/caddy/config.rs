@@ -91,7 +91,7 @@ impl Serialize for Match {
     }
 }
 
-/// An object with one member.
+/// An object with one resolved endpoint.
 struct Pair<'a, T>(&'a str, T);
 
 impl<T: Serialize> Serialize for Pair<'_, T> {

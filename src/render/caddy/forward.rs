@@ -1,6 +1,6 @@
 //! From a chosen route to its backend.
 
-use super::balancer::members_placeholder;
+use super::balancer::resolved_endpoints_placeholder;
 use super::config::{Handler, HeaderOps, Replacement, Rewrite, Route, literal};
 use super::prefixes::Placeholders;
 use super::{Builder, backend::static_route};
@@ -36,8 +36,11 @@ impl Builder<'_> {
         }
         match self.pod.filter(|_| self.assignments.contains_key(backend)) {
             Some(pod) => {
-                let members = shared.map_or_else(|| members_placeholder(pod, backend), |shared| shared.members.into());
-                handle.extend(self.balance(members, backend));
+                let resolved_endpoints = shared.map_or_else(
+                    || resolved_endpoints_placeholder(pod, backend),
+                    |shared| shared.resolved_endpoints.into(),
+                );
+                handle.extend(self.balance(resolved_endpoints, backend));
             }
             None => {
                 let name = format!("backend_{}", fingerprint(backend));

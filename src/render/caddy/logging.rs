@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, path::PathBuf};
 
 use serde::Serialize;
 
-use crate::render::Pod;
+use crate::render::Sidecar;
 
 const REQUESTS: &str = "http.log.access";
 
@@ -62,7 +62,7 @@ fn without(more: &[&'static str]) -> Encoder {
 }
 
 impl Logging {
-    pub fn new(pod: Option<&Pod>) -> Self {
+    pub fn new(pod: Option<&Sidecar>) -> Self {
         let requests = pod.filter(|pod| pod.telemetry.needs_requests()).map(|pod| Log {
             level: "INFO",
             encoder: without(&["request>tls", "resp_headers"]),

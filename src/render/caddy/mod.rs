@@ -13,8 +13,8 @@ mod prefixes;
 mod response;
 mod reverse_proxy;
 mod root;
-mod sites;
 mod telemetry;
+mod virtual_hosts;
 
 pub use telemetry::environment;
 
@@ -24,7 +24,7 @@ use super::layout::Layout;
 use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{CLIENT_IDLE_TIMEOUT, wire};
-use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, Pod, READ_TIMEOUT};
+use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, READ_TIMEOUT, Sidecar};
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Refusal, Table, to_json};
 use config::{Handler, Match, Route, Test};
 use root::*;
@@ -35,7 +35,7 @@ const TREE: Shape = Shape { scan_up_to: 12, most_groups: 5 };
 /// Builds one server's routes. What several of them share stands once, under a name.
 struct Builder<'a> {
     frontend: &'a Frontend,
-    pod: Option<&'a Pod>,
+    pod: Option<&'a Sidecar>,
     assignments: &'a Assignments,
     relayed: Relayed<'a>,
     named: BTreeMap<String, Route>,
@@ -44,7 +44,7 @@ struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    fn new(frontend: &'a Frontend, pod: Option<&'a Pod>, assignments: &'a Assignments) -> Self {
+    fn new(frontend: &'a Frontend, pod: Option<&'a Sidecar>, assignments: &'a Assignments) -> Self {
         let relayed = Relayed::new(pod, assignments);
         Self { frontend, pod, assignments, relayed, named: BTreeMap::new(), most_segments: 0 }
     }
@@ -125,7 +125,7 @@ fn ingress_server(
     let signs_in =
         Test::HeaderPatterns(vec![("Authorization".into(), wire::lists_any(&wire::CONNECTION_BOUND_SCHEMES))]);
     routes.push(Route::when([signs_in.into()], builder.hand_over()));
-    routes.extend(builder.sites(table));
+    routes.extend(builder.virtual_hosts(table));
     let mut server = builder.server(wire::INGRESS, listen, routes);
     if frontend.proxy_protocol {
         let wrapper = ListenerWrapper::ProxyProtocol { allow: frontend.trusted_proxies.clone(), timeout: "10s" };
@@ -159,7 +159,7 @@ fn apps<'a>(
     Apps { http, tls: Tls { automation: None, certificates, disable_ocsp_stapling: true }, pki: None }
 }
 
-pub fn stock(table: &Table, frontend: &Frontend) -> String {
+pub fn agentless(table: &Table, frontend: &Frontend) -> String {
     let mut apps =
         apps(table, Builder::new(frontend, None, &Assignments::new()), Certificates::Automate([PROOF_DOMAIN]), &[]);
     apps.tls.automation = Some(Automation { policies: [AutomationPolicy { issuers: [Issuer::Internal] }] });
@@ -168,7 +168,7 @@ pub fn stock(table: &Table, frontend: &Frontend) -> String {
 }
 
 /// Nothing but the admin socket: until its agent loads it, Caddy takes no connections.
-pub fn startup(pod: &Pod) -> String {
+pub fn startup(pod: &Sidecar) -> String {
     Layout::new(2, false).write(&Root::new(Some(pod), None))
 }
 

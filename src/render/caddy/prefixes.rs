@@ -4,7 +4,7 @@
 //! put in variables once, and a host's rules that differ only in their prefixes and pods share one route.
 
 use super::Builder;
-use super::balancer::{dial_alike, members_placeholder};
+use super::balancer::{dial_alike, resolved_endpoints_placeholder};
 use super::config::{Handler, Mapping, Route, Test};
 use crate::model::{Rule, Target, fingerprint};
 use crate::render::siblings::{self, path};
@@ -17,7 +17,7 @@ const STARTS: [(&str, &str); 4] = [
     ("start_3", "{http.vars.start_3}"),
     ("start_4", "{http.vars.start_4}"),
 ];
-const MEMBERS: &str = "{backend_members}";
+const MEMBERS: &str = "{backend_resolved_endpoints}";
 /// Finding a rule's group takes a look at all before it.
 const RULES_PER_RUN: usize = 64;
 
@@ -25,7 +25,7 @@ const RULES_PER_RUN: usize = 64;
 #[derive(Clone, Copy)]
 pub struct Placeholders {
     pub prefix: &'static str,
-    pub members: &'static str,
+    pub resolved_endpoints: &'static str,
 }
 
 impl Builder<'_> {
@@ -77,7 +77,7 @@ impl Builder<'_> {
         };
         self.segments(first).is_some_and(|segments| self.segments(rule) == Some(segments))
             && first.protocols == rule.protocols
-            && group.iter().all(|member| path(member) != path(rule))
+            && group.iter().all(|resolved_endpoint| path(resolved_endpoint) != path(rule))
             && (are_relayed() || self.target(first).zip(self.target(rule)).is_some_and(are_alike))
     }
 
@@ -87,12 +87,15 @@ impl Builder<'_> {
         let mappings = alike.iter().filter_map(|rule| {
             let backend =
                 self.target(rule).map(|target| &target.backend).filter(|it| self.assignments.contains_key(*it));
-            Some(Mapping::Exact { input: path(rule).into(), outputs: [members_placeholder(self.pod?, backend?)] })
+            Some(Mapping::Exact {
+                input: path(rule).into(),
+                outputs: [resolved_endpoints_placeholder(self.pod?, backend?)],
+            })
         });
         let mappings: Vec<_> = mappings.collect();
         let map = (!mappings.is_empty()).then_some(Handler::Map { source: prefix, destinations: [MEMBERS], mappings });
 
-        let mut steps = self.handlers(alike[0], Some(Placeholders { prefix, members: MEMBERS }));
+        let mut steps = self.handlers(alike[0], Some(Placeholders { prefix, resolved_endpoints: MEMBERS }));
         // The last names the backend. The others are the same on many hosts.
         let last = steps.pop();
         let name = format!("steps_{}", fingerprint(&steps));

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::config::Route;
 use super::logging::{Logging, ServerLogs};
-use crate::render::{KeyPair, PROOF_DOMAIN, Pod};
+use crate::render::{KeyPair, PROOF_DOMAIN, Sidecar};
 
 #[derive(Hash, Serialize)]
 pub struct Root<'a> {
@@ -37,8 +37,8 @@ struct AdminConfig {
 }
 
 impl<'a> Root<'a> {
-    pub fn new(pod: Option<&Pod>, apps: Option<Apps<'a>>) -> Self {
-        let listen = |pod: &Pod| AdminEndpoint::Listen(format!("unix/{}", pod.admin_socket().display()));
+    pub fn new(pod: Option<&Sidecar>, apps: Option<Apps<'a>>) -> Self {
+        let listen = |pod: &Sidecar| AdminEndpoint::Listen(format!("unix/{}", pod.admin_socket().display()));
         let admin = Admin {
             endpoint: pod.map_or(AdminEndpoint::Disabled(true), listen),
             config: AdminConfig { persist: false },

@@ -1,7 +1,7 @@
 //! What Caddy tells its agent of each request. Its own metrics have no label for a route.
 
 use super::config::{Handler, Route};
-use crate::render::{Pod, wire};
+use crate::render::{Sidecar, wire};
 
 /// Has the request's line in the log say `value` under `key`.
 pub fn note(key: &'static str, value: impl Into<String>) -> Handler {
@@ -9,7 +9,7 @@ pub fn note(key: &'static str, value: impl Into<String>) -> Handler {
 }
 
 /// What every request passes first.
-pub fn route(pod: Option<&Pod>) -> Option<Route> {
+pub fn route(pod: Option<&Sidecar>) -> Option<Route> {
     let telemetry = pod?.telemetry;
     let mut handle = Vec::from_iter(telemetry.trace_ratio.map(|_| Handler::Tracing { span: "request" }));
     if telemetry.access_log {
@@ -21,7 +21,7 @@ pub fn route(pod: Option<&Pod>) -> Option<Route> {
 }
 
 /// For `caddy run --envfile`: Caddy takes the settings of its traces only from variables.
-pub fn environment(pod: &Pod) -> String {
+pub fn environment(pod: &Sidecar) -> String {
     let Some(ratio) = pod.telemetry.trace_ratio else { return String::new() };
     let headers = format!("{}={},{}={}", wire::SECRET, pod.secret, wire::PORT, wire::TRACES);
     let variables = [

@@ -4,7 +4,7 @@
 use super::config::{FailoverErrors, LoadBalancer, Middleware, Router, Server, Service, ServiceKind};
 use super::{ANY, Builder, NO_SERVICE, child, priority};
 use crate::model::{Name, Refusal};
-use crate::render::{Pod, wire};
+use crate::render::{Sidecar, wire};
 
 impl Builder<'_> {
     pub fn refuse(&mut self, mut router: Router, refusal: Refusal) -> Router {
@@ -23,7 +23,7 @@ impl Builder<'_> {
         self.middleware(&format!("status-{status}"), deny)
     }
 
-    pub fn agent(&mut self, pod: &Pod) -> Name {
+    pub fn agent(&mut self, pod: &Sidecar) -> Name {
         self.service("agent", || to_agent(pod, "").into())
     }
 
@@ -55,7 +55,7 @@ impl Builder<'_> {
 }
 
 /// `path` goes in front of the request's.
-fn to_agent(pod: &Pod, path: &str) -> ServiceKind {
+fn to_agent(pod: &Sidecar, path: &str) -> ServiceKind {
     let server = Server { url: format!("http://{}{path}", pod.check), weight: 1, preserve_path: !path.is_empty() };
     ServiceKind::LoadBalancer(LoadBalancer::new(vec![server], true))
 }

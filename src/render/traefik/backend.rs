@@ -4,39 +4,43 @@ use std::sync::Arc;
 
 use super::config::*;
 use super::{Builder, named};
-use crate::model::{Backend, Connection, Member, Name, fingerprint};
+use crate::model::{Backend, Connection, Name, ResolvedEndpoint, fingerprint};
 use crate::render::{Millis, dial_attempts};
 
 /// No further dial starts after this.
 const RETRY_TIMEOUT: &str = "25s";
 
 impl Builder<'_> {
-    /// `None` if it has no members.
+    /// `None` if it has no resolved endpoints.
     pub fn backend(&mut self, backend: &Arc<Backend>) -> Option<Name> {
         if let Some(name) = self.backends.get(backend) {
             return Some(name.clone());
         }
         let name = self.name('b', self.backends.len(), || format!("backend-{}", fingerprint(backend)));
-        let members = self.assignments.get(backend).cloned().unwrap_or_else(|| backend.static_members());
+        let resolved_endpoints =
+            self.assignments.get(backend).cloned().unwrap_or_else(|| backend.static_resolved_endpoints());
         // One balancer has one rule for Host, and one name for TLS.
-        let rule = |member: &Member| {
-            let endpoint = &backend.endpoints[member.endpoint];
-            (endpoint.keep_host, (!endpoint.keep_host && is_pod(backend, member)).then_some(member.endpoint))
+        let rule = |resolved_endpoint: &ResolvedEndpoint| {
+            let endpoint = &backend.endpoints[resolved_endpoint.endpoint];
+            (
+                endpoint.keep_host,
+                (!endpoint.keep_host && is_pod(backend, resolved_endpoint)).then_some(resolved_endpoint.endpoint),
+            )
         };
-        let mut service = match Vec::from_iter(members.chunk_by(|a, b| rule(a) == rule(b))).as_slice() {
+        let mut service = match Vec::from_iter(resolved_endpoints.chunk_by(|a, b| rule(a) == rule(b))).as_slice() {
             [] => return None,
             [alike] => self.balancer(backend, alike),
             groups => {
                 let services = groups.iter().enumerate().map(|(number, alike)| {
                     let balancer = self.balancer(backend, alike);
-                    let weight = alike.iter().map(|member| member.weight).sum();
+                    let weight = alike.iter().map(|resolved_endpoint| resolved_endpoint.weight).sum();
                     WeightedService { name: self.service(&format!("{name}-{number}"), || balancer), weight }
                 });
                 let services = services.collect();
                 ServiceKind::Weighted { services, health_check: self.health_check(backend).map(|_| Empty {}) }.into()
             }
         };
-        if let Some(attempts) = dial_attempts(&members) {
+        if let Some(attempts) = dial_attempts(&resolved_endpoints) {
             let retry = || Middleware::Retry { attempts, timeout: RETRY_TIMEOUT };
             service.middlewares.push(self.middleware(&format!("dial-{attempts}"), retry));
         }
@@ -46,20 +50,21 @@ impl Builder<'_> {
         Some(name)
     }
 
-    fn balancer(&mut self, backend: &Backend, members: &[Member]) -> Service {
-        let server = |member: &Member| {
-            let endpoint = &backend.endpoints[member.endpoint];
+    fn balancer(&mut self, backend: &Backend, resolved_endpoints: &[ResolvedEndpoint]) -> Service {
+        let server = |resolved_endpoint: &ResolvedEndpoint| {
+            let endpoint = &backend.endpoints[resolved_endpoint.endpoint];
             let scheme = match backend.speaks_http2(endpoint) {
                 _ if endpoint.tls => "https",
                 true => "h2c",
                 false => "http",
             };
-            let authority = if is_pod(backend, member) { &*member.address } else { &endpoint.authority() };
-            Server { url: [scheme, "://", authority].concat(), weight: member.weight, preserve_path: false }
+            let authority =
+                if is_pod(backend, resolved_endpoint) { &*resolved_endpoint.address } else { &endpoint.authority() };
+            Server { url: [scheme, "://", authority].concat(), weight: resolved_endpoint.weight, preserve_path: false }
         };
-        let endpoint = &backend.endpoints[members[0].endpoint];
+        let endpoint = &backend.endpoints[resolved_endpoints[0].endpoint];
         // A URL's Host and TLS name stay what they are when its pods are dialled.
-        let named_pods = Some(endpoint).filter(|_| !endpoint.keep_host && is_pod(backend, &members[0]));
+        let named_pods = Some(endpoint).filter(|_| !endpoint.keep_host && is_pod(backend, &resolved_endpoints[0]));
         let set_host = named_pods.map(|endpoint| {
             let host = endpoint.authority();
             self.middleware(&format!("host-{host}"), || Middleware::set_request_headers([("Host", host.clone())]))
@@ -68,7 +73,10 @@ impl Builder<'_> {
         let balancer = LoadBalancer {
             servers_transport: self.transport(backend.connection, server_name),
             health_check: self.health_check(backend),
-            ..LoadBalancer::new(members.iter().map(server).collect(), endpoint.keep_host || set_host.is_some())
+            ..LoadBalancer::new(
+                resolved_endpoints.iter().map(server).collect(),
+                endpoint.keep_host || set_host.is_some(),
+            )
         };
         Service { kind: ServiceKind::LoadBalancer(balancer), middlewares: set_host.into_iter().collect() }
     }
@@ -100,6 +108,9 @@ impl Builder<'_> {
     }
 }
 
-fn is_pod(backend: &Backend, member: &Member) -> bool {
-    member.address.rsplit_once(':').is_some_and(|(host, _)| *host != *backend.endpoints[member.endpoint].host)
+fn is_pod(backend: &Backend, resolved_endpoint: &ResolvedEndpoint) -> bool {
+    resolved_endpoint
+        .address
+        .rsplit_once(':')
+        .is_some_and(|(host, _)| *host != *backend.endpoints[resolved_endpoint.endpoint].host)
 }

@@ -8,9 +8,9 @@ mod forward;
 mod matcher;
 mod relay;
 mod siblings;
-mod sites;
 pub mod startup;
 mod telemetry;
+mod virtual_hosts;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -20,7 +20,7 @@ use std::{
 use super::layout::Layout;
 use super::relayed::Relayed;
 use super::tree::Shape;
-use super::{Config, Frontend, Live, PROOF_DOMAIN, Pod, wire};
+use super::{Config, Frontend, Live, PROOF_DOMAIN, Sidecar, wire};
 use crate::model::{Assignments, Backend, HEALTH_HOSTS, HEALTH_PATH, Host, Name, Refusal, Table, to_json};
 use crate::model::{DROPPED_HEADERS, PORT_HEADER};
 use config::{Dynamic, Headers, Http, Middleware, Router, RouterTls, Service, Store, Tls, TlsOptions};
@@ -45,7 +45,7 @@ mod priority {
 
 struct Builder<'a> {
     frontend: &'a Frontend,
-    pod: Option<&'a Pod>,
+    pod: Option<&'a Sidecar>,
     assignments: &'a Assignments,
     relayed: Relayed<'a>,
     http: Http,
@@ -62,7 +62,7 @@ impl<'a> Builder<'a> {
     fn ingress(
         table: &Table,
         frontend: &'a Frontend,
-        pod: Option<&'a Pod>,
+        pod: Option<&'a Sidecar>,
         assignments: &'a Assignments,
         certified: &[&Host],
     ) -> Self {
@@ -81,7 +81,7 @@ impl<'a> Builder<'a> {
                 format!("HeaderRegexp(`Authorization`, `{}`)", wire::lists_any(&wire::CONNECTION_BOUND_SCHEMES));
             builder.hand_over("sign-in".into(), child(&roots, signs_in, priority::FIRST - 1));
         }
-        builder.sites(table, roots);
+        builder.virtual_hosts(table, roots);
         builder
     }
 
@@ -204,7 +204,7 @@ fn file(value: &impl serde::Serialize) -> String {
     Layout::new(3, true).write(value)
 }
 
-pub fn stock(table: &Table, frontend: &Frontend) -> String {
+pub fn agentless(table: &Table, frontend: &Frontend) -> String {
     file(&Dynamic {
         http: Builder::ingress(table, frontend, None, &Assignments::new(), &[]).http,
         ..Dynamic::default()

@@ -1,9 +1,9 @@
 //! Which rules can share a router.
 
 use crate::model::{Rule, Target};
-use crate::render::{Pod, is_tagged, relayed::Relayed, siblings};
+use crate::render::{Sidecar, is_tagged, relayed::Relayed, siblings};
 
-pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Pod>, relayed: &Relayed<'_>) -> Vec<Vec<&'a Rule>> {
+pub fn group<'a>(rules: &[&'a Rule], pod: Option<&Sidecar>, relayed: &Relayed<'_>) -> Vec<Vec<&'a Rule>> {
     siblings::group(rules, |group, rule| {
         let are_relayed = relayed.takes(&group[0].action) && relayed.takes(&rule.action);
         let may_share = || are_alike(group[0], rule) && !is_tagged(group[0], pod) && !is_tagged(rule, pod);

@@ -9,7 +9,7 @@ use super::config::{Dynamic, Http, Router, ServersTransport, Store, Tls};
 use super::telemetry::{AccessLog, Tracing};
 use super::{child, file};
 use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, Name};
-use crate::render::{CLIENT_IDLE_TIMEOUT, Frontend, MAX_HEADER_BYTES, Pod, READ_TIMEOUT, wire};
+use crate::render::{CLIENT_IDLE_TIMEOUT, Frontend, MAX_HEADER_BYTES, READ_TIMEOUT, Sidecar, wire};
 
 pub const HTTP: &str = "web";
 pub const HTTPS: &str = "websecure";
@@ -185,12 +185,12 @@ fn common(frontend: &Frontend, file: FileProvider) -> Static {
     }
 }
 
-pub fn stock(frontend: &Frontend) -> String {
+pub fn agentless(frontend: &Frontend) -> String {
     // With `filename`, Traefik misses every update of a mounted ConfigMap after the first.
     file(&common(frontend, FileProvider::Directory { directory: MOUNT, watch: true }))
 }
 
-pub fn for_agent(frontend: &Frontend, pod: &Pod) -> BTreeMap<&'static str, String> {
+pub fn for_agent(frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, String> {
     let filename = pod.run_dir.join("control.yaml").to_string_lossy().into();
     let mut config = common(frontend, FileProvider::File { filename, watch: false });
     let private = [(EGRESS, pod.egress), (CONTROL, pod.control)];

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, path::PathBuf};
 
 use serde::Serialize;
 
-use crate::render::{Pod, wire};
+use crate::render::{Sidecar, wire};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -40,7 +40,7 @@ enum Mode {
 }
 
 impl AccessLog {
-    pub fn of(pod: &Pod) -> Option<Self> {
+    pub fn of(pod: &Sidecar) -> Option<Self> {
         let mut names = vec![
             "StartUTC",
             "Duration",
@@ -77,7 +77,7 @@ enum Otlp {
 }
 
 impl Tracing {
-    pub fn of(pod: &Pod) -> Option<Self> {
+    pub fn of(pod: &Sidecar) -> Option<Self> {
         let headers = [(wire::SECRET, pod.secret.clone()), (wire::PORT, wire::TRACES.into())].into();
         Some(Self { sample_rate: pod.telemetry.trace_ratio?, otlp: Otlp::Http { endpoint: pod.traces_url(), headers } })
     }

@@ -5,7 +5,7 @@ mod pods;
 
 use super::*;
 use crate::cluster::Delta;
-use crate::model::{Balance, Gateway};
+use crate::model::{Balance, GlobalSettings};
 
 pub fn service(spec: Value) -> Service {
     Service::from(&serde_json::from_value(json!({"metadata": {}, "spec": spec})).unwrap())
@@ -42,7 +42,7 @@ fn directory(more: Value, slices: Vec<Slice>) -> Directory {
 }
 
 fn located(directory: &Directory, asked: Option<Balance>) -> String {
-    match directory.locate(&web(), 80, asked, &Gateway::default()) {
+    match directory.locate(&web(), 80, asked, &GlobalSettings::default()) {
         Location::ByName => "by name".into(),
         Location::ClusterIp(address) => address.to_string(),
         Location::Pods(pods) => pods.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),

@@ -9,15 +9,15 @@ use crate::compiler::translate::Served;
 use crate::compiler::translate::annotations::items;
 use crate::compiler::translate::guard_headers::{BEFORE_GUARDS, CLIENT_VERIFY};
 use crate::compiler::translate::hosts::{HostSetting, Work};
-use crate::compiler::translate::ingress::Site;
+use crate::compiler::translate::ingress::VirtualHost;
 use crate::compiler::translate::plan::{Loss, Plan};
 use crate::model::Host;
 
 /// nginx sets these on a host with client certificates, so a backend and an auth service believe them.
 const CLIENT_HEADERS: [&str; 4] = ["Ssl-Client-Cert", "Ssl-Client-Issuer-Dn", "Ssl-Client-Subject-Dn", CLIENT_VERIFY];
 
-pub fn apply(site: &Site<'_>, plan: &mut Plan, path: &str) {
-    let served = site.served;
+pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &str) {
+    let served = virtual_host.served;
     addresses(served, plan);
     if !config::lists(served.config, "no-auth-locations", path) {
         external_auth(served, plan);
@@ -34,7 +34,7 @@ pub fn apply(site: &Site<'_>, plan: &mut Plan, path: &str) {
         let why = format!(
             "ingress-nginx has {key}, and the load balancer's own address may be allowed; set --trusted-proxies"
         );
-        match site.context.trusts_proxies {
+        match virtual_host.context.trusts_proxies {
             Some(true) => {}
             Some(false) => plan.lose_here(Loss::Guard, why),
             None => plan.lose_here(Loss::Detail, why),
@@ -152,9 +152,9 @@ fn size(text: &str) -> Option<u64> {
     digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
 }
 
-pub fn settle_host(site: &Site<'_>, work: &mut Work) {
-    let served = site.served;
-    let mut set = |name: &str, setting| work.set(&site.host, &served.source, &field(name), setting);
+pub fn settle_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
+    let served = virtual_host.served;
+    let mut set = |name: &str, setting| work.set(&virtual_host.host, &served.source, &field(name), setting);
     let lost = |why: &str| HostSetting::Lost(why.into());
     if served.is_on("ssl-passthrough") {
         set("ssl-passthrough", lost("cannot be carried over, as TLS ends at the gateway; use backend-protocol: HTTPS"));
@@ -164,7 +164,7 @@ pub fn settle_host(site: &Site<'_>, work: &mut Work) {
     }
     let Some(written) = served.annotation("auth-tls-secret") else { return };
     let revokes = |name: &str| {
-        (site.context.secret_keys)(&served.source.namespace, name).is_some_and(|keys| keys.contains("ca.crl"))
+        (virtual_host.context.secret_keys)(&served.source.namespace, name).is_some_and(|keys| keys.contains("ca.crl"))
     };
     let verifies = served.annotation("auth-tls-verify-client").unwrap_or("on");
     for name in CLIENT_HEADERS {

@@ -13,7 +13,7 @@ use serde_json::json;
 use super::annotations::{self, Annotations, items};
 use super::coverage::Coverage;
 use super::hosts::{Alias, HostSetting, Work};
-use super::ingress::Site;
+use super::ingress::VirtualHost;
 use super::plan::{Loss, Plan, without_nulls};
 use super::rewrite::Rewrite;
 use super::{Dialect, Served};
@@ -64,24 +64,24 @@ pub fn changes_the_host(served: &Served<'_>, rule: &IngressRule) -> bool {
     rule.paths.iter().any(|path| is_regex(served, &path.path)) || served.annotation("server-alias").is_some()
 }
 
-pub fn apply(site: &Site<'_>, plan: &mut Plan, path: &IngressPath) {
-    let served = site.served;
+pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &IngressPath) {
+    let served = virtual_host.served;
     let is_exempt = config::lists(served.config, "no-tls-redirect-locations", &path.path);
     let redirects = served.setting("ssl-redirect").and_then(boolean);
     let by_default = served.dialect == Dialect::Nginx || plan.protocols == Protocols::Redirect;
-    let redirects =
-        served.is_on("force-ssl-redirect") || (site.tls(&site.host).is_some() && redirects.unwrap_or(by_default));
+    let redirects = served.is_on("force-ssl-redirect")
+        || (virtual_host.tls(&virtual_host.host).is_some() && redirects.unwrap_or(by_default));
     plan.protocols = if redirects && !is_exempt { Protocols::Redirect } else { Protocols::Both };
 
     if served.dialect == Dialect::Nginx {
         plan.overwritten_headers = &OVERWRITTEN_HEADERS;
     }
     if let Some(config) = served.config {
-        config.apply(plan, site.tls(&site.host).is_some());
+        config.apply(plan, virtual_host.tls(&virtual_host.host).is_some());
     }
     rewrite(served, plan, &path.path);
-    backend(site, plan);
-    guards::apply(site, plan, &path.path);
+    backend(virtual_host, plan);
+    guards::apply(virtual_host, plan, &path.path);
     cors(served, plan);
     handling(served, plan);
     redirect(served, plan);
@@ -133,8 +133,8 @@ fn own_secret<'a>(served: &Served<'_>, written: &'a str) -> Option<&'a str> {
         .map_or(Some(written), |(namespace, name)| (namespace == &*served.source.namespace).then_some(name))
 }
 
-fn backend(site: &Site<'_>, plan: &mut Plan) {
-    let served = site.served;
+fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
+    let served = virtual_host.served;
     let protocol = served.annotation("backend-protocol").unwrap_or("HTTP").to_uppercase();
     if !["HTTP", "HTTPS", "GRPC", "GRPCS"].contains(&protocol.as_str()) {
         plan.lose(Loss::Behaviour, &field("backend-protocol"), format!("{protocol:?} is not spoken; use HTTP or gRPC"));
@@ -145,7 +145,7 @@ fn backend(site: &Site<'_>, plan: &mut Plan) {
     }
     let secret = secret.flatten();
     let has_key = |name: &&str| {
-        (site.context.secret_keys)(&served.source.namespace, name).is_none_or(|keys| keys.contains("tls.key"))
+        (virtual_host.context.secret_keys)(&served.source.namespace, name).is_none_or(|keys| keys.contains("tls.key"))
     };
     let verifies = secret.is_some() && served.annotation("proxy-ssl-verify") == Some("on");
     let tls = without_nulls(json!({
@@ -215,9 +215,9 @@ fn redirect(served: &Served<'_>, plan: &mut Plan) {
 }
 
 /// What holds for the whole host. `is_ruled` says whether some Ingress has rules for a name.
-pub fn settle_host(site: &Site<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut Work) {
-    let (served, host) = (site.served, &site.host);
-    guards::settle_host(site, work);
+pub fn settle_host(virtual_host: &VirtualHost<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut Work) {
+    let (served, host) = (virtual_host.served, &virtual_host.host);
+    guards::settle_host(virtual_host, work);
     if let Some(snippet) = served.annotation("server-snippet") {
         let settings = match snippets::read(snippet) {
             Ok(changes) => {
@@ -231,7 +231,7 @@ pub fn settle_host(site: &Site<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut 
         match Host::parse(alias) {
             Ok(alias) if is_ruled(alias.as_str()) => {}
             Ok(name) => {
-                let (source, certificate) = (served.source.clone(), site.tls(&name).flatten());
+                let (source, certificate) = (served.source.clone(), virtual_host.tls(&name).flatten());
                 work.aliases.push(Alias {
                     source,
                     field: field("server-alias"),
@@ -244,7 +244,7 @@ pub fn settle_host(site: &Site<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut 
         }
     }
     if let Some(root) = served.annotation("app-root") {
-        let mut plan = site.new_plan(field("app-root"));
+        let mut plan = virtual_host.new_plan(field("app-root"));
         plan.cover(Coverage::exact("/"), "/");
         // It answers ahead of every location.
         (plan.rank.priority, plan.rank.text) = (i64::MAX, "/".into());
@@ -259,7 +259,7 @@ pub fn settle_host(site: &Site<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut 
     if let Some(other) =
         Host::parse(&other).ok().filter(|it| served.is_on("from-to-www-redirect") && !is_ruled(it.as_str()))
     {
-        let mut plan = Site { host: other, ..*site }.new_plan(field("from-to-www-redirect"));
+        let mut plan = VirtualHost { host: other, ..*virtual_host }.new_plan(field("from-to-www-redirect"));
         plan.set_block("redirect", json!({"host": host, "status": 308}));
         work.plans.push(plan);
     }

@@ -21,7 +21,7 @@ use super::Context;
 use super::annotations::{field, items};
 use super::coverage::Coverage;
 use super::hosts::Work;
-use super::ingress::Site;
+use super::ingress::VirtualHost;
 use super::plan::{Loss, Plan, Source};
 use crate::compiler::validate::{IngressPath, PathType, list, strings};
 use crate::model::Protocols;
@@ -82,8 +82,8 @@ fn by_name(names: Option<&str>, field: &str) -> Vec<(Value, String)> {
     names.into_iter().flat_map(items).map(|name| (reference(name), field.to_owned())).collect()
 }
 
-pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath) -> Vec<Plan> {
-    let get = |name: &str| site.annotations().get(PREFIX, name);
+pub fn plan_ingress_path(virtual_host: &VirtualHost<'_>, mut plan: Plan, written: &IngressPath) -> Vec<Plan> {
+    let get = |name: &str| virtual_host.annotations().get(PREFIX, name);
     let path = &written.path;
     plan.overwritten_headers = &OVERWRITTEN_HEADERS;
     let matcher = match written.path_type {
@@ -92,7 +92,7 @@ pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath)
         PathType::Prefix => "PathPrefix",
         PathType::ImplementationSpecific => get("router.pathmatcher").unwrap_or("PathPrefix"),
     };
-    if site.served.is_own && written.path_type == PathType::Prefix {
+    if virtual_host.served.is_own && written.path_type == PathType::Prefix {
         plan.cover(Coverage::segments(path), path);
     } else if !paths::cover(&mut plan, matcher, path) {
         plan.lose(
@@ -101,7 +101,7 @@ pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath)
             "is not Path, PathPrefix or PathRegexp; use one",
         );
     }
-    let of_host = (!site.host.is_any()).then(|| format!("Host(`{}`)", site.host));
+    let of_host = (!virtual_host.host.is_any()).then(|| format!("Host(`{}`)", virtual_host.host));
     let of_path = (!written.is_blank).then(|| format!("{matcher}(`{path}`)"));
     let priority = get("router.priority").map(str::parse::<i64>);
     if matches!(priority, Some(Err(_))) {
@@ -111,7 +111,7 @@ pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath)
     plan.rank.priority =
         priority.unwrap_or_else(|| rank(&Vec::from_iter(of_host.into_iter().chain(of_path)).join(" && ")));
     let entry_points: Vec<_> = get("router.entrypoints").into_iter().flat_map(items).collect();
-    let has_tls = site
+    let has_tls = virtual_host
         .annotations()
         .0
         .iter()
@@ -119,29 +119,31 @@ pub fn plan_ingress_path(site: &Site<'_>, mut plan: Plan, written: &IngressPath)
     entry_points::enter(&mut plan, &entry_points, has_tls, &field(PREFIX, "router.entrypoints"));
     plan.wants_issuer |= plan.certificate.is_none() && get("router.tls.certresolver").is_some();
     let references = by_name(get("router.middlewares"), &field(PREFIX, "router.middlewares"));
-    let plans = middleware::apply_all(plan, &references, site.context);
-    plans.into_iter().flat_map(|plan| apply_service(site, plan, written)).collect()
+    let plans = middleware::apply_all(plan, &references, virtual_host.context);
+    plans.into_iter().flat_map(|plan| apply_service(virtual_host, plan, written)).collect()
 }
 
-pub fn annotates_service(site: &Site<'_>, path: &IngressPath) -> bool {
-    let service = path.service.as_ref().map(|(name, _)| (site.served.source.namespace.clone(), name.clone()));
-    service.and_then(|key| site.context.services.get(&key)).is_some_and(|service| !service.traefik_options.is_empty())
+pub fn annotates_service(virtual_host: &VirtualHost<'_>, path: &IngressPath) -> bool {
+    let service = path.service.as_ref().map(|(name, _)| (virtual_host.served.source.namespace.clone(), name.clone()));
+    service
+        .and_then(|key| virtual_host.context.services.get(&key))
+        .is_some_and(|service| !service.traefik_options.is_empty())
 }
 
 /// Traefik reads how to reach a Service from that Service's annotations.
-pub fn apply_service(site: &Site<'_>, mut plan: Plan, path: &IngressPath) -> Vec<Plan> {
+pub fn apply_service(virtual_host: &VirtualHost<'_>, mut plan: Plan, path: &IngressPath) -> Vec<Plan> {
     let Some((name, port)) = &path.service else { return vec![plan] };
-    let references = services::apply_annotated(&mut plan, name, port, site.context);
-    middleware::apply_all(plan, &references, site.context)
+    let references = services::apply_annotated(&mut plan, name, port, virtual_host.context);
+    middleware::apply_all(plan, &references, virtual_host.context)
 }
 
-pub fn settle_ingress_host(site: &Site<'_>, work: &mut Work) {
+pub fn settle_ingress_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
     let field = field(PREFIX, "router.tls.options");
-    let named = by_name(site.annotations().get(PREFIX, "router.tls.options"), &field);
+    let named = by_name(virtual_host.annotations().get(PREFIX, "router.tls.options"), &field);
     let reference = named.first().map_or(&Value::Null, |(reference, _)| reference);
     // The default TLSOption is for Traefik's classes.
-    if reference.is_null() && site.served.is_own {
+    if reference.is_null() && virtual_host.served.is_own {
         return;
     }
-    tls::apply(&site.host, &site.served.source, (reference, &field), site.context, work);
+    tls::apply(&virtual_host.host, &virtual_host.served.source, (reference, &field), virtual_host.context, work);
 }

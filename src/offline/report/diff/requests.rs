@@ -30,8 +30,9 @@ pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
     let is_same = |(a, b): (&Rule, &Rule)| {
         (&a.owner, a.protocols, &a.route, &a.action) == (&b.owner, b.protocols, &b.route, &b.action)
     };
-    for host in tables.iter().flat_map(|table| table.sites().keys()).collect::<BTreeSet<_>>() {
-        let [before, after] = tables.map(|table| table.site_for(host.as_str()).map_or(&[][..], |site| &site.rules));
+    for host in tables.iter().flat_map(|table| table.virtual_hosts().keys()).collect::<BTreeSet<_>>() {
+        let [before, after] = tables
+            .map(|table| table.virtual_host_for(host.as_str()).map_or(&[][..], |virtual_host| &virtual_host.rules));
         if !scripts_changed && before.len() == after.len() && before.iter().zip(after).all(is_same) {
             continue;
         }

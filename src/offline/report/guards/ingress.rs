@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, HashSet};
 use super::losses::{self, Taken};
 use super::{CutShort, Search};
 use crate::model::{Conditions, Details, Entry, HeaderMatch, Kind, ObjectKey, PORT_HEADER, RequestHead, Rule};
-use crate::model::{Site, Table, ValueMatch};
+use crate::model::{Table, ValueMatch, VirtualHost};
 use crate::offline::report::place::Place;
 use crate::offline::report::probes::{self, ByPrefix};
 
@@ -48,8 +48,8 @@ struct Pods<'a> {
 impl Pods<'_> {
     fn search(&self, search: &mut Search) {
         for host in self.hosts() {
-            let Some(before) = self.old.site_for(&host) else { continue };
-            let Some(after) = self.new.site_for(&host) else { continue };
+            let Some(before) = self.old.virtual_host_for(&host) else { continue };
+            let Some(after) = self.new.virtual_host_for(&host) else { continue };
             let is_closed = after.client_ca.as_ref().is_some_and(|authority| authority.fault.is_some());
             if is_closed || (!self.scripts_changed && before == after) {
                 continue;
@@ -67,7 +67,7 @@ impl Pods<'_> {
     /// One name for each sort of host.
     fn hosts(&self) -> BTreeSet<String> {
         let mut hosts = BTreeSet::new();
-        for host in self.old.sites().keys().chain(self.new.sites().keys()) {
+        for host in self.old.virtual_hosts().keys().chain(self.new.virtual_hosts().keys()) {
             hosts.insert(host.to_string());
             // On a Gateway, some wildcards stand for any number of labels and some for one.
             if self.old.scope().is_some() && host.is_wildcard() {
@@ -85,8 +85,8 @@ fn taken<'a>(table: &'a Table, rule: &'a Rule) -> Taken<'a> {
 struct HostComparison<'a> {
     pods: &'a Pods<'a>,
     host: &'a str,
-    before: &'a Site,
-    after: &'a Site,
+    before: &'a VirtualHost,
+    after: &'a VirtualHost,
 }
 
 /// The places of the rules that match a path, a method and a port, in the order in which they are tried.
@@ -145,8 +145,8 @@ impl HostComparison<'_> {
                         let details = Details::Meeting(&[&matcher.conditions]);
                         matcher.matches(RequestHead { method, target: &target, details }) && listens_on(rule, port)
                     };
-                    let matching = |site: &Site, places: &[usize]| {
-                        places.iter().copied().filter(|place| may_take(&site.rules[*place])).collect()
+                    let matching = |virtual_host: &VirtualHost, places: &[usize]| {
+                        places.iter().copied().filter(|place| may_take(&virtual_host.rules[*place])).collect()
                     };
                     let before = matching(self.before, &above_before);
                     let after = matching(self.after, &above_after);
@@ -212,18 +212,18 @@ impl HostComparison<'_> {
     }
 }
 
-fn rules_at<'a>(site: &'a Site, places: &'a [usize]) -> impl Iterator<Item = &'a Rule> {
-    places.iter().map(|place| &site.rules[*place])
+fn rules_at<'a>(virtual_host: &'a VirtualHost, places: &'a [usize]) -> impl Iterator<Item = &'a Rule> {
+    places.iter().map(|place| &virtual_host.rules[*place])
 }
 
 /// No request gets past a rule that has no conditions.
-fn reachable<'a>(site: &Site, places: &'a [usize], on_port: &Conditions) -> &'a [usize] {
-    let last = first_met(site, places, &[on_port]);
+fn reachable<'a>(virtual_host: &VirtualHost, places: &'a [usize], on_port: &Conditions) -> &'a [usize] {
+    let last = first_met(virtual_host, places, &[on_port]);
     places.split_inclusive(|place| Some(*place) == last).next().unwrap_or_default()
 }
 
-fn first_met(site: &Site, places: &[usize], met: &[&Conditions]) -> Option<usize> {
-    places.iter().copied().find(|place| site.rules[*place].route.matcher.conditions.follow_from(met))
+fn first_met(virtual_host: &VirtualHost, places: &[usize], met: &[&Conditions]) -> Option<usize> {
+    places.iter().copied().find(|place| virtual_host.rules[*place].route.matcher.conditions.follow_from(met))
 }
 
 fn on_port(port: Option<u16>) -> Conditions {

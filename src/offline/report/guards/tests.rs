@@ -69,12 +69,12 @@ fn a_request_that_meets_the_conditions_of_two_routes_is_found() {
 
 #[test]
 fn an_edit_of_a_guard_is_a_change_and_another_routes_guard_of_the_same_name_is_a_loss() {
-    let site = "Route shop/site {upstream: web, hosts: [a.test], match: {http: {}}, GUARD}";
+    let virtual_host = "Route shop/site {upstream: web, hosts: [a.test], match: {http: {}}, GUARD}";
     let admin = "Route shop/admin {upstream: web, hosts: [a.test], match: {http: {pathPrefix: /admin}}, \
                  plugins: {items: [{ref: required-headers, config: {names: [X-Admin]}}]}}";
-    let changed = edited(&[WEB, site, admin], "X-Admin", "X-Other");
+    let changed = edited(&[WEB, virtual_host, admin], "X-Admin", "X-Other");
     assert!(changed.len() == 1 && changed[0].is_change(), "{changed:?}");
-    let lost = dropped_guards(&table(&[WEB, site, admin]), &table(&[WEB, site]));
+    let lost = dropped_guards(&table(&[WEB, virtual_host, admin]), &table(&[WEB, virtual_host]));
     assert!(lost.len() == 1 && !lost[0].is_change(), "{lost:?}");
 }
 

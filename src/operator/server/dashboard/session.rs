@@ -72,7 +72,7 @@ pub fn presented(headers: &HeaderMap) -> Option<&str> {
 pub fn is_foreign(headers: &HeaderMap) -> bool {
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     match (text("Sec-Fetch-Site"), text("Origin")) {
-        (Some(site), _) => !matches!(site, "same-origin" | "none"),
+        (Some(virtual_host), _) => !matches!(virtual_host, "same-origin" | "none"),
         (None, Some(origin)) => origin.split_once("://").is_none_or(|(_, host)| Some(host) != text("Host")),
         (None, None) => false,
     }

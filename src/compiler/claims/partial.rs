@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::registry::ClaimRegistry;
-use super::{Claim, Contender, Version};
+use super::{Claim, Claimant, Version};
 use crate::compiler::{Outcome, Problem, Report, Serving, Verdict};
 use crate::model::{Destination, Entry, ObjectKey, Refusal, RouteSet};
 
-pub struct Piecemeal {
+pub struct PartialClaims {
     /// Its routes are in the order of the claims.
     pub set: RouteSet,
     /// Why some of it is not served, whatever it wins.
@@ -18,11 +18,11 @@ pub struct Piecemeal {
 }
 
 /// Its claims on the hosts that it had. Memory has no paths, so other kinds have gone first, and an edit goes last.
-pub(super) fn take_held<'a>(contenders: &mut [Contender<'a>], registry: &mut ClaimRegistry<'a>) {
-    let mut own: Vec<_> = contenders.iter_mut().filter(|contender| contender.current.piecemeal.is_some()).collect();
-    own.sort_by_key(|contender| contender.last.is_some_and(|last| last.spec != contender.object.spec));
-    for Contender { object, current, held_hosts, .. } in own {
-        current.piecemeal.iter_mut().for_each(|piecemeal| piecemeal.results = vec![None; current.claims.len()]);
+pub(super) fn take_held<'a>(claimants: &mut [Claimant<'a>], registry: &mut ClaimRegistry<'a>) {
+    let mut own: Vec<_> = claimants.iter_mut().filter(|claimant| claimant.current.partial.is_some()).collect();
+    own.sort_by_key(|claimant| claimant.last.is_some_and(|last| last.spec != claimant.object.spec));
+    for Claimant { object, current, held_hosts, .. } in own {
+        current.partial.iter_mut().for_each(|partial| partial.results = vec![None; current.claims.len()]);
         take(
             &object.key,
             current,
@@ -38,7 +38,7 @@ pub(super) fn take<'a>(
     is_due: impl Fn(&Claim) -> bool,
     registry: &mut ClaimRegistry<'a>,
 ) {
-    let results = version.piecemeal.iter_mut().flat_map(|piecemeal| &mut piecemeal.results);
+    let results = version.partial.iter_mut().flat_map(|partial| &mut partial.results);
     for (claim, result) in
         version.claims.iter().zip(results).filter(|(claim, result)| result.is_none() && is_due(claim))
     {
@@ -50,11 +50,11 @@ pub(super) fn take<'a>(
     }
 }
 
-pub(super) fn conclude<'a>(contender: Contender<'a>) -> Outcome<'a> {
-    let Contender { object, current: Version { claims, unresolved, warnings, piecemeal, .. }, lost, .. } = contender;
+pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
+    let Claimant { object, current: Version { claims, unresolved, warnings, partial, .. }, lost, .. } = claimant;
     let mut verdict = Verdict { unresolved, warnings, serving: Serving::Nothing, ..Verdict::default() };
     let in_force = lost.is_none().then_some(object);
-    let Some(Piecemeal { mut set, refused, report, results }) = piecemeal.map(|boxed| *boxed) else {
+    let Some(PartialClaims { mut set, refused, report, results }) = partial.map(|boxed| *boxed) else {
         return Outcome { object, verdict, in_force, entry: None, contested: Vec::new() };
     };
     (verdict.refused, verdict.report) = (lost.into_iter().chain(refused).collect(), Some(report.into()));

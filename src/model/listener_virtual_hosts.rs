@@ -1,7 +1,7 @@
 //! The rules of each host of a Gateway.
 //!
 //! Gateway API lets a request fall from a host's routes to a wildcard's, but never to another listener's. That is all
-//! worked out here, so that a site's rules are again the only ones that its requests are tried against.
+//! worked out here, so that a virtual host's rules are again the only ones that its requests are tried against.
 
 use std::{
     cmp::Reverse,
@@ -12,8 +12,10 @@ use std::{
 use super::closed_rules::{ClosedRule, ClosedRules, close};
 use super::rule::HostRank;
 use super::verified_domain::VerifiedDomains;
-use super::{HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Site, Table};
-use super::{ValueMatch, across_kinds, sites};
+use super::{
+    HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Table, VirtualHost,
+};
+use super::{ValueMatch, across_kinds, virtual_hosts};
 
 struct Builder<'a> {
     listeners: HashMap<(u16, &'a str), &'a ListenerId>,
@@ -22,7 +24,7 @@ struct Builder<'a> {
     named: HashMap<Host, Vec<Rule>>,
     closures: ClosedRules<'a>,
     domains: VerifiedDomains<'a>,
-    /// The hosts that have a site to keep wildcards from a Domain.
+    /// The hosts that have a virtual host to keep wildcards from a Domain.
     domain_hosts: HashSet<Host>,
 }
 
@@ -35,10 +37,10 @@ struct Place<'a> {
     listeners: Vec<&'a ListenerId>,
 }
 
-pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Site>> {
+pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<VirtualHost>> {
     let listeners: HashMap<_, _> =
         table.listeners(gateway).map(|it| ((it.id.port, it.id.hostname.as_str()), &it.id)).collect();
-    let mut named = sites::rules_by_host(table, |_| true);
+    let mut named = virtual_hosts::rules_by_host(table, |_| true);
     for listener in listeners.values() {
         named.entry(listener.hostname.clone()).or_default();
     }
@@ -53,10 +55,10 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Si
     };
     let hosts: BTreeSet<_> =
         builder.named.keys().chain(&builder.domain_hosts).chain(builder.closures.hosts()).collect();
-    hosts.into_iter().map(|host| (host.clone(), builder.site(host))).collect()
+    hosts.into_iter().map(|host| (host.clone(), builder.virtual_host(host))).collect()
 }
 
-/// A Domain's name and all below it need sites of their own, if some wildcard over them is not granted them.
+/// A Domain's name and all below it need virtual hosts of their own, if some wildcard over them is not granted them.
 fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>) -> HashSet<Host> {
     let wildcards = named.iter().filter(|(host, _)| host.is_wildcard());
     let namespaces: HashMap<&str, HashSet<&Name>> = wildcards
@@ -70,7 +72,7 @@ fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>)
 }
 
 impl Builder<'_> {
-    fn site(&self, host: &Host) -> Arc<Site> {
+    fn virtual_host(&self, host: &Host) -> Arc<VirtualHost> {
         let names = Vec::from_iter([host.to_string()].into_iter().chain(Host::wildcards_over(host.as_str())));
         let listener_on = |port: &u16| names.iter().find_map(|name| self.listeners.get(&(*port, name.as_str())));
         let listeners = self.ports.iter().filter_map(listener_on).copied().collect();
@@ -83,31 +85,31 @@ impl Builder<'_> {
             let owners: HashSet<_> = others.iter().map(|rule| &rule.owner.namespace).collect();
             attached.retain(|rule| owners.contains(&rule.owner.namespace));
         }
-        let mut site = self.unfilled(host, &attached, &others);
+        let mut virtual_host = self.unfilled(host, &attached, &others);
         let [attached, others] = [attached, others]
             .map(|rules| Vec::from_iter(rules.iter().filter_map(|rule| self.on_its_ports(rule, &place))));
         let rules = across_kinds::with_attached(attached, others);
-        let closures = self.closures.for_site(host, place.names.iter().map(String::as_str), &rules);
+        let closures = self.closures.for_virtual_host(host, place.names.iter().map(String::as_str), &rules);
         let closures = closures.into_iter().filter_map(|closed| self.placed(closed, &place)).collect();
-        site.rules = close(rules, closures);
-        Arc::new(site.indexed())
+        virtual_host.rules = close(rules, closures);
+        Arc::new(virtual_host.indexed())
     }
 
     /// All but the rules.
-    fn unfilled(&self, host: &Host, attached: &[Rule], others: &[Rule]) -> Site {
+    fn unfilled(&self, host: &Host, attached: &[Rule], others: &[Rule]) -> VirtualHost {
         let certifies = |placement: &Placement| placement.certified.contains(host);
         let is_certified = attached.iter().filter_map(|rule| rule.route.placement.as_deref()).any(certifies);
         let brings_certificate = others.iter().any(|rule| rule.route.fit_certificate().is_some());
-        let is_ordered = self.named.contains_key(host) && sites::wants_certificate(host, others);
-        // The wildcard of our own kinds stands for one label, unless deeper names need this site too.
+        let is_ordered = self.named.contains_key(host) && virtual_hosts::wants_certificate(host, others);
+        // The wildcard of our own kinds stands for one label, unless deeper names need this virtual host too.
         let stands_for_one_label = others.iter().any(|rule| rule.route.hosts.contains(host))
             && !attached.iter().any(|rule| rule.route.hosts.contains(host))
             && !self.domain_hosts.contains(host);
-        Site {
+        VirtualHost {
             wants_certificate: is_ordered || (is_certified && !brings_certificate),
-            client_ca: sites::client_ca(others),
+            client_ca: virtual_hosts::client_ca(others),
             any_depth: host.is_any() || (host.is_wildcard() && !stands_for_one_label),
-            ..Site::default()
+            ..VirtualHost::default()
         }
     }
 

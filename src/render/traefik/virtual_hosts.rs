@@ -2,10 +2,10 @@
 
 use super::config::{Router, quoted};
 use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, siblings};
-use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Site, Table};
+use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Table, VirtualHost};
 use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
-use crate::render::tree::{self, Node, SiteNode, Sites};
+use crate::render::tree::{self, Node, VirtualHostNode, VirtualHosts};
 use crate::render::{any_depth_pattern, feasible, is_tagged, wire, with_patterns};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
@@ -19,13 +19,13 @@ const RULES_PER_GATE: usize = 32;
 #[derive(Default)]
 struct Parents {
     groups: Vec<Name>,
-    sites: Vec<Name>,
+    virtual_hosts: Vec<Name>,
 }
 
 impl Builder<'_> {
-    pub fn sites(&mut self, table: &Table, roots: Vec<Name>) {
-        let Sites { exact, wildcards, any_depth } = tree::sites(table, TREE);
-        let mut open = Parents { groups: roots.clone(), sites: Vec::new() };
+    pub fn virtual_hosts(&mut self, table: &Table, roots: Vec<Name>) {
+        let VirtualHosts { exact, wildcards, any_depth } = tree::virtual_hosts(table, TREE);
+        let mut open = Parents { groups: roots.clone(), virtual_hosts: Vec::new() };
         self.nodes(table, &exact, &roots, &mut open);
         if !wildcards.is_empty() {
             open.groups = vec![self.add("wildcards", child(&open.groups, ANY, priority::WILDCARDS))];
@@ -33,18 +33,18 @@ impl Builder<'_> {
         }
         if !any_depth.is_empty() {
             open.groups = vec![self.add("any-depth", child(&open.groups, ANY, priority::WILDCARDS))];
-            for (host, site) in any_depth {
+            for (host, virtual_host) in any_depth {
                 let rule = if host.is_any() {
                     ANY.into()
                 } else {
                     format!("HostRegexp({})", quoted(&any_depth_pattern(host)))
                 };
                 let router = child(&open.groups, rule, priority::MATCH + host.as_str().len());
-                self.site(table, (host, site), router, &mut open);
+                self.virtual_host(table, (host, virtual_host), router, &mut open);
             }
         }
-        let not_found =
-            self.refuse(child(&[open.groups, open.sites].concat(), ANY, priority::DEFAULT), Refusal::RouteNotFound);
+        let not_found = self
+            .refuse(child(&[open.groups, open.virtual_hosts].concat(), ANY, priority::DEFAULT), Refusal::RouteNotFound);
         self.add("not-found", not_found);
         self.redirects();
         let relaying = std::mem::take(&mut self.relaying);
@@ -52,13 +52,13 @@ impl Builder<'_> {
         self.relay(&relaying, wire::INGRESS);
     }
 
-    fn nodes(&mut self, table: &Table, nodes: &[SiteNode<'_>], parents: &[Name], open: &mut Parents) {
+    fn nodes(&mut self, table: &Table, nodes: &[VirtualHostNode<'_>], parents: &[Name], open: &mut Parents) {
         for node in nodes {
             match node {
-                Node::Leaf((host, site)) => {
+                Node::Leaf((host, virtual_host)) => {
                     // Ahead of the groups: with a trailing dot, a request for a.test also matches that of a.test.b.
                     let router = child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH + 1);
-                    self.site(table, (host, site), router, open);
+                    self.virtual_host(table, (host, virtual_host), router, open);
                 }
                 Node::Group { start, children } => {
                     let rule = format!("HostRegexp({})", quoted(&start.pattern()));
@@ -70,16 +70,22 @@ impl Builder<'_> {
         }
     }
 
-    fn site(&mut self, table: &Table, (host, site): (&Host, &Site), router: Router, open: &mut Parents) {
+    fn virtual_host(
+        &mut self,
+        table: &Table,
+        (host, virtual_host): (&Host, &VirtualHost),
+        router: Router,
+        open: &mut Parents,
+    ) {
         let name = self.name('h', self.http.routers.len(), || format!("host_{host}"));
-        if site.client_ca.is_some() {
+        if virtual_host.client_ca.is_some() {
             return self.hand_over(name, router);
         }
         let name = self.add(name, router);
-        if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
+        if let Some(pod) = self.pod.filter(|_| table.takes_challenges(virtual_host)) {
             let challenge =
                 child(std::slice::from_ref(&name), format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);
-            if site.rules.iter().any(Rule::solves_challenges) {
+            if virtual_host.rules.iter().any(Rule::solves_challenges) {
                 self.hand_over(format!("{name}_acme"), challenge);
             } else {
                 let service = Some(self.agent(pod));
@@ -87,34 +93,34 @@ impl Builder<'_> {
             }
         }
         let parent = std::slice::from_ref(&name);
-        if let Some(rule) = ambiguity::not_decoded(with_patterns(site)) {
+        if let Some(rule) = ambiguity::not_decoded(with_patterns(virtual_host)) {
             self.hand_over(format!("{name}_escaped"), child(parent, rule, priority::FIRST - 1));
         }
-        if let Some(rule) = ambiguity::rule(&site.rules) {
+        if let Some(rule) = ambiguity::rule(&virtual_host.rules) {
             let refusal = self.refuse(child(parent, rule, priority::FIRST - 2), Refusal::InvalidPath);
             self.add(format!("{name}_ambiguous"), refusal);
         }
-        let mut forwards = site.rules.iter().filter_map(|rule| rule.action.forward());
+        let mut forwards = virtual_host.rules.iter().filter_map(|rule| rule.action.forward());
         if self.pod.is_some() && forwards.any(|it| it.check.is_none() && forward::refuses_empty_segments(&it.target)) {
             self.hand_over(
                 format!("{name}_empty-segment"),
                 child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 3),
             );
         }
-        if site.guards_some_paths() {
-            self.parameters(site, &name);
+        if virtual_host.guards_some_paths() {
+            self.parameters(virtual_host, &name);
         }
-        self.level(name, &paths::nest(&site.rules), open);
+        self.level(name, &paths::nest(&virtual_host.rules), open);
     }
 
-    fn parameters(&mut self, site: &Site, parent: &Name) {
+    fn parameters(&mut self, virtual_host: &VirtualHost, parent: &Name) {
         let path = |pattern: &str| format!("PathRegexp({})", quoted(&format!("(?s){pattern}")));
         let router = |rule: String| child(std::slice::from_ref(parent), rule, priority::FIRST - 4);
         let name = format!("{parent}_parameters");
         if self.pod.is_some() {
             return self.hand_over(name, router(path(HAS_PARAMETERS)));
         }
-        let suspects = parameters::suspects(site, matcher::spellings);
+        let suspects = parameters::suspects(virtual_host, matcher::spellings);
         let terms = suspects.iter().map(|Suspect { matches, unless }| match unless {
             Some(unless) => format!("{} && !{}", path(matches), path(unless)),
             None => path(matches),
@@ -167,7 +173,7 @@ impl Builder<'_> {
                 self.action((name, router), &alike[0].action, &strips);
             }
         }
-        open.sites.push(name);
+        open.virtual_hosts.push(name);
     }
 
     /// Adds a router whose requests go to the agent.

@@ -10,7 +10,7 @@ use super::{ResponsePolicy, Route, Rule, Table, across_kinds, displacement, pref
 pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Site {
+pub struct VirtualHost {
     /// The first that matches wins.
     pub rules: Vec<Rule>,
     /// The gateway's issuer is to provide the certificate: an HTTPS route names none, and no other brings a usable one.
@@ -22,7 +22,7 @@ pub struct Site {
     pub(super) index: Option<Box<PrefixIndex>>,
 }
 
-pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMap<Host, Arc<Site>> {
+pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMap<Host, Arc<VirtualHost>> {
     let closures = ClosedRules::of(table);
     let has_closures = closures.hosts().next().is_some();
     let mut named = rules_by_host(table, |host| is_wanted(host) || (has_closures && host.is_wildcard()));
@@ -30,35 +30,37 @@ pub(super) fn build(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> BTreeMa
         named.entry(host.clone()).or_default();
     }
     let only_closed = closures.hosts().filter(|host| is_wanted(host) && !named.contains_key(*host));
-    let only_closed = only_closed.filter_map(|host| Some((host.clone(), closed_site(table, host, &named, &closures)?)));
-    let mut sites: BTreeMap<_, _> = only_closed.map(|(host, site)| (host, Arc::new(site.indexed()))).collect();
+    let only_closed =
+        only_closed.filter_map(|host| Some((host.clone(), closed_virtual_host(table, host, &named, &closures)?)));
+    let mut virtual_hosts: BTreeMap<_, _> =
+        only_closed.map(|(host, virtual_host)| (host, Arc::new(virtual_host.indexed()))).collect();
     for (host, rules) in named.into_iter().filter(|(host, _)| is_wanted(host)) {
-        let closed = closures.for_site(&host, [].into_iter(), &rules);
-        let site = Site::of(table, &host, rules, closed);
-        sites.insert(host, Arc::new(site.indexed()));
+        let closed = closures.for_virtual_host(&host, [].into_iter(), &rules);
+        let virtual_host = VirtualHost::of(table, &host, rules, closed);
+        virtual_hosts.insert(host, Arc::new(virtual_host.indexed()));
     }
-    sites
+    virtual_hosts
 }
 
-/// The site of a host that has nothing but closures. It hides the wildcard over it, so it has that one's rules too.
-fn closed_site(
+/// The virtual host of a host that has nothing but closures. It hides the wildcard over it, so it has that one's rules too.
+fn closed_virtual_host(
     table: &Table,
     host: &Host,
     named: &HashMap<Host, Vec<Rule>>,
     closures: &ClosedRules<'_>,
-) -> Option<Site> {
+) -> Option<VirtualHost> {
     let over = Host::wildcard_over(host.as_str()).and_then(|over| named.get_key_value(over.as_str()));
-    let site = match over.or_else(|| named.get_key_value("*")) {
+    let virtual_host = match over.or_else(|| named.get_key_value("*")) {
         Some((wildcard, rules)) if closures.bear_on(host, rules) => {
-            let closed = closures.for_site(host, [wildcard.as_str()].into_iter(), rules);
-            Site::of(table, wildcard, rules.clone(), closed)
+            let closed = closures.for_virtual_host(host, [wildcard.as_str()].into_iter(), rules);
+            VirtualHost::of(table, wildcard, rules.clone(), closed)
         }
         None if closures.take_unserved(host) => {
-            Site::of(table, host, Vec::new(), closures.for_site(host, [].into_iter(), &[]))
+            VirtualHost::of(table, host, Vec::new(), closures.for_virtual_host(host, [].into_iter(), &[]))
         }
         _ => return None,
     };
-    Some(Site { any_depth: host.is_any(), ..site })
+    Some(VirtualHost { any_depth: host.is_any(), ..virtual_host })
 }
 
 pub(super) fn rules_by_host(table: &Table, is_wanted: impl Fn(&Host) -> bool) -> HashMap<Host, Vec<Rule>> {
@@ -87,7 +89,7 @@ pub(super) fn wants_certificate(host: &Host, rules: &[Rule]) -> bool {
     !host.is_wildcard() && rules.iter().any(orders) && rules.iter().all(|rule| rule.route.fit_certificate().is_none())
 }
 
-impl Site {
+impl VirtualHost {
     fn of(table: &Table, host: &Host, rules: Vec<Rule>, closures: Vec<ClosedRule<'_>>) -> Self {
         let client_ca = client_ca(&rules);
         let mut rules = close(across_kinds::sort(rules), closures);

@@ -3,29 +3,30 @@
 use super::config::{Handler, Match, Route, Test};
 use super::prefixes::Placeholders;
 use super::{Builder, TREE, matcher, telemetry};
-use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Site, Table};
+use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Table, VirtualHost};
 use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
-use crate::render::tree::{self, Node, SiteNode, Sites};
+use crate::render::tree::{self, Node, VirtualHostNode, VirtualHosts};
 use crate::render::{any_depth_pattern, feasible, is_tagged, quote_regex, wire, with_patterns};
 
 impl Builder<'_> {
-    /// Ends in a 404, as each site does: Caddy answers an empty 200 when nothing matches.
-    pub fn sites(&mut self, table: &Table) -> Vec<Route> {
-        let Sites { exact, wildcards, any_depth } = tree::sites(table, TREE);
+    /// Ends in a 404, as each virtual host does: Caddy answers an empty 200 when nothing matches.
+    pub fn virtual_hosts(&mut self, table: &Table) -> Vec<Route> {
+        let VirtualHosts { exact, wildcards, any_depth } = tree::virtual_hosts(table, TREE);
         let mut routes: Vec<_> = exact.iter().chain(&wildcards).map(|node| self.node(table, node, false)).collect();
-        for (host, site) in any_depth {
+        for (host, virtual_host) in any_depth {
             let is_under = Test::Pattern("{http.request.host}", any_depth_pattern(host));
-            routes.push(Route::when([is_under.into()], Handler::subroute(self.site(table, host, site))));
+            routes
+                .push(Route::when([is_under.into()], Handler::subroute(self.virtual_host(table, host, virtual_host))));
         }
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
         self.note_starts().into_iter().chain(routes).collect()
     }
 
-    fn node(&mut self, table: &Table, node: &SiteNode<'_>, in_group: bool) -> Route {
+    fn node(&mut self, table: &Table, node: &VirtualHostNode<'_>, in_group: bool) -> Route {
         match node {
-            Node::Leaf((host, site)) => {
-                let routes = self.site(table, host, site);
+            Node::Leaf((host, virtual_host)) => {
+                let routes = self.virtual_host(table, host, virtual_host);
                 let handler =
                     if in_group { self.apart(format!("host_{host}"), routes) } else { Handler::subroute(routes) };
                 Route::when([Test::Host(vec![host.to_string(), format!("{host}.")]).into()], handler)
@@ -38,39 +39,44 @@ impl Builder<'_> {
         }
     }
 
-    fn site(&mut self, table: &Table, host: &Host, site: &Site) -> Vec<Route> {
-        if site.client_ca.is_some() {
+    fn virtual_host(&mut self, table: &Table, host: &Host, virtual_host: &VirtualHost) -> Vec<Route> {
+        if virtual_host.client_ca.is_some() {
             return vec![Route::always(self.hand_over())];
         }
         let mut routes = Vec::new();
-        if let Some(pod) = self.pod.filter(|_| table.takes_challenges(site)) {
+        if let Some(pod) = self.pod.filter(|_| table.takes_challenges(virtual_host)) {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
-            let solver =
-                if site.rules.iter().any(Rule::solves_challenges) { self.hand_over() } else { self.ask_agent(pod) };
+            let solver = if virtual_host.rules.iter().any(Rule::solves_challenges) {
+                self.hand_over()
+            } else {
+                self.ask_agent(pod)
+            };
             routes.push(Route::when([challenge.into()], solver));
         }
-        let odd: Vec<_> = with_patterns(site).map(|rule| matcher::with_odd_slashes(&rule.route.matcher.path)).collect();
+        let odd: Vec<_> =
+            with_patterns(virtual_host).map(|rule| matcher::with_odd_slashes(&rule.route.matcher.path)).collect();
         if !odd.is_empty() {
             routes.push(Route::when(odd, self.hand_over()));
         }
-        if site.guards_some_paths() {
-            routes.push(self.parameters(site));
+        if virtual_host.guards_some_paths() {
+            routes.push(self.parameters(virtual_host));
         }
-        routes.extend(self.level(host, &paths::nest(&site.rules)));
+        routes.extend(self.level(host, &paths::nest(&virtual_host.rules)));
         routes
     }
 
-    fn parameters(&mut self, site: &Site) -> Route {
+    fn parameters(&mut self, virtual_host: &VirtualHost) -> Route {
         // Caddy's path matchers would clean the path first.
         let path = |pattern: String| Test::Pattern("{http.request.uri.path}", format!("(?s){pattern}"));
         let has_parameters = || path(HAS_PARAMETERS.into()).into();
         if self.pod.is_some() {
             return Route::always(self.invoke("parameters", |this| Route::when([has_parameters()], this.hand_over())));
         }
-        let suspects = parameters::suspects(site, quote_regex).into_iter().map(|Suspect { matches, unless }| {
-            let exception = unless.map(|unless| Test::Not(vec![path(unless).into()]));
-            Match([path(matches)].into_iter().chain(exception).collect())
-        });
+        let suspects =
+            parameters::suspects(virtual_host, quote_regex).into_iter().map(|Suspect { matches, unless }| {
+                let exception = unless.map(|unless| Test::Not(vec![path(unless).into()]));
+                Match([path(matches)].into_iter().chain(exception).collect())
+            });
         let mut routes = Vec::new();
         for suspect in suspects {
             routes.push(Route::when([suspect], self.refuse(Refusal::InvalidPath)));
