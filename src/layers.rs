@@ -3,8 +3,10 @@
 use std::{fs, path::Path};
 
 /// The top-level modules. Tests may reach further, as some need a compiled table.
-const TOP_LEVEL: [&str; 11] =
-    ["crypto", "model", "api", "cluster", "plugin", "compiler", "render", "offline", "operator", "agent", "cli"];
+const TOP_LEVEL: [&str; 11] = [
+    "crypto", "model", "api", "cluster", "plugin", "compiler", "render", "offline", "operator",
+    "agent", "cli",
+];
 
 /// The same with the larger modules' parts. This order holds for tests too.
 const PARTS: [&str; 25] = [
@@ -53,13 +55,24 @@ fn uses() -> Vec<Use> {
     let mut uses = Vec::new();
     for entry in walkdir::WalkDir::new(&src) {
         let file = entry.unwrap().into_path();
-        let Some(module) = file.strip_prefix(&src).unwrap().to_str().unwrap().strip_suffix(".rs") else { continue };
+        let Some(module) = file
+            .strip_prefix(&src)
+            .unwrap()
+            .to_str()
+            .unwrap()
+            .strip_suffix(".rs")
+        else {
+            continue;
+        };
         if ["lib", "main", "layers"].contains(&module) {
             continue;
         }
         let text = fs::read_to_string(&file).unwrap();
         for rest in text.split("crate::").skip(1) {
-            uses.extend(paths_at(rest).into_iter().map(|used| Use { user: module.replace('/', "::"), used }));
+            uses.extend(paths_at(rest).into_iter().map(|used| Use {
+                user: module.replace('/', "::"),
+                used,
+            }));
         }
     }
     uses
@@ -69,21 +82,34 @@ fn uses() -> Vec<Use> {
 fn paths_at(text: &str) -> Vec<String> {
     let is_outside_path = |c: char| !c.is_alphanumeric() && !"_:".contains(c);
     let (start, rest) = text.split_at(text.find(is_outside_path).unwrap_or(text.len()));
-    let Some(list) = rest.strip_prefix('{') else { return vec![start.into()] };
+    let Some(list) = rest.strip_prefix('{') else {
+        return vec![start.into()];
+    };
     let items = list.split(';').next().unwrap().split([',', '}']);
     let names = items.filter_map(|item| item.trim().split(is_outside_path).next());
-    names.filter(|name| !name.is_empty()).map(|name| format!("{start}{name}")).collect()
+    names
+        .filter(|name| !name.is_empty())
+        .map(|name| format!("{start}{name}"))
+        .collect()
 }
 
 /// The place in `order` of the innermost module that holds `path`.
 fn place(order: &[&str], path: &str) -> Option<usize> {
-    let holds = |module: &str| path.strip_prefix(module).is_some_and(|rest| rest.is_empty() || rest.starts_with("::"));
-    (0..order.len()).filter(|&at| holds(order[at])).max_by_key(|&at| order[at].len())
+    let holds = |module: &str| {
+        path.strip_prefix(module)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with("::"))
+    };
+    (0..order.len())
+        .filter(|&at| holds(order[at]))
+        .max_by_key(|&at| order[at].len())
 }
 
 fn assert_in_order(order: &[&str], Use { user, used }: &Use) {
     let own = place(order, user).unwrap_or_else(|| panic!("give {user} a place in src/layers.rs"));
-    assert!(place(order, used).is_none_or(|theirs| theirs <= own), "{user} uses {used}");
+    assert!(
+        place(order, used).is_none_or(|theirs| theirs <= own),
+        "{user} uses {used}"
+    );
 }
 
 #[test]

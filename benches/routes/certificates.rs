@@ -20,8 +20,15 @@ pub struct KeyPair {
 }
 
 fn generate() -> (String, rcgen::KeyPair) {
-    let output =
-        Command::new("openssl").args(["genpkey", "-algorithm", "RSA", "-pkeyopt", "rsa_keygen_bits:2048"]).output();
+    let output = Command::new("openssl")
+        .args([
+            "genpkey",
+            "-algorithm",
+            "RSA",
+            "-pkeyopt",
+            "rsa_keygen_bits:2048",
+        ])
+        .output();
     let pem = String::from_utf8(output.expect("openssl is installed").stdout).unwrap();
     let key = rcgen::KeyPair::from_pem(&pem).unwrap();
     (pem, key)
@@ -29,11 +36,18 @@ fn generate() -> (String, rcgen::KeyPair) {
 
 /// Self-signed.
 pub fn issue(hosts: &[&str]) -> KeyPair {
-    static POOL: LazyLock<[(String, rcgen::KeyPair); KEYS]> = LazyLock::new(|| std::array::from_fn(|_| generate()));
+    static POOL: LazyLock<[(String, rcgen::KeyPair); KEYS]> =
+        LazyLock::new(|| std::array::from_fn(|_| generate()));
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     let (pem, key) = &POOL[NEXT.fetch_add(1, Relaxed) % KEYS];
-    let mut params = CertificateParams::new(Vec::from_iter(hosts.iter().map(ToString::to_string))).unwrap();
+    let mut params =
+        CertificateParams::new(Vec::from_iter(hosts.iter().map(ToString::to_string))).unwrap();
     params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(rcgen::DnType::CommonName, hosts[0]);
-    KeyPair { certificate: params.self_signed(key).unwrap().pem(), key: pem }
+    params
+        .distinguished_name
+        .push(rcgen::DnType::CommonName, hosts[0]);
+    KeyPair {
+        certificate: params.self_signed(key).unwrap().pem(),
+        key: pem,
+    }
 }

@@ -29,12 +29,19 @@ pub struct Client {
 
 impl Client {
     pub fn new(ports: Ports) -> Self {
-        Self { ports, connection: None }
+        Self {
+            ports,
+            connection: None,
+        }
     }
 
     async fn get(&mut self, route: &Route) -> Option<Response> {
         let on = |address| Request::new(address, &route.host, &format!("{}/x", route.prefix));
-        let request = if route.is_secure { on(self.ports.https).tls(&route.host) } else { on(self.ports.http) };
+        let request = if route.is_secure {
+            on(self.ports.https).tls(&route.host)
+        } else {
+            on(self.ports.http)
+        };
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
             None => Connection::open(&request).await.ok()?,
@@ -51,9 +58,18 @@ impl Client {
 }
 
 fn right_pod(route: &Route, response: &Response) -> Option<Ipv4Addr> {
-    let prefix = if route.is_rewritten { INTERNAL_PATH } else { &route.prefix };
-    let is_right = response.status == 200 && response.header(TARGET_HEADER)? == format!("{prefix}/x");
-    response.header(POD_HEADER)?.parse().ok().filter(|pod| is_right && route.may_have_pod(*pod))
+    let prefix = if route.is_rewritten {
+        INTERNAL_PATH
+    } else {
+        &route.prefix
+    };
+    let is_right =
+        response.status == 200 && response.header(TARGET_HEADER)? == format!("{prefix}/x");
+    response
+        .header(POD_HEADER)?
+        .parse()
+        .ok()
+        .filter(|pod| is_right && route.may_have_pod(*pod))
 }
 
 #[derive(Default)]
@@ -72,18 +88,25 @@ pub struct Bystanders {
 
 impl Bystanders {
     pub fn start(ports: Ports, routes: &[Route], pause: Duration) -> Self {
-        let (stop, routes, mut connections) = (CancellationToken::new(), Arc::<[Route]>::from(routes), JoinSet::new());
+        let stop = CancellationToken::new();
+        let routes = Arc::<[Route]>::from(routes);
+        let mut connections = JoinSet::new();
         for first in 0..4 {
-            let (stop, routes, mut client) = (stop.clone(), routes.clone(), Client::new(ports));
+            let stop = stop.clone();
+            let routes = routes.clone();
+            let mut client = Client::new(ports);
             connections.spawn(async move {
-                let (start, mut seen) = (Instant::now(), Tally::default());
+                let start = Instant::now();
+                let mut seen = Tally::default();
                 for route in routes.iter().cycle().skip(first).step_by(37) {
                     if stop.is_cancelled() || start.elapsed() > 2 * PATIENCE {
                         break;
                     }
                     seen.requests += 1;
                     match client.get(route).await {
-                        Some(response) => seen.wrong += u64::from(right_pod(route, &response).is_none()),
+                        Some(response) => {
+                            seen.wrong += u64::from(right_pod(route, &response).is_none())
+                        }
                         None => seen.closed += 1,
                     }
                     sleep(pause).await;
@@ -96,10 +119,14 @@ impl Bystanders {
 
     pub async fn stop(self) -> Tally {
         self.stop.cancel();
-        self.connections.join_all().await.into_iter().fold(Tally::default(), |total, seen| Tally {
-            requests: total.requests + seen.requests,
-            closed: total.closed + seen.closed,
-            wrong: total.wrong + seen.wrong,
-        })
+        self.connections
+            .join_all()
+            .await
+            .into_iter()
+            .fold(Tally::default(), |total, seen| Tally {
+                requests: total.requests + seen.requests,
+                closed: total.closed + seen.closed,
+                wrong: total.wrong + seen.wrong,
+            })
     }
 }

@@ -28,7 +28,10 @@ use scenes::Scene;
 use workload::Shape;
 
 #[derive(Parser)]
-#[command(name = "scripts/bench", about = "Measures Pointsman beside Traefik's own Kubernetes controller")]
+#[command(
+    name = "scripts/bench",
+    about = "Measures Pointsman beside Traefik's own Kubernetes controller"
+)]
 pub struct Options {
     /// Numbers of routes. All but change, start and memory are measured at the largest only
     #[arg(long, env = "POINTSMAN_BENCH_SIZES", value_delimiter = ',', default_value = "1000,10000", value_parser = clap::value_parser!(u32).range(20..=100_000))]
@@ -42,7 +45,12 @@ pub struct Options {
     )]
     sections: Vec<Section>,
     /// Whom to measure
-    #[arg(long, env = "POINTSMAN_BENCH_SYSTEMS", value_delimiter = ',', default_value = "tuned,traefik,caddy")]
+    #[arg(
+        long,
+        env = "POINTSMAN_BENCH_SYSTEMS",
+        value_delimiter = ',',
+        default_value = "tuned,traefik,caddy"
+    )]
     systems: Vec<System>,
     /// In place of the main workload, one on plain HTTP with no pods or guards, where a host's 10 routes go to this
     /// many backends
@@ -148,7 +156,11 @@ impl Options {
     }
 
     fn chosen(&self, among: &[System]) -> Vec<System> {
-        among.iter().copied().filter(|system| self.systems.contains(system)).collect()
+        among
+            .iter()
+            .copied()
+            .filter(|system| self.systems.contains(system))
+            .collect()
     }
 
     fn largest(&self) -> u32 {
@@ -156,13 +168,21 @@ impl Options {
     }
 
     fn main_shape(&self) -> Shape {
-        if self.backends.is_some() { Shape::Plain } else { Shape::Real }
+        if self.backends.is_some() {
+            Shape::Plain
+        } else {
+            Shape::Real
+        }
     }
 }
 
 pub fn progress(text: impl AsRef<str>) {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    eprintln!("[{:4.0} s] {}", START.elapsed().as_secs_f64(), text.as_ref());
+    eprintln!(
+        "[{:4.0} s] {}",
+        START.elapsed().as_secs_f64(),
+        text.as_ref()
+    );
 }
 
 #[tokio::main]
@@ -175,7 +195,10 @@ async fn main() {
     if let Some(binary) = std::env::var_os("POINTSMAN_BIN").filter(|binary| !binary.is_empty()) {
         harness::use_binary(binary.into());
     }
-    assert!(pods::is_isolated(), "run scripts/bench, which makes a network namespace for the pods' addresses");
+    assert!(
+        pods::is_isolated(),
+        "run scripts/bench, which makes a network namespace for the pods' addresses"
+    );
     let ports: Vec<_> = (0..10).map(|_| pods::start()).collect();
     let mut results = Results::default();
     scenes::run_all(&options, &ports, &mut results).await;

@@ -45,7 +45,11 @@ pub fn milliseconds(since: Instant) -> f64 {
 
 pub fn resident_mib(process: &Process) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.pid())).ok()?;
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.trim().trim_end_matches(" kB");
+    let kib = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?
+        .trim()
+        .trim_end_matches(" kB");
     Some(kib.parse::<f64>().ok()? / 1024.0)
 }
 
@@ -53,7 +57,11 @@ pub fn resident_mib(process: &Process) -> Option<f64> {
 fn cpu_time(process: &Process) -> u64 {
     let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.pid())).unwrap_or_default();
     let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
-    fields.skip(11).take(2).filter_map(|ticks| ticks.parse::<u64>().ok()).sum()
+    fields
+        .skip(11)
+        .take(2)
+        .filter_map(|ticks| ticks.parse::<u64>().ok())
+        .sum()
 }
 
 /// Each one's median of three runs. They take turns, so that a slow spell of the machine falls on all alike.
@@ -71,7 +79,12 @@ pub async fn rates<const N: usize>(loads: [(&Subject<'_>, &Route); N]) -> [Optio
 /// Replaces the oldest pod of the route's Service, and returns the new one.
 async fn roll(api: &Api, route: &Route, rolls: u32) -> Option<Ipv4Addr> {
     let slice = objects::slice(route, rolls);
-    api.send("PATCH", &api::path(&slice), &json!({"endpoints": slice["endpoints"]})).await;
+    api.send(
+        "PATCH",
+        &api::path(&slice),
+        &json!({"endpoints": slice["endpoints"]}),
+    )
+    .await;
     route.pods(rolls).pop()
 }
 
@@ -82,14 +95,26 @@ impl Subject<'_> {
 
     /// Asks at 1% of the time gone by, or up to 5% where answers are slow: a miss takes the peer through all its routers.
     async fn until_served_by(&self, route: &Route, wanted: Option<Ipv4Addr>) {
-        let (start, mut client) = (Instant::now(), Client::new(self.ports));
+        let start = Instant::now();
+        let mut client = Client::new(self.ports);
         loop {
             let asked = Instant::now();
-            if client.pod(route).await.is_some_and(|pod| wanted.is_none_or(|wanted| pod == wanted)) {
+            if client
+                .pod(route)
+                .await
+                .is_some_and(|pod| wanted.is_none_or(|wanted| pod == wanted))
+            {
                 return;
             }
-            self.processes.iter().for_each(|process| process.assert_running());
-            assert!(start.elapsed() < PATIENCE, "{}{} is not served", route.host, route.prefix);
+            self.processes
+                .iter()
+                .for_each(|process| process.assert_running());
+            assert!(
+                start.elapsed() < PATIENCE,
+                "{}{} is not served",
+                route.host,
+                route.prefix
+            );
             let most = (start.elapsed() / 20).min(Duration::from_millis(50));
             sleep((start.elapsed() / 100).max(asked.elapsed() * 4).min(most)).await;
         }
@@ -97,7 +122,12 @@ impl Subject<'_> {
 
     /// Until its processes use under 5% of a core, or for 15 seconds.
     pub async fn until_idle(&self) {
-        let used = || self.processes.iter().map(|process| cpu_time(process)).sum::<u64>();
+        let used = || {
+            self.processes
+                .iter()
+                .map(|process| cpu_time(process))
+                .sum::<u64>()
+        };
         for _ in 0..60 {
             let before = used();
             sleep(Duration::from_millis(250)).await;
@@ -117,7 +147,12 @@ impl Subject<'_> {
     }
 
     /// Each change comes once the system is idle, and `rest` after that.
-    pub async fn idle_changes(&self, scene: &mut Scene<'_>, count: u32, rest: Duration) -> Option<f64> {
+    pub async fn idle_changes(
+        &self,
+        scene: &mut Scene<'_>,
+        count: u32,
+        rest: Duration,
+    ) -> Option<f64> {
         let mut times = Vec::new();
         for _ in 0..count {
             self.until_idle().await;
@@ -142,7 +177,8 @@ impl Subject<'_> {
         let rolls = scene.workload.next_rolls(scene.options.changes);
         let Scene { api, workload, .. } = &*scene;
         // Not the first route, whose prefix has changed.
-        let (route, others) = (&workload.routes[1], workload.untouched());
+        let route = &workload.routes[1];
+        let others = workload.untouched();
         let bystanders = Bystanders::start(self.ports, others, Duration::from_millis(100));
         let churn = async {
             let mut ticks = interval(CHURN_INTERVAL);
@@ -152,14 +188,22 @@ impl Subject<'_> {
             }
         };
         let changes = async {
-            let (mut times, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
+            let mut times = Vec::new();
+            let mut random = fastrand::Rng::with_seed(1);
             sleep(Duration::from_secs(2)).await;
             for rolls in rolls.clone() {
                 let start = Instant::now();
-                self.until_served_by(route, roll(api, route, rolls).await).await;
+                self.until_served_by(route, roll(api, route, rolls).await)
+                    .await;
                 times.push(milliseconds(start));
                 // Else each change would come just as a reload ends.
-                sleep(start.elapsed().max(CHURN_INTERVAL).mul_f64(random.f64() * 0.7)).await;
+                sleep(
+                    start
+                        .elapsed()
+                        .max(CHURN_INTERVAL)
+                        .mul_f64(random.f64() * 0.7),
+                )
+                .await;
             }
             median(times)
         };
@@ -174,13 +218,18 @@ impl Subject<'_> {
     pub async fn worst_placed<'r>(&self, routes: &'r [Route]) -> &'r Route {
         self.until_idle().await;
         let mut sorted: Vec<&Route> = routes.iter().filter(|route| !route.is_guarded).collect();
-        let mut candidates: Vec<&Route> = sorted.iter().copied().step_by(sorted.len() / 20 + 1).collect();
+        let mut candidates: Vec<&Route> = sorted
+            .iter()
+            .copied()
+            .step_by(sorted.len() / 20 + 1)
+            .collect();
         sorted.sort_by_key(|route| (&route.host, &route.prefix));
         candidates.extend([sorted[0], sorted[sorted.len() - 1]]);
         sorted.sort_by_key(|route| route.host.len() + route.prefix.len());
         candidates.extend([sorted[0], sorted[sorted.len() - 1]]);
         // In rounds, so that a busy moment falls on all alike.
-        let (mut client, mut times) = (Client::new(self.ports), vec![Vec::new(); candidates.len()]);
+        let mut client = Client::new(self.ports);
+        let mut times = vec![Vec::new(); candidates.len()];
         for _ in 0..31 {
             for (route, times) in candidates.iter().zip(&mut times) {
                 let start = Instant::now();
@@ -195,21 +244,45 @@ impl Subject<'_> {
     /// One run of wrk with 32 connections.
     async fn rate(&self, route: &Route) -> Option<f64> {
         let Ports { http, https } = self.ports;
-        let origin = if route.is_secure { format!("https://{https}") } else { format!("http://{http}") };
-        let wrk = Launch::new("wrk", part("wrk")).args(["-t1", "-c32", "-d2s", "-H", &format!("Host: {}", route.host)]);
+        let origin = if route.is_secure {
+            format!("https://{https}")
+        } else {
+            format!("http://{http}")
+        };
+        let wrk = Launch::new("wrk", part("wrk")).args([
+            "-t1",
+            "-c32",
+            "-d2s",
+            "-H",
+            &format!("Host: {}", route.host),
+        ]);
         let output = wrk.arg(format!("{origin}{}/x", route.prefix)).run().await;
-        assert!(!output.contains("Non-2xx"), "wrk got wrong answers:\n{output}");
-        output.lines().find_map(|line| line.strip_prefix("Requests/sec:")?.trim().parse().ok())
+        assert!(
+            !output.contains("Non-2xx"),
+            "wrk got wrong answers:\n{output}"
+        );
+        output
+            .lines()
+            .find_map(|line| line.strip_prefix("Requests/sec:")?.trim().parse().ok())
     }
 
     /// Of requests to the untouched routes, while another route changes.
     pub async fn failures(&self, scene: &mut Scene<'_>) -> Failures {
-        let bystanders = Bystanders::start(self.ports, scene.workload.untouched(), Duration::from_millis(10));
-        let (start, mut changes) = (Instant::now(), 0);
+        let bystanders = Bystanders::start(
+            self.ports,
+            scene.workload.untouched(),
+            Duration::from_millis(10),
+        );
+        let start = Instant::now();
+        let mut changes = 0;
         while changes < scene.options.loaded_changes && start.elapsed() < PATIENCE {
             self.change(scene).await;
             changes += 1;
         }
-        Failures { changes, seen: bystanders.stop().await, reloads: 0 }
+        Failures {
+            changes,
+            seen: bystanders.stop().await,
+            reloads: 0,
+        }
     }
 }

@@ -29,22 +29,36 @@ pub struct Growth {
 
 pub async fn run(sizes: &[u32]) -> Vec<Growth> {
     type Shape = (&'static str, fn(usize) -> Vec<Value>);
-    let shapes: [Shape; 3] =
-        [("10 on each host", spread), ("all on one host", one_host), ("1,000 tenants inherit 50 Upstreams", inherited)];
+    let shapes: [Shape; 3] = [
+        ("10 on each host", spread),
+        ("all on one host", one_host),
+        ("1,000 tenants inherit 50 Upstreams", inherited),
+    ];
     let mut all = Vec::new();
     for (shape, make) in shapes {
         progress(format!("check and render: {shape}"));
-        let files: Vec<_> = sizes.iter().map(|&size| write(make(size as usize))).collect();
+        let files: Vec<_> = sizes
+            .iter()
+            .map(|&size| write(make(size as usize)))
+            .collect();
         for command in COMMANDS {
-            let mut points: Vec<_> = sizes.iter().map(|&size| (size, f64::MAX, 0.0_f64)).collect();
+            let mut points: Vec<_> = sizes
+                .iter()
+                .map(|&size| (size, f64::MAX, 0.0_f64))
+                .collect();
             // The sizes take turns, and the least time counts: a busy machine only ever adds to it.
             for _ in 0..ROUNDS {
                 for ((_, least_time, peak_memory), file) in points.iter_mut().zip(&files) {
                     let (time, memory) = measure(command, file).await;
-                    (*least_time, *peak_memory) = (least_time.min(time), peak_memory.max(memory));
+                    *least_time = least_time.min(time);
+                    *peak_memory = peak_memory.max(memory);
                 }
             }
-            all.push(Growth { shape, command, points });
+            all.push(Growth {
+                shape,
+                command,
+                points,
+            });
         }
     }
     all
@@ -52,21 +66,35 @@ pub async fn run(sizes: &[u32]) -> Vec<Growth> {
 
 fn write(objects: Vec<Value>) -> PathBuf {
     let file = scratch_dir("offline").join("routes.yaml");
-    let documents = objects.iter().map(|object| format!("---\n{}", serde_yaml::to_string(object).unwrap()));
+    let documents = objects
+        .iter()
+        .map(|object| format!("---\n{}", serde_yaml::to_string(object).unwrap()));
     std::fs::write(&file, documents.collect::<String>()).unwrap();
     file
 }
 
 async fn measure(command: &str, file: &Path) -> (f64, f64) {
-    let timed = Launch::new("pointsman", "python3").args(["-c", TIMER]).arg(binary()).args(command.split(' '));
-    let output = timed.args(["--trusted-domains", "test", "-f"]).arg(file).run().await;
+    let timed = Launch::new("pointsman", "python3")
+        .args(["-c", TIMER])
+        .arg(binary())
+        .args(command.split(' '));
+    let output = timed
+        .args(["--trusted-domains", "test", "-f"])
+        .arg(file)
+        .run()
+        .await;
     let (time, memory) = output.trim().split_once(' ').unwrap();
     (time.parse().unwrap(), memory.parse().unwrap())
 }
 
 fn spread(size: usize) -> Vec<Value> {
     let workload = Workload::new(workload::Shape::Plain, size, &[80]);
-    workload.routes.iter().map(objects::mapping).chain(objects::tenants(&workload)).collect()
+    workload
+        .routes
+        .iter()
+        .map(objects::mapping)
+        .chain(objects::tenants(&workload))
+        .collect()
 }
 
 fn route(namespace: &str, at: usize, host: &str, upstream: &str) -> Value {
@@ -75,14 +103,30 @@ fn route(namespace: &str, at: usize, host: &str, upstream: &str) -> Value {
 }
 
 fn one_host(size: usize) -> Vec<Value> {
-    let upstream =
-        object(OURS, "Upstream", Some("team"), "backend", json!({"endpoints": [{"service": "backend", "port": 80}]}));
-    (0..size).map(|at| route("team", at, "one.test", "backend")).chain([upstream]).collect()
+    let upstream = object(
+        OURS,
+        "Upstream",
+        Some("team"),
+        "backend",
+        json!({"endpoints": [{"service": "backend", "port": 80}]}),
+    );
+    (0..size)
+        .map(|at| route("team", at, "one.test", "backend"))
+        .chain([upstream])
+        .collect()
 }
 
 /// The root shares each Upstream's credential, limit and plugin, and an egress route to it.
 fn inherited(size: usize) -> Vec<Value> {
-    let tenants = (0..TENANTS).map(|at| object(OURS, "Tenant", None, &format!("team-{at}"), json!({"parent": "root"})));
+    let tenants = (0..TENANTS).map(|at| {
+        object(
+            OURS,
+            "Tenant",
+            None,
+            &format!("team-{at}"),
+            json!({"parent": "root"}),
+        )
+    });
     let shared = (0..UPSTREAMS).flat_map(|at| {
         let name = format!("vendor-{at}");
         let upstream = json!({
@@ -95,7 +139,8 @@ fn inherited(size: usize) -> Vec<Value> {
         [object(OURS, "Upstream", Some("root"), &name, upstream), object(OURS, "Route", Some("root"), &name, egress)]
     });
     let routes = (0..size).map(|at| {
-        let (tenant, turn) = (at % TENANTS, at / TENANTS);
+        let tenant = at % TENANTS;
+        let turn = at / TENANTS;
         route(
             &format!("team-{tenant}"),
             at,

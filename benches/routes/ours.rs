@@ -31,14 +31,18 @@ pub async fn run(scene: &mut Scene<'_>, systems: &[System]) {
 }
 
 async fn measure(scene: &mut Scene<'_>, system: System, database: &Database) -> Figures {
-    let (mut figures, shape, start) = (Figures::default(), scene.workload.shape, Instant::now());
+    let mut figures = Figures::default();
+    let shape = scene.workload.shape;
+    let start = Instant::now();
     let mut running = Running::start(&scene.api.cluster, system, shape, database).await;
     let subject = running.subject();
     if !matches!(shape, Shape::Ingress | Shape::HttpRoute) {
         until_all_ready(scene).await;
         figures.all_ready = Some(milliseconds(start));
     }
-    subject.until_served(scene.workload.routes.last().unwrap()).await;
+    subject
+        .until_served(scene.workload.routes.last().unwrap())
+        .await;
     running.until_current().await;
 
     if scene.wants(Section::Writes) {
@@ -48,7 +52,8 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database) -> 
     if scene.wants(Section::Change) {
         progress("  changes");
         subject.until_idle().await;
-        let (count, earlier) = (scene.options.changes, running.reloads());
+        let count = scene.options.changes;
+        let earlier = running.reloads();
         figures.idle_change = subject.idle_changes(scene, count, Duration::ZERO).await;
         figures.own_share = running.own_share(earlier..running.reloads());
         if scene.wants(Section::BackToBack) {
@@ -71,13 +76,18 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database) -> 
     }
     if scene.wants(Section::Traffic) {
         progress("  traffic");
-        [figures.worst_route_rate] = rates([(&subject, subject.worst_placed(scene.workload.untouched()).await)]).await;
+        [figures.worst_route_rate] = rates([(
+            &subject,
+            subject.worst_placed(scene.workload.untouched()).await,
+        )])
+        .await;
     }
     if scene.wants(Section::Guard) {
         progress("  guard");
         let last_host = scene.workload.hosts().last().unwrap();
         if let Some(guarded) = last_host.iter().find(|route| route.is_guarded) {
-            [figures.guarded_rate, figures.plain_rate] = rates([(&subject, guarded), (&subject, &last_host[0])]).await;
+            [figures.guarded_rate, figures.plain_rate] =
+                rates([(&subject, guarded), (&subject, &last_host[0])]).await;
         }
     }
     if scene.wants(Section::Telemetry) {
@@ -99,25 +109,41 @@ fn note_memory(figures: &mut Figures, running: &Running) {
         (&mut figures.agent_memory, &running.gateway.agent),
         (&mut figures.proxy_memory, &running.gateway.proxy),
     ] {
-        *most = resident_mib(process).into_iter().chain(*most).reduce(f64::max);
+        *most = resident_mib(process)
+            .into_iter()
+            .chain(*most)
+            .reduce(f64::max);
     }
 }
 
 /// Until every mapping is Ready and Programmed in the API server.
 async fn until_all_ready(scene: &Scene<'_>) {
-    let kind = ApiResource::from_gvk(&GroupVersionKind::gvk("pointsman.dev", "v1alpha1", "ServiceDomainMapping"));
+    let kind = ApiResource::from_gvk(&GroupVersionKind::gvk(
+        "pointsman.dev",
+        "v1alpha1",
+        "ServiceDomainMapping",
+    ));
     let api = kube::Api::<DynamicObject>::all_with(scene.api.client.clone(), &kind);
-    let mut objects =
-        watcher(api, watcher::Config::default()).default_backoff().applied_objects().into_stream().boxed();
+    let mut objects = watcher(api, watcher::Config::default())
+        .default_backoff()
+        .applied_objects()
+        .into_stream()
+        .boxed();
     let mut ready = HashSet::new();
     let all = async {
         while ready.len() < scene.workload.routes.len() {
             if let Some(Ok(object)) = objects.next().await
-                && ["Ready", "Programmed"].iter().all(|name| condition(&object.data, name)["status"] == "True")
+                && ["Ready", "Programmed"]
+                    .iter()
+                    .all(|name| condition(&object.data, name)["status"] == "True")
             {
                 ready.insert(object.metadata.name);
             }
         }
     };
-    assert!(timeout(PATIENCE, all).await.is_ok(), "only {} objects are Ready", ready.len());
+    assert!(
+        timeout(PATIENCE, all).await.is_ok(),
+        "only {} objects are Ready",
+        ready.len()
+    );
 }

@@ -38,37 +38,61 @@ fn crd(kind: &str) -> Value {
         "names": {"kind": kind, "plural": plural},
         "versions": [{"name": "v1alpha1", "served": true, "storage": true, "schema": schema}],
     });
-    object("apiextensions.k8s.io/v1", "CustomResourceDefinition", None, &format!("{plural}.traefik.io"), spec)
+    object(
+        "apiextensions.k8s.io/v1",
+        "CustomResourceDefinition",
+        None,
+        &format!("{plural}.traefik.io"),
+        spec,
+    )
 }
 
 pub async fn install_crds(api: &Api) {
     api.create_all(KINDS.map(crd)).await;
     eventually("the peer's kinds to be served", async || {
-        let served = api.cluster.request("GET", &format!("/apis/{PEERS}")).send().await.text();
-        KINDS.iter().all(|kind| served.contains(&format!("\"{kind}\"")))
+        let served = api
+            .cluster
+            .request("GET", &format!("/apis/{PEERS}"))
+            .send()
+            .await
+            .text();
+        KINDS
+            .iter()
+            .all(|kind| served.contains(&format!("\"{kind}\"")))
     })
     .await;
 }
 
 /// Without a default certificate, Traefik makes a new RSA key at each reload.
 pub fn default_certificate_flag() -> String {
-    let (pair, file) = (issue(&["localhost"]), scratch_dir("default-certificate").join("tls.yaml"));
+    let pair = issue(&["localhost"]);
+    let file = scratch_dir("default-certificate").join("tls.yaml");
     let store = json!({"defaultCertificate": {"certFile": pair.certificate, "keyFile": pair.key}});
-    std::fs::write(&file, json!({"tls": {"stores": {"default": store}}}).to_string()).unwrap();
+    std::fs::write(
+        &file,
+        json!({"tls": {"stores": {"default": store}}}).to_string(),
+    )
+    .unwrap();
     format!("--providers.file.filename={}", file.display())
 }
 
 fn provider_flags(shape: Shape) -> &'static [&'static str] {
     match shape {
-        Shape::Ingress => {
-            &["--providers.kubernetesIngress", "--entryPoints.websecure.asDefault", "--entryPoints.websecure.http.tls"]
-        }
+        Shape::Ingress => &[
+            "--providers.kubernetesIngress",
+            "--entryPoints.websecure.asDefault",
+            "--entryPoints.websecure.http.tls",
+        ],
         // It writes statuses between two reloads, and by default only 50 a second.
-        Shape::HttpRoute => &["--providers.kubernetesGateway.qps=1000", "--providers.kubernetesGateway.burst=1000"],
+        Shape::HttpRoute => &[
+            "--providers.kubernetesGateway.qps=1000",
+            "--providers.kubernetesGateway.burst=1000",
+        ],
         Shape::Plain | Shape::Hosts => &["--providers.kubernetesCRD.allowExternalNameServices"],
-        Shape::Real | Shape::CertifiedHosts => {
-            &["--providers.kubernetesCRD", "--entryPoints.web.http.redirections.entryPoint.to=websecure"]
-        }
+        Shape::Real | Shape::CertifiedHosts => &[
+            "--providers.kubernetesCRD",
+            "--entryPoints.web.http.redirections.entryPoint.to=websecure",
+        ],
     }
 }
 
@@ -76,32 +100,58 @@ fn provider_flags(shape: Shape) -> &'static [&'static str] {
 pub async fn run(scene: &mut Scene<'_>, system: System) {
     progress(format!("the peer, {system:?}"));
     // A Gateway's listener must have the port of an entry point.
-    let ports = Ports { http: free_address(), https: ([127, 0, 0, 1], 443).into() };
+    let ports = Ports {
+        http: free_address(),
+        https: ([127, 0, 0, 1], 443).into(),
+    };
     let shipped = system == System::Shipped;
-    let launch = (Gateway::proxy_command("traefik").env("KUBECONFIG", scene.api.cluster.kubeconfig()))
-        .args(["--global.checkNewVersion=false", "--global.sendAnonymousUsage=false"])
-        .arg(format!("--entryPoints.web.address={}", ports.http))
-        .arg(format!("--entryPoints.websecure.address={}", ports.https))
-        .arg(format!("--entryPoints.metrics.address={}", free_address()))
-        .arg("--metrics.prometheus.entryPoint=metrics")
-        .args(provider_flags(scene.workload.shape));
+    let launch = (Gateway::proxy_command("traefik")
+        .env("KUBECONFIG", scene.api.cluster.kubeconfig()))
+    .args([
+        "--global.checkNewVersion=false",
+        "--global.sendAnonymousUsage=false",
+    ])
+    .arg(format!("--entryPoints.web.address={}", ports.http))
+    .arg(format!("--entryPoints.websecure.address={}", ports.https))
+    .arg(format!("--entryPoints.metrics.address={}", free_address()))
+    .arg("--metrics.prometheus.entryPoint=metrics")
+    .args(provider_flags(scene.workload.shape));
     let launch = if shipped {
         launch.env("GOGC", "100").env("GOMEMLIMIT", "off")
     } else {
-        launch.arg("--providers.providersThrottleDuration=0").arg(default_certificate_flag())
+        launch
+            .arg("--providers.providersThrottleDuration=0")
+            .arg(default_certificate_flag())
     };
-    let (start, proxy) = (Instant::now(), launch.start());
-    let subject = Subject { ports, processes: vec![&proxy] };
-    subject.until_served(scene.workload.routes.last().unwrap()).await;
+    let start = Instant::now();
+    let proxy = launch.start();
+    let subject = Subject {
+        ports,
+        processes: vec![&proxy],
+    };
+    subject
+        .until_served(scene.workload.routes.last().unwrap())
+        .await;
 
-    let mut figures = Figures { start: scene.wants(Section::Start).then(|| milliseconds(start)), ..Figures::default() };
+    let mut figures = Figures {
+        start: scene.wants(Section::Start).then(|| milliseconds(start)),
+        ..Figures::default()
+    };
     if scene.wants(Section::Change) {
         // As it ships, each change takes seconds. Only the figure that has a target gets the full count.
         let all = scene.options.changes;
-        let (few, rest) = if shipped { (all.min(3), THROTTLE) } else { (all, Duration::ZERO) };
+        let (few, rest) = if shipped {
+            (all.min(3), THROTTLE)
+        } else {
+            (all, Duration::ZERO)
+        };
         figures.idle_change = subject.idle_changes(scene, few, rest).await;
         if scene.wants(Section::BackToBack) {
-            let count = if scene.workload.routes.len() <= 100 { all } else { few };
+            let count = if scene.workload.routes.len() <= 100 {
+                all
+            } else {
+                few
+            };
             figures.back_to_back_change = subject.back_to_back_changes(scene, count).await;
         }
     }
@@ -112,7 +162,11 @@ pub async fn run(scene: &mut Scene<'_>, system: System) {
     }
     if scene.wants(Section::Traffic) {
         progress("  traffic");
-        [figures.worst_route_rate] = rates([(&subject, subject.worst_placed(scene.workload.untouched()).await)]).await;
+        [figures.worst_route_rate] = rates([(
+            &subject,
+            subject.worst_placed(scene.workload.untouched()).await,
+        )])
+        .await;
     }
     scene.record(system, figures);
 }

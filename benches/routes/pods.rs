@@ -27,12 +27,18 @@ pub fn start() -> u16 {
     background().spawn(async {
         let listener = tokio::net::TcpListener::from_std(listener).unwrap();
         loop {
-            let Ok((socket, _)) = listener.accept().await else { continue };
-            let Ok(pod) = socket.set_nodelay(true).and(socket.local_addr()) else { continue };
+            let Ok((socket, _)) = listener.accept().await else {
+                continue;
+            };
+            let Ok(pod) = socket.set_nodelay(true).and(socket.local_addr()) else {
+                continue;
+            };
             let answer = service_fn(move |request: Request<Incoming>| async move {
                 let response = Response::builder().header("content-type", "text/plain");
                 let response = response.header(POD_HEADER, pod.ip().to_string());
-                response.header(TARGET_HEADER, request.uri().path()).body(Body::empty())
+                response
+                    .header(TARGET_HEADER, request.uri().path())
+                    .body(Body::empty())
             });
             tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), answer));
         }

@@ -29,23 +29,48 @@ pub struct SeriesCost {
 }
 
 /// With one host's routes, and a gateway for each rate.
-pub async fn measure_rates(Scene { api, workload, .. }: &Scene<'_>, engine: &'static str) -> Option<Rates> {
+pub async fn measure_rates(
+    Scene { api, workload, .. }: &Scene<'_>,
+    engine: &'static str,
+) -> Option<Rates> {
     let routes = &workload.routes;
     api.cluster.namespace_named(SYSTEM_NAMESPACE).await;
     let database = Postgres::database().await;
     let operator = Operator::start(Operator::command(&api.cluster, &database.url)).await;
-    let flags = ["--request-metrics=false", "--request-metrics", "--request-metrics", "--access-log"];
-    let gateways = join_all(flags.map(|flag| Gateway::start(engine, Gateway::command(&api.cluster).arg(flag)))).await;
+    let flags = [
+        "--request-metrics=false",
+        "--request-metrics",
+        "--request-metrics",
+        "--access-log",
+    ];
+    let gateways = join_all(
+        flags.map(|flag| Gateway::start(engine, Gateway::command(&api.cluster).arg(flag))),
+    )
+    .await;
     let subjects = [0, 1, 2, 3].map(|place| {
         let gateway = &gateways[place];
-        Subject { ports: ports(gateway), processes: vec![&gateway.proxy] }
+        Subject {
+            ports: ports(gateway),
+            processes: vec![&gateway.proxy],
+        }
     });
-    join_all(subjects.iter().map(|subject| subject.until_served(&routes[0]))).await;
+    join_all(
+        subjects
+            .iter()
+            .map(|subject| subject.until_served(&routes[0])),
+    )
+    .await;
     gateways[1].agent.stop().await;
-    let [uncounted, proxy_alone, counted, logged] = rates(subjects.each_ref().map(|it| (it, &routes[0]))).await;
+    let [uncounted, proxy_alone, counted, logged] =
+        rates(subjects.each_ref().map(|it| (it, &routes[0]))).await;
     operator.process.stop().await;
     join_all(gateways.iter().map(|gateway| gateway.agent.stop())).await;
-    Some(Rates { uncounted: uncounted?, proxy_alone: proxy_alone?, counted: counted?, logged: logged? })
+    Some(Rates {
+        uncounted: uncounted?,
+        proxy_alone: proxy_alone?,
+        counted: counted?,
+        logged: logged?,
+    })
 }
 
 pub async fn measure_series(workload: &Workload, gateway: &Gateway) -> SeriesCost {
@@ -55,7 +80,13 @@ pub async fn measure_series(workload: &Workload, gateway: &Gateway) -> SeriesCos
             client.pod(route).await;
         }
     };
-    join_all(workload.routes.chunks(workload.routes.len().div_ceil(8)).map(ask)).await;
+    join_all(
+        workload
+            .routes
+            .chunks(workload.routes.len().div_ceil(8))
+            .map(ask),
+    )
+    .await;
     gateway.series().await;
     let start = Instant::now();
     let text = gateway.series().await.0;

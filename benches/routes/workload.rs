@@ -4,8 +4,9 @@ use std::{net::Ipv4Addr, ops::Range};
 
 /// What replaces a rewritten route's prefix.
 pub const INTERNAL_PATH: &str = "/internal";
-pub const PREFIXES: [&str; 10] =
-    ["/api", "/app", "/assets", "/auth", "/billing", "/docs", "/images", "/orders", "/search", "/v2"];
+pub const PREFIXES: [&str; 10] = [
+    "/api", "/app", "/assets", "/auth", "/billing", "/docs", "/images", "/orders", "/search", "/v2",
+];
 const GUARDED_PREFIX: &str = "/billing";
 pub const NAMESPACES: usize = 100;
 /// `scripts/bench` makes all of 10.128.0.0/9 local.
@@ -70,18 +71,26 @@ impl Route {
     /// Its Service's pods after `rolls` replacements of the oldest. The last is the newest.
     pub fn pods(&self, rolls: u32) -> Vec<Ipv4Addr> {
         let first = POD_NETWORK.to_bits() + (self.number + 1) * ADDRESSES_PER_SERVICE;
-        (rolls..rolls + PODS_PER_SERVICE).map(|pod| Ipv4Addr::from_bits(first + pod % ADDRESSES_PER_SERVICE)).collect()
+        (rolls..rolls + PODS_PER_SERVICE)
+            .map(|pod| Ipv4Addr::from_bits(first + pod % ADDRESSES_PER_SERVICE))
+            .collect()
     }
 
     pub fn may_have_pod(&self, pod: Ipv4Addr) -> bool {
-        !self.has_pods || pod.to_bits().wrapping_sub(POD_NETWORK.to_bits()) / ADDRESSES_PER_SERVICE == self.number + 1
+        !self.has_pods
+            || pod.to_bits().wrapping_sub(POD_NETWORK.to_bits()) / ADDRESSES_PER_SERVICE
+                == self.number + 1
     }
 }
 
 impl Workload {
     /// A host's routes take turns among `ports`.
     pub fn new(shape: Shape, size: usize, ports: &[u16]) -> Self {
-        let per_host = if matches!(shape, Shape::Hosts | Shape::CertifiedHosts) { 1 } else { PREFIXES.len() };
+        let per_host = if matches!(shape, Shape::Hosts | Shape::CertifiedHosts) {
+            1
+        } else {
+            PREFIXES.len()
+        };
         let routes = (0..size).map(|at| Route {
             number: at as u32,
             namespace: format!("team-{}", at / per_host % NAMESPACES),
@@ -94,13 +103,22 @@ impl Workload {
             is_guarded: shape == Shape::Real && PREFIXES[at % per_host] == GUARDED_PREFIX,
             is_rewritten: !matches!(shape, Shape::Ingress | Shape::HttpRoute),
         });
-        Self { shape, routes: routes.collect(), ports: ports.to_vec(), changes: 0, rolls: 0 }
+        Self {
+            shape,
+            routes: routes.collect(),
+            ports: ports.to_vec(),
+            changes: 0,
+            rolls: 0,
+        }
     }
 
     /// The route that changes, with a prefix that it has never had.
     pub fn next_change(&mut self) -> Route {
         self.changes += 1;
-        Route { prefix: format!("/changed-{}x", self.changes), ..self.routes[0].clone() }
+        Route {
+            prefix: format!("/changed-{}x", self.changes),
+            ..self.routes[0].clone()
+        }
     }
 
     /// Arguments for [`Route::pods`] that follow those it gave last.
@@ -120,6 +138,8 @@ impl Workload {
     }
 
     pub fn namespaces(&self) -> impl Iterator<Item = &str> {
-        self.hosts().take(NAMESPACES).map(|routes| &*routes[0].namespace)
+        self.hosts()
+            .take(NAMESPACES)
+            .map(|routes| &*routes[0].namespace)
     }
 }

@@ -29,19 +29,37 @@ pub struct Written {
 impl Running {
     /// What `work` causes to be written, up to the end of a quiet spell.
     async fn writes_of(&self, api: &Api, work: impl Future<Output = ()>) -> Written {
-        let (before, reloads) = (api.writes().await, self.reloads());
-        let next = self.database.query("SELECT pg_snapshot_xmax(pg_current_snapshot())::text AS id").await;
+        let before = api.writes().await;
+        let reloads = self.reloads();
+        let next = self
+            .database
+            .query("SELECT pg_snapshot_xmax(pg_current_snapshot())::text AS id")
+            .await;
         work.await;
         let cluster = settle(api).await.since(&before);
         let mut rows = Writes::default();
-        for table in
-            self.database.query("SELECT tablename::text AS name FROM pg_tables WHERE schemaname = 'public'").await
+        for table in self
+            .database
+            .query("SELECT tablename::text AS name FROM pg_tables WHERE schemaname = 'public'")
+            .await
         {
-            let (table, first) = (table["name"].as_str().unwrap(), next[0]["id"].as_str().unwrap());
-            let count = format!("SELECT count(*) AS count FROM \"{table}\" WHERE xmin::text::bigint >= {first}");
-            rows.0.insert(table.into(), self.database.query(&count).await[0]["count"].as_u64().unwrap());
+            let table = table["name"].as_str().unwrap();
+            let first = next[0]["id"].as_str().unwrap();
+            let count = format!(
+                "SELECT count(*) AS count FROM \"{table}\" WHERE xmin::text::bigint >= {first}"
+            );
+            rows.0.insert(
+                table.into(),
+                self.database.query(&count).await[0]["count"]
+                    .as_u64()
+                    .unwrap(),
+            );
         }
-        Written { cluster, rows: rows.since(&Writes::default()), reloads: self.reloads() - reloads }
+        Written {
+            cluster,
+            rows: rows.since(&Writes::default()),
+            reloads: self.reloads() - reloads,
+        }
     }
 
     pub async fn write_counts(&self, scene: &mut Scene<'_>) -> WriteCounts {
@@ -62,7 +80,11 @@ impl Running {
             api.set_spec(&objects::mapping(&route)).await;
             self.subject().until_served(&route).await;
         });
-        WriteCounts { one_change: one_change.await, idle, restart }
+        WriteCounts {
+            one_change: one_change.await,
+            idle,
+            restart,
+        }
     }
 }
 
@@ -82,11 +104,21 @@ async fn settle(api: &Api) -> Writes {
 pub async fn bare_status_writes(scene: &Scene<'_>) -> f64 {
     progress("bare status writes");
     let Scene { api, workload, .. } = scene;
-    let paths: Vec<_> =
-        workload.routes.iter().map(|route| format!("{}/status", api::path(&objects::mapping(route)))).collect();
-    let mut stored: Value = serde_json::from_str(&api.send("GET", &paths[1], &Value::Null).await).unwrap();
+    let paths: Vec<_> = workload
+        .routes
+        .iter()
+        .map(|route| format!("{}/status", api::path(&objects::mapping(route))))
+        .collect();
+    let mut stored: Value =
+        serde_json::from_str(&api.send("GET", &paths[1], &Value::Null).await).unwrap();
     stored["status"]["conditions"][0]["message"] = "Written by the benchmark.".into();
     let start = Instant::now();
-    api.send_all("PATCH", paths.into_iter().map(|path| (path, json!({"status": stored["status"]})))).await;
+    api.send_all(
+        "PATCH",
+        paths
+            .into_iter()
+            .map(|path| (path, json!({"status": stored["status"]}))),
+    )
+    .await;
     milliseconds(start)
 }

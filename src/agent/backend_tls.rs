@@ -12,7 +12,9 @@ use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_na
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject};
 use rustls::server::ParsedCertificate;
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+};
 use x509_parser::extensions::GeneralName;
 
 use super::state::{SecretValues, Secrets};
@@ -54,11 +56,15 @@ const MAX_CONFIGS: usize = 4096;
 
 impl TlsConfigs {
     pub fn new(secrets: Secrets) -> Arc<Self> {
-        Arc::new(Self { secrets, made: Mutex::default() })
+        Arc::new(Self {
+            secrets,
+            made: Mutex::default(),
+        })
     }
 
     pub fn get(&self, tls: Option<&Arc<BackendTls>>, http2: bool) -> io::Result<TlsConfig> {
-        let (secrets, key) = (self.secrets.borrow().clone(), (tls.cloned(), http2));
+        let secrets = self.secrets.borrow().clone();
+        let key = (tls.cloned(), http2);
         let mut made = lock(&self.made);
         if !Arc::ptr_eq(&made.0, &secrets) || made.1.len() > MAX_CONFIGS {
             *made = (secrets.clone(), HashMap::new());
@@ -72,37 +78,57 @@ impl TlsConfigs {
     }
 }
 
-fn make(tls: Option<&BackendTls>, http2: bool, secrets: &SecretValues) -> anyhow::Result<TlsConfig> {
+fn make(
+    tls: Option<&BackendTls>,
+    http2: bool,
+    secrets: &SecretValues,
+) -> anyhow::Result<TlsConfig> {
     static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
         LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
     let value = |name: Option<SecretName>, key: &str| {
         let Some(name) = name else { return Ok(None) };
-        let found = secrets.get(&name).and_then(|values| values.get(key)).map(|value| Some(value.as_slice()));
+        let found = secrets
+            .get(&name)
+            .and_then(|values| values.get(key))
+            .map(|value| Some(value.as_slice()));
         found.ok_or_else(|| anyhow::anyhow!("the agent has no {key} of the Secret {:?}", name.1))
     };
-    let inline = tls.and_then(|tls| tls.authorities.as_deref()).map(str::as_bytes);
+    let inline = tls
+        .and_then(|tls| tls.authorities.as_deref())
+        .map(str::as_bytes);
     let authorities = value(tls.and_then(BackendTls::authority_secret), CA_KEY)?.or(inline);
     let identity = tls.and_then(BackendTls::identity_secret);
-    let (chain, key) = (value(identity.clone(), "tls.crt")?, value(identity, "tls.key")?);
+    let chain = value(identity.clone(), "tls.crt")?;
+    let key = value(identity, "tls.key")?;
     let skips_checks = tls.is_some_and(|tls| tls.insecure_skip_verify);
     let alt_names = tls.map_or(&[][..], |tls| &tls.alt_names);
 
     let provider = crate::crypto::provider();
     let algorithms = provider.signature_verification_algorithms;
-    let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
-    let trusted =
-        || authorities.map_or_else(|| SYSTEM_ROOTS.clone(), |pem| roots(CertificateDer::pem_slice_iter(pem).flatten()));
+    let builder = ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()?;
+    let trusted = || {
+        authorities.map_or_else(
+            || SYSTEM_ROOTS.clone(),
+            |pem| roots(CertificateDer::pem_slice_iter(pem).flatten()),
+        )
+    };
     let builder = if skips_checks || !alt_names.is_empty() {
         let wanted = (!skips_checks).then(|| (trusted(), alt_names.to_vec()));
-        builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { algorithms, wanted }))
+        builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Verifier { algorithms, wanted }))
     } else {
         builder.with_root_certificates(trusted())
     };
     let mut config = match chain.zip(key) {
         Some((chain, key)) => {
-            let key =
-                PrivateKeyDer::from_pem_slice(key).map_err(|_| anyhow::anyhow!("its client key does not parse"))?;
-            builder.with_client_auth_cert(CertificateDer::pem_slice_iter(chain).flatten().collect(), key)?
+            let key = PrivateKeyDer::from_pem_slice(key)
+                .map_err(|_| anyhow::anyhow!("its client key does not parse"))?;
+            builder.with_client_auth_cert(
+                CertificateDer::pem_slice_iter(chain).flatten().collect(),
+                key,
+            )?
         }
         None => builder.with_no_client_auth(),
     };
@@ -110,8 +136,16 @@ fn make(tls: Option<&BackendTls>, http2: bool, secrets: &SecretValues) -> anyhow
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     }
     let [authorities, chain] = [authorities, chain].map(Option::unwrap_or_default);
-    let id = hashed(&[authorities, chain, alt_names.join(" ").as_bytes(), &[skips_checks.into(), http2.into()]]);
-    Ok(TlsConfig { id, config: config.into() })
+    let id = hashed(&[
+        authorities,
+        chain,
+        alt_names.join(" ").as_bytes(),
+        &[skips_checks.into(), http2.into()],
+    ]);
+    Ok(TlsConfig {
+        id,
+        config: config.into(),
+    })
 }
 
 fn roots(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Arc<RootCertStore> {
@@ -131,7 +165,9 @@ struct Verifier {
 type Signed = Result<HandshakeSignatureValid, Error>;
 
 fn has_uri(leaf: &CertificateDer<'_>, uri: &str) -> bool {
-    let Ok((_, leaf)) = x509_parser::parse_x509_certificate(leaf) else { return false };
+    let Ok((_, leaf)) = x509_parser::parse_x509_certificate(leaf) else {
+        return false;
+    };
     let names = leaf.subject_alternative_name().ok().flatten();
     names.is_some_and(|names| names.value.general_names.contains(&GeneralName::URI(uri)))
 }
@@ -147,13 +183,22 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, Error> {
         if let Some((roots, names)) = &self.wanted {
             let parsed = ParsedCertificate::try_from(leaf)?;
-            verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, self.algorithms.all)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                roots,
+                chain,
+                now,
+                self.algorithms.all,
+            )?;
             // Only a certificate's own wildcard covers a label that nobody would use.
             let has_name = |name: &str| {
                 let name = ServerName::try_from(name.replace('*', "any-label-0"));
                 name.is_ok_and(|name| verify_server_name(&parsed, &name).is_ok())
             };
-            if !names.iter().any(|name| has_name(name) || has_uri(leaf, name)) {
+            if !names
+                .iter()
+                .any(|name| has_name(name) || has_uri(leaf, name))
+            {
                 return Err(CertificateError::NotValidForName.into());
             }
         }

@@ -44,7 +44,8 @@ impl Refused {
 
     /// The parts to leave out. One that has changed gets another chance.
     pub fn still_in(&mut self, wanted: &Desired) -> BTreeSet<Part> {
-        self.0.retain(|part, (refused, _)| *refused == content(wanted, part));
+        self.0
+            .retain(|part, (refused, _)| *refused == content(wanted, part));
         self.0.keys().cloned().collect()
     }
 
@@ -59,8 +60,17 @@ impl Refused {
                 }
                 Part::Certificate(Source::Issued(host)) => route.hosts.contains(host),
             });
-            let itself = if let Part::Object(key) = part { Some(key) } else { None };
-            reasons.extend(users.map(|(key, _)| key).chain(itself).map(|key| (key.clone(), why.clone())));
+            let itself = if let Part::Object(key) = part {
+                Some(key)
+            } else {
+                None
+            };
+            reasons.extend(
+                users
+                    .map(|(key, _)| key)
+                    .chain(itself)
+                    .map(|key| (key.clone(), why.clone())),
+            );
         }
         reasons
     }
@@ -85,7 +95,10 @@ impl Delivery {
         let mut loads = 0;
         while let Some((group, why)) = groups.pop() {
             if let [part] = group {
-                tracing::warn!(?part, "the proxy refuses one change, which is left out: {why}");
+                tracing::warn!(
+                    ?part,
+                    "the proxy refuses one change, which is left out: {why}"
+                );
                 self.refused.add(part.clone(), wanted, why);
                 continue;
             }
@@ -93,7 +106,11 @@ impl Delivery {
                 return Err(LoadError::Refused(why));
             }
             for half in group.chunks(group.len().div_ceil(2)) {
-                let rest = left_out.iter().filter(|part| half.binary_search(part).is_err()).cloned().collect();
+                let rest = left_out
+                    .iter()
+                    .filter(|part| half.binary_search(part).is_err())
+                    .cloned()
+                    .collect();
                 loads += 1;
                 match self.load_without(wanted, &rest).await {
                     Ok(()) => left_out = rest,
@@ -114,12 +131,19 @@ impl Delivery {
         let mut loads = 0;
         loop {
             let parts = parts | &self.refused.still_in(wanted);
-            let next = without(wanted, &parts, self.proven.as_ref().map(|(proven, _)| &**proven));
+            let next = without(
+                wanted,
+                &parts,
+                self.proven.as_ref().map(|(proven, _)| &**proven),
+            );
             let result = self.load(next.clone()).await;
-            let Err(LoadError::NotShown(unseen)) = &result else { return result };
+            let Err(LoadError::NotShown(unseen)) = &result else {
+                return result;
+            };
             for (source, why) in unseen {
                 tracing::warn!(?source, "a certificate is left out: {why}");
-                self.refused.add(Part::Certificate(source.clone()), wanted, why.clone());
+                self.refused
+                    .add(Part::Certificate(source.clone()), wanted, why.clone());
                 // Until now it was picked for no host, so it was never proven, and is nothing to fall back on.
                 if let Some((proven, _)) = &mut self.proven
                     && proven.certificates.get(source) == next.certificates.get(source)
@@ -138,23 +162,40 @@ impl Delivery {
 /// What differs from the config that the proxy has. With none to fall back on, only certificates are suspected: a table
 /// with routes missing would let requests fall through to others.
 fn suspects(wanted: &Desired, proven: Option<&Desired>) -> Vec<Part> {
-    let objects =
-        proven.into_iter().flat_map(|proven| wanted.table.differences(&proven.table)).cloned().map(Part::Object);
-    let is_new =
-        |(source, pair): &(&Source, &KeyPair)| proven.and_then(|proven| proven.certificates.get(source)) != Some(pair);
+    let objects = proven
+        .into_iter()
+        .flat_map(|proven| wanted.table.differences(&proven.table))
+        .cloned()
+        .map(Part::Object);
+    let is_new = |(source, pair): &(&Source, &KeyPair)| {
+        proven.and_then(|proven| proven.certificates.get(source)) != Some(pair)
+    };
     objects
-        .chain(wanted.certificates.iter().filter(is_new).map(|(source, _)| Part::Certificate(source.clone())))
+        .chain(
+            wanted
+                .certificates
+                .iter()
+                .filter(is_new)
+                .map(|(source, _)| Part::Certificate(source.clone())),
+        )
         .collect()
 }
 
 /// `wanted`, but with each of `parts` as it is in `proven`.
-fn without(wanted: &Arc<Desired>, parts: &BTreeSet<Part>, proven: Option<&Desired>) -> Arc<Desired> {
+fn without(
+    wanted: &Arc<Desired>,
+    parts: &BTreeSet<Part>,
+    proven: Option<&Desired>,
+) -> Arc<Desired> {
     if parts.is_empty() {
         return wanted.clone();
     }
-    let (mut entries, mut certificates) = (wanted.table.entries().clone(), wanted.certificates.clone());
+    let mut entries = wanted.table.entries().clone();
+    let mut certificates = wanted.certificates.clone();
     for part in parts {
-        let (entry, pair) = proven.map(|proven| content(proven, part)).unwrap_or_default();
+        let (entry, pair) = proven
+            .map(|proven| content(proven, part))
+            .unwrap_or_default();
         match part {
             Part::Object(key) => {
                 entries.remove(key);
@@ -167,7 +208,14 @@ fn without(wanted: &Arc<Desired>, parts: &BTreeSet<Part>, proven: Option<&Desire
         }
     }
     let table = Arc::new(wanted.table.with_entries(entries));
-    let (checksum, authorities, lacking) =
-        (wanted.checksum.clone(), wanted.authorities.clone(), wanted.lacking.clone());
-    Arc::new(Desired { table, certificates, authorities, checksum, lacking })
+    let checksum = wanted.checksum.clone();
+    let authorities = wanted.authorities.clone();
+    let lacking = wanted.lacking.clone();
+    Arc::new(Desired {
+        table,
+        certificates,
+        authorities,
+        checksum,
+        lacking,
+    })
 }

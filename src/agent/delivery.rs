@@ -42,8 +42,16 @@ impl Metrics {
             "Whether the proxy shows that it serves a config",
             metrics.serving.clone(),
         );
-        registry.register("pointsman_agent_loads", "Configs handed to the proxy", metrics.loads.clone());
-        registry.register("pointsman_agent_load_seconds", "Time from hand-over to proof", metrics.load_seconds.clone());
+        registry.register(
+            "pointsman_agent_loads",
+            "Configs handed to the proxy",
+            metrics.loads.clone(),
+        );
+        registry.register(
+            "pointsman_agent_load_seconds",
+            "Time from hand-over to proof",
+            metrics.load_seconds.clone(),
+        );
         for result in ["loaded", "rejected"] {
             metrics.loads.get_or_create(&[("result", result)]).inc_by(0);
         }
@@ -72,7 +80,13 @@ pub struct Delivery {
 
 impl Delivery {
     pub async fn run(mut self, mut wanted: watch::Receiver<Option<Arc<Desired>>>) {
-        if let Some(first) = wanted.clone().wait_for(Option::is_some).await.ok().and_then(|first| first.clone()) {
+        if let Some(first) = wanted
+            .clone()
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|first| first.clone())
+        {
             self.endpoints.warm_up(&first.table).await;
         }
         let mut probes = tokio::time::interval(PROBE_INTERVAL);
@@ -101,8 +115,16 @@ impl Delivery {
             let is_due = due.is_some_and(|due| due <= Instant::now());
             if let Some(next) = is_due.then(|| wanted.borrow_and_update().clone()).flatten() {
                 // A large config is not rendered four times a second for a proxy that is not there.
-                let result = if was_away { self.proxy.ping().await } else { Ok(()) };
-                let result = if result.is_ok() { self.deliver(&next).await } else { result };
+                let result = if was_away {
+                    self.proxy.ping().await
+                } else {
+                    Ok(())
+                };
+                let result = if result.is_ok() {
+                    self.deliver(&next).await
+                } else {
+                    result
+                };
                 due = self.conclude(&next, result, &mut was_away);
             }
             if self.metrics.serving.get() == 1 {
@@ -112,15 +134,23 @@ impl Delivery {
             } else if self.ack.refusal.is_none() {
                 continue;
             }
-            self.acks.send_if_modified(|sent| sent.replace(self.ack.clone()).as_ref() != Some(&self.ack));
+            self.acks.send_if_modified(|sent| {
+                sent.replace(self.ack.clone()).as_ref() != Some(&self.ack)
+            });
         }
     }
 
     /// Loads the proven table again if its resolved endpoints have changed, whatever keeps a newer table back.
     async fn follow_endpoints(&mut self, due: &mut Option<Instant>) {
-        let Some((proven, _)) = self.proven.clone() else { return };
+        let Some((proven, _)) = self.proven.clone() else {
+            return;
+        };
         // While a load is due, the last assignments may be ahead of what the proxy has.
-        let result = match due.is_none().then(|| block_in_place(|| self.endpoints.reassign())).flatten() {
+        let result = match due
+            .is_none()
+            .then(|| block_in_place(|| self.endpoints.reassign()))
+            .flatten()
+        {
             Some(changed) => self.follow_pods(proven, changed).await,
             None => self.assign_anew(proven).await,
         };
@@ -129,9 +159,14 @@ impl Delivery {
         }
     }
 
-    async fn follow_pods(&mut self, proven: Arc<Desired>, changed: Assignments) -> Result<(), LoadError> {
+    async fn follow_pods(
+        &mut self,
+        proven: Arc<Desired>,
+        changed: Assignments,
+    ) -> Result<(), LoadError> {
         if render::changes_hands(&self.assignments, &changed)
-            || (self.ack.engine == Engine::Traefik && render::dials_any(&proven.table, &self.pod, &changed))
+            || (self.ack.engine == Engine::Traefik
+                && render::dials_any(&proven.table, &self.pod, &changed))
         {
             return self.load(proven).await;
         }
@@ -142,8 +177,10 @@ impl Delivery {
 
     async fn assign_anew(&mut self, proven: Arc<Desired>) -> Result<(), LoadError> {
         let assignments = block_in_place(|| self.endpoints.assign(&[&proven.table]));
-        let has_same_backends =
-            || assignments.len() == self.assignments.len() && !render::changes_hands(&self.assignments, &assignments);
+        let has_same_backends = || {
+            assignments.len() == self.assignments.len()
+                && !render::changes_hands(&self.assignments, &assignments)
+        };
         if assignments == self.assignments {
             Ok(())
         } else if self.ack.engine == Engine::Caddy && has_same_backends() {
@@ -169,14 +206,22 @@ impl Delivery {
     }
 
     /// Puts the result in the report, and returns when to try again.
-    fn conclude(&mut self, wanted: &Desired, result: Result<(), LoadError>, was_away: &mut bool) -> Option<Instant> {
+    fn conclude(
+        &mut self,
+        wanted: &Desired,
+        result: Result<(), LoadError>,
+        was_away: &mut bool,
+    ) -> Option<Instant> {
         let is_away = matches!(result, Err(LoadError::Away(_)));
         if let Err(error) = &result
             && !(is_away && *was_away)
         {
             // A Traefik that is too old exits at its start.
             let hint = if is_away {
-                format!("; if it does not start, note that {}", self.proxy.version_hint())
+                format!(
+                    "; if it does not start, note that {}",
+                    self.proxy.version_hint()
+                )
             } else {
                 String::new()
             };
@@ -185,11 +230,19 @@ impl Delivery {
         *was_away = is_away;
         match result {
             Ok(()) => {
-                let lacking = wanted
-                    .lacking
-                    .iter()
-                    .map(|key| (key.clone(), "a Secret that it needs has not reached the gateway".to_owned()));
-                self.ack.report(&wanted.checksum, self.refused.by_object(&wanted.table).into_iter().chain(lacking));
+                let lacking = wanted.lacking.iter().map(|key| {
+                    (
+                        key.clone(),
+                        "a Secret that it needs has not reached the gateway".to_owned(),
+                    )
+                });
+                self.ack.report(
+                    &wanted.checksum,
+                    self.refused
+                        .by_object(&wanted.table)
+                        .into_iter()
+                        .chain(lacking),
+                );
                 None
             }
             Err(LoadError::Refused(why)) => {
@@ -218,15 +271,25 @@ impl Delivery {
         let next = block_in_place(|| self.certificates.choose(next));
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
 
-        let tables =
-            Vec::from_iter([&*next.table].into_iter().chain(serving.as_deref().filter(|it| **it != *next.table)));
+        let tables = Vec::from_iter(
+            [&*next.table]
+                .into_iter()
+                .chain(serving.as_deref().filter(|it| **it != *next.table)),
+        );
         let mut assignments = block_in_place(|| self.endpoints.assign(&tables));
         // Before the load, so that the relay knows every route that the proxy hands it.
-        self.tables.send_replace([next.table.clone()].into_iter().chain(serving.clone()).collect());
+        self.tables.send_replace(
+            [next.table.clone()]
+                .into_iter()
+                .chain(serving.clone())
+                .collect(),
+        );
         self.write_resolved_endpoints(|files, pod| files.write_all(pod, &assignments))?;
         let default_certificate = next.default_certificate();
         let live = Live {
-            default_certificate: default_certificate.as_ref().map(|(pair, name)| (*pair, name.as_str())),
+            default_certificate: default_certificate
+                .as_ref()
+                .map(|(pair, name)| (*pair, name.as_str())),
             assignments: &assignments,
             table: &next.table,
             frontend: &self.frontend,
@@ -236,26 +299,42 @@ impl Delivery {
         };
         let config = block_in_place(|| render::live(self.ack.engine, &live));
         let proof = config.proof.clone();
-        let known_whole = self.proven.as_ref().is_some_and(|(_, proven)| *proven == proof);
+        let known_whole = self
+            .proven
+            .as_ref()
+            .is_some_and(|(_, proven)| *proven == proof);
         if !self.proxy.serves(&proof).await.unwrap_or(false) {
-            tracing::info!(checksum = next.checksum, bytes = config.json.len(), "handed over");
+            tracing::info!(
+                checksum = next.checksum,
+                bytes = config.json.len(),
+                "handed over"
+            );
             let started = Instant::now();
             let result = self.proxy.load(config).await;
             if !matches!(result, Err(LoadError::Away(_))) {
                 self.metrics
                     .loads
-                    .get_or_create(&[("result", if result.is_ok() { "loaded" } else { "rejected" })])
+                    .get_or_create(&[(
+                        "result",
+                        if result.is_ok() { "loaded" } else { "rejected" },
+                    )])
                     .inc();
             }
             result?;
-            self.metrics.load_seconds.observe(started.elapsed().as_secs_f64());
+            self.metrics
+                .load_seconds
+                .observe(started.elapsed().as_secs_f64());
         } else if !known_whole {
             self.proxy.check_whole().await?;
         }
         if let Err(error) = self.certificates.prove().await {
             // A proxy that has just restarted shows no certificate, and none is to blame.
             let has_config = self.proxy.serves(&proof).await?;
-            return Err(if has_config { error } else { LoadError::Away("it has lost its config".into()) });
+            return Err(if has_config {
+                error
+            } else {
+                LoadError::Away("it has lost its config".into())
+            });
         }
         self.tables.send_replace(vec![next.table.clone()]);
         if tables.len() > 1 {

@@ -40,9 +40,19 @@ pub struct Desired {
 impl Desired {
     /// A Gateway's own, with a name by which Caddy knows it.
     pub fn default_certificate(&self) -> Option<(&KeyPair, String)> {
-        let pair = self.certificates.get(&Source::Copy(self.table.default_certificate()?.clone()))?;
-        let Leaf { dns_names, common_name, addresses, .. } = Leaf::parse(pair.certificate.as_bytes())?;
-        let mut names = dns_names.into_iter().chain(common_name).chain(addresses.iter().map(ToString::to_string));
+        let pair = self
+            .certificates
+            .get(&Source::Copy(self.table.default_certificate()?.clone()))?;
+        let Leaf {
+            dns_names,
+            common_name,
+            addresses,
+            ..
+        } = Leaf::parse(pair.certificate.as_bytes())?;
+        let mut names = dns_names
+            .into_iter()
+            .chain(common_name)
+            .chain(addresses.iter().map(ToString::to_string));
         Some((pair, names.find(|name| !name.is_empty())?.to_lowercase()))
     }
 }
@@ -80,15 +90,29 @@ pub async fn follow(
     let maps = Api::<ConfigMap>::namespaced(client.clone(), &namespace);
     let named = |name: &str| Config::default().fields(&format!("metadata.name={name}"));
     let index = |name: &str| cluster::watch(maps.clone(), named(name), read_index);
-    let all_shards = Config::default().labels(&format!("{BUNDLE_LABEL}=shard")).page_size(10);
+    let all_shards = Config::default()
+        .labels(&format!("{BUNDLE_LABEL}=shard"))
+        .page_size(10);
     let mut changes = stream::select_all([
-        index(&bundle::index_name(engine)).map(Change::Index).boxed(),
-        index(bundle::EARLY_INDEX_NAME).map(Change::EarlyIndex).boxed(),
-        cluster::watch(maps.clone(), all_shards, read_shard).map(Change::Shards).boxed(),
+        index(&bundle::index_name(engine))
+            .map(Change::Index)
+            .boxed(),
+        index(bundle::EARLY_INDEX_NAME)
+            .map(Change::EarlyIndex)
+            .boxed(),
+        cluster::watch(maps.clone(), all_shards, read_shard)
+            .map(Change::Shards)
+            .boxed(),
     ]);
-    let mut lists = cluster::watch(maps.clone(), named(SECRET_LIST_NAME), |map| SecretList::of(&map)).boxed();
+    let mut lists = cluster::watch(maps.clone(), named(SECRET_LIST_NAME), |map| {
+        SecretList::of(&map)
+    })
+    .boxed();
     let mut fetcher = SecretFetcher::new(Api::namespaced(client, &namespace));
-    let mut known = Known { gateway, ..Known::default() };
+    let mut known = Known {
+        gateway,
+        ..Known::default()
+    };
     let mut due = None;
     // Whether the proxy has yet to be told of a new table or new Secrets.
     let mut has_news = false;
@@ -121,8 +145,15 @@ pub async fn follow(
             due = None;
             continue;
         }
-        let Some((next, assembled)) = known.wanted(&secrets.borrow(), &fetcher) else { continue };
-        let is_new = |key| wanted.borrow().as_ref().is_none_or(|before| before.lacking.binary_search(key).is_err());
+        let Some((next, assembled)) = known.wanted(&secrets.borrow(), &fetcher) else {
+            continue;
+        };
+        let is_new = |key| {
+            wanted
+                .borrow()
+                .as_ref()
+                .is_none_or(|before| before.lacking.binary_search(key).is_err())
+        };
         // Under a stream of changes, the wait still ends.
         due = (!fetcher.is_settled() || next.lacking.iter().any(is_new))
             .then(|| due.unwrap_or(assembled + COPY_PATIENCE))
@@ -148,34 +179,57 @@ fn newest_list(delta: Delta<SecretList>, fetcher: &SecretFetcher) -> Option<Secr
 }
 
 /// Those that are as in `earlier` share its memory.
-fn key_pairs(fetcher: &SecretFetcher, earlier: &BTreeMap<Source, KeyPair>) -> BTreeMap<Source, KeyPair> {
+fn key_pairs(
+    fetcher: &SecretFetcher,
+    earlier: &BTreeMap<Source, KeyPair>,
+) -> BTreeMap<Source, KeyPair> {
     let pairs = fetcher.held().iter().filter_map(|(source, secret)| {
         let certificate = str::from_utf8(secret.data.get("tls.crt")?).ok()?;
         let key = str::from_utf8(secret.data.get("tls.key")?).ok()?;
-        let same = earlier.get(source).filter(|pair| *pair.certificate == *certificate && *pair.key == *key);
-        let pair = same.cloned().unwrap_or_else(|| KeyPair { certificate: certificate.into(), key: key.into() });
+        let same = earlier
+            .get(source)
+            .filter(|pair| *pair.certificate == *certificate && *pair.key == *key);
+        let pair = same.cloned().unwrap_or_else(|| KeyPair {
+            certificate: certificate.into(),
+            key: key.into(),
+        });
         Some((source.clone(), pair))
     });
     pairs.collect()
 }
 
 fn secret_values(fetcher: &SecretFetcher) -> SecretValues {
-    let copies = fetcher.held().iter().filter_map(|(source, secret)| match source {
-        Source::Copy(name) => Some((name.clone(), secret.data.clone())),
-        Source::Issued(_) => None,
-    });
+    let copies = fetcher
+        .held()
+        .iter()
+        .filter_map(|(source, secret)| match source {
+            Source::Copy(name) => Some((name.clone(), secret.data.clone())),
+            Source::Issued(_) => None,
+        });
     copies.collect()
 }
 
 fn read_index(map: ConfigMap) -> Option<Index> {
-    let text = map.data.as_ref().and_then(|data| data.get(INDEX_KEY)).map_or("", String::as_str);
-    Index::parse(text).inspect_err(|error| tracing::warn!(%error, "ignoring the index")).ok()
+    let text = map
+        .data
+        .as_ref()
+        .and_then(|data| data.get(INDEX_KEY))
+        .map_or("", String::as_str);
+    Index::parse(text)
+        .inspect_err(|error| tracing::warn!(%error, "ignoring the index"))
+        .ok()
 }
 
 fn read_shard(map: ConfigMap) -> Option<(String, Option<Shard>)> {
     let id = bundle::shard_id(&map.name_any())?.to_owned();
-    let text = map.data.as_ref().and_then(|data| data.get(SHARD_KEY)).map_or("", String::as_str);
-    let shard = Shard::parse(&id, text).inspect_err(|error| tracing::warn!(%error, "ignoring a shard")).ok();
+    let text = map
+        .data
+        .as_ref()
+        .and_then(|data| data.get(SHARD_KEY))
+        .map_or("", String::as_str);
+    let shard = Shard::parse(&id, text)
+        .inspect_err(|error| tracing::warn!(%error, "ignoring a shard"))
+        .ok();
     Some((id, shard))
 }
 
@@ -201,7 +255,9 @@ impl Known {
                 .chain(self.early_index.iter().flatten())
                 .chain(self.table.as_ref().map(|(_, index, _)| index))
         };
-        self.shards.retain(|id, _| self.present.contains(id) || indexes().any(|index| index.shards.contains(id)));
+        self.shards.retain(|id, _| {
+            self.present.contains(id) || indexes().any(|index| index.shards.contains(id))
+        });
     }
 
     fn ask(&self, fetcher: &mut SecretFetcher) {
@@ -224,17 +280,29 @@ impl Known {
 
     /// Says whether there is a new table.
     fn assemble(&mut self) -> bool {
-        let is_new =
-            |index: &&Index| self.table.as_ref().is_none_or(|(_, earlier, _)| earlier.checksum != index.checksum);
-        let newest = self.early_index.as_ref().and_then(|early| early.as_ref().or(self.index.as_ref()));
-        let Some(index) = newest.filter(is_new) else { return false };
+        let is_new = |index: &&Index| {
+            self.table
+                .as_ref()
+                .is_none_or(|(_, earlier, _)| earlier.checksum != index.checksum)
+        };
+        let newest = self
+            .early_index
+            .as_ref()
+            .and_then(|early| early.as_ref().or(self.index.as_ref()));
+        let Some(index) = newest.filter(is_new) else {
+            return false;
+        };
         let find = |id: &str| self.shards.get(id);
         let table = match &self.table {
             Some((table, earlier, _)) => index.assemble_from((earlier, table), find),
             None => index.assemble(find),
         };
         let Some(table) = table else { return false };
-        self.table = Some((Arc::new(table).served_by(self.gateway.as_ref()), index.clone(), Instant::now()));
+        self.table = Some((
+            Arc::new(table).served_by(self.gateway.as_ref()),
+            index.clone(),
+            Instant::now(),
+        ));
         true
     }
 
@@ -243,26 +311,43 @@ impl Known {
         let brought = table.certificates();
         let is_used = |source: &Source| match source {
             Source::Copy(name) => brought.contains(name),
-            Source::Issued(host) => {
-                table.virtual_hosts().get(host).is_some_and(|virtual_host| virtual_host.wants_certificate)
-            }
+            Source::Issued(host) => table
+                .virtual_hosts()
+                .get(host)
+                .is_some_and(|virtual_host| virtual_host.wants_certificate),
         };
         let certificates = self.pairs.iter().filter(|(source, _)| is_used(source));
         let certificates = certificates.map(|(source, pair)| (source.clone(), pair.clone()));
-        let missing =
-            table.secret_uses().filter(|(_, name, key)| values.get(name).is_none_or(|data| !data.contains_key(*key)));
+        let missing = table
+            .secret_uses()
+            .filter(|(_, name, key)| values.get(name).is_none_or(|data| !data.contains_key(*key)));
         let missing = missing.filter(|(_, name, _)| fetcher.needs(&Source::Copy(name.clone())));
         let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
-        lacking.extend(table.dependents(&lacking).into_iter().map(|(route, _)| route));
+        lacking.extend(
+            table
+                .dependents(&lacking)
+                .into_iter()
+                .map(|(route, _)| route),
+        );
         let lacking = lacking.into_iter().cloned().collect();
         let authorities = table.routes_in_scope().filter_map(|(key, route)| {
-            let name = (key.namespace.clone(), route.client_ca.as_ref()?.secret.clone());
+            let name = (
+                key.namespace.clone(),
+                route.client_ca.as_ref()?.secret.clone(),
+            );
             let pem = str::from_utf8(values.get(&name)?.get(CA_KEY)?).ok()?;
             Some((name, pem.into()))
         });
-        let (certificates, authorities) = (certificates.collect(), authorities.collect());
+        let certificates = certificates.collect();
+        let authorities = authorities.collect();
         Some((
-            Desired { checksum: checksum.clone(), table: table.clone(), certificates, authorities, lacking },
+            Desired {
+                checksum: checksum.clone(),
+                table: table.clone(),
+                certificates,
+                authorities,
+                lacking,
+            },
             *assembled,
         ))
     }

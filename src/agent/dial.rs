@@ -55,20 +55,41 @@ impl Peers {
             // A pod or a cluster IP, which was checked when it became a resolved endpoint.
             Ok(assigned) if **address != *endpoint.address() => vec![assigned],
             _ => {
-                let found = self.directory.resolve(&endpoint.host, &Origin::of(endpoint, rules)).await;
-                found.map_err(io::Error::other)?.into_iter().map(|it| SocketAddr::new(it, endpoint.port)).collect()
+                let found = self
+                    .directory
+                    .resolve(&endpoint.host, &Origin::of(endpoint, rules))
+                    .await;
+                found
+                    .map_err(io::Error::other)?
+                    .into_iter()
+                    .map(|it| SocketAddr::new(it, endpoint.port))
+                    .collect()
             }
         };
-        let named = backend.tls.as_ref().and_then(|tls| tls.server_name.as_ref());
+        let named = backend
+            .tls
+            .as_ref()
+            .and_then(|tls| tls.server_name.as_ref());
         let name = || Name::from(named.map_or(endpoint.server_name(), |name| name.as_str()));
-        let tls = if endpoint.tls { Some((name(), self.tls.get(backend.tls.as_ref(), http2)?)) } else { None };
-        Ok(Peer { addresses, tls, http2 })
+        let tls = if endpoint.tls {
+            Some((name(), self.tls.get(backend.tls.as_ref(), http2)?))
+        } else {
+            None
+        };
+        Ok(Peer {
+            addresses,
+            tls,
+            http2,
+        })
     }
 }
 
 /// Whether the destination rules are why there is no peer.
 pub fn is_denial(error: &io::Error) -> bool {
-    matches!(error.get_ref().and_then(|cause| cause.downcast_ref()), Some(Unreachable::Denied(_)))
+    matches!(
+        error.get_ref().and_then(|cause| cause.downcast_ref()),
+        Some(Unreachable::Denied(_))
+    )
 }
 
 pub enum Connection<B> {
@@ -76,16 +97,26 @@ pub enum Connection<B> {
     Http2(http2::SendRequest<B>, Scheme),
 }
 
-pub trait RequestBody: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unpin + 'static {}
-impl<B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unpin + 'static> RequestBody for B {}
+pub trait RequestBody:
+    Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unpin + 'static
+{
+}
+impl<B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unpin + 'static>
+    RequestBody for B
+{
+}
 
 pub async fn connect<B: RequestBody>(peer: &Peer) -> io::Result<Connection<B>> {
     let connecting = async {
         let socket = TcpStream::connect(peer.addresses.as_slice()).await?;
         socket.set_nodelay(true)?;
-        let Some((name, tls)) = &peer.tls else { return handshake(socket, peer.http2, Scheme::HTTP).await };
+        let Some((name, tls)) = &peer.tls else {
+            return handshake(socket, peer.http2, Scheme::HTTP).await;
+        };
         let name = ServerName::try_from(name.to_string()).map_err(io::Error::other)?;
-        let socket = TlsConnector::from(tls.config.clone()).connect(name, socket).await?;
+        let socket = TlsConnector::from(tls.config.clone())
+            .connect(name, socket)
+            .await?;
         let http2 = socket.get_ref().1.alpn_protocol() == Some(b"h2");
         handshake(socket, http2, Scheme::HTTPS).await
     };
@@ -100,7 +131,9 @@ async fn handshake<B: RequestBody>(
     let socket = TokioIo::new(socket);
     if http2 {
         let mut builder = http2::Builder::new(TokioExecutor::new());
-        builder.initial_stream_window_size(STREAM_WINDOW).initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
+        builder
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
         builder.max_header_list_size(MAX_HEADER_BYTES);
         let (sender, connection) = builder.handshake(socket).await.map_err(io::Error::other)?;
         tokio::spawn(connection);
@@ -117,20 +150,28 @@ impl<B: RequestBody> Connection<B> {
     /// Waits for the last answer to end. `false` if the connection takes no further request.
     pub async fn ready(&mut self) -> bool {
         match self {
-            Self::Http1(sender) => matches!(tokio::time::timeout(TIMEOUT, sender.ready()).await, Ok(Ok(()))),
+            Self::Http1(sender) => matches!(
+                tokio::time::timeout(TIMEOUT, sender.ready()).await,
+                Ok(Ok(()))
+            ),
             Self::Http2(sender, _) => !sender.is_closed(),
         }
     }
 
     /// `request` has a path and a Host header, whichever version is spoken.
-    pub async fn send(&mut self, mut request: Request<B>) -> Result<Response<Incoming>, TrySendError<Request<B>>> {
+    pub async fn send(
+        &mut self,
+        mut request: Request<B>,
+    ) -> Result<Response<Incoming>, TrySendError<Request<B>>> {
         match self {
             Self::Http1(sender) => sender.try_send_request(request).await,
             Self::Http2(sender, scheme) => {
                 let host = request.headers_mut().remove(header::HOST);
                 let mut parts = request.uri().clone().into_parts();
                 parts.scheme = Some(scheme.clone());
-                parts.authority = host.and_then(|host| Authority::try_from(host.as_bytes()).ok()).or(parts.authority);
+                parts.authority = host
+                    .and_then(|host| Authority::try_from(host.as_bytes()).ok())
+                    .or(parts.authority);
                 if let Ok(uri) = Uri::from_parts(parts) {
                     *request.uri_mut() = uri;
                 }

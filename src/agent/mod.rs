@@ -71,7 +71,12 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = cluster::shutdown_signal()?;
     let pod = prepare(&options)?;
-    let Options { engine, frontend, identity, .. } = options;
+    let Options {
+        engine,
+        frontend,
+        identity,
+        ..
+    } = options;
     let check_port = probes::bind(options.check, "--check-listen").await?;
     let probe_port = probes::bind(options.listen, "--listen").await?;
     let metrics_port = traffic::bind(options.metrics_listen).await?;
@@ -80,7 +85,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         metrics_address.set_ip(options.pod_ip.unwrap_or(metrics_address.ip()));
     }
     let (client, failures) = cluster::connect().await?;
-    let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
+    let namespace = options
+        .namespace
+        .unwrap_or_else(|| client.default_namespace().to_owned());
     let version = env!("CARGO_PKG_VERSION");
     tracing::info!(%engine, namespace, identity, version, metrics = %metrics_address, "the agent starts");
 
@@ -101,9 +108,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let tls_configs = backend_tls::TlsConfigs::new(secrets.clone());
     let directory = discovery::Shared::default();
     directory.write().balance = options.balance;
-    let peers = dial::Peers { directory: directory.clone(), tls: tls_configs };
+    let peers = dial::Peers {
+        directory: directory.clone(),
+        tls: tls_configs,
+    };
     let endpoints = Arc::new(endpoints::Endpoints::new(peers.clone()));
-    let following = endpoints.clone().follow(client.clone(), namespace.clone(), identity.clone());
+    let following = endpoints
+        .clone()
+        .follow(client.clone(), namespace.clone(), identity.clone());
     let checker = check::Checker::start(
         client.clone(),
         directory,
@@ -112,19 +124,46 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         options.rate_limit_server,
         &mut registry,
     );
-    let relay =
-        relay::Relay::start(pod.clone(), frontend.clone(), tables, checker, endpoints.clone(), peers, traffic.clone());
+    let relay = relay::Relay::start(
+        pod.clone(),
+        frontend.clone(),
+        tables,
+        checker,
+        endpoints.clone(),
+        peers,
+        traffic.clone(),
+    );
     let reporting = traffic::serve(metrics_port, traffic.clone(), endpoints.clone());
-    let (serving, reported, failing) = (metrics.serving.clone(), acks.clone(), failures.clone());
+    let serving = metrics.serving.clone();
+    let reported = acks.clone();
+    let failing = failures.clone();
     let probes = probes::router(registry, move || {
-        let checksum = reported.borrow().as_ref().and_then(|ack: &Ack| ack.serving.clone());
+        let checksum = reported
+            .borrow()
+            .as_ref()
+            .and_then(|ack: &Ack| ack.serving.clone());
         let details = json!({"engine": engine, "checksum": checksum});
-        Readiness { ready: serving.get() == 1, details, failing: failing.summary() }
+        Readiness {
+            ready: serving.get() == 1,
+            details,
+            failing: failing.summary(),
+        }
     });
-    let ports: BTreeMap<_, _> = frontend.listeners.iter().flatten().map(|it| (it.port, it.secure)).collect();
+    let ports: BTreeMap<_, _> = frontend
+        .listeners
+        .iter()
+        .flatten()
+        .map(|it| (it.port, it.secure))
+        .collect();
     let gateway = options.gateway.clone();
-    let ack = Ack { metrics_address: Some(metrics_address), gateway, ports, ..Ack::new(identity, engine) };
-    let (leases, lease_name) = (Api::namespaced(client.clone(), &namespace), ack.lease_name());
+    let ack = Ack {
+        metrics_address: Some(metrics_address),
+        gateway,
+        ports,
+        ..Ack::new(identity, engine)
+    };
+    let leases = Api::namespaced(client.clone(), &namespace);
+    let lease_name = ack.lease_name();
     let delivery = Delivery {
         proxy: proxy::Proxy::new(engine, &frontend, &pod)?,
         certificates: certificates::Certificates::new(frontend.https)?,
@@ -156,12 +195,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tasks.spawn(reporting);
     tasks.spawn(traffic.clone().run());
     tasks.spawn(delivery.run(wanted));
-    tasks.spawn(lease::renew(leases.clone(), acks, failures, options.lease_duration));
+    tasks.spawn(lease::renew(
+        leases.clone(),
+        acks,
+        failures,
+        options.lease_duration,
+    ));
     let result = cluster::supervise(&mut tasks, shutdown).await;
 
     stop.cancel();
     tasks.shutdown().await;
-    let _ = tokio::join!(lease::release(&leases, &lease_name), tokio::time::timeout(DRAIN, relaying));
+    let _ = tokio::join!(
+        lease::release(&leases, &lease_name),
+        tokio::time::timeout(DRAIN, relaying)
+    );
     traffic.flush().await;
     result
 }

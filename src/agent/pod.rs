@@ -24,12 +24,18 @@ pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
         "Caddy keeps only the headers that it is told by name; write them as in --keep-underscore-headers=api_key,trace.id"
     );
     let at = |what: &str| {
-        format!("cannot {what} the run folder {}; give --run-dir a writable one", options.run_dir.display())
+        format!(
+            "cannot {what} the run folder {}; give --run-dir a writable one",
+            options.run_dir.display()
+        )
     };
     fs::create_dir_all(&options.run_dir).with_context(|| at("create"))?;
     let run_dir = std::path::absolute(&options.run_dir)?;
     let file = run_dir.join("keys.json");
-    let keys = match fs::read(&file).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
+    let keys = match fs::read(&file)
+        .ok()
+        .and_then(|bytes| serde_json::from_slice(&bytes).ok())
+    {
         Some(keys) => keys,
         None => {
             let keys = generate()?;
@@ -37,7 +43,10 @@ pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
             keys
         }
     };
-    let Keys { secret, default_certificate } = keys;
+    let Keys {
+        secret,
+        default_certificate,
+    } = keys;
     let pod = Sidecar {
         secret,
         default_certificate,
@@ -58,18 +67,33 @@ pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
 
 fn generate() -> anyhow::Result<Keys> {
     let mut secret = [0; 24];
-    SystemRandom::new().fill(&mut secret).map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
+    SystemRandom::new()
+        .fill(&mut secret)
+        .map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
     let key = rcgen::KeyPair::generate()?;
     let mut params = rcgen::CertificateParams::new([PROOF_DOMAIN.to_owned()])?;
-    params.distinguished_name.push(rcgen::DnType::CommonName, "Pointsman default certificate");
-    let default_certificate =
-        KeyPair { certificate: params.self_signed(&key)?.pem().into(), key: key.serialize_pem().into() };
-    Ok(Keys { secret: hex::encode(secret), default_certificate })
+    params
+        .distinguished_name
+        .push(rcgen::DnType::CommonName, "Pointsman default certificate");
+    let default_certificate = KeyPair {
+        certificate: params.self_signed(&key)?.pem().into(),
+        key: key.serialize_pem().into(),
+    };
+    Ok(Keys {
+        secret: hex::encode(secret),
+        default_certificate,
+    })
 }
 
 /// In one step, and readable only by our user and group, which the proxy shares.
 pub fn write_private(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     let partial = path.with_extension("partial");
-    fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o640).open(&partial)?.write_all(bytes)?;
+    fs::OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(0o640)
+        .open(&partial)?
+        .write_all(bytes)?;
     fs::rename(partial, path)
 }

@@ -56,11 +56,17 @@ impl Proxy {
                 .tls_certs_only([])
         };
         let (control, control_url) = match engine {
-            Engine::Caddy => (builder().unix_socket(pod.admin_socket()), "http://127.0.0.1".into()),
+            Engine::Caddy => (
+                builder().unix_socket(pod.admin_socket()),
+                "http://127.0.0.1".into(),
+            ),
             Engine::Traefik => {
                 // Traefik logs those that no router takes as it does a client's. The host marks them.
                 let host = [(header::HOST, header::HeaderValue::from_static(PROOF_DOMAIN))];
-                (builder().default_headers(host.into_iter().collect()), format!("http://{}", reachable(pod.control)))
+                (
+                    builder().default_headers(host.into_iter().collect()),
+                    format!("http://{}", reachable(pod.control)),
+                )
             }
         };
         Ok(Self {
@@ -75,7 +81,12 @@ impl Proxy {
 
     /// Asks through the traffic port, as a client would.
     pub async fn serves(&self, proof: &str) -> reqwest::Result<bool> {
-        let ask = || self.traffic.get(&self.traffic_url).header(header::HOST, format!("{proof}.{PROOF_DOMAIN}")).send();
+        let ask = || {
+            self.traffic
+                .get(&self.traffic_url)
+                .header(header::HOST, format!("{proof}.{PROOF_DOMAIN}"))
+                .send()
+        };
         // Caddy drops a connection or two just after a load.
         let response = ask().or_else(|_| ask()).or_else(|_| ask()).await?;
         Ok(response.status() == PROOF_STATUS)
@@ -83,7 +94,11 @@ impl Proxy {
 
     /// Whether anything listens on the control port.
     pub async fn ping(&self) -> Result<(), LoadError> {
-        self.control.get(format!("{}/ping", self.control_url)).timeout(PROBE_TIMEOUT).send().await?;
+        self.control
+            .get(format!("{}/ping", self.control_url))
+            .timeout(PROBE_TIMEOUT)
+            .send()
+            .await?;
         Ok(())
     }
 
@@ -93,17 +108,26 @@ impl Proxy {
             Engine::Caddy => self.control.post(format!("{}/load", self.control_url)),
             Engine::Traefik => self.guarded(reqwest::Method::PUT, "/api/providers/rest"),
         };
-        let response = request.header(header::CONTENT_TYPE, "application/json").body(config.json).send().await?;
+        let response = request
+            .header(header::CONTENT_TYPE, "application/json")
+            .body(config.json)
+            .send()
+            .await?;
         match response.status().as_u16() {
             200 => {}
             400 => {
                 let body = response.text().await?;
-                let explained =
-                    serde_json::from_str::<Value>(&body).ok().and_then(|body| Some(body["error"].as_str()?.to_owned()));
+                let explained = serde_json::from_str::<Value>(&body)
+                    .ok()
+                    .and_then(|body| Some(body["error"].as_str()?.to_owned()));
                 return Err(self.refused(&explained.unwrap_or(body)));
             }
             // Traefik answers 404 until it has read its own files.
-            status => return Err(LoadError::Away(format!("its control port answers {status}"))),
+            status => {
+                return Err(LoadError::Away(format!(
+                    "its control port answers {status}"
+                )));
+            }
         }
         self.await_proof(&config.proof).await?;
         self.check_whole().await
@@ -115,13 +139,22 @@ impl Proxy {
             return Ok(());
         }
         let get = async |path| {
-            self.guarded(reqwest::Method::GET, path).send().await?.error_for_status()?.json::<Value>().await
+            self.guarded(reqwest::Method::GET, path)
+                .send()
+                .await?
+                .error_for_status()?
+                .json::<Value>()
+                .await
         };
         if get("/api/overview").await?["http"]["routers"]["errors"] == 0 {
             return Ok(());
         }
         let disabled = get("/api/http/routers?status=disabled&per_page=1").await?;
-        Err(self.refused(disabled[0]["error"][0].as_str().unwrap_or("a router is disabled")))
+        Err(self.refused(
+            disabled[0]["error"][0]
+                .as_str()
+                .unwrap_or("a router is disabled"),
+        ))
     }
 
     async fn await_proof(&self, proof: &str) -> Result<(), LoadError> {
@@ -131,20 +164,27 @@ impl Proxy {
             if self.serves(proof).await? {
                 return Ok(());
             }
-            tokio::time::sleep((started.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(50)))
-                .await;
+            tokio::time::sleep(
+                (started.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(50)),
+            )
+            .await;
         }
-        Err(LoadError::Away("it took the config but does not serve it".into()))
+        Err(LoadError::Away(
+            "it took the config but does not serve it".into(),
+        ))
     }
 
     fn guarded(&self, method: reqwest::Method, path: &str) -> RequestBuilder {
-        self.control.request(method, format!("{}{path}", self.control_url)).header(wire::SECRET, &self.secret)
+        self.control
+            .request(method, format!("{}{path}", self.control_url))
+            .header(wire::SECRET, &self.secret)
     }
 
     /// The reason ends up in a status. The cause is at its end.
     fn refused(&self, why: &str) -> LoadError {
         let why = why.trim().replace(&self.secret, "[secret]");
-        let mut why = why[why.ceil_char_boundary(why.len().saturating_sub(MAX_REASON_BYTES))..].to_owned();
+        let mut why =
+            why[why.ceil_char_boundary(why.len().saturating_sub(MAX_REASON_BYTES))..].to_owned();
         if why.contains("unknown field") {
             why.push_str(&format!("; {}", self.version_hint()));
         }
@@ -152,13 +192,21 @@ impl Proxy {
     }
 
     pub fn version_hint(&self) -> String {
-        format!("Pointsman needs {} {} or later", self.engine, self.engine.least_version())
+        format!(
+            "Pointsman needs {} {} or later",
+            self.engine,
+            self.engine.least_version()
+        )
     }
 }
 
 pub fn reachable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
     }
     address
 }

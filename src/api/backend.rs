@@ -6,9 +6,22 @@ use super::{Status, default_environment, rules};
 
 /// The path to send elsewhere, and where to.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "EnvironmentBackend", namespaced)]
-#[kube(shortname = "pmeb", status = "Status", doc = "Sends a path of one environment elsewhere.")]
-#[kube(printcolumn(name = "Environment", type_ = "string", json_path = ".spec.environment"))]
+#[kube(
+    group = "pointsman.dev",
+    version = "v1alpha1",
+    kind = "EnvironmentBackend",
+    namespaced
+)]
+#[kube(
+    shortname = "pmeb",
+    status = "Status",
+    doc = "Sends a path of one environment elsewhere."
+)]
+#[kube(printcolumn(
+    name = "Environment",
+    type_ = "string",
+    json_path = ".spec.environment"
+))]
 #[kube(printcolumn(name = "Prefix", type_ = "string", json_path = ".spec.pathPrefix"))]
 #[kube(printcolumn(name = "Upstream", type_ = "string", json_path = ".spec.upstream"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]

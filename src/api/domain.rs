@@ -16,10 +16,23 @@ pub fn domains(client: Client, namespace: &str) -> Api<DynamicObject> {
 
 /// The domain to prove, and who may use it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Domain", namespaced)]
-#[kube(shortname = "pmdomain", status = "DomainStatus", doc = "Proves that a namespace owns a domain.")]
+#[kube(
+    group = "pointsman.dev",
+    version = "v1alpha1",
+    kind = "Domain",
+    namespaced
+)]
+#[kube(
+    shortname = "pmdomain",
+    status = "DomainStatus",
+    doc = "Proves that a namespace owns a domain."
+)]
 #[kube(printcolumn(name = "Domain", type_ = "string", json_path = ".spec.domain"))]
-#[kube(printcolumn(name = "Verification", type_ = "string", json_path = ".status.verificationStatus"))]
+#[kube(printcolumn(
+    name = "Verification",
+    type_ = "string",
+    json_path = ".status.verificationStatus"
+))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "self.domain == oldSelf.domain",

@@ -8,8 +8,17 @@ use super::{Balance, Cors, Headers, Plugins, Port, ProtocolConfig, RateLimit, St
 
 /// The Service to publish, and where.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "ServiceDomainMapping", namespaced)]
-#[kube(shortname = "pmsdm", status = "Status", doc = "Publishes a Service on a host.")]
+#[kube(
+    group = "pointsman.dev",
+    version = "v1alpha1",
+    kind = "ServiceDomainMapping",
+    namespaced
+)]
+#[kube(
+    shortname = "pmsdm",
+    status = "Status",
+    doc = "Publishes a Service on a host."
+)]
 #[kube(printcolumn(name = "Domain", type_ = "string", json_path = ".spec.domain"))]
 #[kube(printcolumn(name = "Subdomain", type_ = "string", json_path = ".spec.subdomain"))]
 #[kube(printcolumn(name = "Path", type_ = "string", json_path = ".spec.basePath"))]

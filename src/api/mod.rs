@@ -1,6 +1,9 @@
 //! The custom resources. `crds/` is generated from these types.
 
-#![allow(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repeat")]
+#![allow(
+    clippy::duplicated_attributes,
+    reason = "it takes two printer columns of one type for a repeat"
+)]
 
 mod backend;
 mod destination;
@@ -64,28 +67,54 @@ fn with_shared_parts(mut crd: CustomResourceDefinition) -> CustomResourceDefinit
         ("Message", "string", ready("message"), Some(1)),
         ("Age", "date", ".metadata.creationTimestamp".into(), None),
     ]
-    .map(|(name, type_, json_path, priority)| CustomResourceColumnDefinition {
-        name: name.into(),
-        type_: type_.into(),
-        json_path,
-        priority,
-        ..Default::default()
-    });
-    let has_hosts = ["Route", "ServiceDomainMapping", "EnvironmentBackend"].contains(&&*crd.spec.names.kind);
+    .map(
+        |(name, type_, json_path, priority)| CustomResourceColumnDefinition {
+            name: name.into(),
+            type_: type_.into(),
+            json_path,
+            priority,
+            ..Default::default()
+        },
+    );
+    let has_hosts =
+        ["Route", "ServiceDomainMapping", "EnvironmentBackend"].contains(&&*crd.spec.names.kind);
     for version in &mut crd.spec.versions {
-        version.additional_printer_columns.get_or_insert_default().extend(columns.clone());
+        version
+            .additional_printer_columns
+            .get_or_insert_default()
+            .extend(columns.clone());
         // Last, so that the columns which scripts count on stay in their places.
-        version.additional_printer_columns.get_or_insert_default().extend(has_hosts.then(|| {
-            let (name, type_, json_path) = ("Address".into(), "string".into(), ".status.address".into());
-            CustomResourceColumnDefinition { name, type_, json_path, ..Default::default() }
-        }));
-        let status = (version.schema.as_mut())
-            .and_then(|schema| schema.open_api_v3_schema.as_mut()?.properties.as_mut()?.get_mut("status"));
+        version
+            .additional_printer_columns
+            .get_or_insert_default()
+            .extend(has_hosts.then(|| {
+                let name = "Address".into();
+                let type_ = "string".into();
+                let json_path = ".status.address".into();
+                CustomResourceColumnDefinition {
+                    name,
+                    type_,
+                    json_path,
+                    ..Default::default()
+                }
+            }));
+        let status = (version.schema.as_mut()).and_then(|schema| {
+            schema
+                .open_api_v3_schema
+                .as_mut()?
+                .properties
+                .as_mut()?
+                .get_mut("status")
+        });
         if let Some(status) = status {
             // Without this, Flux calls an object healthy before the operator has seen it.
             status.default = Some(JSON(serde_json::json!({"observedGeneration": -1})));
             status.nullable = None;
-            status.properties.iter_mut().filter(|_| !has_hosts).for_each(|fields| drop(fields.remove("address")));
+            status
+                .properties
+                .iter_mut()
+                .filter(|_| !has_hosts)
+                .for_each(|fields| drop(fields.remove("address")));
         }
     }
     crd

@@ -22,8 +22,17 @@ pub fn plugins(client: Client, namespace: Option<&str>) -> Api<DynamicObject> {
 
 /// The script and its settings.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Plugin", namespaced)]
-#[kube(shortname = "pmplugin", status = "PluginStatus", doc = "Custom logic, as a Rhai script.")]
+#[kube(
+    group = "pointsman.dev",
+    version = "v1alpha1",
+    kind = "Plugin",
+    namespaced
+)]
+#[kube(
+    shortname = "pmplugin",
+    status = "PluginStatus",
+    doc = "Custom logic, as a Rhai script."
+)]
 #[kube(printcolumn(name = "Type", type_ = "string", json_path = ".spec.type"))]
 #[kube(printcolumn(name = "Used by", type_ = "integer", json_path = ".status.usedBy"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]

@@ -29,7 +29,11 @@ pub struct ProtocolConfig {
 
 impl Default for ProtocolConfig {
     fn default() -> Self {
-        Self { http_enabled: true, https_enabled: true, auto_redirect_to_https: true }
+        Self {
+            http_enabled: true,
+            https_enabled: true,
+            auto_redirect_to_https: true,
+        }
     }
 }
 

@@ -4,14 +4,29 @@ use serde::{Deserialize, Serialize};
 
 use super::GatewayRef;
 use super::{Affinity, Mirror, Redirect, Respond, Retry, Share, Size};
-use super::{Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes};
+use super::{
+    Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes,
+};
 
 /// The requests to match, and their Upstream.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Route", namespaced)]
-#[kube(shortname = "pmroute", status = "Status", doc = "Says which requests reach an Upstream.")]
+#[kube(
+    group = "pointsman.dev",
+    version = "v1alpha1",
+    kind = "Route",
+    namespaced
+)]
+#[kube(
+    shortname = "pmroute",
+    status = "Status",
+    doc = "Says which requests reach an Upstream."
+)]
 #[kube(printcolumn(name = "Hosts", type_ = "string", json_path = ".spec.hosts"))]
-#[kube(printcolumn(name = "Prefix", type_ = "string", json_path = ".spec.match.http.pathPrefix"))]
+#[kube(printcolumn(
+    name = "Prefix",
+    type_ = "string",
+    json_path = ".spec.match.http.pathPrefix"
+))]
 #[kube(printcolumn(name = "Upstream", type_ = "string", json_path = ".spec.upstream"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{

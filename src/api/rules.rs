@@ -32,11 +32,20 @@ macro_rules! string_schema {
 /// One label of a host name. What is not ASCII is left to `validate`.
 const LABEL: &str = "[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*";
 const SEGMENT: &str = r"/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+";
-const PORT: &str = "0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])";
-const SHORT_LABELS: (&str, &str) = ("!self.matches(r'[[:alnum:]-]{64}')", "must have labels of at most 63 characters");
-const NO_ADDRESS: (&str, &str) = (r"!self.trim().matches(r'(^|\.)[0-9]+\.?$')", "must be a name, not an IP address");
-const WHOLE_ESCAPES: (&str, &str) =
-    ("!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')", "must write a % that starts no escape as %25");
+const PORT: &str =
+    "0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])";
+const SHORT_LABELS: (&str, &str) = (
+    "!self.matches(r'[[:alnum:]-]{64}')",
+    "must have labels of at most 63 characters",
+);
+const NO_ADDRESS: (&str, &str) = (
+    r"!self.trim().matches(r'(^|\.)[0-9]+\.?$')",
+    "must be a name, not an IP address",
+);
+const WHOLE_ESCAPES: (&str, &str) = (
+    "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')",
+    "must write a % that starts no escape as %25",
+);
 const MANAGED_HEADER: &str = "^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|\
     proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|\
     x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$";
@@ -77,23 +86,37 @@ string_schema!(
         format!("self.trim().matches(r'^(/|({SEGMENT}){{1,16}}/?)$')"),
         "must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @"
     ),
-    (r"!self.trim().matches(r'/\.\.?(/|$)')", "must not have . or .. segments"),
+    (
+        r"!self.trim().matches(r'/\.\.?(/|$)')",
+        "must not have . or .. segments"
+    ),
 );
 string_schema!(
     BackendPath,
     255,
-    (r"self.trim().matches(r'^(/[^?#]*)?$')", "must be a path such as /api, with no query or fragment"),
-    (r"!self.trim().matches(r'//|/\.\.?(/|$)')", "must not have empty, . or .. segments"),
+    (
+        r"self.trim().matches(r'^(/[^?#]*)?$')",
+        "must be a path such as /api, with no query or fragment"
+    ),
+    (
+        r"!self.trim().matches(r'//|/\.\.?(/|$)')",
+        "must not have empty, . or .. segments"
+    ),
     (WHOLE_ESCAPES.0, WHOLE_ESCAPES.1),
 );
 string_schema!(
     StarPrefix,
     320,
     (
-        format!(r"self.trim().matches(r'^({SEGMENT}){{1,16}}/\*$') && !self.contains('..') && !self.contains('/./')"),
+        format!(
+            r"self.trim().matches(r'^({SEGMENT}){{1,16}}/\*$') && !self.contains('..') && !self.contains('/./')"
+        ),
         "must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @, ending in /*"
     ),
-    ("size(self.trim()) <= 256", "must have at most 256 characters"),
+    (
+        "size(self.trim()) <= 256",
+        "must have at most 256 characters"
+    ),
 );
 string_schema!(
     Url,
@@ -104,7 +127,10 @@ string_schema!(
         ),
         "must be an http or https URL such as https://api.example.com/base, with no credentials, query or fragment"
     ),
-    (r"!self.trim().matches(r'[^:]//|/\.\.?(/|$)')", "must not have empty, . or .. segments"),
+    (
+        r"!self.trim().matches(r'[^:]//|/\.\.?(/|$)')",
+        "must not have empty, . or .. segments"
+    ),
     (WHOLE_ESCAPES.0, WHOLE_ESCAPES.1),
 );
 string_schema!(
@@ -118,29 +144,54 @@ string_schema!(
 string_schema!(
     Label,
     63,
-    (r"self.matches(r'^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')", "must be a name of lower-case letters, digits and -"),
+    (
+        r"self.matches(r'^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')",
+        "must be a name of lower-case letters, digits and -"
+    ),
 );
 string_schema!(
     Project,
     63,
-    (r"self.matches(r'^(\*|[a-z0-9]([a-z0-9-]*[a-z0-9])?)$')", "must be a namespace, or * for every descendant"),
+    (
+        r"self.matches(r'^(\*|[a-z0-9]([a-z0-9-]*[a-z0-9])?)$')",
+        "must be a namespace, or * for every descendant"
+    ),
 );
 string_schema!(
     Name,
     253,
-    (r"self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')", "must be a name of lower-case letters, digits and - . _"),
+    (
+        r"self.matches(r'^[a-z0-9]([a-z0-9._-]*[a-z0-9])?$')",
+        "must be a name of lower-case letters, digits and - . _"
+    ),
 );
-string_schema!(Method, 32, (r"self.matches(r'^[A-Z][A-Z-]*$')", "must be an upper-case method such as GET"));
+string_schema!(
+    Method,
+    32,
+    (
+        r"self.matches(r'^[A-Z][A-Z-]*$')",
+        "must be an upper-case method such as GET"
+    )
+);
 string_schema!(
     HeaderName,
     128,
-    (r"self.matches(r'^[A-Za-z0-9_-]+$')", "must be a header name of letters, digits, - and _"),
-    (format!("!self.matches(r'{MANAGED_HEADER}')"), "must not be a header that the gateway manages, such as Host"),
+    (
+        r"self.matches(r'^[A-Za-z0-9_-]+$')",
+        "must be a header name of letters, digits, - and _"
+    ),
+    (
+        format!("!self.matches(r'{MANAGED_HEADER}')"),
+        "must not be a header that the gateway manages, such as Host"
+    ),
 );
 string_schema!(
     HeaderNameOrAny,
     128,
-    (r"self.matches(r'^(\*|[A-Za-z0-9_-]+)$')", "must be a header name of letters, digits, - and _, or *"),
+    (
+        r"self.matches(r'^(\*|[A-Za-z0-9_-]+)$')",
+        "must be a header name of letters, digits, - and _, or *"
+    ),
 );
 string_schema!(
     Origin,
@@ -153,12 +204,18 @@ string_schema!(
 string_schema!(
     Word,
     128,
-    (r"size(self.trim()) > 0 && !self.matches(r'\p{Cc}')", "must not be empty or have a control character")
+    (
+        r"size(self.trim()) > 0 && !self.matches(r'\p{Cc}')",
+        "must not be empty or have a control character"
+    )
 );
 string_schema!(
     GrpcName,
     120,
-    (r"self.matches(r'^[A-Za-z_][A-Za-z0-9_.]*$')", "must be a protobuf name such as pkg.Billing or Charge"),
+    (
+        r"self.matches(r'^[A-Za-z_][A-Za-z0-9_.]*$')",
+        "must be a protobuf name such as pkg.Billing or Charge"
+    ),
 );
 
 const PORT_NAME: &str = "^[0-9-]*[a-z][a-z0-9-]*$";
@@ -219,7 +276,9 @@ impl JsonSchema for super::Size {
 #[derive(JsonSchema)]
 #[schemars(inline)]
 #[expect(dead_code, reason = "only its schema is used")]
-pub struct HeaderValue(#[schemars(length(min = 1, max = 4096), pattern(r"^[^\x00-\x08\x0a-\x1f\x7f]*$"))] String);
+pub struct HeaderValue(
+    #[schemars(length(min = 1, max = 4096), pattern(r"^[^\x00-\x08\x0a-\x1f\x7f]*$"))] String,
+);
 
 /// The rules of [`HeaderName`], for the keys of a map.
 pub fn header_keys() -> serde_json::Value {

@@ -40,17 +40,25 @@ fn unseen() -> i64 {
 
 impl Default for Status {
     fn default() -> Self {
-        Self { observed_generation: unseen(), conditions: Vec::new(), address: None, last_accepted: None }
+        Self {
+            observed_generation: unseen(),
+            conditions: Vec::new(),
+            address: None,
+            last_accepted: None,
+        }
     }
 }
 
 impl Status {
     pub fn condition(&self, type_: ConditionType) -> Option<&Condition> {
-        self.conditions.iter().find(|condition| condition.type_ == type_)
+        self.conditions
+            .iter()
+            .find(|condition| condition.type_ == type_)
     }
 
     pub fn is_true(&self, type_: ConditionType) -> bool {
-        self.condition(type_).is_some_and(|condition| condition.status == ConditionStatus::True)
+        self.condition(type_)
+            .is_some_and(|condition| condition.status == ConditionStatus::True)
     }
 }
 

@@ -7,7 +7,11 @@ use super::{Status, rules};
 /// The namespace's place in the tree, and its limits.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Tenant")]
-#[kube(shortname = "pmtenant", status = "Status", doc = "Hierarchy and limits for the namespace of the same name.")]
+#[kube(
+    shortname = "pmtenant",
+    status = "Status",
+    doc = "Hierarchy and limits for the namespace of the same name."
+)]
 #[kube(printcolumn(name = "Parent", type_ = "string", json_path = ".spec.parent"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct TenantSpec {

@@ -5,7 +5,12 @@ use serde_json::Value;
 use super::*;
 
 /// Calls `visit` with each field's path, its schema, and whether it is inside a list.
-fn each_field(schema: &Value, path: &str, in_list: bool, visit: &mut dyn FnMut(&str, &Value, bool)) {
+fn each_field(
+    schema: &Value,
+    path: &str,
+    in_list: bool,
+    visit: &mut dyn FnMut(&str, &Value, bool),
+) {
     for (name, field) in schema["properties"].as_object().into_iter().flatten() {
         let path = format!("{path}.{name}");
         visit(&path, field, in_list);
@@ -17,20 +22,33 @@ fn each_field(schema: &Value, path: &str, in_list: bool, visit: &mut dyn FnMut(&
 fn each_field_of_every_kind(mut visit: impl FnMut(&str, &Value, bool)) {
     for crd in crds() {
         let schema = serde_json::to_value(&crd.spec.versions[0].schema).unwrap();
-        each_field(&schema["openAPIV3Schema"], &crd.spec.names.kind, false, &mut visit);
+        each_field(
+            &schema["openAPIV3Schema"],
+            &crd.spec.names.kind,
+            false,
+            &mut visit,
+        );
     }
 }
 
 #[test]
 fn the_crds_folder_and_the_charts_copy_are_current() {
-    for (crd, folder) in crds().iter().flat_map(|crd| [(crd, "crds"), (crd, "charts/pointsman/definitions")]) {
-        let file = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("{folder}/{}.yaml", crd.spec.names.plural));
+    for (crd, folder) in crds()
+        .iter()
+        .flat_map(|crd| [(crd, "crds"), (crd, "charts/pointsman/definitions")])
+    {
+        let file = Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join(format!("{folder}/{}.yaml", crd.spec.names.plural));
         let generated = crd_yaml(crd).unwrap();
         if std::env::var_os("UPDATE_CRDS").is_some() {
             std::fs::write(&file, &generated).unwrap();
         }
         let stored = std::fs::read_to_string(&file).unwrap_or_default();
-        assert!(stored == generated, "{} is stale: run UPDATE_CRDS=1 cargo test --lib crds", file.display());
+        assert!(
+            stored == generated,
+            "{} is stale: run UPDATE_CRDS=1 cargo test --lib crds",
+            file.display()
+        );
     }
 }
 
@@ -41,7 +59,9 @@ fn every_field_has_a_description() {
 
 #[test]
 fn no_default_stands_inside_a_list() {
-    each_field_of_every_kind(|path, field, in_list| assert!(!in_list || field.get("default").is_none(), "{path}"));
+    each_field_of_every_kind(|path, field, in_list| {
+        assert!(!in_list || field.get("default").is_none(), "{path}")
+    });
 }
 
 #[test]
@@ -52,6 +72,9 @@ fn every_list_and_string_of_a_spec_has_a_limit() {
             Some("string") => schema["maxLength"].is_number() || schema["enum"].is_array(),
             _ => true,
         };
-        assert!(!path.contains(".spec.") || (bounded(field) && bounded(&field["items"])), "{path}");
+        assert!(
+            !path.contains(".spec.") || (bounded(field) && bounded(&field["items"])),
+            "{path}"
+        );
     });
 }

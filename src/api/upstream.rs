@@ -2,12 +2,24 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Affinity, Auth, Balance, Cors, Headers, Plugins, Port, RateLimit, Retry, Size, Status, rules, yes};
+use super::{
+    Affinity, Auth, Balance, Cors, Headers, Plugins, Port, RateLimit, Retry, Size, Status, rules,
+    yes,
+};
 
 /// The destination and its policy.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[kube(group = "pointsman.dev", version = "v1alpha1", kind = "Upstream", namespaced)]
-#[kube(shortname = "pmup", status = "Status", doc = "A named destination and its policy.")]
+#[kube(
+    group = "pointsman.dev",
+    version = "v1alpha1",
+    kind = "Upstream",
+    namespaced
+)]
+#[kube(
+    shortname = "pmup",
+    status = "Status",
+    doc = "A named destination and its policy."
+)]
 #[kube(printcolumn(name = "Alias", type_ = "string", json_path = ".spec.alias"))]
 #[kube(printcolumn(name = "Protocol", type_ = "string", json_path = ".spec.protocol"))]
 #[kube(printcolumn(name = "Enabled", type_ = "boolean", json_path = ".spec.enabled"))]

@@ -19,13 +19,23 @@ pub struct Agent {
     #[arg(long, env = "POINTSMAN_BUNDLE_ENGINE", value_enum, ignore_case = true)]
     bundle_engine: Option<Engine>,
     /// A folder shared with the proxy and nothing else; the proxy starts from caddy.json or traefik.yaml in it
-    #[arg(long, env = "POINTSMAN_RUN_DIR", value_name = "DIR", default_value = "/run/pointsman")]
+    #[arg(
+        long,
+        env = "POINTSMAN_RUN_DIR",
+        value_name = "DIR",
+        default_value = "/run/pointsman"
+    )]
     run_dir: PathBuf,
     /// Only write the run folder, so that the proxy can start; needs no cluster
     #[arg(long, env = "POINTSMAN_INIT", value_parser = BoolishValueParser::new())]
     init: bool,
     /// Where to serve health and metrics
-    #[arg(long, env = "POINTSMAN_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9021")]
+    #[arg(
+        long,
+        env = "POINTSMAN_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "127.0.0.1:9021"
+    )]
     listen: SocketAddr,
     /// Where to take the requests that the proxy hands over, on loopback
     #[arg(long, env = "POINTSMAN_CHECK_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9081", value_parser = loopback)]
@@ -39,7 +49,12 @@ pub struct Agent {
     #[arg(long, env = "POINTSMAN_LISTENERS", value_name = "PORTS", value_delimiter = ',', value_parser = listener, requires = "gateway")]
     listeners: Vec<(u16, bool)>,
     /// Where the proxy listens for workloads that call out
-    #[arg(long, env = "POINTSMAN_EGRESS_LISTEN", value_name = "IP:PORT", default_value = "0.0.0.0:9080")]
+    #[arg(
+        long,
+        env = "POINTSMAN_EGRESS_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "0.0.0.0:9080"
+    )]
     egress_listen: SocketAddr,
     /// Where Traefik takes configs from the agent, on loopback; Caddy takes them on a socket in the run folder
     #[arg(long, env = "POINTSMAN_CONTROL_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9082", value_parser = loopback)]
@@ -48,7 +63,12 @@ pub struct Agent {
     #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true)]
     balance: Option<Balance>,
     /// Count rate limits across all gateway pods in Valkey or Redis, such as redis://HOST:6379; rediss:// for TLS
-    #[arg(long, env = "POINTSMAN_RATE_LIMIT_URL", value_name = "URL", hide_env_values = true)]
+    #[arg(
+        long,
+        env = "POINTSMAN_RATE_LIMIT_URL",
+        value_name = "URL",
+        hide_env_values = true
+    )]
     rate_limit_url: Option<String>,
     #[command(flatten)]
     headers: HeaderFlags,
@@ -61,8 +81,12 @@ pub struct Agent {
 impl Agent {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         self.server.start_logging();
-        let (mut frontend, ports) = (self.frontend.frontend()?, BTreeMap::from_iter(self.listeners));
-        frontend.listeners = self.gateway.is_some().then(|| listener_ports(&ports, frontend.http, frontend.https));
+        let mut frontend = self.frontend.frontend()?;
+        let ports = BTreeMap::from_iter(self.listeners);
+        frontend.listeners = self
+            .gateway
+            .is_some()
+            .then(|| listener_ports(&ports, frontend.http, frontend.https));
         let options = Options {
             gateway: self.gateway,
             engine: self.engine,
@@ -88,14 +112,21 @@ impl Agent {
             metrics_listen: self.telemetry.metrics_listen,
             pod_ip: self.telemetry.pod_ip,
         };
-        if self.init { agent::prepare(&options).map(drop) } else { super::block_on(agent::run(options)) }?;
+        if self.init {
+            agent::prepare(&options).map(drop)
+        } else {
+            super::block_on(agent::run(options))
+        }?;
         Ok(ExitCode::SUCCESS)
     }
 }
 
 /// The port, and whether it speaks TLS.
 fn listener(text: &str) -> Result<(u16, bool), String> {
-    match text.split_once(':').map(|(port, protocol)| (port.parse(), protocol)) {
+    match text
+        .split_once(':')
+        .map(|(port, protocol)| (port.parse(), protocol))
+    {
         Some((Ok(port @ 1..), protocol @ ("http" | "https"))) => Ok((port, protocol == "https")),
         _ => Err("write a port and its protocol, such as 80:http or 443:https".into()),
     }
@@ -103,6 +134,9 @@ fn listener(text: &str) -> Result<(u16, bool), String> {
 
 /// Credentials cross these ports in plain text.
 fn loopback(text: &str) -> Result<SocketAddr, String> {
-    let address = text.parse().ok().filter(|address: &SocketAddr| address.ip().is_loopback() && address.port() != 0);
+    let address = text
+        .parse()
+        .ok()
+        .filter(|address: &SocketAddr| address.ip().is_loopback() && address.port() != 0);
     address.ok_or_else(|| "write a loopback address and a port, such as 127.0.0.1:9081".into())
 }

@@ -17,7 +17,12 @@ pub struct ApiFlags {
     #[arg(long, env = "POINTSMAN_API", value_name = "URL", default_value = "http://127.0.0.1:9020", value_parser = http_url)]
     api: Url,
     /// An API key. Prefer the variable: other users of the machine can see flags
-    #[arg(long, env = "POINTSMAN_API_KEY", value_name = "KEY", hide_env_values = true)]
+    #[arg(
+        long,
+        env = "POINTSMAN_API_KEY",
+        value_name = "KEY",
+        hide_env_values = true
+    )]
     api_key: String,
     /// How long to wait for each answer
     #[arg(long, env = "POINTSMAN_TIMEOUT", value_name = "DURATION", default_value = "60s", value_parser = humantime::parse_duration)]
@@ -28,7 +33,9 @@ pub struct ApiFlags {
 }
 
 fn http_url(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = Url::parse(text.trim())
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"));
     url.ok_or("write a URL such as http://127.0.0.1:9020")
 }
 
@@ -44,15 +51,16 @@ pub struct Refused(pub Value);
 
 impl fmt::Display for Refused {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [message, status, code] = ["message", "status", "code"].map(|field| text(&self.0[field]));
+        let [message, status, code] =
+            ["message", "status", "code"].map(|field| text(&self.0[field]));
         write!(f, "{message} ({status} {code})")
     }
 }
 
 impl ApiFlags {
     pub fn client(&self) -> anyhow::Result<Client> {
-        let mut key =
-            HeaderValue::from_str(self.api_key.trim()).context("the API key has a character that no key has")?;
+        let mut key = HeaderValue::from_str(self.api_key.trim())
+            .context("the API key has a character that no key has")?;
         key.set_sensitive(true);
         // A redirect would carry the key to wherever it points.
         let http = reqwest::Client::builder()
@@ -60,24 +68,35 @@ impl ApiFlags {
             .timeout(self.timeout)
             .redirect(redirect::Policy::none())
             .build()?;
-        let address = self.api.as_str().trim_end_matches('/').trim_end_matches("/api/v1");
-        Ok(Client { http, root: format!("{address}/api/v1"), key })
+        let address = self
+            .api
+            .as_str()
+            .trim_end_matches('/')
+            .trim_end_matches("/api/v1");
+        Ok(Client {
+            http,
+            root: format!("{address}/api/v1"),
+            key,
+        })
     }
 }
 
 impl Client {
     pub async fn get(&self, path: &str) -> anyhow::Result<Value> {
-        self.send(self.http.get(format!("{}{path}", self.root))).await
+        self.send(self.http.get(format!("{}{path}", self.root)))
+            .await
     }
 
     pub async fn post(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
-        self.send(self.http.post(format!("{}{path}", self.root)).json(body)).await
+        self.send(self.http.post(format!("{}{path}", self.root)).json(body))
+            .await
     }
 
     /// The answer's `data`, which is an object or a list.
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Value> {
         let sent = request.header("X-API-Key", &self.key).send().await;
-        let response = sent.context("cannot reach the operator; check --api, and any kubectl port-forward")?;
+        let response =
+            sent.context("cannot reach the operator; check --api, and any kubectl port-forward")?;
         let status = response.status();
         let mut body = response.json::<Value>().await.unwrap_or_default();
         let is_list = |value: &Value| value.is_array() && body["meta"]["total"].is_number();

@@ -62,11 +62,22 @@ impl Check {
         let is_survey = self.files.is_empty();
         // To clap, POINTSMAN_CLUSTER=false is present too.
         anyhow::ensure!(self.cluster || !is_survey, "give -f PATH, or --cluster");
-        let read =
-            if is_survey { Ok(Manifests::new("")) } else { findings::read(&self.files, &self.namespace.namespace) };
+        let read = if is_survey {
+            Ok(Manifests::new(""))
+        } else {
+            findings::read(&self.files, &self.namespace.namespace)
+        };
         let manifests = read.or_else(|error| {
-            if let Some(Unreadable(findings)) = error.downcast_ref().filter(|_| self.output != Format::Text) {
-                self.print(&Report { findings, ingresses: &[] }, 0)?;
+            if let Some(Unreadable(findings)) =
+                error.downcast_ref().filter(|_| self.output != Format::Text)
+            {
+                self.print(
+                    &Report {
+                        findings,
+                        ingresses: &[],
+                    },
+                    0,
+                )?;
             }
             Err(error)
         })?;
@@ -76,12 +87,28 @@ impl Check {
         if self.serving.lacks_traefik_namespaces() {
             output::note(TraefikNamespacesFlag::MISSING);
         }
-        let (settings, files) = (self.serving.settings(), &manifests.objects.snapshot);
+        let settings = self.serving.settings();
+        let files = &manifests.objects.snapshot;
         let is_take_over = !settings.ingress.classes.is_empty();
         let (findings, compiled) = if self.cluster {
-            let Overlay { before, snapshot, after, upgrade } =
-                super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
-            let mut findings = all_findings(&manifests, &snapshot, &after, Some(&before).filter(|_| !is_survey));
+            let Overlay {
+                before,
+                snapshot,
+                after,
+                upgrade,
+            } = super::block_on(async {
+                self.live
+                    .connect()
+                    .await?
+                    .overlay(files, |_| false, settings)
+                    .await
+            })?;
+            let mut findings = all_findings(
+                &manifests,
+                &snapshot,
+                &after,
+                Some(&before).filter(|_| !is_survey),
+            );
             if is_survey && let Some(settings) = upgrade {
                 findings.extend(upgrade_notes::findings(&snapshot, &after, &settings));
             }
@@ -92,18 +119,41 @@ impl Check {
             findings::note_passed_over(&manifests, &compiled);
             (all_findings(&manifests, files, &compiled, None), compiled)
         };
-        let objects = if is_survey { compiled.verdicts.len() } else { manifests.judged(&compiled) };
-        let ingresses = if is_survey || is_take_over { ingress_report::verdicts(&compiled) } else { Vec::new() };
-        self.print(&Report { findings: &findings, ingresses: &ingresses }, objects)?;
+        let objects = if is_survey {
+            compiled.verdicts.len()
+        } else {
+            manifests.judged(&compiled)
+        };
+        let ingresses = if is_survey || is_take_over {
+            ingress_report::verdicts(&compiled)
+        } else {
+            Vec::new()
+        };
+        self.print(
+            &Report {
+                findings: &findings,
+                ingresses: &ingresses,
+            },
+            objects,
+        )?;
         let is_doubtful = !findings.is_empty() || objects == 0;
-        Ok(output::exit_code(findings.iter().any(Finding::is_error) || (self.strict && is_doubtful)))
+        Ok(output::exit_code(
+            findings.iter().any(Finding::is_error) || (self.strict && is_doubtful),
+        ))
     }
 
     fn print(&self, report: &Report<'_>, objects: usize) -> std::io::Result<()> {
-        let Report { findings, ingresses } = report;
+        let Report {
+            findings,
+            ingresses,
+        } = report;
         match self.output {
             Format::Json => output::json(report),
-            Format::Github => output::exact(|out| findings.iter().try_for_each(|finding| finding.write_github(out))),
+            Format::Github => output::exact(|out| {
+                findings
+                    .iter()
+                    .try_for_each(|finding| finding.write_github(out))
+            }),
             Format::Text => output::styled(|out| {
                 let is_listed = |finding: &Finding| {
                     !ingresses.is_empty()
@@ -120,7 +170,12 @@ impl Check {
                 }
                 let errors = findings.iter().filter(|finding| finding.is_error()).count();
                 let warnings = count(findings.len() - errors, "warning");
-                writeln!(out, "{} checked: {}, {warnings}", count(objects, "object"), count(errors, "error"))
+                writeln!(
+                    out,
+                    "{} checked: {}, {warnings}",
+                    count(objects, "object"),
+                    count(errors, "error")
+                )
             }),
         }
     }
@@ -134,7 +189,9 @@ pub fn all_findings(
     before: Option<&Compiled>,
 ) -> Vec<Finding> {
     let mut findings = manifests::findings(manifests, snapshot, compiled, before);
-    let known = before.map(|before| crate::offline::report::shadowed(&before.table)).unwrap_or_default();
+    let known = before
+        .map(|before| crate::offline::report::shadowed(&before.table))
+        .unwrap_or_default();
     for (key, fault) in crate::offline::report::shadowed(&compiled.table) {
         let finding = Finding::of_fault(Severity::Warning, "Shadowed", &fault).about(key);
         match manifests.origins.get(key) {

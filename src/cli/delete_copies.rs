@@ -32,15 +32,30 @@ impl DeleteCopies {
         delete_labelled::<Role>(&client, namespace, ACCESS_LABEL).await?;
         delete_labelled::<ConfigMap>(&client, namespace, ACCESS_LABEL).await?;
         delete_labelled::<ConfigMap>(&client, namespace, POD_ADDRESSES_LABEL).await?;
-        super::print(&format!("{namespace} has no more copies of tenants' Secrets\n"))
+        super::print(&format!(
+            "{namespace} has no more copies of tenants' Secrets\n"
+        ))
     }
 }
 
 async fn delete_labelled<K>(client: &Client, namespace: &str, selector: &str) -> anyhow::Result<()>
 where
-    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()> + Clone + Debug + DeserializeOwned,
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>
+        + Clone
+        + Debug
+        + DeserializeOwned,
 {
     let api = Api::<K>::namespaced(client.clone(), namespace);
-    let deleted = api.delete_collection(&DeleteParams::default(), &ListParams::default().labels(selector)).await;
-    deleted.map(drop).with_context(|| format!("cannot delete the {} of {namespace} with {selector}", K::plural(&())))
+    let deleted = api
+        .delete_collection(
+            &DeleteParams::default(),
+            &ListParams::default().labels(selector),
+        )
+        .await;
+    deleted.map(drop).with_context(|| {
+        format!(
+            "cannot delete the {} of {namespace} with {selector}",
+            K::plural(&())
+        )
+    })
 }

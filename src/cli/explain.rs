@@ -24,7 +24,12 @@ pub struct Explain {
     /// The request, such as https://api.example.com/v1/users; with --as, /proxy/ALIAS/PATH will do
     url: String,
     /// A file, a folder, or - for standard input; may be repeated. Without it, the cluster is asked
-    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH")]
+    #[arg(
+        short,
+        long = "filename",
+        env = "POINTSMAN_FILENAME",
+        value_name = "PATH"
+    )]
     files: Vec<PathBuf>,
     #[command(flatten)]
     namespace: NamespaceFlag,
@@ -32,7 +37,13 @@ pub struct Explain {
     #[arg(short = 'X', long, env = "POINTSMAN_METHOD", default_value = "GET")]
     method: String,
     /// A header of the request, as 'Name: value'; may be repeated
-    #[arg(short = 'H', long = "header", env = "POINTSMAN_HEADER", hide_env_values = true, value_name = "HEADER")]
+    #[arg(
+        short = 'H',
+        long = "header",
+        env = "POINTSMAN_HEADER",
+        hide_env_values = true,
+        value_name = "HEADER"
+    )]
     headers: Vec<String>,
     /// Explain an egress call by a workload of this namespace
     #[arg(long = "as", env = "POINTSMAN_AS", value_name = "NAMESPACE", value_parser = manifests::namespace)]
@@ -60,17 +71,21 @@ pub struct Explain {
 
 impl Explain {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let mut request =
-            report::request(&self.method, &self.url, self.caller.as_deref()).map_err(|why| anyhow!(why))?;
+        let mut request = report::request(&self.method, &self.url, self.caller.as_deref())
+            .map_err(|why| anyhow!(why))?;
         request.headers = report::headers(&self.headers).map_err(|why| anyhow!(why))?;
         if self.preflight {
             request = request.preflight();
         }
-        let table = if self.files.is_empty() { super::block_on(self.live_table())? } else { self.table_of_files()? };
-        let (table, request) =
-            report::scoped(&table, &request, self.gateway.as_ref(), &|_| true).map_err(|why| anyhow!(why))?;
-        let explanation =
-            report::explain(&table, &request, self.public_https_port, &|_| true).context("the route is hidden")?;
+        let table = if self.files.is_empty() {
+            super::block_on(self.live_table())?
+        } else {
+            self.table_of_files()?
+        };
+        let (table, request) = report::scoped(&table, &request, self.gateway.as_ref(), &|_| true)
+            .map_err(|why| anyhow!(why))?;
+        let explanation = report::explain(&table, &request, self.public_https_port, &|_| true)
+            .context("the route is hidden")?;
         if explanation.object.is_none()
             && request.caller.is_none()
             && request.target.starts_with(&format!("{EGRESS_ROOT}/"))
@@ -86,10 +101,16 @@ impl Explain {
 
     fn table_of_files(&self) -> anyhow::Result<Arc<Table>> {
         let manifests = findings::read(&self.files, &self.namespace.namespace)?;
-        let (settings, files) = (self.serving.settings(), &manifests.objects.snapshot);
+        let settings = self.serving.settings();
+        let files = &manifests.objects.snapshot;
         if self.cluster {
-            let overlay =
-                super::block_on(async { self.live.connect().await?.overlay(files, |_| false, settings).await })?;
+            let overlay = super::block_on(async {
+                self.live
+                    .connect()
+                    .await?
+                    .overlay(files, |_| false, settings)
+                    .await
+            })?;
             findings::report_aside(&manifests::findings(
                 &manifests,
                 &overlay.snapshot,
@@ -111,7 +132,9 @@ impl Explain {
             Ok(table) => return Ok(Arc::new(table)),
             Err(why) => why,
         };
-        let overlay = cluster.overlay(&Snapshot::default(), |_| false, self.serving.settings()).await?;
+        let overlay = cluster
+            .overlay(&Snapshot::default(), |_| false, self.serving.settings())
+            .await?;
         output::note(&format!(
             "the published table cannot be read ({why}), so this is from the cluster's objects; it shows no hold, rollback or last accepted spec"
         ));
@@ -120,51 +143,112 @@ impl Explain {
 }
 
 fn write_text(out: &mut dyn Write, explanation: &Explanation) -> io::Result<()> {
-    let Explanation { action, status, code, message, object, target, upstream, endpoints, .. } = explanation;
+    let Explanation {
+        action,
+        status,
+        code,
+        message,
+        object,
+        target,
+        upstream,
+        endpoints,
+        ..
+    } = explanation;
     let colour = match *action {
         "forward" => GREEN,
         "reject" => RED,
         _ => YELLOW,
     };
-    let parts: Vec<String> =
-        status.map(|status| status.to_string()).into_iter().chain(code.clone()).chain(target.clone()).collect();
-    writeln!(out, "{colour}{action}{colour:#} {}\n{message}", parts.join(" "))?;
+    let parts: Vec<String> = status
+        .map(|status| status.to_string())
+        .into_iter()
+        .chain(code.clone())
+        .chain(target.clone())
+        .collect();
+    writeln!(
+        out,
+        "{colour}{action}{colour:#} {}\n{message}",
+        parts.join(" ")
+    )?;
 
     let mut rows: Vec<(&str, String)> = Vec::new();
-    rows.extend(explanation.gateway.iter().map(|gateway| ("gateway", gateway.to_string())));
-    rows.extend(object.iter().map(|object| ("object", object.to_string())));
-    rows.extend(upstream.iter().map(|upstream| ("upstream", upstream.to_string())));
-    rows.extend(endpoints.iter().map(|endpoint| {
-        let weight = if endpoints.len() > 1 { format!(", weight {}", endpoint.weight) } else { String::new() };
-        let host =
-            if endpoint.host.is_empty() { "the caller's Host".into() } else { format!("Host {}", endpoint.host) };
-        ("endpoint", format!("{} with {host}{weight}", endpoint.url))
-    }));
-    rows.extend(explanation.timeout.iter().map(|timeout| ("timeout", timeout.clone())));
-    rows.extend(explanation.backend_settings());
     rows.extend(
         explanation
-            .rate_limits
+            .gateway
             .iter()
-            .map(|limit| ("rate limit", format!("{}, {}", limit.description, from(&limit.source)))),
+            .map(|gateway| ("gateway", gateway.to_string())),
     );
+    rows.extend(object.iter().map(|object| ("object", object.to_string())));
+    rows.extend(
+        upstream
+            .iter()
+            .map(|upstream| ("upstream", upstream.to_string())),
+    );
+    rows.extend(endpoints.iter().map(|endpoint| {
+        let weight = if endpoints.len() > 1 {
+            format!(", weight {}", endpoint.weight)
+        } else {
+            String::new()
+        };
+        let host = if endpoint.host.is_empty() {
+            "the caller's Host".into()
+        } else {
+            format!("Host {}", endpoint.host)
+        };
+        ("endpoint", format!("{} with {host}{weight}", endpoint.url))
+    }));
+    rows.extend(
+        explanation
+            .timeout
+            .iter()
+            .map(|timeout| ("timeout", timeout.clone())),
+    );
+    rows.extend(explanation.backend_settings());
+    rows.extend(explanation.rate_limits.iter().map(|limit| {
+        (
+            "rate limit",
+            format!("{}, {}", limit.description, from(&limit.source)),
+        )
+    }));
     rows.extend(explanation.plugins.iter().map(|plugin| {
         (
             "plugin",
-            format!("{} ({}), {}", plugin.name, format!("{:?}", plugin.phase).to_lowercase(), from(&plugin.source)),
+            format!(
+                "{} ({}), {}",
+                plugin.name,
+                format!("{:?}", plugin.phase).to_lowercase(),
+                from(&plugin.source)
+            ),
         )
     }));
-    for (side, headers) in [("request", &explanation.request_headers), ("response", &explanation.response_headers)] {
-        let changes =
-            [("sets", &headers.set), ("removes", &headers.remove)].into_iter().filter(|(_, names)| !names.is_empty());
+    for (side, headers) in [
+        ("request", &explanation.request_headers),
+        ("response", &explanation.response_headers),
+    ] {
+        let changes = [("sets", &headers.set), ("removes", &headers.remove)]
+            .into_iter()
+            .filter(|(_, names)| !names.is_empty());
         rows.extend(changes.map(|(verb, names)| (side, format!("{verb} {}", names.join(", ")))));
     }
-    rows.extend(explanation.candidates.iter().map(|lost| ("passed over", format!("{}: {}", lost.object, lost.reason))));
     rows.extend(
-        (explanation.candidates_omitted > 0)
-            .then(|| ("passed over", format!("{} more", explanation.candidates_omitted))),
+        explanation
+            .candidates
+            .iter()
+            .map(|lost| ("passed over", format!("{}: {}", lost.object, lost.reason))),
     );
-    rows.iter().try_for_each(|(label, text)| writeln!(out, "  {BOLD}{label:<11}{BOLD:#}  {}", output::printable(text)))
+    rows.extend((explanation.candidates_omitted > 0).then(|| {
+        (
+            "passed over",
+            format!("{} more", explanation.candidates_omitted),
+        )
+    }));
+    rows.iter().try_for_each(|(label, text)| {
+        writeln!(
+            out,
+            "  {BOLD}{label:<11}{BOLD:#}  {}",
+            output::printable(text)
+        )
+    })
 }
 
 fn from(source: &Source) -> String {
@@ -173,5 +257,11 @@ fn from(source: &Source) -> String {
         (true, crate::model::Sharing::Enforce) => "enforced by",
         (true, _) => "inherited from",
     };
-    format!("{verb} {}", source.declared_by.as_ref().map_or("an ancestor".into(), ToString::to_string))
+    format!(
+        "{verb} {}",
+        source
+            .declared_by
+            .as_ref()
+            .map_or("an ancestor".into(), ToString::to_string)
+    )
 }

@@ -28,9 +28,19 @@ impl Finding {
 
     pub fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
         let colour = if self.is_error() { RED } else { YELLOW };
-        let place = if self.file.is_empty() { "cluster".into() } else { format!("{}:{}", self.file, self.line) };
-        let (place, sentence) = (printable(&place), printable(&self.sentence()));
-        writeln!(out, "{BOLD}{place}:{BOLD:#} {colour}{}[{}]{colour:#} {sentence}", self.level(), self.reason)?;
+        let place = if self.file.is_empty() {
+            "cluster".into()
+        } else {
+            format!("{}:{}", self.file, self.line)
+        };
+        let place = printable(&place);
+        let sentence = printable(&self.sentence());
+        writeln!(
+            out,
+            "{BOLD}{place}:{BOLD:#} {colour}{}[{}]{colour:#} {sentence}",
+            self.level(),
+            self.reason
+        )?;
         match &self.snippet {
             Some(text) => writeln!(out, "{DIM}{:>6} |{DIM:#} {}", self.line, printable(text)),
             None => Ok(()),
@@ -39,21 +49,42 @@ impl Finding {
 
     /// A workflow command, which GitHub Actions shows beside the line.
     pub fn write_github(&self, out: &mut dyn Write) -> io::Result<()> {
-        let data = |text: &str| text.replace('%', "%25").replace('\r', "%0D").replace('\n', "%0A");
+        let data = |text: &str| {
+            text.replace('%', "%25")
+                .replace('\r', "%0D")
+                .replace('\n', "%0A")
+        };
         let file = data(&self.file).replace(':', "%3A").replace(',', "%2C");
-        let place = if file.is_empty() { file } else { format!("file={file},line={},", self.line) };
-        writeln!(out, "::{} {place}title={}::{}", self.level(), self.reason, data(&self.sentence()))
+        let place = if file.is_empty() {
+            file
+        } else {
+            format!("file={file},line={},", self.line)
+        };
+        writeln!(
+            out,
+            "::{} {place}title={}::{}",
+            self.level(),
+            self.reason,
+            data(&self.sentence())
+        )
     }
 }
 
 /// For commands whose output is something else: all errors and the first warnings. True if there was an error.
 pub fn report_aside(findings: &[Finding]) -> bool {
-    let (errors, warnings): (Vec<_>, Vec<_>) = findings.iter().partition(|finding| finding.is_error());
+    let (errors, warnings): (Vec<_>, Vec<_>) =
+        findings.iter().partition(|finding| finding.is_error());
     output::aside(|out| {
-        errors.iter().chain(warnings.iter().take(MAX_WARNINGS_ASIDE)).try_for_each(|finding| finding.write_text(out))
+        errors
+            .iter()
+            .chain(warnings.iter().take(MAX_WARNINGS_ASIDE))
+            .try_for_each(|finding| finding.write_text(out))
     });
     if warnings.len() > MAX_WARNINGS_ASIDE {
-        output::note(&format!("pointsman check lists all {} warnings", warnings.len()));
+        output::note(&format!(
+            "pointsman check lists all {} warnings",
+            warnings.len()
+        ));
     }
     !errors.is_empty()
 }
@@ -61,17 +92,24 @@ pub fn report_aside(findings: &[Finding]) -> bool {
 /// Reads manifests, and says so if none of them is ours.
 pub fn read(paths: &[PathBuf], namespace: &str) -> anyhow::Result<Manifests> {
     let manifests = Manifests::read(paths, namespace)?;
-    note_all(&manifests.outdated, "as Kubernetes no longer takes v1beta1; write networking.k8s.io/v1, or import it");
+    note_all(
+        &manifests.outdated,
+        "as Kubernetes no longer takes v1beta1; write networking.k8s.io/v1, or import it",
+    );
     if manifests.origins.is_empty() {
         let names: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
-        output::note(&format!("there is no Pointsman object in {}", names.join(", ")));
+        output::note(&format!(
+            "there is no Pointsman object in {}",
+            names.join(", ")
+        ));
     }
     Ok(manifests)
 }
 
 /// It is no finding, as a repository may well hold other controllers' objects.
 pub fn note_passed_over(manifests: &Manifests, compiled: &Compiled) {
-    let why = "for want of a class or a Gateway of Pointsman's; add that to the input, or give --cluster";
+    let why =
+        "for want of a class or a Gateway of Pointsman's; add that to the input, or give --cluster";
     note_all(manifests.passed_over(compiled), why);
 }
 

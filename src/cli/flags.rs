@@ -32,7 +32,13 @@ pub struct PermissionFlags {
     #[arg(long, env = "POINTSMAN_ALLOW_CROSS_NAMESPACE", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub allow_cross_namespace: bool,
     /// How Services are reached, for objects that do not say; by default pods, except in a service mesh
-    #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true, help_heading = "Backends")]
+    #[arg(
+        long,
+        env = "POINTSMAN_BALANCE",
+        value_enum,
+        ignore_case = true,
+        help_heading = "Backends"
+    )]
     pub balance: Option<Balance>,
     #[command(flatten)]
     headers: HeaderFlags,
@@ -48,18 +54,32 @@ pub struct HeaderFlags {
 
 impl HeaderFlags {
     pub fn kept(self) -> KeptHeaders {
-        KeptHeaders(self.keep_underscore_headers.into_iter().filter(|name| !name.is_empty()).collect())
+        KeptHeaders(
+            self.keep_underscore_headers
+                .into_iter()
+                .filter(|name| !name.is_empty())
+                .collect(),
+        )
     }
 }
 
 impl PermissionFlags {
     pub fn settings(&self) -> Settings {
-        let Self { trusted_domains, allow_loopback, allow_cross_namespace, balance, headers } = self.clone();
+        let Self {
+            trusted_domains,
+            allow_loopback,
+            allow_cross_namespace,
+            balance,
+            headers,
+        } = self.clone();
         Settings {
             kept_headers: headers.kept(),
             balance,
             trusted_domains,
-            destinations: DestinationRules { allow_loopback, allow_cross_namespace },
+            destinations: DestinationRules {
+                allow_loopback,
+                allow_cross_namespace,
+            },
             ..Settings::default()
         }
     }
@@ -105,8 +125,13 @@ pub struct ServingFlags {
 
 impl ServingFlags {
     pub fn settings(&self) -> Settings {
-        let listed =
-            |items: &[String]| items.iter().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty()).collect();
+        let listed = |items: &[String]| {
+            items
+                .iter()
+                .map(|it| it.trim().to_owned())
+                .filter(|it| !it.is_empty())
+                .collect()
+        };
         let ingress = IngressSettings {
             classes: listed(&self.ingress_classes),
             nginx_config: self.nginx.name(),
@@ -114,17 +139,29 @@ impl ServingFlags {
             catch_all_namespaces: listed(&self.catch_all_namespaces),
             trusts_proxies: None,
         };
-        Settings { ingress, infrastructure_keys: listed(&self.infrastructure_keys), ..self.permissions.settings() }
+        Settings {
+            ingress,
+            infrastructure_keys: listed(&self.infrastructure_keys),
+            ..self.permissions.settings()
+        }
     }
 
     /// Whether a class is taken over whose cluster-wide guards nobody has named.
     pub fn lacks_nginx_config(&self) -> bool {
-        !self.nginx.is_given() && self.ingress_classes.iter().any(|class| !class.trim().is_empty())
+        !self.nginx.is_given()
+            && self
+                .ingress_classes
+                .iter()
+                .any(|class| !class.trim().is_empty())
     }
 
     /// Whether Traefik's class is taken over, and nobody has said whose `default` objects hold for it.
     pub fn lacks_traefik_namespaces(&self) -> bool {
-        self.traefik.namespaces().is_none() && self.ingress_classes.iter().any(|class| class.contains("traefik"))
+        self.traefik.namespaces().is_none()
+            && self
+                .ingress_classes
+                .iter()
+                .any(|class| class.contains("traefik"))
     }
 }
 
@@ -141,11 +178,21 @@ impl TraefikNamespacesFlag {
 
     /// `None` if the flag is not given.
     pub fn namespaces(&self) -> Option<Vec<String>> {
-        let given: Vec<_> = self.traefik_namespaces.iter().filter(|name| !name.is_empty()).collect();
+        let given: Vec<_> = self
+            .traefik_namespaces
+            .iter()
+            .filter(|name| !name.is_empty())
+            .collect();
         if given.is_empty() {
             return None;
         }
-        Some(given.into_iter().filter(|name| *name != "none").cloned().collect())
+        Some(
+            given
+                .into_iter()
+                .filter(|name| *name != "none")
+                .cloned()
+                .collect(),
+        )
     }
 }
 
@@ -169,7 +216,9 @@ impl NginxConfigFlag {
         give --ingress-nginx-config NAMESPACE/NAME, or none";
 
     pub fn is_given(&self) -> bool {
-        self.ingress_nginx_config.as_ref().is_some_and(|text| !text.is_empty())
+        self.ingress_nginx_config
+            .as_ref()
+            .is_some_and(|text| !text.is_empty())
     }
 
     pub fn name(&self) -> Option<SecretName> {
@@ -180,13 +229,23 @@ impl NginxConfigFlag {
 
 fn config_map(text: &str) -> Result<String, String> {
     let is_valid = ["", "none"].contains(&text) || gateway(text).is_ok();
-    if is_valid { Ok(text.into()) } else { Err("write NAMESPACE/NAME, or none".into()) }
+    if is_valid {
+        Ok(text.into())
+    } else {
+        Err("write NAMESPACE/NAME, or none".into())
+    }
 }
 
 pub fn gateway(text: &str) -> Result<ObjectKey, String> {
-    let parts = text.split_once('/').filter(|(_, name)| !name.is_empty() && !name.contains('/'));
+    let parts = text
+        .split_once('/')
+        .filter(|(_, name)| !name.is_empty() && !name.contains('/'));
     let (namespace, name) = parts.ok_or("write NAMESPACE/NAME")?;
-    Ok(ObjectKey::new(Kind::Gateway, &crate::offline::manifests::namespace(namespace)?, name))
+    Ok(ObjectKey::new(
+        Kind::Gateway,
+        &crate::offline::manifests::namespace(namespace)?,
+        name,
+    ))
 }
 
 /// An empty value trusts nothing.
@@ -202,10 +261,20 @@ fn trusted_domain(text: &str) -> Result<String, String> {
 #[command(next_help_heading = "Proxy")]
 pub struct FrontendFlags {
     /// Where the proxy listens for HTTP
-    #[arg(long, env = "POINTSMAN_HTTP_LISTEN", value_name = "IP:PORT", default_value = "0.0.0.0:8080")]
+    #[arg(
+        long,
+        env = "POINTSMAN_HTTP_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "0.0.0.0:8080"
+    )]
     pub http_listen: SocketAddr,
     /// Where the proxy listens for HTTPS
-    #[arg(long, env = "POINTSMAN_HTTPS_LISTEN", value_name = "IP:PORT", default_value = "0.0.0.0:8443")]
+    #[arg(
+        long,
+        env = "POINTSMAN_HTTPS_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "0.0.0.0:8443"
+    )]
     pub https_listen: SocketAddr,
     /// The HTTPS port that clients see, for redirects
     #[arg(long, env = "POINTSMAN_PUBLIC_HTTPS_PORT", value_name = "PORT", default_value_t = 443, value_parser = clap::value_parser!(u16).range(1..))]
@@ -240,7 +309,9 @@ impl FrontendFlags {
 
 fn address_range(text: &str) -> Result<AddressRange, String> {
     let text = text.trim();
-    let range = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    let range = text
+        .parse::<IpNet>()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     match range {
         Ok(range) => Ok(Some(range.trunc())),
         Err(_) if text.is_empty() => Ok(None),

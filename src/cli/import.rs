@@ -13,7 +13,13 @@ use crate::offline::manifests::Reader;
 #[derive(Args)]
 pub struct Import {
     /// A file, a folder, or - for standard input; may be repeated. Include the Services and Middlewares
-    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH", required = true)]
+    #[arg(
+        short,
+        long = "filename",
+        env = "POINTSMAN_FILENAME",
+        value_name = "PATH",
+        required = true
+    )]
     files: Vec<PathBuf>,
     #[command(flatten)]
     namespace: NamespaceFlag,
@@ -33,33 +39,45 @@ pub struct Import {
 
 impl Import {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let (mut input, mut reader) = (Input::default(), Reader::default());
+        let mut input = Input::default();
+        let mut reader = Reader::default();
         reader.paths(&self.files, &mut |document| {
             input.add(document, &self.namespace.namespace);
             Ok(())
         })?;
         let skipped = reader.finish()?;
         let mut settings = self.permissions.settings();
-        (settings.ingress.classes, settings.ingress.nginx_config) = (self.ingress_classes, self.nginx.name());
+        settings.ingress.classes = self.ingress_classes;
+        settings.ingress.nginx_config = self.nginx.name();
         settings.ingress.traefik_namespaces = self.traefik.namespaces();
         if !self.nginx.is_given() && input.has_nginx_ingresses() {
             output::note(NginxConfigFlag::UNREAD);
         }
-        let Imported { objects, mut findings } = input.convert(&settings)?;
+        let Imported {
+            objects,
+            mut findings,
+        } = input.convert(&settings)?;
         findings.extend(skipped);
         match self.output {
-            Format::Json => {
-                output::json(&json!({"apiVersion": "v1", "kind": "List", "items": objects, "findings": findings}))?
-            }
+            Format::Json => output::json(
+                &json!({"apiVersion": "v1", "kind": "List", "items": objects, "findings": findings}),
+            )?,
             Format::Text => {
                 let text = to_yaml(&objects)?;
                 output::exact(|out| out.write_all(text.as_bytes()))?;
             }
         }
         output::aside(|out| {
-            findings.iter().try_for_each(|finding| finding.write_text(out))?;
-            let (read, written) = (count(input.len(), "object"), count(objects.len(), "object"));
-            writeln!(out, "{read} became {written}, with {} to review", count(findings.len(), "finding"))
+            findings
+                .iter()
+                .try_for_each(|finding| finding.write_text(out))?;
+            let read = count(input.len(), "object");
+            let written = count(objects.len(), "object");
+            writeln!(
+                out,
+                "{read} became {written}, with {} to review",
+                count(findings.len(), "finding")
+            )
         });
         Ok(output::exit_code(!findings.is_empty()))
     }

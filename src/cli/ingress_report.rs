@@ -26,16 +26,30 @@ enum Outcome {
 }
 
 pub fn verdicts(compiled: &Compiled) -> Vec<IngressVerdict> {
-    let verdicts = compiled.verdicts.iter().filter(|(key, _)| key.kind == Kind::Ingress).map(|(key, verdict)| {
-        let reasons = Vec::from_iter(verdict.problems().chain(&verdict.warnings).map(|it| it.fault.to_string()));
-        let verdict = match verdict.problems().next() {
-            None if reasons.is_empty() => Outcome::Same,
-            None => Outcome::Differs,
-            _ if verdict.serving == Serving::Current => Outcome::PartlyServed,
-            _ => Outcome::NotServed,
-        };
-        IngressVerdict { namespace: key.namespace.clone(), name: key.name.clone(), verdict, reasons }
-    });
+    let verdicts = compiled
+        .verdicts
+        .iter()
+        .filter(|(key, _)| key.kind == Kind::Ingress)
+        .map(|(key, verdict)| {
+            let reasons = Vec::from_iter(
+                verdict
+                    .problems()
+                    .chain(&verdict.warnings)
+                    .map(|it| it.fault.to_string()),
+            );
+            let verdict = match verdict.problems().next() {
+                None if reasons.is_empty() => Outcome::Same,
+                None => Outcome::Differs,
+                _ if verdict.serving == Serving::Current => Outcome::PartlyServed,
+                _ => Outcome::NotServed,
+            };
+            IngressVerdict {
+                namespace: key.namespace.clone(),
+                name: key.name.clone(),
+                verdict,
+                reasons,
+            }
+        });
     verdicts.collect()
 }
 
@@ -48,13 +62,21 @@ pub fn write_text(out: &mut dyn Write, verdicts: &[IngressVerdict]) -> io::Resul
         (Outcome::NotServed, RED, "not served"),
     ] {
         let those: Vec<_> = verdicts.iter().filter(|it| it.verdict == outcome).collect();
-        for IngressVerdict { namespace, name, reasons, .. } in &those {
+        for IngressVerdict {
+            namespace,
+            name,
+            reasons,
+            ..
+        } in &those
+        {
             writeln!(
                 out,
                 "{BOLD}Ingress {}{BOLD:#}: {colour}{words}{colour:#}",
                 printable(&format!("{namespace}/{name}"))
             )?;
-            reasons.iter().try_for_each(|reason| writeln!(out, "    {}", printable(reason)))?;
+            reasons
+                .iter()
+                .try_for_each(|reason| writeln!(out, "    {}", printable(reason)))?;
         }
         totals.push(format!("{} {words}", those.len()));
     }

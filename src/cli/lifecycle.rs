@@ -86,7 +86,10 @@ impl Lifecycle {
             Self::Revisions(revisions) => revisions.api.output,
             Self::Publish(Publish { order, .. })
             | Self::Unpublish(order)
-            | Self::Rollback { swap: Swap { order, .. }, .. }
+            | Self::Rollback {
+                swap: Swap { order, .. },
+                ..
+            }
             | Self::Resume(Swap { order, .. }) => order.api.output,
         };
         let refused: Refused = match self.carry_out().await {
@@ -106,23 +109,50 @@ impl Lifecycle {
             }),
             Format::Text => {}
         }
-        if is_forbidden_now { Ok(output::exit_code(true)) } else { Err(refused.into()) }
+        if is_forbidden_now {
+            Ok(output::exit_code(true))
+        } else {
+            Err(refused.into())
+        }
     }
 
     async fn carry_out(self) -> anyhow::Result<ExitCode> {
         let (order, path, mut body) = match self {
             Self::Revisions(revisions) => return revisions.run().await,
             Self::Publish(publish) if publish.dry_run => return preview(&publish).await,
-            Self::Publish(Publish { expect_draft, force, order, .. }) => {
-                (order, "/publish", json!({"expected_draft": expect_draft, "force": force}))
-            }
+            Self::Publish(Publish {
+                expect_draft,
+                force,
+                order,
+                ..
+            }) => (
+                order,
+                "/publish",
+                json!({"expected_draft": expect_draft, "force": force}),
+            ),
             Self::Unpublish(order) => (order, "/unpublish", json!({})),
-            Self::Rollback { revision, swap: Swap { dry_run, force, order } } => {
-                (order, "/rollback", json!({"revision": revision, "force": force, "dry_run": dry_run}))
-            }
-            Self::Resume(Swap { dry_run, force, order }) => {
-                (order, "/resume", json!({"force": force, "dry_run": dry_run}))
-            }
+            Self::Rollback {
+                revision,
+                swap:
+                    Swap {
+                        dry_run,
+                        force,
+                        order,
+                    },
+            } => (
+                order,
+                "/rollback",
+                json!({"revision": revision, "force": force, "dry_run": dry_run}),
+            ),
+            Self::Resume(Swap {
+                dry_run,
+                force,
+                order,
+            }) => (
+                order,
+                "/resume",
+                json!({"force": force, "dry_run": dry_run}),
+            ),
         };
         let client = order.api.client()?;
         body["expected_revision"] = match order.expect {
@@ -141,9 +171,16 @@ impl Lifecycle {
 impl Revisions {
     async fn run(self) -> anyhow::Result<ExitCode> {
         let client = self.api.client()?;
-        let Some(number) = self.revision else { return list(&client, self.api.output).await };
-        let from = self.from.map(|from| format!("?from={from}")).unwrap_or_default();
-        let found = client.get(&format!("/revisions/{number}/diff{from}")).await?;
+        let Some(number) = self.revision else {
+            return list(&client, self.api.output).await;
+        };
+        let from = self
+            .from
+            .map(|from| format!("?from={from}"))
+            .unwrap_or_default();
+        let found = client
+            .get(&format!("/revisions/{number}/diff{from}"))
+            .await?;
         match self.api.output {
             Format::Json => output::json(&found)?,
             Format::Text => output::styled(|out| write_diff(out, &found["diff"]))?,
@@ -156,7 +193,12 @@ async fn list(client: &Client, format: Format) -> anyhow::Result<ExitCode> {
     const PAGE: usize = 1000;
     let mut revisions = Vec::new();
     loop {
-        let page = client.get(&format!("/revisions?limit={PAGE}&offset={}", revisions.len())).await?;
+        let page = client
+            .get(&format!(
+                "/revisions?limit={PAGE}&offset={}",
+                revisions.len()
+            ))
+            .await?;
         revisions.extend(items(&page).cloned());
         if items(&page).count() < PAGE {
             break;
@@ -168,16 +210,32 @@ async fn list(client: &Client, format: Format) -> anyhow::Result<ExitCode> {
         return Ok(output::json(&state).map(|()| ExitCode::SUCCESS)?);
     }
     output::styled(|out| {
-        writeln!(out, "{BOLD}  REVISION  TIME                  BY            CHANGES{BOLD:#}")?;
+        writeln!(
+            out,
+            "{BOLD}  REVISION  TIME                  BY            CHANGES{BOLD:#}"
+        )?;
         for revision in &revisions {
             let shown = items(&revision["changes"]).take(2);
-            let mut changes: Vec<_> =
-                shown.map(|change| format!("{} {}", text(&change["change"]), name(change))).collect();
-            let more = revision["change_count"].as_u64().unwrap_or_default().saturating_sub(2);
+            let mut changes: Vec<_> = shown
+                .map(|change| format!("{} {}", text(&change["change"]), name(change)))
+                .collect();
+            let more = revision["change_count"]
+                .as_u64()
+                .unwrap_or_default()
+                .saturating_sub(2);
             changes.extend((more > 0).then(|| format!("and {more} more")));
-            let mark = if revision["number"] == state["live"] { '*' } else { ' ' };
-            let [number, time, author] = ["number", "created_at", "author"].map(|field| text(&revision[field]));
-            writeln!(out, "{mark} {number:<8}  {time}  {author:<12}  {}", changes.join(", "))?;
+            let mark = if revision["number"] == state["live"] {
+                '*'
+            } else {
+                ' '
+            };
+            let [number, time, author] =
+                ["number", "created_at", "author"].map(|field| text(&revision[field]));
+            writeln!(
+                out,
+                "{mark} {number:<8}  {time}  {author:<12}  {}",
+                changes.join(", ")
+            )?;
         }
         write_state(out, &state)
     })?;
@@ -197,19 +255,33 @@ async fn preview(publish: &Publish) -> anyhow::Result<ExitCode> {
             write_diff(out, &draft["diff"])?;
             write_findings(out, "warning", &draft["warnings"])?;
             write_objections(out, &draft)?;
-            writeln!(out, "the draft {} is {}ready", text(&draft["checksum"]), if is_ready { "" } else { "not " })
+            writeln!(
+                out,
+                "the draft {} is {}ready",
+                text(&draft["checksum"]),
+                if is_ready { "" } else { "not " }
+            )
         })?,
     }
-    let other_draft = publish.expect_draft.as_ref().is_some_and(|expected| draft["checksum"] != *expected);
+    let other_draft = publish
+        .expect_draft
+        .as_ref()
+        .is_some_and(|expected| draft["checksum"] != *expected);
     let other_revision = match expect {
         Some(expected) => client.get("/lifecycle").await?["live"] != *expected,
         None => false,
     };
-    for (_, what) in [(other_draft, "draft"), (other_revision, "live revision")].iter().filter(|(differs, _)| *differs)
+    for (_, what) in [(other_draft, "draft"), (other_revision, "live revision")]
+        .iter()
+        .filter(|(differs, _)| *differs)
     {
-        output::note(&format!("the {what} is not the expected one, so the publish would be refused"));
+        output::note(&format!(
+            "the {what} is not the expected one, so the publish would be refused"
+        ));
     }
-    Ok(output::exit_code(!(is_ready || publish.force) || other_draft || other_revision))
+    Ok(output::exit_code(
+        !(is_ready || publish.force) || other_draft || other_revision,
+    ))
 }
 
 fn write_outcome(out: &mut dyn Write, outcome: &Value) -> io::Result<()> {
@@ -219,8 +291,15 @@ fn write_outcome(out: &mut dyn Write, outcome: &Value) -> io::Result<()> {
     };
     write_diff(out, &dry_run["diff"])?;
     write_objections(out, outcome)?;
-    let verdict = if dry_run["refused"] == true { "be refused without --force" } else { "be carried out" };
-    writeln!(out, "dry run: nothing has changed, and the command would {verdict}")
+    let verdict = if dry_run["refused"] == true {
+        "be refused without --force"
+    } else {
+        "be carried out"
+    };
+    writeln!(
+        out,
+        "dry run: nothing has changed, and the command would {verdict}"
+    )
 }
 
 fn write_objections(out: &mut dyn Write, report: &Value) -> io::Result<()> {
@@ -231,26 +310,47 @@ fn write_objections(out: &mut dyn Write, report: &Value) -> io::Result<()> {
 fn write_state(out: &mut dyn Write, state: &Value) -> io::Result<()> {
     let live = text(&state["live"]);
     if state["unpublished"] == true {
-        writeln!(out, "{RED}unpublished{RED:#} at revision {live}: the gateway answers 503 until the next publish")
+        writeln!(
+            out,
+            "{RED}unpublished{RED:#} at revision {live}: the gateway answers 503 until the next publish"
+        )
     } else if state["held"] == true {
-        writeln!(out, "revision {live} is live and {YELLOW}held{YELLOW:#}: changes wait in the draft until resume")
+        writeln!(
+            out,
+            "revision {live} is live and {YELLOW}held{YELLOW:#}: changes wait in the draft until resume"
+        )
     } else if state["mode"] == "manual" {
-        writeln!(out, "revision {live} is live: changes wait in the draft until publish")
+        writeln!(
+            out,
+            "revision {live} is live: changes wait in the draft until publish"
+        )
     } else {
         writeln!(out, "revision {live} is live: changes go live at once")
     }
 }
 
 fn write_findings(out: &mut dyn Write, severity: &str, findings: &Value) -> io::Result<()> {
-    items(findings)
-        .try_for_each(|found| writeln!(out, "{BOLD}{severity}:{BOLD:#} {}: {}", name(found), text(&found["message"])))
+    items(findings).try_for_each(|found| {
+        writeln!(
+            out,
+            "{BOLD}{severity}:{BOLD:#} {}: {}",
+            name(found),
+            text(&found["message"])
+        )
+    })
 }
 
 fn write_diff(out: &mut dyn Write, diff: &Value) -> io::Result<()> {
     for alert in items(&diff["alerts"]) {
-        writeln!(out, "{RED}!! {}{RED:#} {}", text(&alert["reason"]), text(&alert["message"]))?;
+        writeln!(
+            out,
+            "{RED}!! {}{RED:#} {}",
+            text(&alert["reason"]),
+            text(&alert["message"])
+        )?;
     }
-    items(&diff["gateway"]).try_for_each(|sentence| writeln!(out, "{YELLOW}~{YELLOW:#} {}", text(sentence)))?;
+    items(&diff["gateway"])
+        .try_for_each(|sentence| writeln!(out, "{YELLOW}~{YELLOW:#} {}", text(sentence)))?;
     for change in items(&diff["changes"]) {
         let verb = text(&change["change"]);
         let (colour, mark) = match verb.as_str() {
@@ -266,8 +366,14 @@ fn write_diff(out: &mut dyn Write, diff: &Value) -> io::Result<()> {
         )?;
         items(&change["details"]).try_for_each(|detail| writeln!(out, "    {}", text(detail)))?;
     }
-    let is_empty = ["alerts", "gateway", "changes"].iter().all(|part| items(&diff[part]).next().is_none());
-    if is_empty { writeln!(out, "no routing changes") } else { Ok(()) }
+    let is_empty = ["alerts", "gateway", "changes"]
+        .iter()
+        .all(|part| items(&diff[part]).next().is_none());
+    if is_empty {
+        writeln!(out, "no routing changes")
+    } else {
+        Ok(())
+    }
 }
 
 fn items(list: &Value) -> impl Iterator<Item = &Value> {
@@ -276,5 +382,9 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
 
 fn name(object: &Value) -> String {
     let [kind, namespace, name] = ["kind", "namespace", "name"].map(|field| text(&object[field]));
-    if kind == "Tenant" { format!("{kind} {name}") } else { format!("{kind} {namespace}/{name}") }
+    if kind == "Tenant" {
+        format!("{kind} {name}")
+    } else {
+        format!("{kind} {namespace}/{name}")
+    }
 }

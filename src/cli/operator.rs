@@ -31,7 +31,12 @@ pub struct Operator {
     #[arg(long, env = "POINTSMAN_AGENTLESS", value_name = "BOOL", default_value = "false", num_args = 0..=1, require_equals = true, default_missing_value = "true", action = ArgAction::Set, value_parser = BoolishValueParser::new())]
     agentless: bool,
     /// Where to serve health, metrics, the API and the dashboard
-    #[arg(long, env = "POINTSMAN_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9020")]
+    #[arg(
+        long,
+        env = "POINTSMAN_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "127.0.0.1:9020"
+    )]
     listen: SocketAddr,
     /// The store: a postgres://, mysql:// or sqlite:// URL
     #[arg(
@@ -69,13 +74,24 @@ pub struct Operator {
     )]
     installation_lease_namespace: String,
     /// When changes go live
-    #[arg(long, env = "POINTSMAN_PUBLISH", value_enum, default_value = "auto", ignore_case = true)]
+    #[arg(
+        long,
+        env = "POINTSMAN_PUBLISH",
+        value_enum,
+        default_value = "auto",
+        ignore_case = true
+    )]
     publish: PublishMode,
     /// How many of the newest revisions to keep; the live one is always kept
     #[arg(long, env = "POINTSMAN_REVISION_LIMIT", value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     revision_limit: u32,
     /// The Secret with the API keys, in the operator's namespace; without it the API and the dashboard are off
-    #[arg(long, env = "POINTSMAN_API_KEYS_SECRET", value_name = "NAME", default_value = "pointsman-api-keys")]
+    #[arg(
+        long,
+        env = "POINTSMAN_API_KEYS_SECRET",
+        value_name = "NAME",
+        default_value = "pointsman-api-keys"
+    )]
     api_keys_secret: String,
     /// The Service in the operator's namespace whose load balancer has the gateway's address [default: pointsman-traefik, or pointsman-caddy if that is the only engine]
     #[arg(long, env = "POINTSMAN_GATEWAY_SERVICE", value_name = "NAME")]
@@ -107,22 +123,36 @@ impl Operator {
         self.server.start_logging();
         self.engines.sort();
         self.engines.dedup();
-        let has_name = self.gateway_addresses.iter().any(|address| address.parse::<IpAddr>().is_err());
+        let has_name = self
+            .gateway_addresses
+            .iter()
+            .any(|address| address.parse::<IpAddr>().is_err());
         anyhow::ensure!(
             !has_name || self.gateway_addresses.len() == 1,
             "--gateway-addresses takes IP addresses or one host name, as a DNS record does"
         );
         anyhow::ensure!(!self.serving.lacks_nginx_config(), NginxConfigFlag::UNREAD);
-        anyhow::ensure!(!self.serving.lacks_traefik_namespaces(), TraefikNamespacesFlag::MISSING);
-        let (mut settings, frontend) = (self.serving.settings(), self.frontend.frontend()?);
+        anyhow::ensure!(
+            !self.serving.lacks_traefik_namespaces(),
+            TraefikNamespacesFlag::MISSING
+        );
+        let mut settings = self.serving.settings();
+        let frontend = self.frontend.frontend()?;
         anyhow::ensure!(
             !self.ingress_status || !settings.ingress.classes.is_empty(),
             "--ingress-status is for other controllers' classes; give --ingress-classes too"
         );
         settings.ingress.trusts_proxies = Some(!frontend.trusted_proxies.is_empty());
-        let engine = if self.engines.contains(&Engine::Traefik) { Engine::Traefik } else { Engine::Caddy };
+        let engine = if self.engines.contains(&Engine::Traefik) {
+            Engine::Traefik
+        } else {
+            Engine::Caddy
+        };
         let options = Options {
-            gateway_service: self.gateway_service.unwrap_or_else(|| format!("pointsman-{engine}")).into(),
+            gateway_service: self
+                .gateway_service
+                .unwrap_or_else(|| format!("pointsman-{engine}"))
+                .into(),
             gateway_addresses: self.gateway_addresses,
             dns_records: self.dns_records,
             identity: self.server.identity(),
@@ -145,7 +175,10 @@ impl Operator {
             reference_grace: self.reference_grace,
             host_grace: self.host_grace,
             installation_lease_namespace: self.installation_lease_namespace,
-            publishing: Policy { mode: self.publish, revision_limit: self.revision_limit },
+            publishing: Policy {
+                mode: self.publish,
+                revision_limit: self.revision_limit,
+            },
             api_keys_secret: self.api_keys_secret,
             dns_server: self.ownership.dns_server(),
             authority: self.ownership.authority()?,
@@ -155,7 +188,9 @@ impl Operator {
 }
 
 fn host_grace(text: &str) -> Result<Duration, String> {
-    let grace = humantime::parse_duration(text).ok().filter(|grace| *grace <= Duration::from_secs(24 * 3600));
+    let grace = humantime::parse_duration(text)
+        .ok()
+        .filter(|grace| *grace <= Duration::from_secs(24 * 3600));
     grace.ok_or_else(|| "write a duration from 0s to 24h".into())
 }
 

@@ -17,7 +17,12 @@ pub struct OwnershipFlags {
     #[arg(long, env = "POINTSMAN_DNS_SERVER", value_name = "IP:PORT", value_parser = dns_server)]
     dns_server: Option<DnsServer>,
     /// Where certificates come from for hosts without tls.secretName
-    #[arg(long, env = "POINTSMAN_ISSUER", value_enum, default_value = "self-signed")]
+    #[arg(
+        long,
+        env = "POINTSMAN_ISSUER",
+        value_enum,
+        default_value = "self-signed"
+    )]
     issuer: IssuerKind,
     /// The directory URL of the ACME CA. Giving it accepts the CA's terms of service
     #[arg(long, env = "POINTSMAN_ACME_DIRECTORY", value_name = "URL")]
@@ -68,24 +73,38 @@ impl OwnershipFlags {
             ("eab-hmac-key", &self.acme_eab_hmac_key),
             ("http-port", &self.acme_http_port),
         ];
-        let flags = flags.map(|(flag, value)| (flag, value.as_deref().map(str::trim).filter(|it| !it.is_empty())));
+        let flags = flags.map(|(flag, value)| {
+            (
+                flag,
+                value.as_deref().map(str::trim).filter(|it| !it.is_empty()),
+            )
+        });
         let [directory, email, ca_file, key_id, hmac_key, port] = flags.map(|(_, value)| value);
         if self.issuer != IssuerKind::Acme {
             if let Some((flag, _)) = flags.iter().find(|(_, value)| value.is_some()) {
-                bail!("--acme-{flag} has no effect with the self-signed issuer; add --issuer acme, or remove it");
+                bail!(
+                    "--acme-{flag} has no effect with the self-signed issuer; add --issuer acme, or remove it"
+                );
             }
             return Ok(None);
         }
-        let directory = directory.context("--issuer acme needs --acme-directory; give your CA's directory URL")?;
-        let is_plain_https =
-            |url: &Url| url.scheme() == "https" && url.username().is_empty() && url.password().is_none();
+        let directory = directory
+            .context("--issuer acme needs --acme-directory; give your CA's directory URL")?;
+        let is_plain_https = |url: &Url| {
+            url.scheme() == "https" && url.username().is_empty() && url.password().is_none()
+        };
         let directory = (Url::parse(directory).ok().filter(is_plain_https)).context(
             "--acme-directory must be an https:// URL with no user or password; give your CA's directory URL",
         )?;
         if let Some(email) = email {
-            ensure!(is_address(email), "--acme-email {email:?} is not one address; write it as ops@example.com");
+            ensure!(
+                is_address(email),
+                "--acme-email {email:?} is not one address; write it as ops@example.com"
+            );
         }
-        let read = |path| std::fs::read(path).with_context(|| format!("cannot read --acme-ca-file {path:?}"));
+        let read = |path| {
+            std::fs::read(path).with_context(|| format!("cannot read --acme-ca-file {path:?}"))
+        };
         let roots = ca_file.map(read).transpose()?;
         let external_account = match (key_id, hmac_key) {
             (None, None) => None,
@@ -93,25 +112,44 @@ impl OwnershipFlags {
                 ExternalAccount::new(id, key)
                     .context("--acme-eab-hmac-key is not base64; give it as the CA shows it")?,
             ),
-            _ => bail!("external account binding needs both --acme-eab-key-id and --acme-eab-hmac-key"),
+            _ => bail!(
+                "external account binding needs both --acme-eab-key-id and --acme-eab-hmac-key"
+            ),
         };
         let http_port = port.map_or(Some(80), |port| port.parse().ok().filter(|port| *port != 0));
-        let http_port = http_port.context("--acme-http-port is no port; give a number from 1 to 65535")?;
-        Authority::new(AuthorityOptions { directory, email, roots, external_account, http_port }).map(Some)
+        let http_port =
+            http_port.context("--acme-http-port is no port; give a number from 1 to 65535")?;
+        Authority::new(AuthorityOptions {
+            directory,
+            email,
+            roots,
+            external_account,
+            http_port,
+        })
+        .map(Some)
     }
 }
 
 fn is_address(email: &str) -> bool {
-    let is_part = |part: &str| !part.is_empty() && !part.contains(|c: char| c.is_whitespace() || "@,:?<>".contains(c));
-    email.split_once('@').is_some_and(|(user, domain)| is_part(user) && is_part(domain))
+    let is_part = |part: &str| {
+        !part.is_empty() && !part.contains(|c: char| c.is_whitespace() || "@,:?<>".contains(c))
+    };
+    email
+        .split_once('@')
+        .is_some_and(|(user, domain)| is_part(user) && is_part(domain))
 }
 
 fn dns_server(text: &str) -> Result<DnsServer, String> {
     let text = text.trim();
-    match text.parse().or_else(|_| text.parse::<IpAddr>().map(|address| SocketAddr::new(address, 53))) {
+    match text.parse().or_else(|_| {
+        text.parse::<IpAddr>()
+            .map(|address| SocketAddr::new(address, 53))
+    }) {
         Ok(address) => Ok(Some(address)),
         Err(_) if text.is_empty() => Ok(None),
-        Err(_) => Err("write an IP address, with a port unless it is 53, such as 192.0.2.1:5353".into()),
+        Err(_) => {
+            Err("write an IP address, with a port unless it is 53, such as 192.0.2.1:5353".into())
+        }
     }
 }
 
@@ -138,18 +176,36 @@ mod tests {
         for (line, expected) in [
             ("--acme-email=a@b.test".into(), "add --issuer acme"),
             ("--issuer=acme".into(), "needs --acme-directory"),
-            ("--issuer=acme --acme-directory=http://localhost/dir".into(), "must be an https:// URL"),
-            (format!("{acme} --acme-email=a@b.test,c@d.test"), "is not one address"),
-            (format!("{acme} --acme-ca-file=no-such-file"), "cannot read --acme-ca-file"),
-            (format!("{acme} --acme-ca-file=Cargo.toml"), "holds no certificate"),
+            (
+                "--issuer=acme --acme-directory=http://localhost/dir".into(),
+                "must be an https:// URL",
+            ),
+            (
+                format!("{acme} --acme-email=a@b.test,c@d.test"),
+                "is not one address",
+            ),
+            (
+                format!("{acme} --acme-ca-file=no-such-file"),
+                "cannot read --acme-ca-file",
+            ),
+            (
+                format!("{acme} --acme-ca-file=Cargo.toml"),
+                "holds no certificate",
+            ),
             ("--acme-eab-hmac-key=c2VjcmV0".into(), "add --issuer acme"),
             (format!("{acme} --acme-eab-key-id=one"), "needs both"),
             (format!("{acme} --acme-eab-hmac-key=c2VjcmV0"), "needs both"),
-            (format!("{acme} --acme-eab-key-id=one --acme-eab-hmac-key=c2VjcmV0!"), "is not base64"),
+            (
+                format!("{acme} --acme-eab-key-id=one --acme-eab-hmac-key=c2VjcmV0!"),
+                "is not base64",
+            ),
             (format!("{acme} --acme-http-port=0"), "is no port"),
         ] {
             let error = flags(&line).authority().err().expect(&line).to_string();
-            assert!(error.contains(expected) && !error.contains("c2VjcmV0"), "{line}: {error}");
+            assert!(
+                error.contains(expected) && !error.contains("c2VjcmV0"),
+                "{line}: {error}"
+            );
         }
     }
 
@@ -157,6 +213,9 @@ mod tests {
     fn empty_values_are_as_none_and_the_dns_port_is_53_unless_given() {
         let empty = flags("--dns-server= --acme-directory= --acme-email= --acme-ca-file=");
         assert!(empty.dns_server().is_none() && empty.authority().unwrap().is_none());
-        assert_eq!(flags("--dns-server=::1").dns_server(), "[::1]:53".parse().ok());
+        assert_eq!(
+            flags("--dns-server=::1").dns_server(),
+            "[::1]:53".parse().ok()
+        );
     }
 }

@@ -15,7 +15,13 @@ use crate::render::{agentless, listener_ports, needing_an_agent};
 #[derive(Args)]
 pub struct Render {
     /// A file, a folder, or - for standard input; may be repeated
-    #[arg(short, long = "filename", env = "POINTSMAN_FILENAME", value_name = "PATH", required = true)]
+    #[arg(
+        short,
+        long = "filename",
+        env = "POINTSMAN_FILENAME",
+        value_name = "PATH",
+        required = true
+    )]
     files: Vec<PathBuf>,
     #[command(flatten)]
     namespace: NamespaceFlag,
@@ -39,7 +45,10 @@ pub struct Render {
 
 impl Render {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        ensure!(!self.static_config || self.engine == Engine::Traefik, "Caddy has one config file; leave --static out");
+        ensure!(
+            !self.static_config || self.engine == Engine::Traefik,
+            "Caddy has one config file; leave --static out"
+        );
         let key = match self.engine {
             Engine::Caddy => "caddy.json",
             Engine::Traefik if self.static_config => "static.yaml",
@@ -49,29 +58,42 @@ impl Render {
             let manifests = findings::read(&self.files, &self.namespace.namespace)?;
             let compiled = manifests.objects.compile(&self.serving.settings());
             findings::note_passed_over(&manifests, &compiled);
-            let findings = manifests::findings(&manifests, &manifests.objects.snapshot, &compiled, None);
+            let findings =
+                manifests::findings(&manifests, &manifests.objects.snapshot, &compiled, None);
             (compiled.table, findings::report_aside(&findings))
         };
         let mut frontend = self.frontend.frontend()?;
         match (&self.gateway, table.gateways().first()) {
             (Some(gateway), _) => {
-                let ports = table.listeners(gateway).map(|it| (it.id.port, it.secure)).collect();
+                let ports = table
+                    .listeners(gateway)
+                    .map(|it| (it.id.port, it.secure))
+                    .collect();
                 frontend.listeners = Some(listener_ports(&ports, frontend.http, frontend.https));
-                ensure!(!ports.is_empty(), "{gateway} is not in the input, or is not accepted");
+                ensure!(
+                    !ports.is_empty(),
+                    "{gateway} is not in the input, or is not accepted"
+                );
             }
-            (None, Some(gateway)) => {
-                output::note(&format!("{gateway} has a config of its own; give --gateway to see it"))
-            }
+            (None, Some(gateway)) => output::note(&format!(
+                "{gateway} has a config of its own; give --gateway to see it"
+            )),
             (None, None) => {}
         }
         let table = table.served_by(self.gateway.as_ref());
         for key in needing_an_agent(&table) {
-            output::note(&format!("{key} needs the agent, so a proxy with this config answers 503 for it"));
+            output::note(&format!(
+                "{key} needs the agent, so a proxy with this config answers 503 for it"
+            ));
         }
         let mut files = agentless(self.engine, &table, &frontend);
-        let config = files.remove(key).with_context(|| format!("{} has no {key}", self.engine))?;
+        let config = files
+            .remove(key)
+            .with_context(|| format!("{} has no {key}", self.engine))?;
         match (self.output, self.engine) {
-            (Format::Json, Engine::Traefik) => output::json(&serde_yaml::from_str::<serde_json::Value>(&config)?)?,
+            (Format::Json, Engine::Traefik) => {
+                output::json(&serde_yaml::from_str::<serde_json::Value>(&config)?)?
+            }
             _ => output::exact(|out| out.write_all(config.as_bytes()))?,
         }
         Ok(output::exit_code(refused))

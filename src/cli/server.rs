@@ -22,7 +22,12 @@ pub struct ServerFlags {
     #[arg(long, env = "POINTSMAN_LOG_FORMAT", value_enum, default_value_t = LogFormat::Text)]
     log_format: LogFormat,
     /// error, warn, info, debug or trace
-    #[arg(long, env = "POINTSMAN_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    #[arg(
+        long,
+        env = "POINTSMAN_LOG_LEVEL",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
     log_level: LevelFilter,
 }
 
@@ -35,8 +40,13 @@ enum LogFormat {
 impl ServerFlags {
     pub fn identity(&self) -> String {
         self.identity.clone().unwrap_or_else(|| {
-            let host = std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname"));
-            format!("{}-{:08x}", host.as_deref().unwrap_or("pointsman").trim(), uuid::Uuid::new_v4().as_fields().0)
+            let host =
+                std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname"));
+            format!(
+                "{}-{:08x}",
+                host.as_deref().unwrap_or("pointsman").trim(),
+                uuid::Uuid::new_v4().as_fields().0
+            )
         })
     }
 
@@ -46,13 +56,17 @@ impl ServerFlags {
             .with_default(self.log_level.min(LevelFilter::ERROR))
             .with_target("pointsman", self.log_level);
         let filter = filter.with_target("kube_client", LevelFilter::OFF);
-        let lines = fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
+        let lines = fmt::layer()
+            .with_writer(std::io::stderr)
+            .with_ansi(std::io::stderr().is_terminal());
         let lines = match self.log_format {
             LogFormat::Text => lines.with_target(false).boxed(),
             LogFormat::Json => lines.json().flatten_event(true).boxed(),
         };
         // Fails only if a program that embeds us logs already.
-        let _ = tracing_subscriber::registry().with(lines.with_filter(filter)).try_init();
+        let _ = tracing_subscriber::registry()
+            .with(lines.with_filter(filter))
+            .try_init();
     }
 }
 

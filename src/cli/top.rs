@@ -46,13 +46,18 @@ impl Top {
                 output::exact(|out| out.write_all(CLEAR_SCREEN.as_bytes()))?;
                 output::styled(|out| {
                     print(out, &figures)?;
-                    failure
-                        .iter()
-                        .try_for_each(|why: &String| writeln!(out, "\n{RED}Out of date:{RED:#} {}", printable(why)))
+                    failure.iter().try_for_each(|why: &String| {
+                        writeln!(out, "\n{RED}Out of date:{RED:#} {}", printable(why))
+                    })
                 })?;
                 tokio::time::sleep(REFRESH).await;
                 // The operator may be restarting, and that is no time to lose the screen.
-                failure = self.fetch(&client).await.map(|new| figures = new).err().map(|error| error.to_string());
+                failure = self
+                    .fetch(&client)
+                    .await
+                    .map(|new| figures = new)
+                    .err()
+                    .map(|error| error.to_string());
             }
         }
         Ok(ExitCode::SUCCESS)
@@ -60,9 +65,18 @@ impl Top {
 
     async fn fetch(&self, client: &Client) -> anyhow::Result<Value> {
         let Self { minutes, limit, .. } = self;
-        let ranked = async |order| client.get(&format!("/traffic?minutes={minutes}&limit={limit}&order={order}")).await;
-        let (busiest, failing, all) =
-            tokio::try_join!(ranked("requests"), ranked("errors"), client.get("/traffic/history"))?;
+        let ranked = async |order| {
+            client
+                .get(&format!(
+                    "/traffic?minutes={minutes}&limit={limit}&order={order}"
+                ))
+                .await
+        };
+        let (busiest, failing, all) = tokio::try_join!(
+            ranked("requests"),
+            ranked("errors"),
+            client.get("/traffic/history")
+        )?;
         Ok(json!({
             "minutes": minutes,
             "gateway_pods": all["gateway_pods"],
@@ -75,26 +89,54 @@ impl Top {
 
 fn print(out: &mut dyn Write, figures: &Value) -> io::Result<()> {
     let [counted, pods] = [&figures["counted_gateway_pods"], &figures["gateway_pods"]];
-    let span = output::count(figures["minutes"].as_u64().unwrap_or_default() as usize, "minute");
-    writeln!(out, "{DIM}The last {span}, at {counted} of {pods} gateway pods{DIM:#}")?;
+    let span = output::count(
+        figures["minutes"].as_u64().unwrap_or_default() as usize,
+        "minute",
+    );
+    writeln!(
+        out,
+        "{DIM}The last {span}, at {counted} of {pods} gateway pods{DIM:#}"
+    )?;
     for (title, list) in [("MOST FAILING", "failing"), ("BUSIEST", "busiest")] {
         let rows = figures[list].as_array().map_or(&[][..], Vec::as_slice);
-        writeln!(out, "\n{BOLD}{:>7} {:>7} {:>7} {:>8} {:>8}  {title}{BOLD:#}", "REQ/S", "4XX", "5XX", "P50", "P95")?;
+        writeln!(
+            out,
+            "\n{BOLD}{:>7} {:>7} {:>7} {:>8} {:>8}  {title}{BOLD:#}",
+            "REQ/S", "4XX", "5XX", "P50", "P95"
+        )?;
         if rows.is_empty() {
             writeln!(out, "{DIM}{:43}none{DIM:#}", "")?;
         }
         for row in rows {
             let number = |field: &str| row[field].as_f64();
-            let rate = number("requests_per_second").map(abbreviated).unwrap_or_default();
-            let share = |field| number(field).zip(number("requests")).map_or(0.0, |(some, all)| 100.0 * some / all);
-            let [client, server] = ["client_errors", "server_errors"].map(|it| format!("{}%", abbreviated(share(it))));
-            let [p50, p95] = ["p50_seconds", "p95_seconds"].map(|field| number(field).map_or("-".into(), latency));
-            let object = match ["kind", "namespace", "name"].map(|field| row["object"][field].as_str()) {
-                [Some(kind), Some(namespace), Some(name)] => printable(&format!("{kind} {namespace}/{name}")),
-                _ => "(no route)".into(),
+            let rate = number("requests_per_second")
+                .map(abbreviated)
+                .unwrap_or_default();
+            let share = |field| {
+                number(field)
+                    .zip(number("requests"))
+                    .map_or(0.0, |(some, all)| 100.0 * some / all)
             };
-            let alarm = if share("server_errors") > 0.0 { RED } else { Default::default() };
-            writeln!(out, "{rate:>7} {client:>7} {alarm}{server:>7}{alarm:#} {p50:>8} {p95:>8}  {object}")?;
+            let [client, server] =
+                ["client_errors", "server_errors"].map(|it| format!("{}%", abbreviated(share(it))));
+            let [p50, p95] = ["p50_seconds", "p95_seconds"]
+                .map(|field| number(field).map_or("-".into(), latency));
+            let object =
+                match ["kind", "namespace", "name"].map(|field| row["object"][field].as_str()) {
+                    [Some(kind), Some(namespace), Some(name)] => {
+                        printable(&format!("{kind} {namespace}/{name}"))
+                    }
+                    _ => "(no route)".into(),
+                };
+            let alarm = if share("server_errors") > 0.0 {
+                RED
+            } else {
+                Default::default()
+            };
+            writeln!(
+                out,
+                "{rate:>7} {client:>7} {alarm}{server:>7}{alarm:#} {p50:>8} {p95:>8}  {object}"
+            )?;
         }
     }
     Ok(())

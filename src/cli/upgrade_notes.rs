@@ -8,7 +8,9 @@ use crate::api::VerificationStatus;
 use crate::cluster::discovery::is_short_for;
 use crate::compiler::validate::Checked;
 use crate::compiler::{Compiled, Settings, Snapshot};
-use crate::model::{Entry, Family, Host, Kind, ObjectKey, Rule, Sharing, Table, TraefikKind, VirtualHost};
+use crate::model::{
+    Entry, Family, Host, Kind, ObjectKey, Rule, Sharing, Table, TraefikKind, VirtualHost,
+};
 use crate::offline::manifests::{Finding, Severity};
 
 pub const REASON: &str = "Upgrade";
@@ -44,12 +46,17 @@ pub fn findings(snapshot: &Snapshot, compiled: &Compiled, settings: &Settings) -
     notes.outside_names(snapshot, table);
     notes.enforced_headers(table);
     for gateway in compiled.gateways.workloads.keys() {
-        let message =
-            "its Service gets the chart's externalTrafficPolicy, and becomes no more public than the chart's own";
+        let message = "its Service gets the chart's externalTrafficPolicy, and becomes no more public than the chart's own";
         notes.add(gateway, Change::GatewayService, || message.into());
     }
-    let warning = |((key, _), message)| Finding::new(Severity::Warning, REASON, message).about(&key);
-    notes.0.into_iter().map(warning).chain(default_tls_options(snapshot, settings)).collect()
+    let warning =
+        |((key, _), message)| Finding::new(Severity::Warning, REASON, message).about(&key);
+    notes
+        .0
+        .into_iter()
+        .map(warning)
+        .chain(default_tls_options(snapshot, settings))
+        .collect()
 }
 
 impl Notes {
@@ -61,7 +68,11 @@ impl Notes {
         if !virtual_host.guards_some_paths() {
             return;
         }
-        for rule in virtual_host.rules.iter().filter(|rule| rule.is_guarded() && !rule.stands_in()) {
+        for rule in virtual_host
+            .rules
+            .iter()
+            .filter(|rule| rule.is_guarded() && !rule.stands_in())
+        {
             self.add(&rule.owner, Change::PathParameters, || {
                 format!("on {host}, a path gets 400 if its ;parameters decide whether this guard judges it")
             });
@@ -69,7 +80,10 @@ impl Notes {
     }
 
     fn egress_guards(&mut self, table: &Table) {
-        for (key, _) in table.routes().filter(|(key, route)| route.hosts.is_empty() && table.is_guarded(key, route)) {
+        for (key, _) in table
+            .routes()
+            .filter(|(key, route)| route.hosts.is_empty() && table.is_guarded(key, route))
+        {
             self.add(key, Change::PathParameters, || {
                 "a path gets 400 if its ;parameters decide whether this route takes it".into()
             });
@@ -82,7 +96,10 @@ impl Notes {
         let has_other_kinds = served().any(|rule| family(rule) != Family::GatewayApi);
         let mut guarded: HashMap<_, Vec<Family>> = HashMap::new();
         for rule in served().filter(|rule| rule.is_guarded()) {
-            guarded.entry(&rule.route.matcher.path.prefix).or_default().push(family(rule));
+            guarded
+                .entry(&rule.route.matcher.path.prefix)
+                .or_default()
+                .push(family(rule));
         }
         for rule in served() {
             if has_other_kinds && family(rule) == Family::GatewayApi {
@@ -91,32 +108,54 @@ impl Notes {
                 });
             }
             let prefix = &rule.route.matcher.path.prefix;
-            if !rule.is_guarded() && guarded.get(prefix).into_iter().flatten().any(|other| *other != family(rule)) {
+            if !rule.is_guarded()
+                && guarded
+                    .get(prefix)
+                    .into_iter()
+                    .flatten()
+                    .any(|other| *other != family(rule))
+            {
                 self.add(&rule.owner, Change::GuardComesFirst, || {
-                    format!("a guarded route of another kind comes before it for {prefix} on {host}")
+                    format!(
+                        "a guarded route of another kind comes before it for {prefix} on {host}"
+                    )
                 });
             }
         }
     }
 
     fn lost_domains(&mut self, compiled: &Compiled) {
-        let domains = compiled.table.entries().values().filter_map(|entry| match entry {
-            Entry::Domain(domain) => Some(&domain.name),
-            _ => None,
-        });
+        let domains = compiled
+            .table
+            .entries()
+            .values()
+            .filter_map(|entry| match entry {
+                Entry::Domain(domain) => Some(&domain.name),
+                _ => None,
+            });
         let domains: Vec<_> = domains.collect();
         let mut seen = HashSet::new();
-        for (key, route) in compiled.table.routes().filter(|(key, _)| key.kind.is_gateway_api()) {
+        for (key, route) in compiled
+            .table
+            .routes()
+            .filter(|(key, _)| key.kind.is_gateway_api())
+        {
             if !seen.insert((key, route.gateway())) {
                 continue;
             }
-            let listeners = route.placement.iter().flat_map(|placement| &placement.listeners);
+            let listeners = route
+                .placement
+                .iter()
+                .flat_map(|placement| &placement.listeners);
             let listened: Vec<_> = listeners.map(|listener| &listener.hostname).collect();
-            let reaches = |host: &Host, name: &Host| host.is_wildcard() && host.covers_at_any_depth(name);
+            let reaches =
+                |host: &Host, name: &Host| host.is_wildcard() && host.covers_at_any_depth(name);
             let lost = domains.iter().find(|name| {
                 route.hosts.iter().any(|host| reaches(host, name))
                     && listened.iter().any(|host| reaches(host, name))
-                    && compiled.grants.keeps_from(&key.namespace, name, &compiled.tenants)
+                    && compiled
+                        .grants
+                        .keeps_from(&key.namespace, name, &compiled.tenants)
             });
             if let Some(name) = lost {
                 self.add(key, Change::LosesDomain, || {
@@ -132,7 +171,10 @@ impl Notes {
             if let Ok(Checked::Domain(checked)) = &object.checked
                 && snapshot.verifications.get(&object.key) == Some(&VerificationStatus::Verified)
             {
-                by_name.entry(&checked.domain).or_default().push(&object.key);
+                by_name
+                    .entry(&checked.domain)
+                    .or_default()
+                    .push(&object.key);
             }
         }
         for (name, domains) in by_name.into_iter().filter(|(_, domains)| domains.len() > 1) {
@@ -148,8 +190,14 @@ impl Notes {
 
     fn outside_names(&mut self, snapshot: &Snapshot, table: &Table) {
         for (key, entry) in table.entries() {
-            let backends = entry.upstreams().iter().map(|upstream| &*upstream.backend).chain(entry.backend());
-            let endpoints = backends.flat_map(|backend| &backend.endpoints).map(|endpoint| &*endpoint.host);
+            let backends = entry
+                .upstreams()
+                .iter()
+                .map(|upstream| &*upstream.backend)
+                .chain(entry.backend());
+            let endpoints = backends
+                .flat_map(|backend| &backend.endpoints)
+                .map(|endpoint| &*endpoint.host);
             let of_plugins = match snapshot.objects.get(key).map(|object| &object.checked) {
                 Some(Ok(Checked::Route(checked))) => &checked.plugins.hosts[..],
                 Some(Ok(Checked::Upstream(checked))) => &checked.plugins.hosts,
@@ -171,12 +219,20 @@ impl Notes {
 
     fn enforced_headers(&mut self, table: &Table) {
         for (key, route) in table.routes().filter(|(key, _)| key.kind == Kind::Route) {
-            let own_upstreams = route.destination.aliases().filter_map(|alias| table.upstream(&key.namespace, alias));
-            let mut policies = own_upstreams.map(|upstream| &upstream.policy).chain([&route.policy]);
-            let changes_headers = policies.any(|it| !it.plugins.is_empty() || !it.request_headers.is_empty());
+            let own_upstreams = route
+                .destination
+                .aliases()
+                .filter_map(|alias| table.upstream(&key.namespace, alias));
+            let mut policies = own_upstreams
+                .map(|upstream| &upstream.policy)
+                .chain([&route.policy]);
+            let changes_headers =
+                policies.any(|it| !it.plugins.is_empty() || !it.request_headers.is_empty());
             let mut steps = table.named_plugins(key, route, &key.namespace).into_iter();
             if changes_headers
-                && steps.any(|it| it.sharing == Sharing::Enforce && it.declared_by.namespace != key.namespace)
+                && steps.any(|it| {
+                    it.sharing == Sharing::Enforce && it.declared_by.namespace != key.namespace
+                })
             {
                 self.add(key, Change::EnforcedHeaders, || {
                     "it can no longer change the headers that an ancestor's enforced plugins set or judge".into()
@@ -187,12 +243,21 @@ impl Notes {
 }
 
 fn default_tls_options(snapshot: &Snapshot, settings: &Settings) -> Vec<Finding> {
-    let Some(listed) = &settings.ingress.traefik_namespaces else { return Vec::new() };
-    let options = snapshot.traefik.by_kind.iter().filter(|(kind, _)| kind.name == TraefikKind::TLS_OPTION);
+    let Some(listed) = &settings.ingress.traefik_namespaces else {
+        return Vec::new();
+    };
+    let options = snapshot
+        .traefik
+        .by_kind
+        .iter()
+        .filter(|(kind, _)| kind.name == TraefikKind::TLS_OPTION);
     let names = options.flat_map(|(_, objects)| objects.keys());
-    let ignored =
-        names.filter(|(namespace, name)| &**name == "default" && !listed.iter().any(|it| **it == **namespace));
+    let ignored = names.filter(|(namespace, name)| {
+        &**name == "default" && !listed.iter().any(|it| **it == **namespace)
+    });
     let message = "it holds for no Ingress, as its namespace is not in --traefik-namespaces";
     let warning = || Finding::new(Severity::Warning, REASON, message);
-    ignored.map(|(namespace, name)| warning().named(TraefikKind::TLS_OPTION, namespace, name)).collect()
+    ignored
+        .map(|(namespace, name)| warning().named(TraefikKind::TLS_OPTION, namespace, name))
+        .collect()
 }

@@ -24,25 +24,38 @@ const ANSWER_TIMEOUT: Duration = super::REQUEST_TIMEOUT.saturating_sub(Duration:
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn connect() -> anyhow::Result<(Client, Failures)> {
-    let config = Config::infer().await.context("cannot find a cluster: set KUBECONFIG, or run in a pod")?;
-    let (client, failures) = (client(config).context("cannot make a client for the cluster")?, Failures::default());
-    let (namespace, noting) = (client.default_namespace().to_owned(), failures.clone());
+    let config = Config::infer()
+        .await
+        .context("cannot find a cluster: set KUBECONFIG, or run in a pod")?;
+    let client = client(config).context("cannot make a client for the cluster")?;
+    let failures = Failures::default();
+    let namespace = client.default_namespace().to_owned();
+    let noting = failures.clone();
     let service = tower::service_fn(move |request| send(client.clone(), noting.clone(), request));
     Ok((Client::new(service, namespace), failures))
 }
 
-async fn send(client: Client, failures: Failures, request: Request<Body>) -> kube::Result<Response<Body>> {
-    let Some(call) = Call::of(request.method(), request.uri()) else { return client.send(request).await };
+async fn send(
+    client: Client,
+    failures: Failures,
+    request: Request<Body>,
+) -> kube::Result<Response<Body>> {
+    let Some(call) = Call::of(request.method(), request.uri()) else {
+        return client.send(request).await;
+    };
     let answer = tokio::time::timeout(ANSWER_TIMEOUT, client.send(request)).await;
     let response = answer.unwrap_or_else(|elapsed| Err(kube::Error::Service(elapsed.into())));
-    let response = response.inspect_err(|error| failures.failed(call.clone(), None, error.to_string()))?;
+    let response =
+        response.inspect_err(|error| failures.failed(call.clone(), None, error.to_string()))?;
     if !call.has_failed(response.status().as_u16()) {
         failures.succeeded(&call);
         return Ok(response);
     }
     let (head, body) = response.into_parts();
     let body = body.collect_bytes().await?;
-    let status = serde_json::from_slice::<kube::core::Status>(&body).ok().filter(|status| !status.message.is_empty());
+    let status = serde_json::from_slice::<kube::core::Status>(&body)
+        .ok()
+        .filter(|status| !status.message.is_empty());
     let message = status.map_or_else(|| head.status.to_string(), |status| status.message);
     failures.failed(call, Some(head.status.as_u16()), message);
     Ok(Response::from_parts(head, body.into()))
@@ -65,7 +78,11 @@ pub fn client(mut config: Config) -> kube::Result<Client> {
     connector.set_reset_reader_on_write(config.reset_reader_on_write);
     let service = ServiceBuilder::new()
         .layer(config.base_uri_layer())
-        .option_layer(config.default_retry.then(|| RetryLayer::new(RetryPolicy::server_retry())))
+        .option_layer(
+            config
+                .default_retry
+                .then(|| RetryLayer::new(RetryPolicy::server_retry())),
+        )
         .option_layer(config.auth_layer()?)
         .layer(config.extra_headers_layer()?)
         .map_err(BoxError::from)

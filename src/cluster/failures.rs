@@ -40,7 +40,10 @@ pub struct Failure {
 impl Call {
     pub(super) fn of(method: &Method, uri: &Uri) -> Option<Self> {
         // A gateway in front of the API server may add a prefix.
-        let mut segments = uri.path().split('/').skip_while(|segment| !["api", "apis"].contains(segment));
+        let mut segments = uri
+            .path()
+            .split('/')
+            .skip_while(|segment| !["api", "apis"].contains(segment));
         let version_segments = if segments.next()? == "api" { 1 } else { 2 };
         let segments: Vec<_> = segments.skip(version_segments).collect();
         let (namespace, rest) = match &segments[..] {
@@ -54,7 +57,13 @@ impl Call {
             _ => return None,
         };
         let verb = match *method {
-            Method::GET if uri.query().is_some_and(|query| query.split('&').any(|it| it == "watch=true")) => "watch",
+            Method::GET
+                if uri
+                    .query()
+                    .is_some_and(|query| query.split('&').any(|it| it == "watch=true")) =>
+            {
+                "watch"
+            }
             Method::GET if name.is_empty() => "list",
             Method::GET => "get",
             Method::POST => "create",
@@ -63,7 +72,12 @@ impl Call {
             Method::DELETE => "delete",
             _ => return None,
         };
-        Some(Self { verb, resource, namespace: namespace.into(), name: name.into() })
+        Some(Self {
+            verb,
+            resource,
+            namespace: namespace.into(),
+            name: name.into(),
+        })
     }
 
     /// Absent objects, lost races and expired versions are part of ordinary work.
@@ -74,7 +88,11 @@ impl Call {
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "cannot {} {}: {}", self.call.verb, self.call.resource, self.message)
+        write!(
+            f,
+            "cannot {} {}: {}",
+            self.call.verb, self.call.resource, self.message
+        )
     }
 }
 
@@ -94,8 +112,16 @@ pub struct Failures {
 
 impl Failures {
     pub fn register(&self, registry: &mut Registry) {
-        registry.register("pointsman_api_errors", "Requests to the API server that failed", self.errors.clone());
-        registry.register("pointsman_api_failing", "Requests to the API server that keep failing", self.clone());
+        registry.register(
+            "pointsman_api_errors",
+            "Requests to the API server that failed",
+            self.errors.clone(),
+        );
+        registry.register(
+            "pointsman_api_failing",
+            "Requests to the API server that keep failing",
+            self.clone(),
+        );
     }
 
     /// The requests whose last try failed.
@@ -110,7 +136,10 @@ impl Failures {
 
     /// For /readyz, which anyone may ask, so without names or messages.
     pub fn summary(&self) -> Vec<String> {
-        self.counts().into_keys().map(|(verb, resource)| format!("{verb} {resource}")).collect()
+        self.counts()
+            .into_keys()
+            .map(|(verb, resource)| format!("{verb} {resource}"))
+            .collect()
     }
 
     pub(super) fn succeeded(&self, call: &Call) {
@@ -118,21 +147,39 @@ impl Failures {
     }
 
     pub(super) fn failed(&self, call: Call, status: Option<u16>, mut message: String) {
-        self.errors.get_or_create(&labels(call.verb, call.resource.clone())).inc();
+        self.errors
+            .get_or_create(&labels(call.verb, call.resource.clone()))
+            .inc();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
-        let (now, mut streaks) = (Instant::now(), self.streaks());
+        let now = Instant::now();
+        let mut streaks = self.streaks();
         streaks.retain(|_, streak| now - streak.last < FORGOTTEN);
         // Thousands of objects' writes must not crowd out a watch.
         if streaks.len() < MAX_CALLS || call.name.is_empty() || streaks.contains_key(&call) {
-            let same = streaks.get(&call).filter(|streak| streak.failure.status == status);
+            let same = streaks
+                .get(&call)
+                .filter(|streak| streak.failure.status == status);
             let first = same.map_or(now, |streak| streak.first);
-            streaks.insert(call.clone(), Streak { failure: Failure { call, status, message }, first, last: now });
+            streaks.insert(
+                call.clone(),
+                Streak {
+                    failure: Failure {
+                        call,
+                        status,
+                        message,
+                    },
+                    first,
+                    last: now,
+                },
+            );
         }
     }
 
     fn of_at_least(&self, length: Duration) -> Vec<Failure> {
         let streaks = self.streaks();
-        let open = streaks.values().filter(|it| it.last.elapsed() < FORGOTTEN && it.last - it.first >= length);
+        let open = streaks
+            .values()
+            .filter(|it| it.last.elapsed() < FORGOTTEN && it.last - it.first >= length);
         open.map(|streak| streak.failure.clone()).collect()
     }
 
@@ -163,7 +210,9 @@ impl EncodeMetric for Failures {
     fn encode(&self, mut encoder: MetricEncoder<'_>) -> fmt::Result {
         let mut counts = self.counts().into_iter();
         counts.try_for_each(|((verb, resource), count)| {
-            encoder.encode_family(&labels(verb, resource))?.encode_gauge(&count)
+            encoder
+                .encode_family(&labels(verb, resource))?
+                .encode_gauge(&count)
         })
     }
 
@@ -179,13 +228,32 @@ mod tests {
     #[test]
     fn a_request_is_named_as_rbac_names_it() {
         for (method, target, expected) in [
-            ("GET", "/api/v1/secrets?&watch=true&timeoutSeconds=40", ["watch", "secrets", "", ""]),
-            ("GET", "/k8s/c-1/api/v1/namespaces/api/secrets?limit=5", ["list", "secrets", "api", ""]),
-            ("PATCH", "/apis/pointsman.dev/v1/namespaces/a/routes/b/status", ["patch", "routes/status", "a", "b"]),
-            ("PATCH", "/apis/pointsman.dev/v1/tenants/a/status", ["patch", "tenants/status", "", "a"]),
+            (
+                "GET",
+                "/api/v1/secrets?&watch=true&timeoutSeconds=40",
+                ["watch", "secrets", "", ""],
+            ),
+            (
+                "GET",
+                "/k8s/c-1/api/v1/namespaces/api/secrets?limit=5",
+                ["list", "secrets", "api", ""],
+            ),
+            (
+                "PATCH",
+                "/apis/pointsman.dev/v1/namespaces/a/routes/b/status",
+                ["patch", "routes/status", "a", "b"],
+            ),
+            (
+                "PATCH",
+                "/apis/pointsman.dev/v1/tenants/a/status",
+                ["patch", "tenants/status", "", "a"],
+            ),
         ] {
             let call = Call::of(&method.parse().unwrap(), &target.parse().unwrap()).unwrap();
-            assert_eq!([call.verb, &call.resource, &call.namespace, &call.name], expected);
+            assert_eq!(
+                [call.verb, &call.resource, &call.namespace, &call.name],
+                expected
+            );
         }
     }
 }

@@ -47,7 +47,8 @@ pub fn message_of(error: &kube::Error) -> String {
 /// Resolves on SIGTERM or SIGINT. The handlers are in place as soon as this returns.
 pub fn shutdown_signal() -> std::io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
@@ -67,7 +68,10 @@ pub async fn sleep_until(deadline: Option<Instant>) {
 }
 
 /// Waits for `shutdown`. None of `tasks` should end: if one does, the process must go too, so that it is restarted whole.
-pub async fn supervise(tasks: &mut JoinSet<()>, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
+pub async fn supervise(
+    tasks: &mut JoinSet<()>,
+    shutdown: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
     tokio::select! {
         () = shutdown => {
             tracing::info!("shutting down");

@@ -21,15 +21,30 @@ pub struct Readiness {
 }
 
 /// /healthz depends on nothing outside the process, so no outage of another part restarts it.
-pub fn router(registry: Registry, readiness: impl Fn() -> Readiness + Send + Sync + 'static) -> Router {
-    let (registry, readiness) = (Arc::new(registry), Arc::new(readiness));
+pub fn router(
+    registry: Registry,
+    readiness: impl Fn() -> Readiness + Send + Sync + 'static,
+) -> Router {
+    let registry = Arc::new(registry);
+    let readiness = Arc::new(readiness);
     let ready = move || async move {
-        let Readiness { ready, mut details, failing } = readiness();
+        let Readiness {
+            ready,
+            mut details,
+            failing,
+        } = readiness();
         if !failing.is_empty() {
             details["failing"] = failing.into();
         }
         details["ready"] = ready.into();
-        (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(details))
+        (
+            if ready {
+                StatusCode::OK
+            } else {
+                StatusCode::SERVICE_UNAVAILABLE
+            },
+            Json(details),
+        )
     };
     Router::new()
         .route("/healthz", get(Json(json!({"status": "ok"}))))
@@ -40,7 +55,9 @@ pub fn router(registry: Registry, readiness: impl Fn() -> Readiness + Send + Syn
 pub fn metrics(registry: &Registry) -> Response {
     let mut text = String::new();
     let encoded = encode(&mut text, registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
-    encoded.map(|()| ([(header::CONTENT_TYPE, OPEN_METRICS)], text)).into_response()
+    encoded
+        .map(|()| ([(header::CONTENT_TYPE, OPEN_METRICS)], text))
+        .into_response()
 }
 
 /// `flag` is the one that sets the address.

@@ -10,11 +10,21 @@ use crate::model::{Kind, TraefikKind};
 
 /// At its newest version.
 pub fn resource(kind: Kind) -> ApiResource {
-    resource_at(kind, if kind.is_own() { crate::api::VERSION } else { "v1" })
+    resource_at(
+        kind,
+        if kind.is_own() {
+            crate::api::VERSION
+        } else {
+            "v1"
+        },
+    )
 }
 
 fn resource_at(kind: Kind, version: &str) -> ApiResource {
-    ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(kind.group(), version, kind.as_str()), &kind.plural())
+    ApiResource::from_gvk_with_plural(
+        &GroupVersionKind::gvk(kind.group(), version, kind.as_str()),
+        &kind.plural(),
+    )
 }
 
 /// The kinds of Gateway API whose CRDs are installed.
@@ -22,9 +32,16 @@ pub async fn gateway_api(client: &Client) -> kube::Result<BTreeMap<Kind, ApiReso
     let mut found = BTreeMap::new();
     // ReferenceGrant came to v1 long after the others.
     for version in ["v1", "v1beta1"] {
-        let Some(served) = plurals(client, Kind::Gateway.group(), version).await? else { break };
-        for kind in Kind::ALL.into_iter().filter(|kind| kind.is_gateway_api() && served.contains(&kind.plural())) {
-            found.entry(kind).or_insert_with(|| resource_at(kind, version));
+        let Some(served) = plurals(client, Kind::Gateway.group(), version).await? else {
+            break;
+        };
+        for kind in Kind::ALL
+            .into_iter()
+            .filter(|kind| kind.is_gateway_api() && served.contains(&kind.plural()))
+        {
+            found
+                .entry(kind)
+                .or_insert_with(|| resource_at(kind, version));
         }
     }
     Ok(found)
@@ -34,10 +51,17 @@ pub async fn gateway_api(client: &Client) -> kube::Result<BTreeMap<Kind, ApiReso
 pub async fn traefik(client: &Client) -> kube::Result<BTreeMap<TraefikKind, ApiResource>> {
     let mut found = BTreeMap::new();
     for group in TraefikKind::GROUPS {
-        let served = plurals(client, group, TraefikKind::VERSION).await?.unwrap_or_default();
-        for kind in TraefikKind::watched().filter(|kind| kind.group == group && served.contains(&kind.plural())) {
+        let served = plurals(client, group, TraefikKind::VERSION)
+            .await?
+            .unwrap_or_default();
+        for kind in TraefikKind::watched()
+            .filter(|kind| kind.group == group && served.contains(&kind.plural()))
+        {
             let name = GroupVersionKind::gvk(group, TraefikKind::VERSION, kind.name);
-            found.insert(kind, ApiResource::from_gvk_with_plural(&name, &kind.plural()));
+            found.insert(
+                kind,
+                ApiResource::from_gvk_with_plural(&name, &kind.plural()),
+            );
         }
     }
     Ok(found)
@@ -47,6 +71,12 @@ pub async fn traefik(client: &Client) -> kube::Result<BTreeMap<TraefikKind, ApiR
 async fn plurals(client: &Client, group: &str, version: &str) -> kube::Result<Option<Vec<String>>> {
     match bounded(client.list_api_group_resources(&format!("{group}/{version}"))).await {
         Err(error) if status_of(&error) == Some(404) => Ok(None),
-        served => Ok(Some(served?.resources.into_iter().map(|resource| resource.name).collect())),
+        served => Ok(Some(
+            served?
+                .resources
+                .into_iter()
+                .map(|resource| resource.name)
+                .collect(),
+        )),
     }
 }

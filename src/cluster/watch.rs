@@ -39,44 +39,59 @@ pub fn watch<K, T>(
 where
     K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
 {
-    let (url, config) = (api.resource_url().to_owned(), config.timeout(WATCH_SECONDS));
+    let url = api.resource_url().to_owned();
+    let config = config.timeout(WATCH_SECONDS);
     let start = move || watcher::watcher(api.clone(), config.clone()).boxed();
-    let state = (start(), start, reduce, Retry { url, ..Retry::default() });
-    stream::unfold(state, |(mut events, start, mut reduce, mut retry)| async move {
-        let (mut listed, mut began) = (Vec::new(), Instant::now());
-        let delta = loop {
-            let delta = match events.next().await? {
-                // It comes before each attempt to list, so it is no sign of success.
-                Ok(Event::Init) => {
-                    (listed, began) = (Vec::new(), Instant::now());
-                    continue;
-                }
-                Ok(Event::InitApply(object)) => {
-                    listed.extend(reduce(object));
-                    continue;
-                }
-                Ok(Event::InitDone) => {
-                    retry.list_time = began.elapsed();
-                    Some(Delta::All(std::mem::take(&mut listed)))
-                }
-                Ok(Event::Apply(object)) => reduce(object).map(Delta::Put),
-                Ok(Event::Delete(object)) => reduce(object).map(Delta::Gone),
-                Err(error) => match (retry.after(&error).await, error) {
-                    (true, Error::InitialListFailed(_)) => break Delta::Refused,
-                    (true, _) => {
-                        events = start();
-                        break Delta::Interrupted;
+    let state = (
+        start(),
+        start,
+        reduce,
+        Retry {
+            url,
+            ..Retry::default()
+        },
+    );
+    stream::unfold(
+        state,
+        |(mut events, start, mut reduce, mut retry)| async move {
+            let mut listed = Vec::new();
+            let mut began = Instant::now();
+            let delta = loop {
+                let delta = match events.next().await? {
+                    // It comes before each attempt to list, so it is no sign of success.
+                    Ok(Event::Init) => {
+                        listed = Vec::new();
+                        began = Instant::now();
+                        continue;
                     }
-                    (false, _) => break Delta::Interrupted,
-                },
+                    Ok(Event::InitApply(object)) => {
+                        listed.extend(reduce(object));
+                        continue;
+                    }
+                    Ok(Event::InitDone) => {
+                        retry.list_time = began.elapsed();
+                        Some(Delta::All(std::mem::take(&mut listed)))
+                    }
+                    Ok(Event::Apply(object)) => reduce(object).map(Delta::Put),
+                    Ok(Event::Delete(object)) => reduce(object).map(Delta::Gone),
+                    Err(error) => match (retry.after(&error).await, error) {
+                        (true, Error::InitialListFailed(_)) => break Delta::Refused,
+                        (true, _) => {
+                            events = start();
+                            break Delta::Interrupted;
+                        }
+                        (false, _) => break Delta::Interrupted,
+                    },
+                };
+                retry.backoff = Duration::ZERO;
+                retry.refused_since = None;
+                if let Some(delta) = delta {
+                    break delta;
+                }
             };
-            (retry.backoff, retry.refused_since) = (Duration::ZERO, None);
-            if let Some(delta) = delta {
-                break delta;
-            }
-        };
-        Some((delta, (events, start, reduce, retry)))
-    })
+            Some((delta, (events, start, reduce, retry)))
+        },
+    )
 }
 
 #[derive(Default)]
@@ -91,9 +106,9 @@ impl Retry {
     /// Waits until the next try. Says whether the API server keeps refusing.
     async fn after(&mut self, error: &Error) -> bool {
         let status = match error {
-            Error::InitialListFailed(error) | Error::WatchStartFailed(error) | Error::WatchFailed(error) => {
-                status_of(error)
-            }
+            Error::InitialListFailed(error)
+            | Error::WatchStartFailed(error)
+            | Error::WatchFailed(error) => status_of(error),
             Error::WatchError(status) => Some(status.code),
             Error::NoResourceVersion => None,
         };
@@ -107,9 +122,16 @@ impl Retry {
         tracing::warn!(%error, url = self.url, "a watch failed and will be retried{hint}");
         let is_refusal = status.is_some_and(|status| status != 410);
         self.refused_since = is_refusal.then(|| self.refused_since.unwrap_or_else(Instant::now));
-        let is_lasting = self.refused_since.is_some_and(|since| since.elapsed() >= PATIENCE);
+        let is_lasting = self
+            .refused_since
+            .is_some_and(|since| since.elapsed() >= PATIENCE);
         self.backoff = (self.backoff * 2).clamp(Duration::from_millis(100), MAX_BACKOFF);
-        sleep(if is_lasting { self.backoff.max(self.list_time * LIST_SHARE) } else { self.backoff }).await;
+        sleep(if is_lasting {
+            self.backoff.max(self.list_time * LIST_SHARE)
+        } else {
+            self.backoff
+        })
+        .await;
         is_lasting
     }
 }

@@ -20,16 +20,36 @@ impl<'a> Resolver<'a> {
         auth: Option<&mut Binding>,
         version: &mut Version,
     ) {
-        version.refused.extend(used.faults.iter().map(Problem::invalid));
-        let denied: Vec<_> =
-            used.hosts.iter().filter_map(|(field, host)| self.input.denial(namespace, field, host)).collect();
-        let dropped = used.headers.iter().filter(|(_, name)| !self.input.settings.kept_headers.passes(name));
-        let dropped: Vec<_> = dropped.map(|(field, name)| Fault::new(field, never_arrives(name))).collect();
-        let plugins = if policy.plugins.is_empty() { &mut [][..] } else { &mut Arc::make_mut(policy).plugins };
-        let listed = plugins.iter_mut().enumerate().map(|(at, binding)| (format!("spec.plugins.items[{at}]"), binding));
+        version
+            .refused
+            .extend(used.faults.iter().map(Problem::invalid));
+        let denied: Vec<_> = used
+            .hosts
+            .iter()
+            .filter_map(|(field, host)| self.input.denial(namespace, field, host))
+            .collect();
+        let dropped = used
+            .headers
+            .iter()
+            .filter(|(_, name)| !self.input.settings.kept_headers.passes(name));
+        let dropped: Vec<_> = dropped
+            .map(|(field, name)| Fault::new(field, never_arrives(name)))
+            .collect();
+        let plugins = if policy.plugins.is_empty() {
+            &mut [][..]
+        } else {
+            &mut Arc::make_mut(policy).plugins
+        };
+        let listed = plugins
+            .iter_mut()
+            .enumerate()
+            .map(|(at, binding)| (format!("spec.plugins.items[{at}]"), binding));
         for (field, binding) in listed.chain(auth.map(|auth| ("spec.auth".to_owned(), auth))) {
             self.bind(namespace, &field, binding, version);
-            if denied.iter().any(|problem| problem.fault.field.starts_with(&field)) {
+            if denied
+                .iter()
+                .any(|problem| problem.fault.field.starts_with(&field))
+            {
                 binding.fault = Some(Refusal::DestinationDenied);
             }
             if dropped.iter().any(|fault| fault.field.starts_with(&field)) {
@@ -40,14 +60,28 @@ impl<'a> Resolver<'a> {
                 binding.config = serde_json::json!({});
             }
         }
-        version.refused.extend(denied.into_iter().chain(dropped.iter().map(Problem::invalid)));
+        version.refused.extend(
+            denied
+                .into_iter()
+                .chain(dropped.iter().map(Problem::invalid)),
+        );
     }
 
     /// Whether one of the plugins is a guard, or cannot be found and so may be one.
     pub fn may_guard(&self, namespace: &Name, references: &[Name]) -> bool {
         references.iter().any(|reference| {
-            let of_script = || Some(self.plugins.find(namespace, reference, self.tenants)?.1?.script.phase);
-            builtin_phase(reference).or_else(of_script).is_none_or(|phase| phase == Phase::Guard)
+            let of_script = || {
+                Some(
+                    self.plugins
+                        .find(namespace, reference, self.tenants)?
+                        .1?
+                        .script
+                        .phase,
+                )
+            };
+            builtin_phase(reference)
+                .or_else(of_script)
+                .is_none_or(|phase| phase == Phase::Guard)
         })
     }
 
@@ -70,36 +104,63 @@ impl<'a> Resolver<'a> {
         let unreadable = self.unreadable(namespace, name, field);
         version.unresolved.extend(unreadable.clone());
         let (refusal, reason, message) = match self.secret(namespace, name).map(part) {
-            Some(Err(why)) => {
-                (Refusal::InvalidCertificate, Reason::InvalidCertificate, format!("the Secret {name:?} {why}"))
-            }
+            Some(Err(why)) => (
+                Refusal::InvalidCertificate,
+                Reason::InvalidCertificate,
+                format!("the Secret {name:?} {why}"),
+            ),
             None if !self.input.snapshot.offline => {
                 let message = format!("there is no Secret {name:?} in this namespace; create it");
                 (Refusal::SecretNotFound, Reason::SecretNotFound, message)
             }
             _ => return None,
         };
-        version.unresolved.extend(unreadable.is_none().then(|| Problem::new(reason, field, message)));
+        version.unresolved.extend(
+            unreadable
+                .is_none()
+                .then(|| Problem::new(reason, field, message)),
+        );
         Some(refusal)
     }
 
     pub fn unreadable(&self, namespace: &Name, name: &Name, field: &str) -> Option<Problem> {
-        let (snapshot, key) = (self.input.snapshot, (namespace.clone(), name.clone()));
+        let snapshot = self.input.snapshot;
+        let key = (namespace.clone(), name.clone());
         let why = snapshot.unreadable_secrets.get(&key)?;
-        let meanwhile = if snapshot.secrets.contains_key(&key) { "goes on with what it last read and " } else { "" };
-        let message = format!("the operator cannot read the Secret {name:?}, and {meanwhile}keeps trying: {why}");
+        let meanwhile = if snapshot.secrets.contains_key(&key) {
+            "goes on with what it last read and "
+        } else {
+            ""
+        };
+        let message = format!(
+            "the operator cannot read the Secret {name:?}, and {meanwhile}keeps trying: {why}"
+        );
         Some(Problem::new(Reason::ApiRefused, field, message))
     }
 
-    fn bind(&mut self, namespace: &Name, field: &str, binding: &mut Binding, version: &mut Version) {
+    fn bind(
+        &mut self,
+        namespace: &Name,
+        field: &str,
+        binding: &mut Binding,
+        version: &mut Version,
+    ) {
         let mut faults = Vec::new();
         if binding.source == PluginSource::Unknown {
             if binding.reference.len() == 36 && uuid::Uuid::try_parse(&binding.reference).is_ok() {
                 let message = "is a UID, which changes when the Plugin is restored or made anew; write its name";
-                version.warnings.push(Problem::new(Reason::UidReference, format!("{field}.ref"), message));
+                version.warnings.push(Problem::new(
+                    Reason::UidReference,
+                    format!("{field}.ref"),
+                    message,
+                ));
             }
             match self.bind_script(namespace, binding) {
-                Ok(found) => faults.extend(found.into_iter().map(|fault| fault.under(&format!("{field}.config")))),
+                Ok(found) => faults.extend(
+                    found
+                        .into_iter()
+                        .map(|fault| fault.under(&format!("{field}.config"))),
+                ),
                 Err(why) => {
                     let message = format!("{:?} {why}", binding.reference);
                     return version.unresolved.push(Problem::new(
@@ -116,7 +177,10 @@ impl<'a> Resolver<'a> {
             } else {
                 "is not an auth plugin; move it to plugins.items"
             };
-            faults.push(Fault::new(format!("{field}.ref"), format!("{:?} {why}", binding.reference)));
+            faults.push(Fault::new(
+                format!("{field}.ref"),
+                format!("{:?} {why}", binding.reference),
+            ));
         }
         if !faults.is_empty() {
             binding.fault = Some(Refusal::PluginNotFound);
@@ -136,22 +200,43 @@ impl<'a> Resolver<'a> {
             };
             binding.fault.get_or_insert(Refusal::SecretNotFound);
             if unreadable.is_none() {
-                version.unresolved.push(Problem::new(Reason::SecretNotFound, format!("{field}.config"), message));
+                version.unresolved.push(Problem::new(
+                    Reason::SecretNotFound,
+                    format!("{field}.config"),
+                    message,
+                ));
             }
         }
     }
 
     /// The faults of its config, or why there is no plugin to check it against.
-    fn bind_script(&self, namespace: &Name, binding: &mut Binding) -> Result<Vec<Fault>, &'static str> {
+    fn bind_script(
+        &self,
+        namespace: &Name,
+        binding: &mut Binding,
+    ) -> Result<Vec<Fault>, &'static str> {
         let (key, plugin) = (self.plugins.find(namespace, &binding.reference, self.tenants))
             .ok_or("is no built-in, and no Plugin of this namespace or its ancestors; create it or correct the name")?;
         binding.source = PluginSource::Script(key.clone());
         let plugin = plugin.ok_or("is a Plugin that is not accepted; see its status")?;
-        (binding.phase, binding.fault) = (plugin.script.phase, None);
-        let mut faults = plugin.schema.as_ref().map(|schema| schema.check(&binding.config)).unwrap_or_default();
-        match binding.config.get("secretRef").filter(|_| binding.phase == Phase::Auth).map(SecretRef::deserialize) {
+        binding.phase = plugin.script.phase;
+        binding.fault = None;
+        let mut faults = plugin
+            .schema
+            .as_ref()
+            .map(|schema| schema.check(&binding.config))
+            .unwrap_or_default();
+        match binding
+            .config
+            .get("secretRef")
+            .filter(|_| binding.phase == Phase::Auth)
+            .map(SecretRef::deserialize)
+        {
             Some(Ok(secret)) => binding.secrets.push(secret),
-            Some(Err(_)) => faults.push(Fault::new("secretRef", "is not a reference; write {name: SECRET, key: KEY}")),
+            Some(Err(_)) => faults.push(Fault::new(
+                "secretRef",
+                "is not a reference; write {name: SECRET, key: KEY}",
+            )),
             None => {}
         }
         Ok(faults)

@@ -10,18 +10,31 @@ impl Input<'_> {
     /// Why `namespace` may not send requests to `host`.
     pub fn denial(&self, namespace: &str, field: &str, host: &str) -> Option<Problem> {
         let why = self.check_destination(namespace, host).err()?;
-        Some(Problem::new(Reason::DestinationDenied, field, format!("{host:?} {why}")))
+        Some(Problem::new(
+            Reason::DestinationDenied,
+            field,
+            format!("{host:?} {why}"),
+        ))
     }
 
     /// Judges `host`, and all that it leads to through ExternalName Services and EndpointSlices. The error completes a
     /// sentence that starts with the host.
-    pub fn check_destination<'h>(&'h self, namespace: &str, mut host: &'h str) -> Result<(), String> {
+    pub fn check_destination<'h>(
+        &'h self,
+        namespace: &str,
+        mut host: &'h str,
+    ) -> Result<(), String> {
         for _ in 0..MAX_ALIASES {
             let address = DestinationRules::address_of(host);
-            let found = address.map_or_else(|| self.service_named(host, namespace), |address| self.service_at(address));
+            let found = address.map_or_else(
+                || self.service_named(host, namespace),
+                |address| self.service_at(address),
+            );
             // Only a name that can mean nothing else gets a Service's leave.
             let rules = match found {
-                Some((key, service)) if address.is_some() || service_for(host, namespace).as_ref() == Some(key) => {
+                Some((key, service))
+                    if address.is_some() || service_for(host, namespace).as_ref() == Some(key) =>
+                {
                     service.rules_for(namespace, self.settings.destinations)
                 }
                 _ => self.settings.destinations,
@@ -54,7 +67,9 @@ impl Input<'_> {
     pub fn check_slices(&self, key: &ServiceKey) -> Result<(), String> {
         for &address in self.snapshot.slice_addresses.get(key).into_iter().flatten() {
             let verdict = self.check_slice_address(&key.0, address);
-            verdict.map_err(|why| format!("has an EndpointSlice with the address {address}, which {why}"))?;
+            verdict.map_err(|why| {
+                format!("has an EndpointSlice with the address {address}, which {why}")
+            })?;
         }
         Ok(())
     }
@@ -62,7 +77,9 @@ impl Input<'_> {
     fn check_slice_address(&self, namespace: &str, address: IpAddr) -> Result<(), &'static str> {
         let rules = self.settings.destinations;
         rules.check_address(address)?;
-        let Some((key, service)) = self.service_at(address) else { return self.check_pod(namespace, address) };
+        let Some((key, service)) = self.service_at(address) else {
+            return self.check_pod(namespace, address);
+        };
         if *key.0 != *namespace && !service.rules_for(namespace, rules).allow_cross_namespace {
             return Err(DestinationRules::OTHER_NAMESPACE);
         }
@@ -102,7 +119,9 @@ impl Input<'_> {
             [name] => (self.settings.gateway_namespace.as_deref()?, name),
             _ => return None,
         };
-        self.snapshot.services.get_key_value(&(owner.into(), name.into()))
+        self.snapshot
+            .services
+            .get_key_value(&(owner.into(), name.into()))
     }
 
     fn service_at(&self, address: IpAddr) -> Option<(&ServiceKey, &Service)> {
@@ -110,13 +129,22 @@ impl Input<'_> {
         let by_address = self.service_addresses.get_or_init(|| {
             services
                 .iter()
-                .flat_map(|(key, it)| it.addresses.iter().map(move |address| (*address, key.clone())))
+                .flat_map(|(key, it)| {
+                    it.addresses
+                        .iter()
+                        .map(move |address| (*address, key.clone()))
+                })
                 .collect()
         });
-        services.get_key_value(DestinationRules::readings(address).iter().find_map(|address| by_address.get(address))?)
+        services.get_key_value(
+            DestinationRules::readings(address)
+                .iter()
+                .find_map(|address| by_address.get(address))?,
+        )
     }
 
     pub fn own_service(&self, namespace: &str, name: &str) -> Option<&Service> {
-        (!name.contains('.')).then(|| self.snapshot.services.get(&(namespace.into(), name.into())))?
+        (!name.contains('.'))
+            .then(|| self.snapshot.services.get(&(namespace.into(), name.into())))?
     }
 }

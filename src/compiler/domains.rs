@@ -37,15 +37,25 @@ fn checked(object: &Object) -> Option<&CheckedDomain> {
 
 fn is_granted(object: &Object, namespace: &Name, tenants: &Tenants) -> bool {
     let lists = |project: &str| {
-        checked(object).is_some_and(|domain| domain.projects.binary_search_by(|known| (**known).cmp(project)).is_ok())
+        checked(object).is_some_and(|domain| {
+            domain
+                .projects
+                .binary_search_by(|known| (**known).cmp(project))
+                .is_ok()
+        })
     };
     let owner = &object.key.namespace;
-    owner == namespace || lists(namespace) || (lists("*") && tenants.lineage(namespace).any(|tenant| tenant == owner))
+    owner == namespace
+        || lists(namespace)
+        || (lists("*") && tenants.lineage(namespace).any(|tenant| tenant == owner))
 }
 
 fn permit_under(object: &Object) -> Permit {
     let shared = checked(object).is_some_and(|domain| domain.share_hosts);
-    Permit { shared_under: shared.then(|| object.key.clone()), warning: None }
+    Permit {
+        shared_under: shared.then(|| object.key.clone()),
+        warning: None,
+    }
 }
 
 impl Grants {
@@ -54,9 +64,17 @@ impl Grants {
     }
 
     /// The verified Domain under which `namespace` serves `host`.
-    pub fn domain_for(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> Option<&Arc<Object>> {
-        let is_verified = |(_, status): &&(_, VerificationStatus)| *status == VerificationStatus::Verified;
-        let deciding = self.above(host).find(|domains| domains.iter().any(|domain| is_verified(&domain)))?;
+    pub fn domain_for(
+        &self,
+        namespace: &Name,
+        host: &Host,
+        tenants: &Tenants,
+    ) -> Option<&Arc<Object>> {
+        let is_verified =
+            |(_, status): &&(_, VerificationStatus)| *status == VerificationStatus::Verified;
+        let deciding = self
+            .above(host)
+            .find(|domains| domains.iter().any(|domain| is_verified(&domain)))?;
         deciding
             .iter()
             .filter(is_verified)
@@ -66,23 +84,40 @@ impl Grants {
 
     /// Whether a verified Domain keeps `host` from the Gateway API routes of `namespace`, which else need no Domain.
     pub fn keeps_from(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> bool {
-        let is_proven = self.above(host).flatten().any(|(_, status)| *status == VerificationStatus::Verified);
+        let is_proven = self
+            .above(host)
+            .flatten()
+            .any(|(_, status)| *status == VerificationStatus::Verified);
         is_proven && !self.allows(namespace, host, tenants)
     }
 
     fn trusts(&self, host: &Host) -> bool {
-        self.trusted.iter().any(|trusted| trusted == "*" || host.suffixes().any(|suffix| suffix == trusted))
+        self.trusted
+            .iter()
+            .any(|trusted| trusted == "*" || host.suffixes().any(|suffix| suffix == trusted))
     }
 
     /// Leave to keep a host from others without serving it.
-    pub(super) fn permit_to_keep(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> Option<Permit> {
+    pub(super) fn permit_to_keep(
+        &self,
+        namespace: &Name,
+        host: &Host,
+        tenants: &Tenants,
+    ) -> Option<Permit> {
         let covers = |object: &Object| {
-            checked(object).is_some_and(|checked| host.suffixes().any(|suffix| suffix == checked.domain.as_str()))
+            checked(object).is_some_and(|checked| {
+                host.suffixes()
+                    .any(|suffix| suffix == checked.domain.as_str())
+            })
         };
-        self.permit(Kind::Route, namespace, host, tenants).ok().or_else(|| {
-            let mut awaited = self.awaited.iter();
-            awaited.find(|object| covers(object) && is_granted(object, namespace, tenants)).map(|it| permit_under(it))
-        })
+        self.permit(Kind::Route, namespace, host, tenants)
+            .ok()
+            .or_else(|| {
+                let mut awaited = self.awaited.iter();
+                awaited
+                    .find(|object| covers(object) && is_granted(object, namespace, tenants))
+                    .map(|it| permit_under(it))
+            })
     }
 
     pub(super) fn permit(
@@ -98,19 +133,35 @@ impl Grants {
         if self.trusts(host) {
             return Ok(Permit::default());
         }
-        let problem =
-            |why: &str| Problem::new(Reason::DomainNotVerified, host_field(kind), format!("{:?} {why}", host.as_str()));
+        let problem = |why: &str| {
+            Problem::new(
+                Reason::DomainNotVerified,
+                host_field(kind),
+                format!("{:?} {why}", host.as_str()),
+            )
+        };
         if self.offline && self.above(host).next().is_none() {
-            let warning =
-                problem("has no Domain in these files; it is served only if the cluster has one, or trusts it");
-            return Ok(Permit { shared_under: None, warning: Some(warning) });
+            let warning = problem(
+                "has no Domain in these files; it is served only if the cluster has one, or trusts it",
+            );
+            return Ok(Permit {
+                shared_under: None,
+                warning: Some(warning),
+            });
         }
         // Only this namespace's own Domains are named, and they come first: anyone can list it in spec.projects.
-        let granted = self.above(host).flatten().filter(|(object, _)| is_granted(object, namespace, tenants));
+        let granted = self
+            .above(host)
+            .flatten()
+            .filter(|(object, _)| is_granted(object, namespace, tenants));
         let is_own = |object: &Object| object.key.namespace == *namespace;
         Err(match granted.min_by_key(|(object, _)| !is_own(object)) {
             Some((object, VerificationStatus::Verified)) => {
-                let wider = if is_own(object) { object.key.to_string() } else { "the one that it may use".into() };
+                let wider = if is_own(object) {
+                    object.key.to_string()
+                } else {
+                    "the one that it may use".into()
+                };
                 problem(&format!(
                     "is under a more specific Domain than {wider}, which is not granted to this namespace; ask its owner for a grant"
                 ))
@@ -123,7 +174,10 @@ impl Grants {
                             .into()
                     }
                 };
-                Problem { waiting: *status == VerificationStatus::Pending, ..problem(&why) }
+                Problem {
+                    waiting: *status == VerificationStatus::Pending,
+                    ..problem(&why)
+                }
             }
             None => problem(
                 "is under no verified Domain of this namespace; create one, or ask its owner to list this namespace in spec.projects",
@@ -133,34 +187,53 @@ impl Grants {
 
     /// The Domains of each name from `host` upwards.
     fn above(&self, host: &Host) -> impl Iterator<Item = &Vec<(Arc<Object>, VerificationStatus)>> {
-        host.suffixes().filter_map(|suffix| self.domains.get(suffix))
+        host.suffixes()
+            .filter_map(|suffix| self.domains.get(suffix))
     }
 }
 
 pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) -> Grants {
     let snapshot = input.snapshot;
-    let released = || input.released.iter().filter_map(|&(holder, last)| Some((holder, checked(&last.object)?, last)));
-    let proven: HashSet<_> =
-        released().flat_map(|(holder, _, last)| last.hosts.iter().map(|name| (&holder.namespace, name))).collect();
+    let released = || {
+        input
+            .released
+            .iter()
+            .filter_map(|&(holder, last)| Some((holder, checked(&last.object)?, last)))
+    };
+    let proven: HashSet<_> = released()
+        .flat_map(|(holder, _, last)| last.hosts.iter().map(|name| (&holder.namespace, name)))
+        .collect();
     // A proof is the namespace's. So it passes to a Domain that is renamed or restored, until that has a status.
     let inherits_proof = |object: &Object| {
         checked(object).is_some_and(|CheckedDomain { domain, .. }| {
             proven.contains(&(&object.key.namespace, domain))
-                || input.last_accepted(object).is_some_and(|last| last.hosts.contains(domain))
+                || input
+                    .last_accepted(object)
+                    .is_some_and(|last| last.hosts.contains(domain))
         })
     };
     let status = |object: &Object| match snapshot.verifications.get(&object.key) {
         // An upgrade with a newer list of public suffixes must take no domain offline.
         Some(VerificationStatus::Verified) => VerificationStatus::Verified,
         None if inherits_proof(object) => VerificationStatus::Verified,
-        _ if checked(object).and_then(CheckedDomain::unverifiable).is_some() => VerificationStatus::Failed,
+        _ if checked(object)
+            .and_then(CheckedDomain::unverifiable)
+            .is_some() =>
+        {
+            VerificationStatus::Failed
+        }
         Some(status) => *status,
         None if snapshot.offline => VerificationStatus::Verified,
         None => VerificationStatus::Pending,
     };
     let judge = |object: &Object| {
-        let Some(domain) = checked(object) else { return Version::default() };
-        let claim = Claim::whole(Scope::Domain(object.key.namespace.clone(), domain.domain.clone()));
+        let Some(domain) = checked(object) else {
+            return Version::default();
+        };
+        let claim = Claim::whole(Scope::Domain(
+            object.key.namespace.clone(),
+            domain.domain.clone(),
+        ));
         Version {
             claims: vec![claim],
             unresolved: unverified(domain, status(object)).into_iter().collect(),
@@ -169,38 +242,79 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
     };
     let quota = |object: &Object| {
         let limits = tenants.limits(&object.key.namespace);
-        Some(Quota { pool: limits.domains_pool, max: limits.max_domains, limit: "maxDomains" })
+        Some(Quota {
+            pool: limits.domains_pool,
+            max: limits.max_domains,
+            limit: "maxDomains",
+        })
     };
     let is_vacant = |namespace: &Name, name: &Host| {
         let follows = |object: &Arc<Object>| checked(object).is_some_and(|new| new.domain == *name);
-        !snapshot.of_kind(Kind::Domain).any(|object| object.key.namespace == *namespace && follows(object))
+        !snapshot
+            .of_kind(Kind::Domain)
+            .any(|object| object.key.namespace == *namespace && follows(object))
     };
-    let awaited = snapshot.retained.iter().filter(|Retained { last, holder, is_awaited, .. }| {
-        *is_awaited && holder.kind == Kind::Domain && last.hosts.iter().any(|name| is_vacant(&holder.namespace, name))
-    });
+    let awaited = snapshot.retained.iter().filter(
+        |Retained {
+             last,
+             holder,
+             is_awaited,
+             ..
+         }| {
+            *is_awaited
+                && holder.kind == Kind::Domain
+                && last
+                    .hosts
+                    .iter()
+                    .any(|name| is_vacant(&holder.namespace, name))
+        },
+    );
     let mut grants = Grants {
         trusted: input.settings.trusted_domains.clone(),
         offline: snapshot.offline,
         domains: HashMap::new(),
-        awaited: awaited.map(|retained| retained.last.object.clone()).collect(),
+        awaited: awaited
+            .map(|retained| retained.last.object.clone())
+            .collect(),
     };
     let retentions = released().map(|(holder, CheckedDomain { domain, .. }, _)| {
         let is_vacant = is_vacant(&holder.namespace, domain);
-        let claims = vec![Claim::whole(Scope::Domain(holder.namespace.clone(), domain.clone()))];
-        Retention { holder, claims, pool: is_vacant.then(|| tenants.limits(&holder.namespace).domains_pool) }
+        let claims = vec![Claim::whole(Scope::Domain(
+            holder.namespace.clone(),
+            domain.clone(),
+        ))];
+        Retention {
+            holder,
+            claims,
+            pool: is_vacant.then(|| tenants.limits(&holder.namespace).domains_pool),
+        }
     });
     let retentions: Vec<_> = retentions.collect();
-    for outcome in claims::settle(input, snapshot.of_kind(Kind::Domain), &retentions, judge, quota) {
+    for outcome in claims::settle(
+        input,
+        snapshot.of_kind(Kind::Domain),
+        &retentions,
+        judge,
+        quota,
+    ) {
         let mut verified = Vec::new();
         if let Some(object) = outcome.in_force
             && let Some(CheckedDomain { domain, .. }) = checked(object)
         {
-            grants.domains.entry(domain.clone()).or_default().push((object.clone(), status(object)));
-            verified.extend((status(object) == VerificationStatus::Verified).then(|| domain.clone()));
+            grants
+                .domains
+                .entry(domain.clone())
+                .or_default()
+                .push((object.clone(), status(object)));
+            verified
+                .extend((status(object) == VerificationStatus::Verified).then(|| domain.clone()));
         }
         output.record_on(verified, outcome);
     }
-    grants.domains.values_mut().for_each(|domains| domains.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority())));
+    grants
+        .domains
+        .values_mut()
+        .for_each(|domains| domains.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority())));
     grants
 }
 
@@ -208,15 +322,17 @@ fn unverified(domain: &CheckedDomain, status: VerificationStatus) -> Option<Prob
     let name = domain.domain.as_str();
     let message = match status {
         VerificationStatus::Verified => return None,
-        VerificationStatus::Pending => format!("{name:?} is not verified yet; create the DNS record in status.record"),
+        VerificationStatus::Pending => {
+            format!("{name:?} is not verified yet; create the DNS record in status.record")
+        }
         VerificationStatus::RequiresManual => {
             format!(
                 "{name:?} has used up its automatic retries; create the DNS record in status.record, then run pointsman verify"
             )
         }
-        VerificationStatus::Failed => {
-            domain.unverifiable().unwrap_or_else(|| format!("{name:?} cannot be verified; see status.lastResult"))
-        }
+        VerificationStatus::Failed => domain
+            .unverifiable()
+            .unwrap_or_else(|| format!("{name:?} cannot be verified; see status.lastResult")),
     };
     Some(Problem {
         waiting: status == VerificationStatus::Pending,
@@ -225,37 +341,60 @@ fn unverified(domain: &CheckedDomain, status: VerificationStatus) -> Option<Prob
 }
 
 /// Keeps a wildcard from answering for a name that is verified by someone who has not granted it to the wildcard's owner.
-pub(super) fn reserve(grants: &Grants, tenants: &Tenants, entries: &mut BTreeMap<ObjectKey, Entry>) {
+pub(super) fn reserve(
+    grants: &Grants,
+    tenants: &Tenants,
+    entries: &mut BTreeMap<ObjectKey, Entry>,
+) {
     let mut wildcards: HashMap<&str, Vec<&Name>> = HashMap::new();
     for (key, entry) in entries.iter().filter(|(key, _)| !key.kind.is_gateway_api()) {
         for route in entry.routes() {
             for host in route.hosts.iter().filter(|host| host.is_wildcard()) {
-                wildcards.entry(host.as_str()).or_default().push(&key.namespace);
+                wildcards
+                    .entry(host.as_str())
+                    .or_default()
+                    .push(&key.namespace);
             }
         }
     }
     let reserved: Vec<_> = (grants.domains.iter())
         .filter_map(|(name, domains)| {
             let servers = wildcards.get(Host::wildcard_over(name.as_str())?.as_str())?;
-            let (object, _) = domains.iter().find(|(_, status)| *status == VerificationStatus::Verified)?;
-            let trespass = servers.iter().any(|namespace| !grants.allows(namespace, name, tenants));
+            let (object, _) = domains
+                .iter()
+                .find(|(_, status)| *status == VerificationStatus::Verified)?;
+            let trespass = servers
+                .iter()
+                .any(|namespace| !grants.allows(namespace, name, tenants));
             trespass.then(|| (object.key.clone(), Entry::Reserved(name.clone())))
         })
         .collect();
     entries.extend(reserved);
-    if entries.values().any(|entry| matches!(entry, Entry::Listeners(_))) {
+    if entries
+        .values()
+        .any(|entry| matches!(entry, Entry::Listeners(_)))
+    {
         tell_gateways(grants, entries);
     }
 }
 
 /// A route with a wildcard or no hostname names no Domain's host, so each Gateway must keep those from it.
 fn tell_gateways(grants: &Grants, entries: &mut BTreeMap<ObjectKey, Entry>) {
-    let proven = grants.domains.iter().filter(|(name, _)| !grants.trusts(name));
+    let proven = grants
+        .domains
+        .iter()
+        .filter(|(name, _)| !grants.trusts(name));
     for (object, status) in proven.flat_map(|(_, domains)| domains) {
         if let (Some(domain), VerificationStatus::Verified) = (checked(object), status) {
-            let is_reserved = entries.get(&object.key).and_then(Entry::reserved_host).is_some();
-            let verified =
-                VerifiedDomain { name: domain.domain.clone(), projects: domain.projects.clone(), is_reserved };
+            let is_reserved = entries
+                .get(&object.key)
+                .and_then(Entry::reserved_host)
+                .is_some();
+            let verified = VerifiedDomain {
+                name: domain.domain.clone(),
+                projects: domain.projects.clone(),
+                is_reserved,
+            };
             entries.insert(object.key.clone(), Entry::Domain(Arc::new(verified)));
         }
     }

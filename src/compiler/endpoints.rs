@@ -20,8 +20,16 @@ impl Input<'_> {
             match self.endpoint(namespace, spec) {
                 Ok(endpoint) if endpoint.weight == 0 => {}
                 Ok(endpoint) => {
-                    version.warnings.extend(endpoint.port_name.as_ref().map(|port| unknown_port(&spec.field, port)));
-                    match endpoints.iter_mut().find(|known| known.address() == endpoint.address()) {
+                    version.warnings.extend(
+                        endpoint
+                            .port_name
+                            .as_ref()
+                            .map(|port| unknown_port(&spec.field, port)),
+                    );
+                    match endpoints
+                        .iter_mut()
+                        .find(|known| known.address() == endpoint.address())
+                    {
                         Some(same) => same.weight += endpoint.weight,
                         None => endpoints.push(endpoint),
                     }
@@ -43,11 +51,13 @@ impl Input<'_> {
         let (tls, host, port) = match &spec.dial {
             // A bare name means what it does to the namespace's own pods.
             Dial::Url(url) if self.own_service(namespace, &url.host).is_some() => {
-                let (host, port) = self.service(namespace, &url.host, &Port::Number(url.port), &spec.field)?;
+                let (host, port) =
+                    self.service(namespace, &url.host, &Port::Number(url.port), &spec.field)?;
                 (url.tls, host, port)
             }
             Dial::Url(url) => {
-                self.denial(namespace, &spec.field, &url.host).map_or(Ok(()), Err)?;
+                self.denial(namespace, &spec.field, &url.host)
+                    .map_or(Ok(()), Err)?;
                 (url.tls, url.host.clone(), Port::Number(url.port))
             }
             Dial::Service { name, port } => {
@@ -63,39 +73,76 @@ impl Input<'_> {
             Dial::Service { name, .. } => self.own_service(namespace, name),
             Dial::Url(url) => self.own_service(namespace, &url.host),
         };
-        let dialled = service_for(&host, namespace).and_then(|key| self.snapshot.services.get(&key));
-        let h2c = !tls && named.into_iter().chain(dialled).any(|service| service.port(port).is_some_and(|it| it.h2c));
+        let dialled =
+            service_for(&host, namespace).and_then(|key| self.snapshot.services.get(&key));
+        let h2c = !tls
+            && named
+                .into_iter()
+                .chain(dialled)
+                .any(|service| service.port(port).is_some_and(|it| it.h2c));
         let keep_host = matches!(spec.dial, Dial::Service { .. });
-        Ok(Endpoint { tls, host, port, port_name, weight: spec.weight, keep_host, h2c, namespace: None })
+        Ok(Endpoint {
+            tls,
+            host,
+            port,
+            port_name,
+            weight: spec.weight,
+            keep_host,
+            h2c,
+            namespace: None,
+        })
     }
 
     /// The host to dial, and the port, by its number if that is known.
-    fn service(&self, namespace: &Name, name: &Name, port: &Port, field: &str) -> Result<(Name, Port), Problem> {
-        let problem = |reason, why: String| Problem::new(reason, field, format!("the Service {name:?} {why}"));
-        let (key, own_host) = ((namespace.clone(), name.clone()), Name::from(format!("{name}.{namespace}.svc")));
+    fn service(
+        &self,
+        namespace: &Name,
+        name: &Name,
+        port: &Port,
+        field: &str,
+    ) -> Result<(Name, Port), Problem> {
+        let problem = |reason, why: String| {
+            Problem::new(reason, field, format!("the Service {name:?} {why}"))
+        };
+        let key = (namespace.clone(), name.clone());
+        let own_host = Name::from(format!("{name}.{namespace}.svc"));
         let Some(service) = self.snapshot.services.get(&key) else {
             if !self.snapshot.offline {
-                let message = format!("there is no Service {name:?} in this namespace; create it or correct the name");
+                let message = format!(
+                    "there is no Service {name:?} in this namespace; create it or correct the name"
+                );
                 return Err(Problem::new(Reason::ServiceNotFound, field, message));
             }
-            self.check_slices(&key).map_err(|why| problem(Reason::DestinationDenied, why))?;
+            self.check_slices(&key)
+                .map_err(|why| problem(Reason::DestinationDenied, why))?;
             return Ok((own_host, port.clone()));
         };
         let host = match &service.external_name {
             Some(external) => {
-                let denied = |why: &str| problem(Reason::DestinationDenied, format!("names {external:?}, which {why}"));
-                self.check_destination(namespace, external).map_err(|why| denied(&why))?;
+                let denied = |why: &str| {
+                    problem(
+                        Reason::DestinationDenied,
+                        format!("names {external:?}, which {why}"),
+                    )
+                };
+                self.check_destination(namespace, external)
+                    .map_err(|why| denied(&why))?;
                 // Parsing gives an address its usual spelling, so that what is dialled is what was judged.
                 let url = UpstreamUrl::parse(&format!("http://{external}"));
-                url.map_err(|_| denied("is not a host name; correct it"))?.host
+                url.map_err(|_| denied("is not a host name; correct it"))?
+                    .host
             }
             None => {
-                self.check_slices(&key).map_err(|why| problem(Reason::DestinationDenied, why))?;
+                self.check_slices(&key)
+                    .map_err(|why| problem(Reason::DestinationDenied, why))?;
                 own_host
             }
         };
         let number = port_number(service, port).ok_or_else(|| {
-            problem(Reason::ServiceNotFound, format!("has no port {port}; {}", suggest_ports(service)))
+            problem(
+                Reason::ServiceNotFound,
+                format!("has no port {port}; {}", suggest_ports(service)),
+            )
         })?;
         Ok((host, Port::Number(number)))
     }
@@ -103,16 +150,26 @@ impl Input<'_> {
 
 fn port_number(service: &Service, port: &Port) -> Option<u16> {
     match port {
-        Port::Name(name) => service.ports.iter().find(|port| port.name == *name).map(|port| port.number),
+        Port::Name(name) => service
+            .ports
+            .iter()
+            .find(|port| port.name == *name)
+            .map(|port| port.number),
         // Where DNS does all the work, a Service need list no ports.
-        Port::Number(number) if service.ports.is_empty() || service.external_name.is_some() => Some(*number),
+        Port::Number(number) if service.ports.is_empty() || service.external_name.is_some() => {
+            Some(*number)
+        }
         Port::Number(number) => service.port(*number).map(|port| port.number),
     }
 }
 
 fn suggest_ports(service: &Service) -> String {
     let numbers = service.ports.iter().map(|port| port.number.to_string());
-    let names = service.ports.iter().filter(|port| !port.name.is_empty()).map(|port| port.name.to_string());
+    let names = service
+        .ports
+        .iter()
+        .filter(|port| !port.name.is_empty())
+        .map(|port| port.name.to_string());
     match numbers.chain(names).collect::<Vec<_>>().join(", ") {
         ports if ports.is_empty() => "give a number, or list the port in the Service".into(),
         ports => format!("use one of [{ports}]"),

@@ -17,7 +17,8 @@ use crate::compiler::translate::{
 };
 use crate::compiler::validate::{Checked, CheckedRoute, Ingress, IngressClass, validate};
 use crate::model::{
-    Destination, Kind, Matcher, Name, ObjectKey, PathMatch, Precision, Refusal, Route, RouteSet, SecretName,
+    Destination, Kind, Matcher, Name, ObjectKey, PathMatch, Precision, Refusal, Route, RouteSet,
+    SecretName,
 };
 
 /// The chart's.
@@ -40,7 +41,9 @@ pub struct IngressSettings {
 
 impl IngressSettings {
     pub fn catches_all(&self, namespace: &str) -> bool {
-        self.catch_all_namespaces.iter().any(|listed| listed == namespace)
+        self.catch_all_namespaces
+            .iter()
+            .any(|listed| listed == namespace)
     }
 }
 
@@ -54,7 +57,11 @@ pub(super) struct Translated {
 }
 
 pub(super) fn checked(object: &Object) -> Option<&Ingress> {
-    if let Ok(Checked::Ingress(ingress)) = &object.checked { Some(ingress) } else { None }
+    if let Ok(Checked::Ingress(ingress)) = &object.checked {
+        Some(ingress)
+    } else {
+        None
+    }
 }
 
 struct Classes<'a> {
@@ -74,26 +81,46 @@ impl<'a> Classes<'a> {
             Ok(Checked::IngressClass(class)) => Some((&*object.key.name, &**class)),
             _ => None,
         });
-        let config = input.settings.ingress.nginx_config.as_ref().and_then(|name| input.snapshot.config_maps.get(name));
+        let config = input
+            .settings
+            .ingress
+            .nginx_config
+            .as_ref()
+            .and_then(|name| input.snapshot.config_maps.get(name));
         Self {
             input,
             // Of several, Kubernetes takes the newest.
-            default: all.clone().rfind(|(_, class)| class.is_default).map(|(name, _)| name),
+            default: all
+                .clone()
+                .rfind(|(_, class)| class.is_default)
+                .map(|(name, _)| name),
             known: all.collect(),
-            usual: IngressClass { controller: CONTROLLER.into(), is_default: false, parameters: None },
+            usual: IngressClass {
+                controller: CONTROLLER.into(),
+                is_default: false,
+                parameters: None,
+            },
             nginx: config.cloned().map(NginxConfig),
         }
     }
 
     /// `None` if it is another controller's. Else with the Gateway that its class names.
-    fn serve(&'a self, source: Source, ingress: &'a Ingress) -> Option<(Served<'a>, Option<ObjectKey>)> {
-        let (name, settings) = (ingress.class.as_deref().or(self.default)?, &self.input.settings.ingress);
+    fn serve(
+        &'a self,
+        source: Source,
+        ingress: &'a Ingress,
+    ) -> Option<(Served<'a>, Option<ObjectKey>)> {
+        let name = ingress.class.as_deref().or(self.default)?;
+        let settings = &self.input.settings.ingress;
         let assumed = (self.input.snapshot.offline && name == USUAL_CLASS).then_some(&self.usual);
         let class = self.known.get(name).copied().or(assumed);
         let is_own = class.is_some_and(|class| class.controller == CONTROLLER);
         (is_own || settings.classes.iter().any(|listed| listed == name)).then_some(())?;
         let dialect = Dialect::of(ingress, Some((name, class)));
-        let config_name = settings.nginx_config.as_ref().filter(|_| !is_own && dialect != Dialect::Traefik);
+        let config_name = settings
+            .nginx_config
+            .as_ref()
+            .filter(|_| !is_own && dialect != Dialect::Traefik);
         let parameters = class.and_then(|class| class.parameters.as_ref());
         let gateway = parameters.filter(|_| is_own).and_then(gateway_in);
         // A class can be Traefik's under any name, which the flags alone do not show.
@@ -102,9 +129,9 @@ impl<'a> Classes<'a> {
             && settings.traefik_namespaces.is_none()
             && !self.input.snapshot.offline;
         let why = match config_name {
-            _ if parameters.is_some() && gateway.is_none() => {
-                Some(format!("the class {name:?} has parameters that name no Gateway and its namespace; correct them"))
-            }
+            _ if parameters.is_some() && gateway.is_none() => Some(format!(
+                "the class {name:?} has parameters that name no Gateway and its namespace; correct them"
+            )),
             Some((namespace, name)) if self.nginx.is_none() => Some(format!(
                 "the ConfigMap {namespace}/{name} cannot be read, and may have guards; correct --ingress-nginx-config"
             )),
@@ -116,7 +143,17 @@ impl<'a> Classes<'a> {
         };
         let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
         let config = self.nginx.as_ref().filter(|_| config_name.is_some());
-        Some((Served { source: Arc::new(source), ingress, dialect, is_own, config, objection }, gateway))
+        Some((
+            Served {
+                source: Arc::new(source),
+                ingress,
+                dialect,
+                is_own,
+                config,
+                objection,
+            },
+            gateway,
+        ))
     }
 
     /// The Ingresses of other controllers' classes that have a host in common with another namespace's.
@@ -125,50 +162,90 @@ impl<'a> Classes<'a> {
             return Vec::new();
         }
         let all = || self.input.snapshot.of_kind(Kind::Ingress);
-        let hosts = |object: &'a Object| checked(object).into_iter().flat_map(|it| &it.rules).map(|rule| &*rule.host);
-        let (mut first, mut common) = (HashMap::new(), HashSet::new());
+        let hosts = |object: &'a Object| {
+            checked(object)
+                .into_iter()
+                .flat_map(|it| &it.rules)
+                .map(|rule| &*rule.host)
+        };
+        let mut first = HashMap::new();
+        let mut common = HashSet::new();
         for object in all() {
             let namespace = &object.key.namespace;
-            common.extend(hosts(object).filter(|host| *first.entry(*host).or_insert(namespace) != namespace));
+            common.extend(
+                hosts(object).filter(|host| *first.entry(*host).or_insert(namespace) != namespace),
+            );
         }
         let found = sources(all().filter(|object| hosts(object).any(|host| common.contains(host))));
-        let served =
-            found.into_iter().enumerate().filter_map(|(at, (object, it))| self.serve(source_of(object, at), it));
-        served.map(|(served, _)| served).filter(|served| !served.is_own).collect()
+        let served = found
+            .into_iter()
+            .enumerate()
+            .filter_map(|(at, (object, it))| self.serve(source_of(object, at), it));
+        served
+            .map(|(served, _)| served)
+            .filter(|served| !served.is_own)
+            .collect()
     }
 }
 
 /// Oldest first.
 fn sources<'a>(objects: impl Iterator<Item = &'a Arc<Object>>) -> Vec<(&'a Object, &'a Ingress)> {
-    let mut ingresses: Vec<_> = objects.filter_map(|object| Some((&**object, checked(object)?))).collect();
+    let mut ingresses: Vec<_> = objects
+        .filter_map(|object| Some((&**object, checked(object)?)))
+        .collect();
     ingresses.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority()));
     ingresses
 }
 
 fn source_of(object: &Object, seniority: usize) -> Source {
-    let ObjectKey { namespace, name, .. } = object.key.clone();
-    Source { seniority, kind: "Ingress", namespace, name }
+    let ObjectKey {
+        namespace, name, ..
+    } = object.key.clone();
+    Source {
+        seniority,
+        kind: "Ingress",
+        namespace,
+        name,
+    }
 }
 
 fn gateway_in(parameters: &Value) -> Option<ObjectKey> {
-    (parameters["apiGroup"] == Kind::Gateway.group() && parameters["kind"] == "Gateway").then_some(())?;
-    Some(ObjectKey::new(Kind::Gateway, parameters["namespace"].as_str()?, parameters["name"].as_str()?))
+    (parameters["apiGroup"] == Kind::Gateway.group() && parameters["kind"] == "Gateway")
+        .then_some(())?;
+    Some(ObjectKey::new(
+        Kind::Gateway,
+        parameters["namespace"].as_str()?,
+        parameters["name"].as_str()?,
+    ))
 }
 
 impl<'a> RouteCompiler<'_, 'a> {
     /// Those of `objects` that are served. Namespaces are translated apart, so that none has a say in another's paths.
-    pub(super) fn translate(&mut self, objects: &[&'a Arc<Object>]) -> HashMap<ObjectKey, Translated> {
+    pub(super) fn translate(
+        &mut self,
+        objects: &[&'a Arc<Object>],
+    ) -> HashMap<ObjectKey, Translated> {
         let ingresses = sources(objects.iter().copied());
-        let (input, tenants, grants) = (self.resolver.input, self.resolver.tenants, self.grants);
-        let (classes, mut found) = (Classes::new(input), HashMap::<_, Translated>::new());
+        let input = self.resolver.input;
+        let tenants = self.resolver.tenants;
+        let grants = self.grants;
+        let classes = Classes::new(input);
+        let mut found = HashMap::<_, Translated>::new();
         let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (seniority, (object, ingress)) in ingresses.iter().enumerate() {
             if let Some((served, gateway)) = classes.serve(source_of(object, seniority), ingress) {
                 found.insert(
                     object.key.clone(),
-                    Translated { is_own: served.is_own, gateway: gateway.clone(), ..<_>::default() },
+                    Translated {
+                        is_own: served.is_own,
+                        gateway: gateway.clone(),
+                        ..<_>::default()
+                    },
                 );
-                groups.entry((&object.key.namespace, gateway)).or_default().push(served);
+                groups
+                    .entry((&object.key.namespace, gateway))
+                    .or_default()
+                    .push(served);
             }
         }
         let wanted = RefCell::new(&mut self.resolver.wanted_secrets);
@@ -184,7 +261,9 @@ impl<'a> RouteCompiler<'_, 'a> {
             },
             may_serve: &|namespace, host| grants.allows(namespace, host, tenants),
             is_shared: &|namespace, host| {
-                grants.permit(Kind::Ingress, namespace, host, tenants).is_ok_and(|permit| permit.shared_under.is_some())
+                grants
+                    .permit(Kind::Ingress, namespace, host, tenants)
+                    .is_ok_and(|permit| permit.shared_under.is_some())
             },
             catches_all: &|namespace| input.settings.ingress.catches_all(namespace),
             trusts_proxies: input.settings.ingress.trusts_proxies,
@@ -193,18 +272,30 @@ impl<'a> RouteCompiler<'_, 'a> {
         };
         let neighbours = Neighbours::of(&classes.on_common_hosts(), &context);
         for group in groups.values() {
-            let translate::Translation { drafts, notes } = translate::translate(group, &[], &neighbours, &context);
+            let translate::Translation { drafts, notes } =
+                translate::translate(group, &[], &neighbours, &context);
             let key_of = |source: &Source| ingresses[source.seniority].0.key.clone();
-            drafts
-                .into_iter()
-                .for_each(|draft| found.entry(key_of(&draft.plan.source)).or_default().drafts.push(draft));
-            notes.into_iter().for_each(|(source, note)| found.entry(key_of(&source)).or_default().notes.push(note));
+            drafts.into_iter().for_each(|draft| {
+                found
+                    .entry(key_of(&draft.plan.source))
+                    .or_default()
+                    .drafts
+                    .push(draft)
+            });
+            notes.into_iter().for_each(|(source, note)| {
+                found.entry(key_of(&source)).or_default().notes.push(note)
+            });
         }
         found
     }
 
     pub(super) fn ingress_version(&mut self, object: &Object, translated: &Translated) -> Version {
-        let Translated { is_own, gateway, drafts, notes } = translated;
+        let Translated {
+            is_own,
+            gateway,
+            drafts,
+            notes,
+        } = translated;
         let mut version = Version::default();
         let mut set = RouteSet::default();
         let mut guarded = Vec::new();
@@ -215,36 +306,83 @@ impl<'a> RouteCompiler<'_, 'a> {
                 guarded.extend(guarded_matches(draft, &route));
             }
             if let Some(claim) = own.claims.pop().filter(|_| !route.hosts.is_empty()) {
-                version.claims.push(Claim { is_guarded: route.has_guard(), ..claim });
+                version.claims.push(Claim {
+                    is_guarded: route.has_guard(),
+                    ..claim
+                });
                 set.routes.push(route);
             }
             // They name the fields of a Route, which nobody wrote.
-            let in_place = |problem: Problem| Problem::new(problem.reason, &draft.plan.field, problem.fault.message);
-            version.refused.extend(own.refused.into_iter().map(in_place));
-            version.unresolved.extend(own.unresolved.into_iter().map(in_place));
-            version.warnings.extend(own.warnings.into_iter().map(in_place));
+            let in_place = |problem: Problem| {
+                Problem::new(problem.reason, &draft.plan.field, problem.fault.message)
+            };
+            version
+                .refused
+                .extend(own.refused.into_iter().map(in_place));
+            version
+                .unresolved
+                .extend(own.unresolved.into_iter().map(in_place));
+            version
+                .warnings
+                .extend(own.warnings.into_iter().map(in_place));
         }
-        for Note { loss, field, message } in notes.iter().cloned().chain(drafts.iter().flat_map(Draft::notes)) {
+        for Note {
+            loss,
+            field,
+            message,
+        } in notes
+            .iter()
+            .cloned()
+            .chain(drafts.iter().flat_map(Draft::notes))
+        {
             match loss {
-                Loss::Detail => version.warnings.push(Problem::new(Reason::Differs, field, message)),
-                Loss::Rule => version.refused.push(Problem::new(Reason::LeftOut, field, message)),
-                Loss::Conflict => version.refused.push(Problem::new(Reason::Conflict, field, message)),
+                Loss::Detail => {
+                    version
+                        .warnings
+                        .push(Problem::new(Reason::Differs, field, message))
+                }
+                Loss::Rule => version
+                    .refused
+                    .push(Problem::new(Reason::LeftOut, field, message)),
+                Loss::Conflict => {
+                    version
+                        .refused
+                        .push(Problem::new(Reason::Conflict, field, message))
+                }
                 Loss::Behaviour | Loss::Guard => {
-                    version.refused.push(Problem::new(Reason::NotCarriedOver, field, message))
+                    version
+                        .refused
+                        .push(Problem::new(Reason::NotCarriedOver, field, message))
                 }
             }
         }
-        self.guarded.extend((!guarded.is_empty()).then(|| (object.key.clone(), guarded)));
+        self.guarded
+            .extend((!guarded.is_empty()).then(|| (object.key.clone(), guarded)));
         if set.is_too_large() {
             close_routes(&mut set, &mut version);
         }
-        for problems in [&mut version.refused, &mut version.unresolved, &mut version.warnings] {
+        for problems in [
+            &mut version.refused,
+            &mut version.unresolved,
+            &mut version.warnings,
+        ] {
             let mut seen = HashSet::new();
             problems.retain(|problem| seen.insert((problem.reason, problem.fault.message.clone())));
         }
-        let (refused, report) =
-            (std::mem::take(&mut version.refused), Report::Ingress { is_own: *is_own, gateway: gateway.clone() });
-        Version { partial: Some(Box::new(PartialClaims { set, refused, report, results: Vec::new() })), ..version }
+        let refused = std::mem::take(&mut version.refused);
+        let report = Report::Ingress {
+            is_own: *is_own,
+            gateway: gateway.clone(),
+        };
+        Version {
+            partial: Some(Box::new(PartialClaims {
+                set,
+                refused,
+                report,
+                results: Vec::new(),
+            })),
+            ..version
+        }
     }
 
     /// It has no host if that may not be served.
@@ -257,7 +395,10 @@ impl<'a> RouteCompiler<'_, 'a> {
         version: &mut Version,
     ) -> Arc<Route> {
         let key = &object.key;
-        let as_kind = |kind| ObjectKey { kind, ..key.clone() };
+        let as_kind = |kind| ObjectKey {
+            kind,
+            ..key.clone()
+        };
         let check = |spec: &Value| match validate(&as_kind(Kind::Route), spec) {
             Ok(Checked::Route(checked)) => Some(checked),
             _ => None,
@@ -265,9 +406,16 @@ impl<'a> RouteCompiler<'_, 'a> {
         let mut specs: Vec<Value> = Vec::new();
         let mut number_of = |_: &str, spec: &Value| {
             specs.extend(Some(spec).filter(|spec| !specs.contains(spec)).cloned());
-            specs.iter().position(|known| known == spec).unwrap_or_default().to_string()
+            specs
+                .iter()
+                .position(|known| known == spec)
+                .unwrap_or_default()
+                .to_string()
         };
-        let whole = draft.is_served().then(|| check(&draft.spec(&mut number_of))).flatten();
+        let whole = draft
+            .is_served()
+            .then(|| check(&draft.spec(&mut number_of)))
+            .flatten();
         if draft.is_served() && whole.is_none() {
             version.refused.push(Problem::new(
                 Reason::NotCarriedOver,
@@ -279,36 +427,71 @@ impl<'a> RouteCompiler<'_, 'a> {
             specs.clear();
             let by_prefix = || {
                 Route::new(
-                    Matcher { path: draft.place.clone(), ..<_>::default() },
+                    Matcher {
+                        path: draft.place.clone(),
+                        ..<_>::default()
+                    },
                     Destination::Broken(Refusal::NotCarriedOver),
                     <_>::default(),
                 )
             };
-            let route =
-                check(&draft.bare_spec("closed")).map_or_else(by_prefix, |bare| Arc::unwrap_or_clone(bare.route));
-            let route = Arc::new(Route { destination: Destination::Broken(Refusal::NotCarriedOver), ..route });
-            CheckedRoute { route, enabled: true, gateway: None, endpoint: None, plugins: Default::default() }
+            let route = check(&draft.bare_spec("closed"))
+                .map_or_else(by_prefix, |bare| Arc::unwrap_or_clone(bare.route));
+            let route = Arc::new(Route {
+                destination: Destination::Broken(Refusal::NotCarriedOver),
+                ..route
+            });
+            CheckedRoute {
+                route,
+                enabled: true,
+                gateway: None,
+                endpoint: None,
+                plugins: Default::default(),
+            }
         });
-        let mut route = Route { hosts: vec![draft.plan.host.clone()], ..(*checked.route).clone() };
+        let mut route = Route {
+            hosts: vec![draft.plan.host.clone()],
+            ..(*checked.route).clone()
+        };
         route.orders_no_certificate = !draft.plan.wants_issuer;
-        let aliases: Vec<Name> = specs.iter().filter_map(|spec| self.upstream_of(object, spec, set, version)).collect();
+        let aliases: Vec<Name> = specs
+            .iter()
+            .filter_map(|spec| self.upstream_of(object, spec, set, version))
+            .collect();
         let rename = |alias: &mut Name| {
-            *alias = alias.parse().ok().and_then(|at: usize| aliases.get(at)).unwrap_or(alias).clone()
+            *alias = alias
+                .parse()
+                .ok()
+                .and_then(|at: usize| aliases.get(at))
+                .unwrap_or(alias)
+                .clone()
         };
         match &mut route.destination {
             Destination::Alias(alias) => rename(alias),
-            Destination::Split(shares) => shares.iter_mut().for_each(|share| rename(&mut share.alias)),
+            Destination::Split(shares) => {
+                shares.iter_mut().for_each(|share| rename(&mut share.alias))
+            }
             _ => {}
         }
         if let Some(name) = route.certificate.clone() {
-            let (facts, offline) = (self.resolver.secret(&key.namespace, &name), self.resolver.input.snapshot.offline);
-            let hosts = if draft.plan.host.is_any() { &[] } else { &route.hosts[..] };
-            if let Some((_, Problem { reason, fault, .. })) = certificates::unfit(&name, facts, hosts, offline) {
+            let facts = self.resolver.secret(&key.namespace, &name);
+            let offline = self.resolver.input.snapshot.offline;
+            let hosts = if draft.plan.host.is_any() {
+                &[]
+            } else {
+                &route.hosts[..]
+            };
+            if let Some((_, Problem { reason, fault, .. })) =
+                certificates::unfit(&name, facts, hosts, offline)
+            {
                 route.certificate = None;
                 version.warnings.push(Problem::new(
                     reason,
                     "",
-                    format!("{}. Until then it has the default certificate", fault.message),
+                    format!(
+                        "{}. Until then it has the default certificate",
+                        fault.message
+                    ),
                 ));
             }
         }
@@ -326,7 +509,9 @@ impl<'a> RouteCompiler<'_, 'a> {
         version: &mut Version,
     ) -> Option<Name> {
         let stand_in = ObjectKey::new(Kind::Upstream, &object.key.namespace, "any");
-        let Ok(Checked::Upstream(checked)) = validate(&stand_in, spec) else { return None };
+        let Ok(Checked::Upstream(checked)) = validate(&stand_in, spec) else {
+            return None;
+        };
         let mut upstream = upstreams::resolve(object, &checked, self.resolver, version);
         if let Some(tls) = &mut Arc::make_mut(&mut upstream.backend).tls {
             Arc::make_mut(tls).declared_by = object.key.clone();
@@ -337,13 +522,28 @@ impl<'a> RouteCompiler<'_, 'a> {
 
 /// The match of `route`, which is that of `draft`, whether or not its host may be served.
 fn guarded_matches(draft: &Draft, route: &Route) -> Vec<GuardedRoute> {
-    let written = Route { hosts: vec![draft.plan.host.clone()], ..route.clone() };
-    let mut matches = vec![GuardedRoute { route: Arc::new(written.clone()), precision: Precision::AsWritten }];
+    let written = Route {
+        hosts: vec![draft.plan.host.clone()],
+        ..route.clone()
+    };
+    let mut matches = vec![GuardedRoute {
+        route: Arc::new(written.clone()),
+        precision: Precision::AsWritten,
+    }];
     // A pattern stands at a short prefix, where a route of another kind can lie between it and its requests.
     let nearest = PathMatch::below(draft.plan.coverage.nearest_prefix());
-    if !draft.is_served() && draft.plan.coverage.core.is_none() && nearest.length() > draft.place.length() {
-        let matcher = Matcher { path: nearest, ..written.matcher.clone() };
-        matches.push(GuardedRoute { route: Arc::new(Route { matcher, ..written }), precision: Precision::Widened });
+    if !draft.is_served()
+        && draft.plan.coverage.core.is_none()
+        && nearest.length() > draft.place.length()
+    {
+        let matcher = Matcher {
+            path: nearest,
+            ..written.matcher.clone()
+        };
+        matches.push(GuardedRoute {
+            route: Arc::new(Route { matcher, ..written }),
+            precision: Precision::Widened,
+        });
     }
     matches
 }
@@ -352,16 +552,28 @@ fn guarded_matches(draft: &Draft, route: &Route) -> Vec<GuardedRoute> {
 /// left on each host, which refuses all of its requests that no longer prefix takes.
 fn close_routes(set: &mut RouteSet, version: &mut Version) {
     let why = "makes more routes than one object may have; split the Ingress";
-    version.refused.push(Problem::new(Reason::NotCarriedOver, "spec.rules", why));
+    version
+        .refused
+        .push(Problem::new(Reason::NotCarriedOver, "spec.rules", why));
     set.upstreams.clear();
-    set.routes.iter_mut().for_each(|route| *route = Arc::new(route.closed(Refusal::NotCarriedOver)));
+    set.routes
+        .iter_mut()
+        .for_each(|route| *route = Arc::new(route.closed(Refusal::NotCarriedOver)));
     if !set.is_too_large() {
         return;
     }
     let mut seen = HashSet::new();
-    let all = std::mem::take(&mut set.routes).into_iter().zip(std::mem::take(&mut version.claims));
-    for (route, mut claim) in all.filter(|(route, _)| seen.insert(route.hosts.clone())).take(1024) {
-        claim.matcher = Matcher { priority: i32::MAX, ..Matcher::default() };
+    let all = std::mem::take(&mut set.routes)
+        .into_iter()
+        .zip(std::mem::take(&mut version.claims));
+    for (route, mut claim) in all
+        .filter(|(route, _)| seen.insert(route.hosts.clone()))
+        .take(1024)
+    {
+        claim.matcher = Matcher {
+            priority: i32::MAX,
+            ..Matcher::default()
+        };
         set.routes.push(Arc::new(Route {
             matcher: claim.matcher.clone(),
             replace_path: None,

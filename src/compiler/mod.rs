@@ -40,7 +40,10 @@ use std::{
 };
 
 use crate::cluster::discovery::ServiceKey;
-use crate::model::{Balance, DestinationRules, Entry, GlobalSettings, Host, KeptHeaders, ObjectKey, SecretName, Table};
+use crate::model::{
+    Balance, DestinationRules, Entry, GlobalSettings, Host, KeptHeaders, ObjectKey, SecretName,
+    Table,
+};
 use incremental::Incremental;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -85,9 +88,16 @@ pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Com
 
 /// Gives what `compile` does with `previous.memory`, and is quicker if only routes have changed. `previous` was compiled
 /// from `before`, with the same settings.
-pub fn recompile(snapshot: &Snapshot, before: &Snapshot, previous: &Compiled, settings: &Settings) -> Compiled {
+pub fn recompile(
+    snapshot: &Snapshot,
+    before: &Snapshot,
+    previous: &Compiled,
+    settings: &Settings,
+) -> Compiled {
     let incremental = Incremental::of(snapshot, before, previous);
-    until_settled(&previous.memory, |memory| pass(snapshot, memory, settings, incremental.as_ref()))
+    until_settled(&previous.memory, |memory| {
+        pass(snapshot, memory, settings, incremental.as_ref())
+    })
 }
 
 fn until_settled(memory: &Memory, pass: impl Fn(&Memory) -> Compiled) -> Compiled {
@@ -107,35 +117,68 @@ fn until_settled(memory: &Memory, pass: impl Fn(&Memory) -> Compiled) -> Compile
 impl Compiled {
     /// Whether some object has lost a claim, and what is held has changed since `before`.
     fn may_unblock(&self, before: &Memory) -> bool {
-        let is_contest =
-            |problem: &Problem| matches!(problem.reason, Reason::Conflict | Reason::HostOwned | Reason::QuotaExceeded);
-        let is_same = |(key, now): (&ObjectKey, &Accepted)| {
-            before.get(key).is_some_and(|then| then.object.spec == now.object.spec && then.hosts == now.hosts)
+        let is_contest = |problem: &Problem| {
+            matches!(
+                problem.reason,
+                Reason::Conflict | Reason::HostOwned | Reason::QuotaExceeded
+            )
         };
-        self.verdicts.values().any(|verdict| verdict.refused.iter().any(is_contest))
+        let is_same = |(key, now): (&ObjectKey, &Accepted)| {
+            before
+                .get(key)
+                .is_some_and(|then| then.object.spec == now.object.spec && then.hosts == now.hosts)
+        };
+        self.verdicts
+            .values()
+            .any(|verdict| verdict.refused.iter().any(is_contest))
             && (before.len() != self.memory.len() || !self.memory.iter().all(is_same))
     }
 }
 
-fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: Option<&Incremental<'_>>) -> Compiled {
+fn pass(
+    snapshot: &Snapshot,
+    memory: &Memory,
+    settings: &Settings,
+    incremental: Option<&Incremental<'_>>,
+) -> Compiled {
     let released = match incremental {
         Some(incremental) => retention::released(snapshot, memory, incremental.outdated()),
         None => retention::released(snapshot, memory, memory.keys()),
     };
-    let input = Input { released, ..Input::new(snapshot, memory, settings) };
+    let input = Input {
+        released,
+        ..Input::new(snapshot, memory, settings)
+    };
     let mut output = Output::default();
     let tenants = tenants::pass(&input, &mut output);
     let grants = domains::pass(&input, &tenants, &mut output);
     let plugins = plugins::pass(&input, &mut output);
-    let mut resolver = Resolver { input: &input, tenants: &tenants, plugins, wanted_secrets: BTreeSet::new() };
+    let mut resolver = Resolver {
+        input: &input,
+        tenants: &tenants,
+        plugins,
+        wanted_secrets: BTreeSet::new(),
+    };
     let upstreams = upstreams::pass(&mut resolver, &mut output);
     let gateways = gateways::pass(&mut resolver, &mut output);
     let claimants: Vec<_> = match incremental {
         Some(incremental) => routes::within(snapshot, &incremental.namespaces).collect(),
-        None => Vec::from_iter(routes::KINDS.into_iter().flat_map(|kind| snapshot.of_kind(kind))),
+        None => Vec::from_iter(
+            routes::KINDS
+                .into_iter()
+                .flat_map(|kind| snapshot.of_kind(kind)),
+        ),
     };
-    let (attached, claiming): (Vec<_>, Vec<_>) = claimants.iter().partition(|it| it.key.kind.is_gateway_api());
-    routes::pass(&mut resolver, &claiming, (&grants, &gateways), &upstreams, &mut output);
+    let (attached, claiming): (Vec<_>, Vec<_>) = claimants
+        .iter()
+        .partition(|it| it.key.kind.is_gateway_api());
+    routes::pass(
+        &mut resolver,
+        &claiming,
+        (&grants, &gateways),
+        &upstreams,
+        &mut output,
+    );
     gateways::route_pass(&mut resolver, &attached, (&grants, &gateways), &mut output);
     let mut wanted_secrets = std::mem::take(&mut resolver.wanted_secrets);
     let guarded = std::mem::take(&mut output.guarded);
@@ -177,7 +220,10 @@ fn pass(snapshot: &Snapshot, memory: &Memory, settings: &Settings, incremental: 
     routes::report_passed_faults(&table, &mut verdicts);
     routes::report_backends(&table, &mut verdicts);
     let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);
-    let wanted_config_maps = gateways.config_maps().chain(settings.ingress.nginx_config.clone()).collect();
+    let wanted_config_maps = gateways
+        .config_maps()
+        .chain(settings.ingress.nginx_config.clone())
+        .collect();
     Compiled {
         table,
         verdicts,
@@ -203,12 +249,20 @@ struct Input<'a> {
 
 impl<'a> Input<'a> {
     fn new(snapshot: &'a Snapshot, memory: &'a Memory, settings: &'a Settings) -> Self {
-        Self { snapshot, memory, settings, released: Vec::new(), service_addresses: OnceCell::new() }
+        Self {
+            snapshot,
+            memory,
+            settings,
+            released: Vec::new(),
+            service_addresses: OnceCell::new(),
+        }
     }
 
     /// A new object with an old one's name inherits nothing.
     fn last_accepted(&self, object: &Object) -> Option<&'a Accepted> {
-        self.memory.get(&object.key).filter(|last| last.object.uid == object.uid)
+        self.memory
+            .get(&object.key)
+            .filter(|last| last.object.uid == object.uid)
     }
 }
 
@@ -255,16 +309,27 @@ impl Output {
     fn record_on(&mut self, hosts: Vec<Host>, outcome: Outcome<'_>) {
         let key = &outcome.object.key;
         if let Some(object) = outcome.in_force {
-            self.memory.push((key.clone(), Accepted { object: object.clone(), hosts }));
+            self.memory.push((
+                key.clone(),
+                Accepted {
+                    object: object.clone(),
+                    hosts,
+                },
+            ));
         }
-        self.entries.extend(outcome.entry.map(|entry| (key.clone(), entry)));
+        self.entries
+            .extend(outcome.entry.map(|entry| (key.clone(), entry)));
         self.verdicts.push((key.clone(), outcome.verdict));
     }
 
     fn finish(
         self,
         incremental: Option<&Incremental<'_>>,
-    ) -> (BTreeMap<ObjectKey, Entry>, BTreeMap<ObjectKey, Verdict>, Memory) {
+    ) -> (
+        BTreeMap<ObjectKey, Entry>,
+        BTreeMap<ObjectKey, Verdict>,
+        Memory,
+    ) {
         let Some(incremental) = incremental else {
             return (
                 BTreeMap::from_iter(self.entries),
@@ -272,8 +337,15 @@ impl Output {
                 Memory::from_iter(self.memory),
             );
         };
-        let Compiled { table, verdicts, memory, .. } = incremental.previous;
-        let (mut entries, mut verdicts, mut memory) = (table.entries().clone(), verdicts.clone(), memory.clone());
+        let Compiled {
+            table,
+            verdicts,
+            memory,
+            ..
+        } = incremental.previous;
+        let mut entries = table.entries().clone();
+        let mut verdicts = verdicts.clone();
+        let mut memory = memory.clone();
         for key in incremental.outdated() {
             entries.remove(key);
             verdicts.remove(key);

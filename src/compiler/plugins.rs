@@ -20,9 +20,11 @@ impl<'a> Plugins<'a> {
             .ok()
             .filter(|_| reference.len() == 36)
             .map_or(reference.into(), |uid| uid.to_string());
-        tenants
-            .lineage(namespace)
-            .find_map(|tenant| self.0.get(&(&**tenant, &*reference)).map(|&(key, plugin)| (key, plugin)))
+        tenants.lineage(namespace).find_map(|tenant| {
+            self.0
+                .get(&(&**tenant, &*reference))
+                .map(|&(key, plugin)| (key, plugin))
+        })
     }
 }
 
@@ -39,9 +41,18 @@ pub(super) fn pass<'a>(input: &Input<'a>, output: &mut Output) -> Plugins<'a> {
         ..Version::default()
     };
     let mut plugins = HashMap::new();
-    for outcome in claims::settle(input, input.snapshot.of_kind(Kind::Plugin), &[], judge, |_| None) {
-        let (key, in_force) = (&outcome.object.key, outcome.in_force.and_then(|object| checked(object)));
-        plugins.entry((&*key.namespace, &*key.name)).or_insert((key, in_force));
+    for outcome in claims::settle(
+        input,
+        input.snapshot.of_kind(Kind::Plugin),
+        &[],
+        judge,
+        |_| None,
+    ) {
+        let key = &outcome.object.key;
+        let in_force = outcome.in_force.and_then(|object| checked(object));
+        plugins
+            .entry((&*key.namespace, &*key.name))
+            .or_insert((key, in_force));
         plugins.insert((&*key.namespace, &*outcome.object.uid), (key, in_force));
         output.record(outcome);
     }
@@ -56,17 +67,35 @@ pub(super) fn count_uses(
     tenants: &Tenants,
 ) -> HashMap<ObjectKey, usize> {
     let mut uses = HashMap::new();
-    for (key, object) in snapshot.objects.iter().take_while(|_| !plugins.0.is_empty()) {
+    for (key, object) in snapshot
+        .objects
+        .iter()
+        .take_while(|_| !plugins.0.is_empty())
+    {
         let (policy, auth) = match &object.checked {
             Ok(Checked::Route(checked)) => (Some(&checked.route.policy), None),
-            Ok(Checked::Upstream(checked)) => (Some(&checked.upstream.policy), checked.upstream.auth.as_ref()),
+            Ok(Checked::Upstream(checked)) => (
+                Some(&checked.upstream.policy),
+                checked.upstream.auth.as_ref(),
+            ),
             _ => (None, None),
         };
-        let written = policy.into_iter().flat_map(|policy| &policy.plugins).chain(auth);
+        let written = policy
+            .into_iter()
+            .flat_map(|policy| &policy.plugins)
+            .chain(auth);
         let custom = written.filter(|binding| binding.source != PluginSource::Builtin);
-        let mut bound = table.entries().get(key).map(Entry::plugins).unwrap_or_default();
-        bound.extend(custom.filter_map(|binding| Some(plugins.find(&key.namespace, &binding.reference, tenants)?.0)));
-        bound.into_iter().for_each(|plugin| *uses.entry(plugin.clone()).or_default() += 1);
+        let mut bound = table
+            .entries()
+            .get(key)
+            .map(Entry::plugins)
+            .unwrap_or_default();
+        bound.extend(custom.filter_map(|binding| {
+            Some(plugins.find(&key.namespace, &binding.reference, tenants)?.0)
+        }));
+        bound
+            .into_iter()
+            .for_each(|plugin| *uses.entry(plugin.clone()).or_default() += 1);
     }
     uses
 }

@@ -8,8 +8,8 @@ use std::{
 use super::{Compiled, Input, Memory, Settings, Snapshot, certificates, domains};
 use crate::cluster::discovery::service_in;
 use crate::model::{
-    Backend, ClosedHosts, ClosedPlace, Closure, Destination, Entry, Host, Name, ObjectKey, Precision, Refusal, Route,
-    RouteSet, Sharing, Table, Upstream,
+    Backend, ClosedHosts, ClosedPlace, Closure, Destination, Entry, Host, Name, ObjectKey,
+    Precision, Refusal, Route, RouteSet, Sharing, Table, Upstream,
 };
 
 impl Compiled {
@@ -18,25 +18,51 @@ impl Compiled {
     pub fn restrict(&self, earlier: &Table, snapshot: &Snapshot, settings: &Settings) -> Table {
         let memory = Memory::new();
         let mut servers: HashMap<_, HashSet<&Name>> = HashMap::new();
-        for (key, route) in self.table.routes().filter(|(key, _)| !key.kind.is_gateway_api()) {
+        for (key, route) in self
+            .table
+            .routes()
+            .filter(|(key, _)| !key.kind.is_gateway_api())
+        {
             for host in &route.hosts {
-                servers.entry((route.gateway(), host)).or_default().insert(&key.namespace);
+                servers
+                    .entry((route.gateway(), host))
+                    .or_default()
+                    .insert(&key.namespace);
             }
         }
-        let today = Today { compiled: self, input: Input::new(snapshot, &memory, settings), servers };
+        let today = Today {
+            compiled: self,
+            input: Input::new(snapshot, &memory, settings),
+            servers,
+        };
 
-        let kept = earlier.entries().iter().filter(|(key, _)| !key.is_deleted()).filter_map(|(key, entry)| {
-            let entry = match entry {
-                Entry::Route(_) | Entry::RouteSet(_) => today.routes(key, entry, earlier)?,
-                Entry::Upstream(upstream) => Entry::Upstream(today.upstream(key, upstream.clone())),
-                Entry::Script(_) => entry.clone(),
-                Entry::Parent(_) | Entry::Reserved(_) | Entry::Domain(_) | Entry::Listeners(_) => return None,
-            };
-            Some((key.clone(), entry))
-        });
+        let kept = earlier
+            .entries()
+            .iter()
+            .filter(|(key, _)| !key.is_deleted())
+            .filter_map(|(key, entry)| {
+                let entry = match entry {
+                    Entry::Route(_) | Entry::RouteSet(_) => today.routes(key, entry, earlier)?,
+                    Entry::Upstream(upstream) => {
+                        Entry::Upstream(today.upstream(key, upstream.clone()))
+                    }
+                    Entry::Script(_) => entry.clone(),
+                    Entry::Parent(_)
+                    | Entry::Reserved(_)
+                    | Entry::Domain(_)
+                    | Entry::Listeners(_) => return None,
+                };
+                Some((key.clone(), entry))
+            });
         // A Gateway's pods follow its listeners as they stand.
-        let tree = self.table.entries().iter().filter(|(_, it)| matches!(it, Entry::Parent(_) | Entry::Listeners(_)));
-        let mut entries: BTreeMap<_, _> = kept.chain(tree.map(|(key, entry)| (key.clone(), entry.clone()))).collect();
+        let tree = self
+            .table
+            .entries()
+            .iter()
+            .filter(|(_, it)| matches!(it, Entry::Parent(_) | Entry::Listeners(_)));
+        let mut entries: BTreeMap<_, _> = kept
+            .chain(tree.map(|(key, entry)| (key.clone(), entry.clone())))
+            .collect();
         certificates::withhold_foreign(
             &mut entries,
             snapshot,
@@ -56,8 +82,17 @@ fn closure_for_lost(route: &Route, kept: Option<&Route>) -> Option<Closure> {
         hosts.retain(|host| !kept.hosts.contains(host));
     }
     hosts.first()?;
-    let place = ClosedPlace::Hosts(ClosedHosts { hosts, gateway: route.gateway().cloned(), ..ClosedHosts::default() });
-    Some(Closure { place, matcher: route.matcher.clone(), precision: Precision::AsWritten, is_oldest: false })
+    let place = ClosedPlace::Hosts(ClosedHosts {
+        hosts,
+        gateway: route.gateway().cloned(),
+        ..ClosedHosts::default()
+    });
+    Some(Closure {
+        place,
+        matcher: route.matcher.clone(),
+        precision: Precision::AsWritten,
+        is_oldest: false,
+    })
 }
 
 struct Today<'a> {
@@ -70,13 +105,26 @@ struct Today<'a> {
 impl Today<'_> {
     /// `None` if nothing is left of `entry`, which is one of `earlier`.
     fn routes(&self, key: &ObjectKey, entry: &Entry, earlier: &Table) -> Option<Entry> {
-        let upstreams = entry.upstreams().iter().map(|upstream| self.upstream(key, upstream.clone())).collect();
-        let closures = entry.closures().iter().map(|closure| self.closure(key, closure.clone())).collect();
-        let mut set = RouteSet { routes: Vec::new(), upstreams, closures };
+        let upstreams = entry
+            .upstreams()
+            .iter()
+            .map(|upstream| self.upstream(key, upstream.clone()))
+            .collect();
+        let closures = entry
+            .closures()
+            .iter()
+            .map(|closure| self.closure(key, closure.clone()))
+            .collect();
+        let mut set = RouteSet {
+            routes: Vec::new(),
+            upstreams,
+            closures,
+        };
         for route in entry.routes() {
             let kept = self.route(key, route.clone());
             if earlier.is_guarded(key, route) {
-                set.closures.extend(closure_for_lost(route, kept.as_deref()));
+                set.closures
+                    .extend(closure_for_lost(route, kept.as_deref()));
             }
             set.routes.extend(kept);
         }
@@ -88,9 +136,20 @@ impl Today<'_> {
 
     fn closure(&self, key: &ObjectKey, mut closure: Closure) -> Closure {
         if let ClosedPlace::Hosts(closed) = &mut closure.place {
-            closed.takes_unserved &= closed.hosts.iter().all(|host| self.keeps(key, closed.gateway.as_ref(), host));
-            let open = closed.gateway.as_ref().map(|it| self.compiled.gateways.open_to(self.input.snapshot, key, it));
-            if open.is_some_and(|open| !closed.listeners.iter().all(|listener| open.contains(listener))) {
+            closed.takes_unserved &= closed
+                .hosts
+                .iter()
+                .all(|host| self.keeps(key, closed.gateway.as_ref(), host));
+            let open = closed
+                .gateway
+                .as_ref()
+                .map(|it| self.compiled.gateways.open_to(self.input.snapshot, key, it));
+            if open.is_some_and(|open| {
+                !closed
+                    .listeners
+                    .iter()
+                    .all(|listener| open.contains(listener))
+            }) {
                 closed.listeners.clear();
                 closed.takes_unserved = false;
             }
@@ -104,15 +163,25 @@ impl Today<'_> {
         if key.kind.is_gateway_api() || host.is_any() {
             return key.kind.is_gateway_api() || self.input.settings.ingress.catches_all(namespace);
         }
-        self.compiled.grants.permit(key.kind, namespace, host, &self.compiled.tenants).is_ok_and(|permit| {
-            permit.shared_under.is_some() || self.servers.get(&(gateway, host)).is_none_or(|it| it.contains(namespace))
-        })
+        self.compiled
+            .grants
+            .permit(key.kind, namespace, host, &self.compiled.tenants)
+            .is_ok_and(|permit| {
+                permit.shared_under.is_some()
+                    || self
+                        .servers
+                        .get(&(gateway, host))
+                        .is_none_or(|it| it.contains(namespace))
+            })
     }
 
     fn route(&self, key: &ObjectKey, mut route: Arc<Route>) -> Option<Arc<Route>> {
         let namespace = &key.namespace;
         if let Some(placement) = &route.placement {
-            let kept = self.compiled.gateways.restrict(self.input.snapshot, key, placement)?;
+            let kept = self
+                .compiled
+                .gateways
+                .restrict(self.input.snapshot, key, placement)?;
             Arc::make_mut(&mut route).placement = Some(Arc::new(kept));
         }
         let gateway = route.gateway().cloned();
@@ -122,7 +191,11 @@ impl Today<'_> {
             route.hosts.first()?;
         }
         let unfit = route.certificate.as_ref().and_then(|name| {
-            let facts = self.input.snapshot.secrets.get(&(namespace.clone(), name.clone()));
+            let facts = self
+                .input
+                .snapshot
+                .secrets
+                .get(&(namespace.clone(), name.clone()));
             certificates::unfit(name, facts, &route.hosts, self.input.snapshot.offline)
         });
         let denied = matches!(&route.destination, Destination::Backend(backend) if self.is_denied(key, backend));
@@ -138,10 +211,19 @@ impl Today<'_> {
     fn upstream(&self, key: &ObjectKey, mut upstream: Arc<Upstream>) -> Arc<Upstream> {
         // Descendants keep a credential only while its owner still shares the same Secrets. A binding that does not work
         // is a slip, which a hold is there to keep out, and withdraws nothing.
-        let still_shared = match (self.compiled.table.upstream(&key.namespace, &upstream.alias), &upstream.auth) {
+        let still_shared = match (
+            self.compiled
+                .table
+                .upstream(&key.namespace, &upstream.alias),
+            &upstream.auth,
+        ) {
             (Some(now), Some(then)) => {
-                let is_same = now.auth.as_ref().is_some_and(|now| now.secrets == then.secrets || now.fault.is_some());
-                let has_same_certificate = now.backend.client_secret() == upstream.backend.client_secret();
+                let is_same = now
+                    .auth
+                    .as_ref()
+                    .is_some_and(|now| now.secrets == then.secrets || now.fault.is_some());
+                let has_same_certificate =
+                    now.backend.client_secret() == upstream.backend.client_secret();
                 now.auth_sharing != Sharing::Private && is_same && has_same_certificate
             }
             _ => false,
@@ -149,8 +231,13 @@ impl Today<'_> {
         if upstream.auth_sharing != Sharing::Private && !still_shared {
             Arc::make_mut(&mut upstream).auth_sharing = Sharing::Private;
         }
-        let today = self.compiled.table.upstream(&key.namespace, &upstream.alias);
-        if let Some(today) = today.filter(|today| today.shares_for_egress_only != upstream.shares_for_egress_only) {
+        let today = self
+            .compiled
+            .table
+            .upstream(&key.namespace, &upstream.alias);
+        if let Some(today) =
+            today.filter(|today| today.shares_for_egress_only != upstream.shares_for_egress_only)
+        {
             Arc::make_mut(&mut upstream).shares_for_egress_only = today.shares_for_egress_only;
         }
         if self.is_denied(key, &upstream.backend) {
@@ -163,8 +250,12 @@ impl Today<'_> {
         backend.endpoints.iter().any(|endpoint| {
             let granted = service_in(&endpoint.host)
                 .filter(|service| self.compiled.gateways.grants.allow(key, "Service", service));
-            let namespace = granted.as_ref().map_or(&key.namespace, |(namespace, _)| namespace);
-            self.input.check_destination(namespace, &endpoint.host).is_err()
+            let namespace = granted
+                .as_ref()
+                .map_or(&key.namespace, |(namespace, _)| namespace);
+            self.input
+                .check_destination(namespace, &endpoint.host)
+                .is_err()
         })
     }
 }

@@ -8,7 +8,9 @@ use std::{
 use chrono::{DateTime, Utc};
 
 use super::{Accepted, Compiled, Memory, Snapshot, certificates, routes};
-use crate::model::{Destination, Entry, Host, Kind, Matcher, Name, ObjectKey, Route, RouteSet, Table};
+use crate::model::{
+    Destination, Entry, Host, Kind, Matcher, Name, ObjectKey, Route, RouteSet, Table,
+};
 
 #[derive(Clone, Debug)]
 pub struct Retained {
@@ -34,13 +36,28 @@ pub(super) fn released<'a>(
     memory: &'a Memory,
     keys: impl Iterator<Item = &'a ObjectKey>,
 ) -> Vec<Released<'a>> {
-    let retained: HashSet<_> = snapshot.retained.iter().map(|retained| &retained.last.object.uid).collect();
-    let gone = keys.filter_map(|key| memory.get_key_value(key)).filter(|(key, last)| {
-        snapshot.objects.get(*key).is_none_or(|now| now.uid != last.object.uid) && !retained.contains(&last.object.uid)
-    });
+    let retained: HashSet<_> = snapshot
+        .retained
+        .iter()
+        .map(|retained| &retained.last.object.uid)
+        .collect();
+    let gone = keys
+        .filter_map(|key| memory.get_key_value(key))
+        .filter(|(key, last)| {
+            snapshot
+                .objects
+                .get(*key)
+                .is_none_or(|now| now.uid != last.object.uid)
+                && !retained.contains(&last.object.uid)
+        });
     let mut gone: Vec<_> = gone.collect();
     gone.sort_by_key(|(key, _)| *key);
-    snapshot.retained.iter().map(|retained| (&retained.holder, &retained.last)).chain(gone).collect()
+    snapshot
+        .retained
+        .iter()
+        .map(|retained| (&retained.holder, &retained.last))
+        .chain(gone)
+        .collect()
 }
 
 /// What a table serves, by the place where a deleted object's successor would stand.
@@ -54,17 +71,32 @@ pub struct Occupants<'a> {
 impl<'a> Occupants<'a> {
     pub fn of(table: &'a Table) -> Self {
         let mut found = Self::default();
-        for (ObjectKey { kind, namespace, .. }, entry) in table.entries() {
+        for (
+            ObjectKey {
+                kind, namespace, ..
+            },
+            entry,
+        ) in table.entries()
+        {
             match entry {
                 Entry::Upstream(upstream) => found.aliases.extend([(namespace, &upstream.alias)]),
                 _ if kind.is_gateway_api() => {}
                 _ => {
                     for route in entry.routes() {
                         for host in &route.hosts {
-                            found.hosts.entry(host).or_default().push((namespace, &route.matcher));
+                            found
+                                .hosts
+                                .entry(host)
+                                .or_default()
+                                .push((namespace, &route.matcher));
                         }
-                        if let (Destination::Alias(alias), []) = (&route.destination, &*route.hosts) {
-                            found.egress.entry((namespace, alias)).or_default().push(&route.matcher);
+                        if let (Destination::Alias(alias), []) = (&route.destination, &*route.hosts)
+                        {
+                            found
+                                .egress
+                                .entry((namespace, alias))
+                                .or_default()
+                                .push(&route.matcher);
                         }
                     }
                 }
@@ -81,7 +113,9 @@ impl<'a> Occupants<'a> {
         }
         let Some(checked) = routes::checked(&retained.last.object) else {
             return match &retained.closed {
-                Some(Entry::Upstream(upstream)) => !self.aliases.contains(&(namespace, &upstream.alias)),
+                Some(Entry::Upstream(upstream)) => {
+                    !self.aliases.contains(&(namespace, &upstream.alias))
+                }
                 _ => retained.holder.kind == Kind::Domain,
             };
         };
@@ -90,23 +124,38 @@ impl<'a> Occupants<'a> {
             let mut routes = self.egress.get(&(namespace, alias)).into_iter().flatten();
             return retained.closed.is_some() && !routes.any(|new| replaces(new, &old.matcher));
         }
-        let is_claimed = |host: &Host| self.on(host).any(|(by, new)| by == namespace && replaces(new, &old.matcher));
+        let is_claimed = |host: &Host| {
+            self.on(host)
+                .any(|(by, new)| by == namespace && replaces(new, &old.matcher))
+        };
         retained.last.hosts.retain(|host| !is_claimed(host));
         !retained.last.hosts.is_empty()
     }
 
     /// The priorities of its routes follow from their neighbours', so they tell no two apart.
-    fn trim_ingress(&self, Retained { holder, closed, last, .. }: &mut Retained) -> bool {
-        let own = |host: &Host| Vec::from_iter(self.on(host).filter(|(by, _)| **by == holder.namespace));
+    fn trim_ingress(
+        &self,
+        Retained {
+            holder,
+            closed,
+            last,
+            ..
+        }: &mut Retained,
+    ) -> bool {
+        let own =
+            |host: &Host| Vec::from_iter(self.on(host).filter(|(by, _)| **by == holder.namespace));
         let is_replaced = |old: &Route| {
             let mut new = old.hosts.iter().flat_map(own);
-            new.any(|(_, new)| (&new.path, &new.conditions) == (&old.matcher.path, &old.matcher.conditions))
+            new.any(|(_, new)| {
+                (&new.path, &new.conditions) == (&old.matcher.path, &old.matcher.conditions)
+            })
         };
         if let Some(Entry::RouteSet(set)) = closed {
             Arc::make_mut(set).routes.retain(|old| !is_replaced(old));
         }
         let still_closed = closed.as_ref().map(Entry::hosts).unwrap_or_default();
-        last.hosts.retain(|host| still_closed.contains(host) || own(host).is_empty());
+        last.hosts
+            .retain(|host| still_closed.contains(host) || own(host).is_empty());
         !last.hosts.is_empty()
     }
 
@@ -132,34 +181,72 @@ impl Compiled {
         if snapshot.retained.is_empty() {
             return table.clone();
         }
-        let (occupants, mut added) = (Occupants::of(table), BTreeMap::new());
-        for Retained { last, holder, closed, .. } in &snapshot.retained {
-            let (key, namespace) = (&last.object.key, &holder.namespace);
+        let occupants = Occupants::of(table);
+        let mut added = BTreeMap::new();
+        for Retained {
+            last,
+            holder,
+            closed,
+            ..
+        } in &snapshot.retained
+        {
+            let key = &last.object.key;
+            let namespace = &holder.namespace;
             let is_kept = |host: &&Host| {
-                self.grants.permit_to_keep(namespace, host, &self.tenants).is_some_and(|permit| {
-                    permit.shared_under.is_some() || occupants.on(host).all(|(by, _)| by == namespace)
-                })
+                self.grants
+                    .permit_to_keep(namespace, host, &self.tenants)
+                    .is_some_and(|permit| {
+                        permit.shared_under.is_some()
+                            || occupants.on(host).all(|(by, _)| by == namespace)
+                    })
             };
-            let hosts: Vec<_> = last.hosts.iter().filter(|_| key.kind != Kind::Domain).filter(is_kept).collect();
+            let hosts: Vec<_> = last
+                .hosts
+                .iter()
+                .filter(|_| key.kind != Kind::Domain)
+                .filter(is_kept)
+                .collect();
             let closed = match closed {
-                Some(Entry::Route(route)) if !route.hosts.is_empty() => {
-                    (!hosts.is_empty()).then(|| Entry::Route(Arc::new(on_hosts(route, namespace, &hosts, snapshot))))
-                }
+                Some(Entry::Route(route)) if !route.hosts.is_empty() => (!hosts.is_empty())
+                    .then(|| Entry::Route(Arc::new(on_hosts(route, namespace, &hosts, snapshot)))),
                 Some(Entry::RouteSet(set)) => {
-                    let kept = set.routes.iter().filter(|route| route.hosts.iter().all(|host| hosts.contains(&host)));
-                    let routes = kept.map(|it| Arc::new(on_hosts(it, namespace, &Vec::from_iter(&it.hosts), snapshot)));
-                    Some(Entry::RouteSet(Arc::new(RouteSet { routes: routes.collect(), ..RouteSet::default() })))
+                    let kept = set
+                        .routes
+                        .iter()
+                        .filter(|route| route.hosts.iter().all(|host| hosts.contains(&host)));
+                    let routes = kept.map(|it| {
+                        Arc::new(on_hosts(
+                            it,
+                            namespace,
+                            &Vec::from_iter(&it.hosts),
+                            snapshot,
+                        ))
+                    });
+                    Some(Entry::RouteSet(Arc::new(RouteSet {
+                        routes: routes.collect(),
+                        ..RouteSet::default()
+                    })))
                 }
                 other => other.clone(),
             };
             if let Some(closed) = closed {
                 let is_taken = added.contains_key(&key.as_deleted(""));
-                added.insert(key.as_deleted(if is_taken { &last.object.uid } else { "" }), closed);
+                added.insert(
+                    key.as_deleted(if is_taken { &last.object.uid } else { "" }),
+                    closed,
+                );
             }
-            for host in hosts.into_iter().filter(|host| occupants.on(host).next().is_none()) {
-                let wildcard =
-                    Host::wildcard_over(host.as_str()).and_then(|over| occupants.hosts.get(&Host::parse(&over).ok()?));
-                if wildcard.into_iter().flatten().any(|(by, _)| *by != namespace) {
+            for host in hosts
+                .into_iter()
+                .filter(|host| occupants.on(host).next().is_none())
+            {
+                let wildcard = Host::wildcard_over(host.as_str())
+                    .and_then(|over| occupants.hosts.get(&Host::parse(&over).ok()?));
+                if wildcard
+                    .into_iter()
+                    .flatten()
+                    .any(|(by, _)| *by != namespace)
+                {
                     added.insert(key.as_deleted(host.as_str()), Entry::Reserved(host.clone()));
                 }
             }
@@ -180,9 +267,17 @@ impl Compiled {
 }
 
 fn on_hosts(route: &Route, namespace: &Name, hosts: &[&Host], snapshot: &Snapshot) -> Route {
-    let mut route = Route { hosts: hosts.iter().copied().cloned().collect(), ..route.clone() };
+    let mut route = Route {
+        hosts: hosts.iter().copied().cloned().collect(),
+        ..route.clone()
+    };
     let unfit = route.certificate.as_ref().and_then(|name| {
-        certificates::unfit(name, snapshot.secrets.get(&(namespace.clone(), name.clone())), &route.hosts, false)
+        certificates::unfit(
+            name,
+            snapshot.secrets.get(&(namespace.clone(), name.clone())),
+            &route.hosts,
+            false,
+        )
     });
     if let Some((refusal, _)) = unfit {
         route.lose_certificate(refusal);

@@ -10,9 +10,14 @@ use super::claims::{self, Claim, Quota, Retention, Scope, Version};
 use super::closures::Guarded;
 use super::domains::Permit;
 use super::upstreams::Upstreams;
-use super::{Gateways, Grants, Object, Output, Problem, Reason, Resolver, Serving, Snapshot, Verdict, certificates};
+use super::{
+    Gateways, Grants, Object, Output, Problem, Reason, Resolver, Serving, Snapshot, Verdict,
+    certificates,
+};
 use crate::compiler::validate::{Checked, CheckedRoute, Dial};
-use crate::model::{Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Overreach};
+use crate::model::{
+    Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Overreach,
+};
 use crate::model::{Refusal, Route, Table};
 
 /// In the order of their keys, which come after all others.
@@ -62,10 +67,15 @@ pub(super) fn within<'a>(
     snapshot: &'a Snapshot,
     namespaces: &BTreeSet<&Name>,
 ) -> impl Iterator<Item = &'a Arc<Object>> {
-    let places = KINDS.into_iter().flat_map(move |kind| namespaces.iter().map(move |namespace| (kind, *namespace)));
+    let places = KINDS
+        .into_iter()
+        .flat_map(move |kind| namespaces.iter().map(move |namespace| (kind, *namespace)));
     places.flat_map(move |(kind, namespace)| {
-        let from = snapshot.objects.range(ObjectKey::new(kind, namespace, "")..);
-        from.take_while(move |(key, _)| key.kind == kind && key.namespace == *namespace).map(|(_, object)| object)
+        let from = snapshot
+            .objects
+            .range(ObjectKey::new(kind, namespace, "")..);
+        from.take_while(move |(key, _)| key.kind == kind && key.namespace == *namespace)
+            .map(|(_, object)| object)
     })
 }
 
@@ -77,24 +87,40 @@ pub(super) fn pass<'a>(
     upstreams: &Upstreams,
     output: &mut Output,
 ) {
-    let (input, tenants) = (resolver.input, resolver.tenants);
+    let input = resolver.input;
+    let tenants = resolver.tenants;
     let quota = |object: &Object| {
         let namespace = &object.key.namespace;
         let (max, limit) = match object.key.kind {
-            Kind::ServiceDomainMapping => (tenants.limits(namespace).max_mappings, "maxDomainMappingsPerProject"),
+            Kind::ServiceDomainMapping => (
+                tenants.limits(namespace).max_mappings,
+                "maxDomainMappingsPerProject",
+            ),
             Kind::Route | Kind::Ingress => (tenants.max_routes(namespace)?, "maxRoutesPerProject"),
             _ => return None,
         };
         // Each limit is counted apart.
-        Some(Quota { pool: format!("{namespace}/{limit}").into(), max, limit })
+        Some(Quota {
+            pool: format!("{namespace}/{limit}").into(),
+            max,
+            limit,
+        })
     };
     // Each object's current and last accepted routes.
     let specs = |kind: Kind| {
         let both = (objects.iter().copied())
             .filter(move |object| object.key.kind == kind)
-            .flat_map(|object| [Some(object), input.last_accepted(object).map(|last| &last.object)]);
-        let here = both.flatten().filter_map(|object| Some((&object.key, checked(object)?)));
-        here.filter(|(_, checked)| checked.gateway.is_none()).map(|(key, checked)| (key, &*checked.route))
+            .flat_map(|object| {
+                [
+                    Some(object),
+                    input.last_accepted(object).map(|last| &last.object),
+                ]
+            });
+        let here = both
+            .flatten()
+            .filter_map(|object| Some((&object.key, checked(object)?)));
+        here.filter(|(_, checked)| checked.gateway.is_none())
+            .map(|(key, checked)| (key, &*checked.route))
     };
     let with_backends: Environments = specs(Kind::EnvironmentBackend)
         .filter_map(|(key, route)| Some((environment(key, route)?, BTreeSet::new())))
@@ -103,29 +129,53 @@ pub(super) fn pass<'a>(
     // A backend's hosts are those that mappings win, and it competes with them. So guess that they all win, and
     // settle again with what they did win if that differs.
     let environments = hosts_of(&with_backends, specs(Kind::ServiceDomainMapping));
-    let accepted = objects.iter().filter_map(|object| input.last_accepted(object));
+    let accepted = objects
+        .iter()
+        .filter_map(|object| input.last_accepted(object));
     let served = accepted.flat_map(|last| &last.hosts).collect();
     let retentions = input.released.iter().filter_map(|&(holder, last)| {
-        let checked =
-            Some(checked(&last.object)).filter(|checked| checked.is_some() || holder.kind == Kind::Ingress)?;
+        let checked = Some(checked(&last.object))
+            .filter(|checked| checked.is_some() || holder.kind == Kind::Ingress)?;
         let claims = last.hosts.iter().filter_map(|host| {
-            let shared_under = grants.permit_to_keep(&holder.namespace, host, tenants)?.shared_under;
-            let scope = Scope::Host(checked.and_then(|it| it.gateway.as_deref().cloned()), host.clone());
+            let shared_under = grants
+                .permit_to_keep(&holder.namespace, host, tenants)?
+                .shared_under;
+            let scope = Scope::Host(
+                checked.and_then(|it| it.gateway.as_deref().cloned()),
+                host.clone(),
+            );
             match checked {
                 Some(checked) => Some(claim(scope, &checked.route, shared_under)),
                 // An Ingress's paths are not remembered, so it keeps only a host that was all its namespace's.
                 None => shared_under.is_none().then(|| Claim::whole(scope)),
             }
         });
-        Some(Retention { holder, claims: claims.collect(), pool: None })
+        Some(Retention {
+            holder,
+            claims: claims.collect(),
+            pool: None,
+        })
     });
     let retentions: Vec<_> = retentions.collect();
     let (certified, aliases, guarded) = Default::default();
-    let mut judge =
-        RouteCompiler { resolver, grants, gateways, upstreams, environments, served, certified, aliases, guarded };
+    let mut judge = RouteCompiler {
+        resolver,
+        grants,
+        gateways,
+        upstreams,
+        environments,
+        served,
+        certified,
+        aliases,
+        guarded,
+    };
     let ingresses = judge.translate(objects);
-    let ours =
-        || objects.iter().copied().filter(|object| object.key.kind.is_own() || ingresses.contains_key(&object.key));
+    let ours = || {
+        objects
+            .iter()
+            .copied()
+            .filter(|object| object.key.kind.is_own() || ingresses.contains_key(&object.key))
+    };
     for attempts_left in (0..3).rev() {
         let version = |object: &Object| match ingresses.get(&object.key) {
             Some(translated) => judge.ingress_version(object, translated),
@@ -134,7 +184,8 @@ pub(super) fn pass<'a>(
         let outcomes = claims::settle(input, ours(), &retentions, version, quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
             Some(Entry::Route(route))
-                if outcome.object.key.kind == Kind::ServiceDomainMapping && route.placement.is_none() =>
+                if outcome.object.key.kind == Kind::ServiceDomainMapping
+                    && route.placement.is_none() =>
             {
                 Some((&outcome.object.key, &**route))
             }
@@ -143,7 +194,9 @@ pub(super) fn pass<'a>(
         let won = hosts_of(&with_backends, mappings);
         if won == judge.environments || attempts_left == 0 {
             output.guarded.append(&mut judge.guarded);
-            return outcomes.into_iter().for_each(|outcome| output.record(outcome));
+            return outcomes
+                .into_iter()
+                .for_each(|outcome| output.record(outcome));
         }
         judge.environments = won;
     }
@@ -153,11 +206,22 @@ fn environment(key: &ObjectKey, route: &Route) -> Option<(Name, Name)> {
     Some((key.namespace.clone(), route.environment.clone()?))
 }
 
-fn hosts_of<'m>(wanted: &Environments, mappings: impl Iterator<Item = (&'m ObjectKey, &'m Route)>) -> Environments {
+fn hosts_of<'m>(
+    wanted: &Environments,
+    mappings: impl Iterator<Item = (&'m ObjectKey, &'m Route)>,
+) -> Environments {
     let mut found = wanted.clone();
     for (key, route) in mappings.take_while(|_| !wanted.is_empty()) {
-        if let Some(hosts) = environment(key, route).and_then(|environment| found.get_mut(&environment)) {
-            hosts.extend(route.hosts.iter().filter(|host| route.is_at_home_on(host)).cloned());
+        if let Some(hosts) =
+            environment(key, route).and_then(|environment| found.get_mut(&environment))
+        {
+            hosts.extend(
+                route
+                    .hosts
+                    .iter()
+                    .filter(|host| route.is_at_home_on(host))
+                    .cloned(),
+            );
         }
     }
     found
@@ -166,55 +230,115 @@ fn hosts_of<'m>(wanted: &Environments, mappings: impl Iterator<Item = (&'m Objec
 impl<'a> RouteCompiler<'_, 'a> {
     fn certified(&self) -> &certificates::CertifiedHosts<'a> {
         let Resolver { input, tenants, .. } = *self.resolver;
-        self.certified.get_or_init(|| certificates::CertifiedHosts::new(input, self.grants, tenants))
+        self.certified
+            .get_or_init(|| certificates::CertifiedHosts::new(input, self.grants, tenants))
     }
 
     fn version(&mut self, object: &Object) -> Version {
         let mut version = Version::default();
-        let Some(checked) = checked(object) else { return version };
-        let (key, namespace) = (&object.key, &object.key.namespace);
+        let Some(checked) = checked(object) else {
+            return version;
+        };
+        let key = &object.key;
+        let namespace = &object.key.namespace;
         // Shared with the checked spec unless something below changes it.
         let mut route = checked.route.clone();
 
         if let (Destination::Alias(alias), true) = (&route.destination, route.hosts.is_empty()) {
-            version.claims.push(claim(Scope::Egress(namespace.clone(), alias.clone()), &route, None));
+            version.claims.push(claim(
+                Scope::Egress(namespace.clone(), alias.clone()),
+                &route,
+                None,
+            ));
         } else {
-            self.claim_hosts(key, (checked.enabled, checked.gateway.as_deref()), &mut route, &mut version);
+            self.claim_hosts(
+                key,
+                (checked.enabled, checked.gateway.as_deref()),
+                &mut route,
+                &mut version,
+            );
         }
-        let reachable = !route.hosts.is_empty() || (key.kind == Kind::Route && checked.route.hosts.is_empty());
+        let reachable =
+            !route.hosts.is_empty() || (key.kind == Kind::Route && checked.route.hosts.is_empty());
 
         if let Some(endpoint) = &checked.endpoint {
-            let base = if let Dial::Url(url) = &endpoint.dial { url.base.clone() } else { Default::default() };
-            let endpoints = self.resolver.input.endpoints(namespace, std::slice::from_ref(endpoint), &mut version);
-            let backend = |endpoints| Destination::Backend(Arc::new(Backend { endpoints, base, ..Backend::default() }));
-            Arc::make_mut(&mut route).destination = endpoints.map_or_else(Destination::Broken, backend);
+            let base = if let Dial::Url(url) = &endpoint.dial {
+                url.base.clone()
+            } else {
+                Default::default()
+            };
+            let endpoints = self.resolver.input.endpoints(
+                namespace,
+                std::slice::from_ref(endpoint),
+                &mut version,
+            );
+            let backend = |endpoints| {
+                Destination::Backend(Arc::new(Backend {
+                    endpoints,
+                    base,
+                    ..Backend::default()
+                }))
+            };
+            Arc::make_mut(&mut route).destination =
+                endpoints.map_or_else(Destination::Broken, backend);
         }
-        let field = if matches!(route.destination, Destination::Split(_)) { "spec.split" } else { "spec.upstream" };
-        let mirrors = route.mirrors.iter().map(|mirror| ("spec.mirror", &mirror.alias));
-        for (field, alias) in route.destination.aliases().map(|alias| (field, alias)).chain(mirrors) {
-            version.unresolved.extend(self.alias_problem(namespace, field, alias));
+        let field = if matches!(route.destination, Destination::Split(_)) {
+            "spec.split"
+        } else {
+            "spec.upstream"
+        };
+        let mirrors = route
+            .mirrors
+            .iter()
+            .map(|mirror| ("spec.mirror", &mirror.alias));
+        for (field, alias) in route
+            .destination
+            .aliases()
+            .map(|alias| (field, alias))
+            .chain(mirrors)
+        {
+            version
+                .unresolved
+                .extend(self.alias_problem(namespace, field, alias));
             if self.resolver.tenants.parent(namespace).is_some() {
-                let upstream = self.upstreams.resolve(namespace, alias, self.resolver.tenants);
+                let upstream = self
+                    .upstreams
+                    .resolve(namespace, alias, self.resolver.tenants);
                 let overreach = upstream.overreach(&checked.route, |owner| owner != namespace);
-                version.refused.extend(overreach.map(|overreach| explain(overreach, &checked.route, field, alias)));
+                version.refused.extend(
+                    overreach.map(|overreach| explain(overreach, &checked.route, field, alias)),
+                );
             }
         }
         self.bind(object, checked, &mut route, &mut version);
         if let Some(name) = &checked.route.certificate {
             let facts = self.resolver.secret(namespace, name);
-            let unreadable = self.resolver.unreadable(namespace, name, "spec.tls.secretName");
+            let unreadable = self
+                .resolver
+                .unreadable(namespace, name, "spec.tls.secretName");
             version.unresolved.extend(unreadable.clone());
-            if let Some((refusal, problem)) =
-                certificates::unfit(name, facts, &checked.route.hosts, self.resolver.input.snapshot.offline)
-            {
+            if let Some((refusal, problem)) = certificates::unfit(
+                name,
+                facts,
+                &checked.route.hosts,
+                self.resolver.input.snapshot.offline,
+            ) {
                 Arc::make_mut(&mut route).destination = Destination::Broken(refusal);
-                version.unresolved.extend(unreadable.is_none().then_some(problem));
+                version
+                    .unresolved
+                    .extend(unreadable.is_none().then_some(problem));
             }
         }
 
-        let is_guarded =
-            route.has_guard() || route.destination.aliases().any(|alias| self.alias_facts(namespace, alias).is_guarded);
-        version.claims.iter_mut().for_each(|claim| claim.is_guarded = is_guarded);
+        let is_guarded = route.has_guard()
+            || route
+                .destination
+                .aliases()
+                .any(|alias| self.alias_facts(namespace, alias).is_guarded);
+        version
+            .claims
+            .iter_mut()
+            .for_each(|claim| claim.is_guarded = is_guarded);
         if !checked.enabled {
             version.claims.clear();
         } else if reachable {
@@ -224,18 +348,36 @@ impl<'a> RouteCompiler<'_, 'a> {
     }
 
     /// Looks up its client CA and its plugins.
-    pub fn bind(&mut self, object: &Object, checked: &CheckedRoute, route: &mut Arc<Route>, version: &mut Version) {
+    pub fn bind(
+        &mut self,
+        object: &Object,
+        checked: &CheckedRoute,
+        route: &mut Arc<Route>,
+        version: &mut Version,
+    ) {
         let namespace = &object.key.namespace;
         if route.policy.handling.affinity.is_some() {
             super::bindings::salt_affinity(&mut Arc::make_mut(route).policy, &object.uid);
         }
         if let Some(authority) = route.client_ca.clone() {
-            let (secret, field) = ((namespace, &authority.secret), "spec.tls.clientCA.secretName");
-            let fault = self.resolver.unfit_secret(secret, field, |facts| &facts.authorities, version);
-            Arc::make_mut(route).client_ca = Some(Arc::new(ClientCa { fault, ..(*authority).clone() }));
+            let secret = (namespace, &authority.secret);
+            let field = "spec.tls.clientCA.secretName";
+            let fault =
+                self.resolver
+                    .unfit_secret(secret, field, |facts| &facts.authorities, version);
+            Arc::make_mut(route).client_ca = Some(Arc::new(ClientCa {
+                fault,
+                ..(*authority).clone()
+            }));
         }
         if !route.policy.plugins.is_empty() {
-            self.resolver.bind_all(namespace, &checked.plugins, &mut Arc::make_mut(route).policy, None, version);
+            self.resolver.bind_all(
+                namespace,
+                &checked.plugins,
+                &mut Arc::make_mut(route).policy,
+                None,
+                version,
+            );
         }
     }
 
@@ -249,18 +391,36 @@ impl<'a> RouteCompiler<'_, 'a> {
     ) {
         let is_backend = key.kind == Kind::EnvironmentBackend;
         if is_backend && let Some(environment) = environment(key, route) {
-            Arc::make_mut(route).hosts = self.environments.get(&environment).into_iter().flatten().cloned().collect();
+            Arc::make_mut(route).hosts = self
+                .environments
+                .get(&environment)
+                .into_iter()
+                .flatten()
+                .cloned()
+                .collect();
             if route.hosts.is_empty() {
                 let message = format!(
                     "no ServiceDomainMapping of this namespace is served in {:?}; create one, or correct the environment",
                     environment.1
                 );
-                version.unresolved.push(Problem::new(Reason::NoHosts, "spec.environment", message));
+                version
+                    .unresolved
+                    .push(Problem::new(Reason::NoHosts, "spec.environment", message));
             }
-            version.claims.push(claim(Scope::Environment(environment.0, environment.1), route, None));
+            version.claims.push(claim(
+                Scope::Environment(environment.0, environment.1),
+                route,
+                None,
+            ));
         }
         if let Some(gateway) = gateway {
-            self.gateways.place(self.resolver.input.snapshot, key, gateway, Arc::make_mut(route), version);
+            self.gateways.place(
+                self.resolver.input.snapshot,
+                key,
+                gateway,
+                Arc::make_mut(route),
+                version,
+            );
         }
         let mut all_permitted = true;
         for host in &route.hosts {
@@ -268,7 +428,8 @@ impl<'a> RouteCompiler<'_, 'a> {
             let permit = if host.is_any() {
                 Ok(Permit::default())
             } else {
-                self.grants.permit(key.kind, &key.namespace, host, self.resolver.tenants)
+                self.grants
+                    .permit(key.kind, &key.namespace, host, self.resolver.tenants)
             };
             match permit {
                 Ok(_)
@@ -283,16 +444,30 @@ impl<'a> RouteCompiler<'_, 'a> {
                 Ok(permit)
                     if route.client_ca.is_some()
                         && route.is_at_home_on(host)
-                        && permit.shared_under.as_ref().is_some_and(|domain| domain.namespace != key.namespace) =>
+                        && permit
+                            .shared_under
+                            .as_ref()
+                            .is_some_and(|domain| domain.namespace != key.namespace) =>
                 {
-                    let message =
-                        format!("would hold for all who share {host}; only its Domain's namespace may set it");
+                    let message = format!(
+                        "would hold for all who share {host}; only its Domain's namespace may set it"
+                    );
                     all_permitted = false;
-                    version.refused.push(Problem::new(Reason::Conflict, "spec.tls.clientCA", message));
+                    version.refused.push(Problem::new(
+                        Reason::Conflict,
+                        "spec.tls.clientCA",
+                        message,
+                    ));
                 }
                 Ok(permit) => {
-                    version.claims.push(claim(Scope::Host(gateway.cloned(), host.clone()), route, permit.shared_under));
-                    version.warnings.extend(permit.warning.filter(|_| !is_backend));
+                    version.claims.push(claim(
+                        Scope::Host(gateway.cloned(), host.clone()),
+                        route,
+                        permit.shared_under,
+                    ));
+                    version
+                        .warnings
+                        .extend(permit.warning.filter(|_| !is_backend));
                 }
                 Err(problem) => {
                     all_permitted = false;
@@ -301,15 +476,29 @@ impl<'a> RouteCompiler<'_, 'a> {
             }
         }
         if !all_permitted {
-            Arc::make_mut(route).hosts = version.claims.iter().filter_map(Claim::host).cloned().collect();
+            Arc::make_mut(route).hosts = version
+                .claims
+                .iter()
+                .filter_map(Claim::host)
+                .cloned()
+                .collect();
         }
     }
 
     fn alias_facts(&mut self, namespace: &Name, alias: &Name) -> AliasFacts {
-        *self.aliases.entry((namespace.clone(), alias.clone())).or_insert_with(|| {
-            let upstream = self.upstreams.resolve(namespace, alias, self.resolver.tenants);
-            AliasFacts { exists: upstream.nearest.is_some(), fault: upstream.fault(), is_guarded: upstream.has_guard() }
-        })
+        *self
+            .aliases
+            .entry((namespace.clone(), alias.clone()))
+            .or_insert_with(|| {
+                let upstream = self
+                    .upstreams
+                    .resolve(namespace, alias, self.resolver.tenants);
+                AliasFacts {
+                    exists: upstream.nearest.is_some(),
+                    fault: upstream.fault(),
+                    is_guarded: upstream.has_guard(),
+                }
+            })
     }
 
     fn alias_problem(&mut self, namespace: &Name, field: &str, alias: &Name) -> Option<Problem> {
@@ -325,9 +514,18 @@ impl<'a> RouteCompiler<'_, 'a> {
 }
 
 fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim {
-    let client_ca =
-        route.client_ca.clone().filter(|_| matches!(&scope, Scope::Host(_, host) if route.is_at_home_on(host)));
-    Claim { scope, matcher: route.matcher.clone(), shared_under, yields_at_home: false, client_ca, is_guarded: false }
+    let client_ca = route
+        .client_ca
+        .clone()
+        .filter(|_| matches!(&scope, Scope::Host(_, host) if route.is_at_home_on(host)));
+    Claim {
+        scope,
+        matcher: route.matcher.clone(),
+        shared_under,
+        yields_at_home: false,
+        client_ca,
+        is_guarded: false,
+    }
 }
 
 /// `field` is the one that names `alias`.
@@ -341,7 +539,11 @@ fn explain(overreach: Overreach, route: &Route, field: &str, alias: &Name) -> Pr
             Problem::new(Reason::CredentialScope, field, message)
         }
         Overreach::RewritePastGuard => {
-            let field = if route.replace_path.is_some() { "spec.replacePath" } else { "spec.replacePrefix" };
+            let field = if route.replace_path.is_some() {
+                "spec.replacePath"
+            } else {
+                "spec.replacePrefix"
+            };
             let message = format!(
                 "would send another path than an ancestor's enforced guard on the alias {alias:?} has judged; remove \
                  it, and have callers use the backend's own paths"
@@ -354,11 +556,23 @@ fn explain(overreach: Overreach, route: &Route, field: &str, alias: &Name) -> Pr
 /// What an ancestor's Route enforces is known only once all routes are settled.
 pub(super) fn report_rewrites(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
     for (key, route) in table.routes().filter(|(key, _)| key.kind == Kind::Route) {
-        let Some(alias) = route.destination.aliases().find(|alias| table.rewrites_past_route(key, route, alias)) else {
+        let Some(alias) = route
+            .destination
+            .aliases()
+            .find(|alias| table.rewrites_past_route(key, route, alias))
+        else {
             continue;
         };
-        if let Some(verdict) = verdicts.get_mut(key).filter(|verdict| verdict.refused.is_empty()) {
-            verdict.refused.push(explain(Overreach::RewritePastGuard, route, "spec.upstream", alias));
+        if let Some(verdict) = verdicts
+            .get_mut(key)
+            .filter(|verdict| verdict.refused.is_empty())
+        {
+            verdict.refused.push(explain(
+                Overreach::RewritePastGuard,
+                route,
+                "spec.upstream",
+                alias,
+            ));
             verdict.serving = Serving::Closed;
         }
     }
@@ -366,27 +580,56 @@ pub(super) fn report_rewrites(table: &Table, verdicts: &mut BTreeMap<ObjectKey, 
 
 /// A route also fails closed when a plugin that comes to it from another route cannot run. Its status must say so.
 pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
-    let is_broken = |route: &Route| route.policy.plugins.iter().any(|binding| binding.fault.is_some());
+    let is_broken = |route: &Route| {
+        route
+            .policy
+            .plugins
+            .iter()
+            .any(|binding| binding.fault.is_some())
+    };
     if !table.routes().any(|(_, route)| is_broken(route)) && table.closures().next().is_none() {
         return;
     }
-    for (key, route) in table.routes().filter(|(key, _)| key.kind.is_own() && key.kind != Kind::EnvironmentBackend) {
-        let Some(verdict) = verdicts.get_mut(key).filter(|verdict| has_no_problem(verdict)) else { continue };
+    for (key, route) in table
+        .routes()
+        .filter(|(key, _)| key.kind.is_own() && key.kind != Kind::EnvironmentBackend)
+    {
+        let Some(verdict) = verdicts
+            .get_mut(key)
+            .filter(|verdict| has_no_problem(verdict))
+        else {
+            continue;
+        };
         let message = "a plugin of an ancestor's Route with the same match cannot run; see that object's status";
         let problem = |fault| Problem::new(Reason::behind(fault), "spec.match", message);
-        verdict.unresolved.extend(table.passed_fault(key, route).map(problem));
+        verdict
+            .unresolved
+            .extend(table.passed_fault(key, route).map(problem));
     }
 }
 
 /// An EnvironmentBackend's status says where it yields, and where what it inherits cannot run.
 pub(super) fn report_backends(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
-    let backends: Vec<_> = table.routes().filter(|(key, _)| key.kind == Kind::EnvironmentBackend).collect();
+    let backends: Vec<_> = table
+        .routes()
+        .filter(|(key, _)| key.kind == Kind::EnvironmentBackend)
+        .collect();
     if backends.is_empty() {
         return;
     }
-    let virtual_hosts = table.virtual_hosts_of(&backends.iter().flat_map(|(_, route)| &route.hosts).collect());
+    let virtual_hosts = table.virtual_hosts_of(
+        &backends
+            .iter()
+            .flat_map(|(_, route)| &route.hosts)
+            .collect(),
+    );
     for (key, route) in backends {
-        let Some(verdict) = verdicts.get_mut(key).filter(|verdict| has_no_problem(verdict)) else { continue };
+        let Some(verdict) = verdicts
+            .get_mut(key)
+            .filter(|verdict| has_no_problem(verdict))
+        else {
+            continue;
+        };
         let own_rules = |host| {
             virtual_hosts
                 .get(host)
@@ -394,19 +637,31 @@ pub(super) fn report_backends(table: &Table, verdicts: &mut BTreeMap<ObjectKey, 
                 .flat_map(|virtual_host| &virtual_host.rules)
                 .filter(|rule| rule.owner == *key)
         };
-        let fault = route.hosts.iter().flat_map(own_rules).find_map(|rule| match rule.action {
-            Action::Refuse(refusal) => Some(refusal),
-            _ => None,
-        });
+        let fault = route
+            .hosts
+            .iter()
+            .flat_map(own_rules)
+            .find_map(|rule| match rule.action {
+                Action::Refuse(refusal) => Some(refusal),
+                _ => None,
+            });
         let message = "the plugins of the mapping or Route that it displaces cannot run; see that object's status";
-        verdict.unresolved.extend(fault.map(|fault| Problem::new(Reason::behind(fault), "spec.environment", message)));
-        if let Some(host) = route.hosts.iter().find(|host| own_rules(host).next().is_none()) {
+        verdict.unresolved.extend(
+            fault.map(|fault| Problem::new(Reason::behind(fault), "spec.environment", message)),
+        );
+        if let Some(host) = route
+            .hosts
+            .iter()
+            .find(|host| own_rules(host).next().is_none())
+        {
             let message = format!(
                 "on {host} it yields {} to another environment or namespace, or to over 16 Routes; use a path below \
                  a mapping of this environment, or give the environment a host of its own",
                 route.matcher.path
             );
-            verdict.unresolved.push(Problem::new(Reason::NoHosts, "spec.pathPrefix", message));
+            verdict
+                .unresolved
+                .push(Problem::new(Reason::NoHosts, "spec.pathPrefix", message));
         }
     }
 }

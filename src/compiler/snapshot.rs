@@ -39,18 +39,38 @@ impl Object {
         let checked = if text.len() > MAX_SPEC_BYTES && key.kind.is_own() {
             Err(vec![Fault::new(
                 "spec",
-                format!("has {} bytes; the limit is {MAX_SPEC_BYTES}, so split the object", text.len()),
+                format!(
+                    "has {} bytes; the limit is {MAX_SPEC_BYTES}, so split the object",
+                    text.len()
+                ),
             )])
         } else {
             validate(&key, spec)
         };
-        let outline = if checked.is_err() { Outline::read(&key, spec).map(Box::new) } else { None };
-        Self { key, uid: uid.into(), generation, created, spec: text.into(), checked, outline }
+        let outline = if checked.is_err() {
+            Outline::read(&key, spec).map(Box::new)
+        } else {
+            None
+        };
+        Self {
+            key,
+            uid: uid.into(),
+            generation,
+            created,
+            spec: text.into(),
+            checked,
+            outline,
+        }
     }
 
     /// Among new claims, the lowest wins.
     pub(super) fn seniority(&self) -> (i64, &str, &str, Kind) {
-        (self.created, &self.key.namespace, &self.key.name, self.key.kind)
+        (
+            self.created,
+            &self.key.namespace,
+            &self.key.name,
+            self.key.kind,
+        )
     }
 }
 
@@ -69,15 +89,28 @@ pub struct SecretFacts {
 impl SecretFacts {
     pub fn of(data: &BTreeMap<String, Vec<u8>>) -> Self {
         let pair = data.get("tls.crt").zip(data.get("tls.key"));
-        let pair =
-            || pair.ok_or_else(|| "lacks tls.crt or tls.key; create it with kubectl create secret tls".to_owned());
+        let pair = || {
+            pair.ok_or_else(|| {
+                "lacks tls.crt or tls.key; create it with kubectl create secret tls".to_owned()
+            })
+        };
         let ca = data.get(CA_KEY).map_or(&[][..], Vec::as_slice);
         let certificate = pair().and_then(|(chain, key)| certificate_names(chain, key, ca));
-        let identity =
-            if certificate.is_ok() { Ok(()) } else { pair().and_then(|(chain, key)| check_pair(chain, key)) };
-        let authorities = data.get(CA_KEY).ok_or_else(|| format!("has no key {CA_KEY}; put the CAs there, as PEM"));
+        let identity = if certificate.is_ok() {
+            Ok(())
+        } else {
+            pair().and_then(|(chain, key)| check_pair(chain, key))
+        };
+        let authorities = data
+            .get(CA_KEY)
+            .ok_or_else(|| format!("has no key {CA_KEY}; put the CAs there, as PEM"));
         let authorities = authorities.and_then(|pem| check_authorities(pem));
-        Self { keys: data.keys().cloned().collect(), certificate, identity, authorities }
+        Self {
+            keys: data.keys().cloned().collect(),
+            certificate,
+            identity,
+            authorities,
+        }
     }
 }
 
@@ -112,7 +145,10 @@ impl Snapshot {
 
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Arc<Object>> {
         let first = ObjectKey::new(kind, "", "");
-        self.objects.range(first..).take_while(move |(key, _)| key.kind == kind).map(|(_, object)| object)
+        self.objects
+            .range(first..)
+            .take_while(move |(key, _)| key.kind == kind)
+            .map(|(_, object)| object)
     }
 }
 

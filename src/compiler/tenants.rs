@@ -49,9 +49,12 @@ impl Tenants {
 
     pub fn limits(&self, namespace: &Name) -> Limits {
         let root = self.lineage(namespace).last().unwrap_or(namespace);
-        let nearest = |limit: Limit, default: usize| self.nearest(namespace, limit).unwrap_or((default, root));
+        let nearest = |limit: Limit, default: usize| {
+            self.nearest(namespace, limit).unwrap_or((default, root))
+        };
         let (max_domains, domains_pool) = nearest(|set| set.max_domains, 50);
-        let (max_concurrent_verifications, verifications_pool) = nearest(|set| set.max_concurrent_verifications, 5);
+        let (max_concurrent_verifications, verifications_pool) =
+            nearest(|set| set.max_concurrent_verifications, 5);
         Limits {
             max_domains,
             domains_pool: domains_pool.clone(),
@@ -66,19 +69,23 @@ impl Tenants {
 
     /// `None` is no limit.
     pub fn max_routes(&self, namespace: &Name) -> Option<usize> {
-        self.nearest(namespace, |set| set.max_routes_per_project).map(|(max, _)| max)
+        self.nearest(namespace, |set| set.max_routes_per_project)
+            .map(|(max, _)| max)
     }
 
     /// With the tenant whose subtree shares it.
     pub fn max_gateways<'a>(&'a self, namespace: &'a Name) -> (usize, &'a Name) {
         let root = self.lineage(namespace).last().unwrap_or(namespace);
-        self.nearest(namespace, |set| set.max_gateways).unwrap_or((2, root))
+        self.nearest(namespace, |set| set.max_gateways)
+            .unwrap_or((2, root))
     }
 
     /// A limit, and the nearest tenant that sets it.
     fn nearest<'a>(&'a self, namespace: &'a Name, limit: Limit) -> Option<(usize, &'a Name)> {
-        let set = |tenant: &Name| usize::try_from(limit(&checked(self.specs.get(tenant)?)?.limits)?).ok();
-        self.lineage(namespace).find_map(|tenant| Some((set(tenant)?, tenant)))
+        let set =
+            |tenant: &Name| usize::try_from(limit(&checked(self.specs.get(tenant)?)?.limits)?).ok();
+        self.lineage(namespace)
+            .find_map(|tenant| Some((set(tenant)?, tenant)))
     }
 
     /// If the line above `start` loops or is too long: the tenants that could be to blame, and what is wrong.
@@ -87,9 +94,15 @@ impl Tenants {
         let Some(looping) = self.lineage(start).nth(bound) else {
             let line: Vec<Name> = self.lineage(start).cloned().collect();
             let topmost = line[line.len() - MAX_DEPTH - 1..line.len() - 1].to_vec();
-            return Some((topmost, format!("makes the tree deeper than {MAX_DEPTH}; choose a parent nearer the root")));
+            return Some((
+                topmost,
+                format!("makes the tree deeper than {MAX_DEPTH}; choose a parent nearer the root"),
+            ));
         };
-        let rest = self.lineage(looping).skip(1).take_while(|tenant| *tenant != looping);
+        let rest = self
+            .lineage(looping)
+            .skip(1)
+            .take_while(|tenant| *tenant != looping);
         Some((
             rest.chain([looping]).cloned().collect(),
             "makes a cycle; choose a parent that is not below this tenant".into(),
@@ -99,14 +112,25 @@ impl Tenants {
 
 pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
     let objects: Vec<_> = input.snapshot.of_kind(Kind::Tenant).collect();
-    let by_name: HashMap<&Name, &Arc<Object>> = objects.iter().map(|object| (&object.key.name, *object)).collect();
-    let last =
-        |object: &Object| input.last_accepted(object).map(|last| &last.object).filter(|last| last.checked.is_ok());
+    let by_name: HashMap<&Name, &Arc<Object>> = objects
+        .iter()
+        .map(|object| (&object.key.name, *object))
+        .collect();
+    let last = |object: &Object| {
+        input
+            .last_accepted(object)
+            .map(|last| &last.object)
+            .filter(|last| last.checked.is_ok())
+    };
     let mut tenants = Tenants::default();
     let mut refused: HashMap<Name, Problem> = HashMap::new();
     for &object in &objects {
-        let spec = Some(object).filter(|object| object.checked.is_ok()).or(last(object));
-        tenants.specs.extend(spec.map(|spec| (object.key.name.clone(), spec.clone())));
+        let spec = Some(object)
+            .filter(|object| object.checked.is_ok())
+            .or(last(object));
+        tenants
+            .specs
+            .extend(spec.map(|spec| (object.key.name.clone(), spec.clone())));
     }
 
     // Undo the newest move that is to blame until the tree is sound. Undoing one can unsettle a line already seen.
@@ -115,15 +139,30 @@ pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
         for object in &objects {
             while let Some((suspects, why)) = tenants.overrun(&object.key.name, objects.len() + 1) {
                 let moved = |suspect: &Object| {
-                    last(suspect).and_then(|last| checked(last)?.parent.as_ref()) != tenants.parent(&suspect.key.name)
+                    last(suspect).and_then(|last| checked(last)?.parent.as_ref())
+                        != tenants.parent(&suspect.key.name)
                 };
                 let suspects = suspects.iter().rev().filter_map(|name| by_name.get(name));
-                let Some(culprit) = suspects.max_by_key(|suspect| (moved(suspect), suspect.created)) else { break };
-                let (name, fallback) = (&culprit.key.name, last(culprit).filter(|_| moved(culprit)));
-                let message = format!("{:?} {why}", tenants.parent(name).cloned().unwrap_or_default());
-                refused.entry(name.clone()).or_insert(Problem::new(Reason::Invalid, "spec.parent", message));
+                let Some(culprit) =
+                    suspects.max_by_key(|suspect| (moved(suspect), suspect.created))
+                else {
+                    break;
+                };
+                let name = &culprit.key.name;
+                let fallback = last(culprit).filter(|_| moved(culprit));
+                let message = format!(
+                    "{:?} {why}",
+                    tenants.parent(name).cloned().unwrap_or_default()
+                );
+                refused.entry(name.clone()).or_insert(Problem::new(
+                    Reason::Invalid,
+                    "spec.parent",
+                    message,
+                ));
                 tenants.specs.remove(name);
-                tenants.specs.extend(fallback.map(|spec| (name.clone(), spec.clone())));
+                tenants
+                    .specs
+                    .extend(fallback.map(|spec| (name.clone(), spec.clone())));
                 sound = false;
             }
         }
@@ -132,11 +171,24 @@ pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
     for object in objects {
         let name = &object.key.name;
         let in_force = tenants.specs.get(name);
-        let refused: Vec<_> = Problem::all_of(object).into_iter().chain(refused.remove(name)).collect();
+        let refused: Vec<_> = Problem::all_of(object)
+            .into_iter()
+            .chain(refused.remove(name))
+            .collect();
         let serving = Serving::of(refused.is_empty(), in_force);
         let entry = tenants.parent(name).cloned().map(Entry::Parent);
-        let verdict = Verdict { refused, serving, ..Verdict::default() };
-        output.record(Outcome { object, verdict, in_force, entry, contested: Default::default() });
+        let verdict = Verdict {
+            refused,
+            serving,
+            ..Verdict::default()
+        };
+        output.record(Outcome {
+            object,
+            verdict,
+            in_force,
+            entry,
+            contested: Default::default(),
+        });
     }
     tenants
 }

@@ -17,10 +17,14 @@ pub(super) struct Upstreams(HashMap<(Name, Name), (ObjectKey, Arc<Upstream>)>);
 impl Upstreams {
     pub fn resolve(&self, viewer: &Name, alias: &Name, tenants: &Tenants) -> Inherited {
         let lineage: Vec<_> = tenants.lineage(viewer).collect();
-        let line = lineage.into_iter().rev().enumerate().filter_map(|(depth, namespace)| {
-            let (key, upstream) = self.0.get(&(namespace.clone(), alias.clone()))?;
-            Some((depth, key, &**upstream))
-        });
+        let line = lineage
+            .into_iter()
+            .rev()
+            .enumerate()
+            .filter_map(|(depth, namespace)| {
+                let (key, upstream) = self.0.get(&(namespace.clone(), alias.clone()))?;
+                Some((depth, key, &**upstream))
+            });
         Inherited::fold(viewer, line)
     }
 }
@@ -29,16 +33,26 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstream
     let input = resolver.input;
     let mut levels: BTreeMap<usize, Vec<_>> = BTreeMap::new();
     for object in input.snapshot.of_kind(Kind::Upstream) {
-        levels.entry(resolver.tenants.lineage(&object.key.namespace).count()).or_default().push(object);
+        levels
+            .entry(resolver.tenants.lineage(&object.key.namespace).count())
+            .or_default()
+            .push(object);
     }
     let mut served = Upstreams::default();
     for level in levels.into_values() {
-        for outcome in
-            claims::settle(input, level.into_iter(), &[], |object| judge(object, resolver, &served), |_| None)
-        {
+        for outcome in claims::settle(
+            input,
+            level.into_iter(),
+            &[],
+            |object| judge(object, resolver, &served),
+            |_| None,
+        ) {
             if let Some(Entry::Upstream(upstream)) = &outcome.entry {
                 let key = &outcome.object.key;
-                served.0.insert((key.namespace.clone(), upstream.alias.clone()), (key.clone(), upstream.clone()));
+                served.0.insert(
+                    (key.namespace.clone(), upstream.alias.clone()),
+                    (key.clone(), upstream.clone()),
+                );
             }
             output.record(outcome);
         }
@@ -55,32 +69,60 @@ pub(super) fn resolve(
 ) -> Upstream {
     let namespace = &object.key.namespace;
     let mut upstream = checked.upstream.clone();
-    match resolver.input.endpoints(namespace, &checked.endpoints, version) {
+    match resolver
+        .input
+        .endpoints(namespace, &checked.endpoints, version)
+    {
         Ok(endpoints) => Arc::make_mut(&mut upstream.backend).endpoints = endpoints,
         Err(refusal) => upstream.broken = Some(refusal),
     }
     if let Some(tls) = &checked.upstream.backend.tls {
-        Arc::make_mut(&mut upstream.backend).endpoints.iter_mut().for_each(|endpoint| endpoint.tls = true);
+        Arc::make_mut(&mut upstream.backend)
+            .endpoints
+            .iter_mut()
+            .for_each(|endpoint| endpoint.tls = true);
         let authorities = (tls.ca_secret.as_ref()).and_then(|name| {
-            resolver.unfit_secret((namespace, name), "spec.tls.caSecret", |it| &it.authorities, version)
+            resolver.unfit_secret(
+                (namespace, name),
+                "spec.tls.caSecret",
+                |it| &it.authorities,
+                version,
+            )
         });
         let identity = (tls.client_secret.as_ref()).and_then(|name| {
-            resolver.unfit_secret((namespace, name), "spec.tls.clientSecret", |it| &it.identity, version)
+            resolver.unfit_secret(
+                (namespace, name),
+                "spec.tls.clientSecret",
+                |it| &it.identity,
+                version,
+            )
         });
         upstream.broken = upstream.broken.or(authorities).or(identity);
     }
     super::bindings::salt_affinity(&mut upstream.policy, &object.uid);
-    resolver.bind_all(namespace, &checked.plugins, &mut upstream.policy, upstream.auth.as_mut(), version);
+    resolver.bind_all(
+        namespace,
+        &checked.plugins,
+        &mut upstream.policy,
+        upstream.auth.as_mut(),
+        version,
+    );
     upstream
 }
 
 fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
     let mut version = Version::default();
-    let Ok(Checked::Upstream(checked)) = &object.checked else { return invalid(object, resolver) };
+    let Ok(Checked::Upstream(checked)) = &object.checked else {
+        return invalid(object, resolver);
+    };
     let namespace = &object.key.namespace;
     let mut upstream = resolve(object, checked, resolver, &mut version);
-    let is_of_plugin = |field: &str| field.starts_with("spec.plugins") || field.starts_with("spec.auth");
-    let has_bad_plugin = version.refused.iter().any(|problem| is_of_plugin(&problem.fault.field));
+    let is_of_plugin =
+        |field: &str| field.starts_with("spec.plugins") || field.starts_with("spec.auth");
+    let has_bad_plugin = version
+        .refused
+        .iter()
+        .any(|problem| is_of_plugin(&problem.fault.field));
     let alias = upstream.alias.clone();
     let inherited = ancestors.resolve(namespace, &alias, resolver.tenants);
     if let Some(clash) = inherited.clash_with(&upstream) {
@@ -92,28 +134,49 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
         }
     }
     if !upstream.has_own_endpoints() && inherited.nearest.is_none() {
-        let message = format!("is empty, and no ancestor has an Upstream with the alias {alias:?}; add an endpoint");
-        version.unresolved.push(Problem::new(Reason::UpstreamNotFound, "spec.endpoints", message));
+        let message = format!(
+            "is empty, and no ancestor has an Upstream with the alias {alias:?}; add an endpoint"
+        );
+        version.unresolved.push(Problem::new(
+            Reason::UpstreamNotFound,
+            "spec.endpoints",
+            message,
+        ));
     }
-    version.claims.push(Claim::whole(Scope::Alias(namespace.clone(), alias.clone())));
-    let closed =
-        upstream.policy.guard_sharing().map(|sharing| Entry::Upstream(Upstream::closed(alias, sharing).into()));
+    version
+        .claims
+        .push(Claim::whole(Scope::Alias(namespace.clone(), alias.clone())));
+    let closed = upstream
+        .policy
+        .guard_sharing()
+        .map(|sharing| Entry::Upstream(Upstream::closed(alias, sharing).into()));
     version.entry = Some(Entry::Upstream(Arc::new(upstream)));
     // With a plugin that cannot run, it refuses by itself.
-    version.stand_in = if has_bad_plugin { version.entry.clone() } else { closed };
+    version.stand_in = if has_bad_plugin {
+        version.entry.clone()
+    } else {
+        closed
+    };
     version
 }
 
 /// Without a stand-in, the alias would lead to an ancestor's or a descendant's Upstream, which lacks the guard.
 fn invalid(object: &Object, resolver: &Resolver<'_>) -> Version {
     let namespace = &object.key.namespace;
-    let guarded = object.outline.as_ref().filter(|outline| resolver.may_guard(namespace, &outline.plugins));
-    let Some((outline, alias)) = guarded.and_then(|outline| Some((outline, outline.aliases.first()?))) else {
+    let guarded = object
+        .outline
+        .as_ref()
+        .filter(|outline| resolver.may_guard(namespace, &outline.plugins));
+    let Some((outline, alias)) =
+        guarded.and_then(|outline| Some((outline, outline.aliases.first()?)))
+    else {
         return Version::default();
     };
     Version {
         claims: vec![Claim::whole(Scope::Alias(namespace.clone(), alias.clone()))],
-        stand_in: Some(Entry::Upstream(Upstream::closed(alias.clone(), outline.plugin_sharing).into())),
+        stand_in: Some(Entry::Upstream(
+            Upstream::closed(alias.clone(), outline.plugin_sharing).into(),
+        )),
         ..Version::default()
     }
 }

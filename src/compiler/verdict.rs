@@ -83,15 +83,30 @@ pub struct Problem {
 
 impl Problem {
     pub fn new(reason: Reason, field: impl Into<String>, message: impl Into<String>) -> Self {
-        Self { reason, fault: Fault::new(field, message), waiting: false }
+        Self {
+            reason,
+            fault: Fault::new(field, message),
+            waiting: false,
+        }
     }
 
     pub(super) fn invalid(fault: &Fault) -> Self {
-        Self { reason: Reason::Invalid, fault: fault.clone(), waiting: false }
+        Self {
+            reason: Reason::Invalid,
+            fault: fault.clone(),
+            waiting: false,
+        }
     }
 
     pub(super) fn all_of(object: &Object) -> Vec<Self> {
-        object.checked.as_ref().err().into_iter().flatten().map(Self::invalid).collect()
+        object
+            .checked
+            .as_ref()
+            .err()
+            .into_iter()
+            .flatten()
+            .map(Self::invalid)
+            .collect()
     }
 }
 
@@ -149,7 +164,10 @@ pub enum Report {
         gateway: Option<ObjectKey>,
     },
     /// Of a Gateway or a ListenerSet.
-    Listeners { gateway: ObjectKey, listeners: Vec<ListenerReport> },
+    Listeners {
+        gateway: ObjectKey,
+        listeners: Vec<ListenerReport>,
+    },
     Route {
         parents: Vec<ParentReport>,
         /// The BackendTLSPolicies of its Services.

@@ -4,8 +4,13 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Backend, BasePath, Binding, FixedResponse, Handling, HeaderChanges, Name, ObjectKey, PathPrefix};
-use super::{PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal, RequestTarget, ResponsePolicy, Sharing};
+use super::{
+    Backend, BasePath, Binding, FixedResponse, Handling, HeaderChanges, Name, ObjectKey, PathPrefix,
+};
+use super::{
+    PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal, RequestTarget, ResponsePolicy,
+    Sharing,
+};
 
 /// A plugin to run. Its Secrets are those of `declared_by`'s namespace.
 #[derive(Clone, Debug, PartialEq)]
@@ -104,7 +109,11 @@ pub enum Action {
 
 impl Action {
     pub fn forward(&self) -> Option<&Arc<Forward>> {
-        if let Self::Forward(forward) = self { Some(forward) } else { None }
+        if let Self::Forward(forward) = self {
+            Some(forward)
+        } else {
+            None
+        }
     }
 
     pub fn check(&self) -> Option<&Arc<Check>> {
@@ -118,9 +127,11 @@ impl Action {
     /// Whether a guard judges its requests. A refusal counts, as it may stand in for one.
     pub fn is_guarded(&self) -> bool {
         let has_guard = |check: &Arc<Check>| {
-            check.query_allowlist.is_some() || check.steps.iter().any(|step| step.binding.may_guard())
+            check.query_allowlist.is_some()
+                || check.steps.iter().any(|step| step.binding.may_guard())
         };
-        self.legs().any(|leg| matches!(leg, Self::Refuse(_)) || leg.check().is_some_and(has_guard))
+        self.legs()
+            .any(|leg| matches!(leg, Self::Refuse(_)) || leg.check().is_some_and(has_guard))
     }
 
     pub fn needs_agent(&self) -> bool {
@@ -129,14 +140,23 @@ impl Action {
 
     /// Itself, or the shares of a split.
     pub fn legs(&self) -> impl Iterator<Item = &Self> {
-        let (only, shares) = if let Self::Split(shares) = self { (None, &shares[..]) } else { (Some(self), &[][..]) };
-        only.into_iter().chain(shares.iter().map(|(_, action)| action))
+        let (only, shares) = if let Self::Split(shares) = self {
+            (None, &shares[..])
+        } else {
+            (Some(self), &[][..])
+        };
+        only.into_iter()
+            .chain(shares.iter().map(|(_, action)| action))
     }
 
     /// Every way on which it may send a request or a copy.
     pub fn forwards(&self) -> impl Iterator<Item = &Arc<Forward>> {
         let own = self.legs().filter_map(Self::forward);
-        own.flat_map(|forward| [forward].into_iter().chain(forward.mirrors().iter().map(|mirror| &mirror.forward)))
+        own.flat_map(|forward| {
+            [forward]
+                .into_iter()
+                .chain(forward.mirrors().iter().map(|mirror| &mirror.forward))
+        })
     }
 }
 
@@ -156,28 +176,49 @@ impl Forward {
     /// The path and query that the backend gets.
     pub fn rewrite(&self, method: &str, target: &RequestTarget) -> Result<String, Refusal> {
         let Target { strip, add, .. } = &self.target;
-        let Some(check) = &self.check else { return Ok(target.rewritten(strip, add)) };
+        let Some(check) = &self.check else {
+            return Ok(target.rewritten(strip, add));
+        };
         check.screen(method, target)?;
-        let escaped = check.query_allowlist.is_some().then(|| target.with_escaped_semicolons());
+        let escaped = check
+            .query_allowlist
+            .is_some()
+            .then(|| target.with_escaped_semicolons());
         let target = escaped.as_ref().unwrap_or(target);
-        Ok(match self.extras().and_then(|extras| extras.replace_path.as_ref()) {
-            Some((template, pattern)) => {
-                template.apply(pattern.as_ref(), &target.below(strip))?.rewritten(&PathPrefix::default(), add)
-            }
-            None => target.rewritten(strip, add),
-        })
+        Ok(
+            match self
+                .extras()
+                .and_then(|extras| extras.replace_path.as_ref())
+            {
+                Some((template, pattern)) => template
+                    .apply(pattern.as_ref(), &target.below(strip))?
+                    .rewritten(&PathPrefix::default(), add),
+                None => target.rewritten(strip, add),
+            },
+        )
     }
 }
 
 impl Check {
     /// What it refuses from the request line alone.
     pub(super) fn screen(&self, method: &str, target: &RequestTarget) -> Result<(), Refusal> {
-        if self.query_allowlist.as_ref().is_some_and(|allowed| !target.has_only_parameters(allowed)) {
+        if self
+            .query_allowlist
+            .as_ref()
+            .is_some_and(|allowed| !target.has_only_parameters(allowed))
+        {
             return Err(Refusal::QueryNotAllowed);
         }
         // TRACE would echo the credential back to the caller.
-        let adds_credential = self.steps.last().is_some_and(|step| step.binding.phase == Phase::Auth);
-        if adds_credential && ["TRACE", "TRACK"].iter().any(|echo| method.eq_ignore_ascii_case(echo)) {
+        let adds_credential = self
+            .steps
+            .last()
+            .is_some_and(|step| step.binding.phase == Phase::Auth);
+        if adds_credential
+            && ["TRACE", "TRACK"]
+                .iter()
+                .any(|echo| method.eq_ignore_ascii_case(echo))
+        {
             return Err(Refusal::MethodNotAllowed);
         }
         Ok(())

@@ -10,10 +10,18 @@ impl AllowFrom {
     pub const ANNOTATION: &str = "pointsman.dev/allow-from";
 
     pub fn parse(annotation: Option<&str>) -> Self {
-        Self(annotation.iter().flat_map(|list| list.split(',')).map(|name| name.trim().into()).collect())
+        Self(
+            annotation
+                .iter()
+                .flat_map(|list| list.split(','))
+                .map(|name| name.trim().into())
+                .collect(),
+        )
     }
 
     pub fn allows(&self, namespace: &str) -> bool {
-        self.0.iter().any(|allowed| **allowed == *namespace || &**allowed == "*")
+        self.0
+            .iter()
+            .any(|allowed| **allowed == *namespace || &**allowed == "*")
     }
 }

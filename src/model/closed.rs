@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    Binding, ClientCa, Destination, Entry, Kind, Name, ObjectKey, Phase, PluginSource, Policy, Refusal, Route,
-    RouteSet, Sharing, Table, Upstream,
+    Binding, ClientCa, Destination, Entry, Kind, Name, ObjectKey, Phase, PluginSource, Policy,
+    Refusal, Route, RouteSet, Sharing, Table, Upstream,
 };
 
 /// No object's name has a space.
@@ -13,7 +13,11 @@ const DELETED: &str = " (deleted)";
 impl ObjectKey {
     /// The key of an entry that stands in for this object. `detail` tells several apart.
     pub fn as_deleted(&self, detail: &str) -> Self {
-        Self::new(self.kind, &self.namespace, format!("{}{DELETED} {detail}", self.name).trim_end())
+        Self::new(
+            self.kind,
+            &self.namespace,
+            format!("{}{DELETED} {detail}", self.name).trim_end(),
+        )
     }
 
     pub fn is_deleted(&self) -> bool {
@@ -28,23 +32,47 @@ impl Table {
             Entry::Route(route) if self.is_guarded(key, route) => {
                 // Egress routes and shared policy are found by their alias.
                 let destination = match &route.destination {
-                    alias @ Destination::Alias(_) if route.fit_certificate() == route.certificate.as_ref() => {
+                    alias @ Destination::Alias(_)
+                        if route.fit_certificate() == route.certificate.as_ref() =>
+                    {
                         alias.clone()
                     }
                     Destination::Broken(refusal) => Destination::Broken(*refusal),
                     _ => Destination::Broken(Refusal::Unavailable),
                 };
-                let closed = |ca: &ClientCa| Arc::new(ClientCa { fault: Some(Refusal::Unavailable), ..ca.clone() });
-                let (policy, client_ca) = (route.policy.closed(), route.client_ca.as_deref().map(closed));
-                Some(Entry::Route(Arc::new(Route { destination, policy, client_ca, ..(**route).clone() })))
+                let closed = |ca: &ClientCa| {
+                    Arc::new(ClientCa {
+                        fault: Some(Refusal::Unavailable),
+                        ..ca.clone()
+                    })
+                };
+                let policy = route.policy.closed();
+                let client_ca = route.client_ca.as_deref().map(closed);
+                Some(Entry::Route(Arc::new(Route {
+                    destination,
+                    policy,
+                    client_ca,
+                    ..(**route).clone()
+                })))
             }
             Entry::RouteSet(set) if key.kind == Kind::Ingress => {
-                let guarded = set.routes.iter().filter(|route| self.is_guarded(key, route));
-                let routes: Vec<_> = guarded.map(|route| Arc::new(route.closed(Refusal::Unavailable))).collect();
-                (!routes.is_empty()).then(|| Entry::RouteSet(Arc::new(RouteSet { routes, ..RouteSet::default() })))
+                let guarded = set
+                    .routes
+                    .iter()
+                    .filter(|route| self.is_guarded(key, route));
+                let routes: Vec<_> = guarded
+                    .map(|route| Arc::new(route.closed(Refusal::Unavailable)))
+                    .collect();
+                (!routes.is_empty()).then(|| {
+                    Entry::RouteSet(Arc::new(RouteSet {
+                        routes,
+                        ..RouteSet::default()
+                    }))
+                })
             }
             Entry::Upstream(upstream) => {
-                let closed = Upstream::closed(upstream.alias.clone(), upstream.policy.guard_sharing()?);
+                let closed =
+                    Upstream::closed(upstream.alias.clone(), upstream.policy.guard_sharing()?);
                 Some(Entry::Upstream(Arc::new(closed)))
             }
             _ => None,
@@ -53,8 +81,17 @@ impl Table {
 
     /// Whether a guard, its own or an inherited one, would judge the requests of `route`, or it is closed in place of one.
     pub fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
-        let mut steps: Vec<_> = route.legs().iter().flat_map(|leg| self.gather(key, leg, |_| false).steps).collect();
-        steps.extend(route.destination.aliases().flat_map(|alias| self.resolve(&key.namespace, alias).gathered.steps));
+        let mut steps: Vec<_> = route
+            .legs()
+            .iter()
+            .flat_map(|leg| self.gather(key, leg, |_| false).steps)
+            .collect();
+        steps.extend(
+            route
+                .destination
+                .aliases()
+                .flat_map(|alias| self.resolve(&key.namespace, alias).gathered.steps),
+        );
         route.has_guard()
             || route.destination == Destination::Broken(Refusal::NotCarriedOver)
             || steps.iter().any(|step| step.binding.may_guard())
@@ -64,16 +101,35 @@ impl Table {
 impl Route {
     /// The same match, which only refuses.
     pub fn closed(&self, refusal: Refusal) -> Self {
-        let client_ca = self.client_ca.as_deref().map(|it| Arc::new(ClientCa { fault: Some(refusal), ..it.clone() }));
-        let policy = if self.policy.guard_sharing().is_some() { self.policy.closed() } else { Arc::default() };
-        Self { destination: Destination::Broken(refusal), policy, mirrors: Vec::new(), client_ca, ..self.clone() }
+        let client_ca = self.client_ca.as_deref().map(|it| {
+            Arc::new(ClientCa {
+                fault: Some(refusal),
+                ..it.clone()
+            })
+        });
+        let policy = if self.policy.guard_sharing().is_some() {
+            self.policy.closed()
+        } else {
+            Arc::default()
+        };
+        Self {
+            destination: Destination::Broken(refusal),
+            policy,
+            mirrors: Vec::new(),
+            client_ca,
+            ..self.clone()
+        }
     }
 }
 
 impl Upstream {
     /// One that only refuses, as far down the tenant tree as `sharing` says.
     pub fn closed(alias: Name, sharing: Sharing) -> Self {
-        Self { alias, policy: Policy::failing(sharing), ..Self::default() }
+        Self {
+            alias,
+            policy: Policy::failing(sharing),
+            ..Self::default()
+        }
     }
 }
 
@@ -88,7 +144,11 @@ impl Policy {
             secrets: Vec::new(),
             fault: Some(Refusal::Unavailable),
         };
-        Arc::new(Self { plugins: vec![guard], plugin_sharing, ..Self::default() })
+        Arc::new(Self {
+            plugins: vec![guard],
+            plugin_sharing,
+            ..Self::default()
+        })
     }
 
     /// A failing one, which reaches as far down the tenant tree as its guards did.

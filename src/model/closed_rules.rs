@@ -31,20 +31,29 @@ impl<'a> ClosedRules<'a> {
     pub fn of(table: &'a Table) -> Self {
         let mut all = Self::default();
         for (key, closure) in table.closures() {
-            let Some(closed) = closure.hosts().filter(|closed| closed.gateway.as_ref() == table.scope()) else {
+            let Some(closed) = closure
+                .hosts()
+                .filter(|closed| closed.gateway.as_ref() == table.scope())
+            else {
                 continue;
             };
             let rule = virtual_hosts::rule(table, key, &closure.route());
             let on = |host: &Host| ClosedRule {
                 closure,
-                rule: Rule { host_rank: HostRank::of(host), ..rule.clone() },
+                rule: Rule {
+                    host_rank: HostRank::of(host),
+                    ..rule.clone()
+                },
                 takes_unserved: closed.takes_unserved,
             };
             for host in &closed.hosts {
                 all.by_host.entry(host.clone()).or_default().push(on(host));
             }
             if closed.hosts.is_empty() {
-                all.everywhere.entry(&key.namespace).or_default().push(on(&Host::any()));
+                all.everywhere
+                    .entry(&key.namespace)
+                    .or_default()
+                    .push(on(&Host::any()));
             }
         }
         all
@@ -56,12 +65,20 @@ impl<'a> ClosedRules<'a> {
 
     /// Whether a namespace that has a closure on `host` has one of `rules`.
     pub fn bear_on(&self, host: &Host, rules: &[Rule]) -> bool {
-        let closing: HashSet<_> = self.on(host.as_str()).iter().map(|closed| &closed.rule.owner.namespace).collect();
-        rules.iter().any(|rule| closing.contains(&rule.owner.namespace))
+        let closing: HashSet<_> = self
+            .on(host.as_str())
+            .iter()
+            .map(|closed| &closed.rule.owner.namespace)
+            .collect();
+        rules
+            .iter()
+            .any(|rule| closing.contains(&rule.owner.namespace))
     }
 
     pub fn take_unserved(&self, host: &Host) -> bool {
-        self.on(host.as_str()).iter().any(|closed| closed.takes_unserved)
+        self.on(host.as_str())
+            .iter()
+            .any(|closed| closed.takes_unserved)
     }
 
     /// Those that bear on the `rules` of `host`. `wildcards` are the other names that its requests are matched under.
@@ -77,9 +94,21 @@ impl<'a> ClosedRules<'a> {
         let present: BTreeSet<_> = rules.iter().map(|rule| &rule.owner.namespace).collect();
         let mut found = self.on(host.as_str()).to_vec();
         // One for many hosts must cost nothing on the hosts of other namespaces.
-        let wider = wildcards.filter(|name| *name != host.as_str()).flat_map(|name| self.on(name));
-        found.extend(wider.filter(|closed| present.contains(&closed.rule.owner.namespace)).cloned());
-        found.extend(present.iter().filter_map(|namespace| self.everywhere.get(namespace)).flatten().cloned());
+        let wider = wildcards
+            .filter(|name| *name != host.as_str())
+            .flat_map(|name| self.on(name));
+        found.extend(
+            wider
+                .filter(|closed| present.contains(&closed.rule.owner.namespace))
+                .cloned(),
+        );
+        found.extend(
+            present
+                .iter()
+                .filter_map(|namespace| self.everywhere.get(namespace))
+                .flatten()
+                .cloned(),
+        );
         found
     }
 
@@ -104,10 +133,17 @@ impl ClosedRule<'_> {
         }
         let kind = self.owner().kind;
         let goes_by_host = kind.is_gateway_api() == other.owner.kind.is_gateway_api();
-        if goes_by_host && self.closure.precision != Precision::Summary && self.rule.host_rank != other.host_rank {
+        if goes_by_host
+            && self.closure.precision != Precision::Summary
+            && self.rule.host_rank != other.host_rank
+        {
             return self.rule.host_rank > other.host_rank;
         }
-        let served = Served { kind: other.owner.kind, matcher: &other.written.matcher, is_guarded: other.is_guarded };
+        let served = Served {
+            kind: other.owner.kind,
+            matcher: &other.written.matcher,
+            is_guarded: other.is_guarded,
+        };
         self.closure.outranks(kind, &served)
     }
 }
@@ -130,7 +166,10 @@ pub(super) fn close(rules: Vec<Rule>, mut closures: Vec<ClosedRule<'_>>) -> Vec<
                 Overlap::None => return true,
                 _ if narrowed >= MAX_NARROWED => rule.route.matcher.clone(),
                 Overlap::Exactly(shared) => shared,
-                Overlap::Within(shared) => Matcher { conditions: rule.route.matcher.conditions.clone(), ..shared },
+                Overlap::Within(shared) => Matcher {
+                    conditions: rule.route.matcher.conditions.clone(),
+                    ..shared
+                },
             };
             narrowed += 1;
             is_hidden = shared.covers(&rule.route.matcher);
@@ -140,6 +179,11 @@ pub(super) fn close(rules: Vec<Rule>, mut closures: Vec<ClosedRule<'_>>) -> Vec<
         });
         closed.push(rule);
     }
-    closed.extend(closures.into_iter().filter(|closure| closure.takes_unserved).map(|closure| closure.rule));
+    closed.extend(
+        closures
+            .into_iter()
+            .filter(|closure| closure.takes_unserved)
+            .map(|closure| closure.rule),
+    );
     closed
 }

@@ -7,7 +7,10 @@ use std::{cmp::Ordering, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Destination, Host, Kind, ListenerId, Matcher, Name, ObjectKey, Placement, Policy, Protocols, Refusal};
+use super::{
+    Destination, Host, Kind, ListenerId, Matcher, Name, ObjectKey, Placement, Policy, Protocols,
+    Refusal,
+};
 use super::{Route, Sharing, is_default};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -82,13 +85,22 @@ impl Closure {
     /// A route with its match that only refuses.
     pub(super) fn route(&self) -> Arc<Route> {
         let destination = Destination::Broken(Refusal::GuardNotInForce);
-        let mut route = Route::new(self.matcher.clone(), destination, Policy::failing(Sharing::Private));
+        let mut route = Route::new(
+            self.matcher.clone(),
+            destination,
+            Policy::failing(Sharing::Private),
+        );
         route.protocols = Protocols::Both;
         route.orders_no_certificate = true;
         if let Some(closed) = self.hosts() {
             route.hosts.clone_from(&closed.hosts);
             route.placement = closed.gateway.clone().map(|gateway| {
-                Arc::new(Placement { gateway, listeners: closed.listeners.clone(), created: 0, certified: Vec::new() })
+                Arc::new(Placement {
+                    gateway,
+                    listeners: closed.listeners.clone(),
+                    created: 0,
+                    certified: Vec::new(),
+                })
             });
         }
         Arc::new(route)
@@ -102,14 +114,20 @@ impl Closure {
         let order = if kind.family() == served.kind.family() {
             self.order_within_family(kind, served.matcher)
         } else {
-            let own = Served { kind, matcher: &self.matcher, is_guarded: true };
+            let own = Served {
+                kind,
+                matcher: &self.matcher,
+                is_guarded: true,
+            };
             own.rank_across_kinds().cmp(&served.rank_across_kinds())
         };
         match order {
             Ordering::Greater => true,
             Ordering::Less => false,
             // An older route that won a conflict keeps what it has, unless the guard was for only a part of that.
-            Ordering::Equal => !served.is_guarded && (self.is_oldest || !self.matcher.covers(served.matcher)),
+            Ordering::Equal => {
+                !served.is_guarded && (self.is_oldest || !self.matcher.covers(served.matcher))
+            }
         }
     }
 
@@ -117,23 +135,34 @@ impl Closure {
         let own = &self.matcher;
         let is_widened = self.precision == Precision::Widened;
         if kind.is_gateway_api() {
-            let by_path = (own.priority, own.path.length()).cmp(&(served.priority, served.path.length()));
-            by_path.then(if is_widened { Ordering::Greater } else { own.attached_rank().cmp(&served.attached_rank()) })
+            let by_path =
+                (own.priority, own.path.length()).cmp(&(served.priority, served.path.length()));
+            by_path.then(if is_widened {
+                Ordering::Greater
+            } else {
+                own.attached_rank().cmp(&served.attached_rank())
+            })
         } else {
             let by_path = own.path.length().cmp(&served.path.length());
-            by_path.then(if is_widened { Ordering::Greater } else { served.precedence().cmp(&own.precedence()) })
+            by_path.then(if is_widened {
+                Ordering::Greater
+            } else {
+                served.precedence().cmp(&own.precedence())
+            })
         }
     }
 
     /// Whether a descendant's Route with this match would have inherited the guard.
     pub(super) fn reaches(&self, descendants: &Route) -> bool {
-        let ClosedPlace::Descendants { sharing, .. } = self.place else { return false };
+        let ClosedPlace::Descendants { sharing, .. } = self.place else {
+            return false;
+        };
         let theirs = &descendants.matcher;
         if !self.matcher.shares_a_method_with(theirs) {
             return false;
         }
-        let holds_below =
-            self.precision != Precision::AsWritten || (sharing == Sharing::Enforce && descendants.hosts.is_empty());
+        let holds_below = self.precision != Precision::AsWritten
+            || (sharing == Sharing::Enforce && descendants.hosts.is_empty());
         self.matcher.path == theirs.path || (holds_below && self.matcher.path.covers(&theirs.path))
     }
 }

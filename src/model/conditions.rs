@@ -54,30 +54,50 @@ impl Conditions {
     }
 
     pub(super) fn hold_for(&self, target: &RequestTarget, sent: &http::HeaderMap) -> bool {
-        let Self { headers, path_regex, query } = self;
+        let Self {
+            headers,
+            path_regex,
+            query,
+        } = self;
         let has_header = |wanted: &HeaderMatch| {
-            sent.get_all(&wanted.name).iter().any(|line| wanted.value.holds_for(line.as_bytes()))
+            sent.get_all(&wanted.name)
+                .iter()
+                .any(|line| wanted.value.holds_for(line.as_bytes()))
         };
         headers.iter().all(has_header)
-            && query.iter().all(|wanted| wanted.holds_for(target.query.as_deref().unwrap_or_default()))
-            && path_regex.as_ref().is_none_or(|pattern| pattern.matches(DecodedPath::of(&target.path).text.as_bytes()))
+            && query
+                .iter()
+                .all(|wanted| wanted.holds_for(target.query.as_deref().unwrap_or_default()))
+            && path_regex.as_ref().is_none_or(|pattern| {
+                pattern.matches(DecodedPath::of(&target.path).text.as_bytes())
+            })
     }
 
     /// Whether they hold for every request that meets all of `met`, as far as that is plain.
     pub fn follow_from(&self, met: &[&Self]) -> bool {
-        let Self { headers, path_regex, query } = self;
+        let Self {
+            headers,
+            path_regex,
+            query,
+        } = self;
         let follows = |wanted: &HeaderMatch| {
             let mut sent = met.iter().flat_map(|met| &met.headers);
             sent.any(|sent| sent.name == wanted.name && wanted.value.covers(&sent.value))
         };
         headers.iter().all(follows)
-            && query.iter().all(|wanted| met.iter().any(|met| met.query.contains(wanted)))
+            && query
+                .iter()
+                .all(|wanted| met.iter().any(|met| met.query.contains(wanted)))
             && (path_regex.is_none() || met.iter().any(|met| met.path_regex == *path_regex))
     }
 
     /// At equal prefix and priority, the higher goes first.
     pub(super) fn specificity(&self) -> (bool, usize, usize) {
-        let Self { headers, path_regex, query } = self;
+        let Self {
+            headers,
+            path_regex,
+            query,
+        } = self;
         (path_regex.is_some(), headers.len(), query.len())
     }
 }
@@ -111,11 +131,26 @@ impl ValueMatch {
 /// Values are left out, as one may be a key.
 impl fmt::Display for Conditions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { headers, path_regex, query } = self;
-        let mut each =
-            Vec::from_iter(path_regex.iter().map(|pattern| format!("a path that matches {}", pattern.source())));
-        each.extend(headers.iter().map(|header| format!("a matching {}", header.name)));
-        each.extend(query.iter().map(|parameter| format!("a matching parameter {}", parameter.name)));
+        let Self {
+            headers,
+            path_regex,
+            query,
+        } = self;
+        let mut each = Vec::from_iter(
+            path_regex
+                .iter()
+                .map(|pattern| format!("a path that matches {}", pattern.source())),
+        );
+        each.extend(
+            headers
+                .iter()
+                .map(|header| format!("a matching {}", header.name)),
+        );
+        each.extend(
+            query
+                .iter()
+                .map(|parameter| format!("a matching parameter {}", parameter.name)),
+        );
         f.write_str(&each.join(" and "))
     }
 }

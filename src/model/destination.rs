@@ -26,7 +26,8 @@ const METADATA_ADDRESSES: [IpAddr; 6] = [
 ];
 
 const METADATA: &str = "is a cloud metadata service, which is never allowed; name another host";
-const LOOPBACK: &str = "is the gateway's own loopback; name another host, or run the operator with --allow-loopback";
+const LOOPBACK: &str =
+    "is the gateway's own loopback; name another host, or run the operator with --allow-loopback";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -53,11 +54,13 @@ impl DestinationRules {
         if host.ends_with(".svc") {
             return None;
         }
-        host.parse().ok().or_else(|| match url::Host::parse(host).ok()? {
-            url::Host::Ipv4(address) => Some(address.into()),
-            url::Host::Ipv6(address) => Some(address.into()),
-            url::Host::Domain(_) => None,
-        })
+        host.parse()
+            .ok()
+            .or_else(|| match url::Host::parse(host).ok()? {
+                url::Host::Ipv4(address) => Some(address.into()),
+                url::Host::Ipv6(address) => Some(address.into()),
+                url::Host::Domain(_) => None,
+            })
     }
 
     /// The error completes a sentence that starts with the address.
@@ -68,7 +71,9 @@ impl DestinationRules {
             IpAddr::V6(v6) => v6.is_unicast_link_local() || v6.is_unspecified(),
         };
         if special || address.is_multicast() {
-            Err("is a link-local, unspecified or multicast address, which is never allowed; name another host")
+            Err(
+                "is a link-local, unspecified or multicast address, which is never allowed; name another host",
+            )
         } else if METADATA_ADDRESSES.contains(&address) {
             Err(METADATA)
         } else if address.is_loopback() && !self.allow_loopback {
@@ -85,13 +90,19 @@ impl DestinationRules {
         }
         let name = host.trim_end_matches('.').to_ascii_lowercase();
         let labels: Vec<&str> = name.split('.').collect();
-        if METADATA_NAMES.contains(&name.as_str()) || (labels[0] == "instance-data" && name.ends_with(".internal")) {
+        if METADATA_NAMES.contains(&name.as_str())
+            || (labels[0] == "instance-data" && name.ends_with(".internal"))
+        {
             return Err(METADATA);
         }
         if labels.last() == Some(&"localhost")
             || ["localhost.localdomain", "ip6-localhost", "ip6-loopback"].contains(&&*name)
         {
-            return if self.allow_loopback { Ok(()) } else { Err(LOOPBACK) };
+            return if self.allow_loopback {
+                Ok(())
+            } else {
+                Err(LOOPBACK)
+            };
         }
         // The gateway's DNS search path completes `metadata.google`, and cluster DNS answers 1-2-3-4.NS.pod for any address.
         if name == "metadata.google" {
@@ -104,7 +115,10 @@ impl DestinationRules {
         let foreign = match labels {
             [address, _, "pod"] => {
                 let spellings = [address.replace('-', "."), address.replace('-', ":")];
-                spellings.iter().filter_map(|text| text.parse().ok()).try_for_each(|ip| self.check_address(ip))?;
+                spellings
+                    .iter()
+                    .filter_map(|text| text.parse().ok())
+                    .try_for_each(|ip| self.check_address(ip))?;
                 true
             }
             [.., owner, "svc"] => *owner != namespace,
@@ -112,19 +126,26 @@ impl DestinationRules {
             [name] => name.starts_with("pointsman"),
             _ => false,
         };
-        if foreign && !self.allow_cross_namespace { Err(Self::OTHER_NAMESPACE) } else { Ok(()) }
+        if foreign && !self.allow_cross_namespace {
+            Err(Self::OTHER_NAMESPACE)
+        } else {
+            Ok(())
+        }
     }
 }
 
 /// The IPv4 address inside a mapped, compatible, NAT64 or 6to4 one.
 fn without_ipv6_wrapping(address: IpAddr) -> IpAddr {
-    let IpAddr::V6(v6) = address else { return address };
-    let v4 = |high: u16, low: u16| IpAddr::V4(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)));
+    let IpAddr::V6(v6) = address else {
+        return address;
+    };
+    let v4 =
+        |high: u16, low: u16| IpAddr::V4(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)));
     match v6.segments() {
         [0, 0, 0, 0, 0, 0, 0, 0 | 1] => address,
-        [0, 0, 0, 0, 0, 0 | 0xffff, high, low] | [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
-            v4(high, low)
-        }
+        [0, 0, 0, 0, 0, 0 | 0xffff, high, low]
+        | [0x64, 0xff9b, 0, 0, 0, 0, high, low]
+        | [0x2002, high, low, ..] => v4(high, low),
         _ => address,
     }
 }

@@ -2,7 +2,9 @@
 
 use super::forward::Use;
 use super::sharing::Gathered;
-use super::{Action, Destination, Kind, Matcher, ObjectKey, Phase, Refusal, Route, Rule, Step, Table};
+use super::{
+    Action, Destination, Kind, Matcher, ObjectKey, Phase, Refusal, Route, Rule, Step, Table,
+};
 
 /// Each costs a rule. A backend that would displace more yields, so that a few objects cannot make a vast config.
 const MOST_DISPLACED: usize = 16;
@@ -23,14 +25,20 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
     let prefix = &backend.route.matcher.path.prefix;
     let overlaps = |rule: &&Rule| {
         let path = &rule.route.matcher.path;
-        let covers = if path.exact { path.prefix == *prefix } else { path.prefix.covers(prefix) };
+        let covers = if path.exact {
+            path.prefix == *prefix
+        } else {
+            path.prefix.covers(prefix)
+        };
         covers && rule.owner.kind != Kind::EnvironmentBackend
     };
     let yields_to = |rule: &Rule| {
-        let is_moved = rule.route.canonical_host.is_some() && matches!(rule.action, Action::Reply(_));
+        let is_moved =
+            rule.route.canonical_host.is_some() && matches!(rule.action, Action::Reply(_));
         is_moved
             || rule.owner.namespace != backend.owner.namespace
-            || (rule.owner.kind == Kind::ServiceDomainMapping && rule.route.environment != backend.route.environment)
+            || (rule.owner.kind == Kind::ServiceDomainMapping
+                && rule.route.environment != backend.route.environment)
     };
 
     let mut parts = Vec::new();
@@ -39,32 +47,71 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
         if parts.len() == MOST_DISPLACED {
             return Vec::new();
         }
-        let Matcher { path, methods, priority: _, conditions } = displaced.route.matcher.clone();
+        let Matcher {
+            path,
+            methods,
+            priority: _,
+            conditions,
+        } = displaced.route.matcher.clone();
         is_covered = !path.exact && methods.is_empty() && conditions.is_empty();
-        let path = if path.exact { path } else { backend.route.matcher.path.clone() };
-        let part = if yields_to(displaced) { displaced.clone() } else { inheriting(table, backend, displaced) };
-        parts.push(part.matching(Matcher { path, methods, priority: 0, conditions }));
+        let path = if path.exact {
+            path
+        } else {
+            backend.route.matcher.path.clone()
+        };
+        let part = if yields_to(displaced) {
+            displaced.clone()
+        } else {
+            inheriting(table, backend, displaced)
+        };
+        parts.push(part.matching(Matcher {
+            path,
+            methods,
+            priority: 0,
+            conditions,
+        }));
         if is_covered {
             break;
         }
     }
     if !is_covered {
-        let mappings = rules.iter().filter(|rule| rule.owner.kind == Kind::ServiceDomainMapping && !yields_to(rule));
+        let mappings = rules
+            .iter()
+            .filter(|rule| rule.owner.kind == Kind::ServiceDomainMapping && !yields_to(rule));
         let shortest = mappings.min_by_key(|rule| (rule.route.matcher.path.length(), &rule.owner));
         parts.extend(shortest.map(|mapping| inheriting(table, backend, mapping)));
     }
     // A rule that is yielded to stands here only to keep its requests from a later part.
-    parts.truncate(parts.iter().rposition(|part| part.owner == backend.owner).map_or(0, |last| last + 1));
+    parts.truncate(
+        parts
+            .iter()
+            .rposition(|part| part.owner == backend.owner)
+            .map_or(0, |last| last + 1),
+    );
     parts
 }
 
 fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
     let key = &backend.owner;
-    let route = &Route { query_allowlist: from.route.query_allowlist.clone(), ..(*backend.route).clone() };
+    let route = &Route {
+        query_allowlist: from.route.query_allowlist.clone(),
+        ..(*backend.route).clone()
+    };
     let action = inherited_plugins(table, from).map_or_else(Action::Refuse, |gathered| {
-        table.action(Use { key, route, tenant: &key.namespace, gathered, mount: None })
+        table.action(Use {
+            key,
+            route,
+            tenant: &key.namespace,
+            gathered,
+            mount: None,
+        })
     });
-    Rule { protocols: from.protocols, action, is_guarded: from.is_guarded, ..backend.clone() }
+    Rule {
+        protocols: from.protocols,
+        action,
+        is_guarded: from.is_guarded,
+        ..backend.clone()
+    }
 }
 
 /// A mapping's plugins, or the guards of a Route and its Upstream. An error if those cannot be known.
@@ -75,12 +122,17 @@ fn inherited_plugins(table: &Table, from: &Rule) -> Result<Gathered, Refusal> {
         more.retain(|step| !steps.contains(step));
         steps.extend(more);
     }
-    Ok(Gathered { limits: Vec::new(), steps })
+    Ok(Gathered {
+        limits: Vec::new(),
+        steps,
+    })
 }
 
 fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<Step>, Refusal> {
     let mut steps = table.gather(key, route, |_| false).steps;
-    if let Destination::Broken(refusal @ (Refusal::GuardNotInForce | Refusal::NotCarriedOver)) = route.destination {
+    if let Destination::Broken(refusal @ (Refusal::GuardNotInForce | Refusal::NotCarriedOver)) =
+        route.destination
+    {
         return Err(refusal);
     }
     if key.kind == Kind::Route {
@@ -91,7 +143,10 @@ fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<Step>
                 steps.splice(..0, upstream.gathered.steps);
             }
             Destination::Broken(refusal) => return Err(*refusal),
-            Destination::Backend(_) | Destination::Split(_) | Destination::Redirect(_) | Destination::Respond(_) => {}
+            Destination::Backend(_)
+            | Destination::Split(_)
+            | Destination::Redirect(_)
+            | Destination::Respond(_) => {}
         }
         // A plugin that cannot be found may be a guard.
         steps.retain(|step| step.binding.phase == Phase::Guard || step.binding.fault.is_some());

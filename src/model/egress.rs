@@ -5,7 +5,9 @@ use std::{collections::HashMap, sync::Arc};
 use super::closure::Served;
 use super::forward::Use;
 use super::table::AliasClosure;
-use super::{Action, Backend, ClosedPlace, Closure, Name, ObjectKey, Precision, RequestHead, Route, Table};
+use super::{
+    Action, Backend, ClosedPlace, Closure, Name, ObjectKey, Precision, RequestHead, Route, Table,
+};
 
 /// Egress paths are `/proxy/ALIAS/PATH`.
 pub const EGRESS_ROOT: &str = "/proxy";
@@ -20,21 +22,46 @@ pub(super) struct Candidates<'a> {
 }
 
 impl Table {
-    pub(super) fn match_egress(&self, caller: &Name, head: RequestHead<'_>) -> Option<Candidates<'_>> {
+    pub(super) fn match_egress(
+        &self,
+        caller: &Name,
+        head: RequestHead<'_>,
+    ) -> Option<Candidates<'_>> {
         let (alias, rest) = head.target.split_alias()?;
-        let routes = self.lineage(caller).into_iter().enumerate().flat_map(|(distance, namespace)| {
-            let routes = self.index().egress.get(&(namespace.clone(), alias.clone()));
-            routes.into_iter().flatten().map(move |(key, route)| (distance, key, route))
+        let routes =
+            self.lineage(caller)
+                .into_iter()
+                .enumerate()
+                .flat_map(|(distance, namespace)| {
+                    let routes = self.index().egress.get(&(namespace.clone(), alias.clone()));
+                    routes
+                        .into_iter()
+                        .flatten()
+                        .map(move |(key, route)| (distance, key, route))
+                });
+        let (mut matching, others): (Vec<_>, Vec<_>) = routes.partition(|(.., route)| {
+            route.matcher.matches(RequestHead {
+                target: &rest,
+                ..head
+            })
         });
-        let (mut matching, others): (Vec<_>, Vec<_>) =
-            routes.partition(|(.., route)| route.matcher.matches(RequestHead { target: &rest, ..head }));
-        matching.sort_by_key(|(distance, _, route)| route.matcher.precedence().at_distance(*distance));
-        let below_alias = RequestHead { target: &rest, ..head };
-        if let Some(closed) = self.egress_closure(caller, &alias, below_alias, matching.first().copied()) {
+        matching
+            .sort_by_key(|(distance, _, route)| route.matcher.precedence().at_distance(*distance));
+        let below_alias = RequestHead {
+            target: &rest,
+            ..head
+        };
+        if let Some(closed) =
+            self.egress_closure(caller, &alias, below_alias, matching.first().copied())
+        {
             matching.insert(0, (0, &closed.key, &closed.route));
         }
-        let [matching, others]: [Vec<_>; 2] =
-            [matching, others].map(|routes| routes.into_iter().map(|(_, key, route)| (key, route)).collect());
+        let [matching, others]: [Vec<_>; 2] = [matching, others].map(|routes| {
+            routes
+                .into_iter()
+                .map(|(_, key, route)| (key, route))
+                .collect()
+        });
 
         let action = matching.first().map(|(key, route)| {
             // A longer prefix must not be a way round what the ancestor's own route for this request enforces.
@@ -45,9 +72,19 @@ impl Table {
                     .is_some_and(|(best, _)| *best == theirs)
             };
             let gathered = self.gather(key, route, is_ancestors_best);
-            self.action(Use { key, route, tenant: caller, gathered, mount: Some(&format!("{EGRESS_ROOT}/{alias}")) })
+            self.action(Use {
+                key,
+                route,
+                tenant: caller,
+                gathered,
+                mount: Some(&format!("{EGRESS_ROOT}/{alias}")),
+            })
         });
-        Some(Candidates { matching, others, action })
+        Some(Candidates {
+            matching,
+            others,
+            action,
+        })
     }
 
     /// The closure that takes a call from `best`, the route that would get it, with that one's distance from the caller.
@@ -60,19 +97,35 @@ impl Table {
     ) -> Option<&AliasClosure> {
         let closures = Some(&self.index().closures).filter(|all| !all.is_empty())?;
         let outranks = |distance: usize, closure: &Closure| {
-            let Some((best_distance, key, route)) = best else { return true };
-            if distance != best_distance && closure.matcher.path.length() == route.matcher.path.length() {
+            let Some((best_distance, key, route)) = best else {
+                return true;
+            };
+            if distance != best_distance
+                && closure.matcher.path.length() == route.matcher.path.length()
+            {
                 return distance < best_distance || closure.precision == Precision::Summary;
             }
-            let served = Served { kind: key.kind, matcher: &route.matcher, is_guarded: self.is_guarded(key, route) };
+            let served = Served {
+                kind: key.kind,
+                matcher: &route.matcher,
+                is_guarded: self.is_guarded(key, route),
+            };
             closure.outranks(key.kind, &served)
         };
-        self.lineage(caller).into_iter().enumerate().find_map(|(distance, namespace)| {
-            closures.get(&(namespace.clone(), alias.clone()))?.iter().find(|AliasClosure { closure, .. }| {
-                let is_for_egress = matches!(closure.place, ClosedPlace::Egress(_));
-                is_for_egress && closure.matcher.matches(head) && outranks(distance, closure)
+        self.lineage(caller)
+            .into_iter()
+            .enumerate()
+            .find_map(|(distance, namespace)| {
+                closures
+                    .get(&(namespace.clone(), alias.clone()))?
+                    .iter()
+                    .find(|AliasClosure { closure, .. }| {
+                        let is_for_egress = matches!(closure.place, ClosedPlace::Egress(_));
+                        is_for_egress
+                            && closure.matcher.matches(head)
+                            && outranks(distance, closure)
+                    })
             })
-        })
     }
 
     /// Every backend that an egress call can have. Tenants that only inherit add none.
@@ -81,14 +134,25 @@ impl Table {
         let mut shadows: HashMap<_, Vec<&Name>> = HashMap::new();
         for (namespace, alias) in index.upstreams.keys() {
             for ancestor in self.lineage(namespace).into_iter().skip(1) {
-                shadows.entry((ancestor, alias)).or_default().push(namespace);
+                shadows
+                    .entry((ancestor, alias))
+                    .or_default()
+                    .push(namespace);
             }
         }
         let mut backends = Vec::new();
         for ((namespace, alias), routes) in &index.egress {
-            let below = shadows.get(&(namespace, alias)).into_iter().flatten().copied();
+            let below = shadows
+                .get(&(namespace, alias))
+                .into_iter()
+                .flatten()
+                .copied();
             for tenant in below.chain([namespace]) {
-                backends.extend(routes.iter().filter_map(|(key, route)| self.egress_backend(key, route, tenant)));
+                backends.extend(
+                    routes
+                        .iter()
+                        .filter_map(|(key, route)| self.egress_backend(key, route, tenant)),
+                );
             }
         }
         backends

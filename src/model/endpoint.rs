@@ -20,9 +20,16 @@ impl UpstreamUrl {
     pub fn parse(text: &str) -> Result<Self, String> {
         let written = text.trim();
         // The value is not repeated here: it may hold a password or a token.
-        let authority = written.split_once("://").map_or(written, |(_, rest)| rest).split('/').next();
+        let authority = written
+            .split_once("://")
+            .map_or(written, |(_, rest)| rest)
+            .split('/')
+            .next();
         if authority.is_some_and(|authority| authority.contains('@')) {
-            return Err("the URL has credentials; remove them, and send them with an Upstream's auth".into());
+            return Err(
+                "the URL has credentials; remove them, and send them with an Upstream's auth"
+                    .into(),
+            );
         }
         if written.contains(['?', '#']) {
             return Err("the URL has a query or fragment; remove it".into());
@@ -31,26 +38,52 @@ impl UpstreamUrl {
         let (tls, rest) = match written.split_once("://") {
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
-            _ => return Err(refuse("is not an absolute URL for HTTP; start it with https:// or http://")),
+            _ => {
+                return Err(refuse(
+                    "is not an absolute URL for HTTP; start it with https:// or http://",
+                ));
+            }
         };
         if written.contains(|c: char| c.is_whitespace() || c.is_control() || c == '\\') {
-            return Err(refuse("has a space, backslash or control character; remove it or percent-encode it"));
+            return Err(refuse(
+                "has a space, backslash or control character; remove it or percent-encode it",
+            ));
         }
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let url = url::Url::parse(&format!("{}://{authority}", if tls { "https" } else { "http" }))
-            .map_err(|error| refuse(&format!("is not a URL ({error}); write one such as https://api.example.com")))?;
+        let url = url::Url::parse(&format!(
+            "{}://{authority}",
+            if tls { "https" } else { "http" }
+        ))
+        .map_err(|error| {
+            refuse(&format!(
+                "is not a URL ({error}); write one such as https://api.example.com"
+            ))
+        })?;
         let host = url.host_str().unwrap_or_default();
         let is_name = |host: &str| {
-            host.strip_suffix('.').unwrap_or(host).split('.').all(|label| {
-                !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-            })
+            host.strip_suffix('.')
+                .unwrap_or(host)
+                .split('.')
+                .all(|label| {
+                    !label.is_empty()
+                        && label
+                            .bytes()
+                            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+                })
         };
         if !host.starts_with('[') && (!is_name(host) || host.len() > 254) {
-            return Err(refuse("has no valid host; write one such as https://api.example.com"));
+            return Err(refuse(
+                "has no valid host; write one such as https://api.example.com",
+            ));
         }
         let port = url.port_or_known_default().filter(|&port| port != 0);
         let port = port.ok_or_else(|| refuse("has port 0; use one from 1 to 65535"))?;
-        Ok(Self { tls, host: host.into(), port, base: BasePath::parse(path)? })
+        Ok(Self {
+            tls,
+            host: host.into(),
+            port,
+            base: BasePath::parse(path)?,
+        })
     }
 }
 
@@ -80,7 +113,10 @@ pub struct Endpoint {
 impl Endpoint {
     /// Whether its host is the full name of a Service, which the compiler has found to be permitted.
     pub fn names_service(&self) -> bool {
-        matches!(self.host.splitn(3, '.').nth(2), Some("svc" | "svc.cluster.local" | "svc.cluster.local."))
+        matches!(
+            self.host.splitn(3, '.').nth(2),
+            Some("svc" | "svc.cluster.local" | "svc.cluster.local.")
+        )
     }
 
     pub fn address(&self) -> String {
@@ -92,11 +128,19 @@ impl Endpoint {
 
     /// The host, with the port unless it is the scheme's own.
     pub fn authority(&self) -> String {
-        if self.port == if self.tls { 443 } else { 80 } { self.host.to_string() } else { self.address() }
+        if self.port == if self.tls { 443 } else { 80 } {
+            self.host.to_string()
+        } else {
+            self.address()
+        }
     }
 
     pub fn origin(&self) -> String {
-        format!("{}://{}", if self.tls { "https" } else { "http" }, self.authority())
+        format!(
+            "{}://{}",
+            if self.tls { "https" } else { "http" },
+            self.authority()
+        )
     }
 
     /// The name that its certificate must have.
@@ -217,7 +261,9 @@ impl Backend {
     }
 
     pub(super) fn forget_client_secret(&mut self) {
-        self.tls.iter_mut().for_each(|tls| Arc::make_mut(tls).client_secret = None);
+        self.tls
+            .iter_mut()
+            .for_each(|tls| Arc::make_mut(tls).client_secret = None);
     }
 
     pub(super) fn needs_agent(&self) -> bool {

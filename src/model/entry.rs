@@ -4,8 +4,13 @@ use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, BasePath, Binding, Host, Matcher, Name, ObjectKey, Phase, Policy, Refusal, Sharing, is_default};
-use super::{ClientCa, Closure, FixedResponse, Listeners, PathTemplate, Placement, Redirect, VerifiedDomain};
+use super::{
+    Backend, BasePath, Binding, Host, Matcher, Name, ObjectKey, Phase, Policy, Refusal, Sharing,
+    is_default,
+};
+use super::{
+    ClientCa, Closure, FixedResponse, Listeners, PathTemplate, Placement, Redirect, VerifiedDomain,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -50,8 +55,15 @@ impl RouteSet {
                 return upstream.alias;
             }
         }
-        let alias = Name::from(format!("{}/{}", String::from(owner.clone()), self.upstreams.len()));
-        self.upstreams.push(Arc::new(Upstream { alias: alias.clone(), ..upstream }));
+        let alias = Name::from(format!(
+            "{}/{}",
+            String::from(owner.clone()),
+            self.upstreams.len()
+        ));
+        self.upstreams.push(Arc::new(Upstream {
+            alias: alias.clone(),
+            ..upstream
+        }));
         alias
     }
 }
@@ -82,7 +94,11 @@ impl Entry {
     }
 
     pub fn closures(&self) -> &[Closure] {
-        if let Self::RouteSet(set) = self { &set.closures } else { &[] }
+        if let Self::RouteSet(set) = self {
+            &set.closures
+        } else {
+            &[]
+        }
     }
 
     /// The name that it keeps from other namespaces' wildcards.
@@ -96,7 +112,11 @@ impl Entry {
 
     /// Sorted, and each once.
     pub fn hosts(&self) -> Vec<Host> {
-        let mut hosts: Vec<_> = self.routes().iter().flat_map(|route| route.hosts.iter().cloned()).collect();
+        let mut hosts: Vec<_> = self
+            .routes()
+            .iter()
+            .flat_map(|route| route.hosts.iter().cloned())
+            .collect();
         hosts.sort();
         hosts.dedup();
         hosts
@@ -104,22 +124,40 @@ impl Entry {
 
     /// Who serves it, perhaps several times over. `None` stands for the chart's own pods.
     pub fn gateways(&self) -> impl Iterator<Item = Option<&ObjectKey>> {
-        let listening = if let Self::Listeners(all) = self { Some(&all.gateway) } else { None };
+        let listening = if let Self::Listeners(all) = self {
+            Some(&all.gateway)
+        } else {
+            None
+        };
         let whole = (self.routes().is_empty() && self.closures().is_empty()).then_some(listening);
-        let closing = self.closures().iter().map(|closure| closure.hosts().and_then(|closed| closed.gateway.as_ref()));
-        whole.into_iter().chain(self.routes().iter().map(|route| route.gateway())).chain(closing)
+        let closing = self
+            .closures()
+            .iter()
+            .map(|closure| closure.hosts().and_then(|closed| closed.gateway.as_ref()));
+        whole
+            .into_iter()
+            .chain(self.routes().iter().map(|route| route.gateway()))
+            .chain(closing)
     }
 
     /// Every plugin that the object binds.
     pub fn bindings(&self) -> impl Iterator<Item = &Binding> {
-        let of_upstreams = self.upstreams().iter().flat_map(|it| it.policy.plugins.iter().chain(&it.auth));
-        self.routes().iter().flat_map(|route| &route.policy.plugins).chain(of_upstreams)
+        let of_upstreams = self
+            .upstreams()
+            .iter()
+            .flat_map(|it| it.policy.plugins.iter().chain(&it.auth));
+        self.routes()
+            .iter()
+            .flat_map(|route| &route.policy.plugins)
+            .chain(of_upstreams)
     }
 
     /// The endpoints that a mapping, EnvironmentBackend or Upstream names itself.
     pub fn backend(&self) -> Option<&Backend> {
         match self {
-            Self::Route(route) if let Destination::Backend(backend) = &route.destination => Some(backend),
+            Self::Route(route) if let Destination::Backend(backend) = &route.destination => {
+                Some(backend)
+            }
             Self::Upstream(upstream) => Some(&upstream.backend),
             _ => None,
         }
@@ -169,7 +207,11 @@ pub struct Share {
 
 impl Share {
     pub fn new(alias: Name, weight: u32) -> Self {
-        Self { alias, weight, per_million: None }
+        Self {
+            alias,
+            weight,
+            per_million: None,
+        }
     }
 }
 
@@ -178,9 +220,12 @@ impl Destination {
         let (only, shares) = match self {
             Self::Alias(alias) => (Some(alias), &[][..]),
             Self::Split(shares) => (None, &shares[..]),
-            Self::Backend(_) | Self::Redirect(_) | Self::Respond(_) | Self::Broken(_) => (None, &[][..]),
+            Self::Backend(_) | Self::Redirect(_) | Self::Respond(_) | Self::Broken(_) => {
+                (None, &[][..])
+            }
         };
-        only.into_iter().chain(shares.iter().map(|share| &share.alias))
+        only.into_iter()
+            .chain(shares.iter().map(|share| &share.alias))
     }
 }
 
@@ -269,32 +314,44 @@ impl Route {
 
     /// Whether it has a guard of its own, and not only through its Upstream or an ancestor.
     pub fn has_guard(&self) -> bool {
-        self.client_ca.as_ref().is_some_and(|authority| !authority.optional)
+        self.client_ca
+            .as_ref()
+            .is_some_and(|authority| !authority.optional)
             || self.query_allowlist.is_some()
             || self.policy.guard_sharing().is_some()
     }
 
     /// Whether it does more on `host` than redirect to another of its hosts.
     pub fn is_at_home_on(&self, host: &Host) -> bool {
-        self.canonical_host.as_ref().is_none_or(|canonical| canonical == host)
+        self.canonical_host
+            .as_ref()
+            .is_none_or(|canonical| canonical == host)
     }
 
     /// Itself, or for a split the route that each share's requests take.
     pub fn legs(&self) -> Vec<Cow<'_, Self>> {
         match &self.destination {
-            Destination::Split(shares) => shares.iter().map(|share| Cow::Owned(self.via(&share.alias))).collect(),
+            Destination::Split(shares) => shares
+                .iter()
+                .map(|share| Cow::Owned(self.via(&share.alias)))
+                .collect(),
             _ => vec![Cow::Borrowed(self)],
         }
     }
 
     pub(super) fn via(&self, alias: &Name) -> Self {
-        Self { destination: Destination::Alias(alias.clone()), ..self.clone() }
+        Self {
+            destination: Destination::Alias(alias.clone()),
+            ..self.clone()
+        }
     }
 
     /// Its TLS Secret, unless that is missing or must not be served.
     pub fn fit_certificate(&self) -> Option<&Name> {
-        let unfit =
-            matches!(self.destination, Destination::Broken(Refusal::InvalidCertificate | Refusal::SecretNotFound));
+        let unfit = matches!(
+            self.destination,
+            Destination::Broken(Refusal::InvalidCertificate | Refusal::SecretNotFound)
+        );
         self.certificate.as_ref().filter(|_| !unfit)
     }
 }
@@ -330,7 +387,11 @@ impl Upstream {
     pub fn has_own_destination(&self) -> bool {
         self.has_own_endpoints()
             || self.backend.needs_agent()
-            || self.backend.health_check.as_ref().is_some_and(|check| check.host.is_some())
+            || self
+                .backend
+                .health_check
+                .as_ref()
+                .is_some_and(|check| check.host.is_some())
     }
 }
 

@@ -3,8 +3,13 @@
 use std::sync::Arc;
 
 use super::sharing::Gathered;
-use super::{Action, Backend, Check, Destination, Extras, Forward, Inherited, Mirror, Name, ObjectKey, PathPrefix};
-use super::{Policy, Refusal, Reply, ReplyKind, ResponsePolicy, Route, Share, Sharing, Table, Target};
+use super::{
+    Action, Backend, Check, Destination, Extras, Forward, Inherited, Mirror, Name, ObjectKey,
+    PathPrefix,
+};
+use super::{
+    Policy, Refusal, Reply, ReplyKind, ResponsePolicy, Route, Share, Sharing, Table, Target,
+};
 
 /// A route and all that bears on it.
 pub(super) struct Use<'a> {
@@ -21,15 +26,25 @@ impl Table {
     pub(super) fn action(&self, used: Use<'_>) -> Action {
         let upstream = match &used.route.destination {
             Destination::Alias(alias) => self.resolve(used.tenant, alias),
-            Destination::Backend(backend) => {
-                Inherited { backend: backend.declared_in(&used.key.namespace), ..Inherited::default() }
-            }
+            Destination::Backend(backend) => Inherited {
+                backend: backend.declared_in(&used.key.namespace),
+                ..Inherited::default()
+            },
             Destination::Split(shares) => {
-                let leg = |share: &Share| (share.weight, self.ingress_action(used.key, &used.route.via(&share.alias)));
+                let leg = |share: &Share| {
+                    (
+                        share.weight,
+                        self.ingress_action(used.key, &used.route.via(&share.alias)),
+                    )
+                };
                 return Action::Split(shares.iter().map(leg).collect());
             }
-            Destination::Redirect(redirect) => return reply(used, ReplyKind::Redirect(redirect.clone())),
-            Destination::Respond(response) => return reply(used, ReplyKind::Respond(response.clone())),
+            Destination::Redirect(redirect) => {
+                return reply(used, ReplyKind::Redirect(redirect.clone()));
+            }
+            Destination::Respond(response) => {
+                return reply(used, ReplyKind::Respond(response.clone()));
+            }
             Destination::Broken(refusal) => return Action::Refuse(*refusal),
         };
         if upstream.disabled {
@@ -38,11 +53,20 @@ impl Table {
         if let Some(overreach) = self.overreach(used.key, used.route, &upstream) {
             return Action::Refuse(overreach.refusal());
         }
-        let broken_step = || used.gathered.steps.iter().find_map(|step| step.binding.fault);
+        let broken_step = || {
+            used.gathered
+                .steps
+                .iter()
+                .find_map(|step| step.binding.fault)
+        };
         match upstream.fault().or_else(broken_step) {
             Some(refusal) => Action::Refuse(refusal),
             None => {
-                let mirrors = used.route.mirrors.iter().filter_map(|share| self.mirror(used.key, used.route, share));
+                let mirrors = used
+                    .route
+                    .mirrors
+                    .iter()
+                    .filter_map(|share| self.mirror(used.key, used.route, share));
                 let mirrors = mirrors.collect();
                 Action::Forward(Arc::new(combine(used, upstream, mirrors)))
             }
@@ -51,21 +75,51 @@ impl Table {
 
     pub(super) fn ingress_action(&self, key: &ObjectKey, route: &Route) -> Action {
         let gathered = self.gather(key, route, |_| false);
-        self.action(Use { key, route, tenant: &key.namespace, gathered, mount: None })
+        self.action(Use {
+            key,
+            route,
+            tenant: &key.namespace,
+            gathered,
+            mount: None,
+        })
     }
 
     /// A copy has passed the route's own limit and plugins. It has yet to pass those that guard the mirror's alias.
     fn mirror(&self, key: &ObjectKey, route: &Route, share: &Share) -> Option<Mirror> {
-        let policy = Arc::new(Policy { request_headers: route.policy.request_headers.clone(), ..Policy::default() });
-        let action = self.ingress_action(key, &Route { mirrors: Vec::new(), policy, ..route.via(&share.alias) });
-        let per_million = share.per_million.unwrap_or(share.weight.saturating_mul(10_000));
-        Some(Mirror { percent: share.weight, per_million, forward: action.forward()?.clone() })
+        let policy = Arc::new(Policy {
+            request_headers: route.policy.request_headers.clone(),
+            ..Policy::default()
+        });
+        let action = self.ingress_action(
+            key,
+            &Route {
+                mirrors: Vec::new(),
+                policy,
+                ..route.via(&share.alias)
+            },
+        );
+        let per_million = share
+            .per_million
+            .unwrap_or(share.weight.saturating_mul(10_000));
+        Some(Mirror {
+            percent: share.weight,
+            per_million,
+            forward: action.forward()?.clone(),
+        })
     }
 
     /// For a split, that of the first share with CORS, which then answers the preflights.
     pub(super) fn response_policy(&self, tenant: &Name, route: &Route) -> ResponsePolicy {
-        let upstreams = route.destination.aliases().map(|alias| self.resolve(tenant, alias));
-        response_policy(&route.policy, &upstreams.min_by_key(|upstream| upstream.cors.is_none()).unwrap_or_default())
+        let upstreams = route
+            .destination
+            .aliases()
+            .map(|alias| self.resolve(tenant, alias));
+        response_policy(
+            &route.policy,
+            &upstreams
+                .min_by_key(|upstream| upstream.cors.is_none())
+                .unwrap_or_default(),
+        )
     }
 
     /// Why a plugin that an ancestor's route passes to this one cannot run.
@@ -73,21 +127,45 @@ impl Table {
         if self.index().sharing.is_empty() && self.index().closures.is_empty() {
             return None;
         }
-        route.legs().iter().flat_map(|leg| self.gather(key, leg, |_| false).steps).find_map(|step| step.binding.fault)
+        route
+            .legs()
+            .iter()
+            .flat_map(|leg| self.gather(key, leg, |_| false).steps)
+            .find_map(|step| step.binding.fault)
     }
 
     /// Where an egress route leads for `tenant`, even if a private plugin is broken: descendants do not run it.
-    pub(super) fn egress_backend(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Option<Arc<Backend>> {
-        let Destination::Alias(alias) = &route.destination else { return None };
+    pub(super) fn egress_backend(
+        &self,
+        key: &ObjectKey,
+        route: &Route,
+        tenant: &Name,
+    ) -> Option<Arc<Backend>> {
+        let Destination::Alias(alias) = &route.destination else {
+            return None;
+        };
         let upstream = self.resolve(tenant, alias);
-        let reachable = !upstream.disabled && upstream.broken.is_none() && !upstream.backend.endpoints.is_empty();
-        let used = Use { key, route, tenant, gathered: Gathered::default(), mount: None };
+        let reachable = !upstream.disabled
+            && upstream.broken.is_none()
+            && !upstream.backend.endpoints.is_empty();
+        let used = Use {
+            key,
+            route,
+            tenant,
+            gathered: Gathered::default(),
+            mount: None,
+        };
         reachable.then(|| combine(used, upstream, Vec::new()).target.backend)
     }
 
     /// The route's own limit and plugins, after those that ancestors' routes pass to it: all that a route with the
     /// same match shares, and what a route that it `displaces` enforces.
-    pub(super) fn gather(&self, key: &ObjectKey, route: &Route, displaces: impl Fn(&ObjectKey) -> bool) -> Gathered {
+    pub(super) fn gather(
+        &self,
+        key: &ObjectKey,
+        route: &Route,
+        displaces: impl Fn(&ObjectKey) -> bool,
+    ) -> Gathered {
         let mut gathered = Gathered::default();
         let lineage = self.lineage(&key.namespace);
         if let Destination::Alias(alias) = &route.destination {
@@ -95,11 +173,19 @@ impl Table {
                 let alias_key = ((*ancestor).clone(), alias.clone());
                 for closed in self.index().closures.get(&alias_key).into_iter().flatten() {
                     if closed.closure.reaches(route) {
-                        gathered.add(&closed.key, depth, &Policy::failing(Sharing::Enforce), Sharing::Enforce);
+                        gathered.add(
+                            &closed.key,
+                            depth,
+                            &Policy::failing(Sharing::Enforce),
+                            Sharing::Enforce,
+                        );
                     }
                 }
-                for (their_key, theirs) in self.index().sharing.get(&alias_key).into_iter().flatten() {
-                    if theirs.matcher.path == route.matcher.path && theirs.matcher.shares_a_method_with(&route.matcher)
+                for (their_key, theirs) in
+                    self.index().sharing.get(&alias_key).into_iter().flatten()
+                {
+                    if theirs.matcher.path == route.matcher.path
+                        && theirs.matcher.shares_a_method_with(&route.matcher)
                     {
                         gathered.add(their_key, depth, &theirs.policy, Sharing::Inherit);
                     } else if displaces(their_key) {
@@ -116,10 +202,27 @@ impl Table {
 fn response_policy(own: &Policy, upstream: &Inherited) -> ResponsePolicy {
     let mut headers = upstream.response_headers.clone();
     headers.extend(own.response_headers.clone());
-    ResponsePolicy { headers, cors: own.cors.as_ref().or(upstream.cors.as_ref()).cloned().map(Box::new) }
+    ResponsePolicy {
+        headers,
+        cors: own
+            .cors
+            .as_ref()
+            .or(upstream.cors.as_ref())
+            .cloned()
+            .map(Box::new),
+    }
 }
 
-fn reply(Use { key, route, tenant, gathered: Gathered { limits, mut steps }, .. }: Use<'_>, kind: ReplyKind) -> Action {
+fn reply(
+    Use {
+        key,
+        route,
+        tenant,
+        gathered: Gathered { limits, mut steps },
+        ..
+    }: Use<'_>,
+    kind: ReplyKind,
+) -> Action {
     if let Some(refusal) = steps.iter().find_map(|step| step.binding.fault) {
         return Action::Refuse(refusal);
     }
@@ -134,16 +237,34 @@ fn reply(Use { key, route, tenant, gathered: Gathered { limits, mut steps }, .. 
         borrowers_headers: None,
         extras: None,
     };
-    Action::Reply(Arc::new(Reply { kind, check: Arc::new(check) }))
+    Action::Reply(Arc::new(Reply {
+        kind,
+        check: Arc::new(check),
+    }))
 }
 
 fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward {
-    let Use { key, route, tenant, gathered, mount } = used;
+    let Use {
+        key,
+        route,
+        tenant,
+        gathered,
+        mount,
+    } = used;
     let mut response = response_policy(&route.policy, &upstream);
     response.cors.take_if(|_| mount.is_some());
-    let is_borrowed = upstream.credential_owners().any(|owner| owner.namespace != *tenant);
+    let is_borrowed = upstream
+        .credential_owners()
+        .any(|owner| owner.namespace != *tenant);
     let mut borrowers_headers = upstream.shadows_headers.clone();
-    let Inherited { nearest, mut backend, auth, mut request_headers, handling, .. } = upstream;
+    let Inherited {
+        nearest,
+        mut backend,
+        auth,
+        mut request_headers,
+        handling,
+        ..
+    } = upstream;
     // The limit and the plugins are in `gathered`.
     let Policy {
         request_headers: own_request_headers,
@@ -166,40 +287,74 @@ fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward 
     }
     let borrowers_headers = is_borrowed.then(|| Box::new(borrowers_headers));
 
-    let Gathered { mut limits, mut steps } = upstream.gathered;
+    let Gathered {
+        mut limits,
+        mut steps,
+    } = upstream.gathered;
     limits.extend(gathered.limits);
-    steps.extend(gathered.steps.into_iter().chain(auth.filter(|auth| auth.binding.is_credential())));
+    steps.extend(
+        gathered
+            .steps
+            .into_iter()
+            .chain(auth.filter(|auth| auth.binding.is_credential())),
+    );
     steps.sort_by_key(|step| (step.binding.phase, step.depth));
 
     let mounted = |prefix: &PathPrefix| match mount {
         Some(mount) => PathPrefix::from_checked(&[mount, prefix.as_str()].concat()),
         None => prefix.clone(),
     };
-    let (matcher, handling) = (&route.matcher, own_handling.or(handling));
-    let extras = (!handling.does_nothing() || route.replace_path.is_some() || !mirrors.is_empty()).then(|| {
-        let replace_path = route.replace_path.clone().map(|template| (template, matcher.conditions.path_regex.clone()));
-        Box::new(Extras { handling, prefix: mounted(&matcher.path.prefix), replace_path, mirrors })
-    });
+    let matcher = &route.matcher;
+    let handling = own_handling.or(handling);
+    let extras = (!handling.does_nothing() || route.replace_path.is_some() || !mirrors.is_empty())
+        .then(|| {
+            let replace_path = route
+                .replace_path
+                .clone()
+                .map(|template| (template, matcher.conditions.path_regex.clone()));
+            Box::new(Extras {
+                handling,
+                prefix: mounted(&matcher.path.prefix),
+                replace_path,
+                mirrors,
+            })
+        });
     let target = Target {
-        strip: if route.strip { mounted(&matcher.path.prefix) } else { mounted(&PathPrefix::default()) },
+        strip: if route.strip {
+            mounted(&matcher.path.prefix)
+        } else {
+            mounted(&PathPrefix::default())
+        },
         add: backend.base.join(&route.add),
         backend,
         request_headers,
         response,
     };
-    let is_checked = mount.is_some() || route.query_allowlist.is_some() || !limits.is_empty() || !steps.is_empty();
-    let reflects = target.response.cors.as_ref().is_some_and(|cors| cors.reflects);
-    let check = (is_checked || reflects || extras.is_some() || target.backend.needs_agent()).then(|| {
-        let query_allowlist = route.query_allowlist.clone();
-        Arc::new(Check {
-            route: key.clone(),
-            tenant: tenant.clone(),
-            query_allowlist,
-            limits,
-            steps,
-            borrowers_headers,
-            extras,
-        })
-    });
-    Forward { upstream: nearest, target, check }
+    let is_checked = mount.is_some()
+        || route.query_allowlist.is_some()
+        || !limits.is_empty()
+        || !steps.is_empty();
+    let reflects = target
+        .response
+        .cors
+        .as_ref()
+        .is_some_and(|cors| cors.reflects);
+    let check =
+        (is_checked || reflects || extras.is_some() || target.backend.needs_agent()).then(|| {
+            let query_allowlist = route.query_allowlist.clone();
+            Arc::new(Check {
+                route: key.clone(),
+                tenant: tenant.clone(),
+                query_allowlist,
+                limits,
+                steps,
+                borrowers_headers,
+                extras,
+            })
+        });
+    Forward {
+        upstream: nearest,
+        target,
+        check,
+    }
 }

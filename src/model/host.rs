@@ -22,31 +22,53 @@ impl Host {
             return refuse("is empty; write a name such as example.com");
         }
         if name.contains(['/', ':']) {
-            let bare = name.rsplit("://").next().and_then(|rest| rest.split(['/', ':']).next());
-            let bare = bare.filter(|bare| !bare.is_empty()).unwrap_or("example.com");
-            return refuse(&format!("has a scheme, port or path; write the bare name, such as {bare}"));
+            let bare = name
+                .rsplit("://")
+                .next()
+                .and_then(|rest| rest.split(['/', ':']).next());
+            let bare = bare
+                .filter(|bare| !bare.is_empty())
+                .unwrap_or("example.com");
+            return refuse(&format!(
+                "has a scheme, port or path; write the bare name, such as {bare}"
+            ));
         }
-        let (star, rest) = name.strip_prefix("*.").map_or(("", name), |rest| ("*.", rest));
+        let (star, rest) = name
+            .strip_prefix("*.")
+            .map_or(("", name), |rest| ("*.", rest));
         if rest.contains('*') {
-            return refuse("has a misplaced *; a wildcard is the whole first label, as in *.example.com");
+            return refuse(
+                "has a misplaced *; a wildcard is the whole first label, as in *.example.com",
+            );
         }
         let Ok(ascii) = idna::domain_to_ascii(rest) else {
             return refuse("is not a valid international name; check its characters");
         };
         // Names that are typed as punycode are meant.
         if !rest.is_ascii()
-            && let Some(stray) = idna::domain_to_unicode(&ascii).0.chars().find(|&c| is_stray_punctuation(c))
+            && let Some(stray) = idna::domain_to_unicode(&ascii)
+                .0
+                .chars()
+                .find(|&c| is_stray_punctuation(c))
         {
             let code = u32::from(stray);
-            return refuse(&format!("has '{stray}' (U+{code:04X}), which is no part of a name; remove it, or type -"));
+            return refuse(&format!(
+                "has '{stray}' (U+{code:04X}), which is no part of a name; remove it, or type -"
+            ));
         }
         if !ascii.split('.').all(is_label) {
-            return refuse("is not a host name; use labels of 1 to 63 letters, digits and inner hyphens");
+            return refuse(
+                "is not a host name; use labels of 1 to 63 letters, digits and inner hyphens",
+            );
         }
         if star.len() + ascii.len() > 253 {
             return refuse("is longer than 253 characters; shorten it");
         }
-        if ascii.rsplit('.').next().is_some_and(|last| last.bytes().all(|byte| byte.is_ascii_digit())) {
+        if ascii
+            .rsplit('.')
+            .next()
+            .is_some_and(|last| last.bytes().all(|byte| byte.is_ascii_digit()))
+        {
             return refuse("is an IP address; use a host name");
         }
         Ok(Self(format!("{star}{ascii}").into()))
@@ -63,12 +85,16 @@ impl Host {
 
     /// As Gateway API reads a wildcard, it stands for one label or more.
     pub fn covers_at_any_depth(&self, other: &Self) -> bool {
-        self.0.strip_prefix('*').map_or(self == other, |suffix| other.0.ends_with(suffix))
+        self.0
+            .strip_prefix('*')
+            .map_or(self == other, |suffix| other.0.ends_with(suffix))
     }
 
     /// The wildcards that match `name` at any depth, longest first and down to `*`.
     pub fn wildcards_over(name: &str) -> impl Iterator<Item = String> {
-        name.match_indices('.').map(|(at, _)| format!("*{}", &name[at..])).chain(["*".into()])
+        name.match_indices('.')
+            .map(|(at, _)| format!("*{}", &name[at..]))
+            .chain(["*".into()])
     }
 
     pub fn as_str(&self) -> &str {
@@ -96,7 +122,8 @@ impl Host {
 
     /// Whether a certificate for `pattern` is good for this host.
     pub fn is_covered_by(&self, pattern: &str) -> bool {
-        self.as_str() == pattern || Self::wildcard_over(&self.0).is_some_and(|wildcard| wildcard == pattern)
+        self.as_str() == pattern
+            || Self::wildcard_over(&self.0).is_some_and(|wildcard| wildcard == pattern)
     }
 }
 
@@ -105,7 +132,8 @@ fn is_stray_punctuation(c: char) -> bool {
     /// Those that RFC 5892 allows.
     const IN_WORDS: [char; 5] = ['\u{b7}', '\u{5f3}', '\u{5f4}', '\u{f0b}', '\u{30fb}'];
     let category = CodePointMapData::<GeneralCategory>::new().get(c);
-    let is_sign = GeneralCategoryGroup::Punctuation.contains(category) || category == GeneralCategory::MathSymbol;
+    let is_sign = GeneralCategoryGroup::Punctuation.contains(category)
+        || category == GeneralCategory::MathSymbol;
     is_sign && !c.is_ascii() && !IN_WORDS.contains(&c)
 }
 
@@ -113,7 +141,9 @@ fn is_label(label: &str) -> bool {
     (1..=63).contains(&label.len())
         && !label.starts_with('-')
         && !label.ends_with('-')
-        && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+        && label
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
 
 impl Borrow<str> for Host {

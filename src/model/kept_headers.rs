@@ -13,7 +13,11 @@ impl KeptHeaders {
         let name = text.trim().to_ascii_lowercase();
         if ["", "*"].contains(&name.as_str()) {
             Ok(name)
-        } else if !has_a_separator(&name) || !name.bytes().all(|byte| is_usual(byte) || b"_.".contains(&byte)) {
+        } else if !has_a_separator(&name)
+            || !name
+                .bytes()
+                .all(|byte| is_usual(byte) || b"_.".contains(&byte))
+        {
             Err("write header names that have _ or ., such as api_key".into())
         } else if poses_as_the_gateways(&name) {
             Err("it could pose as a header that the gateway manages; remove it".into())
@@ -28,8 +32,10 @@ impl KeptHeaders {
 
     /// Whether a client's header of this name gets past the gateway's door.
     pub fn passes(&self, name: &str) -> bool {
-        let is_kept = || self.keeps_all() || self.0.iter().any(|kept| kept.eq_ignore_ascii_case(name));
-        name.bytes().all(is_usual) || (has_a_separator(name) && is_kept() && !poses_as_the_gateways(name))
+        let is_kept =
+            || self.keeps_all() || self.0.iter().any(|kept| kept.eq_ignore_ascii_case(name));
+        name.bytes().all(is_usual)
+            || (has_a_separator(name) && is_kept() && !poses_as_the_gateways(name))
     }
 }
 
@@ -43,13 +49,24 @@ fn has_a_separator(name: &str) -> bool {
 
 /// Whether `name` is another spelling of `other`, which a backend may take for it.
 pub fn poses_as(name: &str, other: &str) -> bool {
-    let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
+    let fold = |byte: u8| {
+        if byte.is_ascii_alphanumeric() {
+            byte.to_ascii_lowercase()
+        } else {
+            b'-'
+        }
+    };
     name.bytes().map(fold).eq(other.bytes().map(fold)) && !name.eq_ignore_ascii_case(other)
 }
 
 fn poses_as_the_gateways(name: &str) -> bool {
-    MANAGED_HEADERS.iter().chain(&DROPPED_HEADERS).any(|own| poses_as(name, own))
-        || name.get(..PRIVATE_HEADER_PREFIX.len()).is_some_and(|start| poses_as(start, PRIVATE_HEADER_PREFIX))
+    MANAGED_HEADERS
+        .iter()
+        .chain(&DROPPED_HEADERS)
+        .any(|own| poses_as(name, own))
+        || name
+            .get(..PRIVATE_HEADER_PREFIX.len())
+            .is_some_and(|start| poses_as(start, PRIVATE_HEADER_PREFIX))
 }
 
 #[cfg(test)]
@@ -59,8 +76,17 @@ mod tests {
     #[test]
     fn no_flag_keeps_a_header_that_poses_as_the_gateways() {
         let all = KeptHeaders(vec!["*".into()]);
-        for name in ["x_forwarded_for", "X-Forwarded.Host", "transfer_encoding", "x_pointsman_port", "x_real_ip"] {
-            assert!(!all.passes(name) && KeptHeaders::parse_name(name).is_err(), "{name}");
+        for name in [
+            "x_forwarded_for",
+            "X-Forwarded.Host",
+            "transfer_encoding",
+            "x_pointsman_port",
+            "x_real_ip",
+        ] {
+            assert!(
+                !all.passes(name) && KeptHeaders::parse_name(name).is_err(),
+                "{name}"
+            );
         }
         assert!(all.passes("api_key") && !KeptHeaders::default().passes("api_key"));
     }

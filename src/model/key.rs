@@ -31,14 +31,24 @@ impl ObjectKey {
             _ if kind.is_namespaced() => namespace,
             _ => "",
         };
-        Self { kind, namespace: namespace.into(), name: name.into() }
+        Self {
+            kind,
+            namespace: namespace.into(),
+            name: name.into(),
+        }
     }
 }
 
 /// Keys that are compared are mostly clones of each other, and then their text need not be fetched from memory.
 impl Ord for ObjectKey {
     fn cmp(&self, other: &Self) -> Ordering {
-        let compare = |a: &Name, b: &Name| if Arc::ptr_eq(a, b) { Ordering::Equal } else { a.cmp(b) };
+        let compare = |a: &Name, b: &Name| {
+            if Arc::ptr_eq(a, b) {
+                Ordering::Equal
+            } else {
+                a.cmp(b)
+            }
+        };
         (self.kind.cmp(&other.kind))
             .then_with(|| compare(&self.namespace, &other.namespace))
             .then_with(|| compare(&self.name, &other.name))
@@ -69,10 +79,15 @@ pub fn differing<'a, T>(
     right: &'a BTreeMap<ObjectKey, T>,
     is_same: impl Fn(&T, &T) -> bool,
 ) -> impl Iterator<Item = &'a ObjectKey> {
-    let (mut left, mut right) = (left.iter().peekable(), right.iter().peekable());
+    let mut left = left.iter().peekable();
+    let mut right = right.iter().peekable();
     std::iter::from_fn(move || {
         loop {
-            match left.peek().zip(right.peek()).map(|((a, _), (b, _))| a.cmp(b)) {
+            match left
+                .peek()
+                .zip(right.peek())
+                .map(|((a, _), (b, _))| a.cmp(b))
+            {
                 Some(Ordering::Equal) => {
                     let ((key, a), (_, b)) = left.next().zip(right.next())?;
                     if !is_same(a, b) {
@@ -80,7 +95,9 @@ pub fn differing<'a, T>(
                     }
                 }
                 Some(Ordering::Greater) => return right.next().map(|(key, _)| key),
-                Some(Ordering::Less) | None => return left.next().or_else(|| right.next()).map(|(key, _)| key),
+                Some(Ordering::Less) | None => {
+                    return left.next().or_else(|| right.next()).map(|(key, _)| key);
+                }
             }
         }
     })
@@ -107,7 +124,9 @@ impl TryFrom<String> for ObjectKey {
     fn try_from(text: String) -> Result<Self, String> {
         let mut parts = text.splitn(3, '/');
         match (parts.next(), parts.next(), parts.next()) {
-            (Some(kind), Some(namespace), Some(name)) => Ok(Self::new(kind.parse()?, namespace, name)),
+            (Some(kind), Some(namespace), Some(name)) => {
+                Ok(Self::new(kind.parse()?, namespace, name))
+            }
             _ => Err(format!("{text:?} is not Kind/namespace/name")),
         }
     }

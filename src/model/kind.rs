@@ -91,7 +91,10 @@ impl Kind {
 
     /// Whether its objects get verdicts, if they are ours to serve. The others are only referred to.
     pub fn is_judged(self) -> bool {
-        !matches!(self, Self::IngressClass | Self::GatewayClass | Self::ReferenceGrant)
+        !matches!(
+            self,
+            Self::IngressClass | Self::GatewayClass | Self::ReferenceGrant
+        )
     }
 
     /// The name in API paths.
@@ -109,7 +112,10 @@ impl FromStr for Kind {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::ALL.into_iter().find(|kind| kind.as_str() == text).ok_or_else(|| format!("{text:?} is no Pointsman kind"))
+        Self::ALL
+            .into_iter()
+            .find(|kind| kind.as_str() == text)
+            .ok_or_else(|| format!("{text:?} is no Pointsman kind"))
     }
 }
 

@@ -13,7 +13,8 @@ use super::closed_rules::{ClosedRule, ClosedRules, close};
 use super::rule::HostRank;
 use super::verified_domain::VerifiedDomains;
 use super::{
-    HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Table, VirtualHost,
+    HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Table,
+    VirtualHost,
 };
 use super::{ValueMatch, across_kinds, virtual_hosts};
 
@@ -38,8 +39,10 @@ struct Place<'a> {
 }
 
 pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<VirtualHost>> {
-    let listeners: HashMap<_, _> =
-        table.listeners(gateway).map(|it| ((it.id.port, it.id.hostname.as_str()), &it.id)).collect();
+    let listeners: HashMap<_, _> = table
+        .listeners(gateway)
+        .map(|it| ((it.id.port, it.id.hostname.as_str()), &it.id))
+        .collect();
     let mut named = virtual_hosts::rules_by_host(table, |_| true);
     for listener in listeners.values() {
         named.entry(listener.hostname.clone()).or_default();
@@ -53,30 +56,63 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Vi
         closures: ClosedRules::of(table),
         domains,
     };
-    let hosts: BTreeSet<_> =
-        builder.named.keys().chain(&builder.domain_hosts).chain(builder.closures.hosts()).collect();
-    hosts.into_iter().map(|host| (host.clone(), builder.virtual_host(host))).collect()
+    let hosts: BTreeSet<_> = builder
+        .named
+        .keys()
+        .chain(&builder.domain_hosts)
+        .chain(builder.closures.hosts())
+        .collect();
+    hosts
+        .into_iter()
+        .map(|host| (host.clone(), builder.virtual_host(host)))
+        .collect()
 }
 
 /// A Domain's name and all below it need virtual hosts of their own, if some wildcard over them is not granted them.
 fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>) -> HashSet<Host> {
     let wildcards = named.iter().filter(|(host, _)| host.is_wildcard());
     let namespaces: HashMap<&str, HashSet<&Name>> = wildcards
-        .map(|(host, rules)| (host.as_str(), rules.iter().map(|rule| &rule.owner.namespace).collect()))
+        .map(|(host, rules)| {
+            (
+                host.as_str(),
+                rules.iter().map(|rule| &rule.owner.namespace).collect(),
+            )
+        })
         .collect();
     let is_trespassed = |name: &&Host| {
-        let mut over = Host::wildcards_over(name.as_str()).filter_map(|over| namespaces.get(over.as_str()));
-        over.any(|namespaces| namespaces.iter().any(|namespace| domains.divide(namespace, name)))
+        let mut over =
+            Host::wildcards_over(name.as_str()).filter_map(|over| namespaces.get(over.as_str()));
+        over.any(|namespaces| {
+            namespaces
+                .iter()
+                .any(|namespace| domains.divide(namespace, name))
+        })
     };
-    domains.names().filter(is_trespassed).flat_map(|name| [name.clone(), name.wildcard_below()]).collect()
+    domains
+        .names()
+        .filter(is_trespassed)
+        .flat_map(|name| [name.clone(), name.wildcard_below()])
+        .collect()
 }
 
 impl Builder<'_> {
     fn virtual_host(&self, host: &Host) -> Arc<VirtualHost> {
-        let names = Vec::from_iter([host.to_string()].into_iter().chain(Host::wildcards_over(host.as_str())));
-        let listener_on = |port: &u16| names.iter().find_map(|name| self.listeners.get(&(*port, name.as_str())));
+        let names = Vec::from_iter(
+            [host.to_string()]
+                .into_iter()
+                .chain(Host::wildcards_over(host.as_str())),
+        );
+        let listener_on = |port: &u16| {
+            names
+                .iter()
+                .find_map(|name| self.listeners.get(&(*port, name.as_str())))
+        };
         let listeners = self.ports.iter().filter_map(listener_on).copied().collect();
-        let place = Place { host, names, listeners };
+        let place = Place {
+            host,
+            names,
+            listeners,
+        };
 
         let others = across_kinds::sort(self.other_kinds(host));
         let mut attached = self.attached(&place);
@@ -86,11 +122,21 @@ impl Builder<'_> {
             attached.retain(|rule| owners.contains(&rule.owner.namespace));
         }
         let mut virtual_host = self.unfilled(host, &attached, &others);
-        let [attached, others] = [attached, others]
-            .map(|rules| Vec::from_iter(rules.iter().filter_map(|rule| self.on_its_ports(rule, &place))));
+        let [attached, others] = [attached, others].map(|rules| {
+            Vec::from_iter(
+                rules
+                    .iter()
+                    .filter_map(|rule| self.on_its_ports(rule, &place)),
+            )
+        });
         let rules = across_kinds::with_attached(attached, others);
-        let closures = self.closures.for_virtual_host(host, place.names.iter().map(String::as_str), &rules);
-        let closures = closures.into_iter().filter_map(|closed| self.placed(closed, &place)).collect();
+        let closures =
+            self.closures
+                .for_virtual_host(host, place.names.iter().map(String::as_str), &rules);
+        let closures = closures
+            .into_iter()
+            .filter_map(|closed| self.placed(closed, &place))
+            .collect();
         virtual_host.rules = close(rules, closures);
         Arc::new(virtual_host.indexed())
     }
@@ -98,9 +144,15 @@ impl Builder<'_> {
     /// All but the rules.
     fn unfilled(&self, host: &Host, attached: &[Rule], others: &[Rule]) -> VirtualHost {
         let certifies = |placement: &Placement| placement.certified.contains(host);
-        let is_certified = attached.iter().filter_map(|rule| rule.route.placement.as_deref()).any(certifies);
-        let brings_certificate = others.iter().any(|rule| rule.route.fit_certificate().is_some());
-        let is_ordered = self.named.contains_key(host) && virtual_hosts::wants_certificate(host, others);
+        let is_certified = attached
+            .iter()
+            .filter_map(|rule| rule.route.placement.as_deref())
+            .any(certifies);
+        let brings_certificate = others
+            .iter()
+            .any(|rule| rule.route.fit_certificate().is_some());
+        let is_ordered =
+            self.named.contains_key(host) && virtual_hosts::wants_certificate(host, others);
         // The wildcard of our own kinds stands for one label, unless deeper names need this virtual host too.
         let stands_for_one_label = others.iter().any(|rule| rule.route.hosts.contains(host))
             && !attached.iter().any(|rule| rule.route.hosts.contains(host))
@@ -117,20 +169,42 @@ impl Builder<'_> {
     fn other_kinds(&self, host: &Host) -> Vec<Rule> {
         let of = |name: &str| self.named.get(name).filter(|rules| !rules.is_empty());
         let over = || of(&Host::wildcard_over(host.as_str())?);
-        let catch_all = || if self.named.contains_key(host) { None } else { of("*") };
-        let rules = of(host.as_str()).or_else(over).or_else(catch_all).into_iter().flatten();
+        let catch_all = || {
+            if self.named.contains_key(host) {
+                None
+            } else {
+                of("*")
+            }
+        };
+        let rules = of(host.as_str())
+            .or_else(over)
+            .or_else(catch_all)
+            .into_iter()
+            .flatten();
         let is_allowed = |rule: &Rule| {
-            let names_it = rule.route.hosts.iter().any(|named| named == host || named.is_any());
+            let names_it = rule
+                .route
+                .hosts
+                .iter()
+                .any(|named| named == host || named.is_any());
             names_it || self.domains.allow(&rule.owner.namespace, host)
         };
-        rules.filter(|rule| !rule.owner.kind.is_gateway_api() && is_allowed(rule)).cloned().collect()
+        rules
+            .filter(|rule| !rule.owner.kind.is_gateway_api() && is_allowed(rule))
+            .cloned()
+            .collect()
     }
 
     /// The rules of Gateway API's routes, by its precedence.
     fn attached(&self, place: &Place<'_>) -> Vec<Rule> {
         let mut seen = HashSet::new();
         let mut ranked = Vec::new();
-        for rule in place.names.iter().filter_map(|name| self.named.get(name.as_str())).flatten() {
+        for rule in place
+            .names
+            .iter()
+            .filter_map(|name| self.named.get(name.as_str()))
+            .flatten()
+        {
             if rule.owner.kind.is_gateway_api()
                 && seen.insert(Arc::as_ptr(&rule.route))
                 && self.domains.allow(&rule.owner.namespace, place.host)
@@ -145,20 +219,34 @@ impl Builder<'_> {
 
     fn placed<'c>(&self, closed: ClosedRule<'c>, place: &Place<'_>) -> Option<ClosedRule<'c>> {
         let owner = &closed.rule.owner;
-        let takes_unserved = closed.takes_unserved && self.domains.allow(&owner.namespace, place.host);
-        let rule = if owner.kind.is_gateway_api() { with_listeners_rank(&closed.rule, place)? } else { closed.rule };
-        Some(ClosedRule { rule: self.on_its_ports(&rule, place)?, takes_unserved, ..closed })
+        let takes_unserved =
+            closed.takes_unserved && self.domains.allow(&owner.namespace, place.host);
+        let rule = if owner.kind.is_gateway_api() {
+            with_listeners_rank(&closed.rule, place)?
+        } else {
+            closed.rule
+        };
+        Some(ClosedRule {
+            rule: self.on_its_ports(&rule, place)?,
+            takes_unserved,
+            ..closed
+        })
     }
 
     /// `None` if it is attached to none of the listeners that take the host's requests.
     fn on_its_ports(&self, rule: &Rule, place: &Place<'_>) -> Option<Rule> {
-        let ports: Vec<_> = listeners_of(rule, place).map(|listener| listener.port.to_string()).collect();
+        let ports: Vec<_> = listeners_of(rule, place)
+            .map(|listener| listener.port.to_string())
+            .collect();
         if ports.is_empty() {
             return None;
         }
         let mut matcher: Matcher = rule.route.matcher.clone();
         if ports.len() < self.ports.len() {
-            matcher.conditions.headers.push(HeaderMatch { name: PORT_HEADER.into(), value: ValueMatch::OneOf(ports) });
+            matcher.conditions.headers.push(HeaderMatch {
+                name: PORT_HEADER.into(),
+                value: ValueMatch::OneOf(ports),
+            });
         }
         Some(rule.matching(matcher))
     }
@@ -166,19 +254,41 @@ impl Builder<'_> {
 
 /// The lowest takes a request.
 fn attached_order(rule: &Rule) -> impl Ord {
-    let created = rule.route.placement.as_ref().map(|placement| placement.created);
-    (Reverse((rule.host_rank, rule.route.matcher.attached_rank())), created, &rule.owner.namespace, &rule.owner.name)
+    let created = rule
+        .route
+        .placement
+        .as_ref()
+        .map(|placement| placement.created);
+    (
+        Reverse((rule.host_rank, rule.route.matcher.attached_rank())),
+        created,
+        &rule.owner.namespace,
+        &rule.owner.name,
+    )
 }
 
 /// A listener's hostname makes a route's more specific. `None` if none of its listeners takes the host's requests.
 fn with_listeners_rank(rule: &Rule, place: &Place<'_>) -> Option<Rule> {
-    let listened = listeners_of(rule, place).map(|listener| HostRank::of(&listener.hostname)).max()?;
-    Some(Rule { host_rank: listened.max(rule.host_rank), ..rule.clone() })
+    let listened = listeners_of(rule, place)
+        .map(|listener| HostRank::of(&listener.hostname))
+        .max()?;
+    Some(Rule {
+        host_rank: listened.max(rule.host_rank),
+        ..rule.clone()
+    })
 }
 
 /// A closure that names no listener is for all of them.
 fn listeners_of<'a>(rule: &'a Rule, place: &'a Place<'_>) -> impl Iterator<Item = &'a ListenerId> {
-    let own = rule.route.placement.as_ref().map_or(&[][..], |placement| &placement.listeners);
+    let own = rule
+        .route
+        .placement
+        .as_ref()
+        .map_or(&[][..], |placement| &placement.listeners);
     let is_for_all = own.is_empty() && rule.stands_in();
-    place.listeners.iter().copied().filter(move |listener| is_for_all || own.contains(listener))
+    place
+        .listeners
+        .iter()
+        .copied()
+        .filter(move |listener| is_for_all || own.contains(listener))
 }

@@ -2,9 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget};
+use super::{
+    ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget,
+};
 use super::{Check, ClientCa, FixedResponse, Kind, Location, ReplyKind};
-use super::{Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Table, VirtualHost, is_preflight};
+use super::{
+    Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Table, VirtualHost,
+    is_preflight,
+};
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
 pub const HEALTH_PATH: &str = "/healthz";
@@ -14,8 +19,7 @@ pub const HEALTH_HOSTS: &str = r"^([0-9.]+|.*:.*|pointsman\.invalid)$";
 
 const ACROSS_KINDS: &str =
     "it matches too, but across kinds the longest path wins, then a guarded route, then the oldest";
-const GATEWAY_API_PRECEDENCE: &str =
-    "it matches too, but comes later by hostname, path, method, headers, query parameters, age and name";
+const GATEWAY_API_PRECEDENCE: &str = "it matches too, but comes later by hostname, path, method, headers, query parameters, age and name";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Answer {
@@ -71,18 +75,32 @@ pub struct Decision<'a> {
 
 impl From<Answer> for Decision<'_> {
     fn from(answer: Answer) -> Self {
-        Self { answer, object: None, response: None, target: None }
+        Self {
+            answer,
+            object: None,
+            response: None,
+            target: None,
+        }
     }
 }
 
 impl Table {
     pub fn lookup(&self, request: &Request) -> Lookup {
-        let Decision { answer, object, target, response: _ } = self.decide(request);
+        let Decision {
+            answer,
+            object,
+            target,
+            response: _,
+        } = self.decide(request);
         let lost = target.map(|target| match &request.caller {
             Some(caller) => self.egress_losers(caller, request.head(&target)),
             None => self.ingress_losers(&request.host, request.head(&target)),
         });
-        Lookup { answer, object: object.cloned(), lost: lost.unwrap_or_default() }
+        Lookup {
+            answer,
+            object: object.cloned(),
+            lost: lost.unwrap_or_default(),
+        }
     }
 
     pub fn decide(&self, request: &Request) -> Decision<'_> {
@@ -92,10 +110,11 @@ impl Table {
         if self.gateway.unpublished {
             return Answer::Refuse(Refusal::Unpublished).into();
         }
-        let decided = RequestTarget::parse(&request.target).and_then(|target| match &request.caller {
-            Some(caller) => self.decide_egress(caller, request, target),
-            None => self.decide_ingress(request, target),
-        });
+        let decided =
+            RequestTarget::parse(&request.target).and_then(|target| match &request.caller {
+                Some(caller) => self.decide_egress(caller, request, target),
+                None => self.decide_ingress(request, target),
+            });
         decided.unwrap_or_else(|refusal| Answer::Refuse(refusal).into())
     }
 
@@ -117,17 +136,28 @@ impl Table {
 
     /// The host or wildcard that serves a Host header.
     pub fn virtual_host_name(&self, host: &str) -> Option<&Host> {
-        self.virtual_hosts_for(host).into_iter().flatten().next().map(|(name, _)| name)
+        self.virtual_hosts_for(host)
+            .into_iter()
+            .flatten()
+            .next()
+            .map(|(name, _)| name)
     }
 
     /// The virtual host that serves a Host header, which may be a wildcard.
     pub fn virtual_host_for(&self, host: &str) -> Option<&Arc<VirtualHost>> {
-        self.virtual_hosts_for(host).into_iter().flatten().next().map(|(_, virtual_host)| virtual_host)
+        self.virtual_hosts_for(host)
+            .into_iter()
+            .flatten()
+            .next()
+            .map(|(_, virtual_host)| virtual_host)
     }
 
     /// The virtual host of a Host header's own name, and that of the nearest wildcard over it.
     fn virtual_hosts_for(&self, host: &str) -> [Option<(&Host, &Arc<VirtualHost>)>; 2] {
-        let host = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
+        let host = host
+            .rsplit_once(':')
+            .map_or(host, |(name, _)| name)
+            .to_ascii_lowercase();
         let host = host.strip_suffix('.').unwrap_or(&host);
         let find = |name: &str| self.virtual_hosts().get_key_value(name);
         let deeper = || match self.scope() {
@@ -135,91 +165,178 @@ impl Table {
                 .find_map(|name| find(&name).filter(|(_, virtual_host)| virtual_host.any_depth)),
             None => find("*"),
         };
-        [find(host), Host::wildcard_over(host).and_then(|wildcard| find(wildcard.as_str())).or_else(deeper)]
+        [
+            find(host),
+            Host::wildcard_over(host)
+                .and_then(|wildcard| find(wildcard.as_str()))
+                .or_else(deeper),
+        ]
     }
 
-    fn decide_ingress(&self, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
-        let virtual_host = self.virtual_host_for(&request.host).ok_or(Refusal::RouteNotFound)?;
+    fn decide_ingress(
+        &self,
+        request: &Request,
+        target: RequestTarget,
+    ) -> Result<Decision<'_>, Refusal> {
+        let virtual_host = self
+            .virtual_host_for(&request.host)
+            .ok_or(Refusal::RouteNotFound)?;
         let head = request.head(&target);
         let first_to_take = |target: &RequestTarget| match &virtual_host.index {
-            Some(index) => index.first(target, |place| takes(&virtual_host.rules[place], request.head(target))),
-            None => virtual_host.rules.iter().position(|rule| takes(rule, request.head(target))),
+            Some(index) => index.first(target, |place| {
+                takes(&virtual_host.rules[place], request.head(target))
+            }),
+            None => virtual_host
+                .rules
+                .iter()
+                .position(|rule| takes(rule, request.head(target))),
         };
-        let (place, normalized) = (first_to_take(&target), target.normalized());
+        let place = first_to_take(&target);
+        let normalized = target.normalized();
         let winner = place.map(|place| &virtual_host.rules[place]);
         let solver = winner.filter(|rule| rule.solves_challenges());
-        if self.takes_challenges(virtual_host) && target.path.starts_with(ACME_CHALLENGE_PATH) && solver.is_none() {
+        if self.takes_challenges(virtual_host)
+            && target.path.starts_with(ACME_CHALLENGE_PATH)
+            && solver.is_none()
+        {
             return Ok(Answer::Challenge.into());
         }
-        if normalized.as_ref().is_some_and(|normalized| first_to_take(normalized) != place) {
+        if normalized
+            .as_ref()
+            .is_some_and(|normalized| first_to_take(normalized) != place)
+        {
             return Err(Refusal::InvalidPath);
         }
         if target.has_parameters() && virtual_host.guards_some_paths() {
-            let is_guarded = |place: Option<usize>| place.is_some_and(|place| virtual_host.rules[place].is_guarded());
-            let mut others =
-                target.other_readings().ok_or(Refusal::InvalidPath)?.into_iter().map(|it| first_to_take(&it));
+            let is_guarded = |place: Option<usize>| {
+                place.is_some_and(|place| virtual_host.rules[place].is_guarded())
+            };
+            let mut others = target
+                .other_readings()
+                .ok_or(Refusal::InvalidPath)?
+                .into_iter()
+                .map(|it| first_to_take(&it));
             if others.any(|other| other != place && (is_guarded(other) || is_guarded(place))) {
                 return Err(Refusal::InvalidPath);
             }
         }
 
-        let exception = winner.and_then(|rule| rule.protocols.exception()).filter(|(over, _)| *over == request.secure);
+        let exception = winner
+            .and_then(|rule| rule.protocols.exception())
+            .filter(|(over, _)| *over == request.secure);
         let response = winner.filter(|_| exception.is_none()).map(Rule::response);
         // A CA has no client certificate to show.
-        let is_solved = !request.secure && solver.is_some_and(|rule| rule.owner.kind == Kind::Ingress);
-        let refusal =
-            virtual_host.client_ca.as_ref().filter(|_| exception.is_none() && !is_solved).and_then(|authority| {
+        let is_solved =
+            !request.secure && solver.is_some_and(|rule| rule.owner.kind == Kind::Ingress);
+        let refusal = virtual_host
+            .client_ca
+            .as_ref()
+            .filter(|_| exception.is_none() && !is_solved)
+            .and_then(|authority| {
                 let is_lacking = !authority.optional && !request.has_certificate;
-                authority.fault.or(is_lacking.then_some(Refusal::ClientCertificateRequired))
+                authority
+                    .fault
+                    .or(is_lacking.then_some(Refusal::ClientCertificateRequired))
             });
         let answer = if let Some(refusal) = refusal {
             Answer::Refuse(refusal)
-        } else if response.is_some_and(|it| it.cors.is_some()) && is_preflight(head.method, &request.headers) {
+        } else if response.is_some_and(|it| it.cors.is_some())
+            && is_preflight(head.method, &request.headers)
+        {
             Answer::Preflight
         } else {
-            answer(exception.as_ref().map(|(_, action)| action).or(winner.map(|rule| &rule.action)), request, &target)
+            answer(
+                exception
+                    .as_ref()
+                    .map(|(_, action)| action)
+                    .or(winner.map(|rule| &rule.action)),
+                request,
+                &target,
+            )
         };
-        Ok(Decision { answer, object: winner.map(|rule| &rule.owner), response, target: Some(target) })
+        Ok(Decision {
+            answer,
+            object: winner.map(|rule| &rule.owner),
+            response,
+            target: Some(target),
+        })
     }
 
-    fn decide_egress(&self, caller: &Name, request: &Request, target: RequestTarget) -> Result<Decision<'_>, Refusal> {
+    fn decide_egress(
+        &self,
+        caller: &Name,
+        request: &Request,
+        target: RequestTarget,
+    ) -> Result<Decision<'_>, Refusal> {
         let (object, action) = self.egress(caller, request.head(&target)).unzip();
-        let other_reading = |other| self.egress(caller, request.head(&other)).map(|(key, _)| key);
-        if target.normalized().is_some_and(|other| other_reading(other) != object) {
+        let other_reading = |other| {
+            self.egress(caller, request.head(&other))
+                .map(|(key, _)| key)
+        };
+        if target
+            .normalized()
+            .is_some_and(|other| other_reading(other) != object)
+        {
             return Err(Refusal::InvalidPath);
         }
         if target.has_parameters() {
-            let is_guarded = |action: &Option<Action>| action.as_ref().is_some_and(Action::is_guarded);
+            let is_guarded =
+                |action: &Option<Action>| action.as_ref().is_some_and(Action::is_guarded);
             for other in target.other_readings().ok_or(Refusal::InvalidPath)? {
-                let (other_object, other_action) = self.egress(caller, request.head(&other)).unzip();
+                let (other_object, other_action) =
+                    self.egress(caller, request.head(&other)).unzip();
                 if other_object != object && (is_guarded(&action) || is_guarded(&other_action)) {
                     return Err(Refusal::InvalidPath);
                 }
             }
         }
-        Ok(Decision { answer: answer(action.as_ref(), request, &target), object, response: None, target: Some(target) })
+        Ok(Decision {
+            answer: answer(action.as_ref(), request, &target),
+            object,
+            response: None,
+            target: Some(target),
+        })
     }
 
     fn ingress_losers(&self, host: &str, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
         let [exact, wildcard] = self.virtual_hosts_for(host);
-        let rules = exact.or(wildcard).map_or(&[][..], |(_, virtual_host)| &virtual_host.rules);
+        let rules = exact
+            .or(wildcard)
+            .map_or(&[][..], |(_, virtual_host)| &virtual_host.rules);
         let winner = rules.iter().find(|rule| takes(rule, head));
-        let others = rules.iter().filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
+        let others = rules
+            .iter()
+            .filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
         let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule, head)) {
             Some(winner) if winner.stands_in() => {
                 "it matches too, but a guard that is not in force closes this path".into()
             }
-            Some(winner) if winner.owner.kind.family() != rule.owner.kind.family() => ACROSS_KINDS.into(),
+            Some(winner) if winner.owner.kind.family() != rule.owner.kind.family() => {
+                ACROSS_KINDS.into()
+            }
             Some(_) if rule.owner.kind.is_gateway_api() => GATEWAY_API_PRECEDENCE.into(),
             Some(winner) => rule.route.matcher.why_after(&winner.route.matcher, false),
-            None => rule.route.matcher.mismatch(head).map(|why| why.to_string()).unwrap_or_default(),
+            None => rule
+                .route
+                .matcher
+                .mismatch(head)
+                .map(|why| why.to_string())
+                .unwrap_or_default(),
         };
-        let mut lost: Vec<_> = others.map(|rule| (rule.owner.clone(), why_lost(rule))).collect();
-        let hidden = exact.and(wildcard).into_iter().flat_map(|(_, virtual_host)| &virtual_host.rules);
+        let mut lost: Vec<_> = others
+            .map(|rule| (rule.owner.clone(), why_lost(rule)))
+            .collect();
+        let hidden = exact
+            .and(wildcard)
+            .into_iter()
+            .flat_map(|(_, virtual_host)| &virtual_host.rules);
         let hidden = hidden.filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
-        lost.extend(
-            hidden.map(|rule| (rule.owner.clone(), "its host is a wildcard, and an exact host comes first".into())),
-        );
+        lost.extend(hidden.map(|rule| {
+            (
+                rule.owner.clone(),
+                "its host is a wildcard, and an exact host comes first".into(),
+            )
+        }));
         // An EnvironmentBackend can have several rules.
         let mut named = std::collections::HashSet::new();
         lost.retain(|(key, _)| named.insert(key.clone()));
@@ -228,19 +345,32 @@ impl Table {
 
     fn egress_losers(&self, caller: &Name, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
         let mut lost = Vec::new();
-        let (Some(candidates), Some((_, rest))) = (self.match_egress(caller, head), head.target.split_alias()) else {
+        let (Some(candidates), Some((_, rest))) =
+            (self.match_egress(caller, head), head.target.split_alias())
+        else {
             return lost;
         };
         if let Some(((winner_key, winner), beaten)) = candidates.matching.split_first() {
             lost.extend(beaten.iter().map(|(key, route)| {
-                ((*key).clone(), route.matcher.why_after(&winner.matcher, key.namespace != winner_key.namespace))
+                (
+                    (*key).clone(),
+                    route
+                        .matcher
+                        .why_after(&winner.matcher, key.namespace != winner_key.namespace),
+                )
             }));
         }
-        let below_alias = RequestHead { target: &rest, ..head };
+        let below_alias = RequestHead {
+            target: &rest,
+            ..head
+        };
         let others = candidates.others.iter();
-        lost.extend(
-            others.filter_map(|(key, route)| Some(((*key).clone(), route.matcher.mismatch(below_alias)?.to_string()))),
-        );
+        lost.extend(others.filter_map(|(key, route)| {
+            Some((
+                (*key).clone(),
+                route.matcher.mismatch(below_alias)?.to_string(),
+            ))
+        }));
         lost
     }
 }
@@ -254,13 +384,18 @@ impl VirtualHost {
 
 impl Rule {
     pub fn takes_every_path(&self) -> bool {
-        self.route.matcher.path == PathMatch::default() && self.route.matcher.conditions.path_regex.is_none()
+        self.route.matcher.path == PathMatch::default()
+            && self.route.matcher.conditions.path_regex.is_none()
     }
 }
 
 impl Request {
     fn head<'a>(&'a self, target: &'a RequestTarget) -> RequestHead<'a> {
-        RequestHead { method: &self.method, target, details: Details::Sent(&self.headers) }
+        RequestHead {
+            method: &self.method,
+            target,
+            details: Details::Sent(&self.headers),
+        }
     }
 }
 
@@ -269,10 +404,17 @@ fn takes(rule: &Rule, head: RequestHead<'_>) -> bool {
 }
 
 fn is_health_check(request: &Request) -> bool {
-    let name = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
-    let is_address =
-        name.contains(':') || (!name.is_empty() && name.bytes().all(|byte| b"0123456789.".contains(&byte)));
-    let path = || PathMatch { prefix: PathPrefix::from_checked(HEALTH_PATH), exact: true, trailing_slash: false };
+    let name = request
+        .host
+        .rsplit_once(':')
+        .map_or(&*request.host, |(name, _)| name);
+    let is_address = name.contains(':')
+        || (!name.is_empty() && name.bytes().all(|byte| b"0123456789.".contains(&byte)));
+    let path = || PathMatch {
+        prefix: PathPrefix::from_checked(HEALTH_PATH),
+        exact: true,
+        trailing_slash: false,
+    };
     request.caller.is_none()
         && (is_address || name == super::GATEWAY_DOMAIN)
         && RequestTarget::parse(&request.target).is_ok_and(|target| target.matches(&path()))
@@ -281,21 +423,36 @@ fn is_health_check(request: &Request) -> bool {
 fn answer(action: Option<&Action>, request: &Request, target: &RequestTarget) -> Answer {
     let answer = match action.unwrap_or(&Action::Refuse(Refusal::RouteNotFound)) {
         Action::Forward(forward) => {
-            forward.rewrite(&request.method, target).map(|target| Answer::Forward { target, forward: forward.clone() })
+            forward
+                .rewrite(&request.method, target)
+                .map(|target| Answer::Forward {
+                    target,
+                    forward: forward.clone(),
+                })
         }
         Action::Split(shares) => Ok(Answer::Split(
-            shares.iter().map(|(weight, leg)| (*weight, answer(Some(leg), request, target))).collect(),
+            shares
+                .iter()
+                .map(|(weight, leg)| (*weight, answer(Some(leg), request, target)))
+                .collect(),
         )),
         Action::Reply(reply) => reply.check.screen(&request.method, target).map(|()| {
             let check = reply.check.clone();
             match &reply.kind {
-                ReplyKind::Redirect(redirect) => {
-                    Answer::Relocate { check, status: redirect.status, location: redirect.location(request, target) }
-                }
-                ReplyKind::Respond(response) => Answer::Respond { check, response: response.clone() },
+                ReplyKind::Redirect(redirect) => Answer::Relocate {
+                    check,
+                    status: redirect.status,
+                    location: redirect.location(request, target),
+                },
+                ReplyKind::Respond(response) => Answer::Respond {
+                    check,
+                    response: response.clone(),
+                },
             }
         }),
-        Action::RedirectToHttps => Ok(Answer::Redirect { target: target.to_string() }),
+        Action::RedirectToHttps => Ok(Answer::Redirect {
+            target: target.to_string(),
+        }),
         Action::Refuse(refusal) => Err(*refusal),
     };
     answer.unwrap_or_else(Answer::Refuse)

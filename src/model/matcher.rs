@@ -67,7 +67,12 @@ impl Matcher {
     }
 
     pub fn mismatch(&self, head: RequestHead<'_>) -> Option<Mismatch<'_>> {
-        let Self { path, methods, priority: _, conditions } = self;
+        let Self {
+            path,
+            methods,
+            priority: _,
+            conditions,
+        } = self;
         let meets_conditions = || match head.details {
             Details::Sent(headers) => conditions.hold_for(head.target, headers),
             Details::Meeting(met) => conditions.follow_from(met),
@@ -82,26 +87,49 @@ impl Matcher {
     }
 
     pub fn precedence(&self) -> Precedence {
-        let Self { path, methods: _, priority, conditions } = self;
+        let Self {
+            path,
+            methods: _,
+            priority,
+            conditions,
+        } = self;
         let specificity = Reverse(conditions.specificity());
-        Precedence { length: Reverse(path.length()), distance: 0, priority: Reverse(*priority), specificity }
+        Precedence {
+            length: Reverse(path.length()),
+            distance: 0,
+            priority: Reverse(*priority),
+            specificity,
+        }
     }
 
     /// Among the routes of Gateway API with equally specific hostnames, the highest takes a request.
     pub(super) fn attached_rank(&self) -> impl Ord + use<> {
-        (self.priority, self.path.length(), !self.methods.is_empty(), self.conditions.specificity())
+        (
+            self.priority,
+            self.path.length(),
+            !self.methods.is_empty(),
+            self.conditions.specificity(),
+        )
     }
 
     /// Why `winner` takes a request that both match.
     pub fn why_after(&self, winner: &Self, is_farther: bool) -> String {
-        let Precedence { length, distance: _, priority, specificity } = self.precedence();
+        let Precedence {
+            length,
+            distance: _,
+            priority,
+            specificity,
+        } = self.precedence();
         let won = winner.precedence();
         if length != won.length {
             format!("its prefix {} is shorter than {}", self.path, winner.path)
         } else if is_farther {
             "a nearer namespace has the same prefix".into()
         } else if priority != won.priority {
-            format!("its priority {} is lower than {}", self.priority, winner.priority)
+            format!(
+                "its priority {} is lower than {}",
+                self.priority, winner.priority
+            )
         } else if specificity.0.0 != won.specificity.0.0 {
             "it has no pathRegex".into()
         } else if specificity != won.specificity {
@@ -115,12 +143,22 @@ impl Matcher {
 
     /// Matches the CORS preflights that ask about its methods. `None` if it matches those itself.
     pub fn for_preflights(&self) -> Option<Self> {
-        let asking = [("Origin", ValueMatch::NotEmpty), (PREFLIGHT_METHOD, ValueMatch::OneOf(self.methods.clone()))];
+        let asking = [
+            ("Origin", ValueMatch::NotEmpty),
+            (PREFLIGHT_METHOD, ValueMatch::OneOf(self.methods.clone())),
+        ];
         let mut preflights = Some(self).filter(|_| !self.methods.is_empty())?.clone();
         preflights.methods = vec!["OPTIONS".into()];
-        let unnamed =
-            asking.into_iter().filter(|(name, _)| self.conditions.headers.iter().all(|own| own.name != *name));
-        preflights.conditions.headers.extend(unnamed.map(|(name, value)| HeaderMatch { name: name.into(), value }));
+        let unnamed = asking
+            .into_iter()
+            .filter(|(name, _)| self.conditions.headers.iter().all(|own| own.name != *name));
+        preflights
+            .conditions
+            .headers
+            .extend(unnamed.map(|(name, value)| HeaderMatch {
+                name: name.into(),
+                value,
+            }));
         Some(preflights)
     }
 
@@ -137,17 +175,36 @@ const PREFLIGHT_METHOD: &str = "Access-Control-Request-Method";
 
 pub fn is_preflight(method: &str, headers: &http::HeaderMap) -> bool {
     method == "OPTIONS"
-        && ["Origin", PREFLIGHT_METHOD].iter().all(|name| headers.get(*name).is_some_and(|it| !it.is_empty()))
+        && ["Origin", PREFLIGHT_METHOD]
+            .iter()
+            .all(|name| headers.get(*name).is_some_and(|it| !it.is_empty()))
 }
 
 /// Such as `GET, POST /orders (exact)`.
 impl fmt::Display for Matcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { path, methods, priority, conditions } = self;
-        let methods = if methods.is_empty() { String::new() } else { format!("{} ", methods.join(", ")) };
+        let Self {
+            path,
+            methods,
+            priority,
+            conditions,
+        } = self;
+        let methods = if methods.is_empty() {
+            String::new()
+        } else {
+            format!("{} ", methods.join(", "))
+        };
         let exact = if path.exact { " (exact)" } else { "" };
-        let conditions = if conditions.is_empty() { String::new() } else { format!(" with {conditions}") };
-        let priority = if *priority == 0 { String::new() } else { format!(" at priority {priority}") };
+        let conditions = if conditions.is_empty() {
+            String::new()
+        } else {
+            format!(" with {conditions}")
+        };
+        let priority = if *priority == 0 {
+            String::new()
+        } else {
+            format!(" at priority {priority}")
+        };
         write!(f, "{methods}{path}{exact}{conditions}{priority}")
     }
 }

@@ -53,9 +53,13 @@ pub use closure::{ClosedHosts, ClosedPlace, Closure, Precision};
 pub use conditions::{Conditions, HeaderMatch, QueryMatch, ValueMatch};
 pub use destination::DestinationRules;
 pub use egress::EGRESS_ROOT;
-pub use endpoint::{Backend, Balance, Connection, DEFAULT_IDLE_TIMEOUT_MS, Endpoint, HealthCheck, UpstreamUrl};
+pub use endpoint::{
+    Backend, Balance, Connection, DEFAULT_IDLE_TIMEOUT_MS, Endpoint, HealthCheck, UpstreamUrl,
+};
 pub use engine::Engine;
-pub use entry::{Destination, Entry, Protocols, Route, RouteSet, Script, SecretName, Share, Upstream};
+pub use entry::{
+    Destination, Entry, Protocols, Route, RouteSet, Script, SecretName, Share, Upstream,
+};
 pub use fault::Fault;
 pub use handling::{Affinity, Handling, HeaderLine, Retry};
 pub use host::{GATEWAY_DOMAIN, Host};

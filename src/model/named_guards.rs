@@ -5,7 +5,11 @@ use super::{Entry, Name, ObjectKey, Route, Step, Table};
 impl ObjectKey {
     /// What stands in for an object has its name, a space and more.
     pub fn stood_for(&self) -> Self {
-        Self::new(self.kind, &self.namespace, self.name.split(' ').next().unwrap_or_default())
+        Self::new(
+            self.kind,
+            &self.namespace,
+            self.name.split(' ').next().unwrap_or_default(),
+        )
     }
 }
 
@@ -22,12 +26,19 @@ impl Table {
     pub fn named_plugins(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
         // On egress, what an ancestor enforces on a prefix also holds for a descendant's longer one.
         let displaces = |theirs: &ObjectKey| {
-            let mut routes = self.entries().get(theirs).into_iter().flat_map(Entry::routes);
+            let mut routes = self
+                .entries()
+                .get(theirs)
+                .into_iter()
+                .flat_map(Entry::routes);
             route.hosts.is_empty() && routes.any(|theirs| lies_under(route, theirs))
         };
         let mut plugins = Vec::new();
         for leg in route.legs() {
-            let of_upstreams = leg.destination.aliases().flat_map(|alias| self.resolve(tenant, alias).gathered.steps);
+            let of_upstreams = leg
+                .destination
+                .aliases()
+                .flat_map(|alias| self.resolve(tenant, alias).gathered.steps);
             for step in of_upstreams.chain(self.gather(key, &leg, displaces).steps) {
                 if !plugins.contains(&step) {
                     plugins.push(step);

@@ -12,14 +12,19 @@ pub(super) enum Overlap {
 impl PathMatch {
     /// Whether it takes every path that `other` does.
     pub fn covers(&self, other: &Self) -> bool {
-        if self.exact { self == other } else { self.prefix.covers(&other.prefix) }
+        if self.exact {
+            self == other
+        } else {
+            self.prefix.covers(&other.prefix)
+        }
     }
 }
 
 impl Matcher {
     /// Whether it takes every request that `other` does, as far as that is plain.
     pub fn covers(&self, other: &Self) -> bool {
-        let has_methods = !other.methods.is_empty() && other.methods.iter().all(|method| self.allows(method));
+        let has_methods =
+            !other.methods.is_empty() && other.methods.iter().all(|method| self.allows(method));
         self.path.covers(&other.path)
             && (self.methods.is_empty() || has_methods)
             && self.conditions.follow_from(&[&other.conditions])
@@ -37,11 +42,23 @@ impl Matcher {
         if !self.shares_a_method_with(other) {
             return Overlap::None;
         }
-        let mut methods = if self.methods.is_empty() { other.methods.clone() } else { self.methods.clone() };
+        let mut methods = if self.methods.is_empty() {
+            other.methods.clone()
+        } else {
+            self.methods.clone()
+        };
         methods.retain(|method| other.allows(method));
-        let within = Self { path: path.clone(), methods, priority: self.priority, conditions: Conditions::default() };
+        let within = Self {
+            path: path.clone(),
+            methods,
+            priority: self.priority,
+            conditions: Conditions::default(),
+        };
         match both(&self.conditions, &other.conditions) {
-            Some(conditions) => Overlap::Exactly(Self { conditions, ..within }),
+            Some(conditions) => Overlap::Exactly(Self {
+                conditions,
+                ..within
+            }),
             None => Overlap::Within(within),
         }
     }
@@ -56,7 +73,11 @@ fn both(first: &Conditions, second: &Conditions) -> Option<Conditions> {
         return None;
     }
     for header in &second.headers {
-        match all.headers.iter_mut().find(|known| known.name == header.name) {
+        match all
+            .headers
+            .iter_mut()
+            .find(|known| known.name == header.name)
+        {
             None => all.headers.push(header.clone()),
             Some(known) if follows(header, known) => {}
             Some(known) if follows(known, header) => known.clone_from(header),
@@ -70,6 +91,9 @@ fn both(first: &Conditions, second: &Conditions) -> Option<Conditions> {
 }
 
 fn follows(wanted: &HeaderMatch, met: &HeaderMatch) -> bool {
-    let alone = |header: &HeaderMatch| Conditions { headers: vec![header.clone()], ..Conditions::default() };
+    let alone = |header: &HeaderMatch| Conditions {
+        headers: vec![header.clone()],
+        ..Conditions::default()
+    };
     alone(wanted).follow_from(&[&alone(met)])
 }

@@ -21,36 +21,71 @@ impl Overreach {
 
 impl Route {
     fn rewrites_path(&self) -> bool {
-        let replaced = if self.strip { self.matcher.path.prefix.encoded() } else { String::new() };
+        let replaced = if self.strip {
+            self.matcher.path.prefix.encoded()
+        } else {
+            String::new()
+        };
         self.replace_path.is_some() || replaced != self.add.as_str()
     }
 }
 
 impl Inherited {
     /// Why `route` may not send to this alias. `is_ancestor` says whether a namespace is above the route's own.
-    pub fn overreach(&self, route: &Route, is_ancestor: impl Fn(&Name) -> bool) -> Option<Overreach> {
-        if !route.hosts.is_empty() && self.credential_owners().any(|owner| self.egress_only.contains(owner)) {
+    pub fn overreach(
+        &self,
+        route: &Route,
+        is_ancestor: impl Fn(&Name) -> bool,
+    ) -> Option<Overreach> {
+        if !route.hosts.is_empty()
+            && self
+                .credential_owners()
+                .any(|owner| self.egress_only.contains(owner))
+        {
             return Some(Overreach::CredentialOnHosts);
         }
-        let mut enforced = self.gathered.steps.iter().filter(|step| step.sharing == Sharing::Enforce);
-        let judges_path =
-            enforced.any(|step| step.binding.judges_whole_request() && is_ancestor(&step.declared_by.namespace));
+        let mut enforced = self
+            .gathered
+            .steps
+            .iter()
+            .filter(|step| step.sharing == Sharing::Enforce);
+        let judges_path = enforced.any(|step| {
+            step.binding.judges_whole_request() && is_ancestor(&step.declared_by.namespace)
+        });
         (judges_path && route.rewrites_path()).then_some(Overreach::RewritePastGuard)
     }
 
     /// The Upstreams whose `auth` or client certificate the backend gets.
     pub(super) fn credential_owners(&self) -> impl Iterator<Item = &ObjectKey> {
-        let auth = self.auth.iter().filter(|step| step.binding.is_credential()).map(|step| &step.declared_by);
-        let certificate = self.backend.tls.iter().filter(|tls| tls.client_secret.is_some()).map(|tls| &tls.declared_by);
+        let auth = self
+            .auth
+            .iter()
+            .filter(|step| step.binding.is_credential())
+            .map(|step| &step.declared_by);
+        let certificate = self
+            .backend
+            .tls
+            .iter()
+            .filter(|tls| tls.client_secret.is_some())
+            .map(|tls| &tls.declared_by);
         auth.chain(certificate)
     }
 }
 
 impl Table {
     /// The compiler refuses such a route, but a held table has routes that were accepted under other rules.
-    pub(super) fn overreach(&self, key: &ObjectKey, route: &Route, upstream: &Inherited) -> Option<Overreach> {
+    pub(super) fn overreach(
+        &self,
+        key: &ObjectKey,
+        route: &Route,
+        upstream: &Inherited,
+    ) -> Option<Overreach> {
         let is_ancestor = |namespace: &Name| self.lineage(&key.namespace)[1..].contains(&namespace);
-        if route.destination.aliases().any(|alias| self.rewrites_past_route(key, route, alias)) {
+        if route
+            .destination
+            .aliases()
+            .any(|alias| self.rewrites_past_route(key, route, alias))
+        {
             return Some(Overreach::RewritePastGuard);
         }
         upstream.overreach(route, is_ancestor)

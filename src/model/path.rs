@@ -39,12 +39,15 @@ impl PathPrefix {
         if !path.starts_with('/') {
             return refuse(&format!("does not start with /; write /{path}"));
         }
-        if path.chars().count() > MAX_CHARACTERS || path.trim_end_matches('/').matches('/').count() > MAX_SEGMENTS {
+        if path.chars().count() > MAX_CHARACTERS
+            || path.trim_end_matches('/').matches('/').count() > MAX_SEGMENTS
+        {
             return refuse(&format!(
                 "is too long; the limit is {MAX_SEGMENTS} segments and {MAX_CHARACTERS} characters"
             ));
         }
-        let is_allowed = |c: char| c.is_alphanumeric() || "/-._~".contains(c) || RESERVED_IN_PREFIX.contains(c);
+        let is_allowed =
+            |c: char| c.is_alphanumeric() || "/-._~".contains(c) || RESERVED_IN_PREFIX.contains(c);
         if let Some(odd) = path.chars().find(|&c| !is_allowed(c)) {
             let fix = match odd {
                 '*' => "a prefix already matches all below it, so remove it",
@@ -92,13 +95,24 @@ impl PathPrefix {
 
     /// The longest prefix that covers both.
     pub fn common_with(&self, other: &Self) -> Self {
-        let shared = self.segments().zip(other.segments()).take_while(|(own, theirs)| own == theirs);
-        Self(shared.flat_map(|(segment, _)| ["/", segment]).collect::<String>().into())
+        let shared = self
+            .segments()
+            .zip(other.segments())
+            .take_while(|(own, theirs)| own == theirs);
+        Self(
+            shared
+                .flat_map(|(segment, _)| ["/", segment])
+                .collect::<String>()
+                .into(),
+        )
     }
 
     /// Whether `other` is this prefix, or lies below it.
     pub fn covers(&self, other: &Self) -> bool {
-        other.0.strip_prefix(&*self.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        other
+            .0
+            .strip_prefix(&*self.0)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 }
 
@@ -122,7 +136,11 @@ pub struct PathMatch {
 
 impl PathMatch {
     pub fn below(prefix: PathPrefix) -> Self {
-        Self { prefix, exact: false, trailing_slash: false }
+        Self {
+            prefix,
+            exact: false,
+            trailing_slash: false,
+        }
     }
 
     /// Of two that match a request, the longer wins.
@@ -133,7 +151,12 @@ impl PathMatch {
 
 impl fmt::Display for PathMatch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.prefix, if self.trailing_slash { "/" } else { "" })
+        write!(
+            f,
+            "{}{}",
+            self.prefix,
+            if self.trailing_slash { "/" } else { "" }
+        )
     }
 }
 
@@ -157,13 +180,24 @@ impl BasePath {
         if is_ambiguous(&percent_decode_str(path).collect::<Vec<u8>>()) {
             return refuse("has an empty, . or .. segment; remove it");
         }
-        Ok(Self(utf8_percent_encode(path.trim_end_matches('/'), NOT_IN_PATH).to_string().into()))
+        Ok(Self(
+            utf8_percent_encode(path.trim_end_matches('/'), NOT_IN_PATH)
+                .to_string()
+                .into(),
+        ))
     }
 
     /// For a path that stands alone, and so keeps its last slash.
     pub fn parse_whole(text: &str) -> Result<String, String> {
         let Self(path) = Self::parse(text)?;
-        Ok(format!("{path}{}", if path.is_empty() || text.trim().ends_with('/') { "/" } else { "" }))
+        Ok(format!(
+            "{path}{}",
+            if path.is_empty() || text.trim().ends_with('/') {
+                "/"
+            } else {
+                ""
+            }
+        ))
     }
 
     /// Empty for the root.
@@ -182,7 +216,12 @@ impl BasePath {
 
 /// Some servers take `\` for a slash, and drop `;` and what follows.
 pub(super) fn has_dot_segment(decoded: &[u8]) -> bool {
-    let is_dots = |segment: &[u8]| matches!(segment, [b'.'] | [b'.', b'.'] | [b'.', b';', ..] | [b'.', b'.', b';', ..]);
+    let is_dots = |segment: &[u8]| {
+        matches!(
+            segment,
+            [b'.'] | [b'.', b'.'] | [b'.', b';', ..] | [b'.', b'.', b';', ..]
+        )
+    };
     decoded.split(|byte| b"/\\".contains(byte)).any(is_dots)
 }
 
@@ -196,7 +235,9 @@ fn is_ambiguous(decoded: &[u8]) -> bool {
 }
 
 pub(super) fn has_whole_escapes(path: &str) -> bool {
-    path.split('%')
-        .skip(1)
-        .all(|rest| rest.as_bytes().get(..2).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit)))
+    path.split('%').skip(1).all(|rest| {
+        rest.as_bytes()
+            .get(..2)
+            .is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
+    })
 }

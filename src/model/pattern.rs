@@ -6,7 +6,9 @@ use std::{
 };
 
 use regex::{Captures, Regex, RegexBuilder};
-use regex_syntax::ast::{self, AssertionKind, Ast, ClassPerlKind, ClassSet, ClassSetItem, Flag, Span};
+use regex_syntax::ast::{
+    self, AssertionKind, Ast, ClassPerlKind, ClassSet, ClassSetItem, Flag, Span,
+};
 use serde::{Deserialize, Serialize};
 
 /// RE2's limit, also for repetitions within each other.
@@ -28,7 +30,10 @@ impl Pattern {
     /// Takes only what both RE2 and our own engine know: a proxy with no agent refuses its whole config for one pattern.
     pub fn parse(source: &str) -> Result<Self, String> {
         compile(source).map_err(|why| format!("{source:?} {why}"))?;
-        Ok(Self { source: source.into(), compiled: Arc::default() })
+        Ok(Self {
+            source: source.into(),
+            compiled: Arc::default(),
+        })
     }
 
     /// Its `.` also takes a line break, so that `%0A` is no way round a route's guard.
@@ -39,7 +44,9 @@ impl Pattern {
 
     /// As it was written.
     pub fn source(&self) -> &str {
-        self.source.strip_prefix(ANY_CHARACTER).unwrap_or(&self.source)
+        self.source
+            .strip_prefix(ANY_CHARACTER)
+            .unwrap_or(&self.source)
     }
 
     pub fn groups(&self) -> usize {
@@ -51,7 +58,9 @@ impl Pattern {
     }
 
     fn regex(&self) -> Option<&Regex> {
-        self.compiled.get_or_init(|| compile(&self.source).ok()).as_ref()
+        self.compiled
+            .get_or_init(|| compile(&self.source).ok())
+            .as_ref()
     }
 
     /// For Go, whose expressions match anywhere in a text.
@@ -60,7 +69,8 @@ impl Pattern {
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {
-        self.regex().is_some_and(|regex| regex.is_match(&String::from_utf8_lossy(text)))
+        self.regex()
+            .is_some_and(|regex| regex.is_match(&String::from_utf8_lossy(text)))
     }
 }
 
@@ -79,9 +89,16 @@ impl Hash for Pattern {
 }
 
 fn compile(source: &str) -> Result<Regex, String> {
-    let tree = ast::parse::ParserBuilder::new().nest_limit(50).build().parse(source);
-    let tree = tree.map_err(|error| format!("is not an RE2 expression: {}; correct it", error.kind()))?;
-    let mut dialect = Dialect { source, edits: Vec::new() };
+    let tree = ast::parse::ParserBuilder::new()
+        .nest_limit(50)
+        .build()
+        .parse(source);
+    let tree =
+        tree.map_err(|error| format!("is not an RE2 expression: {}; correct it", error.kind()))?;
+    let mut dialect = Dialect {
+        source,
+        edits: Vec::new(),
+    };
     dialect.check(&tree, 1).map_err(|span| {
         format!(
             "has {:?}, which RE2 does not take here; write it another way",
@@ -89,11 +106,18 @@ fn compile(source: &str) -> Result<Regex, String> {
         )
     })?;
     let mut own = source.to_owned();
-    dialect.edits.iter().rev().for_each(|(span, text)| own.replace_range(span.start.offset..span.end.offset, text));
-    RegexBuilder::new(&format!("^(?:{own})$")).size_limit(MAX_COMPILED_BYTES).build().map_err(|error| match error {
-        regex::Error::CompiledTooBig(_) => "is too large; repeat less".into(),
-        _ => "is not an RE2 expression; correct it".into(),
-    })
+    dialect
+        .edits
+        .iter()
+        .rev()
+        .for_each(|(span, text)| own.replace_range(span.start.offset..span.end.offset, text));
+    RegexBuilder::new(&format!("^(?:{own})$"))
+        .size_limit(MAX_COMPILED_BYTES)
+        .build()
+        .map_err(|error| match error {
+            regex::Error::CompiledTooBig(_) => "is too large; repeat less".into(),
+            _ => "is not an RE2 expression; correct it".into(),
+        })
 }
 
 /// Finds what RE2 refuses or reads otherwise. Its `\d`, `\s`, `\w` and `\b` know only ASCII.
@@ -120,42 +144,67 @@ impl Dialect<'_> {
             },
             Ast::Assertion(assertion) => match assertion.kind {
                 AssertionKind::WordBoundary | AssertionKind::NotWordBoundary => {
-                    self.edits.push((span, format!("(?-u:{})", self.text(span))));
+                    self.edits
+                        .push((span, format!("(?-u:{})", self.text(span))));
                     Ok(())
                 }
                 _ => only_if(["^", "$", r"\A", r"\z"].contains(&self.text(span))),
             },
             Ast::Repetition(repetition) => {
                 let operator = self.text(repetition.op.span);
-                let counts = operator.split(|c: char| !c.is_ascii_digit()).filter(|count| !count.is_empty());
-                let most = counts.clone().filter_map(|count| count.parse().ok()).max().unwrap_or(1_u32).max(1);
-                let is_plain =
-                    !operator.contains(' ') && counts.into_iter().all(|it| it == "0" || !it.starts_with('0'));
+                let counts = operator
+                    .split(|c: char| !c.is_ascii_digit())
+                    .filter(|count| !count.is_empty());
+                let most = counts
+                    .clone()
+                    .filter_map(|count| count.parse().ok())
+                    .max()
+                    .unwrap_or(1_u32)
+                    .max(1);
+                let is_plain = !operator.contains(' ')
+                    && counts
+                        .into_iter()
+                        .all(|it| it == "0" || !it.starts_with('0'));
                 let repeats = repeats.saturating_mul(most);
-                only_if(is_plain && repeats <= MAX_REPEATS && !matches!(*repetition.ast, Ast::Repetition(_)))?;
+                only_if(
+                    is_plain
+                        && repeats <= MAX_REPEATS
+                        && !matches!(*repetition.ast, Ast::Repetition(_)),
+                )?;
                 self.check(&repetition.ast, repeats)
             }
             Ast::Group(group) => {
                 only_if(match &group.kind {
                     ast::GroupKind::CaptureIndex(_) => true,
-                    ast::GroupKind::CaptureName { name, .. } => {
-                        name.name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'_')
-                    }
+                    ast::GroupKind::CaptureName { name, .. } => name
+                        .name
+                        .bytes()
+                        .all(|it| it.is_ascii_alphanumeric() || it == b'_'),
                     ast::GroupKind::NonCapturing(flags) => are_known(flags),
                 })?;
                 self.check(&group.ast, repeats)
             }
-            Ast::Alternation(all) => all.asts.iter().try_for_each(|tree| self.check(tree, repeats)),
-            Ast::Concat(all) => all.asts.iter().try_for_each(|tree| self.check(tree, repeats)),
+            Ast::Alternation(all) => all
+                .asts
+                .iter()
+                .try_for_each(|tree| self.check(tree, repeats)),
+            Ast::Concat(all) => all
+                .asts
+                .iter()
+                .try_for_each(|tree| self.check(tree, repeats)),
         }
     }
 
     fn item(&mut self, item: &ClassSetItem) -> Result<(), Span> {
         let text = self.text(*item.span());
         let is_known = match item {
-            ClassSetItem::Union(all) => return all.items.iter().try_for_each(|item| self.item(item)),
+            ClassSetItem::Union(all) => {
+                return all.items.iter().try_for_each(|item| self.item(item));
+            }
             ClassSetItem::Empty(_) | ClassSetItem::Ascii(_) => true,
-            ClassSetItem::Literal(_) | ClassSetItem::Range(_) => !text.contains(r"\u") && !text.contains(r"\U"),
+            ClassSetItem::Literal(_) | ClassSetItem::Range(_) => {
+                !text.contains(r"\u") && !text.contains(r"\U")
+            }
             ClassSetItem::Unicode(_) => CATEGORIES.contains(&text[2..].trim_matches(['{', '}'])),
             ClassSetItem::Bracketed(_) => false,
             ClassSetItem::Perl(class) => {
@@ -164,7 +213,10 @@ impl Dialect<'_> {
                     ClassPerlKind::Space => r"\t\n\f\r ",
                     ClassPerlKind::Word => "0-9A-Za-z_",
                 };
-                self.edits.push((class.span, format!("[{}{members}]", if class.negated { "^" } else { "" })));
+                self.edits.push((
+                    class.span,
+                    format!("[{}{members}]", if class.negated { "^" } else { "" }),
+                ));
                 true
             }
         };
@@ -179,7 +231,9 @@ impl<'a> Dialect<'a> {
 }
 
 fn are_known(flags: &ast::Flags) -> bool {
-    [Flag::Unicode, Flag::CRLF, Flag::IgnoreWhitespace].into_iter().all(|flag| flags.flag_state(flag).is_none())
+    [Flag::Unicode, Flag::CRLF, Flag::IgnoreWhitespace]
+        .into_iter()
+        .all(|flag| flags.flag_state(flag).is_none())
 }
 
 #[cfg(test)]
@@ -196,14 +250,17 @@ mod tests {
             (r"(?i).*mobile.*", "A Mobile/1", true),
             (r"\pL{2}[[:digit:]]", "éa1", true),
         ] {
-            assert_eq!(Pattern::parse(source).unwrap().matches(text.as_bytes()), matches, "{source} {text}");
+            assert_eq!(
+                Pattern::parse(source).unwrap().matches(text.as_bytes()),
+                matches,
+                "{source} {text}"
+            );
         }
     }
 
     #[test]
     fn what_re2_refuses_or_reads_otherwise_is_refused() {
-        let sources =
-            r"a)(b (?=a) (a)\1 (?x)a a** a{1001} (a{40}){40} a{01} [a&&b] [[a]] \u0041 \p{Emoji} \<a \pL{900}";
+        let sources = r"a)(b (?=a) (a)\1 (?x)a a** a{1001} (a{40}){40} a{01} [a&&b] [[a]] \u0041 \p{Emoji} \<a \pL{900}";
         for source in sources.split(' ') {
             assert!(Pattern::parse(source).is_err(), "{source}");
         }

@@ -8,7 +8,9 @@ use serde_json::Value;
 use super::{Connection, Handling, Name, ObjectKey, Refusal, is_default};
 
 /// What passes down to descendants.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Sharing {
     #[default]
@@ -71,7 +73,9 @@ pub const PRIVATE_HEADER_PREFIX: &str = "X-Pointsman-";
 pub fn changeable_header(name: &str) -> Result<String, String> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
     if !(1..=128).contains(&name.len()) || !name.bytes().all(allowed) {
-        return Err(format!("{name:?} is not a header name; use 1 to 128 letters, digits, - and _"));
+        return Err(format!(
+            "{name:?} is not a header name; use 1 to 128 letters, digits, - and _"
+        ));
     }
     let mut usual = name.to_ascii_lowercase();
     for start in std::iter::once(0).chain(name.match_indices('-').map(|(at, _)| at + 1)) {
@@ -80,7 +84,9 @@ pub fn changeable_header(name: &str) -> Result<String, String> {
         }
     }
     if MANAGED_HEADERS.contains(&usual.as_str()) || usual.starts_with(PRIVATE_HEADER_PREFIX) {
-        return Err(format!("{name:?} is managed by the gateway and cannot be changed; remove it"));
+        return Err(format!(
+            "{name:?} is managed by the gateway and cannot be changed; remove it"
+        ));
     }
     Ok(usual)
 }
@@ -186,7 +192,8 @@ impl Binding {
 
     /// Whether it is a guard whose verdict can depend on the path, or on any header.
     pub fn judges_whole_request(&self) -> bool {
-        self.may_guard() && (self.source != PluginSource::Builtin || &*self.reference == "forward-auth")
+        self.may_guard()
+            && (self.source != PluginSource::Builtin || &*self.reference == "forward-auth")
     }
 
     /// Of an auth binding: whether it sends anything.
@@ -220,12 +227,17 @@ pub struct Policy {
 impl Policy {
     /// How far its guards reach down the tenant tree. `None` if it has none.
     pub fn guard_sharing(&self) -> Option<Sharing> {
-        self.plugins.iter().any(Binding::may_guard).then_some(self.plugin_sharing)
+        self.plugins
+            .iter()
+            .any(Binding::may_guard)
+            .then_some(self.plugin_sharing)
     }
 
     /// Whether any of it reaches descendants.
     pub fn is_shared(&self) -> bool {
         self.plugin_sharing != Sharing::Private
-            || self.rate_limit.is_some_and(|limit| limit.sharing != Sharing::Private)
+            || self
+                .rate_limit
+                .is_some_and(|limit| limit.sharing != Sharing::Private)
     }
 }

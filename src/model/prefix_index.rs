@@ -20,16 +20,31 @@ impl PrefixIndex {
             let mut places: HashMap<_, Vec<_>> = HashMap::new();
             for (place, rule) in rules.iter().enumerate() {
                 let hash = hashes(rule.route.matcher.path.prefix.segments().map(str::bytes)).last();
-                places.entry(hash.unwrap_or_default()).or_default().push(place);
+                places
+                    .entry(hash.unwrap_or_default())
+                    .or_default()
+                    .push(place);
             }
             Self(places)
         })
     }
 
     /// The lowest place for which `takes` holds.
-    pub(super) fn first(&self, target: &RequestTarget, takes: impl Fn(usize) -> bool) -> Option<usize> {
+    pub(super) fn first(
+        &self,
+        target: &RequestTarget,
+        takes: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
         let candidates = hashes(target.path.split('/').skip(1).map(percent_decode_str));
-        candidates.filter_map(|hash| self.0.get(&hash)?.iter().copied().find(|place| takes(*place))).min()
+        candidates
+            .filter_map(|hash| {
+                self.0
+                    .get(&hash)?
+                    .iter()
+                    .copied()
+                    .find(|place| takes(*place))
+            })
+            .min()
     }
 }
 

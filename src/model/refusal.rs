@@ -45,7 +45,10 @@ impl Refusal {
     }
 
     pub fn code(self) -> String {
-        serde_json::to_value(self).ok().and_then(|code| Some(code.as_str()?.to_owned())).unwrap_or_default()
+        serde_json::to_value(self)
+            .ok()
+            .and_then(|code| Some(code.as_str()?.to_owned()))
+            .unwrap_or_default()
     }
 
     pub fn from_code(code: &str) -> Option<Self> {
@@ -60,7 +63,9 @@ impl Refusal {
 
     /// A problem document (RFC 9457) with our `code`.
     pub fn problem(status: u16, code: &str, detail: &str) -> String {
-        let title = http::StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
+        let title = http::StatusCode::from_u16(status)
+            .ok()
+            .and_then(|status| status.canonical_reason());
         let title = title.unwrap_or("Refused");
         serde_json::json!({"type": "about:blank", "title": title, "status": status, "code": code, "detail": detail})
             .to_string()
@@ -68,20 +73,36 @@ impl Refusal {
 
     fn describe(self) -> (u16, &'static str) {
         match self {
-            Self::InvalidPath => {
-                (400, "The path has a dot segment, or slashes or parameters that make its route ambiguous.")
-            }
-            Self::QueryNotAllowed => (400, "The query has a parameter that this route does not allow."),
+            Self::InvalidPath => (
+                400,
+                "The path has a dot segment, or slashes or parameters that make its route ambiguous.",
+            ),
+            Self::QueryNotAllowed => (
+                400,
+                "The query has a parameter that this route does not allow.",
+            ),
             Self::Unauthenticated => (401, "The request has no valid credentials."),
             Self::Forbidden => (403, "The request is not allowed."),
-            Self::ClientCertificateRequired => (403, "This host takes only requests with a client certificate."),
+            Self::ClientCertificateRequired => (
+                403,
+                "This host takes only requests with a client certificate.",
+            ),
             Self::BodyTooLarge => (413, "The request's body is larger than this route allows."),
             Self::RouteNotFound => (404, "No route matches the request."),
-            Self::MethodNotAllowed => (405, "This method is not allowed on a route that adds a credential."),
+            Self::MethodNotAllowed => (
+                405,
+                "This method is not allowed on a route that adds a credential.",
+            ),
             Self::RateLimited => (429, "The rate limit is used up."),
             Self::PluginFailed => (500, "A plugin of this route failed."),
-            Self::InvalidRule => (500, "This rule has no valid backend, or a filter that cannot be applied."),
-            Self::NotCarriedOver => (503, "The Ingress of this path asks for something that the gateway cannot do."),
+            Self::InvalidRule => (
+                500,
+                "This rule has no valid backend, or a filter that cannot be applied.",
+            ),
+            Self::NotCarriedOver => (
+                503,
+                "The Ingress of this path asks for something that the gateway cannot do.",
+            ),
             Self::GuardNotInForce => (503, "This path has a guard that is not in force."),
             Self::ServiceNotFound => (503, "The Service of this route does not exist."),
             Self::SecretNotFound => (503, "A Secret of this route does not exist."),
@@ -92,7 +113,10 @@ impl Refusal {
             Self::UpstreamDisabled => (503, "The Upstream of this route is disabled."),
             Self::NoReadyEndpoints => (503, "No pod or endpoint of this route is ready."),
             Self::CredentialUnavailable => (503, "The credential of this route cannot be had."),
-            Self::AgentRequired => (503, "This route needs the Pointsman agent beside the proxy."),
+            Self::AgentRequired => (
+                503,
+                "This route needs the Pointsman agent beside the proxy.",
+            ),
             Self::Unavailable => (503, "The gateway cannot check this request now."),
             Self::Unpublished => (503, "The gateway's configuration is unpublished."),
         }

@@ -55,28 +55,49 @@ impl Redirect {
     pub(super) fn location(&self, request: &Request, target: &RequestTarget) -> Location {
         let (name, asked_port) = request.host.rsplit_once(':').unwrap_or((&request.host, ""));
         let secure = self.secure.unwrap_or(request.secure);
-        let listener_port = request.headers.get(PORT_HEADER).and_then(|port| port.to_str().ok()?.parse().ok());
+        let listener_port = request
+            .headers
+            .get(PORT_HEADER)
+            .and_then(|port| port.to_str().ok()?.parse().ok());
         let port = match self.port {
             Some(port) => Some(port),
             None if self.secure.is_none() && listener_port.is_some() => listener_port,
-            None if self.is_local && secure == request.secure => asked_port.parse().ok().or(Some(default_port(secure))),
+            None if self.is_local && secure == request.secure => {
+                asked_port.parse().ok().or(Some(default_port(secure)))
+            }
             None if self.is_local && secure => None,
             None => Some(default_port(secure)),
         };
         let target = match &self.path {
             RedirectPath::Kept => target.to_string(),
-            RedirectPath::Whole(path) => RequestTarget { path: path.clone(), query: target.query.clone() }.to_string(),
+            RedirectPath::Whole(path) => RequestTarget {
+                path: path.clone(),
+                query: target.query.clone(),
+            }
+            .to_string(),
             RedirectPath::Prefix { strip, add } => target.rewritten(strip, add),
         };
-        Location { secure, host: self.host.as_ref().map_or(name, Host::as_str).into(), port, target }
+        Location {
+            secure,
+            host: self.host.as_ref().map_or(name, Host::as_str).into(),
+            port,
+            target,
+        }
     }
 }
 
 impl Location {
     pub fn url(&self, public_https_port: u16) -> String {
-        let Self { secure, host, port, target } = self;
-        let port = Some(port.unwrap_or(public_https_port)).filter(|port| *port != default_port(*secure));
-        let (scheme, port) = (if *secure { "https" } else { "http" }, port.map(|port| format!(":{port}")));
+        let Self {
+            secure,
+            host,
+            port,
+            target,
+        } = self;
+        let port =
+            Some(port.unwrap_or(public_https_port)).filter(|port| *port != default_port(*secure));
+        let scheme = if *secure { "https" } else { "http" };
+        let port = port.map(|port| format!(":{port}"));
         format!("{scheme}://{host}{}{target}", port.unwrap_or_default())
     }
 }

@@ -6,8 +6,15 @@ use super::path::{NOT_IN_PATH, has_dot_segment, has_empty_segment, has_whole_esc
 use super::{BasePath, EGRESS_ROOT, Name, PathMatch, PathPrefix, Refusal};
 
 /// What Go escapes when it encodes a decoded path.
-const NOT_DECODED: &AsciiSet =
-    &NOT_IN_PATH.add(b'%').add(b'!').add(b'\'').add(b'(').add(b')').add(b'*').add(b'[').add(b']');
+const NOT_DECODED: &AsciiSet = &NOT_IN_PATH
+    .add(b'%')
+    .add(b'!')
+    .add(b'\'')
+    .add(b'(')
+    .add(b')')
+    .add(b'*')
+    .add(b'[')
+    .add(b']');
 
 /// Only a path that mixes nearly every kind of odd separator has more.
 const MAX_READINGS: usize = 32;
@@ -31,13 +38,22 @@ pub struct Request {
 impl Request {
     /// The CORS preflight that a browser sends before this request.
     pub fn preflight(self) -> Self {
-        let asking = [("origin", "null"), ("access-control-request-method", &self.method)];
-        let asking = asking.into_iter().filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
+        let asking = [
+            ("origin", "null"),
+            ("access-control-request-method", &self.method),
+        ];
+        let asking = asking
+            .into_iter()
+            .filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
         let mut headers: http::HeaderMap = asking.collect();
         if let Some(origin) = self.headers.get("origin") {
             headers.insert("origin", origin.clone());
         }
-        Self { method: "OPTIONS".into(), headers, ..self }
+        Self {
+            method: "OPTIONS".into(),
+            headers,
+            ..self
+        }
     }
 }
 
@@ -52,35 +68,54 @@ pub struct RequestTarget {
 impl std::fmt::Display for RequestTarget {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&self.path)?;
-        self.query.iter().try_for_each(|query| write!(f, "?{query}"))
+        self.query
+            .iter()
+            .try_for_each(|query| write!(f, "?{query}"))
     }
 }
 
 impl RequestTarget {
     pub fn parse(target: &str) -> Result<Self, Refusal> {
-        let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+        let (path, query) = target
+            .split_once('?')
+            .map_or((target, None), |(path, query)| (path, Some(query)));
         let decoded: Vec<u8> = percent_decode_str(path).collect();
         if !path.starts_with('/') || !has_whole_escapes(path) || has_dot_segment(&decoded) {
             return Err(Refusal::InvalidPath);
         }
         // Go keeps the client's escapes only if nothing else needs one. If not, it encodes the decoded path anew.
         let well_formed = percent_encode(path.as_bytes(), NOT_IN_PATH).eq([path]);
-        let path = if well_formed { path.to_owned() } else { percent_encode(&decoded, NOT_DECODED).to_string() };
-        Ok(Self { path, query: query.map(Into::into) })
+        let path = if well_formed {
+            path.to_owned()
+        } else {
+            percent_encode(&decoded, NOT_DECODED).to_string()
+        };
+        Ok(Self {
+            path,
+            query: query.map(Into::into),
+        })
     }
 
     /// As a backend reads it that decodes `%2F` and merges slashes. `None` if that changes nothing.
     pub fn normalized(&self) -> Option<Self> {
-        if !["//", "%2F", "%2f"].iter().any(|odd| self.path.contains(odd)) {
+        if !["//", "%2F", "%2f"]
+            .iter()
+            .any(|odd| self.path.contains(odd))
+        {
             return None;
         }
         let path = with_merged_slashes(&self.path.replace("%2F", "/").replace("%2f", "/"));
-        Some(Self { path, query: self.query.clone() })
+        Some(Self {
+            path,
+            query: self.query.clone(),
+        })
     }
 
     /// Whether some backends read the path without parts of it, or with other separators than slashes.
     pub(super) fn has_parameters(&self) -> bool {
-        [";", "%3B", "%3b", "%5C", "%5c"].iter().any(|odd| self.path.contains(odd))
+        [";", "%3B", "%3b", "%5C", "%5c"]
+            .iter()
+            .any(|odd| self.path.contains(odd))
     }
 
     /// All other ways in which backends read such a path. Servlet containers drop each segment's `;parameters`, IIS
@@ -89,7 +124,9 @@ impl RequestTarget {
         let mut paths = vec![self.path.clone()];
         let mut next = 0;
         while let Some(path) = paths.get(next) {
-            let decoded = |escape: &str, to: &str| path.replace(escape, to).replace(&escape.to_lowercase(), to);
+            let decoded = |escape: &str, to: &str| {
+                path.replace(escape, to).replace(&escape.to_lowercase(), to)
+            };
             let steps = [
                 without_parameters(path),
                 with_merged_slashes(path),
@@ -107,7 +144,16 @@ impl RequestTarget {
             }
             next += 1;
         }
-        Some(paths.into_iter().skip(1).map(|path| Self { path, query: self.query.clone() }).collect())
+        Some(
+            paths
+                .into_iter()
+                .skip(1)
+                .map(|path| Self {
+                    path,
+                    query: self.query.clone(),
+                })
+                .collect(),
+        )
     }
 
     /// Whether the path has `//` once it is decoded.
@@ -117,12 +163,17 @@ impl RequestTarget {
 
     /// Some servers split a query at `;`, and would find parameters that nothing here has judged.
     pub(super) fn with_escaped_semicolons(&self) -> Self {
-        Self { path: self.path.clone(), query: self.query.as_ref().map(|query| query.replace(';', "%3B")) }
+        Self {
+            path: self.path.clone(),
+            query: self.query.as_ref().map(|query| query.replace(';', "%3B")),
+        }
     }
 
     pub fn matches(&self, wanted: &PathMatch) -> bool {
         match self.after(&wanted.prefix) {
-            Some(rest) if wanted.exact && (wanted.trailing_slash || wanted.prefix.is_root()) => rest == "/",
+            Some(rest) if wanted.exact && (wanted.trailing_slash || wanted.prefix.is_root()) => {
+                rest == "/"
+            }
             Some(rest) => !wanted.exact || rest.is_empty(),
             None => false,
         }
@@ -132,44 +183,64 @@ impl RequestTarget {
     pub fn rewritten(&self, strip: &PathPrefix, add: &BasePath) -> String {
         let path = [add.as_str(), self.after(strip).unwrap_or(&self.path)].concat();
         let path = if path.is_empty() { "/" } else { &path };
-        self.query.as_ref().map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"))
+        self.query
+            .as_ref()
+            .map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"))
     }
 
     /// Whether every parameter is in `allowed`.
     pub fn has_only_parameters(&self, allowed: &[String]) -> bool {
         let query = self.query.as_deref().unwrap_or_default();
-        url::form_urlencoded::parse(query.as_bytes()).all(|(name, _)| allowed.iter().any(|known| *known == name))
+        url::form_urlencoded::parse(query.as_bytes())
+            .all(|(name, _)| allowed.iter().any(|known| *known == name))
     }
 
     /// The alias in an egress path, and what follows it.
     pub fn split_alias(&self) -> Option<(Name, Self)> {
-        let rest = self.after(&PathPrefix::from_checked(EGRESS_ROOT))?.strip_prefix('/')?;
+        let rest = self
+            .after(&PathPrefix::from_checked(EGRESS_ROOT))?
+            .strip_prefix('/')?;
         let (alias, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let path = if path.is_empty() { "/" } else { path };
         Some((
             percent_decode_str(alias).decode_utf8().ok()?.into(),
-            Self { path: path.into(), query: self.query.clone() },
+            Self {
+                path: path.into(),
+                query: self.query.clone(),
+            },
         ))
     }
 
     /// Without `prefix`, which it starts with.
     pub(super) fn below(&self, prefix: &PathPrefix) -> Self {
-        let path = self.after(prefix).filter(|rest| !rest.is_empty()).unwrap_or("/");
-        Self { path: path.into(), query: self.query.clone() }
+        let path = self
+            .after(prefix)
+            .filter(|rest| !rest.is_empty())
+            .unwrap_or("/");
+        Self {
+            path: path.into(),
+            query: self.query.clone(),
+        }
     }
 
     /// What follows `prefix`, whose segments are compared decoded. So `%2F` never ends one.
     fn after(&self, prefix: &PathPrefix) -> Option<&str> {
-        prefix.segments().try_fold(self.path.as_str(), |rest, wanted| {
-            let rest = rest.strip_prefix('/')?;
-            let (segment, rest) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-            percent_decode_str(segment).eq(wanted.bytes()).then_some(rest)
-        })
+        prefix
+            .segments()
+            .try_fold(self.path.as_str(), |rest, wanted| {
+                let rest = rest.strip_prefix('/')?;
+                let (segment, rest) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+                percent_decode_str(segment)
+                    .eq(wanted.bytes())
+                    .then_some(rest)
+            })
     }
 }
 
 fn without_parameters(path: &str) -> String {
-    let segments = path.split('/').map(|segment| segment.split_once(';').map_or(segment, |(name, _)| name));
+    let segments = path
+        .split('/')
+        .map(|segment| segment.split_once(';').map_or(segment, |(name, _)| name));
     segments.collect::<Vec<_>>().join("/")
 }
 

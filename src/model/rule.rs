@@ -2,7 +2,9 @@
 
 use std::{borrow::Cow, sync::Arc};
 
-use super::{Action, Destination, Host, Matcher, ObjectKey, Protocols, Refusal, ResponsePolicy, Route};
+use super::{
+    Action, Destination, Host, Matcher, ObjectKey, Protocols, Refusal, ResponsePolicy, Route,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
@@ -27,7 +29,10 @@ pub(super) struct HostRank {
 
 impl HostRank {
     pub fn of(host: &Host) -> Self {
-        Self { is_exact: !host.is_wildcard(), length: host.as_str().len().try_into().unwrap_or(u8::MAX) }
+        Self {
+            is_exact: !host.is_wildcard(),
+            length: host.as_str().len().try_into().unwrap_or(u8::MAX),
+        }
     }
 }
 
@@ -60,18 +65,30 @@ impl Rule {
         if self.route.matcher == matcher {
             return self.clone();
         }
-        Self { route: Arc::new(Route { matcher, ..(*self.route).clone() }), ..self.clone() }
+        Self {
+            route: Arc::new(Route {
+                matcher,
+                ..(*self.route).clone()
+            }),
+            ..self.clone()
+        }
     }
 
     /// It takes the requests that any of these matches. With CORS, those include the preflights for its methods.
     pub fn matchers(&self) -> impl Iterator<Item = Cow<'_, Matcher>> {
-        let preflights = self.response().cors.as_ref().and_then(|_| self.route.matcher.for_preflights());
+        let preflights = self
+            .response()
+            .cors
+            .as_ref()
+            .and_then(|_| self.route.matcher.for_preflights());
         std::iter::once(Cow::Borrowed(&self.route.matcher)).chain(preflights.map(Cow::Owned))
     }
 
     /// Whether more than the method and the path decide if it takes a request.
     pub fn reads_headers_or_query(&self) -> bool {
-        self.matchers().any(|matcher| !matcher.conditions.headers.is_empty() || !matcher.conditions.query.is_empty())
+        self.matchers().any(|matcher| {
+            !matcher.conditions.headers.is_empty() || !matcher.conditions.query.is_empty()
+        })
     }
 
     /// Whether it is for ACME challenges alone, as those of cert-manager are.
@@ -80,6 +97,8 @@ impl Rule {
     }
 
     pub fn response(&self) -> &ResponsePolicy {
-        self.action.forward().map_or(&self.own_response, |forward| &forward.target.response)
+        self.action
+            .forward()
+            .map_or(&self.own_response, |forward| &forward.target.response)
     }
 }

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use super::{Backend, Binding, Cors, HeaderChanges, Limit, Name, ObjectKey, Policy, Refusal, Sharing};
+use super::{
+    Backend, Binding, Cors, HeaderChanges, Limit, Name, ObjectKey, Policy, Refusal, Sharing,
+};
 use super::{Handling, Step, Table, Upstream};
 
 /// Rate limits and plugins, gathered from the root down.
@@ -16,20 +18,35 @@ impl Gathered {
     /// Adds what of `policy` is shared at least as strongly as `at_least`. `depth` is its owner's distance from the root.
     pub fn add(&mut self, owner: &ObjectKey, depth: usize, policy: &Policy, at_least: Sharing) {
         if let Some(limit) = policy.rate_limit.filter(|limit| limit.sharing >= at_least) {
-            self.limits.retain(|held| held.limit.sharing == Sharing::Enforce);
-            self.limits.push(Limit { declared_by: owner.clone(), limit });
+            self.limits
+                .retain(|held| held.limit.sharing == Sharing::Enforce);
+            self.limits.push(Limit {
+                declared_by: owner.clone(),
+                limit,
+            });
         }
         if policy.plugin_sharing < at_least {
             return;
         }
         for binding in &policy.plugins {
-            let step =
-                Step { declared_by: owner.clone(), depth, sharing: policy.plugin_sharing, binding: binding.clone() };
+            let step = Step {
+                declared_by: owner.clone(),
+                depth,
+                sharing: policy.plugin_sharing,
+                binding: binding.clone(),
+            };
             let replaceable = |held: &&mut Step| {
-                held.sharing != Sharing::Enforce && held.declared_by != *owner && is_same_plugin(&held.binding, binding)
+                held.sharing != Sharing::Enforce
+                    && held.declared_by != *owner
+                    && is_same_plugin(&held.binding, binding)
             };
             match self.steps.iter_mut().find(replaceable) {
-                Some(held) => *held = Step { depth: held.depth, ..step },
+                Some(held) => {
+                    *held = Step {
+                        depth: held.depth,
+                        ..step
+                    }
+                }
                 None => self.steps.push(step),
             }
         }
@@ -70,10 +87,17 @@ pub struct Inherited {
 
 impl Inherited {
     /// Folds the Upstreams of one alias, given from the root down with their depths, as `viewer` sees them.
-    pub fn fold<'a>(viewer: &Name, line: impl Iterator<Item = (usize, &'a ObjectKey, &'a Upstream)>) -> Self {
+    pub fn fold<'a>(
+        viewer: &Name,
+        line: impl Iterator<Item = (usize, &'a ObjectKey, &'a Upstream)>,
+    ) -> Self {
         let mut seen = Self::default();
         for (depth, key, upstream) in line {
-            let at_least = if key.namespace == *viewer { Sharing::Private } else { Sharing::Inherit };
+            let at_least = if key.namespace == *viewer {
+                Sharing::Private
+            } else {
+                Sharing::Inherit
+            };
             seen.shadow(key, depth, upstream, at_least);
         }
         seen
@@ -85,7 +109,8 @@ impl Inherited {
             return (held.sharing == Sharing::Enforce).then_some(Clash::Enforced);
         }
         let takes_a_credential = upstream.has_own_destination() && held.binding.is_credential();
-        (takes_a_credential || self.would_misuse_certificate(upstream)).then_some(Clash::CredentialScope)
+        (takes_a_credential || self.would_misuse_certificate(upstream))
+            .then_some(Clash::CredentialScope)
     }
 
     /// A health check would show the client certificate on any path.
@@ -95,14 +120,21 @@ impl Inherited {
     }
 
     pub fn has_guard(&self) -> bool {
-        self.gathered.steps.iter().any(|step| step.binding.may_guard())
+        self.gathered
+            .steps
+            .iter()
+            .any(|step| step.binding.may_guard())
     }
 
     /// Why nothing can be sent to it, unless it is only disabled.
     pub fn fault(&self) -> Option<Refusal> {
         let mut steps = self.gathered.steps.iter().chain(&self.auth);
         (self.broken)
-            .or(self.backend.endpoints.is_empty().then_some(Refusal::UpstreamNotFound))
+            .or(self
+                .backend
+                .endpoints
+                .is_empty()
+                .then_some(Refusal::UpstreamNotFound))
             .or_else(|| steps.find_map(|step| step.binding.fault))
     }
 
@@ -116,41 +148,61 @@ impl Inherited {
         }
         if upstream.has_own_destination() {
             // A credential never follows its alias to other endpoints, and a fixed header may be one.
-            (self.auth, self.cors) = (None, None);
+            self.auth = None;
+            self.cors = None;
             (self.request_headers, self.response_headers) = Default::default();
         }
         if self.would_misuse_certificate(upstream) {
             Arc::make_mut(&mut self.backend).forget_client_secret();
         }
         if upstream.has_own_endpoints() {
-            (self.backend, self.broken, self.handling) =
-                (upstream.backend.declared_in(&key.namespace), upstream.broken, Handling::default());
+            self.backend = upstream.backend.declared_in(&key.namespace);
+            self.broken = upstream.broken;
+            self.handling = Handling::default();
         } else if *upstream.backend != Backend::default() {
-            let (kept, own) = (Arc::make_mut(&mut self.backend), &upstream.backend);
+            let kept = Arc::make_mut(&mut self.backend);
+            let own = &upstream.backend;
             kept.grpc |= own.grpc;
             kept.health_check = own.health_check.clone().or(kept.health_check.take());
             kept.connection = own.connection.or(kept.connection);
             kept.host = own.host.clone().or(kept.host.take());
             kept.tls = own.tls.clone().or(kept.tls.take());
-            kept.endpoints.iter_mut().for_each(|endpoint| endpoint.tls |= own.tls.is_some());
+            kept.endpoints
+                .iter_mut()
+                .for_each(|endpoint| endpoint.tls |= own.tls.is_some());
         }
         if upstream.backend.client_secret().is_some() && upstream.auth_sharing < at_least {
             Arc::make_mut(&mut self.backend).forget_client_secret();
         }
-        self.handling = upstream.policy.handling.or(std::mem::take(&mut self.handling));
-        self.request_headers.extend(upstream.policy.request_headers.clone());
+        self.handling = upstream
+            .policy
+            .handling
+            .or(std::mem::take(&mut self.handling));
+        self.request_headers
+            .extend(upstream.policy.request_headers.clone());
         if upstream.has_own_destination() || upstream.auth.is_some() {
             self.shadows_headers.clear();
         } else {
-            self.shadows_headers.extend(upstream.policy.request_headers.clone());
+            self.shadows_headers
+                .extend(upstream.policy.request_headers.clone());
         }
-        self.response_headers.extend(upstream.policy.response_headers.clone());
+        self.response_headers
+            .extend(upstream.policy.response_headers.clone());
         self.cors = upstream.policy.cors.clone().or(self.cors.take());
         if clash.is_some() {
             // The compiler refuses such an Upstream, but a table put together from two revisions can hold one.
             self.broken = Some(Refusal::CredentialUnavailable);
-        } else if let Some(binding) = upstream.auth.clone().filter(|_| upstream.auth_sharing >= at_least) {
-            self.auth = Some(Step { declared_by: key.clone(), depth, sharing: upstream.auth_sharing, binding });
+        } else if let Some(binding) = upstream
+            .auth
+            .clone()
+            .filter(|_| upstream.auth_sharing >= at_least)
+        {
+            self.auth = Some(Step {
+                declared_by: key.clone(),
+                depth,
+                sharing: upstream.auth_sharing,
+                binding,
+            });
         }
     }
 }
@@ -158,15 +210,28 @@ impl Inherited {
 impl Table {
     /// The routes that run a plugin or a credential of one of `objects`, each with such an object.
     pub fn dependents(&self, objects: &BTreeSet<&ObjectKey>) -> Vec<(&ObjectKey, ObjectKey)> {
-        let routes = self.routes().take_while(|_| !objects.is_empty()).filter(|(key, _)| !objects.contains(key));
+        let routes = self
+            .routes()
+            .take_while(|_| !objects.is_empty())
+            .filter(|(key, _)| !objects.contains(key));
         let dependents = routes.filter_map(|(key, route)| {
             let owners = route.destination.aliases().flat_map(|alias| {
-                let Inherited { gathered, auth, backend, .. } = self.resolve(&key.namespace, alias);
+                let Inherited {
+                    gathered,
+                    auth,
+                    backend,
+                    ..
+                } = self.resolve(&key.namespace, alias);
                 let passed = self.gather(key, &route.via(alias), |_| false).steps;
                 let steps = gathered.steps.into_iter().chain(auth).chain(passed);
-                steps.map(|step| step.declared_by).chain(backend.tls.as_ref().map(|tls| tls.declared_by.clone()))
+                steps
+                    .map(|step| step.declared_by)
+                    .chain(backend.tls.as_ref().map(|tls| tls.declared_by.clone()))
             });
-            Some((key, owners.into_iter().find(|owner| objects.contains(owner))?))
+            Some((
+                key,
+                owners.into_iter().find(|owner| objects.contains(owner))?,
+            ))
         });
         dependents.collect()
     }
@@ -174,10 +239,15 @@ impl Table {
     /// Resolves an alias up the tenant tree.
     pub fn resolve(&self, viewer: &Name, alias: &Name) -> Inherited {
         let upstreams = &self.index().upstreams;
-        let line = self.lineage(viewer).into_iter().rev().enumerate().filter_map(|(depth, namespace)| {
-            let (key, upstream) = upstreams.get(&(namespace.clone(), alias.clone()))?;
-            Some((depth, key, &**upstream))
-        });
+        let line = self
+            .lineage(viewer)
+            .into_iter()
+            .rev()
+            .enumerate()
+            .filter_map(|(depth, namespace)| {
+                let (key, upstream) = upstreams.get(&(namespace.clone(), alias.clone()))?;
+                Some((depth, key, &**upstream))
+            });
         Inherited::fold(viewer, line)
     }
 }

@@ -7,8 +7,12 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, Balance, CA_KEY, ClosedPlace, Closure, Listener, Sharing, Upstream, is_default};
-use super::{DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, VirtualHost};
+use super::{
+    Backend, Balance, CA_KEY, ClosedPlace, Closure, Listener, Sharing, Upstream, is_default,
+};
+use super::{
+    DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, VirtualHost,
+};
 
 /// The longest line from a tenant to its root, counting both.
 pub const MAX_DEPTH: usize = 16;
@@ -68,20 +72,34 @@ pub(super) struct AliasClosure {
 
 impl Table {
     pub fn new(gateway: GlobalSettings, entries: BTreeMap<ObjectKey, Entry>) -> Self {
-        Self { gateway, entries, ..Self::default() }
+        Self {
+            gateway,
+            entries,
+            ..Self::default()
+        }
     }
 
     /// The same entries, as a Gateway's pods or the chart's own serve them.
     pub fn served_by(self: &Arc<Self>, gateway: Option<&ObjectKey>) -> Arc<Self> {
-        if gateway == self.scope() { self.clone() } else { Arc::new(self.in_scope(gateway)) }
+        if gateway == self.scope() {
+            self.clone()
+        } else {
+            Arc::new(self.in_scope(gateway))
+        }
     }
 
     pub fn in_scope(&self, gateway: Option<&ObjectKey>) -> Self {
-        Self { scope: gateway.cloned(), ..self.with_entries(self.entries.clone()) }
+        Self {
+            scope: gateway.cloned(),
+            ..self.with_entries(self.entries.clone())
+        }
     }
 
     pub fn with_entries(&self, entries: BTreeMap<ObjectKey, Entry>) -> Self {
-        Self { scope: self.scope.clone(), ..Self::new(self.gateway.clone(), entries) }
+        Self {
+            scope: self.scope.clone(),
+            ..Self::new(self.gateway.clone(), entries)
+        }
     }
 
     pub fn scope(&self) -> Option<&ObjectKey> {
@@ -94,29 +112,53 @@ impl Table {
     }
 
     pub fn listeners<'a>(&'a self, gateway: &'a ObjectKey) -> impl Iterator<Item = &'a Listener> {
-        self.all_listeners().filter(move |(of, _)| *of == gateway).map(|(_, listener)| listener)
+        self.all_listeners()
+            .filter(move |(of, _)| *of == gateway)
+            .map(|(_, listener)| listener)
     }
 
     fn all_listeners(&self) -> impl Iterator<Item = (&ObjectKey, &Listener)> {
         let between = ObjectKey::new(Kind::Gateway, "", "")..ObjectKey::new(Kind::Upstream, "", "");
-        let sets = self
-            .entries
-            .range(between)
-            .filter_map(|(_, it)| if let Entry::Listeners(all) = it { Some(all) } else { None });
-        sets.flat_map(|set| set.listeners.iter().map(|listener| (&set.gateway, listener)))
+        let sets = self.entries.range(between).filter_map(|(_, it)| {
+            if let Entry::Listeners(all) = it {
+                Some(all)
+            } else {
+                None
+            }
+        });
+        sets.flat_map(|set| {
+            set.listeners
+                .iter()
+                .map(|listener| (&set.gateway, listener))
+        })
     }
 
     /// The virtual hosts whose certificates the gateway's issuer provides, on the chart's own pods and on every Gateway.
     pub fn issued_virtual_hosts(&self) -> Vec<(Host, Arc<VirtualHost>)> {
         let wanting = |table: &Self| {
-            let virtual_hosts = table.virtual_hosts().iter().filter(|(_, virtual_host)| virtual_host.wants_certificate);
-            Vec::from_iter(virtual_hosts.map(|(host, virtual_host)| (host.clone(), virtual_host.clone())))
+            let virtual_hosts = table
+                .virtual_hosts()
+                .iter()
+                .filter(|(_, virtual_host)| virtual_host.wants_certificate);
+            Vec::from_iter(
+                virtual_hosts.map(|(host, virtual_host)| (host.clone(), virtual_host.clone())),
+            )
         };
         let may_order = |(key, route): &(&ObjectKey, &Arc<Route>)| {
-            !key.kind.is_gateway_api() || route.placement.as_ref().is_some_and(|it| !it.certified.is_empty())
+            !key.kind.is_gateway_api()
+                || route
+                    .placement
+                    .as_ref()
+                    .is_some_and(|it| !it.certified.is_empty())
         };
-        let gateways: BTreeSet<_> = self.routes().filter(may_order).filter_map(|(_, route)| route.gateway()).collect();
-        let placed = gateways.into_iter().flat_map(|gateway| wanting(&self.in_scope(Some(gateway))));
+        let gateways: BTreeSet<_> = self
+            .routes()
+            .filter(may_order)
+            .filter_map(|(_, route)| route.gateway())
+            .collect();
+        let placed = gateways
+            .into_iter()
+            .flat_map(|gateway| wanting(&self.in_scope(Some(gateway))));
         wanting(self).into_iter().chain(placed).collect()
     }
 
@@ -125,20 +167,28 @@ impl Table {
     }
 
     pub fn routes(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Route>)> {
-        self.entries.iter().flat_map(|(key, entry)| entry.routes().iter().map(move |route| (key, route)))
+        self.entries
+            .iter()
+            .flat_map(|(key, entry)| entry.routes().iter().map(move |route| (key, route)))
     }
 
     pub fn closures(&self) -> impl Iterator<Item = (&ObjectKey, &Closure)> {
-        self.entries.iter().flat_map(|(key, entry)| entry.closures().iter().map(move |closure| (key, closure)))
+        self.entries
+            .iter()
+            .flat_map(|(key, entry)| entry.closures().iter().map(move |closure| (key, closure)))
     }
 
     pub fn routes_in_scope(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Route>)> {
-        self.routes().filter(|(_, route)| route.gateway() == self.scope())
+        self.routes()
+            .filter(|(_, route)| route.gateway() == self.scope())
     }
 
     /// The namespace's own.
     pub fn upstream(&self, namespace: &Name, alias: &Name) -> Option<&Upstream> {
-        self.index().upstreams.get(&(namespace.clone(), alias.clone())).map(|(_, upstream)| &**upstream)
+        self.index()
+            .upstreams
+            .get(&(namespace.clone(), alias.clone()))
+            .map(|(_, upstream)| &**upstream)
     }
 
     pub fn script(&self, key: &ObjectKey) -> Option<&Arc<Script>> {
@@ -163,8 +213,11 @@ impl Table {
 
     /// Takes over the virtual hosts that `earlier` has worked out, if only routes that pass nothing down differ.
     pub fn reuse_virtual_hosts(&self, earlier: &Self) {
-        let may_reuse = self.virtual_hosts.get().is_none() && (self.scope(), earlier.scope()) == (None, None);
-        let Some(known) = earlier.virtual_hosts.get().filter(|_| may_reuse) else { return };
+        let may_reuse =
+            self.virtual_hosts.get().is_none() && (self.scope(), earlier.scope()) == (None, None);
+        let Some(known) = earlier.virtual_hosts.get().filter(|_| may_reuse) else {
+            return;
+        };
         let mut touched = BTreeSet::<&Host>::new();
         for entry in self
             .differences(earlier)
@@ -187,7 +240,9 @@ impl Table {
         }
         let mut virtual_hosts = known.clone();
         virtual_hosts.retain(|host, _| !touched.contains(host));
-        virtual_hosts.extend(super::virtual_hosts::build(self, |host| touched.contains(host)));
+        virtual_hosts.extend(super::virtual_hosts::build(self, |host| {
+            touched.contains(host)
+        }));
         // Another thread may have worked out the same meanwhile.
         let _ = self.virtual_hosts.set(virtual_hosts);
     }
@@ -200,7 +255,9 @@ impl Table {
     /// The same, less those of the virtual hosts that it shares with `other`.
     pub fn backends_beyond(&self, other: Option<&Self>) -> impl Iterator<Item = Arc<Backend>> {
         let is_shared = move |host, virtual_host| {
-            other.and_then(|it| it.virtual_hosts().get(host)).is_some_and(|it| Arc::ptr_eq(it, virtual_host))
+            other
+                .and_then(|it| it.virtual_hosts().get(host))
+                .is_some_and(|it| Arc::ptr_eq(it, virtual_host))
         };
         let rules = self
             .virtual_hosts()
@@ -208,51 +265,82 @@ impl Table {
             .filter(move |(host, virtual_host)| !is_shared(*host, virtual_host))
             .flat_map(|(_, virtual_host)| &virtual_host.rules);
         let forwards = rules.flat_map(|rule| rule.action.forwards());
-        forwards.map(|forward| forward.target.backend.clone()).chain(self.egress_backends())
+        forwards
+            .map(|forward| forward.target.backend.clone())
+            .chain(self.egress_backends())
     }
 
     /// `namespace` and its ancestors, nearest first.
     pub fn lineage<'a>(&'a self, namespace: &'a Name) -> Vec<&'a Name> {
         let parents = &self.index().parents;
-        std::iter::successors(Some(namespace), |child| parents.get(*child)).take(MAX_DEPTH).collect()
+        std::iter::successors(Some(namespace), |child| parents.get(*child))
+            .take(MAX_DEPTH)
+            .collect()
     }
 
     /// The TLS Secrets that are fit to be served in this scope.
     pub fn certificates(&self) -> BTreeSet<SecretName> {
         let brought = self.routes_in_scope();
-        let brought =
-            brought.filter_map(|(key, route)| Some((key.namespace.clone(), route.fit_certificate()?.clone())));
-        let listeners = self.scope.iter().flat_map(|gateway| self.listeners(gateway));
-        brought.chain(listeners.flat_map(|listener| listener.certificates.iter().cloned())).collect()
+        let brought = brought.filter_map(|(key, route)| {
+            Some((key.namespace.clone(), route.fit_certificate()?.clone()))
+        });
+        let listeners = self
+            .scope
+            .iter()
+            .flat_map(|gateway| self.listeners(gateway));
+        brought
+            .chain(listeners.flat_map(|listener| listener.certificates.iter().cloned()))
+            .collect()
     }
 
     /// What a Gateway shows when no certificate has the name that a client asks for: that of a listener with no hostname.
     pub fn default_certificate(&self) -> Option<&SecretName> {
-        let hostless = self.listeners(self.scope()?).filter(|listener| listener.id.hostname.is_any());
+        let hostless = self
+            .listeners(self.scope()?)
+            .filter(|listener| listener.id.hostname.is_any());
         hostless.flat_map(|listener| &listener.certificates).next()
     }
 
     /// Each TLS Secret that is fit to be served anywhere, with an object that brings it.
     pub fn certificate_uses(&self) -> impl Iterator<Item = (&ObjectKey, SecretName)> {
-        self.entries.iter().flat_map(|(key, entry)| certificates_of(key, entry).map(move |name| (key, name)))
+        self.entries
+            .iter()
+            .flat_map(|(key, entry)| certificates_of(key, entry).map(move |name| (key, name)))
     }
 
     /// Each key of a Secret that agents need, with the object that needs it.
     pub fn secret_uses(&self) -> impl Iterator<Item = (&ObjectKey, SecretName, &str)> {
-        self.entries.iter().flat_map(|(key, entry)| secrets_of(key, entry))
+        self.entries
+            .iter()
+            .flat_map(|(key, entry)| secrets_of(key, entry))
     }
 
     /// The Secrets that the route's requests need after TLS, whichever objects it has them from.
     pub fn secrets_on_the_way(&self, key: &ObjectKey, route: &Route) -> BTreeSet<SecretName> {
         let action = self.ingress_action(key, route);
         let mut names = BTreeSet::new();
-        let checks = action.forwards().filter_map(|forward| forward.check.as_ref()).chain(action.check());
+        let checks = action
+            .forwards()
+            .filter_map(|forward| forward.check.as_ref())
+            .chain(action.check());
         for step in checks.flat_map(|check| &check.steps) {
             let namespace = &step.declared_by.namespace;
-            names.extend(step.binding.secrets.iter().map(|secret| (namespace.clone(), secret.name.clone())));
+            names.extend(
+                step.binding
+                    .secrets
+                    .iter()
+                    .map(|secret| (namespace.clone(), secret.name.clone())),
+            );
         }
-        for tls in action.forwards().filter_map(|forward| forward.target.backend.tls.as_deref()) {
-            names.extend(tls.identity_secret().into_iter().chain(tls.authority_secret()));
+        for tls in action
+            .forwards()
+            .filter_map(|forward| forward.target.backend.tls.as_deref())
+        {
+            names.extend(
+                tls.identity_secret()
+                    .into_iter()
+                    .chain(tls.authority_secret()),
+            );
         }
         names
     }
@@ -260,8 +348,12 @@ impl Table {
     /// Whether [`Self::secrets`] is the same for both, as far as their differences alone can show.
     pub fn needs_same_secrets(&self, other: &Self) -> bool {
         self.differences(other).into_iter().all(|key| {
-            let [ours, theirs] =
-                [self, other].map(|it| it.entries.get(key).into_iter().flat_map(|it| secrets_of(key, it)));
+            let [ours, theirs] = [self, other].map(|it| {
+                it.entries
+                    .get(key)
+                    .into_iter()
+                    .flat_map(|it| secrets_of(key, it))
+            });
             ours.eq(theirs)
         })
     }
@@ -297,17 +389,28 @@ impl Index {
         if let Entry::Parent(parent) = entry {
             self.parents.insert(key.name.clone(), parent.clone());
         }
-        self.upstreams.extend(entry.upstreams().iter().map(|it| (alias_key(&it.alias), (key.clone(), it.clone()))));
+        self.upstreams.extend(
+            entry
+                .upstreams()
+                .iter()
+                .map(|it| (alias_key(&it.alias), (key.clone(), it.clone()))),
+        );
         for route in entry.routes().iter().filter(|_| key.kind.is_own()) {
             for alias in route.destination.aliases() {
                 if route.hosts.is_empty() && serves_egress {
-                    self.egress.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                    self.egress
+                        .entry(alias_key(alias))
+                        .or_default()
+                        .push((key.clone(), route.clone()));
                 }
                 if route.policy.guard_sharing() == Some(Sharing::Enforce) {
                     self.enforcing.insert(alias_key(alias));
                 }
                 if route.policy.is_shared() {
-                    self.sharing.entry(alias_key(alias)).or_default().push((key.clone(), route.clone()));
+                    self.sharing
+                        .entry(alias_key(alias))
+                        .or_default()
+                        .push((key.clone(), route.clone()));
                 }
             }
         }
@@ -317,34 +420,72 @@ impl Index {
                 ClosedPlace::Egress(alias) if serves_egress => alias,
                 ClosedPlace::Egress(_) | ClosedPlace::Hosts(_) => continue,
             };
-            if let ClosedPlace::Descendants { sharing: Sharing::Enforce, .. } = closure.place {
+            if let ClosedPlace::Descendants {
+                sharing: Sharing::Enforce,
+                ..
+            } = closure.place
+            {
                 self.enforcing.insert(alias_key(alias));
             }
-            let closed = AliasClosure { key: key.clone(), closure: closure.clone(), route: closure.route() };
-            self.closures.entry(alias_key(alias)).or_default().push(closed);
+            let closed = AliasClosure {
+                key: key.clone(),
+                closure: closure.clone(),
+                route: closure.route(),
+            };
+            self.closures
+                .entry(alias_key(alias))
+                .or_default()
+                .push(closed);
         }
     }
 }
 
-fn secrets_of<'a>(key: &'a ObjectKey, entry: &'a Entry) -> impl Iterator<Item = (&'a ObjectKey, SecretName, &'a str)> {
+fn secrets_of<'a>(
+    key: &'a ObjectKey,
+    entry: &'a Entry,
+) -> impl Iterator<Item = (&'a ObjectKey, SecretName, &'a str)> {
     let own = |name: &Name| (key.namespace.clone(), name.clone());
-    let working = entry.upstreams().iter().filter(|upstream| upstream.broken.is_none());
+    let working = entry
+        .upstreams()
+        .iter()
+        .filter(|upstream| upstream.broken.is_none());
     let backends = working.filter_map(|upstream| upstream.backend.tls.as_deref());
-    let pairs = certificates_of(key, entry).chain(backends.clone().filter_map(|tls| tls.identity_secret()));
-    let clients = entry.routes().iter().filter_map(|route| route.client_ca.as_deref());
-    let clients = clients.filter(|it| it.fault.is_none()).map(move |it| own(&it.secret));
-    let authorities = backends.filter_map(|tls| tls.authority_secret()).chain(clients);
-    let bound = entry.bindings().filter(|binding| binding.fault.is_none()).flat_map(|binding| &binding.secrets);
+    let pairs =
+        certificates_of(key, entry).chain(backends.clone().filter_map(|tls| tls.identity_secret()));
+    let clients = entry
+        .routes()
+        .iter()
+        .filter_map(|route| route.client_ca.as_deref());
+    let clients = clients
+        .filter(|it| it.fault.is_none())
+        .map(move |it| own(&it.secret));
+    let authorities = backends
+        .filter_map(|tls| tls.authority_secret())
+        .chain(clients);
+    let bound = entry
+        .bindings()
+        .filter(|binding| binding.fault.is_none())
+        .flat_map(|binding| &binding.secrets);
     (pairs.flat_map(move |name| [(key, name.clone(), "tls.crt"), (key, name, "tls.key")]))
         .chain(authorities.map(move |name| (key, name, CA_KEY)))
         .chain(bound.map(move |secret| (key, own(&secret.name), &*secret.key)))
 }
 
 fn certificates_of<'a>(key: &'a ObjectKey, entry: &'a Entry) -> impl Iterator<Item = SecretName> {
-    let listeners = if let Entry::Listeners(all) = entry { &all.listeners[..] } else { &[] };
-    let brought =
-        entry.routes().iter().filter_map(|route| Some((key.namespace.clone(), route.fit_certificate()?.clone())));
-    brought.chain(listeners.iter().flat_map(|listener| listener.certificates.iter().cloned()))
+    let listeners = if let Entry::Listeners(all) = entry {
+        &all.listeners[..]
+    } else {
+        &[]
+    };
+    let brought = entry
+        .routes()
+        .iter()
+        .filter_map(|route| Some((key.namespace.clone(), route.fit_certificate()?.clone())));
+    brought.chain(
+        listeners
+            .iter()
+            .flat_map(|listener| listener.certificates.iter().cloned()),
+    )
 }
 
 impl PartialEq for Table {

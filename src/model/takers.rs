@@ -16,13 +16,20 @@ impl Table {
     pub fn egress_taker(&self, caller: &Name, head: RequestHead<'_>) -> Option<EgressTaker<'_>> {
         let candidates = self.match_egress(caller, head)?;
         let &(key, route) = candidates.matching.first()?;
-        Some(EgressTaker { key, route, action: candidates.action? })
+        Some(EgressTaker {
+            key,
+            route,
+            action: candidates.action?,
+        })
     }
 
     /// The closures of egress calls and of descendants' routes, each with its alias and as a route that only refuses.
     pub fn alias_closures(&self) -> impl Iterator<Item = (&Name, &ObjectKey, &Route)> {
         let by_alias = self.index().closures.iter();
-        by_alias.flat_map(|((_, alias), all)| all.iter().map(move |closed| (alias, &closed.key, &*closed.route)))
+        by_alias.flat_map(|((_, alias), all)| {
+            all.iter()
+                .map(move |closed| (alias, &closed.key, &*closed.route))
+        })
     }
 }
 

@@ -35,7 +35,10 @@ impl BackendTls {
     }
 
     pub fn identity_secret(&self) -> Option<SecretName> {
-        let namespace = self.client_namespace.as_ref().unwrap_or(&self.declared_by.namespace);
+        let namespace = self
+            .client_namespace
+            .as_ref()
+            .unwrap_or(&self.declared_by.namespace);
         Some((namespace.clone(), self.client_secret.clone()?))
     }
 }

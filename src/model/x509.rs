@@ -5,7 +5,9 @@ use std::{net::IpAddr, sync::LazyLock, time::Duration};
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use chrono::{DateTime, Utc};
 use rustls::pki_types::{CertificateDer, UnixTime, pem::PemObject};
-use rustls::{RootCertStore, client::verify_server_cert_signed_by_trust_anchor, server::ParsedCertificate};
+use rustls::{
+    RootCertStore, client::verify_server_cert_signed_by_trust_anchor, server::ParsedCertificate,
+};
 use x509_parser::extensions::{GeneralName, ParsedExtension};
 use x509_parser::objects::{oid_registry, oid2abbrev};
 use x509_parser::x509::AttributeTypeAndValue;
@@ -27,17 +29,26 @@ pub fn subject(der: &[u8]) -> Option<String> {
     let (_, certificate) = x509_parser::parse_x509_certificate(der).ok()?;
     let attribute = |attribute: &AttributeTypeAndValue<'_>| {
         let kind = attribute.attr_type();
-        let name = oid2abbrev(kind, oid_registry()).map_or_else(|_| kind.to_id_string(), Into::into);
+        let name =
+            oid2abbrev(kind, oid_registry()).map_or_else(|_| kind.to_id_string(), Into::into);
         let value = attribute.as_slice();
         let escape = |(at, &byte): (usize, &u8)| match byte {
-            b',' | b'+' | b'"' | b'\\' | b'<' | b'>' | b';' | b'=' | b'#' => format!("\\{}", char::from(byte)),
+            b',' | b'+' | b'"' | b'\\' | b'<' | b'>' | b';' | b'=' | b'#' => {
+                format!("\\{}", char::from(byte))
+            }
             b' ' if at != 0 && at != value.len() - 1 => " ".into(),
             b'!'..=b'~' => char::from(byte).into(),
             _ => format!("\\{byte:02X}"),
         };
-        format!("{name}={}", value.iter().enumerate().map(escape).collect::<String>())
+        format!(
+            "{name}={}",
+            value.iter().enumerate().map(escape).collect::<String>()
+        )
     };
-    let parts = certificate.subject().iter().map(|part| Vec::from_iter(part.iter().map(attribute)).join("+"));
+    let parts = certificate
+        .subject()
+        .iter()
+        .map(|part| Vec::from_iter(part.iter().map(attribute)).join("+"));
     let mut parts: Vec<_> = parts.collect();
     parts.reverse();
     Some(parts.join(","))
@@ -55,12 +66,25 @@ pub fn is_trusted(chain: &[CertificateDer<'_>]) -> bool {
 
 /// It is judged for the middle of the leaf's life, so that the answer never changes.
 pub fn is_signed_under(chain: &[CertificateDer<'_>], roots: &RootCertStore) -> bool {
-    let Some((leaf, intermediates)) = chain.split_first() else { return false };
-    let Ok((_, parsed)) = x509_parser::parse_x509_certificate(leaf) else { return false };
-    let Ok(leaf) = ParsedCertificate::try_from(leaf) else { return false };
-    let middle = parsed.validity().not_before.timestamp().midpoint(parsed.validity().not_after.timestamp());
-    let time = UnixTime::since_unix_epoch(Duration::from_secs(middle.try_into().unwrap_or_default()));
-    let algorithms = crate::crypto::provider().signature_verification_algorithms.all;
+    let Some((leaf, intermediates)) = chain.split_first() else {
+        return false;
+    };
+    let Ok((_, parsed)) = x509_parser::parse_x509_certificate(leaf) else {
+        return false;
+    };
+    let Ok(leaf) = ParsedCertificate::try_from(leaf) else {
+        return false;
+    };
+    let middle = parsed
+        .validity()
+        .not_before
+        .timestamp()
+        .midpoint(parsed.validity().not_after.timestamp());
+    let time =
+        UnixTime::since_unix_epoch(Duration::from_secs(middle.try_into().unwrap_or_default()));
+    let algorithms = crate::crypto::provider()
+        .signature_verification_algorithms
+        .all;
     verify_server_cert_signed_by_trust_anchor(&leaf, roots, intermediates, time, algorithms).is_ok()
 }
 
@@ -86,9 +110,16 @@ impl Leaf {
         };
         // Some string types have two bytes a character.
         let common_name = parsed.subject().iter_common_name().last();
-        let common_name = common_name.map(|name| String::from_utf8_lossy(name.as_slice()).replace('\0', ""));
-        let (mut dns_names, mut addresses) = (Vec::new(), Vec::new());
-        for name in parsed.subject_alternative_name().ok()?.iter().flat_map(|found| &found.value.general_names) {
+        let common_name =
+            common_name.map(|name| String::from_utf8_lossy(name.as_slice()).replace('\0', ""));
+        let mut dns_names = Vec::new();
+        let mut addresses = Vec::new();
+        for name in parsed
+            .subject_alternative_name()
+            .ok()?
+            .iter()
+            .flat_map(|found| &found.value.general_names)
+        {
             match *name {
                 GeneralName::DNSName(name) => dns_names.push(name.to_owned()),
                 GeneralName::IPAddress(bytes) => addresses.extend(address(bytes)),
@@ -96,14 +127,31 @@ impl Leaf {
             }
         }
         let renewal_id = parsed.iter_extensions().find_map(|extension| {
-            let ParsedExtension::AuthorityKeyIdentifier(authority) = extension.parsed_extension() else { return None };
+            let ParsedExtension::AuthorityKeyIdentifier(authority) = extension.parsed_extension()
+            else {
+                return None;
+            };
             let parts = [authority.key_identifier.as_ref()?.0, parsed.raw_serial()];
-            Some(parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part)).join("."))
+            Some(
+                parts
+                    .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part))
+                    .join("."),
+            )
         });
-        Some(Self { der, validity, common_name, dns_names, addresses, renewal_id })
+        Some(Self {
+            der,
+            validity,
+            common_name,
+            dns_names,
+            addresses,
+            renewal_id,
+        })
     }
 }
 
 fn address(bytes: &[u8]) -> Option<IpAddr> {
-    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+    <[u8; 4]>::try_from(bytes)
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
+        .ok()
 }

@@ -18,10 +18,16 @@ impl GatewayAddress {
         if gateway.is_none() && !self.given.is_empty() {
             return &self.given;
         }
-        view.snapshot.services.get(&self.service_of(gateway)).map_or(&[], |service| &service.public_addresses)
+        view.snapshot
+            .services
+            .get(&self.service_of(gateway))
+            .map_or(&[], |service| &service.public_addresses)
     }
 
     pub fn service_of(&self, gateway: Option<&ObjectKey>) -> ServiceKey {
-        gateway.map_or_else(|| self.service.clone(), |gateway| (self.service.0.clone(), workload_name(gateway).into()))
+        gateway.map_or_else(
+            || self.service.clone(),
+            |gateway| (self.service.0.clone(), workload_name(gateway).into()),
+        )
     }
 }

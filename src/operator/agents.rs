@@ -28,7 +28,8 @@ impl Heartbeat {
     pub fn of(lease: Lease) -> Option<Self> {
         let spec = lease.spec.as_ref()?;
         let duration = Duration::from_secs(spec.lease_duration_seconds?.unsigned_abs().into());
-        let age = Duration::try_from(Timestamp::now().duration_since(spec.renew_time.as_ref()?.0)).unwrap_or_default();
+        let age = Duration::try_from(Timestamp::now().duration_since(spec.renew_time.as_ref()?.0))
+            .unwrap_or_default();
         Some(Self {
             name: lease.name_any(),
             version: lease.resource_version()?,
@@ -48,7 +49,11 @@ pub struct Agents {
 
 impl Agents {
     pub fn new(api: Api<Lease>, engines: Vec<Engine>) -> Self {
-        Self { api, engines, known: BTreeMap::new() }
+        Self {
+            api,
+            engines,
+            known: BTreeMap::new(),
+        }
     }
 
     pub fn apply(&mut self, delta: Delta<Heartbeat>) {
@@ -57,11 +62,20 @@ impl Agents {
             Delta::Gone(heartbeat) => drop(self.known.remove(&heartbeat.name)),
             Delta::All(all) => {
                 let dated = |found: Heartbeat| match self.known.get(&found.name) {
-                    Some(known) if known.version == found.version => Heartbeat { expires: known.expires, ..found },
-                    None if found.abandoned => Heartbeat { expires: Instant::now(), ..found },
+                    Some(known) if known.version == found.version => Heartbeat {
+                        expires: known.expires,
+                        ..found
+                    },
+                    None if found.abandoned => Heartbeat {
+                        expires: Instant::now(),
+                        ..found
+                    },
                     _ => found,
                 };
-                self.known = all.into_iter().map(|found| (found.name.clone(), dated(found))).collect();
+                self.known = all
+                    .into_iter()
+                    .map(|found| (found.name.clone(), dated(found)))
+                    .collect();
             }
             // When we cannot reach the API server, the agents likely cannot either. Their silence is not their death.
             Delta::Interrupted | Delta::Refused => {
@@ -88,10 +102,15 @@ impl Agents {
     /// Deletes the Leases of dead agents, in the background. One that is alive after all makes a new one.
     pub fn delete_expired(&mut self) {
         let now = Instant::now();
-        for (name, dead) in self.known.extract_if(.., |_, heartbeat| heartbeat.expires <= now) {
+        for (name, dead) in self
+            .known
+            .extract_if(.., |_, heartbeat| heartbeat.expires <= now)
+        {
             tracing::warn!(agent = dead.ack.identity, engine = %dead.ack.engine, "an agent has stopped renewing its Lease");
-            let params = DeleteParams::default()
-                .preconditions(Preconditions { resource_version: Some(dead.version), uid: None });
+            let params = DeleteParams::default().preconditions(Preconditions {
+                resource_version: Some(dead.version),
+                uid: None,
+            });
             let api = self.api.clone();
             tokio::spawn(async move { bounded(api.delete(&name, &params)).await.is_ok() });
         }
@@ -99,6 +118,8 @@ impl Agents {
 
     fn living(&self) -> impl Iterator<Item = &Heartbeat> {
         let now = Instant::now();
-        self.known.values().filter(move |heartbeat| heartbeat.expires > now)
+        self.known
+            .values()
+            .filter(move |heartbeat| heartbeat.expires > now)
     }
 }

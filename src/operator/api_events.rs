@@ -23,12 +23,23 @@ pub async fn run(client: Client, namespace: String, failures: Failures, views: V
     loop {
         tokio::time::sleep(INTERVAL).await;
         let current = failures.current();
-        told = current.iter().map(|failure| &failure.call).filter(|call| told.contains(*call)).cloned().collect();
+        told = current
+            .iter()
+            .map(|failure| &failure.call)
+            .filter(|call| told.contains(*call))
+            .cloned()
+            .collect();
         let mut news = failures.lasting();
-        news.retain(|it| it.status.is_some() && it.call.resource != "events" && !told.contains(&it.call));
+        news.retain(|it| {
+            it.status.is_some() && it.call.resource != "events" && !told.contains(&it.call)
+        });
         for failure in news.into_iter().take(MAX_EVENTS_IN_AN_INTERVAL) {
-            let object = own_object(&failure, &views).unwrap_or_else(|| lease_reference(&namespace));
-            let event = warning(&Reason::ApiRefused.to_string(), format!("The operator {failure}"));
+            let object =
+                own_object(&failure, &views).unwrap_or_else(|| lease_reference(&namespace));
+            let event = warning(
+                &Reason::ApiRefused.to_string(),
+                format!("The operator {failure}"),
+            );
             tell(client.clone(), vec![object], event).await;
             told.insert(failure.call);
         }
@@ -47,7 +58,12 @@ pub async fn announce_rival(client: Client, namespace: String, mut rival: Rival)
              writes nothing. Uninstall one of the two."
         );
         tracing::error!("{note}");
-        tell(client.clone(), vec![lease_reference(&namespace)], warning("SecondInstallation", note)).await;
+        tell(
+            client.clone(),
+            vec![lease_reference(&namespace)],
+            warning("SecondInstallation", note),
+        )
+        .await;
     }
     std::future::pending().await
 }
@@ -66,5 +82,9 @@ fn own_object(Failure { call, .. }: &Failure, views: &Views) -> Option<ObjectRef
     let plural = call.resource.split('/').next()?;
     let kind = Kind::ALL.into_iter().find(|kind| kind.plural() == plural)?;
     let view = views.borrow().clone()?;
-    Some(regarding(view.observed.get(&ObjectKey::new(kind, &call.namespace, &call.name))?))
+    Some(regarding(view.observed.get(&ObjectKey::new(
+        kind,
+        &call.namespace,
+        &call.name,
+    ))?))
 }

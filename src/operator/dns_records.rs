@@ -36,7 +36,11 @@ pub struct DnsRecords {
 }
 
 fn resource() -> ApiResource {
-    ApiResource::from_gvk(&GroupVersionKind::gvk("externaldns.k8s.io", "v1alpha1", "DNSEndpoint"))
+    ApiResource::from_gvk(&GroupVersionKind::gvk(
+        "externaldns.k8s.io",
+        "v1alpha1",
+        "DNSEndpoint",
+    ))
 }
 
 impl DnsRecords {
@@ -49,12 +53,25 @@ impl DnsRecords {
         moves_other_classes: bool,
     ) -> Self {
         let api = Api::namespaced_with(client, namespace, &resource());
-        Self { api, address, leadership, grace, moves_other_classes, known: None, unwanted_since: HashMap::new() }
+        Self {
+            api,
+            address,
+            leadership,
+            grace,
+            moves_other_classes,
+            known: None,
+            unwanted_since: HashMap::new(),
+        }
     }
 
     pub async fn run(mut self, mut views: Views) {
-        let spec = |mut object: DynamicObject| Some((object.name_any(), object.data["spec"].take()));
-        let mut changes = pin!(cluster::watch(self.api.clone(), watcher::Config::default().labels(LABEL), spec));
+        let spec =
+            |mut object: DynamicObject| Some((object.name_any(), object.data["spec"].take()));
+        let mut changes = pin!(cluster::watch(
+            self.api.clone(),
+            watcher::Config::default().labels(LABEL),
+            spec
+        ));
         let mut tick = tokio::time::interval(INTERVAL);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut is_settled = false;
@@ -90,27 +107,41 @@ impl DnsRecords {
     /// Says whether nothing is left to do. One object's failure holds up no other.
     async fn settle(&mut self, view: &View) -> kube::Result<bool> {
         let wanted = hosts(view, self.moves_other_classes);
-        let (Some(known), now, mut result) = (&mut self.known, Instant::now(), Ok(())) else { return Ok(false) };
+        let (Some(known), now, mut result) = (&mut self.known, Instant::now(), Ok(())) else {
+            return Ok(false);
+        };
         for (name, (host, gateway)) in &wanted {
             // While the address is unknown, records stay as they are.
             let addresses = self.address.in_view(view, *gateway);
             let spec = spec(host, addresses);
-            if !addresses.is_empty() && known.get(name) != Some(&spec) && self.leadership.is_leading() {
+            if !addresses.is_empty()
+                && known.get(name) != Some(&spec)
+                && self.leadership.is_leading()
+            {
                 let mut object = DynamicObject::new(name, &resource()).data(json!({"spec": spec}));
                 object.labels_mut().insert(LABEL.into(), "true".into());
-                match bounded(self.api.patch(name, &PatchParams::apply("pointsman").force(), &Patch::Apply(object)))
-                    .await
+                match bounded(self.api.patch(
+                    name,
+                    &PatchParams::apply("pointsman").force(),
+                    &Patch::Apply(object),
+                ))
+                .await
                 {
                     Ok(_) => drop(known.insert(name.clone(), spec)),
                     Err(error) => result = Err(error),
                 }
             }
         }
-        self.unwanted_since.retain(|name, _| known.contains_key(name) && !wanted.contains_key(name));
+        self.unwanted_since
+            .retain(|name, _| known.contains_key(name) && !wanted.contains_key(name));
         for name in known.keys().filter(|name| !wanted.contains_key(*name)) {
             let since = *self.unwanted_since.entry(name.clone()).or_insert(now);
             if now >= since + self.grace && self.leadership.is_leading() {
-                result = result.and(bounded(self.api.delete(name, &DeleteParams::default())).await.map(drop));
+                result = result.and(
+                    bounded(self.api.delete(name, &DeleteParams::default()))
+                        .await
+                        .map(drop),
+                );
             }
         }
         result.map(|()| self.unwanted_since.is_empty())
@@ -119,24 +150,43 @@ impl DnsRecords {
 
 /// By the name of their objects. Trusting `*` lets anyone serve any host, but must not let them take its name in DNS.
 fn hosts(view: &View, moves_other_classes: bool) -> BTreeMap<String, (&Host, Option<&ObjectKey>)> {
-    let (compiled, trusted) = (&view.compiled, &view.settings.trusted_domains);
+    let compiled = &view.compiled;
+    let trusted = &view.settings.trusted_domains;
     let is_entitled = |namespace: &Name, host: &Host| {
-        host.suffixes().any(|suffix| trusted.iter().any(|named| named == suffix))
-            || compiled.grants.domain_for(namespace, host, &compiled.tenants).is_some()
+        host.suffixes()
+            .any(|suffix| trusted.iter().any(|named| named == suffix))
+            || compiled
+                .grants
+                .domain_for(namespace, host, &compiled.tenants)
+                .is_some()
     };
     let is_taken_over = |key: &ObjectKey| {
         matches!(
-            compiled.verdicts.get(key).and_then(|it| it.report.as_deref()),
+            compiled
+                .verdicts
+                .get(key)
+                .and_then(|it| it.report.as_deref()),
             Some(Report::Ingress { is_own: false, .. })
         )
     };
     // external-dns reads Gateway API's routes itself.
-    let routes = view.served().routes().filter(|(key, _)| !key.kind.is_gateway_api());
+    let routes = view
+        .served()
+        .routes()
+        .filter(|(key, _)| !key.kind.is_gateway_api());
     let mut records = BTreeMap::new();
-    for (key, route) in routes.filter(|(key, _)| key.kind.is_own() || moves_other_classes || !is_taken_over(key)) {
-        for host in route.hosts.iter().filter(|host| !host.is_any() && is_entitled(&key.namespace, host)) {
+    for (key, route) in
+        routes.filter(|(key, _)| key.kind.is_own() || moves_other_classes || !is_taken_over(key))
+    {
+        for host in route
+            .hosts
+            .iter()
+            .filter(|host| !host.is_any() && is_entitled(&key.namespace, host))
+        {
             // A name has one record, and the chart's own pods come first.
-            let (_, gateway) = records.entry(object_name(host)).or_insert((host, route.gateway()));
+            let (_, gateway) = records
+                .entry(object_name(host))
+                .or_insert((host, route.gateway()));
             *gateway = route.gateway().min(*gateway);
         }
     }
@@ -152,13 +202,24 @@ fn object_name(host: &Host) -> String {
 /// A name has addresses or one CNAME, never both.
 fn spec(host: &Host, addresses: &[Name]) -> Value {
     let mut targets: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    for address in addresses.iter().filter_map(|address| address.parse::<IpAddr>().ok()) {
-        targets.entry(if address.is_ipv4() { "A" } else { "AAAA" }).or_default().push(address.to_string());
+    for address in addresses
+        .iter()
+        .filter_map(|address| address.parse::<IpAddr>().ok())
+    {
+        targets
+            .entry(if address.is_ipv4() { "A" } else { "AAAA" })
+            .or_default()
+            .push(address.to_string());
     }
     if targets.is_empty() {
-        targets.extend(addresses.first().map(|name| ("CNAME", vec![name.to_string()])));
+        targets.extend(
+            addresses
+                .first()
+                .map(|name| ("CNAME", vec![name.to_string()])),
+        );
     }
-    let records =
-        targets.into_iter().map(|(type_, targets)| json!({"dnsName": host, "recordType": type_, "targets": targets}));
+    let records = targets
+        .into_iter()
+        .map(|(type_, targets)| json!({"dnsName": host, "recordType": type_, "targets": targets}));
     json!({"endpoints": records.collect::<Vec<_>>()})
 }

@@ -13,15 +13,32 @@ use crate::operator::view::Observed;
 
 /// An object that got a new UID while no operator ran was restored, if it has its last accepted spec or is one of
 /// `edited`, whose newest spec was not accepted. It keeps all that it had.
-pub fn adopt_restored(memory: &mut Memory, edited: &HashSet<ObjectKey>, observed: &BTreeMap<ObjectKey, Arc<Observed>>) {
+pub fn adopt_restored(
+    memory: &mut Memory,
+    edited: &HashSet<ObjectKey>,
+    observed: &BTreeMap<ObjectKey, Arc<Observed>>,
+) {
     for (key, last) in memory {
-        let Some(now) = observed.get(key).map(|now| &now.object).filter(|now| now.uid != last.object.uid) else {
+        let Some(now) = observed
+            .get(key)
+            .map(|now| &now.object)
+            .filter(|now| now.uid != last.object.uid)
+        else {
             continue;
         };
         if now.spec == last.object.spec {
             last.object = now.clone();
-        } else if let (true, Ok(spec)) = (edited.contains(key), serde_json::from_str(&last.object.spec)) {
-            last.object = Arc::new(Object::new(key.clone(), &now.uid, last.object.generation, now.created, &spec));
+        } else if let (true, Ok(spec)) = (
+            edited.contains(key),
+            serde_json::from_str(&last.object.spec),
+        ) {
+            last.object = Arc::new(Object::new(
+                key.clone(),
+                &now.uid,
+                last.object.generation,
+                now.created,
+                &spec,
+            ));
         }
     }
 }
@@ -29,43 +46,79 @@ pub fn adopt_restored(memory: &mut Memory, edited: &HashSet<ObjectKey>, observed
 /// Follows the leader's decisions through the statuses that it wrote. This also keeps each host with its owner when
 /// the store has been wiped or is behind.
 pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Observed>>) {
-    memory.retain(|key, last| observed.get(key).is_some_and(|now| now.object.uid == last.object.uid));
+    memory.retain(|key, last| {
+        observed
+            .get(key)
+            .is_some_and(|now| now.object.uid == last.object.uid)
+    });
     for (key, now) in observed.iter().filter(|(key, _)| key.kind.is_own()) {
         let Observed { object, status, .. } = &**now;
         if let Some(noted) = &status.last_accepted
-            && memory.get(key).is_none_or(|known| known.object.generation < noted.generation)
+            && memory
+                .get(key)
+                .is_none_or(|known| known.object.generation < noted.generation)
         {
             memory.extend(from_status(object, noted).map(|last| (key.clone(), last)));
         }
-        if status.observed_generation != object.generation || !status.is_true(ConditionType::Accepted) {
+        if status.observed_generation != object.generation
+            || !status.is_true(ConditionType::Accepted)
+        {
             continue;
         }
         // An accepted route holds all its hosts but the unverified ones, which are the first thing that it reports.
         let unverified = Reason::DomainNotVerified.to_string();
-        let all_verified =
-            status.condition(ConditionType::ResolvedRefs).is_some_and(|refs| *refs.reason != *unverified);
+        let all_verified = status
+            .condition(ConditionType::ResolvedRefs)
+            .is_some_and(|refs| *refs.reason != *unverified);
         let hosts = match &object.checked {
-            Ok(Checked::Route(checked)) if key.kind != Kind::EnvironmentBackend && checked.enabled && all_verified => {
+            Ok(Checked::Route(checked))
+                if key.kind != Kind::EnvironmentBackend && checked.enabled && all_verified =>
+            {
                 checked.route.hosts.clone()
             }
-            Ok(_) => memory.remove(key).map(|last| last.hosts).unwrap_or_default(),
+            Ok(_) => memory
+                .remove(key)
+                .map(|last| last.hosts)
+                .unwrap_or_default(),
             Err(_) => continue,
         };
-        memory.insert(key.clone(), Accepted { object: object.clone(), hosts });
+        memory.insert(
+            key.clone(),
+            Accepted {
+                object: object.clone(),
+                hosts,
+            },
+        );
     }
 }
 
 /// What the status of `object` must hold, so that [`adopt_statuses`] can do without the store.
 pub fn for_status(object: &Object, memory: &Memory) -> Option<Box<LastAccepted>> {
-    let last = memory.get(&object.key).filter(|last| object.key.kind.is_own() && last.object.spec != object.spec)?;
+    let last = memory
+        .get(&object.key)
+        .filter(|last| object.key.kind.is_own() && last.object.spec != object.spec)?;
     let hosts = last.hosts.iter().map(ToString::to_string).collect();
-    Some(Box::new(LastAccepted { generation: last.object.generation, spec: last.object.spec.to_string(), hosts }))
+    Some(Box::new(LastAccepted {
+        generation: last.object.generation,
+        spec: last.object.spec.to_string(),
+        hosts,
+    }))
 }
 
 fn from_status(now: &Object, noted: &LastAccepted) -> Option<Accepted> {
     let spec = serde_json::from_str(&noted.spec).ok()?;
-    let object = Arc::new(Object::new(now.key.clone(), &now.uid, noted.generation, now.created, &spec));
-    let mut hosts: Vec<_> = noted.hosts.iter().filter_map(|host| Host::parse(host).ok()).collect();
+    let object = Arc::new(Object::new(
+        now.key.clone(),
+        &now.uid,
+        noted.generation,
+        now.created,
+        &spec,
+    ));
+    let mut hosts: Vec<_> = noted
+        .hosts
+        .iter()
+        .filter_map(|host| Host::parse(host).ok())
+        .collect();
     hosts.sort();
     Some(Accepted { object, hosts })
 }
@@ -74,7 +127,8 @@ fn from_status(now: &Object, noted: &LastAccepted) -> Option<Accepted> {
 pub fn adopt_stored(memory: &mut Memory, stored: Memory) {
     for (key, stored) in stored {
         let is_newer = |known: &Accepted| {
-            known.object.uid != stored.object.uid || known.object.generation > stored.object.generation
+            known.object.uid != stored.object.uid
+                || known.object.generation > stored.object.generation
         };
         if !memory.get(&key).is_some_and(is_newer) {
             memory.insert(key, stored);

@@ -76,7 +76,17 @@ impl Elector {
         installation: Installation,
     ) -> (Self, Leadership) {
         let (until, leadership) = watch::channel(None);
-        (Self { api, identity, duration, installation, until, seen: None }, Leadership(leadership))
+        (
+            Self {
+                api,
+                identity,
+                duration,
+                installation,
+                until,
+                seen: None,
+            },
+            Leadership(leadership),
+        )
     }
 
     /// Campaigns until `stop`, then gives the Lease up.
@@ -109,36 +119,67 @@ impl Elector {
     async fn campaign(&mut self) -> kube::Result<Duration> {
         let started = Instant::now();
         let found = bounded(self.api.get_opt(LEASE_NAME)).await?;
-        let fresh =
-            || Lease { metadata: ObjectMeta { name: Some(LEASE_NAME.into()), ..ObjectMeta::default() }, spec: None };
+        let fresh = || Lease {
+            metadata: ObjectMeta {
+                name: Some(LEASE_NAME.into()),
+                ..ObjectMeta::default()
+            },
+            spec: None,
+        };
         let mut lease = found.unwrap_or_else(fresh);
         let version = lease.metadata.resource_version.clone();
-        let since = self.seen.take().filter(|(seen, _)| *seen == version).map_or_else(Instant::now, |(_, since)| since);
+        let since = self
+            .seen
+            .take()
+            .filter(|(seen, _)| *seen == version)
+            .map_or_else(Instant::now, |(_, since)| since);
         self.seen = Some((version.clone(), since));
 
         let ours = holder(&lease) == Some(&self.identity);
         let held = holder(&lease).is_some();
         let spec = lease.spec.get_or_insert_default();
-        let theirs_for = Duration::from_secs(spec.lease_duration_seconds.unwrap_or_default().unsigned_abs().into());
+        let theirs_for = Duration::from_secs(
+            spec.lease_duration_seconds
+                .unwrap_or_default()
+                .unsigned_abs()
+                .into(),
+        );
         if held && !ours && since.elapsed() < theirs_for {
             self.set(None);
-            return Ok(theirs_for.saturating_sub(since.elapsed()).min(self.duration / 5));
+            return Ok(theirs_for
+                .saturating_sub(since.elapsed())
+                .min(self.duration / 5));
         }
 
         let now = Some(MicroTime(Timestamp::now()));
         *spec = LeaseSpec {
             holder_identity: Some(self.identity.clone()),
-            lease_duration_seconds: Some(i32::try_from(self.duration.as_millis().div_ceil(1000)).unwrap_or(i32::MAX)),
-            acquire_time: if ours { spec.acquire_time.clone() } else { now.clone() },
-            lease_transitions: Some(spec.lease_transitions.unwrap_or_default().saturating_add((!ours).into())),
+            lease_duration_seconds: Some(
+                i32::try_from(self.duration.as_millis().div_ceil(1000)).unwrap_or(i32::MAX),
+            ),
+            acquire_time: if ours {
+                spec.acquire_time.clone()
+            } else {
+                now.clone()
+            },
+            lease_transitions: Some(
+                spec.lease_transitions
+                    .unwrap_or_default()
+                    .saturating_add((!ours).into()),
+            ),
             renew_time: now,
             ..LeaseSpec::default()
         };
         let lease = match version {
-            Some(_) => bounded(self.api.replace(LEASE_NAME, &PostParams::default(), &lease)).await?,
+            Some(_) => {
+                bounded(self.api.replace(LEASE_NAME, &PostParams::default(), &lease)).await?
+            }
             None => bounded(self.api.create(&PostParams::default(), &lease)).await?,
         };
-        let installed = lease.metadata.creation_timestamp.map_or_else(Timestamp::now, |time| time.0);
+        let installed = lease
+            .metadata
+            .creation_timestamp
+            .map_or_else(Timestamp::now, |time| time.0);
         let may_act = self.installation.claim(installed).await;
         // Ours ends before a standby may begin its own, even if the clocks run at different speeds.
         self.set(may_act.then_some(started + self.duration * 9 / 10));
@@ -147,7 +188,8 @@ impl Elector {
 
     fn set(&self, until: Option<Instant>) {
         self.until.send_if_modified(|known| {
-            let was_leading = std::mem::replace(known, until).is_some_and(|until| Instant::now() < until);
+            let was_leading =
+                std::mem::replace(known, until).is_some_and(|until| Instant::now() < until);
             was_leading != until.is_some()
         });
     }
@@ -163,5 +205,10 @@ impl Elector {
 }
 
 fn holder(lease: &Lease) -> Option<&String> {
-    lease.spec.as_ref()?.holder_identity.as_ref().filter(|holder| !holder.is_empty())
+    lease
+        .spec
+        .as_ref()?
+        .holder_identity
+        .as_ref()
+        .filter(|holder| !holder.is_empty())
 }

@@ -33,7 +33,12 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(registry: &mut Registry, engines: Vec<Engine>, store_up: Arc<AtomicBool>, views: Views) -> Self {
+    pub fn new(
+        registry: &mut Registry,
+        engines: Vec<Engine>,
+        store_up: Arc<AtomicBool>,
+        views: Views,
+    ) -> Self {
         let metrics = Self {
             compile_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)),
             publishes: Counter::default(),
@@ -44,14 +49,46 @@ impl Metrics {
             engines,
         };
         let registry = registry.sub_registry_with_prefix("pointsman");
-        registry.register("compile_seconds", "Time to compile all objects", metrics.compile_seconds.clone());
-        registry.register("publishes", "Times that the ConfigMaps were written or repaired", metrics.publishes.clone());
-        registry.register("publish_errors", "Passes that could not publish", metrics.publish_errors.clone());
-        registry.register("status_writes", "Conditions written to objects", metrics.status_writes.clone());
-        registry.register("store_up", "Whether the database takes writes", Flag(store_up));
-        registry.register("leader", "Whether this replica leads", metrics.leader.clone());
-        registry.register("objects", "Objects, by kind and by whether they are Ready", ObjectCounts(views));
-        registry.register("agents", "Live agents, by whether they serve the published table", metrics.agents.clone());
+        registry.register(
+            "compile_seconds",
+            "Time to compile all objects",
+            metrics.compile_seconds.clone(),
+        );
+        registry.register(
+            "publishes",
+            "Times that the ConfigMaps were written or repaired",
+            metrics.publishes.clone(),
+        );
+        registry.register(
+            "publish_errors",
+            "Passes that could not publish",
+            metrics.publish_errors.clone(),
+        );
+        registry.register(
+            "status_writes",
+            "Conditions written to objects",
+            metrics.status_writes.clone(),
+        );
+        registry.register(
+            "store_up",
+            "Whether the database takes writes",
+            Flag(store_up),
+        );
+        registry.register(
+            "leader",
+            "Whether this replica leads",
+            metrics.leader.clone(),
+        );
+        registry.register(
+            "objects",
+            "Objects, by kind and by whether they are Ready",
+            ObjectCounts(views),
+        );
+        registry.register(
+            "agents",
+            "Live agents, by whether they serve the published table",
+            metrics.agents.clone(),
+        );
         metrics
     }
 
@@ -64,9 +101,14 @@ impl Metrics {
         };
         for engine in &self.engines {
             for state in ["current", "behind", "rejected"] {
-                let count =
-                    view.agents.iter().map(|ack| i64::from(ack.engine == *engine && state_of(ack) == state)).sum();
-                self.agents.get_or_create(&[("engine", engine.to_string()), ("state", state.into())]).set(count);
+                let count = view
+                    .agents
+                    .iter()
+                    .map(|ack| i64::from(ack.engine == *engine && state_of(ack) == state))
+                    .sum();
+                self.agents
+                    .get_or_create(&[("engine", engine.to_string()), ("state", state.into())])
+                    .set(count);
             }
         }
     }
@@ -94,7 +136,11 @@ impl EncodeMetric for Second {
 }
 
 pub fn register_expiry(registry: &mut Registry, reports: &Reports) {
-    let seconds = |report: &Report| report.first.map_or(f64::INFINITY, |first| (first - Utc::now()).as_seconds_f64());
+    let seconds = |report: &Report| {
+        report
+            .first
+            .map_or(f64::INFINITY, |first| (first - Utc::now()).as_seconds_f64())
+    };
     registry.register(
         "pointsman_certificate_expiry_seconds",
         "Time left to the certificate in use that expires first, and negative once it has",
@@ -126,14 +172,22 @@ struct ObjectCounts(Views);
 
 impl EncodeMetric for ObjectCounts {
     fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
-        let Some(view) = self.0.borrow().clone() else { return Ok(()) };
-        let mut objects: BTreeMap<_, i64> =
-            Kind::OWN.into_iter().flat_map(|kind| [((kind, true), 0), ((kind, false), 0)]).collect();
+        let Some(view) = self.0.borrow().clone() else {
+            return Ok(());
+        };
+        let mut objects: BTreeMap<_, i64> = Kind::OWN
+            .into_iter()
+            .flat_map(|kind| [((kind, true), 0), ((kind, false), 0)])
+            .collect();
         for (key, observed) in &view.observed {
-            *objects.entry((key.kind, observed.status.is_true(ConditionType::Ready))).or_default() += 1;
+            *objects
+                .entry((key.kind, observed.status.is_true(ConditionType::Ready)))
+                .or_default() += 1;
         }
         objects.into_iter().try_for_each(|((kind, ready), count)| {
-            encoder.encode_family(&[("kind", kind.to_string()), ("ready", ready.to_string())])?.encode_gauge(&count)
+            encoder
+                .encode_family(&[("kind", kind.to_string()), ("ready", ready.to_string())])?
+                .encode_gauge(&count)
         })
     }
 

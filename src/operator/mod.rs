@@ -105,31 +105,74 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut shutdown = std::pin::pin!(cluster::shutdown_signal()?);
     let port = probes::bind(options.listen, "--listen").await?.into_std()?;
     let (client, failures) = cluster::connect().await?;
-    let namespace = options.namespace.unwrap_or_else(|| client.default_namespace().to_owned());
-    tracing::info!(namespace, identity = options.identity, version = env!("CARGO_PKG_VERSION"), "the operator starts");
+    let namespace = options
+        .namespace
+        .unwrap_or_else(|| client.default_namespace().to_owned());
+    tracing::info!(
+        namespace,
+        identity = options.identity,
+        version = env!("CARGO_PKG_VERSION"),
+        "the operator starts"
+    );
 
     let (view_sender, views) = watch::channel(None);
     let store_up = Arc::new(AtomicBool::new(false));
     let (expiry_sender, expiries) = watch::channel(None);
     let mut registry = Registry::default();
-    let metrics = metrics::Metrics::new(&mut registry, options.engines.clone(), store_up.clone(), views.clone());
+    let metrics = metrics::Metrics::new(
+        &mut registry,
+        options.engines.clone(),
+        store_up.clone(),
+        views.clone(),
+    );
     metrics::register_expiry(&mut registry, &expiries);
-    let installation =
-        Installation::new(&client, &options.installation_lease_namespace, &namespace, options.lease_duration);
+    let installation = Installation::new(
+        &client,
+        &options.installation_lease_namespace,
+        &namespace,
+        options.lease_duration,
+    );
     metrics::register_rival(&mut registry, installation.rival());
     failures.register(&mut registry);
-    let probes =
-        probes::router(registry, readiness(views.clone(), store_up.clone(), failures.clone(), installation.rival()));
+    let probes = probes::router(
+        registry,
+        readiness(
+            views.clone(),
+            store_up.clone(),
+            failures.clone(),
+            installation.rival(),
+        ),
+    );
     let mut tasks = JoinSet::new();
-    tasks.spawn(api_events::run(client.clone(), namespace.clone(), failures.clone(), views.clone()));
-    tasks.spawn(api_events::announce_rival(client.clone(), namespace.clone(), installation.rival()));
+    tasks.spawn(api_events::run(
+        client.clone(),
+        namespace.clone(),
+        failures.clone(),
+        views.clone(),
+    ));
+    tasks.spawn(api_events::announce_rival(
+        client.clone(),
+        namespace.clone(),
+        installation.rival(),
+    ));
     let listener = || tokio::net::TcpListener::from_std(port.try_clone()?);
     let opening = async {
-        let open_issuer = |authority| issuer::Issuer::open(authority, client.clone(), &namespace, options.dns_server);
+        let open_issuer = |authority| {
+            issuer::Issuer::open(authority, client.clone(), &namespace, options.dns_server)
+        };
         let issuer = OptionFuture::from(options.authority.map(open_issuer));
-        let ((store, stored), issuer) = tokio::try_join!(open_store(&options.store), issuer.map(Ok))?;
-        let (config_maps, engines) = (Api::namespaced(client.clone(), &namespace), options.engines.clone());
-        let lifecycle = Lifecycle::open(options.publishing, store.clone(), config_maps, engines, views.clone()).await;
+        let ((store, stored), issuer) =
+            tokio::try_join!(open_store(&options.store), issuer.map(Ok))?;
+        let config_maps = Api::namespaced(client.clone(), &namespace);
+        let engines = options.engines.clone();
+        let lifecycle = Lifecycle::open(
+            options.publishing,
+            store.clone(),
+            config_maps,
+            engines,
+            views.clone(),
+        )
+        .await;
         anyhow::Ok((store, stored, issuer, lifecycle))
     };
     let (store, stored, issuer, lifecycle) = tokio::select! {
@@ -140,12 +183,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     store_up.store(true, Ordering::Relaxed);
 
     let leases = Api::namespaced(client.clone(), &namespace);
-    let (elector, leadership) =
-        leader::Elector::new(leases.clone(), options.identity, options.lease_duration, installation);
+    let (elector, leadership) = leader::Elector::new(
+        leases.clone(),
+        options.identity,
+        options.lease_duration,
+        installation,
+    );
     let (key_sender, keys) = watch::channel(None);
-    let (directory, history) =
-        (discovery::Shared::default(), SharedHistory::starting_at(chrono::Utc::now().timestamp()));
-    tasks.spawn(traffic::run(traffic::client()?, views.clone(), history.clone()));
+    let directory = discovery::Shared::default();
+    let history = SharedHistory::starting_at(chrono::Utc::now().timestamp());
+    tasks.spawn(traffic::run(
+        traffic::client()?,
+        views.clone(),
+        history.clone(),
+    ));
     let sources = server::Sources {
         history,
         directory: directory.clone(),
@@ -158,12 +209,28 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let installed = cache::follow_gateway_api(&client, options.gateway_api, &mut tasks);
     let (judged_sender, judged) = mpsc::unbounded_channel();
     let reads_config_maps = options.settings.ingress.nginx_config.is_some();
-    tasks.spawn(cache::publish_pod_addresses(client.clone(), namespace.clone(), directory.clone(), leadership.clone()));
+    tasks.spawn(cache::publish_pod_addresses(
+        client.clone(),
+        namespace.clone(),
+        directory.clone(),
+        leadership.clone(),
+    ));
     let parts = Parts {
-        changes: cache::start_watches(&client, &namespace, &installed, reads_config_maps, &mut tasks),
+        changes: cache::start_watches(
+            &client,
+            &namespace,
+            &installed,
+            reads_config_maps,
+            &mut tasks,
+        ),
         config_maps: cache::ConfigMaps::new(client.clone()),
         judged,
-        publisher: publisher::Publisher::new(&client, &namespace, options.engines.clone(), options.frontend),
+        publisher: publisher::Publisher::new(
+            &client,
+            &namespace,
+            options.engines.clone(),
+            options.frontend,
+        ),
         agents: agents::Agents::new(leases, options.engines),
         agentless: options.agentless,
         secrets: cache::Secrets::new(client.clone(), &namespace),
@@ -174,12 +241,17 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         leadership: leadership.clone(),
         directives: lifecycle.directives(),
         lifecycle: lifecycle.clone(),
-        thumbprints: issuer.as_ref().map_or_else(|| watch::channel(None).1, issuer::Issuer::thumbprint),
+        thumbprints: issuer
+            .as_ref()
+            .map_or_else(|| watch::channel(None).1, issuer::Issuer::thumbprint),
         metrics: metrics.clone(),
         views: view_sender,
     };
     let service = (namespace.as_str().into(), options.gateway_service);
-    let address = address::GatewayAddress { given: options.gateway_addresses, service };
+    let address = address::GatewayAddress {
+        given: options.gateway_addresses,
+        service,
+    };
     if options.dns_records {
         let records = dns_records::DnsRecords::new(
             client.clone(),
@@ -213,23 +285,46 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         judged_sender,
     );
     tasks.spawn(statuses.run(views.clone()));
-    tasks.spawn(verification::Verifier::new(client.clone(), &namespace, options.dns_server).run(views.clone()));
-    tasks.spawn(plugins::run(client.clone(), views.clone(), options.plugin_ttl));
+    tasks.spawn(
+        verification::Verifier::new(client.clone(), &namespace, options.dns_server)
+            .run(views.clone()),
+    );
+    tasks.spawn(plugins::run(
+        client.clone(),
+        views.clone(),
+        options.plugin_ttl,
+    ));
     tasks.spawn(recorder::run(store.clone(), views.clone(), store_up));
     tasks.spawn(lifecycle.run());
-    tasks.spawn(expiry::run(client.clone(), namespace.clone(), views.clone(), expiry_sender));
+    tasks.spawn(expiry::run(
+        client.clone(),
+        namespace.clone(),
+        views.clone(),
+        expiry_sender,
+    ));
     tasks.spawn(tasks::run(store.clone(), views.clone(), expiries));
-    tasks.spawn(server::follow_keys(Api::namespaced(client.clone(), &namespace), options.api_keys_secret, key_sender));
+    tasks.spawn(server::follow_keys(
+        Api::namespaced(client.clone(), &namespace),
+        options.api_keys_secret,
+        key_sender,
+    ));
     if let Some(issuer) = issuer {
         tasks.spawn(issuer.run(views.clone()));
     }
     let routes = probes.merge(server::console(sources));
-    let serving = axum::serve(listener()?, routes.into_make_service_with_connect_info::<std::net::SocketAddr>());
+    let serving = axum::serve(
+        listener()?,
+        routes.into_make_service_with_connect_info::<std::net::SocketAddr>(),
+    );
     tasks.spawn(async move { drop(serving.await) });
 
-    let (stop_loop, resign) = (CancellationToken::new(), CancellationToken::new());
+    let stop_loop = CancellationToken::new();
+    let resign = CancellationToken::new();
     let elections = tokio::spawn(elector.run(resign.clone()));
-    let settings = Settings { gateway_namespace: Some(namespace), ..options.settings };
+    let settings = Settings {
+        gateway_namespace: Some(namespace),
+        ..options.settings
+    };
     let mut passes = tokio::spawn(Reconciler::new(parts, settings, stored).run(stop_loop.clone()));
     let result = tokio::select! {
         result = cluster::supervise(&mut tasks, shutdown) => result,
@@ -252,11 +347,23 @@ async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Stored)> {
     loop {
         let opening = async {
             let store = Store::open(options).await?;
-            let (memory, retained) = (store.load_memory().await?, store.load_retained().await?);
-            store.refused_edits().await.map(|edited| (store, Stored { memory, retained, edited }))
+            let memory = store.load_memory().await?;
+            let retained = store.load_retained().await?;
+            store.refused_edits().await.map(|edited| {
+                (
+                    store,
+                    Stored {
+                        memory,
+                        retained,
+                        edited,
+                    },
+                )
+            })
         };
         match opening.await {
-            Err(error) if error.is_unavailable() => tracing::warn!(%error, "waiting for the database"),
+            Err(error) if error.is_unavailable() => {
+                tracing::warn!(%error, "waiting for the database")
+            }
             opened => return Ok(opened?),
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -264,14 +371,27 @@ async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Stored)> {
 }
 
 /// Ready once every watch has synced. The database's state is shown, and does not count: routing goes on without it.
-fn readiness(views: Views, store_up: Arc<AtomicBool>, failures: Failures, rival: Rival) -> impl Fn() -> Readiness {
+fn readiness(
+    views: Views,
+    store_up: Arc<AtomicBool>,
+    failures: Failures,
+    rival: Rival,
+) -> impl Fn() -> Readiness {
     move || {
         let leading = views.borrow().as_ref().map(|view| view.leading);
-        let database = if store_up.load(Ordering::Relaxed) { "up" } else { "down" };
+        let database = if store_up.load(Ordering::Relaxed) {
+            "up"
+        } else {
+            "down"
+        };
         let mut details = json!({"database": database, "leader": leading == Some(true)});
         if let Some(namespace) = &*rival.borrow() {
             details["standsBackFor"] = namespace.as_str().into();
         }
-        Readiness { ready: leading.is_some(), details, failing: failures.summary() }
+        Readiness {
+            ready: leading.is_some(),
+            details,
+            failing: failures.summary(),
+        }
     }
 }

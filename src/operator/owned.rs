@@ -14,7 +14,9 @@ use crate::cluster::bundle::{SecretList, Source};
 use crate::cluster::{Delta, bounded, message_of, status_of};
 use crate::model::{digest, fingerprint};
 
-pub trait Content: Resource<DynamicType = ()> + Clone + Debug + Serialize + DeserializeOwned {
+pub trait Content:
+    Resource<DynamicType = ()> + Clone + Debug + Serialize + DeserializeOwned
+{
     /// Equal when the data is.
     fn content(&self) -> String;
 }
@@ -26,15 +28,30 @@ pub fn content<'a>(values: impl Iterator<Item = (&'a str, String)>) -> String {
 
 impl Content for ConfigMap {
     fn content(&self) -> String {
-        let text = self.data.iter().flatten().map(|(key, value)| (key, value.as_bytes()));
-        let binary = self.binary_data.iter().flatten().map(|(key, value)| (key, value.0.as_slice()));
-        content(text.chain(binary).map(|(key, value)| (key.as_str(), digest(value))))
+        let text = self
+            .data
+            .iter()
+            .flatten()
+            .map(|(key, value)| (key, value.as_bytes()));
+        let binary = self
+            .binary_data
+            .iter()
+            .flatten()
+            .map(|(key, value)| (key, value.0.as_slice()));
+        content(
+            text.chain(binary)
+                .map(|(key, value)| (key.as_str(), digest(value))),
+        )
     }
 }
 
 impl Content for Secret {
     fn content(&self) -> String {
-        let values = self.data.iter().flatten().map(|(key, value)| (key.as_str(), digest(&value.0)));
+        let values = self
+            .data
+            .iter()
+            .flatten()
+            .map(|(key, value)| (key.as_str(), digest(&value.0)));
         let origin = self.annotations().get(crate::cluster::bundle::SECRET_LABEL);
         content(values.chain([("", origin.cloned().unwrap_or_default())]))
     }
@@ -66,7 +83,13 @@ impl Stored {
     pub fn of(object: &impl Content) -> Option<Self> {
         let version = object.resource_version()?.parse().ok()?;
         let source = Source::of(object.meta());
-        Some(Self { name: object.name_any(), version, content: object.content(), source, unwanted_since: None })
+        Some(Self {
+            name: object.name_any(),
+            version,
+            content: object.content(),
+            source,
+            unwanted_since: None,
+        })
     }
 }
 
@@ -92,22 +115,37 @@ pub struct Owned<K> {
 
 impl Owned<Secret> {
     pub fn list(&self) -> SecretList {
-        let entries = self.known.values().filter_map(|it| Some((it.source.clone()?, it.version.to_string())));
+        let entries = self
+            .known
+            .values()
+            .filter_map(|it| Some((it.source.clone()?, it.version.to_string())));
         SecretList(entries.collect())
     }
 }
 
 impl<K: Content> Owned<K> {
     pub fn new(api: Api<K>) -> Self {
-        Self { api, known: HashMap::new() }
+        Self {
+            api,
+            known: HashMap::new(),
+        }
     }
 
     /// Says whether this is news, and not the echo of our own write.
     pub fn apply(&mut self, delta: Delta<Stored>) -> bool {
-        let is_old = |stored: &Stored| self.known.get(&stored.name).is_some_and(|known| known.version > stored.version);
+        let is_old = |stored: &Stored| {
+            self.known
+                .get(&stored.name)
+                .is_some_and(|known| known.version > stored.version)
+        };
         match delta {
             Delta::Put(stored) | Delta::Gone(stored) if is_old(&stored) => false,
-            Delta::Put(stored) if self.known.get(&stored.name).is_some_and(|known| known.version == stored.version) => {
+            Delta::Put(stored)
+                if self
+                    .known
+                    .get(&stored.name)
+                    .is_some_and(|known| known.version == stored.version) =>
+            {
                 false
             }
             Delta::Put(stored) => {
@@ -116,7 +154,10 @@ impl<K: Content> Owned<K> {
             }
             Delta::Gone(stored) => self.known.remove(&stored.name).is_some(),
             Delta::All(all) => {
-                self.known = all.into_iter().map(|stored| (stored.name.clone(), stored)).collect();
+                self.known = all
+                    .into_iter()
+                    .map(|stored| (stored.name.clone(), stored))
+                    .collect();
                 true
             }
             Delta::Interrupted | Delta::Refused => false,
@@ -132,14 +173,18 @@ impl<K: Content> Owned<K> {
     }
 
     pub fn holds(&self, name: &str, content: &str) -> bool {
-        self.known.get(name).is_some_and(|known| known.content == content)
+        self.known
+            .get(name)
+            .is_some_and(|known| known.content == content)
     }
 
     /// In place of a watch. If that fails, what is known stays.
     pub async fn read_again(&mut self, selector: &str) {
         match bounded(self.api.list(&ListParams::default().labels(selector))).await {
             Ok(all) => drop(self.apply(Delta::All(all.iter().filter_map(Stored::of).collect()))),
-            Err(error) => tracing::warn!(%error, "cannot list the operator's own {}", K::plural(&())),
+            Err(error) => {
+                tracing::warn!(%error, "cannot list the operator's own {}", K::plural(&()))
+            }
         }
     }
 
@@ -153,14 +198,21 @@ impl<K: Content> Owned<K> {
 
     /// Writes over the version that is known and no other. That version was read before leadership is checked here,
     /// so a leader that is deposed in between cannot overwrite its successor's work.
-    pub async fn write(&mut self, mut object: K, leadership: &Leadership) -> Result<(), WriteError> {
+    pub async fn write(
+        &mut self,
+        mut object: K,
+        leadership: &Leadership,
+    ) -> Result<(), WriteError> {
         let name = object.name_any();
         let version = self.known.get(&name).map(|known| known.version.to_string());
         if !leadership.is_leading() {
             return Err(WriteError::Deposed);
         }
         object.meta_mut().resource_version = version.clone();
-        let params = PostParams { field_manager: Some("pointsman".into()), ..PostParams::default() };
+        let params = PostParams {
+            field_manager: Some("pointsman".into()),
+            ..PostParams::default()
+        };
         let written = match &version {
             Some(_) => bounded(self.api.replace(&name, &params, &object)).await,
             None => bounded(self.api.create(&params, &object)).await,
@@ -177,12 +229,17 @@ impl<K: Content> Owned<K> {
             && let Ok(found) = bounded(self.api.get_opt(&name)).await
         {
             self.known.remove(&name);
-            self.learn(found.as_ref().and_then(Stored::of).map(|stored| Stored { content: String::new(), ..stored }));
+            self.learn(found.as_ref().and_then(Stored::of).map(|stored| Stored {
+                content: String::new(),
+                ..stored
+            }));
         }
         // Someone has made it immutable, or has put a binding to another role in its place.
         if status_of(&error) == Some(422)
             && version.is_some()
-            && ["immutable", "cannot change roleRef"].iter().any(|it| error.to_string().contains(it))
+            && ["immutable", "cannot change roleRef"]
+                .iter()
+                .any(|it| error.to_string().contains(it))
         {
             self.delete(&name, leadership).await?;
         }
@@ -200,16 +257,25 @@ impl<K: Content> Owned<K> {
         let mut unwanted = Vec::new();
         for stored in self.known.values_mut() {
             match grace(&stored.name) {
-                Some(grace) => unwanted.push((*stored.unwanted_since.get_or_insert(now) + grace, stored.name.clone())),
+                Some(grace) => unwanted.push((
+                    *stored.unwanted_since.get_or_insert(now) + grace,
+                    stored.name.clone(),
+                )),
                 None => stored.unwanted_since = None,
             }
         }
         unwanted.sort();
         // A few at a time, so that a change that comes meanwhile does not wait behind them.
-        let due = unwanted.iter().take(4).take_while(|(due, _)| *due <= now).count();
+        let due = unwanted
+            .iter()
+            .take(4)
+            .take_while(|(due, _)| *due <= now)
+            .count();
         for (_, name) in &unwanted[..due] {
             // One that cannot be deleted goes to the back of the line.
-            self.known.entry(name.clone()).and_modify(|stored| stored.unwanted_since = Some(now));
+            self.known
+                .entry(name.clone())
+                .and_modify(|stored| stored.unwanted_since = Some(now));
             self.delete(name, leadership).await?;
         }
         Ok(unwanted.get(due).map(|(due, _)| *due))
@@ -220,7 +286,10 @@ impl<K: Content> Owned<K> {
         if !leadership.is_leading() {
             return Err(WriteError::Deposed);
         }
-        let params = DeleteParams::default().preconditions(Preconditions { resource_version, uid: None });
+        let params = DeleteParams::default().preconditions(Preconditions {
+            resource_version,
+            uid: None,
+        });
         match bounded(self.api.delete(name, &params)).await {
             Err(error) if !matches!(status_of(&error), Some(404 | 409)) => {
                 Err(WriteError::Refused(name.into(), Box::new(error)))
@@ -233,6 +302,7 @@ impl<K: Content> Owned<K> {
     }
 
     fn learn(&mut self, stored: Option<Stored>) {
-        self.known.extend(stored.map(|stored| (stored.name.clone(), stored)));
+        self.known
+            .extend(stored.map(|stored| (stored.name.clone(), stored)));
     }
 }

@@ -15,7 +15,9 @@ use super::cache::Secrets;
 use super::copies::Copies;
 use super::leader::Leadership;
 use super::owned::{Content, Owned, WriteError, content};
-use crate::cluster::bundle::{self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, INDEX_KEY, SHARD_KEY, Sharder};
+use crate::cluster::bundle::{
+    self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, INDEX_KEY, SHARD_KEY, Sharder,
+};
 use crate::model::{Engine, Table};
 use crate::render::{self, Frontend};
 
@@ -85,8 +87,16 @@ impl Publisher {
     /// a config that was too large is taken to be so still.
     pub fn prepare(&mut self, table: Arc<Table>) -> Prepared {
         let bundle = self.sharder.cut(&table);
-        let early_index = index_map(EARLY_INDEX_NAME.into(), [(INDEX_KEY, bundle.index.text())].into());
-        let mut prepared = Prepared { indexes: None, early_index, table, bundle };
+        let early_index = index_map(
+            EARLY_INDEX_NAME.into(),
+            [(INDEX_KEY, bundle.index.text())].into(),
+        );
+        let mut prepared = Prepared {
+            indexes: None,
+            early_index,
+            table,
+            bundle,
+        };
         if self.whole_bytes <= EAGER_BYTES {
             self.render(&mut prepared);
         } else if self.may_write_whole() && !self.is_deferring {
@@ -115,9 +125,11 @@ impl Publisher {
         let room = MAX_DATA_BYTES.saturating_sub(index.len());
         // A copy, so that its virtual hosts are not kept.
         let table = LazyCell::new(|| prepared.table.in_scope(None));
-        (self.whole_bytes, self.is_deferring) = (0, false);
+        self.whole_bytes = 0;
+        self.is_deferring = false;
         let indexes = self.engines.iter().map(|&engine| {
-            let whole = (!self.oversized.contains(&engine)).then(|| fitting(engine, &table, &self.frontend, room));
+            let whole = (!self.oversized.contains(&engine))
+                .then(|| fitting(engine, &table, &self.frontend, room));
             let mut files = whole.flatten().unwrap_or_else(|| {
                 self.oversized.insert(engine);
                 BTreeMap::new()
@@ -132,13 +144,20 @@ impl Publisher {
     /// Whether agents find all of `prepared` in the cluster.
     pub fn is_published(&self, prepared: &Prepared) -> bool {
         let has_early = self.config_maps.has(EARLY_INDEX_NAME);
-        let has_index = if has_early { self.holds(&prepared.early_index) } else { !self.is_behind(prepared) };
+        let has_index = if has_early {
+            self.holds(&prepared.early_index)
+        } else {
+            !self.is_behind(prepared)
+        };
         has_index && self.stale_shards(prepared).next().is_none()
     }
 
     /// Whether an engine's ConfigMap is not `prepared`'s.
     pub fn is_behind(&self, prepared: &Prepared) -> bool {
-        prepared.indexes.as_ref().is_none_or(|indexes| !indexes.iter().all(|index| self.holds(index)))
+        prepared
+            .indexes
+            .as_ref()
+            .is_none_or(|indexes| !indexes.iter().all(|index| self.holds(index)))
     }
 
     pub fn may_write_whole(&self) -> bool {
@@ -154,14 +173,24 @@ impl Publisher {
     ) -> Result<bool, WriteError> {
         let shards: Vec<_> = self.stale_shards(prepared).collect();
         for (id, text) in &shards {
-            let shard = config_map(bundle::shard_name(id), "shard", [(SHARD_KEY, text.to_string())].into());
+            let shard = config_map(
+                bundle::shard_name(id),
+                "shard",
+                [(SHARD_KEY, text.to_string())].into(),
+            );
             self.config_maps.write(shard, leadership).await?;
         }
-        let is_deferred = prepared.indexes.is_none() || (self.is_behind(prepared) && !self.may_write_whole());
+        let is_deferred =
+            prepared.indexes.is_none() || (self.is_behind(prepared) && !self.may_write_whole());
         // While it exists it wins, so it must never be the older.
-        let early = (is_deferred || self.config_maps.has(EARLY_INDEX_NAME)).then_some(&prepared.early_index);
+        let early = (is_deferred || self.config_maps.has(EARLY_INDEX_NAME))
+            .then_some(&prepared.early_index);
         let whole = prepared.indexes.iter().flatten().filter(|_| !is_deferred);
-        let indexes: Vec<_> = early.into_iter().chain(whole).filter(|index| !self.holds(index)).collect();
+        let indexes: Vec<_> = early
+            .into_iter()
+            .chain(whole)
+            .filter(|index| !self.holds(index))
+            .collect();
         if !indexes.is_empty() && !self.is_published(prepared) {
             let elapsed_ms = started.elapsed().as_secs_f64() * 1000.0;
             tracing::info!(
@@ -172,20 +201,27 @@ impl Publisher {
             );
         }
         // One engine's ConfigMap that cannot be written does not keep the other's back.
-        let (mut bytes, mut result) = (0, Ok(()));
+        let mut bytes = 0;
+        let mut result = Ok(());
         for (index, _) in &indexes {
             let written = self.config_maps.write(index.clone(), leadership).await;
             if !written.as_ref().is_err_and(WriteError::is_refusal) {
-                self.named_since.extend(prepared.bundle.shards.keys().cloned());
+                self.named_since
+                    .extend(prepared.bundle.shards.keys().cloned());
             }
             result = result.and(written);
-            bytes += index.data.iter().flatten().map(|(_, text)| text.len()).sum::<usize>();
+            bytes += index
+                .data
+                .iter()
+                .flatten()
+                .map(|(_, text)| text.len())
+                .sum::<usize>();
         }
         result?;
         self.named_since = prepared.bundle.shards.keys().cloned().collect();
         if bytes > WHOLE_BYTES_PER_SECOND {
-            self.next_whole_write =
-                Instant::now() + Duration::from_secs_f64(bytes as f64 / WHOLE_BYTES_PER_SECOND as f64);
+            self.next_whole_write = Instant::now()
+                + Duration::from_secs_f64(bytes as f64 / WHOLE_BYTES_PER_SECOND as f64);
         }
         if !is_deferred {
             self.named_by_whole = prepared.bundle.shards.keys().cloned().collect();
@@ -194,14 +230,24 @@ impl Publisher {
     }
 
     /// Deletes the shards of tables that never got published, which may be what fills a quota.
-    pub async fn collect_unpublished(&mut self, wanted: &Prepared, leadership: &Leadership) -> Result<(), WriteError> {
+    pub async fn collect_unpublished(
+        &mut self,
+        wanted: &Prepared,
+        leadership: &Leadership,
+    ) -> Result<(), WriteError> {
         // Before its own first write, this replica does not know what the indexes name.
         if self.named_by_whole.is_empty() {
             return Ok(());
         }
         let named = [&self.named_by_whole, &self.named_since];
-        let is_unused = |id: &str| !wanted.bundle.shards.contains_key(id) && !named.iter().any(|ids| ids.contains(id));
-        let grace = |name: &str| bundle::shard_id(name).is_some_and(is_unused).then_some(Duration::ZERO);
+        let is_unused = |id: &str| {
+            !wanted.bundle.shards.contains_key(id) && !named.iter().any(|ids| ids.contains(id))
+        };
+        let grace = |name: &str| {
+            bundle::shard_id(name)
+                .is_some_and(is_unused)
+                .then_some(Duration::ZERO)
+        };
         self.config_maps.collect(grace, leadership).await.map(drop)
     }
 
@@ -212,28 +258,55 @@ impl Publisher {
         secrets: &Secrets,
         leadership: &Leadership,
     ) -> Result<Option<Instant>, WriteError> {
-        let next_copy = self.copies.collect(&published.table, secrets, leadership).await;
+        let next_copy = self
+            .copies
+            .collect(&published.table, secrets, leadership)
+            .await;
         // This also takes the index of an engine that is no longer chosen: its shards would be gone.
         let is_behind = self.is_behind(published);
         let is_index = |name: &str| {
-            (is_behind && name == EARLY_INDEX_NAME) || self.engines.iter().any(|&it| bundle::index_name(it) == name)
+            (is_behind && name == EARLY_INDEX_NAME)
+                || self
+                    .engines
+                    .iter()
+                    .any(|&it| bundle::index_name(it) == name)
         };
-        let is_named = |id: &str| published.bundle.shards.contains_key(id) || self.named_by_whole.contains(id);
-        let is_needed = |name: &str| bundle::shard_id(name).map_or_else(|| is_index(name), is_named);
-        let next_shard = self.config_maps.collect(|name| (!is_needed(name)).then_some(SHARD_GRACE), leadership).await?;
-        Ok(next_copy?.into_iter().chain(next_shard).chain(is_behind.then_some(self.next_whole_write)).min())
+        let is_named =
+            |id: &str| published.bundle.shards.contains_key(id) || self.named_by_whole.contains(id);
+        let is_needed =
+            |name: &str| bundle::shard_id(name).map_or_else(|| is_index(name), is_named);
+        let next_shard = self
+            .config_maps
+            .collect(|name| (!is_needed(name)).then_some(SHARD_GRACE), leadership)
+            .await?;
+        Ok(next_copy?
+            .into_iter()
+            .chain(next_shard)
+            .chain(is_behind.then_some(self.next_whole_write))
+            .min())
     }
 
-    fn stale_shards<'a>(&self, prepared: &'a Prepared) -> impl Iterator<Item = (&'a String, &'a Arc<str>)> {
+    fn stale_shards<'a>(
+        &self,
+        prepared: &'a Prepared,
+    ) -> impl Iterator<Item = (&'a String, &'a Arc<str>)> {
         // A shard's id is the digest of its text.
         let is_held = |id: &String| {
-            self.config_maps.holds(&bundle::shard_name(id), &content([(SHARD_KEY, id.clone())].into_iter()))
+            self.config_maps.holds(
+                &bundle::shard_name(id),
+                &content([(SHARD_KEY, id.clone())].into_iter()),
+            )
         };
-        prepared.bundle.shards.iter().filter(move |(id, _)| !is_held(id))
+        prepared
+            .bundle
+            .shards
+            .iter()
+            .filter(move |(id, _)| !is_held(id))
     }
 
     fn holds(&self, (map, content): &(ConfigMap, String)) -> bool {
-        self.config_maps.holds(map.metadata.name.as_deref().unwrap_or_default(), content)
+        self.config_maps
+            .holds(map.metadata.name.as_deref().unwrap_or_default(), content)
     }
 }
 
@@ -244,13 +317,25 @@ fn index_map(name: String, files: BTreeMap<&str, String>) -> (ConfigMap, String)
 }
 
 /// The files of a proxy with no agent, if they take at most `room` bytes.
-fn fitting(engine: Engine, table: &Table, frontend: &Frontend, room: usize) -> Option<BTreeMap<&'static str, String>> {
+fn fitting(
+    engine: Engine,
+    table: &Table,
+    frontend: &Frontend,
+    room: usize,
+) -> Option<BTreeMap<&'static str, String>> {
     (render::least_stock_bytes(table) <= room)
         .then(|| render::agentless(engine, table, frontend))
         .filter(|files| files.values().map(String::len).sum::<usize>() <= room)
 }
 
 fn config_map(name: String, role: &str, files: BTreeMap<&str, String>) -> ConfigMap {
-    let data = files.into_iter().map(|(key, text)| (key.to_owned(), text)).collect();
-    ConfigMap { metadata: bundle::labelled(name, BUNDLE_LABEL, role), data: Some(data), ..ConfigMap::default() }
+    let data = files
+        .into_iter()
+        .map(|(key, text)| (key.to_owned(), text))
+        .collect();
+    ConfigMap {
+        metadata: bundle::labelled(name, BUNDLE_LABEL, role),
+        data: Some(data),
+        ..ConfigMap::default()
+    }
 }

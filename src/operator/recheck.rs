@@ -20,7 +20,8 @@ impl Recheck {
     }
 
     pub fn due(&self) -> Option<Instant> {
-        self.changes.map(|(first, last)| (last + LULL).min(first + LONGEST_WAIT))
+        self.changes
+            .map(|(first, last)| (last + LULL).min(first + LONGEST_WAIT))
     }
 
     /// True once for each time that it comes due.
@@ -35,7 +36,8 @@ mod tests {
 
     /// The seconds at which it comes due, with a change in each of the first `busy`.
     fn rechecks(busy: u64) -> Vec<u64> {
-        let (start, mut recheck) = (Instant::now(), Recheck::default());
+        let start = Instant::now();
+        let mut recheck = Recheck::default();
         let is_due = |&second: &u64| {
             let now = start + Duration::from_secs(second);
             let is_due = recheck.take(now);

@@ -102,12 +102,18 @@ pub struct Reconciler {
 
 impl Reconciler {
     pub fn new(parts: Parts, settings: Settings, mut stored: Stored) -> Self {
-        let snapshot = Arc::new(Snapshot { retained: std::mem::take(&mut stored.retained), ..Snapshot::default() });
+        let snapshot = Arc::new(Snapshot {
+            retained: std::mem::take(&mut stored.retained),
+            ..Snapshot::default()
+        });
         Self {
             services: Services::new(parts.directory.clone()),
             parts,
             settings: Arc::new(settings),
-            cache: Cache { snapshot, ..Cache::default() },
+            cache: Cache {
+                snapshot,
+                ..Cache::default()
+            },
             synced: [false; WATCHES],
             leading: false,
             has_led: false,
@@ -134,9 +140,15 @@ impl Reconciler {
         let mut due: Option<Instant> = None;
         // A burst of changes gets at most half of the time, and an idle loop starts at once.
         let mut rested = Instant::now();
-        let (mut failure_checks, mut retained_until) = (tokio::time::interval(FAILURES_INTERVAL), None);
+        let mut failure_checks = tokio::time::interval(FAILURES_INTERVAL);
+        let mut retained_until = None;
         loop {
-            let Parts { agents, leadership, secrets, .. } = &self.parts;
+            let Parts {
+                agents,
+                leadership,
+                secrets,
+                ..
+            } = &self.parts;
             let timers = [
                 self.collect_at,
                 self.recheck.due(),
@@ -146,7 +158,11 @@ impl Reconciler {
                 retained_until,
             ];
             let ready = self.synced.iter().all(|synced| *synced);
-            let wake = due.into_iter().chain(timers.into_iter().flatten()).min().filter(|_| ready);
+            let wake = due
+                .into_iter()
+                .chain(timers.into_iter().flatten())
+                .min()
+                .filter(|_| ready);
             let urgent = tokio::select! {
                 biased;
                 () = stop.cancelled() => return,
@@ -179,15 +195,25 @@ impl Reconciler {
                     false
                 }
             };
-            let at = if urgent { rested } else { rested.max(Instant::now() + VIEW_INTERVAL) };
+            let at = if urgent {
+                rested
+            } else {
+                rested.max(Instant::now() + VIEW_INTERVAL)
+            };
             due = Some(due.map_or(at, |due| due.min(at)));
         }
     }
 
     /// `None` if it changes nothing, else whether it may change what is published.
     fn take_in(&mut self, (watch, at, change): (usize, Instant, Change)) -> Option<bool> {
-        let was_served = |kind| self.stored.iter().flat_map(|stored| stored.memory.keys()).any(|key| key.kind == kind);
-        let first_list = change.is_list(was_served) && !std::mem::replace(&mut self.synced[watch], true);
+        let was_served = |kind| {
+            self.stored
+                .iter()
+                .flat_map(|stored| stored.memory.keys())
+                .any(|key| key.kind == kind)
+        };
+        let first_list =
+            change.is_list(was_served) && !std::mem::replace(&mut self.synced[watch], true);
         let (stale, drifted, news) = match change {
             Change::Objects(_, Delta::Interrupted | Delta::Refused) => (false, false, false),
             Change::Objects(kind, delta) => (self.cache.objects(kind, delta), false, true),
@@ -231,14 +257,21 @@ impl Reconciler {
             adopt_statuses(memory, &self.cache.observed);
         }
         if retention::expire(&mut self.cache.snapshot)
-            || self.parts.secrets.retry_at.is_some_and(|at| at <= Instant::now())
+            || self
+                .parts
+                .secrets
+                .retry_at
+                .is_some_and(|at| at <= Instant::now())
         {
             self.mark_stale(Instant::now());
         }
         self.recheck_size();
         let started = self.stale_since.unwrap_or_else(Instant::now);
-        let mut result =
-            if self.stale_since.is_some() { self.recompile().await.map_err(anyhow::Error::from) } else { Ok(()) };
+        let mut result = if self.stale_since.is_some() {
+            self.recompile().await.map_err(anyhow::Error::from)
+        } else {
+            Ok(())
+        };
         if let Some(prepared) = &mut self.prepared {
             block_in_place(|| self.parts.publisher.complete(prepared, self.leading));
         }
@@ -281,12 +314,16 @@ impl Reconciler {
             self.has_led = true;
             self.parts.lifecycle.catch_up().await;
         }
-        let memory = self.remembered.get_or_insert_with(|| self.compiled.memory.clone());
+        let memory = self
+            .remembered
+            .get_or_insert_with(|| self.compiled.memory.clone());
         // On the first pass, what is remembered has just come from the store.
         if leading && self.prepared.is_some() {
             match tokio::time::timeout(STORE_PATIENCE, self.parts.store.load_memory()).await {
                 Ok(Ok(stored)) => adopt_stored(memory, stored),
-                _ => tracing::warn!("the store does not answer, so this leader goes by the objects' statuses"),
+                _ => tracing::warn!(
+                    "the store does not answer, so this leader goes by the objects' statuses"
+                ),
             }
         }
     }
@@ -307,37 +344,71 @@ impl Reconciler {
         let compiled = loop {
             let timer = Instant::now();
             let compiled = block_in_place(|| self.compile());
-            self.parts.metrics.compile_seconds.observe(timer.elapsed().as_secs_f64());
+            self.parts
+                .metrics
+                .compile_seconds
+                .observe(timer.elapsed().as_secs_f64());
             let before = match &self.stored {
-                Some(stored) => Before { memory: &stored.memory, table: None },
-                None => Before { memory: &self.compiled.memory, table: Some(&self.with_retained) },
+                Some(stored) => Before {
+                    memory: &stored.memory,
+                    table: None,
+                },
+                None => Before {
+                    memory: &self.compiled.memory,
+                    table: Some(&self.with_retained),
+                },
             };
-            let mut released = retention::released(&before, &compiled.memory, &self.cache.heirs, self.parts.host_grace);
+            let mut released = retention::released(
+                &before,
+                &compiled.memory,
+                &self.cache.heirs,
+                self.parts.host_grace,
+            );
             proofs::forget_borrowed(&mut released, &self.compiled_from.0);
             let has_released = retention::retain(&mut self.cache.snapshot, released);
             held_secrets.extend(retention::secrets(&self.cache.snapshot));
             let wanted = &compiled.wanted_secrets | &held_secrets;
-            let has_read = self.parts.secrets.refresh(&wanted, &mut self.cache.snapshot).await?
-                | self.parts.config_maps.refresh(&compiled.wanted_config_maps, &mut self.cache.snapshot).await?;
+            let has_read = self
+                .parts
+                .secrets
+                .refresh(&wanted, &mut self.cache.snapshot)
+                .await?
+                | self
+                    .parts
+                    .config_maps
+                    .refresh(&compiled.wanted_config_maps, &mut self.cache.snapshot)
+                    .await?;
             if !has_read && !has_released {
                 break Arc::new(compiled);
             }
         };
         retention::trim(&mut self.cache.snapshot, &compiled);
         self.cache.forget_deleted_heirs();
-        (self.stored, self.with_retained) = (None, compiled.with_retained(&compiled.table, &self.cache.snapshot));
+        self.stored = None;
+        self.with_retained = compiled.with_retained(&compiled.table, &self.cache.snapshot);
 
         self.held = !matches!(directive, Directive::Follow);
         let table = match directive {
             Directive::Follow => self.with_retained.clone(),
-            Directive::Hold(table) => Arc::new(compiled.restrict(&table, &self.cache.snapshot, &self.settings)),
+            Directive::Hold(table) => {
+                Arc::new(compiled.restrict(&table, &self.cache.snapshot, &self.settings))
+            }
             Directive::Unpublished => Arc::new(Table::new(
-                GlobalSettings { unpublished: true, ..compiled.table.gateway.clone() },
+                GlobalSettings {
+                    unpublished: true,
+                    ..compiled.table.gateway.clone()
+                },
                 Default::default(),
             )),
         };
-        if self.prepared.as_ref().is_none_or(|prepared| prepared.table != table) {
-            self.prepared.iter().for_each(|earlier| table.reuse_virtual_hosts(&earlier.table));
+        if self
+            .prepared
+            .as_ref()
+            .is_none_or(|prepared| prepared.table != table)
+        {
+            self.prepared
+                .iter()
+                .for_each(|earlier| table.reuse_virtual_hosts(&earlier.table));
             if self.parts.publisher.has_oversized() {
                 self.recheck.note_change(Instant::now());
             }
@@ -346,31 +417,52 @@ impl Reconciler {
         if self.leading {
             self.remembered = None;
         }
-        (self.compiled, self.stale_since, self.drifted) = (compiled, None, true);
+        self.compiled = compiled;
+        self.stale_since = None;
+        self.drifted = true;
         self.compiled_from = (self.cache.snapshot.clone(), self.settings.clone());
         Ok(())
     }
 
     fn compile(&self) -> Compiled {
-        let (snapshot, (before, settings)) = (&self.cache.snapshot, &self.compiled_from);
+        let snapshot = &self.cache.snapshot;
+        let (before, settings) = &self.compiled_from;
         match &self.remembered {
-            None if *settings == self.settings => recompile(snapshot, before, &self.compiled, settings),
-            remembered => compile(snapshot, remembered.as_ref().unwrap_or(&self.compiled.memory), &self.settings),
+            None if *settings == self.settings => {
+                recompile(snapshot, before, &self.compiled, settings)
+            }
+            remembered => compile(
+                snapshot,
+                remembered.as_ref().unwrap_or(&self.compiled.memory),
+                &self.settings,
+            ),
         }
     }
 
     async fn publish(&mut self, started: Instant) -> Result<(), WriteError> {
-        let Parts { publisher, leadership, metrics, secrets, .. } = &mut self.parts;
-        let Some(prepared) = &self.prepared else { return Ok(()) };
+        let Parts {
+            publisher,
+            leadership,
+            metrics,
+            secrets,
+            ..
+        } = &mut self.parts;
+        let Some(prepared) = &self.prepared else {
+            return Ok(());
+        };
         self.drifted |= publisher.is_behind(prepared) && publisher.may_write_whole();
         let mut copied = Ok(());
         if self.drifted {
-            copied = publisher.copies.write(&prepared.table, secrets, leadership).await;
+            copied = publisher
+                .copies
+                .write(&prepared.table, secrets, leadership)
+                .await;
             match publisher.write_bundle(prepared, started, leadership).await {
                 Ok(has_written) => drop(metrics.publishes.inc_by(has_written.into())),
                 Err(error) if error.is_refusal() => {
                     self.publish_error = Some(error.to_string());
-                    return Err::<(), _>(error).and(publisher.collect_unpublished(prepared, leadership).await);
+                    return Err::<(), _>(error)
+                        .and(publisher.collect_unpublished(prepared, leadership).await);
                 }
                 Err(error) => return Err(error),
             }
@@ -385,24 +477,42 @@ impl Reconciler {
     }
 
     fn show(&mut self) {
-        let Some(prepared) = &self.prepared else { return };
+        let Some(prepared) = &self.prepared else {
+            return;
+        };
         let agents = self.parts.agents.live();
         // With no agents, the readable config is what is served.
         let in_step = self.parts.publisher.is_published(prepared)
             && (!agents.is_empty() || !self.parts.publisher.is_behind(prepared));
         if in_step {
-            let (checksum, table) = (prepared.bundle.index.checksum.clone(), prepared.table.clone());
+            let checksum = prepared.bundle.index.checksum.clone();
+            let table = prepared.table.clone();
             let is_plain = self.held || Arc::ptr_eq(&self.with_retained, &self.compiled.table);
-            let revision = if is_plain { table.clone() } else { self.compiled.table.clone() };
-            self.published = Some(Published { checksum, table, revision });
+            let revision = if is_plain {
+                table.clone()
+            } else {
+                self.compiled.table.clone()
+            };
+            self.published = Some(Published {
+                checksum,
+                table,
+                revision,
+            });
         }
         // Verdicts must be of the objects that they are shown with.
         if self.stale_since.is_some() && self.leading {
             return;
         }
-        let lockout = self.failing.iter().find(|failure| self.has_led && !self.leading && is_lockout(failure));
-        let refusals =
-            Refusals { own: &self.failing, lockout, uncopied: &self.parts.publisher.copies.refused, agents: &agents };
+        let lockout = self
+            .failing
+            .iter()
+            .find(|failure| self.has_led && !self.leading && is_lockout(failure));
+        let refusals = Refusals {
+            own: &self.failing,
+            lockout,
+            uncopied: &self.parts.publisher.copies.refused,
+            agents: &agents,
+        };
         let [observed, unjudged] = self.cache.by_verdict(&self.compiled);
         let view = View {
             blocked: Arc::new(refusals.blocked(&self.cache.snapshot, &prepared.table)),

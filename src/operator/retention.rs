@@ -6,7 +6,9 @@ use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use tokio::time::Instant;
 
 use crate::compiler::validate::Checked;
-use crate::compiler::{Accepted, Compiled, Memory, Occupants, Retained, Settings, Snapshot, compile};
+use crate::compiler::{
+    Accepted, Compiled, Memory, Occupants, Retained, Settings, Snapshot, compile,
+};
 use crate::model::{Entry, Host, Kind, Name, ObjectKey, SecretName, Table};
 
 /// For what went while no operator ran. A restore brings objects back in any order, and slowly.
@@ -20,28 +22,63 @@ pub struct Before<'a> {
 }
 
 /// What `after` no longer serves of `before`. `heirs` has the namespace that an object hands over to, by its UID.
-pub fn released(before: &Before<'_>, after: &Memory, heirs: &HashMap<Name, Name>, grace: Duration) -> Vec<Retained> {
-    let grace = if before.table.is_some() { grace } else { grace.max(GRACE_AFTER_START) };
+pub fn released(
+    before: &Before<'_>,
+    after: &Memory,
+    heirs: &HashMap<Name, Name>,
+    grace: Duration,
+) -> Vec<Retained> {
+    let grace = if before.table.is_some() {
+        grace
+    } else {
+        grace.max(GRACE_AFTER_START)
+    };
     let until = Utc::now().trunc_subsecs(3) + TimeDelta::from_std(grace).unwrap_or_default();
     let stored_table = std::cell::LazyCell::new(|| table_of(before.memory));
     let mut released = Vec::new();
-    for (key, last) in before.memory.iter().filter(|(key, _)| key.kind != Kind::EnvironmentBackend) {
-        let now = after.get(key).filter(|now| now.object.uid == last.object.uid);
+    for (key, last) in before
+        .memory
+        .iter()
+        .filter(|(key, _)| key.kind != Kind::EnvironmentBackend)
+    {
+        let now = after
+            .get(key)
+            .filter(|now| now.object.uid == last.object.uid);
         let hosts = match now {
-            Some(now) if Arc::ptr_eq(&now.object, &last.object) && now.hosts == last.hosts => continue,
-            Some(now) if key.kind == Kind::Domain || swaps_hosts(key, last, now, before.memory) => continue,
-            Some(now) if matcher(now) == matcher(last) => lacking(&last.hosts, &now.hosts).cloned().collect(),
+            Some(now) if Arc::ptr_eq(&now.object, &last.object) && now.hosts == last.hosts => {
+                continue;
+            }
+            Some(now) if key.kind == Kind::Domain || swaps_hosts(key, last, now, before.memory) => {
+                continue;
+            }
+            Some(now) if matcher(now) == matcher(last) => {
+                lacking(&last.hosts, &now.hosts).cloned().collect()
+            }
             _ => last.hosts.clone(),
         };
-        let heir = heirs.get(&last.object.uid).filter(|_| matcher(last).is_some() || key.kind == Kind::Ingress);
+        let heir = heirs
+            .get(&last.object.uid)
+            .filter(|_| matcher(last).is_some() || key.kind == Kind::Ingress);
         let closed = match (now, heir) {
             (None, None) => before.table.unwrap_or_else(|| &stored_table).closed(key),
             _ => None,
         };
         if !hosts.is_empty() || closed.is_some() || key.kind == Kind::Domain {
-            let holder = ObjectKey { namespace: heir.unwrap_or(&key.namespace).clone(), ..key.clone() };
-            let last = Accepted { object: last.object.clone(), hosts };
-            released.push(Retained { last, holder, closed, is_awaited: before.table.is_none(), until });
+            let holder = ObjectKey {
+                namespace: heir.unwrap_or(&key.namespace).clone(),
+                ..key.clone()
+            };
+            let last = Accepted {
+                object: last.object.clone(),
+                hosts,
+            };
+            released.push(Retained {
+                last,
+                holder,
+                closed,
+                is_awaited: before.table.is_none(),
+                until,
+            });
         }
     }
     released.sort_by(|a, b| a.holder.cmp(&b.holder));
@@ -61,15 +98,35 @@ fn matcher(accepted: &Accepted) -> Option<&crate::model::Matcher> {
 
 /// If two namespaces that swap hosts each kept its own, each edit would wait for the other for ever.
 fn swaps_hosts(key: &ObjectKey, last: &Accepted, now: &Accepted, before: &Memory) -> bool {
-    let others = || before.iter().filter(|(other, _)| other.kind != Kind::Domain && other.namespace != key.namespace);
-    lacking(&now.hosts, &last.hosts).any(|gained| others().any(|(_, theirs)| theirs.hosts.contains(gained)))
+    let others = || {
+        before
+            .iter()
+            .filter(|(other, _)| other.kind != Kind::Domain && other.namespace != key.namespace)
+    };
+    lacking(&now.hosts, &last.hosts)
+        .any(|gained| others().any(|(_, theirs)| theirs.hosts.contains(gained)))
 }
 
 /// Near enough to what was served to tell which routes were guarded.
 fn table_of(memory: &Memory) -> Arc<Table> {
-    let objects = memory.iter().map(|(key, last)| (key.clone(), last.object.clone())).collect();
-    let settings = Settings { trusted_domains: vec!["*".into()], ..Settings::default() };
-    compile(&Snapshot { objects, offline: true, ..Snapshot::default() }, memory, &settings).table
+    let objects = memory
+        .iter()
+        .map(|(key, last)| (key.clone(), last.object.clone()))
+        .collect();
+    let settings = Settings {
+        trusted_domains: vec!["*".into()],
+        ..Settings::default()
+    };
+    compile(
+        &Snapshot {
+            objects,
+            offline: true,
+            ..Snapshot::default()
+        },
+        memory,
+        &settings,
+    )
+    .table
 }
 
 /// Says whether any of `released` is new.
@@ -80,24 +137,39 @@ pub fn retain(snapshot: &mut Arc<Snapshot>, mut released: Vec<Retained>) -> bool
         return false;
     }
     let retained = &mut Arc::make_mut(snapshot).retained;
-    for handed in released.iter().filter(|new| new.holder != new.last.object.key) {
-        let own = retained.iter_mut().filter(|old| old.holder.namespace == handed.last.object.key.namespace);
+    for handed in released
+        .iter()
+        .filter(|new| new.holder != new.last.object.key)
+    {
+        let own = retained
+            .iter_mut()
+            .filter(|old| old.holder.namespace == handed.last.object.key.namespace);
         own.filter(|old| old.holder.kind != Kind::Domain)
-            .for_each(|old| old.last.hosts.retain(|host| !handed.last.hosts.contains(host)));
+            .for_each(|old| {
+                old.last
+                    .hosts
+                    .retain(|host| !handed.last.hosts.contains(host))
+            });
     }
     retained.extend(released);
     true
 }
 
 fn identity(retained: &Retained) -> (&Name, i64, &[Host]) {
-    (&retained.last.object.uid, retained.last.object.generation, &retained.last.hosts)
+    (
+        &retained.last.object.uid,
+        retained.last.object.generation,
+        &retained.last.hosts,
+    )
 }
 
 /// Ends the retention of what has been claimed again.
 pub fn trim(snapshot: &mut Arc<Snapshot>, compiled: &Compiled) {
     if !snapshot.retained.is_empty() {
         let occupants = Occupants::of(&compiled.table);
-        Arc::make_mut(snapshot).retained.retain_mut(|retained| occupants.trim(retained));
+        Arc::make_mut(snapshot)
+            .retained
+            .retain_mut(|retained| occupants.trim(retained));
     }
 }
 
@@ -106,23 +178,39 @@ pub fn expire(snapshot: &mut Arc<Snapshot>) -> bool {
     let now = Utc::now();
     let is_due = first_end(snapshot).is_some_and(|end| end <= now);
     if is_due {
-        Arc::make_mut(snapshot).retained.retain(|retained| retained.until > now);
+        Arc::make_mut(snapshot)
+            .retained
+            .retain(|retained| retained.until > now);
     }
     is_due
 }
 
 pub fn next_expiry(snapshot: &Snapshot) -> Option<Instant> {
-    Some(Instant::now() + (first_end(snapshot)? - Utc::now()).to_std().unwrap_or_default())
+    Some(
+        Instant::now()
+            + (first_end(snapshot)? - Utc::now())
+                .to_std()
+                .unwrap_or_default(),
+    )
 }
 
 fn first_end(snapshot: &Snapshot) -> Option<DateTime<Utc>> {
-    snapshot.retained.iter().map(|retained| retained.until).min()
+    snapshot
+        .retained
+        .iter()
+        .map(|retained| retained.until)
+        .min()
 }
 
 /// The certificates with which deleted routes still answer.
 pub fn secrets(snapshot: &Snapshot) -> impl Iterator<Item = SecretName> {
     snapshot.retained.iter().flat_map(|retained| {
         let routes = retained.closed.iter().flat_map(Entry::routes);
-        routes.filter_map(|route| Some((retained.holder.namespace.clone(), route.certificate.clone()?)))
+        routes.filter_map(|route| {
+            Some((
+                retained.holder.namespace.clone(),
+                route.certificate.clone()?,
+            ))
+        })
     })
 }

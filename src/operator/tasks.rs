@@ -17,9 +17,13 @@ const SETTLE: Duration = Duration::from_secs(1);
 const RECHECK: Duration = Duration::from_secs(5);
 
 pub async fn run(store: Store, mut views: Views, expiries: Reports) {
-    let (hasher, mut written) = (RandomState::new(), None);
+    let hasher = RandomState::new();
+    let mut written = None;
     loop {
-        let view = views.borrow_and_update().clone().filter(|view| view.leading);
+        let view = views
+            .borrow_and_update()
+            .clone()
+            .filter(|view| view.leading);
         let previous = written.take();
         let expiry = expiries.borrow().clone();
         // Without a report, the tasks of certificates would be closed, and then opened again.
@@ -38,7 +42,11 @@ pub async fn run(store: Store, mut views: Views, expiries: Reports) {
 }
 
 async fn follow(store: &Store, needs: &[Need<'_>], unchanged: bool) -> Result<(), Error> {
-    if unchanged && store.count_needs().await? == needs.len() { Ok(()) } else { store.follow_needs(needs).await }
+    if unchanged && store.count_needs().await? == needs.len() {
+        Ok(())
+    } else {
+        store.follow_needs(needs).await
+    }
 }
 
 /// A Domain that needs a manual retry is Stalled too. A certificate's task is that of the first object that uses it. An
@@ -46,10 +54,18 @@ async fn follow(store: &Store, needs: &[Need<'_>], unchanged: bool) -> Result<()
 fn needs<'a>(view: &'a View, expiry: &'a Report) -> Vec<Need<'a>> {
     let stalls = view.observed.iter().filter_map(|(object, observed)| {
         let stall = observed.status.condition(ConditionType::Stalled)?;
-        (stall.status == ConditionStatus::True).then(|| Need { object, reason: &stall.reason, message: &stall.message })
+        (stall.status == ConditionStatus::True).then(|| Need {
+            object,
+            reason: &stall.reason,
+            message: &stall.message,
+        })
     });
     let certificates = expiry.notices.iter().filter_map(|notice| {
-        Some(Need { object: notice.objects.first()?, reason: notice.reason, message: &notice.message })
+        Some(Need {
+            object: notice.objects.first()?,
+            reason: notice.reason,
+            message: &notice.message,
+        })
     });
     let mut needs = BTreeMap::new();
     for need in stalls.chain(certificates) {

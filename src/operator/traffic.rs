@@ -24,24 +24,50 @@ struct Agent {
 }
 
 pub fn client() -> reqwest::Result<Client> {
-    Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).tls_certs_only([]).timeout(TIMEOUT).build()
+    Client::builder()
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .tls_certs_only([])
+        .timeout(TIMEOUT)
+        .build()
 }
 
 async fn fetch(client: &Client, address: SocketAddr, cursor: Cursor) -> reqwest::Result<Report> {
-    client.get(format!("http://{address}{REPORT_PATH}")).query(&cursor).send().await?.error_for_status()?.json().await
+    client
+        .get(format!("http://{address}{REPORT_PATH}"))
+        .query(&cursor)
+        .send()
+        .await?
+        .error_for_status()?
+        .json()
+        .await
 }
 
 pub async fn run(client: Client, views: Views, history: SharedHistory) {
-    let (mut known, mut trimmed) = (HashMap::<SocketAddr, Agent>::new(), Instant::now());
+    let mut known = HashMap::<SocketAddr, Agent>::new();
+    let mut trimmed = Instant::now();
     loop {
         tokio::time::sleep(INTERVAL).await;
-        let Some(live) = views.borrow().as_ref().map(|view| view.agents.clone()) else { continue };
+        let Some(live) = views.borrow().as_ref().map(|view| view.agents.clone()) else {
+            continue;
+        };
         known.retain(|_, agent| agent.last_asked.elapsed() < CURSOR_LIFETIME);
-        let cursor_of = |address| known.get(&address).map(|agent| agent.cursor).unwrap_or_default();
+        let cursor_of = |address| {
+            known
+                .get(&address)
+                .map(|agent| agent.cursor)
+                .unwrap_or_default()
+        };
         // A dead agent's Lease may still name the address that its successor has.
-        let asked: HashMap<_, _> =
-            live.iter().filter_map(|ack| ack.metrics_address).map(|it| (it, cursor_of(it))).collect();
-        let mut gateways = Gateways { live: live.len(), ..Gateways::default() };
+        let asked: HashMap<_, _> = live
+            .iter()
+            .filter_map(|ack| ack.metrics_address)
+            .map(|it| (it, cursor_of(it)))
+            .collect();
+        let mut gateways = Gateways {
+            live: live.len(),
+            ..Gateways::default()
+        };
         let mut reports = stream::iter(asked)
             .map(|(address, cursor)| {
                 let client = &client;
@@ -54,10 +80,17 @@ pub async fn run(client: Client, views: Views, history: SharedHistory) {
                 Ok(report) => {
                     cursor = report.cursor;
                     gateways.counted += usize::from(report.is_counting);
-                    for check in report.failing_checks.into_iter().collect::<std::collections::HashSet<_>>() {
+                    for check in report
+                        .failing_checks
+                        .into_iter()
+                        .collect::<std::collections::HashSet<_>>()
+                    {
                         *gateways.failing_checks.entry(check).or_default() += 1;
                     }
-                    report.windows.iter().for_each(|window| history.write().add(window, Utc::now().timestamp()));
+                    report
+                        .windows
+                        .iter()
+                        .for_each(|window| history.write().add(window, Utc::now().timestamp()));
                 }
                 Err(_) if known.get(&address).is_some_and(|agent| agent.is_failing) => {}
                 Err(error) => {
@@ -65,7 +98,14 @@ pub async fn run(client: Client, views: Views, history: SharedHistory) {
                     tracing::warn!(%address, "cannot fetch an agent's counts of requests: {error:#}");
                 }
             }
-            known.insert(address, Agent { cursor, last_asked: Instant::now(), is_failing });
+            known.insert(
+                address,
+                Agent {
+                    cursor,
+                    last_asked: Instant::now(),
+                    is_failing,
+                },
+            );
         }
         history.write().gateways = gateways;
         if trimmed.elapsed() >= TRIM_INTERVAL {

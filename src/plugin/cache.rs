@@ -36,7 +36,10 @@ pub struct Fetched<V> {
 
 impl<V> Default for Fetched<V> {
     fn default() -> Self {
-        Self { held: Arc::new(Mutex::new(LruCache::sparse(MAX_VALUES))), flights: SingleFlight::default() }
+        Self {
+            held: Arc::new(Mutex::new(LruCache::sparse(MAX_VALUES))),
+            flights: SingleFlight::default(),
+        }
     }
 }
 
@@ -55,17 +58,26 @@ impl<V: Clone + Send + Sync + 'static> Fetched<V> {
         let flight = {
             // Held until the flight is joined, so that one that ends meanwhile is not repeated.
             let mut all = lock(&self.held);
-            let join = || self.flights.join(key, keep(self.held.clone(), key, fetch()));
+            let join = || {
+                self.flights
+                    .join(key, keep(self.held.clone(), key, fetch()))
+            };
             match all.get(&key) {
-                Some(Held { value: Ok((value, end)), fetched_at, next_fetch })
-                    if now < *end && (suffices(value) || now < *fetched_at + PAUSE) =>
-                {
+                Some(Held {
+                    value: Ok((value, end)),
+                    fetched_at,
+                    next_fetch,
+                }) if now < *end && (suffices(value) || now < *fetched_at + PAUSE) => {
                     if now >= *next_fetch {
                         drop(join());
                     }
                     return Ok(value.clone());
                 }
-                Some(Held { value: Err(cause), next_fetch, .. }) if now < *next_fetch => return Err(cause.clone()),
+                Some(Held {
+                    value: Err(cause),
+                    next_fetch,
+                    ..
+                }) if now < *next_fetch => return Err(cause.clone()),
                 _ => join(),
             }
         };
@@ -83,13 +95,26 @@ async fn keep<V: Clone>(
     let now = Instant::now();
     let mut all = lock(&all);
     let (value, next_fetch) = match fetched {
-        Ok(lease) => (Ok((lease.value, asked_at + lease.usable_for)), asked_at + lease.fresh_for),
+        Ok(lease) => (
+            Ok((lease.value, asked_at + lease.usable_for)),
+            asked_at + lease.fresh_for,
+        ),
         Err(cause) => {
-            let earlier = all.pop(&key).and_then(|held| held.value.ok()).filter(|(_, end)| now < *end);
+            let earlier = all
+                .pop(&key)
+                .and_then(|held| held.value.ok())
+                .filter(|(_, end)| now < *end);
             (earlier.ok_or(cause), now + PAUSE)
         }
     };
-    all.put(key, Held { value: value.clone(), fetched_at: now, next_fetch });
+    all.put(
+        key,
+        Held {
+            value: value.clone(),
+            fetched_at: now,
+            next_fetch,
+        },
+    );
     value.map(|(value, _)| value)
 }
 
@@ -110,11 +135,17 @@ mod tests {
         async fn get(&self, at_least: u32, is_up: bool) -> Result<u32, String> {
             let fetch = || {
                 let value = self.fetches.fetch_add(1, SeqCst) + 1;
-                let lease =
-                    Expiring { value, fresh_for: Duration::from_secs(60), usable_for: Duration::from_secs(120) };
+                let lease = Expiring {
+                    value,
+                    fresh_for: Duration::from_secs(60),
+                    usable_for: Duration::from_secs(120),
+                };
                 std::future::ready(is_up.then_some(lease).ok_or_else(|| "down".to_owned()))
             };
-            let value = self.fetched.get(Hashed::default(), |value| *value >= at_least, fetch).await;
+            let value = self
+                .fetched
+                .get(Hashed::default(), |value| *value >= at_least, fetch)
+                .await;
             tokio::task::yield_now().await;
             value
         }
@@ -123,7 +154,10 @@ mod tests {
             let mut all = lock(&self.fetched.held);
             let held = all.get_mut(&Hashed::default()).unwrap();
             let end = held.value.as_mut().ok().map(|(_, end)| end);
-            for time in [&mut held.fetched_at, &mut held.next_fetch].into_iter().chain(end) {
+            for time in [&mut held.fetched_at, &mut held.next_fetch]
+                .into_iter()
+                .chain(end)
+            {
                 *time -= Duration::from_secs(seconds);
             }
         }
@@ -143,9 +177,15 @@ mod tests {
         let source = Source::default();
         assert_eq!(source.get(0, true).await, Ok(1));
         source.age(61);
-        assert_eq!((source.get(0, false).await, source.get(0, false).await), (Ok(1), Ok(1)));
+        assert_eq!(
+            (source.get(0, false).await, source.get(0, false).await),
+            (Ok(1), Ok(1))
+        );
         source.age(60);
-        assert_eq!((source.get(0, false).await, source.get(0, true).await), (Err("down".into()), Err("down".into())));
+        assert_eq!(
+            (source.get(0, false).await, source.get(0, true).await),
+            (Err("down".into()), Err("down".into()))
+        );
         source.age(3);
         assert_eq!(source.get(0, true).await, Ok(4));
     }
@@ -153,7 +193,10 @@ mod tests {
     #[tokio::test]
     async fn a_value_that_does_not_suffice_is_fetched_again_only_after_a_pause() {
         let source = Source::default();
-        assert_eq!((source.get(9, true).await, source.get(9, true).await), (Ok(1), Ok(1)));
+        assert_eq!(
+            (source.get(9, true).await, source.get(9, true).await),
+            (Ok(1), Ok(1))
+        );
         source.age(3);
         assert_eq!(source.get(9, true).await, Ok(2));
     }

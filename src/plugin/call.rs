@@ -4,7 +4,9 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
-use crate::model::{MAX_HEADER_CHANGES, Name, PROBLEM_JSON, Refusal, RequestTarget, changeable_header};
+use crate::model::{
+    MAX_HEADER_CHANGES, Name, PROBLEM_JSON, Refusal, RequestTarget, changeable_header,
+};
 
 /// Room for a large token.
 const MAX_VALUE_BYTES: usize = 16 * 1024;
@@ -41,7 +43,11 @@ impl Call {
             return Err("too many headers are changed");
         }
         match &value {
-            Some(value) => drop(self.headers.try_insert(name, value.clone()).map_err(|_| "too many headers")?),
+            Some(value) => drop(
+                self.headers
+                    .try_insert(name, value.clone())
+                    .map_err(|_| "too many headers")?,
+            ),
             None => drop(self.headers.remove(name)),
         }
         self.changes.insert(usual, value);
@@ -67,15 +73,28 @@ pub(super) fn checked_header(
 
 /// Every value of a header, joined as HTTP allows.
 pub fn joined(headers: &HeaderMap, name: &str) -> Option<Vec<u8>> {
-    let values: Vec<_> = headers.get_all(name).iter().map(HeaderValue::as_bytes).collect();
-    let separator = if name.eq_ignore_ascii_case("cookie") { b"; " } else { b", " };
+    let values: Vec<_> = headers
+        .get_all(name)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
+    let separator = if name.eq_ignore_ascii_case("cookie") {
+        b"; "
+    } else {
+        b", "
+    };
     (!values.is_empty()).then(|| values.join(&separator[..]))
 }
 
 /// What follows `scheme` in the Authorization header. Two such headers are none: the backend might read the other.
 pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let mut values = headers.get_all(header::AUTHORIZATION).iter();
-    let (found, rest) = values.next().filter(|_| values.next().is_none())?.to_str().ok()?.split_once(' ')?;
+    let (found, rest) = values
+        .next()
+        .filter(|_| values.next().is_none())?
+        .to_str()
+        .ok()?
+        .split_once(' ')?;
     found.eq_ignore_ascii_case(scheme).then(|| rest.trim())
 }
 
@@ -95,12 +114,16 @@ impl Denial {
 
     /// `None` if `location` does not fit in a header.
     pub fn redirect(status: StatusCode, location: &str) -> Option<Self> {
-        let answer = http::Response::builder().status(status).header(header::LOCATION, location.as_bytes());
+        let answer = http::Response::builder()
+            .status(status)
+            .header(header::LOCATION, location.as_bytes());
         Some(Self(Box::new(answer.body(Vec::new()).ok()?)))
     }
 
     pub fn with(mut self, name: HeaderName, value: &str) -> Self {
-        self.0.headers_mut().extend(HeaderValue::from_str(value).ok().map(|value| (name, value)));
+        self.0
+            .headers_mut()
+            .extend(HeaderValue::from_str(value).ok().map(|value| (name, value)));
         self
     }
 
@@ -113,7 +136,8 @@ impl Denial {
 
 impl From<Refusal> for Denial {
     fn from(refusal: Refusal) -> Self {
-        let status = StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let status =
+            StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         Self::document(status, refusal.body())
     }
 }

@@ -66,12 +66,20 @@ pub struct ConcurrencyLimit<K> {
 
 impl<K: Hash + Eq> ConcurrencyLimit<K> {
     pub fn new(at_once: usize, longest: usize) -> Self {
-        Self { at_once, longest, queues: Mutex::default() }
+        Self {
+            at_once,
+            longest,
+            queues: Mutex::default(),
+        }
     }
 
     /// `None` if the queue is at its longest.
     pub async fn take(&self, key: K) -> Option<OwnedSemaphorePermit> {
-        Some(self.queue(key)).filter(|queue| Arc::strong_count(queue) <= self.longest)?.acquire_owned().await.ok()
+        Some(self.queue(key))
+            .filter(|queue| Arc::strong_count(queue) <= self.longest)?
+            .acquire_owned()
+            .await
+            .ok()
     }
 
     fn queue(&self, key: K) -> Arc<Semaphore> {
@@ -95,7 +103,10 @@ mod tests {
     #[tokio::test]
     async fn a_full_queue_turns_away_only_its_own_key_and_only_while_it_is_full() {
         let turns = ConcurrencyLimit::new(2, 2);
-        let held = [turns.take("a").await.unwrap(), turns.take("a").await.unwrap()];
+        let held = [
+            turns.take("a").await.unwrap(),
+            turns.take("a").await.unwrap(),
+        ];
         assert!(turns.take("a").await.is_none());
         assert!(turns.take("b").await.is_some());
         drop(held);

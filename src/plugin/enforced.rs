@@ -29,10 +29,17 @@ struct Kept<'a> {
 
 impl<'a> Enforced<'a> {
     pub fn new(check: &'a Check, call: &Call) -> Self {
-        let enforced = check.steps.iter().filter(|step| step.sharing == Sharing::Enforce && !is_credential(step));
-        let has_descendant =
-            |step: &&Step| check.borrowers_headers.is_some() || check.steps.iter().any(|other| is_below(other, step));
-        let topmost = enforced.min_by_key(|step| step.depth).filter(has_descendant);
+        let enforced = check
+            .steps
+            .iter()
+            .filter(|step| step.sharing == Sharing::Enforce && !is_credential(step));
+        let has_descendant = |step: &&Step| {
+            check.borrowers_headers.is_some()
+                || check.steps.iter().any(|other| is_below(other, step))
+        };
+        let topmost = enforced
+            .min_by_key(|step| step.depth)
+            .filter(has_descendant);
         let mut this = Self {
             check,
             topmost,
@@ -65,13 +72,21 @@ impl<'a> Enforced<'a> {
 
     /// Notes what `step` has changed, and takes back its changes to headers that an ancestor's plugin has set or removed.
     pub fn after(&mut self, step: &'a Step, call: &mut Call) -> Result<(), Denial> {
-        let Some(topmost) = self.topmost else { return Ok(()) };
+        let Some(topmost) = self.topmost else {
+            return Ok(());
+        };
         let mut changes = call.changes.clone();
         changes.retain(|name, value| self.earlier.get(name) != Some(value));
         for (name, value) in changes {
             // A guard takes out the client's own Authorization, and a credential may then take its place.
-            let is_free = |kept: &Kept<'_>| kept.value.is_none() && name == "Authorization" && is_credential(step);
-            match self.kept.get(&name).filter(|kept| is_below(step, kept.by) && !is_free(kept)) {
+            let is_free = |kept: &Kept<'_>| {
+                kept.value.is_none() && name == "Authorization" && is_credential(step)
+            };
+            match self
+                .kept
+                .get(&name)
+                .filter(|kept| is_below(step, kept.by) && !is_free(kept))
+            {
                 Some(kept) => change(call, &name, kept.value.as_ref().map(HeaderValue::as_bytes))?,
                 None => {
                     if is_below(step, topmost) {
@@ -88,13 +103,21 @@ impl<'a> Enforced<'a> {
 
     /// The request with the headers that descendants set beside a borrowed credential. `None` if they set none.
     pub fn with_descendants_headers(&mut self) -> Result<Option<Call>, Denial> {
-        let (Some(mut call), Some(fixed)) = (self.as_sent.take(), &self.check.borrowers_headers) else {
+        let (Some(mut call), Some(fixed)) = (self.as_sent.take(), &self.check.borrowers_headers)
+        else {
             return Ok(None);
         };
-        let fixed = fixed.iter().filter_map(|(name, value)| Some((name, value.as_deref()?.as_bytes())));
-        let by_plugins =
-            self.by_descendants.iter().filter_map(|(name, value)| Some((name, value.as_ref()?.as_bytes())));
-        for (name, value) in fixed.chain(by_plugins).filter(|(name, _)| !self.kept.contains_key(*name)) {
+        let fixed = fixed
+            .iter()
+            .filter_map(|(name, value)| Some((name, value.as_deref()?.as_bytes())));
+        let by_plugins = self
+            .by_descendants
+            .iter()
+            .filter_map(|(name, value)| Some((name, value.as_ref()?.as_bytes())));
+        for (name, value) in fixed
+            .chain(by_plugins)
+            .filter(|(name, _)| !self.kept.contains_key(*name))
+        {
             change(&mut call, name, Some(value))?;
         }
         Ok(Some(call).filter(|call| !call.changes.is_empty()))
@@ -111,5 +134,6 @@ fn is_credential(step: &Step) -> bool {
 }
 
 fn change(call: &mut Call, name: &str, value: Option<&[u8]>) -> Result<(), Denial> {
-    call.change(name, value.unwrap_or_default()).map_err(|_| Refusal::PluginFailed.into())
+    call.change(name, value.unwrap_or_default())
+        .map_err(|_| Refusal::PluginFailed.into())
 }

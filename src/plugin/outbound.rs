@@ -41,7 +41,11 @@ impl Default for Outbound {
 
 impl Outbound {
     pub fn new(directory: discovery::Shared) -> Self {
-        Self { clients: Mutex::new(LruCache::new(MAX_CLIENTS)), directory, turn: AtomicUsize::new(0) }
+        Self {
+            clients: Mutex::new(LruCache::new(MAX_CLIENTS)),
+            directory,
+            turn: AtomicUsize::new(0),
+        }
     }
 
     /// A request on behalf of `namespace`. Errors here and in [`send`] leave the URL out, as its query may be private.
@@ -52,28 +56,56 @@ impl Outbound {
         method: Method,
         url: &str,
     ) -> Result<RequestBuilder, String> {
-        let mut url = url::Url::parse(url).map_err(|error| format!("its URL is malformed: {error}"))?;
+        let mut url =
+            url::Url::parse(url).map_err(|error| format!("its URL is malformed: {error}"))?;
         let mut headers = http::HeaderMap::new();
-        let origin = Origin { namespace: namespace.into(), rules: gateway.destinations };
+        let origin = Origin {
+            namespace: namespace.into(),
+            rules: gateway.destinations,
+        };
         // A certificate is checked against the URL's host, so over TLS that stays.
-        if let Some(pod) = self.judge(gateway, &origin, &url)?.filter(|_| url.scheme() == "http") {
-            let host = url[url::Position::BeforeHost..url::Position::AfterPort].try_into().ok();
+        if let Some(pod) = self
+            .judge(gateway, &origin, &url)?
+            .filter(|_| url.scheme() == "http")
+        {
+            let host = url[url::Position::BeforeHost..url::Position::AfterPort]
+                .try_into()
+                .ok();
             headers.extend(host.map(|host| (header::HOST, host)));
-            url.set_ip_host(pod.ip()).and(url.set_port(Some(pod.port()))).map_err(|()| "its URL is malformed")?;
+            url.set_ip_host(pod.ip())
+                .and(url.set_port(Some(pod.port())))
+                .map_err(|()| "its URL is malformed")?;
         }
-        let new_client = || client(Resolver { directory: self.directory.clone(), origin: origin.clone() });
-        let client = lock(&self.clients).try_get_or_insert_ref(&origin, new_client)?.clone();
-        Ok(client.request(method, url).headers(headers).timeout(TIMEOUT))
+        let new_client = || {
+            client(Resolver {
+                directory: self.directory.clone(),
+                origin: origin.clone(),
+            })
+        };
+        let client = lock(&self.clients)
+            .try_get_or_insert_ref(&origin, new_client)?
+            .clone();
+        Ok(client
+            .request(method, url)
+            .headers(headers)
+            .timeout(TIMEOUT))
     }
 
     /// Holds the URL to the destination rules. If it names a Service, gives its next pod, or its cluster IP.
-    fn judge(&self, gateway: &GlobalSettings, origin: &Origin, url: &url::Url) -> Result<Option<SocketAddr>, String> {
+    fn judge(
+        &self,
+        gateway: &GlobalSettings,
+        origin: &Origin,
+        url: &url::Url,
+    ) -> Result<Option<SocketAddr>, String> {
         let host = url.host_str().unwrap_or_default();
         let port = url.port_or_known_default().unwrap_or_default();
         let denied = |why: &str| format!("{host} {why}");
         let directory = self.directory.read();
         let service = service_for(host, &origin.namespace).and_then(|key| directory.service(&key));
-        let rules = service.map_or(origin.rules, |service| service.rules_for(&origin.namespace, origin.rules));
+        let rules = service.map_or(origin.rules, |service| {
+            service.rules_for(&origin.namespace, origin.rules)
+        });
         rules.check_host(host, &origin.namespace).map_err(denied)?;
 
         let Found { place, origin, .. } = directory.find(host, origin);
@@ -84,11 +116,19 @@ impl Outbound {
             // Nor does a request that finds a kept connection.
             Place::Name(name) => {
                 let addresses = self.directory.dns().recent(&name).unwrap_or_default();
-                directory.check_all(&addresses, &origin).map_err(|why| why.to_string())?;
+                directory
+                    .check_all(&addresses, &origin)
+                    .map_err(|why| why.to_string())?;
             }
             Place::Service(key) => match directory.locate(&key, port, None, gateway) {
-                Location::Pods(pods) if pods.is_empty() => return Err(format!("{host} has no ready pod")),
-                Location::Pods(pods) => return Ok(Some(pods[self.turn.fetch_add(1, Ordering::Relaxed) % pods.len()])),
+                Location::Pods(pods) if pods.is_empty() => {
+                    return Err(format!("{host} has no ready pod"));
+                }
+                Location::Pods(pods) => {
+                    return Ok(Some(
+                        pods[self.turn.fetch_add(1, Ordering::Relaxed) % pods.len()],
+                    ));
+                }
                 Location::ClusterIp(address) => return Ok(Some(address)),
                 Location::ByName => {}
             },
@@ -105,9 +145,12 @@ fn client(resolver: Resolver) -> Result<Client, String> {
         roots.into()
     });
     let failed = |error: &dyn std::error::Error| format!("no HTTP client could be set up: {error}");
-    let tls =
-        ClientConfig::builder_with_provider(crate::crypto::provider().into()).with_safe_default_protocol_versions();
-    let mut tls = tls.map_err(|error| failed(&error))?.with_root_certificates(ROOTS.clone()).with_no_client_auth();
+    let tls = ClientConfig::builder_with_provider(crate::crypto::provider().into())
+        .with_safe_default_protocol_versions();
+    let mut tls = tls
+        .map_err(|error| failed(&error))?
+        .with_root_certificates(ROOTS.clone())
+        .with_no_client_auth();
     tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Client::builder()
         .user_agent(USER_AGENT)
@@ -132,13 +175,20 @@ impl Resolve for Resolver {
         let Self { directory, origin } = self.clone();
         Box::pin(async move {
             let addresses = directory.resolve(name.as_str(), &origin).await?;
-            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
+            Ok(Box::new(
+                addresses
+                    .into_iter()
+                    .map(|address| SocketAddr::new(address, 0)),
+            ) as Addrs)
         })
     }
 }
 
 /// The whole answer, if its body has at most `max_bytes`.
-pub async fn send(request: RequestBuilder, max_bytes: usize) -> Result<http::Response<Vec<u8>>, String> {
+pub async fn send(
+    request: RequestBuilder,
+    max_bytes: usize,
+) -> Result<http::Response<Vec<u8>>, String> {
     let mut response = request.send().await.map_err(describe)?;
     let mut whole = http::Response::new(Vec::new());
     while let Some(chunk) = response.chunk().await.map_err(describe)? {
@@ -154,8 +204,13 @@ pub async fn send(request: RequestBuilder, max_bytes: usize) -> Result<http::Res
 
 fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    format!("its URL gave no answer: {}", causes.last().map(ToString::to_string).unwrap_or_default())
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+        error.source()
+    });
+    format!(
+        "its URL gave no answer: {}",
+        causes.last().map(ToString::to_string).unwrap_or_default()
+    )
 }
 
 #[cfg(test)]
@@ -172,19 +227,37 @@ mod tests {
         let server = Server::start(|_, _| Json(json!({"access_token": "a"})).into_response()).await;
         // The header is {"alg":"RS256"}, which is enough to have the keys fetched.
         let token = ("authorization", "Bearer eyJhbGciOiJSUzI1NiJ9.e30.AA");
-        let (url, browser) = (&server.url, ("user-agent", "browser/1"));
+        let url = &server.url;
+        let browser = ("user-agent", "browser/1");
         let oauth2 = json!({"tokenUrl": url, "clientId": "me", "secretRef": secret_ref()});
         for (number, (plugin, config, sent, expected)) in (1..).zip([
-            ("jwt", json!({"jwksUrl": url, "audiences": ["shop"]}), token, USER_AGENT),
+            (
+                "jwt",
+                json!({"jwksUrl": url, "audiences": ["shop"]}),
+                token,
+                USER_AGENT,
+            ),
             ("oauth2-client-credentials", oauth2, browser, USER_AGENT),
             ("forward-auth", json!({"url": url}), token, USER_AGENT),
-            ("forward-auth", json!({"url": url, "requestHeaders": ["Cookie"]}), browser, USER_AGENT),
+            (
+                "forward-auth",
+                json!({"url": url, "requestHeaders": ["Cookie"]}),
+                browser,
+                USER_AGENT,
+            ),
             ("forward-auth", json!({"url": url}), browser, "browser/1"),
         ]) {
-            Bound::builtin(plugin, config).with_secret("secret").outcome(&[sent], "x").await;
+            Bound::builtin(plugin, config)
+                .with_secret("secret")
+                .outcome(&[sent], "x")
+                .await;
             let seen = server.seen();
             assert_eq!(seen.len(), number, "{plugin}");
-            let agents: Vec<_> = seen[number - 1].0.get_all(header::USER_AGENT).iter().collect();
+            let agents: Vec<_> = seen[number - 1]
+                .0
+                .get_all(header::USER_AGENT)
+                .iter()
+                .collect();
             assert_eq!(agents, [expected], "{plugin}");
         }
     }
@@ -194,19 +267,35 @@ mod tests {
         let server = Server::start(|_, _| ().into_response()).await;
         let directory = discovery::Shared::default();
         let outbound = Outbound::new(directory.clone());
-        let destinations = DestinationRules { allow_loopback: true, allow_cross_namespace: false };
-        let gateway = GlobalSettings { destinations, ..GlobalSettings::default() };
-        let ask = async |namespace, url: &str| send(outbound.request(&gateway, namespace, Method::GET, url)?, 0).await;
+        let destinations = DestinationRules {
+            allow_loopback: true,
+            allow_cross_namespace: false,
+        };
+        let gateway = GlobalSettings {
+            destinations,
+            ..GlobalSettings::default()
+        };
+        let ask = async |namespace, url: &str| {
+            send(outbound.request(&gateway, namespace, Method::GET, url)?, 0).await
+        };
         let by_name = server.url.replace("127.0.0.1", "auth.example");
         directory.dns().pretend("auth.example.", &["127.0.0.1"]);
         assert_eq!(ask("blog", &by_name).await.unwrap().status(), 200);
 
-        let owners = [([127, 0, 0, 1].into(), "shop".into())].into_iter().collect();
+        let owners = [([127, 0, 0, 1].into(), "shop".into())]
+            .into_iter()
+            .collect();
         directory.write().apply(discovery::Change::AllPods(owners));
         for url in [&by_name, &server.url] {
             assert_eq!(ask("shop", url).await.unwrap().status(), 200);
             for url in [url, &url.replace("http:", "https:")] {
-                assert!(ask("blog", url).await.unwrap_err().contains("is a pod of another namespace"), "{url}");
+                assert!(
+                    ask("blog", url)
+                        .await
+                        .unwrap_err()
+                        .contains("is a pod of another namespace"),
+                    "{url}"
+                );
             }
         }
         assert_eq!(server.seen().len(), 3);
@@ -215,11 +304,32 @@ mod tests {
     #[tokio::test]
     async fn the_resolver_withholds_loopback_unless_it_is_allowed() {
         let resolve = |allow_loopback| {
-            let origin =
-                Origin { namespace: "shop".into(), rules: DestinationRules { allow_loopback, ..<_>::default() } };
-            Resolver { directory: discovery::Shared::default(), origin }.resolve("localhost".parse().unwrap())
+            let origin = Origin {
+                namespace: "shop".into(),
+                rules: DestinationRules {
+                    allow_loopback,
+                    ..<_>::default()
+                },
+            };
+            Resolver {
+                directory: discovery::Shared::default(),
+                origin,
+            }
+            .resolve("localhost".parse().unwrap())
         };
-        assert!(resolve(true).await.unwrap().all(|address| address.ip().is_loopback()));
-        assert!(resolve(false).await.err().unwrap().to_string().contains("--allow-loopback"));
+        assert!(
+            resolve(true)
+                .await
+                .unwrap()
+                .all(|address| address.ip().is_loopback())
+        );
+        assert!(
+            resolve(false)
+                .await
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("--allow-loopback")
+        );
     }
 }

@@ -13,7 +13,9 @@ use super::outbound::Outbound;
 use super::script::Scripts;
 use super::{Call, Denial, lock};
 use crate::cluster::discovery;
-use crate::model::{Check, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef, Step, Table};
+use crate::model::{
+    Check, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef, Step, Table,
+};
 
 /// A plugin that fails does so on every request, so each binding's failure is logged only this often.
 const LOG_PAUSE: Duration = Duration::from_secs(10);
@@ -39,7 +41,10 @@ pub(super) struct PluginContext<'a> {
 
 impl Runtime {
     pub fn new(directory: discovery::Shared) -> Self {
-        Self { outbound: Outbound::new(directory), ..Self::default() }
+        Self {
+            outbound: Outbound::new(directory),
+            ..Self::default()
+        }
     }
 
     /// Runs the check's plugins in order, until one stops the request.
@@ -51,9 +56,18 @@ impl Runtime {
         call: &mut Call,
     ) -> Result<(), Denial> {
         let mut enforced = Enforced::new(check, call);
-        let (others, credentials) =
-            check.steps.split_at(check.steps.partition_point(|it| it.binding.phase < Phase::Auth));
-        let context = |step| PluginContext { runtime: self, table, check, step, secrets };
+        let (others, credentials) = check.steps.split_at(
+            check
+                .steps
+                .partition_point(|it| it.binding.phase < Phase::Auth),
+        );
+        let context = |step| PluginContext {
+            runtime: self,
+            table,
+            check,
+            step,
+            secrets,
+        };
         for step in others {
             enforced.before(call);
             self.run_step(&context(step), call).await?;
@@ -77,7 +91,9 @@ impl Runtime {
         let result = match (&binding.source, binding.fault) {
             (PluginSource::Builtin, None) => builtin::run(context, call).await,
             (PluginSource::Script(key), None) => self.scripts.run(key, context, call).await,
-            (_, fault) => Err(Stop::Denied(fault.unwrap_or(Refusal::PluginNotFound).into())),
+            (_, fault) => Err(Stop::Denied(
+                fault.unwrap_or(Refusal::PluginNotFound).into(),
+            )),
         };
         result.map_err(|stop| self.denial(context.step, stop))
     }
@@ -89,9 +105,23 @@ impl Runtime {
         table: &Table,
         head: &mut http::response::Parts,
     ) -> Result<(), Denial> {
-        for (step, key) in check.steps.iter().rev().filter_map(|step| Some((step, step.binding.plugin()?))) {
-            let context = PluginContext { runtime: self, table, check, step, secrets: &SecretValues::new() };
-            self.scripts.on_response(key, &context, head).await.map_err(|stop| self.denial(step, stop))?;
+        for (step, key) in check
+            .steps
+            .iter()
+            .rev()
+            .filter_map(|step| Some((step, step.binding.plugin()?)))
+        {
+            let context = PluginContext {
+                runtime: self,
+                table,
+                check,
+                step,
+                secrets: &SecretValues::new(),
+            };
+            self.scripts
+                .on_response(key, &context, head)
+                .await
+                .map_err(|stop| self.denial(step, stop))?;
         }
         Ok(())
     }
@@ -115,7 +145,10 @@ impl Runtime {
     fn log(&self, step: &Step, cause: &str) {
         let binding = (step.declared_by.clone(), step.binding.reference.clone());
         let mut logged = lock(&self.logged);
-        if logged.get(&binding).is_none_or(|at| at.elapsed() >= LOG_PAUSE) {
+        if logged
+            .get(&binding)
+            .is_none_or(|at| at.elapsed() >= LOG_PAUSE)
+        {
             logged.insert(binding, Instant::now());
             drop(logged);
             tracing::warn!(plugin = &*step.binding.reference, object = %step.declared_by, cause, "a plugin failed");
@@ -129,16 +162,28 @@ impl<'a> PluginContext<'a> {
         &self.step.declared_by.namespace
     }
 
-    pub fn request(&self, method: http::Method, url: &str) -> Result<reqwest::RequestBuilder, String> {
-        self.runtime.outbound.request(&self.table.gateway, self.namespace(), method, url)
+    pub fn request(
+        &self,
+        method: http::Method,
+        url: &str,
+    ) -> Result<reqwest::RequestBuilder, String> {
+        self.runtime
+            .outbound
+            .request(&self.table.gateway, self.namespace(), method, url)
     }
 
     /// The value, without the line break that `echo` and editors leave at its end.
     pub fn secret(&self, SecretRef { name, key }: &SecretRef) -> Result<&'a [u8], Stop> {
         let values = self.secrets.get(&(self.namespace().clone(), name.clone()));
-        let mut value = values.and_then(|values| values.get(&**key)).map(Vec::as_slice).ok_or_else(|| {
-            Stop::Failed(Refusal::SecretNotFound, format!("the agent has no key {key:?} of the Secret {name:?}"))
-        })?;
+        let mut value = values
+            .and_then(|values| values.get(&**key))
+            .map(Vec::as_slice)
+            .ok_or_else(|| {
+                Stop::Failed(
+                    Refusal::SecretNotFound,
+                    format!("the agent has no key {key:?} of the Secret {name:?}"),
+                )
+            })?;
         while let [rest @ .., b'\n' | b'\r'] = value {
             value = rest;
         }

@@ -3,7 +3,9 @@
 
 use std::{num::NonZeroUsize, sync::Mutex};
 
-use jsonschema::{PatternOptions, ValidationError, Validator, error::ValidationErrorKind, paths::LocationSegment};
+use jsonschema::{
+    PatternOptions, ValidationError, Validator, error::ValidationErrorKind, paths::LocationSegment,
+};
 use lru::LruCache;
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
@@ -38,17 +40,39 @@ pub struct ConfigSchema {
 impl ConfigSchema {
     pub fn compile(schema: &Value) -> Result<Self, String> {
         let cost = cost(schema, schema, 0)?;
-        let patterns =
-            PatternOptions::regex().size_limit(MAX_COMPILED_PATTERN_BYTES).dfa_size_limit(MAX_PATTERN_CACHE_BYTES);
-        let options = jsonschema::options().offline().should_validate_formats(false).with_pattern_options(patterns);
+        let patterns = PatternOptions::regex()
+            .size_limit(MAX_COMPILED_PATTERN_BYTES)
+            .dfa_size_limit(MAX_PATTERN_CACHE_BYTES);
+        let options = jsonschema::options()
+            .offline()
+            .should_validate_formats(false)
+            .with_pattern_options(patterns);
         let validator = options.build(schema).map_err(|error| {
-            let is_pattern = matches!(error.kind(), ValidationErrorKind::Format { format } if format == "regex");
-            let hint = if is_pattern { "; patterns must be small, without look-around or back-references" } else { "" };
-            format!("is not a JSON Schema: at #{}, {}{hint}", error.instance_path(), shortened(&error))
+            let is_pattern =
+                matches!(error.kind(), ValidationErrorKind::Format { format } if format == "regex");
+            let hint = if is_pattern {
+                "; patterns must be small, without look-around or back-references"
+            } else {
+                ""
+            };
+            format!(
+                "is not a JSON Schema: at #{}, {}{hint}",
+                error.instance_path(),
+                shortened(&error)
+            )
         })?;
-        let options = schema.get("properties").and_then(Value::as_object).into_iter().flatten();
+        let options = schema
+            .get("properties")
+            .and_then(Value::as_object)
+            .into_iter()
+            .flatten();
         let options = options.map(|(name, _)| name.clone()).collect();
-        Ok(Self { validator, cost, options, verdicts: Mutex::new(LruCache::sparse(MAX_VERDICTS)) })
+        Ok(Self {
+            validator,
+            cost,
+            options,
+            verdicts: Mutex::new(LruCache::sparse(MAX_VERDICTS)),
+        })
     }
 
     /// The most memory that it may come to take, were all its cost in patterns.
@@ -58,19 +82,31 @@ impl ConfigSchema {
 
     /// Faults name fields within the config. They repeat no value: it may be a key that was pasted by mistake.
     pub fn check(&self, config: &Value) -> Vec<Fault> {
-        lock(&self.verdicts).get_or_insert(hashed(&[&to_json(config)]), || self.judge(config)).clone()
+        lock(&self.verdicts)
+            .get_or_insert(hashed(&[&to_json(config)]), || self.judge(config))
+            .clone()
     }
 
     fn judge(&self, config: &Value) -> Vec<Fault> {
         let work = self.cost * size(config);
         if work > MAX_WORK {
-            vec![Fault::new("", "is too large to check against so large a schema; make one of them smaller")]
+            vec![Fault::new(
+                "",
+                "is too large to check against so large a schema; make one of them smaller",
+            )]
         } else if self.validator.is_valid(config) {
             Vec::new()
         } else if work > MAX_EXPLAINED_WORK {
-            vec![Fault::new("", "does not meet the plugin's schema; try a part of it to see where")]
+            vec![Fault::new(
+                "",
+                "does not meet the plugin's schema; try a part of it to see where",
+            )]
         } else {
-            self.validator.iter_errors(config).flat_map(|error| self.explain(&error)).take(MAX_FAULTS).collect()
+            self.validator
+                .iter_errors(config)
+                .flat_map(|error| self.explain(&error))
+                .take(MAX_FAULTS)
+                .collect()
         }
     }
 
@@ -84,34 +120,57 @@ impl ConfigSchema {
         }
         match error.kind() {
             ValidationErrorKind::Required { property } => {
-                vec![Fault::new(child(&field, property.as_str().unwrap_or_default()), "is required; add it")]
+                vec![Fault::new(
+                    child(&field, property.as_str().unwrap_or_default()),
+                    "is required; add it",
+                )]
             }
             ValidationErrorKind::AdditionalProperties { unexpected } => {
                 let message = if field.is_empty() && !self.options.is_empty() {
-                    shortened(&format!("is not an option; the options are {}", self.options.join(", ")))
+                    shortened(&format!(
+                        "is not an option; the options are {}",
+                        self.options.join(", ")
+                    ))
                 } else {
                     "is not an option; remove it".into()
                 };
-                unexpected.iter().map(|name| Fault::new(child(&field, name), &message)).collect()
+                unexpected
+                    .iter()
+                    .map(|name| Fault::new(child(&field, name), &message))
+                    .collect()
             }
-            _ => vec![Fault::new(field, shortened(&error.masked_with("the value")))],
+            _ => vec![Fault::new(
+                field,
+                shortened(&error.masked_with("the value")),
+            )],
         }
     }
 }
 
 fn child(parent: &str, name: &str) -> String {
-    if parent.is_empty() { name.into() } else { format!("{parent}.{name}") }
+    if parent.is_empty() {
+        name.into()
+    } else {
+        format!("{parent}.{name}")
+    }
 }
 
 fn shortened(message: &impl ToString) -> String {
-    message.to_string().chars().take(MAX_MESSAGE_CHARACTERS).collect()
+    message
+        .to_string()
+        .chars()
+        .take(MAX_MESSAGE_CHARACTERS)
+        .collect()
 }
 
 fn size(config: &Value) -> usize {
     1 + match config {
         Value::String(text) => text.len() / 4,
         Value::Array(items) => items.iter().map(size).sum(),
-        Value::Object(fields) => fields.iter().map(|(name, value)| name.len() / 4 + size(value)).sum(),
+        Value::Object(fields) => fields
+            .iter()
+            .map(|(name, value)| name.len() / 4 + size(value))
+            .sum(),
         _ => 0,
     }
 }
@@ -119,7 +178,9 @@ fn size(config: &Value) -> usize {
 /// Takes every object for a schema, which can only overestimate.
 fn cost(root: &Value, part: &Value, depth: usize) -> Result<usize, String> {
     if depth > MAX_DEPTH {
-        return Err(format!("refers to itself or is nested over {MAX_DEPTH} deep; write it without recursion"));
+        return Err(format!(
+            "refers to itself or is nested over {MAX_DEPTH} deep; write it without recursion"
+        ));
     }
     let mut total = 1;
     let mut add = |more: usize| {
@@ -132,12 +193,19 @@ fn cost(root: &Value, part: &Value, depth: usize) -> Result<usize, String> {
         })
     };
     match part {
-        Value::Array(items) => items.iter().try_for_each(|item| add(cost(root, item, depth + 1)?))?,
+        Value::Array(items) => items
+            .iter()
+            .try_for_each(|item| add(cost(root, item, depth + 1)?))?,
         Value::Object(fields) => {
             // These two run their neighbours again, to learn what those looked at.
-            let runs = if fields.keys().any(|name| name.starts_with("unevaluated")) { 4 } else { 1 };
+            let runs = if fields.keys().any(|name| name.starts_with("unevaluated")) {
+                4
+            } else {
+                1
+            };
             for (name, value) in fields {
-                add(runs * (keyword_cost(root, name, value, depth)? + cost(root, value, depth + 1)?))?;
+                add(runs
+                    * (keyword_cost(root, name, value, depth)? + cost(root, value, depth + 1)?))?;
             }
         }
         _ => {}
@@ -151,12 +219,17 @@ fn keyword_cost(root: &Value, name: &str, value: &Value, depth: usize) -> Result
             .then_some(PATTERN_COST)
             .ok_or_else(|| format!("has a pattern of over {MAX_PATTERN_BYTES} bytes; shorten it"))
     };
-    let is_draft_4 = || root.get("$schema").and_then(Value::as_str).is_some_and(|draft| draft.contains("draft-04"));
+    let is_draft_4 = || {
+        root.get("$schema")
+            .and_then(Value::as_str)
+            .is_some_and(|draft| draft.contains("draft-04"))
+    };
     let moves_references = ["$id", "$schema"].contains(&name) || (name == "id" && is_draft_4());
     match (name, value) {
         ("$ref", Value::String(reference)) => {
-            let pointer =
-                reference.strip_prefix('#').and_then(|pointer| percent_decode_str(pointer).decode_utf8().ok());
+            let pointer = reference
+                .strip_prefix('#')
+                .and_then(|pointer| percent_decode_str(pointer).decode_utf8().ok());
             let target = pointer.and_then(|pointer| root.pointer(&pointer)).ok_or_else(|| {
                 format!(
                     "has a $ref to {:?}; refer only to a part of this schema, as in #/$defs/NAME",
@@ -166,7 +239,9 @@ fn keyword_cost(root: &Value, name: &str, value: &Value, depth: usize) -> Result
             cost(root, target, depth + 1)
         }
         ("$dynamicRef" | "$recursiveRef", Value::String(_)) => Err(format!("has {name}; use $ref")),
-        (_, Value::String(_)) if moves_references && depth > 0 => Err(format!("has {name} below its top; remove it")),
+        (_, Value::String(_)) if moves_references && depth > 0 => {
+            Err(format!("has {name} below its top; remove it"))
+        }
         ("pattern", Value::String(text)) => pattern(text),
         ("patternProperties", Value::Object(patterns)) => patterns.keys().map(pattern).sum(),
         _ => Ok(0),
@@ -208,13 +283,26 @@ mod tests {
 
     #[test]
     fn references_stay_inside_the_schema() {
-        for reference in ["https://schemas.invalid/a.json", "other.json#/a", "#anchor", "#/$defs/missing"] {
-            assert!(refusal(&json!({"$ref": reference})).contains("refer only to a part"), "{reference}");
+        for reference in [
+            "https://schemas.invalid/a.json",
+            "other.json#/a",
+            "#anchor",
+            "#/$defs/missing",
+        ] {
+            assert!(
+                refusal(&json!({"$ref": reference})).contains("refer only to a part"),
+                "{reference}"
+            );
         }
         assert!(refusal(&json!({"items": {"$id": "urn:other"}})).contains("$id"));
         assert!(refusal(&json!({"$dynamicRef": "#a"})).contains("use $ref"));
-        assert!(ConfigSchema::compile(&json!({"$schema": "https://schemas.invalid/draft"})).is_err());
-        assert!(ConfigSchema::compile(&json!({"$schema": "http://json-schema.org/draft-07/schema#"})).is_ok());
+        assert!(
+            ConfigSchema::compile(&json!({"$schema": "https://schemas.invalid/draft"})).is_err()
+        );
+        assert!(
+            ConfigSchema::compile(&json!({"$schema": "http://json-schema.org/draft-07/schema#"}))
+                .is_ok()
+        );
     }
 
     #[test]
@@ -232,12 +320,22 @@ mod tests {
             let below = json!({"$ref": format!("#/$defs/d{}", level - 1)});
             doubling["$defs"][format!("d{level}")] = json!({"anyOf": [below, below]});
         }
-        let nested = (0..12).fold(json!({}), |inner, _| json!({"unevaluatedProperties": false, "allOf": [inner]}));
+        let nested = (0..12).fold(
+            json!({}),
+            |inner, _| json!({"unevaluatedProperties": false, "allOf": [inner]}),
+        );
         for schema in [doubling, nested] {
             assert!(refusal(&schema).contains("too large"));
         }
-        let wide = ConfigSchema::compile(&json!({"items": {"anyOf": vec![json!({"type": "string"}); 1500]}})).unwrap();
-        assert!(wide.check(&json!(vec![0; 5000]))[0].message.contains("too large to check"));
+        let wide = ConfigSchema::compile(
+            &json!({"items": {"anyOf": vec![json!({"type": "string"}); 1500]}}),
+        )
+        .unwrap();
+        assert!(
+            wide.check(&json!(vec![0; 5000]))[0]
+                .message
+                .contains("too large to check")
+        );
     }
 
     #[test]
@@ -246,7 +344,10 @@ mod tests {
         assert_eq!(schema.check(&json!("a".repeat(200) + "b")).len(), 1);
         assert!(ConfigSchema::compile(&json!({"pattern": "^[a-z0-9-]{1,253}$"})).is_ok());
         for pattern in ["((a{1000}){1000}){1000}", "(a)\\1", "(?=a)a"] {
-            assert!(refusal(&json!({"pattern": pattern})).contains("patterns must be small"), "{pattern}");
+            assert!(
+                refusal(&json!({"pattern": pattern})).contains("patterns must be small"),
+                "{pattern}"
+            );
         }
     }
 }

@@ -10,7 +10,9 @@ use http::{HeaderMap, HeaderName};
 use serde_json::{Value, json};
 
 use super::{Call, Changes, Denial, Runtime, builtin_phase, check_builtin};
-use crate::model::{Binding, Check, DestinationRules, Entry, GlobalSettings, Kind, ObjectKey, Phase, PluginSource};
+use crate::model::{
+    Binding, Check, DestinationRules, Entry, GlobalSettings, Kind, ObjectKey, Phase, PluginSource,
+};
 use crate::model::{RequestTarget, Script, Sharing, Step, Table};
 
 pub const NAMESPACE: &str = "shop";
@@ -44,39 +46,97 @@ pub struct Bound {
 impl Bound {
     pub fn builtin(name: &str, config: Value) -> Self {
         let secrets = check_builtin(name, &config).unwrap().secrets;
-        let (source, phase) = (PluginSource::Builtin, builtin_phase(name).unwrap());
-        Self::new(Binding { reference: name.into(), source, phase, config, secrets, fault: None }, None)
+        let source = PluginSource::Builtin;
+        let phase = builtin_phase(name).unwrap();
+        Self::new(
+            Binding {
+                reference: name.into(),
+                source,
+                phase,
+                config,
+                secrets,
+                fault: None,
+            },
+            None,
+        )
     }
 
     pub fn script(phase: Phase, source: &str, config: Value) -> Self {
-        let key = ObjectKey::new(Kind::Plugin, NAMESPACE, &crate::model::digest(source.as_bytes()));
-        let entry = Entry::Script(Arc::new(Script { phase, source: source.into() }));
-        let secrets = serde_json::from_value(config["secretRef"].clone()).into_iter().collect();
-        let (reference, source) = (key.name.clone(), PluginSource::Script(key.clone()));
-        Self::new(Binding { reference, source, phase, config, secrets, fault: None }, Some((key, entry)))
+        let key = ObjectKey::new(
+            Kind::Plugin,
+            NAMESPACE,
+            &crate::model::digest(source.as_bytes()),
+        );
+        let entry = Entry::Script(Arc::new(Script {
+            phase,
+            source: source.into(),
+        }));
+        let secrets = serde_json::from_value(config["secretRef"].clone())
+            .into_iter()
+            .collect();
+        let reference = key.name.clone();
+        let source = PluginSource::Script(key.clone());
+        Self::new(
+            Binding {
+                reference,
+                source,
+                phase,
+                config,
+                secrets,
+                fault: None,
+            },
+            Some((key, entry)),
+        )
     }
 
     fn new(binding: Binding, script: Option<(ObjectKey, Entry)>) -> Self {
         let _ = crate::crypto::provider().install_default();
         let mut check = check(NAMESPACE, "route");
-        check.steps.push(Step { declared_by: check.route.clone(), depth: 0, sharing: Sharing::Private, binding });
-        Self { runtime: Arc::default(), check, allow_loopback: true, secret: None, script }
+        check.steps.push(Step {
+            declared_by: check.route.clone(),
+            depth: 0,
+            sharing: Sharing::Private,
+            binding,
+        });
+        Self {
+            runtime: Arc::default(),
+            check,
+            allow_loopback: true,
+            secret: None,
+            script,
+        }
     }
 
     pub fn with_secret(self, value: impl AsRef<[u8]>) -> Self {
-        Self { secret: Some(value.as_ref().to_vec()), ..self }
+        Self {
+            secret: Some(value.as_ref().to_vec()),
+            ..self
+        }
     }
 
     /// Runs it on `POST /a%20b?x=1&y=2&y=3` from 192.0.2.7.
     pub async fn run(&self, headers: &[(&str, &str)]) -> Result<Call, Denial> {
-        let destinations = DestinationRules { allow_loopback: self.allow_loopback, allow_cross_namespace: false };
+        let destinations = DestinationRules {
+            allow_loopback: self.allow_loopback,
+            allow_cross_namespace: false,
+        };
         let table = Table::new(
-            GlobalSettings { destinations, ..GlobalSettings::default() },
+            GlobalSettings {
+                destinations,
+                ..GlobalSettings::default()
+            },
             self.script.clone().into_iter().collect(),
         );
-        let values = self.secret.clone().map(|value| ("value".to_owned(), value)).into_iter().collect();
+        let values = self
+            .secret
+            .clone()
+            .map(|value| ("value".to_owned(), value))
+            .into_iter()
+            .collect();
         let secrets = HashMap::from([((NAMESPACE.into(), "vendor".into()), Arc::new(values))]);
-        let header = |(name, value): &(&str, &str)| (name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
+        let header = |(name, value): &(&str, &str)| {
+            (name.parse::<HeaderName>().unwrap(), value.parse().unwrap())
+        };
         let mut call = Call {
             method: "POST".into(),
             target: RequestTarget::parse("/a%20b?x=1&y=2&y=3").unwrap(),
@@ -88,20 +148,34 @@ impl Bound {
             changes: Changes::new(),
             cookies: Vec::new(),
         };
-        self.runtime.run(&self.check, &table, &secrets, &mut call).await.map(|()| call)
+        self.runtime
+            .run(&self.check, &table, &secrets, &mut call)
+            .await
+            .map(|()| call)
     }
 
     /// The header that the backend gets or, for a refused request, the status and code.
     pub async fn outcome(&self, headers: &[(&str, &str)], name: &str) -> String {
         match self.run(headers).await {
-            Ok(call) => call.headers.get(name).map_or("absent", |value| value.to_str().unwrap()).into(),
-            Err(denial) => format!("{} {}", denial.0.status().as_u16(), problem(&denial)["code"].as_str().unwrap()),
+            Ok(call) => call
+                .headers
+                .get(name)
+                .map_or("absent", |value| value.to_str().unwrap())
+                .into(),
+            Err(denial) => format!(
+                "{} {}",
+                denial.0.status().as_u16(),
+                problem(&denial)["code"].as_str().unwrap()
+            ),
         }
     }
 }
 
 pub fn problem(denial: &Denial) -> Value {
-    assert_eq!(denial.0.headers()["content-type"], "application/problem+json");
+    assert_eq!(
+        denial.0.headers()["content-type"],
+        "application/problem+json"
+    );
     serde_json::from_slice(denial.0.body()).unwrap()
 }
 
@@ -113,9 +187,14 @@ pub struct Server {
 
 impl Server {
     /// `answer` gets the request's number, counted from 1, and its body.
-    pub async fn start(answer: impl Fn(usize, &str) -> Response + Clone + Send + Sync + 'static) -> Self {
+    pub async fn start(
+        answer: impl Fn(usize, &str) -> Response + Clone + Send + Sync + 'static,
+    ) -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let server = Self { url: format!("http://{}", listener.local_addr().unwrap()), seen: Arc::default() };
+        let server = Self {
+            url: format!("http://{}", listener.local_addr().unwrap()),
+            seen: Arc::default(),
+        };
         let seen = server.seen.clone();
         let app = Router::new().fallback(move |request: Request| async move {
             let (parts, body) = request.into_parts();

@@ -17,7 +17,11 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 /// Used only for its blocking pool, whose threads come and go with the load.
 static THREADS: LazyLock<Option<runtime::Runtime>> = LazyLock::new(|| {
-    runtime::Builder::new_current_thread().thread_name("plugin").thread_stack_size(STACK_BYTES).build().ok()
+    runtime::Builder::new_current_thread()
+        .thread_name("plugin")
+        .thread_stack_size(STACK_BYTES)
+        .build()
+        .ok()
 });
 
 /// A route can fill only half of its tenant's places, and a tenant only a quarter of all. Each queue is first come,
@@ -30,7 +34,8 @@ pub struct Workers {
 
 impl Default for Workers {
     fn default() -> Self {
-        let for_a_route = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 4).clamp(1, 4));
+        let for_a_route =
+            std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 4).clamp(1, 4));
         Self {
             by_route: ConcurrencyLimit::new(for_a_route, LONGEST_QUEUE),
             by_tenant: ConcurrencyLimit::new(for_a_route * 2, LONGEST_QUEUE),
@@ -46,16 +51,26 @@ impl Workers {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, &'static str> {
         let turn = async {
-            let route = self.by_route.take((check.tenant.clone(), check.route.clone())).await?;
+            let route = self
+                .by_route
+                .take((check.tenant.clone(), check.route.clone()))
+                .await?;
             let tenant = self.by_tenant.take(check.tenant.clone()).await?;
             Some((route, tenant, self.all.clone().acquire_owned().await.ok()?))
         };
-        let turn = timeout(LONGEST_WAIT, turn).await.ok().flatten().ok_or("too many requests are waiting for it")?;
-        let task = THREADS.as_ref().ok_or("no thread could be started")?.spawn_blocking(move || {
-            // The turn ends with the work, and not when a client hangs up.
-            let _turn = turn;
-            work()
-        });
+        let turn = timeout(LONGEST_WAIT, turn)
+            .await
+            .ok()
+            .flatten()
+            .ok_or("too many requests are waiting for it")?;
+        let task = THREADS
+            .as_ref()
+            .ok_or("no thread could be started")?
+            .spawn_blocking(move || {
+                // The turn ends with the work, and not when a client hangs up.
+                let _turn = turn;
+                work()
+            });
         task.await.map_err(|_| "it crashed")
     }
 }
@@ -69,8 +84,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_stuck_route_or_tenant_leaves_room_for_the_others() {
-        let (workers, gate) = (Workers::default(), Arc::new(std::sync::RwLock::new(())));
-        let (close, (open, opened)) = (gate.clone(), std::sync::mpsc::channel::<()>());
+        let workers = Workers::default();
+        let gate = Arc::new(std::sync::RwLock::new(()));
+        let close = gate.clone();
+        let (open, opened) = std::sync::mpsc::channel::<()>();
         let (closed, is_closed) = tokio::sync::oneshot::channel();
         std::thread::spawn(move || {
             let _closed = close.write();
@@ -79,7 +96,9 @@ mod tests {
         is_closed.await.unwrap();
 
         let one_route = (0..100).map(|_| check("a", "stuck"));
-        let stuck: Vec<_> = one_route.chain((0..100).map(|route| check("b", &route.to_string()))).collect();
+        let stuck: Vec<_> = one_route
+            .chain((0..100).map(|route| check("b", &route.to_string())))
+            .collect();
         let wait = |check| {
             let gate = gate.clone();
             workers.run(check, move || gate.read().is_ok())

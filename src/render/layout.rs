@@ -17,17 +17,29 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(levels: usize, hide_braces: bool) -> Self {
-        Self { levels, hide_braces, open: Vec::new(), after_routes: false }
+        Self {
+            levels,
+            hide_braces,
+            open: Vec::new(),
+            after_routes: false,
+        }
     }
 
     pub fn write(self, value: &impl Serialize) -> String {
         let mut bytes = Vec::new();
-        value.serialize(&mut Serializer::with_formatter(&mut bytes, self)).expect("a type with string keys serialises");
+        value
+            .serialize(&mut Serializer::with_formatter(&mut bytes, self))
+            .expect("a type with string keys serialises");
         bytes.push(b'\n');
         String::from_utf8(bytes).expect("JSON is UTF-8")
     }
 
-    fn begin<W: ?Sized + Write>(&mut self, out: &mut W, bracket: &[u8], on_lines: bool) -> Result<()> {
+    fn begin<W: ?Sized + Write>(
+        &mut self,
+        out: &mut W,
+        bracket: &[u8],
+        on_lines: bool,
+    ) -> Result<()> {
         self.open.push((on_lines, false));
         out.write_all(bracket)
     }
@@ -36,7 +48,9 @@ impl Layout {
         if !first {
             out.write_all(b",")?;
         }
-        let Some((true, filled)) = self.open.last_mut() else { return Ok(()) };
+        let Some((true, filled)) = self.open.last_mut() else {
+            return Ok(());
+        };
         *filled = true;
         self.new_line(out)
     }
@@ -50,13 +64,17 @@ impl Layout {
 
     fn new_line<W: ?Sized + Write>(&self, out: &mut W) -> Result<()> {
         out.write_all(b"\n")?;
-        self.open.iter().filter(|(on_lines, _)| *on_lines).try_for_each(|_| out.write_all(b"  "))
+        self.open
+            .iter()
+            .filter(|(on_lines, _)| *on_lines)
+            .try_for_each(|_| out.write_all(b"  "))
     }
 }
 
 impl Formatter for Layout {
     fn begin_object<W: ?Sized + Write>(&mut self, out: &mut W) -> Result<()> {
-        let on_lines = self.open.len() < self.levels && self.open.iter().all(|(on_lines, _)| *on_lines);
+        let on_lines =
+            self.open.len() < self.levels && self.open.iter().all(|(on_lines, _)| *on_lines);
         self.begin(out, b"{", on_lines)
     }
 

@@ -28,7 +28,8 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, ObjectKey, Refusal, ResolvedEndpoint, Table,
+    Action, Assignments, Cors, Engine, Forward, GATEWAY_DOMAIN, ObjectKey, Refusal,
+    ResolvedEndpoint, Table,
 };
 use crate::model::{Host, KeptHeaders, Rule, SecretName, VirtualHost};
 
@@ -150,7 +151,11 @@ pub struct Config {
 }
 
 /// The files of a proxy that runs with no agent, by their keys in its ConfigMap.
-pub fn agentless(engine: Engine, table: &Table, frontend: &Frontend) -> BTreeMap<&'static str, String> {
+pub fn agentless(
+    engine: Engine,
+    table: &Table,
+    frontend: &Frontend,
+) -> BTreeMap<&'static str, String> {
     match engine {
         Engine::Caddy => [("caddy.json", caddy::agentless(table, frontend))].into(),
         Engine::Traefik => [
@@ -165,22 +170,45 @@ pub fn agentless(engine: Engine, table: &Table, frontend: &Frontend) -> BTreeMap
 pub fn least_stock_bytes(table: &Table) -> usize {
     const ROUTE_BYTES: usize = 110;
     const BACKEND_BYTES: usize = 100;
-    let (mut routes, mut backends) = (0, HashSet::new());
-    for virtual_host in table.virtual_hosts().values().filter(|virtual_host| virtual_host.client_ca.is_none()) {
-        let actions = virtual_host.rules.iter().map(|rule| feasible(&rule.action, None));
+    let mut routes = 0;
+    let mut backends = HashSet::new();
+    for virtual_host in table
+        .virtual_hosts()
+        .values()
+        .filter(|virtual_host| virtual_host.client_ca.is_none())
+    {
+        let actions = virtual_host
+            .rules
+            .iter()
+            .map(|rule| feasible(&rule.action, None));
         // A host's rules may share a route, unless their backends differ.
-        let own: HashSet<_> = actions.filter_map(|action| Some(action.forward()?.target.backend.clone())).collect();
+        let own: HashSet<_> = actions
+            .filter_map(|action| Some(action.forward()?.target.backend.clone()))
+            .collect();
         routes += own.len();
         // Backends that differ only in their namespace are written once.
-        backends.extend(own.iter().map(|backend| backend.endpoints.first().map(|it| (it.host.clone(), it.port))));
+        backends.extend(own.iter().map(|backend| {
+            backend
+                .endpoints
+                .first()
+                .map(|it| (it.host.clone(), it.port))
+        }));
     }
     routes * ROUTE_BYTES + backends.len() * BACKEND_BYTES
 }
 
 /// The files that an agent's proxy starts from, by their names in the run folder.
-pub fn startup(engine: Engine, frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, String> {
+pub fn startup(
+    engine: Engine,
+    frontend: &Frontend,
+    pod: &Sidecar,
+) -> BTreeMap<&'static str, String> {
     match engine {
-        Engine::Caddy => [("caddy.json", caddy::startup(pod)), ("caddy.env", caddy::environment(pod))].into(),
+        Engine::Caddy => [
+            ("caddy.json", caddy::startup(pod)),
+            ("caddy.env", caddy::environment(pod)),
+        ]
+        .into(),
         Engine::Traefik => traefik::startup::for_agent(frontend, pod),
     }
 }
@@ -195,16 +223,32 @@ pub fn live(engine: Engine, live: &Live<'_>) -> Config {
 impl<'a> Live<'a> {
     /// The hosts that ask for a client certificate, with their CAs. One whose CAs have not come asks for none.
     fn client_cas(&self) -> Vec<(&'a Host, &'a Arc<str>)> {
-        let found = self.table.virtual_hosts().iter().filter_map(|(host, virtual_host)| {
-            let authority = virtual_host.client_ca.as_ref().filter(|authority| authority.fault.is_none())?;
-            Some((host, self.authorities.get(&(authority.namespace.clone(), authority.secret.clone()))?))
-        });
+        let found = self
+            .table
+            .virtual_hosts()
+            .iter()
+            .filter_map(|(host, virtual_host)| {
+                let authority = virtual_host
+                    .client_ca
+                    .as_ref()
+                    .filter(|authority| authority.fault.is_none())?;
+                Some((
+                    host,
+                    self.authorities
+                        .get(&(authority.namespace.clone(), authority.secret.clone()))?,
+                ))
+            });
         found.collect()
     }
 
     /// A proof of a config whose ingress part is `ingress`.
     fn prove(&self, ingress: &impl Hash) -> String {
-        let Sidecar { secret, egress, check, .. } = self.pod;
+        let Sidecar {
+            secret,
+            egress,
+            check,
+            ..
+        } = self.pod;
         let mut hasher = DefaultHasher::new();
         (ingress, secret, egress, check, env!("CARGO_PKG_VERSION")).hash(&mut hasher);
         format!("{:016x}", hasher.finish())
@@ -213,10 +257,21 @@ impl<'a> Live<'a> {
 
 /// What a proxy can do for `action`. With no agent, what needs one fails closed.
 fn feasible<'a>(action: &'a Action, pod: Option<&Sidecar>) -> Cow<'a, Action> {
-    let lacks_a_port = |forward: &Forward| forward.target.backend.endpoints.iter().any(|it| it.port_name.is_some());
+    let lacks_a_port = |forward: &Forward| {
+        forward
+            .target
+            .backend
+            .endpoints
+            .iter()
+            .any(|it| it.port_name.is_some())
+    };
     match action.forward() {
-        _ if pod.is_none() && needs_an_agent(action) => Cow::Owned(Action::Refuse(Refusal::AgentRequired)),
-        Some(forward) if lacks_a_port(forward) => Cow::Owned(Action::Refuse(Refusal::ServiceNotFound)),
+        _ if pod.is_none() && needs_an_agent(action) => {
+            Cow::Owned(Action::Refuse(Refusal::AgentRequired))
+        }
+        Some(forward) if lacks_a_port(forward) => {
+            Cow::Owned(Action::Refuse(Refusal::ServiceNotFound))
+        }
         _ => Cow::Borrowed(action),
     }
 }
@@ -228,18 +283,24 @@ fn is_tagged(rule: &Rule, pod: Option<&Sidecar>) -> bool {
 
 /// Caddy has no gRPC health checks.
 fn needs_an_agent(action: &Action) -> bool {
-    let health_check = action.forward().and_then(|forward| forward.target.backend.health_check.as_ref());
+    let health_check = action
+        .forward()
+        .and_then(|forward| forward.target.backend.health_check.as_ref());
     action.needs_agent() || health_check.is_some_and(|check| check.path.is_none())
 }
 
 /// The routes with hosts for which a proxy with no agent answers 503.
 pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
-    let rules = table
-        .virtual_hosts()
-        .values()
-        .flat_map(|virtual_host| virtual_host.rules.iter().map(move |rule| (virtual_host, rule)));
+    let rules = table.virtual_hosts().values().flat_map(|virtual_host| {
+        virtual_host
+            .rules
+            .iter()
+            .map(move |rule| (virtual_host, rule))
+    });
     rules
-        .filter(|(virtual_host, rule)| virtual_host.client_ca.is_some() || needs_an_agent(&rule.action))
+        .filter(|(virtual_host, rule)| {
+            virtual_host.client_ca.is_some() || needs_an_agent(&rule.action)
+        })
         .map(|(_, rule)| &rule.owner)
         .collect()
 }
@@ -248,26 +309,49 @@ pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
 /// It does so for all rules where a shorter prefix can win, as the proxies then cannot tell which paths are ambiguous.
 fn with_patterns(virtual_host: &VirtualHost) -> impl Iterator<Item = &Rule> {
     let takes_all = !virtual_host.is_longest_first();
-    virtual_host.rules.iter().filter(move |rule| takes_all || rule.route.matcher.conditions.path_regex.is_some())
+    virtual_host
+        .rules
+        .iter()
+        .filter(move |rule| takes_all || rule.route.matcher.conditions.path_regex.is_some())
 }
 
 /// A regular expression for the names under a wildcard, at any depth.
 fn any_depth_pattern(wildcard: &Host) -> String {
-    format!(r"(?i)^.*{}\.?$", quote_regex(wildcard.as_str().trim_start_matches('*')))
+    format!(
+        r"(?i)^.*{}\.?$",
+        quote_regex(wildcard.as_str().trim_start_matches('*'))
+    )
 }
 
 /// How often a round robin must be asked to be all but sure that it offers another resolved endpoint than a dead one, whose turn
 /// may come many times in a row. `None` if there is no other.
 fn dial_attempts(resolved_endpoints: &[ResolvedEndpoint]) -> Option<u64> {
-    let total: u64 = resolved_endpoints.iter().map(|resolved_endpoint| resolved_endpoint.weight).sum();
-    let weight_of =
-        |alike: &[ResolvedEndpoint]| alike.iter().map(|resolved_endpoint| resolved_endpoint.weight).sum::<u64>();
-    let heaviest_endpoint =
-        resolved_endpoints.chunk_by(|a, b| a.endpoint == b.endpoint).map(weight_of).filter(|&it| it < total).max();
-    let heaviest =
-        heaviest_endpoint.or(resolved_endpoints.iter().map(|resolved_endpoint| resolved_endpoint.weight).max())?;
+    let total: u64 = resolved_endpoints
+        .iter()
+        .map(|resolved_endpoint| resolved_endpoint.weight)
+        .sum();
+    let weight_of = |alike: &[ResolvedEndpoint]| {
+        alike
+            .iter()
+            .map(|resolved_endpoint| resolved_endpoint.weight)
+            .sum::<u64>()
+    };
+    let heaviest_endpoint = resolved_endpoints
+        .chunk_by(|a, b| a.endpoint == b.endpoint)
+        .map(weight_of)
+        .filter(|&it| it < total)
+        .max();
+    let heaviest = heaviest_endpoint.or(resolved_endpoints
+        .iter()
+        .map(|resolved_endpoint| resolved_endpoint.weight)
+        .max())?;
     // A power of two, so that many backends share one setting.
-    Some((8 * total).checked_div(total - heaviest)?.next_power_of_two().min(128))
+    Some(
+        (8 * total)
+            .checked_div(total - heaviest)?
+            .next_power_of_two()
+            .min(128),
+    )
 }
 
 /// Makes `text` match itself in a Go regular expression.
@@ -285,7 +369,9 @@ fn quote_regex(text: &str) -> String {
 /// A regular expression for the allowed origins, unless there are none or all are allowed.
 fn origin_pattern(cors: &Cors) -> Option<String> {
     let named = cors.origins.iter().filter(|origin| *origin != "*");
-    let patterns: Vec<_> = named.map(|origin| quote_regex(origin).replace(r"\*", "[a-z0-9-]+")).collect();
+    let patterns: Vec<_> = named
+        .map(|origin| quote_regex(origin).replace(r"\*", "[a-z0-9-]+"))
+        .collect();
     (!patterns.is_empty()).then(|| format!("^({})$", patterns.join("|")))
 }
 

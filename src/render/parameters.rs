@@ -20,22 +20,44 @@ pub struct Suspect {
 /// For each rule that bears on a guard, the paths that it may take in one reading and not in another. `spell` makes a
 /// pattern of a segment.
 pub fn suspects(virtual_host: &VirtualHost, spell: impl Fn(&str) -> String) -> Vec<Suspect> {
-    let guarded: Vec<_> = virtual_host.rules.iter().filter(|rule| rule.is_guarded()).collect();
-    let bears_on_a_guard = |rule: &&Rule| !rule.takes_every_path() && guarded.iter().any(|it| overlap(it, rule));
+    let guarded: Vec<_> = virtual_host
+        .rules
+        .iter()
+        .filter(|rule| rule.is_guarded())
+        .collect();
+    let bears_on_a_guard =
+        |rule: &&Rule| !rule.takes_every_path() && guarded.iter().any(|it| overlap(it, rule));
     let suspect = |rule: &Rule| {
         let matcher = &rule.route.matcher;
         let segments: Vec<_> = matcher.path.prefix.segments().map(&spell).collect();
         let matches = match segments.as_slice() {
             [] => "^/".into(),
-            all => format!("^(?:{SEPARATOR})+{}{SEGMENT_END}", all.join(&format!("(?:{SEPARATOR})+"))),
+            all => format!(
+                "^(?:{SEPARATOR})+{}{SEGMENT_END}",
+                all.join(&format!("(?:{SEPARATOR})+"))
+            ),
         };
         // What follows an intact prefix does not change whether a plain rule matches.
         let is_plain = !matcher.path.exact && matcher.conditions.path_regex.is_none();
-        Suspect { matches, unless: is_plain.then(|| format!("^/{}(?:/|$)", segments.join("/"))) }
+        Suspect {
+            matches,
+            unless: is_plain.then(|| format!("^/{}(?:/|$)", segments.join("/"))),
+        }
     };
-    virtual_host.rules.iter().filter(bears_on_a_guard).map(suspect).collect()
+    virtual_host
+        .rules
+        .iter()
+        .filter(bears_on_a_guard)
+        .map(suspect)
+        .collect()
 }
 
 fn overlap(a: &Rule, b: &Rule) -> bool {
-    a.route.matcher.path.prefix.segments().zip(b.route.matcher.path.prefix.segments()).all(|(a, b)| a == b)
+    a.route
+        .matcher
+        .path
+        .prefix
+        .segments()
+        .zip(b.route.matcher.path.prefix.segments())
+        .all(|(a, b)| a == b)
 }

@@ -27,16 +27,38 @@ fn path(rule: &Rule) -> &str {
 
 /// `rules` are in the order of their virtual host, and those that are longer than `known` bytes agree on that many.
 fn split(mut rules: Vec<&Rule>, known: usize) -> Level<'_> {
-    let longer = || rules.iter().map(|rule| path(rule)).filter(|path| path.len() > known);
-    let Some((first, last)) = longer().min().zip(longer().max()).filter(|_| longer().count() > SCAN_UP_TO) else {
-        return Level { groups: Vec::new(), rules };
+    let longer = || {
+        rules
+            .iter()
+            .map(|rule| path(rule))
+            .filter(|path| path.len() > known)
     };
-    let shared = first.floor_char_boundary(first.bytes().zip(last.bytes()).take_while(|(a, b)| a == b).count());
+    let Some((first, last)) = longer()
+        .min()
+        .zip(longer().max())
+        .filter(|_| longer().count() > SCAN_UP_TO)
+    else {
+        return Level {
+            groups: Vec::new(),
+            rules,
+        };
+    };
+    let shared = first.floor_char_boundary(
+        first
+            .bytes()
+            .zip(last.bytes())
+            .take_while(|(a, b)| a == b)
+            .count(),
+    );
     let key = |rule| {
         let path = path(rule);
         (path.len() > shared).then(|| &path[..path.ceil_char_boundary(shared + 1)])
     };
-    let short: Vec<&Rule> = rules.iter().copied().filter(|&rule| key(rule).is_none()).collect();
+    let short: Vec<&Rule> = rules
+        .iter()
+        .copied()
+        .filter(|&rule| key(rule).is_none())
+        .collect();
     let mut buckets: BTreeMap<&str, Vec<&Rule>> = BTreeMap::new();
     for (key, rule) in rules.iter().filter_map(|&rule| Some((key(rule)?, rule))) {
         buckets.entry(key).or_default().push(rule);
@@ -44,9 +66,16 @@ fn split(mut rules: Vec<&Rule>, known: usize) -> Level<'_> {
     buckets.retain(|_, bucket| bucket.len() >= SMALLEST_GROUP && short.len() <= MOST_REPEATED);
     rules.retain(|&rule| key(rule).is_none_or(|key| !buckets.contains_key(key)));
     let groups = buckets.into_iter().map(|(key, mut bucket)| {
-        bucket.extend(short.iter().filter(|rule| key.as_bytes().get(path(rule).len()) == Some(&b'/')));
+        bucket.extend(
+            short
+                .iter()
+                .filter(|rule| key.as_bytes().get(path(rule).len()) == Some(&b'/')),
+        );
         bucket.sort_by_key(|rule| std::ptr::from_ref(*rule));
         (key, split(bucket, key.len()))
     });
-    Level { groups: groups.collect(), rules }
+    Level {
+        groups: groups.collect(),
+        rules,
+    }
 }

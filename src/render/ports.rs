@@ -17,19 +17,34 @@ pub struct ListenerPort {
 }
 
 /// `ports` says of each whether it speaks TLS. The first of each protocol gets `http` or `https`.
-pub fn listener_ports(ports: &BTreeMap<u16, bool>, http: SocketAddr, https: SocketAddr) -> Vec<ListenerPort> {
-    let (mut usual, mut extra) = ([Some(http), Some(https)], FIRST_EXTRA_PORT..);
+pub fn listener_ports(
+    ports: &BTreeMap<u16, bool>,
+    http: SocketAddr,
+    https: SocketAddr,
+) -> Vec<ListenerPort> {
+    let mut usual = [Some(http), Some(https)];
+    let mut extra = FIRST_EXTRA_PORT..;
     let mut address = |secure: bool| {
         usual[usize::from(secure)]
             .take()
             .unwrap_or_else(|| SocketAddr::new(http.ip(), extra.next().unwrap_or_default()))
     };
-    ports.iter().map(|(&port, &secure)| ListenerPort { port, secure, address: address(secure) }).collect()
+    ports
+        .iter()
+        .map(|(&port, &secure)| ListenerPort {
+            port,
+            secure,
+            address: address(secure),
+        })
+        .collect()
 }
 
 impl Frontend {
     /// The listeners that have neither of the two usual addresses.
     pub(super) fn extra_ports(&self) -> impl Iterator<Item = &ListenerPort> {
-        self.listeners.iter().flatten().filter(|it| ![self.http, self.https].contains(&it.address))
+        self.listeners
+            .iter()
+            .flatten()
+            .filter(|it| ![self.http, self.https].contains(&it.address))
     }
 }

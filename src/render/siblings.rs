@@ -3,7 +3,10 @@
 use crate::model::Rule;
 
 /// `rules` in groups, such that trying the groups in turn gives what trying the rules does.
-pub fn group<'a>(rules: &[&'a Rule], may_join: impl Fn(&[&Rule], &Rule) -> bool) -> Vec<Vec<&'a Rule>> {
+pub fn group<'a>(
+    rules: &[&'a Rule],
+    may_join: impl Fn(&[&Rule], &Rule) -> bool,
+) -> Vec<Vec<&'a Rule>> {
     let mut groups: Vec<Vec<&Rule>> = Vec::new();
     for &rule in rules {
         let mut place = None;
@@ -26,7 +29,10 @@ pub fn group<'a>(rules: &[&'a Rule], may_join: impl Fn(&[&Rule], &Rule) -> bool)
 }
 
 fn overlap(earlier: &str, later: &str) -> bool {
-    earlier.starts_with(later) || later.strip_prefix(earlier).is_some_and(|rest| rest.starts_with('/'))
+    earlier.starts_with(later)
+        || later
+            .strip_prefix(earlier)
+            .is_some_and(|rest| rest.starts_with('/'))
 }
 
 pub fn path(rule: &Rule) -> &str {

@@ -18,8 +18,14 @@ pub fn frontend() -> Frontend {
 }
 
 fn sample_with(edit: impl Fn(&str) -> String) -> Arc<Table> {
-    let manifests = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/sample.yaml")).unwrap();
-    compile_yaml(&edit(&manifests), &Settings::default()).unwrap().table
+    let manifests = std::fs::read_to_string(concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/formats/sample.yaml"
+    ))
+    .unwrap();
+    compile_yaml(&edit(&manifests), &Settings::default())
+        .unwrap()
+        .table
 }
 
 pub fn sample() -> Arc<Table> {
@@ -28,7 +34,10 @@ pub fn sample() -> Arc<Table> {
 
 fn proof(engine: Engine, table: &Table) -> String {
     let address = "127.0.0.1:1".parse().unwrap();
-    let default_certificate = KeyPair { certificate: "certificate".into(), key: "key".into() };
+    let default_certificate = KeyPair {
+        certificate: "certificate".into(),
+        key: "key".into(),
+    };
     let pod = Sidecar {
         secret: "secret".into(),
         egress: address,
@@ -38,9 +47,13 @@ fn proof(engine: Engine, table: &Table) -> String {
         default_certificate,
         kept_headers: KeptHeaders::default(),
         relays_all: false,
-        telemetry: Telemetry { metrics: true, ..Telemetry::default() },
+        telemetry: Telemetry {
+            metrics: true,
+            ..Telemetry::default()
+        },
     };
-    let (frontend, assignments) = (&frontend(), &Assignments::new());
+    let frontend = &frontend();
+    let assignments = &Assignments::new();
     live(
         engine,
         &Live {
@@ -87,29 +100,52 @@ fn only_what_the_proxy_itself_does_changes_the_proof() {
 fn nesting_leads_each_name_to_its_own_leaf_in_few_steps() {
     /// How many nodes a proxy tries before it is at `name`.
     fn steps(nodes: &[Node<'_, &str>], name: &str) -> usize {
-        let taken = nodes.iter().enumerate().find_map(|(before, node)| match node {
-            Node::Leaf(leaf) => (*leaf == name).then_some(before + 1),
-            Node::Group { start, children } => name
-                .strip_prefix(start.shared)
-                .filter(|rest| rest.starts_with(|next| start.next.contains(next)))
-                .map(|_| before + 1 + steps(children, name)),
-        });
+        let taken = nodes
+            .iter()
+            .enumerate()
+            .find_map(|(before, node)| match node {
+                Node::Leaf(leaf) => (*leaf == name).then_some(before + 1),
+                Node::Group { start, children } => name
+                    .strip_prefix(start.shared)
+                    .filter(|rest| rest.starts_with(|next| start.next.contains(next)))
+                    .map(|_| before + 1 + steps(children, name)),
+            });
         taken.unwrap_or_else(|| panic!("nothing leads to {name}"))
     }
     let crowd = (0..3000).flat_map(|n| [format!("api.{n}"), format!("{}.test", fingerprint(&n))]);
-    let mut names: Vec<_> = crowd.chain(["api", "api.", "api-", "z"].map(String::from)).collect();
+    let mut names: Vec<_> = crowd
+        .chain(["api", "api.", "api-", "z"].map(String::from))
+        .collect();
     names.sort();
-    let items: Vec<_> = names.iter().map(|name| (name.as_str(), name.as_str())).collect();
+    let items: Vec<_> = names
+        .iter()
+        .map(|name| (name.as_str(), name.as_str()))
+        .collect();
     for (scan_up_to, most_groups, most_steps) in [(48, usize::MAX, 80), (12, 5, 48)] {
-        let tree = nest(&items, Shape { scan_up_to, most_groups });
+        let tree = nest(
+            &items,
+            Shape {
+                scan_up_to,
+                most_groups,
+            },
+        );
         let worst = names.iter().map(|name| steps(&tree, name)).max().unwrap();
-        assert!(worst <= most_steps, "{worst} steps with {most_groups} groups");
+        assert!(
+            worst <= most_steps,
+            "{worst} steps with {most_groups} groups"
+        );
     }
 }
 
 #[test]
 fn a_group_of_hosts_matches_only_its_own_characters() {
-    let pattern = |shared, next: &str| Start { shared, next: next.into() }.pattern();
+    let pattern = |shared, next: &str| {
+        Start {
+            shared,
+            next: next.into(),
+        }
+        .pattern()
+    };
     assert_eq!(pattern("a", "."), r"^a\.");
     assert_eq!(pattern("a.b", "-.0z"), r"^a\.b[-.0z]");
     assert_eq!(pattern("*.", "ab"), r"^[^.]*\.[ab]");
@@ -121,7 +157,9 @@ fn no_choice_of_hosts_or_paths_makes_caddys_config_deep() {
     fn depth(value: &Value) -> usize {
         match value {
             Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-            Value::Object(resolved_endpoints) => 1 + resolved_endpoints.values().map(depth).max().unwrap_or(0),
+            Value::Object(resolved_endpoints) => {
+                1 + resolved_endpoints.values().map(depth).max().unwrap_or(0)
+            }
             _ => 0,
         }
     }
@@ -134,7 +172,9 @@ fn no_choice_of_hosts_or_paths_makes_caddys_config_deep() {
         }
         cluster.compile();
         assert_eq!(cluster.compiled.table.routes().count(), routes);
-        depth(&serde_json::from_str(&caddy::agentless(&cluster.compiled.table, &frontend())).unwrap())
+        depth(
+            &serde_json::from_str(&caddy::agentless(&cluster.compiled.table, &frontend())).unwrap(),
+        )
     };
     assert!(depth_with(150) <= depth_with(1) + 2);
 }
@@ -143,7 +183,9 @@ fn no_choice_of_hosts_or_paths_makes_caddys_config_deep() {
 fn nesting_paths_changes_no_match_and_no_scan_is_long() {
     let mut cluster = Cluster::trusting();
     let crowd = (0..600).map(|n| format!("/api/{}{n}", ["", "é", "è/"][n % 3]));
-    let prefixes: Vec<_> = crowd.chain(["/", "/api", "/api/è", "/ap", "/b"].map(String::from)).collect();
+    let prefixes: Vec<_> = crowd
+        .chain(["/", "/api", "/api/è", "/ap", "/b"].map(String::from))
+        .collect();
     for (n, prefix) in prefixes.iter().enumerate() {
         let http = json!({"pathPrefix": prefix, "pathSuffixMode": if n % 7 == 3 { "disabled" } else { "append" }});
         cluster.stage(
@@ -155,14 +197,29 @@ fn nesting_paths_changes_no_match_and_no_scan_is_long() {
     cluster.compile();
     let rules = &cluster.compiled.table.virtual_hosts()["a.test"].rules;
     let top = paths::nest(rules);
-    for path in prefixes.iter().flat_map(|prefix| [prefix.clone(), format!("{prefix}9"), format!("{prefix}9/x")]) {
+    for path in prefixes
+        .iter()
+        .flat_map(|prefix| [prefix.clone(), format!("{prefix}9"), format!("{prefix}9/x")])
+    {
         let mut level = &top;
-        while let Some((_, group)) = level.groups.iter().find(|(start, _)| path.starts_with(start)) {
+        while let Some((_, group)) = level
+            .groups
+            .iter()
+            .find(|(start, _)| path.starts_with(start))
+        {
             level = group;
         }
         let target = RequestTarget::parse(&path).unwrap();
-        let taker = |rule: &Rule| target.matches(&rule.route.matcher.path).then(|| rule.owner.clone());
-        assert_eq!(level.rules.iter().copied().find_map(taker), rules.iter().find_map(taker), "{path}");
+        let taker = |rule: &Rule| {
+            target
+                .matches(&rule.route.matcher.path)
+                .then(|| rule.owner.clone())
+        };
+        assert_eq!(
+            level.rules.iter().copied().find_map(taker),
+            rules.iter().find_map(taker),
+            "{path}"
+        );
         assert!(level.rules.len() <= 64, "{path}");
     }
 }
@@ -185,20 +242,40 @@ fn no_stock_proxy_serves_a_route_without_one_of_its_fields() {
         to_up("compress", json!(true)),
         to_up("affinity", json!({"cookie": "a"})),
         to_up("rewriteResponses", json!(true)),
-        to_up("plugins", json!({"items": [{"ref": "ip-allowlist", "config": {"deny": ["192.0.2.1"]}}]})),
+        to_up(
+            "plugins",
+            json!({"items": [{"ref": "ip-allowlist", "config": {"deny": ["192.0.2.1"]}}]}),
+        ),
     ] {
         let mut cluster = with_upstream();
         let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", more.clone()));
         let table = &cluster.compiled.table;
         assert!(needing_an_agent(table).contains(&key), "{more}");
         for engine in [Engine::Caddy, Engine::Traefik] {
-            assert!(agentless(engine, table, &frontend()).values().all(|text| !text.contains("up.example")), "{more}");
+            assert!(
+                agentless(engine, table, &frontend())
+                    .values()
+                    .all(|text| !text.contains("up.example")),
+                "{more}"
+            );
         }
     }
-    for more in [json!({"host": "api.internal"}), json!({"tls": {}}), json!({"maxRequestBody": "1Mi"})] {
+    for more in [
+        json!({"host": "api.internal"}),
+        json!({"tls": {}}),
+        json!({"maxRequestBody": "1Mi"}),
+    ] {
         let mut cluster = with_upstream();
-        cluster.apply(Kind::Upstream, "ns/up", merged(json!({"endpoints": [{"url": "https://up.example"}]}), more));
-        let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", json!({"upstream": "up"})));
+        cluster.apply(
+            Kind::Upstream,
+            "ns/up",
+            merged(json!({"endpoints": [{"url": "https://up.example"}]}), more),
+        );
+        let key = cluster.apply(
+            Kind::Route,
+            "ns/r",
+            route("a.test", "/", json!({"upstream": "up"})),
+        );
         let table = &cluster.compiled.table;
         assert!(needing_an_agent(table).contains(&key));
     }
@@ -208,7 +285,11 @@ fn no_stock_proxy_serves_a_route_without_one_of_its_fields() {
 fn no_stock_config_is_smaller_than_its_estimate() {
     let mut cluster = Cluster::trusting();
     for n in 0..40 {
-        cluster.stage(Kind::Upstream, &format!("ns/u{n}"), json!({"endpoints": [{"url": format!("http://u{n}.a")}]}));
+        cluster.stage(
+            Kind::Upstream,
+            &format!("ns/u{n}"),
+            json!({"endpoints": [{"url": format!("http://u{n}.a")}]}),
+        );
     }
     for n in 0..400 {
         let spec = json!({"upstream": format!("u{}", n % 40), "hosts": [format!("h{}.a", n / 80)], "match": {"http": {"pathPrefix": format!("/{n}")}}});
@@ -217,8 +298,14 @@ fn no_stock_config_is_smaller_than_its_estimate() {
     cluster.compile();
     for table in [&cluster.compiled.table, &sample()] {
         for engine in [Engine::Caddy, Engine::Traefik] {
-            let bytes: usize = agentless(engine, table, &frontend()).values().map(String::len).sum();
-            assert!((1..=bytes).contains(&least_stock_bytes(table)), "{engine} has {bytes}");
+            let bytes: usize = agentless(engine, table, &frontend())
+                .values()
+                .map(String::len)
+                .sum();
+            assert!(
+                (1..=bytes).contains(&least_stock_bytes(table)),
+                "{engine} has {bytes}"
+            );
         }
     }
 }

@@ -29,7 +29,12 @@ pub const REDIRECT_PATH: &str = "/redirect";
 
 /// The headers that a proxy sets on a request to relay. Without `TE`, the agent's server would send no trailers.
 pub(super) fn relay_headers(secret: &str, port: &str, peer: &str) -> [(&'static str, String); 4] {
-    [(SECRET, secret.into()), (PORT, port.into()), (PEER, peer.into()), ("Te", "trailers".into())]
+    [
+        (SECRET, secret.into()),
+        (PORT, port.into()),
+        (PEER, peer.into()),
+        ("Te", "trailers".into()),
+    ]
 }
 
 /// With these, a backend signs in the connection. A proxy would give that to the next client, so the agent takes every
@@ -50,14 +55,22 @@ const TAG_SEPARATOR: &str = "~";
 
 /// The agent finds a logged request's object by its host, method and path. Where those do not decide, the proxy logs
 /// this tag.
-pub(super) fn tag(ObjectKey { kind, namespace, name }: &ObjectKey) -> String {
+pub(super) fn tag(
+    ObjectKey {
+        kind,
+        namespace,
+        name,
+    }: &ObjectKey,
+) -> String {
     ["", kind.as_str(), namespace, name].join(TAG_SEPARATOR)
 }
 
 /// The object whose tag ends `text`.
 pub fn tagged(text: &str) -> Option<ObjectKey> {
     let mut parts = text.rsplit(TAG_SEPARATOR);
-    let (name, namespace, kind) = (parts.next()?, parts.next()?, parts.next()?);
+    let name = parts.next()?;
+    let namespace = parts.next()?;
+    let kind = parts.next()?;
     Some(ObjectKey::new(kind.parse().ok()?, namespace, name))
 }
 

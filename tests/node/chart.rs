@@ -12,7 +12,8 @@ fn seconds(time: &str) -> i64 {
 fn a_rollout_of_the_gateways_and_the_operator_fails_no_request_and_gives_balancers_time() {
     installed();
     let workload = Workload::start("own-rollout");
-    let (gateways, operator) = (SYSTEM.pods(GATEWAYS), SYSTEM.pods(OPERATOR));
+    let gateways = SYSTEM.pods(GATEWAYS);
+    let operator = SYSTEM.pods(OPERATOR);
     let load = Load::start(&workload, Connections::Renewed);
     SYSTEM.kubectl(&["rollout", "restart", "deployment"]);
 
@@ -21,12 +22,25 @@ fn a_rollout_of_the_gateways_and_the_operator_fails_no_request_and_gives_balance
         let pods = SYSTEM.pods(GATEWAYS);
         let stopped = pods.iter().filter(is_old).filter_map(|pod| {
             let metadata = &pod.0["metadata"];
-            Some(seconds(metadata["deletionTimestamp"].as_str()?) - metadata["deletionGracePeriodSeconds"].as_i64()?)
+            Some(
+                seconds(metadata["deletionTimestamp"].as_str()?)
+                    - metadata["deletionGracePeriodSeconds"].as_i64()?,
+            )
         });
-        let ready = pods.iter().filter(|pod| !is_old(pod) && pod.is_ready()).map(|pod| seconds(pod.ready_since()));
-        stopped.min().zip(ready.min()).map(|(stopped, ready)| stopped - ready).ok_or(pods)
+        let ready = pods
+            .iter()
+            .filter(|pod| !is_old(pod) && pod.is_ready())
+            .map(|pod| seconds(pod.ready_since()));
+        stopped
+            .min()
+            .zip(ready.min())
+            .map(|(stopped, ready)| stopped - ready)
+            .ok_or(pods)
     });
-    assert!(head_start >= 25, "an old pod was stopped {head_start} s after the first new one was ready");
+    assert!(
+        head_start >= 25,
+        "an old pod was stopped {head_start} s after the first new one was ready"
+    );
 
     SYSTEM.replaced_pods(GATEWAYS, &gateways);
     SYSTEM.replaced_pods(OPERATOR, &operator);
@@ -40,11 +54,18 @@ fn a_second_operator_on_the_sqlite_file_waits_until_the_first_has_ended() {
     // Its Deployment no longer counts it, and starts another beside it, as it does when a pod is deleted or evicted.
     SYSTEM.kubectl(&["label", "pod", first.name(), "pod-template-hash-"]);
     let second = eventually("a second operator", || {
-        let is_second = |pod: &Pod| pod.name() != first.name() && pod.0["status"]["phase"] == "Running";
-        SYSTEM.pods(OPERATOR).into_iter().find(is_second).ok_or("none")
+        let is_second =
+            |pod: &Pod| pod.name() != first.name() && pod.0["status"]["phase"] == "Running";
+        SYSTEM
+            .pods(OPERATOR)
+            .into_iter()
+            .find(is_second)
+            .ok_or("none")
     });
     eventually("it to say why it waits", || {
-        check(SYSTEM.kubectl(&["logs", second.name()]), |log| log.contains("another operator is using the SQLite file"))
+        check(SYSTEM.kubectl(&["logs", second.name()]), |log| {
+            log.contains("another operator is using the SQLite file")
+        })
     });
     assert!(get((second.ip(), 9020), "/readyz", &[]).is_err());
 
@@ -58,13 +79,24 @@ fn with_no_storage_class_the_operator_can_run_without_a_claim() {
     installed();
     assert_eq!(SYSTEM.get("storageclasses")["items"], json!([]));
     let old = SYSTEM.pods(OPERATOR);
-    helm("upgrade", CHART, json!({"database": {"volume": {"ephemeral": true}}}));
+    helm(
+        "upgrade",
+        CHART,
+        json!({"database": {"volume": {"ephemeral": true}}}),
+    );
     let ephemeral = SYSTEM.replaced_pods(OPERATOR, &old);
-    assert!(items(&ephemeral[0].0["spec"]["volumes"]).all(|volume| volume["persistentVolumeClaim"].is_null()));
+    assert!(
+        items(&ephemeral[0].0["spec"]["volumes"])
+            .all(|volume| volume["persistentVolumeClaim"].is_null())
+    );
     wait_for_a_clean_audit();
 
     let notes = helm("upgrade", CHART, json!({}));
-    assert!(notes.contains("needs a default StorageClass") && notes.contains("database.volume.ephemeral"), "{notes}");
+    assert!(
+        notes.contains("needs a default StorageClass")
+            && notes.contains("database.volume.ephemeral"),
+        "{notes}"
+    );
     SYSTEM.replaced_pods(OPERATOR, &ephemeral);
     wait_for_a_clean_audit();
 }

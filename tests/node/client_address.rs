@@ -21,8 +21,13 @@ fn connect_client() {
 /// The status of a request to the Service's node port, where a load balancer would send it.
 fn status_through(service: &str, host: &str) -> Result<String, String> {
     let port = &SYSTEM.get(&format!("service/{service}"))["spec"]["ports"][0]["nodePort"];
-    let curl = format!("curl -s -m 10 -o /dev/null -w %{{http_code}} -H Host:{host} http://192.0.2.1:{port}/");
-    let arguments: Vec<_> = ["--net=/run/netns/client"].into_iter().chain(curl.split(' ')).collect();
+    let curl = format!(
+        "curl -s -m 10 -o /dev/null -w %{{http_code}} -H Host:{host} http://192.0.2.1:{port}/"
+    );
+    let arguments: Vec<_> = ["--net=/run/netns/client"]
+        .into_iter()
+        .chain(curl.split(' '))
+        .collect();
     try_run("nsenter", &arguments, "")
 }
 
@@ -37,15 +42,27 @@ fn on_the_charts_default_service_an_allowlist_judges_the_clients_own_address() {
             "protocolConfig": {"httpEnabled": true, "httpsEnabled": false, "autoRedirectToHttps": false},
             "plugins": {"items": [{"ref": "ip-allowlist", "config": {"cidrs": [range]}}]},
         });
-        ns.put("pointsman.dev/v1alpha1", "ServiceDomainMapping", name, mapping);
+        ns.put(
+            "pointsman.dev/v1alpha1",
+            "ServiceDomainMapping",
+            name,
+            mapping,
+        );
         ns.wait(&format!("pmsdm/{name}"), "Programmed");
     }
     let statuses = |service: &str| {
-        ["client", "cluster"]
-            .map(|name| eventually("an answer", || status_through(service, &format!("{name}.allowlist.localhost"))))
+        ["client", "cluster"].map(|name| {
+            eventually("an answer", || {
+                status_through(service, &format!("{name}.allowlist.localhost"))
+            })
+        })
     };
     for engine in ENGINES {
-        assert_eq!(statuses(&format!("pointsman-{engine}")), ["200", "403"], "{engine}");
+        assert_eq!(
+            statuses(&format!("pointsman-{engine}")),
+            ["200", "403"],
+            "{engine}"
+        );
     }
 
     // Kubernetes' own default hides the client, which shows that the test can tell.

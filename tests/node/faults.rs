@@ -14,7 +14,8 @@ fn no_request_fails_while_a_pod_whose_agent_is_killed_leaves_and_comes_back() {
         signal(&pod.pid("agent"), "KILL");
     }
     for before in &victims {
-        let (object, mut killed) = (format!("pod/{}", before.name()), before.clone());
+        let object = format!("pod/{}", before.name());
+        let mut killed = before.clone();
         eventually("the pod to leave and come back", || {
             let now = Pod(SYSTEM.get(&object));
             let restarts = |pod: &Pod| pod.container("agent")["restartCount"].as_u64();
@@ -24,10 +25,15 @@ fn no_request_fails_while_a_pod_whose_agent_is_killed_leaves_and_comes_back() {
                 signal(&now.pid("agent"), "KILL");
                 killed = now.clone();
             }
-            check(now, |now| is_back && now.ready_since() != before.ready_since())
+            check(now, |now| {
+                is_back && now.ready_since() != before.ready_since()
+            })
         });
         let after = Pod(SYSTEM.get(&object));
-        assert_eq!(after.container("proxy")["containerID"], before.container("proxy")["containerID"]);
+        assert_eq!(
+            after.container("proxy")["containerID"],
+            before.container("proxy")["containerID"]
+        );
     }
     workload.wait_until_reached(&workload.pods("web", 3));
     load.assert_none_failed("the killing of one agent");
@@ -37,19 +43,29 @@ fn no_request_fails_while_a_pod_whose_agent_is_killed_leaves_and_comes_back() {
 fn with_every_agent_away_the_proxies_serve_on_but_their_service_refuses_connections() {
     installed();
     let workload = Workload::start("no-agents");
-    let (gateways, host) = (SYSTEM.ready_pods(GATEWAYS, 4), workload.host(Protocol::Http1));
+    let gateways = SYSTEM.ready_pods(GATEWAYS, 4);
+    let host = workload.host(Protocol::Http1);
     let services = ENGINES.map(gateway_service);
     let mut open = services.map(|address| Connection::open(address, Protocol::Http1).unwrap());
-    let frozen: Vec<_> = gateways.iter().map(|pod| Frozen::new(&pod.pid("agent"))).collect();
+    let frozen: Vec<_> = gateways
+        .iter()
+        .map(|pod| Frozen::new(&pod.pid("agent")))
+        .collect();
     for (address, open) in services.into_iter().zip(&mut open) {
         eventually("the Service to have no pod", || {
             open.pod(&host, "/").unwrap();
-            check(Connection::open(address, Protocol::Http1).is_err(), |refused| *refused)
+            check(
+                Connection::open(address, Protocol::Http1).is_err(),
+                |refused| *refused,
+            )
         });
         open.pod(&host, "/").unwrap();
     }
     for pod in &gateways {
-        Connection::open((pod.ip(), 8080).into(), Protocol::Http1).unwrap().pod(&host, "/").unwrap();
+        Connection::open((pod.ip(), 8080).into(), Protocol::Http1)
+            .unwrap()
+            .pod(&host, "/")
+            .unwrap();
     }
     drop(frozen);
     workload.wait_until_served();
@@ -63,7 +79,11 @@ fn with_the_api_server_away_pods_stay_ready_and_keep_serving() {
     let lease = humantime::parse_duration(text(&chart_values()["leaseDuration"])).unwrap();
     let load = Load::start(&workload, Connections::Kept);
 
-    let frozen = Frozen::new(std::fs::read_to_string("/run/node/pids/kube-apiserver").unwrap().trim());
+    let frozen = Frozen::new(
+        std::fs::read_to_string("/run/node/pids/kube-apiserver")
+            .unwrap()
+            .trim(),
+    );
     let start = Instant::now();
     while start.elapsed() < lease * 4 / 3 {
         for pod in &gateways {
@@ -76,6 +96,10 @@ fn with_the_api_server_away_pods_stay_ready_and_keep_serving() {
     // Changes are followed again.
     workload.wait_until_reached(&workload.scale(4));
     load.assert_none_failed("an outage of the API server");
-    let readiness = |pods: &[Pod]| pods.iter().map(|pod| pod.ready_since().to_owned()).collect::<Vec<_>>();
+    let readiness = |pods: &[Pod]| {
+        pods.iter()
+            .map(|pod| pod.ready_since().to_owned())
+            .collect::<Vec<_>>()
+    };
     assert_eq!(readiness(&SYSTEM.pods(GATEWAYS)), readiness(&gateways));
 }

@@ -16,7 +16,15 @@ fn assign_address(engine: &str) -> SocketAddr {
         text(&SYSTEM.ready_pods(&selector(engine), 1)[0].0["metadata"]["labels"]["pointsman.dev/gateway"]).to_owned();
     let address = SYSTEM.cluster_ip(&name);
     let status = json!({"status": {"loadBalancer": {"ingress": [{"ip": address}]}}}).to_string();
-    SYSTEM.kubectl(&["patch", "service", &name, "--subresource=status", "--type=merge", "--patch", &status]);
+    SYSTEM.kubectl(&[
+        "patch",
+        "service",
+        &name,
+        "--subresource=status",
+        "--type=merge",
+        "--patch",
+        &status,
+    ]);
     (address, 80).into()
 }
 
@@ -26,11 +34,21 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
     let crds = install_gateway_api();
     helm("upgrade", CHART, json!({"gatewayAPI": {"replicas": 1}}));
 
-    let workload = Workload { ns: Namespace("gateways").create() };
+    let workload = Workload {
+        ns: Namespace("gateways").create(),
+    };
     let ns = workload.ns;
     workload.deploy("web", 3);
-    ns.put("v1", "Service", "web", json!({"selector": {"app": "web"}, "ports": [{"port": 80, "targetPort": "web"}]}));
-    let listeners = json!([80, 9081].map(|port| json!({"name": format!("p{port}"), "port": port, "protocol": "HTTP"})));
+    ns.put(
+        "v1",
+        "Service",
+        "web",
+        json!({"selector": {"app": "web"}, "ports": [{"port": 80, "targetPort": "web"}]}),
+    );
+    let listeners = json!(
+        [80, 9081]
+            .map(|port| json!({"name": format!("p{port}"), "port": port, "protocol": "HTTP"}))
+    );
     for engine in ENGINES {
         ns.put(
             API_VERSION,
@@ -39,9 +57,12 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
             json!({"gatewayClassName": format!("pointsman-{engine}"), "listeners": listeners}),
         );
     }
-    for (kind, protocol) in [("HTTPRoute", Protocol::Http1), ("GRPCRoute", Protocol::Grpc)] {
-        let (parents, rules) =
-            (ENGINES.map(|name| json!({"name": name})), json!([{"backendRefs": [{"name": "web", "port": 80}]}]));
+    for (kind, protocol) in [
+        ("HTTPRoute", Protocol::Http1),
+        ("GRPCRoute", Protocol::Grpc),
+    ] {
+        let parents = ENGINES.map(|name| json!({"name": name}));
+        let rules = json!([{"backendRefs": [{"name": "web", "port": 80}]}]);
         ns.put(
             API_VERSION,
             kind,
@@ -49,13 +70,15 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
             json!({"parentRefs": parents, "hostnames": [workload.host(protocol)], "rules": rules}),
         );
     }
-    let (old, addresses) = (workload.pods("web", 3), ENGINES.map(assign_address));
+    let old = workload.pods("web", 3);
+    let addresses = ENGINES.map(assign_address);
     for (engine, address) in ENGINES.into_iter().zip(addresses) {
         ns.wait(&format!("gateway/{engine}"), "Programmed");
         // The second is also the number of the agent's control port.
         for (port, protocol) in [(80, Protocol::Grpc), (9081, Protocol::Http1)] {
             eventually("an answer", || {
-                Connection::open((address.ip(), port).into(), protocol)?.pod(&workload.host(protocol), "/")
+                Connection::open((address.ip(), port).into(), protocol)?
+                    .pod(&workload.host(protocol), "/")
             });
         }
         let chart = Connection::open(gateway_service(engine), Protocol::Http1)
@@ -64,7 +87,8 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
         assert_eq!(chart.unwrap().status, 404);
     }
 
-    let address_of = |engine: &str| addresses[ENGINES.iter().position(|known| *known == engine).unwrap()];
+    let address_of =
+        |engine: &str| addresses[ENGINES.iter().position(|known| *known == engine).unwrap()];
     let load = Load::through(address_of, &workload, Connections::Kept);
     ns.kubectl(&["rollout", "restart", "deployment/web"]);
     ns.replaced_pods("app=web", &old);

@@ -25,11 +25,17 @@ fn steps(page: &str) -> Vec<Step> {
     let mut steps = Vec::new();
     for block in page.split("```").skip(1).step_by(2) {
         match block.split_once('\n').unwrap() {
-            ("sh", commands) => steps.push(Step { commands: commands.into(), shown: None }),
+            ("sh", commands) => steps.push(Step {
+                commands: commands.into(),
+                shown: None,
+            }),
             ("console", session) => {
                 for exchange in session.strip_prefix("$ ").unwrap().split("\n$ ") {
                     let (command, shown) = exchange.split_once('\n').unwrap();
-                    steps.push(Step { commands: command.into(), shown: Some(shown.into()) });
+                    steps.push(Step {
+                        commands: command.into(),
+                        shown: Some(shown.into()),
+                    });
                 }
             }
             (language, _) => panic!("a `{language}` block would not be run"),
@@ -43,8 +49,13 @@ fn looks_like(shown: &str, printed: &str) -> bool {
         let text = Regex::new("[0-9]+").unwrap().replace_all(text, "0");
         text.split_whitespace().collect::<Vec<_>>().join(" ")
     };
-    let parts: Vec<_> = words(shown).split("...").map(|part| regex::escape(part.trim())).collect();
-    Regex::new(&format!("^{}$", parts.join(".*"))).unwrap().is_match(&words(printed))
+    let parts: Vec<_> = words(shown)
+        .split("...")
+        .map(|part| regex::escape(part.trim()))
+        .collect();
+    Regex::new(&format!("^{}$", parts.join(".*")))
+        .unwrap()
+        .is_match(&words(printed))
 }
 
 struct Shell {
@@ -58,15 +69,25 @@ impl Shell {
         let programs = Path::new(env!("CARGO_BIN_EXE_pointsman")).parent().unwrap();
         let mut bash = Command::new("bash")
             .current_dir(ROOT)
-            .env("PATH", format!("{}:{}", programs.display(), std::env::var("PATH").unwrap()))
-            .env("REGISTRY", text(&chart_values()["image"]["repository"]).strip_suffix("/pointsman").unwrap())
+            .env(
+                "PATH",
+                format!("{}:{}", programs.display(), std::env::var("PATH").unwrap()),
+            )
+            .env(
+                "REGISTRY",
+                text(&chart_values()["image"]["repository"])
+                    .strip_suffix("/pointsman")
+                    .unwrap(),
+            )
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
         let verdicts = BufReader::new(bash.stdout.take().unwrap());
         let mut shell = Self { bash, verdicts };
-        shell.run("set -o pipefail; trap failed=1 ERR; trap 'kill $(jobs -p) 2>/dev/null' EXIT").unwrap();
+        shell
+            .run("set -o pipefail; trap failed=1 ERR; trap 'kill $(jobs -p) 2>/dev/null' EXIT")
+            .unwrap();
         shell
     }
 
@@ -74,8 +95,16 @@ impl Shell {
     fn run(&mut self, commands: &str) -> Result<String, String> {
         // A file, since a pipe would be held open by commands in the background.
         let output = tempfile::NamedTempFile::new().unwrap();
-        let script = format!("failed=0; {{\n{commands}\n}} </dev/null >{:?} 2>&1; echo $failed\n", output.path());
-        self.bash.stdin.as_mut().unwrap().write_all(script.as_bytes()).unwrap();
+        let script = format!(
+            "failed=0; {{\n{commands}\n}} </dev/null >{:?} 2>&1; echo $failed\n",
+            output.path()
+        );
+        self.bash
+            .stdin
+            .as_mut()
+            .unwrap()
+            .write_all(script.as_bytes())
+            .unwrap();
         let mut verdict = String::new();
         self.verdicts.read_line(&mut verdict).unwrap();
         check(fs::read_to_string(output).unwrap(), |_| verdict == "0\n")
@@ -98,10 +127,19 @@ impl EmptyCluster {
     fn new() -> Self {
         installed();
         let api_keys = SYSTEM.get("secret/pointsman-api-keys")["data"].take();
-        run("helm", &["uninstall", "pointsman", "--namespace", SYSTEM.0], "");
+        run(
+            "helm",
+            &["uninstall", "pointsman", "--namespace", SYSTEM.0],
+            "",
+        );
         SYSTEM.kubectl(&["delete", "pods", "--all", "--grace-period", "1"]);
         SYSTEM.kubectl(&["delete", "configmaps,secrets,leases", "--all"]);
-        Namespace("kube-system").kubectl(&["delete", "lease", "pointsman-installation", "--ignore-not-found"]);
+        Namespace("kube-system").kubectl(&[
+            "delete",
+            "lease",
+            "pointsman-installation",
+            "--ignore-not-found",
+        ]);
         SYSTEM.kubectl(&["delete", "--filename", &format!("{ROOT}/crds")]);
         for file in fs::read_dir(text(&SYSTEM.get("pv/data")["spec"]["local"]["path"])).unwrap() {
             fs::remove_file(file.unwrap().path()).unwrap();
@@ -112,7 +150,13 @@ impl EmptyCluster {
     fn restore(self) {
         SYSTEM.patch("secret/pointsman-api-keys", json!({"data": self.api_keys}));
         helm("upgrade", CHART, json!({}));
-        SYSTEM.kubectl(&["rollout", "status", "deployment/pointsman-operator", "--timeout", "240s"]);
+        SYSTEM.kubectl(&[
+            "rollout",
+            "status",
+            "deployment/pointsman-operator",
+            "--timeout",
+            "240s",
+        ]);
         installed();
         wait_for_a_clean_audit();
     }
@@ -122,7 +166,10 @@ impl EmptyCluster {
 fn the_pages_commands_lead_from_helm_install_to_https_a_canary_and_a_rollback() {
     let page = fs::read_to_string(format!("{ROOT}/docs/getting-started.md")).unwrap();
     let app = text(&chart_values()["gateway"]["images"]["caddy"]).to_owned();
-    assert!(page.contains(&app), "the node can pull no image, so the page's app must be {app}");
+    assert!(
+        page.contains(&app),
+        "the node can pull no image, so the page's app must be {app}"
+    );
     let mut steps = steps(&page);
     // The node has no registry, and gets what these commands build from `prepare_node`.
     assert!(steps.remove(0).commands.contains("docker build"));
@@ -137,7 +184,9 @@ fn the_pages_commands_lead_from_helm_install_to_https_a_canary_and_a_rollback() 
             });
             println!("$ {commands}\n{}", printed.trim_end());
         } else {
-            shell.run(commands).unwrap_or_else(|printed| panic!("{commands}failed:\n{printed}"));
+            shell
+                .run(commands)
+                .unwrap_or_else(|printed| panic!("{commands}failed:\n{printed}"));
         }
     }
     drop(shell);
@@ -146,7 +195,10 @@ fn the_pages_commands_lead_from_helm_install_to_https_a_canary_and_a_rollback() 
 
 #[test]
 fn only_numbers_spacing_and_marked_gaps_may_differ_from_the_page() {
-    assert!(looks_like("11 canary\n...\nend", "  9 canary\n91 stable\nend\n"));
+    assert!(looks_like(
+        "11 canary\n...\nend",
+        "  9 canary\n91 stable\nend\n"
+    ));
     assert!(!looks_like("100 canary", "9 canary\n91 stable"));
     assert!(!looks_like("9 canary\n91 stable", "100 canary"));
 }

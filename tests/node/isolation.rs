@@ -23,8 +23,13 @@ struct OutsideDns {
 impl OutsideDns {
     fn start() -> Self {
         let node = Namespace("default").get("node/node");
-        let cluster_dns: SocketAddr =
-            (text(&node["status"]["addresses"][0]["address"]).parse::<IpAddr>().unwrap(), 53).into();
+        let cluster_dns: SocketAddr = (
+            text(&node["status"]["addresses"][0]["address"])
+                .parse::<IpAddr>()
+                .unwrap(),
+            53,
+        )
+            .into();
         let socket = UdpSocket::bind((cluster_dns.ip(), 0)).unwrap();
         let dns = Self {
             address: Arc::new(Mutex::new(Ipv4Addr::UNSPECIFIED)),
@@ -45,12 +50,27 @@ impl OutsideDns {
     }
 
     fn divert(&self, verb: &str) {
-        let rule = ["--protocol", "udp", "--dport", "53", "--jump", "DNAT", "--to-destination", &self.server];
-        run("iptables", &[&["--table", "nat", verb, "PREROUTING"], &rule[..]].concat(), "");
+        let rule = [
+            "--protocol",
+            "udp",
+            "--dport",
+            "53",
+            "--jump",
+            "DNAT",
+            "--to-destination",
+            &self.server,
+        ];
+        run(
+            "iptables",
+            &[&["--table", "nat", verb, "PREROUTING"], &rule[..]].concat(),
+            "",
+        );
     }
 
     fn point_at(&self, address: IpAddr) {
-        let IpAddr::V4(address) = address else { panic!("the node has only IPv4") };
+        let IpAddr::V4(address) = address else {
+            panic!("the node has only IPv4")
+        };
         *self.address.lock().unwrap() = address;
     }
 }
@@ -74,7 +94,11 @@ fn answer(question: &[u8], address: Ipv4Addr, cluster_dns: SocketAddr) -> Option
     }
     let mut response = Message::response(message.metadata.id, message.metadata.op_code);
     if query.query_type() == RecordType::A {
-        response.add_answer(Record::from_rdata(query.name().clone(), 1, RData::A(A(address))));
+        response.add_answer(Record::from_rdata(
+            query.name().clone(),
+            1,
+            RData::A(A(address)),
+        ));
     }
     response.add_query(query);
     response.to_vec().ok()
@@ -88,15 +112,40 @@ struct Team {
 
 impl Team {
     fn start(name: &'static str) -> Self {
-        let workload = Workload { ns: Namespace(name).create() };
-        workload.ns.kubectl(&["create", "rolebinding", "edit", "--clusterrole", "edit", "--user", name]);
+        let workload = Workload {
+            ns: Namespace(name).create(),
+        };
+        workload.ns.kubectl(&[
+            "create",
+            "rolebinding",
+            "edit",
+            "--clusterrole",
+            "edit",
+            "--user",
+            name,
+        ]);
         workload.deploy("web", 1);
-        Self { ns: workload.ns, pod: workload.pods("web", 1).remove(0) }
+        Self {
+            ns: workload.ns,
+            pod: workload.pods("web", 1).remove(0),
+        }
     }
 
     fn put(&self, api_version: &str, kind: &str, name: &str, spec: Value) {
         let object = json!({"apiVersion": api_version, "kind": kind, "metadata": {"name": name}, "spec": spec});
-        run("kubectl", &["--as", self.ns.0, "--namespace", self.ns.0, "apply", "--filename", "-"], &object.to_string());
+        run(
+            "kubectl",
+            &[
+                "--as",
+                self.ns.0,
+                "--namespace",
+                self.ns.0,
+                "apply",
+                "--filename",
+                "-",
+            ],
+            &object.to_string(),
+        );
     }
 
     fn host(&self, name: &str) -> String {
@@ -106,10 +155,15 @@ impl Team {
     /// A plain route.
     fn publish(&self, name: &str, host: impl std::fmt::Display) {
         let endpoints = json!([{"url": format!("http://{host}:8000")}]);
-        self.put("pointsman.dev/v1alpha1", "Upstream", name, json!({"endpoints": endpoints}));
-        let plain = json!({"httpEnabled": true, "httpsEnabled": false, "autoRedirectToHttps": false});
-        let route =
-            json!({"upstream": name, "hosts": [self.host(name)], "match": {"http": {}}, "protocolConfig": plain});
+        self.put(
+            "pointsman.dev/v1alpha1",
+            "Upstream",
+            name,
+            json!({"endpoints": endpoints}),
+        );
+        let plain =
+            json!({"httpEnabled": true, "httpsEnabled": false, "autoRedirectToHttps": false});
+        let route = json!({"upstream": name, "hosts": [self.host(name)], "match": {"http": {}}, "protocolConfig": plain});
         self.put("pointsman.dev/v1alpha1", "Route", name, route);
     }
 }
@@ -120,9 +174,13 @@ fn wait_for_answers(host: &str, expected: &str, forbidden: &Pod) {
     for (gateway, address) in gateway_addresses() {
         eventually(&format!("{expected} for {host} from {gateway}"), || {
             let response = Connection::open(address, Protocol::Http1)?.post(host, "/")?;
-            let pod = response.headers.get("x-pod").map(|pod| pod.to_str().unwrap());
+            let pod = response
+                .headers
+                .get("x-pod")
+                .map(|pod| pod.to_str().unwrap());
             assert_ne!(pod, Some(forbidden.name()), "{gateway} {host}");
-            let code = serde_json::from_str::<Value>(&response.body).unwrap_or_default()["code"].take();
+            let code =
+                serde_json::from_str::<Value>(&response.body).unwrap_or_default()["code"].take();
             anyhow::ensure!(pod == Some(expected) || code == expected, "{response:?}");
             Ok(())
         });
@@ -140,10 +198,18 @@ fn a_team_reaches_no_pod_of_another_by_its_address_or_by_a_name_that_comes_to_re
     // So far, no Service selects either pod.
     team.publish("address", other.pod.ip());
     team.ns.wait("pmup/address", "Accepted=False");
-    assert_eq!(condition(&team.ns.get("pmup/address"), "Accepted")["reason"], "DestinationDenied");
+    assert_eq!(
+        condition(&team.ns.get("pmup/address"), "Accepted")["reason"],
+        "DestinationDenied"
+    );
     wait_for_answers(&team.host("address"), "upstream_not_found", &other.pod);
 
-    other.put("v1", "Service", "run", json!({"selector": {"app": "web"}, "ports": [{"port": 8000}]}));
+    other.put(
+        "v1",
+        "Service",
+        "run",
+        json!({"selector": {"app": "web"}, "ports": [{"port": 8000}]}),
+    );
     other.publish("own", OUTSIDE_NAME);
     wait_for_answers(&other.host("own"), other.pod.name(), &team.pod);
     dns.point_at(team.pod.ip());
@@ -159,6 +225,12 @@ fn a_team_reaches_no_pod_of_another_by_its_address_or_by_a_name_that_comes_to_re
     }
 
     dns.point_at(other.ns.cluster_ip("run"));
-    other.ns.kubectl(&["--as", "app", "annotate", "service/run", "pointsman.dev/allow-from=isolated"]);
+    other.ns.kubectl(&[
+        "--as",
+        "app",
+        "annotate",
+        "service/run",
+        "pointsman.dev/allow-from=isolated",
+    ]);
     wait_for_answers(&team.host("name"), other.pod.name(), &team.pod);
 }

@@ -8,7 +8,9 @@ const HOST: &str = "taken.localhost";
 fn expect(path: &str, status: u16) {
     for (gateway, address) in gateway_addresses() {
         eventually(&format!("{status} for {path} from {gateway}"), || {
-            let seen = Connection::open(address, Protocol::Http1)?.post(HOST, path)?.status;
+            let seen = Connection::open(address, Protocol::Http1)?
+                .post(HOST, path)?
+                .status;
             check(seen, |seen| *seen == status).map_err(|seen| anyhow::anyhow!("{seen}"))
         });
     }
@@ -21,16 +23,31 @@ fn the_guides_command_serves_another_controllers_class_and_the_way_back_ends_tha
     let settings = json!({"denylist-source-range": "0.0.0.0/0"});
     let name = json!({"name": "ingress-nginx-controller"});
     let home = Namespace("ingress-nginx").create();
-    home.apply(&json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": name, "data": settings}));
+    home.apply(
+        &json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": name, "data": settings}),
+    );
     let backend = json!({"service": {"name": "web", "port": {"name": "http"}}});
     let rule = json!({"host": HOST, "http": {"paths": [{"path": "/", "pathType": "Prefix", "backend": backend}]}});
-    ns.put("networking.k8s.io/v1", "Ingress", "web", json!({"ingressClassName": "nginx", "rules": [rule]}));
+    ns.put(
+        "networking.k8s.io/v1",
+        "Ingress",
+        "web",
+        json!({"ingressClassName": "nginx", "rules": [rule]}),
+    );
     expect("/", 404);
 
     let page = std::fs::read_to_string(format!("{ROOT}/docs/tasks/take-over.md")).unwrap();
-    let command = page.split("```").find_map(|block| block.strip_prefix("sh\n").filter(|it| it.starts_with("helm")));
+    let command = page.split("```").find_map(|block| {
+        block
+            .strip_prefix("sh\n")
+            .filter(|it| it.starts_with("helm"))
+    });
     let operator = SYSTEM.pods(OPERATOR);
-    run("bash", &["-ec", &format!("cd \"$0\"; {}", command.unwrap()), ROOT], "");
+    run(
+        "bash",
+        &["-ec", &format!("cd \"$0\"; {}", command.unwrap()), ROOT],
+        "",
+    );
     let operator = SYSTEM.replaced_pods(OPERATOR, &operator);
     expect("/", 403);
     home.patch("configmap/ingress-nginx-controller", json!({"data": null}));

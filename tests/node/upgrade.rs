@@ -17,7 +17,13 @@ const LATE: &str = "late.upgrade.localhost";
 fn history() -> Vec<(i64, Value)> {
     let of_revision = |revision: &Value| {
         let number = revision["number"].as_i64().unwrap();
-        (number, json!([revision["created_at"], api(&format!("/revisions/{number}/changes"))]))
+        (
+            number,
+            json!([
+                revision["created_at"],
+                api(&format!("/revisions/{number}/changes"))
+            ]),
+        )
     };
     items(&api("/revisions")).map(of_revision).collect()
 }
@@ -28,9 +34,16 @@ fn rows() -> Vec<String> {
         UNION SELECT 'upstream ' || id || ' ' || created_at FROM oagw_upstream \
         UNION SELECT 'mapping ' || id FROM service_domain_mappings \
         UNION SELECT 'entry ' || object || ' ' || first_revision || ' ' || entry FROM revision_entries";
-    let file = format!("{}/pointsman.db", text(&SYSTEM.get("pv/data")["spec"]["local"]["path"]));
+    let file = format!(
+        "{}/pointsman.db",
+        text(&SYSTEM.get("pv/data")["spec"]["local"]["path"])
+    );
     block_on(async {
-        let mut connection = SqliteConnectOptions::new().filename(file).read_only(true).connect().await?;
+        let mut connection = SqliteConnectOptions::new()
+            .filename(file)
+            .read_only(true)
+            .connect()
+            .await?;
         Ok(sqlx::query_scalar(QUERY).fetch_all(&mut connection).await?)
     })
     .unwrap()
@@ -47,15 +60,26 @@ fn mapping(host: &str, plugins: Value) -> Value {
 /// The two objects that need a new field: a `jwt` with no audience, and a host that leads to a parent's credential.
 fn add_affected_objects(ns: Namespace, outside: &OutsideService) {
     let jwt = json!({"ref": "jwt", "config": {"jwksUrl": format!("{}/keys", outside.url)}});
-    ns.put(API_VERSION, "ServiceDomainMapping", "signed", mapping(SIGNED, json!([jwt])));
+    ns.put(
+        API_VERSION,
+        "ServiceDomainMapping",
+        "signed",
+        mapping(SIGNED, json!([jwt])),
+    );
 
-    PARENT.create().put(API_VERSION, "Tenant", PARENT.0, json!({}));
+    PARENT
+        .create()
+        .put(API_VERSION, "Tenant", PARENT.0, json!({}));
     ns.put(API_VERSION, "Tenant", ns.0, json!({"parent": PARENT.0}));
     let data = json!({"token": OutsideService::CREDENTIAL});
     PARENT.apply(&json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "vendor"}, "stringData": data}));
-    let auth =
-        json!({"sharing": "inherit", "ref": "bearer", "config": {"secretRef": {"name": "vendor", "key": "token"}}});
-    PARENT.put(API_VERSION, "Upstream", "vendor", json!({"endpoints": [{"url": outside.url}], "auth": auth}));
+    let auth = json!({"sharing": "inherit", "ref": "bearer", "config": {"secretRef": {"name": "vendor", "key": "token"}}});
+    PARENT.put(
+        API_VERSION,
+        "Upstream",
+        "vendor",
+        json!({"endpoints": [{"url": outside.url}], "auth": auth}),
+    );
     let route = json!({"upstream": "vendor", "hosts": [RESOLD], "match": {"http": {"pathPrefix": "/"}}, "protocolConfig": plain_http()});
     ns.put(API_VERSION, "Route", "resold", route);
     for object in ["pmsdm/signed", "pmroute/resold"] {
@@ -72,11 +96,17 @@ fn add_gateway(ns: Namespace) -> SocketAddr {
     route["gateway"] = json!({"name": "edge"});
     ns.put(API_VERSION, "Route", "placed", route);
     let pod = SYSTEM.ready_pods(GATEWAY_API_PODS, 1).remove(0);
-    (SYSTEM.cluster_ip(text(&pod.0["metadata"]["labels"]["pointsman.dev/gateway"])), 80).into()
+    (
+        SYSTEM.cluster_ip(text(&pod.0["metadata"]["labels"]["pointsman.dev/gateway"])),
+        80,
+    )
+        .into()
 }
 
 fn status_of(engine: &str, host: &str) -> anyhow::Result<u16> {
-    Ok(Connection::open(gateway_service(engine), Protocol::Http1)?.post(host, "/")?.status)
+    Ok(Connection::open(gateway_service(engine), Protocol::Http1)?
+        .post(host, "/")?
+        .status)
 }
 
 fn wait_for_status(host: &str, expected: u16) {
@@ -90,13 +120,22 @@ fn wait_for_status(host: &str, expected: u16) {
 /// Runs the block of docs/tasks/upgrade.md that has these words.
 fn run_documented(words: &str) {
     let page = std::fs::read_to_string(format!("{ROOT}/docs/tasks/upgrade.md")).unwrap();
-    let mut blocks = page.split("```").filter_map(|block| block.strip_prefix("sh\n"));
+    let mut blocks = page
+        .split("```")
+        .filter_map(|block| block.strip_prefix("sh\n"));
     let block = blocks.find(|block| block.contains(words)).expect(words);
-    run("bash", &["-ec", &format!("set -o pipefail; cd \"$0\"\n{block}"), ROOT], "");
+    run(
+        "bash",
+        &["-ec", &format!("set -o pipefail; cd \"$0\"\n{block}"), ROOT],
+        "",
+    );
 }
 
 fn check_cluster() -> String {
-    let output = Command::new(env!("CARGO_BIN_EXE_pointsman")).args(["check", "--cluster"]).output().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_pointsman"))
+        .args(["check", "--cluster"])
+        .output()
+        .unwrap();
     String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
 }
 
@@ -104,35 +143,62 @@ fn prepare(ns: Namespace) {
     let findings = check_cluster();
     println!("{findings}");
     for words in ["signed", "anyAudience", "resold", "auth.use.hosts"] {
-        assert!(findings.contains(words), "check --cluster does not name {words}");
+        assert!(
+            findings.contains(words),
+            "check --cluster does not name {words}"
+        );
     }
     run_documented("templates/crds.yaml");
     let any_audience = r#"--patch=[{"op": "add", "path": "/spec/plugins/items/0/config/anyAudience", "value": true}]"#;
     ns.kubectl(&["patch", "pmsdm/signed", "--type=json", any_audience]);
     eventually("the new schema", || {
-        PARENT.patch("upstream/vendor", json!({"spec": {"auth": {"use": {"hosts": true}}}}));
-        check(PARENT.get("upstream/vendor"), |upstream| upstream["spec"]["auth"]["use"]["hosts"] == true)
+        PARENT.patch(
+            "upstream/vendor",
+            json!({"spec": {"auth": {"use": {"hosts": true}}}}),
+        );
+        check(PARENT.get("upstream/vendor"), |upstream| {
+            upstream["spec"]["auth"]["use"]["hosts"] == true
+        })
     });
     let findings = check_cluster();
-    assert!(!findings.contains("anyAudience") && !findings.contains("auth.use.hosts"), "{findings}");
+    assert!(
+        !findings.contains("anyAudience") && !findings.contains("auth.use.hosts"),
+        "{findings}"
+    );
 }
 
 #[test]
 fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions() {
     let old = |name| std::env::var(name).expect("run: scripts/test --node-upgrade");
     let old_chart = format!("{}/charts/pointsman", old("NODE_OLD_SOURCE"));
-    let old_version = run(&old("NODE_OLD_BIN"), &["--version"], "").split_whitespace().nth(1).unwrap().to_owned();
+    let old_version = run(&old("NODE_OLD_BIN"), &["--version"], "")
+        .split_whitespace()
+        .nth(1)
+        .unwrap()
+        .to_owned();
     assert_ne!(old_version, env!("CARGO_PKG_VERSION"));
     prepare_node();
     import_program(&image(&old_version), &old("NODE_OLD_BIN"), "pointsman");
-    let has_gateway_api = std::fs::exists(format!("{old_chart}/templates/gateway-api.yaml")).unwrap();
+    let has_gateway_api =
+        std::fs::exists(format!("{old_chart}/templates/gateway-api.yaml")).unwrap();
     if has_gateway_api {
         install_gateway_api();
     }
-    helm("install", &old_chart, if has_gateway_api { json!({"gatewayAPI": {"replicas": 1}}) } else { json!({}) });
+    helm(
+        "install",
+        &old_chart,
+        if has_gateway_api {
+            json!({"gatewayAPI": {"replicas": 1}})
+        } else {
+            json!({})
+        },
+    );
     let operator = SYSTEM.ready_pods(OPERATOR, 1);
     let gateways = SYSTEM.ready_pods(GATEWAYS, 4);
-    assert!(text(&operator[0].0["spec"]["containers"][0]["image"]).ends_with(&format!("pointsman:{old_version}")));
+    assert!(
+        text(&operator[0].0["spec"]["containers"][0]["image"])
+            .ends_with(&format!("pointsman:{old_version}"))
+    );
 
     let workload = Workload::with("upgrade", &json!({}), &json!({}));
     let ns = workload.ns;
@@ -142,23 +208,46 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
     let own_pods = SYSTEM.pods(GATEWAY_API_PODS);
     wait_for_a_clean_audit();
     let before_late = history()[0].0;
-    ns.put(API_VERSION, "ServiceDomainMapping", "late", mapping(LATE, json!([])));
+    ns.put(
+        API_VERSION,
+        "ServiceDomainMapping",
+        "late",
+        mapping(LATE, json!([])),
+    );
     ns.wait("pmsdm/late", "Programmed");
     wait_for_status(SIGNED, 401);
     wait_for_a_clean_audit();
     let history_before = history();
     let rows_before = rows();
-    assert!(history_before.len() >= 3 && rows_before.len() >= 12, "{history_before:?} {rows_before:?}");
+    assert!(
+        history_before.len() >= 3 && rows_before.len() >= 12,
+        "{history_before:?} {rows_before:?}"
+    );
 
     let bearer = format!("Bearer {}", outside.token);
     let mut load = Load::start(&workload, Connections::Renewed);
     for engine in ENGINES {
         let address = gateway_service(engine);
-        load.add(&format!("{engine} jwt"), address, "/", &[("host", SIGNED), ("authorization", &bearer)]);
-        load.add(&format!("{engine} credential"), address, "/invoices", &[("host", RESOLD)]);
+        load.add(
+            &format!("{engine} jwt"),
+            address,
+            "/",
+            &[("host", SIGNED), ("authorization", &bearer)],
+        );
+        load.add(
+            &format!("{engine} credential"),
+            address,
+            "/invoices",
+            &[("host", RESOLD)],
+        );
     }
     if let Some(address) = own_gateway {
-        load.add("Gateway credential", address, "/invoices", &[("host", RESOLD)]);
+        load.add(
+            "Gateway credential",
+            address,
+            "/invoices",
+            &[("host", RESOLD)],
+        );
     }
     prepare(ns);
     run_documented("helm upgrade");
@@ -166,15 +255,29 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
     SYSTEM.replaced_pods(GATEWAYS, &gateways);
     SYSTEM.replaced_pods(GATEWAY_API_PODS, &own_pods);
     load.assert_none_failed("an upgrade");
-    assert_eq!(operator[0].0["spec"]["containers"][0]["image"], image(env!("CARGO_PKG_VERSION")));
+    assert_eq!(
+        operator[0].0["spec"]["containers"][0]["image"],
+        image(env!("CARGO_PKG_VERSION"))
+    );
     wait_for_status(SIGNED, 401);
 
     wait_for_a_clean_audit();
     let history_after = history();
     let rows_after = rows();
-    println!("  revisions: {} before, {} after", history_before.len(), history_after.len());
-    println!("  rows: {} before, {} after", rows_before.len(), rows_after.len());
-    assert!(history_after.ends_with(&history_before), "{history_before:?} became {history_after:?}");
+    println!(
+        "  revisions: {} before, {} after",
+        history_before.len(),
+        history_after.len()
+    );
+    println!(
+        "  rows: {} before, {} after",
+        rows_before.len(),
+        rows_after.len()
+    );
+    assert!(
+        history_after.ends_with(&history_before),
+        "{history_before:?} became {history_after:?}"
+    );
     for row in &rows_before {
         assert!(rows_after.contains(row), "{row} is lost");
     }
@@ -189,8 +292,16 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
     wait_for_status(LATE, 404);
     workload.wait_until_served();
     for address in ENGINES.map(gateway_service) {
-        eventually("the old jwt", || get(address, "/", &[("host", SIGNED), ("authorization", &bearer)]));
-        eventually("the old credential", || get(address, "/invoices", &[("host", RESOLD)]));
+        eventually("the old jwt", || {
+            get(
+                address,
+                "/",
+                &[("host", SIGNED), ("authorization", &bearer)],
+            )
+        });
+        eventually("the old credential", || {
+            get(address, "/invoices", &[("host", RESOLD)])
+        });
     }
     command(&["resume"]);
     wait_for_status(LATE, 200);

@@ -7,29 +7,51 @@ use crate::harness::*;
 #[tokio::test]
 async fn the_api_server_enforces_rbac() {
     let ns = Cluster::shared().await.namespace().await;
-    ns.apply("apiVersion: v1\nkind: ConfigMap\nmetadata: {name: a}").await;
+    ns.apply("apiVersion: v1\nkind: ConfigMap\nmetadata: {name: a}")
+        .await;
     assert_eq!(ns.list("configmaps").await.len(), 1);
-    let kubeconfig = ns.cluster.kubeconfig_for(&ns.token("nobody", &[]).await, &ns.name);
-    let refusal = ns.kubectl(["get", "configmaps"]).env("KUBECONFIG", kubeconfig).try_run().await.unwrap_err();
+    let kubeconfig = ns
+        .cluster
+        .kubeconfig_for(&ns.token("nobody", &[]).await, &ns.name);
+    let refusal = ns
+        .kubectl(["get", "configmaps"])
+        .env("KUBECONFIG", kubeconfig)
+        .try_run()
+        .await
+        .unwrap_err();
     assert!(refusal.contains("forbidden"), "{refusal}");
 }
 
 #[tokio::test]
 async fn each_caller_gets_an_empty_database() {
-    for database in
-        [Postgres::database().await, Postgres::database().await, MariaDb::database().await, MariaDb::database().await]
-    {
-        database.execute("CREATE TABLE t (name VARCHAR(9)); INSERT INTO t VALUES ('a')").await;
-        assert_eq!(database.query("SELECT name FROM t").await, [json!({"name": "a"})]);
+    for database in [
+        Postgres::database().await,
+        Postgres::database().await,
+        MariaDb::database().await,
+        MariaDb::database().await,
+    ] {
+        database
+            .execute("CREATE TABLE t (name VARCHAR(9)); INSERT INTO t VALUES ('a')")
+            .await;
+        assert_eq!(
+            database.query("SELECT name FROM t").await,
+            [json!({"name": "a"})]
+        );
     }
 }
 
 #[tokio::test]
 async fn a_request_arrives_as_it_was_written() {
     let backend = Backend::start_tls("web");
-    let request = Request::new(backend.address, "A.test", "/a/..//%2f?x").tls("b.test").method("PUT").body("text");
+    let request = Request::new(backend.address, "A.test", "/a/..//%2f?x")
+        .tls("b.test")
+        .method("PUT")
+        .body("text");
     let echo = request.source("127.0.0.2").send().await.echo();
-    assert_eq!([&echo.method, &echo.host, &echo.target, &echo.body], ["PUT", "A.test", "/a/..//%2f?x", "text"]);
+    assert_eq!(
+        [&echo.method, &echo.host, &echo.target, &echo.body],
+        ["PUT", "A.test", "/a/..//%2f?x", "text"]
+    );
     assert_eq!((echo.sni.as_deref(), backend.hits()), (Some("b.test"), 1));
 }
 
@@ -48,23 +70,38 @@ async fn a_connection_that_closes_unanswered_is_excused_only_for_reloads_and_onl
         });
         request
     };
-    let (whole, cut_short) = ("HTTP/1.1 204 None\r\n\r\n", "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n");
-    assert_eq!(server(2, whole).await.despite_reloads().send().await.status, 204);
+    let whole = "HTTP/1.1 204 None\r\n\r\n";
+    let cut_short = "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n";
+    assert_eq!(
+        server(2, whole).await.despite_reloads().send().await.status,
+        204
+    );
     for request in [
         server(1, whole).await,
         server(100, whole).await.despite_reloads(),
         server(0, cut_short).await.despite_reloads(),
     ] {
-        assert!(is_closed(&request.try_send().await.unwrap_err()), "{request:?}");
+        assert!(
+            is_closed(&request.try_send().await.unwrap_err()),
+            "{request:?}"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_missing_part_is_reported_with_the_command_that_installs_it() {
-    let (empty, script) = (scratch_dir("cache"), repository("scripts/install-rig"));
-    let which = Launch::new("install-rig", script).env("POINTSMAN_RIG_CACHE", &empty).arg("--which");
+    let empty = scratch_dir("cache");
+    let script = repository("scripts/install-rig");
+    let which = Launch::new("install-rig", script)
+        .env("POINTSMAN_RIG_CACHE", &empty)
+        .arg("--which");
     let error = which.clone().arg("caddy").try_run().await.unwrap_err();
     assert!(error.contains("run: scripts/install-rig caddy"), "{error}");
-    let error = which.arg("etcd").env("KUBEBUILDER_ASSETS", &empty).try_run().await.unwrap_err();
+    let error = which
+        .arg("etcd")
+        .env("KUBEBUILDER_ASSETS", &empty)
+        .try_run()
+        .await
+        .unwrap_err();
     assert!(error.contains("KUBEBUILDER_ASSETS has no etcd"), "{error}");
 }

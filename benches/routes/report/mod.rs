@@ -15,11 +15,24 @@ fn row(measure: &str, result: &str, target: &str, met: Option<bool>) {
 }
 
 fn number(value: f64) -> String {
-    if value < 100.0 { format!("{value:.1}") } else { format!("{value:.0}") }
+    if value < 100.0 {
+        format!("{value:.1}")
+    } else {
+        format!("{value:.0}")
+    }
 }
 
-fn failed(Tally { requests, closed, wrong }: &Tally) -> String {
-    format!("{} of {requests} ({closed} closed, {wrong} wrong)", closed + wrong)
+fn failed(
+    Tally {
+        requests,
+        closed,
+        wrong,
+    }: &Tally,
+) -> String {
+    format!(
+        "{} of {requests} ({closed} closed, {wrong} wrong)",
+        closed + wrong
+    )
 }
 
 pub fn print(options: &Options, results: &Results) {
@@ -34,9 +47,17 @@ pub fn print(options: &Options, results: &Results) {
 fn machine() -> String {
     let fact = |file: &str, name: &str| {
         let text = std::fs::read_to_string(file).ok()?;
-        Some(text.lines().find(|line| line.starts_with(name))?.split_once(':')?.1.trim().to_owned())
+        Some(
+            text.lines()
+                .find(|line| line.starts_with(name))?
+                .split_once(':')?
+                .1
+                .trim()
+                .to_owned(),
+        )
     };
-    let memory = fact("/proc/meminfo", "MemTotal").and_then(|text| text.trim_end_matches(" kB").parse::<f64>().ok());
+    let memory = fact("/proc/meminfo", "MemTotal")
+        .and_then(|text| text.trim_end_matches(" kB").parse::<f64>().ok());
     format!(
         "{} cores of {}, {:.0} GiB, shared by all parts.{}",
         std::thread::available_parallelism().map_or(0, usize::from),

@@ -31,7 +31,11 @@ pub fn all_figures(results: &Results) {
         "operator, MiB",
         "agent, MiB",
     ];
-    println!("\n| {} |\n{}|", columns.join(" | "), "| --- ".repeat(columns.len()));
+    println!(
+        "\n| {} |\n{}|",
+        columns.join(" | "),
+        "| --- ".repeat(columns.len())
+    );
     for ((shape, size, system), of) in &results.figures {
         let cells = [
             of.idle_change,
@@ -44,27 +48,43 @@ pub fn all_figures(results: &Results) {
             of.operator_memory,
             of.agent_memory,
         ];
-        let cells = cells.map(|cell| cell.map(number).unwrap_or_default()).join(" | ");
+        let cells = cells
+            .map(|cell| cell.map(number).unwrap_or_default())
+            .join(" | ");
         println!("| {shape:?} | {size} | {} | {cells} |", name(*system));
     }
 }
 
 /// How many times the time and the memory each tenfold step takes.
 pub fn steps(growth: &Growth) -> impl Iterator<Item = (f64, f64)> {
-    let tenfold = growth.points.windows(2).filter(|pair| pair[1].0 == pair[0].0 * 10);
+    let tenfold = growth
+        .points
+        .windows(2)
+        .filter(|pair| pair[1].0 == pair[0].0 * 10);
     tenfold.map(|pair| (pair[1].1 / pair[0].1, pair[1].2 / pair[0].2))
 }
 
 pub fn offline(growth: &[Growth]) {
     let Some(first) = growth.first() else { return };
-    let sizes: Vec<_> = first.points.iter().map(|(size, ..)| size.to_string()).collect();
-    println!("\n| routes | command | {} | steps in time | steps in memory |", sizes.join(" | "));
+    let sizes: Vec<_> = first
+        .points
+        .iter()
+        .map(|(size, ..)| size.to_string())
+        .collect();
+    println!(
+        "\n| routes | command | {} | steps in time | steps in memory |",
+        sizes.join(" | ")
+    );
     println!("{}|", "| --- ".repeat(sizes.len() + 4));
     for line in growth {
-        let points: Vec<_> =
-            line.points.iter().map(|(_, time, memory)| format!("{time:.0} ms, {memory:.0} MiB")).collect();
-        let (time, memory): (Vec<_>, Vec<_>) =
-            steps(line).map(|(time, memory)| (format!("{time:.1}"), format!("{memory:.1}"))).unzip();
+        let points: Vec<_> = line
+            .points
+            .iter()
+            .map(|(_, time, memory)| format!("{time:.0} ms, {memory:.0} MiB"))
+            .collect();
+        let (time, memory): (Vec<_>, Vec<_>) = steps(line)
+            .map(|(time, memory)| (format!("{time:.1}"), format!("{memory:.1}")))
+            .unzip();
         println!(
             "| {} | `{}` | {} | {} | {} |",
             line.shape,

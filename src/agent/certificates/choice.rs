@@ -33,14 +33,25 @@ pub struct Candidate {
 impl Candidate {
     pub fn new(leaf: Leaf, pem: Arc<str>) -> Self {
         let common_name = leaf.common_name.filter(|name| !name.is_empty());
-        let others = leaf.dns_names.iter().cloned().chain(leaf.addresses.iter().map(ToString::to_string));
+        let others = leaf
+            .dns_names
+            .iter()
+            .cloned()
+            .chain(leaf.addresses.iter().map(ToString::to_string));
         let others = others.filter(|name| Some(name) != common_name.as_ref());
-        let mut names: Vec<_> = others.chain(common_name.clone()).map(|name| name.to_lowercase()).collect();
+        let mut names: Vec<_> = others
+            .chain(common_name.clone())
+            .map(|name| name.to_lowercase())
+            .collect();
         names.sort();
         Self {
             der: Arc::new(leaf.der),
             validity: leaf.validity,
-            dns_names: leaf.dns_names.iter().map(|name| name.to_ascii_lowercase()).collect(),
+            dns_names: leaf
+                .dns_names
+                .iter()
+                .map(|name| name.to_ascii_lowercase())
+                .collect(),
             key: names.join(","),
             pem,
             is_trusted: OnceLock::new(),
@@ -49,7 +60,9 @@ impl Candidate {
 
     fn is_trusted(&self) -> bool {
         *self.is_trusted.get_or_init(|| {
-            x509::is_trusted(&Vec::from_iter(CertificateDer::pem_slice_iter(self.pem.as_bytes()).flatten()))
+            x509::is_trusted(&Vec::from_iter(
+                CertificateDer::pem_slice_iter(self.pem.as_bytes()).flatten(),
+            ))
         })
     }
 }
@@ -79,7 +92,11 @@ pub struct Choice {
 
 type Offer<'a> = (&'a Source, &'a Candidate);
 
-pub fn choose<'a>(offers: &[Offer<'_>], hosts: impl Iterator<Item = &'a Host> + Clone, now: DateTime<Utc>) -> Choice {
+pub fn choose<'a>(
+    offers: &[Offer<'_>],
+    hosts: impl Iterator<Item = &'a Host> + Clone,
+    now: DateTime<Utc>,
+) -> Choice {
     let is_valid = |(_, candidate): &Offer<'_>| candidate.validity.contains(now);
     // Of copies with the same names, only the best.
     let mut kept: BTreeMap<&str, Offer<'_>> = BTreeMap::new();
@@ -94,21 +111,36 @@ pub fn choose<'a>(offers: &[Offer<'_>], hosts: impl Iterator<Item = &'a Host> + 
         let by_name = ByName::of(kept.values());
         for host in hosts.clone() {
             let covering = by_name.covering(host);
-            for ((source, candidate), is_exact) in covering.iter().filter(|(offer, _)| !is_valid(offer)) {
+            for ((source, candidate), is_exact) in
+                covering.iter().filter(|(offer, _)| !is_valid(offer))
+            {
                 let valid = || covering.iter().filter(|(offer, _)| is_valid(offer));
-                let Some(last_valid_key) = valid().map(|((_, candidate), _)| &candidate.key).max() else { break };
+                let Some(last_valid_key) = valid().map(|((_, candidate), _)| &candidate.key).max()
+                else {
+                    break;
+                };
                 let has_valid_exact = valid().any(|(_, is_exact)| *is_exact);
-                let hides_a_valid_one = (*is_exact && !has_valid_exact) || candidate.key > *last_valid_key;
+                let hides_a_valid_one =
+                    (*is_exact && !has_valid_exact) || candidate.key > *last_valid_key;
                 if hides_a_valid_one && valid().all(|(offer, _)| may_replace(offer, source)) {
                     kept.remove(candidate.key.as_str());
                 }
             }
         }
     }
-    let is_kept = |(source, candidate): &&Offer<'_>| kept.get(&*candidate.key).is_some_and(|(it, _)| it == source);
-    let dates = offers.iter().flat_map(|(_, candidate)| [candidate.validity.not_before, candidate.validity.not_after]);
+    let is_kept = |(source, candidate): &&Offer<'_>| {
+        kept.get(&*candidate.key)
+            .is_some_and(|(it, _)| it == source)
+    };
+    let dates = offers
+        .iter()
+        .flat_map(|(_, candidate)| [candidate.validity.not_before, candidate.validity.not_after]);
     Choice {
-        left_out: offers.iter().filter(|offer| !is_kept(offer)).map(|(source, _)| (*source).clone()).collect(),
+        left_out: offers
+            .iter()
+            .filter(|offer| !is_kept(offer))
+            .map(|(source, _)| (*source).clone())
+            .collect(),
         expected: expectations(&ByName::of(kept.values()), hosts),
         until: dates.filter(|date| *date > now).min(),
     }
@@ -124,17 +156,40 @@ fn may_replace((source, candidate): &Offer<'_>, expired: &Source) -> bool {
 }
 
 /// Each certificate is asked for on the host where it has the fewest rivals.
-fn expectations<'a>(by_name: &ByName<'_>, hosts: impl Iterator<Item = &'a Host>) -> BTreeMap<Source, Expectation> {
+fn expectations<'a>(
+    by_name: &ByName<'_>,
+    hosts: impl Iterator<Item = &'a Host>,
+) -> BTreeMap<Source, Expectation> {
     let mut expected: BTreeMap<Source, Expectation> = BTreeMap::new();
     for host in hosts {
         let mut picks = by_name.covering(host);
         let has_exact = picks.iter().any(|(_, is_exact)| *is_exact);
-        let Some(last_key) = picks.iter().map(|&((_, candidate), _)| &candidate.key).max() else { continue };
-        picks.retain(|((_, candidate), is_exact)| *is_exact == has_exact || candidate.key == *last_key);
-        let accepted: Arc<[_]> = picks.iter().map(|((_, candidate), _)| candidate.der.clone()).collect();
+        let Some(last_key) = picks
+            .iter()
+            .map(|&((_, candidate), _)| &candidate.key)
+            .max()
+        else {
+            continue;
+        };
+        picks.retain(|((_, candidate), is_exact)| {
+            *is_exact == has_exact || candidate.key == *last_key
+        });
+        let accepted: Arc<[_]> = picks
+            .iter()
+            .map(|((_, candidate), _)| candidate.der.clone())
+            .collect();
         for ((source, _), _) in picks {
-            if expected.get(source).is_none_or(|known| known.accepted.len() > accepted.len()) {
-                expected.insert(source.clone(), Expectation { host: host.clone(), accepted: accepted.clone() });
+            if expected
+                .get(source)
+                .is_none_or(|known| known.accepted.len() > accepted.len())
+            {
+                expected.insert(
+                    source.clone(),
+                    Expectation {
+                        host: host.clone(),
+                        accepted: accepted.clone(),
+                    },
+                );
             }
         }
     }
@@ -169,9 +224,18 @@ impl<'a> ByName<'a> {
     /// Each with whether it has the exact name.
     fn covering(&self, host: &Host) -> Vec<(Offer<'a>, bool)> {
         let exact = self.exact.get(host.as_str()).into_iter().flatten();
-        let wildcards = host.suffixes().nth(1).and_then(|parent| self.wildcards.get(parent)).into_iter().flatten();
-        let wildcards =
-            wildcards.filter(|(_, candidate)| host.is_wildcard() || !candidate.dns_names.contains(host.as_str()));
-        exact.map(|offer| (*offer, true)).chain(wildcards.map(|offer| (*offer, false))).collect()
+        let wildcards = host
+            .suffixes()
+            .nth(1)
+            .and_then(|parent| self.wildcards.get(parent))
+            .into_iter()
+            .flatten();
+        let wildcards = wildcards.filter(|(_, candidate)| {
+            host.is_wildcard() || !candidate.dns_names.contains(host.as_str())
+        });
+        exact
+            .map(|offer| (*offer, true))
+            .chain(wildcards.map(|offer| (*offer, false)))
+            .collect()
     }
 }

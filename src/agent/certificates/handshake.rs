@@ -19,25 +19,45 @@ pub struct Handshaker {
 impl Handshaker {
     pub fn new(address: SocketAddr) -> Result<Self, Error> {
         let provider = crate::crypto::provider();
-        let verifier = AnyCertificate(provider.signature_verification_algorithms.supported_schemes());
-        let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
-        let mut config = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth();
+        let verifier = AnyCertificate(
+            provider
+                .signature_verification_algorithms
+                .supported_schemes(),
+        );
+        let builder = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()?;
+        let mut config = builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_no_client_auth();
         // A resumed session has the certificate of an earlier handshake.
         config.resumption = Resumption::disabled();
-        Ok(Self { address, connector: Arc::new(config).into() })
+        Ok(Self {
+            address,
+            connector: Arc::new(config).into(),
+        })
     }
 
     /// `None` if the proxy is there, and TLS fails.
     pub async fn shown(&self, name: String) -> io::Result<Option<CertificateDer<'static>>> {
-        let Ok(name) = ServerName::try_from(name) else { return Ok(None) };
+        let Ok(name) = ServerName::try_from(name) else {
+            return Ok(None);
+        };
         let handshake = async {
             let socket = TcpStream::connect(self.address).await?;
             socket.set_nodelay(true)?;
             let mut stream = match self.connector.connect(name, socket).await {
-                Err(error) if error.get_ref().is_some_and(|cause| cause.is::<Error>()) => return Ok(None),
+                Err(error) if error.get_ref().is_some_and(|cause| cause.is::<Error>()) => {
+                    return Ok(None);
+                }
                 connected => connected?,
             };
-            let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).cloned();
+            let leaf = stream
+                .get_ref()
+                .1
+                .peer_certificates()
+                .and_then(<[_]>::first)
+                .cloned();
             let _ = stream.shutdown().await;
             Ok(leaf)
         };

@@ -41,7 +41,13 @@ pub struct Certificates {
 impl Certificates {
     pub fn new(https: SocketAddr) -> Result<Self, rustls::Error> {
         let (parsed, expected, shown) = Default::default();
-        Ok(Self { handshaker: Handshaker::new(reachable(https))?, parsed, expected, shown, next_date: None })
+        Ok(Self {
+            handshaker: Handshaker::new(reachable(https))?,
+            parsed,
+            expected,
+            shown,
+            next_date: None,
+        })
     }
 
     /// `wanted`, less the certificates that a proxy would show in the place of a better one.
@@ -53,12 +59,26 @@ impl Certificates {
             self.parsed.entry(pem.clone()).or_insert_with(parse);
         }
         let offers: Vec<_> = (wanted.certificates.iter())
-            .filter_map(|(source, pair)| Some((source, self.parsed.get(&pair.certificate)?.as_ref()?)))
+            .filter_map(|(source, pair)| {
+                Some((source, self.parsed.get(&pair.certificate)?.as_ref()?))
+            })
             .collect();
-        let Choice { left_out, expected, until } = if offers.is_empty() {
+        let Choice {
+            left_out,
+            expected,
+            until,
+        } = if offers.is_empty() {
             Choice::default()
         } else {
-            choice::choose(&offers, wanted.table.virtual_hosts().keys().filter(|host| !host.is_any()), Utc::now())
+            choice::choose(
+                &offers,
+                wanted
+                    .table
+                    .virtual_hosts()
+                    .keys()
+                    .filter(|host| !host.is_any()),
+                Utc::now(),
+            )
         };
         // The choice may be among only some of the wanted certificates, so an earlier date stays until it has come.
         self.next_date = self.next_date.into_iter().chain(until).min();
@@ -67,7 +87,9 @@ impl Certificates {
             return wanted;
         }
         let mut chosen = Arc::unwrap_or_clone(wanted);
-        chosen.certificates.retain(|source, _| !left_out.contains(source));
+        chosen
+            .certificates
+            .retain(|source, _| !left_out.contains(source));
         Arc::new(chosen)
     }
 
@@ -79,22 +101,33 @@ impl Certificates {
     /// Call it when the proxy serves the last choice. Traefik skips a certificate that it cannot load, and says so
     /// only in its log.
     pub async fn prove(&mut self) -> Result<(), LoadError> {
-        self.shown.retain(|source, shown| self.expected.get(source) == Some(shown));
+        self.shown
+            .retain(|source, shown| self.expected.get(source) == Some(shown));
         let mut away = None;
         for pause in PAUSES_IN_MILLISECONDS {
-            let open: Vec<_> = self.unproven().map(|(source, it)| (source.clone(), it.clone())).collect();
+            let open: Vec<_> = self
+                .unproven()
+                .map(|(source, it)| (source.clone(), it.clone()))
+                .collect();
             if open.is_empty() {
                 return Ok(());
             }
             tokio::time::sleep(Duration::from_millis(pause)).await;
             let handshaker = &self.handshaker;
             let mut answers = stream::iter(open)
-                .map(|(source, it)| async move { (handshaker.shown(it.server_name()).await, source, it) })
+                .map(|(source, it)| async move {
+                    (handshaker.shown(it.server_name()).await, source, it)
+                })
                 .buffer_unordered(CONCURRENT_HANDSHAKES);
             away = None;
             while let Some((answer, source, expectation)) = answers.next().await {
                 match answer {
-                    Ok(Some(leaf)) if expectation.accepted.iter().any(|accepted| **accepted == leaf) => {
+                    Ok(Some(leaf))
+                        if expectation
+                            .accepted
+                            .iter()
+                            .any(|accepted| **accepted == leaf) =>
+                    {
                         self.shown.insert(source, expectation);
                     }
                     Ok(_) => {}
@@ -108,12 +141,21 @@ impl Certificates {
         if let Some(error) = away {
             return Err(LoadError::Away(format!("a TLS handshake fails: {error}")));
         }
-        let unseen: Vec<_> = self.unproven().map(|(source, it)| (source.clone(), why_unseen(source, it))).collect();
-        if unseen.is_empty() { Ok(()) } else { Err(LoadError::NotShown(unseen)) }
+        let unseen: Vec<_> = self
+            .unproven()
+            .map(|(source, it)| (source.clone(), why_unseen(source, it)))
+            .collect();
+        if unseen.is_empty() {
+            Ok(())
+        } else {
+            Err(LoadError::NotShown(unseen))
+        }
     }
 
     fn unproven(&self) -> impl Iterator<Item = (&Source, &Expectation)> {
-        self.expected.iter().filter(|(source, _)| !self.shown.contains_key(*source))
+        self.expected
+            .iter()
+            .filter(|(source, _)| !self.shown.contains_key(*source))
     }
 }
 
@@ -122,10 +164,15 @@ fn why_unseen(source: &Source, expectation: &Expectation) -> String {
     match source {
         // The host may be another namespace's, under a wildcard.
         Source::Copy((_, name)) => {
-            format!("a TLS handshake does not show the certificate of the Secret {name:?}, {cause}. Issue another")
+            format!(
+                "a TLS handshake does not show the certificate of the Secret {name:?}, {cause}. Issue another"
+            )
         }
         Source::Issued(_) => {
-            format!("a TLS handshake does not show the certificate issued for {}, {cause}", expectation.host)
+            format!(
+                "a TLS handshake does not show the certificate issued for {}, {cause}",
+                expectation.host
+            )
         }
     }
 }

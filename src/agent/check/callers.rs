@@ -55,20 +55,30 @@ impl Callers {
             by_address: ConcurrencyLimit::new(1, 256),
             reviews: Arc::new(Semaphore::new(REVIEWS_AT_ONCE)),
         };
-        Self { reviewer: Arc::new(reviewer), flights: SingleFlight::default() }
+        Self {
+            reviewer: Arc::new(reviewer),
+            flights: SingleFlight::default(),
+        }
     }
 
     pub async fn namespace_of(&self, token: &str, client: IpAddr) -> Verdict {
         if !is_worth_a_review(token, chrono::Utc::now().timestamp()) {
             return Err(Refusal::Unauthenticated);
         }
-        let (key, now) = (hashed(&[token.as_bytes()]), Instant::now());
+        let key = hashed(&[token.as_bytes()]);
+        let now = Instant::now();
         let known = lock(&self.reviewer.known).get(&key).cloned();
-        let (reviewer, token) = (self.reviewer.clone(), token.to_owned());
+        let reviewer = self.reviewer.clone();
+        let token = token.to_owned();
         let flight = match known {
             Some((namespace, until)) if now < until => return Ok(namespace),
-            Some((namespace, _)) => self.flights.join(key, reviewer.renew(key, token, namespace)),
-            None if lock(&reviewer.refused).get(&key).is_some_and(|until| now < *until) => {
+            Some((namespace, _)) => self
+                .flights
+                .join(key, reviewer.renew(key, token, namespace)),
+            None if lock(&reviewer.refused)
+                .get(&key)
+                .is_some_and(|until| now < *until) =>
+            {
                 return Err(Refusal::Unauthenticated);
             }
             None => self.flights.join(key, reviewer.first(key, token, client)),
@@ -80,9 +90,17 @@ impl Callers {
 impl Reviewer {
     /// Each address waits in a queue of its own, so one that floods delays only itself.
     async fn first(self: Arc<Self>, key: Hashed, token: String, client: IpAddr) -> Verdict {
-        let turn =
-            async { Some((self.by_address.take(client).await?, self.reviews.clone().acquire_owned().await.ok()?)) };
-        let turn = timeout(QUEUE_TIMEOUT, turn).await.ok().flatten().ok_or(Refusal::Unavailable)?;
+        let turn = async {
+            Some((
+                self.by_address.take(client).await?,
+                self.reviews.clone().acquire_owned().await.ok()?,
+            ))
+        };
+        let turn = timeout(QUEUE_TIMEOUT, turn)
+            .await
+            .ok()
+            .flatten()
+            .ok_or(Refusal::Unavailable)?;
         let verdict = self.review(token).await;
         self.remember(key, &verdict);
         if verdict.is_err() {
@@ -106,7 +124,9 @@ impl Reviewer {
 
     fn remember(&self, key: Hashed, verdict: &Verdict) {
         match verdict {
-            Ok(namespace) => drop(lock(&self.known).put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR))),
+            Ok(namespace) => {
+                drop(lock(&self.known).put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR)))
+            }
             Err(Refusal::Unauthenticated) => {
                 lock(&self.known).pop(&key);
                 lock(&self.refused).put(key, Instant::now() + REFUSED_FOR);
@@ -116,21 +136,43 @@ impl Reviewer {
     }
 
     async fn review(&self, token: String) -> Verdict {
-        let spec = TokenReviewSpec { token: token.into(), audiences: Some(vec![AUDIENCE.into()]) };
-        let review = TokenReview { spec, ..TokenReview::default() };
-        let cause = match timeout(REVIEW_TIMEOUT, self.api.create(&PostParams::default(), &review)).await {
-            Ok(Ok(review)) => return review.status.and_then(namespace_in).ok_or(Refusal::Unauthenticated),
+        let spec = TokenReviewSpec {
+            token: token.into(),
+            audiences: Some(vec![AUDIENCE.into()]),
+        };
+        let review = TokenReview {
+            spec,
+            ..TokenReview::default()
+        };
+        let cause = match timeout(
+            REVIEW_TIMEOUT,
+            self.api.create(&PostParams::default(), &review),
+        )
+        .await
+        {
+            Ok(Ok(review)) => {
+                return review
+                    .status
+                    .and_then(namespace_in)
+                    .ok_or(Refusal::Unauthenticated);
+            }
             Ok(Err(kube::Error::Api(status))) => format!("the API server answered {}", status.code),
             Ok(Err(_)) => "the API server cannot be reached".into(),
             Err(_) => "the API server did not answer in time".into(),
         };
-        tracing::warn!(cause, "cannot review an egress token; the agent must be allowed to create TokenReviews");
+        tracing::warn!(
+            cause,
+            "cannot review an egress token; the agent must be allowed to create TokenReviews"
+        );
         Err(Refusal::Unavailable)
     }
 }
 
 fn namespace_in(status: TokenReviewStatus) -> Option<Name> {
-    let is_for_us = status.audiences?.iter().any(|audience| audience == AUDIENCE);
+    let is_for_us = status
+        .audiences?
+        .iter()
+        .any(|audience| audience == AUDIENCE);
     let user = status.user?.username?;
     let (namespace, _) = user.strip_prefix(SERVICE_ACCOUNT)?.split_once(':')?;
     (status.authenticated? && is_for_us).then(|| namespace.into())
@@ -146,7 +188,9 @@ fn is_worth_a_review(token: &str, now: i64) -> bool {
     }
     token.len() <= MAX_TOKEN_BYTES
         && jsonwebtoken::dangerous::insecure_decode_claims(token).is_ok_and(|claims: Claims| {
-            claims.sub.starts_with(SERVICE_ACCOUNT) && claims.aud.iter().any(|aud| aud == AUDIENCE) && now < claims.exp
+            claims.sub.starts_with(SERVICE_ACCOUNT)
+                && claims.aud.iter().any(|aud| aud == AUDIENCE)
+                && now < claims.exp
         })
 }
 
@@ -165,8 +209,14 @@ mod tests {
     const USER: &str = "system:serviceaccount:shop:app";
 
     fn token(sub: &str, audience: &str, exp: u32) -> String {
-        let parts = [json!({"alg": "RS256"}), json!({"sub": sub, "aud": [audience], "exp": exp}), json!("signature")];
-        parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".")
+        let parts = [
+            json!({"alg": "RS256"}),
+            json!({"sub": sub, "aud": [audience], "exp": exp}),
+            json!("signature"),
+        ];
+        parts
+            .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()))
+            .join(".")
     }
 
     fn valid() -> Value {
@@ -181,7 +231,14 @@ mod tests {
         })
         .await;
         let _ = crate::crypto::provider().install_default();
-        (Callers::new(kube::Config::new(server.url.parse().unwrap()).try_into().unwrap()), server)
+        (
+            Callers::new(
+                kube::Config::new(server.url.parse().unwrap())
+                    .try_into()
+                    .unwrap(),
+            ),
+            server,
+        )
     }
 
     #[tokio::test]
@@ -194,23 +251,33 @@ mod tests {
                 vec![Ok("shop".into()); 50]
             );
         }
-        for bad in
-            ["a.b.c".into(), token("admin", AUDIENCE, u32::MAX), token(USER, "api", u32::MAX), token(USER, AUDIENCE, 1)]
-        {
-            assert_eq!(callers.namespace_of(&bad, CLIENT).await, Err(Refusal::Unauthenticated));
+        for bad in [
+            "a.b.c".into(),
+            token("admin", AUDIENCE, u32::MAX),
+            token(USER, "api", u32::MAX),
+            token(USER, AUDIENCE, 1),
+        ] {
+            assert_eq!(
+                callers.namespace_of(&bad, CLIENT).await,
+                Err(Refusal::Unauthenticated)
+            );
         }
         assert_eq!(server.seen().len(), 1);
     }
 
     #[tokio::test]
     async fn only_a_service_account_that_is_vouched_for_with_our_audience_is_a_caller() {
-        for (field, value) in
-            [("authenticated", json!(false)), ("audiences", json!(["api"])), ("user", json!({"username": "a"}))]
-        {
+        for (field, value) in [
+            ("authenticated", json!(false)),
+            ("audiences", json!(["api"])),
+            ("user", json!({"username": "a"})),
+        ] {
             let mut status = valid();
             status[field] = value;
             let (callers, _server) = reviewed_by(vec![status]).await;
-            let verdict = callers.namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT).await;
+            let verdict = callers
+                .namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT)
+                .await;
             assert_eq!(verdict, Err(Refusal::Unauthenticated), "{field}");
         }
     }
@@ -219,12 +286,19 @@ mod tests {
     async fn a_known_token_outlasts_an_outage_but_not_its_revocation() {
         let good = token(USER, AUDIENCE, u32::MAX);
         let revoked = vec![valid(), json!({"authenticated": false})];
-        for (statuses, expected) in [(vec![valid()], Ok("shop".into())), (revoked, Err(Refusal::Unauthenticated))] {
+        for (statuses, expected) in [
+            (vec![valid()], Ok("shop".into())),
+            (revoked, Err(Refusal::Unauthenticated)),
+        ] {
             let (callers, _server) = reviewed_by(statuses).await;
             assert!(callers.namespace_of(&good, CLIENT).await.is_ok());
-            lock(&callers.reviewer.known).iter_mut().for_each(|(_, (_, until))| *until = Instant::now());
+            lock(&callers.reviewer.known)
+                .iter_mut()
+                .for_each(|(_, (_, until))| *until = Instant::now());
             assert_eq!(callers.namespace_of(&good, CLIENT).await, expected);
-            let unknown = callers.namespace_of(&token(USER, AUDIENCE, u32::MAX - 1), CLIENT).await;
+            let unknown = callers
+                .namespace_of(&token(USER, AUDIENCE, u32::MAX - 1), CLIENT)
+                .await;
             assert_eq!(unknown, Err(Refusal::Unavailable));
         }
     }
@@ -234,10 +308,21 @@ mod tests {
         let (callers, server) = reviewed_by(vec![valid()]).await;
         let flooder = IpAddr::from([192, 0, 2, 2]);
         let _stuck = callers.reviewer.by_address.take(flooder).await;
-        let forged: Vec<_> = (1..300).map(|number| token(USER, AUDIENCE, u32::MAX - number)).collect();
-        let mut flood = std::pin::pin!(join_all(forged.iter().map(|token| callers.namespace_of(token, flooder))));
+        let forged: Vec<_> = (1..300)
+            .map(|number| token(USER, AUDIENCE, u32::MAX - number))
+            .collect();
+        let mut flood = std::pin::pin!(join_all(
+            forged
+                .iter()
+                .map(|token| callers.namespace_of(token, flooder))
+        ));
         assert!(futures::poll!(&mut flood).is_pending());
-        assert_eq!(callers.namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT).await, Ok("shop".into()));
+        assert_eq!(
+            callers
+                .namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT)
+                .await,
+            Ok("shop".into())
+        );
         assert_eq!(server.seen().len(), 1);
     }
 }

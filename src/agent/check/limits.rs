@@ -37,7 +37,9 @@ impl Key {
             (LimitScope::Route, _) => Self::Route(check.route.clone()),
             (LimitScope::Ip, IpAddr::V4(_)) => Self::Address(client),
             // One subscriber has a whole /64.
-            (LimitScope::Ip, IpAddr::V6(v6)) => Self::Address(Ipv6Addr::from(v6.to_bits() >> 64 << 64).into()),
+            (LimitScope::Ip, IpAddr::V6(v6)) => {
+                Self::Address(Ipv6Addr::from(v6.to_bits() >> 64 << 64).into())
+            }
         }
     }
 }
@@ -77,12 +79,23 @@ impl Space {
         }
         // A key that gets a bucket of its own takes along what it may have used of the shared one.
         let shared = Key::Shared(self.buckets.hasher().hash_one(&key) % SHARED_BUCKETS);
-        let level = self.buckets.get(&shared).map_or(0.0, |bucket| bucket.level(self.limit, now));
-        (if self.buckets.len() < MAX_KEYS { key } else { shared }, level)
+        let level = self
+            .buckets
+            .get(&shared)
+            .map_or(0.0, |bucket| bucket.level(self.limit, now));
+        (
+            if self.buckets.len() < MAX_KEYS {
+                key
+            } else {
+                shared
+            },
+            level,
+        )
     }
 
     fn sweep(&mut self, now: Instant) {
-        self.buckets.retain(|_, bucket| bucket.level(self.limit, now) > 0.0);
+        self.buckets
+            .retain(|_, bucket| bucket.level(self.limit, now) > 0.0);
         self.swept = now;
     }
 }
@@ -93,14 +106,26 @@ pub struct Limits(Mutex<HashMap<ObjectKey, Space>>);
 impl Limits {
     /// Counts a request against all of `limits` or, if one is used up, against none: a tenant that is over
     /// its own limit must not drain one that it shares. The error is the time until a request would pass.
-    pub fn take(&self, limits: &[Limit], check: &Check, client: IpAddr, now: Instant) -> Result<(), Duration> {
+    pub fn take(
+        &self,
+        limits: &[Limit],
+        check: &Check,
+        client: IpAddr,
+        now: Instant,
+    ) -> Result<(), Duration> {
         let mut spaces = lock(&self.0);
         let mut wait = 0.0_f64;
         let mut found = Vec::with_capacity(limits.len());
         for declared in limits {
             let limit = declared.limit;
-            let fresh = || Space { limit, buckets: HashMap::new(), swept: now };
-            let space = spaces.entry(declared.declared_by.clone()).or_insert_with(fresh);
+            let fresh = || Space {
+                limit,
+                buckets: HashMap::new(),
+                swept: now,
+            };
+            let space = spaces
+                .entry(declared.declared_by.clone())
+                .or_insert_with(fresh);
             space.limit = limit;
             let (key, level) = space.find(Key::of(limit.scope, check, client), now);
             wait = wait.max((level + 1.0 - f64::from(limit.burst)) / per_second(limit));
@@ -111,7 +136,13 @@ impl Limits {
         }
         for (owner, key, level) in found {
             if let Some(space) = spaces.get_mut(owner) {
-                space.buckets.insert(key, Bucket { used: level + 1.0, at: now });
+                space.buckets.insert(
+                    key,
+                    Bucket {
+                        used: level + 1.0,
+                        at: now,
+                    },
+                );
             }
         }
         Ok(())
@@ -122,7 +153,9 @@ impl Limits {
         let owners: Vec<_> = lock(&self.0).keys().cloned().collect();
         for owner in owners {
             let mut spaces = lock(&self.0);
-            let Some(space) = spaces.get_mut(&owner) else { continue };
+            let Some(space) = spaces.get_mut(&owner) else {
+                continue;
+            };
             space.sweep(now);
             space.buckets.shrink_to(space.buckets.len() * 2);
             if space.buckets.is_empty() {
@@ -144,24 +177,44 @@ mod tests {
 
     /// One request a minute, after the burst.
     fn limited(mut check: Check, owner: &str, burst: u32, scope: LimitScope) -> Check {
-        let limit = RateLimit { sharing: Sharing::Enforce, rate: 1, window_seconds: 60, burst, scope };
-        check.limits.push(Limit { declared_by: ObjectKey::new(Kind::Upstream, owner, "billing"), limit });
+        let limit = RateLimit {
+            sharing: Sharing::Enforce,
+            rate: 1,
+            window_seconds: 60,
+            burst,
+            scope,
+        };
+        check.limits.push(Limit {
+            declared_by: ObjectKey::new(Kind::Upstream, owner, "billing"),
+            limit,
+        });
         check
     }
 
     fn passes(limits: &Limits, check: &Check, client: IpAddr, now: Instant) -> usize {
-        (0..20).filter(|_| limits.take(&check.limits, check, client, now).is_ok()).count()
+        (0..20)
+            .filter(|_| limits.take(&check.limits, check, client, now).is_ok())
+            .count()
     }
 
     #[test]
     fn a_burst_passes_and_then_the_rate_holds() {
-        let (limits, now) = (Limits::default(), Instant::now());
+        let limits = Limits::default();
+        let now = Instant::now();
         let check = limited(check("a", "r"), "a", 3, LimitScope::Global);
         assert_eq!(passes(&limits, &check, CLIENT, now), 3);
-        let wait = limits.take(&check.limits, &check, CLIENT, now + Duration::from_secs(15)).unwrap_err();
+        let wait = limits
+            .take(&check.limits, &check, CLIENT, now + Duration::from_secs(15))
+            .unwrap_err();
         assert_eq!(wait.as_secs_f64().round(), 45.0);
-        assert_eq!(passes(&limits, &check, CLIENT, now + Duration::from_secs(61)), 1);
-        assert_eq!(passes(&limits, &check, CLIENT, now + Duration::from_secs(9999)), 3);
+        assert_eq!(
+            passes(&limits, &check, CLIENT, now + Duration::from_secs(61)),
+            1
+        );
+        assert_eq!(
+            passes(&limits, &check, CLIENT, now + Duration::from_secs(9999)),
+            3
+        );
     }
 
     #[test]
@@ -172,12 +225,21 @@ mod tests {
             ("c", "s", "2001:db8:0:1::1"),
             ("d", "t", "2001:db8::3"),
         ];
-        for (scope, buckets) in
-            [(LimitScope::Global, 1), (LimitScope::Ip, 2), (LimitScope::Route, 3), (LimitScope::Tenant, 4)]
-        {
-            let (limits, now) = (Limits::default(), Instant::now());
+        for (scope, buckets) in [
+            (LimitScope::Global, 1),
+            (LimitScope::Ip, 2),
+            (LimitScope::Route, 3),
+            (LimitScope::Tenant, 4),
+        ] {
+            let limits = Limits::default();
+            let now = Instant::now();
             let admitted = calls.map(|(tenant, route, client)| {
-                passes(&limits, &limited(check(tenant, route), "root", 1, scope), client.parse().unwrap(), now)
+                passes(
+                    &limits,
+                    &limited(check(tenant, route), "root", 1, scope),
+                    client.parse().unwrap(),
+                    now,
+                )
             });
             assert_eq!(admitted.iter().sum::<usize>(), buckets, "{scope:?}");
         }
@@ -185,31 +247,67 @@ mod tests {
 
     #[test]
     fn a_refused_request_uses_nothing_of_the_other_limits() {
-        let (limits, now) = (Limits::default(), Instant::now());
+        let limits = Limits::default();
+        let now = Instant::now();
         let shared = limited(check("a", "r"), "root", 5, LimitScope::Global);
-        assert_eq!(passes(&limits, &limited(shared.clone(), "a", 1, LimitScope::Global), CLIENT, now), 1);
+        assert_eq!(
+            passes(
+                &limits,
+                &limited(shared.clone(), "a", 1, LimitScope::Global),
+                CLIENT,
+                now
+            ),
+            1
+        );
         assert_eq!(passes(&limits, &shared, CLIENT, now), 4);
     }
 
     #[test]
     fn an_edited_limit_keeps_its_count() {
-        let (limits, now) = (Limits::default(), Instant::now());
-        assert_eq!(passes(&limits, &limited(check("a", "r"), "a", 3, LimitScope::Global), CLIENT, now), 3);
-        assert_eq!(passes(&limits, &limited(check("a", "r"), "a", 5, LimitScope::Global), CLIENT, now), 2);
+        let limits = Limits::default();
+        let now = Instant::now();
+        assert_eq!(
+            passes(
+                &limits,
+                &limited(check("a", "r"), "a", 3, LimitScope::Global),
+                CLIENT,
+                now
+            ),
+            3
+        );
+        assert_eq!(
+            passes(
+                &limits,
+                &limited(check("a", "r"), "a", 5, LimitScope::Global),
+                CLIENT,
+                now
+            ),
+            2
+        );
     }
 
     #[test]
     fn a_flood_of_new_keys_is_bounded_forgives_nobody_and_is_freed() {
-        let (limits, now) = (Limits::default(), Instant::now());
+        let limits = Limits::default();
+        let now = Instant::now();
         let check = limited(check("a", "r"), "a", 1, LimitScope::Ip);
-        let flood = || (0..MAX_KEYS as u32 + 30_000).map(|n| IpAddr::V4(Ipv4Addr::from(10 << 24 | n)));
+        let flood =
+            || (0..MAX_KEYS as u32 + 30_000).map(|n| IpAddr::V4(Ipv4Addr::from(10 << 24 | n)));
         let admitted = || {
-            flood().chain([CLIENT]).filter(|client| limits.take(&check.limits, &check, *client, now).is_ok()).count()
+            flood()
+                .chain([CLIENT])
+                .filter(|client| limits.take(&check.limits, &check, *client, now).is_ok())
+                .count()
         };
         assert_eq!(passes(&limits, &check, CLIENT, now), 1);
         assert!(admitted() > MAX_KEYS);
         assert_eq!(admitted(), 0);
-        let buckets = || lock(&limits.0).values().map(|space| space.buckets.len()).sum::<usize>();
+        let buckets = || {
+            lock(&limits.0)
+                .values()
+                .map(|space| space.buckets.len())
+                .sum::<usize>()
+        };
         assert!(buckets() <= MAX_KEYS + SHARED_BUCKETS as usize);
         limits.sweep(now + Duration::from_secs(61));
         assert_eq!(buckets(), 0);

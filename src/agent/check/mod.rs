@@ -67,18 +67,26 @@ impl Checker {
     }
 
     pub async fn run(&self, table: &Table, check: &Check, call: &mut Call) -> Result<(), Denial> {
-        self.take(&check.limits, check, call.client).await.map_err(|wait| {
-            let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
-            Denial::from(Refusal::RateLimited).with(header::RETRY_AFTER, &seconds.max(1).to_string())
-        })?;
+        self.take(&check.limits, check, call.client)
+            .await
+            .map_err(|wait| {
+                let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
+                Denial::from(Refusal::RateLimited)
+                    .with(header::RETRY_AFTER, &seconds.max(1).to_string())
+            })?;
         let secrets = self.secrets.borrow().clone();
         self.plugins.run(check, table, &secrets, call).await
     }
 
     /// Counts one more try against the limits of the Upstream that gets it.
     pub async fn allows_retry(&self, check: &Check, client: IpAddr) -> bool {
-        let limits = check.limits.iter().filter(|limit| limit.declared_by.kind == Kind::Upstream);
-        self.take(&Vec::from_iter(limits.cloned()), check, client).await.is_ok()
+        let limits = check
+            .limits
+            .iter()
+            .filter(|limit| limit.declared_by.kind == Kind::Upstream);
+        self.take(&Vec::from_iter(limits.cloned()), check, client)
+            .await
+            .is_ok()
     }
 
     pub async fn on_response(
@@ -95,7 +103,9 @@ impl Checker {
             return Ok(());
         }
         let alone = || self.limits.take(limits, check, client, Instant::now());
-        let Some(shared) = &self.shared_limits else { return alone() };
+        let Some(shared) = &self.shared_limits else {
+            return alone();
+        };
         match shared.take(limits, check, client).await {
             // Counted here too, so that losing the server does not forgive what this pod has let by.
             Some(Ok(())) => alone().or(Ok(())),
@@ -108,7 +118,9 @@ impl Checker {
 async fn tidy(checker: Weak<Checker>, tables: Tables) {
     loop {
         tokio::time::sleep(TIDY_INTERVAL).await;
-        let Some(checker) = checker.upgrade() else { return };
+        let Some(checker) = checker.upgrade() else {
+            return;
+        };
         checker.limits.sweep(Instant::now());
         let tables = tables.borrow().clone();
         checker.plugins.tidy(&tables);

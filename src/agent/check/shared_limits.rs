@@ -42,10 +42,17 @@ static TAKE: LazyLock<Script> = LazyLock::new(|| {
 
 /// The error does not repeat the URL, which may hold a password.
 pub fn limit_server(url: &str) -> anyhow::Result<Client> {
-    let url = url.trim().strip_prefix("valkey").map_or_else(|| url.trim().to_owned(), |rest| format!("redis{rest}"));
-    let client = Some(url).filter(|url| url.starts_with("redis")).and_then(|url| Client::open(url).ok());
+    let url = url
+        .trim()
+        .strip_prefix("valkey")
+        .map_or_else(|| url.trim().to_owned(), |rest| format!("redis{rest}"));
+    let client = Some(url)
+        .filter(|url| url.starts_with("redis"))
+        .and_then(|url| Client::open(url).ok());
     client.ok_or_else(|| {
-        anyhow::anyhow!("--rate-limit-url does not parse; write redis://[USER:PASSWORD@]HOST[:PORT][/DB]")
+        anyhow::anyhow!(
+            "--rate-limit-url does not parse; write redis://[USER:PASSWORD@]HOST[:PORT][/DB]"
+        )
     })
 }
 
@@ -66,19 +73,36 @@ impl SharedLimits {
             "1 while limits are counted with the other pods",
             is_up.clone(),
         );
-        let (server, is_up) = (server?, is_up.get_or_create_owned(&[]));
-        let limits = Arc::new(Self { connection: Mutex::default(), is_up, counted_alone: Counter::default() });
+        let server = server?;
+        let is_up = is_up.get_or_create_owned(&[]);
+        let limits = Arc::new(Self {
+            connection: Mutex::default(),
+            is_up,
+            counted_alone: Counter::default(),
+        });
         let help = "Requests that this pod counted alone, as the limit server did not answer";
-        registry.register("pointsman_agent_limit_fallbacks", help, limits.counted_alone.clone());
+        registry.register(
+            "pointsman_agent_limit_fallbacks",
+            help,
+            limits.counted_alone.clone(),
+        );
         tokio::spawn(keep_connected(Arc::downgrade(&limits), server));
         Some(limits)
     }
 
     /// As `Limits::take`. `None` if the server does not say.
-    pub async fn take(&self, limits: &[Limit], check: &Check, client: IpAddr) -> Option<Result<(), Duration>> {
+    pub async fn take(
+        &self,
+        limits: &[Limit],
+        check: &Check,
+        client: IpAddr,
+    ) -> Option<Result<(), Duration>> {
         let mut call = TAKE.prepare_invoke();
         for Limit { declared_by, limit } in limits {
-            let key = format!("pointsman:limit:{declared_by}:{}", fingerprint(&Key::of(limit.scope, check, client)));
+            let key = format!(
+                "pointsman:limit:{declared_by}:{}",
+                fingerprint(&Key::of(limit.scope, check, client))
+            );
             call.key(key).arg(per_second(*limit)).arg(limit.burst);
         }
         let connection = lock(&self.connection).clone();
@@ -96,20 +120,31 @@ impl SharedLimits {
     fn give_up(&self, why: &str) {
         if lock(&self.connection).take().is_some() {
             self.is_up.set(0);
-            tracing::warn!(error = why, "the limit server does not answer, so this pod counts rate limits alone");
+            tracing::warn!(
+                error = why,
+                "the limit server does not answer, so this pod counts rate limits alone"
+            );
         }
     }
 }
 
 async fn in_time<T>(call: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
-    timeout(ANSWER_TIMEOUT, call).await.map_err(|_| "it is too slow".to_owned())?.map_err(|error| error.to_string())
+    timeout(ANSWER_TIMEOUT, call)
+        .await
+        .map_err(|_| "it is too slow".to_owned())?
+        .map_err(|error| error.to_string())
 }
 
 /// A write, as a replica or a full server would answer a ping.
 async fn probe(connection: &mut MultiplexedConnection) -> Result<(), String> {
-    in_time(TAKE.key("pointsman:limit:probe").arg(1_000_000).arg(1_000_000).invoke_async::<u64>(connection))
-        .await
-        .map(drop)
+    in_time(
+        TAKE.key("pointsman:limit:probe")
+            .arg(1_000_000)
+            .arg(1_000_000)
+            .invoke_async::<u64>(connection),
+    )
+    .await
+    .map(drop)
 }
 
 async fn keep_connected(limits: Weak<SharedLimits>, server: Client) {
@@ -117,11 +152,15 @@ async fn keep_connected(limits: Weak<SharedLimits>, server: Client) {
     while let Some(limits) = limits.upgrade() {
         let open = lock(&limits.connection).clone();
         if let Some(mut connection) = open {
-            probe(&mut connection).await.unwrap_or_else(|why| limits.give_up(&why));
+            probe(&mut connection)
+                .await
+                .unwrap_or_else(|why| limits.give_up(&why));
         } else {
             let connecting = async {
-                let mut connection =
-                    server.get_multiplexed_async_connection().await.map_err(|error| error.to_string())?;
+                let mut connection = server
+                    .get_multiplexed_async_connection()
+                    .await
+                    .map_err(|error| error.to_string())?;
                 probe(&mut connection).await.map(|()| connection)
             };
             match connecting.await {
@@ -133,7 +172,10 @@ async fn keep_connected(limits: Weak<SharedLimits>, server: Client) {
                 }
                 Err(_) if std::mem::replace(&mut has_complained, true) => {}
                 Err(error) => {
-                    tracing::warn!(error, "cannot use the limit server, so this pod counts rate limits alone")
+                    tracing::warn!(
+                        error,
+                        "cannot use the limit server, so this pod counts rate limits alone"
+                    )
                 }
             }
         }

@@ -26,10 +26,12 @@ impl ResolvedEndpointFiles {
     /// The files of all other backends are of no more use.
     pub fn write_all(&mut self, pod: &Sidecar, assignments: &Assignments) -> io::Result<()> {
         self.write(pod, assignments)?;
-        let gone = self.written.extract_if(|backend, _| !assignments.contains_key(backend));
-        self.unused
-            .get_or_insert_default()
-            .extend(gone.map(|(backend, _)| (resolved_endpoints_path(pod, &backend), Instant::now())));
+        let gone = self
+            .written
+            .extract_if(|backend, _| !assignments.contains_key(backend));
+        self.unused.get_or_insert_default().extend(
+            gone.map(|(backend, _)| (resolved_endpoints_path(pod, &backend), Instant::now())),
+        );
         Ok(())
     }
 
@@ -39,7 +41,8 @@ impl ResolvedEndpointFiles {
             Some(unused) => unused,
             unread => {
                 fs::create_dir_all(pod.resolved_endpoints_dir())?;
-                let found = fs::read_dir(pod.resolved_endpoints_dir())?.map(|entry| Ok((entry?.path(), now)));
+                let found = fs::read_dir(pod.resolved_endpoints_dir())?
+                    .map(|entry| Ok((entry?.path(), now)));
                 unread.insert(found.collect::<io::Result<_>>()?)
             }
         };
@@ -47,8 +50,12 @@ impl ResolvedEndpointFiles {
             if self.written.get(backend) != Some(resolved_endpoints) {
                 let path = resolved_endpoints_path(pod, backend);
                 unused.remove(&path);
-                write_private(&path, resolved_endpoints_file(backend, resolved_endpoints).as_bytes())?;
-                self.written.insert(backend.clone(), resolved_endpoints.clone());
+                write_private(
+                    &path,
+                    resolved_endpoints_file(backend, resolved_endpoints).as_bytes(),
+                )?;
+                self.written
+                    .insert(backend.clone(), resolved_endpoints.clone());
             }
         }
         Ok(())
@@ -56,7 +63,10 @@ impl ResolvedEndpointFiles {
 
     /// Only while the proxy is known to serve what was last written for.
     pub fn collect(&mut self) {
-        for (path, _) in self.unused.iter_mut().flat_map(|unused| unused.extract_if(|_, since| since.elapsed() > GRACE))
+        for (path, _) in self
+            .unused
+            .iter_mut()
+            .flat_map(|unused| unused.extract_if(|_, since| since.elapsed() > GRACE))
         {
             let _ = fs::remove_file(path);
         }

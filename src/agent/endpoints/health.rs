@@ -39,29 +39,46 @@ pub struct Renewal<'a> {
 
 impl Health {
     pub fn new(changed: Arc<Notify>, peers: Peers) -> Self {
-        Self { running: Mutex::default(), changed, peers }
+        Self {
+            running: Mutex::default(),
+            changed,
+            peers,
+        }
     }
 
     pub fn renew(&self) -> Renewal<'_> {
         let mut running = lock(&self.running);
-        Renewal { earlier: std::mem::take(&mut *running), running, health: self }
+        Renewal {
+            earlier: std::mem::take(&mut *running),
+            running,
+            health: self,
+        }
     }
 
     /// Whether a result has changed since the last renewal.
     pub fn has_news(&self) -> bool {
-        lock(&self.running).values().any(|running| running.heeded != *running.is_healthy.borrow())
+        lock(&self.running)
+            .values()
+            .any(|running| running.heeded != *running.is_healthy.borrow())
     }
 
     pub fn failing(&self) -> Vec<FailingCheck> {
         let running = lock(&self.running);
-        let failing = running.iter().filter(|(_, running)| *running.is_healthy.borrow() == Some(false));
-        let check =
-            |probe: &Probe| FailingCheck { endpoint: probe.endpoint.host.clone(), address: probe.address.clone() };
+        let failing = running
+            .iter()
+            .filter(|(_, running)| *running.is_healthy.borrow() == Some(false));
+        let check = |probe: &Probe| FailingCheck {
+            endpoint: probe.endpoint.host.clone(),
+            address: probe.address.clone(),
+        };
         failing.map(|(probe, _)| check(probe)).collect()
     }
 
     pub async fn all_probed(&self) {
-        let results: Vec<_> = lock(&self.running).values().map(|running| running.is_healthy.clone()).collect();
+        let results: Vec<_> = lock(&self.running)
+            .values()
+            .map(|running| running.is_healthy.clone())
+            .collect();
         for mut result in results {
             let _ = result.wait_for(Option::is_some).await;
         }
@@ -71,16 +88,39 @@ impl Health {
 impl Renewal<'_> {
     /// Of each endpoint's `addresses`, those that may get requests. One that is not probed yet may only while none of
     /// the backend's is known to be healthy.
-    pub fn healthy(&mut self, backend: &Backend, addresses: Vec<Vec<Name>>, rules: DestinationRules) -> Vec<Vec<Name>> {
-        let Some(check) = &backend.health_check else { return addresses };
-        let judged = backend.endpoints.iter().zip(addresses).map(|(endpoint, addresses)| {
-            let judge = |address: Name| (self.result(Probe::new(backend, endpoint, &address, check, rules)), address);
-            addresses.into_iter().map(judge).collect::<Vec<_>>()
-        });
+    pub fn healthy(
+        &mut self,
+        backend: &Backend,
+        addresses: Vec<Vec<Name>>,
+        rules: DestinationRules,
+    ) -> Vec<Vec<Name>> {
+        let Some(check) = &backend.health_check else {
+            return addresses;
+        };
+        let judged = backend
+            .endpoints
+            .iter()
+            .zip(addresses)
+            .map(|(endpoint, addresses)| {
+                let judge = |address: Name| {
+                    (
+                        self.result(Probe::new(backend, endpoint, &address, check, rules)),
+                        address,
+                    )
+                };
+                addresses.into_iter().map(judge).collect::<Vec<_>>()
+            });
         let judged: Vec<_> = judged.collect();
-        let wanted = judged.iter().flatten().any(|(result, _)| *result == Some(true)).then_some(true);
+        let wanted = judged
+            .iter()
+            .flatten()
+            .any(|(result, _)| *result == Some(true))
+            .then_some(true);
         let keep = |(result, address)| (result == wanted).then_some(address);
-        judged.into_iter().map(|addresses| addresses.into_iter().filter_map(keep).collect()).collect()
+        judged
+            .into_iter()
+            .map(|addresses| addresses.into_iter().filter_map(keep).collect())
+            .collect()
     }
 
     fn result(&mut self, probe: Probe) -> Option<bool> {
@@ -93,7 +133,11 @@ impl Renewal<'_> {
                     self.health.changed.clone(),
                     self.health.peers.clone(),
                 ));
-                Running { is_healthy, heeded: None, _task: AbortOnDropHandle::new(task) }
+                Running {
+                    is_healthy,
+                    heeded: None,
+                    _task: AbortOnDropHandle::new(task),
+                }
             });
             running.heeded = *running.is_healthy.borrow();
             running
@@ -102,7 +146,12 @@ impl Renewal<'_> {
     }
 }
 
-async fn keep_probing(probe: Probe, results: watch::Sender<Option<bool>>, changed: Arc<Notify>, peers: Peers) {
+async fn keep_probing(
+    probe: Probe,
+    results: watch::Sender<Option<bool>>,
+    changed: Arc<Notify>,
+    peers: Peers,
+) {
     let mut ticks = tokio::time::interval(Duration::from_millis(probe.check.interval_ms.max(1)));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
@@ -110,10 +159,13 @@ async fn keep_probing(probe: Probe, results: watch::Sender<Option<bool>>, change
         let result = probe.send(&peers).await;
         let earlier = results.send_replace(Some(result.is_ok()));
         if earlier != Some(result.is_ok()) {
-            let (endpoint, address) = (&*probe.endpoint.host, &*probe.address);
+            let endpoint = &*probe.endpoint.host;
+            let address = &*probe.address;
             match result {
                 Err(why) => tracing::warn!(endpoint, address, "a health check fails: {why:#}"),
-                Ok(()) if earlier.is_some() => tracing::info!(endpoint, address, "a health check passes again"),
+                Ok(()) if earlier.is_some() => {
+                    tracing::info!(endpoint, address, "a health check passes again")
+                }
                 Ok(()) => {}
             }
             changed.notify_one();

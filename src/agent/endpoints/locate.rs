@@ -25,9 +25,20 @@ pub struct Watched {
 }
 
 impl<'a> Located<'a> {
-    pub fn new(directory: &'a Directory, backend: &'a Backend, gateway: &'a GlobalSettings) -> Self {
-        let find = |endpoint: &Endpoint| directory.find(&endpoint.host, &Origin::of(endpoint, gateway.destinations));
-        Self { directory, backend, gateway, found: backend.endpoints.iter().map(find).collect() }
+    pub fn new(
+        directory: &'a Directory,
+        backend: &'a Backend,
+        gateway: &'a GlobalSettings,
+    ) -> Self {
+        let find = |endpoint: &Endpoint| {
+            directory.find(&endpoint.host, &Origin::of(endpoint, gateway.destinations))
+        };
+        Self {
+            directory,
+            backend,
+            gateway,
+            found: backend.endpoints.iter().map(find).collect(),
+        }
     }
 
     pub fn services(&self) -> impl Iterator<Item = &ServiceKey> {
@@ -38,7 +49,9 @@ impl<'a> Located<'a> {
     /// dial as it is written.
     pub fn addresses(&self) -> Option<Vec<Vec<Name>>> {
         let endpoints = self.backend.endpoints.iter().zip(&self.found);
-        let addresses: Vec<_> = endpoints.map(|(endpoint, found)| self.addresses_of(endpoint, found)).collect();
+        let addresses: Vec<_> = endpoints
+            .map(|(endpoint, found)| self.addresses_of(endpoint, found))
+            .collect();
         let is_fixed = self.backend.health_check.is_none()
             && matches!(addresses.as_slice(), [only] if only.len() == 1)
             && self.services().next().is_none()
@@ -55,7 +68,12 @@ impl<'a> Located<'a> {
             Place::Address(_) | Place::Denied(_) => Vec::new(),
             Place::Name(_) => vec![endpoint.address().into()],
             Place::Service(key) => {
-                match self.directory.locate(key, endpoint.port, self.backend.connection.balance, self.gateway) {
+                match self.directory.locate(
+                    key,
+                    endpoint.port,
+                    self.backend.connection.balance,
+                    self.gateway,
+                ) {
                     Location::Pods(pods) => pods.into_iter().map(written).collect(),
                     Location::ClusterIp(address) => vec![written(address)],
                     Location::ByName => vec![endpoint.address().into()],
@@ -70,12 +88,17 @@ impl Watched {
         self.services.extend(located.services().cloned());
         for Found { place, origin, .. } in &located.found {
             if let Place::Address(address) = place {
-                self.verdicts.insert((*address, origin.clone()), located.directory.check(*address, origin).is_ok());
+                self.verdicts.insert(
+                    (*address, origin.clone()),
+                    located.directory.check(*address, origin).is_ok(),
+                );
             }
         }
     }
 
     pub fn verdicts_hold(&self, directory: &Directory) -> bool {
-        self.verdicts.iter().all(|((address, origin), verdict)| directory.check(*address, origin).is_ok() == *verdict)
+        self.verdicts.iter().all(|((address, origin), verdict)| {
+            directory.check(*address, origin).is_ok() == *verdict
+        })
     }
 }

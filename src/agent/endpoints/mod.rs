@@ -59,7 +59,15 @@ impl Endpoints {
         let changed = Arc::new(Notify::new());
         let health = Health::new(changed.clone(), peers);
         let (watched, latest, news) = Default::default();
-        Self { directory, health, watched, latest, news, changed, started: watch::Sender::new(false) }
+        Self {
+            directory,
+            health,
+            watched,
+            latest,
+            news,
+            changed,
+            started: watch::Sender::new(false),
+        }
     }
 
     /// As last assigned.
@@ -77,13 +85,20 @@ impl Endpoints {
         let mut ports = BTreeSet::new();
         for backend in table.backends() {
             for endpoint in &backend.endpoints {
-                let service = service_for(&endpoint.host, endpoint.namespace.as_deref().unwrap_or_default());
+                let service = service_for(
+                    &endpoint.host,
+                    endpoint.namespace.as_deref().unwrap_or_default(),
+                );
                 ports.extend(service.map(|service| (service, endpoint.port)));
             }
         }
         let directory = self.directory.read();
         let count = |(key, port): (ServiceKey, u16)| {
-            let ready = directory.pods_of(&key, port)?.iter().filter(|(_, state)| *state == PodState::Ready).count();
+            let ready = directory
+                .pods_of(&key, port)?
+                .iter()
+                .filter(|(_, state)| *state == PodState::Ready)
+                .count();
             Some(((key, port), ready))
         };
         ports.into_iter().filter_map(count).collect()
@@ -147,23 +162,39 @@ impl Endpoints {
 
     /// For every backend of `tables`, the newest first. From now on only their pods are watched and probed.
     pub fn assign(&self, tables: &[&Table]) -> Assignments {
-        let (directory, mut probes, earlier) = (self.directory.read(), self.health.renew(), lock(&self.latest).clone());
+        let directory = self.directory.read();
+        let mut probes = self.health.renew();
+        let earlier = lock(&self.latest).clone();
         let gateway = tables.first().map(|table| table.gateway.clone());
         let gateway = gateway.filter(|first| tables.iter().all(|table| table.gateway == *first));
-        let news = std::mem::replace(&mut *lock(&self.news), News { gateway, ..News::default() });
+        let news = std::mem::replace(
+            &mut *lock(&self.news),
+            News {
+                gateway,
+                ..News::default()
+            },
+        );
         let mut assignments = Assignments::with_capacity(earlier.len());
         let mut watched = Watched::default();
         for (place, table) in tables.iter().enumerate() {
             let is_current = news.gateway.as_ref() == Some(&table.gateway);
             for backend in table.backends_beyond(tables[..place].first().copied()) {
-                let Entry::Vacant(place) = assignments.entry(backend) else { continue };
+                let Entry::Vacant(place) = assignments.entry(backend) else {
+                    continue;
+                };
                 let backend = place.key();
                 let located = Located::new(&directory, backend, &table.gateway);
-                let holds = is_current && backend.health_check.is_none() && !news.concerns(&located);
-                let resolved_endpoints = earlier.get(backend).filter(|_| holds).cloned().or_else(|| {
-                    let found = located.addresses()?;
-                    Some(backend.resolved_endpoints(probes.healthy(backend, found, table.gateway.destinations)))
-                });
+                let holds =
+                    is_current && backend.health_check.is_none() && !news.concerns(&located);
+                let resolved_endpoints =
+                    earlier.get(backend).filter(|_| holds).cloned().or_else(|| {
+                        let found = located.addresses()?;
+                        Some(backend.resolved_endpoints(probes.healthy(
+                            backend,
+                            found,
+                            table.gateway.destinations,
+                        )))
+                    });
                 watched.add(&located);
                 if let Some(resolved_endpoints) = resolved_endpoints {
                     place.insert(resolved_endpoints);
@@ -179,13 +210,20 @@ impl Endpoints {
 
     /// The assignments that differ from the last ones, if only pods with no health check have changed since.
     pub fn reassign(&self) -> Option<Assignments> {
-        let (directory, mut news) = (self.directory.read(), lock(&self.news));
-        let gateway = news.gateway.as_ref().filter(|_| !news.is_touched && !self.health.has_news())?;
-        let (earlier, mut changed) = (lock(&self.latest).clone(), Assignments::new());
+        let directory = self.directory.read();
+        let mut news = lock(&self.news);
+        let gateway = news
+            .gateway
+            .as_ref()
+            .filter(|_| !news.is_touched && !self.health.has_news())?;
+        let earlier = lock(&self.latest).clone();
+        let mut changed = Assignments::new();
         for (backend, resolved_endpoints) in earlier {
             let located = Located::new(&directory, &backend, gateway);
             if news.concerns(&located) {
-                let found = located.addresses().filter(|_| backend.health_check.is_none())?;
+                let found = located
+                    .addresses()
+                    .filter(|_| backend.health_check.is_none())?;
                 let now = backend.resolved_endpoints(found);
                 changed.extend((now != resolved_endpoints).then_some((backend, now)));
             }

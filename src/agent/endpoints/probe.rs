@@ -39,7 +39,10 @@ impl Probe {
     ) -> Self {
         Self {
             // So that a change of weights loses no result.
-            endpoint: Endpoint { weight: 1, ..endpoint.clone() },
+            endpoint: Endpoint {
+                weight: 1,
+                ..endpoint.clone()
+            },
             address: address.clone(),
             check: check.clone(),
             backend: Backend {
@@ -54,36 +57,74 @@ impl Probe {
 
     /// On a new connection, so that it also shows that the address takes one.
     pub async fn send(&self, peers: &Peers) -> anyhow::Result<()> {
-        let Self { backend, endpoint, address, rules, .. } = self;
+        let Self {
+            backend,
+            endpoint,
+            address,
+            rules,
+            ..
+        } = self;
         let asking = async {
-            let peer = peers.find(backend, endpoint, address, backend.speaks_http2(endpoint), *rules).await?;
+            let peer = peers
+                .find(
+                    backend,
+                    endpoint,
+                    address,
+                    backend.speaks_http2(endpoint),
+                    *rules,
+                )
+                .await?;
             self.ask(&peer).await
         };
         let timeout = Duration::from_millis(self.check.timeout_ms());
-        tokio::time::timeout(timeout, asking).await.unwrap_or_else(|_| bail!("no answer within {timeout:?}"))
+        tokio::time::timeout(timeout, asking)
+            .await
+            .unwrap_or_else(|_| bail!("no answer within {timeout:?}"))
     }
 
     async fn ask(&self, peer: &Peer) -> anyhow::Result<()> {
-        let Some(path) = &self.check.path else { return self.ask_grpc(peer).await };
+        let Some(path) = &self.check.path else {
+            return self.ask_grpc(peer).await;
+        };
         match self.exchange(peer, Method::GET, path, b"").await {
-            Ok(response) if response.status().is_success() && !is_grpc(response.headers()) => Ok(()),
+            Ok(response) if response.status().is_success() && !is_grpc(response.headers()) => {
+                Ok(())
+            }
             // A gRPC server has no path to GET.
-            Ok(response) if self.backend.grpc && refuses_get(&response) => self.ask_grpc(peer).await,
+            Ok(response) if self.backend.grpc && refuses_get(&response) => {
+                self.ask_grpc(peer).await
+            }
             Ok(response) => bail!("it answers {}", response.status()),
             Err(error) => Err(error),
         }
     }
 
     async fn ask_grpc(&self, peer: &Peer) -> anyhow::Result<()> {
-        let (head, body) = self.exchange(peer, Method::POST, GRPC_HEALTH, GRPC_QUESTION).await?.into_parts();
+        let (head, body) = self
+            .exchange(peer, Method::POST, GRPC_HEALTH, GRPC_QUESTION)
+            .await?
+            .into_parts();
         ensure!(head.status == StatusCode::OK, "it answers {}", head.status);
-        let body = Limited::new(body, 1024).collect().await.map_err(anyhow::Error::from_boxed)?;
-        let status = body.trailers().unwrap_or(&head.headers).get("grpc-status").cloned();
+        let body = Limited::new(body, 1024)
+            .collect()
+            .await
+            .map_err(anyhow::Error::from_boxed)?;
+        let status = body
+            .trailers()
+            .unwrap_or(&head.headers)
+            .get("grpc-status")
+            .cloned();
         match status.as_ref().and_then(|status| status.to_str().ok()) {
-            Some("0") => ensure!(body.to_bytes() == GRPC_SERVING, "it says that it is not serving"),
+            Some("0") => ensure!(
+                body.to_bytes() == GRPC_SERVING,
+                "it says that it is not serving"
+            ),
             // As gRPC's own clients do, take a server with no health service to be well.
             Some(GRPC_UNIMPLEMENTED) => {}
-            other => bail!("it answers with the gRPC status {}", other.unwrap_or("missing")),
+            other => bail!(
+                "it answers with the gRPC status {}",
+                other.unwrap_or("missing")
+            ),
         }
         Ok(())
     }
@@ -101,18 +142,31 @@ impl Probe {
             .as_ref()
             .or(self.backend.host.as_ref())
             .map_or_else(|| self.endpoint.authority(), ToString::to_string);
-        let mut request = Request::builder().method(method).uri(path).header(header::HOST, host);
-        request = request.header(header::USER_AGENT, concat!("pointsman/", env!("CARGO_PKG_VERSION")));
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header(header::HOST, host);
+        request = request.header(
+            header::USER_AGENT,
+            concat!("pointsman/", env!("CARGO_PKG_VERSION")),
+        );
         if !body.is_empty() {
-            request = request.header(header::CONTENT_TYPE, GRPC).header(header::TE, "trailers");
+            request = request
+                .header(header::CONTENT_TYPE, GRPC)
+                .header(header::TE, "trailers");
         }
         let mut connection = dial::connect(peer).await?;
-        Ok(connection.send(request.body(Full::new(Bytes::from_static(body)))?).await.map_err(|it| it.into_error())?)
+        Ok(connection
+            .send(request.body(Full::new(Bytes::from_static(body)))?)
+            .await
+            .map_err(|it| it.into_error())?)
     }
 }
 
 fn is_grpc(headers: &HeaderMap) -> bool {
-    headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(GRPC.as_bytes()))
+    headers
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(GRPC.as_bytes()))
 }
 
 fn refuses_get(response: &Response<Incoming>) -> bool {

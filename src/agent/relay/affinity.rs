@@ -9,26 +9,54 @@ fn token(affinity: &Affinity, resolved_endpoint: &ResolvedEndpoint) -> String {
 }
 
 /// The place of the resolved endpoint that one of the client's cookies names.
-pub fn remembered(forward: &Forward, resolved_endpoints: &[ResolvedEndpoint], sent: &HeaderMap) -> Option<usize> {
+pub fn remembered(
+    forward: &Forward,
+    resolved_endpoints: &[ResolvedEndpoint],
+    sent: &HeaderMap,
+) -> Option<usize> {
     let affinity = forward.handling()?.affinity.as_ref()?;
-    let cookies = sent.get_all(header::COOKIE).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    let values =
-        cookies.filter_map(|cookie| cookie.trim_ascii().strip_prefix(affinity.cookie.as_bytes())?.strip_prefix(b"="));
+    let cookies = sent
+        .get_all(header::COOKIE)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    let values = cookies.filter_map(|cookie| {
+        cookie
+            .trim_ascii()
+            .strip_prefix(affinity.cookie.as_bytes())?
+            .strip_prefix(b"=")
+    });
     let values: Vec<_> = values.take(8).collect();
     resolved_endpoints
         .iter()
         .take_while(|_| !values.is_empty())
-        .position(|resolved_endpoint| values.contains(&token(affinity, resolved_endpoint).as_bytes()))
+        .position(|resolved_endpoint| {
+            values.contains(&token(affinity, resolved_endpoint).as_bytes())
+        })
 }
 
 /// It is for the route's prefix, so that routes on one host may give theirs the same name.
-pub fn cookie(forward: &Forward, resolved_endpoint: &ResolvedEndpoint, secure: bool) -> Option<HeaderValue> {
+pub fn cookie(
+    forward: &Forward,
+    resolved_endpoint: &ResolvedEndpoint,
+    secure: bool,
+) -> Option<HeaderValue> {
     let extras = forward.extras()?;
     let affinity = extras.handling.affinity.as_ref()?;
-    let path = if extras.prefix.is_root() { "/".into() } else { extras.prefix.encoded() };
-    let max_age = affinity.max_age_ms.map(|total| format!("; Max-Age={}", total / 1000)).unwrap_or_default();
+    let path = if extras.prefix.is_root() {
+        "/".into()
+    } else {
+        extras.prefix.encoded()
+    };
+    let max_age = affinity
+        .max_age_ms
+        .map(|total| format!("; Max-Age={}", total / 1000))
+        .unwrap_or_default();
     let secure = if secure { "; Secure" } else { "" };
-    format!("{}={}; Path={path}; HttpOnly{secure}{max_age}", affinity.cookie, token(affinity, resolved_endpoint))
-        .try_into()
-        .ok()
+    format!(
+        "{}={}; Path={path}; HttpOnly{secure}{max_age}",
+        affinity.cookie,
+        token(affinity, resolved_endpoint)
+    )
+    .try_into()
+    .ok()
 }

@@ -42,11 +42,20 @@ impl RequestBody {
     }
 
     pub fn copy(body: axum::body::Body) -> Self {
-        Self::of(Some(body).filter(|body| !body.is_end_stream()).map(Source::Copy))
+        Self::of(
+            Some(body)
+                .filter(|body| !body.is_end_stream())
+                .map(Source::Copy),
+        )
     }
 
     fn of(rest: Option<Source>) -> Self {
-        let body = Self { rest, ended: CancellationToken::new(), limit: None, taps: Vec::new() };
+        let body = Self {
+            rest,
+            ended: CancellationToken::new(),
+            limit: None,
+            taps: Vec::new(),
+        };
         if body.rest.is_none() {
             body.ended.cancel();
         }
@@ -59,7 +68,11 @@ impl RequestBody {
     }
 
     pub fn tap(&mut self, tap: Box<dyn Tap>) {
-        if self.rest.is_some() { self.taps.push(tap) } else { tap.end() }
+        if self.rest.is_some() {
+            self.taps.push(tap)
+        } else {
+            tap.end()
+        }
     }
 }
 
@@ -67,17 +80,24 @@ impl Body for RequestBody {
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let (frame, is_last) = match &mut self.rest {
             None => return Poll::Ready(None),
-            Some(Source::Proxy(rest)) => {
-                (ready!(Pin::new(&mut *rest).poll_frame(context).map_err(Into::into)), rest.is_end_stream())
-            }
-            Some(Source::Copy(rest)) => {
-                (ready!(Pin::new(&mut *rest).poll_frame(context).map_err(Into::into)), rest.is_end_stream())
-            }
+            Some(Source::Proxy(rest)) => (
+                ready!(Pin::new(&mut *rest).poll_frame(context).map_err(Into::into)),
+                rest.is_end_stream(),
+            ),
+            Some(Source::Copy(rest)) => (
+                ready!(Pin::new(&mut *rest).poll_frame(context).map_err(Into::into)),
+                rest.is_end_stream(),
+            ),
         };
-        let data = frame.as_ref().and_then(|frame: &Result<Frame<Bytes>, BoxError>| frame.as_ref().ok()?.data_ref());
+        let data = frame
+            .as_ref()
+            .and_then(|frame: &Result<Frame<Bytes>, BoxError>| frame.as_ref().ok()?.data_ref());
         if let (Some(data), Some((left, exceeded))) = (data, &mut self.limit) {
             let Some(rest) = left.checked_sub(data.len() as u64) else {
                 exceeded.get_or_init(|| ());
@@ -86,7 +106,8 @@ impl Body for RequestBody {
             };
             *left = rest;
         }
-        self.taps.retain_mut(|tap| data.map_or(!matches!(frame, Some(Err(_))), |data| tap.take(data)));
+        self.taps
+            .retain_mut(|tap| data.map_or(!matches!(frame, Some(Err(_))), |data| tap.take(data)));
         if is_last || data.is_none() {
             self.rest = None;
             self.taps.drain(..).for_each(Tap::end);
@@ -111,8 +132,12 @@ impl Body for RequestBody {
 /// A proxy whose upload is cut off may report that in place of the answer. It stops sending once it has the answer.
 impl Drop for RequestBody {
     fn drop(&mut self) {
-        let Some(Source::Proxy(mut rest)) = self.rest.take() else { return };
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let Some(Source::Proxy(mut rest)) = self.rest.take() else {
+            return;
+        };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
+            return;
+        };
         let ended = self.ended.clone();
         runtime.spawn(async move {
             while let Some(Ok(_)) = rest.frame().await {}

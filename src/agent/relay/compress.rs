@@ -14,7 +14,14 @@ use hyper::body::{Body as _, Frame};
 
 /// Under this, the answer fits in one packet anyway.
 const LEAST_BYTES: u64 = 1024;
-const TEXT_TYPES: [&str; 6] = ["text/", "json", "javascript", "xml", "yaml", "application/wasm"];
+const TEXT_TYPES: [&str; 6] = [
+    "text/",
+    "json",
+    "javascript",
+    "xml",
+    "yaml",
+    "application/wasm",
+];
 
 pub fn apply(asked: &Parts, mut answer: Response<Body>) -> Response<Body> {
     if !is_compressible(&answer) {
@@ -31,30 +38,55 @@ pub fn apply(asked: &Parts, mut answer: Response<Body>) -> Response<Body> {
     headers.remove(header::CONTENT_LENGTH);
     headers.remove(header::ACCEPT_RANGES);
     // A strong tag promises the same bytes.
-    let strong = headers.get(header::ETAG).map(HeaderValue::as_bytes).filter(|tag| !tag.starts_with(b"W/"));
-    if let Some(weak) = strong.and_then(|tag| HeaderValue::from_bytes(&[b"W/", tag].concat()).ok()) {
+    let strong = headers
+        .get(header::ETAG)
+        .map(HeaderValue::as_bytes)
+        .filter(|tag| !tag.starts_with(b"W/"));
+    if let Some(weak) = strong.and_then(|tag| HeaderValue::from_bytes(&[b"W/", tag].concat()).ok())
+    {
         headers.insert(header::ETAG, weak);
     }
     let encoder = Some(GzEncoder::new(Vec::new(), Compression::new(4)));
-    answer.map(|plain| Body::new(Compressed { plain, encoder, is_unflushed: false, trailers: None }))
+    answer.map(|plain| {
+        Body::new(Compressed {
+            plain,
+            encoder,
+            is_unflushed: false,
+            trailers: None,
+        })
+    })
 }
 
 /// Those of a list, in lower case and without spaces.
 fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
-    let lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
-    lines.flat_map(|line| line.split(',')).map(|item| item.replace([' ', '\t'], "").to_ascii_lowercase())
+    let lines = headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(|line| line.split(','))
+        .map(|item| item.replace([' ', '\t'], "").to_ascii_lowercase())
 }
 
 fn is_compressible(answer: &Response<Body>) -> bool {
     let headers = answer.headers();
-    let kind = items(headers, header::CONTENT_TYPE).next().unwrap_or_default();
+    let kind = items(headers, header::CONTENT_TYPE)
+        .next()
+        .unwrap_or_default();
     let kind = kind.split(';').next().unwrap_or_default();
-    let length = items(headers, header::CONTENT_LENGTH).next().and_then(|length| length.parse().ok());
+    let length = items(headers, header::CONTENT_LENGTH)
+        .next()
+        .and_then(|length| length.parse().ok());
     matches!(answer.status().as_u16(), 200..=203 | 207..=303 | 305..)
-        && TEXT_TYPES.iter().any(|part| kind.starts_with(part) || kind.ends_with(part))
+        && TEXT_TYPES
+            .iter()
+            .any(|part| kind.starts_with(part) || kind.ends_with(part))
         && !(kind == "text/event-stream" || kind.starts_with("application/grpc"))
-        && length.or(answer.body().size_hint().exact()).is_none_or(|length| length >= LEAST_BYTES)
-        && !(headers.contains_key(header::CONTENT_ENCODING) || headers.contains_key(header::CONTENT_RANGE))
+        && length
+            .or(answer.body().size_hint().exact())
+            .is_none_or(|length| length >= LEAST_BYTES)
+        && !(headers.contains_key(header::CONTENT_ENCODING)
+            || headers.contains_key(header::CONTENT_RANGE))
         && !items(headers, header::CACHE_CONTROL).any(|directive| directive == "no-transform")
 }
 
@@ -65,7 +97,9 @@ fn takes_gzip(asked: &HeaderMap) -> bool {
             rest => rest.strip_prefix(";q=")?.parse::<f32>().ok(),
         })
     };
-    weight("gzip").or_else(|| weight("*")).is_some_and(|weight| weight > 0.0)
+    weight("gzip")
+        .or_else(|| weight("*"))
+        .is_some_and(|weight| weight > 0.0)
 }
 
 struct Compressed {
@@ -80,12 +114,17 @@ impl hyper::body::Body for Compressed {
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
         while let Some(encoder) = &mut this.encoder {
             let is_over = match Pin::new(&mut this.plain).poll_frame(context)? {
                 // What the backend has sent must not wait for what it has not.
-                Poll::Pending if std::mem::take(&mut this.is_unflushed) => encoder.flush().map(|()| false)?,
+                Poll::Pending if std::mem::take(&mut this.is_unflushed) => {
+                    encoder.flush().map(|()| false)?
+                }
                 Poll::Pending => return Poll::Pending,
                 Poll::Ready(frame) => match frame.map(Frame::into_data).transpose() {
                     Ok(Some(data)) => {

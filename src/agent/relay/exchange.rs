@@ -38,8 +38,16 @@ impl Tap for Recorder {
 
 /// Whether the request says that its body is over the route's limit.
 pub fn is_too_large(forward: &Forward, head: &Parts) -> bool {
-    let Some(limit) = forward.handling().and_then(|handling| handling.max_request_body) else { return false };
-    head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok()) > Some(limit)
+    let Some(limit) = forward
+        .handling()
+        .and_then(|handling| handling.max_request_body)
+    else {
+        return false;
+    };
+    head.headers
+        .get(header::CONTENT_LENGTH)
+        .and_then(|length| length.to_str().ok()?.parse::<u64>().ok())
+        > Some(limit)
 }
 
 impl Relay {
@@ -52,40 +60,69 @@ impl Relay {
         mut body: RequestBody,
         dialled: &mut Option<Name>,
     ) -> Result<Response<Body>, Denial> {
-        let (forward, rules) = (&*admitted.forward, table.gateway.destinations);
+        let forward = &*admitted.forward;
+        let rules = table.gateway.destinations;
         let handling = forward.handling();
-        let exceeded = handling.and_then(|handling| handling.max_request_body).map(|limit| body.limit(limit));
-        let retry = handling.and_then(|handling| handling.retry.as_ref()).filter(|_| head.method.is_idempotent());
+        let exceeded = handling
+            .and_then(|handling| handling.max_request_body)
+            .map(|limit| body.limit(limit));
+        let retry = handling
+            .and_then(|handling| handling.retry.as_ref())
+            .filter(|_| head.method.is_idempotent());
         let retry = retry.map(|retry| {
             let whole = Arc::new(OnceLock::new());
-            body.tap(Box::new(Recorder { so_far: Vec::new(), whole: whole.clone() }));
+            body.tap(Box::new(Recorder {
+                so_far: Vec::new(),
+                whole: whole.clone(),
+            }));
             (retry, whole)
         });
 
         let mut resolved_endpoints = self.outbound.resolved_endpoints(forward);
         let remembered = affinity::remembered(forward, &resolved_endpoints, &admitted.headers);
-        let mut first =
-            remembered.or_else(|| self.outbound.choose(&resolved_endpoints)).ok_or(Refusal::NoReadyEndpoints)?;
+        let mut first = remembered
+            .or_else(|| self.outbound.choose(&resolved_endpoints))
+            .ok_or(Refusal::NoReadyEndpoints)?;
         *dialled = Some(resolved_endpoints[first].address.clone());
-        let (mut resolved_endpoint, mut answer) =
-            self.outbound.send(head, admitted, (&resolved_endpoints, first), body, rules).await;
+        let (mut resolved_endpoint, mut answer) = self
+            .outbound
+            .send(head, admitted, (&resolved_endpoints, first), body, rules)
+            .await;
         let remembered = remembered.map(|place| resolved_endpoints[place].address.clone());
         for _ in 0..retry.as_ref().map_or(0, |(retry, _)| retry.attempts) {
-            let Some(((retry, whole), check)) = retry.as_ref().zip(forward.check.as_ref()) else { break };
-            let status = answer.as_ref().map_or_else(|denial| denial.0.status(), Response::status);
-            let Some(whole) = whole.get().filter(|_| retry.on_status.contains(&status.as_u16())) else { break };
+            let Some(((retry, whole), check)) = retry.as_ref().zip(forward.check.as_ref()) else {
+                break;
+            };
+            let status = answer
+                .as_ref()
+                .map_or_else(|denial| denial.0.status(), Response::status);
+            let Some(whole) = whole
+                .get()
+                .filter(|_| retry.on_status.contains(&status.as_u16()))
+            else {
+                break;
+            };
             tokio::time::sleep(Duration::from_millis(retry.backoff_ms)).await;
             resolved_endpoints = self.outbound.resolved_endpoints(forward);
-            let Some(next) = self.outbound.choose(&resolved_endpoints) else { break };
+            let Some(next) = self.outbound.choose(&resolved_endpoints) else {
+                break;
+            };
             if !self.checker.allows_retry(check, admitted.client).await {
                 break;
             }
-            first = (next + usize::from(resolved_endpoints[next].address == resolved_endpoint.address))
+            first = (next
+                + usize::from(resolved_endpoints[next].address == resolved_endpoint.address))
                 % resolved_endpoints.len();
             drop(answer);
             (resolved_endpoint, answer) = self
                 .outbound
-                .send(head, admitted, (&resolved_endpoints, first), RequestBody::copy(whole.clone().into()), rules)
+                .send(
+                    head,
+                    admitted,
+                    (&resolved_endpoints, first),
+                    RequestBody::copy(whole.clone().into()),
+                    rules,
+                )
                 .await;
         }
         *dialled = Some(resolved_endpoint.address.clone());
@@ -96,13 +133,26 @@ impl Relay {
         let mut answer = answer?;
         if handling.is_some_and(|handling| handling.rewrite_responses == Some(true)) {
             let backend = &forward.target.backend;
-            let sent_host = backend.host_for(&backend.endpoints[resolved_endpoint.endpoint], request::host(head));
-            let origin = format!("{}://{}", if admitted.secure { "https" } else { "http" }, admitted.public_host);
+            let sent_host = backend.host_for(
+                &backend.endpoints[resolved_endpoint.endpoint],
+                request::host(head),
+            );
+            let origin = format!(
+                "{}://{}",
+                if admitted.secure { "https" } else { "http" },
+                admitted.public_host
+            );
             locations::rewrite(forward, &origin, &sent_host, answer.headers_mut());
         }
-        request::add_lines(answer.headers_mut(), handling.map_or(&[], |handling| &handling.response_lines));
+        request::add_lines(
+            answer.headers_mut(),
+            handling.map_or(&[], |handling| &handling.response_lines),
+        );
         let is_new = remembered.as_ref() != Some(&resolved_endpoint.address);
-        if let Some(cookie) = is_new.then(|| affinity::cookie(forward, &resolved_endpoint, admitted.secure)).flatten() {
+        if let Some(cookie) = is_new
+            .then(|| affinity::cookie(forward, &resolved_endpoint, admitted.secure))
+            .flatten()
+        {
             answer.headers_mut().append(header::SET_COOKIE, cookie);
         }
         Ok(answer)

@@ -37,7 +37,10 @@ pub struct Hints {
 
 impl HintQueue {
     pub fn open(&self) -> Hints {
-        Hints { queue: self.clone(), round: lock(&self.0).round }
+        Hints {
+            queue: self.clone(),
+            round: lock(&self.0).round,
+        }
     }
 
     pub fn close(&self) {
@@ -66,12 +69,19 @@ impl Hints {
     pub fn send(&self, status: StatusCode, headers: &HeaderMap) {
         let mut queue = lock(&self.queue.0);
         // hyper sends 100 by itself, when the body is first read.
-        if status == StatusCode::CONTINUE || queue.round != self.round || queue.bytes.len() > MAX_QUEUED_BYTES {
+        if status == StatusCode::CONTINUE
+            || queue.round != self.round
+            || queue.bytes.len() > MAX_QUEUED_BYTES
+        {
             return;
         }
-        queue.bytes.extend_from_slice(format!("HTTP/1.1 {status}\r\n").as_bytes());
+        queue
+            .bytes
+            .extend_from_slice(format!("HTTP/1.1 {status}\r\n").as_bytes());
         for (name, value) in headers {
-            queue.bytes.extend_from_slice(&[name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+            queue.bytes.extend_from_slice(
+                &[name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat(),
+            );
         }
         queue.bytes.extend_from_slice(b"\r\n");
         if let Some(writer) = queue.writer.take() {

@@ -31,12 +31,14 @@ pub struct Budgets(Mutex<HashMap<Name, Weak<Semaphore>>>);
 impl Budgets {
     fn of(&self, namespace: &Name) -> Arc<Semaphore> {
         let mut all = lock(&self.0);
-        all.get(namespace).and_then(Weak::upgrade).unwrap_or_else(|| {
-            all.retain(|_, budget| budget.strong_count() > 0);
-            let budget = Arc::new(Semaphore::new(BUDGET_BYTES));
-            all.insert(namespace.clone(), Arc::downgrade(&budget));
-            budget
-        })
+        all.get(namespace)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| {
+                all.retain(|_, budget| budget.strong_count() > 0);
+                let budget = Arc::new(Semaphore::new(BUDGET_BYTES));
+                all.insert(namespace.clone(), Arc::downgrade(&budget));
+                budget
+            })
     }
 }
 
@@ -54,7 +56,11 @@ impl Tap for Feed {
         let room = u32::try_from(data.len() + 128)
             .ok()
             .and_then(|bytes| self.budget.clone().try_acquire_many_owned(bytes).ok());
-        room.is_some_and(|room| self.pieces.send(Some((Bytes::copy_from_slice(data), room))).is_ok())
+        room.is_some_and(|room| {
+            self.pieces
+                .send(Some((Bytes::copy_from_slice(data), room)))
+                .is_ok()
+        })
     }
 
     fn end(self: Box<Self>) {
@@ -80,18 +86,32 @@ impl Relay {
         call: &Call,
         body: &mut RequestBody,
     ) {
-        let chosen = forward.mirrors().iter().filter(|mirror| fastrand::u32(..1_000_000) < mirror.per_million);
+        let chosen = forward
+            .mirrors()
+            .iter()
+            .filter(|mirror| fastrand::u32(..1_000_000) < mirror.per_million);
         for mirror in chosen.filter(|_| request::upgrade(&head.headers).is_none()) {
             let budget = self.mirror_budgets.of(&call.tenant);
-            let Ok(room) = budget.clone().try_acquire_many_owned(COPY_BYTES) else { continue };
-            let (mut head, mut call) = (head.clone(), call.clone());
+            let Ok(room) = budget.clone().try_acquire_many_owned(COPY_BYTES) else {
+                continue;
+            };
+            let mut head = head.clone();
+            let mut call = call.clone();
             head.extensions.clear();
             call.headers.remove(http::header::EXPECT);
-            std::mem::take(&mut call.changes).keys().for_each(|name| drop(call.headers.remove(name)));
+            std::mem::take(&mut call.changes)
+                .keys()
+                .for_each(|name| drop(call.headers.remove(name)));
             let (pieces, feed) = mpsc::unbounded_channel();
-            let copy = RequestBody::copy(if body.is_end_stream() { Body::empty() } else { fed_body(feed) });
+            let copy = RequestBody::copy(if body.is_end_stream() {
+                Body::empty()
+            } else {
+                fed_body(feed)
+            });
             body.tap(Box::new(Feed { pieces, budget }));
-            let sending = self.clone().send_copy(table.clone(), mirror.forward.clone(), head, call, copy);
+            let sending =
+                self.clone()
+                    .send_copy(table.clone(), mirror.forward.clone(), head, call, copy);
             tokio::spawn(async move {
                 let _room = room;
                 tokio::time::timeout(PATIENCE, sending).await
@@ -112,7 +132,11 @@ impl Relay {
             self.checker.run(&table, check, &mut call).await.ok()?;
         }
         let admitted = AdmittedRequest::new(forward, &target, call).ok()?;
-        let mut answer = self.send(&table, &mut head, &admitted, body, &mut None).await.ok()?.into_body();
+        let mut answer = self
+            .send(&table, &mut head, &admitted, body, &mut None)
+            .await
+            .ok()?
+            .into_body();
         // Read to its end, so that the connection can be used again.
         while answer.frame().await?.is_ok() {}
         None

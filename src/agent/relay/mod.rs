@@ -34,7 +34,8 @@ use super::traffic::{Finished, Traffic};
 use super::{dial::Peers, endpoints::Endpoints, state::Tables};
 use crate::cluster::traffic::Series;
 use crate::model::{
-    Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, PORT_HEADER, Refusal, Request, ResponsePolicy, Table,
+    Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, PORT_HEADER, Refusal, Request,
+    ResponsePolicy, Table,
 };
 use crate::plugin::{Call, Changes, Denial};
 use crate::render::{Frontend, Sidecar, wire};
@@ -78,7 +79,16 @@ impl Relay {
     ) -> Arc<Self> {
         let tasks = TaskTracker::new();
         let outbound = Outbound::start(endpoints, peers, tasks.clone());
-        Arc::new(Self { pod, frontend, tables, checker, traffic, outbound, mirror_budgets: Default::default(), tasks })
+        Arc::new(Self {
+            pod,
+            frontend,
+            tables,
+            checker,
+            traffic,
+            outbound,
+            mirror_budgets: Default::default(),
+            tasks,
+        })
     }
 
     async fn answer(self: &Arc<Self>, head: Parts, body: RequestBody) -> Response<Body> {
@@ -87,8 +97,16 @@ impl Relay {
             let answer = answers::to_anyone(&head, table.as_deref(), &self.frontend);
             return answer.unwrap_or_else(|refusal| answers::denial(refusal.into(), &head.headers));
         }
-        if head.headers.get(wire::PORT).is_some_and(|port| port == wire::TRACES) {
-            return self.traffic.receive_spans(Body::new(body)).await.into_response();
+        if head
+            .headers
+            .get(wire::PORT)
+            .is_some_and(|port| port == wire::TRACES)
+        {
+            return self
+                .traffic
+                .receive_spans(Body::new(body))
+                .await
+                .into_response();
         }
         let mut recording = Recording::begin(self.traffic.clone(), &head);
         let answer = match table {
@@ -105,11 +123,19 @@ impl Relay {
         body: RequestBody,
         record: &mut Finished,
     ) -> Response<Body> {
-        let (mut additions, mut compresses) = (Additions::default(), false);
-        let answer = match self.checker.metrics.measure(self.admit(table, &head, &mut additions, record)).await {
+        let mut additions = Additions::default();
+        let mut compresses = false;
+        let answer = match self
+            .checker
+            .metrics
+            .measure(self.admit(table, &head, &mut additions, record))
+            .await
+        {
             Ok(outcome) => {
                 if let Outcome::Send(forward, ..) = &outcome {
-                    compresses = forward.handling().is_some_and(|handling| handling.compress == Some(true));
+                    compresses = forward
+                        .handling()
+                        .is_some_and(|handling| handling.compress == Some(true));
                 }
                 self.fulfil(table, &mut head, outcome, body, record).await
             }
@@ -120,7 +146,11 @@ impl Relay {
         for cookie in additions.cookies {
             let _ = answer.headers_mut().try_append(header::SET_COOKIE, cookie);
         }
-        if compresses { compress::apply(&head, answer) } else { answer }
+        if compresses {
+            compress::apply(&head, answer)
+        } else {
+            answer
+        }
     }
 
     async fn fulfil(
@@ -140,16 +170,22 @@ impl Relay {
                 self.mirror(table, &forward, head, &call, &mut body);
                 let admitted = AdmittedRequest::new(forward, &target, *call)?;
                 let sending = self.send(table, head, &admitted, body, &mut record.endpoint);
-                let answer = match admitted.forward.handling().and_then(|handling| handling.deadline_ms) {
-                    Some(limit) => {
-                        timeout(Duration::from_millis(limit), sending).await.map_err(|_| outbound::too_late())?
-                    }
+                let answer = match admitted
+                    .forward
+                    .handling()
+                    .and_then(|handling| handling.deadline_ms)
+                {
+                    Some(limit) => timeout(Duration::from_millis(limit), sending)
+                        .await
+                        .map_err(|_| outbound::too_late())?,
                     None => sending.await,
                 };
                 (answer?, admitted.forward.check.clone())
             }
         };
-        let Some(check) = check else { return Ok(answer) };
+        let Some(check) = check else {
+            return Ok(answer);
+        };
         let (mut head, body) = answer.into_parts();
         self.checker.on_response(table, &check, &mut head).await?;
         Ok(Response::from_parts(head, body))
@@ -157,7 +193,10 @@ impl Relay {
 
     fn is_from_proxy(&self, headers: &HeaderMap) -> bool {
         let secret = self.pod.secret.as_bytes();
-        !secret.is_empty() && headers.get(wire::SECRET).is_some_and(|sent| sent.as_bytes().ct_eq(secret).into())
+        !secret.is_empty()
+            && headers
+                .get(wire::SECRET)
+                .is_some_and(|sent| sent.as_bytes().ct_eq(secret).into())
     }
 
     async fn admit(
@@ -167,38 +206,69 @@ impl Relay {
         additions: &mut Additions,
         record: &mut Finished,
     ) -> Result<Outcome, Denial> {
-        let client = client::address(&head.headers, &self.frontend.trusted_proxies).ok_or(Refusal::Unavailable)?;
+        let client = client::address(&head.headers, &self.frontend.trusted_proxies)
+            .ok_or(Refusal::Unavailable)?;
         let mut headers = request::clients_headers(&head.headers, &self.pod.kept_headers);
-        if let Some(port) = head.headers.get(PORT_HEADER).filter(|_| self.frontend.listeners.is_some()) {
+        if let Some(port) = head
+            .headers
+            .get(PORT_HEADER)
+            .filter(|_| self.frontend.listeners.is_some())
+        {
             headers.insert(PORT_HEADER, port.clone());
         }
         record.client = Some(client);
-        record.span = self.traffic.traces.as_ref().and_then(|traces| traces.join(&mut headers));
+        record.span = self
+            .traffic
+            .traces
+            .as_ref()
+            .and_then(|traces| traces.join(&mut headers));
         let caller = match head.headers.get(wire::PORT) {
             Some(port) if port == wire::INGRESS => None,
-            Some(port) if port == wire::EGRESS => Some(self.checker.caller(&mut headers, client).await?),
+            Some(port) if port == wire::EGRESS => {
+                Some(self.checker.caller(&mut headers, client).await?)
+            }
             _ => return Err(Refusal::Forbidden.into()),
         };
         let subject = client::subject(&head.headers);
         if let Some(subject) = &subject {
-            request::change(&mut headers, CLIENT_SUBJECT_HEADER, Some(subject)).ok_or(Refusal::Unavailable)?;
+            request::change(&mut headers, CLIENT_SUBJECT_HEADER, Some(subject))
+                .ok_or(Refusal::Unavailable)?;
         }
         let request = Request {
             method: head.method.to_string(),
             host: request::host(head).into(),
-            target: head.uri.path_and_query().map(ToString::to_string).unwrap_or_default(),
+            target: head
+                .uri
+                .path_and_query()
+                .map(ToString::to_string)
+                .unwrap_or_default(),
             secure: client::is_secure(&headers),
             has_certificate: subject.is_some(),
             headers,
             caller,
         };
 
-        let Decision { answer, response, target, object } = table.decide(&request);
-        let virtual_host = request.caller.is_none().then(|| table.virtual_host_name(&request.host)).flatten();
-        record.series = Series { object: object.cloned(), host: virtual_host.cloned() };
+        let Decision {
+            answer,
+            response,
+            target,
+            object,
+        } = table.decide(&request);
+        let virtual_host = request
+            .caller
+            .is_none()
+            .then(|| table.virtual_host_name(&request.host))
+            .flatten();
+        record.series = Series {
+            object: object.cloned(),
+            host: virtual_host.cloned(),
+        };
         let answer = self.draw(answer, &request.headers);
-        let policy =
-            if let Answer::Forward { forward, .. } = &answer { Some(&forward.target.response) } else { response };
+        let policy = if let Answer::Forward { forward, .. } = &answer {
+            Some(&forward.target.response)
+        } else {
+            response
+        };
         additions.policy = policy.cloned().unwrap_or_default();
         let check = match &answer {
             Answer::Forward { forward, .. } => forward.check.clone(),
@@ -206,12 +276,21 @@ impl Relay {
             Answer::Refuse(refusal) => return Err((*refusal).into()),
             _ => None,
         };
-        let Request { method, secure, headers, .. } = request;
+        let Request {
+            method,
+            secure,
+            headers,
+            ..
+        } = request;
         let mut call = target.zip(object).map(|(target, route)| {
-            let host =
-                headers.get("x-forwarded-host").map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned());
-            let (host, tenant) =
-                (host.unwrap_or_default(), check.as_ref().map_or(&route.namespace, |it| &it.tenant).clone());
+            let host = headers
+                .get("x-forwarded-host")
+                .map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned());
+            let host = host.unwrap_or_default();
+            let tenant = check
+                .as_ref()
+                .map_or(&route.namespace, |it| &it.tenant)
+                .clone();
             Box::new(Call {
                 method,
                 target,
@@ -232,18 +311,25 @@ impl Relay {
         }
         let answer = match answer {
             Answer::Forward { forward, target } => {
-                return Ok(Outcome::Send(forward, target, call.ok_or(Refusal::Unavailable)?));
+                return Ok(Outcome::Send(
+                    forward,
+                    target,
+                    call.ok_or(Refusal::Unavailable)?,
+                ));
             }
-            Answer::Relocate { status, location, .. } => {
-                answers::relocation(status, location.url(self.frontend.public_https_port))
-            }
+            Answer::Relocate {
+                status, location, ..
+            } => answers::relocation(status, location.url(self.frontend.public_https_port)),
             Answer::Respond { response, .. } => answers::fixed(&response),
             Answer::Redirect { target } => answers::redirect(head, &target, &self.frontend),
             Answer::Challenge => answers::challenge(head.uri.path(), Some(table)),
             Answer::Healthy => Ok(Response::new("OK".into())),
             Answer::Preflight => {
                 additions.policy.headers.clear();
-                Ok(response::preflight(additions.policy.cors.as_deref(), &head.headers))
+                Ok(response::preflight(
+                    additions.policy.cors.as_deref(),
+                    &head.headers,
+                ))
             }
             Answer::Split(_) | Answer::Refuse(_) => Err(Refusal::Unavailable),
         };
@@ -252,22 +338,33 @@ impl Relay {
 
     /// One share of a split: that which the client's affinity cookie names, or else one by weight.
     fn draw(&self, answer: Answer, sent: &HeaderMap) -> Answer {
-        let Answer::Split(mut shares) = answer else { return answer };
+        let Answer::Split(mut shares) = answer else {
+            return answer;
+        };
         let is_remembered = |(_, share): &(u32, Answer)| match share {
             Answer::Forward { forward, .. } => {
-                affinity::remembered(forward, &self.outbound.resolved_endpoints(forward), sent).is_some()
+                affinity::remembered(forward, &self.outbound.resolved_endpoints(forward), sent)
+                    .is_some()
             }
             _ => false,
         };
         let by_weight = || {
-            let (point, mut so_far) =
-                (fastrand::u64(..shares.iter().map(|(weight, _)| u64::from(*weight)).sum::<u64>().max(1)), 0);
+            let point = fastrand::u64(
+                ..shares
+                    .iter()
+                    .map(|(weight, _)| u64::from(*weight))
+                    .sum::<u64>()
+                    .max(1),
+            );
+            let mut so_far = 0;
             shares.iter().position(|(weight, _)| {
                 so_far += u64::from(*weight);
                 so_far > point
             })
         };
         let place = shares.iter().position(is_remembered).or_else(by_weight);
-        place.map_or(Answer::Refuse(Refusal::UpstreamNotFound), |place| shares.swap_remove(place).1)
+        place.map_or(Answer::Refuse(Refusal::UpstreamNotFound), |place| {
+            shares.swap_remove(place).1
+        })
     }
 }

@@ -19,7 +19,10 @@ use tokio_util::task::TaskTracker;
 
 use super::pool::{Lease, Pool};
 use super::sign_in::{Challenged, Handshakes, Message};
-use super::{body::RequestBody, hints::Hints, recording::TunnelEnd, request, request::AdmittedRequest, response};
+use super::{
+    body::RequestBody, hints::Hints, recording::TunnelEnd, request, request::AdmittedRequest,
+    response,
+};
 use crate::agent::dial::{self, Connection, Peers};
 use crate::agent::endpoints::Endpoints;
 use crate::model::{DestinationRules, Endpoint, Forward, Refusal, ResolvedEndpoint, dial_order};
@@ -52,7 +55,14 @@ enum Failure {
 
 impl Outbound {
     pub fn start(endpoints: Arc<Endpoints>, peers: Peers, tasks: TaskTracker) -> Self {
-        Self { endpoints, peers, pool: Pool::start(), handshakes: Handshakes::start(), turn: AtomicU64::new(0), tasks }
+        Self {
+            endpoints,
+            peers,
+            pool: Pool::start(),
+            handshakes: Handshakes::start(),
+            turn: AtomicU64::new(0),
+            tasks,
+        }
     }
 
     pub fn resolved_endpoints(&self, forward: &Forward) -> Arc<[ResolvedEndpoint]> {
@@ -70,35 +80,68 @@ impl Outbound {
     ) -> (ResolvedEndpoint, Result<Response<Body>, Denial>) {
         let mut failure = None;
         let sign_in = Message::of(head, admitted);
-        let challenged = sign_in.as_ref().and_then(|message| self.handshakes.take(message));
-        let (challenger, mut own_connection) = challenged.map(|it| (it.resolved_endpoint, it.connection)).unzip();
-        let order: Vec<_> = challenger.iter().chain(dial_order(resolved_endpoints, first)).collect();
+        let challenged = sign_in
+            .as_ref()
+            .and_then(|message| self.handshakes.take(message));
+        let (challenger, mut own_connection) = challenged
+            .map(|it| (it.resolved_endpoint, it.connection))
+            .unzip();
+        let order: Vec<_> = challenger
+            .iter()
+            .chain(dial_order(resolved_endpoints, first))
+            .collect();
         for resolved_endpoint in order {
-            let sharing = if sign_in.is_some() { Sharing::Exclusive(own_connection.take()) } else { Sharing::Pooled };
-            match self.exchange(head, admitted, resolved_endpoint, sharing, body, rules).await {
+            let sharing = if sign_in.is_some() {
+                Sharing::Exclusive(own_connection.take())
+            } else {
+                Sharing::Pooled
+            };
+            match self
+                .exchange(head, admitted, resolved_endpoint, sharing, body, rules)
+                .await
+            {
                 Ok((answer, mut lease)) => {
-                    if let Some(message) = sign_in.filter(|message| message.is_challenged_by(&answer))
+                    if let Some(message) =
+                        sign_in.filter(|message| message.is_challenged_by(&answer))
                         && let Some(connection) = lease.connection.take()
                     {
-                        self.handshakes
-                            .keep(message, Challenged { resolved_endpoint: resolved_endpoint.clone(), connection });
+                        self.handshakes.keep(
+                            message,
+                            Challenged {
+                                resolved_endpoint: resolved_endpoint.clone(),
+                                connection,
+                            },
+                        );
                     }
-                    return (resolved_endpoint.clone(), self.pass_back(head, answer, lease));
+                    return (
+                        resolved_endpoint.clone(),
+                        self.pass_back(head, answer, lease),
+                    );
                 }
                 Err(Failure::Dial(error, unsent)) => {
                     (failure, body) = (Some(failed(admitted, resolved_endpoint, &error)), *unsent)
                 }
                 Err(Failure::Exchange(error)) => {
-                    return (resolved_endpoint.clone(), Err(failed(admitted, resolved_endpoint, &error)));
+                    return (
+                        resolved_endpoint.clone(),
+                        Err(failed(admitted, resolved_endpoint, &error)),
+                    );
                 }
             }
         }
-        (resolved_endpoints[first].clone(), Err(failure.unwrap_or_else(|| Refusal::NoReadyEndpoints.into())))
+        (
+            resolved_endpoints[first].clone(),
+            Err(failure.unwrap_or_else(|| Refusal::NoReadyEndpoints.into())),
+        )
     }
 
     pub fn choose(&self, resolved_endpoints: &[ResolvedEndpoint]) -> Option<usize> {
-        let total: u128 = resolved_endpoints.iter().map(|resolved_endpoint| u128::from(resolved_endpoint.weight)).sum();
-        let point = (u128::from(self.turn.fetch_add(STRIDE, Ordering::Relaxed)) * total) >> u64::BITS;
+        let total: u128 = resolved_endpoints
+            .iter()
+            .map(|resolved_endpoint| u128::from(resolved_endpoint.weight))
+            .sum();
+        let point =
+            (u128::from(self.turn.fetch_add(STRIDE, Ordering::Relaxed)) * total) >> u64::BITS;
         let mut so_far = 0;
         resolved_endpoints.iter().position(|resolved_endpoint| {
             so_far += u128::from(resolved_endpoint.weight);
@@ -118,7 +161,11 @@ impl Outbound {
         let backend = &admitted.forward.target.backend;
         let endpoint = &backend.endpoints[resolved_endpoint.endpoint];
         let http2 = backend.speaks_http2(endpoint) && request::upgrade(&head.headers).is_none();
-        let peer = match self.peers.find(backend, endpoint, &resolved_endpoint.address, http2, rules).await {
+        let peer = match self
+            .peers
+            .find(backend, endpoint, &resolved_endpoint.address, http2, rules)
+            .await
+        {
             Ok(peer) => peer,
             Err(error) => return Err(Failure::Dial(error, body.into())),
         };
@@ -128,9 +175,10 @@ impl Outbound {
         let is_pooled = matches!(sharing, Sharing::Pooled);
         let mut kept = match sharing {
             Sharing::Pooled => self.pool.reuse(&key),
-            Sharing::Exclusive(Some(mut connection)) => {
-                connection.ready().await.then(|| Lease::exclusive(connection, true))
-            }
+            Sharing::Exclusive(Some(mut connection)) => connection
+                .ready()
+                .await
+                .then(|| Lease::exclusive(connection, true)),
             Sharing::Exclusive(None) => None,
         };
         let dial = async || {
@@ -149,15 +197,26 @@ impl Outbound {
                 },
             };
             let Some(connection) = &mut lease.connection else {
-                return Err(Failure::Dial(io::ErrorKind::NotConnected.into(), body.into()));
+                return Err(Failure::Dial(
+                    io::ErrorKind::NotConnected.into(),
+                    body.into(),
+                ));
             };
             let body_end = body.ended.clone();
             let too_late = async {
-                let Some(timeout) = backend.connection.timeout_ms else { return pending().await };
+                let Some(timeout) = backend.connection.timeout_ms else {
+                    return pending().await;
+                };
                 body_end.cancelled().await;
                 tokio::time::sleep(Duration::from_millis(timeout)).await;
             };
-            let request = outgoing(head, admitted, endpoint, matches!(connection, Connection::Http2(..)), body);
+            let request = outgoing(
+                head,
+                admitted,
+                endpoint,
+                matches!(connection, Connection::Http2(..)),
+                body,
+            );
             let mut error = tokio::select! {
                 sent = connection.send(request) => match sent {
                     Ok(answer) => return Ok((answer, lease)),
@@ -171,7 +230,10 @@ impl Outbound {
             body = match error.take_message() {
                 Some(unsent) if was_reused => unsent.into_body(),
                 Some(unsent) => {
-                    return Err(Failure::Dial(io::Error::other(error.into_error()), unsent.into_body().into()));
+                    return Err(Failure::Dial(
+                        io::Error::other(error.into_error()),
+                        unsent.into_body().into(),
+                    ));
                 }
                 None if was_reused && is_repeatable => RequestBody::new(None),
                 None => return Err(Failure::Exchange(io::Error::other(error.into_error()))),
@@ -187,9 +249,16 @@ impl Outbound {
     ) -> Result<Response<Body>, Denial> {
         if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
             lease.discard();
-            let near = head.extensions.remove::<OnUpgrade>().ok_or_else(bad_gateway)?;
+            let near = head
+                .extensions
+                .remove::<OnUpgrade>()
+                .ok_or_else(bad_gateway)?;
             let end = CancellationToken::new();
-            self.tasks.spawn(tunnel(near, hyper::upgrade::on(&mut answer), end.clone().drop_guard()));
+            self.tasks.spawn(tunnel(
+                near,
+                hyper::upgrade::on(&mut answer),
+                end.clone().drop_guard(),
+            ));
             answer.extensions_mut().insert(TunnelEnd(end));
             return Ok(answer.map(|_| Body::empty()));
         }
@@ -212,13 +281,20 @@ fn outgoing(
     body: RequestBody,
 ) -> Request<RequestBody> {
     let mut headers = admitted.headers.clone();
-    let host = admitted.forward.target.backend.host_for(endpoint, request::host(head));
+    let host = admitted
+        .forward
+        .target
+        .backend
+        .host_for(endpoint, request::host(head));
     request::change(&mut headers, "host", Some(&host));
     if let Some(length) = head.headers.get(header::CONTENT_LENGTH) {
         headers.insert(header::CONTENT_LENGTH, length.clone());
     } else if !http2 && !body.is_end_stream() {
         // hyper would take a GET of unknown length to have no body.
-        headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        headers.insert(
+            header::TRANSFER_ENCODING,
+            HeaderValue::from_static("chunked"),
+        );
     }
     if http2 {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
@@ -227,21 +303,34 @@ fn outgoing(
         headers.insert(header::UPGRADE, protocol.clone());
     }
     let mut request = Request::new(body);
-    (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), admitted.target.clone());
+    *request.method_mut() = head.method.clone();
+    *request.uri_mut() = admitted.target.clone();
     *request.headers_mut() = headers;
     if let Some(hints) = head.extensions.get::<Hints>().cloned() {
-        hyper::ext::on_informational(&mut request, move |hint| hints.send(hint.status(), hint.headers()));
+        hyper::ext::on_informational(&mut request, move |hint| {
+            hints.send(hint.status(), hint.headers())
+        });
     }
     request
 }
 
 async fn tunnel(near: OnUpgrade, far: OnUpgrade, _end: DropGuard) {
-    let Ok((near, far)) = tokio::try_join!(near, far) else { return };
+    let Ok((near, far)) = tokio::try_join!(near, far) else {
+        return;
+    };
     let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await;
 }
 
-fn failed(admitted: &AdmittedRequest, resolved_endpoint: &ResolvedEndpoint, error: &io::Error) -> Denial {
-    let route = admitted.forward.check.as_ref().map(|check| tracing::field::display(&check.route));
+fn failed(
+    admitted: &AdmittedRequest,
+    resolved_endpoint: &ResolvedEndpoint,
+    error: &io::Error,
+) -> Denial {
+    let route = admitted
+        .forward
+        .check
+        .as_ref()
+        .map(|check| tracing::field::display(&check.route));
     tracing::warn!(route, address = &*resolved_endpoint.address, %error, "a backend gave no answer");
     match error.kind() {
         io::ErrorKind::TimedOut => too_late(),
@@ -251,9 +340,17 @@ fn failed(admitted: &AdmittedRequest, resolved_endpoint: &ResolvedEndpoint, erro
 }
 
 pub fn too_late() -> Denial {
-    Denial::problem(StatusCode::GATEWAY_TIMEOUT, "gateway_timeout", "The backend did not answer in time.")
+    Denial::problem(
+        StatusCode::GATEWAY_TIMEOUT,
+        "gateway_timeout",
+        "The backend did not answer in time.",
+    )
 }
 
 fn bad_gateway() -> Denial {
-    Denial::problem(StatusCode::BAD_GATEWAY, "bad_gateway", "The backend cannot be reached, or gave no valid answer.")
+    Denial::problem(
+        StatusCode::BAD_GATEWAY,
+        "bad_gateway",
+        "The backend cannot be reached, or gave no valid answer.",
+    )
 }

@@ -59,13 +59,17 @@ impl Pool {
     pub fn reuse(self: &Arc<Self>, key: &Key) -> Option<Lease> {
         let mut all = lock(&self.0);
         let kept = all.get_mut(key)?;
-        let has_room = |shared: &&Arc<_>| is_usable(shared, key.1) && Arc::strong_count(shared) <= MAX_STREAMS as usize;
+        let has_room = |shared: &&Arc<_>| {
+            is_usable(shared, key.1) && Arc::strong_count(shared) <= MAX_STREAMS as usize
+        };
         let multiplexed = kept.http2.iter().find(has_room).cloned();
         let connection = match &multiplexed {
             Some(shared) => Connection::Http2(shared.sender.clone(), shared.scheme.clone()),
             None => {
-                let place =
-                    kept.http1.iter().rposition(|(sender, since)| sender.is_ready() && since.elapsed() < key.1)?;
+                let place = kept
+                    .http1
+                    .iter()
+                    .rposition(|(sender, since)| sender.is_ready() && since.elapsed() < key.1)?;
                 Connection::Http1(kept.http1.remove(place).0)
             }
         };
@@ -83,8 +87,16 @@ impl Pool {
             Connection::Http1(_) => None,
             Connection::Http2(sender, scheme) => {
                 let last_used = Mutex::new(Instant::now());
-                let shared = Arc::new(Multiplexed { sender: sender.clone(), scheme: scheme.clone(), last_used });
-                lock(&self.0).entry(key.clone()).or_default().http2.push(shared.clone());
+                let shared = Arc::new(Multiplexed {
+                    sender: sender.clone(),
+                    scheme: scheme.clone(),
+                    last_used,
+                });
+                lock(&self.0)
+                    .entry(key.clone())
+                    .or_default()
+                    .http2
+                    .push(shared.clone());
                 Some(shared)
             }
         };
@@ -98,19 +110,27 @@ impl Pool {
 }
 
 fn is_usable(shared: &Arc<Multiplexed>, idle: Duration) -> bool {
-    !shared.sender.is_closed() && (Arc::strong_count(shared) > 1 || lock(&shared.last_used).elapsed() < idle)
+    !shared.sender.is_closed()
+        && (Arc::strong_count(shared) > 1 || lock(&shared.last_used).elapsed() < idle)
 }
 
 impl Lease {
     /// For a connection that is closed after this request.
     pub fn exclusive(connection: Connection<RequestBody>, is_reused: bool) -> Self {
-        Self { connection: Some(connection), is_reused, multiplexed: None, home: None }
+        Self {
+            connection: Some(connection),
+            is_reused,
+            multiplexed: None,
+            home: None,
+        }
     }
 
     /// Keeps other requests off a connection that has failed.
     pub fn discard(mut self) {
         self.connection = None;
-        let Some((pool, key)) = &self.home else { return };
+        let Some((pool, key)) = &self.home else {
+            return;
+        };
         if let (Some(failed), Some(kept)) = (&self.multiplexed, lock(&pool.0).get_mut(key)) {
             kept.http2.retain(|shared| !Arc::ptr_eq(shared, failed));
         }
@@ -122,8 +142,12 @@ impl Drop for Lease {
         if let Some(shared) = &self.multiplexed {
             *lock(&shared.last_used) = Instant::now();
         }
-        let Some(Connection::Http1(sender)) = self.connection.take() else { return };
-        let Some((pool, key)) = &self.home else { return };
+        let Some(Connection::Http1(sender)) = self.connection.take() else {
+            return;
+        };
+        let Some((pool, key)) = &self.home else {
+            return;
+        };
         let mut all = lock(&pool.0);
         let kept = all.entry(key.clone()).or_default();
         if kept.http1.len() < MAX_IDLE && !sender.is_closed() {
@@ -137,7 +161,8 @@ async fn sweep(pool: Weak<Pool>) {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let Some(pool) = pool.upgrade() else { return };
         lock(&pool.0).retain(|(_, idle), kept| {
-            kept.http1.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < *idle);
+            kept.http1
+                .retain(|(sender, since)| !sender.is_closed() && since.elapsed() < *idle);
             kept.http2.retain(|shared| is_usable(shared, *idle));
             !kept.http1.is_empty() || !kept.http2.is_empty()
         });

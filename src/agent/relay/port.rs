@@ -26,9 +26,12 @@ pub async fn serve(listener: TcpListener, relay: Arc<Relay>, stop: CancellationT
     }
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
-            Ok((socket, peer)) => {
-                drop(relay.tasks.spawn(serve_connection(socket, Hop(peer), relay.clone(), stop.clone())))
-            }
+            Ok((socket, peer)) => drop(relay.tasks.spawn(serve_connection(
+                socket,
+                Hop(peer),
+                relay.clone(),
+                stop.clone(),
+            ))),
             Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
         }
     }
@@ -40,18 +43,26 @@ pub async fn serve(listener: TcpListener, relay: Arc<Relay>, stop: CancellationT
 async fn serve_connection(socket: TcpStream, hop: Hop, relay: Arc<Relay>, stop: CancellationToken) {
     let _ = socket.set_nodelay(true);
     let mut start = [0; HTTP2_START.len()];
-    let Some(Ok(_)) = stop.run_until_cancelled(socket.peek(&mut start)).await else { return };
+    let Some(Ok(_)) = stop.run_until_cancelled(socket.peek(&mut start)).await else {
+        return;
+    };
 
     let is_http2 = start == HTTP2_START;
-    let (body_end, hints) = (BodyEnd::default(), HintQueue::default());
-    let (latest, queue) = (body_end.clone(), hints.clone());
+    let body_end = BodyEnd::default();
+    let hints = HintQueue::default();
+    let latest = body_end.clone();
+    let queue = hints.clone();
     let service = service_fn(move |request: Request<Incoming>| {
         let (mut head, body) = request.into_parts();
-        let (relay, queue, body) = (relay.clone(), queue.clone(), RequestBody::new(Some(body)));
+        let relay = relay.clone();
+        let queue = queue.clone();
+        let body = RequestBody::new(Some(body));
         head.extensions.insert(hop);
         if !is_http2 {
             // What follows an upgrade is no request line.
-            *lock(&latest) = request::upgrade(&head.headers).is_none().then(|| body.ended.clone());
+            *lock(&latest) = request::upgrade(&head.headers)
+                .is_none()
+                .then(|| body.ended.clone());
             head.extensions.insert(queue.open());
         }
         async move {
@@ -63,18 +74,32 @@ async fn serve_connection(socket: TcpStream, hop: Hop, relay: Arc<Relay>, stop: 
 
     if is_http2 {
         let mut builder = http2::Builder::new(TokioExecutor::new());
-        builder.initial_stream_window_size(STREAM_WINDOW).initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
-        builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES);
+        builder
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
+        builder
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_header_list_size(MAX_HEADER_BYTES);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
-        if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        if stop
+            .run_until_cancelled(connection.as_mut())
+            .await
+            .is_none()
+        {
             connection.as_mut().graceful_shutdown();
             let _ = connection.await;
         }
     } else {
         let socket = TokioIo::new(HopSocket::new(socket, body_end, hints));
-        let connection = http1::Builder::new().max_headers(MAX_HEADERS).serve_connection(socket, service);
+        let connection = http1::Builder::new()
+            .max_headers(MAX_HEADERS)
+            .serve_connection(socket, service);
         let mut connection = pin!(connection.with_upgrades());
-        if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        if stop
+            .run_until_cancelled(connection.as_mut())
+            .await
+            .is_none()
+        {
             connection.as_mut().graceful_shutdown();
             let _ = connection.await;
         }

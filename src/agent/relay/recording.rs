@@ -29,7 +29,11 @@ pub struct Recording {
 impl Recording {
     pub fn begin(traffic: Arc<Traffic>, head: &Parts) -> Self {
         let request = Finished::begin(head.method.as_str(), request::host(head), head.uri.path());
-        Self { request, started: Instant::now(), traffic }
+        Self {
+            request,
+            started: Instant::now(),
+            traffic,
+        }
     }
 
     /// Lasts until `answer` has been sent.
@@ -42,14 +46,26 @@ impl Recording {
             });
             return answer;
         }
-        if self.traffic.is_wanted() { answer.map(|body| Body::new(Counted { body, recording: self })) } else { answer }
+        if self.traffic.is_wanted() {
+            answer.map(|body| {
+                Body::new(Counted {
+                    body,
+                    recording: self,
+                })
+            })
+        } else {
+            answer
+        }
     }
 }
 
 impl Drop for Recording {
     fn drop(&mut self) {
         let request = std::mem::replace(&mut self.request, Finished::begin("", "", ""));
-        self.traffic.record(Finished { duration: self.started.elapsed(), ..request });
+        self.traffic.record(Finished {
+            duration: self.started.elapsed(),
+            ..request
+        });
     }
 }
 
@@ -67,7 +83,10 @@ impl hyper::body::Body for Counted {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(data) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
+        if let Some(data) = frame
+            .as_ref()
+            .and_then(|frame| frame.as_ref().ok()?.data_ref())
+        {
             self.recording.request.bytes += data.len() as u64;
         }
         Poll::Ready(frame)

@@ -4,13 +4,23 @@ use std::{net::IpAddr, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 
-use crate::model::{DROPPED_HEADERS, Forward, HeaderLine, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as};
+use crate::model::{
+    DROPPED_HEADERS, Forward, HeaderLine, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as,
+};
 use crate::plugin::Call;
 use crate::render::wire;
 
 /// They describe the hop from the proxy. Those that the next hop needs are set anew.
-const OF_THE_HOP: [&str; 8] =
-    ["connection", "content-length", "host", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
+const OF_THE_HOP: [&str; 8] = [
+    "connection",
+    "content-length",
+    "host",
+    "keep-alive",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
 
 /// A request that has passed its check.
 pub struct AdmittedRequest {
@@ -26,15 +36,41 @@ pub struct AdmittedRequest {
 impl AdmittedRequest {
     /// The changes of the call's plugins win over the route's own.
     pub fn new(forward: Arc<Forward>, target: &str, call: Call) -> Result<Self, Refusal> {
-        let Call { mut headers, changes: by_plugins, client, secure, host: public_host, .. } = call;
+        let Call {
+            mut headers,
+            changes: by_plugins,
+            client,
+            secure,
+            host: public_host,
+            ..
+        } = call;
         let strip = &forward.target.strip;
         let prefix = (!strip.is_root()).then(|| ("X-Forwarded-Prefix", Some(strip.as_str())));
-        let fixed = forward.target.request_headers.iter().map(|(name, value)| (name.as_str(), value.as_deref()));
-        for (name, value) in prefix.into_iter().chain(fixed).filter(|(name, _)| !by_plugins.contains_key(*name)) {
+        let fixed = forward
+            .target
+            .request_headers
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_deref()));
+        for (name, value) in prefix
+            .into_iter()
+            .chain(fixed)
+            .filter(|(name, _)| !by_plugins.contains_key(*name))
+        {
             change(&mut headers, name, value).ok_or(Refusal::Unavailable)?;
         }
-        add_lines(&mut headers, forward.handling().map_or(&[], |handling| &handling.request_lines));
-        let changed = || forward.target.request_headers.keys().chain(by_plugins.keys());
+        add_lines(
+            &mut headers,
+            forward
+                .handling()
+                .map_or(&[], |handling| &handling.request_lines),
+        );
+        let changed = || {
+            forward
+                .target
+                .request_headers
+                .keys()
+                .chain(by_plugins.keys())
+        };
         let poses = |name: &&HeaderName| {
             changed().any(|own| poses_as(name.as_str(), own))
                 && !changed().any(|own| own.eq_ignore_ascii_case(name.as_str()))
@@ -42,8 +78,18 @@ impl AdmittedRequest {
         for name in headers.keys().filter(poses).cloned().collect::<Vec<_>>() {
             headers.remove(name);
         }
-        let target = Uri::builder().path_and_query(target).build().map_err(|_| Refusal::InvalidPath)?;
-        Ok(Self { forward, target, headers, client, secure, public_host })
+        let target = Uri::builder()
+            .path_and_query(target)
+            .build()
+            .map_err(|_| Refusal::InvalidPath)?;
+        Ok(Self {
+            forward,
+            target,
+            headers,
+            client,
+            secure,
+            public_host,
+        })
     }
 }
 
@@ -51,7 +97,9 @@ impl AdmittedRequest {
 pub fn change(headers: &mut HeaderMap, name: &str, value: Option<&str>) -> Option<()> {
     let name = HeaderName::try_from(name).ok()?;
     match value {
-        Some(value) => headers.try_insert(name, HeaderValue::from_bytes(value.as_bytes()).ok()?).ok()?,
+        Some(value) => headers
+            .try_insert(name, HeaderValue::from_bytes(value.as_bytes()).ok()?)
+            .ok()?,
         None => headers.remove(name),
     };
     Some(())
@@ -59,7 +107,10 @@ pub fn change(headers: &mut HeaderMap, name: &str, value: Option<&str>) -> Optio
 
 pub fn add_lines(headers: &mut HeaderMap, lines: &[HeaderLine]) {
     for (name, value) in lines {
-        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) {
+        if let (Ok(name), Ok(value)) = (
+            HeaderName::try_from(name),
+            HeaderValue::from_bytes(value.as_bytes()),
+        ) {
             let _ = headers.try_append(name, value);
         }
     }
@@ -71,7 +122,9 @@ pub fn clients_headers(sent: &HeaderMap, kept: &KeptHeaders) -> HeaderMap {
         let start = name.get(..PRIVATE_HEADER_PREFIX.len());
         OF_THE_HOP.contains(&name)
             || !kept.passes(name)
-            || DROPPED_HEADERS.iter().any(|dropped| dropped.eq_ignore_ascii_case(name))
+            || DROPPED_HEADERS
+                .iter()
+                .any(|dropped| dropped.eq_ignore_ascii_case(name))
             || start.is_some_and(|start| start.eq_ignore_ascii_case(PRIVATE_HEADER_PREFIX))
     };
     let mut headers = HeaderMap::with_capacity(sent.keys_len());
@@ -83,17 +136,29 @@ pub fn clients_headers(sent: &HeaderMap, kept: &KeptHeaders) -> HeaderMap {
 
 /// The client's Host, which HTTP/2 carries in the URI.
 pub fn host(head: &Parts) -> &str {
-    let header = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
-    header.or(head.uri.authority().map(|authority| authority.as_str())).unwrap_or_default()
+    let header = head
+        .headers
+        .get(header::HOST)
+        .and_then(|host| host.to_str().ok());
+    header
+        .or(head.uri.authority().map(|authority| authority.as_str()))
+        .unwrap_or_default()
 }
 
 /// The protocol that the client asks to switch to.
 pub fn upgrade(headers: &HeaderMap) -> Option<&HeaderValue> {
-    let asks = headers.get(header::CONNECTION).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"upgrade"));
+    let asks = headers
+        .get(header::CONNECTION)
+        .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"upgrade"));
     let offer = headers.get(header::UPGRADE)?;
-    let carries_requests =
-        offer.as_bytes().to_ascii_lowercase().split(|byte| *byte == b',').any(|protocol| {
-            wire::HTTP_PROTOCOLS.iter().any(|start| protocol.trim_ascii().starts_with(start.as_bytes()))
+    let carries_requests = offer
+        .as_bytes()
+        .to_ascii_lowercase()
+        .split(|byte| *byte == b',')
+        .any(|protocol| {
+            wire::HTTP_PROTOCOLS
+                .iter()
+                .any(|start| protocol.trim_ascii().starts_with(start.as_bytes()))
         });
     (asks && !carries_requests).then_some(offer)
 }

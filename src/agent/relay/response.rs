@@ -12,15 +12,25 @@ pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap)
         change(answer, name, value.as_deref());
     }
     let Some(cors) = cors else { return };
-    let origin = asked.get(header::ORIGIN).and_then(|origin| origin.to_str().ok());
-    let named = origin.filter(|origin| cors.origins.iter().any(|allowed| is_origin(allowed, origin, cors.reflects)));
+    let origin = asked
+        .get(header::ORIGIN)
+        .and_then(|origin| origin.to_str().ok());
+    let named = origin.filter(|origin| {
+        cors.origins
+            .iter()
+            .any(|allowed| is_origin(allowed, origin, cors.reflects))
+    });
     if cors.reflects && named.is_none() {
         // The backend's own must not let in an origin that the route does not.
         answer.remove(header::ACCESS_CONTROL_ALLOW_ORIGIN);
         answer.append(header::VARY, HeaderValue::from_static("Origin"));
         return;
     }
-    if let Some(allowed) = if cors.origins == ["*"] && !cors.reflects { Some("*") } else { named } {
+    if let Some(allowed) = if cors.origins == ["*"] && !cors.reflects {
+        Some("*")
+    } else {
+        named
+    } {
         change(answer, "access-control-allow-origin", Some(allowed));
     }
     if cors.credentials {
@@ -34,16 +44,41 @@ pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap)
 pub fn preflight(cors: Option<&Cors>, asked: &HeaderMap) -> Response<Body> {
     let mut answer = Response::new(Body::empty());
     if let Some(cors) = cors {
-        set_list(answer.headers_mut(), "access-control-allow-methods", &cors.methods);
-        set_list(answer.headers_mut(), "access-control-allow-headers", &cors.headers);
+        set_list(
+            answer.headers_mut(),
+            "access-control-allow-methods",
+            &cors.methods,
+        );
+        set_list(
+            answer.headers_mut(),
+            "access-control-allow-headers",
+            &cors.headers,
+        );
         let wildcards = [
-            (&cors.methods, header::ACCESS_CONTROL_REQUEST_METHOD, "access-control-allow-methods"),
-            (&cors.headers, header::ACCESS_CONTROL_REQUEST_HEADERS, "access-control-allow-headers"),
+            (
+                &cors.methods,
+                header::ACCESS_CONTROL_REQUEST_METHOD,
+                "access-control-allow-methods",
+            ),
+            (
+                &cors.headers,
+                header::ACCESS_CONTROL_REQUEST_HEADERS,
+                "access-control-allow-headers",
+            ),
         ];
-        for (_, question, name) in wildcards.into_iter().filter(|(allowed, ..)| cors.reflects && **allowed == ["*"]) {
-            change(answer.headers_mut(), name, asked.get(question).and_then(|value| value.to_str().ok()));
+        for (_, question, name) in wildcards
+            .into_iter()
+            .filter(|(allowed, ..)| cors.reflects && **allowed == ["*"])
+        {
+            change(
+                answer.headers_mut(),
+                name,
+                asked.get(question).and_then(|value| value.to_str().ok()),
+            );
         }
-        answer.headers_mut().insert(header::ACCESS_CONTROL_MAX_AGE, cors.max_age.into());
+        answer
+            .headers_mut()
+            .insert(header::ACCESS_CONTROL_MAX_AGE, cors.max_age.into());
     }
     answer
 }
@@ -56,20 +91,44 @@ fn set_list(headers: &mut HeaderMap, name: &str, items: &[String]) {
 
 /// A `*` in `allowed` is one label, or with `any_depth` any text.
 fn is_origin(allowed: &str, origin: &str, any_depth: bool) -> bool {
-    let Some((before, after)) = allowed.split_once('*') else { return allowed == origin };
-    let label = origin.strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
-    let is_of_a_label = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    let Some((before, after)) = allowed.split_once('*') else {
+        return allowed == origin;
+    };
+    let label = origin
+        .strip_prefix(before)
+        .and_then(|rest| rest.strip_suffix(after));
+    let is_of_a_label =
+        |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
     label.is_some_and(|label| !label.is_empty() && (any_depth || label.bytes().all(is_of_a_label)))
 }
 
 /// Takes off what describes the connection to the backend.
 pub fn drop_hop_headers(headers: &mut HeaderMap) {
-    let lines = headers.get_all(header::CONNECTION).iter().filter_map(|line| line.to_str().ok());
-    let listed: Vec<_> = lines.flat_map(|line| line.split(',')).map(|name| name.trim().to_owned()).collect();
-    let always = ["connection", "keep-alive", "proxy-connection", "transfer-encoding", "upgrade"];
+    let lines = headers
+        .get_all(header::CONNECTION)
+        .iter()
+        .filter_map(|line| line.to_str().ok());
+    let listed: Vec<_> = lines
+        .flat_map(|line| line.split(','))
+        .map(|name| name.trim().to_owned())
+        .collect();
+    let always = [
+        "connection",
+        "keep-alive",
+        "proxy-connection",
+        "transfer-encoding",
+        "upgrade",
+    ];
     // Beside chunks, a length is not the body's.
-    let false_length = headers.contains_key(header::TRANSFER_ENCODING).then_some("content-length");
-    for name in listed.iter().map(String::as_str).chain(always).chain(false_length) {
+    let false_length = headers
+        .contains_key(header::TRANSFER_ENCODING)
+        .then_some("content-length");
+    for name in listed
+        .iter()
+        .map(String::as_str)
+        .chain(always)
+        .chain(false_length)
+    {
         headers.remove(name);
     }
 }

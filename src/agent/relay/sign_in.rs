@@ -30,7 +30,9 @@ const NTLM_LAST_MESSAGE: &[u8] = b"NTLMSSP\0\x03";
 /// SPNEGO's `negState` of `accept-completed`, in DER.
 const SPNEGO_COMPLETED: &[u8] = &[0xa0, 0x03, 0x0a, 0x01, 0x00];
 /// The object identifier of Kerberos, and the type of the server's last message.
-const KERBEROS_REPLY: &[u8] = &[0x2a, 0x86, 0x48, 0x86, 0xf7, 0x12, 0x01, 0x02, 0x02, 0x02, 0x00];
+const KERBEROS_REPLY: &[u8] = &[
+    0x2a, 0x86, 0x48, 0x86, 0xf7, 0x12, 0x01, 0x02, 0x02, 0x02, 0x00,
+];
 
 /// The proxy's end of the connection on which it has handed a request over.
 #[derive(Clone, Copy, PartialEq)]
@@ -86,8 +88,10 @@ impl Message {
 
     /// Whether the backend waits for another message, and has signed nobody in.
     pub fn is_challenged_by<B>(&self, answer: &Response<B>) -> bool {
-        let mut challenges = tokens(answer.headers(), header::WWW_AUTHENTICATE).filter(|token| !token.is_empty());
-        let is_unfinished = |token: Vec<u8>| !has(&token, SPNEGO_COMPLETED) && !has(&token, KERBEROS_REPLY);
+        let mut challenges =
+            tokens(answer.headers(), header::WWW_AUTHENTICATE).filter(|token| !token.is_empty());
+        let is_unfinished =
+            |token: Vec<u8>| !has(&token, SPNEGO_COMPLETED) && !has(&token, KERBEROS_REPLY);
         answer.status() == StatusCode::UNAUTHORIZED
             && !has(&self.token, NTLM_LAST_MESSAGE)
             && challenges.next().map(decoded).is_some_and(is_unfinished)
@@ -104,7 +108,8 @@ impl Handshakes {
 
     pub fn keep(&self, answered: Message, challenged: Challenged) {
         let mut waiting = lock(&self.0);
-        let mut own = (0..waiting.len()).filter(|place| waiting[*place].answered.client == answered.client);
+        let mut own =
+            (0..waiting.len()).filter(|place| waiting[*place].answered.client == answered.client);
         let oldest_own = own.next();
         if let Some(place) = oldest_own
             && own.count() + 1 >= MAX_WAITING_PER_CLIENT
@@ -114,7 +119,11 @@ impl Handshakes {
         if waiting.len() >= MAX_WAITING {
             waiting.pop_front();
         }
-        waiting.push_back(Waiting { answered, challenged, since: Instant::now() });
+        waiting.push_back(Waiting {
+            answered,
+            challenged,
+            since: Instant::now(),
+        });
     }
 
     /// The connection whose challenge `message` answers.
@@ -123,8 +132,12 @@ impl Handshakes {
             return None;
         }
         let mut waiting = lock(&self.0);
-        let is_own = |it: &Waiting| it.answered.client == message.client && it.answered.backend == message.backend;
-        let mut place = waiting.iter().rposition(|it| is_own(it) && it.answered.line == message.line);
+        let is_own = |it: &Waiting| {
+            it.answered.client == message.client && it.answered.backend == message.backend
+        };
+        let mut place = waiting
+            .iter()
+            .rposition(|it| is_own(it) && it.answered.line == message.line);
         if place.is_none() && matches!(message.line, Line::Hop(_)) {
             // If the challenge was the client's first, its hop has changed since.
             place = waiting.iter().rposition(is_own);
@@ -135,12 +148,18 @@ impl Handshakes {
 
 /// What follows the scheme, in each line that has one which is bound to the connection.
 fn tokens(headers: &HeaderMap, name: header::HeaderName) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b',')).filter_map(|item| {
-        wire::CONNECTION_BOUND_SCHEMES.iter().find_map(|scheme| {
-            let (start, token) = item.trim_ascii().split_at_checked(scheme.len())?;
-            start.eq_ignore_ascii_case(scheme.as_bytes()).then(|| token.trim_ascii())
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
+        .filter_map(|item| {
+            wire::CONNECTION_BOUND_SCHEMES.iter().find_map(|scheme| {
+                let (start, token) = item.trim_ascii().split_at_checked(scheme.len())?;
+                start
+                    .eq_ignore_ascii_case(scheme.as_bytes())
+                    .then(|| token.trim_ascii())
+            })
         })
-    })
 }
 
 fn decoded(token: &[u8]) -> Vec<u8> {
@@ -154,7 +173,9 @@ fn has(token: &[u8], part: &[u8]) -> bool {
 async fn sweep(handshakes: Weak<Handshakes>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
-        let Some(handshakes) = handshakes.upgrade() else { return };
+        let Some(handshakes) = handshakes.upgrade() else {
+            return;
+        };
         lock(&handshakes.0).retain(|waiting| waiting.since.elapsed() < PATIENCE);
     }
 }

@@ -33,7 +33,13 @@ pub struct HopSocket {
 
 impl HopSocket {
     pub fn new(socket: TcpStream, body_end: BodyEnd, hints: HintQueue) -> Self {
-        Self { socket, body_end, hints, in_request_line: true, pending: Bytes::new() }
+        Self {
+            socket,
+            body_end,
+            hints,
+            in_request_line: true,
+            pending: Bytes::new(),
+        }
     }
 
     fn poll_hints(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -45,8 +51,16 @@ impl HopSocket {
 fn escaped(line: &[u8]) -> Option<Vec<u8>> {
     let is_text = str::from_utf8(line).is_ok();
     let needs_escape = |byte: &u8| b"\"#<>".contains(byte) || !(is_text || byte.is_ascii());
-    let spelled = |byte: &u8| if needs_escape(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] };
-    line.iter().any(needs_escape).then(|| line.iter().flat_map(spelled).collect())
+    let spelled = |byte: &u8| {
+        if needs_escape(byte) {
+            format!("%{byte:02X}").into_bytes()
+        } else {
+            vec![*byte]
+        }
+    };
+    line.iter()
+        .any(needs_escape)
+        .then(|| line.iter().flat_map(spelled).collect())
 }
 
 impl AsyncRead for HopSocket {
@@ -58,14 +72,20 @@ impl AsyncRead for HopSocket {
         if self.pending.is_empty() {
             let start = buffer.filled().len();
             ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
-            if !self.in_request_line && lock(&self.body_end).take_if(|end| end.is_cancelled()).is_none() {
+            if !self.in_request_line
+                && lock(&self.body_end)
+                    .take_if(|end| end.is_cancelled())
+                    .is_none()
+            {
                 return Poll::Ready(Ok(()));
             }
             let read = &buffer.filled()[start..];
             let line_end = read.iter().position(|byte| *byte == b'\n');
             self.in_request_line = line_end.is_none();
             let (line, rest) = read.split_at(line_end.unwrap_or(read.len()));
-            let Some(line) = escaped(line) else { return Poll::Ready(Ok(())) };
+            let Some(line) = escaped(line) else {
+                return Poll::Ready(Ok(()));
+            };
             self.pending = [&line, rest].concat().into();
             buffer.set_filled(start);
         }
@@ -77,7 +97,11 @@ impl AsyncRead for HopSocket {
 }
 
 impl AsyncWrite for HopSocket {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         ready!(self.poll_hints(context))?;
         Pin::new(&mut self.socket).poll_write(context, bytes)
     }

@@ -44,8 +44,10 @@ struct Line<'a> {
 
 impl AccessLog {
     pub fn start(out: impl Write + Send + 'static, registry: &mut Registry) -> Self {
-        let ((queue, queued), dropped) = (mpsc::channel(QUEUE_LENGTH), Counter::default());
-        let help = "Lines of the access log that were dropped, because its reader was too slow or gone";
+        let (queue, queued) = mpsc::channel(QUEUE_LENGTH);
+        let dropped = Counter::default();
+        let help =
+            "Lines of the access log that were dropped, because its reader was too slow or gone";
         registry.register("pointsman_agent_access_log_dropped", help, dropped.clone());
         let lost = dropped.clone();
         std::thread::spawn(move || keep_writing(queued, out, &lost));
@@ -53,7 +55,11 @@ impl AccessLog {
     }
 
     pub fn write(&self, request: Finished) {
-        if self.queue.try_send(Message::Request(request.into())).is_err() {
+        if self
+            .queue
+            .try_send(Message::Request(request.into()))
+            .is_err()
+        {
             self.dropped.inc();
         }
     }
@@ -94,7 +100,19 @@ fn keep_writing(mut queued: mpsc::Receiver<Message>, mut out: impl Write, droppe
 }
 
 fn line(request: &Finished) -> Vec<u8> {
-    let Finished { started, duration, client, method, host, path, status, bytes, series, endpoint, span } = request;
+    let Finished {
+        started,
+        duration,
+        client,
+        method,
+        host,
+        path,
+        status,
+        bytes,
+        series,
+        endpoint,
+        span,
+    } = request;
     let [kind, namespace, name] = labels(series.object.as_ref()).map(|(_, value)| value);
     let mut line = crate::model::to_json(&Line {
         time: started.to_rfc3339_opts(SecondsFormat::Millis, true),
@@ -131,6 +149,9 @@ mod tests {
         let lines: Vec<_> = BufReader::new(reader).lines().map(Result::unwrap).collect();
         assert!(dropped > 0);
         assert_eq!(lines.len() + dropped, 2 * QUEUE_LENGTH);
-        assert_eq!(serde_json::from_str::<serde_json::Value>(&lines[0]).unwrap()["path"], "/\"\n");
+        assert_eq!(
+            serde_json::from_str::<serde_json::Value>(&lines[0]).unwrap()["path"],
+            "/\"\n"
+        );
     }
 }

@@ -34,8 +34,13 @@ pub enum Code {
 
 impl Code {
     fn of(status: u16) -> Self {
-        let is_named = StatusCode::from_u16(status).is_ok_and(|status| status.canonical_reason().is_some());
-        if is_named || status == CLIENT_LEFT { Self::Named(status) } else { Self::Class((status / 100).min(5)) }
+        let is_named =
+            StatusCode::from_u16(status).is_ok_and(|status| status.canonical_reason().is_some());
+        if is_named || status == CLIENT_LEFT {
+            Self::Named(status)
+        } else {
+            Self::Class((status / 100).min(5))
+        }
     }
 }
 
@@ -67,18 +72,32 @@ struct Closed {
 impl Default for Counters {
     fn default() -> Self {
         let (totals, checked_against, open, closed) = Default::default();
-        let cursor = Cursor { run: fastrand::u32(1..), next: 0 };
-        Self { totals, checked_against, open, opened: Instant::now(), closed, cursor }
+        let cursor = Cursor {
+            run: fastrand::u32(1..),
+            next: 0,
+        };
+        Self {
+            totals,
+            checked_against,
+            open,
+            opened: Instant::now(),
+            closed,
+            cursor,
+        }
     }
 }
 
 impl Counters {
     pub fn count(&mut self, request: &Finished) {
-        let (code, latency) = (Code::of(request.status), request.latency());
-        let totals = self.totals.entry(request.series.object.clone()).or_insert_with(|| {
-            self.checked_against = Weak::new();
-            Totals::default()
-        });
+        let code = Code::of(request.status);
+        let latency = request.latency();
+        let totals = self
+            .totals
+            .entry(request.series.object.clone())
+            .or_insert_with(|| {
+                self.checked_against = Weak::new();
+                Totals::default()
+            });
         match totals.by_code.iter_mut().find(|(known, _)| *known == code) {
             Some((_, count)) => *count += 1,
             None => totals.by_code.push((code, 1)),
@@ -87,13 +106,18 @@ impl Counters {
             totals.latencies[bucket_of(seconds)] += 1;
             totals.seconds += seconds;
         }
-        *self.open.entry(request.series.clone()).or_default() += &Counts::one(request.status, latency);
+        *self.open.entry(request.series.clone()).or_default() +=
+            &Counts::one(request.status, latency);
     }
 
     /// Forgets the objects that `table` no longer has, and old windows.
     pub fn tidy(&mut self, table: &Arc<Table>) {
         if self.checked_against.as_ptr() != Arc::as_ptr(table) {
-            self.totals.retain(|object, _| object.as_ref().is_none_or(|key| table.entries().contains_key(key)));
+            self.totals.retain(|object, _| {
+                object
+                    .as_ref()
+                    .is_none_or(|key| table.entries().contains_key(key))
+            });
             self.checked_against = Arc::downgrade(table);
         }
         if self.opened.elapsed() >= WINDOW {
@@ -104,8 +128,14 @@ impl Counters {
     /// What has been counted since `cursor`, and the cursor to ask with next.
     pub fn since(&mut self, cursor: Cursor) -> (Vec<Window>, Cursor) {
         self.close_window();
-        let unread = self.closed.iter().filter(|closed| cursor.run != self.cursor.run || closed.number >= cursor.next);
-        let window = |it: &Closed| Window { seconds_ago: it.at.elapsed().as_secs() as u32, counts: it.counts.clone() };
+        let unread = self
+            .closed
+            .iter()
+            .filter(|closed| cursor.run != self.cursor.run || closed.number >= cursor.next);
+        let window = |it: &Closed| Window {
+            seconds_ago: it.at.elapsed().as_secs() as u32,
+            counts: it.counts.clone(),
+        };
         (unread.map(window).collect(), self.cursor)
     }
 
@@ -113,11 +143,18 @@ impl Counters {
         self.opened = Instant::now();
         if !self.open.is_empty() {
             let counts = Arc::new(std::mem::take(&mut self.open).into_iter().collect());
-            self.closed.push_back(Closed { number: self.cursor.next, at: self.opened, counts });
+            self.closed.push_back(Closed {
+                number: self.cursor.next,
+                at: self.opened,
+                counts,
+            });
             self.cursor.next += 1;
         }
         let mut kept: usize = self.closed.iter().map(|closed| closed.counts.len()).sum();
-        while let Some(old) = self.closed.pop_front_if(|old| kept > MAX_KEPT_SERIES || old.at.elapsed() > KEPT_FOR) {
+        while let Some(old) = self
+            .closed
+            .pop_front_if(|old| kept > MAX_KEPT_SERIES || old.at.elapsed() > KEPT_FOR)
+        {
             kept -= old.counts.len();
         }
     }
@@ -133,9 +170,14 @@ mod tests {
         let read = |counters: &mut Counters, cursor: &mut Cursor| {
             let windows;
             (windows, *cursor) = counters.since(*cursor);
-            windows.iter().flat_map(|window| &*window.counts).map(|(_, counts)| counts.requests).sum::<u32>()
+            windows
+                .iter()
+                .flat_map(|window| &*window.counts)
+                .map(|(_, counts)| counts.requests)
+                .sum::<u32>()
         };
-        let (mut leader, mut standby) = (Cursor::default(), Cursor { run: 0, next: 99 });
+        let mut leader = Cursor::default();
+        let mut standby = Cursor { run: 0, next: 99 };
         for expected in [3, 0, 2] {
             (0..expected).for_each(|_| counters.count(&Finished::begin("GET", "a", "/")));
             assert_eq!(read(&mut counters, &mut leader), expected);
@@ -145,6 +187,9 @@ mod tests {
 
     #[test]
     fn odd_statuses_count_by_their_class() {
-        assert_eq!([200, 499, 299, 599, 999].map(|it| Code::of(it).to_string()), ["200", "499", "2xx", "5xx", "5xx"]);
+        assert_eq!(
+            [200, 499, 299, 599, 999].map(|it| Code::of(it).to_string()),
+            ["200", "499", "2xx", "5xx", "5xx"]
+        );
     }
 }

@@ -28,37 +28,72 @@ impl fmt::Debug for Series {
 }
 
 pub fn labels(object: Option<&ObjectKey>) -> [(&'static str, &str); 3] {
-    let [kind, namespace, name] = object.map_or([UNMATCHED; 3], |key| [key.kind.as_str(), &key.namespace, &key.name]);
+    let [kind, namespace, name] = object.map_or([UNMATCHED; 3], |key| {
+        [key.kind.as_str(), &key.namespace, &key.name]
+    });
     [("kind", kind), ("namespace", namespace), ("name", name)]
 }
 
 impl Collector for Series {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let help = "Requests, by the object that served them and their status.";
-        let mut requests = encoder.encode_descriptor("pointsman_requests", help, None, MetricType::Counter)?;
+        let mut requests =
+            encoder.encode_descriptor("pointsman_requests", help, None, MetricType::Counter)?;
         for (object, totals) in &self.totals {
             let [kind, namespace, name] = labels(object.as_ref());
             for (code, count) in &totals.by_code {
                 let code = code.to_string();
                 let labels = [kind, namespace, name, ("code", &code)];
-                requests.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(count, None)?;
+                requests
+                    .encode_family(&labels)?
+                    .encode_counter::<NoLabelSet, _, u64>(count, None)?;
             }
         }
 
         let help = "The time from a request's start to the end of its answer.";
-        let mut seconds = encoder.encode_descriptor("pointsman_request_seconds", help, None, MetricType::Histogram)?;
-        for (object, Totals { latencies, seconds: sum, .. }) in &self.totals {
-            let buckets: Vec<_> = BOUNDS.into_iter().chain([f64::INFINITY]).zip(*latencies).collect();
-            let (labels, count) = (labels(object.as_ref()), latencies.iter().sum());
-            seconds.encode_family(&labels)?.encode_histogram::<NoLabelSet>(*sum, count, &buckets, None)?;
+        let mut seconds = encoder.encode_descriptor(
+            "pointsman_request_seconds",
+            help,
+            None,
+            MetricType::Histogram,
+        )?;
+        for (
+            object,
+            Totals {
+                latencies,
+                seconds: sum,
+                ..
+            },
+        ) in &self.totals
+        {
+            let buckets: Vec<_> = BOUNDS
+                .into_iter()
+                .chain([f64::INFINITY])
+                .zip(*latencies)
+                .collect();
+            let labels = labels(object.as_ref());
+            let count = latencies.iter().sum();
+            seconds
+                .encode_family(&labels)?
+                .encode_histogram::<NoLabelSet>(*sum, count, &buckets, None)?;
         }
 
         let help = "The ready pods of each Service that a route leads to.";
-        let mut pods = encoder.encode_descriptor("pointsman_ready_endpoints", help, None, MetricType::Gauge)?;
+        let mut pods = encoder.encode_descriptor(
+            "pointsman_ready_endpoints",
+            help,
+            None,
+            MetricType::Gauge,
+        )?;
         for (((namespace, service), port), count) in &self.ready_pods {
             let port = port.to_string();
-            let labels = [("namespace", &**namespace), ("service", service), ("port", &port)];
-            pods.encode_family(&labels)?.encode_gauge(&(*count as i64))?;
+            let labels = [
+                ("namespace", &**namespace),
+                ("service", service),
+                ("port", &port),
+            ];
+            pods.encode_family(&labels)?
+                .encode_gauge(&(*count as i64))?;
         }
         Ok(())
     }

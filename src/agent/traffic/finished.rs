@@ -40,7 +40,11 @@ pub struct SpanIds {
 impl SpanIds {
     pub fn from_hex(trace: &str, proxy: &str) -> Option<Self> {
         use hex::FromHex;
-        Some(Self { trace: FromHex::from_hex(trace).ok()?, proxy: FromHex::from_hex(proxy).ok()?, relay: None })
+        Some(Self {
+            trace: FromHex::from_hex(trace).ok()?,
+            proxy: FromHex::from_hex(proxy).ok()?,
+            relay: None,
+        })
     }
 }
 
@@ -48,7 +52,10 @@ impl Finished {
     /// One that begins now, and that nothing has taken or answered yet.
     pub fn begin(method: &str, host: &str, path: &str) -> Self {
         let cut = |text: &str, most: usize| text[..text.floor_char_boundary(most)].to_owned();
-        let name = host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(name, _)| name);
+        let name = host
+            .rsplit_once(':')
+            .filter(|(_, port)| !port.ends_with(']'))
+            .map_or(host, |(name, _)| name);
         Self {
             started: Utc::now(),
             duration: Duration::ZERO,
@@ -58,7 +65,10 @@ impl Finished {
             path: cut(path, 2048),
             status: CLIENT_LEFT,
             bytes: 0,
-            series: Series { object: None, host: None },
+            series: Series {
+                object: None,
+                host: None,
+            },
             endpoint: None,
             span: None,
         }

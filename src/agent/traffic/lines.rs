@@ -90,16 +90,29 @@ fn span(trace: Option<&str>, span: Option<&str>) -> Option<SpanIds> {
 }
 
 fn caddy(line: Caddy<'_>) -> Option<Logged<'_>> {
-    let CaddyRequest { remote_ip, method, host, uri } = line.request;
+    let CaddyRequest {
+        remote_ip,
+        method,
+        host,
+        uri,
+    } = line.request;
     // A whole URL in the request line may have a password.
     let path = match uri.split_once("://").filter(|_| !uri.starts_with('/')) {
-        Some((_, rest)) => rest.find('/').map_or("/", |start| &rest[start..]).to_owned().into(),
+        Some((_, rest)) => rest
+            .find('/')
+            .map_or("/", |start| &rest[start..])
+            .to_owned()
+            .into(),
         None => uri,
     };
     let request = Finished {
         started: DateTime::from_timestamp_micros(((line.ts - line.duration) * 1e6) as i64)?,
         duration: Duration::try_from_secs_f64(line.duration).ok()?,
-        status: if line.status == 0 { CLIENT_LEFT } else { line.status },
+        status: if line.status == 0 {
+            CLIENT_LEFT
+        } else {
+            line.status
+        },
         bytes: if line.status == 101 { 0 } else { line.size },
         endpoint: line.endpoint.map(Into::into),
         span: span(line.trace_id, line.span_id),
@@ -108,7 +121,10 @@ fn caddy(line: Caddy<'_>) -> Option<Logged<'_>> {
     Some(Logged {
         request,
         path,
-        hops: [line.forwarded_for.unwrap_or_default().into(), remote_ip.into()],
+        hops: [
+            line.forwarded_for.unwrap_or_default().into(),
+            remote_ip.into(),
+        ],
         tag: line.tag.and_then(wire::tagged),
         is_egress: line.logger.ends_with(wire::EGRESS),
         is_relayed: line.relayed.is_some(),
@@ -116,14 +132,26 @@ fn caddy(line: Caddy<'_>) -> Option<Logged<'_>> {
 }
 
 fn traefik(line: Traefik<'_>) -> Logged<'_> {
-    let routers = || line.router_name.split(" -> ").filter_map(|router| router.split('@').next());
+    let routers = || {
+        line.router_name
+            .split(" -> ")
+            .filter_map(|router| router.split('@').next())
+    };
     let is_address = line.request_host.contains(':') && !line.request_host.starts_with('[');
-    let host = if is_address { format!("[{}]", line.request_host).into() } else { line.request_host };
+    let host = if is_address {
+        format!("[{}]", line.request_host).into()
+    } else {
+        line.request_host
+    };
     let request = Finished {
         started: line.start,
         duration: Duration::from_nanos(line.duration),
         // Traefik does not see the answer that takes over a connection.
-        status: if line.downstream_status == 0 { 101 } else { line.downstream_status },
+        status: if line.downstream_status == 0 {
+            101
+        } else {
+            line.downstream_status
+        },
         bytes: line.downstream_content_size,
         endpoint: line.service_addr.map(Into::into),
         span: span(line.trace_id, line.span_id),
@@ -134,7 +162,10 @@ fn traefik(line: Traefik<'_>) -> Logged<'_> {
         path: line.request_path,
         hops: [line.client_host, line.client_addr],
         tag: routers().find_map(wire::tagged),
-        is_egress: line.router_name.strip_prefix("on-").is_some_and(|rest| rest.starts_with(wire::EGRESS)),
+        is_egress: line
+            .router_name
+            .strip_prefix("on-")
+            .is_some_and(|rest| rest.starts_with(wire::EGRESS)),
         is_relayed: routers().any(|router| router.starts_with(wire::RELAY_ROUTER)),
     }
 }

@@ -59,18 +59,29 @@ impl Traffic {
         registry: &mut Registry,
     ) -> anyhow::Result<Arc<Self>> {
         let path = pod.request_log();
-        let log = ProxyLog::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let log =
+            ProxyLog::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let unreadable = Counter::default();
-        let help = "Lines of the proxy's log of requests that were cut short, as when its volume is full";
-        registry.register("pointsman_agent_unreadable_requests", help, unreadable.clone());
+        let help =
+            "Lines of the proxy's log of requests that were cut short, as when its volume is full";
+        registry.register(
+            "pointsman_agent_unreadable_requests",
+            help,
+            unreadable.clone(),
+        );
         Ok(Arc::new(Self {
             engine,
             tables,
             reader: Mutex::new((log, Attribution::new(pod, frontend))),
             unreadable,
             counters: pod.telemetry.metrics.then(Default::default),
-            access_log: pod.telemetry.access_log.then(|| AccessLog::start(std::io::stdout(), registry)),
-            traces: collector.map(|url| Traces::start(url, engine, identity, registry)).transpose()?,
+            access_log: pod
+                .telemetry
+                .access_log
+                .then(|| AccessLog::start(std::io::stdout(), registry)),
+            traces: collector
+                .map(|url| Traces::start(url, engine, identity, registry))
+                .transpose()?,
         }))
     }
 
@@ -92,7 +103,10 @@ impl Traffic {
         let (log, attribution) = &mut *lock(&self.reader);
         attribution.follow(&tables);
         let read = log.read(|line, is_backlog| match lines::parse(self.engine, line) {
-            Some(logged) => attribution.resolve(logged, is_backlog).into_iter().for_each(|it| self.record(it)),
+            Some(logged) => attribution
+                .resolve(logged, is_backlog)
+                .into_iter()
+                .for_each(|it| self.record(it)),
             None => drop(self.unreadable.inc()),
         });
         if let Err(error) = read {
@@ -117,14 +131,20 @@ impl Traffic {
 
     /// Takes the proxy's spans.
     pub async fn receive_spans(&self, body: Body) -> StatusCode {
-        let body = axum::body::to_bytes(body, Traces::MAX_BATCH_BYTES).await.ok();
+        let body = axum::body::to_bytes(body, Traces::MAX_BATCH_BYTES)
+            .await
+            .ok();
         let received = self.traces.as_ref().zip(body).and_then(|(traces, body)| {
             block_in_place(|| {
                 self.catch_up();
                 traces.receive(&body)
             })
         });
-        if received.is_some() { StatusCode::OK } else { StatusCode::BAD_REQUEST }
+        if received.is_some() {
+            StatusCode::OK
+        } else {
+            StatusCode::BAD_REQUEST
+        }
     }
 
     /// Gives the last requests a moment to be logged and exported.

@@ -33,14 +33,28 @@ pub async fn bind(address: Option<SocketAddr>) -> anyhow::Result<TcpListener> {
 }
 
 pub async fn serve(listener: TcpListener, traffic: Arc<Traffic>, endpoints: Arc<Endpoints>) {
-    let router = Router::new().route("/metrics", get(metrics)).route(REPORT_PATH, get(report));
-    drop(axum::serve(listener, router.layer(from_fn(only_directly)).with_state((traffic, endpoints))).await);
+    let router = Router::new()
+        .route("/metrics", get(metrics))
+        .route(REPORT_PATH, get(report));
+    drop(
+        axum::serve(
+            listener,
+            router
+                .layer(from_fn(only_directly))
+                .with_state((traffic, endpoints)),
+        )
+        .await,
+    );
 }
 
 /// No network policy stands between a proxy and its own pod, so a tenant's route could lead here.
 async fn only_directly(request: Request, next: Next) -> Response {
     if request.headers().contains_key("x-forwarded-host") {
-        return (StatusCode::FORBIDDEN, "this port takes no request that came through a gateway\n").into_response();
+        return (
+            StatusCode::FORBIDDEN,
+            "this port takes no request that came through a gateway\n",
+        )
+            .into_response();
     }
     next.run(request).await
 }
@@ -48,16 +62,33 @@ async fn only_directly(request: Request, next: Next) -> Response {
 async fn metrics(State((traffic, endpoints)): Sources) -> Response {
     block_in_place(|| {
         traffic.catch_up();
-        let totals = traffic.counters.iter().flat_map(|counters| lock(counters).totals.clone()).collect();
+        let totals = traffic
+            .counters
+            .iter()
+            .flat_map(|counters| lock(counters).totals.clone())
+            .collect();
         let table = traffic.tables.borrow().first().cloned().unwrap_or_default();
         let mut registry = Registry::default();
-        registry.register_collector(Box::new(Series { totals, ready_pods: endpoints.ready_pods(&table) }));
+        registry.register_collector(Box::new(Series {
+            totals,
+            ready_pods: endpoints.ready_pods(&table),
+        }));
         probes::metrics(&registry)
     })
 }
 
-async fn report(State((traffic, endpoints)): Sources, Query(cursor): Query<Cursor>) -> Json<Report> {
+async fn report(
+    State((traffic, endpoints)): Sources,
+    Query(cursor): Query<Cursor>,
+) -> Json<Report> {
     let counters = traffic.counters.as_ref();
-    let (windows, cursor) = counters.map(|counters| lock(counters).since(cursor)).unwrap_or_default();
-    Json(Report { cursor, is_counting: counters.is_some(), windows, failing_checks: endpoints.failing_checks() })
+    let (windows, cursor) = counters
+        .map(|counters| lock(counters).since(cursor))
+        .unwrap_or_default();
+    Json(Report {
+        cursor,
+        is_counting: counters.is_some(),
+        windows,
+        failing_checks: endpoints.failing_checks(),
+    })
 }

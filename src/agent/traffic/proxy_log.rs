@@ -31,16 +31,22 @@ impl ProxyLog {
     pub fn open(path: &Path) -> io::Result<Self> {
         let mut file = File::options().read(true).write(true).open(path)?;
         let backlog_end = file.seek(io::SeekFrom::End(0))?;
-        Ok(Self { offset: first_data(&file, backlog_end), file, backlog_end })
+        Ok(Self {
+            offset: first_data(&file, backlog_end),
+            file,
+            backlog_end,
+        })
     }
 
     /// Gives each new whole line, and whether it is from before this agent started.
     pub fn read(&mut self, mut take: impl FnMut(&[u8], bool)) -> io::Result<()> {
         let end = self.file.metadata()?.len();
         if end < self.offset {
-            (self.offset, self.backlog_end) = (0, 0);
+            self.offset = 0;
+            self.backlog_end = 0;
         }
-        let (start, mut buffer) = (self.offset, vec![0; BUFFER_BYTES.min((end - self.offset) as usize)]);
+        let start = self.offset;
+        let mut buffer = vec![0; BUFFER_BYTES.min((end - self.offset) as usize)];
         while self.offset < end {
             let length = self.file.read_at(&mut buffer, self.offset)?;
             let whole = match buffer[..length].iter().rposition(|byte| *byte == b'\n') {
@@ -51,16 +57,22 @@ impl ProxyLog {
             for line in buffer[..whole].split_inclusive(|byte| *byte == b'\n') {
                 // What an earlier agent has freed reads as zeros.
                 if let Some(first) = line.iter().position(|byte| *byte != 0) {
-                    take(&line[first..], self.offset + (first as u64) < self.backlog_end);
+                    take(
+                        &line[first..],
+                        self.offset + (first as u64) < self.backlog_end,
+                    );
                 }
                 self.offset += line.len() as u64;
             }
         }
-        if self.offset > start && free_up_to(&self.file, self.offset).is_err() && self.offset > 8 * BUFFER_BYTES as u64
+        if self.offset > start
+            && free_up_to(&self.file, self.offset).is_err()
+            && self.offset > 8 * BUFFER_BYTES as u64
         {
             // Without holes, a line that is written just now is lost.
             self.file.set_len(0)?;
-            (self.offset, self.backlog_end) = (0, 0);
+            self.offset = 0;
+            self.backlog_end = 0;
         }
         Ok(())
     }
@@ -70,7 +82,12 @@ impl ProxyLog {
 #[cfg(target_os = "linux")]
 fn free_up_to(file: &File, offset: u64) -> io::Result<()> {
     use rustix::fs::{FallocateFlags, fallocate};
-    Ok(fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, offset)?)
+    Ok(fallocate(
+        file,
+        FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+        0,
+        offset,
+    )?)
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -90,7 +107,10 @@ mod tests {
 
     fn read(log: &mut ProxyLog) -> Vec<(String, bool)> {
         let mut lines = Vec::new();
-        log.read(|line, is_backlog| lines.push((String::from_utf8_lossy(line).trim().into(), is_backlog))).unwrap();
+        log.read(|line, is_backlog| {
+            lines.push((String::from_utf8_lossy(line).trim().into(), is_backlog))
+        })
+        .unwrap();
         lines
     }
 
@@ -99,9 +119,13 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log/requests");
         create(&path).unwrap();
-        let (mut proxy, mut log) = (File::options().append(true).open(&path).unwrap(), ProxyLog::open(&path).unwrap());
+        let mut proxy = File::options().append(true).open(&path).unwrap();
+        let mut log = ProxyLog::open(&path).unwrap();
         write!(proxy, "{}hal", "a line of some length\n".repeat(150_000)).unwrap();
-        assert_eq!(read(&mut log), vec![("a line of some length".into(), false); 150_000]);
+        assert_eq!(
+            read(&mut log),
+            vec![("a line of some length".into(), false); 150_000]
+        );
         assert!(proxy.metadata().unwrap().blocks() < 200);
         writeln!(proxy, "f").unwrap();
         assert_eq!(read(&mut log), [("half".into(), false)]);
@@ -110,7 +134,10 @@ mod tests {
         create(&path).unwrap();
         let mut log = ProxyLog::open(&path).unwrap();
         writeln!(proxy, "after").unwrap();
-        assert_eq!(read(&mut log), [("meanwhile".into(), true), ("after".into(), false)]);
+        assert_eq!(
+            read(&mut log),
+            [("meanwhile".into(), true), ("after".into(), false)]
+        );
         assert_eq!(read(&mut ProxyLog::open(&path).unwrap()), []);
     }
 }

@@ -18,27 +18,48 @@ kubectl explain pmroute.spec.retry
 ";
 
 pub fn page() -> String {
-    let (mut kinds, mut sections) = (Vec::new(), String::new());
+    let mut kinds = Vec::new();
+    let mut sections = String::new();
     for crd in crate::api::crds() {
-        let (names, scope) = (&crd.spec.names, &crd.spec.scope);
-        let schema = serde_json::to_value(&crd.spec.versions[0].schema).unwrap()["openAPIV3Schema"].take();
+        let names = &crd.spec.names;
+        let scope = &crd.spec.scope;
+        let schema =
+            serde_json::to_value(&crd.spec.versions[0].schema).unwrap()["openAPIV3Schema"].take();
         let link = format!("[{}](#{})", names.kind, names.kind.to_lowercase());
-        let short_names: Vec<_> = names.short_names.iter().flatten().map(|name| format!("`{name}`")).collect();
+        let short_names: Vec<_> = names
+            .short_names
+            .iter()
+            .flatten()
+            .map(|name| format!("`{name}`"))
+            .collect();
         kinds.push([link, short_names.join(", "), scope.clone()]);
 
         let mut rows = Vec::new();
         add_fields(&schema, "", &mut rows);
-        sections += &format!("\n## {}\n\n{}\n", names.kind, sentence(schema["description"].as_str().unwrap()));
+        sections += &format!(
+            "\n## {}\n\n{}\n",
+            names.kind,
+            sentence(schema["description"].as_str().unwrap())
+        );
         sections += &table(["field", "type", "default", "description"], &rows);
     }
-    format!("{OPENING}{}{sections}", table(["kind", "short name", "scope"], &kinds))
+    format!(
+        "{OPENING}{}{sections}",
+        table(["kind", "short name", "scope"], &kinds)
+    )
 }
 
 fn add_fields(schema: &Value, prefix: &str, rows: &mut Vec<[String; 4]>) {
-    let mut fields: Vec<_> = schema["properties"].as_object().into_iter().flatten().collect();
+    let mut fields: Vec<_> = schema["properties"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .collect();
     fields.sort_by_key(|(name, _)| *name);
     for (name, field) in fields {
-        let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&name.as_str().into()));
+        let is_required = schema["required"]
+            .as_array()
+            .is_some_and(|names| names.contains(&name.as_str().into()));
         let default = match &field["default"] {
             Value::Null if is_required => "required".into(),
             // An object's defaults are in the rows of its fields.
@@ -46,7 +67,12 @@ fn add_fields(schema: &Value, prefix: &str, rows: &mut Vec<[String; 4]>) {
             default => code(default),
         };
         let description = sentence(field["description"].as_str().unwrap());
-        rows.push([format!("`{prefix}{name}`"), type_of(field), default, description]);
+        rows.push([
+            format!("`{prefix}{name}`"),
+            type_of(field),
+            default,
+            description,
+        ]);
         add_fields(field, &format!("{prefix}{name}."), rows);
         add_fields(&field["items"], &format!("{prefix}{name}[]."), rows);
     }

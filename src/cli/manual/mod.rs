@@ -22,7 +22,11 @@ fn assert_current(name: &str, page: &str) {
         fs::write(&file, &generated).unwrap();
     }
     let stored = fs::read_to_string(&file).unwrap_or_default();
-    assert!(stored == generated, "{} is stale: run {UPDATE}", file.display());
+    assert!(
+        stored == generated,
+        "{} is stale: run {UPDATE}",
+        file.display()
+    );
 }
 
 #[test]
@@ -42,19 +46,45 @@ fn the_reference_of_chart_values_is_current() {
 
 /// Nothing, if there are no rows.
 fn table<const N: usize>(head: [&str; N], rows: &[[String; N]]) -> String {
-    let line = |cells: [&str; N]| format!("| {} |\n", cells.map(|cell| cell.replace('|', "\\|")).join(" | "));
-    let body: String = rows.iter().map(|row| line(row.each_ref().map(String::as_str))).collect();
-    if rows.is_empty() { body } else { format!("\n{}{}{body}", line(head), line(["---"; N])) }
+    let line = |cells: [&str; N]| {
+        format!(
+            "| {} |\n",
+            cells.map(|cell| cell.replace('|', "\\|")).join(" | ")
+        )
+    };
+    let body: String = rows
+        .iter()
+        .map(|row| line(row.each_ref().map(String::as_str)))
+        .collect();
+    if rows.is_empty() {
+        body
+    } else {
+        format!("\n{}{}{body}", line(head), line(["---"; N]))
+    }
 }
 
 /// Plain text as one line of Markdown that ends in a full stop. What is in backticks stays as it is.
 fn sentence(text: &str) -> String {
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     let escape = |part: &str| {
-        ["\\", "*", "<", "[", "$"].iter().fold(part.to_owned(), |part, mark| part.replace(mark, &format!("\\{mark}")))
+        ["\\", "*", "<", "[", "$"]
+            .iter()
+            .fold(part.to_owned(), |part, mark| {
+                part.replace(mark, &format!("\\{mark}"))
+            })
     };
-    let parts = text.split('`').enumerate().map(|(at, part)| if at % 2 == 0 { escape(part) } else { part.into() });
-    let stop = if text.is_empty() || text.ends_with('.') { "" } else { "." };
+    let parts = text.split('`').enumerate().map(|(at, part)| {
+        if at % 2 == 0 {
+            escape(part)
+        } else {
+            part.into()
+        }
+    });
+    let stop = if text.is_empty() || text.ends_with('.') {
+        ""
+    } else {
+        "."
+    };
     parts.collect::<Vec<_>>().join("`") + stop
 }
 
@@ -68,18 +98,29 @@ fn code(value: &Value) -> String {
 /// The type that a JSON Schema asks for, with its bounds.
 fn type_of(schema: &Value) -> String {
     if let Some(choices) = schema["enum"].as_array() {
-        return choices.iter().filter(|choice| !choice.is_null()).map(code).collect::<Vec<_>>().join(" or ");
+        return choices
+            .iter()
+            .filter(|choice| !choice.is_null())
+            .map(code)
+            .collect::<Vec<_>>()
+            .join(" or ");
     }
-    let bounds = |least: &str, most: &str, unit: &str| match (schema[least].as_f64(), schema[most].as_f64()) {
-        (Some(least), Some(most)) => format!(" ({least} to {most}{unit})"),
-        (None, Some(most)) => format!(" (up to {most}{unit})"),
-        (Some(least), None) => format!(" (at least {least})"),
-        (None, None) => String::new(),
-    };
+    let bounds =
+        |least: &str, most: &str, unit: &str| match (schema[least].as_f64(), schema[most].as_f64())
+        {
+            (Some(least), Some(most)) => format!(" ({least} to {most}{unit})"),
+            (None, Some(most)) => format!(" (up to {most}{unit})"),
+            (Some(least), None) => format!(" (at least {least})"),
+            (None, None) => String::new(),
+        };
     // A type that may also be null is a list, with its own name first.
     match schema["type"].as_str().or(schema["type"][0].as_str()) {
         _ if schema["x-kubernetes-int-or-string"] == true => "integer or string".into(),
-        Some("array") => format!("list{} of {}", bounds("minItems", "maxItems", ""), type_of(&schema["items"])),
+        Some("array") => format!(
+            "list{} of {}",
+            bounds("minItems", "maxItems", ""),
+            type_of(&schema["items"])
+        ),
         Some("object") if schema["additionalProperties"].is_object() => {
             format!(
                 "map{} of {}",
@@ -95,6 +136,12 @@ fn type_of(schema: &Value) -> String {
 
 #[test]
 fn plain_text_is_not_read_as_markdown() {
-    assert_eq!(sentence("Such as *.a,\n  <b> or `*`"), r"Such as \*.a, \<b> or `*`.");
-    assert_eq!(table(["a"], &[["b|c".into()]]), "\n| a |\n| --- |\n| b\\|c |\n");
+    assert_eq!(
+        sentence("Such as *.a,\n  <b> or `*`"),
+        r"Such as \*.a, \<b> or `*`."
+    );
+    assert_eq!(
+        table(["a"], &[["b|c".into()]]),
+        "\n| a |\n| --- |\n| b\\|c |\n"
+    );
 }

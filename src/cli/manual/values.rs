@@ -20,8 +20,12 @@ helm upgrade pointsman charts/pointsman -n pointsman-system --reset-then-reuse-v
 pub fn page() -> String {
     let read = |name| std::fs::read_to_string(root().join("charts/pointsman").join(name)).unwrap();
     let text = read("values.yaml");
-    let chart = Chart { comments: comments(&text), schema: serde_json::from_str(&read("values.schema.json")).unwrap() };
-    let (mut general, mut sections) = (Vec::new(), String::new());
+    let chart = Chart {
+        comments: comments(&text),
+        schema: serde_json::from_str(&read("values.schema.json")).unwrap(),
+    };
+    let mut general = Vec::new();
+    let mut sections = String::new();
     let head = ["value", "type", "default", "description"];
     let values: serde_yaml::Mapping = serde_yaml::from_str(&text).unwrap();
     for (name, default) in &values {
@@ -31,7 +35,12 @@ pub fn page() -> String {
         chart.add_values(name, default, schema, &mut rows);
         if schema["properties"].is_object() {
             sections += &format!("\n## {name}\n");
-            sections.extend(chart.comments.get(name).map(|comment| format!("\n{}\n", sentence(comment))));
+            sections.extend(
+                chart
+                    .comments
+                    .get(name)
+                    .map(|comment| format!("\n{}\n", sentence(comment))),
+            );
             sections += &table(head, &rows);
         } else {
             general.append(&mut rows);
@@ -47,32 +56,55 @@ struct Chart {
 
 impl Chart {
     /// A map whose keys the schema lists is a group of values. Any other, such as `resources`, is one value.
-    fn add_values(&self, path: &str, default: &serde_yaml::Value, schema: &Value, rows: &mut Vec<[String; 4]>) {
+    fn add_values(
+        &self,
+        path: &str,
+        default: &serde_yaml::Value,
+        schema: &Value,
+        rows: &mut Vec<[String; 4]>,
+    ) {
         assert!(schema.is_object(), "add {path} to values.schema.json");
-        let schema = schema["$ref"].as_str().map_or(schema, |place| self.schema.pointer(&place[1..]).unwrap());
+        let schema = schema["$ref"]
+            .as_str()
+            .map_or(schema, |place| self.schema.pointer(&place[1..]).unwrap());
         let comment = self.comments.get(path).map(|comment| sentence(comment));
         let Some(known) = schema["properties"].as_object() else {
-            let comment = comment.unwrap_or_else(|| panic!("describe {path} in a comment above it in values.yaml"));
+            let comment = comment
+                .unwrap_or_else(|| panic!("describe {path} in a comment above it in values.yaml"));
             let default = match code(&serde_json::to_value(default).unwrap()) {
-                long if long.len() > 100 => "see [values.yaml](../../charts/pointsman/values.yaml)".into(),
+                long if long.len() > 100 => {
+                    "see [values.yaml](../../charts/pointsman/values.yaml)".into()
+                }
                 short => short,
             };
             return rows.push([format!("`{path}`"), type_of(schema), default, comment]);
         };
-        known.keys().for_each(|name| assert!(default.get(name).is_some(), "add {path}.{name} to values.yaml"));
+        known.keys().for_each(|name| {
+            assert!(
+                default.get(name).is_some(),
+                "add {path}.{name} to values.yaml"
+            )
+        });
         if let Some(comment) = comment.filter(|_| path.contains('.')) {
             rows.push([format!("`{path}`"), "object".into(), String::new(), comment]);
         }
         for (name, default) in default.as_mapping().unwrap() {
             let name = name.as_str().unwrap();
-            self.add_values(&format!("{path}.{name}"), default, &schema["properties"][name], rows);
+            self.add_values(
+                &format!("{path}.{name}"),
+                default,
+                &schema["properties"][name],
+                rows,
+            );
         }
     }
 }
 
 /// By each key's path: the comment just above it, and the one at the end of its line.
 fn comments(yaml: &str) -> BTreeMap<String, String> {
-    let (mut found, mut path, mut comment) = (BTreeMap::new(), Vec::new(), Vec::new());
+    let mut found = BTreeMap::new();
+    let mut path = Vec::new();
+    let mut comment = Vec::new();
     for line in yaml.lines() {
         let text = line.trim_start();
         if let Some(words) = text.strip_prefix('#') {
@@ -94,7 +126,10 @@ fn comments(yaml: &str) -> BTreeMap<String, String> {
 #[should_panic(expected = "describe a.c in a comment")]
 fn a_value_does_not_borrow_its_neighbours_comment() {
     let text = "# The group.\na:\n  # The first.\n  b: 1\n  c: 2\n";
-    let chart = Chart { comments: comments(text), schema: serde_json::json!({"properties": {"b": {}, "c": {}}}) };
+    let chart = Chart {
+        comments: comments(text),
+        schema: serde_json::json!({"properties": {"b": {}, "c": {}}}),
+    };
     let values: serde_yaml::Value = serde_yaml::from_str(text).unwrap();
     chart.add_values("a", &values["a"], &chart.schema, &mut Vec::new());
 }

@@ -68,20 +68,29 @@ impl Ack {
     }
 
     /// Says that the table `checksum` is served, but for `rejected`. With more than can be listed, none of it counts.
-    pub fn report(&mut self, checksum: &str, mut rejected: impl Iterator<Item = (ObjectKey, String)>) {
+    pub fn report(
+        &mut self,
+        checksum: &str,
+        mut rejected: impl Iterator<Item = (ObjectKey, String)>,
+    ) {
         let reasons = rejected.by_ref().take(MAX_REASONS).collect();
         let marks: BTreeSet<_> = rejected.map(|(key, _)| mark(&key)).collect();
         if marks.len() > MAX_MARKS {
-            self.refusal = Some(format!("over {MAX_MARKS} objects cannot be served; see the agent's log"));
+            self.refusal = Some(format!(
+                "over {MAX_MARKS} objects cannot be served; see the agent's log"
+            ));
         } else {
-            (self.serving, self.refusal) = (Some(checksum.into()), None);
-            (self.rejected, self.also_rejected) = (reasons, marks);
+            self.serving = Some(checksum.into());
+            self.refusal = None;
+            self.rejected = reasons;
+            self.also_rejected = marks;
         }
     }
 
     /// Why the table that is served lacks this object's entry.
     pub fn rejection(&self, key: &ObjectKey) -> Option<&str> {
-        let is_marked = || !self.also_rejected.is_empty() && self.also_rejected.contains(&mark(key));
+        let is_marked =
+            || !self.also_rejected.is_empty() && self.also_rejected.contains(&mark(key));
         self.rejected
             .get(key)
             .map(String::as_str)
@@ -89,11 +98,17 @@ impl Ack {
     }
 
     pub fn api_refusal(&self, resource: &str) -> Option<String> {
-        self.api_refusals.get(resource).map(|failure| format!("A {} gateway's agent {failure}", self.engine))
+        self.api_refusals
+            .get(resource)
+            .map(|failure| format!("A {} gateway's agent {failure}", self.engine))
     }
 
     pub fn lease_name(&self) -> String {
-        format!("pointsman-agent-{}-{}", self.engine, digest(self.identity.as_bytes()))
+        format!(
+            "pointsman-agent-{}-{}",
+            self.engine,
+            digest(self.identity.as_bytes())
+        )
     }
 
     pub fn of(lease: &Lease) -> Option<Self> {

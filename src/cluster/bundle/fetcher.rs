@@ -71,7 +71,8 @@ impl SecretFetcher {
     pub fn set_list(&mut self, list: SecretList) -> bool {
         let count = self.held.len();
         self.held.retain(|source, _| list.0.contains_key(source));
-        self.versions.retain(|source, _| list.0.contains_key(source));
+        self.versions
+            .retain(|source, _| list.0.contains_key(source));
         self.list = Some(list);
         self.held.len() < count
     }
@@ -83,7 +84,13 @@ impl SecretFetcher {
 
     /// Whether all that is needed and listed is here, but for what the API server keeps refusing.
     pub fn is_settled(&self) -> bool {
-        let is_refused = |source| self.failed.get(source).copied().flatten().is_some_and(|at| at.elapsed() >= PATIENCE);
+        let is_refused = |source| {
+            self.failed
+                .get(source)
+                .copied()
+                .flatten()
+                .is_some_and(|at| at.elapsed() >= PATIENCE)
+        };
         self.list.is_some() && self.stale().all(|(source, _)| is_refused(source))
     }
 
@@ -96,30 +103,50 @@ impl SecretFetcher {
                 return self.take_in(fetched);
             }
             let is_retry = self.retry_at.is_none_or(|at| at <= Instant::now());
-            let due = self.stale().filter(|(source, _)| is_retry || !self.failed.contains_key(source));
-            let gets: Vec<_> =
-                due.map(|(source, version)| get(self.api.clone(), source.clone(), version.clone())).collect();
+            let due = self
+                .stale()
+                .filter(|(source, _)| is_retry || !self.failed.contains_key(source));
+            let gets: Vec<_> = due
+                .map(|(source, version)| get(self.api.clone(), source.clone(), version.clone()))
+                .collect();
             if is_retry {
                 self.retry_at = None;
             }
             if gets.is_empty() {
                 sleep_until(self.retry_at).await;
             } else {
-                self.batch = Some(stream::iter(gets).buffer_unordered(AT_ONCE).collect().boxed());
+                self.batch = Some(
+                    stream::iter(gets)
+                        .buffer_unordered(AT_ONCE)
+                        .collect()
+                        .boxed(),
+                );
             }
         }
     }
 
     fn stale(&self) -> impl Iterator<Item = (&Source, &String)> {
-        let listed = self.needed.iter().filter_map(|source| self.list.as_ref()?.0.get_key_value(source));
+        let listed = self
+            .needed
+            .iter()
+            .filter_map(|source| self.list.as_ref()?.0.get_key_value(source));
         listed.filter(|(source, version)| self.versions.get(source) != Some(version))
     }
 
     fn take_in(&mut self, fetched: Vec<Fetched>) -> bool {
         let mut has_changed = false;
         let mut last_error = None;
-        for Fetched { source, version, result } in fetched {
-            if !self.list.as_ref().is_some_and(|list| list.0.contains_key(&source)) {
+        for Fetched {
+            source,
+            version,
+            result,
+        } in fetched
+        {
+            if !self
+                .list
+                .as_ref()
+                .is_some_and(|list| list.0.contains_key(&source))
+            {
                 continue;
             }
             match result {
@@ -127,13 +154,15 @@ impl SecretFetcher {
                     let secret = found.and_then(GatewaySecret::of);
                     has_changed |= self.held.get(&source) != secret.as_ref();
                     self.held.remove(&source);
-                    self.held.extend(secret.map(|secret| (source.clone(), secret)));
+                    self.held
+                        .extend(secret.map(|secret| (source.clone(), secret)));
                     self.failed.remove(&source);
                     self.versions.insert(source, version);
                 }
                 Err(error) => {
                     let refused_since = self.failed.entry(source).or_default();
-                    *refused_since = status_of(&error).map(|_| refused_since.unwrap_or_else(Instant::now));
+                    *refused_since =
+                        status_of(&error).map(|_| refused_since.unwrap_or_else(Instant::now));
                     last_error = Some(error);
                 }
             }
@@ -151,5 +180,9 @@ impl SecretFetcher {
 
 async fn get(api: Api<Secret>, source: Source, version: String) -> Fetched {
     let result = bounded(api.get_opt(&source.secret_name())).await;
-    Fetched { source, version, result }
+    Fetched {
+        source,
+        version,
+        result,
+    }
 }

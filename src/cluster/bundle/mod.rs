@@ -41,9 +41,16 @@ pub fn shard_id(name: &str) -> Option<&str> {
 }
 
 pub fn labelled(name: String, label: &str, value: &str) -> ObjectMeta {
-    let labels = [("app.kubernetes.io/managed-by", "pointsman"), (label, value)];
+    let labels = [
+        ("app.kubernetes.io/managed-by", "pointsman"),
+        (label, value),
+    ];
     let labels = BTreeMap::from(labels.map(|(key, value)| (key.to_owned(), value.to_owned())));
-    ObjectMeta { name: Some(name), labels: Some(labels), ..ObjectMeta::default() }
+    ObjectMeta {
+        name: Some(name),
+        labels: Some(labels),
+        ..ObjectMeta::default()
+    }
 }
 
 #[cfg(test)]

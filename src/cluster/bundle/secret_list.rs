@@ -24,13 +24,20 @@ pub struct SecretList(pub BTreeMap<Source, String>);
 
 impl SecretList {
     pub fn of(map: &ConfigMap) -> Option<Self> {
-        let versions: BTreeMap<String, String> = serde_json::from_str(map.data.as_ref()?.get(KEY)?).ok()?;
-        let entries = versions.into_iter().filter_map(|(origin, version)| Some((Source::parse(&origin)?, version)));
+        let versions: BTreeMap<String, String> =
+            serde_json::from_str(map.data.as_ref()?.get(KEY)?).ok()?;
+        let entries = versions
+            .into_iter()
+            .filter_map(|(origin, version)| Some((Source::parse(&origin)?, version)));
         Some(Self(entries.collect()))
     }
 
     pub fn to_config_map(&self) -> ConfigMap {
-        let versions: BTreeMap<_, _> = self.0.iter().map(|(source, version)| (source.origin(), version)).collect();
+        let versions: BTreeMap<_, _> = self
+            .0
+            .iter()
+            .map(|(source, version)| (source.origin(), version))
+            .collect();
         let text = String::from_utf8_lossy(&to_json(&versions)).into_owned();
         ConfigMap {
             metadata: super::labelled(SECRET_LIST_NAME.into(), ACCESS_LABEL, "true"),
@@ -44,7 +51,8 @@ impl SecretList {
         let mut used: HashMap<Option<&Name>, usize> = HashMap::new();
         let mut ranked = Vec::new();
         for (source, version) in &self.0 {
-            let bytes = (source.origin().len() + version.len() + r#""":"","#.len()).max(LEAST_ENTRY_BYTES);
+            let bytes =
+                (source.origin().len() + version.len() + r#""":"","#.len()).max(LEAST_ENTRY_BYTES);
             let namespace = match source {
                 Source::Copy((namespace, _)) => Some(namespace),
                 Source::Issued(_) => None,

@@ -27,15 +27,24 @@ fn add_copies(table: &Table, needs: &mut SecretNeeds) {
     for (key, entry) in table.entries() {
         if let Some(sources) = by_object.get(key) {
             for gateway in entry.gateways().collect::<BTreeSet<_>>() {
-                needs.entry(gateway.cloned()).or_default().extend(sources.iter().cloned());
+                needs
+                    .entry(gateway.cloned())
+                    .or_default()
+                    .extend(sources.iter().cloned());
             }
         }
         // Upstreams belong to the chart's own pods, but a Route on a Gateway can lead to one.
         if let Entry::Route(route) = entry
             && let Some(gateway) = route.gateway()
         {
-            let sources = table.secrets_on_the_way(key, route).into_iter().map(Source::Copy);
-            needs.entry(Some(gateway.clone())).or_default().extend(sources);
+            let sources = table
+                .secrets_on_the_way(key, route)
+                .into_iter()
+                .map(Source::Copy);
+            needs
+                .entry(Some(gateway.clone()))
+                .or_default()
+                .extend(sources);
         }
     }
 }
@@ -59,7 +68,10 @@ fn add_issued(table: &Table, list: &SecretList, needs: &mut SecretNeeds) {
         };
         for host in hosts {
             if let Some(&source) = issued.get(host.as_str()) {
-                needs.entry(route.gateway().cloned()).or_default().insert(source.clone());
+                needs
+                    .entry(route.gateway().cloned())
+                    .or_default()
+                    .insert(source.clone());
             } else if host.is_wildcard() {
                 wildcards.extend(route.gateway().map(|gateway| (gateway, host.as_str())));
             }
@@ -72,7 +84,10 @@ fn add_issued(table: &Table, list: &SecretList, needs: &mut SecretNeeds) {
             if let Some(&source) = issued.get(host)
                 && Host::wildcard_over(host).is_some_and(|over| over.as_str() == wildcard)
             {
-                needs.entry(Some(gateway.clone())).or_default().insert(source.clone());
+                needs
+                    .entry(Some(gateway.clone()))
+                    .or_default()
+                    .insert(source.clone());
             }
         }
     }

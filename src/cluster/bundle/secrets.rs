@@ -33,7 +33,11 @@ impl Source {
     }
 
     pub fn secret_name(&self) -> String {
-        format!("pointsman-{}-{}", self.kind(), digest(self.origin().as_bytes()))
+        format!(
+            "pointsman-{}-{}",
+            self.kind(),
+            digest(self.origin().as_bytes())
+        )
     }
 
     pub(super) fn parse(origin: &str) -> Option<Self> {
@@ -61,17 +65,35 @@ impl Source {
 impl GatewaySecret {
     pub fn of(secret: Secret) -> Option<Self> {
         let source = Source::of(&secret.metadata)?;
-        Some(Self { source, data: Self::values(secret) })
+        Some(Self {
+            source,
+            data: Self::values(secret),
+        })
     }
 
     pub fn values(secret: Secret) -> Arc<BTreeMap<String, Vec<u8>>> {
-        Arc::new(secret.data.into_iter().flatten().map(|(key, value)| (key, value.0)).collect())
+        Arc::new(
+            secret
+                .data
+                .into_iter()
+                .flatten()
+                .map(|(key, value)| (key, value.0))
+                .collect(),
+        )
     }
 
     pub fn to_secret(&self) -> Secret {
-        let mut metadata = super::labelled(self.source.secret_name(), SECRET_LABEL, self.source.kind());
+        let mut metadata =
+            super::labelled(self.source.secret_name(), SECRET_LABEL, self.source.kind());
         metadata.annotations = Some([(SECRET_LABEL.to_owned(), self.source.origin())].into());
-        let data = self.data.iter().map(|(key, value)| (key.clone(), ByteString(value.clone())));
-        Secret { metadata, data: Some(data.collect()), ..Secret::default() }
+        let data = self
+            .data
+            .iter()
+            .map(|(key, value)| (key.clone(), ByteString(value.clone())));
+        Secret {
+            metadata,
+            data: Some(data.collect()),
+            ..Secret::default()
+        }
     }
 }

@@ -10,7 +10,9 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Entry, GlobalSettings, Name, ObjectKey, Route, Table, digest, fingerprint, to_json};
+use crate::model::{
+    Entry, GlobalSettings, Name, ObjectKey, Route, Table, digest, fingerprint, to_json,
+};
 
 pub const INDEX_KEY: &str = "index.json";
 pub const SHARD_KEY: &str = "shard.json";
@@ -55,7 +57,11 @@ impl Index {
         // The text's own form is hashed, so that a field which a later version adds does not look like damage.
         let written: serde_json::Value = serde_json::from_str(text)?;
         let intact = index.checksum == fingerprint(&(&written["gateway"], &index.shards));
-        if intact { Ok(index) } else { Err(Error::Checksum("the index".into())) }
+        if intact {
+            Ok(index)
+        } else {
+            Err(Error::Checksum("the index".into()))
+        }
     }
 
     pub fn text(&self) -> String {
@@ -64,7 +70,11 @@ impl Index {
 
     /// The table, once `find` has every shard. Never a mix of two.
     pub fn assemble<'a>(&self, find: impl Fn(&str) -> Option<&'a Shard>) -> Option<Table> {
-        let shards: Vec<&Shard> = self.shards.iter().map(|id| find(id)).collect::<Option<_>>()?;
+        let shards: Vec<&Shard> = self
+            .shards
+            .iter()
+            .map(|id| find(id))
+            .collect::<Option<_>>()?;
         let entries = shards.into_iter().flat_map(|shard| shard.0.iter().cloned());
         Some(Table::new(self.gateway.clone(), entries.collect()))
     }
@@ -77,9 +87,14 @@ impl Index {
     ) -> Option<Table> {
         let only_in = |ours: &Self, theirs: &Self| {
             let theirs: HashSet<_> = theirs.shards.iter().collect();
-            ours.shards.iter().filter(|id| !theirs.contains(id)).map(|id| find(id)).collect::<Option<Vec<_>>>()
+            ours.shards
+                .iter()
+                .filter(|id| !theirs.contains(id))
+                .map(|id| find(id))
+                .collect::<Option<Vec<_>>>()
         };
-        let (gone, new) = (only_in(earlier, self)?, only_in(self, earlier)?);
+        let gone = only_in(earlier, self)?;
+        let new = only_in(self, earlier)?;
         let mut entries = table.entries().clone();
         for (key, _) in gone.iter().flat_map(|shard| &shard.0) {
             entries.remove(key);
@@ -99,7 +114,11 @@ impl Shard {
         if digest(text.as_bytes()) != id {
             return Err(Error::Checksum(format!("the shard {id}")));
         }
-        let mut shard = Self(serde_json::from_str::<BTreeMap<_, _>>(text)?.into_iter().collect());
+        let mut shard = Self(
+            serde_json::from_str::<BTreeMap<_, _>>(text)?
+                .into_iter()
+                .collect(),
+        );
         // At once, so that a first list of all shards never holds every copy together.
         shard.share_between_neighbours();
         Ok(shard)
@@ -108,8 +127,13 @@ impl Shard {
     /// Drops its own copies of what `known` has too.
     pub fn share_with(&mut self, known: &Table) {
         for (key, entry) in &mut self.0 {
-            if let Some(same) = known.entries().get_key_value(key).filter(|(_, same)| *same == entry) {
-                (*key, *entry) = (same.0.clone(), same.1.clone());
+            if let Some(same) = known
+                .entries()
+                .get_key_value(key)
+                .filter(|(_, same)| *same == entry)
+            {
+                *key = same.0.clone();
+                *entry = same.1.clone();
             }
         }
     }
@@ -163,14 +187,22 @@ impl Sharder {
         let mut known = std::mem::take(&mut self.pieces).into_iter().peekable();
         let pieces = table.entries().iter().map(|(key, entry)| {
             while known.next_if(|(earlier, _)| earlier < key).is_some() {}
-            known.next_if(|(same, piece)| same == key && piece.entry == *entry).unwrap_or_else(|| {
-                self.serial += 1;
-                let place = u64::from_str_radix(&fingerprint(key)[..16], 16).unwrap_or_default();
-                (
-                    key.clone(),
-                    Piece { entry: entry.clone(), place, bytes: to_json(&(key, entry)).len(), serial: self.serial },
-                )
-            })
+            known
+                .next_if(|(same, piece)| same == key && piece.entry == *entry)
+                .unwrap_or_else(|| {
+                    self.serial += 1;
+                    let place =
+                        u64::from_str_radix(&fingerprint(key)[..16], 16).unwrap_or_default();
+                    (
+                        key.clone(),
+                        Piece {
+                            entry: entry.clone(),
+                            place,
+                            bytes: to_json(&(key, entry)).len(),
+                            serial: self.serial,
+                        },
+                    )
+                })
         });
         self.pieces = pieces.collect();
 
@@ -180,7 +212,12 @@ impl Sharder {
         for group in groups {
             let serials: Vec<u64> = group.iter().map(|(_, piece)| piece.serial).collect();
             let shard = written.remove(&serials).unwrap_or_else(|| {
-                let text = to_json(&group.iter().map(|(key, piece)| (key, &piece.entry)).collect::<BTreeMap<_, _>>());
+                let text = to_json(
+                    &group
+                        .iter()
+                        .map(|(key, piece)| (key, &piece.entry))
+                        .collect::<BTreeMap<_, _>>(),
+                );
                 (digest(&text), String::from_utf8_lossy(&text).into())
             });
             self.shards.insert(serials, shard);
@@ -189,7 +226,15 @@ impl Sharder {
         let shards: BTreeMap<_, _> = self.shards.values().cloned().collect();
         let ids: Vec<String> = shards.keys().cloned().collect();
         let checksum = fingerprint(&(serde_json::json!(table.gateway), &ids));
-        Bundle { index: Index { format: FORMAT, checksum, gateway: table.gateway.clone(), shards: ids }, shards }
+        Bundle {
+            index: Index {
+                format: FORMAT,
+                checksum,
+                gateway: table.gateway.clone(),
+                shards: ids,
+            },
+            shards,
+        }
     }
 }
 
@@ -198,7 +243,9 @@ type Group<'a> = Vec<(&'a ObjectKey, &'a Piece)>;
 fn split<'a>(group: Group<'a>, bit: u32, groups: &mut Vec<Group<'a>>) {
     let bytes: usize = group.iter().map(|(_, piece)| piece.bytes).sum();
     if bytes > SPLIT_ABOVE_BYTES && group.len() > 1 && bit < u64::BITS {
-        let (zeros, ones) = group.into_iter().partition(|(_, piece)| piece.place >> bit & 1 == 0);
+        let (zeros, ones) = group
+            .into_iter()
+            .partition(|(_, piece)| piece.place >> bit & 1 == 0);
         split(zeros, bit + 1, groups);
         split(ones, bit + 1, groups);
     } else if !group.is_empty() {

@@ -54,34 +54,58 @@ impl Origin {
             endpoint.namespace.clone()
         };
         // With none, every pod is another namespace's.
-        Self { namespace: namespace.unwrap_or_default(), rules }
+        Self {
+            namespace: namespace.unwrap_or_default(),
+            rules,
+        }
     }
 
     pub(super) fn behind(service: &ServiceKey, rules: DestinationRules) -> Self {
-        Self { namespace: service.0.clone(), rules }
+        Self {
+            namespace: service.0.clone(),
+            rules,
+        }
     }
 }
 
 impl Directory {
     pub fn find(&self, host: &str, origin: &Origin) -> Found {
-        let mut found = Found { place: Place::Denied(TOO_MANY_ALIASES), origin: origin.clone(), services: Vec::new() };
+        let mut found = Found {
+            place: Place::Denied(TOO_MANY_ALIASES),
+            origin: origin.clone(),
+            services: Vec::new(),
+        };
         let mut host = host.to_ascii_lowercase();
         for _ in 0..MAX_ALIASES {
             if let Some(address) = DestinationRules::address_of(&host) {
-                return Found { place: Place::Address(address), ..found };
+                return Found {
+                    place: Place::Address(address),
+                    ..found
+                };
             }
             let key = service_for(&host, &found.origin.namespace);
             found.services.extend(key.clone());
             let Some((service, key)) = key.and_then(|key| Some((self.service(&key)?, key))) else {
-                return Found { place: Place::Name(dns_name(host, &found.origin.namespace)), ..found };
+                return Found {
+                    place: Place::Name(dns_name(host, &found.origin.namespace)),
+                    ..found
+                };
             };
             if !self.may_name(&key, &found.origin) {
-                return Found { place: Place::Denied(DestinationRules::OTHER_NAMESPACE), ..found };
+                return Found {
+                    place: Place::Denied(DestinationRules::OTHER_NAMESPACE),
+                    ..found
+                };
             }
             found.origin = Origin::behind(&key, origin.rules);
             match &service.external_name {
                 Some(next) => host = next.to_ascii_lowercase(),
-                None => return Found { place: Place::Service(key), ..found },
+                None => {
+                    return Found {
+                        place: Place::Service(key),
+                        ..found
+                    };
+                }
             }
         }
         found
@@ -93,37 +117,59 @@ impl Directory {
         match self.service_at(address) {
             Some(key) if !self.may_name(key, origin) => Err(DestinationRules::OTHER_NAMESPACE),
             Some(key) if !self.leads_to_permitted_pods(key, origin.rules) => Err(LEADS_ASTRAY),
-            None if self.is_foreign_pod(address, origin) => Err(DestinationRules::OTHER_NAMESPACES_POD),
+            None if self.is_foreign_pod(address, origin) => {
+                Err(DestinationRules::OTHER_NAMESPACES_POD)
+            }
             _ => Ok(()),
         }
     }
 
     pub(super) fn may_name(&self, key: &ServiceKey, origin: &Origin) -> bool {
-        let rules = self.service(key).map_or(origin.rules, |it| it.rules_for(&origin.namespace, origin.rules));
+        let rules = self.service(key).map_or(origin.rules, |it| {
+            it.rules_for(&origin.namespace, origin.rules)
+        });
         key.0 == origin.namespace || rules.allow_cross_namespace
     }
 
     fn is_foreign_pod(&self, address: IpAddr, origin: &Origin) -> bool {
-        let is_foreign = self.pod_owners().owner(address).is_some_and(|owner| *owner != origin.namespace);
+        let is_foreign = self
+            .pod_owners()
+            .owner(address)
+            .is_some_and(|owner| *owner != origin.namespace);
         is_foreign && !origin.rules.allow_cross_namespace
     }
 
     /// Whether its cluster IP is safe to dial: kube-proxy may choose any address that is ready or draining.
-    pub(super) fn leads_to_permitted_pods(&self, key: &ServiceKey, rules: DestinationRules) -> bool {
+    pub(super) fn leads_to_permitted_pods(
+        &self,
+        key: &ServiceKey,
+        rules: DestinationRules,
+    ) -> bool {
         let origin = Origin::behind(key, rules);
-        self.addresses(key).filter(|(_, state)| *state != PodState::Unready).all(|(address, _)| {
-            rules.check_address(address).is_ok()
-                && self.service_at(address).is_none()
-                && !self.is_foreign_pod(address, &origin)
-        })
+        self.addresses(key)
+            .filter(|(_, state)| *state != PodState::Unready)
+            .all(|(address, _)| {
+                rules.check_address(address).is_ok()
+                    && self.service_at(address).is_none()
+                    && !self.is_foreign_pod(address, &origin)
+            })
     }
 
     /// What the cluster's DNS would answer for a Service, less the pods that are not its namespace's.
     fn addresses_by_name(&self, key: &ServiceKey, origin: &Origin) -> Vec<IpAddr> {
-        let mut addresses = self.service(key).map(|service| service.addresses.clone()).unwrap_or_default();
+        let mut addresses = self
+            .service(key)
+            .map(|service| service.addresses.clone())
+            .unwrap_or_default();
         if addresses.is_empty() {
-            let ready = self.addresses(key).filter(|(_, state)| *state == PodState::Ready);
-            addresses.extend(ready.map(|(address, _)| address).filter(|it| !self.is_foreign_pod(*it, origin)));
+            let ready = self
+                .addresses(key)
+                .filter(|(_, state)| *state == PodState::Ready);
+            addresses.extend(
+                ready
+                    .map(|(address, _)| address)
+                    .filter(|it| !self.is_foreign_pod(*it, origin)),
+            );
             addresses.sort_unstable();
             addresses.dedup();
         }
@@ -132,7 +178,8 @@ impl Directory {
 
     pub fn check_all(&self, addresses: &[IpAddr], origin: &Origin) -> Result<(), Unreachable> {
         for address in addresses {
-            let denied = |why| Unreachable::Denied(format!("its host leads to {address}, which {why}"));
+            let denied =
+                |why| Unreachable::Denied(format!("its host leads to {address}, which {why}"));
             self.check(*address, origin).map_err(denied)?;
         }
         Ok(())
@@ -147,8 +194,10 @@ fn dns_name(host: String, namespace: &str) -> String {
     }
 }
 
-const TOO_MANY_ALIASES: &str = "leads through too many ExternalName Services; name the destination itself";
-const LEADS_ASTRAY: &str = "is a Service with a denied address in an EndpointSlice; remove that address";
+const TOO_MANY_ALIASES: &str =
+    "leads through too many ExternalName Services; name the destination itself";
+const LEADS_ASTRAY: &str =
+    "is a Service with a denied address in an EndpointSlice; remove that address";
 
 impl Shared {
     /// The addresses of `host`, if all of them are allowed. Whoever dials these, and not the name, cannot be given
@@ -159,7 +208,12 @@ impl Shared {
         let addresses = match place {
             Place::Address(address) => vec![address],
             Place::Service(key) => self.read().addresses_by_name(&key, &origin),
-            Place::Name(name) => self.dns().resolve(&name).await.map_err(|why| no_address(&why))?.to_vec(),
+            Place::Name(name) => self
+                .dns()
+                .resolve(&name)
+                .await
+                .map_err(|why| no_address(&why))?
+                .to_vec(),
             Place::Denied(why) => return Err(Unreachable::Denied(format!("its host {why}"))),
         };
         if addresses.is_empty() {

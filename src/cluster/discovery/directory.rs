@@ -12,7 +12,9 @@ use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
 use tokio::sync::watch::{Receiver, Sender};
 
 use super::slice::PodState;
-use super::{Origin, OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns};
+use super::{
+    Origin, OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns,
+};
 use crate::cluster::{self, Delta};
 use crate::model::{Balance, DestinationRules, GlobalSettings, Name};
 
@@ -29,18 +31,32 @@ pub enum Change {
 
 pub fn watch(client: &Client) -> [BoxStream<'static, Change>; 2] {
     let paged = || Config::default().page_size(250);
-    let services = cluster::watch(Api::all(client.clone()), paged(), |service: core::Service| {
-        Some(((service.namespace()?.into(), service.name_any().into()), Service::from(&service)))
+    let services = cluster::watch(
+        Api::all(client.clone()),
+        paged(),
+        |service: core::Service| {
+            Some((
+                (service.namespace()?.into(), service.name_any().into()),
+                Service::from(&service),
+            ))
+        },
+    );
+    let slices = cluster::watch(Api::all(client.clone()), paged(), |slice: EndpointSlice| {
+        Some(Slice::from(&slice))
     });
-    let slices = cluster::watch(Api::all(client.clone()), paged(), |slice: EndpointSlice| Some(Slice::from(&slice)));
-    [services.map(Change::Services).boxed(), slices.map(Change::Slices).boxed()]
+    [
+        services.map(Change::Services).boxed(),
+        slices.map(Change::Slices).boxed(),
+    ]
 }
 
 /// `namespace` is the operator's.
 pub fn watch_published_pods(client: &Client, namespace: &str) -> BoxStream<'static, Change> {
     let api = Api::<core::ConfigMap>::namespaced(client.clone(), namespace);
     let config = Config::default().labels(POD_ADDRESSES_LABEL).page_size(20);
-    cluster::watch(api, config, |map| OwnerShard::read(&map)).map(Change::PublishedPods).boxed()
+    cluster::watch(api, config, |map| OwnerShard::read(&map))
+        .map(Change::PublishedPods)
+        .boxed()
 }
 
 #[derive(Debug, Default)]
@@ -75,29 +91,46 @@ impl Directory {
     /// Returns the Services that it changed, or `None` if that may be any.
     pub fn apply(&mut self, change: Change) -> Option<Vec<ServiceKey>> {
         match change {
-            Change::Services(Delta::Put((key, service))) => Some(self.set_service(key, Some(service))),
+            Change::Services(Delta::Put((key, service))) => {
+                Some(self.set_service(key, Some(service)))
+            }
             Change::Services(Delta::Gone((key, _))) => Some(self.set_service(key, None)),
             Change::Services(Delta::All(all)) => {
                 (self.services, self.by_address) = Default::default();
-                all.into_iter().for_each(|(key, service)| drop(self.set_service(key, Some(service))));
+                all.into_iter()
+                    .for_each(|(key, service)| drop(self.set_service(key, Some(service))));
                 None
             }
-            Change::Slices(Delta::Put(slice)) => {
-                Some(self.remove_slice(&slice).into_iter().chain([self.add_slice(slice)]).collect())
+            Change::Slices(Delta::Put(slice)) => Some(
+                self.remove_slice(&slice)
+                    .into_iter()
+                    .chain([self.add_slice(slice)])
+                    .collect(),
+            ),
+            Change::Slices(Delta::Gone(slice)) => {
+                Some(self.remove_slice(&slice).into_iter().collect())
             }
-            Change::Slices(Delta::Gone(slice)) => Some(self.remove_slice(&slice).into_iter().collect()),
             Change::Slices(Delta::All(all)) => {
-                (self.slices, self.slice_owners, self.has_listed_slices) = (HashMap::new(), HashMap::new(), true);
-                all.into_iter().for_each(|slice| drop(self.add_slice(slice)));
+                self.slices = HashMap::new();
+                self.slice_owners = HashMap::new();
+                self.has_listed_slices = true;
+                all.into_iter()
+                    .for_each(|slice| drop(self.add_slice(slice)));
                 None
             }
             // Pods that can no longer be followed are left to the cluster IP.
-            Change::Services(Delta::Refused) => self.apply(Change::Services(Delta::All(Vec::new()))),
+            Change::Services(Delta::Refused) => {
+                self.apply(Change::Services(Delta::All(Vec::new())))
+            }
             Change::Slices(Delta::Refused) => {
-                (self.slices, self.slice_owners, self.has_listed_slices) = (HashMap::new(), HashMap::new(), false);
+                self.slices = HashMap::new();
+                self.slice_owners = HashMap::new();
+                self.has_listed_slices = false;
                 None
             }
-            Change::Services(Delta::Interrupted) | Change::Slices(Delta::Interrupted) => Some(Vec::new()),
+            Change::Services(Delta::Interrupted) | Change::Slices(Delta::Interrupted) => {
+                Some(Vec::new())
+            }
             Change::Pods(owners) => {
                 let addresses = owners.keys().copied().collect();
                 for (address, owner) in owners {
@@ -118,13 +151,14 @@ impl Directory {
                 Some(self.holders(&addresses, |_| true))
             }
             Change::PublishedPods(Delta::All(shards)) => {
-                shards.into_iter().for_each(|shard| drop(self.pod_owners.replace(shard)));
+                shards
+                    .into_iter()
+                    .for_each(|shard| drop(self.pod_owners.replace(shard)));
                 None
             }
             // The operator deletes no shard, and writes a deleted one again.
-            Change::PublishedPods(Delta::Gone(_) | Delta::Interrupted | Delta::Refused) | Change::PodsRefused => {
-                Some(Vec::new())
-            }
+            Change::PublishedPods(Delta::Gone(_) | Delta::Interrupted | Delta::Refused)
+            | Change::PodsRefused => Some(Vec::new()),
         }
     }
 
@@ -155,17 +189,34 @@ impl Directory {
     }
 
     /// `asked` is the object's own `balance`.
-    pub fn locate(&self, key: &ServiceKey, port: u16, asked: Option<Balance>, gateway: &GlobalSettings) -> Location {
-        let Some(service) = self.services.get(key) else { return Location::ByName };
-        let cluster_ip = service.addresses.first().map(|address| Location::ClusterIp(SocketAddr::new(*address, port)));
+    pub fn locate(
+        &self,
+        key: &ServiceKey,
+        port: u16,
+        asked: Option<Balance>,
+        gateway: &GlobalSettings,
+    ) -> Location {
+        let Some(service) = self.services.get(key) else {
+            return Location::ByName;
+        };
+        let cluster_ip = service
+            .addresses
+            .first()
+            .map(|address| Location::ClusterIp(SocketAddr::new(*address, port)));
         if self.with_pods(key).is_none() {
             return cluster_ip.unwrap_or(Location::ByName);
         }
         let origin = Origin::behind(key, gateway.destinations);
-        if self.addresses(key).any(|(address, _)| self.spoils_its_service(address, &origin)) {
+        if self
+            .addresses(key)
+            .any(|(address, _)| self.spoils_its_service(address, &origin))
+        {
             return Location::Pods(Vec::new());
         }
-        let balance = asked.or(self.balance).or(gateway.balance).or(self.is_meshed.then_some(Balance::Service));
+        let balance = asked
+            .or(self.balance)
+            .or(gateway.balance)
+            .or(self.is_meshed.then_some(Balance::Service));
         let permitted = |state| {
             let mut pods = self.pods(key, service, port, state);
             // A slice may still list a pod whose address another has got, which must not cost the Service its others.
@@ -182,7 +233,11 @@ impl Directory {
             None => service.has_traffic_policy && !pods.is_empty(),
         };
         match cluster_ip {
-            Some(cluster_ip) if wants_cluster_ip && self.leads_to_permitted_pods(key, origin.rules) => cluster_ip,
+            Some(cluster_ip)
+                if wants_cluster_ip && self.leads_to_permitted_pods(key, origin.rules) =>
+            {
+                cluster_ip
+            }
             _ => Location::Pods(pods),
         }
     }
@@ -190,15 +245,32 @@ impl Directory {
     /// All pods behind a port. `None` if the Service is missing or has none by its kind, or they cannot be known.
     pub fn pods_of(&self, key: &ServiceKey, port: u16) -> Option<Vec<(SocketAddr, PodState)>> {
         let service = self.with_pods(key)?;
-        let with = |state| self.pods(key, service, port, state).into_iter().map(move |pod| (pod, state));
-        Some([PodState::Ready, PodState::Draining, PodState::Unready].into_iter().flat_map(with).collect())
+        let with = |state| {
+            self.pods(key, service, port, state)
+                .into_iter()
+                .map(move |pod| (pod, state))
+        };
+        Some(
+            [PodState::Ready, PodState::Draining, PodState::Unready]
+                .into_iter()
+                .flat_map(with)
+                .collect(),
+        )
     }
 
     /// The Service's ports that have no ready pod. For one that lists no ports, that is the port 0.
     pub fn unready_ports(&self, key: &ServiceKey) -> Vec<u16> {
-        let Some(service) = self.with_pods(key) else { return Vec::new() };
-        let ports = service.ports.iter().map(|port| port.number).chain(service.ports.is_empty().then_some(0));
-        ports.filter(|&port| self.pods(key, service, port, PodState::Ready).is_empty()).collect()
+        let Some(service) = self.with_pods(key) else {
+            return Vec::new();
+        };
+        let ports = service
+            .ports
+            .iter()
+            .map(|port| port.number)
+            .chain(service.ports.is_empty().then_some(0));
+        ports
+            .filter(|&port| self.pods(key, service, port, PodState::Ready).is_empty())
+            .collect()
     }
 
     /// The addresses in the Service's slices that the destination rules may deny. None of its own pods has one.
@@ -208,9 +280,19 @@ impl Directory {
             let is_suspect = |address: &IpAddr| {
                 DestinationRules::default().check_address(*address).is_err()
                     || self.service_at(*address).is_some()
-                    || (!slice.is_selected && self.pod_owners.owner(*address).is_some_and(|owner| *owner != key.0))
+                    || (!slice.is_selected
+                        && self
+                            .pod_owners
+                            .owner(*address)
+                            .is_some_and(|owner| *owner != key.0))
             };
-            suspects.extend(slice.addresses.iter().map(|(address, _)| *address).filter(is_suspect));
+            suspects.extend(
+                slice
+                    .addresses
+                    .iter()
+                    .map(|(address, _)| *address)
+                    .filter(is_suspect),
+            );
         }
         suspects
     }
@@ -218,39 +300,81 @@ impl Directory {
     /// The operator comes to the same verdict, but an agent may see the slice first.
     fn spoils_its_service(&self, address: IpAddr, origin: &Origin) -> bool {
         origin.rules.check_address(address).is_err()
-            || self.service_at(address).is_some_and(|key| !self.may_name(key, origin))
+            || self
+                .service_at(address)
+                .is_some_and(|key| !self.may_name(key, origin))
     }
 
     /// The Service that has this cluster IP.
     pub(super) fn service_at(&self, address: IpAddr) -> Option<&ServiceKey> {
-        DestinationRules::readings(address).iter().find_map(|address| self.by_address.get(address))
+        DestinationRules::readings(address)
+            .iter()
+            .find_map(|address| self.by_address.get(address))
     }
 
     /// The Services that have one of `addresses` in a slice that `counts`.
-    fn holders(&self, addresses: &HashSet<IpAddr>, counts: impl Fn(&Slice) -> bool) -> Vec<ServiceKey> {
-        let is_wanted = |address| DestinationRules::readings(address).iter().any(|it| addresses.contains(it));
-        let holds = |slice: &&Slice| counts(slice) && slice.addresses.iter().any(|(address, _)| is_wanted(*address));
-        self.slices.values().flatten().filter(holds).map(|slice| slice.service.clone()).collect()
+    fn holders(
+        &self,
+        addresses: &HashSet<IpAddr>,
+        counts: impl Fn(&Slice) -> bool,
+    ) -> Vec<ServiceKey> {
+        let is_wanted = |address| {
+            DestinationRules::readings(address)
+                .iter()
+                .any(|it| addresses.contains(it))
+        };
+        let holds = |slice: &&Slice| {
+            counts(slice)
+                && slice
+                    .addresses
+                    .iter()
+                    .any(|(address, _)| is_wanted(*address))
+        };
+        self.slices
+            .values()
+            .flatten()
+            .filter(holds)
+            .map(|slice| slice.service.clone())
+            .collect()
     }
 
     fn with_pods(&self, key: &ServiceKey) -> Option<&Service> {
-        self.services.get(key).filter(|service| self.has_listed_slices && service.external_name.is_none())
+        self.services
+            .get(key)
+            .filter(|service| self.has_listed_slices && service.external_name.is_none())
     }
 
     pub(super) fn addresses(&self, key: &ServiceKey) -> impl Iterator<Item = (IpAddr, PodState)> {
-        self.slices.get(key).into_iter().flatten().flat_map(|slice| &slice.addresses).copied()
+        self.slices
+            .get(key)
+            .into_iter()
+            .flatten()
+            .flat_map(|slice| &slice.addresses)
+            .copied()
     }
 
-    fn pods(&self, key: &ServiceKey, service: &Service, port: u16, wanted: PodState) -> Vec<SocketAddr> {
+    fn pods(
+        &self,
+        key: &ServiceKey,
+        service: &Service,
+        port: u16,
+        wanted: PodState,
+    ) -> Vec<SocketAddr> {
         let mut pods = Vec::new();
         for slice in self.slices.get(key).into_iter().flatten() {
             let target = match service.port(port) {
-                Some(port) => slice.ports.iter().find(|(name, _)| *name == port.name).map(|(_, number)| *number),
+                Some(port) => slice
+                    .ports
+                    .iter()
+                    .find(|(name, _)| *name == port.name)
+                    .map(|(_, number)| *number),
                 // DNS gives a headless Service's pods, on whatever port.
                 None => service.addresses.is_empty().then_some(port),
             };
             let addresses = slice.addresses.iter().filter(|(_, state)| *state == wanted);
-            pods.extend(addresses.filter_map(|(address, _)| Some(SocketAddr::new(*address, target?))));
+            pods.extend(
+                addresses.filter_map(|(address, _)| Some(SocketAddr::new(*address, target?))),
+            );
         }
         // A dual-stack pod stands in a slice of each family, and one that is being moved in two of the same.
         if pods.iter().any(|pod| pod.is_ipv6() == service.prefers_ipv6) {
@@ -262,11 +386,21 @@ impl Directory {
     }
 
     fn set_service(&mut self, key: ServiceKey, service: Option<Service>) -> Vec<ServiceKey> {
-        for address in self.services.remove(&key).iter().flat_map(|earlier| &earlier.addresses) {
+        for address in self
+            .services
+            .remove(&key)
+            .iter()
+            .flat_map(|earlier| &earlier.addresses)
+        {
             self.by_address.remove(address);
         }
         if let Some(service) = service {
-            self.by_address.extend(service.addresses.iter().map(|address| (*address, key.clone())));
+            self.by_address.extend(
+                service
+                    .addresses
+                    .iter()
+                    .map(|address| (*address, key.clone())),
+            );
             self.services.insert(key.clone(), service);
         }
         vec![key]
@@ -274,14 +408,22 @@ impl Directory {
 
     fn add_slice(&mut self, slice: Slice) -> ServiceKey {
         let key = slice.service.clone();
-        self.slice_owners.insert((key.0.clone(), slice.name.clone()), key.1.clone());
-        self.slices.entry(key.clone()).or_insert_with(|| Vec::with_capacity(1)).push(slice);
+        self.slice_owners
+            .insert((key.0.clone(), slice.name.clone()), key.1.clone());
+        self.slices
+            .entry(key.clone())
+            .or_insert_with(|| Vec::with_capacity(1))
+            .push(slice);
         key
     }
 
     fn remove_slice(&mut self, slice: &Slice) -> Option<ServiceKey> {
         let namespace = &slice.service.0;
-        let key = (namespace.clone(), self.slice_owners.remove(&(namespace.clone(), slice.name.clone()))?);
+        let key = (
+            namespace.clone(),
+            self.slice_owners
+                .remove(&(namespace.clone(), slice.name.clone()))?,
+        );
         let siblings = self.slices.get_mut(&key)?;
         siblings.retain(|sibling| sibling.name != slice.name);
         if siblings.is_empty() {
@@ -304,10 +446,14 @@ impl Shared {
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, Directory> {
-        self.directory.read().unwrap_or_else(PoisonError::into_inner)
+        self.directory
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, Directory> {
-        self.directory.write().unwrap_or_else(PoisonError::into_inner)
+        self.directory
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 }

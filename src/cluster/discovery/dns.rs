@@ -55,7 +55,9 @@ impl Dns {
         }
         let record = self.record(name);
         let _turn = record.turn.lock().await;
-        let fresh = lock(&record.answer).clone().filter(|answer| answer.expires > Instant::now());
+        let fresh = lock(&record.answer)
+            .clone()
+            .filter(|answer| answer.expires > Instant::now());
         match fresh {
             Some(answer) => answer.addresses,
             None => record.refresh(name).await,
@@ -90,14 +92,22 @@ impl Dns {
 
     #[cfg(test)]
     pub fn pretend(&self, name: &str, addresses: &[&str]) {
-        let addresses = Ok(addresses.iter().map(|address| address.parse().unwrap()).collect());
-        *lock(&self.record(name).answer) = Some(Answer { addresses, expires: Instant::now() + MAX_TTL * 100 });
+        let addresses = Ok(addresses
+            .iter()
+            .map(|address| address.parse().unwrap())
+            .collect());
+        *lock(&self.record(name).answer) = Some(Answer {
+            addresses,
+            expires: Instant::now() + MAX_TTL * 100,
+        });
     }
 }
 
 impl Record {
     async fn refresh(&self, name: &str) -> Addresses {
-        let found = tokio::time::timeout(TIMEOUT, look_up(name)).await.unwrap_or(Err(NetError::Timeout));
+        let found = tokio::time::timeout(TIMEOUT, look_up(name))
+            .await
+            .unwrap_or(Err(NetError::Timeout));
         let mut known = lock(&self.answer);
         let answer = found.unwrap_or_else(|error| {
             let addresses = if error.is_no_records_found() {
@@ -107,7 +117,10 @@ impl Record {
                 let earlier = known.take().and_then(|earlier| earlier.addresses.ok());
                 earlier.ok_or_else(|| format!("cannot be looked up: {error}"))
             };
-            Answer { addresses, expires: Instant::now() + MIN_TTL }
+            Answer {
+                addresses,
+                expires: Instant::now() + MIN_TTL,
+            }
         });
         known.insert(answer).addresses.clone()
     }
@@ -128,12 +141,18 @@ async fn look_up(name: &str) -> Result<Answer, NetError> {
         options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
         let lookup = builder.build()?.lookup_ip(name).await?;
         addresses.extend(lookup.iter());
-        ttl = lookup.valid_until().saturating_duration_since(Instant::now()).clamp(MIN_TTL, MAX_TTL);
+        ttl = lookup
+            .valid_until()
+            .saturating_duration_since(Instant::now())
+            .clamp(MIN_TTL, MAX_TTL);
     }
     addresses.sort_unstable();
     addresses.dedup();
     addresses.truncate(MAX_ADDRESSES);
-    Ok(Answer { addresses: Ok(addresses.into()), expires: Instant::now() + ttl })
+    Ok(Answer {
+        addresses: Ok(addresses.into()),
+        expires: Instant::now() + ttl,
+    })
 }
 
 /// A name that is there in one family is not asked of DNS in the other.
@@ -142,7 +161,12 @@ fn in_hosts_file(name: &DnsName) -> Vec<IpAddr> {
     let mut addresses = Vec::new();
     for family in [RecordType::A, RecordType::AAAA] {
         if let Some(lookup) = hosts.lookup_static_host(&Query::query(name.clone(), family)) {
-            addresses.extend(lookup.answers().iter().filter_map(|record| record.data.ip_addr()));
+            addresses.extend(
+                lookup
+                    .answers()
+                    .iter()
+                    .filter_map(|record| record.data.ip_addr()),
+            );
         }
     }
     addresses

@@ -20,7 +20,8 @@ const PRIVATE_TOP_LEVEL_DOMAINS: [&str; 12] = [
 
 /// Whether outside names can end in `label`. Namespaces such as `app`, `dev` and `shop` share their names with one.
 fn is_top_level_domain(label: &str) -> bool {
-    PRIVATE_TOP_LEVEL_DOMAINS.contains(&label) || psl::suffix(label.as_bytes()).is_some_and(|suffix| suffix.is_known())
+    PRIVATE_TOP_LEVEL_DOMAINS.contains(&label)
+        || psl::suffix(label.as_bytes()).is_some_and(|suffix| suffix.is_known())
 }
 
 /// Whether `namespace` can mean the namespace `owner` by a name that ends in it. If others could mean it by a name such

@@ -22,14 +22,20 @@ pub struct PodAddresses {
 
 impl PodAddresses {
     pub fn new(owners: PodOwners) -> Self {
-        Self { owners, asked: Arc::default() }
+        Self {
+            owners,
+            asked: Arc::default(),
+        }
     }
 
     pub fn following(earlier: &Self, owners: PodOwners) -> Self {
         if earlier.is_outdated(&owners) || earlier.asked().len() > MAX_ASKED {
             Self::new(owners)
         } else {
-            Self { owners, asked: earlier.asked.clone() }
+            Self {
+                owners,
+                asked: earlier.asked.clone(),
+            }
         }
     }
 
@@ -44,7 +50,9 @@ impl PodAddresses {
 
     /// Whether `owners` would change an answer that has been given.
     pub fn is_outdated(&self, owners: &PodOwners) -> bool {
-        self.asked().iter().any(|address| self.owners.owner(*address) != owners.owner(*address))
+        self.asked()
+            .iter()
+            .any(|address| self.owners.owner(*address) != owners.owner(*address))
     }
 
     /// Whether what was compiled with `earlier` still holds.

@@ -30,7 +30,14 @@ pub struct OwnerShard {
 
 impl Default for PodOwners {
     fn default() -> Self {
-        Self { shards: (0..SHARD_COUNT).map(|number| OwnerShard { number, owners: Arc::default() }).collect() }
+        Self {
+            shards: (0..SHARD_COUNT)
+                .map(|number| OwnerShard {
+                    number,
+                    owners: Arc::default(),
+                })
+                .collect(),
+        }
     }
 }
 
@@ -66,7 +73,10 @@ impl PodOwners {
     pub(super) fn replace(&mut self, shard: OwnerShard) -> Vec<IpAddr> {
         let earlier = std::mem::replace(&mut self.shards[shard.number], shard.clone());
         let addresses = earlier.owners.keys().chain(shard.owners.keys());
-        addresses.filter(|address| earlier.owners.get(address) != shard.owners.get(address)).copied().collect()
+        addresses
+            .filter(|address| earlier.owners.get(address) != shard.owners.get(address))
+            .copied()
+            .collect()
     }
 }
 
@@ -85,18 +95,35 @@ impl OwnerShard {
         for (address, namespace) in self.owners.iter() {
             by_namespace.entry(namespace).or_default().push(address);
         }
-        [(DATA_KEY.into(), String::from_utf8_lossy(&to_json(&by_namespace)).into())].into()
+        [(
+            DATA_KEY.into(),
+            String::from_utf8_lossy(&to_json(&by_namespace)).into(),
+        )]
+        .into()
     }
 
     /// `None` if the ConfigMap is damaged.
     pub(super) fn read(map: &ConfigMap) -> Option<Self> {
-        let number = map.name_any().strip_prefix(NAME_PREFIX)?.parse().ok().filter(|number| *number < SHARD_COUNT)?;
-        let by_namespace: BTreeMap<Name, Vec<IpAddr>> = serde_json::from_str(map.data.as_ref()?.get(DATA_KEY)?).ok()?;
+        let number = map
+            .name_any()
+            .strip_prefix(NAME_PREFIX)?
+            .parse()
+            .ok()
+            .filter(|number| *number < SHARD_COUNT)?;
+        let by_namespace: BTreeMap<Name, Vec<IpAddr>> =
+            serde_json::from_str(map.data.as_ref()?.get(DATA_KEY)?).ok()?;
         let mut owners = BTreeMap::new();
         for (namespace, addresses) in by_namespace {
-            owners.extend(addresses.into_iter().map(|address| (address, namespace.clone())));
+            owners.extend(
+                addresses
+                    .into_iter()
+                    .map(|address| (address, namespace.clone())),
+            );
         }
-        Some(Self { number, owners: owners.into() })
+        Some(Self {
+            number,
+            owners: owners.into(),
+        })
     }
 }
 
@@ -107,5 +134,7 @@ fn shard_of(address: IpAddr) -> usize {
         IpAddr::V6(address) => address.to_bits(),
     };
     let network = (bits >> 8).to_be_bytes();
-    network.iter().fold(0, |sum, byte| (sum * 31 + usize::from(*byte)) % SHARD_COUNT)
+    network
+        .iter()
+        .fold(0, |sum, byte| (sum * 31 + usize::from(*byte)) % SHARD_COUNT)
 }

@@ -20,7 +20,8 @@ pub fn watch_pods(client: &Client) -> BoxStream<'static, Change> {
     let config = Config::default().fields(NOT_FINISHED).page_size(PAGE_SIZE);
     let mut claims = Claims::default();
     let pods = cluster::watch(Api::<LeanPod>::all(client.clone()), config, LeanPod::claim);
-    pods.filter_map(move |delta| std::future::ready(claims.apply(delta))).boxed()
+    pods.filter_map(move |delta| std::future::ready(claims.apply(delta)))
+        .boxed()
 }
 
 pub async fn list_pod_owners(client: &Client) -> kube::Result<PodOwners> {
@@ -76,7 +77,9 @@ impl Claims {
         };
         let earlier = self.by_uid.remove(&claim.claimant.uid).unwrap_or_default();
         let touched = earlier.iter().chain(&claim.addresses);
-        let mut owners: HashMap<_, _> = touched.map(|address| (*address, self.owner(address))).collect();
+        let mut owners: HashMap<_, _> = touched
+            .map(|address| (*address, self.owner(address)))
+            .collect();
         for address in earlier {
             let claimants = self.by_address.entry(address).or_default();
             claimants.retain(|claimant| claimant.uid != claim.claimant.uid);
@@ -93,19 +96,30 @@ impl Claims {
 
     fn add(&mut self, claim: &Claim) {
         for address in &claim.addresses {
-            self.by_address.entry(*address).or_insert_with(|| Vec::with_capacity(1)).push(claim.claimant.clone());
+            self.by_address
+                .entry(*address)
+                .or_insert_with(|| Vec::with_capacity(1))
+                .push(claim.claimant.clone());
         }
         if !claim.addresses.is_empty() {
-            self.by_uid.insert(claim.claimant.uid.clone(), claim.addresses.clone());
+            self.by_uid
+                .insert(claim.claimant.uid.clone(), claim.addresses.clone());
         }
     }
 
     fn owner(&self, address: &IpAddr) -> Option<Name> {
-        self.by_address.get(address)?.iter().max().map(|claimant| claimant.namespace.clone())
+        self.by_address
+            .get(address)?
+            .iter()
+            .max()
+            .map(|claimant| claimant.namespace.clone())
     }
 
     fn owners(&self) -> PodOwners {
-        self.by_address.keys().filter_map(|address| Some((*address, self.owner(address)?))).collect()
+        self.by_address
+            .keys()
+            .filter_map(|address| Some((*address, self.owner(address)?)))
+            .collect()
     }
 }
 
@@ -150,8 +164,21 @@ fn lean_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMet
         resource_version: Option<String>,
         deletion_timestamp: Option<Time>,
     }
-    let Lean { name, namespace, uid, resource_version, deletion_timestamp } = Lean::deserialize(deserializer)?;
-    Ok(ObjectMeta { name, namespace, uid, resource_version, deletion_timestamp, ..ObjectMeta::default() })
+    let Lean {
+        name,
+        namespace,
+        uid,
+        resource_version,
+        deletion_timestamp,
+    } = Lean::deserialize(deserializer)?;
+    Ok(ObjectMeta {
+        name,
+        namespace,
+        uid,
+        resource_version,
+        deletion_timestamp,
+        ..ObjectMeta::default()
+    })
 }
 
 impl LeanPod {
@@ -166,8 +193,15 @@ impl LeanPod {
             namespace: self.metadata.namespace?.into(),
             uid: self.metadata.uid?.into(),
         };
-        let addresses = self.status.pod_ips.iter().filter_map(|address| super::slice::lenient_address(&address.ip));
-        Some(Claim { claimant, addresses: super::exact(addresses) })
+        let addresses = self
+            .status
+            .pod_ips
+            .iter()
+            .filter_map(|address| super::slice::lenient_address(&address.ip));
+        Some(Claim {
+            claimant,
+            addresses: super::exact(addresses),
+        })
     }
 }
 

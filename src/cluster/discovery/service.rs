@@ -41,36 +41,71 @@ pub struct ServicePort {
 
 impl From<&core::Service> for Service {
     fn from(service: &core::Service) -> Self {
-        let Some(spec) = &service.spec else { return Self::default() };
+        let Some(spec) = &service.spec else {
+            return Self::default();
+        };
         let is = |field: &Option<String>, value: &str| field.as_deref() == Some(value);
-        let ports = spec.ports.iter().flatten().filter(|port| port.protocol.is_none() || is(&port.protocol, "TCP"));
+        let ports = spec
+            .ports
+            .iter()
+            .flatten()
+            .filter(|port| port.protocol.is_none() || is(&port.protocol, "TCP"));
         let ports = ports.filter_map(|port| {
             Some(ServicePort {
                 name: port.name.as_deref().unwrap_or_default().into(),
                 number: port.port.try_into().ok()?,
                 h2c: is(&port.app_protocol, "kubernetes.io/h2c"),
-                expects_tls: ["kubernetes.io/wss", "https", "wss"].iter().any(|name| is(&port.app_protocol, name)),
+                expects_tls: ["kubernetes.io/wss", "https", "wss"]
+                    .iter()
+                    .any(|name| is(&port.app_protocol, name)),
             })
         });
-        let addresses = spec.cluster_ips.as_deref().unwrap_or(spec.cluster_ip.as_slice());
-        let allowed =
-            service.metadata.annotations.as_ref().and_then(|annotations| annotations.get(AllowFrom::ANNOTATION));
-        let balancers = service.status.iter().flat_map(|status| &status.load_balancer).flat_map(|it| &it.ingress);
-        let public = balancers.flatten().filter_map(|it| it.ip.as_ref().or(it.hostname.as_ref()));
+        let addresses = spec
+            .cluster_ips
+            .as_deref()
+            .unwrap_or(spec.cluster_ip.as_slice());
+        let allowed = service
+            .metadata
+            .annotations
+            .as_ref()
+            .and_then(|annotations| annotations.get(AllowFrom::ANNOTATION));
+        let balancers = service
+            .status
+            .iter()
+            .flat_map(|status| &status.load_balancer)
+            .flat_map(|it| &it.ingress);
+        let public = balancers
+            .flatten()
+            .filter_map(|it| it.ip.as_ref().or(it.hostname.as_ref()));
         // A private installation's Gateways have no load balancer, and are reached at their cluster IP.
-        let is_gateways = service.metadata.labels.iter().any(|labels| labels.contains_key("pointsman.dev/gateway"));
+        let is_gateways = service
+            .metadata
+            .labels
+            .iter()
+            .any(|labels| labels.contains_key("pointsman.dev/gateway"));
         let is_private = is_gateways && !is(&spec.type_, "LoadBalancer");
         let public = public.chain(if is_private { addresses } else { &[] });
         let annotations = service.metadata.annotations.iter().flatten();
-        let traefik_options =
-            annotations.filter_map(|(name, value)| Some((name.strip_prefix(TRAEFIK)?.into(), value.clone())));
+        let traefik_options = annotations
+            .filter_map(|(name, value)| Some((name.strip_prefix(TRAEFIK)?.into(), value.clone())));
         Self {
             traefik_options: traefik_options.collect(),
-            public_addresses: public.chain(spec.external_ips.iter().flatten()).map(|it| it.as_str().into()).collect(),
-            external_name: spec.external_name.clone().filter(|_| is(&spec.type_, "ExternalName")),
+            public_addresses: public
+                .chain(spec.external_ips.iter().flatten())
+                .map(|it| it.as_str().into())
+                .collect(),
+            external_name: spec
+                .external_name
+                .clone()
+                .filter(|_| is(&spec.type_, "ExternalName")),
             ports: super::exact(ports),
             addresses: super::exact(addresses.iter().filter_map(|address| address.parse().ok())),
-            prefers_ipv6: spec.ip_families.iter().flatten().next().is_some_and(|family| family == "IPv6"),
+            prefers_ipv6: spec
+                .ip_families
+                .iter()
+                .flatten()
+                .next()
+                .is_some_and(|family| family == "IPv6"),
             has_traffic_policy: is(&spec.session_affinity, "ClientIP")
                 || is(&spec.internal_traffic_policy, "Local")
                 || spec.traffic_distribution.is_some(),
@@ -87,6 +122,9 @@ impl Service {
     /// The rules for `namespace` when it names this Service.
     pub fn rules_for(&self, namespace: &str, rules: DestinationRules) -> DestinationRules {
         let is_listed = self.allow_from.allows(namespace);
-        DestinationRules { allow_cross_namespace: rules.allow_cross_namespace || is_listed, ..rules }
+        DestinationRules {
+            allow_cross_namespace: rules.allow_cross_namespace || is_listed,
+            ..rules
+        }
     }
 }

@@ -34,12 +34,26 @@ pub enum PodState {
 impl From<&EndpointSlice> for Slice {
     fn from(slice: &EndpointSlice) -> Self {
         let text = |field: Option<&String>| Name::from(field.map_or("", String::as_str));
-        let label = |name: &str| slice.metadata.labels.as_ref().and_then(|labels| labels.get(name));
+        let label = |name: &str| {
+            slice
+                .metadata
+                .labels
+                .as_ref()
+                .and_then(|labels| labels.get(name))
+        };
         let service = label(SERVICE_LABEL);
-        let ports = slice.ports.iter().flatten().filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
+        let ports = slice
+            .ports
+            .iter()
+            .flatten()
+            .filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
         let mut addresses = Vec::new();
         // kube-proxy passes over slices of names too.
-        for endpoint in slice.endpoints.iter().filter(|_| slice.address_type != "FQDN") {
+        for endpoint in slice
+            .endpoints
+            .iter()
+            .filter(|_| slice.address_type != "FQDN")
+        {
             let conditions = endpoint.conditions.clone().unwrap_or_default();
             let state = match (conditions.ready, conditions.serving, conditions.terminating) {
                 (None | Some(true), ..) => PodState::Ready,
@@ -48,12 +62,22 @@ impl From<&EndpointSlice> for Slice {
             };
             // An endpoint's addresses are one pod's. Only the first is dialled, but DNS may give them all.
             let states = std::iter::once(state).chain(std::iter::repeat(PodState::Unready));
-            addresses.extend(endpoint.addresses.iter().filter_map(|address| lenient_address(address)).zip(states));
+            addresses.extend(
+                endpoint
+                    .addresses
+                    .iter()
+                    .filter_map(|address| lenient_address(address))
+                    .zip(states),
+            );
         }
         Self {
             service: (text(slice.metadata.namespace.as_ref()), text(service)),
             name: text(slice.metadata.name.as_ref()),
-            ports: super::exact(ports.filter_map(|port| Some((text(port.name.as_ref()), port.port?.try_into().ok()?)))),
+            ports: super::exact(
+                ports.filter_map(|port| {
+                    Some((text(port.name.as_ref()), port.port?.try_into().ok()?))
+                }),
+            ),
             addresses,
             is_selected: label(MANAGER_LABEL).is_some_and(|manager| manager == SELECTOR_CONTROLLER),
         }
@@ -64,8 +88,14 @@ impl From<&EndpointSlice> for Slice {
 pub(super) fn lenient_address(text: &str) -> Option<IpAddr> {
     let plain = || {
         let (mapped, dotted) = text.split_at(text.rfind(':').map_or(0, |colon| colon + 1));
-        let octets: Option<Vec<_>> = dotted.split('.').map(|part| Some(part.parse::<u8>().ok()?.to_string())).collect();
+        let octets: Option<Vec<_>> = dotted
+            .split('.')
+            .map(|part| Some(part.parse::<u8>().ok()?.to_string()))
+            .collect();
         format!("{mapped}{}", octets?.join(".")).parse().ok()
     };
-    text.parse().ok().or_else(plain).map(|address: IpAddr| address.to_canonical())
+    text.parse()
+        .ok()
+        .or_else(plain)
+        .map(|address: IpAddr| address.to_canonical())
 }

@@ -5,7 +5,9 @@ use std::ops::AddAssign;
 use serde::{Deserialize, Serialize};
 
 /// The upper bounds of the latency buckets, in seconds. One more bucket takes the rest.
-pub const BOUNDS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+pub const BOUNDS: [f64; 12] = [
+    0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0,
+];
 
 pub fn bucket_of(seconds: f64) -> usize {
     BOUNDS.partition_point(|bound| *bound < seconds)
@@ -23,8 +25,14 @@ pub struct Counts<N = u32> {
 
 impl Counts {
     pub fn one(status: u16, seconds: Option<f64>) -> Self {
-        let (client_errors, server_errors) = ((400..500).contains(&status).into(), (status >= 500).into());
-        let mut counts = Self { requests: 1, client_errors, server_errors, ..Self::default() };
+        let client_errors = (400..500).contains(&status).into();
+        let server_errors = (status >= 500).into();
+        let mut counts = Self {
+            requests: 1,
+            client_errors,
+            server_errors,
+            ..Self::default()
+        };
         if let Some(seconds) = seconds {
             counts.latencies[bucket_of(seconds)] = 1;
         }
@@ -37,7 +45,10 @@ impl<N> Counts<N> {
         add(&mut self.requests, more.requests);
         add(&mut self.client_errors, more.client_errors);
         add(&mut self.server_errors, more.server_errors);
-        self.latencies.iter_mut().zip(more.latencies).for_each(|(sum, count)| add(sum, count));
+        self.latencies
+            .iter_mut()
+            .zip(more.latencies)
+            .for_each(|(sum, count)| add(sum, count));
     }
 }
 
@@ -56,13 +67,19 @@ impl AddAssign<&Counts> for Counts<u64> {
 impl Counts<u64> {
     /// Estimated as Prometheus does: evenly within a bucket, and never above the last bound.
     pub fn quantile(&self, share: f64) -> Option<f64> {
-        let (rank, mut below) = (share * self.latencies.iter().sum::<u64>() as f64, 0.0);
-        for (bucket, count) in self.latencies.map(|count| count as f64).into_iter().enumerate() {
+        let rank = share * self.latencies.iter().sum::<u64>() as f64;
+        let mut below = 0.0;
+        for (bucket, count) in self
+            .latencies
+            .map(|count| count as f64)
+            .into_iter()
+            .enumerate()
+        {
             if count > 0.0 && below + count >= rank {
                 let lower = bucket.checked_sub(1).map_or(0.0, |before| BOUNDS[before]);
-                return Some(
-                    BOUNDS.get(bucket).map_or(lower, |upper| lower + (upper - lower) * (rank - below) / count),
-                );
+                return Some(BOUNDS.get(bucket).map_or(lower, |upper| {
+                    lower + (upper - lower) * (rank - below) / count
+                }));
             }
             below += count;
         }
@@ -82,7 +99,13 @@ mod tests {
         for (status, seconds) in [(200, 0.5), (404, 0.3), (499, 0.7), (502, 60.0)] {
             sum += &Counts::one(status, Some(seconds));
         }
-        assert_eq!((sum.requests, sum.client_errors, sum.server_errors), (5, 2, 1));
-        assert_eq!([0.25, 0.5, 0.625, 0.99].map(|share| sum.quantile(share).unwrap()), [0.375, 0.5, 0.75, 10.0]);
+        assert_eq!(
+            (sum.requests, sum.client_errors, sum.server_errors),
+            (5, 2, 1)
+        );
+        assert_eq!(
+            [0.25, 0.5, 0.625, 0.99].map(|share| sum.quantile(share).unwrap()),
+            [0.375, 0.5, 0.75, 10.0]
+        );
     }
 }

@@ -45,7 +45,9 @@ impl History {
             if !self.series.contains_key(series) {
                 self.series.insert(series.clone(), VecDeque::new());
             }
-            let Some(points) = self.series.get_mut(series) else { continue };
+            let Some(points) = self.series.get_mut(series) else {
+                continue;
+            };
             match points.binary_search_by_key(&minute, |(known, _)| *known) {
                 Ok(place) => points[place].1 += counts,
                 Err(place) => {
@@ -81,10 +83,16 @@ impl History {
         from: i64,
         is_wanted: impl Fn(&Series) -> bool,
     ) -> impl Iterator<Item = (&Series, i64, &Counts)> {
-        self.series.iter().filter(move |(series, _)| is_wanted(series)).flat_map(move |(series, points)| {
-            let recent = points.iter().rev().take_while(move |(minute, _)| *minute >= minute_of(from));
-            recent.map(move |(minute, counts)| (series, i64::from(*minute) * 60, counts))
-        })
+        self.series
+            .iter()
+            .filter(move |(series, _)| is_wanted(series))
+            .flat_map(move |(series, points)| {
+                let recent = points
+                    .iter()
+                    .rev()
+                    .take_while(move |(minute, _)| *minute >= minute_of(from));
+                recent.map(move |(minute, counts)| (series, i64::from(*minute) * 60, counts))
+            })
     }
 }
 
@@ -93,7 +101,13 @@ pub struct SharedHistory(Arc<RwLock<History>>);
 
 impl SharedHistory {
     pub fn starting_at(since: i64) -> Self {
-        Self(Arc::new(History { since, ..History::default() }.into()))
+        Self(Arc::new(
+            History {
+                since,
+                ..History::default()
+            }
+            .into(),
+        ))
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, History> {
@@ -113,13 +127,26 @@ mod tests {
     const NOW: i64 = 1_000_000 * 60 + 30;
 
     fn add(history: &mut History, name: &str, seconds_ago: u32) {
-        let series = Series { object: Some(ObjectKey::new(Kind::Route, "shop", name)), host: None };
-        history.add(&Window { seconds_ago, counts: vec![(series, Counts::one(200, None))].into() }, NOW);
+        let series = Series {
+            object: Some(ObjectKey::new(Kind::Route, "shop", name)),
+            host: None,
+        };
+        history.add(
+            &Window {
+                seconds_ago,
+                counts: vec![(series, Counts::one(200, None))].into(),
+            },
+            NOW,
+        );
     }
 
     /// As minutes ago, and requests.
     fn points(history: &History) -> Vec<(i64, u32)> {
-        let mut all = Vec::from_iter(history.points(0, |_| true).map(|(_, at, it)| ((NOW - at) / 60, it.requests)));
+        let mut all = Vec::from_iter(
+            history
+                .points(0, |_| true)
+                .map(|(_, at, it)| ((NOW - at) / 60, it.requests)),
+        );
         all.sort();
         all
     }
@@ -127,7 +154,9 @@ mod tests {
     #[test]
     fn windows_add_up_by_the_minute_in_any_order_and_go_after_an_hour() {
         let mut history = History::default();
-        [0, 3570, 31, 30, 3571].into_iter().for_each(|seconds_ago| add(&mut history, "a", seconds_ago));
+        [0, 3570, 31, 30, 3571]
+            .into_iter()
+            .for_each(|seconds_ago| add(&mut history, "a", seconds_ago));
         history.trim(NOW);
         assert_eq!(points(&history), [(0, 2), (1, 1), (59, 1)]);
         history.trim(NOW + 3600);
@@ -138,7 +167,9 @@ mod tests {
     fn over_the_bound_every_series_loses_its_oldest_minutes() {
         let mut history = History::default();
         for minutes_ago in 0..5 {
-            ["a", "b"].into_iter().for_each(|name| add(&mut history, name, minutes_ago * 60));
+            ["a", "b"]
+                .into_iter()
+                .for_each(|name| add(&mut history, name, minutes_ago * 60));
         }
         history.trim_to(5, NOW);
         assert_eq!(points(&history), [(0, 1), (0, 1), (1, 1), (1, 1)]);

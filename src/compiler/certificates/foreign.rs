@@ -12,7 +12,9 @@ use super::{CertificateNames, Certified, invalid};
 use crate::compiler::claims::host_field;
 use crate::compiler::validate::Checked;
 use crate::compiler::{Accepted, Grants, Input, Problem, Reason, Snapshot, Tenants};
-use crate::model::{Destination, Entry, Host, Name, ObjectKey, Protocols, Refusal, Route, SecretName};
+use crate::model::{
+    Destination, Entry, Host, Name, ObjectKey, Protocols, Refusal, Route, SecretName,
+};
 
 /// The top-level domain of the default certificate, which Caddy picks by its name too.
 const GATEWAYS_OWN: &str = "invalid";
@@ -22,7 +24,12 @@ const GATEWAYS_OWN: &str = "invalid";
 struct Servers<'a>(HashMap<&'a Host, Vec<(&'a Name, Option<&'a CertificateNames>)>>);
 
 impl<'a> Servers<'a> {
-    fn add(&mut self, hosts: &'a [Host], namespace: &'a Name, brought: Option<&'a CertificateNames>) {
+    fn add(
+        &mut self,
+        hosts: &'a [Host],
+        namespace: &'a Name,
+        brought: Option<&'a CertificateNames>,
+    ) {
         for host in hosts {
             let servers = self.0.entry(host).or_default();
             if !servers.contains(&(namespace, brought)) {
@@ -32,7 +39,10 @@ impl<'a> Servers<'a> {
     }
 
     fn of(&self, name: &str) -> &[(&'a Name, Option<&'a CertificateNames>)] {
-        Host::parse(name).ok().and_then(|host| self.0.get(&host)).map_or(&[], Vec::as_slice)
+        Host::parse(name)
+            .ok()
+            .and_then(|host| self.0.get(&host))
+            .map_or(&[], Vec::as_slice)
     }
 
     fn serves(&self, namespace: &Name, name: &str) -> bool {
@@ -45,18 +55,39 @@ impl<'a> Servers<'a> {
 
     /// Namespaces may each hold a copy of one certificate for all their hosts. While the copies are being replaced
     /// their names may differ, but `theirs` still names a host of `namespace`.
-    fn are_copies(&self, namespace: &Name, ours: &CertificateNames, theirs: &CertificateNames) -> bool {
+    fn are_copies(
+        &self,
+        namespace: &Name,
+        ours: &CertificateNames,
+        theirs: &CertificateNames,
+    ) -> bool {
         ours.picked_by == theirs.picked_by
-            || theirs.picked_by.iter().any(|name| !name.contains('*') && self.serves(namespace, name))
+            || theirs
+                .picked_by
+                .iter()
+                .any(|name| !name.contains('*') && self.serves(namespace, name))
     }
 }
 
-fn brought<'a>(snapshot: &'a Snapshot, namespace: &Name, route: &Route) -> Option<&'a CertificateNames> {
+fn brought<'a>(
+    snapshot: &'a Snapshot,
+    namespace: &Name,
+    route: &Route,
+) -> Option<&'a CertificateNames> {
     names_in(snapshot, namespace, route.certificate.clone())
 }
 
-fn names_in<'a>(snapshot: &'a Snapshot, namespace: &Name, secret: Option<Name>) -> Option<&'a CertificateNames> {
-    snapshot.secrets.get(&(namespace.clone(), secret?))?.certificate.as_ref().ok()
+fn names_in<'a>(
+    snapshot: &'a Snapshot,
+    namespace: &Name,
+    secret: Option<Name>,
+) -> Option<&'a CertificateNames> {
+    snapshot
+        .secrets
+        .get(&(namespace.clone(), secret?))?
+        .certificate
+        .as_ref()
+        .ok()
 }
 
 /// The hosts that nobody serves, but that a served certificate names.
@@ -70,21 +101,38 @@ impl<'a> CertifiedHosts<'a> {
     pub(in crate::compiler) fn new(input: &Input<'a>, grants: &Grants, tenants: &Tenants) -> Self {
         let snapshot = input.snapshot;
         let served = || {
-            let all = snapshot.objects.values().filter_map(|object| input.last_accepted(object));
-            all.filter(|last| !last.hosts.is_empty()).flat_map(|Accepted { object, hosts }| {
-                let secrets = match &object.checked {
-                    Ok(Checked::Route(checked)) => vec![checked.route.certificate.clone()],
-                    Ok(Checked::Ingress(it)) => {
-                        it.tls.iter().map(|tls| tls.secret.as_deref().map(Name::from)).chain([None]).collect()
-                    }
-                    _ => Vec::new(),
-                };
-                let namespace = &object.key.namespace;
-                secrets.into_iter().map(move |secret| (hosts, namespace, names_in(snapshot, namespace, secret)))
-            })
+            let all = snapshot
+                .objects
+                .values()
+                .filter_map(|object| input.last_accepted(object));
+            all.filter(|last| !last.hosts.is_empty())
+                .flat_map(|Accepted { object, hosts }| {
+                    let secrets = match &object.checked {
+                        Ok(Checked::Route(checked)) => vec![checked.route.certificate.clone()],
+                        Ok(Checked::Ingress(it)) => it
+                            .tls
+                            .iter()
+                            .map(|tls| tls.secret.as_deref().map(Name::from))
+                            .chain([None])
+                            .collect(),
+                        _ => Vec::new(),
+                    };
+                    let namespace = &object.key.namespace;
+                    secrets.into_iter().map(move |secret| {
+                        (hosts, namespace, names_in(snapshot, namespace, secret))
+                    })
+                })
         };
-        let mut certified = Self { snapshot, servers: Servers::default(), hosts: HashMap::new() };
-        if !snapshot.secrets.values().any(|facts| facts.certificate.is_ok()) {
+        let mut certified = Self {
+            snapshot,
+            servers: Servers::default(),
+            hosts: HashMap::new(),
+        };
+        if !snapshot
+            .secrets
+            .values()
+            .any(|facts| facts.certificate.is_ok())
+        {
             return certified;
         }
         let mut certificates = HashMap::new();
@@ -96,7 +144,11 @@ impl<'a> CertifiedHosts<'a> {
             for host in names.hosts() {
                 let is_free = !host.is_wildcard() && !certified.servers.0.contains_key(&host);
                 if is_free && grants.allows(namespace, &host, tenants) {
-                    certified.hosts.entry(host).or_default().push((namespace, names));
+                    certified
+                        .hosts
+                        .entry(host)
+                        .or_default()
+                        .push((namespace, names));
                 }
             }
         }
@@ -107,19 +159,28 @@ impl<'a> CertifiedHosts<'a> {
     pub fn objection(&self, key: &ObjectKey, route: &Route, host: &Host) -> Option<Problem> {
         let holders = self.hosts.get(host)?;
         // Two certificates that name one free host must not lock each other's namespaces out of it.
-        if holders.iter().any(|(namespace, _)| **namespace == key.namespace) {
+        if holders
+            .iter()
+            .any(|(namespace, _)| **namespace == key.namespace)
+        {
             return None;
         }
         let own = brought(self.snapshot, &key.namespace, route);
         let is_copied = |namespace: &Name, names: &CertificateNames| {
             own.is_some_and(|own| self.servers.are_copies(namespace, names, own))
         };
-        holders.iter().find(|(namespace, names)| !is_copied(namespace, names))?;
+        holders
+            .iter()
+            .find(|(namespace, names)| !is_copied(namespace, names))?;
         let message = format!(
             "{:?} is named by a certificate that another namespace serves; have it reissued without the name, or put a copy of it in tls.secretName",
             host.as_str()
         );
-        Some(Problem::new(Reason::HostOwned, host_field(key.kind), message))
+        Some(Problem::new(
+            Reason::HostOwned,
+            host_field(key.kind),
+            message,
+        ))
     }
 }
 
@@ -132,15 +193,29 @@ pub fn withhold_foreign(
     tenants: &Tenants,
     acme_thumbprint: Option<&str>,
 ) -> Vec<(ObjectKey, Problem)> {
-    if entries.values().flat_map(Entry::routes).all(|route| route.certificate.is_none()) {
+    if entries
+        .values()
+        .flat_map(Entry::routes)
+        .all(|route| route.certificate.is_none())
+    {
         return Vec::new();
     }
     let mut trespassers = trespassers(entries, snapshot, grants, tenants);
     trespassers.extend(on_listeners_names(entries, snapshot));
     let mut failed = withhold(entries, |_, secret| trespassers.get(&secret));
 
-    let losers = rivals::losers(entries, Rules { snapshot, grants, tenants, has_issuer: acme_thumbprint.is_some() });
-    failed.extend(withhold(entries, |route, secret| losers.certificates.get(&(route.gateway().cloned(), secret))));
+    let losers = rivals::losers(
+        entries,
+        Rules {
+            snapshot,
+            grants,
+            tenants,
+            has_issuer: acme_thumbprint.is_some(),
+        },
+    );
+    failed.extend(withhold(entries, |route, secret| {
+        losers.certificates.get(&(route.gateway().cloned(), secret))
+    }));
     if !losers.hosts.is_empty() {
         failed.extend(close_https(entries, &losers.hosts));
     }
@@ -152,9 +227,15 @@ fn withhold<'p>(
     problem_with: impl Fn(&Route, SecretName) -> Option<&'p Problem>,
 ) -> Vec<(ObjectKey, Problem)> {
     let failed = entries.iter_mut().filter_map(|(key, entry)| {
-        let problem_of = |route: &Arc<Route>| problem_with(route, (key.namespace.clone(), route.certificate.clone()?));
+        let problem_of = |route: &Arc<Route>| {
+            problem_with(route, (key.namespace.clone(), route.certificate.clone()?))
+        };
         let problem = entry.routes().iter().find_map(problem_of)?;
-        for route in entry.routes_mut().iter_mut().filter(|route| problem_of(route).is_some()) {
+        for route in entry
+            .routes_mut()
+            .iter_mut()
+            .filter(|route| problem_of(route).is_some())
+        {
             Arc::make_mut(route).lose_certificate(Refusal::InvalidCertificate);
         }
         Some((key.clone(), problem.clone()))
@@ -168,16 +249,31 @@ fn close_https(
     hosts: &BTreeSet<(Option<ObjectKey>, Host)>,
 ) -> Vec<(ObjectKey, Problem)> {
     let closed_host = |route: &Arc<Route>| {
-        let is_served = route.protocols != Protocols::HttpOnly && route.fit_certificate() == route.certificate.as_ref();
-        let is_closed = |host: &&Host| is_served && hosts.contains(&(route.gateway().cloned(), (*host).clone()));
+        let is_served = route.protocols != Protocols::HttpOnly
+            && route.fit_certificate() == route.certificate.as_ref();
+        let is_closed = |host: &&Host| {
+            is_served && hosts.contains(&(route.gateway().cloned(), (*host).clone()))
+        };
         route.hosts.iter().find(is_closed).cloned()
     };
     let mut failed = Vec::new();
-    for (key, entry) in entries.iter_mut().filter(|(key, _)| !key.kind.is_gateway_api()) {
-        let Some(host) = entry.routes().iter().find_map(closed_host) else { continue };
-        for route in entry.routes_mut().iter_mut().filter(|route| closed_host(route).is_some()) {
+    for (key, entry) in entries
+        .iter_mut()
+        .filter(|(key, _)| !key.kind.is_gateway_api())
+    {
+        let Some(host) = entry.routes().iter().find_map(closed_host) else {
+            continue;
+        };
+        for route in entry
+            .routes_mut()
+            .iter_mut()
+            .filter(|route| closed_host(route).is_some())
+        {
             let route = Arc::make_mut(route);
-            if route.protocols == Protocols::Both && route.certificate.is_none() && route.client_ca.is_none() {
+            if route.protocols == Protocols::Both
+                && route.certificate.is_none()
+                && route.client_ca.is_none()
+            {
                 route.protocols = Protocols::HttpOnly;
             } else {
                 route.destination = Destination::Broken(Refusal::InvalidCertificate);
@@ -187,37 +283,68 @@ fn close_https(
             "{host} is not served over HTTPS, as it would show another namespace's certificate; name a Secret with a \
              certificate for exact names only, or with a copy of that one"
         );
-        failed.push((key.clone(), Problem::new(Reason::InvalidCertificate, host_field(key.kind), message)));
+        failed.push((
+            key.clone(),
+            Problem::new(Reason::InvalidCertificate, host_field(key.kind), message),
+        ));
     }
     failed
 }
 
 /// The certificates of routes on a Gateway that would take the place of a listener's on others' hosts.
-fn on_listeners_names(entries: &BTreeMap<ObjectKey, Entry>, snapshot: &Snapshot) -> HashMap<SecretName, Problem> {
+fn on_listeners_names(
+    entries: &BTreeMap<ObjectKey, Entry>,
+    snapshot: &Snapshot,
+) -> HashMap<SecretName, Problem> {
     let mut listeners: HashMap<&ObjectKey, Vec<Certified>> = HashMap::new();
     let mut served = HashSet::new();
     let mut brought = BTreeSet::new();
     for (key, entry) in entries {
         if let Entry::Listeners(all) = entry {
             let secure = all.listeners.iter().filter(|listener| listener.secure);
-            listeners.entry(&all.gateway).or_default().extend(secure.map(|listener| Certified::of(key, listener)));
+            listeners
+                .entry(&all.gateway)
+                .or_default()
+                .extend(secure.map(|listener| Certified::of(key, listener)));
         }
         for route in entry.routes().iter().filter(|_| !key.kind.is_gateway_api()) {
-            let Some(gateway) = route.gateway() else { continue };
-            served.extend(route.hosts.iter().map(|host| (gateway, &key.namespace, host)));
-            brought.extend(route.certificate.as_ref().map(|name| (gateway, &key.namespace, name)));
+            let Some(gateway) = route.gateway() else {
+                continue;
+            };
+            served.extend(
+                route
+                    .hosts
+                    .iter()
+                    .map(|host| (gateway, &key.namespace, host)),
+            );
+            brought.extend(
+                route
+                    .certificate
+                    .as_ref()
+                    .map(|name| (gateway, &key.namespace, name)),
+            );
         }
     }
     let mut found = HashMap::new();
     for (gateway, namespace, secret) in brought {
-        let Some(names) = names_in(snapshot, namespace, Some(secret.clone())) else { continue };
-        let others = || listeners.get(gateway).into_iter().flatten().filter(|it| it.namespace != *namespace);
+        let Some(names) = names_in(snapshot, namespace, Some(secret.clone())) else {
+            continue;
+        };
+        let others = || {
+            listeners
+                .get(gateway)
+                .into_iter()
+                .flatten()
+                .filter(|it| it.namespace != *namespace)
+        };
         let is_a_listeners = |name: &Host| {
             let is_own = !name.is_wildcard() && served.contains(&(gateway, namespace, name));
             !is_own && others().any(|listener| listener.loses_name_to(names, name, snapshot))
         };
         if let Some(name) = names.hosts().find(is_a_listeners) {
-            let why = format!("has a certificate that also names {name}, which is a listener's; issue one without it");
+            let why = format!(
+                "has a certificate that also names {name}, which is a listener's; issue one without it"
+            );
             found.insert((namespace.clone(), secret.clone()), invalid(secret, &why));
         }
     }
@@ -236,18 +363,29 @@ fn trespassers(
         let claiming = entries.iter().filter(|(key, _)| !key.kind.is_gateway_api());
         claiming.flat_map(|(key, entry)| entry.routes().iter().map(move |route| (key, route)))
     };
-    let secrets: BTreeSet<SecretName> =
-        routes().filter_map(|(key, route)| Some((key.namespace.clone(), route.certificate.clone()?))).collect();
+    let secrets: BTreeSet<SecretName> = routes()
+        .filter_map(|(key, route)| Some((key.namespace.clone(), route.certificate.clone()?)))
+        .collect();
     let mut servers = Servers::default();
-    routes()
-        .for_each(|(key, route)| servers.add(&route.hosts, &key.namespace, brought(snapshot, &key.namespace, route)));
+    routes().for_each(|(key, route)| {
+        servers.add(
+            &route.hosts,
+            &key.namespace,
+            brought(snapshot, &key.namespace, route),
+        )
+    });
     let mut under: HashMap<String, Vec<&Host>> = HashMap::new();
     for host in servers.0.keys() {
-        under.entry(Host::wildcard_over(host.as_str()).unwrap_or_default()).or_default().push(host);
+        under
+            .entry(Host::wildcard_over(host.as_str()).unwrap_or_default())
+            .or_default()
+            .push(host);
     }
 
     let trespass = |namespace: &Name, names: &CertificateNames, name: &str| {
-        let Ok(named) = Host::parse(name) else { return name.contains('*').then_some("is no host or wildcard") };
+        let Ok(named) = Host::parse(name) else {
+            return name.contains('*').then_some("is no host or wildcard");
+        };
         if named.suffixes().last() == Some(GATEWAYS_OWN) && named.suffixes().count() == 2 {
             return Some("the gateway keeps for itself");
         }
@@ -258,18 +396,24 @@ fn trespassers(
             !is_granted(&named) && covered.any(|host| !is_granted(host))
         } else if servers.is_others(namespace, name) {
             let mut theirs = servers.of(name).iter().filter_map(|(_, theirs)| *theirs);
-            !is_granted(&named) || !theirs.any(|theirs| servers.are_copies(namespace, names, theirs))
+            !is_granted(&named)
+                || !theirs.any(|theirs| servers.are_copies(namespace, names, theirs))
         } else {
-            !is_granted(&named) && Host::wildcard_over(name).is_some_and(|over| servers.is_others(namespace, &over))
+            !is_granted(&named)
+                && Host::wildcard_over(name).is_some_and(|over| servers.is_others(namespace, &over))
         };
         trespasses.then_some("another namespace serves")
     };
     (secrets.iter())
         .filter_map(|secret| {
             let names = snapshot.secrets.get(secret)?.certificate.as_ref().ok()?;
-            let (name, why) =
-                names.picked_by.iter().find_map(|name| Some((name, trespass(&secret.0, names, name)?)))?;
-            let why = format!("has a certificate that also names {name:?}, which {why}; issue one without it");
+            let (name, why) = names
+                .picked_by
+                .iter()
+                .find_map(|name| Some((name, trespass(&secret.0, names, name)?)))?;
+            let why = format!(
+                "has a certificate that also names {name:?}, which {why}; issue one without it"
+            );
             Some((secret.clone(), invalid(&secret.1, &why)))
         })
         .collect()

@@ -34,12 +34,18 @@ pub struct CertificateNames {
 impl CertificateNames {
     /// Of a certificate that cannot be read, and is taken to be for just these hosts.
     pub fn assumed(hosts: Vec<String>) -> Self {
-        Self { picked_by: hosts.iter().cloned().collect(), valid_for: hosts, origin: Origin::assumed() }
+        Self {
+            picked_by: hosts.iter().cloned().collect(),
+            valid_for: hosts,
+            origin: Origin::assumed(),
+        }
     }
 
     /// The hosts and wildcards for which a proxy may pick it.
     pub(in crate::compiler) fn hosts(&self) -> impl Iterator<Item = Host> {
-        self.picked_by.iter().filter_map(|name| Host::parse(name).ok())
+        self.picked_by
+            .iter()
+            .filter_map(|name| Host::parse(name).ok())
     }
 
     pub fn cover(&self, host: &Host) -> bool {
@@ -52,8 +58,13 @@ impl CertificateNames {
             return true;
         }
         // Caddy takes an exact name before a wildcard. Traefik takes the certificate whose sorted names come last.
-        let is_exact = name != host.as_str() && self.valid_for.iter().any(|own| own == host.as_str());
-        is_exact && self.picked_by.first().is_some_and(|first| first.as_str() > name)
+        let is_exact =
+            name != host.as_str() && self.valid_for.iter().any(|own| own == host.as_str());
+        is_exact
+            && self
+                .picked_by
+                .first()
+                .is_some_and(|first| first.as_str() > name)
     }
 
     #[cfg(test)]
@@ -64,26 +75,49 @@ impl CertificateNames {
 }
 
 /// The names of a PEM certificate, if `key` is its key. The error follows the Secret's name.
-pub(super) fn certificate_names(chain: &[u8], key: &[u8], authorities: &[u8]) -> Result<CertificateNames, String> {
+pub(super) fn certificate_names(
+    chain: &[u8],
+    key: &[u8],
+    authorities: &[u8],
+) -> Result<CertificateNames, String> {
     let chain = read_chain(chain, key)?;
-    let (_, leaf) = parse_x509_certificate(chain.first().ok_or(UNREADABLE)?).map_err(|_| UNREADABLE)?;
+    let (_, leaf) =
+        parse_x509_certificate(chain.first().ok_or(UNREADABLE)?).map_err(|_| UNREADABLE)?;
     let alternatives = leaf.subject_alternative_name().map_err(|_| UNREADABLE)?;
     let mut valid_for = Vec::new();
-    let mut others: Vec<_> = leaf.subject().iter_common_name().map(|name| text(name.as_slice())).collect();
-    for name in alternatives.iter().flat_map(|found| &found.value.general_names) {
+    let mut others: Vec<_> = leaf
+        .subject()
+        .iter_common_name()
+        .map(|name| text(name.as_slice()))
+        .collect();
+    for name in alternatives
+        .iter()
+        .flat_map(|found| &found.value.general_names)
+    {
         match name {
             GeneralName::DNSName(name) => valid_for.push(name.to_ascii_lowercase()),
-            GeneralName::RFC822Name(name) | GeneralName::URI(name) => others.push(text(name.as_bytes())),
+            GeneralName::RFC822Name(name) | GeneralName::URI(name) => {
+                others.push(text(name.as_bytes()))
+            }
             _ => {}
         }
     }
     // Traefik splits names at commas.
-    let picked_by = valid_for.iter().chain(&others).flat_map(|name| name.split(','));
-    let picked_by = picked_by.map(|name| name.trim().trim_end_matches('.').to_owned()).collect();
+    let picked_by = valid_for
+        .iter()
+        .chain(&others)
+        .flat_map(|name| name.split(','));
+    let picked_by = picked_by
+        .map(|name| name.trim().trim_end_matches('.').to_owned())
+        .collect();
 
     check_key(chain.clone(), key)?;
     let origin = Origin::of(&chain, leaf.issuer() == leaf.subject(), authorities);
-    Ok(CertificateNames { valid_for, picked_by, origin })
+    Ok(CertificateNames {
+        valid_for,
+        picked_by,
+        origin,
+    })
 }
 
 pub(super) fn check_pair(chain: &[u8], key: &[u8]) -> Result<(), String> {
@@ -92,8 +126,9 @@ pub(super) fn check_pair(chain: &[u8], key: &[u8]) -> Result<(), String> {
 
 pub(in crate::compiler) fn check_authorities(pem: &[u8]) -> Result<(), String> {
     let is_usable = |certificate: Result<CertificateDer<'_>, _>| {
-        certificate
-            .is_ok_and(|it| parse_x509_certificate(&it).is_ok() && rustls::RootCertStore::empty().add(it).is_ok())
+        certificate.is_ok_and(|it| {
+            parse_x509_certificate(&it).is_ok() && rustls::RootCertStore::empty().add(it).is_ok()
+        })
     };
     let mut certificates = CertificateDer::pem_slice_iter(pem).peekable();
     let is_text = pem.len() <= MAX_AUTHORITIES_BYTES && str::from_utf8(pem).is_ok();
@@ -104,13 +139,18 @@ pub(in crate::compiler) fn check_authorities(pem: &[u8]) -> Result<(), String> {
 }
 
 fn read_chain(chain: &[u8], key: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
-    if chain.len() + key.len() > MAX_PEM_BYTES || str::from_utf8(chain).and(str::from_utf8(key)).is_err() {
+    if chain.len() + key.len() > MAX_PEM_BYTES
+        || str::from_utf8(chain).and(str::from_utf8(key)).is_err()
+    {
         return Err(format!(
             "is not PEM text of at most {MAX_PEM_BYTES} bytes; put the chain in tls.crt and its key in tls.key"
         ));
     }
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain).collect();
-    chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| UNREADABLE.into())
+    chain
+        .ok()
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| UNREADABLE.into())
 }
 
 fn check_key(chain: Vec<CertificateDer<'static>>, key: &[u8]) -> Result<(), String> {
@@ -123,7 +163,9 @@ fn check_key(chain: Vec<CertificateDer<'static>>, key: &[u8]) -> Result<(), Stri
 
 /// A name as a proxy reads it, also from a string type of two bytes a character.
 fn text(name: &[u8]) -> String {
-    String::from_utf8_lossy(name).replace('\0', "").to_lowercase()
+    String::from_utf8_lossy(name)
+        .replace('\0', "")
+        .to_lowercase()
 }
 
 /// Why the Secret `name` cannot serve `hosts`.
@@ -152,5 +194,9 @@ pub(super) fn unfit(
 }
 
 fn invalid(name: &str, why: &str) -> Problem {
-    Problem::new(Reason::InvalidCertificate, FIELD, format!("the Secret {name:?} {why}"))
+    Problem::new(
+        Reason::InvalidCertificate,
+        FIELD,
+        format!("the Secret {name:?} {why}"),
+    )
 }

@@ -33,19 +33,35 @@ pub struct Origin {
 impl Origin {
     /// Of a certificate that cannot be read, and is taken to be right.
     pub fn assumed() -> Self {
-        Self { trust: Trust::System, leaf: None, authorities: BTreeSet::new() }
+        Self {
+            trust: Trust::System,
+            leaf: None,
+            authorities: BTreeSet::new(),
+        }
     }
 
     /// `more` is the Secret's `ca.crt`.
     pub fn of(chain: &[CertificateDer<'static>], is_own_issuer: bool, more: &[u8]) -> Self {
         let leaf = chain.first();
-        let more = CertificateDer::pem_slice_iter(more).flatten().take(MAX_AUTHORITIES);
-        let candidates = chain.iter().skip(1).take(MAX_AUTHORITIES).cloned().chain(more);
+        let more = CertificateDer::pem_slice_iter(more)
+            .flatten()
+            .take(MAX_AUTHORITIES);
+        let candidates = chain
+            .iter()
+            .skip(1)
+            .take(MAX_AUTHORITIES)
+            .cloned()
+            .chain(more);
         let mut authorities = BTreeSet::new();
         for candidate in candidates.filter(|candidate| Some(candidate) != leaf) {
             let mut store = RootCertStore::empty();
             if store.add(candidate).is_ok() && x509::is_signed_under(chain, &store) {
-                authorities.extend(store.roots.iter().map(|root| digest(&root.subject_public_key_info)));
+                authorities.extend(
+                    store
+                        .roots
+                        .iter()
+                        .map(|root| digest(&root.subject_public_key_info)),
+                );
             }
         }
         let trust = if x509::is_trusted(chain) {
@@ -55,7 +71,11 @@ impl Origin {
         } else {
             Trust::Private
         };
-        Self { trust, leaf: leaf.map(|leaf| digest(leaf)), authorities }
+        Self {
+            trust,
+            leaf: leaf.map(|leaf| digest(leaf)),
+            authorities,
+        }
     }
 
     pub fn is_same(&self, other: &Self) -> bool {

@@ -30,10 +30,15 @@ pub struct Rules<'a> {
 impl Rules<'_> {
     fn owns(&self, namespace: &Name, names: &CertificateNames) -> bool {
         let is_own = |host: &Host| {
-            self.grants.domain_for(namespace, host, self.tenants).is_some_and(|it| it.key.namespace == *namespace)
+            self.grants
+                .domain_for(namespace, host, self.tenants)
+                .is_some_and(|it| it.key.namespace == *namespace)
         };
         // A common name is often one word, which is under no Domain.
-        let hosts: Vec<_> = names.hosts().filter(|host| host.as_str().contains('.')).collect();
+        let hosts: Vec<_> = names
+            .hosts()
+            .filter(|host| host.as_str().contains('.'))
+            .collect();
         !hosts.is_empty() && hosts.iter().all(is_own)
     }
 }
@@ -80,38 +85,76 @@ pub fn losers(entries: &BTreeMap<ObjectKey, Entry>, rules: Rules<'_>) -> Losers 
     losers
 }
 
-fn deployments<'a>(entries: &'a BTreeMap<ObjectKey, Entry>, rules: Rules<'a>) -> BTreeMap<Scope<'a>, Deployment<'a>> {
+fn deployments<'a>(
+    entries: &'a BTreeMap<ObjectKey, Entry>,
+    rules: Rules<'a>,
+) -> BTreeMap<Scope<'a>, Deployment<'a>> {
     let mut deployments: BTreeMap<_, Deployment<'_>> = BTreeMap::new();
     let has_own_tls = |kind: Kind| !kind.is_gateway_api() && kind != Kind::EnvironmentBackend;
     for (key, entry) in entries.iter().filter(|(key, _)| has_own_tls(key.kind)) {
         let namespace = &key.namespace;
-        let since = (rules.snapshot.objects.get(key).map_or(i64::MAX, |object| object.created), namespace);
+        let since = (
+            rules
+                .snapshot
+                .objects
+                .get(key)
+                .map_or(i64::MAX, |object| object.created),
+            namespace,
+        );
         for route in entry.routes() {
             // One whose own certificate is unfit answers nobody, and so has no claim against another's.
-            if route.protocols == Protocols::HttpOnly || route.fit_certificate() != route.certificate.as_ref() {
+            if route.protocols == Protocols::HttpOnly
+                || route.fit_certificate() != route.certificate.as_ref()
+            {
                 continue;
             }
             let deployment = deployments.entry(route.gateway()).or_default();
-            let secret = route.certificate.clone().map(|name| (namespace.clone(), name));
+            let secret = route
+                .certificate
+                .clone()
+                .map(|name| (namespace.clone(), name));
             for host in route.hosts.iter().filter(|host| !host.is_any()) {
-                let virtual_host = deployment.virtual_hosts.entry(host).or_insert_with(|| VirtualHost {
-                    namespaces: BTreeSet::new(),
-                    owners: BTreeSet::new(),
-                    secrets: BTreeSet::new(),
-                    since,
-                    wants_issuer: false,
-                });
-                let owner = rules.grants.domain_for(namespace, host, rules.tenants).map(|it| &it.key.namespace);
+                let virtual_host =
+                    deployment
+                        .virtual_hosts
+                        .entry(host)
+                        .or_insert_with(|| VirtualHost {
+                            namespaces: BTreeSet::new(),
+                            owners: BTreeSet::new(),
+                            secrets: BTreeSet::new(),
+                            since,
+                            wants_issuer: false,
+                        });
+                let owner = rules
+                    .grants
+                    .domain_for(namespace, host, rules.tenants)
+                    .map(|it| &it.key.namespace);
                 virtual_host.namespaces.insert(namespace);
                 virtual_host.owners.extend(owner);
                 virtual_host.secrets.extend(secret.clone());
                 virtual_host.since = virtual_host.since.min(since);
-                virtual_host.wants_issuer |= rules.has_issuer && !host.is_wildcard() && !route.orders_no_certificate;
+                virtual_host.wants_issuer |=
+                    rules.has_issuer && !host.is_wildcard() && !route.orders_no_certificate;
             }
             let Some(secret) = secret else { continue };
-            let Some(Ok(names)) = rules.snapshot.secrets.get(&secret).map(|facts| &facts.certificate) else { continue };
-            let new_offer = || Offer { secret: secret.clone(), names, since, is_domains: rules.owns(namespace, names) };
-            let offer = deployment.offers.entry(secret.clone()).or_insert_with(new_offer);
+            let Some(Ok(names)) = rules
+                .snapshot
+                .secrets
+                .get(&secret)
+                .map(|facts| &facts.certificate)
+            else {
+                continue;
+            };
+            let new_offer = || Offer {
+                secret: secret.clone(),
+                names,
+                since,
+                is_domains: rules.owns(namespace, names),
+            };
+            let offer = deployment
+                .offers
+                .entry(secret.clone())
+                .or_insert_with(new_offer);
             offer.since = offer.since.min(since);
         }
     }
@@ -129,21 +172,35 @@ impl<'a> Deployment<'a> {
         }
         // Each with the name by which a proxy may pick the offer for it.
         let named_by = |offer: &Offer<'a>| {
-            let names = offer.names.picked_by.iter().filter_map(|name| by_name.get_key_value(name));
+            let names = offer
+                .names
+                .picked_by
+                .iter()
+                .filter_map(|name| by_name.get_key_value(name));
             names.flat_map(|(name, hosts)| hosts.iter().map(move |host| (name.as_str(), *host)))
         };
 
         let mut offers: Vec<_> = self.offers.values().collect();
-        offers.sort_by_key(|offer| (Reverse(offer.is_domains), Reverse(offer.names.origin.trust), offer.since));
+        offers.sort_by_key(|offer| {
+            (
+                Reverse(offer.is_domains),
+                Reverse(offer.names.origin.trust),
+                offer.since,
+            )
+        });
         let mut kept = BTreeSet::new();
         let mut withheld = BTreeSet::new();
         for offer in &offers {
             let yields = |(name, host): &(&str, &Host)| {
                 let virtual_host = &self.virtual_hosts[*host];
                 let keeps_its_place = if virtual_host.secrets.is_empty() {
-                    offer.names.origin.trust == Trust::SelfSigned || virtual_host.since < offer.since
+                    offer.names.origin.trust == Trust::SelfSigned
+                        || virtual_host.since < offer.since
                 } else {
-                    virtual_host.secrets.iter().any(|secret| kept.contains(secret))
+                    virtual_host
+                        .secrets
+                        .iter()
+                        .any(|secret| kept.contains(secret))
                 };
                 keeps_its_place && self.would_show(offer, name, host, &withheld)
             };
@@ -156,16 +213,28 @@ impl<'a> Deployment<'a> {
                  namespace's own hosts only, or have the Domain's namespace serve it"
             );
             withheld.insert(&offer.secret);
-            losers.certificates.insert((scope.cloned(), offer.secret.clone()), invalid(&offer.secret.1, &why));
+            losers.certificates.insert(
+                (scope.cloned(), offer.secret.clone()),
+                invalid(&offer.secret.1, &why),
+            );
         }
         for offer in offers.iter().filter(|offer| kept.contains(&offer.secret)) {
-            let exposed = named_by(offer).filter(|(name, host)| self.would_show(offer, name, host, &withheld));
-            losers.hosts.extend(exposed.map(|(_, host)| (scope.cloned(), host.clone())));
+            let exposed = named_by(offer)
+                .filter(|(name, host)| self.would_show(offer, name, host, &withheld));
+            losers
+                .hosts
+                .extend(exposed.map(|(_, host)| (scope.cloned(), host.clone())));
         }
     }
 
     /// Whether `offer` is not for `host` to show, and a proxy may pick it there by `name`.
-    fn would_show(&self, offer: &Offer<'_>, name: &str, host: &Host, withheld: &BTreeSet<&SecretName>) -> bool {
+    fn would_show(
+        &self,
+        offer: &Offer<'_>,
+        name: &str,
+        host: &Host,
+        withheld: &BTreeSet<&SecretName>,
+    ) -> bool {
         let virtual_host = &self.virtual_hosts[host];
         let namespace = &offer.secret.0;
         if virtual_host.namespaces.contains(namespace) || virtual_host.owners.contains(namespace) {
@@ -176,8 +245,15 @@ impl<'a> Deployment<'a> {
             let is_replaced_soon = virtual_host.wants_issuer && name != host.as_str();
             return !is_replaced_soon || offer.names.origin.trust == Trust::SelfSigned;
         }
-        let mut own = virtual_host.secrets.iter().filter(|secret| !withheld.contains(secret));
+        let mut own = virtual_host
+            .secrets
+            .iter()
+            .filter(|secret| !withheld.contains(secret));
         // One that is not known is in no input, and is taken to be right.
-        !own.any(|secret| self.offers.get(secret).is_none_or(|own| own.names.stands_against(offer.names, name, host)))
+        !own.any(|secret| {
+            self.offers
+                .get(secret)
+                .is_none_or(|own| own.names.stands_against(offer.names, name, host))
+        })
     }
 }

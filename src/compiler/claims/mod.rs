@@ -81,7 +81,11 @@ impl Claimant<'_> {
     /// The claims of the last accepted spec on what it was served on.
     fn held_claims(&self) -> impl Iterator<Item = &Claim> {
         let claims = self.last.map_or(&[][..], |_| &self.fallback().claims);
-        claims.iter().filter(|claim| claim.host().is_none_or(|host| self.held_hosts.binary_search(host).is_ok()))
+        claims.iter().filter(|claim| {
+            claim
+                .host()
+                .is_none_or(|host| self.held_hosts.binary_search(host).is_ok())
+        })
     }
 }
 
@@ -97,10 +101,13 @@ pub(super) fn settle<'a>(
     objects.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
     let mut claimants: Vec<_> = (objects.into_iter())
         .map(|object| {
-            let last = input.last_accepted(object).filter(|last| last.object.checked.is_ok());
+            let last = input
+                .last_accepted(object)
+                .filter(|last| last.object.checked.is_ok());
             let mut current = judge(object);
             current.refused.extend(Problem::all_of(object));
-            let fallback = last.filter(|last| last.object.spec != object.spec && current.partial.is_none());
+            let fallback =
+                last.filter(|last| last.object.spec != object.spec && current.partial.is_none());
             Claimant {
                 object,
                 current,
@@ -115,12 +122,22 @@ pub(super) fn settle<'a>(
         .collect();
 
     if !retentions.is_empty() {
-        let kept =
-            retentions.iter().flat_map(|kept| kept.claims.iter().map(|claim| (&kept.holder.namespace, claim.slot())));
-        let kept: HashSet<_> = kept.collect();
-        claimants.sort_by_cached_key(|Claimant { object, current, .. }| {
-            !current.claims.iter().any(|claim| kept.contains(&(&object.key.namespace, claim.slot())))
+        let kept = retentions.iter().flat_map(|kept| {
+            kept.claims
+                .iter()
+                .map(|claim| (&kept.holder.namespace, claim.slot()))
         });
+        let kept: HashSet<_> = kept.collect();
+        claimants.sort_by_cached_key(
+            |Claimant {
+                 object, current, ..
+             }| {
+                !current
+                    .claims
+                    .iter()
+                    .any(|claim| kept.contains(&(&object.key.namespace, claim.slot())))
+            },
+        );
     }
 
     let mut round = 0;
@@ -132,7 +149,10 @@ pub(super) fn settle<'a>(
     };
     // Stand-ins go last, so that they take nothing from a spec that was once accepted.
     claimants.sort_by_key(|claimant| claimant.last.is_none());
-    claimants.into_iter().map(|claimant| conclude(claimant, &mut registry)).collect()
+    claimants
+        .into_iter()
+        .map(|claimant| conclude(claimant, &mut registry))
+        .collect()
 }
 
 /// One round. `None` if an edit failed after giving something up, which it must then have back.
@@ -154,44 +174,71 @@ fn play<'a>(
         if claimant.current.partial.is_some() {
             continue;
         } else if claimant.releases_early && claimant.is_running() {
-            let wanted: HashMap<_, _> = claimant.current.claims.iter().map(|claim| (&claim.scope, claim)).collect();
-            for (held, wanted) in claimant.held_claims().filter_map(|held| Some((held, wanted.get(&held.scope)?))) {
+            let wanted: HashMap<_, _> = claimant
+                .current
+                .claims
+                .iter()
+                .map(|claim| (&claim.scope, claim))
+                .collect();
+            for (held, wanted) in claimant
+                .held_claims()
+                .filter_map(|held| Some((held, wanted.get(&held.scope)?)))
+            {
                 registry.own_host(key, wanted);
-                held.shared_with(wanted).map(|kept| registry.try_take(key, &kept));
+                held.shared_with(wanted)
+                    .map(|kept| registry.try_take(key, &kept));
             }
         } else {
-            let kept = claimant.held_claims().filter(|held| registry.try_take(key, held)).count();
-            *settled = claimant.last.is_some() && claimant.earlier.is_none() && kept == claimant.current.claims.len();
+            let kept = claimant
+                .held_claims()
+                .filter(|held| registry.try_take(key, held))
+                .count();
+            *settled = claimant.last.is_some()
+                && claimant.earlier.is_none()
+                && kept == claimant.current.claims.len();
         }
     }
 
     partial::take_held(claimants, &mut registry);
     for Retention { holder, claims, .. } in retentions {
         for claim in claims {
-            registry.try_take(holder, &Claim { yields_at_home: true, ..claim.clone() });
+            registry.try_take(
+                holder,
+                &Claim {
+                    yields_at_home: true,
+                    ..claim.clone()
+                },
+            );
         }
     }
 
     let mut replay = false;
-    for (claimant, _) in
-        claimants.iter_mut().zip(settled).filter(|(claimant, settled)| !settled && claimant.is_running())
+    for (claimant, _) in claimants
+        .iter_mut()
+        .zip(settled)
+        .filter(|(claimant, settled)| !settled && claimant.is_running())
     {
         let key = &claimant.object.key;
         let quota = claimant.quota.as_ref().filter(|_| claimant.last.is_none());
         let is_full = |Quota { pool, max, .. }: &&Quota| {
-            let is_others =
-                |kept: &&Retention<'_>| kept.pool.as_ref() == Some(pool) && kept.holder.namespace != key.namespace;
+            let is_others = |kept: &&Retention<'_>| {
+                kept.pool.as_ref() == Some(pool) && kept.holder.namespace != key.namespace
+            };
             used.get(pool).unwrap_or(&0) + retentions.iter().filter(is_others).count() >= *max
         };
         let full = quota.filter(is_full).map(|quota| {
             let Quota { max, limit, .. } = quota;
-            let message =
-                format!("the quota of {max} is used up; delete a {}, or raise the Tenant's limits.{limit}", key.kind);
+            let message = format!(
+                "the quota of {max} is used up; delete a {}, or raise the Tenant's limits.{limit}",
+                key.kind
+            );
             Problem::new(Reason::QuotaExceeded, "metadata.namespace", message)
         });
         let is_partial = claimant.current.partial.is_some();
         let mut needed = claimant.current.claims.iter().filter(|_| !is_partial);
-        claimant.lost = needed.find_map(|claim| registry.objection(key, claim)).or(full);
+        claimant.lost = needed
+            .find_map(|claim| registry.objection(key, claim))
+            .or(full);
         if claimant.lost.is_some() {
             replay |= std::mem::take(&mut claimant.releases_early);
             continue;
@@ -199,7 +246,11 @@ fn play<'a>(
         if is_partial {
             partial::take(key, &mut claimant.current, |_| true, &mut registry);
         } else {
-            claimant.current.claims.iter().for_each(|claim| registry.take(key, claim));
+            claimant
+                .current
+                .claims
+                .iter()
+                .for_each(|claim| registry.take(key, claim));
         }
         if let Some(quota) = quota {
             *used.entry(quota.pool.clone()).or_default() += 1;
@@ -213,7 +264,14 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
         return partial::conclude(claimant);
     }
     let accepted = claimant.is_running();
-    let Claimant { object, mut current, last, earlier, lost, .. } = claimant;
+    let Claimant {
+        object,
+        mut current,
+        last,
+        earlier,
+        lost,
+        ..
+    } = claimant;
     let mut verdict = Verdict {
         refused: current.refused.iter().cloned().chain(lost).collect(),
         unresolved: std::mem::take(&mut current.unresolved),
@@ -222,7 +280,9 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
         report: None,
     };
     let in_force = if accepted { Some(object) } else { last };
-    let version = earlier.filter(|_| !accepted).map_or(current, |earlier| *earlier);
+    let version = earlier
+        .filter(|_| !accepted)
+        .map_or(current, |earlier| *earlier);
     let closed = !version.refused.is_empty();
     let lacking = !verdict.unresolved.is_empty() || !version.unresolved.is_empty();
     let served = if accepted {
@@ -230,7 +290,14 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
     } else if in_force.is_some() {
         what_is_free(object, version, registry)
     } else if let Some(stand_in) = version.stand_in.clone() {
-        what_is_free(object, Version { entry: Some(stand_in), ..version }, registry)
+        what_is_free(
+            object,
+            Version {
+                entry: Some(stand_in),
+                ..version
+            },
+            registry,
+        )
     } else {
         None
     };
@@ -243,14 +310,28 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
     if let (Serving::Previous(_), Some(first)) = (verdict.serving, verdict.refused.first_mut())
         && in_force.is_some_and(|last| guard_edits::has_new_guard(object, last))
     {
-        first.fault.message.push_str(". Until then, the guard that this edit adds or changes is not in force");
+        first
+            .fault
+            .message
+            .push_str(". Until then, the guard that this edit adds or changes is not in force");
     }
-    Outcome { object, verdict, in_force, entry: served.flatten(), contested: Vec::new() }
+    Outcome {
+        object,
+        verdict,
+        in_force,
+        entry: served.flatten(),
+        contested: Vec::new(),
+    }
 }
 
 /// A fallback is served on each host where its path is free. `None` if it has lost all that it claims.
-fn what_is_free<'a>(object: &'a Object, version: Version, registry: &mut ClaimRegistry<'a>) -> Option<Option<Entry>> {
-    let (mut hosts, mut on_hosts) = (HashSet::new(), 0);
+fn what_is_free<'a>(
+    object: &'a Object,
+    version: Version,
+    registry: &mut ClaimRegistry<'a>,
+) -> Option<Option<Entry>> {
+    let mut hosts = HashSet::new();
+    let mut on_hosts = 0;
     for claim in &version.claims {
         let taken = registry.try_take(&object.key, claim);
         match claim.host() {
@@ -264,7 +345,9 @@ fn what_is_free<'a>(object: &'a Object, version: Version, registry: &mut ClaimRe
     }
     match version.entry {
         Some(Entry::Route(mut route)) if hosts.len() < on_hosts => {
-            Arc::make_mut(&mut route).hosts.retain(|host| hosts.contains(host));
+            Arc::make_mut(&mut route)
+                .hosts
+                .retain(|host| hosts.contains(host));
             (!hosts.is_empty()).then_some(Some(Entry::Route(route)))
         }
         entry => Some(entry),

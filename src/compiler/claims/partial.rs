@@ -19,14 +19,34 @@ pub struct PartialClaims {
 
 /// Its claims on the hosts that it had. Memory has no paths, so other kinds have gone first, and an edit goes last.
 pub(super) fn take_held<'a>(claimants: &mut [Claimant<'a>], registry: &mut ClaimRegistry<'a>) {
-    let mut own: Vec<_> = claimants.iter_mut().filter(|claimant| claimant.current.partial.is_some()).collect();
-    own.sort_by_key(|claimant| claimant.last.is_some_and(|last| last.spec != claimant.object.spec));
-    for Claimant { object, current, held_hosts, .. } in own {
-        current.partial.iter_mut().for_each(|partial| partial.results = vec![None; current.claims.len()]);
+    let mut own: Vec<_> = claimants
+        .iter_mut()
+        .filter(|claimant| claimant.current.partial.is_some())
+        .collect();
+    own.sort_by_key(|claimant| {
+        claimant
+            .last
+            .is_some_and(|last| last.spec != claimant.object.spec)
+    });
+    for Claimant {
+        object,
+        current,
+        held_hosts,
+        ..
+    } in own
+    {
+        current
+            .partial
+            .iter_mut()
+            .for_each(|partial| partial.results = vec![None; current.claims.len()]);
         take(
             &object.key,
             current,
-            |claim| claim.host().is_some_and(|host| held_hosts.binary_search(host).is_ok()),
+            |claim| {
+                claim
+                    .host()
+                    .is_some_and(|host| held_hosts.binary_search(host).is_ok())
+            },
             registry,
         );
     }
@@ -38,9 +58,15 @@ pub(super) fn take<'a>(
     is_due: impl Fn(&Claim) -> bool,
     registry: &mut ClaimRegistry<'a>,
 ) {
-    let results = version.partial.iter_mut().flat_map(|partial| &mut partial.results);
-    for (claim, result) in
-        version.claims.iter().zip(results).filter(|(claim, result)| result.is_none() && is_due(claim))
+    let results = version
+        .partial
+        .iter_mut()
+        .flat_map(|partial| &mut partial.results);
+    for (claim, result) in version
+        .claims
+        .iter()
+        .zip(results)
+        .filter(|(claim, result)| result.is_none() && is_due(claim))
     {
         let objection = registry.objection(key, claim);
         if objection.is_none() {
@@ -51,13 +77,43 @@ pub(super) fn take<'a>(
 }
 
 pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
-    let Claimant { object, current: Version { claims, unresolved, warnings, partial, .. }, lost, .. } = claimant;
-    let mut verdict = Verdict { unresolved, warnings, serving: Serving::Nothing, ..Verdict::default() };
-    let in_force = lost.is_none().then_some(object);
-    let Some(PartialClaims { mut set, refused, report, results }) = partial.map(|boxed| *boxed) else {
-        return Outcome { object, verdict, in_force, entry: None, contested: Vec::new() };
+    let Claimant {
+        object,
+        current:
+            Version {
+                claims,
+                unresolved,
+                warnings,
+                partial,
+                ..
+            },
+        lost,
+        ..
+    } = claimant;
+    let mut verdict = Verdict {
+        unresolved,
+        warnings,
+        serving: Serving::Nothing,
+        ..Verdict::default()
     };
-    (verdict.refused, verdict.report) = (lost.into_iter().chain(refused).collect(), Some(report.into()));
+    let in_force = lost.is_none().then_some(object);
+    let Some(PartialClaims {
+        mut set,
+        refused,
+        report,
+        results,
+    }) = partial.map(|boxed| *boxed)
+    else {
+        return Outcome {
+            object,
+            verdict,
+            in_force,
+            entry: None,
+            contested: Vec::new(),
+        };
+    };
+    verdict.refused = lost.into_iter().chain(refused).collect();
+    verdict.report = Some(report.into());
     let mut contested = Vec::new();
     let routes = std::mem::take(&mut set.routes).into_iter();
     for (route, (claim, result)) in routes.zip(claims.iter().zip(results)) {
@@ -65,12 +121,18 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
             Some(Ok(())) => set.routes.push(route),
             Some(Err(problem)) => {
                 contested.extend(claim.host().cloned());
-                verdict.refused.extend(Some(problem).filter(|problem| !verdict.refused.contains(problem)));
+                verdict
+                    .refused
+                    .extend(Some(problem).filter(|problem| !verdict.refused.contains(problem)));
             }
             None => {}
         }
     }
-    let is_closed = |refusal| set.routes.iter().all(|route| route.destination == Destination::Broken(refusal));
+    let is_closed = |refusal| {
+        set.routes
+            .iter()
+            .all(|route| route.destination == Destination::Broken(refusal))
+    };
     verdict.serving = match &*set.routes {
         // A canary has no routes of its own.
         [] if verdict.refused.is_empty() && verdict.unresolved.is_empty() => Serving::Current,
@@ -82,5 +144,11 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
         set.upstreams.clear();
     }
     let entry = (!set.routes.is_empty()).then(|| Entry::RouteSet(Arc::new(set)));
-    Outcome { object, verdict, in_force, entry, contested }
+    Outcome {
+        object,
+        verdict,
+        in_force,
+        entry,
+        contested,
+    }
 }

@@ -64,16 +64,28 @@ impl Claim {
         if self.slot() != other.slot() || !self.matcher.shares_a_method_with(&other.matcher) {
             return None;
         }
-        let mut both = if self.matcher.methods.is_empty() { other.clone() } else { self.clone() };
-        both.matcher.methods.retain(|method| other.matcher.allows(method));
+        let mut both = if self.matcher.methods.is_empty() {
+            other.clone()
+        } else {
+            self.clone()
+        };
+        both.matcher
+            .methods
+            .retain(|method| other.matcher.allows(method));
         both.yields_at_home = self.matcher.conditions != other.matcher.conditions;
-        both.client_ca.take_if(|_| self.client_ca != other.client_ca);
+        both.client_ca
+            .take_if(|_| self.client_ca != other.client_ca);
         Some(both)
     }
 
     pub(super) fn slot(&self) -> Slot {
         let path = &self.matcher.path;
-        (self.scope.clone(), path.prefix.clone(), path.trailing_slash, self.matcher.priority)
+        (
+            self.scope.clone(),
+            path.prefix.clone(),
+            path.trailing_slash,
+            self.matcher.priority,
+        )
     }
 
     fn shared_slot(&self) -> Option<Slot> {
@@ -94,7 +106,10 @@ pub struct ClaimRegistry<'a> {
 
 impl<'a> ClaimRegistry<'a> {
     pub fn with_capacity(claims: usize) -> Self {
-        Self { slots: HashMap::with_capacity(claims), ..Self::default() }
+        Self {
+            slots: HashMap::with_capacity(claims),
+            ..Self::default()
+        }
     }
 
     /// Why `key` cannot have `claim`.
@@ -108,40 +123,75 @@ impl<'a> ClaimRegistry<'a> {
                 "{:?} belongs to another namespace; use another host, or set shareHosts on its Domain",
                 host.as_str()
             );
-            return Some(Problem::new(Reason::HostOwned, host_field(key.kind), message));
+            return Some(Problem::new(
+                Reason::HostOwned,
+                host_field(key.kind),
+                message,
+            ));
         }
-        if let Some((host, wanted)) = claim.host().zip(claim.client_ca.as_ref()).filter(|_| !claim.yields_at_home)
-            && let Some((holder, _)) = self.client_cas.get(&claim.scope).filter(|(_, held)| held != wanted)
+        if let Some((host, wanted)) = claim
+            .host()
+            .zip(claim.client_ca.as_ref())
+            .filter(|_| !claim.yields_at_home)
+            && let Some((holder, _)) = self
+                .client_cas
+                .get(&claim.scope)
+                .filter(|(_, held)| held != wanted)
         {
-            let message =
-                format!("{host} has another from {}; a host has one, so make them the same", name_for(key, holder));
+            let message = format!(
+                "{host} has another from {}; a host has one, so make them the same",
+                name_for(key, holder)
+            );
             return Some(Problem::new(Reason::Conflict, "spec.tls.clientCA", message));
         }
         let is_rival = |holder: &&Holder<'_>| {
-            let is_same =
-                holder.key != key && !claim.yields_at_home && holder.matcher.conditions == claim.matcher.conditions;
+            let is_same = holder.key != key
+                && !claim.yields_at_home
+                && holder.matcher.conditions == claim.matcher.conditions;
             (is_same && !guard_decides(holder, key, claim)) || holder.key.namespace != key.namespace
         };
-        let rivals = self.slots.get(&claim.slot()).into_iter().flatten().filter(is_rival);
-        let sharers = claim.shared_slot().and_then(|slot| self.shared.get(&slot)).into_iter().flatten();
-        let mut holders = rivals.chain(sharers.filter(|holder| holder.key.namespace != key.namespace));
+        let rivals = self
+            .slots
+            .get(&claim.slot())
+            .into_iter()
+            .flatten()
+            .filter(is_rival);
+        let sharers = claim
+            .shared_slot()
+            .and_then(|slot| self.shared.get(&slot))
+            .into_iter()
+            .flatten();
+        let mut holders =
+            rivals.chain(sharers.filter(|holder| holder.key.namespace != key.namespace));
         let winner = holders.find(|holder| holder.matcher.shares_a_method_with(&claim.matcher))?;
         Some(conflict(key, claim, winner.key))
     }
 
     pub fn take(&mut self, key: &'a ObjectKey, claim: &Claim) {
         self.own_host(key, claim);
-        let holder = || Holder { key, matcher: claim.matcher.clone(), is_guarded: claim.is_guarded };
+        let holder = || Holder {
+            key,
+            matcher: claim.matcher.clone(),
+            is_guarded: claim.is_guarded,
+        };
         if !claim.yields_at_home {
             if let Some(authority) = claim.client_ca.clone() {
-                self.client_cas.entry(claim.scope.clone()).or_insert((key, authority));
+                self.client_cas
+                    .entry(claim.scope.clone())
+                    .or_insert((key, authority));
             }
-            self.slots.entry(claim.slot()).or_insert_with(|| Vec::with_capacity(1)).push(holder());
+            self.slots
+                .entry(claim.slot())
+                .or_insert_with(|| Vec::with_capacity(1))
+                .push(holder());
         }
-        if let Some(sharers) = claim.shared_slot().map(|slot| self.shared.entry(slot).or_default())
-            && !sharers
-                .iter()
-                .any(|known| known.key.namespace == key.namespace && known.matcher.methods == claim.matcher.methods)
+        if let Some(sharers) = claim
+            .shared_slot()
+            .map(|slot| self.shared.entry(slot).or_default())
+            && !sharers.iter().any(|known| {
+                known.key.namespace == key.namespace
+                    && known.matcher.methods == claim.matcher.methods
+            })
         {
             sharers.push(holder());
         }
@@ -159,7 +209,10 @@ impl<'a> ClaimRegistry<'a> {
     /// Keeps the claim's host for `key`'s namespace, without taking its path.
     pub fn own_host(&mut self, key: &'a ObjectKey, claim: &Claim) {
         if claim.host().is_some() && !self.owners.contains_key(&claim.scope) {
-            self.owners.insert(claim.scope.clone(), (&key.namespace, claim.shared_under.clone()));
+            self.owners.insert(
+                claim.scope.clone(),
+                (&key.namespace, claim.shared_under.clone()),
+            );
         }
     }
 }
@@ -167,7 +220,9 @@ impl<'a> ClaimRegistry<'a> {
 /// Between an Ingress and our own kinds, a guarded route comes before an open one on the same path.
 fn guard_decides(holder: &Holder<'_>, key: &ObjectKey, claim: &Claim) -> bool {
     let has_backend = [holder.key.kind, key.kind].contains(&Kind::EnvironmentBackend);
-    holder.key.kind.family() != key.kind.family() && holder.is_guarded != claim.is_guarded && !has_backend
+    holder.key.kind.family() != key.kind.family()
+        && holder.is_guarded != claim.is_guarded
+        && !has_backend
 }
 
 /// The field that gives an object its hosts.
@@ -190,7 +245,8 @@ fn name_for(reader: &ObjectKey, other: &ObjectKey) -> String {
 }
 
 fn conflict(loser: &ObjectKey, claim: &Claim, winner: &ObjectKey) -> Problem {
-    let (is_own, winner) = (winner.namespace == loser.namespace, name_for(loser, winner));
+    let is_own = winner.namespace == loser.namespace;
+    let winner = name_for(loser, winner);
     let (path_field, fix) = match loser.kind {
         Kind::Route if is_own => ("spec.match", "change the path, the methods or the priority"),
         Kind::Route => ("spec.match", "change the path or the methods"),
@@ -202,9 +258,21 @@ fn conflict(loser: &ObjectKey, claim: &Claim, winner: &ObjectKey) -> Problem {
     let (field, what, fix) = match &claim.scope {
         Scope::Host(_, host) => (path_field, format!("{path} on {host}"), fix),
         Scope::Egress(_, alias) => (path_field, format!("{path} of the alias {alias}"), fix),
-        Scope::Environment(_, environment) => (path_field, format!("{path}/* in the environment {environment}"), fix),
+        Scope::Environment(_, environment) => (
+            path_field,
+            format!("{path}/* in the environment {environment}"),
+            fix,
+        ),
         Scope::Alias(_, alias) => ("spec.alias", format!("{alias:?}"), "choose another alias"),
-        Scope::Domain(_, domain) => ("spec.domain", format!("{:?}", domain.as_str()), "delete one of the two"),
+        Scope::Domain(_, domain) => (
+            "spec.domain",
+            format!("{:?}", domain.as_str()),
+            "delete one of the two",
+        ),
     };
-    Problem::new(Reason::Conflict, field, format!("{what} is taken by {winner}; {fix}"))
+    Problem::new(
+        Reason::Conflict,
+        field,
+        format!("{what} is taken by {winner}; {fix}"),
+    )
 }

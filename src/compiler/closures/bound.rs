@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Neighbours, Wanted};
 use crate::compiler::{Problem, Reason, Verdict};
-use crate::model::{ClosedHosts, ClosedPlace, Closure, Host, Matcher, Name, ObjectKey, PathMatch, PathPrefix};
+use crate::model::{
+    ClosedHosts, ClosedPlace, Closure, Host, Matcher, Name, ObjectKey, PathMatch, PathPrefix,
+};
 use crate::model::{Precision, Route, Sharing, to_json};
 
 /// Each match counts once for each of its hosts.
@@ -40,7 +42,12 @@ pub(super) fn apply(
     neighbours: &Neighbours<'_>,
     verdicts: &mut BTreeMap<ObjectKey, Verdict>,
 ) {
-    let Some(namespace) = wanted.first().map(|first| first.object.key.namespace.clone()) else { return };
+    let Some(namespace) = wanted
+        .first()
+        .map(|first| first.object.key.namespace.clone())
+    else {
+        return;
+    };
     let mut matches = 0;
     let mut bytes = 0;
     let mut summaries = Summaries::default();
@@ -53,7 +60,13 @@ pub(super) fn apply(
             let fits = matches <= MAX_MATCHES && bytes <= MAX_BYTES;
             if !fits {
                 for place in places(&namespace, closure, neighbours) {
-                    summaries.add(place, Summary { prefix: closure.matcher.path.prefix.clone(), owner });
+                    summaries.add(
+                        place,
+                        Summary {
+                            prefix: closure.matcher.path.prefix.clone(),
+                            owner,
+                        },
+                    );
                 }
             }
             fits
@@ -100,7 +113,13 @@ impl Summaries {
     }
 
     fn bounded(self) -> Self {
-        if self.0.keys().filter(|place| matches!(place, Summarised::Host(..))).count() <= MAX_SUMMARISED_HOSTS {
+        if self
+            .0
+            .keys()
+            .filter(|place| matches!(place, Summarised::Host(..)))
+            .count()
+            <= MAX_SUMMARISED_HOSTS
+        {
             return self;
         }
         let mut fewer = Self::default();
@@ -118,22 +137,35 @@ impl Summaries {
         let mut told = BTreeSet::new();
         for &(key, route) in routes.iter().take_while(|_| !self.0.is_empty()) {
             let gateway = route.gateway().cloned();
-            let mut places: Vec<_> =
-                route.hosts.iter().map(|host| Summarised::Host(gateway.clone(), host.clone())).collect();
+            let mut places: Vec<_> = route
+                .hosts
+                .iter()
+                .map(|host| Summarised::Host(gateway.clone(), host.clone()))
+                .collect();
             if route.hosts.is_empty() {
                 places.extend(route.destination.aliases().cloned().map(Summarised::Egress));
             } else {
                 places.push(Summarised::EveryHost(gateway));
             }
             let own = &route.matcher.path.prefix;
-            let mut closed = places.iter().filter_map(|place| self.0.get(place)).map(|summary| &summary.prefix);
-            let Some(prefix) = closed.find(|prefix| prefix.covers(own) || own.covers(prefix)) else { continue };
+            let mut closed = places
+                .iter()
+                .filter_map(|place| self.0.get(place))
+                .map(|summary| &summary.prefix);
+            let Some(prefix) = closed.find(|prefix| prefix.covers(own) || own.covers(prefix))
+            else {
+                continue;
+            };
             if let Some(verdict) = verdicts.get_mut(key).filter(|_| told.insert(key)) {
                 let message = format!(
                     "has more refused guards than can be closed one by one, so all requests under {prefix} get 503; fix \
                      or delete the refused objects"
                 );
-                verdict.unresolved.push(Problem::new(Reason::QuotaExceeded, "metadata.namespace", message));
+                verdict.unresolved.push(Problem::new(
+                    Reason::QuotaExceeded,
+                    "metadata.namespace",
+                    message,
+                ));
             }
         }
     }
@@ -142,14 +174,30 @@ impl Summaries {
 impl Summarised {
     fn closure(self, prefix: PathPrefix) -> Closure {
         let place = match self {
-            Self::Host(gateway, host) => {
-                ClosedPlace::Hosts(ClosedHosts { hosts: vec![host], gateway, ..<_>::default() })
-            }
-            Self::EveryHost(gateway) => ClosedPlace::Hosts(ClosedHosts { gateway, ..<_>::default() }),
+            Self::Host(gateway, host) => ClosedPlace::Hosts(ClosedHosts {
+                hosts: vec![host],
+                gateway,
+                ..<_>::default()
+            }),
+            Self::EveryHost(gateway) => ClosedPlace::Hosts(ClosedHosts {
+                gateway,
+                ..<_>::default()
+            }),
             Self::Egress(alias) => ClosedPlace::Egress(alias),
-            Self::Descendants(alias) => ClosedPlace::Descendants { alias, sharing: Sharing::Enforce },
+            Self::Descendants(alias) => ClosedPlace::Descendants {
+                alias,
+                sharing: Sharing::Enforce,
+            },
         };
-        let matcher = Matcher { path: PathMatch::below(prefix), ..Matcher::default() };
-        Closure { place, matcher, precision: Precision::Summary, is_oldest: false }
+        let matcher = Matcher {
+            path: PathMatch::below(prefix),
+            ..Matcher::default()
+        };
+        Closure {
+            place,
+            matcher,
+            precision: Precision::Summary,
+            is_oldest: false,
+        }
     }
 }

@@ -4,7 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use super::Closer;
 use crate::compiler::Object;
-use crate::model::{ClosedHosts, ClosedPlace, Closure, Host, Name, ObjectKey, PathPrefix, Route, Table};
+use crate::model::{
+    ClosedHosts, ClosedPlace, Closure, Host, Name, ObjectKey, PathPrefix, Route, Table,
+};
 
 /// A host on a Gateway, or on the chart's own pods.
 type Place<'a> = (Option<&'a ObjectKey>, &'a str);
@@ -29,10 +31,23 @@ struct Own<'a> {
 }
 
 impl<'a> Neighbours<'a> {
-    pub fn of(closer: &'a Closer<'a>, table: &'a Table, has_closures: impl Fn(&Name) -> bool) -> Self {
-        let mut all = Self { closer, table, owners: HashMap::new(), own: HashMap::new(), senders: HashMap::new() };
+    pub fn of(
+        closer: &'a Closer<'a>,
+        table: &'a Table,
+        has_closures: impl Fn(&Name) -> bool,
+    ) -> Self {
+        let mut all = Self {
+            closer,
+            table,
+            owners: HashMap::new(),
+            own: HashMap::new(),
+            senders: HashMap::new(),
+        };
         for (key, route) in table.routes() {
-            let places = route.hosts.iter().map(|host| ((route.gateway(), host.as_str()), host));
+            let places = route
+                .hosts
+                .iter()
+                .map(|host| ((route.gateway(), host.as_str()), host));
             for (place, _) in places.clone().filter(|_| !key.kind.is_gateway_api()) {
                 all.owners.entry(place).or_default().insert(&key.namespace);
             }
@@ -44,7 +59,10 @@ impl<'a> Neighbours<'a> {
                 own.routes.push((key, route));
                 own.hosts.extend(places);
                 if let Some(object) = closer.resolver.input.snapshot.objects.get(key) {
-                    let oldest = own.oldest.entry(&route.matcher.path.prefix).or_insert(object.created);
+                    let oldest = own
+                        .oldest
+                        .entry(&route.matcher.path.prefix)
+                        .or_insert(object.created);
                     *oldest = object.created.min(*oldest);
                 }
             }
@@ -55,24 +73,59 @@ impl<'a> Neighbours<'a> {
     /// `closure`, on the hosts where it has an effect, and apart for those that its namespace may not use.
     pub fn fit(&self, object: &Object, closure: Closure) -> Vec<Closure> {
         let key = &object.key;
-        let rival = self.own.get(&key.namespace).and_then(|own| own.oldest.get(&closure.matcher.path.prefix));
-        let closure = Closure { is_oldest: rival.is_some_and(|rival| object.created < *rival), ..closure };
-        let ClosedPlace::Hosts(closed) = &closure.place else { return vec![closure] };
+        let rival = self
+            .own
+            .get(&key.namespace)
+            .and_then(|own| own.oldest.get(&closure.matcher.path.prefix));
+        let closure = Closure {
+            is_oldest: rival.is_some_and(|rival| object.created < *rival),
+            ..closure
+        };
+        let ClosedPlace::Hosts(closed) = &closure.place else {
+            return vec![closure];
+        };
 
         let gateway = closed.gateway.as_ref();
-        let (usable, mut others): (Vec<_>, Vec<_>) =
-            closed.hosts.iter().cloned().partition(|host| self.may_use(key, gateway, host));
-        others.retain(|host| self.own_hosts_over(&key.namespace, gateway, host).next().is_some());
-        let usable = ClosedHosts { hosts: usable, takes_unserved: true, ..closed.clone() };
-        let others = ClosedHosts { hosts: others, takes_unserved: false, ..closed.clone() };
-        let parts = [usable, others].into_iter().filter(|part| !part.hosts.is_empty());
-        parts.map(|part| Closure { place: ClosedPlace::Hosts(part), ..closure.clone() }).collect()
+        let (usable, mut others): (Vec<_>, Vec<_>) = closed
+            .hosts
+            .iter()
+            .cloned()
+            .partition(|host| self.may_use(key, gateway, host));
+        others.retain(|host| {
+            self.own_hosts_over(&key.namespace, gateway, host)
+                .next()
+                .is_some()
+        });
+        let usable = ClosedHosts {
+            hosts: usable,
+            takes_unserved: true,
+            ..closed.clone()
+        };
+        let others = ClosedHosts {
+            hosts: others,
+            takes_unserved: false,
+            ..closed.clone()
+        };
+        let parts = [usable, others]
+            .into_iter()
+            .filter(|part| !part.hosts.is_empty());
+        parts
+            .map(|part| Closure {
+                place: ClosedPlace::Hosts(part),
+                ..closure.clone()
+            })
+            .collect()
     }
 
     fn may_use(&self, key: &ObjectKey, gateway: Option<&ObjectKey>, host: &Host) -> bool {
-        let Closer { resolver, grants, .. } = self.closer;
+        let Closer {
+            resolver, grants, ..
+        } = self.closer;
         let namespace = &key.namespace;
-        let is_free = self.owners.get(&(gateway, host.as_str())).is_none_or(|owners| owners.contains(namespace));
+        let is_free = self
+            .owners
+            .get(&(gateway, host.as_str()))
+            .is_none_or(|owners| owners.contains(namespace));
         if key.kind.is_gateway_api() {
             return is_free && !grants.keeps_from(namespace, host, resolver.tenants);
         }
@@ -92,7 +145,10 @@ impl<'a> Neighbours<'a> {
     ) -> impl Iterator<Item = &'a Host> {
         let own = self.own.get(namespace);
         let mut found: Vec<&'a Host> = Vec::new();
-        for name in [host.to_string()].into_iter().chain(Host::wildcards_over(host.as_str())) {
+        for name in [host.to_string()]
+            .into_iter()
+            .chain(Host::wildcards_over(host.as_str()))
+        {
             found.extend(own.and_then(|own| own.hosts.get(&(gateway, name.as_str())).copied()));
         }
         found.into_iter()
@@ -105,8 +161,11 @@ impl<'a> Neighbours<'a> {
     /// Whether a Route sends to `alias` in `namespace`, above it or below it.
     pub fn is_in_use(&self, namespace: &Name, alias: &Name) -> bool {
         let is_related = |other: &&Name| {
-            self.table.lineage(namespace).contains(other) || self.table.lineage(other).contains(&namespace)
+            self.table.lineage(namespace).contains(other)
+                || self.table.lineage(other).contains(&namespace)
         };
-        self.senders.get(alias).is_some_and(|senders| senders.iter().any(is_related))
+        self.senders
+            .get(alias)
+            .is_some_and(|senders| senders.iter().any(is_related))
     }
 }

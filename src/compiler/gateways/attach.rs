@@ -10,10 +10,22 @@ use crate::compiler::{Problem, Reason, Snapshot};
 use crate::model::{Host, Kind, ListenerId, ObjectKey, Placement, Protocols, Route};
 
 /// Our own kinds and Ingresses count as HTTPRoutes.
-fn admits(snapshot: &Snapshot, (owner, listener): (&ObjectKey, &CheckedListener), route: &ObjectKey) -> bool {
-    let kind = if route.kind == Kind::GRPCRoute { route.kind } else { Kind::HTTPRoute };
+fn admits(
+    snapshot: &Snapshot,
+    (owner, listener): (&ObjectKey, &CheckedListener),
+    route: &ObjectKey,
+) -> bool {
+    let kind = if route.kind == Kind::GRPCRoute {
+        route.kind
+    } else {
+        Kind::HTTPRoute
+    };
     listener.report.kinds.contains(&kind)
-        && listener.namespaces.admit(&owner.namespace, &route.namespace, snapshot.namespaces.get(&route.namespace))
+        && listener.namespaces.admit(
+            &owner.namespace,
+            &route.namespace,
+            snapshot.namespaces.get(&route.namespace),
+        )
 }
 
 /// The more specific of the two, if a name can match both.
@@ -33,21 +45,47 @@ impl Gateways {
         (key, hostnames): (&ObjectKey, &[Host]),
         (parent, reference): (&ObjectKey, &Reference),
     ) -> Result<Vec<&CheckedListener>, (Reason, String)> {
-        let mut listeners: Vec<_> = self.parents.get(parent).into_iter().flat_map(|parent| &parent.listeners).collect();
+        let mut listeners: Vec<_> = self
+            .parents
+            .get(parent)
+            .into_iter()
+            .flat_map(|parent| &parent.listeners)
+            .collect();
         let mut narrow = |keep: &dyn Fn(&CheckedListener) -> bool, reason, why: &str| {
             listeners.retain(|listener| keep(listener));
-            if listeners.is_empty() { Err((reason, format!("{parent} {why}"))) } else { Ok(()) }
+            if listeners.is_empty() {
+                Err((reason, format!("{parent} {why}")))
+            } else {
+                Ok(())
+            }
         };
         let is_named = |it: &CheckedListener| {
-            reference.section_name.as_ref().is_none_or(|name| *name == it.report.name)
-                && reference.port.is_none_or(|port| port == it.listener.id.port)
+            reference
+                .section_name
+                .as_ref()
+                .is_none_or(|name| *name == it.report.name)
+                && reference
+                    .port
+                    .is_none_or(|port| port == it.listener.id.port)
         };
-        narrow(&is_named, Reason::NoMatchingParent, "has no accepted listener of that name and port; see its status")?;
+        narrow(
+            &is_named,
+            Reason::NoMatchingParent,
+            "has no accepted listener of that name and port; see its status",
+        )?;
         let why = "allows no such route from this namespace; ask its owner to set allowedRoutes";
-        narrow(&|it| admits(snapshot, (parent, it), key), Reason::NotAllowedByListeners, why)?;
+        narrow(
+            &|it| admits(snapshot, (parent, it), key),
+            Reason::NotAllowedByListeners,
+            why,
+        )?;
         let why = "listens for none of these hostnames; correct them";
         narrow(
-            &|it| hostnames.iter().any(|host| intersection(it, host).is_some()),
+            &|it| {
+                hostnames
+                    .iter()
+                    .any(|host| intersection(it, host).is_some())
+            },
             Reason::NoMatchingListenerHostname,
             why,
         )?;
@@ -55,11 +93,26 @@ impl Gateways {
     }
 
     /// The usable listeners of a Gateway and its ListenerSets that allow the route `key`.
-    fn admitting<'a>(&'a self, snapshot: &Snapshot, key: &ObjectKey, gateway: &ObjectKey) -> Vec<&'a CheckedListener> {
-        let parents = self.parents.iter().filter(|(_, parent)| parent.gateway == *gateway);
-        let all = parents.flat_map(|(owner, parent)| parent.listeners.iter().map(move |listener| (owner, listener)));
-        let mut found: Vec<_> =
-            all.filter(|it| it.1.report.is_usable && admits(snapshot, *it, key)).map(|it| it.1).collect();
+    fn admitting<'a>(
+        &'a self,
+        snapshot: &Snapshot,
+        key: &ObjectKey,
+        gateway: &ObjectKey,
+    ) -> Vec<&'a CheckedListener> {
+        let parents = self
+            .parents
+            .iter()
+            .filter(|(_, parent)| parent.gateway == *gateway);
+        let all = parents.flat_map(|(owner, parent)| {
+            parent
+                .listeners
+                .iter()
+                .map(move |listener| (owner, listener))
+        });
+        let mut found: Vec<_> = all
+            .filter(|it| it.1.report.is_usable && admits(snapshot, *it, key))
+            .map(|it| it.1)
+            .collect();
         found.sort_by_key(|it| &it.listener.id);
         found
     }
@@ -70,7 +123,10 @@ impl Gateways {
         key: &ObjectKey,
         gateway: &ObjectKey,
     ) -> Vec<ListenerId> {
-        self.admitting(snapshot, key, gateway).iter().map(|it| it.listener.id.clone()).collect()
+        self.admitting(snapshot, key, gateway)
+            .iter()
+            .map(|it| it.listener.id.clone())
+            .collect()
     }
 
     /// Puts a route of our own kinds, or an Ingress's, on a Gateway. It keeps the hosts that it may serve there.
@@ -85,13 +141,19 @@ impl Gateways {
         let listeners = self.admitting(snapshot, key, gateway);
         let ids = listeners.iter().map(|it| it.listener.id.clone()).collect();
         let created = snapshot.objects.get(key).map_or(0, |object| object.created);
-        route.placement =
-            Some(Arc::new(Placement { gateway: gateway.clone(), listeners: ids, created, certified: Vec::new() }));
-        let problem = |reason, why: &str| Problem::new(reason, "spec.gateway", format!("{gateway} {why}"));
+        route.placement = Some(Arc::new(Placement {
+            gateway: gateway.clone(),
+            listeners: ids,
+            created,
+            certified: Vec::new(),
+        }));
+        let problem =
+            |reason, why: &str| Problem::new(reason, "spec.gateway", format!("{gateway} {why}"));
         if snapshot.offline && !snapshot.objects.contains_key(gateway) {
-            return version
-                .warnings
-                .push(problem(Reason::NoMatchingParent, "is not in these files, so its listeners are not known"));
+            return version.warnings.push(problem(
+                Reason::NoMatchingParent,
+                "is not in these files, so its listeners are not known",
+            ));
         }
         let takes = |it: &&CheckedListener, host: &Host| {
             let has_protocol = match route.protocols {
@@ -101,20 +163,28 @@ impl Gateways {
             };
             has_protocol && it.listener.id.hostname.covers_at_any_depth(host)
         };
-        let unheard: Vec<_> =
-            route.hosts.iter().filter(|host| !listeners.iter().any(|it| takes(it, host))).cloned().collect();
-        version.unresolved.extend(unheard.first().map(|host| match () {
-            () if !self.workloads.contains_key(gateway) => {
-                problem(Reason::NoMatchingParent, "is no accepted Gateway of Pointsman; correct the name")
-            }
-            () if listeners.is_empty() => {
-                problem(Reason::NotAllowedByListeners, "has no listener that allows this namespace; ask its owner")
-            }
-            () => problem(
-                Reason::NoMatchingListenerHostname,
-                &format!("has no listener for {host} in this route's protocol; correct one"),
-            ),
-        }));
+        let unheard: Vec<_> = route
+            .hosts
+            .iter()
+            .filter(|host| !listeners.iter().any(|it| takes(it, host)))
+            .cloned()
+            .collect();
+        version
+            .unresolved
+            .extend(unheard.first().map(|host| match () {
+                () if !self.workloads.contains_key(gateway) => problem(
+                    Reason::NoMatchingParent,
+                    "is no accepted Gateway of Pointsman; correct the name",
+                ),
+                () if listeners.is_empty() => problem(
+                    Reason::NotAllowedByListeners,
+                    "has no listener that allows this namespace; ask its owner",
+                ),
+                () => problem(
+                    Reason::NoMatchingListenerHostname,
+                    &format!("has no listener for {host} in this route's protocol; correct one"),
+                ),
+            }));
         route.hosts.retain(|host| !unheard.contains(host));
     }
 
@@ -125,8 +195,10 @@ impl Gateways {
         key: &ObjectKey,
         earlier: &Placement,
     ) -> Option<Placement> {
-        let (today, mut kept) = (self.admitting(snapshot, key, &earlier.gateway), earlier.clone());
-        kept.listeners.retain(|id| today.iter().any(|it| it.listener.id == *id));
+        let today = self.admitting(snapshot, key, &earlier.gateway);
+        let mut kept = earlier.clone();
+        kept.listeners
+            .retain(|id| today.iter().any(|it| it.listener.id == *id));
         Some(kept).filter(|kept| !kept.listeners.is_empty())
     }
 }

@@ -21,16 +21,32 @@ pub struct Backends<'a> {
 impl Backends<'_> {
     /// What a request gets that cannot be sent. gRPC clients take a 503 for UNAVAILABLE, as the specification asks.
     pub fn refusal(&self) -> Refusal {
-        if self.route.kind == Kind::GRPCRoute { Refusal::ServiceNotFound } else { Refusal::InvalidRule }
+        if self.route.kind == Kind::GRPCRoute {
+            Refusal::ServiceNotFound
+        } else {
+            Refusal::InvalidRule
+        }
     }
 
     /// One that is broken if the reference is.
-    pub fn upstream(&mut self, gateway: Option<&ObjectKey>, reference: &Reference, field: &str) -> Upstream {
+    pub fn upstream(
+        &mut self,
+        gateway: Option<&ObjectKey>,
+        reference: &Reference,
+        field: &str,
+    ) -> Upstream {
         match self.backend(gateway, reference) {
-            Ok(backend) => Upstream { backend: Arc::new(backend), ..Upstream::default() },
+            Ok(backend) => Upstream {
+                backend: Arc::new(backend),
+                ..Upstream::default()
+            },
             Err(problem) => {
-                self.unresolved.extend(problem.map(|(reason, why)| Problem::new(reason, field, why)));
-                Upstream { broken: Some(self.refusal()), ..Upstream::default() }
+                self.unresolved
+                    .extend(problem.map(|(reason, why)| Problem::new(reason, field, why)));
+                Upstream {
+                    broken: Some(self.refusal()),
+                    ..Upstream::default()
+                }
             }
         }
     }
@@ -43,28 +59,55 @@ impl Backends<'_> {
     ) -> Result<Backend, Option<(Reason, String)>> {
         let service = reference.name_from(&self.route.namespace);
         if !reference.is_core("Service") {
-            return Err(Some((Reason::InvalidKind, format!("{:?} is no Service; name one", service.1))));
+            return Err(Some((
+                Reason::InvalidKind,
+                format!("{:?} is no Service; name one", service.1),
+            )));
         }
         if !self.gateways.grants.allow(self.route, "Service", &service) {
-            return Err(Some((Reason::RefNotPermitted, refusal("Service", &service))));
+            return Err(Some((
+                Reason::RefNotPermitted,
+                refusal("Service", &service),
+            )));
         }
-        let port = reference.port.ok_or(Some((Reason::BackendNotFound, "has no port; give the Service's".into())))?;
-        let dial = Dial::Service { name: service.1.clone(), port: Port::Number(port) };
+        let port = reference.port.ok_or(Some((
+            Reason::BackendNotFound,
+            "has no port; give the Service's".into(),
+        )))?;
+        let dial = Dial::Service {
+            name: service.1.clone(),
+            port: Port::Number(port),
+        };
         let mut version = Version::default();
         // A grant lifts only the rule of the own namespace, so the rest are judged as they would be for the Service's.
         let endpoints = self.input.endpoints(
             &service.0,
-            &[CheckedEndpoint { field: String::new(), dial, weight: 1 }],
+            &[CheckedEndpoint {
+                field: String::new(),
+                dial,
+                weight: 1,
+            }],
             &mut version,
         );
         let mut endpoints = endpoints.map_err(|_| {
-            let denied = version.refused.pop().map(|problem| (Reason::RefNotPermitted, problem.fault.message));
-            denied.or(version.unresolved.pop().map(|problem| (Reason::BackendNotFound, problem.fault.message)))
+            let denied = version
+                .refused
+                .pop()
+                .map(|problem| (Reason::RefNotPermitted, problem.fault.message));
+            denied.or(version
+                .unresolved
+                .pop()
+                .map(|problem| (Reason::BackendNotFound, problem.fault.message)))
         })?;
 
         let policies = &self.gateways.policies;
         self.policies.extend(policies.of(&service).cloned());
-        let known = self.input.snapshot.services.get(&service).and_then(|it| it.port(port));
+        let known = self
+            .input
+            .snapshot
+            .services
+            .get(&service)
+            .and_then(|it| it.port(port));
         let tls = match policies.for_port(&service, known.map(|port| &port.name)) {
             PortTls::Tls(tls) => Some(tls),
             PortTls::Invalid => return Err(None),
@@ -85,13 +128,25 @@ impl Backends<'_> {
             PortTls::Plain => None,
         };
         let tls = tls.map(|tls| {
-            let identity =
-                gateway.and_then(|key| self.gateways.workloads.get(key)).map_or(Ok(None), |it| it.identity.clone());
+            let identity = gateway
+                .and_then(|key| self.gateways.workloads.get(key))
+                .map_or(Ok(None), |it| it.identity.clone());
             let (client_namespace, client_secret) = identity.map_err(|()| None)?.unzip();
-            Ok::<_, Option<(Reason, String)>>(Arc::new(BackendTls { client_namespace, client_secret, ..tls.clone() }))
+            Ok::<_, Option<(Reason, String)>>(Arc::new(BackendTls {
+                client_namespace,
+                client_secret,
+                ..tls.clone()
+            }))
         });
         let tls = tls.transpose()?;
-        endpoints.iter_mut().for_each(|endpoint| endpoint.tls = tls.is_some());
-        Ok(Backend { endpoints, tls, grpc: self.route.kind == Kind::GRPCRoute, ..Backend::default() })
+        endpoints
+            .iter_mut()
+            .for_each(|endpoint| endpoint.tls = tls.is_some());
+        Ok(Backend {
+            endpoints,
+            tls,
+            grpc: self.route.kind == Kind::GRPCRoute,
+            ..Backend::default()
+        })
     }
 }

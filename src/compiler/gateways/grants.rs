@@ -15,7 +15,11 @@ impl ReferenceGrants {
     pub(super) fn of(snapshot: &Snapshot) -> Self {
         let mut grants = Self::default();
         for object in snapshot.of_kind(Kind::ReferenceGrant) {
-            grants.0.entry(object.key.namespace.clone()).or_default().push(object.clone());
+            grants
+                .0
+                .entry(object.key.namespace.clone())
+                .or_default()
+                .push(object.clone());
         }
         grants
     }
@@ -23,14 +27,20 @@ impl ReferenceGrants {
     /// Whether `user` may name an object of this kind of the core group.
     pub fn allow(&self, user: &ObjectKey, kind: &str, (namespace, name): &(Name, Name)) -> bool {
         let is_user = |from: &Reference| {
-            (from.group.as_deref(), from.kind.as_deref()) == (Some(user.kind.group()), Some(user.kind.as_str()))
+            (from.group.as_deref(), from.kind.as_deref())
+                == (Some(user.kind.group()), Some(user.kind.as_str()))
                 && from.namespace.as_ref() == Some(&user.namespace)
         };
-        let is_named =
-            |to: &Reference| to.kind.is_some() && to.is_core(kind) && (to.name.is_empty() || to.name == *name);
+        let is_named = |to: &Reference| {
+            to.kind.is_some() && to.is_core(kind) && (to.name.is_empty() || to.name == *name)
+        };
         let grants = |object: &Arc<Object>| matches!(&object.checked, Ok(Checked::ReferenceGrant(it)) if it.from.iter().any(is_user) && it.to.iter().any(is_named));
         *namespace == user.namespace
-            || (user.kind.is_gateway_api() && self.0.get(namespace).is_some_and(|all| all.iter().any(grants)))
+            || (user.kind.is_gateway_api()
+                && self
+                    .0
+                    .get(namespace)
+                    .is_some_and(|all| all.iter().any(grants)))
     }
 }
 

@@ -37,7 +37,12 @@ pub(in crate::compiler) fn settle(
 }
 
 fn places(route: &Route) -> impl Iterator<Item = Place> {
-    route.gateway().into_iter().flat_map(|gateway| route.hosts.iter().map(|host| (gateway.clone(), host.clone())))
+    route.gateway().into_iter().flat_map(|gateway| {
+        route
+            .hosts
+            .iter()
+            .map(|host| (gateway.clone(), host.clone()))
+    })
 }
 
 /// One namespace may mix all kinds on a host. Between namespaces, it belongs to our own kinds and Ingresses if a
@@ -49,19 +54,36 @@ fn share_out_hosts(
     verdicts: &mut Verdicts,
 ) {
     let mut contests: HashMap<Place, Contest> = HashMap::new();
-    let created = |key: &ObjectKey| snapshot.objects.get(key).map_or(i64::MIN, |object| object.created);
+    let created = |key: &ObjectKey| {
+        snapshot
+            .objects
+            .get(key)
+            .map_or(i64::MIN, |object| object.created)
+    };
     // Gateway API's kinds come last among the keys.
     for (key, entry) in entries.iter() {
         for place in entry.routes().iter().flat_map(|route| places(route)) {
             if !key.kind.is_gateway_api() {
-                let is_proven = grants.domain_for(&key.namespace, &place.1, tenants).is_some();
+                let is_proven = grants
+                    .domain_for(&key.namespace, &place.1, tenants)
+                    .is_some();
                 let since = if is_proven { i64::MIN } else { created(key) };
-                let contest =
-                    contests.entry(place).or_insert(Contest { owners: BTreeSet::new(), since, rival_since: None });
+                let contest = contests.entry(place).or_insert(Contest {
+                    owners: BTreeSet::new(),
+                    since,
+                    rival_since: None,
+                });
                 contest.owners.insert(key.namespace.clone());
                 contest.since = since.min(contest.since);
-            } else if let Some(contest) = contests.get_mut(&place).filter(|it| !it.owners.contains(&key.namespace)) {
-                contest.rival_since = Some(contest.rival_since.map_or(created(key), |since| since.min(created(key))));
+            } else if let Some(contest) = contests
+                .get_mut(&place)
+                .filter(|it| !it.owners.contains(&key.namespace))
+            {
+                contest.rival_since = Some(
+                    contest
+                        .rival_since
+                        .map_or(created(key), |since| since.min(created(key))),
+                );
             }
         }
     }
@@ -71,37 +93,66 @@ fn share_out_hosts(
     }
     let is_lost = |key: &ObjectKey, place: &Place| {
         contests.get(place).is_some_and(|contest| {
-            let owners_win = contest.rival_since.is_none_or(|rival_since| contest.since <= rival_since);
-            if key.kind.is_gateway_api() { owners_win && !contest.owners.contains(&key.namespace) } else { !owners_win }
+            let owners_win = contest
+                .rival_since
+                .is_none_or(|rival_since| contest.since <= rival_since);
+            if key.kind.is_gateway_api() {
+                owners_win && !contest.owners.contains(&key.namespace)
+            } else {
+                !owners_win
+            }
         })
     };
     entries.retain(|key, entry| {
-        let lost: BTreeSet<_> =
-            entry.routes().iter().flat_map(|route| places(route)).filter(|place| is_lost(key, place)).collect();
-        let Some(((_, host), verdict)) = lost.first().zip(verdicts.get_mut(key)) else { return true };
+        let lost: BTreeSet<_> = entry
+            .routes()
+            .iter()
+            .flat_map(|route| places(route))
+            .filter(|place| is_lost(key, place))
+            .collect();
+        let Some(((_, host), verdict)) = lost.first().zip(verdicts.get_mut(key)) else {
+            return true;
+        };
         for route in entry.routes_mut().iter_mut().map(Arc::make_mut) {
-            route.hosts = places(route).filter(|place| !lost.contains(place)).map(|(_, host)| host).collect();
+            route.hosts = places(route)
+                .filter(|place| !lost.contains(place))
+                .map(|(_, host)| host)
+                .collect();
         }
-        let field = if key.kind.is_gateway_api() { "spec.hostnames" } else { host_field(key.kind) };
+        let field = if key.kind.is_gateway_api() {
+            "spec.hostnames"
+        } else {
+            host_field(key.kind)
+        };
         let problem = Problem::new(
             Reason::HostOwned,
             field,
             format!("{host} belongs to another namespace on this Gateway; use another host"),
         );
-        let serves =
-            |gateway: &ObjectKey| entry.routes().iter().any(|it| it.gateway() == Some(gateway) && !it.hosts.is_empty());
+        let serves = |gateway: &ObjectKey| {
+            entry
+                .routes()
+                .iter()
+                .any(|it| it.gateway() == Some(gateway) && !it.hosts.is_empty())
+        };
         if let Some(Report::Route { parents, .. }) = verdict.report.as_deref_mut() {
-            let ousted = parents
-                .iter_mut()
-                .filter(|it| !serves(&it.gateway) && lost.iter().any(|(gateway, _)| *gateway == it.gateway));
+            let ousted = parents.iter_mut().filter(|it| {
+                !serves(&it.gateway) && lost.iter().any(|(gateway, _)| *gateway == it.gateway)
+            });
             ousted.for_each(|parent| parent.attached = Err(problem.clone()));
         }
         verdict.refused.push(problem);
         if let Entry::RouteSet(set) = entry {
-            Arc::make_mut(set).routes.retain(|route| !route.hosts.is_empty());
+            Arc::make_mut(set)
+                .routes
+                .retain(|route| !route.hosts.is_empty());
         }
         let is_served = entry.routes().iter().any(|route| !route.hosts.is_empty());
-        verdict.serving = if is_served { verdict.serving } else { Serving::Nothing };
+        verdict.serving = if is_served {
+            verdict.serving
+        } else {
+            Serving::Nothing
+        };
         is_served
     });
 }
@@ -111,16 +162,28 @@ fn name_ancestors(verdicts: &mut Verdicts) {
     let mut ancestors: HashMap<ObjectKey, BTreeSet<ObjectKey>> = HashMap::new();
     for verdict in verdicts.values() {
         if let Some(Report::Route { parents, policies }) = verdict.report.as_deref() {
-            let gateways =
-                || parents.iter().filter(|parent| parent.attached.is_ok()).map(|parent| parent.gateway.clone());
-            policies.iter().for_each(|policy| ancestors.entry(policy.clone()).or_default().extend(gateways()));
+            let gateways = || {
+                parents
+                    .iter()
+                    .filter(|parent| parent.attached.is_ok())
+                    .map(|parent| parent.gateway.clone())
+            };
+            policies.iter().for_each(|policy| {
+                ancestors
+                    .entry(policy.clone())
+                    .or_default()
+                    .extend(gateways())
+            });
         }
     }
     verdicts.retain(|key, verdict| {
-        let gateways = ancestors.remove(key).filter(|gateways| !gateways.is_empty());
+        let gateways = ancestors
+            .remove(key)
+            .filter(|gateways| !gateways.is_empty());
         let is_kept = key.kind != Kind::BackendTLSPolicy || gateways.is_some();
-        verdict.report =
-            gateways.map(|all| Box::new(Report::Policy(all.into_iter().collect()))).or(verdict.report.take());
+        verdict.report = gateways
+            .map(|all| Box::new(Report::Policy(all.into_iter().collect())))
+            .or(verdict.report.take());
         is_kept
     });
 }

@@ -32,7 +32,10 @@ pub struct Ports {
 }
 
 fn is_secure(protocol: &str) -> Option<bool> {
-    ["HTTP", "HTTPS"].iter().position(|known| *known == protocol).map(|at| at == 1)
+    ["HTTP", "HTTPS"]
+        .iter()
+        .position(|known| *known == protocol)
+        .map(|at| at == 1)
 }
 
 /// `owner` is a Gateway or a ListenerSet, and `gateway` the spec of the Gateway.
@@ -46,23 +49,45 @@ pub fn judge(
     if owner.kind == Kind::Gateway {
         ports.certificates = ListenerCertificates::new(owner, gateway, resolver.input.snapshot);
     }
-    let secure_ids: Vec<_> = written.iter().filter(|spec| spec.protocol == "HTTPS").filter_map(id_of).collect();
+    let secure_ids: Vec<_> = written
+        .iter()
+        .filter(|spec| spec.protocol == "HTTPS")
+        .filter_map(id_of)
+        .collect();
     let judge = |(at, spec): (usize, &gateway_api::Listener)| {
         let field = format!("spec.listeners[{at}]");
-        let hostname = spec.hostname.as_deref().map_or(Ok(Host::any()), Host::parse);
-        let id = ListenerId { port: spec.port, hostname: hostname.clone().unwrap_or_else(|_| Host::any()) };
+        let hostname = spec
+            .hostname
+            .as_deref()
+            .map_or(Ok(Host::any()), Host::parse);
+        let id = ListenerId {
+            port: spec.port,
+            hostname: hostname.clone().unwrap_or_else(|_| Host::any()),
+        };
         let secure = is_secure(&spec.protocol);
-        let unsupported =
-            hostname.err().or_else(|| unsupported_tls(spec, gateway)).map(|why| (Reason::UnsupportedValue, why));
+        let unsupported = hostname
+            .err()
+            .or_else(|| unsupported_tls(spec, gateway))
+            .map(|why| (Reason::UnsupportedValue, why));
         let refused = ports.objection(spec, &id, written).or(unsupported);
         let (kinds, invalid_kinds) = route_kinds(spec, &field);
-        let references = spec.tls.certificate_refs.iter().filter(|_| secure == Some(true) && refused.is_none());
+        let references = spec
+            .tls
+            .certificate_refs
+            .iter()
+            .filter(|_| secure == Some(true) && refused.is_none());
         let snapshot = resolver.input.snapshot;
-        let objection = |names: &_| ports.certificates.objection(&owner.namespace, &id, &secure_ids, names, snapshot);
-        let certificates: Result<Vec<_>, _> =
-            references.map(|it| certificate(resolver, grants, owner, it, objection)).collect();
-        let certificates =
-            certificates.map_err(|(reason, why)| Problem::new(reason, format!("{field}.tls.certificateRefs"), why));
+        let objection = |names: &_| {
+            ports
+                .certificates
+                .objection(&owner.namespace, &id, &secure_ids, names, snapshot)
+        };
+        let certificates: Result<Vec<_>, _> = references
+            .map(|it| certificate(resolver, grants, owner, it, objection))
+            .collect();
+        let certificates = certificates.map_err(|(reason, why)| {
+            Problem::new(reason, format!("{field}.tls.certificateRefs"), why)
+        });
         let report = ListenerReport {
             name: spec.name.clone(),
             is_usable: refused.is_none() && certificates.is_ok() && !kinds.is_empty(),
@@ -70,7 +95,11 @@ pub fn judge(
             refused: refused.map(|(reason, why)| Problem::new(reason, &field, why)),
             unresolved: certificates.clone().err().or(invalid_kinds),
         };
-        let listener = Listener { id, secure: secure == Some(true), certificates: certificates.unwrap_or_default() };
+        let listener = Listener {
+            id,
+            secure: secure == Some(true),
+            certificates: certificates.unwrap_or_default(),
+        };
         if report.refused.is_none() {
             ports.protocols.insert(spec.port, listener.secure);
             ports.taken.insert(listener.id.clone());
@@ -79,7 +108,12 @@ pub fn judge(
         if report.refused.is_none() && (uses_issuer || !listener.certificates.is_empty()) {
             ports.certificates.accept(Certified::of(owner, &listener));
         }
-        CheckedListener { listener, report, namespaces: spec.allowed_routes.namespaces.clone(), uses_issuer }
+        CheckedListener {
+            listener,
+            report,
+            namespaces: spec.allowed_routes.namespaces.clone(),
+            uses_issuer,
+        }
     };
     written.iter().enumerate().map(judge).collect()
 }
@@ -92,37 +126,64 @@ impl Ports {
         id: &ListenerId,
         siblings: &[gateway_api::Listener],
     ) -> Option<(Reason, String)> {
-        let (port, secure) = (spec.port, is_secure(&spec.protocol));
-        let beside = siblings.iter().filter(|other| other.port == port).filter_map(|other| is_secure(&other.protocol));
-        if spec.protocol != "UDP" && beside.chain(self.protocols.get(&port).copied()).any(|other| Some(other) != secure)
+        let port = spec.port;
+        let secure = is_secure(&spec.protocol);
+        let beside = siblings
+            .iter()
+            .filter(|other| other.port == port)
+            .filter_map(|other| is_secure(&other.protocol));
+        if spec.protocol != "UDP"
+            && beside
+                .chain(self.protocols.get(&port).copied())
+                .any(|other| Some(other) != secure)
         {
             Some((
                 Reason::ProtocolConflict,
                 format!("another listener has another protocol on the port {port}; change one"),
             ))
         } else if secure.is_none() {
-            Some((Reason::UnsupportedProtocol, format!("{:?} is not spoken; use HTTP or HTTPS", spec.protocol)))
+            Some((
+                Reason::UnsupportedProtocol,
+                format!("{:?} is not spoken; use HTTP or HTTPS", spec.protocol),
+            ))
         } else if self.taken.contains(id) {
             Some((
                 Reason::HostnameConflict,
-                format!("another listener has {} on the port {port}; change one", id.hostname),
+                format!(
+                    "another listener has {} on the port {port}; change one",
+                    id.hostname
+                ),
             ))
         } else {
             let is_full = self.protocols.len() >= MAX_PORTS && !self.protocols.contains_key(&port);
-            (is_full || port == 0)
-                .then(|| (Reason::PortUnavailable, format!("a Gateway has at most {MAX_PORTS} ports; share one")))
+            (is_full || port == 0).then(|| {
+                (
+                    Reason::PortUnavailable,
+                    format!("a Gateway has at most {MAX_PORTS} ports; share one"),
+                )
+            })
         }
     }
 }
 
 fn id_of(spec: &gateway_api::Listener) -> Option<ListenerId> {
-    let hostname = spec.hostname.as_deref().map_or(Ok(Host::any()), Host::parse).ok()?;
-    Some(ListenerId { port: spec.port, hostname })
+    let hostname = spec
+        .hostname
+        .as_deref()
+        .map_or(Ok(Host::any()), Host::parse)
+        .ok()?;
+    Some(ListenerId {
+        port: spec.port,
+        hostname,
+    })
 }
 
 fn unsupported_tls(spec: &gateway_api::Listener, gateway: &Gateway) -> Option<String> {
     let tls = Some(&spec.tls).filter(|_| spec.protocol == "HTTPS")?;
-    let stray = tls.options.iter().find(|(name, value)| (name.as_str(), value.as_str()) != (ISSUER_OPTION, "true"));
+    let stray = tls
+        .options
+        .iter()
+        .find(|(name, value)| (name.as_str(), value.as_str()) != (ISSUER_OPTION, "true"));
     if gateway.tls.frontend.is_some() {
         Some(
             "the Gateway's tls.frontend is not supported; ask for client certificates with a Route's tls.clientCA"
@@ -131,7 +192,9 @@ fn unsupported_tls(spec: &gateway_api::Listener, gateway: &Gateway) -> Option<St
     } else if tls.mode.as_deref().is_some_and(|mode| mode != "Terminate") {
         Some("TLS always ends at the gateway; use the mode Terminate".into())
     } else if let Some((name, _)) = stray {
-        Some(format!("the option {name:?} is not known; the only one is {ISSUER_OPTION}: \"true\""))
+        Some(format!(
+            "the option {name:?} is not known; the only one is {ISSUER_OPTION}: \"true\""
+        ))
     } else {
         (tls.certificate_refs.is_empty() && tls.options.is_empty())
             .then(|| "it has no certificate; add tls.certificateRefs".into())
@@ -139,21 +202,38 @@ fn unsupported_tls(spec: &gateway_api::Listener, gateway: &Gateway) -> Option<St
 }
 
 fn route_kinds(spec: &gateway_api::Listener, field: &str) -> (Vec<Kind>, Option<Problem>) {
-    let (possible, asked) =
-        (if is_secure(&spec.protocol).is_some() { &ROUTE_KINDS[..] } else { &[] }, &spec.allowed_routes.kinds);
+    let possible = if is_secure(&spec.protocol).is_some() {
+        &ROUTE_KINDS[..]
+    } else {
+        &[]
+    };
+    let asked = &spec.allowed_routes.kinds;
     let names = |reference: &Reference, kind: &Kind| {
         reference.kind.as_deref() == Some(kind.as_str())
-            && reference.group.as_deref().is_none_or(|group| group == kind.group())
+            && reference
+                .group
+                .as_deref()
+                .is_none_or(|group| group == kind.group())
     };
-    let kinds: Vec<_> =
-        possible.iter().copied().filter(|kind| asked.is_empty() || asked.iter().any(|it| names(it, kind))).collect();
-    let invalid = asked.iter().find(|it| !kinds.iter().any(|kind| names(it, kind))).map(|it| {
-        let why = format!(
-            "{:?} is not served on this listener; use HTTPRoute or GRPCRoute",
-            it.kind.as_deref().unwrap_or_default()
-        );
-        Problem::new(Reason::InvalidRouteKinds, format!("{field}.allowedRoutes.kinds"), why)
-    });
+    let kinds: Vec<_> = possible
+        .iter()
+        .copied()
+        .filter(|kind| asked.is_empty() || asked.iter().any(|it| names(it, kind)))
+        .collect();
+    let invalid = asked
+        .iter()
+        .find(|it| !kinds.iter().any(|kind| names(it, kind)))
+        .map(|it| {
+            let why = format!(
+                "{:?} is not served on this listener; use HTTPRoute or GRPCRoute",
+                it.kind.as_deref().unwrap_or_default()
+            );
+            Problem::new(
+                Reason::InvalidRouteKinds,
+                format!("{field}.allowedRoutes.kinds"),
+                why,
+            )
+        });
     (kinds, invalid)
 }
 
@@ -165,19 +245,32 @@ fn certificate(
     objection: impl Fn(&CertificateNames) -> Option<String>,
 ) -> Result<SecretName, (Reason, String)> {
     let secret = reference.name_from(&owner.namespace);
-    let invalid = |why: &str| Err((Reason::InvalidCertificateRef, format!("the Secret {:?} {why}", secret.1)));
+    let invalid = |why: &str| {
+        Err((
+            Reason::InvalidCertificateRef,
+            format!("the Secret {:?} {why}", secret.1),
+        ))
+    };
     if !reference.is_core("Secret") {
-        return Err((Reason::InvalidCertificateRef, format!("{:?} is no Secret; name a TLS Secret", secret.1)));
+        return Err((
+            Reason::InvalidCertificateRef,
+            format!("{:?} is no Secret; name a TLS Secret", secret.1),
+        ));
     }
     if !grants.allow(owner, "Secret", &secret) {
         return Err((Reason::RefNotPermitted, refusal("Secret", &secret)));
     }
-    match resolver.secret(&secret.0, &secret.1).map(|facts| &facts.certificate) {
+    match resolver
+        .secret(&secret.0, &secret.1)
+        .map(|facts| &facts.certificate)
+    {
         None if resolver.input.snapshot.offline => Ok(secret),
         None => invalid("does not exist; create it"),
         Some(Err(why)) => invalid(why),
         Some(Ok(names)) if names.hosts().any(|host| host.as_str() == GATEWAY_DOMAIN) => {
-            invalid(&format!("also names {GATEWAY_DOMAIN}, which is the gateway's own; issue one without it"))
+            invalid(&format!(
+                "also names {GATEWAY_DOMAIN}, which is the gateway's own; issue one without it"
+            ))
         }
         Some(Ok(names)) => match objection(names) {
             Some(why) => invalid(&why),

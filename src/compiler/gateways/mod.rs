@@ -16,7 +16,9 @@ use std::{
     sync::Arc,
 };
 
-use super::{Accepted, Object, Output, Problem, Reason, Report, Resolver, Serving, Snapshot, Verdict};
+use super::{
+    Accepted, Object, Output, Problem, Reason, Report, Resolver, Serving, Snapshot, Verdict,
+};
 use crate::compiler::validate::Checked;
 use crate::compiler::validate::gateway_api::{Gateway, GatewayClass, ListenerSet};
 use crate::model::{Engine, Entry, Kind, Listeners, Name, ObjectKey, SecretName};
@@ -72,7 +74,11 @@ fn oldest_first(snapshot: &Snapshot, kind: Kind) -> Vec<&Arc<Object>> {
 
 /// `None` if the class is another controller's.
 fn engine_of(snapshot: &Snapshot, class: &Name) -> Option<Result<Engine, String>> {
-    match snapshot.objects.get(&ObjectKey::new(Kind::GatewayClass, "", class)).map(|object| &object.checked) {
+    match snapshot
+        .objects
+        .get(&ObjectKey::new(Kind::GatewayClass, "", class))
+        .map(|object| &object.checked)
+    {
         Some(Ok(Checked::GatewayClass(class))) => class.is_ours.then(|| class.engine.clone()),
         None if snapshot.offline && USUAL_CLASSES.contains(&&**class) => {
             Some(GatewayClass::read(class, &().into()).engine)
@@ -82,15 +88,26 @@ fn engine_of(snapshot: &Snapshot, class: &Name) -> Option<Result<Engine, String>
 }
 
 pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways {
-    let (input, snapshot) = (resolver.input, resolver.input.snapshot);
-    let mut all = Gateways { grants: grants::ReferenceGrants::of(snapshot), ..Gateways::default() };
-    let (mut gateways, mut ports, mut used) = (oldest_first(snapshot, Kind::Gateway), HashMap::new(), HashMap::new());
+    let input = resolver.input;
+    let snapshot = resolver.input.snapshot;
+    let mut all = Gateways {
+        grants: grants::ReferenceGrants::of(snapshot),
+        ..Gateways::default()
+    };
+    let mut gateways = oldest_first(snapshot, Kind::Gateway);
+    let mut ports = HashMap::new();
+    let mut used = HashMap::new();
     // Past a quota the newest are refused, never one that is served.
     gateways.sort_by_key(|object| input.last_accepted(object).is_none());
     for object in gateways {
-        let Ok(Checked::Gateway(spec)) = &object.checked else { continue };
-        let Some(engine) = engine_of(snapshot, &spec.gateway_class_name) else { continue };
-        let (key, is_held) = (&object.key, input.last_accepted(object).is_some());
+        let Ok(Checked::Gateway(spec)) = &object.checked else {
+            continue;
+        };
+        let Some(engine) = engine_of(snapshot, &spec.gateway_class_name) else {
+            continue;
+        };
+        let key = &object.key;
+        let is_held = input.last_accepted(object).is_some();
         let (max, pool) = resolver.tenants.max_gateways(&key.namespace);
         let used: &mut usize = used.entry(pool).or_default();
         let over_quota = (*used >= max && !is_held).then(|| {
@@ -98,9 +115,13 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
                 format!("the quota of {max} is used up; delete a Gateway, or raise the Tenant's limits.maxGateways");
             Problem::new(Reason::QuotaExceeded, "metadata.namespace", why)
         });
-        let class =
-            engine.as_ref().err().map(|why| Problem::new(Reason::InvalidParameters, "spec.gatewayClassName", why));
-        let refused = class.or_else(|| objection(spec, &input.settings.infrastructure_keys)).or(over_quota);
+        let class = engine
+            .as_ref()
+            .err()
+            .map(|why| Problem::new(Reason::InvalidParameters, "spec.gatewayClassName", why));
+        let refused = class
+            .or_else(|| objection(spec, &input.settings.infrastructure_keys))
+            .or(over_quota);
         let own: &mut Ports = ports.entry(key).or_default();
         let judged = listeners::judge(resolver, &all.grants, (key, spec), &spec.listeners, own);
         let identity = backend_tls::identity(resolver, &all.grants, key, spec);
@@ -108,45 +129,74 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
         // One that an edit has made invalid keeps its pods and address, and so its place.
         if is_accepted || is_held {
             *used += 1;
-            output.memory.push((key.clone(), Accepted { object: object.clone(), hosts: Vec::new() }));
+            output.memory.push((
+                key.clone(),
+                Accepted {
+                    object: object.clone(),
+                    hosts: Vec::new(),
+                },
+            ));
         }
         if let (true, Ok(engine)) = (is_accepted, engine) {
-            let (labels, annotations) = (spec.infrastructure.labels.clone(), spec.infrastructure.annotations.clone());
+            let labels = spec.infrastructure.labels.clone();
+            let annotations = spec.infrastructure.annotations.clone();
             let identity = identity.map_err(drop);
-            all.workloads
-                .insert(key.clone(), Workload { engine, ports: BTreeMap::new(), labels, annotations, identity });
+            all.workloads.insert(
+                key.clone(),
+                Workload {
+                    engine,
+                    ports: BTreeMap::new(),
+                    labels,
+                    annotations,
+                    identity,
+                },
+            );
         }
     }
     for object in oldest_first(snapshot, Kind::ListenerSet) {
-        let Ok(Checked::ListenerSet(set)) = &object.checked else { continue };
-        let ListenerSet { parent_ref, listeners } = &**set;
-        let Some(parent) = parent_ref.parent(&object.key.namespace).and_then(|key| snapshot.objects.get(&key)) else {
+        let Ok(Checked::ListenerSet(set)) = &object.checked else {
             continue;
         };
-        let (Ok(Checked::Gateway(spec)), Some(own)) = (&parent.checked, ports.get_mut(&parent.key)) else { continue };
-        let (namespace, allowed) = (&object.key.namespace, spec.allowed_listeners.as_ref().map(|it| &it.namespaces));
+        let ListenerSet {
+            parent_ref,
+            listeners,
+        } = &**set;
+        let Some(parent) = parent_ref
+            .parent(&object.key.namespace)
+            .and_then(|key| snapshot.objects.get(&key))
+        else {
+            continue;
+        };
+        let (Ok(Checked::Gateway(spec)), Some(own)) = (&parent.checked, ports.get_mut(&parent.key))
+        else {
+            continue;
+        };
+        let namespace = &object.key.namespace;
+        let allowed = spec.allowed_listeners.as_ref().map(|it| &it.namespaces);
         let labels = snapshot.namespaces.get(namespace);
-        let refused =
-            if !allowed.is_some_and(|it| it.from.is_some() && it.admit(&parent.key.namespace, namespace, labels)) {
-                Some((
-                    Reason::NotAllowed,
-                    "does not allow this namespace's listeners; ask its owner to set allowedListeners",
-                ))
-            } else {
-                (!all.workloads.contains_key(&parent.key))
-                    .then_some((Reason::ParentNotAccepted, "is not accepted; see its status"))
-            };
-        let refused =
-            refused.map(|(reason, why)| Problem::new(reason, "spec.parentRef", format!("{} {why}", parent.key)));
+        let refused = if !allowed.is_some_and(|it| {
+            it.from.is_some() && it.admit(&parent.key.namespace, namespace, labels)
+        }) {
+            Some((
+                Reason::NotAllowed,
+                "does not allow this namespace's listeners; ask its owner to set allowedListeners",
+            ))
+        } else {
+            (!all.workloads.contains_key(&parent.key))
+                .then_some((Reason::ParentNotAccepted, "is not accepted; see its status"))
+        };
+        let refused = refused.map(|(reason, why)| {
+            Problem::new(reason, "spec.parentRef", format!("{} {why}", parent.key))
+        });
         let judged = match refused {
             Some(_) => Vec::new(),
             None => listeners::judge(resolver, &all.grants, (&object.key, spec), listeners, own),
         };
         all.record((&object.key, &parent.key), judged, refused, None, output);
     }
-    all.workloads
-        .iter_mut()
-        .for_each(|(key, workload)| workload.ports = ports.remove(key).unwrap_or_default().protocols);
+    all.workloads.iter_mut().for_each(|(key, workload)| {
+        workload.ports = ports.remove(key).unwrap_or_default().protocols
+    });
     if !all.parents.is_empty() {
         all.policies = backend_tls::Policies::judge(resolver, output);
     }
@@ -156,9 +206,16 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
 /// What would let a Gateway's owner take another's address, name or traffic, or what we would else ignore.
 fn objection(spec: &Gateway, allowed_keys: &[String]) -> Option<Problem> {
     let infrastructure = &spec.infrastructure;
-    let mut keys = infrastructure.labels.keys().chain(infrastructure.annotations.keys());
+    let mut keys = infrastructure
+        .labels
+        .keys()
+        .chain(infrastructure.annotations.keys());
     let is_open = |type_: Option<&str>| matches!(type_, None | Some("IPAddress" | "Hostname"));
-    if spec.addresses.iter().any(|address| !address.value.is_empty() || !is_open(address.type_.as_deref())) {
+    if spec
+        .addresses
+        .iter()
+        .any(|address| !address.value.is_empty() || !is_open(address.type_.as_deref()))
+    {
         Some(Problem::new(
             Reason::UnsupportedAddress,
             "spec.addresses",
@@ -166,15 +223,24 @@ fn objection(spec: &Gateway, allowed_keys: &[String]) -> Option<Problem> {
         ))
     } else if infrastructure.parameters_ref.is_some() {
         let why = "is not read, as the chart's values shape the pods; remove it";
-        Some(Problem::new(Reason::InvalidParameters, "spec.infrastructure.parametersRef", why))
+        Some(Problem::new(
+            Reason::InvalidParameters,
+            "spec.infrastructure.parametersRef",
+            why,
+        ))
     } else if let Some(key) = keys.find(|key| !allowed_keys.contains(key)) {
         let why = format!(
             "{key:?} is not allowed; remove it, or have it listed in the chart's gatewayAPI.infrastructureKeys"
         );
-        Some(Problem::new(Reason::InvalidParameters, "spec.infrastructure", why))
+        Some(Problem::new(
+            Reason::InvalidParameters,
+            "spec.infrastructure",
+            why,
+        ))
     } else {
         let why = "is not supported; have each route name this Gateway";
-        (spec.default_scope.as_deref() == Some("All")).then(|| Problem::new(Reason::Invalid, "spec.defaultScope", why))
+        (spec.default_scope.as_deref() == Some("All"))
+            .then(|| Problem::new(Reason::Invalid, "spec.defaultScope", why))
     }
 }
 
@@ -189,25 +255,58 @@ impl Gateways {
         output: &mut Output,
     ) -> bool {
         // A Gateway that waits for its certificate needs its address already.
-        let counts =
-            |it: &CheckedListener| if key == gateway { it.report.refused.is_none() } else { it.report.is_usable };
-        let invalid =
-            || Problem::new(Reason::ListenersNotValid, "spec.listeners", "none is valid; see the status of each");
+        let counts = |it: &CheckedListener| {
+            if key == gateway {
+                it.report.refused.is_none()
+            } else {
+                it.report.is_usable
+            }
+        };
+        let invalid = || {
+            Problem::new(
+                Reason::ListenersNotValid,
+                "spec.listeners",
+                "none is valid; see the status of each",
+            )
+        };
         let refused = refused.or_else(|| (!judged.iter().any(counts)).then(invalid));
-        let problems = judged.iter().flat_map(|it| it.report.refused.iter().chain(&it.report.unresolved)).cloned();
-        let (is_accepted, listeners) = (refused.is_none(), judged.iter().map(|it| it.report.clone()).collect());
+        let problems = judged
+            .iter()
+            .flat_map(|it| it.report.refused.iter().chain(&it.report.unresolved))
+            .cloned();
+        let is_accepted = refused.is_none();
+        let listeners = judged.iter().map(|it| it.report.clone()).collect();
         let verdict = Verdict {
             refused: refused.into_iter().collect(),
             unresolved: unresolved.into_iter().chain(problems).collect(),
-            serving: if is_accepted { Serving::Current } else { Serving::Nothing },
-            report: Some(Box::new(Report::Listeners { gateway: gateway.clone(), listeners })),
+            serving: if is_accepted {
+                Serving::Current
+            } else {
+                Serving::Nothing
+            },
+            report: Some(Box::new(Report::Listeners {
+                gateway: gateway.clone(),
+                listeners,
+            })),
             ..Verdict::default()
         };
         judged.retain(|it| is_accepted && it.report.refused.is_none());
-        let listeners =
-            Listeners { gateway: gateway.clone(), listeners: judged.iter().map(|it| it.listener.clone()).collect() };
-        output.add(key, verdict, is_accepted.then(|| Entry::Listeners(Arc::new(listeners))));
-        self.parents.insert(key.clone(), Parent { gateway: gateway.clone(), listeners: judged });
+        let listeners = Listeners {
+            gateway: gateway.clone(),
+            listeners: judged.iter().map(|it| it.listener.clone()).collect(),
+        };
+        output.add(
+            key,
+            verdict,
+            is_accepted.then(|| Entry::Listeners(Arc::new(listeners))),
+        );
+        self.parents.insert(
+            key.clone(),
+            Parent {
+                gateway: gateway.clone(),
+                listeners: judged,
+            },
+        );
         is_accepted
     }
 }

@@ -13,9 +13,12 @@ use crate::compiler::closures::GuardedRoute;
 use crate::compiler::validate::Checked;
 use crate::compiler::validate::gateway_api::{GatewayRoute, RouteRule};
 use crate::compiler::{
-    Grants, Object, Output, ParentReport, Problem, Reason, Report, Resolver, Serving, Verdict, bindings,
+    Grants, Object, Output, ParentReport, Problem, Reason, Report, Resolver, Serving, Verdict,
+    bindings,
 };
-use crate::model::{Destination, Entry, Host, Matcher, ObjectKey, Placement, Policy, Precision, Refusal, Route};
+use crate::model::{
+    Destination, Entry, Host, Matcher, ObjectKey, Placement, Policy, Precision, Refusal, Route,
+};
 use crate::model::{RouteSet, Share, Upstream};
 
 pub(in crate::compiler) fn pass(
@@ -26,10 +29,20 @@ pub(in crate::compiler) fn pass(
 ) {
     for object in objects {
         if let Ok(Checked::GatewayRoute(spec)) = &object.checked
-            && let Some(Judgement { verdict, set, guarded }) = judge(resolver, object, spec, lookups)
+            && let Some(Judgement {
+                verdict,
+                set,
+                guarded,
+            }) = judge(resolver, object, spec, lookups)
         {
-            output.add(&object.key, verdict, (!set.routes.is_empty()).then(|| Entry::RouteSet(Arc::new(set))));
-            output.guarded.extend((!guarded.is_empty()).then(|| (object.key.clone(), guarded)));
+            output.add(
+                &object.key,
+                verdict,
+                (!set.routes.is_empty()).then(|| Entry::RouteSet(Arc::new(set))),
+            );
+            output
+                .guarded
+                .extend((!guarded.is_empty()).then(|| (object.key.clone(), guarded)));
         }
     }
 }
@@ -47,29 +60,48 @@ fn judge(
     spec: &GatewayRoute,
     (grants, gateways): (&Grants, &Gateways),
 ) -> Option<Judgement> {
-    let (key, input) = (&object.key, resolver.input);
-    let (mut parents, mut attached) = (Vec::new(), BTreeMap::<&ObjectKey, Vec<&CheckedListener>>::new());
+    let key = &object.key;
+    let input = resolver.input;
+    let mut parents = Vec::new();
+    let mut attached = BTreeMap::<&ObjectKey, Vec<&CheckedListener>>::new();
     let mut missed = BTreeSet::new();
     let mut taken_hosts = Vec::new();
     let tenants = resolver.tenants;
     let is_kept_from = |host: &Host| grants.keeps_from(&key.namespace, host, tenants);
     for (at, parent_ref) in spec.parents.iter().enumerate() {
-        let Some((parent, found)) =
-            parent_ref.reference.parent(&key.namespace).and_then(|it| gateways.parents.get_key_value(&it))
+        let Some((parent, found)) = parent_ref
+            .reference
+            .parent(&key.namespace)
+            .and_then(|it| gateways.parents.get_key_value(&it))
         else {
             continue;
         };
-        let listeners = gateways.attach(input.snapshot, (key, &spec.hostnames), (parent, &parent_ref.reference));
-        let listeners =
-            listeners.and_then(|listeners| without_others_domains(listeners, spec, is_kept_from, &mut taken_hosts));
-        let usable: Vec<_> = listeners.iter().flatten().copied().filter(|listener| listener.report.is_usable).collect();
+        let listeners = gateways.attach(
+            input.snapshot,
+            (key, &spec.hostnames),
+            (parent, &parent_ref.reference),
+        );
+        let listeners = listeners.and_then(|listeners| {
+            without_others_domains(listeners, spec, is_kept_from, &mut taken_hosts)
+        });
+        let usable: Vec<_> = listeners
+            .iter()
+            .flatten()
+            .copied()
+            .filter(|listener| listener.report.is_usable)
+            .collect();
         if usable.is_empty() {
             missed.insert(&found.gateway);
         } else {
             attached.entry(&found.gateway).or_default().extend(usable);
         }
-        let names = listeners.map(|all| all.iter().map(|listener| listener.report.name.clone()).collect());
-        let attached = names.map_err(|(reason, why)| Problem::new(reason, format!("spec.parentRefs[{at}]"), why));
+        let names = listeners.map(|all| {
+            all.iter()
+                .map(|listener| listener.report.name.clone())
+                .collect()
+        });
+        let attached = names
+            .map_err(|(reason, why)| Problem::new(reason, format!("spec.parentRefs[{at}]"), why));
         parents.push(ParentReport {
             written: parent_ref.written.clone(),
             parent: parent.clone(),
@@ -79,82 +111,161 @@ fn judge(
     }
     parents.first()?;
 
-    let mut backends = Backends { input, gateways, route: key, unresolved: Vec::new(), policies: Vec::new() };
-    let policies: Vec<_> =
-        spec.rules.iter().enumerate().map(|(at, rule)| policy(resolver, object, (at, rule), &mut backends)).collect();
+    let mut backends = Backends {
+        input,
+        gateways,
+        route: key,
+        unresolved: Vec::new(),
+        policies: Vec::new(),
+    };
+    let policies: Vec<_> = spec
+        .rules
+        .iter()
+        .enumerate()
+        .map(|(at, rule)| policy(resolver, object, (at, rule), &mut backends))
+        .collect();
     let mut set = RouteSet::default();
     let mut guarded = Vec::new();
     for (gateway, listeners) in &attached {
-        let may_order = |host: &&Host| !host.is_wildcard() && grants.allows(&key.namespace, host, resolver.tenants);
+        let may_order = |host: &&Host| {
+            !host.is_wildcard() && grants.allows(&key.namespace, host, resolver.tenants)
+        };
         let issuing = listeners.iter().filter(|listener| listener.uses_issuer);
-        let certified =
-            issuing.flat_map(|listener| spec.hostnames.iter().filter_map(|host| intersection(listener, host)));
+        let certified = issuing.flat_map(|listener| {
+            spec.hostnames
+                .iter()
+                .filter_map(|host| intersection(listener, host))
+        });
         let mut ids: Vec<_> = listeners.iter().map(|it| it.listener.id.clone()).collect();
         ids.sort();
         ids.dedup();
         let certified = certified.filter(may_order).cloned().collect();
-        let placement =
-            Arc::new(Placement { gateway: (*gateway).clone(), listeners: ids, created: object.created, certified });
+        let placement = Arc::new(Placement {
+            gateway: (*gateway).clone(),
+            listeners: ids,
+            created: object.created,
+            certified,
+        });
         let is_heard = |host: &&Host| {
-            listeners.iter().any(|listener| intersection(listener, host).is_some_and(|heard| !is_kept_from(heard)))
+            listeners.iter().any(|listener| {
+                intersection(listener, host).is_some_and(|heard| !is_kept_from(heard))
+            })
         };
         let hosts: Vec<_> = spec.hostnames.iter().filter(is_heard).cloned().collect();
         guarded.extend(guarded_routes(spec, &hosts, &placement));
         for (at, (rule, policy)) in spec.rules.iter().zip(&policies).enumerate() {
-            let routes = routes(Some(gateway), (at, rule), policy.as_ref(), &mut backends, &mut set);
-            let placed = |route| Arc::new(Route { hosts: hosts.clone(), placement: Some(placement.clone()), ..route });
+            let routes = routes(
+                Some(gateway),
+                (at, rule),
+                policy.as_ref(),
+                &mut backends,
+                &mut set,
+            );
+            let placed = |route| {
+                Arc::new(Route {
+                    hosts: hosts.clone(),
+                    placement: Some(placement.clone()),
+                    ..route
+                })
+            };
             set.routes.extend(routes.into_iter().map(placed));
         }
     }
     // Another listener may take the requests of one that it has missed.
     for gateway in missed {
         let listeners = gateways.open_to(input.snapshot, key, gateway);
-        let placement =
-            Placement { gateway: gateway.clone(), listeners, created: object.created, certified: Vec::new() };
+        let placement = Placement {
+            gateway: gateway.clone(),
+            listeners,
+            created: object.created,
+            certified: Vec::new(),
+        };
         guarded.extend(guarded_routes(spec, &spec.hostnames, &Arc::new(placement)));
     }
     if attached.is_empty() {
         // Its references get a condition all the same.
         for (at, rule) in spec.rules.iter().enumerate() {
-            routes(None, (at, rule), None, &mut backends, &mut RouteSet::default());
+            routes(
+                None,
+                (at, rule),
+                None,
+                &mut backends,
+                &mut RouteSet::default(),
+            );
         }
     }
 
-    let mut unsupported: Vec<_> =
-        spec.faults.iter().map(|it| Problem::new(Reason::UnsupportedValue, &it.field, &it.message)).collect();
+    let mut unsupported: Vec<_> = spec
+        .faults
+        .iter()
+        .map(|it| Problem::new(Reason::UnsupportedValue, &it.field, &it.message))
+        .collect();
     let is_too_large = set.is_too_large();
     if is_too_large {
         unsupported.insert(
             0,
-            Problem::new(Reason::UnsupportedValue, "spec.rules", "are too large for one object; split the route"),
+            Problem::new(
+                Reason::UnsupportedValue,
+                "spec.rules",
+                "are too large for one object; split the route",
+            ),
         );
-        set.routes.iter_mut().for_each(|route| *route = Arc::new(route.closed(Refusal::InvalidRule)));
+        set.routes
+            .iter_mut()
+            .for_each(|route| *route = Arc::new(route.closed(Refusal::InvalidRule)));
         set.upstreams.clear();
         while set.is_too_large() {
             set.routes.truncate(set.routes.len() / 2);
         }
     }
     let is_valid = |rule: &RouteRule| !rule.is_invalid && !rule.routes.is_empty();
-    if let Some(first) = unsupported.first().filter(|_| is_too_large || !spec.rules.iter().any(is_valid)) {
+    if let Some(first) = unsupported
+        .first()
+        .filter(|_| is_too_large || !spec.rules.iter().any(is_valid))
+    {
         parents
             .iter_mut()
             .filter(|parent| parent.attached.is_ok())
             .for_each(|parent| parent.attached = Err(first.clone()));
     }
-    let Backends { mut unresolved, mut policies, .. } = backends;
-    let mut refused: Vec<_> =
-        parents.iter().filter_map(|parent| parent.attached.clone().err()).chain(unsupported).collect();
-    refused
-        .extend(taken_hosts.iter().map(|host| Problem::new(Reason::HostOwned, "spec.hostnames", others_domain(host))));
+    let Backends {
+        mut unresolved,
+        mut policies,
+        ..
+    } = backends;
+    let mut refused: Vec<_> = parents
+        .iter()
+        .filter_map(|parent| parent.attached.clone().err())
+        .chain(unsupported)
+        .collect();
+    refused.extend(
+        taken_hosts
+            .iter()
+            .map(|host| Problem::new(Reason::HostOwned, "spec.hostnames", others_domain(host))),
+    );
     for problems in [&mut refused, &mut unresolved] {
         let mut seen = std::collections::HashSet::new();
         problems.retain(|problem| seen.insert(problem.clone()));
     }
     policies.sort();
     policies.dedup();
-    let serving = if set.routes.is_empty() { Serving::Nothing } else { Serving::Current };
+    let serving = if set.routes.is_empty() {
+        Serving::Nothing
+    } else {
+        Serving::Current
+    };
     let report = Some(Box::new(Report::Route { parents, policies }));
-    Some(Judgement { verdict: Verdict { refused, unresolved, warnings: Vec::new(), serving, report }, set, guarded })
+    Some(Judgement {
+        verdict: Verdict {
+            refused,
+            unresolved,
+            warnings: Vec::new(),
+            serving,
+            report,
+        },
+        set,
+        guarded,
+    })
 }
 
 /// The listeners on which the route has a host that no other namespace's Domain keeps. If some are left, the hosts
@@ -167,7 +278,10 @@ fn without_others_domains<'a>(
 ) -> Result<Vec<&'a CheckedListener>, (Reason, String)> {
     let mut kept_from: Vec<Host> = Vec::new();
     listeners.retain(|listener| {
-        let heard = spec.hostnames.iter().filter_map(|host| intersection(listener, host));
+        let heard = spec
+            .hostnames
+            .iter()
+            .filter_map(|host| intersection(listener, host));
         let (lost, own): (Vec<_>, Vec<_>) = heard.partition(|host| is_kept_from(host));
         kept_from.extend(lost.into_iter().cloned());
         !own.is_empty()
@@ -176,7 +290,11 @@ fn without_others_domains<'a>(
         return Err((Reason::HostOwned, others_domain(host)));
     }
     // A route with no hostnames has not asked for the hosts of every listener.
-    taken.extend(kept_from.into_iter().filter(|host| spec.hostnames.contains(host)));
+    taken.extend(
+        kept_from
+            .into_iter()
+            .filter(|host| spec.hostnames.contains(host)),
+    );
     Ok(listeners)
 }
 
@@ -187,16 +305,39 @@ fn others_domain(host: &Host) -> String {
 }
 
 /// The matches of the rules that may have a guard, whether or not they can be served.
-fn guarded_routes(spec: &GatewayRoute, hosts: &[Host], placement: &Arc<Placement>) -> Vec<GuardedRoute> {
+fn guarded_routes(
+    spec: &GatewayRoute,
+    hosts: &[Host],
+    placement: &Arc<Placement>,
+) -> Vec<GuardedRoute> {
     let placed = |matcher: &Matcher, precision| {
-        let route = Route::new(matcher.clone(), Destination::Broken(Refusal::GuardNotInForce), Arc::default());
-        let route = Route { hosts: hosts.to_vec(), placement: Some(placement.clone()), ..route };
-        GuardedRoute { route: Arc::new(route), precision }
+        let route = Route::new(
+            matcher.clone(),
+            Destination::Broken(Refusal::GuardNotInForce),
+            Arc::default(),
+        );
+        let route = Route {
+            hosts: hosts.to_vec(),
+            placement: Some(placement.clone()),
+            ..route
+        };
+        GuardedRoute {
+            route: Arc::new(route),
+            precision,
+        }
     };
     let mut guarded = Vec::new();
     for rule in spec.rules.iter().filter(|rule| rule.may_guard) {
-        guarded.extend(rule.routes.iter().map(|route| placed(&route.matcher, Precision::AsWritten)));
-        guarded.extend(rule.widened.iter().map(|matcher| placed(matcher, Precision::Widened)));
+        guarded.extend(
+            rule.routes
+                .iter()
+                .map(|route| placed(&route.matcher, Precision::AsWritten)),
+        );
+        guarded.extend(
+            rule.widened
+                .iter()
+                .map(|matcher| placed(matcher, Precision::Widened)),
+        );
     }
     guarded
 }
@@ -208,19 +349,30 @@ fn policy(
     (at, rule): (usize, &RouteRule),
     backends: &mut Backends<'_>,
 ) -> Option<Arc<Policy>> {
-    let (mut policy, mut version) = (rule.routes.first()?.policy.clone(), Version::default());
+    let mut policy = rule.routes.first()?.policy.clone();
+    let mut version = Version::default();
     let field = format!("spec.rules[{at}].filters");
     if let Some(kind) = &rule.foreign_filter {
-        let why = format!("{kind:?} is no kind of filter; name a Plugin of the group pointsman.dev");
-        backends.unresolved.push(Problem::new(Reason::InvalidKind, field, why));
+        let why =
+            format!("{kind:?} is no kind of filter; name a Plugin of the group pointsman.dev");
+        backends
+            .unresolved
+            .push(Problem::new(Reason::InvalidKind, field, why));
         return None;
     }
     bindings::salt_affinity(&mut policy, &object.uid);
-    resolver.bind_all(&object.key.namespace, &rule.plugins, &mut policy, None, &mut version);
+    resolver.bind_all(
+        &object.key.namespace,
+        &rule.plugins,
+        &mut policy,
+        None,
+        &mut version,
+    );
     let problems = version.unresolved.into_iter().chain(version.refused);
-    backends
-        .unresolved
-        .extend(problems.map(|problem| Problem::new(Reason::BackendNotFound, &field, problem.fault.message)));
+    backends.unresolved.extend(
+        problems
+            .map(|problem| Problem::new(Reason::BackendNotFound, &field, problem.fault.message)),
+    );
     Some(policy).filter(|policy| policy.plugins.iter().all(|binding| binding.fault.is_none()))
 }
 
@@ -231,22 +383,37 @@ fn routes(
     backends: &mut Backends<'_>,
     set: &mut RouteSet,
 ) -> Vec<Route> {
-    let (key, mut shares) = (backends.route, Vec::<Share>::new());
+    let key = backends.route;
+    let mut shares = Vec::<Share>::new();
     for (number, backend) in rule.backends.iter().enumerate() {
-        let mut upstream =
-            backends.upstream(gateway, &backend.reference, &format!("spec.rules[{at}].backendRefs[{number}]"));
+        let mut upstream = backends.upstream(
+            gateway,
+            &backend.reference,
+            &format!("spec.rules[{at}].backendRefs[{number}]"),
+        );
         Arc::make_mut(&mut upstream.backend).host = backend.host.clone();
         if backend.weight > 0 {
             shares.push(Share::new(
-                set.add_upstream(key, Upstream { policy: backend.policy.clone(), ..upstream }),
+                set.add_upstream(
+                    key,
+                    Upstream {
+                        policy: backend.policy.clone(),
+                        ..upstream
+                    },
+                ),
                 backend.weight,
             ));
         }
     }
     let mirrors = rule.mirrors.iter().filter_map(|(reference, per_million)| {
         let upstream = backends.upstream(gateway, reference, &format!("spec.rules[{at}].filters"));
-        let alias = (upstream.broken.is_none() && *per_million > 0).then(|| set.add_upstream(key, upstream))?;
-        Some(Share { alias, weight: per_million.div_ceil(10_000), per_million: Some(*per_million) })
+        let alias = (upstream.broken.is_none() && *per_million > 0)
+            .then(|| set.add_upstream(key, upstream))?;
+        Some(Share {
+            alias,
+            weight: per_million.div_ceil(10_000),
+            per_million: Some(*per_million),
+        })
     });
     let mirrors: Vec<_> = mirrors.collect();
     let destination = match shares.as_slice() {
@@ -256,10 +423,16 @@ fn routes(
     };
     let complete = |route: &Route| match (&route.destination, policy.cloned()) {
         (_, None) => route.closed(backends.refusal()),
-        (Destination::Redirect(_), Some(policy)) => Route { policy, ..route.clone() },
-        (_, Some(policy)) => {
-            Route { policy, destination: destination.clone(), mirrors: mirrors.clone(), ..route.clone() }
-        }
+        (Destination::Redirect(_), Some(policy)) => Route {
+            policy,
+            ..route.clone()
+        },
+        (_, Some(policy)) => Route {
+            policy,
+            destination: destination.clone(),
+            mirrors: mirrors.clone(),
+            ..route.clone()
+        },
     };
     rule.routes.iter().map(complete).collect()
 }

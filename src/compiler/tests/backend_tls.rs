@@ -12,8 +12,12 @@ use crate::model::{Kind, ObjectKey};
 /// The Service `a/web` has this one port, and an HTTPRoute leads to it.
 fn with_port(port: Value) -> (Cluster, ObjectKey) {
     let mut cluster = cluster();
-    let service: core::Service = serde_json::from_value(json!({"spec": {"ports": [port]}})).unwrap();
-    cluster.snapshot.services.insert(("a".into(), "web".into()), Service::from(&service));
+    let service: core::Service =
+        serde_json::from_value(json!({"spec": {"ports": [port]}})).unwrap();
+    cluster
+        .snapshot
+        .services
+        .insert(("a".into(), "web".into()), Service::from(&service));
     let route = cluster.apply(Kind::HTTPRoute, "a/web", route(&["a.test"], json!({})));
     (cluster, route)
 }
@@ -26,7 +30,12 @@ fn policy(section: Option<&str>) -> Value {
 /// `None` if nothing is sent.
 fn sends_tls(cluster: &Cluster) -> Option<bool> {
     let route = forwarder(&cluster.compiled.table, "a.test", "/")?;
-    Some(cluster.compiled.table.entries()[&route].upstreams()[0].backend.endpoints[0].tls)
+    Some(
+        cluster.compiled.table.entries()[&route].upstreams()[0]
+            .backend
+            .endpoints[0]
+            .tls,
+    )
 }
 
 #[test]
@@ -46,7 +55,11 @@ fn a_policy_for_a_port_that_the_service_lacks_is_not_accepted_and_nothing_is_sen
 #[test]
 fn a_policy_that_cannot_be_read_closes_its_service() {
     let (mut cluster, _) = with_port(json!({"port": 80}));
-    let policy = cluster.apply(Kind::BackendTLSPolicy, "a/web", json!({"targetRefs": [{"name": "web"}]}));
+    let policy = cluster.apply(
+        Kind::BackendTLSPolicy,
+        "a/web",
+        json!({"targetRefs": [{"name": "web"}]}),
+    );
     assert_eq!(cluster.reason(&policy), Some(Reason::Invalid));
     assert_eq!(sends_tls(&cluster), None);
 }
@@ -67,20 +80,39 @@ fn a_port_that_says_it_speaks_tls_needs_a_policy() {
 #[test]
 fn other_kinds_are_warned_where_they_send_clear_text_to_such_a_port() {
     let endpoints = json!([{"service": "web", "port": 80}]);
-    for (port, words) in [(json!({"port": 80, "appProtocol": "https"}), "appProtocol"), (json!({"port": 80}), "Policy")]
-    {
+    for (port, words) in [
+        (json!({"port": 80, "appProtocol": "https"}), "appProtocol"),
+        (json!({"port": 80}), "Policy"),
+    ] {
         let (mut cluster, _) = with_port(port);
         cluster.apply(Kind::BackendTLSPolicy, "a/web", policy(None));
         cluster.apply(Kind::Upstream, "a/plain", json!({"endpoints": endpoints}));
-        cluster.apply(Kind::Upstream, "a/secure", json!({"endpoints": endpoints, "tls": {"serverName": "web.test"}}));
+        cluster.apply(
+            Kind::Upstream,
+            "a/secure",
+            json!({"endpoints": endpoints, "tls": {"serverName": "web.test"}}),
+        );
         cluster.apply(
             Kind::ServiceDomainMapping,
             "a/web",
             json!({"domain": "b.test", "service": "web", "internalPort": 80}),
         );
-        for warned in [key(Kind::Upstream, "a/plain"), key(Kind::ServiceDomainMapping, "a/web")] {
-            assert!(cluster.verdict(&warned).warnings[0].fault.message.contains(words), "{warned}");
+        for warned in [
+            key(Kind::Upstream, "a/plain"),
+            key(Kind::ServiceDomainMapping, "a/web"),
+        ] {
+            assert!(
+                cluster.verdict(&warned).warnings[0]
+                    .fault
+                    .message
+                    .contains(words),
+                "{warned}"
+            );
         }
-        assert!(cluster.verdict(&key(Kind::Upstream, "a/secure")).is_faultless());
+        assert!(
+            cluster
+                .verdict(&key(Kind::Upstream, "a/secure"))
+                .is_faultless()
+        );
     }
 }

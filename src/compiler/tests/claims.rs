@@ -26,11 +26,20 @@ fn the_one_being_served_keeps_its_path_and_the_loser_takes_over_when_it_goes() {
     assert!(cluster.message(&older).contains("Route \"served\""));
     assert_eq!(cluster.verdict(&older).serving, Serving::Previous(1));
     assert_eq!(
-        [cluster.forwarder("a.test/a"), cluster.forwarder("a.test/old")],
+        [
+            cluster.forwarder("a.test/a"),
+            cluster.forwarder("a.test/old")
+        ],
         [Some(served.clone()), Some(older.clone())]
     );
     cluster.delete(&served);
-    assert_eq!([cluster.forwarder("a.test/a"), cluster.forwarder("a.test/old")], [Some(older), None]);
+    assert_eq!(
+        [
+            cluster.forwarder("a.test/a"),
+            cluster.forwarder("a.test/old")
+        ],
+        [Some(older), None]
+    );
 }
 
 #[test]
@@ -42,22 +51,34 @@ fn routes_conflict_only_on_a_shared_method_at_the_same_priority() {
         ("write", with(&["POST"]), 0, false),
         ("head", with(&["HEAD"]), 0, true),
         ("all", with(&[]), 0, true),
-        ("exact", json!({"pathPrefix": "/a", "pathSuffixMode": "disabled"}), 0, true),
+        (
+            "exact",
+            json!({"pathPrefix": "/a", "pathSuffixMode": "disabled"}),
+            0,
+            true,
+        ),
         ("higher", with(&[]), 1, false),
     ] {
         let route = cluster.route(&format!("ns/{name}"), http, json!({"priority": priority}));
-        assert_eq!(cluster.reason(&route), conflicts.then_some(Reason::Conflict), "{name}");
+        assert_eq!(
+            cluster.reason(&route),
+            conflicts.then_some(Reason::Conflict),
+            "{name}"
+        );
     }
 }
 
 #[test]
 fn two_routes_can_swap_paths_in_one_apply() {
     let mut cluster = Cluster::trusting();
-    let (first, second) =
-        (cluster.route("ns/first", at("/a"), json!({})), cluster.route("ns/second", at("/b"), json!({})));
+    let first = cluster.route("ns/first", at("/a"), json!({}));
+    let second = cluster.route("ns/second", at("/b"), json!({}));
     cluster.stage(Kind::Route, "ns/first", spec("a.test", at("/b")));
     cluster.apply(Kind::Route, "ns/second", spec("a.test", at("/a")));
-    assert_eq!([cluster.forwarder("a.test/a"), cluster.forwarder("a.test/b")], [Some(second), Some(first)]);
+    assert_eq!(
+        [cluster.forwarder("a.test/a"), cluster.forwarder("a.test/b")],
+        [Some(second), Some(first)]
+    );
 }
 
 #[test]
@@ -67,7 +88,11 @@ fn an_edit_that_fails_gives_nothing_to_those_who_wait_for_it() {
     cluster.route("ns/blocker", at("/"), json!({"hosts": ["b.test"]}));
     let owner = cluster.route("ns/owner", at("/a"), json!({}));
     cluster.route("rival/waiting", at("/z"), json!({}));
-    for edit in [spec("b.test", at("/")), spec("a.test", at("not a path")), spec("a.test", at("/moved"))] {
+    for edit in [
+        spec("b.test", at("/")),
+        spec("a.test", at("not a path")),
+        spec("a.test", at("/moved")),
+    ] {
         cluster.apply(Kind::Route, "ns/owner", edit.clone());
         assert_eq!(cluster.reason(&waiting), Some(Reason::HostOwned), "{edit}");
         assert!(!cluster.message(&waiting).contains("owner"));
@@ -78,9 +103,15 @@ fn an_edit_that_fails_gives_nothing_to_those_who_wait_for_it() {
 #[test]
 fn a_long_chain_of_edits_that_all_wait_on_each_other_keeps_every_old_path() {
     let mut cluster = Cluster::trusting();
-    let routes: Vec<_> = (0..12).map(|n| cluster.route(&format!("ns/r{n}"), at(&format!("/{n}")), json!({}))).collect();
+    let routes: Vec<_> = (0..12)
+        .map(|n| cluster.route(&format!("ns/r{n}"), at(&format!("/{n}")), json!({})))
+        .collect();
     for n in 0..11 {
-        cluster.stage(Kind::Route, &format!("ns/r{n}"), spec("a.test", at(&format!("/{}", n + 1))));
+        cluster.stage(
+            Kind::Route,
+            &format!("ns/r{n}"),
+            spec("a.test", at(&format!("/{}", n + 1))),
+        );
     }
     cluster.compile();
     for (n, route) in routes.into_iter().enumerate() {
@@ -94,7 +125,10 @@ fn a_new_object_with_an_old_name_has_no_last_accepted_spec() {
     let route = cluster.route("ns/route", at("/a"), json!({}));
     cluster.snapshot.objects.remove(&route);
     cluster.route("ns/route", at("bad"), json!({}));
-    assert_eq!((cluster.verdict(&route).serving, cluster.ask("a.test/a")), (Serving::Nothing, "404".into()));
+    assert_eq!(
+        (cluster.verdict(&route).serving, cluster.ask("a.test/a")),
+        (Serving::Nothing, "404".into())
+    );
 }
 
 #[test]
@@ -115,7 +149,8 @@ fn an_edit_with_a_bad_plugin_config_leaves_the_old_guard_running() {
 pub fn colliding_object() -> impl Strategy<Value = (Kind, String, Value)> {
     (0..4usize, 0..2usize, 0..3usize, 0..3usize, 0..3usize, 0..3usize).prop_map(
         |(kind, namespace, name, host, path, variant)| {
-            let (host, path) = (["a.test", "b.test", "*.test"][host], ["/a", "/b", "/a/b"][path]);
+            let host = ["a.test", "b.test", "*.test"][host];
+            let path = ["/a", "/b", "/a/b"][path];
             let methods = [json!([]), json!(["GET"]), json!(["PUT"])][variant].clone();
             let (kind, spec) = match kind {
                 0 => (
@@ -153,7 +188,8 @@ proptest! {
             for virtual_host in virtual_hosts.values() {
                 for (at, rule) in virtual_host.rules.iter().enumerate() {
                     for other in &virtual_host.rules[..at] {
-                        let (a, b) = (&rule.route.matcher, &other.route.matcher);
+                        let a = &rule.route.matcher;
+                        let b = &other.route.matcher;
                         prop_assert_eq!(&rule.owner.namespace, &other.owner.namespace);
                         prop_assert!(a.path != b.path || !a.shares_a_method_with(b));
                     }

@@ -4,7 +4,9 @@ use serde_json::{Value, json};
 
 use crate::api::VerificationStatus;
 use crate::cluster::discovery::Service;
-use crate::compiler::{Compiled, Memory, Object, Problem, Reason, Settings, Snapshot, Verdict, compile, recompile};
+use crate::compiler::{
+    Compiled, Memory, Object, Problem, Reason, Settings, Snapshot, Verdict, compile, recompile,
+};
 use crate::model::{Answer, Kind, ObjectKey, Request};
 
 /// Objects are named `namespace/name`. Each is newer than those applied before it.
@@ -28,8 +30,16 @@ impl Cluster {
         let key = key(kind, path);
         self.clock += 1;
         let known = self.snapshot.objects.get(&key);
-        let (generation, created) = known.map_or((1, self.clock), |known| (known.generation + 1, known.created));
-        self.snapshot.insert(Object::new(key.clone(), &format!("uid-{created}"), generation, created, &spec));
+        let (generation, created) = known.map_or((1, self.clock), |known| {
+            (known.generation + 1, known.created)
+        });
+        self.snapshot.insert(Object::new(
+            key.clone(),
+            &format!("uid-{created}"),
+            generation,
+            created,
+            &spec,
+        ));
         key
     }
 
@@ -40,7 +50,10 @@ impl Cluster {
     }
 
     pub fn delete(&mut self, key: &ObjectKey) {
-        self.snapshot.objects.remove(key).expect("an object to delete");
+        self.snapshot
+            .objects
+            .remove(key)
+            .expect("an object to delete");
         self.snapshot.verifications.remove(key);
         self.compile();
     }
@@ -50,12 +63,18 @@ impl Cluster {
     pub fn compile(&mut self) {
         let whole = compile(&self.snapshot, &self.compiled.memory, &self.settings);
         let previous = std::mem::replace(&mut self.compiled, whole);
-        let (before, settings) =
-            std::mem::replace(&mut self.compiled_from, (self.snapshot.clone(), self.settings.clone()));
+        let (before, settings) = std::mem::replace(
+            &mut self.compiled_from,
+            (self.snapshot.clone(), self.settings.clone()),
+        );
         if settings == self.settings {
-            let (quick, whole) = (recompile(&self.snapshot, &before, &previous, &settings), &self.compiled);
+            let quick = recompile(&self.snapshot, &before, &previous, &settings);
+            let whole = &self.compiled;
             quick.table.reuse_virtual_hosts(&previous.table);
-            assert_eq!((&quick.table, quick.table.virtual_hosts()), (&whole.table, whole.table.virtual_hosts()));
+            assert_eq!(
+                (&quick.table, quick.table.virtual_hosts()),
+                (&whole.table, whole.table.virtual_hosts())
+            );
             assert_eq!(
                 (&quick.verdicts, &quick.wanted_secrets, &quick.plugin_uses),
                 (&whole.verdicts, &whole.wanted_secrets, &whole.plugin_uses)
@@ -82,16 +101,26 @@ impl Cluster {
 
     /// A mapping of `host` to a Service that exists, with the fields of `more`.
     pub fn map(&mut self, path: &str, host: &str, more: Value) -> ObjectKey {
-        let service = (key(Kind::ServiceDomainMapping, path).namespace, "web".into());
-        self.snapshot.services.insert(service, Service::with_port(80));
-        let (subdomain, domain) = host.strip_prefix("*.").map_or(("", host), |domain| ("*", domain));
-        let spec = json!({"domain": domain, "subdomain": subdomain, "service": "web", "internalPort": 80});
+        let service = (
+            key(Kind::ServiceDomainMapping, path).namespace,
+            "web".into(),
+        );
+        self.snapshot
+            .services
+            .insert(service, Service::with_port(80));
+        let (subdomain, domain) = host
+            .strip_prefix("*.")
+            .map_or(("", host), |domain| ("*", domain));
+        let spec =
+            json!({"domain": domain, "subdomain": subdomain, "service": "web", "internalPort": 80});
         self.apply(Kind::ServiceDomainMapping, path, merged(spec, more))
     }
 
     /// A verified Domain, with the fields of `more`.
     pub fn own(&mut self, path: &str, domain: &str, more: Value) -> ObjectKey {
-        self.snapshot.verifications.insert(key(Kind::Domain, path), VerificationStatus::Verified);
+        self.snapshot
+            .verifications
+            .insert(key(Kind::Domain, path), VerificationStatus::Verified);
         self.apply(Kind::Domain, path, merged(json!({"domain": domain}), more))
     }
 
@@ -116,13 +145,25 @@ impl Cluster {
     /// The object that forwards a GET of `https://HOST_AND_PATH`, if one does.
     pub fn forwarder(&self, host_and_path: &str) -> Option<ObjectKey> {
         let (host, path) = host_and_path.split_once('/').unwrap_or((host_and_path, ""));
-        let (method, host, target) = ("GET".into(), host.into(), format!("/{path}"));
-        let lookup = self.compiled.table.lookup(&Request { method, host, target, secure: true, ..Request::default() });
-        lookup.object.filter(|_| matches!(lookup.answer, Answer::Forward { .. }))
+        let method = "GET".into();
+        let host = host.into();
+        let target = format!("/{path}");
+        let lookup = self.compiled.table.lookup(&Request {
+            method,
+            host,
+            target,
+            secure: true,
+            ..Request::default()
+        });
+        lookup
+            .object
+            .filter(|_| matches!(lookup.answer, Answer::Forward { .. }))
     }
 }
 
 pub fn merged(mut spec: Value, more: Value) -> Value {
-    spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    spec.as_object_mut()
+        .unwrap()
+        .extend(more.as_object().unwrap().clone());
     spec
 }

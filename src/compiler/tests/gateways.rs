@@ -11,8 +11,7 @@ use crate::compiler::Reason;
 use crate::model::{Answer, Kind, ObjectKey, Request, Table};
 
 fn gateway(from: &str) -> Value {
-    let listener =
-        json!({"name": "web", "port": 80, "protocol": "HTTP", "allowedRoutes": {"namespaces": {"from": from}}});
+    let listener = json!({"name": "web", "port": 80, "protocol": "HTTP", "allowedRoutes": {"namespaces": {"from": from}}});
     json!({"gatewayClassName": "pointsman-caddy", "listeners": [listener], "allowedListeners": {"namespaces": {"from": "All"}}})
 }
 
@@ -20,9 +19,16 @@ fn gateway(from: &str) -> Value {
 pub fn cluster() -> Cluster {
     let mut cluster = Cluster::trusting();
     for namespace in ["edge", "a", "b"] {
-        cluster.snapshot.services.insert((namespace.into(), "web".into()), Service::with_port(80));
+        cluster
+            .snapshot
+            .services
+            .insert((namespace.into(), "web".into()), Service::with_port(80));
     }
-    cluster.apply(Kind::GatewayClass, "pointsman-caddy", json!({"controllerName": "pointsman.dev/gateway"}));
+    cluster.apply(
+        Kind::GatewayClass,
+        "pointsman-caddy",
+        json!({"controllerName": "pointsman.dev/gateway"}),
+    );
     cluster.apply(Kind::Gateway, "edge/main", gateway("All"));
     cluster
 }
@@ -33,8 +39,7 @@ pub fn route(hostnames: &[&str], rule: Value) -> Value {
 }
 
 pub fn ingress(class: &str, host: &str, path: &str) -> Value {
-    let path =
-        json!({"path": path, "pathType": "Prefix", "backend": {"service": {"name": "web", "port": {"number": 80}}}});
+    let path = json!({"path": path, "pathType": "Prefix", "backend": {"service": {"name": "web", "port": {"number": 80}}}});
     json!({"ingressClassName": class, "rules": [{"host": host, "http": {"paths": [path]}}]})
 }
 
@@ -44,31 +49,55 @@ fn on_main() -> Value {
 
 /// The object that forwards a plain GET on `edge/main`.
 pub fn forwarder(table: &Table, host: &str, target: &str) -> Option<ObjectKey> {
-    let request = Request { method: "GET".into(), host: host.into(), target: target.into(), ..Request::default() };
-    let lookup = table.in_scope(Some(&key(Kind::Gateway, "edge/main"))).lookup(&request);
-    lookup.object.filter(|_| matches!(lookup.answer, Answer::Forward { .. }))
+    let request = Request {
+        method: "GET".into(),
+        host: host.into(),
+        target: target.into(),
+        ..Request::default()
+    };
+    let lookup = table
+        .in_scope(Some(&key(Kind::Gateway, "edge/main")))
+        .lookup(&request);
+    lookup
+        .object
+        .filter(|_| matches!(lookup.answer, Answer::Forward { .. }))
 }
 
 #[test]
 fn a_host_is_one_familys_and_a_verified_domain_wins_whatever_its_age() {
     let mut cluster = cluster();
     let theirs = cluster.apply(Kind::HTTPRoute, "a/shop", route(&["shop.test"], json!({})));
-    let ours = cluster.map("b/shop", "shop.test", merged(on_main(), json!({"basePath": "/b"})));
+    let ours = cluster.map(
+        "b/shop",
+        "shop.test",
+        merged(on_main(), json!({"basePath": "/b"})),
+    );
     assert_eq!(cluster.reason(&ours), Some(Reason::HostOwned));
-    assert_eq!(forwarder(&cluster.compiled.table, "shop.test", "/b").as_ref(), Some(&theirs));
+    assert_eq!(
+        forwarder(&cluster.compiled.table, "shop.test", "/b").as_ref(),
+        Some(&theirs)
+    );
 
     cluster.own("b/shop", "shop.test", json!({}));
     cluster.apply(Kind::HTTPRoute, "a/all", route(&[], json!({})));
-    assert_eq!((cluster.reason(&ours), cluster.reason(&theirs)), (None, Some(Reason::HostOwned)));
-    assert_eq!(forwarder(&cluster.compiled.table, "shop.test", "/b"), Some(ours));
-    assert_eq!(forwarder(&cluster.compiled.table, "shop.test", "/other"), None);
+    assert_eq!(
+        (cluster.reason(&ours), cluster.reason(&theirs)),
+        (None, Some(Reason::HostOwned))
+    );
+    assert_eq!(
+        forwarder(&cluster.compiled.table, "shop.test", "/b"),
+        Some(ours)
+    );
+    assert_eq!(
+        forwarder(&cluster.compiled.table, "shop.test", "/other"),
+        None
+    );
 }
 
 #[test]
 fn hosts_are_claimed_for_each_gateway_apart_and_a_class_can_name_one() {
     let mut cluster = cluster();
-    let parameters =
-        json!({"apiGroup": "gateway.networking.k8s.io", "kind": "Gateway", "name": "main", "namespace": "edge"});
+    let parameters = json!({"apiGroup": "gateway.networking.k8s.io", "kind": "Gateway", "name": "main", "namespace": "edge"});
     cluster.apply(
         Kind::IngressClass,
         "inner",
@@ -77,19 +106,27 @@ fn hosts_are_claimed_for_each_gateway_apart_and_a_class_can_name_one() {
     let outer = cluster.map("a/shop", "shop.test", json!({}));
     let inner = cluster.apply(Kind::Ingress, "b/shop", ingress("inner", "shop.test", "/"));
     assert_eq!(
-        (cluster.forwarder("shop.test/"), forwarder(&cluster.compiled.table, "shop.test", "/")),
+        (
+            cluster.forwarder("shop.test/"),
+            forwarder(&cluster.compiled.table, "shop.test", "/")
+        ),
         (Some(outer), Some(inner))
     );
 
     cluster.delete(&key(Kind::ServiceDomainMapping, "a/shop"));
     cluster.delete(&key(Kind::Gateway, "edge/main"));
-    assert_eq!(cluster.forwarder("shop.test/"), None, "what loses its Gateway does not turn public");
+    assert_eq!(
+        cluster.forwarder("shop.test/"),
+        None,
+        "what loses its Gateway does not turn public"
+    );
 }
 
 #[test]
 fn a_hold_keeps_a_route_but_not_a_right_that_is_withdrawn() {
     let mut cluster = cluster();
-    let from = json!([{"group": "gateway.networking.k8s.io", "kind": "HTTPRoute", "namespace": "a"}]);
+    let from =
+        json!([{"group": "gateway.networking.k8s.io", "kind": "HTTPRoute", "namespace": "a"}]);
     let grant = cluster.apply(
         Kind::ReferenceGrant,
         "b/routes",
@@ -100,7 +137,9 @@ fn a_hold_keeps_a_route_but_not_a_right_that_is_withdrawn() {
     let far = cluster.apply(Kind::HTTPRoute, "a/far", route(&["far.test"], elsewhere));
     let held = cluster.compiled.table.clone();
     let served = |cluster: &Cluster| {
-        let table = cluster.compiled.restrict(&held, &cluster.snapshot, &cluster.settings);
+        let table = cluster
+            .compiled
+            .restrict(&held, &cluster.snapshot, &cluster.settings);
         ["near.test", "far.test"].map(|host| forwarder(&table, host, "/"))
     };
     cluster.delete(&near);
@@ -114,17 +153,34 @@ fn a_hold_keeps_a_route_but_not_a_right_that_is_withdrawn() {
 #[test]
 fn a_grant_lifts_no_other_rule_on_destinations() {
     let mut cluster = cluster();
-    let loopback = Service { external_name: Some("localhost".into()), ..Service::with_port(80) };
-    cluster.snapshot.services.insert(("b".into(), "web".into()), loopback);
-    let from = json!([{"group": "gateway.networking.k8s.io", "kind": "HTTPRoute", "namespace": "a"}]);
-    cluster.apply(Kind::ReferenceGrant, "b/routes", json!({"from": from, "to": [{"group": "", "kind": "Service"}]}));
+    let loopback = Service {
+        external_name: Some("localhost".into()),
+        ..Service::with_port(80)
+    };
+    cluster
+        .snapshot
+        .services
+        .insert(("b".into(), "web".into()), loopback);
+    let from =
+        json!([{"group": "gateway.networking.k8s.io", "kind": "HTTPRoute", "namespace": "a"}]);
+    cluster.apply(
+        Kind::ReferenceGrant,
+        "b/routes",
+        json!({"from": from, "to": [{"group": "", "kind": "Service"}]}),
+    );
     let far = cluster.apply(
         Kind::HTTPRoute,
         "a/far",
-        route(&[], json!({"backendRefs": [{"name": "web", "namespace": "b", "port": 80}]})),
+        route(
+            &[],
+            json!({"backendRefs": [{"name": "web", "namespace": "b", "port": 80}]}),
+        ),
     );
     assert_eq!(
-        (cluster.reason(&far), forwarder(&cluster.compiled.table, "far.test", "/")),
+        (
+            cluster.reason(&far),
+            forwarder(&cluster.compiled.table, "far.test", "/")
+        ),
         (Some(Reason::RefNotPermitted), None)
     );
 }
@@ -133,33 +189,65 @@ fn a_grant_lifts_no_other_rule_on_destinations() {
 fn a_listener_sets_certificate_may_not_name_another_namespaces_host() {
     let mut cluster = cluster();
     let mut add = |namespace: &str, names: &[&str]| {
-        cluster.snapshot.secrets.insert((namespace.into(), "tls".into()), facts(issue(names)));
+        cluster
+            .snapshot
+            .secrets
+            .insert((namespace.into(), "tls".into()), facts(issue(names)));
         let listener = json!({"name": "own", "port": 443, "protocol": "HTTPS", "hostname": names[0], "tls": {"certificateRefs": [{"name": "tls"}]}});
-        let spec = json!({"parentRef": {"name": "main", "namespace": "edge"}, "listeners": [listener]});
+        let spec =
+            json!({"parentRef": {"name": "main", "namespace": "edge"}, "listeners": [listener]});
         cluster.apply(Kind::ListenerSet, &format!("{namespace}/own"), spec)
     };
-    let (first, second) = (add("a", &["a.test"]), add("b", &["b.test", "a.test"]));
-    assert_eq!((cluster.reason(&first), cluster.reason(&second)), (None, Some(Reason::ListenersNotValid)));
-    let table = cluster.compiled.table.in_scope(Some(&key(Kind::Gateway, "edge/main")));
-    assert_eq!(Vec::from_iter(table.certificates()), [("a".into(), "tls".into())]);
+    let first = add("a", &["a.test"]);
+    let second = add("b", &["b.test", "a.test"]);
+    assert_eq!(
+        (cluster.reason(&first), cluster.reason(&second)),
+        (None, Some(Reason::ListenersNotValid))
+    );
+    let table = cluster
+        .compiled
+        .table
+        .in_scope(Some(&key(Kind::Gateway, "edge/main")));
+    assert_eq!(
+        Vec::from_iter(table.certificates()),
+        [("a".into(), "tls".into())]
+    );
 }
 
 /// No spec is a deletion.
 fn edit() -> impl Strategy<Value = (Kind, String, Option<Value>)> {
-    (0..5usize, 0..3usize, 0..2usize, 0..4usize, 0..2usize, 0..8usize).prop_map(
-        |(kind, namespace, name, host, path, twist)| {
-            let (host, path) = (["a.test", "b.test", "c.test", "*.x.test"][host], ["/a", "/b"][path]);
-            let mapping = json!({"domain": host, "basePath": path, "service": "web", "internalPort": 80});
+    (
+        0..5usize,
+        0..3usize,
+        0..2usize,
+        0..4usize,
+        0..2usize,
+        0..8usize,
+    )
+        .prop_map(|(kind, namespace, name, host, path, twist)| {
+            let host = ["a.test", "b.test", "c.test", "*.x.test"][host];
+            let path = ["/a", "/b"][path];
+            let mapping =
+                json!({"domain": host, "basePath": path, "service": "web", "internalPort": 80});
             let (kind, spec) = match kind {
-                0 => (Kind::HTTPRoute, route(&[host][..twist.min(1)], json!({"matches": [{"path": {"value": path}}]}))),
+                0 => (
+                    Kind::HTTPRoute,
+                    route(
+                        &[host][..twist.min(1)],
+                        json!({"matches": [{"path": {"value": path}}]}),
+                    ),
+                ),
                 1 => (Kind::GRPCRoute, route(&[host], json!({}))),
                 2 => (Kind::Ingress, ingress("pointsman", host, path)),
                 3 => (Kind::ServiceDomainMapping, merged(mapping, on_main())),
                 _ => (Kind::ServiceDomainMapping, mapping),
             };
-            (kind, format!("{}/o{name}", ["edge", "a", "b"][namespace]), (twist < 6).then_some(spec))
-        },
-    )
+            (
+                kind,
+                format!("{}/o{name}", ["edge", "a", "b"][namespace]),
+                (twist < 6).then_some(spec),
+            )
+        })
 }
 
 proptest! {

@@ -18,22 +18,41 @@ const NAMESPACES: usize = 5;
 fn cluster() -> Cluster {
     let mut cluster = Cluster::trusting();
     cluster.settings.trusted_domains = vec!["own.test".into()];
-    cluster.own("ns0/shared", "shared.test", json!({"projects": ["*"], "shareHosts": true}));
+    cluster.own(
+        "ns0/shared",
+        "shared.test",
+        json!({"projects": ["*"], "shareHosts": true}),
+    );
     for n in 0..NAMESPACES {
         let namespace = format!("ns{n}");
         let names = [n, (n + 1) % NAMESPACES].map(|n| format!("h{n}.own.test"));
-        cluster
-            .snapshot
-            .secrets
-            .insert((namespace.as_str().into(), "tls".into()), facts(issue(&[&names[0], &names[1]])));
-        cluster.snapshot.services.insert((namespace.as_str().into(), "web".into()), Service::default());
+        cluster.snapshot.secrets.insert(
+            (namespace.as_str().into(), "tls".into()),
+            facts(issue(&[&names[0], &names[1]])),
+        );
+        cluster.snapshot.services.insert(
+            (namespace.as_str().into(), "web".into()),
+            Service::default(),
+        );
         if n > 0 {
             adopt(&mut cluster, &namespace, "ns0");
         }
     }
-    cluster.apply(Kind::Tenant, "ns0", json!({"limits": {"maxDomainMappingsPerProject": 2}}));
-    cluster.apply(Kind::Plugin, "ns0/guard", json!({"type": "guard", "source": "fn on_request(request, config) {}"}));
-    cluster.apply(Kind::Upstream, "ns0/up", json!({"endpoints": [{"url": "http://up.example"}]}));
+    cluster.apply(
+        Kind::Tenant,
+        "ns0",
+        json!({"limits": {"maxDomainMappingsPerProject": 2}}),
+    );
+    cluster.apply(
+        Kind::Plugin,
+        "ns0/guard",
+        json!({"type": "guard", "source": "fn on_request(request, config) {}"}),
+    );
+    cluster.apply(
+        Kind::Upstream,
+        "ns0/up",
+        json!({"endpoints": [{"url": "http://up.example"}]}),
+    );
     cluster
 }
 
@@ -90,13 +109,32 @@ proptest! {
 #[test]
 fn an_edit_revisits_its_namespace_its_neighbours_and_those_in_trouble() {
     let mut cluster = cluster();
-    for (n, host) in ["a.shared.test", "a.shared.test", "h2.own.test", "unverified.test"].iter().enumerate() {
-        cluster.map(&format!("ns{n}/web"), host, json!({"basePath": format!("/{n}")}));
+    for (n, host) in [
+        "a.shared.test",
+        "a.shared.test",
+        "h2.own.test",
+        "unverified.test",
+    ]
+    .iter()
+    .enumerate()
+    {
+        cluster.map(
+            &format!("ns{n}/web"),
+            host,
+            json!({"basePath": format!("/{n}")}),
+        );
     }
     let before = cluster.snapshot.clone();
     let recompiled = |cluster: &Cluster| {
         let incremental = Incremental::of(&cluster.snapshot, &before, &cluster.compiled)?;
-        Some(incremental.namespaces.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "))
+        Some(
+            incremental
+                .namespaces
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(" "),
+        )
     };
     cluster.stage(Kind::Route, "ns1/new", json!({}));
     assert_eq!(recompiled(&cluster).as_deref(), Some("ns0 ns1 ns3"));

@@ -14,7 +14,12 @@ pub enum Reached {
 pub fn request(request: &str) -> Request {
     let (method, url) = request.split_once(' ').unwrap();
     let (host, target) = url.split_at(url.find('/').unwrap());
-    Request { method: method.into(), host: host.into(), target: target.into(), ..Request::default() }
+    Request {
+        method: method.into(),
+        host: host.into(),
+        target: target.into(),
+        ..Request::default()
+    }
 }
 
 pub fn reached(table: &Table, request: &Request) -> Reached {

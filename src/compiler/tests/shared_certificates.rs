@@ -25,10 +25,19 @@ impl Authority {
 
     fn issue(&self, names: &[&str]) -> SecretFacts {
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new(Vec::from_iter(names.iter().map(ToString::to_string))).unwrap();
+        let params =
+            CertificateParams::new(Vec::from_iter(names.iter().map(ToString::to_string))).unwrap();
         let leaf = params.signed_by(&key, &self.0).unwrap().pem();
-        let data = [("tls.crt", leaf), ("tls.key", key.serialize_pem()), ("ca.crt", self.0.pem())];
-        SecretFacts::of(&data.map(|(name, text)| (name.to_owned(), text.into_bytes())).into())
+        let data = [
+            ("tls.crt", leaf),
+            ("tls.key", key.serialize_pem()),
+            ("ca.crt", self.0.pem()),
+        ];
+        SecretFacts::of(
+            &data
+                .map(|(name, text)| (name.to_owned(), text.into_bytes()))
+                .into(),
+        )
     }
 }
 
@@ -42,26 +51,44 @@ fn private(names: &[&str]) -> SecretFacts {
 
 fn trusted(names: &[&str]) -> SecretFacts {
     let facts = private(names);
-    SecretFacts { certificate: facts.certificate.map(CertificateNames::into_trusted), ..facts }
+    SecretFacts {
+        certificate: facts.certificate.map(CertificateNames::into_trusted),
+        ..facts
+    }
 }
 
 fn cluster() -> Cluster {
     let mut cluster = Cluster::default();
-    cluster.own("acme/main", "acme.test", json!({"projects": ["first", "second"]}));
+    cluster.own(
+        "acme/main",
+        "acme.test",
+        json!({"projects": ["first", "second"]}),
+    );
     cluster
 }
 
 fn bring(cluster: &mut Cluster, namespace: &str, certificate: SecretFacts) {
-    cluster.snapshot.secrets.insert((namespace.into(), "tls".into()), certificate);
+    cluster
+        .snapshot
+        .secrets
+        .insert((namespace.into(), "tls".into()), certificate);
 }
 
 /// A mapping of `NAMESPACE.acme.test`.
 fn serve(cluster: &mut Cluster, namespace: &str, certificate: Option<SecretFacts>) -> ObjectKey {
-    let more = if certificate.is_some() { json!({"tls": {"secretName": "tls"}}) } else { json!({}) };
+    let more = if certificate.is_some() {
+        json!({"tls": {"secretName": "tls"}})
+    } else {
+        json!({})
+    };
     if let Some(certificate) = certificate {
         bring(cluster, namespace, certificate);
     }
-    cluster.map(&format!("{namespace}/web"), &format!("{namespace}.acme.test"), more)
+    cluster.map(
+        &format!("{namespace}/web"),
+        &format!("{namespace}.acme.test"),
+        more,
+    )
 }
 
 fn loaded(cluster: &Cluster, gateway: Option<&ObjectKey>) -> String {
@@ -84,23 +111,51 @@ fn a_host_never_shows_a_wildcard_of_another_tenant_of_its_domain() {
         (wildcard(self_signed), wildcard(private), "second", "second"),
         (wildcard(private), wildcard(private), "first", "first"),
         (wildcard(private), wildcard(trusted), "second", "second"),
-        (wildcard(trusted), wildcard(trusted), "first second", "first second"),
+        (
+            wildcard(trusted),
+            wildcard(trusted),
+            "first second",
+            "first second",
+        ),
         (None, wildcard(trusted), "", "first"),
         (wildcard(self_signed), None, "", "second"),
         (wildcard(private), None, "first", "first"),
-        (exact("first.acme.test"), wildcard(self_signed), "first second", "first second"),
-        (wildcard(self_signed), exact("second.acme.test"), "first second", "first second"),
+        (
+            exact("first.acme.test"),
+            wildcard(self_signed),
+            "first second",
+            "first second",
+        ),
+        (
+            wildcard(self_signed),
+            exact("second.acme.test"),
+            "first second",
+            "first second",
+        ),
         // Traefik would sort this one before the wildcard.
-        (Some(private(&["*.a.acme.test", "first.acme.test"])), wildcard(self_signed), "first", "first"),
+        (
+            Some(private(&["*.a.acme.test", "first.acme.test"])),
+            wildcard(self_signed),
+            "first",
+            "first",
+        ),
     ]
     .into_iter()
     .enumerate()
     {
         let mut cluster = cluster();
-        let mappings = [serve(&mut cluster, "first", first), serve(&mut cluster, "second", second)];
-        assert_eq!([loaded(&cluster, None), served(&cluster)], [expected_loaded, expected_served], "case {at}");
+        let mappings = [
+            serve(&mut cluster, "first", first),
+            serve(&mut cluster, "second", second),
+        ];
+        assert_eq!(
+            [loaded(&cluster, None), served(&cluster)],
+            [expected_loaded, expected_served],
+            "case {at}"
+        );
         for mapping in mappings {
-            let expected = (!expected_served.contains(&*mapping.namespace)).then_some(Reason::InvalidCertificate);
+            let expected = (!expected_served.contains(&*mapping.namespace))
+                .then_some(Reason::InvalidCertificate);
             assert_eq!(cluster.reason(&mapping), expected, "case {at}");
         }
     }
@@ -112,7 +167,10 @@ fn the_domains_wildcard_holds_for_all_of_its_hosts_and_against_an_older_one() {
     serve(&mut cluster, "first", Some(trusted(&[WILDCARD])));
     serve(&mut cluster, "second", None);
     serve(&mut cluster, "acme", Some(self_signed(&[WILDCARD])));
-    assert_eq!([loaded(&cluster, None), served(&cluster)], ["acme", "second"]);
+    assert_eq!(
+        [loaded(&cluster, None), served(&cluster)],
+        ["acme", "second"]
+    );
 }
 
 #[test]
@@ -121,13 +179,23 @@ fn a_domain_elsewhere_gives_a_tenants_wildcard_no_standing() {
     serve(&mut cluster, "first", Some(private(&[WILDCARD])));
     cluster.own("second/own", "own.test", json!({}));
     bring(&mut cluster, "second", private(&["own.test", WILDCARD]));
-    cluster.map("second/web", "own.test", json!({"tls": {"secretName": "tls"}}));
-    assert_eq!([loaded(&cluster, None), served(&cluster)], ["first", "first"]);
+    cluster.map(
+        "second/web",
+        "own.test",
+        json!({"tls": {"secretName": "tls"}}),
+    );
+    assert_eq!(
+        [loaded(&cluster, None), served(&cluster)],
+        ["first", "first"]
+    );
 }
 
 #[test]
 fn a_host_that_the_issuer_certifies_stands_beside_any_wildcard_but_a_self_signed_one() {
-    for (certificate, expected) in [(private(&[WILDCARD]), "first second"), (self_signed(&[WILDCARD]), "first")] {
+    for (certificate, expected) in [
+        (private(&[WILDCARD]), "first second"),
+        (self_signed(&[WILDCARD]), "first"),
+    ] {
         let mut cluster = cluster();
         cluster.settings.acme_thumbprint = Some("account".into());
         serve(&mut cluster, "first", None);
@@ -145,9 +213,15 @@ fn copies_are_replaced_one_by_one_but_not_by_a_made_up_one() {
         serve(&mut cluster, "first", Some(authority.issue(old)));
         serve(&mut cluster, "second", Some(authority.issue(old)));
         serve(&mut cluster, "second", Some(authority.issue(new)));
-        assert_eq!([loaded(&cluster, None), served(&cluster)], ["first second", "first second"]);
+        assert_eq!(
+            [loaded(&cluster, None), served(&cluster)],
+            ["first second", "first second"]
+        );
         serve(&mut cluster, "second", Some(private(old)));
-        assert_eq!([loaded(&cluster, None), served(&cluster)], ["first", "first"]);
+        assert_eq!(
+            [loaded(&cluster, None), served(&cluster)],
+            ["first", "first"]
+        );
     }
 }
 
@@ -155,17 +229,37 @@ fn copies_are_replaced_one_by_one_but_not_by_a_made_up_one() {
 fn an_ingress_with_no_tls_keeps_plain_http_under_another_tenants_wildcard() {
     let mut cluster = cluster();
     serve(&mut cluster, "first", Some(trusted(&[WILDCARD])));
-    cluster.snapshot.services.insert(("second".into(), "web".into()), Service::with_port(80));
-    cluster.stage(Kind::IngressClass, "pointsman", json!({"controller": crate::compiler::translate::CONTROLLER}));
-    let second = cluster.apply(Kind::Ingress, "second/web", ingress("pointsman", "second.acme.test", "/"));
-    assert_eq!([loaded(&cluster, None), served(&cluster)], ["first", "first"]);
-    assert_eq!(cluster.compiled.table.entries()[&second].routes()[0].protocols, Protocols::HttpOnly);
+    cluster
+        .snapshot
+        .services
+        .insert(("second".into(), "web".into()), Service::with_port(80));
+    cluster.stage(
+        Kind::IngressClass,
+        "pointsman",
+        json!({"controller": crate::compiler::translate::CONTROLLER}),
+    );
+    let second = cluster.apply(
+        Kind::Ingress,
+        "second/web",
+        ingress("pointsman", "second.acme.test", "/"),
+    );
+    assert_eq!(
+        [loaded(&cluster, None), served(&cluster)],
+        ["first", "first"]
+    );
+    assert_eq!(
+        cluster.compiled.table.entries()[&second].routes()[0].protocols,
+        Protocols::HttpOnly
+    );
 }
 
 fn listener(port: u16, hostname: &str) -> Value {
     let listener = json!({"name": "own", "port": port, "protocol": "HTTPS", "hostname": hostname});
     let open = json!({"namespaces": {"from": "All"}});
-    merged(listener, json!({"tls": {"certificateRefs": [{"name": "tls"}]}, "allowedRoutes": open}))
+    merged(
+        listener,
+        json!({"tls": {"certificateRefs": [{"name": "tls"}]}, "allowedRoutes": open}),
+    )
 }
 
 /// With the Gateway `edge/main`, which listens for `*.acme.test`.
@@ -183,17 +277,59 @@ fn with_gateway() -> (Cluster, ObjectKey) {
 
 #[test]
 fn a_listener_set_shows_its_certificate_on_no_other_namespaces_listener() {
-    let (a, b) = ("a.other.test", "b.other.test");
+    let a = "a.other.test";
+    let b = "b.other.test";
     // The ListenerSets, oldest first, and whose certificates are loaded.
     for (at, (sets, expected)) in [
-        (vec![("a", 443, "a.acme.test", self_signed(&["a.acme.test"]))], "a edge"),
-        (vec![("a", 443, "a.acme.test", self_signed(&[WILDCARD]))], "edge"),
-        (vec![("a", 443, a, self_signed(&[a, "shop.acme.test"]))], "edge"),
-        (vec![("a", 8443, "shop.acme.test", self_signed(&["shop.acme.test"]))], "edge"),
-        (vec![("a", 443, a, self_signed(&[a, b])), ("b", 443, b, private(&[b]))], "b edge"),
-        (vec![("a", 443, a, private(&[a, b])), ("b", 443, b, private(&[b]))], "a edge"),
-        (vec![("a", 443, a, self_signed(&["*.other.test"])), ("b", 443, b, private(&["*.other.test"]))], "b edge"),
-        (vec![("a", 443, a, private(&["*.other.test"])), ("b", 443, b, private(&[b]))], "a b edge"),
+        (
+            vec![("a", 443, "a.acme.test", self_signed(&["a.acme.test"]))],
+            "a edge",
+        ),
+        (
+            vec![("a", 443, "a.acme.test", self_signed(&[WILDCARD]))],
+            "edge",
+        ),
+        (
+            vec![("a", 443, a, self_signed(&[a, "shop.acme.test"]))],
+            "edge",
+        ),
+        (
+            vec![(
+                "a",
+                8443,
+                "shop.acme.test",
+                self_signed(&["shop.acme.test"]),
+            )],
+            "edge",
+        ),
+        (
+            vec![
+                ("a", 443, a, self_signed(&[a, b])),
+                ("b", 443, b, private(&[b])),
+            ],
+            "b edge",
+        ),
+        (
+            vec![
+                ("a", 443, a, private(&[a, b])),
+                ("b", 443, b, private(&[b])),
+            ],
+            "a edge",
+        ),
+        (
+            vec![
+                ("a", 443, a, self_signed(&["*.other.test"])),
+                ("b", 443, b, private(&["*.other.test"])),
+            ],
+            "b edge",
+        ),
+        (
+            vec![
+                ("a", 443, a, private(&["*.other.test"])),
+                ("b", 443, b, private(&[b])),
+            ],
+            "a b edge",
+        ),
     ]
     .into_iter()
     .enumerate()
@@ -201,8 +337,7 @@ fn a_listener_set_shows_its_certificate_on_no_other_namespaces_listener() {
         let (mut cluster, gateway) = with_gateway();
         for (namespace, port, hostname, certificate) in sets {
             bring(&mut cluster, namespace, certificate);
-            let spec =
-                json!({"parentRef": {"name": "main", "namespace": "edge"}, "listeners": [listener(port, hostname)]});
+            let spec = json!({"parentRef": {"name": "main", "namespace": "edge"}, "listeners": [listener(port, hostname)]});
             cluster.apply(Kind::ListenerSet, &format!("{namespace}/own"), spec);
         }
         assert_eq!(loaded(&cluster, Some(&gateway)), expected, "case {at}");
@@ -211,14 +346,22 @@ fn a_listener_set_shows_its_certificate_on_no_other_namespaces_listener() {
 
 #[test]
 fn a_mapping_on_a_gateway_shows_its_certificate_on_no_other_host_of_the_listener() {
-    for (names, expected) in
-        [(&["a.acme.test"][..], "a edge"), (&[WILDCARD], "edge"), (&["a.acme.test", "shop.acme.test"], "edge")]
-    {
+    for (names, expected) in [
+        (&["a.acme.test"][..], "a edge"),
+        (&[WILDCARD], "edge"),
+        (&["a.acme.test", "shop.acme.test"], "edge"),
+    ] {
         let (mut cluster, gateway) = with_gateway();
         bring(&mut cluster, "a", self_signed(names));
-        let more = json!({"tls": {"secretName": "tls"}, "gateway": {"name": "main", "namespace": "edge"}});
+        let more =
+            json!({"tls": {"secretName": "tls"}, "gateway": {"name": "main", "namespace": "edge"}});
         cluster.map("a/web", "a.acme.test", more);
         assert_eq!(loaded(&cluster, Some(&gateway)), expected, "{names:?}");
-        assert_eq!(cluster.reason(&key(Kind::ServiceDomainMapping, "a/web")).is_some(), expected == "edge");
+        assert_eq!(
+            cluster
+                .reason(&key(Kind::ServiceDomainMapping, "a/web"))
+                .is_some(),
+            expected == "edge"
+        );
     }
 }

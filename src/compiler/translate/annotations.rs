@@ -20,23 +20,47 @@ pub enum Treatment {
 type Row = (&'static str, Treatment, &'static str);
 
 const NGINX: &[Row] = &[
-    ("use-regex", Carried, "every path of the host is an expression that ignores case, and the longest goes first"),
+    (
+        "use-regex",
+        Carried,
+        "every path of the host is an expression that ignores case, and the longest goes first",
+    ),
     (
         "rewrite-target",
         Carried,
         "the whole path, with groups such as `$2`; a query or another variable closes the path",
     ),
-    ("x-forwarded-prefix", Carried, "a request header, on rewritten paths"),
+    (
+        "x-forwarded-prefix",
+        Carried,
+        "a request header, on rewritten paths",
+    ),
     ("app-root", Carried, "302 from `/`"),
     (
         "permanent-redirect permanent-redirect-code temporal-redirect temporal-redirect-code",
         Carried,
         "to a URL, which may end in `$request_uri`",
     ),
-    ("from-to-www-redirect", Carried, "308 from the host with or without `www.`"),
-    ("server-alias", Carried, "more names for every path of the host"),
-    ("ssl-redirect force-ssl-redirect", Carried, "308 to HTTPS, by default on a host with `tls`"),
-    ("backend-protocol", Carried, "HTTP, HTTPS, GRPC and GRPCS; any other closes the path"),
+    (
+        "from-to-www-redirect",
+        Carried,
+        "308 from the host with or without `www.`",
+    ),
+    (
+        "server-alias",
+        Carried,
+        "more names for every path of the host",
+    ),
+    (
+        "ssl-redirect force-ssl-redirect",
+        Carried,
+        "308 to HTTPS, by default on a host with `tls`",
+    ),
+    (
+        "backend-protocol",
+        Carried,
+        "HTTP, HTTPS, GRPC and GRPCS; any other closes the path",
+    ),
     (
         "proxy-ssl-secret proxy-ssl-verify proxy-ssl-name proxy-ssl-server-name",
         Carried,
@@ -44,7 +68,11 @@ const NGINX: &[Row] = &[
     ),
     ("upstream-vhost", Carried, "the Host that the backend gets"),
     ("service-upstream", Carried, "`balance: service`"),
-    ("whitelist-source-range allowlist-source-range denylist-source-range", Carried, "`ip-allowlist`"),
+    (
+        "whitelist-source-range allowlist-source-range denylist-source-range",
+        Carried,
+        "`ip-allowlist`",
+    ),
     (
         "auth-type auth-secret auth-secret-type auth-realm",
         Carried,
@@ -55,17 +83,33 @@ const NGINX: &[Row] = &[
         Carried,
         "`forward-auth`, with `$host` and the usual variables for the way back; a method other than GET closes the path",
     ),
-    ("enable-global-auth", Carried, "`false` leaves out the ConfigMap's `global-auth-url`"),
+    (
+        "enable-global-auth",
+        Carried,
+        "`false` leaves out the ConfigMap's `global-auth-url`",
+    ),
     (
         "auth-tls-secret auth-tls-verify-client auth-tls-match-cn",
         Carried,
         "`tls.clientCA` for the whole host; a revocation list, `match-cn` or another namespace's Secret closes the host",
     ),
     ("enable-cors cors-*", Carried, "`cors`"),
-    ("limit-rps limit-rpm limit-burst-multiplier", Carried, "`rateLimit` for each client address, which answers 429"),
+    (
+        "limit-rps limit-rpm limit-burst-multiplier",
+        Carried,
+        "`rateLimit` for each client address, which answers 429",
+    ),
     ("proxy-body-size", Carried, "`maxRequestBody`"),
-    ("proxy-read-timeout", Carried, "`timeout`, which covers the wait for the response headers"),
-    ("affinity session-cookie-name session-cookie-max-age session-cookie-expires", Carried, "`affinity`"),
+    (
+        "proxy-read-timeout",
+        Carried,
+        "`timeout`, which covers the wait for the response headers",
+    ),
+    (
+        "affinity session-cookie-name session-cookie-max-age session-cookie-expires",
+        Carried,
+        "`affinity`",
+    ),
     (
         "canary canary-*",
         Carried,
@@ -76,7 +120,11 @@ const NGINX: &[Row] = &[
         Carried,
         "if it only sets headers; any other closes the path, or for `server-snippet` the host",
     ),
-    ("ssl-passthrough", Carried, "`true` closes the whole host, as TLS always ends at the gateway"),
+    (
+        "ssl-passthrough",
+        Carried,
+        "`true` closes the whole host, as TLS always ends at the gateway",
+    ),
     (
         "proxy-buffer* proxy-busy-buffers-size proxy-max-temp-file-size proxy-request-buffering client-body-buffer-size",
         Harmless,
@@ -122,20 +170,52 @@ const NGINX: &[Row] = &[
         Differs,
         "ingress-nginx has no such annotation, and limited nothing; use `limit-rps` or `limit-rpm`",
     ),
-    ("hsts* ssl-protocols", Differs, "ingress-nginx reads it only from its ConfigMap, and ignored it here"),
-    ("auth-tls-verify-depth", Differs, "a client's chain may have any length"),
-    ("auth-tls-error-page", Differs, "a client with no certificate gets 403"),
+    (
+        "hsts* ssl-protocols",
+        Differs,
+        "ingress-nginx reads it only from its ConfigMap, and ignored it here",
+    ),
+    (
+        "auth-tls-verify-depth",
+        Differs,
+        "a client's chain may have any length",
+    ),
+    (
+        "auth-tls-error-page",
+        Differs,
+        "a client with no certificate gets 403",
+    ),
     (
         "auth-tls-pass-certificate-to-upstream",
         Differs,
         "the backend gets only the subject, in X-Forwarded-Tls-Client-Subject",
     ),
-    ("auth-request-redirect", Differs, "the service gets the first URL in X-Original-URL"),
+    (
+        "auth-request-redirect",
+        Differs,
+        "the service gets the first URL in X-Original-URL",
+    ),
     ("satisfy", Differs, "a request must pass every guard"),
-    ("limit-whitelist limit-allowlist", Differs, "the rate limit holds for every client"),
-    ("limit-connections limit-rate limit-rate-after", Differs, "connections and bandwidth are not limited"),
-    ("custom-http-errors default-backend disable-proxy-intercept-errors", Differs, "errors are passed on as they are"),
-    ("custom-headers", Differs, "the headers of its ConfigMap are not set; use a snippet"),
+    (
+        "limit-whitelist limit-allowlist",
+        Differs,
+        "the rate limit holds for every client",
+    ),
+    (
+        "limit-connections limit-rate limit-rate-after",
+        Differs,
+        "connections and bandwidth are not limited",
+    ),
+    (
+        "custom-http-errors default-backend disable-proxy-intercept-errors",
+        Differs,
+        "errors are passed on as they are",
+    ),
+    (
+        "custom-headers",
+        Differs,
+        "the headers of its ConfigMap are not set; use a snippet",
+    ),
     (
         "proxy-redirect-from proxy-redirect-to proxy-cookie-domain proxy-cookie-path",
         Differs,
@@ -146,12 +226,36 @@ const NGINX: &[Row] = &[
         Differs,
         "the affinity cookie has no SameSite or Domain",
     ),
-    ("upstream-hash-by*", Differs, "requests are spread over the pods, with no hash"),
-    ("ssl-ciphers", Differs, "the gateway's own ciphers are offered"),
-    ("mirror-*", Differs, "requests are not copied; a Route has `mirror`"),
-    ("enable-modsecurity enable-owasp-core-rules modsecurity-*", Closes, "the gateway has no ModSecurity"),
-    ("auth-proxy-set-headers", Closes, "the service would be asked without those headers"),
-    ("stream-snippet fastcgi-* global-rate-limit*", Closes, "the gateway has nothing like it"),
+    (
+        "upstream-hash-by*",
+        Differs,
+        "requests are spread over the pods, with no hash",
+    ),
+    (
+        "ssl-ciphers",
+        Differs,
+        "the gateway's own ciphers are offered",
+    ),
+    (
+        "mirror-*",
+        Differs,
+        "requests are not copied; a Route has `mirror`",
+    ),
+    (
+        "enable-modsecurity enable-owasp-core-rules modsecurity-*",
+        Closes,
+        "the gateway has no ModSecurity",
+    ),
+    (
+        "auth-proxy-set-headers",
+        Closes,
+        "the service would be asked without those headers",
+    ),
+    (
+        "stream-snippet fastcgi-* global-rate-limit*",
+        Closes,
+        "the gateway has nothing like it",
+    ),
 ];
 
 const TRAEFIK: &[Row] = &[
@@ -160,33 +264,65 @@ const TRAEFIK: &[Row] = &[
         Carried,
         "`web` and `websecure` choose the protocols; any other entry point closes the path",
     ),
-    ("router.priority router.pathmatcher router.rulesyntax", Carried, "the rule's match and rank"),
+    (
+        "router.priority router.pathmatcher router.rulesyntax",
+        Carried,
+        "the rule's match and rank",
+    ),
     (
         "router.middlewares router.tls.options",
         Carried,
         "as far as [the Middleware or TLSOption](traefik.md) can be; otherwise it closes the path or host",
     ),
-    ("router.tls.certresolver router.tls.domains*", Harmless, "the gateway's issuer provides the certificate"),
-    ("router.observability*", Harmless, "logs and traces are set for the whole gateway"),
+    (
+        "router.tls.certresolver router.tls.domains*",
+        Harmless,
+        "the gateway's issuer provides the certificate",
+    ),
+    (
+        "router.observability*",
+        Harmless,
+        "logs and traces are set for the whole gateway",
+    ),
     (
         "redirect-entry-point redirect-permanent",
         Differs,
         "it is Traefik 1's, which 2 and 3 ignore; use a `redirectScheme`",
     ),
-    ("ssl-redirect proxy-body-size", Harmless, "Traefik 2 and 3 ignore it too"),
-    ("service.*", Harmless, "Traefik reads these on the Service, and so does the gateway"),
+    (
+        "ssl-redirect proxy-body-size",
+        Harmless,
+        "Traefik 2 and 3 ignore it too",
+    ),
+    (
+        "service.*",
+        Harmless,
+        "Traefik reads these on the Service, and so does the gateway",
+    ),
 ];
 
 /// Of any other prefix.
 const OTHERS: &[Row] = &[
-    ("kubernetes.io/ingress.class", Carried, "the class, if `spec.ingressClassName` is missing"),
-    ("kubernetes.io/ingress.allow-http", Harmless, "neither ingress-nginx nor Traefik reads it"),
+    (
+        "kubernetes.io/ingress.class",
+        Carried,
+        "the class, if `spec.ingressClassName` is missing",
+    ),
+    (
+        "kubernetes.io/ingress.allow-http",
+        Harmless,
+        "neither ingress-nginx nor Traefik reads it",
+    ),
     (
         "cert-manager.io/* acme.cert-manager.io/* certmanager.k8s.io/* kubernetes.io/tls-acme",
         Harmless,
         "cert-manager reads it; `import` writes the Certificate",
     ),
-    ("external-dns.alpha.kubernetes.io/* external-dns.kubernetes.io/*", Harmless, "external-dns reads it"),
+    (
+        "external-dns.alpha.kubernetes.io/* external-dns.kubernetes.io/*",
+        Harmless,
+        "external-dns reads it",
+    ),
     (
         "kubectl.kubernetes.io/* kubernetes.io/change-cause kubernetes.io/description config.kubernetes.io/* app.kubernetes.io/* meta.helm.sh/* helm.sh/* argocd.argoproj.io/* link.argocd.argoproj.io/* kustomize.toolkit.fluxcd.io/* fluxcd.io/* field.cattle.io/* objectset.rio.cattle.io/* pulumi.com/* pointsman.dev/*",
         Harmless,
@@ -219,9 +355,13 @@ const CONTROLLERS: [&str; 12] = [
 #[cfg(test)]
 pub fn known_annotations() -> Vec<String> {
     let in_full = |prefix: &'static str, rows: &'static [Row]| {
-        rows.iter().flat_map(|(names, ..)| names.split(' ')).map(move |name| format!("{prefix}{name}"))
+        rows.iter()
+            .flat_map(|(names, ..)| names.split(' '))
+            .map(move |name| format!("{prefix}{name}"))
     };
-    in_full(nginx::PREFIX, NGINX).chain(in_full(traefik::PREFIX, TRAEFIK)).collect()
+    in_full(nginx::PREFIX, NGINX)
+        .chain(in_full(traefik::PREFIX, TRAEFIK))
+        .collect()
 }
 
 #[derive(Clone, Copy)]
@@ -230,7 +370,10 @@ pub struct Annotations<'a>(pub &'a BTreeMap<String, String>);
 impl<'a> Annotations<'a> {
     /// An empty one counts as absent.
     pub fn get(self, prefix: &str, name: &str) -> Option<&'a str> {
-        self.0.get(&[prefix, name].concat()).map(String::as_str).filter(|value| !value.is_empty())
+        self.0
+            .get(&[prefix, name].concat())
+            .map(String::as_str)
+            .filter(|value| !value.is_empty())
     }
 }
 
@@ -239,18 +382,37 @@ pub fn field(prefix: &str, name: &str) -> String {
 }
 
 pub fn items(text: &str) -> impl Iterator<Item = &str> {
-    text.split(',').map(str::trim).filter(|item| !item.is_empty())
+    text.split(',')
+        .map(str::trim)
+        .filter(|item| !item.is_empty())
 }
 
 fn find(rows: &'static [Row], name: &str) -> Option<&'static Row> {
-    let matches = |known: &str| known.strip_suffix('*').map_or(known == name, |start| name.starts_with(start));
-    rows.iter().find(|(names, ..)| names.split(' ').any(matches))
+    let matches = |known: &str| {
+        known
+            .strip_suffix('*')
+            .map_or(known == name, |start| name.starts_with(start))
+    };
+    rows.iter()
+        .find(|(names, ..)| names.split(' ').any(matches))
 }
 
 /// Notes on `plan` each annotation that is not carried over.
-pub fn judge(plan: &mut Plan, Served { ingress, dialect, is_own, .. }: &Served<'_>) {
+pub fn judge(
+    plan: &mut Plan,
+    Served {
+        ingress,
+        dialect,
+        is_own,
+        ..
+    }: &Served<'_>,
+) {
     for (full, value) in &ingress.annotations {
-        let row = match (full.strip_prefix(nginx::PREFIX), full.strip_prefix(traefik::PREFIX), dialect) {
+        let row = match (
+            full.strip_prefix(nginx::PREFIX),
+            full.strip_prefix(traefik::PREFIX),
+            dialect,
+        ) {
             // Each of the two ignores the other's.
             (Some(_), _, Dialect::Traefik) | (_, Some(_), Dialect::Nginx) => continue,
             (Some(name), ..) => find(NGINX, name),
@@ -259,15 +421,22 @@ pub fn judge(plan: &mut Plan, Served { ingress, dialect, is_own, .. }: &Served<'
         };
         let prefix = full.split_once('/').map_or("", |(prefix, _)| prefix);
         let is_a_controllers = CONTROLLERS.iter().any(|part| prefix.contains(part));
-        let is_off = ["", "false", "off"].contains(&value.as_str()) || (full.ends_with("/satisfy") && value == "all");
+        let is_off = ["", "false", "off"].contains(&value.as_str())
+            || (full.ends_with("/satisfy") && value == "all");
         let field = field("", full);
         match row {
             Some((_, Differs, why)) if !is_off => {
                 plan.lose(Loss::Detail, &field, format!("is not carried over: {why}"))
             }
-            Some((_, Closes, why)) if !is_off => plan.lose(Loss::Guard, &field, format!("{why}; remove it")),
+            Some((_, Closes, why)) if !is_off => {
+                plan.lose(Loss::Guard, &field, format!("{why}; remove it"))
+            }
             None if is_a_controllers || (*dialect == Dialect::Unknown && !is_own) => {
-                plan.lose(Loss::Guard, &field, "is not known, and may keep callers out; correct it, or remove it");
+                plan.lose(
+                    Loss::Guard,
+                    &field,
+                    "is not known, and may keep callers out; correct it, or remove it",
+                );
             }
             _ => {}
         }
@@ -299,7 +468,10 @@ In the table, `nginx/` stands for `nginx.ingress.kubernetes.io/` and `traefik/` 
         let mut page = INTRODUCTION.to_owned();
         for (prefix, rows) in [("nginx/", NGINX), ("traefik/", TRAEFIK), ("", OTHERS)] {
             for (names, treatment, why) in rows {
-                let names: Vec<_> = names.split(' ').map(|name| format!("`{prefix}{name}`")).collect();
+                let names: Vec<_> = names
+                    .split(' ')
+                    .map(|name| format!("`{prefix}{name}`"))
+                    .collect();
                 let treatment = match treatment {
                     Carried => "carried over",
                     Harmless => "harmless",
@@ -313,6 +485,9 @@ In the table, `nginx/` stands for `nginx.ingress.kubernetes.io/` and `traefik/` 
         if std::env::var_os("UPDATE_REFERENCE").is_some() {
             std::fs::write(path, &page).unwrap();
         }
-        assert!(std::fs::read_to_string(path).unwrap() == page, "run UPDATE_REFERENCE=1 cargo test --lib current");
+        assert!(
+            std::fs::read_to_string(path).unwrap() == page,
+            "run UPDATE_REFERENCE=1 cargo test --lib current"
+        );
     }
 }

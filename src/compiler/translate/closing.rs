@@ -16,13 +16,25 @@ const MAX_CLOSED_PATHS: usize = 1024;
 /// A closed plan with the same match, if `plan` asks anything of its callers. A limit alone does not count, as
 /// ingress-nginx's defaults give every path one.
 pub fn if_guarded(plan: Plan, why: &str) -> Option<Plan> {
-    let is_guarded = !plan.guards.is_empty() || plan.notes.iter().any(|note| note.loss == Loss::Guard);
+    let is_guarded =
+        !plan.guards.is_empty() || plan.notes.iter().any(|note| note.loss == Loss::Guard);
     is_guarded.then(|| closed(plan, why))
 }
 
 fn closed(plan: Plan, why: &str) -> Plan {
-    let Plan { source, field, host, coverage, rank, .. } = plan;
-    let mut closed = Plan { coverage, rank, ..Plan::new(&source, field, host) };
+    let Plan {
+        source,
+        field,
+        host,
+        coverage,
+        rank,
+        ..
+    } = plan;
+    let mut closed = Plan {
+        coverage,
+        rank,
+        ..Plan::new(&source, field, host)
+    };
     closed.lose_here(Loss::Guard, format!("{why}, so its path answers 503"));
     closed
 }
@@ -35,8 +47,13 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
         work.plans.push(new_plan(host));
         work.set(host, &served.source, "spec.rules", HostSetting::Oversized);
     }
-    let rules = served.ingress.rules.iter().filter_map(|rule| Some((host_of(rule).ok()?, &rule.paths)));
-    let paths = rules.flat_map(|(host, paths)| paths.iter().map(move |path| (host.clone(), &path.path)));
+    let rules = served
+        .ingress
+        .rules
+        .iter()
+        .filter_map(|rule| Some((host_of(rule).ok()?, &rule.paths)));
+    let paths =
+        rules.flat_map(|(host, paths)| paths.iter().map(move |path| (host.clone(), &path.path)));
     for (host, path) in paths.take(MAX_CLOSED_PATHS) {
         let coverage = if nginx::is_regex(served, path) {
             Coverage::found(&format!("^{}", path.trim_start_matches('^')), true)
@@ -44,8 +61,12 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
             Coverage::segments(path)
         };
         let prefix = coverage.unwrap_or_else(|near| near).nearest_prefix();
-        let coverage = Coverage::segments(&PathMatch::below(prefix).to_string()).unwrap_or_else(|near| near);
-        work.plans.push(Plan { coverage, ..new_plan(&host) });
+        let coverage =
+            Coverage::segments(&PathMatch::below(prefix).to_string()).unwrap_or_else(|near| near);
+        work.plans.push(Plan {
+            coverage,
+            ..new_plan(&host)
+        });
     }
 }
 
@@ -58,7 +79,12 @@ pub fn close_lone_canary(
     work: &mut Work,
 ) {
     // Only what it says itself counts.
-    let served = &Served { source: served.source.clone(), config: None, objection: None, ..*served };
+    let served = &Served {
+        source: served.source.clone(),
+        config: None,
+        objection: None,
+        ..*served
+    };
     let no_facts = HostFacts::default();
     let certificates = Certificates::default();
     let read = annotation_bytes(served);
@@ -67,9 +93,18 @@ pub fn close_lone_canary(
     for (at, rule) in served.ingress.rules.iter().enumerate() {
         let Ok(host) = host_of(rule) else { continue };
         let facts = facts.get(rule.host.as_str()).unwrap_or(&no_facts);
-        let virtual_host = VirtualHost { served, context, facts, certificates: &certificates, host };
+        let virtual_host = VirtualHost {
+            served,
+            context,
+            facts,
+            certificates: &certificates,
+            host,
+        };
         for (number, path) in rule.paths.iter().enumerate() {
-            if facts.paths.contains(&(path.path.as_str(), path.path_type == PathType::Exact)) {
+            if facts
+                .paths
+                .contains(&(path.path.as_str(), path.path_type == PathType::Exact))
+            {
                 continue;
             }
             if bytes > context.max_bytes {
@@ -78,12 +113,16 @@ pub fn close_lone_canary(
             }
             for plan in virtual_host.plans(format!("spec.rules[{at}].http.paths[{number}]"), path) {
                 bytes += read + plan.bytes();
-                work.plans.extend(if_guarded(plan, "is a canary with a guard, and stands beside no other Ingress"));
+                work.plans.extend(if_guarded(
+                    plan,
+                    "is a canary with a guard, and stands beside no other Ingress",
+                ));
             }
         }
     }
     for host in unread_hosts {
-        work.plans.push(Plan::new(&served.source, "spec.rules".into(), host.clone()));
+        work.plans
+            .push(Plan::new(&served.source, "spec.rules".into(), host.clone()));
         work.set(&host, &served.source, "spec.rules", HostSetting::Oversized);
     }
 }

@@ -9,7 +9,16 @@ use crate::model::{PathMatch, PathPrefix, Pattern};
 const MAX_LITERAL_CHARACTERS: usize = 240;
 const SEGMENTS: &str = "(/.*)?";
 /// The ends of expressions that match all that lies below the text before them.
-const OPEN_ENDS: [&str; 8] = ["(/|$)(.*)", "/?(.*)", "(/.*)?", "(/|$)", "(.*)", ".*", "/*", ""];
+const OPEN_ENDS: [&str; 8] = [
+    "(/|$)(.*)",
+    "/?(.*)",
+    "(/.*)?",
+    "(/|$)",
+    "(.*)",
+    ".*",
+    "/*",
+    "",
+];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Coverage {
@@ -29,8 +38,16 @@ pub struct Coverage {
 
 impl Coverage {
     pub fn everything() -> Self {
-        let (anchor, core) = (PathPrefix::default(), Some(PathMatch::default()));
-        Self { regex: "/.*".into(), start: "/".into(), anchor, core, is_wider: false, is_text: true }
+        let anchor = PathPrefix::default();
+        let core = Some(PathMatch::default());
+        Self {
+            regex: "/.*".into(),
+            start: "/".into(),
+            anchor,
+            core,
+            is_wider: false,
+            is_text: true,
+        }
     }
 
     /// Whole segments.
@@ -43,7 +60,15 @@ impl Coverage {
 
     pub fn exact(path: &str) -> Result<Self, Self> {
         let trailing_slash = path.len() > 1 && path.ends_with('/');
-        Self::literal(path, "", prefix(path).map(|prefix| PathMatch { prefix, exact: true, trailing_slash }))
+        Self::literal(
+            path,
+            "",
+            prefix(path).map(|prefix| PathMatch {
+                prefix,
+                exact: true,
+                trailing_slash,
+            }),
+        )
     }
 
     /// `/api` then also matches `/apiary`.
@@ -51,41 +76,92 @@ impl Coverage {
         if path == "/" {
             return Ok(Self::everything());
         }
-        let core = prefix(path).filter(|_| !path.ends_with('/')).map(PathMatch::below);
-        Ok(Self { core, is_text: true, ..Self::literal(path, ".*", None)? })
+        let core = prefix(path)
+            .filter(|_| !path.ends_with('/'))
+            .map(PathMatch::below);
+        Ok(Self {
+            core,
+            is_text: true,
+            ..Self::literal(path, ".*", None)?
+        })
     }
 
     fn literal(text: &str, tail: &str, core: Option<PathMatch>) -> Result<Self, Self> {
-        let kept: String = text.chars().take_while(|c| !c.is_control()).take(MAX_LITERAL_CHARACTERS).collect();
-        let regex = format!("{}{}", escape(&kept), if kept == text { tail } else { ".*" });
+        let kept: String = text
+            .chars()
+            .take_while(|c| !c.is_control())
+            .take(MAX_LITERAL_CHARACTERS)
+            .collect();
+        let regex = format!(
+            "{}{}",
+            escape(&kept),
+            if kept == text { tail } else { ".*" }
+        );
         let is_whole = kept == text;
         // One that is cut short stands for all that start alike, as its pattern says.
         let core = if is_whole { core } else { None };
-        let anchor = core.as_ref().map_or_else(|| parent(&kept), |core| core.prefix.clone());
-        let coverage = Self { regex, start: kept, anchor, is_wider: core.is_none(), core, is_text: false };
-        if is_whole { Ok(coverage) } else { Err(coverage) }
+        let anchor = core
+            .as_ref()
+            .map_or_else(|| parent(&kept), |core| core.prefix.clone());
+        let coverage = Self {
+            regex,
+            start: kept,
+            anchor,
+            is_wider: core.is_none(),
+            core,
+            is_text: false,
+        };
+        if is_whole {
+            Ok(coverage)
+        } else {
+            Err(coverage)
+        }
     }
 
     /// The paths in which `expression` is found. If RE2 does not take it, the error has all that start as they do.
     pub fn found(expression: &str, ignores_case: bool) -> Result<Self, Self> {
-        let (start, flags) = (literal_start(expression), if ignores_case { "(?i)" } else { "" });
-        let anchored = expression.strip_prefix('^').filter(|_| !has_alternatives(expression));
+        let start = literal_start(expression);
+        let flags = if ignores_case { "(?i)" } else { "" };
+        let anchored = expression
+            .strip_prefix('^')
+            .filter(|_| !has_alternatives(expression));
         let regex = match anchored {
             Some(rest) if reaches_the_end(rest) => format!("{flags}{rest}"),
             Some(rest) => format!("{flags}{rest}.*"),
             None => format!("{flags}.*?(?:{expression}).*"),
         };
-        let anchor = if ignores_case { PathPrefix::default() } else { parent(start) };
-        let near = Self { regex, start: start.into(), anchor, core: None, is_wider: true, is_text: false };
+        let anchor = if ignores_case {
+            PathPrefix::default()
+        } else {
+            parent(start)
+        };
+        let near = Self {
+            regex,
+            start: start.into(),
+            anchor,
+            core: None,
+            is_wider: true,
+            is_text: false,
+        };
         if !fits(&near.regex) || Pattern::parse(expression).is_err() {
             let kept: String = start.chars().take(MAX_LITERAL_CHARACTERS).collect();
-            return Err(Self { regex: format!("{flags}{}.*", escape(&kept)), ..near });
+            return Err(Self {
+                regex: format!("{flags}{}.*", escape(&kept)),
+                ..near
+            });
         }
-        let open = OPEN_ENDS.iter().filter_map(|end| anchored?.strip_suffix(end));
-        let core = open.filter(|text| *text == start && (*text == "/" || !text.ends_with('/'))).find_map(prefix);
-        let is_wider = core.as_ref().is_none_or(|core| !core.is_root()) || anchored == Some("/(/|$)(.*)");
+        let open = OPEN_ENDS
+            .iter()
+            .filter_map(|end| anchored?.strip_suffix(end));
+        let core = open
+            .filter(|text| *text == start && (*text == "/" || !text.ends_with('/')))
+            .find_map(prefix);
+        let is_wider =
+            core.as_ref().is_none_or(|core| !core.is_root()) || anchored == Some("/(/|$)(.*)");
         Ok(Self {
-            core: core.map(PathMatch::below).filter(|core| !core.prefix.is_root() || !is_wider),
+            core: core
+                .map(PathMatch::below)
+                .filter(|core| !core.prefix.is_root() || !is_wider),
             is_wider,
             ..near
         })
@@ -96,24 +172,57 @@ impl Coverage {
         if texts.iter().any(|text| self.start.starts_with(text)) || !self.is_text {
             return None;
         }
-        let below = Vec::from_iter(texts.iter().chain(paths).filter_map(|text| text.strip_prefix(&self.start)));
-        let is_cut = |stem: &str| texts.iter().any(|text| format!("{}{stem}", self.start).starts_with(text));
-        let stems = below.iter().flat_map(|text| text.char_indices().map(|(at, _)| &text[..at]).chain([*text]));
+        let below = Vec::from_iter(
+            texts
+                .iter()
+                .chain(paths)
+                .filter_map(|text| text.strip_prefix(&self.start)),
+        );
+        let is_cut = |stem: &str| {
+            texts
+                .iter()
+                .any(|text| format!("{}{stem}", self.start).starts_with(text))
+        };
+        let stems = below.iter().flat_map(|text| {
+            text.char_indices()
+                .map(|(at, _)| &text[..at])
+                .chain([*text])
+        });
         let stems: std::collections::BTreeSet<_> = stems.filter(|stem| !is_cut(stem)).collect();
         // RE2 has no negation, so each stem goes on with a character that none of the excluded ones has there.
         let options = stems.iter().map(|stem| {
-            let next: std::collections::BTreeSet<_> =
-                below.iter().filter_map(|it| it.strip_prefix(stem)?.chars().next()).collect();
+            let next: std::collections::BTreeSet<_> = below
+                .iter()
+                .filter_map(|it| it.strip_prefix(stem)?.chars().next())
+                .collect();
             let next = regex::escape(&String::from_iter(next));
-            let other = if next.is_empty() { ".".into() } else { format!("[^{next}]") };
+            let other = if next.is_empty() {
+                ".".into()
+            } else {
+                format!("[^{next}]")
+            };
             let may_end = !paths.contains(&format!("{}{stem}", self.start).as_str());
-            format!("{}({other}.*){}", escape(stem), if may_end { "?" } else { "" })
+            format!(
+                "{}({other}.*){}",
+                escape(stem),
+                if may_end { "?" } else { "" }
+            )
         });
         if stems.is_empty() {
             return Some(self.clone());
         }
-        let regex = format!("{}({})", escape(&self.start), options.collect::<Vec<_>>().join("|"));
-        fits(&regex).then(|| Self { regex, core: None, is_wider: true, is_text: false, ..self.clone() })
+        let regex = format!(
+            "{}({})",
+            escape(&self.start),
+            options.collect::<Vec<_>>().join("|")
+        );
+        fits(&regex).then(|| Self {
+            regex,
+            core: None,
+            is_wider: true,
+            is_text: false,
+            ..self.clone()
+        })
     }
 
     pub fn start(&self) -> &str {
@@ -126,7 +235,9 @@ impl Coverage {
 
     /// The prefix that it would have if case counted and it ended with a whole segment.
     pub fn nearest_prefix(&self) -> PathPrefix {
-        self.core.as_ref().map_or_else(|| parent(&self.start), |core| core.prefix.clone())
+        self.core
+            .as_ref()
+            .map_or_else(|| parent(&self.start), |core| core.prefix.clone())
     }
 
     /// Whether it may match one of the paths of `place`.
@@ -135,14 +246,19 @@ impl Coverage {
             let matches = |pattern: Pattern| pattern.matches(place.to_string().as_bytes());
             return Pattern::for_paths(&self.regex).ok().is_none_or(matches);
         }
-        let (start, directory) = (self.start.to_lowercase(), format!("{}/", place.prefix.as_str().to_lowercase()));
+        let start = self.start.to_lowercase();
+        let directory = format!("{}/", place.prefix.as_str().to_lowercase());
         start.starts_with(&directory) || directory.starts_with(&start)
     }
 }
 
 /// Only what needs it, so that patterns stay readable.
 pub fn escape(text: &str) -> String {
-    regex::escape(text).replace(r"\-", "-").replace(r"\~", "~").replace(r"\&", "&").replace(r"\#", "#")
+    regex::escape(text)
+        .replace(r"\-", "-")
+        .replace(r"\~", "~")
+        .replace(r"\&", "&")
+        .replace(r"\#", "#")
 }
 
 fn fits(regex: &str) -> bool {
@@ -162,8 +278,15 @@ fn parent(text: &str) -> PathPrefix {
 }
 
 fn literal_start(expression: &str) -> &str {
-    let Some(start) = expression.strip_prefix('^').filter(|_| !has_alternatives(expression)) else { return "" };
-    let end = start.find(|c: char| !c.is_alphanumeric() && !"/-_~".contains(c)).unwrap_or(start.len());
+    let Some(start) = expression
+        .strip_prefix('^')
+        .filter(|_| !has_alternatives(expression))
+    else {
+        return "";
+    };
+    let end = start
+        .find(|c: char| !c.is_alphanumeric() && !"/-_~".contains(c))
+        .unwrap_or(start.len());
     let (plain, rest) = start.split_at(end);
     match plain.char_indices().last() {
         // A quantifier makes the character before it optional.
@@ -173,10 +296,18 @@ fn literal_start(expression: &str) -> &str {
 }
 
 pub fn reaches_the_end(expression: &str) -> bool {
-    ["$", ".*", "(.*)"].iter().any(|end| expression.strip_suffix(end).is_some_and(|before| !before.ends_with('\\')))
+    ["$", ".*", "(.*)"].iter().any(|end| {
+        expression
+            .strip_suffix(end)
+            .is_some_and(|before| !before.ends_with('\\'))
+    })
 }
 
 /// Outside any group. Of an expression that does not parse, any bar counts.
 fn has_alternatives(expression: &str) -> bool {
-    Parser::new().parse(expression).map_or(expression.contains('|'), |tree| matches!(tree, Ast::Alternation(_)))
+    Parser::new()
+        .parse(expression)
+        .map_or(expression.contains('|'), |tree| {
+            matches!(tree, Ast::Alternation(_))
+        })
 }

@@ -26,8 +26,14 @@ pub struct Draft {
 impl Draft {
     pub(super) fn new(plan: Arc<Plan>, place: PathMatch, priority: i32) -> Self {
         let replacement = plan.rewrite.at(&place, &plan.coverage);
-        let replacement = replacement.filter(|it| it.path.is_none() || !plan.blocks.contains_key("redirect"));
-        Self { plan, place, priority, replacement }
+        let replacement =
+            replacement.filter(|it| it.path.is_none() || !plan.blocks.contains_key("redirect"));
+        Self {
+            plan,
+            place,
+            priority,
+            replacement,
+        }
     }
 
     pub fn is_served(&self) -> bool {
@@ -36,12 +42,20 @@ impl Draft {
 
     /// Whether it is for the paths that its plan has outside its usual prefix.
     pub fn is_supplement(&self) -> bool {
-        self.plan.coverage.core.as_ref().is_some_and(|core| *core != self.place)
+        self.plan
+            .coverage
+            .core
+            .as_ref()
+            .is_some_and(|core| *core != self.place)
     }
 
     pub fn notes(&self) -> impl Iterator<Item = Note> {
-        let why = "its path cannot be rewritten so under this rule's match; match on a plain prefix";
-        let unsaid = self.replacement.is_none().then(|| Note::new(Loss::Behaviour, &self.plan.field, why));
+        let why =
+            "its path cannot be rewritten so under this rule's match; match on a plain prefix";
+        let unsaid = self
+            .replacement
+            .is_none()
+            .then(|| Note::new(Loss::Behaviour, &self.plan.field, why));
         self.plan.notes.iter().cloned().chain(unsaid)
     }
 
@@ -54,14 +68,17 @@ impl Draft {
             "pathSuffixMode": self.place.exact.then_some("disabled"),
             "pathRegex": self.replacement.clone().or(bare).and_then(|it| it.pattern),
         }));
-        plan.conditions.iter().for_each(|(name, value)| http[name] = value.clone());
+        plan.conditions
+            .iter()
+            .for_each(|(name, value)| http[name] = value.clone());
         let protocols = match plan.protocols {
             Protocols::Redirect => Value::Null,
             Protocols::Both => json!({"autoRedirectToHttps": false}),
             Protocols::HttpOnly => json!({"httpsEnabled": false}),
             Protocols::HttpsOnly => json!({"httpEnabled": false}),
         };
-        let tls = without_nulls(json!({"secretName": plan.certificate, "clientCA": plan.client_ca}));
+        let tls =
+            without_nulls(json!({"secretName": plan.certificate, "clientCA": plan.client_ca}));
         without_nulls(json!({
             "upstream": upstream,
             "hosts": [if plan.host.is_any() { ANY_HOST } else { plan.host.as_str() }],
@@ -74,13 +91,24 @@ impl Draft {
 
     /// `alias_of` is given a name for each Upstream and its spec.
     pub fn spec(&self, mut alias_of: impl FnMut(&str, &Value) -> String) -> Value {
-        let (plan, mut spec) = (&self.plan, self.bare_spec("closed"));
+        let plan = &self.plan;
+        let mut spec = self.bare_spec("closed");
         let Replacement { prefix, path, .. } = self.replacement.clone().unwrap_or_default();
-        plan.blocks.iter().for_each(|(name, block)| spec[name] = block.clone());
-        spec["plugins"] = (!plan.guards.is_empty()).then(|| json!({"items": plan.guards})).into();
+        plan.blocks
+            .iter()
+            .for_each(|(name, block)| spec[name] = block.clone());
+        spec["plugins"] = (!plan.guards.is_empty())
+            .then(|| json!({"items": plan.guards}))
+            .into();
         if plan.answers_itself() {
-            FOR_BACKENDS.iter().chain(&["upstream"]).for_each(|name| spec[name] = Value::Null);
-            spec["headers"] = spec["headers"].get("response").map(|changes| json!({"response": changes})).into();
+            FOR_BACKENDS
+                .iter()
+                .chain(&["upstream"])
+                .for_each(|name| spec[name] = Value::Null);
+            spec["headers"] = spec["headers"]
+                .get("response")
+                .map(|changes| json!({"response": changes}))
+                .into();
             if let Some((redirect, prefix)) = spec.get_mut("redirect").zip(prefix) {
                 redirect["replacePrefix"] = prefix.into();
             }
@@ -88,25 +116,42 @@ impl Draft {
         }
         // A replaced prefix is told to the backend, which the source did only where the plan says so.
         let request = &spec["headers"]["request"];
-        if prefix.is_some() && !self.place.prefix.is_root() && !request.to_string().contains("X-Forwarded-Prefix") {
-            let removed = crate::compiler::validate::list(&request["remove"]).iter().cloned();
-            spec["headers"]["request"]["remove"] = removed.chain(["X-Forwarded-Prefix".into()]).collect();
+        if prefix.is_some()
+            && !self.place.prefix.is_root()
+            && !request.to_string().contains("X-Forwarded-Prefix")
+        {
+            let removed = crate::compiler::validate::list(&request["remove"])
+                .iter()
+                .cloned();
+            spec["headers"]["request"]["remove"] =
+                removed.chain(["X-Forwarded-Prefix".into()]).collect();
         }
-        (spec["replacePrefix"], spec["replacePath"]) = (prefix.into(), path.into());
+        spec["replacePrefix"] = prefix.into();
+        spec["replacePath"] = path.into();
         let mut shares = |backends: &[Backend], amount: &str| {
             let mut shares = serde_json::Map::new();
             for Backend { name, share, spec } in backends {
                 let total = shares.entry(alias_of(name, spec)).or_insert(0.into());
-                *total = total.as_u64().unwrap_or_default().saturating_add(*share).into();
+                *total = total
+                    .as_u64()
+                    .unwrap_or_default()
+                    .saturating_add(*share)
+                    .into();
             }
-            Vec::from_iter(shares.into_iter().map(|(alias, share)| json!({"upstream": alias, amount: share})))
+            Vec::from_iter(
+                shares
+                    .into_iter()
+                    .map(|(alias, share)| json!({"upstream": alias, amount: share})),
+            )
         };
         match shares(&plan.backends, "weight").as_slice() {
             [] => {}
             [only] => spec["upstream"] = only["upstream"].clone(),
             several => (spec["upstream"], spec["split"]) = (Value::Null, several.into()),
         }
-        spec["mirror"] = Some(shares(&plan.mirrors, "percent")).filter(|mirrors| !mirrors.is_empty()).into();
+        spec["mirror"] = Some(shares(&plan.mirrors, "percent"))
+            .filter(|mirrors| !mirrors.is_empty())
+            .into();
         without_nulls(spec)
     }
 }
@@ -117,19 +162,34 @@ pub(super) fn drop_what_is_refused(plan: &mut Plan) {
         let name = guard["ref"].as_str().unwrap_or_default();
         match check_builtin(name, &guard["config"]) {
             Ok(_) => plan.guards.push(guard),
-            Err(faults) => faults
-                .iter()
-                .for_each(|fault| plan.lose_here(Loss::Guard, format!("the guard {name} cannot be bound: {fault}"))),
+            Err(faults) => faults.iter().for_each(|fault| {
+                plan.lose_here(
+                    Loss::Guard,
+                    format!("the guard {name} cannot be bound: {fault}"),
+                )
+            }),
         }
     }
-    let unfit = plan.backends.iter().chain(&plan.mirrors).flat_map(|backend| faults(Kind::Upstream, &backend.spec));
+    let unfit = plan
+        .backends
+        .iter()
+        .chain(&plan.mirrors)
+        .flat_map(|backend| faults(Kind::Upstream, &backend.spec));
     for fault in unfit.collect::<Vec<_>>() {
         (plan.backends, plan.mirrors) = Default::default();
-        plan.lose_here(Loss::Behaviour, format!("its backend cannot be written as an Upstream: {fault}"));
+        plan.lose_here(
+            Loss::Behaviour,
+            format!("its backend cannot be written as an Upstream: {fault}"),
+        );
     }
-    let place = plan.coverage.core.clone().unwrap_or_else(|| PathMatch::below(plan.coverage.anchor.clone()));
+    let place = plan
+        .coverage
+        .core
+        .clone()
+        .unwrap_or_else(|| PathMatch::below(plan.coverage.anchor.clone()));
     let mut aliases = 0..;
-    let spec = Draft::new(Arc::new(plan.clone()), place, 0).spec(|_, _| format!("a{}", aliases.next().unwrap_or(0)));
+    let spec = Draft::new(Arc::new(plan.clone()), place, 0)
+        .spec(|_, _| format!("a{}", aliases.next().unwrap_or(0)));
     for fault in faults(Kind::Route, &spec) {
         let loss = drop_field(plan, &fault.field);
         plan.lose_here(loss, format!("a Route cannot say this: {fault}"));
@@ -138,8 +198,14 @@ pub(super) fn drop_what_is_refused(plan: &mut Plan) {
 
 fn drop_field(plan: &mut Plan, field: &str) -> Loss {
     let block = field.split(['.', '[']).nth(1).unwrap_or_default();
-    if let Some((side, name)) = field.strip_prefix("spec.headers.").and_then(|rest| rest.split_once(".set.")) {
-        let set = plan.blocks.get_mut("headers").and_then(|both| both.get_mut(side)?.get_mut("set")?.as_object_mut());
+    if let Some((side, name)) = field
+        .strip_prefix("spec.headers.")
+        .and_then(|rest| rest.split_once(".set."))
+    {
+        let set = plan
+            .blocks
+            .get_mut("headers")
+            .and_then(|both| both.get_mut(side)?.get_mut("set")?.as_object_mut());
         set.map(|set| set.remove(name));
         // A backend that expects the header must not get the client's in its place.
         if side == "request" && changeable_header(name).is_ok() {
@@ -159,14 +225,21 @@ fn drop_field(plan: &mut Plan, field: &str) -> Loss {
         "plugins" => plan.guards.clear(),
         "rateLimit" | "maxRequestBody" | "headers" => {}
         _ => {
-            (plan.rewrite, plan.mirrors) = (super::rewrite::Rewrite::Keep, Vec::new());
+            plan.rewrite = super::rewrite::Rewrite::Keep;
+            plan.mirrors = Vec::new();
             plan.backends.truncate(1);
             return Loss::Behaviour;
         }
     }
-    if block == "match" && !plan.is_guarded() { Loss::Behaviour } else { Loss::Guard }
+    if block == "match" && !plan.is_guarded() {
+        Loss::Behaviour
+    } else {
+        Loss::Guard
+    }
 }
 
 fn faults(kind: Kind, spec: &Value) -> Vec<Fault> {
-    validate(&ObjectKey::new(kind, "any", "any"), spec).err().unwrap_or_default()
+    validate(&ObjectKey::new(kind, "any", "any"), spec)
+        .err()
+        .unwrap_or_default()
 }

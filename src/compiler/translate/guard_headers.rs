@@ -38,14 +38,19 @@ fn writes(guard: &Value, name: &str) -> bool {
 impl Plan {
     /// Each request header that is changed so far, with an empty value if it is removed.
     fn changed_request_headers(&self) -> Vec<(&str, &str)> {
-        let Some(changes) = self.blocks.get("headers").map(|both| &both["request"]) else { return Vec::new() };
+        let Some(changes) = self.blocks.get("headers").map(|both| &both["request"]) else {
+            return Vec::new();
+        };
         let set = changes["set"].as_object().into_iter().flatten();
         let set = set.map(|(name, value)| (name.as_str(), value.as_str().unwrap_or_default()));
-        set.chain(strings(&changes["remove"]).map(|name| (name, ""))).collect()
+        set.chain(strings(&changes["remove"]).map(|name| (name, "")))
+            .collect()
     }
 
     pub(super) fn changes_request_header(&self, name: &str) -> bool {
-        self.changed_request_headers().iter().any(|(changed, _)| changed.eq_ignore_ascii_case(name))
+        self.changed_request_headers()
+            .iter()
+            .any(|(changed, _)| changed.eq_ignore_ascii_case(name))
     }
 
     /// The `setHeaders` of a `forward-auth` that comes after all that is in the plan so far. `None` if the service
@@ -53,7 +58,11 @@ impl Plan {
     pub(super) fn headers_for_next_guard(&self) -> Option<Map<String, Value>> {
         let mut headers = Map::new();
         for (name, value) in self.changed_request_headers() {
-            if !value.is_empty() && DESCRIBE_THE_REQUEST.iter().any(|fact| fact.eq_ignore_ascii_case(name)) {
+            if !value.is_empty()
+                && DESCRIBE_THE_REQUEST
+                    .iter()
+                    .any(|fact| fact.eq_ignore_ascii_case(name))
+            {
                 return None;
             }
             let is_replaced = self.guards.iter().any(|guard| writes(guard, name));
@@ -66,16 +75,30 @@ impl Plan {
 
     /// For a change that comes after the guards so far. A guard's own change would win over the Route's.
     pub(super) fn take_header_from_guards(&mut self, name: &str, field: &str) {
-        let Some(first) = self.guards.iter().position(|guard| writes(guard, name)) else { return };
+        let Some(first) = self.guards.iter().position(|guard| writes(guard, name)) else {
+            return;
+        };
         if self.guards[first + 1..].iter().any(is_forward_auth) {
-            let why = format!("{name:?} is set by one guard, read by another and then changed; remove that change");
+            let why = format!(
+                "{name:?} is set by one guard, read by another and then changed; remove that change"
+            );
             return self.lose(Loss::Guard, field, why);
         }
-        let is_it = |value: &Value| value.as_str().is_some_and(|known| known.eq_ignore_ascii_case(name));
+        let is_it = |value: &Value| {
+            value
+                .as_str()
+                .is_some_and(|known| known.eq_ignore_ascii_case(name))
+        };
         for guard in self.guards.iter_mut().filter(|guard| writes(guard, name)) {
-            let Some(config) = guard.get_mut("config").and_then(Value::as_object_mut) else { continue };
+            let Some(config) = guard.get_mut("config").and_then(Value::as_object_mut) else {
+                continue;
+            };
             if let Some(names) = config.get_mut("responseHeaders") {
-                *names = list(names).iter().filter(|known| !is_it(known)).cloned().collect();
+                *names = list(names)
+                    .iter()
+                    .filter(|known| !is_it(known))
+                    .cloned()
+                    .collect();
             } else if config.get("userHeader").is_some_and(is_it) {
                 config.remove("userHeader");
             } else {
@@ -92,7 +115,12 @@ impl Plan {
             }
         }
         // Such as a path for ACME's challenges, on a host that otherwise asks for certificates.
-        if self.client_ca.is_none() && self.headers_before_guards.get(CLIENT_VERIFY).is_some_and(|it| it == "SUCCESS") {
+        if self.client_ca.is_none()
+            && self
+                .headers_before_guards
+                .get(CLIENT_VERIFY)
+                .is_some_and(|it| it == "SUCCESS")
+        {
             self.change_header(BEFORE_GUARDS, CLIENT_VERIFY, "");
         }
         if self.headers_before_guards.is_empty() {
@@ -106,13 +134,25 @@ impl Plan {
         if tells_of_certificates {
             headers.retain(|name, _| !name.starts_with("Ssl-Client-"));
         }
-        for guard in self.guards.iter_mut().filter(|guard| is_forward_auth(guard)) {
-            let Some(config) = guard.get_mut("config").and_then(Value::as_object_mut) else { continue };
+        for guard in self
+            .guards
+            .iter_mut()
+            .filter(|guard| is_forward_auth(guard))
+        {
+            let Some(config) = guard.get_mut("config").and_then(Value::as_object_mut) else {
+                continue;
+            };
             if tells_of_certificates {
                 config.insert("sslClientHeaders".into(), true.into());
             }
             let mut all = headers.clone();
-            all.extend(config.get("setHeaders").and_then(Value::as_object).cloned().unwrap_or_default());
+            all.extend(
+                config
+                    .get("setHeaders")
+                    .and_then(Value::as_object)
+                    .cloned()
+                    .unwrap_or_default(),
+            );
             if !all.is_empty() {
                 config.insert("setHeaders".into(), all.into());
             }
@@ -121,7 +161,10 @@ impl Plan {
 
     fn refuse_basic_auth(&mut self) {
         if self.guards.iter().any(|guard| guard["ref"] == "basic-auth") {
-            self.lose_here(Loss::Guard, "Authorization is changed before basic auth reads it; remove that change");
+            self.lose_here(
+                Loss::Guard,
+                "Authorization is changed before basic auth reads it; remove that change",
+            );
         }
     }
 }

@@ -11,7 +11,8 @@ use super::plan::{Loss, Note, Plan, Source};
 use crate::model::{Host, Protocols};
 
 const MAX_SETTINGS: usize = 256;
-const OVERSIZED: &str = "makes more routes than one object may have; split the Ingress, or shorten its annotations";
+const OVERSIZED: &str =
+    "makes more routes than one object may have; split the Ingress, or shorten its annotations";
 
 #[derive(Clone, PartialEq)]
 pub enum HostSetting {
@@ -60,13 +61,16 @@ impl HostSetting {
 
 impl Work {
     pub fn note(&mut self, source: &Arc<Source>, loss: Loss, field: &str, why: impl Into<String>) {
-        self.notes.push((source.clone(), Note::new(loss, field, why)));
+        self.notes
+            .push((source.clone(), Note::new(loss, field, why)));
     }
 
     pub fn set(&mut self, host: &Host, source: &Arc<Source>, field: &str, setting: HostSetting) {
         let all = self.settings.entry(host.clone()).or_default();
         let is_known = !setting.closes()
-            && all.iter().any(|(other, _, known)| other.namespace == source.namespace && *known == setting);
+            && all
+                .iter()
+                .any(|(other, _, known)| other.namespace == source.namespace && *known == setting);
         // One over the limit is enough to close the host.
         if !is_known && all.len() <= MAX_SETTINGS {
             all.push((source.clone(), field.into(), setting));
@@ -74,15 +78,24 @@ impl Work {
     }
 
     pub fn settings(&self) -> impl Iterator<Item = (&Host, &HostSetting)> {
-        self.settings.iter().flat_map(|(host, all)| all.iter().map(move |(.., setting)| (host, setting)))
+        self.settings
+            .iter()
+            .flat_map(|(host, all)| all.iter().map(move |(.., setting)| (host, setting)))
     }
 
     /// `settle` has the last word on each plan, before it is copied to the host's aliases. `max_bytes` bounds what a
     /// host's settings add to its plans, and what its aliases do.
-    pub fn finish(mut self, max_bytes: usize, settle: impl Fn(&mut Plan)) -> (Vec<Plan>, Vec<(Arc<Source>, Note)>) {
+    pub fn finish(
+        mut self,
+        max_bytes: usize,
+        settle: impl Fn(&mut Plan),
+    ) -> (Vec<Plan>, Vec<(Arc<Source>, Note)>) {
         self.bound_settings(max_bytes);
         for plan in &mut self.plans {
-            for (source, field, setting) in names_of(plan).filter_map(|it| self.settings.get(it.as_str())).flatten() {
+            for (source, field, setting) in names_of(plan)
+                .filter_map(|it| self.settings.get(it.as_str()))
+                .flatten()
+            {
                 apply(plan, source, field, setting);
             }
             settle(plan);
@@ -94,16 +107,24 @@ impl Work {
 
     fn bound_settings(&mut self, max_bytes: usize) {
         let mut counts = HashMap::<String, usize>::new();
-        for name in self.plans.iter().filter(|_| !self.settings.is_empty()).flat_map(names_of) {
+        for name in self
+            .plans
+            .iter()
+            .filter(|_| !self.settings.is_empty())
+            .flat_map(names_of)
+        {
             *counts.entry(name).or_default() += 1;
         }
         for (host, all) in &mut self.settings {
             let bytes: usize = all.iter().map(|(.., setting)| setting.bytes()).sum();
-            if all.len() > MAX_SETTINGS || bytes * counts.get(host.as_str()).unwrap_or(&0) > max_bytes {
+            if all.len() > MAX_SETTINGS
+                || bytes * counts.get(host.as_str()).unwrap_or(&0) > max_bytes
+            {
                 all.sort_by_key(|(.., setting)| !setting.closes());
                 all.truncate(1);
                 for (.., setting) in all.iter_mut().filter(|(.., it)| !it.closes()) {
-                    *setting = HostSetting::Lost("is too much to give each of its paths; set less".into());
+                    *setting =
+                        HostSetting::Lost("is too much to give each of its paths; set less".into());
                 }
             }
         }
@@ -118,19 +139,38 @@ impl Work {
         for (at, plan) in self.plans.iter().enumerate() {
             hosts.entry(plan.host.clone()).or_default().0.push(at);
         }
-        let guarded: HashSet<_> = self.plans.iter().filter(|it| it.is_guarded()).map(|it| it.host.clone()).collect();
-        for Alias { source, field, host, name, certificate } in std::mem::take(&mut self.aliases) {
+        let guarded: HashSet<_> = self
+            .plans
+            .iter()
+            .filter(|it| it.is_guarded())
+            .map(|it| it.host.clone())
+            .collect();
+        for Alias {
+            source,
+            field,
+            host,
+            name,
+            certificate,
+        } in std::mem::take(&mut self.aliases)
+        {
             // nginx drops an alias that is a host of its own.
             if hosts.contains_key(&name) {
                 continue;
             }
             hosts.insert(name.clone(), Default::default());
-            let Some((positions, copied)) = hosts.get_mut(&host) else { continue };
+            let Some((positions, copied)) = hosts.get_mut(&host) else {
+                continue;
+            };
             if *copied <= max_bytes {
-                *copied += positions.iter().map(|&at| self.plans[at].bytes()).sum::<usize>();
+                *copied += positions
+                    .iter()
+                    .map(|&at| self.plans[at].bytes())
+                    .sum::<usize>();
             }
             if *copied > max_bytes {
-                let why = format!("gives {host} more names than its paths leave room for, so the last are not served");
+                let why = format!(
+                    "gives {host} more names than its paths leave room for, so the last are not served"
+                );
                 if guarded.contains(&host) {
                     // A wildcard would answer for the name.
                     let mut closed = Plan::new(&source, field, name);
@@ -154,7 +194,8 @@ impl Work {
 
 /// Traefik's TLS options go by the name in the handshake, which a wildcard's may match too.
 fn names_of(plan: &Plan) -> impl Iterator<Item = String> + use<> {
-    let over = Host::wildcard_over(plan.host.as_str()).filter(|over| plan.is_traefiks && over != plan.host.as_str());
+    let over = Host::wildcard_over(plan.host.as_str())
+        .filter(|over| plan.is_traefiks && over != plan.host.as_str());
     [plan.host.to_string()].into_iter().chain(over)
 }
 
@@ -163,16 +204,19 @@ fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetti
         HostSetting::Header(side, name, value) => return plan.change_header(side, name, value),
         // A CA reaches the solver over plain HTTP, with no certificate.
         HostSetting::ClientCa(_)
-            if plan.coverage.anchor.is_for_challenges() || plan.protocols == Protocols::HttpOnly =>
+            if plan.coverage.anchor.is_for_challenges()
+                || plan.protocols == Protocols::HttpOnly =>
         {
             return;
         }
-        HostSetting::ClientCa(authority) if source.namespace == plan.source.namespace => match &plan.client_ca {
-            Some(first) if first != authority => {
-                "differs from the host's other client CA, and a host has one; make them the same"
+        HostSetting::ClientCa(authority) if source.namespace == plan.source.namespace => {
+            match &plan.client_ca {
+                Some(first) if first != authority => {
+                    "differs from the host's other client CA, and a host has one; make them the same"
+                }
+                _ => return plan.client_ca = Some(authority.clone()),
             }
-            _ => return plan.client_ca = Some(authority.clone()),
-        },
+        }
         HostSetting::ClientCa(_) => {
             "asks for client certificates with a CA of another namespace; name one of this namespace too"
         }
@@ -182,10 +226,27 @@ fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetti
     if *source == plan.source {
         plan.lose(Loss::Guard, field, why);
     } else {
-        plan.lose_here(Loss::Guard, format!("{} holds for the whole host, and {why}", describe(source, field)));
+        plan.lose_here(
+            Loss::Guard,
+            format!(
+                "{} holds for the whole host, and {why}",
+                describe(source, field)
+            ),
+        );
     }
 }
 
-fn describe(Source { kind, namespace, name, .. }: &Source, field: &str) -> String {
-    format!("{} of {kind} {namespace}/{name}", field.rsplit('/').next().unwrap_or(field))
+fn describe(
+    Source {
+        kind,
+        namespace,
+        name,
+        ..
+    }: &Source,
+    field: &str,
+) -> String {
+    format!(
+        "{} of {kind} {namespace}/{name}",
+        field.rsplit('/').next().unwrap_or(field)
+    )
 }

@@ -28,10 +28,23 @@ pub struct HostFacts<'a> {
 pub struct Certificates<'a>(HashMap<(&'a str, &'a str), Option<&'a str>>);
 
 impl<'a> Certificates<'a> {
-    fn add(&mut self, Served { source, ingress, dialect, .. }: &'a Served<'_>) {
+    fn add(
+        &mut self,
+        Served {
+            source,
+            ingress,
+            dialect,
+            ..
+        }: &'a Served<'_>,
+    ) {
         let ruled = || ingress.rules.iter().map(|rule| rule.host.as_str());
         for tls in &ingress.tls {
-            for host in tls.hosts.iter().map(String::as_str).chain(ruled().filter(|_| tls.hosts.is_empty())) {
+            for host in tls
+                .hosts
+                .iter()
+                .map(String::as_str)
+                .chain(ruled().filter(|_| tls.hosts.is_empty()))
+            {
                 let secret = self.0.entry((&source.namespace, host)).or_default();
                 *secret = secret.or(tls.secret.as_deref());
             }
@@ -47,21 +60,33 @@ impl<'a> Certificates<'a> {
     pub fn of(&self, namespace: &str, host: &str) -> Option<Option<&'a str>> {
         let over = Host::wildcard_over(host).unwrap_or_default();
         let known: &HashMap<(&str, &str), Option<&'a str>> = &self.0;
-        known.get(&(namespace, host)).or(known.get(&(namespace, over.as_str()))).copied()
+        known
+            .get(&(namespace, host))
+            .or(known.get(&(namespace, over.as_str())))
+            .copied()
     }
 }
 
 pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
-    let (canaries, mains): (Vec<_>, Vec<_>) = all.iter().partition(|served| nginx::is_canary(served));
-    let (mut facts, mut certificates) = (HashMap::<&str, HostFacts<'_>>::new(), Certificates::default());
+    let (canaries, mains): (Vec<_>, Vec<_>) =
+        all.iter().partition(|served| nginx::is_canary(served));
+    let mut facts = HashMap::<&str, HostFacts<'_>>::new();
+    let mut certificates = Certificates::default();
     for served in &mains {
         certificates.add(served);
         for rule in &served.ingress.rules {
             let host = facts.entry(&rule.host).or_default();
             host.is_traefiks |= served.dialect == Dialect::Traefik;
             host.is_nginxs |= served.dialect == Dialect::Nginx;
-            host.has_regex_paths |= rule.paths.iter().any(|path| nginx::is_regex(served, &path.path));
-            host.paths.extend(rule.paths.iter().map(|path| (path.path.as_str(), path.path_type == PathType::Exact)));
+            host.has_regex_paths |= rule
+                .paths
+                .iter()
+                .any(|path| nginx::is_regex(served, &path.path));
+            host.paths.extend(
+                rule.paths
+                    .iter()
+                    .map(|path| (path.path.as_str(), path.path_type == PathType::Exact)),
+            );
         }
     }
     for served in &canaries {
@@ -69,7 +94,9 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
     }
     let mut canaries = nginx::Canaries::new(&canaries);
     for served in mains {
-        let (mut hosts, first, aliases) = (BTreeSet::new(), work.plans.len(), work.aliases.len());
+        let mut hosts = BTreeSet::new();
+        let first = work.plans.len();
+        let aliases = work.aliases.len();
         let read = annotation_bytes(served);
         let mut bytes = 0;
         // Counted apart, so that what holds for a host is known even of an Ingress with too many paths.
@@ -81,13 +108,21 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
                 Err(why) => {
                     work.note(&served.source, Loss::Rule, &format!("{field}.host"), why);
                     // A wildcard would answer for the name.
-                    let over = Host::wildcard_over(&rule.host).filter(|over| facts.contains_key(over.as_str()));
-                    let Some(over) = over.and_then(|over| Host::parse(&over).ok()) else { continue };
+                    let over = Host::wildcard_over(&rule.host)
+                        .filter(|over| facts.contains_key(over.as_str()));
+                    let Some(over) = over.and_then(|over| Host::parse(&over).ok()) else {
+                        continue;
+                    };
                     (over, true)
                 }
             };
-            let virtual_host =
-                VirtualHost { served, context, facts: &facts[rule.host.as_str()], certificates: &certificates, host };
+            let virtual_host = VirtualHost {
+                served,
+                context,
+                facts: &facts[rule.host.as_str()],
+                certificates: &certificates,
+                host,
+            };
             for (at, path) in rule.paths.iter().enumerate() {
                 if bytes > context.max_bytes {
                     break;
@@ -95,14 +130,20 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
                 let before = work.plans.len();
                 for plan in virtual_host.plans(format!("{field}.http.paths[{at}]"), path) {
                     if is_stand_in {
-                        work.plans.extend(closing::if_guarded(plan, "is not served, as its host is not valid"));
+                        work.plans.extend(closing::if_guarded(
+                            plan,
+                            "is not served, as its host is not valid",
+                        ));
                     } else {
                         work.plans.extend(canaries.split(plan, &rule.host, path));
                     }
                 }
                 bytes += read + work.plans[before..].iter().map(Plan::bytes).sum::<usize>();
             }
-            if hosts.insert(virtual_host.host.clone()) && !is_stand_in && host_bytes <= context.max_bytes {
+            if hosts.insert(virtual_host.host.clone())
+                && !is_stand_in
+                && host_bytes <= context.max_bytes
+            {
                 virtual_host.settle_host(&facts, work);
                 host_bytes += read;
             }
@@ -110,13 +151,24 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
         bytes += host_bytes;
         for host in default_hosts(served, hosts.clone(), context, work) {
             hosts.insert(host.clone());
-            let Some(path) = served.ingress.default_backend.as_ref().filter(|_| bytes <= context.max_bytes) else {
+            let Some(path) = served
+                .ingress
+                .default_backend
+                .as_ref()
+                .filter(|_| bytes <= context.max_bytes)
+            else {
                 continue;
             };
-            let virtual_host =
-                VirtualHost { served, context, facts: &HostFacts::default(), certificates: &certificates, host };
+            let virtual_host = VirtualHost {
+                served,
+                context,
+                facts: &HostFacts::default(),
+                certificates: &certificates,
+                host,
+            };
             for mut plan in virtual_host.plans(DEFAULT_BACKEND.into(), path) {
-                (plan.rank.priority, bytes) = (i64::MIN, bytes + read + plan.bytes());
+                plan.rank.priority = i64::MIN;
+                bytes = bytes + read + plan.bytes();
                 work.plans.push(plan);
             }
         }
@@ -130,14 +182,19 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
 }
 
 pub fn host_of(rule: &IngressRule) -> Result<Host, String> {
-    if rule.host.is_empty() { Ok(Host::any()) } else { Host::parse(&rule.host) }
+    if rule.host.is_empty() {
+        Ok(Host::any())
+    } else {
+        Host::parse(&rule.host)
+    }
 }
 
 /// What is read anew for each path and host.
 pub fn annotation_bytes(served: &Served<'_>) -> usize {
     let is_read = |name: &str| name.starts_with(nginx::PREFIX) || name.starts_with(traefik::PREFIX);
     let all = served.ingress.annotations.iter();
-    all.map(|(name, value)| name.len() + if is_read(name) { value.len() } else { 0 }).sum()
+    all.map(|(name, value)| name.len() + if is_read(name) { value.len() } else { 0 })
+        .sum()
 }
 
 /// The hosts behind whose rules the default backend stands.
@@ -148,7 +205,13 @@ fn default_hosts(
     work: &mut Work,
 ) -> BTreeSet<Host> {
     if served.ingress.default_backend.is_none() {
-        if served.ingress.rules.iter().all(|rule| rule.paths.is_empty()) && served.ingress.tls.is_empty() {
+        if served
+            .ingress
+            .rules
+            .iter()
+            .all(|rule| rule.paths.is_empty())
+            && served.ingress.tls.is_empty()
+        {
             work.note(
                 &served.source,
                 Loss::Rule,
@@ -190,13 +253,16 @@ impl VirtualHost<'_> {
     /// `None` without TLS, else the Secret if it has one.
     pub fn tls(&self, host: &Host) -> Option<Option<String>> {
         let name = if host.is_any() { "" } else { host.as_str() };
-        self.certificates.of(&self.served.source.namespace, name).map(|secret| secret.map(Into::into))
+        self.certificates
+            .of(&self.served.source.namespace, name)
+            .map(|secret| secret.map(Into::into))
     }
 
     pub fn new_plan(&self, field: String) -> Plan {
         let mut plan = Plan::new(&self.served.source, field, self.host.clone());
         let tls = self.tls(&self.host);
-        (plan.wants_issuer, plan.certificate) = (tls == Some(None), tls.flatten());
+        plan.wants_issuer = tls == Some(None);
+        plan.certificate = tls.flatten();
         plan.is_traefiks = self.facts.is_traefiks || self.served.dialect == Dialect::Traefik;
         plan.notes.extend(self.served.objection.clone());
         plan
@@ -207,7 +273,10 @@ impl VirtualHost<'_> {
         annotations::judge(&mut plan, self.served);
         match &path.service {
             Some((name, port)) => plan.backends.push(Backend::service(name, port)),
-            None => plan.lose_here(Loss::Behaviour, "its backend is no Service with a port; name one"),
+            None => plan.lose_here(
+                Loss::Behaviour,
+                "its backend is no Service with a port; name one",
+            ),
         }
         if self.served.dialect == Dialect::Traefik {
             return traefik::plan_ingress_path(self, plan, path);
@@ -217,33 +286,67 @@ impl VirtualHost<'_> {
             plan.protocols = Protocols::Redirect;
         }
         // With no class, only the Service may show whose the Ingress was.
-        let is_traefiks_service = self.served.dialect == Dialect::Unknown && traefik::annotates_service(self, path);
+        let is_traefiks_service =
+            self.served.dialect == Dialect::Unknown && traefik::annotates_service(self, path);
         nginx::apply(self, &mut plan, path);
-        if is_traefiks_service { traefik::apply_service(self, plan, path) } else { vec![plan] }
+        if is_traefiks_service {
+            traefik::apply_service(self, plan, path)
+        } else {
+            vec![plan]
+        }
     }
 
-    fn match_path(&self, plan: &mut Plan, IngressPath { path, path_type, .. }: &IngressPath) {
+    fn match_path(
+        &self,
+        plan: &mut Plan,
+        IngressPath {
+            path, path_type, ..
+        }: &IngressPath,
+    ) {
         // nginx tries longer paths first, so the length of Traefik's rule serves as a rank for both.
         let length = traefik::rank(&format!("Host(`{}`) && PathPrefix(`{path}`)", self.host));
-        let ranked = |priority| Rank { priority, ..Rank::default() };
-        let is_challenge = path.starts_with(ACME_CHALLENGE_PATH) && !nginx::is_regex(self.served, path);
-        let (dialect, bare) = (self.served.dialect, path.trim_end_matches('/'));
+        let ranked = |priority| Rank {
+            priority,
+            ..Rank::default()
+        };
+        let is_challenge =
+            path.starts_with(ACME_CHALLENGE_PATH) && !nginx::is_regex(self.served, path);
+        let dialect = self.served.dialect;
+        let bare = path.trim_end_matches('/');
         // ingress-nginx reads `ImplementationSpecific` as `Prefix`.
         let is_loose = *path_type == PathType::ImplementationSpecific && !self.facts.is_nginxs;
         let (coverage, rank) = match path_type {
             // On such a host, nginx's own `/` or a `Prefix` comes first and takes everything.
             PathType::Exact if self.facts.has_regex_paths && path == "/" => {
-                plan.lose_here(Loss::Detail, "beside expressions, nginx gave an Exact / no requests; use Prefix");
-                (Coverage::exact(path), Rank { text: path.clone(), ..ranked(0) })
+                plan.lose_here(
+                    Loss::Detail,
+                    "beside expressions, nginx gave an Exact / no requests; use Prefix",
+                );
+                (
+                    Coverage::exact(path),
+                    Rank {
+                        text: path.clone(),
+                        ..ranked(0)
+                    },
+                )
             }
             _ if self.facts.has_regex_paths && !is_challenge => {
                 // A `Prefix` is also a location of its own without the last slash, unless an `Exact` is that.
                 let is_below = *path_type != PathType::Exact
                     && self.facts.paths.contains(&(path.as_str(), true))
                     && !nginx::is_regex(self.served, path);
-                let expression =
-                    if is_below { format!("^{bare}/") } else { format!("^{}", path.trim_start_matches('^')) };
-                (Coverage::found(&expression, true), Rank { text: path.clone(), ..ranked(length) })
+                let expression = if is_below {
+                    format!("^{bare}/")
+                } else {
+                    format!("^{}", path.trim_start_matches('^'))
+                };
+                (
+                    Coverage::found(&expression, true),
+                    Rank {
+                        text: path.clone(),
+                        ..ranked(length)
+                    },
+                )
             }
             PathType::Exact => (Coverage::exact(path), ranked(i64::MAX)),
             _ if dialect != Dialect::Nginx
@@ -254,14 +357,19 @@ impl VirtualHost<'_> {
             // nginx sends `/a` on to `/a/`, unless another location starts so.
             _ if dialect == Dialect::Nginx
                 && path != bare
-                && [true, false].iter().any(|&it| self.facts.paths.contains(&(bare, it))) =>
+                && [true, false]
+                    .iter()
+                    .any(|&it| self.facts.paths.contains(&(bare, it))) =>
             {
                 (Coverage::text(path), ranked(length))
             }
             _ if is_loose && dialect == Dialect::Unknown && path == bare && !is_challenge => {
                 (Coverage::text(path), ranked(length))
             }
-            _ => (Coverage::segments(path), ranked(length + i64::from(path == bare))),
+            _ => (
+                Coverage::segments(path),
+                ranked(length + i64::from(path == bare)),
+            ),
         };
         plan.rank = rank;
         plan.cover(coverage, path);

@@ -26,9 +26,13 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
     let visitors = visitors(&plans);
     let mut groups: BTreeMap<(Host, Name), Vec<Plan>> = BTreeMap::new();
     for plan in plans {
-        groups.entry((plan.host.clone(), plan.source.namespace.clone())).or_default().push(plan);
+        groups
+            .entry((plan.host.clone(), plan.source.namespace.clone()))
+            .or_default()
+            .push(plan);
     }
-    let (mut drafts, mut copied) = (Vec::new(), 0);
+    let mut drafts = Vec::new();
+    let mut copied = 0;
     for ((host, namespace), mut group) in groups {
         if host.is_any() {
             group.retain(|plan| {
@@ -39,14 +43,31 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
                 is_served
             });
         } else {
-            let patterned = visitors.get(&Host::any()).into_iter().flatten().filter(|it| matches_host(it, &host));
+            let patterned = visitors
+                .get(&Host::any())
+                .into_iter()
+                .flatten()
+                .filter(|it| matches_host(it, &host));
             let over = Host::wildcard_over(host.as_str()).filter(|over| over != host.as_str());
-            let over = over.and_then(|over| visitors.get(over.as_str())).into_iter().flatten();
-            let beside = visitors.get(&host).into_iter().flatten().filter(|it| it.source.namespace != namespace);
-            for visitor in patterned.chain(over).filter(|it| it.is_traefiks).chain(beside) {
+            let over = over
+                .and_then(|over| visitors.get(over.as_str()))
+                .into_iter()
+                .flatten();
+            let beside = visitors
+                .get(&host)
+                .into_iter()
+                .flatten()
+                .filter(|it| it.source.namespace != namespace);
+            for visitor in patterned
+                .chain(over)
+                .filter(|it| it.is_traefiks)
+                .chain(beside)
+            {
                 if copied > VISITORS_SHARE * context.max_bytes {
                     let why = "too many rules for wildcards would have to be copied to their hosts; name the hosts";
-                    group.iter_mut().for_each(|plan| plan.lose_here(Loss::Guard, why));
+                    group
+                        .iter_mut()
+                        .for_each(|plan| plan.lose_here(Loss::Guard, why));
                     break;
                 }
                 let before = group.len();
@@ -67,15 +88,23 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
 fn visitors(plans: &[Plan]) -> HashMap<Host, Vec<Plan>> {
     let namespaces: BTreeSet<_> = plans.iter().map(|plan| &plan.source.namespace).collect();
     let mut visitors: HashMap<_, Vec<_>> = HashMap::new();
-    for plan in plans.iter().filter(|plan| namespaces.len() > 1 || (plan.is_traefiks && plan.host.is_wildcard())) {
-        visitors.entry(plan.host.clone()).or_default().push(plan.clone());
+    for plan in plans
+        .iter()
+        .filter(|plan| namespaces.len() > 1 || (plan.is_traefiks && plan.host.is_wildcard()))
+    {
+        visitors
+            .entry(plan.host.clone())
+            .or_default()
+            .push(plan.clone());
     }
     visitors
 }
 
 fn matches_host(plan: &Plan, host: &Host) -> bool {
     // Some name under a wildcard may match.
-    let matches = |pattern: &crate::model::Pattern| pattern.matches(host.as_str().replace('*', "a").as_bytes());
+    let matches = |pattern: &crate::model::Pattern| {
+        pattern.matches(host.as_str().replace('*', "a").as_bytes())
+    };
     plan.host_pattern.as_ref().is_none_or(matches) || (host.is_wildcard() && plan.is_guarded())
 }
 
@@ -86,14 +115,25 @@ fn admit(visitor: &Plan, group: &mut Vec<Plan>) {
         (theirs.starts_with(&ours) || ours.starts_with(&theirs)) && order(visitor) > order(plan)
     };
     if visitor.source.namespace == first.source.namespace {
-        let (host, certificate, client_ca) = (first.host.clone(), first.certificate.clone(), first.client_ca.clone());
+        let host = first.host.clone();
+        let certificate = first.certificate.clone();
+        let client_ca = first.client_ca.clone();
         let certificate = certificate.filter(|_| visitor.protocols != Protocols::HttpOnly);
         let client_ca = visitor.client_ca.clone().or(client_ca);
-        group.push(Plan { host, host_pattern: None, certificate, client_ca, ..visitor.clone() });
+        group.push(Plan {
+            host,
+            host_pattern: None,
+            certificate,
+            client_ca,
+            ..visitor.clone()
+        });
     } else if visitor.is_guarded() && group.iter().any(takes_from_it) {
         group.push(visitor.closed_beside(first));
     } else {
-        for plan in group.iter_mut().filter(|plan| plan.closed_for.is_none() && takes_from_it(plan)) {
+        for plan in group
+            .iter_mut()
+            .filter(|plan| plan.closed_for.is_none() && takes_from_it(plan))
+        {
             let why = "a rule of another namespace came first for some of its requests; set shareHosts on the Domain";
             plan.lose_here(Loss::Detail, why);
         }
@@ -102,8 +142,15 @@ fn admit(visitor: &Plan, group: &mut Vec<Plan>) {
 
 /// The highest takes a request. Traefik's choice between rules of one priority is not defined, so a guard wins there.
 fn order(plan: &Plan) -> impl Ord {
-    let (rank, is_first) = (&plan.rank, plan.is_traefiks && plan.is_guarded());
-    (rank.priority, &rank.text, is_first, Reverse(plan.subject().seniority), rank.part)
+    let rank = &plan.rank;
+    let is_first = plan.is_traefiks && plan.is_guarded();
+    (
+        rank.priority,
+        &rank.text,
+        is_first,
+        Reverse(plan.subject().seniority),
+        rank.part,
+    )
 }
 
 /// `group` is highest first.
@@ -111,7 +158,11 @@ fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
     let mut positions = HashMap::new();
     for plan in std::mem::take(group) {
         let conditions = serde_json::Value::from(plan.conditions.clone()).to_string();
-        let matched = (plan.coverage.regex.clone(), conditions, plan.protocols == Protocols::HttpOnly);
+        let matched = (
+            plan.coverage.regex.clone(),
+            conditions,
+            plan.protocols == Protocols::HttpOnly,
+        );
         let position = *positions.entry(matched).or_insert(group.len());
         let Some(winner) = group.get_mut(position) else {
             group.push(plan);
@@ -120,8 +171,14 @@ fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
         winner.displaces_a_guard |= plan.is_guarded();
         let winner = winner.subject();
         if winner != plan.subject() && plan.closed_for.is_none() {
-            let why = format!("its path on {} is taken by {} {:?}; change one", plan.host, winner.kind, winner.name);
-            notes.push((plan.source.clone(), Note::new(Loss::Conflict, &plan.field, why)));
+            let why = format!(
+                "its path on {} is taken by {} {:?}; change one",
+                plan.host, winner.kind, winner.name
+            );
+            notes.push((
+                plan.source.clone(),
+                Note::new(Loss::Conflict, &plan.field, why),
+            ));
         }
     }
 }
@@ -130,11 +187,18 @@ fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
 fn own_places(plan: &Plan, is_shared: bool) -> Vec<PathMatch> {
     let coverage = &plan.coverage;
     let is_native = plan.rewrite.is_native(coverage);
-    let core = coverage.core.clone().filter(|_| is_native || is_shared || !coverage.is_wider);
+    let core = coverage
+        .core
+        .clone()
+        .filter(|_| is_native || is_shared || !coverage.is_wider);
     let rest = match &core {
         _ if !coverage.is_wider => None,
         Some(_) if is_shared => None,
-        _ => Some(if is_shared { coverage.nearest_prefix() } else { coverage.anchor.clone() }),
+        _ => Some(if is_shared {
+            coverage.nearest_prefix()
+        } else {
+            coverage.anchor.clone()
+        }),
     };
     core.into_iter().chain(rest.map(PathMatch::below)).collect()
 }
@@ -145,8 +209,14 @@ fn place_all(mut group: Vec<Plan>, is_shared: bool) -> Vec<Draft> {
     let mut places: HashMap<PathMatch, BTreeSet<usize>> = HashMap::new();
     for (at, plan) in group.iter_mut().enumerate() {
         let own = own_places(plan, is_shared);
-        if is_shared && plan.coverage.is_wider && own.iter().all(|place| place.prefix != plan.coverage.anchor) {
-            let why = format!("the host is shared, so it takes only paths under {}", plan.coverage.nearest_prefix());
+        if is_shared
+            && plan.coverage.is_wider
+            && own.iter().all(|place| place.prefix != plan.coverage.anchor)
+        {
+            let why = format!(
+                "the host is shared, so it takes only paths under {}",
+                plan.coverage.nearest_prefix()
+            );
             plan.lose_here(Loss::Detail, why);
         }
         for place in own {
@@ -154,22 +224,35 @@ fn place_all(mut group: Vec<Plan>, is_shared: bool) -> Vec<Draft> {
         }
     }
     let mut by_anchor: HashMap<&str, Vec<usize>> = HashMap::new();
-    group
-        .iter()
-        .enumerate()
-        .for_each(|(at, plan)| by_anchor.entry(plan.coverage.anchor.as_str()).or_default().push(at));
+    group.iter().enumerate().for_each(|(at, plan)| {
+        by_anchor
+            .entry(plan.coverage.anchor.as_str())
+            .or_default()
+            .push(at)
+    });
     let mut copies = 0;
     for (place, plans) in &mut places {
         let lowest = plans.last().copied().unwrap_or_default();
-        let above = std::iter::successors(Some(place.prefix.as_str()), |prefix| Some(prefix.rsplit_once('/')?.0));
-        let outranking = above.filter_map(|anchor| by_anchor.get(anchor)).flatten().filter(|&&at| at < lowest);
+        let above = std::iter::successors(Some(place.prefix.as_str()), |prefix| {
+            Some(prefix.rsplit_once('/')?.0)
+        });
+        let outranking = above
+            .filter_map(|anchor| by_anchor.get(anchor))
+            .flatten()
+            .filter(|&&at| at < lowest);
         for &at in outranking.filter(|&&at| loses_requests_to(&group[at], place, is_shared)) {
             copies += usize::from(copies <= MAX_COPIES && plans.insert(at));
         }
     }
     // On a shared host a plan has no route at its anchor, so a shorter prefix of its namespace would get the rest.
-    for (at, plan) in group.iter().enumerate().filter(|(_, it)| is_shared && it.coverage.is_wider && it.is_guarded()) {
-        let shorter = std::iter::successors(Some(plan.coverage.anchor.as_str()), |it| Some(it.rsplit_once('/')?.0));
+    for (at, plan) in group
+        .iter()
+        .enumerate()
+        .filter(|(_, it)| is_shared && it.coverage.is_wider && it.is_guarded())
+    {
+        let shorter = std::iter::successors(Some(plan.coverage.anchor.as_str()), |it| {
+            Some(it.rsplit_once('/')?.0)
+        });
         for prefix in shorter.skip(1) {
             let place = PathMatch::below(PathPrefix::parse(prefix).unwrap_or_default());
             if let Some(plans) = places.get_mut(&place) {
@@ -178,17 +261,32 @@ fn place_all(mut group: Vec<Plan>, is_shared: bool) -> Vec<Draft> {
         }
     }
     if copies > MAX_COPIES {
-        let why = "too many of this host's rules overlap; give their expressions longer plain beginnings";
-        group.iter_mut().for_each(|plan| plan.lose_here(Loss::Guard, why));
+        let why =
+            "too many of this host's rules overlap; give their expressions longer plain beginnings";
+        group
+            .iter_mut()
+            .for_each(|plan| plan.lose_here(Loss::Guard, why));
     }
 
     let group: Vec<_> = group.into_iter().map(Arc::new).collect();
-    let mut placed: Vec<_> =
-        places.iter().flat_map(|(place, plans)| plans.iter().map(move |at| (*at, place))).collect();
-    placed.sort_by_key(|(at, place)| (Reverse(*at), place.length(), place.prefix.clone(), place.exact));
+    let mut placed: Vec<_> = places
+        .iter()
+        .flat_map(|(place, plans)| plans.iter().map(move |at| (*at, place)))
+        .collect();
+    placed.sort_by_key(|(at, place)| {
+        (
+            Reverse(*at),
+            place.length(),
+            place.prefix.clone(),
+            place.exact,
+        )
+    });
     let mut priorities = HashMap::new();
     let drafts = placed.into_iter().map(|(at, place)| {
-        let priority = priorities.entry((&place.prefix, place.trailing_slash)).and_modify(|it| *it += 1).or_insert(0);
+        let priority = priorities
+            .entry((&place.prefix, place.trailing_slash))
+            .and_modify(|it| *it += 1)
+            .or_insert(0);
         Draft::new(group[at].clone(), place.clone(), *priority)
     });
     let mut drafts: Vec<_> = drafts.collect();

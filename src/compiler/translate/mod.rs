@@ -56,7 +56,12 @@ pub enum Dialect {
 impl Dialect {
     /// `class` is the Ingress's class by name, with its object if that is known.
     pub fn of(ingress: &Ingress, class: Option<(&str, Option<&IngressClass>)>) -> Self {
-        let has = |prefix: &str| ingress.annotations.keys().any(|name| name.starts_with(prefix));
+        let has = |prefix: &str| {
+            ingress
+                .annotations
+                .keys()
+                .any(|name| name.starts_with(prefix))
+        };
         let by_annotations = |otherwise| match (has(nginx::PREFIX), has(traefik::PREFIX)) {
             (true, false) => Self::Nginx,
             (false, true) => Self::Traefik,
@@ -130,7 +135,11 @@ pub fn translate(
     for (source, spec) in routes {
         traefik::plan(source, spec, context, &mut work);
     }
-    let taken_over: HashSet<_> = ingresses.iter().filter(|it| !it.is_own).map(|it| it.source.seniority).collect();
+    let taken_over: HashSet<_> = ingresses
+        .iter()
+        .filter(|it| !it.is_own)
+        .map(|it| it.source.seniority)
+        .collect();
     let (plans, mut notes) = work.finish(context.max_bytes, |plan| {
         if taken_over.contains(&plan.source.seniority) {
             neighbours.apply(plan, context);
@@ -142,10 +151,22 @@ pub fn translate(
 
 /// At least the hosts that an Ingress may be served on.
 pub fn hosts_of(ingress: &Ingress) -> Vec<Host> {
-    let aliases = annotations::Annotations(&ingress.annotations).get(nginx::PREFIX, "server-alias").unwrap_or_default();
+    let aliases = annotations::Annotations(&ingress.annotations)
+        .get(nginx::PREFIX, "server-alias")
+        .unwrap_or_default();
     let ruled = ingress.rules.iter().map(|rule| rule.host.as_str());
-    let names = ruled.flat_map(|host| [host.into(), format!("www.{host}"), host.trim_start_matches("www.").into()]);
+    let names = ruled.flat_map(|host| {
+        [
+            host.into(),
+            format!("www.{host}"),
+            host.trim_start_matches("www.").into(),
+        ]
+    });
     let names = names.chain(aliases.split([',', ' ']).map(String::from));
-    let is_hostless = ingress.default_backend.is_some() || ingress.rules.iter().any(|rule| rule.host.is_empty());
-    names.filter_map(|name| Host::parse(&name).ok()).chain(is_hostless.then(Host::any)).collect()
+    let is_hostless =
+        ingress.default_backend.is_some() || ingress.rules.iter().any(|rule| rule.host.is_empty());
+    names
+        .filter_map(|name| Host::parse(&name).ok())
+        .chain(is_hostless.then(Host::any))
+        .collect()
 }

@@ -34,7 +34,10 @@ impl Neighbours {
             let mut work = Work::default();
             ingress::plan_all(std::slice::from_ref(served), context, &mut work);
             let mut add = |host: &Host, effect| {
-                let setting = Setting { namespace: served.source.namespace.clone(), effect };
+                let setting = Setting {
+                    namespace: served.source.namespace.clone(),
+                    effect,
+                };
                 let known = all.entry(host.clone()).or_default();
                 // Whoever may not serve the host has no say on it.
                 if !known.contains(&setting) && (context.may_serve)(&setting.namespace, host) {
@@ -49,7 +52,12 @@ impl Neighbours {
                     HostSetting::Oversized => {}
                 }
             }
-            for rule in served.ingress.rules.iter().filter(|rule| nginx::changes_the_host(served, rule)) {
+            for rule in served
+                .ingress
+                .rules
+                .iter()
+                .filter(|rule| nginx::changes_the_host(served, rule))
+            {
                 if let Ok(host) = Host::parse(&rule.host) {
                     add(&host, Effect::Other);
                 }
@@ -66,9 +74,14 @@ impl Neighbours {
         if others.is_empty() || !(context.may_serve)(&namespace, &plan.host) {
             return;
         }
-        let shares =
-            |other: &Name| (context.is_shared)(other, &plan.host) && (context.is_shared)(&namespace, &plan.host);
-        let sharer_has = |effect| others.iter().any(|it| it.effect == effect && shares(&it.namespace));
+        let shares = |other: &Name| {
+            (context.is_shared)(other, &plan.host) && (context.is_shared)(&namespace, &plan.host)
+        };
+        let sharer_has = |effect| {
+            others
+                .iter()
+                .any(|it| it.effect == effect && shares(&it.namespace))
+        };
         // A CA reaches the solver over plain HTTP, with no certificate.
         let needs_a_ca = plan.client_ca.is_none()
             && !plan.coverage.anchor.is_for_challenges()
@@ -79,9 +92,15 @@ impl Neighbours {
                 "guards the whole host in a way that cannot be carried over; ask its owner, or use another host",
             )
         } else if needs_a_ca && sharer_has(Effect::AsksForCertificates) {
-            (Loss::Guard, "asks for client certificates on the whole host; name a CA of this namespace too")
+            (
+                Loss::Guard,
+                "asks for client certificates on the whole host; name a CA of this namespace too",
+            )
         } else {
-            (Loss::Detail, "has a setting that held for the whole host, and reaches no other namespace here")
+            (
+                Loss::Detail,
+                "has a setting that held for the whole host, and reaches no other namespace here",
+            )
         };
         plan.lose_here(loss, format!("another namespace's Ingress {why}"));
     }

@@ -50,7 +50,11 @@ pub struct Note {
 
 impl Note {
     pub fn new(loss: Loss, field: impl Into<String>, message: impl Into<String>) -> Self {
-        Self { loss, field: field.into(), message: message.into() }
+        Self {
+            loss,
+            field: field.into(),
+            message: message.into(),
+        }
     }
 }
 
@@ -71,7 +75,11 @@ impl Backend {
             Port::Name(name) => (json!(name), name.to_string()),
         };
         let spec = json!({"endpoints": [{"service": name, "port": written}]});
-        Self { name: format!("{name}-{text}"), share: 1, spec }
+        Self {
+            name: format!("{name}-{text}"),
+            share: 1,
+            spec,
+        }
     }
 }
 
@@ -160,14 +168,24 @@ impl Plan {
 
     /// A plan with the same match, which answers 503 in the namespace of `neighbour`.
     pub(super) fn closed_beside(&self, neighbour: &Self) -> Self {
-        let Self { coverage, conditions, rank, is_traefiks, .. } = self.clone();
+        let Self {
+            coverage,
+            conditions,
+            rank,
+            is_traefiks,
+            ..
+        } = self.clone();
         Self {
             coverage,
             conditions,
             rank,
             is_traefiks,
             closed_for: Some(self.source.clone()),
-            ..Self::new(&neighbour.source, self.field.clone(), neighbour.host.clone())
+            ..Self::new(
+                &neighbour.source,
+                self.field.clone(),
+                neighbour.host.clone(),
+            )
         }
     }
 
@@ -195,15 +213,28 @@ impl Plan {
             || self.client_ca.is_some()
             || self.closed_for.is_some()
             || self.displaces_a_guard
-            || ["rateLimit", "maxRequestBody"].iter().any(|limit| self.blocks.contains_key(*limit))
+            || ["rateLimit", "maxRequestBody"]
+                .iter()
+                .any(|limit| self.blocks.contains_key(*limit))
             || self.notes.iter().any(|note| note.loss == Loss::Guard)
     }
 
     /// Roughly what a copy of it costs.
     pub(super) fn bytes(&self) -> usize {
-        let backends = Vec::from_iter(self.backends.iter().chain(&self.mirrors).map(|backend| &backend.spec));
-        let notes: usize = self.notes.iter().map(|note| note.field.len() + note.message.len()).sum();
-        PLAN_BYTES + notes + to_json(&(&self.conditions, &self.blocks, &self.guards, backends)).len()
+        let backends = Vec::from_iter(
+            self.backends
+                .iter()
+                .chain(&self.mirrors)
+                .map(|backend| &backend.spec),
+        );
+        let notes: usize = self
+            .notes
+            .iter()
+            .map(|note| note.field.len() + note.message.len())
+            .sum();
+        PLAN_BYTES
+            + notes
+            + to_json(&(&self.conditions, &self.blocks, &self.guards, backends)).len()
     }
 
     pub(super) fn answers_itself(&self) -> bool {
@@ -230,7 +261,8 @@ impl Plan {
     }
 
     pub(super) fn guard(&mut self, name: &str, config: Value) {
-        self.guards.push(json!({"ref": name, "config": without_nulls(config)}));
+        self.guards
+            .push(json!({"ref": name, "config": without_nulls(config)}));
     }
 
     /// `side` is `request`, `response` or [`BEFORE_GUARDS`]. An empty value removes the header. A later change replaces
@@ -245,25 +277,32 @@ impl Plan {
             return self.change_header("request", name, value);
         }
         let changes = &mut self.blocks.entry("headers").or_insert(Value::Null)[side];
-        if changes["set"].as_object().map_or(0, Map::len) + list(&changes["remove"]).len() > MAX_HEADER_CHANGES {
+        if changes["set"].as_object().map_or(0, Map::len) + list(&changes["remove"]).len()
+            > MAX_HEADER_CHANGES
+        {
             return;
         }
         let is_other = |known: &str| !known.eq_ignore_ascii_case(name);
         let mut set = changes["set"].as_object().cloned().unwrap_or_default();
-        let mut remove: Vec<_> = strings(&changes["remove"]).filter(|it| is_other(it)).map(Value::from).collect();
+        let mut remove: Vec<_> = strings(&changes["remove"])
+            .filter(|it| is_other(it))
+            .map(Value::from)
+            .collect();
         set.retain(|known, _| is_other(known));
         if value.is_empty() {
             remove.push(name.into());
         } else {
             set.insert(name.into(), value.into());
         }
-        let (set, remove) = (Some(set).filter(|it| !it.is_empty()), Some(remove).filter(|it| !it.is_empty()));
+        let set = Some(set).filter(|it| !it.is_empty());
+        let remove = Some(remove).filter(|it| !it.is_empty());
         *changes = without_nulls(json!({"set": set, "remove": remove}));
     }
 
     /// Browsers never honoured credentials with `*`, nor kept an answer for more than a day.
     pub(super) fn set_cors(&mut self, mut cors: Value, credentials: bool, max_age: Option<i64>) {
-        let credentials = credentials && strings(&cors["allowedOrigins"]).all(|origin| origin != "*");
+        let credentials =
+            credentials && strings(&cors["allowedOrigins"]).all(|origin| origin != "*");
         cors["allowCredentials"] = credentials.into();
         cors["maxAge"] = max_age.map(|seconds| seconds.clamp(0, 86_400)).into();
         self.set_block("cors", cors);
@@ -277,13 +316,23 @@ impl Plan {
 
     /// The request's path and query follow `base`. Says whether that is a URL that can be written so.
     pub(super) fn redirect_below(&mut self, status: u64, base: &str) -> bool {
-        let Some(url) = url::Url::parse(base).ok().filter(|url| url.query().is_none() && url.has_host()) else {
+        let Some(url) = url::Url::parse(base)
+            .ok()
+            .filter(|url| url.query().is_none() && url.has_host())
+        else {
             return false;
         };
         let redirect = json!({"scheme": url.scheme(), "host": url.host_str(), "port": url.port(), "status": status});
         self.set_block("redirect", redirect);
         let add = url.path().trim_end_matches('/').to_owned();
-        self.rewrite = if add.is_empty() { Rewrite::Keep } else { Rewrite::Prefix { strip: String::new(), add } };
+        self.rewrite = if add.is_empty() {
+            Rewrite::Keep
+        } else {
+            Rewrite::Prefix {
+                strip: String::new(),
+                add,
+            }
+        };
         true
     }
 }

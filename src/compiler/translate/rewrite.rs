@@ -27,7 +27,8 @@ impl Rewrite {
     /// As nginx and Go write one: a group that does not exist is empty. `None` if it has other variables, or is no path.
     pub fn template(text: &str, coverage: &Coverage) -> Option<Self> {
         let groups = Pattern::for_paths(&coverage.regex).ok()?.groups();
-        let (mut template, mut rest) = (String::new(), text);
+        let mut template = String::new();
+        let mut rest = text;
         while let Some((before, after)) = rest.split_once('$') {
             let (number, after) = match after.strip_prefix('{') {
                 Some(inner) => inner.split_once('}')?,
@@ -39,7 +40,8 @@ impl Rewrite {
             rest = after;
         }
         template.push_str(rest);
-        (template.starts_with('/') && !template.contains(['?', '#'])).then_some(Self::Template(template))
+        (template.starts_with('/') && !template.contains(['?', '#']))
+            .then_some(Self::Template(template))
     }
 
     /// Whether a Route at the coverage's core does without a pattern, and so without the agent.
@@ -52,19 +54,34 @@ impl Rewrite {
 
     /// `None` if a Route at `place` cannot say it.
     pub fn at(&self, place: &PathMatch, coverage: &Coverage) -> Option<Replacement> {
-        let is_within = |core: &PathMatch| core == place || (!core.exact && core.prefix.covers(&place.prefix));
+        let is_within =
+            |core: &PathMatch| core == place || (!core.exact && core.prefix.covers(&place.prefix));
         let is_covered = coverage.core.as_ref().is_some_and(is_within);
-        let plain = Replacement { pattern: (!is_covered).then(|| coverage.regex.clone()), ..Replacement::default() };
+        let plain = Replacement {
+            pattern: (!is_covered).then(|| coverage.regex.clone()),
+            ..Replacement::default()
+        };
         let replacing = |strip: &str, add: &str| {
-            let rest =
-                place.prefix.as_str().strip_prefix(strip).filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
-            let prefix = Some([add, rest].concat()).filter(|prefix| !prefix.is_empty()).unwrap_or("/".into());
-            Some(Replacement { prefix: Some(prefix), ..plain.clone() })
+            let rest = place
+                .prefix
+                .as_str()
+                .strip_prefix(strip)
+                .filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
+            let prefix = Some([add, rest].concat())
+                .filter(|prefix| !prefix.is_empty())
+                .unwrap_or("/".into());
+            Some(Replacement {
+                prefix: Some(prefix),
+                ..plain.clone()
+            })
         };
         match self {
             Self::Keep => Some(plain),
             Self::Prefix { strip, add } => replacing(strip, add).or_else(|| {
-                let rest = coverage.start().strip_prefix(strip).filter(|_| coverage.is_text)?;
+                let rest = coverage
+                    .start()
+                    .strip_prefix(strip)
+                    .filter(|_| coverage.is_text)?;
                 let slash = if rest.is_empty() {
                     "/?"
                 } else if rest.starts_with('/') {
@@ -72,15 +89,29 @@ impl Rewrite {
                 } else {
                     ""
                 };
-                let pattern = format!("{}{slash}({}.*)", escape(strip), escape(rest.strip_prefix('/').unwrap_or(rest)));
-                Some(Replacement { pattern: Some(pattern), prefix: None, path: Some(add.replace('$', "$$") + "/$1") })
+                let pattern = format!(
+                    "{}{slash}({}.*)",
+                    escape(strip),
+                    escape(rest.strip_prefix('/').unwrap_or(rest))
+                );
+                Some(Replacement {
+                    pattern: Some(pattern),
+                    prefix: None,
+                    path: Some(add.replace('$', "$$") + "/$1"),
+                })
             }),
             Self::Template(template) if is_covered && strips_core(template, coverage) => {
                 replacing(coverage.nearest_prefix().as_str(), "")
             }
             Self::Template(template) => {
-                let pattern = plain.pattern.or_else(|| template.contains("${").then(|| coverage.regex.clone()));
-                Some(Replacement { pattern, prefix: None, path: Some(template.clone()) })
+                let pattern = plain
+                    .pattern
+                    .or_else(|| template.contains("${").then(|| coverage.regex.clone()));
+                Some(Replacement {
+                    pattern,
+                    prefix: None,
+                    path: Some(template.clone()),
+                })
             }
         }
     }
@@ -88,7 +119,10 @@ impl Rewrite {
 
 /// The usual ways to write "take the prefix off".
 fn strips_core(template: &str, coverage: &Coverage) -> bool {
-    let rest = coverage.regex.trim_start_matches("(?i)").strip_prefix(coverage.start());
+    let rest = coverage
+        .regex
+        .trim_start_matches("(?i)")
+        .strip_prefix(coverage.start());
     coverage.core.is_some()
         && match (coverage.start(), rest.unwrap_or_default(), template) {
             ("/", rest, template) => (rest, template) == ("(.*)", "/${1}"),

@@ -2,7 +2,9 @@
 
 use std::{fmt, sync::Arc};
 
-use super::gateway_api::{BackendTlsPolicy, Gateway, GatewayClass, GatewayRoute, ListenerSet, ReferenceGrant};
+use super::gateway_api::{
+    BackendTlsPolicy, Gateway, GatewayClass, GatewayRoute, ListenerSet, ReferenceGrant,
+};
 use super::{Ingress, IngressClass};
 use crate::api::{TenantLimits, VerificationMethod};
 use crate::model::{Fault, Host, Name, ObjectKey, Route, Script, Upstream, UpstreamUrl};
@@ -113,9 +115,13 @@ impl CheckedDomain {
     pub fn unverifiable(&self) -> Option<String> {
         let domain = self.domain.as_str();
         if psl::domain_str(domain).is_none() {
-            Some(format!("{domain:?} is a public suffix, which nobody can own; name a domain below it"))
+            Some(format!(
+                "{domain:?} is a public suffix, which nobody can own; name a domain below it"
+            ))
         } else if "_pointsman-verify.".len() + domain.len() > 253 {
-            Some(format!("{domain:?} is too long for a record below it; verify a domain above it"))
+            Some(format!(
+                "{domain:?} is too long for a record below it; verify a domain above it"
+            ))
         } else {
             None
         }

@@ -74,7 +74,11 @@ impl Ingress {
     /// `spec` also has the annotations. The forms of `v1beta1` are read too, for `import`.
     pub fn read(spec: &Value) -> Self {
         // A value that was left unquoted counts as its text.
-        let as_text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), |text| text.trim().into());
+        let as_text = |value: &Value| {
+            value
+                .as_str()
+                .map_or_else(|| value.to_string(), |text| text.trim().into())
+        };
         let annotations = spec["annotations"].as_object().into_iter().flatten();
         let tls = list(&spec["tls"]).iter().map(|tls| IngressTls {
             hosts: strings(&tls["hosts"]).map(str::to_lowercase).collect(),
@@ -82,15 +86,26 @@ impl Ingress {
         });
         let rules = list(&spec["rules"]).iter().map(|rule| IngressRule {
             host: text(&rule["host"]).unwrap_or_default().to_lowercase(),
-            paths: list(&rule["http"]["paths"]).iter().map(|path| IngressPath::read(path, &path["backend"])).collect(),
+            paths: list(&rule["http"]["paths"])
+                .iter()
+                .map(|path| IngressPath::read(path, &path["backend"]))
+                .collect(),
         });
-        let default_backend = spec.get("defaultBackend").or(spec.get("backend")).filter(|backend| !backend.is_null());
+        let default_backend = spec
+            .get("defaultBackend")
+            .or(spec.get("backend"))
+            .filter(|backend| !backend.is_null());
         Self {
-            class: text(&spec["ingressClassName"]).or(text(&spec["annotations"][CLASS_ANNOTATION])).map(Into::into),
-            annotations: annotations.map(|(name, value)| (name.clone(), as_text(value))).collect(),
+            class: text(&spec["ingressClassName"])
+                .or(text(&spec["annotations"][CLASS_ANNOTATION]))
+                .map(Into::into),
+            annotations: annotations
+                .map(|(name, value)| (name.clone(), as_text(value)))
+                .collect(),
             tls: tls.collect(),
             rules: rules.collect(),
-            default_backend: default_backend.map(|backend| IngressPath::read(&Value::Null, backend)),
+            default_backend: default_backend
+                .map(|backend| IngressPath::read(&Value::Null, backend)),
         }
     }
 }
@@ -99,7 +114,9 @@ impl IngressPath {
     fn read(path: &Value, backend: &Value) -> Self {
         let (service, port) = (&backend["service"], &backend["service"]["port"]);
         let name = text(&service["name"]).or(text(&backend["serviceName"]));
-        let port = [&port["number"], &port["name"], &backend["servicePort"]].into_iter().find_map(Port::read);
+        let port = [&port["number"], &port["name"], &backend["servicePort"]]
+            .into_iter()
+            .find_map(Port::read);
         let path_type = match path["pathType"].as_str() {
             Some("Exact") => PathType::Exact,
             Some("Prefix") => PathType::Prefix,
@@ -120,7 +137,11 @@ impl Port {
     pub fn read(value: &Value) -> Option<Self> {
         let number = value.as_u64().or_else(|| value.as_str()?.parse().ok());
         match number {
-            Some(number) => number.try_into().ok().filter(|number| *number != 0).map(Self::Number),
+            Some(number) => number
+                .try_into()
+                .ok()
+                .filter(|number| *number != 0)
+                .map(Self::Number),
             None => text(value).map(|name| Self::Name(name.into())),
         }
     }
@@ -131,7 +152,10 @@ impl IngressClass {
         Self {
             controller: text(&spec["controller"]).unwrap_or_default().into(),
             is_default: spec["annotations"][DEFAULT_CLASS_ANNOTATION] == "true",
-            parameters: spec.get("parameters").filter(|parameters| !parameters.is_null()).cloned(),
+            parameters: spec
+                .get("parameters")
+                .filter(|parameters| !parameters.is_null())
+                .cloned(),
         }
     }
 }

@@ -13,7 +13,9 @@ mod spelling;
 
 pub use checked::*;
 pub use faults::label;
-pub use ingress::{CLASS_ANNOTATION, Ingress, IngressClass, IngressPath, IngressRule, PathType, list, strings};
+pub use ingress::{
+    CLASS_ANNOTATION, Ingress, IngressClass, IngressPath, IngressRule, PathType, list, strings,
+};
 pub use kinds::Outline;
 pub use schema::{conform, describe};
 pub use spelling::{curly_quotes, nearest};
@@ -44,8 +46,13 @@ pub fn spec_of(kind: Kind, mut spec: Value, annotations: Option<&Map<String, Val
         Kind::GatewayClass => name == gateway_api::ENGINE_ANNOTATION,
         _ => false,
     };
-    let kept = annotations.into_iter().flatten().filter(|(name, _)| is_kept(name));
-    let kept: Map<_, _> = kept.map(|(name, value)| (name.clone(), value.clone())).collect();
+    let kept = annotations
+        .into_iter()
+        .flatten()
+        .filter(|(name, _)| is_kept(name));
+    let kept: Map<_, _> = kept
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect();
     if !kept.is_empty() && (spec.is_object() || spec.is_null()) {
         spec["annotations"] = kept.into();
     }

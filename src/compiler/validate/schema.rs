@@ -15,7 +15,13 @@ const MAX_FAULTS: usize = 50;
 
 static SPECS: LazyLock<HashMap<Kind, Schema>> = LazyLock::new(|| {
     let specs = crate::api::crds().into_iter().filter_map(|mut crd| {
-        let mut fields = crd.spec.versions.pop()?.schema?.open_api_v3_schema?.properties?;
+        let mut fields = crd
+            .spec
+            .versions
+            .pop()?
+            .schema?
+            .open_api_v3_schema?
+            .properties?;
         Some((crd.spec.names.kind.parse().ok()?, fields.remove("spec")?))
     });
     specs.collect()
@@ -43,10 +49,15 @@ impl ShapeErrors {
     /// Whether `fault` may only be about a stand-in.
     pub fn explains(&self, fault: &Fault) -> bool {
         let within = |inner: &str, outer: &str| {
-            inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+            inner
+                .strip_prefix(outer)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
         };
         self.faults.len() >= MAX_FAULTS
-            || self.replaced.iter().any(|field| within(&fault.field, field) || within(field, &fault.field))
+            || self
+                .replaced
+                .iter()
+                .any(|field| within(&fault.field, field) || within(field, &fault.field))
     }
 
     fn add(&mut self, field: String, replaced: Option<String>, message: impl FnOnce() -> String) {
@@ -65,7 +76,11 @@ impl ShapeErrors {
         let length = path.len();
         match value {
             Value::Array(values) => {
-                for ((at, value), item) in values.iter_mut().enumerate().zip(items(schema).into_iter().cycle()) {
+                for ((at, value), item) in values
+                    .iter_mut()
+                    .enumerate()
+                    .zip(items(schema).into_iter().cycle())
+                {
                     path.push_str(&format!("[{at}]"));
                     self.walk(root, item, value, path);
                     path.truncate(length);
@@ -82,25 +97,43 @@ impl ShapeErrors {
                     }
                     path.truncate(length);
                 }
-                unknown.iter().for_each(|name| self.drop_unknown(root, schema, map, name, path));
+                unknown
+                    .iter()
+                    .for_each(|name| self.drop_unknown(root, schema, map, name, path));
                 self.fill_in(schema, map, path);
             }
             _ => {}
         }
     }
 
-    fn drop_unknown(&mut self, root: &Schema, schema: &Schema, map: &mut Map<String, Value>, name: &str, path: &str) {
+    fn drop_unknown(
+        &mut self,
+        root: &Schema,
+        schema: &Schema,
+        map: &mut Map<String, Value>,
+        name: &str,
+        path: &str,
+    ) {
         map.remove(name);
-        let meant = nearest(name, fields(schema).map(|(name, _)| name).filter(|name| !map.contains_key(*name)));
+        let meant = nearest(
+            name,
+            fields(schema)
+                .map(|(name, _)| name)
+                .filter(|name| !map.contains_key(*name)),
+        );
         let shown: String = name.chars().take(64).flat_map(char::escape_debug).collect();
-        self.add(format!("{path}.{shown}"), meant.map(|meant| format!("{path}.{meant}")), || {
-            match (meant, home_of(root, name, "spec")) {
+        self.add(
+            format!("{path}.{shown}"),
+            meant.map(|meant| format!("{path}.{meant}")),
+            || match (meant, home_of(root, name, "spec")) {
                 (Some(meant), _) => format!("is not a field; did you mean {meant:?}?"),
                 (None, Some(home)) => format!("is not a field here; move it under {home}"),
                 (None, None) => format!("is not a field; use one of {}", field_names(schema)),
-            }
-        });
-        map.extend(meant.and_then(|meant| Some((meant.to_owned(), stand_in(field(schema, meant)?)))));
+            },
+        );
+        map.extend(
+            meant.and_then(|meant| Some((meant.to_owned(), stand_in(field(schema, meant)?)))),
+        );
     }
 
     fn fill_in(&mut self, schema: &Schema, map: &mut Map<String, Value>, path: &str) {
@@ -110,8 +143,14 @@ impl ShapeErrors {
             }
             if field.default.is_none() {
                 let path = format!("{path}.{name}");
-                let about = field.description.as_deref().unwrap_or_default().trim_end_matches('.');
-                self.add(path.clone(), Some(path), || format!("is missing; add it as {} ({about})", form(field)));
+                let about = field
+                    .description
+                    .as_deref()
+                    .unwrap_or_default()
+                    .trim_end_matches('.');
+                self.add(path.clone(), Some(path), || {
+                    format!("is missing; add it as {} ({about})", form(field))
+                });
             }
             map.insert(name.to_owned(), stand_in(field));
         }
@@ -120,16 +159,27 @@ impl ShapeErrors {
 
 fn type_of(schema: &Schema) -> &str {
     // Only ports are a number or text.
-    let untyped = if schema.x_kubernetes_int_or_string == Some(true) { "port" } else { "" };
+    let untyped = if schema.x_kubernetes_int_or_string == Some(true) {
+        "port"
+    } else {
+        ""
+    };
     schema.type_.as_deref().unwrap_or(untyped)
 }
 
 fn fields(schema: &Schema) -> impl Iterator<Item = (&str, &Schema)> {
-    schema.properties.iter().flatten().map(|(name, field)| (name.as_str(), field))
+    schema
+        .properties
+        .iter()
+        .flatten()
+        .map(|(name, field)| (name.as_str(), field))
 }
 
 fn field_names(schema: &Schema) -> String {
-    fields(schema).map(|(name, _)| name).collect::<Vec<_>>().join(", ")
+    fields(schema)
+        .map(|(name, _)| name)
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 fn field<'a>(schema: &'a Schema, name: &str) -> Option<&'a Schema> {
@@ -140,7 +190,11 @@ fn field<'a>(schema: &'a Schema, name: &str) -> Option<&'a Schema> {
 }
 
 fn is_required(schema: &Schema, name: &str) -> bool {
-    schema.required.iter().flatten().any(|required| required == name)
+    schema
+        .required
+        .iter()
+        .flatten()
+        .any(|required| required == name)
 }
 
 fn items(schema: &Schema) -> Option<&Schema> {
@@ -151,7 +205,11 @@ fn items(schema: &Schema) -> Option<&Schema> {
 }
 
 fn choices(schema: &Schema) -> impl Iterator<Item = &str> {
-    schema.enum_.iter().flatten().filter_map(|choice| choice.0.as_str())
+    schema
+        .enum_
+        .iter()
+        .flatten()
+        .filter_map(|choice| choice.0.as_str())
 }
 
 /// The path of the shallowest map that has a field `name`.
@@ -168,10 +226,14 @@ fn home_of(schema: &Schema, name: &str, path: &str) -> Option<String> {
 
 fn fits(schema: &Schema, value: &Value) -> bool {
     match (type_of(schema), value) {
-        ("string", Value::String(text)) => schema.enum_.is_none() || choices(schema).any(|choice| choice == text),
+        ("string", Value::String(text)) => {
+            schema.enum_.is_none() || choices(schema).any(|choice| choice == text)
+        }
         ("port", Value::String(text)) => text.trim().parse::<i64>().is_err(),
         ("integer" | "port", _) => value.is_i64(),
-        ("boolean", Value::Bool(_)) | ("array", Value::Array(_)) | ("object", Value::Object(_)) => true,
+        ("boolean", Value::Bool(_)) | ("array", Value::Array(_)) | ("object", Value::Object(_)) => {
+            true
+        }
         _ => false,
     }
 }
@@ -196,22 +258,42 @@ fn mismatch(schema: &Schema, value: &Value) -> String {
     let short = |text: &str| text.chars().take(64).collect::<String>();
     match (type_of(schema), value) {
         ("integer" | "port", Value::String(text)) if text.trim().parse::<i64>().is_ok() => {
-            format!("{:?} is text; write the number without quotes: {}", short(text), short(text.trim()))
+            format!(
+                "{:?} is text; write the number without quotes: {}",
+                short(text),
+                short(text.trim())
+            )
         }
-        ("integer" | "boolean", Value::String(text)) => format!("{:?} is text; write {wanted}", short(text)),
-        ("integer" | "port", Value::Number(number)) => format!("{number} cannot be used; write {wanted}"),
+        ("integer" | "boolean", Value::String(text)) => {
+            format!("{:?} is text; write {wanted}", short(text))
+        }
+        ("integer" | "port", Value::Number(number)) => {
+            format!("{number} cannot be used; write {wanted}")
+        }
         ("string", Value::String(text)) => {
-            let meant = nearest(text, choices(schema)).map(|meant| format!(" (did you mean {meant:?}?)"));
-            format!("{:?} is not allowed{}; write {wanted}", short(text), meant.unwrap_or_default())
+            let meant =
+                nearest(text, choices(schema)).map(|meant| format!(" (did you mean {meant:?}?)"));
+            format!(
+                "{:?} is not allowed{}; write {wanted}",
+                short(text),
+                meant.unwrap_or_default()
+            )
         }
         ("string", Value::Bool(truth)) if schema.enum_.is_none() => {
-            format!("is read as {truth}, as YAML reads y, n, yes, no, on and off; put the text in quotes")
+            format!(
+                "is read as {truth}, as YAML reads y, n, yes, no, on and off; put the text in quotes"
+            )
         }
         ("string", Value::Number(_)) if schema.enum_.is_none() => {
-            let rule = schema.x_kubernetes_validations.iter().flatten().find_map(|rule| rule.message.as_deref());
+            let rule = schema
+                .x_kubernetes_validations
+                .iter()
+                .flatten()
+                .find_map(|rule| rule.message.as_deref());
             format!(
                 "is a number; write text in quotes{}",
-                rule.map(|rule| format!(", which {rule}")).unwrap_or_default()
+                rule.map(|rule| format!(", which {rule}"))
+                    .unwrap_or_default()
             )
         }
         _ => format!("is {}; write {wanted}", describe(value)),
@@ -237,10 +319,18 @@ fn form(schema: &Schema) -> String {
         ("integer", None) => "a whole number".into(),
         ("port", _) => "a whole number from 1 to 65535, or a port's name".into(),
         ("boolean", _) => "true or false, without quotes".into(),
-        ("string", _) if schema.enum_.is_some() => format!("one of {}", choices(schema).collect::<Vec<_>>().join(", ")),
+        ("string", _) if schema.enum_.is_some() => {
+            format!("one of {}", choices(schema).collect::<Vec<_>>().join(", "))
+        }
         ("string", _) => "text".into(),
-        ("array", _) if items(schema).is_some_and(|item| type_of(item) == "object" && sketch(item) == "{...}") => {
-            format!("a list of maps with fields from {}", items(schema).map(field_names).unwrap_or_default())
+        ("array", _)
+            if items(schema)
+                .is_some_and(|item| type_of(item) == "object" && sketch(item) == "{...}") =>
+        {
+            format!(
+                "a list of maps with fields from {}",
+                items(schema).map(field_names).unwrap_or_default()
+            )
         }
         ("array", _) => format!("a list, such as {}", sketch(schema)),
         _ if schema.properties.is_none() => "a map, such as {NAME: VALUE}".into(),
@@ -254,12 +344,24 @@ fn sketch(schema: &Schema) -> String {
     match items(schema) {
         Some(item) => format!("[{}]", sketch(item)),
         None if type_of(schema) == "object" => {
-            let only_one = fields(schema).filter(|(_, field)| field.default.is_none()).count() == 1;
+            let only_one = fields(schema)
+                .filter(|(_, field)| field.default.is_none())
+                .count()
+                == 1;
             let needed: Vec<_> = fields(schema)
-                .filter(|(name, field)| is_required(schema, name) || (only_one && field.default.is_none()))
+                .filter(|(name, field)| {
+                    is_required(schema, name) || (only_one && field.default.is_none())
+                })
                 .map(|(name, field)| format!("{name}: {}", sketch(field)))
                 .collect();
-            format!("{{{}}}", if needed.is_empty() { "...".into() } else { needed.join(", ") })
+            format!(
+                "{{{}}}",
+                if needed.is_empty() {
+                    "...".into()
+                } else {
+                    needed.join(", ")
+                }
+            )
         }
         None => "...".into(),
     }

@@ -4,7 +4,9 @@ use super::*;
 
 /// Each fault as `field: message`.
 fn faults(kind: Kind, spec: Value) -> Vec<String> {
-    let found = validate(&ObjectKey::new(kind, "ns", "name"), &spec).err().unwrap_or_default();
+    let found = validate(&ObjectKey::new(kind, "ns", "name"), &spec)
+        .err()
+        .unwrap_or_default();
     found.iter().map(ToString::to_string).collect()
 }
 
@@ -41,7 +43,10 @@ fn a_backend_prefix_in_the_one_form_is_taken_after_trimming() {
         (" /api/*\t", "/api"),
         (&format!("{longest}/*"), &longest),
     ] {
-        let checked = route_of(Kind::EnvironmentBackend, backend(written, "https://api.example.com"));
+        let checked = route_of(
+            Kind::EnvironmentBackend,
+            backend(written, "https://api.example.com"),
+        );
         assert_eq!(checked.route.matcher.path.prefix.as_str(), prefix);
     }
 }
@@ -78,14 +83,27 @@ fn any_other_backend_prefix_is_refused_and_never_rewritten() {
 #[test]
 fn a_backend_url_keeps_its_meaning() {
     for (written, expected) in [
-        ("https://api.example.com", (true, "api.example.com", 443, "")),
+        (
+            "https://api.example.com",
+            (true, "api.example.com", 443, ""),
+        ),
         ("http://localhost:8080", (false, "localhost", 8080, "")),
-        ("https://auth.internal.example.com/base", (true, "auth.internal.example.com", 443, "/base")),
+        (
+            "https://auth.internal.example.com/base",
+            (true, "auth.internal.example.com", 443, "/base"),
+        ),
         (" http://b:8080/v1/ ", (false, "b", 8080, "/v1")),
-        ("https://[2001:DB8::1]/a%20b/é", (true, "[2001:db8::1]", 443, "/a%20b/%C3%A9")),
+        (
+            "https://[2001:DB8::1]/a%20b/é",
+            (true, "[2001:db8::1]", 443, "/a%20b/%C3%A9"),
+        ),
     ] {
-        let endpoint = route_of(Kind::EnvironmentBackend, backend("/api/*", written)).endpoint.unwrap();
-        let Dial::Url(url) = endpoint.dial else { panic!("{written}") };
+        let endpoint = route_of(Kind::EnvironmentBackend, backend("/api/*", written))
+            .endpoint
+            .unwrap();
+        let Dial::Url(url) = endpoint.dial else {
+            panic!("{written}")
+        };
         assert_eq!((url.tls, &*url.host, url.port, url.base.as_str()), expected);
     }
 }
@@ -109,17 +127,32 @@ fn a_bad_backend_url_is_refused_without_repeating_a_credential() {
         ("https://a.example/%2e%2e", ".."),
         ("https://a.example/%zz", "%25"),
     ] {
-        assert_one_fault(Kind::EnvironmentBackend, backend("/api/*", written), "spec.upstream", words);
-        assert!(!faults(Kind::EnvironmentBackend, backend("/api/*", written))[0].contains("hunter2"));
+        assert_one_fault(
+            Kind::EnvironmentBackend,
+            backend("/api/*", written),
+            "spec.upstream",
+            words,
+        );
+        assert!(
+            !faults(Kind::EnvironmentBackend, backend("/api/*", written))[0].contains("hunter2")
+        );
     }
 }
 
 #[test]
 fn a_domain_is_taken_as_typed_or_refused_with_the_fix() {
-    for (written, host) in
-        [("Example.test ", "example.test"), ("a.test.", "a.test"), ("Bücher.test", "xn--bcher-kva.test")]
-    {
-        assert_eq!(route_of(Kind::ServiceDomainMapping, mapping(written)).route.hosts[0].as_str(), host);
+    for (written, host) in [
+        ("Example.test ", "example.test"),
+        ("a.test.", "a.test"),
+        ("Bücher.test", "xn--bcher-kva.test"),
+    ] {
+        assert_eq!(
+            route_of(Kind::ServiceDomainMapping, mapping(written))
+                .route
+                .hosts[0]
+                .as_str(),
+            host
+        );
     }
     for (written, words) in [
         ("https://example.test/", "such as example.test"),
@@ -131,7 +164,12 @@ fn a_domain_is_taken_as_typed_or_refused_with_the_fix() {
         ("a`b.test", "labels"),
         ("192.0.2.1", "IP address"),
     ] {
-        assert_one_fault(Kind::ServiceDomainMapping, mapping(written), "spec.domain", words);
+        assert_one_fault(
+            Kind::ServiceDomainMapping,
+            mapping(written),
+            "spec.domain",
+            words,
+        );
     }
 }
 
@@ -167,27 +205,49 @@ fn a_field_that_would_have_no_effect_is_refused() {
     assert_one_fault(Kind::Route, egress, "spec.cors", "egress");
     let mut shared = mapping("a.test");
     shared["rateLimit"] = json!({"rate": 1, "sharing": "enforce"});
-    assert_one_fault(Kind::ServiceDomainMapping, shared, "spec.rateLimit.sharing", "no effect");
-    assert_one_fault(Kind::Route, json!({"upstream": "a", "hosts": [], "match": {"http": {}}}), "spec.hosts", "egress");
+    assert_one_fault(
+        Kind::ServiceDomainMapping,
+        shared,
+        "spec.rateLimit.sharing",
+        "no effect",
+    );
+    assert_one_fault(
+        Kind::Route,
+        json!({"upstream": "a", "hosts": [], "match": {"http": {}}}),
+        "spec.hosts",
+        "egress",
+    );
 }
 
 #[test]
 fn endpoints_that_one_engine_could_not_balance_are_refused() {
-    let upstream = |first: &str, second: &str| json!({"endpoints": [{"url": first}, {"url": second}]});
+    let upstream =
+        |first: &str, second: &str| json!({"endpoints": [{"url": first}, {"url": second}]});
     assert_one_fault(
         Kind::Upstream,
         upstream("https://a.test/x", "https://b.test/y"),
         "spec.endpoints",
         "different paths",
     );
-    assert_one_fault(Kind::Upstream, upstream("https://a.test:81", "http://b.test:81"), "spec.endpoints", "port 81");
+    assert_one_fault(
+        Kind::Upstream,
+        upstream("https://a.test:81", "http://b.test:81"),
+        "spec.endpoints",
+        "port 81",
+    );
     assert_one_fault(
         Kind::Upstream,
         json!({"endpoints": [{"url": "http://a.test", "weight": 0}]}),
         "spec.endpoints",
         "weight 0",
     );
-    assert_eq!(faults(Kind::Upstream, upstream("https://a.test/x", "http://b.test/x/")), [""; 0]);
+    assert_eq!(
+        faults(
+            Kind::Upstream,
+            upstream("https://a.test/x", "http://b.test/x/")
+        ),
+        [""; 0]
+    );
 }
 
 #[test]
@@ -219,11 +279,12 @@ fn no_text_in_any_field_panics() {
             "headers": {"request": changes}, "plugins": {"items": [{"ref": text}]},
             "match": {"http": {"pathPrefix": text, "methods": [text], "queryAllowlist": [text]}},
         });
-        let upstream =
-            json!({"alias": text, "endpoints": [{"url": text}], "healthCheck": {"path": text, "interval": text}});
-        for (kind, spec) in
-            [(Kind::Route, route), (Kind::Upstream, upstream), (Kind::EnvironmentBackend, backend(text, text))]
-        {
+        let upstream = json!({"alias": text, "endpoints": [{"url": text}], "healthCheck": {"path": text, "interval": text}});
+        for (kind, spec) in [
+            (Kind::Route, route),
+            (Kind::Upstream, upstream),
+            (Kind::EnvironmentBackend, backend(text, text)),
+        ] {
             assert!(!faults(kind, spec).is_empty(), "{kind} {text:?}");
         }
     }
@@ -232,36 +293,61 @@ fn no_text_in_any_field_panics() {
 #[test]
 fn the_crds_refuse_exactly_the_headers_that_are_managed() {
     let names = crate::model::MANAGED_HEADERS.join("|").to_lowercase();
-    assert!(crate::api::crds_yaml().unwrap().contains(&format!("(?i:{names}|x-pointsman-.*)")));
+    assert!(
+        crate::api::crds_yaml()
+            .unwrap()
+            .contains(&format!("(?i:{names}|x-pointsman-.*)"))
+    );
 }
 
 #[test]
 fn faults_of_shape_and_of_value_are_found_together_and_each_once() {
-    let spec =
-        json!({"domain": "https://a.test", "servce": "web", "internalPort": "80", "plugins": ["auth"], "tls": {}});
+    let spec = json!({"domain": "https://a.test", "servce": "web", "internalPort": "80", "plugins": ["auth"], "tls": {}});
     let mut fields: Vec<_> = faults(Kind::ServiceDomainMapping, spec)
         .iter()
         .map(|fault| fault.split(':').next().unwrap().to_owned())
         .collect();
     fields.sort();
-    assert_eq!(fields, ["spec.domain", "spec.internalPort", "spec.plugins", "spec.servce", "spec.tls.secretName"]);
+    assert_eq!(
+        fields,
+        [
+            "spec.domain",
+            "spec.internalPort",
+            "spec.plugins",
+            "spec.servce",
+            "spec.tls.secretName"
+        ]
+    );
 }
 
 #[test]
 fn a_mistyped_field_brings_no_fault_to_the_fields_that_depend_on_it() {
-    let route =
-        |hosts: &str| json!({"upstream": "a", hosts: "a.test", "tls": {"secretName": "a"}, "match": {"http": {}}});
+    let route = |hosts: &str| json!({"upstream": "a", hosts: "a.test", "tls": {"secretName": "a"}, "match": {"http": {}}});
     assert_one_fault(Kind::Route, route("hosts"), "spec.hosts", "write a list");
-    assert_one_fault(Kind::Route, route("host"), "spec.host", "did you mean \"hosts\"");
+    assert_one_fault(
+        Kind::Route,
+        route("host"),
+        "spec.host",
+        "did you mean \"hosts\"",
+    );
     let endpoint = json!({"endpoints": [{"service": "web", "prot": 80}]});
-    assert_one_fault(Kind::Upstream, endpoint, "spec.endpoints[0].prot", "did you mean \"port\"");
+    assert_one_fault(
+        Kind::Upstream,
+        endpoint,
+        "spec.endpoints[0].prot",
+        "did you mean \"port\"",
+    );
 }
 
 #[test]
 fn text_in_the_wrong_place_is_not_repeated() {
-    let spec = json!({"auth": "hunter2", "headers": {"request": {"set": ["Authorization: hunter2"]}}});
+    let spec =
+        json!({"auth": "hunter2", "headers": {"request": {"set": ["Authorization: hunter2"]}}});
     let found = faults(Kind::Upstream, spec);
-    assert!(found.len() == 2 && !found.concat().contains("hunter2"), "{found:?}");
+    assert!(
+        found.len() == 2 && !found.concat().contains("hunter2"),
+        "{found:?}"
+    );
 }
 
 #[test]
@@ -271,5 +357,10 @@ fn a_config_too_deep_for_agents_to_read_is_refused() {
         json!({"upstream": "a", "match": {"http": {}}, "plugins": {"items": [{"ref": "custom", "config": config}]}})
     };
     assert_eq!(faults(Kind::Route, bound(32)), [""; 0]);
-    assert_one_fault(Kind::Route, bound(33), "spec.plugins.items[0].config", "more than 32 deep");
+    assert_one_fault(
+        Kind::Route,
+        bound(33),
+        "spec.plugins.items[0].config",
+        "more than 32 deep",
+    );
 }

@@ -7,7 +7,9 @@ use std::{collections::HashSet, sync::Arc};
 use serde_json::Value;
 
 use crate::compiler::Settings;
-use crate::compiler::translate::{self, Context, Dialect, Loss, Neighbours, NginxConfig, Note, Served, Source};
+use crate::compiler::translate::{
+    self, Context, Dialect, Loss, Neighbours, NginxConfig, Note, Served, Source,
+};
 use crate::compiler::validate::{CLASS_ANNOTATION, Ingress, IngressClass, spec_of};
 use crate::model::{Fault, Kind, Name, TraefikKind};
 use crate::offline::manifests::{self, Document, Finding, ObjectSet, Origin, Severity, name_of};
@@ -20,7 +22,10 @@ const MAX_INGRESS_BYTES: usize = 16 << 20;
 
 /// This writer quotes `on` and `no`, which kubectl would read as true and false.
 pub fn to_yaml(objects: &[Value]) -> Result<String, serde_saphyr::SerializeError> {
-    objects.iter().map(|object| Ok(format!("---\n{}", serde_saphyr::to_string(object)?))).collect()
+    objects
+        .iter()
+        .map(|object| Ok(format!("---\n{}", serde_saphyr::to_string(object)?)))
+        .collect()
 }
 
 pub struct Imported {
@@ -50,20 +55,38 @@ impl Input {
         let Document { value, origin, .. } = document;
         let (namespace, name) = name_of(&value, default_namespace);
         if let Some(kind) = TraefikKind::of(&value) {
-            return self.existing.add_traefik_object(kind, (namespace, name), &value);
+            return self
+                .existing
+                .add_traefik_object(kind, (namespace, name), &value);
         }
-        let group = value["apiVersion"].as_str().unwrap_or_default().split('/').next().unwrap_or_default();
+        let group = value["apiVersion"]
+            .as_str()
+            .unwrap_or_default()
+            .split('/')
+            .next()
+            .unwrap_or_default();
         match (group, value["kind"].as_str().unwrap_or_default()) {
             ("v1", "Service") => self.existing.add_service((namespace, name), &value),
             ("v1", "Secret") => self.existing.add_secret((namespace, name), &value),
             ("v1", "ConfigMap") => self.existing.add_config_map((namespace, name), &value),
             ("networking.k8s.io", "IngressClass") => {
-                self.classes.push((name, IngressClass::read(&annotated_spec(Kind::IngressClass, &value))));
+                self.classes.push((
+                    name,
+                    IngressClass::read(&annotated_spec(Kind::IngressClass, &value)),
+                ));
             }
             ("networking.k8s.io" | "extensions", "Ingress")
-            | ("traefik.io" | "traefik.containo.us", "IngressRoute" | "IngressRouteTCP" | "IngressRouteUDP")
+            | (
+                "traefik.io" | "traefik.containo.us",
+                "IngressRoute" | "IngressRouteTCP" | "IngressRouteUDP",
+            )
             | ("gateway.networking.k8s.io", "HTTPRoute" | "GRPCRoute") => {
-                self.routers.push(Original { namespace, name, value, origin })
+                self.routers.push(Original {
+                    namespace,
+                    name,
+                    value,
+                    origin,
+                })
             }
             _ => {}
         }
@@ -76,39 +99,74 @@ impl Input {
 
     /// Whether ingress-nginx may have served any of the objects.
     pub fn has_nginx_ingresses(&self) -> bool {
-        let ingresses = self.routers.iter().filter(|it| it.kind() == "Ingress").map(Original::ingress);
-        ingresses.into_iter().any(|ingress| Dialect::of(&ingress, self.class_of(&ingress)) == Dialect::Nginx)
+        let ingresses = self
+            .routers
+            .iter()
+            .filter(|it| it.kind() == "Ingress")
+            .map(Original::ingress);
+        ingresses
+            .into_iter()
+            .any(|ingress| Dialect::of(&ingress, self.class_of(&ingress)) == Dialect::Nginx)
     }
 
     /// Objects of other classes than `settings.ingress.classes` are written disabled.
     pub fn convert(&self, settings: &Settings) -> anyhow::Result<Imported> {
-        let (snapshot, public) = (&self.existing.snapshot, &settings.ingress.classes);
+        let snapshot = &self.existing.snapshot;
+        let public = &settings.ingress.classes;
         let config = settings.ingress.nginx_config.as_ref().map(|name| {
             let found = snapshot.config_maps.get(name).cloned().map(NginxConfig);
-            found.ok_or_else(|| anyhow::anyhow!("the ConfigMap {}/{} is not in the input; add it", name.0, name.1))
+            found.ok_or_else(|| {
+                anyhow::anyhow!(
+                    "the ConfigMap {}/{} is not in the input; add it",
+                    name.0,
+                    name.1
+                )
+            })
         });
         let config = config.transpose()?;
         let mut originals: Vec<_> = self.routers.iter().collect();
         originals.sort_by_key(|it| (it.created().is_none(), it.created()));
-        let (mut ingresses, mut routes, mut findings) = (Vec::new(), Vec::new(), Vec::new());
+        let mut ingresses = Vec::new();
+        let mut routes = Vec::new();
+        let mut findings = Vec::new();
         for (seniority, original) in originals.iter().enumerate() {
-            let (namespace, name) = (original.namespace.clone(), original.name.clone());
-            let source = |kind| Arc::new(Source { seniority, kind, namespace, name });
+            let namespace = original.namespace.clone();
+            let name = original.name.clone();
+            let source = |kind| {
+                Arc::new(Source {
+                    seniority,
+                    kind,
+                    namespace,
+                    name,
+                })
+            };
             match original.kind() {
                 "Ingress" => ingresses.push((source("Ingress"), original.ingress())),
-                "IngressRoute" => routes.push((source("IngressRoute"), original.ingress_route(public))),
-                "HTTPRoute" | "GRPCRoute" => {
-                    findings.push(original.left_out("kind", "needs no import; give it a Gateway of ours"))
+                "IngressRoute" => {
+                    routes.push((source("IngressRoute"), original.ingress_route(public)))
                 }
-                _ => findings.push(original.left_out("kind", "cannot be imported; only Ingress and IngressRoute can")),
+                "HTTPRoute" | "GRPCRoute" => findings
+                    .push(original.left_out("kind", "needs no import; give it a Gateway of ours")),
+                _ => findings.push(original.left_out(
+                    "kind",
+                    "cannot be imported; only Ingress and IngressRoute can",
+                )),
             }
         }
         let served = ingresses.iter().map(|(source, ingress)| {
             let class = self.class_of(ingress);
-            let (dialect, why) = (Dialect::of(ingress, class), objection(class.map(|(name, _)| name), public));
+            let dialect = Dialect::of(ingress, class);
+            let why = objection(class.map(|(name, _)| name), public);
             let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
             let config = config.as_ref().filter(|_| dialect != Dialect::Traefik);
-            Served { source: source.clone(), ingress, dialect, is_own: false, config, objection }
+            Served {
+                source: source.clone(),
+                ingress,
+                dialect,
+                is_own: false,
+                config,
+                objection,
+            }
         });
         let context = Context {
             services: &snapshot.services,
@@ -116,7 +174,15 @@ impl Input {
             traefik_namespaces: settings.ingress.traefik_namespaces.as_deref(),
             // Whoever imports them has read them.
             allows_cross_namespace: true,
-            secret_keys: &|namespace, name| Some(snapshot.secrets.get(&(namespace.clone(), name.into()))?.keys.clone()),
+            secret_keys: &|namespace, name| {
+                Some(
+                    snapshot
+                        .secrets
+                        .get(&(namespace.clone(), name.into()))?
+                        .keys
+                        .clone(),
+                )
+            },
             may_serve: &|_, _| true,
             is_shared: &|_, _| false,
             catches_all: &|_| false,
@@ -124,38 +190,72 @@ impl Input {
             keeps_default_backends: true,
             max_bytes: MAX_INGRESS_BYTES,
         };
-        let routes: Vec<_> = routes.iter().map(|(source, spec)| (source.clone(), spec)).collect();
+        let routes: Vec<_> = routes
+            .iter()
+            .map(|(source, spec)| (source.clone(), spec))
+            .collect();
         // All namespaces are translated together here, so none is a neighbour.
-        let translation = translate::translate(&served.collect::<Vec<_>>(), &routes, &Neighbours::default(), &context);
+        let translation = translate::translate(
+            &served.collect::<Vec<_>>(),
+            &routes,
+            &Neighbours::default(),
+            &context,
+        );
         let mut existing = self.existing.clone();
         existing.snapshot.offline = true;
-        let mut objects = write::objects(&translation, &originals, existing, settings, &mut findings);
+        let mut objects =
+            write::objects(&translation, &originals, existing, settings, &mut findings);
 
-        let certificates =
-            ingresses.iter().flat_map(|(source, it)| translate::cert_manager_objects(&source.namespace, it));
+        let certificates = ingresses
+            .iter()
+            .flat_map(|(source, it)| translate::cert_manager_objects(&source.namespace, it));
         let mut named = HashSet::new();
         objects.extend(certificates.filter(|certificate| named.insert(name_of(certificate, ""))));
         manifests::sort(&mut findings);
         let mut seen = HashSet::new();
-        findings.retain(|it| seen.insert((it.file.clone(), it.line, it.name.clone(), it.message.clone())));
+        findings.retain(|it| {
+            seen.insert((
+                it.file.clone(),
+                it.line,
+                it.name.clone(),
+                it.message.clone(),
+            ))
+        });
         Ok(Imported { objects, findings })
     }
 
     fn class_of<'a>(&'a self, ingress: &'a Ingress) -> Option<(&'a str, Option<&'a IngressClass>)> {
-        let default = || self.classes.iter().rfind(|(_, class)| class.is_default).map(|(name, _)| &**name);
+        let default = || {
+            self.classes
+                .iter()
+                .rfind(|(_, class)| class.is_default)
+                .map(|(name, _)| &**name)
+        };
         let name = ingress.class.as_deref().or_else(default)?;
-        Some((name, self.classes.iter().find(|(known, _)| **known == *name).map(|(_, class)| class)))
+        Some((
+            name,
+            self.classes
+                .iter()
+                .find(|(known, _)| **known == *name)
+                .map(|(_, class)| class),
+        ))
     }
 }
 
 fn annotated_spec(kind: Kind, object: &Value) -> Value {
-    spec_of(kind, object["spec"].clone(), object["metadata"]["annotations"].as_object())
+    spec_of(
+        kind,
+        object["spec"].clone(),
+        object["metadata"]["annotations"].as_object(),
+    )
 }
 
 /// A class may be all that keeps a route off the internet.
 fn objection(class: Option<&str>, public: &[String]) -> Option<String> {
     let class = class.filter(|class| public.iter().all(|listed| listed != class))?;
-    Some(format!("the class {class:?} may not be public; if this gateway may serve it, add it to --ingress-classes"))
+    Some(format!(
+        "the class {class:?} may not be public; if this gateway may serve it, add it to --ingress-classes"
+    ))
 }
 
 impl Original {
@@ -175,12 +275,20 @@ impl Original {
     fn ingress_route(&self, public: &[String]) -> Value {
         let mut spec = self.value["spec"].as_object().cloned().unwrap_or_default();
         let annotated = self.value["metadata"]["annotations"][CLASS_ANNOTATION].as_str();
-        let class = self.value["spec"]["ingressClassName"].as_str().or(annotated);
+        let class = self.value["spec"]["ingressClassName"]
+            .as_str()
+            .or(annotated);
         spec.insert("objection".into(), objection(class, public).into());
         spec.into()
     }
 
-    fn finding(&self, severity: Severity, reason: impl ToString, field: &str, message: &str) -> Finding {
+    fn finding(
+        &self,
+        severity: Severity,
+        reason: impl ToString,
+        field: &str,
+        message: &str,
+    ) -> Finding {
         let finding = Finding::of_fault(severity, reason, &Fault::new(field, message));
         // No snippet: an annotation can hold anything.
         finding

@@ -32,12 +32,31 @@ pub fn objects(
     findings: &mut Vec<Finding>,
 ) -> Vec<Value> {
     let original = |source: &Source| originals[source.seniority];
-    findings.extend(translation.notes.iter().map(|(source, note)| finding(original(source), note, None)));
-    let (mut written, mut sources) = (Written { existing, ..Written::default() }, HashMap::new());
-    for Wanted { draft, is_closed, mut spec, hosts } in routes(&translation.drafts, &mut written, &mut sources) {
-        let (plan, path) = (&draft.plan, draft.place.prefix.as_str());
-        let (subject, owner) = (original(plan.subject()), &plan.subject().name);
-        let path = Some(path).filter(|path| !owner.ends_with(path.trim_start_matches('/'))).unwrap_or_default();
+    findings.extend(
+        translation
+            .notes
+            .iter()
+            .map(|(source, note)| finding(original(source), note, None)),
+    );
+    let mut written = Written {
+        existing,
+        ..Written::default()
+    };
+    let mut sources = HashMap::new();
+    for Wanted {
+        draft,
+        is_closed,
+        mut spec,
+        hosts,
+    } in routes(&translation.drafts, &mut written, &mut sources)
+    {
+        let plan = &draft.plan;
+        let path = draft.place.prefix.as_str();
+        let subject = original(plan.subject());
+        let owner = &plan.subject().name;
+        let path = Some(path)
+            .filter(|path| !owner.ends_with(path.trim_start_matches('/')))
+            .unwrap_or_default();
         let name = format!("{owner}{path}{}", if is_closed { "-closed" } else { "" });
         spec["hosts"] = json!(hosts);
         let route = written.add(Kind::Route, &plan.source.namespace, &name, spec);
@@ -47,16 +66,33 @@ pub fn objects(
             );
             findings.push(subject.finding(Severity::Warning, "Closed", &plan.field, &message));
         } else {
-            findings.extend(draft.notes().map(|note| finding(subject, &note, Some(&route))));
+            findings.extend(
+                draft
+                    .notes()
+                    .map(|note| finding(subject, &note, Some(&route))),
+            );
         }
         sources.insert(route, draft);
     }
     for (key, verdict) in written.existing.compile(settings).verdicts {
-        let Some(Draft { plan, .. }) = sources.get(&key) else { continue };
-        findings.extend(verdict.refused.iter().chain(&verdict.unresolved).map(|problem| {
-            let message = format!("it becomes {key}, with {}", problem.fault);
-            original(plan.subject()).finding(Severity::Error, problem.reason, &plan.field, &message)
-        }));
+        let Some(Draft { plan, .. }) = sources.get(&key) else {
+            continue;
+        };
+        findings.extend(
+            verdict
+                .refused
+                .iter()
+                .chain(&verdict.unresolved)
+                .map(|problem| {
+                    let message = format!("it becomes {key}, with {}", problem.fault);
+                    original(plan.subject()).finding(
+                        Severity::Error,
+                        problem.reason,
+                        &plan.field,
+                        &message,
+                    )
+                }),
+        );
     }
     written.objects
 }
@@ -67,10 +103,16 @@ fn routes<'a>(
     written: &mut Written,
     sources: &mut HashMap<ObjectKey, &'a Draft>,
 ) -> Vec<Wanted<'a>> {
-    let (mut routes, mut places) = (Vec::<Wanted<'_>>::new(), HashMap::new());
-    let served: HashSet<_> = drafts.iter().filter(|it| it.is_served()).map(|it| it.plan.host.as_str()).collect();
+    let mut routes = Vec::<Wanted<'_>>::new();
+    let mut places = HashMap::new();
+    let served: HashSet<_> = drafts
+        .iter()
+        .filter(|it| it.is_served())
+        .map(|it| it.plan.host.as_str())
+        .collect();
     for draft in drafts {
-        let (plan, mut specs) = (&draft.plan, Vec::new());
+        let plan = &draft.plan;
+        let mut specs = Vec::new();
         let mut alias_of = |name: &str, spec: &Value| {
             let key = written.upstream(&plan.source.namespace, name, spec);
             sources.entry(key.clone()).or_insert(draft);
@@ -90,21 +132,37 @@ fn routes<'a>(
             }
             // A disabled Route is left out of matching, so its requests would go to a shorter prefix or a wildcard host.
             let wildcard = Host::wildcard_over(plan.host.as_str());
-            if served.contains(plan.host.as_str()) || wildcard.is_some_and(|it| served.contains(it.as_str())) {
+            if served.contains(plan.host.as_str())
+                || wildcard.is_some_and(|it| served.contains(it.as_str()))
+            {
                 specs.push((true, draft.bare_spec(&alias_of("closed", &closed))));
             }
         }
         for (is_closed, mut spec) in specs {
             spec["hosts"] = Value::Null;
             let notes: Vec<_> = draft.notes().map(|note| note.message).collect();
-            let place =
-                places.entry((plan.subject(), &plan.source.namespace, spec.to_string(), notes)).or_insert(routes.len());
-            match routes.get_mut(*place).filter(|route| route.hosts.len() < MAX_HOSTS) {
+            let place = places
+                .entry((
+                    plan.subject(),
+                    &plan.source.namespace,
+                    spec.to_string(),
+                    notes,
+                ))
+                .or_insert(routes.len());
+            match routes
+                .get_mut(*place)
+                .filter(|route| route.hosts.len() < MAX_HOSTS)
+            {
                 Some(route) if route.hosts.contains(&&plan.host) => {}
                 Some(route) => route.hosts.push(&plan.host),
                 None => {
                     *place = routes.len();
-                    routes.push(Wanted { draft, is_closed, spec, hosts: vec![&plan.host] });
+                    routes.push(Wanted {
+                        draft,
+                        is_closed,
+                        spec,
+                        hosts: vec![&plan.host],
+                    });
                 }
             }
         }
@@ -112,12 +170,23 @@ fn routes<'a>(
     routes
 }
 
-fn finding(original: &Original, Note { loss, field, message }: &Note, route: Option<&ObjectKey>) -> Finding {
+fn finding(
+    original: &Original,
+    Note {
+        loss,
+        field,
+        message,
+    }: &Note,
+    route: Option<&ObjectKey>,
+) -> Finding {
     match (loss, route) {
         (Loss::Detail, _) => original.finding(Severity::Warning, "Differs", field, message),
-        (_, Some(route)) => {
-            original.finding(Severity::Error, "Disabled", field, &format!("{message} ({route} is written disabled)"))
-        }
+        (_, Some(route)) => original.finding(
+            Severity::Error,
+            "Disabled",
+            field,
+            &format!("{message} ({route} is written disabled)"),
+        ),
         (Loss::Conflict, None) => original.finding(Severity::Error, "Conflict", field, message),
         (_, None) => original.left_out(field, message),
     }
@@ -145,8 +214,15 @@ impl Written {
     /// The object gets a valid and unused name that is like `name`.
     fn add(&mut self, kind: Kind, namespace: &str, name: &str, spec: Value) -> ObjectKey {
         let lower: String = name.to_lowercase().chars().take(200).collect();
-        let words: Vec<_> = lower.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-        let name = if words.is_empty() { "imported".into() } else { words.join("-") };
+        let words: Vec<_> = lower
+            .split(|c: char| !c.is_ascii_alphanumeric())
+            .filter(|word| !word.is_empty())
+            .collect();
+        let name = if words.is_empty() {
+            "imported".into()
+        } else {
+            words.join("-")
+        };
         let mut key = ObjectKey::new(kind, namespace, &name);
         let number = self.numbers.entry(key.clone()).or_insert(1);
         while !self.taken.insert(key.clone()) {
@@ -154,8 +230,7 @@ impl Written {
             key.name = format!("{name}-{number}").into();
         }
         let metadata = json!({"name": key.name, "namespace": namespace});
-        let object =
-            json!({"apiVersion": format!("{GROUP}/{VERSION}"), "kind": kind, "metadata": metadata, "spec": spec});
+        let object = json!({"apiVersion": format!("{GROUP}/{VERSION}"), "kind": kind, "metadata": metadata, "spec": spec});
         self.existing.add(key.clone(), &object);
         self.objects.push(object);
         key

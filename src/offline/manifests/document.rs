@@ -65,14 +65,20 @@ impl Reader {
         });
         self.findings.extend(findings);
         if let Err(SyntaxError { line, message }) = read {
-            self.findings.push(Finding::new(Severity::Error, "Unreadable", message).in_file(&name, line));
+            self.findings
+                .push(Finding::new(Severity::Error, "Unreadable", message).in_file(&name, line));
         }
     }
 
     /// The warnings, if everything could be read.
     pub fn finish(self) -> Result<Vec<Finding>, Unreadable> {
-        let (errors, warnings): (Vec<_>, _) = self.findings.into_iter().partition(Finding::is_error);
-        if errors.is_empty() { Ok(warnings) } else { Err(Unreadable(errors)) }
+        let (errors, warnings): (Vec<_>, _) =
+            self.findings.into_iter().partition(Finding::is_error);
+        if errors.is_empty() {
+            Ok(warnings)
+        } else {
+            Err(Unreadable(errors))
+        }
     }
 }
 
@@ -90,25 +96,40 @@ fn unpack(
         let implied = (!kind.is_empty()).then(|| (kind, text("apiVersion")));
         match node.get("items").map(|items| &items.content) {
             Some(Content::List(items)) => {
-                return items.iter().try_for_each(|item| unpack(item, implied, source, findings, each));
+                return items
+                    .iter()
+                    .try_for_each(|item| unpack(item, implied, source, findings, each));
             }
             Some(Content::Other(Value::Null)) => return Ok(()),
             _ => {}
         }
     }
     let implied = implied.filter(|_| kind.is_none() && matches!(node.content, Content::Map(_)));
-    let has = |name: &str| node.get(name).is_some_and(|value| !matches!(value.content, Content::Other(Value::Null)));
+    let has = |name: &str| {
+        node.get(name)
+            .is_some_and(|value| !matches!(value.content, Content::Other(Value::Null)))
+    };
     if implied.is_none() && !["apiVersion", "kind", "spec"].into_iter().any(has) {
         let finding = no_object(node, source);
-        if findings.iter().filter(|known| known.message == finding.message).count() < MAX_REPEATS {
+        if findings
+            .iter()
+            .filter(|known| known.message == finding.message)
+            .count()
+            < MAX_REPEATS
+        {
             findings.push(finding.in_file(&source.name, node.line));
         }
         return Ok(());
     }
-    let refuse = |message| SyntaxError { line: node.line, message };
+    let refuse = |message| SyntaxError {
+        line: node.line,
+        message,
+    };
     if node.bytes() > MAX_OBJECT_BYTES {
         let limit = MAX_OBJECT_BYTES >> 20;
-        return Err(refuse(format!("is an object of over {limit} MiB, which Kubernetes cannot store; split it")));
+        return Err(refuse(format!(
+            "is an object of over {limit} MiB, which Kubernetes cannot store; split it"
+        )));
     }
     let mut reading = Reading::default();
     let mut value = reading.value(node, EMPTY_PATH);
@@ -116,18 +137,38 @@ fn unpack(
         object.insert("kind".into(), kind.into());
         object.entry("apiVersion").or_insert(version.into());
     }
-    let origin = Origin { source: source.clone(), line: node.line, fields: reading.lines.into() };
-    each(Document { value, origin, repeated: reading.repeated, slips: slips::in_spec(node, source) }).map_err(refuse)
+    let origin = Origin {
+        source: source.clone(),
+        line: node.line,
+        fields: reading.lines.into(),
+    };
+    each(Document {
+        value,
+        origin,
+        repeated: reading.repeated,
+        slips: slips::in_spec(node, source),
+    })
+    .map_err(refuse)
 }
 
 fn no_object(node: &Node<'_>, source: &Source) -> Finding {
-    if matches!(&node.content, Content::List(items) if items.iter().any(|item| item.get("kind").is_some())) {
-        let message = "is a bare list; part the objects with ---, or put them under items in a List";
+    if matches!(&node.content, Content::List(items) if items.iter().any(|item| item.get("kind").is_some()))
+    {
+        let message =
+            "is a bare list; part the objects with ---, or put them under items in a List";
         Finding::new(Severity::Error, "Unreadable", message)
     } else if source.found {
-        Finding::new(Severity::Warning, "Skipped", "is not a Kubernetes object; move it out of the folder")
+        Finding::new(
+            Severity::Warning,
+            "Skipped",
+            "is not a Kubernetes object; move it out of the folder",
+        )
     } else {
-        Finding::new(Severity::Error, "Unreadable", "is not a Kubernetes object; give it apiVersion and kind")
+        Finding::new(
+            Severity::Error,
+            "Unreadable",
+            "is not a Kubernetes object; give it apiVersion and kind",
+        )
     }
 }
 
@@ -147,8 +188,14 @@ impl Reading {
                 .collect(),
             Content::Map(fields) => {
                 let mut map = Map::new();
-                for Field { name, line, value, .. } in fields.iter() {
-                    map.insert(name.to_string(), self.child(value, extend(extend(path, "."), name), *line));
+                for Field {
+                    name, line, value, ..
+                } in fields.iter()
+                {
+                    map.insert(
+                        name.to_string(),
+                        self.child(value, extend(extend(path, "."), name), *line),
+                    );
                 }
                 if map.len() < fields.len() {
                     self.note_repeats(fields);
@@ -168,7 +215,8 @@ impl Reading {
         let mut seen = HashMap::new();
         for field in fields.iter().filter(|field| !field.merged) {
             let earlier = seen.insert(&field.name, field.line);
-            self.repeated.extend(earlier.map(|earlier| (field.name.to_string(), earlier, field.line)));
+            self.repeated
+                .extend(earlier.map(|earlier| (field.name.to_string(), earlier, field.line)));
         }
     }
 }

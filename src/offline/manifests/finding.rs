@@ -33,30 +33,68 @@ pub struct Finding {
 impl Finding {
     pub fn new(severity: Severity, reason: impl ToString, message: impl Into<String>) -> Self {
         let [kind, namespace, name, field, file] = Default::default();
-        let (reason, message) = (reason.to_string(), message.into());
-        Self { severity, kind, namespace, name, reason, field, message, file, line: 0, snippet: None }
+        let reason = reason.to_string();
+        let message = message.into();
+        Self {
+            severity,
+            kind,
+            namespace,
+            name,
+            reason,
+            field,
+            message,
+            file,
+            line: 0,
+            snippet: None,
+        }
     }
 
     pub fn of_fault(severity: Severity, reason: impl ToString, fault: &Fault) -> Self {
-        Self { field: fault.field.clone(), ..Self::new(severity, reason, fault.to_string()) }
+        Self {
+            field: fault.field.clone(),
+            ..Self::new(severity, reason, fault.to_string())
+        }
     }
 
     pub fn named(self, kind: &str, namespace: &str, name: &str) -> Self {
-        Self { kind: kind.into(), namespace: namespace.into(), name: name.into(), ..self }
+        Self {
+            kind: kind.into(),
+            namespace: namespace.into(),
+            name: name.into(),
+            ..self
+        }
     }
 
     pub fn about(self, key: &ObjectKey) -> Self {
-        self.named(key.kind.as_str(), if key.kind == Kind::Tenant { "" } else { &key.namespace }, &key.name)
+        self.named(
+            key.kind.as_str(),
+            if key.kind == Kind::Tenant {
+                ""
+            } else {
+                &key.namespace
+            },
+            &key.name,
+        )
     }
 
     pub fn in_file(self, file: &str, line: u32) -> Self {
-        Self { file: file.into(), line, ..self }
+        Self {
+            file: file.into(),
+            line,
+            ..self
+        }
     }
 
     pub fn at(self, origin: &Origin, field: &str) -> Self {
         let line = origin.line_of(field);
-        let snippet = origin.source.line(line).and_then(|text| snippet(text, field));
-        Self { snippet, ..self.in_file(&origin.source.name, line) }
+        let snippet = origin
+            .source
+            .line(line)
+            .and_then(|text| snippet(text, field));
+        Self {
+            snippet,
+            ..self.in_file(&origin.source.name, line)
+        }
     }
 
     pub fn is_error(&self) -> bool {
@@ -70,14 +108,26 @@ fn snippet(line: &str, field: &str) -> Option<String> {
         return None;
     }
     let line = line.trim_end();
-    let risky_field = [".set.", ".config.", ".auth", "spec.headers"].iter().any(|part| field.contains(part));
+    let risky_field = [".set.", ".config.", ".auth", "spec.headers"]
+        .iter()
+        .any(|part| field.contains(part));
     let risky_url = line.find("://").filter(|_| line.contains(['@', '?', '#']));
-    let blocks =
-        ["set", "config", "auth", "headers"].iter().flat_map(|key| [format!("{key}: {{"), format!("{key}\":")]);
+    let blocks = ["set", "config", "auth", "headers"]
+        .iter()
+        .flat_map(|key| [format!("{key}: {{"), format!("{key}\":")]);
     let cuts = blocks.filter_map(|block| Some(line.find(&block)? + block.len()));
     let value = risky_field.then(|| line.find(':').map_or(0, |colon| colon + 1));
-    let end = line.char_indices().nth(MAX_SNIPPET_CHARACTERS).map(|(at, _)| at);
-    match cuts.chain(value).chain(risky_url).chain(end).min().and_then(|cut| line.split_at_checked(cut)) {
+    let end = line
+        .char_indices()
+        .nth(MAX_SNIPPET_CHARACTERS)
+        .map(|(at, _)| at);
+    match cuts
+        .chain(value)
+        .chain(risky_url)
+        .chain(end)
+        .min()
+        .and_then(|cut| line.split_at_checked(cut))
+    {
         Some((shown, hidden)) if !hidden.is_empty() => Some(format!("{shown} ...")),
         _ => Some(line.into()),
     }

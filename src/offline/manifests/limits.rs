@@ -50,14 +50,27 @@ impl Budget {
         self.spent = self.spent.saturating_add(bytes);
         if self.spent > MAX_MEMORY {
             let limit = MAX_MEMORY >> 20;
-            return Err(format!("takes the objects and findings past {limit} MiB of memory; read the input in parts"));
+            return Err(format!(
+                "takes the objects and findings past {limit} MiB of memory; read the input in parts"
+            ));
         }
         Ok(())
     }
 
     pub fn finding(&mut self, finding: &Finding) -> Result<(), String> {
-        let Finding { kind, namespace, name, field, message, file, .. } = finding;
-        let text: usize = [kind, namespace, name, field, message, file].map(String::len).iter().sum();
+        let Finding {
+            kind,
+            namespace,
+            name,
+            field,
+            message,
+            file,
+            ..
+        } = finding;
+        let text: usize = [kind, namespace, name, field, message, file]
+            .map(String::len)
+            .iter()
+            .sum();
         self.spend(FINDING + COPIES * text)
     }
 
@@ -68,15 +81,34 @@ impl Budget {
 
     pub fn object(&mut self, object: &Object, spec: &Value) -> Result<(), String> {
         let rest = match &object.checked {
-            Err(faults) => faults.iter().map(|it| FINDING + COPIES * (it.field.len() + it.message.len())).sum(),
+            Err(faults) => faults
+                .iter()
+                .map(|it| FINDING + COPIES * (it.field.len() + it.message.len()))
+                .sum(),
             Ok(Checked::Route(checked)) => {
-                let pairs = checked.route.environment.as_ref().map_or(0, |name| self.pairs(object, name));
-                checked.route.hosts.len() * HOST + pairs * HOST / 2 + bindings(&checked.route.policy)
+                let pairs = checked
+                    .route
+                    .environment
+                    .as_ref()
+                    .map_or(0, |name| self.pairs(object, name));
+                checked.route.hosts.len() * HOST
+                    + pairs * HOST / 2
+                    + bindings(&checked.route.policy)
             }
-            Ok(Checked::Upstream(checked)) => checked.endpoints.len() * FINDING + bindings(&checked.upstream.policy),
-            Ok(Checked::Plugin(checked)) => checked.schema.as_ref().map_or(0, ConfigSchema::max_bytes),
+            Ok(Checked::Upstream(checked)) => {
+                checked.endpoints.len() * FINDING + bindings(&checked.upstream.policy)
+            }
+            Ok(Checked::Plugin(checked)) => {
+                checked.schema.as_ref().map_or(0, ConfigSchema::max_bytes)
+            }
             Ok(Checked::Ingress(ingress)) => {
-                ingress.rules.iter().map(|rule| rule.paths.len()).sum::<usize>() * 4 * OBJECT
+                ingress
+                    .rules
+                    .iter()
+                    .map(|rule| rule.paths.len())
+                    .sum::<usize>()
+                    * 4
+                    * OBJECT
             }
             Ok(_) if object.key.kind.is_gateway_api() => COPIES * cost(spec, false),
             Ok(_) => 0,
@@ -86,10 +118,15 @@ impl Budget {
 
     /// Each backend of an environment is served on each of its mappings' hosts. Gives the pairs that `object` adds.
     fn pairs(&mut self, object: &Object, environment: &Name) -> usize {
-        let (mappings, backends) =
-            self.environments.entry((object.key.namespace.clone(), environment.clone())).or_default();
-        let (own, others) =
-            if object.key.kind == Kind::EnvironmentBackend { (backends, mappings) } else { (mappings, backends) };
+        let (mappings, backends) = self
+            .environments
+            .entry((object.key.namespace.clone(), environment.clone()))
+            .or_default();
+        let (own, others) = if object.key.kind == Kind::EnvironmentBackend {
+            (backends, mappings)
+        } else {
+            (mappings, backends)
+        };
         *own += 1;
         *others
     }
@@ -97,16 +134,31 @@ impl Budget {
 
 /// A custom plugin's schema can find many faults in a config that is empty.
 fn bindings(policy: &Policy) -> usize {
-    policy.plugins.iter().map(|it| if builtin_phase(&it.reference).is_some() { FINDING } else { 3 * FINDING }).sum()
+    policy
+        .plugins
+        .iter()
+        .map(|it| {
+            if builtin_phase(&it.reference).is_some() {
+                FINDING
+            } else {
+                3 * FINDING
+            }
+        })
+        .sum()
 }
 
 fn cost(value: &Value, is_free_form: bool) -> usize {
     match value {
         Value::String(text) => COPIES * text.len(),
-        Value::Array(items) => items.iter().map(|item| LIST_ITEM + cost(item, is_free_form)).sum(),
+        Value::Array(items) => items
+            .iter()
+            .map(|item| LIST_ITEM + cost(item, is_free_form))
+            .sum(),
         Value::Object(map) => {
             let fields = map.iter().map(|(name, value)| {
-                FIELD + COPIES * name.len() + cost(value, is_free_form || name.starts_with("config"))
+                FIELD
+                    + COPIES * name.len()
+                    + cost(value, is_free_form || name.starts_with("config"))
             });
             fields.sum::<usize>() + if is_free_form { FREE_FORM_MAP } else { 0 }
         }

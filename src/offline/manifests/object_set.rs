@@ -27,13 +27,20 @@ pub struct ObjectSet {
 
 impl ObjectSet {
     pub fn offline() -> Self {
-        Self { snapshot: Snapshot { offline: true, ..Snapshot::default() }, accepted: BTreeSet::new() }
+        Self {
+            snapshot: Snapshot {
+                offline: true,
+                ..Snapshot::default()
+            },
+            accepted: BTreeSet::new(),
+        }
     }
 
     pub fn add(&mut self, key: ObjectKey, object: &Value) -> Arc<Object> {
         let metadata = &object["metadata"];
-        let created =
-            metadata["creationTimestamp"].as_str().and_then(|time| chrono::DateTime::parse_from_rfc3339(time).ok());
+        let created = metadata["creationTimestamp"]
+            .as_str()
+            .and_then(|time| chrono::DateTime::parse_from_rfc3339(time).ok());
         if key.kind.is_own() && is_true(object, "Accepted") {
             self.accepted.insert(key.clone());
         } else {
@@ -41,15 +48,29 @@ impl ObjectSet {
         }
         if key.kind == Kind::Domain && !self.snapshot.offline {
             let status = VerificationStatus::deserialize(&object["status"]["verificationStatus"]);
-            self.snapshot.verifications.insert(key.clone(), status.unwrap_or_default());
+            self.snapshot
+                .verifications
+                .insert(key.clone(), status.unwrap_or_default());
         }
-        let (uid, generation) = (metadata["uid"].as_str().unwrap_or_default(), metadata["generation"].as_i64());
+        let uid = metadata["uid"].as_str().unwrap_or_default();
+        let generation = metadata["generation"].as_i64();
         // What is not created yet is newer than all that is.
         let created = created.map_or(i64::MAX, |time| time.timestamp());
-        let annotated = (!key.kind.is_own())
-            .then(|| spec_of(key.kind, object["spec"].clone(), metadata["annotations"].as_object()));
+        let annotated = (!key.kind.is_own()).then(|| {
+            spec_of(
+                key.kind,
+                object["spec"].clone(),
+                metadata["annotations"].as_object(),
+            )
+        });
         let spec = annotated.as_ref().unwrap_or(&object["spec"]);
-        let added = Arc::new(Object::new(key.clone(), uid, generation.unwrap_or(1), created, spec));
+        let added = Arc::new(Object::new(
+            key.clone(),
+            uid,
+            generation.unwrap_or(1),
+            created,
+            spec,
+        ));
         self.snapshot.objects.insert(key, added.clone());
         added
     }
@@ -57,7 +78,10 @@ impl ObjectSet {
     pub fn add_service(&mut self, name: (Name, Name), object: &Value) {
         // One that the API server would refuse still counts as there, with what can be read of it.
         let by_spec = |_| core::Service {
-            metadata: ObjectMeta { annotations: Some(texts(&object["metadata"]["annotations"])), ..Default::default() },
+            metadata: ObjectMeta {
+                annotations: Some(texts(&object["metadata"]["annotations"])),
+                ..Default::default()
+            },
             spec: Deserialize::deserialize(&object["spec"]).ok(),
             status: None,
         };
@@ -67,33 +91,51 @@ impl ObjectSet {
 
     pub fn add_slice(&mut self, namespace: Name, object: &Value) {
         if let Ok(typed) = EndpointSlice::deserialize(object) {
-            let Slice { service: (_, service), addresses, .. } = Slice::from(&typed);
-            let known = self.snapshot.slice_addresses.entry((namespace, service)).or_default();
+            let Slice {
+                service: (_, service),
+                addresses,
+                ..
+            } = Slice::from(&typed);
+            let known = self
+                .snapshot
+                .slice_addresses
+                .entry((namespace, service))
+                .or_default();
             known.extend(addresses.into_iter().map(|(address, _)| address));
         }
     }
 
     pub fn add_config_map(&mut self, name: (Name, Name), object: &Value) {
-        self.snapshot.config_maps.insert(name, texts(&object["data"]));
+        self.snapshot
+            .config_maps
+            .insert(name, texts(&object["data"]));
     }
 
     pub fn add_traefik_object(&mut self, kind: TraefikKind, name: (Name, Name), object: &Value) {
-        let allow_from = AllowFrom::parse(object["metadata"]["annotations"][AllowFrom::ANNOTATION].as_str());
+        let allow_from =
+            AllowFrom::parse(object["metadata"]["annotations"][AllowFrom::ANNOTATION].as_str());
         let object = TraefikObject::new(&object["spec"].to_string(), allow_from);
         self.snapshot.traefik.insert(kind, name, object);
     }
 
     pub fn add_namespace(&mut self, name: Name, object: &Value) {
-        Arc::make_mut(&mut self.snapshot.namespaces).insert(name, texts(&object["metadata"]["labels"]));
+        Arc::make_mut(&mut self.snapshot.namespaces)
+            .insert(name, texts(&object["metadata"]["labels"]));
     }
 
     /// One that is encrypted, as by SOPS, says nothing of what the cluster will have.
     pub fn add_secret(&mut self, name: (Name, Name), object: &Value) {
         let pairs = |field: &str| object[field].as_object().into_iter().flatten();
         let encoded = pairs("data").map(|(key, value)| {
-            Some((key.clone(), BASE64_STANDARD.decode(value.as_str()?.replace(['\r', '\n'], "")).ok()?))
+            Some((
+                key.clone(),
+                BASE64_STANDARD
+                    .decode(value.as_str()?.replace(['\r', '\n'], ""))
+                    .ok()?,
+            ))
         });
-        let plain = pairs("stringData").map(|(key, value)| Some((key.clone(), value.as_str()?.into())));
+        let plain =
+            pairs("stringData").map(|(key, value)| Some((key.clone(), value.as_str()?.into())));
         let data: Option<BTreeMap<_, _>> = encoded.chain(plain).collect();
         if let Some(data) = data.filter(|_| object.get("sops").is_none()) {
             self.snapshot.secrets.insert(name, SecretFacts::of(&data));
@@ -105,7 +147,9 @@ impl ObjectSet {
         let mut memory = Memory::new();
         if !self.accepted.is_empty() && self.accepted.len() < self.snapshot.objects.len() {
             let mut served = self.snapshot.clone();
-            served.objects.retain(|key, _| self.accepted.contains(key) || key.kind.is_gateway_api());
+            served
+                .objects
+                .retain(|key, _| self.accepted.contains(key) || key.kind.is_gateway_api());
             memory = compile(&served, &memory, settings).memory;
         }
         compile(&self.snapshot, &memory, settings)
@@ -114,17 +158,33 @@ impl ObjectSet {
     /// This world once `files` are applied to it. A Domain that is new is taken to be verified.
     pub fn applied(&self, files: &Snapshot) -> Snapshot {
         let mut next = self.snapshot.clone();
-        next.services.extend(files.services.iter().map(|(key, service)| (key.clone(), service.clone())));
+        next.services.extend(
+            files
+                .services
+                .iter()
+                .map(|(key, service)| (key.clone(), service.clone())),
+        );
         next.slice_addresses.extend(files.slice_addresses.clone());
-        next.secrets.extend(files.secrets.iter().map(|(name, facts)| (name.clone(), facts.clone())));
+        next.secrets.extend(
+            files
+                .secrets
+                .iter()
+                .map(|(name, facts)| (name.clone(), facts.clone())),
+        );
         next.config_maps.extend(files.config_maps.clone());
         Arc::make_mut(&mut next.namespaces).extend((*files.namespaces).clone());
         next.traefik.extend(&files.traefik);
         for (key, written) in &files.objects {
             if key.kind == Kind::Domain {
-                next.verifications.entry(key.clone()).or_insert(VerificationStatus::Verified);
+                next.verifications
+                    .entry(key.clone())
+                    .or_insert(VerificationStatus::Verified);
             }
-            let object = self.snapshot.objects.get(key).map_or_else(|| written.clone(), |known| edited(known, written));
+            let object = self
+                .snapshot
+                .objects
+                .get(key)
+                .map_or_else(|| written.clone(), |known| edited(known, written));
             next.objects.insert(key.clone(), object);
         }
         next
@@ -134,7 +194,11 @@ impl ObjectSet {
 /// A value that was left unquoted counts as its text.
 fn texts(map: &Value) -> BTreeMap<String, String> {
     let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
-    map.as_object().into_iter().flatten().map(|(key, value)| (key.clone(), text(value))).collect()
+    map.as_object()
+        .into_iter()
+        .flatten()
+        .map(|(key, value)| (key.clone(), text(value)))
+        .collect()
 }
 
 /// `known` with the spec of `written`.
@@ -150,24 +214,36 @@ fn edited(known: &Arc<Object>, written: &Object) -> Arc<Object> {
     {
         return known.clone();
     }
-    let mut next = Object::new(known.key.clone(), &known.uid, known.generation.saturating_add(1), known.created, &spec);
+    let mut next = Object::new(
+        known.key.clone(),
+        &known.uid,
+        known.generation.saturating_add(1),
+        known.created,
+        &spec,
+    );
     if known.key.kind == Kind::Domain
         && known.checked.is_ok()
         && next.checked.is_ok()
         && let Ok(was) = serde_json::from_str::<Value>(&known.spec)
         && was["domain"] != spec["domain"]
     {
-        next.checked =
-            Err(vec![Fault::new("spec.domain", format!("cannot change from {}; create a new Domain", was["domain"]))]);
+        next.checked = Err(vec![Fault::new(
+            "spec.domain",
+            format!("cannot change from {}; create a new Domain", was["domain"]),
+        )]);
     }
     Arc::new(next)
 }
 
 /// Whether the object's status has this condition, for its present generation.
 pub fn is_true(object: &Value, condition: &str) -> bool {
-    object["status"]["conditions"].as_array().into_iter().flatten().any(|found| {
-        found["type"] == condition
-            && found["status"] == "True"
-            && found["observedGeneration"] == object["metadata"]["generation"]
-    })
+    object["status"]["conditions"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .any(|found| {
+            found["type"] == condition
+                && found["status"] == "True"
+                && found["observedGeneration"] == object["metadata"]["generation"]
+        })
 }

@@ -16,7 +16,11 @@ const MAX_SLIPS: usize = 20;
 pub type Slip = (&'static str, Fault);
 
 pub fn in_spec(object: &Node<'_>, source: &Source) -> Vec<Slip> {
-    let mut walk = Walk { source, path: "spec".into(), slips: Vec::new() };
+    let mut walk = Walk {
+        source,
+        path: "spec".into(),
+        slips: Vec::new(),
+    };
     if let Some(spec) = object.get("spec") {
         walk.node(spec);
     }
@@ -33,7 +37,9 @@ impl Walk<'_> {
     fn node(&mut self, node: &Node<'_>) {
         let length = self.path.len();
         match &node.content {
-            Content::Text(text) => curly_quotes(text).into_iter().for_each(|why| self.add("CurlyQuotes", why)),
+            Content::Text(text) => curly_quotes(text)
+                .into_iter()
+                .for_each(|why| self.add("CurlyQuotes", why)),
             Content::Other(_) => {}
             Content::List(items) => {
                 for (at, item) in items.iter().enumerate() {
@@ -46,7 +52,10 @@ impl Walk<'_> {
                 for field in fields.iter() {
                     self.path.extend([".", &field.name]);
                     if self.is_blank(field) {
-                        self.add("Blank", "is blank, so it counts as absent; fill it in, or remove it");
+                        self.add(
+                            "Blank",
+                            "is blank, so it counts as absent; fill it in, or remove it",
+                        );
                     }
                     self.node(&field.value);
                     self.path.truncate(length);
@@ -57,9 +66,16 @@ impl Walk<'_> {
 
     /// A `null` that is written out is meant. The parser gives the same for both, so the line must tell.
     fn is_blank(&self, field: &Field<'_>) -> bool {
-        let ends_in_colon = |line: &str| line.split(" #").next().is_some_and(|code| code.trim_end().ends_with(':'));
+        let ends_in_colon = |line: &str| {
+            line.split(" #")
+                .next()
+                .is_some_and(|code| code.trim_end().ends_with(':'))
+        };
         matches!(field.value.content, Content::Other(Value::Null))
-            && self.source.line(field.line).is_some_and(|line| line.len() < 1024 && ends_in_colon(line))
+            && self
+                .source
+                .line(field.line)
+                .is_some_and(|line| line.len() < 1024 && ends_in_colon(line))
     }
 
     fn add(&mut self, reason: &'static str, message: &str) {

@@ -27,14 +27,24 @@ pub struct Source {
 impl Source {
     pub fn new(name: String, mut text: String, found: bool) -> Self {
         text.shrink_to_fit();
-        Self { name, text, found, line_ends: OnceLock::new() }
+        Self {
+            name,
+            text,
+            found,
+            line_ends: OnceLock::new(),
+        }
     }
 
     /// Counted from 1.
     pub fn line(&self, number: u32) -> Option<&str> {
         let number = usize::try_from(number).ok()?;
-        let start = if number == 1 { 0 } else { self.end_of(number.checked_sub(1)?)? + 1 };
-        self.text.get(start..self.end_of(number).unwrap_or(self.text.len()))
+        let start = if number == 1 {
+            0
+        } else {
+            self.end_of(number.checked_sub(1)?)? + 1
+        };
+        self.text
+            .get(start..self.end_of(number).unwrap_or(self.text.len()))
     }
 
     /// Where a line's line feed is.
@@ -49,7 +59,11 @@ impl Source {
         });
         let block = ends.partition_point(|ended| *ended < number);
         let before = block.checked_sub(1).map_or(0, |previous| ends[previous]);
-        let mut feeds = blocks().nth(block)?.iter().enumerate().filter(|(_, byte)| **byte == b'\n');
+        let mut feeds = blocks()
+            .nth(block)?
+            .iter()
+            .enumerate()
+            .filter(|(_, byte)| **byte == b'\n');
         Some(block * BLOCK_BYTES + feeds.nth(number.checked_sub(before + 1)?)?.0)
     }
 }
@@ -64,15 +78,23 @@ pub fn files(paths: &[PathBuf]) -> anyhow::Result<Vec<File>> {
     let mut files = Vec::new();
     for path in paths {
         if path == Path::new("-") || !path.is_dir() {
-            files.push(File { path: path.clone(), found: false });
+            files.push(File {
+                path: path.clone(),
+                found: false,
+            });
             continue;
         }
         let walk = walkdir::WalkDir::new(path).sort_by_file_name().into_iter();
-        for entry in
-            walk.filter_entry(|entry| entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b"."))
-        {
-            let path = entry.with_context(|| format!("cannot read the folder {}", path.display()))?.into_path();
-            let ends_in = |known: &&str| path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case(known));
+        for entry in walk.filter_entry(|entry| {
+            entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".")
+        }) {
+            let path = entry
+                .with_context(|| format!("cannot read the folder {}", path.display()))?
+                .into_path();
+            let ends_in = |known: &&str| {
+                path.extension()
+                    .is_some_and(|ending| ending.eq_ignore_ascii_case(known))
+            };
             // A broken link is kept, so that it is reported.
             if ["yaml", "yml", "json"].iter().any(ends_in) && (path.is_file() || !path.exists()) {
                 files.push(File { path, found: true });
@@ -80,7 +102,13 @@ pub fn files(paths: &[PathBuf]) -> anyhow::Result<Vec<File>> {
         }
     }
     let mut seen = HashSet::new();
-    files.retain(|file| seen.insert(file.path.canonicalize().unwrap_or_else(|_| file.path.clone())));
+    files.retain(|file| {
+        seen.insert(
+            file.path
+                .canonicalize()
+                .unwrap_or_else(|_| file.path.clone()),
+        )
+    });
     Ok(files)
 }
 
@@ -97,15 +125,25 @@ impl File {
         let mut bytes = Vec::new();
         let most = room as u64 + 1;
         let size = if self.path == Path::new("-") {
-            std::io::stdin().take(most).read_to_end(&mut bytes).map(|size| size as u64)
+            std::io::stdin()
+                .take(most)
+                .read_to_end(&mut bytes)
+                .map(|size| size as u64)
         } else {
             std::fs::File::open(&self.path).and_then(|file| match file.metadata()?.len() {
                 size if size >= most => Ok(size),
-                _ => file.take(most).read_to_end(&mut bytes).map(|size| size as u64),
+                _ => file
+                    .take(most)
+                    .read_to_end(&mut bytes)
+                    .map(|size| size as u64),
             })
         };
         if size.with_context(|| format!("cannot read {}", self.name()))? >= most {
-            bail!("{} takes the input past the limit of {} MiB; read it in parts", self.name(), MAX_INPUT_BYTES >> 20);
+            bail!(
+                "{} takes the input past the limit of {} MiB; read it in parts",
+                self.name(),
+                MAX_INPUT_BYTES >> 20
+            );
         }
         Ok(bytes)
     }
@@ -114,13 +152,16 @@ impl File {
 /// UTF-8 or UTF-16 in; text with plain line feeds and no byte-order marks out.
 pub fn decode(bytes: Vec<u8>) -> Result<String, SyntaxError> {
     let refuse = |before: &[u8], why: &str| SyntaxError {
-        line: u32::try_from(before.iter().filter(|byte| **byte == b'\n').count() + 1).unwrap_or(u32::MAX),
+        line: u32::try_from(before.iter().filter(|byte| **byte == b'\n').count() + 1)
+            .unwrap_or(u32::MAX),
         message: format!("{why}; save the file as UTF-8"),
     };
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>());
-        text.ok().filter(|_| rest.is_empty()).ok_or_else(|| refuse(&[], "is damaged UTF-16"))
+        text.ok()
+            .filter(|_| rest.is_empty())
+            .ok_or_else(|| refuse(&[], "is damaged UTF-16"))
     };
     let mut text = match bytes.as_slice() {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err(refuse(&[], "is UTF-32")),
@@ -132,14 +173,19 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, SyntaxError> {
         })?,
     };
     if let Some((before, _)) = text.split_once('\0') {
-        return Err(refuse(before.as_bytes(), "has a NUL byte, as binary files and UTF-16 with no byte-order mark do"));
+        return Err(refuse(
+            before.as_bytes(),
+            "has a NUL byte, as binary files and UTF-16 with no byte-order mark do",
+        ));
     }
     if text.contains('\r') {
         text = text.replace("\r\n", "\n").replace('\r', "\n");
     }
     // Files that were joined each bring their own mark.
     if text.contains('\u{feff}') {
-        text = text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
+        text = text
+            .trim_start_matches('\u{feff}')
+            .replace("\n\u{feff}", "\n");
     }
     Ok(text)
 }

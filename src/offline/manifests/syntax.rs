@@ -10,20 +10,21 @@ pub fn too_deep() -> String {
 
 /// The line within `text`, and the message.
 pub fn explain(error: &ScanError, text: &str) -> (usize, String) {
-    let (stop, column) = (error.marker().line(), error.marker().col());
+    let stop = error.marker().line();
+    let column = error.marker().col();
     let lines_from = |first: usize| (1..).zip(text.lines()).skip(first.saturating_sub(1));
     let here = lines_from(stop).next().map_or("", |(_, line)| line);
     let slip = match error.kind() {
         ErrorKind::RecursionLimitExceeded => return (stop, too_deep()),
         // This is reported where the value began, however far below the tab is.
-        ErrorKind::TabInPlainScalar => {
-            lines_from(stop + 1).find_map(|(number, line)| has_tab_indent(line).then_some((number, TAB)))
-        }
+        ErrorKind::TabInPlainScalar => lines_from(stop + 1)
+            .find_map(|(number, line)| has_tab_indent(line).then_some((number, TAB))),
         _ => None,
     };
     let near = || lines_from(stop.saturating_sub(1)).take_while(|(number, _)| *number <= stop);
     let is_json = text.trim_start().starts_with('{');
-    let slip = slip.or_else(|| near().find_map(|(number, line)| Some((number, slip_in(line, is_json)?))));
+    let slip =
+        slip.or_else(|| near().find_map(|(number, line)| Some((number, slip_in(line, is_json)?))));
     if let Some((line, message)) = slip {
         return (line, message.into());
     }
@@ -54,7 +55,9 @@ fn slip_in(line: &str, is_json: bool) -> Option<&'static str> {
         _ if line.contains('\u{a0}') => "has a no-break space; type a plain one",
         rest if rest.starts_with("```") => "has a Markdown fence; remove it",
         rest if rest.starts_with("<<<<<<<") => "has a merge conflict; resolve it",
-        rest if rest.starts_with("//") => "has a // comment, which neither YAML nor JSON allows; remove it",
+        rest if rest.starts_with("//") => {
+            "has a // comment, which neither YAML nor JSON allows; remove it"
+        }
         _ if line.contains("{{") => "is not YAML or JSON; if this is a template, render it first",
         _ if has_tab_indent(line) && !is_json => TAB,
         _ => return None,

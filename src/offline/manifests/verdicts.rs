@@ -24,28 +24,43 @@ pub fn findings(
     let mut suggestions = 0..MAX_SUGGESTIONS;
     for (key, verdict) in &compiled.verdicts {
         let origin = manifests.origins.get(key);
-        let is_new = |problem: &&Problem| origin.is_some() || before.is_none_or(|before| !has(before, key, problem));
-        let errors = verdict.problems().filter(is_new).map(|problem| (Severity::Error, problem));
+        let is_new = |problem: &&Problem| {
+            origin.is_some() || before.is_none_or(|before| !has(before, key, problem))
+        };
+        let errors = verdict
+            .problems()
+            .filter(is_new)
+            .map(|problem| (Severity::Error, problem));
         let warnings = verdict
             .warnings
             .iter()
             .filter(|_| origin.is_some() || before.is_none())
             .map(|problem| (Severity::Warning, problem));
         for (severity, problem) in errors.chain(warnings) {
-            let mut finding = Finding::of_fault(severity, problem.reason, &problem.fault).about(key);
+            let mut finding =
+                Finding::of_fault(severity, problem.reason, &problem.fault).about(key);
             let is_reference = matches!(
                 problem.reason,
-                Reason::UpstreamNotFound | Reason::PluginNotFound | Reason::ServiceNotFound | Reason::NoHosts
+                Reason::UpstreamNotFound
+                    | Reason::PluginNotFound
+                    | Reason::ServiceNotFound
+                    | Reason::NoHosts
             );
             if is_reference && suggestions.next().is_some() {
-                finding
-                    .message
-                    .extend(meant(key, problem, snapshot, compiled).map(|name| format!(" (did you mean {name:?}?)")));
+                finding.message.extend(
+                    meant(key, problem, snapshot, compiled)
+                        .map(|name| format!(" (did you mean {name:?}?)")),
+                );
             }
             if severity == Severity::Error && matches!(verdict.serving, Serving::Previous(_)) {
-                finding.message.push_str(" (its last accepted spec would go on serving)");
+                finding
+                    .message
+                    .push_str(" (its last accepted spec would go on serving)");
             }
-            if origin.is_none() && verdict.serving == Serving::Closed && verdict.refused.first() == Some(problem) {
+            if origin.is_none()
+                && verdict.serving == Serving::Closed
+                && verdict.refused.first() == Some(problem)
+            {
                 finding.message.push_str(" (its requests get 503)");
             }
             findings.push(match origin {
@@ -54,12 +69,24 @@ pub fn findings(
             });
         }
     }
-    for (key, origin) in manifests.origins.iter().filter(|(key, _)| !compiled.verdicts.contains_key(key)) {
-        let object = snapshot.objects.get(key).filter(|object| is_meant_for_us(object, compiled));
-        let faults = object.and_then(|object| object.checked.as_ref().err()).into_iter().flatten();
-        findings.extend(
-            faults.map(|it| Finding::of_fault(Severity::Error, "Invalid", it).about(key).at(origin, &it.field)),
-        );
+    for (key, origin) in manifests
+        .origins
+        .iter()
+        .filter(|(key, _)| !compiled.verdicts.contains_key(key))
+    {
+        let object = snapshot
+            .objects
+            .get(key)
+            .filter(|object| is_meant_for_us(object, compiled));
+        let faults = object
+            .and_then(|object| object.checked.as_ref().err())
+            .into_iter()
+            .flatten();
+        findings.extend(faults.map(|it| {
+            Finding::of_fault(Severity::Error, "Invalid", it)
+                .about(key)
+                .at(origin, &it.field)
+        }));
     }
     sort(&mut findings);
     findings
@@ -76,35 +103,58 @@ fn is_meant_for_us(object: &Object, compiled: &Compiled) -> bool {
             it["name"].as_str()?,
         ))
     });
-    spec["gatewayClassName"].as_str().is_some_and(|class| class.starts_with("pointsman"))
+    spec["gatewayClassName"]
+        .as_str()
+        .is_some_and(|class| class.starts_with("pointsman"))
         || gateways.any(|gateway| compiled.verdicts.contains_key(&gateway))
 }
 
 pub fn sort(findings: &mut [Finding]) {
-    findings.sort_by(|a, b| (a.file.is_empty(), &a.file, a.line).cmp(&(b.file.is_empty(), &b.file, b.line)));
+    findings.sort_by(|a, b| {
+        (a.file.is_empty(), &a.file, a.line).cmp(&(b.file.is_empty(), &b.file, b.line))
+    });
 }
 
 pub fn adds_a_problem(before: &Compiled, after: &Compiled) -> bool {
-    after.verdicts.iter().any(|(key, verdict)| verdict.problems().any(|problem| !has(before, key, problem)))
+    after
+        .verdicts
+        .iter()
+        .any(|(key, verdict)| verdict.problems().any(|problem| !has(before, key, problem)))
 }
 
 fn has(compiled: &Compiled, key: &ObjectKey, problem: &Problem) -> bool {
-    compiled.verdicts.get(key).is_some_and(|verdict| verdict.problems().any(|known| known == problem))
+    compiled
+        .verdicts
+        .get(key)
+        .is_some_and(|verdict| verdict.problems().any(|known| known == problem))
 }
 
 /// The name that a reference to nothing may have been meant for.
-fn meant(key: &ObjectKey, problem: &Problem, snapshot: &Snapshot, compiled: &Compiled) -> Option<String> {
+fn meant(
+    key: &ObjectKey,
+    problem: &Problem,
+    snapshot: &Snapshot,
+    compiled: &Compiled,
+) -> Option<String> {
     let typed = written(key, &problem.fault, snapshot)?;
     let lineage: Vec<&Name> = compiled.tenants.lineage(&key.namespace).collect();
-    let entries = compiled.table.entries().iter().filter(|(other, _)| lineage.contains(&&other.namespace));
+    let entries = compiled
+        .table
+        .entries()
+        .iter()
+        .filter(|(other, _)| lineage.contains(&&other.namespace));
     let mut known: Vec<&str> = entries
         .filter_map(|(other, entry)| match (problem.reason, entry) {
             (Reason::UpstreamNotFound, Entry::Upstream(upstream)) => Some(&*upstream.alias),
             (Reason::PluginNotFound, Entry::Script(_)) => Some(&*other.name),
             (Reason::NoHosts, Entry::Route(route))
-                if other.kind == Kind::ServiceDomainMapping && problem.fault.field == "spec.environment" =>
+                if other.kind == Kind::ServiceDomainMapping
+                    && problem.fault.field == "spec.environment" =>
             {
-                route.environment.as_deref().filter(|_| other.namespace == key.namespace)
+                route
+                    .environment
+                    .as_deref()
+                    .filter(|_| other.namespace == key.namespace)
             }
             _ => None,
         })
@@ -112,17 +162,30 @@ fn meant(key: &ObjectKey, problem: &Problem, snapshot: &Snapshot, compiled: &Com
     match problem.reason {
         Reason::PluginNotFound => known.extend(BUILTINS.map(|(name, _)| name)),
         Reason::ServiceNotFound => {
-            known
-                .extend(snapshot.services.keys().filter(|(owner, _)| *owner == key.namespace).map(|(_, name)| &**name));
+            known.extend(
+                snapshot
+                    .services
+                    .keys()
+                    .filter(|(owner, _)| *owner == key.namespace)
+                    .map(|(_, name)| &**name),
+            );
         }
         _ => {}
     }
-    if known.contains(&typed.as_str()) { None } else { nearest(&typed, known).map(Into::into) }
+    if known.contains(&typed.as_str()) {
+        None
+    } else {
+        nearest(&typed, known).map(Into::into)
+    }
 }
 
 /// The text in the field that `fault` names.
 fn written(key: &ObjectKey, fault: &Fault, snapshot: &Snapshot) -> Option<String> {
     let spec: Value = serde_json::from_str(&snapshot.objects.get(key)?.spec).ok()?;
-    let pointer = fault.field.strip_prefix("spec")?.replace(['.', '['], "/").replace(']', "");
+    let pointer = fault
+        .field
+        .strip_prefix("spec")?
+        .replace(['.', '['], "/")
+        .replace(']', "");
     Some(spec.pointer(&pointer)?.as_str()?.to_owned())
 }

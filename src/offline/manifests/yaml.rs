@@ -41,8 +41,13 @@ pub struct Field<'a> {
 
 impl<'a> Node<'a> {
     pub fn get(&self, name: &str) -> Option<&Node<'a>> {
-        let Content::Map(fields) = &self.content else { return None };
-        fields.iter().rfind(|field| field.name == name).map(|field| &field.value)
+        let Content::Map(fields) = &self.content else {
+            return None;
+        };
+        fields
+            .iter()
+            .rfind(|field| field.name == name)
+            .map(|field| &field.value)
     }
 
     /// With its aliases read out.
@@ -51,13 +56,20 @@ impl<'a> Node<'a> {
             Content::Text(text) => text.len(),
             Content::Other(_) => 0,
             Content::List(items) => items.iter().map(Self::bytes).sum(),
-            Content::Map(fields) => fields.iter().map(|it| VALUE_BYTES + it.name.len() + it.value.bytes()).sum(),
+            Content::Map(fields) => fields
+                .iter()
+                .map(|it| VALUE_BYTES + it.name.len() + it.value.bytes())
+                .sum(),
         };
         VALUE_BYTES + inner
     }
 
     pub fn text(&self) -> Option<&str> {
-        if let Content::Text(text) = &self.content { Some(text) } else { None }
+        if let Content::Text(text) = &self.content {
+            Some(text)
+        } else {
+            None
+        }
     }
 }
 
@@ -65,16 +77,26 @@ impl<'a> Node<'a> {
 type Each<'e, 'a> = &'e mut dyn FnMut(&Node<'a>) -> Result<(), SyntaxError>;
 
 /// Calls `each` with every document that is not empty. `alias_bytes` is what aliases have added so far.
-pub fn read<'a>(text: &'a str, alias_bytes: &mut usize, each: Each<'_, 'a>) -> Result<(), SyntaxError> {
+pub fn read<'a>(
+    text: &'a str,
+    alias_bytes: &mut usize,
+    each: Each<'_, 'a>,
+) -> Result<(), SyntaxError> {
     // JSON values may follow each other with no `---` between them, as jq prints them.
     let json_values = || serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
     if !text.trim_start().starts_with('{') || json_values().any(|value| value.is_err()) {
         return read_stream(text, 0, alias_bytes, each);
     }
-    let (mut values, mut line, mut counted) = (json_values(), 0, 0);
+    let mut values = json_values();
+    let mut line = 0;
+    let mut counted = 0;
     while let Some(Ok(value)) = values.next() {
         let start = values.byte_offset().saturating_sub(value.get().len());
-        line += text.get(counted..start).unwrap_or_default().matches('\n').count();
+        line += text
+            .get(counted..start)
+            .unwrap_or_default()
+            .matches('\n')
+            .count();
         counted = start;
         read_stream(value.get(), line, alias_bytes, each)?;
     }
@@ -95,10 +117,16 @@ fn read_stream<'a>(
     for event in Parser::new_from_str_with_options(text, options) {
         let (event, span) = event.map_err(|error| {
             let (line, message) = explain(&error, text);
-            SyntaxError { line: at(line), message }
+            SyntaxError {
+                line: at(line),
+                message,
+            }
         })?;
         let line = at(span.start.line());
-        if let Some(document) = tree.take(event, line, alias_bytes).map_err(|message| SyntaxError { line, message })? {
+        if let Some(document) = tree
+            .take(event, line, alias_bytes)
+            .map_err(|message| SyntaxError { line, message })?
+        {
             tree = Tree::default();
             if !matches!(document.content, Content::Other(Value::Null)) {
                 each(&document)?;
@@ -141,36 +169,86 @@ struct Tree<'a> {
 
 impl<'a> Tree<'a> {
     /// Gives the document once `event` completes it.
-    fn take(&mut self, event: Event<'a>, line: u32, alias_bytes: &mut usize) -> Result<Option<Node<'a>>, String> {
+    fn take(
+        &mut self,
+        event: Event<'a>,
+        line: u32,
+        alias_bytes: &mut usize,
+    ) -> Result<Option<Node<'a>>, String> {
         let is_map = matches!(event, Event::MappingStart(..));
         let (done, anchor) = match event {
             Event::Scalar(text, style, anchor, tag) => {
                 let bytes = VALUE_BYTES + text.len();
-                let node = Node { line, content: leaf(text, style, tag.as_deref())? };
-                (Measured { node, bytes, values: 1, depth: 0 }, anchor)
+                let node = Node {
+                    line,
+                    content: leaf(text, style, tag.as_deref())?,
+                };
+                (
+                    Measured {
+                        node,
+                        bytes,
+                        values: 1,
+                        depth: 0,
+                    },
+                    anchor,
+                )
             }
             Event::Alias(anchor) => {
-                let known = self.anchors.get(&anchor).ok_or("has an alias inside its own anchor; remove the loop")?;
+                let known = self
+                    .anchors
+                    .get(&anchor)
+                    .ok_or("has an alias inside its own anchor; remove the loop")?;
                 *alias_bytes += known.bytes;
                 if *alias_bytes > MAX_ALIAS_BYTES {
-                    return Err(format!("has aliases that expand past {} MiB; use fewer", MAX_ALIAS_BYTES >> 20));
+                    return Err(format!(
+                        "has aliases that expand past {} MiB; use fewer",
+                        MAX_ALIAS_BYTES >> 20
+                    ));
                 }
                 self.values += known.values - 1;
                 (known.clone(), 0)
             }
             Event::SequenceStart(_, anchor, _) | Event::MappingStart(_, anchor, _) => {
                 let values_before = self.values;
-                self.open.push(Open { line, anchor, is_map, bytes: VALUE_BYTES, values_before, ..Open::default() });
+                self.open.push(Open {
+                    line,
+                    anchor,
+                    is_map,
+                    bytes: VALUE_BYTES,
+                    values_before,
+                    ..Open::default()
+                });
                 return self.check_limits(0).map(|()| None);
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Some(Open { line, anchor, is_map, items, fields, bytes, values_before, depth }) = self.open.pop()
+                let Some(Open {
+                    line,
+                    anchor,
+                    is_map,
+                    items,
+                    fields,
+                    bytes,
+                    values_before,
+                    depth,
+                }) = self.open.pop()
                 else {
                     return Ok(None);
                 };
-                let content = if is_map { Content::Map(fields.into()) } else { Content::List(items.into()) };
+                let content = if is_map {
+                    Content::Map(fields.into())
+                } else {
+                    Content::List(items.into())
+                };
                 let values = self.values - values_before + 1;
-                (Measured { node: Node { line, content }, bytes, values, depth: depth + 1 }, anchor)
+                (
+                    Measured {
+                        node: Node { line, content },
+                        bytes,
+                        values,
+                        depth: depth + 1,
+                    },
+                    anchor,
+                )
             }
             _ => return Ok(None),
         };
@@ -189,9 +267,13 @@ impl<'a> Tree<'a> {
         if self.open.len() + depth_below > MAX_DEPTH {
             Err(too_deep())
         } else if self.values > MAX_VALUES {
-            Err(format!("has more than {MAX_VALUES} values in one document; split it with ---"))
+            Err(format!(
+                "has more than {MAX_VALUES} values in one document; split it with ---"
+            ))
         } else if self.anchors.len() > MAX_ANCHORS {
-            Err(format!("has more than {MAX_ANCHORS} anchors in one document; split it with ---"))
+            Err(format!(
+                "has more than {MAX_ANCHORS} anchors in one document; split it with ---"
+            ))
         } else {
             Ok(())
         }
@@ -210,30 +292,57 @@ impl<'a> Open<'a> {
             Content::Text(name) if name == "<<" => return self.merge(&child.node),
             Content::Text(name) => name,
             Content::Other(value) if !value.is_null() => value.to_string().into(),
-            _ => return Err("has a key that is not text; if this is a template, render it first".into()),
+            _ => {
+                return Err(
+                    "has a key that is not text; if this is a template, render it first".into(),
+                );
+            }
         };
-        self.fields.push(Field { name, line, merged: false, value: child.node });
+        self.fields.push(Field {
+            name,
+            line,
+            merged: false,
+            value: child.node,
+        });
         Ok(())
     }
 
     /// As in kubectl, merged fields replace those written above the `<<`. Of several maps, the first wins.
     fn merge(&mut self, from: &Node<'a>) -> Result<(), String> {
-        let maps = if let Content::List(maps) = &from.content { maps } else { std::slice::from_ref(from) };
+        let maps = if let Content::List(maps) = &from.content {
+            maps
+        } else {
+            std::slice::from_ref(from)
+        };
         for map in maps.iter().rev() {
             let Content::Map(fields) = &map.content else {
-                return Err("has a << whose value is not a map or a list of maps; give it an alias of one".into());
+                return Err(
+                    "has a << whose value is not a map or a list of maps; give it an alias of one"
+                        .into(),
+                );
             };
-            self.fields.extend(fields.iter().map(|field| Field { merged: true, ..field.clone() }));
+            self.fields.extend(fields.iter().map(|field| Field {
+                merged: true,
+                ..field.clone()
+            }));
         }
         Ok(())
     }
 }
 
-fn leaf<'a>(text: Cow<'a, str>, style: ScalarStyle, tag: Option<&Tag>) -> Result<Content<'a>, String> {
+fn leaf<'a>(
+    text: Cow<'a, str>,
+    style: ScalarStyle,
+    tag: Option<&Tag>,
+) -> Result<Content<'a>, String> {
     let is_typed = match tag {
         Some(tag) => matches!(tag.core_suffix(), Some("int" | "float" | "bool" | "null")),
         None => style == ScalarStyle::Plain,
     };
-    let value = if is_typed { scalar::resolve(&text)? } else { None };
+    let value = if is_typed {
+        scalar::resolve(&text)?
+    } else {
+        None
+    };
     Ok(value.map_or(Content::Text(text), Content::Other))
 }

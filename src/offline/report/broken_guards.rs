@@ -74,26 +74,54 @@ struct Scene {
 
 fn scene() -> impl Strategy<Value = Scene> {
     let own = [Kind::Route, Kind::ServiceDomainMapping, Kind::Ingress];
-    select(vec![Entrance::OwnPods, Entrance::OwnPods, Entrance::Gateway, Entrance::Gateway, Entrance::Egress])
-        .prop_flat_map(move |entrance| {
-            let kinds = match entrance {
-                Entrance::OwnPods => own.to_vec(),
-                Entrance::Gateway => [&own[..], &[Kind::HTTPRoute, Kind::HTTPRoute, Kind::GRPCRoute]].concat(),
-                Entrance::Egress => vec![Kind::Route],
-            };
-            let guards = vec![Guard::Plugin, Guard::Plugin, Guard::OnUpstream, Guard::ClientCa];
-            let open = (select(kinds.clone()), select(vec![HOST, HOST, "*.a.test"]), select(vec!["/", "/api"]));
-            (Just(entrance), open, select(kinds), select(guards))
-        })
-        .prop_map(|(entrance, (open_kind, open_host, open_path), guarded_kind, guard)| {
+    select(vec![
+        Entrance::OwnPods,
+        Entrance::OwnPods,
+        Entrance::Gateway,
+        Entrance::Gateway,
+        Entrance::Egress,
+    ])
+    .prop_flat_map(move |entrance| {
+        let kinds = match entrance {
+            Entrance::OwnPods => own.to_vec(),
+            Entrance::Gateway => [
+                &own[..],
+                &[Kind::HTTPRoute, Kind::HTTPRoute, Kind::GRPCRoute],
+            ]
+            .concat(),
+            Entrance::Egress => vec![Kind::Route],
+        };
+        let guards = vec![
+            Guard::Plugin,
+            Guard::Plugin,
+            Guard::OnUpstream,
+            Guard::ClientCa,
+        ];
+        let open = (
+            select(kinds.clone()),
+            select(vec![HOST, HOST, "*.a.test"]),
+            select(vec!["/", "/api"]),
+        );
+        (Just(entrance), open, select(kinds), select(guards))
+    })
+    .prop_map(
+        |(entrance, (open_kind, open_host, open_path), guarded_kind, guard)| {
             let has_guard = match guard {
                 Guard::Plugin => true,
                 Guard::OnUpstream => guarded_kind == Kind::Route,
                 Guard::ClientCa => guarded_kind.is_own() && entrance == Entrance::OwnPods,
             };
             let guard = if has_guard { guard } else { Guard::Plugin };
-            Scene { entrance, open_kind, open_host, open_path, guarded_kind, guard }
-        })
+            Scene {
+                entrance,
+                open_kind,
+                open_host,
+                open_path,
+                guarded_kind,
+                guard,
+            }
+        },
+    )
 }
 
 fn event() -> impl Strategy<Value = Event> {
@@ -139,18 +167,30 @@ impl Scene {
             Kind::Route if self.entrance == Entrance::Egress => {
                 json!({"upstream": "up", "match": {"http": {"pathPrefix": path}}})
             }
-            Kind::Route => {
-                merged(own, json!({"upstream": "up", "hosts": [host], "match": {"http": {"pathPrefix": path}}}))
-            }
+            Kind::Route => merged(
+                own,
+                json!({"upstream": "up", "hosts": [host], "match": {"http": {"pathPrefix": path}}}),
+            ),
             Kind::ServiceDomainMapping => {
                 let (subdomain, domain) = host.split_once('.').unwrap();
                 let place = json!({"domain": domain, "subdomain": subdomain, "basePath": path});
-                merged(merged(own, place), json!({"service": "web", "internalPort": 80}))
+                merged(
+                    merged(own, place),
+                    json!({"service": "web", "internalPort": 80}),
+                )
             }
-            Kind::Ingress => {
-                ingress(if self.entrance == Entrance::Gateway { "on-main" } else { "pointsman" }, host, path)
+            Kind::Ingress => ingress(
+                if self.entrance == Entrance::Gateway {
+                    "on-main"
+                } else {
+                    "pointsman"
+                },
+                host,
+                path,
+            ),
+            Kind::HTTPRoute => {
+                gateways::route(&[host], json!({"matches": [{"path": {"value": path}}]}))
             }
-            Kind::HTTPRoute => gateways::route(&[host], json!({"matches": [{"path": {"value": path}}]})),
             _ => {
                 let mut parts = path.split('/').skip(1);
                 let method = json!({"service": parts.next(), "method": parts.next()});
@@ -171,19 +211,31 @@ impl Scene {
     fn guarded_own(&self, spec: Value, flaw: Flaw) -> Value {
         let is_broken = flaw == Flaw::BrokenGuard;
         let mut spec = match self.guard {
-            Guard::Plugin => merged(spec, allowlist(if is_broken { "nonsense" } else { "192.0.2.0/24" })),
+            Guard::Plugin => merged(
+                spec,
+                allowlist(if is_broken {
+                    "nonsense"
+                } else {
+                    "192.0.2.0/24"
+                }),
+            ),
             Guard::OnUpstream => merged(spec, json!({"upstream": self.guarded_alias()})),
-            Guard::ClientCa => {
-                merged(spec, json!({"tls": {"clientCA": {"secretName": if is_broken { "" } else { "ca" }}}}))
-            }
+            Guard::ClientCa => merged(
+                spec,
+                json!({"tls": {"clientCA": {"secretName": if is_broken { "" } else { "ca" }}}}),
+            ),
         };
         let is_route = self.guarded_kind == Kind::Route;
         match flaw {
             Flaw::InvalidField => spec["retry"] = json!({"attempts": 1, "backoff": "11s"}),
-            Flaw::UnreadableMatch if is_route => spec["match"]["http"]["pathRegex"] = "(?=a).*".into(),
+            Flaw::UnreadableMatch if is_route => {
+                spec["match"]["http"]["pathRegex"] = "(?=a).*".into()
+            }
             Flaw::UnreadableMatch => spec["basePath"] = format!("{GUARDED_PATH}/*").into(),
             Flaw::DeniedBackend if !is_route => spec["service"] = "loopback".into(),
-            Flaw::UnknownListener if self.entrance == Entrance::Gateway => spec["protocolConfig"] = json!({}),
+            Flaw::UnknownListener if self.entrance == Entrance::Gateway => {
+                spec["protocolConfig"] = json!({})
+            }
             Flaw::TooLarge => spec["tags"] = json!(["x".repeat(300_000)]),
             _ => {}
         }
@@ -192,13 +244,22 @@ impl Scene {
 
     /// An egress call names its alias, so there the open route has the guarded Upstream too.
     fn guarded_alias(&self) -> &'static str {
-        if self.entrance == Entrance::Egress { "up" } else { "guarded" }
+        if self.entrance == Entrance::Egress {
+            "up"
+        } else {
+            "guarded"
+        }
     }
 
     fn requests(&self) -> Vec<Request> {
-        let paths: &[&str] =
-            if self.guarded_kind == Kind::GRPCRoute { &["", ";x"] } else { &["", ";x/", "/", "/deep/x"] };
-        let lines = ["GET", "POST", "OPTIONS"].iter().flat_map(|method| paths.iter().map(move |rest| (method, rest)));
+        let paths: &[&str] = if self.guarded_kind == Kind::GRPCRoute {
+            &["", ";x"]
+        } else {
+            &["", ";x/", "/", "/deep/x"]
+        };
+        let lines = ["GET", "POST", "OPTIONS"]
+            .iter()
+            .flat_map(|method| paths.iter().map(move |rest| (method, rest)));
         let requests = lines.map(|(method, rest)| match self.entrance {
             Entrance::Egress => Request {
                 caller: Some("a".into()),
@@ -212,7 +273,11 @@ impl Scene {
 
 fn guarded_ingress(mut spec: Value, flaw: Flaw) -> Value {
     let annotation = |name: &str| format!("nginx.ingress.kubernetes.io/{name}");
-    let range = if flaw == Flaw::BrokenGuard { "nonsense" } else { "192.0.2.0/24" };
+    let range = if flaw == Flaw::BrokenGuard {
+        "nonsense"
+    } else {
+        "192.0.2.0/24"
+    };
     spec["annotations"] = json!({annotation("whitelist-source-range"): range});
     let paths = &mut spec["rules"][0]["http"]["paths"];
     match flaw {
@@ -228,7 +293,9 @@ fn guarded_ingress(mut spec: Value, flaw: Flaw) -> Value {
             let filler = |number| merged(guarded.clone(), json!({"path": format!("/{number}")}));
             *paths = (0..60).map(filler).chain([guarded.clone()]).collect();
             spec["annotations"][annotation("whitelist-source-range")] =
-                Vec::from_iter((0..900).map(|it| format!("10.{}.{}.0/24", it / 250, it % 250))).join(",").into();
+                Vec::from_iter((0..900).map(|it| format!("10.{}.{}.0/24", it / 250, it % 250)))
+                    .join(",")
+                    .into();
         }
         _ => {}
     }
@@ -236,20 +303,29 @@ fn guarded_ingress(mut spec: Value, flaw: Flaw) -> Value {
 }
 
 fn guarded_attached(mut spec: Value, flaw: Flaw) -> Value {
-    let name = if flaw == Flaw::BrokenGuard { "missing" } else { "deny" };
+    let name = if flaw == Flaw::BrokenGuard {
+        "missing"
+    } else {
+        "deny"
+    };
     let rule = &mut spec["rules"][0];
-    rule["filters"] =
-        json!([{"type": "ExtensionRef", "extensionRef": {"group": "pointsman.dev", "kind": "Plugin", "name": name}}]);
+    rule["filters"] = json!([{"type": "ExtensionRef", "extensionRef": {"group": "pointsman.dev", "kind": "Plugin", "name": name}}]);
     match flaw {
         Flaw::InvalidField => rule["timeouts"] = json!({"request": "soon"}),
-        Flaw::UnreadableMatch => rule["matches"][0]["headers"] = json!([{"name": "x_a", "value": "a"}]),
+        Flaw::UnreadableMatch => {
+            rule["matches"][0]["headers"] = json!([{"name": "x_a", "value": "a"}])
+        }
         Flaw::DeniedBackend => rule["backendRefs"][0]["name"] = "loopback".into(),
         Flaw::UnknownListener => spec["parentRefs"][0]["sectionName"] = "wbe".into(),
         Flaw::TooLarge => {
-            let headers: Vec<_> =
-                (0..4).map(|it| json!({"name": format!("x-{it}"), "value": "v".repeat(4000)})).collect();
+            let headers: Vec<_> = (0..4)
+                .map(|it| json!({"name": format!("x-{it}"), "value": "v".repeat(4000)}))
+                .collect();
             let guarded = rule.clone();
-            spec["rules"] = (0..52).map(|_| json!({"matches": [{"headers": headers}]})).chain([guarded]).collect();
+            spec["rules"] = (0..52)
+                .map(|_| json!({"matches": [{"headers": headers}]}))
+                .chain([guarded])
+                .collect();
         }
         _ => {}
     }
@@ -268,45 +344,89 @@ impl Operator {
         let mut cluster = gateways::cluster();
         let mut loopback = crate::cluster::discovery::Service::with_port(80);
         loopback.external_name = Some("localhost".into());
-        cluster.snapshot.services.insert(("a".into(), "loopback".into()), loopback);
+        cluster
+            .snapshot
+            .services
+            .insert(("a".into(), "loopback".into()), loopback);
         let class = json!({"controller": crate::compiler::translate::CONTROLLER});
         let main = json!({"apiGroup": Kind::Gateway.group(), "kind": "Gateway", "namespace": "edge", "name": "main"});
-        cluster.stage(Kind::IngressClass, "on-main", merged(class.clone(), json!({"parameters": main})));
+        cluster.stage(
+            Kind::IngressClass,
+            "on-main",
+            merged(class.clone(), json!({"parameters": main})),
+        );
         cluster.stage(Kind::IngressClass, "pointsman", class);
-        cluster.stage(Kind::Plugin, "a/deny", json!({"type": "guard", "source": "fn on_request(request, config) {}"}));
+        cluster.stage(
+            Kind::Plugin,
+            "a/deny",
+            json!({"type": "guard", "source": "fn on_request(request, config) {}"}),
+        );
         // A parent has both aliases too, with no guard.
         cluster.stage(Kind::Tenant, "a", json!({"parent": "b"}));
         for name in ["b/up", "b/guarded"] {
-            cluster.stage(Kind::Upstream, name, json!({"endpoints": [{"service": "web", "port": 80}]}));
+            cluster.stage(
+                Kind::Upstream,
+                name,
+                json!({"endpoints": [{"service": "web", "port": 80}]}),
+            );
         }
         if scene.guard == Guard::OnUpstream {
-            cluster.stage(Kind::Upstream, &format!("a/{}", scene.guarded_alias()), allowlist("192.0.2.0/24"));
+            cluster.stage(
+                Kind::Upstream,
+                &format!("a/{}", scene.guarded_alias()),
+                allowlist("192.0.2.0/24"),
+            );
         }
-        cluster.apply(scene.open_kind, "a/open", scene.spec(scene.open_kind, scene.open_host, scene.open_path));
-        Self { revisions: vec![cluster.compiled.table.clone()], cluster, held: None }
+        cluster.apply(
+            scene.open_kind,
+            "a/open",
+            scene.spec(scene.open_kind, scene.open_host, scene.open_path),
+        );
+        Self {
+            revisions: vec![cluster.compiled.table.clone()],
+            cluster,
+            held: None,
+        }
     }
 
     fn served(&self) -> Arc<Table> {
-        self.held.as_ref().map_or(self.cluster.compiled.table.clone(), |held| self.restricted(held))
+        self.held
+            .as_ref()
+            .map_or(self.cluster.compiled.table.clone(), |held| {
+                self.restricted(held)
+            })
     }
 
     fn restricted(&self, table: &Table) -> Arc<Table> {
-        self.cluster.compiled.restrict(table, &self.cluster.snapshot, &self.cluster.settings).into()
+        self.cluster
+            .compiled
+            .restrict(table, &self.cluster.snapshot, &self.cluster.settings)
+            .into()
     }
 
     fn play(&mut self, scene: &Scene, event: Event) {
         let cluster = &mut self.cluster;
         match event {
-            Event::Apply(flaw) => drop(cluster.stage(scene.guarded_kind, "a/guarded", scene.guarded_spec(flaw))),
+            Event::Apply(flaw) => {
+                drop(cluster.stage(scene.guarded_kind, "a/guarded", scene.guarded_spec(flaw)))
+            }
             Event::BreakUpstream if scene.guard == Guard::OnUpstream => {
                 let name = format!("a/{}", scene.guarded_alias());
                 cluster.snapshot.objects.remove(&key(Kind::Upstream, &name));
-                cluster.stage(Kind::Upstream, &name, merged(allowlist("192.0.2.0/24"), json!({"timeout": "never"})));
+                cluster.stage(
+                    Kind::Upstream,
+                    &name,
+                    merged(allowlist("192.0.2.0/24"), json!({"timeout": "never"})),
+                );
             }
             Event::UseUpQuota => {
                 let limits = json!({"maxRoutesPerProject": 1, "maxDomainMappingsPerProject": 1});
                 for kind in [Kind::Route, Kind::ServiceDomainMapping] {
-                    cluster.apply(kind, "a/filler", scene.spec(kind, "filler.a.test", &format!("/{kind}")));
+                    cluster.apply(
+                        kind,
+                        "a/filler",
+                        scene.spec(kind, "filler.a.test", &format!("/{kind}")),
+                    );
                 }
                 cluster.stage(Kind::Tenant, "a", json!({"parent": "b", "limits": limits}));
             }
@@ -322,8 +442,9 @@ impl Operator {
             }
             Event::NewStore => {
                 let verdicts = cluster.compiled.verdicts.clone();
-                let is_accepted =
-                    |key: &ObjectKey| verdicts[key].refused.is_empty() && verdicts[key].serving == Serving::Current;
+                let is_accepted = |key: &ObjectKey| {
+                    verdicts[key].refused.is_empty() && verdicts[key].serving == Serving::Current
+                };
                 let mut memory = std::mem::take(&mut cluster.compiled.memory);
                 memory.retain(|key, _| key.kind.is_own() && is_accepted(key));
                 cluster.restart(&memory);

@@ -3,29 +3,53 @@
 use std::{fmt::Display, time::Duration};
 
 use super::Visible;
-use crate::model::{Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit};
-use crate::model::{BackendTls, ClientCa, ClosedPlace, Closure, FixedResponse, Forward, Redirect, RedirectPath};
+use crate::model::{
+    Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit,
+};
+use crate::model::{
+    BackendTls, ClientCa, ClosedPlace, Closure, FixedResponse, Forward, Redirect, RedirectPath,
+};
 
 const MAX_LISTED: usize = 5;
 
 pub fn object(key: &ObjectKey, visible: Visible<'_>) -> String {
-    if visible(&key.namespace) { key.to_string() } else { "an object in another namespace".into() }
+    if visible(&key.namespace) {
+        key.to_string()
+    } else {
+        "an object in another namespace".into()
+    }
 }
 
 /// The first few, and how many more there are.
 pub fn some_of(items: impl ExactSizeIterator<Item = impl Display>) -> String {
     let more = items.len().saturating_sub(MAX_LISTED);
-    let listed = items.take(MAX_LISTED).map(|item| item.to_string()).collect::<Vec<_>>().join(", ");
-    if more == 0 { listed } else { format!("{listed} and {more} more") }
+    let listed = items
+        .take(MAX_LISTED)
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(", ");
+    if more == 0 {
+        listed
+    } else {
+        format!("{listed} and {more} more")
+    }
 }
 
 pub fn list(items: &[String]) -> String {
-    if items.is_empty() { "none".into() } else { items.join(", ") }
+    if items.is_empty() {
+        "none".into()
+    } else {
+        items.join(", ")
+    }
 }
 
 pub fn endpoints(backend: &Backend) -> String {
     let each = backend.endpoints.iter().map(|endpoint| {
-        let weight = if backend.endpoints.len() > 1 { format!(" (weight {})", endpoint.weight) } else { String::new() };
+        let weight = if backend.endpoints.len() > 1 {
+            format!(" (weight {})", endpoint.weight)
+        } else {
+            String::new()
+        };
         format!("{}{}{weight}", endpoint.origin(), backend.base.as_str())
     });
     each.collect::<Vec<_>>().join(", ")
@@ -40,9 +64,20 @@ pub fn balance(balance: Balance) -> String {
 }
 
 pub fn health_check(check: &HealthCheck) -> String {
-    let HealthCheck { path, interval_ms, host } = check;
-    let host = host.as_ref().map(|host| format!(" on {host}")).unwrap_or_default();
-    format!("{}{host} every {}", path.as_deref().unwrap_or("gRPC health"), duration(*interval_ms))
+    let HealthCheck {
+        path,
+        interval_ms,
+        host,
+    } = check;
+    let host = host
+        .as_ref()
+        .map(|host| format!(" on {host}"))
+        .unwrap_or_default();
+    format!(
+        "{}{host} every {}",
+        path.as_deref().unwrap_or("gRPC health"),
+        duration(*interval_ms)
+    )
 }
 
 pub fn duration(milliseconds: u64) -> String {
@@ -65,7 +100,12 @@ pub fn limit(limit: &RateLimit) -> String {
         LimitScope::Route => "for each route",
         LimitScope::Ip => "for each client address",
     };
-    format!("{} per {} with bursts of {}, {scope}", limit.rate, window(limit), limit.burst)
+    format!(
+        "{} per {} with bursts of {}, {scope}",
+        limit.rate,
+        window(limit),
+        limit.burst
+    )
 }
 
 pub fn phase(phase: Phase) -> &'static str {
@@ -98,23 +138,44 @@ pub fn cors(cors: &Cors) -> String {
 }
 
 pub fn redirect(redirect: &Redirect) -> String {
-    let Redirect { status, secure, host, is_local: _, port, path } = redirect;
+    let Redirect {
+        status,
+        secure,
+        host,
+        is_local: _,
+        port,
+        path,
+    } = redirect;
     let scheme = secure.map_or("SCHEME", |secure| if secure { "https" } else { "http" });
     let path = match path {
         RedirectPath::Kept => "/PATH".into(),
         RedirectPath::Whole(path) => path.clone(),
         RedirectPath::Prefix { add, .. } => format!("{}/REST", add.as_str()),
     };
-    let (host, port) = (host.as_ref().map_or("HOST", |host| host.as_str()), port.map(|port| format!(":{port}")));
-    format!("{status} to {scheme}://{host}{}{path}", port.unwrap_or_default())
+    let host = host.as_ref().map_or("HOST", |host| host.as_str());
+    let port = port.map(|port| format!(":{port}"));
+    format!(
+        "{status} to {scheme}://{host}{}{path}",
+        port.unwrap_or_default()
+    )
 }
 
-pub fn response(FixedResponse { status, content_type, body }: &FixedResponse) -> String {
+pub fn response(
+    FixedResponse {
+        status,
+        content_type,
+        body,
+    }: &FixedResponse,
+) -> String {
     format!("{status} with {} bytes of {content_type}", body.len())
 }
 
 pub fn client_ca(authority: &ClientCa) -> String {
-    let need = if authority.optional { "optional" } else { "required" };
+    let need = if authority.optional {
+        "optional"
+    } else {
+        "required"
+    };
     format!("{need}, from the CAs in the Secret {}", authority.secret)
 }
 
@@ -135,40 +196,83 @@ fn backend_tls(tls: &BackendTls) -> String {
         None if authorities.is_some() => "the CAs of its BackendTLSPolicy".into(),
         None => "the gateway's CAs".into(),
     };
-    let names =
-        if alt_names.is_empty() { server_name.as_ref().map(ToString::to_string) } else { Some(list(alt_names)) };
+    let names = if alt_names.is_empty() {
+        server_name.as_ref().map(ToString::to_string)
+    } else {
+        Some(list(alt_names))
+    };
     let name = names.map(|names| format!(", for {names}"));
-    let identity = client_secret.as_ref().map(|name| format!(", showing the Secret {name}"));
-    format!("trusting {trust}{}{}", name.unwrap_or_default(), identity.unwrap_or_default())
+    let identity = client_secret
+        .as_ref()
+        .map(|name| format!(", showing the Secret {name}"));
+    format!(
+        "trusting {trust}{}{}",
+        name.unwrap_or_default(),
+        identity.unwrap_or_default()
+    )
 }
 
 /// What the agent does besides checking, each with its label. `None` where it does nothing.
 pub fn settings(forward: &Forward) -> [(&'static str, Option<String>); 6] {
     let handling = forward.handling().cloned().unwrap_or_default();
-    let retry = handling.retry.filter(|retry| retry.attempts > 0).map(|retry| {
-        let statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
-        format!("up to {} more, on {}, after {}", retry.attempts, list(&statuses), duration(retry.backoff_ms))
-    });
+    let retry = handling
+        .retry
+        .filter(|retry| retry.attempts > 0)
+        .map(|retry| {
+            let statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
+            format!(
+                "up to {} more, on {}, after {}",
+                retry.attempts,
+                list(&statuses),
+                duration(retry.backoff_ms)
+            )
+        });
     let affinity = handling.affinity.map(|affinity| {
-        format!("the cookie {}, for {}", affinity.cookie, affinity.max_age_ms.map_or("the session".into(), duration))
+        format!(
+            "the cookie {}, for {}",
+            affinity.cookie,
+            affinity.max_age_ms.map_or("the session".into(), duration)
+        )
     });
-    let when = |setting: Option<bool>, text: &str| setting.unwrap_or_default().then(|| text.to_owned());
+    let when =
+        |setting: Option<bool>, text: &str| setting.unwrap_or_default().then(|| text.to_owned());
     [
         ("retry", retry),
-        ("body limit", handling.max_request_body.map(|bytes| format!("{bytes} bytes"))),
+        (
+            "body limit",
+            handling
+                .max_request_body
+                .map(|bytes| format!("{bytes} bytes")),
+        ),
         ("compression", when(handling.compress, "gzip")),
         ("affinity", affinity),
-        ("responses", when(handling.rewrite_responses, "Location and cookies' Path are mapped back")),
-        ("backend TLS", forward.target.backend.tls.as_deref().map(backend_tls)),
+        (
+            "responses",
+            when(
+                handling.rewrite_responses,
+                "Location and cookies' Path are mapped back",
+            ),
+        ),
+        (
+            "backend TLS",
+            forward.target.backend.tls.as_deref().map(backend_tls),
+        ),
     ]
 }
 
 pub fn closure(closure: &Closure) -> String {
     let place = match &closure.place {
-        ClosedPlace::Hosts(closed) if closed.hosts.is_empty() => "every host of its namespace".into(),
+        ClosedPlace::Hosts(closed) if closed.hosts.is_empty() => {
+            "every host of its namespace".into()
+        }
         ClosedPlace::Hosts(closed) => some_of(closed.hosts.iter()),
         ClosedPlace::Egress(alias) => format!("the egress alias {alias}"),
-        ClosedPlace::Descendants { alias, .. } => format!("descendants' routes to the alias {alias}"),
+        ClosedPlace::Descendants { alias, .. } => {
+            format!("descendants' routes to the alias {alias}")
+        }
     };
-    format!("503 for {} on {place}, as its guard is not in force", closure.matcher)
+    format!(
+        "503 for {} on {place}, as its guard is not in force",
+        closure.matcher
+    )
 }

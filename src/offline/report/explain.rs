@@ -6,7 +6,8 @@ use serde::Serialize;
 
 use super::{ObjectName, Visible, describe};
 use crate::model::{
-    Answer, Check, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Phase, Request, Sharing, Table,
+    Answer, Check, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Phase, Request,
+    Sharing, Table,
 };
 
 /// A host can have a great many routes.
@@ -54,17 +55,37 @@ pub struct Explanation {
 impl Explanation {
     /// Those that are set, each with its label.
     pub fn backend_settings(&self) -> Vec<(&'static str, String)> {
-        let all = [("idle limit", &self.idle_timeout), ("balance", &self.balance), ("health", &self.health_check)];
-        let mut rows = Vec::from_iter(all.into_iter().filter_map(|(label, value)| Some((label, value.clone()?))));
+        let all = [
+            ("idle limit", &self.idle_timeout),
+            ("balance", &self.balance),
+            ("health", &self.health_check),
+        ];
+        let mut rows = Vec::from_iter(
+            all.into_iter()
+                .filter_map(|(label, value)| Some((label, value.clone()?))),
+        );
         rows.extend(self.settings.clone());
         rows.extend(self.split.iter().map(|Share { weight, outcome }| {
-            let plugins: Vec<_> = outcome.plugins.iter().map(|plugin| plugin.name.to_string()).collect();
+            let plugins: Vec<_> = outcome
+                .plugins
+                .iter()
+                .map(|plugin| plugin.name.to_string())
+                .collect();
             let target = outcome.target.as_ref().unwrap_or(&outcome.message);
-            ("split", format!("weight {weight}: {target} (plugins: {})", describe::list(&plugins)))
+            (
+                "split",
+                format!(
+                    "weight {weight}: {target} (plugins: {})",
+                    describe::list(&plugins)
+                ),
+            )
         }));
-        rows.extend(
-            self.mirrors.iter().map(|mirror| ("mirror", format!("{}% to {}", mirror.percent, mirror.endpoints))),
-        );
+        rows.extend(self.mirrors.iter().map(|mirror| {
+            (
+                "mirror",
+                format!("{}% to {}", mirror.percent, mirror.endpoints),
+            )
+        }));
         rows
     }
 }
@@ -155,59 +176,131 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
     };
     let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     if authority.contains('@') || url.contains(|c: char| c.is_whitespace() || c.is_control()) {
-        return Err("the URL has credentials or a space; remove credentials, and write a space as %20".into());
+        return Err(
+            "the URL has credentials or a space; remove credentials, and write a space as %20"
+                .into(),
+        );
     }
-    let (name, port) = authority.rsplit_once(':').filter(|_| !authority.ends_with(']')).unzip();
-    if (authority.is_empty() && caller.is_none()) || port.is_some_and(|port| port.parse::<u16>().is_err()) {
-        return Err(format!("{authority:?} is not a host with an optional port; write one such as example.com:8443"));
+    let (name, port) = authority
+        .rsplit_once(':')
+        .filter(|_| !authority.ends_with(']'))
+        .unzip();
+    if (authority.is_empty() && caller.is_none())
+        || port.is_some_and(|port| port.parse::<u16>().is_err())
+    {
+        return Err(format!(
+            "{authority:?} is not a host with an optional port; write one such as example.com:8443"
+        ));
     }
     // Clients send an international name as punycode.
-    let ascii = Host::parse(name.unwrap_or(authority)).ok().filter(|_| !authority.is_ascii());
-    let host = ascii.map_or(authority.into(), |host| port.map_or(host.to_string(), |port| format!("{host}:{port}")));
-    let target = if target.starts_with('/') { target.into() } else { format!("/{target}") };
+    let ascii = Host::parse(name.unwrap_or(authority))
+        .ok()
+        .filter(|_| !authority.is_ascii());
+    let host = ascii.map_or(authority.into(), |host| {
+        port.map_or(host.to_string(), |port| format!("{host}:{port}"))
+    });
+    let target = if target.starts_with('/') {
+        target.into()
+    } else {
+        format!("/{target}")
+    };
     // A client of a host that asks for a certificate is taken to have one.
-    let (headers, caller) = (Default::default(), caller.map(Into::into));
-    Ok(Request { method, host, target, secure, has_certificate: secure, headers, caller })
+    let headers = Default::default();
+    let caller = caller.map(Into::into);
+    Ok(Request {
+        method,
+        host,
+        target,
+        secure,
+        has_certificate: secure,
+        headers,
+        caller,
+    })
 }
 
 /// Each line is `Name: value`. A message repeats no value, which may be a key.
-pub fn headers(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Result<http::HeaderMap, String> {
+pub fn headers(
+    lines: impl IntoIterator<Item = impl AsRef<str>>,
+) -> Result<http::HeaderMap, String> {
     let mut headers = http::HeaderMap::new();
-    for (at, line) in lines.into_iter().enumerate().filter(|(_, line)| !line.as_ref().trim().is_empty()) {
+    for (at, line) in lines
+        .into_iter()
+        .enumerate()
+        .filter(|(_, line)| !line.as_ref().trim().is_empty())
+    {
         let parsed = line.as_ref().split_once(':').and_then(|(name, value)| {
             let value = http::HeaderValue::from_bytes(value.trim().as_bytes()).ok()?;
-            headers.try_append(name.trim().parse::<http::HeaderName>().ok()?, value).ok()
+            headers
+                .try_append(name.trim().parse::<http::HeaderName>().ok()?, value)
+                .ok()
         });
-        parsed.ok_or_else(|| format!("header {} is malformed; write it as 'Name: value'", at + 1))?;
+        parsed
+            .ok_or_else(|| format!("header {} is malformed; write it as 'Name: value'", at + 1))?;
     }
     Ok(headers)
 }
 
 /// `None` if the reader may see neither the egress caller nor, for any other request, the object that decides.
-pub fn explain(table: &Table, request: &Request, public_https_port: u16, visible: Visible<'_>) -> Option<Explanation> {
+pub fn explain(
+    table: &Table,
+    request: &Request,
+    public_https_port: u16,
+    visible: Visible<'_>,
+) -> Option<Explanation> {
     let lookup = table.lookup(request);
-    let listening = table.scope().into_iter().flat_map(|gateway| table.listeners(gateway));
-    let public_https_port = listening.filter(|it| it.secure).map(|it| it.id.port).min().unwrap_or(public_https_port);
-    let tenant = request.caller.as_ref().or(lookup.object.as_ref().map(|key| &key.namespace));
+    let listening = table
+        .scope()
+        .into_iter()
+        .flat_map(|gateway| table.listeners(gateway));
+    let public_https_port = listening
+        .filter(|it| it.secure)
+        .map(|it| it.id.port)
+        .min()
+        .unwrap_or(public_https_port);
+    let tenant = request
+        .caller
+        .as_ref()
+        .or(lookup.object.as_ref().map(|key| &key.namespace));
     if tenant.is_some_and(|tenant| !visible(tenant)) {
         return None;
     }
     let mut explanation = outcome(table, &lookup.answer, request, public_https_port, visible);
-    if let Some(authority) = table.client_ca(&request.host).filter(|_| request.caller.is_none()) {
+    if let Some(authority) = table
+        .client_ca(&request.host)
+        .filter(|_| request.caller.is_none())
+    {
         let is_own = visible(&authority.namespace);
-        let text = if is_own { describe::client_ca(authority) } else { "as the host's Domain asks".into() };
+        let text = if is_own {
+            describe::client_ca(authority)
+        } else {
+            "as the host's Domain asks".into()
+        };
         explanation.settings.insert("client cert", text);
     }
-    if lookup.answer == Answer::Refuse(crate::model::Refusal::RouteNotFound) && lookup.object.is_some() {
-        explanation.message =
-            format!("The route that matches has {} off.", if request.secure { "HTTPS" } else { "plain HTTP" });
+    if lookup.answer == Answer::Refuse(crate::model::Refusal::RouteNotFound)
+        && lookup.object.is_some()
+    {
+        explanation.message = format!(
+            "The route that matches has {} off.",
+            if request.secure {
+                "HTTPS"
+            } else {
+                "plain HTTP"
+            }
+        );
     }
     explanation.object = lookup.object.and_then(|key| ObjectName::of(&key, visible));
     // A route's owner has named its Gateway, so may know of it.
     explanation.gateway = table.scope().and_then(|key| ObjectName::of(key, &|_| true));
     let lost = lookup.lost.into_iter();
-    let mut lost: Vec<_> =
-        lost.filter_map(|(key, reason)| Some(Candidate { object: ObjectName::of(&key, visible)?, reason })).collect();
+    let mut lost: Vec<_> = lost
+        .filter_map(|(key, reason)| {
+            Some(Candidate {
+                object: ObjectName::of(&key, visible)?,
+                reason,
+            })
+        })
+        .collect();
     lost.sort_by_key(|candidate| candidate.reason.starts_with("the path is not"));
     explanation.candidates_omitted = lost.len().saturating_sub(MAX_CANDIDATES);
     lost.truncate(MAX_CANDIDATES);
@@ -234,35 +327,87 @@ fn outcome(
             let of = |answer| outcome(table, answer, request, public_https_port, visible);
             let mut shares = Vec::from_iter(shares);
             shares.sort_by_key(|(weight, _)| std::cmp::Reverse(*weight));
-            let split = shares.iter().map(|(weight, answer)| Share { weight: *weight, outcome: of(answer) }).collect();
-            Explanation { split, ..shares.first().map(|(_, answer)| of(answer)).unwrap_or_default() }
+            let split = shares
+                .iter()
+                .map(|(weight, answer)| Share {
+                    weight: *weight,
+                    outcome: of(answer),
+                })
+                .collect();
+            Explanation {
+                split,
+                ..shares
+                    .first()
+                    .map(|(_, answer)| of(answer))
+                    .unwrap_or_default()
+            }
         }
-        Answer::Relocate { check, status, location } => {
+        Answer::Relocate {
+            check,
+            status,
+            location,
+        } => {
             let target = Some(location.url(public_https_port));
-            Explanation { target, ..answered("redirect", *status, "The route redirects the request.", Some(check)) }
+            Explanation {
+                target,
+                ..answered(
+                    "redirect",
+                    *status,
+                    "The route redirects the request.",
+                    Some(check),
+                )
+            }
         }
         Answer::Respond { check, response } => {
             let message = format!("The route answers {}.", describe::response(response));
             answered("respond", response.status, &message, Some(check))
         }
         Answer::Redirect { target } => {
-            let host = request.host.rsplit_once(':').map_or(&*request.host, |(name, _)| name);
-            let port = if public_https_port == 443 { String::new() } else { format!(":{public_https_port}") };
+            let host = request
+                .host
+                .rsplit_once(':')
+                .map_or(&*request.host, |(name, _)| name);
+            let port = if public_https_port == 443 {
+                String::new()
+            } else {
+                format!(":{public_https_port}")
+            };
             let target = Some(format!("https://{host}{port}{target}"));
-            Explanation { target, ..answered("redirect", 308, "Plain HTTP is redirected to HTTPS.", None) }
+            Explanation {
+                target,
+                ..answered("redirect", 308, "Plain HTTP is redirected to HTTPS.", None)
+            }
         }
-        Answer::Preflight => answered("respond", 200, "The gateway answers this CORS preflight itself.", None),
-        Answer::Challenge => answered("respond", 200, "The gateway answers ACME challenges itself.", None),
-        Answer::Healthy => answered("respond", 200, "The gateway answers load balancers' health checks itself.", None),
-        Answer::Refuse(refusal) => {
-            Explanation { code: Some(refusal.code()), ..answered("reject", refusal.status(), refusal.detail(), None) }
-        }
+        Answer::Preflight => answered(
+            "respond",
+            200,
+            "The gateway answers this CORS preflight itself.",
+            None,
+        ),
+        Answer::Challenge => answered(
+            "respond",
+            200,
+            "The gateway answers ACME challenges itself.",
+            None,
+        ),
+        Answer::Healthy => answered(
+            "respond",
+            200,
+            "The gateway answers load balancers' health checks itself.",
+            None,
+        ),
+        Answer::Refuse(refusal) => Explanation {
+            code: Some(refusal.code()),
+            ..answered("reject", refusal.status(), refusal.detail(), None)
+        },
     }
 }
 
 /// With only the limits and the plugins.
 fn checked(check: Option<&Check>, visible: Visible<'_>) -> Explanation {
-    let Some(check) = check else { return Explanation::default() };
+    let Some(check) = check else {
+        return Explanation::default();
+    };
     let source = |key: &ObjectKey, sharing| Source {
         declared_by: ObjectName::of(key, visible),
         inherited: check.tenant != key.namespace,
@@ -281,23 +426,42 @@ fn checked(check: Option<&Check>, visible: Visible<'_>) -> Explanation {
         description: describe::limit(&held.limit),
         source: source(&held.declared_by, held.limit.sharing),
     });
-    Explanation { rate_limits: rate_limits.collect(), plugins: plugins.collect(), ..Explanation::default() }
+    Explanation {
+        rate_limits: rate_limits.collect(),
+        plugins: plugins.collect(),
+        ..Explanation::default()
+    }
 }
 
-fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, visible: Visible<'_>) -> Explanation {
-    let (backend, check) = (&forward.target.backend, forward.check.as_deref());
+fn forwarded(
+    table: &Table,
+    forward: &Forward,
+    path: &str,
+    request: &Request,
+    visible: Visible<'_>,
+) -> Explanation {
+    let backend = &forward.target.backend;
+    let check = forward.check.as_deref();
     let mut endpoints: Vec<_> = (backend.endpoints.iter())
         .map(|endpoint| Endpoint {
             url: format!("{}{path}", endpoint.origin()),
             host: backend.host_for(endpoint, &request.host),
             weight: endpoint.weight,
-            protocol: if backend.speaks_http2(endpoint) { "HTTP/2" } else { "HTTP/1.1" },
+            protocol: if backend.speaks_http2(endpoint) {
+                "HTTP/2"
+            } else {
+                "HTTP/1.1"
+            },
         })
         .collect();
     endpoints.sort_by_key(|endpoint| std::cmp::Reverse(endpoint.weight));
     let mirrors = forward.mirrors().iter().map(|mirror| Mirror {
         percent: mirror.percent,
-        upstream: mirror.forward.upstream.as_ref().and_then(|key| ObjectName::of(key, visible)),
+        upstream: mirror
+            .forward
+            .upstream
+            .as_ref()
+            .and_then(|key| ObjectName::of(key, visible)),
         endpoints: describe::endpoints(&mirror.forward.target.backend),
     });
     let is_checked = check.is_some_and(|check| !check.steps.is_empty() || !check.limits.is_empty());
@@ -305,7 +469,11 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
         action: "forward",
         message: format!(
             "The request is sent on{}.",
-            if is_checked { ", if its limits and plugins let it" } else { "" }
+            if is_checked {
+                ", if its limits and plugins let it"
+            } else {
+                ""
+            }
         ),
         target: endpoints.first().map(|endpoint| endpoint.url.clone()),
         upstream: forward
@@ -316,9 +484,16 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
         endpoints,
         timeout: backend.connection.timeout_ms.map(describe::duration),
         idle_timeout: backend.connection.idle_timeout_ms.map(describe::duration),
-        balance: backend.connection.balance.or(table.gateway.balance).map(describe::balance),
+        balance: backend
+            .connection
+            .balance
+            .or(table.gateway.balance)
+            .map(describe::balance),
         health_check: backend.health_check.as_ref().map(describe::health_check),
-        settings: describe::settings(forward).into_iter().filter_map(|(label, text)| Some((label, text?))).collect(),
+        settings: describe::settings(forward)
+            .into_iter()
+            .filter_map(|(label, text)| Some((label, text?)))
+            .collect(),
         mirrors: mirrors.collect(),
         request_headers: names(&forward.target.request_headers),
         response_headers: names(&forward.target.response.headers),
@@ -327,7 +502,15 @@ fn forwarded(table: &Table, forward: &Forward, path: &str, request: &Request, vi
 }
 
 fn names(changes: &HeaderChanges) -> Headers {
-    let those =
-        |set: bool| changes.iter().filter(|(_, value)| value.is_some() == set).map(|(name, _)| name.clone()).collect();
-    Headers { set: those(true), remove: those(false) }
+    let those = |set: bool| {
+        changes
+            .iter()
+            .filter(|(_, value)| value.is_some() == set)
+            .map(|(name, _)| name.clone())
+            .collect()
+    };
+    Headers {
+        set: those(true),
+        remove: those(false),
+    }
 }

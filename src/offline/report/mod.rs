@@ -36,8 +36,16 @@ pub struct ObjectName {
 
 impl ObjectName {
     fn of(key: &ObjectKey, visible: Visible<'_>) -> Option<Self> {
-        let namespace = if key.kind.is_namespaced() { key.namespace.clone() } else { Name::default() };
-        visible(&key.namespace).then(|| Self { kind: key.kind, namespace, name: key.name.clone() })
+        let namespace = if key.kind.is_namespaced() {
+            key.namespace.clone()
+        } else {
+            Name::default()
+        };
+        visible(&key.namespace).then(|| Self {
+            kind: key.kind,
+            namespace,
+            name: key.name.clone(),
+        })
     }
 }
 

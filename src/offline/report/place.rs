@@ -25,7 +25,11 @@ pub struct Place {
 impl Place {
     pub fn on_host(object: &ObjectKey, route: &Route, host: &str) -> Self {
         let entrance = Entrance::Host(own_host(route, host));
-        Self { object: object.clone(), entrance, path: route.matcher.path.clone() }
+        Self {
+            object: object.clone(),
+            entrance,
+            path: route.matcher.path.clone(),
+        }
     }
 
     /// The namespace whose requests they are.
@@ -39,10 +43,18 @@ impl Place {
     /// Such as `shop.example.com/admin`. It is narrowed to what `other` matches, if the reader may see that.
     pub fn describe(&self, other: &Self, visible: Visible<'_>) -> String {
         let other = if visible(other.tenant()) { other } else { self };
-        let path = if other.path.length() > self.path.length() { &other.path } else { &self.path };
+        let path = if other.path.length() > self.path.length() {
+            &other.path
+        } else {
+            &self.path
+        };
         match (&self.entrance, &other.entrance) {
-            (Entrance::Egress { caller, alias }, _) => format!("{EGRESS_ROOT}/{alias}{path} from {caller}"),
-            (Entrance::Host(own), Entrance::Host(host)) if own.covers_at_any_depth(host) => format!("{host}{path}"),
+            (Entrance::Egress { caller, alias }, _) => {
+                format!("{EGRESS_ROOT}/{alias}{path} from {caller}")
+            }
+            (Entrance::Host(own), Entrance::Host(host)) if own.covers_at_any_depth(host) => {
+                format!("{host}{path}")
+            }
             (Entrance::Host(own), _) => format!("{own}{path}"),
         }
     }
@@ -50,8 +62,18 @@ impl Place {
 
 /// The most specific of the route's hosts that covers `host`. That may be another tenant's name under its wildcard.
 pub fn own_host(route: &Route, host: &str) -> Host {
-    let covers = |own: &&Host| own.as_str().strip_prefix('*').is_some_and(|suffix| host.ends_with(suffix));
+    let covers = |own: &&Host| {
+        own.as_str()
+            .strip_prefix('*')
+            .is_some_and(|suffix| host.ends_with(suffix))
+    };
     let exact = route.hosts.iter().find(|own| own.as_str() == host);
-    let narrowest = || route.hosts.iter().filter(covers).max_by_key(|own| own.as_str().len());
+    let narrowest = || {
+        route
+            .hosts
+            .iter()
+            .filter(covers)
+            .max_by_key(|own| own.as_str().len())
+    };
     exact.or_else(narrowest).cloned().unwrap_or_else(Host::any)
 }

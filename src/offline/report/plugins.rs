@@ -20,15 +20,27 @@ pub fn fates<'a>(old: &Table, before: &'a [Step], new: &Table, after: &'a [Step]
     let mut unpaired: Vec<&Step> = after.iter().collect();
     let mut differing = Vec::new();
     for was in before {
-        match unpaired.iter().position(|is| is_same_plugin(was, is) && change(old, was, new, is).is_none()) {
+        match unpaired
+            .iter()
+            .position(|is| is_same_plugin(was, is) && change(old, was, new, is).is_none())
+        {
             Some(place) => drop(unpaired.remove(place)),
             None => differing.push(was),
         }
     }
     let mut fates = Vec::new();
     for was in differing {
-        let successor = unpaired.iter().position(|is| is_same_plugin(was, is)).map(|place| unpaired.remove(place));
-        let changed = successor.and_then(|is| Some(Fate::Changed { was, is, how: change(old, was, new, is)? }));
+        let successor = unpaired
+            .iter()
+            .position(|is| is_same_plugin(was, is))
+            .map(|place| unpaired.remove(place));
+        let changed = successor.and_then(|is| {
+            Some(Fate::Changed {
+                was,
+                is,
+                how: change(old, was, new, is)?,
+            })
+        });
         fates.push(changed.unwrap_or(Fate::Lost(was)));
     }
     fates.extend(unpaired.into_iter().map(Fate::Gained));
@@ -38,12 +50,17 @@ pub fn fates<'a>(old: &Table, before: &'a [Step], new: &Table, after: &'a [Step]
 /// Such as "the guard jwt of Route shop/admin".
 pub fn name(step: &Step, visible: Visible<'_>) -> String {
     let phase = describe::phase(step.binding.phase);
-    format!("the {phase} {} of {}", step.binding.reference, describe::object(&step.declared_by, visible))
+    format!(
+        "the {phase} {} of {}",
+        step.binding.reference,
+        describe::object(&step.declared_by, visible)
+    )
 }
 
 fn is_same_plugin(a: &Step, b: &Step) -> bool {
     let is_same_script = a.binding.plugin().is_some() && a.binding.plugin() == b.binding.plugin();
-    a.binding.phase == b.binding.phase && (a.binding.reference == b.binding.reference || is_same_script)
+    a.binding.phase == b.binding.phase
+        && (a.binding.reference == b.binding.reference || is_same_script)
 }
 
 fn change(old: &Table, was: &Step, new: &Table, is: &Step) -> Option<&'static str> {
@@ -53,7 +70,9 @@ fn change(old: &Table, was: &Step, new: &Table, is: &Step) -> Option<&'static st
         Some("runs a changed script")
     } else if was.binding.config != is.binding.config {
         Some("has a changed config")
-    } else if !was.binding.secrets.is_empty() && was.declared_by.namespace != is.declared_by.namespace {
+    } else if !was.binding.secrets.is_empty()
+        && was.declared_by.namespace != is.declared_by.namespace
+    {
         Some("reads another namespace's Secrets")
     } else {
         None

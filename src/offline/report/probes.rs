@@ -14,7 +14,10 @@ impl<'a> ByPrefix<'a> {
     pub fn new(routes: impl Iterator<Item = &'a Route>) -> Self {
         let mut places: HashMap<_, Vec<_>> = HashMap::new();
         for (place, route) in routes.enumerate() {
-            places.entry(route.matcher.path.prefix.as_str()).or_default().push(place);
+            places
+                .entry(route.matcher.path.prefix.as_str())
+                .or_default()
+                .push(place);
         }
         Self(places)
     }
@@ -25,8 +28,13 @@ impl<'a> ByPrefix<'a> {
 
     /// The places of those on `prefix` and above it, in order.
     pub fn above(&self, prefix: &str) -> Vec<usize> {
-        let prefixes = std::iter::successors(Some(prefix), |prefix| Some(prefix.rsplit_once('/')?.0));
-        let mut places: Vec<_> = prefixes.filter_map(|prefix| self.0.get(prefix)).flatten().copied().collect();
+        let prefixes =
+            std::iter::successors(Some(prefix), |prefix| Some(prefix.rsplit_once('/')?.0));
+        let mut places: Vec<_> = prefixes
+            .filter_map(|prefix| self.0.get(prefix))
+            .flatten()
+            .copied()
+            .collect();
         places.sort_unstable();
         places
     }
@@ -37,12 +45,18 @@ pub fn targets(mount: &str, prefix: &str) -> Vec<RequestTarget> {
     // No prefix can hold a space, so the last is under this prefix and under no longer one.
     let paths = ["", "/", "/%20"].map(|rest| [prefix, rest].concat());
     let paths = paths.iter().filter(|path| !path.is_empty());
-    paths.filter_map(|path| RequestTarget::parse(&[mount, path].concat()).ok()).collect()
+    paths
+        .filter_map(|path| RequestTarget::parse(&[mount, path].concat()).ok())
+        .collect()
 }
 
 /// Those that the routes name, and one for all others.
 pub fn methods<'a>(routes: impl Iterator<Item = &'a Route>) -> BTreeSet<&'a str> {
-    routes.flat_map(|route| &route.matcher.methods).map(String::as_str).chain([OTHER_METHOD]).collect()
+    routes
+        .flat_map(|route| &route.matcher.methods)
+        .map(String::as_str)
+        .chain([OTHER_METHOD])
+        .collect()
 }
 
 /// The egress calls of one namespace to one alias.
@@ -54,51 +68,101 @@ pub struct Calls<'a> {
 }
 
 /// Calls `each` for those on which one of the `edited` objects bears.
-pub fn each_affected_egress<'a>(tables: [&'a Table; 2], edited: &[&ObjectKey], mut each: impl FnMut(Calls<'a>)) {
+pub fn each_affected_egress<'a>(
+    tables: [&'a Table; 2],
+    edited: &[&ObjectKey],
+    mut each: impl FnMut(Calls<'a>),
+) {
     // A namespace with the alias that an edit there bears on, or with none if it bears on all.
     let mut touched: HashSet<(&Name, Option<&Name>)> = HashSet::new();
-    let entries = tables.iter().flat_map(|table| edited.iter().filter_map(|key| table.entries().get_key_value(*key)));
+    let entries = tables.iter().flat_map(|table| {
+        edited
+            .iter()
+            .filter_map(|key| table.entries().get_key_value(*key))
+    });
     for (key, entry) in entries {
         match entry {
             Entry::Upstream(upstream) => touched.extend([(&key.namespace, Some(&upstream.alias))]),
             Entry::Script(_) | Entry::Parent(_) => touched.extend([(&key.namespace, None)]),
-            Entry::Route(_) | Entry::RouteSet(_) | Entry::Reserved(_) | Entry::Domain(_) | Entry::Listeners(_) => {}
+            Entry::Route(_)
+            | Entry::RouteSet(_)
+            | Entry::Reserved(_)
+            | Entry::Domain(_)
+            | Entry::Listeners(_) => {}
         }
         // A route with hosts can also pass guards down to a descendant's egress route.
-        for route in entry.routes().iter().filter(|route| route.hosts.is_empty() || route.policy.is_shared()) {
-            touched.extend(route.destination.aliases().map(|alias| (&key.namespace, Some(alias))));
+        for route in entry
+            .routes()
+            .iter()
+            .filter(|route| route.hosts.is_empty() || route.policy.is_shared())
+        {
+            touched.extend(
+                route
+                    .destination
+                    .aliases()
+                    .map(|alias| (&key.namespace, Some(alias))),
+            );
         }
         for closure in entry.closures() {
-            if let ClosedPlace::Egress(alias) | ClosedPlace::Descendants { alias, .. } = &closure.place {
+            if let ClosedPlace::Egress(alias) | ClosedPlace::Descendants { alias, .. } =
+                &closure.place
+            {
                 touched.insert((&key.namespace, Some(alias)));
             }
         }
     }
     let mut by_namespace: HashMap<&Name, Vec<(&Name, &ObjectKey, &Route)>> = HashMap::new();
-    for (key, route) in tables.iter().flat_map(|table| table.routes()).filter(|(key, _)| key.kind.is_own()) {
+    for (key, route) in tables
+        .iter()
+        .flat_map(|table| table.routes())
+        .filter(|(key, _)| key.kind.is_own())
+    {
         if let Destination::Alias(alias) = &route.destination
             && route.hosts.is_empty()
         {
-            by_namespace.entry(&key.namespace).or_default().push((alias, key, route));
+            by_namespace
+                .entry(&key.namespace)
+                .or_default()
+                .push((alias, key, route));
         }
     }
     for (alias, key, route) in tables.iter().flat_map(|table| table.alias_closures()) {
-        by_namespace.entry(&key.namespace).or_default().push((alias, key, route));
+        by_namespace
+            .entry(&key.namespace)
+            .or_default()
+            .push((alias, key, route));
     }
-    let callers: BTreeSet<&Name> =
-        tables.iter().flat_map(|table| table.entries().keys()).map(|key| &key.namespace).collect();
+    let callers: BTreeSet<&Name> = tables
+        .iter()
+        .flat_map(|table| table.entries().keys())
+        .map(|key| &key.namespace)
+        .collect();
     for caller in callers {
-        let lineage: BTreeSet<&Name> = tables.iter().flat_map(|table| table.lineage(caller)).collect();
-        let is_touched =
-            |alias| lineage.iter().any(|at| touched.contains(&(*at, None)) || touched.contains(&(*at, Some(alias))));
+        let lineage: BTreeSet<&Name> = tables
+            .iter()
+            .flat_map(|table| table.lineage(caller))
+            .collect();
+        let is_touched = |alias| {
+            lineage
+                .iter()
+                .any(|at| touched.contains(&(*at, None)) || touched.contains(&(*at, Some(alias))))
+        };
         let mut aliases: BTreeMap<&Name, Vec<_>> = BTreeMap::new();
-        for &(alias, key, route) in lineage.iter().filter_map(|namespace| by_namespace.get(namespace)).flatten() {
+        for &(alias, key, route) in lineage
+            .iter()
+            .filter_map(|namespace| by_namespace.get(namespace))
+            .flatten()
+        {
             if is_touched(alias) {
                 aliases.entry(alias).or_default().push((key, route));
             }
         }
         for (alias, routes) in aliases {
-            each(Calls { caller, alias, routes });
+            each(Calls {
+                caller,
+                alias,
+                routes,
+            });
         }
     }
 }

@@ -13,30 +13,52 @@ pub fn scoped(
     gateway: Option<&ObjectKey>,
     visible: Visible<'_>,
 ) -> Result<(Arc<Table>, Request), String> {
-    let written = request.host.rsplit_once(':').and_then(|(_, port)| port.parse().ok());
+    let written = request
+        .host
+        .rsplit_once(':')
+        .and_then(|(_, port)| port.parse().ok());
     let port: u16 = written.unwrap_or(if request.secure { 443 } else { 80 });
     let on = |gateway: &ObjectKey| {
-        table.listeners(gateway).find(|listener| listener.id.port == port && listener.secure == request.secure)?;
+        table
+            .listeners(gateway)
+            .find(|listener| listener.id.port == port && listener.secure == request.secure)?;
         let mut request = request.clone();
         request.headers.insert(PORT_HEADER, port.into());
         Some((table.served_by(Some(gateway)), request))
     };
     match gateway {
-        Some(_) if request.caller.is_some() => Err("a Gateway takes no egress calls; leave the Gateway out".into()),
+        Some(_) if request.caller.is_some() => {
+            Err("a Gateway takes no egress calls; leave the Gateway out".into())
+        }
         Some(gateway) => on(gateway).ok_or_else(|| {
-            format!("{gateway} has no {} listener on port {port}", if request.secure { "HTTPS" } else { "HTTP" })
+            format!(
+                "{gateway} has no {} listener on port {port}",
+                if request.secure { "HTTPS" } else { "HTTP" }
+            )
         }),
         None => {
             let own = (table.clone(), request.clone());
-            let gateways = table.gateways().into_iter().filter(|_| request.caller.is_none()).filter_map(on);
+            let gateways = table
+                .gateways()
+                .into_iter()
+                .filter(|_| request.caller.is_none())
+                .filter_map(on);
             // Failing that, the first that has the host, whose routes then say why they do not match.
             let distance = |(table, request): &(Arc<Table>, Request)| {
-                let mut rules =
-                    table.virtual_host_for(&request.host).into_iter().flat_map(|virtual_host| &virtual_host.rules);
-                let is_taken = table.decide(request).object.is_some_and(|key| visible(&key.namespace));
+                let mut rules = table
+                    .virtual_host_for(&request.host)
+                    .into_iter()
+                    .flat_map(|virtual_host| &virtual_host.rules);
+                let is_taken = table
+                    .decide(request)
+                    .object
+                    .is_some_and(|key| visible(&key.namespace));
                 (!is_taken, !rules.any(|rule| visible(&rule.owner.namespace)))
             };
-            Ok(std::iter::once(own.clone()).chain(gateways).min_by_key(distance).unwrap_or(own))
+            Ok(std::iter::once(own.clone())
+                .chain(gateways)
+                .min_by_key(distance)
+                .unwrap_or(own))
         }
     }
 }

@@ -18,15 +18,32 @@ const BASE: &str = "
 ";
 
 fn table(lines: &str) -> Arc<Table> {
-    let compiled =
-        compile_yaml(&manifests(lines), &Settings { trusted_domains: vec!["test".into()], ..Settings::default() })
-            .unwrap();
-    assert!(compiled.verdicts.values().all(|verdict| verdict.refused.is_empty()), "{:?}", compiled.verdicts);
+    let compiled = compile_yaml(
+        &manifests(lines),
+        &Settings {
+            trusted_domains: vec!["test".into()],
+            ..Settings::default()
+        },
+    )
+    .unwrap();
+    assert!(
+        compiled
+            .verdicts
+            .values()
+            .all(|verdict| verdict.refused.is_empty()),
+        "{:?}",
+        compiled.verdicts
+    );
     compiled.table
 }
 
 fn explained(url: &str, caller: Option<&str>, visible: Visible<'_>) -> Value {
-    json!(explain(&table(BASE), &request("get", url, caller).unwrap(), 8443, visible))
+    json!(explain(
+        &table(BASE),
+        &request("get", url, caller).unwrap(),
+        8443,
+        visible
+    ))
 }
 
 fn edited(from: &str, to: &str) -> Diff {
@@ -35,15 +52,26 @@ fn edited(from: &str, to: &str) -> Diff {
 }
 
 fn without(name: &str) -> String {
-    BASE.lines().filter(|line| !line.contains(name)).collect::<Vec<_>>().join("\n")
+    BASE.lines()
+        .filter(|line| !line.contains(name))
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 fn alerts(diff: &Diff) -> Vec<String> {
-    diff.alerts.iter().map(|alert| format!("{:?} {}", alert.reason, alert.message)).collect()
+    diff.alerts
+        .iter()
+        .map(|alert| format!("{:?} {}", alert.reason, alert.message))
+        .collect()
 }
 
 fn details<'a>(diff: &'a Diff, name: &str) -> &'a [String] {
-    &diff.changes.iter().find(|change| &*change.object.name == name).unwrap().details
+    &diff
+        .changes
+        .iter()
+        .find(|change| &*change.object.name == name)
+        .unwrap()
+        .details
 }
 
 #[test]
@@ -51,38 +79,87 @@ fn explain_names_the_object_the_target_and_where_policy_comes_from() {
     let found = explained("https://PAY.test:8443/v1/a%2Fb?x=1#top", None, &|_| true);
     assert_eq!(
         (&found["action"], &found["target"]),
-        (&json!("forward"), &json!("https://vendor.example/base/a%2Fb?x=1"))
+        (
+            &json!("forward"),
+            &json!("https://vendor.example/base/a%2Fb?x=1")
+        )
     );
-    assert_eq!(found["object"], json!({"kind": "Route", "namespace": "shop", "name": "pay"}));
+    assert_eq!(
+        found["object"],
+        json!({"kind": "Route", "namespace": "shop", "name": "pay"})
+    );
     let vendor = json!({"kind": "Upstream", "namespace": "acme", "name": "vendor"});
     let plugin = |name: &str, phase: &str| json!({"name": name, "type": phase, "declaredBy": vendor, "inherited": true, "sharing": "inherit"});
-    assert_eq!(found["plugins"], json!([plugin("required-headers", "guard"), plugin("bearer", "auth")]));
-    assert_eq!((&found["rateLimits"][0]["rate"], &found["rateLimits"][0]["sharing"]), (&json!(5), &json!("enforce")));
-    assert!(found["requestHeaders"]["set"] == json!(["X-Key"]) && !found.to_string().contains("hunter2"));
+    assert_eq!(
+        found["plugins"],
+        json!([
+            plugin("required-headers", "guard"),
+            plugin("bearer", "auth")
+        ])
+    );
+    assert_eq!(
+        (
+            &found["rateLimits"][0]["rate"],
+            &found["rateLimits"][0]["sharing"]
+        ),
+        (&json!(5), &json!("enforce"))
+    );
+    assert!(
+        found["requestHeaders"]["set"] == json!(["X-Key"])
+            && !found.to_string().contains("hunter2")
+    );
 }
 
 #[test]
 fn explain_gives_redirects_rejections_and_egress() {
     for (url, caller, expected) in [
-        ("http://shop.test:8080?a", None, json!(["redirect", 308, "https://shop.test:8443/?a"])),
+        (
+            "http://shop.test:8080?a",
+            None,
+            json!(["redirect", 308, "https://shop.test:8443/?a"]),
+        ),
         ("https://other.test/", None, json!(["reject", 404, null])),
-        ("https://shop.test/a/../admin", None, json!(["reject", 400, null])),
-        ("/proxy/vendor/x", Some("shop"), json!(["forward", null, "https://vendor.example/base/x"])),
-        ("http://gateway:9080/proxy/vendor/x", Some("stranger"), json!(["reject", 404, null])),
+        (
+            "https://shop.test/a/../admin",
+            None,
+            json!(["reject", 400, null]),
+        ),
+        (
+            "/proxy/vendor/x",
+            Some("shop"),
+            json!(["forward", null, "https://vendor.example/base/x"]),
+        ),
+        (
+            "http://gateway:9080/proxy/vendor/x",
+            Some("stranger"),
+            json!(["reject", 404, null]),
+        ),
     ] {
         let found = explained(url, caller, &|_| true);
-        assert_eq!(json!([found["action"], found["status"], found["target"]]), expected, "{url}");
+        assert_eq!(
+            json!([found["action"], found["status"], found["target"]]),
+            expected,
+            "{url}"
+        );
     }
     let lost = &explained("https://shop.test/admin/x", None, &|_| true)["candidates"][0];
     assert_eq!(
         (&lost["object"]["name"], &lost["reason"]),
-        (&json!("site"), &json!("its prefix / is shorter than /admin"))
+        (
+            &json!("site"),
+            &json!("its prefix / is shorter than /admin")
+        )
     );
 }
 
 #[test]
 fn a_url_is_read_as_a_client_would_send_it_or_refused() {
-    assert_eq!(request("GET", "https://Bücher.test:8443/x", None).unwrap().host, "xn--bcher-kva.test:8443");
+    assert_eq!(
+        request("GET", "https://Bücher.test:8443/x", None)
+            .unwrap()
+            .host,
+        "xn--bcher-kva.test:8443"
+    );
     for url in [
         "shop.test/x",
         "/x",
@@ -100,12 +177,23 @@ fn a_url_is_read_as_a_client_would_send_it_or_refused() {
 fn a_reader_learns_no_name_from_a_namespace_that_it_may_not_see() {
     let only_shop = |namespace: &str| namespace == "shop";
     let found = explained("https://pay.test/v1", None, &only_shop);
-    assert!(found["plugins"][0]["inherited"] == true && !found.to_string().contains("acme"), "{found}");
-    assert_eq!(explained("https://pay.test/v1", None, &|namespace| namespace == "other"), Value::Null);
+    assert!(
+        found["plugins"][0]["inherited"] == true && !found.to_string().contains("acme"),
+        "{found}"
+    );
+    assert_eq!(
+        explained("https://pay.test/v1", None, &|namespace| namespace
+            == "other"),
+        Value::Null
+    );
 
-    let (old, new) = (table(BASE), table(&BASE.replace("plugins: {sharing: inherit", "plugins: {sharing: private")));
+    let old = table(BASE);
+    let new = table(&BASE.replace("plugins: {sharing: inherit", "plugins: {sharing: private"));
     let seen = diff(&old, &new, &only_shop);
-    assert!(seen.alerts.len() == 2 && !json!(seen).to_string().contains("acme"), "{seen:?}");
+    assert!(
+        seen.alerts.len() == 2 && !json!(seen).to_string().contains("acme"),
+        "{seen:?}"
+    );
     assert!(diff(&old, &new, &|namespace| namespace == "other").is_empty());
 }
 
@@ -120,9 +208,15 @@ fn an_ancestors_edit_that_takes_a_guard_from_descendants_is_loud() {
     let lost = "loses the guard required-headers of Upstream acme/vendor";
     assert_eq!(
         alerts(&found),
-        [format!("GuardLost /proxy/vendor/ from shop: {lost}"), format!("GuardLost pay.test/v1: {lost}")]
+        [
+            format!("GuardLost /proxy/vendor/ from shop: {lost}"),
+            format!("GuardLost pay.test/v1: {lost}")
+        ]
     );
-    assert_eq!(details(&found, "out"), [format!("for callers in shop: {lost}")]);
+    assert_eq!(
+        details(&found, "out"),
+        [format!("for callers in shop: {lost}")]
+    );
     assert_eq!(details(&found, "vendor"), ["changes in plugins"]);
 }
 
@@ -167,7 +261,10 @@ fn requests_that_pass_to_an_unguarded_route_are_loud_however_they_get_there() {
 #[test]
 fn a_guard_that_stays_or_a_path_that_closes_is_not_loud() {
     assert_eq!(alerts(&edited("shop/admin", "shop/renamed")), [""; 0]);
-    assert_eq!(alerts(&diff(&table(BASE), &table(&without("shop/pay")), &|_| true)), [""; 0]);
+    assert_eq!(
+        alerts(&diff(&table(BASE), &table(&without("shop/pay")), &|_| true)),
+        [""; 0]
+    );
     let closed = diff(&table(BASE), &table(&without("acme/staff")), &|_| true);
     assert_eq!(alerts(&closed), [""; 0]);
     assert!(details(&closed, "admin")[0].starts_with("answers 503 plugin_not_found"));
@@ -176,8 +273,15 @@ fn a_guard_that_stays_or_a_path_that_closes_is_not_loud() {
 #[test]
 fn a_closed_route_that_opens_without_its_guard_is_loud() {
     let closed = without("acme/staff");
-    let found = diff(&table(&closed), &table(&closed.replace("{ref: staff}", "")), &|_| true);
-    assert_eq!(alerts(&found), ["GuardLost shop.test/admin: was closed, and opens with fewer guards than it named"]);
+    let found = diff(
+        &table(&closed),
+        &table(&closed.replace("{ref: staff}", "")),
+        &|_| true,
+    );
+    assert_eq!(
+        alerts(&found),
+        ["GuardLost shop.test/admin: was closed, and opens with fewer guards than it named"]
+    );
 }
 
 #[test]
@@ -185,15 +289,23 @@ fn an_edited_guard_is_loud_and_its_text_is_not_shown() {
     let found = edited("403", "418");
     assert_eq!(
         alerts(&found),
-        ["GuardChanged shop.test/admin: the guard staff of ServiceDomainMapping shop/admin runs a changed script"]
+        [
+            "GuardChanged shop.test/admin: the guard staff of ServiceDomainMapping shop/admin runs a changed script"
+        ]
     );
     let found = edited("X-Order", "X-Hunter2");
-    assert!(found.alerts.len() == 2 && !json!(found).to_string().contains("Hunter2"), "{found:?}");
+    assert!(
+        found.alerts.len() == 2 && !json!(found).to_string().contains("Hunter2"),
+        "{found:?}"
+    );
 }
 
 #[test]
 fn a_host_that_changes_owner_is_loud() {
-    assert_eq!(alerts(&edited("shop/pay", "acme/pay")), ["HostOwnerChanged pay.test: belongs to acme (was shop)"]);
+    assert_eq!(
+        alerts(&edited("shop/pay", "acme/pay")),
+        ["HostOwnerChanged pay.test: belongs to acme (was shop)"]
+    );
 }
 
 #[test]
@@ -228,14 +340,32 @@ fn canary_edited(from: &str, to: &str) -> Diff {
 #[test]
 fn explain_gives_every_share_of_a_split_and_what_the_agent_does() {
     let table = table(&CANARY.replace("weight: 9}", "weight: 9}, {upstream: next, weight: 1}"));
-    let found = json!(explain(&table, &request("get", "https://a.test/x", None).unwrap(), 443, &|_| true));
+    let found = json!(explain(
+        &table,
+        &request("get", "https://a.test/x", None).unwrap(),
+        443,
+        &|_| true
+    ));
     let shares = found["split"].as_array().unwrap().iter();
     assert_eq!(
-        Value::from_iter(shares.map(|share| json!([share["weight"], share["target"], share["plugins"][0]["name"]]))),
-        json!([[9, "https://stable.example/x", "required-headers"], [1, "https://next.example/x", null]])
+        Value::from_iter(shares.map(|share| json!([
+            share["weight"],
+            share["target"],
+            share["plugins"][0]["name"]
+        ]))),
+        json!([
+            [9, "https://stable.example/x", "required-headers"],
+            [1, "https://next.example/x", null]
+        ])
     );
-    assert_eq!(found["settings"]["retry"], "up to 2 more, on 502, 503, 504, after 25ms");
-    assert_eq!(found["settings"]["client cert"], "required, from the CAs in the Secret partners");
+    assert_eq!(
+        found["settings"]["retry"],
+        "up to 2 more, on 502, 503, 504, after 25ms"
+    );
+    assert_eq!(
+        found["settings"]["client cert"],
+        "required, from the CAs in the Secret partners"
+    );
 }
 
 #[test]
@@ -245,21 +375,49 @@ fn a_change_that_only_a_header_a_pattern_or_a_query_reveals_is_seen() {
         ("users", "[0-9]+", "[0-8]+"),
         ("versions", "value: two", "value: dos"),
     ] {
-        assert!(!details(&canary_edited(from, to), name).is_empty(), "{name}");
-        let opened = canary_edited(&format!("{name} {{upstream: stable"), &format!("{name} {{upstream: next"));
-        assert!(alerts(&opened).len() == 1 && alerts(&opened)[0].starts_with("GuardLost"), "{name}: {opened:?}");
+        assert!(
+            !details(&canary_edited(from, to), name).is_empty(),
+            "{name}"
+        );
+        let opened = canary_edited(
+            &format!("{name} {{upstream: stable"),
+            &format!("{name} {{upstream: next"),
+        );
+        assert!(
+            alerts(&opened).len() == 1 && alerts(&opened)[0].starts_with("GuardLost"),
+            "{name}: {opened:?}"
+        );
     }
 }
 
 #[test]
 fn an_unguarded_share_and_a_weaker_client_ca_are_loud() {
     for (from, to, expected) in [
-        ("weight: 9}", "weight: 9}, {upstream: next}", "loses the guard required-headers"),
-        (", tls: {clientCA: {secretName: partners}}", "", "no longer asks for client certificates"),
-        ("secretName: partners", "secretName: partners, optional: true", "no longer needs a client certificate"),
-        ("secretName: partners", "secretName: others", "takes client certificates from other CAs"),
+        (
+            "weight: 9}",
+            "weight: 9}, {upstream: next}",
+            "loses the guard required-headers",
+        ),
+        (
+            ", tls: {clientCA: {secretName: partners}}",
+            "",
+            "no longer asks for client certificates",
+        ),
+        (
+            "secretName: partners",
+            "secretName: partners, optional: true",
+            "no longer needs a client certificate",
+        ),
+        (
+            "secretName: partners",
+            "secretName: others",
+            "takes client certificates from other CAs",
+        ),
     ] {
         let alerts = alerts(&canary_edited(from, to));
-        assert!(alerts.iter().any(|alert| alert.contains(expected)), "{expected}: {alerts:?}");
+        assert!(
+            alerts.iter().any(|alert| alert.contains(expected)),
+            "{expected}: {alerts:?}"
+        );
     }
 }

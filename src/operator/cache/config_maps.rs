@@ -23,7 +23,11 @@ pub struct ConfigMaps {
 
 impl ConfigMaps {
     pub fn new(client: Client) -> Self {
-        Self { client, versions: Versions::default(), read: HashMap::new() }
+        Self {
+            client,
+            versions: Versions::default(),
+            read: HashMap::new(),
+        }
     }
 
     /// Says whether a wanted one changed.
@@ -33,22 +37,39 @@ impl ConfigMaps {
     }
 
     /// Says whether the compiler's input changed. One that may not be read counts as missing, which closes what needs it.
-    pub async fn refresh(&mut self, wanted: &BTreeSet<SecretName>, snapshot: &mut Arc<Snapshot>) -> kube::Result<bool> {
+    pub async fn refresh(
+        &mut self,
+        wanted: &BTreeSet<SecretName>,
+        snapshot: &mut Arc<Snapshot>,
+    ) -> kube::Result<bool> {
         self.read.retain(|name, _| wanted.contains(name));
-        if snapshot.config_maps.keys().any(|name| !wanted.contains(name)) {
-            Arc::make_mut(snapshot).config_maps.retain(|name, _| wanted.contains(name));
+        if snapshot
+            .config_maps
+            .keys()
+            .any(|name| !wanted.contains(name))
+        {
+            Arc::make_mut(snapshot)
+                .config_maps
+                .retain(|name, _| wanted.contains(name));
         }
         let mut changed = false;
         for name in wanted {
             if !self.is_stale(name) {
                 continue;
             }
-            let (api, version) = (Api::<ConfigMap>::namespaced(self.client.clone(), &name.0), self.versions.of(name));
+            let api = Api::<ConfigMap>::namespaced(self.client.clone(), &name.0);
+            let version = self.versions.of(name);
             let found = match version {
                 Some(_) => bounded(api.get_opt(&name.1)).await,
                 None => Ok(None),
             };
-            let found = found.or_else(|error| if status_of(&error) == Some(403) { Ok(None) } else { Err(error) })?;
+            let found = found.or_else(|error| {
+                if status_of(&error) == Some(403) {
+                    Ok(None)
+                } else {
+                    Err(error)
+                }
+            })?;
             let data = found.map(|map| map.data.unwrap_or_default());
             if snapshot.config_maps.get(name) != data.as_ref() {
                 let known = &mut Arc::make_mut(snapshot).config_maps;
@@ -62,6 +83,8 @@ impl ConfigMaps {
     }
 
     fn is_stale(&self, name: &SecretName) -> bool {
-        self.read.get(name).is_none_or(|version| version.as_ref() != self.versions.of(name))
+        self.read
+            .get(name)
+            .is_none_or(|version| version.as_ref() != self.versions.of(name))
     }
 }

@@ -43,7 +43,11 @@ pub fn follow_traefik(client: &Client, tasks: &mut JoinSet<()>) -> Installed<Tra
     follow("Traefik", ask, tasks)
 }
 
-fn follow<A, F>(project: &'static str, ask: impl Fn() -> F + Send + 'static, tasks: &mut JoinSet<()>) -> Installed<A>
+fn follow<A, F>(
+    project: &'static str,
+    ask: impl Fn() -> F + Send + 'static,
+    tasks: &mut JoinSet<()>,
+) -> Installed<A>
 where
     A: Clone + PartialEq + Send + Sync + 'static,
     F: Future<Output = kube::Result<A>> + Send,
@@ -65,11 +69,19 @@ where
 }
 
 async fn gateway_api(client: Client) -> kube::Result<GatewayApi> {
-    let mut installed = GatewayApi { resources: cluster::gateway_api(&client).await?, is_experimental: false };
+    let mut installed = GatewayApi {
+        resources: cluster::gateway_api(&client).await?,
+        is_experimental: false,
+    };
     if installed.resources.contains_key(&Kind::HTTPRoute) {
-        let (definitions, group) = (Api::<CustomResourceDefinition>::all(client), Kind::HTTPRoute.group());
-        let definition = bounded(definitions.get_metadata(&format!("{}.{group}", Kind::HTTPRoute.plural()))).await;
-        let channel = definition.ok().and_then(|it| it.annotations().get(&format!("{group}/channel")).cloned());
+        let definitions = Api::<CustomResourceDefinition>::all(client);
+        let group = Kind::HTTPRoute.group();
+        let definition =
+            bounded(definitions.get_metadata(&format!("{}.{group}", Kind::HTTPRoute.plural())))
+                .await;
+        let channel = definition
+            .ok()
+            .and_then(|it| it.annotations().get(&format!("{group}/channel")).cloned());
         installed.is_experimental = channel.is_some_and(|channel| channel == "experimental");
     }
     Ok(installed)
@@ -84,21 +96,26 @@ pub fn while_needed<A: Send + Sync, R: PartialEq + Send, T: Send + 'static>(
     start: impl Fn(&R) -> BoxStream<'static, Delta<T>> + Send,
 ) -> impl Stream<Item = Delta<T>> + Send {
     let state = (installed, None, stream::pending().boxed(), needed, start);
-    stream::unfold(state, |(mut installed, mut current, mut deltas, needed, start)| async move {
-        loop {
-            let now = installed.borrow_and_update().as_ref().map(&needed);
-            if now != current {
-                deltas = match (&now, &current) {
-                    (Some(Some(wanted)), _) => start(wanted),
-                    (_, None) => stream::iter([Delta::All(Vec::new())]).chain(stream::pending()).boxed(),
-                    _ => stream::pending().boxed(),
-                };
-                current = now;
+    stream::unfold(
+        state,
+        |(mut installed, mut current, mut deltas, needed, start)| async move {
+            loop {
+                let now = installed.borrow_and_update().as_ref().map(&needed);
+                if now != current {
+                    deltas = match (&now, &current) {
+                        (Some(Some(wanted)), _) => start(wanted),
+                        (_, None) => stream::iter([Delta::All(Vec::new())])
+                            .chain(stream::pending())
+                            .boxed(),
+                        _ => stream::pending().boxed(),
+                    };
+                    current = now;
+                }
+                tokio::select! {
+                    delta = deltas.next() => return Some((delta?, (installed, current, deltas, needed, start))),
+                    Ok(()) = installed.changed() => {}
+                }
             }
-            tokio::select! {
-                delta = deltas.next() => return Some((delta?, (installed, current, deltas, needed, start))),
-                Ok(()) = installed.changed() => {}
-            }
-        }
-    })
+        },
+    )
 }

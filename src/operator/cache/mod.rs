@@ -47,10 +47,19 @@ impl Cache {
             Delta::Gone(observed) => self.remove(&observed.object.key),
             Delta::All(all) => {
                 let listed: HashSet<_> = all.iter().map(|observed| &observed.object.key).collect();
-                let gone: Vec<_> =
-                    self.observed.keys().filter(|key| key.kind == kind && !listed.contains(key)).cloned().collect();
+                let gone: Vec<_> = self
+                    .observed
+                    .keys()
+                    .filter(|key| key.kind == kind && !listed.contains(key))
+                    .cloned()
+                    .collect();
                 let removed = gone.iter().filter(|key| self.remove(key)).count();
-                removed + all.into_iter().filter(|observed| self.put(observed.clone())).count() > 0
+                removed
+                    + all
+                        .into_iter()
+                        .filter(|observed| self.put(observed.clone()))
+                        .count()
+                    > 0
             }
             Delta::Interrupted | Delta::Refused => false,
         }
@@ -73,42 +82,74 @@ impl Cache {
 
     /// Takes the conditions that have been worked out for another project's kind.
     pub fn set_status(&mut self, judged: &Observed, status: Arc<Status>) {
-        let known = self.observed.get_mut(&judged.object.key).filter(|known| known.object.uid == judged.object.uid);
-        known.into_iter().for_each(|known| *known = Arc::new(Observed { status: status.clone(), ..(**known).clone() }));
+        let known = self
+            .observed
+            .get_mut(&judged.object.key)
+            .filter(|known| known.object.uid == judged.object.uid);
+        known.into_iter().for_each(|known| {
+            *known = Arc::new(Observed {
+                status: status.clone(),
+                ..(**known).clone()
+            })
+        });
     }
 
     /// The objects that have a verdict, and Gateway API's others.
     pub fn by_verdict(&self, compiled: &Compiled) -> [BTreeMap<ObjectKey, Arc<Observed>>; 2] {
         let mut judged = self.observed.clone();
-        let others = judged.extract_if(.., |key, _| !key.kind.is_own() && !compiled.verdicts.contains_key(key));
-        let others = others.filter(|(key, _)| key.kind.is_gateway_api()).collect();
+        let others = judged.extract_if(.., |key, _| {
+            !key.kind.is_own() && !compiled.verdicts.contains_key(key)
+        });
+        let others = others
+            .filter(|(key, _)| key.kind.is_gateway_api())
+            .collect();
         [judged, others]
     }
 
     pub fn forget_deleted_heirs(&mut self) {
         if !self.heirs.is_empty() {
-            let heirs = self.observed.values().filter_map(|it| Some((it.object.uid.clone(), it.hand_over_to.clone()?)));
+            let heirs = self
+                .observed
+                .values()
+                .filter_map(|it| Some((it.object.uid.clone(), it.hand_over_to.clone()?)));
             self.heirs = heirs.collect();
         }
     }
 
     fn put(&mut self, mut observed: Arc<Observed>) -> bool {
-        let known = self.observed.get(&observed.object.key).filter(|known| known.object.uid == observed.object.uid);
+        let known = self
+            .observed
+            .get(&observed.object.key)
+            .filter(|known| known.object.uid == observed.object.uid);
         if let Some(known) = known.filter(|known| !known.object.key.kind.is_own()) {
             Arc::make_mut(&mut observed).status = known.status.clone();
         }
         self.heirs.remove(&observed.object.uid);
-        self.heirs.extend(observed.hand_over_to.clone().map(|heir| (observed.object.uid.clone(), heir)));
+        self.heirs.extend(
+            observed
+                .hand_over_to
+                .clone()
+                .map(|heir| (observed.object.uid.clone(), heir)),
+        );
         let key = &observed.object.key;
-        let verification = (observed.detail.as_ref())
-            .and_then(|detail| VerificationStatus::deserialize(detail.status.get("verificationStatus")?).ok());
-        let same_object = self.snapshot.objects.get(key).is_some_and(|known| Arc::ptr_eq(known, &observed.object));
+        let verification = (observed.detail.as_ref()).and_then(|detail| {
+            VerificationStatus::deserialize(detail.status.get("verificationStatus")?).ok()
+        });
+        let same_object = self
+            .snapshot
+            .objects
+            .get(key)
+            .is_some_and(|known| Arc::ptr_eq(known, &observed.object));
         let changed = !same_object || self.snapshot.verifications.get(key) != verification.as_ref();
         if changed {
             let snapshot = Arc::make_mut(&mut self.snapshot);
-            snapshot.objects.insert(key.clone(), observed.object.clone());
+            snapshot
+                .objects
+                .insert(key.clone(), observed.object.clone());
             snapshot.verifications.remove(key);
-            snapshot.verifications.extend(verification.map(|status| (key.clone(), status)));
+            snapshot
+                .verifications
+                .extend(verification.map(|status| (key.clone(), status)));
         }
         self.observed.insert(key.clone(), observed);
         changed

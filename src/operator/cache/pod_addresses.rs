@@ -34,7 +34,11 @@ pub async fn publish_pod_addresses(
     let api = Api::<ConfigMap>::namespaced(client, &namespace);
     let config = Config::default().labels(POD_ADDRESSES_LABEL).page_size(20);
     let mut stored = cluster::watch(api.clone(), config, |map| Stored::of(&map)).boxed();
-    let mut publisher = Publisher { config_maps: Owned::new(api), published: HashMap::new(), leadership };
+    let mut publisher = Publisher {
+        config_maps: Owned::new(api),
+        published: HashMap::new(),
+        leadership,
+    };
     let mut pod_changes = directory.read().pod_changes();
     let mut has_listed = false;
     let mut due = None;
@@ -84,7 +88,11 @@ impl Publisher {
             let data = shard.data();
             let size: usize = data.values().map(String::len).sum();
             let metadata = labelled(name.clone(), POD_ADDRESSES_LABEL, "shard");
-            let map = ConfigMap { metadata, data: Some(data), ..ConfigMap::default() };
+            let map = ConfigMap {
+                metadata,
+                data: Some(data),
+                ..ConfigMap::default()
+            };
             if !self.config_maps.holds(&name, &map.content()) {
                 self.config_maps.write(map, &self.leadership).await?;
                 bytes += size;

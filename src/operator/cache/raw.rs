@@ -40,7 +40,9 @@ fn lean_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMet
         annotations: Option<BTreeMap<String, String>>,
     }
     let mut lean = Lean::deserialize(deserializer)?;
-    lean.annotations.iter_mut().for_each(|all| drop(all.remove("kubectl.kubernetes.io/last-applied-configuration")));
+    lean.annotations
+        .iter_mut()
+        .for_each(|all| drop(all.remove("kubectl.kubernetes.io/last-applied-configuration")));
     Ok(ObjectMeta {
         name: lean.name,
         namespace: lean.namespace,
@@ -57,34 +59,61 @@ fn lean_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMet
 
 impl Raw {
     pub fn key(&self, kind: Kind) -> ObjectKey {
-        let ObjectMeta { namespace, name, .. } = &self.metadata;
-        ObjectKey::new(kind, namespace.as_deref().unwrap_or_default(), name.as_deref().unwrap_or_default())
+        let ObjectMeta {
+            namespace, name, ..
+        } = &self.metadata;
+        ObjectKey::new(
+            kind,
+            namespace.as_deref().unwrap_or_default(),
+            name.as_deref().unwrap_or_default(),
+        )
     }
 
     pub fn resource_version(&self) -> &str {
-        self.metadata.resource_version.as_deref().unwrap_or_default()
+        self.metadata
+            .resource_version
+            .as_deref()
+            .unwrap_or_default()
     }
 
     pub fn has_address(&self) -> bool {
-        let status = self.status.as_ref().and_then(|status| serde_json::from_str::<Status>(status.get()).ok());
+        let status = self
+            .status
+            .as_ref()
+            .and_then(|status| serde_json::from_str::<Status>(status.get()).ok());
         status.is_some_and(|status| status.address.is_some())
     }
 
     pub fn traefik_object(&self) -> TraefikObject {
-        let allow_from = self.metadata.annotations.as_ref().and_then(|all| all.get(AllowFrom::ANNOTATION));
+        let allow_from = self
+            .metadata
+            .annotations
+            .as_ref()
+            .and_then(|all| all.get(AllowFrom::ANNOTATION));
         let spec = self.spec.as_ref().map_or("null", |spec| spec.get());
         TraefikObject::new(spec, AllowFrom::parse(allow_from.map(String::as_str)))
     }
 
     /// `known` is kept if it is this very generation, which spares validating it again.
     pub fn observe(self, key: ObjectKey, known: Option<&Arc<Object>>) -> Observed {
-        let Self { mut metadata, spec, status } = self;
-        let (uid, generation) = (metadata.uid.as_deref().unwrap_or_default(), metadata.generation.unwrap_or_default());
-        let (kind, detailed) = (key.kind, matches!(key.kind, Kind::Domain | Kind::Plugin));
+        let Self {
+            mut metadata,
+            spec,
+            status,
+        } = self;
+        let uid = metadata.uid.as_deref().unwrap_or_default();
+        let generation = metadata.generation.unwrap_or_default();
+        let kind = key.kind;
+        let detailed = matches!(key.kind, Kind::Domain | Kind::Plugin);
         let parsed = LazyCell::new(|| {
-            let spec = spec.as_ref().map_or(Ok(Value::Null), |spec| serde_json::from_str(spec.get()))?;
-            let annotations =
-                metadata.annotations.iter().flatten().map(|(name, text)| (name.clone(), text.as_str().into()));
+            let spec = spec
+                .as_ref()
+                .map_or(Ok(Value::Null), |spec| serde_json::from_str(spec.get()))?;
+            let annotations = metadata
+                .annotations
+                .iter()
+                .flatten()
+                .map(|(name, text)| (name.clone(), text.as_str().into()));
             Ok::<_, serde_json::Error>(if kind.is_own() {
                 spec
             } else {
@@ -92,29 +121,59 @@ impl Raw {
             })
         });
         // An edit of annotations makes no new generation.
-        let has_same_spec =
-            |known: &Object| kind.is_own() || parsed.as_ref().is_ok_and(|spec| *spec.to_string() == *known.spec);
-        let known = known.filter(|known| *known.uid == *uid && known.generation == generation && has_same_spec(known));
+        let has_same_spec = |known: &Object| {
+            kind.is_own()
+                || parsed
+                    .as_ref()
+                    .is_ok_and(|spec| *spec.to_string() == *known.spec)
+        };
+        let known = known.filter(|known| {
+            *known.uid == *uid && known.generation == generation && has_same_spec(known)
+        });
         let object = known.cloned().unwrap_or_else(|| {
-            let created = metadata.creation_timestamp.as_ref().map_or(0, |time| time.0.as_second());
-            let mut object = Object::new(key, uid, generation, created, parsed.as_ref().unwrap_or(&Value::Null));
+            let created = metadata
+                .creation_timestamp
+                .as_ref()
+                .map_or(0, |time| time.0.as_second());
+            let mut object = Object::new(
+                key,
+                uid,
+                generation,
+                created,
+                parsed.as_ref().unwrap_or(&Value::Null),
+            );
             if let Err(error) = &*parsed {
-                object.checked =
-                    Err(vec![Fault::new("spec", format!("cannot be read ({error}); nest it less deeply"))]);
-                let shallow = spec.as_deref().map_or(Value::Null, |spec| pruned(spec, OUTLINE_DEPTH));
+                object.checked = Err(vec![Fault::new(
+                    "spec",
+                    format!("cannot be read ({error}); nest it less deeply"),
+                )]);
+                let shallow = spec
+                    .as_deref()
+                    .map_or(Value::Null, |spec| pruned(spec, OUTLINE_DEPTH));
                 object.outline = Outline::read(&object.key, &shallow).map(Box::new);
             }
             Arc::new(object)
         });
         drop(parsed);
-        metadata.annotations.iter_mut().for_each(|all| all.retain(|name, _| name.starts_with("pointsman.dev/")));
+        metadata
+            .annotations
+            .iter_mut()
+            .for_each(|all| all.retain(|name, _| name.starts_with("pointsman.dev/")));
         let status = status.as_ref().map_or("{}", |status| status.get());
-        let resource_version = metadata.resource_version.as_deref().unwrap_or_default().into();
-        let hand_over_to =
-            metadata.annotations.as_ref().and_then(|all| Some(all.get(HAND_OVER_ANNOTATION)?.trim().into()));
+        let resource_version = metadata
+            .resource_version
+            .as_deref()
+            .unwrap_or_default()
+            .into();
+        let hand_over_to = metadata
+            .annotations
+            .as_ref()
+            .and_then(|all| Some(all.get(HAND_OVER_ANNOTATION)?.trim().into()));
         let detail = detailed.then(|| {
             let mut status: Map<String, Value> = serde_json::from_str(status).unwrap_or_default();
-            status.retain(|field, _| !["conditions", "observedGeneration", "lastAccepted"].contains(&field.as_str()));
+            status.retain(|field, _| {
+                !["conditions", "observedGeneration", "lastAccepted"].contains(&field.as_str())
+            });
             Box::new(Detail { metadata, status })
         });
         Observed {
@@ -122,7 +181,8 @@ impl Raw {
             resource_version,
             hand_over_to,
             status: Arc::new(
-                serde_json::from_str::<Status>(if kind.is_own() { status } else { "{}" }).unwrap_or_default(),
+                serde_json::from_str::<Status>(if kind.is_own() { status } else { "{}" })
+                    .unwrap_or_default(),
             ),
             foreign_status: (!kind.is_own()).then(|| status.into()),
             detail,
@@ -135,9 +195,14 @@ const OUTLINE_DEPTH: usize = 6;
 
 /// `json` with null in place of all that lies below `depth`.
 fn pruned(json: &RawValue, depth: usize) -> Value {
-    let Some(below) = depth.checked_sub(1) else { return Value::Null };
+    let Some(below) = depth.checked_sub(1) else {
+        return Value::Null;
+    };
     if let Ok(fields) = serde_json::from_str::<BTreeMap<String, &RawValue>>(json.get()) {
-        fields.into_iter().map(|(name, field)| (name, pruned(field, below))).collect()
+        fields
+            .into_iter()
+            .map(|(name, field)| (name, pruned(field, below)))
+            .collect()
     } else if let Ok(items) = serde_json::from_str::<Vec<&RawValue>>(json.get()) {
         items.into_iter().map(|item| pruned(item, below)).collect()
     } else {

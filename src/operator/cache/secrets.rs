@@ -37,7 +37,14 @@ pub struct Secrets {
 impl Secrets {
     pub fn new(client: Client, namespace: &str) -> Self {
         let (versions, read) = Default::default();
-        Self { client, namespace: namespace.into(), versions, is_polling: false, read, retry_at: None }
+        Self {
+            client,
+            namespace: namespace.into(),
+            versions,
+            is_polling: false,
+            read,
+            retry_at: None,
+        }
     }
 
     /// Says whether a wanted Secret changed.
@@ -59,16 +66,31 @@ impl Secrets {
     }
 
     /// Reads what is new or changed of `wanted`, and forgets the rest. Says whether the compiler's input changed.
-    pub async fn refresh(&mut self, wanted: &BTreeSet<SecretName>, snapshot: &mut Arc<Snapshot>) -> kube::Result<bool> {
+    pub async fn refresh(
+        &mut self,
+        wanted: &BTreeSet<SecretName>,
+        snapshot: &mut Arc<Snapshot>,
+    ) -> kube::Result<bool> {
         self.read.retain(|name, _| wanted.contains(name));
-        if snapshot.secrets.keys().chain(snapshot.unreadable_secrets.keys()).any(|name| !wanted.contains(name)) {
-            let Snapshot { secrets, unreadable_secrets, .. } = Arc::make_mut(snapshot);
+        if snapshot
+            .secrets
+            .keys()
+            .chain(snapshot.unreadable_secrets.keys())
+            .any(|name| !wanted.contains(name))
+        {
+            let Snapshot {
+                secrets,
+                unreadable_secrets,
+                ..
+            } = Arc::make_mut(snapshot);
             secrets.retain(|name, _| wanted.contains(name));
             unreadable_secrets.retain(|name, _| wanted.contains(name));
         }
         let is_retry = self.retry_at.take_if(|at| *at <= Instant::now()).is_some();
         let is_due = |name: &&SecretName| {
-            self.is_stale(name) || (is_retry && (self.is_polling || snapshot.unreadable_secrets.contains_key(*name)))
+            self.is_stale(name)
+                || (is_retry
+                    && (self.is_polling || snapshot.unreadable_secrets.contains_key(*name)))
         };
         let due: Vec<_> = wanted.iter().filter(is_due).cloned().collect();
         let reads: Vec<_> = due.iter().map(|name| self.fetch(name)).collect();
@@ -78,8 +100,14 @@ impl Secrets {
         for (name, read) in due.into_iter().zip(reads) {
             match read {
                 Ok((values, refusal)) => {
-                    changed |= note(snapshot, &name, values.as_deref().map(SecretFacts::of), refusal);
-                    self.read.insert(name.clone(), (self.versions.of(&name).cloned(), values));
+                    changed |= note(
+                        snapshot,
+                        &name,
+                        values.as_deref().map(SecretFacts::of),
+                        refusal,
+                    );
+                    self.read
+                        .insert(name.clone(), (self.versions.of(&name).cloned(), values));
                 }
                 Err(error) => result = Err(error),
             }
@@ -92,7 +120,10 @@ impl Secrets {
 
     /// The values to go on with, and the API server's words if it will not give the newest. One namespace that is
     /// closed to us must not stop the others' routes.
-    async fn fetch(&self, name: &SecretName) -> kube::Result<(Option<SecretValues>, Option<String>)> {
+    async fn fetch(
+        &self,
+        name: &SecretName,
+    ) -> kube::Result<(Option<SecretValues>, Option<String>)> {
         if !self.is_polling && self.versions.of(name).is_none() {
             return Ok((None, None));
         }
@@ -100,7 +131,11 @@ impl Secrets {
             Err(error) if status_of(&error).is_some() => {
                 let in_use = match self.read.get(name) {
                     Some((_, values)) => values.clone(),
-                    None => self.get(&self.namespace, &Source::Copy(name.clone()).secret_name()).await.ok().flatten(),
+                    None => self
+                        .get(&self.namespace, &Source::Copy(name.clone()).secret_name())
+                        .await
+                        .ok()
+                        .flatten(),
                 };
                 Ok((in_use, Some(message_of(&error))))
             }
@@ -109,21 +144,38 @@ impl Secrets {
     }
 
     async fn get(&self, namespace: &str, name: &str) -> kube::Result<Option<SecretValues>> {
-        let found = bounded(Api::<Secret>::namespaced(self.client.clone(), namespace).get_opt(name)).await?;
+        let found =
+            bounded(Api::<Secret>::namespaced(self.client.clone(), namespace).get_opt(name))
+                .await?;
         Ok(found.map(GatewaySecret::values))
     }
 
     fn is_stale(&self, name: &SecretName) -> bool {
-        self.read.get(name).is_none_or(|(version, _)| version.as_ref() != self.versions.of(name))
+        self.read
+            .get(name)
+            .is_none_or(|(version, _)| version.as_ref() != self.versions.of(name))
     }
 }
 
 /// Says whether it is news.
-fn note(snapshot: &mut Arc<Snapshot>, name: &SecretName, facts: Option<SecretFacts>, refusal: Option<String>) -> bool {
-    if (snapshot.secrets.get(name), snapshot.unreadable_secrets.get(name)) == (facts.as_ref(), refusal.as_ref()) {
+fn note(
+    snapshot: &mut Arc<Snapshot>,
+    name: &SecretName,
+    facts: Option<SecretFacts>,
+    refusal: Option<String>,
+) -> bool {
+    if (
+        snapshot.secrets.get(name),
+        snapshot.unreadable_secrets.get(name),
+    ) == (facts.as_ref(), refusal.as_ref())
+    {
         return false;
     }
-    let Snapshot { secrets, unreadable_secrets, .. } = Arc::make_mut(snapshot);
+    let Snapshot {
+        secrets,
+        unreadable_secrets,
+        ..
+    } = Arc::make_mut(snapshot);
     secrets.remove(name);
     secrets.extend(facts.map(|facts| (name.clone(), facts)));
     unreadable_secrets.remove(name);

@@ -27,7 +27,10 @@ pub struct Impact {
 
 impl Services {
     pub fn new(directory: discovery::Shared) -> Self {
-        Self { directory, ..Self::default() }
+        Self {
+            directory,
+            ..Self::default()
+        }
     }
 
     pub fn apply(&mut self, change: Change, snapshot: &mut Arc<Snapshot>) -> Impact {
@@ -40,7 +43,9 @@ impl Services {
         let is_of_pods = matches!(change, Change::Pods(_) | Change::AllPods(_));
         let touched = self.directory.write().apply(change);
         if is_of_pods {
-            impact.compile = snapshot.pods.is_outdated(self.directory.read().pod_owners());
+            impact.compile = snapshot
+                .pods
+                .is_outdated(self.directory.read().pod_owners());
         }
         let touched = touched.unwrap_or_else(|| self.everything(snapshot));
         impact.statuses = knew_pods != self.knows_pods();
@@ -80,7 +85,8 @@ impl Services {
     }
 
     fn note_addresses(&self, key: &ServiceKey, snapshot: &mut Arc<Snapshot>) -> bool {
-        let suspects = Some(self.directory.read().suspect_addresses(key)).filter(|suspects| !suspects.is_empty());
+        let suspects = Some(self.directory.read().suspect_addresses(key))
+            .filter(|suspects| !suspects.is_empty());
         let changed = snapshot.slice_addresses.get(key) != suspects.as_ref();
         if changed {
             replace(&mut Arc::make_mut(snapshot).slice_addresses, key, suspects);
@@ -90,12 +96,26 @@ impl Services {
 
     fn note_readiness(&mut self, key: ServiceKey) -> bool {
         let known = self.unready.get(&key).map_or(&[][..], Vec::as_slice);
-        let since = |port| known.iter().find(|(same, _)| *same == port).map_or_else(Instant::now, |(_, since)| *since);
-        let ports: Vec<_> =
-            self.directory.read().unready_ports(&key).into_iter().map(|port| (port, since(port))).collect();
+        let since = |port| {
+            known
+                .iter()
+                .find(|(same, _)| *same == port)
+                .map_or_else(Instant::now, |(_, since)| *since)
+        };
+        let ports: Vec<_> = self
+            .directory
+            .read()
+            .unready_ports(&key)
+            .into_iter()
+            .map(|port| (port, since(port)))
+            .collect();
         let changed = ports != known;
         if changed {
-            replace(Arc::make_mut(&mut self.unready), &key, Some(ports).filter(|ports| !ports.is_empty()));
+            replace(
+                Arc::make_mut(&mut self.unready),
+                &key,
+                Some(ports).filter(|ports| !ports.is_empty()),
+            );
         }
         changed
     }
@@ -112,7 +132,11 @@ fn copy_services(
 ) -> bool {
     match delta {
         Delta::Put((key, service)) if snapshot.services.get(key) != Some(service) => {
-            replace(&mut Arc::make_mut(snapshot).services, key, Some(service.clone()));
+            replace(
+                &mut Arc::make_mut(snapshot).services,
+                key,
+                Some(service.clone()),
+            );
         }
         Delta::Gone((key, _)) => replace(&mut Arc::make_mut(snapshot).services, key, None),
         Delta::All(all) => Arc::make_mut(snapshot).services = all.iter().cloned().collect(),

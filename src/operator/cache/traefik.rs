@@ -15,7 +15,13 @@ impl Cache {
             Delta::Put((name, object)) if known.and_then(|all| all.get(&name)) != Some(&object) => {
                 self.traefik_mut().insert(kind, name, object);
             }
-            Delta::Gone((name, _)) => drop(self.traefik_mut().by_kind.entry(kind).or_default().remove(&name)),
+            Delta::Gone((name, _)) => drop(
+                self.traefik_mut()
+                    .by_kind
+                    .entry(kind)
+                    .or_default()
+                    .remove(&name),
+            ),
             Delta::All(all) => {
                 let all = BTreeMap::from_iter(all);
                 if known == Some(&all) && !self.snapshot.traefik.unlisted.contains(&kind) {
@@ -26,7 +32,9 @@ impl Cache {
                 objects.by_kind.insert(kind, all);
             }
             // What has been listed stays in force.
-            Delta::Refused if known.is_none() && !self.snapshot.traefik.unlisted.contains(&kind) => {
+            Delta::Refused
+                if known.is_none() && !self.snapshot.traefik.unlisted.contains(&kind) =>
+            {
                 self.traefik_mut().unlisted.insert(kind);
             }
             _ => return false,

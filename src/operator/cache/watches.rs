@@ -65,20 +65,40 @@ pub fn start(
         let client = client.clone();
         let start = move |resource: &ApiResource| objects(&client, kind, resource).boxed();
         let deltas = match kind.is_gateway_api() {
-            true => while_needed(installed.clone(), move |api| api.resources.get(&kind).cloned(), start).boxed(),
+            true => while_needed(
+                installed.clone(),
+                move |api| api.resources.get(&kind).cloned(),
+                start,
+            )
+            .boxed(),
             false => start(&resource(kind)),
         };
-        streams.push(deltas.map(move |delta| Change::Objects(kind, delta)).boxed());
+        streams.push(
+            deltas
+                .map(move |delta| Change::Objects(kind, delta))
+                .boxed(),
+        );
     }
     let traefik = follow_traefik(client, tasks);
     for kind in TraefikKind::watched() {
         let client = client.clone();
         let start = move |resource: &ApiResource| {
             let api = Api::<Raw>::all_with(client.clone(), resource);
-            watch(api, paged(250), |raw| Some((name_of(&raw)?, raw.traefik_object()))).boxed()
+            watch(api, paged(250), |raw| {
+                Some((name_of(&raw)?, raw.traefik_object()))
+            })
+            .boxed()
         };
-        let deltas = while_needed(traefik.clone(), move |api: &TraefikApi| api.get(&kind).cloned(), start);
-        streams.push(deltas.map(move |delta| Change::Traefik(kind, delta)).boxed());
+        let deltas = while_needed(
+            traefik.clone(),
+            move |api: &TraefikApi| api.get(&kind).cloned(),
+            start,
+        );
+        streams.push(
+            deltas
+                .map(move |delta| Change::Traefik(kind, delta))
+                .boxed(),
+        );
     }
     let has_gateways = |api: &GatewayApi| api.resources.contains_key(&Kind::Gateway);
     let api = Api::<PartialObjectMeta<Namespace>>::all(client.clone());
@@ -86,30 +106,52 @@ pub fn start(
         installed.clone(),
         move |api| has_gateways(api).then_some(()),
         move |()| {
-            watch(api.clone(), paged(500), |it| Some((it.name_any().into(), it.metadata.labels.unwrap_or_default())))
-                .boxed()
+            watch(api.clone(), paged(500), |it| {
+                Some((it.name_any().into(), it.metadata.labels.unwrap_or_default()))
+            })
+            .boxed()
         },
     );
     let api = Api::<PartialObjectMeta<ConfigMap>>::all(client.clone());
     let config_maps = while_needed(
         installed.clone(),
         move |api| (reads_config_maps || has_gateways(api)).then_some(()),
-        move |()| watch(api.clone(), paged(250), |map| Some((name_of(&map)?, map.resource_version()?.into()))).boxed(),
+        move |()| {
+            watch(api.clone(), paged(250), |map| {
+                Some((name_of(&map)?, map.resource_version()?.into()))
+            })
+            .boxed()
+        },
     );
-    streams.extend([namespaces.map(Change::Namespaces).boxed(), config_maps.map(Change::ConfigMaps).boxed()]);
+    streams.extend([
+        namespaces.map(Change::Namespaces).boxed(),
+        config_maps.map(Change::ConfigMaps).boxed(),
+    ]);
     streams.extend(discovery::watch(client).map(|changes| changes.map(Change::Services).boxed()));
     streams.push(discovery::watch_pods(client).map(Change::Services).boxed());
-    let secrets = watch(Api::all(client.clone()), paged(250), |secret: PartialObjectMeta<Secret>| {
-        Some((name_of(&secret)?, secret.resource_version()?.into()))
-    });
-    let bundle =
-        watch(Api::<ConfigMap>::namespaced(client.clone(), namespace), paged(20).labels(BUNDLE_LABEL), |map| {
-            Stored::of(&map)
-        });
+    let secrets = watch(
+        Api::all(client.clone()),
+        paged(250),
+        |secret: PartialObjectMeta<Secret>| {
+            Some((name_of(&secret)?, secret.resource_version()?.into()))
+        },
+    );
+    let bundle = watch(
+        Api::<ConfigMap>::namespaced(client.clone(), namespace),
+        paged(20).labels(BUNDLE_LABEL),
+        |map| Stored::of(&map),
+    );
     let copied = paged(50).labels(SECRET_LABEL);
-    let copies = watch(Api::<Secret>::namespaced(client.clone(), namespace), copied, |secret| Stored::of(&secret));
-    let agents =
-        watch(Api::<Lease>::namespaced(client.clone(), namespace), paged(250).labels(ACK_LABEL), Heartbeat::of);
+    let copies = watch(
+        Api::<Secret>::namespaced(client.clone(), namespace),
+        copied,
+        |secret| Stored::of(&secret),
+    );
+    let agents = watch(
+        Api::<Lease>::namespaced(client.clone(), namespace),
+        paged(250).labels(ACK_LABEL),
+        Heartbeat::of,
+    );
     streams.extend([
         secrets.map(Change::Secrets).boxed(),
         bundle.map(Change::Bundle).boxed(),
@@ -133,20 +175,34 @@ fn name_of(object: &impl ResourceExt) -> Option<(Name, Name)> {
     Some((object.namespace()?.into(), object.name_any().into()))
 }
 
-fn objects(client: &Client, kind: Kind, resource: &ApiResource) -> impl Stream<Item = Delta<Arc<Observed>>> + use<> {
+fn objects(
+    client: &Client,
+    kind: Kind,
+    resource: &ApiResource,
+) -> impl Stream<Item = Delta<Arc<Observed>>> + use<> {
     let mut known: HashMap<ObjectKey, Weak<Object>> = HashMap::new();
     let mut statuses = HashSet::new();
-    watch(Api::<Raw>::all_with(client.clone(), resource), Config::default().page_size(500), move |raw| {
-        let key = raw.key(kind);
-        let earlier = known.get(&key).and_then(Weak::upgrade);
-        let mut observed = raw.observe(earlier.as_ref().map_or(key, |earlier| earlier.key.clone()), earlier.as_ref());
-        share(&mut observed.status, &mut statuses);
-        if known.len() == known.capacity() {
-            known.retain(|_, object| object.strong_count() > 0);
-        }
-        known.insert(observed.object.key.clone(), Arc::downgrade(&observed.object));
-        Some(Arc::new(observed))
-    })
+    watch(
+        Api::<Raw>::all_with(client.clone(), resource),
+        Config::default().page_size(500),
+        move |raw| {
+            let key = raw.key(kind);
+            let earlier = known.get(&key).and_then(Weak::upgrade);
+            let mut observed = raw.observe(
+                earlier.as_ref().map_or(key, |earlier| earlier.key.clone()),
+                earlier.as_ref(),
+            );
+            share(&mut observed.status, &mut statuses);
+            if known.len() == known.capacity() {
+                known.retain(|_, object| object.strong_count() > 0);
+            }
+            known.insert(
+                observed.object.key.clone(),
+                Arc::downgrade(&observed.object),
+            );
+            Some(Arc::new(observed))
+        },
+    )
 }
 
 /// A status takes a kilobyte, and objects that became ready in the same second have the same one.
@@ -166,8 +222,12 @@ impl Change {
     /// routing, unless objects of that project have been served, as `was_served` says.
     pub fn is_list(&self, was_served: impl Fn(Kind) -> bool) -> bool {
         match self {
-            Self::Objects(kind, Delta::Refused) if kind.is_gateway_api() => return !was_served(Kind::Gateway),
-            Self::Objects(kind, Delta::Refused) if !kind.is_own() => return !was_served(Kind::Ingress),
+            Self::Objects(kind, Delta::Refused) if kind.is_gateway_api() => {
+                return !was_served(Kind::Gateway);
+            }
+            Self::Objects(kind, Delta::Refused) if !kind.is_own() => {
+                return !was_served(Kind::Ingress);
+            }
             Self::Traefik(_, Delta::Refused) => return !was_served(Kind::Ingress),
             Self::Namespaces(Delta::Refused) => return !was_served(Kind::Gateway),
             _ => {}

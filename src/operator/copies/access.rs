@@ -10,7 +10,9 @@ use k8s_openapi::api::rbac::v1::{PolicyRule, Role, RoleBinding, RoleRef, Subject
 use kube::{Api, Client};
 use tokio::time::Instant;
 
-use crate::cluster::bundle::{self, ACCESS_LABEL, SECRET_LIST_NAME, SecretList, SecretNeeds, Source};
+use crate::cluster::bundle::{
+    self, ACCESS_LABEL, SECRET_LIST_NAME, SecretList, SecretNeeds, Source,
+};
 use crate::model::{ObjectKey, Table};
 use crate::operator::leader::Leadership;
 use crate::operator::owned::{Owned, WriteError};
@@ -57,10 +59,18 @@ impl SecretAccess {
     }
 
     /// Before `table` is published. `list` has the Secrets that exist.
-    pub async fn grant(&mut self, table: &Table, list: SecretList, leadership: &Leadership) -> Result<(), WriteError> {
+    pub async fn grant(
+        &mut self,
+        table: &Table,
+        list: SecretList,
+        leadership: &Leadership,
+    ) -> Result<(), WriteError> {
         self.needed = bundle::secret_needs(table, &list);
         for (gateway, sources) in &self.needed {
-            self.granted.entry(gateway.clone()).or_default().extend(sources.iter().cloned());
+            self.granted
+                .entry(gateway.clone())
+                .or_default()
+                .extend(sources.iter().cloned());
         }
         self.list = list;
         self.write(leadership).await
@@ -72,11 +82,18 @@ impl SecretAccess {
             self.granted.clone_from(&self.needed);
             self.write(leadership).await?;
         }
-        let wanted: BTreeSet<_> = self.grants().into_keys().map(|account| role_name(&account)).collect();
+        let wanted: BTreeSet<_> = self
+            .grants()
+            .into_keys()
+            .map(|account| role_name(&account))
+            .collect();
         let grace = |name: &str| (!wanted.contains(name)).then_some(Duration::ZERO);
         let next_role = self.roles.collect(grace, leadership).await?;
         let next_binding = self.bindings.collect(grace, leadership).await?;
-        Ok(next_role.into_iter().chain(next_binding).fold(self.repair_at, Instant::min))
+        Ok(next_role
+            .into_iter()
+            .chain(next_binding)
+            .fold(self.repair_at, Instant::min))
     }
 
     async fn write(&mut self, leadership: &Leadership) -> Result<(), WriteError> {
@@ -90,12 +107,22 @@ impl SecretAccess {
         }
         let mut result = Ok(());
         for (account, sources) in self.grants() {
-            result = result.and(self.roles.ensure(role(&account, &sources), leadership).await);
-            result = result.and(self.bindings.ensure(binding(&account, &self.namespace), leadership).await);
+            result = result.and(
+                self.roles
+                    .ensure(role(&account, &sources), leadership)
+                    .await,
+            );
+            result = result.and(
+                self.bindings
+                    .ensure(binding(&account, &self.namespace), leadership)
+                    .await,
+            );
         }
         // Agents wait for the first list. So none takes the place of an older pod before it may read its certificates.
         if result.is_ok() || self.lists.has(SECRET_LIST_NAME) {
-            self.lists.ensure(self.list.to_config_map(), leadership).await?;
+            self.lists
+                .ensure(self.list.to_config_map(), leadership)
+                .await?;
             self.announced.clone_from(&self.list);
         }
         result
@@ -105,7 +132,11 @@ impl SecretAccess {
     fn grants(&self) -> BTreeMap<String, Vec<Source>> {
         let mut grants = BTreeMap::new();
         for (gateway, sources) in &self.granted {
-            let listed: Vec<_> = sources.iter().filter(|source| self.list.0.contains_key(source)).cloned().collect();
+            let listed: Vec<_> = sources
+                .iter()
+                .filter(|source| self.list.0.contains_key(source))
+                .cloned()
+                .collect();
             if !listed.is_empty() {
                 grants.insert(account_name(gateway.as_ref()), listed);
             }
@@ -130,7 +161,10 @@ fn role(account: &str, sources: &[Source]) -> Role {
         verbs: vec!["get".into()],
         ..PolicyRule::default()
     };
-    Role { metadata: bundle::labelled(role_name(account), ACCESS_LABEL, "true"), rules: Some(vec![rule]) }
+    Role {
+        metadata: bundle::labelled(role_name(account), ACCESS_LABEL, "true"),
+        rules: Some(vec![rule]),
+    }
 }
 
 fn binding(account: &str, namespace: &str) -> RoleBinding {
@@ -142,7 +176,11 @@ fn binding(account: &str, namespace: &str) -> RoleBinding {
     };
     RoleBinding {
         metadata: bundle::labelled(role_name(account), ACCESS_LABEL, "true"),
-        role_ref: RoleRef { kind: "Role".into(), name: role_name(account), ..RoleRef::default() },
+        role_ref: RoleRef {
+            kind: "Role".into(),
+            name: role_name(account),
+            ..RoleRef::default()
+        },
         subjects: Some(vec![subject]),
     }
 }

@@ -21,7 +21,8 @@ use access::SecretAccess;
 
 /// Agents need a credential until their proxies have left the config that uses it.
 const GRACE: Duration = Duration::from_secs(20);
-const NO_ROOM: &str = "they hold no more Secrets, and this namespace is among those that use the most; use fewer";
+const NO_ROOM: &str =
+    "they hold no more Secrets, and this namespace is among those that use the most; use fewer";
 
 pub struct Copies {
     /// The copies, and the issued certificates, which it only lists for agents.
@@ -60,11 +61,14 @@ impl Copies {
         }
         let mut known = std::mem::take(&mut self.needed);
         for (name, keys) in table.secrets() {
-            let needed = known.remove(&name).filter(|known| known.keys.iter().eq(&keys)).unwrap_or_else(|| Needed {
-                copy_name: Source::Copy(name.clone()).secret_name(),
-                keys: keys.into_iter().map(Into::into).collect(),
-                content: None,
-            });
+            let needed = known
+                .remove(&name)
+                .filter(|known| known.keys.iter().eq(&keys))
+                .unwrap_or_else(|| Needed {
+                    copy_name: Source::Copy(name.clone()).secret_name(),
+                    keys: keys.into_iter().map(Into::into).collect(),
+                    content: None,
+                });
             self.needed.insert(name, needed);
         }
     }
@@ -79,21 +83,43 @@ impl Copies {
         self.follow(table);
         let mut result = Ok(());
         let mut earlier = std::mem::take(&mut self.refused);
-        for (name, Needed { copy_name, keys, content }) in &mut self.needed {
-            content.take_if(|(from, _)| secrets.values(name).is_none_or(|values| !Arc::ptr_eq(from, values)));
-            let Some(values) = secrets.values(name) else { continue };
+        for (
+            name,
+            Needed {
+                copy_name,
+                keys,
+                content,
+            },
+        ) in &mut self.needed
+        {
+            content.take_if(|(from, _)| {
+                secrets
+                    .values(name)
+                    .is_none_or(|values| !Arc::ptr_eq(from, values))
+            });
+            let Some(values) = secrets.values(name) else {
+                continue;
+            };
             let copy = || {
                 let data = values
                     .iter()
                     .filter(|(key, _)| keys.contains(*key))
                     .map(|(key, value)| (key.clone(), value.clone()));
-                GatewaySecret { source: Source::Copy(name.clone()), data: Arc::new(data.collect()) }.to_secret()
+                GatewaySecret {
+                    source: Source::Copy(name.clone()),
+                    data: Arc::new(data.collect()),
+                }
+                .to_secret()
             };
             let (_, content) = content.get_or_insert_with(|| (values.clone(), copy().content()));
             if !self.owned.holds(copy_name, content) {
                 let written = self.owned.write(copy(), leadership).await;
                 if let Err(error) = &written {
-                    let why = if error.is_refusal() { Some(error.to_string()) } else { earlier.remove(name) };
+                    let why = if error.is_refusal() {
+                        Some(error.to_string())
+                    } else {
+                        earlier.remove(name)
+                    };
                     self.refused.extend(why.map(|why| (name.clone(), why)));
                 }
                 result = result.and(written);
@@ -107,14 +133,18 @@ impl Copies {
         for source in list.trim() {
             match source {
                 Source::Copy(name) => drop(self.refused.insert(name, NO_ROOM.into())),
-                Source::Issued(host) => tracing::warn!(%host, "the gateways have no room for this certificate"),
+                Source::Issued(host) => {
+                    tracing::warn!(%host, "the gateways have no room for this certificate")
+                }
             }
         }
         let result = self.access.grant(table, list, leadership).await;
         if let Some(error) = result.as_ref().err().filter(|error| error.is_refusal()) {
             for name in self.needed.keys() {
                 if !self.access.is_announced(&Source::Copy(name.clone())) {
-                    self.refused.entry(name.clone()).or_insert_with(|| error.to_string());
+                    self.refused
+                        .entry(name.clone())
+                        .or_insert_with(|| error.to_string());
                 }
             }
         }
@@ -129,7 +159,11 @@ impl Copies {
         leadership: &Leadership,
     ) -> Result<Option<Instant>, WriteError> {
         self.follow(table);
-        let sources: HashMap<_, _> = self.needed.iter().map(|(name, needed)| (&*needed.copy_name, name)).collect();
+        let sources: HashMap<_, _> = self
+            .needed
+            .iter()
+            .map(|(name, needed)| (&*needed.copy_name, name))
+            .collect();
         let grace = |copy_name: &str| match sources.get(copy_name) {
             Some(name) if secrets.values(name).is_some() => None,
             // Its source is gone, and a held table still names it.
@@ -140,7 +174,11 @@ impl Copies {
         let count = self.owned.count();
         let next_copy = self.owned.collect(grace, leadership).await;
         // The watch does not report this replica's own deletions.
-        let announced = if self.owned.count() < count { self.announce(table, leadership).await } else { Ok(()) };
+        let announced = if self.owned.count() < count {
+            self.announce(table, leadership).await
+        } else {
+            Ok(())
+        };
         let next_access = self.access.collect(leadership).await?;
         announced?;
         Ok(next_copy?.into_iter().chain([next_access]).min())

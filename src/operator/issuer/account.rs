@@ -26,32 +26,51 @@ impl AccountKey {
     pub async fn load(secrets: &Api<Secret>, known: Option<&Self>) -> anyhow::Result<Self> {
         let fresh = match known {
             Some(known) => known.pem.clone(),
-            None => rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem().into(),
+            None => rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?
+                .serialize_pem()
+                .into(),
         };
         let pem = keys::read_or_create(secrets, SECRET, &fresh).await;
         let pem = pem.with_context(|| format!("cannot read or create the Secret {SECRET}"))?;
         let jwk = jwk(&pem).ok_or_else(|| {
             anyhow!("the Secret {SECRET} needs a \"key\" that is P-256, in PKCS#8 PEM; restore it, or delete it to get a new account")
         })?;
-        let thumbprint = BASE64_URL_SAFE_NO_PAD.encode(digest::digest(&digest::SHA256, jwk.as_bytes()));
-        Ok(Self { pem, jwk, thumbprint })
+        let thumbprint =
+            BASE64_URL_SAFE_NO_PAD.encode(digest::digest(&digest::SHA256, jwk.as_bytes()));
+        Ok(Self {
+            pem,
+            jwk,
+            thumbprint,
+        })
     }
 
-    pub fn for_signing(&self) -> Result<(instant_acme::Key, PrivateKeyDer<'static>), instant_acme::Error> {
-        let der = PrivatePkcs8KeyDer::from_pem_slice(&self.pem).map_err(|_| instant_acme::Error::KeyRejected)?;
-        Ok((instant_acme::Key::from_pkcs8_der(der.clone_key())?, der.into()))
+    pub fn for_signing(
+        &self,
+    ) -> Result<(instant_acme::Key, PrivateKeyDer<'static>), instant_acme::Error> {
+        let der = PrivatePkcs8KeyDer::from_pem_slice(&self.pem)
+            .map_err(|_| instant_acme::Error::KeyRejected)?;
+        Ok((
+            instant_acme::Key::from_pkcs8_der(der.clone_key())?,
+            der.into(),
+        ))
     }
 
     /// By ES256.
     pub fn sign(&self, input: &[u8]) -> Result<Signature, instant_acme::Error> {
         let pair = pair(&self.pem).ok_or(instant_acme::Error::KeyRejected)?;
-        pair.sign(&SystemRandom::new(), input).map_err(|_| instant_acme::Error::Crypto)
+        pair.sign(&SystemRandom::new(), input)
+            .map_err(|_| instant_acme::Error::Crypto)
     }
 }
 
 fn pair(pem: &[u8]) -> Option<EcdsaKeyPair> {
     let der = PrivatePkcs8KeyDer::from_pem_slice(pem).ok()?;
-    EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_pkcs8_der(), &SystemRandom::new()).ok()
+    EcdsaKeyPair::from_pkcs8(
+        &ECDSA_P256_SHA256_FIXED_SIGNING,
+        der.secret_pkcs8_der(),
+        &SystemRandom::new(),
+    )
+    .ok()
 }
 
 /// The ACME crate gives the thumbprint only once the CA has answered.
@@ -59,5 +78,7 @@ fn jwk(pem: &[u8]) -> Option<String> {
     let pair = pair(pem)?;
     let (x, y) = pair.public_key().as_ref().get(1..)?.split_at_checked(32)?;
     let [x, y] = [x, y].map(|coordinate| BASE64_URL_SAFE_NO_PAD.encode(coordinate));
-    Some(format!(r#"{{"crv":"P-256","kty":"EC","x":"{x}","y":"{y}"}}"#))
+    Some(format!(
+        r#"{{"crv":"P-256","kty":"EC","x":"{x}","y":"{y}"}}"#
+    ))
 }

@@ -16,11 +16,20 @@ use super::renewal::{Advice, Window};
 use super::transport::{Deferred, Transport, failed, retry_after};
 use crate::model::Host;
 
-const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::from_secs(90));
+const POLLING: RetryPolicy = RetryPolicy::new()
+    .backoff(1.5)
+    .timeout(Duration::from_secs(90));
 const KEEP_DIRECTORY: Duration = Duration::from_secs(3600);
 /// The domains of CAs that browsers trust, which therefore issue only for names in the public DNS.
 const PUBLIC_AUTHORITIES: [&str; 4] = ["letsencrypt.org", "zerossl.com", "pki.goog", "ssl.com"];
-const PRIVATE_SUFFIXES: [&str; 6] = ["localhost", "test", "invalid", "example", "local", "internal"];
+const PRIVATE_SUFFIXES: [&str; 6] = [
+    "localhost",
+    "test",
+    "invalid",
+    "example",
+    "local",
+    "internal",
+];
 
 pub struct AuthorityOptions<'a> {
     pub directory: Url,
@@ -55,10 +64,25 @@ pub(super) struct Directory {
 
 impl Authority {
     pub fn new(options: AuthorityOptions<'_>) -> anyhow::Result<Self> {
-        let AuthorityOptions { directory, email, roots, external_account, http_port } = options;
-        let (http, contact) = (Transport::new(roots.as_deref())?, email.map(|email| format!("mailto:{email}")));
+        let AuthorityOptions {
+            directory,
+            email,
+            roots,
+            external_account,
+            http_port,
+        } = options;
+        let http = Transport::new(roots.as_deref())?;
+        let contact = email.map(|email| format!("mailto:{email}"));
         let (account, urls) = Default::default();
-        Ok(Self { directory, http_port, contact, external_account, http, account, urls })
+        Ok(Self {
+            directory,
+            http_port,
+            contact,
+            external_account,
+            http,
+            account,
+            urls,
+        })
     }
 
     /// A chain for `host` and its key, in PEM. The agents answer the challenge from the table alone. `replaces` is the
@@ -70,7 +94,10 @@ impl Authority {
         replaces: Option<&str>,
     ) -> Result<(String, String), Failure> {
         if is_hopeless(&self.directory, host) {
-            return Err(Failure::new(Blame::Name, "a public CA cannot issue for a name outside the public DNS"));
+            return Err(Failure::new(
+                Blame::Name,
+                "a public CA cannot issue for a name outside the public DNS",
+            ));
         }
         let account = self.account(key).await.map_err(|error| {
             let fix = match &error {
@@ -79,7 +106,9 @@ impl Authority {
                 }
                 _ => "",
             };
-            let Failure { why, retry_after, .. } = error.into();
+            let Failure {
+                why, retry_after, ..
+            } = error.into();
             Failure {
                 blame: Blame::Authority,
                 why: format!("cannot open the gateway's account{fix}: {why}"),
@@ -87,7 +116,10 @@ impl Authority {
             }
         })?;
         let issued = issue(&account, host, replaces).await.map_err(Failure::from);
-        if issued.as_ref().is_err_and(|failure| failure.blame == Blame::Authority) {
+        if issued
+            .as_ref()
+            .is_err_and(|failure| failure.blame == Blame::Authority)
+        {
             *self.account.lock().await = None;
         }
         issued
@@ -101,20 +133,50 @@ impl Authority {
             suggested_window: Window,
         }
 
-        let Some(url) = self.urls().await?.renewal_info else { return Ok(Advice::default()) };
-        let request = self.http.0.get(format!("{}/{renewal_id}", url.trim_end_matches('/')));
-        let answer = self.http.send(request.build()).await?.error_for_status().map_err(failed)?;
+        let Some(url) = self.urls().await?.renewal_info else {
+            return Ok(Advice::default());
+        };
+        let request = self
+            .http
+            .0
+            .get(format!("{}/{renewal_id}", url.trim_end_matches('/')));
+        let answer = self
+            .http
+            .send(request.build())
+            .await?
+            .error_for_status()
+            .map_err(failed)?;
         let ask_again = retry_after(answer.headers(), Utc::now());
-        Ok(Advice { window: Some(answer.json::<RenewalInfo>().await.map_err(failed)?.suggested_window), ask_again })
+        Ok(Advice {
+            window: Some(
+                answer
+                    .json::<RenewalInfo>()
+                    .await
+                    .map_err(failed)?
+                    .suggested_window,
+            ),
+            ask_again,
+        })
     }
 
     async fn urls(&self) -> Result<Directory, Error> {
         let mut known = self.urls.lock().await;
-        if let Some((_, urls)) = known.as_ref().filter(|(read, _)| read.elapsed() < KEEP_DIRECTORY) {
+        if let Some((_, urls)) = known
+            .as_ref()
+            .filter(|(read, _)| read.elapsed() < KEEP_DIRECTORY)
+        {
             return Ok(urls.clone());
         }
-        let answer = self.http.send(self.http.0.get(self.directory.clone()).build()).await?;
-        let urls: Directory = answer.error_for_status().map_err(failed)?.json().await.map_err(failed)?;
+        let answer = self
+            .http
+            .send(self.http.0.get(self.directory.clone()).build())
+            .await?;
+        let urls: Directory = answer
+            .error_for_status()
+            .map_err(failed)?
+            .json()
+            .await
+            .map_err(failed)?;
         *known = Some((Instant::now(), urls.clone()));
         Ok(urls)
     }
@@ -122,7 +184,10 @@ impl Authority {
     /// A CA answers a key that it knows with the account that it has, so the key is all there is to keep.
     async fn account(&self, key: &AccountKey) -> Result<Account, Error> {
         let mut open = self.account.lock().await;
-        if let Some((_, account)) = open.as_ref().filter(|(thumbprint, _)| *thumbprint == key.thumbprint) {
+        if let Some((_, account)) = open
+            .as_ref()
+            .filter(|(thumbprint, _)| *thumbprint == key.thumbprint)
+        {
             return Ok(account.clone());
         }
         let builder = || Account::builder_with_http(Box::new(self.http.clone()));
@@ -132,7 +197,14 @@ impl Authority {
             // Some CAs take a binding only once.
             Some(external) => match builder().from_key(key.for_signing()?, url()).await {
                 Err(Error::Api(problem)) if type_of(&problem) != "badNonce" => {
-                    external.register(&self.http, &self.urls().await?, key, self.contact.as_deref()).await?;
+                    external
+                        .register(
+                            &self.http,
+                            &self.urls().await?,
+                            key,
+                            self.contact.as_deref(),
+                        )
+                        .await?;
                     builder().from_key(key.for_signing()?, url()).await?
                 }
                 found => found?,
@@ -152,7 +224,10 @@ impl Authority {
 async fn new_order(account: &Account, host: &Host, replaces: Option<&str>) -> Result<Order, Error> {
     let names = [Identifier::Dns(host.to_string())];
     if let Some((authority, serial)) = replaces.and_then(|id| id.split_once('.')) {
-        let id = CertificateIdentifier { authority_key_identifier: authority.into(), serial: serial.into() };
+        let id = CertificateIdentifier {
+            authority_key_identifier: authority.into(),
+            serial: serial.into(),
+        };
         match account.new_order(&NewOrder::new(&names).replaces(id)).await {
             Err(error) if Deferred::of(&error).is_none() => {
                 tracing::debug!(%host, %error, "cannot order a replacement")
@@ -163,13 +238,19 @@ async fn new_order(account: &Account, host: &Host, replaces: Option<&str>) -> Re
     account.new_order(&NewOrder::new(&names)).await
 }
 
-async fn issue(account: &Account, host: &Host, replaces: Option<&str>) -> Result<(String, String), Error> {
+async fn issue(
+    account: &Account,
+    host: &Host,
+    replaces: Option<&str>,
+) -> Result<(String, String), Error> {
     let mut order = new_order(account, host, replaces).await?;
     let mut authorizations = order.authorizations();
     while let Some(authorization) = authorizations.next().await {
         let mut authorization = authorization?;
         if authorization.status == AuthorizationStatus::Pending {
-            let mut challenge = authorization.challenge(ChallengeType::Http01).ok_or(Error::Unsupported("HTTP-01"))?;
+            let mut challenge = authorization
+                .challenge(ChallengeType::Http01)
+                .ok_or(Error::Unsupported("HTTP-01"))?;
             // An order that an earlier leader began may be past this.
             if challenge.status == instant_acme::ChallengeStatus::Pending {
                 challenge.set_ready().await?;
@@ -186,16 +267,30 @@ async fn issue(account: &Account, host: &Host, replaces: Option<&str>) -> Result
 async fn why_invalid(order: &mut Order) -> Result<Problem, Error> {
     let mut authorizations = order.authorizations();
     while let Some(authorization) = authorizations.next().await {
-        if let Some(problem) = authorization?.refresh().await?.challenges.iter().find_map(|tried| tried.error.clone()) {
+        if let Some(problem) = authorization?
+            .refresh()
+            .await?
+            .challenges
+            .iter()
+            .find_map(|tried| tried.error.clone())
+        {
             return Ok(problem);
         }
     }
-    Ok(Problem { r#type: None, detail: Some("the CA gave no reason".into()), status: None, subproblems: Vec::new() })
+    Ok(Problem {
+        r#type: None,
+        detail: Some("the CA gave no reason".into()),
+        status: None,
+        subproblems: Vec::new(),
+    })
 }
 
 /// Any other CA may be a private one, which can issue for any name.
 fn is_hopeless(directory: &Url, host: &Host) -> bool {
-    let is_public = directory.host_str().and_then(psl::domain_str).is_some_and(|ca| PUBLIC_AUTHORITIES.contains(&ca));
+    let is_public = directory
+        .host_str()
+        .and_then(psl::domain_str)
+        .is_some_and(|ca| PUBLIC_AUTHORITIES.contains(&ca));
     let top = host.suffixes().last().unwrap_or_default();
     is_public && (top == host.as_str() || PRIVATE_SUFFIXES.contains(&top))
 }
@@ -206,7 +301,8 @@ mod tests {
 
     #[test]
     fn a_name_is_skipped_only_when_the_ca_is_public_and_the_name_is_not() {
-        let skipped = |ca: &str, host: &str| is_hopeless(&ca.parse().unwrap(), &Host::parse(host).unwrap());
+        let skipped =
+            |ca: &str, host: &str| is_hopeless(&ca.parse().unwrap(), &Host::parse(host).unwrap());
         let public = "https://acme-v02.api.letsencrypt.org/directory";
         for host in ["app.localhost", "shop.test", "db.corp.internal", "intranet"] {
             assert!(skipped(public, host), "{host}");

@@ -24,9 +24,18 @@ pub struct ExternalAccount {
 impl ExternalAccount {
     /// `None` unless `key` is base64, of either alphabet.
     pub fn new(id: &str, key: &str) -> Option<Self> {
-        let key = key.trim_end_matches('=').replace('+', "-").replace('/', "_");
-        let key = BASE64_URL_SAFE_NO_PAD.decode(key).ok().filter(|key| !key.is_empty())?;
-        Some(Self { id: id.into(), key: hmac::Key::new(hmac::HMAC_SHA256, &key) })
+        let key = key
+            .trim_end_matches('=')
+            .replace('+', "-")
+            .replace('/', "_");
+        let key = BASE64_URL_SAFE_NO_PAD
+            .decode(key)
+            .ok()
+            .filter(|key| !key.is_empty())?;
+        Some(Self {
+            id: id.into(),
+            key: hmac::Key::new(hmac::HMAC_SHA256, &key),
+        })
     }
 
     /// Creates the account of `key`.
@@ -37,7 +46,8 @@ impl ExternalAccount {
         key: &AccountKey,
         contact: Option<&str>,
     ) -> Result<(), Error> {
-        let (url, jwk) = (&directory.new_account, serde_json::from_str::<Value>(&key.jwk)?);
+        let url = &directory.new_account;
+        let jwk = serde_json::from_str::<Value>(&key.jwk)?;
         let header = json!({"alg": "HS256", "kid": self.id, "url": url});
         let binding = jws(&header, &jwk, |input| Ok(hmac::sign(&self.key, input)))?;
         let contact = Vec::from_iter(contact);
@@ -45,10 +55,17 @@ impl ExternalAccount {
         let mut attempts = 0;
         loop {
             let answer = http.send(http.0.head(&directory.new_nonce).build()).await?;
-            let nonce = answer.headers().get("replay-nonce").and_then(|nonce| nonce.to_str().ok());
+            let nonce = answer
+                .headers()
+                .get("replay-nonce")
+                .and_then(|nonce| nonce.to_str().ok());
             let header = json!({"alg": "ES256", "jwk": jwk, "nonce": nonce.ok_or("the CA gave no nonce")?, "url": url});
             let body = jws(&header, &account, |input| key.sign(input))?.to_string();
-            let request = http.0.post(url).header(CONTENT_TYPE, "application/jose+json").body(body);
+            let request = http
+                .0
+                .post(url)
+                .header(CONTENT_TYPE, "application/jose+json")
+                .body(body);
             let answer = http.send(request.build()).await?;
             if answer.status().is_success() {
                 return Ok(());
@@ -68,7 +85,9 @@ fn jws<S: AsRef<[u8]>>(
     payload: &Value,
     sign: impl FnOnce(&[u8]) -> Result<S, Error>,
 ) -> Result<Value, Error> {
-    let [protected, payload] = [header, payload].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
-    let signature = BASE64_URL_SAFE_NO_PAD.encode(sign(format!("{protected}.{payload}").as_bytes())?);
+    let [protected, payload] =
+        [header, payload].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
+    let signature =
+        BASE64_URL_SAFE_NO_PAD.encode(sign(format!("{protected}.{payload}").as_bytes())?);
     Ok(json!({"protected": protected, "payload": payload, "signature": signature}))
 }

@@ -29,25 +29,45 @@ struct Wanted {
 
 impl PendingHosts {
     pub fn is_newest(&self, checksum: &str) -> bool {
-        self.tables.front().is_some_and(|(newest, _)| newest == checksum)
+        self.tables
+            .front()
+            .is_some_and(|(newest, _)| newest == checksum)
     }
 
     /// `hosts` are those of a new table that take challenges, each with the root of its tenant's tree.
-    pub fn publish(&mut self, checksum: &str, hosts: impl Iterator<Item = (Host, Name)>, now: DateTime<Utc>) {
+    pub fn publish(
+        &mut self,
+        checksum: &str,
+        hosts: impl Iterator<Item = (Host, Name)>,
+        now: DateTime<Utc>,
+    ) {
         let number = self.tables.front().map_or(1, |(_, newest)| newest + 1);
         self.tables.push_front((checksum.into(), number));
         self.tables.truncate(REMEMBERED_TABLES);
         let known = std::mem::take(&mut self.hosts);
         self.hosts.extend(hosts.map(|(host, organization)| {
-            let (first_table, since) = known.get(&host).map_or((number, now), |known| (known.first_table, known.since));
-            (host, Wanted { organization, first_table, since })
+            let (first_table, since) = known
+                .get(&host)
+                .map_or((number, now), |known| (known.first_table, known.since));
+            (
+                host,
+                Wanted {
+                    organization,
+                    first_table,
+                    since,
+                },
+            )
         }));
     }
 
     /// `serving` has the checksum of each live agent's table. One that serves none is not ready, and gets no traffic.
     pub fn acknowledge<'a>(&mut self, serving: impl Iterator<Item = &'a str>) {
-        let number =
-            |checksum| self.tables.iter().find(|(known, _)| known == checksum).map_or(0, |(_, number)| *number);
+        let number = |checksum| {
+            self.tables
+                .iter()
+                .find(|(known, _)| known == checksum)
+                .map_or(0, |(_, number)| *number)
+        };
         self.served = serving.map(number).min();
     }
 
@@ -58,7 +78,9 @@ impl PendingHosts {
     /// The hosts on which a challenge would be answered, with their organizations.
     pub fn answerable(&self, now: DateTime<Utc>) -> impl Iterator<Item = (&Host, &Name)> {
         let hosts = self.hosts.iter().filter(move |(_, wanted)| {
-            self.served.is_some_and(|served| served >= wanted.first_table || now - wanted.since >= PATIENCE)
+            self.served.is_some_and(|served| {
+                served >= wanted.first_table || now - wanted.since >= PATIENCE
+            })
         });
         hosts.map(|(host, wanted)| (host, &wanted.organization))
     }
@@ -72,8 +94,18 @@ mod tests {
 
     fn three_tables() -> PendingHosts {
         let mut pending = PendingHosts::default();
-        for (checksum, hosts) in [("1", &["a.test"][..]), ("2", &["a.test", "b.test"]), ("3", &["a.test", "b.test"])] {
-            pending.publish(checksum, hosts.iter().map(|host| (Host::parse(host).unwrap(), "shop".into())), START);
+        for (checksum, hosts) in [
+            ("1", &["a.test"][..]),
+            ("2", &["a.test", "b.test"]),
+            ("3", &["a.test", "b.test"]),
+        ] {
+            pending.publish(
+                checksum,
+                hosts
+                    .iter()
+                    .map(|host| (Host::parse(host).unwrap(), "shop".into())),
+                START,
+            );
         }
         pending
     }
@@ -81,8 +113,10 @@ mod tests {
     fn answerable(serving: &[&str], minutes: i64) -> Vec<String> {
         let mut pending = three_tables();
         pending.acknowledge(serving.iter().copied());
-        let mut hosts: Vec<_> =
-            pending.answerable(START + TimeDelta::minutes(minutes)).map(|(host, _)| host.to_string()).collect();
+        let mut hosts: Vec<_> = pending
+            .answerable(START + TimeDelta::minutes(minutes))
+            .map(|(host, _)| host.to_string())
+            .collect();
         hosts.sort();
         hosts
     }

@@ -57,28 +57,75 @@ impl IssuedCertificates {
 }
 
 pub fn to_secret(host: &Host, (chain, key): (String, String), directory: &Url) -> Secret {
-    let data = [("tls.crt".to_owned(), chain.into_bytes()), ("tls.key".to_owned(), key.into_bytes())];
-    let mut secret = GatewaySecret { source: Source::Issued(host.clone()), data: Arc::new(data.into()) }.to_secret();
-    secret.metadata.annotations.get_or_insert_default().insert(DIRECTORY_ANNOTATION.into(), directory.to_string());
+    let data = [
+        ("tls.crt".to_owned(), chain.into_bytes()),
+        ("tls.key".to_owned(), key.into_bytes()),
+    ];
+    let mut secret = GatewaySecret {
+        source: Source::Issued(host.clone()),
+        data: Arc::new(data.into()),
+    }
+    .to_secret();
+    secret
+        .metadata
+        .annotations
+        .get_or_insert_default()
+        .insert(DIRECTORY_ANNOTATION.into(), directory.to_string());
     secret
 }
 
 pub fn read(secret: Secret, directory: &Url) -> Option<(Host, Lifetime)> {
-    let issuer = secret.metadata.annotations.as_ref()?.get(DIRECTORY_ANNOTATION);
+    let issuer = secret
+        .metadata
+        .annotations
+        .as_ref()?
+        .get(DIRECTORY_ANNOTATION);
     let is_ours = issuer.is_some_and(|issuer| issuer == directory.as_str());
-    let GatewaySecret { source: Source::Issued(host), data } = GatewaySecret::of(secret)? else { return None };
-    let fits = SecretFacts::of(&data).certificate.is_ok_and(|names| names.cover(&host));
-    let lifetime = data.get("tls.crt").filter(|_| fits).and_then(|chain| lifetime(chain)).unwrap_or_default();
+    let GatewaySecret {
+        source: Source::Issued(host),
+        data,
+    } = GatewaySecret::of(secret)?
+    else {
+        return None;
+    };
+    let fits = SecretFacts::of(&data)
+        .certificate
+        .is_ok_and(|names| names.cover(&host));
+    let lifetime = data
+        .get("tls.crt")
+        .filter(|_| fits)
+        .and_then(|chain| lifetime(chain))
+        .unwrap_or_default();
     Some((
         host,
-        if is_ours { lifetime } else { Lifetime { renew_at: DateTime::UNIX_EPOCH, renewal_id: None, ..lifetime } },
+        if is_ours {
+            lifetime
+        } else {
+            Lifetime {
+                renew_at: DateTime::UNIX_EPOCH,
+                renewal_id: None,
+                ..lifetime
+            }
+        },
     ))
 }
 
 fn lifetime(chain: &[u8]) -> Option<Lifetime> {
-    let Leaf { validity: Validity { not_before, not_after }, renewal_id, .. } = Leaf::parse(chain)?;
+    let Leaf {
+        validity: Validity {
+            not_before,
+            not_after,
+        },
+        renewal_id,
+        ..
+    } = Leaf::parse(chain)?;
     let renew_at = not_before + (not_after - not_before) * 2 / 3;
-    Some(Lifetime { renew_at, expires: not_after, renewal_id: renewal_id.map(Arc::from), advised: None })
+    Some(Lifetime {
+        renew_at,
+        expires: not_after,
+        renewal_id: renewal_id.map(Arc::from),
+        advised: None,
+    })
 }
 
 #[cfg(test)]
@@ -87,23 +134,38 @@ mod tests {
 
     fn lifetime_of(name: &str, issuer: &str) -> Lifetime {
         let mut params = rcgen::CertificateParams::new([name.to_owned()]).unwrap();
-        (params.not_before, params.not_after) = (rcgen::date_time_ymd(2030, 1, 1), rcgen::date_time_ymd(2030, 4, 1));
+        params.not_before = rcgen::date_time_ymd(2030, 1, 1);
+        params.not_after = rcgen::date_time_ymd(2030, 4, 1);
         let key = rcgen::KeyPair::generate().unwrap();
         let pair = (params.self_signed(&key).unwrap().pem(), key.serialize_pem());
-        let secret = to_secret(&Host::parse("a.test").unwrap(), pair, &issuer.parse().unwrap());
-        read(secret, &"https://ca.test/".parse().unwrap()).unwrap().1
+        let secret = to_secret(
+            &Host::parse("a.test").unwrap(),
+            pair,
+            &issuer.parse().unwrap(),
+        );
+        read(secret, &"https://ca.test/".parse().unwrap())
+            .unwrap()
+            .1
     }
 
     #[test]
     fn a_certificate_of_ninety_days_is_renewed_after_sixty() {
-        let Lifetime { renew_at, expires, .. } = lifetime_of("a.test", "https://ca.test/");
+        let Lifetime {
+            renew_at, expires, ..
+        } = lifetime_of("a.test", "https://ca.test/");
         assert_eq!(renew_at.to_string(), "2030-03-02 00:00:00 UTC");
         assert_eq!(expires.to_string(), "2030-04-01 00:00:00 UTC");
     }
 
     #[test]
     fn one_from_another_ca_or_for_another_host_is_replaced_at_once() {
-        assert_eq!(lifetime_of("a.test", "https://staging.ca.test/").renew_at, DateTime::UNIX_EPOCH);
-        assert_eq!(lifetime_of("b.test", "https://ca.test/"), Lifetime::default());
+        assert_eq!(
+            lifetime_of("a.test", "https://staging.ca.test/").renew_at,
+            DateTime::UNIX_EPOCH
+        );
+        assert_eq!(
+            lifetime_of("b.test", "https://ca.test/"),
+            Lifetime::default()
+        );
     }
 }

@@ -56,7 +56,12 @@ pub struct Issuer {
 impl Issuer {
     /// Waits for the API server, never for the CA. Await it before the first pass of the reconcile loop, so that a
     /// restart does not publish a table without the thumbprint.
-    pub async fn open(authority: Authority, client: Client, namespace: &str, dns_server: Option<SocketAddr>) -> Self {
+    pub async fn open(
+        authority: Authority,
+        client: Client,
+        namespace: &str,
+        dns_server: Option<SocketAddr>,
+    ) -> Self {
         let mut issuer = Self {
             authority: Arc::new(authority),
             secrets: Api::namespaced(client.clone(), namespace),
@@ -66,7 +71,11 @@ impl Issuer {
             thumbprint: watch::Sender::new(None),
         };
         // A damaged Secret stops orders, but must not stop routing.
-        while issuer.refresh_key().await.is_err_and(|error| error.is::<kube::Error>()) {
+        while issuer
+            .refresh_key()
+            .await
+            .is_err_and(|error| error.is::<kube::Error>())
+        {
             sleep(TICK).await;
         }
         issuer
@@ -78,7 +87,11 @@ impl Issuer {
 
     /// Ends when the views do.
     pub async fn run(mut self, mut views: Views) {
-        while views.wait_for(|view| view.as_ref().is_some_and(|view| view.leading)).await.is_ok() {
+        while views
+            .wait_for(|view| view.as_ref().is_some_and(|view| view.leading))
+            .await
+            .is_ok()
+        {
             self.lead(&mut views).await;
             if views.has_changed().is_err() {
                 return;
@@ -94,7 +107,13 @@ impl Issuer {
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         upkeep.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            let Some(view) = views.borrow_and_update().clone().filter(|view| view.leading) else { return };
+            let Some(view) = views
+                .borrow_and_update()
+                .clone()
+                .filter(|view| view.leading)
+            else {
+                return;
+            };
             term.follow(&view);
             tokio::select! {
                 changed = views.changed() => if changed.is_err() { return },
@@ -134,11 +153,17 @@ impl Issuer {
     }
 
     async fn refresh_key(&mut self) -> anyhow::Result<()> {
-        let key = AccountKey::load(&self.secrets, self.key.as_ref()).await.inspect_err(|error| {
-            tracing::error!(error = format!("{error:#}"), "cannot load the key of the ACME account");
-        })?;
+        let key = AccountKey::load(&self.secrets, self.key.as_ref())
+            .await
+            .inspect_err(|error| {
+                tracing::error!(
+                    error = format!("{error:#}"),
+                    "cannot load the key of the ACME account"
+                );
+            })?;
         let thumbprint = Some(key.thumbprint.clone());
-        self.thumbprint.send_if_modified(|known| std::mem::replace(known, thumbprint.clone()) != thumbprint);
+        self.thumbprint
+            .send_if_modified(|known| std::mem::replace(known, thumbprint.clone()) != thumbprint);
         self.key = Some(key);
         Ok(())
     }
@@ -146,48 +171,73 @@ impl Issuer {
     /// The account's key, if the published table answers challenges for it.
     fn key_in_force(&self, view: &View) -> Option<&AccountKey> {
         let gateway = &view.published.as_ref()?.table.gateway;
-        self.key
-            .as_ref()
-            .filter(|key| !gateway.unpublished && gateway.acme_thumbprint.as_ref() == Some(&key.thumbprint))
+        self.key.as_ref().filter(|key| {
+            !gateway.unpublished && gateway.acme_thumbprint.as_ref() == Some(&key.thumbprint)
+        })
     }
 
     fn start_orders(&self, term: &mut Term, view: &View) {
-        let (Some(key), Some(issued)) = (self.key_in_force(view), &term.issued.lifetimes) else { return };
+        let (Some(key), Some(issued)) = (self.key_in_force(view), &term.issued.lifetimes) else {
+            return;
+        };
         let now = Utc::now();
         for host in term.queue.start(term.pending.answerable(now), issued, now) {
-            let (authority, key, secrets) = (self.authority.clone(), key.clone(), self.secrets.clone());
-            let replaces = issued.get(&host).and_then(|lifetime| lifetime.renewal_id.clone());
+            let authority = self.authority.clone();
+            let key = key.clone();
+            let secrets = self.secrets.clone();
+            let replaces = issued
+                .get(&host)
+                .and_then(|lifetime| lifetime.renewal_id.clone());
             term.orders.spawn(async move {
-                let outcome = order::obtain(authority, key, secrets, &host, replaces.as_deref()).await;
+                let outcome =
+                    order::obtain(authority, key, secrets, &host, replaces.as_deref()).await;
                 (host, outcome)
             });
         }
     }
 
-    fn finish(&self, term: &mut Term, view: &View, host: Host, outcome: &Result<Lifetime, Failure>) {
+    fn finish(
+        &self,
+        term: &mut Term,
+        view: &View,
+        host: Host,
+        outcome: &Result<Lifetime, Failure>,
+    ) {
         let retry_at = term.queue.finish(&host, outcome.as_ref().err(), Utc::now());
         let event = order::event(&host, outcome, retry_at);
-        term.chores.spawn(tell(self.client.clone(), order::owners(view, &host), event));
+        term.chores
+            .spawn(tell(self.client.clone(), order::owners(view, &host), event));
         match outcome {
             Ok(lifetime) => {
                 tracing::info!(%host, expires = %lifetime.expires, "obtained a certificate");
                 // The watch may be behind, and the host must not be ordered for again meanwhile.
-                term.issued.lifetimes.get_or_insert_default().insert(host, lifetime.clone());
+                term.issued
+                    .lifetimes
+                    .get_or_insert_default()
+                    .insert(host, lifetime.clone());
             }
             Err(failure) => tracing::warn!(%host, why = failure.why, "cannot obtain a certificate"),
         }
     }
 
     fn delete_unused(&self, term: &mut Term, view: &View) {
-        let (Some(_), Some(issued)) = (self.key_in_force(view), &term.issued.lifetimes) else { return };
-        let unused = term.queue.unused(|host| term.pending.wants(host), issued, Utc::now());
+        let (Some(_), Some(issued)) = (self.key_in_force(view), &term.issued.lifetimes) else {
+            return;
+        };
+        let unused = term
+            .queue
+            .unused(|host| term.pending.wants(host), issued, Utc::now());
         let secrets = self.secrets.clone();
         term.chores.spawn(async move {
             for host in unused.into_iter().take(MAX_DELETES_IN_AN_UPKEEP) {
                 let name = Source::Issued(host.clone()).secret_name();
                 match bounded(secrets.delete(&name, &DeleteParams::default())).await {
-                    Ok(_) => tracing::info!(%host, "deleted the certificate of a host that has gone"),
-                    Err(error) => tracing::warn!(%host, %error, "cannot delete an unused certificate"),
+                    Ok(_) => {
+                        tracing::info!(%host, "deleted the certificate of a host that has gone")
+                    }
+                    Err(error) => {
+                        tracing::warn!(%host, %error, "cannot delete an unused certificate")
+                    }
                 }
             }
         });

@@ -28,26 +28,39 @@ pub async fn obtain(
     host: &Host,
     replaces: Option<&str>,
 ) -> Result<Lifetime, Failure> {
-    let secret = issued::to_secret(host, authority.order(&key, host, replaces).await?, &authority.directory);
-    let usable = issued::read(secret.clone(), &authority.directory).filter(|(_, it)| it.renew_at > Utc::now());
+    let secret = issued::to_secret(
+        host,
+        authority.order(&key, host, replaces).await?,
+        &authority.directory,
+    );
+    let usable = issued::read(secret.clone(), &authority.directory)
+        .filter(|(_, it)| it.renew_at > Utc::now());
     let Some((_, lifetime)) = usable else {
         let why = "the CA sent a certificate that is not for this host, or is near its end already";
         return Err(Failure::new(Blame::Host, why));
     };
-    let (name, params) = (secret.metadata.name.clone().unwrap_or_default(), PatchParams::apply("pointsman").force());
+    let name = secret.metadata.name.clone().unwrap_or_default();
+    let params = PatchParams::apply("pointsman").force();
     let mut attempts = 0;
     while let Err(error) = bounded(secrets.patch(&name, &params, &Patch::Apply(&secret))).await {
         attempts += 1;
         if attempts == WRITE_ATTEMPTS {
             tracing::error!(%host, %error, "cannot store a certificate");
-            return Err(Failure::new(Blame::Host, "the operator cannot store it; see its log"));
+            return Err(Failure::new(
+                Blame::Host,
+                "the operator cannot store it; see its log",
+            ));
         }
         tokio::time::sleep(Duration::from_secs(1 << attempts)).await;
     }
     Ok(lifetime)
 }
 
-pub fn event(host: &Host, outcome: &Result<Lifetime, Failure>, retry_at: Option<DateTime<Utc>>) -> Event {
+pub fn event(
+    host: &Host,
+    outcome: &Result<Lifetime, Failure>,
+    retry_at: Option<DateTime<Utc>>,
+) -> Event {
     let time = |time: DateTime<Utc>| time.to_rfc3339_opts(SecondsFormat::Secs, true);
     let (type_, reason, note) = match outcome {
         Ok(lifetime) => {
@@ -65,18 +78,38 @@ pub fn event(host: &Host, outcome: &Result<Lifetime, Failure>, retry_at: Option<
                 }
                 Blame::Authority => format!("The fault is not this object's. Next try: {retry}"),
                 Blame::RateLimit => {
-                    format!("The CA limits the rate of orders, so the operator waits. Next try: {retry}")
+                    format!(
+                        "The CA limits the rate of orders, so the operator waits. Next try: {retry}"
+                    )
                 }
                 Blame::Name => "Set tls.secretName".into(),
             };
-            (EventType::Warning, "CertificateFailed", format!("no new certificate for {host}: {why}. {fix}"))
+            (
+                EventType::Warning,
+                "CertificateFailed",
+                format!("no new certificate for {host}: {why}. {fix}"),
+            )
         }
     };
-    Event { type_, reason: reason.into(), note: Some(note), action: "OrderCertificate".into(), secondary: None }
+    Event {
+        type_,
+        reason: reason.into(),
+        note: Some(note),
+        action: "OrderCertificate".into(),
+        secondary: None,
+    }
 }
 
 /// The objects that are served on `host`.
 pub fn owners(view: &View, host: &Host) -> Vec<ObjectReference> {
-    let routes = view.published.iter().flat_map(|published| published.table.routes());
-    audience(view, routes.filter(|(_, route)| route.hosts.contains(host)).map(|(key, _)| key))
+    let routes = view
+        .published
+        .iter()
+        .flat_map(|published| published.table.routes());
+    audience(
+        view,
+        routes
+            .filter(|(_, route)| route.hosts.contains(host))
+            .map(|(key, _)| key),
+    )
 }

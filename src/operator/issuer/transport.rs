@@ -37,18 +37,32 @@ impl Transport {
             .redirect(reqwest::redirect::Policy::none());
         if let Some(roots) = roots {
             let roots = reqwest::Certificate::from_pem_bundle(roots).unwrap_or_default();
-            ensure!(!roots.is_empty(), "--acme-ca-file holds no certificate; give a file of PEM certificates");
+            ensure!(
+                !roots.is_empty(),
+                "--acme-ca-file holds no certificate; give a file of PEM certificates"
+            );
             http = http.tls_certs_only(roots);
         }
-        http.build().map(Self).context("cannot load the roots to check the CA against; see --acme-ca-file")
+        http.build()
+            .map(Self)
+            .context("cannot load the roots to check the CA against; see --acme-ca-file")
     }
 
     pub async fn send(&self, request: reqwest::Result<Request>) -> Result<Response, Error> {
-        let response = self.0.execute(request.map_err(failed)?).await.map_err(failed)?;
-        let (status, until) = (response.status(), retry_after(response.headers(), Utc::now()));
+        let response = self
+            .0
+            .execute(request.map_err(failed)?)
+            .await
+            .map_err(failed)?;
+        let status = response.status();
+        let until = retry_after(response.headers(), Utc::now());
         // A 400 may be a bad nonce, after which the crate tries again by itself.
         if status == StatusCode::TOO_MANY_REQUESTS || (status.as_u16() > 400 && until.is_some()) {
-            return Err(Error::Other(Box::new(Deferred { status, problem: response.json().await.ok(), until })));
+            return Err(Error::Other(Box::new(Deferred {
+                status,
+                problem: response.json().await.ok(),
+                until,
+            })));
         }
         Ok(response)
     }
@@ -61,7 +75,9 @@ impl HttpClient for Transport {
     ) -> Pin<Box<dyn Future<Output = Result<BytesResponse, Error>> + Send>> {
         let transport = self.clone();
         Box::pin(async move {
-            let response = transport.send(request.map(reqwest::Body::wrap).try_into()).await?;
+            let response = transport
+                .send(request.map(reqwest::Body::wrap).try_into())
+                .await?;
             Ok(http::Response::from(response).into())
         })
     }
@@ -69,7 +85,11 @@ impl HttpClient for Transport {
 
 impl Deferred {
     pub fn of(error: &Error) -> Option<&Self> {
-        if let Error::Other(cause) = error { cause.downcast_ref() } else { None }
+        if let Error::Other(cause) = error {
+            cause.downcast_ref()
+        } else {
+            None
+        }
     }
 }
 
@@ -102,7 +122,11 @@ mod tests {
             ("soon", None),
         ] {
             let headers = HeaderMap::from_iter([(RETRY_AFTER, text.parse().unwrap())]);
-            assert_eq!(retry_after(&headers, DateTime::UNIX_EPOCH).map(|time| time.timestamp()), expected, "{text}");
+            assert_eq!(
+                retry_after(&headers, DateTime::UNIX_EPOCH).map(|time| time.timestamp()),
+                expected,
+                "{text}"
+            );
         }
     }
 }

@@ -68,7 +68,10 @@ pub enum Problem {
 #[derive(Debug, Serialize)]
 enum Orphan {
     Row(ObjectKey, Uuid),
-    Shard { name: String, resource_version: Option<String> },
+    Shard {
+        name: String,
+        resource_version: Option<String>,
+    },
 }
 
 #[derive(Debug, Serialize, JsonSchema)]
@@ -87,8 +90,13 @@ impl Audit {
             Problem::Missing => &mut self.missing_count,
             Problem::Checksum => &mut self.checksum_mismatch_count,
         } += 1;
-        let mismatch = Mismatch { place, problem, name: name.to_string() };
-        self.findings.extend((self.findings.len() < MAX_FINDINGS).then(|| mismatch.clone()));
+        let mismatch = Mismatch {
+            place,
+            problem,
+            name: name.to_string(),
+        };
+        self.findings
+            .extend((self.findings.len() < MAX_FINDINGS).then(|| mismatch.clone()));
         mismatch
     }
 
@@ -102,22 +110,34 @@ impl Audit {
     fn find_missing_pods(&mut self, view: &View) {
         let has_own_pods = view.agents.iter().any(|agent| agent.gateway.is_none());
         // An installation may have only Gateways.
-        let needs_own_pods = view.agents.is_empty() || view.served().routes_in_scope().next().is_some();
+        let needs_own_pods =
+            view.agents.is_empty() || view.served().routes_in_scope().next().is_some();
         if needs_own_pods && !has_own_pods && !view.agentless {
             self.add(Place::Agents, Problem::Missing, "the gateway's pods");
         }
     }
 
     pub fn cleanup(&self) -> Cleanup {
-        let orphans = self.orphans.iter().map(|(mismatch, _)| mismatch.clone()).collect();
-        Cleanup { preview: fingerprint(&self.orphans), orphans, deleted: false }
+        let orphans = self
+            .orphans
+            .iter()
+            .map(|(mismatch, _)| mismatch.clone())
+            .collect();
+        Cleanup {
+            preview: fingerprint(&self.orphans),
+            orphans,
+            deleted: false,
+        }
     }
 }
 
 impl Lifecycle {
     pub async fn audit(&self, view: &View) -> Result<Audit, Refusal> {
-        let mut audit =
-            Audit { objects_count: view.observed.len(), agents_count: view.agents.len(), ..Audit::default() };
+        let mut audit = Audit {
+            objects_count: view.observed.len(),
+            agents_count: view.agents.len(),
+            ..Audit::default()
+        };
         self.audit_rows(view, &mut audit).await?;
         self.audit_revision(view, &mut audit).await?;
         self.audit_config_maps(view, &mut audit).await?;
@@ -127,7 +147,12 @@ impl Lifecycle {
     }
 
     /// Deletes the orphans, if they are those of `preview`. `None` if they are not.
-    pub async fn clean_up(&self, view: &View, expected: i64, preview: &str) -> Result<Option<Cleanup>, Refusal> {
+    pub async fn clean_up(
+        &self,
+        view: &View,
+        expected: i64,
+        preview: &str,
+    ) -> Result<Option<Cleanup>, Refusal> {
         self.expect(expected).await?;
         let audit = self.audit(view).await?;
         let cleanup = audit.cleanup();
@@ -137,10 +162,21 @@ impl Lifecycle {
         for (_, orphan) in audit.orphans {
             match orphan {
                 Orphan::Row(key, id) => {
-                    self.store.write(&Batch { removed: vec![(key, id)], written: Vec::new() }).await?
+                    self.store
+                        .write(&Batch {
+                            removed: vec![(key, id)],
+                            written: Vec::new(),
+                        })
+                        .await?
                 }
-                Orphan::Shard { name, resource_version } => {
-                    let params = DeleteParams::default().preconditions(Preconditions { resource_version, uid: None });
+                Orphan::Shard {
+                    name,
+                    resource_version,
+                } => {
+                    let params = DeleteParams::default().preconditions(Preconditions {
+                        resource_version,
+                        uid: None,
+                    });
                     match bounded(self.config_maps.delete(&name, &params)).await {
                         Err(error) if status_of(&error) != Some(404) => return Err(error.into()),
                         _ => {}
@@ -148,7 +184,10 @@ impl Lifecycle {
                 }
             }
         }
-        Ok(Some(Cleanup { deleted: true, ..cleanup }))
+        Ok(Some(Cleanup {
+            deleted: true,
+            ..cleanup
+        }))
     }
 
     async fn audit_rows(&self, view: &View, audit: &mut Audit) -> Result<(), Refusal> {
@@ -162,17 +201,29 @@ impl Lifecycle {
                 None => drop(audit.add(Place::Store, Problem::Missing, key)),
             }
         }
-        rows.into_iter().for_each(|(key, row)| audit.add_orphan(Place::Store, &key, Orphan::Row(key.clone(), row.id)));
+        rows.into_iter().for_each(|(key, row)| {
+            audit.add_orphan(Place::Store, &key, Orphan::Row(key.clone(), row.id))
+        });
         Ok(())
     }
 
     async fn audit_revision(&self, view: &View, audit: &mut Audit) -> Result<(), Refusal> {
-        let state = self.refresh().await?.map_or_else(|| self.state(), |stored| stored.state);
+        let state = self
+            .refresh()
+            .await?
+            .map_or_else(|| self.state(), |stored| stored.state);
         audit.live_revision = state.live;
         let problem = match self.load(state.live).await {
             Ok(Some(live)) => {
                 let table = if state.unpublished {
-                    Table::new(GlobalSettings { unpublished: true, ..live.gateway.clone() }, BTreeMap::new()).into()
+                    Table::new(
+                        GlobalSettings {
+                            unpublished: true,
+                            ..live.gateway.clone()
+                        },
+                        BTreeMap::new(),
+                    )
+                    .into()
                 } else if self.keeps_back(&state) {
                     view.as_held(&live)
                 } else {
@@ -192,15 +243,29 @@ impl Lifecycle {
     async fn audit_config_maps(&self, view: &View, audit: &mut Audit) -> Result<(), Refusal> {
         // With no label selector, to find the shards that the leader's watch cannot see.
         let listed = bounded(self.config_maps.list_metadata(&ListParams::default())).await?;
-        let (mut named, mut all_read) = (BTreeSet::new(), true);
+        let mut named = BTreeSet::new();
+        let mut all_read = true;
         for &engine in &self.engines {
-            let (name, index) = (bundle::index_name(engine), self.read_index(engine).await?);
+            let name = bundle::index_name(engine);
+            let index = self.read_index(engine).await?;
             let Some(Ok(index)) = index else {
-                audit.add(Place::ConfigMaps, if index.is_some() { Problem::Checksum } else { Problem::Missing }, name);
+                audit.add(
+                    Place::ConfigMaps,
+                    if index.is_some() {
+                        Problem::Checksum
+                    } else {
+                        Problem::Missing
+                    },
+                    name,
+                );
                 all_read = false;
                 continue;
             };
-            if audit.checksum.as_ref().is_some_and(|wanted| *wanted != index.checksum) {
+            if audit
+                .checksum
+                .as_ref()
+                .is_some_and(|wanted| *wanted != index.checksum)
+            {
                 audit.add(Place::ConfigMaps, Problem::Checksum, name);
             }
             for agent in view.agents.iter().filter(|agent| agent.engine == engine) {
@@ -216,18 +281,31 @@ impl Lifecycle {
         for id in &named {
             match self.read_shard(id).await? {
                 Some(Ok(_)) => {}
-                Some(Err(_)) => drop(audit.add(Place::ConfigMaps, Problem::Checksum, bundle::shard_name(id))),
-                None => drop(audit.add(Place::ConfigMaps, Problem::Missing, bundle::shard_name(id))),
+                Some(Err(_)) => {
+                    drop(audit.add(Place::ConfigMaps, Problem::Checksum, bundle::shard_name(id)))
+                }
+                None => {
+                    drop(audit.add(Place::ConfigMaps, Problem::Missing, bundle::shard_name(id)))
+                }
             }
         }
         // Without every index, nothing shows which shards are needed.
         for map in listed.into_iter().filter(|_| all_read) {
-            let (name, resource_version) = (map.name_any(), map.resource_version());
-            let is_new =
-                map.creation_timestamp().is_some_and(|time| Timestamp::now().duration_since(time.0) < NEW_SHARD);
+            let name = map.name_any();
+            let resource_version = map.resource_version();
+            let is_new = map
+                .creation_timestamp()
+                .is_some_and(|time| Timestamp::now().duration_since(time.0) < NEW_SHARD);
             let is_on_its_way = is_new && map.labels().contains_key(BUNDLE_LABEL);
             if bundle::shard_id(&name).is_some_and(|id| !named.contains(id)) && !is_on_its_way {
-                audit.add_orphan(Place::ConfigMaps, &name, Orphan::Shard { name: name.clone(), resource_version });
+                audit.add_orphan(
+                    Place::ConfigMaps,
+                    &name,
+                    Orphan::Shard {
+                        name: name.clone(),
+                        resource_version,
+                    },
+                );
             }
         }
         Ok(())

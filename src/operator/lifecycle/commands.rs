@@ -99,7 +99,9 @@ enum Write {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("someone has held, resumed, published or unpublished meanwhile; look at the state, then try again")]
+    #[error(
+        "someone has held, resumed, published or unpublished meanwhile; look at the state, then try again"
+    )]
     StaleState,
     #[error("revision {live} is live, not {expected}; look at what has changed, then try again")]
     StaleRevision { expected: i64, live: i64 },
@@ -107,7 +109,9 @@ pub enum Refusal {
     StaleDraft,
     #[error("the draft would break routes that work now; mend them, or force the publish")]
     NotReady(Objections),
-    #[error("this would drop a guard from requests that are still served; keep the guard, or force the command")]
+    #[error(
+        "this would drop a guard from requests that are still served; keep the guard, or force the command"
+    )]
     DropsGuards(Objections),
     #[error("the live revision already has every change")]
     NothingToPublish,
@@ -115,7 +119,9 @@ pub enum Refusal {
     Unpublished,
     #[error("there is no revision {0}; it was never made, or is past the revision limit")]
     NoSuchRevision(i64),
-    #[error("the store does not have the live revision yet; the leader puts it there within seconds")]
+    #[error(
+        "the store does not have the live revision yet; the leader puts it there within seconds"
+    )]
     Inconsistent,
     #[error(transparent)]
     Store(#[from] store::Error),
@@ -149,7 +155,10 @@ impl Lifecycle {
         }
         Err(match self.state().live {
             live if live == order.expected.revision => Refusal::StaleState,
-            live => Refusal::StaleRevision { expected: order.expected.revision, live },
+            live => Refusal::StaleRevision {
+                expected: order.expected.revision,
+                live,
+            },
         })
     }
 
@@ -157,17 +166,33 @@ impl Lifecycle {
     pub async fn dry_run(&self, order: &Order) -> Result<DryRun, Refusal> {
         let stored = self.expect_state(order.expected).await?;
         let view = self.view()?;
-        let Plan { next, write, objections, .. } = self.plan(&order.command, &stored.state, &view).await?;
+        let Plan {
+            next,
+            write,
+            objections,
+            ..
+        } = self.plan(&order.command, &stored.state, &view).await?;
         let table = match write {
-            Write::State(Some(table)) | Write::Revision(table) if !next.unpublished => view.as_held(&table),
+            Write::State(Some(table)) | Write::Revision(table) if !next.unpublished => {
+                view.as_held(&table)
+            }
             _ => view.served().clone(),
         };
-        Ok(DryRun { outcome: Outcome { state: stored.state, objections }, table })
+        Ok(DryRun {
+            outcome: Outcome {
+                state: stored.state,
+                objections,
+            },
+            table,
+        })
     }
 
     async fn expect_state(&self, expected: Expected) -> Result<StoredLifecycle, Refusal> {
         let stored = self.expect(expected.revision).await?;
-        if expected.serial.is_some_and(|serial| serial != stored.state.serial) {
+        if expected
+            .serial
+            .is_some_and(|serial| serial != stored.state.serial)
+        {
             return Err(Refusal::StaleState);
         }
         Ok(stored)
@@ -176,10 +201,16 @@ impl Lifecycle {
     /// What the store says, if its live revision is `expected`.
     pub(super) async fn expect(&self, expected: i64) -> Result<StoredLifecycle, Refusal> {
         let known = self.state().serial;
-        let stored = self.refresh().await?.filter(|stored| stored.has_live && stored.state.serial >= known);
+        let stored = self
+            .refresh()
+            .await?
+            .filter(|stored| stored.has_live && stored.state.serial >= known);
         match stored.ok_or(Refusal::Inconsistent)? {
             stored if stored.state.live == expected => Ok(stored),
-            stored => Err(Refusal::StaleRevision { expected, live: stored.state.live }),
+            stored => Err(Refusal::StaleRevision {
+                expected,
+                live: stored.state.live,
+            }),
         }
     }
 
@@ -189,10 +220,20 @@ impl Lifecycle {
 
     /// `None` if something changed while it was being checked. The write is refused unless the store's state is still
     /// `stored`, so the tables that were compared are the ones that are swapped.
-    async fn attempt(&self, order: &Order, stored: &StoredLifecycle, author: &str) -> Result<Option<Outcome>, Refusal> {
+    async fn attempt(
+        &self,
+        order: &Order,
+        stored: &StoredLifecycle,
+        author: &str,
+    ) -> Result<Option<Outcome>, Refusal> {
         let Order { command, force, .. } = order;
         let view = self.view()?;
-        let Plan { mut next, write, dropped, objections } = self.plan(command, &stored.state, &view).await?;
+        let Plan {
+            mut next,
+            write,
+            dropped,
+            objections,
+        } = self.plan(command, &stored.state, &view).await?;
         if !force && !dropped.is_empty() {
             return Err(Refusal::DropsGuards(objections));
         }
@@ -201,32 +242,56 @@ impl Lifecycle {
         }
         // While changes go live at once, the cluster's table is one of the two, and the store knows nothing of it.
         let follows_cluster = !self.keeps_back(&stored.state) || !self.keeps_back(&next);
-        let was_checked = !force && !matches!(command, Command::Unpublish) && !matches!(write, Write::Nothing);
+        let was_checked =
+            !force && !matches!(command, Command::Unpublish) && !matches!(write, Write::Nothing);
         if was_checked && follows_cluster && self.view()?.compiled.table != view.compiled.table {
             return Ok(None);
         }
         next.changed_by = Some(author.into());
         let written = match write {
             Write::Nothing => Some(stored.state.clone()),
-            Write::State(table) => self.commit(Some(stored), next, table.as_ref(), None).await?,
+            Write::State(table) => {
+                self.commit(Some(stored), next, table.as_ref(), None)
+                    .await?
+            }
             Write::Revision(table) => self.make_live(stored, next, &table).await?,
         };
-        let Some(state) = written else { return Ok(None) };
+        let Some(state) = written else {
+            return Ok(None);
+        };
         let was = stored.state.live;
         let dropped_guards = dropped.len();
-        tracing::info!(?command, author, was, live = state.live, dropped_guards, "the lifecycle was changed");
+        tracing::info!(
+            ?command,
+            author,
+            was,
+            live = state.live,
+            dropped_guards,
+            "the lifecycle was changed"
+        );
         self.announce(command, state.live, &dropped, &view).await;
         Ok(Some(Outcome { state, objections }))
     }
 
-    async fn plan(&self, command: &Command, now: &LifecycleState, view: &Arc<View>) -> Result<Plan, Refusal> {
+    async fn plan(
+        &self,
+        command: &Command,
+        now: &LifecycleState,
+        view: &Arc<View>,
+    ) -> Result<Plan, Refusal> {
         let cluster = &view.compiled.table;
-        let mut next = LifecycleState { unpublished: false, ..now.clone() };
+        let mut next = LifecycleState {
+            unpublished: false,
+            ..now.clone()
+        };
         let mut blockers = Vec::new();
         let mut dropped = Vec::new();
         let write = match command {
             Command::Publish { draft } => {
-                if draft.as_ref().is_some_and(|seen| *seen != draft::checksum(cluster)) {
+                if draft
+                    .as_ref()
+                    .is_some_and(|seen| *seen != draft::checksum(cluster))
+                {
                     return Err(Refusal::StaleDraft);
                 }
                 if !self.has_draft(view) {
@@ -242,7 +307,10 @@ impl Lifecycle {
                 Write::State(self.load(now.live).await.unwrap_or_default())
             }
             Command::Rollback(number) => {
-                let table = self.load(*number).await?.ok_or(Refusal::NoSuchRevision(*number))?;
+                let table = self
+                    .load(*number)
+                    .await?
+                    .ok_or(Refusal::NoSuchRevision(*number))?;
                 next.live = *number;
                 next.held = true;
                 dropped = self.dropped_by(command, &table, view).await?;
@@ -257,16 +325,29 @@ impl Lifecycle {
             }
             Command::Resume => {
                 next.held = false;
-                Write::State(Some(self.load(now.live).await?.ok_or(Refusal::Inconsistent)?))
+                Write::State(Some(
+                    self.load(now.live).await?.ok_or(Refusal::Inconsistent)?,
+                ))
             }
         };
-        let objections = Objections { dropped_guards: Finding::of_guards(&dropped, &Scope::All), blockers };
-        Ok(Plan { next, write, dropped, objections })
+        let objections = Objections {
+            dropped_guards: Finding::of_guards(&dropped, &Scope::All),
+            blockers,
+        };
+        Ok(Plan {
+            next,
+            write,
+            dropped,
+            objections,
+        })
     }
 
     /// Whether a publish would do anything.
     pub fn has_draft(&self, view: &View) -> bool {
         let known = self.known.borrow().clone();
-        known.state.unpublished || known.table.is_some_and(|live| live.entries() != view.compiled.table.entries())
+        known.state.unpublished
+            || known
+                .table
+                .is_some_and(|live| live.entries() != view.compiled.table.entries())
     }
 }

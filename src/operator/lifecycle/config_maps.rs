@@ -24,24 +24,41 @@ pub type Found<T> = Option<Result<T, bundle::Error>>;
 
 impl Lifecycle {
     pub(super) async fn read_note(&self) -> kube::Result<Option<LifecycleState>> {
-        Ok(self.read(NOTE_NAME, NOTE_KEY).await?.map(|text| serde_json::from_str(&text).unwrap_or_default()))
+        Ok(self
+            .read(NOTE_NAME, NOTE_KEY)
+            .await?
+            .map(|text| serde_json::from_str(&text).unwrap_or_default()))
     }
 
     pub(super) async fn write_note(&self, state: Option<&LifecycleState>) -> kube::Result<()> {
         let Some(state) = state else {
-            return match bounded(self.config_maps.delete(NOTE_NAME, &DeleteParams::default())).await {
+            return match bounded(self.config_maps.delete(NOTE_NAME, &DeleteParams::default())).await
+            {
                 Err(error) if status_of(&error) != Some(404) => Err(error),
                 _ => Ok(()),
             };
         };
         let data = [(NOTE_KEY.to_owned(), serde_json::json!(state).to_string())].into();
         let metadata = bundle::labelled(NOTE_NAME.into(), NOTE_LABEL, "true");
-        let note = Patch::Apply(ConfigMap { metadata, data: Some(data), ..ConfigMap::default() });
-        bounded(self.config_maps.patch(NOTE_NAME, &PatchParams::apply("pointsman").force(), &note)).await.map(drop)
+        let note = Patch::Apply(ConfigMap {
+            metadata,
+            data: Some(data),
+            ..ConfigMap::default()
+        });
+        bounded(
+            self.config_maps
+                .patch(NOTE_NAME, &PatchParams::apply("pointsman").force(), &note),
+        )
+        .await
+        .map(drop)
     }
 
     pub(super) async fn adopt_note(&self) -> kube::Result<()> {
-        match self.read_note().await?.filter(|noted| noted.serial > self.state().serial) {
+        match self
+            .read_note()
+            .await?
+            .filter(|noted| noted.serial > self.state().serial)
+        {
             Some(noted) => self.adopt_published(noted).await,
             None => Ok(()),
         }
@@ -56,7 +73,9 @@ impl Lifecycle {
             }
         }
         if table.is_none() && !state.unpublished {
-            tracing::warn!("neither the store nor the ConfigMaps have the held table; holding the cluster's objects");
+            tracing::warn!(
+                "neither the store nor the ConfigMaps have the held table; holding the cluster's objects"
+            );
         }
         self.adopt(state, table.map(Arc::new));
         Ok(())
@@ -71,7 +90,12 @@ impl Lifecycle {
             let Some(Ok(index)) = found else { continue };
             let mut shards = HashMap::new();
             for id in &index.shards {
-                shards.extend(self.read_shard(id).await?.and_then(Result::ok).map(|shard| (id.as_str(), shard)));
+                shards.extend(
+                    self.read_shard(id)
+                        .await?
+                        .and_then(Result::ok)
+                        .map(|shard| (id.as_str(), shard)),
+                );
             }
             if let Some(table) = index.assemble(|id| shards.get(id)) {
                 return Ok(Some(table));
@@ -81,16 +105,30 @@ impl Lifecycle {
     }
 
     pub(super) async fn read_index(&self, engine: Engine) -> kube::Result<Found<Index>> {
-        let Some(own) = self.read(&bundle::index_name(engine), INDEX_KEY).await? else { return Ok(None) };
-        Ok(Some(Index::parse(&self.read(bundle::EARLY_INDEX_NAME, INDEX_KEY).await?.unwrap_or(own))))
+        let Some(own) = self.read(&bundle::index_name(engine), INDEX_KEY).await? else {
+            return Ok(None);
+        };
+        Ok(Some(Index::parse(
+            &self
+                .read(bundle::EARLY_INDEX_NAME, INDEX_KEY)
+                .await?
+                .unwrap_or(own),
+        )))
     }
 
     pub(super) async fn read_shard(&self, id: &str) -> kube::Result<Found<Shard>> {
-        Ok(self.read(&bundle::shard_name(id), SHARD_KEY).await?.map(|text| Shard::parse(id, &text)))
+        Ok(self
+            .read(&bundle::shard_name(id), SHARD_KEY)
+            .await?
+            .map(|text| Shard::parse(id, &text)))
     }
 
     async fn read(&self, name: &str, key: &str) -> kube::Result<Option<String>> {
         let found = bounded(self.config_maps.get_opt(name)).await?;
-        Ok(found.map(|map| map.data.and_then(|mut data| data.remove(key)).unwrap_or_default()))
+        Ok(found.map(|map| {
+            map.data
+                .and_then(|mut data| data.remove(key))
+                .unwrap_or_default()
+        }))
     }
 }

@@ -53,18 +53,35 @@ impl Finding {
                 kind: key.kind.as_str(),
                 namespace: key.namespace,
                 name: key.name,
-                reason: if guard.is_change() { "GuardChanged" } else { "GuardLost" }.into(),
+                reason: if guard.is_change() {
+                    "GuardChanged"
+                } else {
+                    "GuardLost"
+                }
+                .into(),
                 message: format!("{}: {}", guard.requests(&visible), guard.sentence(&visible)),
             }
         };
-        dropped.iter().filter(|guard| guard.concerns(&visible)).take(MAX_FINDINGS).map(finding).collect()
+        dropped
+            .iter()
+            .filter(|guard| guard.concerns(&visible))
+            .take(MAX_FINDINGS)
+            .map(finding)
+            .collect()
     }
 }
 
 impl Lifecycle {
     pub async fn draft(&self, view: &Arc<View>, scope: &Scope) -> Result<Draft, Refusal> {
         let dropped = match self.has_draft(view) {
-            true => self.dropped_by(&Command::Publish { draft: None }, &view.compiled.table, view).await?,
+            true => {
+                self.dropped_by(
+                    &Command::Publish { draft: None },
+                    &view.compiled.table,
+                    view,
+                )
+                .await?
+            }
             false => Vec::new(),
         };
         Ok(Draft::of(view, scope, Finding::of_guards(&dropped, scope)))
@@ -73,7 +90,8 @@ impl Lifecycle {
 
 impl Draft {
     fn of(view: &View, scope: &Scope, dropped_guards: Vec<Finding>) -> Self {
-        let (served, draft) = (view.served(), &view.compiled.table);
+        let served = view.served();
+        let draft = &view.compiled.table;
         let troubled = || troubled(view).filter(|(key, _)| scope.has(&key.namespace));
         let listed = |blocking: bool| {
             let chosen = troubled().filter(|(key, _)| is_regression(view, key) == blocking);
@@ -83,7 +101,11 @@ impl Draft {
         Self {
             ready: blockers.is_empty() && dropped_guards.is_empty(),
             checksum: scope.is_all().then(|| checksum(draft)),
-            changed_objects: served.differences(draft).iter().filter(|key| scope.has(&key.namespace)).count(),
+            changed_objects: served
+                .differences(draft)
+                .iter()
+                .filter(|key| scope.has(&key.namespace))
+                .count(),
             blockers,
             dropped_guards,
             warnings: listed(false),
@@ -92,19 +114,32 @@ impl Draft {
 }
 
 pub fn checksum(draft: &Table) -> String {
-    fingerprint(&draft.entries().iter().map(|entry| fingerprint(&entry)).collect::<Vec<_>>())
+    fingerprint(
+        &draft
+            .entries()
+            .iter()
+            .map(|entry| fingerprint(&entry))
+            .collect::<Vec<_>>(),
+    )
 }
 
 /// Only harm to what works counts: one team's new, broken object must not keep back everyone's changes.
 pub fn blockers(view: &View) -> Vec<Finding> {
-    troubled(view).filter(|(key, _)| is_regression(view, key)).take(MAX_FINDINGS).map(finding).collect()
+    troubled(view)
+        .filter(|(key, _)| is_regression(view, key))
+        .take(MAX_FINDINGS)
+        .map(finding)
+        .collect()
 }
 
 fn troubled(view: &View) -> impl Iterator<Item = (&ObjectKey, &Problem)> {
     fn first(verdict: &Verdict) -> Option<&Problem> {
         verdict.refused.first().or(verdict.unresolved.first())
     }
-    view.compiled.verdicts.iter().filter_map(|(key, verdict)| Some((key, first(verdict)?)))
+    view.compiled
+        .verdicts
+        .iter()
+        .filter_map(|(key, verdict)| Some((key, first(verdict)?)))
 }
 
 fn finding((key, problem): (&ObjectKey, &Problem)) -> Finding {
@@ -126,9 +161,19 @@ fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
     let routes = Some(table.entries().get(key)?.routes()).filter(|routes| !routes.is_empty())?;
     Some(routes.iter().all(|route| {
         let is_reachable = !matches!(route.destination, Destination::Broken(_))
-            && route.client_ca.as_ref().is_none_or(|authority| authority.fault.is_none())
-            && route.destination.aliases().all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
-        let can_run = route.policy.plugins.iter().all(|binding| binding.fault.is_none());
+            && route
+                .client_ca
+                .as_ref()
+                .is_none_or(|authority| authority.fault.is_none())
+            && route
+                .destination
+                .aliases()
+                .all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
+        let can_run = route
+            .policy
+            .plugins
+            .iter()
+            .all(|binding| binding.fault.is_none());
         is_reachable && can_run && table.passed_fault(key, route).is_none()
     }))
 }
@@ -136,6 +181,8 @@ fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
 impl View {
     /// The table that the proxies are given, as far as this replica has seen.
     pub fn served(&self) -> &Arc<Table> {
-        self.published.as_ref().map_or(&self.compiled.table, |published| &published.table)
+        self.published
+            .as_ref()
+            .map_or(&self.compiled.table, |published| &published.table)
     }
 }

@@ -57,11 +57,19 @@ impl Lifecycle {
             }
             dropped
         });
-        comparing.await.map_err(|error| Refusal::Other(error.into()))
+        comparing
+            .await
+            .map_err(|error| Refusal::Other(error.into()))
     }
 
     /// Leaves an Event on each object that has lost a guard.
-    pub(super) async fn announce(&self, command: &Command, revision: i64, dropped: &[DroppedGuard], view: &View) {
+    pub(super) async fn announce(
+        &self,
+        command: &Command,
+        revision: i64,
+        dropped: &[DroppedGuard],
+        view: &View,
+    ) {
         let action = format!("Forced {} to revision {revision}", command.name());
         let mut events = Vec::new();
         for (key, sentences) in sentences_by_object(dropped) {
@@ -105,14 +113,21 @@ fn sentences_by_object(dropped: &[DroppedGuard]) -> BTreeMap<ObjectKey, BTreeSet
     let mut sentences: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
     for guard in dropped {
         // The object that guarded the requests may be deleted, so its namespace's route that takes them is told too.
-        let taker = Some(&guard.after.object).filter(|taker| taker.namespace == guard.before.object.namespace);
-        for key in [&guard.before.object, guard.declared_by()].into_iter().chain(taker) {
+        let taker = Some(&guard.after.object)
+            .filter(|taker| taker.namespace == guard.before.object.namespace);
+        for key in [&guard.before.object, guard.declared_by()]
+            .into_iter()
+            .chain(taker)
+        {
             let visible = |namespace: &str| namespace == &*key.namespace;
             let requests = match guard.concerns(&visible) {
                 true => guard.requests(&visible),
                 false => "another namespace's requests".into(),
             };
-            sentences.entry(key.stood_for()).or_default().insert(format!("{requests}: {}", guard.sentence(&visible)));
+            sentences
+                .entry(key.stood_for())
+                .or_default()
+                .insert(format!("{requests}: {}", guard.sentence(&visible)));
         }
     }
     sentences
@@ -124,7 +139,10 @@ fn reference(key: &ObjectKey, view: &View) -> ObjectReference {
         kind: Some(key.kind.to_string()),
         namespace: Some(key.namespace.to_string()),
         name: Some(key.name.to_string()),
-        uid: view.observed.get(key).map(|observed| observed.object.uid.to_string()),
+        uid: view
+            .observed
+            .get(key)
+            .map(|observed| observed.object.uid.to_string()),
         ..ObjectReference::default()
     }
 }
@@ -132,6 +150,9 @@ fn reference(key: &ObjectKey, view: &View) -> ObjectReference {
 impl View {
     /// What the proxies are given while `revision` is held.
     pub fn as_held(&self, revision: &Table) -> Arc<Table> {
-        Arc::new(self.compiled.restrict(revision, &self.snapshot, &self.settings))
+        Arc::new(
+            self.compiled
+                .restrict(revision, &self.snapshot, &self.settings),
+        )
     }
 }

@@ -28,7 +28,9 @@ use crate::operator::view::{Directive, Views};
 /// How long a new leader waits for the store before it goes by what the cluster shows.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, schemars::JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum PublishMode {
     /// Each change goes live at once
@@ -70,7 +72,15 @@ impl Lifecycle {
         views: Views,
     ) -> Arc<Self> {
         let (known, directives) = Default::default();
-        let lifecycle = Self { policy, store, config_maps, engines, views, known, directives };
+        let lifecycle = Self {
+            policy,
+            store,
+            config_maps,
+            engines,
+            views,
+            known,
+            directives,
+        };
         while let Err(error) = lifecycle.learn().await {
             tracing::warn!("waiting to learn whether publishing is held: {error:#}");
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -89,8 +99,10 @@ impl Lifecycle {
 
     /// Brings the directive up to date. A new leader calls this before it publishes.
     pub async fn catch_up(&self) {
-        if !matches!(tokio::time::timeout(STORE_PATIENCE, self.refresh()).await, Ok(Ok(Some(_))))
-            && let Err(error) = self.adopt_note().await
+        if !matches!(
+            tokio::time::timeout(STORE_PATIENCE, self.refresh()).await,
+            Ok(Ok(Some(_)))
+        ) && let Err(error) = self.adopt_note().await
         {
             tracing::warn!(%error, "cannot learn whether publishing is held, so this leader goes by what it last heard");
         }
@@ -106,7 +118,11 @@ impl Lifecycle {
         self.adopt_note().await?;
         if self.state().serial == 0 && self.policy.mode == PublishMode::Manual {
             // No record anywhere: a new installation, or one whose routes must not vanish with its database.
-            self.adopt_published(LifecycleState { serial: 1, ..LifecycleState::default() }).await?;
+            self.adopt_published(LifecycleState {
+                serial: 1,
+                ..LifecycleState::default()
+            })
+            .await?;
         }
         Ok(())
     }
@@ -114,13 +130,23 @@ impl Lifecycle {
     /// Takes on what the store says, unless that is older than what is known. Returns what it says.
     pub async fn refresh(&self) -> anyhow::Result<Option<StoredLifecycle>> {
         let stored = self.store.lifecycle().await?;
-        let news = stored.as_ref().map(|stored| stored.state.clone()).filter(|new| new.serial > self.state().serial);
+        let news = stored
+            .as_ref()
+            .map(|stored| stored.state.clone())
+            .filter(|new| new.serial > self.state().serial);
         match news {
             Some(state) if self.keeps_back(&state) => match self.load(state.live).await {
                 Ok(Some(table)) => self.adopt(state, Some(table)),
                 Ok(None) | Err(Error::Corrupt(_)) => {
-                    tracing::warn!(revision = state.live, "the live revision is lost; holding what is published");
-                    self.adopt_published(LifecycleState { serial: state.serial + 1, ..state }).await?;
+                    tracing::warn!(
+                        revision = state.live,
+                        "the live revision is lost; holding what is published"
+                    );
+                    self.adopt_published(LifecycleState {
+                        serial: state.serial + 1,
+                        ..state
+                    })
+                    .await?;
                 }
                 Err(error) => return Err(error.into()),
             },
@@ -132,8 +158,17 @@ impl Lifecycle {
 
     /// A revision's table.
     pub async fn load(&self, number: i64) -> Result<Option<Arc<Table>>, Error> {
-        let like = self.views.borrow().as_ref().map(|view| view.compiled.table.clone()).unwrap_or_default();
-        Ok(self.store.revision_table(number, &like).await?.map(Arc::new))
+        let like = self
+            .views
+            .borrow()
+            .as_ref()
+            .map(|view| view.compiled.table.clone())
+            .unwrap_or_default();
+        Ok(self
+            .store
+            .revision_table(number, &like)
+            .await?
+            .map(Arc::new))
     }
 
     fn adopt(&self, state: LifecycleState, table: Option<Arc<Table>>) {
@@ -148,7 +183,10 @@ impl Lifecycle {
                 None => Directive::Follow,
             };
             // Each new directive costs a compile.
-            if !matches!((&*self.directives.borrow(), &directive), (Directive::Follow, Directive::Follow)) {
+            if !matches!(
+                (&*self.directives.borrow(), &directive),
+                (Directive::Follow, Directive::Follow)
+            ) {
                 self.directives.send_replace(directive);
             }
             *known = Known { state, table };

@@ -23,7 +23,9 @@ impl Lifecycle {
     }
 
     async fn sync_store(&self) {
-        let (mut views, mut head, mut complained) = (self.views.clone(), None, false);
+        let mut views = self.views.clone();
+        let mut head = None;
+        let mut complained = false;
         let published = |view: &Option<Arc<View>>| {
             let published = view.as_ref().and_then(|view| view.published.as_ref());
             published.map_or_else(Weak::new, |published| Arc::downgrade(&published.revision))
@@ -33,13 +35,20 @@ impl Lifecycle {
             match self.step(&mut head).await {
                 Ok(()) => complained = false,
                 // The recorder reports an outage.
-                Err(error) if error.downcast_ref().is_some_and(Error::is_unavailable) => head = None,
+                Err(error) if error.downcast_ref().is_some_and(Error::is_unavailable) => {
+                    head = None
+                }
                 Err(error) if !std::mem::replace(&mut complained, true) => {
                     tracing::warn!("cannot record a revision: {error:#}");
                 }
                 Err(_) => {}
             }
-            let news = async { views.wait_for(|view| !published(view).ptr_eq(&seen)).await.is_ok() };
+            let news = async {
+                views
+                    .wait_for(|view| !published(view).ptr_eq(&seen))
+                    .await
+                    .is_ok()
+            };
             tokio::select! {
                 true = news => {}
                 () = tokio::time::sleep(POLL) => {}
@@ -54,24 +63,40 @@ impl Lifecycle {
             return Ok(());
         };
         let known = self.known.borrow().clone();
-        let is_whole = |stored: &&StoredLifecycle| stored.state.serial == known.state.serial && stored.has_live;
+        let is_whole = |stored: &&StoredLifecycle| {
+            stored.state.serial == known.state.serial && stored.has_live
+        };
         let Some(stored) = stored.as_ref().filter(is_whole) else {
             *head = None;
             return Ok(self.restore(stored.as_ref(), known, &view).await?);
         };
         if self.keeps_back(&stored.state) {
             *head = None;
-        } else if let Some(published) = view.published.as_ref().filter(|_| view.in_step && !view.held) {
-            let base = head.take().filter(|(serial, _)| *serial == stored.state.serial).map(|(_, table)| table);
+        } else if let Some(published) = view
+            .published
+            .as_ref()
+            .filter(|_| view.in_step && !view.held)
+        {
+            let base = head
+                .take()
+                .filter(|(serial, _)| *serial == stored.state.serial)
+                .map(|(_, table)| table);
             let changes = match &base {
                 Some(base) if Arc::ptr_eq(base, &published.revision) => None,
-                base => self.changes(stored.head, &published.revision, base.as_deref()).await?,
+                base => {
+                    self.changes(stored.head, &published.revision, base.as_deref())
+                        .await?
+                }
             };
             let state = if changes.is_none() && stored.head == Some(stored.state.live) {
                 Some(stored.state.clone())
             } else {
-                let next = LifecycleState { changed_by: None, ..stored.state.clone() };
-                self.commit_as_head(stored, next, &published.revision, changes).await?
+                let next = LifecycleState {
+                    changed_by: None,
+                    ..stored.state.clone()
+                };
+                self.commit_as_head(stored, next, &published.revision, changes)
+                    .await?
             };
             *head = state.map(|state| (state.serial, published.revision.clone()));
         }
@@ -79,20 +104,40 @@ impl Lifecycle {
     }
 
     /// The store is new, wiped, or back from a backup.
-    async fn restore(&self, stored: Option<&StoredLifecycle>, known: Known, view: &View) -> Result<(), Error> {
+    async fn restore(
+        &self,
+        stored: Option<&StoredLifecycle>,
+        known: Known,
+        view: &View,
+    ) -> Result<(), Error> {
         let Known { mut state, table } = known;
-        let newest = state.newest.max(stored.map_or(0, |stored| stored.state.newest));
+        let newest = state
+            .newest
+            .max(stored.map_or(0, |stored| stored.state.newest));
         if state.live > 0 {
-            tracing::warn!(revision = state.live, "the store has lost the live revision; putting it back");
+            tracing::warn!(
+                revision = state.live,
+                "the store has lost the live revision; putting it back"
+            );
         }
         // A held table keeps its number, if the store has no later one.
-        let number = if table.is_some() && state.live > 0 { state.live } else { newest + 1 };
+        let number = if table.is_some() && state.live > 0 {
+            state.live
+        } else {
+            newest + 1
+        };
         let table = table.unwrap_or_else(|| view.compiled.table.clone());
         let head = stored.and_then(|stored| stored.head);
         let changes = self.changes(head, &table, None).await?;
-        state.live = if changes.is_some() { number.max(head.unwrap_or(0) + 1) } else { head.unwrap_or(number) };
+        state.live = if changes.is_some() {
+            number.max(head.unwrap_or(0) + 1)
+        } else {
+            head.unwrap_or(number)
+        };
         state.newest = newest.max(state.live);
-        self.commit(stored, state, Some(&table), changes.as_deref()).await.map(drop)
+        self.commit(stored, state, Some(&table), changes.as_deref())
+            .await
+            .map(drop)
     }
 
     /// Makes `table` live with the rest of `next`. `None` if another change came first.
@@ -103,7 +148,13 @@ impl Lifecycle {
         table: &Arc<Table>,
     ) -> Result<Option<LifecycleState>, Error> {
         // The head may have moved since `stored` was read. Only the commit shows that, so it is never left out.
-        self.commit_as_head(stored, next, table, self.changes(stored.head, table, None).await?).await
+        self.commit_as_head(
+            stored,
+            next,
+            table,
+            self.changes(stored.head, table, None).await?,
+        )
+        .await
     }
 
     /// As a new revision, if there are `changes`.
@@ -115,12 +166,21 @@ impl Lifecycle {
         changes: Option<Changes>,
     ) -> Result<Option<LifecycleState>, Error> {
         next.newest += i64::from(changes.is_some());
-        next.live = stored.head.filter(|_| changes.is_none()).unwrap_or(next.newest);
-        self.commit(Some(stored), next, Some(table), changes.as_deref()).await
+        next.live = stored
+            .head
+            .filter(|_| changes.is_none())
+            .unwrap_or(next.newest);
+        self.commit(Some(stored), next, Some(table), changes.as_deref())
+            .await
     }
 
     /// `None` if `table` is the head's. `base` is the head's table, if it is at hand.
-    async fn changes(&self, head: Option<i64>, table: &Table, base: Option<&Table>) -> Result<Option<Changes>, Error> {
+    async fn changes(
+        &self,
+        head: Option<i64>,
+        table: &Table,
+        base: Option<&Table>,
+    ) -> Result<Option<Changes>, Error> {
         let changes = match (head, base) {
             (None, _) => return Ok(Some(Effect::between(&Table::default(), table))),
             (Some(_), Some(base)) => Effect::between(base, table),
@@ -139,7 +199,16 @@ impl Lifecycle {
     ) -> Result<Option<LifecycleState>, Error> {
         next.serial = chrono::Utc::now().timestamp_millis().max(next.serial + 1);
         let revision = table.map(Arc::as_ref).zip(changes);
-        if !self.store.advance(Transition { from, to: &next, revision, limit: self.policy.revision_limit }).await? {
+        if !self
+            .store
+            .advance(Transition {
+                from,
+                to: &next,
+                revision,
+                limit: self.policy.revision_limit,
+            })
+            .await?
+        {
             return Ok(None);
         }
         self.adopt(next.clone(), table.cloned());
@@ -147,10 +216,15 @@ impl Lifecycle {
     }
 
     async fn sync_note(&self) {
-        let (mut known, mut noted) = (self.known.subscribe(), None);
+        let mut known = self.known.subscribe();
+        let mut noted = None;
         loop {
             let state = known.borrow_and_update().state.clone();
-            let leading = self.views.borrow().as_ref().is_some_and(|view| view.leading);
+            let leading = self
+                .views
+                .borrow()
+                .as_ref()
+                .is_some_and(|view| view.leading);
             let wanted = (self.keeps_back(&state) && state.live > 0).then_some(state);
             if !leading {
                 noted = None;

@@ -37,11 +37,17 @@ struct Collector {
 
 /// Ends when the views do.
 pub async fn run(client: Client, mut views: Views, ttl: Duration) {
-    let collector = Collector { client, views: views.clone(), ttl };
+    let collector = Collector {
+        client,
+        views: views.clone(),
+        ttl,
+    };
     loop {
         views.mark_unchanged();
         let (due, wait) = collector.survey();
-        let mut settled = stream::iter(due).map(|key| collector.settle_or_log(key)).buffer_unordered(WRITES_AT_ONCE);
+        let mut settled = stream::iter(due)
+            .map(|key| collector.settle_or_log(key))
+            .buffer_unordered(WRITES_AT_ONCE);
         let mut failed = false;
         while let Some(succeeded) = settled.next().await {
             failed |= !succeeded;
@@ -61,13 +67,25 @@ impl Collector {
 
     /// The Plugins that need a write, and how long it is until another will.
     fn survey(&self) -> (Vec<ObjectKey>, Duration) {
-        let (mut due, mut wait) = (Vec::new(), LONGEST_SLEEP);
-        let Some(view) = self.view() else { return (due, wait) };
-        let (uses, now) = (uses(&view), now());
+        let mut due = Vec::new();
+        let mut wait = LONGEST_SLEEP;
+        let Some(view) = self.view() else {
+            return (due, wait);
+        };
+        let uses = uses(&view);
+        let now = now();
         let plugins = view.observed.range(ObjectKey::new(Kind::Plugin, "", "")..);
         for (key, observed) in plugins.take_while(|(key, _)| key.kind == Kind::Plugin) {
-            let Some(detail) = &observed.detail else { continue };
-            let facts = Facts::of(&detail.metadata, &json!(detail.status), &uses, key, is_collectable(&view, key));
+            let Some(detail) = &observed.detail else {
+                continue;
+            };
+            let facts = Facts::of(
+                &detail.metadata,
+                &json!(detail.status),
+                &uses,
+                key,
+                is_collectable(&view, key),
+            );
             if facts.next_step(now, self.ttl).is_some() {
                 due.push(key.clone());
             }
@@ -79,16 +97,25 @@ impl Collector {
     }
 
     async fn settle_or_log(&self, key: ObjectKey) -> bool {
-        let result = tokio::time::timeout(TIMEOUT, self.settle(&key)).await.map_err(anyhow::Error::from).flatten();
-        result.inspect_err(|error| tracing::warn!(object = %key, %error, "cannot update a Plugin")).is_ok()
+        let result = tokio::time::timeout(TIMEOUT, self.settle(&key))
+            .await
+            .map_err(anyhow::Error::from)
+            .flatten();
+        result
+            .inspect_err(|error| tracing::warn!(object = %key, %error, "cannot update a Plugin"))
+            .is_ok()
     }
 
     /// A view may be behind, so each step is worked out from the object as it is now, and taken only if it still is.
     async fn settle(&self, key: &ObjectKey) -> anyhow::Result<()> {
         let plugins = api::plugins(self.client.clone(), Some(&key.namespace));
         for _ in 0..ATTEMPTS {
-            let Some(plugin) = plugins.get_opt(&key.name).await? else { return Ok(()) };
-            let Some(step) = self.next_step(key, &plugin) else { return Ok(()) };
+            let Some(plugin) = plugins.get_opt(&key.name).await? else {
+                return Ok(());
+            };
+            let Some(step) = self.next_step(key, &plugin) else {
+                return Ok(());
+            };
             if let Err(error) = take(&plugins, &plugin, step).await
                 && !is_overtaken(&error)
             {
@@ -100,12 +127,21 @@ impl Collector {
 
     fn next_step(&self, key: &ObjectKey, plugin: &DynamicObject) -> Option<Step> {
         let view = self.view()?;
-        let (seen, metadata) = (&view.observed.get(key)?.object, &plugin.metadata);
-        if metadata.uid.as_deref() != Some(&seen.uid) || metadata.generation != Some(seen.generation) {
+        let seen = &view.observed.get(key)?.object;
+        let metadata = &plugin.metadata;
+        if metadata.uid.as_deref() != Some(&seen.uid)
+            || metadata.generation != Some(seen.generation)
+        {
             return None;
         }
-        Facts::of(metadata, &plugin.data["status"], &uses(&view), key, is_collectable(&view, key))
-            .next_step(now(), self.ttl)
+        Facts::of(
+            metadata,
+            &plugin.data["status"],
+            &uses(&view),
+            key,
+            is_collectable(&view, key),
+        )
+        .next_step(now(), self.ttl)
     }
 }
 
@@ -115,14 +151,21 @@ fn now() -> DateTime<Utc> {
 
 /// Only the spec as it stands can ask for deletion, never an earlier one that is still served.
 fn is_collectable(view: &View, key: &ObjectKey) -> bool {
-    let checked = view.observed.get(key).map(|observed| &observed.object.checked);
+    let checked = view
+        .observed
+        .get(key)
+        .map(|observed| &observed.object.checked);
     matches!(checked, Some(Ok(Checked::Plugin(plugin))) if plugin.garbage_collect)
 }
 
 /// A held table still runs what its objects have stopped binding.
 fn uses(view: &View) -> Cow<'_, HashMap<ObjectKey, usize>> {
     let mut uses = Cow::Borrowed(&view.compiled.plugin_uses);
-    let Some(published) = view.published.as_ref().filter(|held| !Arc::ptr_eq(&held.table, &view.compiled.table)) else {
+    let Some(published) = view
+        .published
+        .as_ref()
+        .filter(|held| !Arc::ptr_eq(&held.table, &view.compiled.table))
+    else {
         return uses;
     };
     let mut held = HashMap::new();
@@ -136,25 +179,46 @@ fn uses(view: &View) -> Cow<'_, HashMap<ObjectKey, usize>> {
     uses
 }
 
-async fn take(plugins: &Api<DynamicObject>, plugin: &DynamicObject, step: Step) -> kube::Result<()> {
-    let (name, version) = (plugin.name_any(), plugin.resource_version());
+async fn take(
+    plugins: &Api<DynamicObject>,
+    plugin: &DynamicObject,
+    step: Step,
+) -> kube::Result<()> {
+    let name = plugin.name_any();
+    let version = plugin.resource_version();
     match step {
         Step::Hold(held) => {
             let mut finalizers = plugin.finalizers().to_vec();
             finalizers.retain(|finalizer| finalizer != IN_USE_FINALIZER);
             finalizers.extend(held.then(|| IN_USE_FINALIZER.to_owned()));
             let patch = json!({"metadata": {"resourceVersion": version, "finalizers": finalizers}});
-            plugins.patch(&name, &PatchParams::default(), &Patch::Merge(patch)).await?;
+            plugins
+                .patch(&name, &PatchParams::default(), &Patch::Merge(patch))
+                .await?;
         }
-        Step::Report { used_by, eligible_at } => {
+        Step::Report {
+            used_by,
+            eligible_at,
+        } => {
             let status = json!({"usedBy": used_by, "gcEligibleAt": eligible_at});
             let patch = json!({"metadata": {"resourceVersion": version}, "status": status});
-            plugins.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch)).await?;
+            plugins
+                .patch_status(&name, &PatchParams::default(), &Patch::Merge(patch))
+                .await?;
         }
         Step::Collect => {
-            let preconditions = Preconditions { resource_version: version, uid: plugin.uid() };
-            plugins.delete(&name, &DeleteParams::default().preconditions(preconditions)).await?;
-            tracing::info!(namespace = plugin.namespace(), name, "deleted a Plugin that was unused past its TTL");
+            let preconditions = Preconditions {
+                resource_version: version,
+                uid: plugin.uid(),
+            };
+            plugins
+                .delete(&name, &DeleteParams::default().preconditions(preconditions))
+                .await?;
+            tracing::info!(
+                namespace = plugin.namespace(),
+                name,
+                "deleted a Plugin that was unused past its TTL"
+            );
         }
     }
     Ok(())
@@ -169,10 +233,17 @@ fn is_overtaken(error: &kube::Error) -> bool {
 pub async fn release_finalizers(client: Client) -> anyhow::Result<usize> {
     let mut released = 0;
     for _ in 0..ATTEMPTS {
-        let mut held = match api::plugins(client.clone(), None).list(&ListParams::default()).await {
+        let mut held = match api::plugins(client.clone(), None)
+            .list(&ListParams::default())
+            .await
+        {
             // Without the CRD there is nothing to release.
             Err(kube::Error::Api(status)) if status.code == 404 => return Ok(released),
-            listed => listed.context("cannot list Plugins in all namespaces")?.items,
+            listed => {
+                listed
+                    .context("cannot list Plugins in all namespaces")?
+                    .items
+            }
         };
         held.retain(|plugin| plan::is_held(&plugin.metadata));
         if held.is_empty() {
@@ -180,11 +251,20 @@ pub async fn release_finalizers(client: Client) -> anyhow::Result<usize> {
         }
         for plugin in held {
             let namespace = plugin.namespace().unwrap_or_default();
-            match take(&api::plugins(client.clone(), Some(&namespace)), &plugin, Step::Hold(false)).await {
+            match take(
+                &api::plugins(client.clone(), Some(&namespace)),
+                &plugin,
+                Step::Hold(false),
+            )
+            .await
+            {
                 Ok(()) => released += 1,
                 Err(error) if is_overtaken(&error) => {}
                 Err(error) => {
-                    return Err(error).context(format!("cannot release Plugin {namespace}/{}", plugin.name_any()));
+                    return Err(error).context(format!(
+                        "cannot release Plugin {namespace}/{}",
+                        plugin.name_any()
+                    ));
                 }
             }
         }

@@ -34,7 +34,11 @@ pub struct Facts {
 }
 
 pub fn is_held(metadata: &ObjectMeta) -> bool {
-    metadata.finalizers.iter().flatten().any(|finalizer| finalizer == IN_USE_FINALIZER)
+    metadata
+        .finalizers
+        .iter()
+        .flatten()
+        .any(|finalizer| finalizer == IN_USE_FINALIZER)
 }
 
 /// Whether a deletion is waiting for the Plugin to fall out of use.
@@ -55,8 +59,12 @@ impl Facts {
             collectable,
             deleting: metadata.deletion_timestamp.is_some(),
             held: is_held(metadata),
-            reported_uses: status["usedBy"].as_u64().and_then(|count| count.try_into().ok()),
-            eligible_at: status["gcEligibleAt"].as_str().and_then(|time| time.parse().ok()),
+            reported_uses: status["usedBy"]
+                .as_u64()
+                .and_then(|count| count.try_into().ok()),
+            eligible_at: status["gcEligibleAt"]
+                .as_str()
+                .and_then(|time| time.parse().ok()),
         }
     }
 
@@ -67,16 +75,26 @@ impl Facts {
             return Some(Step::Hold(in_use));
         }
         // The status is the only record of when it fell out of use, so the date survives a restart.
-        let latest = (now + TimeDelta::from_std(ttl).unwrap_or(LONGEST_TTL).min(LONGEST_TTL)).trunc_subsecs(0);
+        let latest = (now
+            + TimeDelta::from_std(ttl)
+                .unwrap_or(LONGEST_TTL)
+                .min(LONGEST_TTL))
+        .trunc_subsecs(0);
         let eligible_at = (!in_use).then(|| self.eligible_at.map_or(latest, |at| at.min(latest)));
         if (self.reported_uses, self.eligible_at) != (Some(self.uses), eligible_at) {
-            return Some(Step::Report { used_by: self.uses, eligible_at });
+            return Some(Step::Report {
+                used_by: self.uses,
+                eligible_at,
+            });
         }
-        self.collected_at().filter(|at| *at <= now).map(|_| Step::Collect)
+        self.collected_at()
+            .filter(|at| *at <= now)
+            .map(|_| Step::Collect)
     }
 
     pub fn collected_at(self) -> Option<DateTime<Utc>> {
-        self.eligible_at.filter(|_| self.collectable && self.uses == 0 && !self.deleting)
+        self.eligible_at
+            .filter(|_| self.collectable && self.uses == 0 && !self.deleting)
     }
 }
 
@@ -93,32 +111,101 @@ mod tests {
     }
 
     fn unused_until(seconds: i64) -> Facts {
-        Facts { reported_uses: Some(0), eligible_at: Some(at(seconds)), collectable: true, ..Facts::default() }
+        Facts {
+            reported_uses: Some(0),
+            eligible_at: Some(at(seconds)),
+            collectable: true,
+            ..Facts::default()
+        }
     }
 
     #[test]
     fn an_unused_plugin_is_collected_after_the_ttl_and_only_if_it_asks() {
-        assert_eq!(step(Facts::default(), 5), Some(Step::Report { used_by: 0, eligible_at: Some(at(105)) }));
+        assert_eq!(
+            step(Facts::default(), 5),
+            Some(Step::Report {
+                used_by: 0,
+                eligible_at: Some(at(105))
+            })
+        );
         assert_eq!(step(unused_until(105), 104), None);
         assert_eq!(step(unused_until(105), 105), Some(Step::Collect));
-        assert_eq!(step(Facts { collectable: false, ..unused_until(105) }, 999), None);
-        assert_eq!(step(Facts { deleting: true, ..unused_until(105) }, 999), None);
+        assert_eq!(
+            step(
+                Facts {
+                    collectable: false,
+                    ..unused_until(105)
+                },
+                999
+            ),
+            None
+        );
+        assert_eq!(
+            step(
+                Facts {
+                    deleting: true,
+                    ..unused_until(105)
+                },
+                999
+            ),
+            None
+        );
     }
 
     #[test]
     fn a_use_holds_the_plugin_and_stops_the_clock_even_when_it_is_overdue() {
-        let used = Facts { uses: 2, ..unused_until(105) };
+        let used = Facts {
+            uses: 2,
+            ..unused_until(105)
+        };
         assert_eq!(step(used, 999), Some(Step::Hold(true)));
-        assert_eq!(step(Facts { held: true, ..used }, 999), Some(Step::Report { used_by: 2, eligible_at: None }));
-        let settled = Facts { held: true, reported_uses: Some(2), eligible_at: None, ..used };
+        assert_eq!(
+            step(Facts { held: true, ..used }, 999),
+            Some(Step::Report {
+                used_by: 2,
+                eligible_at: None
+            })
+        );
+        let settled = Facts {
+            held: true,
+            reported_uses: Some(2),
+            eligible_at: None,
+            ..used
+        };
         assert_eq!(step(settled, 999), None);
-        assert_eq!(step(Facts { held: false, deleting: true, ..settled }, 999), None);
-        assert_eq!(step(Facts { uses: 0, deleting: true, ..settled }, 999), Some(Step::Hold(false)));
+        assert_eq!(
+            step(
+                Facts {
+                    held: false,
+                    deleting: true,
+                    ..settled
+                },
+                999
+            ),
+            None
+        );
+        assert_eq!(
+            step(
+                Facts {
+                    uses: 0,
+                    deleting: true,
+                    ..settled
+                },
+                999
+            ),
+            Some(Step::Hold(false))
+        );
     }
 
     #[test]
     fn a_shorter_ttl_brings_the_date_forward_and_no_ttl_overflows() {
-        assert_eq!(step(unused_until(9999), 5), Some(Step::Report { used_by: 0, eligible_at: Some(at(105)) }));
+        assert_eq!(
+            step(unused_until(9999), 5),
+            Some(Step::Report {
+                used_by: 0,
+                eligible_at: Some(at(105))
+            })
+        );
         assert!(Facts::default().next_step(at(5), Duration::MAX).is_some());
     }
 }

@@ -16,8 +16,16 @@ const PLACEHOLDER: &str = "GATEWAY_WORKLOAD";
 
 /// The digest keeps Gateways apart whose names only look alike.
 pub fn workload_name(gateway: &ObjectKey) -> String {
-    let readable: String = gateway.name.chars().take(24).map(|c| if c == '.' { '-' } else { c }).collect();
-    format!("pointsman-gw-{readable}-{}", digest(format!("{}/{}", gateway.namespace, gateway.name).as_bytes()))
+    let readable: String = gateway
+        .name
+        .chars()
+        .take(24)
+        .map(|c| if c == '.' { '-' } else { c })
+        .collect();
+    format!(
+        "pointsman-gw-{readable}-{}",
+        digest(format!("{}/{}", gateway.namespace, gateway.name).as_bytes())
+    )
 }
 
 /// `template` is a YAML list. The objects go when their owner, the template's ConfigMap, does.
@@ -27,17 +35,33 @@ pub fn objects(
     gateway: &ObjectKey,
     workload: &Workload,
 ) -> Result<Vec<Value>, String> {
-    let mut objects: Vec<Value> = serde_yaml::from_str(&template.replace(PLACEHOLDER, &workload_name(gateway)))
-        .map_err(|error| format!("the ConfigMap {TEMPLATE_NAME} cannot be read: {error}"))?;
+    let mut objects: Vec<Value> =
+        serde_yaml::from_str(&template.replace(PLACEHOLDER, &workload_name(gateway)))
+            .map_err(|error| format!("the ConfigMap {TEMPLATE_NAME} cannot be read: {error}"))?;
     let [http, https] = [8080, 8443].map(|port| SocketAddr::from(([0; 4], port)));
-    let (ports, named) =
-        (listener_ports(&workload.ports, http, https), format!("{}/{}", gateway.namespace, gateway.name));
+    let ports = listener_ports(&workload.ports, http, https);
+    let named = format!("{}/{}", gateway.namespace, gateway.name);
     let protocol = |secure| if secure { "https" } else { "http" };
-    let listeners: Vec<_> = ports.iter().map(|it| format!("{}:{}", it.port, protocol(it.secure))).collect();
-    let mut flags = vec![format!("--gateway={named}"), format!("--listeners={}", listeners.join(","))];
-    flags.extend(ports.iter().find(|it| it.secure).map(|it| format!("--public-https-port={}", it.port)));
+    let listeners: Vec<_> = ports
+        .iter()
+        .map(|it| format!("{}:{}", it.port, protocol(it.secure)))
+        .collect();
+    let mut flags = vec![
+        format!("--gateway={named}"),
+        format!("--listeners={}", listeners.join(",")),
+    ];
+    flags.extend(
+        ports
+            .iter()
+            .find(|it| it.secure)
+            .map(|it| format!("--public-https-port={}", it.port)),
+    );
     // By name, a port leads only to pods that have that listener, also while they are being replaced.
-    let ports = || ports.iter().map(|it| (format!("{}-{}", protocol(it.secure), it.port), it));
+    let ports = || {
+        ports
+            .iter()
+            .map(|it| (format!("{}-{}", protocol(it.secure), it.port), it))
+    };
     for object in &mut objects {
         let is_service = object["kind"] == "Service";
         let is_for_rights = object["kind"] == "ServiceAccount" || object["kind"] == "RoleBinding";
@@ -50,19 +74,25 @@ pub fn objects(
             decorate(metadata, workload);
         }
         metadata["annotations"][LABEL] = named.as_str().into();
-        metadata["ownerReferences"] =
-            json!([{"apiVersion": "v1", "kind": "ConfigMap", "name": TEMPLATE_NAME, "uid": owner_uid}]);
+        metadata["ownerReferences"] = json!([{"apiVersion": "v1", "kind": "ConfigMap", "name": TEMPLATE_NAME, "uid": owner_uid}]);
         if let Some(Value::Object(spec)) = object.get_mut("spec").filter(|_| is_service) {
             spec.insert(
                 "ports".into(),
-                ports().map(|(name, it)| json!({"name": name, "port": it.port, "targetPort": name})).collect(),
+                ports()
+                    .map(|(name, it)| json!({"name": name, "port": it.port, "targetPort": name}))
+                    .collect(),
             );
         }
-        object.pointer_mut("/spec/template/metadata").into_iter().for_each(|metadata| decorate(metadata, workload));
+        object
+            .pointer_mut("/spec/template/metadata")
+            .into_iter()
+            .for_each(|metadata| decorate(metadata, workload));
         if let Some(Value::Object(proxy)) = object.pointer_mut("/spec/template/spec/containers/0") {
             proxy.insert(
                 "ports".into(),
-                ports().map(|(name, it)| json!({"name": name, "containerPort": it.address.port()})).collect(),
+                ports()
+                    .map(|(name, it)| json!({"name": name, "containerPort": it.address.port()}))
+                    .collect(),
             );
         }
         let agents = object
@@ -71,7 +101,11 @@ pub fn objects(
             .into_iter()
             .flatten();
         for arguments in agents.filter_map(|agent| agent.get_mut("args")?.as_array_mut()) {
-            arguments.retain(|argument| !argument.as_str().is_some_and(|it| it.starts_with("--public-https-port=")));
+            arguments.retain(|argument| {
+                !argument
+                    .as_str()
+                    .is_some_and(|it| it.starts_with("--public-https-port="))
+            });
             arguments.extend(flags.iter().map(|flag| flag.as_str().into()));
         }
     }
@@ -80,11 +114,24 @@ pub fn objects(
 
 /// The template's own labels and annotations win, as policies and selectors go by them.
 fn decorate(metadata: &mut Value, workload: &Workload) {
-    let Some(metadata) = metadata.as_object_mut() else { return };
-    for (field, added) in [("labels", &workload.labels), ("annotations", &workload.annotations)] {
-        let mut all: serde_json::Map<_, _> =
-            added.iter().map(|(key, value)| (key.clone(), value.as_str().into())).collect();
-        all.extend(metadata.get(field).and_then(Value::as_object).cloned().unwrap_or_default());
+    let Some(metadata) = metadata.as_object_mut() else {
+        return;
+    };
+    for (field, added) in [
+        ("labels", &workload.labels),
+        ("annotations", &workload.annotations),
+    ] {
+        let mut all: serde_json::Map<_, _> = added
+            .iter()
+            .map(|(key, value)| (key.clone(), value.as_str().into()))
+            .collect();
+        all.extend(
+            metadata
+                .get(field)
+                .and_then(Value::as_object)
+                .cloned()
+                .unwrap_or_default(),
+        );
         metadata.insert(field.into(), all.into());
     }
 }
@@ -99,13 +146,23 @@ mod tests {
     fn a_gateways_annotations_undo_none_of_the_templates_and_stay_off_its_account() {
         let gateway = key(Kind::Gateway, "edge/main");
         let mut workload = gateways::cluster().compiled.gateways.workloads[&gateway].clone();
-        workload.annotations = [("internal".into(), "false".into()), ("team".into(), "shop".into())].into();
+        workload.annotations = [
+            ("internal".into(), "false".into()),
+            ("team".into(), "shop".into()),
+        ]
+        .into();
         let template = json!([
             {"kind": "Service", "metadata": {"annotations": {"internal": "true"}}},
             {"kind": "ServiceAccount", "metadata": {}},
         ]);
         let made = objects(&template.to_string(), "uid", &gateway, &workload).unwrap();
-        assert_eq!(made[0]["metadata"]["annotations"], json!({"internal": "true", "team": "shop", LABEL: "edge/main"}));
-        assert_eq!(made[1]["metadata"]["annotations"], json!({LABEL: "edge/main"}));
+        assert_eq!(
+            made[0]["metadata"]["annotations"],
+            json!({"internal": "true", "team": "shop", LABEL: "edge/main"})
+        );
+        assert_eq!(
+            made[1]["metadata"]["annotations"],
+            json!({LABEL: "edge/main"})
+        );
     }
 }

@@ -26,7 +26,9 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const SETTLE: Duration = Duration::from_millis(50);
 
 pub async fn run(store: Store, mut views: Views, healthy: Arc<AtomicBool>) {
-    let (mut row_cache, mut next_probe, mut failing) = (None, Instant::now(), false);
+    let mut row_cache = None;
+    let mut next_probe = Instant::now();
+    let mut failing = false;
     loop {
         let probing = Instant::now() >= next_probe;
         let outcome = pass(&store, &mut views, &mut row_cache, probing).await;
@@ -36,7 +38,8 @@ pub async fn run(store: Store, mut views: Views, healthy: Arc<AtomicBool>) {
                 tracing::warn!(%error, "cannot use the store; routing goes on, and the store will catch up");
             }
             // A commit may have gone through unseen, so what is there must be read again.
-            (row_cache, next_probe) = (None, Instant::now());
+            row_cache = None;
+            next_probe = Instant::now();
             sleep(RETRY_INTERVAL).await;
             continue;
         }
@@ -53,21 +56,32 @@ pub async fn run(store: Store, mut views: Views, healthy: Arc<AtomicBool>) {
     }
 }
 
-async fn pass(store: &Store, views: &mut Views, row_cache: &mut Option<RowCache>, probing: bool) -> Result<(), Error> {
+async fn pass(
+    store: &Store,
+    views: &mut Views,
+    row_cache: &mut Option<RowCache>,
+    probing: bool,
+) -> Result<(), Error> {
     if probing {
         store.check_writable().await?;
         if store.ensure_schema().await? {
             tracing::warn!("the database had lost its tables; they are made again");
         }
     }
-    let Some(view) = views.borrow_and_update().clone().filter(|view| view.leading) else {
+    let Some(view) = views
+        .borrow_and_update()
+        .clone()
+        .filter(|view| view.leading)
+    else {
         *row_cache = None;
         return Ok(());
     };
     if let Some(known) = row_cache.as_ref().filter(|_| probing)
         && known.tally() != store.tally().await?
     {
-        tracing::warn!("the store's rows were changed from outside; restoring them from the cluster");
+        tracing::warn!(
+            "the store's rows were changed from outside; restoring them from the cluster"
+        );
         *row_cache = None;
     }
     let row_cache = match row_cache {

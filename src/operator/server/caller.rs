@@ -47,25 +47,46 @@ impl Sources {
     pub fn keys(&self) -> Result<Keys, Failure> {
         let off = "the API is off; put a key in the Secret that --api-keys-secret names";
         match self.keys.borrow().clone().ok_or_else(starting)? {
-            keys if keys.is_empty() => Err(Failure::new(StatusCode::NOT_FOUND, "api_disabled", off)),
+            keys if keys.is_empty() => {
+                Err(Failure::new(StatusCode::NOT_FOUND, "api_disabled", off))
+            }
             keys => Ok(keys),
         }
     }
 
     pub fn caller(self: &Arc<Self>, key: Arc<Key>) -> Result<Caller, Failure> {
         let view = self.views.borrow().clone().ok_or_else(starting)?;
-        let scope = key.tenant.as_ref().map_or(Scope::All, |root| Scope::Only(subtree(&view, root)));
-        Ok(Caller { sources: self.clone(), key, view, scope: scope.into() })
+        let scope = key
+            .tenant
+            .as_ref()
+            .map_or(Scope::All, |root| Scope::Only(subtree(&view, root)));
+        Ok(Caller {
+            sources: self.clone(),
+            key,
+            view,
+            scope: scope.into(),
+        })
     }
 }
 
 fn starting() -> Failure {
-    Failure::unavailable("not_ready", "the operator is still reading the cluster; try again shortly")
+    Failure::unavailable(
+        "not_ready",
+        "the operator is still reading the cluster; try again shortly",
+    )
 }
 
 fn subtree(view: &View, root: &Name) -> Vec<Name> {
-    let is_below = |name: &&Name| view.compiled.tenants.lineage(name).any(|above| above == root);
-    let tenants = view.snapshot.of_kind(Kind::Tenant).map(|tenant| &tenant.key.name);
+    let is_below = |name: &&Name| {
+        view.compiled
+            .tenants
+            .lineage(name)
+            .any(|above| above == root)
+    };
+    let tenants = view
+        .snapshot
+        .of_kind(Kind::Tenant)
+        .map(|tenant| &tenant.key.name);
     let mut names: Vec<_> = tenants.filter(is_below).chain([root]).cloned().collect();
     names.sort();
     names
@@ -77,12 +98,13 @@ impl Caller {
             (Access::Admin, Role::Viewer | Role::Operator) => {
                 Err(Failure::forbidden("admin_required", "Admin role required"))
             }
-            (Access::EditTasks | Access::Publish, Role::Viewer) => {
-                Err(Failure::forbidden("operator_required", "Operator role required"))
-            }
-            (Access::Publish | Access::Admin, _) if !self.scope.is_all() => {
-                Err(Failure::forbidden("tenant_limited", "API key is limited to a tenant"))
-            }
+            (Access::EditTasks | Access::Publish, Role::Viewer) => Err(Failure::forbidden(
+                "operator_required",
+                "Operator role required",
+            )),
+            (Access::Publish | Access::Admin, _) if !self.scope.is_all() => Err(
+                Failure::forbidden("tenant_limited", "API key is limited to a tenant"),
+            ),
             _ => Ok(()),
         }
     }
@@ -101,13 +123,18 @@ impl Caller {
 
     /// Runs work on whole tables off the runtime's threads, and one at a time: readers must not starve routing of
     /// processor or memory.
-    pub async fn heavy<T, F>(&self, work: impl FnOnce(Self) -> F + Send + 'static) -> Result<T, Failure>
+    pub async fn heavy<T, F>(
+        &self,
+        work: impl FnOnce(Self) -> F + Send + 'static,
+    ) -> Result<T, Failure>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, Failure>>,
     {
         static TURN: Semaphore = Semaphore::const_new(1);
-        let (turn, caller, runtime) = (TURN.acquire().await, self.clone(), tokio::runtime::Handle::current());
+        let turn = TURN.acquire().await;
+        let caller = self.clone();
+        let runtime = tokio::runtime::Handle::current();
         let working = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             runtime.block_on(work(caller))

@@ -35,7 +35,13 @@ pub struct Envelope {
 
 impl Failure {
     pub fn new(status: StatusCode, code: impl Into<String>, message: impl ToString) -> Self {
-        Self { status, code: code.into(), message: message.to_string(), facts: Map::new(), wrong_key: None }
+        Self {
+            status,
+            code: code.into(),
+            message: message.to_string(),
+            facts: Map::new(),
+            wrong_key: None,
+        }
     }
 
     pub fn with(mut self, name: &str, fact: impl Serialize) -> Self {
@@ -48,7 +54,11 @@ impl Failure {
     }
 
     pub fn invalid(message: impl ToString) -> Self {
-        Self::new(StatusCode::UNPROCESSABLE_ENTITY, "validation_failed", message)
+        Self::new(
+            StatusCode::UNPROCESSABLE_ENTITY,
+            "validation_failed",
+            message,
+        )
     }
 
     pub fn forbidden(code: &str, message: &str) -> Self {
@@ -56,12 +66,19 @@ impl Failure {
     }
 
     pub fn invalid_key(presented: &[u8]) -> Self {
-        Self { wrong_key: Some(WrongKey::of(presented)), ..Self::forbidden("invalid_api_key", INVALID_KEY) }
+        Self {
+            wrong_key: Some(WrongKey::of(presented)),
+            ..Self::forbidden("invalid_api_key", INVALID_KEY)
+        }
     }
 
     /// Also for what the caller may not see.
     pub fn not_found(noun: &str) -> Self {
-        Self::new(StatusCode::NOT_FOUND, format!("{noun}_not_found"), format!("{noun} not found"))
+        Self::new(
+            StatusCode::NOT_FOUND,
+            format!("{noun}_not_found"),
+            format!("{noun} not found"),
+        )
     }
 
     pub fn conflict(code: impl Into<String>, message: impl ToString) -> Self {
@@ -75,17 +92,43 @@ impl Failure {
     /// The cause may name any tenant's things, so it goes to the log alone.
     pub fn internal(cause: impl std::fmt::Display) -> Self {
         tracing::error!("a request failed: {cause}");
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", "the request failed; see the operator's log")
+        Self::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "internal_error",
+            "the request failed; see the operator's log",
+        )
     }
 }
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let Self { status, code, message, mut facts, wrong_key } = self;
-        facts.extend([("code".into(), json!(code)), ("message".into(), json!(message))]);
+        let Self {
+            status,
+            code,
+            message,
+            mut facts,
+            wrong_key,
+        } = self;
+        facts.extend([
+            ("code".into(), json!(code)),
+            ("message".into(), json!(message)),
+        ]);
         let is_about_access = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
-        let detail = if is_about_access { json!(message) } else { facts.into() };
-        (status, wrong_key.map(Extension), Json(Envelope { status: status.as_u16(), code, message, detail }))
+        let detail = if is_about_access {
+            json!(message)
+        } else {
+            facts.into()
+        };
+        (
+            status,
+            wrong_key.map(Extension),
+            Json(Envelope {
+                status: status.as_u16(),
+                code,
+                message,
+                detail,
+            }),
+        )
             .into_response()
     }
 }
@@ -96,7 +139,10 @@ impl From<store::Error> for Failure {
             return Self::internal(error);
         }
         tracing::debug!(%error, "a request needs the store");
-        Self::unavailable("store_unavailable", "the database is unavailable; routing goes on, so try again later")
+        Self::unavailable(
+            "store_unavailable",
+            "the database is unavailable; routing goes on, so try again later",
+        )
     }
 }
 
@@ -105,7 +151,9 @@ impl From<Refusal> for Failure {
         let message = refusal.to_string();
         match refusal {
             Refusal::StaleRevision { expected, live } => {
-                Self::conflict("stale_current_version", message).with("expected", expected).with("live", live)
+                Self::conflict("stale_current_version", message)
+                    .with("expected", expected)
+                    .with("live", live)
             }
             Refusal::StaleState => Self::conflict("stale_current_version", message),
             Refusal::StaleDraft => Self::conflict("stale_draft_version", message),
@@ -118,7 +166,10 @@ impl From<Refusal> for Failure {
             Refusal::NothingToPublish => Self::conflict("nothing_to_publish", message),
             Refusal::Unpublished => Self::conflict("unpublished", message),
             Refusal::Inconsistent => Self::conflict("current_version_inconsistent", message),
-            Refusal::NoSuchRevision(_) => Self { message, ..Self::not_found("revision") },
+            Refusal::NoSuchRevision(_) => Self {
+                message,
+                ..Self::not_found("revision")
+            },
             Refusal::Store(error) => error.into(),
             Refusal::Other(_) => Self::internal(message),
         }

@@ -15,7 +15,9 @@ use crate::model::Name;
 
 const MIN_LENGTH: usize = 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Viewer,
@@ -57,13 +59,24 @@ impl Key {
         })?;
         let key = key.trim();
         if key.len() < MIN_LENGTH || !key.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err("its key must be at least 16 ASCII characters without spaces; try openssl rand -hex 24");
+            return Err(
+                "its key must be at least 16 ASCII characters without spaces; try openssl rand -hex 24",
+            );
         }
-        if tenant.as_deref().is_some_and(|tenant| crate::compiler::validate::label(tenant).is_err()) {
+        if tenant
+            .as_deref()
+            .is_some_and(|tenant| crate::compiler::validate::label(tenant).is_err())
+        {
             return Err("its tenant is not a namespace's name; correct it, or leave it out");
         }
         let signer = hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes());
-        Ok(Self { name: name.into(), role, tenant, signer, digest: digest::digest(&digest::SHA256, key.as_bytes()) })
+        Ok(Self {
+            name: name.into(),
+            role,
+            tenant,
+            signer,
+            digest: digest::digest(&digest::SHA256, key.as_bytes()),
+        })
     }
 
     fn is(&self, other: &digest::Digest) -> bool {
@@ -76,11 +89,20 @@ impl Keys {
     pub fn parse<'a>(entries: impl Iterator<Item = (&'a str, &'a [u8])>) -> Self {
         let ignore = |name: &str, why: &str| tracing::warn!(name, "ignoring an API key: {why}");
         let parsed: Vec<_> = entries
-            .filter_map(|(name, text)| Key::parse(name, text).map_err(|why| ignore(name, why)).ok().map(Arc::new))
+            .filter_map(|(name, text)| {
+                Key::parse(name, text)
+                    .map_err(|why| ignore(name, why))
+                    .ok()
+                    .map(Arc::new)
+            })
             .collect();
-        let (unique, shared): (Vec<_>, Vec<_>) =
-            parsed.iter().cloned().partition(|key| parsed.iter().filter(|other| other.is(&key.digest)).count() == 1);
-        shared.iter().for_each(|key| ignore(&key.name, "another has the same value; give each its own"));
+        let (unique, shared): (Vec<_>, Vec<_>) = parsed
+            .iter()
+            .cloned()
+            .partition(|key| parsed.iter().filter(|other| other.is(&key.digest)).count() == 1);
+        shared
+            .iter()
+            .for_each(|key| ignore(&key.name, "another has the same value; give each its own"));
         Self(unique)
     }
 
@@ -91,7 +113,12 @@ impl Keys {
     /// Takes as long whichever key matches, and however much of one.
     pub fn find(&self, presented: &[u8]) -> Option<Arc<Key>> {
         let presented = digest::digest(&digest::SHA256, presented);
-        self.0.iter().fold(None, |found, key| key.is(&presented).then_some(key).or(found)).cloned()
+        self.0
+            .iter()
+            .fold(None, |found, key| {
+                key.is(&presented).then_some(key).or(found)
+            })
+            .cloned()
     }
 
     pub fn named(&self, name: &str) -> Option<Arc<Key>> {
@@ -101,7 +128,9 @@ impl Keys {
 
 pub async fn follow_keys(secrets: Api<Secret>, name: String, keys: watch::Sender<Option<Keys>>) {
     let config = Config::default().fields(&format!("metadata.name={name}"));
-    let mut deltas = std::pin::pin!(cluster::watch(secrets, config, |secret: Secret| secret.data.or(Some([].into()))));
+    let mut deltas = std::pin::pin!(cluster::watch(secrets, config, |secret: Secret| secret
+        .data
+        .or(Some([].into()))));
     while let Some(delta) = deltas.next().await {
         let data = match delta {
             Delta::Put(data) => data,
@@ -111,8 +140,15 @@ pub async fn follow_keys(secrets: Api<Secret>, name: String, keys: watch::Sender
             // A key may have been revoked unseen.
             Delta::Refused => [].into(),
         };
-        let parsed = Keys::parse(data.iter().map(|(name, text)| (name.as_str(), text.0.as_slice())));
-        tracing::info!(secret = name, keys = parsed.0.len(), "read the API keys; with none, the API is off");
+        let parsed = Keys::parse(
+            data.iter()
+                .map(|(name, text)| (name.as_str(), text.0.as_slice())),
+        );
+        tracing::info!(
+            secret = name,
+            keys = parsed.0.len(),
+            "read the API keys; with none, the API is off"
+        );
         keys.send_replace(Some(parsed));
     }
 }
@@ -129,10 +165,20 @@ mod tests {
 
     #[test]
     fn a_key_is_json_or_yaml_and_matches_only_whole() {
-        for text in [format!(r#"{{"key": "{VALUE}", "role": "viewer"}}"#), format!("key: {VALUE}\nrole: viewer\n")] {
+        for text in [
+            format!(r#"{{"key": "{VALUE}", "role": "viewer"}}"#),
+            format!("key: {VALUE}\nrole: viewer\n"),
+        ] {
             let keys = keys(&[text]);
-            assert_eq!(keys.find(VALUE.as_bytes()).map(|key| key.role), Some(Role::Viewer));
-            assert!(["", &VALUE[1..], &format!("{VALUE}0")].iter().all(|near| keys.find(near.as_bytes()).is_none()));
+            assert_eq!(
+                keys.find(VALUE.as_bytes()).map(|key| key.role),
+                Some(Role::Viewer)
+            );
+            assert!(
+                ["", &VALUE[1..], &format!("{VALUE}0")]
+                    .iter()
+                    .all(|near| keys.find(near.as_bytes()).is_none())
+            );
         }
     }
 

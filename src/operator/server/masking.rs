@@ -50,11 +50,19 @@ fn hide_destination(backend: &mut Backend) {
 
 /// A route's client certificate may be its Gateway's, and its CAs those of another namespace's Service.
 fn hide_secrets(backend: &mut Backend, scope: &Scope) {
-    let Some(tls) = backend.tls.as_mut().map(Arc::make_mut) else { return };
-    if tls.authority_secret().is_some_and(|(namespace, _)| !scope.has(&namespace)) {
+    let Some(tls) = backend.tls.as_mut().map(Arc::make_mut) else {
+        return;
+    };
+    if tls
+        .authority_secret()
+        .is_some_and(|(namespace, _)| !scope.has(&namespace))
+    {
         tls.ca_secret = Some(HIDDEN_SECRET.into());
     }
-    if tls.identity_secret().is_some_and(|(namespace, _)| !scope.has(&namespace)) {
+    if tls
+        .identity_secret()
+        .is_some_and(|(namespace, _)| !scope.has(&namespace))
+    {
         tls.client_secret = Some(HIDDEN_SECRET.into());
     }
 }

@@ -13,6 +13,10 @@ pub use keys::follow_keys;
 
 /// The operator's API and dashboard. Serve it with each client's `SocketAddr` as its `ConnectInfo`.
 pub fn console(sources: Sources) -> axum::Router {
-    let throttle = axum::middleware::from_fn_with_state(Default::default(), throttle::delay_wrong_keys);
-    api::router().merge(dashboard::router()).layer(throttle).with_state(sources.into())
+    let throttle =
+        axum::middleware::from_fn_with_state(Default::default(), throttle::delay_wrong_keys);
+    api::router()
+        .merge(dashboard::router())
+        .layer(throttle)
+        .with_state(sources.into())
 }

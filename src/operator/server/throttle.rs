@@ -53,17 +53,32 @@ impl Throttle {
 
     fn is_guessing(&self, client: IpAddr, now: Instant) -> bool {
         let mut clients = self.clients();
-        clients.get(&client).is_some_and(|known| known.guesses > FREE_ATTEMPTS && now - known.at < FORGET_AFTER)
+        clients
+            .get(&client)
+            .is_some_and(|known| known.guesses > FREE_ATTEMPTS && now - known.at < FORGET_AFTER)
     }
 
     /// Says whether the client has used up its free attempts.
     fn note(&self, client: IpAddr, key: WrongKey, now: Instant) -> bool {
         let mut clients = self.clients();
-        let known = clients.pop(&client).filter(|known| now - known.at < FORGET_AFTER);
+        let known = clients
+            .pop(&client)
+            .filter(|known| now - known.at < FORGET_AFTER);
         let (wrong, guesses) = known.map_or((1, 1), |known| {
-            (known.wrong.saturating_add(1), known.guesses.saturating_add((known.last != key).into()))
+            (
+                known.wrong.saturating_add(1),
+                known.guesses.saturating_add((known.last != key).into()),
+            )
         });
-        clients.put(client, Attempts { wrong, guesses, last: key, at: now });
+        clients.put(
+            client,
+            Attempts {
+                wrong,
+                guesses,
+                last: key,
+                at: now,
+            },
+        );
         wrong > FREE_ATTEMPTS
     }
 }
@@ -106,16 +121,27 @@ mod tests {
 
     #[test]
     fn only_a_client_that_keeps_guessing_has_its_right_keys_delayed() {
-        let (throttle, now) = (Throttle::default(), Instant::now());
+        let throttle = Throttle::default();
+        let now = Instant::now();
         for attempt in 0..=FREE_ATTEMPTS {
             let guesser = client(&format!("2001:db8::{attempt}"));
             assert!(!throttle.is_guessing(guesser, now));
-            assert_eq!(throttle.note(guesser, WrongKey::of(attempt), now), attempt == FREE_ATTEMPTS);
-            assert_eq!(throttle.note(client("::ffff:192.0.2.1"), WrongKey::of("old"), now), attempt == FREE_ATTEMPTS);
+            assert_eq!(
+                throttle.note(guesser, WrongKey::of(attempt), now),
+                attempt == FREE_ATTEMPTS
+            );
+            assert_eq!(
+                throttle.note(client("::ffff:192.0.2.1"), WrongKey::of("old"), now),
+                attempt == FREE_ATTEMPTS
+            );
         }
         let guesser = client("2001:db8::ffff");
         assert!(throttle.is_guessing(guesser, now));
-        assert!(["192.0.2.1", "2001:db8:0:1::"].iter().all(|other| !throttle.is_guessing(client(other), now)));
+        assert!(
+            ["192.0.2.1", "2001:db8:0:1::"]
+                .iter()
+                .all(|other| !throttle.is_guessing(client(other), now))
+        );
         assert!(!throttle.note(client("::ffff:192.0.2.2"), WrongKey::of("old"), now));
         assert!(!throttle.is_guessing(guesser, now + FORGET_AFTER));
         assert!(!throttle.note(guesser, WrongKey::of("new"), now + FORGET_AFTER));
@@ -125,7 +151,11 @@ mod tests {
     fn the_clients_that_are_remembered_are_bounded() {
         let throttle = Throttle::default();
         for number in 0..10_000_u32 {
-            throttle.note(number.to_be_bytes().into(), WrongKey::of(number), Instant::now());
+            throttle.note(
+                number.to_be_bytes().into(),
+                WrongKey::of(number),
+                Instant::now(),
+            );
         }
         assert_eq!(throttle.clients().len(), MAX_CLIENTS.get());
     }

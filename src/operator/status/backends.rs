@@ -42,25 +42,41 @@ pub struct Readiness<'a> {
 
 impl<'a> Readiness<'a> {
     pub fn new(view: &'a View, now: Instant) -> Self {
-        Self { view, now, by_alias: HashMap::new() }
+        Self {
+            view,
+            now,
+            by_alias: HashMap::new(),
+        }
     }
 
     pub fn of(&mut self, key: &'a ObjectKey) -> Backends {
-        let (table, namespace) = (self.view.served(), &key.namespace);
+        let table = self.view.served();
+        let namespace = &key.namespace;
         let alias = match table.entries().get(key) {
             Some(Entry::Upstream(upstream)) => &upstream.alias,
             Some(Entry::Route(route)) => match &route.destination {
                 Destination::Alias(alias) => alias,
                 Destination::Backend(backend) => return self.backend(namespace, backend),
                 Destination::Split(shares) => {
-                    let each = shares.iter().map(|share| self.alias(namespace, &share.alias));
-                    return each.max_by_key(Backends::severity).unwrap_or(Backends::NoPods);
+                    let each = shares
+                        .iter()
+                        .map(|share| self.alias(namespace, &share.alias));
+                    return each
+                        .max_by_key(Backends::severity)
+                        .unwrap_or(Backends::NoPods);
                 }
-                Destination::Redirect(_) | Destination::Respond(_) | Destination::Broken(_) => return Backends::NoPods,
+                Destination::Redirect(_) | Destination::Respond(_) | Destination::Broken(_) => {
+                    return Backends::NoPods;
+                }
             },
             Some(Entry::RouteSet(set)) => {
-                let each = set.upstreams.iter().map(|upstream| self.backend(namespace, &upstream.backend));
-                return each.max_by_key(Backends::severity).unwrap_or(Backends::NoPods);
+                let each = set
+                    .upstreams
+                    .iter()
+                    .map(|upstream| self.backend(namespace, &upstream.backend));
+                return each
+                    .max_by_key(Backends::severity)
+                    .unwrap_or(Backends::NoPods);
             }
             _ => return Backends::NoPods,
         };
@@ -71,19 +87,31 @@ impl<'a> Readiness<'a> {
         if let Some(known) = self.by_alias.get(&(namespace, alias)) {
             return known.clone();
         }
-        let found = self.backend(namespace, &self.view.served().resolve(namespace, alias).backend);
-        self.by_alias.entry((namespace, alias)).or_insert(found).clone()
+        let found = self.backend(
+            namespace,
+            &self.view.served().resolve(namespace, alias).backend,
+        );
+        self.by_alias
+            .entry((namespace, alias))
+            .or_insert(found)
+            .clone()
     }
 
     fn backend(&self, namespace: &Name, backend: &Backend) -> Backends {
         let mut found = Backends::NoPods;
         for endpoint in &backend.endpoints {
-            let Some(key) = service_for(&endpoint.host, endpoint.namespace.as_ref().unwrap_or(namespace)) else {
+            let Some(key) = service_for(
+                &endpoint.host,
+                endpoint.namespace.as_ref().unwrap_or(namespace),
+            ) else {
                 continue;
             };
             let port = endpoint.port;
             let mut unready = self.view.unready.get(&key).into_iter().flatten();
-            match unready.find(|(unready, _)| [port, 0].contains(unready)).map(|(_, since)| *since + GRACE) {
+            match unready
+                .find(|(unready, _)| [port, 0].contains(unready))
+                .map(|(_, since)| *since + GRACE)
+            {
                 Some(due) if due > self.now => found = Backends::Undecided(due),
                 Some(_) if key.0 == *namespace => {
                     let name = &key.1;
@@ -91,9 +119,18 @@ impl<'a> Readiness<'a> {
                         "The Service {name:?} has no ready pod on port {port}; check its selector, its targetPort and its pods."
                     ));
                 }
-                Some(_) => return Backends::Unready("A Service of another namespace has no ready pod.".into()),
+                Some(_) => {
+                    return Backends::Unready(
+                        "A Service of another namespace has no ready pod.".into(),
+                    );
+                }
                 None => {
-                    let has_pods = self.view.snapshot.services.get(&key).is_some_and(|it| it.external_name.is_none());
+                    let has_pods = self
+                        .view
+                        .snapshot
+                        .services
+                        .get(&key)
+                        .is_some_and(|it| it.external_name.is_none());
                     if has_pods && self.view.knows_pods && found == Backends::NoPods {
                         found = Backends::Ready;
                     }

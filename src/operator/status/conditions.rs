@@ -42,27 +42,46 @@ pub struct Fact {
 }
 
 impl Fact {
-    fn new(type_: ConditionType, status: impl Into<ConditionStatus>, reason: &str, message: impl Into<String>) -> Self {
-        Self { type_, status: status.into(), reason: reason.into(), message: message.into() }
+    fn new(
+        type_: ConditionType,
+        status: impl Into<ConditionStatus>,
+        reason: &str,
+        message: impl Into<String>,
+    ) -> Self {
+        Self {
+            type_,
+            status: status.into(),
+            reason: reason.into(),
+            message: message.into(),
+        }
     }
 
     pub fn is_in(&self, status: &Status, generation: i64) -> bool {
         status.condition(self.type_).is_some_and(|written| {
-            (written.status, &*written.reason, &*written.message, written.observed_generation)
-                == (self.status, &*self.reason, &*self.message, generation)
+            (
+                written.status,
+                &*written.reason,
+                &*written.message,
+                written.observed_generation,
+            ) == (self.status, &*self.reason, &*self.message, generation)
         })
     }
 
     /// The time moves only when the status does.
     pub fn condition(&self, earlier: &Status, generation: i64, now: &str) -> Condition {
-        let unchanged = earlier.condition(self.type_).filter(|earlier| earlier.status == self.status);
+        let unchanged = earlier
+            .condition(self.type_)
+            .filter(|earlier| earlier.status == self.status);
         Condition {
             type_: self.type_,
             status: self.status,
             reason: self.reason.as_str().into(),
             message: self.message.as_str().into(),
             observed_generation: generation,
-            last_transition_time: unchanged.map_or_else(|| now.into(), |earlier| earlier.last_transition_time.clone()),
+            last_transition_time: unchanged.map_or_else(
+                || now.into(),
+                |earlier| earlier.last_transition_time.clone(),
+            ),
         }
     }
 }
@@ -85,20 +104,34 @@ pub fn backends_ready(backends: &Backends, written: &Status) -> Option<Fact> {
         (Backends::NoPods, _) => return None,
         (Backends::Ready, _) => Fact::new(type_, true, "BackendsReady", ""),
         (Backends::Unready(message), _) => Fact::new(type_, false, "NoReadyPods", message),
-        (Backends::Undecided(_), Some(kept)) => Fact::new(type_, kept.status, &kept.reason, &kept.message),
-        (Backends::Undecided(_), None) => Fact::new(type_, ConditionStatus::Unknown, "Pending", "No pod is ready yet."),
+        (Backends::Undecided(_), Some(kept)) => {
+            Fact::new(type_, kept.status, &kept.reason, &kept.message)
+        }
+        (Backends::Undecided(_), None) => Fact::new(
+            type_,
+            ConditionStatus::Unknown,
+            "Pending",
+            "No pod is ready yet.",
+        ),
     })
 }
 
 /// Accepted, ResolvedRefs, Programmed, Ready, Stalled and Reconciling, and BackendsReady if there are pods.
 pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
-    let Situation { delivery, in_use, awaits_references, backends } = situation;
-    let (accepted, resolved, programmed) = (accepted(verdict), resolved(verdict), programmed(verdict, delivery));
-    let message =
-        "Deletion waits while objects bind this Plugin, and it keeps running; remove the bindings to let it go.";
+    let Situation {
+        delivery,
+        in_use,
+        awaits_references,
+        backends,
+    } = situation;
+    let accepted = accepted(verdict);
+    let resolved = resolved(verdict);
+    let programmed = programmed(verdict, delivery);
+    let message = "Deletion waits while objects bind this Plugin, and it keeps running; remove the bindings to let it go.";
     let deleting = Fact::new(ConditionType::Ready, !in_use, "InUse", message);
-    let failing =
-        [&accepted, &resolved, &deleting, &programmed].into_iter().find(|fact| fact.status == ConditionStatus::False);
+    let failing = [&accepted, &resolved, &deleting, &programmed]
+        .into_iter()
+        .find(|fact| fact.status == ConditionStatus::False);
     let stalled = !verdict.refused.is_empty()
         || (!awaits_references && verdict.unresolved.iter().any(|problem| !problem.waiting))
         || matches!(delivery, Delivery::Rejected(_));
@@ -106,20 +139,37 @@ pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
         Some(cause) if holds => Fact::new(type_, true, &cause.reason, cause.message.clone()),
         _ => Fact::new(type_, false, "AsExpected", ""),
     };
-    let (stalled, reconciling) =
-        (abnormal(ConditionType::Stalled, stalled), abnormal(ConditionType::Reconciling, !stalled));
+    let (stalled, reconciling) = (
+        abnormal(ConditionType::Stalled, stalled),
+        abnormal(ConditionType::Reconciling, !stalled),
+    );
     let ready = match failing {
-        Some(cause) => Fact { type_: ConditionType::Ready, ..cause.clone() },
-        None if matches!(verdict.report.as_deref(), Some(Report::Ingress { .. })) && !verdict.warnings.is_empty() => {
-            Fact::new(ConditionType::Ready, true, &Reason::Differs.to_string(), list(&verdict.warnings))
+        Some(cause) => Fact {
+            type_: ConditionType::Ready,
+            ..cause.clone()
+        },
+        None if matches!(verdict.report.as_deref(), Some(Report::Ingress { .. }))
+            && !verdict.warnings.is_empty() =>
+        {
+            Fact::new(
+                ConditionType::Ready,
+                true,
+                &Reason::Differs.to_string(),
+                list(&verdict.warnings),
+            )
         }
         None => Fact::new(ConditionType::Ready, true, "Ready", ""),
     };
-    [accepted, resolved, programmed, ready, stalled, reconciling].into_iter().chain(backends.clone()).collect()
+    [accepted, resolved, programmed, ready, stalled, reconciling]
+        .into_iter()
+        .chain(backends.clone())
+        .collect()
 }
 
 fn accepted(verdict: &Verdict) -> Fact {
-    let Some(first) = verdict.refused.first() else { return Fact::new(ConditionType::Accepted, true, "Accepted", "") };
+    let Some(first) = verdict.refused.first() else {
+        return Fact::new(ConditionType::Accepted, true, "Accepted", "");
+    };
     let meanwhile = match verdict.serving {
         Serving::Previous(generation) => {
             format!(" The last accepted spec (generation {generation}) is still being served.")
@@ -128,15 +178,29 @@ fn accepted(verdict: &Verdict) -> Fact {
         Serving::Current => " The rest of it is served.".into(),
         Serving::Nothing => String::new(),
     };
-    Fact::new(ConditionType::Accepted, false, &first.reason.to_string(), list(&verdict.refused) + meanwhile.as_str())
+    Fact::new(
+        ConditionType::Accepted,
+        false,
+        &first.reason.to_string(),
+        list(&verdict.refused) + meanwhile.as_str(),
+    )
 }
 
 fn resolved(verdict: &Verdict) -> Fact {
     match (verdict.unresolved.first(), verdict.refused.first()) {
-        (Some(first), _) => {
-            Fact::new(ConditionType::ResolvedRefs, false, &first.reason.to_string(), list(&verdict.unresolved))
-        }
-        (None, Some(Problem { reason: Reason::Invalid, .. })) => Fact::new(
+        (Some(first), _) => Fact::new(
+            ConditionType::ResolvedRefs,
+            false,
+            &first.reason.to_string(),
+            list(&verdict.unresolved),
+        ),
+        (
+            None,
+            Some(Problem {
+                reason: Reason::Invalid,
+                ..
+            }),
+        ) => Fact::new(
             ConditionType::ResolvedRefs,
             ConditionStatus::Unknown,
             "Invalid",
@@ -147,17 +211,30 @@ fn resolved(verdict: &Verdict) -> Fact {
 }
 
 fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
-    let not = |reason: &str, message: &str| Fact::new(ConditionType::Programmed, false, reason, message);
-    let unknown = |message: &str| Fact::new(ConditionType::Programmed, ConditionStatus::Unknown, "NoAgents", message);
+    let not =
+        |reason: &str, message: &str| Fact::new(ConditionType::Programmed, false, reason, message);
+    let unknown = |message: &str| {
+        Fact::new(
+            ConditionType::Programmed,
+            ConditionStatus::Unknown,
+            "NoAgents",
+            message,
+        )
+    };
     match delivery {
-        _ if !verdict.refused.is_empty() && verdict.serving != Serving::Current => {
-            not("Pending", "This generation is not accepted, so it is not served.")
-        }
-        _ if verdict.serving == Serving::Nothing => {
-            not("Pending", "Nothing is served until its references are resolved.")
-        }
+        _ if !verdict.refused.is_empty() && verdict.serving != Serving::Current => not(
+            "Pending",
+            "This generation is not accepted, so it is not served.",
+        ),
+        _ if verdict.serving == Serving::Nothing => not(
+            "Pending",
+            "Nothing is served until its references are resolved.",
+        ),
         Delivery::Unpublished => not("Pending", "The ConfigMaps are not written yet."),
-        Delivery::Loading => not("Pending", "Not every proxy has shown yet that it serves this generation."),
+        Delivery::Loading => not(
+            "Pending",
+            "Not every proxy has shown yet that it serves this generation.",
+        ),
         Delivery::Held => not(
             "Held",
             "Publishing is held, so this change waits in the draft; run pointsman publish or pointsman resume.",
@@ -168,10 +245,12 @@ fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
             "NoAgents",
             "No gateway pod runs, so no proxy has served this generation; start one, or for stock proxies give the operator --agentless.",
         ),
-        Delivery::Agentless => {
-            unknown("The ConfigMaps are written. No agent runs, so nothing shows that a proxy serves them.")
+        Delivery::Agentless => unknown(
+            "The ConfigMaps are written. No agent runs, so nothing shows that a proxy serves them.",
+        ),
+        Delivery::ServedBefore => {
+            unknown("This generation has been served. The gateway's pods are down or starting.")
         }
-        Delivery::ServedBefore => unknown("This generation has been served. The gateway's pods are down or starting."),
         Delivery::Served => Fact::new(ConditionType::Programmed, true, "Programmed", ""),
     }
 }
@@ -181,9 +260,16 @@ pub fn list(problems: &[Problem]) -> String {
     for (shown, problem) in problems.iter().enumerate() {
         let next = format!("{}.", clipped(&problem.fault.to_string()));
         if shown > 0 && text.len() + next.len() > MAX_MESSAGE_BYTES {
-            return format!("{text} And {} more, which pointsman check lists.", problems.len() - shown);
+            return format!(
+                "{text} And {} more, which pointsman check lists.",
+                problems.len() - shown
+            );
         }
-        text = if shown == 0 { next } else { format!("{text} {next}") };
+        text = if shown == 0 {
+            next
+        } else {
+            format!("{text} {next}")
+        };
     }
     text
 }

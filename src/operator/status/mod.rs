@@ -103,13 +103,16 @@ impl StatusWriter {
         let mut wrote = false;
         loop {
             let view = views.borrow_and_update().clone();
-            let writes =
-                view.as_ref().is_some_and(|view| view.is_locked_out || (view.leading && self.leadership.is_leading()));
+            let writes = view.as_ref().is_some_and(|view| {
+                view.is_locked_out || (view.leading && self.leadership.is_leading())
+            });
             if writes != std::mem::replace(&mut wrote, writes) {
                 self.progress = Progress::default();
             }
             let is_locked_out = view.as_ref().is_some_and(|view| view.is_locked_out);
-            let (batch, due) = view.map(|view| self.plan(&view, writes)).unwrap_or_default();
+            let (batch, due) = view
+                .map(|view| self.plan(&view, writes))
+                .unwrap_or_default();
             if batch.is_empty() {
                 tokio::select! {
                     Ok(()) = views.changed() => {}
@@ -117,30 +120,52 @@ impl StatusWriter {
                 }
                 continue;
             }
-            let writes: Vec<_> = batch.iter().map(|update| self.write(update, is_locked_out)).collect();
-            stream::iter(writes).buffer_unordered(CONCURRENT_WRITES).count().await;
+            let writes: Vec<_> = batch
+                .iter()
+                .map(|update| self.write(update, is_locked_out))
+                .collect();
+            stream::iter(writes)
+                .buffer_unordered(CONCURRENT_WRITES)
+                .count()
+                .await;
             let retry = Instant::now() + RETRY;
-            self.written.extend(
-                batch.iter().map(|Update { observed, .. }| (observed.object.key.clone(), (observed.clone(), retry))),
-            );
+            self.written
+                .extend(batch.iter().map(|Update { observed, .. }| {
+                    (observed.object.key.clone(), (observed.clone(), retry))
+                }));
         }
     }
 
     /// The next statuses to write, and when one that waits is due. A standby works out only those that are not written.
     fn plan(&mut self, view: &View, writes: bool) -> (Vec<Update>, Option<Instant>) {
         let now = Instant::now();
-        let gateways = view.compiled.gateways.workloads.keys().map(Some).chain([None]);
-        let addresses =
-            gateways.map(|gateway| (gateway.cloned(), Arc::from(self.gateway.in_view(view, gateway).join(","))));
-        let addresses: HashMap<_, Arc<str>> =
-            addresses.filter(|(_, joined): &(_, Arc<str>)| !joined.is_empty()).collect();
+        let gateways = view
+            .compiled
+            .gateways
+            .workloads
+            .keys()
+            .map(Some)
+            .chain([None]);
+        let addresses = gateways.map(|gateway| {
+            (
+                gateway.cloned(),
+                Arc::from(self.gateway.in_view(view, gateway).join(",")),
+            )
+        });
+        let addresses: HashMap<_, Arc<str>> = addresses
+            .filter(|(_, joined): &(_, Arc<str>)| !joined.is_empty())
+            .collect();
         if self.addresses != addresses {
             self.addresses = addresses;
             self.progress.forget_up_to_date();
         }
         let without_address = lock(&self.without_address).clone();
         self.written.retain(|key, (version, retry)| {
-            *retry > now && view.observed.get(key).is_some_and(|seen| Arc::ptr_eq(seen, version))
+            *retry > now
+                && view
+                    .observed
+                    .get(key)
+                    .is_some_and(|seen| Arc::ptr_eq(seen, version))
         });
         let mut deadlines: Vec<Instant> = self.written.values().map(|(_, retry)| *retry).collect();
         let acks = self.progress.acks(view);
@@ -150,22 +175,37 @@ impl StatusWriter {
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
         let pairs = view.observed.iter().zip(&view.compiled.verdicts);
-        let pairs = pairs.filter(|((key, _), (judged, _))| writes || (!key.kind.is_own() && key == judged));
+        let pairs =
+            pairs.filter(|((key, _), (judged, _))| writes || (!key.kind.is_own() && key == judged));
         for ((key, observed), (_, verdict)) in pairs {
             let backends = pods.of(key);
             if let Backends::Undecided(due) = backends {
                 deadlines.push(due);
             }
-            if self.progress.is_up_to_date(view, &acks, (key, observed), (verdict, &backends)) {
+            if self
+                .progress
+                .is_up_to_date(view, &acks, (key, observed), (verdict, &backends))
+            {
                 continue;
             }
-            let in_use = observed.detail.as_ref().is_some_and(|detail| super::plugins::is_held_back(&detail.metadata));
+            let in_use = observed
+                .detail
+                .as_ref()
+                .is_some_and(|detail| super::plugins::is_held_back(&detail.metadata));
             let grace_left = self.grace_left(observed, verdict);
             deadlines.extend(grace_left.map(|left| now + left));
             let mut facts_for = |delivery: Delivery| {
                 let backends = backends_ready(&backends, &observed.status);
-                let situation = Situation { delivery, in_use, awaits_references: grace_left.is_some(), backends };
-                shared.entry((verdict, situation)).or_insert_with_key(|(_, it)| facts(verdict, it).into()).clone()
+                let situation = Situation {
+                    delivery,
+                    in_use,
+                    awaits_references: grace_left.is_some(),
+                    backends,
+                };
+                shared
+                    .entry((verdict, situation))
+                    .or_insert_with_key(|(_, it)| facts(verdict, it).into())
+                    .clone()
             };
             let (delivery, track) = self.progress.delivery(view, &acks, observed, verdict, || {
                 let mut served = [Delivery::Served, Delivery::ServedBefore].into_iter();
@@ -173,24 +213,41 @@ impl StatusWriter {
             });
             // Losing the last agent waits too: it is often only being replaced.
             let on_its_way = match delivery {
-                Delivery::Unpublished | Delivery::Loading | Delivery::Blocked(_) | Delivery::ServedBefore => true,
+                Delivery::Unpublished
+                | Delivery::Loading
+                | Delivery::Blocked(_)
+                | Delivery::ServedBefore => true,
                 Delivery::Agentless => has_own_conditions(&facts_for(Delivery::Served), observed),
-                Delivery::NoAgents | Delivery::Held | Delivery::Rejected(_) | Delivery::Served => false,
+                Delivery::NoAgents | Delivery::Held | Delivery::Rejected(_) | Delivery::Served => {
+                    false
+                }
             };
             // An Ingress's first address says that it is ready, and moves its DNS names.
-            let withholds_address =
-                key.kind == Kind::Ingress && observed.status.address.is_none() && !delivery.has_arrived();
+            let withholds_address = key.kind == Kind::Ingress
+                && observed.status.address.is_none()
+                && !delivery.has_arrived();
             track.waiting_since = on_its_way.then(|| track.waiting_since.unwrap_or(now));
-            let (waiting_since, is_served) = (track.waiting_since, delivery == Delivery::Served);
+            let waiting_since = track.waiting_since;
+            let is_served = delivery == Delivery::Served;
             let facts = facts_for(delivery);
-            let route = view.served().entries().get(key).and_then(|entry| entry.routes().first());
-            let route = route
-                .filter(|it| (!it.hosts.is_empty() || it.placement.is_some()) && !without_address.contains(&key.kind));
+            let route = view
+                .served()
+                .entries()
+                .get(key)
+                .and_then(|entry| entry.routes().first());
+            let route = route.filter(|it| {
+                (!it.hosts.is_empty() || it.placement.is_some())
+                    && !without_address.contains(&key.kind)
+            });
             let address = match route {
-                Some(route) if !withholds_address => self.addresses.get(&route.gateway().cloned()).cloned(),
+                Some(route) if !withholds_address => {
+                    self.addresses.get(&route.gateway().cloned()).cloned()
+                }
                 _ => None,
             };
-            if is_written(&facts, observed) && observed.status.address.as_deref() == address.as_deref() {
+            if is_written(&facts, observed)
+                && observed.status.address.as_deref() == address.as_deref()
+            {
                 if is_served && verdict.is_faultless() {
                     self.progress.mark_up_to_date(observed, backends);
                 }
@@ -199,13 +256,22 @@ impl StatusWriter {
             if self.written.contains_key(key) {
                 continue;
             }
-            match waiting_since.map(|since| since + PATIENCE).filter(|due| *due > now) {
+            match waiting_since
+                .map(|since| since + PATIENCE)
+                .filter(|due| *due > now)
+            {
                 Some(due) => deadlines.push(due),
                 None => {
                     let turn = turns.entry(&key.namespace).or_default();
                     *turn += 1;
-                    let last_accepted = super::last_accepted::for_status(&observed.object, &view.compiled.memory);
-                    let update = Update { observed: observed.clone(), facts, address, last_accepted };
+                    let last_accepted =
+                        super::last_accepted::for_status(&observed.object, &view.compiled.memory);
+                    let update = Update {
+                        observed: observed.clone(),
+                        facts,
+                        address,
+                        last_accepted,
+                    };
                     wanted.push((on_its_way, *turn, update));
                 }
             }
@@ -220,26 +286,49 @@ impl StatusWriter {
     /// outlasts a restart.
     fn grace_left(&self, observed: &Observed, verdict: &Verdict) -> Option<Duration> {
         let Observed { object, status, .. } = observed;
-        let is_stalled = status.is_true(ConditionType::Stalled) && status.observed_generation == object.generation;
-        if is_stalled || object.key.kind == Kind::Domain || verdict.unresolved.iter().all(|problem| problem.waiting) {
+        let is_stalled = status.is_true(ConditionType::Stalled)
+            && status.observed_generation == object.generation;
+        if is_stalled
+            || object.key.kind == Kind::Domain
+            || verdict.unresolved.iter().all(|problem| problem.waiting)
+        {
             return None;
         }
         let since = |type_, wanted| {
-            let condition = status.condition(type_).filter(|condition| condition.status == wanted)?;
+            let condition = status
+                .condition(type_)
+                .filter(|condition| condition.status == wanted)?;
             DateTime::parse_from_rfc3339(&condition.last_transition_time).ok()
         };
         let began = since(ConditionType::Reconciling, ConditionStatus::True)
             .zip(since(ConditionType::ResolvedRefs, ConditionStatus::False))
             .map(|(reconciling, unresolved)| reconciling.max(unresolved));
-        let waited = began.and_then(|began| (Utc::now() - began.to_utc()).to_std().ok()).unwrap_or_default();
-        self.reference_grace.checked_sub(waited).filter(|left| !left.is_zero())
+        let waited = began
+            .and_then(|began| (Utc::now() - began.to_utc()).to_std().ok())
+            .unwrap_or_default();
+        self.reference_grace
+            .checked_sub(waited)
+            .filter(|left| !left.is_zero())
     }
 
-    async fn write(&self, Update { observed, facts, address, last_accepted }: &Update, is_locked_out: bool) {
+    async fn write(
+        &self,
+        Update {
+            observed,
+            facts,
+            address,
+            last_accepted,
+        }: &Update,
+        is_locked_out: bool,
+    ) {
         let may_write = is_locked_out || self.leadership.is_leading();
-        let (key, generation) = (&observed.object.key, observed.object.generation);
+        let key = &observed.object.key;
+        let generation = observed.object.generation;
         let now = Utc::now().to_rfc3339_opts(SecondsFormat::Secs, true);
-        let conditions = facts.iter().map(|fact| fact.condition(&observed.status, generation, &now)).collect();
+        let conditions = facts
+            .iter()
+            .map(|fact| fact.condition(&observed.status, generation, &now))
+            .collect();
         let status = Status {
             observed_generation: generation,
             conditions,
@@ -257,9 +346,11 @@ impl StatusWriter {
     }
 
     async fn patch(&self, observed: &Observed, status: &Status) {
-        let (key, address) = (&observed.object.key, &status.address);
+        let key = &observed.object.key;
+        let address = &status.address;
         // The version keeps this off an object that has changed, or been made anew, since it was judged.
-        let mut patch = json!({"metadata": {"resourceVersion": observed.resource_version}, "status": status});
+        let mut patch =
+            json!({"metadata": {"resourceVersion": observed.resource_version}, "status": status});
         if observed.status.address.is_some() {
             patch["status"]["address"] = json!(address);
         }
@@ -286,12 +377,16 @@ async fn patch_status(client: &Client, key: &ObjectKey, patch: Value) -> kube::R
         true => Api::namespaced_with(client.clone(), &key.namespace, &resource(key.kind)),
         false => Api::all_with(client.clone(), &resource(key.kind)),
     };
-    let params = PatchParams { field_manager: Some("pointsman".into()), ..PatchParams::default() };
+    let params = PatchParams {
+        field_manager: Some("pointsman".into()),
+        ..PatchParams::default()
+    };
     bounded(api.patch_status(&key.name, &params, &Patch::Merge(patch))).await
 }
 
 fn is_written(facts: &[Fact], observed: &Observed) -> bool {
-    let (status, generation) = (&observed.status, observed.object.generation);
+    let status = &observed.status;
+    let generation = observed.object.generation;
     status.observed_generation == generation
         && status.conditions.len() == facts.len()
         && facts.iter().all(|fact| fact.is_in(status, generation))
@@ -299,7 +394,10 @@ fn is_written(facts: &[Fact], observed: &Observed) -> bool {
 
 /// The same, whatever became of its pods.
 fn has_own_conditions(facts: &[Fact], observed: &Observed) -> bool {
-    let (status, generation) = (&observed.status, observed.object.generation);
-    let mut own = facts.iter().filter(|fact| fact.type_ != ConditionType::BackendsReady);
+    let status = &observed.status;
+    let generation = observed.object.generation;
+    let mut own = facts
+        .iter()
+        .filter(|fact| fact.type_ != ConditionType::BackendsReady);
     status.observed_generation == generation && own.all(|fact| fact.is_in(status, generation))
 }

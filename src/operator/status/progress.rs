@@ -55,7 +55,10 @@ pub struct AgentAcks<'a> {
 impl Progress {
     pub fn acks<'a>(&mut self, view: &'a View) -> AgentAcks<'a> {
         if let Some(published) = &view.published
-            && self.tables.front().is_none_or(|(newest, _)| *newest != published.checksum)
+            && self
+                .tables
+                .front()
+                .is_none_or(|(newest, _)| *newest != published.checksum)
         {
             let number = self.tables.front().map_or(1, |(_, number)| number + 1);
             self.tables.push_front((published.checksum.clone(), number));
@@ -64,28 +67,46 @@ impl Progress {
                 self.follow_entries(view, (&before, &published.table), Some(number));
             }
         }
-        if let Some(published) = view.published.as_ref().filter(|_| !view.in_step && !view.held) {
+        if let Some(published) = view
+            .published
+            .as_ref()
+            .filter(|_| !view.in_step && !view.held)
+        {
             self.follow_entries(view, (&published.table, &view.compiled.table), None);
         }
         if self.tracks.len() > view.observed.len() {
             self.tracks.retain(|key, _| view.observed.contains_key(key));
         }
         if self.up_to_date.len() > view.observed.len() * 9 / 8 {
-            self.up_to_date.retain(|_, (observed, ..)| observed.strong_count() > 0);
+            self.up_to_date
+                .retain(|_, (observed, ..)| observed.strong_count() > 0);
         }
         let number_of = |checksum: &String| {
-            self.tables.iter().find(|(known, _)| known == checksum).map_or(0, |(_, number)| *number)
+            self.tables
+                .iter()
+                .find(|(known, _)| known == checksum)
+                .map_or(0, |(_, number)| *number)
         };
         // A proxy that is still starting gets no traffic, so it holds nothing back while another of its engine serves.
         let is_covered = |ack: &Ack| {
-            view.agents
-                .iter()
-                .any(|other| (other.engine, &other.gateway) == (ack.engine, &ack.gateway) && other.serving.is_some())
+            view.agents.iter().any(|other| {
+                (other.engine, &other.gateway) == (ack.engine, &ack.gateway)
+                    && other.serving.is_some()
+            })
         };
-        let agents = view.agents.iter().filter(|ack| ack.serving.is_some() || !is_covered(ack));
+        let agents = view
+            .agents
+            .iter()
+            .filter(|ack| ack.serving.is_some() || !is_covered(ack));
         AgentAcks {
-            agents: agents.map(|ack| (ack, ack.serving.as_ref().map(number_of))).collect(),
-            current: self.tables.front().map(|(_, number)| *number).filter(|_| view.in_step),
+            agents: agents
+                .map(|ack| (ack, ack.serving.as_ref().map(number_of)))
+                .collect(),
+            current: self
+                .tables
+                .front()
+                .map(|(_, number)| *number)
+                .filter(|_| view.in_step),
             view,
             has_gateways: !view.compiled.gateways.workloads.is_empty()
                 || view.agents.iter().any(|ack| ack.gateway.is_some()),
@@ -94,7 +115,12 @@ impl Progress {
 
     /// An entry also changes with no edit of its object, as when its Service's port does. `after` has no number
     /// until it is published.
-    fn follow_entries(&mut self, view: &View, (before, after): (&Table, &Table), number: Option<u64>) {
+    fn follow_entries(
+        &mut self,
+        view: &View,
+        (before, after): (&Table, &Table),
+        number: Option<u64>,
+    ) {
         for key in differing(before.entries(), after.entries(), PartialEq::eq) {
             if let Some(track) = self.tracks.get_mut(key) {
                 track.since = track.since.and(number);
@@ -119,7 +145,9 @@ impl Progress {
         (key, observed): (&ObjectKey, &Arc<Observed>),
         (verdict, backends): (&Verdict, &Backends),
     ) -> bool {
-        let Entry::Occupied(known) = self.up_to_date.entry(Arc::as_ptr(observed).addr()) else { return false };
+        let Entry::Occupied(known) = self.up_to_date.entry(Arc::as_ptr(observed).addr()) else {
+            return false;
+        };
         let (_, since, same_backends) = known.get();
         let holds = !view.held
             && !view.blocked.contains_key(key)
@@ -134,8 +162,15 @@ impl Progress {
 
     /// Notes that the object's status says that it is served as written.
     pub fn mark_up_to_date(&mut self, observed: &Arc<Observed>, backends: Backends) {
-        if let Some(since) = self.tracks.get(&observed.object.key).and_then(|track| track.since) {
-            self.up_to_date.insert(Arc::as_ptr(observed).addr(), (Arc::downgrade(observed), since, backends));
+        if let Some(since) = self
+            .tracks
+            .get(&observed.object.key)
+            .and_then(|track| track.since)
+        {
+            self.up_to_date.insert(
+                Arc::as_ptr(observed).addr(),
+                (Arc::downgrade(observed), since, backends),
+            );
         }
     }
 
@@ -153,20 +188,37 @@ impl Progress {
             published.table.entries().get(key) != view.compiled.table.entries().get(key)
         };
         let held = view.held && view.published.as_ref().is_some_and(differs);
-        let signature = self.hasher.hash_one((&*observed.object.uid, observed.object.generation, verdict, held));
-        let fresh = |since: Option<u64>| Track { signature, since, was_served: since.is_some(), waiting_since: None };
-        let track = self.tracks.entry(key.clone()).or_insert_with(|| fresh(was_served().then_some(0)));
+        let signature = self.hasher.hash_one((
+            &*observed.object.uid,
+            observed.object.generation,
+            verdict,
+            held,
+        ));
+        let fresh = |since: Option<u64>| Track {
+            signature,
+            since,
+            was_served: since.is_some(),
+            waiting_since: None,
+        };
+        let track = self
+            .tracks
+            .entry(key.clone())
+            .or_insert_with(|| fresh(was_served().then_some(0)));
         if track.signature != signature {
             *track = fresh(None);
         }
         track.since = track.since.or(acks.current);
         let delivery = match (track.since, view.blocked.get(key), &view.publish_error) {
-            (None, _, Some(why)) => Delivery::Blocked(format!("This is not published yet, as the operator {why}")),
+            (None, _, Some(why)) => {
+                Delivery::Blocked(format!("This is not published yet, as the operator {why}"))
+            }
             (_, Some(why), _) => Delivery::Blocked(why.to_string()),
             (None, ..) => Delivery::Unpublished,
             _ if held => Delivery::Held,
             (Some(since), ..) => match acks.delivery(key, since) {
-                Delivery::NoAgents | Delivery::Loading if track.was_served => Delivery::ServedBefore,
+                Delivery::NoAgents | Delivery::Loading if track.was_served => {
+                    Delivery::ServedBefore
+                }
                 delivery => delivery,
             },
         };
@@ -184,39 +236,73 @@ fn public_cause(refusal: &str) -> &'static str {
         "too many open files",
         "no space left on device",
     ];
-    CAUSES.into_iter().find(|cause| refusal.contains(cause)).unwrap_or("the agent's log says why")
+    CAUSES
+        .into_iter()
+        .find(|cause| refusal.contains(cause))
+        .unwrap_or("the agent's log says why")
 }
 
 impl AgentAcks<'_> {
     fn delivery(&self, key: &ObjectKey, since: u64) -> Delivery {
         let is_behind = |serving: &Option<u64>| serving.is_none_or(|serving| serving < since);
-        let entry = self.has_gateways.then(|| self.view.served().entries().get(key)).flatten();
-        let gateways = || entry.into_iter().flat_map(|entry| entry.gateways()).chain(entry.is_none().then_some(None));
-        let agents = || self.agents.iter().filter(|(ack, _)| gateways().any(|gateway| gateway == ack.gateway.as_ref()));
+        let entry = self
+            .has_gateways
+            .then(|| self.view.served().entries().get(key))
+            .flatten();
+        let gateways = || {
+            entry
+                .into_iter()
+                .flat_map(|entry| entry.gateways())
+                .chain(entry.is_none().then_some(None))
+        };
+        let agents = || {
+            self.agents
+                .iter()
+                .filter(|(ack, _)| gateways().any(|gateway| gateway == ack.gateway.as_ref()))
+        };
         // A new port takes new pods.
         let has_pods = |gateway: &ObjectKey| {
-            let ports = self.view.compiled.gateways.workloads.get(gateway).map(|workload| &workload.ports);
-            agents().any(|(ack, _)| ack.gateway.as_ref() == Some(gateway) && Some(&ack.ports) == ports)
+            let ports = self
+                .view
+                .compiled
+                .gateways
+                .workloads
+                .get(gateway)
+                .map(|workload| &workload.ports);
+            agents()
+                .any(|(ack, _)| ack.gateway.as_ref() == Some(gateway) && Some(&ack.ports) == ports)
         };
         let rejection = agents().find_map(|(ack, serving)| {
-            let why = if is_behind(serving) { ack.refusal.as_deref().map(public_cause) } else { ack.rejection(key) }?;
-            Some(format!("A {} proxy refused this, and keeps what it had: {why}", ack.engine))
+            let why = if is_behind(serving) {
+                ack.refusal.as_deref().map(public_cause)
+            } else {
+                ack.rejection(key)
+            }?;
+            Some(format!(
+                "A {} proxy refused this, and keeps what it had: {why}",
+                ack.engine
+            ))
         });
         let behind = || agents().filter(|(_, serving)| is_behind(serving));
         match rejection {
             Some(why) => Delivery::Rejected(why),
             None if !gateways().flatten().all(has_pods) => Delivery::Loading,
             None if agents().next().is_none() => self.without_own_agents(key, since),
-            None if behind().next().is_some() => {
-                behind().find_map(|(ack, _)| ack.api_refusal("configmaps")).map_or(Delivery::Loading, Delivery::Blocked)
-            }
+            None if behind().next().is_some() => behind()
+                .find_map(|(ack, _)| ack.api_refusal("configmaps"))
+                .map_or(Delivery::Loading, Delivery::Blocked),
             None => Delivery::Served,
         }
     }
 
     /// An installation may have only Gateways. Their pods also load what is not a route, such as an Upstream.
     fn without_own_agents(&self, key: &ObjectKey, since: u64) -> Delivery {
-        let has_routes = self.view.served().entries().get(key).is_some_and(|entry| !entry.routes().is_empty());
+        let has_routes = self
+            .view
+            .served()
+            .entries()
+            .get(key)
+            .is_some_and(|entry| !entry.routes().is_empty());
         let has_loaded = |(ack, serving): &(&Ack, Option<u64>)| {
             serving.is_some_and(|serving| serving >= since) && ack.rejection(key).is_none()
         };

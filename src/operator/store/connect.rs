@@ -19,23 +19,29 @@ use super::{CACHED_STATEMENTS, Error, StoreOptions, server, url};
 const SQLITE_LIFETIME: Duration = Duration::from_secs(3);
 
 /// With the task that keeps a server's pool on its primary.
-pub(super) async fn pool(options: &StoreOptions) -> Result<(DatabaseConnection, Option<AbortOnDropHandle<()>>), Error> {
+pub(super) async fn pool(
+    options: &StoreOptions,
+) -> Result<(DatabaseConnection, Option<AbortOnDropHandle<()>>), Error> {
     let url = options.read_url()?;
     match url::scheme(&url) {
         "sqlite" => Ok((sqlite(options, &url)?, None)),
-        "postgres" | "postgresql" => {
-            server::pool::<sqlx::Postgres>(options, url).await.map(|(pool, task)| (pool.into(), Some(task)))
-        }
-        "mysql" | "mysql2" | "mariadb" => {
-            server::pool::<sqlx::MySql>(options, url).await.map(|(pool, task)| (pool.into(), Some(task)))
-        }
-        _ => Err(Error::url("starts with none of postgres://, mysql:// and sqlite://")),
+        "postgres" | "postgresql" => server::pool::<sqlx::Postgres>(options, url)
+            .await
+            .map(|(pool, task)| (pool.into(), Some(task))),
+        "mysql" | "mysql2" | "mariadb" => server::pool::<sqlx::MySql>(options, url)
+            .await
+            .map(|(pool, task)| (pool.into(), Some(task))),
+        _ => Err(Error::url(
+            "starts with none of postgres://, mysql:// and sqlite://",
+        )),
     }
 }
 
 fn sqlite(options: &StoreOptions, url: &str) -> Result<DatabaseConnection, Error> {
     let file = SqliteConnectOptions::from_str(url).map_err(|_| Error::url("is no SQLite URL"))?;
-    let file = file.create_if_missing(true).busy_timeout(Duration::from_secs(30));
+    let file = file
+        .create_if_missing(true)
+        .busy_timeout(Duration::from_secs(30));
     let in_memory = url.contains(":memory:") || url.contains("mode=memory");
     if !in_memory {
         lock(file.get_filename())?;
@@ -44,25 +50,37 @@ fn sqlite(options: &StoreOptions, url: &str) -> Result<DatabaseConnection, Error
         pool if in_memory => pool.max_lifetime(None).idle_timeout(None),
         pool => pool.max_lifetime(SQLITE_LIFETIME),
     };
-    Ok(pool.connect_lazy_with(file.statement_cache_capacity(CACHED_STATEMENTS).disable_statement_logging()).into())
+    Ok(pool
+        .connect_lazy_with(
+            file.statement_cache_capacity(CACHED_STATEMENTS)
+                .disable_statement_logging(),
+        )
+        .into())
 }
 
 /// Keeps other operators from an SQLite file until this process ends, however it ends.
 fn lock(database: &Path) -> Result<(), Error> {
     static HELD: Mutex<BTreeMap<PathBuf, File>> = Mutex::new(BTreeMap::new());
-    let unusable =
-        || Error::url("names an SQLite file that cannot be locked; check that its folder exists and is writable");
+    let unusable = || {
+        Error::url(
+            "names an SQLite file that cannot be locked; check that its folder exists and is writable",
+        )
+    };
     // Not the database itself: closing any descriptor of that file would drop SQLite's own locks.
     let path = database.with_added_extension("lock");
     let mut held = HELD.lock().unwrap_or_else(PoisonError::into_inner);
     if held.contains_key(&path) {
         return Ok(());
     }
-    let file = File::options().append(true).create(true).open(&path).map_err(|_| unusable())?;
+    let file = File::options()
+        .append(true)
+        .create(true)
+        .open(&path)
+        .map_err(|_| unusable())?;
     file.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => {
-            Error::Unavailable("another operator is using the SQLite file; replicas need PostgreSQL or MySQL".into())
-        }
+        TryLockError::WouldBlock => Error::Unavailable(
+            "another operator is using the SQLite file; replicas need PostgreSQL or MySQL".into(),
+        ),
         TryLockError::Error(_) => unusable(),
     })?;
     held.insert(path, file);

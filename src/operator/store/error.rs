@@ -36,7 +36,10 @@ impl Error {
 
     /// Whether other values could still be written.
     pub fn is_about_values(&self) -> bool {
-        matches!(self, Self::Duplicate(_) | Self::MissingParent(_) | Self::Rejected(_))
+        matches!(
+            self,
+            Self::Duplicate(_) | Self::MissingParent(_) | Self::Rejected(_)
+        )
     }
 
     pub(super) fn url(why: impl Into<String>) -> Self {
@@ -45,7 +48,11 @@ impl Error {
 
     /// The cause alone.
     pub(super) fn detail(&self) -> String {
-        if let Self::Url(why) = self { why.clone() } else { self.to_string() }
+        if let Self::Url(why) = self {
+            why.clone()
+        } else {
+            self.to_string()
+        }
     }
 
     pub(super) fn corrupt(why: impl ToString) -> Self {
@@ -71,21 +78,29 @@ fn classify(error: &sqlx::Error) -> Error {
         sqlx::Error::Database(refusal) => refusal,
         sqlx::Error::ColumnDecode { .. } => return Error::corrupt(error),
         sqlx::Error::PoolTimedOut => {
-            return Error::Unavailable("no connection came in time; check that it runs at the URL's address".into());
+            return Error::Unavailable(
+                "no connection came in time; check that it runs at the URL's address".into(),
+            );
         }
         _ => return Error::Unavailable(error.to_string()),
     };
-    let (message, code) = (refusal.message().to_owned(), refusal.code().unwrap_or_default());
+    let message = refusal.message().to_owned();
+    let code = refusal.code().unwrap_or_default();
     let is_sqlite = refusal.try_downcast_ref::<SqlxSqliteError>().is_some();
     if is_sqlite && code == "14" {
-        return Error::url("names an SQLite file that cannot be opened; check that its folder exists and is writable");
+        return Error::url(
+            "names an SQLite file that cannot be opened; check that its folder exists and is writable",
+        );
     }
     let blames_values = if is_sqlite {
         // Too big, or a constraint.
-        code.parse::<u32>().is_ok_and(|code| matches!(code & 0xff, 18 | 19))
+        code.parse::<u32>()
+            .is_ok_and(|code| matches!(code & 0xff, 18 | 19))
     } else {
         // Bad data, a constraint, a limit, or a trigger's refusal.
-        ["22", "23", "54", "45", "P0"].iter().any(|class| code.starts_with(class))
+        ["22", "23", "54", "45", "P0"]
+            .iter()
+            .any(|class| code.starts_with(class))
     };
     match refusal.kind() {
         ErrorKind::UniqueViolation => Error::Duplicate(message),

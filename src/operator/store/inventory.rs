@@ -43,11 +43,20 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn of<'a>(objects: impl Iterator<Item = &'a Recorded>, tenants: &BTreeMap<Name, i64>) -> Self {
-        objects.fold(Self { checksums: tenants.values().sum(), with_rows: 0 }, |tally, object| Self {
-            checksums: tally.checksums.wrapping_add(object.checksum),
-            with_rows: tally.with_rows + i64::from(object.has_rows),
-        })
+    pub fn of<'a>(
+        objects: impl Iterator<Item = &'a Recorded>,
+        tenants: &BTreeMap<Name, i64>,
+    ) -> Self {
+        objects.fold(
+            Self {
+                checksums: tenants.values().sum(),
+                with_rows: 0,
+            },
+            |tally, object| Self {
+                checksums: tally.checksums.wrapping_add(object.checksum),
+                with_rows: tally.with_rows + i64::from(object.has_rows),
+            },
+        )
     }
 }
 
@@ -78,7 +87,9 @@ impl Store {
         let mut memory = Memory::new();
         self.scan("objects", "id", &ACCEPTED, |row| {
             match accepted(row) {
-                Ok(found) => memory.extend(found.map(|accepted| (accepted.object.key.clone(), accepted))),
+                Ok(found) => {
+                    memory.extend(found.map(|accepted| (accepted.object.key.clone(), accepted)))
+                }
                 Err(error) => tracing::warn!(%error, id = %row.id("id")?, "skipping a stored spec"),
             }
             Ok(())
@@ -90,28 +101,55 @@ impl Store {
     /// The objects that are served by an earlier spec than their newest.
     pub async fn refused_edits(&self) -> Result<HashSet<ObjectKey>, Error> {
         let is_refused = Expr::col("generation").ne(Expr::col("accepted_generation"));
-        let rows = self.session().all(Query::select().columns(KEY).from("objects").and_where(is_refused)).await?;
+        let rows = self
+            .session()
+            .all(
+                Query::select()
+                    .columns(KEY)
+                    .from("objects")
+                    .and_where(is_refused),
+            )
+            .await?;
         Ok(rows.iter().filter_map(|row| key(row).ok()).collect())
     }
 
     pub async fn inventory(&self) -> Result<Inventory, Error> {
         let mut with_rows = HashSet::new();
         for table in Kind::OWN.into_iter().filter_map(own_table) {
-            self.scan(table.name, table.id, &[], |row| row.id(table.id).map(|id| with_rows.extend([id]))).await?;
+            self.scan(table.name, table.id, &[], |row| {
+                row.id(table.id).map(|id| with_rows.extend([id]))
+            })
+            .await?;
         }
         let mut inventory = Inventory::default();
-        self.scan("objects", "id", &[&KEY[..], &["checksum", "rows_checksum"]].concat(), |row| {
-            let (id, checksum, rows_checksum) = (row.id("id")?, row.get("checksum")?, row.get("rows_checksum")?);
-            // No object has such a key, so a row of an unknown kind is removed as any other stray is.
-            let stray =
-                |_| row.get::<String>("namespace").map(|at| ObjectKey::new(Kind::Route, &at, &format!("/{id}")));
-            let recorded = Recorded { id, checksum, rows_checksum, has_rows: with_rows.contains(&id) };
-            inventory.objects.push((key(row).or_else(stray)?, recorded));
-            Ok(())
-        })
+        self.scan(
+            "objects",
+            "id",
+            &[&KEY[..], &["checksum", "rows_checksum"]].concat(),
+            |row| {
+                let id = row.id("id")?;
+                let checksum = row.get("checksum")?;
+                let rows_checksum = row.get("rows_checksum")?;
+                // No object has such a key, so a row of an unknown kind is removed as any other stray is.
+                let stray = |_| {
+                    row.get::<String>("namespace")
+                        .map(|at| ObjectKey::new(Kind::Route, &at, &format!("/{id}")))
+                };
+                let recorded = Recorded {
+                    id,
+                    checksum,
+                    rows_checksum,
+                    has_rows: with_rows.contains(&id),
+                };
+                inventory.objects.push((key(row).or_else(stray)?, recorded));
+                Ok(())
+            },
+        )
         .await?;
         self.scan("organizations", "id", &["name", "checksum"], |row| {
-            inventory.tenants.insert(row.get::<String>("name")?.into(), row.get("checksum")?);
+            inventory
+                .tenants
+                .insert(row.get::<String>("name")?.into(), row.get("checksum")?);
             Ok(())
         })
         .await?;
@@ -119,14 +157,25 @@ impl Store {
     }
 
     pub async fn tally(&self) -> Result<Tally, Error> {
-        let (session, mut tally) = (self.session(), Tally::default());
-        let whole = if session.backend() == DbBackend::MySql { "SIGNED" } else { "BIGINT" };
+        let session = self.session();
+        let mut tally = Tally::default();
+        let whole = if session.backend() == DbBackend::MySql {
+            "SIGNED"
+        } else {
+            "BIGINT"
+        };
         for table in ["objects", "organizations"] {
-            let sum = Query::select().expr(Expr::col("checksum").sum().cast_as(whole)).from(table).to_owned();
+            let sum = Query::select()
+                .expr(Expr::col("checksum").sum().cast_as(whole))
+                .from(table)
+                .to_owned();
             tally.checksums = tally.checksums.wrapping_add(session.number(&sum).await?);
         }
         for table in Kind::OWN.into_iter().filter_map(own_table) {
-            let count = Query::select().expr(Expr::col(Asterisk).count()).from(table.name).to_owned();
+            let count = Query::select()
+                .expr(Expr::col(Asterisk).count())
+                .from(table.name)
+                .to_owned();
             tally.with_rows += session.number(&count).await?;
         }
         Ok(tally)
@@ -142,11 +191,14 @@ impl Store {
     ) -> Result<(), Error> {
         let mut after: Option<Uuid> = None;
         loop {
-            let page = (Query::select().column(id).columns(columns.iter().copied()).from(table))
-                .and_where_option(after.map(|after| Expr::col(id).gt(after)))
-                .order_by(id, Order::Asc)
-                .limit(PAGE)
-                .to_owned();
+            let page = (Query::select()
+                .column(id)
+                .columns(columns.iter().copied())
+                .from(table))
+            .and_where_option(after.map(|after| Expr::col(id).gt(after)))
+            .order_by(id, Order::Asc)
+            .limit(PAGE)
+            .to_owned();
             let rows = self.session().all(&page).await?;
             rows.iter().try_for_each(&mut each)?;
             match rows.last().filter(|_| rows.len() as u64 == PAGE) {
@@ -159,19 +211,42 @@ impl Store {
 
 const KEY: [&str; 3] = ["kind", "namespace", "name"];
 /// What [`accepted`] reads.
-pub(super) const ACCEPTED: [&str; 8] =
-    ["kind", "namespace", "name", "uid", "accepted_generation", "accepted_spec", "hosts", "created_at"];
+pub(super) const ACCEPTED: [&str; 8] = [
+    "kind",
+    "namespace",
+    "name",
+    "uid",
+    "accepted_generation",
+    "accepted_spec",
+    "hosts",
+    "created_at",
+];
 
 fn key(row: &Row) -> Result<ObjectKey, Error> {
     let kind = row.get::<String>("kind")?.parse().map_err(Error::Corrupt)?;
-    Ok(ObjectKey::new(kind, &row.get::<String>("namespace")?, &row.get::<String>("name")?))
+    Ok(ObjectKey::new(
+        kind,
+        &row.get::<String>("namespace")?,
+        &row.get::<String>("name")?,
+    ))
 }
 
 pub(super) fn accepted(row: &Row) -> Result<Option<Accepted>, Error> {
-    let Some(spec) = row.get::<Option<String>>("accepted_spec")? else { return Ok(None) };
+    let Some(spec) = row.get::<Option<String>>("accepted_spec")? else {
+        return Ok(None);
+    };
     let spec = serde_json::from_str(&spec).map_err(Error::corrupt)?;
     let created = row.get::<DateTime<Utc>>("created_at")?.timestamp();
-    let object = Object::new(key(row)?, &row.get::<String>("uid")?, row.get("accepted_generation")?, created, &spec);
+    let object = Object::new(
+        key(row)?,
+        &row.get::<String>("uid")?,
+        row.get("accepted_generation")?,
+        created,
+        &spec,
+    );
     let hosts = serde_json::from_str(&row.get::<String>("hosts")?).map_err(Error::corrupt)?;
-    Ok(Some(Accepted { object: Arc::new(object), hosts }))
+    Ok(Some(Accepted {
+        object: Arc::new(object),
+        hosts,
+    }))
 }

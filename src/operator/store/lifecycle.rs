@@ -49,13 +49,32 @@ pub struct Transition<'a> {
 
 impl Store {
     pub async fn lifecycle(&self) -> Result<Option<StoredLifecycle>, Error> {
-        let highest = || Query::select().expr(Expr::col("number").max()).from("revisions").to_owned();
-        let query = (Query::select().columns(["serial", "live", "newest", "held", "unpublished", "changed_by"]))
-            .expr_as(highest(), "head")
-            .expr_as(highest().and_where(Expr::col("number").equals("live")).to_owned(), "found")
-            .from("lifecycle")
-            .to_owned();
-        let Some(row) = self.session().first(&query).await? else { return Ok(None) };
+        let highest = || {
+            Query::select()
+                .expr(Expr::col("number").max())
+                .from("revisions")
+                .to_owned()
+        };
+        let query = (Query::select().columns([
+            "serial",
+            "live",
+            "newest",
+            "held",
+            "unpublished",
+            "changed_by",
+        ]))
+        .expr_as(highest(), "head")
+        .expr_as(
+            highest()
+                .and_where(Expr::col("number").equals("live"))
+                .to_owned(),
+            "found",
+        )
+        .from("lifecycle")
+        .to_owned();
+        let Some(row) = self.session().first(&query).await? else {
+            return Ok(None);
+        };
         let state = LifecycleState {
             serial: row.get("serial")?,
             live: row.get("live")?,
@@ -73,7 +92,12 @@ impl Store {
 
     /// `false` if someone else's change came first.
     pub async fn advance(&self, transition: Transition<'_>) -> Result<bool, Error> {
-        let Transition { from, to, revision, limit } = transition;
+        let Transition {
+            from,
+            to,
+            revision,
+            limit,
+        } = transition;
         let row = cells! {
             id: 1, serial: to.serial, live: to.live, newest: to.newest, held: to.held, unpublished: to.unpublished,
             changed_by: to.changed_by.clone(),
@@ -82,11 +106,20 @@ impl Store {
         let won = match from {
             Some(from) => {
                 let unchanged = Expr::col("serial").eq(from.state.serial);
-                let values = row.into_iter().map(|(column, value)| (column, value.into()));
-                let update = Query::update().table("lifecycle").values(values).and_where(unchanged).to_owned();
+                let values = row
+                    .into_iter()
+                    .map(|(column, value)| (column, value.into()));
+                let update = Query::update()
+                    .table("lifecycle")
+                    .values(values)
+                    .and_where(unchanged)
+                    .to_owned();
                 transaction.run(&update).await? == 1
             }
-            None => match transaction.insert("lifecycle", vec![row], Existing::Fail).await {
+            None => match transaction
+                .insert("lifecycle", vec![row], Existing::Fail)
+                .await
+            {
                 Err(Error::Duplicate(_)) => false,
                 inserted => inserted.map(|()| true)?,
             },
@@ -97,7 +130,9 @@ impl Store {
         if let Some((table, changes)) = revision {
             if from.and_then(|from| from.head).is_none() {
                 for remains in ["revisions", "revision_entries"] {
-                    transaction.run(&Query::delete().from_table(remains).to_owned()).await?;
+                    transaction
+                        .run(&Query::delete().from_table(remains).to_owned())
+                        .await?;
                 }
             }
             append(&transaction, to, table, changes).await?;
@@ -113,13 +148,21 @@ async fn append(
     table: &Table,
     changes: &[(ObjectKey, Effect)],
 ) -> Result<(), Error> {
-    let (number, objects) = (state.live, i64::try_from(table.entries().len()).unwrap_or_default());
+    let number = state.live;
+    let objects = i64::try_from(table.entries().len()).unwrap_or_default();
     let revision = cells! { number: number, objects: objects, author: state.changed_by.clone(), created_at: now() };
-    session.insert("revisions", vec![revision], Existing::Fail).await?;
+    session
+        .insert("revisions", vec![revision], Existing::Fail)
+        .await?;
     let mut changes = changes.iter().peekable();
     while changes.peek().is_some() {
-        let (mut ended, mut entries, mut listed, mut bytes) = (Vec::new(), Vec::new(), Vec::new(), 0);
-        while let Some((key, effect)) = changes.next_if(|_| listed.len() < BATCH_ENTRIES && bytes < BATCH_BYTES) {
+        let mut ended = Vec::new();
+        let mut entries = Vec::new();
+        let mut listed = Vec::new();
+        let mut bytes = 0;
+        while let Some((key, effect)) =
+            changes.next_if(|_| listed.len() < BATCH_ENTRIES && bytes < BATCH_BYTES)
+        {
             let object = String::from(key.clone());
             listed
                 .push(cells! { revision: number, object: &*object, namespace: &*key.namespace, effect: word(effect) });
@@ -130,26 +173,55 @@ async fn append(
             ended.extend((*effect != Effect::Added).then_some(object));
         }
         if !ended.is_empty() {
-            let open = Expr::col("object").is_in(ended).and(Expr::col("end_revision").is_null());
-            let end =
-                Query::update().table("revision_entries").value("end_revision", number).and_where(open).to_owned();
+            let open = Expr::col("object")
+                .is_in(ended)
+                .and(Expr::col("end_revision").is_null());
+            let end = Query::update()
+                .table("revision_entries")
+                .value("end_revision", number)
+                .and_where(open)
+                .to_owned();
             session.run(&end).await?;
         }
-        session.insert("revision_entries", entries, Existing::Fail).await?;
-        session.insert("revision_changes", listed, Existing::Fail).await?;
+        session
+            .insert("revision_entries", entries, Existing::Fail)
+            .await?;
+        session
+            .insert("revision_changes", listed, Existing::Fail)
+            .await?;
     }
     Ok(())
 }
 
 async fn prune(session: &Session, live: i64, limit: u32) -> Result<(), Error> {
-    let newest_first = Query::select().column("number").from("revisions").order_by("number", Order::Desc).to_owned();
-    let first_dropped = session.number(newest_first.clone().offset(limit.into()).limit(1)).await?;
-    let dropped = Expr::col("number").lte(first_dropped).and(Expr::col("number").ne(live));
+    let newest_first = Query::select()
+        .column("number")
+        .from("revisions")
+        .order_by("number", Order::Desc)
+        .to_owned();
+    let first_dropped = session
+        .number(newest_first.clone().offset(limit.into()).limit(1))
+        .await?;
+    let dropped = Expr::col("number")
+        .lte(first_dropped)
+        .and(Expr::col("number").ne(live));
     if first_dropped > 0 && session.delete("revisions", dropped).await? > 0 {
-        let has_it =
-            Expr::col("number").gte(Expr::col("first_revision")).and(Expr::col("number").lt(Expr::col("end_revision")));
-        let in_use = Expr::exists(Query::select().column("number").from("revisions").and_where(has_it).to_owned());
-        session.delete("revision_entries", Expr::col("end_revision").is_not_null().and(in_use.not())).await?;
+        let has_it = Expr::col("number")
+            .gte(Expr::col("first_revision"))
+            .and(Expr::col("number").lt(Expr::col("end_revision")));
+        let in_use = Expr::exists(
+            Query::select()
+                .column("number")
+                .from("revisions")
+                .and_where(has_it)
+                .to_owned(),
+        );
+        session
+            .delete(
+                "revision_entries",
+                Expr::col("end_revision").is_not_null().and(in_use.not()),
+            )
+            .await?;
     }
     Ok(())
 }

@@ -35,8 +35,8 @@ impl Store {
         within(self.probe_patience(), session.rows("SELECT 1")).await?;
         let survey = preflight::survey(&session, &definitions()).await?;
         if survey.has_store {
-            let shared =
-                (!survey.foreign.is_empty()).then(|| preflight::describe_foreign(session.backend(), &survey.foreign));
+            let shared = (!survey.foreign.is_empty())
+                .then(|| preflight::describe_foreign(session.backend(), &survey.foreign));
             for fault in preflight::faults(&session).await?.into_iter().chain(shared) {
                 tracing::warn!("the database is not as the store needs it: {fault}");
             }
@@ -74,10 +74,20 @@ fn definitions() -> String {
 }
 
 async fn version(session: &Session) -> Result<i32, Error> {
-    let newest = Query::select().expr_as(Expr::col("version").max(), "version").from("schema_migrations").to_owned();
-    let found = session.first(&newest).await?.map(|row| row.get::<Option<i32>>("version")).transpose()?;
+    let newest = Query::select()
+        .expr_as(Expr::col("version").max(), "version")
+        .from("schema_migrations")
+        .to_owned();
+    let found = session
+        .first(&newest)
+        .await?
+        .map(|row| row.get::<Option<i32>>("version"))
+        .transpose()?;
     match found.flatten().unwrap_or_default() {
-        found if found > KNOWN => Err(Error::Newer { found, known: KNOWN }),
+        found if found > KNOWN => Err(Error::Newer {
+            found,
+            known: KNOWN,
+        }),
         found => Ok(found),
     }
 }
@@ -90,19 +100,36 @@ async fn migrate(transaction: &Session) -> Result<(), Error> {
                 .raw("SET LOCAL client_min_messages = warning; SELECT pg_advisory_xact_lock(7061937200)")
                 .await?;
         }
-        DbBackend::MySql => transaction.raw(&format!("DO GET_LOCK({MYSQL_LOCK}, {})", 2 * PATIENCE.as_secs())).await?,
+        DbBackend::MySql => {
+            transaction
+                .raw(&format!(
+                    "DO GET_LOCK({MYSQL_LOCK}, {})",
+                    2 * PATIENCE.as_secs()
+                ))
+                .await?
+        }
         // SQLite's transaction has the whole file.
         _ => {}
     }
     let mut survey = preflight::survey(transaction, &definitions()).await?;
-    let applied = if survey.has_store && survey.has_versions { version(transaction).await? } else { 0 };
-    let mut faults = if survey.has_store { Vec::new() } else { preflight::faults(transaction).await? };
+    let applied = if survey.has_store && survey.has_versions {
+        version(transaction).await?
+    } else {
+        0
+    };
+    let mut faults = if survey.has_store {
+        Vec::new()
+    } else {
+        preflight::faults(transaction).await?
+    };
     if applied > 0 {
-        let pending = preflight::tables_in(&MIGRATIONS[applied.unsigned_abs() as usize..].join("\n"));
+        let pending =
+            preflight::tables_in(&MIGRATIONS[applied.unsigned_abs() as usize..].join("\n"));
         survey.foreign.retain(|table| pending.contains_key(table));
     }
     faults.extend(
-        (!survey.foreign.is_empty()).then(|| preflight::describe_foreign(transaction.backend(), &survey.foreign)),
+        (!survey.foreign.is_empty())
+            .then(|| preflight::describe_foreign(transaction.backend(), &survey.foreign)),
     );
     if !faults.is_empty() {
         return Err(Error::Unfit(faults.join(". Also, ")));
@@ -110,8 +137,15 @@ async fn migrate(transaction: &Session) -> Result<(), Error> {
     if !survey.has_versions {
         transaction.raw(&dialect.spell(VERSIONS_TABLE)).await?;
     }
-    for (number, migration) in (1..).zip(MIGRATIONS).filter(|(number, _)| *number > applied) {
-        for statement in dialect.spell(migration).split(";\n").filter(|statement| !statement.trim().is_empty()) {
+    for (number, migration) in (1..)
+        .zip(MIGRATIONS)
+        .filter(|(number, _)| *number > applied)
+    {
+        for statement in dialect
+            .spell(migration)
+            .split(";\n")
+            .filter(|statement| !statement.trim().is_empty())
+        {
             match transaction.raw(statement).await {
                 Err(error) if error.to_string().contains("1061 (42000)") => {} // The index is there already.
                 outcome => outcome?,
@@ -141,9 +175,18 @@ impl Dialect {
         match session.backend() {
             DbBackend::Postgres => Ok(Self::Postgres),
             DbBackend::MySql => {
-                let server = session.first(Query::select().expr_as(Expr::cust("VERSION()"), "name")).await?;
-                let name = server.map(|row| row.get::<String>("name")).transpose()?.unwrap_or_default();
-                Ok(if name.contains("MariaDB") { Self::MariaDb } else { Self::MySql })
+                let server = session
+                    .first(Query::select().expr_as(Expr::cust("VERSION()"), "name"))
+                    .await?;
+                let name = server
+                    .map(|row| row.get::<String>("name"))
+                    .transpose()?
+                    .unwrap_or_default();
+                Ok(if name.contains("MariaDB") {
+                    Self::MariaDb
+                } else {
+                    Self::MySql
+                })
             }
             _ => Ok(Self::Sqlite),
         }
@@ -151,16 +194,58 @@ impl Dialect {
 
     /// Fills in the types. `{exact}` and `{options}` make text compare and sort by its bytes.
     fn spell(self, sql: &str) -> String {
-        const NAMES: [&str; 7] = ["{uuid}", "{time}", "{text}", "{json}", "{serial}", "{exact}", "{options}"];
-        let mysql =
-            |options| ["CHAR(36)", "DATETIME(3)", "LONGTEXT", "JSON", "BIGINT AUTO_INCREMENT PRIMARY KEY", "", options];
+        const NAMES: [&str; 7] = [
+            "{uuid}",
+            "{time}",
+            "{text}",
+            "{json}",
+            "{serial}",
+            "{exact}",
+            "{options}",
+        ];
+        let mysql = |options| {
+            [
+                "CHAR(36)",
+                "DATETIME(3)",
+                "LONGTEXT",
+                "JSON",
+                "BIGINT AUTO_INCREMENT PRIMARY KEY",
+                "",
+                options,
+            ]
+        };
         let words = match self {
-            Self::Postgres => ["UUID", "TIMESTAMPTZ", "TEXT", "JSONB", "BIGSERIAL PRIMARY KEY", " COLLATE \"C\"", ""],
-            Self::Sqlite => ["TEXT", "TEXT", "TEXT", "TEXT", "INTEGER PRIMARY KEY AUTOINCREMENT", "", ""],
-            Self::MariaDb => mysql(" ENGINE InnoDB CHARACTER SET utf8mb4 COLLATE utf8mb4_nopad_bin"),
+            Self::Postgres => [
+                "UUID",
+                "TIMESTAMPTZ",
+                "TEXT",
+                "JSONB",
+                "BIGSERIAL PRIMARY KEY",
+                " COLLATE \"C\"",
+                "",
+            ],
+            Self::Sqlite => [
+                "TEXT",
+                "TEXT",
+                "TEXT",
+                "TEXT",
+                "INTEGER PRIMARY KEY AUTOINCREMENT",
+                "",
+                "",
+            ],
+            Self::MariaDb => {
+                mysql(" ENGINE InnoDB CHARACTER SET utf8mb4 COLLATE utf8mb4_nopad_bin")
+            }
             Self::MySql => mysql(" ENGINE InnoDB CHARACTER SET utf8mb4 COLLATE utf8mb4_0900_bin"),
         };
-        let sql = NAMES.into_iter().zip(words).fold(sql.to_owned(), |sql, (name, word)| sql.replace(name, word));
-        if matches!(self, Self::MySql) { sql.replace("INDEX IF NOT EXISTS", "INDEX") } else { sql }
+        let sql = NAMES
+            .into_iter()
+            .zip(words)
+            .fold(sql.to_owned(), |sql, (name, word)| sql.replace(name, word));
+        if matches!(self, Self::MySql) {
+            sql.replace("INDEX IF NOT EXISTS", "INDEX")
+        } else {
+            sql
+        }
     }
 }

@@ -53,9 +53,15 @@ pub struct StoreOptions {
 
 impl StoreOptions {
     fn read_url(&self) -> Result<String, Error> {
-        let Some(file) = &self.url_file else { return Ok(self.url.trim().into()) };
-        let unreadable = |error| Error::url(format!("cannot be read from --database-url-file: {error}"));
-        Ok(std::fs::read_to_string(file).map_err(unreadable)?.trim().into())
+        let Some(file) = &self.url_file else {
+            return Ok(self.url.trim().into());
+        };
+        let unreadable =
+            |error| Error::url(format!("cannot be read from --database-url-file: {error}"));
+        Ok(std::fs::read_to_string(file)
+            .map_err(unreadable)?
+            .trim()
+            .into())
     }
 }
 
@@ -70,7 +76,11 @@ impl Store {
     /// Connects, and brings the schema up to date.
     pub async fn open(options: &StoreOptions) -> Result<Self, Error> {
         let (pool, follower) = connect::pool(options).await?;
-        let store = Self { pool, connect_timeout: options.connect_timeout, _follower: follower.map(Arc::new) };
+        let store = Self {
+            pool,
+            connect_timeout: options.connect_timeout,
+            _follower: follower.map(Arc::new),
+        };
         store.open_schema().await?;
         Ok(store)
     }
@@ -83,7 +93,10 @@ impl Store {
             DbBackend::MySql => sqlx::MySql::IF_WRITABLE,
             _ => "SELECT 1",
         };
-        if session::within(self.probe_patience(), session.rows(query)).await?.is_empty() {
+        if session::within(self.probe_patience(), session.rows(query))
+            .await?
+            .is_empty()
+        {
             return Err(Error::Unavailable(
                 "it is read-only, as a standby is; check that the URL leads to the primary".into(),
             ));

@@ -14,9 +14,11 @@ const POSTGRES_COLUMNS: &str = "SELECT c.relname::text AS table_name, a.attname:
     (n.nspname IS NOT DISTINCT FROM current_schema())::int::int8 AS is_near
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace JOIN pg_attribute a ON a.attrelid = c.oid
     WHERE a.attnum > 0 AND NOT a.attisdropped AND n.nspname <> 'pg_catalog' AND pg_table_is_visible(c.oid)";
-const MYSQL_COLUMNS: &str = "SELECT CAST(table_name AS CHAR) AS table_name, CAST(column_name AS CHAR) AS column_name,
+const MYSQL_COLUMNS: &str =
+    "SELECT CAST(table_name AS CHAR) AS table_name, CAST(column_name AS CHAR) AS column_name,
     CAST(1 AS SIGNED) AS is_near FROM information_schema.columns WHERE table_schema = DATABASE()";
-const SQLITE_COLUMNS: &str = "SELECT lower(t.name) AS table_name, c.name AS column_name, 1 AS is_near
+const SQLITE_COLUMNS: &str =
+    "SELECT lower(t.name) AS table_name, c.name AS column_name, 1 AS is_near
     FROM sqlite_master t JOIN pragma_table_info(t.name) c WHERE t.type = 'table'";
 
 type Tables = BTreeMap<String, BTreeSet<String>>;
@@ -37,37 +39,62 @@ pub(super) async fn survey(session: &Session, definitions: &str) -> Result<Surve
         DbBackend::MySql => MYSQL_COLUMNS,
         _ => SQLITE_COLUMNS,
     };
-    let (ours, mut visible, mut near) = (tables_in(definitions), Tables::new(), Tables::new());
+    let ours = tables_in(definitions);
+    let mut visible = Tables::new();
+    let mut near = Tables::new();
     for row in session.rows(query).await? {
-        let (table, column) = (row.get::<String>("table_name")?, row.get::<String>("column_name")?);
+        let table = row.get::<String>("table_name")?;
+        let column = row.get::<String>("column_name")?;
         if ours.contains_key(&table) {
             if row.get::<i64>("is_near")? == 1 {
-                near.entry(table.clone()).or_default().insert(column.clone());
+                near.entry(table.clone())
+                    .or_default()
+                    .insert(column.clone());
             }
             visible.entry(table).or_default().insert(column);
         }
     }
-    let has_store = visible.get("objects").is_some_and(|columns| columns.is_superset(&ours["objects"]));
+    let has_store = visible
+        .get("objects")
+        .is_some_and(|columns| columns.is_superset(&ours["objects"]));
     // New tables go in the first schema of PostgreSQL's search path, and then hide those of later ones.
     let found = if has_store { visible } else { near };
-    let mut foreign: Vec<_> =
-        found.iter().filter(|(table, columns)| ours[*table] != **columns).map(|(table, _)| table.clone()).collect();
+    let mut foreign: Vec<_> = found
+        .iter()
+        .filter(|(table, columns)| ours[*table] != **columns)
+        .map(|(table, _)| table.clone())
+        .collect();
     let has_only_versions = foreign.is_empty() && found.keys().eq([VERSIONS_TABLE]);
-    if has_only_versions && !session.rows("SELECT 1 FROM schema_migrations LIMIT 1").await?.is_empty() {
+    if has_only_versions
+        && !session
+            .rows("SELECT 1 FROM schema_migrations LIMIT 1")
+            .await?
+            .is_empty()
+    {
         foreign.push(VERSIONS_TABLE.into());
     }
-    Ok(Survey { has_store, has_versions: found.contains_key(VERSIONS_TABLE), foreign })
+    Ok(Survey {
+        has_store,
+        has_versions: found.contains_key(VERSIONS_TABLE),
+        foreign,
+    })
 }
 
 /// The tables that `sql` creates. It has one column on each line.
 pub(super) fn tables_in(sql: &str) -> Tables {
-    let tables = sql.split("CREATE TABLE IF NOT EXISTS ").skip(1).filter_map(|table| {
-        let (name, body) = table.split_once(" (\n")?;
-        let words =
-            body.lines().take_while(|line| !line.starts_with(')')).filter_map(|line| line.split_whitespace().next());
-        let columns = words.filter(|word| word.starts_with(|letter: char| letter.is_ascii_lowercase()));
-        Some((name.to_owned(), columns.map(str::to_owned).collect()))
-    });
+    let tables = sql
+        .split("CREATE TABLE IF NOT EXISTS ")
+        .skip(1)
+        .filter_map(|table| {
+            let (name, body) = table.split_once(" (\n")?;
+            let words = body
+                .lines()
+                .take_while(|line| !line.starts_with(')'))
+                .filter_map(|line| line.split_whitespace().next());
+            let columns =
+                words.filter(|word| word.starts_with(|letter: char| letter.is_ascii_lowercase()));
+            Some((name.to_owned(), columns.map(str::to_owned).collect()))
+        });
     tables.collect()
 }
 
@@ -79,7 +106,10 @@ pub(super) fn describe_foreign(backend: DbBackend, tables: &[String]) -> String 
         }
         _ => "give Pointsman a database of its own",
     };
-    format!("another app has the table {}; {fix}", tables.join(" and the table "))
+    format!(
+        "another app has the table {}; {fix}",
+        tables.join(" and the table ")
+    )
 }
 
 /// What is wrong with the database's settings, each with its fix.
@@ -114,7 +144,11 @@ pub(super) async fn faults(session: &Session) -> Result<Vec<String>, Error> {
     let mut faults = Vec::new();
     for (condition, fault) in conditions {
         let condition: String = condition;
-        if session.rows(&format!("SELECT 1 FROM (SELECT 1) one WHERE {condition}")).await?.is_empty() {
+        if session
+            .rows(&format!("SELECT 1 FROM (SELECT 1) one WHERE {condition}"))
+            .await?
+            .is_empty()
+        {
             faults.push(fault.to_owned());
         }
     }

@@ -50,12 +50,17 @@ pub(super) struct WholeStatus<'a> {
 
 impl Record<'_> {
     pub(super) fn whole_status(&self) -> WholeStatus<'_> {
-        WholeStatus { common: self.status, detail: self.detail }
+        WholeStatus {
+            common: self.status,
+            detail: self.detail,
+        }
     }
 
     /// Whether it has a row in its kind's own table.
     pub(super) fn has_rows(&self) -> bool {
-        let in_force = self.accepted.is_some_and(|accepted| accepted.object.checked.is_ok());
+        let in_force = self
+            .accepted
+            .is_some_and(|accepted| accepted.object.checked.is_ok());
         match self.object.key.kind {
             Kind::Tenant => false,
             Kind::Route => in_force && self.links.upstream.is_some(),
@@ -67,17 +72,28 @@ impl Record<'_> {
     pub fn summary(&self) -> Recorded {
         let spec = self.accepted.map(|accepted| &accepted.object.spec);
         let rows_checksum = checksum(&(SCHEMA_VERSION, spec, &self.links, self.detail));
-        let held = self.accepted.map(|accepted| (accepted.object.generation, &accepted.hosts));
+        let held = self
+            .accepted
+            .map(|accepted| (accepted.object.generation, &accepted.hosts));
         // Each replica works out another project's conditions by itself, at times of its own.
         let timeless = (!self.object.key.kind.is_own()).then(|| {
             let mut status = self.status.clone();
-            status.conditions.iter_mut().for_each(|condition| condition.last_transition_time.clear());
+            status
+                .conditions
+                .iter_mut()
+                .for_each(|condition| condition.last_transition_time.clear());
             status
         });
         let status = timeless.as_ref().unwrap_or(self.status);
         Recorded {
             id: object_id(self.object),
-            checksum: checksum(&(rows_checksum, &self.object.uid, self.object.generation, held, status)),
+            checksum: checksum(&(
+                rows_checksum,
+                &self.object.uid,
+                self.object.generation,
+                held,
+                status,
+            )),
             rows_checksum,
             has_rows: self.has_rows(),
         }
@@ -85,7 +101,8 @@ impl Record<'_> {
 
     /// Roughly what it adds to a statement.
     pub fn bytes(&self) -> usize {
-        self.accepted.map_or(0, |accepted| accepted.object.spec.len())
+        self.accepted
+            .map_or(0, |accepted| accepted.object.spec.len())
     }
 }
 
@@ -102,10 +119,16 @@ impl TenantRecord {
         [
             ("max_domains", limits.max_domains),
             ("max_domain_mappings_per_project", limits.max_mappings),
-            ("max_concurrent_verifications", limits.max_concurrent_verifications),
+            (
+                "max_concurrent_verifications",
+                limits.max_concurrent_verifications,
+            ),
             ("verification_rate_limit", limits.verification_rate_limit),
             ("max_auto_retry_attempts", limits.max_auto_retry_attempts),
-            ("auto_retry_interval_hours", limits.auto_retry_interval_hours),
+            (
+                "auto_retry_interval_hours",
+                limits.auto_retry_interval_hours,
+            ),
         ]
     }
 
@@ -117,5 +140,9 @@ impl TenantRecord {
 /// 40 bits, so that a database can add up millions of them.
 fn checksum(value: &impl Serialize) -> i64 {
     let digest = ring::digest::digest(&ring::digest::SHA256, &to_json(value));
-    digest.as_ref().iter().take(5).fold(0, |sum, byte| sum << 8 | i64::from(*byte))
+    digest
+        .as_ref()
+        .iter()
+        .take(5)
+        .fold(0, |sum, byte| sum << 8 | i64::from(*byte))
 }

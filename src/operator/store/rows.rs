@@ -12,7 +12,8 @@ use super::record::SCHEMA_VERSION;
 use super::session::{Cells, cells};
 use super::{Error, Record, Recorded, object_id, tenant_id};
 use crate::api::{
-    EnvironmentBackendSpec, PluginSpec, Plugins, Port, RouteSpec, ServiceDomainMappingSpec, UpstreamSpec, Verification,
+    EnvironmentBackendSpec, PluginSpec, Plugins, Port, RouteSpec, ServiceDomainMappingSpec,
+    UpstreamSpec, Verification,
 };
 use crate::compiler::validate::{Checked, CheckedDomain};
 use crate::model::{Kind, Route};
@@ -56,7 +57,8 @@ impl Rows {
     }
 
     pub fn add_object(&mut self, record: &Record<'_>, summary: &Recorded, now: DateTime<Utc>) {
-        let (object, accepted) = (record.object, record.accepted);
+        let object = record.object;
+        let accepted = record.accepted;
         let row = cells! {
             id: summary.id, tenant_id: tenant_id(&object.key.namespace), kind: object.key.kind.as_str(),
             namespace: &*object.key.namespace, name: &*object.key.name, uid: &*object.uid,
@@ -71,11 +73,18 @@ impl Rows {
     }
 
     fn add_settings(&mut self, record: &Record<'_>) -> Result<(), Error> {
-        let Some(in_force) = record.accepted.map(|accepted| &accepted.object).filter(|it| it.key.kind.is_own()) else {
+        let Some(in_force) = record
+            .accepted
+            .map(|accepted| &accepted.object)
+            .filter(|it| it.key.kind.is_own())
+        else {
             return Ok(());
         };
         let spec: Value = typed(&in_force.spec)?;
-        for (name, setting) in SETTINGS.into_iter().filter_map(|name| Some((name, spec.get(name)?))) {
+        for (name, setting) in SETTINGS
+            .into_iter()
+            .filter_map(|name| Some((name, spec.get(name)?)))
+        {
             let row = cells! { object_id: object_id(in_force), name: name, setting: in_ascii(&text(setting)) };
             self.add("object_settings", row);
         }
@@ -84,21 +93,38 @@ impl Rows {
 
     pub fn add_normalised(&mut self, record: &Record<'_>, now: DateTime<Utc>) -> Result<(), Error> {
         self.add_settings(record)?;
-        let Some(in_force) = record.accepted.map(|accepted| &accepted.object).filter(|_| record.has_rows()) else {
+        let Some(in_force) = record
+            .accepted
+            .map(|accepted| &accepted.object)
+            .filter(|_| record.has_rows())
+        else {
             return Ok(());
         };
         let key = &in_force.key;
-        let (id, tenant) = (object_id(in_force), tenant_id(&key.namespace));
-        let mut writer = Writer { rows: self, record, id, tenant, now };
+        let id = object_id(in_force);
+        let tenant = tenant_id(&key.namespace);
+        let mut writer = Writer {
+            rows: self,
+            record,
+            id,
+            tenant,
+            now,
+        };
         match (&in_force.checked, key.kind) {
             (Ok(Checked::Domain(domain)), _) => writer.domain(domain),
             (Ok(Checked::Plugin(_)), _) => writer.plugin(typed(&in_force.spec)?),
-            (Ok(Checked::Upstream(checked)), _) => writer.upstream(typed(&in_force.spec)?, &checked.upstream.alias),
-            (Ok(Checked::Route(checked)), Kind::Route) => writer.route(typed(&in_force.spec)?, &checked.route),
+            (Ok(Checked::Upstream(checked)), _) => {
+                writer.upstream(typed(&in_force.spec)?, &checked.upstream.alias)
+            }
+            (Ok(Checked::Route(checked)), Kind::Route) => {
+                writer.route(typed(&in_force.spec)?, &checked.route)
+            }
             (Ok(Checked::Route(checked)), Kind::ServiceDomainMapping) => {
                 writer.mapping(typed(&in_force.spec)?, &checked.route);
             }
-            (Ok(Checked::Route(checked)), _) => writer.backend(typed(&in_force.spec)?, &checked.route),
+            (Ok(Checked::Route(checked)), _) => {
+                writer.backend(typed(&in_force.spec)?, &checked.route)
+            }
             _ => {}
         }
         Ok(())
@@ -120,9 +146,16 @@ impl Writer<'_> {
     }
 
     fn domain(&mut self, domain: &CheckedDomain) {
-        let state = self.record.detail.and_then(|detail| Verification::deserialize(detail).ok()).unwrap_or_default();
+        let state = self
+            .record
+            .detail
+            .and_then(|detail| Verification::deserialize(detail).ok())
+            .unwrap_or_default();
         // A TXT value ends in the token, and a CNAME's target starts with it.
-        let token = state.record.as_ref().and_then(|record| record.value.rsplit('=').next()?.split('.').next());
+        let token = state
+            .record
+            .as_ref()
+            .and_then(|record| record.value.rsplit('=').next()?.split('.').next());
         let row = cells! {
             id: self.id, organization_id: self.tenant, domain: domain.domain.as_str(),
             verification_method: word(&domain.method), verification_token: token.map(str::to_owned),
@@ -141,7 +174,10 @@ impl Writer<'_> {
     }
 
     fn plugin(&mut self, spec: PluginSpec) {
-        let eligible = self.record.detail.and_then(|detail| detail.get("gcEligibleAt")?.as_str()?.parse().ok());
+        let eligible = self
+            .record
+            .detail
+            .and_then(|detail| detail.get("gcEligibleAt")?.as_str()?.parse().ok());
         let row = cells! {
             id: self.id, tenant_id: self.tenant, plugin_type: word(&spec.type_), name: &*self.record.object.key.name,
             description: spec.description, schema_version: SCHEMA_VERSION,
@@ -166,7 +202,11 @@ impl Writer<'_> {
         };
         row.extend(policy(&spec.cors, &spec.rate_limit, &spec.plugins));
         self.add_dated("oagw_upstream", row);
-        self.tags_and_plugins(["upstream_id", "oagw_upstream_tag", "oagw_upstream_plugin"], spec.tags, spec.plugins);
+        self.tags_and_plugins(
+            ["upstream_id", "oagw_upstream_tag", "oagw_upstream_plugin"],
+            spec.tags,
+            spec.plugins,
+        );
     }
 
     fn route(&mut self, spec: RouteSpec, route: &Route) {
@@ -189,25 +229,53 @@ impl Writer<'_> {
         let path = &route.matcher.path;
         if route.grpc {
             let mut segments = path.prefix.segments();
-            let (service, method) = (segments.next().unwrap_or_default(), segments.next().unwrap_or(ANY_METHOD));
-            self.rows.add("oagw_route_grpc_match", cells! { route_id: self.id, service: service, method: method });
+            let service = segments.next().unwrap_or_default();
+            let method = segments.next().unwrap_or(ANY_METHOD);
+            self.rows.add(
+                "oagw_route_grpc_match",
+                cells! { route_id: self.id, service: service, method: method },
+            );
         } else {
-            let row = cells! { route_id: self.id, path_prefix: path.to_string(), exact: path.exact };
+            let row =
+                cells! { route_id: self.id, path_prefix: path.to_string(), exact: path.exact };
             self.rows.add("oagw_route_http_match", row);
             let methods = &route.matcher.methods;
-            for method in methods.iter().map(String::as_str).chain(methods.is_empty().then_some(ANY_METHOD)) {
-                self.rows.add("oagw_route_method", cells! { route_id: self.id, method: method });
+            for method in methods
+                .iter()
+                .map(String::as_str)
+                .chain(methods.is_empty().then_some(ANY_METHOD))
+            {
+                self.rows.add(
+                    "oagw_route_method",
+                    cells! { route_id: self.id, method: method },
+                );
             }
         }
-        self.tags_and_plugins(["route_id", "oagw_route_tag", "oagw_route_plugin"], spec.tags, spec.plugins);
+        self.tags_and_plugins(
+            ["route_id", "oagw_route_tag", "oagw_route_plugin"],
+            spec.tags,
+            spec.plugins,
+        );
     }
 
-    fn tags_and_plugins(&mut self, names: [&'static str; 3], tags: Vec<String>, plugins: Option<Plugins>) {
+    fn tags_and_plugins(
+        &mut self,
+        names: [&'static str; 3],
+        tags: Vec<String>,
+        plugins: Option<Plugins>,
+    ) {
         let [owner, tag_table, plugin_table] = names;
         for tag in BTreeSet::from_iter(tags) {
-            self.rows.add(tag_table, vec![(owner, self.id.into()), ("tag", tag.into())]);
+            self.rows.add(
+                tag_table,
+                vec![(owner, self.id.into()), ("tag", tag.into())],
+            );
         }
-        for (position, binding) in plugins.into_iter().flat_map(|plugins| plugins.items).enumerate() {
+        for (position, binding) in plugins
+            .into_iter()
+            .flat_map(|plugins| plugins.items)
+            .enumerate()
+        {
             let plugin = self.record.links.plugins.get(position).copied().flatten();
             let mut row = cells! {
                 position: integer(position), plugin_ref: plugin_ref(&binding.reference, plugin), plugin_uuid: plugin,
@@ -221,8 +289,14 @@ impl Writer<'_> {
     fn mapping(&mut self, spec: ServiceDomainMappingSpec, route: &Route) {
         let namespace = &self.record.object.key.namespace;
         let service = derived(&["service", namespace, spec.service.trim()]);
-        self.rows.add("services", cells! { id: service, project_id: self.tenant, name: spec.service.trim() });
-        let subdomain = spec.subdomain.map(|labels| labels.trim().to_lowercase()).filter(|labels| !labels.is_empty());
+        self.rows.add(
+            "services",
+            cells! { id: service, project_id: self.tenant, name: spec.service.trim() },
+        );
+        let subdomain = spec
+            .subdomain
+            .map(|labels| labels.trim().to_lowercase())
+            .filter(|labels| !labels.is_empty());
         let port = match spec.internal_port {
             Port::Number(number) => number,
             Port::Name(_) => self.record.links.port.unwrap_or_default().into(),
@@ -251,12 +325,19 @@ impl Writer<'_> {
     fn environment(&mut self, route: &Route) -> i64 {
         let name = route.environment.as_deref().unwrap_or_default();
         let id = environment_id(&self.record.object.key.namespace, name);
-        self.rows.add("environments", cells! { id: id, project_id: self.tenant, name: name });
+        self.rows.add(
+            "environments",
+            cells! { id: id, project_id: self.tenant, name: name },
+        );
         id
     }
 }
 
-fn policy(cors: &Option<crate::api::Cors>, limit: &Option<crate::api::RateLimit>, plugins: &Option<Plugins>) -> Cells {
+fn policy(
+    cors: &Option<crate::api::Cors>,
+    limit: &Option<crate::api::RateLimit>,
+    plugins: &Option<Plugins>,
+) -> Cells {
     cells! {
         schema_version: SCHEMA_VERSION, cors: cors.as_ref().map(text), rate_limit: limit.as_ref().map(text),
         rate_limit_sharing: word(&limit.as_ref().map(|limit| limit.sharing).unwrap_or_default()),

@@ -18,7 +18,9 @@ impl Scope {
     pub fn has(&self, namespace: &str) -> bool {
         match self {
             Self::All => true,
-            Self::Only(namespaces) => namespaces.binary_search_by(|known| (**known).cmp(namespace)).is_ok(),
+            Self::Only(namespaces) => namespaces
+                .binary_search_by(|known| (**known).cmp(namespace))
+                .is_ok(),
         }
     }
 
@@ -30,7 +32,9 @@ impl Scope {
     pub(super) fn covers(&self, column: &'static str) -> Cond {
         match self {
             Self::All => Cond::all(),
-            Self::Only(namespaces) => Cond::all().add(Expr::col(column).is_in(namespaces.iter().map(|name| &**name))),
+            Self::Only(namespaces) => {
+                Cond::all().add(Expr::col(column).is_in(namespaces.iter().map(|name| &**name)))
+            }
         }
     }
 }
@@ -44,9 +48,25 @@ pub struct Window {
 
 impl Session {
     /// The rows in `window`, and how many there are in all.
-    pub(super) async fn page(&self, query: &SelectStatement, window: Window) -> Result<(Vec<Row>, usize), Error> {
-        let count = Query::select().expr(Expr::col(Asterisk).count()).from_subquery(query.clone(), "listed").to_owned();
+    pub(super) async fn page(
+        &self,
+        query: &SelectStatement,
+        window: Window,
+    ) -> Result<(Vec<Row>, usize), Error> {
+        let count = Query::select()
+            .expr(Expr::col(Asterisk).count())
+            .from_subquery(query.clone(), "listed")
+            .to_owned();
         let total = self.number(&count).await?.try_into().unwrap_or_default();
-        Ok((self.all(query.clone().offset(window.offset.into()).limit(window.limit.into())).await?, total))
+        Ok((
+            self.all(
+                query
+                    .clone()
+                    .offset(window.offset.into())
+                    .limit(window.limit.into()),
+            )
+            .await?,
+            total,
+        ))
     }
 }

@@ -36,20 +36,25 @@ impl Server for Postgres {
     }
 
     fn is_writable(connection: &mut Self::Connection) -> BoxFuture<'_, sqlx::Result<bool>> {
-        connection.fetch_all(sqlx::raw_sql(Self::IF_WRITABLE)).map(|rows| Ok(!rows?.is_empty())).boxed()
+        connection
+            .fetch_all(sqlx::raw_sql(Self::IF_WRITABLE))
+            .map(|rows| Ok(!rows?.is_empty()))
+            .boxed()
     }
 }
 
 impl Server for MySql {
-    const IF_WRITABLE: &str =
-        "SELECT 1 FROM DUAL WHERE CAST(@@read_only AS CHAR) IN ('0', 'OFF') AND @@innodb_read_only = 0";
+    const IF_WRITABLE: &str = "SELECT 1 FROM DUAL WHERE CAST(@@read_only AS CHAR) IN ('0', 'OFF') AND @@innodb_read_only = 0";
 
     fn parse(url: &str) -> Result<Servers<Options<Self>>, Error> {
         url::mysql(url)
     }
 
     fn is_writable(connection: &mut Self::Connection) -> BoxFuture<'_, sqlx::Result<bool>> {
-        connection.fetch_all(sqlx::raw_sql(Self::IF_WRITABLE)).map(|rows| Ok(!rows?.is_empty())).boxed()
+        connection
+            .fetch_all(sqlx::raw_sql(Self::IF_WRITABLE))
+            .map(|rows| Ok(!rows?.is_empty()))
+            .boxed()
     }
 }
 
@@ -59,21 +64,44 @@ pub(super) async fn pool<D: Server>(
     url: String,
 ) -> Result<(Pool<D>, AbortOnDropHandle<()>), Error> {
     let source = Source::<D>::read(url)?;
-    source.servers.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let current = if source.servers.options.len() > 1 { source.find_primary().await.unwrap_or(0) } else { 0 };
+    source
+        .servers
+        .warnings
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
+    let current = if source.servers.options.len() > 1 {
+        source.find_primary().await.unwrap_or(0)
+    } else {
+        0
+    };
     let moved = Arc::new(Mutex::new(Instant::now()));
     let since = moved.clone();
     // In place of a ping. A primary that has become a standby would answer that for ever.
-    let pool = connect::limits::<D>(options).test_before_acquire(false).before_acquire(move |connection, about| {
-        let is_current = about.age <= since.lock().unwrap_or_else(PoisonError::into_inner).elapsed();
-        async move {
-            let silent = |_| sqlx::Error::Io(std::io::ErrorKind::TimedOut.into());
-            Ok(timeout(PROBE_TIMEOUT, D::is_writable(connection)).await.map_err(silent)?? && is_current)
-        }
-        .boxed()
-    });
+    let pool = connect::limits::<D>(options)
+        .test_before_acquire(false)
+        .before_acquire(move |connection, about| {
+            let is_current = about.age
+                <= since
+                    .lock()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .elapsed();
+            async move {
+                let silent = |_| sqlx::Error::Io(std::io::ErrorKind::TimedOut.into());
+                Ok(timeout(PROBE_TIMEOUT, D::is_writable(connection))
+                    .await
+                    .map_err(silent)??
+                    && is_current)
+            }
+            .boxed()
+        });
     let pool = pool.connect_lazy_with(source.servers.options[current].clone());
-    let follower = Follower { options: options.clone(), pool: pool.clone(), source, current, moved };
+    let follower = Follower {
+        options: options.clone(),
+        pool: pool.clone(),
+        source,
+        current,
+        moved,
+    };
     Ok((pool, AbortOnDropHandle::new(tokio::spawn(follower.run()))))
 }
 
@@ -87,7 +115,11 @@ struct Source<D: Server> {
 impl<D: Server> Source<D> {
     fn read(url: String) -> Result<Self, Error> {
         let servers = D::parse(&url)?;
-        Ok(Self { url, contents: contents(&servers), servers })
+        Ok(Self {
+            url,
+            contents: contents(&servers),
+            servers,
+        })
     }
 
     async fn find_primary(&self) -> Option<usize> {
@@ -96,13 +128,24 @@ impl<D: Server> Source<D> {
             let is_writable = D::is_writable(&mut connection).await?;
             connection.close().await.map(|()| is_writable)
         };
-        let probes = self.servers.options.iter().map(|options| timeout(PROBE_TIMEOUT, probe(options.clone())));
-        join_all(Vec::from_iter(probes)).await.iter().position(|answer| matches!(answer, Ok(Ok(true))))
+        let probes = self
+            .servers
+            .options
+            .iter()
+            .map(|options| timeout(PROBE_TIMEOUT, probe(options.clone())));
+        join_all(Vec::from_iter(probes))
+            .await
+            .iter()
+            .position(|answer| matches!(answer, Ok(Ok(true))))
     }
 }
 
 fn contents<T>(servers: &Servers<T>) -> Vec<Option<Vec<u8>>> {
-    servers.files.iter().map(|file| std::fs::read(file).ok()).collect()
+    servers
+        .files
+        .iter()
+        .map(|file| std::fs::read(file).ok())
+        .collect()
 }
 
 struct Follower<D: Server> {
@@ -130,9 +173,16 @@ impl<D: Server> Follower<D> {
             complaint = failure;
             if self.source.servers.options.len() > 1
                 && !self.is_on_primary().await
-                && let Some(primary) = self.source.find_primary().await.filter(|primary| *primary != self.current)
+                && let Some(primary) = self
+                    .source
+                    .find_primary()
+                    .await
+                    .filter(|primary| *primary != self.current)
             {
-                tracing::info!(place = primary + 1, "another host of the database's URL is now the primary");
+                tracing::info!(
+                    place = primary + 1,
+                    "another host of the database's URL is now the primary"
+                );
                 self.move_to(primary);
             }
         }
@@ -144,9 +194,14 @@ impl<D: Server> Follower<D> {
         if url != self.source.url || contents(&self.source.servers) != self.source.contents {
             let source = Source::<D>::read(url)?;
             let primary = source.find_primary().await;
-            let primary = primary.ok_or_else(|| Error::Unavailable("no primary takes the new ones yet".into()))?;
+            let primary = primary
+                .ok_or_else(|| Error::Unavailable("no primary takes the new ones yet".into()))?;
             tracing::info!("new connections use the database's new URL or certificates");
-            source.servers.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            source
+                .servers
+                .warnings
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
             self.source = source;
             self.move_to(primary);
         }
@@ -160,7 +215,8 @@ impl<D: Server> Follower<D> {
 
     fn move_to(&mut self, place: usize) {
         self.current = place;
-        self.pool.set_connect_options(self.source.servers.options[place].clone());
+        self.pool
+            .set_connect_options(self.source.servers.options[place].clone());
         *self.moved.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
     }
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 use chrono::{DateTime, SecondsFormat, SubsecRound, Utc};
 use sea_orm::sea_query::{Expr, InsertStatement, OnConflict, Query, SelectStatement};
 use sea_orm::{
-    ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, DbErr, IsolationLevel, QueryResult,
-    SqliteTransactionMode, Statement, StatementBuilder, TransactionOptions, TransactionTrait, TryGetable, Value,
+    ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, DbErr, IsolationLevel,
+    QueryResult, SqliteTransactionMode, Statement, StatementBuilder, TransactionOptions,
+    TransactionTrait, TryGetable, Value,
 };
 use uuid::Uuid;
 
@@ -52,7 +53,11 @@ pub(super) enum Existing {
 impl Store {
     pub(super) fn session(&self) -> Session {
         let patience = self.connect_timeout.saturating_add(STATEMENT_TIMEOUT);
-        Session { pool: self.pool.clone(), transaction: None, patience }
+        Session {
+            pool: self.pool.clone(),
+            transaction: None,
+            patience,
+        }
     }
 
     /// A transaction, which is rolled back unless it is committed.
@@ -60,11 +65,13 @@ impl Store {
         let mut session = self.session();
         let options = TransactionOptions {
             // A stricter default, as MariaDB has, would hide what was committed while this waited for a lock.
-            isolation_level: (session.backend() != DbBackend::Sqlite).then_some(IsolationLevel::ReadCommitted),
+            isolation_level: (session.backend() != DbBackend::Sqlite)
+                .then_some(IsolationLevel::ReadCommitted),
             access_mode: None,
             sqlite_transaction_mode: Some(SqliteTransactionMode::Immediate),
         };
-        session.transaction = Some(within(session.patience, self.pool.begin_with_options(options)).await?);
+        session.transaction =
+            Some(within(session.patience, self.pool.begin_with_options(options)).await?);
         Ok(session)
     }
 }
@@ -75,7 +82,10 @@ pub(super) async fn within<T, E: Into<Error>>(
 ) -> Result<T, Error> {
     match tokio::time::timeout(patience, work).await {
         Ok(result) => result.map_err(Into::into),
-        Err(_) => Err(Error::Unavailable(format!("no answer came in {}", humantime::format_duration(patience)))),
+        Err(_) => Err(Error::Unavailable(format!(
+            "no answer came in {}",
+            humantime::format_duration(patience)
+        ))),
     }
 }
 
@@ -115,7 +125,8 @@ impl Session {
 
     /// For the catalogue, which each database has in a form of its own.
     pub async fn rows(&self, sql: &str) -> Result<Vec<Row>, Error> {
-        self.fetch(Statement::from_string(self.backend(), sql)).await
+        self.fetch(Statement::from_string(self.backend(), sql))
+            .await
     }
 
     async fn fetch(&self, statement: Statement) -> Result<Vec<Row>, Error> {
@@ -125,7 +136,9 @@ impl Session {
                 Some(transaction) => transaction.query_all_raw(statement).await?,
                 None => self.pool.query_all_raw(statement).await?,
             };
-            commit(own).await.map(|()| rows.into_iter().map(Row).collect())
+            commit(own)
+                .await
+                .map(|()| rows.into_iter().map(Row).collect())
         };
         within(self.patience, running).await
     }
@@ -136,7 +149,10 @@ impl Session {
         if self.transaction.is_some() || self.backend() != DbBackend::Postgres {
             return Ok(None);
         }
-        self.pool.begin_with_config(Some(IsolationLevel::ReadCommitted), None).await.map(Some)
+        self.pool
+            .begin_with_config(Some(IsolationLevel::ReadCommitted), None)
+            .await
+            .map(Some)
     }
 
     pub async fn first(&self, query: &SelectStatement) -> Result<Option<Row>, Error> {
@@ -145,7 +161,11 @@ impl Session {
 
     /// The value of a query for one whole number.
     pub async fn number(&self, query: &SelectStatement) -> Result<i64, Error> {
-        let value = self.first(query).await?.map(|row| row.0.try_get_by_index::<Option<i64>>(0)).transpose()?;
+        let value = self
+            .first(query)
+            .await?
+            .map(|row| row.0.try_get_by_index::<Option<i64>>(0))
+            .transpose()?;
         Ok(value.flatten().unwrap_or_default())
     }
 
@@ -158,14 +178,26 @@ impl Session {
     }
 
     /// All the rows must have the same columns.
-    pub async fn insert(&self, table: &'static str, rows: Vec<Cells>, existing: Existing) -> Result<(), Error> {
-        let columns: Vec<_> = rows.first().into_iter().flatten().map(|(column, _)| *column).collect();
+    pub async fn insert(
+        &self,
+        table: &'static str,
+        rows: Vec<Cells>,
+        existing: Existing,
+    ) -> Result<(), Error> {
+        let columns: Vec<_> = rows
+            .first()
+            .into_iter()
+            .flatten()
+            .map(|(column, _)| *column)
+            .collect();
         let mut rows = rows.into_iter().peekable();
         while rows.peek().is_some() {
             let mut statement = insert_into(table, &columns, existing);
             for row in rows.by_ref().take(MAX_PARAMETERS / columns.len().max(1)) {
                 let values = row.into_iter().map(|(_, value)| Expr::from(value));
-                statement.values(values).map_err(|error| Error::Rejected(error.to_string()))?;
+                statement
+                    .values(values)
+                    .map_err(|error| Error::Rejected(error.to_string()))?;
             }
             self.run(&statement).await?;
         }
@@ -175,25 +207,49 @@ impl Session {
     fn build(&self, statement: &impl StatementBuilder) -> Statement {
         let backend = self.backend();
         let mut statement = backend.build(statement);
-        statement.values.iter_mut().flat_map(|values| &mut values.0).for_each(|value| adapt(value, backend));
+        statement
+            .values
+            .iter_mut()
+            .flat_map(|values| &mut values.0)
+            .for_each(|value| adapt(value, backend));
         statement
     }
 }
 
-fn insert_into(table: &'static str, columns: &[&'static str], existing: Existing) -> InsertStatement {
-    let mut statement = Query::insert().into_table(table).columns(columns.iter().copied()).to_owned();
+fn insert_into(
+    table: &'static str,
+    columns: &[&'static str],
+    existing: Existing,
+) -> InsertStatement {
+    let mut statement = Query::insert()
+        .into_table(table)
+        .columns(columns.iter().copied())
+        .to_owned();
     match existing {
         Existing::Fail => &mut statement,
         Existing::Keep(key) => {
             let key = key.iter().copied();
-            statement.on_conflict(OnConflict::columns(key.clone()).do_nothing_on(key).to_owned())
+            statement.on_conflict(
+                OnConflict::columns(key.clone())
+                    .do_nothing_on(key)
+                    .to_owned(),
+            )
         }
-        Existing::Update(changing) => {
-            statement.on_conflict(OnConflict::column("id").update_columns(changing.iter().copied()).to_owned())
-        }
+        Existing::Update(changing) => statement.on_conflict(
+            OnConflict::column("id")
+                .update_columns(changing.iter().copied())
+                .to_owned(),
+        ),
         Existing::Replace(key) => {
-            let others = columns.iter().copied().filter(|column| !key.contains(column) && *column != "created_at");
-            statement.on_conflict(OnConflict::columns(key.iter().copied()).update_columns(others).to_owned())
+            let others = columns
+                .iter()
+                .copied()
+                .filter(|column| !key.contains(column) && *column != "created_at");
+            statement.on_conflict(
+                OnConflict::columns(key.iter().copied())
+                    .update_columns(others)
+                    .to_owned(),
+            )
         }
     };
     statement
@@ -204,10 +260,13 @@ fn adapt(value: &mut Value, backend: DbBackend) {
     *value = match &*value {
         // PostgreSQL cannot hold NUL. JSON escapes it, so specs come back whole.
         Value::String(Some(text)) if text.contains('\0') => text.replace('\0', "\u{fffd}").into(),
-        Value::Uuid(id) if backend != DbBackend::Postgres => id.as_ref().map(|id| id.to_string()).into(),
-        Value::ChronoDateTimeUtc(time) if backend == DbBackend::Sqlite => {
-            time.as_ref().map(|time| time.to_rfc3339_opts(SecondsFormat::Millis, true)).into()
+        Value::Uuid(id) if backend != DbBackend::Postgres => {
+            id.as_ref().map(|id| id.to_string()).into()
         }
+        Value::ChronoDateTimeUtc(time) if backend == DbBackend::Sqlite => time
+            .as_ref()
+            .map(|time| time.to_rfc3339_opts(SecondsFormat::Millis, true))
+            .into(),
         _ => return,
     };
 }

@@ -46,7 +46,9 @@ impl Contest {
         }
         match dns::look_for(&self.theirs, server).await {
             Ok(()) => Finding::Gone,
-            Err(_) => Finding::Unknown("neither namespace's record was found; create the one in status.record".into()),
+            Err(_) => Finding::Unknown(
+                "neither namespace's record was found; create the one in status.record".into(),
+            ),
         }
     }
 }
@@ -69,12 +71,20 @@ impl Proofs {
             && let Some(at) = status.verified_at
             && let Some(record) = status.record.clone()
         {
-            self.0.entry(name.clone()).or_default().push(Proof { namespace: namespace.clone(), at, record });
+            self.0.entry(name.clone()).or_default().push(Proof {
+                namespace: namespace.clone(),
+                at,
+                record,
+            });
         }
     }
 
     pub fn newest_against(&self, namespace: &Name, name: &Host) -> Option<&Proof> {
-        let others = self.0.get(name)?.iter().filter(|proof| proof.namespace != *namespace);
+        let others = self
+            .0
+            .get(name)?
+            .iter()
+            .filter(|proof| proof.namespace != *namespace);
         others.max_by_key(|proof| proof.at)
     }
 }
@@ -88,17 +98,37 @@ mod tests {
         let name = Host::parse("example.com").unwrap();
         let proved = Verification {
             verification_status: Some(VerificationStatus::Verified),
-            record: Some(DnsRecord { name: "name".into(), type_: "TXT".into(), value: "value".into() }),
+            record: Some(DnsRecord {
+                name: "name".into(),
+                type_: "TXT".into(),
+                value: "value".into(),
+            }),
             first_verification_attempt: Some(DateTime::UNIX_EPOCH),
             verified_at: Some(DateTime::UNIX_EPOCH),
             ..Verification::default()
         };
         let mut proofs = Proofs::default();
         proofs.add(&"owner".into(), &name, &proved);
-        proofs.add(&"heir".into(), &name, &Verification { first_verification_attempt: None, ..proved.clone() });
-        let pending = Verification { verification_status: Some(VerificationStatus::Pending), ..proved };
+        proofs.add(
+            &"heir".into(),
+            &name,
+            &Verification {
+                first_verification_attempt: None,
+                ..proved.clone()
+            },
+        );
+        let pending = Verification {
+            verification_status: Some(VerificationStatus::Pending),
+            ..proved
+        };
         proofs.add(&"claimant".into(), &name, &pending);
         assert!(proofs.newest_against(&"owner".into(), &name).is_none());
-        assert_eq!(&*proofs.newest_against(&"heir".into(), &name).unwrap().namespace, "owner");
+        assert_eq!(
+            &*proofs
+                .newest_against(&"heir".into(), &name)
+                .unwrap()
+                .namespace,
+            "owner"
+        );
     }
 }

@@ -55,42 +55,73 @@ impl Job {
             return self.recheck().await;
         }
         let settle = |live: &Live| self.schedule_for(live).settled(&live.status, now());
-        let Some(before) = self.update(settle).await? else { return Ok(()) };
-        let (schedule, began) = (self.schedule_for(&before), now());
-        let Ok(record) = &schedule.record else { return Ok(()) };
+        let Some(before) = self.update(settle).await? else {
+            return Ok(());
+        };
+        let schedule = self.schedule_for(&before);
+        let began = now();
+        let Ok(record) = &schedule.record else {
+            return Ok(());
+        };
         if step != Step::Check || !schedule.is_due(step, &before.status, began) {
             return Ok(());
         }
 
-        let found = dns::look_for(record, self.dns_server).await.map_err(|miss| miss.to_string());
+        let found = dns::look_for(record, self.dns_server)
+            .await
+            .map_err(|miss| miss.to_string());
         match &found {
             Ok(()) => tracing::info!(record = record.name, "found the record of a Domain"),
-            Err(why) => tracing::debug!(record = record.name, why, "did not find the record of a Domain"),
+            Err(why) => tracing::debug!(
+                record = record.name,
+                why,
+                "did not find the record of a Domain"
+            ),
         }
         // This answers the request that there was before the lookup. A later one gets a lookup of its own.
         let conclude = |live: &Live| {
             let untouched = live.status == before.status;
-            if untouched { schedule.checked(&live.status, &found, began, now()) } else { live.status.clone() }
+            if untouched {
+                schedule.checked(&live.status, &found, began, now())
+            } else {
+                live.status.clone()
+            }
         };
         self.update(conclude).await.map(drop)
     }
 
     async fn recheck(self) -> kube::Result<()> {
-        let Some(contest) = &self.schedule.contest else { return Ok(()) };
-        let Some(before) = self.read().await? else { return Ok(()) };
+        let Some(contest) = &self.schedule.contest else {
+            return Ok(());
+        };
+        let Some(before) = self.read().await? else {
+            return Ok(());
+        };
         let schedule = self.schedule_for(&before);
         let began = now();
         if !schedule.is_due(Step::Recheck, &before.status, began) {
             return Ok(());
         }
         let finding = contest.look_up(self.dns_server).await;
-        tracing::info!(record = contest.theirs.name, ?finding, "looked for the record of a verified Domain again");
+        tracing::info!(
+            record = contest.theirs.name,
+            ?finding,
+            "looked for the record of a verified Domain again"
+        );
         let conclude = |live: &Live| {
             let untouched = live.status == before.status;
-            if untouched { schedule.rechecked(&live.status, &finding, began, now()) } else { live.status.clone() }
+            if untouched {
+                schedule.rechecked(&live.status, &finding, began, now())
+            } else {
+                live.status.clone()
+            }
         };
-        let Some(Live { status, .. }) = self.update(conclude).await? else { return Ok(()) };
-        if finding == Finding::Gone && status.verification_status != Some(VerificationStatus::Verified) {
+        let Some(Live { status, .. }) = self.update(conclude).await? else {
+            return Ok(());
+        };
+        if finding == Finding::Gone
+            && status.verification_status != Some(VerificationStatus::Verified)
+        {
             let event = Event {
                 type_: EventType::Warning,
                 reason: "DomainLost".into(),
@@ -104,26 +135,39 @@ impl Job {
     }
 
     fn schedule_for(&self, live: &Live) -> Schedule {
-        Schedule { request: live.request.clone(), ..self.schedule.clone() }
+        Schedule {
+            request: live.request.clone(),
+            ..self.schedule.clone()
+        }
     }
 
     /// The object after the change; `None` if it has gone, or is another one of the same name.
     async fn update(&self, change: impl Fn(&Live) -> Verification) -> kube::Result<Option<Live>> {
-        let params = PatchParams { field_manager: Some("pointsman".into()), ..PatchParams::default() };
+        let params = PatchParams {
+            field_manager: Some("pointsman".into()),
+            ..PatchParams::default()
+        };
         let mut attempts = 0;
         loop {
-            let Some(live) = self.read().await? else { return Ok(None) };
+            let Some(live) = self.read().await? else {
+                return Ok(None);
+            };
             let status = change(&live);
             if status == live.status {
                 return Ok(Some(live));
             }
-            let patch =
-                json!({"metadata": {"resourceVersion": live.version}, "status": replacing(&live.stored, &status)});
+            let patch = json!({"metadata": {"resourceVersion": live.version}, "status": replacing(&live.stored, &status)});
             attempts += 1;
-            match bounded(self.domains.patch_status(&self.name, &params, &Patch::Merge(patch))).await {
+            match bounded(
+                self.domains
+                    .patch_status(&self.name, &params, &Patch::Merge(patch)),
+            )
+            .await
+            {
                 Ok(_) => return Ok(Some(Live { status, ..live })),
                 Err(kube::Error::Api(error)) if error.is_not_found() => return Ok(None),
-                Err(kube::Error::Api(error)) if error.is_conflict() && attempts < WRITE_ATTEMPTS => {}
+                Err(kube::Error::Api(error))
+                    if error.is_conflict() && attempts < WRITE_ATTEMPTS => {}
                 Err(error) => return Err(error),
             }
         }
@@ -131,18 +175,24 @@ impl Job {
 
     async fn read(&self) -> kube::Result<Option<Live>> {
         let object = bounded(self.domains.get_opt(&self.name)).await?;
-        Ok(object.filter(|object| object.metadata.uid.as_deref() == Some(&*self.uid)).map(|object| {
-            let mut stored = object.data["status"].clone();
-            if let Some(fields) = stored.as_object_mut() {
-                fields.retain(|field, _| field != "conditions" && field != "observedGeneration");
-            }
-            Live {
-                version: object.metadata.resource_version,
-                request: object.metadata.annotations.and_then(|mut all| all.remove(VERIFY_ANNOTATION)),
-                status: parse(&stored),
-                stored,
-            }
-        }))
+        Ok(object
+            .filter(|object| object.metadata.uid.as_deref() == Some(&*self.uid))
+            .map(|object| {
+                let mut stored = object.data["status"].clone();
+                if let Some(fields) = stored.as_object_mut() {
+                    fields
+                        .retain(|field, _| field != "conditions" && field != "observedGeneration");
+                }
+                Live {
+                    version: object.metadata.resource_version,
+                    request: object
+                        .metadata
+                        .annotations
+                        .and_then(|mut all| all.remove(VERIFY_ANNOTATION)),
+                    status: parse(&stored),
+                    stored,
+                }
+            }))
     }
 }
 

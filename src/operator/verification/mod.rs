@@ -68,12 +68,24 @@ impl Verifier {
     pub fn new(client: Client, namespace: &str, dns_server: Option<SocketAddr>) -> Self {
         let secrets = Api::namespaced(client.clone(), namespace);
         let (domains, running, jobs) = Default::default();
-        Self { client, secrets, dns_server, key: None, domains, running, jobs }
+        Self {
+            client,
+            secrets,
+            dns_server,
+            key: None,
+            domains,
+            running,
+            jobs,
+        }
     }
 
     /// Ends when the views do.
     pub async fn run(mut self, mut views: Views) {
-        while views.wait_for(|view| view.as_ref().is_some_and(|view| view.leading)).await.is_ok() {
+        while views
+            .wait_for(|view| view.as_ref().is_some_and(|view| view.leading))
+            .await
+            .is_ok()
+        {
             self.lead(&mut views).await;
             self.jobs.clear();
             self.running.clear();
@@ -88,13 +100,26 @@ impl Verifier {
         let mut key_due = Instant::now();
         loop {
             if key_due <= Instant::now() {
-                key_due = Instant::now() + if self.refresh_key().await { KEY_REFRESH } else { KEY_RETRY };
+                key_due = Instant::now()
+                    + if self.refresh_key().await {
+                        KEY_REFRESH
+                    } else {
+                        KEY_RETRY
+                    };
             }
-            let Some(view) = views.borrow_and_update().clone().filter(|view| view.leading) else { return };
+            let Some(view) = views
+                .borrow_and_update()
+                .clone()
+                .filter(|view| view.leading)
+            else {
+                return;
+            };
             self.follow(&view);
             drop(view);
             loop {
-                let wait = self.start_jobs().and_then(|next| (next - Utc::now()).max(TimeDelta::zero()).to_std().ok());
+                let wait = self
+                    .start_jobs()
+                    .and_then(|next| (next - Utc::now()).max(TimeDelta::zero()).to_std().ok());
                 tokio::select! {
                     biased;
                     changed = views.changed() => if changed.is_ok() { break } else { return },
@@ -116,7 +141,10 @@ impl Verifier {
                 true
             }
             Err(error) => {
-                tracing::error!(error = format!("{error:#}"), "cannot load the installation key");
+                tracing::error!(
+                    error = format!("{error:#}"),
+                    "cannot load the installation key"
+                );
                 false
             }
         }
@@ -124,14 +152,20 @@ impl Verifier {
 
     /// Works out the next step of each Domain in force whose object, limits or contest have changed.
     fn follow(&mut self, view: &View) {
-        let Some(installation_key) = &self.key else { return };
+        let Some(installation_key) = &self.key else {
+            return;
+        };
         let mut known = std::mem::take(&mut self.domains);
         let mut proofs = Proofs::default();
         let mut in_force = Vec::new();
         let domains = view.observed.range(ObjectKey::new(Kind::Domain, "", "")..);
         for (key, observed) in domains.take_while(|(key, _)| key.kind == Kind::Domain) {
-            let Some(accepted) = view.compiled.memory.get(key) else { continue };
-            let (Ok(Checked::Domain(domain)), Some(detail)) = (&accepted.object.checked, &observed.detail) else {
+            let Some(accepted) = view.compiled.memory.get(key) else {
+                continue;
+            };
+            let (Ok(Checked::Domain(domain)), Some(detail)) =
+                (&accepted.object.checked, &observed.detail)
+            else {
                 continue;
             };
             let status = match known.get(key) {
@@ -139,28 +173,60 @@ impl Verifier {
                 _ => job::parse(&detail.status.clone().into()),
             };
             proofs.add(&key.namespace, &domain.domain, &status);
-            in_force.push(InForce { observed, detail, domain, status, is_proven: !accepted.hosts.is_empty() });
+            in_force.push(InForce {
+                observed,
+                detail,
+                domain,
+                status,
+                is_proven: !accepted.hosts.is_empty(),
+            });
         }
-        for InForce { observed, detail, domain, status, is_proven } in in_force {
+        for InForce {
+            observed,
+            detail,
+            domain,
+            status,
+            is_proven,
+        } in in_force
+        {
             let key = &observed.object.key;
             let limits = view.compiled.tenants.limits(&key.namespace);
             let record = |method| installation_key.record(&key.namespace, &domain.domain, method);
-            let contest = proofs.newest_against(&key.namespace, &domain.domain).map(|proof| Contest {
-                proved_at: proof.at,
-                theirs: proof.record.clone(),
-                ours: [VerificationMethod::Txt, VerificationMethod::Cname].map(record),
-            });
+            let contest = proofs
+                .newest_against(&key.namespace, &domain.domain)
+                .map(|proof| Contest {
+                    proved_at: proof.at,
+                    theirs: proof.record.clone(),
+                    ours: [VerificationMethod::Txt, VerificationMethod::Cname].map(record),
+                });
             let unchanged = known.remove(key).filter(|tracked| {
                 Arc::ptr_eq(&tracked.observed, observed)
                     && tracked.schedule.limits == limits
                     && tracked.schedule.contest == contest
             });
             let tracked = unchanged.unwrap_or_else(|| {
-                let request = detail.metadata.annotations.as_ref().and_then(|all| all.get(VERIFY_ANNOTATION).cloned());
-                let record = domain.unverifiable().map_or_else(|| Ok(record(domain.method)), Err);
-                let schedule = Schedule { record, request, limits, is_proven, contest };
+                let request = detail
+                    .metadata
+                    .annotations
+                    .as_ref()
+                    .and_then(|all| all.get(VERIFY_ANNOTATION).cloned());
+                let record = domain
+                    .unverifiable()
+                    .map_or_else(|| Ok(record(domain.method)), Err);
+                let schedule = Schedule {
+                    record,
+                    request,
+                    limits,
+                    is_proven,
+                    contest,
+                };
                 let next = schedule.next(&status, now());
-                Tracked { observed: observed.clone(), status, schedule, next }
+                Tracked {
+                    observed: observed.clone(),
+                    status,
+                    schedule,
+                    next,
+                }
             });
             self.domains.insert(key.clone(), tracked);
         }
@@ -169,14 +235,26 @@ impl Verifier {
     /// Starts what is due and has room, the longest overdue first. Gives the time at which more falls due.
     fn start_jobs(&mut self) -> Option<DateTime<Utc>> {
         let now = Utc::now();
-        let idle = self.domains.iter().filter(|(key, _)| !self.running.contains_key(key));
+        let idle = self
+            .domains
+            .iter()
+            .filter(|(key, _)| !self.running.contains_key(key));
         let steps = idle.filter_map(|(key, tracked)| Some((tracked.next?, key, tracked)));
         let (mut due, later): (Vec<_>, Vec<_>) = steps.partition(|((at, _), ..)| *at <= now);
         due.sort_by_key(|((at, _), key, _)| (*at, *key));
 
         let mut used: HashMap<Lane, usize> = HashMap::new();
-        self.running.values().for_each(|lane| *used.entry(lane.clone()).or_default() += 1);
-        for ((_, step), key, Tracked { observed, schedule, .. }) in due {
+        self.running
+            .values()
+            .for_each(|lane| *used.entry(lane.clone()).or_default() += 1);
+        for (
+            (_, step),
+            key,
+            Tracked {
+                observed, schedule, ..
+            },
+        ) in due
+        {
             let lane = (schedule.limits.verifications_pool.clone(), step);
             let room = match step {
                 Step::Check | Step::Recheck => schedule.limits.max_concurrent_verifications,
@@ -196,7 +274,8 @@ impl Verifier {
                 schedule: schedule.clone(),
                 dns_server: self.dns_server,
             };
-            let (key, observed) = (key.clone(), observed.clone());
+            let key = key.clone();
+            let observed = observed.clone();
             self.jobs.push(
                 async move {
                     if let Err(error) = job.run(step).await {
@@ -212,7 +291,10 @@ impl Verifier {
 
     fn finish(&mut self, key: &ObjectKey, acted_on: &Arc<Observed>) {
         self.running.remove(key);
-        let stale = self.domains.get_mut(key).filter(|tracked| Arc::ptr_eq(&tracked.observed, acted_on));
+        let stale = self
+            .domains
+            .get_mut(key)
+            .filter(|tracked| Arc::ptr_eq(&tracked.observed, acted_on));
         if let Some((at, _)) = stale.and_then(|tracked| tracked.next.as_mut()) {
             *at = Utc::now() + PAUSE;
         }

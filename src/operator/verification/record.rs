@@ -33,19 +33,33 @@ impl InstallationKey {
 
     fn generate() -> anyhow::Result<Self> {
         let random = rand::generate::<[u8; KEY_BYTES]>(&rand::SystemRandom::new());
-        Ok(Self(hex::encode(random.map_err(|_| anyhow!("the system gave no random bytes"))?.expose()).into()))
+        Ok(Self(
+            hex::encode(
+                random
+                    .map_err(|_| anyhow!("the system gave no random bytes"))?
+                    .expose(),
+            )
+            .into(),
+        ))
     }
 
     /// People have these in their zones, so the form can never change.
     pub fn record(&self, namespace: &str, domain: &Host, method: VerificationMethod) -> DnsRecord {
-        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.0), format!("{namespace}/{domain}").as_bytes());
+        let tag = hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, &self.0),
+            format!("{namespace}/{domain}").as_bytes(),
+        );
         let token = hex::encode(&tag.as_ref()[..TOKEN_BYTES]);
         let (type_, value) = match method {
             VerificationMethod::Txt => ("TXT", format!("pointsman-verify={token}")),
             // Whoever owned the target could answer TXT queries for the name. Nobody can own one under .invalid.
             VerificationMethod::Cname => ("CNAME", format!("{token}.pointsman-verify.invalid")),
         };
-        DnsRecord { name: format!("_pointsman-verify.{domain}"), type_: type_.into(), value }
+        DnsRecord {
+            name: format!("_pointsman-verify.{domain}"),
+            type_: type_.into(),
+            value,
+        }
     }
 }
 
@@ -62,18 +76,31 @@ mod tests {
         // printf shop/example.com | openssl dgst -sha256 -hmac key
         let token = "0b653400c50f085a7e27ae089e49979adeb300ca";
         let txt = record("key", "shop", "Example.COM.", VerificationMethod::Txt);
-        assert_eq!((&*txt.name, &*txt.type_), ("_pointsman-verify.example.com", "TXT"));
+        assert_eq!(
+            (&*txt.name, &*txt.type_),
+            ("_pointsman-verify.example.com", "TXT")
+        );
         assert_eq!(txt.value, format!("pointsman-verify={token}"));
         let cname = record("key", "shop", "example.com", VerificationMethod::Cname);
         assert_eq!((&cname.name, &*cname.type_), (&txt.name, "CNAME"));
-        assert_eq!(Host::parse(&cname.value).unwrap().as_str(), format!("{token}.pointsman-verify.invalid"));
+        assert_eq!(
+            Host::parse(&cname.value).unwrap().as_str(),
+            format!("{token}.pointsman-verify.invalid")
+        );
     }
 
     #[test]
     fn the_token_differs_with_the_key_the_namespace_and_the_domain() {
-        let inputs =
-            [("k", "a", "b.test"), ("other", "a", "b.test"), ("k", "ab", "b.test"), ("k", "a", "bb.test")].into_iter();
-        let values = inputs.map(|(key, namespace, domain)| record(key, namespace, domain, Default::default()).value);
+        let inputs = [
+            ("k", "a", "b.test"),
+            ("other", "a", "b.test"),
+            ("k", "ab", "b.test"),
+            ("k", "a", "bb.test"),
+        ]
+        .into_iter();
+        let values = inputs.map(|(key, namespace, domain)| {
+            record(key, namespace, domain, Default::default()).value
+        });
         assert_eq!(values.collect::<std::collections::HashSet<_>>().len(), 4);
     }
 }

@@ -40,47 +40,72 @@ impl Builtin for BasicAuth {
     fn validate(&self, check: &mut ConfigCheck) {
         check.secret(&self.secret_ref);
         check.text("realm", self.realm.as_deref().unwrap_or_default());
-        self.user_header.iter().for_each(|name| check.changed_header("userHeader", name));
+        self.user_header
+            .iter()
+            .for_each(|name| check.changed_header("userHeader", name));
     }
 
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let file = String::from_utf8_lossy(context.secret(&self.secret_ref)?);
-        let users =
-            || file.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.trim().split_once(':'));
-        let is_usable = |hash: &str| is_bcrypt(hash) || (self.allow_legacy_hashes && legacy_hash::is_known(hash));
+        let users = || {
+            file.lines()
+                .filter(|line| !line.starts_with('#'))
+                .filter_map(|line| line.trim().split_once(':'))
+        };
+        let is_usable = |hash: &str| {
+            is_bcrypt(hash) || (self.allow_legacy_hashes && legacy_hash::is_known(hash))
+        };
         let decoy = users().map(|(_, hash)| hash).find(|hash| is_usable(hash)).ok_or_else(|| {
             let cause =
                 format!("its Secret has no bcrypt hash with a cost up to {MAX_COST}; make it with htpasswd -nB");
             Stop::Failed(Refusal::CredentialUnavailable, cause)
         })?;
         let (user, password) = login(call).ok_or_else(|| self.challenge())?;
-        let hash = users().find(|(name, hash)| name.as_bytes() == user && is_usable(hash)).map(|(_, hash)| hash);
+        let hash = users()
+            .find(|(name, hash)| name.as_bytes() == user && is_usable(hash))
+            .map(|(_, hash)| hash);
         // An unknown user costs a hash too, so that the time taken does not tell which users exist.
-        let verified =
-            context.runtime.caches.passwords.verify(context.check, &user, password, hash.unwrap_or(decoy)).await;
-        if !(verified.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause.into()))? && hash.is_some()) {
+        let verified = context
+            .runtime
+            .caches
+            .passwords
+            .verify(context.check, &user, password, hash.unwrap_or(decoy))
+            .await;
+        if !(verified.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause.into()))?
+            && hash.is_some())
+        {
             return Err(self.challenge());
         }
         if !self.keep_authorization {
             call.change("Authorization", b"").map_err(Stop::broken)?;
         }
-        self.user_header.map_or(Ok(()), |name| call.change(&name, &user).map_err(Stop::broken))
+        self.user_header.map_or(Ok(()), |name| {
+            call.change(&name, &user).map_err(Stop::broken)
+        })
     }
 }
 
 impl BasicAuth {
     fn challenge(&self) -> Stop {
-        let realm = self.realm.as_deref().unwrap_or("Restricted").replace('\\', "\\\\").replace('"', "\\\"");
+        let realm = self
+            .realm
+            .as_deref()
+            .unwrap_or("Restricted")
+            .replace('\\', "\\\\")
+            .replace('"', "\\\"");
         Denial::challenge(&format!("Basic realm=\"{realm}\", charset=\"UTF-8\"")).into()
     }
 }
 
 fn is_bcrypt(hash: &str) -> bool {
-    hash.parse::<bcrypt::HashParts>().is_ok_and(|parts| parts.get_cost() <= MAX_COST)
+    hash.parse::<bcrypt::HashParts>()
+        .is_ok_and(|parts| parts.get_cost() <= MAX_COST)
 }
 
 fn login(call: &Call) -> Option<(Vec<u8>, Vec<u8>)> {
-    let pair = BASE64_STANDARD.decode(credentials(&call.headers, "Basic")?).ok()?;
+    let pair = BASE64_STANDARD
+        .decode(credentials(&call.headers, "Basic")?)
+        .ok()?;
     let mut parts = pair.splitn(2, |byte| *byte == b':');
     Some((parts.next()?.to_vec(), parts.next()?.to_vec()))
 }
@@ -93,17 +118,27 @@ pub struct Passwords {
 
 impl Default for Passwords {
     fn default() -> Self {
-        Self { right: Arc::new(Mutex::new(LruCache::sparse(MAX_REMEMBERED))), workers: Workers::default() }
+        Self {
+            right: Arc::new(Mutex::new(LruCache::sparse(MAX_REMEMBERED))),
+            workers: Workers::default(),
+        }
     }
 }
 
 impl Passwords {
-    async fn verify(&self, check: &Check, user: &[u8], password: Vec<u8>, hash: &str) -> Result<bool, &'static str> {
+    async fn verify(
+        &self,
+        check: &Check,
+        user: &[u8],
+        password: Vec<u8>,
+        hash: &str,
+    ) -> Result<bool, &'static str> {
         let key = hashed(&[user, &password, hash.as_bytes()]);
         if lock(&self.right).get(&key).is_some() {
             return Ok(true);
         }
-        let (right, hash) = (self.right.clone(), hash.to_owned());
+        let right = self.right.clone();
+        let hash = hash.to_owned();
         let verify = move || {
             // A page's many requests come together, and the first has found the answer for the rest.
             let is_known = lock(&right).contains(&key);

@@ -52,7 +52,12 @@ impl ConfigCheck {
 
     pub fn required_headers(&mut self, field: &str, names: &[String]) {
         self.read_headers(field, names);
-        self.needs.headers.extend(names.iter().enumerate().map(|(at, name)| (format!("{field}[{at}]"), name.clone())));
+        self.needs.headers.extend(
+            names
+                .iter()
+                .enumerate()
+                .map(|(at, name)| (format!("{field}[{at}]"), name.clone())),
+        );
     }
 
     /// Text that goes into a header's value.
@@ -65,13 +70,20 @@ impl ConfigCheck {
     /// A URL that the agent calls. Unlike an endpoint's, it may have a query.
     pub fn url(&mut self, field: &str, url: &str) {
         match UpstreamUrl::parse(url.split_once('?').map_or(url, |(start, _)| start)) {
-            Ok(parsed) => self.needs.hosts.push((field.into(), parsed.host.to_string())),
+            Ok(parsed) => self
+                .needs
+                .hosts
+                .push((field.into(), parsed.host.to_string())),
             Err(message) => self.fault(field, message),
         }
     }
 
     pub fn finish(self) -> Result<Needs, Vec<Fault>> {
-        if self.faults.is_empty() { Ok(self.needs) } else { Err(self.faults) }
+        if self.faults.is_empty() {
+            Ok(self.needs)
+        } else {
+            Err(self.faults)
+        }
     }
 }
 
@@ -87,11 +99,22 @@ pub fn secret_ref(_: &mut SchemaGenerator) -> Schema {
 
 /// Says where a secret belongs, if the fault looks like one that was written inline.
 pub fn with_secret_advice(mut fault: Fault) -> Fault {
-    const LIKE_A_SECRET: [&str; 8] = ["apikey", "clientsecret", "key", "password", "secret", "token", "users", "value"];
+    const LIKE_A_SECRET: [&str; 8] = [
+        "apikey",
+        "clientsecret",
+        "key",
+        "password",
+        "secret",
+        "token",
+        "users",
+        "value",
+    ];
     if LIKE_A_SECRET.contains(&&*fault.field.to_lowercase().replace('_', "")) {
-        fault.message = "is not an option; put the value in a Secret and name it with secretRef".into();
+        fault.message =
+            "is not an option; put the value in a Secret and name it with secretRef".into();
     } else if fault.field == "secretRef" {
-        fault.message = "must name a Secret of this namespace; write {name: SECRET, key: KEY}".into();
+        fault.message =
+            "must name a Secret of this namespace; write {name: SECRET, key: KEY}".into();
     }
     fault
 }

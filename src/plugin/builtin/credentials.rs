@@ -9,8 +9,11 @@ use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::{Refusal, SecretRef};
 
 pub fn send(call: &mut Call, header: &str, prefix: &str, credential: &[u8]) -> Result<(), Stop> {
-    call.change(header, &[prefix.as_bytes(), credential.trim_ascii()].concat())
-        .map_err(|cause| Stop::Failed(Refusal::CredentialUnavailable, cause.into()))
+    call.change(
+        header,
+        &[prefix.as_bytes(), credential.trim_ascii()].concat(),
+    )
+    .map_err(|cause| Stop::Failed(Refusal::CredentialUnavailable, cause.into()))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -50,7 +53,12 @@ impl Builtin for ApiKey {
     }
 
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        send(call, self.header(), &self.prefix, context.secret(&self.secret_ref)?)
+        send(
+            call,
+            self.header(),
+            &self.prefix,
+            context.secret(&self.secret_ref)?,
+        )
     }
 }
 
@@ -70,7 +78,10 @@ impl Builtin for Basic {
         let username = self.username.as_deref().unwrap_or_default();
         check.text("username", username);
         if username.contains(':') {
-            check.fault("username", "has a colon; give the name alone, and put the password in the Secret");
+            check.fault(
+                "username",
+                "has a colon; give the name alone, and put the password in the Secret",
+            );
         }
     }
 
@@ -84,7 +95,12 @@ impl Builtin for Basic {
                 return Err(Stop::Failed(Refusal::CredentialUnavailable, cause.into()));
             }
         };
-        send(call, "Authorization", "Basic ", BASE64_STANDARD.encode(pair).as_bytes())
+        send(
+            call,
+            "Authorization",
+            "Basic ",
+            BASE64_STANDARD.encode(pair).as_bytes(),
+        )
     }
 }
 
@@ -101,6 +117,11 @@ impl Builtin for Bearer {
     }
 
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        send(call, "Authorization", "Bearer ", context.secret(&self.secret_ref)?)
+        send(
+            call,
+            "Authorization",
+            "Bearer ",
+            context.secret(&self.secret_ref)?,
+        )
     }
 }

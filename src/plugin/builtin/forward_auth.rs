@@ -19,8 +19,13 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_UNANSWERED: usize = 512;
 
 /// Other proxies write these themselves, so a service may believe them.
-const NEVER_THE_CLIENTS: [&str; 5] =
-    ["proxy", "x-auth-request-redirect", "x-forwarded-scheme", "x-scheme", "x-sent-from"];
+const NEVER_THE_CLIENTS: [&str; 5] = [
+    "proxy",
+    "x-auth-request-redirect",
+    "x-forwarded-scheme",
+    "x-scheme",
+    "x-sent-from",
+];
 
 /// Each binding's unanswered questions, so that a service that hangs cannot take all of the agent's sockets.
 pub struct Questions(ConcurrencyLimit<ObjectKey>);
@@ -65,9 +70,15 @@ impl Builtin for ForwardAuth {
     fn validate(&self, check: &mut ConfigCheck) {
         check.url("url", &self.url);
         if self.sign_in_url.as_deref().is_some_and(|url| !is_link(url)) {
-            check.fault("signInUrl", "is no URL or path; write one such as https://login.example.com/start, with no #");
+            check.fault(
+                "signInUrl",
+                "is no URL or path; write one such as https://login.example.com/start, with no #",
+            );
         }
-        check.read_headers("requestHeaders", self.request_headers.as_deref().unwrap_or_default());
+        check.read_headers(
+            "requestHeaders",
+            self.request_headers.as_deref().unwrap_or_default(),
+        );
         for (name, value) in &self.set_headers {
             let field = format!("setHeaders.{name}");
             check.changed_header(&field, name);
@@ -77,7 +88,10 @@ impl Builtin for ForwardAuth {
             check.changed_header(format_args!("responseHeaders[{at}]"), name);
         }
         if let (Some(text), None) = (&self.timeout, self.timeout()) {
-            check.fault("timeout", format!("{text:?} is not a duration from 1ms to 20s; write one such as 500ms"));
+            check.fault(
+                "timeout",
+                format!("{text:?} is not a duration from 1ms to 20s; write one such as 500ms"),
+            );
         }
     }
 
@@ -86,17 +100,32 @@ impl Builtin for ForwardAuth {
             return Err(Denial::from(Refusal::InvalidPath).into());
         }
         let answer = async {
-            let turn = context.runtime.caches.questions.0.take(context.step.declared_by.clone()).await;
+            let turn = context
+                .runtime
+                .caches
+                .questions
+                .0
+                .take(context.step.declared_by.clone())
+                .await;
             let _turn = turn.ok_or("its URL has too many requests unanswered")?;
             outbound::send(self.question(context, call)?, MAX_ANSWER_BYTES).await
         };
-        let mut answer = answer.await.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
+        let mut answer = answer
+            .await
+            .map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
         if answer.status().is_informational() {
-            return Err(Stop::Failed(Refusal::Unavailable, format!("its URL answered {}", answer.status())));
+            return Err(Stop::Failed(
+                Refusal::Unavailable,
+                format!("its URL answered {}", answer.status()),
+            ));
         }
-        let sign_in = self.sign_in_url.as_ref().filter(|_| answer.status() == StatusCode::UNAUTHORIZED);
+        let sign_in = self
+            .sign_in_url
+            .as_ref()
+            .filter(|_| answer.status() == StatusCode::UNAUTHORIZED);
         if sign_in.is_some() || answer.status().is_success() {
-            call.cookies.extend(answer.headers().get_all(header::SET_COOKIE).iter().cloned());
+            call.cookies
+                .extend(answer.headers().get_all(header::SET_COOKIE).iter().cloned());
         }
         if let Some(url) = sign_in {
             let location = sign_in_location(url, call);
@@ -109,8 +138,12 @@ impl Builtin for ForwardAuth {
             return Err(Denial(Box::new(answer)).into());
         }
         // One that the service leaves out is removed, or a client could send its own.
-        let copy = |name: &String| call.change(name, &joined(answer.headers(), name).unwrap_or_default());
-        self.response_headers.iter().try_for_each(copy).map_err(Stop::broken)
+        let copy =
+            |name: &String| call.change(name, &joined(answer.headers(), name).unwrap_or_default());
+        self.response_headers
+            .iter()
+            .try_for_each(copy)
+            .map_err(Stop::broken)
     }
 }
 
@@ -133,7 +166,9 @@ impl ForwardAuth {
             overwrite(&mut headers, name, value)?;
         }
         if let Some(listed) = &self.request_headers {
-            drop_where(&mut headers, |name| !listed.iter().any(|one| one.eq_ignore_ascii_case(name)));
+            drop_where(&mut headers, |name| {
+                !listed.iter().any(|one| one.eq_ignore_ascii_case(name))
+            });
         }
         drop_managed(&mut headers);
         for (name, value) in self.facts(call) {
@@ -158,7 +193,10 @@ impl ForwardAuth {
             ("x-forwarded-for", Some(call.client.to_string())),
         ];
         if self.ssl_client_headers {
-            let subject = call.headers.get(CLIENT_SUBJECT_HEADER).and_then(|subject| subject.to_str().ok());
+            let subject = call
+                .headers
+                .get(CLIENT_SUBJECT_HEADER)
+                .and_then(|subject| subject.to_str().ok());
             let verdict = if subject.is_some() { "SUCCESS" } else { "NONE" };
             facts.extend([
                 ("ssl-client-verify", Some(verdict.into())),
@@ -172,10 +210,18 @@ impl ForwardAuth {
 }
 
 /// Leaves nothing that the client sent under that name.
-fn overwrite(headers: &mut HeaderMap, name: HeaderName, value: Option<HeaderValue>) -> Result<(), &'static str> {
+fn overwrite(
+    headers: &mut HeaderMap,
+    name: HeaderName,
+    value: Option<HeaderValue>,
+) -> Result<(), &'static str> {
     drop_lookalikes(headers, name.as_str());
     match value {
-        Some(value) => drop(headers.try_insert(name, value).map_err(|_| "the request has too many headers")?),
+        Some(value) => drop(
+            headers
+                .try_insert(name, value)
+                .map_err(|_| "the request has too many headers")?,
+        ),
         None => drop(headers.remove(name)),
     }
     Ok(())
@@ -187,7 +233,11 @@ fn drop_lookalikes(headers: &mut HeaderMap, name: &str) {
 }
 
 fn drop_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
-    let unwanted: Vec<_> = headers.keys().filter(|name| is_unwanted(name.as_str())).cloned().collect();
+    let unwanted: Vec<_> = headers
+        .keys()
+        .filter(|name| is_unwanted(name.as_str()))
+        .cloned()
+        .collect();
     for name in unwanted {
         headers.remove(name);
     }
@@ -195,11 +245,16 @@ fn drop_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
 
 /// Only the query is filled in, so that a request has no say in where it is sent.
 fn sign_in_location(template: &str, call: &Call) -> String {
-    let escaped = |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-    let (url, path) = (escaped(&original_url(call)), escaped(&call.target.to_string()));
+    let escaped =
+        |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+    let url = escaped(&original_url(call));
+    let path = escaped(&call.target.to_string());
     match template.split_once('?') {
         Some((base, query)) if query.contains("{url}") || query.contains("{path}") => {
-            format!("{base}?{}", query.replace("{url}", &url).replace("{path}", &path))
+            format!(
+                "{base}?{}",
+                query.replace("{url}", &url).replace("{path}", &path)
+            )
         }
         Some(_) => format!("{template}&rd={url}"),
         None => format!("{template}?rd={url}"),
@@ -212,13 +267,18 @@ fn original_url(call: &Call) -> String {
 
 /// The browser goes there, not the gateway, so the destination rules do not apply.
 fn is_link(text: &str) -> bool {
-    let is_url =
-        url::Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme())) && text.contains("://");
+    let is_url = url::Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme()))
+        && text.contains("://");
     let is_path = text.starts_with('/') && !text.starts_with("//");
-    (is_url || is_path) && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\\".contains(&byte))
+    (is_url || is_path)
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && !b"#\\".contains(&byte))
 }
 
 /// They describe one connection, and are wrong on the next.
 fn drop_managed(headers: &mut HeaderMap) {
-    MANAGED_HEADERS.iter().for_each(|name| drop(headers.remove(*name)));
+    MANAGED_HEADERS
+        .iter()
+        .for_each(|name| drop(headers.remove(*name)));
 }

@@ -54,19 +54,33 @@ impl Builtin for Jwt {
         match (&self.jwks_url, &self.secret_ref) {
             (Some(url), None) => check.url("jwksUrl", url),
             (None, Some(secret)) => check.secret(secret),
-            _ => check.fault("", "must say where the keys are; set one of jwksUrl and secretRef"),
+            _ => check.fault(
+                "",
+                "must say where the keys are; set one of jwksUrl and secretRef",
+            ),
         }
-        let says_whose_tokens = !self.audiences.is_empty() || !self.required_claims.is_empty() || self.any_audience;
+        let says_whose_tokens =
+            !self.audiences.is_empty() || !self.required_claims.is_empty() || self.any_audience;
         if self.jwks_url.is_some() && !says_whose_tokens {
             let message = "is missing, so tokens that the issuer made for any other service would pass; \
                            set audiences or requiredClaims, or else anyAudience: true";
             check.fault("audiences", message);
         }
         if self.any_audience && !self.audiences.is_empty() {
-            check.fault("anyAudience", "contradicts audiences; remove one of the two");
+            check.fault(
+                "anyAudience",
+                "contradicts audiences; remove one of the two",
+            );
         }
-        for (at, name) in self.algorithms.iter().enumerate().filter(|(_, name)| name.parse::<Algorithm>().is_err()) {
-            let message = format!("{name:?} is not an algorithm; write one such as RS256, ES256, EdDSA or HS256");
+        for (at, name) in self
+            .algorithms
+            .iter()
+            .enumerate()
+            .filter(|(_, name)| name.parse::<Algorithm>().is_err())
+        {
+            let message = format!(
+                "{name:?} is not an algorithm; write one such as RS256, ES256, EdDSA or HS256"
+            );
             check.fault(format_args!("algorithms[{at}]"), message);
         }
         for (name, wanted) in &self.required_claims {
@@ -76,17 +90,27 @@ impl Builtin for Jwt {
                 check.fault(format_args!("requiredClaims.{name}"), message);
             }
         }
-        self.claim_headers.keys().for_each(|name| check.changed_header(format_args!("claimHeaders.{name}"), name));
+        self.claim_headers
+            .keys()
+            .for_each(|name| check.changed_header(format_args!("claimHeaders.{name}"), name));
     }
 
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let invalid = || Denial::challenge("Bearer error=\"invalid_token\"");
-        let token = credentials(&call.headers, "Bearer").ok_or_else(|| Denial::challenge("Bearer"))?;
+        let token =
+            credentials(&call.headers, "Bearer").ok_or_else(|| Denial::challenge("Bearer"))?;
         let header = self.header_of(token).ok_or_else(invalid)?;
-        let (keys, validation) = (self.keys(context, &header).await?, self.validation(header.alg));
-        let verified = keys.candidates(&header).find_map(|key| jsonwebtoken::decode(token, key, &validation).ok());
+        let keys = self.keys(context, &header).await?;
+        let validation = self.validation(header.alg);
+        let verified = keys
+            .candidates(&header)
+            .find_map(|key| jsonwebtoken::decode(token, key, &validation).ok());
         let claims: Value = verified.ok_or_else(invalid)?.claims;
-        if !self.required_claims.iter().all(|(name, wanted)| has_claim(&claims, name, wanted)) {
+        if !self
+            .required_claims
+            .iter()
+            .all(|(name, wanted)| has_claim(&claims, name, wanted))
+        {
             return Err(invalid().into());
         }
 
@@ -95,7 +119,8 @@ impl Builtin for Jwt {
         }
         for (name, claim) in &self.claim_headers {
             // An absent claim removes the header, or a client could send its own.
-            call.change(name, claim_text(&claims, claim).as_bytes()).map_err(|_| invalid())?;
+            call.change(name, claim_text(&claims, claim).as_bytes())
+                .map_err(|_| invalid())?;
         }
         Ok(())
     }
@@ -103,24 +128,34 @@ impl Builtin for Jwt {
 
 impl Jwt {
     fn header_of(&self, token: &str) -> Option<Header> {
-        let header = (token.len() <= MAX_TOKEN_BYTES).then(|| jsonwebtoken::decode_header(token).ok())??;
-        let is_listed = self.algorithms.iter().any(|name| name.parse().ok() == Some(header.alg));
+        let header =
+            (token.len() <= MAX_TOKEN_BYTES).then(|| jsonwebtoken::decode_header(token).ok())??;
+        let is_listed = self
+            .algorithms
+            .iter()
+            .any(|name| name.parse().ok() == Some(header.alg));
         // `crit` names extensions that must be understood, and we know none.
         ((is_listed || self.algorithms.is_empty()) && header.crit.is_none()).then_some(header)
     }
 
     async fn keys(&self, context: &PluginContext<'_>, header: &Header) -> Result<Arc<Keys>, Stop> {
         if let Some(secret) = &self.secret_ref {
-            let cause = || "its Secret looks like a PEM key or a key set, but has no public signing key".into();
+            let cause = || {
+                "its Secret looks like a PEM key or a key set, but has no public signing key".into()
+            };
             let keys = Keys::from_secret(context.secret(secret)?);
-            return keys.map(Arc::new).ok_or_else(|| Stop::Failed(Refusal::CredentialUnavailable, cause()));
+            return keys
+                .map(Arc::new)
+                .ok_or_else(|| Stop::Failed(Refusal::CredentialUnavailable, cause()));
         }
         let url = self.jwks_url.as_deref().unwrap_or_default();
         let key = hashed(&[context.namespace().as_bytes(), url.as_bytes()]);
         let has_the_key = |keys: &Arc<Keys>| keys.candidates(header).next().is_some();
-        let keys =
-            context.runtime.caches.key_sets.get(key, has_the_key, || Keys::fetch(context.request(Method::GET, url)));
-        keys.await.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))
+        let keys = context.runtime.caches.key_sets.get(key, has_the_key, || {
+            Keys::fetch(context.request(Method::GET, url))
+        });
+        keys.await
+            .map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))
     }
 
     fn validation(&self, algorithm: Algorithm) -> Validation {
@@ -143,12 +178,17 @@ impl Jwt {
 
 /// The values of the claim of that name or, failing that, at that dotted path.
 fn claim<'a>(claims: &'a Value, name: &str) -> &'a [Value] {
-    let found = claims.get(name).or_else(|| name.split('.').try_fold(claims, |value, part| value.get(part)));
+    let found = claims.get(name).or_else(|| {
+        name.split('.')
+            .try_fold(claims, |value, part| value.get(part))
+    });
     found.filter(|value| !value.is_null()).map_or(&[], items)
 }
 
 fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+    value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
 fn is_scalar(value: &Value) -> bool {
@@ -156,12 +196,18 @@ fn is_scalar(value: &Value) -> bool {
 }
 
 fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), str::to_owned)
 }
 
 /// A list is joined with commas.
 fn claim_text(claims: &Value, name: &str) -> String {
-    claim(claims, name).iter().map(text).collect::<Vec<_>>().join(",")
+    claim(claims, name)
+        .iter()
+        .map(text)
+        .collect::<Vec<_>>()
+        .join(",")
 }
 
 /// Values are compared as text, since some issuers write `true` as `"true"`.
@@ -169,6 +215,9 @@ fn has_claim(claims: &Value, name: &str, wanted: &Value) -> bool {
     let is_wanted = |held: &str| items(wanted).iter().any(|wanted| text(wanted) == held);
     // OAuth parts scopes with spaces.
     let has_words = matches!(name, "scope" | "scp");
-    let mut held = claim(claims, name).iter().filter(|value| is_scalar(value)).map(text);
+    let mut held = claim(claims, name)
+        .iter()
+        .filter(|value| is_scalar(value))
+        .map(text);
     held.any(|held| is_wanted(&held) || (has_words && held.split_whitespace().any(is_wanted)))
 }

@@ -27,7 +27,11 @@ trait Builtin: DeserializeOwned + JsonSchema {
     /// Checks what a schema cannot, and notes what the config refers to.
     fn validate(&self, check: &mut ConfigCheck);
 
-    fn run(self, context: &PluginContext<'_>, call: &mut Call) -> impl Future<Output = Result<(), Stop>> + Send;
+    fn run(
+        self,
+        context: &PluginContext<'_>,
+        call: &mut Call,
+    ) -> impl Future<Output = Result<(), Stop>> + Send;
 }
 
 /// What built-ins keep from one request to the next.
@@ -79,24 +83,44 @@ builtins! {
 }
 
 pub fn builtin_phase(name: &str) -> Option<Phase> {
-    BUILTINS.iter().find(|(builtin, _)| *builtin == name).map(|(_, phase)| *phase)
+    BUILTINS
+        .iter()
+        .find(|(builtin, _)| *builtin == name)
+        .map(|(_, phase)| *phase)
 }
 
 fn schema<T: JsonSchema>() -> Result<ConfigSchema, String> {
-    let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
+    let settings =
+        SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
     let mut schema = settings.into_generator().into_root_schema_for::<T>();
     // With no such list, the validator would not say which option is unknown.
-    schema.ensure_object().entry("properties").or_insert_with(|| serde_json::json!({}));
+    schema
+        .ensure_object()
+        .entry("properties")
+        .or_insert_with(|| serde_json::json!({}));
     ConfigSchema::compile(schema.as_value())
 }
 
-fn check<T: Builtin>(schema: &Result<ConfigSchema, String>, config: &Value) -> Result<Needs, Vec<Fault>> {
-    let faults = schema.as_ref().map_err(|message| vec![Fault::new("", message)])?.check(config);
+fn check<T: Builtin>(
+    schema: &Result<ConfigSchema, String>,
+    config: &Value,
+) -> Result<Needs, Vec<Fault>> {
+    let faults = schema
+        .as_ref()
+        .map_err(|message| vec![Fault::new("", message)])?
+        .check(config);
     if !faults.is_empty() {
-        return Err(faults.into_iter().map(config_check::with_secret_advice).collect());
+        return Err(faults
+            .into_iter()
+            .map(config_check::with_secret_advice)
+            .collect());
     }
-    let config: T = serde_path_to_error::deserialize(config)
-        .map_err(|error| vec![Fault::new(error.path().to_string(), "does not have the form of this option")])?;
+    let config: T = serde_path_to_error::deserialize(config).map_err(|error| {
+        vec![Fault::new(
+            error.path().to_string(),
+            "does not have the form of this option",
+        )]
+    })?;
     let mut check = ConfigCheck::default();
     config.validate(&mut check);
     check.finish()

@@ -54,28 +54,48 @@ impl Builtin for ClientCredentials {
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
         let secret = context.secret(&self.secret_ref)?;
         // With the secret in the key, a rotated one gets a new token at once.
-        let key = hashed(&[context.namespace().as_bytes(), &to_json(&context.step.binding.config), secret]);
-        let token =
-            context.runtime.caches.access_tokens.get(key, |_| true, || fetch(self.request(context, secret))).await;
+        let key = hashed(&[
+            context.namespace().as_bytes(),
+            &to_json(&context.step.binding.config),
+            secret,
+        ]);
+        let token = context
+            .runtime
+            .caches
+            .access_tokens
+            .get(key, |_| true, || fetch(self.request(context, secret)))
+            .await;
         let token = token.map_err(|cause| Stop::Failed(Refusal::CredentialUnavailable, cause))?;
         credentials::send(call, "Authorization", "Bearer ", token.as_bytes())
     }
 }
 
 impl ClientCredentials {
-    fn request(&self, context: &PluginContext<'_>, secret: &[u8]) -> Result<RequestBuilder, String> {
+    fn request(
+        &self,
+        context: &PluginContext<'_>,
+        secret: &[u8],
+    ) -> Result<RequestBuilder, String> {
         let secret = str::from_utf8(secret).map_err(|_| "its Secret is not text")?;
         let scope = self.scopes.join(" ");
         let mut form = vec![("grant_type", "client_credentials")];
         form.extend((!scope.is_empty()).then_some(("scope", &*scope)));
-        form.extend(self.audience.as_deref().map(|audience| ("audience", audience)));
-        let mut request = context.request(Method::POST, &self.token_url)?.header(header::ACCEPT, "application/json");
+        form.extend(
+            self.audience
+                .as_deref()
+                .map(|audience| ("audience", audience)),
+        );
+        let mut request = context
+            .request(Method::POST, &self.token_url)?
+            .header(header::ACCEPT, "application/json");
         match self.client_auth {
             ClientAuth::Basic => {
                 let encoded = |text: &str| byte_serialize(text.as_bytes()).collect::<String>();
                 request = request.basic_auth(encoded(&self.client_id), Some(encoded(secret)));
             }
-            ClientAuth::Post => form.extend([("client_id", &*self.client_id), ("client_secret", secret)]),
+            ClientAuth::Post => {
+                form.extend([("client_id", &*self.client_id), ("client_secret", secret)])
+            }
         }
         Ok(request.form(&form))
     }
@@ -88,11 +108,22 @@ async fn fetch(request: Result<RequestBuilder, String>) -> Result<Expiring<Arc<s
         return Err(format!("the token endpoint answered {}", answer.status()));
     }
     let body: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
-    let token = body["access_token"].as_str().filter(|token| !token.trim().is_empty());
+    let token = body["access_token"]
+        .as_str()
+        .filter(|token| !token.trim().is_empty());
     let token = token.ok_or("the token endpoint's answer has no access_token")?;
     // Some servers send the number as a string.
-    let seconds = body["expires_in"].as_f64().or_else(|| body["expires_in"].as_str()?.parse().ok());
-    let seconds = seconds.filter(|seconds| *seconds > 0.0).unwrap_or(ASSUMED_SECONDS).min(LONGEST_SECONDS);
+    let seconds = body["expires_in"]
+        .as_f64()
+        .or_else(|| body["expires_in"].as_str()?.parse().ok());
+    let seconds = seconds
+        .filter(|seconds| *seconds > 0.0)
+        .unwrap_or(ASSUMED_SECONDS)
+        .min(LONGEST_SECONDS);
     let lifetime = Duration::from_secs_f64(seconds);
-    Ok(Expiring { value: token.into(), fresh_for: lifetime * 3 / 4, usable_for: lifetime * 9 / 10 })
+    Ok(Expiring {
+        value: token.into(),
+        fresh_for: lifetime * 3 / 4,
+        usable_for: lifetime * 9 / 10,
+    })
 }

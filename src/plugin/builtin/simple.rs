@@ -24,8 +24,15 @@ impl Builtin for RequiredHeaders {
     }
 
     async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        let is_missing = |name: &&String| call.headers.get_all(*name).iter().all(|value| value.is_empty());
-        let Some(name) = self.names.iter().find(is_missing) else { return Ok(()) };
+        let is_missing = |name: &&String| {
+            call.headers
+                .get_all(*name)
+                .iter()
+                .all(|value| value.is_empty())
+        };
+        let Some(name) = self.names.iter().find(is_missing) else {
+            return Ok(());
+        };
         let detail = format!("The request has no {name} header.");
         Err(Denial::problem(StatusCode::BAD_REQUEST, "missing_header", &detail).into())
     }
@@ -44,27 +51,52 @@ pub struct IpAllowlist {
 }
 
 fn range(text: &str) -> Option<IpNet> {
-    text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(|address| address.to_canonical().into())).ok()
+    text.trim()
+        .parse()
+        .or_else(|_| {
+            text.trim()
+                .parse::<IpAddr>()
+                .map(|address| address.to_canonical().into())
+        })
+        .ok()
 }
 
 impl Builtin for IpAllowlist {
     fn validate(&self, check: &mut ConfigCheck) {
         if self.cidrs.is_none() && self.deny.is_empty() {
-            check.fault("cidrs", "is missing; list the ranges to allow, or those to deny");
+            check.fault(
+                "cidrs",
+                "is missing; list the ranges to allow, or those to deny",
+            );
         }
-        for (field, ranges) in [("cidrs", self.cidrs.as_deref().unwrap_or_default()), ("deny", &self.deny)] {
-            for (at, text) in ranges.iter().enumerate().filter(|(_, text)| range(text).is_none()) {
-                let message = format!("{text:?} is not an address or range; write one such as 192.0.2.0/24");
+        for (field, ranges) in [
+            ("cidrs", self.cidrs.as_deref().unwrap_or_default()),
+            ("deny", &self.deny),
+        ] {
+            for (at, text) in ranges
+                .iter()
+                .enumerate()
+                .filter(|(_, text)| range(text).is_none())
+            {
+                let message =
+                    format!("{text:?} is not an address or range; write one such as 192.0.2.0/24");
                 check.fault(format_args!("{field}[{at}]"), message);
             }
         }
     }
 
     async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        let has_client =
-            |all: &[String]| all.iter().filter_map(|text| range(text)).any(|range| range.contains(&call.client));
+        let has_client = |all: &[String]| {
+            all.iter()
+                .filter_map(|text| range(text))
+                .any(|range| range.contains(&call.client))
+        };
         let allowed = self.cidrs.as_deref().is_none_or(has_client) && !has_client(&self.deny);
-        if allowed { Ok(()) } else { Err(Denial::from(Refusal::Forbidden).into()) }
+        if allowed {
+            Ok(())
+        } else {
+            Err(Denial::from(Refusal::Forbidden).into())
+        }
     }
 }
 
@@ -89,8 +121,10 @@ impl Builtin for RequestId {
     }
 
     async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        let is_fit_for_logs = |id: &Vec<u8>| (1..=128).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic);
-        let sent = joined(&call.headers, self.header()).filter(|id| !self.overwrite && is_fit_for_logs(id));
+        let is_fit_for_logs =
+            |id: &Vec<u8>| (1..=128).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic);
+        let sent = joined(&call.headers, self.header())
+            .filter(|id| !self.overwrite && is_fit_for_logs(id));
         let id = sent.unwrap_or_else(|| uuid::Uuid::new_v4().to_string().into_bytes());
         call.change(self.header(), &id).map_err(Stop::broken)
     }

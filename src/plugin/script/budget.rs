@@ -29,7 +29,12 @@ struct Account {
 
 impl Account {
     fn new() -> Self {
-        Self { operations: 0, bytes: 0, started: Instant::now(), ended: None }
+        Self {
+            operations: 0,
+            bytes: 0,
+            started: Instant::now(),
+            ended: None,
+        }
     }
 }
 
@@ -41,7 +46,10 @@ thread_local! {
 pub fn within<T>(run: impl FnOnce() -> T) -> (T, Option<Stop>) {
     ACCOUNT.set(Account::new());
     let result = run();
-    (result, ACCOUNT.with_borrow_mut(|account| account.ended.take()))
+    (
+        result,
+        ACCOUNT.with_borrow_mut(|account| account.ended.take()),
+    )
 }
 
 /// Ends the run. A script cannot catch this.
@@ -67,7 +75,11 @@ pub fn spend_bytes(bytes: usize) -> Outcome<()> {
         account.bytes = account.bytes.saturating_add(bytes);
         account.bytes
     });
-    if spent > MAX_BYTES { end(Stop::broken("it handled too much data")) } else { Ok(()) }
+    if spent > MAX_BYTES {
+        end(Stop::broken("it handled too much data"))
+    } else {
+        Ok(())
+    }
 }
 
 /// About how much memory a copy of `value` takes.
@@ -77,7 +89,9 @@ pub fn weight(value: &Dynamic) -> usize {
     } else if let Ok(items) = value.as_array_ref() {
         items.iter().map(weight).sum()
     } else if let Ok(map) = value.as_map_ref() {
-        map.iter().map(|(key, value)| size_of_val(key) + key.len() + weight(value)).sum()
+        map.iter()
+            .map(|(key, value)| size_of_val(key) + key.len() + weight(value))
+            .sum()
     } else {
         0
     };

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use rhai::{
     Array, Dynamic, Engine, EvalAltResult, INT, ImmutableString, OptimizationLevel, Position,
     packages::{
-        ArithmeticPackage, BasicArrayPackage, BasicIteratorPackage, BasicMapPackage, BasicMathPackage,
-        BasicStringPackage, LogicPackage, MoreStringPackage, Package,
+        ArithmeticPackage, BasicArrayPackage, BasicIteratorPackage, BasicMapPackage,
+        BasicMathPackage, BasicStringPackage, LogicPackage, MoreStringPackage, Package,
     },
 };
 
@@ -47,7 +47,10 @@ pub static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
         .set_max_array_size(MAX_ITEMS)
         .set_max_map_size(MAX_ITEMS)
         .on_progress(|_| budget::spend_operation().err().map(|_| Dynamic::UNIT));
-    #[expect(deprecated, reason = "Rhai marks this hook so to say that it may change")]
+    #[expect(
+        deprecated,
+        reason = "Rhai marks this hook so to say that it may change"
+    )]
     engine.on_var(|name, _, context| {
         budget::spend_bytes(context.scope().get(name).map_or(0, budget::weight))?;
         Ok(None)
@@ -63,15 +66,26 @@ pub static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
 fn replace_unbounded(engine: &mut Engine) {
     engine
         .register_fn("replace", replace)
-        .register_fn("replace", |text: &mut ImmutableString, old: char, new: &str| replace(text, &old.to_string(), new))
+        .register_fn(
+            "replace",
+            |text: &mut ImmutableString, old: char, new: &str| replace(text, &old.to_string(), new),
+        )
         .register_fn("pad", pad)
-        .register_fn("pad", |text: &mut ImmutableString, length: INT, fill: char| pad(text, length, &fill.to_string()))
-        .register_fn("pad", |items: &mut Array, length: INT, item: Dynamic| -> Outcome<()> {
-            let length = usize::try_from(length).unwrap_or(0).max(items.len());
-            budget::spend_bytes((length - items.len()).saturating_mul(budget::weight(&item)))?;
-            items.resize(length, item);
-            Ok(())
-        })
+        .register_fn(
+            "pad",
+            |text: &mut ImmutableString, length: INT, fill: char| {
+                pad(text, length, &fill.to_string())
+            },
+        )
+        .register_fn(
+            "pad",
+            |items: &mut Array, length: INT, item: Dynamic| -> Outcome<()> {
+                let length = usize::try_from(length).unwrap_or(0).max(items.len());
+                budget::spend_bytes((length - items.len()).saturating_mul(budget::weight(&item)))?;
+                items.resize(length, item);
+                Ok(())
+            },
+        )
         // Blobs are not weighed, so there are none.
         .register_fn("to_blob", |_: &str| -> Outcome<()> {
             Err(EvalAltResult::ErrorFunctionNotFound("to_blob".into(), Position::NONE).into())
@@ -85,11 +99,19 @@ fn replace(text: &mut ImmutableString, old: &str, new: &str) -> Outcome<()> {
 }
 
 fn pad(text: &mut ImmutableString, length: INT, fill: &str) -> Outcome<()> {
-    let missing = usize::try_from(length).unwrap_or(0).saturating_sub(text.chars().count());
+    let missing = usize::try_from(length)
+        .unwrap_or(0)
+        .saturating_sub(text.chars().count());
     if missing > MAX_STRING_BYTES {
-        return Err(EvalAltResult::ErrorDataTooLarge("Length of string".into(), Position::NONE).into());
+        return Err(
+            EvalAltResult::ErrorDataTooLarge("Length of string".into(), Position::NONE).into(),
+        );
     }
     budget::spend_bytes(missing * size_of::<char>())?;
-    *text = text.chars().chain(fill.chars().cycle().take(missing)).collect::<String>().into();
+    *text = text
+        .chars()
+        .chain(fill.chars().cycle().take(missing))
+        .collect::<String>()
+        .into();
     Ok(())
 }

@@ -27,27 +27,43 @@ const ON_RESPONSE: &str = "on_response";
 pub fn check_script(source: &str, needs_on_request: bool) -> Result<(), String> {
     let check = || {
         let ast = compile(source)?;
-        let has_entry = defines(&ast, ON_REQUEST) || (!needs_on_request && defines(&ast, ON_RESPONSE));
-        if has_entry { Ok(()) } else { Err(format!("has no entry point; define fn {ON_REQUEST}(request, config)")) }
+        let has_entry =
+            defines(&ast, ON_REQUEST) || (!needs_on_request && defines(&ast, ON_RESPONSE));
+        if has_entry {
+            Ok(())
+        } else {
+            Err(format!(
+                "has no entry point; define fn {ON_REQUEST}(request, config)"
+            ))
+        }
     };
     // The parser recurses, and the caller's stack may be small.
     std::thread::scope(|scope| {
-        let parser = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, check);
-        let parser = parser.map_err(|error| format!("cannot be checked now ({error}); apply it again"))?;
-        parser.join().unwrap_or_else(|_| Err("cannot be parsed; simplify it".into()))
+        let parser = std::thread::Builder::new()
+            .stack_size(STACK_BYTES)
+            .spawn_scoped(scope, check);
+        let parser =
+            parser.map_err(|error| format!("cannot be checked now ({error}); apply it again"))?;
+        parser
+            .join()
+            .unwrap_or_else(|_| Err("cannot be parsed; simplify it".into()))
     })
 }
 
 fn compile(source: &str) -> Result<AST, String> {
     ENGINE.compile(source).map_err(|error| {
-        let line = error.position().line().unwrap_or_else(|| source.lines().count());
+        let line = error
+            .position()
+            .line()
+            .unwrap_or_else(|| source.lines().count());
         let why: String = error.err_type().to_string().chars().take(200).collect();
         format!("has an error on line {line}: {why}")
     })
 }
 
 fn defines(ast: &AST, name: &str) -> bool {
-    ast.iter_functions().any(|function| function.name == name && function.params.len() == 2)
+    ast.iter_functions()
+        .any(|function| function.name == name && function.params.len() == 2)
 }
 
 /// A script, compiled by the first request that needs it.
@@ -63,16 +79,42 @@ pub struct Scripts {
 }
 
 impl Scripts {
-    pub(super) async fn run(&self, key: &ObjectKey, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        let script = context.table.script(key).ok_or_else(|| Denial::from(Refusal::PluginNotFound))?;
-        let (program, binding) = (self.program(key, script), &context.step.binding);
-        let secret = binding.secrets.first().map(|secret| context.secret(secret)).transpose()?;
+    pub(super) async fn run(
+        &self,
+        key: &ObjectKey,
+        context: &PluginContext<'_>,
+        call: &mut Call,
+    ) -> Result<(), Stop> {
+        let script = context
+            .table
+            .script(key)
+            .ok_or_else(|| Denial::from(Refusal::PluginNotFound))?;
+        let program = self.program(key, script);
+        let binding = &context.step.binding;
+        let secret = binding
+            .secrets
+            .first()
+            .map(|secret| context.secret(secret))
+            .transpose()?;
         let secret = secret.map(str::from_utf8).transpose();
-        let secret =
-            secret.map_err(|_| Stop::Failed(Refusal::CredentialUnavailable, "its Secret is not text".into()))?;
-        let (request, config) = (Request::new(call.clone(), secret), binding.config.clone());
-        let work = move || program.run(ON_REQUEST, request.clone(), &config).map(|()| request.call());
-        *call = self.workers.run(context.check, work).await.map_err(Stop::broken)??;
+        let secret = secret.map_err(|_| {
+            Stop::Failed(
+                Refusal::CredentialUnavailable,
+                "its Secret is not text".into(),
+            )
+        })?;
+        let request = Request::new(call.clone(), secret);
+        let config = binding.config.clone();
+        let work = move || {
+            program
+                .run(ON_REQUEST, request.clone(), &config)
+                .map(|()| request.call())
+        };
+        *call = self
+            .workers
+            .run(context.check, work)
+            .await
+            .map_err(Stop::broken)??;
         Ok(())
     }
 
@@ -82,54 +124,98 @@ impl Scripts {
         context: &PluginContext<'_>,
         head: &mut http::response::Parts,
     ) -> Result<(), Stop> {
-        let Some(program) = context.table.script(key).map(|script| self.program(key, script)) else { return Ok(()) };
+        let Some(program) = context
+            .table
+            .script(key)
+            .map(|script| self.program(key, script))
+        else {
+            return Ok(());
+        };
         // The request has had it compiled, unless it has been edited since.
-        if program.ast.get().is_some_and(|ast| !ast.as_ref().is_ok_and(|ast| defines(ast, ON_RESPONSE))) {
+        if program
+            .ast
+            .get()
+            .is_some_and(|ast| !ast.as_ref().is_ok_and(|ast| defines(ast, ON_RESPONSE)))
+        {
             return Ok(());
         }
-        let (response, config) = (Response::new(head), context.step.binding.config.clone());
-        let work = move || program.run(ON_RESPONSE, response.clone(), &config).map(|()| response.headers());
-        head.headers = self.workers.run(context.check, work).await.map_err(Stop::broken)??;
+        let response = Response::new(head);
+        let config = context.step.binding.config.clone();
+        let work = move || {
+            program
+                .run(ON_RESPONSE, response.clone(), &config)
+                .map(|()| response.headers())
+        };
+        head.headers = self
+            .workers
+            .run(context.check, work)
+            .await
+            .map_err(Stop::broken)??;
         Ok(())
     }
 
     pub fn keep_only(&self, tables: &[Arc<Table>]) {
-        lock(&self.programs).retain(|key, _| tables.iter().any(|table| table.script(key).is_some()));
+        lock(&self.programs)
+            .retain(|key, _| tables.iter().any(|table| table.script(key).is_some()));
     }
 
     fn program(&self, key: &ObjectKey, script: &Arc<Script>) -> Arc<Program> {
         let mut programs = lock(&self.programs);
-        if let Some(program) = programs.get(key).filter(|program| program.script == *script) {
+        if let Some(program) = programs
+            .get(key)
+            .filter(|program| program.script == *script)
+        {
             return program.clone();
         }
-        let program = Arc::new(Program { script: script.clone(), ast: OnceLock::new() });
+        let program = Arc::new(Program {
+            script: script.clone(),
+            ast: OnceLock::new(),
+        });
         programs.insert(key.clone(), program.clone());
         program
     }
 }
 
 impl Program {
-    fn run(&self, entry: &str, subject: impl Clone + Send + Sync + 'static, config: &Value) -> Result<(), Stop> {
-        let ast = self.ast.get_or_init(|| compile(&self.script.source)).as_ref().map_err(Stop::broken)?;
+    fn run(
+        &self,
+        entry: &str,
+        subject: impl Clone + Send + Sync + 'static,
+        config: &Value,
+    ) -> Result<(), Stop> {
+        let ast = self
+            .ast
+            .get_or_init(|| compile(&self.script.source))
+            .as_ref()
+            .map_err(Stop::broken)?;
         if !defines(ast, entry) {
             return Ok(());
         }
-        let config = rhai::serde::to_dynamic(config).map_err(|_| Stop::broken("its config cannot be read"))?;
+        let config = rhai::serde::to_dynamic(config)
+            .map_err(|_| Stop::broken("its config cannot be read"))?;
         // Not rewound, so that the entry point sees the script's top-level constants.
         let options = CallFnOptions::new().rewind_scope(false);
         let (result, ended) = budget::within(|| {
-            ENGINE.call_fn_with_options::<Dynamic>(options, &mut Scope::new(), ast, entry, (subject, config))
+            ENGINE.call_fn_with_options::<Dynamic>(
+                options,
+                &mut Scope::new(),
+                ast,
+                entry,
+                (subject, config),
+            )
         });
         let line = result.as_ref().err().and_then(|error| line_of(error));
-        let located =
-            |cause: &str| Stop::broken(line.map_or_else(|| cause.into(), |line| format!("line {line}: {cause}")));
+        let located = |cause: &str| {
+            Stop::broken(line.map_or_else(|| cause.into(), |line| format!("line {line}: {cause}")))
+        };
         match (ended, result) {
             (Some(Stop::Failed(_, cause)), _) => Err(located(&cause)),
             (Some(denied), _) => Err(denied),
             (None, Err(error)) => Err(located(&self.describe(error.unwrap_inner()))),
             // Its author meant no, and letting the request in would be the worse mistake.
             (None, Ok(value))
-                if (self.script.phase, entry) == (Phase::Guard, ON_REQUEST) && value.as_bool() == Ok(false) =>
+                if (self.script.phase, entry) == (Phase::Guard, ON_REQUEST)
+                    && value.as_bool() == Ok(false) =>
             {
                 Err(Denial::from(Refusal::Forbidden).into())
             }
@@ -142,7 +228,9 @@ impl Program {
     fn describe(&self, error: &EvalAltResult) -> String {
         use EvalAltResult::*;
         let missing = |kind: &str, name: &str| match name.split([' ', '(']).next() {
-            Some(name) if self.script.source.contains(name) => format!("there is no {kind} {name:?} that fits here"),
+            Some(name) if self.script.source.contains(name) => {
+                format!("there is no {kind} {name:?} that fits here")
+            }
             _ => format!("there is no such {kind}"),
         };
         match error {
@@ -161,7 +249,11 @@ impl Program {
 
 /// The innermost line that is known.
 fn line_of(error: &EvalAltResult) -> Option<usize> {
-    let inner = if let EvalAltResult::ErrorInFunctionCall(_, _, inner, _) = error { line_of(inner) } else { None };
+    let inner = if let EvalAltResult::ErrorInFunctionCall(_, _, inner, _) = error {
+        line_of(inner)
+    } else {
+        None
+    };
     inner.or(error.position().line())
 }
 

@@ -22,7 +22,10 @@ pub struct Request {
 
 impl Request {
     pub fn new(call: Call, secret: Option<&str>) -> Self {
-        Self { call: Arc::new(Mutex::new(call)), secret: secret.map(Into::into) }
+        Self {
+            call: Arc::new(Mutex::new(call)),
+            secret: secret.map(Into::into),
+        }
     }
 
     pub fn call(&self) -> Call {
@@ -34,7 +37,9 @@ impl Request {
     }
 
     fn change(&self, name: &str, value: &str) -> Outcome<()> {
-        lock(&self.call).change(name, value.as_bytes()).or_else(|cause| budget::end(Stop::broken(cause)))
+        lock(&self.call)
+            .change(name, value.as_bytes())
+            .or_else(|cause| budget::end(Stop::broken(cause)))
     }
 }
 
@@ -51,9 +56,14 @@ const PROPERTIES: [Property; 8] = [
     // Decoded and merged as a backend may, so that no spelling is a way round a comparison.
     ("path", |call| {
         let normalized = call.target.normalized();
-        percent_decode_str(&normalized.as_ref().unwrap_or(&call.target).path).decode_utf8_lossy().into_owned().into()
+        percent_decode_str(&normalized.as_ref().unwrap_or(&call.target).path)
+            .decode_utf8_lossy()
+            .into_owned()
+            .into()
     }),
-    ("query", |call| call.target.query.as_deref().unwrap_or_default().into()),
+    ("query", |call| {
+        call.target.query.as_deref().unwrap_or_default().into()
+    }),
     ("client_ip", |call| call.client.to_string().into()),
     ("tenant", |call| (*call.tenant).into()),
     ("headers", |call| {
@@ -76,44 +86,72 @@ pub fn register(engine: &mut Engine) {
         .register_get("secret", |request: &mut Request| {
             charged(request.secret.clone().map_or(Dynamic::UNIT, Into::into))
         })
-        .register_fn("header", |request: Request, name: &str| request.read(|call| header(&call.headers, name)))
-        .register_fn("param", |request: Request, name: &str| request.read(|call| parameter(call, name)))
-        .register_fn("set_header", |request: Request, name: &str, value: Dynamic| {
-            request.change(name, &value.to_string())
+        .register_fn("header", |request: Request, name: &str| {
+            request.read(|call| header(&call.headers, name))
         })
-        .register_fn("remove_header", |request: Request, name: &str| request.change(name, ""))
+        .register_fn("param", |request: Request, name: &str| {
+            request.read(|call| parameter(call, name))
+        })
+        .register_fn(
+            "set_header",
+            |request: Request, name: &str, value: Dynamic| request.change(name, &value.to_string()),
+        )
+        .register_fn("remove_header", |request: Request, name: &str| {
+            request.change(name, "")
+        })
         .register_fn("redirect", redirect)
         .register_fn("reject", reject)
-        .register_fn("reject", |status: INT| reject(status, "The request is not allowed."));
+        .register_fn("reject", |status: INT| {
+            reject(status, "The request is not allowed.")
+        });
 }
 
 pub(super) fn header(headers: &http::HeaderMap, name: &str) -> Dynamic {
-    joined(headers, name).map_or(Dynamic::UNIT, |value| String::from_utf8_lossy(&value).into_owned().into())
+    joined(headers, name).map_or(Dynamic::UNIT, |value| {
+        String::from_utf8_lossy(&value).into_owned().into()
+    })
 }
 
 /// Repeats are joined: backends disagree on which counts, so a guard must see them all.
 fn parameter(call: &Call, name: &str) -> Dynamic {
-    let pairs = url::form_urlencoded::parse(call.target.query.as_deref().unwrap_or_default().as_bytes());
-    let values: Vec<_> = pairs.filter(|(key, _)| key == name).map(|(_, value)| value).collect();
-    if values.is_empty() { Dynamic::UNIT } else { values.join(",").into() }
+    let pairs =
+        url::form_urlencoded::parse(call.target.query.as_deref().unwrap_or_default().as_bytes());
+    let values: Vec<_> = pairs
+        .filter(|(key, _)| key == name)
+        .map(|(_, value)| value)
+        .collect();
+    if values.is_empty() {
+        Dynamic::UNIT
+    } else {
+        values.join(",").into()
+    }
 }
 
 /// It ends the script, so a forgotten `return` lets nobody in.
 fn reject(status: INT, detail: &str) -> Outcome<()> {
-    let status = u16::try_from(status).ok().filter(|status| (400..600).contains(status));
+    let status = u16::try_from(status)
+        .ok()
+        .filter(|status| (400..600).contains(status));
     let detail: String = detail.chars().take(MAX_DETAIL_CHARACTERS).collect();
-    budget::end(match status.and_then(|status| StatusCode::from_u16(status).ok()) {
-        Some(status) => Denial::problem(status, "plugin_rejected", &detail).into(),
-        None => Stop::broken("reject needs a status from 400 to 599"),
-    })
+    budget::end(
+        match status.and_then(|status| StatusCode::from_u16(status).ok()) {
+            Some(status) => Denial::problem(status, "plugin_rejected", &detail).into(),
+            None => Stop::broken("reject needs a status from 400 to 599"),
+        },
+    )
 }
 
 /// It ends the script too.
 fn redirect(status: INT, url: &str) -> Outcome<()> {
-    let status = u16::try_from(status).ok().filter(|status| [301, 302, 303, 307, 308].contains(status));
+    let status = u16::try_from(status)
+        .ok()
+        .filter(|status| [301, 302, 303, 307, 308].contains(status));
     let status = status.and_then(|status| StatusCode::from_u16(status).ok());
-    let answer =
-        status.filter(|_| (1..=MAX_URL_BYTES).contains(&url.len())).and_then(|status| Denial::redirect(status, url));
-    let wrong = || Stop::broken("redirect needs the status 301, 302, 303, 307 or 308, and a URL on one line");
+    let answer = status
+        .filter(|_| (1..=MAX_URL_BYTES).contains(&url.len()))
+        .and_then(|status| Denial::redirect(status, url));
+    let wrong = || {
+        Stop::broken("redirect needs the status 301, 302, 303, 307 or 308, and a URL on one line")
+    };
     budget::end(answer.map_or_else(wrong, Into::into))
 }

@@ -21,8 +21,13 @@ pub struct Response {
 
 impl Response {
     pub fn new(head: &Parts) -> Self {
-        let (status, most_lines) = (head.status.as_u16(), head.headers.len() + MAX_HEADER_CHANGES);
-        Self { status, headers: Arc::new(Mutex::new(head.headers.clone())), most_lines }
+        let status = head.status.as_u16();
+        let most_lines = head.headers.len() + MAX_HEADER_CHANGES;
+        Self {
+            status,
+            headers: Arc::new(Mutex::new(head.headers.clone())),
+            most_lines,
+        }
     }
 
     pub fn headers(&self) -> HeaderMap {
@@ -31,13 +36,18 @@ impl Response {
 
     fn change(&self, name: &str, value: &str, keeps_others: bool) -> Outcome<()> {
         let change = || {
-            let ((_, name, value), mut headers) = (checked_header(name, value.as_bytes())?, lock(&self.headers));
+            let (_, name, value) = checked_header(name, value.as_bytes())?;
+            let mut headers = lock(&self.headers);
             if !keeps_others {
                 headers.remove(&name);
             }
             let Some(value) = value else { return Ok(()) };
             let fits = headers.len() < self.most_lines && headers.try_append(name, value).is_ok();
-            if fits { Ok(()) } else { Err("too many headers are changed") }
+            if fits {
+                Ok(())
+            } else {
+                Err("too many headers are changed")
+            }
         };
         change().or_else(|cause| budget::end(Stop::broken(cause)))
     }
@@ -46,7 +56,9 @@ impl Response {
 pub fn register(engine: &mut Engine) {
     engine
         .register_type_with_name::<Response>("Response")
-        .register_get("status", |response: &mut Response| INT::from(response.status))
+        .register_get("status", |response: &mut Response| {
+            INT::from(response.status)
+        })
         .register_fn("status", |response: Response| INT::from(response.status))
         .register_get("headers", |response: &mut Response| {
             let headers = lock(&response.headers);
@@ -58,12 +70,22 @@ pub fn register(engine: &mut Engine) {
                     .into(),
             )
         })
-        .register_fn("header", |response: Response, name: &str| charged(header(&lock(&response.headers), name)))
-        .register_fn("set_header", |response: Response, name: &str, value: Dynamic| {
-            response.change(name, &value.to_string(), false)
+        .register_fn("header", |response: Response, name: &str| {
+            charged(header(&lock(&response.headers), name))
         })
-        .register_fn("add_header", |response: Response, name: &str, value: Dynamic| {
-            response.change(name, &value.to_string(), true)
-        })
-        .register_fn("remove_header", |response: Response, name: &str| response.change(name, "", false));
+        .register_fn(
+            "set_header",
+            |response: Response, name: &str, value: Dynamic| {
+                response.change(name, &value.to_string(), false)
+            },
+        )
+        .register_fn(
+            "add_header",
+            |response: Response, name: &str, value: Dynamic| {
+                response.change(name, &value.to_string(), true)
+            },
+        )
+        .register_fn("remove_header", |response: Response, name: &str| {
+            response.change(name, "", false)
+        });
 }

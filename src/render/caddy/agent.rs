@@ -7,32 +7,56 @@ use crate::model::Connection;
 use crate::render::{Sidecar, wire};
 
 /// The agent never closes an idle connection.
-const HOP: Connection = Connection { timeout_ms: None, idle_timeout_ms: Some(90_000), balance: None };
+const HOP: Connection = Connection {
+    timeout_ms: None,
+    idle_timeout_ms: Some(90_000),
+    balance: None,
+};
 
 impl Builder<'_> {
     /// `port` is the value of [`wire::PORT`].
     pub fn relay(&mut self, pod: &Sidecar, port: &str) -> Handler {
         let hop = |http2| {
             let mut proxy = agent_proxy(pod, http2);
-            let request = HeaderOps::set(wire::relay_headers(&pod.secret, port, "{http.request.remote}"));
+            let request = HeaderOps::set(wire::relay_headers(
+                &pod.secret,
+                port,
+                "{http.request.remote}",
+            ));
             proxy.headers = Some(ProxyHeaders { request });
             Handler::ReverseProxy(proxy.into())
         };
         self.invoke("relay", |this| {
             let is_grpc = Test::Headers(vec![("Content-Type", vec![format!("{}*", wire::GRPC)])]);
-            let hops = Handler::subroute(vec![Route::when([is_grpc.into()], hop(true)), Route::always(hop(false))]);
-            let note = this.logs_requests().then(|| telemetry::note("relayed", port));
-            Route { when: Vec::new(), handle: note.into_iter().chain([hops]).collect() }
+            let hops = Handler::subroute(vec![
+                Route::when([is_grpc.into()], hop(true)),
+                Route::always(hop(false)),
+            ]);
+            let note = this
+                .logs_requests()
+                .then(|| telemetry::note("relayed", port));
+            Route {
+                when: Vec::new(),
+                handle: note.into_iter().chain([hops]).collect(),
+            }
         })
     }
 
     /// For what the agent answers to anyone.
     pub fn ask_agent(&mut self, pod: &Sidecar) -> Handler {
-        self.invoke("agent", |_| Route::always(Handler::ReverseProxy(agent_proxy(pod, false).into())))
+        self.invoke("agent", |_| {
+            Route::always(Handler::ReverseProxy(agent_proxy(pod, false).into()))
+        })
     }
 }
 
 fn agent_proxy(pod: &Sidecar, http2: bool) -> ReverseProxy {
-    let upstreams = vec![Upstream { dial: pod.check.to_string() }];
-    ReverseProxy { upstreams, headers: None, ..proxy(String::new(), http2, None, HOP) }
+    let upstreams = vec![Upstream {
+        dial: pod.check.to_string(),
+    }];
+    ReverseProxy {
+        upstreams,
+        headers: None,
+        ..proxy(String::new(), http2, None, HOP)
+    }
 }

@@ -17,7 +17,9 @@ use serde::Serialize;
 
 use super::Builder;
 use super::backend::{host_of, proxy};
-use super::config::{ErrorRoutes, Handler, HeaderOps, HeaderReplacement, Mapping, Match, Route, Test};
+use super::config::{
+    ErrorRoutes, Handler, HeaderOps, HeaderReplacement, Mapping, Match, Route, Test,
+};
 use super::reverse_proxy::{TransportTls, Upstream};
 use crate::model::{Backend, Refusal, ResolvedEndpoint, dial_order, fingerprint};
 use crate::render::Sidecar;
@@ -44,24 +46,38 @@ fn transports(backend: &Backend) -> (Vec<Transport>, Vec<usize>) {
     let mut distinct = Vec::new();
     let numbers = backend.endpoints.iter().map(|endpoint| {
         let server_name = endpoint.tls.then(|| endpoint.server_name().to_owned());
-        let transport = Transport { host: host_of(endpoint), server_name, http2: backend.speaks_http2(endpoint) };
-        distinct.iter().position(|known| *known == transport).unwrap_or_else(|| {
-            distinct.push(transport);
-            distinct.len() - 1
-        })
+        let transport = Transport {
+            host: host_of(endpoint),
+            server_name,
+            http2: backend.speaks_http2(endpoint),
+        };
+        distinct
+            .iter()
+            .position(|known| *known == transport)
+            .unwrap_or_else(|| {
+                distinct.push(transport);
+                distinct.len() - 1
+            })
     });
     let numbers = numbers.collect();
     (distinct, numbers)
 }
 
 pub fn resolved_endpoints_path(pod: &Sidecar, backend: &Backend) -> PathBuf {
-    let namespace = backend.endpoints.first().and_then(|endpoint| endpoint.namespace.as_ref());
-    pod.resolved_endpoints_dir().join(fingerprint(&(backend, namespace)))
+    let namespace = backend
+        .endpoints
+        .first()
+        .and_then(|endpoint| endpoint.namespace.as_ref());
+    pod.resolved_endpoints_dir()
+        .join(fingerprint(&(backend, namespace)))
 }
 
 /// Gives the text of that file.
 pub(super) fn resolved_endpoints_placeholder(pod: &Sidecar, backend: &Backend) -> String {
-    format!("{{file.{}}}", resolved_endpoints_path(pod, backend).display())
+    format!(
+        "{{file.{}}}",
+        resolved_endpoints_path(pod, backend).display()
+    )
 }
 
 /// Whether one handler can dial the resolved endpoints of both.
@@ -69,26 +85,45 @@ pub(super) fn dial_alike(a: &Backend, b: &Backend) -> bool {
     a.connection == b.connection && transports(a).0 == transports(b).0
 }
 
-pub fn resolved_endpoints_file(backend: &Backend, resolved_endpoints: &[ResolvedEndpoint]) -> String {
+pub fn resolved_endpoints_file(
+    backend: &Backend,
+    resolved_endpoints: &[ResolvedEndpoint],
+) -> String {
     // Until the config that hands such a backend to the agent is loaded, Caddy must not look its names up itself.
     if ResolvedEndpoint::any_needs_lookup(resolved_endpoints) {
         return String::new();
     }
     let stride = resolved_endpoints.len().div_ceil(MAX_MEMBERS).max(1);
     let chosen = || resolved_endpoints.iter().enumerate().step_by(stride);
-    let total: u128 = chosen().map(|(_, resolved_endpoint)| u128::from(resolved_endpoint.weight)).sum();
-    let lightest = chosen().map(|(_, resolved_endpoint)| u128::from(resolved_endpoint.weight)).min().unwrap_or(1);
-    let digits = (2..DIGITS).find(|digits| 16_u128.pow(*digits) * lightest >= LEAST_DRAWS * total).unwrap_or(DIGITS);
+    let total: u128 = chosen()
+        .map(|(_, resolved_endpoint)| u128::from(resolved_endpoint.weight))
+        .sum();
+    let lightest = chosen()
+        .map(|(_, resolved_endpoint)| u128::from(resolved_endpoint.weight))
+        .min()
+        .unwrap_or(1);
+    let digits = (2..DIGITS)
+        .find(|digits| 16_u128.pow(*digits) * lightest >= LEAST_DRAWS * total)
+        .unwrap_or(DIGITS);
     let (_, transport_of) = transports(backend);
 
-    let (mut text, mut next_draw, mut weight_so_far) = (String::new(), 0, 0);
+    let mut text = String::new();
+    let mut next_draw = 0;
+    let mut weight_so_far = 0;
     for (place, resolved_endpoint) in chosen() {
         weight_so_far += u128::from(resolved_endpoint.weight);
         let end = (weight_so_far * 16_u128.pow(digits) + total / 2) / total;
         while next_draw < end {
-            let fits = |free: &u32| next_draw % 16_u128.pow(*free) == 0 && next_draw + 16_u128.pow(*free) <= end;
+            let fits = |free: &u32| {
+                next_draw % 16_u128.pow(*free) == 0 && next_draw + 16_u128.pow(*free) <= end
+            };
             let free = (1..digits).rev().find(fits).unwrap_or(0);
-            let _ = write!(text, "#{:01$x};", next_draw >> (4 * free), (digits - free) as usize);
+            let _ = write!(
+                text,
+                "#{:01$x};",
+                next_draw >> (4 * free),
+                (digits - free) as usize
+            );
             next_draw += 16_u128.pow(free);
         }
         let order = dial_order(resolved_endpoints, place)
@@ -106,39 +141,73 @@ impl Builder<'_> {
         [
             Handler::on_request(HeaderOps::set([(SCRATCH, resolved_endpoints)])),
             self.invoke("draw", |_| draw()),
-            self.invoke(name.clone(), |builder| builder.dial(name, transports, backend)),
+            self.invoke(name.clone(), |builder| {
+                builder.dial(name, transports, backend)
+            }),
         ]
     }
 
     /// Takes the first of the resolved endpoints that are left to try, and calls itself if the dial fails.
     fn dial(&mut self, name: String, transports: Vec<Transport>, backend: &Backend) -> Route {
-        let by_transport = transports.into_iter().enumerate().map(|(number, transport)| {
-            let Transport { host, server_name, http2 } = transport;
-            let tls = server_name.map(|name| TransportTls { server_name: Some(name), ..TransportTls::default() });
-            let mut proxy = proxy(host, http2, tls, backend.connection);
-            proxy.upstreams = vec![Upstream { dial: "{http.regexp.1}".into() }];
-            Route {
-                when: vec![Test::Pattern(TO_DIAL, format!("^{number}@([^,]+),?(.*)")).into()],
-                handle: vec![Handler::set_var("members", "{http.regexp.2}"), Handler::ReverseProxy(proxy.into())],
-            }
-        });
-        let routes = by_transport.chain([Route::always(self.refuse(Refusal::NoReadyEndpoints))]).collect();
+        let by_transport = transports
+            .into_iter()
+            .enumerate()
+            .map(|(number, transport)| {
+                let Transport {
+                    host,
+                    server_name,
+                    http2,
+                } = transport;
+                let tls = server_name.map(|name| TransportTls {
+                    server_name: Some(name),
+                    ..TransportTls::default()
+                });
+                let mut proxy = proxy(host, http2, tls, backend.connection);
+                proxy.upstreams = vec![Upstream {
+                    dial: "{http.regexp.1}".into(),
+                }];
+                Route {
+                    when: vec![Test::Pattern(TO_DIAL, format!("^{number}@([^,]+),?(.*)")).into()],
+                    handle: vec![
+                        Handler::set_var("members", "{http.regexp.2}"),
+                        Handler::ReverseProxy(proxy.into()),
+                    ],
+                }
+            });
+        let routes = by_transport
+            .chain([Route::always(self.refuse(Refusal::NoReadyEndpoints))])
+            .collect();
         let may_go_on = Match(vec![
-            Test::Pattern("{http.error.message}", "^(dial |tls: failed to verify)".into()),
+            Test::Pattern(
+                "{http.error.message}",
+                "^(dial |tls: failed to verify)".into(),
+            ),
             Test::Not(vec![Test::Equals(TO_DIAL.into(), String::new()).into()]),
         ]);
         let give_up = Handler::rethrow();
-        let errors =
-            ErrorRoutes { routes: vec![Route::when([may_go_on], Handler::Invoke { name }), Route::always(give_up)] };
-        Route::always(Handler::Subroute { routes, errors: Some(errors) })
+        let errors = ErrorRoutes {
+            routes: vec![
+                Route::when([may_go_on], Handler::Invoke { name }),
+                Route::always(give_up),
+            ],
+        };
+        Route::always(Handler::Subroute {
+            routes,
+            errors: Some(errors),
+        })
     }
 }
 
 /// Marks the prefix that was drawn, and keeps the resolved endpoints that follow the mark.
 fn draw() -> Route {
-    let marks =
-        (1..=DIGITS).map(|group| HeaderReplacement { search: format!("#{{http.regexp.{group}}};"), replace: "!" });
-    let marked = Mapping::Pattern { input_regexp: r"![^=]*=(\S+)", outputs: ["${1}"] };
+    let marks = (1..=DIGITS).map(|group| HeaderReplacement {
+        search: format!("#{{http.regexp.{group}}};"),
+        replace: "!",
+    });
+    let marked = Mapping::Pattern {
+        input_regexp: r"![^=]*=(\S+)",
+        outputs: ["${1}"],
+    };
     Route {
         when: vec![Test::Pattern("{http.request.uuid}", "^((((.).).).)".into()).into()],
         handle: vec![
@@ -165,21 +234,47 @@ mod tests {
     /// How many of all draws go to each endpoint, given each one's weight and number of pods.
     fn shares(endpoints: &[(u32, usize)]) -> Vec<usize> {
         let endpoint = |&(weight, _): &(u32, usize)| {
-            serde_json::from_value::<Endpoint>(serde_json::json!({"host": "a", "port": 1, "weight": weight})).unwrap()
+            serde_json::from_value::<Endpoint>(
+                serde_json::json!({"host": "a", "port": 1, "weight": weight}),
+            )
+            .unwrap()
         };
-        let backend = Backend { endpoints: endpoints.iter().map(endpoint).collect(), ..Backend::default() };
+        let backend = Backend {
+            endpoints: endpoints.iter().map(endpoint).collect(),
+            ..Backend::default()
+        };
         let pods = |(number, (_, pods)): (usize, &(u32, usize))| {
-            (0..*pods).map(|pod| format!("[2001:db8:1111:2222:3333:4444:5555:{pod:x}]:{number}").into()).collect()
+            (0..*pods)
+                .map(|pod| format!("[2001:db8:1111:2222:3333:4444:5555:{pod:x}]:{number}").into())
+                .collect()
         };
-        let file =
-            resolved_endpoints_file(&backend, &backend.resolved_endpoints(endpoints.iter().enumerate().map(pods)));
+        let file = resolved_endpoints_file(
+            &backend,
+            &backend.resolved_endpoints(endpoints.iter().enumerate().map(pods)),
+        );
         assert!(file.len() < 1 << 20);
-        let (mut shares, mut next) = (vec![0; endpoints.len()], 0);
-        for (prefixes, order) in file.split_whitespace().map(|word| word.split_once('=').unwrap()) {
-            let number: usize = order.split(',').next().unwrap().rsplit(':').next().unwrap().parse().unwrap();
+        let mut shares = vec![0; endpoints.len()];
+        let mut next = 0;
+        for (prefixes, order) in file
+            .split_whitespace()
+            .map(|word| word.split_once('=').unwrap())
+        {
+            let number: usize = order
+                .split(',')
+                .next()
+                .unwrap()
+                .rsplit(':')
+                .next()
+                .unwrap()
+                .parse()
+                .unwrap();
             for prefix in prefixes.split_terminator(';').map(|prefix| &prefix[1..]) {
                 let width = 1 << (4 * (4 - prefix.len()));
-                assert_eq!(usize::from_str_radix(prefix, 16).unwrap() * width, next, "a gap or an overlap");
+                assert_eq!(
+                    usize::from_str_radix(prefix, 16).unwrap() * width,
+                    next,
+                    "a gap or an overlap"
+                );
                 next += width;
                 shares[number] += width;
             }

@@ -23,11 +23,17 @@ pub struct Route {
 
 impl Route {
     pub fn always(handler: Handler) -> Self {
-        Self { when: Vec::new(), handle: vec![handler] }
+        Self {
+            when: Vec::new(),
+            handle: vec![handler],
+        }
     }
 
     pub fn when(when: impl IntoIterator<Item = Match>, handler: Handler) -> Self {
-        Self { when: when.into_iter().collect(), handle: vec![handler] }
+        Self {
+            when: when.into_iter().collect(),
+            handle: vec![handler],
+        }
     }
 }
 
@@ -71,15 +77,22 @@ impl Serialize for Match {
             match test {
                 Test::Host(hosts) => map.serialize_entry("host", hosts),
                 Test::Method(methods) => map.serialize_entry("method", methods),
-                Test::Path(pattern) => map.serialize_entry("path_regexp", &Pair("pattern", pattern)),
-                Test::Pattern(of, pattern) => map.serialize_entry("vars_regexp", &Pair(of, Pair("pattern", pattern))),
+                Test::Path(pattern) => {
+                    map.serialize_entry("path_regexp", &Pair("pattern", pattern))
+                }
+                Test::Pattern(of, pattern) => {
+                    map.serialize_entry("vars_regexp", &Pair(of, Pair("pattern", pattern)))
+                }
                 Test::Equals(of, value) => map.serialize_entry("vars", &Pair(of, [value])),
                 Test::OneOf(of, values) => map.serialize_entry("vars", &Pair(of, values)),
-                Test::Headers(headers) => {
-                    map.serialize_entry("header", &headers.iter().cloned().collect::<BTreeMap<_, _>>())
-                }
+                Test::Headers(headers) => map.serialize_entry(
+                    "header",
+                    &headers.iter().cloned().collect::<BTreeMap<_, _>>(),
+                ),
                 Test::HeaderPatterns(headers) => {
-                    let patterns = headers.iter().map(|(name, pattern)| (name, Pair("pattern", pattern)));
+                    let patterns = headers
+                        .iter()
+                        .map(|(name, pattern)| (name, Pair("pattern", pattern)));
                     map.serialize_entry("header_regexp", &patterns.collect::<BTreeMap<_, _>>())
                 }
                 Test::RemoteIp(ranges) => map.serialize_entry("remote_ip", &Pair("ranges", ranges)),
@@ -167,41 +180,76 @@ pub enum Rewrite {
 #[derive(Hash, Serialize)]
 #[serde(untagged)]
 pub enum Mapping {
-    Exact { input: String, outputs: [String; 1] },
-    Pattern { input_regexp: &'static str, outputs: [&'static str; 1] },
+    Exact {
+        input: String,
+        outputs: [String; 1],
+    },
+    Pattern {
+        input_regexp: &'static str,
+        outputs: [&'static str; 1],
+    },
 }
 
 impl Handler {
     /// Among error routes, passes the error on.
     pub fn rethrow() -> Self {
-        Self::Error { status_code: "{http.error.status_code}", error: "{http.error.message}" }
+        Self::Error {
+            status_code: "{http.error.status_code}",
+            error: "{http.error.message}",
+        }
     }
 
     pub fn subroute(routes: Vec<Route>) -> Self {
-        Self::Subroute { routes, errors: None }
+        Self::Subroute {
+            routes,
+            errors: None,
+        }
     }
 
     pub fn set_var(name: &'static str, value: impl Into<String>) -> Self {
         Self::Vars([(name, value.into())].into())
     }
 
-    pub fn answer(status_code: u16, headers: impl IntoIterator<Item = (&'static str, String)>) -> Self {
-        let headers = headers.into_iter().map(|(name, value)| (name, [value])).collect();
-        Self::StaticResponse { status_code, headers, body: String::new() }
+    pub fn answer(
+        status_code: u16,
+        headers: impl IntoIterator<Item = (&'static str, String)>,
+    ) -> Self {
+        let headers = headers
+            .into_iter()
+            .map(|(name, value)| (name, [value]))
+            .collect();
+        Self::StaticResponse {
+            status_code,
+            headers,
+            body: String::new(),
+        }
     }
 
     pub fn refusal(refusal: Refusal) -> Self {
         let headers = [("Content-Type", [PROBLEM_JSON.to_owned()])].into();
-        Self::StaticResponse { status_code: refusal.status(), headers, body: literal(&refusal.body()) }
+        Self::StaticResponse {
+            status_code: refusal.status(),
+            headers,
+            body: literal(&refusal.body()),
+        }
     }
 
     pub fn on_request(changes: HeaderOps) -> Self {
-        Self::Headers { request: Some(Box::new(changes)), response: None }
+        Self::Headers {
+            request: Some(Box::new(changes)),
+            response: None,
+        }
     }
 
     /// Made when the response is written, so that they also change the backend's headers.
     pub fn on_response(changes: HeaderOps) -> Self {
-        Self::Headers { request: None, response: Some(Box::new(HeaderOps { deferred: true, ..changes })) }
+        Self::Headers {
+            request: None,
+            response: Some(Box::new(HeaderOps {
+                deferred: true,
+                ..changes
+            })),
+        }
     }
 }
 
@@ -243,17 +291,34 @@ pub struct HeaderReplacement {
 impl HeaderOps {
     /// Placeholders in these are expanded.
     pub fn set<'a>(headers: impl IntoIterator<Item = (&'a str, String)>) -> Self {
-        Self { set: headers.into_iter().map(|(name, value)| (name.to_owned(), [value])).collect(), ..Self::default() }
+        Self {
+            set: headers
+                .into_iter()
+                .map(|(name, value)| (name.to_owned(), [value]))
+                .collect(),
+            ..Self::default()
+        }
     }
 
     pub fn delete<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
-        Self { delete: names.into_iter().map(str::to_owned).collect(), ..Self::default() }
+        Self {
+            delete: names.into_iter().map(str::to_owned).collect(),
+            ..Self::default()
+        }
     }
 
     /// Users' changes, delivered as typed.
     pub fn literal(changes: &HeaderChanges) -> Self {
-        let removed = changes.iter().filter(|(_, value)| value.is_none()).map(|(name, _)| name.clone());
-        let set = changes.iter().filter_map(|(name, value)| Some((name.as_str(), literal(value.as_ref()?))));
-        Self { delete: removed.collect(), ..Self::set(set) }
+        let removed = changes
+            .iter()
+            .filter(|(_, value)| value.is_none())
+            .map(|(name, _)| name.clone());
+        let set = changes
+            .iter()
+            .filter_map(|(name, value)| Some((name.as_str(), literal(value.as_ref()?))));
+        Self {
+            delete: removed.collect(),
+            ..Self::set(set)
+        }
     }
 }

@@ -7,31 +7,57 @@ use super::{Builder, backend::static_route};
 use crate::model::{Target, fingerprint, poses_as};
 
 impl Builder<'_> {
-    pub fn forward(&mut self, target: &Target, shared: Option<Placeholders>, handle: &mut Vec<Handler>) {
-        let Target { backend, strip, add, request_headers, response: _ } = target;
+    pub fn forward(
+        &mut self,
+        target: &Target,
+        shared: Option<Placeholders>,
+        handle: &mut Vec<Handler>,
+    ) {
+        let Target {
+            backend,
+            strip,
+            add,
+            request_headers,
+            response: _,
+        } = target;
         if !strip.is_root() && !request_headers.contains_key("X-Forwarded-Prefix") {
             // Traefik always tells the backend what it took off.
-            let prefix = shared.map_or_else(|| literal(strip.as_str()), |shared| shared.prefix.into());
-            handle.push(Handler::on_request(HeaderOps::set([("X-Forwarded-Prefix", prefix)])));
+            let prefix =
+                shared.map_or_else(|| literal(strip.as_str()), |shared| shared.prefix.into());
+            handle.push(Handler::on_request(HeaderOps::set([(
+                "X-Forwarded-Prefix",
+                prefix,
+            )])));
         }
         if !request_headers.is_empty() {
-            handle.push(self.invoke(format!("request_headers_{}", fingerprint(request_headers)), |this| {
-                let mut changes = HeaderOps::literal(request_headers);
-                let poses = |kept: &&String| {
-                    request_headers.keys().any(|own| poses_as(kept, own))
-                        && !request_headers.keys().any(|own| own.eq_ignore_ascii_case(kept))
-                };
-                changes.delete.extend(this.kept_headers().iter().filter(poses).cloned());
-                Route::always(Handler::on_request(changes))
-            }));
+            handle.push(self.invoke(
+                format!("request_headers_{}", fingerprint(request_headers)),
+                |this| {
+                    let mut changes = HeaderOps::literal(request_headers);
+                    let poses = |kept: &&String| {
+                        request_headers.keys().any(|own| poses_as(kept, own))
+                            && !request_headers
+                                .keys()
+                                .any(|own| own.eq_ignore_ascii_case(kept))
+                    };
+                    changes
+                        .delete
+                        .extend(this.kept_headers().iter().filter(poses).cloned());
+                    Route::always(Handler::on_request(changes))
+                },
+            ));
         }
-        let (segments, add) = (strip.segments().count(), add.as_str());
+        let segments = strip.segments().count();
+        let add = add.as_str();
         if segments > 0 || !add.is_empty() {
             handle.push(self.invoke(format!("rewrite_{segments}{add}"), |_| {
                 // Counting segments works on the path as it was sent, however it spells the prefix.
                 let find = format!("^(/[^/]*){{{segments}}}");
                 let replace = literal(&add.replace('$', "$$"));
-                Route::always(Handler::Rewrite(Rewrite::PathRegexp([Replacement { find, replace }])))
+                Route::always(Handler::Rewrite(Rewrite::PathRegexp([Replacement {
+                    find,
+                    replace,
+                }])))
             }));
         }
         match self.pod.filter(|_| self.assignments.contains_key(backend)) {

@@ -35,7 +35,10 @@ enum Writer {
 #[serde(tag = "format", rename_all = "snake_case")]
 enum Encoder {
     Json,
-    Filter { wrap: Box<Encoder>, fields: BTreeMap<&'static str, FieldFilter> },
+    Filter {
+        wrap: Box<Encoder>,
+        fields: BTreeMap<&'static str, FieldFilter>,
+    },
 }
 
 #[derive(Hash, Serialize)]
@@ -56,22 +59,46 @@ pub struct ServerLogs {
 
 /// A credential can be in any header and in the query, so no log has them.
 fn without(more: &[&'static str]) -> Encoder {
-    let deleted = more.iter().chain(&["request>headers"]).map(|field| (*field, FieldFilter::Delete));
-    let fields = deleted.chain([("request>uri", FieldFilter::Regexp { regexp: r"\?.*" })]).collect();
-    Encoder::Filter { wrap: Encoder::Json.into(), fields }
+    let deleted = more
+        .iter()
+        .chain(&["request>headers"])
+        .map(|field| (*field, FieldFilter::Delete));
+    let fields = deleted
+        .chain([("request>uri", FieldFilter::Regexp { regexp: r"\?.*" })])
+        .collect();
+    Encoder::Filter {
+        wrap: Encoder::Json.into(),
+        fields,
+    }
 }
 
 impl Logging {
     pub fn new(pod: Option<&Sidecar>) -> Self {
-        let requests = pod.filter(|pod| pod.telemetry.needs_requests()).map(|pod| Log {
-            level: "INFO",
-            encoder: without(&["request>tls", "resp_headers"]),
-            writer: Some(Writer::File { filename: pod.request_log(), roll: false }),
-            include: Some([REQUESTS]),
-            exclude: None,
-        });
+        let requests = pod
+            .filter(|pod| pod.telemetry.needs_requests())
+            .map(|pod| Log {
+                level: "INFO",
+                encoder: without(&["request>tls", "resp_headers"]),
+                writer: Some(Writer::File {
+                    filename: pod.request_log(),
+                    roll: false,
+                }),
+                include: Some([REQUESTS]),
+                exclude: None,
+            });
         let exclude = requests.as_ref().map(|_| [REQUESTS]);
-        let own = Log { level: "WARN", encoder: without(&[]), writer: None, include: None, exclude };
-        Self { logs: [("default", own)].into_iter().chain(requests.map(|log| ("requests", log))).collect() }
+        let own = Log {
+            level: "WARN",
+            encoder: without(&[]),
+            writer: None,
+            include: None,
+            exclude,
+        };
+        Self {
+            logs: [("default", own)]
+                .into_iter()
+                .chain(requests.map(|log| ("requests", log)))
+                .collect(),
+        }
     }
 }

@@ -24,13 +24,18 @@ use super::layout::Layout;
 use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{CLIENT_IDLE_TIMEOUT, wire};
-use super::{Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, READ_TIMEOUT, Sidecar};
+use super::{
+    Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, READ_TIMEOUT, Sidecar,
+};
 use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Refusal, Table, to_json};
 use config::{Handler, Match, Route, Test};
 use root::*;
 
 /// Caddy builds a level's handlers anew for each request, so levels are narrow.
-const TREE: Shape = Shape { scan_up_to: 12, most_groups: 5 };
+const TREE: Shape = Shape {
+    scan_up_to: 12,
+    most_groups: 5,
+};
 
 /// Builds one server's routes. What several of them share stands once, under a name.
 struct Builder<'a> {
@@ -46,10 +51,21 @@ struct Builder<'a> {
 impl<'a> Builder<'a> {
     fn new(frontend: &'a Frontend, pod: Option<&'a Sidecar>, assignments: &'a Assignments) -> Self {
         let relayed = Relayed::new(pod, assignments);
-        Self { frontend, pod, assignments, relayed, named: BTreeMap::new(), most_segments: 0 }
+        Self {
+            frontend,
+            pod,
+            assignments,
+            relayed,
+            named: BTreeMap::new(),
+            most_segments: 0,
+        }
     }
 
-    fn invoke(&mut self, name: impl Into<String>, make: impl FnOnce(&mut Self) -> Route) -> Handler {
+    fn invoke(
+        &mut self,
+        name: impl Into<String>,
+        make: impl FnOnce(&mut Self) -> Route,
+    ) -> Handler {
         let name = name.into();
         if !self.named.contains_key(&name) {
             let route = make(self);
@@ -77,9 +93,15 @@ impl<'a> Builder<'a> {
 
     fn server(mut self, name: &'static str, listen: Vec<String>, mut routes: Vec<Route>) -> Server {
         routes.insert(0, response::close_after_errors());
-        self.named.insert(response::UNTYPED.into(), response::untyped_route());
+        self.named
+            .insert(response::UNTYPED.into(), response::untyped_route());
         let kept = self.kept_headers();
-        let kept_with = |separator| kept.iter().filter(|name| name.contains(separator)).cloned().collect();
+        let kept_with = |separator| {
+            kept.iter()
+                .filter(|name| name.contains(separator))
+                .cloned()
+                .collect()
+        };
         Server {
             expected_underscore_headers: kept_with('_'),
             expected_dot_headers: kept_with('.'),
@@ -95,7 +117,9 @@ impl<'a> Builder<'a> {
             enable_full_duplex: true,
             tls_connection_policies: Vec::new(),
             trusted_proxies: None,
-            logs: self.logs_requests().then_some(logging::ServerLogs { default_logger_name: name }),
+            logs: self.logs_requests().then_some(logging::ServerLogs {
+                default_logger_name: name,
+            }),
             routes,
             named_routes: self.named,
         }
@@ -103,10 +127,17 @@ impl<'a> Builder<'a> {
 }
 
 fn health_route() -> Route {
-    let asks = [Test::Path(format!("^{HEALTH_PATH}$")), Test::Pattern("{http.request.host}", HEALTH_HOSTS.into())];
+    let asks = [
+        Test::Path(format!("^{HEALTH_PATH}$")),
+        Test::Pattern("{http.request.host}", HEALTH_HOSTS.into()),
+    ];
     Route::when(
         [Match(asks.into())],
-        Handler::StaticResponse { status_code: 200, headers: [].into(), body: "OK".into() },
+        Handler::StaticResponse {
+            status_code: 200,
+            headers: [].into(),
+            body: "OK".into(),
+        },
     )
 }
 
@@ -121,18 +152,30 @@ fn ingress_server(
     routes.extend(telemetry::route(builder.pod));
     routes.extend(builder.normalize(table));
     routes.extend(builder.name_ports());
-    routes.extend(client_cas.iter().flat_map(|(host, _)| client_ca::routes(host)));
-    let signs_in =
-        Test::HeaderPatterns(vec![("Authorization".into(), wire::lists_any(&wire::CONNECTION_BOUND_SCHEMES))]);
+    routes.extend(
+        client_cas
+            .iter()
+            .flat_map(|(host, _)| client_ca::routes(host)),
+    );
+    let signs_in = Test::HeaderPatterns(vec![(
+        "Authorization".into(),
+        wire::lists_any(&wire::CONNECTION_BOUND_SCHEMES),
+    )]);
     routes.push(Route::when([signs_in.into()], builder.hand_over()));
     routes.extend(builder.virtual_hosts(table));
     let mut server = builder.server(wire::INGRESS, listen, routes);
     if frontend.proxy_protocol {
-        let wrapper = ListenerWrapper::ProxyProtocol { allow: frontend.trusted_proxies.clone(), timeout: "10s" };
+        let wrapper = ListenerWrapper::ProxyProtocol {
+            allow: frontend.trusted_proxies.clone(),
+            timeout: "10s",
+        };
         server.listener_wrappers = vec![wrapper, ListenerWrapper::Tls];
     }
     let ranges = Some(frontend.trusted_proxies.clone()).filter(|ranges| !ranges.is_empty());
-    Server { trusted_proxies: ranges.map(|ranges| IpSource::Static { ranges }), ..server }
+    Server {
+        trusted_proxies: ranges.map(|ranges| IpSource::Static { ranges }),
+        ..server
+    }
 }
 
 fn apps<'a>(
@@ -141,29 +184,75 @@ fn apps<'a>(
     certificates: Certificates<'a>,
     client_cas: &[(&Host, &Arc<str>)],
 ) -> Apps<'a> {
-    let Builder { frontend, pod, assignments, .. } = builder;
-    let extra = |secure| frontend.extra_ports().filter(move |it| it.secure == secure).map(|it| it.address.to_string());
-    let listen = [frontend.http.to_string(), frontend.https.to_string()].into_iter().chain(extra(true)).collect();
+    let Builder {
+        frontend,
+        pod,
+        assignments,
+        ..
+    } = builder;
+    let extra = |secure| {
+        frontend
+            .extra_ports()
+            .filter(move |it| it.secure == secure)
+            .map(|it| it.address.to_string())
+    };
+    let listen = [frontend.http.to_string(), frontend.https.to_string()]
+        .into_iter()
+        .chain(extra(true))
+        .collect();
     let mut ingress = ingress_server(table, builder, listen, client_cas);
-    let policies = client_cas.iter().map(|(host, authorities)| client_ca::policy(host, authorities));
+    let policies = client_cas
+        .iter()
+        .map(|(host, authorities)| client_ca::policy(host, authorities));
     ingress.tls_connection_policies = policies.chain([ConnectionPolicy::any()]).collect();
     ingress.strict_sni_host = (!client_cas.is_empty()).then_some(false);
     let mut servers = BTreeMap::from([("ingress", ingress)]);
     // A server with certificates has only one plain port.
     if extra(false).next().is_some() {
         let builder = Builder::new(frontend, pod, assignments);
-        servers.insert("plain", ingress_server(table, builder, extra(false).collect(), client_cas));
+        servers.insert(
+            "plain",
+            ingress_server(table, builder, extra(false).collect(), client_cas),
+        );
     }
-    let http = Http { http_port: frontend.http.port(), https_port: frontend.https.port(), servers };
+    let http = Http {
+        http_port: frontend.http.port(),
+        https_port: frontend.https.port(),
+        servers,
+    };
     // Stapling would have Caddy call whatever URL a tenant's certificate names.
-    Apps { http, tls: Tls { automation: None, certificates, disable_ocsp_stapling: true }, pki: None }
+    Apps {
+        http,
+        tls: Tls {
+            automation: None,
+            certificates,
+            disable_ocsp_stapling: true,
+        },
+        pki: None,
+    }
 }
 
 pub fn agentless(table: &Table, frontend: &Frontend) -> String {
-    let mut apps =
-        apps(table, Builder::new(frontend, None, &Assignments::new()), Certificates::Automate([PROOF_DOMAIN]), &[]);
-    apps.tls.automation = Some(Automation { policies: [AutomationPolicy { issuers: [Issuer::Internal] }] });
-    apps.pki = Some(Pki { certificate_authorities: [("local", Authority { install_trust: false })].into() });
+    let mut apps = apps(
+        table,
+        Builder::new(frontend, None, &Assignments::new()),
+        Certificates::Automate([PROOF_DOMAIN]),
+        &[],
+    );
+    apps.tls.automation = Some(Automation {
+        policies: [AutomationPolicy {
+            issuers: [Issuer::Internal],
+        }],
+    });
+    apps.pki = Some(Pki {
+        certificate_authorities: [(
+            "local",
+            Authority {
+                install_trust: false,
+            },
+        )]
+        .into(),
+    });
     Layout::new(6, false).write(&Root::new(None, Some(apps)))
 }
 
@@ -173,13 +262,34 @@ pub fn startup(pod: &Sidecar) -> String {
 }
 
 pub fn live(live: &Live<'_>) -> Config {
-    let Live { table, frontend, pod, assignments, .. } = *live;
-    let pairs: Vec<_> = live.certificates.iter().copied().chain([&pod.default_certificate]).collect();
-    let mut apps =
-        apps(table, Builder::new(frontend, Some(pod), assignments), Certificates::LoadPem(pairs), &live.client_cas());
+    let Live {
+        table,
+        frontend,
+        pod,
+        assignments,
+        ..
+    } = *live;
+    let pairs: Vec<_> = live
+        .certificates
+        .iter()
+        .copied()
+        .chain([&pod.default_certificate])
+        .collect();
+    let mut apps = apps(
+        table,
+        Builder::new(frontend, Some(pod), assignments),
+        Certificates::LoadPem(pairs),
+        &live.client_cas(),
+    );
     if let Some((_, name)) = live.default_certificate {
-        for policy in apps.http.servers.values_mut().flat_map(|server| &mut server.tls_connection_policies) {
-            (policy.default_sni, policy.fallback_sni) = (name.into(), name.into());
+        for policy in apps
+            .http
+            .servers
+            .values_mut()
+            .flat_map(|server| &mut server.tls_connection_policies)
+        {
+            policy.default_sni = name.into();
+            policy.fallback_sni = name.into();
         }
     }
     let proof = live.prove(&apps);
@@ -189,13 +299,22 @@ pub fn live(live: &Live<'_>) -> Config {
     routes.extend(builder.normalize(table));
     routes.push(Route::always(builder.relay(pod, wire::EGRESS)));
     let servers = &mut apps.http.servers;
-    servers.insert("egress", builder.server(wire::EGRESS, vec![pod.egress.to_string()], routes));
+    servers.insert(
+        "egress",
+        builder.server(wire::EGRESS, vec![pod.egress.to_string()], routes),
+    );
     if let Some(ingress) = servers.get_mut("ingress") {
         // The second keeps a tenant's wildcard from giving a false proof.
         let proofs = [(&*proof, PROOF_STATUS), ("*", 404)].map(|(label, status)| {
-            Route::when([Test::Host(vec![format!("{label}.{PROOF_DOMAIN}")]).into()], Handler::answer(status, []))
+            Route::when(
+                [Test::Host(vec![format!("{label}.{PROOF_DOMAIN}")]).into()],
+                Handler::answer(status, []),
+            )
         });
         ingress.routes.splice(..0, proofs);
     }
-    Config { json: to_json(&Root::new(Some(pod), Some(apps))), proof }
+    Config {
+        json: to_json(&Root::new(Some(pod), Some(apps))),
+        proof,
+    }
 }

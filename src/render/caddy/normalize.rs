@@ -9,11 +9,20 @@ use crate::render::{ListenerPort, wire};
 impl Builder<'_> {
     pub fn normalize(&mut self, table: &Table) -> Vec<Route> {
         let upgrading = || {
-            let asks = Test::Pattern("{http.request.header.Connection}", r"(?i)(^|,)\s*upgrade\s*(,|$)".into());
-            Match(vec![Test::Headers(vec![("Upgrade", vec!["*".into()])]), asks])
+            let asks = Test::Pattern(
+                "{http.request.header.Connection}",
+                r"(?i)(^|,)\s*upgrade\s*(,|$)".into(),
+            );
+            Match(vec![
+                Test::Headers(vec![("Upgrade", vec!["*".into()])]),
+                asks,
+            ])
         };
         let dot_segment = Test::Pattern("{http.request.uri.path}", r"[/\\]\.\.?([/\\;]|$)".into());
-        let offers_http = Test::HeaderPatterns(vec![("Upgrade".into(), wire::lists_any(&wire::HTTP_PROTOCOLS))]);
+        let offers_http = Test::HeaderPatterns(vec![(
+            "Upgrade".into(),
+            wire::lists_any(&wire::HTTP_PROTOCOLS),
+        )]);
         let mut routes = vec![
             Route {
                 when: Vec::new(),
@@ -25,9 +34,15 @@ impl Builder<'_> {
                     Handler::on_response(HeaderOps::delete(["Via"])),
                 ],
             },
-            Route::when([offers_http.into()], Handler::on_request(HeaderOps::delete(["Upgrade", "Http2-Settings"]))),
+            Route::when(
+                [offers_http.into()],
+                Handler::on_request(HeaderOps::delete(["Upgrade", "Http2-Settings"])),
+            ),
             // Caddy drops the headers that `Connection` names last of all, even those that the gateway has set.
-            Route::when([Test::Not(vec![upgrading()]).into()], Handler::on_request(HeaderOps::delete(["Connection"]))),
+            Route::when(
+                [Test::Not(vec![upgrading()]).into()],
+                Handler::on_request(HeaderOps::delete(["Connection"])),
+            ),
             Route::when(
                 [Test::Headers(vec![("Connection", vec!["*".into()])]).into()],
                 Handler::on_request(HeaderOps::set([("Connection", "Upgrade".into())])),
@@ -44,13 +59,27 @@ impl Builder<'_> {
 
     /// On a Gateway: says which listener's port a request came to, and refuses one that came to none.
     pub fn name_ports(&mut self) -> Vec<Route> {
-        let Some(listeners) = &self.frontend.listeners else { return Vec::new() };
-        let came_to = |it: &ListenerPort| {
-            Match::from(Test::Equals("{http.request.local.port}".into(), it.address.port().to_string()))
+        let Some(listeners) = &self.frontend.listeners else {
+            return Vec::new();
         };
-        let say = |it: &ListenerPort| Handler::on_request(HeaderOps::set([(PORT_HEADER, it.port.to_string())]));
+        let came_to = |it: &ListenerPort| {
+            Match::from(Test::Equals(
+                "{http.request.local.port}".into(),
+                it.address.port().to_string(),
+            ))
+        };
+        let say = |it: &ListenerPort| {
+            Handler::on_request(HeaderOps::set([(PORT_HEADER, it.port.to_string())]))
+        };
         let stray = Test::Not(listeners.iter().map(came_to).collect());
-        let named = listeners.iter().map(|it| Route::when([came_to(it)], say(it)));
-        named.chain([Route::when([stray.into()], self.refuse(Refusal::RouteNotFound))]).collect()
+        let named = listeners
+            .iter()
+            .map(|it| Route::when([came_to(it)], say(it)));
+        named
+            .chain([Route::when(
+                [stray.into()],
+                self.refuse(Refusal::RouteNotFound),
+            )])
+            .collect()
     }
 }

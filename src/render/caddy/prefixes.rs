@@ -42,18 +42,31 @@ impl Builder<'_> {
 
     /// Sets the variables that [`Self::rules`] has gone by. A path that is too short leaves too few segments in one.
     pub fn note_starts(&self) -> Option<Route> {
-        let pattern = format!("^(/[^/]+){}", "(/[^/]+)?".repeat(self.most_segments.checked_sub(1)?));
-        let start = |segments: usize| (1..=segments).map(|group| format!("{{http.regexp.{group}}}")).collect();
-        let variables = (1..=self.most_segments).map(|segments| (STARTS[segments - 1].0, start(segments)));
-        Some(Route::when([Test::Path(pattern).into()], Handler::Vars(variables.collect())))
+        let pattern = format!(
+            "^(/[^/]+){}",
+            "(/[^/]+)?".repeat(self.most_segments.checked_sub(1)?)
+        );
+        let start = |segments: usize| {
+            (1..=segments)
+                .map(|group| format!("{{http.regexp.{group}}}"))
+                .collect()
+        };
+        let variables =
+            (1..=self.most_segments).map(|segments| (STARTS[segments - 1].0, start(segments)));
+        Some(Route::when(
+            [Test::Path(pattern).into()],
+            Handler::Vars(variables.collect()),
+        ))
     }
 
     /// Of its prefix, if a variable can stand for that.
     fn segments(&self, rule: &Rule) -> Option<usize> {
         let matcher = &rule.route.matcher;
-        let is_plain = !matcher.path.exact && matcher.methods.is_empty() && matcher.conditions.is_empty();
+        let is_plain =
+            !matcher.path.exact && matcher.methods.is_empty() && matcher.conditions.is_empty();
         let strip = rule.action.forward().map(|forward| &forward.target.strip);
-        let strips_no_other = strip.is_none_or(|strip| strip.is_root() || *strip == matcher.path.prefix);
+        let strips_no_other =
+            strip.is_none_or(|strip| strip.is_root() || *strip == matcher.path.prefix);
         Some(matcher.path.prefix.segments().count())
             .filter(|segments| (1..=STARTS.len()).contains(segments))
             .filter(|_| is_plain && strips_no_other && !is_tagged(rule, self.pod))
@@ -61,46 +74,88 @@ impl Builder<'_> {
 
     /// Where Caddy itself sends the rule's requests.
     fn target<'r>(&self, rule: &'r Rule) -> Option<&'r Target> {
-        let is_direct = !self.relayed.takes(&rule.action) && feasible(&rule.action, self.pod).forward().is_some();
-        rule.action.forward().filter(|_| is_direct).map(|forward| &forward.target)
+        let is_direct = !self.relayed.takes(&rule.action)
+            && feasible(&rule.action, self.pod).forward().is_some();
+        rule.action
+            .forward()
+            .filter(|_| is_direct)
+            .map(|forward| &forward.target)
     }
 
     fn may_join(&self, group: &[&Rule], rule: &Rule) -> bool {
         let first = group[0];
         let are_relayed = || self.relayed.takes(&first.action) && self.relayed.takes(&rule.action);
         let are_alike = |(a, b): (&Target, &Target)| {
-            let Target { backend, strip, add, request_headers, response } = a;
-            let are_balanced = || [backend, &b.backend].iter().all(|it| self.assignments.contains_key(*it));
+            let Target {
+                backend,
+                strip,
+                add,
+                request_headers,
+                response,
+            } = a;
+            let are_balanced = || {
+                [backend, &b.backend]
+                    .iter()
+                    .all(|it| self.assignments.contains_key(*it))
+            };
             (strip.is_root(), add, request_headers, response)
                 == (b.strip.is_root(), &b.add, &b.request_headers, &b.response)
                 && (*backend == b.backend || (are_balanced() && dial_alike(backend, &b.backend)))
         };
-        self.segments(first).is_some_and(|segments| self.segments(rule) == Some(segments))
+        self.segments(first)
+            .is_some_and(|segments| self.segments(rule) == Some(segments))
             && first.protocols == rule.protocols
-            && group.iter().all(|resolved_endpoint| path(resolved_endpoint) != path(rule))
-            && (are_relayed() || self.target(first).zip(self.target(rule)).is_some_and(are_alike))
+            && group
+                .iter()
+                .all(|resolved_endpoint| path(resolved_endpoint) != path(rule))
+            && (are_relayed()
+                || self
+                    .target(first)
+                    .zip(self.target(rule))
+                    .is_some_and(are_alike))
     }
 
     fn by_prefix(&mut self, alike: &[&Rule], segments: usize) -> Route {
         self.most_segments = self.most_segments.max(segments);
         let (variable, prefix) = STARTS[segments - 1];
         let mappings = alike.iter().filter_map(|rule| {
-            let backend =
-                self.target(rule).map(|target| &target.backend).filter(|it| self.assignments.contains_key(*it));
+            let backend = self
+                .target(rule)
+                .map(|target| &target.backend)
+                .filter(|it| self.assignments.contains_key(*it));
             Some(Mapping::Exact {
                 input: path(rule).into(),
                 outputs: [resolved_endpoints_placeholder(self.pod?, backend?)],
             })
         });
         let mappings: Vec<_> = mappings.collect();
-        let map = (!mappings.is_empty()).then_some(Handler::Map { source: prefix, destinations: [MEMBERS], mappings });
+        let map = (!mappings.is_empty()).then_some(Handler::Map {
+            source: prefix,
+            destinations: [MEMBERS],
+            mappings,
+        });
 
-        let mut steps = self.handlers(alike[0], Some(Placeholders { prefix, resolved_endpoints: MEMBERS }));
+        let mut steps = self.handlers(
+            alike[0],
+            Some(Placeholders {
+                prefix,
+                resolved_endpoints: MEMBERS,
+            }),
+        );
         // The last names the backend. The others are the same on many hosts.
         let last = steps.pop();
         let name = format!("steps_{}", fingerprint(&steps));
-        let steps = self.invoke(name, |_| Route { when: Vec::new(), handle: steps });
-        let when = Test::OneOf(variable, alike.iter().map(|rule| path(rule).into()).collect());
-        Route { when: vec![when.into()], handle: map.into_iter().chain([steps]).chain(last).collect() }
+        let steps = self.invoke(name, |_| Route {
+            when: Vec::new(),
+            handle: steps,
+        });
+        let when = Test::OneOf(
+            variable,
+            alike.iter().map(|rule| path(rule).into()).collect(),
+        );
+        Route {
+            when: vec![when.into()],
+            handle: map.into_iter().chain([steps]).chain(last).collect(),
+        }
     }
 }

@@ -38,12 +38,17 @@ struct AdminConfig {
 
 impl<'a> Root<'a> {
     pub fn new(pod: Option<&Sidecar>, apps: Option<Apps<'a>>) -> Self {
-        let listen = |pod: &Sidecar| AdminEndpoint::Listen(format!("unix/{}", pod.admin_socket().display()));
+        let listen =
+            |pod: &Sidecar| AdminEndpoint::Listen(format!("unix/{}", pod.admin_socket().display()));
         let admin = Admin {
             endpoint: pod.map_or(AdminEndpoint::Disabled(true), listen),
             config: AdminConfig { persist: false },
         };
-        Self { admin, logging: Logging::new(pod), apps }
+        Self {
+            admin,
+            logging: Logging::new(pod),
+            apps,
+        }
     }
 }
 

@@ -5,25 +5,51 @@ use crate::render::{Sidecar, wire};
 
 /// Has the request's line in the log say `value` under `key`.
 pub fn note(key: &'static str, value: impl Into<String>) -> Handler {
-    Handler::LogAppend { key, value: value.into(), early: true }
+    Handler::LogAppend {
+        key,
+        value: value.into(),
+        early: true,
+    }
 }
 
 /// What every request passes first.
 pub fn route(pod: Option<&Sidecar>) -> Option<Route> {
     let telemetry = pod?.telemetry;
-    let mut handle = Vec::from_iter(telemetry.trace_ratio.map(|_| Handler::Tracing { span: "request" }));
+    let mut handle = Vec::from_iter(
+        telemetry
+            .trace_ratio
+            .map(|_| Handler::Tracing { span: "request" }),
+    );
     if telemetry.access_log {
-        handle.push(note("forwarded_for", "{http.request.header.X-Forwarded-For}"));
+        handle.push(note(
+            "forwarded_for",
+            "{http.request.header.X-Forwarded-For}",
+        ));
         let value = "{http.reverse_proxy.upstream.hostport}".into();
-        handle.push(Handler::LogAppend { key: "endpoint", value, early: false });
+        handle.push(Handler::LogAppend {
+            key: "endpoint",
+            value,
+            early: false,
+        });
     }
-    (!handle.is_empty()).then_some(Route { when: Vec::new(), handle })
+    (!handle.is_empty()).then_some(Route {
+        when: Vec::new(),
+        handle,
+    })
 }
 
 /// For `caddy run --envfile`: Caddy takes the settings of its traces only from variables.
 pub fn environment(pod: &Sidecar) -> String {
-    let Some(ratio) = pod.telemetry.trace_ratio else { return String::new() };
-    let headers = format!("{}={},{}={}", wire::SECRET, pod.secret, wire::PORT, wire::TRACES);
+    let Some(ratio) = pod.telemetry.trace_ratio else {
+        return String::new();
+    };
+    let headers = format!(
+        "{}={},{}={}",
+        wire::SECRET,
+        pod.secret,
+        wire::PORT,
+        wire::TRACES
+    );
     let variables = [
         ("TRACES_EXPORTER", "otlp".into()),
         ("EXPORTER_OTLP_TRACES_PROTOCOL", "http/protobuf".into()),
@@ -32,5 +58,7 @@ pub fn environment(pod: &Sidecar) -> String {
         ("TRACES_SAMPLER", "parentbased_traceidratio".into()),
         ("TRACES_SAMPLER_ARG", ratio.to_string()),
     ];
-    variables.map(|(name, value)| format!("OTEL_{name}={value}\n")).concat()
+    variables
+        .map(|(name, value)| format!("OTEL_{name}={value}\n"))
+        .concat()
 }

@@ -3,7 +3,9 @@
 use super::config::{Handler, Match, Route, Test};
 use super::prefixes::Placeholders;
 use super::{Builder, TREE, matcher, telemetry};
-use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Table, VirtualHost};
+use crate::model::{
+    ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Table, VirtualHost,
+};
 use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, VirtualHostNode, VirtualHosts};
@@ -12,12 +14,22 @@ use crate::render::{any_depth_pattern, feasible, is_tagged, quote_regex, wire, w
 impl Builder<'_> {
     /// Ends in a 404, as each virtual host does: Caddy answers an empty 200 when nothing matches.
     pub fn virtual_hosts(&mut self, table: &Table) -> Vec<Route> {
-        let VirtualHosts { exact, wildcards, any_depth } = tree::virtual_hosts(table, TREE);
-        let mut routes: Vec<_> = exact.iter().chain(&wildcards).map(|node| self.node(table, node, false)).collect();
+        let VirtualHosts {
+            exact,
+            wildcards,
+            any_depth,
+        } = tree::virtual_hosts(table, TREE);
+        let mut routes: Vec<_> = exact
+            .iter()
+            .chain(&wildcards)
+            .map(|node| self.node(table, node, false))
+            .collect();
         for (host, virtual_host) in any_depth {
             let is_under = Test::Pattern("{http.request.host}", any_depth_pattern(host));
-            routes
-                .push(Route::when([is_under.into()], Handler::subroute(self.virtual_host(table, host, virtual_host))));
+            routes.push(Route::when(
+                [is_under.into()],
+                Handler::subroute(self.virtual_host(table, host, virtual_host)),
+            ));
         }
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
         self.note_starts().into_iter().chain(routes).collect()
@@ -27,19 +39,37 @@ impl Builder<'_> {
         match node {
             Node::Leaf((host, virtual_host)) => {
                 let routes = self.virtual_host(table, host, virtual_host);
-                let handler =
-                    if in_group { self.apart(format!("host_{host}"), routes) } else { Handler::subroute(routes) };
-                Route::when([Test::Host(vec![host.to_string(), format!("{host}.")]).into()], handler)
+                let handler = if in_group {
+                    self.apart(format!("host_{host}"), routes)
+                } else {
+                    Handler::subroute(routes)
+                };
+                Route::when(
+                    [Test::Host(vec![host.to_string(), format!("{host}.")]).into()],
+                    handler,
+                )
             }
             Node::Group { start, children } => {
-                let starts = Test::Pattern("{http.request.host}", format!("(?i){}", start.pattern()));
-                let routes = children.iter().map(|child| self.node(table, child, true)).collect();
-                Route::when([starts.into()], self.apart(format!("hosts_{start}"), routes))
+                let starts =
+                    Test::Pattern("{http.request.host}", format!("(?i){}", start.pattern()));
+                let routes = children
+                    .iter()
+                    .map(|child| self.node(table, child, true))
+                    .collect();
+                Route::when(
+                    [starts.into()],
+                    self.apart(format!("hosts_{start}"), routes),
+                )
             }
         }
     }
 
-    fn virtual_host(&mut self, table: &Table, host: &Host, virtual_host: &VirtualHost) -> Vec<Route> {
+    fn virtual_host(
+        &mut self,
+        table: &Table,
+        host: &Host,
+        virtual_host: &VirtualHost,
+    ) -> Vec<Route> {
         if virtual_host.client_ca.is_some() {
             return vec![Route::always(self.hand_over())];
         }
@@ -53,8 +83,9 @@ impl Builder<'_> {
             };
             routes.push(Route::when([challenge.into()], solver));
         }
-        let odd: Vec<_> =
-            with_patterns(virtual_host).map(|rule| matcher::with_odd_slashes(&rule.route.matcher.path)).collect();
+        let odd: Vec<_> = with_patterns(virtual_host)
+            .map(|rule| matcher::with_odd_slashes(&rule.route.matcher.path))
+            .collect();
         if !odd.is_empty() {
             routes.push(Route::when(odd, self.hand_over()));
         }
@@ -67,13 +98,17 @@ impl Builder<'_> {
 
     fn parameters(&mut self, virtual_host: &VirtualHost) -> Route {
         // Caddy's path matchers would clean the path first.
-        let path = |pattern: String| Test::Pattern("{http.request.uri.path}", format!("(?s){pattern}"));
+        let path =
+            |pattern: String| Test::Pattern("{http.request.uri.path}", format!("(?s){pattern}"));
         let has_parameters = || path(HAS_PARAMETERS.into()).into();
         if self.pod.is_some() {
-            return Route::always(self.invoke("parameters", |this| Route::when([has_parameters()], this.hand_over())));
+            return Route::always(self.invoke("parameters", |this| {
+                Route::when([has_parameters()], this.hand_over())
+            }));
         }
-        let suspects =
-            parameters::suspects(virtual_host, quote_regex).into_iter().map(|Suspect { matches, unless }| {
+        let suspects = parameters::suspects(virtual_host, quote_regex)
+            .into_iter()
+            .map(|Suspect { matches, unless }| {
                 let exception = unless.map(|unless| Test::Not(vec![path(unless).into()]));
                 Match([path(matches)].into_iter().chain(exception).collect())
             });
@@ -95,8 +130,12 @@ impl Builder<'_> {
     fn level(&mut self, host: &Host, level: &Level<'_>) -> Vec<Route> {
         let mut routes = Vec::with_capacity(level.groups.len() + level.rules.len() + 1);
         for (start, group) in &level.groups {
-            let (starts, inner) = (Test::Path(format!("^{}", quote_regex(start))), self.level(host, group));
-            routes.push(Route::when([starts.into()], self.apart(format!("paths_{host}{start}"), inner)));
+            let starts = Test::Path(format!("^{}", quote_regex(start)));
+            let inner = self.level(host, group);
+            routes.push(Route::when(
+                [starts.into()],
+                self.apart(format!("paths_{host}{start}"), inner),
+            ));
         }
         routes.extend(self.rules(&level.rules));
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
@@ -104,15 +143,27 @@ impl Builder<'_> {
     }
 
     pub fn by_pattern(&mut self, rule: &Rule) -> Route {
-        let when = rule.matchers().map(|matcher| matcher::translate(&matcher)).filter(|tests| !tests.0.is_empty());
-        Route { when: when.collect(), handle: self.handlers(rule, None) }
+        let when = rule
+            .matchers()
+            .map(|matcher| matcher::translate(&matcher))
+            .filter(|tests| !tests.0.is_empty());
+        Route {
+            when: when.collect(),
+            handle: self.handlers(rule, None),
+        }
     }
 
     pub fn handlers(&mut self, rule: &Rule, shared: Option<Placeholders>) -> Vec<Handler> {
-        let mut handle = Vec::from_iter(matcher::not_as_sent(&rule.route.matcher.path).map(|(name, test)| {
-            self.invoke(name, |this| Route::when([test.into()], this.refuse(Refusal::InvalidPath)))
-        }));
-        handle.extend(is_tagged(rule, self.pod).then(|| telemetry::note("tag", wire::tag(&rule.owner))));
+        let mut handle = Vec::from_iter(matcher::not_as_sent(&rule.route.matcher.path).map(
+            |(name, test)| {
+                self.invoke(name, |this| {
+                    Route::when([test.into()], this.refuse(Refusal::InvalidPath))
+                })
+            },
+        ));
+        handle.extend(
+            is_tagged(rule, self.pod).then(|| telemetry::note("tag", wire::tag(&rule.owner))),
+        );
         handle.extend(self.protocol_gate(rule.protocols));
         if let Some(pod) = self.pod.filter(|_| self.relayed.takes(&rule.action)) {
             handle.push(self.relay(pod, wire::INGRESS));
@@ -149,8 +200,15 @@ impl Builder<'_> {
             Protocols::Redirect | Protocols::Both => "to_https",
         };
         Some(self.invoke(name, |this| {
-            let when = if secure { this.secure() } else { vec![Test::Not(this.secure()).into()] };
-            let mut route = Route { when, handle: Vec::new() };
+            let when = if secure {
+                this.secure()
+            } else {
+                vec![Test::Not(this.secure()).into()]
+            };
+            let mut route = Route {
+                when,
+                handle: Vec::new(),
+            };
             this.action(&action, None, &mut route.handle);
             route
         }))
@@ -162,12 +220,24 @@ impl Builder<'_> {
             return vec![Test::Tls.into()];
         }
         let says = |values: &[&str]| {
-            let trusted = Test::RemoteIp(self.frontend.trusted_proxies.iter().map(ToString::to_string).collect());
+            let trusted = Test::RemoteIp(
+                self.frontend
+                    .trusted_proxies
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect(),
+            );
             Match(vec![
                 trusted,
-                Test::Headers(vec![("X-Forwarded-Proto", values.iter().map(|&value| value.into()).collect())]),
+                Test::Headers(vec![(
+                    "X-Forwarded-Proto",
+                    values.iter().map(|&value| value.into()).collect(),
+                )]),
             ])
         };
-        vec![Match(vec![Test::Tls, Test::Not(vec![says(&["*"])])]), says(&["https", "wss"])]
+        vec![
+            Match(vec![Test::Tls, Test::Not(vec![says(&["*"])])]),
+            says(&["https", "wss"]),
+        ]
     }
 }

@@ -17,41 +17,73 @@ pub fn rule(rules: &[Rule]) -> Option<String> {
     // Each pattern is compiled at every reload. So prefixes that end alike and have the same other terms share one.
     let mut patterns: BTreeMap<_, Vec<String>> = BTreeMap::new();
     for (place, rule) in rules.iter().enumerate() {
-        let PathMatch { prefix, exact, trailing_slash } = &rule.route.matcher.path;
+        let PathMatch {
+            prefix,
+            exact,
+            trailing_slash,
+        } = &rule.route.matcher.path;
         let segments = prefix.segments().count();
         let (end, own_terms) = match segments {
             0 if !exact => continue,
             0 => ("$", not_taken_earlier(&rules[..place])),
-            _ if *exact => (if *trailing_slash { "(?:/|%2F)+$" } else { "$" }, Vec::new()),
+            _ if *exact => (
+                if *trailing_slash { "(?:/|%2F)+$" } else { "$" },
+                Vec::new(),
+            ),
             _ => (SEGMENT_END, Vec::new()),
         };
         for matcher in rule.matchers() {
-            let terms: Vec<_> = own_terms.iter().cloned().chain(matcher::other_terms(&matcher)).collect();
-            patterns.entry(((!exact).then_some(segments), terms, end)).or_default().push(in_any_reading(prefix));
+            let terms: Vec<_> = own_terms
+                .iter()
+                .cloned()
+                .chain(matcher::other_terms(&matcher))
+                .collect();
+            patterns
+                .entry(((!exact).then_some(segments), terms, end))
+                .or_default()
+                .push(in_any_reading(prefix));
         }
     }
-    let options = patterns.into_iter().map(|((segments, mut terms, end), starts)| {
-        let not_intact =
-            segments.map(|count| format!("!PathRegexp(`^(?:/(?:[^/%]|%[^2]|%2[^F])+){{{count}}}(?:/|$)`)"));
-        terms.insert(0, not_intact.unwrap_or_else(|| "PathRegexp(`//|%2F`)".into()));
-        terms.push(format!("PathRegexp({})", quoted(&format!("^{SLASHES}(?:{}){end}", starts.join("|")))));
-        format!("({})", terms.join(") && ("))
-    });
+    let options = patterns
+        .into_iter()
+        .map(|((segments, mut terms, end), starts)| {
+            let not_intact = segments.map(|count| {
+                format!("!PathRegexp(`^(?:/(?:[^/%]|%[^2]|%2[^F])+){{{count}}}(?:/|$)`)")
+            });
+            terms.insert(
+                0,
+                not_intact.unwrap_or_else(|| "PathRegexp(`//|%2F`)".into()),
+            );
+            terms.push(format!(
+                "PathRegexp({})",
+                quoted(&format!("^{SLASHES}(?:{}){end}", starts.join("|")))
+            ));
+            format!("({})", terms.join(") && ("))
+        });
     let options: Vec<_> = options.collect();
     (!options.is_empty()).then(|| options.join(" || "))
 }
 
 /// Without its first slash.
 fn in_any_reading(prefix: &PathPrefix) -> String {
-    prefix.segments().map(spellings).collect::<Vec<_>>().join(SLASHES)
+    prefix
+        .segments()
+        .map(spellings)
+        .collect::<Vec<_>>()
+        .join(SLASHES)
 }
 
 /// Matches the requests under the prefixes of `rules` whose path has `//`, or an escape that Traefik keeps.
 pub fn not_decoded<'a>(rules: impl Iterator<Item = &'a Rule>) -> Option<String> {
-    let starts: BTreeSet<_> = rules.map(|rule| in_any_reading(&rule.route.matcher.path.prefix)).collect();
+    let starts: BTreeSet<_> = rules
+        .map(|rule| in_any_reading(&rule.route.matcher.path.prefix))
+        .collect();
     let mut rule = "PathRegexp(`//|%`)".to_owned();
     if !starts.first()?.is_empty() {
-        let pattern = format!("^{SLASHES}(?:{}){SEGMENT_END}", Vec::from_iter(starts).join("|"));
+        let pattern = format!(
+            "^{SLASHES}(?:{}){SEGMENT_END}",
+            Vec::from_iter(starts).join("|")
+        );
         rule.push_str(&format!(" && PathRegexp({})", quoted(&pattern)));
     }
     Some(rule)
@@ -59,6 +91,11 @@ pub fn not_decoded<'a>(rules: impl Iterator<Item = &'a Rule>) -> Option<String> 
 
 /// A prefix `/` of higher priority takes `//` in both readings, ahead of the exact path `/`.
 fn not_taken_earlier(earlier: &[Rule]) -> Vec<String> {
-    let roots = earlier.iter().filter(|rule| rule.route.matcher.path == PathMatch::default());
-    roots.flat_map(Rule::matchers).map(|matcher| format!("!({})", matcher::translate(&matcher))).collect()
+    let roots = earlier
+        .iter()
+        .filter(|rule| rule.route.matcher.path == PathMatch::default());
+    roots
+        .flat_map(Rule::matchers)
+        .map(|matcher| format!("!({})", matcher::translate(&matcher)))
+        .collect()
 }

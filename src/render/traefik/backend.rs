@@ -16,33 +16,56 @@ impl Builder<'_> {
         if let Some(name) = self.backends.get(backend) {
             return Some(name.clone());
         }
-        let name = self.name('b', self.backends.len(), || format!("backend-{}", fingerprint(backend)));
-        let resolved_endpoints =
-            self.assignments.get(backend).cloned().unwrap_or_else(|| backend.static_resolved_endpoints());
+        let name = self.name('b', self.backends.len(), || {
+            format!("backend-{}", fingerprint(backend))
+        });
+        let resolved_endpoints = self
+            .assignments
+            .get(backend)
+            .cloned()
+            .unwrap_or_else(|| backend.static_resolved_endpoints());
         // One balancer has one rule for Host, and one name for TLS.
         let rule = |resolved_endpoint: &ResolvedEndpoint| {
             let endpoint = &backend.endpoints[resolved_endpoint.endpoint];
             (
                 endpoint.keep_host,
-                (!endpoint.keep_host && is_pod(backend, resolved_endpoint)).then_some(resolved_endpoint.endpoint),
+                (!endpoint.keep_host && is_pod(backend, resolved_endpoint))
+                    .then_some(resolved_endpoint.endpoint),
             )
         };
-        let mut service = match Vec::from_iter(resolved_endpoints.chunk_by(|a, b| rule(a) == rule(b))).as_slice() {
-            [] => return None,
-            [alike] => self.balancer(backend, alike),
-            groups => {
-                let services = groups.iter().enumerate().map(|(number, alike)| {
-                    let balancer = self.balancer(backend, alike);
-                    let weight = alike.iter().map(|resolved_endpoint| resolved_endpoint.weight).sum();
-                    WeightedService { name: self.service(&format!("{name}-{number}"), || balancer), weight }
-                });
-                let services = services.collect();
-                ServiceKind::Weighted { services, health_check: self.health_check(backend).map(|_| Empty {}) }.into()
-            }
-        };
+        let mut service =
+            match Vec::from_iter(resolved_endpoints.chunk_by(|a, b| rule(a) == rule(b))).as_slice()
+            {
+                [] => return None,
+                [alike] => self.balancer(backend, alike),
+                groups => {
+                    let services = groups.iter().enumerate().map(|(number, alike)| {
+                        let balancer = self.balancer(backend, alike);
+                        let weight = alike
+                            .iter()
+                            .map(|resolved_endpoint| resolved_endpoint.weight)
+                            .sum();
+                        WeightedService {
+                            name: self.service(&format!("{name}-{number}"), || balancer),
+                            weight,
+                        }
+                    });
+                    let services = services.collect();
+                    ServiceKind::Weighted {
+                        services,
+                        health_check: self.health_check(backend).map(|_| Empty {}),
+                    }
+                    .into()
+                }
+            };
         if let Some(attempts) = dial_attempts(&resolved_endpoints) {
-            let retry = || Middleware::Retry { attempts, timeout: RETRY_TIMEOUT };
-            service.middlewares.push(self.middleware(&format!("dial-{attempts}"), retry));
+            let retry = || Middleware::Retry {
+                attempts,
+                timeout: RETRY_TIMEOUT,
+            };
+            service
+                .middlewares
+                .push(self.middleware(&format!("dial-{attempts}"), retry));
         }
         let name = Name::from(name);
         self.http.services.insert(name.clone(), service);
@@ -58,18 +81,30 @@ impl Builder<'_> {
                 true => "h2c",
                 false => "http",
             };
-            let authority =
-                if is_pod(backend, resolved_endpoint) { &*resolved_endpoint.address } else { &endpoint.authority() };
-            Server { url: [scheme, "://", authority].concat(), weight: resolved_endpoint.weight, preserve_path: false }
+            let authority = if is_pod(backend, resolved_endpoint) {
+                &*resolved_endpoint.address
+            } else {
+                &endpoint.authority()
+            };
+            Server {
+                url: [scheme, "://", authority].concat(),
+                weight: resolved_endpoint.weight,
+                preserve_path: false,
+            }
         };
         let endpoint = &backend.endpoints[resolved_endpoints[0].endpoint];
         // A URL's Host and TLS name stay what they are when its pods are dialled.
-        let named_pods = Some(endpoint).filter(|_| !endpoint.keep_host && is_pod(backend, &resolved_endpoints[0]));
+        let named_pods = Some(endpoint)
+            .filter(|_| !endpoint.keep_host && is_pod(backend, &resolved_endpoints[0]));
         let set_host = named_pods.map(|endpoint| {
             let host = endpoint.authority();
-            self.middleware(&format!("host-{host}"), || Middleware::set_request_headers([("Host", host.clone())]))
+            self.middleware(&format!("host-{host}"), || {
+                Middleware::set_request_headers([("Host", host.clone())])
+            })
         });
-        let server_name = named_pods.filter(|endpoint| endpoint.tls).map(|endpoint| endpoint.server_name());
+        let server_name = named_pods
+            .filter(|endpoint| endpoint.tls)
+            .map(|endpoint| endpoint.server_name());
         let balancer = LoadBalancer {
             servers_transport: self.transport(backend.connection, server_name),
             health_check: self.health_check(backend),
@@ -78,12 +113,19 @@ impl Builder<'_> {
                 endpoint.keep_host || set_host.is_some(),
             )
         };
-        Service { kind: ServiceKind::LoadBalancer(balancer), middlewares: set_host.into_iter().collect() }
+        Service {
+            kind: ServiceKind::LoadBalancer(balancer),
+            middlewares: set_host.into_iter().collect(),
+        }
     }
 
     /// Always named: a proxy may go on for long with the static config of an earlier version.
     fn transport(&mut self, connection: Connection, server_name: Option<&str>) -> Option<Name> {
-        let Connection { timeout_ms, idle_timeout_ms: _, balance: _ } = connection;
+        let Connection {
+            timeout_ms,
+            idle_timeout_ms: _,
+            balance: _,
+        } = connection;
         let idle_ms = connection.idle_ms();
         let mut name = format!("idle-{idle_ms}");
         name.extend(timeout_ms.map(|timeout| format!("-timeout-{timeout}")));
@@ -95,7 +137,10 @@ impl Builder<'_> {
 
     /// Traefik forgets its results at each reload, so an agent runs the checks itself.
     fn health_check(&self, backend: &Backend) -> Option<Box<HealthCheck>> {
-        let check = backend.health_check.as_ref().filter(|_| self.pod.is_none())?;
+        let check = backend
+            .health_check
+            .as_ref()
+            .filter(|_| self.pod.is_none())?;
         Some(Box::new(HealthCheck {
             mode: "http",
             path: check.path.clone()?,

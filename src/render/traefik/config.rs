@@ -43,8 +43,15 @@ struct ClientAuth {
 impl TlsOptions {
     /// A client with no certificate gets through the handshake, so that the agent can tell it why it is refused.
     pub fn asking_for(authorities: &Name) -> Self {
-        let client_auth = ClientAuth { ca_files: [authorities.clone()], client_auth_type: "VerifyClientCertIfGiven" };
-        Self { alpn_protocols: ["h2", "http/1.1"], min_version: "VersionTLS12", client_auth }
+        let client_auth = ClientAuth {
+            ca_files: [authorities.clone()],
+            client_auth_type: "VerifyClientCertIfGiven",
+        };
+        Self {
+            alpn_protocols: ["h2", "http/1.1"],
+            min_version: "VersionTLS12",
+            client_auth,
+        }
     }
 }
 
@@ -70,7 +77,10 @@ pub struct Certificate {
 
 impl From<&KeyPair> for Certificate {
     fn from(pair: &KeyPair) -> Self {
-        Self { cert_file: pair.certificate.clone(), key_file: pair.key.clone() }
+        Self {
+            cert_file: pair.certificate.clone(),
+            key_file: pair.key.clone(),
+        }
     }
 }
 
@@ -87,7 +97,10 @@ pub struct Http {
     pub servers_transports: BTreeMap<Name, ServersTransport>,
 }
 
-fn as_map<S: serde::Serializer>(routers: &[(Name, Router)], serializer: S) -> Result<S::Ok, S::Error> {
+fn as_map<S: serde::Serializer>(
+    routers: &[(Name, Router)],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     serializer.collect_map(routers.iter().map(|(name, router)| (name, router)))
 }
 
@@ -188,8 +201,14 @@ pub struct CorsHeaders {
 
 impl Middleware {
     pub fn set_request_headers(headers: impl IntoIterator<Item = (&'static str, String)>) -> Self {
-        let custom_request_headers = headers.into_iter().map(|(name, value)| (name.into(), value)).collect();
-        Self::Headers(Box::new(Headers { custom_request_headers, ..<_>::default() }))
+        let custom_request_headers = headers
+            .into_iter()
+            .map(|(name, value)| (name.into(), value))
+            .collect();
+        Self::Headers(Box::new(Headers {
+            custom_request_headers,
+            ..<_>::default()
+        }))
     }
 }
 
@@ -220,7 +239,10 @@ pub enum ServiceKind {
 
 impl From<ServiceKind> for Service {
     fn from(kind: ServiceKind) -> Self {
-        Self { kind, middlewares: Vec::new() }
+        Self {
+            kind,
+            middlewares: Vec::new(),
+        }
     }
 }
 
@@ -253,7 +275,12 @@ pub struct LoadBalancer {
 
 impl LoadBalancer {
     pub fn new(servers: Vec<Server>, pass_host_header: bool) -> Self {
-        Self { servers, pass_host_header, servers_transport: None, health_check: None }
+        Self {
+            servers,
+            pass_host_header,
+            servers_transport: None,
+            health_check: None,
+        }
     }
 }
 
@@ -318,5 +345,9 @@ impl ServersTransport {
 
 /// An argument in a rule. In double quotes, whatever it holds stays text.
 pub fn quoted(text: &str) -> String {
-    if text.contains('`') { Value::from(text).to_string() } else { ["`", text, "`"].concat() }
+    if text.contains('`') {
+        Value::from(text).to_string()
+    } else {
+        ["`", text, "`"].concat()
+    }
 }

@@ -8,19 +8,43 @@ use crate::render::wire;
 impl Builder<'_> {
     /// Takes all the requests of `parents`. `port` is the value of [`wire::PORT`].
     pub fn relay(&mut self, parents: &[Name], port: &str) {
-        let Some(pod) = self.pod.filter(|_| !parents.is_empty()) else { return };
+        let Some(pod) = self.pod.filter(|_| !parents.is_empty()) else {
+            return;
+        };
         // An empty value removes the header.
         let mark = || Middleware::set_request_headers(wire::relay_headers(&pod.secret, port, ""));
         let middlewares = vec![self.middleware(&format!("relay-{port}"), mark)];
 
-        let server = Server { url: format!("h2c://{}", pod.check), weight: 1, preserve_path: false };
+        let server = Server {
+            url: format!("h2c://{}", pod.check),
+            weight: 1,
+            preserve_path: false,
+        };
         let http2 = || ServiceKind::LoadBalancer(LoadBalancer::new(vec![server], true)).into();
-        let is_grpc = child(parents, format!("HeaderRegexp(`Content-Type`, `^{}`)", wire::GRPC), priority::MATCH);
+        let is_grpc = child(
+            parents,
+            format!("HeaderRegexp(`Content-Type`, `^{}`)", wire::GRPC),
+            priority::MATCH,
+        );
         let service = Some(self.service("agent-http2", http2));
         let name = format!("{}{port}", wire::RELAY_ROUTER);
-        self.add(format!("{name}-grpc"), Router { middlewares: middlewares.clone(), service, ..is_grpc });
+        self.add(
+            format!("{name}-grpc"),
+            Router {
+                middlewares: middlewares.clone(),
+                service,
+                ..is_grpc
+            },
+        );
 
         let service = Some(self.agent(pod));
-        self.add(name, Router { middlewares, service, ..child(parents, ANY, priority::DEFAULT) });
+        self.add(
+            name,
+            Router {
+                middlewares,
+                service,
+                ..child(parents, ANY, priority::DEFAULT)
+            },
+        );
     }
 }

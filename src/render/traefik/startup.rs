@@ -68,8 +68,14 @@ struct Providers {
 #[derive(Serialize)]
 #[serde(untagged)]
 enum FileProvider {
-    Directory { directory: &'static str, watch: bool },
-    File { filename: String, watch: bool },
+    Directory {
+        directory: &'static str,
+        watch: bool,
+    },
+    File {
+        filename: String,
+        watch: bool,
+    },
 }
 
 #[derive(Serialize)]
@@ -127,7 +133,9 @@ struct RespondingTimeouts {
 fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
     EntryPoint {
         address,
-        forwarded_headers: (!trusted.is_empty()).then(|| TrustedPeers { trusted_ips: trusted.into() }),
+        forwarded_headers: (!trusted.is_empty()).then(|| TrustedPeers {
+            trusted_ips: trusted.into(),
+        }),
         proxy_protocol: None,
         // Ambiguous paths are refused, not cleaned. Unless it escapes a query's `;`, Traefik turns it into `&`.
         http: EntryPointHttp {
@@ -137,8 +145,13 @@ fn entry_point(address: SocketAddr, trusted: &[IpNet]) -> EntryPoint {
             sanitize_path: false,
         },
         transport: Transport {
-            life_cycle: LifeCycle { grace_time_out: DRAIN },
-            responding_timeouts: RespondingTimeouts { read_timeout: READ_TIMEOUT, idle_timeout: CLIENT_IDLE_TIMEOUT },
+            life_cycle: LifeCycle {
+                grace_time_out: DRAIN,
+            },
+            responding_timeouts: RespondingTimeouts {
+                read_timeout: READ_TIMEOUT,
+                idle_timeout: CLIENT_IDLE_TIMEOUT,
+            },
         },
     }
 }
@@ -160,51 +173,99 @@ fn name_of(address: SocketAddr, frontend: &Frontend) -> Name {
 }
 
 pub fn public_entry_points(frontend: &Frontend) -> Vec<Entrance> {
-    let entrance = |address, tls, port| Entrance { name: name_of(address, frontend), tls, port };
+    let entrance = |address, tls, port| Entrance {
+        name: name_of(address, frontend),
+        tls,
+        port,
+    };
     match &frontend.listeners {
-        Some(all) => all.iter().map(|it| entrance(it.address, it.secure, Some(it.port))).collect(),
-        None => vec![entrance(frontend.http, false, None), entrance(frontend.https, true, None)],
+        Some(all) => all
+            .iter()
+            .map(|it| entrance(it.address, it.secure, Some(it.port)))
+            .collect(),
+        None => vec![
+            entrance(frontend.http, false, None),
+            entrance(frontend.https, true, None),
+        ],
     }
 }
 
 fn common(frontend: &Frontend, file: FileProvider) -> Static {
-    let addresses = [frontend.http, frontend.https].into_iter().chain(frontend.extra_ports().map(|it| it.address));
+    let addresses = [frontend.http, frontend.https]
+        .into_iter()
+        .chain(frontend.extra_ports().map(|it| it.address));
     let public = |address| EntryPoint {
-        proxy_protocol: frontend.proxy_protocol.then(|| TrustedPeers { trusted_ips: frontend.trusted_proxies.clone() }),
+        proxy_protocol: frontend.proxy_protocol.then(|| TrustedPeers {
+            trusted_ips: frontend.trusted_proxies.clone(),
+        }),
         ..entry_point(address, &frontend.trusted_proxies)
     };
     Static {
         access_log: None,
         tracing: None,
         api: None,
-        entry_points: addresses.map(|address| (name_of(address, frontend), public(address))).collect(),
-        global: Global { check_new_version: false, send_anonymous_usage: false },
-        log: Log { format: "json", level: "ERROR" },
-        providers: Providers { file, providers_throttle_duration: "0s", rest: None },
+        entry_points: addresses
+            .map(|address| (name_of(address, frontend), public(address)))
+            .collect(),
+        global: Global {
+            check_new_version: false,
+            send_anonymous_usage: false,
+        },
+        log: Log {
+            format: "json",
+            level: "ERROR",
+        },
+        providers: Providers {
+            file,
+            providers_throttle_duration: "0s",
+            rest: None,
+        },
         servers_transport: ServersTransport::new(DEFAULT_IDLE_TIMEOUT_MS, None, None),
     }
 }
 
 pub fn agentless(frontend: &Frontend) -> String {
     // With `filename`, Traefik misses every update of a mounted ConfigMap after the first.
-    file(&common(frontend, FileProvider::Directory { directory: MOUNT, watch: true }))
+    file(&common(
+        frontend,
+        FileProvider::Directory {
+            directory: MOUNT,
+            watch: true,
+        },
+    ))
 }
 
 pub fn for_agent(frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, String> {
     let filename = pod.run_dir.join("control.yaml").to_string_lossy().into();
-    let mut config = common(frontend, FileProvider::File { filename, watch: false });
+    let mut config = common(
+        frontend,
+        FileProvider::File {
+            filename,
+            watch: false,
+        },
+    );
     let private = [(EGRESS, pod.egress), (CONTROL, pod.control)];
-    config.entry_points.extend(private.map(|(name, address)| (name.into(), entry_point(address, &[]))));
+    config
+        .entry_points
+        .extend(private.map(|(name, address)| (name.into(), entry_point(address, &[]))));
     if pod.relays_all {
-        config.entry_points.values_mut().for_each(|entry_point| entry_point.http.alias_headers_strategy = "keep");
+        config
+            .entry_points
+            .values_mut()
+            .for_each(|entry_point| entry_point.http.alias_headers_strategy = "keep");
     }
-    (config.access_log, config.tracing) = (AccessLog::of(pod), Tracing::of(pod));
+    config.access_log = AccessLog::of(pod);
+    config.tracing = Tracing::of(pod);
     config.api = Some(Api { dashboard: false });
     config.providers.rest = Some(RestProvider { insecure: false });
 
     // The API has no authentication of its own, and a tenant's host name can resolve to loopback.
     let guarded = |name: &str, path: &str, service: &str| {
-        let rule = format!("PathPrefix(`{path}`) && Header(`{}`, `{}`)", wire::SECRET, pod.secret);
+        let rule = format!(
+            "PathPrefix(`{path}`) && Header(`{}`, `{}`)",
+            wire::SECRET,
+            pod.secret
+        );
         let router = Router {
             entry_points: Some([CONTROL.into()]),
             service: Some(service.into()),
@@ -212,13 +273,27 @@ pub fn for_agent(frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, S
         };
         (name.into(), router)
     };
-    let routers =
-        vec![guarded("load", "/api/providers/", "rest@internal"), guarded("inspect", "/api/", "api@internal")];
+    let routers = vec![
+        guarded("load", "/api/providers/", "rest@internal"),
+        guarded("inspect", "/api/", "api@internal"),
+    ];
     // Without a default certificate, Traefik makes a new one at every reload.
-    let store = Store { default_certificate: (&pod.default_certificate).into() };
-    let control = Dynamic {
-        http: Http { routers, ..Http::default() },
-        tls: frontend.listeners.is_none().then(|| Tls { stores: [("default", store)].into(), ..Tls::default() }),
+    let store = Store {
+        default_certificate: (&pod.default_certificate).into(),
     };
-    [("traefik.yaml", file(&config)), ("control.yaml", file(&control))].into()
+    let control = Dynamic {
+        http: Http {
+            routers,
+            ..Http::default()
+        },
+        tls: frontend.listeners.is_none().then(|| Tls {
+            stores: [("default", store)].into(),
+            ..Tls::default()
+        }),
+    };
+    [
+        ("traefik.yaml", file(&config)),
+        ("control.yaml", file(&control)),
+    ]
+    .into()
 }

@@ -51,15 +51,31 @@ impl AccessLog {
             "DownstreamStatus",
         ];
         if pod.telemetry.access_log {
-            names.extend(["ClientAddr", "ClientHost", "DownstreamContentSize", "ServiceAddr"]);
+            names.extend([
+                "ClientAddr",
+                "ClientHost",
+                "DownstreamContentSize",
+                "ServiceAddr",
+            ]);
         }
         if pod.telemetry.trace_ratio.is_some() {
             names.extend(["TraceId", "SpanId"]);
         }
-        let none = || AllOfThem { default_mode: Mode::Drop };
+        let none = || AllOfThem {
+            default_mode: Mode::Drop,
+        };
         let names = names.into_iter().map(|name| (name, Mode::Keep)).collect();
-        let fields = Fields { default_mode: Mode::Drop, names, headers: none(), query_parameters: none() };
-        pod.telemetry.needs_requests().then(|| Self { file_path: pod.request_log(), format: "json", fields })
+        let fields = Fields {
+            default_mode: Mode::Drop,
+            names,
+            headers: none(),
+            query_parameters: none(),
+        };
+        pod.telemetry.needs_requests().then(|| Self {
+            file_path: pod.request_log(),
+            format: "json",
+            fields,
+        })
     }
 }
 
@@ -73,12 +89,25 @@ pub struct Tracing {
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 enum Otlp {
-    Http { endpoint: String, headers: BTreeMap<&'static str, String> },
+    Http {
+        endpoint: String,
+        headers: BTreeMap<&'static str, String>,
+    },
 }
 
 impl Tracing {
     pub fn of(pod: &Sidecar) -> Option<Self> {
-        let headers = [(wire::SECRET, pod.secret.clone()), (wire::PORT, wire::TRACES.into())].into();
-        Some(Self { sample_rate: pod.telemetry.trace_ratio?, otlp: Otlp::Http { endpoint: pod.traces_url(), headers } })
+        let headers = [
+            (wire::SECRET, pod.secret.clone()),
+            (wire::PORT, wire::TRACES.into()),
+        ]
+        .into();
+        Some(Self {
+            sample_rate: pod.telemetry.trace_ratio?,
+            otlp: Otlp::Http {
+                endpoint: pod.traces_url(),
+                headers,
+            },
+        })
     }
 }

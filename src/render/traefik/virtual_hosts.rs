@@ -10,7 +10,8 @@ use crate::render::{any_depth_pattern, feasible, is_tagged, wire, with_patterns}
 
 /// The entry point sets this header, and keeps a trusted proxy's.
 const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forwarded-Proto`, `wss`))";
-const INSECURE: &str = "!Header(`X-Forwarded-Proto`, `https`) && !Header(`X-Forwarded-Proto`, `wss`)";
+const INSECURE: &str =
+    "!Header(`X-Forwarded-Proto`, `https`) && !Header(`X-Forwarded-Proto`, `wss`)";
 
 /// How many neighbouring rules share the router that turns away the wrong protocol.
 const RULES_PER_GATE: usize = 32;
@@ -24,15 +25,24 @@ struct Parents {
 
 impl Builder<'_> {
     pub fn virtual_hosts(&mut self, table: &Table, roots: Vec<Name>) {
-        let VirtualHosts { exact, wildcards, any_depth } = tree::virtual_hosts(table, TREE);
-        let mut open = Parents { groups: roots.clone(), virtual_hosts: Vec::new() };
+        let VirtualHosts {
+            exact,
+            wildcards,
+            any_depth,
+        } = tree::virtual_hosts(table, TREE);
+        let mut open = Parents {
+            groups: roots.clone(),
+            virtual_hosts: Vec::new(),
+        };
         self.nodes(table, &exact, &roots, &mut open);
         if !wildcards.is_empty() {
-            open.groups = vec![self.add("wildcards", child(&open.groups, ANY, priority::WILDCARDS))];
+            open.groups =
+                vec![self.add("wildcards", child(&open.groups, ANY, priority::WILDCARDS))];
             self.nodes(table, &wildcards, &open.groups.clone(), &mut open);
         }
         if !any_depth.is_empty() {
-            open.groups = vec![self.add("any-depth", child(&open.groups, ANY, priority::WILDCARDS))];
+            open.groups =
+                vec![self.add("any-depth", child(&open.groups, ANY, priority::WILDCARDS))];
             for (host, virtual_host) in any_depth {
                 let rule = if host.is_any() {
                     ANY.into()
@@ -43,8 +53,14 @@ impl Builder<'_> {
                 self.virtual_host(table, (host, virtual_host), router, &mut open);
             }
         }
-        let not_found = self
-            .refuse(child(&[open.groups, open.virtual_hosts].concat(), ANY, priority::DEFAULT), Refusal::RouteNotFound);
+        let not_found = self.refuse(
+            child(
+                &[open.groups, open.virtual_hosts].concat(),
+                ANY,
+                priority::DEFAULT,
+            ),
+            Refusal::RouteNotFound,
+        );
         self.add("not-found", not_found);
         self.redirects();
         let relaying = std::mem::take(&mut self.relaying);
@@ -52,17 +68,30 @@ impl Builder<'_> {
         self.relay(&relaying, wire::INGRESS);
     }
 
-    fn nodes(&mut self, table: &Table, nodes: &[VirtualHostNode<'_>], parents: &[Name], open: &mut Parents) {
+    fn nodes(
+        &mut self,
+        table: &Table,
+        nodes: &[VirtualHostNode<'_>],
+        parents: &[Name],
+        open: &mut Parents,
+    ) {
         for node in nodes {
             match node {
                 Node::Leaf((host, virtual_host)) => {
                     // Ahead of the groups: with a trailing dot, a request for a.test also matches that of a.test.b.
-                    let router = child(parents, format!("Host({})", quoted(host.as_str())), priority::MATCH + 1);
+                    let router = child(
+                        parents,
+                        format!("Host({})", quoted(host.as_str())),
+                        priority::MATCH + 1,
+                    );
                     self.virtual_host(table, (host, virtual_host), router, open);
                 }
                 Node::Group { start, children } => {
                     let rule = format!("HostRegexp({})", quoted(&start.pattern()));
-                    let group = self.add(format!("hosts_{start}"), child(parents, rule, priority::MATCH));
+                    let group = self.add(
+                        format!("hosts_{start}"),
+                        child(parents, rule, priority::MATCH),
+                    );
                     self.nodes(table, children, std::slice::from_ref(&group), open);
                     open.groups.push(group);
                 }
@@ -83,25 +112,45 @@ impl Builder<'_> {
         }
         let name = self.add(name, router);
         if let Some(pod) = self.pod.filter(|_| table.takes_challenges(virtual_host)) {
-            let challenge =
-                child(std::slice::from_ref(&name), format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"), priority::FIRST);
+            let challenge = child(
+                std::slice::from_ref(&name),
+                format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"),
+                priority::FIRST,
+            );
             if virtual_host.rules.iter().any(Rule::solves_challenges) {
                 self.hand_over(format!("{name}_acme"), challenge);
             } else {
                 let service = Some(self.agent(pod));
-                self.add(format!("{name}_acme"), Router { service, ..challenge });
+                self.add(
+                    format!("{name}_acme"),
+                    Router {
+                        service,
+                        ..challenge
+                    },
+                );
             }
         }
         let parent = std::slice::from_ref(&name);
         if let Some(rule) = ambiguity::not_decoded(with_patterns(virtual_host)) {
-            self.hand_over(format!("{name}_escaped"), child(parent, rule, priority::FIRST - 1));
+            self.hand_over(
+                format!("{name}_escaped"),
+                child(parent, rule, priority::FIRST - 1),
+            );
         }
         if let Some(rule) = ambiguity::rule(&virtual_host.rules) {
-            let refusal = self.refuse(child(parent, rule, priority::FIRST - 2), Refusal::InvalidPath);
+            let refusal = self.refuse(
+                child(parent, rule, priority::FIRST - 2),
+                Refusal::InvalidPath,
+            );
             self.add(format!("{name}_ambiguous"), refusal);
         }
-        let mut forwards = virtual_host.rules.iter().filter_map(|rule| rule.action.forward());
-        if self.pod.is_some() && forwards.any(|it| it.check.is_none() && forward::refuses_empty_segments(&it.target)) {
+        let mut forwards = virtual_host
+            .rules
+            .iter()
+            .filter_map(|rule| rule.action.forward());
+        if self.pod.is_some()
+            && forwards.any(|it| it.check.is_none() && forward::refuses_empty_segments(&it.target))
+        {
             self.hand_over(
                 format!("{name}_empty-segment"),
                 child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 3),
@@ -121,12 +170,18 @@ impl Builder<'_> {
             return self.hand_over(name, router(path(HAS_PARAMETERS)));
         }
         let suspects = parameters::suspects(virtual_host, matcher::spellings);
-        let terms = suspects.iter().map(|Suspect { matches, unless }| match unless {
-            Some(unless) => format!("{} && !{}", path(matches), path(unless)),
-            None => path(matches),
-        });
+        let terms = suspects
+            .iter()
+            .map(|Suspect { matches, unless }| match unless {
+                Some(unless) => format!("{} && !{}", path(matches), path(unless)),
+                None => path(matches),
+            });
         if !suspects.is_empty() {
-            let rule = format!("{} && ({})", path(HAS_PARAMETERS), terms.collect::<Vec<_>>().join(" || "));
+            let rule = format!(
+                "{} && ({})",
+                path(HAS_PARAMETERS),
+                terms.collect::<Vec<_>>().join(" || ")
+            );
             let refusal = self.refuse(router(rule), Refusal::InvalidPath);
             self.add(name, refusal);
         }
@@ -150,7 +205,9 @@ impl Builder<'_> {
             let name = self.add(name, router);
             self.level(name, group, open);
         }
-        let runs = level.rules.chunk_by(|a, b| a.protocols == b.protocols && !is_tagged(a, pod) && !is_tagged(b, pod));
+        let runs = level.rules.chunk_by(|a, b| {
+            a.protocols == b.protocols && !is_tagged(a, pod) && !is_tagged(b, pod)
+        });
         let mut gated = runs.flat_map(|run| run.chunks(RULES_PER_GATE)).peekable();
         while let Some(rules) = gated.next() {
             if let Some((secure, action)) = rules[0].protocols.exception() {
@@ -158,7 +215,11 @@ impl Builder<'_> {
                 // After the last rules comes the same 404, whatever the path.
                 let is_last = gated.peek().is_none() && !is_tagged(rules[0], pod);
                 let is_default = is_last && action == Action::Refuse(Refusal::RouteNotFound);
-                let rule = if is_default { protocol.into() } else { format!("{protocol} && ({})", any_of(rules)) };
+                let rule = if is_default {
+                    protocol.into()
+                } else {
+                    format!("{protocol} && ({})", any_of(rules))
+                };
                 self.action(next(rule, rules), &action, &[]);
             }
             for alike in siblings::group(rules, self.pod, &self.relayed) {
@@ -169,7 +230,9 @@ impl Builder<'_> {
                 }
                 self.response_policy(alike[0].response(), &mut router);
                 let forwards = alike.iter().filter_map(|rule| rule.action.forward());
-                let strips: Vec<_> = forwards.map(|forward| forward.target.strip.as_str()).collect();
+                let strips: Vec<_> = forwards
+                    .map(|forward| forward.target.strip.as_str())
+                    .collect();
                 self.action((name, router), &alike[0].action, &strips);
             }
         }
@@ -178,7 +241,11 @@ impl Builder<'_> {
 
     /// Adds a router whose requests go to the agent.
     pub fn hand_over(&mut self, name: String, router: Router) {
-        let router = if self.pod.is_some() { router } else { self.refuse(router, Refusal::AgentRequired) };
+        let router = if self.pod.is_some() {
+            router
+        } else {
+            self.refuse(router, Refusal::AgentRequired)
+        };
         let name = self.add(name, router);
         self.relaying.extend(self.pod.map(|_| name));
     }
@@ -200,6 +267,12 @@ impl Builder<'_> {
 
 fn any_of(rules: &[&Rule]) -> String {
     let matchers = rules.iter().flat_map(|rule| rule.matchers());
-    let options: Vec<_> = matchers.map(|matcher| matcher::translate(&matcher)).collect();
-    if options.iter().any(|option| option == ANY) { ANY.into() } else { options.join(" || ") }
+    let options: Vec<_> = matchers
+        .map(|matcher| matcher::translate(&matcher))
+        .collect();
+    if options.iter().any(|option| option == ANY) {
+        ANY.into()
+    } else {
+        options.join(" || ")
+    }
 }

@@ -54,7 +54,8 @@ impl Connection {
                 tokio::spawn(connection);
                 Sender::Http1(sender)
             } else {
-                let (sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
+                let (sender, connection) =
+                    http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
                 tokio::spawn(connection);
                 Sender::Http2(sender)
             };
@@ -72,14 +73,23 @@ impl Connection {
                 Sender::Http2(sender) => sender.send_request(request).await?,
             };
             let (mut head, body) = response.into_parts();
-            let (mut body, mut bytes) = (std::pin::pin!(body), Vec::new());
-            while let Some(frame) = std::future::poll_fn(|context| body.as_mut().poll_frame(context)).await {
+            let mut body = std::pin::pin!(body);
+            let mut bytes = Vec::new();
+            while let Some(frame) =
+                std::future::poll_fn(|context| body.as_mut().poll_frame(context)).await
+            {
                 match frame?.into_data() {
                     Ok(data) => bytes.extend(data),
-                    Err(frame) => head.headers.extend(frame.into_trailers().unwrap_or_default()),
+                    Err(frame) => head
+                        .headers
+                        .extend(frame.into_trailers().unwrap_or_default()),
                 }
             }
-            Ok(Response { status: head.status.as_u16(), headers: head.headers, body: String::from_utf8(bytes)? })
+            Ok(Response {
+                status: head.status.as_u16(),
+                headers: head.headers,
+                body: String::from_utf8(bytes)?,
+            })
         })
     }
 
@@ -97,10 +107,21 @@ impl Connection {
     /// The backend pod that answers a POST in full.
     pub fn pod(&mut self, host: &str, path: &str) -> Result<String> {
         let response = self.post(host, path)?;
-        let header = |name| response.headers.get(name).and_then(|value| value.to_str().ok());
-        ensure!(response.status == 200 && response.body == PAYLOAD, "{response:?}");
+        let header = |name| {
+            response
+                .headers
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+        };
+        ensure!(
+            response.status == 200 && response.body == PAYLOAD,
+            "{response:?}"
+        );
         if self.protocol == Protocol::Grpc {
-            ensure!(header("grpc-status") == Some("0") && header("x-protocol") == Some("HTTP/2.0"), "{response:?}");
+            ensure!(
+                header("grpc-status") == Some("0") && header("x-protocol") == Some("HTTP/2.0"),
+                "{response:?}"
+            );
         }
         Ok(header("x-pod").context("no backend answered")?.into())
     }
@@ -113,8 +134,11 @@ pub fn get(address: impl Into<SocketAddr>, path: &str, headers: &[(&str, &str)])
     if headers.iter().all(|(name, _)| *name != "host") {
         request = request.header("host", address.to_string());
     }
-    let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-    let response = Connection::open(address, Protocol::Http1)?.send(request.body(String::new())?)?;
+    let request = headers.iter().fold(request, |request, (name, value)| {
+        request.header(*name, *value)
+    });
+    let response =
+        Connection::open(address, Protocol::Http1)?.send(request.body(String::new())?)?;
     ensure!(response.status == 200, "{path}: {response:?}");
     Ok(response.body)
 }

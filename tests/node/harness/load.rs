@@ -41,15 +41,30 @@ impl Load {
     }
 
     /// `address_of` gives an engine's.
-    pub fn through(address_of: impl Fn(&str) -> SocketAddr, workload: &Workload, connections: Connections) -> Self {
-        let mut load = Self { clients: Vec::new(), stop: Arc::default() };
+    pub fn through(
+        address_of: impl Fn(&str) -> SocketAddr,
+        workload: &Workload,
+        connections: Connections,
+    ) -> Self {
+        let mut load = Self {
+            clients: Vec::new(),
+            stop: Arc::default(),
+        };
         for engine in ENGINES {
             let address = address_of(engine);
             for protocol in [Protocol::Http1, Protocol::H2c, Protocol::Grpc] {
-                let (host, stop, sent) = (workload.host(protocol), load.stop.clone(), Arc::<AtomicUsize>::default());
+                let host = workload.host(protocol);
+                let stop = load.stop.clone();
+                let sent = Arc::<AtomicUsize>::default();
                 let count = sent.clone();
-                let failures = thread::spawn(move || send(address, protocol, &host, connections, &stop, &count));
-                load.clients.push(Client { name: format!("{engine} {protocol:?}"), sent, failures });
+                let failures = thread::spawn(move || {
+                    send(address, protocol, &host, connections, &stop, &count)
+                });
+                load.clients.push(Client {
+                    name: format!("{engine} {protocol:?}"),
+                    sent,
+                    failures,
+                });
             }
         }
         load.wait_for_more(5);
@@ -57,14 +72,26 @@ impl Load {
     }
 
     /// One more client, whose GETs must get 200. Each has a connection of its own. It starts once one has.
-    pub fn add(&mut self, name: &str, address: SocketAddr, path: &'static str, headers: &[(&'static str, &str)]) {
+    pub fn add(
+        &mut self,
+        name: &str,
+        address: SocketAddr,
+        path: &'static str,
+        headers: &[(&'static str, &str)],
+    ) {
         eventually(name, || get(address, path, headers));
-        let headers: Vec<_> = headers.iter().map(|(name, value)| (*name, (*value).to_owned())).collect();
+        let headers: Vec<_> = headers
+            .iter()
+            .map(|(name, value)| (*name, (*value).to_owned()))
+            .collect();
         let stop = self.stop.clone();
         let sent = Arc::<AtomicUsize>::default();
         let count = sent.clone();
         let failures = thread::spawn(move || {
-            let headers: Vec<_> = headers.iter().map(|(name, value)| (*name, value.as_str())).collect();
+            let headers: Vec<_> = headers
+                .iter()
+                .map(|(name, value)| (*name, value.as_str()))
+                .collect();
             let start = Instant::now();
             let mut failures = Vec::new();
             while !stop.load(Relaxed) && start.elapsed() < LONGEST_RUN {
@@ -74,25 +101,50 @@ impl Load {
             }
             failures
         });
-        self.clients.push(Client { name: name.into(), sent, failures });
+        self.clients.push(Client {
+            name: name.into(),
+            sent,
+            failures,
+        });
     }
 
     /// Until each client has sent so many more.
     pub fn wait_for_more(&self, requests: usize) {
-        let goals: Vec<_> = self.clients.iter().map(|client| client.sent.load(Relaxed) + requests).collect();
+        let goals: Vec<_> = self
+            .clients
+            .iter()
+            .map(|client| client.sent.load(Relaxed) + requests)
+            .collect();
         for (client, goal) in self.clients.iter().zip(goals) {
-            eventually(&client.name, || check(client.sent.load(Relaxed), |sent| *sent >= goal));
+            eventually(&client.name, || {
+                check(client.sent.load(Relaxed), |sent| *sent >= goal)
+            });
         }
     }
 
     pub fn assert_none_failed(mut self, what: &str) {
         self.wait_for_more(20);
         self.stop.store(true, Relaxed);
-        let (mut counts, mut examples) = (Vec::new(), Vec::new());
-        for Client { name, sent, failures } in self.clients.drain(..) {
+        let mut counts = Vec::new();
+        let mut examples = Vec::new();
+        for Client {
+            name,
+            sent,
+            failures,
+        } in self.clients.drain(..)
+        {
             let failures = failures.join().unwrap();
-            counts.push(format!("{name} {} of {}", failures.len(), sent.load(Relaxed)));
-            examples.extend(failures.iter().take(3).map(|failure| format!("{name}: {failure}")));
+            counts.push(format!(
+                "{name} {} of {}",
+                failures.len(),
+                sent.load(Relaxed)
+            ));
+            examples.extend(
+                failures
+                    .iter()
+                    .take(3)
+                    .map(|failure| format!("{name}: {failure}")),
+            );
         }
         println!("\n  failed through {what}: {}", counts.join(", "));
         assert!(examples.is_empty(), "{examples:#?}");
@@ -117,12 +169,17 @@ fn send(
     stop: &AtomicBool,
     sent: &AtomicUsize,
 ) -> Vec<String> {
-    let (start, mut failures) = (Instant::now(), Vec::new());
+    let start = Instant::now();
+    let mut failures = Vec::new();
     let mut current: Option<(Connection, Instant)> = None;
     while !stop.load(Relaxed) && start.elapsed() < LONGEST_RUN {
-        let usable =
-            current.take().filter(|(_, opened)| connections == Connections::Kept || opened.elapsed().as_secs() < 1);
-        let open = usable.map_or_else(|| Connection::open(address, protocol).map(|new| (new, Instant::now())), Ok);
+        let usable = current.take().filter(|(_, opened)| {
+            connections == Connections::Kept || opened.elapsed().as_secs() < 1
+        });
+        let open = usable.map_or_else(
+            || Connection::open(address, protocol).map(|new| (new, Instant::now())),
+            Ok,
+        );
         match open.and_then(|mut open| open.0.pod(host, "/slow").map(|_| open)) {
             Ok(open) => current = Some(open),
             Err(error) => failures.push(describe(error)),

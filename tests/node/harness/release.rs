@@ -25,7 +25,16 @@ pub fn installed() {
     SYSTEM.ready_pods(GATEWAYS, 4);
     // Their routes go only after their pods, which would reload Caddy in the middle of a later test.
     eventually("deleted namespaces to be gone", || {
-        let leaving = run("kubectl", &["get", "namespaces", "--field-selector=status.phase=Terminating", "-oname"], "");
+        let leaving = run(
+            "kubectl",
+            &[
+                "get",
+                "namespaces",
+                "--field-selector=status.phase=Terminating",
+                "-oname",
+            ],
+            "",
+        );
         check(leaving, String::is_empty)
     });
 }
@@ -51,30 +60,51 @@ pub fn prepare_node() {
     if let Ok(archive) = std::env::var("NODE_IMAGE") {
         run("ctr", &["images", "import", "--local", &archive], "");
     } else {
-        import_program(&image(env!("CARGO_PKG_VERSION")), env!("CARGO_BIN_EXE_pointsman"), "pointsman");
+        import_program(
+            &image(env!("CARGO_PKG_VERSION")),
+            env!("CARGO_BIN_EXE_pointsman"),
+            "pointsman",
+        );
     }
     for engine in ENGINES {
-        import_program(text(&chart_values()["gateway"]["images"][engine]), &format!("/run/node/bin/{engine}"), engine);
+        import_program(
+            text(&chart_values()["gateway"]["images"][engine]),
+            &format!("/run/node/bin/{engine}"),
+            engine,
+        );
     }
 
     // Only root may write it, until the kubelet applies the chart's fsGroup.
-    let folder = tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o755)).tempdir().unwrap().keep();
-    let here = json!({"matchExpressions": [{"key": "kubernetes.io/hostname", "operator": "Exists"}]});
+    let folder = tempfile::Builder::new()
+        .permissions(PermissionsExt::from_mode(0o755))
+        .tempdir()
+        .unwrap()
+        .keep();
+    let here =
+        json!({"matchExpressions": [{"key": "kubernetes.io/hostname", "operator": "Exists"}]});
     let volume = json!({
         "capacity": {"storage": "1Gi"},
         "accessModes": ["ReadWriteOnce"],
         "local": {"path": folder},
         "nodeAffinity": {"required": {"nodeSelectorTerms": [here]}},
     });
-    SYSTEM.create().put("v1", "PersistentVolume", "data", volume);
+    SYSTEM
+        .create()
+        .put("v1", "PersistentVolume", "data", volume);
     let keys = json!({"admin": json!({"key": API_KEY, "role": "admin"}).to_string()});
     let name = json!({"name": "pointsman-api-keys"});
-    SYSTEM.apply(&json!({"apiVersion": "v1", "kind": "Secret", "metadata": name, "stringData": keys}));
+    SYSTEM.apply(
+        &json!({"apiVersion": "v1", "kind": "Secret", "metadata": name, "stringData": keys}),
+    );
 }
 
 /// Gives the argument with which kubectl finds its CRDs.
 pub fn install_gateway_api() -> String {
-    let folder = run(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-rig"), &["--which", "gateway-api"], "");
+    let folder = run(
+        concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-rig"),
+        &["--which", "gateway-api"],
+        "",
+    );
     let crds = format!("--filename={}/standard", folder.trim());
     SYSTEM.kubectl(&["create", &crds]);
     SYSTEM.kubectl(&["wait", "crd", "--all", "--for", "condition=Established"]);
@@ -84,7 +114,19 @@ pub fn install_gateway_api() -> String {
 /// Gives the notes. It does not wait.
 pub fn helm(command: &str, chart: &str, mut values: Value) -> String {
     values["engines"] = json!(ENGINES);
-    run("helm", &[command, "pointsman", chart, "--namespace", SYSTEM.0, "--values", "-"], &values.to_string())
+    run(
+        "helm",
+        &[
+            command,
+            "pointsman",
+            chart,
+            "--namespace",
+            SYSTEM.0,
+            "--values",
+            "-",
+        ],
+        &values.to_string(),
+    )
 }
 
 pub fn gateway_service(engine: &str) -> SocketAddr {
@@ -97,33 +139,51 @@ pub fn gateway_pods(engine: &str) -> Vec<Pod> {
 
 /// The HTTP port of every gateway pod, with the pod's name.
 pub fn gateway_addresses() -> Vec<(String, SocketAddr)> {
-    SYSTEM.ready_pods(GATEWAYS, 4).iter().map(|pod| (pod.name().into(), (pod.ip(), 8080).into())).collect()
+    SYSTEM
+        .ready_pods(GATEWAYS, 4)
+        .iter()
+        .map(|pod| (pod.name().into(), (pod.ip(), 8080).into()))
+        .collect()
 }
 
 /// How many configs the pod's agent has handed to its proxy.
 pub fn loads(pod: &Pod) -> u64 {
     let metrics = get((pod.ip(), 9021), "/metrics", &[]).unwrap();
-    let series = metrics.lines().filter(|line| line.starts_with("pointsman_agent_loads_total"));
-    let count = series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum();
+    let series = metrics
+        .lines()
+        .filter(|line| line.starts_with("pointsman_agent_loads_total"));
+    let count = series
+        .map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap())
+        .sum();
     assert!(count > 0, "{metrics}");
     count
 }
 
 /// The `data` of a GET of the operator's API.
 pub fn api(path: &str) -> Value {
-    let (address, path) = ((SYSTEM.cluster_ip("pointsman-operator"), 9020), format!("/api/v1{path}"));
+    let address = (SYSTEM.cluster_ip("pointsman-operator"), 9020);
+    let path = format!("/api/v1{path}");
     let body = eventually(&path, || get(address, &path, &[("x-api-key", API_KEY)]));
     serde_json::from_str::<Value>(&body).unwrap()["data"].take()
 }
 
 /// Runs a command that goes through the operator's API.
 pub fn command(args: &[&str]) -> String {
-    let address = format!("POINTSMAN_API=http://{}:9020", SYSTEM.cluster_ip("pointsman-operator"));
+    let address = format!(
+        "POINTSMAN_API=http://{}:9020",
+        SYSTEM.cluster_ip("pointsman-operator")
+    );
     let key = format!("POINTSMAN_API_KEY={API_KEY}");
-    run("env", &[&[&address, &key, env!("CARGO_BIN_EXE_pointsman")], args].concat(), "")
+    run(
+        "env",
+        &[&[&address, &key, env!("CARGO_BIN_EXE_pointsman")], args].concat(),
+        "",
+    )
 }
 
 /// Until the objects, the store, the ConfigMaps and the agents agree.
 pub fn wait_for_a_clean_audit() {
-    eventually("a clean audit", || check(api("/admin/audit"), |audit| audit["healthy"] == true));
+    eventually("a clean audit", || {
+        check(api("/admin/audit"), |audit| audit["healthy"] == true)
+    });
 }

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use anyhow::anyhow;
 use serde_json::{Value, json};
 
-use super::{Connection, ENGINES, Namespace, Pod, Protocol, check, eventually, gateway_addresses, gateway_service};
+use super::{
+    Connection, ENGINES, Namespace, Pod, Protocol, check, eventually, gateway_addresses,
+    gateway_service,
+};
 
 const API_VERSION: &str = "pointsman.dev/v1alpha1";
 
@@ -15,7 +18,10 @@ pub struct Workload {
 }
 
 fn extended(mut object: Value, more: &Value) -> Value {
-    object.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    object
+        .as_object_mut()
+        .unwrap()
+        .extend(more.as_object().unwrap().clone());
     object
 }
 
@@ -29,15 +35,31 @@ impl Workload {
 
     /// With more fields for the Service, and for the mapping and the Upstream.
     pub fn with(name: &'static str, service: &Value, backend: &Value) -> Self {
-        let workload = Self { ns: Namespace(name).create() };
-        let (ns, host, grpc_host) = (workload.ns, workload.host(Protocol::Http1), workload.host(Protocol::Grpc));
+        let workload = Self {
+            ns: Namespace(name).create(),
+        };
+        let ns = workload.ns;
+        let host = workload.host(Protocol::Http1);
+        let grpc_host = workload.host(Protocol::Grpc);
         workload.deploy("web", 3);
         let ports = json!([{"name": "http", "port": 80, "targetPort": "web"}]);
-        ns.put("v1", "Service", "web", extended(json!({"selector": {"app": "web"}, "ports": ports}), service));
+        ns.put(
+            "v1",
+            "Service",
+            "web",
+            extended(json!({"selector": {"app": "web"}, "ports": ports}), service),
+        );
 
-        let plain = json!({"httpEnabled": true, "httpsEnabled": false, "autoRedirectToHttps": false});
-        let mapping = json!({"domain": host, "service": "web", "internalPort": 80, "protocolConfig": plain});
-        ns.put(API_VERSION, "ServiceDomainMapping", "web", extended(mapping, backend));
+        let plain =
+            json!({"httpEnabled": true, "httpsEnabled": false, "autoRedirectToHttps": false});
+        let mapping =
+            json!({"domain": host, "service": "web", "internalPort": 80, "protocolConfig": plain});
+        ns.put(
+            API_VERSION,
+            "ServiceDomainMapping",
+            "web",
+            extended(mapping, backend),
+        );
         let upstream = json!({"protocol": "grpc", "endpoints": [{"service": "web", "port": 80}]});
         ns.put(API_VERSION, "Upstream", "web", extended(upstream, backend));
         let calls = json!({"grpc": {"service": "test.Echo"}});
@@ -53,7 +75,15 @@ impl Workload {
     }
 
     pub fn host(&self, protocol: Protocol) -> String {
-        format!("{}.{}.localhost", if protocol == Protocol::Grpc { "grpc" } else { "web" }, self.ns.0)
+        format!(
+            "{}.{}.localhost",
+            if protocol == Protocol::Grpc {
+                "grpc"
+            } else {
+                "web"
+            },
+            self.ns.0
+        )
     }
 
     pub fn deploy(&self, app: &str, replicas: usize) {
@@ -67,8 +97,7 @@ impl Workload {
             "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
         });
         let security = json!({"runAsNonRoot": true, "runAsUser": 65532, "seccompProfile": {"type": "RuntimeDefault"}});
-        let pod =
-            json!({"containers": [container], "securityContext": security, "automountServiceAccountToken": false});
+        let pod = json!({"containers": [container], "securityContext": security, "automountServiceAccountToken": false});
         let template = json!({"metadata": {"labels": {"app": app}}, "spec": pod});
         let spec = json!({"replicas": replicas, "selector": {"matchLabels": {"app": app}}, "template": template});
         self.ns.put("apps/v1", "Deployment", app, spec);
@@ -79,7 +108,8 @@ impl Workload {
     }
 
     pub fn scale(&self, replicas: usize) -> Vec<Pod> {
-        self.ns.patch("deployment/web", json!({"spec": {"replicas": replicas}}));
+        self.ns
+            .patch("deployment/web", json!({"spec": {"replicas": replicas}}));
         self.pods("web", replicas)
     }
 
@@ -88,7 +118,9 @@ impl Workload {
         let pods = gateway_addresses().into_iter().map(|(_, address)| address);
         for address in pods.chain(ENGINES.map(gateway_service)) {
             for protocol in [Protocol::Http1, Protocol::Grpc] {
-                eventually("an answer", || Connection::open(address, protocol)?.pod(&self.host(protocol), "/"));
+                eventually("an answer", || {
+                    Connection::open(address, protocol)?.pod(&self.host(protocol), "/")
+                });
             }
         }
     }
@@ -101,10 +133,13 @@ impl Workload {
                 let host = self.host(protocol);
                 let reached = || -> anyhow::Result<BTreeSet<_>> {
                     let mut connection = Connection::open(address, protocol)?;
-                    (0..10 * pods.len()).map(|_| connection.pod(&host, "/")).collect()
+                    (0..10 * pods.len())
+                        .map(|_| connection.pod(&host, "/"))
+                        .collect()
                 };
                 eventually(&format!("{gateway} to reach {expected:?}"), || {
-                    check(reached()?, |reached| *reached == expected).map_err(|reached| anyhow!("{reached:?}"))
+                    check(reached()?, |reached| *reached == expected)
+                        .map_err(|reached| anyhow!("{reached:?}"))
                 });
             }
         }

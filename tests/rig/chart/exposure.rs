@@ -12,12 +12,18 @@ struct Services {
 async fn services(service: Value, gateway_api: Value) -> Result<Services, String> {
     let values = json!({"crds": {"install": false}, "gateway": {"service": service}, "gatewayAPI": gateway_api});
     let all = documents(&template(&values).try_run().await?);
-    let find = |kind: &str, name: &str| all.iter().find(|it| it["kind"] == kind && it["metadata"]["name"] == name);
+    let find = |kind: &str, name: &str| {
+        all.iter()
+            .find(|it| it["kind"] == kind && it["metadata"]["name"] == name)
+    };
     let template = &find("ConfigMap", "pointsman-gateway-template").unwrap()["data"]["traefik"];
     let made: Value = serde_json::from_str(template.as_str().unwrap()).unwrap();
     Ok(Services {
         own: find("Service", "pointsman-traefik").unwrap().clone(),
-        gateways: items(&made).find(|object| object["kind"] == "Service").unwrap().clone(),
+        gateways: items(&made)
+            .find(|object| object["kind"] == "Service")
+            .unwrap()
+            .clone(),
     })
 }
 
@@ -29,7 +35,10 @@ async fn every_service_keeps_clients_addresses_and_is_exposed_as_the_charts_own(
     narrow_spec["externalTrafficPolicy"] = "Local".into();
     let node_port = json!({"type": "NodePort", "externalTrafficPolicy": "Cluster"});
     for (values, expected) in [
-        (json!({}), json!({"type": "LoadBalancer", "externalTrafficPolicy": "Local"})),
+        (
+            json!({}),
+            json!({"type": "LoadBalancer", "externalTrafficPolicy": "Local"}),
+        ),
         (json!({"type": "ClusterIP"}), json!({"type": "ClusterIP"})),
         (node_port.clone(), node_port),
         (narrow, narrow_spec),
@@ -65,11 +74,16 @@ async fn a_gateway_gets_the_annotations_that_keep_clients_out_and_none_that_pick
             json!({aws("type"): "external", aws("scheme"): "internal", aws("internal"): "true"}),
         ),
         // A Gateway may still make itself internal.
-        (json!({aws("type"): "external", aws("scheme"): "internet-facing", aws("subnets"): "a"}), json!({})),
+        (
+            json!({aws("type"): "external", aws("scheme"): "internet-facing", aws("subnets"): "a"}),
+            json!({}),
+        ),
     ] {
         own["external-dns.alpha.kubernetes.io/internal-hostname"] = "bank.example".into();
         own["metallb.io/allow-shared-ip"] = "key".into();
-        let found = services(json!({"annotations": own}), json!({})).await.unwrap();
+        let found = services(json!({"annotations": own}), json!({}))
+            .await
+            .unwrap();
         assert_eq!(found.gateways["metadata"]["annotations"], expected, "{own}");
     }
 }

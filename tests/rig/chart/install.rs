@@ -4,14 +4,21 @@ use super::{kubelet::Pod, *};
 
 /// A cluster with no CRDs, whose namespace for the release admits only restricted pods.
 pub async fn bare_cluster() -> Namespace {
-    let system = Cluster::start_empty().await.namespace_named(SYSTEM_NAMESPACE).await;
-    let restricted = json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}});
+    let system = Cluster::start_empty()
+        .await
+        .namespace_named(SYSTEM_NAMESPACE)
+        .await;
+    let restricted =
+        json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}});
     system.patch(&format!("ns/{system}"), restricted).await;
     system
 }
 
 pub async fn release(system: &Namespace, command: &str, chart: &Path, values: &Value) -> String {
-    let notes = helm_with(command, chart, values).env("KUBECONFIG", system.cluster.kubeconfig()).run().await;
+    let notes = helm_with(command, chart, values)
+        .env("KUBECONFIG", system.cluster.kubeconfig())
+        .run()
+        .await;
     system.cluster.wait_for_crds().await;
     notes
 }
@@ -24,8 +31,17 @@ pub fn rig_values() -> Value {
 async fn admits(system: &Namespace, spec: &Value) -> Result<(), String> {
     let pod = json!({"metadata": {"name": "trial"}, "spec": spec});
     let path = format!("/api/v1/namespaces/{system}/pods?dryRun=All&fieldValidation=Strict");
-    let response = system.cluster.request("POST", &path).json(&pod).send().await;
-    if response.status == 201 { Ok(()) } else { Err(response.text()) }
+    let response = system
+        .cluster
+        .request("POST", &path)
+        .json(&pod)
+        .send()
+        .await;
+    if response.status == 201 {
+        Ok(())
+    } else {
+        Err(response.text())
+    }
 }
 
 async fn refused_requests(cluster: &Cluster) -> f64 {
@@ -39,34 +55,81 @@ async fn refused_requests(cluster: &Cluster) -> f64 {
 async fn add_objects(ns: &Namespace) -> Backend {
     let backend = ns.backend("web").await;
     ns.secret("vendor", &[("token", "vendor-key")]).await;
-    let auth = json!({"ref": "bearer", "config": {"secretRef": {"name": "vendor", "key": "token"}}});
-    ns.put("Upstream", "web", json!({"endpoints": [{"service": "web", "port": backend.port}], "auth": auth})).await;
+    let auth =
+        json!({"ref": "bearer", "config": {"secretRef": {"name": "vendor", "key": "token"}}});
+    ns.put(
+        "Upstream",
+        "web",
+        json!({"endpoints": [{"service": "web", "port": backend.port}], "auth": auth}),
+    )
+    .await;
     let source = r#"fn on_request(request, config) { request.set_header("x-checked", "yes"); }"#;
-    ns.put("Plugin", "mark", json!({"type": "transform", "source": source})).await;
-    let route =
-        json!({"upstream": "web", "match": {"http": {"pathPrefix": "/"}}, "plugins": {"items": [{"ref": "mark"}]}});
+    ns.put(
+        "Plugin",
+        "mark",
+        json!({"type": "transform", "source": source}),
+    )
+    .await;
+    let route = json!({"upstream": "web", "match": {"http": {"pathPrefix": "/"}}, "plugins": {"items": [{"ref": "mark"}]}});
     ns.put("Route", "out", route).await;
-    ns.put("pmsdm", "app", json!({"domain": ns.host("app"), "service": "web", "internalPort": backend.port})).await;
-    ns.put("pmeb", "api", json!({"pathPrefix": "/api/*", "upstream": format!("{}/base", backend.url)})).await;
+    ns.put(
+        "pmsdm",
+        "app",
+        json!({"domain": ns.host("app"), "service": "web", "internalPort": backend.port}),
+    )
+    .await;
+    ns.put(
+        "pmeb",
+        "api",
+        json!({"pathPrefix": "/api/*", "upstream": format!("{}/base", backend.url)}),
+    )
+    .await;
     ns.put("Tenant", &ns.name, json!({})).await;
-    ns.put("Domain", "own", json!({"domain": "shop.example"})).await;
-    ns.put("pmsdm", "broken", json!({"domain": ns.host("broken"), "service": "missing", "internalPort": 80})).await;
+    ns.put("Domain", "own", json!({"domain": "shop.example"}))
+        .await;
+    ns.put(
+        "pmsdm",
+        "broken",
+        json!({"domain": ns.host("broken"), "service": "missing", "internalPort": 80}),
+    )
+    .await;
     backend
 }
 
 async fn assert_served(ns: &Namespace, gateways: &[Pod]) {
-    for object in ["pmsdm/app", "pmeb/api", "upstream/web", "route/out", "plugin/mark"] {
+    for object in [
+        "pmsdm/app",
+        "pmeb/api",
+        "upstream/web",
+        "route/out",
+        "plugin/mark",
+    ] {
         ns.programmed(object).await;
     }
-    let (host, token) = (ns.host("app"), ns.token("workload", &["pointsman"]).await);
+    let host = ns.host("app");
+    let token = ns.token("workload", &["pointsman"]).await;
     for pod in gateways {
         assert_eq!(
-            Request::new(pod.address("https"), &host, "/api/x").tls(&host).until(200).await.echo().target,
+            Request::new(pod.address("https"), &host, "/api/x")
+                .tls(&host)
+                .until(200)
+                .await
+                .echo()
+                .target,
             "/base/api/x"
         );
-        Request::new(pod.address("http"), &host, "/").until(308).await;
-        let echo = Request::new(pod.address("egress"), "gateway", "/proxy/web/").bearer(&token).until(200).await.echo();
-        assert_eq!([echo.header("authorization"), echo.header("x-checked")], [Some("Bearer vendor-key"), Some("yes")]);
+        Request::new(pod.address("http"), &host, "/")
+            .until(308)
+            .await;
+        let echo = Request::new(pod.address("egress"), "gateway", "/proxy/web/")
+            .bearer(&token)
+            .until(200)
+            .await
+            .echo();
+        assert_eq!(
+            [echo.header("authorization"), echo.header("x-checked")],
+            [Some("Bearer vendor-key"), Some("yes")]
+        );
     }
 }
 
@@ -81,32 +144,62 @@ async fn uninstall(system: &Namespace) {
         }
         let time = &created["metadata"]["creationTimestamp"];
         // Kubernetes 1.30 refuses the condition that later ones demand.
-        let is_oldest = system.cluster.request("GET", "/version").send().await.json()["minor"] == "30";
-        let conditions = ["SuccessCriteriaMet", "Complete"].map(|type_| json!({"type": type_, "status": "True"}));
+        let is_oldest = system
+            .cluster
+            .request("GET", "/version")
+            .send()
+            .await
+            .json()["minor"]
+            == "30";
+        let conditions = ["SuccessCriteriaMet", "Complete"]
+            .map(|type_| json!({"type": type_, "status": "True"}));
         let conditions = &conditions[usize::from(is_oldest)..];
         let status = json!({"startTime": time, "completionTime": time, "succeeded": 1, "conditions": conditions});
-        system.patch(&format!("{job}/status"), json!({"status": status})).await;
+        system
+            .patch(&format!("{job}/status"), json!({"status": status}))
+            .await;
     };
     tokio::join!(helm.run(), run_hook);
 }
 
 #[tokio::test]
-async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_finalizer_and_no_credential() {
+async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_finalizer_and_no_credential()
+ {
     let _slot = private_slot().await;
-    let (system, values) = (bare_cluster().await, rig_values());
+    let system = bare_cluster().await;
+    let values = rig_values();
     let notes = release(&system, "install", &repository(CHART), &values).await;
     assert!(notes.contains("get service pointsman-caddy"), "{notes}");
-    system.secret("pointsman-api-keys", &[("admin", &json!({"key": ADMIN_KEY, "role": "admin"}).to_string())]).await;
+    system
+        .secret(
+            "pointsman-api-keys",
+            &[(
+                "admin",
+                &json!({"key": ADMIN_KEY, "role": "admin"}).to_string(),
+            )],
+        )
+        .await;
     let refused_before = refused_requests(&system.cluster).await;
 
     // First, as an agent that runs may ask for a new Secret a moment before its right to it holds.
     let ns = system.cluster.namespace().await;
     let _backend = add_objects(&ns).await;
-    let operator = Pod::start(&system, "deployment/pointsman-operator").await.ready().await;
-    eventually("the list of Secrets", async || system.try_get("cm/pointsman-secrets").await).await;
+    let operator = Pod::start(&system, "deployment/pointsman-operator")
+        .await
+        .ready()
+        .await;
+    eventually("the list of Secrets", async || {
+        system.try_get("cm/pointsman-secrets").await
+    })
+    .await;
     let mut gateways = Vec::new();
     for engine in ENGINES {
-        gateways.push(Pod::start(&system, &format!("deployment/pointsman-{engine}")).await.ready().await);
+        gateways.push(
+            Pod::start(&system, &format!("deployment/pointsman-{engine}"))
+                .await
+                .ready()
+                .await,
+        );
     }
     assert_served(&ns, &gateways).await;
     Request::new(operator.address("admin"), "localhost", "/api/v1/revisions")
@@ -114,23 +207,59 @@ async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_fi
         .until(200)
         .await;
     eventually("an Event", async || !ns.list("events").await.is_empty()).await;
-    eventually("a check of the Domain", async || ns.get("domain/own").await["status"]["record"].is_object()).await;
-    eventually("the finalizer", async || ns.get("plugin/mark").await["metadata"]["finalizers"].is_array()).await;
+    eventually("a check of the Domain", async || {
+        ns.get("domain/own").await["status"]["record"].is_object()
+    })
+    .await;
+    eventually("the finalizer", async || {
+        ns.get("plugin/mark").await["metadata"]["finalizers"].is_array()
+    })
+    .await;
     let is_shard = |map: &Value| map["metadata"]["labels"]["pointsman.dev/bundle"] == "shard";
-    eventually("old shards to go", async || system.list("cm").await.into_iter().filter(is_shard).count() == 1).await;
+    eventually("old shards to go", async || {
+        system.list("cm").await.into_iter().filter(is_shard).count() == 1
+    })
+    .await;
     for pod in gateways.into_iter().chain([operator]) {
         pod.stop().await;
     }
-    assert_eq!(refused_requests(&system.cluster).await, refused_before, "the chart's roles lack a right");
+    assert_eq!(
+        refused_requests(&system.cluster).await,
+        refused_before,
+        "the chart's roles lack a right"
+    );
 
-    let secrets = async || system.kubectl(["get", "secrets", "--output=name"]).run().await;
+    let secrets = async || {
+        system
+            .kubectl(["get", "secrets", "--output=name"])
+            .run()
+            .await
+    };
     assert!(secrets().await.contains("pointsman-copy-"));
     uninstall(&system).await;
-    assert_eq!(secrets().await, "secret/pointsman-api-keys\nsecret/pointsman-installation-key\n");
-    assert_eq!(system.kubectl(["get", "roles,rolebindings", "--output=name"]).run().await, "");
+    assert_eq!(
+        secrets().await,
+        "secret/pointsman-api-keys\nsecret/pointsman-installation-key\n"
+    );
+    assert_eq!(
+        system
+            .kubectl(["get", "roles,rolebindings", "--output=name"])
+            .run()
+            .await,
+        ""
+    );
     assert!(system.list("deployments").await.is_empty());
-    assert!(!system.get("clusterroles").await.to_string().contains("pointsman"));
-    assert_eq!(ns.get("plugin/mark").await["metadata"]["finalizers"], Value::Null);
+    assert!(
+        !system
+            .get("clusterroles")
+            .await
+            .to_string()
+            .contains("pointsman")
+    );
+    assert_eq!(
+        ns.get("plugin/mark").await["metadata"]["finalizers"],
+        Value::Null
+    );
     system.cluster.start_controller_manager();
     ns.delete(&format!("ns/{ns}")).await;
     ns.gone(&format!("ns/{ns}")).await;
@@ -141,11 +270,18 @@ async fn the_charts_pods_serve_with_its_own_rights_and_uninstalling_leaves_no_fi
 #[tokio::test]
 async fn an_upgrade_updates_the_crds_and_can_move_to_replicas_on_postgres_with_tls() {
     let _slot = private_slot().await;
-    let (system, older) = (bare_cluster().await, scratch_dir("chart").join("pointsman"));
-    Launch::new("cp", "cp").arg("-R").arg(repository(CHART)).arg(&older).run().await;
+    let system = bare_cluster().await;
+    let older = scratch_dir("chart").join("pointsman");
+    Launch::new("cp", "cp")
+        .arg("-R")
+        .arg(repository(CHART))
+        .arg(&older)
+        .run()
+        .await;
     let routes = read_chart_file("definitions/routes.yaml").replace("pmroute", "pmolder");
     std::fs::write(older.join("definitions/routes.yaml"), routes).unwrap();
-    let short_names = async || system.get("crd/routes.pointsman.dev").await["spec"]["names"]["shortNames"].take();
+    let short_names =
+        async || system.get("crd/routes.pointsman.dev").await["spec"]["names"]["shortNames"].take();
     release(&system, "install", &older, &json!({})).await;
     assert_eq!(short_names().await, json!(["pmolder"]));
     let ns = system.cluster.namespace().await;
@@ -155,7 +291,12 @@ async fn an_upgrade_updates_the_crds_and_can_move_to_replicas_on_postgres_with_t
     let postgres = Postgres::start_tls(&authority.issue(&["127.0.0.1"])).await;
     let trust = async |authority: &Authority| {
         let pem = std::fs::read_to_string(&authority.file).unwrap();
-        system.secret("database", &[("url", &postgres.database.url), ("ca.crt", &pem)]).await;
+        system
+            .secret(
+                "database",
+                &[("url", &postgres.database.url), ("ca.crt", &pem)],
+            )
+            .await;
     };
     let mut values = rig_values();
     values["database"] = json!({"existingSecret": "database", "caSecret": "database"});
@@ -166,45 +307,93 @@ async fn an_upgrade_updates_the_crds_and_can_move_to_replicas_on_postgres_with_t
     let start = async || Pod::start(&system, "deployment/pointsman-operator").await;
     trust(&Authority::generate()).await;
     let mistrustful = start().await;
-    eventually("the certificate to be refused", async || mistrustful.processes[0].log().contains("UnknownIssuer"))
-        .await;
+    eventually("the certificate to be refused", async || {
+        mistrustful.processes[0].log().contains("UnknownIssuer")
+    })
+    .await;
     drop(mistrustful);
 
     trust(&authority).await;
     let _replicas = tokio::join!(start().await.ready(), start().await.ready());
-    assert_served(&ns, &[Pod::start(&system, "deployment/pointsman-traefik").await.ready().await]).await;
-    eventually("the rows", async || postgres.database.query("SELECT id FROM oagw_route").await.len() == 1).await;
+    assert_served(
+        &ns,
+        &[Pod::start(&system, "deployment/pointsman-traefik")
+            .await
+            .ready()
+            .await],
+    )
+    .await;
+    eventually("the rows", async || {
+        postgres
+            .database
+            .query("SELECT id FROM oagw_route")
+            .await
+            .len()
+            == 1
+    })
+    .await;
 
-    let strategy = async || system.get("deployment/pointsman-operator").await["spec"]["strategy"]["type"].take();
+    let strategy = async || {
+        system.get("deployment/pointsman-operator").await["spec"]["strategy"]["type"].take()
+    };
     assert_eq!(strategy().await, "RollingUpdate");
-    release(&system, "upgrade", &repository(CHART), &json!({"gateway": {"autoscaling": {"enabled": true}}})).await;
+    release(
+        &system,
+        "upgrade",
+        &repository(CHART),
+        &json!({"gateway": {"autoscaling": {"enabled": true}}}),
+    )
+    .await;
     assert_eq!(strategy().await, "Recreate");
     system.kubectl(["get", "hpa/pointsman-traefik"]).run().await;
 }
 
 #[tokio::test]
 async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_they_should_and_deletes_no_tenants_object()
-{
+ {
     let _slot = private_slot().await;
     let cluster = Cluster::start_empty().await;
     for folder in ["crds", "deploy"] {
-        cluster.kubectl(["apply", "--server-side", "--warnings-as-errors", "-k"]).arg(repository(folder)).run().await;
+        cluster
+            .kubectl(["apply", "--server-side", "--warnings-as-errors", "-k"])
+            .arg(repository(folder))
+            .run()
+            .await;
     }
-    let system = Namespace { name: SYSTEM_NAMESPACE.into(), cluster: cluster.clone() };
+    let system = Namespace {
+        name: SYSTEM_NAMESPACE.into(),
+        cluster: cluster.clone(),
+    };
 
     let root = json!({"containers": [{"name": "a", "image": "a"}]});
-    assert!(admits(&system, &root).await.unwrap_err().contains("violates PodSecurity"));
+    assert!(
+        admits(&system, &root)
+            .await
+            .unwrap_err()
+            .contains("violates PodSecurity")
+    );
     let mut pods = system.list("deployments").await;
     pods.extend(documents(&template(&every_option()).run().await));
     pods.retain(|object| object["spec"]["template"].is_object());
     assert_eq!(pods.len(), 6);
     for owner in pods {
-        assert_eq!(admits(&system, &owner["spec"]["template"]["spec"]).await, Ok(()));
+        assert_eq!(
+            admits(&system, &owner["spec"]["template"]["spec"]).await,
+            Ok(())
+        );
     }
 
     cluster.start_controller_manager();
     for role in ["view", "edit", "admin"] {
-        let binding = ["create", "clusterrolebinding", role, "--clusterrole", role, "--user", role];
+        let binding = [
+            "create",
+            "clusterrolebinding",
+            role,
+            "--clusterrole",
+            role,
+            "--user",
+            role,
+        ];
         cluster.kubectl(binding).run().await;
     }
     let may = async |user: &str, verb: &str, resource: &str| {
@@ -218,14 +407,23 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
         let (resource, subresource) = resource.split_once('/').unwrap_or((resource, ""));
         let asked = json!({"namespace": "default", "verb": verb, "group": group, "resource": resource, "subresource": subresource});
         let review = json!({"spec": {"user": user, "resourceAttributes": asked}});
-        cluster.send("POST", "/apis/authorization.k8s.io/v1/subjectaccessreviews", &review).await["status"]["allowed"]
+        cluster
+            .send(
+                "POST",
+                "/apis/authorization.k8s.io/v1/subjectaccessreviews",
+                &review,
+            )
+            .await["status"]["allowed"]
             == true
     };
     for (user, verb) in [("view", "list"), ("edit", "create"), ("admin", "delete")] {
-        eventually(&format!("{user} to aggregate"), async || may(user, verb, "routes").await).await;
+        eventually(&format!("{user} to aggregate"), async || {
+            may(user, verb, "routes").await
+        })
+        .await;
     }
-    let [operator, gateway] =
-        ["operator", "gateway"].map(|name| format!("system:serviceaccount:{system}:pointsman-{name}"));
+    let [operator, gateway] = ["operator", "gateway"]
+        .map(|name| format!("system:serviceaccount:{system}:pointsman-{name}"));
     for (user, verb, resource) in [
         ("view", "create", "routes"),
         ("admin", "patch", "tenants"),
@@ -239,21 +437,37 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
         (&gateway, "list", "secrets"),
         (&gateway, "list", "routes"),
     ] {
-        assert!(!may(user, verb, resource).await, "{user} may {verb} {resource}");
+        assert!(
+            !may(user, verb, resource).await,
+            "{user} may {verb} {resource}"
+        );
     }
-    let ours = "domains environmentbackends plugins routes servicedomainmappings tenants upstreams".split(' ');
-    let statuses = ours.chain(["ingresses", "services", "pods"]).map(|kind| format!("{kind}/status"));
-    for resource in statuses.chain(["tenants", "ingressclasses", "endpointslices"].map(String::from)) {
+    let ours = "domains environmentbackends plugins routes servicedomainmappings tenants upstreams"
+        .split(' ');
+    let statuses = ours
+        .chain(["ingresses", "services", "pods"])
+        .map(|kind| format!("{kind}/status"));
+    for resource in
+        statuses.chain(["tenants", "ingressclasses", "endpointslices"].map(String::from))
+    {
         for user in ["edit", "admin"] {
             for verb in ["create", "update", "patch", "delete"] {
-                assert!(!may(user, verb, &resource).await, "{user} may {verb} {resource}");
+                assert!(
+                    !may(user, verb, &resource).await,
+                    "{user} may {verb} {resource}"
+                );
             }
         }
     }
 
     let ns = cluster.namespace().await;
-    ns.put("Domain", "own", json!({"domain": "shop.example"})).await;
-    cluster.kubectl(["delete", "--wait=false", "-k"]).arg(repository("deploy")).run().await;
+    ns.put("Domain", "own", json!({"domain": "shop.example"}))
+        .await;
+    cluster
+        .kubectl(["delete", "--wait=false", "-k"])
+        .arg(repository("deploy"))
+        .run()
+        .await;
     for crd in system.list("crd").await {
         assert_eq!(crd["metadata"]["deletionTimestamp"], Value::Null);
     }
@@ -265,16 +479,33 @@ async fn helm_still_owns_crds_that_were_applied_ahead_and_stops_for_a_class_of_t
     let _slot = private_slot().await;
     let system = bare_cluster().await;
     let older = scratch_dir("chart").join("pointsman");
-    Launch::new("cp", "cp").arg("-R").arg(repository(CHART)).arg(&older).run().await;
-    let routes =
-        read_chart_file("definitions/routes.yaml").replace("served: true", "served: true\n    deprecated: true");
+    Launch::new("cp", "cp")
+        .arg("-R")
+        .arg(repository(CHART))
+        .arg(&older)
+        .run()
+        .await;
+    let routes = read_chart_file("definitions/routes.yaml")
+        .replace("served: true", "served: true\n    deprecated: true");
     std::fs::write(older.join("definitions/routes.yaml"), routes).unwrap();
-    let is_older = async || system.get("crd/routes.pointsman.dev").await["spec"]["versions"][0]["deprecated"] == true;
+    let is_older = async || {
+        system.get("crd/routes.pointsman.dev").await["spec"]["versions"][0]["deprecated"] == true
+    };
     release(&system, "install", &older, &json!({})).await;
     assert!(is_older().await);
 
-    let crds = template(&json!({})).args(["--show-only", "templates/crds.yaml"]).run().await;
-    let apply = ["apply", "--server-side", "--force-conflicts", "--field-manager=helm", "-f", "-"];
+    let crds = template(&json!({}))
+        .args(["--show-only", "templates/crds.yaml"])
+        .run()
+        .await;
+    let apply = [
+        "apply",
+        "--server-side",
+        "--force-conflicts",
+        "--field-manager=helm",
+        "-f",
+        "-",
+    ];
     system.cluster.kubectl(apply).input(crds).run().await;
     assert!(!is_older().await);
     release(&system, "upgrade", &repository(CHART), &json!({})).await;
@@ -282,10 +513,23 @@ async fn helm_still_owns_crds_that_were_applied_ahead_and_stops_for_a_class_of_t
     release(&system, "upgrade", &older, &json!({})).await;
     assert!(is_older().await);
 
-    system.put("IngressClass", "edge", json!({"controller": "traefik.io/ingress-controller"})).await;
+    system
+        .put(
+            "IngressClass",
+            "edge",
+            json!({"controller": "traefik.io/ingress-controller"}),
+        )
+        .await;
     let values = json!({"ingress": {"classes": ["edge"], "nginxConfig": "none"}});
-    let upgrade = helm_with("upgrade", &repository(CHART), &values).env("KUBECONFIG", system.cluster.kubeconfig());
-    assert!(upgrade.try_run().await.unwrap_err().contains("needs ingress.traefikNamespaces"));
+    let upgrade = helm_with("upgrade", &repository(CHART), &values)
+        .env("KUBECONFIG", system.cluster.kubeconfig());
+    assert!(
+        upgrade
+            .try_run()
+            .await
+            .unwrap_err()
+            .contains("needs ingress.traefikNamespaces")
+    );
 }
 
 #[tokio::test]
@@ -296,7 +540,9 @@ async fn with_a_ca_secret_mysql_must_show_a_certificate_from_that_ca() {
     release(&system, "install", &repository(CHART), &values).await;
     let start = async |url: &str, authority: &Authority| {
         let pem = std::fs::read_to_string(&authority.file).unwrap();
-        system.secret("database", &[("url", url), ("ca.crt", &pem)]).await;
+        system
+            .secret("database", &[("url", url), ("ca.crt", &pem)])
+            .await;
         Pod::start(&system, "deployment/pointsman-operator").await
     };
     let authority = Authority::generate();
@@ -305,12 +551,23 @@ async fn with_a_ca_secret_mysql_must_show_a_certificate_from_that_ca() {
     let secure = server.new_database().await;
     for (url, authority, complaint) in [
         (plain.url.clone(), &authority, "does not support TLS"),
-        (format!("{}?ssl-mode=disabled", plain.url), &authority, "does not support TLS"),
+        (
+            format!("{}?ssl-mode=disabled", plain.url),
+            &authority,
+            "does not support TLS",
+        ),
         (secure.url.clone(), &Authority::generate(), "UnknownIssuer"),
-        (secure.url.replace("127.0.0.1", "localhost"), &authority, "not valid for name"),
+        (
+            secure.url.replace("127.0.0.1", "localhost"),
+            &authority,
+            "not valid for name",
+        ),
     ] {
         let operator = start(&url, authority).await;
-        eventually(complaint, async || operator.processes[0].log().contains(complaint)).await;
+        eventually(complaint, async || {
+            operator.processes[0].log().contains(complaint)
+        })
+        .await;
     }
     for database in [&plain, &secure] {
         assert!(database.try_query("SELECT id FROM objects").await.is_err());

@@ -18,12 +18,20 @@ const CHART: &str = "charts/pointsman";
 
 fn helm<'a>(args: impl IntoIterator<Item = &'a str>) -> Launch {
     let home = scratch_dir("helm");
-    let helm = Launch::new("helm", part("helm")).args(["--namespace", SYSTEM_NAMESPACE]).args(args);
-    ["CACHE", "CONFIG", "DATA"].into_iter().fold(helm, |helm, folder| helm.env(format!("HELM_{folder}_HOME"), &home))
+    let helm = Launch::new("helm", part("helm"))
+        .args(["--namespace", SYSTEM_NAMESPACE])
+        .args(args);
+    ["CACHE", "CONFIG", "DATA"]
+        .into_iter()
+        .fold(helm, |helm, folder| {
+            helm.env(format!("HELM_{folder}_HOME"), &home)
+        })
 }
 
 fn helm_with(command: &str, chart: &Path, values: &Value) -> Launch {
-    helm([command, "pointsman", "--values", "-"]).arg(chart).input(values.to_string())
+    helm([command, "pointsman", "--values", "-"])
+        .arg(chart)
+        .input(values.to_string())
 }
 
 pub fn template(values: &Value) -> Launch {
@@ -32,7 +40,8 @@ pub fn template(values: &Value) -> Launch {
 }
 
 pub fn documents(yaml: &str) -> Vec<Value> {
-    let all = serde_yaml::Deserializer::from_str(yaml).map(|document| Value::deserialize(document).unwrap());
+    let all = serde_yaml::Deserializer::from_str(yaml)
+        .map(|document| Value::deserialize(document).unwrap());
     all.filter(|document| !document.is_null()).collect()
 }
 

@@ -27,15 +27,20 @@ impl Ran {
 
 /// With the permissions of the rig's operator.
 fn cli(line: &str) -> Launch {
-    let permitted =
-        pointsman().env("POINTSMAN_TRUSTED_DOMAINS", "localhost,test").env("POINTSMAN_ALLOW_LOOPBACK", "true");
+    let permitted = pointsman()
+        .env("POINTSMAN_TRUSTED_DOMAINS", "localhost,test")
+        .env("POINTSMAN_ALLOW_LOOPBACK", "true");
     permitted.args(line.split(' '))
 }
 
 async fn run(launch: Launch) -> Ran {
     let output = launch.output().await;
     let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    Ran { code: output.status.code().unwrap(), out, err }
+    Ran {
+        code: output.status.code().unwrap(),
+        out,
+        err,
+    }
 }
 
 fn manifest(kind: &str, namespace: &str, name: &str, spec: &str) -> String {

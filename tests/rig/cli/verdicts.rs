@@ -6,15 +6,20 @@ use futures::{StreamExt, stream};
 
 use super::*;
 
-const KINDS: [&str; 7] = ["pmtenant", "pmdomain", "pmplugin", "pmup", "pmroute", "pmsdm", "pmeb"];
+const KINDS: [&str; 7] = [
+    "pmtenant", "pmdomain", "pmplugin", "pmup", "pmroute", "pmsdm", "pmeb",
+];
 
 /// Each line's number, who refuses it, its object, and a part of the message.
 fn cases(text: &str) -> impl Iterator<Item = (usize, &str, &str, &str)> {
-    (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty() && !line.starts_with('#')).map(|(number, line)| {
-        let (line, message) = line.split_once(" => ").unwrap_or((line, ""));
-        let (refuser, object) = line.split_once(' ').unwrap();
-        (number, refuser, object.trim(), message)
-    })
+    (1..)
+        .zip(text.lines())
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+        .map(|(number, line)| {
+            let (line, message) = line.split_once(" => ").unwrap_or((line, ""));
+            let (refuser, object) = line.split_once(' ').unwrap();
+            (number, refuser, object.trim(), message)
+        })
 }
 
 /// The reason of the first condition that the compiler has made false.
@@ -35,7 +40,12 @@ async fn check_gives_the_verdict_of_the_api_server_and_the_operator_on_every_spe
         "{{apiVersion: v1, kind: Service, metadata: {{name: web, namespace: {ns}}}, spec: {{ports: [{{port: 80}}]}}}}\n"
     );
     text.insert_str(0, "---\n");
-    text.push_str(&manifest("Upstream", &ns.name, "web", "{endpoints: [{service: web, port: 80}]}"));
+    text.push_str(&manifest(
+        "Upstream",
+        &ns.name,
+        "web",
+        "{endpoints: [{service: web, port: 80}]}",
+    ));
     for (number, _, object, _) in &cases {
         let (kind, spec) = object.split_once(' ').unwrap();
         text.push_str(&manifest(
@@ -46,41 +56,75 @@ async fn check_gives_the_verdict_of_the_api_server_and_the_operator_on_every_spe
         ));
     }
 
-    let findings = run(cli("check -o json -f -").input(text.clone())).await.findings();
-    let about = |number: usize| findings.iter().filter(|finding| finding["name"] == name(number)).collect::<Vec<_>>();
+    let findings = run(cli("check -o json -f -").input(text.clone()))
+        .await
+        .findings();
+    let about = |number: usize| {
+        findings
+            .iter()
+            .filter(|finding| finding["name"] == name(number))
+            .collect::<Vec<_>>()
+    };
     let refusals = ns.try_apply(text).await.unwrap_err();
     let stored = async || {
-        let lists = stream::iter(KINDS).then(|kind| ns.list(kind)).concat().await;
+        let lists = stream::iter(KINDS)
+            .then(|kind| ns.list(kind))
+            .concat()
+            .await;
         lists
             .into_iter()
-            .map(|object| (object["metadata"]["name"].as_str().unwrap().to_owned(), object))
+            .map(|object| {
+                (
+                    object["metadata"]["name"].as_str().unwrap().to_owned(),
+                    object,
+                )
+            })
             .collect::<BTreeMap<_, _>>()
     };
-    let (objects, mut wrong) = (stored().await, Vec::new());
+    let objects = stored().await;
+    let mut wrong = Vec::new();
     for (number, refuser, _, message) in &cases {
         let found = about(*number);
-        let says_it = found
-            .iter()
-            .any(|finding| finding["severity"] == "error" && finding["message"].as_str().unwrap().contains(message));
-        let is_right = if *refuser == "nobody" { found.is_empty() } else { says_it };
+        let says_it = found.iter().any(|finding| {
+            finding["severity"] == "error" && finding["message"].as_str().unwrap().contains(message)
+        });
+        let is_right = if *refuser == "nobody" {
+            found.is_empty()
+        } else {
+            says_it
+        };
         wrong.extend((!is_right).then(|| format!("line {number}: check says {found:?}")));
         if objects.contains_key(&name(*number)) == (*refuser == "server") {
-            let said: Vec<_> = refusals.lines().filter(|line| line.contains(&name(*number))).collect();
+            let said: Vec<_> = refusals
+                .lines()
+                .filter(|line| line.contains(&name(*number)))
+                .collect();
             wrong.push(format!("line {number}: the API server says {said:?}"));
         }
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 
-    eventually("the operator to give the reasons that check gave", async || {
-        let objects = stored().await;
-        let differing = cases.iter().filter_map(|(number, ..)| {
-            let (theirs, found) = (reason(objects.get(&name(*number))?), about(*number));
-            (theirs != found.first().map_or(&Value::Null, |finding| &finding["reason"]))
+    eventually(
+        "the operator to give the reasons that check gave",
+        async || {
+            let objects = stored().await;
+            let differing = cases.iter().filter_map(|(number, ..)| {
+                let theirs = reason(objects.get(&name(*number))?);
+                let found = about(*number);
+                (theirs
+                    != found
+                        .first()
+                        .map_or(&Value::Null, |finding| &finding["reason"]))
                 .then(|| format!("line {number}: {theirs}"))
-        });
-        let differing: Vec<_> = differing.collect();
-        if differing.is_empty() { Ok(()) } else { Err(differing) }
-    })
+            });
+            let differing: Vec<_> = differing.collect();
+            if differing.is_empty() {
+                Ok(())
+            } else {
+                Err(differing)
+            }
+        },
+    )
     .await;
 }
 
@@ -89,11 +133,20 @@ async fn check_gives_the_verdict_of_kubectl_on_all_outside_the_spec() {
     let ns = Cluster::shared().await.namespace().await;
     for (number, refuser, object, message) in cases(include_str!("../../fixtures/envelopes.txt")) {
         let object = object.replace("OURS", "apiVersion: pointsman.dev/v1alpha1, kind: Upstream");
-        let text = format!("---\n{}", object.replace("SPEC", "spec: {endpoints: [{service: web, port: 80}]}"));
-        let (checked, applied) = tokio::join!(run(cli("check -f -").input(text.clone())), ns.try_apply(text));
+        let text = format!(
+            "---\n{}",
+            object.replace("SPEC", "spec: {endpoints: [{service: web, port: 80}]}")
+        );
+        let (checked, applied) = tokio::join!(
+            run(cli("check -f -").input(text.clone())),
+            ns.try_apply(text)
+        );
         let refused = refuser == "server";
         assert!(applied.is_err() == refused, "line {number}: {applied:?}");
-        assert!(checked.code == i32::from(refused) && checked.out.contains(message), "line {number}: {checked:?}");
+        assert!(
+            checked.code == i32::from(refused) && checked.out.contains(message),
+            "line {number}: {checked:?}"
+        );
     }
 }
 
@@ -105,11 +158,19 @@ fn respelled(value: &Value, odd: &[String]) -> Vec<Value> {
         copy
     };
     match value {
-        Value::String(text) => odd.iter().map(|pattern| pattern.replace("TEXT", text).into()).collect(),
-        Value::Array(items) => respelled(&items[0], odd).into_iter().map(|item| json!([item])).collect(),
+        Value::String(text) => odd
+            .iter()
+            .map(|pattern| pattern.replace("TEXT", text).into())
+            .collect(),
+        Value::Array(items) => respelled(&items[0], odd)
+            .into_iter()
+            .map(|item| json!([item]))
+            .collect(),
         Value::Object(map) => (map.iter())
             .flat_map(|(name, field)| {
-                respelled(field, odd).into_iter().map(move |field| with(&|copy| copy[name] = field.clone()))
+                respelled(field, odd)
+                    .into_iter()
+                    .map(move |field| with(&|copy| copy[name] = field.clone()))
             })
             .collect(),
         _ => Vec::new(),
@@ -148,7 +209,10 @@ async fn no_odd_spelling_that_the_api_server_refuses_gets_past_check() {
             "ServiceDomainMapping",
             json!({"domain": "a.test", "subdomain": "b", "basePath": "/a", "internalPath": "/b", "service": "web", "internalPort": 80}),
         ),
-        ("EnvironmentBackend", json!({"environment": "a", "pathPrefix": "/a/*", "upstream": "https://a.test"})),
+        (
+            "EnvironmentBackend",
+            json!({"environment": "a", "pathPrefix": "/a/*", "upstream": "https://a.test"}),
+        ),
         (
             "Route",
             json!({"upstream": "a", "hosts": ["a.test"], "match": {"http": {"methods": ["GET"], "queryAllowlist": ["a"]}}, "cors": cors}),
@@ -160,37 +224,68 @@ async fn no_odd_spelling_that_the_api_server_refuses_gets_past_check() {
     ];
     let objects = specs
         .iter()
-        .flat_map(|(kind, spec)| respelled(spec, &odd).into_iter().map(move |spec| (kind, spec)))
+        .flat_map(|(kind, spec)| {
+            respelled(spec, &odd)
+                .into_iter()
+                .map(move |spec| (kind, spec))
+        })
         .enumerate();
     let objects: Vec<_> = objects
         .map(|(at, (kind, spec))| json!({"apiVersion": "pointsman.dev/v1alpha1", "kind": kind, "metadata": {"name": format!("o{at}")}, "spec": spec}))
         .collect();
     let findings =
-        run(cli("check -o json -f -").input(json!({"kind": "List", "items": objects}).to_string())).await.findings();
+        run(cli("check -o json -f -").input(json!({"kind": "List", "items": objects}).to_string()))
+            .await
+            .findings();
 
-    let (client, mut refused) = (ns.cluster.client().await, 0);
+    let client = ns.cluster.client().await;
+    let mut refused = 0;
     for object in &objects {
-        let request = http::Request::post(format!("{}?dryRun=All", ns.path(object["kind"].as_str().unwrap())));
-        let request = request.header("Content-Type", "application/json").body(object.to_string().into_bytes());
-        let Err(refusal) = client.request_text(request.unwrap()).await else { continue };
-        let is_found = findings
-            .iter()
-            .any(|finding| finding["name"] == object["metadata"]["name"] && finding["reason"] == "Invalid");
+        let request = http::Request::post(format!(
+            "{}?dryRun=All",
+            ns.path(object["kind"].as_str().unwrap())
+        ));
+        let request = request
+            .header("Content-Type", "application/json")
+            .body(object.to_string().into_bytes());
+        let Err(refusal) = client.request_text(request.unwrap()).await else {
+            continue;
+        };
+        let is_found = findings.iter().any(|finding| {
+            finding["name"] == object["metadata"]["name"] && finding["reason"] == "Invalid"
+        });
         assert!(is_found, "{}: {refusal}", object["spec"]);
         refused += 1;
     }
-    assert!((objects.len() / 2..objects.len()).contains(&refused), "{refused} of {}", objects.len());
+    assert!(
+        (objects.len() / 2..objects.len()).contains(&refused),
+        "{refused} of {}",
+        objects.len()
+    );
 }
 
 #[tokio::test]
 async fn the_api_server_takes_all_that_import_writes() {
     let ns = Cluster::shared().await.namespace().await;
     let imported = run(cli("import -f").arg(repository("tests/fixtures/import"))).await;
-    assert!(imported.code == 1 && imported.err.contains("is written disabled"), "{imported:?}");
+    assert!(
+        imported.code == 1 && imported.err.contains("is written disabled"),
+        "{imported:?}"
+    );
     let here = format!("namespace: {ns}");
-    let text = imported.out.replace("namespace: shop", &here).replace("namespace: blog", &here);
+    let text = imported
+        .out
+        .replace("namespace: shop", &here)
+        .replace("namespace: blog", &here);
     // The rig has no cert-manager, whose Certificates are written too.
-    let ours: Vec<_> = text.split("---\n").filter(|object| object.contains("apiVersion: pointsman.dev/")).collect();
-    let created = ns.kubectl(["create", "--dry-run=server", "-f", "-"]).input(ours.join("---\n")).run().await;
+    let ours: Vec<_> = text
+        .split("---\n")
+        .filter(|object| object.contains("apiVersion: pointsman.dev/"))
+        .collect();
+    let created = ns
+        .kubectl(["create", "--dry-run=server", "-f", "-"])
+        .input(ours.join("---\n"))
+        .run()
+        .await;
     assert_eq!(created.lines().count(), ours.len());
 }

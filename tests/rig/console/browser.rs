@@ -19,9 +19,12 @@ pub struct Browser {
 impl Browser {
     pub async fn start() -> Self {
         let address = free_address();
-        let driver = Launch::new("chromedriver", part("chromedriver")).arg(format!("--port={}", address.port()));
+        let driver = Launch::new("chromedriver", part("chromedriver"))
+            .arg(format!("--port={}", address.port()));
         let driver = driver.env("HOME", scratch_dir("browser-home")).start();
-        Request::new(address, "localhost", "/status").until(200).await;
+        Request::new(address, "localhost", "/status")
+            .until(200)
+            .await;
         let args = [
             "--headless",
             "--hide-scrollbars",
@@ -39,21 +42,37 @@ impl Browser {
             "goog:chromeOptions": {"binary": part("chromium"), "args": args},
             "goog:loggingPrefs": {"browser": "SEVERE"},
         });
-        let mut browser = Self { address, session: "/session".into(), _driver: driver };
-        let session = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}})).await;
+        let mut browser = Self {
+            address,
+            session: "/session".into(),
+            _driver: driver,
+        };
+        let session = browser
+            .post("", json!({"capabilities": {"alwaysMatch": wanted}}))
+            .await;
         browser.session = format!("/session/{}", session["sessionId"].as_str().unwrap());
         browser
     }
 
     async fn try_post(&self, path: &str, body: Value) -> Result<Value, Value> {
-        let request = Request::new(self.address, "localhost", &format!("{}{path}", self.session));
+        let request = Request::new(
+            self.address,
+            "localhost",
+            &format!("{}{path}", self.session),
+        );
         let response = request.method("POST").json(&body).send().await;
         let value = response.json()["value"].take();
-        if response.status == 200 { Ok(value) } else { Err(value) }
+        if response.status == 200 {
+            Ok(value)
+        } else {
+            Err(value)
+        }
     }
 
     async fn post(&self, path: &str, body: Value) -> Value {
-        self.try_post(path, body).await.unwrap_or_else(|error| panic!("{path}: {error}"))
+        self.try_post(path, body)
+            .await
+            .unwrap_or_else(|error| panic!("{path}: {error}"))
     }
 
     pub async fn open(&self, url: &str) {
@@ -61,15 +80,25 @@ impl Browser {
     }
 
     pub async fn evaluate(&self, expression: &str) -> Value {
-        self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []})).await
+        self.post(
+            "/execute/sync",
+            json!({"script": format!("return {expression}"), "args": []}),
+        )
+        .await
     }
 
     /// Waits until the page shows `text`, and returns all that it shows.
     pub async fn shows(&self, text: &str) -> String {
         eventually(&format!("the page to show {text:?}"), async || {
             let script = "return document.readyState == 'complete' ? document.body.innerText : ''";
-            let shown = self.try_post("/execute/sync", json!({"script": script, "args": []})).await?;
-            shown.as_str().filter(|shown| shown.contains(text)).map(str::to_owned).ok_or(shown)
+            let shown = self
+                .try_post("/execute/sync", json!({"script": script, "args": []}))
+                .await?;
+            shown
+                .as_str()
+                .filter(|shown| shown.contains(text))
+                .map(str::to_owned)
+                .ok_or(shown)
         })
         .await
     }
@@ -84,9 +113,11 @@ impl Browser {
     }
 
     async fn press(&self, keys: &str) {
-        let strokes =
-            keys.chars().flat_map(|key| ["keyDown", "keyUp"].map(|type_| json!({"type": type_, "value": key})));
-        let keyboard = json!({"type": "key", "id": "keyboard", "actions": strokes.collect::<Vec<_>>()});
+        let strokes = keys
+            .chars()
+            .flat_map(|key| ["keyDown", "keyUp"].map(|type_| json!({"type": type_, "value": key})));
+        let keyboard =
+            json!({"type": "key", "id": "keyboard", "actions": strokes.collect::<Vec<_>>()});
         self.post("/actions", json!({"actions": [keyboard]})).await;
     }
 
@@ -94,9 +125,14 @@ impl Browser {
     pub async fn tab_to(&self, name: &str) {
         for _ in 0..100 {
             self.press(TAB).await;
-            let label =
-                "(focus => focus == document.body ? '' : focus.ariaLabel ?? focus.innerText)(document.activeElement)";
-            if self.evaluate(label).await.as_str().unwrap().starts_with(name) {
+            let label = "(focus => focus == document.body ? '' : focus.ariaLabel ?? focus.innerText)(document.activeElement)";
+            if self
+                .evaluate(label)
+                .await
+                .as_str()
+                .unwrap()
+                .starts_with(name)
+            {
                 return;
             }
         }
@@ -120,25 +156,45 @@ impl Browser {
     }
 
     async fn command(&self, name: &str, params: Value) -> Value {
-        self.post("/goog/cdp/execute", json!({"cmd": name, "params": params})).await
+        self.post("/goog/cdp/execute", json!({"cmd": name, "params": params}))
+            .await
     }
 
     /// Checks that the page fits a phone's width. Saves pictures of both widths if POINTSMAN_SCREENSHOTS names a folder.
     pub async fn photograph(&self, name: &str) {
         for (width, suffix) in [(390, "-narrow"), (1280, "")] {
-            let screen = json!({"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": false});
-            self.command("Emulation.setDeviceMetricsOverride", screen).await;
-            let overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth";
+            let screen =
+                json!({"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": false});
+            self.command("Emulation.setDeviceMetricsOverride", screen)
+                .await;
+            let overflow =
+                "document.documentElement.scrollWidth - document.documentElement.clientWidth";
             assert_eq!(self.evaluate(overflow).await, 0, "{name} at {width}");
-            let Some(folder) = std::env::var_os("POINTSMAN_SCREENSHOTS") else { continue };
-            let picture = self.command("Page.captureScreenshot", json!({"captureBeyondViewport": width < 500})).await;
-            let bytes = BASE64_STANDARD.decode(picture["data"].as_str().unwrap()).unwrap();
+            let Some(folder) = std::env::var_os("POINTSMAN_SCREENSHOTS") else {
+                continue;
+            };
+            let picture = self
+                .command(
+                    "Page.captureScreenshot",
+                    json!({"captureBeyondViewport": width < 500}),
+                )
+                .await;
+            let bytes = BASE64_STANDARD
+                .decode(picture["data"].as_str().unwrap())
+                .unwrap();
             std::fs::create_dir_all(&folder).unwrap();
-            std::fs::write(std::path::Path::new(&folder).join(format!("{name}{suffix}.png")), bytes).unwrap();
+            std::fs::write(
+                std::path::Path::new(&folder).join(format!("{name}{suffix}.png")),
+                bytes,
+            )
+            .unwrap();
         }
     }
 
     pub async fn close(self) {
-        Request::new(self.address, "localhost", &self.session).method("DELETE").send().await;
+        Request::new(self.address, "localhost", &self.session)
+            .method("DELETE")
+            .send()
+            .await;
     }
 }

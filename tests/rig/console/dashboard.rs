@@ -4,26 +4,60 @@ use super::browser::Browser;
 use super::{add_key, data, settled};
 use crate::harness::*;
 
-const MARKUP: &str = "<img src=x onerror=\"document.title='run'\"><script>document.title='run'</script>";
+const MARKUP: &str =
+    "<img src=x onerror=\"document.title='run'\"><script>document.title='run'</script>";
 
 async fn furnish(stack: &Stack) -> (Namespace, Backend, Backend) {
-    let (shop, blog) = (stack.cluster.namespace_named("shop").await, stack.cluster.namespace_named("blog").await);
-    let (web, canary) = (shop.backend("web").await, shop.backend("canary").await);
+    let shop = stack.cluster.namespace_named("shop").await;
+    let blog = stack.cluster.namespace_named("blog").await;
+    let web = shop.backend("web").await;
+    let canary = shop.backend("canary").await;
     let mapping = |host: &str, path: &str, service: &str| json!({"domain": host, "basePath": path, "service": service, "internalPort": web.port});
     blog.service("web", web.port).await;
-    shop.put("Upstream", "billing", json!({"endpoints": [{"url": web.url}], "rateLimit": {"rate": 100}})).await;
-    for (name, path, methods) in
-        [("charges", "/v1/charges", json!(["GET", "POST"])), ("refunds", "/v1/refunds", json!(["POST"]))]
-    {
+    shop.put(
+        "Upstream",
+        "billing",
+        json!({"endpoints": [{"url": web.url}], "rateLimit": {"rate": 100}}),
+    )
+    .await;
+    for (name, path, methods) in [
+        ("charges", "/v1/charges", json!(["GET", "POST"])),
+        ("refunds", "/v1/refunds", json!(["POST"])),
+    ] {
         let http = json!({"pathPrefix": path, "methods": methods});
-        shop.put("Route", name, json!({"upstream": "billing", "hosts": ["api.shop.test"], "match": {"http": http}}))
-            .await;
+        shop.put(
+            "Route",
+            name,
+            json!({"upstream": "billing", "hosts": ["api.shop.test"], "match": {"http": http}}),
+        )
+        .await;
     }
-    shop.put("ServiceDomainMapping", "api", mapping("api.shop.test", "/", "web")).await;
-    shop.put("Domain", "main", json!({"domain": "shop.example"})).await;
-    blog.put("ServiceDomainMapping", "posts", mapping("blog.test", "/", "web")).await;
-    blog.put("ServiceDomainMapping", "search", mapping("blog.test", "/search", "search")).await;
-    shop.put("ServiceDomainMapping", "store", mapping("shop.test", "/", "web")).await;
+    shop.put(
+        "ServiceDomainMapping",
+        "api",
+        mapping("api.shop.test", "/", "web"),
+    )
+    .await;
+    shop.put("Domain", "main", json!({"domain": "shop.example"}))
+        .await;
+    blog.put(
+        "ServiceDomainMapping",
+        "posts",
+        mapping("blog.test", "/", "web"),
+    )
+    .await;
+    blog.put(
+        "ServiceDomainMapping",
+        "search",
+        mapping("blog.test", "/search", "search"),
+    )
+    .await;
+    shop.put(
+        "ServiceDomainMapping",
+        "store",
+        mapping("shop.test", "/", "web"),
+    )
+    .await;
     shop.programmed("pmsdm/store").await;
     blog.wait("pmsdm/search", "Stalled=True").await;
     (shop, web, canary)
@@ -32,15 +66,24 @@ async fn furnish(stack: &Stack) -> (Namespace, Backend, Backend) {
 #[tokio::test]
 async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     let stack = Stack::builder().start().await;
-    let (operator, (shop, _web, canary)) = (&stack.operator, furnish(&stack).await);
+    let operator = &stack.operator;
+    let (shop, _web, canary) = furnish(&stack).await;
     let good = settled(operator).await;
-    shop.patch("pmsdm/store", json!({"spec": {"service": "canary", "internalPort": canary.port}})).await;
+    shop.patch(
+        "pmsdm/store",
+        json!({"spec": {"service": "canary", "internalPort": canary.port}}),
+    )
+    .await;
     shop.programmed("pmsdm/store").await;
     let tasks = eventually("a task", async || {
-        Some(data(operator.api("GET", "/tasks?status=open")).await).filter(|tasks| tasks[0].is_object())
+        Some(data(operator.api("GET", "/tasks?status=open")).await)
+            .filter(|tasks| tasks[0].is_object())
     })
     .await;
-    let path = format!("/projects/{}/tasks", tasks[0]["project_id"].as_str().unwrap());
+    let path = format!(
+        "/projects/{}/tasks",
+        tasks[0]["project_id"].as_str().unwrap()
+    );
     data(operator.api("POST", &path).json(&json!({"title": MARKUP}))).await;
     settled(operator).await;
 
@@ -51,7 +94,12 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     browser.shows("Invalid API key").await;
     browser.errors().await;
     browser.submit(ADMIN_KEY).await;
-    assert!(browser.shows("api.shop.test").await.contains("ServiceNotFound"));
+    assert!(
+        browser
+            .shows("api.shop.test")
+            .await
+            .contains("ServiceNotFound")
+    );
     assert_eq!(browser.evaluate("document.cookie").await, "");
     browser.photograph("dashboard").await;
     let background = "getComputedStyle(document.body).backgroundColor";
@@ -61,7 +109,12 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
 
     browser.tab_to("Host, path").await;
     browser.submit("REFUND").await;
-    assert!(!browser.shows("1 to 1 of 1 hosts").await.contains("/v1/charges"));
+    assert!(
+        !browser
+            .shows("1 to 1 of 1 hosts")
+            .await
+            .contains("/v1/charges")
+    );
     browser.activate("shop/refunds").await;
     browser.shows("pathPrefix: /v1/refunds").await;
 
@@ -70,7 +123,10 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     browser.tab_to("URL").await;
     browser.submit("https://api.shop.test/v1/charges/7").await;
     let explained = browser.shows("Route shop/charges").await;
-    assert!(explained.contains("Rate limit") && explained.contains("ServiceDomainMapping shop/api"), "{explained}");
+    assert!(
+        explained.contains("Rate limit") && explained.contains("ServiceDomainMapping shop/api"),
+        "{explained}"
+    );
     browser.photograph("explain").await;
 
     browser.activate("Domains").await;
@@ -84,9 +140,16 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     browser.photograph("domains").await;
 
     browser.open(&format!("{}/tasks", operator.url())).await;
-    assert!(browser.shows("Mend ServiceDomainMapping blog/search").await.contains(MARKUP));
+    assert!(
+        browser
+            .shows("Mend ServiceDomainMapping blog/search")
+            .await
+            .contains(MARKUP)
+    );
     assert_eq!(
-        browser.evaluate("[document.title, document.querySelectorAll('main img, main script').length]").await,
+        browser
+            .evaluate("[document.title, document.querySelectorAll('main img, main script').length]")
+            .await,
         json!(["Open tasks · Pointsman", 0])
     );
     browser.activate("Start").await;
@@ -94,9 +157,16 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
     browser.photograph("tasks").await;
 
     browser.activate("Revisions").await;
-    browser.shows("Changed ServiceDomainMapping shop/store").await;
+    browser
+        .shows("Changed ServiceDomainMapping shop/store")
+        .await;
     browser.activate(&format!("Revision {good}")).await;
-    assert!(browser.shows("What a rollback would change").await.contains(&canary.port.to_string()));
+    assert!(
+        browser
+            .shows("What a rollback would change")
+            .await
+            .contains(&canary.port.to_string())
+    );
     browser.photograph("revision").await;
     browser.activate("Roll back to revision").await;
     browser.shows(&format!("Held at revision {good}")).await;
@@ -112,7 +182,12 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
         eventually("the old backend", is_old).await;
     }
     browser.activate("See the draft").await;
-    assert!(browser.shows("What publishing would change").await.contains("shop/store"));
+    assert!(
+        browser
+            .shows("What publishing would change")
+            .await
+            .contains("shop/store")
+    );
     browser.photograph("draft").await;
     browser.activate("Resume").await;
     assert!(!browser.shows("Published by").await.contains("Held at"));
@@ -128,7 +203,8 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
 #[tokio::test]
 async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it() {
     let stack = Stack::builder().start().await;
-    let (operator, (shop, _web, _canary)) = (&stack.operator, furnish(&stack).await);
+    let operator = &stack.operator;
+    let (shop, _web, _canary) = furnish(&stack).await;
     let good = settled(operator).await;
     let send = async |times: usize, host: &str, status: u16| {
         for gateway in stack.gateways.iter().cycle().take(times) {
@@ -139,7 +215,11 @@ async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it
     send(12, "api.shop.test", 200).await;
     let nobody = free_port();
     shop.service("next", nobody).await;
-    shop.patch("pmsdm/store", json!({"spec": {"service": "next", "internalPort": nobody}})).await;
+    shop.patch(
+        "pmsdm/store",
+        json!({"spec": {"service": "next", "internalPort": nobody}}),
+    )
+    .await;
     shop.programmed("pmsdm/store").await;
     let bad = settled(operator).await;
     send(8, "shop.test", 502).await;
@@ -153,7 +233,12 @@ async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it
     browser.submit(ADMIN_KEY).await;
     browser.shows("api.shop.test").await;
     browser.activate("shop.test").await;
-    assert!(browser.shows("8 server errors").await.contains("38 requests"));
+    assert!(
+        browser
+            .shows("8 server errors")
+            .await
+            .contains("38 requests")
+    );
     browser.photograph("host").await;
     browser.open(&format!("{}/objects", operator.url())).await;
     browser.photograph("objects").await;
@@ -165,12 +250,19 @@ async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it
     browser.photograph("object").await;
 
     let errors = "[...document.querySelectorAll('rect.failing')].filter(bar => bar.getBoundingClientRect().height > 5)";
-    let shown = format!("{errors}.reduce((sum, bar) => sum + Number(bar.textContent.split(': ')[1]), 0)");
+    let shown =
+        format!("{errors}.reduce((sum, bar) => sum + Number(bar.textContent.split(': ')[1]), 0)");
     assert_eq!(browser.evaluate(&shown).await, 8);
     let mark = "document.querySelector('text.revision')";
-    assert_eq!(browser.evaluate(&format!("{mark}.textContent")).await, bad.to_string());
+    assert_eq!(
+        browser.evaluate(&format!("{mark}.textContent")).await,
+        bad.to_string()
+    );
     let apart = format!("Math.abs({errors}[0].x.baseVal.value - {mark}.x.baseVal[0].value)");
-    assert!(browser.evaluate(&apart).await.as_f64().unwrap() <= 5.5, "in its minute or the next");
+    assert!(
+        browser.evaluate(&apart).await.as_f64().unwrap() <= 5.5,
+        "in its minute or the next"
+    );
 
     browser.activate(&format!("Roll back to {good}")).await;
     browser.shows(&format!("Held at revision {good}")).await;
@@ -184,22 +276,48 @@ async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it
 #[tokio::test]
 async fn a_session_has_its_keys_rights_and_forms_need_its_token() {
     let stack = Stack::builder().gateways(&["caddy"]).start().await;
-    let (operator, _furniture) = (&stack.operator, furnish(&stack).await);
+    let operator = &stack.operator;
+    let _furniture = furnish(&stack).await;
     let live = settled(operator).await;
     let post = |path: &str, body: String| operator.request(path).method("POST").body(body);
     let sign_in = async |key: &str| {
         let response = post("/sign-in", format!("key={key}")).send().await;
-        let cookie = response.header("set-cookie").unwrap().split(';').next().unwrap().to_owned();
-        let page = operator.request("/").header("Cookie", &cookie).send().await.text();
+        let cookie = response
+            .header("set-cookie")
+            .unwrap()
+            .split(';')
+            .next()
+            .unwrap()
+            .to_owned();
+        let page = operator
+            .request("/")
+            .header("Cookie", &cookie)
+            .send()
+            .await
+            .text();
         assert!(!cookie.contains(key) && !page.contains(key));
-        (cookie, page.split("name=\"csrf\" value=\"").nth(1).unwrap().split('"').next().unwrap().to_owned())
+        (
+            cookie,
+            page.split("name=\"csrf\" value=\"")
+                .nth(1)
+                .unwrap()
+                .split('"')
+                .next()
+                .unwrap()
+                .to_owned(),
+        )
     };
     let unpublish = |cookie: &str, token: &str| {
-        post("/revisions", format!("csrf={token}&command=unpublish&expected={live}")).header("Cookie", cookie)
+        post(
+            "/revisions",
+            format!("csrf={token}&command=unpublish&expected={live}"),
+        )
+        .header("Cookie", cookie)
     };
     let (admin, admin_token) = sign_in(ADMIN_KEY).await;
     let (viewer, viewer_token) = sign_in(&add_key(&stack, "viewer", "viewer", None).await).await;
-    let (tenant, tenant_token) = sign_in(&add_key(&stack, "tenant", "admin", Some("shop")).await).await;
+    let (tenant, tenant_token) =
+        sign_in(&add_key(&stack, "tenant", "admin", Some("shop")).await).await;
     for refused in [
         unpublish(&admin, ""),
         unpublish(&admin, &viewer_token),
@@ -212,8 +330,19 @@ async fn a_session_has_its_keys_rights_and_forms_need_its_token() {
     ] {
         assert_eq!(refused.send().await.status, 403, "{refused:?}");
     }
-    assert_eq!(operator.request("/api/v1/me").header("Cookie", &admin).send().await.status, 401);
-    assert_eq!(data(operator.api("GET", "/lifecycle")).await["unpublished"], false);
+    assert_eq!(
+        operator
+            .request("/api/v1/me")
+            .header("Cookie", &admin)
+            .send()
+            .await
+            .status,
+        401
+    );
+    assert_eq!(
+        data(operator.api("GET", "/lifecycle")).await["unpublished"],
+        false
+    );
 
     let revision = format!("/revisions/{live}");
     let pages = [
@@ -230,49 +359,124 @@ async fn a_session_has_its_keys_rights_and_forms_need_its_token() {
         "/explain",
     ];
     for path in pages {
-        assert_eq!(operator.request(path).send().await.header("location"), Some("/sign-in"), "{path}");
-        let page = operator.request(path).header("Cookie", &tenant).send().await;
+        assert_eq!(
+            operator.request(path).send().await.header("location"),
+            Some("/sign-in"),
+            "{path}"
+        );
+        let page = operator
+            .request(path)
+            .header("Cookie", &tenant)
+            .send()
+            .await;
         assert!(
-            page.status == 200 && !page.text().contains("blog") && !page.text().contains("name=\"command\""),
+            page.status == 200
+                && !page.text().contains("blog")
+                && !page.text().contains("name=\"command\""),
             "{path}: {page:?}"
         );
     }
-    for path in ["/hosts/blog.test", "/objects/ServiceDomainMapping/blog/posts"] {
-        assert_eq!(operator.request(path).header("Cookie", &tenant).send().await.status, 404);
-        assert_eq!(operator.request(path).header("Cookie", &viewer).send().await.status, 200);
+    for path in [
+        "/hosts/blog.test",
+        "/objects/ServiceDomainMapping/blog/posts",
+    ] {
+        assert_eq!(
+            operator
+                .request(path)
+                .header("Cookie", &tenant)
+                .send()
+                .await
+                .status,
+            404
+        );
+        assert_eq!(
+            operator
+                .request(path)
+                .header("Cookie", &viewer)
+                .send()
+                .await
+                .status,
+            200
+        );
     }
 
     add_key(&stack, "viewer", "viewer", None).await;
-    assert_eq!(operator.request("/").header("Cookie", &viewer).send().await.status, 303, "it ends with its key");
+    assert_eq!(
+        operator
+            .request("/")
+            .header("Cookie", &viewer)
+            .send()
+            .await
+            .status,
+        303,
+        "it ends with its key"
+    );
     assert_eq!(unpublish(&admin, &admin_token).send().await.status, 303);
-    assert_eq!(data(operator.api("GET", "/lifecycle")).await["unpublished"], true);
+    assert_eq!(
+        data(operator.api("GET", "/lifecycle")).await["unpublished"],
+        true
+    );
 }
 
 #[tokio::test]
 async fn pages_stay_small_with_ten_thousand_routes() {
     let stack = Stack::builder().gateways(&[]).start().await;
-    let (operator, ns) = (&stack.operator, stack.namespace().await);
-    ns.put("Upstream", "web", json!({"endpoints": [{"url": "https://web.example"}]})).await;
+    let operator = &stack.operator;
+    let ns = stack.namespace().await;
+    ns.put(
+        "Upstream",
+        "web",
+        json!({"endpoints": [{"url": "https://web.example"}]}),
+    )
+    .await;
     for number in 0..200 {
-        let hosts: Vec<_> = (0..50).map(|host| ns.host(&format!("h{}-{host}", number % 4))).collect();
+        let hosts: Vec<_> = (0..50)
+            .map(|host| ns.host(&format!("h{}-{host}", number % 4)))
+            .collect();
         let http = json!({"pathPrefix": format!("/p{number}")});
-        ns.put("Route", &format!("r{number}"), json!({"upstream": "web", "hosts": hosts, "match": {"http": http}}))
-            .await;
+        ns.put(
+            "Route",
+            &format!("r{number}"),
+            json!({"upstream": "web", "hosts": hosts, "match": {"http": http}}),
+        )
+        .await;
     }
     ns.wait("route/r199", "Ready=True").await;
-    let signed_in = operator.request("/sign-in").method("POST").body(format!("key={ADMIN_KEY}")).send().await;
-    let cookie = signed_in.header("set-cookie").unwrap().split(';').next().unwrap();
+    let signed_in = operator
+        .request("/sign-in")
+        .method("POST")
+        .body(format!("key={ADMIN_KEY}"))
+        .send()
+        .await;
+    let cookie = signed_in
+        .header("set-cookie")
+        .unwrap()
+        .split(';')
+        .next()
+        .unwrap();
     let live = format!("/revisions/{}", settled(operator).await);
     for (path, wanted) in [
         ("/", "1 to 25 of 200 hosts"),
         ("/?q=h3-&offset=25", "href=\"?q=h3-&amp;offset=0\""),
         ("/?q=/p199", "1 to 25 of 50 hosts"),
-        (&format!("/hosts/{}", ns.host("h1-7")), "1 to 50 of 50 routes"),
+        (
+            &format!("/hosts/{}", ns.host("h1-7")),
+            "1 to 50 of 50 routes",
+        ),
         ("/objects?offset=200", "201 to 201 of 201 objects"),
         (&live, "This revision is live"),
         ("/revisions/1", "Roll back to revision 1"),
     ] {
-        let page = operator.request(path).header("Cookie", cookie).send().await.text();
-        assert!(page.contains(wanted) && page.len() < 300_000, "{path}: {} bytes", page.len());
+        let page = operator
+            .request(path)
+            .header("Cookie", cookie)
+            .send()
+            .await
+            .text();
+        assert!(
+            page.contains(wanted) && page.len() < 300_000,
+            "{path}: {} bytes",
+            page.len()
+        );
     }
 }

@@ -16,16 +16,39 @@ use crate::harness::*;
 /// Adds a key to the Secret, waits until it works, and returns its value.
 pub async fn add_key(stack: &Stack, name: &str, role: &str, tenant: Option<&str>) -> String {
     let value = uuid::Uuid::new_v4().to_string();
-    let written = BASE64_STANDARD.encode(json!({"key": value, "role": role, "tenant": tenant}).to_string());
-    stack.system.patch("secret/pointsman-api-keys", json!({"data": {name: written}})).await;
-    stack.operator.request("/api/v1/me").header("X-API-Key", &value).until(200).await;
+    let written =
+        BASE64_STANDARD.encode(json!({"key": value, "role": role, "tenant": tenant}).to_string());
+    stack
+        .system
+        .patch(
+            "secret/pointsman-api-keys",
+            json!({"data": {name: written}}),
+        )
+        .await;
+    stack
+        .operator
+        .request("/api/v1/me")
+        .header("X-API-Key", &value)
+        .until(200)
+        .await;
     value
 }
 
 /// Signs in to the dashboard, and returns the session's cookie.
 async fn sign_in(operator: &Operator, key: &str) -> String {
-    let response = operator.request("/sign-in").method("POST").body(format!("key={key}")).send().await;
-    response.header("set-cookie").unwrap().split(';').next().unwrap().to_owned()
+    let response = operator
+        .request("/sign-in")
+        .method("POST")
+        .body(format!("key={key}"))
+        .send()
+        .await;
+    response
+        .header("set-cookie")
+        .unwrap()
+        .split(';')
+        .next()
+        .unwrap()
+        .to_owned()
 }
 
 /// The `data` of an answer that must be a success.
@@ -39,7 +62,10 @@ pub async fn data(request: Request) -> Value {
 pub async fn refusal(request: Request) -> String {
     let response = request.send().await;
     let body = response.json();
-    assert!(body["status"] == response.status && body["message"].is_string(), "{request:?}: {response:?}");
+    assert!(
+        body["status"] == response.status && body["message"].is_string(),
+        "{request:?}: {response:?}"
+    );
     match response.status {
         401 | 403 => assert_eq!(body["detail"], body["message"]),
         _ => assert_eq!(body["detail"]["code"], body["code"]),
@@ -58,7 +84,11 @@ async fn map(ns: &Namespace, name: &str, service: &str, port: u16) {
 async fn settled(operator: &Operator) -> i64 {
     eventually("the store to have the published table", async || {
         let audit = data(operator.api("GET", "/admin/audit")).await;
-        if audit["healthy"] == true { Ok(audit["live_revision"].as_i64().unwrap()) } else { Err(audit) }
+        if audit["healthy"] == true {
+            Ok(audit["live_revision"].as_i64().unwrap())
+        } else {
+            Err(audit)
+        }
     })
     .await
 }

@@ -26,9 +26,13 @@ impl Scene {
     pub async fn start(stack: StackBuilder, channel: &str) -> Self {
         let stack = stack.operator_args(["--host-grace=1s"]).start().await;
         stack.cluster.install_gateway_api(channel).await;
-        let chart = template(&json!({})).args(["--api-versions", "gateway.networking.k8s.io/v1/GatewayClass"]);
-        let is_needed =
-            |it: &Value| it["kind"] == "GatewayClass" || it["metadata"]["name"] == "pointsman-gateway-template";
+        let chart = template(&json!({})).args([
+            "--api-versions",
+            "gateway.networking.k8s.io/v1/GatewayClass",
+        ]);
+        let is_needed = |it: &Value| {
+            it["kind"] == "GatewayClass" || it["metadata"]["name"] == "pointsman-gateway-template"
+        };
         for object in documents(&chart.run().await).into_iter().filter(is_needed) {
             stack.system.apply(object.to_string()).await;
         }
@@ -37,33 +41,52 @@ impl Scene {
 
     /// What the operator has made of this kind for a Gateway.
     async fn made(&self, kind: &str, ns: &Namespace, gateway: &str) -> Option<Value> {
-        let is_its = |it: &Value| it["metadata"]["annotations"]["pointsman.dev/gateway"] == format!("{ns}/{gateway}");
+        let is_its = |it: &Value| {
+            it["metadata"]["annotations"]["pointsman.dev/gateway"] == format!("{ns}/{gateway}")
+        };
         self.system.list(kind).await.into_iter().find(is_its)
     }
 
     /// The arguments of the agent in a Gateway's pods.
     async fn agent_arguments(&self, ns: &Namespace, gateway: &str) -> Vec<String> {
-        let deployment = eventually("a Deployment", async || self.made("Deployment", ns, gateway).await).await;
-        serde_json::from_value(deployment["spec"]["template"]["spec"]["initContainers"][1]["args"].clone()).unwrap()
+        let deployment = eventually("a Deployment", async || {
+            self.made("Deployment", ns, gateway).await
+        })
+        .await;
+        serde_json::from_value(
+            deployment["spec"]["template"]["spec"]["initContainers"][1]["args"].clone(),
+        )
+        .unwrap()
     }
 
     /// Serves a Gateway with `engine`, whichever its class has.
     pub async fn run_proxy(&self, engine: &'static str, ns: &Namespace, gateway: &str) -> Gateway {
         let arguments = self.agent_arguments(ns, gateway).await;
-        let own = arguments.iter().filter(|it| it.starts_with("--gateway=") || it.starts_with("--listeners="));
+        let own = arguments
+            .iter()
+            .filter(|it| it.starts_with("--gateway=") || it.starts_with("--listeners="));
         Gateway::start(engine, Gateway::command(&self.cluster).args(own)).await
     }
 
     /// Stands in for the kubelet and the load balancer.
     pub async fn run_pod(&self, engine: &'static str, ns: &Namespace, gateway: &str) -> Gateway {
         let arguments = self.agent_arguments(ns, gateway).await;
-        assert!(arguments.contains(&format!("--engine={engine}")), "{arguments:?}");
+        assert!(
+            arguments.contains(&format!("--engine={engine}")),
+            "{arguments:?}"
+        );
         let pod = self.run_proxy(engine, ns, gateway).await;
 
-        let service = eventually("a Service", async || self.made("Service", ns, gateway).await).await;
+        let service = eventually("a Service", async || {
+            self.made("Service", ns, gateway).await
+        })
+        .await;
         let name = service["metadata"]["name"].as_str().unwrap();
-        let ports =
-            service["spec"]["ports"].as_array().unwrap().iter().map(|it| json!({"name": it["name"], "port": 8080}));
+        let ports = service["spec"]["ports"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| json!({"name": it["name"], "port": 8080}));
         self.system
             .put_object(json!({
                 "apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4",
@@ -74,7 +97,15 @@ impl Scene {
         let status =
             json!({"status": {"loadBalancer": {"ingress": [{"hostname": format!("{gateway}.lb.test")}]}}}).to_string();
         self.system
-            .kubectl(["patch", "service", name, "--subresource=status", "--type=merge", "--patch", &status])
+            .kubectl([
+                "patch",
+                "service",
+                name,
+                "--subresource=status",
+                "--type=merge",
+                "--patch",
+                &status,
+            ])
             .run()
             .await;
         pod
@@ -101,7 +132,9 @@ pub async fn put(ns: &Namespace, kind: &str, name: &str, spec: Value) {
 }
 
 async fn status(ns: &Namespace, object: &str) -> Value {
-    serde_json::from_str::<Value>(&ns.kubectl(["get", object, "--output=json"]).run().await).unwrap()["status"].take()
+    serde_json::from_str::<Value>(&ns.kubectl(["get", object, "--output=json"]).run().await)
+        .unwrap()["status"]
+        .take()
 }
 
 /// Until the part of the status at `pointer` has each condition, written as `Accepted=False/NotAllowedByListeners`.
@@ -112,9 +145,19 @@ async fn wait(ns: &Namespace, object: &str, pointer: &str, wanted: &[&str]) -> V
         let word = |it: &Value, field: &str| it[field].as_str().unwrap_or_default().to_owned();
         let conditions = part["conditions"].as_array().into_iter().flatten();
         let found: Vec<_> = conditions
-            .map(|it| format!("{}={}/{}", word(it, "type"), word(it, "status"), word(it, "reason")))
+            .map(|it| {
+                format!(
+                    "{}={}/{}",
+                    word(it, "type"),
+                    word(it, "status"),
+                    word(it, "reason")
+                )
+            })
             .collect();
-        if wanted.iter().all(|wanted| found.iter().any(|it| it.starts_with(wanted))) {
+        if wanted
+            .iter()
+            .all(|wanted| found.iter().any(|it| it.starts_with(wanted)))
+        {
             Ok(part)
         } else {
             Err(status.to_string())
@@ -124,8 +167,12 @@ async fn wait(ns: &Namespace, object: &str, pointer: &str, wanted: &[&str]) -> V
 }
 
 pub fn listener(name: &str, port: u16, more: Value) -> Value {
-    let mut listener = json!({"name": name, "port": port, "protocol": if port == 443 { "HTTPS" } else { "HTTP" }});
-    listener.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    let mut listener =
+        json!({"name": name, "port": port, "protocol": if port == 443 { "HTTPS" } else { "HTTP" }});
+    listener
+        .as_object_mut()
+        .unwrap()
+        .extend(more.as_object().unwrap().clone());
     listener
 }
 
@@ -139,6 +186,13 @@ fn under(path: &str) -> Value {
 
 async fn tls_secret(ns: &Namespace, name: &str, host: &str) -> Certificate {
     let certificate = Authority::trusted().issue(&[host]);
-    ns.secret(name, &[("tls.crt", &certificate.pem), ("tls.key", &certificate.key_pem)]).await;
+    ns.secret(
+        name,
+        &[
+            ("tls.crt", &certificate.pem),
+            ("tls.key", &certificate.key_pem),
+        ],
+    )
+    .await;
     certificate
 }

@@ -42,10 +42,15 @@ impl Authority {
 
     /// One that nothing trusts.
     pub fn generate() -> Self {
-        let issuer = CertifiedIssuer::self_signed(authority_params(), KeyPair::generate().unwrap()).unwrap();
+        let issuer =
+            CertifiedIssuer::self_signed(authority_params(), KeyPair::generate().unwrap()).unwrap();
         let file = scratch_dir("authority").join("ca.pem");
         std::fs::write(&file, issuer.pem()).unwrap();
-        Self { issuer, file, chain: String::new() }
+        Self {
+            issuer,
+            file,
+            chain: String::new(),
+        }
     }
 
     pub fn pem(&self) -> String {
@@ -54,14 +59,24 @@ impl Authority {
 
     /// One that this one vouches for. Its certificates come with its own.
     pub fn intermediate(&self) -> Self {
-        let issuer =
-            CertifiedIssuer::signed_by(authority_params(), KeyPair::generate().unwrap(), &self.issuer).unwrap();
-        Self { chain: issuer.pem(), issuer, file: self.file.clone() }
+        let issuer = CertifiedIssuer::signed_by(
+            authority_params(),
+            KeyPair::generate().unwrap(),
+            &self.issuer,
+        )
+        .unwrap();
+        Self {
+            chain: issuer.pem(),
+            issuer,
+            file: self.file.clone(),
+        }
     }
 
     pub fn issue_to_client(&self, common_name: &str) -> Certificate {
         let mut params = CertificateParams::default();
-        params.distinguished_name.push(DnType::CommonName, common_name);
+        params
+            .distinguished_name
+            .push(DnType::CommonName, common_name);
         self.sign(&params)
     }
 
@@ -72,8 +87,9 @@ impl Authority {
 
     pub fn issue_for(&self, names: &[&str], validity: Range<DateTime<Utc>>) -> Certificate {
         let mut params = naming(names);
-        [params.not_before, params.not_after] = [validity.start, validity.end]
-            .map(|time| rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(time.timestamp().unsigned_abs()));
+        [params.not_before, params.not_after] = [validity.start, validity.end].map(|time| {
+            rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(time.timestamp().unsigned_abs())
+        });
         self.sign(&params)
     }
 
@@ -91,7 +107,9 @@ impl Authority {
 fn authority_params() -> CertificateParams {
     let mut params = CertificateParams::default();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    params.distinguished_name.push(DnType::CommonName, unique("Test authority "));
+    params
+        .distinguished_name
+        .push(DnType::CommonName, unique("Test authority "));
     params
 }
 
@@ -104,7 +122,11 @@ impl Certificate {
     pub fn self_signed(names: &[&str]) -> Self {
         let key = KeyPair::generate().unwrap();
         let certificate = naming(names).self_signed(&key).unwrap();
-        Self { pem: certificate.pem(), key_pem: key.serialize_pem(), der: certificate.der().to_vec() }
+        Self {
+            pem: certificate.pem(),
+            key_pem: key.serialize_pem(),
+            der: certificate.der().to_vec(),
+        }
     }
 
     /// Offers HTTP/2 and HTTP/1.1.
@@ -115,14 +137,19 @@ impl Certificate {
     /// With `clients`, each must show a certificate of theirs.
     pub fn server_config_for(&self, clients: Option<&Authority>) -> Arc<ServerConfig> {
         let key = PrivateKeyDer::from_pem_slice(self.key_pem.as_bytes()).unwrap();
-        let builder = ServerConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions();
+        let builder = ServerConfig::builder_with_provider(provider().into())
+            .with_safe_default_protocol_versions();
         let verifier = clients.map_or_else(WebPkiClientVerifier::no_client_auth, |authority| {
             let mut roots = RootCertStore::empty();
             roots.add(authority.issuer.der().clone()).unwrap();
-            WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into()).build().unwrap()
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into())
+                .build()
+                .unwrap()
         });
         let builder = builder.unwrap().with_client_cert_verifier(verifier);
-        let mut config = builder.with_single_cert(vec![self.der.clone().into()], key).unwrap();
+        let mut config = builder
+            .with_single_cert(vec![self.der.clone().into()], key)
+            .unwrap();
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         Arc::new(config)
     }

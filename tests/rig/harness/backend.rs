@@ -93,7 +93,10 @@ impl Backend {
 
     /// With a certificate for `localhost` and 127.0.0.1 that the proxies trust.
     pub fn start_tls(name: &str) -> Self {
-        Self::listen(name, Some(&Authority::trusted().issue(&["localhost", "127.0.0.1"])))
+        Self::listen(
+            name,
+            Some(&Authority::trusted().issue(&["localhost", "127.0.0.1"])),
+        )
     }
 
     pub fn listen(name: &str, certificate: Option<&Certificate>) -> Self {
@@ -105,10 +108,23 @@ impl Backend {
         let listener = std::net::TcpListener::bind(address).unwrap();
         listener.set_nonblocking(true).unwrap();
         let tls = config.map(TlsAcceptor::from);
-        let url = format!("{}://localhost:{}", if tls.is_some() { "https" } else { "http" }, address.port());
-        let state = Arc::new(State { name: name.into(), ..State::default() });
+        let url = format!(
+            "{}://localhost:{}",
+            if tls.is_some() { "https" } else { "http" },
+            address.port()
+        );
+        let state = Arc::new(State {
+            name: name.into(),
+            ..State::default()
+        });
         let server = background().spawn(accept(listener, tls, state.clone()));
-        Self { port: address.port(), address, url, state, server }
+        Self {
+            port: address.port(),
+            address,
+            url,
+            state,
+            server,
+        }
     }
 
     pub fn hits(&self) -> usize {
@@ -149,12 +165,17 @@ async fn accept(listener: std::net::TcpListener, tls: Option<TlsAcceptor>, state
     let listener = tokio::net::TcpListener::from_std(listener).unwrap();
     let mut connections = JoinSet::new();
     loop {
-        let Ok((socket, _)) = listener.accept().await else { continue };
+        let Ok((socket, _)) = listener.accept().await else {
+            continue;
+        };
         let _ = socket.set_nodelay(true);
         while connections.try_join_next().is_some() {}
-        let (tls, state) = (tls.clone(), state.clone());
+        let tls = tls.clone();
+        let state = state.clone();
         connections.spawn(async move {
-            let Some(tls) = tls else { return serve(socket, None, state).await };
+            let Some(tls) = tls else {
+                return serve(socket, None, state).await;
+            };
             if let Ok(socket) = tls.accept(socket).await {
                 let sni = socket.get_ref().1.server_name().map(String::from);
                 serve(socket, sni, state).await;
@@ -163,11 +184,17 @@ async fn accept(listener: std::net::TcpListener, tls: Option<TlsAcceptor>, state
     }
 }
 
-async fn serve(socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, sni: Option<String>, state: Arc<State>) {
+async fn serve(
+    socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    sni: Option<String>,
+    state: Arc<State>,
+) {
     let service = service_fn(move |request| answer(request, sni.clone(), state.clone()));
     let mut server = auto::Builder::new(TokioExecutor::new());
     server.http1().max_headers(1024);
-    let _ = server.serve_connection_with_upgrades(TokioIo::new(socket), service).await;
+    let _ = server
+        .serve_connection_with_upgrades(TokioIo::new(socket), service)
+        .await;
 }
 
 async fn answer(
@@ -178,10 +205,22 @@ async fn answer(
     let mut response = Response::builder().header("x-backend", &state.name);
     if request.uri().path().ends_with("/healthz") {
         state.probes.fetch_add(1, SeqCst);
-        if state.only_host.lock().unwrap().as_ref().is_some_and(|host| request.headers()[header::HOST] != host) {
+        if state
+            .only_host
+            .lock()
+            .unwrap()
+            .as_ref()
+            .is_some_and(|host| request.headers()[header::HOST] != host)
+        {
             return response.status(400).body(Body::empty());
         }
-        return response.status(if state.unhealthy.load(SeqCst) { 503 } else { 200 }).body(Body::empty());
+        return response
+            .status(if state.unhealthy.load(SeqCst) {
+                503
+            } else {
+                200
+            })
+            .body(Body::empty());
     }
     let upgrade = hyper::upgrade::on(&mut request);
     let echo = describe(request, sni, &state.name).await;
@@ -192,20 +231,35 @@ async fn answer(
         tokio::spawn(async {
             let Ok(socket) = upgrade.await else { return };
             let (sink, messages) =
-                WebSocketStream::from_raw_socket(TokioIo::new(socket), Role::Server, None).await.split();
+                WebSocketStream::from_raw_socket(TokioIo::new(socket), Role::Server, None)
+                    .await
+                    .split();
             let _ = messages
                 .try_filter(|message| future::ready(message.is_text() || message.is_binary()))
                 .forward(sink)
                 .await;
         });
-        let response = response.status(101).header(header::CONNECTION, "Upgrade").header(header::UPGRADE, "websocket");
-        return response.header(header::SEC_WEBSOCKET_ACCEPT, derive_accept_key(key.as_bytes())).body(Body::empty());
+        let response = response
+            .status(101)
+            .header(header::CONNECTION, "Upgrade")
+            .header(header::UPGRADE, "websocket");
+        return response
+            .header(
+                header::SEC_WEBSOCKET_ACCEPT,
+                derive_accept_key(key.as_bytes()),
+            )
+            .body(Body::empty());
     }
     if let Some(delay) = echo.header("x-echo-delay") {
         tokio::time::sleep(Duration::from_millis(delay.parse().unwrap())).await;
     }
     response = response.status(echo.header("x-echo-status").unwrap_or("200"));
-    for (name, value) in echo.headers.get("x-echo-header").into_iter().flatten().filter_map(|line| line.split_once(':'))
+    for (name, value) in echo
+        .headers
+        .get("x-echo-header")
+        .into_iter()
+        .flatten()
+        .filter_map(|line| line.split_once(':'))
     {
         response = response.header(name, value.trim());
     }
@@ -214,10 +268,16 @@ async fn answer(
             state.release.notified().await;
             "last\n"
         };
-        let lines = stream::iter(["first\n"]).chain(stream::once(last)).map(Ok::<_, Infallible>);
-        return response.header(header::CONTENT_TYPE, "text/plain").body(Body::from_stream(lines));
+        let lines = stream::iter(["first\n"])
+            .chain(stream::once(last))
+            .map(Ok::<_, Infallible>);
+        return response
+            .header(header::CONTENT_TYPE, "text/plain")
+            .body(Body::from_stream(lines));
     }
-    response.header(header::CONTENT_TYPE, "application/json").body(serde_json::to_vec(&echo).unwrap().into())
+    response
+        .header(header::CONTENT_TYPE, "application/json")
+        .body(serde_json::to_vec(&echo).unwrap().into())
 }
 
 async fn describe(request: Request<Incoming>, sni: Option<String>, name: &str) -> Echo {
@@ -225,17 +285,33 @@ async fn describe(request: Request<Incoming>, sni: Option<String>, name: &str) -
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let mut headers = BTreeMap::<_, Vec<_>>::new();
     for (name, value) in &head.headers {
-        headers.entry(name.to_string()).or_default().push(text(value.as_bytes()));
+        headers
+            .entry(name.to_string())
+            .or_default()
+            .push(text(value.as_bytes()));
     }
-    let host = head.headers.get(header::HOST).map(|host| text(host.as_bytes()));
+    let host = head
+        .headers
+        .get(header::HOST)
+        .map(|host| text(host.as_bytes()));
     Echo {
         name: name.into(),
         method: head.method.to_string(),
-        target: head.uri.path_and_query().map(ToString::to_string).unwrap_or_default(),
-        host: host.or(head.uri.authority().map(ToString::to_string)).unwrap_or_default(),
+        target: head
+            .uri
+            .path_and_query()
+            .map(ToString::to_string)
+            .unwrap_or_default(),
+        host: host
+            .or(head.uri.authority().map(ToString::to_string))
+            .unwrap_or_default(),
         version: format!("{:?}", head.version),
         sni,
         headers,
-        body: text(&axum::body::to_bytes(Body::new(body), usize::MAX).await.unwrap_or_default()),
+        body: text(
+            &axum::body::to_bytes(Body::new(body), usize::MAX)
+                .await
+                .unwrap_or_default(),
+        ),
     }
 }

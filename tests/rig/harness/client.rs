@@ -28,7 +28,10 @@ const RESENDS_FOR_RELOADS: usize = 5;
 
 /// Whether the other end closed the connection. A refusal to connect and a time-out are something else.
 pub fn is_closed(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe)
+    matches!(
+        error.kind(),
+        ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe
+    )
 }
 
 #[derive(Clone, Debug)]
@@ -51,7 +54,8 @@ impl Request {
     pub fn new(address: SocketAddr, host: &str, target: &str) -> Self {
         assert!(address.ip().is_loopback(), "tests stay on loopback");
         let headers = vec![("Host".into(), host.into())];
-        let (method, target) = ("GET".into(), target.into());
+        let method = "GET".into();
+        let target = target.into();
         Self {
             address,
             method,
@@ -67,7 +71,10 @@ impl Request {
     }
 
     pub fn method(self, method: &str) -> Self {
-        Self { method: method.into(), ..self }
+        Self {
+            method: method.into(),
+            ..self
+        }
     }
 
     /// Adds a line, also if there is one of that name.
@@ -81,40 +88,60 @@ impl Request {
     }
 
     pub fn body(self, body: impl Into<Vec<u8>>) -> Self {
-        Self { body: Some(body.into()), ..self }
+        Self {
+            body: Some(body.into()),
+            ..self
+        }
     }
 
     /// With no length.
     pub fn chunked(self, body: &str) -> Self {
-        self.header("Transfer-Encoding", "chunked").body(format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len()))
+        self.header("Transfer-Encoding", "chunked")
+            .body(format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len()))
     }
 
     pub fn json(self, body: &Value) -> Self {
-        self.header("Content-Type", "application/json").body(body.to_string())
+        self.header("Content-Type", "application/json")
+            .body(body.to_string())
     }
 
     /// Over TLS. An address in place of a name sends no SNI.
     pub fn tls(self, sni: &str) -> Self {
-        Self { sni: Some(sni.into()), ..self }
+        Self {
+            sni: Some(sni.into()),
+            ..self
+        }
     }
 
     /// Shows it if the server asks for a certificate.
     pub fn identity(self, certificate: &super::Certificate) -> Self {
-        Self { identity: Some(certificate.clone()), ..self }
+        Self {
+            identity: Some(certificate.clone()),
+            ..self
+        }
     }
 
     pub fn preface(self, bytes: impl Into<Vec<u8>>) -> Self {
-        Self { preface: bytes.into(), ..self }
+        Self {
+            preface: bytes.into(),
+            ..self
+        }
     }
 
     /// From another loopback address, such as 127.0.0.2.
     pub fn source(self, address: &str) -> Self {
-        Self { source: Some(address.parse().unwrap()), ..self }
+        Self {
+            source: Some(address.parse().unwrap()),
+            ..self
+        }
     }
 
     /// Sends it again if its connection closes before any answer. Caddy's reloads do that, to new connections too.
     pub fn despite_reloads(self) -> Self {
-        Self { resends: RESENDS_FOR_RELOADS, ..self }
+        Self {
+            resends: RESENDS_FOR_RELOADS,
+            ..self
+        }
     }
 
     /// On a connection of its own, which is given back with the answer's body unread.
@@ -123,7 +150,10 @@ impl Request {
         loop {
             let attempt = async {
                 let mut connection = Connection::open(self).await?;
-                connection.begin(self).await.map(|response| (connection, response))
+                connection
+                    .begin(self)
+                    .await
+                    .map(|response| (connection, response))
             };
             match attempt.await {
                 Err(error) if is_closed(&error) && resends.next().is_some() => {}
@@ -139,28 +169,42 @@ impl Request {
     }
 
     pub async fn send(&self) -> Response {
-        self.try_send().await.unwrap_or_else(|error| panic!("{self:?} failed: {error}"))
+        self.try_send()
+            .await
+            .unwrap_or_else(|error| panic!("{self:?} failed: {error}"))
     }
 
     /// Sends it again and again until it gets `status`.
     pub async fn until(&self, status: u16) -> Response {
-        super::eventually(&format!("{status} for {self:?}"), async || match self.try_send().await {
-            Ok(response) if response.status == status => Ok(response),
-            other => Err(other),
+        super::eventually(&format!("{status} for {self:?}"), async || {
+            match self.try_send().await {
+                Ok(response) if response.status == status => Ok(response),
+                other => Err(other),
+            }
         })
         .await
     }
 
     fn bytes(&self) -> Vec<u8> {
-        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let is_chunked = self.headers.iter().any(|(name, _)| name == "Transfer-Encoding");
+        let headers: String = self
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect();
+        let is_chunked = self
+            .headers
+            .iter()
+            .any(|(name, _)| name == "Transfer-Encoding");
         let length = self
             .body
             .as_ref()
             .filter(|_| !is_chunked)
             .map(|body| format!("Content-Length: {}\r\n", body.len()))
             .unwrap_or_default();
-        let head = format!("{} {} HTTP/1.1\r\n{headers}{length}\r\n", self.method, self.target);
+        let head = format!(
+            "{} {} HTTP/1.1\r\n{headers}{length}\r\n",
+            self.method, self.target
+        );
         [head.as_bytes(), self.body.as_deref().unwrap_or_default()].concat()
     }
 }
@@ -178,7 +222,10 @@ pub struct Response {
 impl Response {
     /// The first value.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
+        self.headers
+            .iter()
+            .find(|(found, _)| found.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.as_str())
     }
 
     pub fn text(&self) -> String {
@@ -187,7 +234,9 @@ impl Response {
 
     #[track_caller]
     pub fn json(&self) -> Value {
-        let Ok(json) = serde_json::from_slice(&self.body) else { panic!("not JSON: {self:?}") };
+        let Ok(json) = serde_json::from_slice(&self.body) else {
+            panic!("not JSON: {self:?}")
+        };
         json
     }
 
@@ -198,7 +247,9 @@ impl Response {
 
     #[track_caller]
     pub fn echo(&self) -> Echo {
-        let Some(echo) = self.try_echo() else { panic!("no backend answered: {self:?}") };
+        let Some(echo) = self.try_echo() else {
+            panic!("no backend answered: {self:?}")
+        };
         echo
     }
 }
@@ -231,7 +282,11 @@ impl Connection {
 
     /// Over TLS, it offers these protocols.
     pub async fn offering(request: &Request, protocols: &[&str]) -> io::Result<Self> {
-        let socket = if request.address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        let socket = if request.address.is_ipv4() {
+            TcpSocket::new_v4()?
+        } else {
+            TcpSocket::new_v6()?
+        };
         if let Some(source) = request.source {
             socket.bind((source, 0).into())?;
         }
@@ -239,25 +294,49 @@ impl Connection {
         socket.write_all(&request.preface).await?;
         socket.set_nodelay(true)?;
         let Some(sni) = &request.sni else {
-            return Ok(Self { socket: BufReader::new(Box::new(socket)), certificate: None });
+            return Ok(Self {
+                socket: BufReader::new(Box::new(socket)),
+                certificate: None,
+            });
         };
-        let config =
-            ClientConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions().unwrap();
-        let config = config.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate));
+        let config = ClientConfig::builder_with_provider(provider().into())
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        let config = config
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(AnyCertificate));
         let mut config = match &request.identity {
             Some(own) => {
-                let chain = CertificateDer::pem_slice_iter(own.pem.as_bytes()).map(Result::unwrap).collect();
+                let chain = CertificateDer::pem_slice_iter(own.pem.as_bytes())
+                    .map(Result::unwrap)
+                    .collect();
                 config
-                    .with_client_auth_cert(chain, PrivateKeyDer::from_pem_slice(own.key_pem.as_bytes()).unwrap())
+                    .with_client_auth_cert(
+                        chain,
+                        PrivateKeyDer::from_pem_slice(own.key_pem.as_bytes()).unwrap(),
+                    )
                     .unwrap()
             }
             None => config.with_no_client_auth(),
         };
-        config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
+        config.alpn_protocols = protocols
+            .iter()
+            .map(|protocol| protocol.as_bytes().into())
+            .collect();
         let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
-        let socket = in_time(connector.connect(sni.clone().try_into().map_err(Error::other)?, socket)).await?;
-        let certificate = socket.get_ref().1.peer_certificates().and_then(<[_]>::first).map(|leaf| leaf.to_vec());
-        Ok(Self { socket: BufReader::new(Box::new(socket)), certificate })
+        let socket =
+            in_time(connector.connect(sni.clone().try_into().map_err(Error::other)?, socket))
+                .await?;
+        let certificate = socket
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(<[_]>::first)
+            .map(|leaf| leaf.to_vec());
+        Ok(Self {
+            socket: BufReader::new(Box::new(socket)),
+            certificate,
+        })
     }
 
     pub async fn send(&mut self, request: &Request) -> io::Result<Response> {
@@ -291,11 +370,20 @@ impl Connection {
         self.socket.flush().await?;
         loop {
             let line = self.line().await?;
-            let status = line.split(' ').nth(1).and_then(|status| status.parse().ok());
-            let status = status.ok_or_else(|| Error::other(format!("not a status line: {line}")))?;
+            let status = line
+                .split(' ')
+                .nth(1)
+                .and_then(|status| status.parse().ok());
+            let status =
+                status.ok_or_else(|| Error::other(format!("not a status line: {line}")))?;
             let headers = self.headers().await?;
             if !matches!(status, 100 | 103) {
-                return Ok(Response { status, headers, body: Vec::new(), certificate: self.certificate.clone() });
+                return Ok(Response {
+                    status,
+                    headers,
+                    body: Vec::new(),
+                    certificate: self.certificate.clone(),
+                });
             }
         }
     }
@@ -372,6 +460,8 @@ impl ServerCertVerifier for AnyCertificate {
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        provider().signature_verification_algorithms.supported_schemes()
+        provider()
+            .signature_verification_algorithms
+            .supported_schemes()
     }
 }

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
 use super::{
-    Authority, Launch, Namespace, Process, Request, eventually, free_address, install_crypto, part, pointsman,
-    scratch_dir, unique,
+    Authority, Launch, Namespace, Process, Request, eventually, free_address, install_crypto, part,
+    pointsman, scratch_dir, unique,
 };
 
 /// Clones are the same cluster, which stops when the last is dropped.
@@ -40,19 +40,36 @@ impl Cluster {
     /// With the CRDs.
     pub async fn start() -> Self {
         let cluster = Self::start_empty().await;
-        cluster.kubectl(["create", "-f", "-"]).input(pointsman().arg("crds").run().await).run().await;
+        cluster
+            .kubectl(["create", "-f", "-"])
+            .input(pointsman().arg("crds").run().await)
+            .run()
+            .await;
         cluster.wait_for_crds().await;
         cluster
     }
 
     pub async fn start_empty() -> Self {
-        let (dir, address, token) = (scratch_dir("cluster"), free_address(), uuid::Uuid::new_v4().to_string());
-        let (clients, peers) = (format!("http://{}", free_address()), format!("http://{}", free_address()));
+        let dir = scratch_dir("cluster");
+        let address = free_address();
+        let token = uuid::Uuid::new_v4().to_string();
+        let clients = format!("http://{}", free_address());
+        let peers = format!("http://{}", free_address());
         let etcd = Launch::new("etcd", part("etcd"))
             .args(["--unsafe-no-fsync", "--log-level=error", "--data-dir"])
             .arg(dir.join("etcd"))
-            .args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients])
-            .args(["--listen-peer-urls", &peers, "--initial-advertise-peer-urls", &peers])
+            .args([
+                "--listen-client-urls",
+                &clients,
+                "--advertise-client-urls",
+                &clients,
+            ])
+            .args([
+                "--listen-peer-urls",
+                &peers,
+                "--initial-advertise-peer-urls",
+                &peers,
+            ])
             .arg(format!("--initial-cluster=default={peers}"))
             .start();
 
@@ -63,7 +80,10 @@ impl Cluster {
             ("tls-private-key-file", serving.key_pem),
             ("service-account-signing-key-file", signing.serialize_pem()),
             ("service-account-key-file", signing.public_key_pem()),
-            ("token-auth-file", format!("{token},admin,admin,system:masters\n")),
+            (
+                "token-auth-file",
+                format!("{token},admin,admin,system:masters\n"),
+            ),
         ];
         let file_flags = files.map(|(flag, text)| {
             fs::write(dir.join(flag), text).unwrap();
@@ -71,10 +91,25 @@ impl Cluster {
         });
         let api_server = Launch::new("kube-apiserver", part("kube-apiserver"))
             .args(file_flags)
-            .args(["--etcd-servers", &clients, "--secure-port", &address.port().to_string()])
-            .args(["--bind-address=127.0.0.1", "--advertise-address=127.0.0.1", "--endpoint-reconciler-type=none"])
-            .args(["--service-cluster-ip-range=10.96.0.0/16", "--service-account-issuer=https://localhost"])
-            .args(["--authorization-mode=RBAC", "--disable-admission-plugins=ServiceAccount"])
+            .args([
+                "--etcd-servers",
+                &clients,
+                "--secure-port",
+                &address.port().to_string(),
+            ])
+            .args([
+                "--bind-address=127.0.0.1",
+                "--advertise-address=127.0.0.1",
+                "--endpoint-reconciler-type=none",
+            ])
+            .args([
+                "--service-cluster-ip-range=10.96.0.0/16",
+                "--service-account-issuer=https://localhost",
+            ])
+            .args([
+                "--authorization-mode=RBAC",
+                "--disable-admission-plugins=ServiceAccount",
+            ])
             .arg("--enable-admission-plugins=OwnerReferencesPermissionEnforcement")
             // A hundred tests each start one, and these take a third off its CPU time.
             .arg("--enable-priority-and-fairness=false")
@@ -83,8 +118,15 @@ impl Cluster {
 
         let kubeconfig = write_kubeconfig(&dir, address, &token, "default");
         let controller_manager = Mutex::default();
-        let cluster =
-            Self(Arc::new(Parts { controller_manager, api_server, _etcd: etcd, address, token, dir, kubeconfig }));
+        let cluster = Self(Arc::new(Parts {
+            controller_manager,
+            api_server,
+            _etcd: etcd,
+            address,
+            token,
+            dir,
+            kubeconfig,
+        }));
         cluster.wait_until_ready().await;
         cluster
     }
@@ -92,43 +134,73 @@ impl Cluster {
     async fn wait_until_ready(&self) {
         eventually("the API server to be ready", async || {
             self.0.api_server.assert_running();
-            self.request("GET", "/readyz").try_send().await.is_ok_and(|response| response.status == 200)
+            self.request("GET", "/readyz")
+                .try_send()
+                .await
+                .is_ok_and(|response| response.status == 200)
         })
         .await;
     }
 
     /// Until discovery lists every one of our kinds.
     pub async fn wait_for_crds(&self) {
-        let crds = self.request("GET", "/apis/apiextensions.k8s.io/v1/customresourcedefinitions").send().await.json();
+        let crds = self
+            .request(
+                "GET",
+                "/apis/apiextensions.k8s.io/v1/customresourcedefinitions",
+            )
+            .send()
+            .await
+            .json();
         eventually("the CRDs to be served", async || {
-            let group = self.request("GET", "/apis/pointsman.dev/v1alpha1").send().await.text();
-            let ours = crds["items"].as_array().unwrap().iter().filter(|crd| crd["spec"]["group"] == "pointsman.dev");
-            ours.into_iter().all(|crd| group.contains(&crd["spec"]["names"]["plural"].to_string()))
+            let group = self
+                .request("GET", "/apis/pointsman.dev/v1alpha1")
+                .send()
+                .await
+                .text();
+            let ours = crds["items"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(|crd| crd["spec"]["group"] == "pointsman.dev");
+            ours.into_iter()
+                .all(|crd| group.contains(&crd["spec"]["names"]["plural"].to_string()))
         })
         .await;
     }
 
     /// With it, deleted namespaces go away, dependents are collected and roles aggregate.
     pub fn start_controller_manager(&self) {
-        self.0.controller_manager.lock().unwrap().get_or_insert_with(|| {
-            Launch::new("kube-controller-manager", part("kube-controller-manager"))
-                .args([
-                    "--secure-port=0",
-                    "--leader-elect=false",
-                    "--controllers=namespace,garbagecollector,clusterrole-aggregation",
-                ])
-                .arg("--kubeconfig")
-                .arg(self.kubeconfig())
-                .start()
-        });
+        self.0
+            .controller_manager
+            .lock()
+            .unwrap()
+            .get_or_insert_with(|| {
+                Launch::new("kube-controller-manager", part("kube-controller-manager"))
+                    .args([
+                        "--secure-port=0",
+                        "--leader-elect=false",
+                        "--controllers=namespace,garbagecollector,clusterrole-aggregation",
+                    ])
+                    .arg("--kubeconfig")
+                    .arg(self.kubeconfig())
+                    .start()
+            });
     }
 
     /// `channel` is `standard` or `experimental`.
     pub async fn install_gateway_api(&self, channel: &str) {
-        let files = std::fs::read_dir(part("gateway-api").join(channel)).unwrap().map(|file| file.unwrap().path());
+        let files = std::fs::read_dir(part("gateway-api").join(channel))
+            .unwrap()
+            .map(|file| file.unwrap().path());
         let files = files.filter(|file| !file.ends_with("kustomization.yaml"));
-        self.kubectl(["create"]).args(files.map(|file| format!("--filename={}", file.display()))).run().await;
-        self.kubectl(["wait", "crd", "--all", "--for", "condition=Established"]).run().await;
+        self.kubectl(["create"])
+            .args(files.map(|file| format!("--filename={}", file.display())))
+            .run()
+            .await;
+        self.kubectl(["wait", "crd", "--all", "--for", "condition=Established"])
+            .run()
+            .await;
     }
 
     /// With no schema.
@@ -143,8 +215,15 @@ impl Cluster {
                 "versions": [{"name": "v1alpha1", "served": true, "storage": true, "schema": schema}],
             });
             let crd = json!({"metadata": {"name": format!("{plural}.{group}")}, "spec": spec});
-            self.send("POST", "/apis/apiextensions.k8s.io/v1/customresourcedefinitions", &crd).await;
-            self.request("GET", &format!("/apis/{group}/v1alpha1/{plural}")).until(200).await;
+            self.send(
+                "POST",
+                "/apis/apiextensions.k8s.io/v1/customresourcedefinitions",
+                &crd,
+            )
+            .await;
+            self.request("GET", &format!("/apis/{group}/v1alpha1/{plural}"))
+                .until(200)
+                .await;
         }
     }
 
@@ -181,25 +260,45 @@ impl Cluster {
     pub async fn client(&self) -> kube::Client {
         install_crypto();
         let kubeconfig = Kubeconfig::read_from(self.kubeconfig()).unwrap();
-        let config = kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await;
+        let config =
+            kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await;
         pointsman::internal::client(config.unwrap()).unwrap()
     }
 
     pub fn kubectl<'a>(&self, args: impl IntoIterator<Item = &'a str>) -> Launch {
         let kubectl = Launch::new("kubectl", part("kubectl")).env("KUBECONFIG", self.kubeconfig());
-        kubectl.env("KUBECACHEDIR", self.0.dir.join("kubectl")).env("KUBERC", "off").args(args)
+        kubectl
+            .env("KUBECACHEDIR", self.0.dir.join("kubectl"))
+            .env("KUBERC", "off")
+            .args(args)
     }
 
     /// A request to the API server, as an administrator.
     pub fn request(&self, method: &str, path: &str) -> Request {
-        Request::new(self.0.address, "localhost", path).tls("localhost").method(method).bearer(&self.0.token)
+        Request::new(self.0.address, "localhost", path)
+            .tls("localhost")
+            .method(method)
+            .bearer(&self.0.token)
     }
 
     /// A request that must succeed. A PATCH is a merge patch.
     pub async fn send(&self, method: &str, path: &str, body: &Value) -> Value {
-        let media = if method == "PATCH" { "application/merge-patch+json" } else { "application/json" };
-        let response = self.request(method, path).header("Content-Type", media).body(body.to_string()).send().await;
-        assert!(response.status < 300, "{method} {path}: {}", response.text());
+        let media = if method == "PATCH" {
+            "application/merge-patch+json"
+        } else {
+            "application/json"
+        };
+        let response = self
+            .request(method, path)
+            .header("Content-Type", media)
+            .body(body.to_string())
+            .send()
+            .await;
+        assert!(
+            response.status < 300,
+            "{method} {path}: {}",
+            response.text()
+        );
         response.json()
     }
 
@@ -210,8 +309,13 @@ impl Cluster {
 
     /// Creates it unless it exists.
     pub async fn namespace_named(&self, name: &str) -> Namespace {
-        let namespace = Namespace { name: name.into(), cluster: self.clone() };
-        namespace.put_object(json!({"kind": "Namespace", "metadata": {"name": name}})).await;
+        let namespace = Namespace {
+            name: name.into(),
+            cluster: self.clone(),
+        };
+        namespace
+            .put_object(json!({"kind": "Namespace", "metadata": {"name": name}}))
+            .await;
         namespace
     }
 }

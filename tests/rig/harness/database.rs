@@ -6,12 +6,16 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use sea_orm::{ConnectOptions, ConnectionTrait, DatabaseConnection, DbBackend, DbErr, FromQueryResult, Statement};
+use sea_orm::{
+    ConnectOptions, ConnectionTrait, DatabaseConnection, DbBackend, DbErr, FromQueryResult,
+    Statement,
+};
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
 use super::{
-    Certificate, Launch, Process, eventually, free_port, install_crypto, part, process::give_away, scratch_dir, unique,
+    Certificate, Launch, Process, eventually, free_port, install_crypto, part, process::give_away,
+    scratch_dir, unique,
 };
 
 /// One database, on any of the three engines.
@@ -24,11 +28,17 @@ pub struct Database {
 
 impl Database {
     pub fn at(url: String) -> Self {
-        Self { direct_url: url.clone(), url }
+        Self {
+            direct_url: url.clone(),
+            url,
+        }
     }
 
     pub fn sqlite() -> Self {
-        Self::at(format!("sqlite://{}", scratch_dir("sqlite").join("pointsman.db").display()))
+        Self::at(format!(
+            "sqlite://{}",
+            scratch_dir("sqlite").join("pointsman.db").display()
+        ))
     }
 
     pub async fn connect(&self) -> Result<DatabaseConnection, DbErr> {
@@ -40,7 +50,9 @@ impl Database {
 
     /// Each row is an object, by column names.
     pub async fn query(&self, sql: &str) -> Vec<Value> {
-        self.try_query(sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"))
+        self.try_query(sql)
+            .await
+            .unwrap_or_else(|error| panic!("{sql}: {error}"))
     }
 
     pub async fn try_query(&self, sql: &str) -> Result<Vec<Value>, DbErr> {
@@ -48,10 +60,22 @@ impl Database {
         let rows = match connection.get_database_backend() {
             // PostgreSQL's own conversion covers every column type.
             backend @ DbBackend::Postgres => {
-                let statement = Statement::from_string(backend, format!("SELECT to_json(found) FROM ({sql}) found"));
-                connection.query_all_raw(statement).await?.iter().map(|row| row.try_get_by_index(0)).collect()
+                let statement = Statement::from_string(
+                    backend,
+                    format!("SELECT to_json(found) FROM ({sql}) found"),
+                );
+                connection
+                    .query_all_raw(statement)
+                    .await?
+                    .iter()
+                    .map(|row| row.try_get_by_index(0))
+                    .collect()
             }
-            backend => Value::find_by_statement(Statement::from_string(backend, sql)).all(&connection).await,
+            backend => {
+                Value::find_by_statement(Statement::from_string(backend, sql))
+                    .all(&connection)
+                    .await
+            }
         };
         connection.close().await?;
         rows
@@ -59,7 +83,10 @@ impl Database {
 
     pub async fn execute(&self, sql: &str) {
         let connection = self.connect().await.unwrap();
-        connection.execute_unprepared(sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"));
+        connection
+            .execute_unprepared(sql)
+            .await
+            .unwrap_or_else(|error| panic!("{sql}: {error}"));
         connection.close().await.unwrap();
     }
 
@@ -68,8 +95,12 @@ impl Database {
             server.assert_running();
             // The pool would retry a closed port for its whole time-out.
             let port = url::Url::parse(&self.url).unwrap().port().unwrap();
-            tokio::net::TcpStream::connect(("127.0.0.1", port)).await.map_err(|error| error.to_string())?;
-            self.try_query("SELECT 1").await.map_err(|error| error.to_string())
+            tokio::net::TcpStream::connect(("127.0.0.1", port))
+                .await
+                .map_err(|error| error.to_string())?;
+            self.try_query("SELECT 1")
+                .await
+                .map_err(|error| error.to_string())
         })
         .await;
     }
@@ -104,7 +135,12 @@ impl Postgres {
     /// A new, empty database on the shared server.
     pub async fn database() -> Database {
         static SHARED: OnceCell<Postgres> = OnceCell::const_new();
-        SHARED.get_or_init(Self::start).await.database.create_sibling().await
+        SHARED
+            .get_or_init(Self::start)
+            .await
+            .database
+            .create_sibling()
+            .await
     }
 
     /// A server of your own.
@@ -127,13 +163,23 @@ impl Postgres {
             give_away(&path);
             format!("--{setting}={}", path.display())
         });
-        Self::launch(&part("postgres"), &[&settings[..], &["--ssl=on".into()]].concat()).await
+        Self::launch(
+            &part("postgres"),
+            &[&settings[..], &["--ssl=on".into()]].concat(),
+        )
+        .await
     }
 
     async fn launch(program: &Path, settings: &[String]) -> Self {
         let data = data_dir("postgres").join("data");
         let initdb = Launch::new("initdb", program.with_file_name("initdb"))
-            .args(["--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8", "--no-locale"])
+            .args([
+                "--no-sync",
+                "--auth=trust",
+                "--username=postgres",
+                "--encoding=UTF8",
+                "--no-locale",
+            ])
             .arg(&data)
             .unprivileged();
         initdb.run().await;
@@ -143,22 +189,45 @@ impl Postgres {
     async fn serve(program: &Path, initdb: Launch, data: PathBuf, settings: &[String]) -> Self {
         let port = free_port();
         let server = Launch::new("postgres", program)
-            .args(["-h", "127.0.0.1", "-p", &port.to_string(), "-k", ".", "-F", "-D"])
+            .args([
+                "-h",
+                "127.0.0.1",
+                "-p",
+                &port.to_string(),
+                "-k",
+                ".",
+                "-F",
+                "-D",
+            ])
             .arg(&data)
-            .args(["--max_connections=300", "--shared_buffers=32MB", "--dynamic_shared_memory_type=mmap", "--jit=off"])
+            .args([
+                "--max_connections=300",
+                "--shared_buffers=32MB",
+                "--dynamic_shared_memory_type=mmap",
+                "--jit=off",
+            ])
             .args(settings)
             .unprivileged()
             .start();
         let database = Database::at(format!("postgres://postgres@127.0.0.1:{port}/postgres"));
         database.wait_for(&server).await;
-        Self { database, server, initdb, data }
+        Self {
+            database,
+            server,
+            initdb,
+            data,
+        }
     }
 
     /// A copy of this server, which streams from it.
     pub async fn standby(&self) -> Self {
         let data = data_dir("postgres").join("data");
         self.stop().await;
-        Launch::new("cp", "cp").arg("-a").args([&self.data, &data]).run().await;
+        Launch::new("cp", "cp")
+            .arg("-a")
+            .args([&self.data, &data])
+            .run()
+            .await;
         self.restart().await;
         point_at(&data, self);
         Self::serve(&part("postgres"), self.initdb.clone(), data, &[]).await
@@ -172,14 +241,21 @@ impl Postgres {
     }
 
     pub async fn promote(&self) {
-        assert_eq!(self.database.query("SELECT pg_promote()").await[0]["pg_promote"], true);
+        assert_eq!(
+            self.database.query("SELECT pg_promote()").await[0]["pg_promote"],
+            true
+        );
     }
 
     /// Makes `user` sign in with a password.
     pub async fn ask_for_password(&self, user: &str) {
         let rules = self.data.join("pg_hba.conf");
         let others = fs::read_to_string(&rules).unwrap();
-        fs::write(&rules, format!("host all {user} 127.0.0.1/32 scram-sha-256\n{others}")).unwrap();
+        fs::write(
+            &rules,
+            format!("host all {user} 127.0.0.1/32 scram-sha-256\n{others}"),
+        )
+        .unwrap();
         self.restart().await;
     }
 
@@ -214,7 +290,10 @@ impl Postgres {
 }
 
 fn point_at(data: &Path, primary: &Postgres) {
-    let setting = format!("primary_conninfo = 'host=127.0.0.1 port={} user=postgres'\n", primary.port());
+    let setting = format!(
+        "primary_conninfo = 'host=127.0.0.1 port={} user=postgres'\n",
+        primary.port()
+    );
     for (name, text) in [("standby.signal", ""), ("postgresql.auto.conf", &setting)] {
         fs::write(data.join(name), text).unwrap();
         give_away(&data.join(name));
@@ -241,7 +320,11 @@ impl MariaDb {
     /// A new, empty database on the shared server.
     pub async fn database() -> Database {
         static SHARED: OnceCell<MariaDb> = OnceCell::const_new();
-        SHARED.get_or_init(|| Self::start(None)).await.new_database().await
+        SHARED
+            .get_or_init(|| Self::start(None))
+            .await
+            .new_database()
+            .await
     }
 
     /// A server of the test's own, which offers TLS and does not demand it.
@@ -254,29 +337,54 @@ impl MariaDb {
     }
 
     async fn start(certificate: Option<&Certificate>) -> Self {
-        let (dir, port) = (data_dir("mariadb"), free_port());
+        let dir = data_dir("mariadb");
+        let port = free_port();
         let mut tls_flags = Vec::new();
-        for (flag, text) in certificate.iter().flat_map(|it| [("ssl-cert", &it.pem), ("ssl-key", &it.key_pem)]) {
+        for (flag, text) in certificate
+            .iter()
+            .flat_map(|it| [("ssl-cert", &it.pem), ("ssl-key", &it.key_pem)])
+        {
             fs::write(dir.join(flag), text).unwrap();
             tls_flags.push(format!("--{flag}={}", dir.join(flag).display()));
         }
         let launch = |program: &str| {
             Launch::new(program, part(program))
-                .args(["--no-defaults", &format!("--datadir={}/data", dir.display())])
-                .args(["--innodb-log-file-size=8M", "--innodb-flush-log-at-trx-commit=0", "--debug-no-sync"])
+                .args([
+                    "--no-defaults",
+                    &format!("--datadir={}/data", dir.display()),
+                ])
+                .args([
+                    "--innodb-log-file-size=8M",
+                    "--innodb-flush-log-at-trx-commit=0",
+                    "--debug-no-sync",
+                ])
                 .unprivileged()
         };
         launch("mariadb-install-db")
-            .args(["--auth-root-authentication-method=normal", "--skip-test-db", "--force"])
+            .args([
+                "--auth-root-authentication-method=normal",
+                "--skip-test-db",
+                "--force",
+            ])
             .run()
             .await;
         let server = launch("mariadbd")
-            .args(["--bind-address=127.0.0.1", &format!("--port={port}"), "--max-connections=300"])
-            .args([&format!("--socket={}/socket", dir.display()), "--character-set-server=utf8mb4"])
+            .args([
+                "--bind-address=127.0.0.1",
+                &format!("--port={port}"),
+                "--max-connections=300",
+            ])
+            .args([
+                &format!("--socket={}/socket", dir.display()),
+                "--character-set-server=utf8mb4",
+            ])
             .args(tls_flags)
             .start();
         let system = Database::at(format!("mysql://root@127.0.0.1:{port}/mysql"));
         system.wait_for(&server).await;
-        Self { system, _server: server }
+        Self {
+            system,
+            _server: server,
+        }
     }
 }

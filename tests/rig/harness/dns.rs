@@ -52,16 +52,36 @@ impl Dns {
 
     fn start() -> Arc<Self> {
         let origin = absolute("example");
-        let mut zone = InMemoryZoneHandler::empty(origin.clone(), ZoneType::Primary, AxfrPolicy::Deny);
-        let soa = SOA::new(absolute("ns.example"), absolute("admin.example"), 1, 3600, 3600, 3600, TTL);
+        let mut zone =
+            InMemoryZoneHandler::empty(origin.clone(), ZoneType::Primary, AxfrPolicy::Deny);
+        let soa = SOA::new(
+            absolute("ns.example"),
+            absolute("admin.example"),
+            1,
+            3600,
+            3600,
+            3600,
+            TTL,
+        );
         zone.upsert_mut(Record::from_rdata(origin.clone(), TTL, RData::SOA(soa)), 1);
-        let (zone, mut catalog) = (Arc::new(zone), Catalog::new());
+        let zone = Arc::new(zone);
+        let mut catalog = Catalog::new();
         catalog.upsert(origin.into(), vec![zone.clone()]);
         let (questions, stalled, failing) = Default::default();
-        let dns = Arc::new(Self { address: free_address(), zone, catalog, questions, stalled, failing });
+        let dns = Arc::new(Self {
+            address: free_address(),
+            zone,
+            catalog,
+            questions,
+            stalled,
+            failing,
+        });
 
-        let (udp, tcp) = (UdpSocket::bind(dns.address).unwrap(), TcpListener::bind(dns.address).unwrap());
-        udp.set_nonblocking(true).and(tcp.set_nonblocking(true)).unwrap();
+        let udp = UdpSocket::bind(dns.address).unwrap();
+        let tcp = TcpListener::bind(dns.address).unwrap();
+        udp.set_nonblocking(true)
+            .and(tcp.set_nonblocking(true))
+            .unwrap();
         let mut server = Server::new(Handler(dns.clone()));
         background().spawn(async move {
             server.register_socket(udp.try_into().unwrap());
@@ -72,12 +92,21 @@ impl Dns {
     }
 
     async fn add(&self, name: &str, data: RData) {
-        assert!(self.zone.upsert(Record::from_rdata(absolute(name), TTL, data), 1).await, "cannot add to {name}");
+        assert!(
+            self.zone
+                .upsert(Record::from_rdata(absolute(name), TTL, data), 1)
+                .await,
+            "cannot add to {name}"
+        );
     }
 
     /// Adds one record that holds all of `strings`.
     pub async fn txt(&self, name: &str, strings: &[&str]) {
-        self.add(name, RData::TXT(TXT::try_new(strings.iter().map(|string| string.as_bytes())).unwrap())).await;
+        self.add(
+            name,
+            RData::TXT(TXT::try_new(strings.iter().map(|string| string.as_bytes())).unwrap()),
+        )
+        .await;
     }
 
     pub async fn cname(&self, name: &str, target: &str) {
@@ -90,16 +119,21 @@ impl Dns {
 
     /// Removes every record of the name.
     pub async fn remove(&self, name: &str) {
-        self.zone.records_mut().await.retain(|key, _| Name::from(&key.name) != absolute(name));
+        self.zone
+            .records_mut()
+            .await
+            .retain(|key, _| Name::from(&key.name) != absolute(name));
     }
 
     /// Questions for names under `suffix` get no answer until [`resume`](Self::resume).
     pub fn stall(&self, suffix: &str) {
-        self.stalled.send_modify(|stalled| stalled.push(format!(".{suffix}")));
+        self.stalled
+            .send_modify(|stalled| stalled.push(format!(".{suffix}")));
     }
 
     pub fn resume(&self, suffix: &str) {
-        self.stalled.send_modify(|stalled| stalled.retain(|known| known[1..] != *suffix));
+        self.stalled
+            .send_modify(|stalled| stalled.retain(|known| known[1..] != *suffix));
     }
 
     /// Questions for `name` get SERVFAIL until [`mend`](Self::mend).
@@ -113,8 +147,13 @@ impl Dns {
 
     /// All that were asked for names under `suffix`, with repeats.
     pub fn questions(&self, suffix: &str) -> Vec<Question> {
-        let (questions, suffix) = (self.questions.lock().unwrap(), format!(".{suffix}"));
-        questions.iter().filter(|question| question.name.ends_with(&suffix)).cloned().collect()
+        let questions = self.questions.lock().unwrap();
+        let suffix = format!(".{suffix}");
+        questions
+            .iter()
+            .filter(|question| question.name.ends_with(&suffix))
+            .cloned()
+            .collect()
     }
 }
 
@@ -122,19 +161,35 @@ struct Handler(Arc<Dns>);
 
 #[async_trait::async_trait]
 impl RequestHandler for Handler {
-    async fn handle_request<R: ResponseHandler, T: Time>(&self, request: &Request, mut response: R) -> ResponseInfo {
+    async fn handle_request<R: ResponseHandler, T: Time>(
+        &self,
+        request: &Request,
+        mut response: R,
+    ) -> ResponseInfo {
         if let Ok(info) = request.request_info() {
-            let name = Name::from(info.query.name()).to_ascii().trim_end_matches('.').to_owned();
-            let question = Question { name: name.clone(), over_tcp: info.protocol == Protocol::Tcp };
+            let name = Name::from(info.query.name())
+                .to_ascii()
+                .trim_end_matches('.')
+                .to_owned();
+            let question = Question {
+                name: name.clone(),
+                over_tcp: info.protocol == Protocol::Tcp,
+            };
             self.0.questions.lock().unwrap().push(question);
             let mut stalled = self.0.stalled.subscribe();
-            stalled.wait_for(|stalled| !stalled.iter().any(|suffix| name.ends_with(suffix))).await.unwrap();
+            stalled
+                .wait_for(|stalled| !stalled.iter().any(|suffix| name.ends_with(suffix)))
+                .await
+                .unwrap();
             if self.0.failing.lock().unwrap().contains(&name) {
                 let builder = MessageResponseBuilder::from_message_request(request);
                 let failure = builder.error_msg(&request.metadata, ResponseCode::ServFail);
                 return response.send_response(failure).await.unwrap();
             }
         }
-        self.0.catalog.handle_request::<R, T>(request, response).await
+        self.0
+            .catalog
+            .handle_request::<R, T>(request, response)
+            .await
     }
 }

@@ -2,7 +2,10 @@
 
 use std::{fmt, net::SocketAddr, path::PathBuf};
 
-use super::{Authority, Cluster, Launch, Metrics, Process, Request, free_address, operator, part, scratch_dir, unique};
+use super::{
+    Authority, Cluster, Launch, Metrics, Process, Request, free_address, operator, part,
+    scratch_dir, unique,
+};
 
 pub const ENGINES: [&str; 2] = ["caddy", "traefik"];
 
@@ -50,23 +53,41 @@ impl Gateway {
             .env("POINTSMAN_ENGINE", engine)
             .env("POINTSMAN_IDENTITY", unique(&format!("{engine}-")))
             .env("POINTSMAN_RUN_DIR", &run_dir);
-        let [http_address, https_address, egress_address, check_address, _control, agent_address, metrics_address] =
-            ["HTTP_", "HTTPS_", "EGRESS_", "CHECK_", "CONTROL_", "", "METRICS_"].map(|port| {
-                let address = free_address();
-                agent = agent.clone().env(format!("POINTSMAN_{port}LISTEN"), address.to_string());
-                address
-            });
+        let [
+            http_address,
+            https_address,
+            egress_address,
+            check_address,
+            _control,
+            agent_address,
+            metrics_address,
+        ] = [
+            "HTTP_", "HTTPS_", "EGRESS_", "CHECK_", "CONTROL_", "", "METRICS_",
+        ]
+        .map(|port| {
+            let address = free_address();
+            agent = agent
+                .clone()
+                .env(format!("POINTSMAN_{port}LISTEN"), address.to_string());
+            address
+        });
         agent.clone().arg("--init").run().await;
         let proxy = match engine {
             "caddy" => {
-                let caddy = Self::proxy_command(engine).args(["run", "--config"]).arg(run_dir.join("caddy.json"));
+                let caddy = Self::proxy_command(engine)
+                    .args(["run", "--config"])
+                    .arg(run_dir.join("caddy.json"));
                 // The benchmark may be given a binary that writes none.
                 let variables = Some(run_dir.join("caddy.env")).filter(|file| file.exists());
                 caddy.args(variables.map(|file| format!("--envfile={}", file.display())))
             }
-            _ => Self::proxy_command(engine).arg(format!("--configFile={}", run_dir.join("traefik.yaml").display())),
+            _ => Self::proxy_command(engine).arg(format!(
+                "--configFile={}",
+                run_dir.join("traefik.yaml").display()
+            )),
         };
-        let (proxy, agent) = (proxy.start(), agent.start());
+        let proxy = proxy.start();
+        let agent = agent.start();
         Self {
             engine,
             agent,
@@ -84,10 +105,17 @@ impl Gateway {
     /// A proxy with no arguments yet, which trusts the rig's authority.
     pub fn proxy_command(engine: &str) -> Launch {
         let home = scratch_dir("proxy-home");
-        let proxy = Launch::new(engine, part(engine)).env("SSL_CERT_FILE", &Authority::trusted().file);
+        let proxy =
+            Launch::new(engine, part(engine)).env("SSL_CERT_FILE", &Authority::trusted().file);
         // As in the chart.
-        let proxy = if engine == "traefik" { proxy.env("GOGC", "400").env("GOMEMLIMIT", "1536MiB") } else { proxy };
-        proxy.env("XDG_DATA_HOME", &home).env("XDG_CONFIG_HOME", &home)
+        let proxy = if engine == "traefik" {
+            proxy.env("GOGC", "400").env("GOMEMLIMIT", "1536MiB")
+        } else {
+            proxy
+        };
+        proxy
+            .env("XDG_DATA_HOME", &home)
+            .env("XDG_CONFIG_HOME", &home)
     }
 
     pub async fn ready(&self) {
@@ -106,13 +134,21 @@ impl Gateway {
 
     /// Add a token with [`Request::bearer`].
     pub fn egress(&self, target: &str) -> Request {
-        self.request(self.egress_address, &self.egress_address.to_string(), target)
+        self.request(
+            self.egress_address,
+            &self.egress_address.to_string(),
+            target,
+        )
     }
 
     /// Any edit may reload the proxy. Traefik must lose no request to that.
     fn request(&self, address: SocketAddr, host: &str, target: &str) -> Request {
         let request = Request::new(address, host, target);
-        if self.engine == "caddy" { request.despite_reloads() } else { request }
+        if self.engine == "caddy" {
+            request.despite_reloads()
+        } else {
+            request
+        }
     }
 
     pub async fn metrics(&self) -> Metrics {

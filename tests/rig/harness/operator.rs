@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use super::{
-    Authority, Cluster, Dns, Launch, Process, Request, SYSTEM_NAMESPACE, eventually, free_address, pointsman, unique,
+    Authority, Cluster, Dns, Launch, Process, Request, SYSTEM_NAMESPACE, eventually, free_address,
+    pointsman, unique,
 };
 
 /// A [`Stack`](super::Stack) gives this key the admin role.
@@ -26,8 +27,13 @@ pub(super) fn server(cluster: &Cluster) -> Launch {
 
 pub(super) async fn wait_until_ready(address: SocketAddr, processes: &[&Process]) {
     eventually(&format!("{address} to be ready"), async || {
-        processes.iter().for_each(|process| process.assert_running());
-        match Request::new(address, "localhost", "/readyz").try_send().await {
+        processes
+            .iter()
+            .for_each(|process| process.assert_running());
+        match Request::new(address, "localhost", "/readyz")
+            .try_send()
+            .await
+        {
             Ok(response) if response.status == 200 => Ok(()),
             other => Err(other),
         }
@@ -38,7 +44,10 @@ pub(super) async fn wait_until_ready(address: SocketAddr, processes: &[&Process]
 impl Operator {
     /// The rig's command line, to add to and give to [`start`](Self::start).
     pub fn command(cluster: &Cluster, database_url: &str) -> Launch {
-        server(cluster).named("operator").arg("operator").extended(&Self::defaults(database_url))
+        server(cluster)
+            .named("operator")
+            .arg("operator")
+            .extended(&Self::defaults(database_url))
     }
 
     fn defaults(database_url: &str) -> Launch {
@@ -62,7 +71,11 @@ impl Operator {
     pub fn spawn(launch: Launch) -> Self {
         let address = free_address();
         let own = launch.clone().env("POINTSMAN_LISTEN", address.to_string());
-        Self { process: own.env("POINTSMAN_IDENTITY", unique("operator-")).start(), address, launch }
+        Self {
+            process: own.env("POINTSMAN_IDENTITY", unique("operator-")).start(),
+            address,
+            launch,
+        }
     }
 
     /// The command line that it was started with, for another replica or a start with other flags.
@@ -92,7 +105,9 @@ impl Operator {
 
     /// To `/api/v1` and `path`, with [`ADMIN_KEY`].
     pub fn api(&self, method: &str, path: &str) -> Request {
-        self.request(&format!("/api/v1{path}")).method(method).header("X-API-Key", ADMIN_KEY)
+        self.request(&format!("/api/v1{path}"))
+            .method(method)
+            .header("X-API-Key", ADMIN_KEY)
     }
 
     pub async fn metrics(&self) -> Metrics {
@@ -110,16 +125,26 @@ pub struct Metrics(pub String);
 
 impl Metrics {
     pub async fn read(address: SocketAddr) -> Self {
-        Self(Request::new(address, "localhost", "/metrics").send().await.text())
+        Self(
+            Request::new(address, "localhost", "/metrics")
+                .send()
+                .await
+                .text(),
+        )
     }
 
     /// The sum of the series called `name` that have all of `labels`.
     pub fn get(&self, name: &str, labels: &[(&str, &str)]) -> f64 {
         let matches = |series: &str| {
             series.split('{').next() == Some(name)
-                && labels.iter().all(|(label, value)| series.contains(&format!("{label}=\"{value}\"")))
+                && labels
+                    .iter()
+                    .all(|(label, value)| series.contains(&format!("{label}=\"{value}\"")))
         };
         let samples = self.0.lines().filter_map(|line| line.rsplit_once(' '));
-        samples.filter(|(series, _)| matches(series)).map(|(_, value)| value.parse::<f64>().unwrap()).sum()
+        samples
+            .filter(|(series, _)| matches(series))
+            .map(|(_, value)| value.parse::<f64>().unwrap())
+            .sum()
     }
 }

@@ -7,7 +7,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
 use super::{
-    Authority, Dns, Gateway, Launch, Process, Request, background, free_address, free_port, part, scratch_dir,
+    Authority, Dns, Gateway, Launch, Process, Request, background, free_address, free_port, part,
+    scratch_dir,
 };
 
 /// A CA's address, which an operator can be given before the CA runs.
@@ -21,24 +22,39 @@ pub struct Pebble {
 
 impl Pebble {
     pub fn reserve() -> Self {
-        let (http, (gateway, target)) = (free_address(), watch::channel(None));
+        let http = free_address();
+        let (gateway, target) = watch::channel(None);
         let listener = std::net::TcpListener::bind(http).unwrap();
         listener.set_nonblocking(true).unwrap();
         background().spawn(async move {
             let listener = TcpListener::from_std(listener).unwrap();
             while let Ok((mut client, _)) = listener.accept().await {
-                let Some(target) = *target.borrow() else { continue };
+                let Some(target) = *target.borrow() else {
+                    continue;
+                };
                 tokio::spawn(async move {
-                    tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(target).await?).await
+                    tokio::io::copy_bidirectional(
+                        &mut client,
+                        &mut TcpStream::connect(target).await?,
+                    )
+                    .await
                 });
             }
         });
-        Self { address: free_address(), http_port: http.port(), gateway, external_accounts: BTreeMap::new() }
+        Self {
+            address: free_address(),
+            http_port: http.port(),
+            gateway,
+            external_accounts: BTreeMap::new(),
+        }
     }
 
     /// `key` is in base64url.
     pub fn requiring_binding(self, id: &str, key: &str) -> Self {
-        Self { external_accounts: [(id.into(), key.into())].into(), ..self }
+        Self {
+            external_accounts: [(id.into(), key.into())].into(),
+            ..self
+        }
     }
 
     pub fn operator_args(&self) -> [OsString; 5] {
@@ -72,13 +88,21 @@ impl Pebble {
             "keyAlgorithm": "ecdsa",
             "profiles": {"default": {"validityPeriod": lifetime_seconds}},
         }});
-        for (name, text) in [("tls.crt", own.pem), ("tls.key", own.key_pem), ("pebble.json", config.to_string())] {
+        for (name, text) in [
+            ("tls.crt", own.pem),
+            ("tls.key", own.key_pem),
+            ("pebble.json", config.to_string()),
+        ] {
             std::fs::write(dir.join(name), text).unwrap();
         }
         let pebble = Launch::new("pebble", part("pebble")).env("PEBBLE_VA_NOSLEEP", "1");
         let pebble = pebble.args(["-dnsserver", &Dns::shared().address.to_string(), "-config"]);
         let process = pebble.arg(dir.join("pebble.json")).start();
-        Request::new(self.address, "localhost", "/dir").tls("localhost").header("User-Agent", "rig").until(200).await;
+        Request::new(self.address, "localhost", "/dir")
+            .tls("localhost")
+            .header("User-Agent", "rig")
+            .until(200)
+            .await;
         process
     }
 }

@@ -18,12 +18,17 @@ impl PgBouncer {
         static SHARED: OnceCell<PgBouncer> = OnceCell::const_new();
         let direct = Postgres::database().await;
         let port = SHARED.get_or_init(|| Self::start(&direct)).await.port;
-        Database { url: format!("postgres://postgres@127.0.0.1:{port}/{}", direct.name()), ..direct }
+        Database {
+            url: format!("postgres://postgres@127.0.0.1:{port}/{}", direct.name()),
+            ..direct
+        }
     }
 
     async fn start(behind: &Database) -> Self {
-        let (dir, port) = (data_dir("pgbouncer"), free_port());
-        let (config, users) = (dir.join("pgbouncer.ini"), dir.join("users"));
+        let dir = data_dir("pgbouncer");
+        let port = free_port();
+        let config = dir.join("pgbouncer.ini");
+        let users = dir.join("users");
         fs::write(&users, "\"postgres\" \"\"\n").unwrap();
         // Server connections take turns and are reset after each transaction, so relying on one always fails.
         let settings = format!(
@@ -45,12 +50,18 @@ server_idle_timeout = 5
             users.display(),
         );
         fs::write(&config, settings).unwrap();
-        let server = Launch::new("pgbouncer", part("pgbouncer")).arg(config).unprivileged().start();
+        let server = Launch::new("pgbouncer", part("pgbouncer"))
+            .arg(config)
+            .unprivileged()
+            .start();
         eventually("PgBouncer to listen", async || {
             server.assert_running();
             tokio::net::TcpStream::connect(("127.0.0.1", port)).await
         })
         .await;
-        Self { port, _server: server }
+        Self {
+            port,
+            _server: server,
+        }
     }
 }

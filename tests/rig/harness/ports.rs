@@ -36,10 +36,15 @@ fn is_free(port: u16) -> bool {
 fn claim_block() -> Range<u16> {
     let claim = |start: &u16| {
         let path = std::env::temp_dir().join(format!("pointsman-ports-{start}.lock"));
-        let Ok(file) = File::open(&path).or_else(|_| File::create(&path)) else { return false };
+        let Ok(file) = File::open(&path).or_else(|_| File::create(&path)) else {
+            return false;
+        };
         // Held until the process ends.
         file.try_lock().map(|()| std::mem::forget(file)).is_ok()
     };
-    let start = PORTS.step_by(BLOCK.into()).find(claim).expect("other test runs hold all of the rig's ports");
+    let start = PORTS
+        .step_by(BLOCK.into())
+        .find(claim)
+        .expect("other test runs hold all of the rig's ports");
     start..start + BLOCK
 }

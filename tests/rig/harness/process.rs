@@ -29,24 +29,45 @@ struct Session {
 }
 
 static SESSION: LazyLock<Session> = LazyLock::new(|| {
-    let dir = tempfile::Builder::new().prefix("pointsman-rig-").tempdir().unwrap().keep();
+    let dir = tempfile::Builder::new()
+        .prefix("pointsman-rig-")
+        .tempdir()
+        .unwrap()
+        .keep();
     fs::set_permissions(&dir, Permissions::from_mode(0o755)).unwrap();
     let at_exit = |script: &str| {
         let mut shell = Command::new("sh");
-        shell.arg("-c").arg(format!("trap '' HUP INT; read -r _; {script}")).arg(&dir).process_group(0);
-        shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+        shell
+            .arg("-c")
+            .arg(format!("trap '' HUP INT; read -r _; {script}"))
+            .arg(&dir)
+            .process_group(0);
+        shell
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap()
     };
     // The interrupt lets PostgreSQL give back its shared memory.
     let group_leader = at_exit("kill -INT 0; sleep 1; kill -KILL 0");
-    let _sweeper = at_exit(r#"sleep 2; if [ -e "$0/failed" ]; then rm -rf "$0"/*/; else rm -rf "$0"; fi"#);
+    let _sweeper =
+        at_exit(r#"sleep 2; if [ -e "$0/failed" ]; then rm -rf "$0"/*/; else rm -rf "$0"; fi"#);
 
-    let (report, marker) = (std::panic::take_hook(), dir.join("failed"));
+    let report = std::panic::take_hook();
+    let marker = dir.join("failed");
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         let _ = File::create(&marker);
-        LOGS.take().iter().for_each(|log| eprintln!("{}", tail(log)));
+        LOGS.take()
+            .iter()
+            .for_each(|log| eprintln!("{}", tail(log)));
     }));
-    Session { dir, group_leader, _sweeper }
+    Session {
+        dir,
+        group_leader,
+        _sweeper,
+    }
 });
 
 thread_local! {
@@ -56,8 +77,15 @@ thread_local! {
 
 fn tail(log: &Path) -> String {
     let text = read_lossy(log);
-    let lines: Vec<_> = text.lines().map(|line| &line[..line.floor_char_boundary(500)]).collect();
-    format!("---- {} ----\n{}", log.display(), lines[lines.len().saturating_sub(TAIL_LINES)..].join("\n"))
+    let lines: Vec<_> = text
+        .lines()
+        .map(|line| &line[..line.floor_char_boundary(500)])
+        .collect();
+    format!(
+        "---- {} ----\n{}",
+        log.display(),
+        lines[lines.len().saturating_sub(TAIL_LINES)..].join("\n")
+    )
 }
 
 fn read_lossy(path: &Path) -> String {
@@ -96,7 +124,9 @@ pub fn use_binary(path: PathBuf) {
 
 /// The binary under test.
 pub fn binary() -> &'static Path {
-    OTHER_BINARY.get().map_or(Path::new(env!("CARGO_BIN_EXE_pointsman")), PathBuf::as_path)
+    OTHER_BINARY
+        .get()
+        .map_or(Path::new(env!("CARGO_BIN_EXE_pointsman")), PathBuf::as_path)
 }
 
 pub fn pointsman() -> Launch {
@@ -109,8 +139,15 @@ pub fn part(program: &str) -> PathBuf {
     if let Some(path) = FOUND.lock().unwrap().get(program) {
         return path.clone();
     }
-    let output = Command::new(repository("scripts/install-rig")).args(["--which", program]).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let output = Command::new(repository("scripts/install-rig"))
+        .args(["--which", program])
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let path = PathBuf::from(String::from_utf8(output.stdout).unwrap().trim_end());
     FOUND.lock().unwrap().insert(program.into(), path.clone());
     path
@@ -131,11 +168,21 @@ impl Launch {
     /// `name` names the log.
     pub fn new(name: &str, program: impl Into<PathBuf>) -> Self {
         let (args, env, input) = Default::default();
-        Self { name: name.into(), program: program.into(), args, env, input, unprivileged: false }
+        Self {
+            name: name.into(),
+            program: program.into(),
+            args,
+            env,
+            input,
+            unprivileged: false,
+        }
     }
 
     pub fn named(self, name: &str) -> Self {
-        Self { name: name.into(), ..self }
+        Self {
+            name: name.into(),
+            ..self
+        }
     }
 
     pub fn arg(self, arg: impl AsRef<OsStr>) -> Self {
@@ -143,7 +190,8 @@ impl Launch {
     }
 
     pub fn args(mut self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
-        self.args.extend(args.into_iter().map(|arg| arg.as_ref().to_owned()));
+        self.args
+            .extend(args.into_iter().map(|arg| arg.as_ref().to_owned()));
         self
     }
 
@@ -154,12 +202,18 @@ impl Launch {
 
     /// Standard input, for `run`.
     pub fn input(self, input: impl Into<Vec<u8>>) -> Self {
-        Self { input: input.into(), ..self }
+        Self {
+            input: input.into(),
+            ..self
+        }
     }
 
     /// Runs as `nobody` if the tests run as root.
     pub fn unprivileged(self) -> Self {
-        Self { unprivileged: true, ..self }
+        Self {
+            unprivileged: true,
+            ..self
+        }
     }
 
     /// Adds the arguments and variables of `more`, whose variables win.
@@ -173,13 +227,18 @@ impl Launch {
         // The developer's own cluster and settings must not reach a test.
         for (name, _) in std::env::vars_os() {
             let text = name.to_string_lossy();
-            if ["POINTSMAN_", "KUBERNETES_", "HELM_"].iter().any(|prefix| text.starts_with(prefix))
+            if ["POINTSMAN_", "KUBERNETES_", "HELM_"]
+                .iter()
+                .any(|prefix| text.starts_with(prefix))
                 && !text.starts_with("POINTSMAN_RIG_")
             {
                 command.env_remove(name);
             }
         }
-        command.env("KUBECONFIG", SESSION.dir.join("no-cluster")).args(&self.args).envs(&self.env);
+        command
+            .env("KUBECONFIG", SESSION.dir.join("no-cluster"))
+            .args(&self.args)
+            .envs(&self.env);
         command.process_group(SESSION.group_leader.id().try_into().unwrap());
         if self.unprivileged && is_root() {
             command.uid(NOBODY).gid(NOBODY).current_dir("/");
@@ -188,34 +247,63 @@ impl Launch {
     }
 
     fn spawn(&self, stdin: Stdio, stdout: Stdio, stderr: Stdio) -> Child {
-        let child = self.command().stdin(stdin).stdout(stdout).stderr(stderr).spawn();
+        let child = self
+            .command()
+            .stdin(stdin)
+            .stdout(stdout)
+            .stderr(stderr)
+            .spawn();
         child.unwrap_or_else(|error| {
-            let hint = if self.unprivileged { " (set POINTSMAN_RIG_CACHE to a folder that all can read)" } else { "" };
+            let hint = if self.unprivileged {
+                " (set POINTSMAN_RIG_CACHE to a folder that all can read)"
+            } else {
+                ""
+            };
             panic!("cannot start {}: {error}{hint}", self.program.display())
         })
     }
 
     pub async fn output(&self) -> Output {
         let mut child = self.spawn(Stdio::piped(), Stdio::piped(), Stdio::piped());
-        let (mut stdin, input) = (child.stdin.take().unwrap(), self.input.clone());
+        let mut stdin = child.stdin.take().unwrap();
+        let input = self.input.clone();
         std::thread::spawn(move || stdin.write_all(&input));
-        tokio::task::spawn_blocking(|| child.wait_with_output()).await.unwrap().unwrap()
+        tokio::task::spawn_blocking(|| child.wait_with_output())
+            .await
+            .unwrap()
+            .unwrap()
     }
 
     /// Standard output if it succeeds, or else standard error.
     pub async fn try_run(&self) -> Result<String, String> {
-        let Output { status, stdout, stderr } = self.output().await;
+        let Output {
+            status,
+            stdout,
+            stderr,
+        } = self.output().await;
         let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-        if status.success() { Ok(text(&stdout)) } else { Err(text(if stderr.is_empty() { &stdout } else { &stderr })) }
+        if status.success() {
+            Ok(text(&stdout))
+        } else {
+            Err(text(if stderr.is_empty() { &stdout } else { &stderr }))
+        }
     }
 
     pub async fn run(&self) -> String {
-        self.try_run().await.unwrap_or_else(|error| panic!("{} {:?} failed:\n{error}", self.name, self.args))
+        self.try_run()
+            .await
+            .unwrap_or_else(|error| panic!("{} {:?} failed:\n{error}", self.name, self.args))
     }
 
     pub fn start(self) -> Process {
-        let log = SESSION.dir.join(unique(&format!("{}-", self.name)) + ".log");
-        let process = Process { launch: self, log, child: Mutex::new(None) };
+        let log = SESSION
+            .dir
+            .join(unique(&format!("{}-", self.name)) + ".log");
+        let process = Process {
+            launch: self,
+            log,
+            child: Mutex::new(None),
+        };
         process.start();
         process
     }
@@ -233,8 +321,14 @@ impl Process {
     pub fn start(&self) {
         self.kill();
         self.show_log_on_failure();
-        let log = File::options().create(true).append(true).open(&self.log).unwrap();
-        let child = self.launch.spawn(Stdio::null(), log.try_clone().unwrap().into(), log.into());
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(&self.log)
+            .unwrap();
+        let child = self
+            .launch
+            .spawn(Stdio::null(), log.try_clone().unwrap().into(), log.into());
         *self.child.lock().unwrap() = Some(child);
     }
 
@@ -249,7 +343,11 @@ impl Process {
     /// Sends a signal such as `TERM`, `STOP` or `CONT`, unless the process has ended.
     pub fn signal(&self, name: &str) {
         if self.exit_status().is_none() {
-            Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.pid())).status().unwrap();
+            Command::new("sh")
+                .arg("-c")
+                .arg(format!("kill -{name} {}", self.pid()))
+                .status()
+                .unwrap();
         }
     }
 
@@ -260,11 +358,18 @@ impl Process {
     }
 
     pub async fn wait(&self) -> ExitStatus {
-        eventually(&format!("{} to end", self.launch.name), async || self.exit_status()).await
+        eventually(&format!("{} to end", self.launch.name), async || {
+            self.exit_status()
+        })
+        .await
     }
 
     pub fn exit_status(&self) -> Option<ExitStatus> {
-        self.child.lock().unwrap().as_mut().and_then(|child| child.try_wait().unwrap())
+        self.child
+            .lock()
+            .unwrap()
+            .as_mut()
+            .and_then(|child| child.try_wait().unwrap())
     }
 
     pub fn assert_running(&self) {

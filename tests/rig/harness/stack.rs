@@ -5,7 +5,8 @@ use serde_json::json;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 
 use super::{
-    ADMIN_KEY, Cluster, Database, ENGINES, Gateway, Launch, Namespace, Operator, Postgres, eventually, pointsman,
+    ADMIN_KEY, Cluster, Database, ENGINES, Gateway, Launch, Namespace, Operator, Postgres,
+    eventually, pointsman,
 };
 
 /// The operator's own.
@@ -34,7 +35,10 @@ impl Stack {
     pub async fn shared() -> &'static Self {
         static SHARED: OnceCell<Stack> = OnceCell::const_new();
         let stack = SHARED.get_or_init(|| Self::builder().launch(None)).await;
-        let gateways = stack.gateways.iter().flat_map(|gateway| [&gateway.agent, &gateway.proxy]);
+        let gateways = stack
+            .gateways
+            .iter()
+            .flat_map(|gateway| [&gateway.agent, &gateway.proxy]);
         for process in gateways.chain([&stack.operator.process]) {
             process.show_log_on_failure();
             process.assert_running();
@@ -44,7 +48,12 @@ impl Stack {
 
     /// For a stack of your own. A test should hold only one at a time.
     pub fn builder() -> StackBuilder {
-        StackBuilder { engines: ENGINES.into(), database: None, operator: pointsman(), agent: pointsman() }
+        StackBuilder {
+            engines: ENGINES.into(),
+            database: None,
+            operator: pointsman(),
+            agent: pointsman(),
+        }
     }
 
     pub async fn namespace(&self) -> Namespace {
@@ -52,7 +61,10 @@ impl Stack {
     }
 
     pub fn gateway(&self, engine: &str) -> &Gateway {
-        self.gateways.iter().find(|gateway| gateway.engine == engine).unwrap()
+        self.gateways
+            .iter()
+            .find(|gateway| gateway.engine == engine)
+            .unwrap()
     }
 }
 
@@ -66,21 +78,37 @@ pub struct StackBuilder {
 impl StackBuilder {
     /// The gateways to start. The operator publishes for both engines regardless. With none, it is agentless.
     pub fn gateways(self, engines: &[&'static str]) -> Self {
-        Self { engines: engines.into(), ..self }
+        Self {
+            engines: engines.into(),
+            ..self
+        }
     }
 
     /// In place of a new one on the shared PostgreSQL.
     pub fn database(self, database: &Database) -> Self {
-        Self { database: Some(database.clone()), ..self }
+        Self {
+            database: Some(database.clone()),
+            ..self
+        }
     }
 
-    pub fn operator_args(self, args: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>) -> Self {
-        Self { operator: self.operator.args(args), ..self }
+    pub fn operator_args(
+        self,
+        args: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>,
+    ) -> Self {
+        Self {
+            operator: self.operator.args(args),
+            ..self
+        }
     }
 
     /// For the operator and the agents alike.
     pub fn env(self, name: &str, value: &str) -> Self {
-        Self { operator: self.operator.env(name, value), agent: self.agent.env(name, value), ..self }
+        Self {
+            operator: self.operator.env(name, value),
+            agent: self.agent.env(name, value),
+            ..self
+        }
     }
 
     pub async fn start(self) -> Stack {
@@ -97,18 +125,37 @@ impl StackBuilder {
         let (cluster, database) = tokio::join!(Cluster::start(), database);
         let system = cluster.namespace_named(SYSTEM_NAMESPACE).await;
         let admin = json!({"key": ADMIN_KEY, "role": "admin"}).to_string();
-        system.secret("pointsman-api-keys", &[("admin", &admin)]).await;
+        system
+            .secret("pointsman-api-keys", &[("admin", &admin)])
+            .await;
 
         let agentless = self.engines.is_empty().to_string();
-        let operator = Operator::command(&cluster, &database.url).env("POINTSMAN_AGENTLESS", agentless);
+        let operator =
+            Operator::command(&cluster, &database.url).env("POINTSMAN_AGENTLESS", agentless);
         let operator = Operator::start(operator.extended(&self.operator)).await;
         let agent = Gateway::command(&cluster).extended(&self.agent);
-        let gateways = join_all(self.engines.iter().map(|engine| Gateway::start(engine, agent.clone()))).await;
+        let gateways = join_all(
+            self.engines
+                .iter()
+                .map(|engine| Gateway::start(engine, agent.clone())),
+        )
+        .await;
         // Until then, Programmed would not speak for every gateway.
         eventually("the operator to count every agent", async || {
-            operator.metrics().await.get("pointsman_agents", &[("state", "current")]) == gateways.len() as f64
+            operator
+                .metrics()
+                .await
+                .get("pointsman_agents", &[("state", "current")])
+                == gateways.len() as f64
         })
         .await;
-        Stack { gateways, operator, database, system, cluster, _slot: slot }
+        Stack {
+            gateways,
+            operator,
+            database,
+            system,
+            cluster,
+            _slot: slot,
+        }
     }
 }

@@ -38,13 +38,19 @@ pub async fn eventually<O: Outcome>(what: &str, look: impl AsyncFnMut() -> O) ->
     eventually_within(Duration::from_secs(seconds), what, look).await
 }
 
-pub async fn eventually_within<O: Outcome>(limit: Duration, what: &str, mut look: impl AsyncFnMut() -> O) -> O::Value {
+pub async fn eventually_within<O: Outcome>(
+    limit: Duration,
+    what: &str,
+    mut look: impl AsyncFnMut() -> O,
+) -> O::Value {
     let start = Instant::now();
     let mut pause = Duration::from_millis(10);
     loop {
         match look().await.into_result() {
             Ok(value) => return value,
-            Err(last) if start.elapsed() > limit => panic!("waited {limit:?} for {what}; last saw: {last}"),
+            Err(last) if start.elapsed() > limit => {
+                panic!("waited {limit:?} for {what}; last saw: {last}")
+            }
             Err(_) => tokio::time::sleep(pause).await,
         }
         pause = (pause * 2).min(Duration::from_millis(200));

@@ -2,8 +2,12 @@
 
 use super::*;
 
-const CLIENT_HEADERS: [&str; 4] =
-    ["ssl-client-verify", "ssl-client-subject-dn", "ssl-client-issuer-dn", "ssl-client-cert"];
+const CLIENT_HEADERS: [&str; 4] = [
+    "ssl-client-verify",
+    "ssl-client-subject-dn",
+    "ssl-client-issuer-dn",
+    "ssl-client-cert",
+];
 
 #[tokio::test]
 async fn an_auth_service_and_a_backend_get_only_the_gateways_word_on_a_clients_certificate() {
@@ -14,25 +18,55 @@ async fn an_auth_service_and_a_backend_get_only_the_gateways_word_on_a_clients_c
     let clients = Authority::generate();
     ns.secret("ca", &[("ca.crt", &clients.pem())]).await;
     let host = ns.host("shop");
-    let annotations = [("auth-url", &*auth.url), ("auth-tls-secret", "ca"), ("auth-tls-verify-client", "optional")];
-    ns.put_object(simple("shop", "pointsman", &annotations, &format!("{host}/"))).await;
+    let annotations = [
+        ("auth-url", &*auth.url),
+        ("auth-tls-secret", "ca"),
+        ("auth-tls-verify-client", "optional"),
+    ];
+    ns.put_object(simple(
+        "shop",
+        "pointsman",
+        &annotations,
+        &format!("{host}/"),
+    ))
+    .await;
 
     let partner = clients.issue_to_client("partner");
     for gateway in &stack.gateways {
         let forging = || {
-            let names = CLIENT_HEADERS.iter().chain(&["x-scheme", "x-forwarded-scheme", "proxy"]);
-            names.fold(gateway.https(&host, "/"), |request, name| request.header(name, "forged"))
+            let names = CLIENT_HEADERS
+                .iter()
+                .chain(&["x-scheme", "x-forwarded-scheme", "proxy"]);
+            names.fold(gateway.https(&host, "/"), |request, name| {
+                request.header(name, "forged")
+            })
         };
         let echo = forging().until(200).await.echo();
         let asked = auth.last().unwrap();
-        assert_eq!(CLIENT_HEADERS.map(|name| asked.header(name)), [Some("NONE"), None, None, None], "{gateway}");
+        assert_eq!(
+            CLIENT_HEADERS.map(|name| asked.header(name)),
+            [Some("NONE"), None, None, None],
+            "{gateway}"
+        );
         for seen in [&echo, &asked] {
-            assert!(!format!("{:?}", seen.headers).contains("forged"), "{gateway}: {:?}", seen.headers);
+            assert!(
+                !format!("{:?}", seen.headers).contains("forged"),
+                "{gateway}: {:?}",
+                seen.headers
+            );
         }
 
-        assert_eq!(forging().identity(&partner).send().await.status, 200, "{gateway}");
+        assert_eq!(
+            forging().identity(&partner).send().await.status,
+            200,
+            "{gateway}"
+        );
         let asked = auth.last().unwrap();
         let expected = [Some("SUCCESS"), Some("CN=partner"), None, None];
-        assert_eq!(CLIENT_HEADERS.map(|name| asked.header(name)), expected, "{gateway}");
+        assert_eq!(
+            CLIENT_HEADERS.map(|name| asked.header(name)),
+            expected,
+            "{gateway}"
+        );
     }
 }

@@ -18,7 +18,8 @@ fn route(host: &str, path: &str) -> Value {
 /// A backend, and the Upstream `web` for it.
 async fn upstream(ns: &Namespace) -> Backend {
     let web = Backend::start("web");
-    ns.put("Upstream", "web", json!({"endpoints": [{"url": web.url}]})).await;
+    ns.put("Upstream", "web", json!({"endpoints": [{"url": web.url}]}))
+        .await;
     web
 }
 
@@ -28,11 +29,19 @@ fn message(condition: &Value) -> &str {
 
 /// Every Event in the cluster, as text.
 async fn events(cluster: &Cluster) -> String {
-    cluster.request("GET", "/apis/events.k8s.io/v1/events").send().await.text()
+    cluster
+        .request("GET", "/apis/events.k8s.io/v1/events")
+        .send()
+        .await
+        .text()
 }
 
 async fn assert_serves(gateways: &[Gateway], host: &str, path: &str, status: u16) {
     for gateway in gateways {
-        assert_eq!(gateway.https(host, path).send().await.status, status, "{gateway} {host}{path}");
+        assert_eq!(
+            gateway.https(host, path).send().await.status,
+            status,
+            "{gateway} {host}{path}"
+        );
     }
 }

@@ -31,12 +31,21 @@ pub struct Right {
 
 impl Right {
     pub fn new(verb: &str, resource: &str) -> Self {
-        Self { verb: verb.into(), resource: resource.into() }
+        Self {
+            verb: verb.into(),
+            resource: resource.into(),
+        }
     }
 
     fn needed_by(method: &str, path: &str, is_watch: bool) -> Self {
-        let segments: Vec<_> = path.split('/').skip(if path.starts_with("/api/") { 3 } else { 4 }).collect();
-        let segments = segments.strip_prefix(&["namespaces"]).and_then(|rest| rest.get(1..)).unwrap_or(&segments);
+        let segments: Vec<_> = path
+            .split('/')
+            .skip(if path.starts_with("/api/") { 3 } else { 4 })
+            .collect();
+        let segments = segments
+            .strip_prefix(&["namespaces"])
+            .and_then(|rest| rest.get(1..))
+            .unwrap_or(&segments);
         let verb = match (method, segments.len()) {
             _ if is_watch => "watch",
             ("GET", 1) => "list",
@@ -44,12 +53,21 @@ impl Right {
             ("PUT", _) => "update",
             _ => &method.to_lowercase(),
         };
-        Self::new(verb, &segments.iter().copied().step_by(2).collect::<Vec<_>>().join("/"))
+        Self::new(
+            verb,
+            &segments
+                .iter()
+                .copied()
+                .step_by(2)
+                .collect::<Vec<_>>()
+                .join("/"),
+        )
     }
 
     /// An open watch needs no list, so refusing lists alone would show nothing.
     fn covers(&self, other: &Self) -> bool {
-        self.resource == other.resource && (self.verb == other.verb || (&*self.verb, &*other.verb) == ("list", "watch"))
+        self.resource == other.resource
+            && (self.verb == other.verb || (&*self.verb, &*other.verb) == ("list", "watch"))
     }
 
     /// What the refusal says.
@@ -75,7 +93,8 @@ pub struct Relay {
 impl Relay {
     pub async fn start(cluster: &Cluster) -> Arc<Self> {
         install_crypto();
-        let (address, kubeconfig) = (free_address(), scratch_dir("relay").join("kubeconfig"));
+        let address = free_address();
+        let kubeconfig = scratch_dir("relay").join("kubeconfig");
         let config = json!({
             "apiVersion": "v1", "kind": "Config", "current-context": "relay",
             "clusters": [{"name": "relay", "cluster": {"server": format!("http://{address}")}}],
@@ -83,8 +102,14 @@ impl Relay {
             "users": [{"name": "relay", "user": {}}],
         });
         std::fs::write(&kubeconfig, config.to_string()).unwrap();
-        let authority = reqwest::Certificate::from_pem(&std::fs::read(&Authority::trusted().file).unwrap()).unwrap();
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([authority]).build().unwrap();
+        let authority =
+            reqwest::Certificate::from_pem(&std::fs::read(&Authority::trusted().file).unwrap())
+                .unwrap();
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([authority])
+            .build()
+            .unwrap();
         let relay = Arc::new(Self {
             kubeconfig,
             refused: Default::default(),
@@ -95,8 +120,12 @@ impl Relay {
             client,
             cluster: cluster.clone(),
         });
-        let app = axum::Router::new().fallback(pass_on).with_state(relay.clone());
-        tokio::spawn(axum::serve(tokio::net::TcpListener::bind(address).await.unwrap(), app).into_future());
+        let app = axum::Router::new()
+            .fallback(pass_on)
+            .with_state(relay.clone());
+        tokio::spawn(
+            axum::serve(tokio::net::TcpListener::bind(address).await.unwrap(), app).into_future(),
+        );
         relay
     }
 
@@ -106,7 +135,11 @@ impl Relay {
     }
 
     pub fn count(&self, part: &str) -> usize {
-        self.seen.borrow().iter().filter(|query| query.contains(part)).count()
+        self.seen
+            .borrow()
+            .iter()
+            .filter(|query| query.contains(part))
+            .count()
     }
 }
 
@@ -114,17 +147,26 @@ async fn pass_on(State(relay): State<Arc<Relay>>, request: axum::extract::Reques
     let (mut head, body) = request.into_parts();
     let for_routes = head.uri.path().ends_with("/routes");
     let mut query = head.uri.query().unwrap_or_default().to_owned();
-    let (mut faults, is_watch) = (relay.faults.subscribe(), query.contains("watch=true"));
-    let (needed, mut refused) =
-        (Right::needed_by(head.method.as_str(), head.uri.path(), is_watch), relay.refused.subscribe());
-    let refusal = refused.borrow().clone().filter(|refused| refused.covers(&needed));
+    let mut faults = relay.faults.subscribe();
+    let is_watch = query.contains("watch=true");
+    let needed = Right::needed_by(head.method.as_str(), head.uri.path(), is_watch);
+    let mut refused = relay.refused.subscribe();
+    let refusal = refused
+        .borrow()
+        .clone()
+        .filter(|refused| refused.covers(&needed));
     if let Some(right) = refusal {
-        relay.refusals.send_modify(|count| *count += usize::from(right == needed));
+        relay
+            .refusals
+            .send_modify(|count| *count += usize::from(right == needed));
         let status = json!({
             "kind": "Status", "apiVersion": "v1", "status": "Failure", "reason": "Forbidden", "code": 403,
             "message": right.words(),
         });
-        return Response::builder().status(403).body(status.to_string().into()).unwrap();
+        return Response::builder()
+            .status(403)
+            .body(status.to_string().into())
+            .unwrap();
     }
     if for_routes {
         relay.seen.send_modify(|seen| seen.push(query.clone()));
@@ -142,9 +184,21 @@ async fn pass_on(State(relay): State<Arc<Relay>>, request: axum::extract::Reques
         faults.wait_for(|now| !is_held(now)).await.unwrap();
     }
     head.headers.remove("host");
-    let url = format!("https://{}{}?{query}", relay.cluster.address(), head.uri.path());
-    let request = relay.client.request(head.method, url).headers(head.headers).bearer_auth(relay.cluster.token());
-    let answer = request.body(axum::body::to_bytes(body, usize::MAX).await.unwrap()).send().await.unwrap();
+    let url = format!(
+        "https://{}{}?{query}",
+        relay.cluster.address(),
+        head.uri.path()
+    );
+    let request = relay
+        .client
+        .request(head.method, url)
+        .headers(head.headers)
+        .bearer_auth(relay.cluster.token());
+    let answer = request
+        .body(axum::body::to_bytes(body, usize::MAX).await.unwrap())
+        .send()
+        .await
+        .unwrap();
     let status = answer.status();
     let local_pod = relay.local_pod.get().copied();
     let chunks = stream::try_unfold(answer, move |mut answer| async move {
@@ -156,7 +210,9 @@ async fn pass_on(State(relay): State<Arc<Relay>>, request: axum::extract::Reques
             lines.extend(chunk);
         }
         if let Some(address) = local_pod {
-            lines = String::from_utf8_lossy(&lines).replace(address, "127.0.0.1").into();
+            lines = String::from_utf8_lossy(&lines)
+                .replace(address, "127.0.0.1")
+                .into();
         }
         reqwest::Result::Ok((!lines.is_empty()).then_some((lines, answer)))
     });

@@ -5,7 +5,9 @@ use tokio::sync::Notify;
 use super::wire::{Framing, Message};
 use crate::parity::dice::Dice;
 
-const METHODS: [&str; 10] = ["GET", "GET", "GET", "HEAD", "POST", "POST", "PUT", "DELETE", "OPTIONS", "PROPFIND"];
+const METHODS: [&str; 10] = [
+    "GET", "GET", "GET", "HEAD", "POST", "POST", "PUT", "DELETE", "OPTIONS", "PROPFIND",
+];
 const SEGMENTS: [&str; 24] = [
     "a",
     "API",
@@ -96,7 +98,9 @@ const RESPONSE_HEADERS: [(&str, &str); 22] = [
     ("Www-Authenticate", "Basic realm=\"a\""),
     ("X-Content-Type-Options", "nosniff"),
 ];
-const STATUSES: [u16; 14] = [200, 200, 200, 201, 204, 206, 302, 304, 400, 404, 429, 500, 503, 599];
+const STATUSES: [u16; 14] = [
+    200, 200, 200, 201, 204, 206, 302, 304, 400, 404, 429, 500, 503, 599,
+];
 /// Names the script that the backend is to play.
 pub const ID: &str = "x-exchange";
 
@@ -124,7 +128,8 @@ pub struct Script {
 }
 
 pub fn script(dice: &mut Dice, id: u64, host: &str) -> Script {
-    let (http2, tls) = (dice.one_in(3), dice.one_in(2));
+    let http2 = dice.one_in(3);
+    let tls = dice.one_in(2);
     let order = match dice.below(12) {
         0 => Order::Streamed,
         1 => Order::Duplex,
@@ -136,39 +141,71 @@ pub fn script(dice: &mut Dice, id: u64, host: &str) -> Script {
         Order::Duplex => "POST",
         Order::Streamed | Order::Upgraded => "GET",
     };
-    let mut target: String = (0..=dice.below(3)).map(|_| format!("/{}", dice.pick(&SEGMENTS))).collect();
+    let mut target: String = (0..=dice.below(3))
+        .map(|_| format!("/{}", dice.pick(&SEGMENTS)))
+        .collect();
     // The HTTP/2 client sends only what a URI may hold.
     let query = dice.pick(&QUERIES[..QUERIES.len() - usize::from(http2)]);
     if dice.one_in(2) {
         target = format!("{target}?{query}");
     }
-    let has_body = order == Order::Duplex || (order == Order::InTurn && !dice.one_in(2) && method != "HEAD");
-    let mut request = message(dice, format!("{method} {target}"), &REQUEST_HEADERS, has_body);
-    request.headers.splice(..0, [("host".into(), host.into()), (ID.into(), id.to_string())]);
+    let has_body =
+        order == Order::Duplex || (order == Order::InTurn && !dice.one_in(2) && method != "HEAD");
+    let mut request = message(
+        dice,
+        format!("{method} {target}"),
+        &REQUEST_HEADERS,
+        has_body,
+    );
+    request.headers.splice(
+        ..0,
+        [("host".into(), host.into()), (ID.into(), id.to_string())],
+    );
     if has_body && order == Order::InTurn && dice.one_in(10) {
-        request.headers.push(("expect".into(), "100-continue".into()));
+        request
+            .headers
+            .push(("expect".into(), "100-continue".into()));
     }
 
-    let status = if order == Order::InTurn { dice.pick(&STATUSES) } else { 200 };
-    let has_body = order != Order::InTurn || (method != "HEAD" && ![204, 304].contains(&status) && !dice.one_in(6));
+    let status = if order == Order::InTurn {
+        dice.pick(&STATUSES)
+    } else {
+        200
+    };
+    let has_body = order != Order::InTurn
+        || (method != "HEAD" && ![204, 304].contains(&status) && !dice.one_in(6));
     let mut response = message(dice, status.to_string(), &RESPONSE_HEADERS, has_body);
-    response.headers.push(("date".into(), "Fri, 02 Jan 2026 00:00:00 GMT".into()));
+    response
+        .headers
+        .push(("date".into(), "Fri, 02 Jan 2026 00:00:00 GMT".into()));
     if !has_body && ![204, 304].contains(&status) {
         response.framing = Framing::Length(if method == "HEAD" { 1234 } else { 0 });
     } else if has_body && order == Order::InTurn && response.trailers.is_empty() && dice.one_in(8) {
         response.framing = Framing::Close;
     }
     if order == Order::Upgraded {
-        (request.pieces, response.start) = (pieces(dice), "101".into());
+        request.pieces = pieces(dice);
+        response.start = "101".into();
         for message in [&mut request, &mut response] {
-            message.headers.extend([("connection".into(), "Upgrade".into()), ("upgrade".into(), "websocket".into())]);
+            message.headers.extend([
+                ("connection".into(), "Upgrade".into()),
+                ("upgrade".into(), "websocket".into()),
+            ]);
             message.framing = Framing::None;
             message.trailers.clear();
         }
     }
     // The HTTP/2 client does not show them.
     let early_hints = !http2 && order == Order::InTurn && dice.one_in(10);
-    Script { request, early_hints, response, order, http2, tls, client_has_first_piece: Notify::new() }
+    Script {
+        request,
+        early_hints,
+        response,
+        order,
+        http2,
+        tls,
+        client_has_first_piece: Notify::new(),
+    }
 }
 
 fn message(dice: &mut Dice, start: String, choices: &[(&str, &str)], has_body: bool) -> Message {
@@ -190,12 +227,23 @@ fn message(dice: &mut Dice, start: String, choices: &[(&str, &str)], has_body: b
     };
     let has_trailers = framing == Framing::Chunked && dice.one_in(3);
     let trailers = Vec::from_iter(has_trailers.then(|| ("x-sum".to_owned(), "abc".to_owned())));
-    Message { start, headers, framing, pieces, trailers }
+    Message {
+        start,
+        headers,
+        framing,
+        pieces,
+        trailers,
+    }
 }
 
 fn pieces(dice: &mut Dice) -> Vec<Vec<u8>> {
     let piece = |dice: &mut Dice| {
-        let text = dice.pick(&[&b"<html>"[..], b"\0\xff\r\n0\r\n\r\n", b"GET /?\"a\" HTTP/1.1\r\n", b"\x1f\x8b"]);
+        let text = dice.pick(&[
+            &b"<html>"[..],
+            b"\0\xff\r\n0\r\n\r\n",
+            b"GET /?\"a\" HTTP/1.1\r\n",
+            b"\x1f\x8b",
+        ]);
         text.repeat(dice.pick(&[1, 1, 1, 40, 5000]))
     };
     (0..2 + dice.below(2)).map(|_| piece(dice)).collect()

@@ -27,14 +27,25 @@ pub struct Message {
 
 impl std::fmt::Debug for Message {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let headers: Vec<_> = self.headers.iter().map(|(name, value)| format!("{name}: {value:.40}")).collect();
+        let headers: Vec<_> = self
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {value:.40}"))
+            .collect();
         let lengths: Vec<_> = self.pieces.iter().map(Vec::len).collect();
-        write!(f, "{} {headers:?} {:?} {lengths:?} {:?}", self.start, self.framing, self.trailers)
+        write!(
+            f,
+            "{} {headers:?} {:?} {lengths:?} {:?}",
+            self.start, self.framing, self.trailers
+        )
     }
 }
 
 fn lines(fields: &Fields) -> String {
-    fields.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect()
+    fields
+        .iter()
+        .map(|(name, value)| format!("{name}: {value}\r\n"))
+        .collect()
 }
 
 async fn send(socket: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> Result<()> {
@@ -51,8 +62,16 @@ impl Message {
             Framing::Chunked => Some(("transfer-encoding".into(), "chunked".into())),
             Framing::Close => Some(("connection".into(), "close".into())),
         };
-        let announced = self.trailers.iter().map(|(name, _)| ("trailer".into(), name.clone()));
-        self.headers.iter().cloned().chain(framing).chain(announced).collect()
+        let announced = self
+            .trailers
+            .iter()
+            .map(|(name, _)| ("trailer".into(), name.clone()));
+        self.headers
+            .iter()
+            .cloned()
+            .chain(framing)
+            .chain(announced)
+            .collect()
     }
 
     pub async fn write_head(&self, socket: &mut (impl AsyncWrite + Unpin)) -> Result<()> {
@@ -61,16 +80,28 @@ impl Message {
         } else {
             format!("HTTP/1.1 {} Reason", self.start)
         };
-        send(socket, format!("{start}\r\n{}\r\n", lines(&self.all_headers())).as_bytes()).await
+        send(
+            socket,
+            format!("{start}\r\n{}\r\n", lines(&self.all_headers())).as_bytes(),
+        )
+        .await
     }
 
     /// The first piece, then the rest once `between` is done.
-    pub async fn write_body(&self, socket: &mut (impl AsyncWrite + Unpin), between: impl Future) -> Result<()> {
+    pub async fn write_body(
+        &self,
+        socket: &mut (impl AsyncWrite + Unpin),
+        between: impl Future,
+    ) -> Result<()> {
         let mut between = Some(between);
         for piece in &self.pieces {
             match self.framing {
                 Framing::Chunked => {
-                    send(socket, &[format!("{:x}\r\n", piece.len()).as_bytes(), piece, b"\r\n"].concat()).await?
+                    send(
+                        socket,
+                        &[format!("{:x}\r\n", piece.len()).as_bytes(), piece, b"\r\n"].concat(),
+                    )
+                    .await?
                 }
                 _ => send(socket, piece).await?,
             }
@@ -79,13 +110,22 @@ impl Message {
             }
         }
         match self.framing {
-            Framing::Chunked => send(socket, format!("0\r\n{}\r\n", lines(&self.trailers)).as_bytes()).await,
+            Framing::Chunked => {
+                send(
+                    socket,
+                    format!("0\r\n{}\r\n", lines(&self.trailers)).as_bytes(),
+                )
+                .await
+            }
             _ => Ok(()),
         }
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
+        self.headers
+            .iter()
+            .find(|(found, _)| found.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.as_str())
     }
 
     pub async fn read_head(socket: &mut (impl AsyncBufRead + Unpin)) -> Result<Self> {
@@ -94,8 +134,14 @@ impl Message {
             Some(status) => status.split(' ').next(),
             None => line.strip_suffix(" HTTP/1.1"),
         };
-        let start = start.ok_or_else(|| Error::other(format!("not a start line: {line:.80}")))?.into();
-        let mut message = Self { start, headers: read_fields(socket).await?, ..Self::default() };
+        let start = start
+            .ok_or_else(|| Error::other(format!("not a start line: {line:.80}")))?
+            .into();
+        let mut message = Self {
+            start,
+            headers: read_fields(socket).await?,
+            ..Self::default()
+        };
         if message.header("transfer-encoding").is_some() {
             message.framing = Framing::Chunked;
         } else if let Some(length) = message.header("content-length") {
@@ -105,17 +151,28 @@ impl Message {
     }
 
     /// Calls `progress` whenever some of it has come.
-    pub async fn read_body(&mut self, socket: &mut (impl AsyncBufRead + Unpin), progress: impl Fn()) -> Result<()> {
+    pub async fn read_body(
+        &mut self,
+        socket: &mut (impl AsyncBufRead + Unpin),
+        progress: impl Fn(),
+    ) -> Result<()> {
         loop {
             let length = match self.framing {
                 Framing::None => 0,
                 Framing::Length(length) => length,
                 Framing::Close => usize::MAX,
-                Framing::Chunked => usize::from_str_radix(&read_line(socket).await?, 16).map_err(Error::other)?,
+                Framing::Chunked => {
+                    usize::from_str_radix(&read_line(socket).await?, 16).map_err(Error::other)?
+                }
             };
             let mut piece = Vec::new();
             while piece.len() < length {
-                if (&mut *socket).take((length - piece.len()) as u64).read_buf(&mut piece).await? == 0 {
+                if (&mut *socket)
+                    .take((length - piece.len()) as u64)
+                    .read_buf(&mut piece)
+                    .await?
+                    == 0
+                {
                     if self.framing == Framing::Close {
                         break;
                     }

@@ -7,12 +7,39 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::harness::{Backend, Namespace, Value, json};
 
-pub const SEGMENTS: [&str; 12] =
-    ["a", "a", "b", "api", "API", "v1.0", "a-b", "café", "éa", "~x_", "@a:b", "(c+,'$&!=)"];
-const ADDED: [&str; 8] = ["/", "/", "/in", "/in/deep/", "/é", "/a%20b", "/$1:x@y", "/{env.HOME}"];
+pub const SEGMENTS: [&str; 12] = [
+    "a",
+    "a",
+    "b",
+    "api",
+    "API",
+    "v1.0",
+    "a-b",
+    "café",
+    "éa",
+    "~x_",
+    "@a:b",
+    "(c+,'$&!=)",
+];
+const ADDED: [&str; 8] = [
+    "/",
+    "/",
+    "/in",
+    "/in/deep/",
+    "/é",
+    "/a%20b",
+    "/$1:x@y",
+    "/{env.HOME}",
+];
 pub const METHODS: [&str; 7] = ["GET", "GET", "GET", "POST", "PUT", "OPTIONS", "PROPFIND"];
-const HEADERS: [(&str, &str); 6] =
-    [("X-A", "1"), ("x-a", "12"), ("X-A", ""), ("X-B", "one, two"), ("X-B", "One"), ("X-B", "é")];
+const HEADERS: [(&str, &str); 6] = [
+    ("X-A", "1"),
+    ("x-a", "12"),
+    ("X-A", ""),
+    ("X-B", "one, two"),
+    ("X-B", "One"),
+    ("X-B", "é"),
+];
 const ODD_SEGMENTS: [&str; 42] = [
     "",
     "/a",
@@ -59,7 +86,14 @@ const ODD_SEGMENTS: [&str; 42] = [
 ];
 /// What may end a segment for some backends.
 const PARAMETERS: [&str; 7] = [";", ";x", ";x=1;y", "%3Bx", ";a%2Fb", r"\", "%5ca"];
-const PATTERNS: [&str; 6] = [".*", "(.*)/([^/]+)", "(.*)a(.?)", r"(/\w+)+/?", "(?i).*(api|é|@).*", "(.*)(%2F|;| ).*"];
+const PATTERNS: [&str; 6] = [
+    ".*",
+    "(.*)/([^/]+)",
+    "(.*)a(.?)",
+    r"(/\w+)+/?",
+    "(?i).*(api|é|@).*",
+    "(.*)(%2F|;| ).*",
+];
 const QUERIES: [&str; 20] = [
     "page=1",
     "page=%31&other=a+b",
@@ -107,7 +141,10 @@ pub struct World {
 
 impl Dice {
     pub fn new(seed: u64) -> Self {
-        Self(TestRunner::new(Config { rng_seed: RngSeed::Fixed(seed), ..Config::default() }))
+        Self(TestRunner::new(Config {
+            rng_seed: RngSeed::Fixed(seed),
+            ..Config::default()
+        }))
     }
 
     pub fn below(&mut self, bound: usize) -> usize {
@@ -136,22 +173,32 @@ impl Dice {
 
     /// No two objects claim the same thing, so the order in which they arrive does not matter.
     pub fn world(&mut self, ns: &Namespace, backends: &[Backend]) -> World {
-        let hosts: Vec<_> =
-            ["a", "b.a", "*", "*.a", "*.w", "xn--bcher-kva"].iter().map(|label| ns.host(label)).collect();
+        let hosts: Vec<_> = ["a", "b.a", "*", "*.a", "*.w", "xn--bcher-kva"]
+            .iter()
+            .map(|label| ns.host(label))
+            .collect();
         let object = |kind: &str, name: String, spec: Value| json!({"apiVersion": "pointsman.dev/v1alpha1", "kind": kind, "metadata": {"name": name, "namespace": ns.name}, "spec": spec});
         let mut objects = Vec::new();
         for (n, backend) in backends.iter().enumerate() {
-            let mut spec = json!({"endpoints": [{"url": format!("{}{}", backend.url, self.pick(&ADDED))}]});
+            let mut spec =
+                json!({"endpoints": [{"url": format!("{}{}", backend.url, self.pick(&ADDED))}]});
             if n == 2 && self.one_in(2) {
-                (spec["host"], spec["tls"]) = ("up.internal".into(), json!({"serverName": "localhost"}));
+                spec["host"] = "up.internal".into();
+                spec["tls"] = json!({"serverName": "localhost"});
             }
             objects.push(object("Upstream", format!("up{n}"), spec));
         }
-        let (mut claimed, mut aims) = (HashSet::new(), Vec::new());
+        let mut claimed = HashSet::new();
+        let mut aims = Vec::new();
         // Enough hosts, and enough egress targets, that dispatch is nested.
         // The last crowd's names all begin as the first host does when it is asked for with a trailing dot.
-        for (n, pattern) in ["h{}", "*.h{}", &format!("{}.h{{}}", hosts[0])].iter().enumerate() {
-            let crowd: Vec<_> = (0..60).map(|at| ns.host(&pattern.replace("{}", &at.to_string()))).collect();
+        for (n, pattern) in ["h{}", "*.h{}", &format!("{}.h{{}}", hosts[0])]
+            .iter()
+            .enumerate()
+        {
+            let crowd: Vec<_> = (0..60)
+                .map(|at| ns.host(&pattern.replace("{}", &at.to_string())))
+                .collect();
             aims.extend((0..4).map(|_| (self.pick(&crowd).replace('*', "any"), "/a".into())));
             let spec = json!({"upstream": format!("up{n}"), "hosts": crowd, "match": {"http": {"pathPrefix": "/a"}}});
             objects.push(object("Route", format!("crowd{n}"), spec));
@@ -160,16 +207,28 @@ impl Dice {
             let http = json!({"pathPrefix": format!("/out{n}")});
             let spec = json!({"upstream": "up0", "match": {"http": http}, "replacePrefix": format!("/in{n}")});
             objects.push(object("Route", format!("out{n}"), spec));
-            aims.extend(self.one_in(6).then(|| ("/proxy/up0".into(), format!("/out{n}"))));
+            aims.extend(
+                self.one_in(6)
+                    .then(|| ("/proxy/up0".into(), format!("/out{n}"))),
+            );
         }
 
         for n in 0..150 {
             // The first host gets enough routes that its paths are nested too.
-            let (host, segments) =
-                if n < 60 { (self.pick(&hosts), self.below(4)) } else { (hosts[0].clone(), 2 + self.below(3)) };
-            let prefix: String = (0..segments).map(|_| format!("/{}", self.pick(&SEGMENTS))).collect();
+            let (host, segments) = if n < 60 {
+                (self.pick(&hosts), self.below(4))
+            } else {
+                (hosts[0].clone(), 2 + self.below(3))
+            };
+            let prefix: String = (0..segments)
+                .map(|_| format!("/{}", self.pick(&SEGMENTS)))
+                .collect();
             let backend = self.below(backends.len());
-            let written = if prefix.is_empty() || self.one_in(4) { format!("{prefix}/") } else { prefix.clone() };
+            let written = if prefix.is_empty() || self.one_in(4) {
+                format!("{prefix}/")
+            } else {
+                prefix.clone()
+            };
             let (kind, mut spec) = match self.below(8) {
                 0 | 1 => {
                     let (subdomain, domain) = host.split_once('.').unwrap();
@@ -181,12 +240,19 @@ impl Dice {
                 }
                 2 => {
                     let url = format!("{}{}", backends[backend].url, self.pick(&ADDED));
-                    ("EnvironmentBackend", json!({"pathPrefix": format!("{prefix}/env{n}/*"), "upstream": url}))
+                    (
+                        "EnvironmentBackend",
+                        json!({"pathPrefix": format!("{prefix}/env{n}/*"), "upstream": url}),
+                    )
                 }
                 _ => ("Route", self.route(&host, &written, backend)),
             };
             let is_egress = kind == "Route" && spec.get("hosts").is_none();
-            let place = if is_egress { format!("/proxy/{}", spec["upstream"].as_str().unwrap()) } else { host };
+            let place = if is_egress {
+                format!("/proxy/{}", spec["upstream"].as_str().unwrap())
+            } else {
+                host
+            };
             if kind == "EnvironmentBackend" {
                 aims.push((ns.host("a"), format!("{prefix}/env{n}")));
             } else if claimed.insert((place.clone(), prefix.clone(), rank(&spec))) {
@@ -194,15 +260,22 @@ impl Dice {
             } else {
                 continue;
             }
-            if kind != "EnvironmentBackend" && spec.get("protocolConfig").is_some() && self.one_in(4) {
-                spec["cors"] = json!({"allowedOrigins": ["https://*.site.test"], "allowedMethods": ["PUT"]});
+            if kind != "EnvironmentBackend"
+                && spec.get("protocolConfig").is_some()
+                && self.one_in(4)
+            {
+                spec["cors"] =
+                    json!({"allowedOrigins": ["https://*.site.test"], "allowedMethods": ["PUT"]});
             }
             objects.push(object(kind, format!("o{n}"), spec));
         }
         // Routes that are treated alike share a router on Traefik, unless one's prefix starts another's or lies between.
-        let (alike, protocols) = (ns.host("alike"), self.protocols());
+        let alike = ns.host("alike");
+        let protocols = self.protocols();
         for n in 0..40 {
-            let prefix: String = (0..=self.below(2)).map(|_| format!("/{}", self.pick(&SEGMENTS))).collect();
+            let prefix: String = (0..=self.below(2))
+                .map(|_| format!("/{}", self.pick(&SEGMENTS)))
+                .collect();
             let methods = self.pick(&[json!([]), json!([]), json!(["GET"])]);
             let mut spec = json!({
                 "upstream": format!("up{}", usize::from(self.one_in(4))), "hosts": [alike], "protocolConfig": protocols,
@@ -218,19 +291,28 @@ impl Dice {
         }
         // Open and guarded routes lie within each other, so a path's parameters may lead from one to the other.
         let guarded = ns.host("guarded");
-        for (n, prefix) in ["/", "/a", "/a/b", "/api", "/api/a", "/café", "/@a:b"].into_iter().enumerate() {
+        for (n, prefix) in ["/", "/a", "/a/b", "/api", "/api/a", "/café", "/@a:b"]
+            .into_iter()
+            .enumerate()
+        {
             let mut spec = self.route(&guarded, prefix, n % 2);
-            (spec["hosts"], spec["protocolConfig"]) = (json!([guarded]), self.protocols());
+            spec["hosts"] = json!([guarded]);
+            spec["protocolConfig"] = self.protocols();
             if self.one_in(2) {
                 spec["plugins"] = json!({"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["127.0.0.0/8"]}}]});
             }
             objects.push(object("Route", format!("guarded{n}"), spec));
-            aims.extend(std::iter::repeat_n((guarded.clone(), prefix.trim_end_matches('/').into()), 3));
+            aims.extend(std::iter::repeat_n(
+                (guarded.clone(), prefix.trim_end_matches('/').into()),
+                3,
+            ));
         }
         for (n, prefix) in ["", "/a", "/api"].into_iter().enumerate() {
-            let (certified, moved) = (ns.host("certified"), ns.host("moved"));
+            let certified = ns.host("certified");
+            let moved = ns.host("moved");
             let mut spec = self.route(&certified, &format!("{prefix}/"), n);
-            (spec["hosts"], spec["tls"]) = (json!([certified]), json!({"clientCA": {"secretName": "ca"}}));
+            spec["hosts"] = json!([certified]);
+            spec["tls"] = json!({"clientCA": {"secretName": "ca"}});
             spec["protocolConfig"] = json!({"autoRedirectToHttps": n == 0});
             objects.push(object("Route", format!("certified{n}"), spec));
             let spec = json!({
@@ -241,8 +323,7 @@ impl Dice {
             aims.extend([(certified, prefix.into()), (moved, format!("{prefix}/b"))]);
         }
         // So that backends always have a host.
-        let spec =
-            json!({"domain": ns.host("a"), "basePath": "/anchor", "service": "web", "internalPort": backends[0].port});
+        let spec = json!({"domain": ns.host("a"), "basePath": "/anchor", "service": "web", "internalPort": backends[0].port});
         objects.push(object("ServiceDomainMapping", "anchor".into(), spec));
         objects.push(json!({
             "apiVersion": "v1", "kind": "Service", "metadata": {"name": "web", "namespace": ns.name},
@@ -266,7 +347,11 @@ impl Dice {
             "x.h77",
             "x_y",
         ];
-        World { objects, hosts: asked.iter().map(|label| ns.host(label)).collect(), aims }
+        World {
+            objects,
+            hosts: asked.iter().map(|label| ns.host(label)).collect(),
+            aims,
+        }
     }
 
     fn route(&mut self, host: &str, path: &str, backend: usize) -> Value {
@@ -278,36 +363,52 @@ impl Dice {
             http["pathSuffixMode"] = "disabled".into();
         }
         if self.one_in(3) {
-            let a = self.pick(&[json!({"name": "X-A", "value": "1"}), json!({"name": "X-A", "regex": r"\d*"})]);
-            let b =
-                self.pick(&[json!({"name": "X-B", "value": "one, two"}), json!({"name": "X-B", "regex": r"(?i)\w+"})]);
+            let a = self.pick(&[
+                json!({"name": "X-A", "value": "1"}),
+                json!({"name": "X-A", "regex": r"\d*"}),
+            ]);
+            let b = self.pick(&[
+                json!({"name": "X-B", "value": "one, two"}),
+                json!({"name": "X-B", "regex": r"(?i)\w+"}),
+            ]);
             http["headers"] = self.pick(&[json!([a]), json!([b]), json!([a, b])]);
         }
         if self.one_in(6) {
             http["queryAllowlist"] = json!(["page"]);
         } else if self.one_in(5) {
-            let (page, other) =
-                (json!({"name": "page", "value": "1"}), json!({"name": "other", "value": self.pick(&["a b", "*"])}));
+            let page = json!({"name": "page", "value": "1"});
+            let other = json!({"name": "other", "value": self.pick(&["a b", "*"])});
             http["query"] = self.pick(&[json!([page]), json!([other]), json!([page, other])]);
         }
         let pattern = self.one_in(6).then(|| self.pick(&PATTERNS));
         if let Some(pattern) = pattern {
             http["pathRegex"] = pattern.into();
         }
-        let upstream = if self.one_in(12) { "missing".into() } else { format!("up{backend}") };
+        let upstream = if self.one_in(12) {
+            "missing".into()
+        } else {
+            format!("up{backend}")
+        };
         let mut spec = json!({"upstream": upstream, "priority": self.pick(&[-1, 0, 1]), "match": {"http": http}});
         if !self.one_in(5) {
-            (spec["hosts"], spec["protocolConfig"]) = (json!([host]), self.protocols());
+            spec["hosts"] = json!([host]);
+            spec["protocolConfig"] = self.protocols();
         }
         let may_differ = spec.get("hosts").is_some() && spec["upstream"] != "missing";
         let own_answer = match self.below(if may_differ { 16 } else { 1 }) {
-            1 => Some(("redirect", json!({"host": "new.example", "replacePrefix": self.pick(&ADDED), "status": 301}))),
+            1 => Some((
+                "redirect",
+                json!({"host": "new.example", "replacePrefix": self.pick(&ADDED), "status": 301}),
+            )),
             2 => Some((
                 "redirect",
                 json!({"scheme": self.pick(&["http", "https"]), "port": 81, "path": self.pick(&ADDED)}),
             )),
             3 => Some(("respond", json!({"status": 418, "body": "{env.HOME} é"}))),
-            4 | 5 => Some(("split", json!([{"upstream": "up0", "weight": 2}, {"upstream": "up2"}]))),
+            4 | 5 => Some((
+                "split",
+                json!([{"upstream": "up0", "weight": 2}, {"upstream": "up2"}]),
+            )),
             _ => None,
         };
         if let Some((field, value)) = own_answer {
@@ -343,20 +444,36 @@ impl Dice {
         let egress = place.starts_with('/');
         if self.one_in(4) {
             place = if egress {
-                self.pick(&["/proxy/up0", "/proxy/UP0", "/proxy", ""]).into()
+                self.pick(&["/proxy/up0", "/proxy/UP0", "/proxy", ""])
+                    .into()
             } else {
                 self.pick(&world.hosts)
             };
         }
-        let mut path = if egress { format!("{place}{prefix}") } else { prefix };
+        let mut path = if egress {
+            format!("{place}{prefix}")
+        } else {
+            prefix
+        };
         for _ in 0..self.below(3) {
-            path = format!("{path}/{}", if self.one_in(2) { self.pick(&SEGMENTS) } else { self.pick(&ODD_SEGMENTS) });
+            path = format!(
+                "{path}/{}",
+                if self.one_in(2) {
+                    self.pick(&SEGMENTS)
+                } else {
+                    self.pick(&ODD_SEGMENTS)
+                }
+            );
         }
         if path.is_empty() || self.one_in(6) {
             path.push('/');
         }
         if self.one_in(8) {
-            let ends: Vec<_> = path.match_indices('/').map(|(at, _)| at.max(1)).chain([path.len()]).collect();
+            let ends: Vec<_> = path
+                .match_indices('/')
+                .map(|(at, _)| at.max(1))
+                .chain([path.len()])
+                .collect();
             path.insert_str(self.pick(&ends), self.pick(&PARAMETERS));
         }
         let mut target = self.respell(&path);
@@ -391,13 +508,25 @@ impl Dice {
             if c == '/' && self.one_in(chances) {
                 spelled.push(c);
             }
-            let escaped = if c.is_ascii() { self.one_in(chances) } else { !self.one_in(5) };
+            let escaped = if c.is_ascii() {
+                self.one_in(chances)
+            } else {
+                !self.one_in(5)
+            };
             if !escaped {
                 spelled.push(c);
                 continue;
             }
-            let hex: String = c.to_string().bytes().map(|byte| format!("%{byte:02X}")).collect();
-            spelled.push_str(&if self.one_in(2) { hex.to_lowercase() } else { hex });
+            let hex: String = c
+                .to_string()
+                .bytes()
+                .map(|byte| format!("%{byte:02X}"))
+                .collect();
+            spelled.push_str(&if self.one_in(2) {
+                hex.to_lowercase()
+            } else {
+                hex
+            });
         }
         spelled
     }
@@ -406,12 +535,20 @@ impl Dice {
 /// What tells apart routes on one path.
 fn rank(spec: &Value) -> (i64, String) {
     let conditions = ["headers", "query", "pathRegex"].map(|field| &spec["match"]["http"][field]);
-    (spec["priority"].as_i64().unwrap_or_default(), json!(conditions).to_string())
+    (
+        spec["priority"].as_i64().unwrap_or_default(),
+        json!(conditions).to_string(),
+    )
 }
 
 impl Probe {
     pub fn headers(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        let asks = self.preflight_for.map(|method| ("Access-Control-Request-Method", method));
-        [("Origin", "https://app.site.test")].into_iter().chain(asks).chain(self.more_headers.clone())
+        let asks = self
+            .preflight_for
+            .map(|method| ("Access-Control-Request-Method", method));
+        [("Origin", "https://app.site.test")]
+            .into_iter()
+            .chain(asks)
+            .chain(self.more_headers.clone())
     }
 }

@@ -32,11 +32,23 @@ impl Stage<'_> {
     fn fixtures(&self) -> Vec<Value> {
         let mut class = json!({"controller": "pointsman.dev/ingress"});
         let mut objects = vec![
-            self.object("Service", "web", json!({"type": "ExternalName", "externalName": "localhost"})),
-            self.object("Plugin", "allow", json!({"type": "guard", "source": "fn on_request(request, config) {}"})),
+            self.object(
+                "Service",
+                "web",
+                json!({"type": "ExternalName", "externalName": "localhost"}),
+            ),
+            self.object(
+                "Plugin",
+                "allow",
+                json!({"type": "guard", "source": "fn on_request(request, config) {}"}),
+            ),
         ];
         for (number, backend) in self.backends.iter().enumerate() {
-            objects.push(self.object("Upstream", &format!("up{number}"), json!({"endpoints": [{"url": backend.url}]})));
+            objects.push(self.object(
+                "Upstream",
+                &format!("up{number}"),
+                json!({"endpoints": [{"url": backend.url}]}),
+            ));
         }
         if self.is_on_gateway {
             let spec = json!({"gatewayClassName": "pointsman-caddy", "listeners": [listener("web", 80, json!({}))]});
@@ -51,7 +63,13 @@ impl Stage<'_> {
     }
 
     fn kinds(&self) -> &'static [&'static str] {
-        let all = &["Route", "ServiceDomainMapping", "Ingress", "HTTPRoute", "HTTPRoute"];
+        let all = &[
+            "Route",
+            "ServiceDomainMapping",
+            "Ingress",
+            "HTTPRoute",
+            "HTTPRoute",
+        ];
         if self.is_on_gateway { all } else { &all[..3] }
     }
 
@@ -72,8 +90,7 @@ impl Stage<'_> {
                 json!({"ingressClassName": self.ns.name, "rules": [{"host": host, "http": {"paths": paths}}]})
             }
             _ => {
-                let rule =
-                    json!({"matches": [{"path": {"value": path}}], "backendRefs": [{"name": "web", "port": port}]});
+                let rule = json!({"matches": [{"path": {"value": path}}], "backendRefs": [{"name": "web", "port": port}]});
                 json!({"parentRefs": [{"name": "main"}], "hostnames": [host], "rules": [rule]})
             }
         };
@@ -92,18 +109,34 @@ impl Dice {
     fn mixed_world(&mut self, stage: &Stage<'_>) -> World {
         let hosts = ["a", "a", "b", "*.w", "x.w"].map(|label| stage.ns.host(label));
         // Gateway API takes no other characters in a path.
-        let segments: Vec<_> = SEGMENTS.into_iter().filter(|segment| segment.is_ascii()).take(7).collect();
-        let mut world = World { objects: stage.fixtures(), hosts: Vec::new(), aims: Vec::new() };
+        let segments: Vec<_> = SEGMENTS
+            .into_iter()
+            .filter(|segment| segment.is_ascii())
+            .take(7)
+            .collect();
+        let mut world = World {
+            objects: stage.fixtures(),
+            hosts: Vec::new(),
+            aims: Vec::new(),
+        };
         let mut claimed = HashSet::new();
         for number in 0..70 {
             let kind = self.pick(stage.kinds());
             let host = self.pick(&hosts);
-            let prefix: String = (0..self.below(4)).map(|_| format!("/{}", self.pick(&segments))).collect();
+            let prefix: String = (0..self.below(4))
+                .map(|_| format!("/{}", self.pick(&segments)))
+                .collect();
             if kind != "HTTPRoute" && !claimed.insert((host.clone(), prefix.clone())) {
                 continue;
             }
             let path = if prefix.is_empty() { "/" } else { &prefix };
-            let mut object = stage.route(kind, &format!("o{number:02}"), &host, path, self.below(stage.backends.len()));
+            let mut object = stage.route(
+                kind,
+                &format!("o{number:02}"),
+                &host,
+                path,
+                self.below(stage.backends.len()),
+            );
             self.narrow(&mut object);
             if self.one_in(2) {
                 guard(&mut object, self.one_in(2));
@@ -111,7 +144,10 @@ impl Dice {
             world.objects.push(object);
             world.aims.push((host.replace('*', "any"), prefix));
         }
-        world.hosts = ["a", "b", "c", "x.w", "y.w", "z.y.w"].iter().map(|label| stage.ns.host(label)).collect();
+        world.hosts = ["a", "b", "c", "x.w", "y.w", "z.y.w"]
+            .iter()
+            .map(|label| stage.ns.host(label))
+            .collect();
         world
     }
 
@@ -130,7 +166,8 @@ impl Dice {
             ("HTTPRoute", 1) => spec["rules"][0]["matches"][0]["method"] = method.into(),
             ("HTTPRoute", 2) => spec["rules"][0]["matches"][0]["path"]["type"] = "Exact".into(),
             ("HTTPRoute", 3) => {
-                spec["rules"][0]["matches"][0]["path"] = json!({"type": "RegularExpression", "value": "/a.*/b"});
+                spec["rules"][0]["matches"][0]["path"] =
+                    json!({"type": "RegularExpression", "value": "/a.*/b"});
             }
             ("HTTPRoute", 4) => spec["hostnames"] = json!([]),
             _ => {}
@@ -142,12 +179,18 @@ impl Dice {
 fn guard(object: &mut Value, is_refused: bool) {
     match object["kind"].as_str().unwrap() {
         "Ingress" => {
-            let range = if is_refused { "nonsense" } else { "127.0.0.0/8" };
-            object["metadata"]["annotations"] = json!({"nginx.ingress.kubernetes.io/whitelist-source-range": range});
+            let range = if is_refused {
+                "nonsense"
+            } else {
+                "127.0.0.0/8"
+            };
+            object["metadata"]["annotations"] =
+                json!({"nginx.ingress.kubernetes.io/whitelist-source-range": range});
         }
         "HTTPRoute" => {
             let plugin = json!({"group": "pointsman.dev", "kind": "Plugin", "name": "allow"});
-            object["spec"]["rules"][0]["filters"] = json!([{"type": "ExtensionRef", "extensionRef": plugin}]);
+            object["spec"]["rules"][0]["filters"] =
+                json!([{"type": "ExtensionRef", "extensionRef": plugin}]);
             if is_refused {
                 object["spec"]["parentRefs"][0]["sectionName"] = "missing".into();
             }
@@ -170,14 +213,24 @@ async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards()
     for seed in seeds() {
         let mut dice = Dice::new(seed);
         let ns = scene.namespace().await;
-        let stage = Stage { ns: &ns, backends: &backends, is_on_gateway: seed % 2 == 0 };
+        let stage = Stage {
+            ns: &ns,
+            backends: &backends,
+            is_on_gateway: seed % 2 == 0,
+        };
         let world = dice.mixed_world(&stage);
         // A watch keeps the order of its kind, so once the last of each kind is served, all are.
         let last = |kind: &&str| stage.route(kind, "last", &ns.host(&kind.to_lowercase()), "/", 0);
         let mut stored = Vec::new();
-        for mut object in world.objects.iter().cloned().chain(stage.kinds().iter().map(last)) {
+        for mut object in world
+            .objects
+            .iter()
+            .cloned()
+            .chain(stage.kinds().iter().map(last))
+        {
             let mut created = ns.put_object(object.clone()).await;
-            object["metadata"]["creationTimestamp"] = created["metadata"]["creationTimestamp"].take();
+            object["metadata"]["creationTimestamp"] =
+                created["metadata"]["creationTimestamp"].take();
             if !stored.contains(&object) {
                 stored.push(object);
             }
@@ -186,16 +239,28 @@ async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards()
         for engine in ENGINES.into_iter().filter(|_| stage.is_on_gateway) {
             pods.push(scene.run_proxy(engine, &ns, "main").await);
         }
-        let gateways = if stage.is_on_gateway { [&pods[0], &pods[1]] } else { ENGINES.map(|it| scene.gateway(it)) };
-        for (gateway, kind) in gateways.iter().flat_map(|it| stage.kinds().iter().map(move |kind| (it, kind))) {
+        let gateways = if stage.is_on_gateway {
+            [&pods[0], &pods[1]]
+        } else {
+            ENGINES.map(|it| scene.gateway(it))
+        };
+        for (gateway, kind) in gateways
+            .iter()
+            .flat_map(|it| stage.kinds().iter().map(move |kind| (it, kind)))
+        {
             let request = gateway.http(&ns.host(&kind.to_lowercase()), "/");
-            eventually("the last route", async || request.try_send().await.is_ok_and(|it| it.status == 200)).await;
+            eventually("the last route", async || {
+                request.try_send().await.is_ok_and(|it| it.status == 200)
+            })
+            .await;
         }
         for object in ["Route/last", "ServiceDomainMapping/last"] {
             ns.programmed(object).await;
         }
 
-        let gateway = stage.is_on_gateway.then(|| ObjectKey::new(Kind::Gateway, &ns.name, "main"));
+        let gateway = stage
+            .is_on_gateway
+            .then(|| ObjectKey::new(Kind::Gateway, &ns.name, "main"));
         let table = compiled(&stored).in_scope(gateway.as_ref());
         let mut clients = gateways.map(|gateway| Client {
             gateway,
@@ -204,10 +269,30 @@ async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards()
             open: HashMap::new(),
         });
         for _ in 0..REQUESTS_PER_WORLD / 2 {
-            let probe = Probe { secure: false, ..dice.probe(&world) };
-            tally.compare(&Trial { seed, table: &table, ns: &ns, backends: &backends }, &mut clients, &probe).await;
+            let probe = Probe {
+                secure: false,
+                ..dice.probe(&world)
+            };
+            tally
+                .compare(
+                    &Trial {
+                        seed,
+                        table: &table,
+                        ns: &ns,
+                        backends: &backends,
+                    },
+                    &mut clients,
+                    &probe,
+                )
+                .await;
         }
     }
     tally.assert_no_difference();
-    assert!(["400", "404", "503", "forward"].iter().all(|kind| tally.kinds.contains_key(kind)), "{:?}", tally.kinds);
+    assert!(
+        ["400", "404", "503", "forward"]
+            .iter()
+            .all(|kind| tally.kinds.contains_key(kind)),
+        "{:?}",
+        tally.kinds
+    );
 }

@@ -10,7 +10,9 @@ use std::{
     sync::Arc,
 };
 
-use pointsman::internal::{Answer, DestinationRules, Kind, ObjectKey, Settings, Table, compile_yaml};
+use pointsman::internal::{
+    Answer, DestinationRules, Kind, ObjectKey, Settings, Table, compile_yaml,
+};
 
 use crate::harness::*;
 use dice::{Dice, Probe};
@@ -28,19 +30,25 @@ struct Outcome {
 
 /// The same spelling for what means the same: unreserved characters bare, and other escapes in capitals.
 pub fn respelled(target: &str) -> String {
-    let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+    let (path, query) = target
+        .split_once('?')
+        .map_or((target, None), |(path, query)| (path, Some(query)));
     let mut parts = path.split('%');
     let mut spelled = parts.next().unwrap().to_owned();
     for part in parts {
         let (hex, rest) = part.split_at(2);
         match u8::from_str_radix(hex, 16).unwrap() {
-            byte if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => spelled.push(byte.into()),
+            byte if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+                spelled.push(byte.into())
+            }
             byte => spelled.push_str(&format!("%{byte:02X}")),
         }
         spelled.push_str(rest);
     }
     // See docs/reference/engines.md and docs/concepts/requests.md.
-    let query = query.filter(|query| !query.is_empty()).map(|query| query.replace(';', "%3B"));
+    let query = query
+        .filter(|query| !query.is_empty())
+        .map(|query| query.replace(';', "%3B"));
     query.map_or(spelled.clone(), |query| format!("{spelled}?{query}"))
 }
 
@@ -59,7 +67,13 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Outcome>, &'s
         caller: probe.egress.then(|| ns.name.as_str().into()),
     };
     match table.lookup(&request).answer {
-        Answer::Split(shares) => (shares.into_iter().map(|(_, share)| outcome(share, probe).0).collect(), "split"),
+        Answer::Split(shares) => (
+            shares
+                .into_iter()
+                .map(|(_, share)| outcome(share, probe).0)
+                .collect(),
+            "split",
+        ),
         answer => {
             let (outcome, kind) = outcome(answer, probe);
             (vec![outcome], kind)
@@ -68,29 +82,50 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Outcome>, &'s
 }
 
 fn outcome(answer: Answer, probe: &Probe) -> (Outcome, &'static str) {
-    let own = |status| Outcome { status, ..Outcome::default() };
+    let own = |status| Outcome {
+        status,
+        ..Outcome::default()
+    };
     match answer {
-        Answer::Relocate { status, location, .. } => {
-            (Outcome { target: Some(respelled(&location.url(443))), ..own(status) }, "relocate")
-        }
+        Answer::Relocate {
+            status, location, ..
+        } => (
+            Outcome {
+                target: Some(respelled(&location.url(443))),
+                ..own(status)
+            },
+            "relocate",
+        ),
         Answer::Respond { response, .. } => (own(response.status), "respond"),
         Answer::Split(_) => unreachable!("a share is no split"),
         Answer::Forward { forward, target } => {
             let backend = Some(forward.target.backend.endpoints[0].port);
             (
-                Outcome { status: 200, backend, target: Some(respelled(&target)) },
+                Outcome {
+                    status: 200,
+                    backend,
+                    target: Some(respelled(&target)),
+                },
                 if probe.egress { "egress" } else { "forward" },
             )
         }
         Answer::Redirect { target } => {
             let host = probe.host.split(':').next().unwrap();
-            (Outcome { target: Some(respelled(&format!("https://{host}{target}"))), ..own(308) }, "redirect")
+            (
+                Outcome {
+                    target: Some(respelled(&format!("https://{host}{target}"))),
+                    ..own(308)
+                },
+                "redirect",
+            )
         }
         Answer::Preflight => (own(200), "preflight"),
         Answer::Refuse(refusal) => (
             own(refusal.status()),
-            ["400", "403", "404", "503"]
-                [[400, 403, 404, 503].iter().position(|status| *status == refusal.status()).unwrap()],
+            ["400", "403", "404", "503"][[400, 403, 404, 503]
+                .iter()
+                .position(|status| *status == refusal.status())
+                .unwrap()],
         ),
         Answer::Challenge => unreachable!("there is no ACME issuer"),
         Answer::Healthy => unreachable!("no host is an address"),
@@ -110,23 +145,40 @@ impl Client<'_> {
     async fn send(&mut self, probe: &Probe) -> Response {
         let mut request = match probe {
             Probe { egress: true, .. } => self.gateway.egress(&probe.target).bearer(self.token),
-            Probe { secure: true, .. } => self.gateway.https(&probe.host, &probe.target).tls("localhost"),
+            Probe { secure: true, .. } => self
+                .gateway
+                .https(&probe.host, &probe.target)
+                .tls("localhost"),
             _ => self.gateway.http(&probe.host, &probe.target),
         };
-        request =
-            probe.headers().fold(request.method(probe.method), |request, (name, value)| request.header(name, value));
+        request = probe
+            .headers()
+            .fold(request.method(probe.method), |request, (name, value)| {
+                request.header(name, value)
+            });
         let (host, certificate) = self.certified;
         let is_asked = probe.secure && probe.host.to_lowercase().starts_with(host);
         if is_asked {
-            request = if probe.has_certificate { request.identity(certificate) } else { request }.tls(host);
+            request = if probe.has_certificate {
+                request.identity(certificate)
+            } else {
+                request
+            }
+            .tls(host);
         }
-        let port = (probe.egress, probe.secure, is_asked.then_some(probe.has_certificate));
+        let port = (
+            probe.egress,
+            probe.secure,
+            is_asked.then_some(probe.has_certificate),
+        );
         let mut connection = match self.open.remove(&port) {
             Some(connection) => connection,
             None => Connection::open(&request).await.unwrap(),
         };
-        let response =
-            connection.send(&request).await.unwrap_or_else(|error| panic!("{} {probe:?}: {error}", self.gateway));
+        let response = connection
+            .send(&request)
+            .await
+            .unwrap_or_else(|error| panic!("{} {probe:?}: {error}", self.gateway));
         if response.header("connection") != Some("close") {
             self.open.insert(port, connection);
         }
@@ -136,9 +188,17 @@ impl Client<'_> {
 
 fn observed(response: &Response, backends: &[Backend]) -> Outcome {
     let echo = response.try_echo();
-    let backend = echo.as_ref().map(|echo| backends[echo.name.parse::<usize>().unwrap()].port);
-    let target = echo.map(|echo| echo.target).or(response.header("location").map(Into::into));
-    Outcome { status: response.status, backend, target: target.as_deref().map(respelled) }
+    let backend = echo
+        .as_ref()
+        .map(|echo| backends[echo.name.parse::<usize>().unwrap()].port);
+    let target = echo
+        .map(|echo| echo.target)
+        .or(response.header("location").map(Into::into));
+    Outcome {
+        status: response.status,
+        backend,
+        target: target.as_deref().map(respelled),
+    }
 }
 
 /// What the specification does not speak of, and the engines must still agree on.
@@ -148,14 +208,17 @@ fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> 
             || ["set-cookie", "content-encoding"].contains(&&**name)
             || name == "content-type" && response.status != 308
     });
-    let mut details: BTreeMap<_, _> =
-        cors.map(|(name, value)| (format!("response {name}"), vec![value.clone()])).collect();
+    let mut details: BTreeMap<_, _> = cors
+        .map(|(name, value)| (format!("response {name}"), vec![value.clone()]))
+        .collect();
     match response.try_echo() {
         // Each gateway's egress port is its own, and Traefik fills in a missing Accept-Encoding.
         Some(mut echo) => {
             // A backend with TLS may be spoken to in HTTP/2, where the host is no header.
             echo.headers.insert("host".into(), vec![echo.host]);
-            let differs = |name: &str| name == "accept-encoding" || (probe.egress && name == "x-forwarded-host");
+            let differs = |name: &str| {
+                name == "accept-encoding" || (probe.egress && name == "x-forwarded-host")
+            };
             details.extend(echo.headers.into_iter().filter(|(name, _)| !differs(name)));
         }
         None if response.status >= 400 => details.extend([("body".into(), vec![response.text()])]),
@@ -165,18 +228,35 @@ fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> 
 }
 
 pub fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+    std::env::var(name).map_or(default, |value| {
+        value
+            .parse()
+            .unwrap_or_else(|_| panic!("{name} must be a number"))
+    })
 }
 
 /// One for each world.
 fn seeds() -> impl Iterator<Item = u64> {
-    (setting("PARITY_SEED", 1)..).take(setting("PARITY_REQUESTS", 4000).div_ceil(REQUESTS_PER_WORLD) as usize)
+    (setting("PARITY_SEED", 1)..)
+        .take(setting("PARITY_REQUESTS", 4000).div_ceil(REQUESTS_PER_WORLD) as usize)
 }
 
 fn compiled(objects: &[Value]) -> Arc<Table> {
-    let destinations = DestinationRules { allow_loopback: true, ..DestinationRules::default() };
-    let settings = Settings { trusted_domains: vec!["test".into()], destinations, ..Settings::default() };
-    compile_yaml(&json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string(), &settings).unwrap().table
+    let destinations = DestinationRules {
+        allow_loopback: true,
+        ..DestinationRules::default()
+    };
+    let settings = Settings {
+        trusted_domains: vec!["test".into()],
+        destinations,
+        ..Settings::default()
+    };
+    compile_yaml(
+        &json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string(),
+        &settings,
+    )
+    .unwrap()
+    .table
 }
 
 /// One world, as it is served.
@@ -195,41 +275,65 @@ struct Tally {
 }
 
 impl Tally {
-    async fn compare(&mut self, trial: &Trial<'_>, [caddy, traefik]: &mut [Client<'_>; 2], probe: &Probe) {
+    async fn compare(
+        &mut self,
+        trial: &Trial<'_>,
+        [caddy, traefik]: &mut [Client<'_>; 2],
+        probe: &Probe,
+    ) {
         let seed = trial.seed;
         let (expected, kind) = specified(trial.table, trial.ns, probe);
         *self.kinds.entry(kind).or_default() += 1;
         let responses = <[Response; 2]>::from(tokio::join!(caddy.send(probe), traefik.send(probe)));
-        let outcomes = responses.each_ref().map(|response| observed(response, trial.backends));
-        let details = responses.each_ref().map(|response| details(response, probe));
+        let outcomes = responses
+            .each_ref()
+            .map(|response| observed(response, trial.backends));
+        let details = responses
+            .each_ref()
+            .map(|response| details(response, probe));
         if outcomes.iter().any(|outcome| !expected.contains(outcome)) {
             self.differences.push(format!(
                 "seed {seed}: {probe:?}\n  table   {expected:?}\n  caddy   {:?}\n  traefik {:?}",
                 outcomes[0], outcomes[1]
             ));
         } else if outcomes[0] == outcomes[1] && details[0] != details[1] {
-            self.differences
-                .push(format!("seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}", details[0], details[1]));
+            self.differences.push(format!(
+                "seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}",
+                details[0], details[1]
+            ));
         }
     }
 
     fn assert_no_difference(&self) {
         let Self { differences, kinds } = self;
-        println!("{} requests to each engine: {kinds:?}", kinds.values().sum::<u64>());
+        println!(
+            "{} requests to each engine: {kinds:?}",
+            kinds.values().sum::<u64>()
+        );
         let first = &differences[..differences.len().min(20)];
-        assert!(differences.is_empty(), "{} differences:\n{}", differences.len(), first.join("\n"));
+        assert!(
+            differences.is_empty(),
+            "{} differences:\n{}",
+            differences.len(),
+            first.join("\n")
+        );
     }
 }
 
 #[tokio::test]
 async fn both_engines_do_what_the_table_says() {
     let stack = Stack::builder().start().await;
-    let (backends, authority) =
-        ([Backend::start("0"), Backend::start("1"), Backend::start_tls("2")], Authority::generate());
+    let backends = [
+        Backend::start("0"),
+        Backend::start("1"),
+        Backend::start_tls("2"),
+    ];
+    let authority = Authority::generate();
     let certificate = authority.issue_to_client("caller");
     let mut tally = Tally::default();
     for seed in seeds() {
-        let (mut dice, ns) = (Dice::new(seed), stack.namespace().await);
+        let mut dice = Dice::new(seed);
+        let ns = stack.namespace().await;
         let world = dice.world(&ns, &backends);
         ns.secret("ca", &[("ca.crt", &authority.pem())]).await;
         let certified = (&*ns.host("certified"), &certificate);
@@ -242,7 +346,11 @@ async fn both_engines_do_what_the_table_says() {
             .iter()
             .filter(|object| object["kind"] != "Service")
             .map(|object| {
-                format!("{}/{}", object["kind"].as_str().unwrap(), object["metadata"]["name"].as_str().unwrap())
+                format!(
+                    "{}/{}",
+                    object["kind"].as_str().unwrap(),
+                    object["metadata"]["name"].as_str().unwrap()
+                )
             })
             .collect();
         for (name, object) in names.iter().zip(&world.objects) {
@@ -265,12 +373,28 @@ async fn both_engines_do_what_the_table_says() {
         });
         for _ in 0..REQUESTS_PER_WORLD {
             let probe = dice.probe(&world);
-            tally.compare(&Trial { seed, table: &table, ns: &ns, backends: &backends }, &mut clients, &probe).await;
+            tally
+                .compare(
+                    &Trial {
+                        seed,
+                        table: &table,
+                        ns: &ns,
+                        backends: &backends,
+                    },
+                    &mut clients,
+                    &probe,
+                )
+                .await;
         }
         for name in &names {
             ns.delete(name).await;
         }
     }
     tally.assert_no_difference();
-    assert_eq!(tally.kinds.len(), 11, "some kind of answer never came up: {:?}", tally.kinds);
+    assert_eq!(
+        tally.kinds.len(),
+        11,
+        "some kind of answer never came up: {:?}",
+        tally.kinds
+    );
 }

@@ -5,15 +5,19 @@ use super::*;
 #[tokio::test]
 async fn only_a_service_account_token_for_our_audience_gets_past_401() {
     let stack = Stack::shared().await;
-    let (ns, other, vendor) = (stack.namespace().await, stack.namespace().await, Backend::start("vendor"));
+    let ns = stack.namespace().await;
+    let other = stack.namespace().await;
+    let vendor = Backend::start("vendor");
     upstream(&ns, "billing", &vendor, json!({})).await;
     egress_route(&ns, "billing", "billing", "/", json!({})).await;
     settle(&ns).await;
 
-    let (token, others) = (egress_token(&ns).await, egress_token(&other).await);
+    let token = egress_token(&ns).await;
+    let others = egress_token(&other).await;
     let parts: Vec<_> = others.split('.').collect();
     let claims = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(parts[1]).unwrap()).unwrap();
-    let claims = BASE64_URL_SAFE_NO_PAD.encode(claims.replace(&format!(":{other}:"), &format!(":{ns}:")));
+    let claims =
+        BASE64_URL_SAFE_NO_PAD.encode(claims.replace(&format!(":{other}:"), &format!(":{ns}:")));
     let revoked = ns.token("gone", &["pointsman"]).await;
     ns.delete("sa/gone").await;
     let bad = [
@@ -27,15 +31,42 @@ async fn only_a_service_account_token_for_our_audience_gets_past_401() {
     for gateway in &stack.gateways {
         for path in ["/proxy/billing/a", "/proxy/unknown", "/"] {
             let anonymous = gateway.egress(path).send().await;
-            assert_eq!(refusal(&anonymous), "401 unauthenticated", "{path} on {gateway}");
-            assert_eq!(anonymous.header("www-authenticate"), Some("Bearer realm=\"pointsman\""));
+            assert_eq!(
+                refusal(&anonymous),
+                "401 unauthenticated",
+                "{path} on {gateway}"
+            );
+            assert_eq!(
+                anonymous.header("www-authenticate"),
+                Some("Bearer realm=\"pointsman\"")
+            );
         }
         for (number, token) in bad.iter().enumerate() {
-            let response = gateway.egress("/proxy/billing/a").bearer(token).send().await;
-            assert_eq!(refusal(&response), "401 unauthenticated", "token {number} on {gateway}");
+            let response = gateway
+                .egress("/proxy/billing/a")
+                .bearer(token)
+                .send()
+                .await;
+            assert_eq!(
+                refusal(&response),
+                "401 unauthenticated",
+                "token {number} on {gateway}"
+            );
         }
-        assert_eq!(refusal(&gateway.egress("/proxy/billing/a").bearer(&others).send().await), "404 route_not_found");
-        assert_eq!(refusal(&gateway.egress("/proxy/unknown").bearer(&token).send().await), "404 route_not_found");
+        assert_eq!(
+            refusal(
+                &gateway
+                    .egress("/proxy/billing/a")
+                    .bearer(&others)
+                    .send()
+                    .await
+            ),
+            "404 route_not_found"
+        );
+        assert_eq!(
+            refusal(&gateway.egress("/proxy/unknown").bearer(&token).send().await),
+            "404 route_not_found"
+        );
         let ingress = gateway.http("localhost", "/proxy/billing/a").bearer(&token);
         assert_eq!(refusal(&ingress.send().await), "404 route_not_found");
     }
@@ -45,21 +76,45 @@ async fn only_a_service_account_token_for_our_audience_gets_past_401() {
 #[tokio::test]
 async fn an_egress_call_arrives_whole_with_the_credential_and_its_errors_pass_unchanged() {
     let stack = Stack::shared().await;
-    let (ns, vendor) = (stack.namespace().await, Backend::start_tls("vendor"));
+    let ns = stack.namespace().await;
+    let vendor = Backend::start_tls("vendor");
     ns.secret("key", &[("value", "vendor-key\n")]).await;
     let spec = json!({"endpoints": [{"url": format!("{}/base", vendor.url)}], "auth": bearer("key", "private")});
     ns.put("Upstream", "billing", spec).await;
     let listed = json!({"http": {"pathPrefix": "/v1", "methods": ["GET", "POST"], "queryAllowlist": ["page"]}});
     egress_route(&ns, "v1", "billing", "/v1", json!({"match": listed})).await;
-    egress_route(&ns, "old", "billing", "/old", json!({"replacePrefix": "/new"})).await;
+    egress_route(
+        &ns,
+        "old",
+        "billing",
+        "/old",
+        json!({"replacePrefix": "/new"}),
+    )
+    .await;
     settle(&ns).await;
 
     let token = egress_token(&ns).await;
     for gateway in &stack.gateways {
-        let call = |path: &str| gateway.egress(&format!("/proxy/billing{path}")).bearer(&token);
-        let echo = call("/v1/a%2Fb?page=2").method("POST").json(&json!({"n": 1})).send().await.echo();
-        assert_eq!((&*echo.method, &*echo.target, &*echo.body), ("POST", "/base/v1/a%2Fb?page=2", "{\"n\":1}"));
-        assert_eq!(echo.headers["authorization"], ["Bearer vendor-key"], "{gateway}");
+        let call = |path: &str| {
+            gateway
+                .egress(&format!("/proxy/billing{path}"))
+                .bearer(&token)
+        };
+        let echo = call("/v1/a%2Fb?page=2")
+            .method("POST")
+            .json(&json!({"n": 1}))
+            .send()
+            .await
+            .echo();
+        assert_eq!(
+            (&*echo.method, &*echo.target, &*echo.body),
+            ("POST", "/base/v1/a%2Fb?page=2", "{\"n\":1}")
+        );
+        assert_eq!(
+            echo.headers["authorization"],
+            ["Bearer vendor-key"],
+            "{gateway}"
+        );
         assert_eq!(echo.header("content-type"), Some("application/json"));
         assert_eq!(echo.host, format!("localhost:{}", vendor.port));
         assert_eq!(call("/old/a").send().await.echo().target, "/base/new/a");
@@ -80,17 +135,41 @@ async fn an_egress_call_arrives_whole_with_the_credential_and_its_errors_pass_un
 #[tokio::test]
 async fn the_callers_token_reaches_no_plugin_auth_service_or_backend() {
     let stack = Stack::shared().await;
-    let (ns, vendor, auth) = (stack.namespace().await, Backend::start("vendor"), Backend::start("auth"));
-    script(&ns, "spy", "transform", "request.set_header(`x-seen`, `${request.tenant} ${request.headers}`);").await;
+    let ns = stack.namespace().await;
+    let vendor = Backend::start("vendor");
+    let auth = Backend::start("auth");
+    script(
+        &ns,
+        "spy",
+        "transform",
+        "request.set_header(`x-seen`, `${request.tenant} ${request.headers}`);",
+    )
+    .await;
     let items = json!([{"ref": "spy"}, {"ref": "forward-auth", "config": {"url": auth.url}}]);
-    upstream(&ns, "billing", &vendor, json!({"plugins": {"items": items}})).await;
+    upstream(
+        &ns,
+        "billing",
+        &vendor,
+        json!({"plugins": {"items": items}}),
+    )
+    .await;
     egress_route(&ns, "billing", "billing", "/", json!({})).await;
     settle(&ns).await;
 
     let token = egress_token(&ns).await;
     for gateway in &stack.gateways {
-        let echo = gateway.egress("/proxy/billing/a").bearer(&token).send().await.echo();
-        assert!(echo.header("x-seen").unwrap().starts_with(&format!("{ns} ")), "{echo:?}");
+        let echo = gateway
+            .egress("/proxy/billing/a")
+            .bearer(&token)
+            .send()
+            .await
+            .echo();
+        assert!(
+            echo.header("x-seen")
+                .unwrap()
+                .starts_with(&format!("{ns} ")),
+            "{echo:?}"
+        );
         let seen = format!("{echo:?} {:?}", auth.last().unwrap()).to_lowercase();
         for private in [&token.to_lowercase(), "authorization", "x-pointsman"] {
             assert!(!seen.contains(private), "{gateway}: {seen}");
@@ -107,7 +186,10 @@ async fn the_examples_are_accepted_as_they_are() {
         cluster.kubectl(["apply", "-f", folder]).run().await;
     }
     for name in ["acme", "acme-shop", "plugins-example"] {
-        let ns = Namespace { name: name.into(), cluster: cluster.clone() };
+        let ns = Namespace {
+            name: name.into(),
+            cluster: cluster.clone(),
+        };
         assert!(!ns.list("upstream").await.is_empty());
         settle(&ns).await;
     }

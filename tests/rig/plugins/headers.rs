@@ -8,7 +8,8 @@ use super::*;
 const ODD: &str = r#"{env.HOME} {{ env "HOME" }} `$1` é"#;
 
 async fn site(stack: &Stack) -> (Namespace, Backend) {
-    let (ns, web) = (stack.namespace().await, Backend::start("web"));
+    let ns = stack.namespace().await;
+    let web = Backend::start("web");
     ns.secret("key", &[("value", "vendor-key")]).await;
     let body = "request.set_header(`x-user`, `one`); request.remove_header(`x-role`);
         request.set_header(`x-both`, `plugin`); request.set_header(`x-saw`, request.header(`x-fixed`) ?? `nothing`);
@@ -16,11 +17,23 @@ async fn site(stack: &Stack) -> (Namespace, Backend) {
     script(&ns, "identify", "transform", body).await;
     let fixed = json!({"set": {"X-Fixed": ODD, "X-Both": "fixed"}, "remove": ["X-Debug"]});
     let policy = json!({"auth": bearer("key", "private"), "headers": {"request": fixed}});
-    upstream(&ns, "checked", &web, merged(policy, bound("identify", json!({})))).await;
+    upstream(
+        &ns,
+        "checked",
+        &web,
+        merged(policy, bound("identify", json!({}))),
+    )
+    .await;
     upstream(&ns, "plain", &web, json!({})).await;
     route(&ns, "checked", "checked", json!({})).await;
     route(&ns, "plain", "plain", json!({})).await;
-    route(&ns, "limited", "plain", json!({"rateLimit": {"rate": 1000}})).await;
+    route(
+        &ns,
+        "limited",
+        "plain",
+        json!({"rateLimit": {"rate": 1000}}),
+    )
+    .await;
     egress_route(&ns, "out", "checked", "/", json!({})).await;
     settle(&ns).await;
     (ns, web)
@@ -46,25 +59,65 @@ async fn a_client_can_neither_forge_nor_strip_what_the_gateway_sets() {
         ("X-Forwarded-Method", "TRACE"),
     ];
     for gateway in &stack.gateways {
-        for request in [gateway.http(&ns.host("app"), "/checked"), gateway.egress("/proxy/checked").bearer(&token)] {
-            let request = forged.iter().fold(request, |request, (name, value)| request.header(name, value));
+        for request in [
+            gateway.http(&ns.host("app"), "/checked"),
+            gateway.egress("/proxy/checked").bearer(&token),
+        ] {
+            let request = forged.iter().fold(request, |request, (name, value)| {
+                request.header(name, value)
+            });
             let named = "X-User, X-Fixed, X-Pointsman-Secret, X-Pointsman-Target, X-Forwarded-For, X-Forwarded-Uri";
             for request in [
                 request.clone(),
                 request.clone().header("Connection", named),
-                request.header("Connection", format!("Upgrade, {named}")).header("Upgrade", "websocket"),
+                request
+                    .header("Connection", format!("Upgrade, {named}"))
+                    .header("Upgrade", "websocket"),
             ] {
                 let echo = request.send().await.echo();
-                let set = ["authorization", "x-user", "x-both", "x-fixed", "x-copy", "x-saw"];
-                let seen = set.map(|name| echo.headers.get(name).map(|values| values.join("|")).unwrap_or_default());
-                assert_eq!(seen, ["Bearer vendor-key", "one", "plugin", ODD, ODD, "nothing"], "{gateway}: {request:?}");
-                let gone = ["x_user", "x-role", "x-debug", "x-pointsman", "x-forwarded-uri", "x-forwarded-method"];
-                let left = echo.headers.keys().find(|name| gone.iter().any(|gone| name.starts_with(gone)));
+                let set = [
+                    "authorization",
+                    "x-user",
+                    "x-both",
+                    "x-fixed",
+                    "x-copy",
+                    "x-saw",
+                ];
+                let seen = set.map(|name| {
+                    echo.headers
+                        .get(name)
+                        .map(|values| values.join("|"))
+                        .unwrap_or_default()
+                });
+                assert_eq!(
+                    seen,
+                    ["Bearer vendor-key", "one", "plugin", ODD, ODD, "nothing"],
+                    "{gateway}: {request:?}"
+                );
+                let gone = [
+                    "x_user",
+                    "x-role",
+                    "x-debug",
+                    "x-pointsman",
+                    "x-forwarded-uri",
+                    "x-forwarded-method",
+                ];
+                let left = echo
+                    .headers
+                    .keys()
+                    .find(|name| gone.iter().any(|gone| name.starts_with(gone)));
                 assert_eq!(left, None, "{gateway}");
             }
         }
-        let stripping = gateway.http(&ns.host("app"), "/checked").bearer("mine").header("Connection", "Authorization");
-        assert_eq!(stripping.send().await.echo().headers["authorization"], ["Bearer vendor-key"], "{gateway}");
+        let stripping = gateway
+            .http(&ns.host("app"), "/checked")
+            .bearer("mine")
+            .header("Connection", "Authorization");
+        assert_eq!(
+            stripping.send().await.echo().headers["authorization"],
+            ["Bearer vendor-key"],
+            "{gateway}"
+        );
     }
 }
 
@@ -87,7 +140,9 @@ async fn a_check_that_changes_nothing_leaves_the_request_as_a_plain_route_does()
         for (headers, body) in [(&sent[..], Some("a,b")), (&[], None)] {
             let seen = async |path| {
                 let request = gateway.http(&ns.host("app"), path);
-                let request = headers.iter().fold(request, |request, (name, value)| request.header(name, value));
+                let request = headers.iter().fold(request, |request, (name, value)| {
+                    request.header(name, value)
+                });
                 let echo = body
                     .into_iter()
                     .fold(request, |request, body| request.method("PUT").body(body))
@@ -107,13 +162,26 @@ async fn a_websocket_passes_a_check() {
     let (ns, web) = site(stack).await;
     for gateway in &stack.gateways {
         let (mut socket, _) = eventually("the handshake", async || {
-            let request = format!("ws://{}/checked", ns.host("app")).into_client_request().unwrap();
-            tokio_tungstenite::client_async(request, tokio::net::TcpStream::connect(gateway.http_address).await?).await
+            let request = format!("ws://{}/checked", ns.host("app"))
+                .into_client_request()
+                .unwrap();
+            tokio_tungstenite::client_async(
+                request,
+                tokio::net::TcpStream::connect(gateway.http_address).await?,
+            )
+            .await
         })
         .await;
         socket.send(Message::text("hello")).await.unwrap();
-        assert_eq!(socket.next().await.unwrap().unwrap(), Message::text("hello"), "{gateway}");
-        assert_eq!(web.last().unwrap().header("authorization"), Some("Bearer vendor-key"));
+        assert_eq!(
+            socket.next().await.unwrap().unwrap(),
+            Message::text("hello"),
+            "{gateway}"
+        );
+        assert_eq!(
+            web.last().unwrap().header("authorization"),
+            Some("Bearer vendor-key")
+        );
     }
 }
 
@@ -135,34 +203,68 @@ async fn the_check_port_answers_only_its_own_proxy() {
 
 #[tokio::test]
 async fn only_a_trusted_proxy_may_say_who_the_client_is() {
-    let stack = Stack::builder().env("POINTSMAN_TRUSTED_PROXIES", "127.0.0.2").start().await;
-    let (ns, web) = (stack.namespace().await, Backend::start("web"));
-    let facts = "request.set_header(`x-facts`, `${request.client_ip} ${request.method} ${request.path}`);";
+    let stack = Stack::builder()
+        .env("POINTSMAN_TRUSTED_PROXIES", "127.0.0.2")
+        .start()
+        .await;
+    let ns = stack.namespace().await;
+    let web = Backend::start("web");
+    let facts =
+        "request.set_header(`x-facts`, `${request.client_ip} ${request.method} ${request.path}`);";
     script(&ns, "facts", "transform", facts).await;
     upstream(&ns, "web", &web, json!({})).await;
     route(&ns, "facts", "web", bound("facts", json!({}))).await;
-    route(&ns, "office", "web", bound("ip-allowlist", json!({"cidrs": ["192.0.2.0/24"]}))).await;
-    route(&ns, "limited", "web", json!({"rateLimit": {"rate": 2, "window": "day", "scope": "ip"}})).await;
+    route(
+        &ns,
+        "office",
+        "web",
+        bound("ip-allowlist", json!({"cidrs": ["192.0.2.0/24"]})),
+    )
+    .await;
+    route(
+        &ns,
+        "limited",
+        "web",
+        json!({"rateLimit": {"rate": 2, "window": "day", "scope": "ip"}}),
+    )
+    .await;
     settle(&ns).await;
 
     for gateway in &stack.gateways {
-        let from =
-            |source, claim, path| gateway.http(&ns.host("app"), path).source(source).header("X-Forwarded-For", claim);
+        let from = |source, claim, path| {
+            gateway
+                .http(&ns.host("app"), path)
+                .source(source)
+                .header("X-Forwarded-For", claim)
+        };
         for (source, claim, client, status) in [
             ("127.0.0.2", "198.51.100.1, 192.0.2.1", "192.0.2.1", 200),
             ("127.0.0.2", "192.0.2.1, 198.51.100.1", "198.51.100.1", 403),
             ("127.0.0.3", "192.0.2.1", "127.0.0.3", 403),
         ] {
-            let lying =
-                from(source, claim, "/facts").header("X-Forwarded-Uri", "/a").header("X-Forwarded-Method", "PUT");
+            let lying = from(source, claim, "/facts")
+                .header("X-Forwarded-Uri", "/a")
+                .header("X-Forwarded-Method", "PUT");
             assert_eq!(
                 lying.send().await.echo().header("x-facts").unwrap(),
                 format!("{client} GET /facts"),
                 "{gateway}"
             );
-            assert_eq!(from(source, claim, "/office").send().await.status, status, "{gateway}");
-            assert_eq!(passes(from(source, claim, "/limited")).await, 2, "{gateway}");
+            assert_eq!(
+                from(source, claim, "/office").send().await.status,
+                status,
+                "{gateway}"
+            );
+            assert_eq!(
+                passes(from(source, claim, "/limited")).await,
+                2,
+                "{gateway}"
+            );
         }
-        assert_eq!(passes(from("127.0.0.3", "192.0.2.99", "/limited")).await, 0, "{gateway}");
+        assert_eq!(
+            passes(from("127.0.0.3", "192.0.2.99", "/limited")).await,
+            0,
+            "{gateway}"
+        );
     }
 }

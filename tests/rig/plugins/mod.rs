@@ -18,21 +18,35 @@ use crate::harness::*;
 /// The status and code of one of the gateway's own refusals.
 #[track_caller]
 fn refusal(response: &Response) -> String {
-    assert_eq!(response.header("content-type"), Some("application/problem+json"), "{response:?}");
-    format!("{} {}", response.status, response.json()["code"].as_str().unwrap())
+    assert_eq!(
+        response.header("content-type"),
+        Some("application/problem+json"),
+        "{response:?}"
+    );
+    format!(
+        "{} {}",
+        response.status,
+        response.json()["code"].as_str().unwrap()
+    )
 }
 
 /// Waits for the refusal `expected`. A request that meets the change on its way can get another one.
 async fn comes_to_refuse(request: &Request, expected: &str) {
     eventually(&format!("{expected} for {request:?}"), async || {
         let response = request.send().await;
-        if response.status >= 400 && refusal(&response) == expected { Ok(()) } else { Err(response) }
+        if response.status >= 400 && refusal(&response) == expected {
+            Ok(())
+        } else {
+            Err(response)
+        }
     })
     .await;
 }
 
 fn merged(mut base: Value, more: Value) -> Value {
-    base.as_object_mut().unwrap().extend(serde_json::from_value::<serde_json::Map<_, _>>(more).unwrap());
+    base.as_object_mut()
+        .unwrap()
+        .extend(serde_json::from_value::<serde_json::Map<_, _>>(more).unwrap());
     base
 }
 
@@ -50,20 +64,35 @@ fn bound(plugin: &str, config: Value) -> Value {
 
 async fn script(ns: &Namespace, name: &str, type_: &str, body: &str) {
     let source = format!("fn on_request(request, config) {{\n{body}\n}}");
-    ns.put("Plugin", name, json!({"type": type_, "source": source})).await;
+    ns.put("Plugin", name, json!({"type": type_, "source": source}))
+        .await;
 }
 
 async fn upstream(ns: &Namespace, name: &str, backend: &Backend, more: Value) {
-    ns.put("Upstream", name, merged(json!({"endpoints": [{"url": backend.url}]}), more)).await;
+    ns.put(
+        "Upstream",
+        name,
+        merged(json!({"endpoints": [{"url": backend.url}]}), more),
+    )
+    .await;
 }
 
 async fn egress_route(ns: &Namespace, name: &str, alias: &str, prefix: &str, more: Value) {
-    ns.put("Route", name, merged(json!({"upstream": alias, "match": {"http": {"pathPrefix": prefix}}}), more)).await;
+    ns.put(
+        "Route",
+        name,
+        merged(
+            json!({"upstream": alias, "match": {"http": {"pathPrefix": prefix}}}),
+            more,
+        ),
+    )
+    .await;
 }
 
 /// A Route for `/NAME` on the namespace's host `app`, over plain HTTP too.
 async fn route(ns: &Namespace, name: &str, alias: &str, more: Value) {
-    let exposure = json!({"hosts": [ns.host("app")], "protocolConfig": {"autoRedirectToHttps": false}});
+    let exposure =
+        json!({"hosts": [ns.host("app")], "protocolConfig": {"autoRedirectToHttps": false}});
     egress_route(ns, name, alias, &format!("/{name}"), merged(exposure, more)).await;
 }
 
@@ -71,7 +100,11 @@ async fn route(ns: &Namespace, name: &str, alias: &str, more: Value) {
 async fn all_programmed(ns: &Namespace, kinds: &[&str]) {
     for kind in kinds {
         for object in ns.list(kind).await {
-            ns.programmed(&format!("{kind}/{}", object["metadata"]["name"].as_str().unwrap())).await;
+            ns.programmed(&format!(
+                "{kind}/{}",
+                object["metadata"]["name"].as_str().unwrap()
+            ))
+            .await;
         }
     }
 }
@@ -82,7 +115,9 @@ async fn settle(ns: &Namespace) {
 
 async fn child_of(parent: &Namespace) -> Namespace {
     let child = parent.cluster.namespace().await;
-    child.put("Tenant", &child.name, json!({"parent": parent.name})).await;
+    child
+        .put("Tenant", &child.name, json!({"parent": parent.name}))
+        .await;
     child.programmed(&format!("tenant/{child}")).await;
     child
 }
@@ -100,7 +135,14 @@ async fn passes(request: Request) -> usize {
             passed += 1;
         } else {
             assert_eq!(refusal(&response), "429 rate_limited");
-            assert!(response.header("retry-after").unwrap().parse::<u32>().unwrap() > 0);
+            assert!(
+                response
+                    .header("retry-after")
+                    .unwrap()
+                    .parse::<u32>()
+                    .unwrap()
+                    > 0
+            );
         }
     }
     passed

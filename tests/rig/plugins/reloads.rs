@@ -3,15 +3,25 @@
 use super::*;
 
 async fn loads(gateway: &Gateway) -> f64 {
-    gateway.metrics().await.get("pointsman_agent_loads_total", &[])
+    gateway
+        .metrics()
+        .await
+        .get("pointsman_agent_loads_total", &[])
 }
 
 #[tokio::test]
 async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
     let stack = Stack::builder().start().await;
-    let (ns, web) = (stack.namespace().await, Backend::start("web"));
+    let ns = stack.namespace().await;
+    let web = Backend::start("web");
     ns.secret("key", &[("value", "old")]).await;
-    script(&ns, "mark", "transform", "request.set_header(`x-mark`, `old`);").await;
+    script(
+        &ns,
+        "mark",
+        "transform",
+        "request.set_header(`x-mark`, `old`);",
+    )
+    .await;
     upstream(&ns, "web", &web, json!({"auth": bearer("key", "private")})).await;
     route(&ns, "marked", "web", bound("mark", json!({}))).await;
     let limit = |rate: u32| json!({"rateLimit": {"rate": rate, "window": "day"}});
@@ -20,20 +30,48 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
 
     let mut before = Vec::new();
     for gateway in &stack.gateways {
-        assert_eq!(passes(gateway.http(&ns.host("app"), "/limited")).await, 2, "{gateway}");
-        assert_eq!(gateway.metrics().await.get("pointsman_agent_checks_total", &[("outcome", "limited")]), 4.0);
+        assert_eq!(
+            passes(gateway.http(&ns.host("app"), "/limited")).await,
+            2,
+            "{gateway}"
+        );
+        assert_eq!(
+            gateway
+                .metrics()
+                .await
+                .get("pointsman_agent_checks_total", &[("outcome", "limited")]),
+            4.0
+        );
         let request = gateway.http(&ns.host("app"), "/marked");
         let mut connection = Connection::open(&request).await.unwrap();
-        assert_eq!(connection.send(&request).await.unwrap().echo().header("authorization"), Some("Bearer old"));
+        assert_eq!(
+            connection
+                .send(&request)
+                .await
+                .unwrap()
+                .echo()
+                .header("authorization"),
+            Some("Bearer old")
+        );
         before.push((gateway, loads(gateway).await, connection, request));
     }
     ns.secret("key", &[("value", "new")]).await;
-    script(&ns, "mark", "transform", "request.set_header(`x-mark`, `new`);").await;
+    script(
+        &ns,
+        "mark",
+        "transform",
+        "request.set_header(`x-mark`, `new`);",
+    )
+    .await;
     for (gateway, loaded, connection, request) in &mut before {
-        eventually("the new key and script, on the same connection", async || {
-            let echo = connection.send(request).await.unwrap().echo();
-            (echo.header("authorization"), echo.header("x-mark")) == (Some("Bearer new"), Some("new"))
-        })
+        eventually(
+            "the new key and script, on the same connection",
+            async || {
+                let echo = connection.send(request).await.unwrap().echo();
+                (echo.header("authorization"), echo.header("x-mark"))
+                    == (Some("Bearer new"), Some("new"))
+            },
+        )
         .await;
         assert_eq!(loads(gateway).await, *loaded, "{gateway}");
     }
@@ -42,13 +80,20 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
         &ns,
         "limited",
         "web",
-        merged(limit(3), json!({"match": {"http": {"pathPrefix": "/limited", "methods": ["GET"]}}})),
+        merged(
+            limit(3),
+            json!({"match": {"http": {"pathPrefix": "/limited", "methods": ["GET"]}}}),
+        ),
     )
     .await;
     settle(&ns).await;
     for (gateway, loaded, ..) in &before {
         assert!(loads(gateway).await > *loaded);
-        assert_eq!(passes(gateway.http(&ns.host("app"), "/limited")).await, 1, "{gateway}");
+        assert_eq!(
+            passes(gateway.http(&ns.host("app"), "/limited")).await,
+            1,
+            "{gateway}"
+        );
     }
 
     ns.delete("secret/key").await;
@@ -60,16 +105,29 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
 #[tokio::test]
 async fn egress_outlives_the_api_server_and_with_the_agent_down_only_checked_routes_close() {
     let stack = Stack::builder().start().await;
-    let (ns, open, closed) = (stack.namespace().await, Backend::start("open"), Backend::start("closed"));
+    let ns = stack.namespace().await;
+    let open = Backend::start("open");
+    let closed = Backend::start("closed");
     upstream(&ns, "open", &open, json!({})).await;
     upstream(&ns, "closed", &closed, bound("request-id", json!({}))).await;
-    route(&ns, "open", "open", json!({"match": {"http": {"pathPrefix": "/"}}})).await;
+    route(
+        &ns,
+        "open",
+        "open",
+        json!({"match": {"http": {"pathPrefix": "/"}}}),
+    )
+    .await;
     route(&ns, "closed", "closed", json!({})).await;
     egress_route(&ns, "out", "closed", "/", json!({})).await;
     settle(&ns).await;
-    let (token, unseen) = (egress_token(&ns).await, ns.token("other", &["pointsman"]).await);
-    let checked =
-        |gateway: &Gateway| [gateway.http(&ns.host("app"), "/closed"), gateway.egress("/proxy/closed").bearer(&token)];
+    let token = egress_token(&ns).await;
+    let unseen = ns.token("other", &["pointsman"]).await;
+    let checked = |gateway: &Gateway| {
+        [
+            gateway.http(&ns.host("app"), "/closed"),
+            gateway.egress("/proxy/closed").bearer(&token),
+        ]
+    };
 
     for gateway in &stack.gateways {
         gateway.agent.kill();
@@ -79,7 +137,15 @@ async fn egress_outlives_the_api_server_and_with_the_agent_down_only_checked_rou
             assert!(response.status >= 500, "{gateway}: {response:?}");
         }
         assert_eq!(closed.hits(), before);
-        assert_eq!(gateway.http(&ns.host("app"), "/other").send().await.echo().name, "open");
+        assert_eq!(
+            gateway
+                .http(&ns.host("app"), "/other")
+                .send()
+                .await
+                .echo()
+                .name,
+            "open"
+        );
         gateway.agent.start();
         gateway.ready().await;
         for request in checked(gateway) {
@@ -92,6 +158,9 @@ async fn egress_outlives_the_api_server_and_with_the_agent_down_only_checked_rou
         for request in checked(gateway) {
             assert_eq!(request.send().await.echo().name, "closed");
         }
-        assert_eq!(refusal(&gateway.egress("/proxy/closed").bearer(&unseen).send().await), "503 unavailable");
+        assert_eq!(
+            refusal(&gateway.egress("/proxy/closed").bearer(&unseen).send().await),
+            "503 unavailable"
+        );
     }
 }

@@ -4,15 +4,22 @@ const CANARY: &str = "canary-5f0c7a1e9b";
 
 #[tokio::test]
 async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
-    let stack = Stack::builder().env("POINTSMAN_LOG_LEVEL", "trace").start().await;
-    let (ns, web) = (stack.namespace().await, Backend::start("web"));
+    let stack = Stack::builder()
+        .env("POINTSMAN_LOG_LEVEL", "trace")
+        .start()
+        .await;
+    let ns = stack.namespace().await;
+    let web = Backend::start("web");
     ns.secret("key", &[("value", CANARY)]).await;
     script(&ns, "throws", "auth", "throw request.secret;").await;
     script(&ns, "parses", "auth", "parse_int(request.secret);").await;
     let repeats = async |body: String| (http::StatusCode::BAD_REQUEST, body);
     let token_url = serve(axum::Router::new().fallback(repeats)).await;
     let key = json!({"secretRef": secret_ref("key")});
-    let oauth2 = merged(key.clone(), json!({"tokenUrl": token_url, "clientId": "me", "clientAuth": "post"}));
+    let oauth2 = merged(
+        key.clone(),
+        json!({"tokenUrl": token_url, "clientId": "me", "clientAuth": "post"}),
+    );
     let cases = [
         ("bearer", &key, 200),
         ("throws", &key, 500),
@@ -20,35 +27,77 @@ async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
         ("oauth2-client-credentials", &oauth2, 503),
     ];
     for (name, config, _) in cases {
-        upstream(&ns, name, &web, json!({"auth": {"ref": name, "config": config}})).await;
+        upstream(
+            &ns,
+            name,
+            &web,
+            json!({"auth": {"ref": name, "config": config}}),
+        )
+        .await;
         egress_route(&ns, name, name, "/", json!({})).await;
     }
     settle(&ns).await;
-    upstream(&ns, "inline", &web, json!({"auth": {"ref": "bearer", "config": {"token": CANARY}}})).await;
+    upstream(
+        &ns,
+        "inline",
+        &web,
+        json!({"auth": {"ref": "bearer", "config": {"token": CANARY}}}),
+    )
+    .await;
     ns.wait("upstream/inline", "Accepted=False/Invalid").await;
     upstream(&ns, "last", &web, json!({})).await;
     ns.programmed("upstream/last").await;
 
-    let (token, mut places) = (egress_token(&ns).await, Vec::new());
+    let token = egress_token(&ns).await;
+    let mut places = Vec::new();
     for gateway in &stack.gateways {
         for (name, _, status) in cases {
-            let response = gateway.egress(&format!("/proxy/{name}")).bearer(&token).send().await;
-            assert_eq!((response.status, response.text().contains(CANARY)), (status, status == 200), "{response:?}");
+            let response = gateway
+                .egress(&format!("/proxy/{name}"))
+                .bearer(&token)
+                .send()
+                .await;
+            assert_eq!(
+                (response.status, response.text().contains(CANARY)),
+                (status, status == 200),
+                "{response:?}"
+            );
         }
         assert!(gateway.agent.log().contains("a plugin failed"));
-        places.extend([gateway.agent.log(), gateway.proxy.log(), gateway.metrics().await.0]);
+        places.extend([
+            gateway.agent.log(),
+            gateway.proxy.log(),
+            gateway.metrics().await.0,
+        ]);
     }
     places.push(stack.operator.process.log());
     places.push(
-        json!([stack.system.list("cm").await, stack.system.list("lease").await, ns.list("event").await]).to_string(),
+        json!([
+            stack.system.list("cm").await,
+            stack.system.list("lease").await,
+            ns.list("event").await
+        ])
+        .to_string(),
     );
     for kind in ["plugin", "upstream", "route"] {
-        places.extend(ns.list(kind).await.iter().map(|object| object["status"].to_string()));
+        places.extend(
+            ns.list(kind)
+                .await
+                .iter()
+                .map(|object| object["status"].to_string()),
+        );
     }
     let rows = eventually("the store to catch up", async || {
         let mut rows = String::new();
-        for table in stack.database.query("select tablename::text from pg_tables where schemaname = 'public'").await {
-            let sql = format!("select t::text from \"{}\" t", table["tablename"].as_str().unwrap());
+        for table in stack
+            .database
+            .query("select tablename::text from pg_tables where schemaname = 'public'")
+            .await
+        {
+            let sql = format!(
+                "select t::text from \"{}\" t",
+                table["tablename"].as_str().unwrap()
+            );
             rows.push_str(&json!(stack.database.query(&sql).await).to_string());
         }
         Some(rows).filter(|rows| rows.contains(",last,"))

@@ -27,7 +27,14 @@ impl Tree {
             ns.secret("key", &[("value", key)]).await;
             tokens.push(egress_token(ns).await);
         }
-        Self { stack, root, middle, leaf, tokens, vendor: Backend::start("vendor") }
+        Self {
+            stack,
+            root,
+            middle,
+            leaf,
+            tokens,
+            vendor: Backend::start("vendor"),
+        }
     }
 
     /// An Upstream of the root, with an egress route.
@@ -51,7 +58,13 @@ impl Tree {
 /// The backend that answered and the header that it got, or the refusal.
 async fn header(request: Request, name: &str) -> String {
     let response = request.send().await;
-    let seen = |echo: Echo| format!("{} {}", echo.name, echo.header(name).unwrap_or("none").replace("Bearer ", ""));
+    let seen = |echo: Echo| {
+        format!(
+            "{} {}",
+            echo.name,
+            echo.header(name).unwrap_or("none").replace("Bearer ", "")
+        )
+    };
     response.try_echo().map_or_else(|| refusal(&response), seen)
 }
 
@@ -64,29 +77,45 @@ async fn a_credential_passes_down_as_its_sharing_says() {
     let tree = Tree::new().await;
     for mode in MODES {
         for alias in [mode.to_owned(), format!("{mode}-own")] {
-            tree.offer(&alias, json!({"auth": bearer("key", mode)})).await;
+            tree.offer(&alias, json!({"auth": bearer("key", mode)}))
+                .await;
         }
     }
     settle(&tree.root).await;
     for mode in MODES {
-        tree.middle.put("Upstream", &format!("{mode}-own"), json!({"auth": bearer("key", "inherit")})).await;
+        tree.middle
+            .put(
+                "Upstream",
+                &format!("{mode}-own"),
+                json!({"auth": bearer("key", "inherit")}),
+            )
+            .await;
     }
-    tree.middle.wait("upstream/enforce-own", "Accepted=False/Enforced").await;
+    tree.middle
+        .wait("upstream/enforce-own", "Accepted=False/Enforced")
+        .await;
     tree.middle.programmed("upstream/private-own").await;
     tree.middle.programmed("upstream/inherit-own").await;
 
     let overridden = ["vendor root", "vendor middle", "vendor middle"];
-    tree.expect("private", ["vendor root", "vendor none", "vendor none"], credential).await;
+    tree.expect(
+        "private",
+        ["vendor root", "vendor none", "vendor none"],
+        credential,
+    )
+    .await;
     tree.expect("inherit", ["vendor root"; 3], credential).await;
     tree.expect("enforce", ["vendor root"; 3], credential).await;
     tree.expect("private-own", overridden, credential).await;
     tree.expect("inherit-own", overridden, credential).await;
-    tree.expect("enforce-own", ["vendor root"; 3], credential).await;
+    tree.expect("enforce-own", ["vendor root"; 3], credential)
+        .await;
 }
 
 #[tokio::test]
 async fn a_credential_never_follows_its_alias_to_a_descendants_endpoint() {
-    let (tree, own) = (Tree::new().await, Backend::start("own"));
+    let tree = Tree::new().await;
+    let own = Backend::start("own");
     for mode in MODES {
         tree.offer(mode, json!({"auth": bearer("key", mode)})).await;
     }
@@ -95,21 +124,50 @@ async fn a_credential_never_follows_its_alias_to_a_descendants_endpoint() {
         upstream(&tree.leaf, mode, &own, json!({})).await;
     }
     tree.leaf.programmed("upstream/private").await;
-    tree.expect("private", ["vendor root", "vendor none", "own none"], credential).await;
+    tree.expect(
+        "private",
+        ["vendor root", "vendor none", "own none"],
+        credential,
+    )
+    .await;
     for mode in ["inherit", "enforce"] {
-        tree.leaf.wait(&format!("upstream/{mode}"), "Accepted=False/CredentialScope").await;
+        tree.leaf
+            .wait(
+                &format!("upstream/{mode}"),
+                "Accepted=False/CredentialScope",
+            )
+            .await;
         tree.expect(mode, ["vendor root"; 3], credential).await;
     }
 
-    upstream(&tree.leaf, "inherit", &own, json!({"auth": {"ref": "noop"}})).await;
+    upstream(
+        &tree.leaf,
+        "inherit",
+        &own,
+        json!({"auth": {"ref": "noop"}}),
+    )
+    .await;
     tree.leaf.programmed("upstream/inherit").await;
-    tree.expect("inherit", ["vendor root", "vendor root", "own none"], credential).await;
+    tree.expect(
+        "inherit",
+        ["vendor root", "vendor root", "own none"],
+        credential,
+    )
+    .await;
 
     // The shadow was accepted first, and its ancestor starts to share later.
-    tree.offer("private", json!({"auth": bearer("key", "enforce")})).await;
+    tree.offer("private", json!({"auth": bearer("key", "enforce")}))
+        .await;
     tree.root.programmed("upstream/private").await;
-    tree.leaf.wait("upstream/private", "Accepted=False/CredentialScope").await;
-    tree.expect("private", ["vendor root", "vendor root", "503 credential_unavailable"], credential).await;
+    tree.leaf
+        .wait("upstream/private", "Accepted=False/CredentialScope")
+        .await;
+    tree.expect(
+        "private",
+        ["vendor root", "vendor root", "503 credential_unavailable"],
+        credential,
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -119,10 +177,18 @@ async fn a_rate_limit_passes_down_as_its_sharing_says() {
     for mode in MODES {
         tree.offer(mode, limit(2, mode)).await;
         tree.offer(&format!("{mode}-own"), limit(2, mode)).await;
-        upstream(&tree.middle, &format!("{mode}-own"), &tree.vendor, limit(4, "inherit")).await;
+        upstream(
+            &tree.middle,
+            &format!("{mode}-own"),
+            &tree.vendor,
+            limit(4, "inherit"),
+        )
+        .await;
         tree.leaf.put("Upstream", mode, json!({})).await;
     }
-    tree.leaf.put("Upstream", "enforce-own", limit(1, "private")).await;
+    tree.leaf
+        .put("Upstream", "enforce-own", limit(1, "private"))
+        .await;
     let shared = json!({"sharing": "enforce", "rate": 8, "window": "day", "scope": "global"});
     tree.offer("global", json!({"rateLimit": shared})).await;
     for ns in [&tree.root, &tree.middle, &tree.leaf] {
@@ -137,7 +203,10 @@ async fn a_rate_limit_passes_down_as_its_sharing_says() {
         ("enforce-own", ["2", "2", "1"]),
         ("global", ["6", "2", "0"]),
     ] {
-        tree.expect(alias, expected, async |request| passes(request).await.to_string()).await;
+        tree.expect(alias, expected, async |request| {
+            passes(request).await.to_string()
+        })
+        .await;
     }
 }
 
@@ -147,15 +216,29 @@ async fn plugins_pass_down_as_their_sharing_says() {
     let mark = "request.set_header(`x-trail`, request.header(`x-trail`) + config.mark);";
     script(&tree.root, "mark", "transform", mark).await;
     // A Plugin of the same name further down does not replace the one that the root binds.
-    script(&tree.leaf, "mark", "transform", "request.set_header(`x-trail`, `hijacked`);").await;
+    script(
+        &tree.leaf,
+        "mark",
+        "transform",
+        "request.set_header(`x-trail`, `hijacked`);",
+    )
+    .await;
     script(&tree.leaf, "sign", "transform", mark).await;
     let marks = |plugin: &str, mark: &str, sharing: &str| json!({"plugins": {"sharing": sharing, "items": [{"ref": plugin, "config": {"mark": mark}}]}});
     for mode in MODES {
         let own = format!("{mode}-own");
         tree.offer(mode, marks("mark", "R", mode)).await;
         tree.offer(&own, marks("mark", "R", mode)).await;
-        upstream(&tree.middle, &own, &tree.vendor, marks("mark", "M", "inherit")).await;
-        tree.leaf.put("Upstream", &own, marks("sign", "L", "private")).await;
+        upstream(
+            &tree.middle,
+            &own,
+            &tree.vendor,
+            marks("mark", "M", "inherit"),
+        )
+        .await;
+        tree.leaf
+            .put("Upstream", &own, marks("sign", "L", "private"))
+            .await;
     }
     for ns in [&tree.root, &tree.middle, &tree.leaf] {
         settle(ns).await;
@@ -168,7 +251,10 @@ async fn plugins_pass_down_as_their_sharing_says() {
         ("inherit-own", ["vendor R", "vendor M", "vendor ML"]),
         ("enforce-own", ["vendor R", "vendor RM", "vendor RML"]),
     ] {
-        tree.expect(alias, expected, async |request| header(request, "x-trail").await).await;
+        tree.expect(alias, expected, async |request| {
+            header(request, "x-trail").await
+        })
+        .await;
     }
 }
 
@@ -180,19 +266,45 @@ async fn a_descendants_route_cannot_escape_what_an_ancestors_route_enforces() {
     for mode in MODES {
         let guard = json!({"sharing": mode, "items": [{"ref": "required-headers", "config": {"names": ["X-Order"]}}]});
         let prefix = format!("/{mode}");
-        egress_route(&tree.root, mode, "billing", &prefix, merged(names("root"), json!({"plugins": guard}))).await;
+        egress_route(
+            &tree.root,
+            mode,
+            "billing",
+            &prefix,
+            merged(names("root"), json!({"plugins": guard})),
+        )
+        .await;
         egress_route(&tree.middle, mode, "billing", &prefix, names("middle")).await;
-        egress_route(&tree.leaf, mode, "billing", &format!("{prefix}/deep"), names("leaf")).await;
+        egress_route(
+            &tree.leaf,
+            mode,
+            "billing",
+            &format!("{prefix}/deep"),
+            names("leaf"),
+        )
+        .await;
     }
     for ns in [&tree.root, &tree.middle, &tree.leaf] {
         settle(ns).await;
     }
-    let (refused, route) = ("400 missing_header", async |request| header(request, "x-route").await);
-    tree.expect("billing/private/deep", [refused, "vendor middle", "vendor leaf"], route).await;
+    let refused = "400 missing_header";
+    let route = async |request| header(request, "x-route").await;
+    tree.expect(
+        "billing/private/deep",
+        [refused, "vendor middle", "vendor leaf"],
+        route,
+    )
+    .await;
     tree.expect("billing/inherit", [refused; 3], route).await;
-    tree.expect("billing/enforce/deep", [refused; 3], route).await;
+    tree.expect("billing/enforce/deep", [refused; 3], route)
+        .await;
     let with_order = async |request: Request| route(request.header("X-Order", "1")).await;
-    tree.expect("billing/enforce/deep", ["vendor root", "vendor middle", "vendor leaf"], with_order).await;
+    tree.expect(
+        "billing/enforce/deep",
+        ["vendor root", "vendor middle", "vendor leaf"],
+        with_order,
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -205,14 +317,30 @@ async fn an_alias_reaches_only_descendants_and_disabling_it_stops_them_all() {
     let sibling = child_of(&tree.root).await;
     settle(&tree.middle).await;
     settle(&tree.leaf).await;
-    tree.expect("inner", ["404 route_not_found", "vendor middle", "vendor middle"], credential).await;
+    tree.expect(
+        "inner",
+        ["404 route_not_found", "vendor middle", "vendor middle"],
+        credential,
+    )
+    .await;
     for gateway in &tree.stack.gateways {
-        let request = gateway.egress("/proxy/inner").bearer(&egress_token(&sibling).await);
-        assert_eq!(credential(request).await, "404 route_not_found", "{gateway}");
-        assert_eq!(credential(gateway.http(&tree.leaf.host("app"), "/pay")).await, "vendor middle", "{gateway}");
+        let request = gateway
+            .egress("/proxy/inner")
+            .bearer(&egress_token(&sibling).await);
+        assert_eq!(
+            credential(request).await,
+            "404 route_not_found",
+            "{gateway}"
+        );
+        assert_eq!(
+            credential(gateway.http(&tree.leaf.host("app"), "/pay")).await,
+            "vendor middle",
+            "{gateway}"
+        );
     }
 
     tree.offer("inner", json!({"enabled": false})).await;
     settle(&tree.root).await;
-    tree.expect("inner", ["503 upstream_disabled"; 3], credential).await;
+    tree.expect("inner", ["503 upstream_disabled"; 3], credential)
+        .await;
 }

@@ -43,7 +43,14 @@ impl Scene {
         site.map("edited", 0).await;
         site.serve("plain", 0, &stack.gateways).await;
         let (version, proxy_outages, agent_outages, over) = Default::default();
-        Self { stack, site, version, proxy_outages, agent_outages, over }
+        Self {
+            stack,
+            site,
+            version,
+            proxy_outages,
+            agent_outages,
+            over,
+        }
     }
 
     /// Runs `fault` under traffic and edits. Then all must come to agree, and no untouched route may have failed.
@@ -60,12 +67,24 @@ impl Scene {
             self.all_agree().await;
             self.over.store(true, SeqCst);
         };
-        let clients = self.stack.gateways.iter().flat_map(|gateway| ["plain", "checked"].map(|name| (gateway, name)));
-        let traffic = join_all(clients.map(async |(gateway, name)| (gateway, name, self.visit(gateway, name).await)));
+        let clients = self
+            .stack
+            .gateways
+            .iter()
+            .flat_map(|gateway| ["plain", "checked"].map(|name| (gateway, name)));
+        let traffic = join_all(
+            clients.map(async |(gateway, name)| (gateway, name, self.visit(gateway, name).await)),
+        );
         let both = async { tokio::join!(story, traffic).1 };
         for (gateway, name, tally) in tokio::time::timeout(TIME_LIMIT, both).await.unwrap() {
-            println!("{gateway}, {name}: {} served, {} connections closed by reloads", tally.served, tally.closed);
-            assert!(tally.served > 0 && tally.failures.is_empty(), "{gateway}, {name}: {tally:#?}");
+            println!(
+                "{gateway}, {name}: {} served, {} connections closed by reloads",
+                tally.served, tally.closed
+            );
+            assert!(
+                tally.served > 0 && tally.failures.is_empty(),
+                "{gateway}, {name}: {tally:#?}"
+            );
         }
     }
 
@@ -97,13 +116,26 @@ impl Scene {
 
     /// Each round changes one mapping, adds one and deletes one. It is repeated until the API server has taken it all.
     async fn edit(&self, over: &AtomicBool) {
-        let (site, ns) = (&self.site, &self.site.ns);
+        let site = &self.site;
+        let ns = &self.site.ns;
         let mut version = 1;
         loop {
-            let delete = ns.cluster.request("DELETE", &ns.path(&format!("pmsdm/passing-{}", version - 1)));
-            let taken = ns.try_put_object(site.mapping(&format!("passing-{version}"), version)).await.is_ok()
-                && delete.try_send().await.is_ok_and(|response| matches!(response.status, 200 | 404))
-                && ns.try_put_object(site.mapping("edited", version)).await.is_ok();
+            let delete = ns.cluster.request(
+                "DELETE",
+                &ns.path(&format!("pmsdm/passing-{}", version - 1)),
+            );
+            let taken = ns
+                .try_put_object(site.mapping(&format!("passing-{version}"), version))
+                .await
+                .is_ok()
+                && delete
+                    .try_send()
+                    .await
+                    .is_ok_and(|response| matches!(response.status, 200 | 404))
+                && ns
+                    .try_put_object(site.mapping("edited", version))
+                    .await
+                    .is_ok();
             if taken {
                 self.version.store(version, SeqCst);
                 version += 1;
@@ -118,9 +150,18 @@ impl Scene {
     /// One client, which keeps its connection alive.
     async fn visit(&self, gateway: &Gateway, name: &str) -> Tally {
         let request = gateway.http(&self.site.ns.host(name), "/");
-        let outages =
-            || [self.proxy_outages.load(SeqCst), if name == "checked" { self.agent_outages.load(SeqCst) } else { 0 }];
-        let (mut tally, mut connection) = (Tally::default(), None);
+        let outages = || {
+            [
+                self.proxy_outages.load(SeqCst),
+                if name == "checked" {
+                    self.agent_outages.load(SeqCst)
+                } else {
+                    0
+                },
+            ]
+        };
+        let mut tally = Tally::default();
+        let mut connection = None;
         let mut before = outages();
         while !self.over.load(SeqCst) {
             let exchange = async {
@@ -128,12 +169,16 @@ impl Scene {
                     Some(open) => open,
                     None => Connection::open(&request).await?,
                 };
-                open.send(&request).await.inspect(|_| connection = Some(open))
+                open.send(&request)
+                    .await
+                    .inspect(|_| connection = Some(open))
             };
             let outcome: std::io::Result<Response> = exchange.await;
             let before = std::mem::replace(&mut before, outages());
             match outcome {
-                Ok(response) if response.try_echo().is_some_and(|echo| echo.target == "/0/") => tally.served += 1,
+                Ok(response) if response.try_echo().is_some_and(|echo| echo.target == "/0/") => {
+                    tally.served += 1
+                }
                 _ if before != outages() || before.iter().any(|count| count % 2 == 1) => {}
                 Err(error) if gateway.engine == "caddy" && is_closed(&error) => tally.closed += 1,
                 failure => tally.failures.push(format!("{failure:?}")),
@@ -147,10 +192,14 @@ impl Scene {
         let Self { stack, site, .. } = self;
         let mut expected = Vec::new();
         for mapping in site.ns.list("pmsdm").await {
-            let (name, path) = (mapping["metadata"]["name"].as_str().unwrap(), &mapping["spec"]["internalPath"]);
+            let name = mapping["metadata"]["name"].as_str().unwrap();
+            let path = &mapping["spec"]["internalPath"];
             site.ns.programmed(&format!("pmsdm/{name}")).await;
             for gateway in &stack.gateways {
-                let served = site.version_on(gateway, name).await.map(|version| format!("/{version}"));
+                let served = site
+                    .version_on(gateway, name)
+                    .await
+                    .map(|version| format!("/{version}"));
                 assert_eq!(&json!(served), path, "{gateway}, {name}");
             }
             expected.push(
@@ -159,16 +208,24 @@ impl Scene {
         }
         for gateway in &stack.gateways {
             for deleted in 1..self.version.load(SeqCst) {
-                assert_eq!(site.version_on(gateway, &format!("passing-{deleted}")).await, None, "{gateway}");
+                assert_eq!(
+                    site.version_on(gateway, &format!("passing-{deleted}"))
+                        .await,
+                    None,
+                    "{gateway}"
+                );
             }
         }
         let rows = r#"SELECT name, generation, internal_path AS path,
                 (SELECT c ->> 'status' FROM json_array_elements(status::json -> 'conditions') c WHERE c ->> 'type' = 'Ready') AS ready
             FROM objects LEFT JOIN service_domain_mappings USING (id) ORDER BY name COLLATE "C""#;
-        eventually(&format!("the store to hold {expected:?}"), async || match stack.database.try_query(rows).await {
-            Ok(found) if found == expected => Ok(()),
-            other => Err(other),
-        })
+        eventually(
+            &format!("the store to hold {expected:?}"),
+            async || match stack.database.try_query(rows).await {
+                Ok(found) if found == expected => Ok(()),
+                other => Err(other),
+            },
+        )
         .await;
         old_shards_go(stack).await;
     }

@@ -9,30 +9,80 @@ use super::*;
 async fn apply(site: &Site, name: &str, services: &[(&str, &str, u16)]) {
     let mut text = std::fs::read_to_string(repository(&format!("examples/{name}.yaml"))).unwrap();
     for (service, port_name, port) in services {
-        let spec =
-            json!({"type": "ExternalName", "externalName": "localhost", "ports": [{"name": port_name, "port": port}]});
+        let spec = json!({"type": "ExternalName", "externalName": "localhost", "ports": [{"name": port_name, "port": port}]});
         site.ns.put("Service", service, spec).await;
-        text = text.replace(&format!("{service}.shop.svc:4180"), &format!("localhost:{port}"));
+        text = text.replace(
+            &format!("{service}.shop.svc:4180"),
+            &format!("localhost:{port}"),
+        );
     }
-    let applied = site.ns.try_apply(text.replace("shop.example.com", &site.host)).await.unwrap();
+    let applied = site
+        .ns
+        .try_apply(text.replace("shop.example.com", &site.host))
+        .await
+        .unwrap();
     for line in applied.lines() {
-        site.ns.programmed(&line.split(' ').next().unwrap().replace(".pointsman.dev", "")).await;
+        site.ns
+            .programmed(
+                &line
+                    .split(' ')
+                    .next()
+                    .unwrap()
+                    .replace(".pointsman.dev", ""),
+            )
+            .await;
     }
 }
 
 #[tokio::test]
 async fn the_canary_keeps_each_client_on_its_version() {
-    let (site, [stable, canary]) = (Site::new().await, ["stable", "canary"].map(Backend::start));
-    apply(&site, "canary", &[("stable", "http", stable.port), ("canary", "http", canary.port)]).await;
+    let site = Site::new().await;
+    let [stable, canary] = ["stable", "canary"].map(Backend::start);
+    apply(
+        &site,
+        "canary",
+        &[
+            ("stable", "http", stable.port),
+            ("canary", "http", canary.port),
+        ],
+    )
+    .await;
     for gateway in site.gateways {
         let request = gateway.https(&site.host, "/");
-        assert_eq!(request.clone().header("X-Canary", "yes").send().await.echo().name, "canary", "{gateway}");
+        assert_eq!(
+            request
+                .clone()
+                .header("X-Canary", "yes")
+                .send()
+                .await
+                .echo()
+                .name,
+            "canary",
+            "{gateway}"
+        );
         for version in ["stable", "canary"] {
-            let drawn =
-                eventually(version, async || Some(request.send().await).filter(|it| it.echo().name == version)).await;
-            let cookie = drawn.header("set-cookie").unwrap().split(';').next().unwrap();
+            let drawn = eventually(version, async || {
+                Some(request.send().await).filter(|it| it.echo().name == version)
+            })
+            .await;
+            let cookie = drawn
+                .header("set-cookie")
+                .unwrap()
+                .split(';')
+                .next()
+                .unwrap();
             for _ in 0..30 {
-                assert_eq!(request.clone().header("Cookie", cookie).send().await.echo().name, version, "{gateway}");
+                assert_eq!(
+                    request
+                        .clone()
+                        .header("Cookie", cookie)
+                        .send()
+                        .await
+                        .echo()
+                        .name,
+                    version,
+                    "{gateway}"
+                );
             }
         }
     }
@@ -40,39 +90,80 @@ async fn the_canary_keeps_each_client_on_its_version() {
 
 #[tokio::test]
 async fn www_leads_to_the_bare_name_in_one_step_and_is_no_one_elses() {
-    let (site, rival) = (Site::new().await, Site::new().await);
+    let site = Site::new().await;
+    let rival = Site::new().await;
     apply(&site, "www-redirect", &[("web", "http", site.web.port)]).await;
-    let (www, expected) = (format!("www.{}", site.host), format!("https://{}/a%20b?c", site.host));
+    let www = format!("www.{}", site.host);
+    let expected = format!("https://{}/a%20b?c", site.host);
     for gateway in site.gateways {
-        for request in [gateway.http(&www, "/a%20b?c"), gateway.https(&www, "/a%20b?c")] {
+        for request in [
+            gateway.http(&www, "/a%20b?c"),
+            gateway.https(&www, "/a%20b?c"),
+        ] {
             let response = request.send().await;
-            assert_eq!((response.status, response.header("location")), (308, Some(&*expected)), "{gateway}");
+            assert_eq!(
+                (response.status, response.header("location")),
+                (308, Some(&*expected)),
+                "{gateway}"
+            );
         }
     }
     site.expect(&site.host, &[("/a", "web /a")]).await;
     rival
         .ns
-        .put("Route", "www", json!({"upstream": "web", "hosts": [www], "match": {"http": {"pathPrefix": "/x"}}}))
+        .put(
+            "Route",
+            "www",
+            json!({"upstream": "web", "hosts": [www], "match": {"http": {"pathPrefix": "/x"}}}),
+        )
         .await;
     rival.ns.wait("route/www", "Accepted=False/HostOwned").await;
 }
 
 #[tokio::test]
 async fn mutual_tls_holds_on_both_sides() {
-    let (site, [partners, internal]) = (Site::new().await, [(); 2].map(|()| Authority::generate()));
-    let ledger =
-        Backend::with_tls("ledger", Some(internal.issue(&["ledger.internal"]).server_config_for(Some(&internal))));
+    let site = Site::new().await;
+    let [partners, internal] = [(); 2].map(|()| Authority::generate());
+    let ledger = Backend::with_tls(
+        "ledger",
+        Some(
+            internal
+                .issue(&["ledger.internal"])
+                .server_config_for(Some(&internal)),
+        ),
+    );
     ledger.take_only("ledger.internal");
-    site.ns.secret("partners-ca", &[("ca.crt", &partners.pem())]).await;
-    site.ns.secret("internal-ca", &[("ca.crt", &internal.pem())]).await;
-    put_pair(&site.ns, "gateway-identity", &internal.issue_to_client("gateway")).await;
+    site.ns
+        .secret("partners-ca", &[("ca.crt", &partners.pem())])
+        .await;
+    site.ns
+        .secret("internal-ca", &[("ca.crt", &internal.pem())])
+        .await;
+    put_pair(
+        &site.ns,
+        "gateway-identity",
+        &internal.issue_to_client("gateway"),
+    )
+    .await;
     apply(&site, "mutual-tls", &[("ledger", "https", ledger.port)]).await;
     eventually("both agents' health checks", async || ledger.probes() >= 2).await;
     for gateway in site.gateways {
         let request = gateway.https(&site.host, "/");
-        assert_eq!(request.send().await.json()["code"], "client_certificate_required", "{gateway}");
-        let echo = request.identity(&partners.issue_to_client("acme")).until(200).await.echo();
-        assert_eq!((&*echo.host, echo.header(SUBJECT)), ("ledger.internal", Some("CN=acme")), "{gateway}");
+        assert_eq!(
+            request.send().await.json()["code"],
+            "client_certificate_required",
+            "{gateway}"
+        );
+        let echo = request
+            .identity(&partners.issue_to_client("acme"))
+            .until(200)
+            .await
+            .echo();
+        assert_eq!(
+            (&*echo.host, echo.header(SUBJECT)),
+            ("ledger.internal", Some("CN=acme")),
+            "{gateway}"
+        );
     }
 }
 
@@ -86,20 +177,39 @@ impl Browser<'_> {
     async fn open(&mut self, url: &str) -> Response {
         let mut url = url::Url::parse(url).unwrap();
         for _ in 0..10 {
-            let (host, target) = (url.host_str().unwrap(), &url[url::Position::BeforePath..]);
+            let host = url.host_str().unwrap();
+            let target = &url[url::Position::BeforePath..];
             let request = match url.port() {
-                Some(port) => Request::new(([127, 0, 0, 1], port).into(), &format!("{host}:{port}"), target),
+                Some(port) => Request::new(
+                    ([127, 0, 0, 1], port).into(),
+                    &format!("{host}:{port}"),
+                    target,
+                ),
                 None => {
-                    let cookies = self.cookies.iter().map(|(name, value)| format!("{name}={value}"));
-                    self.gateway.https(host, target).header("Cookie", Vec::from_iter(cookies).join("; "))
+                    let cookies = self
+                        .cookies
+                        .iter()
+                        .map(|(name, value)| format!("{name}={value}"));
+                    self.gateway
+                        .https(host, target)
+                        .header("Cookie", Vec::from_iter(cookies).join("; "))
                 }
             };
-            let response = request.header("X-Auth-Request-Email", "forged").send().await;
-            for (_, line) in response.headers.iter().filter(|(name, _)| name == "set-cookie") {
+            let response = request
+                .header("X-Auth-Request-Email", "forged")
+                .send()
+                .await;
+            for (_, line) in response
+                .headers
+                .iter()
+                .filter(|(name, _)| name == "set-cookie")
+            {
                 let (name, value) = line.split(';').next().unwrap().split_once('=').unwrap();
                 self.cookies.insert(name.into(), value.into());
             }
-            let Some(location) = response.header("location") else { return response };
+            let Some(location) = response.header("location") else {
+                return response;
+            };
             url = url.join(location).unwrap();
         }
         panic!("too many redirects, the last to {url}");
@@ -108,32 +218,72 @@ impl Browser<'_> {
 
 #[tokio::test]
 async fn a_browser_signs_in_through_oauth2_proxy_and_gets_its_refreshed_cookie() {
-    let (site, provider, address) = (Site::new().await, free_address(), free_address());
-    let _provider = Launch::new("oidc", part("oidc")).args([&provider.to_string(), "shop", "secret"]).start();
-    Request::new(provider, "localhost", "/oidc/.well-known/openid-configuration").until(200).await;
+    let site = Site::new().await;
+    let provider = free_address();
+    let address = free_address();
+    let _provider = Launch::new("oidc", part("oidc"))
+        .args([&provider.to_string(), "shop", "secret"])
+        .start();
+    Request::new(
+        provider,
+        "localhost",
+        "/oidc/.well-known/openid-configuration",
+    )
+    .until(200)
+    .await;
     let _proxy = Launch::new("oauth2-proxy", part("oauth2-proxy"))
-        .args(["--provider=oidc", "--client-id=shop", "--client-secret=secret", "--email-domain=*", "--reverse-proxy"])
-        .args(["--set-xauthrequest", "--cookie-secret=0123456789abcdef", "--cookie-refresh=1s"])
+        .args([
+            "--provider=oidc",
+            "--client-id=shop",
+            "--client-secret=secret",
+            "--email-domain=*",
+            "--reverse-proxy",
+        ])
+        .args([
+            "--set-xauthrequest",
+            "--cookie-secret=0123456789abcdef",
+            "--cookie-refresh=1s",
+        ])
         // The provider's refreshed tokens have no nonce.
         .arg("--insecure-oidc-skip-nonce")
         .arg(format!("--oidc-issuer-url=http://{provider}/oidc"))
         .arg(format!("--http-address={address}"))
         .arg(format!("--whitelist-domain={}", site.host))
-        .arg(format!("--redirect-url=https://{}/oauth2/callback", site.host))
+        .arg(format!(
+            "--redirect-url=https://{}/oauth2/callback",
+            site.host
+        ))
         .start();
     Request::new(address, "localhost", "/ping").until(200).await;
-    apply(&site, "sign-in", &[("web", "http", site.web.port), ("oauth2-proxy", "http", address.port())]).await;
+    apply(
+        &site,
+        "sign-in",
+        &[
+            ("web", "http", site.web.port),
+            ("oauth2-proxy", "http", address.port()),
+        ],
+    )
+    .await;
 
     let url = format!("https://{}/orders?page=2&sort=a%26b", site.host);
     for gateway in site.gateways {
-        let mut browser = Browser { gateway, cookies: BTreeMap::new() };
+        let mut browser = Browser {
+            gateway,
+            cookies: BTreeMap::new(),
+        };
         let echo = browser.open(&url).await.echo();
         assert_eq!(echo.target, "/orders?page=2&sort=a%26b", "{gateway}");
-        assert!(echo.header("x-auth-request-email").unwrap().contains('@'), "{gateway}");
+        assert!(
+            echo.header("x-auth-request-email").unwrap().contains('@'),
+            "{gateway}"
+        );
         let first = browser.cookies["_oauth2_proxy"].clone();
         eventually("a refreshed cookie on the backend's answer", async || {
             let response = browser.open(&url).await;
-            response.try_echo().is_some() && response.header("set-cookie").is_some_and(|line| !line.contains(&first))
+            response.try_echo().is_some()
+                && response
+                    .header("set-cookie")
+                    .is_some_and(|line| !line.contains(&first))
         })
         .await;
     }

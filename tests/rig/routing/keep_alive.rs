@@ -7,11 +7,26 @@ use super::*;
 async fn a_connection_serves_on_after_a_refused_post_unless_the_answer_says_that_it_closes() {
     let stack = Stack::builder().start().await;
     let ns = stack.namespace().await;
-    let (web, host) = (ns.backend("web").await, ns.host("app"));
-    ns.put("Upstream", "web", json!({"endpoints": [{"service": "web", "port": web.port}]})).await;
-    ns.put("Upstream", "dead", json!({"endpoints": [{"url": format!("http://{}", free_address())}]})).await;
+    let web = ns.backend("web").await;
+    let host = ns.host("app");
+    ns.put(
+        "Upstream",
+        "web",
+        json!({"endpoints": [{"service": "web", "port": web.port}]}),
+    )
+    .await;
+    ns.put(
+        "Upstream",
+        "dead",
+        json!({"endpoints": [{"url": format!("http://{}", free_address())}]}),
+    )
+    .await;
     let nobody = json!([{"ref": "ip-allowlist", "config": {"cidrs": ["192.0.2.0/24"]}}]);
-    let routes = [("lost", "missing", json!([])), ("dead", "dead", json!([])), ("shut", "web", nobody)];
+    let routes = [
+        ("lost", "missing", json!([])),
+        ("dead", "dead", json!([])),
+        ("shut", "web", nobody),
+    ];
     for (name, upstream, plugins) in routes.into_iter().chain([("web", "web", json!([]))]) {
         let path = json!({"http": {"pathPrefix": format!("/{name}")}});
         let spec = json!({"upstream": upstream, "hosts": [host], "match": path, "plugins": {"items": plugins}});
@@ -33,14 +48,22 @@ async fn a_connection_serves_on_after_a_refused_post_unless_the_answer_says_that
             (gateway.egress("/proxy/web/a"), 401),
         ] {
             let post = request.clone().method("POST");
-            for (request, may_close) in [(post.clone().body("a"), true), (post.chunked("a"), true), (request, false)] {
+            for (request, may_close) in [
+                (post.clone().body("a"), true),
+                (post.chunked("a"), true),
+                (request, false),
+            ] {
                 let mut connection = Connection::open(&request).await.unwrap();
                 for _ in 0..20 {
                     let answer = connection.send(&request).await;
-                    let answer = answer.unwrap_or_else(|error| panic!("{gateway} after a {status}: {error}"));
+                    let answer = answer
+                        .unwrap_or_else(|error| panic!("{gateway} after a {status}: {error}"));
                     assert_eq!(answer.status, status, "{gateway}");
                     if answer.header("connection") == Some("close") {
-                        assert!(may_close && status != 200, "{gateway} closes after a {status}");
+                        assert!(
+                            may_close && status != 200,
+                            "{gateway} closes after a {status}"
+                        );
                         break;
                     }
                 }

@@ -54,13 +54,25 @@ impl Site {
         let stack = Stack::shared().await;
         let ns = stack.namespace().await;
         let web = ns.backend("web").await;
-        ns.put("Upstream", "web", json!({"endpoints": [{"service": "web", "port": web.port}]})).await;
-        Self { gateways: &stack.gateways, host: ns.host("app"), ns, web }
+        ns.put(
+            "Upstream",
+            "web",
+            json!({"endpoints": [{"service": "web", "port": web.port}]}),
+        )
+        .await;
+        Self {
+            gateways: &stack.gateways,
+            host: ns.host("app"),
+            ns,
+            web,
+        }
     }
 
     /// Applies an object and waits until it is served.
     async fn serve(&self, kind: &str, name: &str, mut spec: Value, more: Value) {
-        spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        spec.as_object_mut()
+            .unwrap()
+            .extend(more.as_object().unwrap().clone());
         self.ns.put(kind, name, spec).await;
         self.ns.programmed(&format!("{kind}/{name}")).await;
     }
@@ -76,18 +88,36 @@ impl Site {
     }
 
     async fn route(&self, name: &str, more: Value) {
-        self.serve("Route", name, json!({"upstream": "web", "hosts": [self.host], "match": {"http": {}}}), more).await;
+        self.serve(
+            "Route",
+            name,
+            json!({"upstream": "web", "hosts": [self.host], "match": {"http": {}}}),
+            more,
+        )
+        .await;
     }
 
     /// A Route on `prefix` whose destination is in `more`.
     async fn route_at(&self, name: &str, prefix: &str, more: Value) {
-        self.serve("Route", name, json!({"hosts": [self.host], "match": {"http": {"pathPrefix": prefix}}}), more).await;
+        self.serve(
+            "Route",
+            name,
+            json!({"hosts": [self.host], "match": {"http": {"pathPrefix": prefix}}}),
+            more,
+        )
+        .await;
     }
 
     /// Another backend, behind an Upstream of its name.
     async fn other(&self, name: &str, more: Value) -> Backend {
         let backend = Backend::start(name);
-        self.serve("Upstream", name, json!({"endpoints": [{"url": backend.url}]}), more).await;
+        self.serve(
+            "Upstream",
+            name,
+            json!({"endpoints": [{"url": backend.url}]}),
+            more,
+        )
+        .await;
         backend
     }
 
@@ -102,7 +132,9 @@ impl Site {
                 let response = gateway.https(host, target).send().await;
                 let seen = response
                     .try_echo()
-                    .map_or(response.status.to_string(), |echo| format!("{} {}", echo.name, echo.target));
+                    .map_or(response.status.to_string(), |echo| {
+                        format!("{} {}", echo.name, echo.target)
+                    });
                 assert_eq!(seen, *expected, "{gateway} {host}{target}");
             }
         }

@@ -6,12 +6,29 @@ use super::*;
 async fn a_pattern_goes_first_then_headers_then_parameters() {
     let site = Site::new().await;
     let marked = |mark: &str, http: Value| json!({"match": {"http": http}, "replacePrefix": format!("/{mark}")});
-    let (one, text) = (json!({"name": "v", "value": "2"}), json!({"name": "a b", "value": "*&`{env.HOME}"}));
+    let one = json!({"name": "v", "value": "2"});
+    let text = json!({"name": "a b", "value": "*&`{env.HOME}"});
     site.route("root", json!({})).await;
-    site.route("one", marked("one", json!({"query": [one]}))).await;
-    site.route("two", marked("two", json!({"query": [one, text]}))).await;
-    site.route("header", marked("header", json!({"headers": [{"name": "X-A", "value": "1"}]}))).await;
-    site.route("pattern", marked("pattern", json!({"pathRegex": r"/files/[^/]+\.pdf|/`\{a\}"}))).await;
+    site.route("one", marked("one", json!({"query": [one]})))
+        .await;
+    site.route("two", marked("two", json!({"query": [one, text]})))
+        .await;
+    site.route(
+        "header",
+        marked(
+            "header",
+            json!({"headers": [{"name": "X-A", "value": "1"}]}),
+        ),
+    )
+    .await;
+    site.route(
+        "pattern",
+        marked(
+            "pattern",
+            json!({"pathRegex": r"/files/[^/]+\.pdf|/`\{a\}"}),
+        ),
+    )
+    .await;
     let both = "/?a+b=*%26%60%7Benv.HOME}&%76=%32";
     site.expect(
         &site.host,
@@ -32,9 +49,18 @@ async fn a_pattern_goes_first_then_headers_then_parameters() {
     )
     .await;
     for gateway in site.gateways {
-        for (target, expected) in [("/?v=2", "/header/?v=2"), ("/files/a.pdf", "/pattern/files/a.pdf")] {
+        for (target, expected) in [
+            ("/?v=2", "/header/?v=2"),
+            ("/files/a.pdf", "/pattern/files/a.pdf"),
+        ] {
             assert_eq!(
-                gateway.https(&site.host, target).header("x-a", "1").send().await.echo().target,
+                gateway
+                    .https(&site.host, target)
+                    .header("x-a", "1")
+                    .send()
+                    .await
+                    .echo()
+                    .target,
                 expected,
                 "{gateway}"
             );
@@ -45,9 +71,9 @@ async fn a_pattern_goes_first_then_headers_then_parameters() {
 #[tokio::test]
 async fn a_patterns_groups_make_the_path_and_never_leave_the_base_path() {
     let site = Site::new().await;
-    site.upstream(json!({"endpoints": [{"url": format!("{}/base", site.web.url)}]})).await;
-    let users =
-        json!({"match": {"http": {"pathPrefix": "/v1", "pathRegex": "/v1/u-(.*)"}}, "replacePath": "/people/$1"});
+    site.upstream(json!({"endpoints": [{"url": format!("{}/base", site.web.url)}]}))
+        .await;
+    let users = json!({"match": {"http": {"pathPrefix": "/v1", "pathRegex": "/v1/u-(.*)"}}, "replacePath": "/people/$1"});
     site.route("users", users.clone()).await;
     let cases = [
         ("/v1/u-42?a=1", "web /base/people/42?a=1"),
@@ -58,9 +84,19 @@ async fn a_patterns_groups_make_the_path_and_never_leave_the_base_path() {
     ];
     site.expect(&site.host, &cases).await;
 
-    site.serve("Route", "out", json!({"upstream": "web"}), users).await;
+    site.serve("Route", "out", json!({"upstream": "web"}), users)
+        .await;
     let token = site.ns.token("caller", &["pointsman"]).await;
     for gateway in site.gateways {
-        assert_eq!(gateway.egress("/proxy/web/v1/u-7").bearer(&token).send().await.echo().target, "/base/people/7");
+        assert_eq!(
+            gateway
+                .egress("/proxy/web/v1/u-7")
+                .bearer(&token)
+                .send()
+                .await
+                .echo()
+                .target,
+            "/base/people/7"
+        );
     }
 }

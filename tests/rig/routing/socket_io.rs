@@ -6,20 +6,40 @@ use super::*;
 async fn a_socket_io_client_reaches_uvicorn_by_polling_and_by_websocket() {
     // Its own, since a reload of Caddy would close the connections.
     let stack = Stack::builder().start().await;
-    let (ns, address) = (stack.namespace().await, free_address());
-    let packages = part("uvicorn").parent().unwrap().parent().unwrap().to_owned();
+    let ns = stack.namespace().await;
+    let address = free_address();
+    let packages = part("uvicorn")
+        .parent()
+        .unwrap()
+        .parent()
+        .unwrap()
+        .to_owned();
     let python = || {
-        Launch::new("socket-io", "python3").env("PYTHONPATH", &packages).arg(repository("tests/fixtures/socket_io.py"))
+        Launch::new("socket-io", "python3")
+            .env("PYTHONPATH", &packages)
+            .arg(repository("tests/fixtures/socket_io.py"))
     };
-    let _server = python().args(["serve", &address.port().to_string()]).start();
+    let _server = python()
+        .args(["serve", &address.port().to_string()])
+        .start();
     Request::new(address, "localhost", "/").until(404).await;
 
     for host in plain_and_guarded(&ns, address.port()).await {
         for gateway in &stack.gateways {
-            for (scheme, address) in [("http", gateway.http_address), ("https", gateway.https_address)] {
-                let said = python().args(["call", scheme, &host, &address.port().to_string()]).run().await;
+            for (scheme, address) in [
+                ("http", gateway.http_address),
+                ("https", gateway.https_address),
+            ] {
+                let said = python()
+                    .args(["call", scheme, &host, &address.port().to_string()])
+                    .run()
+                    .await;
                 let expected = ["polling hello", "websocket hello", "websocket hello"];
-                assert_eq!(Vec::from_iter(said.lines()), expected, "{gateway} {scheme}://{host}");
+                assert_eq!(
+                    Vec::from_iter(said.lines()),
+                    expected,
+                    "{gateway} {scheme}://{host}"
+                );
             }
         }
     }

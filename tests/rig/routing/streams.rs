@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, copy_buf, repeat, sink};
+use tokio::io::{
+    AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, copy_buf, repeat, sink,
+};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::*;
@@ -22,9 +24,16 @@ struct Scene {
 impl Scene {
     async fn new() -> Self {
         let stack = Stack::builder().start().await;
-        let (ns, backend) = (stack.namespace().await, TcpListener::bind(free_address()).await.unwrap());
+        let ns = stack.namespace().await;
+        let backend = TcpListener::bind(free_address()).await.unwrap();
         let [plain, guarded] = plain_and_guarded(&ns, backend.local_addr().unwrap().port()).await;
-        Self { stack, _ns: ns, backend, plain, guarded }
+        Self {
+            stack,
+            _ns: ns,
+            backend,
+            plain,
+            guarded,
+        }
     }
 
     /// The client's and the backend's end of a POST whose head has arrived.
@@ -32,7 +41,10 @@ impl Scene {
         let mut client = TcpStream::connect(gateway.http_address).await.unwrap();
         let head = format!("POST / HTTP/1.1\r\nHost: {host}\r\nContent-Length: {length}\r\n\r\n");
         client.write_all(head.as_bytes()).await.unwrap();
-        let (backend, _) = tokio::time::timeout(PATIENCE, self.backend.accept()).await.unwrap().unwrap();
+        let (backend, _) = tokio::time::timeout(PATIENCE, self.backend.accept())
+            .await
+            .unwrap()
+            .unwrap();
         let mut ends = [client, backend].map(|end| BufReader::with_capacity(1 << 16, end));
         assert_eq!(first_line_of_head(&mut ends[1]).await, "POST / HTTP/1.1");
         ends
@@ -42,7 +54,10 @@ impl Scene {
 async fn first_line_of_head(socket: &mut (impl AsyncBufRead + Unpin)) -> String {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {
-        assert!(socket.read_line(&mut head).await.unwrap() > 0, "closed after {head:?}");
+        assert!(
+            socket.read_line(&mut head).await.unwrap() > 0,
+            "closed after {head:?}"
+        );
     }
     head.lines().next().unwrap().into()
 }
@@ -54,20 +69,39 @@ async fn answer(backend: &mut BufReader<TcpStream>, length: u64) {
 }
 
 async fn send(to: &mut BufReader<TcpStream>, length: u64) {
-    copy_buf(&mut BufReader::with_capacity(1 << 16, repeat(b'a').take(length)), to).await.unwrap();
+    copy_buf(
+        &mut BufReader::with_capacity(1 << 16, repeat(b'a').take(length)),
+        to,
+    )
+    .await
+    .unwrap();
 }
 
 async fn receive(from: &mut BufReader<TcpStream>, length: u64) {
-    assert_eq!(copy_buf(&mut from.take(length), &mut sink()).await.unwrap(), length);
+    assert_eq!(
+        copy_buf(&mut from.take(length), &mut sink()).await.unwrap(),
+        length
+    );
 }
 
 /// The most memory that it has held, without the pages of its own program, which is large in a debug build.
 fn peak_mib(process: &Process) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
     let kib = |name: &str| -> u64 {
-        status.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim_end_matches("kB").trim().parse().unwrap()
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(name))
+            .unwrap()
+            .trim_end_matches("kB")
+            .trim()
+            .parse()
+            .unwrap()
     };
-    println!("peak {} MiB, of which {} MiB are files", kib("VmHWM:") / 1024, kib("RssFile:") / 1024);
+    println!(
+        "peak {} MiB, of which {} MiB are files",
+        kib("VmHWM:") / 1024,
+        kib("RssFile:") / 1024
+    );
     kib("VmHWM:").saturating_sub(kib("RssFile:")) / 1024
 }
 
@@ -97,9 +131,16 @@ async fn the_backend_hears_when_the_client_leaves_and_a_stopping_agent_finishes_
         }
         let [mut client, mut backend] = scene.post(gateway, &scene.guarded, 0).await;
         gateway.agent.signal("TERM");
-        eventually("the check port to close", async || TcpStream::connect(gateway.check_address).await.is_err()).await;
+        eventually("the check port to close", async || {
+            TcpStream::connect(gateway.check_address).await.is_err()
+        })
+        .await;
         answer(&mut backend, 5).await;
-        assert_eq!(first_line_of_head(&mut client).await, "HTTP/1.1 200 OK", "{gateway}");
+        assert_eq!(
+            first_line_of_head(&mut client).await,
+            "HTTP/1.1 200 OK",
+            "{gateway}"
+        );
         receive(&mut client, 5).await;
         assert!(gateway.agent.wait().await.success());
     }
@@ -108,7 +149,8 @@ async fn the_backend_hears_when_the_client_leaves_and_a_stopping_agent_finishes_
 #[tokio::test]
 #[ignore = "a long mode: the time that passes is what is tested"]
 async fn a_download_outlasts_a_pause_of_70_seconds() {
-    let (scene, length) = (Scene::new().await, 64 << 20);
+    let scene = Scene::new().await;
+    let length = 64 << 20;
     let mut downloads = Vec::new();
     for gateway in &scene.stack.gateways {
         for host in [&scene.plain, &scene.guarded] {

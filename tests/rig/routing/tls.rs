@@ -5,30 +5,50 @@ use super::*;
 pub const SUBJECT: &str = "x-forwarded-tls-client-subject";
 
 pub async fn put_pair(ns: &Namespace, name: &str, certificate: &Certificate) {
-    ns.secret(name, &[("tls.crt", &certificate.pem), ("tls.key", &certificate.key_pem)]).await;
+    ns.secret(
+        name,
+        &[
+            ("tls.crt", &certificate.pem),
+            ("tls.key", &certificate.key_pem),
+        ],
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn a_backend_is_trusted_only_as_its_upstream_says() {
-    let (site, authority) = (Site::new().await, Authority::generate());
+    let site = Site::new().await;
+    let authority = Authority::generate();
     let backend = Backend::listen("safe", Some(&authority.issue(&["api.internal"])));
     site.ns.service("safe", backend.port).await;
     site.ns.secret("ca", &[("ca.crt", &authority.pem())]).await;
-    site.ns.secret("other", &[("ca.crt", &Authority::generate().pem())]).await;
+    site.ns
+        .secret("other", &[("ca.crt", &Authority::generate().pem())])
+        .await;
     site.route("root", json!({})).await;
     let endpoints = json!([{"service": "safe", "port": backend.port}]);
     for (tls, expected) in [
         (json!({"serverName": "api.internal"}), "502"),
         (json!({"caSecret": "ca"}), "502"),
         (json!({"insecureSkipVerify": true}), "safe /"),
-        (json!({"caSecret": "other", "serverName": "api.internal"}), "502"),
-        (json!({"caSecret": "ca", "serverName": "api.internal"}), "safe /"),
+        (
+            json!({"caSecret": "other", "serverName": "api.internal"}),
+            "502",
+        ),
+        (
+            json!({"caSecret": "ca", "serverName": "api.internal"}),
+            "safe /",
+        ),
     ] {
-        site.upstream(json!({"endpoints": endpoints, "host": "app.internal", "tls": tls})).await;
+        site.upstream(json!({"endpoints": endpoints, "host": "app.internal", "tls": tls}))
+            .await;
         site.expect(&site.host, &[("/", expected)]).await;
     }
     let echo = backend.last().unwrap();
-    assert_eq!((&*echo.host, echo.sni.as_deref()), ("app.internal", Some("api.internal")));
+    assert_eq!(
+        (&*echo.host, echo.sni.as_deref()),
+        ("app.internal", Some("api.internal"))
+    );
 
     for (pem, status) in [(&*Authority::generate().pem(), 502), ("not PEM", 503)] {
         site.ns.secret("ca", &[("ca.crt", pem)]).await;
@@ -36,19 +56,36 @@ async fn a_backend_is_trusted_only_as_its_upstream_says() {
             gateway.https(&site.host, "/").until(status).await;
         }
     }
-    let fault = site.ns.wait("upstream/web", "ResolvedRefs=False/InvalidCertificate").await;
-    assert!(fault["message"].as_str().unwrap().starts_with("spec.tls.caSecret"), "{fault}");
+    let fault = site
+        .ns
+        .wait("upstream/web", "ResolvedRefs=False/InvalidCertificate")
+        .await;
+    assert!(
+        fault["message"]
+            .as_str()
+            .unwrap()
+            .starts_with("spec.tls.caSecret"),
+        "{fault}"
+    );
 }
 
 #[tokio::test]
 async fn a_client_certificate_passes_down_only_as_a_credential_does() {
-    let (site, parent, clients) = (Site::new().await, Site::new().await, Authority::generate());
-    let config = Authority::trusted().issue(&["localhost"]).server_config_for(Some(&clients));
+    let site = Site::new().await;
+    let parent = Site::new().await;
+    let clients = Authority::generate();
+    let config = Authority::trusted()
+        .issue(&["localhost"])
+        .server_config_for(Some(&clients));
     let backend = Backend::with_tls("vendor", Some(config));
-    site.ns.put("Tenant", &site.ns.name, json!({"parent": parent.ns.name})).await;
+    site.ns
+        .put("Tenant", &site.ns.name, json!({"parent": parent.ns.name}))
+        .await;
     put_pair(&parent.ns, "me", &clients.issue_to_client("gateway")).await;
     let vendor = json!({"endpoints": [{"url": backend.url}], "tls": {"clientSecret": "me"}});
-    parent.serve("Upstream", "vendor", vendor.clone(), json!({})).await;
+    parent
+        .serve("Upstream", "vendor", vendor.clone(), json!({}))
+        .await;
     for (site, expected) in [(&parent, "vendor /"), (&site, "502")] {
         site.route("root", json!({"upstream": "vendor"})).await;
         site.expect(&site.host, &[("/", expected)]).await;
@@ -57,11 +94,23 @@ async fn a_client_certificate_passes_down_only_as_a_credential_does() {
     parent.serve("Upstream", "vendor", vendor, shared).await;
     site.expect(&site.host, &[("/", "vendor /")]).await;
 
-    for shadow in [json!({"host": "other.internal"}), json!({"tls": {}}), json!({"healthCheck": {"path": "/admin"}})] {
+    for shadow in [
+        json!({"host": "other.internal"}),
+        json!({"tls": {}}),
+        json!({"healthCheck": {"path": "/admin"}}),
+    ] {
         site.ns.put("Upstream", "vendor", shadow).await;
-        site.ns.wait("upstream/vendor", "Accepted=False/CredentialScope").await;
+        site.ns
+            .wait("upstream/vendor", "Accepted=False/CredentialScope")
+            .await;
     }
-    site.serve("Upstream", "vendor", json!({"host": "other.internal", "auth": {"ref": "noop"}}), json!({})).await;
+    site.serve(
+        "Upstream",
+        "vendor",
+        json!({"host": "other.internal", "auth": {"ref": "noop"}}),
+        json!({}),
+    )
+    .await;
     site.expect(&site.host, &[("/", "502")]).await;
 }
 
@@ -69,7 +118,10 @@ async fn a_client_certificate_passes_down_only_as_a_credential_does() {
 async fn outcome(request: Request) -> String {
     match request.header(SUBJECT, "CN=forged").try_send().await {
         Ok(response) => match response.try_echo() {
-            Some(echo) => echo.headers.get(SUBJECT).map_or("anonymous".into(), |lines| lines.join("|")),
+            Some(echo) => echo
+                .headers
+                .get(SUBJECT)
+                .map_or("anonymous".into(), |lines| lines.join("|")),
             None => response.status.to_string(),
         },
         Err(_) => "no answer".into(),
@@ -79,7 +131,8 @@ async fn outcome(request: Request) -> String {
 #[tokio::test]
 async fn a_host_that_asks_for_a_certificate_cannot_be_reached_by_another_name_or_protocol() {
     use base64::prelude::*;
-    let (site, rival) = (Site::new().await, Site::new().await);
+    let site = Site::new().await;
+    let rival = Site::new().await;
     let [ours, theirs] = [(); 2].map(|()| Authority::generate());
     for (site, authority, optional) in [(&site, &ours, false), (&rival, &theirs, true)] {
         site.ns.secret("ca", &[("ca.crt", &authority.pem())]).await;
@@ -87,26 +140,57 @@ async fn a_host_that_asks_for_a_certificate_cannot_be_reached_by_another_name_or
             .await;
     }
     let open = site.ns.host("open");
-    site.route("rest", json!({"hosts": [site.host, open], "protocolConfig": {"autoRedirectToHttps": false}})).await;
-    let (partner, stranger) = (ours.intermediate().issue_to_client("é,O=Admin"), theirs.issue_to_client("stranger"));
-    let (host, subject) = (&*site.host, r"CN=\C3\A9\,O\=Admin");
+    site.route(
+        "rest",
+        json!({"hosts": [site.host, open], "protocolConfig": {"autoRedirectToHttps": false}}),
+    )
+    .await;
+    let partner = ours.intermediate().issue_to_client("é,O=Admin");
+    let stranger = theirs.issue_to_client("stranger");
+    let host = &*site.host;
+    let subject = r"CN=\C3\A9\,O\=Admin";
     for gateway in site.gateways {
-        let forged =
-            |request: Request| request.header("X-Forwarded-Tls-Client-Cert", BASE64_STANDARD.encode(&partner.der));
+        let forged = |request: Request| {
+            request.header(
+                "X-Forwarded-Tls-Client-Cert",
+                BASE64_STANDARD.encode(&partner.der),
+            )
+        };
         let mut cases = vec![
             (gateway.https(host, "/a").identity(&partner), subject),
-            (gateway.https(&format!("{}:443", host.to_uppercase()), "/").identity(&partner), subject),
+            (
+                gateway
+                    .https(&format!("{}:443", host.to_uppercase()), "/")
+                    .identity(&partner),
+                subject,
+            ),
             (forged(gateway.https(host, "/")), "403"),
             (gateway.https(host, "/").identity(&stranger), "no answer"),
-            (forged(gateway.http(host, "/")).header("X-Forwarded-Proto", "https"), "403"),
+            (
+                forged(gateway.http(host, "/")).header("X-Forwarded-Proto", "https"),
+                "403",
+            ),
             (gateway.http(host, "/a"), "308"),
-            (forged(gateway.https(&open, "/")).identity(&partner), "anonymous"),
+            (
+                forged(gateway.https(&open, "/")).identity(&partner),
+                "anonymous",
+            ),
             (forged(gateway.https(&rival.host, "/a")), "anonymous"),
-            (gateway.https(&rival.host, "/a").identity(&stranger), "CN=stranger"),
+            (
+                gateway.https(&rival.host, "/a").identity(&stranger),
+                "CN=stranger",
+            ),
         ];
-        for spelling in [host.to_owned(), format!("{host}."), format!("{}.:443", host.to_uppercase())] {
+        for spelling in [
+            host.to_owned(),
+            format!("{host}."),
+            format!("{}.:443", host.to_uppercase()),
+        ] {
             for name in [&*rival.host, &open, "127.0.0.1"] {
-                cases.push((gateway.https(&spelling, "/").tls(name).identity(&stranger), "421"));
+                cases.push((
+                    gateway.https(&spelling, "/").tls(name).identity(&stranger),
+                    "421",
+                ));
             }
         }
         for (at, (request, expected)) in cases.into_iter().enumerate() {
@@ -119,7 +203,11 @@ async fn a_host_that_asks_for_a_certificate_cannot_be_reached_by_another_name_or
     site.ns.wait("route/other", "Accepted=False/Conflict").await;
     site.ns.secret("ca", &[("ca.crt", &theirs.pem())]).await;
     for gateway in site.gateways {
-        gateway.https(host, "/").identity(&stranger).until(200).await;
+        gateway
+            .https(host, "/")
+            .identity(&stranger)
+            .until(200)
+            .await;
     }
     site.ns.delete("secret/ca").await;
     for gateway in site.gateways {

@@ -11,14 +11,30 @@ async fn an_offer_to_upgrade_to_another_http_never_reaches_the_backend() {
             for request in [gateway.http(host, "/"), gateway.https(host, "/")] {
                 for connection in ["Upgrade", "Upgrade, HTTP2-Settings"] {
                     for offer in ["h2c", "H2C", "websocket, h2c", "HTTP/2.0"] {
-                        let offering = request.clone().header("Connection", connection).header("Upgrade", offer);
-                        let offering = offering.header("HTTP2-Settings", "AAMAAABk").method("POST").body("a");
+                        let offering = request
+                            .clone()
+                            .header("Connection", connection)
+                            .header("Upgrade", offer);
+                        let offering = offering
+                            .header("HTTP2-Settings", "AAMAAABk")
+                            .method("POST")
+                            .body("a");
                         let echo = offering.send().await.echo();
-                        assert_eq!((echo.header("upgrade"), &*echo.body), (None, "a"), "{gateway} {offering:?}");
+                        assert_eq!(
+                            (echo.header("upgrade"), &*echo.body),
+                            (None, "a"),
+                            "{gateway} {offering:?}"
+                        );
                     }
                 }
-                let other = request.header("Connection", "Upgrade").header("Upgrade", "spdy/3.1");
-                assert_eq!(other.send().await.echo().header("upgrade"), Some("spdy/3.1"), "{gateway} {host}");
+                let other = request
+                    .header("Connection", "Upgrade")
+                    .header("Upgrade", "spdy/3.1");
+                assert_eq!(
+                    other.send().await.echo().header("upgrade"),
+                    Some("spdy/3.1"),
+                    "{gateway} {host}"
+                );
             }
         }
     }

@@ -20,18 +20,32 @@ const WRITERS: usize = 10;
 
 /// The statuses of writes that are sent together.
 async fn write(operator: &Operator) -> Vec<u16> {
-    let one = async |_| operator.api("POST", "/projects").json(&json!({"name": unique("Plan ")})).send().await.status;
+    let one = async |_| {
+        operator
+            .api("POST", "/projects")
+            .json(&json!({"name": unique("Plan ")}))
+            .send()
+            .await
+            .status
+    };
     join_all((0..WRITERS).map(one)).await
 }
 
 async fn all_succeed(operator: &Operator) -> Result<(), Vec<u16>> {
     let statuses = write(operator).await;
-    if statuses == [201; WRITERS] { Ok(()) } else { Err(statuses) }
+    if statuses == [201; WRITERS] {
+        Ok(())
+    } else {
+        Err(statuses)
+    }
 }
 
 async fn recovers(operator: &Operator, from: &str) {
     let start = Instant::now();
-    eventually_within(RECOVERY, "every write to succeed", async || all_succeed(operator).await).await;
+    eventually_within(RECOVERY, "every write to succeed", async || {
+        all_succeed(operator).await
+    })
+    .await;
     println!("all writes succeeded {:?} after {from}", start.elapsed());
     for _ in 0..5 {
         all_succeed(operator).await.unwrap();
@@ -40,7 +54,10 @@ async fn recovers(operator: &Operator, from: &str) {
 
 async fn store_is(operator: &Operator, up: bool) {
     let is_up = async || operator.metrics().await.get("pointsman_store_up", &[]) == 1.0;
-    eventually(&format!("pointsman_store_up to be {up}"), async || is_up().await == up).await;
+    eventually(&format!("pointsman_store_up to be {up}"), async || {
+        is_up().await == up
+    })
+    .await;
 }
 
 async fn under_writes(operator: &Operator, change: impl Future<Output = ()>) {
@@ -57,13 +74,18 @@ async fn under_writes(operator: &Operator, change: impl Future<Output = ()>) {
 
 /// As a Service does, it sends new connections to the port that it is given, and leaves open ones alone.
 async fn balancer(port: u16) -> (SocketAddr, watch::Sender<u16>) {
-    let (address, (sender, target)) = (free_address(), watch::channel(port));
+    let address = free_address();
+    let (sender, target) = watch::channel(port);
     let listener = TcpListener::bind(address).await.unwrap();
     tokio::spawn(async move {
         while let Ok((mut client, _)) = listener.accept().await {
             let port = *target.borrow();
             tokio::spawn(async move {
-                tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(("127.0.0.1", port)).await?).await
+                tokio::io::copy_bidirectional(
+                    &mut client,
+                    &mut TcpStream::connect(("127.0.0.1", port)).await?,
+                )
+                .await
             });
         }
     });
@@ -75,7 +97,9 @@ async fn writes_follow_the_primary_by_a_url_with_two_hosts_and_behind_one_addres
     let first = Postgres::start().await;
     let second = first.standby().await;
     let hosts = format!("127.0.0.1:{},127.0.0.1:{}", second.port(), first.port());
-    let both = Database::at(format!("postgres://postgres@{hosts}/postgres?target_session_attrs=read-write"));
+    let both = Database::at(format!(
+        "postgres://postgres@{hosts}/postgres?target_session_attrs=read-write"
+    ));
     let stack = Stack::builder().gateways(&[]).database(&both).start().await;
     let operator = &stack.operator;
     recovers(operator, "the start").await;
@@ -108,21 +132,34 @@ async fn writes_follow_the_primary_by_a_url_with_two_hosts_and_behind_one_addres
 async fn a_rotated_password_needs_no_restart_whichever_side_learns_it_first() {
     let server = Postgres::start().await;
     let admin = &server.database;
-    admin.execute("CREATE ROLE app LOGIN PASSWORD 'canary-1'; CREATE SCHEMA app AUTHORIZATION app").await;
+    admin
+        .execute("CREATE ROLE app LOGIN PASSWORD 'canary-1'; CREATE SCHEMA app AUTHORIZATION app")
+        .await;
     server.ask_for_password("app").await;
     let file = scratch_dir("database-url").join("url");
     let mount = |password: &str| {
         let next = file.with_extension("next");
-        std::fs::write(&next, format!("postgres://app:{password}@127.0.0.1:{}/postgres\n", server.port())).unwrap();
+        std::fs::write(
+            &next,
+            format!(
+                "postgres://app:{password}@127.0.0.1:{}/postgres\n",
+                server.port()
+            ),
+        )
+        .unwrap();
         std::fs::rename(next, &file).unwrap();
     };
     let rotate = async |password: &str| {
         let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'app'";
-        admin.execute(&format!("ALTER ROLE app PASSWORD '{password}'")).await;
+        admin
+            .execute(&format!("ALTER ROLE app PASSWORD '{password}'"))
+            .await;
         admin.execute(cut).await;
     };
     mount("canary-1");
-    let stack = Stack::builder().gateways(&[]).operator_args(["--database-url-file".as_ref(), file.as_os_str()]);
+    let stack = Stack::builder()
+        .gateways(&[])
+        .operator_args(["--database-url-file".as_ref(), file.as_os_str()]);
     let stack = stack.start().await;
     let operator = &stack.operator;
     eventually("writes", async || all_succeed(operator).await).await;
@@ -133,7 +170,10 @@ async fn a_rotated_password_needs_no_restart_whichever_side_learns_it_first() {
     eventually("writes", async || all_succeed(operator).await).await;
 
     mount("canary-3");
-    eventually("the new one to be tried", async || operator.process.log().contains("earlier ones stay in use")).await;
+    eventually("the new one to be tried", async || {
+        operator.process.log().contains("earlier ones stay in use")
+    })
+    .await;
     all_succeed(operator).await.unwrap();
     rotate("canary-3").await;
     eventually("writes", async || all_succeed(operator).await).await;

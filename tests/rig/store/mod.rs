@@ -55,8 +55,8 @@ mod urls;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use pointsman::internal::{
-    Compiled, Detail, Kind, Object, ObjectKey, Observed, RowCache, Settings, Snapshot, Store, StoreOptions, View,
-    compile,
+    Compiled, Detail, Kind, Object, ObjectKey, Observed, RowCache, Settings, Snapshot, Store,
+    StoreOptions, View, compile,
 };
 use uuid::Uuid;
 
@@ -89,7 +89,12 @@ const SCRIPT: &str = "fn on_request(request, config) {}";
 
 fn options(url: &str) -> StoreOptions {
     install_crypto();
-    StoreOptions { url: url.into(), url_file: None, max_connections: 4, connect_timeout: Duration::from_secs(30) }
+    StoreOptions {
+        url: url.into(),
+        url_file: None,
+        max_connections: 4,
+        connect_timeout: Duration::from_secs(30),
+    }
 }
 
 async fn open(database: &Database) -> Store {
@@ -111,18 +116,35 @@ fn key(name: &str) -> ObjectKey {
 impl World {
     fn put(&mut self, name: &str, spec: Value) -> Uuid {
         self.clock += 1;
-        let (uid, generation, created) = match self.observed.get(&key(name)).map(|known| &known.object) {
-            Some(known) => (known.uid.parse().unwrap(), known.generation + 1, known.created),
-            None => (Uuid::new_v4(), 1, 1_700_000_000 + self.clock),
-        };
-        let object = Arc::new(Object::new(key(name), &uid.to_string(), generation, created, &spec));
+        let (uid, generation, created) =
+            match self.observed.get(&key(name)).map(|known| &known.object) {
+                Some(known) => (
+                    known.uid.parse().unwrap(),
+                    known.generation + 1,
+                    known.created,
+                ),
+                None => (Uuid::new_v4(), 1, 1_700_000_000 + self.clock),
+            };
+        let object = Arc::new(Object::new(
+            key(name),
+            &uid.to_string(),
+            generation,
+            created,
+            &spec,
+        ));
         self.observe(object, None);
         uid
     }
 
     fn set_status(&mut self, name: &str, status: Value) {
-        let detail = Detail { metadata: Default::default(), status: serde_json::from_value(status).unwrap() };
-        self.observe(self.observed[&key(name)].object.clone(), Some(Box::new(detail)));
+        let detail = Detail {
+            metadata: Default::default(),
+            status: serde_json::from_value(status).unwrap(),
+        };
+        self.observe(
+            self.observed[&key(name)].object.clone(),
+            Some(Box::new(detail)),
+        );
     }
 
     fn observe(&mut self, object: Arc<Object>, detail: Option<Box<Detail>>) {
@@ -134,7 +156,8 @@ impl World {
             hand_over_to: None,
             detail,
         };
-        self.observed.insert(observed.object.key.clone(), Arc::new(observed));
+        self.observed
+            .insert(observed.object.key.clone(), Arc::new(observed));
     }
 
     fn delete(&mut self, name: &str) {
@@ -147,12 +170,23 @@ impl World {
     }
 
     fn route(&mut self, name: &str, upstream: &str, prefix: &str) -> Uuid {
-        self.put(&format!("Route/{name}"), json!({"upstream": upstream, "match": {"http": {"pathPrefix": prefix}}}))
+        self.put(
+            &format!("Route/{name}"),
+            json!({"upstream": upstream, "match": {"http": {"pathPrefix": prefix}}}),
+        )
     }
 
     fn view(&mut self) -> View {
-        let objects = self.observed.iter().map(|(key, observed)| (key.clone(), observed.object.clone())).collect();
-        let snapshot = Snapshot { objects, offline: true, ..Snapshot::default() };
+        let objects = self
+            .observed
+            .iter()
+            .map(|(key, observed)| (key.clone(), observed.object.clone()))
+            .collect();
+        let snapshot = Snapshot {
+            objects,
+            offline: true,
+            ..Snapshot::default()
+        };
         let settings = Settings::default();
         self.compiled = Arc::new(compile(&snapshot, &self.compiled.memory, &settings));
         View {
@@ -178,18 +212,32 @@ impl World {
     /// One object of each kind, with rows in every table.
     fn with_everything() -> Self {
         let mut world = Self::default();
-        world.put("Tenant/shop/shop", json!({"parent": "acme", "limits": {"maxDomains": 7}}));
-        world.put("Domain/acme/main", json!({"domain": "MyApp.com.", "projects": ["*"]}));
-        world.put("Plugin/acme/plans", json!({"type": "guard", "source": SCRIPT}));
+        world.put(
+            "Tenant/shop/shop",
+            json!({"parent": "acme", "limits": {"maxDomains": 7}}),
+        );
+        world.put(
+            "Domain/acme/main",
+            json!({"domain": "MyApp.com.", "projects": ["*"]}),
+        );
+        world.put(
+            "Plugin/acme/plans",
+            json!({"type": "guard", "source": SCRIPT}),
+        );
         let plugins = json!({"items": [{"ref": "request-id"}, {"ref": "plans", "config": {"plans": ["gold"]}}]});
         world.upstream(
             "acme/billing",
             json!({"tags": ["pay"], "plugins": plugins, "auth": {"ref": "noop", "sharing": "inherit"}}),
         );
         let http = json!({"http": {"pathPrefix": "/v1/", "methods": ["POST", "GET"]}});
-        world
-            .put("Route/shop/charge", json!({"upstream": "billing", "match": http, "tags": ["a"], "plugins": plugins}));
-        world.put("Route/shop/rpc", json!({"upstream": "billing", "match": {"grpc": {"service": "pkg.Billing"}}}));
+        world.put(
+            "Route/shop/charge",
+            json!({"upstream": "billing", "match": http, "tags": ["a"], "plugins": plugins}),
+        );
+        world.put(
+            "Route/shop/rpc",
+            json!({"upstream": "billing", "match": {"grpc": {"service": "pkg.Billing"}}}),
+        );
         let mapping = json!({"domain": "myapp.com", "subdomain": "api", "basePath": "/v1", "service": "api", "internalPort": 3000, "internalPath": "/api"});
         world.put("ServiceDomainMapping/shop/api", mapping);
         world.put(
@@ -197,7 +245,11 @@ impl World {
             json!({"pathPrefix": " /auth/* ", "upstream": "https://auth.example/"}),
         );
         assert_eq!(
-            world.observed.keys().map(|key| key.kind).collect::<std::collections::BTreeSet<_>>(),
+            world
+                .observed
+                .keys()
+                .map(|key| key.kind)
+                .collect::<std::collections::BTreeSet<_>>(),
             Kind::OWN.into()
         );
         world
@@ -215,15 +267,28 @@ struct Bench {
 impl Bench {
     async fn new(database: Database, world: World) -> Self {
         let store = open(&database).await;
-        let mut bench = Self { row_cache: RowCache::read(&store).await.unwrap(), world, database, store };
+        let mut bench = Self {
+            row_cache: RowCache::read(&store).await.unwrap(),
+            world,
+            database,
+            store,
+        };
         bench.record().await;
         bench
     }
 
     /// The number of objects that had to be written.
     async fn record(&mut self) -> usize {
-        let written = self.row_cache.catch_up(&self.store, &self.world.view(), || true).await.unwrap();
-        assert_eq!(self.row_cache.tally(), self.store.tally().await.unwrap(), "the cache knows what is stored");
+        let written = self
+            .row_cache
+            .catch_up(&self.store, &self.world.view(), || true)
+            .await
+            .unwrap();
+        assert_eq!(
+            self.row_cache.tally(),
+            self.store.tally().await.unwrap(),
+            "the cache knows what is stored"
+        );
         written
     }
 
@@ -239,7 +304,10 @@ impl Bench {
     }
 
     async fn count(&self, rows: &str) -> usize {
-        self.database.query(&format!("SELECT * FROM {rows}")).await.len()
+        self.database
+            .query(&format!("SELECT * FROM {rows}"))
+            .await
+            .len()
     }
 
     async fn one(&self, rows: &str) -> Value {

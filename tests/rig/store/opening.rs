@@ -19,23 +19,39 @@ async fn replicas_that_start_together_migrate_once(database: Database) {
     for started in join_all((0..6).map(|_| start(options(&database.url)))).await {
         assert!(!started.unwrap().unwrap().ensure_schema().await.unwrap());
     }
-    let versions = database.query("SELECT version FROM schema_migrations ORDER BY version").await;
+    let versions = database
+        .query("SELECT version FROM schema_migrations ORDER BY version")
+        .await;
     assert!(!versions.is_empty());
-    assert!(versions.iter().zip(1..).all(|(row, number)| row["version"] == number), "{versions:?}");
+    assert!(
+        versions
+            .iter()
+            .zip(1..)
+            .all(|(row, number)| row["version"] == number),
+        "{versions:?}"
+    );
 }
 
 async fn a_database_from_a_newer_version_is_refused(database: Database) {
     open(&database).await;
-    database.execute("UPDATE schema_migrations SET version = 900 WHERE version = 1").await;
+    database
+        .execute("UPDATE schema_migrations SET version = 900 WHERE version = 1")
+        .await;
     let error = Store::open(&options(&database.url)).await.err().unwrap();
-    assert!(matches!(error, StoreError::Newer { found: 900, .. }) && !error.is_unavailable(), "{error}");
+    assert!(
+        matches!(error, StoreError::Newer { found: 900, .. }) && !error.is_unavailable(),
+        "{error}"
+    );
     assert!(error.to_string().contains("upgrade Pointsman"), "{error}");
 }
 
 async fn a_migration_that_was_cut_short_is_run_again(database: Database) {
     let bench = Bench::new(database, World::with_everything()).await;
     let before = bench.dump().await;
-    bench.database.execute("DELETE FROM schema_migrations; DROP TABLE assignments").await;
+    bench
+        .database
+        .execute("DELETE FROM schema_migrations; DROP TABLE assignments")
+        .await;
     assert!(bench.store.ensure_schema().await.unwrap());
     assert_eq!(bench.count("assignments").await, 0);
     assert_eq!(bench.dump().await, before);
@@ -52,7 +68,8 @@ async fn a_migration_that_fails_leaves_nothing_behind() {
 
 #[tokio::test]
 async fn no_error_repeats_the_password() {
-    let (closed, running) = (free_port(), Postgres::database().await.url);
+    let closed = free_port();
+    let running = Postgres::database().await.url;
     let running = running.split_once('@').unwrap().1;
     for url in [
         format!("postgres://nobody:canary@127.0.0.1:{closed}/db"),
@@ -65,15 +82,26 @@ async fn no_error_repeats_the_password() {
         "oracle://nobody:canary@127.0.0.1/db".into(),
         "sqlite://file.db?password=canary".into(),
     ] {
-        let options = StoreOptions { connect_timeout: Duration::from_millis(300), ..options(&url) };
+        let options = StoreOptions {
+            connect_timeout: Duration::from_millis(300),
+            ..options(&url)
+        };
         let error = Store::open(&options).await.err().unwrap();
-        assert!(!format!("{error} {error:?}").contains("canary"), "{url}: {error:?}");
+        assert!(
+            !format!("{error} {error:?}").contains("canary"),
+            "{url}: {error:?}"
+        );
     }
 }
 
 #[tokio::test]
 async fn an_sqlite_file_that_cannot_be_made_is_an_error_that_waiting_does_not_mend() {
-    let url = Database::sqlite().url.replace("pointsman.db", "no/such/folder.db");
+    let url = Database::sqlite()
+        .url
+        .replace("pointsman.db", "no/such/folder.db");
     let error = Store::open(&options(&url)).await.err().unwrap();
-    assert!(!error.is_unavailable() && error.to_string().contains("folder"), "{error}");
+    assert!(
+        !error.is_unavailable() && error.to_string().contains("folder"),
+        "{error}"
+    );
 }

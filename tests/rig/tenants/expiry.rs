@@ -17,12 +17,26 @@ fn ending_in(time: TimeDelta, name: &str) -> Certificate {
 /// Waits until the open tasks are one for each of `saying`.
 async fn open_tasks(stack: &Stack, saying: &[&str]) {
     eventually(&format!("the open tasks to say {saying:?}"), async || {
-        let tasks = stack.operator.api("GET", "/tasks?status=open").send().await.json()["data"].take();
+        let tasks = stack
+            .operator
+            .api("GET", "/tasks?status=open")
+            .send()
+            .await
+            .json()["data"]
+            .take();
         let is_right = tasks.as_array().is_some_and(|tasks| {
-            let says = |text: &&str| tasks.iter().any(|task| task["description"].as_str().unwrap().contains(text));
+            let says = |text: &&str| {
+                tasks
+                    .iter()
+                    .any(|task| task["description"].as_str().unwrap().contains(text))
+            };
             tasks.len() == saying.len() && saying.iter().all(says)
         });
-        if is_right { Ok(()) } else { Err(tasks.to_string()) }
+        if is_right {
+            Ok(())
+        } else {
+            Err(tasks.to_string())
+        }
     })
     .await;
 }
@@ -41,7 +55,8 @@ async fn a_valid_certificate_is_served_before_an_expired_one() {
     let mut teams = [Team::join(&stack).await, Team::join(&stack).await];
     teams.sort_by_key(|team| team.ns.name.clone());
     let [first, second] = &teams;
-    let (wildcard, hosts) = (first.ns.host("*"), ["a", "b"].map(|label| first.ns.host(label)));
+    let wildcard = first.ns.host("*");
+    let hosts = ["a", "b"].map(|label| first.ns.host(label));
     let expired = ending_in(TimeDelta::days(-1), &wildcard);
     for (team, host) in teams.iter().zip(&hosts) {
         team.bring(&expired).await;
@@ -61,7 +76,9 @@ async fn a_valid_certificate_is_served_before_an_expired_one() {
     let exact = ending_in(TimeDelta::days(89), &hosts[0]);
     first.bring(&exact).await;
     shows(&stack, &hosts[0], |shown| shown == exact.der).await;
-    first.bring(&ending_in(TimeDelta::seconds(8), &hosts[0])).await;
+    first
+        .bring(&ending_in(TimeDelta::seconds(8), &hosts[0]))
+        .await;
     shows(&stack, &hosts[0], |shown| shown == renewed.der).await;
     first.ns.programmed("pmsdm/web").await;
 
@@ -69,7 +86,12 @@ async fn a_valid_certificate_is_served_before_an_expired_one() {
     second.ns.delete("pmsdm/web").await;
     let is_exact = |shown: &[u8]| {
         let (_, leaf) = x509_parser::parse_x509_certificate(shown).unwrap();
-        let names = &leaf.subject_alternative_name().unwrap().unwrap().value.general_names;
+        let names = &leaf
+            .subject_alternative_name()
+            .unwrap()
+            .unwrap()
+            .value
+            .general_names;
         *names == [x509_parser::extensions::GeneralName::DNSName(&hosts[0])]
     };
     shows(&stack, &hosts[0], is_exact).await;
@@ -79,21 +101,45 @@ async fn a_valid_certificate_is_served_before_an_expired_one() {
 #[tokio::test]
 async fn expiry_is_reported_before_and_after_it_happens_and_takes_no_route_down() {
     let pebble = Pebble::reserve();
-    let stack = Stack::builder().operator_args(pebble.operator_args()).start().await;
+    let stack = Stack::builder()
+        .operator_args(pebble.operator_args())
+        .start()
+        .await;
     let team = Team::join(&stack).await;
     gauge(&stack, EXPIRY, |left| left == f64::INFINITY).await;
 
     let own = team.ns.host("own");
     team.bring(&ending_in(TimeDelta::days(5), &own)).await;
     team.map("own", &own, own_certificate()).await;
-    assert_eq!(event(&team, "own", "CertificateExpiring", "the Secret \"tls\" expires at").await["type"], "Warning");
-    gauge(&stack, EXPIRY, |left| (4.9 * DAY..5.0 * DAY).contains(&left)).await;
-    gauge(&stack, "pointsman_certificates_expiring", |count| count == 1.0).await;
+    assert_eq!(
+        event(
+            &team,
+            "own",
+            "CertificateExpiring",
+            "the Secret \"tls\" expires at"
+        )
+        .await["type"],
+        "Warning"
+    );
+    gauge(&stack, EXPIRY, |left| {
+        (4.9 * DAY..5.0 * DAY).contains(&left)
+    })
+    .await;
+    gauge(&stack, "pointsman_certificates_expiring", |count| {
+        count == 1.0
+    })
+    .await;
     open_tasks(&stack, &["CertificateExpiring"]).await;
     team.ns.programmed("pmsdm/own").await;
     team.bring(&ending_in(TimeDelta::days(60), &own)).await;
-    gauge(&stack, EXPIRY, |left| (59.9 * DAY..60.0 * DAY).contains(&left)).await;
-    gauge(&stack, "pointsman_certificates_expiring", |count| count == 0.0).await;
+    gauge(&stack, EXPIRY, |left| {
+        (59.9 * DAY..60.0 * DAY).contains(&left)
+    })
+    .await;
+    gauge(&stack, "pointsman_certificates_expiring", |count| {
+        count == 0.0
+    })
+    .await;
     open_tasks(&stack, &[]).await;
 
     // The CA goes away after its first certificate, so every renewal fails.
@@ -106,7 +152,13 @@ async fn expiry_is_reported_before_and_after_it_happens_and_takes_no_route_down(
     ca.kill();
     event(&team, "web", "CertificateExpired", &host).await;
     gauge(&stack, EXPIRY, |left| left < 0.0).await;
-    open_tasks(&stack, &[&format!("CertificateExpired: The certificate issued for {host}")]).await;
+    open_tasks(
+        &stack,
+        &[&format!(
+            "CertificateExpired: The certificate issued for {host}"
+        )],
+    )
+    .await;
     team.ns.programmed("pmsdm/web").await;
     shows(&stack, &host, |shown| is_from_pebble(shown, &host)).await;
     team.answers(&stack, &host, "/").await;

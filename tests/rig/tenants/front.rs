@@ -34,19 +34,38 @@ pub struct Script {
 impl Front {
     pub async fn start(pebble: &Pebble) -> Arc<Self> {
         install_crypto();
-        let roots = reqwest::Certificate::from_pem_bundle(&std::fs::read(&Authority::trusted().file).unwrap());
-        let client = reqwest::Client::builder().no_proxy().http1_only().tls_certs_only(roots.unwrap()).build().unwrap();
-        let front =
-            Arc::new(Self { address: free_address(), pebble: pebble.address, client, script: Mutex::default() });
+        let roots = reqwest::Certificate::from_pem_bundle(
+            &std::fs::read(&Authority::trusted().file).unwrap(),
+        );
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .http1_only()
+            .tls_certs_only(roots.unwrap())
+            .build()
+            .unwrap();
+        let front = Arc::new(Self {
+            address: free_address(),
+            pebble: pebble.address,
+            client,
+            script: Mutex::default(),
+        });
         let listener = tokio::net::TcpListener::bind(front.address).await.unwrap();
-        let acceptor = tokio_rustls::TlsAcceptor::from(Authority::trusted().issue(&["127.0.0.1"]).server_config());
-        let service = TowerToHyperService::new(Router::new().fallback(answer).with_state(front.clone()));
+        let acceptor = tokio_rustls::TlsAcceptor::from(
+            Authority::trusted().issue(&["127.0.0.1"]).server_config(),
+        );
+        let service =
+            TowerToHyperService::new(Router::new().fallback(answer).with_state(front.clone()));
         tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
-                let (acceptor, service) = (acceptor.clone(), service.clone());
+                let acceptor = acceptor.clone();
+                let service = service.clone();
                 tokio::spawn(async move {
-                    let Ok(socket) = acceptor.accept(socket).await else { return };
-                    let _ = Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(socket), service).await;
+                    let Ok(socket) = acceptor.accept(socket).await else {
+                        return;
+                    };
+                    let _ = Builder::new(TokioExecutor::new())
+                        .serve_connection(TokioIo::new(socket), service)
+                        .await;
                 });
             }
         });
@@ -66,12 +85,21 @@ async fn answer(
     let path = asked.uri.path();
     if path == "/order-plz" {
         let payload = serde_json::from_slice::<Value>(&body).unwrap()["payload"].take();
-        let payload = serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(payload.as_str().unwrap()).unwrap());
+        let payload = serde_json::from_slice(
+            &BASE64_URL_SAFE_NO_PAD
+                .decode(payload.as_str().unwrap())
+                .unwrap(),
+        );
         let mut script = front.script();
         script.orders.push((Instant::now(), payload.unwrap()));
         if let Some(seconds) = script.rate_limit {
             let problem = json!({"type": "urn:ietf:params:acme:error:rateLimited", "detail": "too many new orders"});
-            return (StatusCode::TOO_MANY_REQUESTS, [(header::RETRY_AFTER, seconds)], Json(problem)).into_response();
+            return (
+                StatusCode::TOO_MANY_REQUESTS,
+                [(header::RETRY_AFTER, seconds)],
+                Json(problem),
+            )
+                .into_response();
         }
     }
     let is_for_window = path.contains("/renewalInfo/");
@@ -81,7 +109,10 @@ async fn answer(
     // Pebble makes its URLs from the Host header, so they lead back here.
     let mut headers = asked.headers.clone();
     headers.insert(header::HOST, front.address.to_string().parse().unwrap());
-    let request = front.client.request(asked.method.clone(), format!("https://{}{path}", front.pebble));
+    let request = front.client.request(
+        asked.method.clone(),
+        format!("https://{}{path}", front.pebble),
+    );
     let Ok(mut response) = request.headers(headers).body(body).send().await else {
         return StatusCode::BAD_GATEWAY.into_response();
     };

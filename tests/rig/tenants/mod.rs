@@ -28,7 +28,11 @@ impl Team {
         let ns = stack.namespace().await;
         let web = Backend::start(&ns.name);
         ns.service("web", web.port).await;
-        Self { domain: format!("{ns}.example"), ns, web }
+        Self {
+            domain: format!("{ns}.example"),
+            ns,
+            web,
+        }
     }
 
     fn host(&self, label: &str) -> String {
@@ -38,13 +42,27 @@ impl Team {
     /// Puts the mapping `name`, with the fields of `more`.
     async fn map(&self, name: &str, host: &str, more: Value) {
         let spec = json!({"domain": host, "service": "web", "internalPort": self.web.port});
-        self.ns.put("ServiceDomainMapping", name, merged(spec, more)).await;
+        self.ns
+            .put("ServiceDomainMapping", name, merged(spec, more))
+            .await;
     }
 
     /// Puts the Domain `main`, and gives the name and value of its record once DNS was first asked.
     async fn claim(&self, more: Value) -> (String, String) {
-        self.ns.put("Domain", "main", merged(json!({"domain": self.domain}), more)).await;
-        record(&self.status_when("main", |status| status["lastVerificationAttempt"].is_string()).await)
+        self.ns
+            .put(
+                "Domain",
+                "main",
+                merged(json!({"domain": self.domain}), more),
+            )
+            .await;
+        record(
+            &self
+                .status_when("main", |status| {
+                    status["lastVerificationAttempt"].is_string()
+                })
+                .await,
+        )
     }
 
     /// Makes `main` a verified Domain.
@@ -57,36 +75,57 @@ impl Team {
     async fn status_when(&self, domain: &str, holds: impl Fn(&Value) -> bool) -> Value {
         eventually(&format!("the status of the Domain {domain}"), async || {
             let status = self.ns.get(&format!("pmdomain/{domain}")).await["status"].take();
-            if holds(&status) { Ok(status) } else { Err(status.to_string()) }
+            if holds(&status) {
+                Ok(status)
+            } else {
+                Err(status.to_string())
+            }
         })
         .await
     }
 
     async fn limit(&self, limits: Value) {
-        self.ns.put("Tenant", &self.ns.name, json!({"limits": limits})).await;
-        self.ns.wait(&format!("pmtenant/{}", self.ns), "Accepted=True").await;
+        self.ns
+            .put("Tenant", &self.ns.name, json!({"limits": limits}))
+            .await;
+        self.ns
+            .wait(&format!("pmtenant/{}", self.ns), "Accepted=True")
+            .await;
     }
 
     /// `pointsman verify`.
     async fn verify(&self, args: &[&str]) -> Run {
         let command = pointsman().env("KUBECONFIG", self.ns.cluster.kubeconfig());
-        Run(command.args(["verify", "-n", &self.ns.name]).args(args).output().await)
+        Run(command
+            .args(["verify", "-n", &self.ns.name])
+            .args(args)
+            .output()
+            .await)
     }
 
     /// Puts the Secret `tls`.
     async fn bring(&self, certificate: &Certificate) {
-        self.ns.secret("tls", &[("tls.crt", &certificate.pem), ("tls.key", &certificate.key_pem)]).await;
+        self.ns
+            .secret(
+                "tls",
+                &[
+                    ("tls.crt", &certificate.pem),
+                    ("tls.key", &certificate.key_pem),
+                ],
+            )
+            .await;
     }
 
     /// Waits until each gateway sends `https://HOST/PATH` to this team.
     async fn answers(&self, stack: &Stack, host: &str, path: &str) {
         for gateway in &stack.gateways {
-            eventually(&format!("{} to answer {host}{path} on {gateway}", self.ns), async || {
-                match gateway.https(host, path).try_send().await {
+            eventually(
+                &format!("{} to answer {host}{path} on {gateway}", self.ns),
+                async || match gateway.https(host, path).try_send().await {
                     Ok(response) if response.header("x-backend") == Some(&self.ns.name) => Ok(()),
                     other => Err(other),
-                }
-            })
+                },
+            )
             .await;
         }
     }
@@ -110,12 +149,16 @@ impl Run {
 }
 
 fn merged(mut spec: Value, more: Value) -> Value {
-    spec.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    spec.as_object_mut()
+        .unwrap()
+        .extend(more.as_object().unwrap().clone());
     spec
 }
 
 fn record(status: &Value) -> (String, String) {
-    ["name", "value"].map(|field| status["record"][field].as_str().unwrap().to_owned()).into()
+    ["name", "value"]
+        .map(|field| status["record"][field].as_str().unwrap().to_owned())
+        .into()
 }
 
 fn own_certificate() -> Value {
@@ -123,12 +166,19 @@ fn own_certificate() -> Value {
 }
 
 async fn event(team: &Team, mapping: &str, reason: &str, saying: &str) -> Value {
-    eventually(&format!("{reason} on {mapping}, saying {saying:?}"), async || {
-        let events = team.ns.list("ev").await;
-        let mut about =
-            events.iter().filter(|event| event["regarding"]["name"] == mapping && event["reason"] == reason);
-        about.find(|event| event["note"].as_str().unwrap().contains(saying)).cloned().ok_or(json!(events).to_string())
-    })
+    eventually(
+        &format!("{reason} on {mapping}, saying {saying:?}"),
+        async || {
+            let events = team.ns.list("ev").await;
+            let mut about = events
+                .iter()
+                .filter(|event| event["regarding"]["name"] == mapping && event["reason"] == reason);
+            about
+                .find(|event| event["note"].as_str().unwrap().contains(saying))
+                .cloned()
+                .ok_or(json!(events).to_string())
+        },
+    )
     .await
 }
 
@@ -142,10 +192,13 @@ async fn everywhere(stack: &Stack, host: &str, path: &str, status: u16) {
 /// Waits until each gateway shows a certificate for `host` that `is_right` takes, as DER.
 async fn shows(stack: &Stack, host: &str, is_right: impl Fn(&[u8]) -> bool) {
     for gateway in &stack.gateways {
-        eventually(&format!("the right certificate for {host} on {gateway}"), async || {
-            let response = gateway.https(host, "/").try_send().await;
-            response.is_ok_and(|response| is_right(&response.certificate.unwrap()))
-        })
+        eventually(
+            &format!("the right certificate for {host} on {gateway}"),
+            async || {
+                let response = gateway.https(host, "/").try_send().await;
+                response.is_ok_and(|response| is_right(&response.certificate.unwrap()))
+            },
+        )
         .await;
     }
 }

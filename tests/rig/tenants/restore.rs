@@ -31,15 +31,24 @@ async fn the_owner_keeps_its_host_and_its_proof_whether_the_operator_comes_last_
     rival.prove(json!({"domain": owner.domain})).await;
     let key = back_up(&stack.system, &["secret/pointsman-installation-key"]).await;
     let objects = ["svc/web", "pmdomain/main", "pmsdm/web"];
-    let (owners, rivals) = (back_up(&owner.ns, &objects).await, back_up(&rival.ns, &objects).await);
+    let owners = back_up(&owner.ns, &objects).await;
+    let rivals = back_up(&rival.ns, &objects).await;
     let database = stack.database.clone();
     let is_recorded = async |ns: &Namespace| {
         let uid = ns.get("pmsdm/web").await["metadata"]["uid"].take();
-        let row = format!("SELECT id FROM objects WHERE id = '{}' AND hosts LIKE '%{host}%'", uid.as_str().unwrap());
-        eventually("the owner's row", async || database.query(&row).await.len() == 1).await;
+        let row = format!(
+            "SELECT id FROM objects WHERE id = '{}' AND hosts LIKE '%{host}%'",
+            uid.as_str().unwrap()
+        );
+        eventually("the owner's row", async || {
+            database.query(&row).await.len() == 1
+        })
+        .await;
     };
     is_recorded(&owner.ns).await;
-    let (names, _backend, rivals_backend) = ([owner.ns.name.clone(), rival.ns.name.clone()], owner.web, rival.web);
+    let names = [owner.ns.name.clone(), rival.ns.name.clone()];
+    let _backend = owner.web;
+    let rivals_backend = rival.web;
     drop((stack, owner.ns, rival.ns));
 
     let _slot = private_slot().await;
@@ -57,13 +66,21 @@ async fn the_owner_keeps_its_host_and_its_proof_whether_the_operator_comes_last_
         rival.wait("pmsdm/web", "Accepted=False/HostOwned").await;
         for gateway in &gateways {
             let status = gateway.https(&host, "/").send().await.status;
-            assert_eq!(status, if operator_comes_last { 200 } else { 404 }, "{gateway}");
+            assert_eq!(
+                status,
+                if operator_comes_last { 200 } else { 404 },
+                "{gateway}"
+            );
         }
 
         let owner = restore(&cluster, &names[0], &owners).await;
         owner.programmed("pmsdm/web").await;
         for gateway in &gateways {
-            assert_eq!(gateway.https(&host, "/").until(200).await.echo().name, owner.name, "{gateway}");
+            assert_eq!(
+                gateway.https(&host, "/").until(200).await.echo().name,
+                owner.name,
+                "{gateway}"
+            );
         }
         is_recorded(&owner).await;
         assert_eq!(rivals_backend.hits(), 0);

@@ -14,7 +14,10 @@ async fn send_many(shop: &Shop, gateway: &Gateway) {
 
 #[tokio::test]
 async fn a_frozen_or_dead_agent_stalls_no_plain_route_and_counts_it_all_afterwards() {
-    let stack = Stack::builder().env("POINTSMAN_ACCESS_LOG", "true").start().await;
+    let stack = Stack::builder()
+        .env("POINTSMAN_ACCESS_LOG", "true")
+        .start()
+        .await;
     let shop = Shop::open(&stack).await;
     for gateway in &stack.gateways {
         gateway.agent.signal("STOP");
@@ -30,8 +33,19 @@ async fn a_frozen_or_dead_agent_stalls_no_plain_route_and_counts_it_all_afterwar
         assert_no_canary(&stack);
         gateway.agent.start();
         gateway.ready().await;
-        let expected = tally(&[("cart 200", 600), ("dead 502", 1), ("open 502", 1), ("_unmatched 404", 1)]);
+        let expected = tally(&[
+            ("cart 200", 600),
+            ("dead 502", 1),
+            ("open 502", 1),
+            ("_unmatched 404", 1),
+        ]);
         until_counted(gateway, &expected).await;
-        assert_eq!(gateway.metrics().await.get("pointsman_agent_unreadable_requests_total", &[]), 0.0);
+        assert_eq!(
+            gateway
+                .metrics()
+                .await
+                .get("pointsman_agent_unreadable_requests_total", &[]),
+            0.0
+        );
     }
 }

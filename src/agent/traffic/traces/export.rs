@@ -28,26 +28,41 @@ pub struct Exporter {
 }
 
 impl Exporter {
-    pub fn start(mut url: Url, resource: Resource, registry: &mut Registry) -> reqwest::Result<Self> {
+    pub fn start(
+        mut url: Url,
+        resource: Resource,
+        registry: &mut Registry,
+    ) -> reqwest::Result<Self> {
         if url.path() == "/" {
             url.set_path("/v1/traces");
         }
         let client = Client::builder().no_proxy().timeout(TIMEOUT).build()?;
         let spans = Family::<[(&str, &str); 1], Counter>::default();
-        registry.register("pointsman_agent_spans", "Spans for the collector", spans.clone());
-        let [exported, dropped] = ["exported", "dropped"].map(|it| spans.get_or_create(&[("result", it)]).clone());
+        registry.register(
+            "pointsman_agent_spans",
+            "Spans for the collector",
+            spans.clone(),
+        );
+        let [exported, dropped] =
+            ["exported", "dropped"].map(|it| spans.get_or_create(&[("result", it)]).clone());
         let (queue, mut queued) = mpsc::channel(QUEUE_LENGTH);
         let lost = dropped.clone();
         tokio::spawn(async move {
-            let (mut messages, mut was_failing) = (Vec::new(), false);
+            let mut messages = Vec::new();
+            let mut was_failing = false;
             while queued.recv_many(&mut messages, BATCH_LENGTH).await > 0 {
-                let (mut spans, mut waiting) = (Vec::new(), Vec::new());
+                let mut spans = Vec::new();
+                let mut waiting = Vec::new();
                 messages.drain(..).for_each(|message| match message {
                     Message::Span(span) => spans.push(*span),
                     Message::Flush(done) => waiting.push(done),
                 });
                 let count = spans.len();
-                let result = if count > 0 { post(&client, &url, &resource, spans).await } else { Ok(()) };
+                let result = if count > 0 {
+                    post(&client, &url, &resource, spans).await
+                } else {
+                    Ok(())
+                };
                 if result.is_ok() { &exported } else { &lost }.inc_by(count as u64);
                 if let Some(error) = result.as_ref().err().filter(|_| !was_failing) {
                     tracing::warn!(
@@ -77,11 +92,31 @@ impl Exporter {
     }
 }
 
-async fn post(client: &Client, url: &Url, resource: &Resource, spans: Vec<Span>) -> anyhow::Result<()> {
-    let scope_spans = vec![ScopeSpans { spans, ..ScopeSpans::default() }];
-    let resource_spans = vec![ResourceSpans { resource: Some(resource.clone()), scope_spans, ..Default::default() }];
-    let request = client.post(url.clone()).header(header::CONTENT_TYPE, "application/x-protobuf");
-    let sent = request.body(ExportTraceServiceRequest { resource_spans }.encode_to_vec()).send().await;
+async fn post(
+    client: &Client,
+    url: &Url,
+    resource: &Resource,
+    spans: Vec<Span>,
+) -> anyhow::Result<()> {
+    let scope_spans = vec![ScopeSpans {
+        spans,
+        ..ScopeSpans::default()
+    }];
+    let resource_spans = vec![ResourceSpans {
+        resource: Some(resource.clone()),
+        scope_spans,
+        ..Default::default()
+    }];
+    let request = client
+        .post(url.clone())
+        .header(header::CONTENT_TYPE, "application/x-protobuf");
+    let sent = request
+        .body(ExportTraceServiceRequest { resource_spans }.encode_to_vec())
+        .send()
+        .await;
     // The URL may hold a key.
-    Ok(sent.and_then(reqwest::Response::error_for_status).map(drop).map_err(reqwest::Error::without_url)?)
+    Ok(sent
+        .and_then(reqwest::Response::error_for_status)
+        .map(drop)
+        .map_err(reqwest::Error::without_url)?)
 }

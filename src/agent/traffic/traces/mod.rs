@@ -34,19 +34,31 @@ impl Traces {
     /// Of one batch of the proxy's spans.
     pub const MAX_BATCH_BYTES: usize = 32 * 1024 * 1024;
 
-    pub fn start(collector: Url, engine: Engine, identity: &str, registry: &mut Registry) -> reqwest::Result<Self> {
+    pub fn start(
+        collector: Url,
+        engine: Engine,
+        identity: &str,
+        registry: &mut Registry,
+    ) -> reqwest::Result<Self> {
         let exporter = Exporter::start(collector, spans::resource(engine, identity), registry)?;
-        Ok(Self { outcomes: LruCache::new(REMEMBERED_REQUESTS).into(), exporter })
+        Ok(Self {
+            outcomes: LruCache::new(REMEMBERED_REQUESTS).into(),
+            exporter,
+        })
     }
 
     /// Puts the relay between the proxy and the backend in a request's trace.
     pub fn join(&self, headers: &mut HeaderMap) -> Option<SpanIds> {
         let mut parts = headers.get(TRACEPARENT)?.to_str().ok()?.split('-').skip(1);
-        let (trace, parent, flags) = (parts.next()?, parts.next()?, u8::from_str_radix(parts.next()?, 16).ok()?);
+        let trace = parts.next()?;
+        let parent = parts.next()?;
+        let flags = u8::from_str_radix(parts.next()?, 16).ok()?;
         let mut ids = SpanIds::from_hex(trace, parent)?;
         if flags & 1 == 1 {
             let own = ids.relay.insert(fastrand::u64(1..).to_be_bytes());
-            let value = HeaderValue::try_from(format!("00-{trace}-{}-{flags:02x}", hex::encode(own))).ok()?;
+            let value =
+                HeaderValue::try_from(format!("00-{trace}-{}-{flags:02x}", hex::encode(own)))
+                    .ok()?;
             headers.insert(TRACEPARENT, value);
         }
         Some(ids)
@@ -55,24 +67,45 @@ impl Traces {
     pub(super) fn note(&self, request: &Finished) {
         let Some(ids) = request.span else { return };
         lock(&self.outcomes).put(ids.proxy, Outcome::of(request));
-        spans::of_relay(request).into_iter().for_each(|span| self.exporter.send(span));
+        spans::of_relay(request)
+            .into_iter()
+            .for_each(|span| self.exporter.send(span));
     }
 
     /// Takes a batch from the proxy, once its requests have been noted. `None` if it is no OTLP.
     pub fn receive(&self, body: &[u8]) -> Option<()> {
         let mut unpacked = Vec::new();
         let mut gzip = flate2::read::GzDecoder::new(body).take(Self::MAX_BATCH_BYTES as u64);
-        let body = if gzip.read_to_end(&mut unpacked).is_ok() { &unpacked } else { body };
-        let batch = ExportTraceServiceRequest::decode(body).ok()?.resource_spans.into_iter();
-        let batch: Vec<Span> = batch.flat_map(|it| it.scope_spans).flat_map(|it| it.spans).collect();
+        let body = if gzip.read_to_end(&mut unpacked).is_ok() {
+            &unpacked
+        } else {
+            body
+        };
+        let batch = ExportTraceServiceRequest::decode(body)
+            .ok()?
+            .resource_spans
+            .into_iter();
+        let batch: Vec<Span> = batch
+            .flat_map(|it| it.scope_spans)
+            .flat_map(|it| it.spans)
+            .collect();
 
         // Traefik has a span for the request and one below it for the backend. An outcome is noted under either.
         let mut outcomes = lock(&self.outcomes);
         let request_of = |span: &Span| {
             let is_below = span.kind() != SpanKind::Server;
-            if is_below { span.parent_span_id.clone() } else { span.span_id.clone() }
+            if is_below {
+                span.parent_span_id.clone()
+            } else {
+                span.span_id.clone()
+            }
         };
-        let noted = |span: &Span| Some((request_of(span), outcomes.peek(span.span_id.as_array()?)?.clone()));
+        let noted = |span: &Span| {
+            Some((
+                request_of(span),
+                outcomes.peek(span.span_id.as_array()?)?.clone(),
+            ))
+        };
         let known: HashMap<_, _> = batch.iter().filter_map(noted).collect();
         for span in batch {
             let request = request_of(&span);

@@ -29,12 +29,19 @@ pub struct Outcome {
 
 impl Outcome {
     pub fn of(request: &Finished) -> Self {
-        Self { object: request.series.object.clone(), status: request.status }
+        Self {
+            object: request.series.object.clone(),
+            status: request.status,
+        }
     }
 }
 
 fn attribute(key: &str, value: Value) -> KeyValue {
-    KeyValue { key: key.into(), value: Some(AnyValue { value: Some(value) }), ..KeyValue::default() }
+    KeyValue {
+        key: key.into(),
+        value: Some(AnyValue { value: Some(value) }),
+        ..KeyValue::default()
+    }
 }
 
 fn text(key: &str, value: &str) -> KeyValue {
@@ -48,19 +55,28 @@ pub fn resource(engine: Engine, identity: &str) -> Resource {
         text("service.instance.id", identity),
         text("pointsman.engine", &engine.to_string()),
     ];
-    Resource { attributes, ..Resource::default() }
+    Resource {
+        attributes,
+        ..Resource::default()
+    }
 }
 
 pub fn is_probe(span: &Span) -> bool {
-    let host = span.attributes.iter().find(|attribute| attribute.key == "server.address");
+    let host = span
+        .attributes
+        .iter()
+        .find(|attribute| attribute.key == "server.address");
     let host = host.and_then(|attribute| attribute.value.as_ref()?.value.as_ref());
     matches!(host, Some(Value::StringValue(host)) if is_probe_host(host))
 }
 
 pub fn of_proxy(mut span: Span, outcome: Option<&Outcome>) -> Span {
-    span.attributes.retain(|attribute| HARMLESS.contains(&&*attribute.key));
+    span.attributes
+        .retain(|attribute| HARMLESS.contains(&&*attribute.key));
     (span.events, span.links) = Default::default();
-    span.status.iter_mut().for_each(|status| status.message.clear());
+    span.status
+        .iter_mut()
+        .for_each(|status| status.message.clear());
     named(span, "proxy", outcome)
 }
 
@@ -72,7 +88,12 @@ pub fn of_relay(request: &Finished) -> Option<Span> {
         text("server.address", &request.host),
         text("url.path", &request.path),
     ];
-    attributes.extend(request.endpoint.as_deref().map(|endpoint| text("pointsman.endpoint", endpoint)));
+    attributes.extend(
+        request
+            .endpoint
+            .as_deref()
+            .map(|endpoint| text("pointsman.endpoint", endpoint)),
+    );
     let span = Span {
         trace_id: ids.trace.into(),
         span_id: ids.relay?.into(),
@@ -88,14 +109,27 @@ pub fn of_relay(request: &Finished) -> Option<Span> {
 
 fn named(mut span: Span, component: &str, outcome: Option<&Outcome>) -> Span {
     span.attributes.push(text("pointsman.component", component));
-    let Some(Outcome { object, status }) = outcome else { return Span { name: "request".into(), ..span } };
-    span.name = object.as_ref().map_or("unmatched".into(), ToString::to_string);
-    span.attributes.extend(labels(object.as_ref()).map(|(label, value)| text(&format!("pointsman.{label}"), value)));
+    let Some(Outcome { object, status }) = outcome else {
+        return Span {
+            name: "request".into(),
+            ..span
+        };
+    };
+    span.name = object
+        .as_ref()
+        .map_or("unmatched".into(), ToString::to_string);
+    span.attributes.extend(
+        labels(object.as_ref()).map(|(label, value)| text(&format!("pointsman.{label}"), value)),
+    );
     // Caddy's span ends before Caddy turns an error into its answer.
     if span.kind() == SpanKind::Server {
         span.attributes.retain(|attribute| attribute.key != STATUS);
-        span.attributes.push(attribute(STATUS, Value::IntValue((*status).into())));
-        span.status = (*status >= 500).then(|| Status { code: StatusCode::Error.into(), message: String::new() });
+        span.attributes
+            .push(attribute(STATUS, Value::IntValue((*status).into())));
+        span.status = (*status >= 500).then(|| Status {
+            code: StatusCode::Error.into(),
+            message: String::new(),
+        });
     }
     span
 }

@@ -28,8 +28,7 @@ const HARMLESS: &str = "access-log- allow- annotation bind-address brotli- clien
     proxy-real-ip proxy-request-buf proxy-send proxy-ssl-location proxy-stream relative-redirects retry-non reuse-port server-name- \
     server-tokens skip-access ssl- stream-access strict-validate syslog- upstream-keepalive use- variables-hash worker- zipkin-";
 /// Those without which every request still goes where it went.
-const DIFFERS: &str =
-    "add-headers app-root custom-http-errors limit-rate proxy-cookie- proxy-redirect- upstream-hash-by";
+const DIFFERS: &str = "add-headers app-root custom-http-errors limit-rate proxy-cookie- proxy-redirect- upstream-hash-by";
 const SNIPPETS: [&str; 2] = ["server-snippet", "location-snippet"];
 
 #[derive(Debug, Default)]
@@ -37,8 +36,17 @@ pub struct NginxConfig(pub BTreeMap<String, String>);
 
 impl NginxConfig {
     pub fn get(&self, key: &str) -> Option<&str> {
-        let default = || DEFAULTS.iter().find(|(known, _)| *known == key).map(|(_, value)| *value);
-        self.0.get(key).map(|value| value.trim()).filter(|value| !value.is_empty()).or_else(default)
+        let default = || {
+            DEFAULTS
+                .iter()
+                .find(|(known, _)| *known == key)
+                .map(|(_, value)| *value)
+        };
+        self.0
+            .get(key)
+            .map(|value| value.trim())
+            .filter(|value| !value.is_empty())
+            .or_else(default)
     }
 
     fn is_on(&self, key: &str) -> bool {
@@ -47,28 +55,63 @@ impl NginxConfig {
 
     /// The key by which nginx takes a client's address from a load balancer, if one is on.
     pub(super) fn forwarding_key(&self) -> Option<&'static str> {
-        ["use-forwarded-headers", "use-proxy-protocol", "enable-real-ip"].into_iter().find(|key| self.is_on(key))
+        [
+            "use-forwarded-headers",
+            "use-proxy-protocol",
+            "enable-real-ip",
+        ]
+        .into_iter()
+        .find(|key| self.is_on(key))
     }
 
     pub(super) fn apply(&self, plan: &mut Plan, has_tls: bool) {
-        for (key, value) in self.0.iter().filter(|(_, value)| !["", "false"].contains(&value.trim())) {
-            let is_in = |beginnings: &str| beginnings.split_whitespace().any(|start| key.starts_with(start));
-            let mut lose = |loss, why: &str| plan.lose_here(loss, format!("{key} in ingress-nginx's ConfigMap {why}"));
-            match SNIPPETS.contains(&key.as_str()).then(|| snippets::read(value)) {
-                Some(Ok(changes)) => {
-                    changes.iter().for_each(|(side, name, value)| plan.change_header(side, name, value))
-                }
+        for (key, value) in self
+            .0
+            .iter()
+            .filter(|(_, value)| !["", "false"].contains(&value.trim()))
+        {
+            let is_in = |beginnings: &str| {
+                beginnings
+                    .split_whitespace()
+                    .any(|start| key.starts_with(start))
+            };
+            let mut lose = |loss, why: &str| {
+                plan.lose_here(loss, format!("{key} in ingress-nginx's ConfigMap {why}"))
+            };
+            match SNIPPETS
+                .contains(&key.as_str())
+                .then(|| snippets::read(value))
+            {
+                Some(Ok(changes)) => changes
+                    .iter()
+                    .for_each(|(side, name, value)| plan.change_header(side, name, value)),
                 Some(Err(why)) => lose(Loss::Guard, &why),
                 None if is_in(DIFFERS) => lose(Loss::Detail, "is not carried over"),
                 None if is_in(CARRIED) || is_in(HARMLESS) => {}
-                None => lose(Loss::Guard, "may keep callers out, and cannot be carried over; name a copy without it"),
+                None => lose(
+                    Loss::Guard,
+                    "may keep callers out, and cannot be carried over; name a copy without it",
+                ),
             }
         }
-        self.get("hide-headers").into_iter().flat_map(items).for_each(|name| plan.change_header("response", name, ""));
+        self.get("hide-headers")
+            .into_iter()
+            .flat_map(items)
+            .for_each(|name| plan.change_header("response", name, ""));
         if has_tls && self.is_on("hsts") {
-            let flags = [("hsts-include-subdomains", "; includeSubDomains"), ("hsts-preload", "; preload")];
-            let flags: String = flags.iter().filter(|(key, _)| self.is_on(key)).map(|(_, text)| *text).collect();
-            let value = format!("max-age={}{flags}", self.get("hsts-max-age").unwrap_or_default());
+            let flags = [
+                ("hsts-include-subdomains", "; includeSubDomains"),
+                ("hsts-preload", "; preload"),
+            ];
+            let flags: String = flags
+                .iter()
+                .filter(|(key, _)| self.is_on(key))
+                .map(|(_, text)| *text)
+                .collect();
+            let value = format!(
+                "max-age={}{flags}",
+                self.get("hsts-max-age").unwrap_or_default()
+            );
             plan.change_header("response", "Strict-Transport-Security", &value);
         }
     }
@@ -76,6 +119,8 @@ impl NginxConfig {
 
 /// Whether `path` starts with one of the locations under `key`. Those are ACME's by default.
 pub fn lists(config: Option<&NginxConfig>, key: &str, path: &str) -> bool {
-    let locations = config.and_then(|config| config.get(key)).unwrap_or(ACME_CHALLENGE_PATH.trim_end_matches('/'));
+    let locations = config
+        .and_then(|config| config.get(key))
+        .unwrap_or(ACME_CHALLENGE_PATH.trim_end_matches('/'));
     items(locations).any(|location| path.starts_with(location))
 }

@@ -21,8 +21,7 @@ use crate::compiler::validate::{IngressPath, IngressRule};
 use crate::model::{Host, Protocols};
 
 pub const PREFIX: &str = "nginx.ingress.kubernetes.io/";
-const CORS_HEADERS: &str =
-    "DNT,Keep-Alive,User-Agent,X-Requested-With,If-Modified-Since,Cache-Control,Content-Type,Range,Authorization";
+const CORS_HEADERS: &str = "DNT,Keep-Alive,User-Agent,X-Requested-With,If-Modified-Since,Cache-Control,Content-Type,Range,Authorization";
 /// Those that the gateway does not set or drop by itself.
 const OVERWRITTEN_HEADERS: [&str; 3] = ["Proxy", "X-Forwarded-Scheme", "X-Scheme"];
 
@@ -41,7 +40,9 @@ fn boolean(text: &str) -> Option<bool> {
 
 impl<'a> Served<'a> {
     fn annotation(&self, name: &str) -> Option<&'a str> {
-        Annotations(&self.ingress.annotations).get(PREFIX, name).filter(|_| self.dialect != Dialect::Traefik)
+        Annotations(&self.ingress.annotations)
+            .get(PREFIX, name)
+            .filter(|_| self.dialect != Dialect::Traefik)
     }
 
     /// The annotation, or else the ConfigMap's key of the same name.
@@ -56,12 +57,16 @@ impl<'a> Served<'a> {
 
 /// Whether this path makes nginx read all of its host's as expressions.
 pub fn is_regex(served: &Served<'_>, path: &str) -> bool {
-    served.is_on("use-regex") || served.annotation("rewrite-target").is_some_and(|target| target != path)
+    served.is_on("use-regex")
+        || served
+            .annotation("rewrite-target")
+            .is_some_and(|target| target != path)
 }
 
 /// Whether `rule` changes which requests the host's other paths get.
 pub fn changes_the_host(served: &Served<'_>, rule: &IngressRule) -> bool {
-    rule.paths.iter().any(|path| is_regex(served, &path.path)) || served.annotation("server-alias").is_some()
+    rule.paths.iter().any(|path| is_regex(served, &path.path))
+        || served.annotation("server-alias").is_some()
 }
 
 pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &IngressPath) {
@@ -71,7 +76,11 @@ pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &IngressPath
     let by_default = served.dialect == Dialect::Nginx || plan.protocols == Protocols::Redirect;
     let redirects = served.is_on("force-ssl-redirect")
         || (virtual_host.tls(&virtual_host.host).is_some() && redirects.unwrap_or(by_default));
-    plan.protocols = if redirects && !is_exempt { Protocols::Redirect } else { Protocols::Both };
+    plan.protocols = if redirects && !is_exempt {
+        Protocols::Redirect
+    } else {
+        Protocols::Both
+    };
 
     if served.dialect == Dialect::Nginx {
         plan.overwritten_headers = &OVERWRITTEN_HEADERS;
@@ -91,7 +100,12 @@ pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &IngressPath
 }
 
 fn rewrite(served: &Served<'_>, plan: &mut Plan, path: &str) {
-    let Some(target) = served.annotation("rewrite-target").filter(|target| *target != path) else { return };
+    let Some(target) = served
+        .annotation("rewrite-target")
+        .filter(|target| *target != path)
+    else {
+        return;
+    };
     if plan.rank.text.is_empty() {
         // nginx does not rewrite for a default backend.
         return;
@@ -99,9 +113,15 @@ fn rewrite(served: &Served<'_>, plan: &mut Plan, path: &str) {
     let mut target = target.to_owned();
     // A template starts with a slash, so one that a last group holds is moved out of it.
     for (tail, moved) in [("(/.*)?", "(?:/(.*))?"), ("(/.*)", "/(.*)")] {
-        let before = path.trim_end_matches('$').strip_suffix(tail).filter(|before| !before.contains('('));
+        let before = path
+            .trim_end_matches('$')
+            .strip_suffix(tail)
+            .filter(|before| !before.contains('('));
         if let Some(before) = before.filter(|_| target == "$1") {
-            plan.cover(Coverage::found(&format!("^{}{moved}", before.trim_start_matches('^')), true), path);
+            plan.cover(
+                Coverage::found(&format!("^{}{moved}", before.trim_start_matches('^')), true),
+                path,
+            );
             target.insert(0, '/');
         }
     }
@@ -130,22 +150,38 @@ fn rewrite(served: &Served<'_>, plan: &mut Plan, path: &str) {
 fn own_secret<'a>(served: &Served<'_>, written: &'a str) -> Option<&'a str> {
     written
         .split_once('/')
-        .map_or(Some(written), |(namespace, name)| (namespace == &*served.source.namespace).then_some(name))
+        .map_or(Some(written), |(namespace, name)| {
+            (namespace == &*served.source.namespace).then_some(name)
+        })
 }
 
 fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
     let served = virtual_host.served;
-    let protocol = served.annotation("backend-protocol").unwrap_or("HTTP").to_uppercase();
+    let protocol = served
+        .annotation("backend-protocol")
+        .unwrap_or("HTTP")
+        .to_uppercase();
     if !["HTTP", "HTTPS", "GRPC", "GRPCS"].contains(&protocol.as_str()) {
-        plan.lose(Loss::Behaviour, &field("backend-protocol"), format!("{protocol:?} is not spoken; use HTTP or gRPC"));
+        plan.lose(
+            Loss::Behaviour,
+            &field("backend-protocol"),
+            format!("{protocol:?} is not spoken; use HTTP or gRPC"),
+        );
     }
-    let secret = served.annotation("proxy-ssl-secret").map(|written| own_secret(served, written));
+    let secret = served
+        .annotation("proxy-ssl-secret")
+        .map(|written| own_secret(served, written));
     if secret == Some(None) && protocol.ends_with('S') {
-        plan.lose(Loss::Guard, &field("proxy-ssl-secret"), "is in another namespace; copy the Secret to this one");
+        plan.lose(
+            Loss::Guard,
+            &field("proxy-ssl-secret"),
+            "is in another namespace; copy the Secret to this one",
+        );
     }
     let secret = secret.flatten();
     let has_key = |name: &&str| {
-        (virtual_host.context.secret_keys)(&served.source.namespace, name).is_none_or(|keys| keys.contains("tls.key"))
+        (virtual_host.context.secret_keys)(&served.source.namespace, name)
+            .is_none_or(|keys| keys.contains("tls.key"))
     };
     let verifies = secret.is_some() && served.annotation("proxy-ssl-verify") == Some("on");
     let tls = without_nulls(json!({
@@ -154,7 +190,9 @@ fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
         "serverName": served.annotation("proxy-ssl-name"),
         "insecureSkipVerify": (!verifies).then_some(true),
     }));
-    let host = served.annotation("upstream-vhost").filter(|host| !["$host", "$http_host"].contains(host));
+    let host = served
+        .annotation("upstream-vhost")
+        .filter(|host| !["$host", "$http_host"].contains(host));
     let settings = without_nulls(json!({
         "protocol": protocol.starts_with("GRPC").then_some("grpc"),
         "tls": protocol.ends_with('S').then_some(tls),
@@ -162,7 +200,11 @@ fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
         "balance": served.is_on("service-upstream").then_some("service"),
     }));
     for backend in &mut plan.backends {
-        settings.as_object().into_iter().flatten().for_each(|(name, value)| backend.spec[name] = value.clone());
+        settings
+            .as_object()
+            .into_iter()
+            .flatten()
+            .for_each(|(name, value)| backend.spec[name] = value.clone());
     }
 }
 
@@ -170,68 +212,116 @@ fn cors(served: &Served<'_>, plan: &mut Plan) {
     if !served.is_on("enable-cors") {
         return;
     }
-    let or = |name: &str, default: &'static str| Vec::from_iter(items(served.annotation(name).unwrap_or(default)));
+    let or = |name: &str, default: &'static str| {
+        Vec::from_iter(items(served.annotation(name).unwrap_or(default)))
+    };
     let cors = json!({
         "allowedOrigins": or("cors-allow-origin", "*"),
         "allowedMethods": or("cors-allow-methods", "GET,PUT,POST,DELETE,PATCH,OPTIONS"),
         "allowedHeaders": or("cors-allow-headers", CORS_HEADERS),
         "exposeHeaders": Some(or("cors-expose-headers", "")).filter(|names| !names.is_empty()),
     });
-    let max_age = served.annotation("cors-max-age").and_then(|seconds| seconds.parse().ok());
-    let credentials = served.annotation("cors-allow-credentials").and_then(boolean).unwrap_or(true);
+    let max_age = served
+        .annotation("cors-max-age")
+        .and_then(|seconds| seconds.parse().ok());
+    let credentials = served
+        .annotation("cors-allow-credentials")
+        .and_then(boolean)
+        .unwrap_or(true);
     plan.set_cors(cors, credentials, max_age.or(Some(i64::MAX)));
 }
 
 fn handling(served: &Served<'_>, plan: &mut Plan) {
-    let seconds = |text: &str| text.trim_end_matches('s').parse::<u32>().ok().filter(|seconds| *seconds > 0);
+    let seconds = |text: &str| {
+        text.trim_end_matches('s')
+            .parse::<u32>()
+            .ok()
+            .filter(|seconds| *seconds > 0)
+    };
     match served.setting("proxy-read-timeout").map(seconds) {
-        Some(Some(seconds)) => plan.set_block("timeout", format!("{}s", seconds.min(86_400)).into()),
-        Some(None) => plan.lose(Loss::Detail, &field("proxy-read-timeout"), "is no number of seconds; correct it"),
+        Some(Some(seconds)) => {
+            plan.set_block("timeout", format!("{}s", seconds.min(86_400)).into())
+        }
+        Some(None) => plan.lose(
+            Loss::Detail,
+            &field("proxy-read-timeout"),
+            "is no number of seconds; correct it",
+        ),
         None => {}
     }
     if served.annotation("affinity") == Some("cookie") {
-        let max_age = served.annotation("session-cookie-max-age").or(served.annotation("session-cookie-expires"));
-        let max_age = max_age.and_then(seconds).map(|seconds| format!("{}m{}s", seconds / 60, seconds % 60));
-        let cookie = served.annotation("session-cookie-name").unwrap_or("INGRESSCOOKIE");
+        let max_age = served
+            .annotation("session-cookie-max-age")
+            .or(served.annotation("session-cookie-expires"));
+        let max_age = max_age
+            .and_then(seconds)
+            .map(|seconds| format!("{}m{}s", seconds / 60, seconds % 60));
+        let cookie = served
+            .annotation("session-cookie-name")
+            .unwrap_or("INGRESSCOOKIE");
         plan.set_block("affinity", json!({"cookie": cookie, "maxAge": max_age}));
     }
 }
 
 fn redirect(served: &Served<'_>, plan: &mut Plan) {
     let kinds = [("temporal-redirect", 302), ("permanent-redirect", 301)];
-    let Some((name, status, url)) = kinds.iter().find_map(|(name, code)| Some((name, *code, served.annotation(name)?)))
+    let Some((name, status, url)) = kinds
+        .iter()
+        .find_map(|(name, code)| Some((name, *code, served.annotation(name)?)))
     else {
         return;
     };
-    let code = served.annotation(&format!("{name}-code")).and_then(|code| code.parse().ok());
-    let status = code.filter(|code| (300..=308).contains(code)).unwrap_or(status);
+    let code = served
+        .annotation(&format!("{name}-code"))
+        .and_then(|code| code.parse().ok());
+    let status = code
+        .filter(|code| (300..=308).contains(code))
+        .unwrap_or(status);
     let url = guards::with_host(url, &plan.host);
     plan.rewrite = Rewrite::Keep;
     match url.strip_suffix("$request_uri") {
         Some(base) if !base.contains('$') && plan.redirect_below(status, base) => {}
         None if !url.contains('$') => plan.redirect_to(status, &url),
-        _ => plan.lose(Loss::Behaviour, &field(name), "has a variable; only $host and a last $request_uri are known"),
+        _ => plan.lose(
+            Loss::Behaviour,
+            &field(name),
+            "has a variable; only $host and a last $request_uri are known",
+        ),
     }
 }
 
 /// What holds for the whole host. `is_ruled` says whether some Ingress has rules for a name.
-pub fn settle_host(virtual_host: &VirtualHost<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut Work) {
-    let (served, host) = (virtual_host.served, &virtual_host.host);
+pub fn settle_host(
+    virtual_host: &VirtualHost<'_>,
+    is_ruled: impl Fn(&str) -> bool,
+    work: &mut Work,
+) {
+    let served = virtual_host.served;
+    let host = &virtual_host.host;
     guards::settle_host(virtual_host, work);
     if let Some(snippet) = served.annotation("server-snippet") {
         let settings = match snippets::read(snippet) {
-            Ok(changes) => {
-                changes.into_iter().map(|(side, name, value)| HostSetting::Header(side, name, value)).collect()
-            }
+            Ok(changes) => changes
+                .into_iter()
+                .map(|(side, name, value)| HostSetting::Header(side, name, value))
+                .collect(),
             Err(why) => vec![HostSetting::Lost(why)],
         };
-        settings.into_iter().for_each(|setting| work.set(host, &served.source, &field("server-snippet"), setting));
+        settings
+            .into_iter()
+            .for_each(|setting| work.set(host, &served.source, &field("server-snippet"), setting));
     }
-    for alias in served.annotation("server-alias").into_iter().flat_map(items).flat_map(str::split_whitespace) {
+    for alias in served
+        .annotation("server-alias")
+        .into_iter()
+        .flat_map(items)
+        .flat_map(str::split_whitespace)
+    {
         match Host::parse(alias) {
             Ok(alias) if is_ruled(alias.as_str()) => {}
             Ok(name) => {
-                let (source, certificate) = (served.source.clone(), virtual_host.tls(&name).flatten());
+                let source = served.source.clone();
+                let certificate = virtual_host.tls(&name).flatten();
                 work.aliases.push(Alias {
                     source,
                     field: field("server-alias"),
@@ -247,19 +337,33 @@ pub fn settle_host(virtual_host: &VirtualHost<'_>, is_ruled: impl Fn(&str) -> bo
         let mut plan = virtual_host.new_plan(field("app-root"));
         plan.cover(Coverage::exact("/"), "/");
         // It answers ahead of every location.
-        (plan.rank.priority, plan.rank.text) = (i64::MAX, "/".into());
+        plan.rank.priority = i64::MAX;
+        plan.rank.text = "/".into();
         plan.redirect_to(302, root);
         if root.starts_with('/') && !root.contains('$') {
             work.plans.push(plan);
         } else {
-            work.note(&served.source, Loss::Detail, &field("app-root"), "is no path; write one such as /app");
+            work.note(
+                &served.source,
+                Loss::Detail,
+                &field("app-root"),
+                "is no path; write one such as /app",
+            );
         }
     }
-    let other = host.as_str().strip_prefix("www.").map_or_else(|| format!("www.{host}"), Into::into);
-    if let Some(other) =
-        Host::parse(&other).ok().filter(|it| served.is_on("from-to-www-redirect") && !is_ruled(it.as_str()))
+    let other = host
+        .as_str()
+        .strip_prefix("www.")
+        .map_or_else(|| format!("www.{host}"), Into::into);
+    if let Some(other) = Host::parse(&other)
+        .ok()
+        .filter(|it| served.is_on("from-to-www-redirect") && !is_ruled(it.as_str()))
     {
-        let mut plan = VirtualHost { host: other, ..*virtual_host }.new_plan(field("from-to-www-redirect"));
+        let mut plan = VirtualHost {
+            host: other,
+            ..*virtual_host
+        }
+        .new_plan(field("from-to-www-redirect"));
         plan.set_block("redirect", json!({"host": host, "status": 308}));
         work.plans.push(plan);
     }

@@ -9,10 +9,19 @@ pub type Change = (&'static str, String, String);
 /// Request headers that the gateway sets by itself, with the values that say the same.
 const ALREADY_SET: [(&str, &[&str]); 6] = [
     ("upgrade", &["$http_upgrade"]),
-    ("connection", &["upgrade", "$connection_upgrade", "$http_connection"]),
+    (
+        "connection",
+        &["upgrade", "$connection_upgrade", "$http_connection"],
+    ),
     ("host", &["$host", "$http_host", "$best_http_host"]),
-    ("x-forwarded-for", &["$proxy_add_x_forwarded_for", "$remote_addr"]),
-    ("x-forwarded-host", &["$host", "$http_host", "$best_http_host"]),
+    (
+        "x-forwarded-for",
+        &["$proxy_add_x_forwarded_for", "$remote_addr"],
+    ),
+    (
+        "x-forwarded-host",
+        &["$host", "$http_host", "$best_http_host"],
+    ),
     ("x-forwarded-proto", &["$scheme", "$pass_access_scheme"]),
 ];
 /// Those that `forward-auth` sets besides.
@@ -20,12 +29,20 @@ const ALREADY_ASKED: [(&str, &[&str]); 4] = [
     ("x-forwarded-method", &["$request_method"]),
     ("x-original-method", &["$request_method"]),
     ("x-forwarded-uri", &["$request_uri"]),
-    ("x-original-url", &["$scheme://$http_host$request_uri", "$scheme://$host$request_uri"]),
+    (
+        "x-original-url",
+        &[
+            "$scheme://$http_host$request_uri",
+            "$scheme://$host$request_uri",
+        ],
+    ),
 ];
 
 pub fn apply(snippet: &str, plan: &mut Plan, field: &str) {
     match read(snippet) {
-        Ok(changes) => changes.iter().for_each(|(side, name, value)| plan.change_header(side, name, value)),
+        Ok(changes) => changes
+            .iter()
+            .for_each(|(side, name, value)| plan.change_header(side, name, value)),
         Err(why) => plan.lose(Loss::Guard, field, why),
     }
 }
@@ -33,16 +50,20 @@ pub fn apply(snippet: &str, plan: &mut Plan, field: &str) {
 /// The error names the directive, and none of its arguments, which may hold a token.
 pub fn read(snippet: &str) -> Result<Vec<Change>, String> {
     let mut changes = Vec::new();
-    for words in statements(snippet).ok_or("has a block, or does not parse; keep only directives that set headers")? {
+    for words in statements(snippet)
+        .ok_or("has a block, or does not parse; keep only directives that set headers")?
+    {
         let words: Vec<_> = words.iter().map(String::as_str).collect();
         let found = changes_of(&words).filter(|found| {
-            let is_plain =
-                |(_, name, value): &Change| !value.contains('$') && crate::model::changeable_header(name).is_ok();
+            let is_plain = |(_, name, value): &Change| {
+                !value.contains('$') && crate::model::changeable_header(name).is_ok()
+            };
             found.iter().all(is_plain)
         });
         let name: String = words[0].chars().take(40).collect();
-        changes
-            .extend(found.ok_or(format!("has {name:?}, which does more than set a header to fixed text; remove it"))?);
+        changes.extend(found.ok_or(format!(
+            "has {name:?}, which does more than set a header to fixed text; remove it"
+        ))?);
     }
     Ok(changes)
 }
@@ -57,21 +78,31 @@ fn changes_of(words: &[&str]) -> Option<Vec<Change>> {
     };
     match *words {
         ["proxy_http_version", "1.1"] => Some(Vec::new()),
-        ["proxy_set_header", name, value] if is_listed(&ALREADY_SET, name, value) => Some(Vec::new()),
-        ["proxy_set_header" | "grpc_set_header", name, value] => Some(vec![("request", name.into(), value.into())]),
+        ["proxy_set_header", name, value] if is_listed(&ALREADY_SET, name, value) => {
+            Some(Vec::new())
+        }
+        ["proxy_set_header" | "grpc_set_header", name, value] => {
+            Some(vec![("request", name.into(), value.into())])
+        }
         ["add_header", name, value] | ["add_header", name, value, "always"] => {
             Some(vec![("response", name.into(), value.into())])
         }
-        ["more_set_headers" | "more_clear_headers" | "proxy_hide_header", ref lines @ ..] => pairs("response", lines),
-        ["more_set_input_headers" | "more_clear_input_headers", ref lines @ ..] => pairs(BEFORE_GUARDS, lines),
+        [
+            "more_set_headers" | "more_clear_headers" | "proxy_hide_header",
+            ref lines @ ..,
+        ] => pairs("response", lines),
+        [
+            "more_set_input_headers" | "more_clear_input_headers",
+            ref lines @ ..,
+        ] => pairs(BEFORE_GUARDS, lines),
         _ => None,
     }
 }
 
 fn is_listed(known: &[(&str, &[&str])], name: &str, value: &str) -> bool {
-    known
-        .iter()
-        .any(|(known, values)| name.eq_ignore_ascii_case(known) && values.contains(&value.to_lowercase().as_str()))
+    known.iter().any(|(known, values)| {
+        name.eq_ignore_ascii_case(known) && values.contains(&value.to_lowercase().as_str())
+    })
 }
 
 /// Whether an `auth-snippet` tells the service only what `forward-auth` does anyway.
@@ -85,22 +116,31 @@ pub fn only_repeats_the_request(snippet: &str) -> bool {
 
 /// The words of each directive, of which there is at least one. `None` for a block, or text that is cut short.
 fn statements(snippet: &str) -> Option<Vec<Vec<String>>> {
-    let (mut statements, mut words, mut rest) = (Vec::new(), Vec::new(), snippet.chars().peekable());
+    let mut statements = Vec::new();
+    let mut words = Vec::new();
+    let mut rest = snippet.chars().peekable();
     while let Some(first) = rest.next() {
         match first {
             _ if first.is_whitespace() => {}
             '#' => drop(rest.find(|c| *c == '\n')),
             '{' | '}' => return None,
-            ';' => statements.push(Some(std::mem::take(&mut words)).filter(|words: &Vec<_>| !words.is_empty())?),
+            ';' => statements
+                .push(Some(std::mem::take(&mut words)).filter(|words: &Vec<_>| !words.is_empty())?),
             '"' | '\'' => {
                 let mut word = String::new();
                 while let Some(c) = Some(rest.next()?).filter(|c| *c != first) {
-                    word.push(if c == '\\' { rest.next_if(|c| "\"'\\".contains(*c)).unwrap_or(c) } else { c });
+                    word.push(if c == '\\' {
+                        rest.next_if(|c| "\"'\\".contains(*c)).unwrap_or(c)
+                    } else {
+                        c
+                    });
                 }
                 words.push(word);
             }
             _ => {
-                let more = std::iter::from_fn(|| rest.next_if(|c| !c.is_whitespace() && !";{".contains(*c)));
+                let more = std::iter::from_fn(|| {
+                    rest.next_if(|c| !c.is_whitespace() && !";{".contains(*c))
+                });
                 words.push([first].into_iter().chain(more).collect());
             }
         }

@@ -10,13 +10,19 @@ const SECURE: [&str; 2] = ["websecure", "https"];
 
 /// `field` is where the entry points are written. None means all.
 pub fn enter(plan: &mut Plan, entry_points: &[&str], has_tls: bool, field: &str) {
-    let only = |known: [&str; 2]| !entry_points.is_empty() && entry_points.iter().all(|name| known.contains(name));
+    let only = |known: [&str; 2]| {
+        !entry_points.is_empty() && entry_points.iter().all(|name| known.contains(name))
+    };
     if has_tls || only(SECURE) {
-        (plan.protocols, plan.is_only_secure) = (Protocols::Redirect, true);
+        plan.protocols = Protocols::Redirect;
+        plan.is_only_secure = true;
     } else if only(PLAIN) {
         plan.protocols = Protocols::HttpOnly;
     }
-    if let Some(name) = entry_points.iter().find(|name| !PLAIN.contains(name) && !SECURE.contains(name)) {
+    if let Some(name) = entry_points
+        .iter()
+        .find(|name| !PLAIN.contains(name) && !SECURE.contains(name))
+    {
         let why = "is not web or websecure, so it may not be public; serve it only on a gateway that is as private";
         plan.lose(Loss::Guard, field, format!("{name:?} {why}"));
     }
@@ -24,18 +30,26 @@ pub fn enter(plan: &mut Plan, entry_points: &[&str], has_tls: bool, field: &str)
 
 /// `plans` are those of one namespace on one host.
 pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) -> Vec<Plan> {
-    let (plain, mut plans): (Vec<_>, Vec<_>) =
-        plans.into_iter().partition(|plan| plan.protocols == Protocols::HttpOnly);
+    let (plain, mut plans): (Vec<_>, Vec<_>) = plans
+        .into_iter()
+        .partition(|plan| plan.protocols == Protocols::HttpOnly);
     let secure = plans.len();
-    let only_redirects =
-        plain.iter().all(|plan| plan.redirects) && plans.iter().all(|it| it.protocols == Protocols::Redirect);
+    let only_redirects = plain.iter().all(|plan| plan.redirects)
+        && plans.iter().all(|it| it.protocols == Protocols::Redirect);
     for mut plan in plain {
         let is_twin = |other: &&mut Plan| {
             other.protocols == Protocols::Redirect
                 && (&other.coverage, &other.conditions) == (&plan.coverage, &plan.conditions)
         };
-        let does =
-            |it: &Plan| (it.backends.clone(), it.blocks.clone(), it.guards.clone(), it.rewrite.clone(), it.is_served());
+        let does = |it: &Plan| {
+            (
+                it.backends.clone(),
+                it.blocks.clone(),
+                it.guards.clone(),
+                it.rewrite.clone(),
+                it.is_served(),
+            )
+        };
         match plans[..secure].iter_mut().find(is_twin) {
             _ if plan.redirects && only_redirects && secure > 0 => {}
             Some(twin) if plan.rank.priority == twin.rank.priority && plan.redirects => {}
@@ -43,12 +57,19 @@ pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) ->
                 twin.protocols = Protocols::Both
             }
             Some(twin) if plan.rank.priority <= twin.rank.priority => {
-                let why = "plain HTTP is redirected to the rule for HTTPS, as one Route serves both";
-                notes.push((plan.source.clone(), Note::new(Loss::Detail, &plan.field, why)));
+                let why =
+                    "plain HTTP is redirected to the rule for HTTPS, as one Route serves both";
+                notes.push((
+                    plan.source.clone(),
+                    Note::new(Loss::Detail, &plan.field, why),
+                ));
             }
             _ => {
                 if plan.redirects {
-                    plan.set_block("redirect", serde_json::json!({"scheme": "https", "status": 308}));
+                    plan.set_block(
+                        "redirect",
+                        serde_json::json!({"scheme": "https", "status": 308}),
+                    );
                 }
                 if secure > 0 {
                     plan.lose_here(
@@ -72,8 +93,15 @@ pub fn note_redirected(plans: &mut [Plan]) {
             secure.extend(plan.is_only_secure.then_some(start));
             continue;
         }
-        let is_under_one = start.char_indices().any(|(at, _)| secure.contains(&start[..at]));
-        if is_under_one || secure.range(start.clone()..).next().is_some_and(|other| other.starts_with(&start)) {
+        let is_under_one = start
+            .char_indices()
+            .any(|(at, _)| secure.contains(&start[..at]));
+        if is_under_one
+            || secure
+                .range(start.clone()..)
+                .next()
+                .is_some_and(|other| other.starts_with(&start))
+        {
             plan.lose_here(
                 Loss::Detail,
                 "a rule for HTTPS only comes first for some of its paths, and redirects plain HTTP",

@@ -11,7 +11,14 @@ use crate::compiler::translate::plan::{Loss, Plan, Source};
 use crate::model::{Host, Pattern};
 
 /// The ways to write one label of a host, and then those for one or more.
-const ONE_LABEL: [&str; 6] = ["[^.]+", r"[^\.]+", "[a-z0-9-]+", "[a-zA-Z0-9-]+", r"[\w-]+", r"[a-z0-9\-]+"];
+const ONE_LABEL: [&str; 6] = [
+    "[^.]+",
+    r"[^\.]+",
+    "[a-z0-9-]+",
+    "[a-zA-Z0-9-]+",
+    r"[\w-]+",
+    r"[a-z0-9\-]+",
+];
 const ANY_LABELS: [&str; 2] = [".+", ".*"];
 
 pub fn plans(source: &Arc<Source>, field: &str, rule: &str, work: &mut Work) -> Vec<Plan> {
@@ -19,7 +26,10 @@ pub fn plans(source: &Arc<Source>, field: &str, rule: &str, work: &mut Work) -> 
         // Traefik may read it still, so whatever host it names is at stake.
         let why = "the rule does not parse, or is too large; write its Routes by hand";
         work.note(source, Loss::Rule, &format!("{field}.match"), why);
-        let named = rule.split(['`', '"']).filter(|text| text.contains('.')).filter_map(|text| Host::parse(text).ok());
+        let named = rule
+            .split(['`', '"'])
+            .filter(|text| text.contains('.'))
+            .filter_map(|text| Host::parse(text).ok());
         let closed = named.map(|host| {
             let mut plan = Plan::new(source, field.into(), host);
             plan.lose(Loss::Behaviour, &format!("{field}.match"), why);
@@ -31,30 +41,55 @@ pub fn plans(source: &Arc<Source>, field: &str, rule: &str, work: &mut Work) -> 
     let mut joined: BTreeMap<Term<'_>, [Vec<Option<&str>>; 2]> = BTreeMap::new();
     for mut term in terms {
         let taken = ["Method", "ClientIP"].map(|name| {
-            let at = term.iter().position(|matcher| matcher.name == name && !matcher.is_negated)?;
+            let at = term
+                .iter()
+                .position(|matcher| matcher.name == name && !matcher.is_negated)?;
             Some(term.remove(at).arguments[0])
         });
-        joined.entry(term).or_default().iter_mut().zip(taken).for_each(|(all, one)| all.push(one));
+        joined
+            .entry(term)
+            .or_default()
+            .iter_mut()
+            .zip(taken)
+            .for_each(|(all, one)| all.push(one));
     }
     let plans = joined.into_iter().filter_map(|(term, [methods, clients])| {
         let mut plan = Plan::new(source, field.into(), Host::any());
         let pairs: std::collections::BTreeSet<_> = methods.iter().zip(&clients).collect();
-        let [methods, clients] =
-            [&methods, &clients].map(|all| all.iter().copied().collect::<std::collections::BTreeSet<_>>());
+        let [methods, clients] = [&methods, &clients].map(|all| {
+            all.iter()
+                .copied()
+                .collect::<std::collections::BTreeSet<_>>()
+        });
         if pairs.len() != methods.len() * clients.len() {
-            plan.lose_here(Loss::Guard, "the rule ties methods to addresses; write a route for each");
+            plan.lose_here(
+                Loss::Guard,
+                "the rule ties methods to addresses; write a route for each",
+            );
         }
-        if let Some(methods) = methods.into_iter().map(|it| it.map(str::to_uppercase)).collect::<Option<Vec<_>>>() {
+        if let Some(methods) = methods
+            .into_iter()
+            .map(|it| it.map(str::to_uppercase))
+            .collect::<Option<Vec<_>>>()
+        {
             plan.conditions.insert("methods".into(), methods.into());
         }
         if let Some(clients) = clients.into_iter().collect::<Option<Vec<_>>>() {
             plan.guard("ip-allowlist", json!({"cidrs": clients}));
-            plan.lose_here(Loss::Detail, "a client outside ClientIP gets 403, and not the next rule");
+            plan.lose_here(
+                Loss::Detail,
+                "a client outside ClientIP gets 403, and not the next rule",
+            );
         }
-        let (of_paths, others): (Vec<_>, Vec<_>) = term.iter().partition(|matcher| matcher.name.starts_with("Path"));
+        let (of_paths, others): (Vec<_>, Vec<_>) = term
+            .iter()
+            .partition(|matcher| matcher.name.starts_with("Path"));
         paths::match_all(&mut plan, &of_paths)?;
         for matcher in others {
-            narrow(&mut plan, matcher).map_err(|why| work.note(source, Loss::Rule, field, why)).ok()?.then_some(())?;
+            narrow(&mut plan, matcher)
+                .map_err(|why| work.note(source, Loss::Rule, field, why))
+                .ok()?
+                .then_some(())?;
         }
         Some(plan)
     });
@@ -62,21 +97,35 @@ pub fn plans(source: &Arc<Source>, field: &str, rule: &str, work: &mut Work) -> 
 }
 
 /// Says whether any request is left.
-fn narrow(plan: &mut Plan, Matcher { name, arguments, is_negated }: &Matcher<'_>) -> Result<bool, String> {
+fn narrow(
+    plan: &mut Plan,
+    Matcher {
+        name,
+        arguments,
+        is_negated,
+    }: &Matcher<'_>,
+) -> Result<bool, String> {
     match (*name, arguments.as_slice(), is_negated) {
         ("Host" | "HostHeader", ["*"], false) => {}
         ("Host" | "HostHeader", [name], false) => {
             let host = Host::parse(name).map_err(|why| format!("the host {why}"))?;
-            let is_possible = plan.host.is_any() || host.is_covered_by(plan.host.as_str()) || host.is_wildcard();
+            let is_possible =
+                plan.host.is_any() || host.is_covered_by(plan.host.as_str()) || host.is_wildcard();
             if plan.host.is_any() || !host.is_wildcard() {
-                (plan.host, plan.host_pattern) = (host, None);
+                plan.host = host;
+                plan.host_pattern = None;
             }
             return Ok(is_possible);
         }
         ("HostRegexp", [pattern], false) if plan.host.is_any() => match_hosts(plan, pattern),
-        ("Header" | "Headers", [name, value], false) => plan.require("headers", json!({"name": name, "value": value})),
+        ("Header" | "Headers", [name, value], false) => {
+            plan.require("headers", json!({"name": name, "value": value}))
+        }
         ("HeaderRegexp" | "HeadersRegexp", [name, regex], false) => {
-            plan.require("headers", json!({"name": name, "regex": format!(".*(?:{regex}).*")}));
+            plan.require(
+                "headers",
+                json!({"name": name, "regex": format!(".*(?:{regex}).*")}),
+            );
         }
         ("Query", [name, value], false) if !name.contains('=') => {
             plan.require("query", json!({"name": name, "value": value}))
@@ -86,7 +135,10 @@ fn narrow(plan: &mut Plan, Matcher { name, arguments, is_negated }: &Matcher<'_>
         }
         ("ClientIP", ranges, true) => {
             plan.guard("ip-allowlist", json!({"deny": ranges}));
-            plan.lose_here(Loss::Detail, "a client within !ClientIP gets 403, and not the next rule");
+            plan.lose_here(
+                Loss::Detail,
+                "a client within !ClientIP gets 403, and not the next rule",
+            );
         }
         _ => {
             let not = if *is_negated { "!" } else { "" };
@@ -100,25 +152,47 @@ fn narrow(plan: &mut Plan, Matcher { name, arguments, is_negated }: &Matcher<'_>
 }
 
 fn match_hosts(plan: &mut Plan, written: &str) {
-    let expression =
-        paths::from_template(written, "[^.]+").map_or_else(|| written.into(), |inner| format!("^{inner}$"));
+    let expression = paths::from_template(written, "[^.]+")
+        .map_or_else(|| written.into(), |inner| format!("^{inner}$"));
     let bare = expression.trim_start_matches('^').trim_end_matches('$');
-    if ANY_LABELS.contains(&bare.trim_start_matches("(?:").trim_start_matches('(').trim_end_matches(')')) {
+    if ANY_LABELS.contains(
+        &bare
+            .trim_start_matches("(?:")
+            .trim_start_matches('(')
+            .trim_end_matches(')'),
+    ) {
         return;
     }
     let name = |text: &str| Host::parse(&text.replace(r"\.", ".")).ok();
     let wildcard = |labels: &[&str]| {
-        let spellings =
-            labels.iter().flat_map(|label| [label.to_string(), format!("({label})"), format!("(?:{label})")]);
-        spellings.into_iter().find_map(|label| name(&format!("*{}", bare.strip_prefix(&label)?)))
+        let spellings = labels.iter().flat_map(|label| {
+            [
+                label.to_string(),
+                format!("({label})"),
+                format!("(?:{label})"),
+            ]
+        });
+        spellings
+            .into_iter()
+            .find_map(|label| name(&format!("*{}", bare.strip_prefix(&label)?)))
     };
-    match (name(bare).or_else(|| wildcard(&ONE_LABEL)), wildcard(&ANY_LABELS)) {
+    match (
+        name(bare).or_else(|| wildcard(&ONE_LABEL)),
+        wildcard(&ANY_LABELS),
+    ) {
         (Some(host), _) => plan.host = host,
         (_, Some(host)) => {
-            plan.lose_here(Loss::Detail, format!("{host} matches one label, and HostRegexp matched more"));
+            plan.lose_here(
+                Loss::Detail,
+                format!("{host} matches one label, and HostRegexp matched more"),
+            );
             plan.host = host;
         }
         // One that cannot be read may match any host.
-        _ => plan.host_pattern = Pattern::parse(&format!("(?i).*(?:{expression}).*")).or(Pattern::parse(".*")).ok(),
+        _ => {
+            plan.host_pattern = Pattern::parse(&format!("(?i).*(?:{expression}).*"))
+                .or(Pattern::parse(".*"))
+                .ok()
+        }
     }
 }

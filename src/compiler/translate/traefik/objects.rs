@@ -22,7 +22,13 @@ impl TraefikObject {
     /// `spec` is JSON.
     pub fn new(spec: &str, allow_from: AllowFrom) -> Self {
         let bytes = spec.len();
-        Self { spec: (bytes <= MAX_SPEC_BYTES).then(|| serde_json::from_str(spec).ok()).flatten(), bytes, allow_from }
+        Self {
+            spec: (bytes <= MAX_SPEC_BYTES)
+                .then(|| serde_json::from_str(spec).ok())
+                .flatten(),
+            bytes,
+            allow_from,
+        }
     }
 }
 
@@ -55,12 +61,20 @@ impl TraefikObjects {
 
     pub fn extend(&mut self, others: &Self) {
         for (kind, objects) in &others.by_kind {
-            self.by_kind.entry(*kind).or_default().extend(objects.clone());
+            self.by_kind
+                .entry(*kind)
+                .or_default()
+                .extend(objects.clone());
         }
     }
 
-    fn of_kind(&self, name: &'static str) -> impl Iterator<Item = &BTreeMap<(Name, Name), TraefikObject>> {
-        TraefikKind::GROUPS.into_iter().filter_map(move |group| self.by_kind.get(&TraefikKind { name, group }))
+    fn of_kind(
+        &self,
+        name: &'static str,
+    ) -> impl Iterator<Item = &BTreeMap<(Name, Name), TraefikObject>> {
+        TraefikKind::GROUPS
+            .into_iter()
+            .filter_map(move |group| self.by_kind.get(&TraefikKind { name, group }))
     }
 
     fn is_unlisted(&self, name: &str) -> bool {
@@ -72,17 +86,29 @@ impl Context<'_> {
     /// `reference` has a name, and perhaps a namespace.
     pub(super) fn find(&self, kind: &'static str, reference: &Value, home: &str) -> Lookup<'_> {
         let get = |namespace: &str, name: &str| {
-            self.traefik.of_kind(kind).find_map(|objects| objects.get_key_value(&(namespace.into(), name.into())))
+            self.traefik
+                .of_kind(kind)
+                .find_map(|objects| objects.get_key_value(&(namespace.into(), name.into())))
         };
         let name = reference["name"].as_str().unwrap_or_default();
         let entry = match name.split_once('@') {
-            None => get(reference["namespace"].as_str().filter(|it| !it.is_empty()).unwrap_or(home), name),
+            None => get(
+                reference["namespace"]
+                    .as_str()
+                    .filter(|it| !it.is_empty())
+                    .unwrap_or(home),
+                name,
+            ),
             Some((joined, "kubernetescrd")) => {
-                let readings = joined.match_indices('-').filter_map(|(at, _)| get(&joined[..at], &joined[at + 1..]));
+                let readings = joined
+                    .match_indices('-')
+                    .filter_map(|(at, _)| get(&joined[..at], &joined[at + 1..]));
                 self.choose(readings.collect(), home)?
             }
             Some(_) => {
-                return Err("is no object of the cluster; make it one, and write NAMESPACE-NAME@kubernetescrd");
+                return Err(
+                    "is no object of the cluster; make it one, and write NAMESPACE-NAME@kubernetescrd",
+                );
             }
         };
         match entry {
@@ -94,8 +120,15 @@ impl Context<'_> {
 
     /// Traefik joins namespace and name with a hyphen, which either may also hold. A tenant must not be able to cast
     /// doubt on another's own object, nor on the administrator's.
-    fn choose<'e>(&self, mut readings: Vec<Entry<'e>>, home: &str) -> Result<Option<Entry<'e>>, &'static str> {
-        if let Some(own) = readings.iter().find(|((namespace, _), _)| **namespace == *home) {
+    fn choose<'e>(
+        &self,
+        mut readings: Vec<Entry<'e>>,
+        home: &str,
+    ) -> Result<Option<Entry<'e>>, &'static str> {
+        if let Some(own) = readings
+            .iter()
+            .find(|((namespace, _), _)| **namespace == *home)
+        {
             return Ok(Some(*own));
         }
         let is_listed = |((namespace, _), _): &Entry<'_>| self.is_traefik_namespace(namespace);
@@ -103,8 +136,10 @@ impl Context<'_> {
             readings.retain(is_listed);
         }
         if readings.len() > 1 {
-            return Err("is in several namespaces, whose names run together with its own; \
-                        rename one, or list the right one in --traefik-namespaces");
+            return Err(
+                "is in several namespaces, whose names run together with its own; \
+                        rename one, or list the right one in --traefik-namespaces",
+            );
         }
         Ok(readings.pop())
     }
@@ -120,22 +155,46 @@ impl Context<'_> {
         let all = self.traefik.of_kind(TraefikKind::TLS_OPTION).flatten();
         let mut defaults = all.filter(|((_, name), _)| &**name == "default");
         if self.traefik_namespaces.is_some() {
-            return defaults.filter(|((namespace, _), _)| self.is_traefik_namespace(namespace)).map(found).collect();
+            return defaults
+                .filter(|((namespace, _), _)| self.is_traefik_namespace(namespace))
+                .map(found)
+                .collect();
         }
         // It may be the administrator's, so it cannot be passed over.
         let may_guard = |spec: &Value| !spec["clientAuth"].is_null();
         if defaults.any(|(_, object)| object.spec.as_ref().is_none_or(may_guard)) {
-            return vec![Err("holds only from some namespaces; give --traefik-namespaces with those, or none")];
+            return vec![Err(
+                "holds only from some namespaces; give --traefik-namespaces with those, or none",
+            )];
         }
         Vec::new()
     }
 
     fn is_traefik_namespace(&self, namespace: &str) -> bool {
-        self.traefik_namespaces.into_iter().flatten().any(|listed| listed == namespace)
+        self.traefik_namespaces
+            .into_iter()
+            .flatten()
+            .any(|listed| listed == namespace)
     }
 }
 
-fn found(((namespace, _), TraefikObject { spec, bytes, allow_from }): Entry<'_>) -> Lookup<'_> {
-    let spec = spec.as_ref().ok_or("has over 64 KiB, or is nested too deeply; shorten it")?;
-    Ok(Found { namespace, spec, bytes: *bytes, allow_from })
+fn found(
+    (
+        (namespace, _),
+        TraefikObject {
+            spec,
+            bytes,
+            allow_from,
+        },
+    ): Entry<'_>,
+) -> Lookup<'_> {
+    let spec = spec
+        .as_ref()
+        .ok_or("has over 64 KiB, or is nested too deeply; shorten it")?;
+    Ok(Found {
+        namespace,
+        spec,
+        bytes: *bytes,
+        allow_from,
+    })
 }

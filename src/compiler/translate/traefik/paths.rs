@@ -11,14 +11,17 @@ use crate::model::Pattern;
 
 /// Version 2 wrote expressions as `{name}` or `{name:regex}` within plain text. `None` if `text` has none.
 pub fn from_template(text: &str, default: &str) -> Option<String> {
-    let (mut expression, mut rest) = (String::new(), text);
+    let mut expression = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once('{') {
         let mut depth = 1;
         let end = after.find(|c| {
             depth += i32::from(c == '{') - i32::from(c == '}');
             depth == 0
         })?;
-        let (name, regex) = after[..end].split_once(':').unwrap_or((&after[..end], default));
+        let (name, regex) = after[..end]
+            .split_once(':')
+            .unwrap_or((&after[..end], default));
         name.chars().next().filter(|first| first.is_alphabetic())?;
         expression.push_str(&format!("{}(?:{regex})", escape(before)));
         rest = &after[end + 1..];
@@ -39,35 +42,61 @@ fn coverage(matcher: &str, path: &str) -> Option<Result<Coverage, Coverage>> {
 
 /// Says whether the matcher is known.
 pub fn cover(plan: &mut Plan, matcher: &str, path: &str) -> bool {
-    coverage(matcher, path).map(|coverage| plan.cover(coverage, path)).is_some()
+    coverage(matcher, path)
+        .map(|coverage| plan.cover(coverage, path))
+        .is_some()
 }
 
 /// `None` if no path meets them all.
 pub fn match_all(plan: &mut Plan, matchers: &[&Matcher<'_>]) -> Option<()> {
-    let (mut wanted, excluded): (Vec<&Matcher<'_>>, Vec<_>) = matchers.iter().partition(|matcher| !matcher.is_negated);
+    let (mut wanted, excluded): (Vec<&Matcher<'_>>, Vec<_>) =
+        matchers.iter().partition(|matcher| !matcher.is_negated);
     wanted.sort_by_key(|matcher| (matcher.name != "PathPrefix", matcher.arguments[0].len()));
-    let mut is_said = wanted.pop().is_none_or(|narrowest| cover(plan, narrowest.name, narrowest.arguments[0]));
-    is_said &= wanted.iter().all(|it| it.name == "PathPrefix" && plan.coverage.start().starts_with(it.arguments[0]));
-    let named = |name: &str| Vec::from_iter(excluded.iter().filter(|it| it.name == name).map(|it| it.arguments[0]));
-    let (texts, paths) = (named("PathPrefix"), named("Path"));
-    let (start, is_exact) = (plan.coverage.start(), plan.coverage.is_exact());
+    let mut is_said = wanted
+        .pop()
+        .is_none_or(|narrowest| cover(plan, narrowest.name, narrowest.arguments[0]));
+    is_said &= wanted
+        .iter()
+        .all(|it| it.name == "PathPrefix" && plan.coverage.start().starts_with(it.arguments[0]));
+    let named = |name: &str| {
+        Vec::from_iter(
+            excluded
+                .iter()
+                .filter(|it| it.name == name)
+                .map(|it| it.arguments[0]),
+        )
+    };
+    let texts = named("PathPrefix");
+    let paths = named("Path");
+    let start = plan.coverage.start();
+    let is_exact = plan.coverage.is_exact();
     if texts.iter().any(|text| start.starts_with(text)) || (is_exact && paths.contains(&start)) {
         return None;
     }
-    is_said &=
-        texts.len() + paths.len() == excluded.len() && texts.iter().chain(&paths).all(|text| !text.contains('{'));
+    is_said &= texts.len() + paths.len() == excluded.len()
+        && texts.iter().chain(&paths).all(|text| !text.contains('{'));
     if !excluded.is_empty() && !is_exact {
-        is_said &= plan.coverage.without(&texts, &paths).map(|rest| plan.coverage = rest).is_some();
+        is_said &= plan
+            .coverage
+            .without(&texts, &paths)
+            .map(|rest| plan.coverage = rest)
+            .is_some();
     }
     if !is_said {
-        plan.lose_here(Loss::Behaviour, "one pattern cannot say all that the rule asks of the path; split the rule");
+        plan.lose_here(
+            Loss::Behaviour,
+            "one pattern cannot say all that the rule asks of the path; split the rule",
+        );
     }
     Some(())
 }
 
 /// The part of `plan` whose paths `narrower` matches, which goes ahead of it.
 fn part_of(plan: &Plan, narrower: Coverage, step: usize) -> Plan {
-    let mut part = Plan { coverage: narrower, ..plan.clone() };
+    let mut part = Plan {
+        coverage: narrower,
+        ..plan.clone()
+    };
     part.rank.part += step;
     part
 }
@@ -82,10 +111,14 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
     let mut plans = Vec::new();
     match kind {
         "addPrefix" => {
-            plan.rewrite =
-                Rewrite::Prefix { strip, add: format!("{}{add}", options["prefix"].as_str()?.trim_end_matches('/')) };
+            plan.rewrite = Rewrite::Prefix {
+                strip,
+                add: format!("{}{add}", options["prefix"].as_str()?.trim_end_matches('/')),
+            };
         }
-        "replacePath" => plan.rewrite = Rewrite::Template(options["path"].as_str()?.replace('$', "$$")),
+        "replacePath" => {
+            plan.rewrite = Rewrite::Template(options["path"].as_str()?.replace('$', "$$"))
+        }
         _ if plan.rewrite != Rewrite::Keep => return None,
         "stripPrefix" => {
             let prefixes: Vec<_> = strings(&options["prefixes"]).collect();
@@ -93,22 +126,34 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
                 let stripped = |mut plan: Plan| {
                     let strip = prefix.trim_end_matches('/').to_owned();
                     plan.change_header("request", "X-Forwarded-Prefix", prefix);
-                    plan.rewrite =
-                        if strip.is_empty() { Rewrite::Keep } else { Rewrite::Prefix { strip, add: String::new() } };
+                    plan.rewrite = if strip.is_empty() {
+                        Rewrite::Keep
+                    } else {
+                        Rewrite::Prefix {
+                            strip,
+                            add: String::new(),
+                        }
+                    };
                     plan
                 };
                 if plan.coverage.start().starts_with(prefix) {
                     plan = stripped(plan);
                     break;
                 } else if prefix.starts_with(plan.coverage.start()) && !plan.coverage.is_exact() {
-                    let narrower =
-                        Coverage::text(prefix).ok().filter(|_| plan.coverage.is_text && prefixes.len() <= 8)?;
-                    plans.push(stripped(part_of(&plan, narrower, step * (prefixes.len() - at))));
+                    let narrower = Coverage::text(prefix)
+                        .ok()
+                        .filter(|_| plan.coverage.is_text && prefixes.len() <= 8)?;
+                    plans.push(stripped(part_of(
+                        &plan,
+                        narrower,
+                        step * (prefixes.len() - at),
+                    )));
                 }
             }
         }
         "replacePathRegex" => {
-            let (regex, replacement) = (options["regex"].as_str()?.trim(), options["replacement"].as_str()?.trim());
+            let regex = options["regex"].as_str()?.trim();
+            let replacement = options["replacement"].as_str()?.trim();
             // Go replaces only what matches, and keeps the rest.
             let rest = Pattern::parse(regex).ok()?.groups() + 1;
             let (regex, replacement) = match reaches_the_end(regex) {
@@ -116,8 +161,10 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
                 false => (format!("{regex}(.*)"), format!("{replacement}${{{rest}}}")),
             };
             let narrower = Coverage::found(&regex, false).ok()?;
-            let (start, its_start) = (plan.coverage.start(), narrower.start());
-            let may_match = start.starts_with(its_start) || (its_start.starts_with(start) && !plan.coverage.is_exact());
+            let start = plan.coverage.start();
+            let its_start = narrower.start();
+            let may_match = start.starts_with(its_start)
+                || (its_start.starts_with(start) && !plan.coverage.is_exact());
             if !may_match {
                 return Some(vec![plan]);
             }
@@ -127,8 +174,12 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
             let is_within = plan.coverage.is_text && its_start.starts_with(start);
             // In Go, `$1x` is the group named `1x`.
             let has_named_group = regex::Regex::new(r"\$[0-9]\w").ok()?.is_match(&replacement);
-            let rewrite = Rewrite::template(&replacement, &narrower).filter(|_| is_within && !has_named_group)?;
-            plans.push(Plan { rewrite, ..part_of(&plan, narrower, step) });
+            let rewrite = Rewrite::template(&replacement, &narrower)
+                .filter(|_| is_within && !has_named_group)?;
+            plans.push(Plan {
+                rewrite,
+                ..part_of(&plan, narrower, step)
+            });
         }
         _ => return None,
     }
@@ -138,37 +189,67 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
 
 /// For `^/old/(.*)` and `/new/$1`, if every path starts with `start` and so is under `/old/`.
 fn moved_prefix(regex: &str, replacement: &str, start: &str) -> Option<Rewrite> {
-    let strip = regex.trim_end_matches('$').strip_prefix('^')?.strip_suffix("/(.*)")?;
-    let add = replacement.strip_suffix("/$1").or(replacement.strip_suffix("/${1}"))?;
+    let strip = regex
+        .trim_end_matches('$')
+        .strip_prefix('^')?
+        .strip_suffix("/(.*)")?;
+    let add = replacement
+        .strip_suffix("/$1")
+        .or(replacement.strip_suffix("/${1}"))?;
     let is_path = |text: &str| text.is_empty() || (text.starts_with('/') && !text.ends_with('/'));
     let is_plain = escape(strip) == strip && !add.contains(['$', '?', '#', '%']);
-    (is_plain && is_path(strip) && is_path(add) && start.starts_with(&format!("{strip}/")))
-        .then(|| Rewrite::Prefix { strip: strip.into(), add: add.into() })
+    (is_plain && is_path(strip) && is_path(add) && start.starts_with(&format!("{strip}/"))).then(
+        || Rewrite::Prefix {
+            strip: strip.into(),
+            add: add.into(),
+        },
+    )
 }
 
 /// `None` unless every URL becomes a fixed one, or the whole path of some origins is put behind a URL.
 pub fn redirect(plan: &mut Plan, options: &Value) -> Option<()> {
     const PROBE: &str = "/some-path";
-    let (regex, replacement) = (options["regex"].as_str()?.replace(r"\/", "/"), options["replacement"].as_str()?);
-    let status = if options["permanent"] == true { 301 } else { 302 };
-    if [".*", "(.*)"].contains(&regex.trim_start_matches('^').trim_end_matches('$')) && !replacement.contains('$') {
+    let regex = options["regex"].as_str()?.replace(r"\/", "/");
+    let replacement = options["replacement"].as_str()?;
+    let status = if options["permanent"] == true {
+        301
+    } else {
+        302
+    };
+    if [".*", "(.*)"].contains(&regex.trim_start_matches('^').trim_end_matches('$'))
+        && !replacement.contains('$')
+    {
         plan.redirect_to(status, replacement);
         return Some(());
     }
-    let origin = ["/(.*)", "/?(.*)", "(.*)"].iter().find_map(|end| regex.trim_end_matches('$').strip_suffix(end))?;
-    let host = origin.split_once("://").map(|(_, host)| host).filter(|_| !plan.host.is_wildcard())?;
+    let origin = ["/(.*)", "/?(.*)", "(.*)"]
+        .iter()
+        .find_map(|end| regex.trim_end_matches('$').strip_suffix(end))?;
+    let host = origin
+        .split_once("://")
+        .map(|(_, host)| host)
+        .filter(|_| !plan.host.is_wildcard())?;
     (!host.replace("[^/]", "").contains('/') && plan.rewrite == Rewrite::Keep).then_some(())?;
     let regex = regex::Regex::new(&regex).ok()?;
-    let [plain, secure] = ["http", "https"].map(|scheme| format!("{scheme}://{}{PROBE}", plan.host));
-    let is_served =
-        [plan.protocols != crate::model::Protocols::Redirect, plan.protocols != crate::model::Protocols::HttpOnly];
-    let served = [plain, secure].into_iter().zip(is_served).filter(|(_, is_served)| *is_served);
-    let mut results: Vec<_> =
-        served.map(|(url, _)| Some(regex.replace(&url, replacement).into_owned()).filter(|it| *it != url)).collect();
+    let [plain, secure] =
+        ["http", "https"].map(|scheme| format!("{scheme}://{}{PROBE}", plan.host));
+    let is_served = [
+        plan.protocols != crate::model::Protocols::Redirect,
+        plan.protocols != crate::model::Protocols::HttpOnly,
+    ];
+    let served = [plain, secure]
+        .into_iter()
+        .zip(is_served)
+        .filter(|(_, is_served)| *is_served);
+    let mut results: Vec<_> = served
+        .map(|(url, _)| Some(regex.replace(&url, replacement).into_owned()).filter(|it| *it != url))
+        .collect();
     results.dedup();
     match results.as_slice() {
         [None] => Some(()),
-        [Some(url)] => plan.redirect_below(status, url.strip_suffix(PROBE)?).then_some(()),
+        [Some(url)] => plan
+            .redirect_below(status, url.strip_suffix(PROBE)?)
+            .then_some(()),
         _ => None,
     }
 }

@@ -21,23 +21,40 @@ pub fn parse(rule: &str) -> Option<Vec<Term<'_>>> {
 }
 
 fn both<'a>(left: &[Term<'a>], right: &[Term<'a>]) -> Option<Vec<Term<'a>>> {
-    let pairs = left.iter().flat_map(|one| right.iter().map(move |other| [&one[..], other].concat()));
+    let pairs = left
+        .iter()
+        .flat_map(|one| right.iter().map(move |other| [&one[..], other].concat()));
     let terms: Vec<_> = pairs.take(MAX_TERMS + 1).collect();
-    (terms.len() <= MAX_TERMS && terms.iter().all(|term| term.len() <= MAX_MATCHERS)).then_some(terms)
+    (terms.len() <= MAX_TERMS && terms.iter().all(|term| term.len() <= MAX_MATCHERS))
+        .then_some(terms)
 }
 
 /// By De Morgan's laws.
 fn negation(terms: Vec<Term<'_>>) -> Option<Vec<Term<'_>>> {
-    terms.into_iter().try_fold(vec![Vec::new()], |so_far, term| {
-        both(&so_far, &Vec::from_iter(term.into_iter().map(|it| vec![Matcher { is_negated: !it.is_negated, ..it }])))
-    })
+    terms
+        .into_iter()
+        .try_fold(vec![Vec::new()], |so_far, term| {
+            both(
+                &so_far,
+                &Vec::from_iter(term.into_iter().map(|it| {
+                    vec![Matcher {
+                        is_negated: !it.is_negated,
+                        ..it
+                    }]
+                })),
+            )
+        })
 }
 
 struct Rest<'a>(&'a str);
 
 impl<'a> Rest<'a> {
     fn eat(&mut self, token: &str) -> bool {
-        self.0.trim_start().strip_prefix(token).map(|rest| self.0 = rest).is_some()
+        self.0
+            .trim_start()
+            .strip_prefix(token)
+            .map(|rest| self.0 = rest)
+            .is_some()
     }
 
     fn any(&mut self, nesting: usize) -> Option<Vec<Term<'a>>> {
@@ -67,17 +84,36 @@ impl<'a> Rest<'a> {
             return self.any(nesting + 1).filter(|_| self.eat(")"));
         }
         let (name, rest) = self.0.split_once('(')?;
-        let name = Some(name.trim()).filter(|name| !name.is_empty() && name.chars().all(char::is_alphabetic))?;
+        let name = Some(name.trim())
+            .filter(|name| !name.is_empty() && name.chars().all(char::is_alphabetic))?;
         self.0 = rest;
         let mut arguments = vec![self.argument()?];
         while arguments.len() <= MAX_TERMS && self.eat(",") {
             arguments.push(self.argument()?);
         }
-        let term = |arguments: Vec<&'a str>| vec![Matcher { name, arguments, is_negated: false }];
+        let term = |arguments: Vec<&'a str>| {
+            vec![Matcher {
+                name,
+                arguments,
+                is_negated: false,
+            }]
+        };
         // In version 2, several hosts, paths or methods are alternatives.
-        let is_list = ["Host", "HostHeader", "HostRegexp", "Path", "PathPrefix", "Method", "ClientIP"].contains(&name);
-        let terms =
-            if is_list { arguments.into_iter().map(|one| term(vec![one])).collect() } else { vec![term(arguments)] };
+        let is_list = [
+            "Host",
+            "HostHeader",
+            "HostRegexp",
+            "Path",
+            "PathPrefix",
+            "Method",
+            "ClientIP",
+        ]
+        .contains(&name);
+        let terms = if is_list {
+            arguments.into_iter().map(|one| term(vec![one])).collect()
+        } else {
+            vec![term(arguments)]
+        };
         self.eat(")").then_some(terms)
     }
 
@@ -98,10 +134,20 @@ mod tests {
     fn a_rule_is_read_as_alternatives_or_not_at_all() {
         let terms = parse("Host(`a`,`b`) && (Path(\"/x\") || !Method(`GET`))").unwrap();
         let last = terms.last().unwrap().last().unwrap();
-        assert_eq!((terms[0][1].name, &terms[0][1].arguments[..]), ("Path", &["/x"][..]));
+        assert_eq!(
+            (terms[0][1].name, &terms[0][1].arguments[..]),
+            ("Path", &["/x"][..])
+        );
         assert_eq!((last.name, last.is_negated), ("Method", true));
         let huge = ["(Path(`/a`) || Path(`/b`))"; 30].join(" && ");
-        for bad in ["", "Host(a)", "Host(`a`) &&", "Host(`a`) Path(`/`)", &"(".repeat(10_000), &huge] {
+        for bad in [
+            "",
+            "Host(a)",
+            "Host(`a`) &&",
+            "Host(`a`) Path(`/`)",
+            &"(".repeat(10_000),
+            &huge,
+        ] {
             assert_eq!(parse(bad), None);
         }
     }

@@ -25,15 +25,27 @@ struct Reader<'a> {
 }
 
 pub fn apply(plan: &mut Plan, services: &[Value], context: &Context<'_>) -> References {
-    let (field, home) = (format!("{}.services", plan.field), plan.source.namespace.clone());
-    let mut reader = Reader { plan, context, field, middlewares: Vec::new() };
+    let field = format!("{}.services", plan.field);
+    let home = plan.source.namespace.clone();
+    let mut reader = Reader {
+        plan,
+        context,
+        field,
+        middlewares: Vec::new(),
+    };
     let backends = reader.weighted(services, &home, 0);
     reader.finish(backends)
 }
 
 /// For an Ingress, whose Service has the options as annotations.
-pub fn apply_annotated(plan: &mut Plan, name: &Name, port: &Port, context: &Context<'_>) -> References {
-    let (field, home) = (plan.field.clone(), plan.source.namespace.clone());
+pub fn apply_annotated(
+    plan: &mut Plan,
+    name: &Name,
+    port: &Port,
+    context: &Context<'_>,
+) -> References {
+    let field = plan.field.clone();
+    let home = plan.source.namespace.clone();
     let port = match port {
         Port::Number(number) => json!(number),
         Port::Name(name) => json!(name),
@@ -54,21 +66,34 @@ pub fn apply_annotated(plan: &mut Plan, name: &Name, port: &Port, context: &Cont
             "middlewares" => middlewares = by_name(Some(text), &field),
             "sticky" | "sticky.cookie" if text == "false" => {}
             "sticky.cookie.name" => {
-                cookie.get_or_insert_default().insert("name".into(), json!(text));
+                cookie
+                    .get_or_insert_default()
+                    .insert("name".into(), json!(text));
             }
             "sticky.cookie.maxage" => {
-                cookie.get_or_insert_default().insert("maxAge".into(), json!(text.parse::<i64>().ok()));
+                cookie
+                    .get_or_insert_default()
+                    .insert("maxAge".into(), json!(text.parse::<i64>().ok()));
             }
             _ if option == "sticky" || option.starts_with("sticky.") => {
                 cookie.get_or_insert_default();
             }
-            _ => plan.lose(Loss::Guard, &field, format!("service.{option} on its Service is not known; remove it")),
+            _ => plan.lose(
+                Loss::Guard,
+                &field,
+                format!("service.{option} on its Service is not known; remove it"),
+            ),
         }
     }
     if let Some(cookie) = cookie {
         service.insert("sticky".into(), json!({"cookie": cookie}));
     }
-    let mut reader = Reader { plan, context, field, middlewares };
+    let mut reader = Reader {
+        plan,
+        context,
+        field,
+        middlewares,
+    };
     let backends = reader.weighted(&[service.into()], &home, 0);
     reader.finish(backends)
 }
@@ -89,38 +114,61 @@ impl Reader<'_> {
         self.middlewares
     }
 
-    fn weighted(&mut self, services: &[Value], home: &Name, depth: usize) -> Result<Vec<Backend>, String> {
+    fn weighted(
+        &mut self,
+        services: &[Value],
+        home: &Name,
+        depth: usize,
+    ) -> Result<Vec<Backend>, String> {
         let weight = |service: &Value| service["weight"].as_u64().unwrap_or(1).min(u32::MAX.into());
         let total: u64 = services.iter().map(weight).sum();
         if total == 0 || services.len() > MAX_SERVICES || depth > MAX_DEPTH {
-            return Err("has no Service with a weight, or too many; give the Route an Upstream".into());
+            return Err(
+                "has no Service with a weight, or too many; give the Route an Upstream".into(),
+            );
         }
         let mut backends = Vec::new();
         for service in services.iter().filter(|service| weight(service) > 0) {
             let found = self.service(service, home, depth)?;
             let theirs: u64 = found.iter().map(|backend| backend.share).sum();
-            let is_flat =
-                depth == 0 && total <= WHOLE as u64 && services.iter().all(|it| it["kind"] != "TraefikService");
-            let scale = if is_flat { 1.0 } else { WHOLE / total as f64 } * weight(service) as f64 / theirs as f64;
-            backends.extend(
-                found.into_iter().map(|it| Backend { share: ((it.share as f64 * scale).round() as u64).max(1), ..it }),
-            );
+            let is_flat = depth == 0
+                && total <= WHOLE as u64
+                && services.iter().all(|it| it["kind"] != "TraefikService");
+            let scale = if is_flat { 1.0 } else { WHOLE / total as f64 } * weight(service) as f64
+                / theirs as f64;
+            backends.extend(found.into_iter().map(|it| Backend {
+                share: ((it.share as f64 * scale).round() as u64).max(1),
+                ..it
+            }));
         }
         Ok(backends)
     }
 
-    fn service(&mut self, service: &Value, home: &Name, depth: usize) -> Result<Vec<Backend>, String> {
-        let own = list(&service["middlewares"])
-            .iter()
-            .map(|it| json!({"name": it["name"], "namespace": it["namespace"].as_str().unwrap_or(home)}));
-        self.middlewares.extend(own.map(|reference| (reference, self.field.clone())));
+    fn service(
+        &mut self,
+        service: &Value,
+        home: &Name,
+        depth: usize,
+    ) -> Result<Vec<Backend>, String> {
+        let own = list(&service["middlewares"]).iter().map(
+            |it| json!({"name": it["name"], "namespace": it["namespace"].as_str().unwrap_or(home)}),
+        );
+        self.middlewares
+            .extend(own.map(|reference| (reference, self.field.clone())));
         let name = service["name"].as_str().unwrap_or_default();
         if service["kind"] != "TraefikService" && !name.contains('@') {
-            return self.kubernetes_service(service, home).map(|backend| vec![backend]);
+            return self
+                .kubernetes_service(service, home)
+                .map(|backend| vec![backend]);
         }
         let found = self.context.find(TraefikKind::SERVICE, service, home);
-        let Found { namespace: home, spec, .. } =
-            found.map_err(|_| format!("{name:?} is Traefik's own, or not in the input; give the Route an Upstream"))?;
+        let Found {
+            namespace: home,
+            spec,
+            ..
+        } = found.map_err(|_| {
+            format!("{name:?} is Traefik's own, or not in the input; give the Route an Upstream")
+        })?;
         if let Some(kind) = unknown(spec, &["weighted", "mirroring"]) {
             return Err(format!(
                 "{kind} in the TraefikService {name:?} cannot be carried over; give the Route an Upstream"
@@ -132,38 +180,65 @@ impl Reader<'_> {
         }
         for mirror in list(&spec["mirroring"]["mirrors"]) {
             let copy = self.kubernetes_service(mirror, home)?;
-            self.plan.mirrors.push(Backend { share: mirror["percent"].as_u64().unwrap_or(0), ..copy });
+            self.plan.mirrors.push(Backend {
+                share: mirror["percent"].as_u64().unwrap_or(0),
+                ..copy
+            });
         }
         self.weighted(std::slice::from_ref(&spec["mirroring"]), home, depth + 1)
     }
 
     fn kubernetes_service(&mut self, service: &Value, home: &Name) -> Result<Backend, String> {
-        let (name, port) =
-            service["name"].as_str().zip(Port::read(&service["port"])).ok_or("names no Service and port; name both")?;
-        let namespace = service["namespace"].as_str().filter(|it| !it.is_empty()).unwrap_or(home);
-        let known = self.context.services.get(&(namespace.into(), name.into())).into_iter().flat_map(|it| &it.ports);
-        let known = known.into_iter().find(|it| port == Port::Number(it.number) || port == Port::Name(it.name.clone()));
+        let (name, port) = service["name"]
+            .as_str()
+            .zip(Port::read(&service["port"]))
+            .ok_or("names no Service and port; name both")?;
+        let namespace = service["namespace"]
+            .as_str()
+            .filter(|it| !it.is_empty())
+            .unwrap_or(home);
+        let known = self
+            .context
+            .services
+            .get(&(namespace.into(), name.into()))
+            .into_iter()
+            .flat_map(|it| &it.ports);
+        let known = known
+            .into_iter()
+            .find(|it| port == Port::Number(it.number) || port == Port::Name(it.name.clone()));
         let (number, port_name) = match (&port, known) {
             (_, Some(known)) => (Some(known.number), &*known.name),
             (Port::Number(number), None) => (Some(*number), ""),
             (Port::Name(name), None) => (None, &**name),
         };
-        let guessed = if number == Some(443) || port_name.starts_with("https") { "https" } else { "http" };
+        let guessed = if number == Some(443) || port_name.starts_with("https") {
+            "https"
+        } else {
+            "http"
+        };
         let scheme = service["scheme"].as_str().unwrap_or(guessed);
         let mut backend = Backend::service(name, &port);
         let keeps_host = service["passHostHeader"] != false;
         if namespace != &*self.plan.source.namespace || !keeps_host {
-            let port =
-                number.ok_or(format!("the port {port} needs its number; add the Service {name:?} to the input"))?;
+            let port = number.ok_or(format!(
+                "the port {port} needs its number; add the Service {name:?} to the input"
+            ))?;
             let scheme = if scheme == "https" { scheme } else { "http" };
             backend.spec = json!({"endpoints": [{"url": format!("{scheme}://{name}.{namespace}.svc:{port}")}]});
-            backend.spec["host"] = Some(&self.plan.host).filter(|_| keeps_host).map(ToString::to_string).into();
+            backend.spec["host"] = Some(&self.plan.host)
+                .filter(|_| keeps_host)
+                .map(ToString::to_string)
+                .into();
         }
         match scheme {
             "http" => {}
             "https" => backend.spec["tls"] = self.transport(service, home)?,
             "h2c" => backend.spec["protocol"] = "grpc".into(),
-            _ => return Err(format!("the scheme {scheme:?} is not spoken; use http, https or h2c")),
+            _ => {
+                return Err(format!(
+                    "the scheme {scheme:?} is not spoken; use http, https or h2c"
+                ));
+            }
         }
         backend.spec["balance"] = (service["nativeLB"] == true).then_some("service").into();
         self.stick(&service["sticky"]);
@@ -179,8 +254,15 @@ impl Reader<'_> {
             "sticky",
             "middlewares",
         ];
-        let harmless =
-            ["serversTransport", "strategy", "responseForwarding", "percent", "mirrors", "maxBodySize", "mirrorBody"];
+        let harmless = [
+            "serversTransport",
+            "strategy",
+            "responseForwarding",
+            "percent",
+            "mirrors",
+            "maxBodySize",
+            "mirrorBody",
+        ];
         match unknown(service, &[&carried[..], &harmless].concat()) {
             Some(option @ ("healthCheck" | "passiveHealthCheck" | "nodePortLB")) => {
                 self.plan.lose(
@@ -189,16 +271,25 @@ impl Reader<'_> {
                     format!("{option} is not carried over, and requests go to the ready pods"),
                 );
             }
-            Some(option) => self.plan.lose(Loss::Guard, &self.field, format!("{option} is not known; remove it")),
+            Some(option) => self.plan.lose(
+                Loss::Guard,
+                &self.field,
+                format!("{option} is not known; remove it"),
+            ),
             None => {}
         }
-        Ok(Backend { spec: without_nulls(backend.spec), ..backend })
+        Ok(Backend {
+            spec: without_nulls(backend.spec),
+            ..backend
+        })
     }
 
     fn stick(&mut self, sticky: &Value) {
         if !sticky.is_null() {
-            let max_age =
-                sticky["cookie"]["maxAge"].as_u64().filter(|it| *it > 0).map(|it| format!("{}m{}s", it / 60, it % 60));
+            let max_age = sticky["cookie"]["maxAge"]
+                .as_u64()
+                .filter(|it| *it > 0)
+                .map(|it| format!("{}m{}s", it / 60, it % 60));
             self.plan.set_block(
                 "affinity",
                 json!({"cookie": sticky["cookie"]["name"].as_str().unwrap_or("route"), "maxAge": max_age}),
@@ -208,15 +299,32 @@ impl Reader<'_> {
 
     /// An Upstream's `tls`.
     fn transport(&mut self, service: &Value, home: &Name) -> Result<Value, String> {
-        let Some(name) = service["serversTransport"].as_str() else { return Ok(json!({})) };
-        let found = self.context.find(TraefikKind::SERVERS_TRANSPORT, &json!({"name": name}), home);
-        let Found { namespace, spec, .. } = found.map_err(|why| format!("the ServersTransport {name:?} {why}"))?;
-        let roots = strings(&spec["rootCAsSecrets"])
-            .chain(list(&spec["rootCAs"]).iter().map(|it| it["secret"].as_str().unwrap_or_default()));
-        let (roots, identities) = (Vec::from_iter(roots), Vec::from_iter(strings(&spec["certificatesSecrets"])));
-        let carried = ["serverName", "insecureSkipVerify", "rootCAsSecrets", "rootCAs", "certificatesSecrets"];
+        let Some(name) = service["serversTransport"].as_str() else {
+            return Ok(json!({}));
+        };
+        let found = self
+            .context
+            .find(TraefikKind::SERVERS_TRANSPORT, &json!({"name": name}), home);
+        let Found {
+            namespace, spec, ..
+        } = found.map_err(|why| format!("the ServersTransport {name:?} {why}"))?;
+        let roots = strings(&spec["rootCAsSecrets"]).chain(
+            list(&spec["rootCAs"])
+                .iter()
+                .map(|it| it["secret"].as_str().unwrap_or_default()),
+        );
+        let roots = Vec::from_iter(roots);
+        let identities = Vec::from_iter(strings(&spec["certificatesSecrets"]));
+        let carried = [
+            "serverName",
+            "insecureSkipVerify",
+            "rootCAsSecrets",
+            "rootCAs",
+            "certificatesSecrets",
+        ];
         let harmless = ["maxIdleConnsPerHost", "forwardingTimeouts", "disableHTTP2"];
-        let is_local = *namespace == self.plan.source.namespace || (roots.is_empty() && identities.is_empty());
+        let is_local =
+            *namespace == self.plan.source.namespace || (roots.is_empty() && identities.is_empty());
         if roots.len() > 1
             || identities.len() > 1
             || !is_local
@@ -240,10 +348,18 @@ impl Reader<'_> {
 fn joined(backends: Vec<Backend>) -> Vec<Backend> {
     let settings = |backend: &Backend| {
         let all = backend.spec.as_object().into_iter().flatten();
-        Map::from_iter(all.filter(|(name, _)| *name != "endpoints").map(|(name, value)| (name.clone(), value.clone())))
+        Map::from_iter(
+            all.filter(|(name, _)| *name != "endpoints")
+                .map(|(name, value)| (name.clone(), value.clone())),
+        )
     };
-    let [first, _, ..] = backends.as_slice() else { return backends };
-    if backends.iter().any(|backend| settings(backend) != settings(first)) {
+    let [first, _, ..] = backends.as_slice() else {
+        return backends;
+    };
+    if backends
+        .iter()
+        .any(|backend| settings(backend) != settings(first))
+    {
         return backends;
     }
     let endpoints = backends.iter().map(|backend| {

@@ -20,29 +20,59 @@ pub fn apply(
     context: &Context<'_>,
     work: &mut Work,
 ) {
-    let name = reference["name"].as_str().filter(|name| !name.starts_with("default@") && *name != "default");
+    let name = reference["name"]
+        .as_str()
+        .filter(|name| !name.starts_with("default@") && *name != "default");
     let all: Vec<_> = match name {
         Some(_) => vec![context.find(TraefikKind::TLS_OPTION, reference, &source.namespace)],
         None => context.default_tls_options(),
     };
     let name = name.unwrap_or("default");
     for found in all {
-        let Found { namespace, spec, .. } = match found {
+        let Found {
+            namespace, spec, ..
+        } = match found {
             Ok(found) => found,
             Err(why) => {
-                let why = format!("the TLSOption {name:?}, which may ask for client certificates, {why}");
+                let why =
+                    format!("the TLSOption {name:?}, which may ask for client certificates, {why}");
                 work.set(host, source, field, HostSetting::Lost(why));
                 continue;
             }
         };
         if spec["minVersion"] == "VersionTLS13" {
-            work.note(source, Loss::Detail, field, "its TLSOption takes only TLS 1.3, and the gateway also takes 1.2");
+            work.note(
+                source,
+                Loss::Detail,
+                field,
+                "its TLSOption takes only TLS 1.3, and the gateway also takes 1.2",
+            );
         }
-        let tuning = ["minVersion", "maxVersion", "cipherSuites", "curvePreferences", "sniStrict", "alpnProtocols"];
-        let known = [&tuning[..], &["preferServerCipherSuites", "disableSessionTickets", "clientAuth"]].concat();
-        let secrets: Vec<_> =
-            strings(&spec["clientAuth"]["secretNames"]).filter(|_| *namespace == source.namespace).collect();
-        let setting = match (unknown(spec, &known), spec["clientAuth"]["clientAuthType"].as_str(), secrets.as_slice()) {
+        let tuning = [
+            "minVersion",
+            "maxVersion",
+            "cipherSuites",
+            "curvePreferences",
+            "sniStrict",
+            "alpnProtocols",
+        ];
+        let known = [
+            &tuning[..],
+            &[
+                "preferServerCipherSuites",
+                "disableSessionTickets",
+                "clientAuth",
+            ],
+        ]
+        .concat();
+        let secrets: Vec<_> = strings(&spec["clientAuth"]["secretNames"])
+            .filter(|_| *namespace == source.namespace)
+            .collect();
+        let setting = match (
+            unknown(spec, &known),
+            spec["clientAuth"]["clientAuthType"].as_str(),
+            secrets.as_slice(),
+        ) {
             (None, Some("NoClientCert"), _) => continue,
             (None, ..) if spec["clientAuth"].is_null() => continue,
             (None, Some("RequireAndVerifyClientCert"), [secret]) => {

@@ -7,7 +7,9 @@ use super::Reference;
 use crate::compiler::validate::faults::Faults;
 use crate::compiler::validate::kinds::policy::{binding, header_value};
 use crate::compiler::validate::{PluginUse, list};
-use crate::model::{BasePath, Cors, HeaderChanges, HeaderLine, Host, PathTemplate, Policy, changeable_header};
+use crate::model::{
+    BasePath, Cors, HeaderChanges, HeaderLine, Host, PathTemplate, Policy, changeable_header,
+};
 
 /// What some filters do together.
 #[derive(Debug, Default)]
@@ -88,36 +90,55 @@ impl Filters {
     }
 
     fn add(&mut self, filter: &Value) -> Result<(), String> {
-        let Policy { request_headers, response_headers, handling, .. } = &mut self.policy;
+        let Policy {
+            request_headers,
+            response_headers,
+            handling,
+            ..
+        } = &mut self.policy;
         match filter["type"].as_str().unwrap_or_default() {
             "RequestHeaderModifier" => {
                 let mut modifier: Modifier = typed(&filter["requestHeaderModifier"])?;
-                for host in modifier.set.extract_if(.., |header| header.name.eq_ignore_ascii_case("host")) {
+                for host in modifier
+                    .set
+                    .extract_if(.., |header| header.name.eq_ignore_ascii_case("host"))
+                {
                     self.host = Some(name(&host.value)?);
                 }
                 modify(modifier, request_headers, &mut handling.request_lines)?;
             }
-            "ResponseHeaderModifier" => {
-                modify(typed(&filter["responseHeaderModifier"])?, response_headers, &mut handling.response_lines)?
-            }
+            "ResponseHeaderModifier" => modify(
+                typed(&filter["responseHeaderModifier"])?,
+                response_headers,
+                &mut handling.response_lines,
+            )?,
             "URLRewrite" => self.relocate(&typed(&filter["urlRewrite"])?)?,
             "RequestRedirect" => {
                 let location: Location = typed(&filter["requestRedirect"])?;
                 self.relocate(&location)?;
-                let status =
-                    Some(location.status_code.unwrap_or(302)).filter(|it| [301, 302, 303, 307, 308].contains(it));
+                let status = Some(location.status_code.unwrap_or(302))
+                    .filter(|it| [301, 302, 303, 307, 308].contains(it));
                 let secure = location.scheme.map(|scheme| scheme == "https");
-                let port = location.port.or(secure.map(|secure| if secure { 443 } else { 80 }));
+                let port = location
+                    .port
+                    .or(secure.map(|secure| if secure { 443 } else { 80 }));
                 self.redirect = Some(Redirection {
-                    status: status.ok_or("its status is no redirect; use 301, 302, 303, 307 or 308")?,
+                    status: status
+                        .ok_or("its status is no redirect; use 301, 302, 303, 307 or 308")?,
                     secure,
                     port,
                 });
             }
             "RequestMirror" => {
-                let (mirror, fraction) = (&filter["requestMirror"], &filter["requestMirror"]["fraction"]);
-                let part = fraction["numerator"].as_u64().or(mirror["percent"].as_u64()).unwrap_or(100);
-                let share = part.saturating_mul(1_000_000).checked_div(fraction["denominator"].as_u64().unwrap_or(100));
+                let mirror = &filter["requestMirror"];
+                let fraction = &filter["requestMirror"]["fraction"];
+                let part = fraction["numerator"]
+                    .as_u64()
+                    .or(mirror["percent"].as_u64())
+                    .unwrap_or(100);
+                let share = part
+                    .saturating_mul(1_000_000)
+                    .checked_div(fraction["denominator"].as_u64().unwrap_or(100));
                 let share = share
                     .and_then(|share| u32::try_from(share).ok())
                     .ok_or("its fraction is out of range; correct it")?;
@@ -126,7 +147,8 @@ impl Filters {
             "CORS" => self.policy.cors = Some(cors(typed(&filter["cors"])?)?),
             "ExtensionRef" => {
                 let reference: Reference = typed(&filter["extensionRef"])?;
-                if (reference.group.as_deref(), reference.kind.as_deref()) != (Some(crate::api::GROUP), Some("Plugin"))
+                if (reference.group.as_deref(), reference.kind.as_deref())
+                    != (Some(crate::api::GROUP), Some("Plugin"))
                 {
                     self.foreign = Some(reference.kind.unwrap_or_default().to_string());
                 }
@@ -139,14 +161,25 @@ impl Filters {
                     &mut Faults::default(),
                 ));
             }
-            other => return Err(format!("the filter {other:?} is not supported; use a Plugin as an ExtensionRef")),
+            other => {
+                return Err(format!(
+                    "the filter {other:?} is not supported; use a Plugin as an ExtensionRef"
+                ));
+            }
         }
         Ok(())
     }
 
     fn relocate(&mut self, Location { hostname, path, .. }: &Location) -> Result<(), String> {
-        self.host = hostname.as_deref().map(name).transpose()?.or(self.host.take());
-        self.path = match (path["replaceFullPath"].as_str(), path["replacePrefixMatch"].as_str()) {
+        self.host = hostname
+            .as_deref()
+            .map(name)
+            .transpose()?
+            .or(self.host.take());
+        self.path = match (
+            path["replaceFullPath"].as_str(),
+            path["replacePrefixMatch"].as_str(),
+        ) {
             (Some(whole), _) => {
                 let whole = BasePath::parse_whole(whole)?;
                 let template = PathTemplate::parse(&whole.replace('$', "$$"), 0)?;
@@ -154,14 +187,20 @@ impl Filters {
             }
             (_, Some(prefix)) => Some(PathChange::Prefix(BasePath::parse(prefix)?)),
             _ if path.is_null() => None,
-            _ => return Err("its path has neither replaceFullPath nor replacePrefixMatch; give one".into()),
+            _ => {
+                return Err(
+                    "its path has neither replaceFullPath nor replacePrefixMatch; give one".into(),
+                );
+            }
         };
         Ok(())
     }
 }
 
 fn name(text: &str) -> Result<Host, String> {
-    Some(Host::parse(text)?).filter(|host| !host.is_wildcard()).ok_or(format!("{text:?} is a wildcard; name one host"))
+    Some(Host::parse(text)?)
+        .filter(|host| !host.is_wildcard())
+        .ok_or(format!("{text:?} is a wildcard; name one host"))
 }
 
 fn modify(
@@ -169,29 +208,55 @@ fn modify(
     changes: &mut HeaderChanges,
     lines: &mut Vec<HeaderLine>,
 ) -> Result<(), String> {
-    let checked = |Header { name, value }: Header| Ok::<_, String>((changeable_header(&name)?, header_value(&value)?));
+    let checked = |Header { name, value }: Header| {
+        Ok::<_, String>((changeable_header(&name)?, header_value(&value)?))
+    };
     for name in remove {
         changes.insert(changeable_header(&name)?, None);
     }
-    for (name, value) in set.into_iter().map(checked).collect::<Result<Vec<_>, _>>()? {
+    for (name, value) in set
+        .into_iter()
+        .map(checked)
+        .collect::<Result<Vec<_>, _>>()?
+    {
         changes.insert(name, Some(value));
     }
-    lines.extend(add.into_iter().map(checked).collect::<Result<Vec<_>, _>>()?);
+    lines.extend(
+        add.into_iter()
+            .map(checked)
+            .collect::<Result<Vec<_>, _>>()?,
+    );
     Ok(())
 }
 
 fn cors(filter: CorsFilter) -> Result<Cors, String> {
-    let CorsFilter { allow_origins, allow_credentials, allow_methods, allow_headers, expose_headers, max_age } = filter;
-    if ![&allow_origins, &allow_methods, &allow_headers, &expose_headers]
-        .into_iter()
-        .flatten()
-        .all(|name| name.bytes().all(|byte| byte.is_ascii_graphic()))
+    let CorsFilter {
+        allow_origins,
+        allow_credentials,
+        allow_methods,
+        allow_headers,
+        expose_headers,
+        max_age,
+    } = filter;
+    if ![
+        &allow_origins,
+        &allow_methods,
+        &allow_headers,
+        &expose_headers,
+    ]
+    .into_iter()
+    .flatten()
+    .all(|name| name.bytes().all(|byte| byte.is_ascii_graphic()))
     {
         return Err("a name has a space or control character; remove it".into());
     }
     // Browsers leave out a scheme's own port.
     let origin = |text: String| {
-        let port = if text.starts_with("https:") { ":443" } else { ":80" };
+        let port = if text.starts_with("https:") {
+            ":443"
+        } else {
+            ":80"
+        };
         text.strip_suffix(port).unwrap_or(&text).to_lowercase()
     };
     Ok(Cors {

@@ -124,8 +124,13 @@ impl Namespaces {
             "kubernetes.io/metadata.name" => Some(namespace),
             _ => labels?.get(key).map(String::as_str),
         };
-        let holds = |Expression { key, operator, values }: &Expression| {
-            let is_listed = label(key).is_some_and(|value| values.iter().any(|listed| listed == value));
+        let holds = |Expression {
+                         key,
+                         operator,
+                         values,
+                     }: &Expression| {
+            let is_listed =
+                label(key).is_some_and(|value| values.iter().any(|listed| listed == value));
             match operator.as_str() {
                 "In" => is_listed,
                 "NotIn" => labels.is_some() && !is_listed,
@@ -137,8 +142,17 @@ impl Namespaces {
         match (self.from.as_deref().unwrap_or("Same"), &self.selector) {
             ("All", _) => true,
             ("Same", _) => owner == namespace,
-            ("Selector", Some(Selector { match_labels, match_expressions })) => {
-                match_labels.iter().all(|(key, value)| label(key) == Some(value)) && match_expressions.iter().all(holds)
+            (
+                "Selector",
+                Some(Selector {
+                    match_labels,
+                    match_expressions,
+                }),
+            ) => {
+                match_labels
+                    .iter()
+                    .all(|(key, value)| label(key) == Some(value))
+                    && match_expressions.iter().all(holds)
             }
             _ => false,
         }

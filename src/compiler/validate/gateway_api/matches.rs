@@ -4,7 +4,9 @@ use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::model::{DROPPED_HEADERS, HeaderMatch, Kind, Matcher, PathMatch, PathPrefix, Pattern, QueryMatch};
+use crate::model::{
+    DROPPED_HEADERS, HeaderMatch, Kind, Matcher, PathMatch, PathPrefix, Pattern, QueryMatch,
+};
 use crate::model::{ValueMatch, changeable_header};
 
 /// As a matcher's priority. The specification leaves the place of expressions open.
@@ -42,14 +44,27 @@ pub fn read(kind: Kind, written: &Value) -> (Matcher, Option<String>) {
     } else {
         path(&mut matcher, &written.path)
     }];
-    matcher.methods.extend(written.method.as_str().map(Into::into));
-    results.extend(written.headers.iter().map(|header| self::header(&mut matcher, header)));
-    results.extend(written.query_params.iter().map(|parameter| query(&mut matcher, parameter)));
+    matcher
+        .methods
+        .extend(written.method.as_str().map(Into::into));
+    results.extend(
+        written
+            .headers
+            .iter()
+            .map(|header| self::header(&mut matcher, header)),
+    );
+    results.extend(
+        written
+            .query_params
+            .iter()
+            .map(|parameter| query(&mut matcher, parameter)),
+    );
     (matcher, results.into_iter().find_map(Result::err))
 }
 
 fn path(matcher: &mut Matcher, Typed { type_, value, .. }: &Typed) -> Result<(), String> {
-    let (type_, written) = (type_.as_deref().unwrap_or("PathPrefix"), value.as_deref().unwrap_or("/"));
+    let type_ = type_.as_deref().unwrap_or("PathPrefix");
+    let written = value.as_deref().unwrap_or("/");
     if type_ == "RegularExpression" {
         matcher.priority = EXPRESSION;
         matcher.conditions.path_regex = Some(Pattern::for_paths(written)?);
@@ -57,21 +72,40 @@ fn path(matcher: &mut Matcher, Typed { type_, value, .. }: &Typed) -> Result<(),
     }
     let exact = type_ == "Exact";
     if !exact && type_ != "PathPrefix" {
-        return Err(format!("{type_:?} is no type of path; use Exact, PathPrefix or RegularExpression"));
+        return Err(format!(
+            "{type_:?} is no type of path; use Exact, PathPrefix or RegularExpression"
+        ));
     }
     let path = percent_decode_str(written).decode_utf8_lossy();
     matcher.priority = if exact { EXACT } else { 0 };
-    match PathPrefix::parse(&path).ok().filter(|_| path.trim() == path) {
+    match PathPrefix::parse(&path)
+        .ok()
+        .filter(|_| path.trim() == path)
+    {
         Some(prefix) => {
-            matcher.path =
-                PathMatch { trailing_slash: exact && !prefix.is_root() && path.ends_with('/'), prefix, exact }
+            matcher.path = PathMatch {
+                trailing_slash: exact && !prefix.is_root() && path.ends_with('/'),
+                prefix,
+                exact,
+            }
         }
         // A prefix cannot have every character that a path can.
         None => {
-            let shorter = std::iter::successors(Some(&*path), |path| Some(path.rsplit_once('/')?.0));
-            matcher.path.prefix = shorter.skip(1).find_map(|path| PathPrefix::parse(path).ok()).unwrap_or_default();
-            let (text, below) = if exact { (&*path, "") } else { (path.trim_end_matches('/'), "(/.*)?") };
-            matcher.conditions.path_regex = Some(Pattern::for_paths(&format!("{}{below}", regex::escape(text)))?);
+            let shorter =
+                std::iter::successors(Some(&*path), |path| Some(path.rsplit_once('/')?.0));
+            matcher.path.prefix = shorter
+                .skip(1)
+                .find_map(|path| PathPrefix::parse(path).ok())
+                .unwrap_or_default();
+            let (text, below) = if exact {
+                (&*path, "")
+            } else {
+                (path.trim_end_matches('/'), "(/.*)?")
+            };
+            matcher.conditions.path_regex = Some(Pattern::for_paths(&format!(
+                "{}{below}",
+                regex::escape(text)
+            ))?);
         }
     }
     Ok(())
@@ -79,11 +113,19 @@ fn path(matcher: &mut Matcher, Typed { type_, value, .. }: &Typed) -> Result<(),
 
 fn grpc(matcher: &mut Matcher, method: &Value) -> Result<(), String> {
     let part = |name: &str| method[name].as_str().filter(|text| !text.is_empty());
-    match (method["type"] == "RegularExpression", part("service"), part("method")) {
+    match (
+        method["type"] == "RegularExpression",
+        part("service"),
+        part("method"),
+    ) {
         (_, None, None) => {}
         (false, Some(service), method) => {
             let prefix = PathPrefix::parse(&format!("/{service}/{}", method.unwrap_or_default()))?;
-            matcher.path = PathMatch { prefix, exact: method.is_some(), trailing_slash: false };
+            matcher.path = PathMatch {
+                prefix,
+                exact: method.is_some(),
+                trailing_slash: false,
+            };
         }
         (is_expression, service, method) => {
             let [service, method] = [service, method].map(|part| match part {
@@ -91,7 +133,8 @@ fn grpc(matcher: &mut Matcher, method: &Value) -> Result<(), String> {
                 Some(text) => regex::escape(text),
                 None => "[^/]+".into(),
             });
-            matcher.conditions.path_regex = Some(Pattern::for_paths(&format!("/{service}/{method}"))?);
+            matcher.conditions.path_regex =
+                Some(Pattern::for_paths(&format!("/{service}/{method}"))?);
         }
     }
     Ok(())
@@ -99,16 +142,28 @@ fn grpc(matcher: &mut Matcher, method: &Value) -> Result<(), String> {
 
 /// Of several with one name, the first counts.
 fn header(matcher: &mut Matcher, Typed { type_, name, value }: &Typed) -> Result<(), String> {
-    let usual =
-        changeable_header(name).ok().filter(|name| !name.contains('_') && !DROPPED_HEADERS.contains(&name.as_str()));
-    let name = usual.ok_or(format!("{name:?} is managed or dropped by the gateway; match on another header"))?;
+    let usual = changeable_header(name)
+        .ok()
+        .filter(|name| !name.contains('_') && !DROPPED_HEADERS.contains(&name.as_str()));
+    let name = usual.ok_or(format!(
+        "{name:?} is managed or dropped by the gateway; match on another header"
+    ))?;
     let written = super::super::kinds::policy::header_value(value.as_deref().unwrap_or_default())?;
     let value = match type_.as_deref().unwrap_or("Exact") {
         "Exact" => ValueMatch::OneOf(vec![written]),
         "RegularExpression" => ValueMatch::Regex(Pattern::parse(&written)?),
-        other => return Err(format!("{other:?} is no type of match; use Exact or RegularExpression")),
+        other => {
+            return Err(format!(
+                "{other:?} is no type of match; use Exact or RegularExpression"
+            ));
+        }
     };
-    if matcher.conditions.headers.iter().all(|known| known.name != name) {
+    if matcher
+        .conditions
+        .headers
+        .iter()
+        .all(|known| known.name != name)
+    {
         matcher.conditions.headers.push(HeaderMatch { name, value });
     }
     Ok(())
@@ -116,12 +171,26 @@ fn header(matcher: &mut Matcher, Typed { type_, name, value }: &Typed) -> Result
 
 fn query(matcher: &mut Matcher, Typed { type_, name, value }: &Typed) -> Result<(), String> {
     let value = value.clone().unwrap_or_default();
-    let is_plain = |text: &str| !text.is_empty() && text.bytes().all(|byte| (b' '..=b'~').contains(&byte));
-    if type_.as_deref().is_some_and(|type_| type_ != "Exact") || !is_plain(name) || !is_plain(&value) {
-        return Err(format!("the query parameter {name:?} can be matched only exactly, and in ASCII; correct it"));
+    let is_plain =
+        |text: &str| !text.is_empty() && text.bytes().all(|byte| (b' '..=b'~').contains(&byte));
+    if type_.as_deref().is_some_and(|type_| type_ != "Exact")
+        || !is_plain(name)
+        || !is_plain(&value)
+    {
+        return Err(format!(
+            "the query parameter {name:?} can be matched only exactly, and in ASCII; correct it"
+        ));
     }
-    if matcher.conditions.query.iter().all(|known| known.name != *name) {
-        matcher.conditions.query.push(QueryMatch { name: name.clone(), value });
+    if matcher
+        .conditions
+        .query
+        .iter()
+        .all(|known| known.name != *name)
+    {
+        matcher.conditions.query.push(QueryMatch {
+            name: name.clone(),
+            value,
+        });
     }
     Ok(())
 }

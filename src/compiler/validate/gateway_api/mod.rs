@@ -39,16 +39,28 @@ pub struct GatewayClass {
 
 impl GatewayClass {
     pub fn read(name: &str, spec: &Value) -> Self {
-        let by_name = if name.contains("caddy") { Engine::Caddy } else { Engine::Traefik };
-        let engine = match spec["annotations"].get(ENGINE_ANNOTATION).map(Engine::deserialize) {
+        let by_name = if name.contains("caddy") {
+            Engine::Caddy
+        } else {
+            Engine::Traefik
+        };
+        let engine = match spec["annotations"]
+            .get(ENGINE_ANNOTATION)
+            .map(Engine::deserialize)
+        {
             _ if !spec["parametersRef"].is_null() => {
                 Err("spec.parametersRef: is not read; remove it, and set the chart's values".into())
             }
-            Some(Err(_)) => Err(format!("{ENGINE_ANNOTATION}: is no engine; write caddy or traefik")),
+            Some(Err(_)) => Err(format!(
+                "{ENGINE_ANNOTATION}: is no engine; write caddy or traefik"
+            )),
             Some(Ok(engine)) => Ok(engine),
             None => Ok(by_name),
         };
-        Self { is_ours: spec["controllerName"] == CONTROLLER, engine }
+        Self {
+            is_ours: spec["controllerName"] == CONTROLLER,
+            engine,
+        }
     }
 }
 
@@ -68,12 +80,17 @@ pub struct Reference {
 impl Reference {
     /// Whether it is of this kind of the core group, which is also its default.
     pub fn is_core(&self, kind: &str) -> bool {
-        self.group.as_deref().is_none_or(|group| ["", "core"].contains(&group))
+        self.group
+            .as_deref()
+            .is_none_or(|group| ["", "core"].contains(&group))
             && self.kind.as_deref().is_none_or(|own| own == kind)
     }
 
     pub fn name_from(&self, home: &Name) -> (Name, Name) {
-        (self.namespace.as_ref().unwrap_or(home).clone(), self.name.clone())
+        (
+            self.namespace.as_ref().unwrap_or(home).clone(),
+            self.name.clone(),
+        )
     }
 
     /// The Gateway or ListenerSet that it names, if it names one.
@@ -81,7 +98,14 @@ impl Reference {
         let kind = self.kind.as_deref().unwrap_or("Gateway").parse().ok();
         let kind = kind.filter(|kind| matches!(kind, Kind::Gateway | Kind::ListenerSet))?;
         let (namespace, name) = self.name_from(home);
-        self.group.as_deref().is_none_or(|group| group == kind.group()).then_some(ObjectKey { kind, namespace, name })
+        self.group
+            .as_deref()
+            .is_none_or(|group| group == kind.group())
+            .then_some(ObjectKey {
+                kind,
+                namespace,
+                name,
+            })
     }
 }
 

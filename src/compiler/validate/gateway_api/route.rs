@@ -9,12 +9,22 @@ use super::filters::{Filters, PathChange, Redirection};
 use super::{Reference, matches};
 use crate::compiler::validate::faults::milliseconds;
 use crate::compiler::validate::{PluginUse, list, strings};
-use crate::model::{Affinity, Destination, Fault, Host, Kind, Matcher, Policy, Protocols, Redirect, RedirectPath};
+use crate::model::{
+    Affinity, Destination, Fault, Host, Kind, Matcher, Policy, Protocols, Redirect, RedirectPath,
+};
 use crate::model::{Phase, Refusal, Retry, Route, Sharing};
 use crate::plugin::builtin_phase;
 
 const SPEC_FIELDS: [&str; 4] = ["parentRefs", "hostnames", "rules", "useDefaultGateways"];
-const RULE_FIELDS: [&str; 7] = ["name", "matches", "filters", "backendRefs", "timeouts", "retry", "sessionPersistence"];
+const RULE_FIELDS: [&str; 7] = [
+    "name",
+    "matches",
+    "filters",
+    "backendRefs",
+    "timeouts",
+    "retry",
+    "sessionPersistence",
+];
 const MAX_RETRIES: u64 = 10;
 
 #[derive(Debug)]
@@ -63,42 +73,84 @@ pub struct BackendRule {
 
 pub fn read(kind: Kind, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
     let parents = list(&spec["parentRefs"]).iter().map(|written| {
-        let reference =
-            Reference::deserialize(written).map_err(|error| vec![Fault::new("spec.parentRefs", error.to_string())])?;
-        Ok::<_, Vec<Fault>>(ParentRef { reference, written: written.to_string().into() })
+        let reference = Reference::deserialize(written)
+            .map_err(|error| vec![Fault::new("spec.parentRefs", error.to_string())])?;
+        Ok::<_, Vec<Fault>>(ParentRef {
+            reference,
+            written: written.to_string().into(),
+        })
     });
     let mut faults = Vec::new();
-    let parse = |name| Host::parse(name).map_err(|why| faults.push(Fault::new("spec.hostnames", why))).ok();
+    let parse = |name| {
+        Host::parse(name)
+            .map_err(|why| faults.push(Fault::new("spec.hostnames", why)))
+            .ok()
+    };
     let mut hostnames: Vec<_> = strings(&spec["hostnames"]).filter_map(parse).collect();
     hostnames.extend(list(&spec["hostnames"]).is_empty().then(Host::any));
     hostnames.sort();
     hostnames.dedup();
-    let unknown = spec.as_object().into_iter().flatten().filter(|(name, _)| !SPEC_FIELDS.contains(&name.as_str()));
-    faults.extend(
-        unknown.map(|(name, _)| Fault::new(format!("spec.{name}"), "is not a known field; correct or remove it")),
-    );
+    let unknown = spec
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(|(name, _)| !SPEC_FIELDS.contains(&name.as_str()));
+    faults.extend(unknown.map(|(name, _)| {
+        Fault::new(
+            format!("spec.{name}"),
+            "is not a known field; correct or remove it",
+        )
+    }));
     if spec["useDefaultGateways"] == "All" {
-        faults.push(Fault::new("spec.useDefaultGateways", "is not supported; name each Gateway in parentRefs"));
+        faults.push(Fault::new(
+            "spec.useDefaultGateways",
+            "is not supported; name each Gateway in parentRefs",
+        ));
     }
     let default = [json!({})];
-    let written = if spec["rules"].is_null() && kind == Kind::HTTPRoute { &default } else { list(&spec["rules"]) };
-    let rules =
-        written.iter().enumerate().map(|(at, written)| rule(kind, written, &format!("spec.rules[{at}]"), &mut faults));
+    let written = if spec["rules"].is_null() && kind == Kind::HTTPRoute {
+        &default
+    } else {
+        list(&spec["rules"])
+    };
+    let rules = written
+        .iter()
+        .enumerate()
+        .map(|(at, written)| rule(kind, written, &format!("spec.rules[{at}]"), &mut faults));
     let rules = rules.collect();
-    Ok(GatewayRoute { parents: parents.collect::<Result<_, _>>()?, hostnames, rules, faults })
+    Ok(GatewayRoute {
+        parents: parents.collect::<Result<_, _>>()?,
+        hostnames,
+        rules,
+        faults,
+    })
 }
 
 fn rule(kind: Kind, written: &Value, field: &str, faults: &mut Vec<Fault>) -> RouteRule {
     let everything = [json!({})];
-    let matches = Some(list(&written["matches"])).filter(|all| !all.is_empty()).unwrap_or(&everything);
-    let of_backends = list(&written["backendRefs"]).iter().flat_map(|backend| list(&backend["filters"]));
-    let may_guard = list(&written["filters"]).iter().chain(of_backends).any(|filter| {
-        let is_transform = filter["extensionRef"]["name"].as_str().and_then(builtin_phase) == Some(Phase::Transform);
-        (filter["type"] == "ExtensionRef" && !is_transform) || filter["type"] == "ExternalAuth"
-    });
+    let matches = Some(list(&written["matches"]))
+        .filter(|all| !all.is_empty())
+        .unwrap_or(&everything);
+    let of_backends = list(&written["backendRefs"])
+        .iter()
+        .flat_map(|backend| list(&backend["filters"]));
+    let may_guard = list(&written["filters"])
+        .iter()
+        .chain(of_backends)
+        .any(|filter| {
+            let is_transform = filter["extensionRef"]["name"]
+                .as_str()
+                .and_then(builtin_phase)
+                == Some(Phase::Transform);
+            (filter["type"] == "ExtensionRef" && !is_transform) || filter["type"] == "ExternalAuth"
+        });
     let mut matchers = Vec::new();
     let mut widened = Vec::new();
-    for (at, (matcher, fault)) in matches.iter().map(|written| matches::read(kind, written)).enumerate() {
+    for (at, (matcher, fault)) in matches
+        .iter()
+        .map(|written| matches::read(kind, written))
+        .enumerate()
+    {
         match fault {
             None => matchers.push(matcher),
             Some(why) => {
@@ -109,56 +161,111 @@ fn rule(kind: Kind, written: &Value, field: &str, faults: &mut Vec<Fault>) -> Ro
     }
     let rule = action(written, &matchers).unwrap_or_else(|fault| {
         faults.push(fault.under(field));
-        let policy = if may_guard { Policy::failing(Sharing::Private) } else { Arc::default() };
-        let routes = matchers.into_iter().map(|matcher| Route { policy: policy.clone(), ..refusing(matcher) });
-        RouteRule { routes: routes.collect(), is_invalid: true, ..RouteRule::default() }
+        let policy = if may_guard {
+            Policy::failing(Sharing::Private)
+        } else {
+            Arc::default()
+        };
+        let routes = matchers.into_iter().map(|matcher| Route {
+            policy: policy.clone(),
+            ..refusing(matcher)
+        });
+        RouteRule {
+            routes: routes.collect(),
+            is_invalid: true,
+            ..RouteRule::default()
+        }
     });
-    RouteRule { may_guard, widened, ..rule }
+    RouteRule {
+        may_guard,
+        widened,
+        ..rule
+    }
 }
 
 fn refusing(matcher: Matcher) -> Route {
-    let route = Route::new(matcher, Destination::Broken(Refusal::InvalidRule), Arc::default());
-    Route { protocols: Protocols::Both, orders_no_certificate: true, ..route }
+    let route = Route::new(
+        matcher,
+        Destination::Broken(Refusal::InvalidRule),
+        Arc::default(),
+    );
+    Route {
+        protocols: Protocols::Both,
+        orders_no_certificate: true,
+        ..route
+    }
 }
 
 fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
-    if let Some(name) =
-        written.as_object().into_iter().flatten().map(|(name, _)| name).find(|it| !RULE_FIELDS.contains(&it.as_str()))
+    if let Some(name) = written
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(name, _)| name)
+        .find(|it| !RULE_FIELDS.contains(&it.as_str()))
     {
         return Err(Fault::new(name, "is not supported; remove it"));
     }
     let read = |of: &Value, field: &str| {
-        Filters::read(&of["filters"]).map_err(|(at, why)| Fault::new(format!("{field}filters[{at}]"), why))
+        Filters::read(&of["filters"])
+            .map_err(|(at, why)| Fault::new(format!("{field}filters[{at}]"), why))
     };
-    let Filters { mut policy, plugins, host, path, redirect, mirrors, foreign } = read(written, "")?;
+    let Filters {
+        mut policy,
+        plugins,
+        host,
+        path,
+        redirect,
+        mirrors,
+        foreign,
+    } = read(written, "")?;
     handling(written, &mut policy)?;
-    let backends = list(&written["backendRefs"]).iter().enumerate().map(|(at, backend)| {
-        let field = format!("backendRefs[{at}]");
-        let own = read(backend, &format!("{field}."))?;
-        if own.path.is_some()
-            || own.redirect.is_some()
-            || !own.mirrors.is_empty()
-            || !own.policy.plugins.is_empty()
-            || own.policy.cors.is_some()
-        {
-            return Err(Fault::new(
-                format!("{field}.filters"),
-                "may change only headers and the hostname; move the others to the rule",
-            ));
-        }
-        let reference = Reference::deserialize(backend).map_err(|error| Fault::new(&field, error.to_string()))?;
-        let weight = backend["weight"].as_u64().unwrap_or(1).min(1_000_000).try_into().unwrap_or_default();
-        Ok(BackendRule { reference, weight, host: own.host.or(host.clone()), policy: Arc::new(own.policy) })
-    });
+    let backends = list(&written["backendRefs"])
+        .iter()
+        .enumerate()
+        .map(|(at, backend)| {
+            let field = format!("backendRefs[{at}]");
+            let own = read(backend, &format!("{field}."))?;
+            if own.path.is_some()
+                || own.redirect.is_some()
+                || !own.mirrors.is_empty()
+                || !own.policy.plugins.is_empty()
+                || own.policy.cors.is_some()
+            {
+                return Err(Fault::new(
+                    format!("{field}.filters"),
+                    "may change only headers and the hostname; move the others to the rule",
+                ));
+            }
+            let reference = Reference::deserialize(backend)
+                .map_err(|error| Fault::new(&field, error.to_string()))?;
+            let weight = backend["weight"]
+                .as_u64()
+                .unwrap_or(1)
+                .min(1_000_000)
+                .try_into()
+                .unwrap_or_default();
+            Ok(BackendRule {
+                reference,
+                weight,
+                host: own.host.or(host.clone()),
+                policy: Arc::new(own.policy),
+            })
+        });
     let backends = backends.collect::<Result<_, _>>()?;
     if redirect.is_some() {
         // A redirect has no headers of its own to add to.
         let lines = std::mem::take(&mut policy.handling.response_lines);
-        policy.response_headers.extend(lines.into_iter().map(|(name, value)| (name, Some(value))));
+        policy
+            .response_headers
+            .extend(lines.into_iter().map(|(name, value)| (name, Some(value))));
     }
     let policy = Arc::new(policy);
     let routes = matchers.iter().map(|matcher| {
-        let mut route = Route { policy: policy.clone(), ..refusing(matcher.clone()) };
+        let mut route = Route {
+            policy: policy.clone(),
+            ..refusing(matcher.clone())
+        };
         if matches!(path, Some(PathChange::Prefix(_))) && matcher.conditions.path_regex.is_some() {
             return Err(Fault::new(
                 "filters",
@@ -166,13 +273,21 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
             ));
         }
         match (&redirect, &path) {
-            (Some(Redirection { status, secure, port }), _) => {
+            (
+                Some(Redirection {
+                    status,
+                    secure,
+                    port,
+                }),
+                _,
+            ) => {
                 let path = match &path {
                     None => RedirectPath::Kept,
                     Some(PathChange::Whole(whole, _)) => RedirectPath::Whole(whole.clone()),
-                    Some(PathChange::Prefix(add)) => {
-                        RedirectPath::Prefix { strip: matcher.path.prefix.clone(), add: add.clone() }
-                    }
+                    Some(PathChange::Prefix(add)) => RedirectPath::Prefix {
+                        strip: matcher.path.prefix.clone(),
+                        add: add.clone(),
+                    },
                 };
                 let redirect = Redirect {
                     status: *status,
@@ -184,7 +299,9 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
                 };
                 route.destination = Destination::Redirect(Arc::new(redirect));
             }
-            (None, Some(PathChange::Whole(_, template))) => route.replace_path = Some(template.clone()),
+            (None, Some(PathChange::Whole(_, template))) => {
+                route.replace_path = Some(template.clone())
+            }
             (None, Some(PathChange::Prefix(add))) => (route.strip, route.add) = (true, add.clone()),
             (None, None) => {}
         }
@@ -202,23 +319,41 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
 
 fn handling(written: &Value, policy: &mut Policy) -> Result<(), Fault> {
     let duration = |block: &str, name: &str| {
-        let Some(text) = written[block][name].as_str() else { return Ok(None) };
-        let total =
-            milliseconds(text).ok_or(Fault::new(format!("{block}.{name}"), "is no duration; write one such as 30s"))?;
+        let Some(text) = written[block][name].as_str() else {
+            return Ok(None);
+        };
+        let total = milliseconds(text).ok_or(Fault::new(
+            format!("{block}.{name}"),
+            "is no duration; write one such as 30s",
+        ))?;
         Ok(Some(total).filter(|total| *total > 0))
     };
-    let (whole, each) = (duration("timeouts", "request")?, duration("timeouts", "backendRequest")?);
+    let whole = duration("timeouts", "request")?;
+    let each = duration("timeouts", "backendRequest")?;
     policy.connection.timeout_ms = each.or(whole);
     if let Some(retry) = written.get("retry") {
-        let attempts = retry["attempts"].as_u64().unwrap_or(1).min(MAX_RETRIES).try_into().unwrap_or_default();
-        let codes = list(&retry["codes"]).iter().filter_map(|code| code.as_u64()?.try_into().ok());
+        let attempts = retry["attempts"]
+            .as_u64()
+            .unwrap_or(1)
+            .min(MAX_RETRIES)
+            .try_into()
+            .unwrap_or_default();
+        let codes = list(&retry["codes"])
+            .iter()
+            .filter_map(|code| code.as_u64()?.try_into().ok());
         let backoff_ms = duration("retry", "backoff")?.unwrap_or(25);
-        policy.handling.retry = Some(Retry { attempts, on_status: codes.collect(), backoff_ms });
+        policy.handling.retry = Some(Retry {
+            attempts,
+            on_status: codes.collect(),
+            backoff_ms,
+        });
         policy.handling.deadline_ms = whole;
     }
     if let Some(session) = written.get("sessionPersistence") {
         let cookie = session["sessionName"].as_str().unwrap_or("route");
-        let is_plain = cookie.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
+        let is_plain = cookie
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
         let max_age_ms = duration("sessionPersistence", "absoluteTimeout")?;
         let is_lasting = session["cookieConfig"]["lifetimeType"] == "Permanent";
         if !is_plain
@@ -231,7 +366,11 @@ fn handling(written: &Value, policy: &mut Policy) -> Result<(), Fault> {
                 "is supported only as a cookie, whose absoluteTimeout is its permanent lifetime",
             ));
         }
-        policy.handling.affinity = Some(Affinity { cookie: cookie.into(), max_age_ms, salt: String::new() });
+        policy.handling.affinity = Some(Affinity {
+            cookie: cookie.into(),
+            max_age_ms,
+            salt: String::new(),
+        });
     }
     Ok(())
 }

@@ -6,7 +6,9 @@ use super::ownership::domain_name;
 use super::policy::header_value;
 use crate::api::{self, RouteSpec, Scheme};
 use crate::compiler::validate::faults::Faults;
-use crate::model::{BasePath, Destination, FixedResponse, Protocols, Redirect, RedirectPath, Route, Share};
+use crate::model::{
+    BasePath, Destination, FixedResponse, Protocols, Redirect, RedirectPath, Route, Share,
+};
 
 /// `route` has its hosts and its matcher already.
 pub fn destine(route: &mut Route, spec: &RouteSpec, faults: &mut Faults) {
@@ -16,14 +18,32 @@ pub fn destine(route: &mut Route, spec: &RouteSpec, faults: &mut Faults) {
             if split.iter().all(|share| share.weight == Some(0)) {
                 faults.add("split", "has no weight above 0; give one Upstream a weight");
             }
-            let written = split.iter().map(|share| (&*share.upstream, share.weight.unwrap_or(1)));
-            Destination::Split(shares(("split", 16), ("weight", 1_000_000), written, faults))
+            let written = split
+                .iter()
+                .map(|share| (&*share.upstream, share.weight.unwrap_or(1)));
+            Destination::Split(shares(
+                ("split", 16),
+                ("weight", 1_000_000),
+                written,
+                faults,
+            ))
         }
-        (None, None, Some(spec), None) => Destination::Redirect(Arc::new(redirect(route, spec, faults))),
+        (None, None, Some(spec), None) => {
+            Destination::Redirect(Arc::new(redirect(route, spec, faults)))
+        }
         (None, None, None, Some(spec)) => Destination::Respond(Arc::new(respond(spec, faults))),
-        _ => return faults.add("upstream", "needs exactly one of upstream, split, redirect and respond; give one"),
+        _ => {
+            return faults.add(
+                "upstream",
+                "needs exactly one of upstream, split, redirect and respond; give one",
+            );
+        }
     };
-    let written = spec.mirror.iter().flatten().map(|mirror| (&*mirror.upstream, mirror.percent.unwrap_or(100)));
+    let written = spec
+        .mirror
+        .iter()
+        .flatten()
+        .map(|mirror| (&*mirror.upstream, mirror.percent.unwrap_or(100)));
     route.mirrors = shares(("mirror", 4), ("percent", 100), written, faults);
     if destination.aliases().next().is_none() {
         refuse_what_needs_a_backend(route, spec, faults);
@@ -42,9 +62,15 @@ fn shares<'a>(
     for (at, (alias, weight)) in written.enumerate() {
         let alias = faults.name(format_args!("{list}[{at}].upstream"), alias);
         if !alias.is_empty() && shares.iter().take(most).any(|share| share.alias == alias) {
-            faults.add(format_args!("{list}[{at}].upstream"), format!("{alias:?} is named twice; keep one"));
+            faults.add(
+                format_args!("{list}[{at}].upstream"),
+                format!("{alias:?} is named twice; keep one"),
+            );
         }
-        shares.push(Share::new(alias, faults.number(format_args!("{list}[{at}].{amount}"), weight, 0..=highest)));
+        shares.push(Share::new(
+            alias,
+            faults.number(format_args!("{list}[{at}].{amount}"), weight, 0..=highest),
+        ));
     }
     faults.at_most(list, shares.len(), most);
     shares.retain(|share| share.weight > 0);
@@ -52,8 +78,11 @@ fn shares<'a>(
 }
 
 fn refuse_what_needs_a_backend(route: &Route, spec: &RouteSpec, faults: &mut Faults) {
-    let sharing =
-        if route.policy.plugin_sharing == Default::default() { "rateLimit.sharing" } else { "plugins.sharing" };
+    let sharing = if route.policy.plugin_sharing == Default::default() {
+        "rateLimit.sharing"
+    } else {
+        "plugins.sharing"
+    };
     let fields = [
         ("replacePrefix", spec.replace_prefix.is_some()),
         ("replacePath", spec.replace_path.is_some()),
@@ -70,16 +99,24 @@ fn refuse_what_needs_a_backend(route: &Route, spec: &RouteSpec, faults: &mut Fau
         (sharing, route.policy.is_shared()),
     ];
     for (field, _) in fields.into_iter().filter(|(_, is_given)| *is_given) {
-        faults.add(field, "has no effect on a route that answers by itself; remove it");
+        faults.add(
+            field,
+            "has no effect on a route that answers by itself; remove it",
+        );
     }
 }
 
 fn redirect(route: &Route, spec: &api::Redirect, faults: &mut Faults) -> Redirect {
     let path = match (&spec.path, &spec.replace_prefix) {
-        (Some(path), None) => faults.parse("redirect.path", path, 255, BasePath::parse_whole).map(RedirectPath::Whole),
+        (Some(path), None) => faults
+            .parse("redirect.path", path, 255, BasePath::parse_whole)
+            .map(RedirectPath::Whole),
         (None, Some(prefix)) => {
             let add = faults.parse("redirect.replacePrefix", prefix, 255, BasePath::parse);
-            add.map(|add| RedirectPath::Prefix { strip: route.matcher.path.prefix.clone(), add })
+            add.map(|add| RedirectPath::Prefix {
+                strip: route.matcher.path.prefix.clone(),
+                add,
+            })
         }
         (None, None) => Some(RedirectPath::Kept),
         (Some(_), Some(_)) => {
@@ -88,16 +125,27 @@ fn redirect(route: &Route, spec: &api::Redirect, faults: &mut Faults) -> Redirec
         }
     };
     if ![301, 302, 303, 307, 308].contains(&spec.status) {
-        faults.add("redirect.status", format!("{} is no redirect; use 301, 302, 303, 307 or 308", spec.status));
+        faults.add(
+            "redirect.status",
+            format!(
+                "{} is no redirect; use 301, 302, 303, 307 or 308",
+                spec.status
+            ),
+        );
     }
-    let host = spec.host.as_ref().and_then(|host| faults.parse("redirect.host", host, 255, domain_name));
+    let host = spec
+        .host
+        .as_ref()
+        .and_then(|host| faults.parse("redirect.host", host, 255, domain_name));
     let is_readable = path.is_some() && host.is_some() == spec.host.is_some();
     let redirect = Redirect {
         status: u16::try_from(spec.status).unwrap_or_default(),
         secure: spec.scheme.map(|scheme| scheme == Scheme::Https),
         is_local: host.as_ref().is_none_or(|host| route.hosts.contains(host)),
         host,
-        port: spec.port.map(|port| faults.number("redirect.port", port, 1..=65_535)),
+        port: spec
+            .port
+            .map(|port| faults.number("redirect.port", port, 1..=65_535)),
         path: path.unwrap_or(RedirectPath::Kept),
     };
     if is_readable && leads_back(route, &redirect) {
@@ -130,13 +178,20 @@ fn leads_back(route: &Route, redirect: &Redirect) -> bool {
 fn respond(spec: &api::Respond, faults: &mut Faults) -> FixedResponse {
     let body = spec.body.as_deref().unwrap_or_default();
     if [204, 205, 304].contains(&spec.status) && !body.is_empty() {
-        faults.add("respond.body", format!("cannot go with the status {}; remove it", spec.status));
+        faults.add(
+            "respond.body",
+            format!("cannot go with the status {}; remove it", spec.status),
+        );
     }
-    let content_type =
-        spec.content_type.as_ref().and_then(|text| faults.parse("respond.contentType", text, 4096, header_value));
+    let content_type = spec
+        .content_type
+        .as_ref()
+        .and_then(|text| faults.parse("respond.contentType", text, 4096, header_value));
     FixedResponse {
         status: faults.number("respond.status", spec.status, 200..=599),
         content_type: content_type.unwrap_or_else(|| "text/plain; charset=utf-8".into()),
-        body: faults.parse("respond.body", body, 16_384, |text| Ok(text.into())).unwrap_or_default(),
+        body: faults
+            .parse("respond.body", body, 16_384, |text| Ok(text.into()))
+            .unwrap_or_default(),
     }
 }

@@ -18,12 +18,18 @@ pub struct Fields<'a> {
 pub fn handling(fields: Fields<'_>, faults: &mut Faults) -> Handling {
     Handling {
         retry: fields.retry.as_ref().map(|spec| retry(spec, faults)),
-        max_request_body: fields.max_request_body.as_ref().and_then(|size| match size {
-            Size::Bytes(bytes) => Some(faults.number("maxRequestBody", *bytes, 1..=i64::MAX)),
-            Size::Quantity(text) => faults.parse("maxRequestBody", text, 16, quantity),
-        }),
+        max_request_body: fields
+            .max_request_body
+            .as_ref()
+            .and_then(|size| match size {
+                Size::Bytes(bytes) => Some(faults.number("maxRequestBody", *bytes, 1..=i64::MAX)),
+                Size::Quantity(text) => faults.parse("maxRequestBody", text, 16, quantity),
+            }),
         compress: *fields.compress,
-        affinity: fields.affinity.as_ref().and_then(|spec| affinity(spec, faults)),
+        affinity: fields
+            .affinity
+            .as_ref()
+            .and_then(|spec| affinity(spec, faults)),
         rewrite_responses: *fields.rewrite_responses,
         ..Handling::default()
     }
@@ -35,17 +41,26 @@ fn retry(spec: &api::Retry, faults: &mut Faults) -> Retry {
     for (at, status) in spec.on_status.iter().enumerate() {
         match u16::try_from(*status) {
             Ok(status @ (429 | 500..=599)) => on_status.push(status),
-            _ => faults
-                .add(format_args!("retry.onStatus[{at}]"), format!("{status} is no passing fault; use 429 or 5xx")),
+            _ => faults.add(
+                format_args!("retry.onStatus[{at}]"),
+                format!("{status} is no passing fault; use 429 or 5xx"),
+            ),
         }
     }
-    let backoff_ms = spec.backoff.as_ref().and_then(|text| faults.milliseconds("retry.backoff", text));
+    let backoff_ms = spec
+        .backoff
+        .as_ref()
+        .and_then(|text| faults.milliseconds("retry.backoff", text));
     if backoff_ms > Some(MAX_BACKOFF_MS) {
         faults.add("retry.backoff", "is too long; use 10s or less");
     }
     Retry {
         attempts: faults.number("retry.attempts", spec.attempts, 0..=5),
-        on_status: if on_status.is_empty() { vec![502, 503, 504] } else { on_status },
+        on_status: if on_status.is_empty() {
+            vec![502, 503, 504]
+        } else {
+            on_status
+        },
         backoff_ms: backoff_ms.unwrap_or(DEFAULT_BACKOFF_MS),
     }
 }
@@ -60,9 +75,17 @@ fn quantity(text: &str) -> Result<u64, String> {
         ("Mi", 1 << 20),
         ("Gi", 1 << 30),
     ];
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let number = digits.parse::<u64>().ok().filter(|_| digits.len() <= 9 && !digits.starts_with('0'));
-    let size = number.zip(units.iter().find(|(name, _)| *name == unit)).map(|(number, (_, factor))| number * factor);
+    let (digits, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit())
+            .unwrap_or(text.len()),
+    );
+    let number = digits
+        .parse::<u64>()
+        .ok()
+        .filter(|_| digits.len() <= 9 && !digits.starts_with('0'));
+    let size = number
+        .zip(units.iter().find(|(name, _)| *name == unit))
+        .map(|(number, (_, factor))| number * factor);
     size.ok_or_else(|| format!("{text:?} is not a size; write one such as 512Ki or 10Mi"))
 }
 
@@ -70,15 +93,23 @@ fn affinity(spec: &api::Affinity, faults: &mut Faults) -> Option<Affinity> {
     let max_age_ms = spec.max_age.as_ref().and_then(|text| {
         let whole_seconds = |text: &str| milliseconds(text).filter(|total| *total >= 1000);
         faults.parse("affinity.maxAge", text, 32, |text| {
-            whole_seconds(text).ok_or_else(|| format!("{text:?} is not a duration of 1s or more; write one such as 1h"))
+            whole_seconds(text).ok_or_else(|| {
+                format!("{text:?} is not a duration of 1s or more; write one such as 1h")
+            })
         })
     });
     let cookie = faults.parse("affinity.cookie", &spec.cookie, 128, |text| {
-        let is_plain =
-            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
-        is_plain
-            .then(|| text.into())
-            .ok_or_else(|| format!("{text:?} is not a cookie's name; use letters, digits and _ . -"))
+        let is_plain = !text.is_empty()
+            && text
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
+        is_plain.then(|| text.into()).ok_or_else(|| {
+            format!("{text:?} is not a cookie's name; use letters, digits and _ . -")
+        })
     });
-    Some(Affinity { cookie: cookie?, max_age_ms, salt: String::new() })
+    Some(Affinity {
+        cookie: cookie?,
+        max_age_ms,
+        salt: String::new(),
+    })
 }

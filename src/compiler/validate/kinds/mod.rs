@@ -21,7 +21,10 @@ use crate::model::{Fault, Kind, ObjectKey};
 
 pub fn check(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
     if spec.is_null() {
-        return Err(vec![Fault::new("spec", "is missing; add the object's fields under it, or write spec: {}")]);
+        return Err(vec![Fault::new(
+            "spec",
+            "is missing; add the object's fields under it, or write spec: {}",
+        )]);
     }
     let mut spec = spec.clone();
     let shape_errors = conform(key.kind, &mut spec);
@@ -29,7 +32,12 @@ pub fn check(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
     if shape_errors.faults.is_empty() {
         return checked;
     }
-    let others: Vec<_> = checked.err().into_iter().flatten().filter(|fault| !shape_errors.explains(fault)).collect();
+    let others: Vec<_> = checked
+        .err()
+        .into_iter()
+        .flatten()
+        .filter(|fault| !shape_errors.explains(fault))
+        .collect();
     Err([shape_errors.faults, others].concat())
 }
 
@@ -37,13 +45,35 @@ pub fn check(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
 fn judge(key: &ObjectKey, spec: Value) -> Result<Checked, Vec<Fault>> {
     let mut faults = Faults::default();
     let checked = match key.kind {
-        Kind::Tenant => Some(Checked::Tenant(ownership::tenant(&key.name, &typed(spec)?, &mut faults))),
+        Kind::Tenant => Some(Checked::Tenant(ownership::tenant(
+            &key.name,
+            &typed(spec)?,
+            &mut faults,
+        ))),
         Kind::Domain => ownership::domain(&typed(spec)?, &mut faults).map(Checked::Domain),
-        Kind::Plugin => Some(Checked::Plugin(plugin::plugin(&key.name, typed(spec)?, &mut faults))),
-        Kind::Upstream => Some(Checked::Upstream(upstream::upstream(key, &typed(spec)?, &mut faults))),
-        Kind::Route => Some(Checked::Route(route::route(&key.namespace, &typed(spec)?, &mut faults))),
-        Kind::ServiceDomainMapping => Some(Checked::Route(route::mapping(&key.namespace, &typed(spec)?, &mut faults))),
-        Kind::EnvironmentBackend => Some(Checked::Route(route::backend(&typed(spec)?, &mut faults))),
+        Kind::Plugin => Some(Checked::Plugin(plugin::plugin(
+            &key.name,
+            typed(spec)?,
+            &mut faults,
+        ))),
+        Kind::Upstream => Some(Checked::Upstream(upstream::upstream(
+            key,
+            &typed(spec)?,
+            &mut faults,
+        ))),
+        Kind::Route => Some(Checked::Route(route::route(
+            &key.namespace,
+            &typed(spec)?,
+            &mut faults,
+        ))),
+        Kind::ServiceDomainMapping => Some(Checked::Route(route::mapping(
+            &key.namespace,
+            &typed(spec)?,
+            &mut faults,
+        ))),
+        Kind::EnvironmentBackend => {
+            Some(Checked::Route(route::backend(&typed(spec)?, &mut faults)))
+        }
         _ => None,
     };
     faults.finish(checked)

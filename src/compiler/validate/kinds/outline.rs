@@ -4,7 +4,9 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
 use crate::compiler::validate::{Checked, CheckedRoute, list, strings};
-use crate::model::{Host, Kind, Matcher, Name, ObjectKey, PathMatch, PathPrefix, Precision, Sharing};
+use crate::model::{
+    Host, Kind, Matcher, Name, ObjectKey, PathMatch, PathPrefix, Precision, Sharing,
+};
 
 #[derive(Debug)]
 pub struct Outline {
@@ -31,7 +33,12 @@ impl Outline {
             matcher: route.matcher.clone(),
             precision: Precision::AsWritten,
             aliases: route.destination.aliases().cloned().collect(),
-            plugins: route.policy.plugins.iter().map(|binding| binding.reference.clone()).collect(),
+            plugins: route
+                .policy
+                .plugins
+                .iter()
+                .map(|binding| binding.reference.clone())
+                .collect(),
             plugin_sharing: route.policy.plugin_sharing,
             has_other_guard: route.client_ca.is_some() || route.query_allowlist.is_some(),
         }
@@ -50,10 +57,13 @@ impl Outline {
                 .map(|item| name(&item["ref"]).unwrap_or_default())
                 .collect(),
             plugin_sharing: sharing(&spec["plugins"]["sharing"]),
-            has_other_guard: !spec["tls"]["clientCA"].is_null() || !spec["match"]["http"]["queryAllowlist"].is_null(),
+            has_other_guard: !spec["tls"]["clientCA"].is_null()
+                || !spec["match"]["http"]["queryAllowlist"].is_null(),
         };
         match key.kind {
-            Kind::Upstream => outline.aliases = vec![name(&spec["alias"]).unwrap_or(key.name.clone())],
+            Kind::Upstream => {
+                outline.aliases = vec![name(&spec["alias"]).unwrap_or(key.name.clone())]
+            }
             Kind::ServiceDomainMapping => outline.read_mapping(spec),
             Kind::Route if spec["enabled"] != false => outline.read_route(key, spec),
             _ => return None,
@@ -63,7 +73,11 @@ impl Outline {
 
     fn read_mapping(&mut self, spec: &Value) {
         let domain = spec["domain"].as_str().and_then(host);
-        let host = match spec["subdomain"].as_str().map(str::trim).filter(|labels| !labels.is_empty()) {
+        let host = match spec["subdomain"]
+            .as_str()
+            .map(str::trim)
+            .filter(|labels| !labels.is_empty())
+        {
             Some(labels) => domain.and_then(|domain| host(&format!("{labels}.{domain}"))),
             None => domain,
         };
@@ -76,7 +90,10 @@ impl Outline {
 
     fn read_route(&mut self, key: &ObjectKey, spec: &Value) {
         if !spec["hosts"].is_null() {
-            let mut hosts: Vec<_> = strings(&spec["hosts"]).chain(spec["hosts"].as_str()).filter_map(host).collect();
+            let mut hosts: Vec<_> = strings(&spec["hosts"])
+                .chain(spec["hosts"].as_str())
+                .filter_map(host)
+                .collect();
             hosts.sort();
             hosts.dedup();
             self.hosts = Some(hosts);
@@ -84,8 +101,12 @@ impl Outline {
         let shares = list(&spec["split"]).iter().map(|share| &share["upstream"]);
         self.aliases = shares.chain([&spec["upstream"]]).filter_map(name).collect();
 
-        let only_match = json!({"match": spec["match"], "priority": spec["priority"], "upstream": "any"});
-        match (super::check(key, &only_match), spec["match"]["grpc"]["service"].as_str()) {
+        let only_match =
+            json!({"match": spec["match"], "priority": spec["priority"], "upstream": "any"});
+        match (
+            super::check(key, &only_match),
+            spec["match"]["grpc"]["service"].as_str(),
+        ) {
             (Ok(Checked::Route(checked)), _) => self.matcher = checked.route.matcher.clone(),
             (_, Some(service)) if spec["match"]["http"].is_null() => self.widen_to(&service.into()),
             _ => self.widen_to(&spec["match"]["http"]["pathPrefix"]),
@@ -94,9 +115,19 @@ impl Outline {
 
     /// Takes the segments of `path` up to the first that cannot be read.
     fn widen_to(&mut self, path: &Value) {
-        let written = path.as_str().unwrap_or_default().trim().split(['?', '#']).next().unwrap_or_default();
+        let written = path
+            .as_str()
+            .unwrap_or_default()
+            .trim()
+            .split(['?', '#'])
+            .next()
+            .unwrap_or_default();
         let mut readable = String::new();
-        for segment in percent_decode_str(written).decode_utf8_lossy().split('/').filter(|it| !it.is_empty()) {
+        for segment in percent_decode_str(written)
+            .decode_utf8_lossy()
+            .split('/')
+            .filter(|it| !it.is_empty())
+        {
             readable.extend(["/", segment]);
             match PathPrefix::parse(&readable) {
                 Ok(prefix) => self.matcher.path = PathMatch::below(prefix),
@@ -120,7 +151,11 @@ fn host(written: &str) -> Option<Host> {
 
 fn gateway(key: &ObjectKey, written: &Value) -> Option<ObjectKey> {
     let namespace = name(&written["namespace"]).unwrap_or(key.namespace.clone());
-    Some(ObjectKey::new(Kind::Gateway, &namespace, &name(&written["name"])?))
+    Some(ObjectKey::new(
+        Kind::Gateway,
+        &namespace,
+        &name(&written["name"])?,
+    ))
 }
 
 /// One that cannot be read may have been meant to reach the furthest.

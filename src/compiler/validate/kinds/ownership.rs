@@ -15,12 +15,28 @@ pub fn tenant(name: &str, spec: &TenantSpec, faults: &mut Faults) -> CheckedTena
     let limits = spec.limits.unwrap_or_default();
     for (field, value, max) in [
         ("maxDomains", limits.max_domains, 10_000),
-        ("maxDomainMappingsPerProject", limits.max_domain_mappings_per_project, 1000),
-        ("maxRoutesPerProject", limits.max_routes_per_project, 100_000),
-        ("maxConcurrentVerifications", limits.max_concurrent_verifications, 50),
+        (
+            "maxDomainMappingsPerProject",
+            limits.max_domain_mappings_per_project,
+            1000,
+        ),
+        (
+            "maxRoutesPerProject",
+            limits.max_routes_per_project,
+            100_000,
+        ),
+        (
+            "maxConcurrentVerifications",
+            limits.max_concurrent_verifications,
+            50,
+        ),
         ("verificationRateLimit", limits.verification_rate_limit, 100),
         ("maxAutoRetryAttempts", limits.max_auto_retry_attempts, 100),
-        ("autoRetryIntervalHours", limits.auto_retry_interval_hours, 168),
+        (
+            "autoRetryIntervalHours",
+            limits.auto_retry_interval_hours,
+            168,
+        ),
     ] {
         if let Some(value) = value {
             faults.number::<i64>(format_args!("limits.{field}"), value, 1..=max);
@@ -29,22 +45,41 @@ pub fn tenant(name: &str, spec: &TenantSpec, faults: &mut Faults) -> CheckedTena
     if let Some(value) = limits.max_gateways {
         faults.number::<i64>("limits.maxGateways", value, 0..=1000);
     }
-    CheckedTenant { parent: spec.parent.as_ref().map(|parent| faults.label("parent", parent)), limits }
+    CheckedTenant {
+        parent: spec
+            .parent
+            .as_ref()
+            .map(|parent| faults.label("parent", parent)),
+        limits,
+    }
 }
 
 pub fn domain(spec: &DomainSpec, faults: &mut Faults) -> Option<CheckedDomain> {
-    let project = |text: &str| if text == "*" { Ok(text.into()) } else { label(text) };
+    let project = |text: &str| {
+        if text == "*" {
+            Ok(text.into())
+        } else {
+            label(text)
+        }
+    };
     let mut projects = faults.list("projects", &spec.projects, (1000, 63), project);
     projects.sort();
     projects.dedup();
     let domain = faults.parse("domain", &spec.domain, 255, domain_name)?;
-    Some(CheckedDomain { domain, method: spec.verification_method, projects, share_hosts: spec.share_hosts })
+    Some(CheckedDomain {
+        domain,
+        method: spec.verification_method,
+        projects,
+        share_hosts: spec.share_hosts,
+    })
 }
 
 pub fn domain_name(text: &str) -> Result<Host, String> {
     let host = Host::parse(text)?;
     match host.as_str().strip_prefix("*.") {
-        Some(bare) => Err(format!("{text:?} is a wildcard; write {bare} here (a mapping takes subdomain: \"*\")")),
+        Some(bare) => Err(format!(
+            "{text:?} is a wildcard; write {bare} here (a mapping takes subdomain: \"*\")"
+        )),
         None => Ok(host),
     }
 }

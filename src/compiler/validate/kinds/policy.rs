@@ -8,7 +8,9 @@ use crate::api;
 use crate::compiler::validate::checked::PluginUse;
 use crate::compiler::validate::faults::Faults;
 use crate::model::{Balance, Connection, Handling, Sharing, changeable_header, to_json};
-use crate::model::{Binding, Cors, HeaderChanges, LimitScope, Phase, PluginSource, Policy, RateLimit, Refusal};
+use crate::model::{
+    Binding, Cors, HeaderChanges, LimitScope, Phase, PluginSource, Policy, RateLimit, Refusal,
+};
 use crate::plugin::{builtin_phase, check_builtin};
 
 const MAX_CONFIG_BYTES: usize = 16 * 1024;
@@ -31,8 +33,12 @@ pub fn connection(
     faults: &mut Faults,
 ) -> Connection {
     Connection {
-        timeout_ms: timeout.as_ref().and_then(|text| faults.milliseconds("timeout", text)),
-        idle_timeout_ms: idle_timeout.as_ref().and_then(|text| faults.milliseconds("idleTimeout", text)),
+        timeout_ms: timeout
+            .as_ref()
+            .and_then(|text| faults.milliseconds("timeout", text)),
+        idle_timeout_ms: idle_timeout
+            .as_ref()
+            .and_then(|text| faults.milliseconds("idleTimeout", text)),
         balance: balance.map(|balance| match balance {
             api::Balance::Pods => Balance::Pods,
             api::Balance::Service => Balance::Service,
@@ -43,23 +49,50 @@ pub fn connection(
 pub fn policy(blocks: Blocks<'_>, used: &mut PluginUse, faults: &mut Faults) -> Arc<Policy> {
     static EMPTY: LazyLock<Arc<Policy>> = LazyLock::new(Arc::default);
     let headers = blocks.headers.as_ref();
-    let items = blocks.plugins.as_ref().map_or(&[][..], |plugins| &plugins.items);
+    let items = blocks
+        .plugins
+        .as_ref()
+        .map_or(&[][..], |plugins| &plugins.items);
     faults.at_most("plugins.items", items.len(), 16);
     let policy = Policy {
-        request_headers: header_changes("headers.request", headers.and_then(|both| both.request.as_ref()), faults),
-        response_headers: header_changes("headers.response", headers.and_then(|both| both.response.as_ref()), faults),
+        request_headers: header_changes(
+            "headers.request",
+            headers.and_then(|both| both.request.as_ref()),
+            faults,
+        ),
+        response_headers: header_changes(
+            "headers.response",
+            headers.and_then(|both| both.response.as_ref()),
+            faults,
+        ),
         cors: blocks.cors.as_ref().map(|spec| cors(spec, faults)),
         connection: blocks.connection,
         handling: blocks.handling,
-        rate_limit: blocks.rate_limit.as_ref().map(|spec| rate_limit(spec, faults)),
+        rate_limit: blocks
+            .rate_limit
+            .as_ref()
+            .map(|spec| rate_limit(spec, faults)),
         plugins: (items.iter().enumerate())
             .map(|(at, item)| {
-                binding(&format!("plugins.items[{at}]"), &item.reference, item.config.as_ref(), used, faults)
+                binding(
+                    &format!("plugins.items[{at}]"),
+                    &item.reference,
+                    item.config.as_ref(),
+                    used,
+                    faults,
+                )
             })
             .collect(),
-        plugin_sharing: blocks.plugins.as_ref().map_or(Sharing::Private, |plugins| sharing(plugins.sharing)),
+        plugin_sharing: blocks
+            .plugins
+            .as_ref()
+            .map_or(Sharing::Private, |plugins| sharing(plugins.sharing)),
     };
-    if policy == **EMPTY { EMPTY.clone() } else { Arc::new(policy) }
+    if policy == **EMPTY {
+        EMPTY.clone()
+    } else {
+        Arc::new(policy)
+    }
 }
 
 pub fn sharing(sharing: api::Sharing) -> Sharing {
@@ -78,7 +111,13 @@ pub fn binding(
     used: &mut PluginUse,
     faults: &mut Faults,
 ) -> Binding {
-    let named = |text: &str| if text.trim().is_empty() { Err("is empty; name a plugin".to_owned()) } else { Ok(()) };
+    let named = |text: &str| {
+        if text.trim().is_empty() {
+            Err("is empty; name a plugin".to_owned())
+        } else {
+            Ok(())
+        }
+    };
     faults.parse(format_args!("{field}.ref"), reference, 253, named);
     let mut binding = Binding {
         reference: reference.trim().into(),
@@ -90,21 +129,32 @@ pub fn binding(
     };
     let size = to_json(&binding.config).len();
     if size > MAX_CONFIG_BYTES {
-        faults.add(format_args!("{field}.config"), format!("has {size} bytes; the limit is {MAX_CONFIG_BYTES}"));
+        faults.add(
+            format_args!("{field}.config"),
+            format!("has {size} bytes; the limit is {MAX_CONFIG_BYTES}"),
+        );
     } else if depth(&binding.config) > MAX_CONFIG_DEPTH {
-        faults.add(format_args!("{field}.config"), format!("is nested more than {MAX_CONFIG_DEPTH} deep; flatten it"));
+        faults.add(
+            format_args!("{field}.config"),
+            format!("is nested more than {MAX_CONFIG_DEPTH} deep; flatten it"),
+        );
     } else if let Some(phase) = builtin_phase(&binding.reference) {
         let config_field = format!("spec.{field}.config");
-        (binding.source, binding.phase) = (PluginSource::Builtin, phase);
+        binding.source = PluginSource::Builtin;
+        binding.phase = phase;
         match check_builtin(&binding.reference, &binding.config) {
             Ok(needs) => {
                 binding.fault = None;
                 binding.secrets = needs.secrets;
                 let with_full_field = |(inner, value)| (format!("{config_field}.{inner}"), value);
-                used.hosts.extend(needs.hosts.into_iter().map(with_full_field));
-                used.headers.extend(needs.headers.into_iter().map(with_full_field));
+                used.hosts
+                    .extend(needs.hosts.into_iter().map(with_full_field));
+                used.headers
+                    .extend(needs.headers.into_iter().map(with_full_field));
             }
-            Err(found) => used.faults.extend(found.into_iter().map(|fault| fault.under(&config_field))),
+            Err(found) => used
+                .faults
+                .extend(found.into_iter().map(|fault| fault.under(&config_field))),
         }
     }
     binding
@@ -118,18 +168,34 @@ fn depth(value: &Value) -> usize {
     }
 }
 
-fn header_changes(field: &str, spec: Option<&api::HeaderChanges>, faults: &mut Faults) -> HeaderChanges {
-    let Some(spec) = spec else { return HeaderChanges::new() };
-    let removed = faults.list(&format!("{field}.remove"), &spec.remove, (32, 128), changeable_header);
+fn header_changes(
+    field: &str,
+    spec: Option<&api::HeaderChanges>,
+    faults: &mut Faults,
+) -> HeaderChanges {
+    let Some(spec) = spec else {
+        return HeaderChanges::new();
+    };
+    let removed = faults.list(
+        &format!("{field}.remove"),
+        &spec.remove,
+        (32, 128),
+        changeable_header,
+    );
     let mut changes: HeaderChanges = removed.into_iter().map(|name| (name, None)).collect();
     faults.at_most(format_args!("{field}.set"), spec.set.len(), 32);
     for (name, value) in &spec.set {
         let field = format!("{field}.set.{name}");
-        let value = faults.parse(&field, value, 4096, header_value).unwrap_or_default();
+        let value = faults
+            .parse(&field, value, 4096, header_value)
+            .unwrap_or_default();
         if let Some(usual) = faults.parse(&field, name, 128, changeable_header)
             && changes.insert(usual, Some(value)).is_some()
         {
-            faults.add(&field, format!("{name:?} is changed twice (names ignore case); keep one change"));
+            faults.add(
+                &field,
+                format!("{name:?} is changed twice (names ignore case); keep one change"),
+            );
         }
     }
     changes
@@ -140,7 +206,8 @@ pub fn header_value(text: &str) -> Result<String, String> {
     if text.trim().is_empty() {
         Err("is empty, which not every engine can send; list the header under remove".into())
     } else if text.contains(|c: char| {
-        (c.is_control() && c != '\t') || ['\u{2028}', '\u{2029}', '\u{feff}', '\u{fffe}', '\u{ffff}'].contains(&c)
+        (c.is_control() && c != '\t')
+            || ['\u{2028}', '\u{2029}', '\u{feff}', '\u{fffe}', '\u{ffff}'].contains(&c)
     }) {
         Err("has a line break or control character; remove it".into())
     } else {
@@ -150,27 +217,49 @@ pub fn header_value(text: &str) -> Result<String, String> {
 
 fn cors(spec: &api::Cors, faults: &mut Faults) -> Cors {
     let token = |text: &str| {
-        let plain = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        let plain = !text.is_empty()
+            && text
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         match text {
             "*" if spec.allow_credentials => {
                 Err("browsers ignore * when allowCredentials is true; list the names".into())
             }
             _ if plain || text == "*" => Ok(text.to_owned()),
-            _ => Err(format!("{text:?} is not a name; use letters, digits, - and _, one name to an item")),
+            _ => Err(format!(
+                "{text:?} is not a name; use letters, digits, - and _, one name to an item"
+            )),
         }
     };
-    let mut origins = faults.list("cors.allowedOrigins", &spec.allowed_origins, (64, 300), origin);
+    let mut origins = faults.list(
+        "cors.allowedOrigins",
+        &spec.allowed_origins,
+        (64, 300),
+        origin,
+    );
     if origins.iter().any(|origin| origin == "*") {
         origins = vec!["*".into()];
         if spec.allow_credentials {
-            faults.add("cors.allowedOrigins", "\"*\" cannot go with allowCredentials; name the origins");
+            faults.add(
+                "cors.allowedOrigins",
+                "\"*\" cannot go with allowCredentials; name the origins",
+            );
         }
     }
     Cors {
         origins,
-        methods: faults
-            .list("cors.allowedMethods", &spec.allowed_methods, (32, 128), |text| token(&text.to_ascii_uppercase())),
-        headers: faults.list("cors.allowedHeaders", &spec.allowed_headers, (64, 128), token),
+        methods: faults.list(
+            "cors.allowedMethods",
+            &spec.allowed_methods,
+            (32, 128),
+            |text| token(&text.to_ascii_uppercase()),
+        ),
+        headers: faults.list(
+            "cors.allowedHeaders",
+            &spec.allowed_headers,
+            (64, 128),
+            token,
+        ),
         expose: faults.list("cors.exposeHeaders", &spec.expose_headers, (64, 128), token),
         credentials: spec.allow_credentials,
         max_age: faults.number("cors.maxAge", spec.max_age, 0..=86_400),
@@ -182,13 +271,21 @@ fn cors(spec: &api::Cors, faults: &mut Faults) -> Cors {
 fn origin(text: &str) -> Result<String, String> {
     let spelled = || {
         let (scheme, rest) = text.split_once("://")?;
-        let (star, rest) = rest.strip_prefix("*.").map_or(("", rest), |rest| ("*.", rest));
+        let (star, rest) = rest
+            .strip_prefix("*.")
+            .map_or(("", rest), |rest| ("*.", rest));
         let plain = |c: char| c.is_alphanumeric() || "-._:[]".contains(c);
         let url = url::Url::parse(&format!("{scheme}://{rest}"))
             .ok()
             .filter(|url| url.scheme() == scheme && rest.chars().all(plain))?;
-        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
-        Some(format!("{scheme}://{star}{}{port}", url.host_str()?.to_lowercase()))
+        let port = url
+            .port()
+            .map(|port| format!(":{port}"))
+            .unwrap_or_default();
+        Some(format!(
+            "{scheme}://{star}{}{port}",
+            url.host_str()?.to_lowercase()
+        ))
     };
     (text == "*").then(|| text.to_owned()).or_else(spelled).ok_or_else(|| {
         format!("{text:?} is not an origin; write https://app.example.com or https://*.example.com with no path, or *")
@@ -200,7 +297,9 @@ fn rate_limit(spec: &api::RateLimit, faults: &mut Faults) -> RateLimit {
     RateLimit {
         sharing: sharing(spec.sharing),
         rate,
-        burst: spec.burst.map_or(rate, |burst| faults.number("rateLimit.burst", burst, 1..=1_000_000_000)),
+        burst: spec.burst.map_or(rate, |burst| {
+            faults.number("rateLimit.burst", burst, 1..=1_000_000_000)
+        }),
         window_seconds: match spec.window {
             api::Window::Second => 1,
             api::Window::Minute => 60,

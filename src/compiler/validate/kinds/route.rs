@@ -10,50 +10,125 @@ use super::{destination::destine, exposure::expose, upstream::port};
 use crate::api::{EnvironmentBackendSpec, GatewayRef, RouteSpec, ServiceDomainMappingSpec};
 use crate::compiler::validate::checked::{CheckedEndpoint, CheckedRoute, Dial, PluginUse};
 use crate::compiler::validate::faults::Faults;
-use crate::model::{BasePath, Destination, Host, Matcher, Name, PathMatch, PathPrefix, Refusal, Route};
+use crate::model::{
+    BasePath, Destination, Host, Matcher, Name, PathMatch, PathPrefix, Refusal, Route,
+};
 use crate::model::{Kind, ObjectKey, PathTemplate, Pattern, Policy, UpstreamUrl};
 
 fn plain_route(path: PathPrefix, policy: Arc<Policy>) -> Route {
-    let matcher = Matcher { path: PathMatch::below(path), ..Matcher::default() };
-    Route::new(matcher, Destination::Broken(Refusal::ServiceNotFound), policy)
+    let matcher = Matcher {
+        path: PathMatch::below(path),
+        ..Matcher::default()
+    };
+    Route::new(
+        matcher,
+        Destination::Broken(Refusal::ServiceNotFound),
+        policy,
+    )
 }
 
 fn only_endpoint(field: &str, dial: Dial) -> Box<CheckedEndpoint> {
-    Box::new(CheckedEndpoint { field: field.into(), dial, weight: 1 })
+    Box::new(CheckedEndpoint {
+        field: field.into(),
+        dial,
+        weight: 1,
+    })
 }
 
-fn gateway(namespace: &Name, spec: &Option<GatewayRef>, faults: &mut Faults) -> Option<Box<ObjectKey>> {
-    let GatewayRef { name, namespace: written } = spec.as_ref()?;
-    let namespace = written.as_ref().map_or(namespace.clone(), |written| faults.label("gateway.namespace", written));
-    Some(Box::new(ObjectKey::new(Kind::Gateway, &namespace, &faults.name("gateway.name", name))))
+fn gateway(
+    namespace: &Name,
+    spec: &Option<GatewayRef>,
+    faults: &mut Faults,
+) -> Option<Box<ObjectKey>> {
+    let GatewayRef {
+        name,
+        namespace: written,
+    } = spec.as_ref()?;
+    let namespace = written.as_ref().map_or(namespace.clone(), |written| {
+        faults.label("gateway.namespace", written)
+    });
+    Some(Box::new(ObjectKey::new(
+        Kind::Gateway,
+        &namespace,
+        &faults.name("gateway.name", name),
+    )))
 }
 
-pub fn mapping(namespace: &Name, spec: &ServiceDomainMappingSpec, faults: &mut Faults) -> CheckedRoute {
+pub fn mapping(
+    namespace: &Name,
+    spec: &ServiceDomainMappingSpec,
+    faults: &mut Faults,
+) -> CheckedRoute {
     let domain = faults.parse("domain", &spec.domain, 255, domain_name);
     let host = match (domain, &spec.subdomain) {
-        (Some(domain), Some(subdomain)) => faults.parse("subdomain", subdomain, 255, |labels| match labels.trim() {
-            "" => Ok(domain),
-            labels => Host::parse(&format!("{labels}.{domain}")),
-        }),
+        (Some(domain), Some(subdomain)) => {
+            faults.parse("subdomain", subdomain, 255, |labels| match labels.trim() {
+                "" => Ok(domain),
+                labels => Host::parse(&format!("{labels}.{domain}")),
+            })
+        }
         (domain, _) => domain,
     };
     let mut plugins = PluginUse::default();
-    let ServiceDomainMappingSpec { headers, cors, rate_limit, .. } = spec;
-    let ServiceDomainMappingSpec { retry, max_request_body, compress, affinity, rewrite_responses, .. } = spec;
-    let handling = handling(Fields { retry, max_request_body, compress, affinity, rewrite_responses }, faults);
+    let ServiceDomainMappingSpec {
+        headers,
+        cors,
+        rate_limit,
+        ..
+    } = spec;
+    let ServiceDomainMappingSpec {
+        retry,
+        max_request_body,
+        compress,
+        affinity,
+        rewrite_responses,
+        ..
+    } = spec;
+    let handling = handling(
+        Fields {
+            retry,
+            max_request_body,
+            compress,
+            affinity,
+            rewrite_responses,
+        },
+        faults,
+    );
     let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
-    let blocks = Blocks { headers, cors, rate_limit, plugins: &spec.plugins, connection, handling };
+    let blocks = Blocks {
+        headers,
+        cors,
+        rate_limit,
+        plugins: &spec.plugins,
+        connection,
+        handling,
+    };
     let policy = policy::policy(blocks, &mut plugins, faults);
     if policy.is_shared() {
-        let block = if policy.plugin_sharing == Default::default() { "rateLimit" } else { "plugins" };
-        faults.add(format_args!("{block}.sharing"), "has no effect, as nothing inherits from a mapping; remove it");
+        let block = if policy.plugin_sharing == Default::default() {
+            "rateLimit"
+        } else {
+            "plugins"
+        };
+        faults.add(
+            format_args!("{block}.sharing"),
+            "has no effect, as nothing inherits from a mapping; remove it",
+        );
     }
-    let mut hosts =
-        faults.list("redirectFrom", &spec.redirect_from, (16, 255), |text| match (domain_name(text)?, &host) {
-            (other, Some(own)) if other == *own => Err(format!("{text:?} is this mapping's own host; remove it")),
-            (_, Some(own)) if own.is_wildcard() => Err("cannot lead to a wildcard; remove it, or name one host".into()),
+    let mut hosts = faults.list(
+        "redirectFrom",
+        &spec.redirect_from,
+        (16, 255),
+        |text| match (domain_name(text)?, &host) {
+            (other, Some(own)) if other == *own => {
+                Err(format!("{text:?} is this mapping's own host; remove it"))
+            }
+            (_, Some(own)) if own.is_wildcard() => {
+                Err("cannot lead to a wildcard; remove it, or name one host".into())
+            }
             (other, _) => Ok(other),
-        });
+        },
+    );
     let canonical_host = host.clone().filter(|_| !hosts.is_empty());
     hosts.extend(host);
     hosts.sort();
@@ -63,27 +138,58 @@ pub fn mapping(namespace: &Name, spec: &ServiceDomainMappingSpec, faults: &mut F
         canonical_host,
         environment: Some(faults.name("environment", &spec.environment)),
         strip: spec.strip_path_enabled,
-        add: faults.parse("internalPath", &spec.internal_path, 255, BasePath::parse).unwrap_or_default(),
-        ..plain_route(faults.parse("basePath", &spec.base_path, 256, PathPrefix::parse).unwrap_or_default(), policy)
+        add: faults
+            .parse("internalPath", &spec.internal_path, 255, BasePath::parse)
+            .unwrap_or_default(),
+        ..plain_route(
+            faults
+                .parse("basePath", &spec.base_path, 256, PathPrefix::parse)
+                .unwrap_or_default(),
+            policy,
+        )
     };
-    expose(&mut route, namespace, spec.protocol_config, spec.tls.as_ref(), faults);
+    expose(
+        &mut route,
+        namespace,
+        spec.protocol_config,
+        spec.tls.as_ref(),
+        faults,
+    );
     let name = faults.service("service", &spec.service, "internalPort");
-    let dial = Dial::Service { name, port: port("internalPort", &spec.internal_port, faults) };
-    let (endpoint, gateway) = (Some(only_endpoint("spec.service", dial)), gateway(namespace, &spec.gateway, faults));
-    CheckedRoute { route: Arc::new(route), enabled: true, gateway, endpoint, plugins }
+    let dial = Dial::Service {
+        name,
+        port: port("internalPort", &spec.internal_port, faults),
+    };
+    let endpoint = Some(only_endpoint("spec.service", dial));
+    let gateway = gateway(namespace, &spec.gateway, faults);
+    CheckedRoute {
+        route: Arc::new(route),
+        enabled: true,
+        gateway,
+        endpoint,
+        plugins,
+    }
 }
 
 pub fn backend(spec: &EnvironmentBackendSpec, faults: &mut Faults) -> CheckedRoute {
     let route = Route {
         environment: Some(faults.name("environment", &spec.environment)),
         ..plain_route(
-            faults.parse("pathPrefix", &spec.path_prefix, 320, star_prefix).unwrap_or_default(),
+            faults
+                .parse("pathPrefix", &spec.path_prefix, 320, star_prefix)
+                .unwrap_or_default(),
             Arc::default(),
         )
     };
     let url = faults.parse("upstream", &spec.upstream, 2048, UpstreamUrl::parse);
     let endpoint = url.map(|url| only_endpoint("spec.upstream", Dial::Url(url)));
-    CheckedRoute { route: Arc::new(route), enabled: true, gateway: None, endpoint, plugins: PluginUse::default() }
+    CheckedRoute {
+        route: Arc::new(route),
+        enabled: true,
+        gateway: None,
+        endpoint,
+        plugins: PluginUse::default(),
+    }
 }
 
 /// The one form `/a/b/*`. Near misses are refused, not guessed at.
@@ -91,23 +197,39 @@ fn star_prefix(text: &str) -> Result<PathPrefix, String> {
     let written = text.trim();
     let refuse = |why: &str| Err(format!("{text:?} {why}"));
     match written.strip_suffix("/*") {
-        _ if written.chars().count() > 256 => Err("is longer than 256 characters; shorten it".into()),
+        _ if written.chars().count() > 256 => {
+            Err("is longer than 256 characters; shorten it".into())
+        }
         _ if written.contains("..") => refuse("has ..; remove it"),
-        _ if written.contains(['?', '#']) => refuse("has a query or fragment; give the path alone, as in /api/*"),
+        _ if written.contains(['?', '#']) => {
+            refuse("has a query or fragment; give the path alone, as in /api/*")
+        }
         Some("") => refuse("would take every path; name at least one segment, as in /api/*"),
-        Some(path) if !path.starts_with('/') => refuse(&format!("does not start with /; write /{written}")),
-        Some(path) if path.ends_with('/') || path.trim_end() != path => refuse("has an empty segment; remove it"),
+        Some(path) if !path.starts_with('/') => {
+            refuse(&format!("does not start with /; write /{written}"))
+        }
+        Some(path) if path.ends_with('/') || path.trim_end() != path => {
+            refuse("has an empty segment; remove it")
+        }
         Some(path) => PathPrefix::parse(path),
         None => refuse("does not end in /*; write it in the form /api/*"),
     }
 }
 
 pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> CheckedRoute {
-    let mut hosts = faults.list("hosts", spec.hosts.as_deref().unwrap_or_default(), (64, 255), Host::parse);
+    let mut hosts = faults.list(
+        "hosts",
+        spec.hosts.as_deref().unwrap_or_default(),
+        (64, 255),
+        Host::parse,
+    );
     hosts.sort();
     hosts.dedup();
     if spec.hosts.as_ref().is_some_and(Vec::is_empty) {
-        faults.add("hosts", "is empty; name a host, or leave the field out for an egress route");
+        faults.add(
+            "hosts",
+            "is empty; name a host, or leave the field out for an egress route",
+        );
     }
     let ingress_only = [
         ("tls", spec.tls.is_some()),
@@ -119,22 +241,55 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
         ("respond", spec.respond.is_some()),
         ("mirror", spec.mirror.is_some()),
     ];
-    for (field, _) in ingress_only.iter().filter(|(_, given)| *given && spec.hosts.is_none()) {
-        faults.add(field, "has no effect on an egress route; remove it, or add hosts");
+    for (field, _) in ingress_only
+        .iter()
+        .filter(|(_, given)| *given && spec.hosts.is_none())
+    {
+        faults.add(
+            field,
+            "has no effect on an egress route; remove it, or add hosts",
+        );
     }
     faults.tags(&spec.tags);
     let mut plugins = PluginUse::default();
-    let RouteSpec { headers, cors, rate_limit, retry, max_request_body, compress, affinity, rewrite_responses, .. } =
-        spec;
-    let handling = handling(Fields { retry, max_request_body, compress, affinity, rewrite_responses }, faults);
+    let RouteSpec {
+        headers,
+        cors,
+        rate_limit,
+        retry,
+        max_request_body,
+        compress,
+        affinity,
+        rewrite_responses,
+        ..
+    } = spec;
+    let handling = handling(
+        Fields {
+            retry,
+            max_request_body,
+            compress,
+            affinity,
+            rewrite_responses,
+        },
+        faults,
+    );
     let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
-    let blocks = Blocks { headers, cors, rate_limit, plugins: &spec.plugins, connection, handling };
+    let blocks = Blocks {
+        headers,
+        cors,
+        rate_limit,
+        plugins: &spec.plugins,
+        connection,
+        handling,
+    };
     let policy = policy::policy(blocks, &mut plugins, faults);
     let replacement = spec.replace_prefix.as_ref();
     let mut route = Route {
         hosts,
         strip: replacement.is_some(),
-        add: replacement.and_then(|path| faults.parse("replacePrefix", path, 255, BasePath::parse)).unwrap_or_default(),
+        add: replacement
+            .and_then(|path| faults.parse("replacePrefix", path, 255, BasePath::parse))
+            .unwrap_or_default(),
         ..plain_route(PathPrefix::default(), policy)
     };
     match (&spec.match_.http, &spec.match_.grpc) {
@@ -143,20 +298,45 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
         _ => faults.add("match", "needs exactly one of http and grpc; keep one"),
     }
     route.matcher.priority = faults.number("priority", spec.priority, -1_000_000..=1_000_000);
-    expose(&mut route, namespace, spec.protocol_config.unwrap_or_default(), spec.tls.as_ref(), faults);
+    expose(
+        &mut route,
+        namespace,
+        spec.protocol_config.unwrap_or_default(),
+        spec.tls.as_ref(),
+        faults,
+    );
     destine(&mut route, spec, faults);
     route.replace_path = replace_path(route.matcher.conditions.path_regex.as_ref(), spec, faults);
     let gateway = gateway(namespace, &spec.gateway, faults);
-    CheckedRoute { route: Arc::new(route), gateway, enabled: spec.enabled, endpoint: None, plugins }
+    CheckedRoute {
+        route: Arc::new(route),
+        gateway,
+        enabled: spec.enabled,
+        endpoint: None,
+        plugins,
+    }
 }
 
-fn replace_path(pattern: Option<&Pattern>, spec: &RouteSpec, faults: &mut Faults) -> Option<PathTemplate> {
+fn replace_path(
+    pattern: Option<&Pattern>,
+    spec: &RouteSpec,
+    faults: &mut Faults,
+) -> Option<PathTemplate> {
     let template = spec.replace_path.as_ref()?;
     if spec.replace_prefix.is_some() {
-        faults.add("replacePath", "cannot go with replacePrefix; keep one of the two");
+        faults.add(
+            "replacePath",
+            "cannot go with replacePrefix; keep one of the two",
+        );
     }
     // A pattern that is refused has its own fault.
-    let is_written = spec.match_.http.as_ref().is_some_and(|http| http.path_regex.is_some());
+    let is_written = spec
+        .match_
+        .http
+        .as_ref()
+        .is_some_and(|http| http.path_regex.is_some());
     let groups = pattern.map_or(if is_written { usize::MAX } else { 0 }, Pattern::groups);
-    faults.parse("replacePath", template, 255, |text| PathTemplate::parse(text, groups))
+    faults.parse("replacePath", template, 255, |text| {
+        PathTemplate::parse(text, groups)
+    })
 }

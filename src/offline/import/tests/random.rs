@@ -65,7 +65,15 @@ fn any_value(random: &mut Rng) -> Value {
     match random.u8(..10) {
         0 => Value::Null,
         1 => random.bool().into(),
-        2 => random.choice([json!(0), json!(-1), json!(u64::MAX), json!(i64::MIN), json!(0.5)]).unwrap(),
+        2 => random
+            .choice([
+                json!(0),
+                json!(-1),
+                json!(u64::MAX),
+                json!(i64::MIN),
+                json!(0.5),
+            ])
+            .unwrap(),
         3 => json!([]),
         4 => json!([any_value(random), any_value(random)]),
         5 => json!({text(random): any_value(random)}),
@@ -112,10 +120,18 @@ fn traefiks(kind: &str, name: &str, spec: Value) -> Value {
 }
 
 fn ingress_objects(random: &mut Rng, names: &[String]) -> Vec<Value> {
-    let mut annotations = vec![(MIDDLEWARES, "default-a@kubernetescrd,default-b@kubernetescrd")];
+    let mut annotations = vec![(
+        MIDDLEWARES,
+        "default-a@kubernetescrd,default-b@kubernetescrd",
+    )];
     annotations.extend((0..6).map(|_| (random.choice(names).unwrap().as_str(), text(random))));
-    let options: Vec<_> = (0..3).map(|_| format!("{SERVICE}{}", random.choice(SERVICE_OPTIONS).unwrap())).collect();
-    let options: Vec<_> = options.iter().map(|name| (name.as_str(), text(random))).collect();
+    let options: Vec<_> = (0..3)
+        .map(|_| format!("{SERVICE}{}", random.choice(SERVICE_OPTIONS).unwrap()))
+        .collect();
+    let options: Vec<_> = options
+        .iter()
+        .map(|name| (name.as_str(), text(random)))
+        .collect();
     let mirror = json!({"name": "app", "port": 80, "percent": u64::MAX});
     let route = json!({
         "match": format!("Host(`a.test`) && !Path(`{}`) && PathPrefix(`{}`)", text(random), text(random)),
@@ -124,21 +140,41 @@ fn ingress_objects(random: &mut Rng, names: &[String]) -> Vec<Value> {
     });
     vec![
         ingress("app", &format!("a.test/{}", text(random)), &annotations),
-        object("v1", "Service", "app", &options, json!({"ports": [{"port": 80}]})),
+        object(
+            "v1",
+            "Service",
+            "app",
+            &options,
+            json!({"ports": [{"port": 80}]}),
+        ),
         traefiks("Middleware", "a", middleware(random)),
         traefiks("Middleware", "b", middleware(random)),
         traefiks("Middleware", "c", middleware(random)),
-        traefiks("TLSOption", "a", json!({"clientAuth": {"secretNames": ["a"]}})),
-        traefiks("ServersTransport", "a", json!({"serverName": "a", "rootCAs": [{"secret": "a"}]})),
-        traefiks("TraefikService", "a", json!({"mirroring": {"name": "app", "port": 80, "mirrors": [mirror, mirror]}})),
+        traefiks(
+            "TLSOption",
+            "a",
+            json!({"clientAuth": {"secretNames": ["a"]}}),
+        ),
+        traefiks(
+            "ServersTransport",
+            "a",
+            json!({"serverName": "a", "rootCAs": [{"secret": "a"}]}),
+        ),
+        traefiks(
+            "TraefikService",
+            "a",
+            json!({"mirroring": {"name": "app", "port": 80, "mirrors": [mirror, mirror]}}),
+        ),
         traefiks("IngressRoute", "a", json!({"routes": [route]})),
     ]
 }
 
 fn gateway_objects() -> Vec<Value> {
-    let of_kind = |kind: &str, spec: Value| object("gateway.networking.k8s.io/v1", kind, "a", &[], spec);
+    let of_kind =
+        |kind: &str, spec: Value| object("gateway.networking.k8s.io/v1", kind, "a", &[], spec);
     let tls = json!({"certificateRefs": [{"name": "a"}]});
-    let listener = json!({"name": "a", "port": 443, "protocol": "HTTPS", "hostname": "*.a.test", "tls": tls});
+    let listener =
+        json!({"name": "a", "port": 443, "protocol": "HTTPS", "hostname": "*.a.test", "tls": tls});
     let backend = json!({"name": "app", "port": 80, "weight": 1});
     let rewrite = json!({"hostname": "b.test", "path": {"type": "ReplacePrefixMatch", "replacePrefixMatch": "/b"}});
     let mirror = json!({"backendRef": backend, "fraction": {"numerator": 1, "denominator": 2}});
@@ -148,14 +184,27 @@ fn gateway_objects() -> Vec<Value> {
         "timeouts": {"request": "1s"},
         "backendRefs": [backend, backend],
     });
-    let call = json!({"matches": [{"method": {"service": "a", "method": "b"}}], "backendRefs": [backend]});
+    let call =
+        json!({"matches": [{"method": {"service": "a", "method": "b"}}], "backendRefs": [backend]});
     let target = json!({"group": "", "kind": "Service", "name": "app", "sectionName": "a"});
     let validation = json!({"hostname": "a.test", "wellKnownCACertificates": "System"});
     vec![
-        of_kind("Gateway", json!({"gatewayClassName": "pointsman-caddy", "listeners": [listener]})),
-        of_kind("HTTPRoute", json!({"parentRefs": [{"name": "a"}], "hostnames": ["x.a.test"], "rules": [rule]})),
-        of_kind("GRPCRoute", json!({"parentRefs": [{"name": "a"}], "hostnames": ["y.a.test"], "rules": [call]})),
-        of_kind("BackendTLSPolicy", json!({"targetRefs": [target], "validation": validation})),
+        of_kind(
+            "Gateway",
+            json!({"gatewayClassName": "pointsman-caddy", "listeners": [listener]}),
+        ),
+        of_kind(
+            "HTTPRoute",
+            json!({"parentRefs": [{"name": "a"}], "hostnames": ["x.a.test"], "rules": [rule]}),
+        ),
+        of_kind(
+            "GRPCRoute",
+            json!({"parentRefs": [{"name": "a"}], "hostnames": ["y.a.test"], "rules": [call]}),
+        ),
+        of_kind(
+            "BackendTLSPolicy",
+            json!({"targetRefs": [target], "validation": validation}),
+        ),
     ]
 }
 
@@ -171,13 +220,22 @@ fn random_annotations_and_middlewares_are_imported_and_served_without_a_panic() 
             damage(&mut objects[at]["spec"], &mut random);
         }
         let text: String = objects.iter().map(Value::to_string).collect();
-        to_yaml(&read(&text).convert(&with_classes(&USUAL_CLASSES)).unwrap().objects).unwrap();
+        to_yaml(
+            &read(&text)
+                .convert(&with_classes(&USUAL_CLASSES))
+                .unwrap()
+                .objects,
+        )
+        .unwrap();
         objects.push(ingress("other", "b.test/", &[]));
         let table = served(&objects, random.choice(USUAL_CLASSES).unwrap());
         assert_eq!(served_by(&table, "b.test/"), "other", "{text}");
         served_rounds += usize::from(table.routes().any(|(key, _)| &*key.name == "app"));
     }
-    assert!(served_rounds > 100, "most of the Ingresses must get as far as the translator");
+    assert!(
+        served_rounds > 100,
+        "most of the Ingresses must get as far as the translator"
+    );
 }
 
 #[test]
@@ -194,23 +252,48 @@ fn damaged_objects_of_gateway_api_are_judged_without_a_panic() {
 
 #[test]
 fn a_service_may_have_both_of_traefiks_annotations_for_stickiness() {
-    let names = ["sticky", "sticky.cookie", "sticky.cookie.name"].map(|name| format!("{SERVICE}{name}"));
-    let options = [(&*names[0], "true"), (&*names[1], "true"), (&*names[2], "pod")];
+    let names =
+        ["sticky", "sticky.cookie", "sticky.cookie.name"].map(|name| format!("{SERVICE}{name}"));
+    let options = [
+        (&*names[0], "true"),
+        (&*names[1], "true"),
+        (&*names[2], "pod"),
+    ];
     let objects = [
-        object("v1", "Service", "app", &options, json!({"ports": [{"port": 80}]})),
-        ingress("app", "a.test/", &[("traefik.ingress.kubernetes.io/router.priority", "1")]),
+        object(
+            "v1",
+            "Service",
+            "app",
+            &options,
+            json!({"ports": [{"port": 80}]}),
+        ),
+        ingress(
+            "app",
+            "a.test/",
+            &[("traefik.ingress.kubernetes.io/router.priority", "1")],
+        ),
     ];
     assert_eq!(served_by(&served(&objects, "traefik"), "a.test/"), "app");
     let (imported, _) = import(&objects.iter().map(Value::to_string).collect::<String>());
-    let route = imported.objects.iter().find(|object| object["kind"] == "Route").unwrap();
+    let route = imported
+        .objects
+        .iter()
+        .find(|object| object["kind"] == "Route")
+        .unwrap();
     assert_eq!(route["spec"]["affinity"], json!({"cookie": "pod"}));
 }
 
 #[test]
 fn a_period_too_long_for_any_clock_closes_its_path() {
     let limit = json!({"rateLimit": {"average": 1, "period": "18446744073709551615s1000ms"}});
-    let objects =
-        [traefiks("Middleware", "a", limit), ingress("app", "a.test/", &[(MIDDLEWARES, "default-a@kubernetescrd")])];
+    let objects = [
+        traefiks("Middleware", "a", limit),
+        ingress(
+            "app",
+            "a.test/",
+            &[(MIDDLEWARES, "default-a@kubernetescrd")],
+        ),
+    ];
     assert_eq!(served_by(&served(&objects, "traefik"), "a.test/"), "503");
 }
 
@@ -219,10 +302,21 @@ fn middlewares_cannot_multiply_a_path_without_bound() {
     let mut objects = Vec::new();
     let mut references = Vec::new();
     for number in 1..=20 {
-        let prefixes: Vec<_> = (0..8).rev().map(|more| "/".repeat(8 * number + more)).collect();
-        objects.push(traefiks("Middleware", &format!("m{number}"), json!({"stripPrefix": {"prefixes": prefixes}})));
+        let prefixes: Vec<_> = (0..8)
+            .rev()
+            .map(|more| "/".repeat(8 * number + more))
+            .collect();
+        objects.push(traefiks(
+            "Middleware",
+            &format!("m{number}"),
+            json!({"stripPrefix": {"prefixes": prefixes}}),
+        ));
         references.push(format!("default-m{number}@kubernetescrd"));
     }
-    objects.push(ingress("app", "a.test/", &[(MIDDLEWARES, &references.join(","))]));
+    objects.push(ingress(
+        "app",
+        "a.test/",
+        &[(MIDDLEWARES, &references.join(","))],
+    ));
     assert_eq!(served_by(&served(&objects, "traefik"), "a.test/"), "503");
 }

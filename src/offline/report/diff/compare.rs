@@ -37,7 +37,10 @@ impl Served<'_> {
     }
 
     fn response(&self) -> Option<&ResponsePolicy> {
-        self.action.forward().map(|forward| &forward.target.response).or(self.response.filter(|_| self.is_open()))
+        self.action
+            .forward()
+            .map(|forward| &forward.target.response)
+            .or(self.response.filter(|_| self.is_open()))
     }
 
     /// Each of its legs, after the leg of `before` that had the same Upstream, or else the first.
@@ -48,7 +51,16 @@ impl Served<'_> {
                 .action
                 .legs()
                 .min_by_key(|was| (upstream(was) != upstream(leg), outcome(was) != outcome(leg)))?;
-            Some((Served { action: was.clone(), ..before.clone() }, Self { action: leg.clone(), ..self.clone() }))
+            Some((
+                Served {
+                    action: was.clone(),
+                    ..before.clone()
+                },
+                Self {
+                    action: leg.clone(),
+                    ..self.clone()
+                },
+            ))
         });
         pairs.collect()
     }
@@ -57,40 +69,74 @@ impl Served<'_> {
 impl Comparison<'_> {
     pub fn owners(&mut self, host: &Host, before: &[Rule], after: &[Rule]) {
         // A name under the reader's wildcard may be one that only another tenant knows.
-        let own = before.iter().chain(after).filter(|rule| (self.visible)(&rule.owner.namespace));
-        let known = own.map(|rule| own_host(&rule.route, host.as_str())).min_by_key(|known| known != host);
+        let own = before
+            .iter()
+            .chain(after)
+            .filter(|rule| (self.visible)(&rule.owner.namespace));
+        let known = own
+            .map(|rule| own_host(&rule.route, host.as_str()))
+            .min_by_key(|known| known != host);
         let Some(known) = known else { return };
-        let place = if known == *host { host.to_string() } else { format!("a host under {known}") };
-        let is_shared = before.iter().chain(after).all(|rule| rule.owner.kind.is_gateway_api());
-        let [before, after]: [BTreeSet<&Name>; 2] = [before, after]
-            .map(|rules| rules.iter().filter(|rule| !rule.stands_in()).map(|rule| &rule.owner.namespace).collect());
+        let place = if known == *host {
+            host.to_string()
+        } else {
+            format!("a host under {known}")
+        };
+        let is_shared = before
+            .iter()
+            .chain(after)
+            .all(|rule| rule.owner.kind.is_gateway_api());
+        let [before, after]: [BTreeSet<&Name>; 2] = [before, after].map(|rules| {
+            rules
+                .iter()
+                .filter(|rule| !rule.stands_in())
+                .map(|rule| &rule.owner.namespace)
+                .collect()
+        });
         // A Gateway's listeners let namespaces share hosts.
         if before.is_empty() || is_shared || after.is_subset(&before) {
             return;
         }
         let [before, after] = [before, after].map(|namespaces| {
-            describe::some_of(
-                namespaces.into_iter().map(|name| if (self.visible)(name) { &**name } else { "another namespace" }),
-            )
+            describe::some_of(namespaces.into_iter().map(|name| {
+                if (self.visible)(name) {
+                    &**name
+                } else {
+                    "another namespace"
+                }
+            }))
         });
-        let alert = (AlertReason::HostOwnerChanged, None, format!("belongs to {after} (was {before})"));
+        let alert = (
+            AlertReason::HostOwnerChanged,
+            None,
+            format!("belongs to {after} (was {before})"),
+        );
         self.effects.alerts.entry(alert).or_default().insert(place);
     }
 
     /// `caller` is the calling namespace, for egress.
-    pub fn requests(&mut self, caller: Option<&Name>, before: Option<Served<'_>>, after: Option<Served<'_>>) {
+    pub fn requests(
+        &mut self,
+        caller: Option<&Name>,
+        before: Option<Served<'_>>,
+        after: Option<Served<'_>>,
+    ) {
         let mut details: Vec<(&ObjectKey, String)> = Vec::new();
         let is_egress = caller.is_some();
         match (&before, &after) {
             (Some(before), Some(after)) if before.key == after.key => {
                 let [was, is] = [before, after].map(|served| outcome(&served.action));
-                details.extend((was != is).then(|| (after.key, format!("{is} (until now it {was})"))));
+                details
+                    .extend((was != is).then(|| (after.key, format!("{is} (until now it {was})"))));
                 let legs = after.paired_with(before);
-                let sentences = legs.iter().flat_map(|(before, after)| self.differences(before, after));
+                let sentences = legs
+                    .iter()
+                    .flat_map(|(before, after)| self.differences(before, after));
                 details.extend(sentences.map(|sentence| (after.key, sentence)));
             }
             (Some(before), Some(after)) => {
-                let [was, is] = [before.key, after.key].map(|key| describe::object(key, self.visible));
+                let [was, is] =
+                    [before.key, after.key].map(|key| describe::object(key, self.visible));
                 details.push((before.key, format!("gives requests up to {is}")));
                 details.push((after.key, format!("takes requests from {was}")));
             }
@@ -106,23 +152,49 @@ impl Comparison<'_> {
         let is_new = |after: &&Served<'_>| {
             let known = self.old.entries().get(after.key).map(Entry::routes);
             known.is_none_or(|known| {
-                !after.key.kind.is_own() && known.iter().all(|it| it.matcher.path != after.route.matcher.path)
+                !after.key.kind.is_own()
+                    && known
+                        .iter()
+                        .all(|it| it.matcher.path != after.route.matcher.path)
             })
         };
         if let Some(after) = after.as_ref().filter(is_new) {
             details.push((after.key, outcome(&after.action)));
-            let steps = after.action.legs().filter_map(Action::check).flat_map(|check| &check.steps);
+            let steps = after
+                .action
+                .legs()
+                .filter_map(Action::check)
+                .flat_map(|check| &check.steps);
             details.extend(steps.map(|step| (after.key, format!("has {}", self.plugin(step)))));
-            let settings = after.action.legs().filter_map(Action::forward).flat_map(|forward| extras(forward));
-            let settings =
-                settings.chain([("client certificates", after.route.client_ca.as_deref().map(describe::client_ca))]);
-            details.extend(settings.filter_map(|(aspect, text)| Some((after.key, format!("{aspect}: {}", text?)))));
+            let settings = after
+                .action
+                .legs()
+                .filter_map(Action::forward)
+                .flat_map(|forward| extras(forward));
+            let settings = settings.chain([(
+                "client certificates",
+                after.route.client_ca.as_deref().map(describe::client_ca),
+            )]);
+            details
+                .extend(settings.filter_map(|(aspect, text)| {
+                    Some((after.key, format!("{aspect}: {}", text?)))
+                }));
         }
         for (key, mut sentence) in details {
-            if let Some(served) = after.iter().chain(&before).find(|served| served.key == key && !key.kind.is_own()) {
+            if let Some(served) = after
+                .iter()
+                .chain(&before)
+                .find(|served| served.key == key && !key.kind.is_own())
+            {
                 sentence = format!("{}: {sentence}", served.route.matcher);
             }
-            let callers = self.effects.details.entry(key.clone()).or_default().entry(sentence).or_default();
+            let callers = self
+                .effects
+                .details
+                .entry(key.clone())
+                .or_default()
+                .entry(sentence)
+                .or_default();
             callers.extend(caller.cloned());
         }
     }
@@ -134,13 +206,23 @@ impl Comparison<'_> {
     /// Between the two states of one route.
     fn differences(&self, before: &Served<'_>, after: &Served<'_>) -> Vec<String> {
         let mut sentences = Vec::new();
-        let aspects = aspects(before).into_iter().zip(aspects(after)).filter(|(was, is)| was != is);
-        sentences.extend(aspects.map(|((aspect, was), (_, is))| format!("{aspect}: {is} (was {was})")));
-        let (Some(was), Some(is)) = (before.response(), after.response()) else { return sentences };
+        let aspects = aspects(before)
+            .into_iter()
+            .zip(aspects(after))
+            .filter(|(was, is)| was != is);
+        sentences
+            .extend(aspects.map(|((aspect, was), (_, is))| format!("{aspect}: {is} (was {was})")));
+        let (Some(was), Some(is)) = (before.response(), after.response()) else {
+            return sentences;
+        };
         sentences.extend(header_changes("response", &was.headers, &is.headers));
         match (&before.action, &after.action) {
             (Action::Forward(was), Action::Forward(is)) => {
-                sentences.extend(header_changes("request", &was.target.request_headers, &is.target.request_headers));
+                sentences.extend(header_changes(
+                    "request",
+                    &was.target.request_headers,
+                    &is.target.request_headers,
+                ));
             }
             (Action::Reply(was), Action::Reply(is))
                 if was.kind != is.kind && outcome(&before.action) == outcome(&after.action) =>
@@ -155,23 +237,33 @@ impl Comparison<'_> {
             Fate::Gained(step) => format!("gains {}", self.plugin(step)),
             Fate::Changed { is, how, .. } => format!("{} {how}", self.plugin(is)),
         }));
-        let [mut was, mut is]: [Vec<_>; 2] =
-            [before, after].map(|served| served.steps().iter().map(|step| &step.binding.reference).collect());
+        let [mut was, mut is]: [Vec<_>; 2] = [before, after].map(|served| {
+            served
+                .steps()
+                .iter()
+                .map(|step| &step.binding.reference)
+                .collect()
+        });
         let in_order = was == is;
         was.sort();
         is.sort();
-        sentences.extend((!in_order && was == is).then(|| "its plugins run in another order".into()));
+        sentences
+            .extend((!in_order && was == is).then(|| "its plugins run in another order".into()));
         sentences
     }
 }
 
 fn outcome(action: &Action) -> String {
     match action {
-        Action::Forward(forward) => format!("goes to {}", describe::endpoints(&forward.target.backend)),
-        Action::Split(shares) => {
-            Vec::from_iter(shares.iter().map(|(weight, leg)| format!("{} for a weight of {weight}", outcome(leg))))
-                .join(", and ")
+        Action::Forward(forward) => {
+            format!("goes to {}", describe::endpoints(&forward.target.backend))
         }
+        Action::Split(shares) => Vec::from_iter(
+            shares
+                .iter()
+                .map(|(weight, leg)| format!("{} for a weight of {weight}", outcome(leg))),
+        )
+        .join(", and "),
         Action::Reply(reply) => match &reply.kind {
             ReplyKind::Redirect(redirect) => format!("answers {}", describe::redirect(redirect)),
             ReplyKind::Respond(response) => format!("answers {}", describe::response(response)),
@@ -183,7 +275,11 @@ fn outcome(action: &Action) -> String {
 
 fn extras(forward: &Forward) -> Vec<(&'static str, Option<String>)> {
     let each = |mirror: &crate::model::Mirror| {
-        format!("{}% to {}", mirror.percent, describe::endpoints(&mirror.forward.target.backend))
+        format!(
+            "{}% to {}",
+            mirror.percent,
+            describe::endpoints(&mirror.forward.target.backend)
+        )
     };
     let mirrors: Vec<_> = forward.mirrors().iter().map(each).collect();
     describe::settings(forward)
@@ -205,16 +301,45 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
     };
     let mut aspects = vec![
         ("protocols", describe::protocols(served.protocols).into()),
-        ("certificate", or(route.certificate.as_ref().map(|name| format!("the Secret {name}")), "the issuer's")),
-        ("client certificates", or(route.client_ca.as_deref().map(describe::client_ca), "none")),
+        (
+            "certificate",
+            or(
+                route
+                    .certificate
+                    .as_ref()
+                    .map(|name| format!("the Secret {name}")),
+                "the issuer's",
+            ),
+        ),
+        (
+            "client certificates",
+            or(route.client_ca.as_deref().map(describe::client_ca), "none"),
+        ),
         ("path", path),
-        ("query parameters", or(route.query_allowlist.as_deref().map(describe::list), "any")),
+        (
+            "query parameters",
+            or(route.query_allowlist.as_deref().map(describe::list), "any"),
+        ),
     ];
     if let Some(response) = served.response() {
-        let limits = served.action.check().into_iter().flat_map(|check| &check.limits);
+        let limits = served
+            .action
+            .check()
+            .into_iter()
+            .flat_map(|check| &check.limits);
         let limits: Vec<_> = limits.map(|held| describe::limit(&held.limit)).collect();
-        aspects.push(("CORS", or(response.cors.as_deref().map(describe::cors), "none")));
-        aspects.push(("rate limit", if limits.is_empty() { "none".into() } else { limits.join("; ") }));
+        aspects.push((
+            "CORS",
+            or(response.cors.as_deref().map(describe::cors), "none"),
+        ));
+        aspects.push((
+            "rate limit",
+            if limits.is_empty() {
+                "none".into()
+            } else {
+                limits.join("; ")
+            },
+        ));
     }
     if let Some(forward) = served.action.forward() {
         let backend = &forward.target.backend;
@@ -230,15 +355,44 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
                 "Host header",
                 or(
                     backend.host.as_ref().map(Host::to_string),
-                    if keeps_host { "the client's" } else { "the endpoint's" },
+                    if keeps_host {
+                        "the client's"
+                    } else {
+                        "the endpoint's"
+                    },
                 ),
             ),
-            ("timeout", or(backend.connection.timeout_ms.map(describe::duration), "none")),
-            ("idle timeout", describe::duration(backend.connection.idle_ms())),
-            ("balance", or(backend.connection.balance.map(describe::balance), "the default")),
-            ("health check", or(backend.health_check.as_ref().map(describe::health_check), "none")),
+            (
+                "timeout",
+                or(
+                    backend.connection.timeout_ms.map(describe::duration),
+                    "none",
+                ),
+            ),
+            (
+                "idle timeout",
+                describe::duration(backend.connection.idle_ms()),
+            ),
+            (
+                "balance",
+                or(
+                    backend.connection.balance.map(describe::balance),
+                    "the default",
+                ),
+            ),
+            (
+                "health check",
+                or(
+                    backend.health_check.as_ref().map(describe::health_check),
+                    "none",
+                ),
+            ),
         ]);
-        aspects.extend(extras(forward).into_iter().map(|(aspect, text)| (aspect, or(text, "none"))));
+        aspects.extend(
+            extras(forward)
+                .into_iter()
+                .map(|(aspect, text)| (aspect, or(text, "none"))),
+        );
     }
     aspects
 }
@@ -246,13 +400,16 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
 /// Values are left out: one may be a key.
 fn header_changes(side: &str, before: &HeaderChanges, after: &HeaderChanges) -> Vec<String> {
     let names: BTreeSet<&String> = before.keys().chain(after.keys()).collect();
-    let sentences = names.into_iter().filter(|name| before.get(*name) != after.get(*name)).map(|name| {
-        match (before.get(name), after.get(name)) {
-            (Some(Some(_)), Some(Some(_))) => format!("sets the {side} header {name} to another value"),
+    let sentences = names
+        .into_iter()
+        .filter(|name| before.get(*name) != after.get(*name))
+        .map(|name| match (before.get(name), after.get(name)) {
+            (Some(Some(_)), Some(Some(_))) => {
+                format!("sets the {side} header {name} to another value")
+            }
             (_, Some(Some(_))) => format!("sets the {side} header {name}"),
             (_, Some(None)) => format!("removes the {side} header {name}"),
             (_, None) => format!("leaves the {side} header {name} alone"),
-        }
-    });
+        });
     sentences.collect()
 }

@@ -79,29 +79,61 @@ struct Effects {
 
 pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
     let edited = old.differences(new);
-    let mut comparison = compare::Comparison { old, new, visible, effects: Effects::default() };
+    let mut comparison = compare::Comparison {
+        old,
+        new,
+        visible,
+        effects: Effects::default(),
+    };
     if !edited.is_empty() {
         requests::ingress(&mut comparison, &edited);
         requests::egress(&mut comparison, &edited);
     }
     let mut effects = comparison.effects;
-    for gateway in old.gateways().union(&new.gateways()).filter(|_| !edited.is_empty()) {
+    for gateway in old
+        .gateways()
+        .union(&new.gateways())
+        .filter(|_| !edited.is_empty())
+    {
         let [old, new] = &[old, new].map(|table| table.in_scope(Some(gateway)));
-        let mut comparison = compare::Comparison { old, new, visible, effects };
+        let mut comparison = compare::Comparison {
+            old,
+            new,
+            visible,
+            effects,
+        };
         requests::ingress(&mut comparison, &edited);
         effects = comparison.effects;
     }
-    let Effects { mut details, mut alerts } = effects;
-    for dropped in dropped_guards(old, new).into_iter().filter(|dropped| dropped.concerns(visible)) {
-        let reason = if dropped.is_change() { AlertReason::GuardChanged } else { AlertReason::GuardLost };
-        let alert = (reason, Some(dropped.after.object.clone()), dropped.sentence(visible));
-        alerts.entry(alert).or_default().insert(dropped.requests(visible));
+    let Effects {
+        mut details,
+        mut alerts,
+    } = effects;
+    for dropped in dropped_guards(old, new)
+        .into_iter()
+        .filter(|dropped| dropped.concerns(visible))
+    {
+        let reason = if dropped.is_change() {
+            AlertReason::GuardChanged
+        } else {
+            AlertReason::GuardLost
+        };
+        let alert = (
+            reason,
+            Some(dropped.after.object.clone()),
+            dropped.sentence(visible),
+        );
+        alerts
+            .entry(alert)
+            .or_default()
+            .insert(dropped.requests(visible));
     }
     for key in edited {
         details.entry(key.clone()).or_default();
     }
     let changes = details.into_iter().filter_map(|(key, sentences)| {
-        let (before, after) = (old.entries().get(&key), new.entries().get(&key));
+        let before = old.entries().get(&key);
+        let after = new.entries().get(&key);
         let (change, mut details) = match (before, after) {
             (Some(before), Some(after)) => (ChangeKind::Changed, edits(before, after)),
             (None, _) => (ChangeKind::Added, Vec::new()),
@@ -111,27 +143,53 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
             if callers.iter().all(|caller| *caller == key.namespace) {
                 sentence
             } else {
-                format!("for callers in {}: {sentence}", describe::some_of(callers.iter()))
+                format!(
+                    "for callers in {}: {sentence}",
+                    describe::some_of(callers.iter())
+                )
             }
         }));
-        Some(Change { change, object: ObjectName::of(&key, visible)?, summary: summary(after.or(before)?), details })
+        Some(Change {
+            change,
+            object: ObjectName::of(&key, visible)?,
+            summary: summary(after.or(before)?),
+            details,
+        })
     });
-    let alerts = alerts.into_iter().map(|((reason, key, sentence), places)| Alert {
-        reason,
-        object: key.and_then(|key| ObjectName::of(&key, visible)),
-        message: format!("{}: {sentence}", describe::some_of(places.iter())),
-    });
-    let (before, after) = (&old.gateway, &new.gateway);
+    let alerts = alerts
+        .into_iter()
+        .map(|((reason, key, sentence), places)| Alert {
+            reason,
+            object: key.and_then(|key| ObjectName::of(&key, visible)),
+            message: format!("{}: {sentence}", describe::some_of(places.iter())),
+        });
+    let before = &old.gateway;
+    let after = &new.gateway;
     let gateway = [
-        (!before.unpublished && after.unpublished, "the gateway answers 503 to everything"),
-        (before.unpublished && !after.unpublished, "the gateway serves again"),
-        (before.destinations != after.destinations, "the allowed destinations change"),
-        (before.acme_thumbprint != after.acme_thumbprint, "the ACME account changes"),
+        (
+            !before.unpublished && after.unpublished,
+            "the gateway answers 503 to everything",
+        ),
+        (
+            before.unpublished && !after.unpublished,
+            "the gateway serves again",
+        ),
+        (
+            before.destinations != after.destinations,
+            "the allowed destinations change",
+        ),
+        (
+            before.acme_thumbprint != after.acme_thumbprint,
+            "the ACME account changes",
+        ),
     ];
     Diff {
         alerts: alerts.collect(),
         changes: changes.collect(),
-        gateway: gateway.into_iter().filter_map(|(holds, sentence)| holds.then_some(sentence)).collect(),
+        gateway: gateway
+            .into_iter()
+            .filter_map(|(holds, sentence)| holds.then_some(sentence))
+            .collect(),
     }
 }
 
@@ -144,21 +202,47 @@ fn place(route: &Route) -> String {
 
 fn hosts(route: &Route) -> String {
     let is_any = route.hosts.iter().all(Host::is_any);
-    let hosts = if is_any { "every host".into() } else { describe::some_of(route.hosts.iter()) };
-    route.gateway().map_or_else(|| hosts.clone(), |gateway| format!("{hosts} of {gateway}"))
+    let hosts = if is_any {
+        "every host".into()
+    } else {
+        describe::some_of(route.hosts.iter())
+    };
+    route
+        .gateway()
+        .map_or_else(|| hosts.clone(), |gateway| format!("{hosts} of {gateway}"))
 }
 
 /// One line for each route or listener of an entry that has many.
 fn parts(entry: &Entry) -> BTreeSet<String> {
     let Entry::Listeners(all) = entry else {
-        let served = entry.routes().iter().map(|route| format!("{} on {}", route.matcher, hosts(route)));
-        return served.chain(entry.closures().iter().map(describe::closure)).collect();
+        let served = entry
+            .routes()
+            .iter()
+            .map(|route| format!("{} on {}", route.matcher, hosts(route)));
+        return served
+            .chain(entry.closures().iter().map(describe::closure))
+            .collect();
     };
-    let line = |Listener { id, secure, certificates }: &Listener| {
-        let secrets: Vec<_> = certificates.iter().map(|(_, name)| name.to_string()).collect();
-        let with =
-            if secrets.is_empty() { String::new() } else { format!(" with the Secret {}", describe::list(&secrets)) };
-        format!("{}://{}:{}{with}", if *secure { "https" } else { "http" }, id.hostname, id.port)
+    let line = |Listener {
+                    id,
+                    secure,
+                    certificates,
+                }: &Listener| {
+        let secrets: Vec<_> = certificates
+            .iter()
+            .map(|(_, name)| name.to_string())
+            .collect();
+        let with = if secrets.is_empty() {
+            String::new()
+        } else {
+            format!(" with the Secret {}", describe::list(&secrets))
+        };
+        format!(
+            "{}://{}:{}{with}",
+            if *secure { "https" } else { "http" },
+            id.hostname,
+            id.port
+        )
     };
     all.listeners.iter().map(line).collect()
 }
@@ -166,14 +250,23 @@ fn parts(entry: &Entry) -> BTreeSet<String> {
 fn summary(entry: &Entry) -> String {
     match entry {
         Entry::Route(route) => format!("{} on {}", route.matcher, place(route)),
-        Entry::Upstream(upstream) if upstream.backend.endpoints.is_empty() => format!("the alias {}", upstream.alias),
+        Entry::Upstream(upstream) if upstream.backend.endpoints.is_empty() => {
+            format!("the alias {}", upstream.alias)
+        }
         Entry::Upstream(upstream) => {
-            format!("the alias {} for {}", upstream.alias, describe::endpoints(&upstream.backend))
+            format!(
+                "the alias {} for {}",
+                upstream.alias,
+                describe::endpoints(&upstream.backend)
+            )
         }
         Entry::Script(script) => format!("a {} script", describe::phase(script.phase)),
         Entry::Parent(parent) => format!("its place under {parent}"),
         Entry::Reserved(host) => format!("keeps {host} from other namespaces' wildcards"),
-        Entry::Domain(domain) => format!("keeps {} and the names below it from other namespaces", domain.name),
+        Entry::Domain(domain) => format!(
+            "keeps {} and the names below it from other namespaces",
+            domain.name
+        ),
         Entry::RouteSet(_) | Entry::Listeners(_) => describe::some_of(parts(entry).iter()),
     }
 }
@@ -182,50 +275,90 @@ fn summary(entry: &Entry) -> String {
 fn edits(before: &Entry, after: &Entry) -> Vec<String> {
     let mut details = Vec::new();
     match (before, after) {
-        (Entry::Route(before), Entry::Route(after)) if before.hosts.is_empty() == after.hosts.is_empty() => {
+        (Entry::Route(before), Entry::Route(after))
+            if before.hosts.is_empty() == after.hosts.is_empty() =>
+        {
             if before.matcher != after.matcher {
-                details.push(format!("matches {} (was {})", after.matcher, before.matcher));
+                details.push(format!(
+                    "matches {} (was {})",
+                    after.matcher, before.matcher
+                ));
             }
-            for (verb, these, those) in [("is now", after, before), ("is no longer", before, after)] {
-                let only: Vec<_> = these.hosts.iter().filter(|host| those.hosts.binary_search(host).is_err()).collect();
-                details
-                    .extend((!only.is_empty()).then(|| format!("{verb} served on {}", describe::some_of(only.iter()))));
+            for (verb, these, those) in [("is now", after, before), ("is no longer", before, after)]
+            {
+                let only: Vec<_> = these
+                    .hosts
+                    .iter()
+                    .filter(|host| those.hosts.binary_search(host).is_err())
+                    .collect();
+                details.extend(
+                    (!only.is_empty())
+                        .then(|| format!("{verb} served on {}", describe::some_of(only.iter()))),
+                );
             }
-            if (after.hosts.is_empty() || before.gateway() != after.gateway()) && place(before) != place(after) {
+            if (after.hosts.is_empty() || before.gateway() != after.gateway())
+                && place(before) != place(after)
+            {
                 details.push(format!("was on {}", place(before)));
             }
         }
         (Entry::RouteSet(_) | Entry::Listeners(_), _) => {
-            let (was, is) = (parts(before), parts(after));
+            let was = parts(before);
+            let is = parts(after);
             details.extend(is.difference(&was).map(|part| format!("now serves {part}")));
-            details.extend(was.difference(&is).map(|part| format!("no longer serves {part}")));
+            details.extend(
+                was.difference(&is)
+                    .map(|part| format!("no longer serves {part}")),
+            );
         }
         (Entry::Script(before), Entry::Script(after)) if before.phase == after.phase => {
             details.push("its source changes".into())
         }
         _ if summary(before) != summary(after) => details.push(format!("was {}", summary(before))),
         (Entry::Upstream(before), Entry::Upstream(after)) => {
-            let (was, is) = (&before.policy, &after.policy);
-            let (dialled, dials) = (before.backend.connection, after.backend.connection);
+            let was = &before.policy;
+            let is = &after.policy;
+            let dialled = before.backend.connection;
+            let dials = after.backend.connection;
             let fields = [
                 ("enabled", before.disabled != after.disabled),
-                ("endpoints", before.broken != after.broken || before.backend.endpoints != after.backend.endpoints),
+                (
+                    "endpoints",
+                    before.broken != after.broken
+                        || before.backend.endpoints != after.backend.endpoints,
+                ),
                 ("protocol", before.backend.grpc != after.backend.grpc),
-                ("healthCheck", before.backend.health_check != after.backend.health_check),
+                (
+                    "healthCheck",
+                    before.backend.health_check != after.backend.health_check,
+                ),
                 ("timeout", dialled.timeout_ms != dials.timeout_ms),
-                ("idleTimeout", dialled.idle_timeout_ms != dials.idle_timeout_ms),
+                (
+                    "idleTimeout",
+                    dialled.idle_timeout_ms != dials.idle_timeout_ms,
+                ),
                 ("balance", dialled.balance != dials.balance),
-                ("auth", (&before.auth, before.auth_sharing) != (&after.auth, after.auth_sharing)),
+                (
+                    "auth",
+                    (&before.auth, before.auth_sharing) != (&after.auth, after.auth_sharing),
+                ),
                 (
                     "headers",
-                    (&was.request_headers, &was.response_headers) != (&is.request_headers, &is.response_headers),
+                    (&was.request_headers, &was.response_headers)
+                        != (&is.request_headers, &is.response_headers),
                 ),
                 ("cors", was.cors != is.cors),
                 ("rateLimit", was.rate_limit != is.rate_limit),
-                ("plugins", (&was.plugins, was.plugin_sharing) != (&is.plugins, is.plugin_sharing)),
+                (
+                    "plugins",
+                    (&was.plugins, was.plugin_sharing) != (&is.plugins, is.plugin_sharing),
+                ),
             ];
             details.extend(
-                fields.into_iter().filter(|(_, differs)| *differs).map(|(field, _)| format!("changes in {field}")),
+                fields
+                    .into_iter()
+                    .filter(|(_, differs)| *differs)
+                    .map(|(field, _)| format!("changes in {field}")),
             );
         }
         _ => {}

@@ -2,7 +2,8 @@
 
 use super::Loss;
 use crate::model::{
-    Action, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Refusal, Route, Step, Table,
+    Action, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Refusal, Route, Step,
+    Table,
 };
 use crate::offline::report::plugins::{Fate, fates};
 
@@ -28,13 +29,21 @@ impl Taken<'_> {
         self.route.query_allowlist.is_some()
             || matches!(self.route.destination, Destination::Broken(_))
             || self.action.legs().any(|leg| !self.guards(leg).is_empty())
-            || self.action.forwards().any(|forward| !guards_of(forward).is_empty())
+            || self
+                .action
+                .forwards()
+                .any(|forward| !guards_of(forward).is_empty())
     }
 
     /// It refuses in place of guards that the table does not hold.
     fn stands_in(&self) -> bool {
-        let Destination::Broken(refusal) = self.route.destination else { return false };
-        matches!(refusal, Refusal::GuardNotInForce | Refusal::NotCarriedOver | Refusal::Unavailable)
+        let Destination::Broken(refusal) = self.route.destination else {
+            return false;
+        };
+        matches!(
+            refusal,
+            Refusal::GuardNotInForce | Refusal::NotCarriedOver | Refusal::Unavailable
+        )
     }
 
     fn guards(&self, leg: &Action) -> Vec<Step> {
@@ -55,13 +64,22 @@ fn is_served(leg: &Action) -> bool {
 }
 
 fn guards_of(forward: &Forward) -> Vec<Step> {
-    forward.check.iter().flat_map(|check| &check.steps).filter(|step| step.binding.may_guard()).cloned().collect()
+    forward
+        .check
+        .iter()
+        .flat_map(|check| &check.steps)
+        .filter(|step| step.binding.may_guard())
+        .cloned()
+        .collect()
 }
 
 pub fn between(before: Taken<'_>, after: Taken<'_>) -> Vec<Loss> {
     let mut all = Vec::new();
     for leg in after.action.legs().filter(|leg| is_served(leg)) {
-        for loss in of_leg(before, after, leg).into_iter().chain(of_mirrors(before, after, leg)) {
+        for loss in of_leg(before, after, leg)
+            .into_iter()
+            .chain(of_mirrors(before, after, leg))
+        {
             if !all.contains(&loss) {
                 all.push(loss);
             }
@@ -72,21 +90,35 @@ pub fn between(before: Taken<'_>, after: Taken<'_>) -> Vec<Loss> {
 
 fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
     let steps = leg.check().map_or(&[][..], |check| &check.steps);
-    let lost_from = |was: &Action| of_plugins(before, &guards_before(before, was, after), after, steps);
+    let lost_from =
+        |was: &Action| of_plugins(before, &guards_before(before, was, after), after, steps);
     // A share of a split is held to the share that led to the same Upstream, and a new one to all.
     let upstream = |leg: &Action| leg.forward().map(|forward| forward.upstream.clone());
-    let same_way = before.action.legs().filter(|was| upstream(was) == upstream(leg)).map(lost_from);
-    let mut losses =
-        same_way.min_by_key(Vec::len).unwrap_or_else(|| before.action.legs().flat_map(lost_from).collect());
+    let same_way = before
+        .action
+        .legs()
+        .filter(|was| upstream(was) == upstream(leg))
+        .map(lost_from);
+    let mut losses = same_way
+        .min_by_key(Vec::len)
+        .unwrap_or_else(|| before.action.legs().flat_map(lost_from).collect());
 
     match (&before.route.query_allowlist, &after.route.query_allowlist) {
         (Some(_), None) => losses.push(Loss::QueryAllowlist),
-        (Some(was), Some(is)) if was != is && before.key == after.key => losses.push(Loss::QueryAllowlistChanged),
-        (Some(was), Some(is)) if is.iter().any(|name| !was.contains(name)) => losses.push(Loss::QueryAllowlist),
+        (Some(was), Some(is)) if was != is && before.key == after.key => {
+            losses.push(Loss::QueryAllowlistChanged)
+        }
+        (Some(was), Some(is)) if is.iter().any(|name| !was.contains(name)) => {
+            losses.push(Loss::QueryAllowlist)
+        }
         _ => {}
     }
-    let has_guard = steps.iter().any(|step| step.binding.may_guard()) || has_other_guard(after.route);
-    if before.stands_in() && losses.is_empty() && !(has_guard && is_same_object(before.key, after.key)) {
+    let has_guard =
+        steps.iter().any(|step| step.binding.may_guard()) || has_other_guard(after.route);
+    if before.stands_in()
+        && losses.is_empty()
+        && !(has_guard && is_same_object(before.key, after.key))
+    {
         losses.push(Loss::Closure);
     }
     losses
@@ -94,9 +126,14 @@ fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
 
 /// A Route with an unusable certificate no longer says which Upstream it has, so it is taken to be the one afterwards.
 fn guards_before(before: Taken<'_>, leg: &Action, after: Taken<'_>) -> Vec<Step> {
-    if matches!(before.route.destination, Destination::Broken(_)) && before.key == after.key && before.key.kind.is_own()
+    if matches!(before.route.destination, Destination::Broken(_))
+        && before.key == after.key
+        && before.key.kind.is_own()
     {
-        let route = Route { destination: after.route.destination.clone(), ..before.route.clone() };
+        let route = Route {
+            destination: after.route.destination.clone(),
+            ..before.route.clone()
+        };
         return before.table.named_guards(before.key, &route, before.tenant);
     }
     before.guards(leg)
@@ -105,25 +142,45 @@ fn guards_before(before: Taken<'_>, leg: &Action, after: Taken<'_>) -> Vec<Step>
 /// A copy has to pass the guards of the Upstream that gets it.
 fn of_mirrors(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
     let mut losses = Vec::new();
-    for mirror in leg.forward().into_iter().flat_map(|forward| forward.mirrors()) {
-        let earlier = before.action.legs().filter_map(Action::forward).flat_map(|forward| forward.mirrors());
+    for mirror in leg
+        .forward()
+        .into_iter()
+        .flat_map(|forward| forward.mirrors())
+    {
+        let earlier = before
+            .action
+            .legs()
+            .filter_map(Action::forward)
+            .flat_map(|forward| forward.mirrors());
         let lost = earlier
             .filter(|was| was.forward.upstream == mirror.forward.upstream)
-            .map(|was| of_plugins(before, &guards_of(&was.forward), after, &guards_of(&mirror.forward)));
+            .map(|was| {
+                of_plugins(
+                    before,
+                    &guards_of(&was.forward),
+                    after,
+                    &guards_of(&mirror.forward),
+                )
+            });
         losses.extend(lost.min_by_key(Vec::len).unwrap_or_default());
     }
     losses
 }
 
 fn of_plugins(before: Taken<'_>, guards: &[Step], after: Taken<'_>, steps: &[Step]) -> Vec<Loss> {
-    let (unknown, known): (Vec<_>, Vec<_>) =
-        guards.iter().cloned().partition(|guard| guard.binding.source == PluginSource::Unknown);
+    let (unknown, known): (Vec<_>, Vec<_>) = guards
+        .iter()
+        .cloned()
+        .partition(|guard| guard.binding.source == PluginSource::Unknown);
     let mut losses = Vec::new();
     let mut gained = Vec::new();
     for fate in fates(before.table, &known, after.table, steps) {
         match fate {
             Fate::Changed { was, is, how } if is_edit(before, was, after, is) => {
-                losses.push(Loss::PluginChanged { step: is.clone(), how });
+                losses.push(Loss::PluginChanged {
+                    step: is.clone(),
+                    how,
+                });
             }
             Fate::Lost(was) | Fate::Changed { was, .. } => losses.push(Loss::Plugin(was.clone())),
             Fate::Gained(is) => gained.push(is),
@@ -137,7 +194,9 @@ fn of_plugins(before: Taken<'_>, guards: &[Step], after: Taken<'_>, steps: &[Ste
         };
         match gained.iter().position(replaces) {
             Some(place) => drop(gained.remove(place)),
-            None if before.stands_in() && is_same_object(before.key, after.key) && has_other_guard(after.route) => {}
+            None if before.stands_in()
+                && is_same_object(before.key, after.key)
+                && has_other_guard(after.route) => {}
             None => losses.push(Loss::Closure),
         }
     }

@@ -12,7 +12,10 @@ use super::{Visible, describe, plugins};
 use crate::model::{ObjectKey, Step, Table};
 
 /// How often a route may be held against a request, for one host or alias and in all. Each takes some nanoseconds.
-const LIMITS: Limits = Limits { each: 20_000_000, total: 200_000_000 };
+const LIMITS: Limits = Limits {
+    each: 20_000_000,
+    total: 200_000_000,
+};
 
 /// A guard that some requests no longer pass as it was.
 #[derive(Clone, Debug, PartialEq)]
@@ -51,7 +54,11 @@ pub fn dropped_guards(old: &Table, new: &Table) -> Vec<DroppedGuard> {
 
 fn search(old: &Table, new: &Table, limits: Limits) -> Vec<DroppedGuard> {
     let edited = old.differences(new);
-    let mut search = Search { limits, left_here: 0, found: Vec::new() };
+    let mut search = Search {
+        limits,
+        left_here: 0,
+        found: Vec::new(),
+    };
     if !edited.is_empty() {
         ingress::search(&mut search, old, new, &edited);
         egress::search(&mut search, old, new, &edited);
@@ -62,7 +69,10 @@ fn search(old: &Table, new: &Table, limits: Limits) -> Vec<DroppedGuard> {
 impl DroppedGuard {
     /// Whether the guard is still there, with another config, script or CA.
     pub fn is_change(&self) -> bool {
-        matches!(self.loss, Loss::PluginChanged { .. } | Loss::QueryAllowlistChanged | Loss::ClientCaChanged)
+        matches!(
+            self.loss,
+            Loss::PluginChanged { .. } | Loss::QueryAllowlistChanged | Loss::ClientCaChanged
+        )
     }
 
     /// Whether the reader may know of these requests.
@@ -95,13 +105,17 @@ impl DroppedGuard {
             Loss::ClientCaChanged => "takes client certificates from other CAs".into(),
             Loss::Closure => "was closed, and opens with fewer guards than it named".into(),
             Loss::Undecided => {
-                return "may lose a guard, as there are too many routes and conditions to compare".into();
+                return "may lose a guard, as there are too many routes and conditions to compare"
+                    .into();
             }
         };
         if self.before.object == self.after.object {
             return what;
         }
-        format!("{what}, as its requests go to {}", describe::object(&self.after.object, visible))
+        format!(
+            "{what}, as its requests go to {}",
+            describe::object(&self.after.object, visible)
+        )
     }
 }
 
@@ -129,11 +143,19 @@ impl Search {
     const RECENT: usize = 16;
 
     /// Searches one host or alias. `guarded` is a route that is guarded there.
-    fn within_limits(&mut self, guarded: Place, work: impl FnOnce(&mut Self) -> Result<(), CutShort>) {
+    fn within_limits(
+        &mut self,
+        guarded: Place,
+        work: impl FnOnce(&mut Self) -> Result<(), CutShort>,
+    ) {
         let allowed = self.limits.each.min(self.limits.total);
         self.left_here = allowed;
         if work(self).is_err() {
-            self.found.push(DroppedGuard { loss: Loss::Undecided, before: guarded.clone(), after: guarded });
+            self.found.push(DroppedGuard {
+                loss: Loss::Undecided,
+                before: guarded.clone(),
+                after: guarded,
+            });
         }
         self.limits.total -= allowed - self.left_here;
     }
@@ -145,9 +167,19 @@ impl Search {
 
     fn report(&mut self, losses: Vec<Loss>, before: &Place, after: &Place) -> Result<(), CutShort> {
         for loss in losses {
-            let dropped = DroppedGuard { loss, before: before.clone(), after: after.clone() };
+            let dropped = DroppedGuard {
+                loss,
+                before: before.clone(),
+                after: after.clone(),
+            };
             // Several sorts of request in a row often show the same.
-            if !self.found.iter().rev().take(Self::RECENT).any(|known| *known == dropped) {
+            if !self
+                .found
+                .iter()
+                .rev()
+                .take(Self::RECENT)
+                .any(|known| *known == dropped)
+            {
                 self.spend(Self::FINDING)?;
                 self.found.push(dropped);
             }

@@ -74,19 +74,37 @@ impl Queue {
             return Vec::new();
         }
         for organization in self.organizations.values_mut() {
-            for failures in [&mut organization.failures, &mut organization.expedited_failures] {
+            for failures in [
+                &mut organization.failures,
+                &mut organization.expedited_failures,
+            ] {
                 failures.retain(|failure| now - *failure < TimeDelta::hours(1));
             }
         }
         // Within an organization: what has been refused least, then renewals, the nearest to expiry first.
         let mut due: Vec<_> = hosts
             .filter(|(host, _)| !self.running.contains_key(*host))
-            .filter(|(host, _)| issued.get(*host).is_none_or(|lifetime| lifetime.is_due(now)))
-            .filter(|(_, name)| self.organizations.get(*name).is_none_or(|it| it.paused_until <= now))
-            .filter(|(host, _)| self.failing.get(*host).is_none_or(|failing| failing.retry_at <= now))
+            .filter(|(host, _)| {
+                issued
+                    .get(*host)
+                    .is_none_or(|lifetime| lifetime.is_due(now))
+            })
+            .filter(|(_, name)| {
+                self.organizations
+                    .get(*name)
+                    .is_none_or(|it| it.paused_until <= now)
+            })
+            .filter(|(host, _)| {
+                self.failing
+                    .get(*host)
+                    .is_none_or(|failing| failing.retry_at <= now)
+            })
             .map(|(host, organization)| {
                 let refusals = self.failing.get(host).map_or(0, |failing| failing.refusals);
-                let expires = issued.get(host).map(|lifetime| lifetime.expires).filter(|expires| *expires > now);
+                let expires = issued
+                    .get(host)
+                    .map(|lifetime| lifetime.expires)
+                    .filter(|expires| *expires > now);
                 (refusals, expires.is_none(), expires, host, organization)
             })
             .collect();
@@ -96,18 +114,33 @@ impl Queue {
             let last_turn = |name: &Name| self.organizations.get(name).map_or(0, |it| it.last_turn);
             due.retain(|&(refusals, is_new, _, host, organization)| {
                 // A renewal's first try is never held up by the failures of other hosts.
-                let expedited = self.failing.get(host).is_some_and(|failing| failing.expedited);
-                let in_budget = self.organizations.get(organization).is_none_or(|it| it.is_in_budget(expedited));
-                let slots = self.running.values().filter(|running| *running == organization).count();
+                let expedited = self
+                    .failing
+                    .get(host)
+                    .is_some_and(|failing| failing.expedited);
+                let in_budget = self
+                    .organizations
+                    .get(organization)
+                    .is_none_or(|it| it.is_in_budget(expedited));
+                let slots = self
+                    .running
+                    .values()
+                    .filter(|running| *running == organization)
+                    .count();
                 (in_budget || (refusals == 0 && !is_new))
                     && slots < MAX_ORDERS_OF_AN_ORGANIZATION
                     && !self.running.contains_key(host)
             });
-            let Some(&(.., host, organization)) = due.iter().min_by_key(|order| (last_turn(order.4), **order)) else {
+            let Some(&(.., host, organization)) =
+                due.iter().min_by_key(|order| (last_turn(order.4), **order))
+            else {
                 break;
             };
             self.turn += 1;
-            self.organizations.entry(organization.clone()).or_default().last_turn = self.turn;
+            self.organizations
+                .entry(organization.clone())
+                .or_default()
+                .last_turn = self.turn;
             self.running.insert(host.clone(), organization.clone());
             started.push(host.clone());
         }
@@ -115,49 +148,91 @@ impl Queue {
     }
 
     /// Whether a due order for `host` waits only because it, or its organization's other hosts, were refused.
-    pub fn waits_after_refusals(&self, host: &Host, organization: &Name, now: DateTime<Utc>) -> bool {
-        let is_out_of_budget = || self.organizations.get(organization).is_some_and(|it| !it.is_in_budget(false));
-        let waiting = self.failing.get(host).filter(|failing| failing.retry_at > now);
-        !self.running.contains_key(host) && waiting.map_or_else(is_out_of_budget, |failing| failing.may_end_early)
+    pub fn waits_after_refusals(
+        &self,
+        host: &Host,
+        organization: &Name,
+        now: DateTime<Utc>,
+    ) -> bool {
+        let is_out_of_budget = || {
+            self.organizations
+                .get(organization)
+                .is_some_and(|it| !it.is_in_budget(false))
+        };
+        let waiting = self
+            .failing
+            .get(host)
+            .filter(|failing| failing.retry_at > now);
+        !self.running.contains_key(host)
+            && waiting.map_or_else(is_out_of_budget, |failing| failing.may_end_early)
     }
 
     /// Ends that wait. The CA's DNS may be behind ours, so the next waits are short ones too.
     pub fn expedite(&mut self, host: &Host, now: DateTime<Utc>) {
         let failing = self.failing.entry(host.clone()).or_default();
-        (failing.expedited, failing.refusals) = (true, failing.refusals.min(2));
+        failing.expedited = true;
+        failing.refusals = failing.refusals.min(2);
         if failing.may_end_early {
             failing.retry_at = now;
         }
     }
 
     /// After a failure, gives the time before which the host is not tried again.
-    pub fn finish(&mut self, host: &Host, failure: Option<&Failure>, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
-        let organization = self.organizations.entry(self.running.remove(host)?).or_default();
-        let Some(&Failure { blame, retry_after, .. }) = failure else {
+    pub fn finish(
+        &mut self,
+        host: &Host,
+        failure: Option<&Failure>,
+        now: DateTime<Utc>,
+    ) -> Option<DateTime<Utc>> {
+        let organization = self
+            .organizations
+            .entry(self.running.remove(host)?)
+            .or_default();
+        let Some(&Failure {
+            blame, retry_after, ..
+        }) = failure
+        else {
             self.failing.remove(host);
             return None;
         };
         let failing = self.failing.entry(host.clone()).or_default();
         let grown = |count: &mut u32, first: i64, factor: i64, most: i64| {
             *count = count.saturating_add(1);
-            TimeDelta::seconds(first.saturating_mul(factor.saturating_pow(*count - 1)).min(most))
+            TimeDelta::seconds(
+                first
+                    .saturating_mul(factor.saturating_pow(*count - 1))
+                    .min(most),
+            )
         };
         let told = retry_after.map(|time| (time - now).max(PAUSE_IN_AN_OUTAGE));
         let wait = match blame {
             Blame::Host => {
-                let Organization { failures, expedited_failures, .. } = organization;
-                if std::mem::take(&mut failing.expedited) { expedited_failures } else { failures }.push(now);
+                let Organization {
+                    failures,
+                    expedited_failures,
+                    ..
+                } = organization;
+                if std::mem::take(&mut failing.expedited) {
+                    expedited_failures
+                } else {
+                    failures
+                }
+                .push(now);
                 // Five tries in the first hour, which is as many failures as Let's Encrypt allows a host.
                 grown(&mut failing.refusals, 15, 4, 4 * 3600).max(told.unwrap_or_default())
             }
             Blame::Authority => {
-                let pause = told.unwrap_or(PAUSE_IN_AN_OUTAGE).min(MAX_PAUSE_IN_AN_OUTAGE);
+                let pause = told
+                    .unwrap_or(PAUSE_IN_AN_OUTAGE)
+                    .min(MAX_PAUSE_IN_AN_OUTAGE);
                 self.paused_until = self.paused_until.max(now + pause);
                 grown(&mut failing.outages, 5, 2, 300).max(pause)
             }
             Blame::RateLimit => {
                 let wait = told.unwrap_or_else(|| grown(&mut failing.limits, 60, 2, 3600));
-                organization.paused_until = organization.paused_until.max(now + wait.min(MAX_PAUSE_AT_A_LIMIT));
+                organization.paused_until = organization
+                    .paused_until
+                    .max(now + wait.min(MAX_PAUSE_AT_A_LIMIT));
                 wait
             }
             Blame::Name => TimeDelta::days(1),
@@ -168,8 +243,14 @@ impl Queue {
     }
 
     /// The certificates to delete: those that no host has wanted for long, or that none wants and have expired.
-    pub fn unused(&mut self, wants: impl Fn(&Host) -> bool, issued: &Lifetimes, now: DateTime<Utc>) -> Vec<Host> {
-        self.failing.retain(|host, failing| wants(host) || failing.retry_at > now);
+    pub fn unused(
+        &mut self,
+        wants: impl Fn(&Host) -> bool,
+        issued: &Lifetimes,
+        now: DateTime<Utc>,
+    ) -> Vec<Host> {
+        self.failing
+            .retain(|host, failing| wants(host) || failing.retry_at > now);
         let known = std::mem::take(&mut self.unused_since);
         let mut unused = Vec::new();
         for (host, lifetime) in issued.iter().filter(|(host, _)| !wants(host)) {

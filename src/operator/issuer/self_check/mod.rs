@@ -35,9 +35,20 @@ struct Checked {
 
 impl SelfChecks {
     /// Those of `waiting` to check now. Each must be passed to [`Self::finish`].
-    pub fn start<'a>(&mut self, waiting: impl Iterator<Item = (&'a Host, &'a Name)>, now: DateTime<Utc>) -> Vec<Host> {
-        let next_check = |host| self.hosts.get(host).map(|checked: &Checked| checked.next_check).unwrap_or_default();
-        let mut due: Vec<_> = waiting.map(|(host, organization)| (next_check(host), host, organization)).collect();
+    pub fn start<'a>(
+        &mut self,
+        waiting: impl Iterator<Item = (&'a Host, &'a Name)>,
+        now: DateTime<Utc>,
+    ) -> Vec<Host> {
+        let next_check = |host| {
+            self.hosts
+                .get(host)
+                .map(|checked: &Checked| checked.next_check)
+                .unwrap_or_default()
+        };
+        let mut due: Vec<_> = waiting
+            .map(|(host, organization)| (next_check(host), host, organization))
+            .collect();
         due.retain(|(next_check, host, _)| *next_check <= now && !self.running.contains_key(*host));
         due.sort();
         let mut started = Vec::new();
@@ -45,7 +56,13 @@ impl SelfChecks {
             if self.running.len() == MAX_CHECKS {
                 break;
             }
-            if self.running.values().filter(|it| *it == organization).count() < MAX_CHECKS_OF_AN_ORGANIZATION {
+            if self
+                .running
+                .values()
+                .filter(|it| *it == organization)
+                .count()
+                < MAX_CHECKS_OF_AN_ORGANIZATION
+            {
                 self.running.insert(host.clone(), organization.clone());
                 started.push(host.clone());
             }
@@ -61,7 +78,8 @@ impl SelfChecks {
         checked.ordered &= answers;
         let is_news = answers && !checked.ordered && checked.next_early_order <= now;
         if is_news {
-            (checked.ordered, checked.next_early_order) = (true, now + BETWEEN_EARLY_ORDERS);
+            checked.ordered = true;
+            checked.next_early_order = now + BETWEEN_EARLY_ORDERS;
         }
         is_news
     }
@@ -77,7 +95,9 @@ mod tests {
 
     #[test]
     fn a_host_is_ordered_early_when_it_begins_to_answer_and_at_most_once_an_hour() {
-        let (mut checks, host, shop) = (SelfChecks::default(), Host::parse("a.test").unwrap(), Name::from("shop"));
+        let mut checks = SelfChecks::default();
+        let host = Host::parse("a.test").unwrap();
+        let shop = Name::from("shop");
         for (second, answers, expected) in [
             (0, false, Some(false)),
             (19, true, None),
@@ -91,7 +111,13 @@ mod tests {
         ] {
             let now = DateTime::from_timestamp(second, 0).unwrap();
             let started = checks.start([(&host, &shop)].into_iter(), now);
-            assert_eq!(started.first().map(|host| checks.finish(host, answers, now)), expected, "{second}");
+            assert_eq!(
+                started
+                    .first()
+                    .map(|host| checks.finish(host, answers, now)),
+                expected,
+                "{second}"
+            );
         }
     }
 }

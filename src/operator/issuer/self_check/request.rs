@@ -29,7 +29,12 @@ pub async fn answers(
         rules.check_host(host.as_str(), "").ok()?;
         let ask = |type_| dns::ask(host.as_str(), type_, dns_server);
         let (v4, v6) = tokio::join!(ask(RecordType::A), ask(RecordType::AAAA));
-        let addresses: Vec<_> = [v4, v6].iter().flatten().flatten().filter_map(RData::ip_addr).collect();
+        let addresses: Vec<_> = [v4, v6]
+            .iter()
+            .flatten()
+            .flatten()
+            .filter_map(RData::ip_addr)
+            .collect();
         fetch(host, &addresses, port, rules).await
     };
     let body = tokio::time::timeout(TIMEOUT, check).await.ok().flatten();
@@ -37,11 +42,23 @@ pub async fn answers(
 }
 
 /// The addresses that are judged are the ones that are dialled.
-async fn fetch(host: &Host, addresses: &[IpAddr], port: u16, rules: DestinationRules) -> Option<Vec<u8>> {
-    if addresses.is_empty() || addresses.iter().any(|address| rules.check_address(*address).is_err()) {
+async fn fetch(
+    host: &Host,
+    addresses: &[IpAddr],
+    port: u16,
+    rules: DestinationRules,
+) -> Option<Vec<u8>> {
+    if addresses.is_empty()
+        || addresses
+            .iter()
+            .any(|address| rules.check_address(*address).is_err())
+    {
         return None;
     }
-    let addresses: Vec<_> = addresses.iter().map(|address| SocketAddr::new(*address, port)).collect();
+    let addresses: Vec<_> = addresses
+        .iter()
+        .map(|address| SocketAddr::new(*address, port))
+        .collect();
     let client = reqwest::Client::builder()
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none())
@@ -50,7 +67,15 @@ async fn fetch(host: &Host, addresses: &[IpAddr], port: u16, rules: DestinationR
         .connect_timeout(TIMEOUT / 2)
         .resolve_to_addrs(host.as_str(), &addresses);
     let url = format!("http://{host}:{port}{ACME_CHALLENGE_PATH}{TOKEN}");
-    let mut response = client.build().ok()?.get(url).send().await.ok()?.error_for_status().ok()?;
+    let mut response = client
+        .build()
+        .ok()?
+        .get(url)
+        .send()
+        .await
+        .ok()?
+        .error_for_status()
+        .ok()?;
     let mut body = Vec::new();
     while body.len() <= MAX_BODY_BYTES
         && let Some(chunk) = response.chunk().await.ok()?
@@ -70,7 +95,8 @@ mod tests {
     async fn an_address_that_the_rules_deny_is_not_dialled_and_no_redirect_is_followed() {
         let _ = crate::crypto::provider().install_default();
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (address, hits) = (listener.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
+        let address = listener.local_addr().unwrap();
+        let hits = Arc::new(AtomicUsize::new(0));
         let counted = hits.clone();
         let redirect = move || {
             counted.fetch_add(1, Ordering::Relaxed);
@@ -79,8 +105,16 @@ mod tests {
         tokio::spawn(axum::serve(listener, axum::Router::new().fallback(redirect)).into_future());
         let host = Host::parse("shop.test").unwrap();
         for allow_loopback in [false, true] {
-            let rules = DestinationRules { allow_loopback, ..DestinationRules::default() };
-            assert_eq!(fetch(&host, &[address.ip()], address.port(), rules).await.is_some(), allow_loopback);
+            let rules = DestinationRules {
+                allow_loopback,
+                ..DestinationRules::default()
+            };
+            assert_eq!(
+                fetch(&host, &[address.ip()], address.port(), rules)
+                    .await
+                    .is_some(),
+                allow_loopback
+            );
             assert_eq!(hits.load(Ordering::Relaxed), usize::from(allow_loopback));
         }
     }

@@ -38,16 +38,27 @@ pub enum State {
 
 fn backends(table: &Table, key: &ObjectKey) -> Vec<Arc<Backend>> {
     let resolve = |alias| table.resolve(&key.namespace, alias).backend;
-    let Some(entry) = table.entries().get(key) else { return Vec::new() };
+    let Some(entry) = table.entries().get(key) else {
+        return Vec::new();
+    };
     match entry {
-        Entry::Route(route) if let Destination::Backend(backend) = &route.destination => vec![backend.clone()],
+        Entry::Route(route) if let Destination::Backend(backend) = &route.destination => {
+            vec![backend.clone()]
+        }
         Entry::Route(route) => route.destination.aliases().map(resolve).collect(),
-        _ => entry.upstreams().iter().map(|upstream| resolve(&upstream.alias)).collect(),
+        _ => entry
+            .upstreams()
+            .iter()
+            .map(|upstream| resolve(&upstream.alias))
+            .collect(),
     }
 }
 
 fn addresses(caller: &Caller, backend: &Backend, endpoint: &Endpoint) -> Vec<BackendAddress> {
-    let service = service_for(&endpoint.host, endpoint.namespace.as_deref().unwrap_or_default());
+    let service = service_for(
+        &endpoint.host,
+        endpoint.namespace.as_deref().unwrap_or_default(),
+    );
     let service = service.filter(|(namespace, _)| caller.scope.has(namespace));
     let pods = service.and_then(|key| caller.sources.directory.read().pods_of(&key, endpoint.port));
     let state = |state| match state {
@@ -58,27 +69,54 @@ fn addresses(caller: &Caller, backend: &Backend, endpoint: &Endpoint) -> Vec<Bac
     let found = match pods {
         None => vec![(Some(endpoint.address().into()), State::Unknown)],
         Some(pods) if pods.is_empty() => vec![(None, State::NoPods)],
-        Some(pods) => pods.into_iter().map(|(pod, it)| (Some(pod.to_string().into()), state(it))).collect(),
+        Some(pods) => pods
+            .into_iter()
+            .map(|(pod, it)| (Some(pod.to_string().into()), state(it)))
+            .collect(),
     };
     let history = caller.sources.history.read();
     let describe = |(address, state): (Option<Name>, State)| {
-        let is_checked = backend.health_check.is_some() && !matches!(state, State::NotReady | State::Terminating);
+        let is_checked = backend.health_check.is_some()
+            && !matches!(state, State::NotReady | State::Terminating);
         let failing_at = address.clone().filter(|_| is_checked).map(|address| {
-            let check = FailingCheck { endpoint: endpoint.host.clone(), address };
-            history.gateways.failing_checks.get(&check).copied().unwrap_or_default()
+            let check = FailingCheck {
+                endpoint: endpoint.host.clone(),
+                address,
+            };
+            history
+                .gateways
+                .failing_checks
+                .get(&check)
+                .copied()
+                .unwrap_or_default()
         });
-        BackendAddress { endpoint: endpoint.origin(), address, state, failing_at }
+        BackendAddress {
+            endpoint: endpoint.origin(),
+            address,
+            state,
+            failing_at,
+        }
     };
     found.into_iter().map(describe).collect()
 }
 
 /// Those in trouble come first.
-pub async fn list(Call { caller, path, window, .. }: Call<Nothing>) -> Answer<Vec<BackendAddress>> {
+pub async fn list(
+    Call {
+        caller,
+        path,
+        window,
+        ..
+    }: Call<Nothing>,
+) -> Answer<Vec<BackendAddress>> {
     let key = objects::find(&caller, &path)?.object.key.clone();
     let listing = async move |caller: Caller| {
         let mut all = Vec::new();
         for backend in backends(&caller.masked(caller.view.served()), &key) {
-            let visible = backend.endpoints.iter().filter(|endpoint| &*endpoint.host != HIDDEN_HOST);
+            let visible = backend
+                .endpoints
+                .iter()
+                .filter(|endpoint| &*endpoint.host != HIDDEN_HOST);
             all.extend(visible.flat_map(|endpoint| addresses(&caller, &backend, endpoint)));
         }
         all.sort_by_key(|found| (found.failing_at.unwrap_or_default() == 0, found.state));

@@ -20,7 +20,12 @@ pub struct Me {
 
 pub async fn me(call: Call<Nothing>) -> Answer<Me> {
     let key = &call.caller.key;
-    Ok(Me { name: key.name.clone(), role: key.role, tenant: key.tenant.clone() }.into())
+    Ok(Me {
+        name: key.name.clone(),
+        role: key.role,
+        tenant: key.tenant.clone(),
+    }
+    .into())
 }
 
 /// An object's name. A Tenant's namespace is the one that it describes.
@@ -33,7 +38,11 @@ pub struct Named {
 
 impl From<&ObjectKey> for Named {
     fn from(key: &ObjectKey) -> Self {
-        Self { kind: key.kind.as_str(), namespace: key.namespace.clone(), name: key.name.clone() }
+        Self {
+            kind: key.kind.as_str(),
+            namespace: key.namespace.clone(),
+            name: key.name.clone(),
+        }
     }
 }
 
@@ -53,13 +62,17 @@ pub struct Health {
 impl Health {
     pub fn of(key: &ObjectKey, caller: &Caller) -> Self {
         let observed = caller.view.observed.get(key);
-        let (reason, message) = match observed.map(|observed| observed.status.condition(ConditionType::Ready)) {
-            None => ("Deleted", "It is served until its deletion is published."),
-            Some(Some(ready)) if observed.is_some_and(|observed| is_current(observed)) => {
-                (&*ready.reason, &*ready.message)
-            }
-            Some(_) => ("Pending", "The operator has not reported on this generation yet."),
-        };
+        let (reason, message) =
+            match observed.map(|observed| observed.status.condition(ConditionType::Ready)) {
+                None => ("Deleted", "It is served until its deletion is published."),
+                Some(Some(ready)) if observed.is_some_and(|observed| is_current(observed)) => {
+                    (&*ready.reason, &*ready.message)
+                }
+                Some(_) => (
+                    "Pending",
+                    "The operator has not reported on this generation yet.",
+                ),
+            };
         Self {
             object: key.into(),
             ready: observed.is_some_and(|observed| is(observed, ConditionType::Ready)),
@@ -79,13 +92,18 @@ pub fn is(observed: &Observed, condition: ConditionType) -> bool {
 }
 
 pub fn visible(caller: &Caller) -> impl Iterator<Item = (&ObjectKey, &Observed)> {
-    let seen = caller.view.observed.iter().filter(|(key, _)| caller.scope.has(&key.namespace));
+    let seen = caller
+        .view
+        .observed
+        .iter()
+        .filter(|(key, _)| caller.scope.has(&key.namespace));
     seen.map(|(key, observed)| (key, &**observed))
 }
 
 /// Whether `text` holds `wanted`, which is in lower case.
 pub fn mentions(text: &str, wanted: &str) -> bool {
-    text.contains(wanted) || (text.contains(char::is_uppercase) && text.to_lowercase().contains(wanted))
+    text.contains(wanted)
+        || (text.contains(char::is_uppercase) && text.to_lowercase().contains(wanted))
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -101,21 +119,41 @@ pub struct ObjectFilter {
     pub q: Option<String>,
 }
 
-pub async fn list(Call { caller, input, window, .. }: Call<ObjectFilter>) -> Answer<Vec<Health>> {
+pub async fn list(
+    Call {
+        caller,
+        input,
+        window,
+        ..
+    }: Call<ObjectFilter>,
+) -> Answer<Vec<Health>> {
     let kind = input.kind.as_deref().map(kind).transpose()?;
     let wanted = input.q.unwrap_or_default().trim().to_lowercase();
     let chosen = visible(&caller).filter(|(key, observed)| {
         kind.is_none_or(|kind| kind == key.kind)
-            && input.namespace.as_ref().is_none_or(|namespace| **namespace == *key.namespace)
-            && input.ready.is_none_or(|ready| ready == is(observed, ConditionType::Ready))
+            && input
+                .namespace
+                .as_ref()
+                .is_none_or(|namespace| **namespace == *key.namespace)
+            && input
+                .ready
+                .is_none_or(|ready| ready == is(observed, ConditionType::Ready))
             && (mentions(&key.name, &wanted) || mentions(&key.namespace, &wanted))
-            && input.tag.as_ref().is_none_or(|tag| has_tag(&observed.object, tag))
+            && input
+                .tag
+                .as_ref()
+                .is_none_or(|tag| has_tag(&observed.object, tag))
     });
-    Ok(Data::cut(chosen, window, |(key, _)| Health::of(key, &caller)))
+    Ok(Data::cut(chosen, window, |(key, _)| {
+        Health::of(key, &caller)
+    }))
 }
 
 fn has_tag(object: &Object, tag: &str) -> bool {
-    object.spec.contains("\"tags\"") && spec(object)["tags"].as_array().is_some_and(|tags| tags.contains(&json!(tag)))
+    object.spec.contains("\"tags\"")
+        && spec(object)["tags"]
+            .as_array()
+            .is_some_and(|tags| tags.contains(&json!(tag)))
 }
 
 fn spec(object: &Object) -> Value {
@@ -125,7 +163,10 @@ fn spec(object: &Object) -> Value {
 fn kind(text: &str) -> Result<Kind, Failure> {
     let is_meant = |kind: &Kind| kind.as_str().eq_ignore_ascii_case(text) || kind.plural() == text;
     let kinds = Kind::ALL.map(Kind::as_str).join(", ");
-    Kind::ALL.into_iter().find(is_meant).ok_or_else(|| Failure::bad_request(format!("{text:?} is none of {kinds}")))
+    Kind::ALL
+        .into_iter()
+        .find(is_meant)
+        .ok_or_else(|| Failure::bad_request(format!("{text:?} is none of {kinds}")))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -144,17 +185,38 @@ pub struct WholeObject {
 
 /// The object that a path's kind, namespace and name stand for, if the caller may see it.
 pub fn find<'a>(caller: &'a Caller, path: &[String]) -> Result<&'a Observed, Failure> {
-    let [kind_name, namespace, name] = path else { return Err(Failure::not_found("object")) };
+    let [kind_name, namespace, name] = path else {
+        return Err(Failure::not_found("object"));
+    };
     let key = ObjectKey::new(kind(kind_name)?, namespace, name);
-    let observed = caller.view.observed.get(&key).filter(|_| caller.scope.has(&key.namespace));
-    observed.map(|observed| &**observed).ok_or_else(|| Failure::not_found("object"))
+    let observed = caller
+        .view
+        .observed
+        .get(&key)
+        .filter(|_| caller.scope.has(&key.namespace));
+    observed
+        .map(|observed| &**observed)
+        .ok_or_else(|| Failure::not_found("object"))
 }
 
 pub async fn get(Call { caller, path, .. }: Call<Nothing>) -> Answer<WholeObject> {
-    let Observed { object, status, detail, .. } = find(&caller, &path)?;
+    let Observed {
+        object,
+        status,
+        detail,
+        ..
+    } = find(&caller, &path)?;
     let key = object.key.clone();
-    let accepted = caller.view.compiled.memory.get(&key).map(|accepted| &accepted.object);
-    let mut whole_status = detail.as_ref().map(|detail| detail.status.clone()).unwrap_or_default();
+    let accepted = caller
+        .view
+        .compiled
+        .memory
+        .get(&key)
+        .map(|accepted| &accepted.object);
+    let mut whole_status = detail
+        .as_ref()
+        .map(|detail| detail.status.clone())
+        .unwrap_or_default();
     whole_status.extend(json!(status).as_object().cloned().unwrap_or_default());
     let whole = WholeObject {
         health: Health::of(&key, &caller),
@@ -163,7 +225,9 @@ pub async fn get(Call { caller, path, .. }: Call<Nothing>) -> Answer<WholeObject
         spec: spec(object),
         status: whole_status,
         accepted_generation: accepted.map(|accepted| accepted.generation),
-        accepted_spec: accepted.filter(|accepted| accepted.spec != object.spec).map(|accepted| spec(accepted)),
+        accepted_spec: accepted
+            .filter(|accepted| accepted.spec != object.spec)
+            .map(|accepted| spec(accepted)),
     };
     Ok(whole.into())
 }
@@ -190,16 +254,40 @@ impl Search {
     }
 }
 
-pub async fn domains(Call { caller, input, window, .. }: Call<Search>) -> Answer<Vec<Domain>> {
+pub async fn domains(
+    Call {
+        caller,
+        input,
+        window,
+        ..
+    }: Call<Search>,
+) -> Answer<Vec<Domain>> {
     let wanted = input.wanted();
     let domains = visible(&caller).filter(|(key, _)| key.kind == Kind::Domain);
     let named = domains.map(|(key, observed)| {
-        (key, observed, spec(&observed.object)["domain"].as_str().unwrap_or_default().to_owned())
+        (
+            key,
+            observed,
+            spec(&observed.object)["domain"]
+                .as_str()
+                .unwrap_or_default()
+                .to_owned(),
+        )
     });
-    let chosen = named
-        .filter(|(key, _, domain)| [domain, &*key.namespace, &key.name].iter().any(|text| mentions(text, &wanted)));
+    let chosen = named.filter(|(key, _, domain)| {
+        [domain, &*key.namespace, &key.name]
+            .iter()
+            .any(|text| mentions(text, &wanted))
+    });
     Ok(Data::cut(chosen, window, |(key, observed, domain)| {
-        let verification = observed.detail.as_ref().and_then(|detail| Verification::deserialize(&detail.status).ok());
-        Domain { health: Health::of(key, &caller), domain, verification: verification.unwrap_or_default() }
+        let verification = observed
+            .detail
+            .as_ref()
+            .and_then(|detail| Verification::deserialize(&detail.status).ok());
+        Domain {
+            health: Health::of(key, &caller),
+            domain,
+            verification: verification.unwrap_or_default(),
+        }
     }))
 }

@@ -41,18 +41,33 @@ pub struct Meta {
 
 impl<T> From<T> for Data<T> {
     fn from(data: T) -> Self {
-        Self { data, meta: Meta::default() }
+        Self {
+            data,
+            meta: Meta::default(),
+        }
     }
 }
 
 impl<T> Data<Vec<T>> {
     pub fn page(data: Vec<T>, total: usize, Window { offset, limit }: Window) -> Self {
-        Self { data, meta: Meta { total: Some(total), offset: Some(offset), limit: Some(limit) } }
+        Self {
+            data,
+            meta: Meta {
+                total: Some(total),
+                offset: Some(offset),
+                limit: Some(limit),
+            },
+        }
     }
 
     /// Shows the items in `window`, and counts them all.
-    pub fn cut<I>(items: impl Iterator<Item = I>, window: Window, show: impl FnMut(I) -> T) -> Self {
-        let (mut total, start) = (0, window.offset as usize);
+    pub fn cut<I>(
+        items: impl Iterator<Item = I>,
+        window: Window,
+        show: impl FnMut(I) -> T,
+    ) -> Self {
+        let mut total = 0;
+        let start = window.offset as usize;
         let shown = items.filter(|_| {
             total += 1;
             total > start && total - start <= window.limit as usize
@@ -89,12 +104,16 @@ impl<I> Call<I> {
     /// The path's first parameter.
     pub fn subject<T: std::str::FromStr>(&self, form: &str) -> Result<T, Failure> {
         let text = self.path.first().map_or("", String::as_str);
-        text.parse().map_err(|_| Failure::bad_request(format!("{text:?} in the path is not {form}")))
+        text.parse()
+            .map_err(|_| Failure::bad_request(format!("{text:?} in the path is not {form}")))
     }
 }
 
-type Handler =
-    Arc<dyn Fn(Caller, Request, Shape) -> BoxFuture<'static, Result<Option<Response>, Failure>> + Send + Sync>;
+type Handler = Arc<
+    dyn Fn(Caller, Request, Shape) -> BoxFuture<'static, Result<Option<Response>, Failure>>
+        + Send
+        + Sync,
+>;
 
 #[derive(Clone, Copy)]
 pub struct Shape {
@@ -117,7 +136,12 @@ pub struct Operation {
 
 impl Operation {
     /// `route` is a method and a path, as in `GET /objects`.
-    pub fn new<I, O, F>(route: &'static str, access: Access, summary: &'static str, handle: fn(Call<I>) -> F) -> Self
+    pub fn new<I, O, F>(
+        route: &'static str,
+        access: Access,
+        summary: &'static str,
+        handle: fn(Call<I>) -> F,
+    ) -> Self
     where
         I: DeserializeOwned + JsonSchema + Send + 'static,
         O: Serialize + JsonSchema,
@@ -125,17 +149,40 @@ impl Operation {
     {
         let (method, path) = route.split_once(' ').unwrap_or_default();
         let method = method.parse().unwrap_or_default();
-        let success = if method == Method::DELETE { StatusCode::NO_CONTENT } else { StatusCode::OK };
-        let shape = Shape { has_body: matches!(method, Method::POST | Method::PUT), is_paged: false, success };
+        let success = if method == Method::DELETE {
+            StatusCode::NO_CONTENT
+        } else {
+            StatusCode::OK
+        };
+        let shape = Shape {
+            has_body: matches!(method, Method::POST | Method::PUT),
+            is_paged: false,
+            success,
+        };
         let handler: Handler = Arc::new(move |caller, request, shape| {
             let answering = async move {
                 let (path, window, raw) = take_apart(request, shape).await?;
-                let answer = handle(Call { caller, path, input: raw.typed()?, window }).await?;
+                let answer = handle(Call {
+                    caller,
+                    path,
+                    input: raw.typed()?,
+                    window,
+                })
+                .await?;
                 Ok((shape.success != StatusCode::NO_CONTENT).then(|| Json(answer).into_response()))
             };
             answering.boxed()
         });
-        Self { method, path, access, summary, shape, input: I::json_schema, output: Data::<O>::json_schema, handler }
+        Self {
+            method,
+            path,
+            access,
+            summary,
+            shape,
+            input: I::json_schema,
+            output: Data::<O>::json_schema,
+            handler,
+        }
     }
 
     pub fn paged(mut self) -> Self {
@@ -171,7 +218,8 @@ impl Raw {
 
 pub fn from_query<I: DeserializeOwned>(query: &str) -> Result<I, Failure> {
     let pairs = serde_urlencoded::Deserializer::new(url::form_urlencoded::parse(query.as_bytes()));
-    serde_path_to_error::deserialize(pairs).map_err(|error| Failure::bad_request(format!("in the query: {error}")))
+    serde_path_to_error::deserialize(pairs)
+        .map_err(|error| Failure::bad_request(format!("in the query: {error}")))
 }
 
 async fn take_apart(request: Request, shape: Shape) -> Result<(Vec<String>, Window, Raw), Failure> {
@@ -179,19 +227,39 @@ async fn take_apart(request: Request, shape: Shape) -> Result<(Vec<String>, Wind
     let path = Path::<Vec<String>>::from_request_parts(&mut parts, &()).await;
     let Path(path) = path.map_err(|rejection| Failure::bad_request(rejection.body_text()))?;
     let query = parts.uri.query().unwrap_or_default();
-    let Paging { offset, limit } = if shape.is_paged { from_query(query)? } else { Paging::default() };
-    let window = Window { offset: offset.unwrap_or_default(), limit: limit.unwrap_or(DEFAULT_LIMIT) };
+    let Paging { offset, limit } = if shape.is_paged {
+        from_query(query)?
+    } else {
+        Paging::default()
+    };
+    let window = Window {
+        offset: offset.unwrap_or_default(),
+        limit: limit.unwrap_or(DEFAULT_LIMIT),
+    };
     if !(1..=MAX_LIMIT).contains(&window.limit) {
-        return Err(Failure::bad_request(format!("limit is {}; use 1 to {MAX_LIMIT}", window.limit)));
+        return Err(Failure::bad_request(format!(
+            "limit is {}; use 1 to {MAX_LIMIT}",
+            window.limit
+        )));
     }
     if !shape.has_body {
-        let is_paging = |pair: &&str| shape.is_paged && matches!(pair.split('=').next(), Some("offset" | "limit"));
+        let is_paging = |pair: &&str| {
+            shape.is_paged && matches!(pair.split('=').next(), Some("offset" | "limit"))
+        };
         let rest: Vec<_> = query.split('&').filter(|pair| !is_paging(pair)).collect();
         return Ok((path, window, Raw::Query(rest.join("&"))));
     }
     from_query::<Nothing>(query)?;
-    let too_large = |_| Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "the body is over 64 KiB");
-    let bytes = axum::body::to_bytes(body, MAX_BODY_BYTES).await.map_err(too_large)?;
+    let too_large = |_| {
+        Failure::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "body_too_large",
+            "the body is over 64 KiB",
+        )
+    };
+    let bytes = axum::body::to_bytes(body, MAX_BODY_BYTES)
+        .await
+        .map_err(too_large)?;
     let body = serde_json::from_slice(&bytes)
         .map_err(|error| Failure::bad_request(format!("the body is not a JSON object: {error}")))?;
     Ok((path, window, Raw::Body(Value::Object(body))))

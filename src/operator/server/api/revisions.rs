@@ -10,11 +10,16 @@ use super::objects::Named;
 use super::operation::{Answer, Call, Data, Nothing};
 use crate::model::{ObjectKey, Table};
 use crate::offline::report;
-use crate::operator::lifecycle::{Command, Draft, Expected, Objections, Order, PublishMode, Refusal};
+use crate::operator::lifecycle::{
+    Command, Draft, Expected, Objections, Order, PublishMode, Refusal,
+};
 use crate::operator::server::{caller::Caller, failure::Failure};
 use crate::operator::store::{self, Effect, LifecycleState, Scope, Window};
 
-const FIRST_CHANGES: Window = Window { offset: 0, limit: 10 };
+const FIRST_CHANGES: Window = Window {
+    offset: 0,
+    limit: 10,
+};
 
 #[derive(Serialize, JsonSchema)]
 pub struct Lifecycle {
@@ -33,9 +38,23 @@ pub struct Lifecycle {
 
 impl Lifecycle {
     fn of(state: LifecycleState, caller: &Caller) -> Self {
-        let LifecycleState { live, serial, held, unpublished, changed_by, .. } = state;
+        let LifecycleState {
+            live,
+            serial,
+            held,
+            unpublished,
+            changed_by,
+            ..
+        } = state;
         let mode = caller.sources.lifecycle.policy.mode;
-        Self { live, serial, mode, held, unpublished, changed_by: changed_by.filter(|_| caller.scope.is_all()) }
+        Self {
+            live,
+            serial,
+            mode,
+            held,
+            unpublished,
+            changed_by: changed_by.filter(|_| caller.scope.is_all()),
+        }
     }
 
     pub fn known(caller: &Caller) -> Self {
@@ -70,15 +89,27 @@ pub struct Change {
 }
 
 fn listed(changes: Vec<(ObjectKey, Effect)>) -> Vec<Change> {
-    changes.iter().map(|(key, change)| Change { object: key.into(), change: *change }).collect()
+    changes
+        .iter()
+        .map(|(key, change)| Change {
+            object: key.into(),
+            change: *change,
+        })
+        .collect()
 }
 
 pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> Answer<Vec<Revision>> {
-    let (store, scope) = (&caller.sources.store, &caller.scope);
+    let store = &caller.sources.store;
+    let scope = &caller.scope;
     let live = store.lifecycle().await?.map(|stored| stored.state.live);
     let (stored, total) = store.revisions(scope, i64::MAX, window).await?;
     let mut revisions = Vec::new();
-    for store::Revision { number, created_at, author } in stored {
+    for store::Revision {
+        number,
+        created_at,
+        author,
+    } in stored
+    {
         let (changes, change_count) = store.revision_changes(scope, number, FIRST_CHANGES).await?;
         revisions.push(Revision {
             number,
@@ -93,16 +124,32 @@ pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> Answer<Vec<Revi
 }
 
 pub async fn changes(call: Call<Nothing>) -> Answer<Vec<Change>> {
-    let (number, caller) = (call.subject("a number")?, &call.caller);
+    let number = call.subject("a number")?;
+    let caller = &call.caller;
     if newest_up_to(caller, number).await? != Some(number) {
         return Err(Refusal::NoSuchRevision(number).into());
     }
-    let (changes, total) = caller.sources.store.revision_changes(&caller.scope, number, call.window).await?;
+    let (changes, total) = caller
+        .sources
+        .store
+        .revision_changes(&caller.scope, number, call.window)
+        .await?;
     Ok(Data::page(listed(changes), total, call.window))
 }
 
 pub async fn newest_up_to(caller: &Caller, number: i64) -> Result<Option<i64>, Failure> {
-    let (found, _) = caller.sources.store.revisions(&Scope::All, number, Window { offset: 0, limit: 1 }).await?;
+    let (found, _) = caller
+        .sources
+        .store
+        .revisions(
+            &Scope::All,
+            number,
+            Window {
+                offset: 0,
+                limit: 1,
+            },
+        )
+        .await?;
     Ok(found.first().map(|revision| revision.number))
 }
 
@@ -138,24 +185,41 @@ pub async fn diff(call: Call<Base>) -> Answer<Diff> {
             Some(from) => load(from).await?,
             None => Arc::new(Table::new(new.gateway.clone(), Default::default())),
         };
-        Ok(Diff { from, diff: compare(&caller, &old, &new) }.into())
+        Ok(Diff {
+            from,
+            diff: compare(&caller, &old, &new),
+        }
+        .into())
     };
     call.caller.heavy(comparing).await
 }
 
 fn compare(caller: &Caller, old: &Arc<Table>, new: &Arc<Table>) -> report::Diff {
-    report::diff(&caller.masked(old), &caller.masked(new), &|namespace| caller.scope.has(namespace))
+    report::diff(&caller.masked(old), &caller.masked(new), &|namespace| {
+        caller.scope.has(namespace)
+    })
 }
 
 pub async fn readiness(call: Call<Nothing>) -> Answer<Draft> {
     call.caller
-        .heavy(async |caller| Ok(caller.sources.lifecycle.draft(&caller.view, &caller.scope).await?.into()))
+        .heavy(async |caller| {
+            Ok(caller
+                .sources
+                .lifecycle
+                .draft(&caller.view, &caller.scope)
+                .await?
+                .into())
+        })
         .await
 }
 
 pub async fn preview(call: Call<Nothing>) -> Answer<Diff> {
     let comparing = async |caller: Caller| {
-        Ok(Diff { from: None, diff: compare(&caller, caller.view.served(), &caller.view.compiled.table) }.into())
+        Ok(Diff {
+            from: None,
+            diff: compare(&caller, caller.view.served(), &caller.view.compiled.table),
+        }
+        .into())
     };
     call.caller.heavy(comparing).await
 }
@@ -240,32 +304,90 @@ pub struct DryRun {
 }
 
 pub async fn publish(Call { caller, input, .. }: Call<PublishRequest>) -> Answer<Outcome> {
-    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
-    let order = Order { command: Command::Publish { draft: input.expected_draft }, expected, force: input.force };
-    if input.dry_run { dry_run(&caller, order).await } else { execute(&caller, order).await }
+    let expected = Expected {
+        revision: input.expected_revision,
+        serial: input.expected_serial,
+    };
+    let order = Order {
+        command: Command::Publish {
+            draft: input.expected_draft,
+        },
+        expected,
+        force: input.force,
+    };
+    if input.dry_run {
+        dry_run(&caller, order).await
+    } else {
+        execute(&caller, order).await
+    }
 }
 
 pub async fn unpublish(Call { caller, input, .. }: Call<Expecting>) -> Answer<Lifecycle> {
-    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
-    Ok(execute(&caller, Order { command: Command::Unpublish, expected, force: false }).await?.data.state.into())
+    let expected = Expected {
+        revision: input.expected_revision,
+        serial: input.expected_serial,
+    };
+    Ok(execute(
+        &caller,
+        Order {
+            command: Command::Unpublish,
+            expected,
+            force: false,
+        },
+    )
+    .await?
+    .data
+    .state
+    .into())
 }
 
 pub async fn rollback(Call { caller, input, .. }: Call<RollbackRequest>) -> Answer<Outcome> {
-    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
-    let order = Order { command: Command::Rollback(input.revision), expected, force: input.force };
-    if input.dry_run { dry_run(&caller, order).await } else { execute(&caller, order).await }
+    let expected = Expected {
+        revision: input.expected_revision,
+        serial: input.expected_serial,
+    };
+    let order = Order {
+        command: Command::Rollback(input.revision),
+        expected,
+        force: input.force,
+    };
+    if input.dry_run {
+        dry_run(&caller, order).await
+    } else {
+        execute(&caller, order).await
+    }
 }
 
 pub async fn resume(Call { caller, input, .. }: Call<ResumeRequest>) -> Answer<Outcome> {
-    let expected = Expected { revision: input.expected_revision, serial: input.expected_serial };
-    let order = Order { command: Command::Resume, expected, force: input.force };
-    if input.dry_run { dry_run(&caller, order).await } else { execute(&caller, order).await }
+    let expected = Expected {
+        revision: input.expected_revision,
+        serial: input.expected_serial,
+    };
+    let order = Order {
+        command: Command::Resume,
+        expected,
+        force: input.force,
+    };
+    if input.dry_run {
+        dry_run(&caller, order).await
+    } else {
+        execute(&caller, order).await
+    }
 }
 
 /// It does not queue with the readers: a rollback is urgent.
 async fn execute(caller: &Caller, order: Order) -> Answer<Outcome> {
-    let done = caller.sources.lifecycle.execute(&order, &caller.key.name).await?;
-    Ok(Outcome { state: Lifecycle::of(done.state, caller), objections: done.objections, dry_run: None }.into())
+    let done = caller
+        .sources
+        .lifecycle
+        .execute(&order, &caller.key.name)
+        .await?;
+    Ok(Outcome {
+        state: Lifecycle::of(done.state, caller),
+        objections: done.objections,
+        dry_run: None,
+    }
+    .into())
 }
 
 pub async fn dry_run(caller: &Caller, order: Order) -> Answer<Outcome> {
@@ -276,7 +398,12 @@ pub async fn dry_run(caller: &Caller, order: Order) -> Answer<Outcome> {
             refused: !order.force && !objections.is_empty(),
             diff: compare(&caller, caller.view.served(), &tried.table),
         };
-        Ok(Outcome { state: Lifecycle::of(tried.outcome.state, &caller), objections, dry_run: Some(dry_run) }.into())
+        Ok(Outcome {
+            state: Lifecycle::of(tried.outcome.state, &caller),
+            objections,
+            dry_run: Some(dry_run),
+        }
+        .into())
     };
     caller.heavy(trying).await
 }

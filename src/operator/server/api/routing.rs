@@ -57,9 +57,21 @@ struct Closed<'a> {
 
 /// The visible ones on hosts that their namespace may use.
 fn closures(caller: &Caller) -> Vec<Closed<'_>> {
-    let visible = caller.view.served().closures().filter(|(key, _)| caller.scope.has(&key.namespace));
-    let usable = visible.filter(|(_, closure)| closure.hosts().is_some_and(|closed| closed.takes_unserved));
-    usable.filter_map(|(key, closure)| Some(Closed { key, route: closure.route_on_hosts()? })).collect()
+    let visible = caller
+        .view
+        .served()
+        .closures()
+        .filter(|(key, _)| caller.scope.has(&key.namespace));
+    let usable =
+        visible.filter(|(_, closure)| closure.hosts().is_some_and(|closed| closed.takes_unserved));
+    usable
+        .filter_map(|(key, closure)| {
+            Some(Closed {
+                key,
+                route: closure.route_on_hosts()?,
+            })
+        })
+        .collect()
 }
 
 /// Each host with the visible routes that `keep` wants, in the order in which they are tried.
@@ -69,16 +81,29 @@ fn by_host<'a>(
     keep: impl Fn(&Host, Claim<'_>) -> bool,
 ) -> BTreeMap<&'a Host, Vec<Claim<'a>>> {
     let mut hosts: BTreeMap<_, Vec<Claim<'_>>> = BTreeMap::new();
-    let routes = caller.view.served().routes().filter(|(key, _)| caller.scope.has(&key.namespace));
+    let routes = caller
+        .view
+        .served()
+        .routes()
+        .filter(|(key, _)| caller.scope.has(&key.namespace));
     for (key, route) in routes.chain(closures.iter().map(|closed| (closed.key, &closed.route))) {
-        let heard =
-            route.placement.iter().filter(|_| route.hosts.is_empty()).flat_map(|placement| &placement.listeners);
+        let heard = route
+            .placement
+            .iter()
+            .filter(|_| route.hosts.is_empty())
+            .flat_map(|placement| &placement.listeners);
         let heard = BTreeSet::from_iter(heard.map(|listener| &listener.hostname));
-        let kept = route.hosts.iter().chain(heard).filter(|host| keep(host, (key, route)));
+        let kept = route
+            .hosts
+            .iter()
+            .chain(heard)
+            .filter(|host| keep(host, (key, route)));
         kept.for_each(|host| hosts.entry(host).or_default().push((key, route)));
     }
     let precedence = |(_, route): &Claim<'_>| route.matcher.precedence();
-    hosts.values_mut().for_each(|routes| routes.sort_by_key(precedence));
+    hosts
+        .values_mut()
+        .for_each(|routes| routes.sort_by_key(precedence));
     hosts
 }
 
@@ -88,18 +113,26 @@ fn destination(table: &Table, host: &Host, (key, route): Claim<'_>) -> String {
         true => alias.to_string(),
         false => report::describe::endpoints(&table.resolve(&key.namespace, alias).backend),
     };
-    if let Some(canonical) = route.canonical_host.as_ref().filter(|canonical| *canonical != host) {
+    if let Some(canonical) = route
+        .canonical_host
+        .as_ref()
+        .filter(|canonical| *canonical != host)
+    {
         return format!("308 to {canonical}");
     }
     match &route.destination {
         Destination::Alias(alias) => name(alias),
-        Destination::Backend(backend) => {
-            backend.endpoints.first().map(|endpoint| endpoint.origin() + backend.base.as_str()).unwrap_or_default()
-        }
-        Destination::Split(shares) => {
-            Vec::from_iter(shares.iter().map(|share| format!("{} (weight {})", name(&share.alias), share.weight)))
-                .join(", ")
-        }
+        Destination::Backend(backend) => backend
+            .endpoints
+            .first()
+            .map(|endpoint| endpoint.origin() + backend.base.as_str())
+            .unwrap_or_default(),
+        Destination::Split(shares) => Vec::from_iter(
+            shares
+                .iter()
+                .map(|share| format!("{} (weight {})", name(&share.alias), share.weight)),
+        )
+        .join(", "),
         Destination::Redirect(redirect) => report::describe::redirect(redirect),
         Destination::Respond(response) => report::describe::response(response),
         Destination::Broken(refusal) => format!("{} {}", refusal.status(), refusal.code()),
@@ -116,36 +149,71 @@ fn served(host: &Host, (key, route): Claim<'_>, caller: &Caller) -> ServedRoute 
         conditions: (!matcher.conditions.is_empty()).then(|| matcher.conditions.to_string()),
         priority: matcher.priority,
         destination: destination(caller.view.served(), host, (key, route)),
-        gateway: route.gateway().map(|key| format!("{}/{}", key.namespace, key.name)),
+        gateway: route
+            .gateway()
+            .map(|key| format!("{}/{}", key.namespace, key.name)),
     }
 }
 
-pub async fn hosts(Call { caller, input, window, .. }: Call<Search>) -> Answer<Vec<HostRoutes>> {
+pub async fn hosts(
+    Call {
+        caller,
+        input,
+        window,
+        ..
+    }: Call<Search>,
+) -> Answer<Vec<HostRoutes>> {
     let wanted = input.wanted();
     let closures = closures(&caller);
     let hosts = by_host(&caller, &closures, |host, (key, route)| {
-        let texts = [host.as_str(), route.matcher.path.prefix.as_str(), &key.namespace, &key.name];
+        let texts = [
+            host.as_str(),
+            route.matcher.path.prefix.as_str(),
+            &key.namespace,
+            &key.name,
+        ];
         texts.iter().any(|text| mentions(text, &wanted))
-            || mentions(&destination(caller.view.served(), host, (key, route)), &wanted)
+            || mentions(
+                &destination(caller.view.served(), host, (key, route)),
+                &wanted,
+            )
     });
-    let is_ready =
-        |key| caller.view.observed.get(key).is_some_and(|observed| objects::is(observed, ConditionType::Ready));
-    Ok(Data::cut(hosts.into_iter(), window, |(host, routes)| HostRoutes {
-        host: host.to_string(),
-        route_count: routes.len(),
-        not_ready_count: routes.iter().filter(|(key, _)| !is_ready(*key)).count(),
-        routes: routes.into_iter().take(ROUTES_SHOWN).map(|claim| served(host, claim, &caller)).collect(),
+    let is_ready = |key| {
+        caller
+            .view
+            .observed
+            .get(key)
+            .is_some_and(|observed| objects::is(observed, ConditionType::Ready))
+    };
+    Ok(Data::cut(hosts.into_iter(), window, |(host, routes)| {
+        HostRoutes {
+            host: host.to_string(),
+            route_count: routes.len(),
+            not_ready_count: routes.iter().filter(|(key, _)| !is_ready(*key)).count(),
+            routes: routes
+                .into_iter()
+                .take(ROUTES_SHOWN)
+                .map(|claim| served(host, claim, &caller))
+                .collect(),
+        }
     }))
 }
 
 pub async fn routes(call: Call<Nothing>) -> Answer<Vec<ServedRoute>> {
     let text = call.subject::<String>("a host")?;
-    let wanted =
-        if text == Host::any().as_str() { Host::any() } else { Host::parse(&text).map_err(Failure::bad_request)? };
+    let wanted = if text == Host::any().as_str() {
+        Host::any()
+    } else {
+        Host::parse(&text).map_err(Failure::bad_request)?
+    };
     let closures = closures(&call.caller);
-    let routes = by_host(&call.caller, &closures, |host, _| *host == wanted).into_values().next();
+    let routes = by_host(&call.caller, &closures, |host, _| *host == wanted)
+        .into_values()
+        .next();
     let routes = routes.ok_or_else(|| Failure::not_found("host"))?;
-    Ok(Data::cut(routes.into_iter(), call.window, |claim| served(&wanted, claim, &call.caller)))
+    Ok(Data::cut(routes.into_iter(), call.window, |claim| {
+        served(&wanted, claim, &call.caller)
+    }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -171,30 +239,60 @@ pub struct Question {
 /// plugins, settings, split, mirrors, requestHeaders, responseHeaders and candidates.
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Explanation")]
-pub struct Explained(#[schemars(with = "serde_json::Map<String, serde_json::Value>")] pub Explanation);
+pub struct Explained(
+    #[schemars(with = "serde_json::Map<String, serde_json::Value>")] pub Explanation,
+);
 
 pub async fn explain(Call { caller, input, .. }: Call<Question>) -> Answer<Explained> {
     let method = input.method.as_deref().unwrap_or("GET");
-    let mut request = report::request(method, &input.url, input.caller.as_deref()).map_err(Failure::bad_request)?;
-    request.headers =
-        report::headers(input.headers.iter().flat_map(|text| text.lines())).map_err(Failure::bad_request)?;
-    let named = input
-        .gateway
-        .as_ref()
-        .map(|text| text.split_once('/').ok_or_else(|| Failure::bad_request("write the gateway as NAMESPACE/NAME")));
-    let gateway = named.transpose()?.map(|(namespace, name)| ObjectKey::new(Kind::Gateway, namespace, name));
-    let foreign = || Failure::new(StatusCode::NOT_FOUND, "route_not_found", "no route of this key's tenants takes it");
+    let mut request = report::request(method, &input.url, input.caller.as_deref())
+        .map_err(Failure::bad_request)?;
+    request.headers = report::headers(input.headers.iter().flat_map(|text| text.lines()))
+        .map_err(Failure::bad_request)?;
+    let named = input.gateway.as_ref().map(|text| {
+        text.split_once('/')
+            .ok_or_else(|| Failure::bad_request("write the gateway as NAMESPACE/NAME"))
+    });
+    let gateway = named
+        .transpose()?
+        .map(|(namespace, name)| ObjectKey::new(Kind::Gateway, namespace, name));
+    let foreign = || {
+        Failure::new(
+            StatusCode::NOT_FOUND,
+            "route_not_found",
+            "no route of this key's tenants takes it",
+        )
+    };
     let explaining = async move |caller: Caller| {
-        let Caller { view, scope, sources, .. } = &caller;
-        let table = caller.masked(if input.draft { &view.compiled.table } else { view.served() });
+        let Caller {
+            view,
+            scope,
+            sources,
+            ..
+        } = &caller;
+        let table = caller.masked(if input.draft {
+            &view.compiled.table
+        } else {
+            view.served()
+        });
         let (table, request) =
-            report::scoped(&table, &request, gateway.as_ref(), &|name| scope.has(name)).map_err(|why| {
-                // Others' Gateways are not to be probed.
-                if gateway.iter().all(|key| scope.has(&key.namespace)) { Failure::bad_request(why) } else { foreign() }
-            })?;
-        let explanation = report::explain(&table, &request, sources.public_https_port, &|name| scope.has(name));
+            report::scoped(&table, &request, gateway.as_ref(), &|name| scope.has(name)).map_err(
+                |why| {
+                    // Others' Gateways are not to be probed.
+                    if gateway.iter().all(|key| scope.has(&key.namespace)) {
+                        Failure::bad_request(why)
+                    } else {
+                        foreign()
+                    }
+                },
+            )?;
+        let explanation = report::explain(&table, &request, sources.public_https_port, &|name| {
+            scope.has(name)
+        });
         // Another tenant's route and no route at all must look alike.
-        let is_own = |found: &Explanation| scope.is_all() || request.caller.is_some() || found.object.is_some();
+        let is_own = |found: &Explanation| {
+            scope.is_all() || request.caller.is_some() || found.object.is_some()
+        };
         Ok(Explained(explanation.filter(is_own).ok_or_else(foreign)?).into())
     };
     caller.heavy(explaining).await

@@ -8,46 +8,95 @@ use uuid::Uuid;
 
 use super::operation::{Answer, Call, Data, Nothing};
 use crate::operator::server::failure::Failure;
-use crate::operator::store::{self, Assignment, Fields, Filter, Item, Label, Project, Task, tenant_id};
+use crate::operator::store::{
+    self, Assignment, Fields, Filter, Item, Label, Project, Task, tenant_id,
+};
 
 const OPEN: &[&str] = &["todo", "in_progress"];
 const TASK_STATUSES: &[&str] = &["todo", "in_progress", "done"];
 
 /// Blanks around a name are dropped before it is measured.
-fn text(field: &str, value: Option<&str>, length: RangeInclusive<usize>) -> Result<Option<String>, Failure> {
-    let (is_name, (min, max)) = (*length.start() > 0, length.clone().into_inner());
+fn text(
+    field: &str,
+    value: Option<&str>,
+    length: RangeInclusive<usize>,
+) -> Result<Option<String>, Failure> {
+    let is_name = *length.start() > 0;
+    let (min, max) = length.clone().into_inner();
     match value.map(|value| if is_name { value.trim() } else { value }) {
-        Some(value) if !length.contains(&value.chars().count()) => {
-            Err(Failure::invalid(format!("{field} has {} characters; use {min} to {max}", value.chars().count())))
-        }
-        Some(value) if value.contains('\0') => Err(Failure::invalid(format!("{field} has a NUL character; remove it"))),
+        Some(value) if !length.contains(&value.chars().count()) => Err(Failure::invalid(format!(
+            "{field} has {} characters; use {min} to {max}",
+            value.chars().count()
+        ))),
+        Some(value) if value.contains('\0') => Err(Failure::invalid(format!(
+            "{field} has a NUL character; remove it"
+        ))),
         value => Ok(value.map(str::to_owned)),
     }
 }
 
-fn one_of(field: &str, value: Option<&str>, allowed: &[&'static str]) -> Result<Option<&'static str>, Failure> {
+fn one_of(
+    field: &str,
+    value: Option<&str>,
+    allowed: &[&'static str],
+) -> Result<Option<&'static str>, Failure> {
     let wrong = |value| {
         let message = format!("{field} is {value:?}; use one of {}", allowed.join(", "));
-        Failure::new(http::StatusCode::BAD_REQUEST, format!("invalid_{field}"), message)
+        Failure::new(
+            http::StatusCode::BAD_REQUEST,
+            format!("invalid_{field}"),
+            message,
+        )
     };
-    value.map(|value| allowed.iter().copied().find(|known| *known == value).ok_or_else(|| wrong(value))).transpose()
+    value
+        .map(|value| {
+            allowed
+                .iter()
+                .copied()
+                .find(|known| *known == value)
+                .ok_or_else(|| wrong(value))
+        })
+        .transpose()
 }
 
 impl<I> Call<I> {
     /// The item that the path names.
     async fn item<T: Item>(&self) -> Result<(Uuid, T), Failure> {
         let id = self.subject("a UUID")?;
-        let found = self.caller.sources.store.get(&self.caller.scope, id).await?;
+        let found = self
+            .caller
+            .sources
+            .store
+            .get(&self.caller.scope, id)
+            .await?;
         Ok((id, found.ok_or_else(|| Failure::not_found(T::NOUN))?))
     }
 
-    async fn create<Parent: Item, T: Item>(&self, parent_column: &'static str, fields: Fields) -> Answer<T> {
+    async fn create<Parent: Item, T: Item>(
+        &self,
+        parent_column: &'static str,
+        fields: Fields,
+    ) -> Answer<T> {
         let fields = fields.with(parent_column, Some(self.item::<Parent>().await?.0));
-        written(self.caller.sources.store.create(&self.caller.scope, Uuid::new_v4(), fields).await, Parent::NOUN)
+        written(
+            self.caller
+                .sources
+                .store
+                .create(&self.caller.scope, Uuid::new_v4(), fields)
+                .await,
+            Parent::NOUN,
+        )
     }
 
     async fn update<T: Item>(&self, fields: Fields) -> Answer<T> {
-        written(self.caller.sources.store.update(&self.caller.scope, self.subject("a UUID")?, fields).await, T::NOUN)
+        written(
+            self.caller
+                .sources
+                .store
+                .update(&self.caller.scope, self.subject("a UUID")?, fields)
+                .await,
+            T::NOUN,
+        )
     }
 }
 
@@ -56,9 +105,10 @@ fn written<T: Item>(outcome: Result<Option<T>, store::Error>, needed: &str) -> A
     match outcome {
         Ok(Some(item)) => Ok(item.into()),
         Ok(None) | Err(store::Error::MissingParent(_)) => Err(Failure::not_found(needed)),
-        Err(store::Error::Duplicate(_)) => {
-            Err(Failure::conflict(format!("duplicate_{}", T::NOUN), format!("that {} already exists", T::NOUN)))
-        }
+        Err(store::Error::Duplicate(_)) => Err(Failure::conflict(
+            format!("duplicate_{}", T::NOUN),
+            format!("that {} already exists", T::NOUN),
+        )),
         Err(error) => Err(error.into()),
     }
 }
@@ -68,18 +118,39 @@ pub async fn get<T: Item>(call: Call<Nothing>) -> Answer<T> {
 }
 
 pub async fn delete<T: Item>(call: Call<Nothing>) -> Answer<()> {
-    let deleted = call.caller.sources.store.delete::<T>(&call.caller.scope, call.subject("a UUID")?).await?;
-    if deleted { Ok(().into()) } else { Err(Failure::not_found(T::NOUN)) }
+    let deleted = call
+        .caller
+        .sources
+        .store
+        .delete::<T>(&call.caller.scope, call.subject("a UUID")?)
+        .await?;
+    if deleted {
+        Ok(().into())
+    } else {
+        Err(Failure::not_found(T::NOUN))
+    }
 }
 
 async fn list<T: Item, I>(call: &Call<I>, filter: Filter<'_>) -> Answer<Vec<T>> {
-    let (items, total) = call.caller.sources.store.list(&call.caller.scope, filter, call.window).await?;
+    let (items, total) = call
+        .caller
+        .sources
+        .store
+        .list(&call.caller.scope, filter, call.window)
+        .await?;
     Ok(Data::page(items, total, call.window))
 }
 
 pub async fn children<Parent: Item, T: Item>(call: Call<Nothing>) -> Answer<Vec<T>> {
     let parent = Some(call.item::<Parent>().await?.0);
-    list(&call, Filter { parent, statuses: &[] }).await
+    list(
+        &call,
+        Filter {
+            parent,
+            statuses: &[],
+        },
+    )
+    .await
 }
 
 pub async fn projects(call: Call<Nothing>) -> Answer<Vec<Project>> {
@@ -101,8 +172,14 @@ impl ProjectFields {
     fn checked(&self) -> Result<(String, Fields), Failure> {
         let name = text("name", Some(&self.name), 1..=200)?;
         let fields = (Fields::default().with("name", name.clone()))
-            .with("description", text("description", self.description.as_deref(), 0..=1000)?)
-            .with("status", one_of("status", self.status.as_deref(), &["active", "archived"])?);
+            .with(
+                "description",
+                text("description", self.description.as_deref(), 0..=1000)?,
+            )
+            .with(
+                "status",
+                one_of("status", self.status.as_deref(), &["active", "archived"])?,
+            );
         Ok((name.unwrap_or_default(), fields))
     }
 }
@@ -114,16 +191,28 @@ fn could_be_namespace(name: &str) -> bool {
 pub async fn create_project(Call { caller, input, .. }: Call<ProjectFields>) -> Answer<Project> {
     let (name, fields) = input.checked()?;
     if !caller.scope.has(&name) {
-        return Err(Failure::forbidden("tenant_limited", "API key is limited to a tenant"));
+        return Err(Failure::forbidden(
+            "tenant_limited",
+            "API key is limited to a tenant",
+        ));
     }
-    let id = if could_be_namespace(&name) { tenant_id(&name) } else { Uuid::new_v4() };
-    written(caller.sources.store.create(&caller.scope, id, fields).await, Project::NOUN)
+    let id = if could_be_namespace(&name) {
+        tenant_id(&name)
+    } else {
+        Uuid::new_v4()
+    };
+    written(
+        caller.sources.store.create(&caller.scope, id, fields).await,
+        Project::NOUN,
+    )
 }
 
 pub async fn update_project(call: Call<ProjectFields>) -> Answer<Project> {
-    let ((name, fields), (_, project)) = (call.input.checked()?, call.item::<Project>().await?);
+    let (name, fields) = call.input.checked()?;
+    let (_, project) = call.item::<Project>().await?;
     if name != project.name && (could_be_namespace(&name) || could_be_namespace(&project.name)) {
-        let message = "a name that a namespace could have belongs to that namespace; create another project";
+        let message =
+            "a name that a namespace could have belongs to that namespace; create another project";
         return Err(Failure::conflict("project_name_fixed", message));
     }
     call.update(fields).await
@@ -131,8 +220,18 @@ pub async fn update_project(call: Call<ProjectFields>) -> Answer<Project> {
 
 pub async fn delete_project(call: Call<Nothing>) -> Answer<()> {
     let (id, _) = call.item::<Project>().await?;
-    let deleted = call.caller.sources.store.delete::<Project>(&call.caller.scope, id).await?;
-    let in_use = || Failure::conflict("project_in_use", "its namespace still has objects; archive it instead");
+    let deleted = call
+        .caller
+        .sources
+        .store
+        .delete::<Project>(&call.caller.scope, id)
+        .await?;
+    let in_use = || {
+        Failure::conflict(
+            "project_in_use",
+            "its namespace still has objects; archive it instead",
+        )
+    };
     deleted.then(|| ().into()).ok_or_else(in_use)
 }
 
@@ -144,8 +243,23 @@ pub struct TaskFilter {
 }
 
 pub async fn all(call: Call<TaskFilter>) -> Answer<Vec<Task>> {
-    let status = one_of("status", call.input.status.as_deref(), &[TASK_STATUSES, &["open"]].concat())?;
-    list(&call, Filter { parent: None, statuses: if status == Some("open") { OPEN } else { status.as_slice() } }).await
+    let status = one_of(
+        "status",
+        call.input.status.as_deref(),
+        &[TASK_STATUSES, &["open"]].concat(),
+    )?;
+    list(
+        &call,
+        Filter {
+            parent: None,
+            statuses: if status == Some("open") {
+                OPEN
+            } else {
+                status.as_slice()
+            },
+        },
+    )
+    .await
 }
 
 /// A change keeps the fields that it leaves out.
@@ -166,35 +280,64 @@ pub struct TaskFields {
 
 impl TaskFields {
     fn checked(&self) -> Result<Fields, Failure> {
-        Ok((Fields::default().with("title", text("title", self.title.as_deref(), 1..=300)?))
-            .with("description", text("description", self.description.as_deref(), 0..=5000)?)
-            .with("status", one_of("status", self.status.as_deref(), TASK_STATUSES)?)
-            .with("priority", one_of("priority", self.priority.as_deref(), &["low", "medium", "high"])?)
-            .with("position", self.position))
+        Ok(
+            (Fields::default().with("title", text("title", self.title.as_deref(), 1..=300)?))
+                .with(
+                    "description",
+                    text("description", self.description.as_deref(), 0..=5000)?,
+                )
+                .with(
+                    "status",
+                    one_of("status", self.status.as_deref(), TASK_STATUSES)?,
+                )
+                .with(
+                    "priority",
+                    one_of(
+                        "priority",
+                        self.priority.as_deref(),
+                        &["low", "medium", "high"],
+                    )?,
+                )
+                .with("position", self.position),
+        )
     }
 }
 
 pub async fn create_task(call: Call<TaskFields>) -> Answer<Task> {
-    call.input.title.as_ref().ok_or_else(|| Failure::invalid("missing field `title`"))?;
-    call.create::<Project, _>("project_id", call.input.checked()?).await
+    call.input
+        .title
+        .as_ref()
+        .ok_or_else(|| Failure::invalid("missing field `title`"))?;
+    call.create::<Project, _>("project_id", call.input.checked()?)
+        .await
 }
 
 fn follows_its_object() -> Failure {
-    let message =
-        "its object still needs a person, so the operator keeps the task and its description; mend the object";
+    let message = "its object still needs a person, so the operator keeps the task and its description; mend the object";
     Failure::conflict("task_still_needed", message)
 }
 
 pub async fn update_task(call: Call<TaskFields>) -> Answer<Task> {
-    let (fields, (_, task)) = (call.input.checked()?, call.item::<Task>().await?);
-    if task.needed && call.input.description.as_ref().is_some_and(|new| *new != task.description) {
+    let fields = call.input.checked()?;
+    let (_, task) = call.item::<Task>().await?;
+    if task.needed
+        && call
+            .input
+            .description
+            .as_ref()
+            .is_some_and(|new| *new != task.description)
+    {
         return Err(follows_its_object());
     }
     call.update(fields).await
 }
 
 pub async fn delete_task(call: Call<Nothing>) -> Answer<()> {
-    if call.item::<Task>().await?.1.needed { Err(follows_its_object()) } else { delete::<Task>(call).await }
+    if call.item::<Task>().await?.1.needed {
+        Err(follows_its_object())
+    } else {
+        delete::<Task>(call).await
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -210,15 +353,25 @@ impl LabelFields {
     fn checked(&self) -> Result<Fields, Failure> {
         let digits = self.color.strip_prefix('#').unwrap_or_default();
         if digits.len() != 6 || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-            let message = format!("color is {:?}; write # and six hex digits, as in #FF5733", self.color);
-            return Err(Failure::new(http::StatusCode::BAD_REQUEST, "invalid_color", message));
+            let message = format!(
+                "color is {:?}; write # and six hex digits, as in #FF5733",
+                self.color
+            );
+            return Err(Failure::new(
+                http::StatusCode::BAD_REQUEST,
+                "invalid_color",
+                message,
+            ));
         }
-        Ok(Fields::default().with("name", text("name", Some(&self.name), 1..=50)?).with("color", Some(&*self.color)))
+        Ok(Fields::default()
+            .with("name", text("name", Some(&self.name), 1..=50)?)
+            .with("color", Some(&*self.color)))
     }
 }
 
 pub async fn create_label(call: Call<LabelFields>) -> Answer<Label> {
-    call.create::<Project, _>("project_id", call.input.checked()?).await
+    call.create::<Project, _>("project_id", call.input.checked()?)
+        .await
 }
 
 pub async fn update_label(call: Call<LabelFields>) -> Answer<Label> {
@@ -233,6 +386,9 @@ pub struct AssignmentFields {
 }
 
 pub async fn assign(call: Call<AssignmentFields>) -> Answer<Assignment> {
-    let fields = Fields::default().with("assignee", text("assignee", Some(&call.input.assignee), 1..=200)?);
+    let fields = Fields::default().with(
+        "assignee",
+        text("assignee", Some(&call.input.assignee), 1..=200)?,
+    );
     call.create::<Task, _>("task_id", fields).await
 }

@@ -48,7 +48,8 @@ pub fn bare(title: &str, content: Markup) -> Html<String> {
 impl PageRequest {
     /// `section` is the path of the tab that the page lies under.
     pub fn page(&self, section: &str, title: &str, content: Markup) -> Shown {
-        let (key, lifecycle) = (&self.caller.key, Lifecycle::known(&self.caller));
+        let key = &self.caller.key;
+        let lifecycle = Lifecycle::known(&self.caller);
         let top = html! {
             nav aria-label="Sections" {
                 @for (path, name) in SECTIONS { a href=(path) aria-current=[(path == section).then_some("page")] { (name) } }
@@ -95,12 +96,16 @@ impl PageRequest {
 
     /// Says which part of a list this is, and links to the parts around it.
     pub fn pager(&self, meta: Meta, noun: &str) -> Markup {
-        let (total, limit) = (meta.total.unwrap_or_default(), meta.limit.unwrap_or_default() as usize);
+        let total = meta.total.unwrap_or_default();
+        let limit = meta.limit.unwrap_or_default() as usize;
         let offset = meta.offset.unwrap_or_default() as usize;
         let link = |offset: usize| {
-            let pairs = url::form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
+            let pairs =
+                url::form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
             let mut query = url::form_urlencoded::Serializer::new(String::new());
-            query.extend_pairs(pairs.filter(|(name, _)| name != "offset")).append_pair("offset", &offset.to_string());
+            query
+                .extend_pairs(pairs.filter(|(name, _)| name != "offset"))
+                .append_pair("offset", &offset.to_string());
             format!("?{}", query.finish())
         };
         html! {
@@ -132,7 +137,13 @@ pub fn health(health: &Health) -> Markup {
     html! { (badge(tone, &health.reason)) @if !health.message.is_empty() { p.dim { (health.message) } } }
 }
 
-pub fn object(Named { kind, namespace, name }: &Named) -> Markup {
+pub fn object(
+    Named {
+        kind,
+        namespace,
+        name,
+    }: &Named,
+) -> Markup {
     html! { span.dim { (kind) " " } a href={ "/objects/" (kind) "/" (namespace) "/" (name) } { (namespace) "/" (name) } }
 }
 

@@ -30,7 +30,8 @@ const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; i
                       base-uri 'none'; frame-ancestors 'none'";
 
 pub fn router() -> Router<Arc<Sources>> {
-    let asset = |type_: &'static str, text: &'static str| get(([(header::CONTENT_TYPE, type_)], text));
+    let asset =
+        |type_: &'static str, text: &'static str| get(([(header::CONTENT_TYPE, type_)], text));
     Router::new()
         .route("/", get(routing::hosts))
         .route("/hosts/{host}", get(routing::host))
@@ -40,14 +41,26 @@ pub fn router() -> Router<Arc<Sources>> {
         .route("/objects/{kind}/{namespace}/{name}", get(objects::object))
         .route("/domains", get(objects::domains))
         .route("/tasks", get(objects::tasks).post(objects::move_task))
-        .route("/revisions", get(revisions::revisions).post(revisions::command))
+        .route(
+            "/revisions",
+            get(revisions::revisions).post(revisions::command),
+        )
         .route("/revisions/{number}", get(revisions::revision))
         .route("/draft", get(revisions::draft))
         .route("/sign-in", get(sign_in_page).post(sign_in))
         .route("/sign-out", post(sign_out))
-        .route("/assets/style.css", asset("text/css", include_str!("style.css")))
-        .route("/assets/copy.js", asset("text/javascript", include_str!("copy.js")))
-        .route("/assets/icon.svg", asset("image/svg+xml", include_str!("icon.svg")))
+        .route(
+            "/assets/style.css",
+            asset("text/css", include_str!("style.css")),
+        )
+        .route(
+            "/assets/copy.js",
+            asset("text/javascript", include_str!("copy.js")),
+        )
+        .route(
+            "/assets/icon.svg",
+            asset("image/svg+xml", include_str!("icon.svg")),
+        )
         .fallback(async || PageError::from(Failure::not_found("page")))
         .layer(DefaultBodyLimit::max(16 * 1024))
         .layer(map_response(harden))
@@ -55,8 +68,14 @@ pub fn router() -> Router<Arc<Sources>> {
 
 async fn harden(response: Response) -> Response {
     let mut response = api::private(response).await;
-    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
-    response.headers_mut().insert(header::REFERRER_POLICY, HeaderValue::from_static("same-origin"));
+    response.headers_mut().insert(
+        header::CONTENT_SECURITY_POLICY,
+        HeaderValue::from_static(POLICY),
+    );
+    response.headers_mut().insert(
+        header::REFERRER_POLICY,
+        HeaderValue::from_static("same-origin"),
+    );
     response
 }
 
@@ -85,15 +104,25 @@ async fn sign_in(State(sources): State<Arc<Sources>>, headers: HeaderMap, body: 
     if session::is_foreign(&headers) {
         return Err(request::forged().into());
     }
-    let (keys, form) = (sources.keys()?, from_query::<Form>(&body)?);
+    let keys = sources.keys()?;
+    let form = from_query::<Form>(&body)?;
     let Some(key) = keys.find(form.key.trim().as_bytes()) else {
         let wrong = Extension(WrongKey::of(&form.key));
-        return Ok((StatusCode::FORBIDDEN, wrong, sign_in_form(Some(INVALID_KEY))).into_response());
+        return Ok((
+            StatusCode::FORBIDDEN,
+            wrong,
+            sign_in_form(Some(INVALID_KEY)),
+        )
+            .into_response());
     };
     let cookie = Session::begin(key, chrono::Utc::now().timestamp()).cookie(&headers);
     Ok(([(header::SET_COOKIE, cookie)], Redirect::to("/")).into_response())
 }
 
 async fn sign_out(_: Submission) -> Response {
-    ([(header::SET_COOKIE, Session::no_cookie())], Redirect::to("/sign-in")).into_response()
+    (
+        [(header::SET_COOKIE, Session::no_cookie())],
+        Redirect::to("/sign-in"),
+    )
+        .into_response()
 }

@@ -18,7 +18,8 @@ use crate::operator::server::{caller::Access, failure::Failure};
 use crate::operator::store::{Assignment, Filter, Project, Task, Window};
 
 pub async fn objects(request: PageRequest) -> Shown {
-    let (kind, unready) = (request.parameter("kind"), request.parameter("state").is_some());
+    let kind = request.parameter("kind");
+    let unready = request.parameter("state").is_some();
     let choices = html! {
         select name="kind" aria-label="Kind" {
             option value="" { "Every kind" }
@@ -26,11 +27,14 @@ pub async fn objects(request: PageRequest) -> Shown {
         }
         label { input type="checkbox" name="state" value="unready" checked[unready]; " Not ready" }
     };
-    let filter =
-        ObjectFilter { kind, ready: unready.then_some(false), q: request.parameter("q"), ..Default::default() };
+    let filter = ObjectFilter {
+        kind,
+        ready: unready.then_some(false),
+        q: request.parameter("q"),
+        ..Default::default()
+    };
     let listed = objects::list(request.call(&[], filter, 100)).await?;
-    let rows =
-        html! { @for found in &listed.data { tr { td { (layout::object(&found.object)) } td { (health(found)) } } } };
+    let rows = html! { @for found in &listed.data { tr { td { (layout::object(&found.object)) } td { (health(found)) } } } };
     let content = html! {
         (request.search("Namespace or name", choices))
         .card { (table("", &["Object", "Health"], rows)) }
@@ -39,11 +43,20 @@ pub async fn objects(request: PageRequest) -> Shown {
     request.page("/objects", "Objects", content)
 }
 
-pub async fn object(request: PageRequest, Path((kind, namespace, name)): Path<(String, String, String)>) -> Shown {
+pub async fn object(
+    request: PageRequest,
+    Path((kind, namespace, name)): Path<(String, String, String)>,
+) -> Shown {
     let call = || request.call(&[&kind, &namespace, &name], Nothing {}, 50);
     let found = objects::get(call()).await?.data;
-    let (history, behind) = (traffic::of_object(call()).await?.data, backends::list(call()).await?);
-    let takes_requests = found.health.object.kind.parse::<Kind>().is_ok_and(|kind| kind >= Kind::Route);
+    let history = traffic::of_object(call()).await?.data;
+    let behind = backends::list(call()).await?;
+    let takes_requests = found
+        .health
+        .object
+        .kind
+        .parse::<Kind>()
+        .is_ok_and(|kind| kind >= Kind::Route);
     let yaml = |title: &str, value: &Value| {
         html! { section.card { h2 { (title) } pre tabindex="0" { (serde_yaml::to_string(value).unwrap_or_default()) } } }
     };
@@ -55,11 +68,22 @@ pub async fn object(request: PageRequest, Path((kind, namespace, name)): Path<(S
         @if let Some(accepted) = &found.accepted_spec { (yaml("Last accepted spec", accepted)) }
         (yaml("Status", &json!(found.status)))
     };
-    request.page("/objects", &format!("{} {namespace}/{name}", found.health.object.kind), content)
+    request.page(
+        "/objects",
+        &format!("{} {namespace}/{name}", found.health.object.kind),
+        content,
+    )
 }
 
 pub async fn domains(request: PageRequest) -> Shown {
-    let listed = objects::domains(request.call(&[], Search { q: request.parameter("q") }, 25)).await?;
+    let listed = objects::domains(request.call(
+        &[],
+        Search {
+            q: request.parameter("q"),
+        },
+        25,
+    ))
+    .await?;
     let copyable = |what: &str, text: &str| {
         html! { dt { (what) } dd { code.whole { (text) } " " button.copy type="button" aria-label={ "Copy the record's " (what) } hidden { "Copy" } } }
     };
@@ -96,7 +120,14 @@ pub async fn domains(request: PageRequest) -> Shown {
 }
 
 pub async fn tasks(request: PageRequest) -> Shown {
-    let listed = tasks::all(request.call(&[], TaskFilter { status: Some("open".into()) }, 25)).await?;
+    let listed = tasks::all(request.call(
+        &[],
+        TaskFilter {
+            status: Some("open".into()),
+        },
+        25,
+    ))
+    .await?;
     let mut rows = Vec::new();
     for task in &listed.data {
         rows.push(task_row(&request, task).await?);
@@ -109,13 +140,34 @@ pub async fn tasks(request: PageRequest) -> Shown {
 }
 
 async fn task_row(request: &PageRequest, task: &Task) -> Result<Markup, Failure> {
-    let (store, scope) = (&request.caller.sources.store, &request.caller.scope);
-    let project = store.get::<Project>(scope, task.project_id.parse().unwrap_or_default()).await?;
-    let of_task = Filter { parent: Some(task.id.parse().unwrap_or_default()), statuses: &[] };
-    let (assignments, _) = store.list::<Assignment>(scope, of_task, Window { offset: 0, limit: 10 }).await?;
-    let object = task.object.clone().and_then(|key| ObjectKey::try_from(key).ok());
-    let (state, next, verb) =
-        if task.status == "todo" { ("to do", "in_progress", "Start") } else { ("in progress", "done", "Done") };
+    let store = &request.caller.sources.store;
+    let scope = &request.caller.scope;
+    let project = store
+        .get::<Project>(scope, task.project_id.parse().unwrap_or_default())
+        .await?;
+    let of_task = Filter {
+        parent: Some(task.id.parse().unwrap_or_default()),
+        statuses: &[],
+    };
+    let (assignments, _) = store
+        .list::<Assignment>(
+            scope,
+            of_task,
+            Window {
+                offset: 0,
+                limit: 10,
+            },
+        )
+        .await?;
+    let object = task
+        .object
+        .clone()
+        .and_then(|key| ObjectKey::try_from(key).ok());
+    let (state, next, verb) = if task.status == "todo" {
+        ("to do", "in_progress", "Start")
+    } else {
+        ("in progress", "done", "Done")
+    };
     Ok(html! {
         tr {
             td { b { (task.title) } p.dim { (task.description) } @if let Some(key) = &object { (layout::object(&key.into())) } }
@@ -140,6 +192,14 @@ struct Move {
 
 pub async fn move_task(submission: Submission) -> Shown {
     let (request, Move { id, status }) = submission.accept(Access::EditTasks)?;
-    tasks::update_task(request.call(&[&id], TaskFields { status: Some(status), ..TaskFields::default() }, 1)).await?;
+    tasks::update_task(request.call(
+        &[&id],
+        TaskFields {
+            status: Some(status),
+            ..TaskFields::default()
+        },
+        1,
+    ))
+    .await?;
     Ok(Redirect::to("/tasks").into_response())
 }

@@ -32,18 +32,32 @@ pub struct Series {
 /// The next of 2, 4, 6, 10, 20 and so on, which all halve evenly.
 fn round_up(value: f64) -> f64 {
     let unit = 10_f64.powf(value.log10().floor());
-    [1.0, 2.0, 4.0, 6.0].into_iter().map(|step| step * unit).find(|top| *top >= value).unwrap_or(10.0 * unit)
+    [1.0, 2.0, 4.0, 6.0]
+        .into_iter()
+        .map(|step| step * unit)
+        .find(|top| *top >= value)
+        .unwrap_or(10.0 * unit)
 }
 
 impl Plot {
     pub fn draw(&self, history: &TrafficHistory) -> Markup {
-        let start = history.minutes.first().map(|minute| minute.time).unwrap_or_default();
+        let start = history
+            .minutes
+            .first()
+            .map(|minute| minute.time)
+            .unwrap_or_default();
         // The start of its minute, so that a revision stands before the bar of the errors that it caused.
-        let x = |time: DateTime<Utc>| (LEFT + (time - start).num_minutes() as f64 * STEP).clamp(LEFT, RIGHT);
-        let values = history.minutes.iter().flat_map(|minute| self.series.iter().map(|it| (it.value)(&minute.figures)));
+        let x = |time: DateTime<Utc>| {
+            (LEFT + (time - start).num_minutes() as f64 * STEP).clamp(LEFT, RIGHT)
+        };
+        let values = history
+            .minutes
+            .iter()
+            .flat_map(|minute| self.series.iter().map(|it| (it.value)(&minute.figures)));
         let top = round_up(values.fold(self.least_top, f64::max));
         let y = |value: f64| (BOTTOM - value / top * (BOTTOM - TOP)).floor();
-        let (mut labelled, mut last_label) = (Vec::new(), f64::MAX);
+        let mut labelled = Vec::new();
+        let mut last_label = f64::MAX;
         for revision in &history.revisions {
             if last_label - x(revision.time) >= LABEL_WIDTH {
                 last_label = x(revision.time);

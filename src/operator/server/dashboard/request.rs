@@ -33,13 +33,19 @@ impl From<Failure> for PageError {
 impl IntoResponse for PageError {
     fn into_response(self) -> Response {
         let failure = match self {
-            Self::SignedOut(wrong) => return (wrong.map(Extension), Redirect::to("/sign-in")).into_response(),
+            Self::SignedOut(wrong) => {
+                return (wrong.map(Extension), Redirect::to("/sign-in")).into_response();
+            }
             Self::Failed(failure) => failure,
         };
         let card = html! {
             .card.narrow { p.notice.bad role="alert" { (failure.message) } a href="/" { "Back to the dashboard" } }
         };
-        (failure.status, layout::bare(failure.status.canonical_reason().unwrap_or_default(), card)).into_response()
+        (
+            failure.status,
+            layout::bare(failure.status.canonical_reason().unwrap_or_default(), card),
+        )
+            .into_response()
     }
 }
 
@@ -52,10 +58,22 @@ pub struct PageRequest {
 impl FromRequestParts<Arc<Sources>> for PageRequest {
     type Rejection = PageError;
 
-    async fn from_request_parts(parts: &mut Parts, sources: &Arc<Sources>) -> Result<Self, PageError> {
-        let session = Session::resume(&parts.headers, &sources.keys()?, chrono::Utc::now().timestamp());
-        let session = session.ok_or_else(|| PageError::SignedOut(presented(&parts.headers).map(WrongKey::of)))?;
-        Ok(Self { caller: sources.caller(session.key.clone())?, session, uri: parts.uri.clone() })
+    async fn from_request_parts(
+        parts: &mut Parts,
+        sources: &Arc<Sources>,
+    ) -> Result<Self, PageError> {
+        let session = Session::resume(
+            &parts.headers,
+            &sources.keys()?,
+            chrono::Utc::now().timestamp(),
+        );
+        let session = session
+            .ok_or_else(|| PageError::SignedOut(presented(&parts.headers).map(WrongKey::of)))?;
+        Ok(Self {
+            caller: sources.caller(session.key.clone())?,
+            session,
+            uri: parts.uri.clone(),
+        })
     }
 }
 
@@ -63,14 +81,24 @@ impl PageRequest {
     /// A parameter of the query. A form's empty field counts as absent.
     pub fn parameter(&self, name: &str) -> Option<String> {
         let mut pairs = url::form_urlencoded::parse(self.uri.query()?.as_bytes());
-        pairs.find(|(known, value)| known == name && !value.trim().is_empty()).map(|(_, value)| value.trim().into())
+        pairs
+            .find(|(known, value)| known == name && !value.trim().is_empty())
+            .map(|(_, value)| value.trim().into())
     }
 
     /// For an API function that only reads, with `limit` items on a page.
     pub fn call<I>(&self, path: &[&str], input: I, limit: u32) -> Call<I> {
-        let offset = self.parameter("offset").and_then(|offset| offset.parse().ok()).unwrap_or_default();
+        let offset = self
+            .parameter("offset")
+            .and_then(|offset| offset.parse().ok())
+            .unwrap_or_default();
         let path = path.iter().map(|&value| value.into()).collect();
-        Call { caller: self.caller.clone(), path, input, window: Window { offset, limit } }
+        Call {
+            caller: self.caller.clone(),
+            path,
+            input,
+            window: Window { offset, limit },
+        }
     }
 }
 
@@ -81,7 +109,10 @@ pub struct Submission {
 }
 
 pub fn forged() -> Failure {
-    Failure::forbidden("csrf", "This form did not come from the dashboard, or its session has ended. Reload the page.")
+    Failure::forbidden(
+        "csrf",
+        "This form did not come from the dashboard, or its session has ended. Reload the page.",
+    )
 }
 
 impl FromRequest<Arc<Sources>> for Submission {
@@ -93,12 +124,17 @@ impl FromRequest<Arc<Sources>> for Submission {
             csrf: String,
         }
         let (mut parts, body) = request.into_parts();
-        let (request, foreign) =
-            (PageRequest::from_request_parts(&mut parts, sources).await?, is_foreign(&parts.headers));
+        let request = PageRequest::from_request_parts(&mut parts, sources).await?;
+        let foreign = is_foreign(&parts.headers);
         let body = String::from_request(Request::from_parts(parts, body), sources).await;
         let body = body.map_err(|rejection| Failure::bad_request(rejection.body_text()))?;
-        let is_ours = !foreign && from_query(&body).is_ok_and(|form: Signed| request.session.issued(&form.csrf));
-        if is_ours { Ok(Self { request, body }) } else { Err(forged().into()) }
+        let is_ours = !foreign
+            && from_query(&body).is_ok_and(|form: Signed| request.session.issued(&form.csrf));
+        if is_ours {
+            Ok(Self { request, body })
+        } else {
+            Err(forged().into())
+        }
     }
 }
 

@@ -18,12 +18,20 @@ use crate::operator::server::{caller::Access, failure::Failure};
 const MAX_SHOWN: usize = 300;
 
 async fn lifecycle(request: &PageRequest) -> Result<Lifecycle, Failure> {
-    Ok(revisions::lifecycle(request.call(&[], Nothing {}, 1)).await?.data)
+    Ok(revisions::lifecycle(request.call(&[], Nothing {}, 1))
+        .await?
+        .data)
 }
 
 /// Nothing, for someone who may not give the command. It carries the state that the page was made at.
-pub fn button(request: &PageRequest, state: &Lifecycle, fields: &[(&str, &str)], controls: Markup) -> Markup {
-    let (expected, serial) = (state.live.to_string(), state.serial.to_string());
+pub fn button(
+    request: &PageRequest,
+    state: &Lifecycle,
+    fields: &[(&str, &str)],
+    controls: Markup,
+) -> Markup {
+    let expected = state.live.to_string();
+    let serial = state.serial.to_string();
     let fields = [fields, &[("expected", &expected), ("serial", &serial)]].concat();
     html! { @if request.caller.may(Access::Publish) { (request.form("/revisions", &fields, controls)) } }
 }
@@ -33,7 +41,10 @@ fn dry_run_button() -> Markup {
 }
 
 fn force_box(objections: &Objections) -> Markup {
-    let harm = match (objections.dropped_guards.is_empty(), objections.blockers.is_empty()) {
+    let harm = match (
+        objections.dropped_guards.is_empty(),
+        objections.blockers.is_empty(),
+    ) {
         (true, true) => return html! {},
         (true, false) => "routes will break",
         (false, true) => "guards will be dropped",
@@ -89,14 +100,27 @@ pub async fn revisions(request: PageRequest) -> Shown {
 
 pub async fn revision(request: PageRequest, Path(number): Path<String>) -> Shown {
     let state = lifecycle(&request).await?;
-    let against =
-        async |from| revisions::diff(request.call(&[&number], Base { from }, 1)).await.map(|found| found.data);
+    let against = async |from| {
+        revisions::diff(request.call(&[&number], Base { from }, 1))
+            .await
+            .map(|found| found.data)
+    };
     let made = against(None).await?;
     let is_live = number.parse() == Ok(state.live);
-    let undoing = if is_live { None } else { Some(against(Some(state.live)).await?) };
+    let undoing = if is_live {
+        None
+    } else {
+        Some(against(Some(state.live)).await?)
+    };
     let fields = [("command", "rollback"), ("revision", &*number)];
-    let rollback =
-        |text: &str| button(&request, &state, &fields, html! { button.danger { (text) (number) } (dry_run_button()) });
+    let rollback = |text: &str| {
+        button(
+            &request,
+            &state,
+            &fields,
+            html! { button.danger { (text) (number) } (dry_run_button()) },
+        )
+    };
     let content = html! {
         section.card {
             h2 { @if let Some(from) = made.from { "Changes since revision " (from) } @else { "Its contents" } }
@@ -118,11 +142,21 @@ pub async fn revision(request: PageRequest, Path(number): Path<String>) -> Shown
 
 pub async fn draft(request: PageRequest) -> Shown {
     let state = lifecycle(&request).await?;
-    let draft = revisions::readiness(request.call(&[], Nothing {}, 1)).await?.data;
-    let preview = revisions::preview(request.call(&[], Nothing {}, 1)).await?.data;
-    let objections = Objections { dropped_guards: draft.dropped_guards, blockers: draft.blockers };
+    let draft = revisions::readiness(request.call(&[], Nothing {}, 1))
+        .await?
+        .data;
+    let preview = revisions::preview(request.call(&[], Nothing {}, 1))
+        .await?
+        .data;
+    let objections = Objections {
+        dropped_guards: draft.dropped_guards,
+        blockers: draft.blockers,
+    };
     let controls = html! { (force_box(&objections)) button.primary { "Publish" } };
-    let fields = [("command", "publish"), ("draft", draft.checksum.as_deref().unwrap_or_default())];
+    let fields = [
+        ("command", "publish"),
+        ("draft", draft.checksum.as_deref().unwrap_or_default()),
+    ];
     let content = html! {
         section.card {
             h2 {
@@ -148,7 +182,8 @@ pub async fn draft(request: PageRequest) -> Shown {
 }
 
 fn changes(diff: &Diff) -> Markup {
-    let omitted = diff.changes.len().saturating_sub(MAX_SHOWN) + diff.alerts.len().saturating_sub(MAX_SHOWN);
+    let omitted =
+        diff.changes.len().saturating_sub(MAX_SHOWN) + diff.alerts.len().saturating_sub(MAX_SHOWN);
     html! {
         @for alert in diff.alerts.iter().take(MAX_SHOWN) { p.notice.bad { b { (alert.reason.headline()) } " " (alert.message) } }
         @for sentence in &diff.gateway { p.notice.warn { (sentence) } }
@@ -190,23 +225,40 @@ pub async fn command(submission: Submission) -> Shown {
         ("resume", _) => Command::Resume,
         _ => return Err(Failure::bad_request("the form names no command").into()),
     };
-    let expected = Expected { revision: form.expected, serial: form.serial };
-    let order = Order { command, expected, force: form.force.is_some() };
+    let expected = Expected {
+        revision: form.expected,
+        serial: form.serial,
+    };
+    let order = Order {
+        command,
+        expected,
+        force: form.force.is_some(),
+    };
     if form.dry_run.is_some() {
         return dry_run(&request, order, "Dry run").await;
     }
-    match request.caller.sources.lifecycle.execute(&order, &request.caller.key.name).await {
+    match request
+        .caller
+        .sources
+        .lifecycle
+        .execute(&order, &request.caller.key.name)
+        .await
+    {
         Ok(_) => Ok(Redirect::to("/revisions").into_response()),
-        Err(Refusal::DropsGuards(_)) => {
-            Ok((StatusCode::CONFLICT, dry_run(&request, order, "Refused").await?).into_response())
-        }
+        Err(Refusal::DropsGuards(_)) => Ok((
+            StatusCode::CONFLICT,
+            dry_run(&request, order, "Refused").await?,
+        )
+            .into_response()),
         Err(refusal) => Err(Failure::from(refusal).into()),
     }
 }
 
 /// What the command would do, with a button that does it.
 async fn dry_run(request: &PageRequest, order: Order, title: &str) -> Shown {
-    let outcome = revisions::dry_run(&request.caller, order.clone()).await?.data;
+    let outcome = revisions::dry_run(&request.caller, order.clone())
+        .await?
+        .data;
     let name = order.command.name();
     let argument = match order.command {
         Command::Rollback(number) => Some(("revision", number.to_string())),
@@ -214,8 +266,13 @@ async fn dry_run(request: &PageRequest, order: Order, title: &str) -> Shown {
         Command::Unpublish | Command::Resume => None,
     };
     let mut fields = vec![("command", name)];
-    fields.extend(argument.iter().map(|(field, value)| (*field, value.as_str())));
-    let controls = html! { (force_box(&outcome.objections)) button.danger { "Confirm the " (name) } };
+    fields.extend(
+        argument
+            .iter()
+            .map(|(field, value)| (*field, value.as_str())),
+    );
+    let controls =
+        html! { (force_box(&outcome.objections)) button.danger { "Confirm the " (name) } };
     let content = html! {
         @if !outcome.objections.is_empty() {
             section.card {

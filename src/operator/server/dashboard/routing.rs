@@ -15,9 +15,18 @@ use crate::operator::server::api::routing::{self, Question, ServedRoute};
 use crate::operator::server::api::traffic;
 
 pub async fn hosts(request: PageRequest) -> Shown {
-    let hosts = routing::hosts(request.call(&[], Search { q: request.parameter("q") }, 25)).await?;
+    let hosts = routing::hosts(request.call(
+        &[],
+        Search {
+            q: request.parameter("q"),
+        },
+        25,
+    ))
+    .await?;
     let all = || objects::visible(&request.caller);
-    let not_ready = all().filter(|(_, observed)| !objects::is(observed, ConditionType::Ready)).count();
+    let not_ready = all()
+        .filter(|(_, observed)| !objects::is(observed, ConditionType::Ready))
+        .count();
     let content = html! {
         .figures {
             a href="/revisions" { b { (Lifecycle::known(&request.caller).live) } "live revision" }
@@ -44,7 +53,9 @@ pub async fn hosts(request: PageRequest) -> Shown {
 
 pub async fn host(request: PageRequest, Path(host): Path<String>) -> Shown {
     let found = routing::routes(request.call(&[&host], Nothing {}, 200)).await?;
-    let history = traffic::of_host(request.call(&[&host], Nothing {}, 1)).await?.data;
+    let history = traffic::of_host(request.call(&[&host], Nothing {}, 1))
+        .await?
+        .data;
     let content = html! {
         (plots(&request, &history))
         .card { (routes(&found.data)) }
@@ -90,7 +101,14 @@ pub async fn explain(request: PageRequest) -> Shown {
         Some(url) => Some(
             routing::explain(request.call(
                 &[],
-                Question { url, method, headers, caller, gateway, draft: draft.is_some() },
+                Question {
+                    url,
+                    method,
+                    headers,
+                    caller,
+                    gateway,
+                    draft: draft.is_some(),
+                },
                 1,
             ))
             .await,
@@ -110,10 +128,17 @@ pub async fn explain(request: PageRequest) -> Shown {
 
 fn explanation(found: &Explanation) -> Markup {
     let from = |source: &Source| {
-        let owner = source.declared_by.as_ref().map_or("an ancestor".into(), ToString::to_string);
+        let owner = source
+            .declared_by
+            .as_ref()
+            .map_or("an ancestor".into(), ToString::to_string);
         html! { span.dim { @if source.inherited { " inherited" } " from " (owner) } }
     };
-    let tone = if found.action == "reject" { "bad" } else { "good" };
+    let tone = if found.action == "reject" {
+        "bad"
+    } else {
+        "good"
+    };
     html! {
         section.card #answer {
             h2 { (badge(tone, found.action)) @if let Some(status) = found.status { (status) " " } (found.message) }

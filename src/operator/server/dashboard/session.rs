@@ -16,22 +16,38 @@ pub struct Session {
 
 impl Session {
     pub fn begin(key: std::sync::Arc<Key>, now: i64) -> Self {
-        Self { claims: format!("{}:{}:{}", key.name, now + LIFETIME_SECONDS, uuid::Uuid::new_v4().simple()), key }
+        Self {
+            claims: format!(
+                "{}:{}:{}",
+                key.name,
+                now + LIFETIME_SECONDS,
+                uuid::Uuid::new_v4().simple()
+            ),
+            key,
+        }
     }
 
     pub fn resume(headers: &HeaderMap, keys: &Keys, now: i64) -> Option<Self> {
         let (claims, signature) = presented(headers)?.rsplit_once(':')?;
         let mut parts = claims.split(':');
-        let session = Self { key: keys.named(parts.next()?)?, claims: claims.into() };
-        (parts.next()?.parse::<i64>().ok()? > now && session.has_signed("cookie", signature)).then_some(session)
+        let session = Self {
+            key: keys.named(parts.next()?)?,
+            claims: claims.into(),
+        };
+        (parts.next()?.parse::<i64>().ok()? > now && session.has_signed("cookie", signature))
+            .then_some(session)
     }
 
     /// The value of Set-Cookie.
     pub fn cookie(&self, headers: &HeaderMap) -> String {
-        let secure = headers.get("X-Forwarded-Proto").is_some_and(|scheme| scheme.as_bytes().starts_with(b"https"));
-        let (value, secure) =
-            (format!("{}:{}", self.claims, self.sign("cookie")), if secure { "; Secure" } else { "" });
-        format!("{COOKIE}={value}; Max-Age={LIFETIME_SECONDS}; Path=/; HttpOnly; SameSite=Lax{secure}")
+        let secure = headers
+            .get("X-Forwarded-Proto")
+            .is_some_and(|scheme| scheme.as_bytes().starts_with(b"https"));
+        let value = format!("{}:{}", self.claims, self.sign("cookie"));
+        let secure = if secure { "; Secure" } else { "" };
+        format!(
+            "{COOKIE}={value}; Max-Age={LIFETIME_SECONDS}; Path=/; HttpOnly; SameSite=Lax{secure}"
+        )
     }
 
     pub fn no_cookie() -> String {
@@ -48,20 +64,27 @@ impl Session {
     }
 
     fn sign(&self, purpose: &str) -> String {
-        hex::encode(hmac::sign(&self.key.signer, format!("{purpose}:{}", self.claims).as_bytes()))
+        hex::encode(hmac::sign(
+            &self.key.signer,
+            format!("{purpose}:{}", self.claims).as_bytes(),
+        ))
     }
 
     fn has_signed(&self, purpose: &str, signature: &str) -> bool {
         let message = format!("{purpose}:{}", self.claims);
-        hex::decode(signature)
-            .is_ok_and(|signature| hmac::verify(&self.key.signer, message.as_bytes(), &signature).is_ok())
+        hex::decode(signature).is_ok_and(|signature| {
+            hmac::verify(&self.key.signer, message.as_bytes(), &signature).is_ok()
+        })
     }
 }
 
 /// The cookie's value. Each one is a guess at a key, so a request gets only one: the last, which is ours if a page on
 /// a longer path has set another.
 pub fn presented(headers: &HeaderMap) -> Option<&str> {
-    let lines = headers.get_all(header::COOKIE).into_iter().filter_map(|line| line.to_str().ok());
+    let lines = headers
+        .get_all(header::COOKIE)
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
     lines
         .flat_map(|line| line.split(';'))
         .rev()
@@ -70,10 +93,16 @@ pub fn presented(headers: &HeaderMap) -> Option<&str> {
 
 /// Whether a browser says that another site made this request. It guards the sign-in too, which has no token yet.
 pub fn is_foreign(headers: &HeaderMap) -> bool {
-    let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let text = |name| {
+        headers
+            .get(name)
+            .map(|value| value.to_str().unwrap_or_default())
+    };
     match (text("Sec-Fetch-Site"), text("Origin")) {
         (Some(virtual_host), _) => !matches!(virtual_host, "same-origin" | "none"),
-        (None, Some(origin)) => origin.split_once("://").is_none_or(|(_, host)| Some(host) != text("Host")),
+        (None, Some(origin)) => origin
+            .split_once("://")
+            .is_none_or(|(_, host)| Some(host) != text("Host")),
         (None, None) => false,
     }
 }
@@ -83,7 +112,13 @@ mod tests {
     use super::*;
 
     fn keys(value: &str) -> Keys {
-        Keys::parse([("ops.team", format!("{{key: {value}, role: admin}}").as_bytes())].into_iter())
+        Keys::parse(
+            [(
+                "ops.team",
+                format!("{{key: {value}, role: admin}}").as_bytes(),
+            )]
+            .into_iter(),
+        )
     }
 
     #[test]
@@ -92,9 +127,17 @@ mod tests {
         let session = Session::begin(keys.named("ops.team").unwrap(), 1000);
         let cookie = session.cookie(&HeaderMap::new());
         let resume = |cookie: &str, keys, now| {
-            Session::resume(&HeaderMap::from_iter([(header::COOKIE, cookie.parse().unwrap())]), keys, now)
+            Session::resume(
+                &HeaderMap::from_iter([(header::COOKIE, cookie.parse().unwrap())]),
+                keys,
+                now,
+            )
         };
-        assert!(resume(&cookie, &keys, 1001).unwrap().issued(&session.form_token()));
+        assert!(
+            resume(&cookie, &keys, 1001)
+                .unwrap()
+                .issued(&session.form_token())
+        );
         assert!(resume(&cookie, &keys, 1000 + LIFETIME_SECONDS).is_none());
         assert!(resume(&cookie, &rotated, 1001).is_none());
         assert!(resume(&cookie.replace(":44200:", ":99999:"), &keys, 1001).is_none());

@@ -10,21 +10,35 @@ use crate::cluster::traffic::{abbreviated, latency};
 use crate::operator::server::api::backends::{BackendAddress, State};
 use crate::operator::server::api::operation::{Data, Nothing};
 use crate::operator::server::api::revisions::Lifecycle;
-use crate::operator::server::api::traffic::{self, Figures, ObjectTraffic, Order, Ranking, TrafficHistory};
+use crate::operator::server::api::traffic::{
+    self, Figures, ObjectTraffic, Order, Ranking, TrafficHistory,
+};
 use crate::operator::server::caller::Access;
 
 const PLOTS: [Plot; 3] = [
     Plot {
         title: "Requests a minute",
-        series: &[Series { name: "requests", class: "main", value: |it| it.requests as f64 }],
+        series: &[Series {
+            name: "requests",
+            class: "main",
+            value: |it| it.requests as f64,
+        }],
         format: abbreviated,
         least_top: 2.0,
     },
     Plot {
         title: "Errors a minute",
         series: &[
-            Series { name: "4xx and 5xx", class: "faint", value: |it| (it.client_errors + it.server_errors) as f64 },
-            Series { name: "5xx", class: "failing", value: |it| it.server_errors as f64 },
+            Series {
+                name: "4xx and 5xx",
+                class: "faint",
+                value: |it| (it.client_errors + it.server_errors) as f64,
+            },
+            Series {
+                name: "5xx",
+                class: "failing",
+                value: |it| it.server_errors as f64,
+            },
         ],
         format: abbreviated,
         least_top: 2.0,
@@ -32,8 +46,16 @@ const PLOTS: [Plot; 3] = [
     Plot {
         title: "Latency",
         series: &[
-            Series { name: "95th percentile", class: "faint", value: |it| it.p95_seconds.unwrap_or_default() },
-            Series { name: "median", class: "main", value: |it| it.p50_seconds.unwrap_or_default() },
+            Series {
+                name: "95th percentile",
+                class: "faint",
+                value: |it| it.p95_seconds.unwrap_or_default(),
+            },
+            Series {
+                name: "median",
+                class: "main",
+                value: |it| it.p50_seconds.unwrap_or_default(),
+            },
         ],
         format: latency,
         least_top: 0.002,
@@ -41,9 +63,22 @@ const PLOTS: [Plot; 3] = [
 ];
 
 pub async fn page(request: PageRequest) -> Shown {
-    let history = traffic::of_all(request.call(&[], Nothing {}, 1)).await?.data;
-    let ranked = async |order| traffic::top(request.call(&[], Ranking { minutes: None, order }, 10)).await;
-    let (failing, busiest) = (ranked(Order::Errors).await?.data, ranked(Order::Requests).await?.data);
+    let history = traffic::of_all(request.call(&[], Nothing {}, 1))
+        .await?
+        .data;
+    let ranked = async |order| {
+        traffic::top(request.call(
+            &[],
+            Ranking {
+                minutes: None,
+                order,
+            },
+            10,
+        ))
+        .await
+    };
+    let failing = ranked(Order::Errors).await?.data;
+    let busiest = ranked(Order::Requests).await?.data;
     let content = html! {
         (plots(&request, &history))
         section.card #failing { h2 { "Most failing" span.dim { "last 5 minutes" } } (ranking(&failing, "No server errors.")) }
@@ -71,8 +106,18 @@ fn ranking(ranked: &[ObjectTraffic], if_empty: &str) -> Markup {
 }
 
 pub fn plots(request: &PageRequest, history: &TrafficHistory) -> Markup {
-    let TrafficHistory { total: Figures { requests, server_errors, p95_seconds, .. }, .. } = history;
-    let (state, uncounted) = (Lifecycle::known(&request.caller), history.gateway_pods - history.counted_gateway_pods);
+    let TrafficHistory {
+        total:
+            Figures {
+                requests,
+                server_errors,
+                p95_seconds,
+                ..
+            },
+        ..
+    } = history;
+    let state = Lifecycle::known(&request.caller);
+    let uncounted = history.gateway_pods - history.counted_gateway_pods;
     html! {
         section.card #traffic {
             h2 {
@@ -132,7 +177,11 @@ pub fn backends(listed: &Data<Vec<BackendAddress>>) -> Markup {
             }
         }
     };
-    let more = listed.meta.total.unwrap_or_default().saturating_sub(listed.data.len());
+    let more = listed
+        .meta
+        .total
+        .unwrap_or_default()
+        .saturating_sub(listed.data.len());
     html! {
         @if !listed.data.is_empty() {
             section.card #backends {

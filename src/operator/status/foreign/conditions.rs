@@ -8,7 +8,13 @@ use crate::compiler::validate::list;
 use crate::operator::status::conditions::{clipped, list as sentences};
 
 /// Conditions of other types are other controllers', and stay.
-const OURS: [&str; 5] = ["Accepted", "Programmed", "ResolvedRefs", "Conflicted", "PartiallyInvalid"];
+const OURS: [&str; 5] = [
+    "Accepted",
+    "Programmed",
+    "ResolvedRefs",
+    "Conflicted",
+    "PartiallyInvalid",
+];
 
 #[derive(Clone)]
 pub struct Condition {
@@ -19,8 +25,18 @@ pub struct Condition {
 }
 
 impl Condition {
-    pub fn new(type_: &'static str, holds: bool, reason: impl ToString, message: impl Into<String>) -> Self {
-        Self { type_, holds, reason: reason.to_string(), message: message.into() }
+    pub fn new(
+        type_: &'static str,
+        holds: bool,
+        reason: impl ToString,
+        message: impl Into<String>,
+    ) -> Self {
+        Self {
+            type_,
+            holds,
+            reason: reason.to_string(),
+            message: message.into(),
+        }
     }
 
     /// True unless there is a problem.
@@ -37,16 +53,38 @@ pub fn now() -> String {
 }
 
 /// The conditions to write in place of those of `earlier`. A time moves only when its status does.
-pub fn stamped(conditions: impl IntoIterator<Item = Condition>, generation: i64, earlier: &Value, now: &str) -> Value {
+pub fn stamped(
+    conditions: impl IntoIterator<Item = Condition>,
+    generation: i64,
+    earlier: &Value,
+    now: &str,
+) -> Value {
     let earlier = list(&earlier["conditions"]);
-    let ours = conditions.into_iter().map(|Condition { type_, holds, reason, message }| {
-        let status = if holds { "True" } else { "False" };
-        let same = earlier.iter().find(|known| known["type"] == type_ && known["status"] == status);
-        let since = same.and_then(|known| known["lastTransitionTime"].as_str()).unwrap_or(now);
-        json!({
-            "type": type_, "status": status, "reason": reason, "message": clipped(&message),
-            "observedGeneration": generation, "lastTransitionTime": since,
-        })
-    });
-    ours.chain(earlier.iter().filter(|known| OURS.iter().all(|type_| known["type"] != *type_)).cloned()).collect()
+    let ours = conditions.into_iter().map(
+        |Condition {
+             type_,
+             holds,
+             reason,
+             message,
+         }| {
+            let status = if holds { "True" } else { "False" };
+            let same = earlier
+                .iter()
+                .find(|known| known["type"] == type_ && known["status"] == status);
+            let since = same
+                .and_then(|known| known["lastTransitionTime"].as_str())
+                .unwrap_or(now);
+            json!({
+                "type": type_, "status": status, "reason": reason, "message": clipped(&message),
+                "observedGeneration": generation, "lastTransitionTime": since,
+            })
+        },
+    );
+    ours.chain(
+        earlier
+            .iter()
+            .filter(|known| OURS.iter().all(|type_| known["type"] != *type_))
+            .cloned(),
+    )
+    .collect()
 }

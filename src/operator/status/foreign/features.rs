@@ -42,7 +42,11 @@ const EXPERIMENTAL: [&str; 1] = ["HTTPRouteRetry"];
 
 /// Sorted, as the specification asks.
 pub fn supported(is_experimental: bool) -> Vec<&'static str> {
-    let mut all = Vec::from_iter(STANDARD.into_iter().chain(EXPERIMENTAL.into_iter().filter(|_| is_experimental)));
+    let mut all = Vec::from_iter(
+        STANDARD
+            .into_iter()
+            .chain(EXPERIMENTAL.into_iter().filter(|_| is_experimental)),
+    );
     all.sort_unstable();
     all
 }

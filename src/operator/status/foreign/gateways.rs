@@ -17,14 +17,29 @@ use crate::operator::address::GatewayAddress;
 use crate::operator::view::{Observed, View};
 
 /// `None` if it is another controller's.
-pub fn class(observed: &Observed, is_experimental: bool, earlier: &Value, now: &str) -> Option<Value> {
-    let Ok(Checked::GatewayClass(class)) = &observed.object.checked else { return None };
+pub fn class(
+    observed: &Observed,
+    is_experimental: bool,
+    earlier: &Value,
+    now: &str,
+) -> Option<Value> {
+    let Ok(Checked::GatewayClass(class)) = &observed.object.checked else {
+        return None;
+    };
     let (accepted, features) = match class.is_ours.then_some(&class.engine)? {
         Ok(engine) => (
-            Condition::new("Accepted", true, "Accepted", format!("Its Gateways run {engine}.")),
+            Condition::new(
+                "Accepted",
+                true,
+                "Accepted",
+                format!("Its Gateways run {engine}."),
+            ),
             features::supported(is_experimental),
         ),
-        Err(why) => (Condition::new("Accepted", false, Reason::InvalidParameters, why), Vec::new()),
+        Err(why) => (
+            Condition::new("Accepted", false, Reason::InvalidParameters, why),
+            Vec::new(),
+        ),
     };
     Some(json!({
         "conditions": stamped([accepted], observed.object.generation, earlier, now),
@@ -43,18 +58,33 @@ pub struct Parents<'a> {
 }
 
 impl<'a> Parents<'a> {
-    pub fn new(view: &'a View, address: &'a GatewayAddress, setbacks: HashMap<ObjectKey, String>) -> Self {
-        let mut all = Self { view, address, setbacks, routes: HashMap::new(), listener_sets: HashMap::new() };
+    pub fn new(
+        view: &'a View,
+        address: &'a GatewayAddress,
+        setbacks: HashMap<ObjectKey, String>,
+    ) -> Self {
+        let mut all = Self {
+            view,
+            address,
+            setbacks,
+            routes: HashMap::new(),
+            listener_sets: HashMap::new(),
+        };
         for (key, verdict) in &view.compiled.verdicts {
             match verdict.report.as_deref() {
                 Some(Report::Route { parents, .. }) => {
                     for parent in parents {
                         for listener in parent.attached.iter().flatten() {
-                            all.routes.entry((&parent.parent, listener)).or_default().insert(key);
+                            all.routes
+                                .entry((&parent.parent, listener))
+                                .or_default()
+                                .insert(key);
                         }
                     }
                 }
-                Some(Report::Listeners { gateway, .. }) if key != gateway && verdict.refused.is_empty() => {
+                Some(Report::Listeners { gateway, .. })
+                    if key != gateway && verdict.refused.is_empty() =>
+                {
                     *all.listener_sets.entry(gateway).or_default() += 1;
                 }
                 _ => {}
@@ -65,18 +95,33 @@ impl<'a> Parents<'a> {
 
     /// `None` if it is not ours, or it is too early to say whether this generation is served.
     pub fn status(&self, observed: &Observed, earlier: &Value, now: &str) -> Option<Value> {
-        let (key, generation) = (&observed.object.key, observed.object.generation);
+        let key = &observed.object.key;
+        let generation = observed.object.generation;
         let verdict = self.view.compiled.verdicts.get(key)?;
-        let Report::Listeners { gateway, listeners } = verdict.report.as_deref()? else { return None };
+        let Report::Listeners { gateway, listeners } = verdict.report.as_deref()? else {
+            return None;
+        };
         let mut accepted = Condition::unless("Accepted", &verdict.refused);
         let programmed = match accepted.holds {
             true => self.programmed(observed, gateway)?,
-            false if key == gateway => Condition::new("Programmed", false, Reason::Invalid, "It is not accepted."),
-            false => Condition { type_: "Programmed", ..accepted.clone() },
+            false if key == gateway => {
+                Condition::new("Programmed", false, Reason::Invalid, "It is not accepted.")
+            }
+            false => Condition {
+                type_: "Programmed",
+                ..accepted.clone()
+            },
         };
-        let invalid: Vec<_> = listeners.iter().filter(|it| it.refused.is_some()).map(|it| &*it.name).collect();
+        let invalid: Vec<_> = listeners
+            .iter()
+            .filter(|it| it.refused.is_some())
+            .map(|it| &*it.name)
+            .collect();
         if accepted.holds && !invalid.is_empty() {
-            let message = format!("These listeners are not valid, and the others are served: {}.", invalid.join(", "));
+            let message = format!(
+                "These listeners are not valid, and the others are served: {}.",
+                invalid.join(", ")
+            );
             accepted = Condition::new("Accepted", true, Reason::ListenersNotValid, message);
         }
         let listeners = listeners.iter().map(|listener| {
@@ -89,12 +134,23 @@ impl<'a> Parents<'a> {
                 "conditions": stamped(conditions(listener, &programmed), generation, known.unwrap_or(&Value::Null), now),
             })
         });
-        let (mut status, mut conditions) =
-            (json!({"listeners": Value::from_iter(listeners)}), vec![accepted, programmed]);
+        let mut status = json!({"listeners": Value::from_iter(listeners)});
+        let mut conditions = vec![accepted, programmed];
         if key.kind == Kind::Gateway {
             let address = |value: &Name| json!({"type": if value.parse::<IpAddr>().is_ok() { "IPAddress" } else { "Hostname" }, "value": value});
-            status["addresses"] = self.address.in_view(self.view, Some(key)).iter().take(16).map(address).collect();
-            status["attachedListenerSets"] = self.listener_sets.get(key).copied().unwrap_or_default().into();
+            status["addresses"] = self
+                .address
+                .in_view(self.view, Some(key))
+                .iter()
+                .take(16)
+                .map(address)
+                .collect();
+            status["attachedListenerSets"] = self
+                .listener_sets
+                .get(key)
+                .copied()
+                .unwrap_or_default()
+                .into();
             conditions.push(resolved(&verdict.unresolved));
         }
         status["conditions"] = stamped(conditions, generation, earlier, now);
@@ -104,19 +160,32 @@ impl<'a> Parents<'a> {
     /// Its pods have shown that they serve it, and clients can reach them.
     fn programmed(&self, observed: &Observed, gateway: &ObjectKey) -> Option<Condition> {
         let delivered = observed.status.condition(ConditionType::Programmed);
-        let delivered = delivered.filter(|condition| condition.observed_generation == observed.object.generation)?;
+        let delivered = delivered
+            .filter(|condition| condition.observed_generation == observed.object.generation)?;
         let service = self.address.service_of(Some(gateway));
         let (reason, message) = if let Some(why) = self.setbacks.get(gateway) {
             ("NoResources", why.clone())
         } else if delivered.status != ConditionStatus::True {
             (
                 "Pending",
-                format!("{} Its pods are those of the Deployment {}/{}.", delivered.message, service.0, service.1),
+                format!(
+                    "{} Its pods are those of the Deployment {}/{}.",
+                    delivered.message, service.0, service.1
+                ),
             )
         } else if self.address.in_view(self.view, Some(gateway)).is_empty() {
-            ("AddressNotAssigned", format!("The Service {}/{} has no load balancer yet.", service.0, service.1))
+            (
+                "AddressNotAssigned",
+                format!(
+                    "The Service {}/{} has no load balancer yet.",
+                    service.0, service.1
+                ),
+            )
         } else if self.view.unready.contains_key(&service) {
-            ("Pending", format!("The Service {}/{} has no ready pod.", service.0, service.1))
+            (
+                "Pending",
+                format!("The Service {}/{} has no ready pod.", service.0, service.1),
+            )
         } else {
             return Some(Condition::new("Programmed", true, "Programmed", ""));
         };
@@ -124,7 +193,11 @@ impl<'a> Parents<'a> {
         Some(Condition::new(
             "Programmed",
             false,
-            if observed.object.key == *gateway { reason } else { "Pending" },
+            if observed.object.key == *gateway {
+                reason
+            } else {
+                "Pending"
+            },
             message,
         ))
     }
@@ -133,7 +206,10 @@ impl<'a> Parents<'a> {
 /// A Gateway's own condition has its own reasons only for its client certificate.
 fn resolved(problems: &[Problem]) -> Condition {
     let mut condition = Condition::unless("ResolvedRefs", problems);
-    if problems.first().is_some_and(|first| first.fault.field.starts_with("spec.listeners")) {
+    if problems
+        .first()
+        .is_some_and(|first| first.fault.field.starts_with("spec.listeners"))
+    {
         condition.reason = "ListenersNotResolved".into();
     }
     condition
@@ -141,18 +217,41 @@ fn resolved(problems: &[Problem]) -> Condition {
 
 fn conditions(listener: &ListenerReport, parent: &Condition) -> [Condition; 4] {
     let accepted = Condition::unless("Accepted", listener.refused.as_slice());
-    let is_conflict = |problem: &Problem| matches!(problem.reason, Reason::HostnameConflict | Reason::ProtocolConflict);
+    let is_conflict = |problem: &Problem| {
+        matches!(
+            problem.reason,
+            Reason::HostnameConflict | Reason::ProtocolConflict
+        )
+    };
     let conflicted = match listener.refused.as_ref().is_some_and(is_conflict) {
-        true => Condition { type_: "Conflicted", holds: true, ..accepted.clone() },
+        true => Condition {
+            type_: "Conflicted",
+            holds: true,
+            ..accepted.clone()
+        },
         false => Condition::new("Conflicted", false, "NoConflicts", ""),
     };
     let programmed = match (listener.is_usable, parent.holds) {
-        _ if conflicted.holds => Condition { type_: "Programmed", ..accepted.clone() },
-        (false, _) => {
-            Condition::new("Programmed", false, Reason::Invalid, "It takes no requests; see its other conditions.")
-        }
-        (true, false) => Condition { reason: "Pending".into(), ..parent.clone() },
+        _ if conflicted.holds => Condition {
+            type_: "Programmed",
+            ..accepted.clone()
+        },
+        (false, _) => Condition::new(
+            "Programmed",
+            false,
+            Reason::Invalid,
+            "It takes no requests; see its other conditions.",
+        ),
+        (true, false) => Condition {
+            reason: "Pending".into(),
+            ..parent.clone()
+        },
         (true, true) => parent.clone(),
     };
-    [accepted, programmed, Condition::unless("ResolvedRefs", listener.unresolved.as_slice()), conflicted]
+    [
+        accepted,
+        programmed,
+        Condition::unless("ResolvedRefs", listener.unresolved.as_slice()),
+        conflicted,
+    ]
 }

@@ -22,7 +22,9 @@ use crate::cluster::{sleep_until, status_of};
 use crate::compiler::Report;
 use crate::model::{Kind, ObjectKey};
 use crate::operator::view::{Observed, View, Views};
-use crate::operator::{address::GatewayAddress, cache::Installed, leader::Leadership, provisioner::Setbacks};
+use crate::operator::{
+    address::GatewayAddress, cache::Installed, leader::Leadership, provisioner::Setbacks,
+};
 
 pub struct ForeignWriter {
     pub client: Client,
@@ -52,14 +54,23 @@ struct Write<'a> {
 
 impl ForeignWriter {
     pub async fn run(mut self, mut views: Views) {
-        let (mut settled, hasher) = (HashMap::<ObjectKey, Settled>::new(), RandomState::new());
+        let mut settled = HashMap::<ObjectKey, Settled>::new();
+        let hasher = RandomState::new();
         loop {
-            let view = views.borrow_and_update().clone().filter(|view| view.leading && self.leadership.is_leading());
+            let view = views
+                .borrow_and_update()
+                .clone()
+                .filter(|view| view.leading && self.leadership.is_leading());
             let now = Instant::now();
-            let is_known =
-                |key: &ObjectKey| view.iter().any(|it| it.observed.contains_key(key) || it.unjudged.contains_key(key));
+            let is_known = |key: &ObjectKey| {
+                view.iter()
+                    .any(|it| it.observed.contains_key(key) || it.unjudged.contains_key(key))
+            };
             settled.retain(|key, it| it.until.is_none_or(|until| until > now) && is_known(key));
-            let batch = view.as_ref().map(|view| self.plan(view, &mut settled, &hasher)).unwrap_or_default();
+            let batch = view
+                .as_ref()
+                .map(|view| self.plan(view, &mut settled, &hasher))
+                .unwrap_or_default();
             if batch.is_empty() {
                 tokio::select! {
                     Ok(()) = views.changed() => {}
@@ -70,7 +81,12 @@ impl ForeignWriter {
                 continue;
             }
             let writes: Vec<_> = batch.into_iter().map(|write| self.write(write)).collect();
-            settled.extend(stream::iter(writes).buffer_unordered(CONCURRENT_WRITES).collect::<Vec<_>>().await);
+            settled.extend(
+                stream::iter(writes)
+                    .buffer_unordered(CONCURRENT_WRITES)
+                    .collect::<Vec<_>>()
+                    .await,
+            );
         }
     }
 
@@ -81,61 +97,99 @@ impl ForeignWriter {
         hasher: &RandomState,
     ) -> Vec<Write<'a>> {
         let parents = gateways::Parents::new(view, &self.address, self.setbacks.borrow().clone());
-        let is_experimental = self.installed.borrow().as_ref().is_some_and(|api| api.is_experimental);
+        let is_experimental = self
+            .installed
+            .borrow()
+            .as_ref()
+            .is_some_and(|api| api.is_experimental);
         let mut batch = Vec::new();
-        for (key, observed) in view.unjudged.iter().chain(&view.observed).filter(|(key, _)| !key.kind.is_own()) {
+        for (key, observed) in view
+            .unjudged
+            .iter()
+            .chain(&view.observed)
+            .filter(|(key, _)| !key.kind.is_own())
+        {
             let verdict = view.compiled.verdicts.get(key);
             let inputs = match verdict.and_then(|verdict| verdict.report.as_deref()) {
-                Some(Report::Listeners { .. }) => {
-                    hasher.hash_one(parents.status(observed, &Value::Null, "").map(|it| it.to_string()))
-                }
+                Some(Report::Listeners { .. }) => hasher.hash_one(
+                    parents
+                        .status(observed, &Value::Null, "")
+                        .map(|it| it.to_string()),
+                ),
                 _ => hasher.hash_one((verdict, &observed.status.address, is_experimental)),
             };
-            if settled
-                .get(key)
-                .is_some_and(|it| it.inputs == inputs && it.versions.contains(&observed.resource_version))
-            {
+            if settled.get(key).is_some_and(|it| {
+                it.inputs == inputs && it.versions.contains(&observed.resource_version)
+            }) {
                 continue;
             }
             let earlier: Value =
-                serde_json::from_str(observed.foreign_status.as_deref().unwrap_or_default()).unwrap_or_default();
+                serde_json::from_str(observed.foreign_status.as_deref().unwrap_or_default())
+                    .unwrap_or_default();
             let now = &conditions::now();
             let wanted = match key.kind {
-                Kind::Ingress => {
-                    verdict.and_then(|verdict| routes::ingress(observed, verdict, self.moves_other_classes))
-                }
+                Kind::Ingress => verdict.and_then(|verdict| {
+                    routes::ingress(observed, verdict, self.moves_other_classes)
+                }),
                 Kind::GatewayClass => gateways::class(observed, is_experimental, &earlier, now),
                 Kind::Gateway | Kind::ListenerSet => parents.status(observed, &earlier, now),
-                Kind::HTTPRoute | Kind::GRPCRoute => Some(routes::route(observed, verdict, &earlier, now)),
+                Kind::HTTPRoute | Kind::GRPCRoute => {
+                    Some(routes::route(observed, verdict, &earlier, now))
+                }
                 Kind::BackendTLSPolicy => Some(routes::policy(observed, verdict, &earlier, now)),
                 _ => None,
             };
             match wanted.filter(|wanted| !is_within(wanted, &earlier)) {
-                Some(status) if batch.len() < BATCH => {
-                    batch.push(Write { observed: Arc::as_ref(observed), inputs, status })
-                }
+                Some(status) if batch.len() < BATCH => batch.push(Write {
+                    observed: Arc::as_ref(observed),
+                    inputs,
+                    status,
+                }),
                 Some(_) => break,
                 None => {
                     let versions = [(); 2].map(|()| observed.resource_version.clone());
-                    settled.insert(key.clone(), Settled { versions, inputs, until: None });
+                    settled.insert(
+                        key.clone(),
+                        Settled {
+                            versions,
+                            inputs,
+                            until: None,
+                        },
+                    );
                 }
             }
         }
         batch
     }
 
-    async fn write(&self, Write { observed, inputs, status }: Write<'_>) -> (ObjectKey, Settled) {
-        let (key, version) = (&observed.object.key, &observed.resource_version);
-        let mut settled =
-            Settled { versions: [version.clone(), version.clone()], inputs, until: Some(Instant::now() + RETRY) };
+    async fn write(
+        &self,
+        Write {
+            observed,
+            inputs,
+            status,
+        }: Write<'_>,
+    ) -> (ObjectKey, Settled) {
+        let key = &observed.object.key;
+        let version = &observed.resource_version;
+        let mut settled = Settled {
+            versions: [version.clone(), version.clone()],
+            inputs,
+            until: Some(Instant::now() + RETRY),
+        };
         if self.leadership.is_leading() {
             // The version keeps this from undoing another controller's entries.
-            match patch_status(&self.client, key, json!({"metadata": {"resourceVersion": version}, "status": status}))
-                .await
+            match patch_status(
+                &self.client,
+                key,
+                json!({"metadata": {"resourceVersion": version}, "status": status}),
+            )
+            .await
             {
                 Ok(written) => {
                     self.writes.inc();
-                    (settled.versions[1], settled.until) = (written.resource_version().into(), None);
+                    settled.versions[1] = written.resource_version().into();
+                    settled.until = None;
                 }
                 Err(error) if matches!(status_of(&error), Some(404 | 409)) => {}
                 Err(error) => tracing::warn!(%error, object = %key, "cannot write a status"),
@@ -148,7 +202,9 @@ impl ForeignWriter {
 /// Whether a merge patch would change nothing. An empty list is as good as none.
 fn is_within(patch: &Value, earlier: &Value) -> bool {
     match patch {
-        Value::Object(fields) => fields.iter().all(|(name, value)| is_within(value, &earlier[name])),
+        Value::Object(fields) => fields
+            .iter()
+            .all(|(name, value)| is_within(value, &earlier[name])),
         Value::Array(items) if items.is_empty() && earlier.is_null() => true,
         _ => patch == earlier,
     }

@@ -28,7 +28,10 @@ impl Stored<'_> {
     }
 
     fn time(self, column: &str) -> Result<String, Error> {
-        Ok(self.0.get::<DateTime<Utc>>(column)?.to_rfc3339_opts(SecondsFormat::Millis, true))
+        Ok(self
+            .0
+            .get::<DateTime<Utc>>(column)?
+            .to_rfc3339_opts(SecondsFormat::Millis, true))
     }
 }
 
@@ -49,7 +52,14 @@ pub struct Project {
 impl Item for Project {
     const NOUN: &'static str = "project";
     const TABLE: &'static str = "projects";
-    const COLUMNS: &'static [&'static str] = &["id", "name", "description", "status", "created_at", "updated_at"];
+    const COLUMNS: &'static [&'static str] = &[
+        "id",
+        "name",
+        "description",
+        "status",
+        "created_at",
+        "updated_at",
+    ];
     const ORDER: &'static [&'static str] = &["name"];
     const PARENTS: &'static [(&'static str, &'static str)] = &[];
 
@@ -133,7 +143,14 @@ pub struct Label {
 impl Item for Label {
     const NOUN: &'static str = "label";
     const TABLE: &'static str = "labels";
-    const COLUMNS: &'static [&'static str] = &["id", "project_id", "name", "color", "created_at", "updated_at"];
+    const COLUMNS: &'static [&'static str] = &[
+        "id",
+        "project_id",
+        "name",
+        "color",
+        "created_at",
+        "updated_at",
+    ];
     const ORDER: &'static [&'static str] = &["name"];
     const PARENTS: &'static [(&'static str, &'static str)] = &[IN_PROJECT];
 

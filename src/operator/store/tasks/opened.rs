@@ -29,27 +29,46 @@ impl Need<'_> {
     }
 
     fn description(&self) -> String {
-        format!("{}: {}", self.reason, self.message).replace('\0', "\u{fffd}").chars().take(5000).collect()
+        format!("{}: {}", self.reason, self.message)
+            .replace('\0', "\u{fffd}")
+            .chars()
+            .take(5000)
+            .collect()
     }
 
     /// For a database whose encoding lacks some of its letters.
     fn description_in_ascii(&self) -> String {
-        self.description().replace(|letter: char| !letter.is_ascii(), "?")
+        self.description()
+            .replace(|letter: char| !letter.is_ascii(), "?")
     }
 }
 
 impl Store {
     pub async fn count_needs(&self) -> Result<usize, Error> {
-        let count = Query::select().expr(Expr::col("id").count()).from("tasks").and_where(is_needed()).to_owned();
-        Ok(self.session().number(&count).await?.try_into().unwrap_or_default())
+        let count = Query::select()
+            .expr(Expr::col("id").count())
+            .from("tasks")
+            .and_where(is_needed())
+            .to_owned();
+        Ok(self
+            .session()
+            .number(&count)
+            .await?
+            .try_into()
+            .unwrap_or_default())
     }
 
     /// Opens a task for each of `needs` that has none, and closes the others.
     pub async fn follow_needs(&self, needs: &[Need<'_>]) -> Result<(), Error> {
-        let query = Query::select().columns(["id", "description"]).from("tasks").and_where(is_needed()).to_owned();
+        let query = Query::select()
+            .columns(["id", "description"])
+            .from("tasks")
+            .and_where(is_needed())
+            .to_owned();
         let rows = self.session().all(&query).await?.into_iter();
-        let mut open: HashMap<Uuid, String> =
-            rows.map(|row| Ok((row.id("id")?, row.get("description")?))).collect::<Result<_, Error>>()?;
+        let mut open: HashMap<Uuid, String> = rows
+            .map(|row| Ok((row.id("id")?, row.get("description")?)))
+            .collect::<Result<_, Error>>()?;
         let (mut new, mut reworded) = (Vec::new(), Vec::new());
         for need in needs {
             match open.remove(&need.id()) {
@@ -59,10 +78,12 @@ impl Store {
             }
         }
         for batch in new.chunks(BATCH) {
-            self.open_tasks(batch, &["description", "updated_at", "status", "needed"]).await?;
+            self.open_tasks(batch, &["description", "updated_at", "status", "needed"])
+                .await?;
         }
         for batch in reworded.chunks(BATCH) {
-            self.open_tasks(batch, &["description", "updated_at"]).await?;
+            self.open_tasks(batch, &["description", "updated_at"])
+                .await?;
         }
         for mended in open.into_keys().collect::<Vec<_>>().chunks(BATCH) {
             self.close_tasks(mended).await?;
@@ -71,9 +92,16 @@ impl Store {
     }
 
     /// Of a task that exists, only `renewed` changes: the rest is people's.
-    async fn open_tasks(&self, needs: &[&Need<'_>], renewed: &'static [&'static str]) -> Result<(), Error> {
+    async fn open_tasks(
+        &self,
+        needs: &[&Need<'_>],
+        renewed: &'static [&'static str],
+    ) -> Result<(), Error> {
         match self.write_tasks(needs, renewed, Need::description).await {
-            Err(Error::Rejected(_)) => self.write_tasks(needs, renewed, Need::description_in_ascii).await,
+            Err(Error::Rejected(_)) => {
+                self.write_tasks(needs, renewed, Need::description_in_ascii)
+                    .await
+            }
             written => written,
         }
     }
@@ -86,8 +114,9 @@ impl Store {
     ) -> Result<(), Error> {
         let now = now();
         let projects = needs.iter().map(|need| &*need.object.namespace);
-        let projects =
-            projects.map(|name| cells! { id: tenant_id(name), name: name, created_at: now, updated_at: now });
+        let projects = projects.map(
+            |name| cells! { id: tenant_id(name), name: name, created_at: now, updated_at: now },
+        );
         let tasks = needs.iter().map(|need| {
             cells! {
                 id: need.id(), project_id: tenant_id(&need.object.namespace),
@@ -96,18 +125,26 @@ impl Store {
                 object: String::from(need.object.clone()), needed: true, created_at: now, updated_at: now,
             }
         });
-        let (projects, tasks) = (projects.collect(), tasks.collect());
+        let projects = projects.collect();
+        let tasks = tasks.collect();
         let transaction = self.begin().await?;
-        transaction.insert("projects", projects, Existing::Keep(&["id"])).await?;
-        transaction.insert("tasks", tasks, Existing::Update(renewed)).await?;
+        transaction
+            .insert("projects", projects, Existing::Keep(&["id"]))
+            .await?;
+        transaction
+            .insert("tasks", tasks, Existing::Update(renewed))
+            .await?;
         transaction.commit().await
     }
 
     async fn close_tasks(&self, ids: &[Uuid]) -> Result<(), Error> {
-        let close = (Query::update().table("tasks").value("status", "done").value("needed", false))
-            .value("updated_at", now())
-            .and_where(Expr::col("id").is_in(ids.iter().copied()))
-            .to_owned();
+        let close = (Query::update()
+            .table("tasks")
+            .value("status", "done")
+            .value("needed", false))
+        .value("updated_at", now())
+        .and_where(Expr::col("id").is_in(ids.iter().copied()))
+        .to_owned();
         let long_closed = (Expr::col("object").is_not_null().and(is_needed().not()))
             .and(Expr::col("status").eq("done"))
             .and(Expr::col("updated_at").lt(now() - KEEP_CLOSED));

@@ -29,7 +29,11 @@ pub(super) struct Servers<T> {
 
 /// Without the `jdbc:` or the `+driver` that some clients add.
 pub(super) fn scheme(url: &str) -> &str {
-    url.strip_prefix("jdbc:").unwrap_or(url).split([':', '+']).next().unwrap_or_default()
+    url.strip_prefix("jdbc:")
+        .unwrap_or(url)
+        .split([':', '+'])
+        .next()
+        .unwrap_or_default()
 }
 
 struct Parts<'a> {
@@ -56,8 +60,13 @@ impl<'a> Parts<'a> {
         let (user, hosts) = authority.rsplit_once('@').unwrap_or(("", authority));
         let (user, password) = user.split_once(':').unwrap_or((user, ""));
         let parameters = url::form_urlencoded::parse(query.as_bytes());
-        let parameters: Vec<_> = parameters.map(|(name, value)| Parameter::new(&name, &value)).collect();
-        if url.contains('#') || database.contains('@') || parameters.iter().any(|it| it.name.contains('@')) {
+        let parameters: Vec<_> = parameters
+            .map(|(name, value)| Parameter::new(&name, &value))
+            .collect();
+        if url.contains('#')
+            || database.contains('@')
+            || parameters.iter().any(|it| it.name.contains('@'))
+        {
             return Err(unclear());
         }
         let decoded = |text: &str| match percent_decode_str(text).decode_utf8() {
@@ -74,17 +83,26 @@ impl<'a> Parts<'a> {
     }
 
     /// The driver's options for one host, with the parameters that the driver reads itself.
-    fn options<T: sea_orm::sqlx::ConnectOptions>(&self, host: &str, passed: &[(&str, &str)]) -> Result<T, Error> {
-        let mut url = url::Url::parse(&format!("database://{host}/{}", self.database)).map_err(|_| unclear())?;
+    fn options<T: sea_orm::sqlx::ConnectOptions>(
+        &self,
+        host: &str,
+        passed: &[(&str, &str)],
+    ) -> Result<T, Error> {
+        let mut url = url::Url::parse(&format!("database://{host}/{}", self.database))
+            .map_err(|_| unclear())?;
         url.query_pairs_mut().extend_pairs(passed);
-        let options = T::from_url(&url).map_err(|_| Error::url("has a port, address or name that does not parse"))?;
+        let options = T::from_url(&url)
+            .map_err(|_| Error::url("has a port, address or name that does not parse"))?;
         Ok(options.disable_statement_logging())
     }
 }
 
 impl Parameter {
     fn new(name: &str, value: &str) -> Self {
-        Self { name: name.into(), value: value.into() }
+        Self {
+            name: name.into(),
+            value: value.into(),
+        }
     }
 
     /// The same for `sslMode`, `ssl-mode` and `ssl_mode`.

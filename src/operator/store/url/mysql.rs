@@ -11,8 +11,10 @@ const CA_VARIABLE: &str = "MYSQL_SSL_CA";
 
 pub(in crate::operator::store) fn mysql(url: &str) -> Result<Servers<MySqlConnectOptions>, Error> {
     let parts = Parts::of(url)?;
-    let (mut user, mut password) = (parts.user.as_deref(), parts.password.as_deref());
-    let (mut asked, mut passed) = (Asked::default(), Vec::new());
+    let mut user = parts.user.as_deref();
+    let mut password = parts.password.as_deref();
+    let mut asked = Asked::default();
+    let mut passed = Vec::new();
     for parameter @ Parameter { value, .. } in &parts.parameters {
         match &*parameter.key() {
             "user" => user = Some(value),
@@ -25,18 +27,23 @@ pub(in crate::operator::store) fn mysql(url: &str) -> Result<Servers<MySqlConnec
             _ => asked.take(parameter)?,
         }
     }
-    if let Some(file) = std::env::var(CA_VARIABLE).ok().filter(|file| !file.is_empty()) {
+    if let Some(file) = std::env::var(CA_VARIABLE)
+        .ok()
+        .filter(|file| !file.is_empty())
+    {
         asked.require_authority(Parameter::new(CA_VARIABLE, &file));
     }
     let tls = asked.settle()?;
     let options = parts.hosts.iter().map(|host| {
-        let mut options = parts.options::<MySqlConnectOptions>(host, &passed)?.ssl_mode(match tls.mode {
-            Mode::Disable => MySqlSslMode::Disabled,
-            Mode::Prefer => MySqlSslMode::Preferred,
-            Mode::Require => MySqlSslMode::Required,
-            Mode::VerifyCa => MySqlSslMode::VerifyCa,
-            Mode::VerifyFull => MySqlSslMode::VerifyIdentity,
-        });
+        let mut options = parts
+            .options::<MySqlConnectOptions>(host, &passed)?
+            .ssl_mode(match tls.mode {
+                Mode::Disable => MySqlSslMode::Disabled,
+                Mode::Prefer => MySqlSslMode::Preferred,
+                Mode::Require => MySqlSslMode::Required,
+                Mode::VerifyCa => MySqlSslMode::VerifyCa,
+                Mode::VerifyFull => MySqlSslMode::VerifyIdentity,
+            });
         if let Some(user) = user {
             options = options.username(user);
         }
@@ -47,9 +54,15 @@ pub(in crate::operator::store) fn mysql(url: &str) -> Result<Servers<MySqlConnec
             options = options.ssl_ca_from_pem(roots.clone());
         }
         if let Some((certificate, key)) = &tls.identity {
-            options = options.ssl_client_cert_from_pem(certificate).ssl_client_key_from_pem(key);
+            options = options
+                .ssl_client_cert_from_pem(certificate)
+                .ssl_client_key_from_pem(key);
         }
         Ok(options.statement_cache_capacity(crate::operator::store::CACHED_STATEMENTS))
     });
-    Ok(Servers { options: options.collect::<Result<_, Error>>()?, files: tls.files, warnings: tls.warnings })
+    Ok(Servers {
+        options: options.collect::<Result<_, Error>>()?,
+        files: tls.files,
+        warnings: tls.warnings,
+    })
 }

@@ -12,23 +12,53 @@ fn modes(query: &str) -> [String; 2] {
 fn each_spelling_that_asks_for_tls_gets_it() {
     let ca = concat!("sslrootcert=", env!("CARGO_MANIFEST_DIR"), "/Cargo.toml");
     for (expected, queries) in [
-        (["Prefer", "Preferred"], &["", "channel_binding=prefer", "ssl=false", "pgbouncer=true"][..]),
+        (
+            ["Prefer", "Preferred"],
+            &["", "channel_binding=prefer", "ssl=false", "pgbouncer=true"][..],
+        ),
         (
             ["Require", "Required"],
-            &["sslmode=require", "sslMode=REQUIRED", "useSSL=true", "tls=skip-verify", "ssl=true&sslmode=require"],
+            &[
+                "sslmode=require",
+                "sslMode=REQUIRED",
+                "useSSL=true",
+                "tls=skip-verify",
+                "ssl=true&sslmode=require",
+            ],
         ),
-        (["Require", "Required"], &["requireSSL=true&ssl-mode=disabled", "ssl=require"]),
-        (["VerifyCa", "VerifyCa"], &[ca, &format!("sslmode=require&{ca}"), "useSSL=true&verifyServerCertificate=true"]),
+        (
+            ["Require", "Required"],
+            &["requireSSL=true&ssl-mode=disabled", "ssl=require"],
+        ),
+        (
+            ["VerifyCa", "VerifyCa"],
+            &[
+                ca,
+                &format!("sslmode=require&{ca}"),
+                "useSSL=true&verifyServerCertificate=true",
+            ],
+        ),
         (
             ["VerifyFull", "VerifyIdentity"],
-            &["sslrootcert=system", "sslmode=verify-full&sslrootcert=system", "ssl_mode=VERIFY_IDENTITY"],
+            &[
+                "sslrootcert=system",
+                "sslmode=verify-full&sslrootcert=system",
+                "ssl_mode=VERIFY_IDENTITY",
+            ],
         ),
         (
             ["VerifyFull", "VerifyIdentity"],
-            &["ssl=true", "tls=true", "sslaccept=strict", r#"ssl={"rejectUnauthorized":true}"#],
+            &[
+                "ssl=true",
+                "tls=true",
+                "sslaccept=strict",
+                r#"ssl={"rejectUnauthorized":true}"#,
+            ],
         ),
     ] {
-        queries.iter().for_each(|query| assert_eq!(modes(query), expected, "{query}"));
+        queries
+            .iter()
+            .for_each(|query| assert_eq!(modes(query), expected, "{query}"));
     }
 }
 
@@ -39,7 +69,10 @@ fn what_cannot_be_honoured_is_refused_by_its_name() {
         sslrootcert=system&sslmode=require trustCertificateKeyStoreUrl=canary allowPublicKeyRetrieval=false";
     for query in queries.split_whitespace() {
         for error in modes(query) {
-            assert!(error.contains(&format!("{:?}", query.split('=').next().unwrap())), "{query}: {error}");
+            assert!(
+                error.contains(&format!("{:?}", query.split('=').next().unwrap())),
+                "{query}: {error}"
+            );
             assert!(!error.contains("canary"), "{error}");
         }
     }
@@ -47,7 +80,9 @@ fn what_cannot_be_honoured_is_refused_by_its_name() {
 
 #[test]
 fn another_unknown_parameter_gets_a_warning() {
-    let warnings = postgres("postgres://db/store?pool_timeout=canary&application_name=a").unwrap().warnings;
+    let warnings = postgres("postgres://db/store?pool_timeout=canary&application_name=a")
+        .unwrap()
+        .warnings;
     assert!(
         matches!(&warnings[..], [only] if only.contains("pool_timeout") && !only.contains("canary")),
         "{warnings:?}"
@@ -58,15 +93,36 @@ fn another_unknown_parameter_gets_a_warning() {
 fn several_hosts_and_sockets_are_read() {
     let places = |url: &str| {
         let place = |options: &sea_orm::sqlx::postgres::PgConnectOptions| {
-            assert_eq!((options.get_username(), options.get_database()), ("a@b", Some("store")));
-            options
-                .get_socket()
-                .map_or(format!("{}:{}", options.get_host(), options.get_port()), |dir| dir.display().to_string())
+            assert_eq!(
+                (options.get_username(), options.get_database()),
+                ("a@b", Some("store"))
+            );
+            options.get_socket().map_or(
+                format!("{}:{}", options.get_host(), options.get_port()),
+                |dir| dir.display().to_string(),
+            )
         };
-        postgres(url).unwrap().options.iter().map(place).collect::<Vec<_>>()
+        postgres(url)
+            .unwrap()
+            .options
+            .iter()
+            .map(place)
+            .collect::<Vec<_>>()
     };
-    assert_eq!(places("postgres://a%40b:p@one:1,two:2/store?target_session_attrs=read-write"), ["one:1", "two:2"]);
-    assert_eq!(places("jdbc:postgresql:///store?user=a@b&host=one,two&port=1,2"), ["one:1", "two:2"]);
-    assert_eq!(places("postgresql://a%40b:p@/store?host=/cloudsql/p:region:i"), ["/cloudsql/p:region:i"]);
-    assert_eq!([scheme("jdbc:mysql://a"), scheme("postgresql+asyncpg://a")], ["mysql", "postgresql"]);
+    assert_eq!(
+        places("postgres://a%40b:p@one:1,two:2/store?target_session_attrs=read-write"),
+        ["one:1", "two:2"]
+    );
+    assert_eq!(
+        places("jdbc:postgresql:///store?user=a@b&host=one,two&port=1,2"),
+        ["one:1", "two:2"]
+    );
+    assert_eq!(
+        places("postgresql://a%40b:p@/store?host=/cloudsql/p:region:i"),
+        ["/cloudsql/p:region:i"]
+    );
+    assert_eq!(
+        [scheme("jdbc:mysql://a"), scheme("postgresql+asyncpg://a")],
+        ["mysql", "postgresql"]
+    );
 }

@@ -9,8 +9,8 @@ use crate::operator::store::Error;
 
 /// A parameter with one of these in its name is taken to ask for security.
 const SECURITY_WORDS: [&str; 15] = [
-    "ssl", "tls", "cert", "crypt", "secur", "auth", "gss", "krb", "kerberos", "verif", "trust", "cipher", "key",
-    "peer", "channel",
+    "ssl", "tls", "cert", "crypt", "secur", "auth", "gss", "krb", "kerberos", "verif", "trust",
+    "cipher", "key", "peer", "channel",
 ];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,23 +48,35 @@ pub(super) struct Tls {
 impl Asked {
     /// For every parameter that the driver's own list lacks. A later one wins.
     pub fn take(&mut self, parameter: &Parameter) -> Result<(), Error> {
-        let (key, value) = (parameter.key(), parameter.value.to_ascii_lowercase().replace('_', "-"));
+        let key = parameter.key();
+        let value = parameter.value.to_ascii_lowercase().replace('_', "-");
         let is_on = ["true", "1", "yes", "on", ""].contains(&&*value);
         let is_off = ["false", "0", "no", "off"].contains(&&*value);
-        let file = || Some(Parameter::new(&parameter.name, &parameter.value)).filter(|_| !value.is_empty());
+        let file = || {
+            Some(Parameter::new(&parameter.name, &parameter.value)).filter(|_| !value.is_empty())
+        };
         match (&*key, &*value) {
-            ("sslmode" | "ssl" | "tls", _) if let Some(mode) = mode(&value) => self.named = Some(mode),
+            ("sslmode" | "ssl" | "tls", _) if let Some(mode) = mode(&value) => {
+                self.named = Some(mode)
+            }
             ("sslmode", _) => {
-                return Err(parameter.refused("whose value is no mode; write verify-full, require or disable"));
+                return Err(parameter
+                    .refused("whose value is no mode; write verify-full, require or disable"));
             }
             ("ssl" | "tls", _) if is_on => self.need(Mode::Require, Mode::VerifyFull),
             ("ssl", _) if value.replace(' ', "") == r#"{"rejectunauthorized":true}"# => {
                 self.need_only(Mode::VerifyFull)
             }
-            ("ssl", _) if value.replace(' ', "") == r#"{"rejectunauthorized":false}"# => self.need_only(Mode::Require),
+            ("ssl", _) if value.replace(' ', "") == r#"{"rejectunauthorized":false}"# => {
+                self.need_only(Mode::Require)
+            }
             ("usessl" | "requiressl", _) if is_on => self.need_only(Mode::Require),
-            ("verifyservercertificate" | "sslverifycert", _) if is_on => self.need_only(Mode::VerifyCa),
-            ("sslverifyidentity" | "sslverifyservercert", _) if is_on => self.need_only(Mode::VerifyFull),
+            ("verifyservercertificate" | "sslverifycert", _) if is_on => {
+                self.need_only(Mode::VerifyCa)
+            }
+            ("sslverifyidentity" | "sslverifyservercert", _) if is_on => {
+                self.need_only(Mode::VerifyFull)
+            }
             ("sslaccept", "strict") => self.need_only(Mode::VerifyFull),
             ("sslaccept", "accept-invalid-certs") => self.need_only(Mode::Require),
             ("sslrootcert" | "sslca" | "serversslcert", _) => self.roots = file(),
@@ -79,14 +91,18 @@ impl Asked {
             | ("sslcertmode", "allow")
             | ("sslminprotocolversion", "tlsv1" | "tlsv1.1" | "tlsv1.2") => {}
             ("channelbinding", _) => {
-                return Err(parameter.refused("which the driver cannot do; write sslmode=verify-full in its place"));
+                return Err(parameter.refused(
+                    "which the driver cannot do; write sslmode=verify-full in its place",
+                ));
             }
             _ if SECURITY_WORDS.iter().any(|word| key.contains(word)) => {
-                return Err(parameter.refused("which asks for security that Pointsman cannot give; remove it"));
+                return Err(parameter
+                    .refused("which asks for security that Pointsman cannot give; remove it"));
             }
-            _ => self
-                .warnings
-                .push(format!("the database URL's parameter {:?} is not known, and has no effect", parameter.name)),
+            _ => self.warnings.push(format!(
+                "the database URL's parameter {:?} is not known, and has no effect",
+                parameter.name
+            )),
         }
         Ok(())
     }
@@ -102,9 +118,9 @@ impl Asked {
         let system = self.roots.take_if(|roots| roots.value == "system");
         if let Some(system) = &system {
             if self.named.is_some_and(|mode| mode < Mode::VerifyFull) {
-                return Err(
-                    system.refused("whose value system proves nothing in a weaker mode; write sslmode=verify-full")
-                );
+                return Err(system.refused(
+                    "whose value system proves nothing in a weaker mode; write sslmode=verify-full",
+                ));
             }
             self.need_only(Mode::VerifyFull);
         }
@@ -114,7 +130,12 @@ impl Asked {
         if self.certificate.is_some() {
             self.implied = self.implied.max(Some(Mode::Require));
         }
-        let mode = match self.named.or(self.implied).max(self.least).unwrap_or_default() {
+        let mode = match self
+            .named
+            .or(self.implied)
+            .max(self.least)
+            .unwrap_or_default()
+        {
             // As libpq does.
             Mode::Require if self.roots.is_some() => Mode::VerifyCa,
             mode => mode,
@@ -124,26 +145,42 @@ impl Asked {
             self.warnings.push(why.into());
         }
         let mut files = Vec::new();
-        let mut read = |parameter: Option<Parameter>| match parameter.filter(|_| mode > Mode::Disable) {
-            Some(inline) if inline.value.trim_start().starts_with("-----BEGIN") => Ok(Some(inline.value.into_bytes())),
-            Some(path) => {
-                files.push(PathBuf::from(&path.value));
-                let text = std::fs::read(&path.value);
-                text.map(Some).map_err(|error| path.refused(&format!("whose file cannot be read ({})", error.kind())))
-            }
-            None => Ok(None),
+        let mut read =
+            |parameter: Option<Parameter>| match parameter.filter(|_| mode > Mode::Disable) {
+                Some(inline) if inline.value.trim_start().starts_with("-----BEGIN") => {
+                    Ok(Some(inline.value.into_bytes()))
+                }
+                Some(path) => {
+                    files.push(PathBuf::from(&path.value));
+                    let text = std::fs::read(&path.value);
+                    text.map(Some).map_err(|error| {
+                        path.refused(&format!("whose file cannot be read ({})", error.kind()))
+                    })
+                }
+                None => Ok(None),
+            };
+        let roots = if system.is_some() {
+            Some(system_roots())
+        } else {
+            read(self.roots)?
         };
-        let roots = if system.is_some() { Some(system_roots()) } else { read(self.roots)? };
         let identity = match (read(self.certificate)?, read(self.key)?) {
             (Some(certificate), Some(key)) => Some((certificate, key)),
             (None, None) => None,
             _ => return Err(Error::url("has only one of sslcert and sslkey; give both")),
         };
-        Ok(Tls { mode, roots, identity, files, warnings: self.warnings })
+        Ok(Tls {
+            mode,
+            roots,
+            identity,
+            files,
+            warnings: self.warnings,
+        })
     }
 
     fn need(&mut self, least: Mode, implied: Mode) {
-        (self.least, self.implied) = (self.least.max(Some(least)), self.implied.max(Some(implied)));
+        self.least = self.least.max(Some(least));
+        self.implied = self.implied.max(Some(implied));
     }
 
     fn need_only(&mut self, least: Mode) {
@@ -166,7 +203,11 @@ fn mode(name: &str) -> Option<Mode> {
 fn system_roots() -> Vec<u8> {
     let found = rustls_native_certs::load_native_certs().certs.into_iter();
     let usable = found.filter(|root| rustls::RootCertStore::empty().add(root.clone()).is_ok());
-    let pem =
-        |root| format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", BASE64_STANDARD.encode(root));
+    let pem = |root| {
+        format!(
+            "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n",
+            BASE64_STANDARD.encode(root)
+        )
+    };
     usable.map(pem).collect::<String>().into_bytes()
 }

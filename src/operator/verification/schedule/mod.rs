@@ -50,12 +50,18 @@ impl Schedule {
         if let Some(at) = recheck {
             return Some((at, Step::Recheck));
         }
-        let manual = self.open_request(status).map(|_| status.next_manual_retry_at.unwrap_or(now));
-        Some((status.next_retry_at.into_iter().chain(manual).min()?, Step::Check))
+        let manual = self
+            .open_request(status)
+            .map(|_| status.next_manual_retry_at.unwrap_or(now));
+        Some((
+            status.next_retry_at.into_iter().chain(manual).min()?,
+            Step::Check,
+        ))
     }
 
     pub fn is_due(&self, step: Step, status: &Verification, now: DateTime<Utc>) -> bool {
-        self.next(status, now).is_some_and(|(at, next)| next == step && at <= now)
+        self.next(status, now)
+            .is_some_and(|(at, next)| next == step && at <= now)
     }
 
     /// However often others prove the name, [`SHORTEST_WAIT`] lies between two look-ups.
@@ -85,8 +91,12 @@ impl Schedule {
         let result = match finding {
             Finding::Kept => "the record is still there",
             Finding::Unknown(why) => {
-                let waited = self.contest.as_ref().map_or(SHORTEST_WAIT, |contest| now - contest.proved_at);
-                status.next_retry_at = Some(after(now, waited.min(self.interval()).max(SHORTEST_WAIT)));
+                let waited = self
+                    .contest
+                    .as_ref()
+                    .map_or(SHORTEST_WAIT, |contest| now - contest.proved_at);
+                status.next_retry_at =
+                    Some(after(now, waited.min(self.interval()).max(SHORTEST_WAIT)));
                 why
             }
             Finding::Gone => {
@@ -98,18 +108,24 @@ impl Schedule {
                 "the record is gone; create the one in status.record to have the name again"
             }
         };
-        status.last_result = Some(format!("another namespace has proved this name, and {result}"));
+        status.last_result = Some(format!(
+            "another namespace has proved this name, and {result}"
+        ));
         self.settled(&status, now)
     }
 
     /// `status`, brought into line with the spec, the annotation and the limits.
     pub fn settled(&self, status: &Verification, now: DateTime<Utc>) -> Verification {
-        let answered = self.request.clone().or_else(|| status.observed_verify_request.clone());
+        let answered = self
+            .request
+            .clone()
+            .or_else(|| status.observed_verify_request.clone());
         let mut status = status.clone();
         if self.is_proven && status.verification_status.is_none() {
             status.verification_status = Some(VerificationStatus::Verified);
             status.verified_at = Some(now);
-            status.last_result = Some("an earlier Domain of this namespace had verified the name".into());
+            status.last_result =
+                Some("an earlier Domain of this namespace had verified the name".into());
         }
         let is_verified = status.verification_status == Some(VerificationStatus::Verified);
         let record = match &self.record {
@@ -136,21 +152,36 @@ impl Schedule {
         }
         if status.record != record {
             // There is a new record to create, so the schedule starts again.
-            let Verification { observed_verify_request, manual_retries, .. } = status;
-            status = Verification { record, observed_verify_request, manual_retries, ..Verification::default() };
+            let Verification {
+                observed_verify_request,
+                manual_retries,
+                ..
+            } = status;
+            status = Verification {
+                record,
+                observed_verify_request,
+                manual_retries,
+                ..Verification::default()
+            };
         }
 
         let attempts = *status.retry_attempts.get_or_insert(0);
-        if usize::try_from(attempts).is_ok_and(|attempts| attempts >= self.limits.max_auto_retry_attempts) {
+        if usize::try_from(attempts)
+            .is_ok_and(|attempts| attempts >= self.limits.max_auto_retry_attempts)
+        {
             status.verification_status = Some(VerificationStatus::RequiresManual);
             status.next_retry_at = None;
         } else {
             let planned = status.next_retry_at.unwrap_or(now);
-            let latest = status.last_verification_attempt.map(|last| after(last, self.interval()));
+            let latest = status
+                .last_verification_attempt
+                .map(|last| after(last, self.interval()));
             status.verification_status = Some(VerificationStatus::Pending);
             status.next_retry_at = Some(latest.map_or(planned, |latest| planned.min(latest)));
         }
-        status.next_manual_retry_at = self.open_request(&status).and_then(|_| self.limited_until(&status, now));
+        status.next_manual_retry_at = self
+            .open_request(&status)
+            .and_then(|_| self.limited_until(&status, now));
         status
     }
 
@@ -172,7 +203,12 @@ impl Schedule {
         }
         let first = *status.first_verification_attempt.get_or_insert(now);
         status.last_verification_attempt = Some(now);
-        status.last_result = Some(found.clone().err().unwrap_or_else(|| "the record was found".into()));
+        status.last_result = Some(
+            found
+                .clone()
+                .err()
+                .unwrap_or_else(|| "the record was found".into()),
+        );
 
         if found.is_ok() {
             status.verification_status = Some(VerificationStatus::Verified);
@@ -181,7 +217,9 @@ impl Schedule {
         } else if let Some(planned) = status.next_retry_at.filter(|planned| *planned <= began) {
             let eager_until = after(first, EAGER_PERIOD);
             if planned > eager_until {
-                status.retry_attempts = status.retry_attempts.map(|attempts| attempts.saturating_add(1));
+                status.retry_attempts = status
+                    .retry_attempts
+                    .map(|attempts| attempts.saturating_add(1));
             }
             status.next_retry_at = Some(if now < eager_until {
                 // Waiting as long again as it has been so far doubles each wait, with no counter to keep.
@@ -195,21 +233,36 @@ impl Schedule {
     }
 
     fn open_request(&self, status: &Verification) -> Option<&String> {
-        self.request.as_ref().filter(|request| status.observed_verify_request.as_ref() != Some(request))
+        self.request
+            .as_ref()
+            .filter(|request| status.observed_verify_request.as_ref() != Some(request))
     }
 
     fn limited_until(&self, status: &Verification, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
         let mut newest_first = recent(&status.manual_retries, now).rev();
-        Some(after(newest_first.nth(self.limits.verification_rate_limit.saturating_sub(1))?, RATE_WINDOW))
+        Some(after(
+            newest_first.nth(self.limits.verification_rate_limit.saturating_sub(1))?,
+            RATE_WINDOW,
+        ))
     }
 
     fn interval(&self) -> TimeDelta {
-        TimeDelta::hours(u16::try_from(self.limits.auto_retry_interval_hours).unwrap_or(u16::MAX).into())
+        TimeDelta::hours(
+            u16::try_from(self.limits.auto_retry_interval_hours)
+                .unwrap_or(u16::MAX)
+                .into(),
+        )
     }
 }
 
-fn recent(retries: &[DateTime<Utc>], now: DateTime<Utc>) -> impl DoubleEndedIterator<Item = DateTime<Utc>> {
-    retries.iter().copied().filter(move |retry| now - *retry < RATE_WINDOW)
+fn recent(
+    retries: &[DateTime<Utc>],
+    now: DateTime<Utc>,
+) -> impl DoubleEndedIterator<Item = DateTime<Utc>> {
+    retries
+        .iter()
+        .copied()
+        .filter(move |retry| now - *retry < RATE_WINDOW)
 }
 
 /// Times come from the status, which may hold anything.

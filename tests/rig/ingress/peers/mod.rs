@@ -46,10 +46,18 @@ fn pick<'a>(dice: &mut fastrand::Rng, options: &[&'a str]) -> &'a str {
 /// Real Traefik, which reads the objects of `ns` with the providers that `flags` turn on. Gives its two addresses.
 fn start_traefik(ns: &Namespace, flags: &[String]) -> (Process, [SocketAddr; 2]) {
     let [web, websecure] = [free_address(), free_address()];
-    let traefik = Gateway::proxy_command("traefik").named("peer").env("KUBECONFIG", ns.cluster.kubeconfig());
+    let traefik = Gateway::proxy_command("traefik")
+        .named("peer")
+        .env("KUBECONFIG", ns.cluster.kubeconfig());
     let traefik = traefik
-        .args(["--global.checkNewVersion=false", "--global.sendAnonymousUsage=false"])
-        .args([format!("--entryPoints.web.address={web}"), format!("--entryPoints.websecure.address={websecure}")]);
+        .args([
+            "--global.checkNewVersion=false",
+            "--global.sendAnonymousUsage=false",
+        ])
+        .args([
+            format!("--entryPoints.web.address={web}"),
+            format!("--entryPoints.websecure.address={websecure}"),
+        ]);
     (traefik.args(flags).start(), [web, websecure])
 }
 
@@ -70,9 +78,15 @@ struct Trial {
 }
 
 async fn try_paths(case: usize, address: SocketAddr, host: &str, secure: bool) -> Vec<Trial> {
-    let request =
-        |path| if secure { Request::new(address, host, path).tls(host) } else { Request::new(address, host, path) };
-    let (mut connection, mut trials) = (Connection::open(&request("/")).await.unwrap(), Vec::new());
+    let request = |path| {
+        if secure {
+            Request::new(address, host, path).tls(host)
+        } else {
+            Request::new(address, host, path)
+        }
+    };
+    let mut connection = Connection::open(&request("/")).await.unwrap();
+    let mut trials = Vec::new();
     for path in PATHS {
         let response = connection.send(&request(path)).await.unwrap();
         let theirs = match (response.try_echo(), response.status) {
@@ -83,9 +97,18 @@ async fn try_paths(case: usize, address: SocketAddr, host: &str, secure: bool) -
         if response.header("connection") == Some("close") {
             connection = Connection::open(&request("/")).await.unwrap();
         }
-        let request =
-            Asked { method: "GET".into(), host: host.into(), target: path.into(), secure, ..Asked::default() };
-        trials.push(Trial { case, request, theirs });
+        let request = Asked {
+            method: "GET".into(),
+            host: host.into(),
+            target: path.into(),
+            secure,
+            ..Asked::default()
+        };
+        trials.push(Trial {
+            case,
+            request,
+            theirs,
+        });
     }
     trials
 }
@@ -97,7 +120,10 @@ struct Ours {
 }
 
 fn as_yaml<'a>(objects: impl IntoIterator<Item = &'a Value>) -> String {
-    objects.into_iter().map(|object| format!("---\n{object}\n")).collect()
+    objects
+        .into_iter()
+        .map(|object| format!("---\n{object}\n"))
+        .collect()
 }
 
 impl Ours {
@@ -107,26 +133,60 @@ impl Ours {
         let compiled = compile_yaml(&as_yaml(objects), &settings).unwrap();
         // Every object has other warnings, as its Domain and its Service are not in the input.
         let told = compiled.verdicts.iter().filter(|(_, verdict)| {
-            verdict.problems().next().is_some() || verdict.warnings.iter().any(|it| it.reason.to_string() == "Differs")
+            verdict.problems().next().is_some()
+                || verdict
+                    .warnings
+                    .iter()
+                    .any(|it| it.reason.to_string() == "Differs")
         });
-        Self { announced: told.map(|(key, _)| key.name.to_string()).collect(), compiled }
+        Self {
+            announced: told.map(|(key, _)| key.name.to_string()).collect(),
+            compiled,
+        }
     }
 
     async fn imported(objects: &[Value]) -> Self {
-        let (_, list) = json_of(pointsman().args(["import", "-f", "-"]).input(as_yaml(objects))).await;
-        let compiled = compile_yaml(&as_yaml(list["items"].as_array().unwrap()), &Settings::default()).unwrap();
-        let told = list["findings"].as_array().unwrap().iter().map(|finding| finding["name"].as_str().unwrap().into());
-        Self { compiled, announced: told.collect() }
+        let (_, list) = json_of(
+            pointsman()
+                .args(["import", "-f", "-"])
+                .input(as_yaml(objects)),
+        )
+        .await;
+        let compiled = compile_yaml(
+            &as_yaml(list["items"].as_array().unwrap()),
+            &Settings::default(),
+        )
+        .unwrap();
+        let told = list["findings"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|finding| finding["name"].as_str().unwrap().into());
+        Self {
+            compiled,
+            announced: told.collect(),
+        }
     }
 
     fn fate(&self, request: &Asked) -> Fate {
         match self.compiled.table.decide(request).answer {
-            Answer::Forward { forward, .. } if forward.check.as_ref().is_some_and(|it| !it.steps.is_empty()) => {
+            Answer::Forward { forward, .. }
+                if forward
+                    .check
+                    .as_ref()
+                    .is_some_and(|it| !it.steps.is_empty()) =>
+            {
                 Fate::Guarded
             }
-            Answer::Forward { forward, target } => {
-                Fate::Sent(forward.target.backend.endpoints[0].host.split('.').next().unwrap().into(), target)
-            }
+            Answer::Forward { forward, target } => Fate::Sent(
+                forward.target.backend.endpoints[0]
+                    .host
+                    .split('.')
+                    .next()
+                    .unwrap()
+                    .into(),
+                target,
+            ),
             Answer::Refuse(refusal) => Fate::Answered(refusal.status()),
             Answer::Redirect { .. } => Fate::Answered(308),
             other => panic!("no object asks for {other:?}"),
@@ -135,20 +195,33 @@ impl Ours {
 
     /// The share of the requests that the other controller forwarded, which reach the same backend and path.
     fn share_alike(&self, trials: &[Trial]) -> f64 {
-        let forwarded = Vec::from_iter(trials.iter().filter(|trial| matches!(trial.theirs, Fate::Sent(..))));
-        forwarded.iter().filter(|trial| self.fate(&trial.request) == trial.theirs).count() as f64
+        let forwarded = Vec::from_iter(
+            trials
+                .iter()
+                .filter(|trial| matches!(trial.theirs, Fate::Sent(..))),
+        );
+        forwarded
+            .iter()
+            .filter(|trial| self.fate(&trial.request) == trial.theirs)
+            .count() as f64
             / forwarded.len() as f64
     }
 
     /// `cases` are the objects of each case, for the message.
     fn hold_to(&self, what: &str, trials: &[Trial], cases: &[Vec<Value>]) {
-        let (mut guarded, mut forwarded, mut faults) = (0, 0, Vec::new());
-        for Trial { case, request, theirs } in trials {
+        let mut guarded = 0;
+        let mut forwarded = 0;
+        let mut faults = Vec::new();
+        for Trial {
+            case,
+            request,
+            theirs,
+        } in trials
+        {
             let ours = self.fate(request);
             guarded += usize::from(*theirs == Fate::Guarded);
             forwarded += usize::from(matches!(theirs, Fate::Sent(..)));
-            let is_announced =
-                |fate: &Fate| matches!(fate, Fate::Sent(to, _) if self.announced.contains(&format!("c{case}-{to}")));
+            let is_announced = |fate: &Fate| matches!(fate, Fate::Sent(to, _) if self.announced.contains(&format!("c{case}-{to}")));
             let is_fault = match (theirs, &ours) {
                 (Fate::Guarded, Fate::Sent(..)) => true,
                 (Fate::Sent(..) | Fate::Answered(404), Fate::Sent(..)) => {
@@ -157,7 +230,12 @@ impl Ours {
                 (Fate::Sent(..), Fate::Answered(308)) => !is_announced(theirs),
                 _ => false,
             };
-            faults.extend(is_fault.then(|| (*case, format!("{request:?}: {theirs:?} there, {ours:?} here"))));
+            faults.extend(is_fault.then(|| {
+                (
+                    *case,
+                    format!("{request:?}: {theirs:?} there, {ours:?} here"),
+                )
+            }));
         }
         let alike = self.share_alike(trials) * 100.0;
         println!(
@@ -166,10 +244,23 @@ impl Ours {
         );
         let count = faults.len();
         faults.dedup_by_key(|(case, _)| *case);
-        let shown: String =
-            faults.iter().take(6).map(|(case, text)| format!("{text}\n{}", as_yaml(&cases[*case]))).collect();
-        assert!(faults.is_empty(), "{what}: {count} requests in {} cases differ, such as\n{shown}", faults.len());
-        assert!(guarded > 100 && forwarded > 300, "{what}: the objects are too dull");
-        assert!(self.announced.len() * 2 < cases.len() * OBJECTS, "{what}: so much is announced that anything passes");
+        let shown: String = faults
+            .iter()
+            .take(6)
+            .map(|(case, text)| format!("{text}\n{}", as_yaml(&cases[*case])))
+            .collect();
+        assert!(
+            faults.is_empty(),
+            "{what}: {count} requests in {} cases differ, such as\n{shown}",
+            faults.len()
+        );
+        assert!(
+            guarded > 100 && forwarded > 300,
+            "{what}: the objects are too dull"
+        );
+        assert!(
+            self.announced.len() * 2 < cases.len() * OBJECTS,
+            "{what}: so much is announced that anything passes"
+        );
     }
 }

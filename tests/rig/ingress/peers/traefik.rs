@@ -6,7 +6,14 @@ use super::*;
 
 const CASES: usize = 90;
 const PLAIN_PATHS: [&str; 8] = ["/", "/", "/a", "/a/", "/ab", "/a/b", "/a/b/", "/b"];
-const EXPRESSIONS: [&str; 6] = ["^/a/[0-9]+$", "^/(a|b)/", "/b", "(?i)^/a", "^/a.*c$", "^/a(/|$)"];
+const EXPRESSIONS: [&str; 6] = [
+    "^/a/[0-9]+$",
+    "^/(a|b)/",
+    "/b",
+    "(?i)^/a",
+    "^/a.*c$",
+    "^/a(/|$)",
+];
 
 fn plural(kind: &str) -> String {
     kind.to_lowercase() + if kind == "Ingress" { "es" } else { "s" }
@@ -18,14 +25,27 @@ fn own_kind(kind: &str, name: &str, spec: Value) -> Value {
 
 fn middlewares() -> Vec<Value> {
     let all = [
-        ("office", json!({"ipAllowList": {"sourceRange": [OFFICE.1]}})),
-        ("strip", json!({"stripPrefix": {"prefixes": ["/a/b", "/a"]}})),
+        (
+            "office",
+            json!({"ipAllowList": {"sourceRange": [OFFICE.1]}}),
+        ),
+        (
+            "strip",
+            json!({"stripPrefix": {"prefixes": ["/a/b", "/a"]}}),
+        ),
         ("add", json!({"addPrefix": {"prefix": "/v1"}})),
         ("replace", json!({"replacePath": {"path": "/fixed"}})),
-        ("move", json!({"replacePathRegex": {"regex": "^/a/(.*)", "replacement": "/moved/$1"}})),
-        ("chain", json!({"chain": {"middlewares": [{"name": "strip"}, {"name": "office"}]}})),
+        (
+            "move",
+            json!({"replacePathRegex": {"regex": "^/a/(.*)", "replacement": "/moved/$1"}}),
+        ),
+        (
+            "chain",
+            json!({"chain": {"middlewares": [{"name": "strip"}, {"name": "office"}]}}),
+        ),
     ];
-    all.map(|(name, spec)| own_kind("Middleware", name, spec)).into()
+    all.map(|(name, spec)| own_kind("Middleware", name, spec))
+        .into()
 }
 
 /// What both kinds of object can say.
@@ -44,23 +64,53 @@ fn draw_ingress(dice: &mut fastrand::Rng, ns: &Namespace, options: &Options<'_>)
     let host = &options.hosts[[0, 0, 0, 0, 1, 2][dice.usize(..6)]];
     let (type_, matcher, path) = match dice.usize(..6) {
         0 => ("Exact", "Path", pick(dice, &PLAIN_PATHS)),
-        1 => ("ImplementationSpecific", "PathRegexp", pick(dice, &["/b", "/a/[0-9]+$", "/(a|b)/"])),
-        _ => (pick(dice, &["Prefix", "ImplementationSpecific"]), "PathPrefix", pick(dice, &PLAIN_PATHS)),
+        1 => (
+            "ImplementationSpecific",
+            "PathRegexp",
+            pick(dice, &["/b", "/a/[0-9]+$", "/(a|b)/"]),
+        ),
+        _ => (
+            pick(dice, &["Prefix", "ImplementationSpecific"]),
+            "PathPrefix",
+            pick(dice, &PLAIN_PATHS),
+        ),
     };
-    let mut object = ingress(&options.name, "traefik", &[], &[rule(host, &[(type_, path, &options.service)])]);
-    object["spec"]["rules"][0]["http"]["paths"][0]["backend"]["service"]["port"] = json!({"number": options.port});
+    let mut object = ingress(
+        &options.name,
+        "traefik",
+        &[],
+        &[rule(host, &[(type_, path, &options.service)])],
+    );
+    object["spec"]["rules"][0]["http"]["paths"][0]["backend"]["service"]["port"] =
+        json!({"number": options.port});
     let middleware = Some(options.middleware).filter(|name| !name.is_empty());
     for (name, value) in [
-        ("pathmatcher", (matcher == "PathRegexp").then(|| matcher.into())),
-        ("entrypoints", Some(options.entry_points.to_owned()).filter(|names| !names.is_empty())),
-        ("middlewares", middleware.map(|name| format!("{ns}-{name}@kubernetescrd"))),
-        ("priority", options.priority.map(|priority| priority.to_string())),
+        (
+            "pathmatcher",
+            (matcher == "PathRegexp").then(|| matcher.into()),
+        ),
+        (
+            "entrypoints",
+            Some(options.entry_points.to_owned()).filter(|names| !names.is_empty()),
+        ),
+        (
+            "middlewares",
+            middleware.map(|name| format!("{ns}-{name}@kubernetescrd")),
+        ),
+        (
+            "priority",
+            options.priority.map(|priority| priority.to_string()),
+        ),
     ] {
         if let Some(value) = value {
-            object["metadata"]["annotations"][format!("traefik.ingress.kubernetes.io/router.{name}")] = value.into();
+            object["metadata"]["annotations"]
+                [format!("traefik.ingress.kubernetes.io/router.{name}")] = value.into();
         }
     }
-    (object, format!("Host(`{host}`) && {matcher}(`{path}`)").len())
+    (
+        object,
+        format!("Host(`{host}`) && {matcher}(`{path}`)").len(),
+    )
 }
 
 fn draw_route(dice: &mut fastrand::Rng, options: &Options<'_>) -> (Value, usize) {
@@ -77,8 +127,14 @@ fn draw_route(dice: &mut fastrand::Rng, options: &Options<'_>) -> (Value, usize)
         1 => format!("{hosts} && Path(`{path}`)"),
         2 => format!("{hosts} && PathRegexp(`{}`)", pick(dice, &EXPRESSIONS)),
         3 => format!("{hosts} && (Path(`{path}`) || PathPrefix(`{other}`))"),
-        4 => format!("{hosts} && PathPrefix(`{path}`) && !{}(`{other}`)", pick(dice, &["Path", "PathPrefix"])),
-        5 => format!("{hosts} && PathPrefix(`{path}`) && Method(`{}`)", pick(dice, &["GET", "POST"])),
+        4 => format!(
+            "{hosts} && PathPrefix(`{path}`) && !{}(`{other}`)",
+            pick(dice, &["Path", "PathPrefix"])
+        ),
+        5 => format!(
+            "{hosts} && PathPrefix(`{path}`) && Method(`{}`)",
+            pick(dice, &["GET", "POST"])
+        ),
         _ => format!("{hosts} && PathPrefix(`{path}`)"),
     };
     let names = |text: &str| Vec::from_iter(text.split_terminator(',').map(String::from));
@@ -92,17 +148,40 @@ fn draw_route(dice: &mut fastrand::Rng, options: &Options<'_>) -> (Value, usize)
 }
 
 /// Every third case has only what the operator serves by itself: Ingresses.
-fn draw_case(dice: &mut fastrand::Rng, ns: &Namespace, case: usize, backends: &[Backend]) -> Vec<Value> {
-    let (mut objects, mut ranks, is_plain) = (Vec::new(), HashSet::new(), case.is_multiple_of(3));
+fn draw_case(
+    dice: &mut fastrand::Rng,
+    ns: &Namespace,
+    case: usize,
+    backends: &[Backend],
+) -> Vec<Value> {
+    let mut objects = Vec::new();
+    let mut ranks = HashSet::new();
+    let is_plain = case.is_multiple_of(3);
     while let Some(backend) = backends.get(objects.len()) {
-        let middlewares =
-            ["", "", "", "office", "", "", "office", "office", "strip", "add", "replace", "move", "chain"];
+        let middlewares = [
+            "", "", "", "office", "", "", "office", "office", "strip", "add", "replace", "move",
+            "chain",
+        ];
         let options = Options {
             name: format!("c{case}-b{}", objects.len()),
             service: format!("b{}", objects.len()),
             port: backend.port,
             hosts: ["a", "b", "*"].map(|label| format!("{label}.c{case}.test")),
-            entry_points: pick(dice, &["", "", "", "", "", "", "web,websecure", "web,websecure", "websecure", "web"]),
+            entry_points: pick(
+                dice,
+                &[
+                    "",
+                    "",
+                    "",
+                    "",
+                    "",
+                    "",
+                    "web,websecure",
+                    "web,websecure",
+                    "websecure",
+                    "web",
+                ],
+            ),
             middleware: pick(dice, &middlewares),
             priority: (dice.usize(..5) == 0).then(|| dice.usize(1..100)),
         };
@@ -112,27 +191,47 @@ fn draw_case(dice: &mut fastrand::Rng, ns: &Namespace, case: usize, backends: &[
             draw_route(dice, &options)
         };
         // Traefik's choice between rules of one rank is not defined.
-        objects.extend(ranks.insert(options.priority.unwrap_or(length)).then_some(object));
+        objects.extend(
+            ranks
+                .insert(options.priority.unwrap_or(length))
+                .then_some(object),
+        );
     }
     objects
 }
 
 #[tokio::test]
 async fn no_request_is_opened_or_sent_elsewhere_unannounced() {
-    let (ns, mut dice) = (Cluster::shared().await.namespace().await, dice());
+    let ns = Cluster::shared().await.namespace().await;
+    let mut dice = dice();
     ns.cluster.install_traefik_crds("traefik.io").await;
     put_class(&ns, "traefik", "traefik.io/ingress-controller").await;
-    let backends = join_all((0..OBJECTS).map(async |number| app(&ns, &format!("b{number}")).await)).await;
+    let backends =
+        join_all((0..OBJECTS).map(async |number| app(&ns, &format!("b{number}")).await)).await;
     let cases = Vec::from_iter((0..CASES).map(|case| draw_case(&mut dice, &ns, case, &backends)));
     let guard = format!("{ns}-office@kubernetescrd");
     let sentinel = [("traefik.ingress.kubernetes.io/router.middlewares", &*guard)];
-    let sentinel = ingress("ready", "traefik", &sentinel, &[rule("ready.test", &[("Prefix", "/", "b0")])]);
+    let sentinel = ingress(
+        "ready",
+        "traefik",
+        &sentinel,
+        &[rule("ready.test", &[("Prefix", "/", "b0")])],
+    );
     let mut objects = [cases.concat(), middlewares()].concat();
-    objects.iter_mut().for_each(|object| object["metadata"]["namespace"] = ns.name.as_str().into());
+    objects
+        .iter_mut()
+        .for_each(|object| object["metadata"]["namespace"] = ns.name.as_str().into());
     for some in objects.chunks(16) {
         join_all(some.iter().map(async |object| {
-            let [version, kind] = ["apiVersion", "kind"].map(|field| object[field].as_str().unwrap());
-            ns.cluster.send("POST", &format!("/apis/{version}/namespaces/{ns}/{}", plural(kind)), object).await
+            let [version, kind] =
+                ["apiVersion", "kind"].map(|field| object[field].as_str().unwrap());
+            ns.cluster
+                .send(
+                    "POST",
+                    &format!("/apis/{version}/namespaces/{ns}/{}", plural(kind)),
+                    object,
+                )
+                .await
         }))
         .await;
     }
@@ -142,7 +241,9 @@ async fn no_request_is_opened_or_sent_elsewhere_unannounced() {
     let mut flags = vec!["--entryPoints.websecure.http.tls=true".into()];
     for provider in ["kubernetescrd", "kubernetesingress"] {
         flags.push(format!("--providers.{provider}.namespaces={ns}"));
-        flags.push(format!("--providers.{provider}.allowExternalNameServices=true"));
+        flags.push(format!(
+            "--providers.{provider}.allowExternalNameServices=true"
+        ));
     }
     let (_traefik, [web, websecure]) = start_traefik(&ns, &flags);
     // It needs both providers, and each gives all that it has at once.
@@ -150,9 +251,16 @@ async fn no_request_is_opened_or_sent_elsewhere_unannounced() {
     let mut trials = Vec::new();
     for case in 0..CASES {
         let [a, b] = ["a", "b"].map(|label| format!("{label}.c{case}.test"));
-        let places = [(web, &a, false), (websecure, &a, true), (websecure, &b, true)];
+        let places = [
+            (web, &a, false),
+            (websecure, &a, true),
+            (websecure, &b, true),
+        ];
         trials.extend(
-            join_all(places.map(|(to, host, secure)| try_paths(case, to, host, secure))).await.into_iter().flatten(),
+            join_all(places.map(|(to, host, secure)| try_paths(case, to, host, secure)))
+                .await
+                .into_iter()
+                .flatten(),
         );
     }
 
@@ -160,8 +268,17 @@ async fn no_request_is_opened_or_sent_elsewhere_unannounced() {
     imported.hold_to("Traefik, imported", &trials, &cases);
     assert!(imported.share_alike(&trials) >= 0.9);
     trials.retain(|trial| trial.case.is_multiple_of(3));
-    let mut plain = Vec::from_iter(cases.iter().step_by(3).flatten().cloned().chain(middlewares()));
-    plain.iter_mut().for_each(|object| object["metadata"]["namespace"] = ns.name.as_str().into());
+    let mut plain = Vec::from_iter(
+        cases
+            .iter()
+            .step_by(3)
+            .flatten()
+            .cloned()
+            .chain(middlewares()),
+    );
+    plain
+        .iter_mut()
+        .for_each(|object| object["metadata"]["namespace"] = ns.name.as_str().into());
     let served = Ours::served(&plain, "traefik");
     served.hold_to("Traefik, served", &trials, &cases);
     assert!(served.share_alike(&trials) >= imported.share_alike(&trials));
