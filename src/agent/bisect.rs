@@ -181,7 +181,7 @@ fn suspects(wanted: &Desired, proven: Option<&Desired>) -> Vec<Part> {
         .collect()
 }
 
-/// `wanted`, but with each of `parts` as it is in `proven`.
+/// `wanted`, but with each of `parts` as it is in `proven`. A guarded object that is not there is closed.
 fn without(
     wanted: &Arc<Desired>,
     parts: &BTreeSet<Part>,
@@ -198,6 +198,7 @@ fn without(
             .unwrap_or_default();
         match part {
             Part::Object(key) => {
+                let entry = entry.or_else(|| wanted.table.closed_plainly(key));
                 entries.remove(key);
                 entries.extend(entry.map(|entry| (key.clone(), entry)));
             }

@@ -8,8 +8,8 @@ use std::{
 use super::{Compiled, Input, Memory, Settings, Snapshot, certificates, domains};
 use crate::cluster::discovery::service_in;
 use crate::model::{
-    Backend, ClosedHosts, ClosedPlace, Closure, Destination, Entry, Host, Name, ObjectKey,
-    Precision, Refusal, Route, RouteSet, Sharing, Table, Upstream,
+    Backend, ClosedPlace, Closure, Destination, Entry, Host, Name, ObjectKey, Refusal, Route,
+    RouteSet, Sharing, Table, Upstream,
 };
 
 impl Compiled {
@@ -81,18 +81,7 @@ fn closure_for_lost(route: &Route, kept: Option<&Route>) -> Option<Closure> {
     if let Some(kept) = kept.filter(|kept| kept.placement == route.placement) {
         hosts.retain(|host| !kept.hosts.contains(host));
     }
-    hosts.first()?;
-    let place = ClosedPlace::Hosts(ClosedHosts {
-        hosts,
-        gateway: route.gateway().cloned(),
-        ..ClosedHosts::default()
-    });
-    Some(Closure {
-        place,
-        matcher: route.matcher.clone(),
-        precision: Precision::AsWritten,
-        is_oldest: false,
-    })
+    (!hosts.is_empty()).then(|| Closure::on_hosts(route, hosts))
 }
 
 struct Today<'a> {

@@ -1,10 +1,11 @@
-//! What stands in for a guarded object just after its deletion, so that no open route takes its requests.
+//! What stands in for a guarded object that was just deleted, or that a proxy refuses, so that no open route takes its
+//! requests.
 
 use std::sync::Arc;
 
 use super::{
-    Binding, ClientCa, Destination, Entry, Kind, Name, ObjectKey, Phase, PluginSource, Policy,
-    Refusal, Route, RouteSet, Sharing, Table, Upstream,
+    Binding, ClientCa, ClosedPlace, Closure, Conditions, Destination, Entry, Kind, Name, ObjectKey,
+    Phase, PluginSource, Policy, Precision, Refusal, Route, RouteSet, Sharing, Table, Upstream,
 };
 
 /// No object's name has a space.
@@ -79,6 +80,35 @@ impl Table {
         }
     }
 
+    /// What closes the object's guarded matches with nothing that a proxy could refuse. `None` if nothing guards it.
+    pub fn closed_plainly(&self, key: &ObjectKey) -> Option<Entry> {
+        let entry = self.entries().get(key)?;
+        if let Entry::Upstream(_) = entry {
+            return self.closed(key);
+        }
+        let mut closures = entry.closures().to_vec();
+        for route in entry
+            .routes()
+            .iter()
+            .filter(|route| self.is_guarded(key, route))
+        {
+            closures.extend(closures_of(route));
+        }
+        for closure in &mut closures {
+            if !closure.matcher.conditions.is_empty() {
+                closure.matcher.conditions = Conditions::default();
+                closure.precision = Precision::Widened;
+            }
+        }
+        if closures.is_empty() {
+            return None;
+        }
+        Some(Entry::RouteSet(Arc::new(RouteSet {
+            closures,
+            ..RouteSet::default()
+        })))
+    }
+
     /// Whether a guard, its own or an inherited one, would judge the requests of `route`, or it is closed in place of one.
     pub fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
         let mut steps: Vec<_> = route
@@ -96,6 +126,21 @@ impl Table {
             || route.destination == Destination::Broken(Refusal::NotCarriedOver)
             || steps.iter().any(|step| step.binding.may_guard())
     }
+}
+
+/// For the route's own requests, and for those of the descendants that inherit its guards.
+fn closures_of(route: &Route) -> Vec<Closure> {
+    let at = |place| Closure::new(place, route.matcher.clone(), Precision::AsWritten);
+    let aliases = || route.destination.aliases().cloned();
+    let mut closures: Vec<_> = if route.hosts.is_empty() {
+        aliases().map(ClosedPlace::Egress).map(at).collect()
+    } else {
+        vec![Closure::on_hosts(route, route.hosts.clone())]
+    };
+    if let Some(sharing @ (Sharing::Inherit | Sharing::Enforce)) = route.policy.guard_sharing() {
+        closures.extend(aliases().map(|alias| at(ClosedPlace::Descendants { alias, sharing })));
+    }
+    closures
 }
 
 impl Route {

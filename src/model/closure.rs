@@ -75,6 +75,25 @@ pub(super) struct Served<'a> {
 }
 
 impl Closure {
+    /// For the match of `route` on some of its hosts, where it takes only what the namespace's other routes would get.
+    pub fn on_hosts(route: &Route, hosts: Vec<Host>) -> Self {
+        let place = ClosedPlace::Hosts(ClosedHosts {
+            hosts,
+            gateway: route.gateway().cloned(),
+            ..ClosedHosts::default()
+        });
+        Self::new(place, route.matcher.clone(), Precision::AsWritten)
+    }
+
+    pub fn new(place: ClosedPlace, matcher: Matcher, precision: Precision) -> Self {
+        Self {
+            place,
+            matcher,
+            precision,
+            is_oldest: false,
+        }
+    }
+
     pub fn hosts(&self) -> Option<&ClosedHosts> {
         match &self.place {
             ClosedPlace::Hosts(hosts) => Some(hosts),

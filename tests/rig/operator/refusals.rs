@@ -90,6 +90,36 @@ async fn a_proxy_keeps_what_it_had_of_an_object_that_it_refuses_and_takes_the_ot
 }
 
 #[tokio::test]
+async fn a_new_guarded_route_that_a_proxy_refuses_is_closed() {
+    let stack = Stack::builder().start().await;
+    let ns = stack.namespace().await;
+    let _web = upstream(&ns).await;
+    let host = ns.host("app");
+    ns.put("Route", "open", route(&host, "/")).await;
+    ns.programmed("route/open").await;
+    stack.operator.process.stop().await;
+
+    // The compiler would take no such pattern, and neither proxy can compile it.
+    let guarded = json!({"route": {
+        "hosts": [host], "match": {"path": {"prefix": "/admin"}, "conditions": {"pathRegex": "("}},
+        "queryAllowlist": [], "destination": {"alias": "web"},
+    }});
+    let added = format!(r#"{{"Route/{ns}/admin":{guarded},"#);
+    publish_edited(&stack.system, |shard| shard.replacen('{', &added, 1)).await;
+    for gateway in &stack.gateways {
+        let request = gateway.https(&host, "/admin/users");
+        eventually("the guarded path to close", async || {
+            request
+                .try_send()
+                .await
+                .is_ok_and(|response| response.status == 503)
+        })
+        .await;
+    }
+    assert_serves(&stack.gateways, &host, "/other", 200).await;
+}
+
+#[tokio::test]
 async fn the_status_says_what_a_proxy_refuses() {
     let stack = Stack::builder().gateways(&[]).start().await;
     let ns = stack.namespace().await;
