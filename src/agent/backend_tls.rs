@@ -4,9 +4,10 @@ use std::{
     collections::HashMap,
     hash::{Hash, Hasher},
     io,
-    sync::{Arc, LazyLock, Mutex},
+    sync::{Arc, LazyLock},
 };
 
+use parking_lot::Mutex;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
@@ -19,7 +20,7 @@ use x509_parser::extensions::GeneralName;
 
 use super::state::{SecretValues, Secrets};
 use crate::model::{BackendTls, CA_KEY, SecretName};
-use crate::plugin::{Hashed, hashed, lock};
+use crate::plugin::{Hashed, hashed};
 
 /// Two are equal if they were made from the same values, so a rotated Secret gets new connections.
 #[derive(Clone)]
@@ -65,7 +66,7 @@ impl TlsConfigs {
     pub fn get(&self, tls: Option<&Arc<BackendTls>>, http2: bool) -> io::Result<TlsConfig> {
         let secrets = self.secrets.borrow().clone();
         let key = (tls.cloned(), http2);
-        let mut made = lock(&self.made);
+        let mut made = self.made.lock();
         if !Arc::ptr_eq(&made.0, &secrets) || made.1.len() > MAX_CONFIGS {
             *made = (secrets.clone(), HashMap::new());
         }

@@ -3,11 +3,12 @@
 use std::{
     collections::BTreeMap,
     fmt,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use http::{Method, Uri};
+use parking_lot::{Mutex, MutexGuard};
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder};
 use prometheus_client::metrics::{MetricType, counter::Counter, family::Family};
 use prometheus_client::registry::Registry;
@@ -192,7 +193,7 @@ impl Failures {
     }
 
     fn streaks(&self) -> MutexGuard<'_, BTreeMap<Call, Streak>> {
-        self.streaks.lock().unwrap_or_else(PoisonError::into_inner)
+        self.streaks.lock()
     }
 }
 

@@ -2,13 +2,14 @@
 
 use std::{
     num::NonZeroUsize,
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use lru::LruCache;
+use parking_lot::Mutex;
 
-use super::{Hashed, SingleFlight, lock};
+use super::{Hashed, SingleFlight};
 
 const MAX_VALUES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// The least time between a failed or unasked-for fetch and the next.
@@ -57,7 +58,7 @@ impl<V: Clone + Send + Sync + 'static> Fetched<V> {
         let now = Instant::now();
         let flight = {
             // Held until the flight is joined, so that one that ends meanwhile is not repeated.
-            let mut all = lock(&self.held);
+            let mut all = self.held.lock();
             let join = || {
                 self.flights
                     .join(key, keep(self.held.clone(), key, fetch()))
@@ -93,7 +94,7 @@ async fn keep<V: Clone>(
     let asked_at = Instant::now();
     let fetched = fetch.await;
     let now = Instant::now();
-    let mut all = lock(&all);
+    let mut all = all.lock();
     let (value, next_fetch) = match fetched {
         Ok(lease) => (
             Ok((lease.value, asked_at + lease.usable_for)),
@@ -151,7 +152,7 @@ mod tests {
         }
 
         fn age(&self, seconds: u64) {
-            let mut all = lock(&self.fetched.held);
+            let mut all = self.fetched.held.lock();
             let held = all.get_mut(&Hashed::default()).unwrap();
             let end = held.value.as_mut().ok().map(|(_, end)| end);
             for time in [&mut held.fetched_at, &mut held.next_fetch]

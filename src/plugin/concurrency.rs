@@ -3,10 +3,11 @@
 use std::{
     collections::HashMap,
     hash::Hash,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    sync::{Arc, Weak},
 };
 
 use futures::future::{BoxFuture, FutureExt, Shared};
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// Stands for a secret in a cache, which then holds nothing that could be replayed.
@@ -21,11 +22,6 @@ pub fn hashed(parts: &[&[u8]]) -> Hashed {
     let mut hash = Hashed::default();
     hash.copy_from_slice(context.finish().as_ref());
     hash
-}
-
-/// These locks guard caches and counts, which a panic elsewhere leaves usable.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Its output is `None` if the work panicked.
@@ -48,12 +44,12 @@ impl<V: Clone + Send + Sync + 'static> SingleFlight<V> {
         let start = || {
             let task = tokio::spawn(async move {
                 let result = std::panic::AssertUnwindSafe(work).catch_unwind().await;
-                lock(&flights).remove(&key);
+                flights.lock().remove(&key);
                 result.ok()
             });
             task.map(|ended| ended.ok().flatten()).boxed().shared()
         };
-        lock(&self.0).entry(key).or_insert_with(start).clone()
+        self.0.lock().entry(key).or_insert_with(start).clone()
     }
 }
 
@@ -83,7 +79,7 @@ impl<K: Hash + Eq> ConcurrencyLimit<K> {
     }
 
     fn queue(&self, key: K) -> Arc<Semaphore> {
-        let mut queues = lock(&self.queues);
+        let mut queues = self.queues.lock();
         if let Some(queue) = queues.get(&key).and_then(Weak::upgrade) {
             return queue;
         }
@@ -119,6 +115,6 @@ mod tests {
         for key in 0..10_000 {
             drop(turns.take(key).await);
         }
-        assert!(lock(&turns.queues).len() < 100);
+        assert!(turns.queues.lock().len() < 100);
     }
 }

@@ -14,7 +14,7 @@ mod workers;
 
 pub use builtin::{BUILTINS, builtin_phase, check_builtin};
 pub use call::{Call, Changes, Denial, credentials};
-pub use concurrency::{ConcurrencyLimit, Hashed, SingleFlight, hashed, lock};
+pub use concurrency::{ConcurrencyLimit, Hashed, SingleFlight, hashed};
 pub use duration::parse_duration;
 pub use runtime::Runtime;
 pub use schema::ConfigSchema;

@@ -3,12 +3,13 @@
 use std::{
     net::SocketAddr,
     num::NonZeroUsize,
-    sync::{Arc, LazyLock, Mutex, atomic::AtomicUsize, atomic::Ordering},
+    sync::{Arc, LazyLock, atomic::AtomicUsize, atomic::Ordering},
     time::Duration,
 };
 
 use http::{Method, header};
 use lru::LruCache;
+use parking_lot::Mutex;
 use reqwest::{
     Client, RequestBuilder,
     dns::{Addrs, Name, Resolve, Resolving},
@@ -16,7 +17,6 @@ use reqwest::{
 };
 use rustls::{ClientConfig, RootCertStore};
 
-use super::lock;
 use crate::cluster::discovery::{self, Found, Location, Origin, Place, service_for};
 use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, GlobalSettings};
 
@@ -82,7 +82,7 @@ impl Outbound {
                 origin: origin.clone(),
             })
         };
-        let client = lock(&self.clients)
+        let client = self.clients.lock()
             .try_get_or_insert_ref(&origin, new_client)?
             .clone();
         Ok(client

@@ -2,16 +2,18 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, Instant},
 };
+
+use parking_lot::Mutex;
 
 use super::builtin::{self, Caches};
 use super::call::Stop;
 use super::enforced::Enforced;
 use super::outbound::Outbound;
 use super::script::Scripts;
-use super::{Call, Denial, lock};
+use super::{Call, Denial};
 use crate::cluster::discovery;
 use crate::model::{
     Check, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef, Step, Table,
@@ -139,12 +141,12 @@ impl Runtime {
     /// Frees what is of no more use.
     pub fn tidy(&self, tables: &[Arc<Table>]) {
         self.scripts.keep_only(tables);
-        lock(&self.logged).retain(|_, at| at.elapsed() < LOG_PAUSE);
+        self.logged.lock().retain(|_, at| at.elapsed() < LOG_PAUSE);
     }
 
     fn log(&self, step: &Step, cause: &str) {
         let binding = (step.declared_by.clone(), step.binding.reference.clone());
-        let mut logged = lock(&self.logged);
+        let mut logged = self.logged.lock();
         if logged
             .get(&binding)
             .is_none_or(|at| at.elapsed() >= LOG_PAUSE)

@@ -1,16 +1,17 @@
 //! JSON Schemas for plugin config. Tenants write them, and they run in the loop that serves everyone, so their cost
 //! is worked out before they are used.
 
-use std::{num::NonZeroUsize, sync::Mutex};
+use std::num::NonZeroUsize;
 
 use jsonschema::{
     PatternOptions, ValidationError, Validator, error::ValidationErrorKind, paths::LocationSegment,
 };
 use lru::LruCache;
+use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
-use super::{Hashed, hashed, lock};
+use super::{Hashed, hashed};
 use crate::model::{Fault, to_json};
 
 /// In JSON values, with references written out.
@@ -82,7 +83,7 @@ impl ConfigSchema {
 
     /// Faults name fields within the config. They repeat no value: it may be a key that was pasted by mistake.
     pub fn check(&self, config: &Value) -> Vec<Fault> {
-        lock(&self.verdicts)
+        self.verdicts.lock()
             .get_or_insert(hashed(&[&to_json(config)]), || self.judge(config))
             .clone()
     }

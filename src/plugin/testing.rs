@@ -2,11 +2,12 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex},
+    sync::Arc,
 };
 
 use axum::{Router, body::to_bytes, extract::Request, response::Response};
 use http::{HeaderMap, HeaderName};
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::{Call, Changes, Denial, Runtime, builtin_phase, check_builtin};
@@ -199,7 +200,7 @@ impl Server {
         let app = Router::new().fallback(move |request: Request| async move {
             let (parts, body) = request.into_parts();
             let body = String::from_utf8(to_bytes(body, 1 << 20).await.unwrap().to_vec()).unwrap();
-            let mut seen = seen.lock().unwrap();
+            let mut seen = seen.lock();
             seen.push((parts.headers, body.clone()));
             answer(seen.len(), &body)
         });
@@ -208,6 +209,6 @@ impl Server {
     }
 
     pub fn seen(&self) -> Vec<(HeaderMap, String)> {
-        self.seen.lock().unwrap().clone()
+        self.seen.lock().clone()
     }
 }

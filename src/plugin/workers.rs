@@ -85,7 +85,7 @@ mod tests {
     #[tokio::test]
     async fn a_stuck_route_or_tenant_leaves_room_for_the_others() {
         let workers = Workers::default();
-        let gate = Arc::new(std::sync::RwLock::new(()));
+        let gate = Arc::new(parking_lot::RwLock::new(()));
         let close = gate.clone();
         let (open, opened) = std::sync::mpsc::channel::<()>();
         let (closed, is_closed) = tokio::sync::oneshot::channel();
@@ -101,7 +101,10 @@ mod tests {
             .collect();
         let wait = |check| {
             let gate = gate.clone();
-            workers.run(check, move || gate.read().is_ok())
+            workers.run(check, move || {
+                drop(gate.read());
+                true
+            })
         };
         let mut waiting: FuturesUnordered<_> = stuck.iter().map(wait).collect();
         for _ in 0..stuck.len() {

@@ -3,18 +3,19 @@
 use std::{
     net::IpAddr,
     num::NonZeroUsize,
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec, TokenReviewStatus};
 use kube::{Api, api::PostParams};
 use lru::LruCache;
+use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::{sync::Semaphore, time::timeout};
 
 use crate::model::{Name, Refusal};
-use crate::plugin::{ConcurrencyLimit, Hashed, SingleFlight, hashed, lock};
+use crate::plugin::{ConcurrencyLimit, Hashed, SingleFlight, hashed};
 
 const AUDIENCE: &str = "pointsman";
 const SERVICE_ACCOUNT: &str = "system:serviceaccount:";
@@ -67,7 +68,7 @@ impl Callers {
         }
         let key = hashed(&[token.as_bytes()]);
         let now = Instant::now();
-        let known = lock(&self.reviewer.known).get(&key).cloned();
+        let known = self.reviewer.known.lock().get(&key).cloned();
         let reviewer = self.reviewer.clone();
         let token = token.to_owned();
         let flight = match known {
@@ -75,7 +76,7 @@ impl Callers {
             Some((namespace, _)) => self
                 .flights
                 .join(key, reviewer.renew(key, token, namespace)),
-            None if lock(&reviewer.refused)
+            None if reviewer.refused.lock()
                 .get(&key)
                 .is_some_and(|until| now < *until) =>
             {
@@ -125,11 +126,11 @@ impl Reviewer {
     fn remember(&self, key: Hashed, verdict: &Verdict) {
         match verdict {
             Ok(namespace) => {
-                drop(lock(&self.known).put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR)))
+                drop(self.known.lock().put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR)))
             }
             Err(Refusal::Unauthenticated) => {
-                lock(&self.known).pop(&key);
-                lock(&self.refused).put(key, Instant::now() + REFUSED_FOR);
+                self.known.lock().pop(&key);
+                self.refused.lock().put(key, Instant::now() + REFUSED_FOR);
             }
             Err(_) => {}
         }
@@ -292,7 +293,7 @@ mod tests {
         ] {
             let (callers, _server) = reviewed_by(statuses).await;
             assert!(callers.namespace_of(&good, CLIENT).await.is_ok());
-            lock(&callers.reviewer.known)
+            callers.reviewer.known.lock()
                 .iter_mut()
                 .for_each(|(_, (_, until))| *until = Instant::now());
             assert_eq!(callers.namespace_of(&good, CLIENT).await, expected);

@@ -6,12 +6,12 @@ use std::{
     collections::HashMap,
     hash::BuildHasher,
     net::{IpAddr, Ipv6Addr},
-    sync::Mutex,
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
+
 use crate::model::{Check, Limit, LimitScope, Name, ObjectKey, RateLimit};
-use crate::plugin::lock;
 
 /// The keys of one limit that get a bucket of their own.
 const MAX_KEYS: usize = 50_000;
@@ -113,7 +113,7 @@ impl Limits {
         client: IpAddr,
         now: Instant,
     ) -> Result<(), Duration> {
-        let mut spaces = lock(&self.0);
+        let mut spaces = self.0.lock();
         let mut wait = 0.0_f64;
         let mut found = Vec::with_capacity(limits.len());
         for declared in limits {
@@ -150,9 +150,9 @@ impl Limits {
 
     /// Frees drained buckets, letting requests in between key spaces.
     pub fn sweep(&self, now: Instant) {
-        let owners: Vec<_> = lock(&self.0).keys().cloned().collect();
+        let owners: Vec<_> = self.0.lock().keys().cloned().collect();
         for owner in owners {
-            let mut spaces = lock(&self.0);
+            let mut spaces = self.0.lock();
             let Some(space) = spaces.get_mut(&owner) else {
                 continue;
             };
@@ -303,7 +303,7 @@ mod tests {
         assert!(admitted() > MAX_KEYS);
         assert_eq!(admitted(), 0);
         let buckets = || {
-            lock(&limits.0)
+            limits.0.lock()
                 .values()
                 .map(|space| space.buckets.len())
                 .sum::<usize>()

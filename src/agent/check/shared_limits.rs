@@ -2,10 +2,11 @@
 
 use std::{
     net::IpAddr,
-    sync::{Arc, LazyLock, Mutex, Weak},
+    sync::{Arc, LazyLock, Weak},
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 use redis::{Client, RedisResult, Script, aio::MultiplexedConnection};
@@ -13,7 +14,6 @@ use tokio::time::{sleep, timeout};
 
 use super::limits::{Key, per_second};
 use crate::model::{Check, Limit, fingerprint};
-use crate::plugin::lock;
 
 /// Only the requests that are under way when the server stops answering wait this long. Later ones do not ask it.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(200);
@@ -105,7 +105,7 @@ impl SharedLimits {
             );
             call.key(key).arg(per_second(*limit)).arg(limit.burst);
         }
-        let connection = lock(&self.connection).clone();
+        let connection = self.connection.lock().clone();
         if let Some(mut connection) = connection {
             match in_time(call.invoke_async::<u64>(&mut connection)).await {
                 Ok(0) => return Some(Ok(())),
@@ -118,7 +118,7 @@ impl SharedLimits {
     }
 
     fn give_up(&self, why: &str) {
-        if lock(&self.connection).take().is_some() {
+        if self.connection.lock().take().is_some() {
             self.is_up.set(0);
             tracing::warn!(
                 error = why,
@@ -150,7 +150,7 @@ async fn probe(connection: &mut MultiplexedConnection) -> Result<(), String> {
 async fn keep_connected(limits: Weak<SharedLimits>, server: Client) {
     let mut has_complained = false;
     while let Some(limits) = limits.upgrade() {
-        let open = lock(&limits.connection).clone();
+        let open = limits.connection.lock().clone();
         if let Some(mut connection) = open {
             probe(&mut connection)
                 .await
@@ -165,7 +165,7 @@ async fn keep_connected(limits: Weak<SharedLimits>, server: Client) {
             };
             match connecting.await {
                 Ok(connection) => {
-                    *lock(&limits.connection) = Some(connection);
+                    *limits.connection.lock() = Some(connection);
                     limits.is_up.set(1);
                     has_complained = false;
                     tracing::info!("rate limits are counted with the other pods");

@@ -2,10 +2,11 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::Arc,
     time::Duration,
 };
 
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio::time::MissedTickBehavior;
 use tokio_util::task::AbortOnDropHandle;
@@ -14,7 +15,6 @@ use super::probe::Probe;
 use crate::agent::dial::Peers;
 use crate::cluster::traffic::FailingCheck;
 use crate::model::{Backend, DestinationRules, Name};
-use crate::plugin::lock;
 
 struct Running {
     /// `None` until the first answer.
@@ -47,7 +47,7 @@ impl Health {
     }
 
     pub fn renew(&self) -> Renewal<'_> {
-        let mut running = lock(&self.running);
+        let mut running = self.running.lock();
         Renewal {
             earlier: std::mem::take(&mut *running),
             running,
@@ -57,13 +57,13 @@ impl Health {
 
     /// Whether a result has changed since the last renewal.
     pub fn has_news(&self) -> bool {
-        lock(&self.running)
+        self.running.lock()
             .values()
             .any(|running| running.heeded != *running.is_healthy.borrow())
     }
 
     pub fn failing(&self) -> Vec<FailingCheck> {
-        let running = lock(&self.running);
+        let running = self.running.lock();
         let failing = running
             .iter()
             .filter(|(_, running)| *running.is_healthy.borrow() == Some(false));
@@ -75,7 +75,7 @@ impl Health {
     }
 
     pub async fn all_probed(&self) {
-        let results: Vec<_> = lock(&self.running)
+        let results: Vec<_> = self.running.lock()
             .values()
             .map(|running| running.is_healthy.clone())
             .collect();

@@ -10,12 +10,13 @@ pub use files::ResolvedEndpointFiles;
 
 use std::{
     collections::{BTreeSet, HashSet, hash_map::Entry},
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::Duration,
 };
 
 use futures::{StreamExt, stream};
 use kube::Client;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::dial::Peers;
@@ -23,7 +24,6 @@ use crate::cluster::Delta;
 use crate::cluster::discovery::{self, Change, PodState, ServiceKey, service_for};
 use crate::cluster::traffic::FailingCheck;
 use crate::model::{Assignments, Backend, GlobalSettings, ResolvedEndpoint, Table};
-use crate::plugin::lock;
 use health::Health;
 use locate::{Located, Watched};
 
@@ -72,7 +72,7 @@ impl Endpoints {
 
     /// As last assigned.
     pub fn resolved_endpoints(&self, backend: &Backend) -> Arc<[ResolvedEndpoint]> {
-        let assigned = lock(&self.latest).get(backend).cloned();
+        let assigned = self.latest.lock().get(backend).cloned();
         assigned.unwrap_or_else(|| backend.static_resolved_endpoints())
     }
 
@@ -124,8 +124,8 @@ impl Endpoints {
             let touched = touched.and_then(|keys| self.watched_among(keys));
             let wakes = touched.as_ref().is_none_or(|keys| !keys.is_empty());
             match touched.filter(|_| !is_of_service) {
-                Some(keys) => lock(&self.news).pods.extend(keys),
-                None => lock(&self.news).gateway = None,
+                Some(keys) => self.news.lock().pods.extend(keys),
+                None => self.news.lock().gateway = None,
             }
             if wakes {
                 self.changed.notify_one();
@@ -137,7 +137,7 @@ impl Endpoints {
     /// `None` if an address that a backend names has become allowed or denied.
     fn watched_among(&self, mut services: Vec<ServiceKey>) -> Option<Vec<ServiceKey>> {
         let directory = self.directory.read();
-        let watched = lock(&self.watched);
+        let watched = self.watched.lock();
         services.retain(|key| watched.services.contains(key));
         watched.verdicts_hold(&directory).then_some(services)
     }
@@ -151,7 +151,7 @@ impl Endpoints {
 
     /// Asks for a new [`Self::assign`], through [`Self::changed`].
     pub fn touch(&self) {
-        lock(&self.news).is_touched = true;
+        self.news.lock().is_touched = true;
         self.changed.notify_one();
     }
 
@@ -164,11 +164,11 @@ impl Endpoints {
     pub fn assign(&self, tables: &[&Table]) -> Assignments {
         let directory = self.directory.read();
         let mut probes = self.health.renew();
-        let earlier = lock(&self.latest).clone();
+        let earlier = self.latest.lock().clone();
         let gateway = tables.first().map(|table| table.gateway.clone());
         let gateway = gateway.filter(|first| tables.iter().all(|table| table.gateway == *first));
         let news = std::mem::replace(
-            &mut *lock(&self.news),
+            &mut *self.news.lock(),
             News {
                 gateway,
                 ..News::default()
@@ -202,21 +202,21 @@ impl Endpoints {
             }
         }
         // Before the directory is let go, or a change could fall between the two.
-        *lock(&self.watched) = watched;
+        *self.watched.lock() = watched;
         let latest = assignments.clone();
-        *lock(&self.latest) = latest;
+        *self.latest.lock() = latest;
         assignments
     }
 
     /// The assignments that differ from the last ones, if only pods with no health check have changed since.
     pub fn reassign(&self) -> Option<Assignments> {
         let directory = self.directory.read();
-        let mut news = lock(&self.news);
+        let mut news = self.news.lock();
         let gateway = news
             .gateway
             .as_ref()
             .filter(|_| !news.is_touched && !self.health.has_news())?;
-        let earlier = lock(&self.latest).clone();
+        let earlier = self.latest.lock().clone();
         let mut changed = Assignments::new();
         for (backend, resolved_endpoints) in earlier {
             let located = Located::new(&directory, &backend, gateway);
@@ -229,7 +229,7 @@ impl Endpoints {
             }
         }
         news.pods.clear();
-        lock(&self.latest).extend(changed.clone());
+        self.latest.lock().extend(changed.clone());
         Some(changed)
     }
 }

@@ -3,15 +3,15 @@
 use std::{
     io,
     pin::Pin,
-    sync::{Arc, Mutex},
+    sync::Arc,
     task::{Context, Poll, Waker, ready},
 };
 
 use bytes::{Buf, BytesMut};
 use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
 
-use crate::plugin::lock;
 
 /// Past this, more are dropped until the proxy has read these.
 const MAX_QUEUED_BYTES: usize = 64 * 1024;
@@ -39,12 +39,12 @@ impl HintQueue {
     pub fn open(&self) -> Hints {
         Hints {
             queue: self.clone(),
-            round: lock(&self.0).round,
+            round: self.0.lock().round,
         }
     }
 
     pub fn close(&self) {
-        lock(&self.0).round += 1;
+        self.0.lock().round += 1;
     }
 
     /// Ready once all that is queued is written.
@@ -53,7 +53,7 @@ impl HintQueue {
         context: &mut Context<'_>,
         socket: &mut (impl AsyncWrite + Unpin),
     ) -> Poll<io::Result<()>> {
-        let mut queue = lock(&self.0);
+        let mut queue = self.0.lock();
         queue.writer = Some(context.waker().clone());
         while !queue.bytes.is_empty() {
             match ready!(Pin::new(&mut *socket).poll_write(context, &queue.bytes))? {
@@ -67,7 +67,7 @@ impl HintQueue {
 
 impl Hints {
     pub fn send(&self, status: StatusCode, headers: &HeaderMap) {
-        let mut queue = lock(&self.queue.0);
+        let mut queue = self.queue.0.lock();
         // hyper sends 100 by itself, when the body is first read.
         if status == StatusCode::CONTINUE
             || queue.round != self.round

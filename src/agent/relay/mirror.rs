@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Weak},
     time::Duration,
 };
 
@@ -12,12 +12,13 @@ use futures::stream;
 use http::request::Parts;
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::body::{RequestBody, Tap};
 use super::{Relay, request, request::AdmittedRequest};
 use crate::model::{Forward, Name, Table};
-use crate::plugin::{Call, lock};
+use crate::plugin::Call;
 
 /// What one namespace's copies may hold at once.
 const BUDGET_BYTES: usize = 16 << 20;
@@ -30,7 +31,7 @@ pub struct Budgets(Mutex<HashMap<Name, Weak<Semaphore>>>);
 
 impl Budgets {
     fn of(&self, namespace: &Name) -> Arc<Semaphore> {
-        let mut all = lock(&self.0);
+        let mut all = self.0.lock();
         all.get(namespace)
             .and_then(Weak::upgrade)
             .unwrap_or_else(|| {

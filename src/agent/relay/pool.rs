@@ -4,16 +4,16 @@
 use std::{
     collections::HashMap,
     io,
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
 use http::uri::Scheme;
 use hyper::client::conn::{http1, http2};
+use parking_lot::Mutex;
 
 use super::body::RequestBody;
 use crate::agent::dial::{self, Connection, MAX_STREAMS, Peer};
-use crate::plugin::lock;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 /// To one peer, as the proxies have it.
@@ -57,7 +57,7 @@ impl Pool {
     }
 
     pub fn reuse(self: &Arc<Self>, key: &Key) -> Option<Lease> {
-        let mut all = lock(&self.0);
+        let mut all = self.0.lock();
         let kept = all.get_mut(key)?;
         let has_room = |shared: &&Arc<_>| {
             is_usable(shared, key.1) && Arc::strong_count(shared) <= MAX_STREAMS as usize
@@ -92,7 +92,7 @@ impl Pool {
                     scheme: scheme.clone(),
                     last_used,
                 });
-                lock(&self.0)
+                self.0.lock()
                     .entry(key.clone())
                     .or_default()
                     .http2
@@ -111,7 +111,7 @@ impl Pool {
 
 fn is_usable(shared: &Arc<Multiplexed>, idle: Duration) -> bool {
     !shared.sender.is_closed()
-        && (Arc::strong_count(shared) > 1 || lock(&shared.last_used).elapsed() < idle)
+        && (Arc::strong_count(shared) > 1 || shared.last_used.lock().elapsed() < idle)
 }
 
 impl Lease {
@@ -131,7 +131,7 @@ impl Lease {
         let Some((pool, key)) = &self.home else {
             return;
         };
-        if let (Some(failed), Some(kept)) = (&self.multiplexed, lock(&pool.0).get_mut(key)) {
+        if let (Some(failed), Some(kept)) = (&self.multiplexed, pool.0.lock().get_mut(key)) {
             kept.http2.retain(|shared| !Arc::ptr_eq(shared, failed));
         }
     }
@@ -140,7 +140,7 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         if let Some(shared) = &self.multiplexed {
-            *lock(&shared.last_used) = Instant::now();
+            *shared.last_used.lock() = Instant::now();
         }
         let Some(Connection::Http1(sender)) = self.connection.take() else {
             return;
@@ -148,7 +148,7 @@ impl Drop for Lease {
         let Some((pool, key)) = &self.home else {
             return;
         };
-        let mut all = lock(&pool.0);
+        let mut all = pool.0.lock();
         let kept = all.entry(key.clone()).or_default();
         if kept.http1.len() < MAX_IDLE && !sender.is_closed() {
             kept.http1.push((sender, Instant::now()));
@@ -160,7 +160,7 @@ async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let Some(pool) = pool.upgrade() else { return };
-        lock(&pool.0).retain(|(_, idle), kept| {
+        pool.0.lock().retain(|(_, idle), kept| {
             kept.http1
                 .retain(|(sender, since)| !sender.is_closed() && since.elapsed() < *idle);
             kept.http2.retain(|shared| is_usable(shared, *idle));

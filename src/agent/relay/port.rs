@@ -12,7 +12,6 @@ use tokio_util::sync::CancellationToken;
 use super::socket::{BodyEnd, HopSocket};
 use super::{Relay, body::RequestBody, hints::HintQueue, request, sign_in::Hop};
 use crate::agent::dial::{MAX_HEADER_BYTES, MAX_HEADERS, MAX_STREAMS, STREAM_WINDOW};
-use crate::plugin::lock;
 
 /// For a lack of file descriptors to pass.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -60,7 +59,7 @@ async fn serve_connection(socket: TcpStream, hop: Hop, relay: Arc<Relay>, stop: 
         head.extensions.insert(hop);
         if !is_http2 {
             // What follows an upgrade is no request line.
-            *lock(&latest) = request::upgrade(&head.headers)
+            *latest.lock() = request::upgrade(&head.headers)
                 .is_none()
                 .then(|| body.ended.clone());
             head.extensions.insert(queue.open());

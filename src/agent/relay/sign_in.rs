@@ -7,17 +7,17 @@
 use std::{
     collections::VecDeque,
     net::{IpAddr, SocketAddr},
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
 use base64::prelude::*;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header, request::Parts};
+use parking_lot::Mutex;
 
 use super::{body::RequestBody, request::AdmittedRequest};
 use crate::agent::dial::Connection;
 use crate::model::{Backend, ResolvedEndpoint};
-use crate::plugin::lock;
 use crate::render::wire;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -107,7 +107,7 @@ impl Handshakes {
     }
 
     pub fn keep(&self, answered: Message, challenged: Challenged) {
-        let mut waiting = lock(&self.0);
+        let mut waiting = self.0.lock();
         let mut own =
             (0..waiting.len()).filter(|place| waiting[*place].answered.client == answered.client);
         let oldest_own = own.next();
@@ -131,7 +131,7 @@ impl Handshakes {
         if has(&message.token, NTLM_FIRST_MESSAGE) {
             return None;
         }
-        let mut waiting = lock(&self.0);
+        let mut waiting = self.0.lock();
         let is_own = |it: &Waiting| {
             it.answered.client == message.client && it.answered.backend == message.backend
         };
@@ -176,6 +176,6 @@ async fn sweep(handshakes: Weak<Handshakes>) {
         let Some(handshakes) = handshakes.upgrade() else {
             return;
         };
-        lock(&handshakes.0).retain(|waiting| waiting.since.elapsed() < PATIENCE);
+        handshakes.0.lock().retain(|waiting| waiting.since.elapsed() < PATIENCE);
     }
 }

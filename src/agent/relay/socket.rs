@@ -6,17 +6,17 @@
 use std::{
     io::{self, IoSlice},
     pin::Pin,
-    sync::{Arc, Mutex},
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
 use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
 use super::hints::HintQueue;
-use crate::plugin::lock;
 
 /// Holds the latest request's token, which is cancelled once its body is read. What is read next is a request line,
 /// since the proxies send no request before the last is answered.
@@ -73,7 +73,7 @@ impl AsyncRead for HopSocket {
             let start = buffer.filled().len();
             ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
             if !self.in_request_line
-                && lock(&self.body_end)
+                && self.body_end.lock()
                     .take_if(|end| end.is_cancelled())
                     .is_none()
             {

@@ -17,19 +17,19 @@ pub use port::{bind, serve};
 pub use proxy_log::create as create_proxy_log;
 
 use std::{
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::Context;
 use axum::{body::Body, http::StatusCode};
+use parking_lot::Mutex;
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tokio::task::block_in_place;
 use url::Url;
 
 use super::state::Tables;
 use crate::model::Engine;
-use crate::plugin::lock;
 use crate::render::{Frontend, Sidecar};
 use access_log::AccessLog;
 use attribution::Attribution;
@@ -100,7 +100,7 @@ impl Traffic {
     pub fn catch_up(&self) {
         let tables = self.tables.borrow().clone();
         let Some(newest) = tables.first() else { return };
-        let (log, attribution) = &mut *lock(&self.reader);
+        let (log, attribution) = &mut *self.reader.lock();
         attribution.follow(&tables);
         let read = log.read(|line, is_backlog| match lines::parse(self.engine, line) {
             Some(logged) => attribution
@@ -113,13 +113,13 @@ impl Traffic {
             tracing::warn!(%error, "cannot read the proxy's log of requests");
         }
         if let Some(counters) = &self.counters {
-            lock(counters).tidy(newest);
+            counters.lock().tidy(newest);
         }
     }
 
     pub fn record(&self, request: Finished) {
         if let Some(counters) = &self.counters {
-            lock(counters).count(&request);
+            counters.lock().count(&request);
         }
         if let Some(traces) = &self.traces {
             traces.note(&request);

@@ -17,7 +17,6 @@ use super::{Traffic, exposition::Series};
 use crate::agent::endpoints::Endpoints;
 use crate::cluster::probes;
 use crate::cluster::traffic::{Cursor, REPORT_PATH, Report};
-use crate::plugin::lock;
 
 const DEFAULT_PORT: u16 = 9022;
 
@@ -65,7 +64,7 @@ async fn metrics(State((traffic, endpoints)): Sources) -> Response {
         let totals = traffic
             .counters
             .iter()
-            .flat_map(|counters| lock(counters).totals.clone())
+            .flat_map(|counters| counters.lock().totals.clone())
             .collect();
         let table = traffic.tables.borrow().first().cloned().unwrap_or_default();
         let mut registry = Registry::default();
@@ -83,7 +82,7 @@ async fn report(
 ) -> Json<Report> {
     let counters = traffic.counters.as_ref();
     let (windows, cursor) = counters
-        .map(|counters| lock(counters).since(cursor))
+        .map(|counters| counters.lock().since(cursor))
         .unwrap_or_default();
     Json(Report {
         cursor,

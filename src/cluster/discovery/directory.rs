@@ -3,12 +3,13 @@
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     net::{IpAddr, SocketAddr},
-    sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::Arc,
 };
 
 use futures::{StreamExt, stream::BoxStream};
 use k8s_openapi::api::{core::v1 as core, discovery::v1::EndpointSlice};
 use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::sync::watch::{Receiver, Sender};
 
 use super::slice::PodState;
@@ -448,12 +449,10 @@ impl Shared {
     pub fn read(&self) -> RwLockReadGuard<'_, Directory> {
         self.directory
             .read()
-            .unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, Directory> {
         self.directory
             .write()
-            .unwrap_or_else(PoisonError::into_inner)
     }
 }

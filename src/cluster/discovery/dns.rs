@@ -2,7 +2,7 @@
 
 use std::{
     net::IpAddr,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -12,6 +12,7 @@ use hickory_resolver::proto::op::Query;
 use hickory_resolver::proto::rr::{Name as DnsName, RecordType};
 use hickory_resolver::{Hosts, TokioResolver};
 use lru::LruCache;
+use parking_lot::Mutex;
 
 const MAX_NAMES: usize = 16_384;
 const MAX_ADDRESSES: usize = 64;
@@ -55,7 +56,7 @@ impl Dns {
         }
         let record = self.record(name);
         let _turn = record.turn.lock().await;
-        let fresh = lock(&record.answer)
+        let fresh = record.answer.lock()
             .clone()
             .filter(|answer| answer.expires > Instant::now());
         match fresh {
@@ -67,7 +68,7 @@ impl Dns {
     /// The addresses that are known without waiting. Past their TTL, they are looked up again in the background.
     pub fn recent(&self, name: &str) -> Option<Arc<[IpAddr]>> {
         let record = self.record(name);
-        let Answer { addresses, expires } = lock(&record.answer).clone()?;
+        let Answer { addresses, expires } = record.answer.lock().clone()?;
         let addresses = addresses.ok()?;
         let now = Instant::now();
         if expires <= now
@@ -83,7 +84,7 @@ impl Dns {
     }
 
     fn record(&self, name: &str) -> Arc<Record> {
-        let mut records = lock(&self.0);
+        let mut records = self.0.lock();
         if records.len() > MAX_NAMES {
             records.pop_lru();
         }
@@ -96,7 +97,7 @@ impl Dns {
             .iter()
             .map(|address| address.parse().unwrap())
             .collect());
-        *lock(&self.record(name).answer) = Some(Answer {
+        *self.record(name).answer.lock() = Some(Answer {
             addresses,
             expires: Instant::now() + MAX_TTL * 100,
         });
@@ -108,7 +109,7 @@ impl Record {
         let found = tokio::time::timeout(TIMEOUT, look_up(name))
             .await
             .unwrap_or(Err(NetError::Timeout));
-        let mut known = lock(&self.answer);
+        let mut known = self.answer.lock();
         let answer = found.unwrap_or_else(|error| {
             let addresses = if error.is_no_records_found() {
                 Err("has no address in DNS".into())
@@ -170,8 +171,4 @@ fn in_hosts_file(name: &DnsName) -> Vec<IpAddr> {
         }
     }
     addresses
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

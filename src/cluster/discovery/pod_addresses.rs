@@ -3,8 +3,10 @@
 use std::{
     collections::HashSet,
     net::IpAddr,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
 };
+
+use parking_lot::{Mutex, MutexGuard};
 
 use super::PodOwners;
 use crate::model::Name;
@@ -61,6 +63,6 @@ impl PodAddresses {
     }
 
     fn asked(&self) -> MutexGuard<'_, HashSet<IpAddr>> {
-        self.asked.lock().unwrap_or_else(PoisonError::into_inner)
+        self.asked.lock()
     }
 }

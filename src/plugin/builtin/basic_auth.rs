@@ -2,18 +2,19 @@
 
 use std::{
     num::NonZeroUsize,
-    sync::{Arc, Mutex},
+    sync::Arc,
 };
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use lru::LruCache;
+use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use super::{config_check::secret_ref, legacy_hash};
 use crate::model::{Check, Refusal, SecretRef};
-use crate::plugin::{Denial, Hashed, credentials, hashed, lock, workers::Workers};
+use crate::plugin::{Denial, Hashed, credentials, hashed, workers::Workers};
 
 /// About a second. Each step doubles it, and a running hash cannot be stopped.
 const MAX_COST: u32 = 14;
@@ -134,14 +135,14 @@ impl Passwords {
         hash: &str,
     ) -> Result<bool, &'static str> {
         let key = hashed(&[user, &password, hash.as_bytes()]);
-        if lock(&self.right).get(&key).is_some() {
+        if self.right.lock().get(&key).is_some() {
             return Ok(true);
         }
         let right = self.right.clone();
         let hash = hash.to_owned();
         let verify = move || {
             // A page's many requests come together, and the first has found the answer for the rest.
-            let is_known = lock(&right).contains(&key);
+            let is_known = right.lock().contains(&key);
             let is_right = is_known
                 || if is_bcrypt(&hash) {
                     bcrypt::verify(password, &hash).unwrap_or(false)
@@ -149,7 +150,7 @@ impl Passwords {
                     legacy_hash::verify(&password, &hash)
                 };
             if is_right {
-                lock(&right).put(key, ());
+                right.lock().put(key, ());
             }
             is_right
         };

@@ -7,9 +7,10 @@ mod response;
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, OnceLock},
+    sync::{Arc, OnceLock},
 };
 
+use parking_lot::Mutex;
 use rhai::{AST, CallFnOptions, Dynamic, EvalAltResult, Scope};
 use serde_json::Value;
 
@@ -17,7 +18,7 @@ use self::{engine::ENGINE, request::Request, response::Response};
 use super::call::Stop;
 use super::runtime::PluginContext;
 use super::workers::{STACK_BYTES, Workers};
-use super::{Call, Denial, lock};
+use super::{Call, Denial};
 use crate::model::{ObjectKey, Phase, Refusal, Script, Table};
 
 const ON_REQUEST: &str = "on_request";
@@ -155,12 +156,12 @@ impl Scripts {
     }
 
     pub fn keep_only(&self, tables: &[Arc<Table>]) {
-        lock(&self.programs)
+        self.programs.lock()
             .retain(|key, _| tables.iter().any(|table| table.script(key).is_some()));
     }
 
     fn program(&self, key: &ObjectKey, script: &Arc<Script>) -> Arc<Program> {
-        let mut programs = lock(&self.programs);
+        let mut programs = self.programs.lock();
         if let Some(program) = programs
             .get(key)
             .filter(|program| program.script == *script)

@@ -1,14 +1,15 @@
 //! What a script can see and do.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use http::StatusCode;
+use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use rhai::{Dynamic, Engine, INT, ImmutableString, Map};
 
 use super::budget::{self, Outcome};
 use crate::plugin::call::{Stop, joined};
-use crate::plugin::{Call, Denial, lock};
+use crate::plugin::{Call, Denial};
 
 const MAX_URL_BYTES: usize = 8192;
 const MAX_DETAIL_CHARACTERS: usize = 1024;
@@ -29,15 +30,15 @@ impl Request {
     }
 
     pub fn call(&self) -> Call {
-        lock(&self.call).clone()
+        self.call.lock().clone()
     }
 
     fn read(&self, part: impl FnOnce(&Call) -> Dynamic) -> Outcome<Dynamic> {
-        charged(part(&lock(&self.call)))
+        charged(part(&self.call.lock()))
     }
 
     fn change(&self, name: &str, value: &str) -> Outcome<()> {
-        lock(&self.call)
+        self.call.lock()
             .change(name, value.as_bytes())
             .or_else(|cause| budget::end(Stop::broken(cause)))
     }

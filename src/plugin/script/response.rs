@@ -1,15 +1,15 @@
 //! What a script can see of an answer, and do to it.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use http::{HeaderMap, response::Parts};
+use parking_lot::Mutex;
 use rhai::{Dynamic, Engine, INT, Map};
 
 use super::budget::{self, Outcome};
 use super::request::{charged, header};
 use crate::model::MAX_HEADER_CHANGES;
 use crate::plugin::call::{Stop, checked_header};
-use crate::plugin::lock;
 
 /// A handle, so that a function that is passed the response changes the same one.
 #[derive(Clone)]
@@ -31,13 +31,13 @@ impl Response {
     }
 
     pub fn headers(&self) -> HeaderMap {
-        lock(&self.headers).clone()
+        self.headers.lock().clone()
     }
 
     fn change(&self, name: &str, value: &str, keeps_others: bool) -> Outcome<()> {
         let change = || {
             let (_, name, value) = checked_header(name, value.as_bytes())?;
-            let mut headers = lock(&self.headers);
+            let mut headers = self.headers.lock();
             if !keeps_others {
                 headers.remove(&name);
             }
@@ -61,7 +61,7 @@ pub fn register(engine: &mut Engine) {
         })
         .register_fn("status", |response: Response| INT::from(response.status))
         .register_get("headers", |response: &mut Response| {
-            let headers = lock(&response.headers);
+            let headers = response.headers.lock();
             charged(
                 headers
                     .keys()
@@ -71,7 +71,7 @@ pub fn register(engine: &mut Engine) {
             )
         })
         .register_fn("header", |response: Response, name: &str| {
-            charged(header(&lock(&response.headers), name))
+            charged(header(&response.headers.lock(), name))
         })
         .register_fn(
             "set_header",

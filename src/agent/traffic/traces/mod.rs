@@ -4,19 +4,19 @@
 mod export;
 mod spans;
 
-use std::{collections::HashMap, io::Read, num::NonZeroUsize, sync::Mutex};
+use std::{collections::HashMap, io::Read, num::NonZeroUsize};
 
 use http::{HeaderMap, HeaderValue};
 use lru::LruCache;
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::trace::v1::{Span, span::SpanKind};
+use parking_lot::Mutex;
 use prometheus_client::registry::Registry;
 use prost::Message;
 use url::Url;
 
 use super::{Finished, SpanIds};
 use crate::model::Engine;
-use crate::plugin::lock;
 use export::Exporter;
 use spans::Outcome;
 
@@ -66,7 +66,7 @@ impl Traces {
 
     pub(super) fn note(&self, request: &Finished) {
         let Some(ids) = request.span else { return };
-        lock(&self.outcomes).put(ids.proxy, Outcome::of(request));
+        self.outcomes.lock().put(ids.proxy, Outcome::of(request));
         spans::of_relay(request)
             .into_iter()
             .for_each(|span| self.exporter.send(span));
@@ -91,7 +91,7 @@ impl Traces {
             .collect();
 
         // Traefik has a span for the request and one below it for the backend. An outcome is noted under either.
-        let mut outcomes = lock(&self.outcomes);
+        let mut outcomes = self.outcomes.lock();
         let request_of = |span: &Span| {
             let is_below = span.kind() != SpanKind::Server;
             if is_below {
