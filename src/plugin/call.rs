@@ -68,7 +68,7 @@ pub(super) fn checked_header(
     }
     let value = HeaderValue::from_bytes(value.trim_ascii())
         .map_err(|_| "the header's value has a line break or control character")?;
-    Ok((usual, name, Some(value).filter(|value| !value.is_empty())))
+    Ok((usual, name, (!value.is_empty()).then_some(value)))
 }
 
 /// Every value of a header, joined as HTTP allows.
@@ -89,12 +89,11 @@ pub fn joined(headers: &HeaderMap, name: &str) -> Option<Vec<u8>> {
 /// What follows `scheme` in the Authorization header. Two such headers are none: the backend might read the other.
 pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let mut values = headers.get_all(header::AUTHORIZATION).iter();
-    let (found, rest) = values
-        .next()
-        .filter(|_| values.next().is_none())?
-        .to_str()
-        .ok()?
-        .split_once(' ')?;
+    let value = values.next()?;
+    if values.next().is_some() {
+        return None;
+    }
+    let (found, rest) = value.to_str().ok()?.split_once(' ')?;
     found.eq_ignore_ascii_case(scheme).then(|| rest.trim())
 }
 

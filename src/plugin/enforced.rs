@@ -120,7 +120,10 @@ impl<'a> Enforced<'a> {
         {
             change(&mut call, name, Some(value))?;
         }
-        Ok(Some(call).filter(|call| !call.changes.is_empty()))
+        if call.changes.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(call))
     }
 }
 

@@ -64,9 +64,8 @@ impl Outbound {
             rules: gateway.destinations,
         };
         // A certificate is checked against the URL's host, so over TLS that stays.
-        if let Some(pod) = self
-            .judge(gateway, &origin, &url)?
-            .filter(|_| url.scheme() == "http")
+        if let Some(pod) = self.judge(gateway, &origin, &url)?
+            && url.scheme() == "http"
         {
             let host = url[url::Position::BeforeHost..url::Position::AfterPort]
                 .try_into()

@@ -186,12 +186,13 @@ fn cost(root: &Value, part: &Value, depth: usize) -> Result<usize, String> {
     let mut total = 1;
     let mut add = |more: usize| {
         total += more;
-        (total <= MAX_COST).then_some(()).ok_or_else(|| {
-            format!(
+        if total > MAX_COST {
+            return Err(format!(
                 "is too large; the limit is {MAX_COST} values with references written out, of which a pattern is \
                  {PATTERN_COST}"
-            )
-        })
+            ));
+        }
+        Ok(())
     };
     match part {
         Value::Array(items) => items

@@ -33,11 +33,12 @@ fn split(mut rules: Vec<&Rule>, known: usize) -> Level<'_> {
             .map(|rule| path(rule))
             .filter(|path| path.len() > known)
     };
-    let Some((first, last)) = longer()
-        .min()
-        .zip(longer().max())
-        .filter(|_| longer().count() > SCAN_UP_TO)
-    else {
+    let bounds = if longer().count() > SCAN_UP_TO {
+        longer().min().zip(longer().max())
+    } else {
+        None
+    };
+    let Some((first, last)) = bounds else {
         return Level {
             groups: Vec::new(),
             rules,

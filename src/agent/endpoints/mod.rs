@@ -123,9 +123,9 @@ impl Endpoints {
             let touched = self.directory.write().apply(change);
             let touched = touched.and_then(|keys| self.watched_among(keys));
             let wakes = touched.as_ref().is_none_or(|keys| !keys.is_empty());
-            match touched.filter(|_| !is_of_service) {
-                Some(keys) => self.news.lock().pods.extend(keys),
-                None => self.news.lock().gateway = None,
+            match touched {
+                Some(keys) if !is_of_service => self.news.lock().pods.extend(keys),
+                _ => self.news.lock().gateway = None,
             }
             if wakes {
                 self.changed.notify_one();
@@ -184,17 +184,21 @@ impl Endpoints {
                 };
                 let backend = place.key();
                 let located = Located::new(&directory, backend, &table.gateway);
-                let holds =
+                let is_unchanged =
                     is_current && backend.health_check.is_none() && !news.concerns(&located);
-                let resolved_endpoints =
-                    earlier.get(backend).filter(|_| holds).cloned().or_else(|| {
-                        let found = located.addresses()?;
-                        Some(backend.resolved_endpoints(probes.healthy(
-                            backend,
-                            found,
-                            table.gateway.destinations,
-                        )))
-                    });
+                let reused = if is_unchanged {
+                    earlier.get(backend).cloned()
+                } else {
+                    None
+                };
+                let resolved_endpoints = reused.or_else(|| {
+                    let found = located.addresses()?;
+                    Some(backend.resolved_endpoints(probes.healthy(
+                        backend,
+                        found,
+                        table.gateway.destinations,
+                    )))
+                });
                 watched.add(&located);
                 if let Some(resolved_endpoints) = resolved_endpoints {
                     place.insert(resolved_endpoints);
@@ -212,20 +216,23 @@ impl Endpoints {
     pub fn reassign(&self) -> Option<Assignments> {
         let directory = self.directory.read();
         let mut news = self.news.lock();
-        let gateway = news
-            .gateway
-            .as_ref()
-            .filter(|_| !news.is_touched && !self.health.has_news())?;
+        let gateway = news.gateway.as_ref()?;
+        if news.is_touched || self.health.has_news() {
+            return None;
+        }
         let earlier = self.latest.lock().clone();
         let mut changed = Assignments::new();
         for (backend, resolved_endpoints) in earlier {
             let located = Located::new(&directory, &backend, gateway);
             if news.concerns(&located) {
-                let found = located
-                    .addresses()
-                    .filter(|_| backend.health_check.is_none())?;
+                let found = located.addresses()?;
+                if backend.health_check.is_some() {
+                    return None;
+                }
                 let now = backend.resolved_endpoints(found);
-                changed.extend((now != resolved_endpoints).then_some((backend, now)));
+                if now != resolved_endpoints {
+                    changed.insert(backend, now);
+                }
             }
         }
         news.pods.clear();

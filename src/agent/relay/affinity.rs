@@ -26,9 +26,11 @@ pub fn remembered(
             .strip_prefix(b"=")
     });
     let values: Vec<_> = values.take(8).collect();
+    if values.is_empty() {
+        return None;
+    }
     resolved_endpoints
         .iter()
-        .take_while(|_| !values.is_empty())
         .position(|resolved_endpoint| {
             values.contains(&token(affinity, resolved_endpoint).as_bytes())
         })

@@ -138,7 +138,9 @@ impl hyper::body::Body for Compressed {
                 },
             };
             let output = std::mem::take(encoder.get_mut());
-            this.encoder.take_if(|_| is_over);
+            if is_over {
+                this.encoder = None;
+            }
             if !output.is_empty() {
                 return Poll::Ready(Some(Ok(Frame::data(output.into()))));
             }

@@ -26,7 +26,9 @@ struct Recorder {
 impl Tap for Recorder {
     fn take(&mut self, data: &Bytes) -> bool {
         let fits = self.so_far.len() + data.len() <= MAX_REPLAY_BYTES;
-        self.so_far.extend(data.iter().take_while(|_| fits));
+        if fits {
+            self.so_far.extend_from_slice(data);
+        }
         fits
     }
 
@@ -66,9 +68,11 @@ impl Relay {
         let exceeded = handling
             .and_then(|handling| handling.max_request_body)
             .map(|limit| body.limit(limit));
-        let retry = handling
-            .and_then(|handling| handling.retry.as_ref())
-            .filter(|_| head.method.is_idempotent());
+        let retry = if head.method.is_idempotent() {
+            handling.and_then(|handling| handling.retry.as_ref())
+        } else {
+            None
+        };
         let retry = retry.map(|retry| {
             let whole = Arc::new(OnceLock::new());
             body.tap(Box::new(Recorder {
@@ -96,10 +100,10 @@ impl Relay {
             let status = answer
                 .as_ref()
                 .map_or_else(|denial| denial.0.status(), Response::status);
-            let Some(whole) = whole
-                .get()
-                .filter(|_| retry.on_status.contains(&status.as_u16()))
-            else {
+            if !retry.on_status.contains(&status.as_u16()) {
+                break;
+            }
+            let Some(whole) = whole.get() else {
                 break;
             };
             tokio::time::sleep(Duration::from_millis(retry.backoff_ms)).await;

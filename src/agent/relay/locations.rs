@@ -79,7 +79,10 @@ fn location(
         .iter()
         .find_map(|start| url.strip_prefix(start))
     else {
-        let path = paths.filter(|_| url.starts_with('/'))?.back(url)?;
+        if !url.starts_with('/') {
+            return None;
+        }
+        let path = paths?.back(url)?;
         // A browser would read these as another host.
         return Some(if path.starts_with("//") || path.starts_with("/\\") {
             format!("{origin}{path}")
@@ -117,10 +120,11 @@ fn cookie(line: &str, paths: &Paths<'_>) -> Option<String> {
     };
     let attribute = parts.iter_mut().skip(1).rfind(is_path)?;
     let path = attribute.split_once('=')?.1.trim();
-    // Browsers refuse such a cookie with any path but `/`.
-    let outer = paths
-        .back(path)
-        .filter(|_| path.starts_with('/') && !line.starts_with("__Host-"))?;
+    // Browsers refuse a `__Host-` cookie with any path but `/`.
+    if !path.starts_with('/') || line.starts_with("__Host-") {
+        return None;
+    }
+    let outer = paths.back(path)?;
     let outer = if path == "/" && !paths.outer.is_empty() {
         &paths.outer
     } else {

@@ -91,7 +91,10 @@ impl Relay {
             .mirrors()
             .iter()
             .filter(|mirror| fastrand::u32(..1_000_000) < mirror.per_million);
-        for mirror in chosen.filter(|_| request::upgrade(&head.headers).is_none()) {
+        for mirror in chosen {
+            if request::upgrade(&head.headers).is_some() {
+                break;
+            }
             let budget = self.mirror_budgets.of(&call.tenant);
             let Ok(room) = budget.clone().try_acquire_many_owned(COPY_BYTES) else {
                 continue;

@@ -209,10 +209,8 @@ impl Relay {
         let client = client::address(&head.headers, &self.frontend.trusted_proxies)
             .ok_or(Refusal::Unavailable)?;
         let mut headers = request::clients_headers(&head.headers, &self.pod.kept_headers);
-        if let Some(port) = head
-            .headers
-            .get(PORT_HEADER)
-            .filter(|_| self.frontend.listeners.is_some())
+        if let Some(port) = head.headers.get(PORT_HEADER)
+            && self.frontend.listeners.is_some()
         {
             headers.insert(PORT_HEADER, port.clone());
         }

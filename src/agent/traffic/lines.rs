@@ -97,13 +97,13 @@ fn caddy(line: Caddy<'_>) -> Option<Logged<'_>> {
         uri,
     } = line.request;
     // A whole URL in the request line may have a password.
-    let path = match uri.split_once("://").filter(|_| !uri.starts_with('/')) {
-        Some((_, rest)) => rest
+    let path = match uri.split_once("://") {
+        Some((_, rest)) if !uri.starts_with('/') => rest
             .find('/')
             .map_or("/", |start| &rest[start..])
             .to_owned()
             .into(),
-        None => uri,
+        _ => uri,
     };
     let request = Finished {
         started: DateTime::from_timestamp_micros(((line.ts - line.duration) * 1e6) as i64)?,

@@ -94,10 +94,11 @@ impl From<&core::Service> for Service {
                 .chain(spec.external_ips.iter().flatten())
                 .map(|it| it.as_str().into())
                 .collect(),
-            external_name: spec
-                .external_name
-                .clone()
-                .filter(|_| is(&spec.type_, "ExternalName")),
+            external_name: if is(&spec.type_, "ExternalName") {
+                spec.external_name.clone()
+            } else {
+                None
+            },
             ports: super::exact(ports),
             addresses: super::exact(addresses.iter().filter_map(|address| address.parse().ok())),
             prefers_ipv6: spec

@@ -49,11 +49,12 @@ impl From<&EndpointSlice> for Slice {
             .filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
         let mut addresses = Vec::new();
         // kube-proxy passes over slices of names too.
-        for endpoint in slice
-            .endpoints
-            .iter()
-            .filter(|_| slice.address_type != "FQDN")
-        {
+        let endpoints: &[_] = if slice.address_type == "FQDN" {
+            &[]
+        } else {
+            slice.endpoints.as_slice()
+        };
+        for endpoint in endpoints {
             let conditions = endpoint.conditions.clone().unwrap_or_default();
             let state = match (conditions.ready, conditions.serving, conditions.terminating) {
                 (None | Some(true), ..) => PodState::Ready,

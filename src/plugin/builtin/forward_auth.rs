@@ -119,10 +119,11 @@ impl Builtin for ForwardAuth {
                 format!("its URL answered {}", answer.status()),
             ));
         }
-        let sign_in = self
-            .sign_in_url
-            .as_ref()
-            .filter(|_| answer.status() == StatusCode::UNAUTHORIZED);
+        let sign_in = if answer.status() == StatusCode::UNAUTHORIZED {
+            self.sign_in_url.as_ref()
+        } else {
+            None
+        };
         if sign_in.is_some() || answer.status().is_success() {
             call.cookies
                 .extend(answer.headers().get_all(header::SET_COOKIE).iter().cloned());

@@ -72,7 +72,8 @@ impl Keys {
         let listed = set["keys"]
             .as_array()
             .map_or(std::slice::from_ref(&set), Vec::as_slice);
-        Some(Self(listed.iter().filter_map(read).collect())).filter(|keys| !keys.0.is_empty())
+        let keys = Self(listed.iter().filter_map(read).collect());
+        if keys.0.is_empty() { None } else { Some(keys) }
     }
 
     /// Those that may have signed a token with this header.

@@ -79,7 +79,9 @@ impl ClientCredentials {
         let secret = str::from_utf8(secret).map_err(|_| "its Secret is not text")?;
         let scope = self.scopes.join(" ");
         let mut form = vec![("grant_type", "client_credentials")];
-        form.extend((!scope.is_empty()).then_some(("scope", &*scope)));
+        if !scope.is_empty() {
+            form.push(("scope", scope.as_str()));
+        }
         form.extend(
             self.audience
                 .as_deref()

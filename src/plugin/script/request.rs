@@ -148,9 +148,11 @@ fn redirect(status: INT, url: &str) -> Outcome<()> {
         .ok()
         .filter(|status| [301, 302, 303, 307, 308].contains(status));
     let status = status.and_then(|status| StatusCode::from_u16(status).ok());
-    let answer = status
-        .filter(|_| (1..=MAX_URL_BYTES).contains(&url.len()))
-        .and_then(|status| Denial::redirect(status, url));
+    let answer = if (1..=MAX_URL_BYTES).contains(&url.len()) {
+        status.and_then(|status| Denial::redirect(status, url))
+    } else {
+        None
+    };
     let wrong = || {
         Stop::broken("redirect needs the status 301, 302, 303, 307 or 308, and a URL on one line")
     };

@@ -60,15 +60,15 @@ impl Builder<'_> {
                 }])))
             }));
         }
-        match self.pod.filter(|_| self.assignments.contains_key(backend)) {
-            Some(pod) => {
+        match self.pod {
+            Some(pod) if self.assignments.contains_key(backend) => {
                 let resolved_endpoints = shared.map_or_else(
                     || resolved_endpoints_placeholder(pod, backend),
                     |shared| shared.resolved_endpoints.into(),
                 );
                 handle.extend(self.balance(resolved_endpoints, backend));
             }
-            None => {
+            _ => {
                 let name = format!("backend_{}", fingerprint(backend));
                 handle.push(self.invoke(name, |_| static_route(backend)));
             }

@@ -18,11 +18,14 @@ pub fn translate(matcher: &Matcher) -> Match {
             },
     } = matcher;
     let mut tests = path_tests(path);
-    tests.extend((!methods.is_empty()).then(|| Test::Method(methods.clone())));
-    tests.extend(
-        (!headers.is_empty())
-            .then(|| Test::HeaderPatterns(headers.iter().map(header_pattern).collect())),
-    );
+    if !methods.is_empty() {
+        tests.push(Test::Method(methods.clone()));
+    }
+    if !headers.is_empty() {
+        tests.push(Test::HeaderPatterns(
+            headers.iter().map(header_pattern).collect(),
+        ));
+    }
     // A match has each kind of test once, so these are written as "none of them fails".
     let more = path_regex
         .iter()
@@ -31,7 +34,9 @@ pub fn translate(matcher: &Matcher) -> Match {
     let failures: Vec<Match> = more
         .map(|test| Test::Not(vec![test.into()]).into())
         .collect();
-    tests.extend((!failures.is_empty()).then_some(Test::Not(failures)));
+    if !failures.is_empty() {
+        tests.push(Test::Not(failures));
+    }
     Match(tests)
 }
 

@@ -171,9 +171,13 @@ fn ingress_server(
         };
         server.listener_wrappers = vec![wrapper, ListenerWrapper::Tls];
     }
-    let ranges = Some(frontend.trusted_proxies.clone()).filter(|ranges| !ranges.is_empty());
+    let ranges = frontend.trusted_proxies.clone();
     Server {
-        trusted_proxies: ranges.map(|ranges| IpSource::Static { ranges }),
+        trusted_proxies: if ranges.is_empty() {
+            None
+        } else {
+            Some(IpSource::Static { ranges })
+        },
         ..server
     }
 }

@@ -67,19 +67,21 @@ impl Builder<'_> {
         let strip = rule.action.forward().map(|forward| &forward.target.strip);
         let strips_no_other =
             strip.is_none_or(|strip| strip.is_root() || *strip == matcher.path.prefix);
-        Some(matcher.path.prefix.segments().count())
-            .filter(|segments| (1..=STARTS.len()).contains(segments))
-            .filter(|_| is_plain && strips_no_other && !is_tagged(rule, self.pod))
+        if !is_plain || !strips_no_other || is_tagged(rule, self.pod) {
+            return None;
+        }
+        let segments = matcher.path.prefix.segments().count();
+        (1..=STARTS.len()).contains(&segments).then_some(segments)
     }
 
     /// Where Caddy itself sends the rule's requests.
     fn target<'r>(&self, rule: &'r Rule) -> Option<&'r Target> {
         let is_direct = !self.relayed.takes(&rule.action)
             && feasible(&rule.action, self.pod).forward().is_some();
-        rule.action
-            .forward()
-            .filter(|_| is_direct)
-            .map(|forward| &forward.target)
+        if !is_direct {
+            return None;
+        }
+        rule.action.forward().map(|forward| &forward.target)
     }
 
     fn may_join(&self, group: &[&Rule], rule: &Rule) -> bool {

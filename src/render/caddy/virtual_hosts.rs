@@ -74,7 +74,9 @@ impl Builder<'_> {
             return vec![Route::always(self.hand_over())];
         }
         let mut routes = Vec::new();
-        if let Some(pod) = self.pod.filter(|_| table.takes_challenges(virtual_host)) {
+        if let Some(pod) = self.pod
+            && table.takes_challenges(virtual_host)
+        {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
             let solver = if virtual_host.rules.iter().any(Rule::solves_challenges) {
                 self.hand_over()
@@ -161,11 +163,13 @@ impl Builder<'_> {
                 })
             },
         ));
-        handle.extend(
-            is_tagged(rule, self.pod).then(|| telemetry::note("tag", wire::tag(&rule.owner))),
-        );
+        if is_tagged(rule, self.pod) {
+            handle.push(telemetry::note("tag", wire::tag(&rule.owner)));
+        }
         handle.extend(self.protocol_gate(rule.protocols));
-        if let Some(pod) = self.pod.filter(|_| self.relayed.takes(&rule.action)) {
+        if let Some(pod) = self.pod
+            && self.relayed.takes(&rule.action)
+        {
             handle.push(self.relay(pod, wire::INGRESS));
         } else {
             self.response_policy(rule.response(), &mut handle);

@@ -94,8 +94,8 @@ impl Builder<'_> {
         };
         let endpoint = &backend.endpoints[resolved_endpoints[0].endpoint];
         // A URL's Host and TLS name stay what they are when its pods are dialled.
-        let named_pods = Some(endpoint)
-            .filter(|_| !endpoint.keep_host && is_pod(backend, &resolved_endpoints[0]));
+        let dials_pods_of_url = !endpoint.keep_host && is_pod(backend, &resolved_endpoints[0]);
+        let named_pods = dials_pods_of_url.then_some(endpoint);
         let set_host = named_pods.map(|endpoint| {
             let host = endpoint.authority();
             self.middleware(&format!("host-{host}"), || {
@@ -137,10 +137,10 @@ impl Builder<'_> {
 
     /// Traefik forgets its results at each reload, so an agent runs the checks itself.
     fn health_check(&self, backend: &Backend) -> Option<Box<HealthCheck>> {
-        let check = backend
-            .health_check
-            .as_ref()
-            .filter(|_| self.pod.is_none())?;
+        if self.pod.is_some() {
+            return None;
+        }
+        let check = backend.health_check.as_ref()?;
         Some(Box::new(HealthCheck {
             mode: "http",
             path: check.path.clone()?,

@@ -28,9 +28,11 @@ impl Builder<'_> {
             let vary = || Middleware::ResponseHeaderModifier {
                 add: [("Vary", "Origin")].into(),
             };
-            router
-                .middlewares
-                .extend((!from_a_file).then(|| self.middleware("vary-origin", vary)));
+            if !from_a_file {
+                router
+                    .middlewares
+                    .push(self.middleware("vary-origin", vary));
+            }
             let name = format!("cors-{}", fingerprint(cors));
             router
                 .middlewares
@@ -66,11 +68,14 @@ impl Builder<'_> {
         // Traefik garbles raw non-ASCII bytes in the encoded path. Stripping `/` has it encode the path anew.
         let strip = strip.as_str();
         let reencode = !strip.is_ascii() || (strip.is_empty() && !is_plain);
-        for prefixes in reencode
-            .then_some(&["/"][..])
-            .into_iter()
-            .chain(Some(strips).filter(|_| !strip.is_empty()))
-        {
+        let mut prefix_lists: Vec<&[&str]> = Vec::new();
+        if reencode {
+            prefix_lists.push(&["/"]);
+        }
+        if !strip.is_empty() {
+            prefix_lists.push(strips);
+        }
+        for prefixes in prefix_lists {
             let middleware = || Middleware::StripPrefix {
                 prefixes: prefixes.iter().map(|&prefix| prefix.into()).collect(),
             };

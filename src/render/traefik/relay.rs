@@ -8,7 +8,10 @@ use crate::render::wire;
 impl Builder<'_> {
     /// Takes all the requests of `parents`. `port` is the value of [`wire::PORT`].
     pub fn relay(&mut self, parents: &[Name], port: &str) {
-        let Some(pod) = self.pod.filter(|_| !parents.is_empty()) else {
+        if parents.is_empty() {
+            return;
+        }
+        let Some(pod) = self.pod else {
             return;
         };
         // An empty value removes the header.

@@ -111,7 +111,9 @@ impl Builder<'_> {
             return self.hand_over(name, router);
         }
         let name = self.add(name, router);
-        if let Some(pod) = self.pod.filter(|_| table.takes_challenges(virtual_host)) {
+        if let Some(pod) = self.pod
+            && table.takes_challenges(virtual_host)
+        {
             let challenge = child(
                 std::slice::from_ref(&name),
                 format!("PathPrefix(`{ACME_CHALLENGE_PATH}`)"),

@@ -64,7 +64,9 @@ impl Exporter {
                     Ok(())
                 };
                 if result.is_ok() { &exported } else { &lost }.inc_by(count as u64);
-                if let Some(error) = result.as_ref().err().filter(|_| !was_failing) {
+                if let Err(error) = &result
+                    && !was_failing
+                {
                     tracing::warn!(
                         "cannot export spans: {error:#}; --otlp-endpoint takes OTLP over HTTP, as on port 4318"
                     );
