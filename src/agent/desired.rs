@@ -83,7 +83,8 @@ struct Known {
 pub async fn follow(
     client: Client,
     namespace: String,
-    (engine, gateway): (Engine, Option<ObjectKey>),
+    engine: Engine,
+    gateway: Option<ObjectKey>,
     wanted: watch::Sender<Option<Arc<Desired>>>,
     secrets: watch::Sender<Arc<SecretValues>>,
 ) {
@@ -241,11 +242,13 @@ impl Known {
             Change::EarlyIndex(Delta::Put(index)) => self.early_index = Some(Some(index)),
             Change::EarlyIndex(Delta::All(mut found)) => self.early_index = Some(found.pop()),
             Change::EarlyIndex(Delta::Gone(_)) => self.early_index = Some(None),
-            Change::Shards(Delta::Put(shard)) => self.add_shard(shard),
+            Change::Shards(Delta::Put((id, shard))) => self.add_shard(id, shard),
             Change::Shards(Delta::Gone((id, _))) => drop(self.present.remove(&id)),
             Change::Shards(Delta::All(all)) => {
                 self.present.clear();
-                all.into_iter().for_each(|shard| self.add_shard(shard));
+                for (id, shard) in all {
+                    self.add_shard(id, shard);
+                }
             }
             Change::Index(_) | Change::EarlyIndex(_) | Change::Shards(_) => {}
         }
@@ -268,7 +271,7 @@ impl Known {
     }
 
     /// An id names its content, so a shard that is known stays as it is.
-    fn add_shard(&mut self, (id, shard): (String, Option<Shard>)) {
+    fn add_shard(&mut self, id: String, shard: Option<Shard>) {
         if let Some(mut shard) = shard {
             if let Some((table, ..)) = &self.table {
                 shard.share_with(table);
@@ -294,7 +297,7 @@ impl Known {
         };
         let find = |id: &str| self.shards.get(id);
         let table = match &self.table {
-            Some((table, earlier, _)) => index.assemble_from((earlier, table), find),
+            Some((table, earlier, _)) => index.assemble_from(earlier, table, find),
             None => index.assemble(find),
         };
         let Some(table) = table else { return false };

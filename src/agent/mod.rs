@@ -99,8 +99,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let metrics = Metrics::new(&mut registry);
     failures.register(&mut registry);
     let traffic = traffic::Traffic::start(
-        (engine, &identity),
-        (&pod, &frontend),
+        engine,
+        &identity,
+        &pod,
+        &frontend,
         options.collector,
         tables.clone(),
         &mut registry,
@@ -187,7 +189,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tasks.spawn(desired::follow(
         client,
         namespace,
-        (options.bundle_engine, options.gateway),
+        options.bundle_engine,
+        options.gateway,
         wanted_sender,
         secrets_sender,
     ));

@@ -132,8 +132,15 @@ mod tests {
         fetches: AtomicU32,
     }
 
+    #[derive(Clone, Copy, PartialEq)]
+    enum Server {
+        Up,
+        Down,
+    }
+
     impl Source {
-        async fn get(&self, at_least: u32, is_up: bool) -> Result<u32, String> {
+        async fn get(&self, at_least: u32, server: Server) -> Result<u32, String> {
+            let is_up = server == Server::Up;
             let fetch = || {
                 let value = self.fetches.fetch_add(1, SeqCst) + 1;
                 let lease = Expiring {
@@ -167,38 +174,38 @@ mod tests {
     #[tokio::test]
     async fn a_value_that_is_due_serves_while_the_next_is_fetched() {
         let source = Source::default();
-        assert_eq!(source.get(0, true).await, Ok(1));
+        assert_eq!(source.get(0, Server::Up).await, Ok(1));
         source.age(61);
-        assert_eq!(source.get(0, true).await, Ok(1));
-        assert_eq!(source.get(0, true).await, Ok(2));
+        assert_eq!(source.get(0, Server::Up).await, Ok(1));
+        assert_eq!(source.get(0, Server::Up).await, Ok(2));
     }
 
     #[tokio::test]
     async fn a_value_outlasts_an_outage_until_it_runs_out_and_failures_are_not_repeated_at_once() {
         let source = Source::default();
-        assert_eq!(source.get(0, true).await, Ok(1));
+        assert_eq!(source.get(0, Server::Up).await, Ok(1));
         source.age(61);
         assert_eq!(
-            (source.get(0, false).await, source.get(0, false).await),
+            (source.get(0, Server::Down).await, source.get(0, Server::Down).await),
             (Ok(1), Ok(1))
         );
         source.age(60);
         assert_eq!(
-            (source.get(0, false).await, source.get(0, true).await),
+            (source.get(0, Server::Down).await, source.get(0, Server::Up).await),
             (Err("down".into()), Err("down".into()))
         );
         source.age(3);
-        assert_eq!(source.get(0, true).await, Ok(4));
+        assert_eq!(source.get(0, Server::Up).await, Ok(4));
     }
 
     #[tokio::test]
     async fn a_value_that_does_not_suffice_is_fetched_again_only_after_a_pause() {
         let source = Source::default();
         assert_eq!(
-            (source.get(9, true).await, source.get(9, true).await),
+            (source.get(9, Server::Up).await, source.get(9, Server::Up).await),
             (Ok(1), Ok(1))
         );
         source.age(3);
-        assert_eq!(source.get(9, true).await, Ok(2));
+        assert_eq!(source.get(9, Server::Up).await, Ok(2));
     }
 }

@@ -5,21 +5,27 @@ use std::io::{Result, Write};
 use serde::Serialize;
 use serde_json::ser::{Formatter, Serializer};
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Braces {
+    Literal,
+    Escaped,
+}
+
 pub struct Layout {
     /// Members of objects down to this depth get their own lines, as do the items of any list named `routes`.
     levels: usize,
     /// Traefik runs its files through Go templates, so no `{` may stand in a string.
-    hide_braces: bool,
+    braces: Braces,
     /// For each open object or list: whether its members get their own lines, and whether it has any yet.
     open: Vec<(bool, bool)>,
     after_routes: bool,
 }
 
 impl Layout {
-    pub fn new(levels: usize, hide_braces: bool) -> Self {
+    pub fn new(levels: usize, braces: Braces) -> Self {
         Self {
             levels,
-            hide_braces,
+            braces,
             open: Vec::new(),
             after_routes: false,
         }
@@ -105,7 +111,7 @@ impl Formatter for Layout {
 
     fn write_string_fragment<W: ?Sized + Write>(&mut self, out: &mut W, text: &str) -> Result<()> {
         self.after_routes = text == "routes";
-        if self.hide_braces && text.contains('{') {
+        if self.braces == Braces::Escaped && text.contains('{') {
             return out.write_all(text.replace('{', r"\u007b").as_bytes());
         }
         out.write_all(text.as_bytes())

@@ -90,7 +90,7 @@ impl Relay {
         *dialled = Some(resolved_endpoints[first].address.clone());
         let (mut resolved_endpoint, mut answer) = self
             .outbound
-            .send(head, admitted, (&resolved_endpoints, first), body, rules)
+            .send(head, admitted, &resolved_endpoints, first, body, rules)
             .await;
         let remembered = remembered.map(|place| resolved_endpoints[place].address.clone());
         for _ in 0..retry.as_ref().map_or(0, |(retry, _)| retry.attempts) {
@@ -123,7 +123,8 @@ impl Relay {
                 .send(
                     head,
                     admitted,
-                    (&resolved_endpoints, first),
+                    &resolved_endpoints,
+                    first,
                     RequestBody::copy(whole.clone().into()),
                     rules,
                 )

@@ -17,7 +17,7 @@ use hyper_util::rt::TokioIo;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use super::pool::{Lease, Pool};
+use super::pool::{ConnectionAge, Lease, Pool};
 use super::sign_in::{Challenged, Handshakes, Message};
 use super::{
     body::RequestBody, hints::Hints, recording::TunnelEnd, request, request::AdmittedRequest,
@@ -74,7 +74,8 @@ impl Outbound {
         &self,
         head: &mut Parts,
         admitted: &AdmittedRequest,
-        (resolved_endpoints, first): (&[ResolvedEndpoint], usize),
+        resolved_endpoints: &[ResolvedEndpoint],
+        first: usize,
         mut body: RequestBody,
         rules: DestinationRules,
     ) -> (ResolvedEndpoint, Result<Response<Body>, Denial>) {
@@ -178,14 +179,14 @@ impl Outbound {
             Sharing::Exclusive(Some(mut connection)) => connection
                 .ready()
                 .await
-                .then(|| Lease::exclusive(connection, true)),
+                .then(|| Lease::exclusive(connection, ConnectionAge::Reused)),
             Sharing::Exclusive(None) => None,
         };
         let dial = async || {
             if is_pooled {
                 self.pool.dial(&key).await
             } else {
-                Ok(Lease::exclusive(dial::connect(&key.0).await?, false))
+                Ok(Lease::exclusive(dial::connect(&key.0).await?, ConnectionAge::New))
             }
         };
         loop {

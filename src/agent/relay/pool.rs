@@ -114,12 +114,17 @@ fn is_usable(shared: &Arc<Multiplexed>, idle: Duration) -> bool {
         && (Arc::strong_count(shared) > 1 || shared.last_used.lock().elapsed() < idle)
 }
 
+pub enum ConnectionAge {
+    New,
+    Reused,
+}
+
 impl Lease {
     /// For a connection that is closed after this request.
-    pub fn exclusive(connection: Connection<RequestBody>, is_reused: bool) -> Self {
+    pub fn exclusive(connection: Connection<RequestBody>, age: ConnectionAge) -> Self {
         Self {
             connection: Some(connection),
-            is_reused,
+            is_reused: matches!(age, ConnectionAge::Reused),
             multiplexed: None,
             home: None,
         }

@@ -52,8 +52,10 @@ pub struct Traffic {
 impl Traffic {
     /// Call it once the check port is bound, and within the runtime. `collector` takes the traces.
     pub fn start(
-        (engine, identity): (Engine, &str),
-        (pod, frontend): (&Sidecar, &Frontend),
+        engine: Engine,
+        identity: &str,
+        pod: &Sidecar,
+        frontend: &Frontend,
         collector: Option<Url>,
         tables: Tables,
         registry: &mut Registry,

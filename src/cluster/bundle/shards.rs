@@ -82,7 +82,8 @@ impl Index {
     /// The same, from `table`, which was assembled by `earlier`. `find` must still have that one's shards too.
     pub fn assemble_from<'a>(
         &self,
-        (earlier, table): (&Self, &Table),
+        earlier: &Self,
+        table: &Table,
         find: impl Fn(&str) -> Option<&'a Shard>,
     ) -> Option<Table> {
         let only_in = |ours: &Self, theirs: &Self| {

@@ -70,7 +70,7 @@ fn an_edit_changes_one_shard_and_the_result_is_what_a_fresh_cut_gives() {
     assert_eq!(
         after
             .index
-            .assemble_from((&before.index, &earlier), |id| shards.get(id)),
+            .assemble_from(&before.index, &earlier, |id| shards.get(id)),
         None
     );
     shards.extend(after.shards.iter().map(parse));
@@ -79,7 +79,7 @@ fn an_edit_changes_one_shard_and_the_result_is_what_a_fresh_cut_gives() {
         .for_each(|shard| shard.share_with(&earlier));
     let patched = after
         .index
-        .assemble_from((&before.index, &earlier), |id| shards.get(id));
+        .assemble_from(&before.index, &earlier, |id| shards.get(id));
     assert_eq!(patched.as_ref(), Some(&*cluster.compiled.table));
 }
 

@@ -19,6 +19,12 @@ pub struct Response {
     most_lines: usize,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum HeaderMode {
+    Replace,
+    Append,
+}
+
 impl Response {
     pub fn new(head: &Parts) -> Self {
         let status = head.status.as_u16();
@@ -34,11 +40,11 @@ impl Response {
         self.headers.lock().clone()
     }
 
-    fn change(&self, name: &str, value: &str, keeps_others: bool) -> Outcome<()> {
+    fn change(&self, name: &str, value: &str, mode: HeaderMode) -> Outcome<()> {
         let change = || {
             let (_, name, value) = checked_header(name, value.as_bytes())?;
             let mut headers = self.headers.lock();
-            if !keeps_others {
+            if mode == HeaderMode::Replace {
                 headers.remove(&name);
             }
             let Some(value) = value else { return Ok(()) };
@@ -76,16 +82,16 @@ pub fn register(engine: &mut Engine) {
         .register_fn(
             "set_header",
             |response: Response, name: &str, value: Dynamic| {
-                response.change(name, &value.to_string(), false)
+                response.change(name, &value.to_string(), HeaderMode::Replace)
             },
         )
         .register_fn(
             "add_header",
             |response: Response, name: &str, value: Dynamic| {
-                response.change(name, &value.to_string(), true)
+                response.change(name, &value.to_string(), HeaderMode::Append)
             },
         )
         .register_fn("remove_header", |response: Response, name: &str| {
-            response.change(name, "", false)
+            response.change(name, "", HeaderMode::Replace)
         });
 }

@@ -13,11 +13,17 @@ const HOP: Connection = Connection {
     balance: None,
 };
 
+#[derive(Clone, Copy, PartialEq)]
+enum HopVersion {
+    Http1,
+    Http2,
+}
+
 impl Builder<'_> {
     /// `port` is the value of [`wire::PORT`].
     pub fn relay(&mut self, pod: &Sidecar, port: &str) -> Handler {
-        let hop = |http2| {
-            let mut proxy = agent_proxy(pod, http2);
+        let hop = |version| {
+            let mut proxy = agent_proxy(pod, version);
             let request = HeaderOps::set(wire::relay_headers(
                 &pod.secret,
                 port,
@@ -29,8 +35,8 @@ impl Builder<'_> {
         self.invoke("relay", |this| {
             let is_grpc = Test::Headers(vec![("Content-Type", vec![format!("{}*", wire::GRPC)])]);
             let hops = Handler::subroute(vec![
-                Route::when([is_grpc.into()], hop(true)),
-                Route::always(hop(false)),
+                Route::when([is_grpc.into()], hop(HopVersion::Http2)),
+                Route::always(hop(HopVersion::Http1)),
             ]);
             let note = this
                 .logs_requests()
@@ -45,12 +51,13 @@ impl Builder<'_> {
     /// For what the agent answers to anyone.
     pub fn ask_agent(&mut self, pod: &Sidecar) -> Handler {
         self.invoke("agent", |_| {
-            Route::always(Handler::ReverseProxy(agent_proxy(pod, false).into()))
+            Route::always(Handler::ReverseProxy(agent_proxy(pod, HopVersion::Http1).into()))
         })
     }
 }
 
-fn agent_proxy(pod: &Sidecar, http2: bool) -> ReverseProxy {
+fn agent_proxy(pod: &Sidecar, version: HopVersion) -> ReverseProxy {
+    let http2 = version == HopVersion::Http2;
     let upstreams = vec![Upstream {
         dial: pod.check.to_string(),
     }];

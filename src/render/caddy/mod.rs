@@ -20,7 +20,7 @@ pub use telemetry::environment;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::layout::Layout;
+use super::layout::{Braces, Layout};
 use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{CLIENT_IDLE_TIMEOUT, wire};
@@ -257,12 +257,12 @@ pub fn agentless(table: &Table, frontend: &Frontend) -> String {
         )]
         .into(),
     });
-    Layout::new(6, false).write(&Root::new(None, Some(apps)))
+    Layout::new(6, Braces::Literal).write(&Root::new(None, Some(apps)))
 }
 
 /// Nothing but the admin socket: until its agent loads it, Caddy takes no connections.
 pub fn startup(pod: &Sidecar) -> String {
-    Layout::new(2, false).write(&Root::new(Some(pod), None))
+    Layout::new(2, Braces::Literal).write(&Root::new(Some(pod), None))
 }
 
 pub fn live(live: &Live<'_>) -> Config {

@@ -11,6 +11,12 @@ use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, VirtualHostNode, VirtualHosts};
 use crate::render::{any_depth_pattern, feasible, is_tagged, quote_regex, wire, with_patterns};
 
+#[derive(Clone, Copy, PartialEq)]
+enum Nesting {
+    TopLevel,
+    InGroup,
+}
+
 impl Builder<'_> {
     /// Ends in a 404, as each virtual host does: Caddy answers an empty 200 when nothing matches.
     pub fn virtual_hosts(&mut self, table: &Table) -> Vec<Route> {
@@ -22,7 +28,7 @@ impl Builder<'_> {
         let mut routes: Vec<_> = exact
             .iter()
             .chain(&wildcards)
-            .map(|node| self.node(table, node, false))
+            .map(|node| self.node(table, node, Nesting::TopLevel))
             .collect();
         for (host, virtual_host) in any_depth {
             let is_under = Test::Pattern("{http.request.host}", any_depth_pattern(host));
@@ -35,11 +41,11 @@ impl Builder<'_> {
         self.note_starts().into_iter().chain(routes).collect()
     }
 
-    fn node(&mut self, table: &Table, node: &VirtualHostNode<'_>, in_group: bool) -> Route {
+    fn node(&mut self, table: &Table, node: &VirtualHostNode<'_>, nesting: Nesting) -> Route {
         match node {
             Node::Leaf((host, virtual_host)) => {
                 let routes = self.virtual_host(table, host, virtual_host);
-                let handler = if in_group {
+                let handler = if nesting == Nesting::InGroup {
                     self.apart(format!("host_{host}"), routes)
                 } else {
                     Handler::subroute(routes)
@@ -54,7 +60,7 @@ impl Builder<'_> {
                     Test::Pattern("{http.request.host}", format!("(?i){}", start.pattern()));
                 let routes = children
                     .iter()
-                    .map(|child| self.node(table, child, true))
+                    .map(|child| self.node(table, child, Nesting::InGroup))
                     .collect();
                 Route::when(
                     [starts.into()],

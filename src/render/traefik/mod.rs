@@ -17,7 +17,7 @@ use std::{
     sync::Arc,
 };
 
-use super::layout::Layout;
+use super::layout::{Braces, Layout};
 use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{Config, Frontend, Live, PROOF_DOMAIN, Sidecar, wire};
@@ -280,7 +280,7 @@ fn named<T>(known: &mut BTreeMap<Name, T>, name: &str, make: impl FnOnce() -> T)
 
 /// JSON is YAML, and unlike the rest of YAML it has an escape for every character.
 fn file(value: &impl serde::Serialize) -> String {
-    Layout::new(3, true).write(value)
+    Layout::new(3, Braces::Escaped).write(value)
 }
 
 pub fn agentless(table: &Table, frontend: &Frontend) -> String {

@@ -50,7 +50,7 @@ impl Builder<'_> {
                     format!("HostRegexp({})", quoted(&any_depth_pattern(host)))
                 };
                 let router = child(&open.groups, rule, priority::MATCH + host.as_str().len());
-                self.virtual_host(table, (host, virtual_host), router, &mut open);
+                self.virtual_host(table, host, virtual_host, router, &mut open);
             }
         }
         let not_found = self.refuse(
@@ -84,7 +84,7 @@ impl Builder<'_> {
                         format!("Host({})", quoted(host.as_str())),
                         priority::MATCH + 1,
                     );
-                    self.virtual_host(table, (host, virtual_host), router, open);
+                    self.virtual_host(table, host, virtual_host, router, open);
                 }
                 Node::Group { start, children } => {
                     let rule = format!("HostRegexp({})", quoted(&start.pattern()));
@@ -102,7 +102,8 @@ impl Builder<'_> {
     fn virtual_host(
         &mut self,
         table: &Table,
-        (host, virtual_host): (&Host, &VirtualHost),
+        host: &Host,
+        virtual_host: &VirtualHost,
         router: Router,
         open: &mut Parents,
     ) {
@@ -222,7 +223,8 @@ impl Builder<'_> {
                 } else {
                     format!("{protocol} && ({})", any_of(rules))
                 };
-                self.action(next(rule, rules), &action, &[]);
+                let (name, router) = next(rule, rules);
+                self.action(name, router, &action, &[]);
             }
             for alike in siblings::group(rules, self.pod, &self.relayed) {
                 let (name, mut router) = next(any_of(&alike), &alike);
@@ -235,7 +237,7 @@ impl Builder<'_> {
                 let strips: Vec<_> = forwards
                     .map(|forward| forward.target.strip.as_str())
                     .collect();
-                self.action((name, router), &alike[0].action, &strips);
+                self.action(name, router, &alike[0].action, &strips);
             }
         }
         open.virtual_hosts.push(name);
@@ -253,7 +255,7 @@ impl Builder<'_> {
     }
 
     /// Adds the router. `strips` are those of all the rules that share it.
-    fn action(&mut self, (name, router): (String, Router), action: &Action, strips: &[&str]) {
+    fn action(&mut self, name: String, router: Router, action: &Action, strips: &[&str]) {
         let router = match &*feasible(action, self.pod) {
             Action::Forward(forward) => self.forward(router, &forward.target, strips),
             Action::RedirectToHttps => {
