@@ -107,9 +107,11 @@ impl DnsRecords {
     /// Says whether nothing is left to do. One object's failure holds up no other.
     async fn settle(&mut self, view: &View) -> kube::Result<bool> {
         let wanted = hosts(view, self.moves_other_classes);
-        let (Some(known), now, mut result) = (&mut self.known, Instant::now(), Ok(())) else {
+        let Some(known) = &mut self.known else {
             return Ok(false);
         };
+        let now = Instant::now();
+        let mut result = Ok(());
         for (name, (host, gateway)) in &wanted {
             // While the address is unknown, records stay as they are.
             let addresses = self.address.in_view(view, *gateway);

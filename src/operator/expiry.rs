@@ -81,8 +81,10 @@ pub async fn run(
             _ = tick.tick() => {
                 let (Some(view), Some(known)) = (views.borrow().clone(), &known) else { continue };
                 // A standby publishes nothing, and goes by what it has compiled.
-                let published = view.published.as_ref().filter(|_| view.leading);
-                let table = published.map_or(&view.compiled.table, |published| &published.table);
+                let table = match &view.published {
+                    Some(published) if view.leading => &published.table,
+                    _ => &view.compiled.table,
+                };
                 let report = report(table, known, Utc::now());
                 if view.leading && telling.is_empty() {
                     told.tell_news(&client, &view, &report, &mut telling);

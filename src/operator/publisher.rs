@@ -182,15 +182,15 @@ impl Publisher {
         }
         let is_deferred =
             prepared.indexes.is_none() || (self.is_behind(prepared) && !self.may_write_whole());
-        // While it exists it wins, so it must never be the older.
-        let early = (is_deferred || self.config_maps.has(EARLY_INDEX_NAME))
-            .then_some(&prepared.early_index);
-        let whole = prepared.indexes.iter().flatten().filter(|_| !is_deferred);
-        let indexes: Vec<_> = early
-            .into_iter()
-            .chain(whole)
-            .filter(|index| !self.holds(index))
-            .collect();
+        let mut indexes = Vec::new();
+        // Agents prefer the early index while it exists, so it must never be older than the others.
+        if is_deferred || self.config_maps.has(EARLY_INDEX_NAME) {
+            indexes.push(&prepared.early_index);
+        }
+        if !is_deferred {
+            indexes.extend(prepared.indexes.iter().flatten());
+        }
+        indexes.retain(|index| !self.holds(index));
         if !indexes.is_empty() && !self.is_published(prepared) {
             let elapsed_ms = started.elapsed().as_secs_f64() * 1000.0;
             tracing::info!(

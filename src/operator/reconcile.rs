@@ -158,11 +158,11 @@ impl Reconciler {
                 retained_until,
             ];
             let ready = self.synced.iter().all(|synced| *synced);
-            let wake = due
-                .into_iter()
-                .chain(timers.into_iter().flatten())
-                .min()
-                .filter(|_| ready);
+            let wake = if ready {
+                due.into_iter().chain(timers.into_iter().flatten()).min()
+            } else {
+                None
+            };
             let urgent = tokio::select! {
                 biased;
                 () = stop.cancelled() => return,

@@ -56,9 +56,11 @@ pub fn released(
             }
             _ => last.hosts.clone(),
         };
-        let heir = heirs
-            .get(&last.object.uid)
-            .filter(|_| matcher(last).is_some() || key.kind == Kind::Ingress);
+        let heir = if matcher(last).is_some() || key.kind == Kind::Ingress {
+            heirs.get(&last.object.uid)
+        } else {
+            None
+        };
         let closed = match (now, heir) {
             (None, None) => before.table.unwrap_or_else(|| &stored_table).closed(key),
             _ => None,

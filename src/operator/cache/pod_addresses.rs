@@ -57,7 +57,10 @@ pub async fn publish_pod_addresses(
             () = sleep_until(due) => {
                 due = None;
                 let owners = directory.read().listed_pod_owners().cloned();
-                let Some(owners) = owners.filter(|_| has_listed && publisher.leadership.is_leading()) else { continue };
+                let Some(owners) = owners else { continue };
+                if !has_listed || !publisher.leadership.is_leading() {
+                    continue;
+                }
                 match publisher.publish(&owners).await {
                     Ok(bytes) => {
                         rested = Instant::now() + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND).max(MIN_PAUSE);

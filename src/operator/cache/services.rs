@@ -85,8 +85,8 @@ impl Services {
     }
 
     fn note_addresses(&self, key: &ServiceKey, snapshot: &mut Arc<Snapshot>) -> bool {
-        let suspects = Some(self.directory.read().suspect_addresses(key))
-            .filter(|suspects| !suspects.is_empty());
+        let suspects = self.directory.read().suspect_addresses(key);
+        let suspects = (!suspects.is_empty()).then_some(suspects);
         let changed = snapshot.slice_addresses.get(key) != suspects.as_ref();
         if changed {
             replace(&mut Arc::make_mut(snapshot).slice_addresses, key, suspects);
@@ -114,7 +114,7 @@ impl Services {
             replace(
                 Arc::make_mut(&mut self.unready),
                 &key,
-                Some(ports).filter(|ports| !ports.is_empty()),
+                (!ports.is_empty()).then_some(ports),
             );
         }
         changed

@@ -56,7 +56,7 @@ impl IssuedCertificates {
     }
 }
 
-pub fn to_secret(host: &Host, (chain, key): (String, String), directory: &Url) -> Secret {
+pub fn to_secret(host: &Host, chain: String, key: String, directory: &Url) -> Secret {
     let data = [
         ("tls.crt".to_owned(), chain.into_bytes()),
         ("tls.key".to_owned(), key.into_bytes()),
@@ -91,11 +91,10 @@ pub fn read(secret: Secret, directory: &Url) -> Option<(Host, Lifetime)> {
     let fits = SecretFacts::of(&data)
         .certificate
         .is_ok_and(|names| names.cover(&host));
-    let lifetime = data
-        .get("tls.crt")
-        .filter(|_| fits)
-        .and_then(|chain| lifetime(chain))
-        .unwrap_or_default();
+    let lifetime = match data.get("tls.crt") {
+        Some(chain) if fits => lifetime(chain).unwrap_or_default(),
+        _ => Lifetime::default(),
+    };
     Some((
         host,
         if is_ours {
@@ -137,10 +136,11 @@ mod tests {
         params.not_before = rcgen::date_time_ymd(2030, 1, 1);
         params.not_after = rcgen::date_time_ymd(2030, 4, 1);
         let key = rcgen::KeyPair::generate().unwrap();
-        let pair = (params.self_signed(&key).unwrap().pem(), key.serialize_pem());
+        let chain = params.self_signed(&key).unwrap().pem();
         let secret = to_secret(
             &Host::parse("a.test").unwrap(),
-            pair,
+            chain,
+            key.serialize_pem(),
             &issuer.parse().unwrap(),
         );
         read(secret, &"https://ca.test/".parse().unwrap())

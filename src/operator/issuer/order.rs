@@ -28,11 +28,8 @@ pub async fn obtain(
     host: &Host,
     replaces: Option<&str>,
 ) -> Result<Lifetime, Failure> {
-    let secret = issued::to_secret(
-        host,
-        authority.order(&key, host, replaces).await?,
-        &authority.directory,
-    );
+    let (chain, private_key) = authority.order(&key, host, replaces).await?;
+    let secret = issued::to_secret(host, chain, private_key, &authority.directory);
     let usable = issued::read(secret.clone(), &authority.directory)
         .filter(|(_, it)| it.renew_at > Utc::now());
     let Some((_, lifetime)) = usable else {

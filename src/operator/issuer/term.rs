@@ -84,9 +84,10 @@ impl Term {
         rules: DestinationRules,
         dns_server: Option<SocketAddr>,
     ) {
-        let (Some(issued), now) = (&self.issued.lifetimes, Utc::now()) else {
+        let Some(issued) = &self.issued.lifetimes else {
             return;
         };
+        let now = Utc::now();
         let is_due = |host: &Host| {
             self.pending.wants(host) && issued.get(host).is_none_or(|it| it.is_due(now))
         };

@@ -95,8 +95,9 @@ impl Audit {
             problem,
             name: name.to_string(),
         };
-        self.findings
-            .extend((self.findings.len() < MAX_FINDINGS).then(|| mismatch.clone()));
+        if self.findings.len() < MAX_FINDINGS {
+            self.findings.push(mismatch.clone());
+        }
         mismatch
     }
 
@@ -290,22 +291,24 @@ impl Lifecycle {
             }
         }
         // Without every index, nothing shows which shards are needed.
-        for map in listed.into_iter().filter(|_| all_read) {
-            let name = map.name_any();
-            let resource_version = map.resource_version();
-            let is_new = map
-                .creation_timestamp()
-                .is_some_and(|time| Timestamp::now().duration_since(time.0) < NEW_SHARD);
-            let is_on_its_way = is_new && map.labels().contains_key(BUNDLE_LABEL);
-            if bundle::shard_id(&name).is_some_and(|id| !named.contains(id)) && !is_on_its_way {
-                audit.add_orphan(
-                    Place::ConfigMaps,
-                    &name,
-                    Orphan::Shard {
-                        name: name.clone(),
-                        resource_version,
-                    },
-                );
+        if all_read {
+            for map in listed {
+                let name = map.name_any();
+                let resource_version = map.resource_version();
+                let is_new = map
+                    .creation_timestamp()
+                    .is_some_and(|time| Timestamp::now().duration_since(time.0) < NEW_SHARD);
+                let is_on_its_way = is_new && map.labels().contains_key(BUNDLE_LABEL);
+                if bundle::shard_id(&name).is_some_and(|id| !named.contains(id)) && !is_on_its_way {
+                    audit.add_orphan(
+                        Place::ConfigMaps,
+                        &name,
+                        Orphan::Shard {
+                            name: name.clone(),
+                            resource_version,
+                        },
+                    );
+                }
             }
         }
         Ok(())

@@ -158,7 +158,10 @@ fn is_regression(view: &View, key: &ObjectKey) -> bool {
 
 /// `None` if the table has no such route.
 fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
-    let routes = Some(table.entries().get(key)?.routes()).filter(|routes| !routes.is_empty())?;
+    let routes = table.entries().get(key)?.routes();
+    if routes.is_empty() {
+        return None;
+    }
     Some(routes.iter().all(|route| {
         let is_reachable = !matches!(route.destination, Destination::Broken(_))
             && route

@@ -176,7 +176,7 @@ impl Lifecycle {
             if state.serial <= known.state.serial {
                 return false;
             }
-            let table = table.filter(|_| self.keeps_back(&state));
+            let table = if self.keeps_back(&state) { table } else { None };
             let directive = match &table {
                 _ if state.unpublished => Directive::Unpublished,
                 Some(table) => Directive::Hold(table.clone()),

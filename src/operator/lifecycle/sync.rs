@@ -72,10 +72,9 @@ impl Lifecycle {
         };
         if self.keeps_back(&stored.state) {
             *head = None;
-        } else if let Some(published) = view
-            .published
-            .as_ref()
-            .filter(|_| view.in_step && !view.held)
+        } else if view.in_step
+            && !view.held
+            && let Some(published) = &view.published
         {
             let base = head
                 .take()
@@ -166,10 +165,10 @@ impl Lifecycle {
         changes: Option<Changes>,
     ) -> Result<Option<LifecycleState>, Error> {
         next.newest += i64::from(changes.is_some());
-        next.live = stored
-            .head
-            .filter(|_| changes.is_none())
-            .unwrap_or(next.newest);
+        next.live = match stored.head {
+            Some(head) if changes.is_none() => head,
+            _ => next.newest,
+        };
         self.commit(Some(stored), next, Some(table), changes.as_deref())
             .await
     }

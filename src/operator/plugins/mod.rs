@@ -190,7 +190,9 @@ async fn take(
         Step::Hold(held) => {
             let mut finalizers = plugin.finalizers().to_vec();
             finalizers.retain(|finalizer| finalizer != IN_USE_FINALIZER);
-            finalizers.extend(held.then(|| IN_USE_FINALIZER.to_owned()));
+            if held {
+                finalizers.push(IN_USE_FINALIZER.to_owned());
+            }
             let patch = json!({"metadata": {"resourceVersion": version, "finalizers": finalizers}});
             plugins
                 .patch(&name, &PatchParams::default(), &Patch::Merge(patch))

@@ -93,8 +93,11 @@ impl Facts {
     }
 
     pub fn collected_at(self) -> Option<DateTime<Utc>> {
-        self.eligible_at
-            .filter(|_| self.collectable && self.uses == 0 && !self.deleting)
+        if self.collectable && self.uses == 0 && !self.deleting {
+            self.eligible_at
+        } else {
+            None
+        }
     }
 }
 

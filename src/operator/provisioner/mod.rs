@@ -237,10 +237,8 @@ impl Provisioner {
             .snapshot
             .of_kind(Kind::Gateway)
             .filter(|it| view.compiled.memory.contains_key(&it.key));
-        let (wanted, now): (HashSet<_>, _) = (
-            gateways.map(|it| workload_name(&it.key)).collect(),
-            Instant::now(),
-        );
+        let wanted: HashSet<_> = gateways.map(|it| workload_name(&it.key)).collect();
+        let now = Instant::now();
         self.applied.retain(|id, _| self.known.contains_key(id));
         self.unwanted_since
             .retain(|id, _| self.known.contains_key(id) && !wanted.contains(&id.1));

@@ -75,7 +75,7 @@ pub fn objects(
         }
         metadata["annotations"][LABEL] = named.as_str().into();
         metadata["ownerReferences"] = json!([{"apiVersion": "v1", "kind": "ConfigMap", "name": TEMPLATE_NAME, "uid": owner_uid}]);
-        if let Some(Value::Object(spec)) = object.get_mut("spec").filter(|_| is_service) {
+        if is_service && let Some(Value::Object(spec)) = object.get_mut("spec") {
             spec.insert(
                 "ports".into(),
                 ports()

@@ -153,10 +153,12 @@ impl<'a> Linker<'a> {
     }
 
     fn projects(&self, owner: &Name, domain: &CheckedDomain) -> Vec<Name> {
-        let below = self
-            .subtrees
-            .get(owner)
-            .filter(|_| domain.projects.iter().any(|project| &**project == "*"));
+        let grants_subtree = domain.projects.iter().any(|project| &**project == "*");
+        let below = if grants_subtree {
+            self.subtrees.get(owner)
+        } else {
+            None
+        };
         let listed = domain
             .projects
             .iter()

@@ -76,7 +76,8 @@ async fn pass(
         *row_cache = None;
         return Ok(());
     };
-    if let Some(known) = row_cache.as_ref().filter(|_| probing)
+    if probing
+        && let Some(known) = row_cache.as_ref()
         && known.tally() != store.tally().await?
     {
         tracing::warn!(

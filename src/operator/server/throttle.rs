@@ -4,13 +4,14 @@ use std::{
     hash::{DefaultHasher, Hash, Hasher},
     net::{IpAddr, Ipv6Addr, SocketAddr},
     num::NonZeroUsize,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use axum::extract::{ConnectInfo, Request, State};
 use axum::{middleware::Next, response::Response};
 use lru::LruCache;
+use parking_lot::{Mutex, MutexGuard};
 
 const FREE_ATTEMPTS: u32 = 10;
 const DELAY: Duration = Duration::from_millis(500);
@@ -48,7 +49,7 @@ impl Default for Throttle {
 
 impl Throttle {
     fn clients(&self) -> MutexGuard<'_, LruCache<IpAddr, Attempts>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     fn is_guessing(&self, client: IpAddr, now: Instant) -> bool {

@@ -132,17 +132,15 @@ pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
     let failing = [&accepted, &resolved, &deleting, &programmed]
         .into_iter()
         .find(|fact| fact.status == ConditionStatus::False);
-    let stalled = !verdict.refused.is_empty()
+    let is_stalled = !verdict.refused.is_empty()
         || (!awaits_references && verdict.unresolved.iter().any(|problem| !problem.waiting))
         || matches!(delivery, Delivery::Rejected(_));
     let abnormal = |type_, holds: bool| match failing {
         Some(cause) if holds => Fact::new(type_, true, &cause.reason, cause.message.clone()),
         _ => Fact::new(type_, false, "AsExpected", ""),
     };
-    let (stalled, reconciling) = (
-        abnormal(ConditionType::Stalled, stalled),
-        abnormal(ConditionType::Reconciling, !stalled),
-    );
+    let stalled = abnormal(ConditionType::Stalled, is_stalled);
+    let reconciling = abnormal(ConditionType::Reconciling, !is_stalled);
     let ready = match failing {
         Some(cause) => Fact {
             type_: ConditionType::Ready,

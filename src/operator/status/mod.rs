@@ -9,17 +9,14 @@ mod progress;
 pub(super) use events::{audience, regarding, tell};
 pub(super) use foreign::ForeignWriter;
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use chrono::{DateTime, SecondsFormat, Utc};
 use futures::{StreamExt, stream};
 use kube::api::{Patch, PatchParams};
 use kube::runtime::events::Recorder;
 use kube::{Api, Client};
+use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use serde_json::{Value, json};
 use tokio::{sync::mpsc, time::Instant};
@@ -32,7 +29,6 @@ use crate::cluster::{bounded, resource, sleep_until, status_of};
 use crate::compiler::Verdict;
 use crate::model::{Kind, ObjectKey};
 use crate::operator::view::{Observed, View, Views};
-use crate::plugin::lock;
 use backends::Backends;
 use conditions::{Delivery, Fact, Situation, backends_ready, facts};
 use progress::Progress;
@@ -159,7 +155,7 @@ impl StatusWriter {
             self.addresses = addresses;
             self.progress.forget_up_to_date();
         }
-        let without_address = lock(&self.without_address).clone();
+        let without_address = self.without_address.lock().clone();
         self.written.retain(|key, (version, retry)| {
             *retry > now
                 && view
@@ -184,7 +180,7 @@ impl StatusWriter {
             }
             if self
                 .progress
-                .is_up_to_date(view, &acks, (key, observed), (verdict, &backends))
+                .is_up_to_date(view, &acks, key, observed, verdict, &backends)
             {
                 continue;
             }
@@ -361,7 +357,7 @@ impl StatusWriter {
             Ok(written) => {
                 if address.is_some() && !written.has_address() {
                     tracing::warn!(kind = %key.kind, "the CRD has no status.address; upgrade it, and restart the operator");
-                    lock(&self.without_address).push(key.kind);
+                    self.without_address.lock().push(key.kind);
                 }
                 self.writes.inc();
                 events::announce(&self.recorder, observed, status).await;

@@ -64,15 +64,14 @@ impl Progress {
             self.tables.push_front((published.checksum.clone(), number));
             self.tables.truncate(REMEMBERED_TABLES);
             if let Some(before) = self.newest.replace(published.table.clone()) {
-                self.follow_entries(view, (&before, &published.table), Some(number));
+                self.follow_entries(view, &before, &published.table, Some(number));
             }
         }
-        if let Some(published) = view
-            .published
-            .as_ref()
-            .filter(|_| !view.in_step && !view.held)
+        if !view.in_step
+            && !view.held
+            && let Some(published) = &view.published
         {
-            self.follow_entries(view, (&published.table, &view.compiled.table), None);
+            self.follow_entries(view, &published.table, &view.compiled.table, None);
         }
         if self.tracks.len() > view.observed.len() {
             self.tracks.retain(|key, _| view.observed.contains_key(key));
@@ -102,11 +101,10 @@ impl Progress {
             agents: agents
                 .map(|ack| (ack, ack.serving.as_ref().map(number_of)))
                 .collect(),
-            current: self
-                .tables
-                .front()
-                .map(|(_, number)| *number)
-                .filter(|_| view.in_step),
+            current: match self.tables.front() {
+                Some((_, number)) if view.in_step => Some(*number),
+                _ => None,
+            },
             view,
             has_gateways: !view.compiled.gateways.workloads.is_empty()
                 || view.agents.iter().any(|ack| ack.gateway.is_some()),
@@ -115,12 +113,7 @@ impl Progress {
 
     /// An entry also changes with no edit of its object, as when its Service's port does. `after` has no number
     /// until it is published.
-    fn follow_entries(
-        &mut self,
-        view: &View,
-        (before, after): (&Table, &Table),
-        number: Option<u64>,
-    ) {
+    fn follow_entries(&mut self, view: &View, before: &Table, after: &Table, number: Option<u64>) {
         for key in differing(before.entries(), after.entries(), PartialEq::eq) {
             if let Some(track) = self.tracks.get_mut(key) {
                 track.since = track.since.and(number);
@@ -142,8 +135,10 @@ impl Progress {
         &mut self,
         view: &View,
         acks: &AgentAcks<'_>,
-        (key, observed): (&ObjectKey, &Arc<Observed>),
-        (verdict, backends): (&Verdict, &Backends),
+        key: &ObjectKey,
+        observed: &Arc<Observed>,
+        verdict: &Verdict,
+        backends: &Backends,
     ) -> bool {
         let Entry::Occupied(known) = self.up_to_date.entry(Arc::as_ptr(observed).addr()) else {
             return false;

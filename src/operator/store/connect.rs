@@ -5,10 +5,10 @@ use std::{
     fs::{File, TryLockError},
     path::{Path, PathBuf},
     str::FromStr,
-    sync::{Mutex, PoisonError},
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use sea_orm::DatabaseConnection;
 use sea_orm::sqlx::{self, ConnectOptions, pool::PoolOptions, sqlite::SqliteConnectOptions};
 use tokio_util::task::AbortOnDropHandle;
@@ -68,7 +68,7 @@ fn lock(database: &Path) -> Result<(), Error> {
     };
     // Not the database itself: closing any descriptor of that file would drop SQLite's own locks.
     let path = database.with_added_extension("lock");
-    let mut held = HELD.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut held = HELD.lock();
     if held.contains_key(&path) {
         return Ok(());
     }

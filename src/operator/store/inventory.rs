@@ -201,9 +201,9 @@ impl Store {
             .to_owned();
             let rows = self.session().all(&page).await?;
             rows.iter().try_for_each(&mut each)?;
-            match rows.last().filter(|_| rows.len() as u64 == PAGE) {
-                Some(last) => after = Some(last.id(id)?),
-                None => return Ok(()),
+            match rows.last() {
+                Some(last) if rows.len() as u64 == PAGE => after = Some(last.id(id)?),
+                _ => return Ok(()),
             }
         }
     }

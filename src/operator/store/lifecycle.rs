@@ -160,8 +160,9 @@ async fn append(
         let mut entries = Vec::new();
         let mut listed = Vec::new();
         let mut bytes = 0;
-        while let Some((key, effect)) =
-            changes.next_if(|_| listed.len() < BATCH_ENTRIES && bytes < BATCH_BYTES)
+        while listed.len() < BATCH_ENTRIES
+            && bytes < BATCH_BYTES
+            && let Some((key, effect)) = changes.next()
         {
             let object = String::from(key.clone());
             listed
@@ -170,7 +171,9 @@ async fn append(
                 bytes += entry.len();
                 entries.push(cells! { object: &*object, first_revision: number, entry: entry });
             }
-            ended.extend((*effect != Effect::Added).then_some(object));
+            if *effect != Effect::Added {
+                ended.push(object);
+            }
         }
         if !ended.is_empty() {
             let open = Expr::col("object")

@@ -93,12 +93,9 @@ impl Rows {
 
     pub fn add_normalised(&mut self, record: &Record<'_>, now: DateTime<Utc>) -> Result<(), Error> {
         self.add_settings(record)?;
-        let Some(in_force) = record
-            .accepted
-            .map(|accepted| &accepted.object)
-            .filter(|_| record.has_rows())
-        else {
-            return Ok(());
+        let in_force = match record.accepted {
+            Some(accepted) if record.has_rows() => &accepted.object,
+            _ => return Ok(()),
         };
         let key = &in_force.key;
         let id = object_id(in_force);
@@ -301,13 +298,17 @@ impl Writer<'_> {
             Port::Number(number) => number,
             Port::Name(_) => self.record.links.port.unwrap_or_default().into(),
         };
+        let internal_path = match spec.internal_path.trim() {
+            "" => "/",
+            path => path,
+        };
         let row = cells! {
             id: self.id, project_id: self.tenant,
             project_domain_id: self.record.links.domain.map(|domain| grant_id(domain, namespace)),
             service_id: service, environment_id: self.environment(route),
             host: route.canonical_host.as_ref().or(route.hosts.first()).map_or("", |host| host.as_str()), subdomain: subdomain,
             base_path: route.matcher.path.to_string(),
-            internal_path: Some(spec.internal_path.trim()).filter(|path| !path.is_empty()).unwrap_or("/"),
+            internal_path: internal_path,
             internal_port: integer(port), strip_path_enabled: spec.strip_path_enabled,
             protocol_config: json!(spec.protocol_config),
         };

@@ -1,11 +1,12 @@
 //! A pool for a database server, which follows its primary through a failover and its URL through a rotation.
 
 use std::{
-    sync::{Arc, Mutex, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use futures::{FutureExt, future::BoxFuture, future::join_all};
+use parking_lot::Mutex;
 use sea_orm::sqlx::{self, ConnectOptions, Connection, Executor, MySql, Pool, Postgres};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -80,11 +81,7 @@ pub(super) async fn pool<D: Server>(
     let pool = connect::limits::<D>(options)
         .test_before_acquire(false)
         .before_acquire(move |connection, about| {
-            let is_current = about.age
-                <= since
-                    .lock()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .elapsed();
+            let is_current = about.age <= since.lock().elapsed();
             async move {
                 let silent = |_| sqlx::Error::Io(std::io::ErrorKind::TimedOut.into());
                 Ok(timeout(PROBE_TIMEOUT, D::is_writable(connection))
@@ -164,7 +161,9 @@ impl<D: Server> Follower<D> {
         loop {
             sleep(INTERVAL).await;
             let failure = self.follow_url().await.err().map(|error| error.to_string());
-            if let Some(error) = failure.as_ref().filter(|_| failure != complaint) {
+            if failure != complaint
+                && let Some(error) = &failure
+            {
                 tracing::warn!(
                     error,
                     "the database's URL or certificates have changed, and the earlier ones stay in use"
@@ -217,6 +216,6 @@ impl<D: Server> Follower<D> {
         self.current = place;
         self.pool
             .set_connect_options(self.source.servers.options[place].clone());
-        *self.moved.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
+        *self.moved.lock() = Instant::now();
     }
 }

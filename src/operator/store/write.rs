@@ -284,7 +284,10 @@ async fn make_room(
 
 /// Run before and after a Plugin's row changes, this dates the first use, the last, and each change between.
 async fn note_use(session: &Session, plugins: &Owners) -> Result<(), Error> {
-    let Some(table) = own_table(Kind::Plugin).filter(|_| !plugins.ids.is_empty()) else {
+    if plugins.ids.is_empty() {
+        return Ok(());
+    }
+    let Some(table) = own_table(Kind::Plugin) else {
         return Ok(());
     };
     let in_use = plugins.within(table).and(Expr::col("used_by").gt(0));

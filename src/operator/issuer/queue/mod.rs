@@ -56,9 +56,12 @@ struct Organization {
 }
 
 impl Organization {
-    fn is_in_budget(&self, expedited: bool) -> bool {
-        let has_room = |failures: &Vec<_>| failures.len() < FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR;
-        has_room(&self.failures) || (expedited && has_room(&self.expedited_failures))
+    fn is_in_budget(&self) -> bool {
+        self.failures.len() < FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR
+    }
+
+    fn is_in_expedited_budget(&self) -> bool {
+        self.expedited_failures.len() < FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR
     }
 }
 
@@ -118,10 +121,9 @@ impl Queue {
                     .failing
                     .get(host)
                     .is_some_and(|failing| failing.expedited);
-                let in_budget = self
-                    .organizations
-                    .get(organization)
-                    .is_none_or(|it| it.is_in_budget(expedited));
+                let in_budget = self.organizations.get(organization).is_none_or(|it| {
+                    it.is_in_budget() || (expedited && it.is_in_expedited_budget())
+                });
                 let slots = self
                     .running
                     .values()
@@ -157,7 +159,7 @@ impl Queue {
         let is_out_of_budget = || {
             self.organizations
                 .get(organization)
-                .is_some_and(|it| !it.is_in_budget(false))
+                .is_some_and(|it| !it.is_in_budget())
         };
         let waiting = self
             .failing

@@ -78,18 +78,17 @@ fn addresses(caller: &Caller, backend: &Backend, endpoint: &Endpoint) -> Vec<Bac
     let describe = |(address, state): (Option<Name>, State)| {
         let is_checked = backend.health_check.is_some()
             && !matches!(state, State::NotReady | State::Terminating);
-        let failing_at = address.clone().filter(|_| is_checked).map(|address| {
-            let check = FailingCheck {
-                endpoint: endpoint.host.clone(),
-                address,
-            };
-            history
-                .gateways
-                .failing_checks
-                .get(&check)
-                .copied()
-                .unwrap_or_default()
-        });
+        let failing_at = match &address {
+            Some(address) if is_checked => {
+                let check = FailingCheck {
+                    endpoint: endpoint.host.clone(),
+                    address: address.clone(),
+                };
+                let failing = history.gateways.failing_checks.get(&check);
+                Some(failing.copied().unwrap_or_default())
+            }
+            _ => None,
+        };
         BackendAddress {
             endpoint: endpoint.origin(),
             address,

@@ -189,11 +189,10 @@ pub fn find<'a>(caller: &'a Caller, path: &[String]) -> Result<&'a Observed, Fai
         return Err(Failure::not_found("object"));
     };
     let key = ObjectKey::new(kind(kind_name)?, namespace, name);
-    let observed = caller
-        .view
-        .observed
-        .get(&key)
-        .filter(|_| caller.scope.has(&key.namespace));
+    if !caller.scope.has(&key.namespace) {
+        return Err(Failure::not_found("object"));
+    }
+    let observed = caller.view.observed.get(&key);
     observed
         .map(|observed| &**observed)
         .ok_or_else(|| Failure::not_found("object"))

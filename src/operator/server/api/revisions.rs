@@ -53,7 +53,11 @@ impl Lifecycle {
             mode,
             held,
             unpublished,
-            changed_by: changed_by.filter(|_| caller.scope.is_all()),
+            changed_by: if caller.scope.is_all() {
+                changed_by
+            } else {
+                None
+            },
         }
     }
 
@@ -115,7 +119,7 @@ pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> Answer<Vec<Revi
             number,
             live: live == Some(number),
             created_at: created_at.to_rfc3339_opts(SecondsFormat::Secs, true),
-            author: author.filter(|_| scope.is_all()),
+            author: if scope.is_all() { author } else { None },
             change_count,
             changes: listed(changes),
         });

@@ -87,16 +87,19 @@ fn by_host<'a>(
         .routes()
         .filter(|(key, _)| caller.scope.has(&key.namespace));
     for (key, route) in routes.chain(closures.iter().map(|closed| (closed.key, &closed.route))) {
-        let heard = route
-            .placement
-            .iter()
-            .filter(|_| route.hosts.is_empty())
-            .flat_map(|placement| &placement.listeners);
-        let heard = BTreeSet::from_iter(heard.map(|listener| &listener.hostname));
+        let listener_hosts = if route.hosts.is_empty() {
+            let listeners = route
+                .placement
+                .iter()
+                .flat_map(|placement| &placement.listeners);
+            BTreeSet::from_iter(listeners.map(|listener| &listener.hostname))
+        } else {
+            BTreeSet::new()
+        };
         let kept = route
             .hosts
             .iter()
-            .chain(heard)
+            .chain(listener_hosts)
             .filter(|host| keep(host, (key, route)));
         kept.for_each(|host| hosts.entry(host).or_default().push((key, route)));
     }

@@ -68,7 +68,9 @@ impl Plot {
             figure.plot {
                 figcaption {
                     b { (self.title) }
-                    @for series in self.series.iter().filter(|_| self.series.len() > 1) { span.key.(series.class) { (series.name) } }
+                    @if self.series.len() > 1 {
+                        @for series in self.series { span.key.(series.class) { (series.name) } }
+                    }
                 }
                 svg viewBox="0 0 362 140" role="img" aria-label={ (self.title) ", over the last hour" } {
                     rect.unknown x=(LEFT) y=(TOP) width=(x(history.since) - LEFT) height=(BOTTOM - TOP) { title { "Not recorded" } }

@@ -123,7 +123,8 @@ mod tests {
 
     #[test]
     fn a_session_ends_with_its_time_or_its_key_and_cannot_be_edited() {
-        let (keys, rotated) = (keys("abcdefghijklmnop"), keys("bcdefghijklmnopq"));
+        let rotated = keys("bcdefghijklmnopq");
+        let keys = keys("abcdefghijklmnop");
         let session = Session::begin(keys.named("ops.team").unwrap(), 1000);
         let cookie = session.cookie(&HeaderMap::new());
         let resume = |cookie: &str, keys, now| {

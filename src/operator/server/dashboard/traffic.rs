@@ -141,7 +141,8 @@ pub fn plots(request: &PageRequest, history: &TrafficHistory) -> Markup {
                     li {
                         a href={ "/revisions/" (revision.number) } { "Revision " (revision.number) }
                         time.dim { (revision.time.format("%H:%M:%S")) }
-                        @if let Some(previous) = revision.previous.filter(|_| revision.number <= state.live) {
+                        @let rollback_target = if revision.number <= state.live { revision.previous } else { None };
+                        @if let Some(previous) = rollback_target {
                             @let label = format!("Roll back to {previous}");
                             (button(request, &state, &[("command", "rollback"), ("revision", &previous.to_string())], html! { button { (label) } }))
                         }

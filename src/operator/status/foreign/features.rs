@@ -42,11 +42,10 @@ const EXPERIMENTAL: [&str; 1] = ["HTTPRouteRetry"];
 
 /// Sorted, as the specification asks.
 pub fn supported(is_experimental: bool) -> Vec<&'static str> {
-    let mut all = Vec::from_iter(
-        STANDARD
-            .into_iter()
-            .chain(EXPERIMENTAL.into_iter().filter(|_| is_experimental)),
-    );
+    let mut all = Vec::from_iter(STANDARD);
+    if is_experimental {
+        all.extend(EXPERIMENTAL);
+    }
     all.sort_unstable();
     all
 }

@@ -19,7 +19,9 @@ pub fn ingress(observed: &Observed, verdict: &Verdict, moves_other_classes: bool
         verdict.report.as_deref()?,
         Report::Ingress { is_own: true, .. }
     );
-    (is_own || moves_other_classes).then_some(())?;
+    if !is_own && !moves_other_classes {
+        return None;
+    }
     // external-dns points every host of an Ingress at its address, also one that is not the namespace's.
     if verdict.problems().any(|problem| {
         matches!(
@@ -75,7 +77,7 @@ pub fn route(observed: &Observed, verdict: Option<&Verdict>, earlier: &Value, no
             ));
         }
     }
-    json!({"parents": merged(ours, ("parentRef", MAX_PARENTS), observed, &earlier["parents"], now)})
+    json!({"parents": merged(ours, "parentRef", MAX_PARENTS, observed, &earlier["parents"], now)})
 }
 
 pub fn policy(observed: &Observed, verdict: Option<&Verdict>, earlier: &Value, now: &str) -> Value {
@@ -94,13 +96,14 @@ pub fn policy(observed: &Observed, verdict: Option<&Verdict>, earlier: &Value, n
             )
         }));
     }
-    json!({"ancestors": merged(ours, ("ancestorRef", MAX_ANCESTORS), observed, &earlier["ancestors"], now)})
+    json!({"ancestors": merged(ours, "ancestorRef", MAX_ANCESTORS, observed, &earlier["ancestors"], now)})
 }
 
 /// Every entry keeps its place, so that two controllers do not take turns at reordering them.
 fn merged(
     ours: Vec<(Value, Vec<Condition>)>,
-    (field, max): (&str, usize),
+    field: &str,
+    max: usize,
     observed: &Observed,
     earlier: &Value,
     now: &str,

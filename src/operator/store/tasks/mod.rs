@@ -144,9 +144,8 @@ fn one<T: Item>(scope: &Scope, id: Uuid) -> Cond {
 }
 
 fn within(scope: &Scope, parents: &[(&'static str, &'static str)]) -> Cond {
-    match parents.split_first().filter(|_| !scope.is_all()) {
-        None => scope.covers("name"),
-        Some((&(column, table), above)) => {
+    match parents.split_first() {
+        Some((&(column, table), above)) if !scope.is_all() => {
             let visible = Query::select()
                 .column("id")
                 .from(table)
@@ -154,5 +153,6 @@ fn within(scope: &Scope, parents: &[(&'static str, &'static str)]) -> Cond {
                 .to_owned();
             Cond::all().add(Expr::col(column).in_subquery(visible))
         }
+        _ => scope.covers("name"),
     }
 }

@@ -69,7 +69,8 @@ impl Store {
         let mut open: HashMap<Uuid, String> = rows
             .map(|row| Ok((row.id("id")?, row.get("description")?)))
             .collect::<Result<_, Error>>()?;
-        let (mut new, mut reworded) = (Vec::new(), Vec::new());
+        let mut new = Vec::new();
+        let mut reworded = Vec::new();
         for need in needs {
             match open.remove(&need.id()) {
                 None => new.push(need),
@@ -85,8 +86,8 @@ impl Store {
             self.open_tasks(batch, &["description", "updated_at"])
                 .await?;
         }
-        for mended in open.into_keys().collect::<Vec<_>>().chunks(BATCH) {
-            self.close_tasks(mended).await?;
+        for fixed in open.into_keys().collect::<Vec<_>>().chunks(BATCH) {
+            self.close_tasks(fixed).await?;
         }
         Ok(())
     }

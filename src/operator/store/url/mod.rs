@@ -70,7 +70,8 @@ impl<'a> Parts<'a> {
             return Err(unclear());
         }
         let decoded = |text: &str| match percent_decode_str(text).decode_utf8() {
-            Ok(text) => Ok(Some(text.into_owned()).filter(|text| !text.is_empty())),
+            Ok(text) if text.is_empty() => Ok(None),
+            Ok(text) => Ok(Some(text.into_owned())),
             Err(_) => Err(unclear()),
         };
         Ok(Self {

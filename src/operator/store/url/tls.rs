@@ -52,9 +52,8 @@ impl Asked {
         let value = parameter.value.to_ascii_lowercase().replace('_', "-");
         let is_on = ["true", "1", "yes", "on", ""].contains(&&*value);
         let is_off = ["false", "0", "no", "off"].contains(&&*value);
-        let file = || {
-            Some(Parameter::new(&parameter.name, &parameter.value)).filter(|_| !value.is_empty())
-        };
+        let file =
+            || (!value.is_empty()).then(|| Parameter::new(&parameter.name, &parameter.value));
         match (&*key, &*value) {
             ("sslmode" | "ssl" | "tls", _) if let Some(mode) = mode(&value) => {
                 self.named = Some(mode)
@@ -145,20 +144,20 @@ impl Asked {
             self.warnings.push(why.into());
         }
         let mut files = Vec::new();
-        let mut read =
-            |parameter: Option<Parameter>| match parameter.filter(|_| mode > Mode::Disable) {
-                Some(inline) if inline.value.trim_start().starts_with("-----BEGIN") => {
-                    Ok(Some(inline.value.into_bytes()))
-                }
-                Some(path) => {
-                    files.push(PathBuf::from(&path.value));
-                    let text = std::fs::read(&path.value);
-                    text.map(Some).map_err(|error| {
-                        path.refused(&format!("whose file cannot be read ({})", error.kind()))
-                    })
-                }
-                None => Ok(None),
-            };
+        let mut read = |parameter: Option<Parameter>| match parameter {
+            _ if mode == Mode::Disable => Ok(None),
+            Some(inline) if inline.value.trim_start().starts_with("-----BEGIN") => {
+                Ok(Some(inline.value.into_bytes()))
+            }
+            Some(path) => {
+                files.push(PathBuf::from(&path.value));
+                let text = std::fs::read(&path.value);
+                text.map(Some).map_err(|error| {
+                    path.refused(&format!("whose file cannot be read ({})", error.kind()))
+                })
+            }
+            None => Ok(None),
+        };
         let roots = if system.is_some() {
             Some(system_roots())
         } else {
