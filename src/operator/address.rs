@@ -7,7 +7,7 @@ use crate::operator::view::View;
 
 #[derive(Clone)]
 pub struct GatewayAddress {
-    /// They win over the Service's.
+    /// Configured addresses, which take precedence over the Service's.
     pub given: Vec<Name>,
     pub service: ServiceKey,
 }

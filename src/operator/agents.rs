@@ -77,7 +77,8 @@ impl Agents {
                     .map(|found| (found.name.clone(), dated(found)))
                     .collect();
             }
-            // When we cannot reach the API server, the agents likely cannot either. Their silence is not their death.
+            // When we cannot reach the API server, the agents likely cannot either, so a missed renewal does not mean a
+            // dead agent.
             Delta::Interrupted | Delta::Refused => {
                 let now = Instant::now();
                 self.known

@@ -46,7 +46,7 @@ pub async fn run(client: Client, namespace: String, failures: Failures, views: V
     }
 }
 
-/// Says in the log and in an Event when this installation stands back.
+/// Logs, and writes an Event, when this installation yields to another.
 pub async fn announce_rival(client: Client, namespace: String, mut rival: Rival) {
     while rival.changed().await.is_ok() {
         let Some(other) = rival.borrow_and_update().clone() else {

@@ -13,7 +13,7 @@ use crate::model::{Kind, ObjectKey, SecretName, Table, TraefikKind};
 pub struct Refusals<'a> {
     /// The operator's requests that keep failing.
     pub own: &'a [Failure],
-    /// The one of them that leaves the cluster with no leader.
+    /// The failing request that leaves the cluster with no leader.
     pub lockout: Option<&'a Failure>,
     pub uncopied: &'a BTreeMap<SecretName, String>,
     pub agents: &'a [Ack],
@@ -24,7 +24,7 @@ type Blocked = HashMap<ObjectKey, Arc<str>>;
 impl Refusals<'_> {
     pub fn blocked(&self, snapshot: &Snapshot, table: &Table) -> Blocked {
         let mut blocked = Blocked::new();
-        // A refused watch alone leaves nothing stale: lists stand in for it.
+        // A refused watch alone leaves nothing stale, as repeated lists replace it.
         let lists = self
             .own
             .iter()
@@ -33,7 +33,7 @@ impl Refusals<'_> {
             if let Some(first) = first_affected(&failure.call.resource) {
                 let why: Arc<str> =
                     format!("This may be out of date, as the operator {failure}").into();
-                // Another project's kind bears only on that project's.
+                // A refusal for another project's kind affects only that project's objects.
                 let is_affected = |key: &&ObjectKey| {
                     key.kind >= first && (first.is_own() || first.group() == key.kind.group())
                 };
@@ -77,7 +77,7 @@ impl Refusals<'_> {
             let users: HashMap<_, Arc<str>> = users.collect();
             let dependents = table.dependents(&users.keys().copied().collect::<BTreeSet<_>>());
             for (key, on) in dependents {
-                // The API server's words name the Secret.
+                // The API server's message names the Secret.
                 let why = match users.get(&on) {
                     Some(why) if on.namespace == key.namespace => why.clone(),
                     _ => {

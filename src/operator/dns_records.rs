@@ -91,7 +91,7 @@ impl DnsRecords {
                     if is_settled && !views.has_changed().unwrap_or(false) {
                         continue;
                     }
-                    // Unpublishing is for a moment, and takes no name out of DNS.
+                    // Unpublishing is temporary, so it removes no DNS record.
                     let view = views.borrow_and_update().clone();
                     let view = view.filter(|view| view.leading && view.in_step && !view.served().gateway.unpublished);
                     let Some(view) = view else { continue };

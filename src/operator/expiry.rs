@@ -23,7 +23,8 @@ use crate::model::{Kind, ObjectKey, Table};
 use crate::operator::view::{View, Views};
 
 const TICK: Duration = Duration::from_secs(2);
-/// Or a quarter of the lifetime, if that is less. This issuer and cert-manager renew with a third left.
+/// How long before expiry a certificate is reported, or a quarter of its lifetime if that is less. This issuer and
+/// cert-manager renew with a third left.
 const NOTICE: TimeDelta = TimeDelta::days(21);
 /// The API server keeps an Event for an hour.
 const REPEAT: TimeDelta = TimeDelta::minutes(55);
@@ -182,7 +183,7 @@ impl Notice {
     }
 }
 
-/// When each notice was last an Event.
+/// When each notice was last written as an Event.
 #[derive(Default)]
 struct Told(HashMap<(Source, DateTime<Utc>, &'static str), DateTime<Utc>>);
 

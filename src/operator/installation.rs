@@ -1,6 +1,6 @@
 //! Keeps a cluster to one installation. Two would write each object's status in turn, for ever.
 //!
-//! The older one holds a Lease in a namespace that tenants cannot write to. The other stands back while that is renewed.
+//! The older one holds a Lease in a namespace that tenants cannot write to. The other yields while that is renewed.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::cluster::{bounded, status_of};
 
 const LEASE_NAME: &str = "pointsman-installation";
 
-/// The namespace of the installation that this one stands back for.
+/// The namespace of the installation that this one yields to.
 pub type Rival = watch::Receiver<Option<String>>;
 
 pub struct Installation {

@@ -20,7 +20,7 @@ use crate::cluster::{self, Failure, bounded, status_of};
 
 const LEASE_NAME: &str = "pointsman-leader";
 
-/// What Events about the operator itself are on.
+/// The object that Events about the operator itself are attached to.
 pub fn lease_reference(namespace: &str) -> ObjectReference {
     ObjectReference {
         api_version: Some("coordination.k8s.io/v1".into()),
@@ -50,7 +50,7 @@ impl Leadership {
         self.0.borrow().filter(|until| Instant::now() < *until)
     }
 
-    /// Resolves when a term begins or is given up. One that runs out ends without a word.
+    /// Resolves when a term begins or is given up. One that runs out ends with no notification.
     pub async fn changed(&mut self) {
         if self.0.changed().await.is_err() {
             std::future::pending().await
@@ -181,7 +181,7 @@ impl Elector {
             .creation_timestamp
             .map_or_else(Timestamp::now, |time| time.0);
         let may_act = self.installation.claim(installed).await;
-        // Ours ends before a standby may begin its own, even if the clocks run at different speeds.
+        // Our term ends before a standby may begin its own, even if the clocks run at different speeds.
         self.set(may_act.then_some(started + self.duration * 9 / 10));
         Ok(self.duration / 5)
     }

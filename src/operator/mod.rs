@@ -82,7 +82,7 @@ pub struct Options {
     pub plugin_ttl: Duration,
     /// How long a missing reference counts as work under way.
     pub reference_grace: Duration,
-    /// How long a namespace keeps what one of its objects has let go of.
+    /// How long a namespace keeps what one of its objects has released.
     pub host_grace: Duration,
     /// Where the Lease is that keeps the cluster to one installation.
     pub installation_lease_namespace: String,
@@ -93,7 +93,7 @@ pub struct Options {
     pub authority: Option<Authority>,
     /// The Service, in the operator's namespace, whose load balancer's address is the gateway's.
     pub gateway_service: Name,
-    /// In its place.
+    /// Addresses to use in place of that Service's.
     pub gateway_addresses: Vec<Name>,
     pub dns_records: bool,
     /// Whether other controllers' Ingresses get our address.
@@ -342,7 +342,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     result
 }
 
-/// The last accepted specs are in the store, so nothing is published until it answers.
+/// The last accepted specs are in the store, so nothing is published until it responds.
 async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Stored)> {
     loop {
         let opening = async {

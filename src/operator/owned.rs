@@ -17,7 +17,7 @@ use crate::model::{digest, fingerprint};
 pub trait Content:
     Resource<DynamicType = ()> + Clone + Debug + Serialize + DeserializeOwned
 {
-    /// Equal when the data is.
+    /// A fingerprint, which is equal for objects with equal data.
     fn content(&self) -> String;
 }
 
@@ -74,7 +74,7 @@ pub struct Stored {
     name: String,
     version: u128,
     content: String,
-    /// Of a Secret for agents.
+    /// The source, if the object is a Secret for agents.
     source: Option<Source>,
     unwanted_since: Option<Instant>,
 }
@@ -102,7 +102,7 @@ pub enum WriteError {
 }
 
 impl WriteError {
-    /// Whether the API server said no, and not only that someone else was first.
+    /// Whether the API server refused the write, as opposed to a conflict with another writer.
     pub fn is_refusal(&self) -> bool {
         matches!(self, Self::Refused(_, error) if status_of(error).is_some_and(|status| ![404, 409].contains(&status)))
     }
@@ -131,7 +131,7 @@ impl<K: Content> Owned<K> {
         }
     }
 
-    /// Says whether this is news, and not the echo of our own write.
+    /// Says whether this is a real change, and not the echo of our own write.
     pub fn apply(&mut self, delta: Delta<Stored>) -> bool {
         let is_old = |stored: &Stored| {
             self.known
@@ -178,7 +178,7 @@ impl<K: Content> Owned<K> {
             .is_some_and(|known| known.content == content)
     }
 
-    /// In place of a watch. If that fails, what is known stays.
+    /// Lists the objects, in place of a watch. If that fails, what is known stays.
     pub async fn read_again(&mut self, selector: &str) {
         match bounded(self.api.list(&ListParams::default().labels(selector))).await {
             Ok(all) => drop(self.apply(Delta::All(all.iter().filter_map(Stored::of).collect()))),
@@ -224,7 +224,7 @@ impl<K: Content> Owned<K> {
             }
             Err(error) => error,
         };
-        // The watch is behind, or misses an object that has lost its label. The next try starts from the truth.
+        // The watch is behind, or misses an object that has lost its label. The next try starts from the live object.
         if matches!(status_of(&error), Some(404 | 409))
             && let Ok(found) = bounded(self.api.get_opt(&name)).await
         {

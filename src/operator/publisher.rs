@@ -50,13 +50,13 @@ pub struct Publisher {
     sharder: Sharder,
     /// The engines whose whole config did not fit when it was last rendered.
     oversized: BTreeSet<Engine>,
-    /// Of the others, when they were last rendered.
+    /// The size of the other engines' configs when they were last rendered.
     whole_bytes: usize,
     /// The newest table is not rendered yet.
     is_deferring: bool,
     /// When the engines' ConfigMaps may next be written.
     next_whole_write: Instant,
-    /// The shards that they name. Agents of format 1 know no other index.
+    /// The shards that the engines' ConfigMaps name. Agents of format 1 know no other index.
     named_by_whole: BTreeSet<String>,
     /// The shards that the other indexes name, or may name after a write that failed.
     named_since: BTreeSet<String>,
@@ -200,7 +200,7 @@ impl Publisher {
                 "published"
             );
         }
-        // One engine's ConfigMap that cannot be written does not keep the other's back.
+        // One engine's ConfigMap that cannot be written does not block the other's.
         let mut bytes = 0;
         let mut result = Ok(());
         for (index, _) in &indexes {

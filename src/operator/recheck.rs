@@ -24,7 +24,7 @@ impl Recheck {
             .map(|(first, last)| (last + LULL).min(first + LONGEST_WAIT))
     }
 
-    /// True once for each time that it comes due.
+    /// Returns true once for each time that a recheck comes due.
     pub fn take(&mut self, now: Instant) -> bool {
         self.due().is_some_and(|due| due <= now) && self.changes.take().is_some()
     }

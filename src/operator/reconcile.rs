@@ -48,7 +48,7 @@ pub struct Stored {
     pub edited: HashSet<ObjectKey>,
 }
 
-/// What the loop works with.
+/// The loop's dependencies.
 pub struct Parts {
     pub secrets: Secrets,
     pub config_maps: ConfigMaps,
@@ -79,7 +79,7 @@ pub struct Reconciler {
     has_led: bool,
     /// The last accepted specs while this replica does not lead. The leader's are in `compiled`.
     remembered: Option<Memory>,
-    /// Until the first compile.
+    /// Kept only until the first compile.
     stored: Option<Stored>,
     compiled: Arc<Compiled>,
     /// `compiled.table`, with what stands in for deleted objects.
@@ -340,7 +340,7 @@ impl Reconciler {
         };
         self.services.settle(&mut self.cache.snapshot);
         proofs::forget_lost(&mut self.cache.snapshot);
-        // Only a compile shows which Secrets are wanted and what is let go of, so one that finds either is done again.
+        // Only a compile shows which Secrets are wanted and what is released, so one that finds either is done again.
         let compiled = loop {
             let timer = Instant::now();
             let compiled = block_in_place(|| self.compile());

@@ -1,4 +1,4 @@
-//! Notes what each compile has let go of, and keeps it in the snapshot for the grace.
+//! Notes what each compile has released, and keeps it in the snapshot for the grace.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -11,7 +11,7 @@ use crate::compiler::{
 };
 use crate::model::{Entry, Host, Kind, Name, ObjectKey, SecretName, Table};
 
-/// For what went while no operator ran. A restore brings objects back in any order, and slowly.
+/// The grace for objects deleted while no operator ran. A restore brings objects back in any order, and slowly.
 const GRACE_AFTER_START: Duration = Duration::from_secs(600);
 
 /// What was served before a compile.
@@ -175,7 +175,7 @@ pub fn trim(snapshot: &mut Arc<Snapshot>, compiled: &Compiled) {
     }
 }
 
-/// Says whether any had run out.
+/// Says whether any retention had expired.
 pub fn expire(snapshot: &mut Arc<Snapshot>) -> bool {
     let now = Utc::now();
     let is_due = first_end(snapshot).is_some_and(|end| end <= now);

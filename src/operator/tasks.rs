@@ -1,4 +1,4 @@
-//! Opens a task for each object that needs a person, and closes it when the object is mended. Nothing waits for it.
+//! Opens a task for each object that needs a person, and closes it when the object is fixed. Nothing waits for it.
 
 use std::{
     collections::BTreeMap,

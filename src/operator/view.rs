@@ -22,9 +22,9 @@ pub struct Observed {
     pub resource_version: Box<str>,
     /// For another project's kind, which has no such conditions, they are kept only in memory.
     pub status: Arc<Status>,
-    /// What such a kind has in the cluster, as JSON.
+    /// The status that another project's kind has in the cluster, as JSON.
     pub foreign_status: Option<Arc<str>>,
-    /// The namespace that is to have its hosts when it lets go of them.
+    /// The namespace that is to have its hosts when it releases them.
     pub hand_over_to: Option<Name>,
     /// Kept only for Domains and Plugins, whose own controllers need it.
     pub detail: Option<Box<Detail>>,
@@ -44,7 +44,7 @@ pub struct View {
     pub leading: bool,
     /// This replica led until the API server refused it the Lease. It may still write statuses, to say so.
     pub is_locked_out: bool,
-    /// Those that have a verdict.
+    /// The objects that have a verdict.
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
     /// Gateway API's other objects, which may have a status of ours.
     pub unjudged: BTreeMap<ObjectKey, Arc<Observed>>,
@@ -89,11 +89,11 @@ pub type Views = watch::Receiver<Option<Arc<View>>>;
 /// What the loop is to publish.
 #[derive(Clone, Debug, Default)]
 pub enum Directive {
-    /// Each new table, at once.
+    /// Publish each new table at once.
     #[default]
     Follow,
     /// This table, less what its namespaces have lost. Objects that differ from it are `Held`.
     Hold(Arc<Table>),
-    /// 503 for everything.
+    /// Respond with 503 to every request.
     Unpublished,
 }

@@ -11,7 +11,7 @@ use crate::cluster::{self, Delta, bounded};
 use crate::model::{Kind, TraefikKind};
 
 const INTERVAL: Duration = Duration::from_secs(5);
-/// Nothing is published until the first answer.
+/// Short, as nothing is published until the API server first responds.
 const FIRST_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -23,7 +23,7 @@ pub struct GatewayApi {
 
 pub type TraefikApi = BTreeMap<TraefikKind, ApiResource>;
 
-/// `None` until the API server has said.
+/// `None` until the API server has responded.
 pub type Installed<A = GatewayApi> = watch::Receiver<Option<A>>;
 
 pub fn follow_gateway_api(client: &Client, is_enabled: bool, tasks: &mut JoinSet<()>) -> Installed {
@@ -89,7 +89,7 @@ async fn gateway_api(client: Client) -> kube::Result<GatewayApi> {
 
 /// The watch that `start` makes, for as long as `needed` gives it something to start with. A set that is not needed at
 /// first is empty. One that stops being needed stays as it is: a deleted CRD's objects are deleted first, and a wrong
-/// answer from the API server must not take routes away.
+/// response from the API server must not take routes away.
 pub fn while_needed<A: Send + Sync, R: PartialEq + Send, T: Send + 'static>(
     installed: Installed<A>,
     needed: impl Fn(&A) -> Option<R> + Send,

@@ -13,7 +13,7 @@ use crate::cluster::{self, Delta, sleep_until};
 use crate::operator::leader::Leadership;
 use crate::operator::owned::{Content, Owned, Stored, WriteError};
 
-/// What pods that come and go may cost etcd and every agent.
+/// Limits the write load that pod churn puts on etcd and on every agent.
 const BYTES_PER_SECOND: f64 = 256.0 * 1024.0;
 const MIN_PAUSE: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(1);

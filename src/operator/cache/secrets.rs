@@ -24,7 +24,7 @@ pub type SecretValues = Arc<BTreeMap<String, Vec<u8>>>;
 
 pub struct Secrets {
     client: Client,
-    /// The operator's own, where the copies are.
+    /// The operator's namespace, which holds the copies.
     namespace: String,
     versions: Versions,
     /// Secrets cannot be listed, so the wanted ones are read again and again.
@@ -118,7 +118,7 @@ impl Secrets {
         result.map(|()| changed)
     }
 
-    /// The values to go on with, and the API server's words if it will not give the newest. One namespace that is
+    /// The values to go on with, and the API server's message if it will not give the newest. One namespace that is
     /// closed to us must not stop the others' routes.
     async fn fetch(
         &self,
@@ -157,7 +157,7 @@ impl Secrets {
     }
 }
 
-/// Says whether it is news.
+/// Says whether anything changed.
 fn note(
     snapshot: &mut Arc<Snapshot>,
     name: &SecretName,

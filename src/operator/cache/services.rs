@@ -18,7 +18,7 @@ pub struct Services {
     has_new_addresses: bool,
 }
 
-/// What a change has to be followed by.
+/// The work that a change requires.
 #[derive(Default)]
 pub struct Impact {
     pub compile: bool,

@@ -36,7 +36,7 @@ pub enum Change {
     /// Only each Secret's resource version is watched.
     Secrets(Delta<Named<Box<str>>>),
     ConfigMaps(Delta<Named<Box<str>>>),
-    /// With their labels.
+    /// Each namespace's name and labels.
     Namespaces(Delta<(Name, BTreeMap<String, String>)>),
     Traefik(TraefikKind, Delta<Named<TraefikObject>>),
     Bundle(Delta<Stored>),
@@ -239,9 +239,9 @@ impl Change {
                 | Self::Traefik(_, Delta::All(_))
                 | Self::ConfigMaps(Delta::All(_) | Delta::Refused)
                 | Self::Services(discovery::Change::Services(Delta::All(_)))
-                // A role from before slices were read must not stop routing. Agents judge their addresses too.
+                // A role from before slices were read must not stop routing. Agents check their addresses too.
                 | Self::Services(discovery::Change::Slices(Delta::All(_) | Delta::Interrupted))
-                // Each of these can be done without.
+                // Routing can start without any of these.
                 | Self::Services(discovery::Change::AllPods(_) | discovery::Change::PodsRefused)
                 | Self::Secrets(Delta::All(_) | Delta::Refused)
                 | Self::Bundle(Delta::All(_) | Delta::Refused)

@@ -30,7 +30,7 @@ pub struct SecretAccess {
     lists: Owned<ConfigMap>,
     /// What the newest table needs.
     needed: SecretNeeds,
-    /// That, and what earlier tables need until the newest is published.
+    /// `needed`, and what earlier tables need until the newest is published.
     granted: SecretNeeds,
     list: SecretList,
     /// The list as it was last written.
@@ -58,7 +58,7 @@ impl SecretAccess {
         self.list.0.get(source) == self.announced.0.get(source)
     }
 
-    /// Before `table` is published. `list` has the Secrets that exist.
+    /// Call this before `table` is published. `list` has the Secrets that exist.
     pub async fn grant(
         &mut self,
         table: &Table,
@@ -128,7 +128,7 @@ impl SecretAccess {
         result
     }
 
-    /// By ServiceAccount. None is empty, as a rule with no names would allow every Secret.
+    /// The Secrets of each ServiceAccount. No list is empty, as a rule with no names would allow every Secret.
     fn grants(&self) -> BTreeMap<String, Vec<Source>> {
         let mut grants = BTreeMap::new();
         for (gateway, sources) in &self.granted {

@@ -30,7 +30,7 @@ pub struct Copies {
     access: SecretAccess,
     /// The Secrets whose copies do not reach agents, with the cause.
     pub refused: BTreeMap<SecretName, String>,
-    /// What `needed` was worked out for.
+    /// The table that `needed` was computed from.
     table: Arc<Table>,
     needed: BTreeMap<SecretName, Needed>,
 }
@@ -73,7 +73,7 @@ impl Copies {
         }
     }
 
-    /// One copy that cannot be written does not keep the others back.
+    /// One copy that cannot be written does not block the others.
     pub async fn write(
         &mut self,
         table: &Arc<Table>,

@@ -55,7 +55,7 @@ impl AccountKey {
         ))
     }
 
-    /// By ES256.
+    /// Signs with ES256.
     pub fn sign(&self, input: &[u8]) -> Result<Signature, instant_acme::Error> {
         let pair = pair(&self.pem).ok_or(instant_acme::Error::KeyRejected)?;
         pair.sign(&SystemRandom::new(), input)
@@ -73,7 +73,7 @@ fn pair(pem: &[u8]) -> Option<EcdsaKeyPair> {
     .ok()
 }
 
-/// The ACME crate gives the thumbprint only once the CA has answered.
+/// The ACME crate gives the thumbprint only once the CA has responded.
 fn jwk(pem: &[u8]) -> Option<String> {
     let pair = pair(pem)?;
     let (x, y) = pair.public_key().as_ref().get(1..)?.split_at_checked(32)?;

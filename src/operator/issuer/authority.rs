@@ -34,10 +34,10 @@ const PRIVATE_SUFFIXES: [&str; 6] = [
 pub struct AuthorityOptions<'a> {
     pub directory: Url,
     pub email: Option<&'a str>,
-    /// PEM, in place of the system's roots.
+    /// Root certificates in PEM, which replace the system's.
     pub roots: Option<Vec<u8>>,
     pub external_account: Option<ExternalAccount>,
-    /// Where the CA asks for challenges.
+    /// The port on which the CA requests challenges.
     pub http_port: u16,
 }
 
@@ -48,7 +48,7 @@ pub struct Authority {
     contact: Option<String>,
     external_account: Option<ExternalAccount>,
     http: Transport,
-    /// With the thumbprint of the key that it was opened with.
+    /// The open account, with the thumbprint of the key that it was opened with.
     account: Mutex<Option<(String, Account)>>,
     urls: Mutex<Option<(Instant, Directory)>>,
 }
@@ -181,7 +181,7 @@ impl Authority {
         Ok(urls)
     }
 
-    /// A CA answers a key that it knows with the account that it has, so the key is all there is to keep.
+    /// A CA returns the existing account for a key that it knows, so only the key needs to be stored.
     async fn account(&self, key: &AccountKey) -> Result<Account, Error> {
         let mut open = self.account.lock().await;
         if let Some((_, account)) = open
@@ -285,7 +285,7 @@ async fn why_invalid(order: &mut Order) -> Result<Problem, Error> {
     })
 }
 
-/// Any other CA may be a private one, which can issue for any name.
+/// Whether a public CA can never issue for `host`. Any other CA may be a private one, which can issue for any name.
 fn is_hopeless(directory: &Url, host: &Host) -> bool {
     let is_public = directory
         .host_str()

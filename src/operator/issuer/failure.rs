@@ -19,7 +19,7 @@ const GENERAL_ERRORS: [&str; 5] = [
 pub enum Blame {
     /// The CA refused this host.
     Host,
-    /// The CA or the cluster is away.
+    /// The CA or the cluster is unavailable.
     Authority,
     /// The CA takes no more for now. It does not say whether that goes for the host, its domain or the account.
     RateLimit,
@@ -31,7 +31,7 @@ pub enum Blame {
 pub struct Failure {
     pub blame: Blame,
     pub why: String,
-    /// When the CA said to come back.
+    /// The time from the CA's Retry-After.
     pub retry_after: Option<DateTime<Utc>>,
 }
 

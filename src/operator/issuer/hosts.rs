@@ -22,7 +22,7 @@ pub struct PendingHosts {
 
 struct Wanted {
     organization: Name,
-    /// It has been in every table from this one on.
+    /// The host has been in every table from this one on.
     first_table: u64,
     since: DateTime<Utc>,
 }

@@ -15,12 +15,12 @@ use crate::model::x509::{Leaf, Validity};
 /// The CA that issued it. After a move to another, such as from staging to production, all are ordered again.
 const DIRECTORY_ANNOTATION: &str = "pointsman.dev/acme-directory";
 
-/// The default is one that cannot be used.
+/// The default stands for a certificate that cannot be used.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Lifetime {
     pub renew_at: DateTime<Utc>,
     pub expires: DateTime<Utc>,
-    /// What the CA knows it by, if it is this CA's.
+    /// The CA's id for the certificate, if this CA issued it.
     pub renewal_id: Option<Arc<str>>,
     /// When the CA would have it renewed.
     pub advised: Option<DateTime<Utc>>,
@@ -36,7 +36,7 @@ pub type Lifetimes = HashMap<Host, Lifetime>;
 
 #[derive(Default)]
 pub struct IssuedCertificates {
-    /// `None` until the first list is whole.
+    /// `None` until the first list is complete.
     pub lifetimes: Option<Lifetimes>,
     listing: Lifetimes,
 }

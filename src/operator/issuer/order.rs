@@ -16,7 +16,7 @@ use crate::model::Host;
 use crate::operator::status::audience;
 use crate::operator::view::View;
 
-/// CAs ration certificates, so one that has been issued is worth some patience with the API server.
+/// CAs rate-limit certificates, so saving one that has been issued is worth retrying.
 const WRITE_ATTEMPTS: u32 = 8;
 /// An Event's note holds 1,024 bytes.
 const MAX_REASON_BYTES: usize = 500;

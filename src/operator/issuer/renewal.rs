@@ -1,4 +1,4 @@
-//! When to ask the CA for its renewal window (ARI, RFC 9773), and what follows from the answer. A CA moves the window
+//! When to ask the CA for its renewal window (ARI, RFC 9773), and what follows from the response. A CA moves the window
 //! into the past for a certificate that it has revoked. The time is an argument.
 
 use std::{
@@ -28,7 +28,7 @@ pub struct Window {
     end: DateTime<Utc>,
 }
 
-/// The default is that of a CA without ARI.
+/// The default is the advice of a CA without ARI.
 #[derive(Debug, Default)]
 pub struct Advice {
     pub window: Option<Window>,
@@ -45,7 +45,7 @@ pub struct Renewals {
 #[derive(Default)]
 struct Renewal {
     id: Arc<str>,
-    /// `None` while the question is open.
+    /// `None` while a request is in flight.
     ask_at: Option<DateTime<Utc>>,
     advised: Option<DateTime<Utc>>,
     not_before: DateTime<Utc>,
@@ -125,7 +125,7 @@ impl Renewals {
 }
 
 impl Window {
-    /// Certificates are spread over the window, and each has the same moment at every question and for every leader.
+    /// Certificates are spread over the window, and each has the same moment at every request and for every leader.
     fn moment_for(self, id: &str) -> Option<DateTime<Utc>> {
         let length = u64::try_from((self.end - self.start).num_milliseconds()).ok()?;
         let offset = BuildHasherDefault::<DefaultHasher>::new()

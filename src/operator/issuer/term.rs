@@ -25,7 +25,7 @@ pub struct Term {
     pub questions: JoinSet<(Host, Arc<str>, Result<Advice, Failure>)>,
     pub self_checks: SelfChecks,
     pub checks: JoinSet<(Host, bool)>,
-    /// Events and deletions.
+    /// Background tasks that write Events and delete certificates.
     pub chores: JoinSet<()>,
 }
 

@@ -10,7 +10,7 @@ use instant_acme::{BodyWrapper, BytesResponse, Error, HttpClient, Problem};
 use reqwest::{Request, Response};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
-/// The longest period over which a public CA counts.
+/// The longest window of a public CA's rate limits.
 const MAX_WAIT: TimeDelta = TimeDelta::days(7);
 
 /// The crate's own client has no time-out, reads only the first certificate of a file, and drops `Retry-After` from
@@ -18,7 +18,7 @@ const MAX_WAIT: TimeDelta = TimeDelta::days(7);
 #[derive(Clone)]
 pub struct Transport(pub reqwest::Client);
 
-/// An answer that says to come back later. It travels as [`Error::Other`].
+/// A response that asks for a later retry. It travels as [`Error::Other`].
 #[derive(Debug, thiserror::Error)]
 #[error("the CA answers {status}")]
 pub struct Deferred {
@@ -97,7 +97,7 @@ pub fn failed(error: reqwest::Error) -> Error {
     Error::Other(error.without_url().into())
 }
 
-/// It is a number of seconds, or a date.
+/// Retry-After is a number of seconds, or a date.
 pub fn retry_after(headers: &HeaderMap, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
     let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
     let wait = match text.parse::<u64>() {

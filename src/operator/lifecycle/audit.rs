@@ -1,4 +1,4 @@
-//! Holds the cluster's objects against the store, the store against the ConfigMaps, and those against the agents.
+//! Compares the cluster's objects with the store, the store with the ConfigMaps, and those with the agents.
 
 use std::collections::{BTreeMap, BTreeSet};
 

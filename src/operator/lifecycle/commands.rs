@@ -12,7 +12,7 @@ use crate::offline::report::DroppedGuard;
 use crate::operator::store::{self, LifecycleState, Scope, StoredLifecycle};
 use crate::operator::view::View;
 
-/// A command that loses a race is judged again, and then most often found stale.
+/// A command that loses a race is checked again, and then most often found stale.
 const ATTEMPTS: usize = 4;
 
 #[derive(Clone, Debug)]

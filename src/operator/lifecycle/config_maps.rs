@@ -1,5 +1,5 @@
 //! What the cluster shows of the lifecycle: the published bundle, and the leader's note of a hold.
-//! Together they bring a hold back when the store is away or has lost it.
+//! Together they bring a hold back when the store is unavailable or has lost it.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -18,9 +18,9 @@ use crate::operator::store;
 use crate::operator::view::View;
 
 const CONCURRENT_EVENTS: usize = 8;
-/// A command answers after this long, and the rest of its Events are written afterwards.
+/// A command returns after this long, and the rest of its Events are written afterwards.
 const EVENT_PATIENCE: Duration = Duration::from_secs(2);
-/// What the API server allows.
+/// The API server's limit on an Event's note.
 const MAX_NOTE_BYTES: usize = 1024;
 
 impl Lifecycle {
@@ -36,7 +36,7 @@ impl Lifecycle {
         let live = match known.table {
             Some(held) => Some(held),
             None => match self.load(known.state.live).await {
-                // A rollback is the way out of this, and the cluster's table is what is served.
+                // A rollback must work when the live revision is corrupt. The cluster's table is then what is served.
                 Err(store::Error::Corrupt(_)) => None,
                 loaded => loaded?,
             },

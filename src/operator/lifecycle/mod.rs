@@ -92,7 +92,7 @@ impl Lifecycle {
         self.directives.subscribe()
     }
 
-    /// The last that this replica has heard.
+    /// The last state that this replica has seen.
     pub fn state(&self) -> LifecycleState {
         self.known.borrow().state.clone()
     }

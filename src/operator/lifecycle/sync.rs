@@ -156,7 +156,7 @@ impl Lifecycle {
         .await
     }
 
-    /// As a new revision, if there are `changes`.
+    /// Commits `table` as a new revision, if there are `changes`.
     async fn commit_as_head(
         &self,
         stored: &StoredLifecycle,

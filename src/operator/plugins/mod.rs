@@ -22,7 +22,7 @@ use crate::model::{Entry, Kind, ObjectKey};
 use crate::operator::view::{View, Views};
 
 const WRITES_AT_ONCE: usize = 4;
-/// The reconcile loop writes the conditions of the same objects.
+/// Writes can conflict, as the reconcile loop writes the conditions of the same objects.
 const ATTEMPTS: usize = 8;
 const TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY: Duration = Duration::from_secs(2);
@@ -35,7 +35,7 @@ struct Collector {
     ttl: Duration,
 }
 
-/// Ends when the views do.
+/// Runs until the channel of views closes.
 pub async fn run(client: Client, mut views: Views, ttl: Duration) {
     let collector = Collector {
         client,
@@ -158,7 +158,7 @@ fn is_collectable(view: &View, key: &ObjectKey) -> bool {
     matches!(checked, Some(Ok(Checked::Plugin(plugin))) if plugin.garbage_collect)
 }
 
-/// A held table still runs what its objects have stopped binding.
+/// A held table still runs Plugins that its objects no longer bind.
 fn uses(view: &View) -> Cow<'_, HashMap<ObjectKey, usize>> {
     let mut uses = Cow::Borrowed(&view.compiled.plugin_uses);
     let Some(published) = view

@@ -44,7 +44,7 @@ pub struct Provisioner {
     apis: [(ApiResource, Api<DynamicObject>); 5],
     templates: Api<ConfigMap>,
     leadership: Leadership,
-    /// How long they outlive their Gateway, so that one which is made anew keeps its address.
+    /// How long the objects outlive their Gateway, so that one which is made anew keeps its address.
     grace: Duration,
     setbacks: watch::Sender<HashMap<ObjectKey, String>>,
     template: Option<ConfigMap>,

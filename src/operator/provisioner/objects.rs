@@ -11,7 +11,7 @@ use crate::render::listener_ports;
 pub const TEMPLATE_NAME: &str = "pointsman-gateway-template";
 /// On each object, with the name that they share. As an annotation it has the Gateway's namespace and name.
 pub const LABEL: &str = "pointsman.dev/gateway";
-/// Stands for that name in the template.
+/// Stands for the workload's name in the template.
 const PLACEHOLDER: &str = "GATEWAY_WORKLOAD";
 
 /// The digest keeps Gateways apart whose names only look alike.
@@ -69,7 +69,7 @@ pub fn objects(
             .get_mut("metadata")
             .filter(|it| it.is_object())
             .ok_or("the template has an object with no metadata")?;
-        // Clouds give a ServiceAccount an identity of theirs by its annotations.
+        // Cloud providers give a ServiceAccount a cloud identity through its annotations.
         if !is_for_rights {
             decorate(metadata, workload);
         }

@@ -12,11 +12,11 @@ use crate::operator::view::{Observed, View};
 
 pub struct Linker<'a> {
     compiled: &'a Compiled,
-    /// Those that have an object.
+    /// The namespaces that have an object.
     namespaces: BTreeSet<&'a Name>,
-    /// Each of them, under itself and each ancestor.
+    /// Each of those namespaces, listed under itself and under each ancestor.
     subtrees: HashMap<&'a Name, Vec<&'a Name>>,
-    /// By namespace and alias.
+    /// Upstreams' ids, by namespace and alias.
     upstreams: HashMap<(&'a Name, &'a Name), Uuid>,
 }
 

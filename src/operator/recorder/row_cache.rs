@@ -1,4 +1,4 @@
-//! What the store is known to hold, and the writes that bring it level with a view.
+//! What the store is known to hold, and the writes that bring it in sync with a view.
 
 use std::{
     collections::BTreeMap,
@@ -135,7 +135,7 @@ impl RowCache {
             return Ok(0);
         }
 
-        // Before the rows of what is gone are removed, so that no crash loses both.
+        // This is written before the rows of deleted objects are removed, so that no crash loses both.
         store
             .write_retained(&view.snapshot.retained, &mut self.retained)
             .await?;

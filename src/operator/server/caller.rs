@@ -15,7 +15,7 @@ use crate::operator::lifecycle::Lifecycle;
 use crate::operator::store::{Scope, Store};
 use crate::operator::view::{View, Views};
 
-/// What requests are answered from.
+/// The data that responses are built from.
 pub struct Sources {
     pub store: Store,
     pub lifecycle: Arc<Lifecycle>,
@@ -30,7 +30,7 @@ pub struct Sources {
 pub enum Access {
     Read,
     EditTasks,
-    /// These two reach the whole gateway, so no key that is limited to a tenant has them.
+    /// `Publish` and `Admin` reach the whole gateway, so no key that is limited to a tenant has them.
     Publish,
     Admin,
 }

@@ -1,4 +1,4 @@
-//! The one form of every error answer.
+//! The one form of every error response.
 
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json, http::StatusCode};

@@ -19,7 +19,7 @@ const DELAY: Duration = Duration::from_millis(500);
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-/// Marks the answer to a wrong key, or to a session that no key has signed.
+/// Marks the response to a wrong key, or to a session that no key has signed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct WrongKey(u64);
 
@@ -33,7 +33,7 @@ impl WrongKey {
 
 struct Attempts {
     wrong: u32,
-    /// Those that differed from the one before. A client that repeats an old key is not guessing.
+    /// The wrong keys that differed from the one before. A client that repeats an old key is not guessing.
     guesses: u32,
     last: WrongKey,
     at: Instant,
@@ -99,7 +99,8 @@ pub async fn delay_wrong_keys(
     next: Next,
 ) -> Response {
     let client = client_of(peer.ip());
-    // Before the key is looked at: if a right key were answered at once, a guesser would not wait for the others.
+    // The delay comes before the key is checked: if a right key got its response at once, a guesser would not wait for
+    // the others.
     let is_guessing = throttle.is_guessing(client, Instant::now());
     if is_guessing {
         tokio::time::sleep(DELAY).await;

@@ -8,7 +8,7 @@ use crate::cluster::discovery::service_for;
 use crate::model::{Backend, Destination, Entry, Name, ObjectKey};
 use crate::operator::view::View;
 
-/// A Service may be without a ready pod for this long, as when its only one is replaced, and no status turns.
+/// A Service may be without a ready pod for this long, as when its only one is replaced, and no status changes.
 const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -18,7 +18,7 @@ pub enum Backends {
     Ready,
     /// A Service has only just been seen without a ready pod. What is written stays until then.
     Undecided(Instant),
-    /// With the message.
+    /// A Service has no ready pod. Holds the condition's message.
     Unready(String),
 }
 
@@ -33,7 +33,7 @@ impl Backends {
     }
 }
 
-/// Judges the objects of one view.
+/// Works out backend readiness for the objects of one view.
 pub struct Readiness<'a> {
     view: &'a View,
     now: Instant,

@@ -17,8 +17,8 @@ const MAX_TOLD_IN_A_NAMESPACE: usize = 8;
 /// How long Kubernetes keeps an Event, by default.
 const EVENT_SECONDS: i64 = 3600;
 
-/// A Warning when an object needs a person or lacks something, and a note when it is mended. A change that just works is
-/// silent, and so is the wait for a Domain.
+/// A Warning when an object needs a person or lacks something, and a Normal Event when it is fixed. A change that just
+/// works gets no Event, nor does the wait for a Domain.
 pub async fn announce(recorder: &Recorder, observed: &Observed, status: &Status) {
     let (type_, (reason, note)) = match (trouble(&observed.status), trouble(status)) {
         (before, Some(now)) if before.as_ref() != Some(&now) => (EventType::Warning, now),

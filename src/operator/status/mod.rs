@@ -62,7 +62,7 @@ pub struct StatusWriter {
     progress: Progress,
     gateway: GatewayAddress,
     judged: mpsc::UnboundedSender<ForeignStatus>,
-    /// As statuses are to show them, by Gateway.
+    /// The addresses as statuses are to show them, by Gateway.
     addresses: HashMap<Option<ObjectKey>, Arc<str>>,
     /// The kinds whose CRD is too old to keep an address. Writing it again would never end.
     without_address: Mutex<Vec<Kind>>,
@@ -344,7 +344,7 @@ impl StatusWriter {
     async fn patch(&self, observed: &Observed, status: &Status) {
         let key = &observed.object.key;
         let address = &status.address;
-        // The version keeps this off an object that has changed, or been made anew, since it was judged.
+        // The resource version keeps this patch off an object that has changed, or been recreated, since its verdict.
         let mut patch =
             json!({"metadata": {"resourceVersion": observed.resource_version}, "status": status});
         if observed.status.address.is_some() {
@@ -388,7 +388,7 @@ fn is_written(facts: &[Fact], observed: &Observed) -> bool {
         && facts.iter().all(|fact| fact.is_in(status, generation))
 }
 
-/// The same, whatever became of its pods.
+/// Whether the status already has these conditions, whatever became of the object's pods.
 fn has_own_conditions(facts: &[Fact], observed: &Observed) -> bool {
     let status = &observed.status;
     let generation = observed.object.generation;

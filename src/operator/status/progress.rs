@@ -20,13 +20,13 @@ use crate::operator::view::{Observed, View};
 const REMEMBERED_TABLES: usize = 1024;
 
 pub struct Track {
-    /// Of the object's generation and verdict.
+    /// A hash of the object's generation and verdict.
     signature: u64,
     /// The number of the first table that had them. 0 if an earlier leader saw them served.
     since: Option<u64>,
     /// Whether the proxies have served that table, or a later one. They may have stopped since.
     was_served: bool,
-    /// Since when it has been on its way.
+    /// When the object began to wait for the proxies.
     pub waiting_since: Option<Instant>,
 }
 
@@ -125,7 +125,7 @@ impl Progress {
         }
     }
 
-    /// Has every status looked at again.
+    /// Makes the next pass check every status again.
     pub fn forget_up_to_date(&mut self) {
         self.up_to_date.clear();
     }
@@ -255,7 +255,7 @@ impl AgentAcks<'_> {
                 .iter()
                 .filter(|(ack, _)| gateways().any(|gateway| gateway == ack.gateway.as_ref()))
         };
-        // A new port takes new pods.
+        // A new port needs new pods.
         let has_pods = |gateway: &ObjectKey| {
             let ports = self
                 .view

@@ -18,7 +18,7 @@ use super::{CACHED_STATEMENTS, Error, StoreOptions, server, url};
 /// An open connection keeps a deleted or replaced file, so each is soon given up.
 const SQLITE_LIFETIME: Duration = Duration::from_secs(3);
 
-/// With the task that keeps a server's pool on its primary.
+/// Returns the pool, and the task that keeps a server's pool on its primary.
 pub(super) async fn pool(
     options: &StoreOptions,
 ) -> Result<(DatabaseConnection, Option<AbortOnDropHandle<()>>), Error> {

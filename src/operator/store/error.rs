@@ -7,10 +7,10 @@ use sea_orm::{DbErr, RuntimeErr, SqlxSqliteError};
 pub enum Error {
     #[error("the database URL {0}")]
     Url(String),
-    /// It lacks something that the store assumes.
+    /// The database lacks something that the store assumes.
     #[error("the database cannot hold the store: {0}")]
     Unfit(String),
-    /// It cannot be reached, or cannot do its work at present. Trying again may help.
+    /// The database cannot be reached, or cannot do its work at present. Trying again may help.
     #[error("the database is unavailable: {0}")]
     Unavailable(String),
     #[error(

@@ -21,9 +21,9 @@ const PAGE: u64 = 500;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Recorded {
     pub id: Uuid,
-    /// Of everything.
+    /// The checksum of the whole record.
     pub checksum: i64,
-    /// Of what the normalised rows are made from.
+    /// The checksum of what the normalised rows are made from.
     pub rows_checksum: i64,
     pub has_rows: bool,
 }

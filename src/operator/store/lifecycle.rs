@@ -22,7 +22,7 @@ pub struct LifecycleState {
     pub live: i64,
     /// The highest number given out.
     pub newest: i64,
-    /// By a rollback, until a resume.
+    /// Set by a rollback, and cleared by a resume.
     pub held: bool,
     pub unpublished: bool,
     /// The name of an API key.
@@ -38,7 +38,7 @@ pub struct StoredLifecycle {
 }
 
 pub struct Transition<'a> {
-    /// What must still be stored for this to happen.
+    /// The transition happens only if this is still the stored state.
     pub from: Option<&'a StoredLifecycle>,
     pub to: &'a LifecycleState,
     /// A table to store as the revision `to.live`, and how it differs from the head.

@@ -3,7 +3,7 @@
 //! They run in one transaction, under a lock. MariaDB commits each schema change by itself, so every statement must
 //! be safe to run again after a crash.
 //!
-//! No crate serves. sqlx's migrator takes a session's lock, which a pooler in transaction mode cannot hold, and after a
+//! No crate fits. sqlx's migrator takes a session's lock, which a pooler in transaction mode cannot hold, and after a
 //! crash on MariaDB it waits for a person. Any crate would also replace the version table that released operators read.
 
 use sea_orm::DbBackend;
@@ -108,7 +108,7 @@ async fn migrate(transaction: &Session) -> Result<(), Error> {
                 ))
                 .await?
         }
-        // SQLite's transaction has the whole file.
+        // SQLite's transaction locks the whole file.
         _ => {}
     }
     let mut survey = preflight::survey(transaction, &definitions()).await?;

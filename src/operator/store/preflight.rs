@@ -25,10 +25,10 @@ type Tables = BTreeMap<String, BTreeSet<String>>;
 
 /// The tables that have the names of ours.
 pub(super) struct Survey {
-    /// Pointsman has been here before.
+    /// The database already has a Pointsman store.
     pub has_store: bool,
     pub has_versions: bool,
-    /// Those that are another app's.
+    /// The tables that belong to another app.
     pub foreign: Vec<String>,
 }
 

@@ -9,7 +9,7 @@ use crate::api::Status;
 use crate::compiler::{Accepted, Limits, Object};
 use crate::model::{Kind, Name, to_json};
 
-/// Of the JSON columns. It is part of each checksum, so raising it rewrites every row.
+/// The version of the JSON columns. It is part of each checksum, so raising it rewrites every row.
 pub(super) const SCHEMA_VERSION: i32 = 1;
 
 /// What an object's rows take from other objects.

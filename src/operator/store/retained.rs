@@ -62,7 +62,7 @@ impl Store {
         Ok(rows)
     }
 
-    /// Brings the table, and with it `rows`, level with `wanted`.
+    /// Brings the table, and with it `rows`, in sync with `wanted`.
     pub async fn write_retained(
         &self,
         wanted: &[Retained],

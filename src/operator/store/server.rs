@@ -15,7 +15,7 @@ use super::url::{self, Servers};
 use super::{Error, StoreOptions, connect};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// A server that has failed may not answer at all.
+/// A server that has failed may not respond at all.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
 type Options<D> = <<D as sqlx::Database>::Connection as Connection>::Options;
@@ -77,7 +77,7 @@ pub(super) async fn pool<D: Server>(
     };
     let moved = Arc::new(Mutex::new(Instant::now()));
     let since = moved.clone();
-    // In place of a ping. A primary that has become a standby would answer that for ever.
+    // Checks that the server takes writes, as a ping would still succeed on a primary that has become a standby.
     let pool = connect::limits::<D>(options)
         .test_before_acquire(false)
         .before_acquire(move |connection, about| {
@@ -151,7 +151,7 @@ struct Follower<D: Server> {
     source: Source<D>,
     /// The place of the pool's host in the URL.
     current: usize,
-    /// Connections from before this are given up.
+    /// Connections opened before this time are closed.
     moved: Arc<Mutex<Instant>>,
 }
 

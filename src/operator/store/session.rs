@@ -44,7 +44,7 @@ pub(super) struct Session {
 pub(super) enum Existing {
     Fail,
     Keep(&'static [&'static str]),
-    /// All but its `created_at`.
+    /// Replaces every column but `created_at`.
     Replace(&'static [&'static str]),
     /// The row is found by its `id`, and only these columns change.
     Update(&'static [&'static str]),

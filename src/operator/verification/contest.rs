@@ -24,7 +24,7 @@ pub struct Contest {
 pub enum Finding {
     Kept,
     Gone,
-    /// With the reason.
+    /// The lookup gave no result. Holds the reason.
     Unknown(String),
 }
 
@@ -38,7 +38,7 @@ impl Contest {
                 Err(Miss::Failed(why)) => failure = Some(why),
             }
         }
-        // A name with a CNAME has no other record, and a question for its TXT records may well fail.
+        // A name with a CNAME has no other record, and a query for its TXT records may well fail.
         if let Some(why) = failure
             && self.theirs.type_ != "CNAME"
         {

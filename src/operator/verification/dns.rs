@@ -15,7 +15,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// operator can.
 #[derive(Debug, thiserror::Error)]
 pub enum Miss {
-    /// DNS answered, and without it.
+    /// DNS answered, and the record was not in the answer.
     #[error("{0}")]
     Absent(String),
     /// DNS gave no answer, or an error such as SERVFAIL.

@@ -18,7 +18,7 @@ use crate::cluster::bounded;
 use crate::model::Name;
 use crate::operator::status::tell;
 
-/// The reconcile loop writes the conditions of the same object.
+/// Writes can conflict, as the reconcile loop writes the conditions of the same object.
 const WRITE_ATTEMPTS: usize = 8;
 
 pub struct Job {

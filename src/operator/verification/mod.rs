@@ -79,7 +79,7 @@ impl Verifier {
         }
     }
 
-    /// Ends when the views do.
+    /// Runs until the channel of views closes.
     pub async fn run(mut self, mut views: Views) {
         while views
             .wait_for(|view| view.as_ref().is_some_and(|view| view.leading))

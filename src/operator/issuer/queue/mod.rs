@@ -14,9 +14,9 @@ use crate::model::{Host, Name};
 const MAX_ORDERS: usize = 8;
 const MAX_ORDERS_OF_AN_ORGANIZATION: usize = 2;
 const FAILURES_OF_AN_ORGANIZATION_IN_AN_HOUR: usize = 20;
-/// Otherwise thousands of hosts would each fail at once, and each get an Event.
+/// Without a pause, thousands of hosts would each fail at once, and each get an Event.
 const PAUSE_IN_AN_OUTAGE: TimeDelta = TimeDelta::seconds(5);
-/// A CA that is away is not left alone for longer, whatever it says.
+/// The longest pause for an unavailable CA, whatever its Retry-After says.
 const MAX_PAUSE_IN_AN_OUTAGE: TimeDelta = TimeDelta::days(1);
 /// After `rateLimited`, the organization's other hosts wait at most this long, since the limit may be of one name.
 const MAX_PAUSE_AT_A_LIMIT: TimeDelta = TimeDelta::minutes(1);
@@ -25,7 +25,7 @@ const KEEP_UNUSED: TimeDelta = TimeDelta::days(7);
 
 #[derive(Default)]
 pub struct Queue {
-    /// With their organizations.
+    /// The hosts with an order under way, and their organizations.
     running: HashMap<Host, Name>,
     failing: HashMap<Host, Failing>,
     organizations: HashMap<Name, Organization>,
@@ -40,7 +40,7 @@ struct Failing {
     outages: u32,
     limits: u32,
     retry_at: DateTime<Utc>,
-    /// The wait is ours, after a refusal, and so may be cut short.
+    /// The wait is our own backoff after a refusal, and so may be cut short.
     may_end_early: bool,
     /// Its challenge path has begun to answer since it was last refused.
     expedited: bool,

@@ -14,14 +14,14 @@ use crate::model::{Host, Name};
 const INTERVAL: TimeDelta = TimeDelta::seconds(20);
 const MAX_CHECKS: usize = 64;
 const MAX_CHECKS_OF_AN_ORGANIZATION: usize = 32;
-/// For a host whose DNS goes back and forth.
+/// Limits early orders for a host whose DNS flaps.
 const BETWEEN_EARLY_ORDERS: TimeDelta = TimeDelta::hours(1);
 
 /// Which hosts to check. The time is an argument.
 #[derive(Default)]
 pub struct SelfChecks {
     hosts: HashMap<Host, Checked>,
-    /// With their organizations.
+    /// The hosts being checked, and their organizations.
     running: HashMap<Host, Name>,
 }
 

@@ -1,5 +1,5 @@
 //! One request for a host's challenge path. A tenant's DNS says where it goes, so the destination rules apply, no
-//! redirect is followed, and nothing of the answer is shown to anyone.
+//! redirect is followed, and nothing of the response is shown to anyone.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -13,7 +13,7 @@ use crate::operator::verification::dns;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const TOKEN: &str = "pointsman-self-check";
-/// Far more than the right answer.
+/// Far more than a correct response needs.
 const MAX_BODY_BYTES: usize = 256;
 
 /// Whether `host` leads to an agent that answers challenges for the account with `thumbprint`.
@@ -25,7 +25,7 @@ pub async fn answers(
     dns_server: Option<SocketAddr>,
 ) -> bool {
     let check = async {
-        // The name of a Service is some namespace's, and this request is none's.
+        // A Service's name belongs to a namespace, and this request is made for no namespace.
         rules.check_host(host.as_str(), "").ok()?;
         let ask = |type_| dns::ask(host.as_str(), type_, dns_server);
         let (v4, v6) = tokio::join!(ask(RecordType::A), ask(RecordType::AAAA));
@@ -41,7 +41,7 @@ pub async fn answers(
     body.is_some_and(|body| body.trim_ascii() == format!("{TOKEN}.{thumbprint}").as_bytes())
 }
 
-/// The addresses that are judged are the ones that are dialled.
+/// Connects only to the addresses that were checked against the rules.
 async fn fetch(
     host: &Host,
     addresses: &[IpAddr],

@@ -345,7 +345,7 @@ fn authenticate(sources: &Arc<Sources>, headers: &HeaderMap) -> Result<Caller, F
     )
 }
 
-/// No cache may give one key's answer to another.
+/// No cache may give one key's response to another.
 pub async fn private(mut response: Response) -> Response {
     response
         .headers_mut()

@@ -14,7 +14,7 @@ use crate::operator::server::api::operation::Nothing;
 use crate::operator::server::api::revisions::{self, Base, Lifecycle};
 use crate::operator::server::{caller::Access, failure::Failure};
 
-/// The API has the rest.
+/// The most that a page shows. The API returns the rest.
 const MAX_SHOWN: usize = 300;
 
 async fn lifecycle(request: &PageRequest) -> Result<Lifecycle, Failure> {

@@ -9,11 +9,11 @@ use crate::compiler::validate::{gateway_api::CONTROLLER, list};
 use crate::compiler::{Reason, Report, Verdict};
 use crate::operator::view::Observed;
 
-/// What the CRDs allow.
+/// The CRDs' limits on these lists.
 const MAX_PARENTS: usize = 32;
 const MAX_ANCESTORS: usize = 16;
 
-/// `None` leaves it as it is.
+/// `None` leaves the Ingress's status unchanged.
 pub fn ingress(observed: &Observed, verdict: &Verdict, moves_other_classes: bool) -> Option<Value> {
     let is_own = matches!(
         verdict.report.as_deref()?,

@@ -31,7 +31,7 @@ impl Fields {
 pub struct Filter<'a> {
     /// The project, or for an assignment the task.
     pub parent: Option<Uuid>,
-    /// Any of these, unless there are none.
+    /// Matches any of these statuses. Empty matches all.
     pub statuses: &'a [&'a str],
 }
 

@@ -92,7 +92,7 @@ impl Store {
         Ok(())
     }
 
-    /// Of a task that exists, only `renewed` changes: the rest is people's.
+    /// Of a task that exists, only `renewed` changes: the rest belongs to users.
     async fn open_tasks(
         &self,
         needs: &[&Need<'_>],

@@ -46,7 +46,7 @@ struct Parts<'a> {
 }
 
 struct Parameter {
-    /// As written.
+    /// The name as it is written in the URL.
     name: String,
     value: String,
 }

@@ -26,9 +26,9 @@ pub(super) enum Mode {
 #[derive(Default)]
 pub(super) struct Asked {
     named: Option<Mode>,
-    /// What other parameters mean when no mode is named.
+    /// The mode that other parameters imply when none is named.
     implied: Option<Mode>,
-    /// What they need, whatever mode is named.
+    /// The lowest mode that other parameters require, whatever mode is named.
     least: Option<Mode>,
     roots: Option<Parameter>,
     certificate: Option<Parameter>,
@@ -36,7 +36,7 @@ pub(super) struct Asked {
     pub warnings: Vec<String>,
 }
 
-/// With the files' contents, in PEM.
+/// The TLS settings, with the files' contents in PEM.
 pub(super) struct Tls {
     pub mode: Mode,
     pub roots: Option<Vec<u8>>,
