@@ -113,8 +113,8 @@ fn sentences_by_object(dropped: &[DroppedGuard]) -> BTreeMap<ObjectKey, BTreeSet
     let mut sentences: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
     for guard in dropped {
         // The object that guarded the requests may be deleted, so its namespace's route that takes them is told too.
-        let taker = Some(&guard.after.object)
-            .filter(|taker| taker.namespace == guard.before.object.namespace);
+        let is_same_namespace = guard.after.object.namespace == guard.before.object.namespace;
+        let taker = is_same_namespace.then_some(&guard.after.object);
         for key in [&guard.before.object, guard.declared_by()]
             .into_iter()
             .chain(taker)

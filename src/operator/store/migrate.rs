@@ -127,10 +127,12 @@ async fn migrate(transaction: &Session) -> Result<(), Error> {
             preflight::tables_in(&MIGRATIONS[applied.unsigned_abs() as usize..].join("\n"));
         survey.foreign.retain(|table| pending.contains_key(table));
     }
-    faults.extend(
-        (!survey.foreign.is_empty())
-            .then(|| preflight::describe_foreign(transaction.backend(), &survey.foreign)),
-    );
+    if !survey.foreign.is_empty() {
+        faults.push(preflight::describe_foreign(
+            transaction.backend(),
+            &survey.foreign,
+        ));
+    }
     if !faults.is_empty() {
         return Err(Error::Unfit(faults.join(". Also, ")));
     }
