@@ -8,10 +8,10 @@ use super::closure::Served;
 use super::overlap::Overlap;
 use super::{Family, Matcher, Rule};
 
-/// Each costs the proxies a route. Past this many on a host, only guards are put first, and for all that they match.
+/// Each narrowed rule costs the proxies a route. Past this many on a host, only guarded rules are put first, whole.
 const MAX_NARROWED: usize = 1024;
 
-/// The higher takes a request.
+/// The route with the higher rank takes a request.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct RankAcrossKinds {
     length: usize,
@@ -44,7 +44,7 @@ fn rank(rule: &Rule) -> RankAcrossKinds {
     .rank_across_kinds()
 }
 
-/// Sorts the rules of our own kinds and of Ingresses. Those that are level were a conflict, which the oldest won.
+/// Sorts the rules of our own kinds and of Ingresses. Ties were conflicts, which the oldest route has already won.
 pub(super) fn sort(mut rules: Vec<Rule>) -> Vec<Rule> {
     rules.sort_by_key(|rule| rule.route.matcher.precedence());
     let is_ingress = |rule: &Rule| rule.owner.kind.family() == Family::Ingress;
@@ -77,7 +77,7 @@ pub(super) fn with_attached(attached: Vec<Rule>, others: Vec<Rule>) -> Vec<Rule>
     };
     merge(attached, others, |other, attached| {
         if other.owner.namespace != attached.owner.namespace {
-            // On a shared host the path is the other's, which has claimed it.
+            // On a shared host, a path belongs to the namespace that has claimed it.
             return other.written.matcher.path.length() >= attached.written.matcher.path.length();
         }
         (rank(other), Reverse(created(other))) >= (rank(attached), Reverse(created(attached)))

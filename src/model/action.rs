@@ -48,9 +48,9 @@ pub struct Check {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Extras {
     pub handling: Handling,
-    /// That of the requests as clients send them.
+    /// The route's prefix as clients send it.
     pub prefix: PathPrefix,
-    /// With the pattern whose groups it takes.
+    /// The path template, and the pattern whose groups it uses.
     pub replace_path: Option<(PathTemplate, Option<Pattern>)>,
     pub mirrors: Vec<Mirror>,
 }
@@ -79,11 +79,11 @@ pub struct Target {
 pub struct Forward {
     pub upstream: Option<ObjectKey>,
     pub target: Target,
-    /// With one, the proxy hands the request to its agent, which relays it.
+    /// If there is a check, the proxy hands the request to its agent, which relays it.
     pub check: Option<Arc<Check>>,
 }
 
-/// An answer of the route's own, for requests that pass the check.
+/// A response that the route gives itself, for requests that pass the check.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reply {
     pub kind: ReplyKind,
@@ -149,7 +149,7 @@ impl Action {
             .chain(shares.iter().map(|(_, action)| action))
     }
 
-    /// Every way on which it may send a request or a copy.
+    /// Every forward by which it may send a request or a mirrored copy.
     pub fn forwards(&self) -> impl Iterator<Item = &Arc<Forward>> {
         let own = self.legs().filter_map(Self::forward);
         own.flat_map(|forward| {

@@ -15,7 +15,7 @@ pub struct ResolvedEndpoint {
 }
 
 impl ResolvedEndpoint {
-    /// Whether DNS decides where one of them is. It has no say for `localhost`.
+    /// Whether any of the addresses needs a DNS lookup. `localhost` needs none.
     pub fn any_needs_lookup(resolved_endpoints: &[Self]) -> bool {
         resolved_endpoints.iter().any(|it| {
             it.address.parse::<SocketAddr>().is_err() && !it.address.starts_with("localhost:")

@@ -23,7 +23,7 @@ pub(super) struct ClosedRule<'a> {
 #[derive(Default)]
 pub(super) struct ClosedRules<'a> {
     by_host: HashMap<Host, Vec<ClosedRule<'a>>>,
-    /// Those for every host of a namespace.
+    /// The closures that apply to every host of a namespace.
     everywhere: HashMap<&'a Name, Vec<ClosedRule<'a>>>,
 }
 
@@ -81,7 +81,8 @@ impl<'a> ClosedRules<'a> {
             .any(|closed| closed.takes_unserved)
     }
 
-    /// Those that bear on the `rules` of `host`. `wildcards` are the other names that its requests are matched under.
+    /// The closures that affect the `rules` of `host`. `wildcards` are the other names that its requests are matched
+    /// under.
     pub fn for_virtual_host<'n>(
         &self,
         host: &Host,
@@ -93,7 +94,7 @@ impl<'a> ClosedRules<'a> {
         }
         let present: BTreeSet<_> = rules.iter().map(|rule| &rule.owner.namespace).collect();
         let mut found = self.on(host.as_str()).to_vec();
-        // One for many hosts must cost nothing on the hosts of other namespaces.
+        // A wildcard's closure must add no rules to the hosts of other namespaces.
         let wider = wildcards
             .filter(|name| *name != host.as_str())
             .flat_map(|name| self.on(name));

@@ -103,7 +103,7 @@ impl Conditions {
 }
 
 impl QueryMatch {
-    /// As Go does, it passes over a parameter with a broken escape.
+    /// A parameter with a broken escape is skipped, as in Go.
     fn holds_for(&self, query: &str) -> bool {
         let whole = query.split('&').filter(|pair| has_whole_escapes(pair));
         let mut pairs = whole.flat_map(|pair| url::form_urlencoded::parse(pair.as_bytes()));

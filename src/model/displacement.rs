@@ -6,7 +6,7 @@ use super::{
     Action, Destination, Kind, Matcher, ObjectKey, Phase, Refusal, Route, Rule, Step, Table,
 };
 
-/// Each costs a rule. A backend that would displace more yields, so that a few objects cannot make a vast config.
+/// Each displaced rule costs one more. A backend that would displace more yields, so that configs stay small.
 const MOST_DISPLACED: usize = 16;
 
 /// `rules`, in their order, with each backend's replaced by one for each rule that it displaces.
@@ -33,9 +33,9 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
         covers && rule.owner.kind != Kind::EnvironmentBackend
     };
     let yields_to = |rule: &Rule| {
-        let is_moved =
+        let is_canonical_redirect =
             rule.route.canonical_host.is_some() && matches!(rule.action, Action::Reply(_));
-        is_moved
+        is_canonical_redirect
             || rule.owner.namespace != backend.owner.namespace
             || (rule.owner.kind == Kind::ServiceDomainMapping
                 && rule.route.environment != backend.route.environment)

@@ -95,7 +95,10 @@ impl Table {
         head: RequestHead<'_>,
         best: Option<(usize, &ObjectKey, &Arc<Route>)>,
     ) -> Option<&AliasClosure> {
-        let closures = Some(&self.index().closures).filter(|all| !all.is_empty())?;
+        let closures = &self.index().closures;
+        if closures.is_empty() {
+            return None;
+        }
         let outranks = |distance: usize, closure: &Closure| {
             let Some((best_distance, key, route)) = best else {
                 return true;

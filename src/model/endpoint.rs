@@ -207,7 +207,7 @@ pub struct Backend {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Connection {
-    /// To the response headers.
+    /// How long to wait for the response headers.
     #[serde(skip_serializing_if = "is_default")]
     pub timeout_ms: Option<u64>,
     #[serde(skip_serializing_if = "is_default")]

@@ -24,7 +24,7 @@ pub enum Engine {
 }
 
 impl Engine {
-    /// Older ones lack settings that protect the gateway, and refuse a config that has them.
+    /// Older versions lack settings that protect the gateway, and refuse a config that has them.
     pub fn least_version(self) -> &'static str {
         match self {
             Self::Caddy => "2.11.5",

@@ -21,7 +21,7 @@ pub enum Entry {
     Script(Arc<Script>),
     /// A Tenant's parent.
     Parent(Name),
-    /// A verified Domain's name, which a wildcard above it that another namespace serves must not answer for.
+    /// A verified Domain's name, which another namespace's wildcard must not serve.
     Reserved(Host),
     /// A verified Domain, in a cluster that has Gateways.
     Domain(Arc<VerifiedDomain>),
@@ -122,7 +122,7 @@ impl Entry {
         hosts
     }
 
-    /// Who serves it, perhaps several times over. `None` stands for the chart's own pods.
+    /// The Gateways that serve it, with duplicates. `None` stands for the chart's own pods.
     pub fn gateways(&self) -> impl Iterator<Item = Option<&ObjectKey>> {
         let listening = if let Self::Listeners(all) = self {
             Some(&all.gateway)
@@ -163,7 +163,7 @@ impl Entry {
         }
     }
 
-    /// The custom Plugins among them, each once.
+    /// The custom Plugins that the object binds, each once.
     pub fn plugins(&self) -> BTreeSet<&ObjectKey> {
         self.bindings().filter_map(Binding::plugin).collect()
     }
@@ -252,10 +252,10 @@ pub struct Route {
     /// Take the matched prefix off.
     #[serde(default, skip_serializing_if = "is_default")]
     pub strip: bool,
-    /// Then put this in front.
+    /// Put in front of the path, after `strip`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub add: BasePath,
-    /// In place of both.
+    /// Replaces the whole path, in place of `strip` and `add`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub replace_path: Option<PathTemplate>,
     pub destination: Destination,
@@ -303,7 +303,7 @@ impl Route {
         self.placement.as_ref().map(|placement| &placement.gateway)
     }
 
-    /// For when its certificate must not be served.
+    /// Falls back to the host's certificate if the route may, and otherwise refuses its requests.
     pub fn lose_certificate(&mut self, refusal: Refusal) {
         if self.orders_no_certificate {
             self.certificate = None;
@@ -352,7 +352,10 @@ impl Route {
             self.destination,
             Destination::Broken(Refusal::InvalidCertificate | Refusal::SecretNotFound)
         );
-        self.certificate.as_ref().filter(|_| !unfit)
+        if unfit {
+            return None;
+        }
+        self.certificate.as_ref()
     }
 }
 

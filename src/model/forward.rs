@@ -84,7 +84,7 @@ impl Table {
         })
     }
 
-    /// A copy has passed the route's own limit and plugins. It has yet to pass those that guard the mirror's alias.
+    /// A mirrored request has passed the route's own limit and plugins, but not yet those of the mirror's alias.
     fn mirror(&self, key: &ObjectKey, route: &Route, share: &Share) -> Option<Mirror> {
         let policy = Arc::new(Policy {
             request_headers: route.policy.request_headers.clone(),
@@ -108,7 +108,7 @@ impl Table {
         })
     }
 
-    /// For a split, that of the first share with CORS, which then answers the preflights.
+    /// A split has the response policy of its first share with CORS, which then applies to preflights.
     pub(super) fn response_policy(&self, tenant: &Name, route: &Route) -> ResponsePolicy {
         let upstreams = route
             .destination
@@ -252,7 +252,9 @@ fn combine(used: Use<'_>, upstream: Inherited, mirrors: Vec<Mirror>) -> Forward 
         mount,
     } = used;
     let mut response = response_policy(&route.policy, &upstream);
-    response.cors.take_if(|_| mount.is_some());
+    if mount.is_some() {
+        response.cors = None;
+    }
     let is_borrowed = upstream
         .credential_owners()
         .any(|owner| owner.namespace != *tenant);

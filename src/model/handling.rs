@@ -1,4 +1,4 @@
-//! What only the agent can do to an exchange alike on both engines.
+//! Request and response handling that the agent does, so that it is the same on both engines.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,12 +19,12 @@ pub struct Handling {
     pub affinity: Option<Affinity>,
     #[serde(skip_serializing_if = "is_default")]
     pub rewrite_responses: Option<bool>,
-    /// Added beside those that the request has.
+    /// Header lines that are added to those that the request has.
     #[serde(skip_serializing_if = "is_default")]
     pub request_lines: Vec<HeaderLine>,
     #[serde(skip_serializing_if = "is_default")]
     pub response_lines: Vec<HeaderLine>,
-    /// To the response headers, through all retries.
+    /// How long to wait for the response headers, over all retries.
     #[serde(skip_serializing_if = "is_default")]
     pub deadline_ms: Option<u64>,
 }

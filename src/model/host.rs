@@ -44,7 +44,7 @@ impl Host {
         let Ok(ascii) = idna::domain_to_ascii(rest) else {
             return refuse("is not a valid international name; check its characters");
         };
-        // Names that are typed as punycode are meant.
+        // A name that is typed as punycode is taken to be deliberate, so only Unicode input is checked.
         if !rest.is_ascii()
             && let Some(stray) = idna::domain_to_unicode(&ascii)
                 .0

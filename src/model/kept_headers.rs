@@ -30,7 +30,7 @@ impl KeptHeaders {
         self.0.iter().any(|name| name == "*")
     }
 
-    /// Whether a client's header of this name gets past the gateway's door.
+    /// Whether the gateway passes on a client's header of this name.
     pub fn passes(&self, name: &str) -> bool {
         let is_kept =
             || self.keeps_all() || self.0.iter().any(|kept| kept.eq_ignore_ascii_case(name));

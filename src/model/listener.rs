@@ -34,7 +34,7 @@ pub struct Listeners {
 pub struct Placement {
     pub gateway: ObjectKey,
     pub listeners: Vec<ListenerId>,
-    /// Of two routes that are level, the older wins. In seconds since the epoch.
+    /// Of two routes with equal precedence, the older wins. In seconds since the epoch.
     #[serde(default, skip_serializing_if = "is_default")]
     pub created: i64,
     /// The hosts for which a Gateway API route may have the gateway's issuer order a certificate.

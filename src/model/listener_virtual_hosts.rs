@@ -79,7 +79,7 @@ fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>)
             )
         })
         .collect();
-    let is_trespassed = |name: &&Host| {
+    let is_under_ungranted_wildcard = |name: &&Host| {
         let mut over =
             Host::wildcards_over(name.as_str()).filter_map(|over| namespaces.get(over.as_str()));
         over.any(|namespaces| {
@@ -90,7 +90,7 @@ fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>)
     };
     domains
         .names()
-        .filter(is_trespassed)
+        .filter(is_under_ungranted_wildcard)
         .flat_map(|name| [name.clone(), name.wildcard_below()])
         .collect()
 }
@@ -141,7 +141,7 @@ impl Builder<'_> {
         Arc::new(virtual_host.indexed())
     }
 
-    /// All but the rules.
+    /// The virtual host without its rules.
     fn unfilled(&self, host: &Host, attached: &[Rule], others: &[Rule]) -> VirtualHost {
         let certifies = |placement: &Placement| placement.certified.contains(host);
         let is_certified = attached
@@ -252,7 +252,7 @@ impl Builder<'_> {
     }
 }
 
-/// The lowest takes a request.
+/// The rule with the lowest key takes a request.
 fn attached_order(rule: &Rule) -> impl Ord {
     let created = rule
         .route

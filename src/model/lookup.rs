@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::matcher::Distance;
 use super::{
     ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget,
 };
@@ -67,9 +68,9 @@ pub struct Lookup {
 pub struct Decision<'a> {
     pub answer: Answer,
     pub object: Option<&'a ObjectKey>,
-    /// That of the rule which answers, on ingress.
+    /// The response policy of the matching rule, on ingress.
     pub response: Option<&'a ResponsePolicy>,
-    /// What the routes were matched against, if it came to that.
+    /// What the routes were matched against, unless the request was decided before matching.
     pub target: Option<RequestTarget>,
 }
 
@@ -224,20 +225,23 @@ impl Table {
         let exception = winner
             .and_then(|rule| rule.protocols.exception())
             .filter(|(over, _)| *over == request.secure);
-        let response = winner.filter(|_| exception.is_none()).map(Rule::response);
-        // A CA has no client certificate to show.
+        let response = if exception.is_none() {
+            winner.map(Rule::response)
+        } else {
+            None
+        };
+        // An ACME server has no client certificate to show when it fetches a challenge.
         let is_solved =
             !request.secure && solver.is_some_and(|rule| rule.owner.kind == Kind::Ingress);
-        let refusal = virtual_host
-            .client_ca
-            .as_ref()
-            .filter(|_| exception.is_none() && !is_solved)
-            .and_then(|authority| {
+        let refusal = match &virtual_host.client_ca {
+            Some(authority) if exception.is_none() && !is_solved => {
                 let is_lacking = !authority.optional && !request.has_certificate;
                 authority
                     .fault
                     .or(is_lacking.then_some(Refusal::ClientCertificateRequired))
-            });
+            }
+            _ => None,
+        };
         let answer = if let Some(refusal) = refusal {
             Answer::Refuse(refusal)
         } else if response.is_some_and(|it| it.cors.is_some())
@@ -307,21 +311,27 @@ impl Table {
         let others = rules
             .iter()
             .filter(|rule| winner.is_none_or(|winner| winner.owner != rule.owner));
-        let why_lost = |rule: &Rule| match winner.filter(|_| takes(rule, head)) {
-            Some(winner) if winner.stands_in() => {
-                "it matches too, but a guard that is not in force closes this path".into()
+        let why_lost = |rule: &Rule| {
+            let beaten_by = if takes(rule, head) { winner } else { None };
+            match beaten_by {
+                Some(winner) if winner.stands_in() => {
+                    "it matches too, but a guard that is not in force closes this path".into()
+                }
+                Some(winner) if winner.owner.kind.family() != rule.owner.kind.family() => {
+                    ACROSS_KINDS.into()
+                }
+                Some(_) if rule.owner.kind.is_gateway_api() => GATEWAY_API_PRECEDENCE.into(),
+                Some(winner) => rule
+                    .route
+                    .matcher
+                    .why_after(&winner.route.matcher, Distance::Same),
+                None => rule
+                    .route
+                    .matcher
+                    .mismatch(head)
+                    .map(|why| why.to_string())
+                    .unwrap_or_default(),
             }
-            Some(winner) if winner.owner.kind.family() != rule.owner.kind.family() => {
-                ACROSS_KINDS.into()
-            }
-            Some(_) if rule.owner.kind.is_gateway_api() => GATEWAY_API_PRECEDENCE.into(),
-            Some(winner) => rule.route.matcher.why_after(&winner.route.matcher, false),
-            None => rule
-                .route
-                .matcher
-                .mismatch(head)
-                .map(|why| why.to_string())
-                .unwrap_or_default(),
         };
         let mut lost: Vec<_> = others
             .map(|rule| (rule.owner.clone(), why_lost(rule)))
@@ -345,18 +355,22 @@ impl Table {
 
     fn egress_losers(&self, caller: &Name, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
         let mut lost = Vec::new();
-        let (Some(candidates), Some((_, rest))) =
-            (self.match_egress(caller, head), head.target.split_alias())
-        else {
+        let Some(candidates) = self.match_egress(caller, head) else {
+            return lost;
+        };
+        let Some((_, rest)) = head.target.split_alias() else {
             return lost;
         };
         if let Some(((winner_key, winner), beaten)) = candidates.matching.split_first() {
             lost.extend(beaten.iter().map(|(key, route)| {
+                let distance = if key.namespace == winner_key.namespace {
+                    Distance::Same
+                } else {
+                    Distance::Farther
+                };
                 (
                     (*key).clone(),
-                    route
-                        .matcher
-                        .why_after(&winner.matcher, key.namespace != winner_key.namespace),
+                    route.matcher.why_after(&winner.matcher, distance),
                 )
             }));
         }

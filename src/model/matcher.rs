@@ -38,7 +38,7 @@ pub enum Details<'a> {
     Meeting(&'a [&'a Conditions]),
 }
 
-/// Of the routes that match a request, the lowest takes it. Routes that are level go by their names.
+/// Of the routes that match a request, the lowest takes it. Ties go by the routes' names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Precedence {
     length: Reverse<usize>,
@@ -46,6 +46,13 @@ pub struct Precedence {
     distance: usize,
     priority: Reverse<i32>,
     specificity: Reverse<(bool, usize, usize)>,
+}
+
+/// How far up the tenant tree a route is from the caller, compared with the route that wins.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Distance {
+    Same,
+    Farther,
 }
 
 impl Precedence {
@@ -113,7 +120,7 @@ impl Matcher {
     }
 
     /// Why `winner` takes a request that both match.
-    pub fn why_after(&self, winner: &Self, is_farther: bool) -> String {
+    pub fn why_after(&self, winner: &Self, distance: Distance) -> String {
         let Precedence {
             length,
             distance: _,
@@ -123,7 +130,7 @@ impl Matcher {
         let won = winner.precedence();
         if length != won.length {
             format!("its prefix {} is shorter than {}", self.path, winner.path)
-        } else if is_farther {
+        } else if distance == Distance::Farther {
             "a nearer namespace has the same prefix".into()
         } else if priority != won.priority {
             format!(
@@ -143,11 +150,14 @@ impl Matcher {
 
     /// Matches the CORS preflights that ask about its methods. `None` if it matches those itself.
     pub fn for_preflights(&self) -> Option<Self> {
+        if self.methods.is_empty() {
+            return None;
+        }
         let asking = [
             ("Origin", ValueMatch::NotEmpty),
             (PREFLIGHT_METHOD, ValueMatch::OneOf(self.methods.clone())),
         ];
-        let mut preflights = Some(self).filter(|_| !self.methods.is_empty())?.clone();
+        let mut preflights = self.clone();
         preflights.methods = vec!["OPTIONS".into()];
         let unnamed = asking
             .into_iter()

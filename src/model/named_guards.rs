@@ -3,7 +3,7 @@
 use super::{Entry, Name, ObjectKey, Route, Step, Table};
 
 impl ObjectKey {
-    /// What stands in for an object has its name, a space and more.
+    /// The key of the object that a stand-in replaces. A stand-in's name is the object's, a space and a suffix.
     pub fn stood_for(&self) -> Self {
         Self::new(
             self.kind,
@@ -14,7 +14,7 @@ impl ObjectKey {
 }
 
 impl Table {
-    /// Those of the route, of its Upstreams as `tenant` sees them, and of its ancestors' routes.
+    /// The guards of the route, of its Upstreams as `tenant` sees them, and of its ancestors' routes.
     /// The action of a route that refuses has none of them.
     pub fn named_guards(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
         let mut guards = self.named_plugins(key, route, tenant);
@@ -22,7 +22,7 @@ impl Table {
         guards
     }
 
-    /// The same, with the transforms.
+    /// As [`Self::named_guards`], with the transforms too.
     pub fn named_plugins(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
         // On egress, what an ancestor enforces on a prefix also holds for a descendant's longer one.
         let displaces = |theirs: &ObjectKey| {

@@ -106,7 +106,7 @@ pub struct Cors {
     pub reflects: bool,
 }
 
-/// What a route does to each of its answers, the gateway's own included.
+/// What a route does to each of its responses, the gateway's own included.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 pub struct ResponsePolicy {
     pub headers: HeaderChanges,

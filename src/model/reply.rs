@@ -1,4 +1,4 @@
-//! The answers that a route gives by itself.
+//! The responses that a route gives by itself.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +12,7 @@ pub struct FixedResponse {
     pub body: String,
 }
 
-/// What it leaves out stays as the request has it, and so does the query.
+/// The parts of the URL that a redirect does not set stay as in the request, and so does the query.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Redirect {
@@ -94,10 +94,12 @@ impl Location {
             port,
             target,
         } = self;
-        let port =
-            Some(port.unwrap_or(public_https_port)).filter(|port| *port != default_port(*secure));
+        let port = port.unwrap_or(public_https_port);
         let scheme = if *secure { "https" } else { "http" };
-        let port = port.map(|port| format!(":{port}"));
-        format!("{scheme}://{host}{}{target}", port.unwrap_or_default())
+        if port == default_port(*secure) {
+            format!("{scheme}://{host}{target}")
+        } else {
+            format!("{scheme}://{host}:{port}{target}")
+        }
     }
 }

@@ -19,10 +19,12 @@ impl DecodedPath {
         let mut sent_at = Vec::new();
         let mut at = 0;
         while let Some(&byte) = path.as_bytes().get(at) {
-            let escape = path
-                .get(at + 1..at + 3)
-                .filter(|_| byte == b'%')
-                .and_then(|hex| u8::from_str_radix(hex, 16).ok());
+            let escape = if byte == b'%' {
+                path.get(at + 1..at + 3)
+                    .and_then(|hex| u8::from_str_radix(hex, 16).ok())
+            } else {
+                None
+            };
             let escape = escape.filter(|decoded| *decoded != b'/');
             // `%2f` reads as `%2F`, which Traefik makes of it.
             bytes.push(if path.as_bytes()[..=at].ends_with(b"%2f") {

@@ -113,7 +113,7 @@ impl Inherited {
             .then_some(Clash::CredentialScope)
     }
 
-    /// A health check would show the client certificate on any path.
+    /// A health check counts too, as it could send the client certificate to any path.
     fn would_misuse_certificate(&self, upstream: &Upstream) -> bool {
         self.backend.client_secret().is_some()
             && (upstream.has_own_destination() || upstream.backend.health_check.is_some())
@@ -150,7 +150,8 @@ impl Inherited {
             // A credential never follows its alias to other endpoints, and a fixed header may be one.
             self.auth = None;
             self.cors = None;
-            (self.request_headers, self.response_headers) = Default::default();
+            self.request_headers.clear();
+            self.response_headers.clear();
         }
         if self.would_misuse_certificate(upstream) {
             Arc::make_mut(&mut self.backend).forget_client_secret();
@@ -192,10 +193,8 @@ impl Inherited {
         if clash.is_some() {
             // The compiler refuses such an Upstream, but a table put together from two revisions can hold one.
             self.broken = Some(Refusal::CredentialUnavailable);
-        } else if let Some(binding) = upstream
-            .auth
-            .clone()
-            .filter(|_| upstream.auth_sharing >= at_least)
+        } else if let Some(binding) = upstream.auth.clone()
+            && upstream.auth_sharing >= at_least
         {
             self.auth = Some(Step {
                 declared_by: key.clone(),
@@ -210,10 +209,10 @@ impl Inherited {
 impl Table {
     /// The routes that run a plugin or a credential of one of `objects`, each with such an object.
     pub fn dependents(&self, objects: &BTreeSet<&ObjectKey>) -> Vec<(&ObjectKey, ObjectKey)> {
-        let routes = self
-            .routes()
-            .take_while(|_| !objects.is_empty())
-            .filter(|(key, _)| !objects.contains(key));
+        if objects.is_empty() {
+            return Vec::new();
+        }
+        let routes = self.routes().filter(|(key, _)| !objects.contains(key));
         let dependents = routes.filter_map(|(key, route)| {
             let owners = route.destination.aliases().flat_map(|alias| {
                 let Inherited {

@@ -23,7 +23,7 @@ pub const MAX_DEPTH: usize = 16;
 pub struct GlobalSettings {
     #[serde(skip_serializing_if = "is_default")]
     pub destinations: DestinationRules,
-    /// For objects that do not say.
+    /// The default for objects that set no `balance`.
     #[serde(skip_serializing_if = "is_default")]
     pub balance: Option<Balance>,
     /// The thumbprint of the ACME account, with which agents answer challenges. It is public.
@@ -66,7 +66,7 @@ pub(super) struct Index {
 pub(super) struct AliasClosure {
     pub key: ObjectKey,
     pub closure: Closure,
-    /// What answers in its place.
+    /// The route that refuses the closed requests.
     pub route: Arc<Route>,
 }
 
@@ -106,7 +106,7 @@ impl Table {
         self.scope.as_ref()
     }
 
-    /// Those that have listeners.
+    /// The Gateways that have listeners.
     pub fn gateways(&self) -> BTreeSet<&ObjectKey> {
         self.all_listeners().map(|(gateway, _)| gateway).collect()
     }
@@ -183,7 +183,7 @@ impl Table {
             .filter(|(_, route)| route.gateway() == self.scope())
     }
 
-    /// The namespace's own.
+    /// The namespace's own Upstream with this alias, never an ancestor's.
     pub fn upstream(&self, namespace: &Name, alias: &Name) -> Option<&Upstream> {
         self.index()
             .upstreams
@@ -198,7 +198,7 @@ impl Table {
         }
     }
 
-    /// Every host that is answered for, with its rules in the order in which they are tried.
+    /// Every virtual host, with its rules in the order in which they are tried.
     pub fn virtual_hosts(&self) -> &BTreeMap<Host, Arc<VirtualHost>> {
         self.virtual_hosts.get_or_init(|| match &self.scope {
             Some(gateway) => super::listener_virtual_hosts::build(self, gateway),
@@ -215,7 +215,10 @@ impl Table {
     pub fn reuse_virtual_hosts(&self, earlier: &Self) {
         let may_reuse =
             self.virtual_hosts.get().is_none() && (self.scope(), earlier.scope()) == (None, None);
-        let Some(known) = earlier.virtual_hosts.get().filter(|_| may_reuse) else {
+        if !may_reuse {
+            return;
+        }
+        let Some(known) = earlier.virtual_hosts.get() else {
             return;
         };
         let mut touched = BTreeSet::<&Host>::new();
@@ -252,7 +255,7 @@ impl Table {
         self.backends_beyond(None)
     }
 
-    /// The same, less those of the virtual hosts that it shares with `other`.
+    /// As [`Self::backends`], without those of the virtual hosts that it shares with `other`.
     pub fn backends_beyond(&self, other: Option<&Self>) -> impl Iterator<Item = Arc<Backend>> {
         let is_shared = move |host, virtual_host| {
             other
@@ -395,7 +398,12 @@ impl Index {
                 .iter()
                 .map(|it| (alias_key(&it.alias), (key.clone(), it.clone()))),
         );
-        for route in entry.routes().iter().filter(|_| key.kind.is_own()) {
+        let own_routes = if key.kind.is_own() {
+            entry.routes()
+        } else {
+            &[]
+        };
+        for route in own_routes {
             for alias in route.destination.aliases() {
                 if route.hosts.is_empty() && serves_egress {
                     self.egress

@@ -24,7 +24,7 @@ pub struct BackendTls {
     /// DNS names and URIs. The certificate must have one of them, in place of `server_name`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub alt_names: Vec<String>,
-    /// That of `client_secret`, if it is a Gateway's.
+    /// The namespace of `client_secret`, if that is a Gateway's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub client_namespace: Option<Name>,
 }
@@ -49,7 +49,7 @@ impl BackendTls {
 pub struct ClientCa {
     pub namespace: Name,
     pub secret: Name,
-    /// A client may show none.
+    /// Clients without a certificate are let in too.
     pub optional: bool,
     /// Why they cannot be used. The whole host is then refused.
     #[serde(default, skip_serializing_if = "is_default")]

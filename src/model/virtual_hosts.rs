@@ -19,7 +19,7 @@ pub struct VirtualHost {
     pub rules: Vec<Rule>,
     /// The gateway's issuer is to provide the certificate: an HTTPS route names none, and no other brings a usable one.
     pub wants_certificate: bool,
-    /// With one, the proxy hands all of the host's requests to its agent.
+    /// If there is a client CA, the proxy hands all of the host's requests to its agent.
     pub client_ca: Option<Arc<ClientCa>>,
     /// Its wildcard stands for any number of labels.
     pub any_depth: bool,
@@ -103,10 +103,10 @@ pub(super) fn rules_by_host(
         let redirect = to_canonical_host(route).map(|route| rule(table, key, &route));
         let rule = rule(table, key, route);
         for host in route.hosts.iter().filter(|host| is_wanted(host)) {
-            let rule = redirect
-                .as_ref()
-                .filter(|_| !route.is_at_home_on(host))
-                .unwrap_or(&rule);
+            let rule = match &redirect {
+                Some(redirect) if !route.is_at_home_on(host) => redirect,
+                _ => &rule,
+            };
             named.entry(host.clone()).or_default().push(Rule {
                 host_rank: HostRank::of(host),
                 ..rule.clone()
@@ -116,7 +116,7 @@ pub(super) fn rules_by_host(
     named
 }
 
-/// Routes that are served side by side agree on it, but one may only stand in for a deleted one.
+/// A host's served routes agree on its client CA, but the stand-in for a deleted route may have another.
 pub(super) fn client_ca(rules: &[Rule]) -> Option<Arc<ClientCa>> {
     let authorities = rules.iter().filter_map(|rule| rule.route.client_ca.clone());
     authorities.min_by_key(|authority| (authority.fault.is_some(), authority.optional))

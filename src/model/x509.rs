@@ -64,7 +64,7 @@ pub fn is_trusted(chain: &[CertificateDer<'_>]) -> bool {
     is_signed_under(chain, &ROOTS)
 }
 
-/// It is judged for the middle of the leaf's life, so that the answer never changes.
+/// The chain is verified as of the middle of the leaf's validity, so that the result never changes.
 pub fn is_signed_under(chain: &[CertificateDer<'_>], roots: &RootCertStore) -> bool {
     let Some((leaf, intermediates)) = chain.split_first() else {
         return false;
