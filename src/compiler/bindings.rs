@@ -56,7 +56,7 @@ impl<'a> Resolver<'a> {
                 binding.fault = Some(Refusal::PluginNotFound);
             }
             if binding.fault == Some(Refusal::PluginNotFound) {
-                // No schema has passed it, so it may hold a secret that was written inline, and the table is published.
+                // The config was never validated, so it may hold an inline secret, which the published table must not.
                 binding.config = serde_json::json!({});
             }
         }
@@ -85,7 +85,7 @@ impl<'a> Resolver<'a> {
         })
     }
 
-    /// `None` if the Secret does not exist.
+    /// Looks up a Secret and records that it is wanted. `None` if it does not exist.
     pub fn secret(&mut self, namespace: &Name, name: &Name) -> Option<&'a SecretFacts> {
         let name = (namespace.clone(), name.clone());
         let facts = self.input.snapshot.secrets.get(&name);
@@ -96,7 +96,8 @@ impl<'a> Resolver<'a> {
     /// Why a Secret cannot be used for the `part` of it that `field` needs. That is noted in `version` too.
     pub fn unfit_secret(
         &mut self,
-        (namespace, name): (&Name, &Name),
+        namespace: &Name,
+        name: &Name,
         field: &str,
         part: fn(&SecretFacts) -> &Result<(), String>,
         version: &mut Version,
@@ -115,11 +116,11 @@ impl<'a> Resolver<'a> {
             }
             _ => return None,
         };
-        version.unresolved.extend(
-            unreadable
-                .is_none()
-                .then(|| Problem::new(reason, field, message)),
-        );
+        if unreadable.is_none() {
+            version
+                .unresolved
+                .push(Problem::new(reason, field, message));
+        }
         Some(refusal)
     }
 
@@ -209,7 +210,7 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    /// The faults of its config, or why there is no plugin to check it against.
+    /// Binds a custom Plugin. Returns the faults of the config, or why there is no plugin to check it against.
     fn bind_script(
         &self,
         namespace: &Name,
@@ -226,12 +227,10 @@ impl<'a> Resolver<'a> {
             .as_ref()
             .map(|schema| schema.check(&binding.config))
             .unwrap_or_default();
-        match binding
-            .config
-            .get("secretRef")
-            .filter(|_| binding.phase == Phase::Auth)
-            .map(SecretRef::deserialize)
-        {
+        if binding.phase != Phase::Auth {
+            return Ok(faults);
+        }
+        match binding.config.get("secretRef").map(SecretRef::deserialize) {
             Some(Ok(secret)) => binding.secrets.push(secret),
             Some(Err(_)) => faults.push(Fault::new(
                 "secretRef",

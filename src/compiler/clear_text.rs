@@ -88,7 +88,7 @@ fn targets(snapshot: &Snapshot) -> Targets<'_> {
     targets
 }
 
-/// Nothing is told of another namespace's Service.
+/// Why the endpoint is expected to speak TLS. Another namespace's Service is never reported on.
 fn cause(
     namespace: &Name,
     endpoint: &Endpoint,

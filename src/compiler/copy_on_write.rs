@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-/// Clones share the value until one of them changes it, and meanwhile are equal at a glance.
+/// Clones share the value until one of them changes it, and until then are compared by pointer.
 #[derive(Clone, Debug, Default)]
 pub struct CopyOnWrite<T>(Arc<T>);
 

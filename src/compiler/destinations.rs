@@ -1,4 +1,4 @@
-//! Holds names and addresses to the destination rules, with what is known of the cluster's Services.
+//! Checks names and addresses against the destination rules, with what is known of the cluster's Services.
 
 use std::net::IpAddr;
 
@@ -30,7 +30,8 @@ impl Input<'_> {
                 || self.service_named(host, namespace),
                 |address| self.service_at(address),
             );
-            // Only a name that can mean nothing else gets a Service's leave.
+            // A Service's allow-from annotation counts only for an address or name that can mean nothing but that
+            // Service.
             let rules = match found {
                 Some((key, service))
                     if address.is_some() || service_for(host, namespace).as_ref() == Some(key) =>
@@ -144,7 +145,9 @@ impl Input<'_> {
     }
 
     pub fn own_service(&self, namespace: &str, name: &str) -> Option<&Service> {
-        (!name.contains('.'))
-            .then(|| self.snapshot.services.get(&(namespace.into(), name.into())))?
+        if name.contains('.') {
+            return None;
+        }
+        self.snapshot.services.get(&(namespace.into(), name.into()))
     }
 }

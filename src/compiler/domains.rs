@@ -21,7 +21,7 @@ pub struct Grants {
     awaited: Vec<Arc<Object>>,
 }
 
-/// Leave to serve a host.
+/// Permission to serve a host.
 #[derive(Default)]
 pub(super) struct Permit {
     pub shared_under: Option<ObjectKey>,
@@ -97,7 +97,7 @@ impl Grants {
             .any(|trusted| trusted == "*" || host.suffixes().any(|suffix| suffix == trusted))
     }
 
-    /// Leave to keep a host from others without serving it.
+    /// Permission to keep a host from other namespaces without serving it.
     pub(super) fn permit_to_keep(
         &self,
         namespace: &Name,
@@ -203,7 +203,7 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
     let proven: HashSet<_> = released()
         .flat_map(|(holder, _, last)| last.hosts.iter().map(|name| (&holder.namespace, name)))
         .collect();
-    // A proof is the namespace's. So it passes to a Domain that is renamed or restored, until that has a status.
+    // Verification belongs to the namespace, so a renamed or restored Domain inherits it until it has a status.
     let inherits_proof = |object: &Object| {
         checked(object).is_some_and(|CheckedDomain { domain, .. }| {
             proven.contains(&(&object.key.namespace, domain))
@@ -306,8 +306,9 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
                 .entry(domain.clone())
                 .or_default()
                 .push((object.clone(), status(object)));
-            verified
-                .extend((status(object) == VerificationStatus::Verified).then(|| domain.clone()));
+            if status(object) == VerificationStatus::Verified {
+                verified.push(domain.clone());
+            }
         }
         output.record_on(verified, outcome);
     }
@@ -340,7 +341,7 @@ fn unverified(domain: &CheckedDomain, status: VerificationStatus) -> Option<Prob
     })
 }
 
-/// Keeps a wildcard from answering for a name that is verified by someone who has not granted it to the wildcard's owner.
+/// Keeps a wildcard from serving a verified name that is not granted to the wildcard's namespace.
 pub(super) fn reserve(
     grants: &Grants,
     tenants: &Tenants,
@@ -363,10 +364,10 @@ pub(super) fn reserve(
             let (object, _) = domains
                 .iter()
                 .find(|(_, status)| *status == VerificationStatus::Verified)?;
-            let trespass = servers
+            let is_ungranted = servers
                 .iter()
                 .any(|namespace| !grants.allows(namespace, name, tenants));
-            trespass.then(|| (object.key.clone(), Entry::Reserved(name.clone())))
+            is_ungranted.then(|| (object.key.clone(), Entry::Reserved(name.clone())))
         })
         .collect();
     entries.extend(reserved);
@@ -378,14 +379,17 @@ pub(super) fn reserve(
     }
 }
 
-/// A route with a wildcard or no hostname names no Domain's host, so each Gateway must keep those from it.
+/// Puts the verified Domains in the table, so that Gateways can keep their hosts from routes with a wildcard or no
+/// hostname.
 fn tell_gateways(grants: &Grants, entries: &mut BTreeMap<ObjectKey, Entry>) {
     let proven = grants
         .domains
         .iter()
         .filter(|(name, _)| !grants.trusts(name));
     for (object, status) in proven.flat_map(|(_, domains)| domains) {
-        if let (Some(domain), VerificationStatus::Verified) = (checked(object), status) {
+        if *status == VerificationStatus::Verified
+            && let Some(domain) = checked(object)
+        {
             let is_reserved = entries
                 .get(&object.key)
                 .and_then(Entry::reserved_host)

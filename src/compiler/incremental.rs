@@ -76,20 +76,16 @@ impl<'a> Incremental<'a> {
         let mut namespaces = with_problems(previous);
         let mut replaced = Vec::new();
         for key in differing(&snapshot.objects, &before.objects, Arc::ptr_eq) {
-            namespaces.insert(
-                routes::KINDS
-                    .contains(&key.kind)
-                    .then_some(&key.namespace)?,
-            );
-            // What it said for a whole host may have held for other namespaces.
-            replaced.extend(
-                before
-                    .objects
-                    .get(key)
-                    .filter(|_| key.kind == Kind::Ingress),
-            );
+            if !routes::KINDS.contains(&key.kind) {
+                return None;
+            }
+            namespaces.insert(&key.namespace);
+            // An Ingress's host-wide settings may have applied to other namespaces too.
+            if key.kind == Kind::Ingress {
+                replaced.extend(before.objects.get(key));
+            }
         }
-        // Whoever serves a host that they name must be there to defend it.
+        // Namespaces that serve a host which these routes name are compiled too, so that they keep their claims.
         let current = routes::within(snapshot, &namespaces);
         let specs = current.flat_map(|object| {
             [
@@ -134,7 +130,7 @@ impl<'a> Incremental<'a> {
             routes::KINDS.contains(&key.kind) && !self.namespaces.contains(&key.namespace)
         };
         let mut uses: Vec<_> = uses.into_iter().flatten().collect();
-        // Neighbours mostly name the same one.
+        // Consecutive routes mostly name the same Secret.
         uses.dedup_by(|(key, name, _), (last_key, last, _)| {
             (key.kind, &key.namespace, name) == (last_key.kind, &last_key.namespace, last)
         });

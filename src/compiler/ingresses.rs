@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::claims::{Claim, PartialClaims, Version};
 use super::closures::GuardedRoute;
-use super::routes::RouteCompiler;
+use super::routes::{RouteCompiler, RouteState};
 use super::{Input, Object, Problem, Reason, Report, certificates, upstreams};
 use crate::compiler::translate::{
     self, CONTROLLER, Context, Dialect, Draft, Loss, Neighbours, NginxConfig, Note, Served, Source,
@@ -21,7 +21,7 @@ use crate::model::{
     SecretName,
 };
 
-/// The chart's.
+/// The IngressClass that the chart makes.
 const USUAL_CLASS: &str = "pointsman";
 /// About 3,000 plain paths. Every tenant's change waits for the translation.
 const MAX_INGRESS_BYTES: usize = 2 << 20;
@@ -32,7 +32,7 @@ pub struct IngressSettings {
     pub classes: Vec<String>,
     /// ingress-nginx's ConfigMap.
     pub nginx_config: Option<SecretName>,
-    /// Those whose `default` objects hold for Traefik's class. `None` if nobody has said.
+    /// The namespaces whose `default` objects apply to Traefik's class. `None` if they are not configured.
     pub traefik_namespaces: Option<Vec<String>>,
     pub catch_all_namespaces: Vec<String>,
     /// Whether the gateway takes clients' addresses from a load balancer, if that is known.
@@ -68,7 +68,7 @@ struct Classes<'a> {
     input: &'a Input<'a>,
     known: HashMap<&'a str, &'a IngressClass>,
     default: Option<&'a str>,
-    /// Offline, it stands in for the chart's.
+    /// Offline, this stands in for the chart's IngressClass.
     usual: IngressClass,
     nginx: Option<NginxConfig>,
 }
@@ -89,7 +89,7 @@ impl<'a> Classes<'a> {
             .and_then(|name| input.snapshot.config_maps.get(name));
         Self {
             input,
-            // Of several, Kubernetes takes the newest.
+            // Of several default classes, Kubernetes takes the newest.
             default: all
                 .clone()
                 .rfind(|(_, class)| class.is_default)
@@ -104,7 +104,7 @@ impl<'a> Classes<'a> {
         }
     }
 
-    /// `None` if it is another controller's. Else with the Gateway that its class names.
+    /// The Ingress as it is served, with the Gateway that its class names. `None` if it is another controller's.
     fn serve(
         &'a self,
         source: Source,
@@ -115,14 +115,21 @@ impl<'a> Classes<'a> {
         let assumed = (self.input.snapshot.offline && name == USUAL_CLASS).then_some(&self.usual);
         let class = self.known.get(name).copied().or(assumed);
         let is_own = class.is_some_and(|class| class.controller == CONTROLLER);
-        (is_own || settings.classes.iter().any(|listed| listed == name)).then_some(())?;
+        if !is_own && !settings.classes.iter().any(|listed| listed == name) {
+            return None;
+        }
         let dialect = Dialect::of(ingress, Some((name, class)));
-        let config_name = settings
-            .nginx_config
-            .as_ref()
-            .filter(|_| !is_own && dialect != Dialect::Traefik);
+        let config_name = if is_own || dialect == Dialect::Traefik {
+            None
+        } else {
+            settings.nginx_config.as_ref()
+        };
         let parameters = class.and_then(|class| class.parameters.as_ref());
-        let gateway = parameters.filter(|_| is_own).and_then(gateway_in);
+        let gateway = if is_own {
+            parameters.and_then(gateway_in)
+        } else {
+            None
+        };
         // A class can be Traefik's under any name, which the flags alone do not show.
         let lacks_namespaces = dialect == Dialect::Traefik
             && !is_own
@@ -142,7 +149,11 @@ impl<'a> Classes<'a> {
             _ => None,
         };
         let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
-        let config = self.nginx.as_ref().filter(|_| config_name.is_some());
+        let config = if config_name.is_some() {
+            self.nginx.as_ref()
+        } else {
+            None
+        };
         Some((
             Served {
                 source: Arc::new(source),
@@ -210,8 +221,9 @@ fn source_of(object: &Object, seniority: usize) -> Source {
 }
 
 fn gateway_in(parameters: &Value) -> Option<ObjectKey> {
-    (parameters["apiGroup"] == Kind::Gateway.group() && parameters["kind"] == "Gateway")
-        .then_some(())?;
+    if parameters["apiGroup"] != Kind::Gateway.group() || parameters["kind"] != "Gateway" {
+        return None;
+    }
     Some(ObjectKey::new(
         Kind::Gateway,
         parameters["namespace"].as_str()?,
@@ -220,7 +232,7 @@ fn gateway_in(parameters: &Value) -> Option<ObjectKey> {
 }
 
 impl<'a> RouteCompiler<'_, 'a> {
-    /// Those of `objects` that are served. Namespaces are translated apart, so that none has a say in another's paths.
+    /// Translates the served Ingresses among `objects`, each namespace apart so that none affects another's paths.
     pub(super) fn translate(
         &mut self,
         objects: &[&'a Arc<Object>],
@@ -305,14 +317,16 @@ impl<'a> RouteCompiler<'_, 'a> {
             if draft.plan.is_guarded() {
                 guarded.extend(guarded_matches(draft, &route));
             }
-            if let Some(claim) = own.claims.pop().filter(|_| !route.hosts.is_empty()) {
+            if let Some(claim) = own.claims.pop()
+                && !route.hosts.is_empty()
+            {
                 version.claims.push(Claim {
                     is_guarded: route.has_guard(),
                     ..claim
                 });
                 set.routes.push(route);
             }
-            // They name the fields of a Route, which nobody wrote.
+            // These problems name fields of the generated Route, so they are moved to the Ingress's field.
             let in_place = |problem: Problem| {
                 Problem::new(problem.reason, &draft.plan.field, problem.fault.message)
             };
@@ -356,8 +370,9 @@ impl<'a> RouteCompiler<'_, 'a> {
                 }
             }
         }
-        self.guarded
-            .extend((!guarded.is_empty()).then(|| (object.key.clone(), guarded)));
+        if !guarded.is_empty() {
+            self.guarded.insert(object.key.clone(), guarded);
+        }
         if set.is_too_large() {
             close_routes(&mut set, &mut version);
         }
@@ -385,7 +400,7 @@ impl<'a> RouteCompiler<'_, 'a> {
         }
     }
 
-    /// It has no host if that may not be served.
+    /// The route for `draft`. It has no hosts if the draft's host may not be served.
     fn route_of(
         &mut self,
         object: &Object,
@@ -405,7 +420,9 @@ impl<'a> RouteCompiler<'_, 'a> {
         };
         let mut specs: Vec<Value> = Vec::new();
         let mut number_of = |_: &str, spec: &Value| {
-            specs.extend(Some(spec).filter(|spec| !specs.contains(spec)).cloned());
+            if !specs.contains(spec) {
+                specs.push(spec.clone());
+            }
             specs
                 .iter()
                 .position(|known| known == spec)
@@ -496,7 +513,7 @@ impl<'a> RouteCompiler<'_, 'a> {
             }
         }
         let mut route = Arc::new(route);
-        self.claim_hosts(key, (true, gateway), &mut route, version);
+        self.claim_hosts(key, RouteState::Enabled, gateway, &mut route, version);
         self.bind(object, &checked, &mut route, version);
         route
     }

@@ -79,7 +79,7 @@ pub struct Compiled {
     withholds: bool,
 }
 
-/// What one object gives up in a pass, another that waits for it takes in the next. This many are run at most.
+/// A claim that is released in one pass can be taken only in the next. At most this many passes are run.
 const MAX_PASSES: usize = 6;
 
 pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
@@ -117,7 +117,7 @@ fn until_settled(memory: &Memory, pass: impl Fn(&Memory) -> Compiled) -> Compile
 impl Compiled {
     /// Whether some object has lost a claim, and what is held has changed since `before`.
     fn may_unblock(&self, before: &Memory) -> bool {
-        let is_contest = |problem: &Problem| {
+        let is_conflict = |problem: &Problem| {
             matches!(
                 problem.reason,
                 Reason::Conflict | Reason::HostOwned | Reason::QuotaExceeded
@@ -130,7 +130,7 @@ impl Compiled {
         };
         self.verdicts
             .values()
-            .any(|verdict| verdict.refused.iter().any(is_contest))
+            .any(|verdict| verdict.refused.iter().any(is_conflict))
             && (before.len() != self.memory.len() || !self.memory.iter().all(is_same))
     }
 }
@@ -175,17 +175,18 @@ fn pass(
     routes::pass(
         &mut resolver,
         &claiming,
-        (&grants, &gateways),
+        &grants,
+        &gateways,
         &upstreams,
         &mut output,
     );
-    gateways::route_pass(&mut resolver, &attached, (&grants, &gateways), &mut output);
+    gateways::route_pass(&mut resolver, &attached, &grants, &gateways, &mut output);
     let mut wanted_secrets = std::mem::take(&mut resolver.wanted_secrets);
     let guarded = std::mem::take(&mut output.guarded);
     wanted_secrets.extend(incremental.into_iter().flat_map(Incremental::kept_secrets));
 
     let (mut entries, mut verdicts, memory) = output.finish(incremental);
-    gateways::settle(snapshot, (&grants, &tenants), &mut entries, &mut verdicts);
+    gateways::settle(snapshot, &grants, &tenants, &mut entries, &mut verdicts);
     let withheld = match incremental {
         Some(incremental) if incremental.leaves_certificates_alone(&entries) => Vec::new(),
         _ => certificates::withhold_foreign(

@@ -14,12 +14,12 @@ pub(super) type Found<'a> = (&'a ObjectKey, Option<&'a CheckedPlugin>);
 pub(super) struct Plugins<'a>(HashMap<(&'a str, &'a str), Found<'a>>);
 
 impl<'a> Plugins<'a> {
-    /// The nearest up the tree. A broken one hides an ancestor's of the same name: that is another guard.
+    /// The nearest Plugin up the tenant tree. A broken one still hides an ancestor's, which is a different guard.
     pub fn find(&self, namespace: &Name, reference: &str, tenants: &Tenants) -> Option<Found<'a>> {
-        let reference = uuid::Uuid::try_parse(reference)
-            .ok()
-            .filter(|_| reference.len() == 36)
-            .map_or(reference.into(), |uid| uid.to_string());
+        let reference = match uuid::Uuid::try_parse(reference) {
+            Ok(uid) if reference.len() == 36 => uid.to_string(),
+            _ => reference.to_owned(),
+        };
         tenants.lineage(namespace).find_map(|tenant| {
             self.0
                 .get(&(&**tenant, &*reference))
@@ -67,11 +67,10 @@ pub(super) fn count_uses(
     tenants: &Tenants,
 ) -> HashMap<ObjectKey, usize> {
     let mut uses = HashMap::new();
-    for (key, object) in snapshot
-        .objects
-        .iter()
-        .take_while(|_| !plugins.0.is_empty())
-    {
+    if plugins.0.is_empty() {
+        return uses;
+    }
+    for (key, object) in &snapshot.objects {
         let (policy, auth) = match &object.checked {
             Ok(Checked::Route(checked)) => (Some(&checked.route.policy), None),
             Ok(Checked::Upstream(checked)) => (

@@ -18,11 +18,11 @@ pub struct Retained {
     pub last: Accepted,
     /// The object's key, in the namespace that they are kept for.
     pub holder: ObjectKey,
-    /// What answers in place of a guarded object that was deleted.
+    /// What is served in place of a guarded object that was deleted.
     pub closed: Option<Entry>,
     /// It was missing when the operator started, so a restore may still bring it.
     pub is_awaited: bool,
-    /// The compiler reads no clock: the operator takes it out of the snapshot then.
+    /// When the operator takes it out of the snapshot. The compiler itself reads no clock.
     pub until: DateTime<Utc>,
 }
 
@@ -90,7 +90,8 @@ impl<'a> Occupants<'a> {
                                 .or_default()
                                 .push((namespace, &route.matcher));
                         }
-                        if let (Destination::Alias(alias), []) = (&route.destination, &*route.hosts)
+                        if let Destination::Alias(alias) = &route.destination
+                            && route.hosts.is_empty()
                         {
                             found
                                 .egress
@@ -120,7 +121,9 @@ impl<'a> Occupants<'a> {
             };
         };
         let old = &checked.route;
-        if let (Destination::Alias(alias), []) = (&old.destination, &*old.hosts) {
+        if let Destination::Alias(alias) = &old.destination
+            && old.hosts.is_empty()
+        {
             let mut routes = self.egress.get(&(namespace, alias)).into_iter().flatten();
             return retained.closed.is_some() && !routes.any(|new| replaces(new, &old.matcher));
         }
@@ -132,7 +135,7 @@ impl<'a> Occupants<'a> {
         !retained.last.hosts.is_empty()
     }
 
-    /// The priorities of its routes follow from their neighbours', so they tell no two apart.
+    /// An Ingress's priorities depend on its neighbours, so its routes are compared without them.
     fn trim_ingress(
         &self,
         Retained {
@@ -176,7 +179,7 @@ fn replaces(new: &Matcher, old: &Matcher) -> bool {
 
 impl Compiled {
     /// `table`, with 503 for guarded objects that were deleted, and 404 on retained hosts that another namespace's
-    /// wildcard would answer for. This passes, so it is in no revision.
+    /// wildcard would serve. This is temporary, so it is in no revision.
     pub fn with_retained(&self, table: &Arc<Table>, snapshot: &Snapshot) -> Arc<Table> {
         if snapshot.retained.is_empty() {
             return table.clone();
@@ -200,12 +203,11 @@ impl Compiled {
                             || occupants.on(host).all(|(by, _)| by == namespace)
                     })
             };
-            let hosts: Vec<_> = last
-                .hosts
-                .iter()
-                .filter(|_| key.kind != Kind::Domain)
-                .filter(is_kept)
-                .collect();
+            let hosts: Vec<_> = if key.kind == Kind::Domain {
+                Vec::new()
+            } else {
+                last.hosts.iter().filter(is_kept).collect()
+            };
             let closed = match closed {
                 Some(Entry::Route(route)) if !route.hosts.is_empty() => (!hosts.is_empty())
                     .then(|| Entry::Route(Arc::new(on_hosts(route, namespace, &hosts, snapshot)))),

@@ -47,9 +47,15 @@ pub(super) struct RouteCompiler<'j, 'a> {
     pub guarded: Guarded,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum RouteState {
+    Enabled,
+    Disabled,
+}
+
 #[derive(Clone, Copy)]
 struct AliasFacts {
-    /// An Upstream has it.
+    /// Some Upstream has this alias.
     exists: bool,
     /// Why it cannot be used.
     fault: Option<Refusal>,
@@ -83,7 +89,8 @@ pub(super) fn within<'a>(
 pub(super) fn pass<'a>(
     resolver: &mut Resolver<'a>,
     objects: &[&'a Arc<Object>],
-    (grants, gateways): (&Grants, &Gateways),
+    grants: &Grants,
+    gateways: &Gateways,
     upstreams: &Upstreams,
     output: &mut Output,
 ) {
@@ -134,8 +141,10 @@ pub(super) fn pass<'a>(
         .filter_map(|object| input.last_accepted(object));
     let served = accepted.flat_map(|last| &last.hosts).collect();
     let retentions = input.released.iter().filter_map(|&(holder, last)| {
-        let checked = Some(checked(&last.object))
-            .filter(|checked| checked.is_some() || holder.kind == Kind::Ingress)?;
+        let checked = checked(&last.object);
+        if checked.is_none() && holder.kind != Kind::Ingress {
+            return None;
+        }
         let claims = last.hosts.iter().filter_map(|host| {
             let shared_under = grants
                 .permit_to_keep(&holder.namespace, host, tenants)?
@@ -157,19 +166,18 @@ pub(super) fn pass<'a>(
         })
     });
     let retentions: Vec<_> = retentions.collect();
-    let (certified, aliases, guarded) = Default::default();
-    let mut judge = RouteCompiler {
+    let mut compiler = RouteCompiler {
         resolver,
         grants,
         gateways,
         upstreams,
         environments,
         served,
-        certified,
-        aliases,
-        guarded,
+        certified: OnceCell::new(),
+        aliases: HashMap::new(),
+        guarded: Guarded::new(),
     };
-    let ingresses = judge.translate(objects);
+    let ingresses = compiler.translate(objects);
     let ours = || {
         objects
             .iter()
@@ -178,8 +186,8 @@ pub(super) fn pass<'a>(
     };
     for attempts_left in (0..3).rev() {
         let version = |object: &Object| match ingresses.get(&object.key) {
-            Some(translated) => judge.ingress_version(object, translated),
-            None => judge.version(object),
+            Some(translated) => compiler.ingress_version(object, translated),
+            None => compiler.version(object),
         };
         let outcomes = claims::settle(input, ours(), &retentions, version, quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
@@ -192,13 +200,13 @@ pub(super) fn pass<'a>(
             _ => None,
         });
         let won = hosts_of(&with_backends, mappings);
-        if won == judge.environments || attempts_left == 0 {
-            output.guarded.append(&mut judge.guarded);
+        if won == compiler.environments || attempts_left == 0 {
+            output.guarded.append(&mut compiler.guarded);
             return outcomes
                 .into_iter()
                 .for_each(|outcome| output.record(outcome));
         }
-        judge.environments = won;
+        compiler.environments = won;
     }
 }
 
@@ -211,7 +219,10 @@ fn hosts_of<'m>(
     mappings: impl Iterator<Item = (&'m ObjectKey, &'m Route)>,
 ) -> Environments {
     let mut found = wanted.clone();
-    for (key, route) in mappings.take_while(|_| !wanted.is_empty()) {
+    if wanted.is_empty() {
+        return found;
+    }
+    for (key, route) in mappings {
         if let Some(hosts) =
             environment(key, route).and_then(|environment| found.get_mut(&environment))
         {
@@ -244,16 +255,24 @@ impl<'a> RouteCompiler<'_, 'a> {
         // Shared with the checked spec unless something below changes it.
         let mut route = checked.route.clone();
 
-        if let (Destination::Alias(alias), true) = (&route.destination, route.hosts.is_empty()) {
+        if let Destination::Alias(alias) = &route.destination
+            && route.hosts.is_empty()
+        {
             version.claims.push(claim(
                 Scope::Egress(namespace.clone(), alias.clone()),
                 &route,
                 None,
             ));
         } else {
+            let state = if checked.enabled {
+                RouteState::Enabled
+            } else {
+                RouteState::Disabled
+            };
             self.claim_hosts(
                 key,
-                (checked.enabled, checked.gateway.as_deref()),
+                state,
+                checked.gateway.as_deref(),
                 &mut route,
                 &mut version,
             );
@@ -324,9 +343,9 @@ impl<'a> RouteCompiler<'_, 'a> {
                 self.resolver.input.snapshot.offline,
             ) {
                 Arc::make_mut(&mut route).destination = Destination::Broken(refusal);
-                version
-                    .unresolved
-                    .extend(unreadable.is_none().then_some(problem));
+                if unreadable.is_none() {
+                    version.unresolved.push(problem);
+                }
             }
         }
 
@@ -360,11 +379,14 @@ impl<'a> RouteCompiler<'_, 'a> {
             super::bindings::salt_affinity(&mut Arc::make_mut(route).policy, &object.uid);
         }
         if let Some(authority) = route.client_ca.clone() {
-            let secret = (namespace, &authority.secret);
             let field = "spec.tls.clientCA.secretName";
-            let fault =
-                self.resolver
-                    .unfit_secret(secret, field, |facts| &facts.authorities, version);
+            let fault = self.resolver.unfit_secret(
+                namespace,
+                &authority.secret,
+                field,
+                |facts| &facts.authorities,
+                version,
+            );
             Arc::make_mut(route).client_ca = Some(Arc::new(ClientCa {
                 fault,
                 ..(*authority).clone()
@@ -385,7 +407,8 @@ impl<'a> RouteCompiler<'_, 'a> {
     pub fn claim_hosts(
         &self,
         key: &ObjectKey,
-        (enabled, gateway): (bool, Option<&ObjectKey>),
+        state: RouteState,
+        gateway: Option<&ObjectKey>,
         route: &mut Arc<Route>,
         version: &mut Version,
     ) {
@@ -433,7 +456,7 @@ impl<'a> RouteCompiler<'_, 'a> {
             };
             match permit {
                 Ok(_)
-                    if enabled
+                    if state == RouteState::Enabled
                         && !is_backend
                         && !self.served.contains(host)
                         && let Some(problem) = self.certified().objection(key, route, host) =>
@@ -465,9 +488,9 @@ impl<'a> RouteCompiler<'_, 'a> {
                         route,
                         permit.shared_under,
                     ));
-                    version
-                        .warnings
-                        .extend(permit.warning.filter(|_| !is_backend));
+                    if !is_backend {
+                        version.warnings.extend(permit.warning);
+                    }
                 }
                 Err(problem) => {
                     all_permitted = false;
@@ -514,10 +537,10 @@ impl<'a> RouteCompiler<'_, 'a> {
 }
 
 fn claim(scope: Scope, route: &Route, shared_under: Option<ObjectKey>) -> Claim {
-    let client_ca = route
-        .client_ca
-        .clone()
-        .filter(|_| matches!(&scope, Scope::Host(_, host) if route.is_at_home_on(host)));
+    let client_ca = match &scope {
+        Scope::Host(_, host) if route.is_at_home_on(host) => route.client_ca.clone(),
+        _ => None,
+    };
     Claim {
         scope,
         matcher: route.matcher.clone(),

@@ -73,7 +73,7 @@ impl Tenants {
             .map(|(max, _)| max)
     }
 
-    /// With the tenant whose subtree shares it.
+    /// The limit on Gateways, and the tenant whose subtree shares it.
     pub fn max_gateways<'a>(&'a self, namespace: &'a Name) -> (usize, &'a Name) {
         let root = self.lineage(namespace).last().unwrap_or(namespace);
         self.nearest(namespace, |set| set.max_gateways)
@@ -88,7 +88,7 @@ impl Tenants {
             .find_map(|tenant| Some((set(tenant)?, tenant)))
     }
 
-    /// If the line above `start` loops or is too long: the tenants that could be to blame, and what is wrong.
+    /// If the ancestry of `start` loops or is too long: the tenants that could be to blame, and what is wrong.
     fn overrun(&self, start: &Name, bound: usize) -> Option<(Vec<Name>, String)> {
         self.lineage(start).nth(MAX_DEPTH)?;
         let Some(looping) = self.lineage(start).nth(bound) else {
@@ -125,15 +125,18 @@ pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
     let mut tenants = Tenants::default();
     let mut refused: HashMap<Name, Problem> = HashMap::new();
     for &object in &objects {
-        let spec = Some(object)
-            .filter(|object| object.checked.is_ok())
-            .or(last(object));
+        let spec = if object.checked.is_ok() {
+            Some(object)
+        } else {
+            last(object)
+        };
         tenants
             .specs
             .extend(spec.map(|spec| (object.key.name.clone(), spec.clone())));
     }
 
-    // Undo the newest move that is to blame until the tree is sound. Undoing one can unsettle a line already seen.
+    // Undo the newest change of parent that is to blame until the tree is valid. That can break an ancestry already
+    // checked.
     let mut sound = false;
     while !std::mem::replace(&mut sound, true) {
         for object in &objects {
@@ -149,7 +152,7 @@ pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
                     break;
                 };
                 let name = &culprit.key.name;
-                let fallback = last(culprit).filter(|_| moved(culprit));
+                let fallback = if moved(culprit) { last(culprit) } else { None };
                 let message = format!(
                     "{:?} {why}",
                     tenants.parent(name).cloned().unwrap_or_default()

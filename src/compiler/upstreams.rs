@@ -60,7 +60,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstream
     served
 }
 
-/// With its endpoints, Secrets and plugins looked up. `object` is the one that declares it.
+/// The Upstream with its endpoints, Secrets and plugins looked up. `object` is the one that declares it.
 pub(super) fn resolve(
     object: &Object,
     checked: &CheckedUpstream,
@@ -83,7 +83,8 @@ pub(super) fn resolve(
             .for_each(|endpoint| endpoint.tls = true);
         let authorities = (tls.ca_secret.as_ref()).and_then(|name| {
             resolver.unfit_secret(
-                (namespace, name),
+                namespace,
+                name,
                 "spec.tls.caSecret",
                 |it| &it.authorities,
                 version,
@@ -91,7 +92,8 @@ pub(super) fn resolve(
         });
         let identity = (tls.client_secret.as_ref()).and_then(|name| {
             resolver.unfit_secret(
-                (namespace, name),
+                namespace,
+                name,
                 "spec.tls.clientSecret",
                 |it| &it.identity,
                 version,
@@ -151,7 +153,7 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
         .guard_sharing()
         .map(|sharing| Entry::Upstream(Upstream::closed(alias, sharing).into()));
     version.entry = Some(Entry::Upstream(Arc::new(upstream)));
-    // With a plugin that cannot run, it refuses by itself.
+    // An Upstream with a plugin that cannot run already refuses requests, so it is its own stand-in.
     version.stand_in = if has_bad_plugin {
         version.entry.clone()
     } else {

@@ -77,7 +77,7 @@ impl fmt::Display for Reason {
 pub struct Problem {
     pub reason: Reason,
     pub fault: Fault,
-    /// Work that may mend it is under way, so nobody need act yet.
+    /// Work that may fix it is under way, so nobody need act yet.
     pub waiting: bool,
 }
 
@@ -117,7 +117,7 @@ pub enum Serving {
     Current,
     /// The last accepted one, of this generation.
     Previous(i64),
-    /// None, but its match answers 503 so that requests do not fall through.
+    /// No spec is in force, but its match responds with 503 so that requests do not fall through.
     Closed,
     Nothing,
 }
@@ -173,7 +173,7 @@ pub enum Report {
         /// The BackendTLSPolicies of its Services.
         policies: Vec<ObjectKey>,
     },
-    /// With the Gateways on which it bears.
+    /// Of a BackendTLSPolicy, with the Gateways that use it.
     Policy(Vec<ObjectKey>),
 }
 

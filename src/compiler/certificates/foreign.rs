@@ -307,7 +307,10 @@ fn on_listeners_names(
                 .or_default()
                 .extend(secure.map(|listener| Certified::of(key, listener)));
         }
-        for route in entry.routes().iter().filter(|_| !key.kind.is_gateway_api()) {
+        if key.kind.is_gateway_api() {
+            continue;
+        }
+        for route in entry.routes() {
             let Some(gateway) = route.gateway() else {
                 continue;
             };

@@ -1,5 +1,5 @@
 //! The certificates of one Gateway's listeners. Proxies pick a certificate by its names, whatever the port or listener,
-//! so one namespace's must not have a name that another's listener answers for.
+//! so one namespace's certificate must not name a host of another namespace's listener.
 
 use super::CertificateNames;
 use super::origin::Trust;
@@ -12,7 +12,7 @@ use crate::model::{Host, Kind, Listener, ListenerId, Name, ObjectKey, SecretName
 pub struct Certified {
     pub id: ListenerId,
     pub namespace: Name,
-    /// None if its hosts get theirs from the issuer.
+    /// Empty if the issuer provides the certificates of its hosts.
     pub secrets: Vec<SecretName>,
 }
 
@@ -58,30 +58,34 @@ impl Certified {
 #[derive(Default)]
 pub struct ListenerCertificates {
     accepted: Vec<Certified>,
-    /// That of the Gateway. Its owner answers for all of its listeners.
+    /// The Gateway's namespace, which is responsible for all of its listeners.
     owner: Option<Name>,
-    /// What its ListenerSets ask for, accepted yet or not.
+    /// The listeners that the Gateway's ListenerSets ask for, accepted yet or not.
     requested: Vec<Certified>,
 }
 
 impl ListenerCertificates {
     pub fn new(key: &ObjectKey, gateway: &Gateway, snapshot: &Snapshot) -> Self {
-        let mut requested = Vec::new();
+        let mut certificates = Self {
+            accepted: Vec::new(),
+            owner: Some(key.namespace.clone()),
+            requested: Vec::new(),
+        };
         let allowed = gateway
             .allowed_listeners
             .as_ref()
             .map(|it| &it.namespaces)
             .filter(|it| it.from.is_some());
-        for object in snapshot
-            .of_kind(Kind::ListenerSet)
-            .take_while(|_| allowed.is_some())
-        {
+        let Some(allowed) = allowed else {
+            return certificates;
+        };
+        for object in snapshot.of_kind(Kind::ListenerSet) {
             let Ok(Checked::ListenerSet(set)) = &object.checked else {
                 continue;
             };
             let namespace = &object.key.namespace;
             let labels = snapshot.namespaces.get(namespace);
-            let is_admitted = allowed.is_some_and(|it| it.admit(&key.namespace, namespace, labels));
+            let is_admitted = allowed.admit(&key.namespace, namespace, labels);
             if !is_admitted || set.parent_ref.parent(namespace).as_ref() != Some(key) {
                 continue;
             }
@@ -98,7 +102,7 @@ impl ListenerCertificates {
                     .certificate_refs
                     .iter()
                     .map(|it| it.name_from(namespace));
-                requested.push(Certified {
+                certificates.requested.push(Certified {
                     id: ListenerId {
                         port: listener.port,
                         hostname,
@@ -108,11 +112,7 @@ impl ListenerCertificates {
                 });
             }
         }
-        Self {
-            accepted: Vec::new(),
-            owner: Some(key.namespace.clone()),
-            requested,
-        }
+        certificates
     }
 
     pub fn accept(&mut self, listener: Certified) {
@@ -174,7 +174,7 @@ impl ListenerCertificates {
         if self.owner.as_ref() == Some(namespace) || names.origin.trust == Trust::System {
             return None;
         }
-        // Being older does not put a certificate that anyone could make before a better one on that one's own host.
+        // A less trusted certificate must not displace a more trusted one on that one's host, even if it is older.
         let is_listened = |host: &Host| own.iter().any(|it| it.hostname == *host);
         let others = self
             .requested

@@ -26,13 +26,13 @@ const UNREADABLE: &str = "has a tls.crt that does not parse; put a PEM certifica
 pub struct CertificateNames {
     /// Its DNS names, which are all that clients accept it for.
     valid_for: Vec<String>,
-    /// Those and the other names by which a proxy may pick it.
+    /// The DNS names, and the other names by which a proxy may pick it.
     picked_by: BTreeSet<String>,
     origin: Origin,
 }
 
 impl CertificateNames {
-    /// Of a certificate that cannot be read, and is taken to be for just these hosts.
+    /// The names of a certificate that cannot be read, which is assumed to be for just these hosts.
     pub fn assumed(hosts: Vec<String>) -> Self {
         Self {
             picked_by: hosts.iter().cloned().collect(),

@@ -8,16 +8,16 @@ use rustls::pki_types::{CertificateDer, pem::PemObject};
 use crate::model::digest;
 use crate::model::x509;
 
-/// Of the chain, and of `ca.crt`. Each costs a signature check.
+/// How many CAs are tried from the chain, and again from `ca.crt`. Each costs a signature check.
 const MAX_AUTHORITIES: usize = 4;
 
 /// Weakest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trust {
     SelfSigned,
-    /// By a CA that any tenant could have made.
+    /// Signed by a CA that any tenant could have made.
     Private,
-    /// By one of the system's CAs.
+    /// Signed by one of the system's CAs.
     System,
 }
 
@@ -31,7 +31,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Of a certificate that cannot be read, and is taken to be right.
+    /// The origin of a certificate that cannot be read, which is assumed to be trusted.
     pub fn assumed() -> Self {
         Self {
             trust: Trust::System,

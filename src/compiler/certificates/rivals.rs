@@ -17,7 +17,7 @@ type Scope<'a> = Option<&'a ObjectKey>;
 /// When the oldest object was made, and whose it is. The lowest was there first.
 type Since<'a> = (i64, &'a Name);
 
-/// What the rules look up.
+/// What is needed to settle conflicts between certificates.
 #[derive(Clone, Copy)]
 pub struct Rules<'a> {
     pub snapshot: &'a Snapshot,
@@ -73,7 +73,7 @@ struct Deployment<'a> {
 pub struct Losers {
     /// By Gateway.
     pub certificates: HashMap<(Option<ObjectKey>, SecretName), Problem>,
-    /// Those that would still show another namespace's certificate, by Gateway.
+    /// The hosts that would still show another namespace's certificate, by Gateway.
     pub hosts: BTreeSet<(Option<ObjectKey>, Host)>,
 }
 
@@ -102,7 +102,7 @@ fn deployments<'a>(
             namespace,
         );
         for route in entry.routes() {
-            // One whose own certificate is unfit answers nobody, and so has no claim against another's.
+            // A route whose own certificate is unusable serves nothing, so it cannot conflict with another certificate.
             if route.protocols == Protocols::HttpOnly
                 || route.fit_certificate() != route.certificate.as_ref()
             {
@@ -165,12 +165,16 @@ impl<'a> Deployment<'a> {
     fn settle(&self, scope: Scope<'_>, losers: &mut Losers) {
         let mut by_name: HashMap<String, Vec<&Host>> = HashMap::new();
         for host in self.virtual_hosts.keys() {
-            let over = Host::wildcard_over(host.as_str()).filter(|_| !host.is_wildcard());
+            let over = if host.is_wildcard() {
+                None
+            } else {
+                Host::wildcard_over(host.as_str())
+            };
             for name in over.into_iter().chain([host.to_string()]) {
                 by_name.entry(name).or_default().push(host);
             }
         }
-        // Each with the name by which a proxy may pick the offer for it.
+        // The hosts that an offer covers, each with the name by which a proxy may pick the offer for it.
         let named_by = |offer: &Offer<'a>| {
             let names = offer
                 .names
@@ -227,7 +231,7 @@ impl<'a> Deployment<'a> {
         }
     }
 
-    /// Whether `offer` is not for `host` to show, and a proxy may pick it there by `name`.
+    /// Whether a proxy may pick `offer` for `host` by `name`, though the host is another namespace's.
     fn would_show(
         &self,
         offer: &Offer<'_>,
@@ -241,7 +245,7 @@ impl<'a> Deployment<'a> {
             return false;
         }
         if virtual_host.secrets.is_empty() {
-            // The issued one has only the exact name, and so goes before any wildcard.
+            // An issued certificate has only the exact name, so proxies prefer it to any wildcard.
             let is_replaced_soon = virtual_host.wants_issuer && name != host.as_str();
             return !is_replaced_soon || offer.names.origin.trust == Trust::SelfSigned;
         }
@@ -249,7 +253,7 @@ impl<'a> Deployment<'a> {
             .secrets
             .iter()
             .filter(|secret| !withheld.contains(secret));
-        // One that is not known is in no input, and is taken to be right.
+        // A certificate whose Secret is not in the input is assumed to be right.
         !own.any(|secret| {
             self.offers
                 .get(secret)

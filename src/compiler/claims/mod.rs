@@ -1,7 +1,7 @@
 //! Decides which spec of each object is served, when objects want the same thing.
 //!
 //! Whoever is served keeps what it has. Edits and new objects then claim the rest, oldest first, each all or nothing.
-//! What a namespace has just let go of stays its own, and whoever follows on there goes first.
+//! What a namespace has just released stays reserved for it, and its objects that claim it go first.
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
 mod guard_edits;
@@ -23,7 +23,7 @@ use registry::ClaimRegistry;
 /// After this many rounds of taking back failed edits, no edit gives anything up early. That bounds the work.
 const EARLY_RELEASE_ROUNDS: usize = 4;
 
-/// One spec of an object, judged under today's permissions.
+/// One spec of an object, compiled under the current permissions.
 #[derive(Default)]
 pub struct Version {
     /// Safe to serve even when `refused` is not empty: it then fails closed.
@@ -59,7 +59,7 @@ struct Claimant<'a> {
     current: Version,
     /// The last accepted spec, if there is one.
     last: Option<&'a Arc<Object>>,
-    /// Its version, unless that is `current`.
+    /// The version of `last`, unless that is `current`.
     earlier: Option<Box<Version>>,
     held_hosts: &'a [Host],
     quota: Option<Quota>,
@@ -78,7 +78,7 @@ impl Claimant<'_> {
         self.earlier.as_deref().unwrap_or(&self.current)
     }
 
-    /// The claims of the last accepted spec on what it was served on.
+    /// The claims of the last accepted spec, without those on hosts where it was not served.
     fn held_claims(&self) -> impl Iterator<Item = &Claim> {
         let claims = self.last.map_or(&[][..], |_| &self.fallback().claims);
         claims.iter().filter(|claim| {
@@ -168,7 +168,9 @@ fn play<'a>(
         let key = &claimant.object.key;
         claimant.lost = None;
         claimant.releases_early &= releases_early;
-        if let (Some(quota), Some(_)) = (&claimant.quota, claimant.last) {
+        if let Some(quota) = &claimant.quota
+            && claimant.last.is_some()
+        {
             *used.entry(quota.pool.clone()).or_default() += 1;
         }
         if claimant.current.partial.is_some() {
@@ -219,7 +221,11 @@ fn play<'a>(
         .filter(|(claimant, settled)| !settled && claimant.is_running())
     {
         let key = &claimant.object.key;
-        let quota = claimant.quota.as_ref().filter(|_| claimant.last.is_none());
+        let quota = if claimant.last.is_none() {
+            claimant.quota.as_ref()
+        } else {
+            None
+        };
         let is_full = |Quota { pool, max, .. }: &&Quota| {
             let is_others = |kept: &&Retention<'_>| {
                 kept.pool.as_ref() == Some(pool) && kept.holder.namespace != key.namespace
@@ -235,10 +241,16 @@ fn play<'a>(
             Problem::new(Reason::QuotaExceeded, "metadata.namespace", message)
         });
         let is_partial = claimant.current.partial.is_some();
-        let mut needed = claimant.current.claims.iter().filter(|_| !is_partial);
-        claimant.lost = needed
-            .find_map(|claim| registry.objection(key, claim))
-            .or(full);
+        let conflict = if is_partial {
+            None
+        } else {
+            claimant
+                .current
+                .claims
+                .iter()
+                .find_map(|claim| registry.objection(key, claim))
+        };
+        claimant.lost = conflict.or(full);
         if claimant.lost.is_some() {
             replay |= std::mem::take(&mut claimant.releases_early);
             continue;
@@ -280,9 +292,10 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
         report: None,
     };
     let in_force = if accepted { Some(object) } else { last };
-    let version = earlier
-        .filter(|_| !accepted)
-        .map_or(current, |earlier| *earlier);
+    let version = match earlier {
+        Some(earlier) if !accepted => *earlier,
+        _ => current,
+    };
     let closed = !version.refused.is_empty();
     let lacking = !verdict.unresolved.is_empty() || !version.unresolved.is_empty();
     let served = if accepted {
@@ -301,13 +314,14 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
     } else {
         None
     };
-    let in_force = in_force.filter(|_| served.is_some());
+    let in_force = if served.is_some() { in_force } else { None };
     verdict.serving = match &served {
         Some(Some(_)) if closed => Serving::Closed,
         Some(None) if lacking || closed => Serving::Nothing,
         _ => Serving::of(accepted, in_force),
     };
-    if let (Serving::Previous(_), Some(first)) = (verdict.serving, verdict.refused.first_mut())
+    if matches!(verdict.serving, Serving::Previous(_))
+        && let Some(first) = verdict.refused.first_mut()
         && in_force.is_some_and(|last| guard_edits::has_new_guard(object, last))
     {
         first
@@ -337,7 +351,9 @@ fn what_is_free<'a>(
         match claim.host() {
             Some(host) => {
                 on_hosts += 1;
-                hosts.extend(taken.then_some(host));
+                if taken {
+                    hosts.insert(host);
+                }
             }
             None if taken => {}
             None => return None,

@@ -10,14 +10,14 @@ use crate::model::{Destination, Entry, ObjectKey, Refusal, RouteSet};
 pub struct PartialClaims {
     /// Its routes are in the order of the claims.
     pub set: RouteSet,
-    /// Why some of it is not served, whatever it wins.
+    /// Why parts of the Ingress are not served, whichever claims it wins.
     pub refused: Vec<Problem>,
     pub report: Report,
     /// For each claim, in this round: `None` until it is tried.
     pub results: Vec<Option<Result<(), Problem>>>,
 }
 
-/// Its claims on the hosts that it had. Memory has no paths, so other kinds have gone first, and an edit goes last.
+/// Takes each Ingress's claims on the hosts that it had. Memory has no paths, so other kinds go first and edits last.
 pub(super) fn take_held<'a>(claimants: &mut [Claimant<'a>], registry: &mut ClaimRegistry<'a>) {
     let mut own: Vec<_> = claimants
         .iter_mut()
@@ -121,9 +121,9 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
             Some(Ok(())) => set.routes.push(route),
             Some(Err(problem)) => {
                 contested.extend(claim.host().cloned());
-                verdict
-                    .refused
-                    .extend(Some(problem).filter(|problem| !verdict.refused.contains(problem)));
+                if !verdict.refused.contains(&problem) {
+                    verdict.refused.push(problem);
+                }
             }
             None => {}
         }

@@ -24,7 +24,7 @@ pub struct Claim {
     pub shared_under: Option<ObjectKey>,
     /// It holds its path against other namespaces only: it is retained, or an edit changes its conditions.
     pub yields_at_home: bool,
-    /// A host has one at most.
+    /// A host has at most one client CA.
     pub client_ca: Option<Arc<ClientCa>>,
     pub is_guarded: bool,
 }
@@ -73,8 +73,9 @@ impl Claim {
             .methods
             .retain(|method| other.matcher.allows(method));
         both.yields_at_home = self.matcher.conditions != other.matcher.conditions;
-        both.client_ca
-            .take_if(|_| self.client_ca != other.client_ca);
+        if self.client_ca != other.client_ca {
+            both.client_ca = None;
+        }
         Some(both)
     }
 
@@ -129,10 +130,9 @@ impl<'a> ClaimRegistry<'a> {
                 message,
             ));
         }
-        if let Some((host, wanted)) = claim
-            .host()
-            .zip(claim.client_ca.as_ref())
-            .filter(|_| !claim.yields_at_home)
+        if !claim.yields_at_home
+            && let Some(host) = claim.host()
+            && let Some(wanted) = &claim.client_ca
             && let Some((holder, _)) = self
                 .client_cas
                 .get(&claim.scope)
@@ -235,7 +235,7 @@ pub fn host_field(kind: Kind) -> &'static str {
     }
 }
 
-/// What `reader` may know of `other`.
+/// Names `other` in a message for `reader`, which must not learn the names of another namespace's objects.
 fn name_for(reader: &ObjectKey, other: &ObjectKey) -> String {
     if other.namespace == reader.namespace {
         format!("{} {:?}", other.kind, other.name)

@@ -36,7 +36,7 @@ struct Summary {
 #[derive(Default)]
 struct Summaries(BTreeMap<Summarised, Summary>);
 
-/// `wanted` is that of one namespace, oldest first.
+/// `wanted` has the closures of one namespace's objects, oldest first.
 pub(super) fn apply(
     wanted: &mut [Wanted<'_>],
     neighbours: &Neighbours<'_>,
@@ -79,7 +79,7 @@ pub(super) fn apply(
     }
 }
 
-/// Where the closure could take requests from a served route. Those that none would serve get 404 without it.
+/// Where the closure could take requests from a served route. Requests that match no route get 404 without it.
 fn places(namespace: &Name, closure: &Closure, neighbours: &Neighbours<'_>) -> Vec<Summarised> {
     match &closure.place {
         ClosedPlace::Hosts(ClosedHosts { hosts, gateway, .. }) => {
@@ -134,8 +134,11 @@ impl Summaries {
 
     /// The routes that a summary takes requests from are not served as written.
     fn report(&self, routes: &[(&ObjectKey, &Route)], verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
-        let mut told = BTreeSet::new();
-        for &(key, route) in routes.iter().take_while(|_| !self.0.is_empty()) {
+        if self.0.is_empty() {
+            return;
+        }
+        let mut reported = BTreeSet::new();
+        for &(key, route) in routes {
             let gateway = route.gateway().cloned();
             let mut places: Vec<_> = route
                 .hosts
@@ -156,7 +159,9 @@ impl Summaries {
             else {
                 continue;
             };
-            if let Some(verdict) = verdicts.get_mut(key).filter(|_| told.insert(key)) {
+            if let Some(verdict) = verdicts.get_mut(key)
+                && reported.insert(key)
+            {
                 let message = format!(
                     "has more refused guards than can be closed one by one, so all requests under {prefix} get 503; fix \
                      or delete the refused objects"

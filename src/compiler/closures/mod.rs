@@ -39,7 +39,7 @@ struct Wanted<'a> {
 }
 
 impl Closer<'_> {
-    /// `objects` are all the routes of some namespaces. Gives `table` with their closures.
+    /// Returns `table` with the closures of `objects`, which are all the routes of some namespaces.
     pub fn close(
         &self,
         objects: &[&Arc<Object>],

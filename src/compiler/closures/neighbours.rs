@@ -16,7 +16,7 @@ pub(super) struct Neighbours<'a> {
     table: &'a Table,
     /// The namespaces that have claimed each host. Gateway API's routes claim none.
     owners: HashMap<Place<'a>, HashSet<&'a Name>>,
-    /// The rest is known only of the namespaces that have closures.
+    /// The routes and hosts of each namespace that has closures.
     own: HashMap<&'a Name, Own<'a>>,
     /// The namespaces in which a Route sends to each alias.
     senders: HashMap<&'a Name, HashSet<&'a Name>>,
@@ -48,11 +48,15 @@ impl<'a> Neighbours<'a> {
                 .hosts
                 .iter()
                 .map(|host| ((route.gateway(), host.as_str()), host));
-            for (place, _) in places.clone().filter(|_| !key.kind.is_gateway_api()) {
-                all.owners.entry(place).or_default().insert(&key.namespace);
+            if !key.kind.is_gateway_api() {
+                for (place, _) in places.clone() {
+                    all.owners.entry(place).or_default().insert(&key.namespace);
+                }
             }
-            for alias in route.destination.aliases().filter(|_| key.kind.is_own()) {
-                all.senders.entry(alias).or_default().insert(&key.namespace);
+            if key.kind.is_own() {
+                for alias in route.destination.aliases() {
+                    all.senders.entry(alias).or_default().insert(&key.namespace);
+                }
             }
             if has_closures(&key.namespace) {
                 let own = all.own.entry(&key.namespace).or_default();
@@ -70,7 +74,7 @@ impl<'a> Neighbours<'a> {
         all
     }
 
-    /// `closure`, on the hosts where it has an effect, and apart for those that its namespace may not use.
+    /// Narrows `closure` to the hosts where it has an effect, and splits off those that its namespace may not use.
     pub fn fit(&self, object: &Object, closure: Closure) -> Vec<Closure> {
         let key = &object.key;
         let rival = self

@@ -12,7 +12,8 @@ use crate::model::{Host, Kind, ListenerId, ObjectKey, Placement, Protocols, Rout
 /// Our own kinds and Ingresses count as HTTPRoutes.
 fn admits(
     snapshot: &Snapshot,
-    (owner, listener): (&ObjectKey, &CheckedListener),
+    owner: &ObjectKey,
+    listener: &CheckedListener,
     route: &ObjectKey,
 ) -> bool {
     let kind = if route.kind == Kind::GRPCRoute {
@@ -42,8 +43,10 @@ impl Gateways {
     pub(super) fn attach(
         &self,
         snapshot: &Snapshot,
-        (key, hostnames): (&ObjectKey, &[Host]),
-        (parent, reference): (&ObjectKey, &Reference),
+        key: &ObjectKey,
+        hostnames: &[Host],
+        parent: &ObjectKey,
+        reference: &Reference,
     ) -> Result<Vec<&CheckedListener>, (Reason, String)> {
         let mut listeners: Vec<_> = self
             .parents
@@ -75,7 +78,7 @@ impl Gateways {
         )?;
         let why = "allows no such route from this namespace; ask its owner to set allowedRoutes";
         narrow(
-            &|it| admits(snapshot, (parent, it), key),
+            &|it| admits(snapshot, parent, it, key),
             Reason::NotAllowedByListeners,
             why,
         )?;
@@ -110,8 +113,10 @@ impl Gateways {
                 .map(move |listener| (owner, listener))
         });
         let mut found: Vec<_> = all
-            .filter(|it| it.1.report.is_usable && admits(snapshot, *it, key))
-            .map(|it| it.1)
+            .filter(|(owner, listener)| {
+                listener.report.is_usable && admits(snapshot, owner, listener, key)
+            })
+            .map(|(_, listener)| listener)
             .collect();
         found.sort_by_key(|it| &it.listener.id);
         found
@@ -163,7 +168,7 @@ impl Gateways {
             };
             has_protocol && it.listener.id.hostname.covers_at_any_depth(host)
         };
-        let unheard: Vec<_> = route
+        let unmatched: Vec<_> = route
             .hosts
             .iter()
             .filter(|host| !listeners.iter().any(|it| takes(it, host)))
@@ -171,7 +176,7 @@ impl Gateways {
             .collect();
         version
             .unresolved
-            .extend(unheard.first().map(|host| match () {
+            .extend(unmatched.first().map(|host| match () {
                 () if !self.workloads.contains_key(gateway) => problem(
                     Reason::NoMatchingParent,
                     "is no accepted Gateway of Pointsman; correct the name",
@@ -185,7 +190,7 @@ impl Gateways {
                     &format!("has no listener for {host} in this route's protocol; correct one"),
                 ),
             }));
-        route.hosts.retain(|host| !unheard.contains(host));
+        route.hosts.retain(|host| !unmatched.contains(host));
     }
 
     /// `earlier`, on the listeners that still allow the route `key`. `None` if none does.
@@ -199,6 +204,9 @@ impl Gateways {
         let mut kept = earlier.clone();
         kept.listeners
             .retain(|id| today.iter().any(|it| it.listener.id == *id));
-        Some(kept).filter(|kept| !kept.listeners.is_empty())
+        if kept.listeners.is_empty() {
+            return None;
+        }
+        Some(kept)
     }
 }

@@ -218,7 +218,7 @@ impl Policies {
             .map(|target| &target.policy)
     }
 
-    /// By the port's own policy, or else by the Service's. `port_name` is `None` if the port is not known, which
+    /// The TLS of the port's own policy, or else the Service's. `port_name` is `None` if the port is not known, which
     /// happens where the Service is in no file. Any of its policies may then be the port's.
     pub fn for_port(&self, service: &ServiceKey, port_name: Option<&Name>) -> PortTls<'_> {
         let targets = self.by_service.get(service).map_or(&[][..], Vec::as_slice);

@@ -28,7 +28,7 @@ impl Backends<'_> {
         }
     }
 
-    /// One that is broken if the reference is.
+    /// The Upstream for `reference`. It is marked as broken if the reference does not resolve.
     pub fn upstream(
         &mut self,
         gateway: Option<&ObjectKey>,
@@ -51,7 +51,7 @@ impl Backends<'_> {
         }
     }
 
-    /// An error with no problem is one that the status of a policy or of the Gateway has.
+    /// `Err(None)` means that the status of a policy or of the Gateway already reports the problem.
     fn backend(
         &mut self,
         gateway: Option<&ObjectKey>,
@@ -79,7 +79,7 @@ impl Backends<'_> {
             port: Port::Number(port),
         };
         let mut version = Version::default();
-        // A grant lifts only the rule of the own namespace, so the rest are judged as they would be for the Service's.
+        // A grant lifts only the same-namespace rule, so the other rules are checked as for the Service's namespace.
         let endpoints = self.input.endpoints(
             &service.0,
             &[CheckedEndpoint {

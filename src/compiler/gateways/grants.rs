@@ -25,7 +25,8 @@ impl ReferenceGrants {
     }
 
     /// Whether `user` may name an object of this kind of the core group.
-    pub fn allow(&self, user: &ObjectKey, kind: &str, (namespace, name): &(Name, Name)) -> bool {
+    pub fn allow(&self, user: &ObjectKey, kind: &str, target: &(Name, Name)) -> bool {
+        let (namespace, name) = target;
         let is_user = |from: &Reference| {
             (from.group.as_deref(), from.kind.as_deref())
                 == (Some(user.kind.group()), Some(user.kind.as_str()))
@@ -44,7 +45,8 @@ impl ReferenceGrants {
     }
 }
 
-/// It says nothing of whether the object exists.
-pub fn refusal(kind: &str, (namespace, name): &(Name, Name)) -> String {
+/// The message for a reference that no grant allows. It does not reveal whether the object exists.
+pub fn refusal(kind: &str, target: &(Name, Name)) -> String {
+    let (namespace, name) = target;
     format!("no ReferenceGrant in {namespace} allows the {kind} {name:?}; ask its owner for one")
 }

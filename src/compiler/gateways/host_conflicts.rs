@@ -24,12 +24,13 @@ struct Contest {
 
 pub(in crate::compiler) fn settle(
     snapshot: &Snapshot,
-    permissions: (&Grants, &Tenants),
+    grants: &Grants,
+    tenants: &Tenants,
     entries: &mut Entries,
     verdicts: &mut Verdicts,
 ) {
     if snapshot.of_kind(Kind::Gateway).next().is_some() {
-        share_out_hosts(snapshot, permissions, entries, verdicts);
+        share_out_hosts(snapshot, grants, tenants, entries, verdicts);
     }
     if snapshot.of_kind(Kind::BackendTLSPolicy).next().is_some() {
         name_ancestors(verdicts);
@@ -49,7 +50,8 @@ fn places(route: &Route) -> impl Iterator<Item = Place> {
 /// verified Domain backs their claim, and else to the side that was there first.
 fn share_out_hosts(
     snapshot: &Snapshot,
-    (grants, tenants): (&Grants, &Tenants),
+    grants: &Grants,
+    tenants: &Tenants,
     entries: &mut Entries,
     verdicts: &mut Verdicts,
 ) {
@@ -136,10 +138,10 @@ fn share_out_hosts(
                 .any(|it| it.gateway() == Some(gateway) && !it.hosts.is_empty())
         };
         if let Some(Report::Route { parents, .. }) = verdict.report.as_deref_mut() {
-            let ousted = parents.iter_mut().filter(|it| {
+            let detached = parents.iter_mut().filter(|it| {
                 !serves(&it.gateway) && lost.iter().any(|(gateway, _)| *gateway == it.gateway)
             });
-            ousted.for_each(|parent| parent.attached = Err(problem.clone()));
+            detached.for_each(|parent| parent.attached = Err(problem.clone()));
         }
         verdict.refused.push(problem);
         if let Entry::RouteSet(set) = entry {
@@ -157,7 +159,7 @@ fn share_out_hosts(
     });
 }
 
-/// A policy that no route of ours uses is not ours to judge.
+/// Gives each BackendTLSPolicy the Gateways that use it. One that none of our routes uses gets no verdict.
 fn name_ancestors(verdicts: &mut Verdicts) {
     let mut ancestors: HashMap<ObjectKey, BTreeSet<ObjectKey>> = HashMap::new();
     for verdict in verdicts.values() {

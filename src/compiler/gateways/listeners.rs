@@ -25,7 +25,7 @@ pub struct CheckedListener {
 /// What the listeners so far have taken of one Gateway.
 #[derive(Default)]
 pub struct Ports {
-    /// Each with whether it speaks TLS.
+    /// The ports, each with whether it speaks TLS.
     pub protocols: BTreeMap<u16, bool>,
     taken: HashSet<ListenerId>,
     certificates: ListenerCertificates,
@@ -42,7 +42,8 @@ fn is_secure(protocol: &str) -> Option<bool> {
 pub fn judge(
     resolver: &mut Resolver<'_>,
     grants: &ReferenceGrants,
-    (owner, gateway): (&ObjectKey, &Gateway),
+    owner: &ObjectKey,
+    gateway: &Gateway,
     written: &[gateway_api::Listener],
     ports: &mut Ports,
 ) -> Vec<CheckedListener> {
@@ -71,11 +72,11 @@ pub fn judge(
             .map(|why| (Reason::UnsupportedValue, why));
         let refused = ports.objection(spec, &id, written).or(unsupported);
         let (kinds, invalid_kinds) = route_kinds(spec, &field);
-        let references = spec
-            .tls
-            .certificate_refs
-            .iter()
-            .filter(|_| secure == Some(true) && refused.is_none());
+        let references = if secure == Some(true) && refused.is_none() {
+            &spec.tls.certificate_refs[..]
+        } else {
+            &[]
+        };
         let snapshot = resolver.input.snapshot;
         let objection = |names: &_| {
             ports
@@ -83,6 +84,7 @@ pub fn judge(
                 .objection(&owner.namespace, &id, &secure_ids, names, snapshot)
         };
         let certificates: Result<Vec<_>, _> = references
+            .iter()
             .map(|it| certificate(resolver, grants, owner, it, objection))
             .collect();
         let certificates = certificates.map_err(|(reason, why)| {
@@ -119,7 +121,8 @@ pub fn judge(
 }
 
 impl Ports {
-    /// Between objects the earlier wins. Within one, neither does.
+    /// Why a listener is refused. In a conflict between objects the earlier wins; within one object, neither listener
+    /// does.
     fn objection(
         &self,
         spec: &gateway_api::Listener,
@@ -179,8 +182,11 @@ fn id_of(spec: &gateway_api::Listener) -> Option<ListenerId> {
 }
 
 fn unsupported_tls(spec: &gateway_api::Listener, gateway: &Gateway) -> Option<String> {
-    let tls = Some(&spec.tls).filter(|_| spec.protocol == "HTTPS")?;
-    let stray = tls
+    if spec.protocol != "HTTPS" {
+        return None;
+    }
+    let tls = &spec.tls;
+    let unknown_option = tls
         .options
         .iter()
         .find(|(name, value)| (name.as_str(), value.as_str()) != (ISSUER_OPTION, "true"));
@@ -191,7 +197,7 @@ fn unsupported_tls(spec: &gateway_api::Listener, gateway: &Gateway) -> Option<St
         )
     } else if tls.mode.as_deref().is_some_and(|mode| mode != "Terminate") {
         Some("TLS always ends at the gateway; use the mode Terminate".into())
-    } else if let Some((name, _)) = stray {
+    } else if let Some((name, _)) = unknown_option {
         Some(format!(
             "the option {name:?} is not known; the only one is {ISSUER_OPTION}: \"true\""
         ))

@@ -40,7 +40,7 @@ pub struct Gateways {
 #[derive(Debug)]
 struct Parent {
     gateway: ObjectKey,
-    /// None unless it is accepted.
+    /// Empty unless the parent is accepted.
     listeners: Vec<CheckedListener>,
 }
 
@@ -48,7 +48,7 @@ struct Parent {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Workload {
     pub engine: Engine,
-    /// Each with whether it speaks TLS.
+    /// The ports, each with whether it speaks TLS.
     pub ports: BTreeMap<u16, bool>,
     pub labels: BTreeMap<String, String>,
     pub annotations: BTreeMap<String, String>,
@@ -123,10 +123,10 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
             .or_else(|| objection(spec, &input.settings.infrastructure_keys))
             .or(over_quota);
         let own: &mut Ports = ports.entry(key).or_default();
-        let judged = listeners::judge(resolver, &all.grants, (key, spec), &spec.listeners, own);
+        let judged = listeners::judge(resolver, &all.grants, key, spec, &spec.listeners, own);
         let identity = backend_tls::identity(resolver, &all.grants, key, spec);
-        let is_accepted = all.record((key, key), judged, refused, identity.clone().err(), output);
-        // One that an edit has made invalid keeps its pods and address, and so its place.
+        let is_accepted = all.record(key, key, judged, refused, identity.clone().err(), output);
+        // A Gateway that an edit has made invalid keeps its pods and address, so it still counts against the quota.
         if is_accepted || is_held {
             *used += 1;
             output.memory.push((
@@ -137,7 +137,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
                 },
             ));
         }
-        if let (true, Ok(engine)) = (is_accepted, engine) {
+        if is_accepted && let Ok(engine) = engine {
             let labels = spec.infrastructure.labels.clone();
             let annotations = spec.infrastructure.annotations.clone();
             let identity = identity.map_err(drop);
@@ -167,8 +167,10 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
         else {
             continue;
         };
-        let (Ok(Checked::Gateway(spec)), Some(own)) = (&parent.checked, ports.get_mut(&parent.key))
-        else {
+        let Ok(Checked::Gateway(spec)) = &parent.checked else {
+            continue;
+        };
+        let Some(own) = ports.get_mut(&parent.key) else {
             continue;
         };
         let namespace = &object.key.namespace;
@@ -190,9 +192,9 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
         });
         let judged = match refused {
             Some(_) => Vec::new(),
-            None => listeners::judge(resolver, &all.grants, (&object.key, spec), listeners, own),
+            None => listeners::judge(resolver, &all.grants, &object.key, spec, listeners, own),
         };
-        all.record((&object.key, &parent.key), judged, refused, None, output);
+        all.record(&object.key, &parent.key, judged, refused, None, output);
     }
     all.workloads.iter_mut().for_each(|(key, workload)| {
         workload.ports = ports.remove(key).unwrap_or_default().protocols
@@ -203,7 +205,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
     all
 }
 
-/// What would let a Gateway's owner take another's address, name or traffic, or what we would else ignore.
+/// Refuses settings that could take another Gateway's address, name or traffic, or that would be ignored.
 fn objection(spec: &Gateway, allowed_keys: &[String]) -> Option<Problem> {
     let infrastructure = &spec.infrastructure;
     let mut keys = infrastructure
@@ -248,7 +250,8 @@ impl Gateways {
     /// Gives a Gateway or ListenerSet its verdict and its entry. Says whether it is accepted.
     fn record(
         &mut self,
-        (key, gateway): (&ObjectKey, &ObjectKey),
+        key: &ObjectKey,
+        gateway: &ObjectKey,
         mut judged: Vec<CheckedListener>,
         refused: Option<Problem>,
         unresolved: Option<Problem>,

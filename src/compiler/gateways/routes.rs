@@ -24,7 +24,8 @@ use crate::model::{RouteSet, Share, Upstream};
 pub(in crate::compiler) fn pass(
     resolver: &mut Resolver<'_>,
     objects: &[&Arc<Object>],
-    lookups: (&Grants, &Gateways),
+    grants: &Grants,
+    gateways: &Gateways,
     output: &mut Output,
 ) {
     for object in objects {
@@ -33,16 +34,16 @@ pub(in crate::compiler) fn pass(
                 verdict,
                 set,
                 guarded,
-            }) = judge(resolver, object, spec, lookups)
+            }) = judge(resolver, object, spec, grants, gateways)
         {
             output.add(
                 &object.key,
                 verdict,
                 (!set.routes.is_empty()).then(|| Entry::RouteSet(Arc::new(set))),
             );
-            output
-                .guarded
-                .extend((!guarded.is_empty()).then(|| (object.key.clone(), guarded)));
+            if !guarded.is_empty() {
+                output.guarded.insert(object.key.clone(), guarded);
+            }
         }
     }
 }
@@ -58,7 +59,8 @@ fn judge(
     resolver: &mut Resolver<'_>,
     object: &Object,
     spec: &GatewayRoute,
-    (grants, gateways): (&Grants, &Gateways),
+    grants: &Grants,
+    gateways: &Gateways,
 ) -> Option<Judgement> {
     let key = &object.key;
     let input = resolver.input;
@@ -78,8 +80,10 @@ fn judge(
         };
         let listeners = gateways.attach(
             input.snapshot,
-            (key, &spec.hostnames),
-            (parent, &parent_ref.reference),
+            key,
+            &spec.hostnames,
+            parent,
+            &parent_ref.reference,
         );
         let listeners = listeners.and_then(|listeners| {
             without_others_domains(listeners, spec, is_kept_from, &mut taken_hosts)
@@ -122,7 +126,7 @@ fn judge(
         .rules
         .iter()
         .enumerate()
-        .map(|(at, rule)| policy(resolver, object, (at, rule), &mut backends))
+        .map(|(at, rule)| policy(resolver, object, at, rule, &mut backends))
         .collect();
     let mut set = RouteSet::default();
     let mut guarded = Vec::new();
@@ -146,17 +150,23 @@ fn judge(
             created: object.created,
             certified,
         });
-        let is_heard = |host: &&Host| {
+        let has_listener = |host: &&Host| {
             listeners.iter().any(|listener| {
-                intersection(listener, host).is_some_and(|heard| !is_kept_from(heard))
+                intersection(listener, host).is_some_and(|matched| !is_kept_from(matched))
             })
         };
-        let hosts: Vec<_> = spec.hostnames.iter().filter(is_heard).cloned().collect();
+        let hosts: Vec<_> = spec
+            .hostnames
+            .iter()
+            .filter(has_listener)
+            .cloned()
+            .collect();
         guarded.extend(guarded_routes(spec, &hosts, &placement));
         for (at, (rule, policy)) in spec.rules.iter().zip(&policies).enumerate() {
             let routes = routes(
                 Some(gateway),
-                (at, rule),
+                at,
+                rule,
                 policy.as_ref(),
                 &mut backends,
                 &mut set,
@@ -171,7 +181,7 @@ fn judge(
             set.routes.extend(routes.into_iter().map(placed));
         }
     }
-    // Another listener may take the requests of one that it has missed.
+    // Where the route failed to attach, another route could get its requests, so its guarded matches are recorded.
     for gateway in missed {
         let listeners = gateways.open_to(input.snapshot, key, gateway);
         let placement = Placement {
@@ -183,11 +193,12 @@ fn judge(
         guarded.extend(guarded_routes(spec, &spec.hostnames, &Arc::new(placement)));
     }
     if attached.is_empty() {
-        // Its references get a condition all the same.
+        // The backend references of an unattached route still need their status condition.
         for (at, rule) in spec.rules.iter().enumerate() {
             routes(
                 None,
-                (at, rule),
+                at,
+                rule,
                 None,
                 &mut backends,
                 &mut RouteSet::default(),
@@ -219,9 +230,8 @@ fn judge(
         }
     }
     let is_valid = |rule: &RouteRule| !rule.is_invalid && !rule.routes.is_empty();
-    if let Some(first) = unsupported
-        .first()
-        .filter(|_| is_too_large || !spec.rules.iter().any(is_valid))
+    if let Some(first) = unsupported.first()
+        && (is_too_large || !spec.rules.iter().any(is_valid))
     {
         parents
             .iter_mut()
@@ -278,15 +288,17 @@ fn without_others_domains<'a>(
 ) -> Result<Vec<&'a CheckedListener>, (Reason, String)> {
     let mut kept_from: Vec<Host> = Vec::new();
     listeners.retain(|listener| {
-        let heard = spec
+        let matched = spec
             .hostnames
             .iter()
             .filter_map(|host| intersection(listener, host));
-        let (lost, own): (Vec<_>, Vec<_>) = heard.partition(|host| is_kept_from(host));
+        let (lost, own): (Vec<_>, Vec<_>) = matched.partition(|host| is_kept_from(host));
         kept_from.extend(lost.into_iter().cloned());
         !own.is_empty()
     });
-    if let (None, Some(host)) = (listeners.first(), kept_from.first()) {
+    if listeners.is_empty()
+        && let Some(host) = kept_from.first()
+    {
         return Err((Reason::HostOwned, others_domain(host)));
     }
     // A route with no hostnames has not asked for the hosts of every listener.
@@ -346,7 +358,8 @@ fn guarded_routes(
 fn policy(
     resolver: &mut Resolver<'_>,
     object: &Object,
-    (at, rule): (usize, &RouteRule),
+    at: usize,
+    rule: &RouteRule,
     backends: &mut Backends<'_>,
 ) -> Option<Arc<Policy>> {
     let mut policy = rule.routes.first()?.policy.clone();
@@ -373,12 +386,16 @@ fn policy(
         problems
             .map(|problem| Problem::new(Reason::BackendNotFound, &field, problem.fault.message)),
     );
-    Some(policy).filter(|policy| policy.plugins.iter().all(|binding| binding.fault.is_none()))
+    if policy.plugins.iter().any(|binding| binding.fault.is_some()) {
+        return None;
+    }
+    Some(policy)
 }
 
 fn routes(
     gateway: Option<&ObjectKey>,
-    (at, rule): (usize, &RouteRule),
+    at: usize,
+    rule: &RouteRule,
     policy: Option<&Arc<Policy>>,
     backends: &mut Backends<'_>,
     set: &mut RouteSet,
@@ -407,8 +424,10 @@ fn routes(
     }
     let mirrors = rule.mirrors.iter().filter_map(|(reference, per_million)| {
         let upstream = backends.upstream(gateway, reference, &format!("spec.rules[{at}].filters"));
-        let alias = (upstream.broken.is_none() && *per_million > 0)
-            .then(|| set.add_upstream(key, upstream))?;
+        if upstream.broken.is_some() || *per_million == 0 {
+            return None;
+        }
+        let alias = set.add_upstream(key, upstream);
         Some(Share {
             alias,
             weight: per_million.div_ceil(10_000),

@@ -155,9 +155,10 @@ impl Cluster {
             secure: true,
             ..Request::default()
         });
-        lookup
-            .object
-            .filter(|_| matches!(lookup.answer, Answer::Forward { .. }))
+        match lookup.answer {
+            Answer::Forward { .. } => lookup.object,
+            _ => None,
+        }
     }
 }
 

@@ -58,9 +58,10 @@ pub fn forwarder(table: &Table, host: &str, target: &str) -> Option<ObjectKey> {
     let lookup = table
         .in_scope(Some(&key(Kind::Gateway, "edge/main")))
         .lookup(&request);
-    lookup
-        .object
-        .filter(|_| matches!(lookup.answer, Answer::Forward { .. }))
+    match lookup.answer {
+        Answer::Forward { .. } => lookup.object,
+        _ => None,
+    }
 }
 
 #[test]

@@ -15,7 +15,7 @@ const WILDCARD: &str = "*.acme.test";
 struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
-    /// All have one name, as a tenant could copy it.
+    /// Every test CA has the same name, as a tenant could copy it.
     fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
