@@ -48,11 +48,11 @@ type Key = (Option<Arc<BackendTls>>, bool);
 
 pub struct TlsConfigs {
     secrets: Secrets,
-    /// With the Secrets that they were made from.
+    /// The cached configs, with the Secrets that they were made from.
     made: Mutex<(Arc<SecretValues>, HashMap<Key, TlsConfig>)>,
 }
 
-/// So that those of edited Upstreams do not pile up.
+/// Bounds the cache, so that the configs of edited Upstreams do not pile up.
 const MAX_CONFIGS: usize = 4096;
 
 impl TlsConfigs {

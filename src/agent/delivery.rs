@@ -21,7 +21,7 @@ use crate::render::{self, Frontend, Live, Sidecar};
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 /// A proxy that is back within this time has not changed any status.
 const ABSENCE_GRACE: Duration = Duration::from_secs(5);
-/// A refusal may be passing, such as a port that is still taken.
+/// A refusal may be temporary, such as a port that is still taken.
 const REFUSAL_RETRY: Duration = Duration::from_secs(10);
 
 pub struct Metrics {
@@ -73,7 +73,7 @@ pub struct Delivery {
     pub proven: Option<(Arc<Desired>, String)>,
     pub refused: Refused,
     pub endpoints: Arc<Endpoints>,
-    /// Those that the proven config went by.
+    /// The assignments that the proven config was rendered with.
     pub assignments: Assignments,
     pub resolved_endpoint_files: ResolvedEndpointFiles,
 }
@@ -97,7 +97,7 @@ impl Delivery {
         let mut was_away = false;
         loop {
             tokio::select! {
-                // A new table's load brings the newest pods too, so it waits for no load of theirs.
+                // Loading a new table also loads the newest endpoints, so it does not wait for an endpoint reload.
                 biased;
                 Ok(()) = wanted.changed() => due = Some(Instant::now()),
                 _ = probes.tick() => {
@@ -328,7 +328,7 @@ impl Delivery {
             self.proxy.check_whole().await?;
         }
         if let Err(error) = self.certificates.prove().await {
-            // A proxy that has just restarted shows no certificate, and none is to blame.
+            // A proxy that has just restarted serves no certificate, which is no certificate's fault.
             let has_config = self.proxy.serves(&proof).await?;
             return Err(if has_config {
                 error

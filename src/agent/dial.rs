@@ -15,7 +15,7 @@ use super::backend_tls::{TlsConfig, TlsConfigs};
 use crate::cluster::discovery::{self, Origin, Unreachable};
 use crate::model::{Backend, DestinationRules, Endpoint, Name};
 
-/// As the proxies have it.
+/// The same value as the proxies use.
 const TIMEOUT: Duration = Duration::from_secs(10);
 pub const MAX_HEADERS: usize = 512;
 pub const MAX_HEADER_BYTES: u32 = 256 * 1024;
@@ -26,7 +26,7 @@ pub const STREAM_WINDOW: u32 = 256 * 1024;
 /// All that tells one kind of connection from another.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Peer {
-    /// They have been checked, and are tried in turn.
+    /// These addresses have passed the destination rules, and are tried in turn.
     addresses: Vec<SocketAddr>,
     /// With the name that its certificate must have.
     tls: Option<(Name, TlsConfig)>,
@@ -147,7 +147,7 @@ async fn handshake<B: RequestBody>(
 }
 
 impl<B: RequestBody> Connection<B> {
-    /// Waits for the last answer to end. `false` if the connection takes no further request.
+    /// Waits for the last response to end. `false` if the connection takes no further request.
     pub async fn ready(&mut self) -> bool {
         match self {
             Self::Http1(sender) => matches!(

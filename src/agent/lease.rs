@@ -20,7 +20,7 @@ pub async fn renew(
     duration: Duration,
 ) {
     loop {
-        // A refused watch alone leaves nothing stale: lists stand in for it.
+        // A refused watch alone leaves nothing stale: repeated lists replace it.
         let refusals = failures
             .lasting()
             .into_iter()

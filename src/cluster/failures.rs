@@ -1,4 +1,4 @@
-//! The requests to the API server that are failing, with its own words. Every request passes through here.
+//! The requests to the API server that are failing, with its error messages. Every request passes through here.
 
 use std::{
     collections::BTreeMap,
@@ -13,7 +13,7 @@ use prometheus_client::encoding::{EncodeMetric, MetricEncoder};
 use prometheus_client::metrics::{MetricType, counter::Counter, family::Family};
 use prometheus_client::registry::Registry;
 
-/// A request that has failed for this long is no blip.
+/// A request that has failed for this long is not a transient failure.
 const LASTING: Duration = Duration::from_secs(2);
 /// One that is not tried again for this long is no longer wanted.
 const FORGOTTEN: Duration = Duration::from_secs(30);
@@ -33,7 +33,7 @@ pub struct Call {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Failure {
     pub call: Call,
-    /// `None` if no answer came.
+    /// `None` if no response came.
     pub status: Option<u16>,
     pub message: String,
 }

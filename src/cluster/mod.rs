@@ -36,7 +36,7 @@ pub fn status_of(error: &kube::Error) -> Option<u16> {
     }
 }
 
-/// The API server's own words, if it answered.
+/// The API server's error message, if it responded.
 pub fn message_of(error: &kube::Error) -> String {
     match error {
         kube::Error::Api(status) => status.message.clone(),

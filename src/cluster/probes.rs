@@ -16,7 +16,7 @@ pub struct Readiness {
     pub ready: bool,
     /// A JSON object with more to say.
     pub details: Value,
-    /// The requests to the API server that keep failing. Leaving the Service would mend none of them.
+    /// The requests to the API server that keep failing. Turning unready would fix none of them.
     pub failing: Vec<String>,
 }
 

@@ -27,7 +27,7 @@ pub struct Call {
     /// The client's headers with `changes` made.
     pub headers: HeaderMap,
     pub changes: Changes,
-    /// `Set-Cookie` lines for the client, whatever its answer is.
+    /// `Set-Cookie` lines for the client, whatever its response is.
     pub cookies: Vec<HeaderValue>,
 }
 
@@ -97,7 +97,7 @@ pub fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> 
     found.eq_ignore_ascii_case(scheme).then(|| rest.trim())
 }
 
-/// An answer for the client, in place of the backend's.
+/// A response for the client, in place of the backend's.
 #[derive(Debug)]
 pub struct Denial(pub Box<http::Response<Vec<u8>>>);
 
@@ -144,9 +144,9 @@ impl From<Refusal> for Denial {
 /// Why a plugin does not let a request go on.
 #[derive(Debug)]
 pub(super) enum Stop {
-    /// It did its job.
+    /// The plugin denied the request.
     Denied(Denial),
-    /// It could not. The cause is for the log, and holds no secret.
+    /// The plugin failed. The cause is for the log, and holds no secret.
     Failed(Refusal, String),
 }
 

@@ -53,7 +53,7 @@ impl<V: Clone + Send + Sync + 'static> SingleFlight<V> {
     }
 }
 
-/// A queue for each key. Taking a turn here before one in a wider queue keeps a busy key from filling that.
+/// A queue for each key. Taking a permit here first keeps a busy key from filling a shared queue.
 pub struct ConcurrencyLimit<K> {
     at_once: usize,
     longest: usize,

@@ -12,7 +12,7 @@ pub(super) struct Enforced<'a> {
     check: &'a Check,
     /// The topmost enforced plugin, if a descendant has a plugin too or borrows a credential.
     topmost: Option<&'a Step>,
-    /// The request as it came, if the enforced guards may have to judge it again.
+    /// The request as it came, if the enforced guards may have to check it again.
     as_sent: Option<Call>,
     /// The call's changes before the plugin that is running.
     earlier: Changes,
@@ -54,7 +54,7 @@ impl<'a> Enforced<'a> {
         this
     }
 
-    /// The enforced guards that may judge any header.
+    /// The enforced guards that may check any header.
     pub fn guards(&self) -> impl Iterator<Item = &'a Step> + use<'a> {
         let check = self.check;
         check.steps.iter().filter(|step| {

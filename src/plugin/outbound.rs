@@ -27,7 +27,7 @@ const USER_AGENT: &str = concat!("pointsman/", env!("CARGO_PKG_VERSION"));
 const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub struct Outbound {
-    /// Each namespace has its own, so that no kept connection carries one's leave to another.
+    /// Each namespace has its own client, so that none reuses a connection that only another may open.
     clients: Mutex<LruCache<Origin, Client>>,
     directory: discovery::Shared,
     turn: AtomicUsize,
@@ -64,7 +64,7 @@ impl Outbound {
             rules: gateway.destinations,
         };
         // A certificate is checked against the URL's host, so over TLS that stays.
-        if let Some(pod) = self.judge(gateway, &origin, &url)?
+        if let Some(pod) = self.check_destination(gateway, &origin, &url)?
             && url.scheme() == "http"
         {
             let host = url[url::Position::BeforeHost..url::Position::AfterPort]
@@ -90,8 +90,8 @@ impl Outbound {
             .timeout(TIMEOUT))
     }
 
-    /// Holds the URL to the destination rules. If it names a Service, gives its next pod, or its cluster IP.
-    fn judge(
+    /// Checks the URL against the destination rules. If it names a Service, gives its next pod, or its cluster IP.
+    fn check_destination(
         &self,
         gateway: &GlobalSettings,
         origin: &Origin,
@@ -183,7 +183,7 @@ impl Resolve for Resolver {
     }
 }
 
-/// The whole answer, if its body has at most `max_bytes`.
+/// The whole response, if its body has at most `max_bytes`.
 pub async fn send(
     request: RequestBuilder,
     max_bytes: usize,

@@ -138,7 +138,7 @@ impl Runtime {
         }
     }
 
-    /// Frees what is of no more use.
+    /// Frees what is no longer used.
     pub fn tidy(&self, tables: &[Arc<Table>]) {
         self.scripts.keep_only(tables);
         self.logged.lock().retain(|_, at| at.elapsed() < LOG_PAUSE);

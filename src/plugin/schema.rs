@@ -84,11 +84,11 @@ impl ConfigSchema {
     /// Faults name fields within the config. They repeat no value: it may be a key that was pasted by mistake.
     pub fn check(&self, config: &Value) -> Vec<Fault> {
         self.verdicts.lock()
-            .get_or_insert(hashed(&[&to_json(config)]), || self.judge(config))
+            .get_or_insert(hashed(&[&to_json(config)]), || self.find_faults(config))
             .clone()
     }
 
-    fn judge(&self, config: &Value) -> Vec<Fault> {
+    fn find_faults(&self, config: &Value) -> Vec<Fault> {
         let work = self.cost * size(config);
         if work > MAX_WORK {
             vec![Fault::new(

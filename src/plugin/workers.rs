@@ -67,7 +67,7 @@ impl Workers {
             .as_ref()
             .ok_or("no thread could be started")?
             .spawn_blocking(move || {
-                // The turn ends with the work, and not when a client hangs up.
+                // The permit is released when the work ends, and not when a client hangs up.
                 let _turn = turn;
                 work()
             });

@@ -45,7 +45,7 @@ const READ_TIMEOUT: &str = "1h";
 const MAX_HEADER_BYTES: u32 = 64 * 1024;
 /// Longer than the 600 s for which some load balancers keep a connection, so that it is they who close it.
 const CLIENT_IDLE_TIMEOUT: &str = "620s";
-/// The longest that part of an answer of known length waits in a proxy's buffer.
+/// The longest that part of a response of known length waits in a proxy's buffer.
 const FLUSH_INTERVAL: &str = "100ms";
 const IDLE_CONNECTIONS_PER_HOST: u32 = 200;
 
@@ -59,7 +59,7 @@ impl Serialize for Millis {
     }
 }
 
-/// Where a proxy stands.
+/// A proxy's addresses, and the proxies in front of it.
 #[derive(Clone, Debug)]
 pub struct Frontend {
     pub http: SocketAddr,

@@ -1,6 +1,6 @@
 //! Paths that some backends read without their `;parameters`, or with `\` as a slash.
 //!
-//! An agent gets all such paths of a host that has a guard, and `Table::decide` judges them. A proxy with no agent
+//! An agent gets all such paths of a host that has a guard, and `Table::decide` checks them. A proxy with no agent
 //! refuses those that might change their route to or from a guarded one.
 
 use crate::model::{Rule, VirtualHost};

@@ -24,7 +24,7 @@ pub const GRPC: &str = "application/grpc";
 // Traefik cannot write a body or choose a redirect's status, so it asks for these. They need no secret.
 /// Followed by a refusal's code.
 pub const REFUSAL_PATH: &str = "/refusal/";
-/// Followed by the client's path and query, with the client's Host. The answer is a 308 to the public HTTPS port.
+/// Followed by the client's path and query, with the client's Host. The response is a 308 to the public HTTPS port.
 pub const REDIRECT_PATH: &str = "/redirect";
 
 /// The headers that a proxy sets on a request to relay. Without `TE`, the agent's server would send no trailers.
@@ -41,7 +41,7 @@ pub(super) fn relay_headers(secret: &str, port: &str, peer: &str) -> [(&'static 
 /// request whose `Authorization` has one.
 pub const CONNECTION_BOUND_SCHEMES: [&str; 3] = ["NTLM", "Negotiate", "Kerberos"];
 
-/// After an upgrade to a protocol that starts with one of these, the client could send requests that no route judges.
+/// After an upgrade to a protocol that starts with one of these, the client could send requests that no route checks.
 /// So such an offer is removed.
 pub const HTTP_PROTOCOLS: [&str; 3] = ["h2", "http", "tls"];
 

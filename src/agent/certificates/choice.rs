@@ -22,7 +22,7 @@ pub struct Candidate {
     der: Arc<CertificateDer<'static>>,
     validity: Validity,
     dns_names: BTreeSet<String>,
-    /// What Traefik files it under. Of several with one key, it keeps the first.
+    /// The key under which Traefik stores the certificate. Of several with one key, it keeps the first.
     key: String,
     /// The whole chain.
     pem: Arc<str>,
@@ -199,7 +199,7 @@ fn expectations<'a>(
 #[derive(Default)]
 struct ByName<'a> {
     exact: HashMap<&'a str, Vec<Offer<'a>>>,
-    /// By what follows `*.`.
+    /// Wildcard certificates, by the domain that follows `*.`.
     wildcards: HashMap<&'a str, Vec<Offer<'a>>>,
 }
 

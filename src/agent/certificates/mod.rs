@@ -33,7 +33,7 @@ pub struct Certificates {
     parsed: HashMap<Arc<str>, Option<Candidate>>,
     /// Of the last choice.
     expected: BTreeMap<Source, Expectation>,
-    /// What handshakes have shown. It is not asked for again while it stays the same.
+    /// What handshakes have proven. A handshake is not repeated while it stays the same.
     shown: BTreeMap<Source, Expectation>,
     next_date: Option<DateTime<Utc>>,
 }

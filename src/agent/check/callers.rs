@@ -1,4 +1,4 @@
-//! Who calls the egress port: the API server's word on each ServiceAccount token.
+//! Who calls the egress port: the API server's review of each ServiceAccount token.
 
 use std::{
     net::IpAddr,
@@ -28,7 +28,7 @@ const REFUSED_FOR: Duration = Duration::from_secs(5);
 const REVIEWS_AT_ONCE: usize = 8;
 const REVIEW_TIMEOUT: Duration = Duration::from_secs(3);
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(5);
-/// A review that fails keeps its turn for this long, which bounds what forged tokens cost the API server.
+/// A review that fails keeps its concurrency slot for this long, which bounds what forged tokens cost the API server.
 const PENALTY: Duration = Duration::from_millis(100);
 
 type Verdict = Result<Name, Refusal>;
@@ -113,7 +113,7 @@ impl Reviewer {
         verdict
     }
 
-    /// While the API server is away, a token that it vouched for works until it expires.
+    /// While the API server is unavailable, a token that it accepted works until it expires.
     async fn renew(self: Arc<Self>, key: Hashed, token: String, namespace: Name) -> Verdict {
         let verdict = match self.review(token).await {
             Err(Refusal::Unavailable) => Ok(namespace),

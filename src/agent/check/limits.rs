@@ -1,5 +1,5 @@
 //! Rate limits, as leaky buckets. A bucket records what was used and not what is left, so it outlives both reloads
-//! and edits of its limit. `governor` does not serve: its state is tied to one quota, its keys are not bounded, and it
+//! and edits of its limit. `governor` does not fit: its state is tied to one quota, its keys are not bounded, and it
 //! cannot take from several limits or none.
 
 use std::{
@@ -15,7 +15,7 @@ use crate::model::{Check, Limit, LimitScope, Name, ObjectKey, RateLimit};
 
 /// The keys of one limit that get a bucket of their own.
 const MAX_KEYS: usize = 50_000;
-/// Further keys share this many by hash. That can only make a limit stricter, where evicting would forgive.
+/// Further keys share this many by hash. That can only make a limit stricter, whereas eviction would reset it.
 const SHARED_BUCKETS: u64 = 4096;
 /// The least time between two searches of a full key space for drained buckets.
 const SWEEP_PAUSE: Duration = Duration::from_secs(1);

@@ -107,7 +107,7 @@ impl Checker {
             return alone();
         };
         match shared.take(limits, check, client).await {
-            // Counted here too, so that losing the server does not forgive what this pod has let by.
+            // Counted here too, so that losing the server does not reset the count of what this pod has allowed.
             Some(Ok(())) => alone().or(Ok(())),
             Some(refused) => refused,
             None => alone(),

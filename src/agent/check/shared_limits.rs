@@ -90,7 +90,7 @@ impl SharedLimits {
         Some(limits)
     }
 
-    /// As `Limits::take`. `None` if the server does not say.
+    /// As `Limits::take`. `None` if the server does not reply.
     pub async fn take(
         &self,
         limits: &[Limit],

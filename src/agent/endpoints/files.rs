@@ -18,12 +18,12 @@ const GRACE: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub struct ResolvedEndpointFiles {
     written: HashMap<Arc<Backend>, Arc<[ResolvedEndpoint]>>,
-    /// Since when each has been of no use. `None` until the folder has been read, as an earlier agent's files are there.
+    /// Since when each file has been unused. `None` until the folder has been read, as an earlier agent's files are there.
     unused: Option<HashMap<PathBuf, Instant>>,
 }
 
 impl ResolvedEndpointFiles {
-    /// The files of all other backends are of no more use.
+    /// The files of all other backends become unused.
     pub fn write_all(&mut self, pod: &Sidecar, assignments: &Assignments) -> io::Result<()> {
         self.write(pod, assignments)?;
         let gone = self

@@ -17,9 +17,9 @@ use crate::cluster::traffic::FailingCheck;
 use crate::model::{Backend, DestinationRules, Name};
 
 struct Running {
-    /// `None` until the first answer.
+    /// `None` until the first probe has ended.
     is_healthy: watch::Receiver<Option<bool>>,
-    /// What the last assignments went by.
+    /// What the last assignments were based on.
     heeded: Option<bool>,
     _task: AbortOnDropHandle<()>,
 }
@@ -30,7 +30,7 @@ pub struct Health {
     peers: Peers,
 }
 
-/// The probes that go on. Those that it is not asked for end with it.
+/// The probes to keep running. Those that it is not asked for stop when it is dropped.
 pub struct Renewal<'a> {
     running: MutexGuard<'a, HashMap<Probe, Running>>,
     earlier: HashMap<Probe, Running>,

@@ -33,7 +33,7 @@ const FIRST_PROBES: Duration = Duration::from_secs(2);
 pub struct Endpoints {
     directory: discovery::Shared,
     health: Health,
-    /// What the last assignments went by. Other changes wake nobody.
+    /// What the last assignments were based on. Other changes trigger no reassignment.
     watched: Mutex<Watched>,
     latest: Mutex<Assignments>,
     news: Mutex<News>,
@@ -47,7 +47,7 @@ pub struct Endpoints {
 struct News {
     /// The watched Services whose slices have changed.
     pods: HashSet<ServiceKey>,
-    /// What the assignments went by. `None` once any of them may be out of date.
+    /// The settings that the assignments were based on. `None` once any of them may be out of date.
     gateway: Option<GlobalSettings>,
     /// The tables may have other backends.
     is_touched: bool,
@@ -110,15 +110,15 @@ impl Endpoints {
         self.directory.write().is_meshed = is_meshed;
         let mut changes = stream::select_all(discovery::watch(&client));
         changes.push(discovery::watch_published_pods(&client, &namespace));
-        let mut heard = [false; 3];
+        let mut has_listed = [false; 3];
         while let Some(change) = changes.next().await {
             match &change {
-                Change::Services(Delta::All(_) | Delta::Interrupted) => heard[0] = true,
-                Change::Slices(Delta::All(_) | Delta::Interrupted) => heard[1] = true,
-                Change::PublishedPods(Delta::All(_) | Delta::Refused) => heard[2] = true,
+                Change::Services(Delta::All(_) | Delta::Interrupted) => has_listed[0] = true,
+                Change::Slices(Delta::All(_) | Delta::Interrupted) => has_listed[1] = true,
+                Change::PublishedPods(Delta::All(_) | Delta::Refused) => has_listed[2] = true,
                 _ => {}
             }
-            // A Service's cluster IP may stand in any slice.
+            // A Service's cluster IP may appear in any EndpointSlice.
             let is_of_service = matches!(change, Change::Services(Delta::Put(_) | Delta::Gone(_)));
             let touched = self.directory.write().apply(change);
             let touched = touched.and_then(|keys| self.watched_among(keys));
@@ -130,7 +130,7 @@ impl Endpoints {
             if wakes {
                 self.changed.notify_one();
             }
-            self.started.send_replace(heard == [true; 3]);
+            self.started.send_replace(has_listed == [true; 3]);
         }
     }
 
@@ -205,7 +205,7 @@ impl Endpoints {
                 }
             }
         }
-        // Before the directory is let go, or a change could fall between the two.
+        // Set before the directory's lock is released, or a change in between could be missed.
         *self.watched.lock() = watched;
         let latest = assignments.clone();
         *self.latest.lock() = latest;

@@ -24,7 +24,7 @@ pub struct Probe {
     pub endpoint: Endpoint,
     pub address: Name,
     pub check: HealthCheck,
-    /// With only what bears on a probe.
+    /// Has only the settings that affect a probe.
     backend: Backend,
     rules: DestinationRules,
 }
@@ -119,7 +119,7 @@ impl Probe {
                 body.to_bytes() == GRPC_SERVING,
                 "it says that it is not serving"
             ),
-            // As gRPC's own clients do, take a server with no health service to be well.
+            // As gRPC's own clients do, treat a server with no health service as healthy.
             Some(GRPC_UNIMPLEMENTED) => {}
             other => bail!(
                 "it answers with the gRPC status {}",

@@ -8,7 +8,7 @@ fn token(affinity: &Affinity, resolved_endpoint: &ResolvedEndpoint) -> String {
     digest(format!("{} {}", affinity.salt, resolved_endpoint.address).as_bytes())
 }
 
-/// The place of the resolved endpoint that one of the client's cookies names.
+/// The index of the resolved endpoint that one of the client's cookies names.
 pub fn remembered(
     forward: &Forward,
     resolved_endpoints: &[ResolvedEndpoint],

@@ -1,4 +1,4 @@
-//! The agent's own answers.
+//! The agent's own responses.
 
 use axum::body::Body;
 use http::{HeaderMap, HeaderName, Response, StatusCode, header, request::Parts, uri::Authority};
@@ -66,8 +66,8 @@ pub fn challenge(path: &str, table: Option<&Table>) -> Result<Response<Body>, Re
     let token = path.strip_prefix(ACME_CHALLENGE_PATH).filter(is_token);
     let thumbprint = table.and_then(|table| table.gateway.acme_thumbprint.as_ref());
     let (token, thumbprint) = token.zip(thumbprint).ok_or(Refusal::RouteNotFound)?;
-    let answer = Response::builder().header(header::CONTENT_TYPE, "text/plain; charset=utf-8");
-    answer
+    let response = Response::builder().header(header::CONTENT_TYPE, "text/plain; charset=utf-8");
+    response
         .body(format!("{token}.{thumbprint}").into())
         .map_err(|_| Refusal::Unavailable)
 }
@@ -86,10 +86,10 @@ pub fn redirect(
 }
 
 pub fn relocation(status: u16, url: String) -> Result<Response<Body>, Refusal> {
-    let answer = Response::builder()
+    let response = Response::builder()
         .status(status)
         .header(header::LOCATION, url.into_bytes());
-    answer.body(Body::empty()).map_err(|_| Refusal::InvalidPath)
+    response.body(Body::empty()).map_err(|_| Refusal::InvalidPath)
 }
 
 pub fn fixed(
@@ -99,10 +99,10 @@ pub fn fixed(
         body,
     }: &FixedResponse,
 ) -> Result<Response<Body>, Refusal> {
-    let answer = Response::builder()
+    let response = Response::builder()
         .status(*status)
         .header(header::CONTENT_TYPE, content_type.as_bytes());
-    answer
+    response
         .body(body.clone().into())
         .map_err(|_| Refusal::Unavailable)
 }

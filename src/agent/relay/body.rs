@@ -29,7 +29,7 @@ enum Source {
 pub struct RequestBody {
     /// `None` once all of it is read.
     rest: Option<Source>,
-    /// Cancelled then too.
+    /// Cancelled once the whole body is read.
     pub ended: CancellationToken,
     /// How many more bytes may come, and what is set when more do.
     limit: Option<(u64, Arc<OnceLock<()>>)>,
@@ -129,7 +129,7 @@ impl Body for RequestBody {
     }
 }
 
-/// A proxy whose upload is cut off may report that in place of the answer. It stops sending once it has the answer.
+/// A proxy whose upload is cut off may report that in place of the response. It stops sending once it has the response.
 impl Drop for RequestBody {
     fn drop(&mut self) {
         let Some(Source::Proxy(mut rest)) = self.rest.take() else {

@@ -1,4 +1,4 @@
-//! Compresses answers with gzip as they stream.
+//! Compresses responses with gzip as they stream.
 
 use std::{
     io::Write,
@@ -12,7 +12,7 @@ use flate2::{Compression, write::GzEncoder};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header, request::Parts};
 use hyper::body::{Body as _, Frame};
 
-/// Under this, the answer fits in one packet anyway.
+/// Under this, the response fits in one packet anyway.
 const LEAST_BYTES: u64 = 1024;
 const TEXT_TYPES: [&str; 6] = [
     "text/",
@@ -23,21 +23,21 @@ const TEXT_TYPES: [&str; 6] = [
     "application/wasm",
 ];
 
-pub fn apply(asked: &Parts, mut answer: Response<Body>) -> Response<Body> {
-    if !is_compressible(&answer) {
-        return answer;
+pub fn apply(asked: &Parts, mut response: Response<Body>) -> Response<Body> {
+    if !is_compressible(&response) {
+        return response;
     }
-    let headers = answer.headers_mut();
+    let headers = response.headers_mut();
     if !items(headers, header::VARY).any(|name| name == "accept-encoding" || name == "*") {
         headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
     }
     if asked.method == Method::HEAD || !takes_gzip(&asked.headers) {
-        return answer;
+        return response;
     }
     headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
     headers.remove(header::CONTENT_LENGTH);
     headers.remove(header::ACCEPT_RANGES);
-    // A strong tag promises the same bytes.
+    // A strong ETag promises the same bytes, which compression changes.
     let strong = headers
         .get(header::ETAG)
         .map(HeaderValue::as_bytes)
@@ -47,7 +47,7 @@ pub fn apply(asked: &Parts, mut answer: Response<Body>) -> Response<Body> {
         headers.insert(header::ETAG, weak);
     }
     let encoder = Some(GzEncoder::new(Vec::new(), Compression::new(4)));
-    answer.map(|plain| {
+    response.map(|plain| {
         Body::new(Compressed {
             plain,
             encoder,
@@ -57,7 +57,7 @@ pub fn apply(asked: &Parts, mut answer: Response<Body>) -> Response<Body> {
     })
 }
 
-/// Those of a list, in lower case and without spaces.
+/// The items of a header's list, in lower case and without spaces.
 fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
     let lines = headers
         .get_all(name)
@@ -68,8 +68,8 @@ fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> 
         .map(|item| item.replace([' ', '\t'], "").to_ascii_lowercase())
 }
 
-fn is_compressible(answer: &Response<Body>) -> bool {
-    let headers = answer.headers();
+fn is_compressible(response: &Response<Body>) -> bool {
+    let headers = response.headers();
     let kind = items(headers, header::CONTENT_TYPE)
         .next()
         .unwrap_or_default();
@@ -77,13 +77,13 @@ fn is_compressible(answer: &Response<Body>) -> bool {
     let length = items(headers, header::CONTENT_LENGTH)
         .next()
         .and_then(|length| length.parse().ok());
-    matches!(answer.status().as_u16(), 200..=203 | 207..=303 | 305..)
+    matches!(response.status().as_u16(), 200..=203 | 207..=303 | 305..)
         && TEXT_TYPES
             .iter()
             .any(|part| kind.starts_with(part) || kind.ends_with(part))
         && !(kind == "text/event-stream" || kind.starts_with("application/grpc"))
         && length
-            .or(answer.body().size_hint().exact())
+            .or(response.body().size_hint().exact())
             .is_none_or(|length| length >= LEAST_BYTES)
         && !(headers.contains_key(header::CONTENT_ENCODING)
             || headers.contains_key(header::CONTENT_RANGE))
@@ -121,7 +121,7 @@ impl hyper::body::Body for Compressed {
         let this = self.get_mut();
         while let Some(encoder) = &mut this.encoder {
             let is_over = match Pin::new(&mut this.plain).poll_frame(context)? {
-                // What the backend has sent must not wait for what it has not.
+                // Flush while the backend is idle, so that a streamed response is not delayed.
                 Poll::Pending if std::mem::take(&mut this.is_unflushed) => {
                     encoder.flush().map(|()| false)?
                 }

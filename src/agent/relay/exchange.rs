@@ -88,7 +88,7 @@ impl Relay {
             .or_else(|| self.outbound.choose(&resolved_endpoints))
             .ok_or(Refusal::NoReadyEndpoints)?;
         *dialled = Some(resolved_endpoints[first].address.clone());
-        let (mut resolved_endpoint, mut answer) = self
+        let (mut resolved_endpoint, mut response) = self
             .outbound
             .send(head, admitted, &resolved_endpoints, first, body, rules)
             .await;
@@ -97,7 +97,7 @@ impl Relay {
             let Some(((retry, whole), check)) = retry.as_ref().zip(forward.check.as_ref()) else {
                 break;
             };
-            let status = answer
+            let status = response
                 .as_ref()
                 .map_or_else(|denial| denial.0.status(), Response::status);
             if !retry.on_status.contains(&status.as_u16()) {
@@ -117,8 +117,8 @@ impl Relay {
             first = (next
                 + usize::from(resolved_endpoints[next].address == resolved_endpoint.address))
                 % resolved_endpoints.len();
-            drop(answer);
-            (resolved_endpoint, answer) = self
+            drop(response);
+            (resolved_endpoint, response) = self
                 .outbound
                 .send(
                     head,
@@ -135,7 +135,7 @@ impl Relay {
             return Err(Refusal::BodyTooLarge.into());
         }
 
-        let mut answer = answer?;
+        let mut response = response?;
         if handling.is_some_and(|handling| handling.rewrite_responses == Some(true)) {
             let backend = &forward.target.backend;
             let sent_host = backend.host_for(
@@ -147,10 +147,10 @@ impl Relay {
                 if admitted.secure { "https" } else { "http" },
                 admitted.public_host
             );
-            locations::rewrite(forward, &origin, &sent_host, answer.headers_mut());
+            locations::rewrite(forward, &origin, &sent_host, response.headers_mut());
         }
         request::add_lines(
-            answer.headers_mut(),
+            response.headers_mut(),
             handling.map_or(&[], |handling| &handling.response_lines),
         );
         let is_new = remembered.as_ref() != Some(&resolved_endpoint.address);
@@ -158,8 +158,8 @@ impl Relay {
             .then(|| affinity::cookie(forward, &resolved_endpoint, admitted.secure))
             .flatten()
         {
-            answer.headers_mut().append(header::SET_COOKIE, cookie);
+            response.headers_mut().append(header::SET_COOKIE, cookie);
         }
-        Ok(answer)
+        Ok(response)
     }
 }

@@ -1,4 +1,4 @@
-//! Passes a backend's 1xx answers, such as 103 Early Hints, to the proxy. hyper's server cannot send them.
+//! Passes a backend's 1xx responses, such as 103 Early Hints, to the proxy. hyper's server cannot send them.
 
 use std::{
     io,
@@ -13,17 +13,17 @@ use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
 
 
-/// Past this, more are dropped until the proxy has read these.
+/// Past this limit, further hints are dropped until the proxy has read the queued ones.
 const MAX_QUEUED_BYTES: usize = 64 * 1024;
 
-/// Of one HTTP/1.1 connection.
+/// The queued hints of one HTTP/1.1 connection.
 #[derive(Clone, Default)]
 pub struct HintQueue(Arc<Mutex<Queue>>);
 
 #[derive(Default)]
 struct Queue {
     bytes: BytesMut,
-    /// Changes with each final answer, so that a late hint cannot land in it or in the next.
+    /// Changes with each final response, so that a late hint cannot land in it or in the next.
     round: u64,
     writer: Option<Waker>,
 }

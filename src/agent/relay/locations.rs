@@ -1,4 +1,4 @@
-//! Maps the URLs and cookie paths in an answer back from the backend's view to the client's.
+//! Maps the URLs and cookie paths in a response back from the backend's view to the client's.
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
@@ -7,7 +7,7 @@ use crate::model::Forward;
 /// `origin` is the client's, such as `https://shop.example`, and `sent_host` the Host that the backend got.
 pub fn rewrite(forward: &Forward, origin: &str, sent_host: &str, headers: &mut HeaderMap) {
     let target = &forward.target;
-    // A path that is made from a pattern's groups has no way back.
+    // A path that is made from a pattern's groups cannot be mapped back.
     let is_reversible = forward
         .extras()
         .is_none_or(|extras| extras.replace_path.is_none());
@@ -48,7 +48,7 @@ fn edit(headers: &mut HeaderMap, name: HeaderName, change: impl Fn(&str) -> Opti
     }
 }
 
-/// The same place, for the backend and for the client.
+/// The same path prefix, as the backend and as the client see it.
 struct Paths<'a> {
     inner: &'a str,
     outer: String,

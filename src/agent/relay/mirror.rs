@@ -136,13 +136,13 @@ impl Relay {
             self.checker.run(&table, check, &mut call).await.ok()?;
         }
         let admitted = AdmittedRequest::new(forward, &target, call).ok()?;
-        let mut answer = self
+        let mut response = self
             .send(&table, &mut head, &admitted, body, &mut None)
             .await
             .ok()?
             .into_body();
         // Read to its end, so that the connection can be used again.
-        while answer.frame().await?.is_ok() {}
+        while response.frame().await?.is_ok() {}
         None
     }
 }

@@ -59,7 +59,7 @@ enum Outcome {
     Answer(Response<Body>, Option<Arc<Check>>),
 }
 
-/// What the client gets with any answer. It is known before the check has ended, so that a refusal gets it too.
+/// What the client gets with any response. It is known before the check has ended, so that a refusal gets it too.
 #[derive(Default)]
 struct Additions {
     policy: ResponsePolicy,

@@ -101,9 +101,9 @@ impl Outbound {
                 .exchange(head, admitted, resolved_endpoint, sharing, body, rules)
                 .await
             {
-                Ok((answer, mut lease)) => {
+                Ok((response, mut lease)) => {
                     if let Some(message) =
-                        sign_in.filter(|message| message.is_challenged_by(&answer))
+                        sign_in.filter(|message| message.is_challenged_by(&response))
                         && let Some(connection) = lease.connection.take()
                     {
                         self.handshakes.keep(
@@ -116,7 +116,7 @@ impl Outbound {
                     }
                     return (
                         resolved_endpoint.clone(),
-                        self.pass_back(head, answer, lease),
+                        self.pass_back(head, response, lease),
                     );
                 }
                 Err(Failure::Dial(error, unsent)) => {
@@ -220,7 +220,7 @@ impl Outbound {
             );
             let mut error = tokio::select! {
                 sent = connection.send(request) => match sent {
-                    Ok(answer) => return Ok((answer, lease)),
+                    Ok(response) => return Ok((response, lease)),
                     Err(error) => error,
                 },
                 () = too_late => return Err(Failure::Exchange(io::ErrorKind::TimedOut.into())),
@@ -245,10 +245,10 @@ impl Outbound {
     fn pass_back(
         &self,
         head: &mut Parts,
-        mut answer: Response<Incoming>,
+        mut response: Response<Incoming>,
         lease: Lease,
     ) -> Result<Response<Body>, Denial> {
-        if answer.status() == StatusCode::SWITCHING_PROTOCOLS {
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             lease.discard();
             let near = head
                 .extensions
@@ -257,20 +257,20 @@ impl Outbound {
             let end = CancellationToken::new();
             self.tasks.spawn(tunnel(
                 near,
-                hyper::upgrade::on(&mut answer),
+                hyper::upgrade::on(&mut response),
                 end.clone().drop_guard(),
             ));
-            answer.extensions_mut().insert(TunnelEnd(end));
-            return Ok(answer.map(|_| Body::empty()));
+            response.extensions_mut().insert(TunnelEnd(end));
+            return Ok(response.map(|_| Body::empty()));
         }
-        response::drop_hop_headers(answer.headers_mut());
-        *answer.version_mut() = head.version;
+        response::drop_hop_headers(response.headers_mut());
+        *response.version_mut() = head.version;
         // The body holds the lease until it has been passed on.
         let holding_lease = move |error| {
             let _held = &lease;
             error
         };
-        Ok(answer.map(|body| Body::new(body.map_err(holding_lease))))
+        Ok(response.map(|body| Body::new(body.map_err(holding_lease))))
     }
 }
 

@@ -16,7 +16,7 @@ use super::body::RequestBody;
 use crate::agent::dial::{self, Connection, MAX_STREAMS, Peer};
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
-/// To one peer, as the proxies have it.
+/// The limit for one peer, the same as the proxies use.
 const MAX_IDLE: usize = 200;
 
 /// A peer, and for how long a connection to it may be idle.

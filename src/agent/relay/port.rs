@@ -13,7 +13,7 @@ use super::socket::{BodyEnd, HopSocket};
 use super::{Relay, body::RequestBody, hints::HintQueue, request, sign_in::Hop};
 use crate::agent::dial::{MAX_HEADER_BYTES, MAX_HEADERS, MAX_STREAMS, STREAM_WINDOW};
 
-/// For a lack of file descriptors to pass.
+/// A pause after a failed accept, so that a shortage of file descriptors can pass.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const HTTP2_START: [u8; 6] = *b"PRI * ";
 
@@ -65,9 +65,9 @@ async fn serve_connection(socket: TcpStream, hop: Hop, relay: Arc<Relay>, stop: 
             head.extensions.insert(queue.open());
         }
         async move {
-            let answer = relay.answer(head, body).await;
+            let response = relay.answer(head, body).await;
             queue.close();
-            Ok::<_, Infallible>(answer)
+            Ok::<_, Infallible>(response)
         }
     });
 

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::request;
 use crate::agent::traffic::{Finished, Traffic};
 
-/// On an answer that takes over its connection. It is cancelled when that closes.
+/// On a response that takes over its connection. It is cancelled when that closes.
 #[derive(Clone)]
 pub struct TunnelEnd(pub CancellationToken);
 
@@ -36,25 +36,25 @@ impl Recording {
         }
     }
 
-    /// Lasts until `answer` has been sent.
-    pub fn follow(mut self, mut answer: Response<Body>) -> Response<Body> {
-        self.request.status = answer.status().as_u16();
-        if let Some(TunnelEnd(end)) = answer.extensions_mut().remove() {
+    /// The recording lasts until `response` has been sent.
+    pub fn follow(mut self, mut response: Response<Body>) -> Response<Body> {
+        self.request.status = response.status().as_u16();
+        if let Some(TunnelEnd(end)) = response.extensions_mut().remove() {
             tokio::spawn(async move {
                 end.cancelled().await;
                 drop(self);
             });
-            return answer;
+            return response;
         }
         if self.traffic.is_wanted() {
-            answer.map(|body| {
+            response.map(|body| {
                 Body::new(Counted {
                     body,
                     recording: self,
                 })
             })
         } else {
-            answer
+            response
         }
     }
 }

@@ -6,10 +6,10 @@ use http::{HeaderMap, HeaderValue, Response, header};
 use super::request::change;
 use crate::model::{Cors, ResponsePolicy};
 
-pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap) {
+pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, response: &mut HeaderMap) {
     let ResponsePolicy { headers, cors } = policy;
     for (name, value) in headers {
-        change(answer, name, value.as_deref());
+        change(response, name, value.as_deref());
     }
     let Some(cors) = cors else { return };
     let origin = asked
@@ -21,9 +21,9 @@ pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap)
             .any(|allowed| is_origin(allowed, origin, cors.reflects))
     });
     if cors.reflects && named.is_none() {
-        // The backend's own must not let in an origin that the route does not.
-        answer.remove(header::ACCESS_CONTROL_ALLOW_ORIGIN);
-        answer.append(header::VARY, HeaderValue::from_static("Origin"));
+        // The backend's own CORS header must not allow an origin that the route does not.
+        response.remove(header::ACCESS_CONTROL_ALLOW_ORIGIN);
+        response.append(header::VARY, HeaderValue::from_static("Origin"));
         return;
     }
     if let Some(allowed) = if cors.origins == ["*"] && !cors.reflects {
@@ -31,26 +31,26 @@ pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, answer: &mut HeaderMap)
     } else {
         named
     } {
-        change(answer, "access-control-allow-origin", Some(allowed));
+        change(response, "access-control-allow-origin", Some(allowed));
     }
     if cors.credentials {
-        change(answer, "access-control-allow-credentials", Some("true"));
+        change(response, "access-control-allow-credentials", Some("true"));
     }
-    set_list(answer, "access-control-expose-headers", &cors.expose);
-    answer.append(header::VARY, HeaderValue::from_static("Origin"));
+    set_list(response, "access-control-expose-headers", &cors.expose);
+    response.append(header::VARY, HeaderValue::from_static("Origin"));
 }
 
 /// [`apply`] adds the rest.
 pub fn preflight(cors: Option<&Cors>, asked: &HeaderMap) -> Response<Body> {
-    let mut answer = Response::new(Body::empty());
+    let mut response = Response::new(Body::empty());
     if let Some(cors) = cors {
         set_list(
-            answer.headers_mut(),
+            response.headers_mut(),
             "access-control-allow-methods",
             &cors.methods,
         );
         set_list(
-            answer.headers_mut(),
+            response.headers_mut(),
             "access-control-allow-headers",
             &cors.headers,
         );
@@ -71,16 +71,16 @@ pub fn preflight(cors: Option<&Cors>, asked: &HeaderMap) -> Response<Body> {
             .filter(|(allowed, ..)| cors.reflects && **allowed == ["*"])
         {
             change(
-                answer.headers_mut(),
+                response.headers_mut(),
                 name,
                 asked.get(question).and_then(|value| value.to_str().ok()),
             );
         }
-        answer
+        response
             .headers_mut()
             .insert(header::ACCESS_CONTROL_MAX_AGE, cors.max_age.into());
     }
-    answer
+    response
 }
 
 fn set_list(headers: &mut HeaderMap, name: &str, items: &[String]) {
@@ -119,7 +119,7 @@ pub fn drop_hop_headers(headers: &mut HeaderMap) {
         "transfer-encoding",
         "upgrade",
     ];
-    // Beside chunks, a length is not the body's.
+    // With chunked encoding, Content-Length is not the body's length.
     let false_length = headers
         .contains_key(header::TRANSFER_ENCODING)
         .then_some("content-length");

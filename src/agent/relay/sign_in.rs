@@ -87,12 +87,12 @@ impl Message {
     }
 
     /// Whether the backend waits for another message, and has signed nobody in.
-    pub fn is_challenged_by<B>(&self, answer: &Response<B>) -> bool {
+    pub fn is_challenged_by<B>(&self, response: &Response<B>) -> bool {
         let mut challenges =
-            tokens(answer.headers(), header::WWW_AUTHENTICATE).filter(|token| !token.is_empty());
+            tokens(response.headers(), header::WWW_AUTHENTICATE).filter(|token| !token.is_empty());
         let is_unfinished =
             |token: Vec<u8>| !has(&token, SPNEGO_COMPLETED) && !has(&token, KERBEROS_REPLY);
-        answer.status() == StatusCode::UNAUTHORIZED
+        response.status() == StatusCode::UNAUTHORIZED
             && !has(&self.token, NTLM_LAST_MESSAGE)
             && challenges.next().map(decoded).is_some_and(is_unfinished)
     }

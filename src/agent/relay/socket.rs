@@ -1,7 +1,7 @@
 //! An HTTP/1.1 connection from the proxy, as hyper is to see it.
 //!
 //! The proxies pass on queries with characters that no URI may hold, such as the quotes of `?q={"a":1}`. hyper refuses
-//! those, so they are escaped before it reads them. Queued 1xx answers are written ahead of whatever it writes.
+//! those, so they are escaped before it reads them. Queued 1xx responses are written ahead of whatever it writes.
 
 use std::{
     io::{self, IoSlice},

@@ -90,7 +90,7 @@ impl Attribution {
             secure: true,
             ..Request::default()
         };
-        // While a config is loaded, either may have served the request. One that has a route for it is believed.
+        // While a config is loaded, either may have served the request. A table that has a route for it is preferred.
         let earlier = self
             .earlier
             .iter()

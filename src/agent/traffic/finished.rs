@@ -7,7 +7,7 @@ use chrono::{DateTime, Utc};
 use crate::cluster::traffic::Series;
 use crate::model::Name;
 
-/// The status of a request whose client left before the answer, as both proxies and nginx write it.
+/// The status of a request whose client left before the response, as both proxies and nginx write it.
 pub const CLIENT_LEFT: u16 = 499;
 
 /// It holds no query and no header, so that none can be logged.
@@ -20,7 +20,7 @@ pub struct Finished {
     pub host: String,
     pub path: String,
     pub status: u16,
-    /// Of the answer's body.
+    /// The size of the response's body.
     pub bytes: u64,
     pub series: Series,
     /// The address that was last dialled.

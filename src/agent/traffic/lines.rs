@@ -146,7 +146,7 @@ fn traefik(line: Traefik<'_>) -> Logged<'_> {
     let request = Finished {
         started: line.start,
         duration: Duration::from_nanos(line.duration),
-        // Traefik does not see the answer that takes over a connection.
+        // Traefik does not see the response that takes over a connection.
         status: if line.downstream_status == 0 {
             101
         } else {

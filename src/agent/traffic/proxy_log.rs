@@ -69,7 +69,7 @@ impl ProxyLog {
             && free_up_to(&self.file, self.offset).is_err()
             && self.offset > 8 * BUFFER_BYTES as u64
         {
-            // Without holes, a line that is written just now is lost.
+            // Where holes cannot be punched, truncating loses a line that is being written.
             self.file.set_len(0)?;
             self.offset = 0;
             self.backlog_end = 0;

@@ -1,5 +1,5 @@
-//! Holds what is about to be dialled to the destination rules. The compiler judges only what is written, and a name or an
-//! address can come to lead elsewhere.
+//! Checks what is about to be dialled against the destination rules. The compiler checks only what is written,
+//! and a name or an address can come to lead elsewhere.
 
 use std::net::IpAddr;
 
@@ -10,7 +10,7 @@ use crate::model::{DestinationRules, Name};
 /// How many ExternalName Services a destination may lead through.
 pub const MAX_ALIASES: usize = 8;
 
-/// Whose destinations are judged, and by which rules.
+/// Whose destinations are checked, and by which rules.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Origin {
     pub namespace: Name,

@@ -138,7 +138,7 @@ impl Directory {
                     self.pod_owners.set(address, owner);
                 }
                 self.pod_changes.send_replace(());
-                // The operator dials nothing, and holds only hand-written slices to the pods' owners.
+                // The operator dials nothing, and checks only hand-written slices against the pods' owners.
                 Some(self.holders(&addresses, |slice| !slice.is_selected))
             }
             Change::AllPods(owners) => {
@@ -377,7 +377,7 @@ impl Directory {
                 addresses.filter_map(|(address, _)| Some(SocketAddr::new(*address, target?))),
             );
         }
-        // A dual-stack pod stands in a slice of each family, and one that is being moved in two of the same.
+        // A dual-stack pod is listed in a slice of each family, and one that is being moved in two of the same.
         if pods.iter().any(|pod| pod.is_ipv6() == service.prefers_ipv6) {
             pods.retain(|pod| pod.is_ipv6() == service.prefers_ipv6);
         }

@@ -19,7 +19,7 @@ pub struct Service {
     /// Its cluster IPs, the primary one first.
     pub addresses: Vec<IpAddr>,
     pub prefers_ipv6: bool,
-    /// It asks kube-proxy to pick pods in some way, which dialling them would go round.
+    /// It asks kube-proxy to pick pods in some way, which dialling them directly would bypass.
     pub has_traffic_policy: bool,
     /// The namespaces whose URLs and plugins may name it.
     pub allow_from: AllowFrom,

@@ -48,7 +48,7 @@ impl From<&EndpointSlice> for Slice {
             .flatten()
             .filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
         let mut addresses = Vec::new();
-        // kube-proxy passes over slices of names too.
+        // kube-proxy ignores FQDN slices too.
         let endpoints: &[_] = if slice.address_type == "FQDN" {
             &[]
         } else {

@@ -141,7 +141,7 @@ impl Passwords {
         let right = self.right.clone();
         let hash = hash.to_owned();
         let verify = move || {
-            // A page's many requests come together, and the first has found the answer for the rest.
+            // A page's many requests come together, and the first has verified the password for the rest.
             let is_known = right.lock().contains(&key);
             let is_right = is_known
                 || if is_bcrypt(&hash) {

@@ -27,7 +27,7 @@ const NEVER_THE_CLIENTS: [&str; 5] = [
     "x-sent-from",
 ];
 
-/// Each binding's unanswered questions, so that a service that hangs cannot take all of the agent's sockets.
+/// Limits each binding's pending auth requests, so that a service that hangs cannot take all of the agent's sockets.
 pub struct Questions(ConcurrencyLimit<ObjectKey>);
 
 impl Default for Questions {
@@ -99,7 +99,7 @@ impl Builtin for ForwardAuth {
         if !self.allow_empty_segments && call.target.has_empty_segment() {
             return Err(Denial::from(Refusal::InvalidPath).into());
         }
-        let answer = async {
+        let response = async {
             let turn = context
                 .runtime
                 .caches
@@ -110,23 +110,23 @@ impl Builtin for ForwardAuth {
             let _turn = turn.ok_or("its URL has too many requests unanswered")?;
             outbound::send(self.question(context, call)?, MAX_ANSWER_BYTES).await
         };
-        let mut answer = answer
+        let mut response = response
             .await
             .map_err(|cause| Stop::Failed(Refusal::Unavailable, cause))?;
-        if answer.status().is_informational() {
+        if response.status().is_informational() {
             return Err(Stop::Failed(
                 Refusal::Unavailable,
-                format!("its URL answered {}", answer.status()),
+                format!("its URL answered {}", response.status()),
             ));
         }
-        let sign_in = if answer.status() == StatusCode::UNAUTHORIZED {
+        let sign_in = if response.status() == StatusCode::UNAUTHORIZED {
             self.sign_in_url.as_ref()
         } else {
             None
         };
-        if sign_in.is_some() || answer.status().is_success() {
+        if sign_in.is_some() || response.status().is_success() {
             call.cookies
-                .extend(answer.headers().get_all(header::SET_COOKIE).iter().cloned());
+                .extend(response.headers().get_all(header::SET_COOKIE).iter().cloned());
         }
         if let Some(url) = sign_in {
             let location = sign_in_location(url, call);
@@ -134,13 +134,13 @@ impl Builtin for ForwardAuth {
                 .unwrap_or_else(|| Refusal::Unauthenticated.into())
                 .into());
         }
-        if !answer.status().is_success() {
-            drop_managed(answer.headers_mut());
-            return Err(Denial(Box::new(answer)).into());
+        if !response.status().is_success() {
+            drop_managed(response.headers_mut());
+            return Err(Denial(Box::new(response)).into());
         }
         // One that the service leaves out is removed, or a client could send its own.
         let copy =
-            |name: &String| call.change(name, &joined(answer.headers(), name).unwrap_or_default());
+            |name: &String| call.change(name, &joined(response.headers(), name).unwrap_or_default());
         self.response_headers
             .iter()
             .try_for_each(copy)

@@ -45,12 +45,12 @@ impl Keys {
     pub async fn fetch(
         request: Result<RequestBuilder, String>,
     ) -> Result<Expiring<Arc<Self>>, String> {
-        let answer = outbound::send(request?, MAX_SET_BYTES).await?;
-        if !answer.status().is_success() {
-            return Err(format!("its jwksUrl answered {}", answer.status()));
+        let response = outbound::send(request?, MAX_SET_BYTES).await?;
+        if !response.status().is_success() {
+            return Err(format!("its jwksUrl answered {}", response.status()));
         }
         // A shared secret that is published is no secret.
-        let keys = Self::from_set(answer.body(), |key| key.family() != AlgorithmFamily::Hmac);
+        let keys = Self::from_set(response.body(), |key| key.family() != AlgorithmFamily::Hmac);
         let value = Arc::new(keys.ok_or("its jwksUrl has no public signing key")?);
         Ok(Expiring {
             value,

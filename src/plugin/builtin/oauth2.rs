@@ -103,13 +103,13 @@ impl ClientCredentials {
     }
 }
 
-/// Errors leave the answer's body out: it may repeat the secret.
+/// Errors leave the response's body out: it may repeat the secret.
 async fn fetch(request: Result<RequestBuilder, String>) -> Result<Expiring<Arc<str>>, String> {
-    let answer = outbound::send(request?, MAX_ANSWER_BYTES).await?;
-    if !answer.status().is_success() {
-        return Err(format!("the token endpoint answered {}", answer.status()));
+    let response = outbound::send(request?, MAX_ANSWER_BYTES).await?;
+    if !response.status().is_success() {
+        return Err(format!("the token endpoint answered {}", response.status()));
     }
-    let body: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
+    let body: Value = serde_json::from_slice(response.body()).unwrap_or_default();
     let token = body["access_token"]
         .as_str()
         .filter(|token| !token.trim().is_empty());

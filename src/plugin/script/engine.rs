@@ -86,7 +86,7 @@ fn replace_unbounded(engine: &mut Engine) {
                 Ok(())
             },
         )
-        // Blobs are not weighed, so there are none.
+        // Blobs do not count against the memory budget, so they are disabled.
         .register_fn("to_blob", |_: &str| -> Outcome<()> {
             Err(EvalAltResult::ErrorFunctionNotFound("to_blob".into(), Position::NONE).into())
         });

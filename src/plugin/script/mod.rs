@@ -213,7 +213,7 @@ impl Program {
             (Some(Stop::Failed(_, cause)), _) => Err(located(&cause)),
             (Some(denied), _) => Err(denied),
             (None, Err(error)) => Err(located(&self.describe(error.unwrap_inner()))),
-            // Its author meant no, and letting the request in would be the worse mistake.
+            // A script that returns `false` means to deny, so the request fails closed.
             (None, Ok(value))
                 if (self.script.phase, entry) == (Phase::Guard, ON_REQUEST)
                     && value.as_bool() == Ok(false) =>

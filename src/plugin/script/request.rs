@@ -148,7 +148,7 @@ fn redirect(status: INT, url: &str) -> Outcome<()> {
         .ok()
         .filter(|status| [301, 302, 303, 307, 308].contains(status));
     let status = status.and_then(|status| StatusCode::from_u16(status).ok());
-    let answer = if (1..=MAX_URL_BYTES).contains(&url.len()) {
+    let response = if (1..=MAX_URL_BYTES).contains(&url.len()) {
         status.and_then(|status| Denial::redirect(status, url))
     } else {
         None
@@ -156,5 +156,5 @@ fn redirect(status: INT, url: &str) -> Outcome<()> {
     let wrong = || {
         Stop::broken("redirect needs the status 301, 302, 303, 307 or 308, and a URL on one line")
     };
-    budget::end(answer.map_or_else(wrong, Into::into))
+    budget::end(response.map_or_else(wrong, Into::into))
 }

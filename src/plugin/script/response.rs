@@ -1,4 +1,4 @@
-//! What a script can see of an answer, and do to it.
+//! What a script can see of a response, and do to it.
 
 use std::sync::Arc;
 

@@ -271,7 +271,7 @@ pub struct HeaderOps {
     pub replace: BTreeMap<&'static str, Vec<HeaderReplacement>>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub deferred: bool,
-    /// Only answers that match are changed, as they are written.
+    /// Only responses that match are changed, as they are written.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub require: Option<StatusMatch>,
 }

@@ -44,7 +44,7 @@ struct Builder<'a> {
     assignments: &'a Assignments,
     relayed: Relayed<'a>,
     named: BTreeMap<String, Route>,
-    /// Of the prefixes that are looked for in a variable.
+    /// The segment counts of the prefixes that are matched through a variable.
     most_segments: usize,
 }
 

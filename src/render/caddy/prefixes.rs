@@ -1,4 +1,4 @@
-//! Rules that go by a prefix alone, which most do.
+//! Rules that match on a prefix alone, which most do.
 //!
 //! A reload costs Caddy about as much for each matcher and handler, and more for a pattern. So the start of the path is
 //! put in variables once, and a host's rules that differ only in their prefixes and pods share one route.
@@ -18,7 +18,7 @@ const STARTS: [(&str, &str); 4] = [
     ("start_4", "{http.vars.start_4}"),
 ];
 const MEMBERS: &str = "{backend_resolved_endpoints}";
-/// Finding a rule's group takes a look at all before it.
+/// Finding a rule's group scans all the groups before it.
 const RULES_PER_RUN: usize = 64;
 
 /// What stands for the parts in which a route's rules differ.
@@ -40,7 +40,7 @@ impl Builder<'_> {
         groups.iter().map(route).collect()
     }
 
-    /// Sets the variables that [`Self::rules`] has gone by. A path that is too short leaves too few segments in one.
+    /// Sets the variables that [`Self::rules`] has matched on. A path that is too short leaves too few segments in one.
     pub fn note_starts(&self) -> Option<Route> {
         let pattern = format!(
             "^(/[^/]+){}",
@@ -59,7 +59,7 @@ impl Builder<'_> {
         ))
     }
 
-    /// Of its prefix, if a variable can stand for that.
+    /// The number of segments in the rule's prefix, if it can be matched through a variable.
     fn segments(&self, rule: &Rule) -> Option<usize> {
         let matcher = &rule.route.matcher;
         let is_plain =

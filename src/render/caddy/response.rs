@@ -1,4 +1,4 @@
-//! What is done to answers.
+//! What is done to responses.
 
 use super::Builder;
 use super::config::{ErrorRoutes, Handler, HeaderOps, Match, Route, StatusMatch, Test};
@@ -31,7 +31,7 @@ impl Builder<'_> {
     }
 }
 
-/// Caddy writes its own 502 and 504 past the changes that wait for an answer. So on an error they are made at once.
+/// Caddy writes its own 502 and 504 past the changes that wait for a response. So on an error they are made at once.
 fn on_every_answer(changes: impl Fn() -> Vec<(Vec<Match>, HeaderOps)>) -> Route {
     let routes = changes()
         .into_iter()
@@ -57,7 +57,7 @@ fn on_every_answer(changes: impl Fn() -> Vec<(Vec<Match>, HeaderOps)>) -> Route 
     })
 }
 
-/// In full duplex, Go's server drops an HTTP/1 connection unannounced after an answer that left the request's body
+/// In full duplex, Go's server drops an HTTP/1 connection unannounced after a response that left the request's body
 /// unread, and the client's next request fails. Errors and our redirect do that, so they say that they close it.
 pub fn close_after_errors() -> Route {
     let close = || HeaderOps::set([("Connection", "close".to_owned())]);
@@ -135,7 +135,7 @@ fn preflight_route(cors: &Cors) -> Route {
     )
 }
 
-/// Sends a backend's answers that have no Content-Type through [`untyped_route`].
+/// Sends a backend's responses that have no Content-Type through [`untyped_route`].
 pub fn keep_untyped() -> ResponseHandler {
     ResponseHandler {
         when: ResponseMatch {
@@ -149,7 +149,7 @@ pub fn keep_untyped() -> ResponseHandler {
 }
 
 /// Go guesses a missing Content-Type unless the header is there with no value. Only `static_response` makes it so,
-/// which it does before it reads its status. It is given one that fails, and the backend's answer is written then.
+/// which it does before it reads its status. It is given one that fails, and the backend's response is written then.
 pub fn untyped_route() -> Route {
     Route::always(Handler::Subroute {
         routes: vec![Route::always(Handler::FailingResponse {

@@ -24,7 +24,7 @@ pub struct ReverseProxy {
     pub handle_response: Vec<ResponseHandler>,
 }
 
-/// Takes over when the upstream answers so.
+/// Takes over when the upstream's response matches.
 #[derive(Hash, Serialize)]
 pub struct ResponseHandler {
     #[serde(rename = "match")]

@@ -82,7 +82,7 @@ pub struct Server {
     pub read_idle_timeout: &'static str,
     pub write_idle_timeout: &'static str,
     pub idle_timeout: &'static str,
-    /// Else Go drops the rest of an HTTP/1 request's body once the answer starts.
+    /// Else Go drops the rest of an HTTP/1 request's body once the response starts.
     pub enable_full_duplex: bool,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub expected_underscore_headers: Vec<String>,

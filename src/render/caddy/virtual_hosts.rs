@@ -224,7 +224,7 @@ impl Builder<'_> {
         }))
     }
 
-    /// A trusted proxy's word counts before the connection's own protocol.
+    /// The protocol that a trusted proxy reports wins over the connection's own.
     fn secure(&self) -> Vec<Match> {
         if self.frontend.trusted_proxies.is_empty() {
             return vec![Test::Tls.into()];

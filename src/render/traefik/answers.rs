@@ -1,5 +1,5 @@
-//! The gateway's own answers. Traefik can set a status but not write a body, so the agent fills in what is missing.
-//! While the agent is away, the status still holds.
+//! The gateway's own responses. Traefik can set a status but not write a body, so the agent fills in what is missing.
+//! While the agent is unavailable, the client still gets the right status.
 
 use super::config::{
     FailoverErrors, LoadBalancer, Middleware, Router, Server, Service, ServiceKind,

@@ -156,7 +156,7 @@ pub enum Middleware {
         source_range: [&'static str; 1],
         reject_status_code: u16,
     },
-    /// Takes the body of an answer with this status from a service.
+    /// Takes the body of a response with this status from a service.
     Errors {
         status: [String; 1],
         service: Name,

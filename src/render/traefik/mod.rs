@@ -122,7 +122,7 @@ impl<'a> Builder<'a> {
         name
     }
 
-    /// People read a stock proxy's config. An agent's is read by Traefik alone, whose time goes by the bytes.
+    /// People read a stock proxy's config. An agent's is read by Traefik alone, whose load time grows with its size.
     fn name(&self, kind: char, number: usize, readable: impl FnOnce() -> String) -> String {
         if self.pod.is_some() {
             format!("{kind}{number}")

@@ -1,6 +1,6 @@
 //! What Traefik tells its agent of each request.
 //!
-//! Its own metrics do not serve. Those of services count each attempt to dial and none of the gateway's own answers,
+//! Its own metrics are not enough. Those of services count each attempt to dial and none of the gateway's own responses,
 //! and those of routers cost as much as the log and cannot tell apart the routes that share one.
 
 use std::{collections::BTreeMap, path::PathBuf};

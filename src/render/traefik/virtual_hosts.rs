@@ -13,10 +13,10 @@ const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forward
 const INSECURE: &str =
     "!Header(`X-Forwarded-Proto`, `https`) && !Header(`X-Forwarded-Proto`, `wss`)";
 
-/// How many neighbouring rules share the router that turns away the wrong protocol.
+/// How many neighbouring rules share the router that refuses the wrong protocol.
 const RULES_PER_GATE: usize = 32;
 
-/// Traefik never comes back from a router whose children all miss. So each needs a last child that says what then.
+/// Traefik does not backtrack from a router whose children all miss, so each needs a fallback child.
 #[derive(Default)]
 struct Parents {
     groups: Vec<Name>,

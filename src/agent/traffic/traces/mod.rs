@@ -31,7 +31,7 @@ pub struct Traces {
 }
 
 impl Traces {
-    /// Of one batch of the proxy's spans.
+    /// The size limit of one batch of the proxy's spans.
     pub const MAX_BATCH_BYTES: usize = 32 * 1024 * 1024;
 
     pub fn start(

@@ -121,7 +121,7 @@ fn named(mut span: Span, component: &str, outcome: Option<&Outcome>) -> Span {
     span.attributes.extend(
         labels(object.as_ref()).map(|(label, value)| text(&format!("pointsman.{label}"), value)),
     );
-    // Caddy's span ends before Caddy turns an error into its answer.
+    // Caddy's span ends before Caddy turns an error into its response.
     if span.kind() == SpanKind::Server {
         span.attributes.retain(|attribute| attribute.key != STATUS);
         span.attributes
