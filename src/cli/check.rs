@@ -68,8 +68,8 @@ impl Check {
             findings::read(&self.files, &self.namespace.namespace)
         };
         let manifests = read.or_else(|error| {
-            if let Some(Unreadable(findings)) =
-                error.downcast_ref().filter(|_| self.output != Format::Text)
+            if self.output != Format::Text
+                && let Some(Unreadable(findings)) = error.downcast_ref::<Unreadable>()
             {
                 self.print(
                     &Report {
@@ -107,7 +107,7 @@ impl Check {
                 &manifests,
                 &snapshot,
                 &after,
-                Some(&before).filter(|_| !is_survey),
+                if is_survey { None } else { Some(&before) },
             );
             if is_survey && let Some(settings) = upgrade {
                 findings.extend(upgrade_notes::findings(&snapshot, &after, &settings));
@@ -181,7 +181,7 @@ impl Check {
     }
 }
 
-/// The compiler's findings, and the routes that the files leave in the shadow of others.
+/// The compiler's findings, and the routes that are shadowed once the files are applied.
 pub fn all_findings(
     manifests: &Manifests,
     snapshot: &Snapshot,

@@ -136,7 +136,7 @@ impl Diff {
     }
 }
 
-/// `new` is compiled as the operator would meet it: with the objects of `old` being served.
+/// `new` is compiled as the operator would compile it, while the objects of `old` are being served.
 pub fn between(old: &Manifests, new: &Manifests, settings: &Settings) -> Overlay {
     let before = old.objects.compile(settings);
     let mut snapshot = new.objects.snapshot.clone();

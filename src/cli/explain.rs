@@ -236,12 +236,10 @@ fn write_text(out: &mut dyn Write, explanation: &Explanation) -> io::Result<()> 
             .iter()
             .map(|lost| ("passed over", format!("{}: {}", lost.object, lost.reason))),
     );
-    rows.extend((explanation.candidates_omitted > 0).then(|| {
-        (
-            "passed over",
-            format!("{} more", explanation.candidates_omitted),
-        )
-    }));
+    if explanation.candidates_omitted > 0 {
+        let more = format!("{} more", explanation.candidates_omitted);
+        rows.push(("passed over", more));
+    }
     rows.iter().try_for_each(|(label, text)| {
         writeln!(
             out,

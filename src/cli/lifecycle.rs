@@ -223,7 +223,9 @@ async fn list(client: &Client, format: Format) -> anyhow::Result<ExitCode> {
                 .as_u64()
                 .unwrap_or_default()
                 .saturating_sub(2);
-            changes.extend((more > 0).then(|| format!("and {more} more")));
+            if more > 0 {
+                changes.push(format!("and {more} more"));
+            }
             let mark = if revision["number"] == state["live"] {
                 '*'
             } else {

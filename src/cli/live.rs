@@ -96,10 +96,11 @@ fn has_code(error: &kube::Error, code: u16) -> bool {
 impl Cluster {
     /// The table that the operator has published, or why it cannot be had.
     pub async fn published(&self) -> anyhow::Result<Table> {
-        self.table_of(&self.index().await?).await
+        let (namespace, index) = self.index().await?;
+        self.table_of(&namespace, &index).await
     }
 
-    async fn table_of(&self, (namespace, index): &(String, Index)) -> anyhow::Result<Table> {
+    async fn table_of(&self, namespace: &str, index: &Index) -> anyhow::Result<Table> {
         let maps = Api::<ConfigMap>::namespaced(self.client.clone(), namespace);
         let mut shards = HashMap::new();
         for id in &index.shards {
@@ -192,7 +193,7 @@ impl Cluster {
             .keys()
             .any(|key| key.kind == Kind::Ingress);
         let published = match &index {
-            Some(index) if has_ingresses => self.table_of(index).await.ok(),
+            Some((namespace, index)) if has_ingresses => self.table_of(namespace, index).await.ok(),
             _ => None,
         };
         trust_as_the_operator_does(
@@ -239,7 +240,9 @@ impl Cluster {
             let listed = self.each(&resource, |object| {
                 let (namespace, name) = name_of(object, "");
                 let key = ObjectKey::new(kind, &namespace, &name);
-                resolved.extend(is_true(object, "ResolvedRefs").then(|| key.clone()));
+                if is_true(object, "ResolvedRefs") {
+                    resolved.push(key.clone());
+                }
                 objects.add(key, object);
             });
             listed.await.map_err(|error| match &error {

@@ -70,7 +70,7 @@ pub fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\t', "\u{fffd}")
 }
 
-/// A field of an answer of the API.
+/// A field of an API response.
 pub fn text(value: &Value) -> String {
     match value {
         Value::String(text) => printable(text),

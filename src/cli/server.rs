@@ -1,4 +1,4 @@
-//! What the two commands that keep running have in common.
+//! What the two long-running commands, the operator and the agent, have in common.
 
 use std::{io::IsTerminal, time::Duration};
 
@@ -51,7 +51,7 @@ impl ServerFlags {
     }
 
     pub fn start_logging(&self) {
-        // Libraries stay quiet at any level: what they log of requests and answers can hold a Secret.
+        // Libraries stay quiet at any level: what they log of requests and responses can hold a Secret.
         let filter = Targets::new()
             .with_default(self.log_level.min(LevelFilter::ERROR))
             .with_target("pointsman", self.log_level);

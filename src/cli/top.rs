@@ -51,7 +51,7 @@ impl Top {
                     })
                 })?;
                 tokio::time::sleep(REFRESH).await;
-                // The operator may be restarting, and that is no time to lose the screen.
+                // The operator may be restarting, so an error must not end the display.
                 failure = self
                     .fetch(&client)
                     .await

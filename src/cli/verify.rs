@@ -86,7 +86,7 @@ impl Verify {
             .await;
         let mut domain = patched.with_context(|| format!("cannot annotate the Domain {name:?}"))?;
         loop {
-            // If someone else has asked since, the answer to them is as good.
+            // If someone else has asked for a check since, its result serves as well.
             let request = domain
                 .metadata
                 .annotations
@@ -155,10 +155,8 @@ impl Report {
     fn write(&self, out: &mut dyn io::Write) -> io::Result<()> {
         let verification = &self.status.verification;
         writeln!(out, "{}", printable(&self.message))?;
-        if let Some(record) = verification
-            .record
-            .as_ref()
-            .filter(|_| self.outcome != "verified")
+        if let Some(record) = &verification.record
+            && self.outcome != "verified"
         {
             let [name, type_, value] =
                 [&record.name, &record.type_, &record.value].map(|field| printable(field));

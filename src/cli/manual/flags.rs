@@ -53,10 +53,10 @@ fn section(command: &Command, name: &str) -> String {
 }
 
 fn row(arg: &Arg) -> [String; 4] {
-    let short = arg
-        .get_short()
-        .filter(|_| arg.get_long().is_some())
-        .map(|short| format!("-{short}, "));
+    let short = match (arg.get_short(), arg.get_long()) {
+        (Some(short), Some(_)) => Some(format!("-{short}, ")),
+        _ => None,
+    };
     let variable = arg.get_env().map(|name| format!("`{}`", name.display()));
 
     // A default that is worked out at run time stands at the end of the help.

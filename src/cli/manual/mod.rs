@@ -1,4 +1,4 @@
-//! Holds the manual to the code: writes its reference pages, and follows its links.
+//! Keeps the manual in step with the code: writes its reference pages, and follows its links.
 
 mod fields;
 mod flags;

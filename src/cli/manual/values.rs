@@ -85,7 +85,9 @@ impl Chart {
                 "add {path}.{name} to values.yaml"
             )
         });
-        if let Some(comment) = comment.filter(|_| path.contains('.')) {
+        if let Some(comment) = comment
+            && path.contains('.')
+        {
             rows.push([format!("`{path}`"), "object".into(), String::new(), comment]);
         }
         for (name, default) in default.as_mapping().unwrap() {
@@ -115,7 +117,9 @@ fn comments(yaml: &str) -> BTreeMap<String, String> {
             path.truncate((line.len() - text.len()) / 2);
             path.push(key);
             comment.extend(rest.split_once(" # ").map(|(_, words)| words));
-            found.extend((!comment.is_empty()).then(|| (path.join("."), comment.join(" "))));
+            if !comment.is_empty() {
+                found.insert(path.join("."), comment.join(" "));
+            }
         }
         comment.clear();
     }

@@ -12,7 +12,7 @@ pub enum Treatment {
     Harmless,
     /// The path is served without it.
     Differs,
-    /// The path answers 503, unless the value is empty or `false`.
+    /// The path responds with 503, unless the value is empty or `false`.
     Closes,
 }
 
@@ -398,7 +398,7 @@ fn find(rows: &'static [Row], name: &str) -> Option<&'static Row> {
 }
 
 /// Notes on `plan` each annotation that is not carried over.
-pub fn judge(
+pub fn note_unsupported(
     plan: &mut Plan,
     Served {
         ingress,
@@ -413,7 +413,7 @@ pub fn judge(
             full.strip_prefix(traefik::PREFIX),
             dialect,
         ) {
-            // Each of the two ignores the other's.
+            // ingress-nginx and Traefik ignore each other's annotations.
             (Some(_), _, Dialect::Traefik) | (_, Some(_), Dialect::Nginx) => continue,
             (Some(name), ..) => find(NGINX, name),
             (_, Some(name), Dialect::Traefik) => find(TRAEFIK, name),

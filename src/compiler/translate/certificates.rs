@@ -32,7 +32,7 @@ pub fn cert_manager_objects(namespace: &str, ingress: &Ingress) -> Vec<Value> {
             "duration": get("duration"),
             "renewBefore": get("renew-before"),
             "usages": get("usages").map(|usages| items(usages).collect::<Vec<_>>()),
-            "privateKey": Some(&key).filter(|key| **key != json!({})),
+            "privateKey": (key != json!({})).then_some(&key),
         }));
         let metadata = json!({"name": tls.secret, "namespace": namespace});
         Some(json!({"apiVersion": "cert-manager.io/v1", "kind": "Certificate", "metadata": metadata, "spec": spec}))

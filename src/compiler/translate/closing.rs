@@ -1,8 +1,8 @@
-//! Plans that only answer 503, for rules that are not served and whose requests must not reach an open route.
+//! Plans that only respond with 503, for rules that are not served and whose requests must not reach an open route.
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::coverage::Coverage;
+use super::coverage::{Case, Coverage};
 use super::hosts::{HostSetting, Work};
 use super::ingress::{Certificates, HostFacts, VirtualHost, annotation_bytes, host_of};
 use super::plan::{Loss, Plan};
@@ -56,7 +56,7 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
         rules.flat_map(|(host, paths)| paths.iter().map(move |path| (host.clone(), &path.path)));
     for (host, path) in paths.take(MAX_CLOSED_PATHS) {
         let coverage = if nginx::is_regex(served, path) {
-            Coverage::found(&format!("^{}", path.trim_start_matches('^')), true)
+            Coverage::found(&format!("^{}", path.trim_start_matches('^')), Case::Insensitive)
         } else {
             Coverage::segments(path)
         };
@@ -70,7 +70,7 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
     }
 }
 
-/// A canary takes the guards of the Ingress that it stands beside. Where there is none, its own must still keep a
+/// A canary takes the guards of its main Ingress. Where there is none, its own must still keep a
 /// shorter prefix from its requests.
 pub fn close_lone_canary(
     served: &Served<'_>,

@@ -20,13 +20,19 @@ const OPEN_ENDS: [&str; 8] = [
     "",
 ];
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Case {
+    Sensitive,
+    Insensitive,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Coverage {
     /// For the whole path, as `pathRegex` takes it.
     pub regex: String,
-    /// What every match starts with, in some case.
+    /// The text that every matching path starts with, perhaps in another letter case.
     start: String,
-    /// All matches lie under it.
+    /// The prefix that all matching paths lie under.
     pub anchor: PathPrefix,
     /// Matches that need no pattern.
     pub core: Option<PathMatch>,
@@ -76,9 +82,11 @@ impl Coverage {
         if path == "/" {
             return Ok(Self::everything());
         }
-        let core = prefix(path)
-            .filter(|_| !path.ends_with('/'))
-            .map(PathMatch::below);
+        let core = if path.ends_with('/') {
+            None
+        } else {
+            prefix(path).map(PathMatch::below)
+        };
         Ok(Self {
             core,
             is_text: true,
@@ -119,13 +127,11 @@ impl Coverage {
     }
 
     /// The paths in which `expression` is found. If RE2 does not take it, the error has all that start as they do.
-    pub fn found(expression: &str, ignores_case: bool) -> Result<Self, Self> {
+    pub fn found(expression: &str, case: Case) -> Result<Self, Self> {
+        let ignores_case = case == Case::Insensitive;
         let start = literal_start(expression);
         let flags = if ignores_case { "(?i)" } else { "" };
-        let anchored = expression
-            .strip_prefix('^')
-            .filter(|_| !has_alternatives(expression));
-        let regex = match anchored {
+        let regex = match after_anchor(expression) {
             Some(rest) if reaches_the_end(rest) => format!("{flags}{rest}"),
             Some(rest) => format!("{flags}{rest}.*"),
             None => format!("{flags}.*?(?:{expression}).*"),
@@ -252,7 +258,7 @@ impl Coverage {
     }
 }
 
-/// Only what needs it, so that patterns stay readable.
+/// Escapes only the characters that need it, so that patterns stay readable.
 pub fn escape(text: &str) -> String {
     regex::escape(text)
         .replace(r"\-", "-")
@@ -268,7 +274,10 @@ fn fits(regex: &str) -> bool {
 }
 
 fn prefix(path: &str) -> Option<PathPrefix> {
-    PathPrefix::parse(path).ok().filter(|_| path.trim() == path)
+    if path.trim() != path {
+        return None;
+    }
+    PathPrefix::parse(path).ok()
 }
 
 /// The whole segments that every path which starts with `text` has.
@@ -277,11 +286,13 @@ fn parent(text: &str) -> PathPrefix {
     shorter.skip(1).find_map(prefix).unwrap_or_default()
 }
 
+fn after_anchor(expression: &str) -> Option<&str> {
+    let rest = expression.strip_prefix('^')?;
+    (!has_alternatives(expression)).then_some(rest)
+}
+
 fn literal_start(expression: &str) -> &str {
-    let Some(start) = expression
-        .strip_prefix('^')
-        .filter(|_| !has_alternatives(expression))
-    else {
+    let Some(start) = after_anchor(expression) else {
         return "";
     };
     let end = start

@@ -12,14 +12,14 @@ use crate::plugin::check_builtin;
 
 /// Stands in a spec for every host, which no Route can have.
 const ANY_HOST: &str = "any.invalid";
-/// What a Route that answers by itself must not have.
+/// The fields that a Route which sends its own response must not have.
 const FOR_BACKENDS: [&str; 5] = ["timeout", "retry", "maxRequestBody", "compress", "affinity"];
 
 pub struct Draft {
     pub plan: Arc<Plan>,
     pub place: PathMatch,
     priority: i32,
-    /// `None` if the plan's rewrite cannot be said here.
+    /// `None` if the plan's rewrite cannot be expressed at this prefix.
     replacement: Option<Replacement>,
 }
 
@@ -79,13 +79,14 @@ impl Draft {
         };
         let tls =
             without_nulls(json!({"secretName": plan.certificate, "clientCA": plan.client_ca}));
+        let has_tls = tls != json!({}) && plan.protocols != Protocols::HttpOnly;
         without_nulls(json!({
             "upstream": upstream,
             "hosts": [if plan.host.is_any() { ANY_HOST } else { plan.host.as_str() }],
-            "priority": Some(self.priority).filter(|priority| *priority != 0),
+            "priority": (self.priority != 0).then_some(self.priority),
             "match": {"http": http},
             "protocolConfig": protocols,
-            "tls": Some(tls).filter(|tls| *tls != json!({}) && plan.protocols != Protocols::HttpOnly),
+            "tls": has_tls.then_some(tls),
         }))
     }
 
@@ -114,7 +115,7 @@ impl Draft {
             }
             return without_nulls(spec);
         }
-        // A replaced prefix is told to the backend, which the source did only where the plan says so.
+        // The gateway tells the backend of a replaced prefix. The source controller did so only where the plan says.
         let request = &spec["headers"]["request"];
         if prefix.is_some()
             && !self.place.prefix.is_root()

@@ -83,7 +83,7 @@ impl Work {
             .flat_map(|(host, all)| all.iter().map(move |(.., setting)| (host, setting)))
     }
 
-    /// `settle` has the last word on each plan, before it is copied to the host's aliases. `max_bytes` bounds what a
+    /// `settle` makes the final changes to each plan, before it is copied to the host's aliases. `max_bytes` bounds what a
     /// host's settings add to its plans, and what its aliases do.
     pub fn finish(
         mut self,
@@ -106,13 +106,11 @@ impl Work {
     }
 
     fn bound_settings(&mut self, max_bytes: usize) {
+        if self.settings.is_empty() {
+            return;
+        }
         let mut counts = HashMap::<String, usize>::new();
-        for name in self
-            .plans
-            .iter()
-            .filter(|_| !self.settings.is_empty())
-            .flat_map(names_of)
-        {
+        for name in self.plans.iter().flat_map(names_of) {
             *counts.entry(name).or_default() += 1;
         }
         for (host, all) in &mut self.settings {
@@ -172,7 +170,7 @@ impl Work {
                     "gives {host} more names than its paths leave room for, so the last are not served"
                 );
                 if guarded.contains(&host) {
-                    // A wildcard would answer for the name.
+                    // A wildcard host would otherwise serve the name.
                     let mut closed = Plan::new(&source, field, name);
                     closed.lose_here(Loss::Guard, why);
                     self.plans.push(closed);

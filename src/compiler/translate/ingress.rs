@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::annotations::{self, Annotations};
-use super::coverage::Coverage;
+use super::coverage::{Case, Coverage};
 use super::hosts::Work;
 use super::plan::{Backend, Loss, Plan, Rank};
 use super::{Context, Dialect, Served, closing, nginx, traefik};
@@ -39,20 +39,22 @@ impl<'a> Certificates<'a> {
     ) {
         let ruled = || ingress.rules.iter().map(|rule| rule.host.as_str());
         for tls in &ingress.tls {
-            for host in tls
-                .hosts
-                .iter()
-                .map(String::as_str)
-                .chain(ruled().filter(|_| tls.hosts.is_empty()))
-            {
+            let hosts: Vec<&str> = if tls.hosts.is_empty() {
+                ruled().collect()
+            } else {
+                tls.hosts.iter().map(String::as_str).collect()
+            };
+            for host in hosts {
                 let secret = self.0.entry((&source.namespace, host)).or_default();
                 *secret = secret.or(tls.secret.as_deref());
             }
         }
         // nginx gives TLS to each host of an Ingress that has any, if only with its default certificate.
-        for host in ruled().filter(|_| *dialect == Dialect::Nginx && !ingress.tls.is_empty()) {
-            if self.of(&source.namespace, host).is_none() {
-                self.0.insert((&source.namespace, host), None);
+        if *dialect == Dialect::Nginx && !ingress.tls.is_empty() {
+            for host in ruled() {
+                if self.of(&source.namespace, host).is_none() {
+                    self.0.insert((&source.namespace, host), None);
+                }
             }
         }
     }
@@ -107,7 +109,7 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
                 Ok(host) => (host, false),
                 Err(why) => {
                     work.note(&served.source, Loss::Rule, &format!("{field}.host"), why);
-                    // A wildcard would answer for the name.
+                    // A wildcard host would otherwise serve the name.
                     let over = Host::wildcard_over(&rule.host)
                         .filter(|over| facts.contains_key(over.as_str()));
                     let Some(over) = over.and_then(|over| Host::parse(&over).ok()) else {
@@ -151,12 +153,10 @@ pub fn plan_all(all: &[Served<'_>], context: &Context<'_>, work: &mut Work) {
         bytes += host_bytes;
         for host in default_hosts(served, hosts.clone(), context, work) {
             hosts.insert(host.clone());
-            let Some(path) = served
-                .ingress
-                .default_backend
-                .as_ref()
-                .filter(|_| bytes <= context.max_bytes)
-            else {
+            if bytes > context.max_bytes {
+                continue;
+            }
+            let Some(path) = &served.ingress.default_backend else {
                 continue;
             };
             let virtual_host = VirtualHost {
@@ -270,7 +270,7 @@ impl VirtualHost<'_> {
 
     pub fn plans(&self, field: String, path: &IngressPath) -> Vec<Plan> {
         let mut plan = self.new_plan(field);
-        annotations::judge(&mut plan, self.served);
+        annotations::note_unsupported(&mut plan, self.served);
         match &path.service {
             Some((name, port)) => plan.backends.push(Backend::service(name, port)),
             None => plan.lose_here(
@@ -285,7 +285,7 @@ impl VirtualHost<'_> {
         if self.served.dialect == Dialect::Unknown && self.tls(&self.host).is_some() {
             plan.protocols = Protocols::Redirect;
         }
-        // With no class, only the Service may show whose the Ingress was.
+        // With no class, only the Service may show which controller served the Ingress.
         let is_traefiks_service =
             self.served.dialect == Dialect::Unknown && traefik::annotates_service(self, path);
         nginx::apply(self, &mut plan, path);
@@ -341,7 +341,7 @@ impl VirtualHost<'_> {
                     format!("^{}", path.trim_start_matches('^'))
                 };
                 (
-                    Coverage::found(&expression, true),
+                    Coverage::found(&expression, Case::Insensitive),
                     Rank {
                         text: path.clone(),
                         ..ranked(length)
@@ -354,7 +354,7 @@ impl VirtualHost<'_> {
             {
                 (Coverage::segments(path), ranked(length - 1))
             }
-            // nginx sends `/a` on to `/a/`, unless another location starts so.
+            // nginx redirects `/a` to `/a/`, unless another location starts the same way.
             _ if dialect == Dialect::Nginx
                 && path != bare
                 && [true, false]

@@ -17,13 +17,13 @@ use crate::model::{Host, Name, PathMatch, PathPrefix, Protocols};
 const MAX_COPIES: usize = 4096;
 
 /// What all copies of wildcards' rules on other hosts may take, in multiples of one Ingress's limit.
-const VISITORS_SHARE: usize = 8;
+const OVERLAP_SHARE: usize = 8;
 
 type Notes = Vec<(Arc<Source>, Note)>;
 
 pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -> Vec<Draft> {
     plans.iter_mut().for_each(draft::drop_what_is_refused);
-    let visitors = visitors(&plans);
+    let overlapping_plans = overlapping_plans(&plans);
     let mut groups: BTreeMap<(Host, Name), Vec<Plan>> = BTreeMap::new();
     for plan in plans {
         groups
@@ -39,31 +39,33 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
                 let is_served = plan.host_pattern.is_none() && (context.catches_all)(&namespace);
                 let why = "it is for every host or a pattern of hosts, which only an Ingress in one of \
                            --catch-all-namespaces may be; name its hosts";
-                notes.extend((!is_served).then(|| (plan.source.clone(), Note::new(Loss::Rule, &plan.field, why))));
+                if !is_served {
+                    notes.push((plan.source.clone(), Note::new(Loss::Rule, &plan.field, why)));
+                }
                 is_served
             });
         } else {
-            let patterned = visitors
+            let patterned = overlapping_plans
                 .get(&Host::any())
                 .into_iter()
                 .flatten()
                 .filter(|it| matches_host(it, &host));
             let over = Host::wildcard_over(host.as_str()).filter(|over| over != host.as_str());
             let over = over
-                .and_then(|over| visitors.get(over.as_str()))
+                .and_then(|over| overlapping_plans.get(over.as_str()))
                 .into_iter()
                 .flatten();
-            let beside = visitors
+            let beside = overlapping_plans
                 .get(&host)
                 .into_iter()
                 .flatten()
                 .filter(|it| it.source.namespace != namespace);
-            for visitor in patterned
+            for overlapping_plan in patterned
                 .chain(over)
                 .filter(|it| it.is_traefiks)
                 .chain(beside)
             {
-                if copied > VISITORS_SHARE * context.max_bytes {
+                if copied > OVERLAP_SHARE * context.max_bytes {
                     let why = "too many rules for wildcards would have to be copied to their hosts; name the hosts";
                     group
                         .iter_mut()
@@ -71,7 +73,7 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
                     break;
                 }
                 let before = group.len();
-                admit(visitor, &mut group);
+                admit(overlapping_plan, &mut group);
                 copied += group[before..].iter().map(Plan::bytes).sum::<usize>();
             }
         }
@@ -85,19 +87,19 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
 }
 
 /// By host, the plans that took requests which a route of another host or namespace would now get.
-fn visitors(plans: &[Plan]) -> HashMap<Host, Vec<Plan>> {
+fn overlapping_plans(plans: &[Plan]) -> HashMap<Host, Vec<Plan>> {
     let namespaces: BTreeSet<_> = plans.iter().map(|plan| &plan.source.namespace).collect();
-    let mut visitors: HashMap<_, Vec<_>> = HashMap::new();
+    let mut overlapping_plans: HashMap<_, Vec<_>> = HashMap::new();
     for plan in plans
         .iter()
         .filter(|plan| namespaces.len() > 1 || (plan.is_traefiks && plan.host.is_wildcard()))
     {
-        visitors
+        overlapping_plans
             .entry(plan.host.clone())
             .or_default()
             .push(plan.clone());
     }
-    visitors
+    overlapping_plans
 }
 
 fn matches_host(plan: &Plan, host: &Host) -> bool {
@@ -108,27 +110,30 @@ fn matches_host(plan: &Plan, host: &Host) -> bool {
     plan.host_pattern.as_ref().is_none_or(matches) || (host.is_wildcard() && plan.is_guarded())
 }
 
-fn admit(visitor: &Plan, group: &mut Vec<Plan>) {
+fn admit(overlapping_plan: &Plan, group: &mut Vec<Plan>) {
     let Some(first) = group.first() else { return };
     let takes_from_it = |plan: &Plan| {
-        let [theirs, ours] = [visitor, plan].map(|it| it.coverage.start().to_lowercase());
-        (theirs.starts_with(&ours) || ours.starts_with(&theirs)) && order(visitor) > order(plan)
+        let [theirs, ours] = [overlapping_plan, plan].map(|it| it.coverage.start().to_lowercase());
+        (theirs.starts_with(&ours) || ours.starts_with(&theirs)) && order(overlapping_plan) > order(plan)
     };
-    if visitor.source.namespace == first.source.namespace {
+    if overlapping_plan.source.namespace == first.source.namespace {
         let host = first.host.clone();
-        let certificate = first.certificate.clone();
+        let certificate = if overlapping_plan.protocols == Protocols::HttpOnly {
+            None
+        } else {
+            first.certificate.clone()
+        };
         let client_ca = first.client_ca.clone();
-        let certificate = certificate.filter(|_| visitor.protocols != Protocols::HttpOnly);
-        let client_ca = visitor.client_ca.clone().or(client_ca);
+        let client_ca = overlapping_plan.client_ca.clone().or(client_ca);
         group.push(Plan {
             host,
             host_pattern: None,
             certificate,
             client_ca,
-            ..visitor.clone()
+            ..overlapping_plan.clone()
         });
-    } else if visitor.is_guarded() && group.iter().any(takes_from_it) {
-        group.push(visitor.closed_beside(first));
+    } else if overlapping_plan.is_guarded() && group.iter().any(takes_from_it) {
+        group.push(overlapping_plan.closed_beside(first));
     } else {
         for plan in group
             .iter_mut()
@@ -140,7 +145,7 @@ fn admit(visitor: &Plan, group: &mut Vec<Plan>) {
     }
 }
 
-/// The highest takes a request. Traefik's choice between rules of one priority is not defined, so a guard wins there.
+/// The highest plan gets a request. Traefik's choice between rules of one priority is not defined, so a guard wins there.
 fn order(plan: &Plan) -> impl Ord {
     let rank = &plan.rank;
     let is_first = plan.is_traefiks && plan.is_guarded();
@@ -187,10 +192,11 @@ fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
 fn own_places(plan: &Plan, is_shared: bool) -> Vec<PathMatch> {
     let coverage = &plan.coverage;
     let is_native = plan.rewrite.is_native(coverage);
-    let core = coverage
-        .core
-        .clone()
-        .filter(|_| is_native || is_shared || !coverage.is_wider);
+    let core = if is_native || is_shared || !coverage.is_wider {
+        coverage.core.clone()
+    } else {
+        None
+    };
     let rest = match &core {
         _ if !coverage.is_wider => None,
         Some(_) if is_shared => None,

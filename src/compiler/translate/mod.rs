@@ -42,7 +42,7 @@ use crate::model::{Host, Name};
 
 pub const CONTROLLER: &str = "pointsman.dev/ingress";
 
-/// Whose rules an Ingress is read by.
+/// The controller whose semantics apply to an Ingress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     /// Kubernetes' own, for our classes.
@@ -119,7 +119,7 @@ pub struct Context<'a> {
 #[derive(Default)]
 pub struct Translation {
     pub drafts: Vec<Draft>,
-    /// What has no draft to stand on.
+    /// The notes that belong to no draft.
     pub notes: Vec<(Arc<Source>, Note)>,
 }
 

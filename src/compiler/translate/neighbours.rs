@@ -1,6 +1,6 @@
-//! What one namespace's Ingress held for a whole host in its own controller, and so for other namespaces' paths there.
+//! Host-wide settings of one namespace's Ingress, which its controller also applied to other namespaces' paths.
 //!
-//! Namespaces are translated apart. Where both share the host, a neighbour's guard closes a path. All else is only told.
+//! Namespaces are translated apart. Where both share the host, a neighbour's guard closes a path. Other settings are only reported.
 
 use std::collections::HashMap;
 
@@ -39,7 +39,7 @@ impl Neighbours {
                     effect,
                 };
                 let known = all.entry(host.clone()).or_default();
-                // Whoever may not serve the host has no say on it.
+                // A namespace that may not serve the host cannot change its settings.
                 if !known.contains(&setting) && (context.may_serve)(&setting.namespace, host) {
                     known.push(setting);
                 }
@@ -70,7 +70,7 @@ impl Neighbours {
         let namespace = plan.source.namespace.clone();
         let all = self.0.get(&plan.host).into_iter().flatten();
         let others: Vec<_> = all.filter(|it| it.namespace != namespace).collect();
-        // Whoever may not serve the host does not learn that others name it.
+        // A namespace that may not serve the host must not learn that others name it.
         if others.is_empty() || !(context.may_serve)(&namespace, &plan.host) {
             return;
         }

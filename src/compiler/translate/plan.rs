@@ -10,7 +10,7 @@ use super::rewrite::Rewrite;
 use crate::compiler::validate::{Port, list, strings};
 use crate::model::{Host, Name, Pattern, Protocols, changeable_header, to_json};
 
-/// What a plan counts for besides its text.
+/// The bytes that a plan is taken to cost besides its text.
 const PLAN_BYTES: usize = 640;
 /// With more, a Route refuses either those to set or those to remove.
 const MAX_HEADER_CHANGES: usize = 64;
@@ -58,10 +58,10 @@ impl Note {
     }
 }
 
-/// An Upstream to be.
+/// A backend, which becomes an Upstream.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Backend {
-    /// What it could be called.
+    /// A suggested name for the Upstream.
     pub name: String,
     /// Its weight in a split, or its percentage as a mirror.
     pub share: u64,
@@ -86,7 +86,7 @@ impl Backend {
 #[derive(Clone)]
 pub struct Plan {
     pub source: Arc<Source>,
-    /// Where in the source it stands.
+    /// The field of the source object that it comes from.
     pub field: String,
     pub host: Host,
     /// Narrows [`Host::any`]. Such a plan is served only on the hosts that others name.
@@ -98,7 +98,7 @@ pub struct Plan {
     pub rank: Rank,
     /// Traefik goes by rank alone, so a rule for many hosts can come before one for a single host.
     pub is_traefiks: bool,
-    /// It only answers 503, for requests that this object guarded.
+    /// It only responds with 503, for requests that this object guarded.
     pub closed_for: Option<Arc<Source>>,
     /// A guarded rule lost the same match to it, so those requests must not reach a less specific route either.
     pub displaces_a_guard: bool,
@@ -166,7 +166,7 @@ impl Plan {
         }
     }
 
-    /// A plan with the same match, which answers 503 in the namespace of `neighbour`.
+    /// A plan with the same match, which responds with 503 in the namespace of `neighbour`.
     pub(super) fn closed_beside(&self, neighbour: &Self) -> Self {
         let Self {
             coverage,
@@ -294,12 +294,12 @@ impl Plan {
         } else {
             set.insert(name.into(), value.into());
         }
-        let set = Some(set).filter(|it| !it.is_empty());
-        let remove = Some(remove).filter(|it| !it.is_empty());
+        let set = (!set.is_empty()).then_some(set);
+        let remove = (!remove.is_empty()).then_some(remove);
         *changes = without_nulls(json!({"set": set, "remove": remove}));
     }
 
-    /// Browsers never honoured credentials with `*`, nor kept an answer for more than a day.
+    /// Browsers never honoured credentials with `*`, nor cached a preflight response for more than a day.
     pub(super) fn set_cors(&mut self, mut cors: Value, credentials: bool, max_age: Option<i64>) {
         let credentials =
             credentials && strings(&cors["allowedOrigins"]).all(|origin| origin != "*");

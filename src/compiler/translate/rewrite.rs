@@ -1,4 +1,4 @@
-//! What a source rule does to a path, and how a Route under some prefix says that.
+//! What a source rule does to a path, and how a Route under some prefix expresses that.
 
 use super::coverage::{Coverage, escape};
 use crate::model::{PathMatch, Pattern};
@@ -36,7 +36,9 @@ impl Rewrite {
             };
             let number = number.parse().ok().filter(|number: &usize| *number > 0)?;
             template.push_str(before);
-            template.extend((number <= groups).then(|| format!("${{{number}}}")));
+            if number <= groups {
+                template += &format!("${{{number}}}");
+            }
             rest = after;
         }
         template.push_str(rest);
@@ -52,7 +54,7 @@ impl Rewrite {
         }
     }
 
-    /// `None` if a Route at `place` cannot say it.
+    /// `None` if a Route at `place` cannot express the rewrite.
     pub fn at(&self, place: &PathMatch, coverage: &Coverage) -> Option<Replacement> {
         let is_within =
             |core: &PathMatch| core == place || (!core.exact && core.prefix.covers(&place.prefix));
@@ -78,10 +80,10 @@ impl Rewrite {
         match self {
             Self::Keep => Some(plain),
             Self::Prefix { strip, add } => replacing(strip, add).or_else(|| {
-                let rest = coverage
-                    .start()
-                    .strip_prefix(strip)
-                    .filter(|_| coverage.is_text)?;
+                if !coverage.is_text {
+                    return None;
+                }
+                let rest = coverage.start().strip_prefix(strip)?;
                 let slash = if rest.is_empty() {
                     "/?"
                 } else if rest.starts_with('/') {

@@ -77,10 +77,10 @@ impl fmt::Display for Port {
     }
 }
 
-/// What the compiler must still judge of an object's bindings.
+/// What the compiler must still check in an object's plugin bindings.
 #[derive(Debug, Default)]
 pub struct PluginUse {
-    /// Kept apart from other faults: a route with a bad guard must answer 503, not vanish.
+    /// Kept apart from other faults: a route with a bad guard must respond with 503, not vanish.
     pub faults: Vec<Fault>,
     /// Each URL's field and its host.
     pub hosts: Vec<(String, String)>,

@@ -1,4 +1,4 @@
-//! Collects the faults of one spec. After a fault a check returns a stand-in value, so that the rest are found too.
+//! Collects the faults of one spec. After a fault a check returns a placeholder, so that other faults are found too.
 
 use std::{fmt::Display, ops::RangeInclusive};
 
@@ -19,7 +19,10 @@ impl Faults {
     }
 
     pub fn finish<T>(self, value: Option<T>) -> Result<T, Vec<Fault>> {
-        value.filter(|_| self.0.is_empty()).ok_or(self.0)
+        match value {
+            Some(value) if self.0.is_empty() => Ok(value),
+            _ => Err(self.0),
+        }
     }
 
     /// Parses a string of at most `max` characters.

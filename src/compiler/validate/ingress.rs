@@ -112,7 +112,8 @@ impl Ingress {
 
 impl IngressPath {
     fn read(path: &Value, backend: &Value) -> Self {
-        let (service, port) = (&backend["service"], &backend["service"]["port"]);
+        let service = &backend["service"];
+        let port = &service["port"];
         let name = text(&service["name"]).or(text(&backend["serviceName"]));
         let port = [&port["number"], &port["name"], &backend["servicePort"]]
             .into_iter()

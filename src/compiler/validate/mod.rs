@@ -1,6 +1,6 @@
 //! One spec in; checked values, or all its faults, out.
 //!
-//! This is the one door to the compiler. A source of routes is a module beside [`kinds`] that turns its objects into
+//! This is the compiler's only input. A source of routes is a module beside [`kinds`] that turns its objects into
 //! [`Checked`] values, and an arm of [`validate`]. The compiler never reads a spec.
 
 mod checked;

@@ -1,4 +1,4 @@
-//! Holds a spec to the shape that its CRD gives it: types, choices, and known and required fields.
+//! Checks a spec against its CRD's schema: types, choices, and known and required fields.
 
 use std::{collections::HashMap, sync::LazyLock};
 
@@ -31,12 +31,12 @@ static SPECS: LazyLock<HashMap<Kind, Schema>> = LazyLock::new(|| {
 #[derive(Default)]
 pub struct ShapeErrors {
     pub faults: Vec<Fault>,
-    /// The fields that now hold stand-ins.
+    /// The fields whose values were replaced with placeholders.
     replaced: Vec<String>,
 }
 
 /// Makes `spec` what the API server would store: no nulls, and all defaults. Whatever does not fit is dropped or
-/// replaced with a stand-in, so that the rest can still be judged.
+/// replaced with a placeholder, so that the rest can still be validated.
 pub fn conform(kind: Kind, spec: &mut Value) -> ShapeErrors {
     let mut shape_errors = ShapeErrors::default();
     if let Some(schema) = SPECS.get(&kind) {
@@ -46,7 +46,7 @@ pub fn conform(kind: Kind, spec: &mut Value) -> ShapeErrors {
 }
 
 impl ShapeErrors {
-    /// Whether `fault` may only be about a stand-in.
+    /// Whether `fault` may only be caused by a placeholder.
     pub fn explains(&self, fault: &Fault) -> bool {
         let within = |inner: &str, outer: &str| {
             inner
@@ -339,7 +339,7 @@ fn form(schema: &Schema) -> String {
     }
 }
 
-/// The least that is worth writing of a value, such as `{items: [{ref: ...}]}`.
+/// A minimal example of a value, such as `{items: [{ref: ...}]}`.
 fn sketch(schema: &Schema) -> String {
     match items(schema) {
         Some(item) => format!("[{}]", sketch(item)),

@@ -1,6 +1,6 @@
-//! Slips in typing, and what was meant.
+//! Suggests corrections for typos.
 
-/// The known name that `typed` is most likely a slip for.
+/// The known name that `typed` is most likely a typo of.
 pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let plain = |name: &str| {
         name.chars()

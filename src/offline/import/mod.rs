@@ -158,7 +158,11 @@ impl Input {
             let dialect = Dialect::of(ingress, class);
             let why = objection(class.map(|(name, _)| name), public);
             let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
-            let config = config.as_ref().filter(|_| dialect != Dialect::Traefik);
+            let config = if dialect == Dialect::Traefik {
+                None
+            } else {
+                config.as_ref()
+            };
             Served {
                 source: source.clone(),
                 ingress,
@@ -250,7 +254,7 @@ fn annotated_spec(kind: Kind, object: &Value) -> Value {
     )
 }
 
-/// A class may be all that keeps a route off the internet.
+/// An Ingress's class may be all that keeps its routes off the internet.
 fn objection(class: Option<&str>, public: &[String]) -> Option<String> {
     let class = class.filter(|class| public.iter().all(|listed| listed != class))?;
     Some(format!(
@@ -271,7 +275,7 @@ impl Original {
         Ingress::read(&annotated_spec(Kind::Ingress, &self.value))
     }
 
-    /// Its spec, with what is to be said against its class.
+    /// Its spec, with any objection to its class.
     fn ingress_route(&self, public: &[String]) -> Value {
         let mut spec = self.value["spec"].as_object().cloned().unwrap_or_default();
         let annotated = self.value["metadata"]["annotations"][CLASS_ANNOTATION].as_str();

@@ -17,13 +17,13 @@ const MAX_HOSTS: usize = 64;
 /// A Route that is yet to be named.
 struct Wanted<'a> {
     draft: &'a Draft,
-    /// It only answers 503.
+    /// It only responds with 503.
     is_closed: bool,
     spec: Value,
     hosts: Vec<&'a Host>,
 }
 
-/// `originals` are in the order of their seniority.
+/// `originals` are oldest first.
 pub fn objects(
     translation: &Translation,
     originals: &[&Original],

@@ -23,7 +23,7 @@ pub struct Document {
 /// Takes an object, or says why no more can be read.
 type Each<'a> = &'a mut dyn FnMut(Document) -> Result<(), String>;
 
-/// How often a file is told the same thing.
+/// How often the same finding is reported for one file.
 const MAX_REPEATS: usize = 10;
 
 /// Some of the input cannot be read at all.
@@ -104,7 +104,11 @@ fn unpack(
             _ => {}
         }
     }
-    let implied = implied.filter(|_| kind.is_none() && matches!(node.content, Content::Map(_)));
+    let implied = if kind.is_none() && matches!(node.content, Content::Map(_)) {
+        implied
+    } else {
+        None
+    };
     let has = |name: &str| {
         node.get(name)
             .is_some_and(|value| !matches!(value.content, Content::Other(Value::Null)))

@@ -35,16 +35,18 @@ pub fn identify(object: &Value) -> (Option<Kind>, Vec<Fault>) {
     let known = kind.parse::<Kind>().ok().filter(|kind| kind.is_own());
     let ours = format!("{GROUP}/{VERSION}");
     let group = version.split('/').next().unwrap_or_default().to_lowercase();
-    // The groups of custom resources have a dot, so `v1` with one of our kinds is nobody else's.
+    // The groups of custom resources have a dot, so `v1` with one of our kinds cannot be another product's.
     let meant =
         group.starts_with("pointsman") || nearest(&group, [GROUP]).is_some_and(|_| group.len() > 8);
     let mut faults = Vec::new();
     if !meant && (known.is_none() || group.contains('.')) {
+        // Chart.yaml and kustomization.yaml have an apiVersion or a kind, and no spec.
+        if object.get("spec").is_none() {
+            return (None, Vec::new());
+        }
         let missing = [("apiVersion", version), ("kind", kind)]
             .into_iter()
             .filter(|(_, text)| text.is_empty());
-        // Chart.yaml and kustomization.yaml have one of the two, and no spec.
-        let missing = missing.filter(|_| object.get("spec").is_some());
         return (
             None,
             missing

@@ -111,7 +111,11 @@ fn snippet(line: &str, field: &str) -> Option<String> {
     let risky_field = [".set.", ".config.", ".auth", "spec.headers"]
         .iter()
         .any(|part| field.contains(part));
-    let risky_url = line.find("://").filter(|_| line.contains(['@', '?', '#']));
+    let risky_url = if line.contains(['@', '?', '#']) {
+        line.find("://")
+    } else {
+        None
+    };
     let blocks = ["set", "config", "auth", "headers"]
         .iter()
         .flat_map(|key| [format!("{key}: {{"), format!("{key}\":")]);

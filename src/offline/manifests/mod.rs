@@ -189,7 +189,7 @@ impl Manifests {
         let earlier = self.objects.snapshot.objects.get(&key).cloned();
         let object = self.objects.add(key.clone(), &value);
         self.budget.object(&object, spec)?;
-        // While there are errors, these would often say the same again.
+        // While there are errors, these warnings would often repeat them.
         let slips = slips
             .iter()
             .filter(|(_, fault)| object.checked.is_ok() && fault.field != HOSTS);

@@ -137,7 +137,9 @@ impl ObjectSet {
         let plain =
             pairs("stringData").map(|(key, value)| Some((key.clone(), value.as_str()?.into())));
         let data: Option<BTreeMap<_, _>> = encoded.chain(plain).collect();
-        if let Some(data) = data.filter(|_| object.get("sops").is_none()) {
+        if let Some(data) = data
+            && object.get("sops").is_none()
+        {
             self.snapshot.secrets.insert(name, SecretFacts::of(&data));
         }
     }
@@ -155,7 +157,7 @@ impl ObjectSet {
         compile(&self.snapshot, &memory, settings)
     }
 
-    /// This world once `files` are applied to it. A Domain that is new is taken to be verified.
+    /// This set of objects once `files` are applied to it. A Domain that is new is taken to be verified.
     pub fn applied(&self, files: &Snapshot) -> Snapshot {
         let mut next = self.snapshot.clone();
         next.services.extend(

@@ -1,4 +1,4 @@
-//! What the API server takes, but the writer is unlikely to have meant.
+//! Values that the API server accepts, but that are probably mistakes.
 
 use std::fmt::Write;
 

@@ -159,9 +159,10 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, SyntaxError> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>());
-        text.ok()
-            .filter(|_| rest.is_empty())
-            .ok_or_else(|| refuse(&[], "is damaged UTF-16"))
+        match text {
+            Ok(text) if rest.is_empty() => Ok(text),
+            _ => Err(refuse(&[], "is damaged UTF-16")),
+        }
     };
     let mut text = match bytes.as_slice() {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err(refuse(&[], "is UTF-32")),
@@ -181,7 +182,7 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, SyntaxError> {
     if text.contains('\r') {
         text = text.replace("\r\n", "\n").replace('\r', "\n");
     }
-    // Files that were joined each bring their own mark.
+    // Concatenated files each bring their own byte-order mark.
     if text.contains('\u{feff}') {
         text = text
             .trim_start_matches('\u{feff}')

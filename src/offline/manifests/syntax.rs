@@ -1,4 +1,4 @@
-//! Says where a syntax error is and how to mend it. The parser often stops a line off, and seldom names the slip.
+//! Says where a syntax error is and how to fix it. The parser often stops a line off, and seldom names the mistake.
 
 use serde_saphyr::granit_parser::{ErrorKind, ScanError};
 

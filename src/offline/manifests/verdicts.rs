@@ -9,7 +9,7 @@ use crate::compiler::{Compiled, Object, Problem, Reason, Serving, Snapshot};
 use crate::model::{Entry, Fault, Kind, Name, ObjectKey};
 use crate::plugin::BUILTINS;
 
-/// Each looks at every object, and nobody reads more than these.
+/// Each suggestion scans every object, and nobody reads more than this many.
 const MAX_SUGGESTIONS: usize = 100;
 
 /// What is wrong with the objects of `manifests`, in the order of the files. An object that is only in `snapshot` is
@@ -31,11 +31,12 @@ pub fn findings(
             .problems()
             .filter(is_new)
             .map(|problem| (Severity::Error, problem));
-        let warnings = verdict
-            .warnings
-            .iter()
-            .filter(|_| origin.is_some() || before.is_none())
-            .map(|problem| (Severity::Warning, problem));
+        let warnings = if origin.is_some() || before.is_none() {
+            &verdict.warnings[..]
+        } else {
+            &[]
+        };
+        let warnings = warnings.iter().map(|problem| (Severity::Warning, problem));
         for (severity, problem) in errors.chain(warnings) {
             let mut finding =
                 Finding::of_fault(severity, problem.reason, &problem.fault).about(key);
@@ -92,7 +93,7 @@ pub fn findings(
     findings
 }
 
-/// For one of Gateway API's objects that cannot be read, and so has no verdict. Other controllers' are not ours to fault.
+/// For one of Gateway API's objects that cannot be read, and so has no verdict. Other controllers' objects are not reported.
 fn is_meant_for_us(object: &Object, compiled: &Compiled) -> bool {
     let spec: Value = serde_json::from_str(&object.spec).unwrap_or_default();
     let references = list(&spec["parentRefs"]).iter().chain([&spec["parentRef"]]);
@@ -149,12 +150,10 @@ fn meant(
             (Reason::PluginNotFound, Entry::Script(_)) => Some(&*other.name),
             (Reason::NoHosts, Entry::Route(route))
                 if other.kind == Kind::ServiceDomainMapping
-                    && problem.fault.field == "spec.environment" =>
+                    && problem.fault.field == "spec.environment"
+                    && other.namespace == key.namespace =>
             {
-                route
-                    .environment
-                    .as_deref()
-                    .filter(|_| other.namespace == key.namespace)
+                route.environment.as_deref()
             }
             _ => None,
         })

@@ -487,7 +487,10 @@ proptest! {
             let exists = operator.cluster.snapshot.objects.contains_key(&key(scene.guarded_kind, "a/guarded"));
             is_published |= exists && operator.held.is_none();
             let table = operator.served().in_scope(gateway.as_ref());
-            for request in scene.requests().iter().filter(|_| is_published) {
+            if !is_published {
+                continue;
+            }
+            for request in scene.requests().iter() {
                 if let Reached::Open(object) = reached(&table, request) {
                     let has_rival = table.entries().contains_key(&key(Kind::Route, "a/rival"));
                     let is_more_specific = has_rival && request.method == "OPTIONS";

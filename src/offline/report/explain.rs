@@ -164,7 +164,12 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
     http::Method::from_bytes(method.as_bytes())
         .map_err(|_| format!("{method:?} is not a method; use one such as GET"))?;
     let url = url.trim().split('#').next().unwrap_or_default();
-    let (secure, rest) = match url.split_once("://").filter(|_| !url.starts_with('/')) {
+    let absolute = if url.starts_with('/') {
+        None
+    } else {
+        url.split_once("://")
+    };
+    let (secure, rest) = match absolute {
         Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
         Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
         None if caller.is_some() && url.starts_with('/') => (false, url),
@@ -181,10 +186,11 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
                 .into(),
         );
     }
-    let (name, port) = authority
-        .rsplit_once(':')
-        .filter(|_| !authority.ends_with(']'))
-        .unzip();
+    let (name, port) = if authority.ends_with(']') {
+        (None, None)
+    } else {
+        authority.rsplit_once(':').unzip()
+    };
     if (authority.is_empty() && caller.is_none())
         || port.is_some_and(|port| port.parse::<u16>().is_err())
     {
@@ -193,9 +199,11 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
         ));
     }
     // Clients send an international name as punycode.
-    let ascii = Host::parse(name.unwrap_or(authority))
-        .ok()
-        .filter(|_| !authority.is_ascii());
+    let ascii = if authority.is_ascii() {
+        None
+    } else {
+        Host::parse(name.unwrap_or(authority)).ok()
+    };
     let host = ascii.map_or(authority.into(), |host| {
         port.map_or(host.to_string(), |port| format!("{host}:{port}"))
     });
@@ -265,9 +273,8 @@ pub fn explain(
         return None;
     }
     let mut explanation = outcome(table, &lookup.answer, request, public_https_port, visible);
-    if let Some(authority) = table
-        .client_ca(&request.host)
-        .filter(|_| request.caller.is_none())
+    if request.caller.is_none()
+        && let Some(authority) = table.client_ca(&request.host)
     {
         let is_own = visible(&authority.namespace);
         let text = if is_own {

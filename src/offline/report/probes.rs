@@ -7,7 +7,7 @@ use crate::model::{ClosedPlace, Destination, Entry, Name, ObjectKey, RequestTarg
 /// Stands for every method that no route names.
 const OTHER_METHOD: &str = "_";
 
-/// Routes by their prefix. Each is known by its place in the order in which they were given.
+/// Routes by their prefix. Each is identified by its index in the input.
 pub struct ByPrefix<'a>(HashMap<&'a str, Vec<usize>>);
 
 impl<'a> ByPrefix<'a> {
@@ -26,7 +26,7 @@ impl<'a> ByPrefix<'a> {
         self.0.keys().copied()
     }
 
-    /// The places of those on `prefix` and above it, in order.
+    /// The indexes of the routes on `prefix` and above it, in order.
     pub fn above(&self, prefix: &str) -> Vec<usize> {
         let prefixes =
             std::iter::successors(Some(prefix), |prefix| Some(prefix.rsplit_once('/')?.0));
@@ -50,7 +50,7 @@ pub fn targets(mount: &str, prefix: &str) -> Vec<RequestTarget> {
         .collect()
 }
 
-/// Those that the routes name, and one for all others.
+/// The methods that the routes name, and one that stands for all others.
 pub fn methods<'a>(routes: impl Iterator<Item = &'a Route>) -> BTreeSet<&'a str> {
     routes
         .flat_map(|route| &route.matcher.methods)
@@ -67,13 +67,13 @@ pub struct Calls<'a> {
     pub routes: Vec<(&'a ObjectKey, &'a Route)>,
 }
 
-/// Calls `each` for those on which one of the `edited` objects bears.
+/// Calls `each` for the egress calls that one of the `edited` objects affects.
 pub fn each_affected_egress<'a>(
     tables: [&'a Table; 2],
     edited: &[&ObjectKey],
     mut each: impl FnMut(Calls<'a>),
 ) {
-    // A namespace with the alias that an edit there bears on, or with none if it bears on all.
+    // Each namespace with the alias that an edit there affects, or with none if it affects all aliases.
     let mut touched: HashSet<(&Name, Option<&Name>)> = HashSet::new();
     let entries = tables.iter().flat_map(|table| {
         edited

@@ -38,12 +38,11 @@ pub fn scoped(
         }),
         None => {
             let own = (table.clone(), request.clone());
-            let gateways = table
-                .gateways()
-                .into_iter()
-                .filter(|_| request.caller.is_none())
-                .filter_map(on);
-            // Failing that, the first that has the host, whose routes then say why they do not match.
+            if request.caller.is_some() {
+                return Ok(own);
+            }
+            let gateways = table.gateways().into_iter().filter_map(on);
+            // If no route matches, the first pods that have the host are chosen, so that their routes can say why.
             let distance = |(table, request): &(Arc<Table>, Request)| {
                 let mut rules = table
                     .virtual_host_for(&request.host)

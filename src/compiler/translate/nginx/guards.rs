@@ -38,14 +38,12 @@ pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &str) {
             "is no size; write one such as 8m, or 0",
         ),
     }
-    let judges_addresses = plan
+    let checks_addresses = plan
         .guards
         .iter()
         .any(|guard| guard["ref"] == "ip-allowlist");
-    if let Some(key) = served
-        .config
-        .and_then(config::NginxConfig::forwarding_key)
-        .filter(|_| judges_addresses)
+    if checks_addresses
+        && let Some(key) = served.config.and_then(config::NginxConfig::forwarding_key)
     {
         let why = format!(
             "ingress-nginx has {key}, and the load balancer's own address may be allowed; set --trusted-proxies"
@@ -65,7 +63,7 @@ fn addresses(served: &Served<'_>, plan: &mut Plan) {
         .find_map(|name| served.annotation(name))
         .or_else(|| served.setting(names[1]));
     let allowed = allowed.map(|text| BTreeSet::from_iter(items(text)));
-    // cert-manager's solver has this one.
+    // cert-manager's solver Ingress has this value.
     let allowed = allowed.filter(|all| !all.is_superset(&["0.0.0.0/0", "::/0"].into()));
     let blocked = served.config.and_then(|config| config.get("block-cidrs"));
     let denied: Vec<_> = served
@@ -77,7 +75,7 @@ fn addresses(served: &Served<'_>, plan: &mut Plan) {
     if allowed.is_some() || !denied.is_empty() {
         plan.guard(
             "ip-allowlist",
-            json!({"cidrs": allowed, "deny": Some(denied).filter(|all| !all.is_empty())}),
+            json!({"cidrs": allowed, "deny": (!denied.is_empty()).then_some(denied)}),
         );
     }
 }
@@ -107,10 +105,11 @@ fn basic_auth(served: &Served<'_>, plan: &mut Plan) {
 
 /// A wildcard's variables stay, as its name is known only with the request.
 pub fn with_host(text: &str, host: &Host) -> String {
-    let variables = ["$best_http_host", "$http_host", "$server_name", "$host"]
-        .iter()
-        .filter(|_| !host.is_wildcard());
-    variables.fold(text.into(), |text: String, variable| {
+    if host.is_wildcard() {
+        return text.into();
+    }
+    let variables = ["$best_http_host", "$http_host", "$server_name", "$host"];
+    variables.iter().fold(text.into(), |text: String, variable| {
         text.replace(variable, host.as_str())
     })
 }
@@ -123,10 +122,10 @@ fn external_auth(served: &Served<'_>, plan: &mut Plan) {
     };
     let is_exempt =
         is_global && served.annotation("enable-global-auth").and_then(boolean) == Some(false);
-    let Some(url) = get("auth-url")
-        .filter(|_| !is_exempt)
-        .map(|url| with_host(url, &plan.host))
-    else {
+    if is_exempt {
+        return;
+    }
+    let Some(url) = get("auth-url").map(|url| with_host(url, &plan.host)) else {
         return;
     };
     let mut lose = |name: &str, why: &str| match is_global {
@@ -199,7 +198,7 @@ fn sign_in_url(written: &str, parameter: &str, host: &Host) -> Option<String> {
             if url.contains('?') { '&' } else { '?' }
         );
     }
-    Some(url).filter(|url| !url.contains('$'))
+    (!url.contains('$')).then_some(url)
 }
 
 fn rate_limit(served: &Served<'_>, plan: &mut Plan) {

@@ -11,7 +11,7 @@ pub use config::NginxConfig;
 use serde_json::json;
 
 use super::annotations::{self, Annotations, items};
-use super::coverage::Coverage;
+use super::coverage::{Case, Coverage};
 use super::hosts::{Alias, HostSetting, Work};
 use super::ingress::VirtualHost;
 use super::plan::{Loss, Plan, without_nulls};
@@ -22,7 +22,7 @@ use crate::model::{Host, Protocols};
 
 pub const PREFIX: &str = "nginx.ingress.kubernetes.io/";
 const CORS_HEADERS: &str = "DNT,Keep-Alive,User-Agent,X-Requested-With,If-Modified-Since,Cache-Control,Content-Type,Range,Authorization";
-/// Those that the gateway does not set or drop by itself.
+/// The headers that the gateway does not set or drop by itself.
 const OVERWRITTEN_HEADERS: [&str; 3] = ["Proxy", "X-Forwarded-Scheme", "X-Scheme"];
 
 fn field(name: &str) -> String {
@@ -40,9 +40,10 @@ fn boolean(text: &str) -> Option<bool> {
 
 impl<'a> Served<'a> {
     fn annotation(&self, name: &str) -> Option<&'a str> {
-        Annotations(&self.ingress.annotations)
-            .get(PREFIX, name)
-            .filter(|_| self.dialect != Dialect::Traefik)
+        if self.dialect == Dialect::Traefik {
+            return None;
+        }
+        Annotations(&self.ingress.annotations).get(PREFIX, name)
     }
 
     /// The annotation, or else the ConfigMap's key of the same name.
@@ -117,9 +118,11 @@ fn rewrite(served: &Served<'_>, plan: &mut Plan, path: &str) {
             .trim_end_matches('$')
             .strip_suffix(tail)
             .filter(|before| !before.contains('('));
-        if let Some(before) = before.filter(|_| target == "$1") {
+        if let Some(before) = before
+            && target == "$1"
+        {
             plan.cover(
-                Coverage::found(&format!("^{}{moved}", before.trim_start_matches('^')), true),
+                Coverage::found(&format!("^{}{moved}", before.trim_start_matches('^')), Case::Insensitive),
                 path,
             );
             target.insert(0, '/');
@@ -185,7 +188,7 @@ fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
     };
     let verifies = secret.is_some() && served.annotation("proxy-ssl-verify") == Some("on");
     let tls = without_nulls(json!({
-        "caSecret": secret.filter(|_| verifies),
+        "caSecret": if verifies { secret } else { None },
         "clientSecret": secret.filter(has_key),
         "serverName": served.annotation("proxy-ssl-name"),
         "insecureSkipVerify": (!verifies).then_some(true),
@@ -215,11 +218,12 @@ fn cors(served: &Served<'_>, plan: &mut Plan) {
     let or = |name: &str, default: &'static str| {
         Vec::from_iter(items(served.annotation(name).unwrap_or(default)))
     };
+    let exposed = or("cors-expose-headers", "");
     let cors = json!({
         "allowedOrigins": or("cors-allow-origin", "*"),
         "allowedMethods": or("cors-allow-methods", "GET,PUT,POST,DELETE,PATCH,OPTIONS"),
         "allowedHeaders": or("cors-allow-headers", CORS_HEADERS),
-        "exposeHeaders": Some(or("cors-expose-headers", "")).filter(|names| !names.is_empty()),
+        "exposeHeaders": (!exposed.is_empty()).then_some(exposed),
     });
     let max_age = served
         .annotation("cors-max-age")
@@ -336,7 +340,7 @@ pub fn settle_host(
     if let Some(root) = served.annotation("app-root") {
         let mut plan = virtual_host.new_plan(field("app-root"));
         plan.cover(Coverage::exact("/"), "/");
-        // It answers ahead of every location.
+        // nginx applies it before it picks a location.
         plan.rank.priority = i64::MAX;
         plan.rank.text = "/".into();
         plan.redirect_to(302, root);

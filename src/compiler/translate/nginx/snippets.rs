@@ -124,11 +124,15 @@ fn statements(snippet: &str) -> Option<Vec<Vec<String>>> {
             _ if first.is_whitespace() => {}
             '#' => drop(rest.find(|c| *c == '\n')),
             '{' | '}' => return None,
-            ';' => statements
-                .push(Some(std::mem::take(&mut words)).filter(|words: &Vec<_>| !words.is_empty())?),
+            ';' if words.is_empty() => return None,
+            ';' => statements.push(std::mem::take(&mut words)),
             '"' | '\'' => {
                 let mut word = String::new();
-                while let Some(c) = Some(rest.next()?).filter(|c| *c != first) {
+                loop {
+                    let c = rest.next()?;
+                    if c == first {
+                        break;
+                    }
                     word.push(if c == '\\' {
                         rest.next_if(|c| "\"'\\".contains(*c)).unwrap_or(c)
                     } else {

@@ -90,7 +90,9 @@ pub fn note_redirected(plans: &mut [Plan]) {
     for plan in plans {
         let start = plan.coverage.start().to_owned();
         if plan.protocols == Protocols::Redirect {
-            secure.extend(plan.is_only_secure.then_some(start));
+            if plan.is_only_secure {
+                secure.insert(start);
+            }
             continue;
         }
         let is_under_one = start

@@ -23,7 +23,7 @@ const ANY_LABELS: [&str; 2] = [".+", ".*"];
 
 pub fn plans(source: &Arc<Source>, field: &str, rule: &str, work: &mut Work) -> Vec<Plan> {
     let Some(terms) = rule::parse(rule) else {
-        // Traefik may read it still, so whatever host it names is at stake.
+        // Traefik may still parse the rule, so any host that it names is affected.
         let why = "the rule does not parse, or is too large; write its Routes by hand";
         work.note(source, Loss::Rule, &format!("{field}.match"), why);
         let named = rule
@@ -86,17 +86,19 @@ pub fn plans(source: &Arc<Source>, field: &str, rule: &str, work: &mut Work) -> 
             .partition(|matcher| matcher.name.starts_with("Path"));
         paths::match_all(&mut plan, &of_paths)?;
         for matcher in others {
-            narrow(&mut plan, matcher)
+            let has_requests = narrow(&mut plan, matcher)
                 .map_err(|why| work.note(source, Loss::Rule, field, why))
-                .ok()?
-                .then_some(())?;
+                .ok()?;
+            if !has_requests {
+                return None;
+            }
         }
         Some(plan)
     });
     plans.collect()
 }
 
-/// Says whether any request is left.
+/// Returns whether the plan still matches any request.
 fn narrow(
     plan: &mut Plan,
     Matcher {

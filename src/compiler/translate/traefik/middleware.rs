@@ -217,8 +217,8 @@ impl Step<'_> {
                     plan.lose(Loss::Guard, field, why);
                 }
                 // To Traefik, an empty list is all of them.
-                let wanted =
-                    Some(&options["authRequestHeaders"]).filter(|names| **names != json!([]));
+                let names = &options["authRequestHeaders"];
+                let wanted = (*names != json!([])).then_some(names);
                 let config = json!({
                     "url": options["address"],
                     "setHeaders": changed.filter(|headers| !headers.is_empty()),
@@ -268,7 +268,7 @@ impl Step<'_> {
             }
             "headers" => headers::apply(plan, options, field),
             "compress" => plan.set_block("compress", true.into()),
-            // It tried again only when no answer came, as the gateway does when a dial fails.
+            // Traefik retried only when no response came, as the gateway does when a dial fails.
             "retry" if has_only(&["attempts", "initialInterval"]) => {}
             "buffering" if options["maxResponseBodyBytes"].as_u64().unwrap_or(0) == 0 => {
                 if let Some(bytes) = options["maxRequestBodyBytes"]

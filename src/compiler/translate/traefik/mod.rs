@@ -27,7 +27,7 @@ use crate::compiler::validate::{IngressPath, PathType, list, strings};
 use crate::model::Protocols;
 
 pub const PREFIX: &str = "traefik.ingress.kubernetes.io/";
-/// Those that the gateway does not set or drop by itself.
+/// The headers that the gateway does not set or drop by itself.
 const OVERWRITTEN_HEADERS: [&str; 2] = ["X-Forwarded-Scheme", "X-Scheme"];
 
 /// Without a priority, Traefik tries longer rules first.
@@ -57,12 +57,8 @@ pub fn plan(source: &Arc<Source>, spec: &Value, context: &Context<'_>, work: &mu
                 .filter(|priority| *priority != 0)
                 .unwrap_or(rank(rule));
             let entry_points: Vec<_> = strings(&spec["entryPoints"]).collect();
-            entry_points::enter(
-                &mut plan,
-                &entry_points,
-                !spec["tls"].is_null(),
-                "spec.entryPoints",
-            );
+            let has_tls = !spec["tls"].is_null();
+            entry_points::enter(&mut plan, &entry_points, has_tls, "spec.entryPoints");
             plan.certificate = spec["tls"]["secretName"]
                 .as_str()
                 .filter(|name| !name.is_empty())
@@ -71,7 +67,8 @@ pub fn plan(source: &Arc<Source>, spec: &Value, context: &Context<'_>, work: &mu
                 tls::apply(
                     &plan.host,
                     source,
-                    (&spec["tls"]["options"], "spec.tls.options"),
+                    &spec["tls"]["options"],
+                    "spec.tls.options",
                     context,
                     work,
                 );
@@ -242,7 +239,8 @@ pub fn settle_ingress_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
     tls::apply(
         &virtual_host.host,
         &virtual_host.served.source,
-        (reference, &field),
+        reference,
+        &field,
         virtual_host.context,
         work,
     );

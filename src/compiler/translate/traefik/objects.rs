@@ -160,7 +160,7 @@ impl Context<'_> {
                 .map(found)
                 .collect();
         }
-        // It may be the administrator's, so it cannot be passed over.
+        // It may be the administrator's, so it cannot be ignored.
         let may_guard = |spec: &Value| !spec["clientAuth"].is_null();
         if defaults.any(|(_, object)| object.spec.as_ref().is_none_or(may_guard)) {
             return vec![Err(

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::rule::Matcher;
-use crate::compiler::translate::coverage::{Coverage, escape, reaches_the_end};
+use crate::compiler::translate::coverage::{Case, Coverage, escape, reaches_the_end};
 use crate::compiler::translate::plan::{Loss, Plan};
 use crate::compiler::translate::rewrite::Rewrite;
 use crate::compiler::validate::strings;
@@ -31,9 +31,9 @@ pub fn from_template(text: &str, default: &str) -> Option<String> {
 
 fn coverage(matcher: &str, path: &str) -> Option<Result<Coverage, Coverage>> {
     Some(match (matcher, from_template(path, "[^/]+")) {
-        ("PathRegexp", _) => Coverage::found(path, false),
-        ("Path", Some(expression)) => Coverage::found(&format!("^{expression}$"), false),
-        ("PathPrefix", Some(expression)) => Coverage::found(&format!("^{expression}"), false),
+        ("PathRegexp", _) => Coverage::found(path, Case::Sensitive),
+        ("Path", Some(expression)) => Coverage::found(&format!("^{expression}$"), Case::Sensitive),
+        ("PathPrefix", Some(expression)) => Coverage::found(&format!("^{expression}"), Case::Sensitive),
         ("Path", None) => Coverage::exact(path),
         ("PathPrefix", None) => Coverage::text(path),
         _ => return None,
@@ -140,9 +140,10 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
                     plan = stripped(plan);
                     break;
                 } else if prefix.starts_with(plan.coverage.start()) && !plan.coverage.is_exact() {
-                    let narrower = Coverage::text(prefix)
-                        .ok()
-                        .filter(|_| plan.coverage.is_text && prefixes.len() <= 8)?;
+                    if !plan.coverage.is_text || prefixes.len() > 8 {
+                        return None;
+                    }
+                    let narrower = Coverage::text(prefix).ok()?;
                     plans.push(stripped(part_of(
                         &plan,
                         narrower,
@@ -160,7 +161,7 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
                 true => (regex.to_owned(), replacement.to_owned()),
                 false => (format!("{regex}(.*)"), format!("{replacement}${{{rest}}}")),
             };
-            let narrower = Coverage::found(&regex, false).ok()?;
+            let narrower = Coverage::found(&regex, Case::Sensitive).ok()?;
             let start = plan.coverage.start();
             let its_start = narrower.start();
             let may_match = start.starts_with(its_start)
@@ -174,8 +175,10 @@ pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Opti
             let is_within = plan.coverage.is_text && its_start.starts_with(start);
             // In Go, `$1x` is the group named `1x`.
             let has_named_group = regex::Regex::new(r"\$[0-9]\w").ok()?.is_match(&replacement);
-            let rewrite = Rewrite::template(&replacement, &narrower)
-                .filter(|_| is_within && !has_named_group)?;
+            if !is_within || has_named_group {
+                return None;
+            }
+            let rewrite = Rewrite::template(&replacement, &narrower)?;
             plans.push(Plan {
                 rewrite,
                 ..part_of(&plan, narrower, step)
@@ -225,11 +228,11 @@ pub fn redirect(plan: &mut Plan, options: &Value) -> Option<()> {
     let origin = ["/(.*)", "/?(.*)", "(.*)"]
         .iter()
         .find_map(|end| regex.trim_end_matches('$').strip_suffix(end))?;
-    let host = origin
-        .split_once("://")
-        .map(|(_, host)| host)
-        .filter(|_| !plan.host.is_wildcard())?;
-    (!host.replace("[^/]", "").contains('/') && plan.rewrite == Rewrite::Keep).then_some(())?;
+    let (_, host) = origin.split_once("://")?;
+    let has_path = host.replace("[^/]", "").contains('/');
+    if plan.host.is_wildcard() || has_path || plan.rewrite != Rewrite::Keep {
+        return None;
+    }
     let regex = regex::Regex::new(&regex).ok()?;
     let [plain, secure] =
         ["http", "https"].map(|scheme| format!("{scheme}://{}{PROBE}", plan.host));
@@ -242,7 +245,10 @@ pub fn redirect(plan: &mut Plan, options: &Value) -> Option<()> {
         .zip(is_served)
         .filter(|(_, is_served)| *is_served);
     let mut results: Vec<_> = served
-        .map(|(url, _)| Some(regex.replace(&url, replacement).into_owned()).filter(|it| *it != url))
+        .map(|(url, _)| {
+            let replaced = regex.replace(&url, replacement).into_owned();
+            (replaced != url).then_some(replaced)
+        })
         .collect();
     results.dedup();
     match results.as_slice() {

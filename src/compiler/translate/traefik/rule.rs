@@ -17,7 +17,8 @@ pub type Term<'a> = Vec<Matcher<'a>>;
 /// The terms of which one must hold. `None` if the rule does not parse or is too large.
 pub fn parse(rule: &str) -> Option<Vec<Term<'_>>> {
     let mut rest = Rest(rule);
-    rest.any(0).filter(|_| rest.0.trim().is_empty())
+    let terms = rest.any(0)?;
+    rest.0.trim().is_empty().then_some(terms)
 }
 
 fn both<'a>(left: &[Term<'a>], right: &[Term<'a>]) -> Option<Vec<Term<'a>>> {
@@ -81,11 +82,14 @@ impl<'a> Rest<'a> {
             return negation(self.one(nesting + 1)?);
         }
         if self.eat("(") {
-            return self.any(nesting + 1).filter(|_| self.eat(")"));
+            let terms = self.any(nesting + 1)?;
+            return self.eat(")").then_some(terms);
         }
         let (name, rest) = self.0.split_once('(')?;
-        let name = Some(name.trim())
-            .filter(|name| !name.is_empty() && name.chars().all(char::is_alphabetic))?;
+        let name = name.trim();
+        if name.is_empty() || !name.chars().all(char::is_alphabetic) {
+            return None;
+        }
         self.0 = rest;
         let mut arguments = vec![self.argument()?];
         while arguments.len() <= MAX_TERMS && self.eat(",") {
@@ -122,7 +126,7 @@ impl<'a> Rest<'a> {
         let (argument, rest) = self.0.split_once(quote)?;
         self.0 = rest;
         // Between double quotes, Go reads escapes.
-        Some(argument).filter(|argument| quote == "`" || !argument.contains('\\'))
+        (quote == "`" || !argument.contains('\\')).then_some(argument)
     }
 }
 

@@ -225,10 +225,7 @@ impl Reader<'_> {
             ))?;
             let scheme = if scheme == "https" { scheme } else { "http" };
             backend.spec = json!({"endpoints": [{"url": format!("{scheme}://{name}.{namespace}.svc:{port}")}]});
-            backend.spec["host"] = Some(&self.plan.host)
-                .filter(|_| keeps_host)
-                .map(ToString::to_string)
-                .into();
+            backend.spec["host"] = keeps_host.then(|| self.plan.host.to_string()).into();
         }
         match scheme {
             "http" => {}
@@ -338,7 +335,7 @@ impl Reader<'_> {
         Ok(without_nulls(json!({
             "serverName": spec["serverName"],
             "insecureSkipVerify": skips.then_some(true),
-            "caSecret": roots.first().filter(|_| !skips),
+            "caSecret": if skips { None } else { roots.first() },
             "clientSecret": identities.first(),
         })))
     }

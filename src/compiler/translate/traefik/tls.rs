@@ -16,7 +16,8 @@ use crate::model::{Host, TraefikKind};
 pub fn apply(
     host: &Host,
     source: &Arc<Source>,
-    (reference, field): (&Value, &str),
+    reference: &Value,
+    field: &str,
     context: &Context<'_>,
     work: &mut Work,
 ) {
@@ -65,9 +66,11 @@ pub fn apply(
             ],
         ]
         .concat();
-        let secrets: Vec<_> = strings(&spec["clientAuth"]["secretNames"])
-            .filter(|_| *namespace == source.namespace)
-            .collect();
+        let secrets: Vec<_> = if *namespace == source.namespace {
+            strings(&spec["clientAuth"]["secretNames"]).collect()
+        } else {
+            Vec::new()
+        };
         let setting = match (
             unknown(spec, &known),
             spec["clientAuth"]["clientAuthType"].as_str(),

@@ -20,7 +20,7 @@ pub struct Filters {
     pub host: Option<Host>,
     pub path: Option<PathChange>,
     pub redirect: Option<Redirection>,
-    /// Each with how many of a million requests it gets.
+    /// Each mirror, with how many of a million requests it gets.
     pub mirrors: Vec<(Reference, u32)>,
     /// An ExtensionRef to a kind that is not ours.
     pub foreign: Option<String>,
@@ -80,7 +80,7 @@ fn typed<'a, T: Deserialize<'a>>(value: &'a Value) -> Result<T, String> {
 }
 
 impl Filters {
-    /// The error has the place of the first that cannot be applied, and why.
+    /// The error has the index of the first filter that cannot be applied, and the reason.
     pub fn read(filters: &Value) -> Result<Self, (usize, String)> {
         let mut all = Self::default();
         for (at, filter) in list(filters).iter().enumerate() {

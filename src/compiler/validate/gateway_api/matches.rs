@@ -32,7 +32,7 @@ struct Typed {
     value: Option<String>,
 }
 
-/// With a fault, the matcher lacks the part at fault, and so takes more than was asked.
+/// After a fault, the matcher lacks the invalid part, and so matches more requests than the rule does.
 pub fn read(kind: Kind, written: &Value) -> (Matcher, Option<String>) {
     let mut matcher = Matcher::default();
     let written = match Match::deserialize(written) {
@@ -78,11 +78,8 @@ fn path(matcher: &mut Matcher, Typed { type_, value, .. }: &Typed) -> Result<(),
     }
     let path = percent_decode_str(written).decode_utf8_lossy();
     matcher.priority = if exact { EXACT } else { 0 };
-    match PathPrefix::parse(&path)
-        .ok()
-        .filter(|_| path.trim() == path)
-    {
-        Some(prefix) => {
+    match PathPrefix::parse(&path) {
+        Ok(prefix) if path.trim() == path => {
             matcher.path = PathMatch {
                 trailing_slash: exact && !prefix.is_root() && path.ends_with('/'),
                 prefix,
@@ -90,7 +87,7 @@ fn path(matcher: &mut Matcher, Typed { type_, value, .. }: &Typed) -> Result<(),
             }
         }
         // A prefix cannot have every character that a path can.
-        None => {
+        _ => {
             let shorter =
                 std::iter::successors(Some(&*path), |path| Some(path.rsplit_once('/')?.0));
             matcher.path.prefix = shorter
@@ -140,7 +137,7 @@ fn grpc(matcher: &mut Matcher, method: &Value) -> Result<(), String> {
     Ok(())
 }
 
-/// Of several with one name, the first counts.
+/// If several matches have the same name, only the first counts.
 fn header(matcher: &mut Matcher, Typed { type_, name, value }: &Typed) -> Result<(), String> {
     let usual = changeable_header(name)
         .ok()

@@ -33,7 +33,7 @@ pub fn check(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
 #[derive(Debug)]
 pub struct GatewayClass {
     pub is_ours: bool,
-    /// Or why the class is not accepted.
+    /// The error says why the class is not accepted.
     pub engine: Result<Engine, String>,
 }
 
@@ -112,7 +112,7 @@ impl Reference {
 #[derive(Debug, Deserialize)]
 pub struct ReferenceGrant {
     pub from: Vec<Reference>,
-    /// One with no name stands for all of its kind.
+    /// A reference with no name stands for every object of its kind.
     pub to: Vec<Reference>,
 }
 

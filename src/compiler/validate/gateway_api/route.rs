@@ -1,4 +1,4 @@
-//! HTTPRoutes and GRPCRoutes. A rule that cannot be served costs no other rule anything.
+//! HTTPRoutes and GRPCRoutes. A rule that cannot be served does not affect the other rules.
 
 use std::sync::Arc;
 
@@ -55,7 +55,7 @@ pub struct RouteRule {
     /// The matches that cannot be served, each without the part at fault.
     pub widened: Vec<Matcher>,
     pub backends: Vec<BackendRule>,
-    /// Each with how many of a million requests it gets.
+    /// Each mirror, with how many of a million requests it gets.
     pub mirrors: Vec<(Reference, u32)>,
     pub plugins: PluginUse,
     /// The kind of an ExtensionRef that is not ours.
@@ -87,7 +87,9 @@ pub fn read(kind: Kind, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
             .ok()
     };
     let mut hostnames: Vec<_> = strings(&spec["hostnames"]).filter_map(parse).collect();
-    hostnames.extend(list(&spec["hostnames"]).is_empty().then(Host::any));
+    if list(&spec["hostnames"]).is_empty() {
+        hostnames.push(Host::any());
+    }
     hostnames.sort();
     hostnames.dedup();
     let unknown = spec
@@ -326,7 +328,7 @@ fn handling(written: &Value, policy: &mut Policy) -> Result<(), Fault> {
             format!("{block}.{name}"),
             "is no duration; write one such as 30s",
         ))?;
-        Ok(Some(total).filter(|total| *total > 0))
+        Ok((total > 0).then_some(total))
     };
     let whole = duration("timeouts", "request")?;
     let each = duration("timeouts", "backendRequest")?;

@@ -10,7 +10,7 @@ use crate::model::{
     BasePath, Destination, FixedResponse, Protocols, Redirect, RedirectPath, Route, Share,
 };
 
-/// `route` has its hosts and its matcher already.
+/// Expects the hosts and the matcher of `route` to be set already.
 pub fn destine(route: &mut Route, spec: &RouteSpec, faults: &mut Faults) {
     let destination = match (&spec.upstream, &spec.split, &spec.redirect, &spec.respond) {
         (Some(alias), None, None, None) => Destination::Alias(faults.name("upstream", alias)),
@@ -21,12 +21,7 @@ pub fn destine(route: &mut Route, spec: &RouteSpec, faults: &mut Faults) {
             let written = split
                 .iter()
                 .map(|share| (&*share.upstream, share.weight.unwrap_or(1)));
-            Destination::Split(shares(
-                ("split", 16),
-                ("weight", 1_000_000),
-                written,
-                faults,
-            ))
+            Destination::Split(shares(SPLIT, written, faults))
         }
         (None, None, Some(spec), None) => {
             Destination::Redirect(Arc::new(redirect(route, spec, faults)))
@@ -44,24 +39,50 @@ pub fn destine(route: &mut Route, spec: &RouteSpec, faults: &mut Faults) {
         .iter()
         .flatten()
         .map(|mirror| (&*mirror.upstream, mirror.percent.unwrap_or(100)));
-    route.mirrors = shares(("mirror", 4), ("percent", 100), written, faults);
+    route.mirrors = shares(MIRROR, written, faults);
     if destination.aliases().next().is_none() {
         refuse_what_needs_a_backend(route, spec, faults);
     }
     route.destination = destination;
 }
 
-/// Each pair is a field's name and its limit.
+/// The field names and limits of a list of shares.
+struct ShareFields {
+    list: &'static str,
+    max_items: usize,
+    amount: &'static str,
+    max_amount: i64,
+}
+
+const SPLIT: ShareFields = ShareFields {
+    list: "split",
+    max_items: 16,
+    amount: "weight",
+    max_amount: 1_000_000,
+};
+
+const MIRROR: ShareFields = ShareFields {
+    list: "mirror",
+    max_items: 4,
+    amount: "percent",
+    max_amount: 100,
+};
+
 fn shares<'a>(
-    (list, most): (&str, usize),
-    (amount, highest): (&str, i64),
+    fields: ShareFields,
     written: impl Iterator<Item = (&'a str, i64)>,
     faults: &mut Faults,
 ) -> Vec<Share> {
+    let ShareFields {
+        list,
+        max_items,
+        amount,
+        max_amount,
+    } = fields;
     let mut shares: Vec<Share> = Vec::new();
     for (at, (alias, weight)) in written.enumerate() {
         let alias = faults.name(format_args!("{list}[{at}].upstream"), alias);
-        if !alias.is_empty() && shares.iter().take(most).any(|share| share.alias == alias) {
+        if !alias.is_empty() && shares.iter().take(max_items).any(|share| share.alias == alias) {
             faults.add(
                 format_args!("{list}[{at}].upstream"),
                 format!("{alias:?} is named twice; keep one"),
@@ -69,10 +90,10 @@ fn shares<'a>(
         }
         shares.push(Share::new(
             alias,
-            faults.number(format_args!("{list}[{at}].{amount}"), weight, 0..=highest),
+            faults.number(format_args!("{list}[{at}].{amount}"), weight, 0..=max_amount),
         ));
     }
-    faults.at_most(list, shares.len(), most);
+    faults.at_most(list, shares.len(), max_items);
     shares.retain(|share| share.weight > 0);
     shares
 }

@@ -6,7 +6,7 @@ use crate::api::{self, ProtocolConfig};
 use crate::compiler::validate::faults::Faults;
 use crate::model::{ClientCa, Name, Protocols, Route};
 
-/// `route` has its hosts already.
+/// Expects the hosts of `route` to be set already.
 pub fn expose(
     route: &mut Route,
     namespace: &Name,

@@ -1,4 +1,4 @@
-//! The blocks for what the agent does to an exchange.
+//! The blocks that say how the agent handles a request and its response.
 
 use crate::api::{self, Size};
 use crate::compiler::validate::faults::{Faults, milliseconds};
@@ -79,10 +79,11 @@ fn quantity(text: &str) -> Result<u64, String> {
         text.find(|c: char| !c.is_ascii_digit())
             .unwrap_or(text.len()),
     );
-    let number = digits
-        .parse::<u64>()
-        .ok()
-        .filter(|_| digits.len() <= 9 && !digits.starts_with('0'));
+    let number = if digits.len() <= 9 && !digits.starts_with('0') {
+        digits.parse::<u64>().ok()
+    } else {
+        None
+    };
     let size = number
         .zip(units.iter().find(|(name, _)| *name == unit))
         .map(|(number, (_, factor))| number * factor);

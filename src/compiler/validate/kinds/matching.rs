@@ -59,7 +59,7 @@ pub fn match_http(route: &mut Route, spec: &api::HttpMatch, faults: &mut Faults)
     }
 }
 
-/// Sorted, so that the order in which they are written tells no two routes apart.
+/// Sorted, so that two routes that differ only in the order of these compare equal.
 fn match_headers(spec: &api::HttpMatch, faults: &mut Faults) -> Vec<HeaderMatch> {
     let name_of = |text: &str| match changeable_header(text)? {
         name if name.contains('_') || DROPPED_HEADERS.contains(&name.as_str()) => Err(format!(

@@ -28,7 +28,7 @@ pub fn check(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
     }
     let mut spec = spec.clone();
     let shape_errors = conform(key.kind, &mut spec);
-    let checked = judge(key, spec);
+    let checked = check_spec(key, spec);
     if shape_errors.faults.is_empty() {
         return checked;
     }
@@ -42,7 +42,7 @@ pub fn check(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
 }
 
 /// `spec` has the shape of its CRD.
-fn judge(key: &ObjectKey, spec: Value) -> Result<Checked, Vec<Fault>> {
+fn check_spec(key: &ObjectKey, spec: Value) -> Result<Checked, Vec<Fault>> {
     let mut faults = Faults::default();
     let checked = match key.kind {
         Kind::Tenant => Some(Checked::Tenant(ownership::tenant(

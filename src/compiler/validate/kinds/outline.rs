@@ -1,4 +1,4 @@
-//! What can still be read of a spec that is refused: enough to close what its guards were for.
+//! What can still be read of a spec that is refused: enough to refuse the requests that its guards protect.
 
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
@@ -15,9 +15,9 @@ pub struct Outline {
     pub gateway: Option<ObjectKey>,
     pub matcher: Matcher,
     pub precision: Precision,
-    /// Those that a Route sends to, or an Upstream's own.
+    /// The aliases that a Route sends to, or an Upstream's own alias.
     pub aliases: Vec<Name>,
-    /// As their `ref` names them.
+    /// The plugins' names, as written in `ref`.
     pub plugins: Vec<Name>,
     pub plugin_sharing: Sharing,
     /// It has a client CA or a query allowlist.
@@ -28,7 +28,7 @@ impl Outline {
     pub fn of_route(checked: &CheckedRoute) -> Self {
         let route = &checked.route;
         Self {
-            hosts: Some(route.hosts.clone()).filter(|hosts| !hosts.is_empty()),
+            hosts: (!route.hosts.is_empty()).then(|| route.hosts.clone()),
             gateway: checked.gateway.as_deref().cloned(),
             matcher: route.matcher.clone(),
             precision: Precision::AsWritten,

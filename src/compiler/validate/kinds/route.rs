@@ -129,7 +129,7 @@ pub fn mapping(
             (other, _) => Ok(other),
         },
     );
-    let canonical_host = host.clone().filter(|_| !hosts.is_empty());
+    let canonical_host = if hosts.is_empty() { None } else { host.clone() };
     hosts.extend(host);
     hosts.sort();
     hosts.dedup();
@@ -192,7 +192,7 @@ pub fn backend(spec: &EnvironmentBackendSpec, faults: &mut Faults) -> CheckedRou
     }
 }
 
-/// The one form `/a/b/*`. Near misses are refused, not guessed at.
+/// Accepts only the form `/a/b/*`. Similar forms are refused, not guessed at.
 fn star_prefix(text: &str) -> Result<PathPrefix, String> {
     let written = text.trim();
     let refuse = |why: &str| Err(format!("{text:?} {why}"));

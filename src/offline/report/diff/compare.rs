@@ -37,10 +37,11 @@ impl Served<'_> {
     }
 
     fn response(&self) -> Option<&ResponsePolicy> {
-        self.action
-            .forward()
-            .map(|forward| &forward.target.response)
-            .or(self.response.filter(|_| self.is_open()))
+        match self.action.forward() {
+            Some(forward) => Some(&forward.target.response),
+            None if self.is_open() => self.response,
+            None => None,
+        }
     }
 
     /// Each of its legs, after the leg of `before` that had the same Upstream, or else the first.
@@ -126,8 +127,9 @@ impl Comparison<'_> {
         match (&before, &after) {
             (Some(before), Some(after)) if before.key == after.key => {
                 let [was, is] = [before, after].map(|served| outcome(&served.action));
-                details
-                    .extend((was != is).then(|| (after.key, format!("{is} (until now it {was})"))));
+                if was != is {
+                    details.push((after.key, format!("{is} (until now it {was})")));
+                }
                 let legs = after.paired_with(before);
                 let sentences = legs
                     .iter()
@@ -247,8 +249,9 @@ impl Comparison<'_> {
         let in_order = was == is;
         was.sort();
         is.sort();
-        sentences
-            .extend((!in_order && was == is).then(|| "its plugins run in another order".into()));
+        if !in_order && was == is {
+            sentences.push("its plugins run in another order".into());
+        }
         sentences
     }
 }
@@ -288,11 +291,11 @@ fn extras(forward: &Forward) -> Vec<(&'static str, Option<String>)> {
         .collect()
 }
 
-/// Those of any route come first, so that a refusing route's pair up with a forwarding one's.
+/// The aspects that every route has come first, so that they pair up between a refusing and a forwarding route.
 fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
     let route = served.route;
     let or = |text: Option<String>, otherwise: &str| text.unwrap_or_else(|| otherwise.into());
-    let added = Some(route.add.as_str()).filter(|path| !path.is_empty());
+    let added = (!route.add.as_str().is_empty()).then_some(route.add.as_str());
     let path = match (route.strip, added) {
         _ if let Some(template) = &route.replace_path => format!("replaced with {template}"),
         (true, _) => format!("its prefix replaced with {}", added.unwrap_or("/")),

@@ -90,20 +90,18 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
         requests::egress(&mut comparison, &edited);
     }
     let mut effects = comparison.effects;
-    for gateway in old
-        .gateways()
-        .union(&new.gateways())
-        .filter(|_| !edited.is_empty())
-    {
-        let [old, new] = &[old, new].map(|table| table.in_scope(Some(gateway)));
-        let mut comparison = compare::Comparison {
-            old,
-            new,
-            visible,
-            effects,
-        };
-        requests::ingress(&mut comparison, &edited);
-        effects = comparison.effects;
+    if !edited.is_empty() {
+        for gateway in old.gateways().union(&new.gateways()) {
+            let [old, new] = &[old, new].map(|table| table.in_scope(Some(gateway)));
+            let mut comparison = compare::Comparison {
+                old,
+                new,
+                visible,
+                effects,
+            };
+            requests::ingress(&mut comparison, &edited);
+            effects = comparison.effects;
+        }
     }
     let Effects {
         mut details,
@@ -271,7 +269,7 @@ fn summary(entry: &Entry) -> String {
     }
 }
 
-/// What of an edit is plain from the entry alone.
+/// The effects of an edit that the entry alone shows.
 fn edits(before: &Entry, after: &Entry) -> Vec<String> {
     let mut details = Vec::new();
     match (before, after) {

@@ -145,7 +145,7 @@ struct HostComparison<'a> {
     after: &'a VirtualHost,
 }
 
-/// The places of the rules that match a path, a method and a port, in the order in which they are tried.
+/// The indexes of the rules that match a path, a method and a port, in the order in which they are tried.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Candidates {
     before: Vec<usize>,
@@ -153,7 +153,7 @@ struct Candidates {
     port: Option<u16>,
 }
 
-/// The places of a rule before and of a rule after.
+/// The indexes of a rule in the old table and of a rule in the new one.
 type Move = [usize; 2];
 
 impl HostComparison<'_> {
@@ -257,7 +257,7 @@ impl HostComparison<'_> {
         Ok(())
     }
 
-    /// `reported` holds the moves that have been.
+    /// `reported` holds the moves that have been reported already.
     fn candidates(
         &self,
         search: &mut Search,

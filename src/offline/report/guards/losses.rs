@@ -92,7 +92,7 @@ fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
     let steps = leg.check().map_or(&[][..], |check| &check.steps);
     let lost_from =
         |was: &Action| of_plugins(before, &guards_before(before, was, after), after, steps);
-    // A share of a split is held to the share that led to the same Upstream, and a new one to all.
+    // A share of a split is compared with the old share for the same Upstream, and a new share with all old ones.
     let upstream = |leg: &Action| leg.forward().map(|forward| forward.upstream.clone());
     let same_way = before
         .action
@@ -139,7 +139,7 @@ fn guards_before(before: Taken<'_>, leg: &Action, after: Taken<'_>) -> Vec<Step>
     before.guards(leg)
 }
 
-/// A copy has to pass the guards of the Upstream that gets it.
+/// A mirrored request has to pass the guards of the Upstream that gets it.
 fn of_mirrors(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
     let mut losses = Vec::new();
     for mirror in leg

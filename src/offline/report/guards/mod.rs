@@ -11,7 +11,7 @@ use super::place::Place;
 use super::{Visible, describe, plugins};
 use crate::model::{ObjectKey, Step, Table};
 
-/// How often a route may be held against a request, for one host or alias and in all. Each takes some nanoseconds.
+/// How often a route may be matched against a request, for one host or alias and in all. Each takes some nanoseconds.
 const LIMITS: Limits = Limits {
     each: 20_000_000,
     total: 200_000_000,
@@ -172,7 +172,7 @@ impl Search {
                 before: before.clone(),
                 after: after.clone(),
             };
-            // Several sorts of request in a row often show the same.
+            // Several sorts of request in a row often give the same finding.
             if !self
                 .found
                 .iter()
