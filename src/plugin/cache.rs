@@ -186,12 +186,18 @@ mod tests {
         assert_eq!(source.get(0, Server::Up).await, Ok(1));
         source.age(61);
         assert_eq!(
-            (source.get(0, Server::Down).await, source.get(0, Server::Down).await),
+            (
+                source.get(0, Server::Down).await,
+                source.get(0, Server::Down).await
+            ),
             (Ok(1), Ok(1))
         );
         source.age(60);
         assert_eq!(
-            (source.get(0, Server::Down).await, source.get(0, Server::Up).await),
+            (
+                source.get(0, Server::Down).await,
+                source.get(0, Server::Up).await
+            ),
             (Err("down".into()), Err("down".into()))
         );
         source.age(3);
@@ -202,7 +208,10 @@ mod tests {
     async fn a_value_that_does_not_suffice_is_fetched_again_only_after_a_pause() {
         let source = Source::default();
         assert_eq!(
-            (source.get(9, Server::Up).await, source.get(9, Server::Up).await),
+            (
+                source.get(9, Server::Up).await,
+                source.get(9, Server::Up).await
+            ),
             (Ok(1), Ok(1))
         );
         source.age(3);

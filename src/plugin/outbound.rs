@@ -81,7 +81,9 @@ impl Outbound {
                 origin: origin.clone(),
             })
         };
-        let client = self.clients.lock()
+        let client = self
+            .clients
+            .lock()
             .try_get_or_insert_ref(&origin, new_client)?
             .clone();
         Ok(client

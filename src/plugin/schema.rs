@@ -83,7 +83,8 @@ impl ConfigSchema {
 
     /// Faults name fields within the config. They repeat no value: it may be a key that was pasted by mistake.
     pub fn check(&self, config: &Value) -> Vec<Fault> {
-        self.verdicts.lock()
+        self.verdicts
+            .lock()
             .get_or_insert(hashed(&[&to_json(config)]), || self.find_faults(config))
             .clone()
     }

@@ -1,9 +1,6 @@
 //! Runs plugins in tests, with no proxy.
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use axum::{Router, body::to_bytes, extract::Request, response::Response};
 use http::{HeaderMap, HeaderName};

@@ -76,7 +76,9 @@ impl Callers {
             Some((namespace, _)) => self
                 .flights
                 .join(key, reviewer.renew(key, token, namespace)),
-            None if reviewer.refused.lock()
+            None if reviewer
+                .refused
+                .lock()
                 .get(&key)
                 .is_some_and(|until| now < *until) =>
             {
@@ -125,9 +127,11 @@ impl Reviewer {
 
     fn remember(&self, key: Hashed, verdict: &Verdict) {
         match verdict {
-            Ok(namespace) => {
-                drop(self.known.lock().put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR)))
-            }
+            Ok(namespace) => drop(
+                self.known
+                    .lock()
+                    .put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR)),
+            ),
             Err(Refusal::Unauthenticated) => {
                 self.known.lock().pop(&key);
                 self.refused.lock().put(key, Instant::now() + REFUSED_FOR);
@@ -293,7 +297,10 @@ mod tests {
         ] {
             let (callers, _server) = reviewed_by(statuses).await;
             assert!(callers.namespace_of(&good, CLIENT).await.is_ok());
-            callers.reviewer.known.lock()
+            callers
+                .reviewer
+                .known
+                .lock()
                 .iter_mut()
                 .for_each(|(_, (_, until))| *until = Instant::now());
             assert_eq!(callers.namespace_of(&good, CLIENT).await, expected);

@@ -303,7 +303,9 @@ mod tests {
         assert!(admitted() > MAX_KEYS);
         assert_eq!(admitted(), 0);
         let buckets = || {
-            limits.0.lock()
+            limits
+                .0
+                .lock()
                 .values()
                 .map(|space| space.buckets.len())
                 .sum::<usize>()

@@ -1,10 +1,6 @@
 //! Runs health checks. Their results belong to the agent, so they outlast the proxy's reloads.
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
@@ -57,7 +53,8 @@ impl Health {
 
     /// Whether a result has changed since the last renewal.
     pub fn has_news(&self) -> bool {
-        self.running.lock()
+        self.running
+            .lock()
             .values()
             .any(|running| running.heeded != *running.is_healthy.borrow())
     }
@@ -75,7 +72,9 @@ impl Health {
     }
 
     pub async fn all_probed(&self) {
-        let results: Vec<_> = self.running.lock()
+        let results: Vec<_> = self
+            .running
+            .lock()
             .values()
             .map(|running| running.is_healthy.clone())
             .collect();

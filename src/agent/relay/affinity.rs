@@ -29,11 +29,9 @@ pub fn remembered(
     if values.is_empty() {
         return None;
     }
-    resolved_endpoints
-        .iter()
-        .position(|resolved_endpoint| {
-            values.contains(&token(affinity, resolved_endpoint).as_bytes())
-        })
+    resolved_endpoints.iter().position(|resolved_endpoint| {
+        values.contains(&token(affinity, resolved_endpoint).as_bytes())
+    })
 }
 
 /// It is for the route's prefix, so that routes on one host may give theirs the same name.

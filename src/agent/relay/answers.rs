@@ -89,7 +89,9 @@ pub fn relocation(status: u16, url: String) -> Result<Response<Body>, Refusal> {
     let response = Response::builder()
         .status(status)
         .header(header::LOCATION, url.into_bytes());
-    response.body(Body::empty()).map_err(|_| Refusal::InvalidPath)
+    response
+        .body(Body::empty())
+        .map_err(|_| Refusal::InvalidPath)
 }
 
 pub fn fixed(

@@ -12,7 +12,6 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
 
-
 /// Past this limit, further hints are dropped until the proxy has read the queued ones.
 const MAX_QUEUED_BYTES: usize = 64 * 1024;
 

@@ -186,7 +186,10 @@ impl Outbound {
             if is_pooled {
                 self.pool.dial(&key).await
             } else {
-                Ok(Lease::exclusive(dial::connect(&key.0).await?, ConnectionAge::New))
+                Ok(Lease::exclusive(
+                    dial::connect(&key.0).await?,
+                    ConnectionAge::New,
+                ))
             }
         };
         loop {

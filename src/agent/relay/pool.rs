@@ -92,7 +92,8 @@ impl Pool {
                     scheme: scheme.clone(),
                     last_used,
                 });
-                self.0.lock()
+                self.0
+                    .lock()
                     .entry(key.clone())
                     .or_default()
                     .http2

@@ -176,6 +176,9 @@ async fn sweep(handshakes: Weak<Handshakes>) {
         let Some(handshakes) = handshakes.upgrade() else {
             return;
         };
-        handshakes.0.lock().retain(|waiting| waiting.since.elapsed() < PATIENCE);
+        handshakes
+            .0
+            .lock()
+            .retain(|waiting| waiting.since.elapsed() < PATIENCE);
     }
 }

@@ -73,7 +73,9 @@ impl AsyncRead for HopSocket {
             let start = buffer.filled().len();
             ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
             if !self.in_request_line
-                && self.body_end.lock()
+                && self
+                    .body_end
+                    .lock()
                     .take_if(|end| end.is_cancelled())
                     .is_none()
             {

@@ -16,10 +16,7 @@ pub use finished::{CLIENT_LEFT, Finished, SpanIds};
 pub use port::{bind, serve};
 pub use proxy_log::create as create_proxy_log;
 
-use std::{
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
 use axum::{body::Body, http::StatusCode};

@@ -447,12 +447,10 @@ impl Shared {
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, Directory> {
-        self.directory
-            .read()
+        self.directory.read()
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, Directory> {
-        self.directory
-            .write()
+        self.directory.write()
     }
 }

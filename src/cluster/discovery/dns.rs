@@ -56,7 +56,9 @@ impl Dns {
         }
         let record = self.record(name);
         let _turn = record.turn.lock().await;
-        let fresh = record.answer.lock()
+        let fresh = record
+            .answer
+            .lock()
             .clone()
             .filter(|answer| answer.expires > Instant::now());
         match fresh {

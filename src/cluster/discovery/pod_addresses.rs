@@ -1,10 +1,6 @@
 //! The pods' addresses as the compiler sees them.
 
-use std::{
-    collections::HashSet,
-    net::IpAddr,
-    sync::Arc,
-};
+use std::{collections::HashSet, net::IpAddr, sync::Arc};
 
 use parking_lot::{Mutex, MutexGuard};
 

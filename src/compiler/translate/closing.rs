@@ -56,7 +56,10 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
         rules.flat_map(|(host, paths)| paths.iter().map(move |path| (host.clone(), &path.path)));
     for (host, path) in paths.take(MAX_CLOSED_PATHS) {
         let coverage = if nginx::is_regex(served, path) {
-            Coverage::found(&format!("^{}", path.trim_start_matches('^')), Case::Insensitive)
+            Coverage::found(
+                &format!("^{}", path.trim_start_matches('^')),
+                Case::Insensitive,
+            )
         } else {
             Coverage::segments(path)
         };

@@ -114,7 +114,8 @@ fn admit(overlapping_plan: &Plan, group: &mut Vec<Plan>) {
     let Some(first) = group.first() else { return };
     let takes_from_it = |plan: &Plan| {
         let [theirs, ours] = [overlapping_plan, plan].map(|it| it.coverage.start().to_lowercase());
-        (theirs.starts_with(&ours) || ours.starts_with(&theirs)) && order(overlapping_plan) > order(plan)
+        (theirs.starts_with(&ours) || ours.starts_with(&theirs))
+            && order(overlapping_plan) > order(plan)
     };
     if overlapping_plan.source.namespace == first.source.namespace {
         let host = first.host.clone();

@@ -1,9 +1,6 @@
 //! HTTP Basic authentication against an htpasswd file.
 
-use std::{
-    num::NonZeroUsize,
-    sync::Arc,
-};
+use std::{num::NonZeroUsize, sync::Arc};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use lru::LruCache;

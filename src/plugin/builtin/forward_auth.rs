@@ -125,8 +125,13 @@ impl Builtin for ForwardAuth {
             None
         };
         if sign_in.is_some() || response.status().is_success() {
-            call.cookies
-                .extend(response.headers().get_all(header::SET_COOKIE).iter().cloned());
+            call.cookies.extend(
+                response
+                    .headers()
+                    .get_all(header::SET_COOKIE)
+                    .iter()
+                    .cloned(),
+            );
         }
         if let Some(url) = sign_in {
             let location = sign_in_location(url, call);
@@ -139,8 +144,9 @@ impl Builtin for ForwardAuth {
             return Err(Denial(Box::new(response)).into());
         }
         // One that the service leaves out is removed, or a client could send its own.
-        let copy =
-            |name: &String| call.change(name, &joined(response.headers(), name).unwrap_or_default());
+        let copy = |name: &String| {
+            call.change(name, &joined(response.headers(), name).unwrap_or_default())
+        };
         self.response_headers
             .iter()
             .try_for_each(copy)

@@ -156,7 +156,8 @@ impl Scripts {
     }
 
     pub fn keep_only(&self, tables: &[Arc<Table>]) {
-        self.programs.lock()
+        self.programs
+            .lock()
             .retain(|key, _| tables.iter().any(|table| table.script(key).is_some()));
     }
 

@@ -38,7 +38,8 @@ impl Request {
     }
 
     fn change(&self, name: &str, value: &str) -> Outcome<()> {
-        self.call.lock()
+        self.call
+            .lock()
             .change(name, value.as_bytes())
             .or_else(|cause| budget::end(Stop::broken(cause)))
     }

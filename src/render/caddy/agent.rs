@@ -51,7 +51,9 @@ impl Builder<'_> {
     /// For what the agent answers to anyone.
     pub fn ask_agent(&mut self, pod: &Sidecar) -> Handler {
         self.invoke("agent", |_| {
-            Route::always(Handler::ReverseProxy(agent_proxy(pod, HopVersion::Http1).into()))
+            Route::always(Handler::ReverseProxy(
+                agent_proxy(pod, HopVersion::Http1).into(),
+            ))
         })
     }
 }

@@ -109,9 +109,11 @@ pub fn with_host(text: &str, host: &Host) -> String {
         return text.into();
     }
     let variables = ["$best_http_host", "$http_host", "$server_name", "$host"];
-    variables.iter().fold(text.into(), |text: String, variable| {
-        text.replace(variable, host.as_str())
-    })
+    variables
+        .iter()
+        .fold(text.into(), |text: String, variable| {
+            text.replace(variable, host.as_str())
+        })
 }
 
 fn external_auth(served: &Served<'_>, plan: &mut Plan) {

@@ -122,7 +122,10 @@ fn rewrite(served: &Served<'_>, plan: &mut Plan, path: &str) {
             && target == "$1"
         {
             plan.cover(
-                Coverage::found(&format!("^{}{moved}", before.trim_start_matches('^')), Case::Insensitive),
+                Coverage::found(
+                    &format!("^{}{moved}", before.trim_start_matches('^')),
+                    Case::Insensitive,
+                ),
                 path,
             );
             target.insert(0, '/');

@@ -33,7 +33,9 @@ fn coverage(matcher: &str, path: &str) -> Option<Result<Coverage, Coverage>> {
     Some(match (matcher, from_template(path, "[^/]+")) {
         ("PathRegexp", _) => Coverage::found(path, Case::Sensitive),
         ("Path", Some(expression)) => Coverage::found(&format!("^{expression}$"), Case::Sensitive),
-        ("PathPrefix", Some(expression)) => Coverage::found(&format!("^{expression}"), Case::Sensitive),
+        ("PathPrefix", Some(expression)) => {
+            Coverage::found(&format!("^{expression}"), Case::Sensitive)
+        }
         ("Path", None) => Coverage::exact(path),
         ("PathPrefix", None) => Coverage::text(path),
         _ => return None,

@@ -82,7 +82,12 @@ fn shares<'a>(
     let mut shares: Vec<Share> = Vec::new();
     for (at, (alias, weight)) in written.enumerate() {
         let alias = faults.name(format_args!("{list}[{at}].upstream"), alias);
-        if !alias.is_empty() && shares.iter().take(max_items).any(|share| share.alias == alias) {
+        if !alias.is_empty()
+            && shares
+                .iter()
+                .take(max_items)
+                .any(|share| share.alias == alias)
+        {
             faults.add(
                 format_args!("{list}[{at}].upstream"),
                 format!("{alias:?} is named twice; keep one"),
@@ -90,7 +95,11 @@ fn shares<'a>(
         }
         shares.push(Share::new(
             alias,
-            faults.number(format_args!("{list}[{at}].{amount}"), weight, 0..=max_amount),
+            faults.number(
+                format_args!("{list}[{at}].{amount}"),
+                weight,
+                0..=max_amount,
+            ),
         ));
     }
     faults.at_most(list, shares.len(), max_items);
