@@ -24,6 +24,9 @@ pub struct Closure {
     /// Its object is older than the namespace's routes on the same path, and so would have won a conflict with them.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_oldest: bool,
+    /// What clients are told, if it is a plugin of the object that is at fault.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub plugin_fault: Option<Refusal>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -91,6 +94,7 @@ impl Closure {
             matcher,
             precision,
             is_oldest: false,
+            plugin_fault: None,
         }
     }
 
@@ -109,6 +113,9 @@ impl Closure {
             destination,
             Policy::failing(Sharing::Private),
         );
+        for guard in &mut Arc::make_mut(&mut route.policy).plugins {
+            guard.fault = self.plugin_fault.or(Some(Refusal::GuardNotInForce));
+        }
         route.protocols = Protocols::Both;
         route.orders_no_certificate = true;
         if let Some(closed) = self.hosts() {

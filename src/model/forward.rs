@@ -45,6 +45,15 @@ impl Table {
             Destination::Respond(response) => {
                 return reply(used, ReplyKind::Respond(response.clone()));
             }
+            Destination::Broken(refusal @ Refusal::GuardNotInForce) => {
+                let fault = used
+                    .route
+                    .policy
+                    .plugins
+                    .iter()
+                    .find_map(|guard| guard.fault);
+                return Action::Refuse(fault.unwrap_or(*refusal));
+            }
             Destination::Broken(refusal) => return Action::Refuse(*refusal),
         };
         if upstream.disabled {

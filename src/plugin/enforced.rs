@@ -92,7 +92,10 @@ impl<'a> Enforced<'a> {
                     if is_below(step, topmost) {
                         self.by_descendants.insert(name.clone(), value.clone());
                     }
-                    if step.sharing == Sharing::Enforce {
+                    // A transform's header is a default, unless it goes out beside its owner's credential.
+                    let is_trusted = step.binding.phase == Phase::Guard
+                        || self.check.borrowers_headers.is_some();
+                    if step.sharing == Sharing::Enforce && is_trusted {
                         self.kept.insert(name, Kept { by: step, value });
                     }
                 }

@@ -198,11 +198,6 @@ impl Summarised {
             path: PathMatch::below(prefix),
             ..Matcher::default()
         };
-        Closure {
-            place,
-            matcher,
-            precision: Precision::Summary,
-            is_oldest: false,
-        }
+        Closure::new(place, matcher, Precision::Summary)
     }
 }

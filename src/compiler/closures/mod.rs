@@ -7,12 +7,12 @@ mod neighbours;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Gateways, Grants, Memory, Object, Resolver, Serving, Verdict, routes};
+use super::{Gateways, Grants, Memory, Object, Reason, Resolver, Serving, Verdict, routes};
 use crate::compiler::validate::Outline;
 use crate::model::{
     ClosedHosts, ClosedPlace, Closure, Destination, Entry, Host, Kind, Name, ObjectKey, Precision,
 };
-use crate::model::{Route, RouteSet, Sharing, Table};
+use crate::model::{Refusal, Route, RouteSet, Sharing, Table};
 use neighbours::Neighbours;
 
 /// The guarded routes that an Ingress or a route of Gateway API asks for. Those that are not served get closed.
@@ -157,10 +157,12 @@ impl Closer<'_> {
         }
 
         // A plugin that is written wrongly may have been meant to guard, whatever its type.
-        let has_bad_plugin = verdict
-            .refused
-            .iter()
-            .any(|problem| problem.fault.field.starts_with("spec.plugin"));
+        let mut refused = verdict.refused.iter();
+        let of_plugin = refused.find(|problem| problem.fault.field.starts_with("spec.plugin"));
+        let plugin_fault = of_plugin.map(|problem| match problem.reason {
+            Reason::DestinationDenied => Refusal::DestinationDenied,
+            _ => Refusal::PluginNotFound,
+        });
         let inherits_guard = || {
             let to = |alias: &Name| {
                 Route::new(
@@ -175,15 +177,16 @@ impl Closer<'_> {
                 .any(|alias| table.is_guarded(key, &to(alias)))
         };
         if places.is_empty()
-            || !(has_own_guard || outline.has_other_guard || has_bad_plugin || inherits_guard())
+            || !(has_own_guard
+                || outline.has_other_guard
+                || plugin_fault.is_some()
+                || inherits_guard())
         {
             return Vec::new();
         }
         let closure = |place| Closure {
-            place,
-            matcher: outline.matcher.clone(),
-            precision: outline.precision,
-            is_oldest: false,
+            plugin_fault,
+            ..Closure::new(place, outline.matcher.clone(), outline.precision)
         };
         places.into_iter().map(closure).collect()
     }
@@ -209,6 +212,10 @@ impl Closer<'_> {
         })
     }
 
+    #[expect(
+        clippy::mutable_key_type,
+        reason = "a pattern is hashed by its text, not by its cached program"
+    )]
     fn of_other_kind(&self, key: &ObjectKey, table: &Table) -> Vec<Closure> {
         let Some(guarded) = self.guarded.get(key) else {
             return Vec::new();
@@ -249,12 +256,7 @@ impl Closer<'_> {
                 takes_unserved: false,
             };
             let matcher = route.matcher.clone();
-            Some(Closure {
-                place: ClosedPlace::Hosts(place),
-                matcher,
-                precision: *precision,
-                is_oldest: false,
-            })
+            Some(Closure::new(ClosedPlace::Hosts(place), matcher, *precision))
         };
         guarded.iter().filter_map(closure).collect()
     }

@@ -131,7 +131,8 @@ impl Coverage {
         let ignores_case = case == Case::Insensitive;
         let start = literal_start(expression);
         let flags = if ignores_case { "(?i)" } else { "" };
-        let regex = match after_anchor(expression) {
+        let anchored = after_anchor(expression);
+        let regex = match anchored {
             Some(rest) if reaches_the_end(rest) => format!("{flags}{rest}"),
             Some(rest) => format!("{flags}{rest}.*"),
             None => format!("{flags}.*?(?:{expression}).*"),

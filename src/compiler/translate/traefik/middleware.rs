@@ -45,8 +45,8 @@ pub fn apply_all(
     while let Some((reference, field, home)) = waiting.pop() {
         let name = reference["name"].as_str().unwrap_or_default().to_owned();
         let found = context.find(TraefikKind::MIDDLEWARE, reference, home);
-        count = count + 1;
-        total = total + found.as_ref().map_or(0, |found| found.bytes);
+        count += 1;
+        total += found.as_ref().map_or(0, |found| found.bytes);
         let is_too_much = count > MAX_MIDDLEWARES || total > MAX_SPEC_BYTES;
         let found = match is_too_much {
             true => Err(
