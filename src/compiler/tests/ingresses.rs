@@ -49,7 +49,7 @@ fn annotated(class: &str, place: &str, annotations: Value) -> Value {
 }
 
 impl Cluster {
-    fn put_traefiks(
+    pub fn put_traefiks(
         &mut self,
         name: &'static str,
         path: &str,

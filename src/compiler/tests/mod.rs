@@ -1,7 +1,7 @@
 mod backend_tls;
 mod certificates;
 mod claims;
-mod closures;
+pub mod closures;
 mod cluster;
 mod conditions;
 mod destinations;

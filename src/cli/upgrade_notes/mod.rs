@@ -261,3 +261,6 @@ fn default_tls_options(snapshot: &Snapshot, settings: &Settings) -> Vec<Finding>
         .map(|(namespace, name)| warning().named(TraefikKind::TLS_OPTION, namespace, name))
         .collect()
 }
+
+#[cfg(test)]
+mod tests;
