@@ -1,5 +1,5 @@
 apiVersion: gateway.networking.k8s.io/v1
-date: "2026-12-25T05:37:50Z"
+date: "2027-01-01T04:01:13Z"
 gatewayAPIChannel: standard
 gatewayAPIVersion: v1.6.3
 implementation:
@@ -8,7 +8,7 @@ implementation:
   organization: pointsman
   project: pointsman
   url: https://pointsman.dev
-  version: v0.1.0
+  version: v0.2.0
 kind: ConformanceReport
 mode: traefik
 profiles:
