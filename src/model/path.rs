@@ -114,6 +114,11 @@ impl PathPrefix {
             .strip_prefix(&*self.0)
             .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
+
+    /// Whether some path lies under both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.covers(other) || other.covers(self)
+    }
 }
 
 impl fmt::Display for PathPrefix {

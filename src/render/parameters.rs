@@ -24,9 +24,12 @@ pub fn suspects(virtual_host: &VirtualHost, spell: impl Fn(&str) -> String) -> V
         .rules
         .iter()
         .filter(|rule| rule.is_guarded())
+        .map(|rule| &rule.route.matcher.path.prefix)
         .collect();
-    let bears_on_a_guard =
-        |rule: &&Rule| !rule.takes_every_path() && guarded.iter().any(|it| overlap(it, rule));
+    let bears_on_a_guard = |rule: &&Rule| {
+        let prefix = &rule.route.matcher.path.prefix;
+        !rule.takes_every_path() && guarded.iter().any(|it| it.overlaps(prefix))
+    };
     let suspect = |rule: &Rule| {
         let matcher = &rule.route.matcher;
         let segments: Vec<_> = matcher.path.prefix.segments().map(&spell).collect();
@@ -50,14 +53,4 @@ pub fn suspects(virtual_host: &VirtualHost, spell: impl Fn(&str) -> String) -> V
         .filter(bears_on_a_guard)
         .map(suspect)
         .collect()
-}
-
-fn overlap(a: &Rule, b: &Rule) -> bool {
-    a.route
-        .matcher
-        .path
-        .prefix
-        .segments()
-        .zip(b.route.matcher.path.prefix.segments())
-        .all(|(a, b)| a == b)
 }

@@ -155,8 +155,7 @@ impl Summaries {
                 .iter()
                 .filter_map(|place| self.0.get(place))
                 .map(|summary| &summary.prefix);
-            let Some(prefix) = closed.find(|prefix| prefix.covers(own) || own.covers(prefix))
-            else {
+            let Some(prefix) = closed.find(|prefix| prefix.overlaps(own)) else {
                 continue;
             };
             if let Some(verdict) = verdicts.get_mut(key)

@@ -164,9 +164,9 @@ impl<'a> Neighbours<'a> {
 
     /// Whether a Route sends to `alias` in `namespace`, above it or below it.
     pub fn is_in_use(&self, namespace: &Name, alias: &Name) -> bool {
+        let lineage = self.table.lineage(namespace);
         let is_related = |other: &&Name| {
-            self.table.lineage(namespace).contains(other)
-                || self.table.lineage(other).contains(&namespace)
+            lineage.contains(other) || self.table.lineage(other).contains(&namespace)
         };
         self.senders
             .get(alias)

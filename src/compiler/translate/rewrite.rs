@@ -56,9 +56,10 @@ impl Rewrite {
 
     /// `None` if a Route at `place` cannot express the rewrite.
     pub fn at(&self, place: &PathMatch, coverage: &Coverage) -> Option<Replacement> {
-        let is_within =
-            |core: &PathMatch| core == place || (!core.exact && core.prefix.covers(&place.prefix));
-        let is_covered = coverage.core.as_ref().is_some_and(is_within);
+        let is_covered = coverage
+            .core
+            .as_ref()
+            .is_some_and(|core| core.covers(place));
         let plain = Replacement {
             pattern: (!is_covered).then(|| coverage.regex.clone()),
             ..Replacement::default()
