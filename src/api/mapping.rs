@@ -3,8 +3,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::GatewayRef;
-use super::{Affinity, Retry, Size, default_environment, root_path, rules, yes};
 use super::{Balance, Cors, Headers, Plugins, Port, ProtocolConfig, RateLimit, Status, Tls};
+use super::{CommonFilters, default_environment, root_path, rules, yes};
 
 /// The Service to publish, and where.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -95,19 +95,6 @@ pub struct ServiceDomainMappingSpec {
     /// pods spreads requests over the Service's ready pods; service dials its cluster IP, as a service mesh needs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub balance: Option<Balance>,
-    /// Sends an idempotent request again when its answer has one of some statuses.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub retry: Option<Retry>,
-    /// The largest request body, such as 10Mi; 413 past it. No limit by default.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub max_request_body: Option<Size>,
-    /// Compress text answers with gzip for clients that take it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub compress: Option<bool>,
-    /// Keeps a client on one pod or endpoint, by a cookie.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub affinity: Option<Affinity>,
-    /// Map Location and cookies' Path back to the path and host that the client uses.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rewrite_responses: Option<bool>,
+    #[serde(flatten)]
+    pub filters: CommonFilters,
 }

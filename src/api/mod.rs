@@ -8,7 +8,7 @@
 mod backend;
 mod destination;
 mod domain;
-mod handling;
+mod filters;
 mod mapping;
 mod plugin;
 mod policy;
@@ -22,7 +22,7 @@ pub use backend::EnvironmentBackendSpec;
 pub use destination::{Mirror, Redirect, Respond, Scheme, Share};
 pub use domain::{DnsRecord, DomainSpec, DomainStatus, VERIFY_ANNOTATION, domains};
 pub use domain::{Verification, VerificationMethod, VerificationStatus};
-pub use handling::{Affinity, Retry, Size};
+pub use filters::{Affinity, CommonFilters, Retry, Size};
 pub use mapping::ServiceDomainMappingSpec;
 pub use plugin::{IN_USE_FINALIZER, PluginSpec, PluginType, plugins};
 pub use policy::*;

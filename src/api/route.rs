@@ -3,10 +3,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::GatewayRef;
-use super::{Affinity, Mirror, Redirect, Respond, Retry, Share, Size};
 use super::{
     Balance, Cors, Headers, Plugins, ProtocolConfig, RateLimit, Status, Tls, root_path, rules, yes,
 };
+use super::{CommonFilters, Mirror, Redirect, Respond, Share};
 
 /// The requests to match, and their Upstream.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -124,21 +124,8 @@ pub struct RouteSpec {
     /// pods or service, in place of the Upstream's balance.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub balance: Option<Balance>,
-    /// Sends an idempotent request again when its answer has one of some statuses.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub retry: Option<Retry>,
-    /// The largest request body, such as 10Mi; 413 past it. No limit by default.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub max_request_body: Option<Size>,
-    /// Compress text answers with gzip for clients that take it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub compress: Option<bool>,
-    /// Keeps a client on one pod or endpoint, by a cookie.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub affinity: Option<Affinity>,
-    /// Map Location and cookies' Path back to the path and host that the client uses.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rewrite_responses: Option<bool>,
+    #[serde(flatten)]
+    pub filters: CommonFilters,
     /// Words to find this object by, recorded in the store.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<rules::Word>", length(max = 32))]

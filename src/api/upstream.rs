@@ -3,8 +3,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Affinity, Auth, Balance, Cors, Headers, Plugins, Port, RateLimit, Retry, Size, Status, rules,
-    yes,
+    Auth, Balance, CommonFilters, Cors, Headers, Plugins, Port, RateLimit, Status, rules, yes,
 };
 
 /// The destination and its policy.
@@ -67,21 +66,8 @@ pub struct UpstreamSpec {
     /// pods spreads requests over a Service's ready pods; service dials its cluster IP, as a service mesh needs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub balance: Option<Balance>,
-    /// Sends an idempotent request again when its answer has one of some statuses.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub retry: Option<Retry>,
-    /// The largest request body, such as 10Mi; 413 past it. No limit by default.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub max_request_body: Option<Size>,
-    /// Compress text answers with gzip for clients that take it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub compress: Option<bool>,
-    /// Keeps a client on one pod or endpoint, by a cookie.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub affinity: Option<Affinity>,
-    /// Map Location and cookies' Path back to the path and host that the client uses.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rewrite_responses: Option<bool>,
+    #[serde(flatten)]
+    pub filters: CommonFilters,
     /// The credential that the gateway sends to the endpoints.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub auth: Option<Auth>,

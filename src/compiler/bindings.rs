@@ -7,16 +7,19 @@ use serde::Deserialize;
 use super::claims::Version;
 use super::{Problem, Reason, Resolver, SecretFacts};
 use crate::compiler::validate::PluginUse;
-use crate::model::{Binding, Fault, Name, Phase, PluginSource, Policy, Refusal, SecretRef};
+use crate::model::{
+    Affinity, Binding, Fault, Filter, Filters, Name, Phase, PluginSource, Refusal, SecretRef,
+    find_filter,
+};
 use crate::plugin::builtin_phase;
 
 impl<'a> Resolver<'a> {
-    /// Resolves `policy` and `auth` in place, and notes what is wrong in `version`.
+    /// Resolves the plugins of `filters` and `auth` in place, and notes what is wrong in `version`.
     pub fn bind_all(
         &mut self,
         namespace: &Name,
         used: &PluginUse,
-        policy: &mut Arc<Policy>,
+        filters: &mut Filters,
         auth: Option<&mut Binding>,
         version: &mut Version,
     ) {
@@ -35,11 +38,7 @@ impl<'a> Resolver<'a> {
         let dropped: Vec<_> = dropped
             .map(|(field, name)| Fault::new(field, never_arrives(name)))
             .collect();
-        let plugins = if policy.plugins.is_empty() {
-            &mut [][..]
-        } else {
-            &mut Arc::make_mut(policy).plugins
-        };
+        let plugins = filters.plugins_mut();
         let listed = plugins
             .iter_mut()
             .enumerate()
@@ -243,11 +242,14 @@ impl<'a> Resolver<'a> {
 }
 
 /// Gives an affinity cookie a salt that is this object's alone.
-pub(super) fn salt_affinity(policy: &mut Arc<Policy>, uid: &str) {
-    if policy.handling.affinity.is_some()
-        && let Some(affinity) = &mut Arc::make_mut(policy).handling.affinity
-    {
-        affinity.salt = crate::model::digest(uid.as_bytes());
+pub(super) fn salt_affinity(filters: &mut Filters, uid: &str) {
+    if let Some(affinity) = find_filter!(filters, Affinity) {
+        let salt = crate::model::digest(uid.as_bytes());
+        let salted = Affinity {
+            salt,
+            ..Affinity::clone(affinity)
+        };
+        *filters = filters.with(Filter::Affinity(Arc::new(salted)));
     }
 }
 

@@ -593,7 +593,7 @@ fn close_routes(set: &mut RouteSet, version: &mut Version) {
         };
         set.routes.push(Arc::new(Route {
             matcher: claim.matcher.clone(),
-            replace_path: None,
+            filters: route.filters.without(&[crate::model::FilterKind::Rewrite]),
             ..Arc::unwrap_or_clone(route)
         }));
         version.claims.push(claim);

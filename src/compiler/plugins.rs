@@ -71,17 +71,17 @@ pub(super) fn count_uses(
         return uses;
     }
     for (key, object) in &snapshot.objects {
-        let (policy, auth) = match &object.checked {
-            Ok(Checked::Route(checked)) => (Some(&checked.route.policy), None),
+        let (filters, auth) = match &object.checked {
+            Ok(Checked::Route(checked)) => (Some(&checked.route.filters), None),
             Ok(Checked::Upstream(checked)) => (
-                Some(&checked.upstream.policy),
+                Some(&checked.upstream.filters),
                 checked.upstream.auth.as_ref(),
             ),
             _ => (None, None),
         };
-        let written = policy
+        let written = filters
             .into_iter()
-            .flat_map(|policy| &policy.plugins)
+            .flat_map(|filters| filters.plugins())
             .chain(auth);
         let custom = written.filter(|binding| binding.source != PluginSource::Builtin);
         let mut bound = table

@@ -18,7 +18,7 @@ use crate::compiler::validate::{Checked, CheckedRoute, Dial};
 use crate::model::{
     Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Overreach,
 };
-use crate::model::{Refusal, Route, Table};
+use crate::model::{FilterKind, Refusal, Rewrite, Route, Table, find_filter};
 
 /// In the order of their keys, which come after all others.
 pub(super) const KINDS: [Kind; 6] = [
@@ -307,7 +307,8 @@ impl<'a> RouteCompiler<'_, 'a> {
             "spec.upstream"
         };
         let mirrors = route
-            .mirrors
+            .filters
+            .mirrors()
             .iter()
             .map(|mirror| ("spec.mirror", &mirror.alias));
         for (field, alias) in route
@@ -375,8 +376,8 @@ impl<'a> RouteCompiler<'_, 'a> {
         version: &mut Version,
     ) {
         let namespace = &object.key.namespace;
-        if route.policy.handling.affinity.is_some() {
-            super::bindings::salt_affinity(&mut Arc::make_mut(route).policy, &object.uid);
+        if route.filters.has(FilterKind::Affinity) {
+            super::bindings::salt_affinity(&mut Arc::make_mut(route).filters, &object.uid);
         }
         if let Some(authority) = route.client_ca.clone() {
             let field = "spec.tls.clientCA.secretName";
@@ -392,11 +393,11 @@ impl<'a> RouteCompiler<'_, 'a> {
                 ..(*authority).clone()
             }));
         }
-        if !route.policy.plugins.is_empty() {
+        if !route.filters.plugins().is_empty() {
             self.resolver.bind_all(
                 namespace,
                 &checked.plugins,
-                &mut Arc::make_mut(route).policy,
+                &mut Arc::make_mut(route).filters,
                 None,
                 version,
             );
@@ -562,7 +563,10 @@ fn explain(overreach: Overreach, route: &Route, field: &str, alias: &Name) -> Pr
             Problem::new(Reason::CredentialScope, field, message)
         }
         Overreach::RewritePastGuard => {
-            let field = if route.replace_path.is_some() {
+            let field = if matches!(
+                find_filter!(route.filters, Rewrite),
+                Some(Rewrite::ReplacePath(_))
+            ) {
                 "spec.replacePath"
             } else {
                 "spec.replacePrefix"
@@ -605,8 +609,8 @@ pub(super) fn report_rewrites(table: &Table, verdicts: &mut BTreeMap<ObjectKey, 
 pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
     let is_broken = |route: &Route| {
         route
-            .policy
-            .plugins
+            .filters
+            .plugins()
             .iter()
             .any(|binding| binding.fault.is_some())
     };

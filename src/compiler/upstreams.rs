@@ -101,11 +101,11 @@ pub(super) fn resolve(
         });
         upstream.broken = upstream.broken.or(authorities).or(identity);
     }
-    super::bindings::salt_affinity(&mut upstream.policy, &object.uid);
+    super::bindings::salt_affinity(&mut upstream.filters, &object.uid);
     resolver.bind_all(
         namespace,
         &checked.plugins,
-        &mut upstream.policy,
+        &mut upstream.filters,
         upstream.auth.as_mut(),
         version,
     );
@@ -149,7 +149,7 @@ fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) ->
         .claims
         .push(Claim::whole(Scope::Alias(namespace.clone(), alias.clone())));
     let closed = upstream
-        .policy
+        .filters
         .guard_sharing()
         .map(|sharing| Entry::Upstream(Upstream::closed(alias, sharing).into()));
     version.entry = Some(Entry::Upstream(Arc::new(upstream)));

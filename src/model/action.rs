@@ -1,20 +1,64 @@
-//! What happens to a request once its route is chosen. Lookup reports this, and each renderer translates it.
+//! What happens to a request once its route is chosen. Lookup reports this, each renderer
+//! translates it, and the data plane runs it.
 
 use std::sync::Arc;
 
-use serde::Serialize;
+use super::{
+    Backend, BasePath, Binding, FilterKind, Filters, FixedResponse, HeaderChanges, Name, ObjectKey,
+    PathPrefix, PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal, RequestTarget, Sharing,
+    find_filter,
+};
 
-use super::{
-    Backend, BasePath, Binding, FixedResponse, Handling, HeaderChanges, Name, ObjectKey, PathPrefix,
-};
-use super::{
-    PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal, RequestTarget, ResponsePolicy,
-    Sharing,
-};
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Forward(Arc<Forward>),
+    /// One of these, by weight. Each forwards or refuses.
+    Split(Arc<[Weighted<Action>]>),
+    Reply(Arc<Reply>),
+    /// A 308 to the same host, path and query, over HTTPS.
+    RedirectToHttps,
+    Refuse(Refusal),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Weighted<T> {
+    pub weight: u32,
+    pub value: T,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Forward {
+    pub upstream: Option<ObjectKey>,
+    pub backend: Arc<Backend>,
+    pub chain: Arc<FilterChain>,
+    /// The route's rewrite, with the backend's base path and the egress alias.
+    pub path: PathRewrite,
+    /// The mirrors whose alias can be used.
+    pub mirrors: Vec<Mirror>,
+}
+
+/// The filters of a route, of its Upstreams and of its ancestors' routes, put together.
+#[derive(Clone, Debug, PartialEq)]
+pub struct FilterChain {
+    pub route: ObjectKey,
+    /// The caller's namespace for egress, else the route's.
+    pub tenant: Name,
+    /// The route's prefix as clients send it.
+    pub prefix: PathPrefix,
+    /// Those of every level hold.
+    pub limits: Vec<BoundLimit>,
+    /// Those of every level, in the order in which they run.
+    pub plugins: Vec<BoundPlugin>,
+    /// The request headers that descendants set beside a credential. Its owner's enforced guards
+    /// must check them too.
+    pub borrowers_headers: Option<Box<HeaderChanges>>,
+    /// All other filters, with each level merged over the one above it.
+    pub filters: Filters,
+}
 
 /// A plugin to run. Its Secrets are those of `declared_by`'s namespace.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Step {
+pub struct BoundPlugin {
     pub declared_by: ObjectKey,
     /// How far below the root of the tenant tree it was first bound.
     pub depth: usize,
@@ -24,35 +68,26 @@ pub struct Step {
 
 /// A rate limit. All who inherit it count against `declared_by`'s buckets.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Limit {
+pub struct BoundLimit {
     pub declared_by: ObjectKey,
     pub limit: RateLimit,
 }
 
-/// The work that the agent does for a request.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Check {
-    pub route: ObjectKey,
-    /// The caller's namespace for egress, else the route's.
-    pub tenant: Name,
-    pub query_allowlist: Option<Vec<String>>,
-    pub limits: Vec<Limit>,
-    /// In the order in which they run.
-    pub steps: Vec<Step>,
-    /// The request headers that descendants set beside a credential, which its owner's enforced guards must judge too.
-    pub borrowers_headers: Option<Box<HeaderChanges>>,
-    pub extras: Option<Box<Extras>>,
+pub struct PathRewrite {
+    /// Taken off the path.
+    pub strip: PathPrefix,
+    /// Then replaces what is left.
+    pub replacement: Option<Box<PathReplacement>>,
+    /// Then put in front of it.
+    pub add: BasePath,
 }
 
-/// What the agent does besides checking.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Extras {
-    pub handling: Handling,
-    /// The route's prefix as clients send it.
-    pub prefix: PathPrefix,
-    /// The path template, and the pattern whose groups it uses.
-    pub replace_path: Option<(PathTemplate, Option<Pattern>)>,
-    pub mirrors: Vec<Mirror>,
+pub struct PathReplacement {
+    pub template: PathTemplate,
+    /// The pattern whose groups the template uses.
+    pub pattern: Option<Pattern>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -62,32 +97,11 @@ pub struct Mirror {
     pub forward: Arc<Forward>,
 }
 
-/// Where a request is sent, and how it changes on the way.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
-pub struct Target {
-    pub backend: Arc<Backend>,
-    /// Taken off the path.
-    pub strip: PathPrefix,
-    /// Then put in front of it.
-    pub add: BasePath,
-    /// Plugins do not see these changes, and theirs win.
-    pub request_headers: HeaderChanges,
-    pub response: ResponsePolicy,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Forward {
-    pub upstream: Option<ObjectKey>,
-    pub target: Target,
-    /// If there is a check, the proxy hands the request to its agent, which relays it.
-    pub check: Option<Arc<Check>>,
-}
-
-/// A response that the route gives itself, for requests that pass the check.
+/// A response that the route gives itself, to the requests that pass its filters.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reply {
     pub kind: ReplyKind,
-    pub check: Arc<Check>,
+    pub chain: Arc<FilterChain>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -96,129 +110,96 @@ pub enum ReplyKind {
     Respond(Arc<FixedResponse>),
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Action {
-    Forward(Arc<Forward>),
-    /// One of these, by weight. Each forwards or refuses.
-    Split(Arc<[(u32, Action)]>),
-    Reply(Arc<Reply>),
-    /// A 308 to the same host, path and query, over HTTPS.
-    RedirectToHttps,
-    Refuse(Refusal),
-}
-
 impl Action {
     pub fn forward(&self) -> Option<&Arc<Forward>> {
-        if let Self::Forward(forward) = self {
-            Some(forward)
-        } else {
-            None
+        match self {
+            Self::Forward(forward) => Some(forward),
+            _ => None,
         }
     }
 
-    pub fn check(&self) -> Option<&Arc<Check>> {
+    pub fn chain(&self) -> Option<&Arc<FilterChain>> {
         match self {
-            Self::Forward(forward) => forward.check.as_ref(),
-            Self::Reply(reply) => Some(&reply.check),
+            Self::Forward(forward) => Some(&forward.chain),
+            Self::Reply(reply) => Some(&reply.chain),
             Self::Split(_) | Self::RedirectToHttps | Self::Refuse(_) => None,
         }
     }
 
-    /// Whether a guard judges its requests. A refusal counts, as it may stand in for one.
+    /// Whether a guard checks its requests. A refusal counts, as it may stand in for one.
     pub fn is_guarded(&self) -> bool {
-        let has_guard = |check: &Arc<Check>| {
-            check.query_allowlist.is_some()
-                || check.steps.iter().any(|step| step.binding.may_guard())
-        };
-        self.legs()
-            .any(|leg| matches!(leg, Self::Refuse(_)) || leg.check().is_some_and(has_guard))
+        self.legs().any(|leg| {
+            matches!(leg, Self::Refuse(_)) || leg.chain().is_some_and(|chain| chain.has_guard())
+        })
     }
 
-    pub fn needs_agent(&self) -> bool {
-        matches!(self, Self::Split(_)) || self.check().is_some()
-    }
-
-    /// Itself, or the shares of a split.
+    /// Itself, or the backends of a split.
     pub fn legs(&self) -> impl Iterator<Item = &Self> {
-        let (only, shares) = if let Self::Split(shares) = self {
-            (None, &shares[..])
-        } else {
-            (Some(self), &[][..])
+        let split = match self {
+            Self::Split(legs) => Some(legs),
+            _ => None,
         };
-        only.into_iter()
-            .chain(shares.iter().map(|(_, action)| action))
+        let only = split.is_none().then_some(self);
+        let weighted = split.into_iter().flat_map(|legs| legs.iter());
+        only.into_iter().chain(weighted.map(|leg| &leg.value))
     }
 
     /// Every forward by which it may send a request or a mirrored copy.
     pub fn forwards(&self) -> impl Iterator<Item = &Arc<Forward>> {
-        let own = self.legs().filter_map(Self::forward);
-        own.flat_map(|forward| {
-            [forward]
-                .into_iter()
-                .chain(forward.mirrors().iter().map(|mirror| &mirror.forward))
+        self.legs().filter_map(Self::forward).flat_map(|forward| {
+            let copies = forward.mirrors.iter().map(|mirror| &mirror.forward);
+            std::iter::once(forward).chain(copies)
         })
     }
 }
 
 impl Forward {
-    pub fn extras(&self) -> Option<&Extras> {
-        self.check.as_ref()?.extras.as_deref()
-    }
-
-    pub fn handling(&self) -> Option<&Handling> {
-        Some(&self.extras()?.handling)
-    }
-
-    pub fn mirrors(&self) -> &[Mirror] {
-        self.extras().map_or(&[], |extras| &extras.mirrors)
+    pub fn filters(&self) -> &Filters {
+        &self.chain.filters
     }
 
     /// The path and query that the backend gets.
     pub fn rewrite(&self, method: &str, target: &RequestTarget) -> Result<String, Refusal> {
-        let Target { strip, add, .. } = &self.target;
-        let Some(check) = &self.check else {
-            return Ok(target.rewritten(strip, add));
-        };
-        check.screen(method, target)?;
-        let escaped = check
-            .query_allowlist
-            .is_some()
-            .then(|| target.with_escaped_semicolons());
-        let target = escaped.as_ref().unwrap_or(target);
-        Ok(
-            match self
-                .extras()
-                .and_then(|extras| extras.replace_path.as_ref())
-            {
-                Some((template, pattern)) => template
-                    .apply(pattern.as_ref(), &target.below(strip))?
-                    .rewritten(&PathPrefix::default(), add),
-                None => target.rewritten(strip, add),
-            },
-        )
+        self.chain.check_request_line(method, target)?;
+        if self.filters().has(FilterKind::QueryAllowlist) {
+            self.path.apply(&target.with_escaped_semicolons())
+        } else {
+            self.path.apply(target)
+        }
     }
 }
 
-impl Check {
-    /// What it refuses from the request line alone.
-    pub(super) fn screen(&self, method: &str, target: &RequestTarget) -> Result<(), Refusal> {
-        if self
-            .query_allowlist
-            .as_ref()
-            .is_some_and(|allowed| !target.has_only_parameters(allowed))
+impl PathRewrite {
+    fn apply(&self, target: &RequestTarget) -> Result<String, Refusal> {
+        let Some(replacement) = &self.replacement else {
+            return Ok(target.rewritten(&self.strip, &self.add));
+        };
+        let PathReplacement { template, pattern } = &**replacement;
+        let replaced = template.apply(pattern.as_ref(), &target.below(&self.strip))?;
+        Ok(replaced.rewritten(&PathPrefix::default(), &self.add))
+    }
+}
+
+impl FilterChain {
+    pub fn has_guard(&self) -> bool {
+        self.filters.has_guard() || self.plugins.iter().any(|it| it.binding.may_guard())
+    }
+
+    pub(super) fn check_request_line(
+        &self,
+        method: &str,
+        target: &RequestTarget,
+    ) -> Result<(), Refusal> {
+        if let Some(allowed) = find_filter!(self.filters, QueryAllowlist)
+            && !target.has_only_parameters(allowed)
         {
             return Err(Refusal::QueryNotAllowed);
         }
         // TRACE would echo the credential back to the caller.
-        let adds_credential = self
-            .steps
-            .last()
-            .is_some_and(|step| step.binding.phase == Phase::Auth);
-        if adds_credential
-            && ["TRACE", "TRACK"]
-                .iter()
-                .any(|echo| method.eq_ignore_ascii_case(echo))
-        {
+        let last = self.plugins.last();
+        let adds_credential = last.is_some_and(|plugin| plugin.binding.phase == Phase::Auth);
+        let echoes = method.eq_ignore_ascii_case("TRACE") || method.eq_ignore_ascii_case("TRACK");
+        if adds_credential && echoes {
             return Err(Refusal::MethodNotAllowed);
         }
         Ok(())

@@ -1,12 +1,15 @@
 //! What stands in for a guarded object that was just deleted, or that a proxy refuses, so that no open route takes its
 //! requests.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use super::{
-    Binding, ClientCa, ClosedPlace, Closure, Conditions, Destination, Entry, Kind, Name, ObjectKey,
-    Phase, PluginSource, Policy, Precision, Refusal, Route, RouteSet, Sharing, Table, Upstream,
+    ClientCa, ClosedPlace, Closure, Conditions, Destination, Entry, Filter, FilterKind, Filters,
+    Name, ObjectKey, Plugins, Precision, Refusal, Route, RouteSet, Sharing, Table, Upstream,
 };
+
+/// Reports compare these also for a route that only refuses.
+const KEPT_WHEN_CLOSED: [FilterKind; 2] = [FilterKind::QueryAllowlist, FilterKind::Rewrite];
 
 /// No object's name has a space.
 const DELETED: &str = " (deleted)";
@@ -29,6 +32,7 @@ impl ObjectKey {
 impl Table {
     /// The object's entry, made to answer 503. `None` if nothing guards it.
     pub fn closed(&self, key: &ObjectKey) -> Option<Entry> {
+        let traits = key.route_traits();
         match self.entries().get(key)? {
             Entry::Route(route) if self.is_guarded(key, route) => {
                 // Egress routes and shared policy are found by their alias.
@@ -47,16 +51,18 @@ impl Table {
                         ..ca.clone()
                     })
                 };
-                let policy = route.policy.closed();
+                let failing = Filters::failing(route.filters.guard_sharing().unwrap_or_default());
+                let filters = route.filters.only(&KEPT_WHEN_CLOSED).under(&failing);
                 let client_ca = route.client_ca.as_deref().map(closed);
                 Some(Entry::Route(Arc::new(Route {
                     destination,
-                    policy,
+                    filters,
                     client_ca,
                     ..(**route).clone()
                 })))
             }
-            Entry::RouteSet(set) if key.kind == Kind::Ingress => {
+            // The routes of such an object own their hosts, and reach no Upstream but its own.
+            Entry::RouteSet(set) if !traits.shares_hosts && !traits.has_public_aliases => {
                 let guarded = set
                     .routes
                     .iter()
@@ -73,7 +79,7 @@ impl Table {
             }
             Entry::Upstream(upstream) => {
                 let closed =
-                    Upstream::closed(upstream.alias.clone(), upstream.policy.guard_sharing()?);
+                    Upstream::closed(upstream.alias.clone(), upstream.filters.guard_sharing()?);
                 Some(Entry::Upstream(Arc::new(closed)))
             }
             _ => None,
@@ -111,20 +117,12 @@ impl Table {
 
     /// Whether a guard, its own or an inherited one, would judge the requests of `route`, or it is closed in place of one.
     pub fn is_guarded(&self, key: &ObjectKey, route: &Route) -> bool {
-        let mut steps: Vec<_> = route
-            .legs()
-            .iter()
-            .flat_map(|leg| self.gather(key, leg, |_| false).steps)
-            .collect();
-        steps.extend(
-            route
-                .destination
-                .aliases()
-                .flat_map(|alias| self.resolve(&key.namespace, alias).gathered.steps),
-        );
+        let is_passed_a_guard = |leg: &Cow<'_, Route>| self.gather(key, leg, |_| false).has_guard();
+        let has_guarded_upstream = |alias| self.resolve(&key.namespace, alias).has_guard();
         route.has_guard()
             || route.destination == Destination::Broken(Refusal::NotCarriedOver)
-            || steps.iter().any(|step| step.binding.may_guard())
+            || route.legs().iter().any(is_passed_a_guard)
+            || route.destination.aliases().any(has_guarded_upstream)
     }
 }
 
@@ -137,7 +135,7 @@ fn closures_of(route: &Route) -> Vec<Closure> {
     } else {
         vec![Closure::on_hosts(route, route.hosts.clone())]
     };
-    if let Some(sharing @ (Sharing::Inherit | Sharing::Enforce)) = route.policy.guard_sharing() {
+    if let Some(sharing @ (Sharing::Inherit | Sharing::Enforce)) = route.filters.guard_sharing() {
         closures.extend(aliases().map(|alias| at(ClosedPlace::Descendants { alias, sharing })));
     }
     closures
@@ -152,15 +150,13 @@ impl Route {
                 ..it.clone()
             })
         });
-        let policy = if self.policy.guard_sharing().is_some() {
-            self.policy.closed()
-        } else {
-            Arc::default()
-        };
+        let failing = self.filters.guard_sharing().map(Filters::failing);
         Self {
             destination: Destination::Broken(refusal),
-            policy,
-            mirrors: Vec::new(),
+            filters: self
+                .filters
+                .only(&KEPT_WHEN_CLOSED)
+                .under(&failing.unwrap_or_default()),
             client_ca,
             ..self.clone()
         }
@@ -172,32 +168,15 @@ impl Upstream {
     pub fn closed(alias: Name, sharing: Sharing) -> Self {
         Self {
             alias,
-            policy: Policy::failing(sharing),
+            filters: Filters::failing(sharing),
             ..Self::default()
         }
     }
 }
 
-impl Policy {
+impl Filters {
     /// Nothing but a guard that cannot run.
-    pub fn failing(plugin_sharing: Sharing) -> Arc<Self> {
-        let guard = Binding {
-            reference: "(closed)".into(),
-            source: PluginSource::Unknown,
-            phase: Phase::Guard,
-            config: serde_json::json!({}),
-            secrets: Vec::new(),
-            fault: Some(Refusal::Unavailable),
-        };
-        Arc::new(Self {
-            plugins: vec![guard],
-            plugin_sharing,
-            ..Self::default()
-        })
-    }
-
-    /// A failing one, which reaches as far down the tenant tree as its guards did.
-    fn closed(&self) -> Arc<Self> {
-        Self::failing(self.guard_sharing().unwrap_or_default())
+    pub fn failing(sharing: Sharing) -> Self {
+        Filter::Plugins(Plugins::failing(sharing, Refusal::Unavailable)).into()
     }
 }

@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::closure::Served;
 use super::overlap::Overlap;
-use super::rule::HostRank;
+use super::precedence::HostRank;
 use super::{Closure, Host, Matcher, Name, ObjectKey, Precision, Rule, Table, virtual_hosts};
 
 /// A closure needs a rule before each one that it takes requests from. Past this many on a host, those close whole.
@@ -132,20 +131,15 @@ impl ClosedRule<'_> {
         if is_in_force || self.owner().namespace != other.owner.namespace {
             return false;
         }
-        let kind = self.owner().kind;
-        let goes_by_host = kind.is_gateway_api() == other.owner.kind.is_gateway_api();
+        let traits = self.owner().route_traits();
+        let goes_by_host = traits.shares_hosts == other.owner.route_traits().shares_hosts;
         if goes_by_host
             && self.closure.precision != Precision::Summary
             && self.rule.host_rank != other.host_rank
         {
             return self.rule.host_rank > other.host_rank;
         }
-        let served = Served {
-            kind: other.owner.kind,
-            matcher: &other.written.matcher,
-            is_guarded: other.is_guarded,
-        };
-        self.closure.outranks(kind, &served)
+        self.closure.outranks(traits.precedence, other.ranked())
     }
 }
 

@@ -7,11 +7,11 @@ use std::{cmp::Ordering, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
+use super::precedence::Ranked;
 use super::{
-    Destination, Host, Kind, ListenerId, Matcher, Name, ObjectKey, Placement, Policy, Protocols,
-    Refusal,
+    Destination, Filter, Host, ListenerId, Matcher, Name, ObjectKey, Placement, Plugins,
+    Precedence, Protocols, Refusal, Route, Sharing, is_default,
 };
-use super::{Route, Sharing, is_default};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -70,13 +70,6 @@ pub enum Precision {
     Summary,
 }
 
-/// A served route of the closure's own namespace.
-pub(super) struct Served<'a> {
-    pub kind: Kind,
-    pub matcher: &'a Matcher,
-    pub is_guarded: bool,
-}
-
 impl Closure {
     /// For the match of `route` on some of its hosts, where it takes only what the namespace's other routes would get.
     pub fn on_hosts(route: &Route, hosts: Vec<Host>) -> Self {
@@ -108,14 +101,9 @@ impl Closure {
     /// A route with its match that only refuses.
     pub(super) fn route(&self) -> Arc<Route> {
         let destination = Destination::Broken(Refusal::GuardNotInForce);
-        let mut route = Route::new(
-            self.matcher.clone(),
-            destination,
-            Policy::failing(Sharing::Private),
-        );
-        for guard in &mut Arc::make_mut(&mut route.policy).plugins {
-            guard.fault = self.plugin_fault.or(Some(Refusal::GuardNotInForce));
-        }
+        let fault = self.plugin_fault.unwrap_or(Refusal::GuardNotInForce);
+        let guard = Filter::Plugins(Plugins::failing(Sharing::Private, fault));
+        let mut route = Route::new(self.matcher.clone(), destination, guard.into());
         route.protocols = Protocols::Both;
         route.orders_no_certificate = true;
         if let Some(closed) = self.hosts() {
@@ -132,49 +120,26 @@ impl Closure {
         Arc::new(route)
     }
 
-    /// Whether it takes the requests that `served` matches too. `kind` is that of its object.
-    pub(super) fn outranks(&self, kind: Kind, served: &Served<'_>) -> bool {
-        if self.precision == Precision::Summary {
-            return true;
-        }
-        let order = if kind.family() == served.kind.family() {
-            self.order_within_family(kind, served.matcher)
-        } else {
-            let own = Served {
-                kind,
-                matcher: &self.matcher,
-                is_guarded: true,
-            };
-            own.rank_across_kinds().cmp(&served.rank_across_kinds())
+    /// Whether it takes the requests that `served`, a route of its own namespace, matches too.
+    /// `precedence` is that of its own object.
+    pub(super) fn outranks(&self, precedence: Precedence, served: Ranked<'_>) -> bool {
+        let own = Ranked {
+            precedence,
+            matcher: &self.matcher,
+            is_guarded: true,
         };
-        match order {
+        let rank = match self.precision {
+            Precision::AsWritten => own.rank(),
+            Precision::Widened => own.rank().first_on_its_path(),
+            Precision::Summary => return true,
+        };
+        match own.compare(rank, served) {
             Ordering::Greater => true,
             Ordering::Less => false,
             // An older route that won a conflict keeps what it has, unless the guard was for only a part of that.
             Ordering::Equal => {
                 !served.is_guarded && (self.is_oldest || !self.matcher.covers(served.matcher))
             }
-        }
-    }
-
-    fn order_within_family(&self, kind: Kind, served: &Matcher) -> Ordering {
-        let own = &self.matcher;
-        let is_widened = self.precision == Precision::Widened;
-        if kind.is_gateway_api() {
-            let by_path =
-                (own.priority, own.path.length()).cmp(&(served.priority, served.path.length()));
-            by_path.then(if is_widened {
-                Ordering::Greater
-            } else {
-                own.attached_rank().cmp(&served.attached_rank())
-            })
-        } else {
-            let by_path = own.path.length().cmp(&served.path.length());
-            by_path.then(if is_widened {
-                Ordering::Greater
-            } else {
-                served.precedence().cmp(&own.precedence())
-            })
         }
     }
 

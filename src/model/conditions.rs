@@ -90,16 +90,6 @@ impl Conditions {
                 .all(|wanted| met.iter().any(|met| met.query.contains(wanted)))
             && (path_regex.is_none() || met.iter().any(|met| met.path_regex == *path_regex))
     }
-
-    /// At equal prefix and priority, the higher goes first.
-    pub(super) fn specificity(&self) -> (bool, usize, usize) {
-        let Self {
-            headers,
-            path_regex,
-            query,
-        } = self;
-        (path_regex.is_some(), headers.len(), query.len())
-    }
 }
 
 impl QueryMatch {

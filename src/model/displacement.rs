@@ -1,10 +1,18 @@
-//! What an EnvironmentBackend does on a host, which depends on where each request would go without it.
+//! What an overlay, which is an EnvironmentBackend's route, does on a host. That depends on where
+//! each request would go without it.
 
-use super::forward::Use;
+use super::resolve::RouteUse;
 use super::sharing::Gathered;
 use super::{
-    Action, Destination, Kind, Matcher, ObjectKey, Phase, Refusal, Route, Rule, Step, Table,
+    Action, BoundPlugin, Destination, FilterKind, Layer, Matcher, ObjectKey, Phase, Refusal, Route,
+    Rule, Table,
 };
+
+impl Rule {
+    pub(super) fn layer(&self) -> Layer {
+        self.owner.route_traits().layer
+    }
+}
 
 /// Each displaced rule costs one more. A backend that would displace more yields, so that configs stay small.
 const MOST_DISPLACED: usize = 16;
@@ -13,8 +21,8 @@ const MOST_DISPLACED: usize = 16;
 pub(super) fn settle(table: &Table, rules: &[Rule]) -> Vec<Rule> {
     let mut settled = Vec::with_capacity(rules.len());
     for (place, rule) in rules.iter().enumerate() {
-        match rule.owner.kind {
-            Kind::EnvironmentBackend => settled.extend(backend_rules(table, rule, rules, place)),
+        match rule.layer() {
+            Layer::Overlay => settled.extend(backend_rules(table, rule, rules, place)),
             _ => settled.push(rule.clone()),
         }
     }
@@ -30,15 +38,14 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
         } else {
             path.prefix.covers(prefix)
         };
-        covers && rule.owner.kind != Kind::EnvironmentBackend
+        covers && rule.layer() != Layer::Overlay
     };
     let yields_to = |rule: &Rule| {
         let is_canonical_redirect =
             rule.route.canonical_host.is_some() && matches!(rule.action, Action::Reply(_));
         is_canonical_redirect
             || rule.owner.namespace != backend.owner.namespace
-            || (rule.owner.kind == Kind::ServiceDomainMapping
-                && rule.route.environment != backend.route.environment)
+            || (rule.layer() == Layer::Base && rule.route.environment != backend.route.environment)
     };
 
     let mut parts = Vec::new();
@@ -77,7 +84,7 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
     if !is_covered {
         let mappings = rules
             .iter()
-            .filter(|rule| rule.owner.kind == Kind::ServiceDomainMapping && !yields_to(rule));
+            .filter(|rule| rule.layer() == Layer::Base && !yields_to(rule));
         let shortest = mappings.min_by_key(|rule| (rule.route.matcher.path.length(), &rule.owner));
         parts.extend(shortest.map(|mapping| inheriting(table, backend, mapping)));
     }
@@ -94,11 +101,14 @@ fn backend_rules(table: &Table, backend: &Rule, rules: &[Rule], place: usize) ->
 fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
     let key = &backend.owner;
     let route = &Route {
-        query_allowlist: from.route.query_allowlist.clone(),
+        filters: backend
+            .route
+            .filters
+            .under(&from.route.filters.only(&[FilterKind::QueryAllowlist])),
         ..(*backend.route).clone()
     };
     let action = inherited_plugins(table, from).map_or_else(Action::Refuse, |gathered| {
-        table.action(Use {
+        table.action(RouteUse {
             key,
             route,
             tenant: &key.namespace,
@@ -116,31 +126,32 @@ fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
 
 /// A mapping's plugins, or the guards of a Route and its Upstream. An error if those cannot be known.
 fn inherited_plugins(table: &Table, from: &Rule) -> Result<Gathered, Refusal> {
-    let mut steps: Vec<Step> = Vec::new();
+    let mut plugins: Vec<BoundPlugin> = Vec::new();
     for leg in from.route.legs() {
         let mut more = plugins_of(table, &from.owner, &leg)?;
-        more.retain(|step| !steps.contains(step));
-        steps.extend(more);
+        more.retain(|plugin| !plugins.contains(plugin));
+        plugins.extend(more);
     }
     Ok(Gathered {
         limits: Vec::new(),
-        steps,
+        plugins,
     })
 }
 
-fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<Step>, Refusal> {
-    let mut steps = table.gather(key, route, |_| false).steps;
+fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<BoundPlugin>, Refusal> {
+    let mut plugins = table.gather(key, route, |_| false).plugins;
     if let Destination::Broken(refusal @ (Refusal::GuardNotInForce | Refusal::NotCarriedOver)) =
         route.destination
     {
         return Err(refusal);
     }
-    if key.kind == Kind::Route {
+    let traits = key.route_traits();
+    if traits.has_public_aliases && traits.layer == Layer::Apart {
         match &route.destination {
             Destination::Alias(alias) => {
                 let upstream = table.resolve(&key.namespace, alias);
                 upstream.nearest.ok_or(Refusal::UpstreamNotFound)?;
-                steps.splice(..0, upstream.gathered.steps);
+                plugins.splice(..0, upstream.gathered.plugins);
             }
             Destination::Broken(refusal) => return Err(*refusal),
             Destination::Backend(_)
@@ -149,7 +160,9 @@ fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<Step>
             | Destination::Respond(_) => {}
         }
         // A plugin that cannot be found may be a guard.
-        steps.retain(|step| step.binding.phase == Phase::Guard || step.binding.fault.is_some());
+        plugins.retain(|plugin| {
+            plugin.binding.phase == Phase::Guard || plugin.binding.fault.is_some()
+        });
     }
-    Ok(steps)
+    Ok(plugins)
 }

@@ -1,9 +1,9 @@
 //! Egress routes, which are resolved for each caller as it calls.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{cmp::Reverse, collections::HashMap, sync::Arc};
 
-use super::closure::Served;
-use super::forward::Use;
+use super::precedence::Ranked;
+use super::resolve::RouteUse;
 use super::table::AliasClosure;
 use super::{
     Action, Backend, ClosedPlace, Closure, Name, ObjectKey, Precision, RequestHead, Route, Table,
@@ -45,8 +45,9 @@ impl Table {
                 ..head
             })
         });
-        matching
-            .sort_by_key(|(distance, _, route)| route.matcher.precedence().at_distance(*distance));
+        matching.sort_by_key(|(distance, key, route)| {
+            Reverse(key.precedence().rank(&route.matcher).at_distance(*distance))
+        });
         let below_alias = RequestHead {
             target: &rest,
             ..head
@@ -72,7 +73,7 @@ impl Table {
                     .is_some_and(|(best, _)| *best == theirs)
             };
             let gathered = self.gather(key, route, is_ancestors_best);
-            self.action(Use {
+            self.action(RouteUse {
                 key,
                 route,
                 tenant: caller,
@@ -108,12 +109,12 @@ impl Table {
             {
                 return distance < best_distance || closure.precision == Precision::Summary;
             }
-            let served = Served {
-                kind: key.kind,
+            let served = Ranked {
+                precedence: key.precedence(),
                 matcher: &route.matcher,
                 is_guarded: self.is_guarded(key, route),
             };
-            closure.outranks(key.kind, &served)
+            closure.outranks(key.precedence(), served)
         };
         self.lineage(caller)
             .into_iter()
@@ -154,7 +155,7 @@ impl Table {
                 backends.extend(
                     routes
                         .iter()
-                        .filter_map(|(key, route)| self.egress_backend(key, route, tenant)),
+                        .filter_map(|(_, route)| self.egress_backend(route, tenant)),
                 );
             }
         }

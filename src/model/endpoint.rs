@@ -266,7 +266,7 @@ impl Backend {
             .for_each(|tls| Arc::make_mut(tls).client_secret = None);
     }
 
-    pub(super) fn needs_agent(&self) -> bool {
+    pub fn has_own_host_or_tls(&self) -> bool {
         self.host.is_some() || self.tls.is_some()
     }
 }

@@ -1,15 +1,12 @@
 //! What one served object puts in the table. These types are a stored format: only add to them, with defaults.
 
-use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backend, BasePath, Binding, Host, Matcher, Name, ObjectKey, Phase, Policy, Refusal, Sharing,
-    is_default,
-};
-use super::{
-    ClientCa, Closure, FixedResponse, Listeners, PathTemplate, Placement, Redirect, VerifiedDomain,
+    Backend, Binding, Closure, Destination, Filters, Host, Listeners, Name, ObjectKey, Phase,
+    Refusal, Route, Sharing, VerifiedDomain, is_default,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -145,10 +142,10 @@ impl Entry {
         let of_upstreams = self
             .upstreams()
             .iter()
-            .flat_map(|it| it.policy.plugins.iter().chain(&it.auth));
+            .flat_map(|it| it.filters.plugins().iter().chain(&it.auth));
         self.routes()
             .iter()
-            .flat_map(|route| &route.policy.plugins)
+            .flat_map(|route| route.filters.plugins())
             .chain(of_upstreams)
     }
 
@@ -172,193 +169,6 @@ impl Entry {
 /// A Secret's namespace and name.
 pub type SecretName = (Name, Name);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Protocols {
-    /// HTTPS, with plain HTTP redirected to it.
-    #[default]
-    Redirect,
-    Both,
-    HttpOnly,
-    HttpsOnly,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Destination {
-    /// The nearest Upstream with this alias.
-    Alias(Name),
-    Backend(Arc<Backend>),
-    Split(Vec<Share>),
-    Redirect(Arc<Redirect>),
-    Respond(Arc<FixedResponse>),
-    Broken(Refusal),
-}
-
-/// An alias, with its weight in a split or its percentage as a mirror. That is at least 1.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Share {
-    pub alias: Name,
-    pub weight: u32,
-    /// A mirror's share, if no whole percentage says it.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub per_million: Option<u32>,
-}
-
-impl Share {
-    pub fn new(alias: Name, weight: u32) -> Self {
-        Self {
-            alias,
-            weight,
-            per_million: None,
-        }
-    }
-}
-
-impl Destination {
-    pub fn aliases(&self) -> impl Iterator<Item = &Name> {
-        let (only, shares) = match self {
-            Self::Alias(alias) => (Some(alias), &[][..]),
-            Self::Split(shares) => (None, &shares[..]),
-            Self::Backend(_) | Self::Redirect(_) | Self::Respond(_) | Self::Broken(_) => {
-                (None, &[][..])
-            }
-        };
-        only.into_iter()
-            .chain(shares.iter().map(|share| &share.alias))
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Route {
-    /// The hosts that it serves. An egress route has none.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub hosts: Vec<Host>,
-    #[serde(rename = "match")]
-    pub matcher: Matcher,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub query_allowlist: Option<Vec<String>>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub grpc: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub protocols: Protocols,
-    /// The name of a TLS Secret.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub certificate: Option<Name>,
-    /// Ties an EnvironmentBackend to the mappings whose protocols and plugins it takes.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub environment: Option<Name>,
-    /// Take the matched prefix off.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub strip: bool,
-    /// Put in front of the path, after `strip`.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub add: BasePath,
-    /// Replaces the whole path, in place of `strip` and `add`.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub replace_path: Option<PathTemplate>,
-    pub destination: Destination,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub mirrors: Vec<Share>,
-    /// If there is one, the other hosts only redirect to it.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub canonical_host: Option<Host>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub client_ca: Option<Arc<ClientCa>>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub policy: Arc<Policy>,
-    /// Without a usable certificate of its own, it is served with whichever the host has.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub orders_no_certificate: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub placement: Option<Arc<Placement>>,
-}
-
-impl Route {
-    /// An egress route that changes nothing.
-    pub fn new(matcher: Matcher, destination: Destination, policy: Arc<Policy>) -> Self {
-        Self {
-            hosts: Vec::new(),
-            matcher,
-            query_allowlist: None,
-            grpc: false,
-            protocols: Protocols::default(),
-            certificate: None,
-            environment: None,
-            strip: false,
-            add: BasePath::default(),
-            replace_path: None,
-            destination,
-            mirrors: Vec::new(),
-            canonical_host: None,
-            client_ca: None,
-            policy,
-            orders_no_certificate: false,
-            placement: None,
-        }
-    }
-
-    pub fn gateway(&self) -> Option<&ObjectKey> {
-        self.placement.as_ref().map(|placement| &placement.gateway)
-    }
-
-    /// Falls back to the host's certificate if the route may, and otherwise refuses its requests.
-    pub fn lose_certificate(&mut self, refusal: Refusal) {
-        if self.orders_no_certificate {
-            self.certificate = None;
-        } else {
-            self.destination = Destination::Broken(refusal);
-        }
-    }
-
-    /// Whether it has a guard of its own, and not only through its Upstream or an ancestor.
-    pub fn has_guard(&self) -> bool {
-        self.client_ca
-            .as_ref()
-            .is_some_and(|authority| !authority.optional)
-            || self.query_allowlist.is_some()
-            || self.policy.guard_sharing().is_some()
-    }
-
-    /// Whether it does more on `host` than redirect to another of its hosts.
-    pub fn is_at_home_on(&self, host: &Host) -> bool {
-        self.canonical_host
-            .as_ref()
-            .is_none_or(|canonical| canonical == host)
-    }
-
-    /// Itself, or for a split the route that each share's requests take.
-    pub fn legs(&self) -> Vec<Cow<'_, Self>> {
-        match &self.destination {
-            Destination::Split(shares) => shares
-                .iter()
-                .map(|share| Cow::Owned(self.via(&share.alias)))
-                .collect(),
-            _ => vec![Cow::Borrowed(self)],
-        }
-    }
-
-    pub(super) fn via(&self, alias: &Name) -> Self {
-        Self {
-            destination: Destination::Alias(alias.clone()),
-            ..self.clone()
-        }
-    }
-
-    /// Its TLS Secret, unless that is missing or must not be served.
-    pub fn fit_certificate(&self) -> Option<&Name> {
-        let unfit = matches!(
-            self.destination,
-            Destination::Broken(Refusal::InvalidCertificate | Refusal::SecretNotFound)
-        );
-        if unfit {
-            return None;
-        }
-        self.certificate.as_ref()
-    }
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Upstream {
@@ -377,8 +187,8 @@ pub struct Upstream {
     /// Descendants' routes with hosts get neither `auth` nor the client certificate.
     #[serde(default, skip_serializing_if = "is_default")]
     pub shares_for_egress_only: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub policy: Arc<Policy>,
+    #[serde(rename = "policy", default, skip_serializing_if = "is_default")]
+    pub filters: Filters,
 }
 
 impl Upstream {
@@ -389,7 +199,7 @@ impl Upstream {
     /// Another Host can be another application at the same address, so no credential is inherited for it either.
     pub fn has_own_destination(&self) -> bool {
         self.has_own_endpoints()
-            || self.backend.needs_agent()
+            || self.backend.has_own_host_or_tls()
             || self
                 .backend
                 .health_check

@@ -39,14 +39,6 @@ kinds![
     GRPCRoute
 ];
 
-/// The kinds of route that have one order of precedence among themselves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Family {
-    Own,
-    Ingress,
-    GatewayApi,
-}
-
 const GATEWAY_API_GROUP: &str = "gateway.networking.k8s.io";
 
 impl Kind {
@@ -66,14 +58,6 @@ impl Kind {
             _ if self.is_own() => "pointsman.dev",
             Self::IngressClass | Self::Ingress => "networking.k8s.io",
             _ => GATEWAY_API_GROUP,
-        }
-    }
-
-    pub fn family(self) -> Family {
-        match self {
-            _ if self.is_own() => Family::Own,
-            Self::IngressClass | Self::Ingress => Family::Ingress,
-            _ => Family::GatewayApi,
         }
     }
 

@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::closed_rules::{ClosedRule, ClosedRules, close};
-use super::rule::HostRank;
+use super::precedence::HostRank;
 use super::verified_domain::VerifiedDomains;
 use super::{
     HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Table,
@@ -190,7 +190,7 @@ impl Builder<'_> {
             names_it || self.domains.allow(&rule.owner.namespace, host)
         };
         rules
-            .filter(|rule| !rule.owner.kind.is_gateway_api() && is_allowed(rule))
+            .filter(|rule| !rule.owner.route_traits().shares_hosts && is_allowed(rule))
             .cloned()
             .collect()
     }
@@ -205,7 +205,7 @@ impl Builder<'_> {
             .filter_map(|name| self.named.get(name.as_str()))
             .flatten()
         {
-            if rule.owner.kind.is_gateway_api()
+            if rule.owner.route_traits().shares_hosts
                 && seen.insert(Arc::as_ptr(&rule.route))
                 && self.domains.allow(&rule.owner.namespace, place.host)
             {
@@ -221,7 +221,7 @@ impl Builder<'_> {
         let owner = &closed.rule.owner;
         let takes_unserved =
             closed.takes_unserved && self.domains.allow(&owner.namespace, place.host);
-        let rule = if owner.kind.is_gateway_api() {
+        let rule = if owner.route_traits().shares_hosts {
             with_listeners_rank(&closed.rule, place)?
         } else {
             closed.rule
@@ -254,14 +254,10 @@ impl Builder<'_> {
 
 /// The rule with the lowest key takes a request.
 fn attached_order(rule: &Rule) -> impl Ord {
-    let created = rule
-        .route
-        .placement
-        .as_ref()
-        .map(|placement| placement.created);
     (
-        Reverse((rule.host_rank, rule.route.matcher.attached_rank())),
-        created,
+        Reverse(rule.host_rank),
+        Reverse(rule.ranked().rank()),
+        rule.created(),
         &rule.owner.namespace,
         &rule.owner.name,
     )

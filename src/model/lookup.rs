@@ -2,14 +2,11 @@
 
 use std::sync::Arc;
 
-use super::matcher::Distance;
+use super::precedence::Ranked;
 use super::{
-    ACME_CHALLENGE_PATH, Action, Forward, Host, Name, ObjectKey, Refusal, Request, RequestTarget,
-};
-use super::{Check, ClientCa, FixedResponse, Kind, Location, ReplyKind};
-use super::{
-    Details, PathMatch, PathPrefix, RequestHead, ResponsePolicy, Rule, Table, VirtualHost,
-    is_preflight,
+    ACME_CHALLENGE_PATH, Action, ClientCa, Details, FilterChain, Filters, FixedResponse, Forward,
+    Host, Location, Name, ObjectKey, PathMatch, PathPrefix, Refusal, ReplyKind, Request,
+    RequestHead, RequestTarget, Route, Rule, Table, VirtualHost, Weighted, is_preflight,
 };
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
@@ -18,35 +15,30 @@ pub const HEALTH_PATH: &str = "/healthz";
 /// gateway's own name.
 pub const HEALTH_HOSTS: &str = r"^([0-9.]+|.*:.*|pointsman\.invalid)$";
 
-const ACROSS_KINDS: &str =
-    "it matches too, but across kinds the longest path wins, then a guarded route, then the oldest";
-const GATEWAY_API_PRECEDENCE: &str = "it matches too, but comes later by hostname, path, method, headers, query parameters, age and name";
-
+/// What becomes of one request. Where there is a filter chain, the request must pass that first.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Answer {
-    /// Sent on, if the check passes. `target` is the path and query that the backend gets.
+pub enum Outcome {
     Forward {
         forward: Arc<Forward>,
+        /// The path and query that the backend gets.
         target: String,
     },
     /// One of these, by weight.
-    Split(Vec<(u32, Answer)>),
-    /// If the check passes.
-    Relocate {
-        check: Arc<Check>,
+    Split(Vec<Weighted<Outcome>>),
+    Redirect {
+        chain: Arc<FilterChain>,
         status: u16,
         location: Location,
     },
-    /// If the check passes.
     Respond {
-        check: Arc<Check>,
+        chain: Arc<FilterChain>,
         response: Arc<FixedResponse>,
     },
     /// A 308 to this path and query, on the same host over HTTPS.
-    Redirect {
+    RedirectToHttps {
         target: String,
     },
-    /// The gateway answers a CORS preflight itself.
+    /// The gateway responds to a CORS preflight itself.
     Preflight,
     /// The agent answers an ACME challenge.
     Challenge,
@@ -57,7 +49,7 @@ pub enum Answer {
 
 #[derive(Clone, Debug)]
 pub struct Lookup {
-    pub answer: Answer,
+    pub outcome: Outcome,
     /// The object that decided, if any did.
     pub object: Option<ObjectKey>,
     /// The other routes on that host or alias, and why each lost.
@@ -66,18 +58,18 @@ pub struct Lookup {
 
 /// A [`Lookup`] without the explanations, which is quick enough for each request.
 pub struct Decision<'a> {
-    pub answer: Answer,
+    pub outcome: Outcome,
     pub object: Option<&'a ObjectKey>,
-    /// The response policy of the matching rule, on ingress.
-    pub response: Option<&'a ResponsePolicy>,
+    /// The response headers and CORS of the matching rule, on ingress.
+    pub response: Option<&'a Filters>,
     /// What the routes were matched against, unless the request was decided before matching.
     pub target: Option<RequestTarget>,
 }
 
-impl From<Answer> for Decision<'_> {
-    fn from(answer: Answer) -> Self {
+impl From<Outcome> for Decision<'_> {
+    fn from(outcome: Outcome) -> Self {
         Self {
-            answer,
+            outcome,
             object: None,
             response: None,
             target: None,
@@ -88,7 +80,7 @@ impl From<Answer> for Decision<'_> {
 impl Table {
     pub fn lookup(&self, request: &Request) -> Lookup {
         let Decision {
-            answer,
+            outcome,
             object,
             target,
             response: _,
@@ -98,7 +90,7 @@ impl Table {
             None => self.ingress_losers(&request.host, request.head(&target)),
         });
         Lookup {
-            answer,
+            outcome,
             object: object.cloned(),
             lost: lost.unwrap_or_default(),
         }
@@ -106,17 +98,17 @@ impl Table {
 
     pub fn decide(&self, request: &Request) -> Decision<'_> {
         if is_health_check(request) {
-            return Answer::Healthy.into();
+            return Outcome::Healthy.into();
         }
         if self.gateway.unpublished {
-            return Answer::Refuse(Refusal::Unpublished).into();
+            return Outcome::Refuse(Refusal::Unpublished).into();
         }
         let decided =
             RequestTarget::parse(&request.target).and_then(|target| match &request.caller {
                 Some(caller) => self.decide_egress(caller, request, target),
                 None => self.decide_ingress(request, target),
             });
-        decided.unwrap_or_else(|refusal| Answer::Refuse(refusal).into())
+        decided.unwrap_or_else(|refusal| Outcome::Refuse(refusal).into())
     }
 
     /// The route that takes an egress call, and what it does. It leaves the query to the check.
@@ -200,7 +192,7 @@ impl Table {
             && target.path.starts_with(ACME_CHALLENGE_PATH)
             && solver.is_none()
         {
-            return Ok(Answer::Challenge.into());
+            return Ok(Outcome::Challenge.into());
         }
         if normalized
             .as_ref()
@@ -224,15 +216,15 @@ impl Table {
 
         let exception = winner
             .and_then(|rule| rule.protocols.exception())
-            .filter(|(over, _)| *over == request.secure);
+            .filter(|exception| exception.secure == request.secure);
         let response = if exception.is_none() {
             winner.map(Rule::response)
         } else {
             None
         };
         // An ACME server has no client certificate to show when it fetches a challenge.
-        let is_solved =
-            !request.secure && solver.is_some_and(|rule| rule.owner.kind == Kind::Ingress);
+        let is_solved = !request.secure
+            && solver.is_some_and(|rule| rule.owner.route_traits().solves_past_client_ca);
         let refusal = match &virtual_host.client_ca {
             Some(authority) if exception.is_none() && !is_solved => {
                 let is_lacking = !authority.optional && !request.has_certificate;
@@ -242,24 +234,24 @@ impl Table {
             }
             _ => None,
         };
-        let answer = if let Some(refusal) = refusal {
-            Answer::Refuse(refusal)
-        } else if response.is_some_and(|it| it.cors.is_some())
+        let outcome = if let Some(refusal) = refusal {
+            Outcome::Refuse(refusal)
+        } else if response.is_some_and(|it| it.cors().is_some())
             && is_preflight(head.method, &request.headers)
         {
-            Answer::Preflight
+            Outcome::Preflight
         } else {
-            answer(
+            outcome(
                 exception
                     .as_ref()
-                    .map(|(_, action)| action)
+                    .map(|exception| &exception.action)
                     .or(winner.map(|rule| &rule.action)),
                 request,
                 &target,
             )
         };
         Ok(Decision {
-            answer,
+            outcome,
             object: winner.map(|rule| &rule.owner),
             response,
             target: Some(target),
@@ -295,7 +287,7 @@ impl Table {
             }
         }
         Ok(Decision {
-            answer: answer(action.as_ref(), request, &target),
+            outcome: outcome(action.as_ref(), request, &target),
             object,
             response: None,
             target: Some(target),
@@ -317,14 +309,7 @@ impl Table {
                 Some(winner) if winner.stands_in() => {
                     "it matches too, but a guard that is not in force closes this path".into()
                 }
-                Some(winner) if winner.owner.kind.family() != rule.owner.kind.family() => {
-                    ACROSS_KINDS.into()
-                }
-                Some(_) if rule.owner.kind.is_gateway_api() => GATEWAY_API_PRECEDENCE.into(),
-                Some(winner) => rule
-                    .route
-                    .matcher
-                    .why_after(&winner.route.matcher, Distance::Same),
+                Some(winner) => rule.ranked().why_after(winner.ranked(), 0),
                 None => rule
                     .route
                     .matcher
@@ -363,15 +348,9 @@ impl Table {
         };
         if let Some(((winner_key, winner), beaten)) = candidates.matching.split_first() {
             lost.extend(beaten.iter().map(|(key, route)| {
-                let distance = if key.namespace == winner_key.namespace {
-                    Distance::Same
-                } else {
-                    Distance::Farther
-                };
-                (
-                    (*key).clone(),
-                    route.matcher.why_after(&winner.matcher, distance),
-                )
+                let distance = usize::from(key.namespace != winner_key.namespace);
+                let why = ranked(key, route).why_after(ranked(winner_key, winner), distance);
+                ((*key).clone(), why)
             }));
         }
         let below_alias = RequestHead {
@@ -413,6 +392,15 @@ impl Request {
     }
 }
 
+/// Egress routes all have one precedence, so their guards do not count.
+fn ranked<'a>(key: &ObjectKey, route: &'a Route) -> Ranked<'a> {
+    Ranked {
+        precedence: key.precedence(),
+        matcher: &route.matcher,
+        is_guarded: false,
+    }
+}
+
 fn takes(rule: &Rule, head: RequestHead<'_>) -> bool {
     rule.matchers().any(|matcher| matcher.matches(head))
 }
@@ -434,40 +422,44 @@ fn is_health_check(request: &Request) -> bool {
         && RequestTarget::parse(&request.target).is_ok_and(|target| target.matches(&path()))
 }
 
-fn answer(action: Option<&Action>, request: &Request, target: &RequestTarget) -> Answer {
-    let answer = match action.unwrap_or(&Action::Refuse(Refusal::RouteNotFound)) {
+fn outcome(action: Option<&Action>, request: &Request, target: &RequestTarget) -> Outcome {
+    let outcome = match action.unwrap_or(&Action::Refuse(Refusal::RouteNotFound)) {
         Action::Forward(forward) => {
             forward
                 .rewrite(&request.method, target)
-                .map(|target| Answer::Forward {
+                .map(|target| Outcome::Forward {
                     target,
                     forward: forward.clone(),
                 })
         }
-        Action::Split(shares) => Ok(Answer::Split(
-            shares
-                .iter()
-                .map(|(weight, leg)| (*weight, answer(Some(leg), request, target)))
-                .collect(),
-        )),
-        Action::Reply(reply) => reply.check.screen(&request.method, target).map(|()| {
-            let check = reply.check.clone();
-            match &reply.kind {
-                ReplyKind::Redirect(redirect) => Answer::Relocate {
-                    check,
-                    status: redirect.status,
-                    location: redirect.location(request, target),
-                },
-                ReplyKind::Respond(response) => Answer::Respond {
-                    check,
-                    response: response.clone(),
-                },
-            }
-        }),
-        Action::RedirectToHttps => Ok(Answer::Redirect {
+        Action::Split(legs) => {
+            let of_leg = |leg: &Weighted<Action>| Weighted {
+                weight: leg.weight,
+                value: outcome(Some(&leg.value), request, target),
+            };
+            Ok(Outcome::Split(legs.iter().map(of_leg).collect()))
+        }
+        Action::Reply(reply) => reply
+            .chain
+            .check_request_line(&request.method, target)
+            .map(|()| {
+                let chain = reply.chain.clone();
+                match &reply.kind {
+                    ReplyKind::Redirect(redirect) => Outcome::Redirect {
+                        chain,
+                        status: redirect.status,
+                        location: redirect.location(request, target),
+                    },
+                    ReplyKind::Respond(response) => Outcome::Respond {
+                        chain,
+                        response: response.clone(),
+                    },
+                }
+            }),
+        Action::RedirectToHttps => Ok(Outcome::RedirectToHttps {
             target: target.to_string(),
         }),
         Action::Refuse(refusal) => Err(*refusal),
     };
-    answer.unwrap_or_else(Answer::Refuse)
+    outcome.unwrap_or_else(Outcome::Refuse)
 }

@@ -1,7 +1,6 @@
-//! Which requests a route takes, and which of several takes them first. Lookup evaluates this, and each renderer
-//! translates it.
+//! Which requests a route takes. Lookup evaluates this, and each renderer translates it.
 
-use std::{cmp::Reverse, fmt};
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
@@ -38,29 +37,6 @@ pub enum Details<'a> {
     Meeting(&'a [&'a Conditions]),
 }
 
-/// Of the routes that match a request, the lowest takes it. Ties go by the routes' names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Precedence {
-    length: Reverse<usize>,
-    /// On egress, how far up the tenant tree the route is from the caller.
-    distance: usize,
-    priority: Reverse<i32>,
-    specificity: Reverse<(bool, usize, usize)>,
-}
-
-/// How far up the tenant tree a route is from the caller, compared with the route that wins.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Distance {
-    Same,
-    Farther,
-}
-
-impl Precedence {
-    pub fn at_distance(self, distance: usize) -> Self {
-        Self { distance, ..self }
-    }
-}
-
 /// The first part of a matcher that a request does not meet. It displays as the reason.
 pub enum Mismatch<'a> {
     Path(&'a PathMatch),
@@ -90,61 +66,6 @@ impl Matcher {
             Some(Mismatch::Method(methods))
         } else {
             (!meets_conditions()).then_some(Mismatch::Conditions(conditions))
-        }
-    }
-
-    pub fn precedence(&self) -> Precedence {
-        let Self {
-            path,
-            methods: _,
-            priority,
-            conditions,
-        } = self;
-        let specificity = Reverse(conditions.specificity());
-        Precedence {
-            length: Reverse(path.length()),
-            distance: 0,
-            priority: Reverse(*priority),
-            specificity,
-        }
-    }
-
-    /// Among the routes of Gateway API with equally specific hostnames, the highest takes a request.
-    pub(super) fn attached_rank(&self) -> impl Ord + use<> {
-        (
-            self.priority,
-            self.path.length(),
-            !self.methods.is_empty(),
-            self.conditions.specificity(),
-        )
-    }
-
-    /// Why `winner` takes a request that both match.
-    pub fn why_after(&self, winner: &Self, distance: Distance) -> String {
-        let Precedence {
-            length,
-            distance: _,
-            priority,
-            specificity,
-        } = self.precedence();
-        let won = winner.precedence();
-        if length != won.length {
-            format!("its prefix {} is shorter than {}", self.path, winner.path)
-        } else if distance == Distance::Farther {
-            "a nearer namespace has the same prefix".into()
-        } else if priority != won.priority {
-            format!(
-                "its priority {} is lower than {}",
-                self.priority, winner.priority
-            )
-        } else if specificity.0.0 != won.specificity.0.0 {
-            "it has no pathRegex".into()
-        } else if specificity != won.specificity {
-            "it has fewer conditions".into()
-        } else if self.conditions != winner.conditions {
-            "it has as many conditions, and its name comes later".into()
-        } else {
-            "another route on the same path takes this preflight first".into()
         }
     }
 

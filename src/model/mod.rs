@@ -15,8 +15,8 @@ mod endpoint;
 mod engine;
 mod entry;
 mod fault;
-mod forward;
-mod handling;
+mod filter;
+mod headers;
 mod host;
 mod kept_headers;
 mod key;
@@ -31,13 +31,18 @@ mod overreach;
 mod path;
 mod pattern;
 mod policy;
+mod precedence;
 mod prefix_index;
 mod refusal;
 mod reply;
 mod request;
+mod resolve;
 mod rewrite;
+mod route;
+mod route_traits;
 mod rule;
 mod sharing;
+mod stored;
 mod table;
 mod takers;
 mod tls;
@@ -46,7 +51,10 @@ mod verified_domain;
 mod virtual_hosts;
 pub mod x509;
 
-pub use action::{Action, Check, Extras, Forward, Limit, Mirror, Reply, ReplyKind, Step, Target};
+pub use action::{
+    Action, BoundLimit, BoundPlugin, FilterChain, Forward, Mirror, PathReplacement, PathRewrite,
+    Reply, ReplyKind, Weighted,
+};
 pub use allow_from::AllowFrom;
 pub use assignment::{Assignments, ResolvedEndpoint, dial_order};
 pub use closure::{ClosedHosts, ClosedPlace, Closure, Precision};
@@ -57,27 +65,30 @@ pub use endpoint::{
     Backend, Balance, Connection, DEFAULT_IDLE_TIMEOUT_MS, Endpoint, HealthCheck, UpstreamUrl,
 };
 pub use engine::Engine;
-pub use entry::{
-    Destination, Entry, Protocols, Route, RouteSet, Script, SecretName, Share, Upstream,
-};
+pub use entry::{Entry, RouteSet, Script, SecretName, Upstream};
 pub use fault::Fault;
-pub use handling::{Affinity, Handling, HeaderLine, Retry};
+pub(crate) use filter::find_filter;
+pub use filter::{Affinity, Filter, FilterKind, Filters, MirrorRef, Retry, Rewrite};
+pub use headers::*;
 pub use host::{GATEWAY_DOMAIN, Host};
 pub use kept_headers::{KeptHeaders, poses_as};
 pub use key::{Name, ObjectKey, differing};
-pub use kind::{Family, Kind};
+pub use kind::Kind;
 pub use listener::{Listener, ListenerId, Listeners, PORT_HEADER, Placement};
-pub use lookup::{Answer, Decision, HEALTH_HOSTS, HEALTH_PATH};
+pub use lookup::{Decision, HEALTH_HOSTS, HEALTH_PATH, Outcome};
 pub use matcher::{Details, Matcher, RequestHead, is_preflight};
 pub use overreach::Overreach;
 pub use path::{BasePath, PathMatch, PathPrefix, RESERVED_IN_PREFIX};
 pub use pattern::Pattern;
 pub use policy::*;
+pub use precedence::Precedence;
 pub use refusal::{PROBLEM_JSON, Refusal};
 pub use reply::{FixedResponse, Location, Redirect, RedirectPath};
 pub use request::{Request, RequestTarget};
 pub use rewrite::PathTemplate;
-pub use rule::Rule;
+pub use route::{BackendRef, Destination, Protocols, Route};
+pub use route_traits::Layer;
+pub use rule::{ProtocolException, Rule};
 pub use sharing::{Clash, Inherited};
 pub use table::{GlobalSettings, MAX_DEPTH, Table};
 pub use takers::EgressTaker;

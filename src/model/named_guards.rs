@@ -1,6 +1,6 @@
 //! The guards that a route names, whether or not it can run them.
 
-use super::{Entry, Name, ObjectKey, Route, Step, Table};
+use super::{BoundPlugin, Entry, Name, ObjectKey, Route, Table};
 
 impl ObjectKey {
     /// The key of the object that a stand-in replaces. A stand-in's name is the object's, a space and a suffix.
@@ -16,14 +16,14 @@ impl ObjectKey {
 impl Table {
     /// The guards of the route, of its Upstreams as `tenant` sees them, and of its ancestors' routes.
     /// The action of a route that refuses has none of them.
-    pub fn named_guards(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
+    pub fn named_guards(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<BoundPlugin> {
         let mut guards = self.named_plugins(key, route, tenant);
-        guards.retain(|step| step.binding.may_guard());
+        guards.retain(|plugin| plugin.binding.may_guard());
         guards
     }
 
     /// As [`Self::named_guards`], with the transforms too.
-    pub fn named_plugins(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<Step> {
+    pub fn named_plugins(&self, key: &ObjectKey, route: &Route, tenant: &Name) -> Vec<BoundPlugin> {
         // On egress, what an ancestor enforces on a prefix also holds for a descendant's longer one.
         let displaces = |theirs: &ObjectKey| {
             let mut routes = self
@@ -38,10 +38,10 @@ impl Table {
             let of_upstreams = leg
                 .destination
                 .aliases()
-                .flat_map(|alias| self.resolve(tenant, alias).gathered.steps);
-            for step in of_upstreams.chain(self.gather(key, &leg, displaces).steps) {
-                if !plugins.contains(&step) {
-                    plugins.push(step);
+                .flat_map(|alias| self.resolve(tenant, alias).gathered.plugins);
+            for plugin in of_upstreams.chain(self.gather(key, &leg, displaces).plugins) {
+                if !plugins.contains(&plugin) {
+                    plugins.push(plugin);
                 }
             }
         }

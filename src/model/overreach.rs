@@ -1,6 +1,6 @@
 //! What a descendant's route may not do with what its ancestors share.
 
-use super::{Inherited, Name, ObjectKey, Refusal, Route, Sharing, Table};
+use super::{Inherited, Name, ObjectKey, Refusal, Rewrite, Route, Sharing, Table, find_filter};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Overreach {
@@ -21,12 +21,13 @@ impl Overreach {
 
 impl Route {
     fn rewrites_path(&self) -> bool {
-        let replaced = if self.strip {
-            self.matcher.path.prefix.encoded()
-        } else {
-            String::new()
-        };
-        self.replace_path.is_some() || replaced != self.add.as_str()
+        match find_filter!(self.filters, Rewrite) {
+            Some(Rewrite::ReplacePrefix(prefix)) => {
+                self.matcher.path.prefix.encoded() != prefix.as_str()
+            }
+            Some(Rewrite::AddPrefix(_) | Rewrite::ReplacePath(_)) => true,
+            None => false,
+        }
     }
 }
 
@@ -46,11 +47,11 @@ impl Inherited {
         }
         let mut enforced = self
             .gathered
-            .steps
+            .plugins
             .iter()
-            .filter(|step| step.sharing == Sharing::Enforce);
-        let judges_path = enforced.any(|step| {
-            step.binding.judges_whole_request() && is_ancestor(&step.declared_by.namespace)
+            .filter(|plugin| plugin.sharing == Sharing::Enforce);
+        let judges_path = enforced.any(|plugin| {
+            plugin.binding.judges_whole_request() && is_ancestor(&plugin.declared_by.namespace)
         });
         (judges_path && route.rewrites_path()).then_some(Overreach::RewritePastGuard)
     }
@@ -60,8 +61,8 @@ impl Inherited {
         let auth = self
             .auth
             .iter()
-            .filter(|step| step.binding.is_credential())
-            .map(|step| &step.declared_by);
+            .filter(|plugin| plugin.binding.is_credential())
+            .map(|plugin| &plugin.declared_by);
         let certificate = self
             .backend
             .tls

@@ -1,11 +1,9 @@
-//! What is done to a request on its way.
-
-use std::collections::BTreeMap;
+//! The settings of CORS, rate limits and plugins.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Connection, Handling, Name, ObjectKey, Refusal, is_default};
+use super::{Name, ObjectKey, Refusal, is_default};
 
 /// What passes down to descendants.
 #[derive(
@@ -17,78 +15,6 @@ pub enum Sharing {
     Private,
     Inherit,
     Enforce,
-}
-
-/// Header names, in their usual capitals, each with its new value or `None` to remove it.
-pub type HeaderChanges = BTreeMap<String, Option<String>>;
-
-/// The most headers that plugins may change on one request.
-pub const MAX_HEADER_CHANGES: usize = 128;
-
-/// Headers that the proxies manage. Neither users nor plugins may change them on a request.
-pub const MANAGED_HEADERS: [&str; 17] = [
-    "Accept-Encoding",
-    "Connection",
-    "Content-Length",
-    "Date",
-    "Expect",
-    "Host",
-    "Keep-Alive",
-    "Proxy-Authenticate",
-    "Proxy-Authorization",
-    "Proxy-Connection",
-    "Te",
-    "Trailer",
-    "Transfer-Encoding",
-    "Upgrade",
-    "X-Forwarded-For",
-    "X-Forwarded-Host",
-    "X-Forwarded-Proto",
-];
-
-/// Tells a backend the subject of the client's certificate.
-pub const CLIENT_SUBJECT_HEADER: &str = "X-Forwarded-Tls-Client-Subject";
-
-/// Headers that one engine would add or pass on and the other would not, or that only the gateway may send.
-pub const DROPPED_HEADERS: [&str; 13] = [
-    "Forwarded",
-    "Via",
-    "X-Forwarded-Method",
-    "X-Forwarded-Port",
-    "X-Forwarded-Prefix",
-    "X-Forwarded-Server",
-    "X-Forwarded-Tls-Client-Cert",
-    "X-Forwarded-Tls-Client-Cert-Info",
-    CLIENT_SUBJECT_HEADER,
-    "X-Forwarded-Uri",
-    "X-Real-Ip",
-    "X-Pointsman-Secret",
-    "X-Pointsman-Target",
-];
-
-/// Starts the names of the headers that a proxy and its agent exchange.
-pub const PRIVATE_HEADER_PREFIX: &str = "X-Pointsman-";
-
-/// `name` in its usual capitals, if it is a header that users and plugins may change.
-pub fn changeable_header(name: &str) -> Result<String, String> {
-    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-    if !(1..=128).contains(&name.len()) || !name.bytes().all(allowed) {
-        return Err(format!(
-            "{name:?} is not a header name; use 1 to 128 letters, digits, - and _"
-        ));
-    }
-    let mut usual = name.to_ascii_lowercase();
-    for start in std::iter::once(0).chain(name.match_indices('-').map(|(at, _)| at + 1)) {
-        if let Some(first) = usual.get_mut(start..=start) {
-            first.make_ascii_uppercase();
-        }
-    }
-    if MANAGED_HEADERS.contains(&usual.as_str()) || usual.starts_with(PRIVATE_HEADER_PREFIX) {
-        return Err(format!(
-            "{name:?} is managed by the gateway and cannot be changed; remove it"
-        ));
-    }
-    Ok(usual)
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -104,13 +30,6 @@ pub struct Cors {
     /// As Gateway API has it: `*` is answered with what the browser asks for, and in a host is any number of labels.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reflects: bool,
-}
-
-/// What a route does to each of its responses, the gateway's own included.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
-pub struct ResponsePolicy {
-    pub headers: HeaderChanges,
-    pub cors: Option<Box<Cors>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -202,42 +121,27 @@ impl Binding {
     }
 }
 
-/// The policy that one object declares.
+/// The plugins of one object, in the order in which it lists them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-pub struct Policy {
-    #[serde(skip_serializing_if = "is_default")]
-    pub request_headers: HeaderChanges,
-    #[serde(skip_serializing_if = "is_default")]
-    pub response_headers: HeaderChanges,
-    #[serde(skip_serializing_if = "is_default")]
-    pub cors: Option<Cors>,
-    #[serde(flatten)]
-    pub connection: Connection,
-    #[serde(skip_serializing_if = "is_default")]
-    pub handling: Handling,
-    #[serde(skip_serializing_if = "is_default")]
-    pub rate_limit: Option<RateLimit>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub plugins: Vec<Binding>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub plugin_sharing: Sharing,
+pub struct Plugins {
+    pub items: Vec<Binding>,
+    pub sharing: Sharing,
 }
 
-impl Policy {
-    /// How far its guards reach down the tenant tree. `None` if it has none.
-    pub fn guard_sharing(&self) -> Option<Sharing> {
-        self.plugins
-            .iter()
-            .any(Binding::may_guard)
-            .then_some(self.plugin_sharing)
-    }
-
-    /// Whether any of it reaches descendants.
-    pub fn is_shared(&self) -> bool {
-        self.plugin_sharing != Sharing::Private
-            || self
-                .rate_limit
-                .is_some_and(|limit| limit.sharing != Sharing::Private)
+impl Plugins {
+    /// A guard that cannot run, so that whatever it applies to is refused.
+    pub fn failing(sharing: Sharing, fault: Refusal) -> Self {
+        let guard = Binding {
+            reference: "(closed)".into(),
+            source: PluginSource::Unknown,
+            phase: Phase::Guard,
+            config: serde_json::json!({}),
+            secrets: Vec::new(),
+            fault: Some(fault),
+        };
+        Self {
+            items: vec![guard],
+            sharing,
+        }
     }
 }

@@ -2,9 +2,8 @@
 
 use std::{borrow::Cow, sync::Arc};
 
-use super::{
-    Action, Destination, Host, Matcher, ObjectKey, Protocols, Refusal, ResponsePolicy, Route,
-};
+use super::precedence::{HostRank, Ranked};
+use super::{Action, Destination, Filters, Matcher, ObjectKey, Protocols, Refusal, Route};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
@@ -12,45 +11,51 @@ pub struct Rule {
     pub route: Arc<Route>,
     pub protocols: Protocols,
     pub action: Action,
-    /// For an action that has no target to hold it.
-    pub(super) own_response: ResponsePolicy,
+    /// For the responses of an action that forwards nothing itself.
+    pub(super) response_filters: Filters,
     pub(super) is_guarded: bool,
     /// `route`, before its match was narrowed to fit among the host's other rules.
     pub(super) written: Arc<Route>,
     pub(super) host_rank: HostRank,
 }
 
-/// How specific the name is under which a rule takes a host's requests. The higher comes first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct HostRank {
-    is_exact: bool,
-    length: u8,
-}
-
-impl HostRank {
-    pub fn of(host: &Host) -> Self {
-        Self {
-            is_exact: !host.is_wildcard(),
-            length: host.as_str().len().try_into().unwrap_or(u8::MAX),
-        }
-    }
+/// What becomes of the requests of one protocol, in place of a rule's own action.
+pub struct ProtocolException {
+    /// Whether it is for HTTPS, and not for plain HTTP.
+    pub secure: bool,
+    pub action: Action,
 }
 
 impl Protocols {
-    /// What becomes of the requests over HTTPS (`true`) or plain HTTP (`false`), in place of the rule's own action.
     /// A protocol that is off gets 404 from the rule itself, so that it never reaches a shorter prefix.
-    pub fn exception(self) -> Option<(bool, Action)> {
-        match self {
-            Self::Both => None,
-            Self::Redirect => Some((false, Action::RedirectToHttps)),
-            Self::HttpOnly => Some((true, Action::Refuse(Refusal::RouteNotFound))),
-            Self::HttpsOnly => Some((false, Action::Refuse(Refusal::RouteNotFound))),
-        }
+    pub fn exception(self) -> Option<ProtocolException> {
+        let action = match self {
+            Self::Both => return None,
+            Self::Redirect => Action::RedirectToHttps,
+            Self::HttpOnly | Self::HttpsOnly => Action::Refuse(Refusal::RouteNotFound),
+        };
+        Some(ProtocolException {
+            secure: self == Self::HttpOnly,
+            action,
+        })
     }
 }
 
 impl Rule {
-    /// Whether a guard judges its requests, or it refuses them in place of one.
+    pub(super) fn ranked(&self) -> Ranked<'_> {
+        Ranked {
+            precedence: self.owner.precedence(),
+            matcher: &self.written.matcher,
+            is_guarded: self.is_guarded,
+        }
+    }
+
+    /// When the route was created, if it is on a Gateway.
+    pub(super) fn created(&self) -> Option<i64> {
+        Some(self.route.placement.as_ref()?.created)
+    }
+
+    /// Whether a guard checks its requests, or it refuses them in place of one.
     pub fn is_guarded(&self) -> bool {
         self.is_guarded
     }
@@ -78,8 +83,7 @@ impl Rule {
     pub fn matchers(&self) -> impl Iterator<Item = Cow<'_, Matcher>> {
         let preflights = self
             .response()
-            .cors
-            .as_ref()
+            .cors()
             .and_then(|_| self.route.matcher.for_preflights());
         std::iter::once(Cow::Borrowed(&self.route.matcher)).chain(preflights.map(Cow::Owned))
     }
@@ -96,9 +100,11 @@ impl Rule {
         self.route.matcher.path.prefix.is_for_challenges()
     }
 
-    pub fn response(&self) -> &ResponsePolicy {
-        self.action
-            .forward()
-            .map_or(&self.own_response, |forward| &forward.target.response)
+    /// The filters whose response headers and CORS apply to all of its responses.
+    pub fn response(&self) -> &Filters {
+        match &self.action {
+            Action::Forward(forward) => forward.filters(),
+            _ => &self.response_filters,
+        }
     }
 }

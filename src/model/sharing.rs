@@ -3,51 +3,67 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
-    Backend, Binding, Cors, HeaderChanges, Limit, Name, ObjectKey, Policy, Refusal, Sharing,
+    Backend, Binding, BoundLimit, BoundPlugin, FilterKind, Filters, HeaderChanges, Name, ObjectKey,
+    Refusal, Sharing, Table, Upstream, find_filter,
 };
-use super::{Handling, Step, Table, Upstream};
+
+/// The filters that every level keeps as its own, where the others are merged.
+pub(super) const OF_EVERY_LEVEL: [FilterKind; 2] = [FilterKind::RateLimit, FilterKind::Plugins];
 
 /// Rate limits and plugins, gathered from the root down.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Gathered {
-    pub limits: Vec<Limit>,
-    pub steps: Vec<Step>,
+    pub limits: Vec<BoundLimit>,
+    pub plugins: Vec<BoundPlugin>,
 }
 
 impl Gathered {
-    /// Adds what of `policy` is shared at least as strongly as `at_least`. `depth` is its owner's distance from the root.
-    pub fn add(&mut self, owner: &ObjectKey, depth: usize, policy: &Policy, at_least: Sharing) {
-        if let Some(limit) = policy.rate_limit.filter(|limit| limit.sharing >= at_least) {
+    /// Why one of the plugins cannot run.
+    pub fn fault(&self) -> Option<Refusal> {
+        self.plugins.iter().find_map(|plugin| plugin.binding.fault)
+    }
+
+    pub fn has_guard(&self) -> bool {
+        self.plugins.iter().any(|plugin| plugin.binding.may_guard())
+    }
+
+    /// Adds those of `filters` that are shared at least as strongly as `at_least`. `depth` is their
+    /// owner's distance from the root.
+    pub fn add(&mut self, owner: &ObjectKey, depth: usize, filters: &Filters, at_least: Sharing) {
+        if let Some(&limit) = find_filter!(filters, RateLimit)
+            && limit.sharing >= at_least
+        {
             self.limits
                 .retain(|held| held.limit.sharing == Sharing::Enforce);
-            self.limits.push(Limit {
+            self.limits.push(BoundLimit {
                 declared_by: owner.clone(),
                 limit,
             });
         }
-        if policy.plugin_sharing < at_least {
+        let sharing = filters.plugin_sharing();
+        if sharing < at_least {
             return;
         }
-        for binding in &policy.plugins {
-            let step = Step {
+        for binding in filters.plugins() {
+            let plugin = BoundPlugin {
                 declared_by: owner.clone(),
                 depth,
-                sharing: policy.plugin_sharing,
+                sharing,
                 binding: binding.clone(),
             };
-            let replaceable = |held: &&mut Step| {
+            let replaceable = |held: &&mut BoundPlugin| {
                 held.sharing != Sharing::Enforce
                     && held.declared_by != *owner
                     && is_same_plugin(&held.binding, binding)
             };
-            match self.steps.iter_mut().find(replaceable) {
+            match self.plugins.iter_mut().find(replaceable) {
                 Some(held) => {
-                    *held = Step {
+                    *held = BoundPlugin {
                         depth: held.depth,
-                        ..step
+                        ..plugin
                     }
                 }
-                None => self.steps.push(step),
+                None => self.plugins.push(plugin),
             }
         }
     }
@@ -73,15 +89,13 @@ pub struct Inherited {
     pub(super) disabled: bool,
     pub backend: Arc<Backend>,
     pub(super) broken: Option<Refusal>,
-    pub(super) auth: Option<Step>,
+    pub(super) auth: Option<BoundPlugin>,
     /// The ancestors whose `auth` or client certificate is shared for egress only.
     pub(super) egress_only: Vec<ObjectKey>,
-    pub(super) request_headers: HeaderChanges,
-    /// Those of `request_headers` that come from below the owner of the credential.
+    /// All but the limits and plugins, which are in `gathered`.
+    pub(super) filters: Filters,
+    /// The request headers that are set from below the owner of the credential.
     pub(super) shadows_headers: HeaderChanges,
-    pub(super) response_headers: HeaderChanges,
-    pub(super) cors: Option<Cors>,
-    pub(super) handling: Handling,
     pub(super) gathered: Gathered,
 }
 
@@ -120,38 +134,38 @@ impl Inherited {
     }
 
     pub fn has_guard(&self) -> bool {
-        self.gathered
-            .steps
-            .iter()
-            .any(|step| step.binding.may_guard())
+        self.gathered.has_guard()
     }
 
     /// Why nothing can be sent to it, unless it is only disabled.
     pub fn fault(&self) -> Option<Refusal> {
-        let mut steps = self.gathered.steps.iter().chain(&self.auth);
-        (self.broken)
-            .or(self
-                .backend
-                .endpoints
-                .is_empty()
-                .then_some(Refusal::UpstreamNotFound))
-            .or_else(|| steps.find_map(|step| step.binding.fault))
+        if self.broken.is_some() {
+            return self.broken;
+        }
+        if self.backend.endpoints.is_empty() {
+            return Some(Refusal::UpstreamNotFound);
+        }
+        self.gathered
+            .fault()
+            .or_else(|| self.auth.as_ref()?.binding.fault)
     }
 
     fn shadow(&mut self, key: &ObjectKey, depth: usize, upstream: &Upstream, at_least: Sharing) {
         let clash = self.clash_with(upstream);
         self.nearest = Some(key.clone());
         self.disabled |= upstream.disabled;
-        self.gathered.add(key, depth, &upstream.policy, at_least);
+        self.gathered.add(key, depth, &upstream.filters, at_least);
         if upstream.shares_for_egress_only && at_least != Sharing::Private {
             self.egress_only.push(key.clone());
         }
         if upstream.has_own_destination() {
             // A credential never follows its alias to other endpoints, and a fixed header may be one.
             self.auth = None;
-            self.cors = None;
-            self.request_headers.clear();
-            self.response_headers.clear();
+            self.filters = self.filters.without(&[
+                FilterKind::RequestHeaders,
+                FilterKind::ResponseHeaders,
+                FilterKind::Cors,
+            ]);
         }
         if self.would_misuse_certificate(upstream) {
             Arc::make_mut(&mut self.backend).forget_client_secret();
@@ -159,7 +173,7 @@ impl Inherited {
         if upstream.has_own_endpoints() {
             self.backend = upstream.backend.declared_in(&key.namespace);
             self.broken = upstream.broken;
-            self.handling = Handling::default();
+            self.filters = Filters::default();
         } else if *upstream.backend != Backend::default() {
             let kept = Arc::make_mut(&mut self.backend);
             let own = &upstream.backend;
@@ -175,28 +189,22 @@ impl Inherited {
         if upstream.backend.client_secret().is_some() && upstream.auth_sharing < at_least {
             Arc::make_mut(&mut self.backend).forget_client_secret();
         }
-        self.handling = upstream
-            .policy
-            .handling
-            .or(std::mem::take(&mut self.handling));
-        self.request_headers
-            .extend(upstream.policy.request_headers.clone());
+        self.filters = self
+            .filters
+            .under(&upstream.filters.without(&OF_EVERY_LEVEL));
         if upstream.has_own_destination() || upstream.auth.is_some() {
             self.shadows_headers.clear();
         } else {
             self.shadows_headers
-                .extend(upstream.policy.request_headers.clone());
+                .extend(upstream.filters.request_headers().clone());
         }
-        self.response_headers
-            .extend(upstream.policy.response_headers.clone());
-        self.cors = upstream.policy.cors.clone().or(self.cors.take());
         if clash.is_some() {
             // The compiler refuses such an Upstream, but a table put together from two revisions can hold one.
             self.broken = Some(Refusal::CredentialUnavailable);
         } else if let Some(binding) = upstream.auth.clone()
             && upstream.auth_sharing >= at_least
         {
-            self.auth = Some(Step {
+            self.auth = Some(BoundPlugin {
                 declared_by: key.clone(),
                 depth,
                 sharing: upstream.auth_sharing,
@@ -221,10 +229,10 @@ impl Table {
                     backend,
                     ..
                 } = self.resolve(&key.namespace, alias);
-                let passed = self.gather(key, &route.via(alias), |_| false).steps;
-                let steps = gathered.steps.into_iter().chain(auth).chain(passed);
-                steps
-                    .map(|step| step.declared_by)
+                let passed = self.gather(key, &route.via(alias), |_| false).plugins;
+                let plugins = gathered.plugins.into_iter().chain(auth).chain(passed);
+                plugins
+                    .map(|plugin| plugin.declared_by)
                     .chain(backend.tls.as_ref().map(|tls| tls.declared_by.clone()))
             });
             Some((

@@ -145,7 +145,7 @@ impl Table {
             )
         };
         let may_order = |(key, route): &(&ObjectKey, &Arc<Route>)| {
-            !key.kind.is_gateway_api()
+            !key.route_traits().shares_hosts
                 || route
                     .placement
                     .as_ref()
@@ -229,7 +229,7 @@ impl Table {
             .flatten()
         {
             match entry {
-                Entry::Route(route) if !route.policy.is_shared() => touched.extend(&route.hosts),
+                Entry::Route(route) if !route.filters.is_shared() => touched.extend(&route.hosts),
                 Entry::RouteSet(set) if set.closures.is_empty() => {
                     touched.extend(set.routes.iter().flat_map(|route| &route.hosts));
                 }
@@ -269,7 +269,7 @@ impl Table {
             .flat_map(|(_, virtual_host)| &virtual_host.rules);
         let forwards = rules.flat_map(|rule| rule.action.forwards());
         forwards
-            .map(|forward| forward.target.backend.clone())
+            .map(|forward| forward.backend.clone())
             .chain(self.egress_backends())
     }
 
@@ -322,14 +322,15 @@ impl Table {
     pub fn secrets_on_the_way(&self, key: &ObjectKey, route: &Route) -> BTreeSet<SecretName> {
         let action = self.ingress_action(key, route);
         let mut names = BTreeSet::new();
-        let checks = action
+        let chains = action
             .forwards()
-            .filter_map(|forward| forward.check.as_ref())
-            .chain(action.check());
-        for step in checks.flat_map(|check| &check.steps) {
-            let namespace = &step.declared_by.namespace;
+            .map(|forward| &forward.chain)
+            .chain(action.chain());
+        for plugin in chains.flat_map(|chain| &chain.plugins) {
+            let namespace = &plugin.declared_by.namespace;
             names.extend(
-                step.binding
+                plugin
+                    .binding
                     .secrets
                     .iter()
                     .map(|secret| (namespace.clone(), secret.name.clone())),
@@ -337,7 +338,7 @@ impl Table {
         }
         for tls in action
             .forwards()
-            .filter_map(|forward| forward.target.backend.tls.as_deref())
+            .filter_map(|forward| forward.backend.tls.as_deref())
         {
             names.extend(
                 tls.identity_secret()
@@ -398,7 +399,7 @@ impl Index {
                 .iter()
                 .map(|it| (alias_key(&it.alias), (key.clone(), it.clone()))),
         );
-        let own_routes = if key.kind.is_own() {
+        let own_routes = if key.route_traits().has_public_aliases {
             entry.routes()
         } else {
             &[]
@@ -411,10 +412,10 @@ impl Index {
                         .or_default()
                         .push((key.clone(), route.clone()));
                 }
-                if route.policy.guard_sharing() == Some(Sharing::Enforce) {
+                if route.filters.guard_sharing() == Some(Sharing::Enforce) {
                     self.enforcing.insert(alias_key(alias));
                 }
-                if route.policy.is_shared() {
+                if route.filters.is_shared() {
                     self.sharing
                         .entry(alias_key(alias))
                         .or_default()

@@ -3,12 +3,11 @@
 use std::{collections::BTreeMap, collections::HashMap, sync::Arc};
 
 use super::closed_rules::{ClosedRule, ClosedRules, close};
-use super::rule::HostRank;
+use super::precedence::HostRank;
+use super::prefix_index::PrefixIndex;
 use super::{
-    ClientCa, Destination, Entry, Host, Kind, ObjectKey, Protocols, Redirect, RedirectPath,
-};
-use super::{
-    ResponsePolicy, Route, Rule, Table, across_kinds, displacement, prefix_index::PrefixIndex,
+    ClientCa, Destination, Entry, FilterKind, Filters, Host, Layer, ObjectKey, Protocols, Redirect,
+    RedirectPath, Route, Rule, Table, across_kinds, displacement,
 };
 
 pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
@@ -141,10 +140,7 @@ impl VirtualHost {
     fn of(table: &Table, host: &Host, rules: Vec<Rule>, closures: Vec<ClosedRule<'_>>) -> Self {
         let client_ca = client_ca(&rules);
         let mut rules = close(across_kinds::sort(rules), closures);
-        if rules
-            .iter()
-            .any(|rule| rule.owner.kind == Kind::EnvironmentBackend)
-        {
+        if rules.iter().any(|rule| rule.layer() == Layer::Overlay) {
             rules = displacement::settle(table, &rules);
         }
         let wants_certificate = wants_certificate(host, &rules);
@@ -198,22 +194,21 @@ fn to_canonical_host(route: &Route) -> Option<Arc<Route>> {
             Destination::Redirect(redirect.into())
         },
         client_ca: None,
-        policy: Arc::default(),
+        filters: route.filters.only(&[FilterKind::Rewrite]),
         ..route.clone()
     }))
 }
 
 pub(super) fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
     let action = table.ingress_action(key, route);
-    let own_response = match action.forward() {
-        Some(_) => ResponsePolicy::default(),
-        None => table.response_policy(&key.namespace, route),
+    let response_filters = match action.forward() {
+        Some(_) => Filters::default(),
+        None => table.response_filters(&key.namespace, route),
     };
-    let is_plain = action
-        .forward()
-        .is_some_and(|forward| forward.check.is_none())
-        && route.client_ca.is_none();
-    let is_guarded = !is_plain && table.is_guarded(key, route);
+    let is_guarded = match action.forward() {
+        Some(forward) => route.has_guard() || forward.chain.has_guard(),
+        None => table.is_guarded(key, route),
+    };
     let written = route.clone();
     let host_rank = HostRank::default();
     Rule {
@@ -221,7 +216,7 @@ pub(super) fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
         route: route.clone(),
         protocols: route.protocols,
         action,
-        own_response,
+        response_filters,
         is_guarded,
         written,
         host_rank,

@@ -323,7 +323,7 @@ fn fitting(
     frontend: &Frontend,
     room: usize,
 ) -> Option<BTreeMap<&'static str, String>> {
-    (render::least_stock_bytes(table) <= room)
+    (render::least_agentless_bytes(table) <= room)
         .then(|| render::agentless(engine, table, frontend))
         .filter(|files| files.values().map(String::len).sum::<usize>() <= room)
 }

@@ -6,12 +6,12 @@ use http::HeaderValue;
 
 use super::call::Changes;
 use super::{Call, Denial};
-use crate::model::{Check, Phase, Refusal, Sharing, Step};
+use crate::model::{BoundPlugin, FilterChain, Phase, Refusal, Sharing};
 
 pub(super) struct Enforced<'a> {
-    check: &'a Check,
+    chain: &'a FilterChain,
     /// The topmost enforced plugin, if a descendant has a plugin too or borrows a credential.
-    topmost: Option<&'a Step>,
+    topmost: Option<&'a BoundPlugin>,
     /// The request as it came, if the enforced guards may have to check it again.
     as_sent: Option<Call>,
     /// The call's changes before the plugin that is running.
@@ -23,44 +23,44 @@ pub(super) struct Enforced<'a> {
 }
 
 struct Kept<'a> {
-    by: &'a Step,
+    by: &'a BoundPlugin,
     value: Option<HeaderValue>,
 }
 
 impl<'a> Enforced<'a> {
-    pub fn new(check: &'a Check, call: &Call) -> Self {
-        let enforced = check
-            .steps
+    pub fn new(chain: &'a FilterChain, call: &Call) -> Self {
+        let enforced = chain
+            .plugins
             .iter()
-            .filter(|step| step.sharing == Sharing::Enforce && !is_credential(step));
-        let has_descendant = |step: &&Step| {
-            check.borrowers_headers.is_some()
-                || check.steps.iter().any(|other| is_below(other, step))
+            .filter(|plugin| plugin.sharing == Sharing::Enforce && !is_credential(plugin));
+        let has_descendant = |plugin: &&BoundPlugin| {
+            chain.borrowers_headers.is_some()
+                || chain.plugins.iter().any(|other| is_below(other, plugin))
         };
         let topmost = enforced
-            .min_by_key(|step| step.depth)
+            .min_by_key(|plugin| plugin.depth)
             .filter(has_descendant);
         let mut this = Self {
-            check,
+            chain,
             topmost,
             as_sent: None,
             earlier: Changes::new(),
             kept: BTreeMap::new(),
             by_descendants: Changes::new(),
         };
-        if check.borrowers_headers.is_some() && this.guards().next().is_some() {
+        if chain.borrowers_headers.is_some() && this.guards().next().is_some() {
             this.as_sent = Some(call.clone());
         }
         this
     }
 
     /// The enforced guards that may check any header.
-    pub fn guards(&self) -> impl Iterator<Item = &'a Step> + use<'a> {
-        let check = self.check;
-        check.steps.iter().filter(|step| {
-            step.sharing == Sharing::Enforce
-                && step.binding.judges_whole_request()
-                && step.declared_by.namespace != check.tenant
+    pub fn guards(&self) -> impl Iterator<Item = &'a BoundPlugin> + use<'a> {
+        let chain = self.chain;
+        chain.plugins.iter().filter(|plugin| {
+            plugin.sharing == Sharing::Enforce
+                && plugin.binding.judges_whole_request()
+                && plugin.declared_by.namespace != chain.tenant
         })
     }
 
@@ -71,7 +71,7 @@ impl<'a> Enforced<'a> {
     }
 
     /// Notes what `step` has changed, and takes back its changes to headers that an ancestor's plugin has set or removed.
-    pub fn after(&mut self, step: &'a Step, call: &mut Call) -> Result<(), Denial> {
+    pub fn after(&mut self, plugin: &'a BoundPlugin, call: &mut Call) -> Result<(), Denial> {
         let Some(topmost) = self.topmost else {
             return Ok(());
         };
@@ -80,23 +80,23 @@ impl<'a> Enforced<'a> {
         for (name, value) in changes {
             // A guard takes out the client's own Authorization, and a credential may then take its place.
             let is_free = |kept: &Kept<'_>| {
-                kept.value.is_none() && name == "Authorization" && is_credential(step)
+                kept.value.is_none() && name == "Authorization" && is_credential(plugin)
             };
             match self
                 .kept
                 .get(&name)
-                .filter(|kept| is_below(step, kept.by) && !is_free(kept))
+                .filter(|kept| is_below(plugin, kept.by) && !is_free(kept))
             {
                 Some(kept) => change(call, &name, kept.value.as_ref().map(HeaderValue::as_bytes))?,
                 None => {
-                    if is_below(step, topmost) {
+                    if is_below(plugin, topmost) {
                         self.by_descendants.insert(name.clone(), value.clone());
                     }
                     // A transform's header is a default, unless it goes out beside its owner's credential.
-                    let is_trusted = step.binding.phase == Phase::Guard
-                        || self.check.borrowers_headers.is_some();
-                    if step.sharing == Sharing::Enforce && is_trusted {
-                        self.kept.insert(name, Kept { by: step, value });
+                    let is_trusted = plugin.binding.phase == Phase::Guard
+                        || self.chain.borrowers_headers.is_some();
+                    if plugin.sharing == Sharing::Enforce && is_trusted {
+                        self.kept.insert(name, Kept { by: plugin, value });
                     }
                 }
             }
@@ -106,7 +106,7 @@ impl<'a> Enforced<'a> {
 
     /// The request with the headers that descendants set beside a borrowed credential. `None` if they set none.
     pub fn with_descendants_headers(&mut self) -> Result<Option<Call>, Denial> {
-        let (Some(mut call), Some(fixed)) = (self.as_sent.take(), &self.check.borrowers_headers)
+        let (Some(mut call), Some(fixed)) = (self.as_sent.take(), &self.chain.borrowers_headers)
         else {
             return Ok(None);
         };
@@ -131,12 +131,12 @@ impl<'a> Enforced<'a> {
 }
 
 /// A descendant's binding that replaces an inherited one keeps that one's depth.
-fn is_below(step: &Step, enforced: &Step) -> bool {
-    step.depth >= enforced.depth && step.declared_by.namespace != enforced.declared_by.namespace
+fn is_below(plugin: &BoundPlugin, enforced: &BoundPlugin) -> bool {
+    plugin.depth >= enforced.depth && plugin.declared_by.namespace != enforced.declared_by.namespace
 }
 
-fn is_credential(step: &Step) -> bool {
-    step.binding.phase == Phase::Auth
+fn is_credential(plugin: &BoundPlugin) -> bool {
+    plugin.binding.phase == Phase::Auth
 }
 
 fn change(call: &mut Call, name: &str, value: Option<&[u8]>) -> Result<(), Denial> {

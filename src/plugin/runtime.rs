@@ -16,7 +16,8 @@ use super::script::Scripts;
 use super::{Call, Denial};
 use crate::cluster::discovery;
 use crate::model::{
-    Check, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef, Step, Table,
+    BoundPlugin, FilterChain, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef,
+    Table,
 };
 
 /// A plugin that fails does so on every request, so each binding's failure is logged only this often.
@@ -36,8 +37,8 @@ pub struct Runtime {
 pub(super) struct PluginContext<'a> {
     pub runtime: &'a Runtime,
     pub table: &'a Table,
-    pub check: &'a Check,
-    pub step: &'a Step,
+    pub chain: &'a FilterChain,
+    pub plugin: &'a BoundPlugin,
     secrets: &'a SecretValues,
 }
 
@@ -52,44 +53,44 @@ impl Runtime {
     /// Runs the check's plugins in order, until one stops the request.
     pub async fn run(
         &self,
-        check: &Check,
+        chain: &FilterChain,
         table: &Table,
         secrets: &SecretValues,
         call: &mut Call,
     ) -> Result<(), Denial> {
-        let mut enforced = Enforced::new(check, call);
-        let (others, credentials) = check.steps.split_at(
-            check
-                .steps
+        let mut enforced = Enforced::new(chain, call);
+        let (others, credentials) = chain.plugins.split_at(
+            chain
+                .plugins
                 .partition_point(|it| it.binding.phase < Phase::Auth),
         );
-        let context = |step| PluginContext {
+        let context = |plugin| PluginContext {
             runtime: self,
             table,
-            check,
-            step,
+            chain,
+            plugin,
             secrets,
         };
-        for step in others {
+        for plugin in others {
             enforced.before(call);
-            self.run_step(&context(step), call).await?;
-            enforced.after(step, call)?;
+            self.run_plugin(&context(plugin), call).await?;
+            enforced.after(plugin, call)?;
         }
         if let Some(mut changed) = enforced.with_descendants_headers()? {
-            for step in enforced.guards() {
-                self.run_step(&context(step), &mut changed).await?;
+            for plugin in enforced.guards() {
+                self.run_plugin(&context(plugin), &mut changed).await?;
             }
         }
-        for step in credentials {
+        for plugin in credentials {
             enforced.before(call);
-            self.run_step(&context(step), call).await?;
-            enforced.after(step, call)?;
+            self.run_plugin(&context(plugin), call).await?;
+            enforced.after(plugin, call)?;
         }
         Ok(())
     }
 
-    async fn run_step(&self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Denial> {
-        let binding = &context.step.binding;
+    async fn run_plugin(&self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Denial> {
+        let binding = &context.plugin.binding;
         let result = match (&binding.source, binding.fault) {
             (PluginSource::Builtin, None) => builtin::run(context, call).await,
             (PluginSource::Script(key), None) => self.scripts.run(key, context, call).await,
@@ -97,42 +98,42 @@ impl Runtime {
                 fault.unwrap_or(Refusal::PluginNotFound).into(),
             )),
         };
-        result.map_err(|stop| self.denial(context.step, stop))
+        result.map_err(|stop| self.denial(context.plugin, stop))
     }
 
     /// Runs the scripts' `on_response`, the last first, so that an ancestor's changes win.
     pub async fn on_response(
         &self,
-        check: &Check,
+        chain: &FilterChain,
         table: &Table,
         head: &mut http::response::Parts,
     ) -> Result<(), Denial> {
-        for (step, key) in check
-            .steps
+        for (plugin, key) in chain
+            .plugins
             .iter()
             .rev()
-            .filter_map(|step| Some((step, step.binding.plugin()?)))
+            .filter_map(|plugin| Some((plugin, plugin.binding.plugin()?)))
         {
             let context = PluginContext {
                 runtime: self,
                 table,
-                check,
-                step,
+                chain,
+                plugin,
                 secrets: &SecretValues::new(),
             };
             self.scripts
                 .on_response(key, &context, head)
                 .await
-                .map_err(|stop| self.denial(step, stop))?;
+                .map_err(|stop| self.denial(plugin, stop))?;
         }
         Ok(())
     }
 
-    fn denial(&self, step: &Step, stop: Stop) -> Denial {
+    fn denial(&self, plugin: &BoundPlugin, stop: Stop) -> Denial {
         match stop {
             Stop::Denied(denial) => denial,
             Stop::Failed(refusal, cause) => {
-                self.log(step, &cause);
+                self.log(plugin, &cause);
                 refusal.into()
             }
         }
@@ -144,8 +145,8 @@ impl Runtime {
         self.logged.lock().retain(|_, at| at.elapsed() < LOG_PAUSE);
     }
 
-    fn log(&self, step: &Step, cause: &str) {
-        let binding = (step.declared_by.clone(), step.binding.reference.clone());
+    fn log(&self, plugin: &BoundPlugin, cause: &str) {
+        let binding = (plugin.declared_by.clone(), plugin.binding.reference.clone());
         let mut logged = self.logged.lock();
         if logged
             .get(&binding)
@@ -153,7 +154,7 @@ impl Runtime {
         {
             logged.insert(binding, Instant::now());
             drop(logged);
-            tracing::warn!(plugin = &*step.binding.reference, object = %step.declared_by, cause, "a plugin failed");
+            tracing::warn!(plugin = &*plugin.binding.reference, object = %plugin.declared_by, cause, "a plugin failed");
         }
     }
 }
@@ -161,7 +162,7 @@ impl Runtime {
 impl<'a> PluginContext<'a> {
     /// The namespace that bound the plugin, which need not be the caller's.
     pub fn namespace(&self) -> &'a Name {
-        &self.step.declared_by.namespace
+        &self.plugin.declared_by.namespace
     }
 
     pub fn request(

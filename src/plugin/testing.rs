@@ -9,9 +9,10 @@ use serde_json::{Value, json};
 
 use super::{Call, Changes, Denial, Runtime, builtin_phase, check_builtin};
 use crate::model::{
-    Binding, Check, DestinationRules, Entry, GlobalSettings, Kind, ObjectKey, Phase, PluginSource,
+    Binding, DestinationRules, Entry, FilterChain, GlobalSettings, Kind, ObjectKey, Phase,
+    PluginSource,
 };
-use crate::model::{RequestTarget, Script, Sharing, Step, Table};
+use crate::model::{BoundPlugin, RequestTarget, Script, Sharing, Table};
 
 pub const NAMESPACE: &str = "shop";
 
@@ -19,15 +20,15 @@ pub fn secret_ref() -> Value {
     json!({"name": "vendor", "key": "value"})
 }
 
-pub fn check(tenant: &str, route: &str) -> Check {
-    Check {
+pub fn chain(tenant: &str, route: &str) -> FilterChain {
+    FilterChain {
         route: ObjectKey::new(Kind::Route, NAMESPACE, route),
         tenant: tenant.into(),
-        query_allowlist: None,
+        prefix: Default::default(),
         limits: Vec::new(),
-        steps: Vec::new(),
+        plugins: Vec::new(),
         borrowers_headers: None,
-        extras: None,
+        filters: Default::default(),
     }
 }
 
@@ -35,7 +36,7 @@ pub fn check(tenant: &str, route: &str) -> Check {
 #[derive(Clone)]
 pub struct Bound {
     pub runtime: Arc<Runtime>,
-    pub check: Check,
+    pub chain: FilterChain,
     pub allow_loopback: bool,
     pub secret: Option<Vec<u8>>,
     script: Option<(ObjectKey, Entry)>,
@@ -89,16 +90,16 @@ impl Bound {
 
     fn new(binding: Binding, script: Option<(ObjectKey, Entry)>) -> Self {
         let _ = crate::crypto::provider().install_default();
-        let mut check = check(NAMESPACE, "route");
-        check.steps.push(Step {
-            declared_by: check.route.clone(),
+        let mut chain = self::chain(NAMESPACE, "route");
+        chain.plugins.push(BoundPlugin {
+            declared_by: chain.route.clone(),
             depth: 0,
             sharing: Sharing::Private,
             binding,
         });
         Self {
             runtime: Arc::default(),
-            check,
+            chain,
             allow_loopback: true,
             secret: None,
             script,
@@ -141,13 +142,13 @@ impl Bound {
             host: "shop.test".into(),
             secure: true,
             client: [192, 0, 2, 7].into(),
-            tenant: self.check.tenant.clone(),
+            tenant: self.chain.tenant.clone(),
             headers: headers.iter().map(header).collect(),
             changes: Changes::new(),
             cookies: Vec::new(),
         };
         self.runtime
-            .run(&self.check, &table, &secrets, &mut call)
+            .run(&self.chain, &table, &secrets, &mut call)
             .await
             .map(|()| call)
     }

@@ -8,7 +8,7 @@ use std::{
 use tokio::{runtime, sync::Semaphore, time::timeout};
 
 use super::ConcurrencyLimit;
-use crate::model::{Check, Name, ObjectKey};
+use crate::model::{FilterChain, Name, ObjectKey};
 
 /// The interpreter recurses, and an overflow would end the process. Pages that are never touched cost nothing.
 pub const STACK_BYTES: usize = 256 << 20;
@@ -47,15 +47,15 @@ impl Default for Workers {
 impl Workers {
     pub async fn run<T: Send + 'static>(
         &self,
-        check: &Check,
+        chain: &FilterChain,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, &'static str> {
         let turn = async {
             let route = self
                 .by_route
-                .take((check.tenant.clone(), check.route.clone()))
+                .take((chain.tenant.clone(), chain.route.clone()))
                 .await?;
-            let tenant = self.by_tenant.take(check.tenant.clone()).await?;
+            let tenant = self.by_tenant.take(chain.tenant.clone()).await?;
             Some((route, tenant, self.all.clone().acquire_owned().await.ok()?))
         };
         let turn = timeout(LONGEST_WAIT, turn)
@@ -80,7 +80,7 @@ mod tests {
     use futures::{StreamExt, poll, stream::FuturesUnordered};
 
     use super::*;
-    use crate::plugin::testing::check;
+    use crate::plugin::testing::chain;
 
     #[tokio::test]
     async fn a_stuck_route_or_tenant_leaves_room_for_the_others() {
@@ -95,13 +95,13 @@ mod tests {
         });
         is_closed.await.unwrap();
 
-        let one_route = (0..100).map(|_| check("a", "stuck"));
+        let one_route = (0..100).map(|_| chain("a", "stuck"));
         let stuck: Vec<_> = one_route
-            .chain((0..100).map(|route| check("b", &route.to_string())))
+            .chain((0..100).map(|route| chain("b", &route.to_string())))
             .collect();
-        let wait = |check| {
+        let wait = |chain| {
             let gate = gate.clone();
-            workers.run(check, move || {
+            workers.run(chain, move || {
                 drop(gate.read());
                 true
             })
@@ -110,8 +110,8 @@ mod tests {
         for _ in 0..stuck.len() {
             assert!(poll!(tokio::task::unconstrained(waiting.next())).is_pending());
         }
-        assert_eq!(workers.run(&check("a", "other"), || 1).await, Ok(1));
-        assert_eq!(workers.run(&check("c", "other"), || 2).await, Ok(2));
+        assert_eq!(workers.run(&chain("a", "other"), || 1).await, Ok(1));
+        assert_eq!(workers.run(&chain("c", "other"), || 2).await, Ok(2));
         drop(open);
         assert_eq!(waiting.next().await, Some(Ok(true)));
     }

@@ -1,19 +1,20 @@
 //! A table in, a proxy's config out, through typed structs.
 
+mod abilities;
 mod caddy;
 mod layout;
 mod parameters;
 mod paths;
 mod ports;
-mod relayed;
 mod siblings;
 mod traefik;
 mod tree;
 pub mod wire;
 
+use abilities::Abilities;
+pub use abilities::{changes_hands, dials_any};
 pub use caddy::balancer::{resolved_endpoints_file, resolved_endpoints_path};
 pub use ports::{ListenerPort, listener_ports};
-pub use relayed::{changes_hands, dials_any};
 
 use std::{
     borrow::Cow,
@@ -167,7 +168,7 @@ pub fn agentless(
 }
 
 /// No engine's [`agentless`] files are smaller, and this takes a small part of their time.
-pub fn least_stock_bytes(table: &Table) -> usize {
+pub fn least_agentless_bytes(table: &Table) -> usize {
     const ROUTE_BYTES: usize = 110;
     const BACKEND_BYTES: usize = 100;
     let mut routes = 0;
@@ -183,7 +184,7 @@ pub fn least_stock_bytes(table: &Table) -> usize {
             .map(|rule| feasible(&rule.action, None));
         // A host's rules may share a route, unless their backends differ.
         let own: HashSet<_> = actions
-            .filter_map(|action| Some(action.forward()?.target.backend.clone()))
+            .filter_map(|action| Some(action.forward()?.backend.clone()))
             .collect();
         routes += own.len();
         // Backends that differ only in their namespace are written once.
@@ -259,14 +260,13 @@ impl<'a> Live<'a> {
 fn feasible<'a>(action: &'a Action, pod: Option<&Sidecar>) -> Cow<'a, Action> {
     let lacks_a_port = |forward: &Forward| {
         forward
-            .target
             .backend
             .endpoints
             .iter()
             .any(|it| it.port_name.is_some())
     };
     match action.forward() {
-        _ if pod.is_none() && needs_an_agent(action) => {
+        _ if pod.is_none() && Abilities::agentless().needs_agent(action) => {
             Cow::Owned(Action::Refuse(Refusal::AgentRequired))
         }
         Some(forward) if lacks_a_port(forward) => {
@@ -281,14 +281,6 @@ fn is_tagged(rule: &Rule, pod: Option<&Sidecar>) -> bool {
     pod.is_some_and(|pod| pod.telemetry.needs_requests()) && rule.reads_headers_or_query()
 }
 
-/// Caddy has no gRPC health checks.
-fn needs_an_agent(action: &Action) -> bool {
-    let health_check = action
-        .forward()
-        .and_then(|forward| forward.target.backend.health_check.as_ref());
-    action.needs_agent() || health_check.is_some_and(|check| check.path.is_none())
-}
-
 /// The routes with hosts for which a proxy with no agent answers 503.
 pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
     let rules = table.virtual_hosts().values().flat_map(|virtual_host| {
@@ -299,7 +291,7 @@ pub fn needing_an_agent(table: &Table) -> BTreeSet<&ObjectKey> {
     });
     rules
         .filter(|(virtual_host, rule)| {
-            virtual_host.client_ca.is_some() || needs_an_agent(&rule.action)
+            virtual_host.client_ca.is_some() || Abilities::agentless().needs_agent(&rule.action)
         })
         .map(|(_, rule)| &rule.owner)
         .collect()

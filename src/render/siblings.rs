@@ -1,6 +1,16 @@
 //! Both proxies build every route anew at each reload, so rules that are treated alike share one.
 
-use crate::model::Rule;
+use crate::model::{Forward, Rule};
+
+/// Whether they make the same changes, apart from the prefix that they take off.
+pub fn change_alike(a: &Forward, b: &Forward) -> bool {
+    let ours = a.filters();
+    let theirs = b.filters();
+    a.path.add == b.path.add
+        && ours.request_headers() == theirs.request_headers()
+        && ours.response_headers() == theirs.response_headers()
+        && ours.cors() == theirs.cors()
+}
 
 /// `rules` in groups, such that trying the groups in turn gives what trying the rules does.
 pub fn group<'a>(

@@ -70,7 +70,7 @@ fn proof(engine: Engine, table: &Table) -> String {
 }
 
 #[test]
-fn the_stock_configs_are_as_reviewed() {
+fn the_agentless_configs_are_as_reviewed() {
     for engine in [Engine::Caddy, Engine::Traefik] {
         for (name, text) in agentless(engine, &sample(), &frontend()) {
             insta::assert_snapshot!(format!("{engine}-{name}"), text);
@@ -157,9 +157,7 @@ fn no_choice_of_hosts_or_paths_makes_caddys_config_deep() {
     fn depth(value: &Value) -> usize {
         match value {
             Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-            Value::Object(resolved_endpoints) => {
-                1 + resolved_endpoints.values().map(depth).max().unwrap_or(0)
-            }
+            Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
             _ => 0,
         }
     }
@@ -225,7 +223,7 @@ fn nesting_paths_changes_no_match_and_no_scan_is_long() {
 }
 
 #[test]
-fn no_stock_proxy_serves_a_route_without_one_of_its_fields() {
+fn no_agentless_proxy_serves_a_route_without_one_of_its_fields() {
     use crate::compiler::tests::merged;
     use crate::compiler::tests::vocabulary::{asking, route, with_upstream};
 
@@ -282,7 +280,7 @@ fn no_stock_proxy_serves_a_route_without_one_of_its_fields() {
 }
 
 #[test]
-fn no_stock_config_is_smaller_than_its_estimate() {
+fn no_agentless_config_is_smaller_than_its_estimate() {
     let mut cluster = Cluster::trusting();
     for n in 0..40 {
         cluster.stage(
@@ -303,7 +301,7 @@ fn no_stock_config_is_smaller_than_its_estimate() {
                 .map(String::len)
                 .sum();
             assert!(
-                (1..=bytes).contains(&least_stock_bytes(table)),
+                (1..=bytes).contains(&least_agentless_bytes(table)),
                 "{engine} has {bytes}"
             );
         }

@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::model::{Check, Limit, LimitScope, Name, ObjectKey, RateLimit};
+use crate::model::{BoundLimit, FilterChain, LimitScope, Name, ObjectKey, RateLimit};
 
 /// The keys of one limit that get a bucket of their own.
 const MAX_KEYS: usize = 50_000;
@@ -30,11 +30,11 @@ pub enum Key {
 }
 
 impl Key {
-    pub fn of(scope: LimitScope, check: &Check, client: IpAddr) -> Self {
+    pub fn of(scope: LimitScope, chain: &FilterChain, client: IpAddr) -> Self {
         match (scope, client) {
             (LimitScope::Global, _) => Self::Everyone,
-            (LimitScope::Tenant, _) => Self::Tenant(check.tenant.clone()),
-            (LimitScope::Route, _) => Self::Route(check.route.clone()),
+            (LimitScope::Tenant, _) => Self::Tenant(chain.tenant.clone()),
+            (LimitScope::Route, _) => Self::Route(chain.route.clone()),
             (LimitScope::Ip, IpAddr::V4(_)) => Self::Address(client),
             // One subscriber has a whole /64.
             (LimitScope::Ip, IpAddr::V6(v6)) => {
@@ -108,8 +108,8 @@ impl Limits {
     /// its own limit must not drain one that it shares. The error is the time until a request would pass.
     pub fn take(
         &self,
-        limits: &[Limit],
-        check: &Check,
+        limits: &[BoundLimit],
+        chain: &FilterChain,
         client: IpAddr,
         now: Instant,
     ) -> Result<(), Duration> {
@@ -127,7 +127,7 @@ impl Limits {
                 .entry(declared.declared_by.clone())
                 .or_insert_with(fresh);
             space.limit = limit;
-            let (key, level) = space.find(Key::of(limit.scope, check, client), now);
+            let (key, level) = space.find(Key::of(limit.scope, chain, client), now);
             wait = wait.max((level + 1.0 - f64::from(limit.burst)) / per_second(limit));
             found.push((&declared.declared_by, key, level));
         }
@@ -171,12 +171,12 @@ mod tests {
 
     use super::*;
     use crate::model::{Kind, Sharing};
-    use crate::plugin::testing::check;
+    use crate::plugin::testing::chain;
 
     const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
 
     /// One request a minute, after the burst.
-    fn limited(mut check: Check, owner: &str, burst: u32, scope: LimitScope) -> Check {
+    fn limited(mut chain: FilterChain, owner: &str, burst: u32, scope: LimitScope) -> FilterChain {
         let limit = RateLimit {
             sharing: Sharing::Enforce,
             rate: 1,
@@ -184,16 +184,16 @@ mod tests {
             burst,
             scope,
         };
-        check.limits.push(Limit {
+        chain.limits.push(BoundLimit {
             declared_by: ObjectKey::new(Kind::Upstream, owner, "billing"),
             limit,
         });
-        check
+        chain
     }
 
-    fn passes(limits: &Limits, check: &Check, client: IpAddr, now: Instant) -> usize {
+    fn passes(limits: &Limits, chain: &FilterChain, client: IpAddr, now: Instant) -> usize {
         (0..20)
-            .filter(|_| limits.take(&check.limits, check, client, now).is_ok())
+            .filter(|_| limits.take(&chain.limits, chain, client, now).is_ok())
             .count()
     }
 
@@ -201,18 +201,18 @@ mod tests {
     fn a_burst_passes_and_then_the_rate_holds() {
         let limits = Limits::default();
         let now = Instant::now();
-        let check = limited(check("a", "r"), "a", 3, LimitScope::Global);
-        assert_eq!(passes(&limits, &check, CLIENT, now), 3);
+        let chain = limited(chain("a", "r"), "a", 3, LimitScope::Global);
+        assert_eq!(passes(&limits, &chain, CLIENT, now), 3);
         let wait = limits
-            .take(&check.limits, &check, CLIENT, now + Duration::from_secs(15))
+            .take(&chain.limits, &chain, CLIENT, now + Duration::from_secs(15))
             .unwrap_err();
         assert_eq!(wait.as_secs_f64().round(), 45.0);
         assert_eq!(
-            passes(&limits, &check, CLIENT, now + Duration::from_secs(61)),
+            passes(&limits, &chain, CLIENT, now + Duration::from_secs(61)),
             1
         );
         assert_eq!(
-            passes(&limits, &check, CLIENT, now + Duration::from_secs(9999)),
+            passes(&limits, &chain, CLIENT, now + Duration::from_secs(9999)),
             3
         );
     }
@@ -236,7 +236,7 @@ mod tests {
             let admitted = calls.map(|(tenant, route, client)| {
                 passes(
                     &limits,
-                    &limited(check(tenant, route), "root", 1, scope),
+                    &limited(chain(tenant, route), "root", 1, scope),
                     client.parse().unwrap(),
                     now,
                 )
@@ -249,7 +249,7 @@ mod tests {
     fn a_refused_request_uses_nothing_of_the_other_limits() {
         let limits = Limits::default();
         let now = Instant::now();
-        let shared = limited(check("a", "r"), "root", 5, LimitScope::Global);
+        let shared = limited(chain("a", "r"), "root", 5, LimitScope::Global);
         assert_eq!(
             passes(
                 &limits,
@@ -269,7 +269,7 @@ mod tests {
         assert_eq!(
             passes(
                 &limits,
-                &limited(check("a", "r"), "a", 3, LimitScope::Global),
+                &limited(chain("a", "r"), "a", 3, LimitScope::Global),
                 CLIENT,
                 now
             ),
@@ -278,7 +278,7 @@ mod tests {
         assert_eq!(
             passes(
                 &limits,
-                &limited(check("a", "r"), "a", 5, LimitScope::Global),
+                &limited(chain("a", "r"), "a", 5, LimitScope::Global),
                 CLIENT,
                 now
             ),
@@ -290,16 +290,16 @@ mod tests {
     fn a_flood_of_new_keys_is_bounded_forgives_nobody_and_is_freed() {
         let limits = Limits::default();
         let now = Instant::now();
-        let check = limited(check("a", "r"), "a", 1, LimitScope::Ip);
+        let chain = limited(chain("a", "r"), "a", 1, LimitScope::Ip);
         let flood =
             || (0..MAX_KEYS as u32 + 30_000).map(|n| IpAddr::V4(Ipv4Addr::from(10 << 24 | n)));
         let admitted = || {
             flood()
                 .chain([CLIENT])
-                .filter(|client| limits.take(&check.limits, &check, *client, now).is_ok())
+                .filter(|client| limits.take(&chain.limits, &chain, *client, now).is_ok())
                 .count()
         };
-        assert_eq!(passes(&limits, &check, CLIENT, now), 1);
+        assert_eq!(passes(&limits, &chain, CLIENT, now), 1);
         assert!(admitted() > MAX_KEYS);
         assert_eq!(admitted(), 0);
         let buckets = || {

@@ -19,7 +19,7 @@ use prometheus_client::registry::Registry;
 
 use self::{callers::Callers, limits::Limits, metrics::Metrics, shared_limits::SharedLimits};
 use super::state::{Secrets, Tables};
-use crate::model::{Check, Kind, Limit, Name, Refusal, Table};
+use crate::model::{BoundLimit, FilterChain, Kind, Name, Refusal, Table};
 use crate::plugin::{Call, Denial, Runtime, credentials};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
@@ -66,8 +66,13 @@ impl Checker {
         })
     }
 
-    pub async fn run(&self, table: &Table, check: &Check, call: &mut Call) -> Result<(), Denial> {
-        self.take(&check.limits, check, call.client)
+    pub async fn run(
+        &self,
+        table: &Table,
+        chain: &FilterChain,
+        call: &mut Call,
+    ) -> Result<(), Denial> {
+        self.take(&chain.limits, chain, call.client)
             .await
             .map_err(|wait| {
                 let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
@@ -75,16 +80,16 @@ impl Checker {
                     .with(header::RETRY_AFTER, &seconds.max(1).to_string())
             })?;
         let secrets = self.secrets.borrow().clone();
-        self.plugins.run(check, table, &secrets, call).await
+        self.plugins.run(chain, table, &secrets, call).await
     }
 
     /// Counts one more try against the limits of the Upstream that gets it.
-    pub async fn allows_retry(&self, check: &Check, client: IpAddr) -> bool {
-        let limits = check
+    pub async fn allows_retry(&self, chain: &FilterChain, client: IpAddr) -> bool {
+        let limits = chain
             .limits
             .iter()
             .filter(|limit| limit.declared_by.kind == Kind::Upstream);
-        self.take(&Vec::from_iter(limits.cloned()), check, client)
+        self.take(&Vec::from_iter(limits.cloned()), chain, client)
             .await
             .is_ok()
     }
@@ -92,21 +97,26 @@ impl Checker {
     pub async fn on_response(
         &self,
         table: &Table,
-        check: &Check,
+        chain: &FilterChain,
         head: &mut http::response::Parts,
     ) -> Result<(), Denial> {
-        self.plugins.on_response(check, table, head).await
+        self.plugins.on_response(chain, table, head).await
     }
 
-    async fn take(&self, limits: &[Limit], check: &Check, client: IpAddr) -> Result<(), Duration> {
+    async fn take(
+        &self,
+        limits: &[BoundLimit],
+        chain: &FilterChain,
+        client: IpAddr,
+    ) -> Result<(), Duration> {
         if limits.is_empty() {
             return Ok(());
         }
-        let alone = || self.limits.take(limits, check, client, Instant::now());
+        let alone = || self.limits.take(limits, chain, client, Instant::now());
         let Some(shared) = &self.shared_limits else {
             return alone();
         };
-        match shared.take(limits, check, client).await {
+        match shared.take(limits, chain, client).await {
             // Counted here too, so that losing the server does not reset the count of what this pod has allowed.
             Some(Ok(())) => alone().or(Ok(())),
             Some(refused) => refused,

@@ -13,7 +13,7 @@ use redis::{Client, RedisResult, Script, aio::MultiplexedConnection};
 use tokio::time::{sleep, timeout};
 
 use super::limits::{Key, per_second};
-use crate::model::{Check, Limit, fingerprint};
+use crate::model::{BoundLimit, FilterChain, fingerprint};
 
 /// Only the requests that are under way when the server stops answering wait this long. Later ones do not ask it.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(200);
@@ -93,15 +93,15 @@ impl SharedLimits {
     /// As `Limits::take`. `None` if the server does not reply.
     pub async fn take(
         &self,
-        limits: &[Limit],
-        check: &Check,
+        limits: &[BoundLimit],
+        chain: &FilterChain,
         client: IpAddr,
     ) -> Option<Result<(), Duration>> {
         let mut call = TAKE.prepare_invoke();
-        for Limit { declared_by, limit } in limits {
+        for BoundLimit { declared_by, limit } in limits {
             let key = format!(
                 "pointsman:limit:{declared_by}:{}",
-                fingerprint(&Key::of(limit.scope, check, client))
+                fingerprint(&Key::of(limit.scope, chain, client))
             );
             call.key(key).arg(per_second(*limit)).arg(limit.burst);
         }

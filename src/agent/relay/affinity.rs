@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderValue, header};
 
-use crate::model::{Affinity, Forward, ResolvedEndpoint, digest};
+use crate::model::{Affinity, Forward, ResolvedEndpoint, digest, find_filter};
 
 fn token(affinity: &Affinity, resolved_endpoint: &ResolvedEndpoint) -> String {
     digest(format!("{} {}", affinity.salt, resolved_endpoint.address).as_bytes())
@@ -14,7 +14,7 @@ pub fn remembered(
     resolved_endpoints: &[ResolvedEndpoint],
     sent: &HeaderMap,
 ) -> Option<usize> {
-    let affinity = forward.handling()?.affinity.as_ref()?;
+    let affinity = find_filter!(forward.filters(), Affinity)?;
     let cookies = sent
         .get_all(header::COOKIE)
         .iter()
@@ -40,12 +40,12 @@ pub fn cookie(
     resolved_endpoint: &ResolvedEndpoint,
     secure: bool,
 ) -> Option<HeaderValue> {
-    let extras = forward.extras()?;
-    let affinity = extras.handling.affinity.as_ref()?;
-    let path = if extras.prefix.is_root() {
+    let affinity = find_filter!(forward.filters(), Affinity)?;
+    let prefix = &forward.chain.prefix;
+    let path = if prefix.is_root() {
         "/".into()
     } else {
-        extras.prefix.encoded()
+        prefix.encoded()
     };
     let max_age = affinity
         .max_age_ms

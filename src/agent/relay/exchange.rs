@@ -1,9 +1,6 @@
 //! Sends a request that has passed its check, with the route's body limit, retries and affinity.
 
-use std::{
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::sync::{Arc, OnceLock};
 
 use axum::body::Body;
 use bytes::Bytes;
@@ -11,7 +8,7 @@ use http::{Response, header, request::Parts};
 
 use super::body::{RequestBody, Tap};
 use super::{Relay, affinity, locations, request, request::AdmittedRequest};
-use crate::model::{Forward, Name, Refusal, Table};
+use crate::model::{FilterKind, Forward, Name, Refusal, Table, find_filter};
 use crate::plugin::Denial;
 
 /// A request with a larger body is sent only once.
@@ -40,10 +37,7 @@ impl Tap for Recorder {
 
 /// Whether the request says that its body is over the route's limit.
 pub fn is_too_large(forward: &Forward, head: &Parts) -> bool {
-    let Some(limit) = forward
-        .handling()
-        .and_then(|handling| handling.max_request_body)
-    else {
+    let Some(&limit) = find_filter!(forward.filters(), MaxRequestBody) else {
         return false;
     };
     head.headers
@@ -64,12 +58,10 @@ impl Relay {
     ) -> Result<Response<Body>, Denial> {
         let forward = &*admitted.forward;
         let rules = table.gateway.destinations;
-        let handling = forward.handling();
-        let exceeded = handling
-            .and_then(|handling| handling.max_request_body)
-            .map(|limit| body.limit(limit));
+        let filters = forward.filters();
+        let exceeded = find_filter!(filters, MaxRequestBody).map(|limit| body.limit(*limit));
         let retry = if head.method.is_idempotent() {
-            handling.and_then(|handling| handling.retry.as_ref())
+            find_filter!(filters, Retry)
         } else {
             None
         };
@@ -94,7 +86,7 @@ impl Relay {
             .await;
         let remembered = remembered.map(|place| resolved_endpoints[place].address.clone());
         for _ in 0..retry.as_ref().map_or(0, |(retry, _)| retry.attempts) {
-            let Some(((retry, whole), check)) = retry.as_ref().zip(forward.check.as_ref()) else {
+            let Some((retry, whole)) = &retry else {
                 break;
             };
             let status = response
@@ -106,12 +98,16 @@ impl Relay {
             let Some(whole) = whole.get() else {
                 break;
             };
-            tokio::time::sleep(Duration::from_millis(retry.backoff_ms)).await;
+            tokio::time::sleep(retry.backoff).await;
             resolved_endpoints = self.outbound.resolved_endpoints(forward);
             let Some(next) = self.outbound.choose(&resolved_endpoints) else {
                 break;
             };
-            if !self.checker.allows_retry(check, admitted.client).await {
+            if !self
+                .checker
+                .allows_retry(&forward.chain, admitted.client)
+                .await
+            {
                 break;
             }
             first = (next
@@ -136,8 +132,8 @@ impl Relay {
         }
 
         let mut response = response?;
-        if handling.is_some_and(|handling| handling.rewrite_responses == Some(true)) {
-            let backend = &forward.target.backend;
+        if filters.has(FilterKind::RewriteResponses) {
+            let backend = &forward.backend;
             let sent_host = backend.host_for(
                 &backend.endpoints[resolved_endpoint.endpoint],
                 request::host(head),
@@ -151,7 +147,7 @@ impl Relay {
         }
         request::add_lines(
             response.headers_mut(),
-            handling.map_or(&[], |handling| &handling.response_lines),
+            find_filter!(filters, AppendResponseHeaders).map_or(&[], Vec::as_slice),
         );
         let is_new = remembered.as_ref() != Some(&resolved_endpoint.address);
         if let Some(cookie) = is_new

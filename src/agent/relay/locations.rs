@@ -6,16 +6,14 @@ use crate::model::Forward;
 
 /// `origin` is the client's, such as `https://shop.example`, and `sent_host` the Host that the backend got.
 pub fn rewrite(forward: &Forward, origin: &str, sent_host: &str, headers: &mut HeaderMap) {
-    let target = &forward.target;
+    let path = &forward.path;
     // A path that is made from a pattern's groups cannot be mapped back.
-    let is_reversible = forward
-        .extras()
-        .is_none_or(|extras| extras.replace_path.is_none());
+    let is_reversible = path.replacement.is_none();
     let paths = is_reversible.then(|| Paths {
-        inner: target.add.as_str(),
-        outer: target.strip.encoded(),
+        inner: path.add.as_str(),
+        outer: path.strip.encoded(),
     });
-    let hosts = target
+    let hosts = forward
         .backend
         .endpoints
         .iter()

@@ -88,7 +88,7 @@ impl Relay {
         body: &mut RequestBody,
     ) {
         let chosen = forward
-            .mirrors()
+            .mirrors
             .iter()
             .filter(|mirror| fastrand::u32(..1_000_000) < mirror.per_million);
         for mirror in chosen {
@@ -132,9 +132,10 @@ impl Relay {
         body: RequestBody,
     ) -> Option<()> {
         let target = forward.rewrite(&call.method, &call.target).ok()?;
-        if let Some(check) = &forward.check {
-            self.checker.run(&table, check, &mut call).await.ok()?;
-        }
+        self.checker
+            .run(&table, &forward.chain, &mut call)
+            .await
+            .ok()?;
         let admitted = AdmittedRequest::new(forward, &target, call).ok()?;
         let mut response = self
             .send(&table, &mut head, &admitted, body, &mut None)

@@ -20,7 +20,7 @@ mod socket;
 
 pub use port::serve;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{body::Body, response::IntoResponse};
 use http::{HeaderMap, HeaderValue, Response, header, request::Parts};
@@ -34,8 +34,8 @@ use super::traffic::{Finished, Traffic};
 use super::{dial::Peers, endpoints::Endpoints, state::Tables};
 use crate::cluster::traffic::Series;
 use crate::model::{
-    Answer, CLIENT_SUBJECT_HEADER, Check, Decision, Forward, PORT_HEADER, Refusal, Request,
-    ResponsePolicy, Table,
+    CLIENT_SUBJECT_HEADER, Decision, FilterChain, FilterKind, Filters, Forward, Outcome as Answer,
+    PORT_HEADER, Refusal, Request, Table, Weighted, find_filter,
 };
 use crate::plugin::{Call, Changes, Denial};
 use crate::render::{Frontend, Sidecar, wire};
@@ -56,13 +56,13 @@ pub struct Relay {
 enum Outcome {
     /// With the path and query that the backend gets.
     Send(Arc<Forward>, String, Box<Call>),
-    Answer(Response<Body>, Option<Arc<Check>>),
+    Answer(Response<Body>, Option<Arc<FilterChain>>),
 }
 
 /// What the client gets with any response. It is known before the check has ended, so that a refusal gets it too.
 #[derive(Default)]
 struct Additions {
-    policy: ResponsePolicy,
+    policy: Filters,
     cookies: Vec<HeaderValue>,
 }
 
@@ -133,9 +133,7 @@ impl Relay {
         {
             Ok(outcome) => {
                 if let Outcome::Send(forward, ..) = &outcome {
-                    compresses = forward
-                        .handling()
-                        .is_some_and(|handling| handling.compress == Some(true));
+                    compresses = forward.filters().has(FilterKind::Compress);
                 }
                 self.fulfil(table, &mut head, outcome, body, record).await
             }
@@ -170,17 +168,13 @@ impl Relay {
                 self.mirror(table, &forward, head, &call, &mut body);
                 let admitted = AdmittedRequest::new(forward, &target, *call)?;
                 let sending = self.send(table, head, &admitted, body, &mut record.endpoint);
-                let answer = match admitted
-                    .forward
-                    .handling()
-                    .and_then(|handling| handling.deadline_ms)
-                {
-                    Some(limit) => timeout(Duration::from_millis(limit), sending)
+                let answer = match find_filter!(admitted.forward.filters(), Deadline) {
+                    Some(limit) => timeout(*limit, sending)
                         .await
                         .map_err(|_| outbound::too_late())?,
                     None => sending.await,
                 };
-                (answer?, admitted.forward.check.clone())
+                (answer?, Some(admitted.forward.chain.clone()))
             }
         };
         let Some(check) = check else {
@@ -247,7 +241,7 @@ impl Relay {
         };
 
         let Decision {
-            answer,
+            outcome: answer,
             response,
             target,
             object,
@@ -263,14 +257,14 @@ impl Relay {
         };
         let answer = self.draw(answer, &request.headers);
         let policy = if let Answer::Forward { forward, .. } = &answer {
-            Some(&forward.target.response)
+            Some(forward.filters())
         } else {
             response
         };
         additions.policy = policy.cloned().unwrap_or_default();
         let check = match &answer {
-            Answer::Forward { forward, .. } => forward.check.clone(),
-            Answer::Relocate { check, .. } | Answer::Respond { check, .. } => Some(check.clone()),
+            Answer::Forward { forward, .. } => Some(forward.chain.clone()),
+            Answer::Redirect { chain, .. } | Answer::Respond { chain, .. } => Some(chain.clone()),
             Answer::Refuse(refusal) => return Err((*refusal).into()),
             _ => None,
         };
@@ -315,19 +309,16 @@ impl Relay {
                     call.ok_or(Refusal::Unavailable)?,
                 ));
             }
-            Answer::Relocate {
+            Answer::Redirect {
                 status, location, ..
             } => answers::relocation(status, location.url(self.frontend.public_https_port)),
             Answer::Respond { response, .. } => answers::fixed(&response),
-            Answer::Redirect { target } => answers::redirect(head, &target, &self.frontend),
+            Answer::RedirectToHttps { target } => answers::redirect(head, &target, &self.frontend),
             Answer::Challenge => answers::challenge(head.uri.path(), Some(table)),
             Answer::Healthy => Ok(Response::new("OK".into())),
             Answer::Preflight => {
-                additions.policy.headers.clear();
-                Ok(response::preflight(
-                    additions.policy.cors.as_deref(),
-                    &head.headers,
-                ))
+                additions.policy = additions.policy.only(&[FilterKind::Cors]);
+                Ok(response::preflight(additions.policy.cors(), &head.headers))
             }
             Answer::Split(_) | Answer::Refuse(_) => Err(Refusal::Unavailable),
         };
@@ -339,7 +330,7 @@ impl Relay {
         let Answer::Split(mut shares) = answer else {
             return answer;
         };
-        let is_remembered = |(_, share): &(u32, Answer)| match share {
+        let is_remembered = |share: &Weighted<Answer>| match &share.value {
             Answer::Forward { forward, .. } => {
                 affinity::remembered(forward, &self.outbound.resolved_endpoints(forward), sent)
                     .is_some()
@@ -350,19 +341,19 @@ impl Relay {
             let point = fastrand::u64(
                 ..shares
                     .iter()
-                    .map(|(weight, _)| u64::from(*weight))
+                    .map(|share| u64::from(share.weight))
                     .sum::<u64>()
                     .max(1),
             );
             let mut so_far = 0;
-            shares.iter().position(|(weight, _)| {
-                so_far += u64::from(*weight);
+            shares.iter().position(|share| {
+                so_far += u64::from(share.weight);
                 so_far > point
             })
         };
         let place = shares.iter().position(is_remembered).or_else(by_weight);
         place.map_or(Answer::Refuse(Refusal::UpstreamNotFound), |place| {
-            shares.swap_remove(place).1
+            shares.swap_remove(place).value
         })
     }
 }

@@ -66,7 +66,7 @@ impl Outbound {
     }
 
     pub fn resolved_endpoints(&self, forward: &Forward) -> Arc<[ResolvedEndpoint]> {
-        self.endpoints.resolved_endpoints(&forward.target.backend)
+        self.endpoints.resolved_endpoints(&forward.backend)
     }
 
     /// Starts with the resolved endpoint at `first`. Gives the last one that was tried too.
@@ -159,7 +159,7 @@ impl Outbound {
         mut body: RequestBody,
         rules: DestinationRules,
     ) -> Result<(Response<Incoming>, Lease), Failure> {
-        let backend = &admitted.forward.target.backend;
+        let backend = &admitted.forward.backend;
         let endpoint = &backend.endpoints[resolved_endpoint.endpoint];
         let http2 = backend.speaks_http2(endpoint) && request::upgrade(&head.headers).is_none();
         let peer = match self
@@ -287,7 +287,6 @@ fn outgoing(
     let mut headers = admitted.headers.clone();
     let host = admitted
         .forward
-        .target
         .backend
         .host_for(endpoint, request::host(head));
     request::change(&mut headers, "host", Some(&host));
@@ -330,11 +329,7 @@ fn failed(
     resolved_endpoint: &ResolvedEndpoint,
     error: &io::Error,
 ) -> Denial {
-    let route = admitted
-        .forward
-        .check
-        .as_ref()
-        .map(|check| tracing::field::display(&check.route));
+    let route = tracing::field::display(&admitted.forward.chain.route);
     tracing::warn!(route, address = &*resolved_endpoint.address, %error, "a backend gave no answer");
     match error.kind() {
         io::ErrorKind::TimedOut => too_late(),

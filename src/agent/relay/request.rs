@@ -5,7 +5,8 @@ use std::{net::IpAddr, sync::Arc};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 
 use crate::model::{
-    DROPPED_HEADERS, Forward, HeaderLine, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, poses_as,
+    DROPPED_HEADERS, Forward, HeaderLine, KeptHeaders, PRIVATE_HEADER_PREFIX, Refusal, find_filter,
+    poses_as,
 };
 use crate::plugin::Call;
 use crate::render::wire;
@@ -44,11 +45,11 @@ impl AdmittedRequest {
             host: public_host,
             ..
         } = call;
-        let strip = &forward.target.strip;
+        let strip = &forward.path.strip;
         let prefix = (!strip.is_root()).then(|| ("X-Forwarded-Prefix", Some(strip.as_str())));
         let fixed = forward
-            .target
-            .request_headers
+            .filters()
+            .request_headers()
             .iter()
             .map(|(name, value)| (name.as_str(), value.as_deref()));
         for (name, value) in prefix
@@ -60,14 +61,12 @@ impl AdmittedRequest {
         }
         add_lines(
             &mut headers,
-            forward
-                .handling()
-                .map_or(&[], |handling| &handling.request_lines),
+            find_filter!(forward.filters(), AppendRequestHeaders).map_or(&[], Vec::as_slice),
         );
         let changed = || {
             forward
-                .target
-                .request_headers
+                .filters()
+                .request_headers()
                 .keys()
                 .chain(by_plugins.keys())
         };

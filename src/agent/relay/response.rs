@@ -4,14 +4,13 @@ use axum::body::Body;
 use http::{HeaderMap, HeaderValue, Response, header};
 
 use super::request::change;
-use crate::model::{Cors, ResponsePolicy};
+use crate::model::{Cors, Filters};
 
-pub fn apply(policy: &ResponsePolicy, asked: &HeaderMap, response: &mut HeaderMap) {
-    let ResponsePolicy { headers, cors } = policy;
-    for (name, value) in headers {
+pub fn apply(filters: &Filters, asked: &HeaderMap, response: &mut HeaderMap) {
+    for (name, value) in filters.response_headers() {
         change(response, name, value.as_deref());
     }
-    let Some(cors) = cors else { return };
+    let Some(cors) = filters.cors() else { return };
     let origin = asked
         .get(header::ORIGIN)
         .and_then(|origin| origin.to_str().ok());

@@ -82,7 +82,7 @@ impl Message {
             token: decoded(token),
             client: admitted.client,
             line,
-            backend: admitted.forward.target.backend.clone(),
+            backend: admitted.forward.backend.clone(),
         })
     }
 

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::{Finished, lines::Logged};
 use crate::agent::check::client;
 use crate::cluster::traffic::Series;
-use crate::model::{Answer, Request, Table};
+use crate::model::{Outcome, Request, Table};
 use crate::render::{Frontend, PROOF_DOMAIN, Sidecar};
 
 /// How long a replaced table is kept for the requests that began under it.
@@ -98,7 +98,7 @@ impl Attribution {
             .map(|(table, _)| table);
         for table in [&self.newest].into_iter().chain(earlier) {
             let decision = table.decide(&asked);
-            if decision.answer == Answer::Healthy {
+            if decision.outcome == Outcome::Healthy {
                 return None;
             }
             let object = tag.clone().or_else(|| decision.object.cloned());

@@ -9,7 +9,7 @@ use crate::cluster::discovery::is_short_for;
 use crate::compiler::validate::Checked;
 use crate::compiler::{Compiled, Settings, Snapshot};
 use crate::model::{
-    Entry, Family, Host, Kind, ObjectKey, Rule, Sharing, Table, TraefikKind, VirtualHost,
+    Entry, Host, Kind, ObjectKey, Precedence, Rule, Sharing, Table, TraefikKind, VirtualHost,
 };
 use crate::offline::manifests::{Finding, Severity};
 
@@ -91,18 +91,18 @@ impl Notes {
     }
 
     fn mixed_kinds(&mut self, host: &Host, virtual_host: &VirtualHost) {
-        let family = |rule: &Rule| rule.owner.kind.family();
+        let precedence = |rule: &Rule| rule.owner.precedence();
         let served = || virtual_host.rules.iter().filter(|rule| !rule.stands_in());
-        let has_other_kinds = served().any(|rule| family(rule) != Family::GatewayApi);
-        let mut guarded: HashMap<_, Vec<Family>> = HashMap::new();
+        let has_other_kinds = served().any(|rule| precedence(rule) != Precedence::GatewayApi);
+        let mut guarded: HashMap<_, Vec<Precedence>> = HashMap::new();
         for rule in served().filter(|rule| rule.is_guarded()) {
             guarded
                 .entry(&rule.route.matcher.path.prefix)
                 .or_default()
-                .push(family(rule));
+                .push(precedence(rule));
         }
         for rule in served() {
-            if has_other_kinds && family(rule) == Family::GatewayApi {
+            if has_other_kinds && precedence(rule) == Precedence::GatewayApi {
                 self.add(&rule.owner, Change::KindsMix, || {
                     format!("it is served on {host} beside the namespace's other kinds of route, by the longest path")
                 });
@@ -113,7 +113,7 @@ impl Notes {
                     .get(prefix)
                     .into_iter()
                     .flatten()
-                    .any(|other| *other != family(rule))
+                    .any(|other| *other != precedence(rule))
             {
                 self.add(&rule.owner, Change::GuardComesFirst, || {
                     format!(
@@ -224,10 +224,10 @@ impl Notes {
                 .aliases()
                 .filter_map(|alias| table.upstream(&key.namespace, alias));
             let mut policies = own_upstreams
-                .map(|upstream| &upstream.policy)
-                .chain([&route.policy]);
+                .map(|upstream| &upstream.filters)
+                .chain([&route.filters]);
             let changes_headers =
-                policies.any(|it| !it.plugins.is_empty() || !it.request_headers.is_empty());
+                policies.any(|it| !it.plugins().is_empty() || !it.request_headers().is_empty());
             let mut steps = table.named_plugins(key, route, &key.namespace).into_iter();
             if changes_headers
                 && steps.any(|it| {

@@ -145,7 +145,7 @@ impl Shard {
             let Entry::Route(route) = entry else { continue };
             if let Some(((namespace, last), route)) = last.as_ref().zip(Arc::get_mut(route)) {
                 share(&mut key.namespace, namespace);
-                share(&mut route.policy, &last.policy);
+                share(&mut route.filters, &last.filters);
                 share(&mut route.destination, &last.destination);
                 share(&mut route.environment, &last.environment);
             }

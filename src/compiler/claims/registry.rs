@@ -220,7 +220,7 @@ impl<'a> ClaimRegistry<'a> {
 /// Between an Ingress and our own kinds, a guarded route comes before an open one on the same path.
 fn guard_decides(holder: &Holder<'_>, key: &ObjectKey, claim: &Claim) -> bool {
     let has_backend = [holder.key.kind, key.kind].contains(&Kind::EnvironmentBackend);
-    holder.key.kind.family() != key.kind.family()
+    holder.key.precedence() != key.precedence()
         && holder.is_guarded != claim.is_guarded
         && !has_backend
 }

@@ -168,7 +168,7 @@ impl Closer<'_> {
                 Route::new(
                     outline.matcher.clone(),
                     Destination::Alias(alias.clone()),
-                    Arc::default(),
+                    crate::model::Filters::default(),
                 )
             };
             outline

@@ -17,9 +17,9 @@ use crate::compiler::{
     bindings,
 };
 use crate::model::{
-    Destination, Entry, Host, Matcher, ObjectKey, Placement, Policy, Precision, Refusal, Route,
+    BackendRef, Destination, Entry, Filter, Filters, Host, Matcher, MirrorRef, ObjectKey,
+    Placement, Precision, Refusal, Route, RouteSet, Upstream,
 };
-use crate::model::{RouteSet, Share, Upstream};
 
 pub(in crate::compiler) fn pass(
     resolver: &mut Resolver<'_>,
@@ -122,11 +122,11 @@ fn judge(
         unresolved: Vec::new(),
         policies: Vec::new(),
     };
-    let policies: Vec<_> = spec
+    let filters: Vec<_> = spec
         .rules
         .iter()
         .enumerate()
-        .map(|(at, rule)| policy(resolver, object, at, rule, &mut backends))
+        .map(|(at, rule)| bound_filters(resolver, object, at, rule, &mut backends))
         .collect();
     let mut set = RouteSet::default();
     let mut guarded = Vec::new();
@@ -162,12 +162,12 @@ fn judge(
             .cloned()
             .collect();
         guarded.extend(guarded_routes(spec, &hosts, &placement));
-        for (at, (rule, policy)) in spec.rules.iter().zip(&policies).enumerate() {
+        for (at, (rule, filters)) in spec.rules.iter().zip(&filters).enumerate() {
             let routes = routes(
                 Some(gateway),
                 at,
                 rule,
-                policy.as_ref(),
+                filters.as_ref(),
                 &mut backends,
                 &mut set,
             );
@@ -326,7 +326,7 @@ fn guarded_routes(
         let route = Route::new(
             matcher.clone(),
             Destination::Broken(Refusal::GuardNotInForce),
-            Arc::default(),
+            Filters::default(),
         );
         let route = Route {
             hosts: hosts.to_vec(),
@@ -354,15 +354,15 @@ fn guarded_routes(
     guarded
 }
 
-/// The rule's policy with its plugins found. `None` if one of its filters does not resolve.
-fn policy(
+/// The rule's filters with its plugins found. `None` if one of them does not resolve.
+fn bound_filters(
     resolver: &mut Resolver<'_>,
     object: &Object,
     at: usize,
     rule: &RouteRule,
     backends: &mut Backends<'_>,
-) -> Option<Arc<Policy>> {
-    let mut policy = rule.routes.first()?.policy.clone();
+) -> Option<Filters> {
+    let mut filters = rule.routes.first()?.filters.clone();
     let mut version = Version::default();
     let field = format!("spec.rules[{at}].filters");
     if let Some(kind) = &rule.foreign_filter {
@@ -373,11 +373,11 @@ fn policy(
             .push(Problem::new(Reason::InvalidKind, field, why));
         return None;
     }
-    bindings::salt_affinity(&mut policy, &object.uid);
+    bindings::salt_affinity(&mut filters, &object.uid);
     resolver.bind_all(
         &object.key.namespace,
         &rule.plugins,
-        &mut policy,
+        &mut filters,
         None,
         &mut version,
     );
@@ -386,22 +386,26 @@ fn policy(
         problems
             .map(|problem| Problem::new(Reason::BackendNotFound, &field, problem.fault.message)),
     );
-    if policy.plugins.iter().any(|binding| binding.fault.is_some()) {
+    if filters
+        .plugins()
+        .iter()
+        .any(|binding| binding.fault.is_some())
+    {
         return None;
     }
-    Some(policy)
+    Some(filters)
 }
 
 fn routes(
     gateway: Option<&ObjectKey>,
     at: usize,
     rule: &RouteRule,
-    policy: Option<&Arc<Policy>>,
+    filters: Option<&Filters>,
     backends: &mut Backends<'_>,
     set: &mut RouteSet,
 ) -> Vec<Route> {
     let key = backends.route;
-    let mut shares = Vec::<Share>::new();
+    let mut shares = Vec::new();
     for (number, backend) in rule.backends.iter().enumerate() {
         let mut upstream = backends.upstream(
             gateway,
@@ -410,16 +414,14 @@ fn routes(
         );
         Arc::make_mut(&mut upstream.backend).host = backend.host.clone();
         if backend.weight > 0 {
-            shares.push(Share::new(
-                set.add_upstream(
-                    key,
-                    Upstream {
-                        policy: backend.policy.clone(),
-                        ..upstream
-                    },
-                ),
-                backend.weight,
-            ));
+            let upstream = Upstream {
+                filters: backend.filters.clone(),
+                ..upstream
+            };
+            shares.push(BackendRef {
+                alias: set.add_upstream(key, upstream),
+                weight: backend.weight,
+            });
         }
     }
     let mirrors = rule.mirrors.iter().filter_map(|(reference, per_million)| {
@@ -428,9 +430,9 @@ fn routes(
             return None;
         }
         let alias = set.add_upstream(key, upstream);
-        Some(Share {
+        Some(MirrorRef {
             alias,
-            weight: per_million.div_ceil(10_000),
+            percent: per_million.div_ceil(10_000),
             per_million: Some(*per_million),
         })
     });
@@ -440,16 +442,16 @@ fn routes(
         [only] => Destination::Alias(only.alias.clone()),
         _ => Destination::Split(shares),
     };
-    let complete = |route: &Route| match (&route.destination, policy.cloned()) {
+    let mirrored = filters.map(|filters| filters.with(Filter::Mirrors(mirrors)));
+    let complete = |route: &Route| match (&route.destination, filters.zip(mirrored.as_ref())) {
         (_, None) => route.closed(backends.refusal()),
-        (Destination::Redirect(_), Some(policy)) => Route {
-            policy,
+        (Destination::Redirect(_), Some((filters, _))) => Route {
+            filters: filters.clone(),
             ..route.clone()
         },
-        (_, Some(policy)) => Route {
-            policy,
+        (_, Some((_, mirrored))) => Route {
+            filters: mirrored.clone(),
             destination: destination.clone(),
-            mirrors: mirrors.clone(),
             ..route.clone()
         },
     };

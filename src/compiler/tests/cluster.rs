@@ -7,7 +7,7 @@ use crate::cluster::discovery::Service;
 use crate::compiler::{
     Compiled, Memory, Object, Problem, Reason, Settings, Snapshot, Verdict, compile, recompile,
 };
-use crate::model::{Answer, Kind, ObjectKey, Request};
+use crate::model::{Kind, ObjectKey, Outcome, Request};
 
 /// Objects are named `namespace/name`. Each is newer than those applied before it.
 #[derive(Default)]
@@ -155,8 +155,8 @@ impl Cluster {
             secure: true,
             ..Request::default()
         });
-        match lookup.answer {
-            Answer::Forward { .. } => lookup.object,
+        match lookup.outcome {
+            Outcome::Forward { .. } => lookup.object,
             _ => None,
         }
     }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Cluster, merged};
 use crate::compiler::Reason;
-use crate::model::{Answer, Kind, Request};
+use crate::model::{Kind, Outcome, Request};
 
 /// On `a.test`, with each of `names` matched to `1`.
 fn route(names: &[&str]) -> Value {
@@ -125,12 +125,13 @@ fn a_header_escapes_nothing_that_an_ancestor_enforces() {
         ),
     );
     cluster.apply(Kind::Route, "child/canary", route(&["x-a"]));
-    let Answer::Forward { forward, .. } = cluster.compiled.table.lookup(&request(&["x-a"])).answer
+    let Outcome::Forward { forward, .. } =
+        cluster.compiled.table.lookup(&request(&["x-a"])).outcome
     else {
         panic!()
     };
     assert_eq!(
-        &*forward.check.as_ref().unwrap().steps[0].binding.reference,
+        &*forward.chain.plugins[0].binding.reference,
         "required-headers"
     );
 }

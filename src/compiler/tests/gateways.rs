@@ -8,7 +8,7 @@ use super::certificates::{facts, issue};
 use super::{Cluster, key, merged};
 use crate::cluster::discovery::Service;
 use crate::compiler::Reason;
-use crate::model::{Answer, Kind, ObjectKey, Request, Table};
+use crate::model::{Kind, ObjectKey, Outcome, Request, Table};
 
 fn gateway(from: &str) -> Value {
     let listener = json!({"name": "web", "port": 80, "protocol": "HTTP", "allowedRoutes": {"namespaces": {"from": from}}});
@@ -58,8 +58,8 @@ pub fn forwarder(table: &Table, host: &str, target: &str) -> Option<ObjectKey> {
     let lookup = table
         .in_scope(Some(&key(Kind::Gateway, "edge/main")))
         .lookup(&request);
-    match lookup.answer {
-        Answer::Forward { .. } => lookup.object,
+    match lookup.outcome {
+        Outcome::Forward { .. } => lookup.object,
         _ => None,
     }
 }

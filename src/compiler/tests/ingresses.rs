@@ -9,7 +9,7 @@ use super::{Cluster, key, merged};
 use crate::cluster::discovery::Service;
 use crate::compiler::translate::TraefikObject;
 use crate::compiler::{Memory, Reason, compile};
-use crate::model::{AllowFrom, Answer, Kind, ObjectKey, Request, TraefikKind, to_json};
+use crate::model::{AllowFrom, Kind, ObjectKey, Outcome, Request, TraefikKind, to_json};
 
 const MIDDLEWARES: &str = "traefik.ingress.kubernetes.io/router.middlewares";
 const SNIPPET: &str = "nginx.ingress.kubernetes.io/server-snippet";
@@ -464,7 +464,7 @@ impl Cluster {
             secure: true,
             ..Request::default()
         };
-        matches!(self.compiled.table.lookup(&request).answer, Answer::Refuse(refusal) if refusal.status() == 503)
+        matches!(self.compiled.table.lookup(&request).outcome, Outcome::Refuse(refusal) if refusal.status() == 503)
     }
 }
 

@@ -331,6 +331,10 @@ fn a_held_credential_outlasts_a_typo_but_not_a_withdrawal() {
             .forward()
             .unwrap()
             .clone();
-        assert_eq!(forward.check.is_some(), kept, "{sharing} {secret}");
+        assert_eq!(
+            !forward.chain.plugins.is_empty(),
+            kept,
+            "{sharing} {secret}"
+        );
     }
 }

@@ -1,6 +1,6 @@
 //! What becomes of a request, as far as guards go.
 
-use crate::model::{Answer, ObjectKey, Phase, Request, Table};
+use crate::model::{ObjectKey, Outcome, Phase, Request, Table};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reached {
@@ -24,9 +24,9 @@ pub fn request(request: &str) -> Request {
 
 pub fn reached(table: &Table, request: &Request) -> Reached {
     let lookup = table.lookup(request);
-    match lookup.answer {
-        Answer::Forward { forward, .. } => {
-            let mut steps = forward.check.iter().flat_map(|check| &check.steps);
+    match lookup.outcome {
+        Outcome::Forward { forward, .. } => {
+            let mut steps = forward.chain.plugins.iter();
             let object = lookup.object.unwrap();
             if steps.any(|step| step.binding.phase == Phase::Guard) {
                 Reached::Guarded(object)
@@ -34,8 +34,8 @@ pub fn reached(table: &Table, request: &Request) -> Reached {
                 Reached::Open(object)
             }
         }
-        Answer::Refuse(refusal) => Reached::Status(refusal.status()),
-        Answer::Redirect { .. } => Reached::Status(308),
+        Outcome::Refuse(refusal) => Reached::Status(refusal.status()),
+        Outcome::RedirectToHttps { .. } => Reached::Status(308),
         other => panic!("{other:?}"),
     }
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::Cluster;
 use crate::cluster::discovery::Service;
 use crate::compiler::Reason;
-use crate::model::{Answer, Kind, ObjectKey, Request};
+use crate::model::{Kind, ObjectKey, Outcome, Request};
 
 impl Cluster {
     /// One that needs no Domains.
@@ -45,12 +45,12 @@ impl Cluster {
             secure: scheme == "https",
             ..Request::default()
         };
-        match self.compiled.table.lookup(&request).answer {
-            Answer::Forward { forward, target } => {
-                format!("{}{target}", forward.target.backend.endpoints[0].origin())
+        match self.compiled.table.lookup(&request).outcome {
+            Outcome::Forward { forward, target } => {
+                format!("{}{target}", forward.backend.endpoints[0].origin())
             }
-            Answer::Refuse(refusal) => refusal.status().to_string(),
-            Answer::Redirect { .. } => "Redirect".into(),
+            Outcome::Refuse(refusal) => refusal.status().to_string(),
+            Outcome::RedirectToHttps { .. } => "Redirect".into(),
             other => format!("{other:?}"),
         }
     }

@@ -50,9 +50,7 @@ fn neither_a_share_nor_a_mirror_gets_round_what_an_ancestor_enforces() {
     ] {
         cluster.apply(Kind::Route, "child/r", route("b.test", "/", more));
         let action: &Action = &cluster.compiled.table.virtual_hosts()["b.test"].rules[0].action;
-        let guards = action
-            .forwards()
-            .map(|forward| forward.check.as_ref().map_or(0, |check| check.steps.len()));
+        let guards = action.forwards().map(|forward| forward.chain.plugins.len());
         assert_eq!(guards.collect::<Vec<_>>(), [0, 1]);
     }
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::Finding;
 use crate::compiler::Object;
 use crate::compiler::validate::Checked;
-use crate::model::{Kind, Name, Policy};
+use crate::model::{Filters, Kind, Name};
 use crate::plugin::{ConfigSchema, builtin_phase};
 
 /// For all of the input together.
@@ -93,10 +93,10 @@ impl Budget {
                     .map_or(0, |name| self.pairs(object, name));
                 checked.route.hosts.len() * HOST
                     + pairs * HOST / 2
-                    + bindings(&checked.route.policy)
+                    + bindings(&checked.route.filters)
             }
             Ok(Checked::Upstream(checked)) => {
-                checked.endpoints.len() * FINDING + bindings(&checked.upstream.policy)
+                checked.endpoints.len() * FINDING + bindings(&checked.upstream.filters)
             }
             Ok(Checked::Plugin(checked)) => {
                 checked.schema.as_ref().map_or(0, ConfigSchema::max_bytes)
@@ -133,9 +133,9 @@ impl Budget {
 }
 
 /// A custom plugin's schema can find many faults in a config that is empty.
-fn bindings(policy: &Policy) -> usize {
-    policy
-        .plugins
+fn bindings(filters: &Filters) -> usize {
+    filters
+        .plugins()
         .iter()
         .map(|it| {
             if builtin_phase(&it.reference).is_some() {

@@ -7,7 +7,8 @@ use crate::model::{
     Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit,
 };
 use crate::model::{
-    BackendTls, ClientCa, ClosedPlace, Closure, FixedResponse, Forward, Redirect, RedirectPath,
+    BackendTls, ClientCa, ClosedPlace, Closure, Filter, FixedResponse, Forward, Redirect,
+    RedirectPath, Rewrite, Route, find_filter,
 };
 
 const MAX_LISTED: usize = 5;
@@ -212,52 +213,79 @@ fn backend_tls(tls: &BackendTls) -> String {
     )
 }
 
-/// What the agent does besides checking, each with its label. `None` where it does nothing.
-pub fn settings(forward: &Forward) -> [(&'static str, Option<String>); 6] {
-    let handling = forward.handling().cloned().unwrap_or_default();
-    let retry = handling
-        .retry
-        .filter(|retry| retry.attempts > 0)
-        .map(|retry| {
-            let statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
-            format!(
-                "up to {} more, on {}, after {}",
-                retry.attempts,
-                list(&statuses),
-                duration(retry.backoff_ms)
-            )
+/// What a route does to the path of its requests.
+pub fn rewrite(route: &Route) -> String {
+    match find_filter!(route.filters, Rewrite) {
+        Some(Rewrite::ReplacePath(template)) => format!("replaced with {template}"),
+        Some(Rewrite::ReplacePrefix(prefix)) if prefix.as_str().is_empty() => {
+            "its prefix replaced with /".into()
+        }
+        Some(Rewrite::ReplacePrefix(prefix)) => {
+            format!("its prefix replaced with {}", prefix.as_str())
+        }
+        Some(Rewrite::AddPrefix(prefix)) => format!("put under {}", prefix.as_str()),
+        None => "kept".into(),
+    }
+}
+
+pub struct Setting {
+    pub label: &'static str,
+    pub text: String,
+}
+
+/// The filters that reports have no field of their own for, and the backend's TLS.
+pub fn settings(forward: &Forward) -> Vec<Setting> {
+    let mut settings: Vec<_> = forward.filters().iter().filter_map(setting).collect();
+    if let Some(tls) = &forward.backend.tls {
+        settings.push(Setting {
+            label: "backend TLS",
+            text: backend_tls(tls),
         });
-    let affinity = handling.affinity.map(|affinity| {
-        format!(
-            "the cookie {}, for {}",
-            affinity.cookie,
-            affinity.max_age_ms.map_or("the session".into(), duration)
-        )
-    });
-    let when =
-        |setting: Option<bool>, text: &str| setting.unwrap_or_default().then(|| text.to_owned());
-    [
-        ("retry", retry),
-        (
-            "body limit",
-            handling
-                .max_request_body
-                .map(|bytes| format!("{bytes} bytes")),
-        ),
-        ("compression", when(handling.compress, "gzip")),
-        ("affinity", affinity),
-        (
+    }
+    settings
+}
+
+fn setting(filter: &Filter) -> Option<Setting> {
+    let (label, text) = match filter {
+        Filter::Retry(retry) => {
+            let statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
+            let backoff = humantime::format_duration(retry.backoff);
+            (
+                "retry",
+                format!(
+                    "up to {} more, on {}, after {backoff}",
+                    retry.attempts,
+                    list(&statuses)
+                ),
+            )
+        }
+        Filter::MaxRequestBody(bytes) => ("body limit", format!("{bytes} bytes")),
+        Filter::Compress(_) => ("compression", "gzip".into()),
+        Filter::Affinity(affinity) => {
+            let lifetime = affinity.max_age_ms.map_or("the session".into(), duration);
+            (
+                "affinity",
+                format!("the cookie {}, for {lifetime}", affinity.cookie),
+            )
+        }
+        Filter::RewriteResponses(_) => (
             "responses",
-            when(
-                handling.rewrite_responses,
-                "Location and cookies' Path are mapped back",
-            ),
+            "Location and cookies' Path are mapped back".into(),
         ),
-        (
-            "backend TLS",
-            forward.target.backend.tls.as_deref().map(backend_tls),
-        ),
-    ]
+        Filter::QueryAllowlist(_)
+        | Filter::RateLimit(_)
+        | Filter::Plugins(_)
+        | Filter::Mirrors(_)
+        | Filter::Rewrite(_)
+        | Filter::RequestHeaders(_)
+        | Filter::AppendRequestHeaders(_)
+        | Filter::Deadline(_)
+        | Filter::Connection(_)
+        | Filter::AppendResponseHeaders(_)
+        | Filter::ResponseHeaders(_)
+        | Filter::Cors(_) => return None,
+    };
+    Some(Setting { label, text })
 }
 
 pub fn closure(closure: &Closure) -> String {

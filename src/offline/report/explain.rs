@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::{ObjectName, Visible, describe};
 use crate::model::{
-    Answer, Check, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Phase, Request,
-    Sharing, Table,
+    FilterChain, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Outcome, Phase,
+    Request, Sharing, Table,
 };
 
 /// A host can have a great many routes.
@@ -272,7 +272,7 @@ pub fn explain(
     if tenant.is_some_and(|tenant| !visible(tenant)) {
         return None;
     }
-    let mut explanation = outcome(table, &lookup.answer, request, public_https_port, visible);
+    let mut explanation = outcome(table, &lookup.outcome, request, public_https_port, visible);
     if request.caller.is_none()
         && let Some(authority) = table.client_ca(&request.host)
     {
@@ -284,7 +284,7 @@ pub fn explain(
         };
         explanation.settings.insert("client cert", text);
     }
-    if lookup.answer == Answer::Refuse(crate::model::Refusal::RouteNotFound)
+    if lookup.outcome == Outcome::Refuse(crate::model::Refusal::RouteNotFound)
         && lookup.object.is_some()
     {
         explanation.message = format!(
@@ -317,40 +317,40 @@ pub fn explain(
 
 fn outcome(
     table: &Table,
-    answer: &Answer,
+    answer: &Outcome,
     request: &Request,
     public_https_port: u16,
     visible: Visible<'_>,
 ) -> Explanation {
-    let answered = |action, status, message: &str, check: Option<&Check>| Explanation {
+    let answered = |action, status, message: &str, chain: Option<&FilterChain>| Explanation {
         action,
         status: Some(status),
         message: message.into(),
-        ..checked(check, visible)
+        ..checked(chain, visible)
     };
     match answer {
-        Answer::Forward { forward, target } => forwarded(table, forward, target, request, visible),
-        Answer::Split(shares) => {
+        Outcome::Forward { forward, target } => forwarded(table, forward, target, request, visible),
+        Outcome::Split(shares) => {
             let of = |answer| outcome(table, answer, request, public_https_port, visible);
             let mut shares = Vec::from_iter(shares);
-            shares.sort_by_key(|(weight, _)| std::cmp::Reverse(*weight));
+            shares.sort_by_key(|share| std::cmp::Reverse(share.weight));
             let split = shares
                 .iter()
-                .map(|(weight, answer)| Share {
-                    weight: *weight,
-                    outcome: of(answer),
+                .map(|share| Share {
+                    weight: share.weight,
+                    outcome: of(&share.value),
                 })
                 .collect();
             Explanation {
                 split,
                 ..shares
                     .first()
-                    .map(|(_, answer)| of(answer))
+                    .map(|share| of(&share.value))
                     .unwrap_or_default()
             }
         }
-        Answer::Relocate {
-            check,
+        Outcome::Redirect {
+            chain,
             status,
             location,
         } => {
@@ -361,15 +361,15 @@ fn outcome(
                     "redirect",
                     *status,
                     "The route redirects the request.",
-                    Some(check),
+                    Some(chain),
                 )
             }
         }
-        Answer::Respond { check, response } => {
+        Outcome::Respond { chain, response } => {
             let message = format!("The route answers {}.", describe::response(response));
-            answered("respond", response.status, &message, Some(check))
+            answered("respond", response.status, &message, Some(chain))
         }
-        Answer::Redirect { target } => {
+        Outcome::RedirectToHttps { target } => {
             let host = request
                 .host
                 .rsplit_once(':')
@@ -385,25 +385,25 @@ fn outcome(
                 ..answered("redirect", 308, "Plain HTTP is redirected to HTTPS.", None)
             }
         }
-        Answer::Preflight => answered(
+        Outcome::Preflight => answered(
             "respond",
             200,
             "The gateway answers this CORS preflight itself.",
             None,
         ),
-        Answer::Challenge => answered(
+        Outcome::Challenge => answered(
             "respond",
             200,
             "The gateway answers ACME challenges itself.",
             None,
         ),
-        Answer::Healthy => answered(
+        Outcome::Healthy => answered(
             "respond",
             200,
             "The gateway answers load balancers' health checks itself.",
             None,
         ),
-        Answer::Refuse(refusal) => Explanation {
+        Outcome::Refuse(refusal) => Explanation {
             code: Some(refusal.code()),
             ..answered("reject", refusal.status(), refusal.detail(), None)
         },
@@ -411,21 +411,21 @@ fn outcome(
 }
 
 /// With only the limits and the plugins.
-fn checked(check: Option<&Check>, visible: Visible<'_>) -> Explanation {
-    let Some(check) = check else {
+fn checked(chain: Option<&FilterChain>, visible: Visible<'_>) -> Explanation {
+    let Some(chain) = chain else {
         return Explanation::default();
     };
     let source = |key: &ObjectKey, sharing| Source {
         declared_by: ObjectName::of(key, visible),
-        inherited: check.tenant != key.namespace,
+        inherited: chain.tenant != key.namespace,
         sharing,
     };
-    let plugins = check.steps.iter().map(|step| Plugin {
+    let plugins = chain.plugins.iter().map(|step| Plugin {
         name: step.binding.reference.clone(),
         phase: step.binding.phase,
         source: source(&step.declared_by, step.sharing),
     });
-    let rate_limits = check.limits.iter().map(|held| RateLimit {
+    let rate_limits = chain.limits.iter().map(|held| RateLimit {
         rate: held.limit.rate,
         window: describe::window(&held.limit),
         burst: held.limit.burst,
@@ -447,8 +447,8 @@ fn forwarded(
     request: &Request,
     visible: Visible<'_>,
 ) -> Explanation {
-    let backend = &forward.target.backend;
-    let check = forward.check.as_deref();
+    let backend = &forward.backend;
+    let chain = Some(&*forward.chain);
     let mut endpoints: Vec<_> = (backend.endpoints.iter())
         .map(|endpoint| Endpoint {
             url: format!("{}{path}", endpoint.origin()),
@@ -462,16 +462,16 @@ fn forwarded(
         })
         .collect();
     endpoints.sort_by_key(|endpoint| std::cmp::Reverse(endpoint.weight));
-    let mirrors = forward.mirrors().iter().map(|mirror| Mirror {
+    let mirrors = forward.mirrors.iter().map(|mirror| Mirror {
         percent: mirror.percent,
         upstream: mirror
             .forward
             .upstream
             .as_ref()
             .and_then(|key| ObjectName::of(key, visible)),
-        endpoints: describe::endpoints(&mirror.forward.target.backend),
+        endpoints: describe::endpoints(&mirror.forward.backend),
     });
-    let is_checked = check.is_some_and(|check| !check.steps.is_empty() || !check.limits.is_empty());
+    let is_checked = !forward.chain.plugins.is_empty() || !forward.chain.limits.is_empty();
     Explanation {
         action: "forward",
         message: format!(
@@ -499,12 +499,12 @@ fn forwarded(
         health_check: backend.health_check.as_ref().map(describe::health_check),
         settings: describe::settings(forward)
             .into_iter()
-            .filter_map(|(label, text)| Some((label, text?)))
+            .map(|setting| (setting.label, setting.text))
             .collect(),
         mirrors: mirrors.collect(),
-        request_headers: names(&forward.target.request_headers),
-        response_headers: names(&forward.target.response.headers),
-        ..checked(check, visible)
+        request_headers: names(forward.filters().request_headers()),
+        response_headers: names(forward.filters().response_headers()),
+        ..checked(chain, visible)
     }
 }
 

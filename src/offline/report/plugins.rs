@@ -1,23 +1,28 @@
 //! Pairs the plugins that the same requests pass in two tables.
 
 use super::{Visible, describe};
-use crate::model::{Step, Table};
+use crate::model::{BoundPlugin, Table};
 
 /// What became of a plugin.
 pub enum Fate<'a> {
-    Lost(&'a Step),
-    Gained(&'a Step),
+    Lost(&'a BoundPlugin),
+    Gained(&'a BoundPlugin),
     Changed {
-        was: &'a Step,
-        is: &'a Step,
+        was: &'a BoundPlugin,
+        is: &'a BoundPlugin,
         /// Completes "the guard NAME ...".
         how: &'static str,
     },
 }
 
 /// The plugins that are not the same. Equal ones are paired first.
-pub fn fates<'a>(old: &Table, before: &'a [Step], new: &Table, after: &'a [Step]) -> Vec<Fate<'a>> {
-    let mut unpaired: Vec<&Step> = after.iter().collect();
+pub fn fates<'a>(
+    old: &Table,
+    before: &'a [BoundPlugin],
+    new: &Table,
+    after: &'a [BoundPlugin],
+) -> Vec<Fate<'a>> {
+    let mut unpaired: Vec<&BoundPlugin> = after.iter().collect();
     let mut differing = Vec::new();
     for was in before {
         match unpaired
@@ -48,7 +53,7 @@ pub fn fates<'a>(old: &Table, before: &'a [Step], new: &Table, after: &'a [Step]
 }
 
 /// Such as "the guard jwt of Route shop/admin".
-pub fn name(step: &Step, visible: Visible<'_>) -> String {
+pub fn name(step: &BoundPlugin, visible: Visible<'_>) -> String {
     let phase = describe::phase(step.binding.phase);
     format!(
         "the {phase} {} of {}",
@@ -57,13 +62,13 @@ pub fn name(step: &Step, visible: Visible<'_>) -> String {
     )
 }
 
-fn is_same_plugin(a: &Step, b: &Step) -> bool {
+fn is_same_plugin(a: &BoundPlugin, b: &BoundPlugin) -> bool {
     let is_same_script = a.binding.plugin().is_some() && a.binding.plugin() == b.binding.plugin();
     a.binding.phase == b.binding.phase
         && (a.binding.reference == b.binding.reference || is_same_script)
 }
 
-fn change(old: &Table, was: &Step, new: &Table, is: &Step) -> Option<&'static str> {
+fn change(old: &Table, was: &BoundPlugin, new: &Table, is: &BoundPlugin) -> Option<&'static str> {
     let old_script = was.binding.plugin().and_then(|key| old.script(key));
     let new_script = is.binding.plugin().and_then(|key| new.script(key));
     if old_script != new_script {

@@ -94,7 +94,7 @@ pub fn each_affected_egress<'a>(
         for route in entry
             .routes()
             .iter()
-            .filter(|route| route.hosts.is_empty() || route.policy.is_shared())
+            .filter(|route| route.hosts.is_empty() || route.filters.is_shared())
         {
             touched.extend(
                 route

@@ -50,7 +50,9 @@ pub fn shadowed(table: &Table) -> BTreeMap<&ObjectKey, Fault> {
 
     let mut found = BTreeMap::new();
     for ((place, ..), mut routes) in contested {
-        routes.sort_by_key(|(_, route)| route.matcher.precedence());
+        routes.sort_by_key(|(_, route)| {
+            std::cmp::Reverse(crate::model::Precedence::Pointsman.rank(&route.matcher))
+        });
         // The routes that take each method (`None` is all), on the exact path alone or on all below it too.
         let mut taken: HashMap<(bool, Option<&str>), Vec<_>> = HashMap::new();
         for (key, route) in routes {

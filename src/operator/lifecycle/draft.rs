@@ -173,8 +173,8 @@ fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
                 .aliases()
                 .all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
         let can_run = route
-            .policy
-            .plugins
+            .filters
+            .plugins()
             .iter()
             .all(|binding| binding.fault.is_none());
         is_reachable && can_run && table.passed_fault(key, route).is_none()

@@ -129,7 +129,7 @@ impl<'a> Linker<'a> {
                     links.upstream = lineage
                         .find_map(|namespace| self.upstreams.get(&(namespace, alias)).copied());
                 }
-                if !checked.route.policy.plugins.is_empty() {
+                if !checked.route.filters.plugins().is_empty() {
                     links.plugins = self.plugins(key);
                 }
             }

@@ -211,7 +211,7 @@ impl Writer<'_> {
         let match_config = json!({
             "hosts": route.hosts,
             "conditions": route.matcher.conditions,
-            "queryAllowlist": route.query_allowlist,
+            "queryAllowlist": route.filters.query_allowlist(),
             "pathSuffixMode": http.map(|http| http.path_suffix_mode),
             "replacePrefix": spec.replace_prefix,
         });

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use super::{config_check::secret_ref, legacy_hash};
-use crate::model::{Check, Refusal, SecretRef};
+use crate::model::{FilterChain, Refusal, SecretRef};
 use crate::plugin::{Denial, Hashed, credentials, hashed, workers::Workers};
 
 /// About a second. Each step doubles it, and a running hash cannot be stopped.
@@ -67,7 +67,7 @@ impl Builtin for BasicAuth {
             .runtime
             .caches
             .passwords
-            .verify(context.check, &user, password, hash.unwrap_or(decoy))
+            .verify(context.chain, &user, password, hash.unwrap_or(decoy))
             .await;
         if !(verified.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause.into()))?
             && hash.is_some())
@@ -126,7 +126,7 @@ impl Default for Passwords {
 impl Passwords {
     async fn verify(
         &self,
-        check: &Check,
+        chain: &FilterChain,
         user: &[u8],
         password: Vec<u8>,
         hash: &str,
@@ -151,6 +151,6 @@ impl Passwords {
             }
             is_right
         };
-        self.workers.run(check, verify).await
+        self.workers.run(chain, verify).await
     }
 }

@@ -105,7 +105,7 @@ impl Builtin for ForwardAuth {
                 .caches
                 .questions
                 .0
-                .take(context.step.declared_by.clone())
+                .take(context.plugin.declared_by.clone())
                 .await;
             let _turn = turn.ok_or("its URL has too many requests unanswered")?;
             outbound::send(self.question(context, call)?, MAX_ANSWER_BYTES).await

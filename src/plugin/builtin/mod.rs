@@ -60,7 +60,7 @@ macro_rules! builtins {
         }
 
         pub(super) async fn run(context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-            match &*context.step.binding.reference {
+            match &*context.plugin.binding.reference {
                 $($name => read::<$config>(context)?.run(context, call).await,)*
                 _ => Err(Stop::Failed(Refusal::PluginNotFound, "this agent does not have it; upgrade it".into())),
             }
@@ -128,7 +128,7 @@ fn check<T: Builtin>(
 
 /// An option that a newer operator knows and this agent does not must not be ignored: it may be a restriction.
 fn read<T: Builtin>(context: &PluginContext<'_>) -> Result<T, Stop> {
-    T::deserialize(&context.step.binding.config)
+    T::deserialize(&context.plugin.binding.config)
         .map_err(|_| Stop::broken("this agent cannot read its config; upgrade it"))
 }
 

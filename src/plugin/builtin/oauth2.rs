@@ -56,7 +56,7 @@ impl Builtin for ClientCredentials {
         // With the secret in the key, a rotated one gets a new token at once.
         let key = hashed(&[
             context.namespace().as_bytes(),
-            &to_json(&context.step.binding.config),
+            &to_json(&context.plugin.binding.config),
             secret,
         ]);
         let token = context

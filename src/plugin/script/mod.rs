@@ -91,7 +91,7 @@ impl Scripts {
             .script(key)
             .ok_or_else(|| Denial::from(Refusal::PluginNotFound))?;
         let program = self.program(key, script);
-        let binding = &context.step.binding;
+        let binding = &context.plugin.binding;
         let secret = binding
             .secrets
             .first()
@@ -113,7 +113,7 @@ impl Scripts {
         };
         *call = self
             .workers
-            .run(context.check, work)
+            .run(context.chain, work)
             .await
             .map_err(Stop::broken)??;
         Ok(())
@@ -141,7 +141,7 @@ impl Scripts {
             return Ok(());
         }
         let response = Response::new(head);
-        let config = context.step.binding.config.clone();
+        let config = context.plugin.binding.config.clone();
         let work = move || {
             program
                 .run(ON_RESPONSE, response.clone(), &config)
@@ -149,7 +149,7 @@ impl Scripts {
         };
         head.headers = self
             .workers
-            .run(context.check, work)
+            .run(context.chain, work)
             .await
             .map_err(Stop::broken)??;
         Ok(())

@@ -30,7 +30,7 @@ async fn failure(source: &str) -> String {
         }
         .run(ON_REQUEST, request, &json!({}))
     };
-    match Workers::default().run(&guard("").check, run).await.unwrap() {
+    match Workers::default().run(&guard("").chain, run).await.unwrap() {
         Err(Stop::Failed(Refusal::PluginFailed, cause)) => cause,
         other => panic!("{source} gave {other:?}"),
     }

@@ -104,7 +104,7 @@ impl Serialize for Match {
     }
 }
 
-/// An object with one resolved endpoint.
+/// An object with one member.
 struct Pair<'a, T>(&'a str, T);
 
 impl<T: Serialize> Serialize for Pair<'_, T> {

@@ -4,22 +4,18 @@ use super::balancer::resolved_endpoints_placeholder;
 use super::config::{Handler, HeaderOps, Replacement, Rewrite, Route, literal};
 use super::prefixes::Placeholders;
 use super::{Builder, backend::static_route};
-use crate::model::{Target, fingerprint, poses_as};
+use crate::model::{Forward, PathRewrite, fingerprint, poses_as};
 
 impl Builder<'_> {
     pub fn forward(
         &mut self,
-        target: &Target,
+        forward: &Forward,
         shared: Option<Placeholders>,
         handle: &mut Vec<Handler>,
     ) {
-        let Target {
-            backend,
-            strip,
-            add,
-            request_headers,
-            response: _,
-        } = target;
+        let backend = &forward.backend;
+        let PathRewrite { strip, add, .. } = &forward.path;
+        let request_headers = forward.filters().request_headers();
         if !strip.is_root() && !request_headers.contains_key("X-Forwarded-Prefix") {
             // Traefik always tells the backend what it took off.
             let prefix =

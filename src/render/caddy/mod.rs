@@ -20,8 +20,8 @@ pub use telemetry::environment;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use super::abilities::Abilities;
 use super::layout::{Braces, Layout};
-use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{CLIENT_IDLE_TIMEOUT, wire};
 use super::{
@@ -42,7 +42,7 @@ struct Builder<'a> {
     frontend: &'a Frontend,
     pod: Option<&'a Sidecar>,
     assignments: &'a Assignments,
-    relayed: Relayed<'a>,
+    abilities: Abilities<'a>,
     named: BTreeMap<String, Route>,
     /// The segment counts of the prefixes that are matched through a variable.
     most_segments: usize,
@@ -50,12 +50,12 @@ struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     fn new(frontend: &'a Frontend, pod: Option<&'a Sidecar>, assignments: &'a Assignments) -> Self {
-        let relayed = Relayed::new(pod, assignments);
+        let abilities = Abilities::new(pod, assignments);
         Self {
             frontend,
             pod,
             assignments,
-            relayed,
+            abilities,
             named: BTreeMap::new(),
             most_segments: 0,
         }

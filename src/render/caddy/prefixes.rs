@@ -6,7 +6,7 @@
 use super::Builder;
 use super::balancer::{dial_alike, resolved_endpoints_placeholder};
 use super::config::{Handler, Mapping, Route, Test};
-use crate::model::{Rule, Target, fingerprint};
+use crate::model::{Forward, Rule, fingerprint};
 use crate::render::siblings::{self, path};
 use crate::render::{feasible, is_tagged};
 
@@ -64,7 +64,7 @@ impl Builder<'_> {
         let matcher = &rule.route.matcher;
         let is_plain =
             !matcher.path.exact && matcher.methods.is_empty() && matcher.conditions.is_empty();
-        let strip = rule.action.forward().map(|forward| &forward.target.strip);
+        let strip = rule.action.forward().map(|forward| &forward.path.strip);
         let strips_no_other =
             strip.is_none_or(|strip| strip.is_root() || *strip == matcher.path.prefix);
         if !is_plain || !strips_no_other || is_tagged(rule, self.pod) {
@@ -75,41 +75,33 @@ impl Builder<'_> {
     }
 
     /// Where Caddy itself sends the rule's requests.
-    fn target<'r>(&self, rule: &'r Rule) -> Option<&'r Target> {
-        let is_direct = !self.relayed.takes(&rule.action)
+    fn target<'r>(&self, rule: &'r Rule) -> Option<&'r Forward> {
+        let is_direct = !self.abilities.relays(&rule.action)
             && feasible(&rule.action, self.pod).forward().is_some();
         if !is_direct {
             return None;
         }
-        rule.action.forward().map(|forward| &forward.target)
+        rule.action.forward().map(|forward| &**forward)
     }
 
     fn may_join(&self, group: &[&Rule], rule: &Rule) -> bool {
         let first = group[0];
-        let are_relayed = || self.relayed.takes(&first.action) && self.relayed.takes(&rule.action);
-        let are_alike = |(a, b): (&Target, &Target)| {
-            let Target {
-                backend,
-                strip,
-                add,
-                request_headers,
-                response,
-            } = a;
+        let are_relayed =
+            || self.abilities.relays(&first.action) && self.abilities.relays(&rule.action);
+        let are_alike = |(a, b): (&Forward, &Forward)| {
             let are_balanced = || {
-                [backend, &b.backend]
-                    .iter()
-                    .all(|it| self.assignments.contains_key(*it))
+                self.assignments.contains_key(&a.backend)
+                    && self.assignments.contains_key(&b.backend)
             };
-            (strip.is_root(), add, request_headers, response)
-                == (b.strip.is_root(), &b.add, &b.request_headers, &b.response)
-                && (*backend == b.backend || (are_balanced() && dial_alike(backend, &b.backend)))
+            a.path.strip.is_root() == b.path.strip.is_root()
+                && siblings::change_alike(a, b)
+                && (a.backend == b.backend
+                    || (are_balanced() && dial_alike(&a.backend, &b.backend)))
         };
         self.segments(first)
             .is_some_and(|segments| self.segments(rule) == Some(segments))
             && first.protocols == rule.protocols
-            && group
-                .iter()
-                .all(|resolved_endpoint| path(resolved_endpoint) != path(rule))
+            && group.iter().all(|other| path(other) != path(rule))
             && (are_relayed()
                 || self
                     .target(first)

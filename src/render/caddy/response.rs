@@ -3,16 +3,16 @@
 use super::Builder;
 use super::config::{ErrorRoutes, Handler, HeaderOps, Match, Route, StatusMatch, Test};
 use super::reverse_proxy::{ResponseHandler, ResponseMatch};
-use crate::model::{Cors, ResponsePolicy, fingerprint};
+use crate::model::{Cors, Filters, fingerprint};
 use crate::render::origin_pattern;
 
 /// The name of [`untyped_route`], which every server has.
 pub const UNTYPED: &str = "untyped";
 
 impl Builder<'_> {
-    pub fn response_policy(&mut self, policy: &ResponsePolicy, handle: &mut Vec<Handler>) {
-        let ResponsePolicy { headers, cors } = policy;
-        if let Some(cors) = cors {
+    pub fn response_filters(&mut self, filters: &Filters, handle: &mut Vec<Handler>) {
+        let headers = filters.response_headers();
+        if let Some(cors) = filters.cors() {
             handle.push(self.invoke(format!("cors_{}", fingerprint(cors)), |_| {
                 let mut route = on_every_answer(|| cors_changes(cors));
                 route

@@ -4,7 +4,8 @@ use super::config::{Handler, Match, Route, Test};
 use super::prefixes::Placeholders;
 use super::{Builder, TREE, matcher, telemetry};
 use crate::model::{
-    ACME_CHALLENGE_PATH, Action, Host, Protocols, Refusal, Rule, Table, VirtualHost,
+    ACME_CHALLENGE_PATH, Action, Host, ProtocolException, Protocols, Refusal, Rule, Table,
+    VirtualHost,
 };
 use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
@@ -174,11 +175,11 @@ impl Builder<'_> {
         }
         handle.extend(self.protocol_gate(rule.protocols));
         if let Some(pod) = self.pod
-            && self.relayed.takes(&rule.action)
+            && self.abilities.relays(&rule.action)
         {
             handle.push(self.relay(pod, wire::INGRESS));
         } else {
-            self.response_policy(rule.response(), &mut handle);
+            self.response_filters(rule.response(), &mut handle);
             self.action(&rule.action, shared, &mut handle);
         }
         handle.shrink_to_fit();
@@ -187,7 +188,7 @@ impl Builder<'_> {
 
     fn action(&mut self, action: &Action, shared: Option<Placeholders>, handle: &mut Vec<Handler>) {
         match &*feasible(action, self.pod) {
-            Action::Forward(forward) => self.forward(&forward.target, shared, handle),
+            Action::Forward(forward) => self.forward(forward, shared, handle),
             Action::RedirectToHttps => {
                 let port = match self.frontend.public_https_port {
                     443 => String::new(),
@@ -203,7 +204,7 @@ impl Builder<'_> {
 
     /// Answers the requests that came by the wrong protocol, and lets the others by.
     fn protocol_gate(&mut self, protocols: Protocols) -> Option<Handler> {
-        let (secure, action) = protocols.exception()?;
+        let ProtocolException { secure, action } = protocols.exception()?;
         let name = match protocols {
             Protocols::HttpOnly => "http_only",
             Protocols::HttpsOnly => "https_only",

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use super::Builder;
 use super::config::{CorsHeaders, Headers, Middleware, Router};
-use crate::model::{BasePath, Cors, HeaderChanges, Refusal, ResponsePolicy, Target, fingerprint};
+use crate::model::{
+    BasePath, Cors, Filters, Forward, HeaderChanges, PathRewrite, Refusal, fingerprint,
+};
 use crate::render::origin_pattern;
 
 /// addPrefix takes one text for both the decoded and the encoded path, so it cannot add an escape.
@@ -15,14 +17,14 @@ fn is_plain(add: &BasePath) -> bool {
 }
 
 /// stripPrefix and replacePathRegex answer 400 to a path that they leave with `//`.
-pub fn refuses_empty_segments(target: &Target) -> bool {
-    !target.strip.is_root() || !is_plain(&target.add)
+pub fn refuses_empty_segments(rewrite: &PathRewrite) -> bool {
+    !rewrite.strip.is_root() || !is_plain(&rewrite.add)
 }
 
 impl Builder<'_> {
-    pub fn response_policy(&mut self, policy: &ResponsePolicy, router: &mut Router) {
-        let ResponsePolicy { headers, cors } = policy;
-        if let Some(cors) = cors {
+    pub fn response_filters(&mut self, filters: &Filters, router: &mut Router) {
+        let headers = filters.response_headers();
+        if let Some(cors) = filters.cors() {
             // addVaryHeader drops all but the first Vary line. What adds a line cannot be set from a file.
             let from_a_file = self.pod.is_none();
             let vary = || Middleware::ResponseHeaderModifier {
@@ -51,14 +53,10 @@ impl Builder<'_> {
     }
 
     /// `strips` are those of all the rules that share the router.
-    pub fn forward(&mut self, mut router: Router, target: &Target, strips: &[&str]) -> Router {
-        let Target {
-            backend,
-            strip,
-            add,
-            request_headers: own_headers,
-            response: _,
-        } = target;
+    pub fn forward(&mut self, mut router: Router, forward: &Forward, strips: &[&str]) -> Router {
+        let backend = &forward.backend;
+        let PathRewrite { strip, add, .. } = &forward.path;
+        let own_headers = forward.filters().request_headers();
         let mut request_headers = HeaderChanges::new();
         let Some(service) = self.backend(backend) else {
             return self.refuse(router, Refusal::NoReadyEndpoints);

@@ -17,8 +17,8 @@ use std::{
     sync::Arc,
 };
 
+use super::abilities::Abilities;
 use super::layout::{Braces, Layout};
-use super::relayed::Relayed;
 use super::tree::Shape;
 use super::{Config, Frontend, Live, PROOF_DOMAIN, Sidecar, wire};
 use crate::model::{
@@ -54,7 +54,7 @@ struct Builder<'a> {
     frontend: &'a Frontend,
     pod: Option<&'a Sidecar>,
     assignments: &'a Assignments,
-    relayed: Relayed<'a>,
+    abilities: Abilities<'a>,
     http: Http,
     /// The service of each.
     backends: HashMap<Arc<Backend>, Name>,
@@ -75,12 +75,12 @@ impl<'a> Builder<'a> {
     ) -> Self {
         let (http, redirecting, relaying) = Default::default();
         let backends = HashMap::with_capacity(assignments.len());
-        let relayed = Relayed::new(pod, assignments);
+        let abilities = Abilities::new(pod, assignments);
         let mut builder = Self {
             frontend,
             pod,
             assignments,
-            relayed,
+            abilities,
             http,
             backends,
             redirecting,
@@ -122,7 +122,7 @@ impl<'a> Builder<'a> {
         name
     }
 
-    /// People read a stock proxy's config. An agent's is read by Traefik alone, whose load time grows with its size.
+    /// People read an agentless proxy's config. An agent's is read by Traefik alone, whose load time grows with its size.
     fn name(&self, kind: char, number: usize, readable: impl FnOnce() -> String) -> String {
         if self.pod.is_some() {
             format!("{kind}{number}")

@@ -1,48 +1,35 @@
 //! Which rules can share a router.
 
-use crate::model::{Rule, Target};
-use crate::render::{Sidecar, is_tagged, relayed::Relayed, siblings};
+use crate::model::{Forward, Rule};
+use crate::render::{Sidecar, abilities::Abilities, is_tagged, siblings};
 
 pub fn group<'a>(
     rules: &[&'a Rule],
     pod: Option<&Sidecar>,
-    relayed: &Relayed<'_>,
+    abilities: &Abilities<'_>,
 ) -> Vec<Vec<&'a Rule>> {
     siblings::group(rules, |group, rule| {
-        let are_relayed = relayed.takes(&group[0].action) && relayed.takes(&rule.action);
-        let may_share =
-            || are_alike(group[0], rule) && !is_tagged(group[0], pod) && !is_tagged(rule, pod);
-        are_relayed || (may_share() && group.iter().all(|it| can_share_a_strip(it, rule)))
-    })
-}
-
-/// Unless the agent sends the request.
-fn target(rule: &Rule) -> Option<&Target> {
-    rule.action
-        .forward()
-        .filter(|forward| forward.check.is_none())
-        .map(|forward| &forward.target)
-}
-
-fn are_alike(a: &Rule, b: &Rule) -> bool {
-    target(a).zip(target(b)).is_some_and(|(a, b)| {
-        let Target {
-            backend,
-            strip: _,
-            add,
-            request_headers,
-            response,
-        } = a;
-        (backend, add, request_headers, response)
-            == (&b.backend, &b.add, &b.request_headers, &b.response)
+        let first = group[0];
+        if abilities.needs_agent(&first.action) || abilities.needs_agent(&rule.action) {
+            return abilities.relays(&first.action) && abilities.relays(&rule.action);
+        }
+        let Some(forward) = rule.action.forward() else {
+            return false;
+        };
+        let is_alike = |other: &Forward| {
+            other.backend == forward.backend && siblings::change_alike(other, forward)
+        };
+        let mut others = group.iter().filter_map(|other| other.action.forward());
+        first.action.forward().is_some_and(|other| is_alike(other))
+            && !is_tagged(first, pod)
+            && !is_tagged(rule, pod)
+            && others.all(|other| can_share_a_strip(other, forward))
     })
 }
 
 /// stripPrefix takes off the first of its prefixes that the path starts with, in whole segments or not.
-fn can_share_a_strip(a: &Rule, b: &Rule) -> bool {
-    target(a).zip(target(b)).is_some_and(|(a, b)| {
-        let a = a.strip.as_str();
-        let b = b.strip.as_str();
-        a == b || (a.is_ascii() && b.is_ascii() && !a.starts_with(b) && !b.starts_with(a))
-    })
+fn can_share_a_strip(a: &Forward, b: &Forward) -> bool {
+    let a = a.path.strip.as_str();
+    let b = b.path.strip.as_str();
+    a == b || (a.is_ascii() && b.is_ascii() && !a.starts_with(b) && !b.starts_with(a))
 }

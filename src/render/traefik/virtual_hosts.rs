@@ -2,7 +2,9 @@
 
 use super::config::{Router, quoted};
 use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, siblings};
-use crate::model::{ACME_CHALLENGE_PATH, Action, Host, Name, Refusal, Rule, Table, VirtualHost};
+use crate::model::{
+    ACME_CHALLENGE_PATH, Action, Host, Name, ProtocolException, Refusal, Rule, Table, VirtualHost,
+};
 use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
 use crate::render::tree::{self, Node, VirtualHostNode, VirtualHosts};
@@ -147,13 +149,12 @@ impl Builder<'_> {
             );
             self.add(format!("{name}_ambiguous"), refusal);
         }
-        let mut forwards = virtual_host
+        let direct = virtual_host
             .rules
             .iter()
-            .filter_map(|rule| rule.action.forward());
-        if self.pod.is_some()
-            && forwards.any(|it| it.check.is_none() && forward::refuses_empty_segments(&it.target))
-        {
+            .filter(|rule| !self.abilities.needs_agent(&rule.action));
+        let mut forwards = direct.filter_map(|rule| rule.action.forward());
+        if self.pod.is_some() && forwards.any(|it| forward::refuses_empty_segments(&it.path)) {
             self.hand_over(
                 format!("{name}_empty-segment"),
                 child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 3),
@@ -213,7 +214,7 @@ impl Builder<'_> {
         });
         let mut gated = runs.flat_map(|run| run.chunks(RULES_PER_GATE)).peekable();
         while let Some(rules) = gated.next() {
-            if let Some((secure, action)) = rules[0].protocols.exception() {
+            if let Some(ProtocolException { secure, action }) = rules[0].protocols.exception() {
                 let protocol = if secure { SECURE } else { INSECURE };
                 // After the last rules comes the same 404, whatever the path.
                 let is_last = gated.peek().is_none() && !is_tagged(rules[0], pod);
@@ -226,16 +227,16 @@ impl Builder<'_> {
                 let (name, router) = next(rule, rules);
                 self.action(name, router, &action, &[]);
             }
-            for alike in siblings::group(rules, self.pod, &self.relayed) {
+            for alike in siblings::group(rules, self.pod, &self.abilities) {
                 let (name, mut router) = next(any_of(&alike), &alike);
-                if self.relayed.takes(&alike[0].action) {
+                if self.abilities.relays(&alike[0].action) {
                     self.hand_over(name, router);
                     continue;
                 }
-                self.response_policy(alike[0].response(), &mut router);
+                self.response_filters(alike[0].response(), &mut router);
                 let forwards = alike.iter().filter_map(|rule| rule.action.forward());
                 let strips: Vec<_> = forwards
-                    .map(|forward| forward.target.strip.as_str())
+                    .map(|forward| forward.path.strip.as_str())
                     .collect();
                 self.action(name, router, &alike[0].action, &strips);
             }
@@ -257,7 +258,7 @@ impl Builder<'_> {
     /// Adds the router. `strips` are those of all the rules that share it.
     fn action(&mut self, name: String, router: Router, action: &Action, strips: &[&str]) {
         let router = match &*feasible(action, self.pod) {
-            Action::Forward(forward) => self.forward(router, &forward.target, strips),
+            Action::Forward(forward) => self.forward(router, forward, strips),
             Action::RedirectToHttps => {
                 self.redirecting.push(name.as_str().into());
                 router

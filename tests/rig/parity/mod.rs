@@ -11,7 +11,7 @@ use std::{
 };
 
 use pointsman::internal::{
-    Answer, DestinationRules, Kind, ObjectKey, Settings, Table, compile_yaml,
+    DestinationRules, Kind, ObjectKey, Outcome, Settings, Table, compile_yaml,
 };
 
 use crate::harness::*;
@@ -21,7 +21,7 @@ const REQUESTS_PER_WORLD: u64 = 2000;
 
 /// What must be alike everywhere.
 #[derive(Debug, Default, PartialEq)]
-struct Outcome {
+struct Observed {
     status: u16,
     backend: Option<u16>,
     /// What the backend got, or where the client was sent.
@@ -53,7 +53,7 @@ pub fn respelled(target: &str) -> String {
 }
 
 /// Each outcome that is right, and the kind of answer.
-fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Outcome>, &'static str) {
+fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Observed>, &'static str) {
     let request = pointsman::internal::Request {
         method: probe.method.into(),
         host: probe.host.clone(),
@@ -66,11 +66,11 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Outcome>, &'s
             .collect(),
         caller: probe.egress.then(|| ns.name.as_str().into()),
     };
-    match table.lookup(&request).answer {
-        Answer::Split(shares) => (
+    match table.lookup(&request).outcome {
+        Outcome::Split(shares) => (
             shares
                 .into_iter()
-                .map(|(_, share)| outcome(share, probe).0)
+                .map(|share| outcome(share.value, probe).0)
                 .collect(),
             "split",
         ),
@@ -81,27 +81,27 @@ fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Outcome>, &'s
     }
 }
 
-fn outcome(answer: Answer, probe: &Probe) -> (Outcome, &'static str) {
-    let own = |status| Outcome {
+fn outcome(answer: Outcome, probe: &Probe) -> (Observed, &'static str) {
+    let own = |status| Observed {
         status,
-        ..Outcome::default()
+        ..Observed::default()
     };
     match answer {
-        Answer::Relocate {
+        Outcome::Redirect {
             status, location, ..
         } => (
-            Outcome {
+            Observed {
                 target: Some(respelled(&location.url(443))),
                 ..own(status)
             },
             "relocate",
         ),
-        Answer::Respond { response, .. } => (own(response.status), "respond"),
-        Answer::Split(_) => unreachable!("a share is no split"),
-        Answer::Forward { forward, target } => {
-            let backend = Some(forward.target.backend.endpoints[0].port);
+        Outcome::Respond { response, .. } => (own(response.status), "respond"),
+        Outcome::Split(_) => unreachable!("a share is no split"),
+        Outcome::Forward { forward, target } => {
+            let backend = Some(forward.backend.endpoints[0].port);
             (
-                Outcome {
+                Observed {
                     status: 200,
                     backend,
                     target: Some(respelled(&target)),
@@ -109,26 +109,26 @@ fn outcome(answer: Answer, probe: &Probe) -> (Outcome, &'static str) {
                 if probe.egress { "egress" } else { "forward" },
             )
         }
-        Answer::Redirect { target } => {
+        Outcome::RedirectToHttps { target } => {
             let host = probe.host.split(':').next().unwrap();
             (
-                Outcome {
+                Observed {
                     target: Some(respelled(&format!("https://{host}{target}"))),
                     ..own(308)
                 },
                 "redirect",
             )
         }
-        Answer::Preflight => (own(200), "preflight"),
-        Answer::Refuse(refusal) => (
+        Outcome::Preflight => (own(200), "preflight"),
+        Outcome::Refuse(refusal) => (
             own(refusal.status()),
             ["400", "403", "404", "503"][[400, 403, 404, 503]
                 .iter()
                 .position(|status| *status == refusal.status())
                 .unwrap()],
         ),
-        Answer::Challenge => unreachable!("there is no ACME issuer"),
-        Answer::Healthy => unreachable!("no host is an address"),
+        Outcome::Challenge => unreachable!("there is no ACME issuer"),
+        Outcome::Healthy => unreachable!("no host is an address"),
     }
 }
 
@@ -186,7 +186,7 @@ impl Client<'_> {
     }
 }
 
-fn observed(response: &Response, backends: &[Backend]) -> Outcome {
+fn observed(response: &Response, backends: &[Backend]) -> Observed {
     let echo = response.try_echo();
     let backend = echo
         .as_ref()
@@ -194,7 +194,7 @@ fn observed(response: &Response, backends: &[Backend]) -> Outcome {
     let target = echo
         .map(|echo| echo.target)
         .or(response.header("location").map(Into::into));
-    Outcome {
+    Observed {
         status: response.status,
         backend,
         target: target.as_deref().map(respelled),

@@ -1,5 +1,7 @@
 //! The filters of a rule, or of one of its backends.
 
+use std::sync::Arc;
+
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -8,13 +10,15 @@ use crate::compiler::validate::faults::Faults;
 use crate::compiler::validate::kinds::policy::{binding, header_value};
 use crate::compiler::validate::{PluginUse, list};
 use crate::model::{
-    BasePath, Cors, HeaderChanges, HeaderLine, Host, PathTemplate, Policy, changeable_header,
+    BasePath, Binding, Cors, Filter, Filters, HeaderChanges, HeaderLine, Host, PathTemplate,
+    Plugins, Sharing, changeable_header,
 };
 
 /// What some filters do together.
 #[derive(Debug, Default)]
-pub struct Filters {
-    pub policy: Policy,
+pub struct RuleFilters {
+    pub filters: Filters,
+    pub bindings: Vec<Binding>,
     pub plugins: PluginUse,
     /// The Host that the backend gets.
     pub host: Option<Host>,
@@ -79,23 +83,22 @@ fn typed<'a, T: Deserialize<'a>>(value: &'a Value) -> Result<T, String> {
     T::deserialize(value).map_err(|error| error.to_string())
 }
 
-impl Filters {
+impl RuleFilters {
     /// The error has the index of the first filter that cannot be applied, and the reason.
     pub fn read(filters: &Value) -> Result<Self, (usize, String)> {
         let mut all = Self::default();
         for (at, filter) in list(filters).iter().enumerate() {
             all.add(filter).map_err(|why| (at, why))?;
         }
+        let plugins = Plugins {
+            items: all.bindings.clone(),
+            sharing: Sharing::Private,
+        };
+        all.filters = all.filters.with(Filter::Plugins(plugins));
         Ok(all)
     }
 
     fn add(&mut self, filter: &Value) -> Result<(), String> {
-        let Policy {
-            request_headers,
-            response_headers,
-            handling,
-            ..
-        } = &mut self.policy;
         match filter["type"].as_str().unwrap_or_default() {
             "RequestHeaderModifier" => {
                 let mut modifier: Modifier = typed(&filter["requestHeaderModifier"])?;
@@ -105,13 +108,20 @@ impl Filters {
                 {
                     self.host = Some(name(&host.value)?);
                 }
-                modify(modifier, request_headers, &mut handling.request_lines)?;
+                let Modification { changes, lines } = modification(modifier)?;
+                self.filters = self
+                    .filters
+                    .with(Filter::RequestHeaders(changes))
+                    .with(Filter::AppendRequestHeaders(lines));
             }
-            "ResponseHeaderModifier" => modify(
-                typed(&filter["responseHeaderModifier"])?,
-                response_headers,
-                &mut handling.response_lines,
-            )?,
+            "ResponseHeaderModifier" => {
+                let Modification { changes, lines } =
+                    modification(typed(&filter["responseHeaderModifier"])?)?;
+                self.filters = self
+                    .filters
+                    .with(Filter::ResponseHeaders(changes))
+                    .with(Filter::AppendResponseHeaders(lines));
+            }
             "URLRewrite" => self.relocate(&typed(&filter["urlRewrite"])?)?,
             "RequestRedirect" => {
                 let location: Location = typed(&filter["requestRedirect"])?;
@@ -144,7 +154,10 @@ impl Filters {
                     .ok_or("its fraction is out of range; correct it")?;
                 self.mirrors.push((typed(&mirror["backendRef"])?, share));
             }
-            "CORS" => self.policy.cors = Some(cors(typed(&filter["cors"])?)?),
+            "CORS" => {
+                let cors = cors(typed(&filter["cors"])?)?;
+                self.filters = self.filters.with(Filter::Cors(Arc::new(cors)));
+            }
             "ExtensionRef" => {
                 let reference: Reference = typed(&filter["extensionRef"])?;
                 if (reference.group.as_deref(), reference.kind.as_deref())
@@ -152,8 +165,8 @@ impl Filters {
                 {
                     self.foreign = Some(reference.kind.unwrap_or_default().to_string());
                 }
-                let field = format!("plugins.items[{}]", self.policy.plugins.len());
-                self.policy.plugins.push(binding(
+                let field = format!("plugins.items[{}]", self.bindings.len());
+                self.bindings.push(binding(
                     &field,
                     &reference.name,
                     None,
@@ -203,11 +216,13 @@ fn name(text: &str) -> Result<Host, String> {
         .ok_or(format!("{text:?} is a wildcard; name one host"))
 }
 
-fn modify(
-    Modifier { set, add, remove }: Modifier,
-    changes: &mut HeaderChanges,
-    lines: &mut Vec<HeaderLine>,
-) -> Result<(), String> {
+struct Modification {
+    changes: Arc<HeaderChanges>,
+    lines: Vec<HeaderLine>,
+}
+
+fn modification(Modifier { set, add, remove }: Modifier) -> Result<Modification, String> {
+    let mut changes = HeaderChanges::new();
     let checked = |Header { name, value }: Header| {
         Ok::<_, String>((changeable_header(&name)?, header_value(&value)?))
     };
@@ -221,12 +236,10 @@ fn modify(
     {
         changes.insert(name, Some(value));
     }
-    lines.extend(
-        add.into_iter()
-            .map(checked)
-            .collect::<Result<Vec<_>, _>>()?,
-    );
-    Ok(())
+    Ok(Modification {
+        changes: Arc::new(changes),
+        lines: add.into_iter().map(checked).collect::<Result<_, _>>()?,
+    })
 }
 
 fn cors(filter: CorsFilter) -> Result<Cors, String> {

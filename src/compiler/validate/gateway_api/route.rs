@@ -1,18 +1,18 @@
 //! HTTPRoutes and GRPCRoutes. A rule that cannot be served does not affect the other rules.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::filters::{Filters, PathChange, Redirection};
+use super::filters::{PathChange, Redirection, RuleFilters};
 use super::{Reference, matches};
 use crate::compiler::validate::faults::milliseconds;
 use crate::compiler::validate::{PluginUse, list, strings};
 use crate::model::{
-    Affinity, Destination, Fault, Host, Kind, Matcher, Policy, Protocols, Redirect, RedirectPath,
+    Affinity, Connection, Destination, Fault, Filter, FilterKind, Filters, Host, Kind, Matcher,
+    Phase, Protocols, Redirect, RedirectPath, Refusal, Retry, Rewrite, Route, Sharing, find_filter,
 };
-use crate::model::{Phase, Refusal, Retry, Route, Sharing};
 use crate::plugin::builtin_phase;
 
 const SPEC_FIELDS: [&str; 4] = ["parentRefs", "hostnames", "rules", "useDefaultGateways"];
@@ -68,7 +68,7 @@ pub struct BackendRule {
     pub weight: u32,
     /// The Host that it gets.
     pub host: Option<Host>,
-    pub policy: Arc<Policy>,
+    pub filters: Filters,
 }
 
 pub fn read(kind: Kind, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
@@ -163,13 +163,13 @@ fn rule(kind: Kind, written: &Value, field: &str, faults: &mut Vec<Fault>) -> Ro
     }
     let rule = action(written, &matchers).unwrap_or_else(|fault| {
         faults.push(fault.under(field));
-        let policy = if may_guard {
-            Policy::failing(Sharing::Private)
+        let filters = if may_guard {
+            Filters::failing(Sharing::Private)
         } else {
-            Arc::default()
+            Filters::default()
         };
         let routes = matchers.into_iter().map(|matcher| Route {
-            policy: policy.clone(),
+            filters: filters.clone(),
             ..refusing(matcher)
         });
         RouteRule {
@@ -189,7 +189,7 @@ fn refusing(matcher: Matcher) -> Route {
     let route = Route::new(
         matcher,
         Destination::Broken(Refusal::InvalidRule),
-        Arc::default(),
+        Filters::default(),
     );
     Route {
         protocols: Protocols::Both,
@@ -209,11 +209,12 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
         return Err(Fault::new(name, "is not supported; remove it"));
     }
     let read = |of: &Value, field: &str| {
-        Filters::read(&of["filters"])
+        RuleFilters::read(&of["filters"])
             .map_err(|(at, why)| Fault::new(format!("{field}filters[{at}]"), why))
     };
-    let Filters {
-        mut policy,
+    let RuleFilters {
+        filters,
+        bindings: _,
         plugins,
         host,
         path,
@@ -221,7 +222,7 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
         mirrors,
         foreign,
     } = read(written, "")?;
-    handling(written, &mut policy)?;
+    let mut filters = filters.under(&timeouts_retry_and_affinity(written)?);
     let backends = list(&written["backendRefs"])
         .iter()
         .enumerate()
@@ -231,8 +232,8 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
             if own.path.is_some()
                 || own.redirect.is_some()
                 || !own.mirrors.is_empty()
-                || !own.policy.plugins.is_empty()
-                || own.policy.cors.is_some()
+                || !own.filters.plugins().is_empty()
+                || own.filters.cors().is_some()
             {
                 return Err(Fault::new(
                     format!("{field}.filters"),
@@ -251,21 +252,30 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
                 reference,
                 weight,
                 host: own.host.or(host.clone()),
-                policy: Arc::new(own.policy),
+                filters: own.filters,
             })
         });
     let backends = backends.collect::<Result<_, _>>()?;
     if redirect.is_some() {
         // A redirect has no headers of its own to add to.
-        let lines = std::mem::take(&mut policy.handling.response_lines);
-        policy
-            .response_headers
-            .extend(lines.into_iter().map(|(name, value)| (name, Some(value))));
+        let lines = find_filter!(filters, AppendResponseHeaders)
+            .into_iter()
+            .flatten();
+        let changes = lines
+            .map(|(name, value)| (name.clone(), Some(value.clone())))
+            .collect();
+        filters = filters
+            .without(&[FilterKind::AppendResponseHeaders])
+            .with(Filter::ResponseHeaders(Arc::new(changes)));
+    } else if let Some(path) = &path {
+        filters = filters.with(Filter::Rewrite(match path {
+            PathChange::Whole(_, template) => Rewrite::ReplacePath(template.clone()),
+            PathChange::Prefix(prefix) => Rewrite::ReplacePrefix(prefix.clone()),
+        }));
     }
-    let policy = Arc::new(policy);
     let routes = matchers.iter().map(|matcher| {
         let mut route = Route {
-            policy: policy.clone(),
+            filters: filters.clone(),
             ..refusing(matcher.clone())
         };
         if matches!(path, Some(PathChange::Prefix(_))) && matcher.conditions.path_regex.is_some() {
@@ -274,39 +284,31 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
                 "can replace only a prefix of letters, digits and - . _ ~; correct the match",
             ));
         }
-        match (&redirect, &path) {
-            (
-                Some(Redirection {
-                    status,
-                    secure,
-                    port,
-                }),
-                _,
-            ) => {
-                let path = match &path {
-                    None => RedirectPath::Kept,
-                    Some(PathChange::Whole(whole, _)) => RedirectPath::Whole(whole.clone()),
-                    Some(PathChange::Prefix(add)) => RedirectPath::Prefix {
-                        strip: matcher.path.prefix.clone(),
-                        add: add.clone(),
-                    },
-                };
-                let redirect = Redirect {
-                    status: *status,
-                    secure: *secure,
-                    host: host.clone(),
-                    is_local: false,
-                    port: *port,
-                    path,
-                };
-                route.destination = Destination::Redirect(Arc::new(redirect));
-            }
-            (None, Some(PathChange::Whole(_, template))) => {
-                route.replace_path = Some(template.clone())
-            }
-            (None, Some(PathChange::Prefix(add))) => (route.strip, route.add) = (true, add.clone()),
-            (None, None) => {}
+        if let Some(Redirection {
+            status,
+            secure,
+            port,
+        }) = &redirect
+        {
+            let path = match &path {
+                None => RedirectPath::Kept,
+                Some(PathChange::Whole(whole, _)) => RedirectPath::Whole(whole.clone()),
+                Some(PathChange::Prefix(add)) => RedirectPath::Prefix {
+                    strip: matcher.path.prefix.clone(),
+                    add: add.clone(),
+                },
+            };
+            let redirect = Redirect {
+                status: *status,
+                secure: *secure,
+                host: host.clone(),
+                is_local: false,
+                port: *port,
+                path,
+            };
+            route.destination = Destination::Redirect(Arc::new(redirect));
         }
+
         Ok(route)
     });
     Ok(RouteRule {
@@ -319,7 +321,7 @@ fn action(written: &Value, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
     })
 }
 
-fn handling(written: &Value, policy: &mut Policy) -> Result<(), Fault> {
+fn timeouts_retry_and_affinity(written: &Value) -> Result<Filters, Fault> {
     let duration = |block: &str, name: &str| {
         let Some(text) = written[block][name].as_str() else {
             return Ok(None);
@@ -332,7 +334,10 @@ fn handling(written: &Value, policy: &mut Policy) -> Result<(), Fault> {
     };
     let whole = duration("timeouts", "request")?;
     let each = duration("timeouts", "backendRequest")?;
-    policy.connection.timeout_ms = each.or(whole);
+    let mut filters = vec![Filter::Connection(Connection {
+        timeout_ms: each.or(whole),
+        ..Connection::default()
+    })];
     if let Some(retry) = written.get("retry") {
         let attempts = retry["attempts"]
             .as_u64()
@@ -344,12 +349,12 @@ fn handling(written: &Value, policy: &mut Policy) -> Result<(), Fault> {
             .iter()
             .filter_map(|code| code.as_u64()?.try_into().ok());
         let backoff_ms = duration("retry", "backoff")?.unwrap_or(25);
-        policy.handling.retry = Some(Retry {
+        filters.push(Filter::Retry(Retry {
             attempts,
             on_status: codes.collect(),
-            backoff_ms,
-        });
-        policy.handling.deadline_ms = whole;
+            backoff: Duration::from_millis(backoff_ms),
+        }));
+        filters.extend(whole.map(Duration::from_millis).map(Filter::Deadline));
     }
     if let Some(session) = written.get("sessionPersistence") {
         let cookie = session["sessionName"].as_str().unwrap_or("route");
@@ -368,11 +373,11 @@ fn handling(written: &Value, policy: &mut Policy) -> Result<(), Fault> {
                 "is supported only as a cookie, whose absoluteTimeout is its permanent lifetime",
             ));
         }
-        policy.handling.affinity = Some(Affinity {
+        filters.push(Filter::Affinity(Arc::new(Affinity {
             cookie: cookie.into(),
             max_age_ms,
             salt: String::new(),
-        });
+        })));
     }
-    Ok(())
+    Ok(filters.into_iter().collect())
 }

@@ -7,7 +7,8 @@ use super::policy::header_value;
 use crate::api::{self, RouteSpec, Scheme};
 use crate::compiler::validate::faults::Faults;
 use crate::model::{
-    BasePath, Destination, FixedResponse, Protocols, Redirect, RedirectPath, Route, Share,
+    BackendRef, BasePath, Destination, Filter, FixedResponse, MirrorRef, Protocols, Redirect,
+    RedirectPath, Route,
 };
 
 /// Expects the hosts and the matcher of `route` to be set already.
@@ -39,7 +40,14 @@ pub fn destine(route: &mut Route, spec: &RouteSpec, faults: &mut Faults) {
         .iter()
         .flatten()
         .map(|mirror| (&*mirror.upstream, mirror.percent.unwrap_or(100)));
-    route.mirrors = shares(MIRROR, written, faults);
+    let mirrors = shares(MIRROR, written, faults)
+        .into_iter()
+        .map(|share| MirrorRef {
+            alias: share.alias,
+            percent: share.weight,
+            per_million: None,
+        });
+    route.filters = route.filters.with(Filter::Mirrors(mirrors.collect()));
     if destination.aliases().next().is_none() {
         refuse_what_needs_a_backend(route, spec, faults);
     }
@@ -72,14 +80,14 @@ fn shares<'a>(
     fields: ShareFields,
     written: impl Iterator<Item = (&'a str, i64)>,
     faults: &mut Faults,
-) -> Vec<Share> {
+) -> Vec<BackendRef> {
     let ShareFields {
         list,
         max_items,
         amount,
         max_amount,
     } = fields;
-    let mut shares: Vec<Share> = Vec::new();
+    let mut shares: Vec<BackendRef> = Vec::new();
     for (at, (alias, weight)) in written.enumerate() {
         let alias = faults.name(format_args!("{list}[{at}].upstream"), alias);
         if !alias.is_empty()
@@ -93,14 +101,12 @@ fn shares<'a>(
                 format!("{alias:?} is named twice; keep one"),
             );
         }
-        shares.push(Share::new(
-            alias,
-            faults.number(
-                format_args!("{list}[{at}].{amount}"),
-                weight,
-                0..=max_amount,
-            ),
-        ));
+        let weight = faults.number(
+            format_args!("{list}[{at}].{amount}"),
+            weight,
+            0..=max_amount,
+        );
+        shares.push(BackendRef { alias, weight });
     }
     faults.at_most(list, shares.len(), max_items);
     shares.retain(|share| share.weight > 0);
@@ -108,27 +114,35 @@ fn shares<'a>(
 }
 
 fn refuse_what_needs_a_backend(route: &Route, spec: &RouteSpec, faults: &mut Faults) {
-    let sharing = if route.policy.plugin_sharing == Default::default() {
+    let sharing = if route.filters.plugin_sharing() == Default::default() {
         "rateLimit.sharing"
     } else {
         "plugins.sharing"
     };
-    let fields = [
+    let mut fields = vec![
         ("replacePrefix", spec.replace_prefix.is_some()),
         ("replacePath", spec.replace_path.is_some()),
         ("mirror", spec.mirror.is_some()),
-        ("headers.request", !route.policy.request_headers.is_empty()),
+        (
+            "headers.request",
+            !route.filters.request_headers().is_empty(),
+        ),
         ("timeout", spec.timeout.is_some()),
         ("idleTimeout", spec.idle_timeout.is_some()),
         ("balance", spec.balance.is_some()),
-        ("retry", spec.retry.is_some()),
-        ("maxRequestBody", spec.max_request_body.is_some()),
-        ("compress", spec.compress.is_some()),
-        ("affinity", spec.affinity.is_some()),
-        ("rewriteResponses", spec.rewrite_responses.is_some()),
-        (sharing, route.policy.is_shared()),
     ];
-    for (field, _) in fields.into_iter().filter(|(_, is_given)| *is_given) {
+    fields.push((sharing, route.filters.is_shared()));
+    let mut given: Vec<String> = Vec::new();
+    for (field, is_given) in fields {
+        if is_given {
+            given.push(field.into());
+        }
+    }
+    // Every common filter is for a backend, and only those that are set are written.
+    if let Ok(serde_json::Value::Object(common)) = serde_json::to_value(&spec.filters) {
+        given.extend(common.into_iter().map(|(field, _)| field));
+    }
+    for field in given {
         faults.add(
             field,
             "has no effect on a route that answers by itself; remove it",

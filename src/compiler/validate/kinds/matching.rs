@@ -47,8 +47,12 @@ pub fn match_http(route: &mut Route, spec: &api::HttpMatch, faults: &mut Faults)
         .and_then(|regex| path_regex(regex, faults));
     route.matcher.conditions.query = match_query(spec, faults);
     let allowed = spec.query_allowlist.as_ref();
-    route.query_allowlist =
-        allowed.map(|names| faults.list("match.http.queryAllowlist", names, (128, 128), word));
+    if let Some(names) = allowed {
+        let names = faults.list("match.http.queryAllowlist", names, (128, 128), word);
+        route.filters = route
+            .filters
+            .with(crate::model::Filter::QueryAllowlist(names));
+    }
     for (at, parameter) in spec.query.iter().enumerate() {
         if allowed.is_some_and(|names| !names.contains(&parameter.name)) {
             faults.add(

@@ -2,7 +2,7 @@
 
 mod destination;
 mod exposure;
-mod handling;
+mod filters;
 mod matching;
 mod outline;
 mod ownership;

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::compiler::validate::{Checked, CheckedRoute, list, strings};
 use crate::model::{
-    Host, Kind, Matcher, Name, ObjectKey, PathMatch, PathPrefix, Precision, Sharing,
+    FilterKind, Host, Kind, Matcher, Name, ObjectKey, PathMatch, PathPrefix, Precision, Sharing,
 };
 
 #[derive(Debug)]
@@ -34,13 +34,14 @@ impl Outline {
             precision: Precision::AsWritten,
             aliases: route.destination.aliases().cloned().collect(),
             plugins: route
-                .policy
-                .plugins
+                .filters
+                .plugins()
                 .iter()
                 .map(|binding| binding.reference.clone())
                 .collect(),
-            plugin_sharing: route.policy.plugin_sharing,
-            has_other_guard: route.client_ca.is_some() || route.query_allowlist.is_some(),
+            plugin_sharing: route.filters.plugin_sharing(),
+            has_other_guard: route.client_ca.is_some()
+                || route.filters.has(FilterKind::QueryAllowlist),
         }
     }
 

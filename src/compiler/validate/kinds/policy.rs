@@ -1,15 +1,15 @@
 //! The blocks that several kinds share.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
 use crate::api;
 use crate::compiler::validate::checked::PluginUse;
 use crate::compiler::validate::faults::Faults;
-use crate::model::{Balance, Connection, Handling, Sharing, changeable_header, to_json};
 use crate::model::{
-    Binding, Cors, HeaderChanges, LimitScope, Phase, PluginSource, Policy, RateLimit, Refusal,
+    Balance, Binding, Connection, Cors, Filter, Filters, HeaderChanges, LimitScope, Phase,
+    PluginSource, Plugins, RateLimit, Refusal, Sharing, changeable_header, to_json,
 };
 use crate::plugin::{builtin_phase, check_builtin};
 
@@ -22,8 +22,6 @@ pub struct Blocks<'a> {
     pub cors: &'a Option<api::Cors>,
     pub rate_limit: &'a Option<api::RateLimit>,
     pub plugins: &'a Option<api::Plugins>,
-    pub connection: Connection,
-    pub handling: Handling,
 }
 
 pub fn connection(
@@ -46,52 +44,43 @@ pub fn connection(
     }
 }
 
-pub fn policy(blocks: Blocks<'_>, used: &mut PluginUse, faults: &mut Faults) -> Arc<Policy> {
-    static EMPTY: LazyLock<Arc<Policy>> = LazyLock::new(Arc::default);
-    let headers = blocks.headers.as_ref();
-    let items = blocks
-        .plugins
-        .as_ref()
-        .map_or(&[][..], |plugins| &plugins.items);
-    faults.at_most("plugins.items", items.len(), 16);
-    let policy = Policy {
-        request_headers: header_changes(
-            "headers.request",
-            headers.and_then(|both| both.request.as_ref()),
-            faults,
-        ),
-        response_headers: header_changes(
-            "headers.response",
-            headers.and_then(|both| both.response.as_ref()),
-            faults,
-        ),
-        cors: blocks.cors.as_ref().map(|spec| cors(spec, faults)),
-        connection: blocks.connection,
-        handling: blocks.handling,
-        rate_limit: blocks
-            .rate_limit
-            .as_ref()
-            .map(|spec| rate_limit(spec, faults)),
-        plugins: (items.iter().enumerate())
-            .map(|(at, item)| {
-                binding(
-                    &format!("plugins.items[{at}]"),
-                    &item.reference,
-                    item.config.as_ref(),
-                    used,
-                    faults,
-                )
-            })
-            .collect(),
-        plugin_sharing: blocks
-            .plugins
-            .as_ref()
-            .map_or(Sharing::Private, |plugins| sharing(plugins.sharing)),
-    };
-    if policy == **EMPTY {
-        EMPTY.clone()
-    } else {
-        Arc::new(policy)
+pub fn filters(blocks: Blocks<'_>, used: &mut PluginUse, faults: &mut Faults) -> Filters {
+    let Blocks {
+        headers,
+        cors: cors_spec,
+        rate_limit: limit_spec,
+        plugins: plugins_spec,
+    } = blocks;
+    let mut filters = Vec::new();
+    if let Some(spec) = plugins_spec {
+        faults.at_most("plugins.items", spec.items.len(), 16);
+    }
+    if let Some(api::Headers { request, response }) = headers {
+        let request = header_changes("headers.request", request.as_ref(), faults);
+        filters.push(Filter::RequestHeaders(Arc::new(request)));
+        let response = header_changes("headers.response", response.as_ref(), faults);
+        filters.push(Filter::ResponseHeaders(Arc::new(response)));
+    }
+    if let Some(spec) = cors_spec {
+        filters.push(Filter::Cors(Arc::new(cors(spec, faults))));
+    }
+    if let Some(spec) = limit_spec {
+        filters.push(Filter::RateLimit(rate_limit(spec, faults)));
+    }
+    if let Some(spec) = plugins_spec {
+        filters.push(Filter::Plugins(plugins(spec, used, faults)));
+    }
+    filters.into_iter().collect()
+}
+
+fn plugins(spec: &api::Plugins, used: &mut PluginUse, faults: &mut Faults) -> Plugins {
+    let items = spec.items.iter().enumerate().map(|(at, item)| {
+        let field = format!("plugins.items[{at}]");
+        binding(&field, &item.reference, item.config.as_ref(), used, faults)
+    });
+    Plugins {
+        items: items.collect(),
+        sharing: sharing(spec.sharing),
     }
 }
 

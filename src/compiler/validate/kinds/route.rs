@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::handling::{Fields, handling};
+use super::filters::common_filters;
 use super::matching::{match_grpc, match_http};
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
@@ -11,11 +11,11 @@ use crate::api::{EnvironmentBackendSpec, GatewayRef, RouteSpec, ServiceDomainMap
 use crate::compiler::validate::checked::{CheckedEndpoint, CheckedRoute, Dial, PluginUse};
 use crate::compiler::validate::faults::Faults;
 use crate::model::{
-    BasePath, Destination, Host, Matcher, Name, PathMatch, PathPrefix, Refusal, Route,
+    BasePath, Destination, Filter, Filters, Host, Kind, Matcher, Name, ObjectKey, PathMatch,
+    PathPrefix, PathTemplate, Pattern, Refusal, Rewrite, Route, Sharing, UpstreamUrl,
 };
-use crate::model::{Kind, ObjectKey, PathTemplate, Pattern, Policy, UpstreamUrl};
 
-fn plain_route(path: PathPrefix, policy: Arc<Policy>) -> Route {
+fn plain_route(path: PathPrefix, filters: Filters) -> Route {
     let matcher = Matcher {
         path: PathMatch::below(path),
         ..Matcher::default()
@@ -23,7 +23,7 @@ fn plain_route(path: PathPrefix, policy: Arc<Policy>) -> Route {
     Route::new(
         matcher,
         Destination::Broken(Refusal::ServiceNotFound),
-        policy,
+        filters,
     )
 }
 
@@ -70,42 +70,19 @@ pub fn mapping(
         (domain, _) => domain,
     };
     let mut plugins = PluginUse::default();
-    let ServiceDomainMappingSpec {
-        headers,
-        cors,
-        rate_limit,
-        ..
-    } = spec;
-    let ServiceDomainMappingSpec {
-        retry,
-        max_request_body,
-        compress,
-        affinity,
-        rewrite_responses,
-        ..
-    } = spec;
-    let handling = handling(
-        Fields {
-            retry,
-            max_request_body,
-            compress,
-            affinity,
-            rewrite_responses,
-        },
-        faults,
-    );
+    let common = common_filters(&spec.filters, faults);
     let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
     let blocks = Blocks {
-        headers,
-        cors,
-        rate_limit,
+        headers: &spec.headers,
+        cors: &spec.cors,
+        rate_limit: &spec.rate_limit,
         plugins: &spec.plugins,
-        connection,
-        handling,
     };
-    let policy = policy::policy(blocks, &mut plugins, faults);
-    if policy.is_shared() {
-        let block = if policy.plugin_sharing == Default::default() {
+    let filters = policy::filters(blocks, &mut plugins, faults)
+        .under(&common)
+        .with(Filter::Connection(connection));
+    if filters.is_shared() {
+        let block = if filters.plugin_sharing() == Sharing::Private {
             "rateLimit"
         } else {
             "plugins"
@@ -133,20 +110,23 @@ pub fn mapping(
     hosts.extend(host);
     hosts.sort();
     hosts.dedup();
+    let environment = faults.name("environment", &spec.environment);
+    let internal_path = faults
+        .parse("internalPath", &spec.internal_path, 255, BasePath::parse)
+        .unwrap_or_default();
+    let rewrite = if spec.strip_path_enabled {
+        Rewrite::ReplacePrefix(internal_path)
+    } else {
+        Rewrite::AddPrefix(internal_path)
+    };
+    let base_path = faults
+        .parse("basePath", &spec.base_path, 256, PathPrefix::parse)
+        .unwrap_or_default();
     let mut route = Route {
         hosts,
         canonical_host,
-        environment: Some(faults.name("environment", &spec.environment)),
-        strip: spec.strip_path_enabled,
-        add: faults
-            .parse("internalPath", &spec.internal_path, 255, BasePath::parse)
-            .unwrap_or_default(),
-        ..plain_route(
-            faults
-                .parse("basePath", &spec.base_path, 256, PathPrefix::parse)
-                .unwrap_or_default(),
-            policy,
-        )
+        environment: Some(environment),
+        ..plain_route(base_path, filters.with(Filter::Rewrite(rewrite)))
     };
     expose(
         &mut route,
@@ -178,7 +158,7 @@ pub fn backend(spec: &EnvironmentBackendSpec, faults: &mut Faults) -> CheckedRou
             faults
                 .parse("pathPrefix", &spec.path_prefix, 320, star_prefix)
                 .unwrap_or_default(),
-            Arc::default(),
+            Filters::default(),
         )
     };
     let url = faults.parse("upstream", &spec.upstream, 2048, UpstreamUrl::parse);
@@ -252,45 +232,26 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
     }
     faults.tags(&spec.tags);
     let mut plugins = PluginUse::default();
-    let RouteSpec {
-        headers,
-        cors,
-        rate_limit,
-        retry,
-        max_request_body,
-        compress,
-        affinity,
-        rewrite_responses,
-        ..
-    } = spec;
-    let handling = handling(
-        Fields {
-            retry,
-            max_request_body,
-            compress,
-            affinity,
-            rewrite_responses,
-        },
-        faults,
-    );
+    let common = common_filters(&spec.filters, faults);
     let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
     let blocks = Blocks {
-        headers,
-        cors,
-        rate_limit,
+        headers: &spec.headers,
+        cors: &spec.cors,
+        rate_limit: &spec.rate_limit,
         plugins: &spec.plugins,
-        connection,
-        handling,
     };
-    let policy = policy::policy(blocks, &mut plugins, faults);
-    let replacement = spec.replace_prefix.as_ref();
+    let mut filters = policy::filters(blocks, &mut plugins, faults)
+        .under(&common)
+        .with(Filter::Connection(connection));
+    if let Some(path) = &spec.replace_prefix {
+        let prefix = faults
+            .parse("replacePrefix", path, 255, BasePath::parse)
+            .unwrap_or_default();
+        filters = filters.with(Filter::Rewrite(Rewrite::ReplacePrefix(prefix)));
+    }
     let mut route = Route {
         hosts,
-        strip: replacement.is_some(),
-        add: replacement
-            .and_then(|path| faults.parse("replacePrefix", path, 255, BasePath::parse))
-            .unwrap_or_default(),
-        ..plain_route(PathPrefix::default(), policy)
+        ..plain_route(PathPrefix::default(), filters)
     };
     match (&spec.match_.http, &spec.match_.grpc) {
         (Some(http), None) => match_http(&mut route, http, faults),
@@ -306,7 +267,12 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
         faults,
     );
     destine(&mut route, spec, faults);
-    route.replace_path = replace_path(route.matcher.conditions.path_regex.as_ref(), spec, faults);
+    if let Some(template) = replace_path(route.matcher.conditions.path_regex.as_ref(), spec, faults)
+    {
+        route.filters = route
+            .filters
+            .with(Filter::Rewrite(Rewrite::ReplacePath(template)));
+    }
     let gateway = gateway(namespace, &spec.gateway, faults);
     CheckedRoute {
         route: Arc::new(route),

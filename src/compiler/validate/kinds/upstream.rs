@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use super::handling::{Fields, handling};
+use super::filters::common_filters;
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
 use crate::api::{self, Protocol, UpstreamSpec};
@@ -11,31 +11,13 @@ use crate::model::{
 };
 
 pub fn upstream(key: &ObjectKey, spec: &UpstreamSpec, faults: &mut Faults) -> CheckedUpstream {
-    let UpstreamSpec {
-        retry,
-        max_request_body,
-        compress,
-        affinity,
-        rewrite_responses,
-        ..
-    } = spec;
+    let common = common_filters(&spec.filters, faults);
     let mut plugins = PluginUse::default();
     let blocks = Blocks {
         headers: &spec.headers,
         cors: &spec.cors,
         rate_limit: &spec.rate_limit,
         plugins: &spec.plugins,
-        connection: Default::default(),
-        handling: handling(
-            Fields {
-                retry,
-                max_request_body,
-                compress,
-                affinity,
-                rewrite_responses,
-            },
-            faults,
-        ),
     };
     faults.tags(&spec.tags);
     faults.at_most("endpoints", spec.endpoints.len(), 64);
@@ -89,7 +71,7 @@ pub fn upstream(key: &ObjectKey, spec: &UpstreamSpec, faults: &mut Faults) -> Ch
         }),
         auth_sharing,
         shares_for_egress_only: auth_sharing != Sharing::Private && !allows_hosts,
-        policy: policy::policy(blocks, &mut plugins, faults),
+        filters: policy::filters(blocks, &mut plugins, faults).under(&common),
     };
     CheckedUpstream {
         upstream,

@@ -1,10 +1,10 @@
 //! Says how what happens to the same requests differs.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{AlertReason, Effects};
 use crate::model::{Action, Entry, Forward, HeaderChanges, Host, Name, ObjectKey};
-use crate::model::{Protocols, ReplyKind, ResponsePolicy, Route, Rule, Step, Table};
+use crate::model::{BoundPlugin, Filters, Protocols, ReplyKind, Route, Rule, Table};
 use crate::offline::report::place::own_host;
 use crate::offline::report::plugins::{self, Fate};
 use crate::offline::report::{Visible, describe};
@@ -24,21 +24,21 @@ pub struct Served<'a> {
     pub protocols: Protocols,
     pub action: Action,
     /// For an action that has no target to hold it.
-    pub response: Option<&'a ResponsePolicy>,
+    pub response: Option<&'a Filters>,
 }
 
 impl Served<'_> {
-    fn steps(&self) -> &[Step] {
-        self.action.check().map_or(&[], |check| &check.steps)
+    fn plugins(&self) -> &[BoundPlugin] {
+        self.action.chain().map_or(&[], |chain| &chain.plugins)
     }
 
     fn is_open(&self) -> bool {
         matches!(self.action, Action::Forward(_) | Action::Reply(_))
     }
 
-    fn response(&self) -> Option<&ResponsePolicy> {
+    fn response(&self) -> Option<&Filters> {
         match self.action.forward() {
-            Some(forward) => Some(&forward.target.response),
+            Some(forward) => Some(forward.filters()),
             None if self.is_open() => self.response,
             None => None,
         }
@@ -165,22 +165,17 @@ impl Comparison<'_> {
             let steps = after
                 .action
                 .legs()
-                .filter_map(Action::check)
-                .flat_map(|check| &check.steps);
+                .filter_map(Action::chain)
+                .flat_map(|chain| &chain.plugins);
             details.extend(steps.map(|step| (after.key, format!("has {}", self.plugin(step)))));
-            let settings = after
-                .action
-                .legs()
-                .filter_map(Action::forward)
-                .flat_map(|forward| extras(forward));
-            let settings = settings.chain([(
-                "client certificates",
-                after.route.client_ca.as_deref().map(describe::client_ca),
-            )]);
-            details
-                .extend(settings.filter_map(|(aspect, text)| {
-                    Some((after.key, format!("{aspect}: {}", text?)))
-                }));
+            let forwards = after.action.legs().filter_map(Action::forward);
+            let mut settings: Vec<_> = forwards.flat_map(|forward| settings(forward)).collect();
+            if let Some(authority) = &after.route.client_ca {
+                settings.push(("client certificates", describe::client_ca(authority)));
+            }
+            for (label, text) in settings {
+                details.push((after.key, format!("{label}: {text}")));
+            }
         }
         for (key, mut sentence) in details {
             if let Some(served) = after
@@ -201,7 +196,7 @@ impl Comparison<'_> {
         }
     }
 
-    fn plugin(&self, step: &Step) -> String {
+    fn plugin(&self, step: &BoundPlugin) -> String {
         plugins::name(step, self.visible)
     }
 
@@ -217,13 +212,18 @@ impl Comparison<'_> {
         let (Some(was), Some(is)) = (before.response(), after.response()) else {
             return sentences;
         };
-        sentences.extend(header_changes("response", &was.headers, &is.headers));
+        sentences.extend(header_changes(
+            "response",
+            was.response_headers(),
+            is.response_headers(),
+        ));
         match (&before.action, &after.action) {
             (Action::Forward(was), Action::Forward(is)) => {
+                sentences.extend(setting_changes(was, is));
                 sentences.extend(header_changes(
                     "request",
-                    &was.target.request_headers,
-                    &is.target.request_headers,
+                    was.filters().request_headers(),
+                    is.filters().request_headers(),
                 ));
             }
             (Action::Reply(was), Action::Reply(is))
@@ -233,7 +233,7 @@ impl Comparison<'_> {
             }
             _ => {}
         }
-        let fates = plugins::fates(self.old, before.steps(), self.new, after.steps());
+        let fates = plugins::fates(self.old, before.plugins(), self.new, after.plugins());
         sentences.extend(fates.into_iter().map(|fate| match fate {
             Fate::Lost(step) => format!("loses {}", self.plugin(step)),
             Fate::Gained(step) => format!("gains {}", self.plugin(step)),
@@ -241,7 +241,7 @@ impl Comparison<'_> {
         }));
         let [mut was, mut is]: [Vec<_>; 2] = [before, after].map(|served| {
             served
-                .steps()
+                .plugins()
                 .iter()
                 .map(|step| &step.binding.reference)
                 .collect()
@@ -259,12 +259,12 @@ impl Comparison<'_> {
 fn outcome(action: &Action) -> String {
     match action {
         Action::Forward(forward) => {
-            format!("goes to {}", describe::endpoints(&forward.target.backend))
+            format!("goes to {}", describe::endpoints(&forward.backend))
         }
         Action::Split(shares) => Vec::from_iter(
             shares
                 .iter()
-                .map(|(weight, leg)| format!("{} for a weight of {weight}", outcome(leg))),
+                .map(|leg| format!("{} for a weight of {}", outcome(&leg.value), leg.weight)),
         )
         .join(", and "),
         Action::Reply(reply) => match &reply.kind {
@@ -276,32 +276,44 @@ fn outcome(action: &Action) -> String {
     }
 }
 
-fn extras(forward: &Forward) -> Vec<(&'static str, Option<String>)> {
-    let each = |mirror: &crate::model::Mirror| {
-        format!(
-            "{}% to {}",
-            mirror.percent,
-            describe::endpoints(&mirror.forward.target.backend)
-        )
-    };
-    let mirrors: Vec<_> = forward.mirrors().iter().map(each).collect();
-    describe::settings(forward)
-        .into_iter()
-        .chain([("mirror", (!mirrors.is_empty()).then(|| mirrors.join("; ")))])
-        .collect()
+/// By their labels.
+fn settings(forward: &Forward) -> BTreeMap<&'static str, String> {
+    let settings = describe::settings(forward).into_iter();
+    let mut settings: BTreeMap<_, _> = settings
+        .map(|setting| (setting.label, setting.text))
+        .collect();
+    if !forward.mirrors.is_empty() {
+        let mirrors = forward.mirrors.iter().map(|mirror| {
+            format!(
+                "{}% to {}",
+                mirror.percent,
+                describe::endpoints(&mirror.forward.backend)
+            )
+        });
+        settings.insert("mirror", Vec::from_iter(mirrors).join("; "));
+    }
+    settings
+}
+
+fn setting_changes(before: &Forward, after: &Forward) -> Vec<String> {
+    let before = settings(before);
+    let after = settings(after);
+    let labels: BTreeSet<_> = before.keys().chain(after.keys()).collect();
+    let mut sentences = Vec::new();
+    for label in labels {
+        let was = before.get(label).map_or("none", String::as_str);
+        let is = after.get(label).map_or("none", String::as_str);
+        if was != is {
+            sentences.push(format!("{label}: {is} (was {was})"));
+        }
+    }
+    sentences
 }
 
 /// The aspects that every route has come first, so that they pair up between a refusing and a forwarding route.
 fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
     let route = served.route;
     let or = |text: Option<String>, otherwise: &str| text.unwrap_or_else(|| otherwise.into());
-    let added = (!route.add.as_str().is_empty()).then_some(route.add.as_str());
-    let path = match (route.strip, added) {
-        _ if let Some(template) = &route.replace_path => format!("replaced with {template}"),
-        (true, _) => format!("its prefix replaced with {}", added.unwrap_or("/")),
-        (false, Some(added)) => format!("put under {added}"),
-        (false, None) => "kept".into(),
-    };
     let mut aspects = vec![
         ("protocols", describe::protocols(served.protocols).into()),
         (
@@ -318,23 +330,20 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
             "client certificates",
             or(route.client_ca.as_deref().map(describe::client_ca), "none"),
         ),
-        ("path", path),
+        ("path", describe::rewrite(route)),
         (
             "query parameters",
-            or(route.query_allowlist.as_deref().map(describe::list), "any"),
+            or(route.filters.query_allowlist().map(describe::list), "any"),
         ),
     ];
     if let Some(response) = served.response() {
         let limits = served
             .action
-            .check()
+            .chain()
             .into_iter()
-            .flat_map(|check| &check.limits);
+            .flat_map(|chain| &chain.limits);
         let limits: Vec<_> = limits.map(|held| describe::limit(&held.limit)).collect();
-        aspects.push((
-            "CORS",
-            or(response.cors.as_deref().map(describe::cors), "none"),
-        ));
+        aspects.push(("CORS", or(response.cors().map(describe::cors), "none")));
         aspects.push((
             "rate limit",
             if limits.is_empty() {
@@ -345,7 +354,7 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
         ));
     }
     if let Some(forward) = served.action.forward() {
-        let backend = &forward.target.backend;
+        let backend = &forward.backend;
         let protocol = match backend.endpoints.iter().any(|endpoint| endpoint.h2c) {
             _ if backend.grpc => "gRPC",
             true => "HTTP/2",
@@ -391,11 +400,6 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
                 ),
             ),
         ]);
-        aspects.extend(
-            extras(forward)
-                .into_iter()
-                .map(|(aspect, text)| (aspect, or(text, "none"))),
-        );
     }
     aspects
 }

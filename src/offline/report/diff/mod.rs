@@ -9,7 +9,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::{ObjectName, Visible, describe, dropped_guards};
-use crate::model::{Destination, Entry, Host, Listener, Name, ObjectKey, Route, Table};
+use crate::model::{
+    Destination, Entry, Host, Listener, Name, ObjectKey, Route, Table, find_filter,
+};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Diff {
@@ -314,8 +316,8 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
         }
         _ if summary(before) != summary(after) => details.push(format!("was {}", summary(before))),
         (Entry::Upstream(before), Entry::Upstream(after)) => {
-            let was = &before.policy;
-            let is = &after.policy;
+            let was = &before.filters;
+            let is = &after.filters;
             let dialled = before.backend.connection;
             let dials = after.backend.connection;
             let fields = [
@@ -342,14 +344,17 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
                 ),
                 (
                     "headers",
-                    (&was.request_headers, &was.response_headers)
-                        != (&is.request_headers, &is.response_headers),
+                    (was.request_headers(), was.response_headers())
+                        != (is.request_headers(), is.response_headers()),
                 ),
-                ("cors", was.cors != is.cors),
-                ("rateLimit", was.rate_limit != is.rate_limit),
+                ("cors", was.cors() != is.cors()),
+                (
+                    "rateLimit",
+                    find_filter!(was, RateLimit) != find_filter!(is, RateLimit),
+                ),
                 (
                     "plugins",
-                    (&was.plugins, was.plugin_sharing) != (&is.plugins, is.plugin_sharing),
+                    (was.plugins(), was.plugin_sharing()) != (is.plugins(), is.plugin_sharing()),
                 ),
             ];
             details.extend(

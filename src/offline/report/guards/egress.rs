@@ -18,7 +18,7 @@ const DECIDING_IN_A_TREE: usize = 4;
 pub fn search(search: &mut Search, old: &Table, new: &Table, edited: &[&ObjectKey]) {
     probes::each_affected_egress([old, new], edited, |calls| {
         let is_guarded = |(key, route): &&(&ObjectKey, &Route)| {
-            route.query_allowlist.is_some()
+            route.filters.query_allowlist().is_some()
                 || !old.named_guards(key, route, calls.caller).is_empty()
         };
         let Some((key, route)) = calls.routes.iter().find(is_guarded) else {

@@ -62,7 +62,7 @@ fn bears_on(entry: &Entry, gateway: &ObjectKey) -> bool {
         || entry
             .routes()
             .iter()
-            .any(|route| route.gateway() == Some(gateway) || route.policy.is_shared())
+            .any(|route| route.gateway() == Some(gateway) || route.filters.is_shared())
 }
 
 /// The chart's own pods, or a Gateway's.

@@ -2,8 +2,8 @@
 
 use super::Loss;
 use crate::model::{
-    Action, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Refusal, Route, Step,
-    Table,
+    Action, BoundPlugin, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Refusal,
+    Route, Table,
 };
 use crate::offline::report::plugins::{Fate, fates};
 
@@ -26,7 +26,7 @@ impl Taken<'_> {
 
     /// Whether the requests have anything to lose.
     pub fn is_guarded(&self) -> bool {
-        self.route.query_allowlist.is_some()
+        self.route.filters.query_allowlist().is_some()
             || matches!(self.route.destination, Destination::Broken(_))
             || self.action.legs().any(|leg| !self.guards(leg).is_empty())
             || self
@@ -46,13 +46,13 @@ impl Taken<'_> {
         )
     }
 
-    fn guards(&self, leg: &Action) -> Vec<Step> {
+    fn guards(&self, leg: &Action) -> Vec<BoundPlugin> {
         if !is_served(leg) {
             return self.table.named_guards(self.key, self.route, self.tenant);
         }
-        leg.check()
+        leg.chain()
             .into_iter()
-            .flat_map(|check| &check.steps)
+            .flat_map(|chain| &chain.plugins)
             .filter(|step| step.binding.may_guard())
             .cloned()
             .collect()
@@ -63,11 +63,11 @@ fn is_served(leg: &Action) -> bool {
     matches!(leg, Action::Forward(_) | Action::Reply(_))
 }
 
-fn guards_of(forward: &Forward) -> Vec<Step> {
+fn guards_of(forward: &Forward) -> Vec<BoundPlugin> {
     forward
-        .check
+        .chain
+        .plugins
         .iter()
-        .flat_map(|check| &check.steps)
         .filter(|step| step.binding.may_guard())
         .cloned()
         .collect()
@@ -89,7 +89,7 @@ pub fn between(before: Taken<'_>, after: Taken<'_>) -> Vec<Loss> {
 }
 
 fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
-    let steps = leg.check().map_or(&[][..], |check| &check.steps);
+    let steps = leg.chain().map_or(&[][..], |chain| &chain.plugins);
     let lost_from =
         |was: &Action| of_plugins(before, &guards_before(before, was, after), after, steps);
     // A share of a split is compared with the old share for the same Upstream, and a new share with all old ones.
@@ -103,7 +103,10 @@ fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
         .min_by_key(Vec::len)
         .unwrap_or_else(|| before.action.legs().flat_map(lost_from).collect());
 
-    match (&before.route.query_allowlist, &after.route.query_allowlist) {
+    match (
+        before.route.filters.query_allowlist(),
+        after.route.filters.query_allowlist(),
+    ) {
         (Some(_), None) => losses.push(Loss::QueryAllowlist),
         (Some(was), Some(is)) if was != is && before.key == after.key => {
             losses.push(Loss::QueryAllowlistChanged)
@@ -125,7 +128,7 @@ fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
 }
 
 /// A Route with an unusable certificate no longer says which Upstream it has, so it is taken to be the one afterwards.
-fn guards_before(before: Taken<'_>, leg: &Action, after: Taken<'_>) -> Vec<Step> {
+fn guards_before(before: Taken<'_>, leg: &Action, after: Taken<'_>) -> Vec<BoundPlugin> {
     if matches!(before.route.destination, Destination::Broken(_))
         && before.key == after.key
         && before.key.kind.is_own()
@@ -145,13 +148,13 @@ fn of_mirrors(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
     for mirror in leg
         .forward()
         .into_iter()
-        .flat_map(|forward| forward.mirrors())
+        .flat_map(|forward| &forward.mirrors)
     {
         let earlier = before
             .action
             .legs()
             .filter_map(Action::forward)
-            .flat_map(|forward| forward.mirrors());
+            .flat_map(|forward| &forward.mirrors);
         let lost = earlier
             .filter(|was| was.forward.upstream == mirror.forward.upstream)
             .map(|was| {
@@ -167,7 +170,12 @@ fn of_mirrors(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
     losses
 }
 
-fn of_plugins(before: Taken<'_>, guards: &[Step], after: Taken<'_>, steps: &[Step]) -> Vec<Loss> {
+fn of_plugins(
+    before: Taken<'_>,
+    guards: &[BoundPlugin],
+    after: Taken<'_>,
+    steps: &[BoundPlugin],
+) -> Vec<Loss> {
     let (unknown, known): (Vec<_>, Vec<_>) = guards
         .iter()
         .cloned()
@@ -188,7 +196,7 @@ fn of_plugins(before: Taken<'_>, guards: &[Step], after: Taken<'_>, steps: &[Ste
     }
     // A plugin that was not found is made up for by the one of that name, or by another guard of the same object.
     for was in unknown {
-        let replaces = |is: &&Step| {
+        let replaces = |is: &&BoundPlugin| {
             is.binding.reference == was.binding.reference
                 || (is.binding.may_guard() && is_same_object(&was.declared_by, &is.declared_by))
         };
@@ -204,13 +212,13 @@ fn of_plugins(before: Taken<'_>, guards: &[Step], after: Taken<'_>, steps: &[Ste
 }
 
 /// Another route's guard of the same name is no edit of this one. An Ingress or HTTPRoute has guards for each path.
-fn is_edit(before: Taken<'_>, was: &Step, after: Taken<'_>, is: &Step) -> bool {
+fn is_edit(before: Taken<'_>, was: &BoundPlugin, after: Taken<'_>, is: &BoundPlugin) -> bool {
     was.declared_by == is.declared_by
         && (was.declared_by.kind.is_own() || before.route.matcher.path == after.route.matcher.path)
 }
 
 fn has_other_guard(route: &Route) -> bool {
-    route.query_allowlist.is_some() || route.client_ca.is_some()
+    route.filters.query_allowlist().is_some() || route.client_ca.is_some()
 }
 
 fn is_same_object(a: &ObjectKey, b: &ObjectKey) -> bool {

@@ -9,7 +9,7 @@ mod losses;
 
 use super::place::Place;
 use super::{Visible, describe, plugins};
-use crate::model::{ObjectKey, Step, Table};
+use crate::model::{BoundPlugin, ObjectKey, Table};
 
 /// How often a route may be matched against a request, for one host or alias and in all. Each takes some nanoseconds.
 const LIMITS: Limits = Limits {
@@ -29,10 +29,10 @@ pub struct DroppedGuard {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Loss {
-    Plugin(Step),
+    Plugin(BoundPlugin),
     /// The same object's guard. `how` completes "the guard NAME ...".
     PluginChanged {
-        step: Step,
+        step: BoundPlugin,
         how: &'static str,
     },
     QueryAllowlist,

@@ -5,7 +5,7 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
 use crate::compiler::Settings;
-use crate::model::{Answer, Request};
+use crate::model::{Outcome, Request};
 use crate::offline::manifests::{compile_yaml, tests::manifests};
 
 const GUARD: &str = "plugins: {items: [{ref: required-headers, config: {names: [X-Staff]}}]}";
@@ -350,15 +350,10 @@ fn requests() -> Vec<Request> {
 
 /// `None` if it is not forwarded.
 fn is_guarded(table: &Table, request: &Request) -> Option<bool> {
-    let Answer::Forward { forward, .. } = table.decide(request).answer else {
+    let Outcome::Forward { forward, .. } = table.decide(request).outcome else {
         return None;
     };
-    Some(
-        forward
-            .check
-            .as_ref()
-            .is_some_and(|check| !check.steps.is_empty()),
-    )
+    Some(!forward.chain.plugins.is_empty())
 }
 
 proptest! {

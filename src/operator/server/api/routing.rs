@@ -103,7 +103,9 @@ fn by_host<'a>(
             .filter(|host| keep(host, (key, route)));
         kept.for_each(|host| hosts.entry(host).or_default().push((key, route)));
     }
-    let precedence = |(_, route): &Claim<'_>| route.matcher.precedence();
+    let precedence = |(_, route): &Claim<'_>| {
+        std::cmp::Reverse(crate::model::Precedence::Pointsman.rank(&route.matcher))
+    };
     hosts
         .values_mut()
         .for_each(|routes| routes.sort_by_key(precedence));

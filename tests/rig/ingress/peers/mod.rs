@@ -8,7 +8,7 @@ mod traefik;
 
 use std::{collections::HashSet, net::SocketAddr};
 
-use pointsman::internal::{Answer, Compiled, Request as Asked, Settings, compile_yaml};
+use pointsman::internal::{Compiled, Outcome, Request as Asked, Settings, compile_yaml};
 
 use super::*;
 
@@ -169,17 +169,10 @@ impl Ours {
     }
 
     fn fate(&self, request: &Asked) -> Fate {
-        match self.compiled.table.decide(request).answer {
-            Answer::Forward { forward, .. }
-                if forward
-                    .check
-                    .as_ref()
-                    .is_some_and(|it| !it.steps.is_empty()) =>
-            {
-                Fate::Guarded
-            }
-            Answer::Forward { forward, target } => Fate::Sent(
-                forward.target.backend.endpoints[0]
+        match self.compiled.table.decide(request).outcome {
+            Outcome::Forward { forward, .. } if !forward.chain.plugins.is_empty() => Fate::Guarded,
+            Outcome::Forward { forward, target } => Fate::Sent(
+                forward.backend.endpoints[0]
                     .host
                     .split('.')
                     .next()
@@ -187,8 +180,8 @@ impl Ours {
                     .into(),
                 target,
             ),
-            Answer::Refuse(refusal) => Fate::Answered(refusal.status()),
-            Answer::Redirect { .. } => Fate::Answered(308),
+            Outcome::Refuse(refusal) => Fate::Answered(refusal.status()),
+            Outcome::RedirectToHttps { .. } => Fate::Answered(308),
             other => panic!("no object asks for {other:?}"),
         }
     }

@@ -1,9 +1,30 @@
-//! Blocks that mappings, Routes and Upstreams share, for what the agent does to an exchange.
+//! The filters that mean the same on a mapping, a Route and an Upstream.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::rules;
+
+// A doc comment here would replace the description of each spec that has these fields.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CommonFilters {
+    /// Sends an idempotent request again when its answer has one of some statuses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    /// The largest request body, such as 10Mi; 413 past it. No limit by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_request_body: Option<Size>,
+    /// Compress text answers with gzip for clients that take it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compress: Option<bool>,
+    /// Keeps a client on one pod or endpoint, by a cookie.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub affinity: Option<Affinity>,
+    /// Map Location and cookies' Path back to the path and host that the client uses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rewrite_responses: Option<bool>,
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]

@@ -1,38 +1,44 @@
-//! The blocks that say how the agent handles a request and its response.
+//! The filters that mean the same on a mapping, a Route and an Upstream.
 
-use crate::api::{self, Size};
+use std::{sync::Arc, time::Duration};
+
+use crate::api::{self, CommonFilters, Size};
 use crate::compiler::validate::faults::{Faults, milliseconds};
-use crate::model::{Affinity, Handling, Retry};
+use crate::model::{Affinity, Filter, Filters, Retry};
 
 const MAX_BACKOFF_MS: u64 = 10_000;
 const DEFAULT_BACKOFF_MS: u64 = 25;
 
-pub struct Fields<'a> {
-    pub retry: &'a Option<api::Retry>,
-    pub max_request_body: &'a Option<Size>,
-    pub compress: &'a Option<bool>,
-    pub affinity: &'a Option<api::Affinity>,
-    pub rewrite_responses: &'a Option<bool>,
-}
-
-pub fn handling(fields: Fields<'_>, faults: &mut Faults) -> Handling {
-    Handling {
-        retry: fields.retry.as_ref().map(|spec| retry(spec, faults)),
-        max_request_body: fields
-            .max_request_body
+pub fn common_filters(spec: &CommonFilters, faults: &mut Faults) -> Filters {
+    let CommonFilters {
+        retry: retry_spec,
+        max_request_body,
+        compress,
+        affinity: affinity_spec,
+        rewrite_responses,
+    } = spec;
+    let filters = [
+        retry_spec
             .as_ref()
-            .and_then(|size| match size {
-                Size::Bytes(bytes) => Some(faults.number("maxRequestBody", *bytes, 1..=i64::MAX)),
-                Size::Quantity(text) => faults.parse("maxRequestBody", text, 16, quantity),
-            }),
-        compress: *fields.compress,
-        affinity: fields
-            .affinity
+            .map(|spec| Filter::Retry(retry(spec, faults))),
+        max_request_body
+            .as_ref()
+            .and_then(|size| body_limit(size, faults)),
+        compress.map(Filter::Compress),
+        affinity_spec
             .as_ref()
             .and_then(|spec| affinity(spec, faults)),
-        rewrite_responses: *fields.rewrite_responses,
-        ..Handling::default()
-    }
+        rewrite_responses.map(Filter::RewriteResponses),
+    ];
+    filters.into_iter().flatten().collect()
+}
+
+fn body_limit(size: &Size, faults: &mut Faults) -> Option<Filter> {
+    let bytes = match size {
+        Size::Bytes(bytes) => faults.number("maxRequestBody", *bytes, 1..=i64::MAX),
+        Size::Quantity(text) => faults.parse("maxRequestBody", text, 16, quantity)?,
+    };
+    Some(Filter::MaxRequestBody(bytes))
 }
 
 fn retry(spec: &api::Retry, faults: &mut Faults) -> Retry {
@@ -61,7 +67,7 @@ fn retry(spec: &api::Retry, faults: &mut Faults) -> Retry {
         } else {
             on_status
         },
-        backoff_ms: backoff_ms.unwrap_or(DEFAULT_BACKOFF_MS),
+        backoff: Duration::from_millis(backoff_ms.unwrap_or(DEFAULT_BACKOFF_MS)),
     }
 }
 
@@ -90,7 +96,7 @@ fn quantity(text: &str) -> Result<u64, String> {
     size.ok_or_else(|| format!("{text:?} is not a size; write one such as 512Ki or 10Mi"))
 }
 
-fn affinity(spec: &api::Affinity, faults: &mut Faults) -> Option<Affinity> {
+fn affinity(spec: &api::Affinity, faults: &mut Faults) -> Option<Filter> {
     let max_age_ms = spec.max_age.as_ref().and_then(|text| {
         let whole_seconds = |text: &str| milliseconds(text).filter(|total| *total >= 1000);
         faults.parse("affinity.maxAge", text, 32, |text| {
@@ -108,9 +114,9 @@ fn affinity(spec: &api::Affinity, faults: &mut Faults) -> Option<Affinity> {
             format!("{text:?} is not a cookie's name; use letters, digits and _ . -")
         })
     });
-    Some(Affinity {
+    Some(Filter::Affinity(Arc::new(Affinity {
         cookie: cookie?,
         max_age_ms,
         salt: String::new(),
-    })
+    })))
 }

@@ -1,0 +1,96 @@
+//! What a proxy does by itself. It hands every other request to its agent, which then does all.
+
+use std::collections::HashSet;
+
+use super::Sidecar;
+use crate::model::{
+    Action, Assignments, Backend, Filter, Forward, ResolvedEndpoint, Rewrite, Table,
+};
+
+/// The abilities of one proxy. Caddy and Traefik are held to those that both have.
+pub struct Abilities<'a> {
+    sidecar: Option<&'a Sidecar>,
+    /// A proxy would dial whatever a name resolves to, so only the agent dials these.
+    by_name: HashSet<&'a Backend>,
+}
+
+impl<'a> Abilities<'a> {
+    pub fn new(sidecar: Option<&'a Sidecar>, assignments: &'a Assignments) -> Self {
+        let mut by_name = HashSet::new();
+        for (backend, endpoints) in assignments {
+            if ResolvedEndpoint::any_needs_lookup(endpoints) {
+                by_name.insert(&**backend);
+            }
+        }
+        Self { sidecar, by_name }
+    }
+
+    /// Those of a proxy that has no agent.
+    pub fn agentless() -> Self {
+        Self {
+            sidecar: None,
+            by_name: HashSet::new(),
+        }
+    }
+
+    /// Whether only the agent can do what `action` says.
+    pub fn needs_agent(&self, action: &Action) -> bool {
+        match action {
+            Action::Forward(forward) => !self.can_forward(forward),
+            Action::Split(_) | Action::Reply(_) => true,
+            Action::RedirectToHttps | Action::Refuse(_) => false,
+        }
+    }
+
+    /// Whether the proxy has an agent, and hands it the requests of `action`.
+    pub fn relays(&self, action: &Action) -> bool {
+        self.sidecar.is_some() && self.needs_agent(action)
+    }
+
+    fn can_forward(&self, forward: &Forward) -> bool {
+        let Forward { backend, chain, .. } = forward;
+        let has_filters = chain.limits.is_empty()
+            && chain.plugins.is_empty()
+            && chain.filters.iter().all(is_built_in);
+        if !has_filters || backend.has_own_host_or_tls() {
+            return false;
+        }
+        match self.sidecar {
+            Some(sidecar) => !sidecar.relays_all && !self.by_name.contains(&**backend),
+            // An agent runs the health checks, and Caddy has none for gRPC.
+            None => backend.health_check.iter().all(|it| it.path.is_some()),
+        }
+    }
+}
+
+fn is_built_in(filter: &Filter) -> bool {
+    match filter {
+        Filter::RequestHeaders(_) | Filter::ResponseHeaders(_) => true,
+        Filter::Rewrite(Rewrite::ReplacePrefix(_) | Rewrite::AddPrefix(_)) => true,
+        Filter::Cors(cors) => !cors.reflects,
+        _ => false,
+    }
+}
+
+/// Whether the proxy itself, and not only its agent, may send requests to one of these backends.
+pub fn dials_any(table: &Table, sidecar: &Sidecar, backends: &Assignments) -> bool {
+    if backends.is_empty() {
+        return false;
+    }
+    let abilities = Abilities::new(Some(sidecar), backends);
+    let rules = table.virtual_hosts().values().flat_map(|it| &it.rules);
+    rules
+        .filter(|rule| !abilities.relays(&rule.action))
+        .filter_map(|rule| rule.action.forward())
+        .any(|forward| backends.contains_key(&forward.backend))
+}
+
+/// Whether one of the `changed` backends passes from the proxy to the agent, or back.
+pub fn changes_hands(earlier: &Assignments, changed: &Assignments) -> bool {
+    changed.iter().any(|(backend, endpoints)| {
+        earlier.get(backend).is_none_or(|before| {
+            ResolvedEndpoint::any_needs_lookup(before)
+                != ResolvedEndpoint::any_needs_lookup(endpoints)
+        })
+    })
+}
