@@ -115,7 +115,7 @@ impl Agent {
         if self.init {
             agent::prepare(&options).map(drop)
         } else {
-            super::block_on(agent::run(options))
+            super::runtime::block_on(agent::run(options))
         }?;
         Ok(ExitCode::SUCCESS)
     }

@@ -96,7 +96,7 @@ impl Check {
                 snapshot,
                 after,
                 upgrade,
-            } = super::block_on(async {
+            } = super::runtime::block_on(async {
                 self.live
                     .connect()
                     .await?

@@ -32,7 +32,7 @@ impl DeleteCopies {
         delete_labelled::<Role>(&client, namespace, ACCESS_LABEL).await?;
         delete_labelled::<ConfigMap>(&client, namespace, ACCESS_LABEL).await?;
         delete_labelled::<ConfigMap>(&client, namespace, POD_ADDRESSES_LABEL).await?;
-        super::print(&format!(
+        super::output::print(&format!(
             "{namespace} has no more copies of tenants' Secrets\n"
         ))
     }

@@ -125,7 +125,7 @@ impl Diff {
                 && namespaces.contains(&key.namespace)
                 && !files.origins.contains_key(key)
         };
-        let overlay = super::block_on(async {
+        let overlay = super::runtime::block_on(async {
             self.live
                 .connect()
                 .await?

@@ -78,7 +78,7 @@ impl Explain {
             request = request.preflight();
         }
         let table = if self.files.is_empty() {
-            super::block_on(self.live_table())?
+            super::runtime::block_on(self.live_table())?
         } else {
             self.table_of_files()?
         };
@@ -104,7 +104,7 @@ impl Explain {
         let settings = self.serving.settings();
         let files = &manifests.objects.snapshot;
         if self.cluster {
-            let overlay = super::block_on(async {
+            let overlay = super::runtime::block_on(async {
                 self.live
                     .connect()
                     .await?

@@ -17,6 +17,7 @@ mod output;
 mod ownership;
 mod release;
 mod render;
+mod runtime;
 mod server;
 mod telemetry;
 mod top;
@@ -26,6 +27,9 @@ mod verify;
 use std::{io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
+
+use output::print;
+use runtime::block_on;
 
 /// Routes traffic through Caddy and Traefik, from Kubernetes objects.
 #[derive(Parser)]
@@ -107,18 +111,7 @@ impl Command {
     }
 }
 
-fn print(text: &str) -> anyhow::Result<ExitCode> {
-    std::io::stdout().write_all(text.as_bytes())?;
-    Ok(ExitCode::SUCCESS)
-}
 
-/// Runs an async command to its end.
-fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(work);
-    runtime.shutdown_background();
-    result
-}
 
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error

@@ -183,7 +183,7 @@ impl Operator {
             dns_server: self.ownership.dns_server(),
             authority: self.ownership.authority()?,
         };
-        super::block_on(operator::run(options)).map(|()| ExitCode::SUCCESS)
+        super::runtime::block_on(operator::run(options)).map(|()| ExitCode::SUCCESS)
     }
 }
 

@@ -7,7 +7,7 @@ use crate::{api::IN_USE_FINALIZER, cluster, operator};
 pub async fn run() -> anyhow::Result<ExitCode> {
     let released = operator::release_finalizers(cluster::connect().await?.0).await?;
     let plural = if released == 1 { "" } else { "s" };
-    super::print(&format!(
+    super::output::print(&format!(
         "removed {IN_USE_FINALIZER} from {released} Plugin{plural}\n"
     ))
 }

@@ -8,7 +8,8 @@ use super::finding::{Finding, Severity};
 use super::limits::{MAX_INPUT_BYTES, MAX_OBJECT_BYTES};
 use super::origin::{EMPTY_PATH, Origin, extend};
 use super::slips::{self, Slip};
-use super::source::{self, Source};
+use super::files;
+use super::source::Source;
 use super::yaml::{self, Content, Field, Node, SyntaxError};
 
 pub struct Document {
@@ -43,7 +44,7 @@ pub struct Reader {
 
 impl Reader {
     pub fn paths(&mut self, paths: &[PathBuf], each: Each<'_>) -> anyhow::Result<()> {
-        for file in source::files(paths)? {
+        for file in files::find(paths)? {
             let bytes = file.bytes(MAX_INPUT_BYTES.saturating_sub(self.bytes))?;
             self.source(file.name(), bytes, file.found, each);
             if self.is_full {
@@ -57,7 +58,7 @@ impl Reader {
         self.bytes += bytes.len();
         let mut findings = Vec::new();
         let mut each = |document| each(document).inspect_err(|_| self.is_full = true);
-        let read = source::decode(bytes).and_then(|text| {
+        let read = files::decode(bytes).and_then(|text| {
             let source = Arc::new(Source::new(name.clone(), text, found));
             yaml::read(&source.text, &mut self.alias_bytes, &mut |node| {
                 unpack(node, None, &source, &mut findings, &mut each)

@@ -1,6 +1,8 @@
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
+use crate::compiler::{Compiled, Settings};
+use crate::model::{Kind, ObjectKey};
 
 const SHOP: &str = include_str!("../../../tests/fixtures/files/shop.yaml");
 const TENANT: &str = r#"{"apiVersion": "pointsman.dev/v1alpha1", "kind": "Tenant", "metadata": {"name": "NAME"}, "spec": {}}"#;

@@ -11,6 +11,7 @@ use url::Url;
 
 use super::account::AccountKey;
 use super::binding::ExternalAccount;
+use super::directory::Directory;
 use super::failure::{Blame, Failure, type_of};
 use super::renewal::{Advice, Window};
 use super::transport::{Deferred, Transport, failed, retry_after};
@@ -53,14 +54,6 @@ pub struct Authority {
     urls: Mutex<Option<(Instant, Directory)>>,
 }
 
-/// The URLs of the requests that the ACME crate does not make for us.
-#[derive(Clone, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct Directory {
-    pub new_nonce: String,
-    pub new_account: String,
-    renewal_info: Option<String>,
-}
 
 impl Authority {
     pub fn new(options: AuthorityOptions<'_>) -> anyhow::Result<Self> {

@@ -8,7 +8,7 @@ use ring::hmac;
 use serde_json::{Value, json};
 
 use super::account::AccountKey;
-use super::authority::Directory;
+use super::directory::Directory;
 use super::failure::type_of;
 use super::transport::{Transport, failed};
 

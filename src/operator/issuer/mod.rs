@@ -4,6 +4,7 @@
 mod account;
 mod authority;
 mod binding;
+mod directory;
 mod failure;
 mod hosts;
 mod issued;

@@ -10,10 +10,11 @@ use std::{
 
 use parking_lot::Mutex;
 use sea_orm::DatabaseConnection;
-use sea_orm::sqlx::{self, ConnectOptions, pool::PoolOptions, sqlite::SqliteConnectOptions};
+use sea_orm::sqlx::{self, ConnectOptions, sqlite::SqliteConnectOptions};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{CACHED_STATEMENTS, Error, StoreOptions, server, url};
+use super::options::{CACHED_STATEMENTS, limits};
+use super::{Error, StoreOptions, server, url};
 
 /// An open connection keeps a deleted or replaced file, so each is soon given up.
 const SQLITE_LIFETIME: Duration = Duration::from_secs(3);
@@ -87,9 +88,3 @@ fn lock(database: &Path) -> Result<(), Error> {
     Ok(())
 }
 
-pub(super) fn limits<D: sqlx::Database>(options: &StoreOptions) -> PoolOptions<D> {
-    PoolOptions::new()
-        .max_connections(options.max_connections.max(1))
-        .acquire_timeout(options.connect_timeout)
-        .idle_timeout(Duration::from_secs(60))
-}

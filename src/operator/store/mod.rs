@@ -7,6 +7,7 @@ mod inventory;
 mod lifecycle;
 mod lookups;
 mod migrate;
+mod options;
 mod preflight;
 mod record;
 mod retained;
@@ -23,6 +24,7 @@ pub use error::Error;
 pub use ids::{object_id, tenant_id};
 pub use inventory::{Recorded, Tally};
 pub use lifecycle::{LifecycleState, StoredLifecycle, Transition};
+pub use options::StoreOptions;
 pub use record::{Links, Record, TenantRecord};
 pub use retained::RetainedRows;
 pub use revisions::{Effect, Revision};
@@ -30,7 +32,7 @@ pub use scope::{Scope, Window};
 pub use tasks::{Assignment, Fields, Filter, Item, Label, Need, Project, Task};
 pub use write::Batch;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use sea_orm::{DbBackend, sqlx};
 use tokio_util::task::AbortOnDropHandle;
@@ -38,32 +40,8 @@ use tokio_util::task::AbortOnDropHandle;
 use server::Server;
 use session::Session;
 
-/// Batches differ in length, so most statements are used once, and some are large.
-const CACHED_STATEMENTS: usize = 16;
 
-/// It has no `Debug`, as the URL may hold a password.
-#[derive(Clone)]
-pub struct StoreOptions {
-    pub url: String,
-    /// Holds the URL, in place of `url`.
-    pub url_file: Option<PathBuf>,
-    pub max_connections: u32,
-    pub connect_timeout: Duration,
-}
 
-impl StoreOptions {
-    fn read_url(&self) -> Result<String, Error> {
-        let Some(file) = &self.url_file else {
-            return Ok(self.url.trim().into());
-        };
-        let unreadable =
-            |error| Error::url(format!("cannot be read from --database-url-file: {error}"));
-        Ok(std::fs::read_to_string(file)
-            .map_err(unreadable)?
-            .trim()
-            .into())
-    }
-}
 
 #[derive(Clone)]
 pub struct Store {
@@ -102,6 +80,15 @@ impl Store {
             ));
         }
         Ok(())
+    }
+
+    fn session(&self) -> Session {
+        Session::new(self.pool.clone(), self.connect_timeout)
+    }
+
+    /// A transaction, which is rolled back unless it is committed.
+    async fn begin(&self) -> Result<Session, Error> {
+        self.session().begin().await
     }
 
     fn probe_patience(&self) -> Duration {

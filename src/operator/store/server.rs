@@ -11,8 +11,9 @@ use sea_orm::sqlx::{self, ConnectOptions, Connection, Executor, MySql, Pool, Pos
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::options::limits;
 use super::url::{self, Servers};
-use super::{Error, StoreOptions, connect};
+use super::{Error, StoreOptions};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A server that has failed may not respond at all.
@@ -78,7 +79,7 @@ pub(super) async fn pool<D: Server>(
     let moved = Arc::new(Mutex::new(Instant::now()));
     let since = moved.clone();
     // Checks that the server takes writes, as a ping would still succeed on a primary that has become a standby.
-    let pool = connect::limits::<D>(options)
+    let pool = limits::<D>(options)
         .test_before_acquire(false)
         .before_acquire(move |connection, about| {
             let is_current = about.age <= since.lock().elapsed();

@@ -11,7 +11,7 @@ use sea_orm::{
 };
 use uuid::Uuid;
 
-use super::{Error, Store};
+use super::Error;
 
 /// How long a statement may take once it has a connection. Past it the database counts as unavailable.
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -50,31 +50,6 @@ pub(super) enum Existing {
     Update(&'static [&'static str]),
 }
 
-impl Store {
-    pub(super) fn session(&self) -> Session {
-        let patience = self.connect_timeout.saturating_add(STATEMENT_TIMEOUT);
-        Session {
-            pool: self.pool.clone(),
-            transaction: None,
-            patience,
-        }
-    }
-
-    /// A transaction, which is rolled back unless it is committed.
-    pub(super) async fn begin(&self) -> Result<Session, Error> {
-        let mut session = self.session();
-        let options = TransactionOptions {
-            // A stricter default, as MariaDB has, would hide what was committed while this waited for a lock.
-            isolation_level: (session.backend() != DbBackend::Sqlite)
-                .then_some(IsolationLevel::ReadCommitted),
-            access_mode: None,
-            sqlite_transaction_mode: Some(SqliteTransactionMode::Immediate),
-        };
-        session.transaction =
-            Some(within(session.patience, self.pool.begin_with_options(options)).await?);
-        Ok(session)
-    }
-}
 
 pub(super) async fn within<T, E: Into<Error>>(
     patience: Duration,
@@ -97,6 +72,27 @@ async fn commit(transaction: Option<DatabaseTransaction>) -> Result<(), DbErr> {
 }
 
 impl Session {
+    pub(super) fn new(pool: sea_orm::DatabaseConnection, connect_timeout: Duration) -> Self {
+        Self {
+            pool,
+            transaction: None,
+            patience: connect_timeout.saturating_add(STATEMENT_TIMEOUT),
+        }
+    }
+
+    pub(super) async fn begin(mut self) -> Result<Self, Error> {
+        let options = TransactionOptions {
+            // A stricter default, as MariaDB has, would hide what was committed while this waited for a lock.
+            isolation_level: (self.backend() != DbBackend::Sqlite)
+                .then_some(IsolationLevel::ReadCommitted),
+            access_mode: None,
+            sqlite_transaction_mode: Some(SqliteTransactionMode::Immediate),
+        };
+        let transaction = within(self.patience, self.pool.begin_with_options(options)).await?;
+        self.transaction = Some(transaction);
+        Ok(self)
+    }
+
     pub fn backend(&self) -> DbBackend {
         self.pool.get_database_backend()
     }

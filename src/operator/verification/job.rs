@@ -51,7 +51,7 @@ pub fn parse(status: &Value) -> Verification {
 
 impl Job {
     pub async fn run(self, step: Step) -> kube::Result<()> {
-        if step == Step::Recheck {
+        if step == Step::LookUpAgain {
             return self.recheck().await;
         }
         let settle = |live: &Live| self.schedule_for(live).settled(&live.status, now());
@@ -63,7 +63,7 @@ impl Job {
         let Ok(record) = &schedule.record else {
             return Ok(());
         };
-        if step != Step::Check || !schedule.is_due(step, &before.status, began) {
+        if step != Step::LookUp || !schedule.is_due(step, &before.status, began) {
             return Ok(());
         }
 
@@ -99,7 +99,7 @@ impl Job {
         };
         let schedule = self.schedule_for(&before);
         let began = now();
-        if !schedule.is_due(Step::Recheck, &before.status, began) {
+        if !schedule.is_due(Step::LookUpAgain, &before.status, began) {
             return Ok(());
         }
         let finding = contest.look_up(self.dns_server).await;

@@ -257,7 +257,7 @@ impl Verifier {
         {
             let lane = (schedule.limits.verifications_pool.clone(), step);
             let room = match step {
-                Step::Check | Step::Recheck => schedule.limits.max_concurrent_verifications,
+                Step::LookUp | Step::LookUpAgain => schedule.limits.max_concurrent_verifications,
                 Step::Settle => MAX_WRITES_IN_A_POOL,
             };
             let used = used.entry(lane.clone()).or_default();

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{AlertReason, Effects};
+use super::effects::{AlertReason, Effects};
 use crate::model::{Action, Entry, Forward, HeaderChanges, Host, Name, ObjectKey};
 use crate::model::{BoundPlugin, Filters, Protocols, ReplyKind, Route, Rule, Table};
 use crate::offline::report::place::own_host;

@@ -2,7 +2,10 @@
 //! edit caused it, is found by trying the same requests on both.
 
 mod compare;
+mod effects;
 mod requests;
+
+pub use effects::AlertReason;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,6 +15,7 @@ use super::{ObjectName, Visible, describe, dropped_guards};
 use crate::model::{
     Destination, Entry, Host, Listener, Name, ObjectKey, Route, Table, find_filter,
 };
+use effects::Effects;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Diff {
@@ -30,12 +34,6 @@ pub struct Alert {
     pub message: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub enum AlertReason {
-    GuardLost,
-    HostOwnerChanged,
-    GuardChanged,
-}
 
 #[derive(Debug, Serialize)]
 pub struct Change {
@@ -54,15 +52,6 @@ pub enum ChangeKind {
     Changed,
 }
 
-impl AlertReason {
-    pub fn headline(self) -> &'static str {
-        match self {
-            Self::GuardLost => "GUARD LOST",
-            Self::HostOwnerChanged => "HOST CHANGES OWNER",
-            Self::GuardChanged => "GUARD CHANGED",
-        }
-    }
-}
 
 impl Diff {
     pub fn is_empty(&self) -> bool {
@@ -70,14 +59,6 @@ impl Diff {
     }
 }
 
-/// What trying requests has shown.
-#[derive(Default)]
-struct Effects {
-    /// Each object's sentences, each with the egress callers that it holds for.
-    details: BTreeMap<ObjectKey, BTreeMap<String, BTreeSet<Name>>>,
-    /// Each with the places where it holds.
-    alerts: BTreeMap<(AlertReason, Option<ObjectKey>, String), BTreeSet<String>>,
-}
 
 pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
     let edited = old.differences(new);

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::objects;
-use super::operation::{Answer, Call, Data, Nothing};
+use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::cluster::discovery::{PodState, service_for};
 use crate::cluster::traffic::FailingCheck;
 use crate::model::{Backend, Destination, Endpoint, Entry, Name, ObjectKey, Table};
@@ -107,7 +107,7 @@ pub async fn list(
         window,
         ..
     }: Call<Nothing>,
-) -> Answer<Vec<BackendAddress>> {
+) -> ApiResult<Vec<BackendAddress>> {
     let key = objects::find(&caller, &path)?.object.key.clone();
     let listing = async move |caller: Caller| {
         let mut all = Vec::new();

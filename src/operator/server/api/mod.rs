@@ -24,9 +24,8 @@ use super::caller::{Caller, Sources};
 use super::failure::Failure;
 use crate::operator::lifecycle::{Audit, Cleanup};
 use crate::operator::store::{Assignment, Label, Project, Task};
-use operation::{Answer, Call, Nothing, Operation};
+use operation::{ApiResult, Call, Nothing, Operation, ROOT};
 
-const ROOT: &str = "/api/v1";
 
 fn operations() -> Vec<Operation> {
     use Operation as Op;
@@ -357,13 +356,13 @@ pub async fn private(mut response: Response) -> Response {
     response
 }
 
-async fn audit(call: Call<Nothing>) -> Answer<Audit> {
+async fn audit(call: Call<Nothing>) -> ApiResult<Audit> {
     call.caller
         .heavy(async |caller| Ok(caller.sources.lifecycle.audit(&caller.view).await?.into()))
         .await
 }
 
-async fn preview_cleanup(call: Call<Nothing>) -> Answer<Cleanup> {
+async fn preview_cleanup(call: Call<Nothing>) -> ApiResult<Cleanup> {
     Ok(audit(call).await?.data.cleanup().into())
 }
 
@@ -376,7 +375,7 @@ struct CleanupRequest {
     preview: String,
 }
 
-async fn clean_up(Call { caller, input, .. }: Call<CleanupRequest>) -> Answer<Cleanup> {
+async fn clean_up(Call { caller, input, .. }: Call<CleanupRequest>) -> ApiResult<Cleanup> {
     let stale = || {
         Failure::conflict(
             "stale_cleanup_preview",

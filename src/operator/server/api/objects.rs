@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::operation::{Answer, Call, Data, Nothing};
+use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::api::{ConditionType, Verification};
 use crate::compiler::Object;
 use crate::model::{Kind, Name, ObjectKey};
@@ -18,7 +18,7 @@ pub struct Me {
     tenant: Option<Name>,
 }
 
-pub async fn me(call: Call<Nothing>) -> Answer<Me> {
+pub async fn me(call: Call<Nothing>) -> ApiResult<Me> {
     let key = &call.caller.key;
     Ok(Me {
         name: key.name.clone(),
@@ -126,7 +126,7 @@ pub async fn list(
         window,
         ..
     }: Call<ObjectFilter>,
-) -> Answer<Vec<Health>> {
+) -> ApiResult<Vec<Health>> {
     let kind = input.kind.as_deref().map(kind).transpose()?;
     let wanted = input.q.unwrap_or_default().trim().to_lowercase();
     let chosen = visible(&caller).filter(|(key, observed)| {
@@ -198,7 +198,7 @@ pub fn find<'a>(caller: &'a Caller, path: &[String]) -> Result<&'a Observed, Fai
         .ok_or_else(|| Failure::not_found("object"))
 }
 
-pub async fn get(Call { caller, path, .. }: Call<Nothing>) -> Answer<WholeObject> {
+pub async fn get(Call { caller, path, .. }: Call<Nothing>) -> ApiResult<WholeObject> {
     let Observed {
         object,
         status,
@@ -260,7 +260,7 @@ pub async fn domains(
         window,
         ..
     }: Call<Search>,
-) -> Answer<Vec<Domain>> {
+) -> ApiResult<Vec<Domain>> {
     let wanted = input.wanted();
     let domains = visible(&caller).filter(|(key, _)| key.kind == Kind::Domain);
     let named = domains.map(|(key, observed)| {

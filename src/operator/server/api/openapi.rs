@@ -3,7 +3,7 @@
 use schemars::{JsonSchema, Schema, SchemaGenerator, generate::SchemaSettings};
 use serde_json::{Value, json};
 
-use super::operation::{Operation, Paging};
+use super::operation::{Operation, Paging, ROOT};
 use crate::operator::server::caller::Access;
 use crate::operator::server::failure::Envelope;
 
@@ -19,7 +19,7 @@ pub fn document(operations: &[Operation]) -> Value {
     json!({
         "openapi": "3.1.0",
         "info": {"title": "Pointsman", "version": env!("CARGO_PKG_VERSION")},
-        "servers": [{"url": super::ROOT}],
+        "servers": [{"url": ROOT}],
         "security": [{"apiKey": []}],
         "paths": paths,
         "components": {

@@ -18,8 +18,9 @@ use crate::operator::store::Window;
 const MAX_BODY_BYTES: usize = 64 * 1024;
 const MAX_LIMIT: u32 = 1000;
 const DEFAULT_LIMIT: u32 = 100;
+pub const ROOT: &str = "/api/v1";
 
-pub type Answer<T> = Result<Data<T>, Failure>;
+pub type ApiResult<T> = Result<Data<T>, Failure>;
 
 #[derive(Serialize, JsonSchema)]
 #[schemars(inline)]
@@ -145,7 +146,7 @@ impl Operation {
     where
         I: DeserializeOwned + JsonSchema + Send + 'static,
         O: Serialize + JsonSchema,
-        F: Future<Output = Answer<O>> + Send + 'static,
+        F: Future<Output = ApiResult<O>> + Send + 'static,
     {
         let (method, path) = route.split_once(' ').unwrap_or_default();
         let method = method.parse().unwrap_or_default();

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::objects::Named;
-use super::operation::{Answer, Call, Data, Nothing};
+use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::model::{ObjectKey, Table};
 use crate::offline::report;
 use crate::operator::lifecycle::{
@@ -67,7 +67,7 @@ impl Lifecycle {
 }
 
 /// Without the store, it gives what this replica last heard.
-pub async fn lifecycle(call: Call<Nothing>) -> Answer<Lifecycle> {
+pub async fn lifecycle(call: Call<Nothing>) -> ApiResult<Lifecycle> {
     call.caller.sources.lifecycle.catch_up().await;
     Ok(Lifecycle::known(&call.caller).into())
 }
@@ -102,7 +102,7 @@ fn listed(changes: Vec<(ObjectKey, Effect)>) -> Vec<Change> {
         .collect()
 }
 
-pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> Answer<Vec<Revision>> {
+pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> ApiResult<Vec<Revision>> {
     let store = &caller.sources.store;
     let scope = &caller.scope;
     let live = store.lifecycle().await?.map(|stored| stored.state.live);
@@ -127,7 +127,7 @@ pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> Answer<Vec<Revi
     Ok(Data::page(revisions, total, window))
 }
 
-pub async fn changes(call: Call<Nothing>) -> Answer<Vec<Change>> {
+pub async fn changes(call: Call<Nothing>) -> ApiResult<Vec<Change>> {
     let number = call.subject("a number")?;
     let caller = &call.caller;
     if newest_up_to(caller, number).await? != Some(number) {
@@ -173,7 +173,7 @@ pub struct Base {
     pub from: Option<i64>,
 }
 
-pub async fn diff(call: Call<Base>) -> Answer<Diff> {
+pub async fn diff(call: Call<Base>) -> ApiResult<Diff> {
     let number: i64 = call.subject("a number")?;
     let from = match call.input.from {
         None => newest_up_to(&call.caller, number.saturating_sub(1)).await?,
@@ -204,7 +204,7 @@ fn compare(caller: &Caller, old: &Arc<Table>, new: &Arc<Table>) -> report::Diff 
     })
 }
 
-pub async fn readiness(call: Call<Nothing>) -> Answer<Draft> {
+pub async fn readiness(call: Call<Nothing>) -> ApiResult<Draft> {
     call.caller
         .heavy(async |caller| {
             Ok(caller
@@ -217,7 +217,7 @@ pub async fn readiness(call: Call<Nothing>) -> Answer<Draft> {
         .await
 }
 
-pub async fn preview(call: Call<Nothing>) -> Answer<Diff> {
+pub async fn preview(call: Call<Nothing>) -> ApiResult<Diff> {
     let comparing = async |caller: Caller| {
         Ok(Diff {
             from: None,
@@ -307,7 +307,7 @@ pub struct DryRun {
     pub diff: report::Diff,
 }
 
-pub async fn publish(Call { caller, input, .. }: Call<PublishRequest>) -> Answer<Outcome> {
+pub async fn publish(Call { caller, input, .. }: Call<PublishRequest>) -> ApiResult<Outcome> {
     let expected = Expected {
         revision: input.expected_revision,
         serial: input.expected_serial,
@@ -326,7 +326,7 @@ pub async fn publish(Call { caller, input, .. }: Call<PublishRequest>) -> Answer
     }
 }
 
-pub async fn unpublish(Call { caller, input, .. }: Call<Expecting>) -> Answer<Lifecycle> {
+pub async fn unpublish(Call { caller, input, .. }: Call<Expecting>) -> ApiResult<Lifecycle> {
     let expected = Expected {
         revision: input.expected_revision,
         serial: input.expected_serial,
@@ -345,7 +345,7 @@ pub async fn unpublish(Call { caller, input, .. }: Call<Expecting>) -> Answer<Li
     .into())
 }
 
-pub async fn rollback(Call { caller, input, .. }: Call<RollbackRequest>) -> Answer<Outcome> {
+pub async fn rollback(Call { caller, input, .. }: Call<RollbackRequest>) -> ApiResult<Outcome> {
     let expected = Expected {
         revision: input.expected_revision,
         serial: input.expected_serial,
@@ -362,7 +362,7 @@ pub async fn rollback(Call { caller, input, .. }: Call<RollbackRequest>) -> Answ
     }
 }
 
-pub async fn resume(Call { caller, input, .. }: Call<ResumeRequest>) -> Answer<Outcome> {
+pub async fn resume(Call { caller, input, .. }: Call<ResumeRequest>) -> ApiResult<Outcome> {
     let expected = Expected {
         revision: input.expected_revision,
         serial: input.expected_serial,
@@ -380,7 +380,7 @@ pub async fn resume(Call { caller, input, .. }: Call<ResumeRequest>) -> Answer<O
 }
 
 /// It does not queue with the readers: a rollback is urgent.
-async fn execute(caller: &Caller, order: Order) -> Answer<Outcome> {
+async fn execute(caller: &Caller, order: Order) -> ApiResult<Outcome> {
     let done = caller
         .sources
         .lifecycle
@@ -394,7 +394,7 @@ async fn execute(caller: &Caller, order: Order) -> Answer<Outcome> {
     .into())
 }
 
-pub async fn dry_run(caller: &Caller, order: Order) -> Answer<Outcome> {
+pub async fn dry_run(caller: &Caller, order: Order) -> ApiResult<Outcome> {
     let trying = async move |caller: Caller| {
         let tried = caller.sources.lifecycle.dry_run(&order).await?;
         let objections = tried.outcome.objections;

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::objects::{self, Health, Search, mentions};
-use super::operation::{Answer, Call, Data, Nothing};
+use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::api::ConditionType;
 use crate::model::{Destination, Host, Kind, Name, ObjectKey, Route, Table};
 use crate::offline::report::{self, Explanation};
@@ -167,7 +167,7 @@ pub async fn hosts(
         window,
         ..
     }: Call<Search>,
-) -> Answer<Vec<HostRoutes>> {
+) -> ApiResult<Vec<HostRoutes>> {
     let wanted = input.wanted();
     let closures = closures(&caller);
     let hosts = by_host(&caller, &closures, |host, (key, route)| {
@@ -204,7 +204,7 @@ pub async fn hosts(
     }))
 }
 
-pub async fn routes(call: Call<Nothing>) -> Answer<Vec<ServedRoute>> {
+pub async fn routes(call: Call<Nothing>) -> ApiResult<Vec<ServedRoute>> {
     let text = call.subject::<String>("a host")?;
     let wanted = if text == Host::any().as_str() {
         Host::any()
@@ -248,7 +248,7 @@ pub struct Explained(
     #[schemars(with = "serde_json::Map<String, serde_json::Value>")] pub Explanation,
 );
 
-pub async fn explain(Call { caller, input, .. }: Call<Question>) -> Answer<Explained> {
+pub async fn explain(Call { caller, input, .. }: Call<Question>) -> ApiResult<Explained> {
     let method = input.method.as_deref().unwrap_or("GET");
     let mut request = report::request(method, &input.url, input.caller.as_deref())
         .map_err(Failure::bad_request)?;

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use uuid::Uuid;
 
-use super::operation::{Answer, Call, Data, Nothing};
+use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::operator::server::failure::Failure;
 use crate::operator::store::{
     self, Assignment, Fields, Filter, Item, Label, Project, Task, tenant_id,
@@ -76,7 +76,7 @@ impl<I> Call<I> {
         &self,
         parent_column: &'static str,
         fields: Fields,
-    ) -> Answer<T> {
+    ) -> ApiResult<T> {
         let fields = fields.with(parent_column, Some(self.item::<Parent>().await?.0));
         written(
             self.caller
@@ -88,7 +88,7 @@ impl<I> Call<I> {
         )
     }
 
-    async fn update<T: Item>(&self, fields: Fields) -> Answer<T> {
+    async fn update<T: Item>(&self, fields: Fields) -> ApiResult<T> {
         written(
             self.caller
                 .sources
@@ -101,7 +101,7 @@ impl<I> Call<I> {
 }
 
 /// `needed` is what must exist for the write.
-fn written<T: Item>(outcome: Result<Option<T>, store::Error>, needed: &str) -> Answer<T> {
+fn written<T: Item>(outcome: Result<Option<T>, store::Error>, needed: &str) -> ApiResult<T> {
     match outcome {
         Ok(Some(item)) => Ok(item.into()),
         Ok(None) | Err(store::Error::MissingParent(_)) => Err(Failure::not_found(needed)),
@@ -113,11 +113,11 @@ fn written<T: Item>(outcome: Result<Option<T>, store::Error>, needed: &str) -> A
     }
 }
 
-pub async fn get<T: Item>(call: Call<Nothing>) -> Answer<T> {
+pub async fn get<T: Item>(call: Call<Nothing>) -> ApiResult<T> {
     Ok(call.item::<T>().await?.1.into())
 }
 
-pub async fn delete<T: Item>(call: Call<Nothing>) -> Answer<()> {
+pub async fn delete<T: Item>(call: Call<Nothing>) -> ApiResult<()> {
     let deleted = call
         .caller
         .sources
@@ -131,7 +131,7 @@ pub async fn delete<T: Item>(call: Call<Nothing>) -> Answer<()> {
     }
 }
 
-async fn list<T: Item, I>(call: &Call<I>, filter: Filter<'_>) -> Answer<Vec<T>> {
+async fn list<T: Item, I>(call: &Call<I>, filter: Filter<'_>) -> ApiResult<Vec<T>> {
     let (items, total) = call
         .caller
         .sources
@@ -141,7 +141,7 @@ async fn list<T: Item, I>(call: &Call<I>, filter: Filter<'_>) -> Answer<Vec<T>> 
     Ok(Data::page(items, total, call.window))
 }
 
-pub async fn children<Parent: Item, T: Item>(call: Call<Nothing>) -> Answer<Vec<T>> {
+pub async fn children<Parent: Item, T: Item>(call: Call<Nothing>) -> ApiResult<Vec<T>> {
     let parent = Some(call.item::<Parent>().await?.0);
     list(
         &call,
@@ -153,7 +153,7 @@ pub async fn children<Parent: Item, T: Item>(call: Call<Nothing>) -> Answer<Vec<
     .await
 }
 
-pub async fn projects(call: Call<Nothing>) -> Answer<Vec<Project>> {
+pub async fn projects(call: Call<Nothing>) -> ApiResult<Vec<Project>> {
     list(&call, Filter::default()).await
 }
 
@@ -188,7 +188,7 @@ fn could_be_namespace(name: &str) -> bool {
     name.len() <= 63 && crate::compiler::validate::label(name).is_ok()
 }
 
-pub async fn create_project(Call { caller, input, .. }: Call<ProjectFields>) -> Answer<Project> {
+pub async fn create_project(Call { caller, input, .. }: Call<ProjectFields>) -> ApiResult<Project> {
     let (name, fields) = input.checked()?;
     if !caller.scope.has(&name) {
         return Err(Failure::forbidden(
@@ -207,7 +207,7 @@ pub async fn create_project(Call { caller, input, .. }: Call<ProjectFields>) -> 
     )
 }
 
-pub async fn update_project(call: Call<ProjectFields>) -> Answer<Project> {
+pub async fn update_project(call: Call<ProjectFields>) -> ApiResult<Project> {
     let (name, fields) = call.input.checked()?;
     let (_, project) = call.item::<Project>().await?;
     if name != project.name && (could_be_namespace(&name) || could_be_namespace(&project.name)) {
@@ -218,7 +218,7 @@ pub async fn update_project(call: Call<ProjectFields>) -> Answer<Project> {
     call.update(fields).await
 }
 
-pub async fn delete_project(call: Call<Nothing>) -> Answer<()> {
+pub async fn delete_project(call: Call<Nothing>) -> ApiResult<()> {
     let (id, _) = call.item::<Project>().await?;
     let deleted = call
         .caller
@@ -242,7 +242,7 @@ pub struct TaskFilter {
     pub status: Option<String>,
 }
 
-pub async fn all(call: Call<TaskFilter>) -> Answer<Vec<Task>> {
+pub async fn all(call: Call<TaskFilter>) -> ApiResult<Vec<Task>> {
     let status = one_of(
         "status",
         call.input.status.as_deref(),
@@ -303,7 +303,7 @@ impl TaskFields {
     }
 }
 
-pub async fn create_task(call: Call<TaskFields>) -> Answer<Task> {
+pub async fn create_task(call: Call<TaskFields>) -> ApiResult<Task> {
     call.input
         .title
         .as_ref()
@@ -317,7 +317,7 @@ fn follows_its_object() -> Failure {
     Failure::conflict("task_still_needed", message)
 }
 
-pub async fn update_task(call: Call<TaskFields>) -> Answer<Task> {
+pub async fn update_task(call: Call<TaskFields>) -> ApiResult<Task> {
     let fields = call.input.checked()?;
     let (_, task) = call.item::<Task>().await?;
     if task.needed
@@ -332,7 +332,7 @@ pub async fn update_task(call: Call<TaskFields>) -> Answer<Task> {
     call.update(fields).await
 }
 
-pub async fn delete_task(call: Call<Nothing>) -> Answer<()> {
+pub async fn delete_task(call: Call<Nothing>) -> ApiResult<()> {
     if call.item::<Task>().await?.1.needed {
         Err(follows_its_object())
     } else {
@@ -369,12 +369,12 @@ impl LabelFields {
     }
 }
 
-pub async fn create_label(call: Call<LabelFields>) -> Answer<Label> {
+pub async fn create_label(call: Call<LabelFields>) -> ApiResult<Label> {
     call.create::<Project, _>("project_id", call.input.checked()?)
         .await
 }
 
-pub async fn update_label(call: Call<LabelFields>) -> Answer<Label> {
+pub async fn update_label(call: Call<LabelFields>) -> ApiResult<Label> {
     call.update(call.input.checked()?).await
 }
 
@@ -385,7 +385,7 @@ pub struct AssignmentFields {
     assignee: String,
 }
 
-pub async fn assign(call: Call<AssignmentFields>) -> Answer<Assignment> {
+pub async fn assign(call: Call<AssignmentFields>) -> ApiResult<Assignment> {
     let fields = Fields::default().with(
         "assignee",
         text("assignee", Some(&call.input.assignee), 1..=200)?,

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
 use super::objects::{self, Named};
-use super::operation::{Answer, Call, Data, Nothing};
+use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::cluster::traffic::{Counts, MINUTES, Series};
 use crate::model::{Host, Name};
 use crate::operator::server::{caller::Caller, failure::Failure};
@@ -106,7 +106,7 @@ pub async fn top(
         window,
         ..
     }: Call<Ranking>,
-) -> Answer<Vec<ObjectTraffic>> {
+) -> ApiResult<Vec<ObjectTraffic>> {
     let minutes = input.minutes.unwrap_or(5);
     let now = Utc::now();
     if !(1..=MINUTES).contains(&minutes) {
@@ -171,11 +171,11 @@ pub struct RevisionMark {
     pub previous: Option<i64>,
 }
 
-pub async fn of_all(Call { caller, .. }: Call<Nothing>) -> Answer<TrafficHistory> {
+pub async fn of_all(Call { caller, .. }: Call<Nothing>) -> ApiResult<TrafficHistory> {
     history(&caller, &caller.scope, |_| true).await
 }
 
-pub async fn of_host(call: Call<Nothing>) -> Answer<TrafficHistory> {
+pub async fn of_host(call: Call<Nothing>) -> ApiResult<TrafficHistory> {
     let host = Host::parse(&call.subject::<String>("a host")?).map_err(Failure::bad_request)?;
     let caller = &call.caller;
     let routes = caller
@@ -205,7 +205,7 @@ pub async fn of_host(call: Call<Nothing>) -> Answer<TrafficHistory> {
     .await
 }
 
-pub async fn of_object(Call { caller, path, .. }: Call<Nothing>) -> Answer<TrafficHistory> {
+pub async fn of_object(Call { caller, path, .. }: Call<Nothing>) -> ApiResult<TrafficHistory> {
     let key = &objects::find(&caller, &path)?.object.key;
     history(
         &caller,
@@ -233,7 +233,7 @@ async fn history(
     caller: &Caller,
     concerned: &Scope,
     is_wanted: impl Fn(&Series) -> bool,
-) -> Answer<TrafficHistory> {
+) -> ApiResult<TrafficHistory> {
     let from = start_of_last(MINUTES, Utc::now());
     let marks = tokio::time::timeout(STORE_PATIENCE, marks(caller, concerned, from)).await;
     block_in_place(|| {

@@ -1,5 +1,6 @@
 //! The dashboard: pages made on the server, from the same functions that answer the API.
 
+mod document;
 mod layout;
 mod objects;
 mod plot;
@@ -88,7 +89,7 @@ fn sign_in_form(complaint: Option<&str>) -> Html<String> {
             button.primary { "Sign in" }
         }
     };
-    layout::bare("Sign in", form)
+    document::bare("Sign in", form)
 }
 
 async fn sign_in_page(State(sources): State<Arc<Sources>>) -> Shown {

@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use maud::html;
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::layout;
+use super::document;
 use super::session::{Session, is_foreign, presented};
 use crate::operator::server::api::operation::{Call, from_query};
 use crate::operator::server::caller::{Access, Caller, Sources};
@@ -43,7 +43,7 @@ impl IntoResponse for PageError {
         };
         (
             failure.status,
-            layout::bare(failure.status.canonical_reason().unwrap_or_default(), card),
+            document::bare(failure.status.canonical_reason().unwrap_or_default(), card),
         )
             .into_response()
     }

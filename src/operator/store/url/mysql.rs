@@ -58,7 +58,7 @@ pub(in crate::operator::store) fn mysql(url: &str) -> Result<Servers<MySqlConnec
                 .ssl_client_cert_from_pem(certificate)
                 .ssl_client_key_from_pem(key);
         }
-        Ok(options.statement_cache_capacity(crate::operator::store::CACHED_STATEMENTS))
+        Ok(options.statement_cache_capacity(crate::operator::store::options::CACHED_STATEMENTS))
     });
     Ok(Servers {
         options: options.collect::<Result<_, Error>>()?,

@@ -30,9 +30,9 @@ pub enum Step {
     /// Write what [`Schedule::settled`] gives.
     Settle,
     /// Look for the record.
-    Check,
+    LookUp,
     /// Look for a verified Domain's record again.
-    Recheck,
+    LookUpAgain,
 }
 
 impl Schedule {
@@ -42,20 +42,20 @@ impl Schedule {
         let recheck = self.recheck_at(&settled, now);
         // This comes first, so that a proof which was taken over is not written down before it is tested.
         if recheck.is_some_and(|at| at <= now) {
-            return Some((now, Step::Recheck));
+            return Some((now, Step::LookUpAgain));
         }
         if settled != *status {
             return Some((now, Step::Settle));
         }
         if let Some(at) = recheck {
-            return Some((at, Step::Recheck));
+            return Some((at, Step::LookUpAgain));
         }
         let manual = self
             .open_request(status)
             .map(|_| status.next_manual_retry_at.unwrap_or(now));
         Some((
             status.next_retry_at.into_iter().chain(manual).min()?,
-            Step::Check,
+            Step::LookUp,
         ))
     }
 

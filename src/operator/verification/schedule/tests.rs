@@ -65,10 +65,10 @@ impl Run {
             };
             self.now = self.now.max((due - at(0)).num_seconds());
             let now = at(self.now);
-            let status = if step == Step::Check && self.schedule.is_due(step, &self.status, now) {
+            let status = if step == Step::LookUp && self.schedule.is_due(step, &self.status, now) {
                 checks.push(self.now);
                 self.schedule.checked(&self.status, &self.dns, now, now)
-            } else if step == Step::Recheck {
+            } else if step == Step::LookUpAgain {
                 checks.push(self.now);
                 self.schedule
                     .rechecked(&self.status, &self.finding, now, now)
@@ -340,7 +340,7 @@ fn a_proof_that_was_taken_over_is_tested_before_it_is_written_and_stays_lost() {
     run.contest();
     assert_eq!(
         run.schedule.next(&run.status, at(0)),
-        Some((at(0), Step::Recheck))
+        Some((at(0), Step::LookUpAgain))
     );
     run.until(HOUR);
     assert_eq!((run.state().0, run.status.verified_at), (Pending, None));
