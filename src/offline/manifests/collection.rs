@@ -12,7 +12,6 @@ use super::{Document, Finding, ObjectSet, Origin, Reader, Severity, Unreadable, 
 use crate::compiler::{Compiled, Object, Settings};
 use crate::model::{Fault, Kind, Name, ObjectKey, TraefikKind};
 
-
 const HOSTS: &str = "spec.hosts";
 
 /// The objects in some files that Pointsman may serve, and those that they may refer to.
@@ -217,4 +216,3 @@ pub fn name_of(object: &Value, default_namespace: &str) -> (Name, Name) {
         text("name").unwrap_or_default().into(),
     )
 }
-

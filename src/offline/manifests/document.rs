@@ -4,11 +4,11 @@ use std::{collections::HashMap, path::PathBuf, sync::Arc};
 
 use serde_json::{Map, Value};
 
+use super::files;
 use super::finding::{Finding, Severity};
 use super::limits::{MAX_INPUT_BYTES, MAX_OBJECT_BYTES};
 use super::origin::{EMPTY_PATH, Origin, extend};
 use super::slips::{self, Slip};
-use super::files;
 use super::source::Source;
 use super::yaml::{self, Content, Field, Node, SyntaxError};
 

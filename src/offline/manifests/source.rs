@@ -57,4 +57,3 @@ impl Source {
         Some(block * BLOCK_BYTES + feeds.nth(number.checked_sub(before + 1)?)?.0)
     }
 }
-

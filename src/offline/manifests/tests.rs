@@ -1,7 +1,6 @@
 use serde_json::{Value, json};
 
 use super::*;
-use crate::compiler::{Compiled, Settings};
 use crate::model::{Kind, ObjectKey};
 
 const SHOP: &str = include_str!("../../../tests/fixtures/files/shop.yaml");

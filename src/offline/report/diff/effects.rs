@@ -30,4 +30,3 @@ pub(super) struct Effects {
     /// Each with the places where it holds.
     pub alerts: BTreeMap<(AlertReason, Option<ObjectKey>, String), BTreeSet<String>>,
 }
-

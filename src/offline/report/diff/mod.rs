@@ -7,14 +7,12 @@ mod requests;
 
 pub use effects::AlertReason;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde::Serialize;
 
 use super::{ObjectName, Visible, describe, dropped_guards};
-use crate::model::{
-    Destination, Entry, Host, Listener, Name, ObjectKey, Route, Table, find_filter,
-};
+use crate::model::{Destination, Entry, Host, Listener, Route, Table, find_filter};
 use effects::Effects;
 
 #[derive(Debug, Default, Serialize)]
@@ -34,7 +32,6 @@ pub struct Alert {
     pub message: String,
 }
 
-
 #[derive(Debug, Serialize)]
 pub struct Change {
     pub change: ChangeKind,
@@ -52,13 +49,11 @@ pub enum ChangeKind {
     Changed,
 }
 
-
 impl Diff {
     pub fn is_empty(&self) -> bool {
         self.alerts.is_empty() && self.changes.is_empty() && self.gateway.is_empty()
     }
 }
-
 
 pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
     let edited = old.differences(new);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::losses::{self, Taken};
-use super::{CutShort, Search};
+use super::search::{CutShort, Search};
 use crate::model::{
     Conditions, Details, EGRESS_ROOT, EgressTaker, ObjectKey, RequestHead, Route, Table,
 };

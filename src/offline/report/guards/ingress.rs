@@ -6,7 +6,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::losses::{self, Taken};
-use super::{CutShort, Search};
+use super::search::{CutShort, Search};
 use crate::model::{
     Conditions, Details, Entry, HeaderMatch, Kind, ObjectKey, PORT_HEADER, RequestHead, Rule,
 };
