@@ -62,7 +62,7 @@ spec:
                 maxLength: 320
                 type: string
                 x-kubernetes-validations:
-                - message: 'must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~ ! $ & '' ( ) + , = : @, ending in /*'
+                - message: "must look like /api/* or /api/v1/*: segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @, ending in /*"
                   rule: self.trim().matches(r'^(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/\*$') && !self.contains('..') && !self.contains('/./')
                 - message: must have at most 256 characters
                   rule: size(self.trim()) <= 256
@@ -74,9 +74,9 @@ spec:
                 - message: must be an http or https URL such as https://api.example.com/base, with no credentials, query or fragment
                   rule: self.trim().matches(r'^(?i:https?)://(\[[[:xdigit:]:.]+\]|[^\s/?#@:\[\]\\]+)(:(0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?)?(/[^\s?#\\]*)?$')
                 - message: must not have empty, . or .. segments
-                  rule: '!self.trim().matches(r''[^:]//|/\.\.?(/|$)'')'
+                  rule: "!self.trim().matches(r'[^:]//|/\\.\\.?(/|$)')"
                 - message: must write a % that starts no escape as %25
-                  rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                  rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
             required:
             - pathPrefix
             - upstream
@@ -112,8 +112,8 @@ spec:
                     status:
                       description: True, False or Unknown.
                       enum:
-                      - 'True'
-                      - 'False'
+                      - "True"
+                      - "False"
                       - Unknown
                       type: string
                     type:

@@ -109,7 +109,7 @@ spec:
                     maxItems: 32
                     type: array
                   allowedOrigins:
-                    description: 'Origins that may call: https://app.example.com, https://*.example.com, or * for all.'
+                    description: "Origins that may call: https://app.example.com, https://*.example.com, or * for all."
                     items:
                       maxLength: 300
                       type: string
@@ -138,9 +138,9 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: allowCredentials needs named origins, not *
-                  rule: '!self.allowCredentials || !has(self.allowedOrigins) || !(''*'' in self.allowedOrigins)'
+                  rule: "!self.allowCredentials || !has(self.allowedOrigins) || !('*' in self.allowedOrigins)"
                 - message: allowCredentials needs named methods and headers, not *
-                  rule: '!self.allowCredentials || !((has(self.allowedMethods) && ''*'' in self.allowedMethods) || (has(self.allowedHeaders) && ''*'' in self.allowedHeaders) || (has(self.exposeHeaders) && ''*'' in self.exposeHeaders))'
+                  rule: "!self.allowCredentials || !((has(self.allowedMethods) && '*' in self.allowedMethods) || (has(self.allowedHeaders) && '*' in self.allowedHeaders) || (has(self.exposeHeaders) && '*' in self.exposeHeaders))"
               enabled:
                 default: true
                 description: When false, the route is left out of matching.
@@ -184,7 +184,7 @@ spec:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
                           - message: must not be a header that the gateway manages, such as Host
-                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                            rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                         maxItems: 32
                         type: array
                       set:
@@ -216,7 +216,7 @@ spec:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
                           - message: must not be a header that the gateway manages, such as Host
-                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                            rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                         maxItems: 32
                         type: array
                       set:
@@ -245,9 +245,9 @@ spec:
                   - message: must be a bare host name such as api.example.com or *.example.com, with no scheme, port or path
                     rule: self.trim().matches(r'^(\*\.)?[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                   - message: must have labels of at most 63 characters
-                    rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                    rule: "!self.matches(r'[[:alnum:]-]{64}')"
                   - message: must be a name, not an IP address
-                    rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                    rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
                 maxItems: 64
                 minItems: 1
                 nullable: true
@@ -302,7 +302,7 @@ spec:
                               - message: must be a header name of letters, digits, - and _
                                 rule: self.matches(r'^[A-Za-z0-9_-]+$')
                               - message: must not be a header that the gateway manages, such as Host
-                                rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                                rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                             regex:
                               description: An RE2 expression that the whole value must match.
                               maxLength: 512
@@ -340,10 +340,10 @@ spec:
                         maxLength: 256
                         type: string
                         x-kubernetes-validations:
-                        - message: 'must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & '' ( ) + , = : @'
+                        - message: "must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @"
                           rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/?)$')
                         - message: must not have . or .. segments
-                          rule: '!self.trim().matches(r''/\.\.?(/|$)'')'
+                          rule: "!self.trim().matches(r'/\\.\\.?(/|$)')"
                       pathRegex:
                         description: An RE2 expression that the whole path must match too, decoded but for %2F. At equal prefix and priority, such a route goes first.
                         maxLength: 512
@@ -455,7 +455,7 @@ spec:
                     type: array
                   sharing:
                     default: private
-                    description: 'What descendants get: nothing (private), these with config they may replace (inherit), or these unchanged (enforce).'
+                    description: "What descendants get: nothing (private), these with config they may replace (inherit), or these unchanged (enforce)."
                     enum:
                     - private
                     - inherit
@@ -508,7 +508,7 @@ spec:
                     type: integer
                   scope:
                     default: tenant
-                    description: 'Who shares one count: everyone (global), or each tenant, route or client address (ip).'
+                    description: "Who shares one count: everyone (global), or each tenant, route or client address (ip)."
                     enum:
                     - global
                     - tenant
@@ -517,7 +517,7 @@ spec:
                     type: string
                   sharing:
                     default: private
-                    description: 'What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce).'
+                    description: "What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce)."
                     enum:
                     - private
                     - inherit
@@ -548,9 +548,9 @@ spec:
                     - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
                       rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                     - message: must have labels of at most 63 characters
-                      rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                      rule: "!self.matches(r'[[:alnum:]-]{64}')"
                     - message: must be a name, not an IP address
-                      rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                      rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
                   path:
                     description: A path in place of the whole path.
                     maxLength: 255
@@ -560,9 +560,9 @@ spec:
                     - message: must be a path such as /api, with no query or fragment
                       rule: self.trim().matches(r'^(/[^?#]*)?$')
                     - message: must not have empty, . or .. segments
-                      rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                      rule: "!self.trim().matches(r'//|/\\.\\.?(/|$)')"
                     - message: must write a % that starts no escape as %25
-                      rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                      rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
                   port:
                     description: The default is the gateway's own port for the request's host, and the scheme's usual one for another.
                     format: int64
@@ -579,9 +579,9 @@ spec:
                     - message: must be a path such as /api, with no query or fragment
                       rule: self.trim().matches(r'^(/[^?#]*)?$')
                     - message: must not have empty, . or .. segments
-                      rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                      rule: "!self.trim().matches(r'//|/\\.\\.?(/|$)')"
                     - message: must write a % that starts no escape as %25
-                      rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                      rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
                   scheme:
                     description: http or https. The default is the request's.
                     enum:
@@ -598,7 +598,7 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: give path or replacePrefix, not both
-                  rule: '!(has(self.path) && has(self.replacePrefix))'
+                  rule: "!(has(self.path) && has(self.replacePrefix))"
                 - message: give a scheme, host, port, path or replacePrefix, or it would redirect to itself
                   rule: has(self.scheme) || has(self.host) || has(self.port) || has(self.path) || has(self.replacePrefix)
                 - message: status must be 301, 302, 303, 307 or 308
@@ -612,9 +612,9 @@ spec:
                 - message: must be a path such as /api, with no query or fragment
                   rule: self.trim().matches(r'^(/[^?#]*)?$')
                 - message: must not have empty, . or .. segments
-                  rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                  rule: "!self.trim().matches(r'//|/\\.\\.?(/|$)')"
                 - message: must write a % that starts no escape as %25
-                  rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                  rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
               replacePrefix:
                 description: A path to put in place of the matched prefix. The default keeps the path.
                 maxLength: 255
@@ -624,9 +624,9 @@ spec:
                 - message: must be a path such as /api, with no query or fragment
                   rule: self.trim().matches(r'^(/[^?#]*)?$')
                 - message: must not have empty, . or .. segments
-                  rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                  rule: "!self.trim().matches(r'//|/\\.\\.?(/|$)')"
                 - message: must write a % that starts no escape as %25
-                  rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                  rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
               respond:
                 description: A fixed answer, in place of upstream.
                 nullable: true
@@ -653,7 +653,7 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: an answer with this status has no body
-                  rule: '!has(self.body) || size(self.body) == 0 || !(self.status in [204, 205, 304])'
+                  rule: "!has(self.body) || size(self.body) == 0 || !(self.status in [204, 205, 304])"
               retry:
                 description: Sends an idempotent request again when its answer has one of some statuses.
                 nullable: true
@@ -673,7 +673,7 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   onStatus:
-                    description: 'The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504.'
+                    description: "The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504."
                     items:
                       format: int64
                       type: integer
@@ -784,15 +784,15 @@ spec:
             - message: tls, protocolConfig and cors need hosts; an egress route has none of them
               rule: has(self.hosts) || !(has(self.tls) || has(self.protocolConfig) || has(self.cors))
             - message: tls needs protocolConfig.httpsEnabled
-              rule: '!has(self.tls) || !has(self.protocolConfig) || self.protocolConfig.httpsEnabled'
+              rule: "!has(self.tls) || !has(self.protocolConfig) || self.protocolConfig.httpsEnabled"
             - message: give exactly one of upstream, split, redirect and respond
-              rule: '[has(self.upstream), has(self.split), has(self.redirect), has(self.respond)].exists_one(given, given)'
+              rule: "[has(self.upstream), has(self.split), has(self.redirect), has(self.respond)].exists_one(given, given)"
             - message: split, redirect, respond and mirror need hosts; an egress route has one upstream
               rule: has(self.hosts) || !(has(self.split) || has(self.redirect) || has(self.respond) || has(self.mirror))
             - message: gateway needs hosts; the chart's own pods serve egress
               rule: has(self.hosts) || !has(self.gateway)
             - message: give replacePath or replacePrefix, not both
-              rule: '!(has(self.replacePath) && has(self.replacePrefix))'
+              rule: "!(has(self.replacePath) && has(self.replacePrefix))"
           status:
             default:
               observedGeneration: -1
@@ -824,8 +824,8 @@ spec:
                     status:
                       description: True, False or Unknown.
                       enum:
-                      - 'True'
-                      - 'False'
+                      - "True"
+                      - "False"
                       - Unknown
                       type: string
                     type:

@@ -85,10 +85,10 @@ spec:
                 maxLength: 256
                 type: string
                 x-kubernetes-validations:
-                - message: 'must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & '' ( ) + , = : @'
+                - message: "must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @"
                   rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/?)$')
                 - message: must not have . or .. segments
-                  rule: '!self.trim().matches(r''/\.\.?(/|$)'')'
+                  rule: "!self.trim().matches(r'/\\.\\.?(/|$)')"
               compress:
                 description: Compress text answers with gzip for clients that take it.
                 nullable: true
@@ -122,7 +122,7 @@ spec:
                     maxItems: 32
                     type: array
                   allowedOrigins:
-                    description: 'Origins that may call: https://app.example.com, https://*.example.com, or * for all.'
+                    description: "Origins that may call: https://app.example.com, https://*.example.com, or * for all."
                     items:
                       maxLength: 300
                       type: string
@@ -151,9 +151,9 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: allowCredentials needs named origins, not *
-                  rule: '!self.allowCredentials || !has(self.allowedOrigins) || !(''*'' in self.allowedOrigins)'
+                  rule: "!self.allowCredentials || !has(self.allowedOrigins) || !('*' in self.allowedOrigins)"
                 - message: allowCredentials needs named methods and headers, not *
-                  rule: '!self.allowCredentials || !((has(self.allowedMethods) && ''*'' in self.allowedMethods) || (has(self.allowedHeaders) && ''*'' in self.allowedHeaders) || (has(self.exposeHeaders) && ''*'' in self.exposeHeaders))'
+                  rule: "!self.allowCredentials || !((has(self.allowedMethods) && '*' in self.allowedMethods) || (has(self.allowedHeaders) && '*' in self.allowedHeaders) || (has(self.exposeHeaders) && '*' in self.exposeHeaders))"
               domain:
                 description: The domain, such as example.com. Case and a trailing dot are ignored.
                 maxLength: 255
@@ -162,9 +162,9 @@ spec:
                 - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
                   rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                 - message: must have labels of at most 63 characters
-                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                  rule: "!self.matches(r'[[:alnum:]-]{64}')"
                 - message: must be a name, not an IP address
-                  rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                  rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
               environment:
                 default: default
                 description: EnvironmentBackends of this namespace and environment apply on this host.
@@ -212,7 +212,7 @@ spec:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
                           - message: must not be a header that the gateway manages, such as Host
-                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                            rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                         maxItems: 32
                         type: array
                       set:
@@ -244,7 +244,7 @@ spec:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
                           - message: must not be a header that the gateway manages, such as Host
-                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                            rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                         maxItems: 32
                         type: array
                       set:
@@ -281,9 +281,9 @@ spec:
                 - message: must be a path such as /api, with no query or fragment
                   rule: self.trim().matches(r'^(/[^?#]*)?$')
                 - message: must not have empty, . or .. segments
-                  rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                  rule: "!self.trim().matches(r'//|/\\.\\.?(/|$)')"
                 - message: must write a % that starts no escape as %25
-                  rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                  rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
               internalPort:
                 description: The Service's port, by its number or its name.
                 maxLength: 63
@@ -328,7 +328,7 @@ spec:
                     type: array
                   sharing:
                     default: private
-                    description: 'What descendants get: nothing (private), these with config they may replace (inherit), or these unchanged (enforce).'
+                    description: "What descendants get: nothing (private), these with config they may replace (inherit), or these unchanged (enforce)."
                     enum:
                     - private
                     - inherit
@@ -377,7 +377,7 @@ spec:
                     type: integer
                   scope:
                     default: tenant
-                    description: 'Who shares one count: everyone (global), or each tenant, route or client address (ip).'
+                    description: "Who shares one count: everyone (global), or each tenant, route or client address (ip)."
                     enum:
                     - global
                     - tenant
@@ -386,7 +386,7 @@ spec:
                     type: string
                   sharing:
                     default: private
-                    description: 'What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce).'
+                    description: "What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce)."
                     enum:
                     - private
                     - inherit
@@ -413,9 +413,9 @@ spec:
                   - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
                     rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                   - message: must have labels of at most 63 characters
-                    rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                    rule: "!self.matches(r'[[:alnum:]-]{64}')"
                   - message: must be a name, not an IP address
-                    rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                    rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
                 maxItems: 16
                 type: array
               retry:
@@ -437,7 +437,7 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   onStatus:
-                    description: 'The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504.'
+                    description: "The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504."
                     items:
                       format: int64
                       type: integer
@@ -473,7 +473,7 @@ spec:
                 - message: must be labels such as api or eu.api, or * for any one label
                   rule: self.trim().matches(r'^((\*|[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*)?$')
                 - message: must have labels of at most 63 characters
-                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                  rule: "!self.matches(r'[[:alnum:]-]{64}')"
               timeout:
                 description: How long to wait for the response headers, such as 30s; 504 past it. No limit by default.
                 maxLength: 32
@@ -522,10 +522,10 @@ spec:
             - service
             type: object
             x-kubernetes-validations:
-            - message: 'nothing inherits from a mapping: remove sharing'
+            - message: "nothing inherits from a mapping: remove sharing"
               rule: (!has(self.plugins) || self.plugins.sharing == 'private') && (!has(self.rateLimit) || self.rateLimit.sharing == 'private')
             - message: tls needs protocolConfig.httpsEnabled
-              rule: '!has(self.tls) || self.protocolConfig.httpsEnabled'
+              rule: "!has(self.tls) || self.protocolConfig.httpsEnabled"
           status:
             default:
               observedGeneration: -1
@@ -557,8 +557,8 @@ spec:
                     status:
                       description: True, False or Unknown.
                       enum:
-                      - 'True'
-                      - 'False'
+                      - "True"
+                      - "False"
                       - Unknown
                       type: string
                     type:

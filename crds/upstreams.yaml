@@ -83,13 +83,13 @@ spec:
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   ref:
-                    description: 'An auth plugin: a built-in''s name, a Plugin''s name or a Plugin''s UID.'
+                    description: "An auth plugin: a built-in's name, a Plugin's name or a Plugin's UID."
                     maxLength: 253
                     minLength: 1
                     type: string
                   sharing:
                     default: private
-                    description: 'What descendants get: nothing (private), this unless they set their own (inherit), or always this (enforce).'
+                    description: "What descendants get: nothing (private), this unless they set their own (inherit), or always this (enforce)."
                     enum:
                     - private
                     - inherit
@@ -148,7 +148,7 @@ spec:
                     maxItems: 32
                     type: array
                   allowedOrigins:
-                    description: 'Origins that may call: https://app.example.com, https://*.example.com, or * for all.'
+                    description: "Origins that may call: https://app.example.com, https://*.example.com, or * for all."
                     items:
                       maxLength: 300
                       type: string
@@ -177,9 +177,9 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: allowCredentials needs named origins, not *
-                  rule: '!self.allowCredentials || !has(self.allowedOrigins) || !(''*'' in self.allowedOrigins)'
+                  rule: "!self.allowCredentials || !has(self.allowedOrigins) || !('*' in self.allowedOrigins)"
                 - message: allowCredentials needs named methods and headers, not *
-                  rule: '!self.allowCredentials || !((has(self.allowedMethods) && ''*'' in self.allowedMethods) || (has(self.allowedHeaders) && ''*'' in self.allowedHeaders) || (has(self.exposeHeaders) && ''*'' in self.exposeHeaders))'
+                  rule: "!self.allowCredentials || !((has(self.allowedMethods) && '*' in self.allowedMethods) || (has(self.allowedHeaders) && '*' in self.allowedHeaders) || (has(self.exposeHeaders) && '*' in self.exposeHeaders))"
               enabled:
                 default: true
                 description: When false, the alias answers 503, for all descendants too.
@@ -214,9 +214,9 @@ spec:
                       - message: must be an http or https URL such as https://api.example.com/base, with no credentials, query or fragment
                         rule: self.trim().matches(r'^(?i:https?)://(\[[[:xdigit:]:.]+\]|[^\s/?#@:\[\]\\]+)(:(0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?)?(/[^\s?#\\]*)?$')
                       - message: must not have empty, . or .. segments
-                        rule: '!self.trim().matches(r''[^:]//|/\.\.?(/|$)'')'
+                        rule: "!self.trim().matches(r'[^:]//|/\\.\\.?(/|$)')"
                       - message: must write a % that starts no escape as %25
-                        rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                        rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
                     weight:
                       description: This endpoint's share of the requests; 0 sends it none. The default is 1.
                       format: int64
@@ -227,7 +227,7 @@ spec:
                   type: object
                   x-kubernetes-validations:
                   - message: give either url, or service and port
-                    rule: 'has(self.url) ? !has(self.service) && !has(self.port) : has(self.service) && has(self.port)'
+                    rule: "has(self.url) ? !has(self.service) && !has(self.port) : has(self.service) && has(self.port)"
                 maxItems: 64
                 type: array
                 x-kubernetes-validations:
@@ -250,7 +250,7 @@ spec:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
                           - message: must not be a header that the gateway manages, such as Host
-                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                            rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                         maxItems: 32
                         type: array
                       set:
@@ -282,7 +282,7 @@ spec:
                           - message: must be a header name of letters, digits, - and _
                             rule: self.matches(r'^[A-Za-z0-9_-]+$')
                           - message: must not be a header that the gateway manages, such as Host
-                            rule: '!self.matches(r''^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$'')'
+                            rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                         maxItems: 32
                         type: array
                       set:
@@ -315,9 +315,9 @@ spec:
                     - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
                       rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                     - message: must have labels of at most 63 characters
-                      rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                      rule: "!self.matches(r'[[:alnum:]-]{64}')"
                     - message: must be a name, not an IP address
-                      rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                      rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
                   interval:
                     default: 10s
                     description: The time between checks, at least 100ms.
@@ -335,9 +335,9 @@ spec:
                     - message: must be a path such as /api, with no query or fragment
                       rule: self.trim().matches(r'^(/[^?#]*)?$')
                     - message: must not have empty, . or .. segments
-                      rule: '!self.trim().matches(r''//|/\.\.?(/|$)'')'
+                      rule: "!self.trim().matches(r'//|/\\.\\.?(/|$)')"
                     - message: must write a % that starts no escape as %25
-                      rule: '!self.matches(r''%[[:xdigit:]]?([[:^xdigit:]]|$)'')'
+                      rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
                 type: object
                 x-kubernetes-validations:
                 - message: interval must be 100ms or more
@@ -351,9 +351,9 @@ spec:
                 - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
                   rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                 - message: must have labels of at most 63 characters
-                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                  rule: "!self.matches(r'[[:alnum:]-]{64}')"
                 - message: must be a name, not an IP address
-                  rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                  rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
               idleTimeout:
                 description: How long an idle connection to an endpoint is kept. Keep it under the endpoint's own limit. The default is 4s.
                 maxLength: 32
@@ -397,7 +397,7 @@ spec:
                     type: array
                   sharing:
                     default: private
-                    description: 'What descendants get: nothing (private), these with config they may replace (inherit), or these unchanged (enforce).'
+                    description: "What descendants get: nothing (private), these with config they may replace (inherit), or these unchanged (enforce)."
                     enum:
                     - private
                     - inherit
@@ -430,7 +430,7 @@ spec:
                     type: integer
                   scope:
                     default: tenant
-                    description: 'Who shares one count: everyone (global), or each tenant, route or client address (ip).'
+                    description: "Who shares one count: everyone (global), or each tenant, route or client address (ip)."
                     enum:
                     - global
                     - tenant
@@ -439,7 +439,7 @@ spec:
                     type: string
                   sharing:
                     default: private
-                    description: 'What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce).'
+                    description: "What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce)."
                     enum:
                     - private
                     - inherit
@@ -476,7 +476,7 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   onStatus:
-                    description: 'The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504.'
+                    description: "The statuses to retry on: 429 or 5xx. The default is 502, 503 and 504."
                     items:
                       format: int64
                       type: integer
@@ -543,17 +543,17 @@ spec:
                     - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
                       rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                     - message: must have labels of at most 63 characters
-                      rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                      rule: "!self.matches(r'[[:alnum:]-]{64}')"
                     - message: must be a name, not an IP address
-                      rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                      rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
                 type: object
                 x-kubernetes-validations:
                 - message: give caSecret or insecureSkipVerify, not both
-                  rule: '!(self.insecureSkipVerify && has(self.caSecret))'
+                  rule: "!(self.insecureSkipVerify && has(self.caSecret))"
             type: object
             x-kubernetes-validations:
             - message: healthCheck needs a path, unless protocol is grpc
-              rule: '!has(self.healthCheck) || has(self.healthCheck.path) || self.protocol == ''grpc'''
+              rule: "!has(self.healthCheck) || has(self.healthCheck.path) || self.protocol == 'grpc'"
           status:
             default:
               observedGeneration: -1
@@ -581,8 +581,8 @@ spec:
                     status:
                       description: True, False or Unknown.
                       enum:
-                      - 'True'
-                      - 'False'
+                      - "True"
+                      - "False"
                       - Unknown
                       type: string
                     type:

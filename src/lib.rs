@@ -25,7 +25,9 @@ pub mod internal {
     pub use crate::cluster::discovery::Service;
     pub use crate::compiler::{Compiled, Memory, Object, Settings, Snapshot, compile};
     pub use crate::crypto::provider;
-    pub use crate::model::{DestinationRules, Kind, ObjectKey, Outcome, Refusal, Request, Table};
+    pub use crate::model::{
+        DestinationRules, Kind, ObjectKey, Outcome, Refusal, Request, Table, yaml,
+    };
     pub use crate::offline::manifests::compile_yaml;
     pub use crate::operator::recorder::{RowCache, run as record};
     pub use crate::operator::store::{

@@ -66,9 +66,12 @@ pub async fn run(sizes: &[u32]) -> Vec<Growth> {
 
 fn write(objects: Vec<Value>) -> PathBuf {
     let file = scratch_dir("offline").join("routes.yaml");
-    let documents = objects
-        .iter()
-        .map(|object| format!("---\n{}", serde_yaml::to_string(object).unwrap()));
+    let documents = objects.iter().map(|object| {
+        format!(
+            "---\n{}",
+            pointsman::internal::yaml::to_string(object).unwrap()
+        )
+    });
     std::fs::write(&file, documents.collect::<String>()).unwrap();
     file
 }

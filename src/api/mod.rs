@@ -31,6 +31,7 @@ pub use status::{Condition, ConditionStatus, ConditionType, LastAccepted, Status
 pub use tenant::{TenantLimits, TenantSpec};
 pub use upstream::{BackendTls, Endpoint, HealthCheck, Protocol, UpstreamSpec};
 
+use crate::model::yaml;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
     CustomResourceColumnDefinition, CustomResourceDefinition, JSON,
 };
@@ -121,12 +122,12 @@ fn with_shared_parts(mut crd: CustomResourceDefinition) -> CustomResourceDefinit
 }
 
 /// The CRDs as one YAML stream.
-pub fn crds_yaml() -> Result<String, serde_yaml::Error> {
+pub fn crds_yaml() -> Result<String, yaml::WriteError> {
     crds().iter().map(crd_yaml).collect()
 }
 
-fn crd_yaml(crd: &CustomResourceDefinition) -> Result<String, serde_yaml::Error> {
-    Ok(format!("---\n{}", serde_yaml::to_string(crd)?))
+fn crd_yaml(crd: &CustomResourceDefinition) -> Result<String, yaml::WriteError> {
+    Ok(format!("---\n{}", yaml::to_string(crd)?))
 }
 
 fn yes() -> bool {

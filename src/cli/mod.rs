@@ -111,8 +111,6 @@ impl Command {
     }
 }
 
-
-
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error
         .downcast_ref::<std::io::Error>()

@@ -92,4 +92,3 @@ pub fn print(text: &str) -> anyhow::Result<ExitCode> {
     io::stdout().write_all(text.as_bytes())?;
     Ok(ExitCode::SUCCESS)
 }
-

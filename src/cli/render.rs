@@ -91,9 +91,9 @@ impl Render {
             .remove(key)
             .with_context(|| format!("{} has no {key}", self.engine))?;
         match (self.output, self.engine) {
-            (Format::Json, Engine::Traefik) => {
-                output::json(&serde_yaml::from_str::<serde_json::Value>(&config)?)?
-            }
+            (Format::Json, Engine::Traefik) => output::json(&crate::model::yaml::from_own_str::<
+                serde_json::Value,
+            >(&config)?)?,
             _ => output::exact(|out| out.write_all(config.as_bytes()))?,
         }
         Ok(output::exit_code(refused))

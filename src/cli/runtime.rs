@@ -7,4 +7,3 @@ pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Res
     runtime.shutdown_background();
     result
 }
-

@@ -8,12 +8,14 @@ mod closed;
 mod closed_rules;
 mod closure;
 mod conditions;
+mod cost;
 mod destination;
 mod displacement;
 mod egress;
 mod endpoint;
 mod engine;
 mod entry;
+mod entry_cost;
 mod fault;
 mod filter;
 mod headers;
@@ -50,6 +52,7 @@ mod traefik_kind;
 mod verified_domain;
 mod virtual_hosts;
 pub mod x509;
+pub mod yaml;
 
 pub use action::{
     Action, BoundLimit, BoundPlugin, FilterChain, Forward, Mirror, PathReplacement, PathRewrite,
@@ -59,6 +62,7 @@ pub use allow_from::AllowFrom;
 pub use assignment::{Assignments, ResolvedEndpoint, dial_order};
 pub use closure::{ClosedHosts, ClosedPlace, Closure, Precision};
 pub use conditions::{Conditions, HeaderMatch, QueryMatch, ValueMatch};
+pub use cost::Cost;
 pub use destination::DestinationRules;
 pub use egress::EGRESS_ROOT;
 pub use endpoint::{

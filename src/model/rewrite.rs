@@ -125,11 +125,11 @@ impl PathTemplate {
         let parts = self.0.iter().map(|part| match part {
             Part::Text(text) => text.as_str(),
             Part::Group(number) => {
-                let group = groups.as_ref().and_then(|groups| groups.get(*number));
+                let group = groups.as_ref().and_then(|groups| groups.get_group(*number));
                 let sent = group.and_then(|it| {
                     target
                         .path
-                        .get(decoded.places[it.start()]..decoded.places[it.end()])
+                        .get(decoded.places[it.start]..decoded.places[it.end])
                 });
                 sent.unwrap_or_default()
             }

@@ -12,7 +12,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::{Hashed, hashed};
-use crate::model::{Fault, to_json};
+use crate::model::{Cost, Fault, to_json};
 
 /// In JSON values, with references written out.
 const MAX_COST: usize = 4000;
@@ -28,10 +28,15 @@ const MAX_FAULTS: usize = 8;
 const MAX_MESSAGE_CHARACTERS: usize = 300;
 const MAX_VERDICTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
+const KEYWORD: Cost = Cost::of_thousandths(100);
+/// Its compiled form and its cache, at their limits.
+const PATTERN: Cost = Cost::of_rules(75);
+
 #[derive(Debug)]
 pub struct ConfigSchema {
     validator: Validator,
     cost: usize,
+    config_cost: Cost,
     /// The top-level options, for messages.
     options: Vec<String>,
     /// Each pass of the compiler checks the same configs again.
@@ -71,9 +76,35 @@ impl ConfigSchema {
         Ok(Self {
             validator,
             cost,
+            config_cost: Self::cost_of(schema),
             options,
             verdicts: Mutex::new(LruCache::sparse(MAX_VERDICTS)),
         })
+    }
+
+    /// What keeping it costs its namespace.
+    pub fn cost(&self) -> Cost {
+        self.config_cost
+    }
+
+    /// The same, before anything is compiled.
+    pub fn cost_of(schema: &Value) -> Cost {
+        match schema {
+            Value::Array(items) => items.iter().map(Self::cost_of).sum(),
+            Value::Object(fields) => {
+                let of_field = |(name, value): (&String, &Value)| {
+                    let patterns = match (name.as_str(), value) {
+                        ("pattern", Value::String(_)) => 1,
+                        ("patternProperties", Value::Object(patterns)) => patterns.len(),
+                        _ => 0,
+                    };
+                    KEYWORD + Cost::of_bytes(name.len()) + PATTERN * patterns + Self::cost_of(value)
+                };
+                fields.iter().map(of_field).sum()
+            }
+            Value::String(text) => KEYWORD + Cost::of_bytes(text.len()),
+            _ => KEYWORD,
+        }
     }
 
     /// The most memory that it may come to take, were all its cost in patterns.

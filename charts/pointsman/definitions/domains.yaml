@@ -51,9 +51,9 @@ spec:
                 - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
                   rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
                 - message: must have labels of at most 63 characters
-                  rule: '!self.matches(r''[[:alnum:]-]{64}'')'
+                  rule: "!self.matches(r'[[:alnum:]-]{64}')"
                 - message: must be a name, not an IP address
-                  rule: '!self.trim().matches(r''(^|\.)[0-9]+\.?$'')'
+                  rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
               projects:
                 description: Namespaces that may use the domain besides this one; * is every descendant.
                 items:
@@ -80,7 +80,7 @@ spec:
             type: object
             x-kubernetes-validations:
             - fieldPath: .domain
-              message: 'domain cannot change: create a new Domain'
+              message: "domain cannot change: create a new Domain"
               rule: self.domain == oldSelf.domain
           status:
             default:
@@ -109,8 +109,8 @@ spec:
                     status:
                       description: True, False or Unknown.
                       enum:
-                      - 'True'
-                      - 'False'
+                      - "True"
+                      - "False"
                       - Unknown
                       type: string
                     type:

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::{code, root, sentence, table, type_of};
+use crate::model::yaml;
 
 const OPENING: &str = "# Chart values
 
@@ -21,15 +22,14 @@ pub fn page() -> String {
     let read = |name| std::fs::read_to_string(root().join("charts/pointsman").join(name)).unwrap();
     let text = read("values.yaml");
     let chart = Chart {
-        comments: comments(&text),
+        keys: keys(&text),
         schema: serde_json::from_str(&read("values.schema.json")).unwrap(),
     };
     let mut general = Vec::new();
     let mut sections = String::new();
     let head = ["value", "type", "default", "description"];
-    let values: serde_yaml::Mapping = serde_yaml::from_str(&text).unwrap();
-    for (name, default) in &values {
-        let name = name.as_str().unwrap();
+    let values: Value = yaml::from_str(&text).unwrap();
+    for (name, default) in chart.as_written("", &values) {
         let schema = &chart.schema["properties"][name];
         let mut rows = Vec::new();
         chart.add_values(name, default, schema, &mut rows);
@@ -37,8 +37,7 @@ pub fn page() -> String {
             sections += &format!("\n## {name}\n");
             sections.extend(
                 chart
-                    .comments
-                    .get(name)
+                    .comment(name)
                     .map(|comment| format!("\n{}\n", sentence(comment))),
             );
             sections += &table(head, &rows);
@@ -50,28 +49,44 @@ pub fn page() -> String {
 }
 
 struct Chart {
-    comments: BTreeMap<String, String>,
+    /// By their paths.
+    keys: BTreeMap<String, Key>,
     schema: Value,
 }
 
+struct Key {
+    line: usize,
+    /// The one just above it, and the one at the end of its line.
+    comment: Option<String>,
+}
+
 impl Chart {
+    fn comment(&self, path: &str) -> Option<&str> {
+        self.keys.get(path)?.comment.as_deref()
+    }
+
+    /// The members of a group, in the order of the file.
+    fn as_written<'a>(&self, prefix: &str, group: &'a Value) -> Vec<(&'a String, &'a Value)> {
+        let mut members = Vec::from_iter(group.as_object().unwrap());
+        members.sort_by_key(|(name, _)| {
+            self.keys
+                .get(&format!("{prefix}{name}"))
+                .map(|key| key.line)
+        });
+        members
+    }
+
     /// A map whose keys the schema lists is a group of values. Any other, such as `resources`, is one value.
-    fn add_values(
-        &self,
-        path: &str,
-        default: &serde_yaml::Value,
-        schema: &Value,
-        rows: &mut Vec<[String; 4]>,
-    ) {
+    fn add_values(&self, path: &str, default: &Value, schema: &Value, rows: &mut Vec<[String; 4]>) {
         assert!(schema.is_object(), "add {path} to values.schema.json");
         let schema = schema["$ref"]
             .as_str()
             .map_or(schema, |place| self.schema.pointer(&place[1..]).unwrap());
-        let comment = self.comments.get(path).map(|comment| sentence(comment));
+        let comment = self.comment(path).map(sentence);
         let Some(known) = schema["properties"].as_object() else {
             let comment = comment
                 .unwrap_or_else(|| panic!("describe {path} in a comment above it in values.yaml"));
-            let default = match code(&serde_json::to_value(default).unwrap()) {
+            let default = match code(default) {
                 long if long.len() > 100 => {
                     "see [values.yaml](../../charts/pointsman/values.yaml)".into()
                 }
@@ -90,8 +105,7 @@ impl Chart {
         {
             rows.push([format!("`{path}`"), "object".into(), String::new(), comment]);
         }
-        for (name, default) in default.as_mapping().unwrap() {
-            let name = name.as_str().unwrap();
+        for (name, default) in self.as_written(&format!("{path}."), default) {
             self.add_values(
                 &format!("{path}.{name}"),
                 default,
@@ -102,12 +116,11 @@ impl Chart {
     }
 }
 
-/// By each key's path: the comment just above it, and the one at the end of its line.
-fn comments(yaml: &str) -> BTreeMap<String, String> {
+fn keys(yaml: &str) -> BTreeMap<String, Key> {
     let mut found = BTreeMap::new();
     let mut path = Vec::new();
     let mut comment = Vec::new();
-    for line in yaml.lines() {
+    for (number, line) in yaml.lines().enumerate() {
         let text = line.trim_start();
         if let Some(words) = text.strip_prefix('#') {
             comment.push(words.trim());
@@ -117,9 +130,11 @@ fn comments(yaml: &str) -> BTreeMap<String, String> {
             path.truncate((line.len() - text.len()) / 2);
             path.push(key);
             comment.extend(rest.split_once(" # ").map(|(_, words)| words));
-            if !comment.is_empty() {
-                found.insert(path.join("."), comment.join(" "));
-            }
+            let key = Key {
+                line: number,
+                comment: (!comment.is_empty()).then(|| comment.join(" ")),
+            };
+            found.insert(path.join("."), key);
         }
         comment.clear();
     }
@@ -131,9 +146,9 @@ fn comments(yaml: &str) -> BTreeMap<String, String> {
 fn a_value_does_not_borrow_its_neighbours_comment() {
     let text = "# The group.\na:\n  # The first.\n  b: 1\n  c: 2\n";
     let chart = Chart {
-        comments: comments(text),
+        keys: keys(text),
         schema: serde_json::json!({"properties": {"b": {}, "c": {}}}),
     };
-    let values: serde_yaml::Value = serde_yaml::from_str(text).unwrap();
+    let values: Value = yaml::from_str(text).unwrap();
     chart.add_values("a", &values["a"], &chart.schema, &mut Vec::new());
 }

@@ -54,7 +54,6 @@ pub struct Authority {
     urls: Mutex<Option<(Instant, Directory)>>,
 }
 
-
 impl Authority {
     pub fn new(options: AuthorityOptions<'_>) -> anyhow::Result<Self> {
         let AuthorityOptions {

@@ -10,4 +10,3 @@ pub(super) struct Directory {
     pub new_account: String,
     pub renewal_info: Option<String>,
 }
-

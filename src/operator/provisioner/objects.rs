@@ -36,7 +36,7 @@ pub fn objects(
     workload: &Workload,
 ) -> Result<Vec<Value>, String> {
     let mut objects: Vec<Value> =
-        serde_yaml::from_str(&template.replace(PLACEHOLDER, &workload_name(gateway)))
+        crate::model::yaml::from_str(&template.replace(PLACEHOLDER, &workload_name(gateway)))
             .map_err(|error| format!("the ConfigMap {TEMPLATE_NAME} cannot be read: {error}"))?;
     let [http, https] = [8080, 8443].map(|port| SocketAddr::from(([0; 4], port)));
     let ports = listener_ports(&workload.ports, http, https);

@@ -54,7 +54,8 @@ struct Written {
 impl Key {
     /// No error quotes `text`.
     fn parse(name: &str, text: &[u8]) -> Result<Self, &'static str> {
-        let Written { key, role, tenant } = serde_yaml::from_slice(text).map_err(|_| {
+        let text = str::from_utf8(text).unwrap_or_default();
+        let Written { key, role, tenant } = crate::model::yaml::from_str(text).map_err(|_| {
             "write it as JSON or YAML with the text fields key, role (viewer, operator or admin) and optionally tenant"
         })?;
         let key = key.trim();

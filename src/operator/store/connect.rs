@@ -87,4 +87,3 @@ fn lock(database: &Path) -> Result<(), Error> {
     held.insert(path, file);
     Ok(())
 }
-

@@ -40,9 +40,6 @@ use tokio_util::task::AbortOnDropHandle;
 use server::Server;
 use session::Session;
 
-
-
-
 #[derive(Clone)]
 pub struct Store {
     pool: sea_orm::DatabaseConnection,

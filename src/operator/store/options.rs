@@ -39,4 +39,3 @@ pub(super) fn limits<D: sqlx::Database>(options: &StoreOptions) -> PoolOptions<D
         .acquire_timeout(options.connect_timeout)
         .idle_timeout(Duration::from_secs(60))
 }
-

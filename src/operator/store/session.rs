@@ -50,7 +50,6 @@ pub(super) enum Existing {
     Update(&'static [&'static str]),
 }
 
-
 pub(super) async fn within<T, E: Into<Error>>(
     patience: Duration,
     work: impl Future<Output = Result<T, E>>,

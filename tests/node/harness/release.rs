@@ -40,7 +40,10 @@ pub fn installed() {
 }
 
 pub fn chart_values() -> Value {
-    serde_yaml::from_str(&std::fs::read_to_string(format!("{CHART}/values.yaml")).unwrap()).unwrap()
+    pointsman::internal::yaml::from_str(
+        &std::fs::read_to_string(format!("{CHART}/values.yaml")).unwrap(),
+    )
+    .unwrap()
 }
 
 /// The name under which the chart asks for our image.

@@ -10,8 +10,6 @@ mod template;
 
 use std::path::Path;
 
-use serde::Deserialize;
-
 use crate::harness::*;
 
 const CHART: &str = "charts/pointsman";
@@ -40,9 +38,8 @@ pub fn template(values: &Value) -> Launch {
 }
 
 pub fn documents(yaml: &str) -> Vec<Value> {
-    let all = serde_yaml::Deserializer::from_str(yaml)
-        .map(|document| Value::deserialize(document).unwrap());
-    all.filter(|document| !document.is_null()).collect()
+    let options = serde_saphyr::options! { strict_booleans: true };
+    serde_saphyr::from_multiple_with_options(yaml, options).unwrap()
 }
 
 fn read_chart_file(path: &str) -> String {

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use serde::Deserialize;
-
 use super::relay::{Relay, Right};
 use super::*;
 use crate::parity::{dice::Dice, setting};
@@ -16,9 +14,7 @@ fn rights() -> Vec<(usize, Right)> {
     let names = |list: &Value| Vec::<String>::deserialize(list).unwrap();
     // The operator grants this one itself.
     let mut rights = BTreeSet::from([(1, Right::new("get", "secrets"))]);
-    for object in
-        serde_yaml::Deserializer::from_str(&manifests).map(|text| Value::deserialize(text).unwrap())
-    {
+    for object in crate::chart::documents(&manifests) {
         let Some(role) = ROLES
             .iter()
             .position(|role| object["metadata"]["name"] == *role)

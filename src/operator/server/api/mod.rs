@@ -26,7 +26,6 @@ use crate::operator::lifecycle::{Audit, Cleanup};
 use crate::operator::store::{Assignment, Label, Project, Task};
 use operation::{ApiResult, Call, Nothing, Operation, ROOT};
 
-
 fn operations() -> Vec<Operation> {
     use Operation as Op;
     vec![

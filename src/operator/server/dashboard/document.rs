@@ -29,4 +29,3 @@ pub fn document(title: &str, top: Markup, content: Markup) -> Html<String> {
 pub fn bare(title: &str, content: Markup) -> Html<String> {
     document(title, html! {}, html! { h1.narrow { (title) } (content) })
 }
-

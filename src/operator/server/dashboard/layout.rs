@@ -19,8 +19,6 @@ const SECTIONS: [(&str, &str); 7] = [
     ("/tasks", "Tasks"),
 ];
 
-
-
 impl PageRequest {
     /// `section` is the path of the tab that the page lies under.
     pub fn page(&self, section: &str, title: &str, content: Markup) -> Shown {

@@ -58,7 +58,7 @@ pub async fn object(
         .parse::<Kind>()
         .is_ok_and(|kind| kind >= Kind::Route);
     let yaml = |title: &str, value: &Value| {
-        html! { section.card { h2 { (title) } pre tabindex="0" { (serde_yaml::to_string(value).unwrap_or_default()) } } }
+        html! { section.card { h2 { (title) } pre tabindex="0" { (crate::model::yaml::to_string(value).unwrap_or_default()) } } }
     };
     let content = html! {
         .card { (health(&found.health)) }

@@ -1,0 +1,179 @@
+//! Regular expressions that users write. The proxies run them as Go does, and lookup must agree.
+
+mod dialect;
+mod size;
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    hash::{Hash, Hasher},
+    sync::{Arc, OnceLock, Weak},
+};
+
+use parking_lot::Mutex;
+use regex_automata::{meta::Regex, util::captures::Captures};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::Cost;
+use size::Size;
+
+const ANY_CHARACTER: &str = "(?s)";
+/// Requests fill this cache, and a slower engine takes over where it is too small.
+const DFA_CACHE_BYTES: usize = 16 * 1024;
+
+/// The patterns that exist, by their source.
+static IN_USE: Mutex<BTreeMap<Arc<str>, Weak<Shared>>> = Mutex::new(BTreeMap::new());
+
+/// An RE2 expression for a whole text. It is compiled when it is first matched, and once for all
+/// patterns with its source.
+#[derive(Clone)]
+pub struct Pattern(Arc<Shared>);
+
+struct Shared {
+    source: Arc<str>,
+    size: OnceLock<Result<Size, String>>,
+    compiled: OnceLock<Option<Regex>>,
+}
+
+impl Pattern {
+    /// Takes only what both RE2 and our own engine know: a proxy with no agent refuses its whole
+    /// config for one pattern. It compiles nothing, and takes time in proportion to the text.
+    pub fn parse(source: &str) -> Result<Self, String> {
+        let pattern = Self::shared(source);
+        match pattern.size() {
+            Err(why) => Err(format!("{source:?} {why}")),
+            Ok(size) if size.is_too_large() => Err(format!("{source:?} is too large; repeat less")),
+            Ok(_) => Ok(pattern),
+        }
+    }
+
+    /// Its `.` also takes a line break, so that `%0A` is no way round a route's guard.
+    pub fn for_paths(source: &str) -> Result<Self, String> {
+        Self::parse(source)?;
+        Self::parse(&format!("{ANY_CHARACTER}{source}"))
+    }
+
+    fn shared(source: &str) -> Self {
+        let mut in_use = IN_USE.lock();
+        if let Some(shared) = in_use.get(source).and_then(Weak::upgrade) {
+            return Self(shared);
+        }
+        let shared = Arc::new(Shared {
+            source: source.into(),
+            size: OnceLock::new(),
+            compiled: OnceLock::new(),
+        });
+        in_use.insert(shared.source.clone(), Arc::downgrade(&shared));
+        Self(shared)
+    }
+
+    /// As it was written.
+    pub fn source(&self) -> &str {
+        let source = &self.0.source;
+        source.strip_prefix(ANY_CHARACTER).unwrap_or(source)
+    }
+
+    /// For Go, whose expressions match anywhere in a text.
+    pub fn anchored(&self) -> String {
+        format!("^(?:{})$", self.0.source)
+    }
+
+    pub fn groups(&self) -> usize {
+        self.size().map_or(0, |size| size.groups)
+    }
+
+    /// Of compiling and keeping it in our own engine.
+    pub fn cost(&self) -> Cost {
+        self.size().map_or(Cost::ZERO, Size::own_cost)
+    }
+
+    /// Of compiling and keeping it in a proxy, which does so for each host.
+    pub fn cost_per_host(&self) -> Cost {
+        self.size().map_or(Cost::ZERO, Size::go_cost)
+    }
+
+    pub fn matches(&self, text: &[u8]) -> bool {
+        self.regex()
+            .is_some_and(|regex| regex.is_match(String::from_utf8_lossy(text).as_ref()))
+    }
+
+    pub(super) fn captures(&self, text: &str) -> Option<Captures> {
+        let regex = self.regex()?;
+        let mut captures = regex.create_captures();
+        regex.captures(text, &mut captures);
+        captures.is_match().then_some(captures)
+    }
+
+    fn size(&self) -> Result<&Size, &String> {
+        let measure = || Ok(Size::of(&dialect::parse(&self.0.source)?.tree));
+        self.0.size.get_or_init(measure).as_ref()
+    }
+
+    fn regex(&self) -> Option<&Regex> {
+        let compiled = self.0.compiled.get_or_init(|| compile(&self.0.source));
+        compiled.as_ref()
+    }
+}
+
+fn compile(source: &str) -> Option<Regex> {
+    let translated = dialect::parse(source).ok()?.translated;
+    // The engines that are turned off take memory that the syntax tree does not foretell.
+    let config = Regex::config()
+        .hybrid_cache_capacity(DFA_CACHE_BYTES)
+        .auto_prefilter(false)
+        .dfa(false)
+        .onepass(false)
+        .backtrack(false);
+    Regex::builder()
+        .configure(config)
+        .build(&format!("^(?:{translated})$"))
+        .ok()
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        let mut in_use = IN_USE.lock();
+        // Another thread may have made a new pattern with this source by now.
+        if in_use
+            .get(&self.source)
+            .is_some_and(|it| it.strong_count() == 0)
+        {
+            in_use.remove(&self.source);
+        }
+    }
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Pattern {}
+
+impl Hash for Pattern {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.source.hash(state);
+    }
+}
+
+impl fmt::Debug for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pattern").field(&self.0.source).finish()
+    }
+}
+
+impl Serialize for Pattern {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.0.source)
+    }
+}
+
+impl<'de> Deserialize<'de> for Pattern {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer).map(|source| Self::shared(&source))
+    }
+}
+
+#[cfg(test)]
+mod tests;
