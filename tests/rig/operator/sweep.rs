@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use serde::Deserialize;
+
 use super::relay::{Relay, Right};
 use super::*;
 use crate::parity::{dice::Dice, setting};
