@@ -5,6 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
 
+use crate::api::TenantLimits;
+use crate::compiler::validate::{Checked, validate};
 use crate::compiler::{IngressSettings, Settings};
 use crate::model::KeptHeaders;
 use crate::model::{Balance, DestinationRules, Host, Kind, ObjectKey, SecretName};
@@ -31,6 +33,9 @@ pub struct PermissionFlags {
     /// Let objects point at Services, and any Traefik Middlewares, of other namespaces
     #[arg(long, env = "POINTSMAN_ALLOW_CROSS_NAMESPACE", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub allow_cross_namespace: bool,
+    /// The limits of namespaces whose Tenants set none, such as maxDomains=10,maxConcurrentRequests=2000
+    #[arg(long, env = "POINTSMAN_DEFAULT_LIMITS", value_name = "LIMITS", value_parser = limits)]
+    pub default_limits: Option<TenantLimits>,
     /// How Services are reached, for objects that do not say; by default pods, except in a service mesh
     #[arg(
         long,
@@ -69,11 +74,13 @@ impl PermissionFlags {
             trusted_domains,
             allow_loopback,
             allow_cross_namespace,
+            default_limits,
             balance,
             headers,
         } = self.clone();
         Settings {
             kept_headers: headers.kept(),
+            default_limits: default_limits.unwrap_or_default(),
             balance,
             trusted_domains,
             destinations: DestinationRules {
@@ -246,6 +253,29 @@ pub fn gateway(text: &str) -> Result<ObjectKey, String> {
         &crate::offline::manifests::namespace(namespace)?,
         name,
     ))
+}
+
+/// They are validated as a Tenant's are.
+fn limits(text: &str) -> Result<TenantLimits, String> {
+    let mut limits = serde_json::Map::new();
+    for pair in text.split(',').filter(|pair| !pair.trim().is_empty()) {
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        let Ok(number) = value.trim().parse::<i64>() else {
+            return Err(format!(
+                "{pair:?} is not NAME=NUMBER; write it as in maxDomains=10"
+            ));
+        };
+        limits.insert(name.trim().into(), number.into());
+    }
+    let key = ObjectKey::new(Kind::Tenant, "", "default");
+    match validate(&key, &serde_json::json!({"limits": limits})) {
+        Ok(Checked::Tenant(tenant)) => Ok(tenant.limits),
+        refused => {
+            let faults = refused.err().unwrap_or_default();
+            let messages: Vec<_> = faults.iter().map(ToString::to_string).collect();
+            Err(messages.join("; ").replace("spec.limits.", ""))
+        }
+    }
 }
 
 /// An empty value trusts nothing.

@@ -59,6 +59,8 @@ pub struct Settings {
     pub ingress: IngressSettings,
     /// The keys that a Gateway may have among the labels and annotations of its `infrastructure`.
     pub infrastructure_keys: Vec<String>,
+    /// The limits of namespaces whose Tenants set none.
+    pub default_limits: crate::api::TenantLimits,
 }
 
 #[derive(Debug, Default)]
@@ -206,6 +208,8 @@ fn pass(
         destinations: settings.destinations,
         balance: settings.balance,
         acme_thumbprint: settings.acme_thumbprint.clone(),
+        max_concurrent_requests: tenants.default_request_limit(),
+        request_limits: tenants.request_limits(),
         unpublished: false,
     };
     let closer = closures::Closer {

@@ -1,6 +1,9 @@
 //! The tenant tree and its limits.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use super::{Input, Object, Outcome, Output, Problem, Reason, Serving, Verdict};
 use crate::api::TenantLimits;
@@ -11,6 +14,7 @@ use crate::model::{Entry, Kind, MAX_DEPTH, Name};
 pub struct Tenants {
     /// The spec in force for each namespace that has one.
     specs: HashMap<Name, Arc<Object>>,
+    defaults: TenantLimits,
 }
 
 /// A namespace's limits.
@@ -80,12 +84,31 @@ impl Tenants {
             .unwrap_or((2, root))
     }
 
-    /// A limit, and the nearest tenant that sets it.
+    pub(super) fn default_request_limit(&self) -> Option<u32> {
+        self.defaults.max_concurrent_requests?.try_into().ok()
+    }
+
+    /// `maxConcurrentRequests` of each Tenant that sets it.
+    pub(super) fn request_limits(&self) -> BTreeMap<Name, u32> {
+        let limits = self.specs.iter().filter_map(|(namespace, spec)| {
+            let limit = checked(spec)?.limits.max_concurrent_requests?;
+            Some((namespace.clone(), limit.try_into().ok()?))
+        });
+        limits.collect()
+    }
+
+    /// A limit, and the nearest tenant that sets it. The operator's default counts as the root's.
     fn nearest<'a>(&'a self, namespace: &'a Name, limit: Limit) -> Option<(usize, &'a Name)> {
-        let set =
-            |tenant: &Name| usize::try_from(limit(&checked(self.specs.get(tenant)?)?.limits)?).ok();
-        self.lineage(namespace)
-            .find_map(|tenant| Some((set(tenant)?, tenant)))
+        let value_in = |limits: &TenantLimits| usize::try_from(limit(limits)?).ok();
+        let mut root = namespace;
+        for tenant in self.lineage(namespace) {
+            let spec = self.specs.get(tenant).and_then(|spec| checked(spec));
+            if let Some(value) = spec.and_then(|spec| value_in(&spec.limits)) {
+                return Some((value, tenant));
+            }
+            root = tenant;
+        }
+        Some((value_in(&self.defaults)?, root))
     }
 
     /// If the ancestry of `start` loops or is too long: the tenants that could be to blame, and what is wrong.
@@ -122,7 +145,10 @@ pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
             .map(|last| &last.object)
             .filter(|last| last.checked.is_ok())
     };
-    let mut tenants = Tenants::default();
+    let mut tenants = Tenants {
+        specs: HashMap::new(),
+        defaults: input.settings.default_limits,
+    };
     let mut refused: HashMap<Name, Problem> = HashMap::new();
     for &object in &objects {
         let spec = if object.checked.is_ok() {

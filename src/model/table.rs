@@ -29,7 +29,14 @@ pub struct GlobalSettings {
     /// The thumbprint of the ACME account, with which agents answer challenges. It is public.
     #[serde(skip_serializing_if = "is_default")]
     pub acme_thumbprint: Option<String>,
-    /// Answer 503 to everything.
+    /// The requests that a tenant tree may have under way in one pod, if none of its Tenants says.
+    #[serde(skip_serializing_if = "is_default")]
+    pub max_concurrent_requests: Option<u32>,
+    /// That limit for each namespace whose own Tenant sets it. It is no entry, so a hold or a
+    /// rollback has today's.
+    #[serde(skip_serializing_if = "is_default")]
+    pub request_limits: BTreeMap<Name, u32>,
+    /// Respond with 503 to everything.
     #[serde(skip_serializing_if = "is_default")]
     pub unpublished: bool,
 }
@@ -279,6 +286,11 @@ impl Table {
         std::iter::successors(Some(namespace), |child| parents.get(*child))
             .take(MAX_DEPTH)
             .collect()
+    }
+
+    /// The limit that the namespace's own Tenant sets for it and its descendants together.
+    pub fn max_concurrent_requests(&self, namespace: &Name) -> Option<u32> {
+        self.gateway.request_limits.get(namespace).copied()
     }
 
     /// The TLS Secrets that are fit to be served in this scope.

@@ -35,6 +35,13 @@ spec:
             - {{ printf "--trusted-domains=%s" (join "," .Values.trustedDomains) | quote }}
             - --allow-loopback={{ .Values.allowLoopback }}
             - --allow-cross-namespace={{ .Values.allowCrossNamespace }}
+            {{- with .Values.defaultLimits }}
+            {{- $limits := list }}
+            {{- range $name, $value := . }}
+            {{- $limits = append $limits (printf "%s=%d" $name (int64 $value)) }}
+            {{- end }}
+            - {{ printf "--default-limits=%s" (join "," $limits) | quote }}
+            {{- end }}
             - --publish={{ .Values.publish }}
             - --revision-limit={{ int .Values.revisionLimit }}
             - --plugin-ttl={{ .Values.pluginTTL }}

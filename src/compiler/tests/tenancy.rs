@@ -230,3 +230,41 @@ fn each_project_has_its_own_quota_of_mappings() {
     });
     assert_eq!(reasons, [None, None, Some(Reason::QuotaExceeded)]);
 }
+
+#[test]
+fn request_limits_reach_the_table_and_a_held_table_has_todays() {
+    let mut cluster = Cluster::trusting();
+    cluster.settings.default_limits.max_concurrent_requests = Some(500);
+    cluster.apply(
+        Kind::Tenant,
+        "acme",
+        json!({"limits": {"maxConcurrentRequests": 20}}),
+    );
+    adopt(&mut cluster, "shop", "acme");
+    let earlier = cluster.compiled.table.clone();
+    assert_eq!(earlier.max_concurrent_requests(&"acme".into()), Some(20));
+    assert_eq!(earlier.max_concurrent_requests(&"shop".into()), None);
+    assert_eq!(earlier.gateway.max_concurrent_requests, Some(500));
+
+    cluster.apply(
+        Kind::Tenant,
+        "acme",
+        json!({"limits": {"maxConcurrentRequests": 7}}),
+    );
+    let held = cluster
+        .compiled
+        .restrict(&earlier, &cluster.snapshot, &cluster.settings);
+    assert_eq!(held.max_concurrent_requests(&"acme".into()), Some(7));
+}
+
+#[test]
+fn the_default_limits_hold_where_no_tenant_sets_one() {
+    let mut cluster = Cluster::trusting();
+    cluster.settings.default_limits.max_domains = Some(3);
+    cluster.apply(Kind::Tenant, "rich", json!({"limits": {"maxDomains": 9}}));
+    adopt(&mut cluster, "shop", "acme");
+    let limits = |namespace: &str| cluster.compiled.tenants.limits(&namespace.into());
+    assert_eq!(limits("rich").max_domains, 9);
+    assert_eq!(limits("shop").max_domains, 3);
+    assert_eq!(&*limits("shop").domains_pool, "acme");
+}

@@ -26,6 +26,11 @@ pub fn tenant(name: &str, spec: &TenantSpec, faults: &mut Faults) -> CheckedTena
             100_000,
         ),
         (
+            "maxConcurrentRequests",
+            limits.max_concurrent_requests,
+            1_000_000,
+        ),
+        (
             "maxConcurrentVerifications",
             limits.max_concurrent_verifications,
             50,
