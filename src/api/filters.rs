@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::rules;
+use super::{Size, rules};
 
 // A doc comment here would replace the description of each spec that has these fields.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -55,12 +55,4 @@ pub struct Affinity {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 32), pattern(r"^([0-9]{1,6}(ms|s|m|h)){1,4}$"))]
     pub max_age: Option<String>,
-}
-
-/// A number of bytes, or a quantity such as 10Mi.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(untagged)]
-pub enum Size {
-    Bytes(i64),
-    Quantity(String),
 }

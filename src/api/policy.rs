@@ -65,14 +65,6 @@ pub struct ClientCa {
     pub optional: bool,
 }
 
-/// A Service's port, by its number or its name.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(untagged)]
-pub enum Port {
-    Number(i64),
-    Name(String),
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Balance {

@@ -218,58 +218,13 @@ string_schema!(
     ),
 );
 
-const PORT_NAME: &str = "^[0-9-]*[a-z][a-z0-9-]*$";
-
-impl JsonSchema for super::Port {
-    fn inline_schema() -> bool {
-        true
-    }
-
-    fn schema_name() -> Cow<'static, str> {
-        "Port".into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({
-            "x-kubernetes-int-or-string": true,
-            "minimum": 1,
-            "maximum": 65535,
-            "maxLength": 63,
-            "x-kubernetes-validations": [{
-                "rule": format!("type(self) == int || self.matches(r'{PORT_NAME}')"),
-                "message": "must be a number without quotes, or the name of one of the Service's ports",
-            }],
-        })
-    }
-}
+pub(super) const PORT_NAME: &str = "^[0-9-]*[a-z][a-z0-9-]*$";
 
 /// For a port in a list. Kubernetes 1.30 ignores `maxLength` when it costs a rule on an int-or-string, and would refuse
 /// the CRD.
 pub fn port_by_pattern(schema: &mut Schema) {
     schema.remove("x-kubernetes-validations");
     schema.insert("pattern".into(), PORT_NAME.into());
-}
-
-impl JsonSchema for super::Size {
-    fn inline_schema() -> bool {
-        true
-    }
-
-    fn schema_name() -> Cow<'static, str> {
-        "Size".into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({
-            "x-kubernetes-int-or-string": true,
-            "minimum": 1,
-            "maxLength": 16,
-            "x-kubernetes-validations": [{
-                "rule": "type(self) == int || self.matches(r'^[1-9][0-9]{0,8}(k|M|G|Ki|Mi|Gi)?$')",
-                "message": "must be a size such as 512Ki or 10Mi",
-            }],
-        })
-    }
 }
 
 /// A header value. A pattern, because CEL over a map of long strings is past the cost budget.

@@ -1,17 +1,26 @@
 //! Finds the plugins and Secrets that an object binds.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use serde::Deserialize;
 
 use super::claims::Version;
-use super::{Problem, Reason, Resolver, SecretFacts};
+use super::plugins::Plugins;
+use super::{Input, Problem, Reason, SecretFacts, Tenants};
 use crate::compiler::validate::PluginUse;
 use crate::model::{
-    Affinity, Binding, Fault, Filter, Filters, Name, Phase, PluginSource, Refusal, SecretRef,
-    find_filter,
+    Affinity, Binding, Fault, Filter, Filters, Name, Phase, PluginSource, Refusal, SecretName,
+    SecretRef, find_filter,
 };
 use crate::plugin::builtin_phase;
+
+/// Looks up what specs refer to.
+pub(super) struct Resolver<'a> {
+    pub input: &'a Input<'a>,
+    pub tenants: &'a Tenants,
+    pub plugins: Plugins<'a>,
+    pub wanted_secrets: BTreeSet<SecretName>,
+}
 
 impl<'a> Resolver<'a> {
     /// Resolves the plugins of `filters` and `auth` in place, and notes what is wrong in `version`.

@@ -17,7 +17,7 @@ impl Input<'_> {
         ))
     }
 
-    /// Judges `host`, and all that it leads to through ExternalName Services and EndpointSlices. The error completes a
+    /// Checks `host`, and all that it leads to through ExternalName Services and EndpointSlices. The error completes a
     /// sentence that starts with the host.
     pub fn check_destination<'h>(
         &'h self,
@@ -107,7 +107,7 @@ impl Input<'_> {
     }
 
     /// The Service that `host`, or the pod that it names, belongs to. A name that may be an outside one is no other
-    /// namespace's Service: agents resolve it as an absolute name, and judge its addresses.
+    /// namespace's Service: agents resolve it as an absolute name, and check its addresses.
     fn service_named(&self, host: &str, namespace: &str) -> Option<(&ServiceKey, &Service)> {
         let host = host.to_ascii_lowercase();
         let labels: Vec<&str> = host.split('.').collect();

@@ -9,7 +9,9 @@ use super::claims::{self, Claim, Quota, Retention, Scope, Version, host_field};
 use super::{Input, Object, Output, Problem, Reason, Retained, Tenants};
 use crate::api::VerificationStatus;
 use crate::compiler::validate::{Checked, CheckedDomain};
-use crate::model::{Entry, Host, Kind, Name, ObjectKey, VerifiedDomain};
+use crate::model::{
+    Domain, DomainIndex, Entry, Host, Kind, Name, ObjectKey, Ownership, VerifiedDomain,
+};
 
 #[derive(Clone, Debug, Default)]
 pub struct Grants {
@@ -17,6 +19,7 @@ pub struct Grants {
     offline: bool,
     /// The Domains in force for each name, oldest first.
     domains: HashMap<Host, Vec<(Arc<Object>, VerificationStatus)>>,
+    verified: DomainIndex<Arc<Object>>,
     /// Verified Domains that a restore has not brought back yet.
     awaited: Vec<Arc<Object>>,
 }
@@ -35,19 +38,14 @@ fn checked(object: &Object) -> Option<&CheckedDomain> {
     }
 }
 
-fn is_granted(object: &Object, namespace: &Name, tenants: &Tenants) -> bool {
-    let lists = |project: &str| {
-        checked(object).is_some_and(|domain| {
-            domain
-                .projects
-                .binary_search_by(|known| (**known).cmp(project))
-                .is_ok()
-        })
-    };
-    let owner = &object.key.namespace;
-    owner == namespace
-        || lists(namespace)
-        || (lists("*") && tenants.lineage(namespace).any(|tenant| tenant == owner))
+impl Domain for Arc<Object> {
+    fn owner(&self) -> &Name {
+        &self.key.namespace
+    }
+
+    fn projects(&self) -> &[Name] {
+        checked(self).map_or(&[], |domain| &domain.projects)
+    }
 }
 
 fn permit_under(object: &Object) -> Permit {
@@ -70,25 +68,16 @@ impl Grants {
         host: &Host,
         tenants: &Tenants,
     ) -> Option<&Arc<Object>> {
-        let is_verified =
-            |(_, status): &&(_, VerificationStatus)| *status == VerificationStatus::Verified;
-        let deciding = self
-            .above(host)
-            .find(|domains| domains.iter().any(|domain| is_verified(&domain)))?;
-        deciding
-            .iter()
-            .filter(is_verified)
-            .map(|(object, _)| object)
-            .find(|object| is_granted(object, namespace, tenants))
+        match self.verified.ownership(namespace, host, tenants) {
+            Ownership::Granted(domain) => Some(domain),
+            Ownership::Unowned | Ownership::Withheld => None,
+        }
     }
 
     /// Whether a verified Domain keeps `host` from the Gateway API routes of `namespace`, which else need no Domain.
     pub fn keeps_from(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> bool {
-        let is_proven = self
-            .above(host)
-            .flatten()
-            .any(|(_, status)| *status == VerificationStatus::Verified);
-        is_proven && !self.allows(namespace, host, tenants)
+        let ownership = self.verified.ownership(namespace, host, tenants);
+        matches!(ownership, Ownership::Withheld) && !self.trusts(host)
     }
 
     fn trusts(&self, host: &Host) -> bool {
@@ -115,7 +104,7 @@ impl Grants {
             .or_else(|| {
                 let mut awaited = self.awaited.iter();
                 awaited
-                    .find(|object| covers(object) && is_granted(object, namespace, tenants))
+                    .find(|object| covers(object) && object.is_granted_to(namespace, tenants))
                     .map(|it| permit_under(it))
             })
     }
@@ -153,7 +142,7 @@ impl Grants {
         let granted = self
             .above(host)
             .flatten()
-            .filter(|(object, _)| is_granted(object, namespace, tenants));
+            .filter(|(object, _)| object.is_granted_to(namespace, tenants));
         let is_own = |object: &Object| object.key.namespace == *namespace;
         Err(match granted.min_by_key(|(object, _)| !is_own(object)) {
             Some((object, VerificationStatus::Verified)) => {
@@ -226,7 +215,7 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
         None if snapshot.offline => VerificationStatus::Verified,
         None => VerificationStatus::Pending,
     };
-    let judge = |object: &Object| {
+    let version = |object: &Object| {
         let Some(domain) = checked(object) else {
             return Version::default();
         };
@@ -273,6 +262,7 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
         trusted: input.settings.trusted_domains.clone(),
         offline: snapshot.offline,
         domains: HashMap::new(),
+        verified: DomainIndex::default(),
         awaited: awaited
             .map(|retained| retained.last.object.clone())
             .collect(),
@@ -294,7 +284,7 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
         input,
         snapshot.of_kind(Kind::Domain),
         &retentions,
-        judge,
+        version,
         quota,
     ) {
         let mut verified = Vec::new();
@@ -312,10 +302,14 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
         }
         output.record_on(verified, outcome);
     }
-    grants
-        .domains
-        .values_mut()
-        .for_each(|domains| domains.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority())));
+    for (name, domains) in &mut grants.domains {
+        domains.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority()));
+        for (object, status) in domains {
+            if *status == VerificationStatus::Verified {
+                grants.verified.add(name.clone(), object.clone());
+            }
+        }
+    }
     grants
 }
 
@@ -358,12 +352,12 @@ pub(super) fn reserve(
             }
         }
     }
-    let reserved: Vec<_> = (grants.domains.iter())
+    let reserved: Vec<_> = grants
+        .verified
+        .iter()
         .filter_map(|(name, domains)| {
             let servers = wildcards.get(Host::wildcard_over(name.as_str())?.as_str())?;
-            let (object, _) = domains
-                .iter()
-                .find(|(_, status)| *status == VerificationStatus::Verified)?;
+            let object = domains.first()?;
             let is_ungranted = servers
                 .iter()
                 .any(|namespace| !grants.allows(namespace, name, tenants));
@@ -383,13 +377,11 @@ pub(super) fn reserve(
 /// hostname.
 fn tell_gateways(grants: &Grants, entries: &mut BTreeMap<ObjectKey, Entry>) {
     let proven = grants
-        .domains
+        .verified
         .iter()
         .filter(|(name, _)| !grants.trusts(name));
-    for (object, status) in proven.flat_map(|(_, domains)| domains) {
-        if *status == VerificationStatus::Verified
-            && let Some(domain) = checked(object)
-        {
+    for object in proven.flat_map(|(_, domains)| domains) {
+        if let Some(domain) = checked(object) {
             let is_reserved = entries
                 .get(&object.key)
                 .and_then(Entry::reserved_host)

@@ -127,7 +127,7 @@ impl Input<'_> {
                 };
                 self.check_destination(namespace, external)
                     .map_err(|why| denied(&why))?;
-                // Parsing gives an address its usual spelling, so that what is dialled is what was judged.
+                // Parsing gives an address its usual spelling, so that what is dialled is what was checked.
                 let url = UpstreamUrl::parse(&format!("http://{external}"));
                 url.map_err(|_| denied("is not a host name; correct it"))?
                     .host

@@ -1,4 +1,4 @@
-//! Finds the namespaces whose routes must be judged again after an edit, so that the others keep their results.
+//! Finds the namespaces whose routes must be compiled again after an edit, so that the others keep their results.
 //!
 //! A route that has all that it claims loses none of it to another route. So while nothing but routes changes, a
 //! namespace in which every route is served as written is affected only by its own edits.
@@ -93,7 +93,7 @@ impl<'a> Incremental<'a> {
                 previous.memory.get(&object.key).map(|last| &last.object),
             ]
         });
-        let hosts_of = |object: &Arc<Object>| match routes::checked(object) {
+        let hosts_of = |object: &Arc<Object>| match object.route() {
             Some(checked) => checked.route.hosts.clone(),
             None => ingresses::checked(object)
                 .map(crate::compiler::translate::hosts_of)
@@ -146,7 +146,7 @@ impl<'a> Incremental<'a> {
             && self.served(self.previous.table.entries()) == self.served(entries)
     }
 
-    /// In the namespaces that are judged again: who serves which host, and with which certificate.
+    /// In the namespaces that are compiled again: who serves which host, and with which certificate.
     fn served<'e>(&self, entries: &'e BTreeMap<ObjectKey, Entry>) -> HashSet<Served<'e>> {
         let mut served = HashSet::new();
         for kind in routes::KINDS

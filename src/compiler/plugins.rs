@@ -36,7 +36,7 @@ fn checked(object: &Object) -> Option<&CheckedPlugin> {
 }
 
 pub(super) fn pass<'a>(input: &Input<'a>, output: &mut Output) -> Plugins<'a> {
-    let judge = |object: &Object| Version {
+    let version = |object: &Object| Version {
         entry: checked(object).map(|plugin| Entry::Script(plugin.script.clone())),
         ..Version::default()
     };
@@ -45,7 +45,7 @@ pub(super) fn pass<'a>(input: &Input<'a>, output: &mut Output) -> Plugins<'a> {
         input,
         input.snapshot.of_kind(Kind::Plugin),
         &[],
-        judge,
+        version,
         |_| None,
     ) {
         let key = &outcome.object.key;

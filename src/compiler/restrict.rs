@@ -1,15 +1,13 @@
 //! Holds an earlier table to today's permissions, for a hold or a rollback.
 
-use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
+use super::host_owners::{HostOwners, Place};
 use super::{Compiled, Input, Memory, Settings, Snapshot, certificates, domains};
 use crate::cluster::discovery::service_in;
 use crate::model::{
-    Backend, ClosedPlace, Closure, Destination, Entry, Host, Name, ObjectKey, Refusal, Route,
-    RouteSet, Sharing, Table, Upstream,
+    Backend, ClosedPlace, Closure, Destination, Entry, Host, ObjectKey, Refusal, Route, RouteSet,
+    Sharing, Table, Upstream,
 };
 
 impl Compiled {
@@ -17,23 +15,10 @@ impl Compiled {
     /// `snapshot` is the one that this was compiled from, and also knows the Secrets that `earlier` needs.
     pub fn restrict(&self, earlier: &Table, snapshot: &Snapshot, settings: &Settings) -> Table {
         let memory = Memory::new();
-        let mut servers: HashMap<_, HashSet<&Name>> = HashMap::new();
-        for (key, route) in self
-            .table
-            .routes()
-            .filter(|(key, _)| !key.kind.is_gateway_api())
-        {
-            for host in &route.hosts {
-                servers
-                    .entry((route.gateway(), host))
-                    .or_default()
-                    .insert(&key.namespace);
-            }
-        }
         let today = Today {
             compiled: self,
             input: Input::new(snapshot, &memory, settings),
-            servers,
+            owners: HostOwners::of(&self.table, &self.grants, &self.tenants),
         };
 
         let kept = earlier
@@ -87,8 +72,7 @@ fn closure_for_lost(route: &Route, kept: Option<&Route>) -> Option<Closure> {
 struct Today<'a> {
     compiled: &'a Compiled,
     input: Input<'a>,
-    /// The namespaces that each host now belongs to.
-    servers: HashMap<(Option<&'a ObjectKey>, &'a Host), HashSet<&'a Name>>,
+    owners: HostOwners<'a>,
 }
 
 impl Today<'_> {
@@ -148,20 +132,13 @@ impl Today<'_> {
 
     /// Whether the object's namespace may still serve `host`. Gateways keep Domains from Gateway API's routes.
     fn keeps(&self, key: &ObjectKey, gateway: Option<&ObjectKey>, host: &Host) -> bool {
-        let namespace = &key.namespace;
-        if key.kind.is_gateway_api() || host.is_any() {
-            return key.kind.is_gateway_api() || self.input.settings.ingress.catches_all(namespace);
+        if key.kind.is_gateway_api() {
+            true
+        } else if host.is_any() {
+            self.input.settings.ingress.catches_all(&key.namespace)
+        } else {
+            self.owners.may_claim(key, Place { gateway, host })
         }
-        self.compiled
-            .grants
-            .permit(key.kind, namespace, host, &self.compiled.tenants)
-            .is_ok_and(|permit| {
-                permit.shared_under.is_some()
-                    || self
-                        .servers
-                        .get(&(gateway, host))
-                        .is_none_or(|it| it.contains(namespace))
-            })
     }
 
     fn route(&self, key: &ObjectKey, mut route: Arc<Route>) -> Option<Arc<Route>> {

@@ -5,60 +5,10 @@ use std::{
     sync::Arc,
 };
 
-use chrono::{DateTime, Utc};
-
-use super::{Accepted, Compiled, Memory, Snapshot, certificates, routes};
+use super::{Compiled, Retained, Snapshot, certificates};
 use crate::model::{
     Destination, Entry, Host, Kind, Matcher, Name, ObjectKey, Route, RouteSet, Table,
 };
-
-#[derive(Clone, Debug)]
-pub struct Retained {
-    /// The spec, with the hosts that are kept.
-    pub last: Accepted,
-    /// The object's key, in the namespace that they are kept for.
-    pub holder: ObjectKey,
-    /// What is served in place of a guarded object that was deleted.
-    pub closed: Option<Entry>,
-    /// It was missing when the operator started, so a restore may still bring it.
-    pub is_awaited: bool,
-    /// When the operator takes it out of the snapshot. The compiler itself reads no clock.
-    pub until: DateTime<Utc>,
-}
-
-/// A spec that is no longer served, and for whom what it held is kept.
-pub(super) type Released<'a> = (&'a ObjectKey, &'a Accepted);
-
-/// What the snapshot retains, and the objects among `keys` that have gone since `memory` was made. So even with nothing
-/// retained, a waiting claim of the same namespace comes first.
-pub(super) fn released<'a>(
-    snapshot: &'a Snapshot,
-    memory: &'a Memory,
-    keys: impl Iterator<Item = &'a ObjectKey>,
-) -> Vec<Released<'a>> {
-    let retained: HashSet<_> = snapshot
-        .retained
-        .iter()
-        .map(|retained| &retained.last.object.uid)
-        .collect();
-    let gone = keys
-        .filter_map(|key| memory.get_key_value(key))
-        .filter(|(key, last)| {
-            snapshot
-                .objects
-                .get(*key)
-                .is_none_or(|now| now.uid != last.object.uid)
-                && !retained.contains(&last.object.uid)
-        });
-    let mut gone: Vec<_> = gone.collect();
-    gone.sort_by_key(|(key, _)| *key);
-    snapshot
-        .retained
-        .iter()
-        .map(|retained| (&retained.holder, &retained.last))
-        .chain(gone)
-        .collect()
-}
 
 /// What a table serves, by the place where a deleted object's successor would stand.
 #[derive(Default)]
@@ -112,7 +62,7 @@ impl<'a> Occupants<'a> {
         if retained.holder.kind == Kind::Ingress {
             return self.trim_ingress(retained);
         }
-        let Some(checked) = routes::checked(&retained.last.object) else {
+        let Some(checked) = retained.last.object.route() else {
             return match &retained.closed {
                 Some(Entry::Upstream(upstream)) => {
                     !self.aliases.contains(&(namespace, &upstream.alias))

@@ -7,14 +7,14 @@ use std::{
 };
 
 use super::claims::{self, Claim, Quota, Retention, Scope, Version};
-use super::closures::Guarded;
 use super::domains::Permit;
+use super::output::Guarded;
 use super::upstreams::Upstreams;
 use super::{
     Gateways, Grants, Object, Output, Problem, Reason, Resolver, Serving, Snapshot, Verdict,
     certificates,
 };
-use crate::compiler::validate::{Checked, CheckedRoute, Dial};
+use crate::compiler::validate::{CheckedRoute, Dial};
 use crate::model::{
     Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Overreach,
 };
@@ -60,13 +60,6 @@ struct AliasFacts {
     /// Why it cannot be used.
     fault: Option<Refusal>,
     is_guarded: bool,
-}
-
-pub(super) fn checked(object: &Object) -> Option<&CheckedRoute> {
-    match &object.checked {
-        Ok(Checked::Route(route)) => Some(route),
-        _ => None,
-    }
 }
 
 pub(super) fn within<'a>(
@@ -125,7 +118,7 @@ pub(super) fn pass<'a>(
             });
         let here = both
             .flatten()
-            .filter_map(|object| Some((&object.key, checked(object)?)));
+            .filter_map(|object| Some((&object.key, object.route()?)));
         here.filter(|(_, checked)| checked.gateway.is_none())
             .map(|(key, checked)| (key, &*checked.route))
     };
@@ -141,7 +134,7 @@ pub(super) fn pass<'a>(
         .filter_map(|object| input.last_accepted(object));
     let served = accepted.flat_map(|last| &last.hosts).collect();
     let retentions = input.released.iter().filter_map(|&(holder, last)| {
-        let checked = checked(&last.object);
+        let checked = last.object.route();
         if checked.is_none() && holder.kind != Kind::Ingress {
             return None;
         }
@@ -247,7 +240,7 @@ impl<'a> RouteCompiler<'_, 'a> {
 
     fn version(&mut self, object: &Object) -> Version {
         let mut version = Version::default();
-        let Some(checked) = checked(object) else {
+        let Some(checked) = object.route() else {
             return version;
         };
         let key = &object.key;

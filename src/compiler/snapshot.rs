@@ -6,73 +6,15 @@ use std::{
     sync::Arc,
 };
 
-use serde_json::Value;
+use chrono::{DateTime, Utc};
 
-use super::Retained;
 use super::certificates::{CertificateNames, certificate_names, check_authorities, check_pair};
 use super::copy_on_write::CopyOnWrite;
+use super::{Accepted, Object};
 use crate::api::VerificationStatus;
 use crate::cluster::discovery::{PodAddresses, Service, ServiceKey};
 use crate::compiler::translate::TraefikObjects;
-use crate::compiler::validate::{Checked, MAX_SPEC_BYTES, Outline, validate};
-use crate::model::{CA_KEY, Fault, Host, Kind, Name, ObjectKey, SecretName};
-
-/// One generation of an object, validated once when it is read.
-#[derive(Debug)]
-pub struct Object {
-    pub key: ObjectKey,
-    pub uid: Name,
-    pub generation: i64,
-    /// Seconds since the epoch.
-    pub created: i64,
-    /// As JSON with sorted keys.
-    pub spec: Box<str>,
-    pub checked: Result<Checked, Vec<Fault>>,
-    /// What can be read of it, if `checked` is an error.
-    pub outline: Option<Box<Outline>>,
-}
-
-impl Object {
-    pub fn new(key: ObjectKey, uid: &str, generation: i64, created: i64, spec: &Value) -> Self {
-        let text = spec.to_string();
-        // Refusing another project's object whole would leave its guarded paths to its neighbours.
-        let checked = if text.len() > MAX_SPEC_BYTES && key.kind.is_own() {
-            Err(vec![Fault::new(
-                "spec",
-                format!(
-                    "has {} bytes; the limit is {MAX_SPEC_BYTES}, so split the object",
-                    text.len()
-                ),
-            )])
-        } else {
-            validate(&key, spec)
-        };
-        let outline = if checked.is_err() {
-            Outline::read(&key, spec).map(Box::new)
-        } else {
-            None
-        };
-        Self {
-            key,
-            uid: uid.into(),
-            generation,
-            created,
-            spec: text.into(),
-            checked,
-            outline,
-        }
-    }
-
-    /// Among new claims, the lowest wins.
-    pub(super) fn seniority(&self) -> (i64, &str, &str, Kind) {
-        (
-            self.created,
-            &self.key.namespace,
-            &self.key.name,
-            self.key.kind,
-        )
-    }
-}
+use crate::model::{CA_KEY, Entry, Kind, Name, ObjectKey, SecretName};
 
 /// What the compiler knows of a Secret. It never sees a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -143,6 +85,12 @@ impl Snapshot {
         self.objects.insert(object.key.clone(), Arc::new(object));
     }
 
+    pub(super) fn oldest_first(&self, kind: Kind) -> Vec<&Arc<Object>> {
+        let mut all: Vec<_> = self.of_kind(kind).collect();
+        all.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
+        all
+    }
+
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Arc<Object>> {
         let first = ObjectKey::new(kind, "", "");
         self.objects
@@ -152,11 +100,16 @@ impl Snapshot {
     }
 }
 
-/// An object's last accepted spec, and the hosts that it was served on. A Domain has its name there once it is verified.
 #[derive(Clone, Debug)]
-pub struct Accepted {
-    pub object: Arc<Object>,
-    pub hosts: Vec<Host>,
+pub struct Retained {
+    /// The spec, with the hosts that are kept.
+    pub last: Accepted,
+    /// The object's key, in the namespace that they are kept for.
+    pub holder: ObjectKey,
+    /// What is served in place of a guarded object that was deleted.
+    pub closed: Option<Entry>,
+    /// It was missing when the operator started, so a restore may still bring it.
+    pub is_awaited: bool,
+    /// When the operator takes it out of the snapshot. The compiler itself reads no clock.
+    pub until: DateTime<Utc>,
 }
-
-pub type Memory = HashMap<ObjectKey, Accepted>;

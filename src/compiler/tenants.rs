@@ -8,7 +8,7 @@ use std::{
 use super::{Input, Object, Outcome, Output, Problem, Reason, Serving, Verdict};
 use crate::api::TenantLimits;
 use crate::compiler::validate::{Checked, CheckedTenant};
-use crate::model::{Entry, Kind, MAX_DEPTH, Name};
+use crate::model::{Entry, Kind, MAX_DEPTH, Name, TenantTree};
 
 #[derive(Clone, Debug, Default)]
 pub struct Tenants {
@@ -38,6 +38,12 @@ fn checked(object: &Object) -> Option<&CheckedTenant> {
     match &object.checked {
         Ok(Checked::Tenant(tenant)) => Some(tenant),
         _ => None,
+    }
+}
+
+impl TenantTree for Tenants {
+    fn is_within(&self, namespace: &Name, ancestor: &Name) -> bool {
+        self.lineage(namespace).any(|tenant| tenant == ancestor)
     }
 }
 

@@ -44,7 +44,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstream
             input,
             level.into_iter(),
             &[],
-            |object| judge(object, resolver, &served),
+            |object| version(object, resolver, &served),
             |_| None,
         ) {
             if let Some(Entry::Upstream(upstream)) = &outcome.entry {
@@ -112,7 +112,7 @@ pub(super) fn resolve(
     upstream
 }
 
-fn judge(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
+fn version(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
     let mut version = Version::default();
     let Ok(Checked::Upstream(checked)) = &object.checked else {
         return invalid(object, resolver);

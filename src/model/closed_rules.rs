@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::overlap::Overlap;
 use super::precedence::HostRank;
-use super::{Closure, Host, Matcher, Name, ObjectKey, Precision, Rule, Table, virtual_hosts};
+use super::{Closure, Host, Matcher, Name, ObjectKey, Precision, Rule, Table, route_rules};
 
 /// A closure needs a rule before each one that it takes requests from. Past this many on a host, those close whole.
 const MAX_NARROWED: usize = 1024;
@@ -36,7 +36,7 @@ impl<'a> ClosedRules<'a> {
             else {
                 continue;
             };
-            let rule = virtual_hosts::rule(table, key, &closure.route());
+            let rule = route_rules::rule(table, key, &closure.route());
             let on = |host: &Host| ClosedRule {
                 closure,
                 rule: Rule {

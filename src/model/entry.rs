@@ -166,9 +166,6 @@ impl Entry {
     }
 }
 
-/// A Secret's namespace and name.
-pub type SecretName = (Name, Name);
-
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Upstream {

@@ -15,6 +15,9 @@ use super::Kind;
 /// A namespace, object name or alias. Cheap to clone.
 pub type Name = Arc<str>;
 
+/// A Secret's namespace and name.
+pub type SecretName = (Name, Name);
+
 /// Identifies an object, and is stored as `Kind/namespace/name`. A Tenant's namespace is the one it describes.
 #[derive(Clone, Debug, Eq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]

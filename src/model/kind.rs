@@ -74,7 +74,7 @@ impl Kind {
     }
 
     /// Whether its objects get verdicts, if they are ours to serve. The others are only referred to.
-    pub fn is_judged(self) -> bool {
+    pub fn has_verdict(self) -> bool {
         !matches!(
             self,
             Self::IngressClass | Self::GatewayClass | Self::ReferenceGrant

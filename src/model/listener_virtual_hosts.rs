@@ -11,12 +11,12 @@ use std::{
 
 use super::closed_rules::{ClosedRule, ClosedRules, close};
 use super::precedence::HostRank;
-use super::verified_domain::VerifiedDomains;
+use super::table_domains::TableDomains;
 use super::{
     HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Table,
     VirtualHost,
 };
-use super::{ValueMatch, across_kinds, virtual_hosts};
+use super::{ValueMatch, across_kinds, route_rules, virtual_hosts};
 
 struct Builder<'a> {
     listeners: HashMap<(u16, &'a str), &'a ListenerId>,
@@ -24,7 +24,7 @@ struct Builder<'a> {
     /// The rules of every kind, under each host that they name.
     named: HashMap<Host, Vec<Rule>>,
     closures: ClosedRules<'a>,
-    domains: VerifiedDomains<'a>,
+    domains: TableDomains<'a>,
     /// The hosts that have a virtual host to keep wildcards from a Domain.
     domain_hosts: HashSet<Host>,
 }
@@ -43,11 +43,11 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Vi
         .listeners(gateway)
         .map(|it| ((it.id.port, it.id.hostname.as_str()), &it.id))
         .collect();
-    let mut named = virtual_hosts::rules_by_host(table, |_| true);
+    let mut named = route_rules::rules_by_host(table, |_| true);
     for listener in listeners.values() {
         named.entry(listener.hostname.clone()).or_default();
     }
-    let domains = VerifiedDomains::of(table);
+    let domains = TableDomains::of(table);
     let builder = Builder {
         domain_hosts: domain_hosts(&domains, &named),
         ports: listeners.keys().map(|(port, _)| *port).collect(),
@@ -69,7 +69,7 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Vi
 }
 
 /// A Domain's name and all below it need virtual hosts of their own, if some wildcard over them is not granted them.
-fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>) -> HashSet<Host> {
+fn domain_hosts(domains: &TableDomains<'_>, named: &HashMap<Host, Vec<Rule>>) -> HashSet<Host> {
     let wildcards = named.iter().filter(|(host, _)| host.is_wildcard());
     let namespaces: HashMap<&str, HashSet<&Name>> = wildcards
         .map(|(host, rules)| {
@@ -85,7 +85,7 @@ fn domain_hosts(domains: &VerifiedDomains<'_>, named: &HashMap<Host, Vec<Rule>>)
         over.any(|namespaces| {
             namespaces
                 .iter()
-                .any(|namespace| domains.divide(namespace, name))
+                .any(|namespace| domains.withhold_any_part(namespace, name))
         })
     };
     domains

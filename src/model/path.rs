@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::is_default;
 
+pub const ACME_CHALLENGE_PATH: &str = "/.well-known/acme-challenge/";
+
 const MAX_SEGMENTS: usize = 16;
 const MAX_CHARACTERS: usize = 256;
 
@@ -86,7 +88,7 @@ impl PathPrefix {
     }
 
     pub fn is_for_challenges(&self) -> bool {
-        Self::from_checked(super::ACME_CHALLENGE_PATH.trim_end_matches('/')).covers(self)
+        Self::from_checked(ACME_CHALLENGE_PATH.trim_end_matches('/')).covers(self)
     }
 
     pub fn has_reserved(&self) -> bool {

@@ -207,7 +207,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         public_https_port: options.frontend.public_https_port,
     };
     let installed = cache::follow_gateway_api(&client, options.gateway_api, &mut tasks);
-    let (judged_sender, judged) = mpsc::unbounded_channel();
+    let (foreign_statuses_sender, foreign_statuses) = mpsc::unbounded_channel();
     let reads_config_maps = options.settings.ingress.nginx_config.is_some();
     tasks.spawn(cache::publish_pod_addresses(
         client.clone(),
@@ -224,7 +224,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             &mut tasks,
         ),
         config_maps: cache::ConfigMaps::new(client.clone()),
-        judged,
+        foreign_statuses,
         publisher: publisher::Publisher::new(
             &client,
             &namespace,
@@ -282,7 +282,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         metrics.status_writes,
         options.reference_grace,
         address,
-        judged_sender,
+        foreign_statuses_sender,
     );
     tasks.spawn(statuses.run(views.clone()));
     tasks.spawn(

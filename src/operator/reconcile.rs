@@ -52,7 +52,7 @@ pub struct Stored {
 pub struct Parts {
     pub secrets: Secrets,
     pub config_maps: ConfigMaps,
-    pub judged: mpsc::UnboundedReceiver<ForeignStatus>,
+    pub foreign_statuses: mpsc::UnboundedReceiver<ForeignStatus>,
     pub failures: Failures,
     pub host_grace: Duration,
     pub store: Store,
@@ -181,7 +181,7 @@ impl Reconciler {
                     Some(urgent) => urgent,
                     None => continue,
                 },
-                Some((observed, status)) = self.parts.judged.recv() => {
+                Some((observed, status)) = self.parts.foreign_statuses.recv() => {
                     self.cache.set_status(&observed, status);
                     false
                 }
@@ -513,7 +513,7 @@ impl Reconciler {
             uncopied: &self.parts.publisher.copies.refused,
             agents: &agents,
         };
-        let [observed, unjudged] = self.cache.by_verdict(&self.compiled);
+        let [observed, without_verdict] = self.cache.by_verdict(&self.compiled);
         let view = View {
             blocked: Arc::new(refusals.blocked(&self.cache.snapshot, &prepared.table)),
             publish_error: self.publish_error.clone(),
@@ -521,7 +521,7 @@ impl Reconciler {
             leading: self.leading,
             is_locked_out: lockout.is_some(),
             observed,
-            unjudged,
+            without_verdict,
             snapshot: self.cache.snapshot.clone(),
             settings: self.settings.clone(),
             compiled: self.compiled.clone(),

@@ -47,7 +47,7 @@ pub struct View {
     /// The objects that have a verdict.
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
     /// Gateway API's other objects, which may have a status of ours.
-    pub unjudged: BTreeMap<ObjectKey, Arc<Observed>>,
+    pub without_verdict: BTreeMap<ObjectKey, Arc<Observed>>,
     pub snapshot: Arc<Snapshot>,
     pub settings: Arc<Settings>,
     /// The cluster's objects as they stand. The same `Arc` until one of them changes.

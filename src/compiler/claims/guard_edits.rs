@@ -7,7 +7,7 @@ use crate::compiler::validate::list;
 use crate::model::{Kind, Phase};
 use crate::plugin::builtin_phase;
 
-/// The fields that say which requests an object's guards judge.
+/// The fields that say which requests an object's guards check.
 const PLACES: [&str; 9] = [
     "/hosts",
     "/match",

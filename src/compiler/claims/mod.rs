@@ -4,12 +4,15 @@
 //! What a namespace has just released stays reserved for it, and its objects that claim it go first.
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
+mod claimant;
 mod guard_edits;
 mod partial;
 mod registry;
+mod version;
 
-pub use partial::PartialClaims;
+pub use claimant::Quota;
 pub use registry::{Claim, Scope, host_field};
+pub use version::{PartialClaims, Version};
 
 use std::{
     collections::{HashMap, HashSet},
@@ -17,34 +20,12 @@ use std::{
 };
 
 use super::{Input, Object, Outcome, Problem, Reason, Serving, Verdict};
-use crate::model::{Entry, Host, Name, ObjectKey};
+use crate::model::{Entry, Name, ObjectKey};
+use claimant::Claimant;
 use registry::ClaimRegistry;
 
 /// After this many rounds of taking back failed edits, no edit gives anything up early. That bounds the work.
 const EARLY_RELEASE_ROUNDS: usize = 4;
-
-/// One spec of an object, compiled under the current permissions.
-#[derive(Default)]
-pub struct Version {
-    /// Safe to serve even when `refused` is not empty: it then fails closed.
-    pub entry: Option<Entry>,
-    pub claims: Vec<Claim>,
-    pub refused: Vec<Problem>,
-    pub unresolved: Vec<Problem>,
-    pub warnings: Vec<Problem>,
-    /// What is served if no spec was ever accepted, where leaving it out would let requests past a guard.
-    pub stand_in: Option<Entry>,
-    /// For an Ingress, which has one claim for each route and gets those that it can.
-    pub partial: Option<Box<PartialClaims>>,
-}
-
-/// A number of objects that a group of namespaces may have.
-pub struct Quota {
-    pub pool: Name,
-    pub max: usize,
-    /// The Tenant's field that sets it.
-    pub limit: &'static str,
-}
 
 /// The claims of a spec that is no longer served, which are kept for the namespace of `holder`.
 pub struct Retention<'a> {
@@ -54,47 +35,12 @@ pub struct Retention<'a> {
     pub pool: Option<Name>,
 }
 
-struct Claimant<'a> {
-    object: &'a Arc<Object>,
-    current: Version,
-    /// The last accepted spec, if there is one.
-    last: Option<&'a Arc<Object>>,
-    /// The version of `last`, unless that is `current`.
-    earlier: Option<Box<Version>>,
-    held_hosts: &'a [Host],
-    quota: Option<Quota>,
-    /// It is an edit that gives up its old claims before it has the new ones.
-    releases_early: bool,
-    /// Why `current` did not get its claims.
-    lost: Option<Problem>,
-}
-
-impl Claimant<'_> {
-    fn is_running(&self) -> bool {
-        self.current.refused.is_empty() && self.lost.is_none()
-    }
-
-    fn fallback(&self) -> &Version {
-        self.earlier.as_deref().unwrap_or(&self.current)
-    }
-
-    /// The claims of the last accepted spec, without those on hosts where it was not served.
-    fn held_claims(&self) -> impl Iterator<Item = &Claim> {
-        let claims = self.last.map_or(&[][..], |_| &self.fallback().claims);
-        claims.iter().filter(|claim| {
-            claim
-                .host()
-                .is_none_or(|host| self.held_hosts.binary_search(host).is_ok())
-        })
-    }
-}
-
-/// `judge` is given each spec, valid or not.
+/// `version_of` is given each spec, valid or not.
 pub(super) fn settle<'a>(
     input: &Input<'a>,
     objects: impl Iterator<Item = &'a Arc<Object>>,
     retentions: &[Retention<'a>],
-    mut judge: impl FnMut(&'a Object) -> Version,
+    mut version_of: impl FnMut(&'a Object) -> Version,
     quota: impl Fn(&Object) -> Option<Quota>,
 ) -> Vec<Outcome<'a>> {
     let mut objects: Vec<_> = objects.collect();
@@ -104,7 +50,7 @@ pub(super) fn settle<'a>(
             let last = input
                 .last_accepted(object)
                 .filter(|last| last.object.checked.is_ok());
-            let mut current = judge(object);
+            let mut current = version_of(object);
             current.refused.extend(Problem::all_of(object));
             let fallback =
                 last.filter(|last| last.object.spec != object.spec && current.partial.is_none());
@@ -112,7 +58,7 @@ pub(super) fn settle<'a>(
                 object,
                 current,
                 last: last.map(|last| &last.object),
-                earlier: fallback.map(|last| Box::new(judge(&last.object))),
+                earlier: fallback.map(|last| Box::new(version_of(&last.object))),
                 held_hosts: last.map_or(&[], |last| &last.hosts),
                 quota: quota(object),
                 releases_early: fallback.is_some(),
@@ -143,7 +89,8 @@ pub(super) fn settle<'a>(
     let mut round = 0;
     let mut registry = loop {
         round += 1;
-        if let Some(registry) = play(&mut claimants, retentions, round <= EARLY_RELEASE_ROUNDS) {
+        if let Some(registry) = claim_all(&mut claimants, retentions, round <= EARLY_RELEASE_ROUNDS)
+        {
             break registry;
         }
     };
@@ -156,7 +103,7 @@ pub(super) fn settle<'a>(
 }
 
 /// One round. `None` if an edit failed after giving something up, which it must then have back.
-fn play<'a>(
+fn claim_all<'a>(
     claimants: &mut [Claimant<'a>],
     retentions: &[Retention<'a>],
     releases_early: bool,
@@ -214,7 +161,7 @@ fn play<'a>(
         }
     }
 
-    let mut replay = false;
+    let mut must_repeat = false;
     for (claimant, _) in claimants
         .iter_mut()
         .zip(settled)
@@ -252,7 +199,7 @@ fn play<'a>(
         };
         claimant.lost = conflict.or(full);
         if claimant.lost.is_some() {
-            replay |= std::mem::take(&mut claimant.releases_early);
+            must_repeat |= std::mem::take(&mut claimant.releases_early);
             continue;
         }
         if is_partial {
@@ -268,7 +215,7 @@ fn play<'a>(
             *used.entry(quota.pool.clone()).or_default() += 1;
         }
     }
-    (!replay).then_some(registry)
+    (!must_repeat).then_some(registry)
 }
 
 fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Outcome<'a> {

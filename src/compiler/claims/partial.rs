@@ -3,19 +3,9 @@
 use std::sync::Arc;
 
 use super::registry::ClaimRegistry;
-use super::{Claim, Claimant, Version};
-use crate::compiler::{Outcome, Problem, Report, Serving, Verdict};
-use crate::model::{Destination, Entry, ObjectKey, Refusal, RouteSet};
-
-pub struct PartialClaims {
-    /// Its routes are in the order of the claims.
-    pub set: RouteSet,
-    /// Why parts of the Ingress are not served, whichever claims it wins.
-    pub refused: Vec<Problem>,
-    pub report: Report,
-    /// For each claim, in this round: `None` until it is tried.
-    pub results: Vec<Option<Result<(), Problem>>>,
-}
+use super::{Claim, Claimant, PartialClaims, Version};
+use crate::compiler::{Outcome, Serving, Verdict};
+use crate::model::{Destination, Entry, ObjectKey, Refusal};
 
 /// Takes each Ingress's claims on the hosts that it had. Memory has no paths, so other kinds go first and edits last.
 pub(super) fn take_held<'a>(claimants: &mut [Claimant<'a>], registry: &mut ClaimRegistry<'a>) {

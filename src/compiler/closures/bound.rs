@@ -4,8 +4,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Neighbours, Wanted};
-use crate::compiler::{Problem, Reason, Verdict};
+use super::Neighbours;
+use crate::compiler::{Object, Problem, Reason, Verdict};
 use crate::model::{
     ClosedHosts, ClosedPlace, Closure, Host, Matcher, Name, ObjectKey, PathMatch, PathPrefix,
 };
@@ -17,6 +17,12 @@ const MAX_MATCHES: usize = 256;
 const MAX_BYTES: usize = 64 * 1024;
 /// Past this many hosts, one summary stands for all hosts of a Gateway.
 const MAX_SUMMARISED_HOSTS: usize = 64;
+
+/// What one object would close, if its namespace had no bound.
+pub(super) struct Wanted<'a> {
+    pub object: &'a Object,
+    pub closures: Vec<Closure>,
+}
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Summarised {

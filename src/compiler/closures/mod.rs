@@ -3,40 +3,22 @@
 //! This goes by what is missing from the table, and not by the reason, so that a new way to be refused is covered too.
 
 mod bound;
+mod closer;
 mod neighbours;
+
+pub(super) use super::output::GuardedRoute;
+pub(super) use closer::Closer;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Gateways, Grants, Memory, Object, Reason, Resolver, Serving, Verdict, routes};
+use super::{Object, Reason, Serving, Verdict};
 use crate::compiler::validate::Outline;
 use crate::model::{
     ClosedHosts, ClosedPlace, Closure, Destination, Entry, Host, Kind, Name, ObjectKey, Precision,
 };
 use crate::model::{Refusal, Route, RouteSet, Sharing, Table};
+use bound::Wanted;
 use neighbours::Neighbours;
-
-/// The guarded routes that an Ingress or a route of Gateway API asks for. Those that are not served get closed.
-pub(super) type Guarded = BTreeMap<ObjectKey, Vec<GuardedRoute>>;
-
-#[derive(Clone)]
-pub(super) struct GuardedRoute {
-    pub route: Arc<Route>,
-    pub precision: Precision,
-}
-
-pub(super) struct Closer<'a> {
-    pub resolver: &'a Resolver<'a>,
-    pub grants: &'a Grants,
-    pub gateways: &'a Gateways,
-    pub memory: &'a Memory,
-    pub guarded: &'a Guarded,
-}
-
-/// What one object would close, if its namespace had no bound.
-struct Wanted<'a> {
-    object: &'a Object,
-    closures: Vec<Closure>,
-}
 
 impl Closer<'_> {
     /// Returns `table` with the closures of `objects`, which are all the routes of some namespaces.
@@ -119,7 +101,7 @@ impl Closer<'_> {
             .get(key)
             .map_or(object, |accepted| &accepted.object);
         let of_route;
-        let outline = match (routes::checked(in_force), &in_force.outline) {
+        let outline = match (in_force.route(), &in_force.outline) {
             (Some(checked), _) if checked.enabled && key.kind != Kind::EnvironmentBackend => {
                 of_route = Outline::of_route(checked);
                 &of_route

@@ -4,18 +4,15 @@ use std::collections::{HashMap, HashSet};
 
 use super::Closer;
 use crate::compiler::Object;
+use crate::compiler::host_owners::{HostOwners, Place};
 use crate::model::{
     ClosedHosts, ClosedPlace, Closure, Host, Name, ObjectKey, PathPrefix, Route, Table,
 };
 
-/// A host on a Gateway, or on the chart's own pods.
-type Place<'a> = (Option<&'a ObjectKey>, &'a str);
-
 pub(super) struct Neighbours<'a> {
     closer: &'a Closer<'a>,
     table: &'a Table,
-    /// The namespaces that have claimed each host. Gateway API's routes claim none.
-    owners: HashMap<Place<'a>, HashSet<&'a Name>>,
+    owners: HostOwners<'a>,
     /// The routes and hosts of each namespace that has closures.
     own: HashMap<&'a Name, Own<'a>>,
     /// The namespaces in which a Route sends to each alias.
@@ -25,7 +22,8 @@ pub(super) struct Neighbours<'a> {
 #[derive(Default)]
 struct Own<'a> {
     routes: Vec<(&'a ObjectKey, &'a Route)>,
-    hosts: HashMap<Place<'a>, &'a Host>,
+    /// By Gateway and name.
+    hosts: HashMap<(Option<&'a ObjectKey>, &'a str), &'a Host>,
     /// When the oldest route on each prefix was made.
     oldest: HashMap<&'a PathPrefix, i64>,
 }
@@ -39,7 +37,7 @@ impl<'a> Neighbours<'a> {
         let mut all = Self {
             closer,
             table,
-            owners: HashMap::new(),
+            owners: HostOwners::of(table, closer.grants, closer.resolver.tenants),
             own: HashMap::new(),
             senders: HashMap::new(),
         };
@@ -48,11 +46,7 @@ impl<'a> Neighbours<'a> {
                 .hosts
                 .iter()
                 .map(|host| ((route.gateway(), host.as_str()), host));
-            if !key.kind.is_gateway_api() {
-                for (place, _) in places.clone() {
-                    all.owners.entry(place).or_default().insert(&key.namespace);
-                }
-            }
+
             if key.kind.is_own() {
                 for alias in route.destination.aliases() {
                     all.senders.entry(alias).or_default().insert(&key.namespace);
@@ -126,18 +120,16 @@ impl<'a> Neighbours<'a> {
             resolver, grants, ..
         } = self.closer;
         let namespace = &key.namespace;
-        let is_free = self
-            .owners
-            .get(&(gateway, host.as_str()))
-            .is_none_or(|owners| owners.contains(namespace));
+        let place = Place { gateway, host };
         if key.kind.is_gateway_api() {
-            return is_free && !grants.keeps_from(namespace, host, resolver.tenants);
+            self.owners.is_open_to(namespace, place)
+                && !grants.keeps_from(namespace, host, resolver.tenants)
+        } else if host.is_any() {
+            self.owners.is_open_to(namespace, place)
+                && resolver.input.settings.ingress.catches_all(namespace)
+        } else {
+            self.owners.may_claim(key, place)
         }
-        if host.is_any() {
-            return is_free && resolver.input.settings.ingress.catches_all(namespace);
-        }
-        let permit = grants.permit(key.kind, namespace, host, resolver.tenants);
-        permit.is_ok_and(|permit| is_free || permit.shared_under.is_some())
     }
 
     /// The namespace's hosts and wildcards whose routes may get requests for `host`.

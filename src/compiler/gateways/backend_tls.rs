@@ -43,9 +43,9 @@ pub enum PortTls<'a> {
 }
 
 impl Policies {
-    pub(super) fn judge(resolver: &mut Resolver<'_>, output: &mut Output) -> Self {
+    pub(super) fn resolve(resolver: &mut Resolver<'_>, output: &mut Output) -> Self {
         let mut all = Self::default();
-        for object in super::oldest_first(resolver.input.snapshot, Kind::BackendTLSPolicy) {
+        for object in resolver.input.snapshot.oldest_first(Kind::BackendTLSPolicy) {
             let Ok(Checked::BackendTlsPolicy(spec)) = &object.checked else {
                 all.close_targets_of(object);
                 output.add(

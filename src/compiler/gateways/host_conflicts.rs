@@ -15,7 +15,7 @@ type Verdicts = BTreeMap<ObjectKey, Verdict>;
 type Place = (ObjectKey, Host);
 
 /// A host that routes of our own kinds or Ingresses have claimed.
-struct Contest {
+struct HostConflict {
     owners: BTreeSet<Name>,
     since: i64,
     /// When the oldest Gateway API route of another namespace that names it was made.
@@ -55,7 +55,7 @@ fn share_out_hosts(
     entries: &mut Entries,
     verdicts: &mut Verdicts,
 ) {
-    let mut contests: HashMap<Place, Contest> = HashMap::new();
+    let mut conflicts: HashMap<Place, HostConflict> = HashMap::new();
     let created = |key: &ObjectKey| {
         snapshot
             .objects
@@ -70,36 +70,36 @@ fn share_out_hosts(
                     .domain_for(&key.namespace, &place.1, tenants)
                     .is_some();
                 let since = if is_proven { i64::MIN } else { created(key) };
-                let contest = contests.entry(place).or_insert(Contest {
+                let conflict = conflicts.entry(place).or_insert(HostConflict {
                     owners: BTreeSet::new(),
                     since,
                     rival_since: None,
                 });
-                contest.owners.insert(key.namespace.clone());
-                contest.since = since.min(contest.since);
-            } else if let Some(contest) = contests
+                conflict.owners.insert(key.namespace.clone());
+                conflict.since = since.min(conflict.since);
+            } else if let Some(conflict) = conflicts
                 .get_mut(&place)
                 .filter(|it| !it.owners.contains(&key.namespace))
             {
-                contest.rival_since = Some(
-                    contest
+                conflict.rival_since = Some(
+                    conflict
                         .rival_since
                         .map_or(created(key), |since| since.min(created(key))),
                 );
             }
         }
     }
-    contests.retain(|_, contest| contest.rival_since.is_some());
-    if contests.is_empty() {
+    conflicts.retain(|_, conflict| conflict.rival_since.is_some());
+    if conflicts.is_empty() {
         return;
     }
     let is_lost = |key: &ObjectKey, place: &Place| {
-        contests.get(place).is_some_and(|contest| {
-            let owners_win = contest
+        conflicts.get(place).is_some_and(|conflict| {
+            let owners_win = conflict
                 .rival_since
-                .is_none_or(|rival_since| contest.since <= rival_since);
+                .is_none_or(|rival_since| conflict.since <= rival_since);
             if key.kind.is_gateway_api() {
-                owners_win && !contest.owners.contains(&key.namespace)
+                owners_win && !conflict.owners.contains(&key.namespace)
             } else {
                 !owners_win
             }

@@ -39,7 +39,7 @@ fn is_secure(protocol: &str) -> Option<bool> {
 }
 
 /// `owner` is a Gateway or a ListenerSet, and `gateway` the spec of the Gateway.
-pub fn judge(
+pub fn check(
     resolver: &mut Resolver<'_>,
     grants: &ReferenceGrants,
     owner: &ObjectKey,
@@ -55,7 +55,7 @@ pub fn judge(
         .filter(|spec| spec.protocol == "HTTPS")
         .filter_map(id_of)
         .collect();
-    let judge = |(at, spec): (usize, &gateway_api::Listener)| {
+    let check = |(at, spec): (usize, &gateway_api::Listener)| {
         let field = format!("spec.listeners[{at}]");
         let hostname = spec
             .hostname
@@ -117,7 +117,7 @@ pub fn judge(
             uses_issuer,
         }
     };
-    written.iter().enumerate().map(judge).collect()
+    written.iter().enumerate().map(check).collect()
 }
 
 impl Ports {

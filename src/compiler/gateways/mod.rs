@@ -6,9 +6,11 @@ mod backends;
 mod grants;
 mod host_conflicts;
 mod listeners;
+mod parents;
 mod routes;
 
 pub(super) use host_conflicts::settle;
+pub use parents::{Gateways, Workload};
 pub(super) use routes::pass as route_pass;
 
 use std::{
@@ -16,61 +18,15 @@ use std::{
     sync::Arc,
 };
 
-use super::{
-    Accepted, Object, Output, Problem, Reason, Report, Resolver, Serving, Snapshot, Verdict,
-};
+use super::{Accepted, Output, Problem, Reason, Report, Resolver, Serving, Snapshot, Verdict};
 use crate::compiler::validate::Checked;
 use crate::compiler::validate::gateway_api::{Gateway, GatewayClass, ListenerSet};
-use crate::model::{Engine, Entry, Kind, Listeners, Name, ObjectKey, SecretName};
+use crate::model::{Engine, Entry, Kind, Listeners, Name, ObjectKey};
 use listeners::{CheckedListener, Ports};
+use parents::Parent;
 
 /// The classes that the chart makes.
 const USUAL_CLASSES: [&str; 2] = ["pointsman-caddy", "pointsman-traefik"];
-
-#[derive(Debug, Default)]
-pub struct Gateways {
-    /// Each Gateway and ListenerSet of ours, accepted or not.
-    parents: HashMap<ObjectKey, Parent>,
-    /// The accepted Gateways.
-    pub workloads: BTreeMap<ObjectKey, Workload>,
-    pub(super) grants: grants::ReferenceGrants,
-    policies: backend_tls::Policies,
-}
-
-#[derive(Debug)]
-struct Parent {
-    gateway: ObjectKey,
-    /// Empty unless the parent is accepted.
-    listeners: Vec<CheckedListener>,
-}
-
-/// What a Gateway's pods and Service must be.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Workload {
-    pub engine: Engine,
-    /// The ports, each with whether it speaks TLS.
-    pub ports: BTreeMap<u16, bool>,
-    pub labels: BTreeMap<String, String>,
-    pub annotations: BTreeMap<String, String>,
-    /// The certificate that it shows to backends. An error if it names one that cannot be used.
-    identity: Result<Option<SecretName>, ()>,
-}
-
-impl Gateways {
-    pub fn has(&self, key: &ObjectKey) -> bool {
-        self.parents.contains_key(key)
-    }
-
-    pub(super) fn config_maps(&self) -> impl Iterator<Item = SecretName> {
-        self.policies.config_maps.iter().cloned()
-    }
-}
-
-fn oldest_first(snapshot: &Snapshot, kind: Kind) -> Vec<&Arc<Object>> {
-    let mut all: Vec<_> = snapshot.of_kind(kind).collect();
-    all.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
-    all
-}
 
 /// `None` if the class is another controller's.
 fn engine_of(snapshot: &Snapshot, class: &Name) -> Option<Result<Engine, String>> {
@@ -94,7 +50,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
         grants: grants::ReferenceGrants::of(snapshot),
         ..Gateways::default()
     };
-    let mut gateways = oldest_first(snapshot, Kind::Gateway);
+    let mut gateways = snapshot.oldest_first(Kind::Gateway);
     let mut ports = HashMap::new();
     let mut used = HashMap::new();
     // Past a quota the newest are refused, never one that is served.
@@ -123,9 +79,9 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
             .or_else(|| objection(spec, &input.settings.infrastructure_keys))
             .or(over_quota);
         let own: &mut Ports = ports.entry(key).or_default();
-        let judged = listeners::judge(resolver, &all.grants, key, spec, &spec.listeners, own);
+        let checked = listeners::check(resolver, &all.grants, key, spec, &spec.listeners, own);
         let identity = backend_tls::identity(resolver, &all.grants, key, spec);
-        let is_accepted = all.record(key, key, judged, refused, identity.clone().err(), output);
+        let is_accepted = all.record(key, key, checked, refused, identity.clone().err(), output);
         // A Gateway that an edit has made invalid keeps its pods and address, so it still counts against the quota.
         if is_accepted || is_held {
             *used += 1;
@@ -153,7 +109,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
             );
         }
     }
-    for object in oldest_first(snapshot, Kind::ListenerSet) {
+    for object in snapshot.oldest_first(Kind::ListenerSet) {
         let Ok(Checked::ListenerSet(set)) = &object.checked else {
             continue;
         };
@@ -190,17 +146,17 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
         let refused = refused.map(|(reason, why)| {
             Problem::new(reason, "spec.parentRef", format!("{} {why}", parent.key))
         });
-        let judged = match refused {
+        let checked = match refused {
             Some(_) => Vec::new(),
-            None => listeners::judge(resolver, &all.grants, &object.key, spec, listeners, own),
+            None => listeners::check(resolver, &all.grants, &object.key, spec, listeners, own),
         };
-        all.record(&object.key, &parent.key, judged, refused, None, output);
+        all.record(&object.key, &parent.key, checked, refused, None, output);
     }
     all.workloads.iter_mut().for_each(|(key, workload)| {
         workload.ports = ports.remove(key).unwrap_or_default().protocols
     });
     if !all.parents.is_empty() {
-        all.policies = backend_tls::Policies::judge(resolver, output);
+        all.policies = backend_tls::Policies::resolve(resolver, output);
     }
     all
 }
@@ -252,7 +208,7 @@ impl Gateways {
         &mut self,
         key: &ObjectKey,
         gateway: &ObjectKey,
-        mut judged: Vec<CheckedListener>,
+        mut checked: Vec<CheckedListener>,
         refused: Option<Problem>,
         unresolved: Option<Problem>,
         output: &mut Output,
@@ -272,13 +228,13 @@ impl Gateways {
                 "none is valid; see the status of each",
             )
         };
-        let refused = refused.or_else(|| (!judged.iter().any(counts)).then(invalid));
-        let problems = judged
+        let refused = refused.or_else(|| (!checked.iter().any(counts)).then(invalid));
+        let problems = checked
             .iter()
             .flat_map(|it| it.report.refused.iter().chain(&it.report.unresolved))
             .cloned();
         let is_accepted = refused.is_none();
-        let listeners = judged.iter().map(|it| it.report.clone()).collect();
+        let listeners = checked.iter().map(|it| it.report.clone()).collect();
         let verdict = Verdict {
             refused: refused.into_iter().collect(),
             unresolved: unresolved.into_iter().chain(problems).collect(),
@@ -293,10 +249,10 @@ impl Gateways {
             })),
             ..Verdict::default()
         };
-        judged.retain(|it| is_accepted && it.report.refused.is_none());
+        checked.retain(|it| is_accepted && it.report.refused.is_none());
         let listeners = Listeners {
             gateway: gateway.clone(),
-            listeners: judged.iter().map(|it| it.listener.clone()).collect(),
+            listeners: checked.iter().map(|it| it.listener.clone()).collect(),
         };
         output.add(
             key,
@@ -307,7 +263,7 @@ impl Gateways {
             key.clone(),
             Parent {
                 gateway: gateway.clone(),
-                listeners: judged,
+                listeners: checked,
             },
         );
         is_accepted

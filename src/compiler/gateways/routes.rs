@@ -30,11 +30,11 @@ pub(in crate::compiler) fn pass(
 ) {
     for object in objects {
         if let Ok(Checked::GatewayRoute(spec)) = &object.checked
-            && let Some(Judgement {
+            && let Some(CompiledRoute {
                 verdict,
                 set,
                 guarded,
-            }) = judge(resolver, object, spec, grants, gateways)
+            }) = compile(resolver, object, spec, grants, gateways)
         {
             output.add(
                 &object.key,
@@ -48,20 +48,20 @@ pub(in crate::compiler) fn pass(
     }
 }
 
-struct Judgement {
+struct CompiledRoute {
     verdict: Verdict,
     set: RouteSet,
     guarded: Vec<GuardedRoute>,
 }
 
 /// `None` if no parent is ours.
-fn judge(
+fn compile(
     resolver: &mut Resolver<'_>,
     object: &Object,
     spec: &GatewayRoute,
     grants: &Grants,
     gateways: &Gateways,
-) -> Option<Judgement> {
+) -> Option<CompiledRoute> {
     let key = &object.key;
     let input = resolver.input;
     let mut parents = Vec::new();
@@ -265,7 +265,7 @@ fn judge(
         Serving::Current
     };
     let report = Some(Box::new(Report::Route { parents, policies }));
-    Some(Judgement {
+    Some(CompiledRoute {
         verdict: Verdict {
             refused,
             unresolved,

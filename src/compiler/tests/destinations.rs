@@ -1,4 +1,4 @@
-//! Denied destinations, judged on the verdict alone: nothing here is ever dialled.
+//! Denied destinations, checked by the verdict alone: nothing here is ever dialled.
 
 use serde_json::json;
 

@@ -4,7 +4,7 @@ use crate::model::{ObjectKey, Outcome, Phase, Request, Table};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reached {
-    /// This object sends it to a backend, and no guard judges it.
+    /// This object sends it to a backend, and no guard checks it.
     Open(ObjectKey),
     Guarded(ObjectKey),
     Status(u16),

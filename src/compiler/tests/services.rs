@@ -1,4 +1,4 @@
-//! Ports, protocols and permissions of Services, judged on the verdict alone.
+//! Ports, protocols and permissions of Services, checked by the verdict alone.
 
 use serde_json::{Value, json};
 

@@ -67,7 +67,7 @@ impl Manifests {
 
     /// The Ingresses, Gateways and routes that are not.
     pub fn passed_over(&self, compiled: &Compiled) -> BTreeSet<&ObjectKey> {
-        let may_be_served = |key: &&ObjectKey| !key.kind.is_own() && key.kind.is_judged();
+        let may_be_served = |key: &&ObjectKey| !key.kind.is_own() && key.kind.has_verdict();
         self.origins
             .keys()
             .filter(may_be_served)

@@ -81,11 +81,11 @@ impl Cache {
     }
 
     /// Takes the conditions that have been worked out for another project's kind.
-    pub fn set_status(&mut self, judged: &Observed, status: Arc<Status>) {
+    pub fn set_status(&mut self, observed: &Observed, status: Arc<Status>) {
         let known = self
             .observed
-            .get_mut(&judged.object.key)
-            .filter(|known| known.object.uid == judged.object.uid);
+            .get_mut(&observed.object.key)
+            .filter(|known| known.object.uid == observed.object.uid);
         known.into_iter().for_each(|known| {
             *known = Arc::new(Observed {
                 status: status.clone(),
@@ -96,14 +96,14 @@ impl Cache {
 
     /// The objects that have a verdict, and Gateway API's others.
     pub fn by_verdict(&self, compiled: &Compiled) -> [BTreeMap<ObjectKey, Arc<Observed>>; 2] {
-        let mut judged = self.observed.clone();
-        let others = judged.extract_if(.., |key, _| {
+        let mut with_verdict = self.observed.clone();
+        let others = with_verdict.extract_if(.., |key, _| {
             !key.kind.is_own() && !compiled.verdicts.contains_key(key)
         });
         let others = others
             .filter(|(key, _)| key.kind.is_gateway_api())
             .collect();
-        [judged, others]
+        [with_verdict, others]
     }
 
     pub fn forget_deleted_heirs(&mut self) {

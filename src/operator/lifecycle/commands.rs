@@ -5,7 +5,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::draft::{self, Finding};
+use super::draft::{self, Draft, Finding};
 use super::{Lifecycle, PublishMode};
 use crate::model::Table;
 use crate::offline::report::DroppedGuard;
@@ -340,6 +340,17 @@ impl Lifecycle {
             dropped,
             objections,
         })
+    }
+
+    pub async fn draft(&self, view: &Arc<View>, scope: &Scope) -> Result<Draft, Refusal> {
+        let mut dropped = Vec::new();
+        if self.has_draft(view) {
+            let publish = Command::Publish { draft: None };
+            dropped = self
+                .dropped_by(&publish, &view.compiled.table, view)
+                .await?;
+        }
+        Ok(Draft::of(view, scope, Finding::of_guards(&dropped, scope)))
     }
 
     /// Whether a publish would do anything.

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{Command, Lifecycle, Refusal};
 use crate::compiler::{Problem, Verdict};
 use crate::model::{Destination, Kind, Name, ObjectKey, Table, fingerprint};
 use crate::offline::report::DroppedGuard;
@@ -71,25 +70,8 @@ impl Finding {
     }
 }
 
-impl Lifecycle {
-    pub async fn draft(&self, view: &Arc<View>, scope: &Scope) -> Result<Draft, Refusal> {
-        let dropped = match self.has_draft(view) {
-            true => {
-                self.dropped_by(
-                    &Command::Publish { draft: None },
-                    &view.compiled.table,
-                    view,
-                )
-                .await?
-            }
-            false => Vec::new(),
-        };
-        Ok(Draft::of(view, scope, Finding::of_guards(&dropped, scope)))
-    }
-}
-
 impl Draft {
-    fn of(view: &View, scope: &Scope, dropped_guards: Vec<Finding>) -> Self {
+    pub(super) fn of(view: &View, scope: &Scope, dropped_guards: Vec<Finding>) -> Self {
         let served = view.served();
         let draft = &view.compiled.table;
         let troubled = || troubled(view).filter(|(key, _)| scope.has(&key.namespace));

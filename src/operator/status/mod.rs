@@ -61,7 +61,7 @@ pub struct StatusWriter {
     reference_grace: Duration,
     progress: Progress,
     gateway: GatewayAddress,
-    judged: mpsc::UnboundedSender<ForeignStatus>,
+    foreign_statuses: mpsc::UnboundedSender<ForeignStatus>,
     /// The addresses as statuses are to show them, by Gateway.
     addresses: HashMap<Option<ObjectKey>, Arc<str>>,
     /// The kinds whose CRD is too old to keep an address. Writing it again would never end.
@@ -77,7 +77,7 @@ impl StatusWriter {
         writes: Counter,
         reference_grace: Duration,
         gateway: GatewayAddress,
-        judged: mpsc::UnboundedSender<ForeignStatus>,
+        foreign_statuses: mpsc::UnboundedSender<ForeignStatus>,
     ) -> Self {
         let recorder = Recorder::new(client.clone(), "pointsman".into());
         Self {
@@ -88,7 +88,7 @@ impl StatusWriter {
             reference_grace,
             progress: Progress::default(),
             gateway,
-            judged,
+            foreign_statuses,
             addresses: HashMap::new(),
             without_address: Mutex::default(),
             written: HashMap::new(),
@@ -171,8 +171,9 @@ impl StatusWriter {
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
         let pairs = view.observed.iter().zip(&view.compiled.verdicts);
-        let pairs =
-            pairs.filter(|((key, _), (judged, _))| writes || (!key.kind.is_own() && key == judged));
+        let pairs = pairs.filter(|((key, _), (foreign_statuses, _))| {
+            writes || (!key.kind.is_own() && key == foreign_statuses)
+        });
         for ((key, observed), (_, verdict)) in pairs {
             let backends = pods.of(key);
             if let Backends::Undecided(due) = backends {
@@ -333,7 +334,12 @@ impl StatusWriter {
         };
         if !key.kind.is_own() {
             let status = Arc::new(status);
-            if self.judged.send((observed.clone(), status.clone())).is_ok() && may_write {
+            if self
+                .foreign_statuses
+                .send((observed.clone(), status.clone()))
+                .is_ok()
+                && may_write
+            {
                 events::announce(&self.recorder, observed, &status).await;
             }
         } else if may_write {

@@ -190,7 +190,7 @@ impl World {
         let settings = Settings::default();
         self.compiled = Arc::new(compile(&snapshot, &self.compiled.memory, &settings));
         View {
-            unjudged: Default::default(),
+            without_verdict: Default::default(),
             leading: true,
             is_locked_out: false,
             observed: self.observed.clone(),

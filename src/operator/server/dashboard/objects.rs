@@ -23,7 +23,7 @@ pub async fn objects(request: PageRequest) -> Shown {
     let choices = html! {
         select name="kind" aria-label="Kind" {
             option value="" { "Every kind" }
-            @for known in Kind::ALL.into_iter().filter(|kind| kind.is_judged()).map(Kind::as_str) { option selected[kind.as_deref() == Some(known)] { (known) } }
+            @for known in Kind::ALL.into_iter().filter(|kind| kind.has_verdict()).map(Kind::as_str) { option selected[kind.as_deref() == Some(known)] { (known) } }
         }
         label { input type="checkbox" name="state" value="unready" checked[unready]; " Not ready" }
     };

@@ -64,7 +64,7 @@ impl ForeignWriter {
             let now = Instant::now();
             let is_known = |key: &ObjectKey| {
                 view.iter()
-                    .any(|it| it.observed.contains_key(key) || it.unjudged.contains_key(key))
+                    .any(|it| it.observed.contains_key(key) || it.without_verdict.contains_key(key))
             };
             settled.retain(|key, it| it.until.is_none_or(|until| until > now) && is_known(key));
             let batch = view
@@ -104,7 +104,7 @@ impl ForeignWriter {
             .is_some_and(|api| api.is_experimental);
         let mut batch = Vec::new();
         for (key, observed) in view
-            .unjudged
+            .without_verdict
             .iter()
             .chain(&view.observed)
             .filter(|(key, _)| !key.kind.is_own())

@@ -1,0 +1,30 @@
+//! One spec of an object, ready to make its claims.
+
+use super::registry::Claim;
+use crate::compiler::{Problem, Report};
+use crate::model::{Entry, RouteSet};
+
+/// One spec of an object, compiled under the current permissions.
+#[derive(Default)]
+pub struct Version {
+    /// Safe to serve even when `refused` is not empty: it then fails closed.
+    pub entry: Option<Entry>,
+    pub claims: Vec<Claim>,
+    pub refused: Vec<Problem>,
+    pub unresolved: Vec<Problem>,
+    pub warnings: Vec<Problem>,
+    /// What is served if no spec was ever accepted, where leaving it out would let requests past a guard.
+    pub stand_in: Option<Entry>,
+    /// For an Ingress, which has one claim for each route and gets those that it can.
+    pub partial: Option<Box<PartialClaims>>,
+}
+
+pub struct PartialClaims {
+    /// Its routes are in the order of the claims.
+    pub set: RouteSet,
+    /// Why parts of the Ingress are not served, whichever claims it wins.
+    pub refused: Vec<Problem>,
+    pub report: Report,
+    /// For each claim, in this round: `None` until it is tried.
+    pub results: Vec<Option<Result<(), Problem>>>,
+}

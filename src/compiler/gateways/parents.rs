@@ -1,0 +1,46 @@
+//! The Gateways and ListenerSets that routes can attach to.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::listeners::CheckedListener;
+use super::{backend_tls, grants};
+use crate::model::{Engine, ObjectKey, SecretName};
+
+#[derive(Debug, Default)]
+pub struct Gateways {
+    /// Each Gateway and ListenerSet of ours, accepted or not.
+    pub(super) parents: HashMap<ObjectKey, Parent>,
+    /// The accepted Gateways.
+    pub workloads: BTreeMap<ObjectKey, Workload>,
+    pub(in crate::compiler) grants: grants::ReferenceGrants,
+    pub(super) policies: backend_tls::Policies,
+}
+
+#[derive(Debug)]
+pub(super) struct Parent {
+    pub(super) gateway: ObjectKey,
+    /// Empty unless the parent is accepted.
+    pub(super) listeners: Vec<CheckedListener>,
+}
+
+/// What a Gateway's pods and Service must be.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Workload {
+    pub engine: Engine,
+    /// The ports, each with whether it speaks TLS.
+    pub ports: BTreeMap<u16, bool>,
+    pub labels: BTreeMap<String, String>,
+    pub annotations: BTreeMap<String, String>,
+    /// The certificate that it shows to backends. An error if it names one that cannot be used.
+    pub(super) identity: Result<Option<SecretName>, ()>,
+}
+
+impl Gateways {
+    pub fn has(&self, key: &ObjectKey) -> bool {
+        self.parents.contains_key(key)
+    }
+
+    pub(in crate::compiler) fn config_maps(&self) -> impl Iterator<Item = SecretName> {
+        self.policies.config_maps.iter().cloned()
+    }
+}

@@ -1,0 +1,35 @@
+//! The rules of one host, and how it is served.
+
+use std::sync::Arc;
+
+use super::prefix_index::PrefixIndex;
+use super::{ClientCa, Rule};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct VirtualHost {
+    /// The first that matches wins.
+    pub rules: Vec<Rule>,
+    /// The gateway's issuer is to provide the certificate: an HTTPS route names none, and no other brings a usable one.
+    pub wants_certificate: bool,
+    /// If there is a client CA, the proxy hands all of the host's requests to its agent.
+    pub client_ca: Option<Arc<ClientCa>>,
+    /// Its wildcard stands for any number of labels.
+    pub any_depth: bool,
+    pub(super) index: Option<Box<PrefixIndex>>,
+}
+
+impl VirtualHost {
+    pub(super) fn indexed(mut self) -> Self {
+        self.rules.shrink_to_fit();
+        Self {
+            index: PrefixIndex::of(&self.rules).map(Box::new),
+            ..self
+        }
+    }
+
+    /// On a Gateway, a host's own rules come before a wildcard's longer ones.
+    pub fn is_longest_first(&self) -> bool {
+        self.rules
+            .is_sorted_by_key(|rule| std::cmp::Reverse(rule.route.matcher.path.length()))
+    }
+}
