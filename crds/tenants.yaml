@@ -58,6 +58,13 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  maxConcurrentRequests:
+                    description: Requests under way at once in one gateway pod, for this namespace and its descendants together. By default each tenant tree has a fair share, which holds only when memory is short.
+                    format: int64
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   maxConcurrentVerifications:
                     description: DNS checks under way at once, in this namespace and the descendants that inherit this limit. The default is 5.
                     format: int64

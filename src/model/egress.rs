@@ -6,11 +6,9 @@ use super::precedence::Ranked;
 use super::resolve::RouteUse;
 use super::table::AliasClosure;
 use super::{
-    Action, Backend, ClosedPlace, Closure, Name, ObjectKey, Precision, RequestHead, Route, Table,
+    Action, Backend, ClosedPlace, Closure, EGRESS_ROOT, Name, ObjectKey, Precision, RequestHead,
+    Route, Table,
 };
-
-/// Egress paths are `/proxy/ALIAS/PATH`.
-pub const EGRESS_ROOT: &str = "/proxy";
 
 /// The egress routes that a caller has for the alias in a request.
 pub(super) struct Candidates<'a> {

@@ -69,7 +69,6 @@ pub use closure::{ClosedHosts, ClosedPlace, Closure, Precision};
 pub use conditions::{Conditions, HeaderMatch, QueryMatch, ValueMatch};
 pub use cost::Cost;
 pub use destination::DestinationRules;
-pub use egress::EGRESS_ROOT;
 pub use endpoint::{
     Backend, Balance, Connection, DEFAULT_IDLE_TIMEOUT_MS, Endpoint, HealthCheck, UpstreamUrl,
 };
@@ -94,7 +93,7 @@ pub use policy::*;
 pub use precedence::Precedence;
 pub use refusal::{PROBLEM_JSON, Refusal};
 pub use reply::{FixedResponse, Location, Redirect, RedirectPath};
-pub use request::{Request, RequestTarget};
+pub use request::{EGRESS_ROOT, Request, RequestTarget};
 pub use rewrite::PathTemplate;
 pub use route::{BackendRef, Destination, Protocols, Route};
 pub use route_traits::Layer;

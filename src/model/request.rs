@@ -3,7 +3,10 @@
 use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 
 use super::path::{NOT_IN_PATH, has_dot_segment, has_empty_segment, has_whole_escapes};
-use super::{BasePath, EGRESS_ROOT, Name, PathMatch, PathPrefix, Refusal};
+use super::{BasePath, Name, PathMatch, PathPrefix, Refusal};
+
+/// Egress paths are `/proxy/ALIAS/PATH`.
+pub const EGRESS_ROOT: &str = "/proxy";
 
 /// What Go escapes when it encodes a decoded path.
 const NOT_DECODED: &AsciiSet = &NOT_IN_PATH
