@@ -221,7 +221,7 @@ fn default_hosts(
         }
         return BTreeSet::new();
     }
-    let catches_all = (context.catches_all)(&served.source.namespace);
+    let catches_all = context.catches_all(&served.source.namespace);
     if !hosts.is_empty() && !catches_all && !context.keeps_default_backends {
         let why = "is served only for --catch-all-namespaces; add a rule for / on each host that needs it";
         work.note(&served.source, Loss::Detail, DEFAULT_BACKEND, why);

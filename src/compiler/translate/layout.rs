@@ -36,7 +36,7 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
     for ((host, namespace), mut group) in groups {
         if host.is_any() {
             group.retain(|plan| {
-                let is_served = plan.host_pattern.is_none() && (context.catches_all)(&namespace);
+                let is_served = plan.host_pattern.is_none() && context.catches_all(&namespace);
                 let why = "it is for every host or a pattern of hosts, which only an Ingress in one of \
                            --catch-all-namespaces may be; name its hosts";
                 if !is_served {
@@ -81,7 +81,10 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
         group.sort_by(|a, b| order(b).cmp(&order(a)));
         drop_duplicates(&mut group, notes);
         traefik::note_redirected(&mut group);
-        drafts.extend(place_all(group, (context.is_shared)(&namespace, &host)));
+        drafts.extend(place_all(
+            group,
+            context.lookups.is_shared(&namespace, &host),
+        ));
     }
     drafts
 }

@@ -8,6 +8,7 @@
 mod annotations;
 mod certificates;
 mod closing;
+mod context;
 mod coverage;
 mod draft;
 mod guard_headers;
@@ -23,22 +24,19 @@ mod traefik;
 #[cfg(test)]
 pub use annotations::known_annotations;
 pub use certificates::cert_manager_objects;
+pub use context::{Context, Lookups};
 pub use draft::Draft;
-pub use neighbours::Neighbours;
+pub use neighbours::{Neighbour, Neighbours};
 pub use nginx::NginxConfig;
 pub use plan::{Loss, Note, Source};
 pub use traefik::{TraefikObject, TraefikObjects};
 
-use std::{
-    collections::{BTreeSet, HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::HashSet, sync::Arc};
 
 use serde_json::Value;
 
-use crate::cluster::discovery::{Service, ServiceKey};
 use crate::compiler::validate::{Ingress, IngressClass};
-use crate::model::{Host, Name};
+use crate::model::Host;
 
 pub const CONTROLLER: &str = "pointsman.dev/ingress";
 
@@ -87,33 +85,12 @@ pub struct Served<'a> {
     pub dialect: Dialect,
     /// Its class is one of ours.
     pub is_own: bool,
+    /// The last pass served it, so it has the first claim on its namespace's budget.
+    pub is_held: bool,
     /// The cluster-wide settings of the controller whose class it has.
     pub config: Option<&'a NginxConfig>,
     /// Why all of it must be closed.
     pub objection: Option<Note>,
-}
-
-/// What a translation looks up besides the objects themselves.
-pub struct Context<'a> {
-    pub services: &'a HashMap<ServiceKey, Service>,
-    pub traefik: &'a TraefikObjects,
-    /// Those whose `default` objects hold for Traefik's routers. `None` if nobody has said.
-    pub traefik_namespaces: Option<&'a [String]>,
-    /// Whether any namespace may use another's Middlewares, whatever they hold.
-    pub allows_cross_namespace: bool,
-    /// By a Secret's namespace and name. `None` if they are not known.
-    pub secret_keys: &'a dyn Fn(&Name, &str) -> Option<BTreeSet<String>>,
-    pub may_serve: &'a dyn Fn(&Name, &Host) -> bool,
-    /// Whether other namespaces may have paths on a host of this one.
-    pub is_shared: &'a dyn Fn(&Name, &Host) -> bool,
-    /// Whether a namespace may serve every host that nothing else does.
-    pub catches_all: &'a dyn Fn(&Name) -> bool,
-    /// Whether the gateway takes clients' addresses from a load balancer. `None` if that is not known.
-    pub trusts_proxies: Option<bool>,
-    /// Whether default backends stand behind their own Ingress's hosts in every namespace.
-    pub keeps_default_backends: bool,
-    /// What one Ingress may grow to. Each of its paths gets a copy of all that its annotations say.
-    pub max_bytes: usize,
 }
 
 #[derive(Default)]
@@ -127,7 +104,6 @@ pub struct Translation {
 pub fn translate(
     ingresses: &[Served<'_>],
     routes: &[(Arc<Source>, &Value)],
-    neighbours: &Neighbours,
     context: &Context<'_>,
 ) -> Translation {
     let mut work = hosts::Work::default();
@@ -142,7 +118,7 @@ pub fn translate(
         .collect();
     let (plans, mut notes) = work.finish(context.max_bytes, |plan| {
         if taken_over.contains(&plan.source.seniority) {
-            neighbours.apply(plan, context);
+            neighbours::apply(plan, context);
         }
     });
     let drafts = layout::lay_out(plans, context, &mut notes);

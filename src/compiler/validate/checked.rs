@@ -1,13 +1,14 @@
 //! Checked values: all that the compiler takes of an object, whatever kind it was written as.
 
-use std::{fmt, sync::Arc};
+use std::sync::Arc;
 
 use super::gateway_api::{
     BackendTlsPolicy, Gateway, GatewayClass, GatewayRoute, ListenerSet, ReferenceGrant,
 };
-use super::{Ingress, IngressClass};
+use super::ingress::{Ingress, IngressClass};
+pub use super::{plugin_use::PluginUse, port::Port};
 use crate::api::{TenantLimits, VerificationMethod};
-use crate::model::{Fault, Host, Name, ObjectKey, Route, Script, Upstream, UpstreamUrl};
+use crate::model::{Host, Name, ObjectKey, Route, Script, Upstream, UpstreamUrl};
 use crate::plugin::ConfigSchema;
 
 #[derive(Debug)]
@@ -60,32 +61,6 @@ pub struct CheckedEndpoint {
 pub enum Dial {
     Url(UpstreamUrl),
     Service { name: Name, port: Port },
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Port {
-    Number(u16),
-    Name(Name),
-}
-
-impl fmt::Display for Port {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Number(number) => write!(f, "{number}"),
-            Self::Name(name) => write!(f, "{name:?}"),
-        }
-    }
-}
-
-/// What the compiler must still check in an object's plugin bindings.
-#[derive(Debug, Default)]
-pub struct PluginUse {
-    /// Kept apart from other faults: a route with a bad guard must respond with 503, not vanish.
-    pub faults: Vec<Fault>,
-    /// Each URL's field and its host.
-    pub hosts: Vec<(String, String)>,
-    /// The field and name of each header without which no request passes.
-    pub headers: Vec<(String, String)>,
 }
 
 #[derive(Debug)]

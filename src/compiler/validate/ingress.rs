@@ -2,9 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use serde::Deserialize;
 use serde_json::Value;
 
-use super::Port;
+use super::port::Port;
+pub use crate::api::foreign::ingress::PathType;
+use crate::api::foreign::ingress::{
+    self as written, ClassParameters, IngressClassSpec, IngressSpec,
+};
 use crate::model::Name;
 
 pub const CLASS_ANNOTATION: &str = "kubernetes.io/ingress.class";
@@ -43,19 +48,11 @@ pub struct IngressPath {
     pub service: Option<(Name, Port)>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PathType {
-    Exact,
-    Prefix,
-    ImplementationSpecific,
-}
-
 #[derive(Debug)]
 pub struct IngressClass {
     pub controller: String,
     pub is_default: bool,
-    /// As written.
-    pub parameters: Option<Value>,
+    pub parameters: Option<ClassParameters>,
 }
 
 pub fn list(value: &Value) -> &[Value] {
@@ -66,97 +63,110 @@ pub fn strings(value: &Value) -> impl Iterator<Item = &str> {
     list(value).iter().filter_map(Value::as_str)
 }
 
-fn text(value: &Value) -> Option<&str> {
-    value.as_str().filter(|text| !text.is_empty())
-}
-
 impl Ingress {
-    /// `spec` also has the annotations. The forms of `v1beta1` are read too, for `import`.
+    /// `spec` also has the annotations.
     pub fn read(spec: &Value) -> Self {
-        // A value that was left unquoted counts as its text.
-        let as_text = |value: &Value| {
-            value
-                .as_str()
-                .map_or_else(|| value.to_string(), |text| text.trim().into())
-        };
-        let annotations = spec["annotations"].as_object().into_iter().flatten();
-        let tls = list(&spec["tls"]).iter().map(|tls| IngressTls {
-            hosts: strings(&tls["hosts"]).map(str::to_lowercase).collect(),
-            secret: text(&tls["secretName"]).map(Into::into),
+        let IngressSpec {
+            annotations,
+            ingress_class_name,
+            tls,
+            rules,
+            default_backend,
+            backend,
+        } = IngressSpec::deserialize(spec).unwrap_or_default();
+        let annotated_class = annotations
+            .get(CLASS_ANNOTATION)
+            .and_then(Value::as_str)
+            .filter(|name| !name.is_empty());
+        let class = ingress_class_name
+            .as_deref()
+            .or(annotated_class)
+            .map(Name::from);
+        let default_backend = default_backend.or(backend).map(|backend| written::Path {
+            backend: backend.0,
+            ..written::Path::default()
         });
-        let rules = list(&spec["rules"]).iter().map(|rule| IngressRule {
-            host: text(&rule["host"]).unwrap_or_default().to_lowercase(),
-            paths: list(&rule["http"]["paths"])
-                .iter()
-                .map(|path| IngressPath::read(path, &path["backend"]))
-                .collect(),
-        });
-        let default_backend = spec
-            .get("defaultBackend")
-            .or(spec.get("backend"))
-            .filter(|backend| !backend.is_null());
         Self {
-            class: text(&spec["ingressClassName"])
-                .or(text(&spec["annotations"][CLASS_ANNOTATION]))
-                .map(Into::into),
+            class,
             annotations: annotations
-                .map(|(name, value)| (name.clone(), as_text(value)))
+                .into_iter()
+                .map(|(name, value)| (name, annotation_text(&value)))
                 .collect(),
-            tls: tls.collect(),
-            rules: rules.collect(),
-            default_backend: default_backend
-                .map(|backend| IngressPath::read(&Value::Null, backend)),
+            tls: tls.into_iter().map(IngressTls::from).collect(),
+            rules: rules.into_iter().map(IngressRule::from).collect(),
+            default_backend: default_backend.map(IngressPath::from),
         }
     }
 }
 
-impl IngressPath {
-    fn read(path: &Value, backend: &Value) -> Self {
-        let service = &backend["service"];
-        let port = &service["port"];
-        let name = text(&service["name"]).or(text(&backend["serviceName"]));
-        let port = [&port["number"], &port["name"], &backend["servicePort"]]
-            .into_iter()
-            .find_map(Port::read);
-        let path_type = match path["pathType"].as_str() {
-            Some("Exact") => PathType::Exact,
-            Some("Prefix") => PathType::Prefix,
-            _ => PathType::ImplementationSpecific,
-        };
-        let written = text(&path["path"]);
+/// A value that was left unquoted counts as its text.
+fn annotation_text(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.trim().into(),
+        other => other.to_string(),
+    }
+}
+
+impl From<written::Tls> for IngressTls {
+    fn from(tls: written::Tls) -> Self {
+        let written::Tls { hosts, secret_name } = tls;
         Self {
-            path: written.unwrap_or("/").into(),
-            is_blank: written.is_none(),
-            path_type,
-            service: name.map(Into::into).zip(port),
+            hosts: hosts.iter().map(|host| host.to_lowercase()).collect(),
+            secret: secret_name,
         }
     }
 }
 
-impl Port {
-    /// A number, also in quotes, or a name.
-    pub fn read(value: &Value) -> Option<Self> {
-        let number = value.as_u64().or_else(|| value.as_str()?.parse().ok());
-        match number {
-            Some(number) => number
-                .try_into()
-                .ok()
-                .filter(|number| *number != 0)
-                .map(Self::Number),
-            None => text(value).map(|name| Self::Name(name.into())),
+impl From<written::Rule> for IngressRule {
+    fn from(rule: written::Rule) -> Self {
+        let written::Rule {
+            host,
+            http: written::Http { paths },
+        } = rule;
+        Self {
+            host: host.to_lowercase(),
+            paths: paths.into_iter().map(IngressPath::from).collect(),
+        }
+    }
+}
+
+impl From<written::Path> for IngressPath {
+    fn from(path: written::Path) -> Self {
+        let written::Path {
+            path,
+            path_type,
+            backend,
+        } = path;
+        let written::Backend {
+            service,
+            service_name,
+            service_port,
+        } = backend;
+        let written::Service { name, port } = service;
+        let ports = [port.number, port.name, service_port];
+        let port = ports.iter().flatten().find_map(Port::read);
+        Self {
+            is_blank: path.is_none(),
+            path: path.unwrap_or_else(|| "/".into()),
+            path_type,
+            service: name.or(service_name).map(Name::from).zip(port),
         }
     }
 }
 
 impl IngressClass {
     pub fn read(spec: &Value) -> Self {
+        let IngressClassSpec {
+            annotations,
+            controller,
+            parameters,
+        } = IngressClassSpec::deserialize(spec).unwrap_or_default();
         Self {
-            controller: text(&spec["controller"]).unwrap_or_default().into(),
-            is_default: spec["annotations"][DEFAULT_CLASS_ANNOTATION] == "true",
-            parameters: spec
-                .get("parameters")
-                .filter(|parameters| !parameters.is_null())
-                .cloned(),
+            controller,
+            is_default: annotations
+                .get(DEFAULT_CLASS_ANNOTATION)
+                .is_some_and(|value| value == "true"),
+            parameters: parameters.map(|parameters| parameters.0),
         }
     }
 }

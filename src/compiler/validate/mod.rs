@@ -8,6 +8,9 @@ mod faults;
 pub mod gateway_api;
 mod ingress;
 mod kinds;
+mod limits;
+mod plugin_use;
+mod port;
 mod schema;
 mod spelling;
 
@@ -17,17 +20,13 @@ pub use ingress::{
     CLASS_ANNOTATION, Ingress, IngressClass, IngressPath, IngressRule, PathType, list, strings,
 };
 pub use kinds::Outline;
+pub use limits::{MAX_REGEX_CHARACTERS, MAX_SPEC_BYTES};
 pub use schema::{conform, describe};
 pub use spelling::{curly_quotes, nearest};
 
 use serde_json::{Map, Value};
 
 use crate::model::{Fault, Kind, ObjectKey};
-
-/// Keeps each object's entry well inside one ConfigMap.
-pub const MAX_SPEC_BYTES: usize = 256 * 1024;
-
-pub const MAX_REGEX_CHARACTERS: usize = 512;
 
 pub fn validate(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
     match key.kind {

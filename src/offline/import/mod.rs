@@ -1,5 +1,6 @@
 //! Converts other controllers' objects into manifests of ours.
 
+mod lookups;
 mod write;
 
 use std::{collections::HashSet, sync::Arc};
@@ -7,9 +8,7 @@ use std::{collections::HashSet, sync::Arc};
 use serde_json::Value;
 
 use crate::compiler::Settings;
-use crate::compiler::translate::{
-    self, Context, Dialect, Loss, Neighbours, NginxConfig, Note, Served, Source,
-};
+use crate::compiler::translate::{self, Context, Dialect, Loss, NginxConfig, Note, Served, Source};
 use crate::compiler::validate::{CLASS_ANNOTATION, Ingress, IngressClass, spec_of};
 use crate::model::{Fault, Kind, Name, TraefikKind};
 use crate::offline::manifests::{self, Document, Finding, ObjectSet, Origin, Severity, name_of};
@@ -114,7 +113,11 @@ impl Input {
         let snapshot = &self.existing.snapshot;
         let public = &settings.ingress.classes;
         let config = settings.ingress.nginx_config.as_ref().map(|name| {
-            let found = snapshot.config_maps.get(name).cloned().map(NginxConfig);
+            let found = snapshot
+                .config_maps
+                .get(name)
+                .cloned()
+                .map(NginxConfig::new);
             found.ok_or_else(|| {
                 anyhow::anyhow!(
                     "the ConfigMap {}/{} is not in the input; add it",
@@ -168,28 +171,17 @@ impl Input {
                 ingress,
                 dialect,
                 is_own: false,
+                is_held: false,
                 config,
                 objection,
             }
         });
         let context = Context {
-            services: &snapshot.services,
-            traefik: &snapshot.traefik,
+            lookups: &lookups::Imports(snapshot),
             traefik_namespaces: settings.ingress.traefik_namespaces.as_deref(),
             // Whoever imports them has read them.
             allows_cross_namespace: true,
-            secret_keys: &|namespace, name| {
-                Some(
-                    snapshot
-                        .secrets
-                        .get(&(namespace.clone(), name.into()))?
-                        .keys
-                        .clone(),
-                )
-            },
-            may_serve: &|_, _| true,
-            is_shared: &|_, _| false,
-            catches_all: &|_| false,
+            catch_all_namespaces: &[],
             trusts_proxies: None,
             keeps_default_backends: true,
             max_bytes: MAX_INGRESS_BYTES,
@@ -198,13 +190,8 @@ impl Input {
             .iter()
             .map(|(source, spec)| (source.clone(), spec))
             .collect();
-        // All namespaces are translated together here, so none is a neighbour.
-        let translation = translate::translate(
-            &served.collect::<Vec<_>>(),
-            &routes,
-            &Neighbours::default(),
-            &context,
-        );
+
+        let translation = translate::translate(&served.collect::<Vec<_>>(), &routes, &context);
         let mut existing = self.existing.clone();
         existing.snapshot.offline = true;
         let mut objects =

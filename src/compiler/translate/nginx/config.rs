@@ -32,9 +32,13 @@ const DIFFERS: &str = "add-headers app-root custom-http-errors limit-rate proxy-
 const SNIPPETS: [&str; 2] = ["server-snippet", "location-snippet"];
 
 #[derive(Debug, Default)]
-pub struct NginxConfig(pub BTreeMap<String, String>);
+pub struct NginxConfig(BTreeMap<String, String>);
 
 impl NginxConfig {
+    pub fn new(data: BTreeMap<String, String>) -> Self {
+        Self(data)
+    }
+
     pub fn get(&self, key: &str) -> Option<&str> {
         let default = || {
             DEFAULTS

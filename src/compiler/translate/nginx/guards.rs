@@ -263,7 +263,10 @@ pub fn settle_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
         return;
     };
     let revokes = |name: &str| {
-        (virtual_host.context.secret_keys)(&served.source.namespace, name)
+        virtual_host
+            .context
+            .lookups
+            .secret_keys(&served.source.namespace, name)
             .is_some_and(|keys| keys.contains("ca.crl"))
     };
     let verifies = served.annotation("auth-tls-verify-client").unwrap_or("on");

@@ -186,7 +186,10 @@ fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
     }
     let secret = secret.flatten();
     let has_key = |name: &&str| {
-        (virtual_host.context.secret_keys)(&served.source.namespace, name)
+        virtual_host
+            .context
+            .lookups
+            .secret_keys(&served.source.namespace, name)
             .is_none_or(|keys| keys.contains("tls.key"))
     };
     let verifies = secret.is_some() && served.annotation("proxy-ssl-verify") == Some("on");

@@ -23,7 +23,7 @@ struct Step<'a> {
     kind: &'a str,
     options: &'a Value,
     name: String,
-    namespace: &'a Name,
+    namespace: Name,
     field: &'a str,
 }
 
@@ -37,14 +37,14 @@ pub fn apply_all(
     let mut waiting: Vec<_> = references
         .iter()
         .rev()
-        .map(|(reference, field)| (reference, field.as_str(), &home))
+        .map(|(reference, field)| (reference, field.as_str(), home.clone()))
         .collect();
     let mut steps = Vec::new();
     let mut count = 0;
     let mut total = 0;
     while let Some((reference, field, home)) = waiting.pop() {
         let name = reference["name"].as_str().unwrap_or_default().to_owned();
-        let found = context.find(TraefikKind::MIDDLEWARE, reference, home);
+        let found = context.find(TraefikKind::MIDDLEWARE, reference, &home);
         count += 1;
         total += found.as_ref().map_or(0, |found| found.bytes);
         let is_too_much = count > MAX_MIDDLEWARES || total > MAX_SPEC_BYTES;
@@ -76,14 +76,14 @@ pub fn apply_all(
                     list(&options["middlewares"])
                         .iter()
                         .rev()
-                        .map(|link| (link, field, namespace)),
+                        .map(|link| (link, field, namespace.clone())),
                 );
             } else {
                 steps.push(Step {
                     kind,
                     options,
                     name: name.clone(),
-                    namespace,
+                    namespace: namespace.clone(),
                     field,
                 });
             }
@@ -110,7 +110,7 @@ pub fn apply_all(
 /// Traefik lets any namespace name any Middleware, and so have its credentials sent to a backend of its own.
 fn check_consent<'a>(found: Found<'a>, plan: &Plan, context: &Context<'_>) -> Lookup<'a> {
     let borrower = &plan.source.namespace;
-    let is_allowed = found.namespace == borrower
+    let is_allowed = found.namespace == *borrower
         || context.allows_cross_namespace
         || found.allow_from.allows(borrower);
     let mut set = found.spec["headers"]["customRequestHeaders"]
@@ -148,7 +148,7 @@ impl Step<'_> {
             "redirectRegex" | "redirectScheme" => {
                 (Loss::Behaviour, "redirects in a way that one Route cannot")
             }
-            "basicAuth" if *self.namespace != plan.source.namespace => (
+            "basicAuth" if self.namespace != plan.source.namespace => (
                 Loss::Guard,
                 "has a Secret of another namespace; copy both to this one",
             ),
@@ -185,13 +185,15 @@ impl Step<'_> {
                 plan.guard("ip-allowlist", json!({"cidrs": options["sourceRange"]}));
             }
             "basicAuth"
-                if *self.namespace == plan.source.namespace
+                if self.namespace == plan.source.namespace
                     && has_only(&["secret", "realm", "headerField", "removeHeader"]) =>
             {
                 let secret = options["secret"].as_str()?;
                 // Traefik takes a Secret's only key, whatever its name.
-                let keys =
-                    (context.secret_keys)(self.namespace, secret).filter(|keys| keys.len() == 1);
+                let keys = context
+                    .lookups
+                    .secret_keys(&self.namespace, secret)
+                    .filter(|keys| keys.len() == 1);
                 let key = keys
                     .as_ref()
                     .and_then(|keys| keys.first())

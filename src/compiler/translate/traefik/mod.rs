@@ -201,13 +201,13 @@ pub fn plan_ingress_path(
 }
 
 pub fn annotates_service(virtual_host: &VirtualHost<'_>, path: &IngressPath) -> bool {
+    let namespace = &virtual_host.served.source.namespace;
+    let lookups = virtual_host.context.lookups;
     let service = path
         .service
         .as_ref()
-        .map(|(name, _)| (virtual_host.served.source.namespace.clone(), name.clone()));
-    service
-        .and_then(|key| virtual_host.context.services.get(&key))
-        .is_some_and(|service| !service.traefik_options.is_empty())
+        .and_then(|(name, _)| lookups.service(namespace, name));
+    service.is_some_and(|service| !service.traefik_options.is_empty())
 }
 
 /// Traefik reads how to reach a Service from that Service's annotations.

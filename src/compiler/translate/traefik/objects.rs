@@ -1,6 +1,7 @@
 //! The objects of Traefik's that rules refer to, and how a reference finds one.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde_json::Value;
 
@@ -13,7 +14,7 @@ pub(super) const MAX_SPEC_BYTES: usize = 64 * 1024;
 #[derive(Clone, Debug, PartialEq)]
 pub struct TraefikObject {
     /// `None` if it is too large, or nested too deeply.
-    spec: Option<Value>,
+    spec: Option<Arc<Value>>,
     bytes: usize,
     allow_from: AllowFrom,
 }
@@ -41,7 +42,7 @@ pub struct TraefikObjects {
 }
 
 pub(super) struct Found<'a> {
-    pub namespace: &'a Name,
+    pub namespace: Name,
     pub spec: &'a Value,
     pub bytes: usize,
     pub allow_from: &'a AllowFrom,
@@ -50,7 +51,7 @@ pub(super) struct Found<'a> {
 /// The error completes a sentence that starts with the object.
 pub(super) type Lookup<'a> = Result<Found<'a>, &'static str>;
 
-type Entry<'a> = (&'a (Name, Name), &'a TraefikObject);
+type Entry<'a> = (Name, &'a TraefikObject);
 
 const UNLISTED: &str = "is not known, as its kind may not be listed; grant that right";
 
@@ -77,7 +78,20 @@ impl TraefikObjects {
             .filter_map(move |group| self.by_kind.get(&TraefikKind { name, group }))
     }
 
-    fn is_unlisted(&self, name: &str) -> bool {
+    pub fn get(&self, kind: &'static str, namespace: &str, name: &str) -> Option<&TraefikObject> {
+        let key = (namespace.into(), name.into());
+        self.of_kind(kind).find_map(|objects| objects.get(&key))
+    }
+
+    /// Every TLSOption that is named `default`, with its namespace.
+    pub fn default_tls_options(&self) -> Vec<(&Name, &TraefikObject)> {
+        let all = self.of_kind(TraefikKind::TLS_OPTION).flatten();
+        all.filter(|((_, name), _)| &**name == "default")
+            .map(|((namespace, _), object)| (namespace, object))
+            .collect()
+    }
+
+    pub fn is_unlisted(&self, name: &str) -> bool {
         self.unlisted.iter().any(|kind| kind.name == name)
     }
 }
@@ -86,9 +100,8 @@ impl Context<'_> {
     /// `reference` has a name, and perhaps a namespace.
     pub(super) fn find(&self, kind: &'static str, reference: &Value, home: &str) -> Lookup<'_> {
         let get = |namespace: &str, name: &str| {
-            self.traefik
-                .of_kind(kind)
-                .find_map(|objects| objects.get_key_value(&(namespace.into(), name.into())))
+            let object = self.lookups.traefik_object(kind, namespace, name)?;
+            Some((Name::from(namespace), object))
         };
         let name = reference["name"].as_str().unwrap_or_default();
         let entry = match name.split_once('@') {
@@ -113,7 +126,7 @@ impl Context<'_> {
         };
         match entry {
             Some(entry) => found(entry),
-            None if self.traefik.is_unlisted(kind) => Err(UNLISTED),
+            None if self.lookups.is_unlisted(kind) => Err(UNLISTED),
             None => Err("is not known; create it, or add it to the input"),
         }
     }
@@ -125,13 +138,10 @@ impl Context<'_> {
         mut readings: Vec<Entry<'e>>,
         home: &str,
     ) -> Result<Option<Entry<'e>>, &'static str> {
-        if let Some(own) = readings
-            .iter()
-            .find(|((namespace, _), _)| **namespace == *home)
-        {
-            return Ok(Some(*own));
+        if let Some(own) = readings.iter().find(|(namespace, _)| **namespace == *home) {
+            return Ok(Some(own.clone()));
         }
-        let is_listed = |((namespace, _), _): &Entry<'_>| self.is_traefik_namespace(namespace);
+        let is_listed = |(namespace, _): &Entry<'_>| self.is_traefik_namespace(namespace);
         if readings.iter().any(is_listed) {
             readings.retain(is_listed);
         }
@@ -149,20 +159,20 @@ impl Context<'_> {
         if self.traefik_namespaces.is_some_and(<[String]>::is_empty) {
             return Vec::new();
         }
-        if self.traefik.is_unlisted(TraefikKind::TLS_OPTION) {
+        if self.lookups.is_unlisted(TraefikKind::TLS_OPTION) {
             return vec![Err(UNLISTED)];
         }
-        let all = self.traefik.of_kind(TraefikKind::TLS_OPTION).flatten();
-        let mut defaults = all.filter(|((_, name), _)| &**name == "default");
+        let all = self.lookups.default_tls_options().into_iter();
+        let mut defaults = all.map(|(namespace, object)| (namespace.clone(), object));
         if self.traefik_namespaces.is_some() {
             return defaults
-                .filter(|((namespace, _), _)| self.is_traefik_namespace(namespace))
+                .filter(|(namespace, _)| self.is_traefik_namespace(namespace))
                 .map(found)
                 .collect();
         }
         // It may be the administrator's, so it cannot be ignored.
         let may_guard = |spec: &Value| !spec["clientAuth"].is_null();
-        if defaults.any(|(_, object)| object.spec.as_ref().is_none_or(may_guard)) {
+        if defaults.any(|(_, object)| object.spec.as_deref().is_none_or(may_guard)) {
             return vec![Err(
                 "holds only from some namespaces; give --traefik-namespaces with those, or none",
             )];
@@ -180,7 +190,7 @@ impl Context<'_> {
 
 fn found(
     (
-        (namespace, _),
+        namespace,
         TraefikObject {
             spec,
             bytes,

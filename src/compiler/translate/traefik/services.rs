@@ -53,7 +53,7 @@ pub fn apply_annotated(
     let mut service = Map::from_iter([("name".to_owned(), json!(name)), ("port".to_owned(), port)]);
     let mut middlewares = Vec::new();
     let mut cookie: Option<Map<String, Value>> = None;
-    let annotated = context.services.get(&(home.clone(), name.clone()));
+    let annotated = context.lookups.service(&home, name);
     for (option, text) in annotated.iter().flat_map(|it| &it.traefik_options) {
         let mut set = |name: &str, value: Value| drop(service.insert(name.into(), value));
         match option.as_str() {
@@ -163,12 +163,11 @@ impl Reader<'_> {
         }
         let found = self.context.find(TraefikKind::SERVICE, service, home);
         let Found {
-            namespace: home,
-            spec,
-            ..
+            namespace, spec, ..
         } = found.map_err(|_| {
             format!("{name:?} is Traefik's own, or not in the input; give the Route an Upstream")
         })?;
+        let home = &namespace;
         if let Some(kind) = unknown(spec, &["weighted", "mirroring"]) {
             return Err(format!(
                 "{kind} in the TraefikService {name:?} cannot be carried over; give the Route an Upstream"
@@ -191,7 +190,12 @@ impl Reader<'_> {
     fn kubernetes_service(&mut self, service: &Value, home: &Name) -> Result<Backend, String> {
         let (name, port) = service["name"]
             .as_str()
-            .zip(Port::read(&service["port"]))
+            .zip(
+                serde_json::from_value(service["port"].clone())
+                    .ok()
+                    .as_ref()
+                    .and_then(Port::read),
+            )
             .ok_or("names no Service and port; name both")?;
         let namespace = service["namespace"]
             .as_str()
@@ -199,8 +203,8 @@ impl Reader<'_> {
             .unwrap_or(home);
         let known = self
             .context
-            .services
-            .get(&(namespace.into(), name.into()))
+            .lookups
+            .service(namespace, name)
             .into_iter()
             .flat_map(|it| &it.ports);
         let known = known
@@ -321,7 +325,7 @@ impl Reader<'_> {
         ];
         let harmless = ["maxIdleConnsPerHost", "forwardingTimeouts", "disableHTTP2"];
         let is_local =
-            *namespace == self.plan.source.namespace || (roots.is_empty() && identities.is_empty());
+            namespace == self.plan.source.namespace || (roots.is_empty() && identities.is_empty());
         if roots.len() > 1
             || identities.len() > 1
             || !is_local

@@ -66,7 +66,7 @@ pub fn apply(
             ],
         ]
         .concat();
-        let secrets: Vec<_> = if *namespace == source.namespace {
+        let secrets: Vec<_> = if namespace == source.namespace {
             strings(&spec["clientAuth"]["secretNames"]).collect()
         } else {
             Vec::new()
