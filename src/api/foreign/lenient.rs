@@ -2,7 +2,42 @@
 //!
 //! They go on after an error, so they must read from a [`Value`] and never from a stream.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Deserializer};
+use serde_json::Value;
+
+/// A field that may have any value, as it makes no difference to the gateway.
+pub type Ignored = serde::de::IgnoredAny;
+
+/// A value that must not count as absent if it has the wrong shape. The error says what is wrong.
+#[derive(Debug)]
+pub struct Part<T>(pub Result<T, String>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Part<T> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Ok(Self(
+            T::deserialize(from).map_err(|error| error.to_string()),
+        ))
+    }
+}
+
+/// The fields that a type does not have.
+#[derive(Debug, Default, Deserialize)]
+#[serde(transparent)]
+pub struct UnknownFields(pub BTreeMap<String, Value>);
+
+impl UnknownFields {
+    /// The first name whose value is not null.
+    pub fn first_set(&self) -> Option<&str> {
+        let set = self.0.iter().find(|(_, value)| !value.is_null());
+        set.map(|(name, _)| name.as_str())
+    }
+
+    pub fn are_unset(&self) -> bool {
+        self.first_set().is_none()
+    }
+}
 
 /// A value that counts as absent if it has the wrong shape.
 #[derive(Clone, Debug, Default)]

@@ -5,3 +5,5 @@
 
 pub mod ingress;
 pub mod lenient;
+pub mod middleware;
+pub mod traefik;

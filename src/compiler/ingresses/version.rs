@@ -2,16 +2,14 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use serde_json::Value;
-
 use crate::compiler::claims::{Claim, PartialClaims, Version};
 use crate::compiler::closures::GuardedRoute;
 use crate::compiler::routes::{RouteCompiler, RouteState};
-use crate::compiler::translate::{Draft, Loss, Note};
-use crate::compiler::validate::{Checked, CheckedRoute, validate};
+use crate::compiler::translate::{CheckedBackend, Draft, DraftRoute, Loss, Note};
 use crate::compiler::{Object, Problem, Reason, Report, certificates, upstreams};
 use crate::model::{
-    Destination, Kind, Matcher, Name, ObjectKey, PathMatch, Precision, Refusal, Route, RouteSet,
+    BackendRef, Destination, Filter, Matcher, MirrorRef, Name, ObjectKey, PathMatch, Precision,
+    Refusal, Route, RouteSet,
 };
 
 /// What the translation made of one Ingress.
@@ -137,86 +135,46 @@ impl RouteCompiler<'_, '_> {
         version: &mut Version,
     ) -> Arc<Route> {
         let key = &object.key;
-        let as_kind = |kind| ObjectKey {
-            kind,
-            ..key.clone()
-        };
-        let check = |spec: &Value| match validate(&as_kind(Kind::Route), spec) {
-            Ok(Checked::Route(checked)) => Some(checked),
-            _ => None,
-        };
-        let mut specs: Vec<Value> = Vec::new();
-        let mut number_of = |_: &str, spec: &Value| {
-            if !specs.contains(spec) {
-                specs.push(spec.clone());
-            }
-            specs
-                .iter()
-                .position(|known| known == spec)
-                .unwrap_or_default()
-                .to_string()
-        };
-        let whole = draft
-            .is_served()
-            .then(|| check(&draft.spec(&mut number_of)))
-            .flatten();
+        let whole = draft.route();
         if draft.is_served() && whole.is_none() {
-            version.refused.push(Problem::new(
-                Reason::NotCarriedOver,
-                "",
-                "a Route cannot say all that it does; simplify it",
-            ));
+            let why = "a Route cannot say all that it does; simplify it";
+            version
+                .refused
+                .push(Problem::new(Reason::NotCarriedOver, "", why));
         }
-        let checked = whole.unwrap_or_else(|| {
-            specs.clear();
-            let by_prefix = || {
-                Route::new(
-                    Matcher {
-                        path: draft.place.clone(),
-                        ..<_>::default()
-                    },
-                    Destination::Broken(Refusal::NotCarriedOver),
-                    <_>::default(),
-                )
-            };
-            let route = check(&draft.bare_spec("closed"))
-                .map_or_else(by_prefix, |bare| Arc::unwrap_or_clone(bare.route));
-            let route = Arc::new(Route {
-                destination: Destination::Broken(Refusal::NotCarriedOver),
-                ..route
-            });
-            CheckedRoute {
-                route,
-                enabled: true,
-                gateway: None,
-                endpoint: None,
-                plugins: Default::default(),
-            }
-        });
+        let DraftRoute {
+            checked,
+            backends,
+            mirrors,
+        } = whole.unwrap_or_else(|| draft.closed_route());
         let mut route = Route {
             hosts: vec![draft.plan.host.clone()],
             ..(*checked.route).clone()
         };
         route.orders_no_certificate = !draft.plan.wants_issuer;
-        let aliases: Vec<Name> = specs
-            .iter()
-            .filter_map(|spec| self.upstream_of(object, spec, set, version))
-            .collect();
-        let rename = |alias: &mut Name| {
-            *alias = alias
-                .parse()
-                .ok()
-                .and_then(|at: usize| aliases.get(at))
-                .unwrap_or(alias)
-                .clone()
-        };
-        match &mut route.destination {
-            Destination::Alias(alias) => rename(alias),
-            Destination::Split(shares) => {
-                shares.iter_mut().for_each(|share| rename(&mut share.alias))
-            }
-            _ => {}
+        let mut split = Vec::new();
+        for backend in backends {
+            let alias = self.upstream_of(object, backend, set, version);
+            split.push(BackendRef {
+                alias,
+                weight: backend.share,
+            });
         }
+        match split.as_slice() {
+            [] => {}
+            [only] => route.destination = Destination::Alias(only.alias.clone()),
+            _ => route.destination = Destination::Split(split),
+        }
+        let mut copies = Vec::new();
+        for mirror in mirrors.iter().filter(|mirror| mirror.share > 0) {
+            let alias = self.upstream_of(object, mirror, set, version);
+            copies.push(MirrorRef {
+                alias,
+                percent: mirror.share,
+                per_million: None,
+            });
+        }
+        route.filters = route.filters.with(Filter::Mirrors(copies));
         if let Some(name) = route.certificate.clone() {
             let facts = self.resolver.secret(&key.namespace, &name);
             let offline = self.resolver.input.snapshot.offline;
@@ -248,19 +206,15 @@ impl RouteCompiler<'_, '_> {
     fn upstream_of(
         &mut self,
         object: &Object,
-        spec: &Value,
+        backend: &CheckedBackend,
         set: &mut RouteSet,
         version: &mut Version,
-    ) -> Option<Name> {
-        let stand_in = ObjectKey::new(Kind::Upstream, &object.key.namespace, "any");
-        let Ok(Checked::Upstream(checked)) = validate(&stand_in, spec) else {
-            return None;
-        };
-        let mut upstream = upstreams::resolve(object, &checked, self.resolver, version);
+    ) -> Name {
+        let mut upstream = upstreams::resolve(object, &backend.upstream, self.resolver, version);
         if let Some(tls) = &mut Arc::make_mut(&mut upstream.backend).tls {
             Arc::make_mut(tls).declared_by = object.key.clone();
         }
-        Some(set.add_upstream(&object.key, upstream))
+        set.add_upstream(&object.key, upstream)
     }
 }
 

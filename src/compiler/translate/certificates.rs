@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::annotations::{Annotations, items};
-use super::plan::without_nulls;
+
 use crate::compiler::validate::Ingress;
 
 const PREFIX: &str = "cert-manager.io/";
@@ -38,4 +38,11 @@ pub fn cert_manager_objects(namespace: &str, ingress: &Ingress) -> Vec<Value> {
         Some(json!({"apiVersion": "cert-manager.io/v1", "kind": "Certificate", "metadata": metadata, "spec": spec}))
     });
     certificates.collect()
+}
+
+fn without_nulls(mut value: Value) -> Value {
+    if let Some(map) = value.as_object_mut() {
+        map.retain(|_, field| !field.is_null());
+    }
+    value
 }

@@ -3,11 +3,12 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::coverage::{Case, Coverage};
+use super::host_tls::TlsHosts;
 use super::hosts::{HostSetting, Work};
-use super::ingress::{Certificates, HostFacts, VirtualHost, annotation_bytes, host_of};
-use super::plan::{Loss, Plan};
-use super::{Context, Served, nginx};
-use crate::compiler::validate::PathType;
+use super::note::Loss;
+use super::plan::Plan;
+use super::virtual_host::{HostFacts, VirtualHost, host_of};
+use super::{Context, Served, ingress_path};
 use crate::model::{Host, PathMatch};
 
 /// Of one oversized Ingress, besides one for each host.
@@ -16,9 +17,7 @@ const MAX_CLOSED_PATHS: usize = 1024;
 /// A closed plan with the same match, if `plan` asks anything of its callers. A limit alone does not count, as
 /// ingress-nginx's defaults give every path one.
 pub fn if_guarded(plan: Plan, why: &str) -> Option<Plan> {
-    let is_guarded =
-        !plan.guards.is_empty() || plan.notes.iter().any(|note| note.loss == Loss::Guard);
-    is_guarded.then(|| closed(plan, why))
+    plan.has_guard().then(|| closed(plan, why))
 }
 
 fn closed(plan: Plan, why: &str) -> Plan {
@@ -55,7 +54,7 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
     let paths =
         rules.flat_map(|(host, paths)| paths.iter().map(move |path| (host.clone(), &path.path)));
     for (host, path) in paths.take(MAX_CLOSED_PATHS) {
-        let coverage = if nginx::is_regex(served, path) {
+        let coverage = if served.is_regex(path) {
             Coverage::found(
                 &format!("^{}", path.trim_start_matches('^')),
                 Case::Insensitive,
@@ -89,8 +88,8 @@ pub fn close_lone_canary(
         ..*served
     };
     let no_facts = HostFacts::default();
-    let certificates = Certificates::default();
-    let read = annotation_bytes(served);
+    let tls_hosts = TlsHosts::default();
+    let read = served.annotation_bytes();
     let mut bytes = 0;
     let mut unread_hosts = BTreeSet::new();
     for (at, rule) in served.ingress.rules.iter().enumerate() {
@@ -100,21 +99,22 @@ pub fn close_lone_canary(
             served,
             context,
             facts,
-            certificates: &certificates,
+            tls_hosts: &tls_hosts,
             host,
         };
         for (number, path) in rule.paths.iter().enumerate() {
-            if facts
-                .paths
-                .contains(&(path.path.as_str(), path.path_type == PathType::Exact))
-            {
+            if facts.has(path) {
                 continue;
             }
             if bytes > context.max_bytes {
                 unread_hosts.insert(virtual_host.host.clone());
                 break;
             }
-            for plan in virtual_host.plans(format!("spec.rules[{at}].http.paths[{number}]"), path) {
+            for plan in ingress_path::plans(
+                &virtual_host,
+                format!("spec.rules[{at}].http.paths[{number}]"),
+                path,
+            ) {
                 bytes += read + plan.bytes();
                 work.plans.extend(if_guarded(
                     plan,

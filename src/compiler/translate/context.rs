@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::neighbours::Neighbour;
+use super::neighbour::Neighbour;
 use super::traefik::TraefikObject;
 use crate::cluster::discovery::Service;
 use crate::model::{Host, Name};

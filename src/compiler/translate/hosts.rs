@@ -5,9 +5,10 @@ use std::{
     sync::Arc,
 };
 
-use serde_json::Value;
-
-use super::plan::{Loss, Note, Plan, Source};
+use super::headers::HeaderChange;
+use super::note::{Loss, Note, Source};
+use super::plan::Plan;
+use crate::api;
 use crate::model::{Host, Protocols};
 
 const MAX_SETTINGS: usize = 256;
@@ -16,10 +17,8 @@ const OVERSIZED: &str =
 
 #[derive(Clone, PartialEq)]
 pub enum HostSetting {
-    /// As a Route's `tls.clientCA`.
-    ClientCa(Value),
-    /// A header's side, name and value.
-    Header(&'static str, String, String),
+    ClientCa(api::ClientCa),
+    Header(HeaderChange),
     /// A guard that cannot be carried over, and why.
     Lost(String),
     /// The Ingress was not read to its end. This holds only in its own namespace.
@@ -47,8 +46,8 @@ pub struct Alias {
 impl HostSetting {
     fn bytes(&self) -> usize {
         match self {
-            Self::ClientCa(authority) => authority.to_string().len(),
-            Self::Header(_, name, value) => name.len() + value.len(),
+            Self::ClientCa(authority) => super::backend::json_bytes(&authority.secret_name),
+            Self::Header(change) => change.name.len() + change.value.len(),
             Self::Lost(why) => why.len(),
             Self::Oversized => OVERSIZED.len(),
         }
@@ -199,7 +198,7 @@ fn names_of(plan: &Plan) -> impl Iterator<Item = String> + use<> {
 
 fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetting) {
     let why = match setting {
-        HostSetting::Header(side, name, value) => return plan.change_header(side, name, value),
+        HostSetting::Header(change) => return plan.headers.apply(change),
         // A CA reaches the solver over plain HTTP, with no certificate.
         HostSetting::ClientCa(_)
             if plan.coverage.anchor.is_for_challenges()

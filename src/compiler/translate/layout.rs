@@ -9,8 +9,9 @@ use std::{
     sync::Arc,
 };
 
-use super::plan::{Loss, Note, Plan, Source};
-use super::{Context, Draft, draft, traefik};
+use super::note::{Loss, Note, Source};
+use super::plan::Plan;
+use super::{Context, Draft, check, traefik};
 use crate::model::{Host, Name, PathMatch, PathPrefix, Protocols};
 
 /// Of one namespace on one host. A few rules that all overlap must not make a vast config.
@@ -22,7 +23,7 @@ const OVERLAP_SHARE: usize = 8;
 type Notes = Vec<(Arc<Source>, Note)>;
 
 pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -> Vec<Draft> {
-    plans.iter_mut().for_each(draft::drop_what_is_refused);
+    plans.iter_mut().for_each(check::check);
     let overlapping_plans = overlapping_plans(&plans);
     let mut groups: BTreeMap<(Host, Name), Vec<Plan>> = BTreeMap::new();
     for plan in plans {
@@ -166,7 +167,7 @@ fn order(plan: &Plan) -> impl Ord {
 fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
     let mut positions = HashMap::new();
     for plan in std::mem::take(group) {
-        let conditions = serde_json::Value::from(plan.conditions.clone()).to_string();
+        let conditions = plan.conditions.clone();
         let matched = (
             plan.coverage.regex.clone(),
             conditions,

@@ -5,23 +5,11 @@
 use std::collections::HashMap;
 
 use super::hosts::{HostSetting, Work};
-use super::plan::{Loss, Plan};
+use super::neighbour::{Effect, Neighbour};
+use super::note::Loss;
+use super::plan::Plan;
 use super::{Context, Served, ingress, nginx};
 use crate::model::{Host, Name, Protocols};
-
-/// Its object and its text are not kept, as no other namespace is to be told of them.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Neighbour {
-    namespace: Name,
-    effect: Effect,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Effect {
-    AsksForCertificates,
-    KeepsCallersOut,
-    Other,
-}
 
 #[derive(Default)]
 pub struct Neighbours(HashMap<Host, Vec<Neighbour>>);
@@ -49,7 +37,7 @@ impl Neighbours {
                 match setting {
                     HostSetting::ClientCa(_) => add(host, Effect::AsksForCertificates),
                     HostSetting::Lost(_) => add(host, Effect::KeepsCallersOut),
-                    HostSetting::Header(..) => add(host, Effect::Other),
+                    HostSetting::Header(_) => add(host, Effect::Other),
                     HostSetting::Oversized => {}
                 }
             }

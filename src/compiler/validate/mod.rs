@@ -20,6 +20,7 @@ pub use ingress::{
     CLASS_ANNOTATION, Ingress, IngressClass, IngressPath, IngressRule, PathType, list, strings,
 };
 pub use kinds::Outline;
+pub use kinds::specs::{check_route, check_upstream};
 pub use limits::{MAX_REGEX_CHARACTERS, MAX_SPEC_BYTES};
 pub use schema::{conform, describe};
 pub use spelling::{curly_quotes, nearest};

@@ -1,6 +1,8 @@
 //! Converts other controllers' objects into manifests of ours.
 
 mod lookups;
+mod original;
+mod print;
 mod write;
 
 use std::{collections::HashSet, sync::Arc};
@@ -8,10 +10,13 @@ use std::{collections::HashSet, sync::Arc};
 use serde_json::Value;
 
 use crate::compiler::Settings;
-use crate::compiler::translate::{self, Context, Dialect, Loss, NginxConfig, Note, Served, Source};
-use crate::compiler::validate::{CLASS_ANNOTATION, Ingress, IngressClass, spec_of};
-use crate::model::{Fault, Kind, Name, TraefikKind};
-use crate::offline::manifests::{self, Document, Finding, ObjectSet, Origin, Severity, name_of};
+use crate::compiler::translate::{
+    self, Context, Dialect, Loss, NginxConfig, Note, Served, ServedIngressRoute, Source,
+};
+use crate::compiler::validate::{Ingress, IngressClass};
+use crate::model::{Kind, Name, TraefikKind};
+use crate::offline::manifests::{self, Document, Finding, ObjectSet, name_of};
+use original::{Original, annotated_spec};
 
 /// The classes that the two controllers are installed with.
 pub const USUAL_CLASSES: [&str; 2] = ["nginx", "traefik"];
@@ -30,14 +35,6 @@ pub fn to_yaml(objects: &[Value]) -> Result<String, serde_saphyr::SerializeError
 pub struct Imported {
     pub objects: Vec<Value>,
     pub findings: Vec<Finding>,
-}
-
-/// An object of the input.
-struct Original {
-    namespace: Name,
-    name: Name,
-    value: Value,
-    origin: Origin,
 }
 
 #[derive(Default)]
@@ -146,7 +143,16 @@ impl Input {
             match original.kind() {
                 "Ingress" => ingresses.push((source("Ingress"), original.ingress())),
                 "IngressRoute" => {
-                    routes.push((source("IngressRoute"), original.ingress_route(public)))
+                    let spec = original.ingress_route();
+                    let class = spec
+                        .ingress_class_name
+                        .as_deref()
+                        .or(original.annotated_class());
+                    routes.push(ServedIngressRoute {
+                        source: source("IngressRoute"),
+                        objection: objection(class, public),
+                        spec,
+                    });
                 }
                 "HTTPRoute" | "GRPCRoute" => findings
                     .push(original.left_out("kind", "needs no import; give it a Gateway of ours")),
@@ -159,8 +165,7 @@ impl Input {
         let served = ingresses.iter().map(|(source, ingress)| {
             let class = self.class_of(ingress);
             let dialect = Dialect::of(ingress, class);
-            let why = objection(class.map(|(name, _)| name), public);
-            let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
+            let objection = objection(class.map(|(name, _)| name), public);
             let config = if dialect == Dialect::Traefik {
                 None
             } else {
@@ -186,10 +191,6 @@ impl Input {
             keeps_default_backends: true,
             max_bytes: MAX_INGRESS_BYTES,
         };
-        let routes: Vec<_> = routes
-            .iter()
-            .map(|(source, spec)| (source.clone(), spec))
-            .collect();
 
         let translation = translate::translate(&served.collect::<Vec<_>>(), &routes, &context);
         let mut existing = self.existing.clone();
@@ -233,63 +234,13 @@ impl Input {
     }
 }
 
-fn annotated_spec(kind: Kind, object: &Value) -> Value {
-    spec_of(
-        kind,
-        object["spec"].clone(),
-        object["metadata"]["annotations"].as_object(),
-    )
-}
-
 /// An Ingress's class may be all that keeps its routes off the internet.
-fn objection(class: Option<&str>, public: &[String]) -> Option<String> {
+fn objection(class: Option<&str>, public: &[String]) -> Option<Note> {
     let class = class.filter(|class| public.iter().all(|listed| listed != class))?;
-    Some(format!(
+    let why = format!(
         "the class {class:?} may not be public; if this gateway may serve it, add it to --ingress-classes"
-    ))
-}
-
-impl Original {
-    fn kind(&self) -> &str {
-        self.value["kind"].as_str().unwrap_or_default()
-    }
-
-    fn created(&self) -> Option<&str> {
-        self.value["metadata"]["creationTimestamp"].as_str()
-    }
-
-    fn ingress(&self) -> Ingress {
-        Ingress::read(&annotated_spec(Kind::Ingress, &self.value))
-    }
-
-    /// Its spec, with any objection to its class.
-    fn ingress_route(&self, public: &[String]) -> Value {
-        let mut spec = self.value["spec"].as_object().cloned().unwrap_or_default();
-        let annotated = self.value["metadata"]["annotations"][CLASS_ANNOTATION].as_str();
-        let class = self.value["spec"]["ingressClassName"]
-            .as_str()
-            .or(annotated);
-        spec.insert("objection".into(), objection(class, public).into());
-        spec.into()
-    }
-
-    fn finding(
-        &self,
-        severity: Severity,
-        reason: impl ToString,
-        field: &str,
-        message: &str,
-    ) -> Finding {
-        let finding = Finding::of_fault(severity, reason, &Fault::new(field, message));
-        // No snippet: an annotation can hold anything.
-        finding
-            .named(self.kind(), &self.namespace, &self.name)
-            .in_file(&self.origin.source.name, self.origin.line_of(field))
-    }
-
-    fn left_out(&self, field: &str, why: &str) -> Finding {
-        self.finding(Severity::Error, "LeftOut", field, why)
-    }
+    );
+    Some(Note::new(Loss::Guard, "spec.ingressClassName", why))
 }
 
 #[cfg(test)]

@@ -4,11 +4,12 @@ use std::collections::{HashMap, HashSet};
 
 use serde_json::{Value, json};
 
-use super::Original;
-use crate::api::{GROUP, VERSION};
+use super::original::Original;
+use super::print;
+use crate::api::{GROUP, RouteSpec, UpstreamSpec, VERSION};
 use crate::compiler::Settings;
-use crate::compiler::translate::{Draft, Loss, Note, Source, Translation};
-use crate::model::{Host, Kind, Name, ObjectKey};
+use crate::compiler::translate::{Backend, Draft, Loss, Note, Source, Translation};
+use crate::model::{Host, Kind, Name, ObjectKey, to_json};
 use crate::offline::manifests::{Finding, ObjectSet, Severity};
 
 /// Of one Route.
@@ -19,7 +20,7 @@ struct Wanted<'a> {
     draft: &'a Draft,
     /// It only responds with 503.
     is_closed: bool,
-    spec: Value,
+    spec: RouteSpec,
     hosts: Vec<&'a Host>,
 }
 
@@ -58,7 +59,8 @@ pub fn objects(
             .filter(|path| !owner.ends_with(path.trim_start_matches('/')))
             .unwrap_or_default();
         let name = format!("{owner}{path}{}", if is_closed { "-closed" } else { "" });
-        spec["hosts"] = json!(hosts);
+        spec.hosts = Some(hosts.iter().map(ToString::to_string).collect());
+        let spec = print::route(&spec, draft);
         let route = written.add(Kind::Route, &plan.source.namespace, &name, spec);
         if is_closed {
             let message = format!(
@@ -113,21 +115,20 @@ fn routes<'a>(
     for draft in drafts {
         let plan = &draft.plan;
         let mut specs = Vec::new();
-        let mut alias_of = |name: &str, spec: &Value| {
+        let mut alias_of = |name: &str, spec: &UpstreamSpec| {
             let key = written.upstream(&plan.source.namespace, name, spec);
             sources.entry(key.clone()).or_insert(draft);
             key.name.to_string()
         };
-        let closed = json!({"enabled": false, "endpoints": [{"url": "http://closed.invalid"}]});
         if draft.is_served() {
-            specs.push((false, draft.spec(&mut alias_of)));
+            specs.push((false, draft.spec(|it| alias_of(&it.name, &it.spec()))));
         } else {
             if plan.closed_for.is_none() && !draft.is_supplement() {
-                let mut spec = draft.spec(&mut alias_of);
-                if plan.backends.is_empty() && spec.get("upstream").is_some() {
-                    spec["upstream"] = alias_of("closed", &closed).into();
+                let mut spec = draft.spec(|it| alias_of(&it.name, &it.spec()));
+                if plan.backends.is_empty() && spec.upstream.is_some() {
+                    spec.upstream = Some(alias_of("closed", &closed_upstream()));
                 }
-                spec["enabled"] = false.into();
+                spec.enabled = false;
                 specs.push((false, spec));
             }
             // A disabled Route is left out of matching, so its requests would go to a shorter prefix or a wildcard host.
@@ -135,17 +136,20 @@ fn routes<'a>(
             if served.contains(plan.host.as_str())
                 || wildcard.is_some_and(|it| served.contains(it.as_str()))
             {
-                specs.push((true, draft.bare_spec(&alias_of("closed", &closed))));
+                specs.push((
+                    true,
+                    draft.closed_spec(alias_of("closed", &closed_upstream())),
+                ));
             }
         }
         for (is_closed, mut spec) in specs {
-            spec["hosts"] = Value::Null;
+            spec.hosts = None;
             let notes: Vec<_> = draft.notes().map(|note| note.message).collect();
             let place = places
                 .entry((
                     plan.subject(),
                     &plan.source.namespace,
-                    spec.to_string(),
+                    to_json(&spec),
                     notes,
                 ))
                 .or_insert(routes.len());
@@ -168,6 +172,15 @@ fn routes<'a>(
         }
     }
     routes
+}
+
+/// A Route that leads to it responds with 503.
+fn closed_upstream() -> UpstreamSpec {
+    let nowhere = Backend::url("closed".into(), "http://closed.invalid".into());
+    UpstreamSpec {
+        enabled: false,
+        ..nowhere.spec()
+    }
 }
 
 fn finding(
@@ -204,10 +217,11 @@ struct Written {
 }
 
 impl Written {
-    fn upstream(&mut self, namespace: &Name, name: &str, spec: &Value) -> ObjectKey {
+    fn upstream(&mut self, namespace: &Name, name: &str, spec: &UpstreamSpec) -> ObjectKey {
+        let spec = print::upstream(spec);
         let same = (namespace.clone(), spec.to_string());
         let known = self.upstreams.get(&same).cloned();
-        let key = known.unwrap_or_else(|| self.add(Kind::Upstream, namespace, name, spec.clone()));
+        let key = known.unwrap_or_else(|| self.add(Kind::Upstream, namespace, name, spec));
         self.upstreams.entry(same).or_insert(key).clone()
     }
 

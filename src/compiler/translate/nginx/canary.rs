@@ -1,110 +1,150 @@
-//! A canary Ingress gives its backend to some requests of another's path, which keeps its own guards and settings.
+//! A canary Ingress gives its backend to some requests of another's path, which keeps its own
+//! guards and settings.
 
 use std::collections::HashMap;
 
-use serde_json::{Value, json};
-
-use super::field;
-use crate::compiler::translate::Served;
+use crate::compiler::translate::annotations::nginx_field as field;
+use crate::compiler::translate::backend::Backend;
+use crate::compiler::translate::conditions::HeaderCondition;
 use crate::compiler::translate::coverage::escape;
 use crate::compiler::translate::hosts::Work;
-use crate::compiler::translate::plan::{Backend, Loss, Plan};
-use crate::compiler::validate::{IngressPath, PathType};
+use crate::compiler::translate::note::{Loss, Note};
+use crate::compiler::translate::plan::Plan;
+use crate::compiler::translate::served::Served;
+use crate::compiler::validate::{IngressPath, MAX_REGEX_CHARACTERS, PathType};
+use crate::model::{DROPPED_HEADERS, Pattern, changeable_header};
 
 pub fn is_canary(served: &Served<'_>) -> bool {
     served.is_on("canary")
 }
 
+/// What one canary Ingress says for all of its paths.
 struct Canary<'a> {
     served: &'a Served<'a>,
+    /// In the order in which nginx tries them.
+    choices: Vec<Choice>,
+    /// Of each `total` requests that meet no choice.
+    weight: u64,
+    total: u64,
+    /// About an annotation that has no effect.
+    warning: Option<Note>,
+}
+
+/// A header that picks a side.
+struct Choice {
+    header: HeaderCondition,
+    picks_canary: bool,
+}
+
+struct CanaryPath<'a> {
+    /// Its position among the canaries.
+    canary: usize,
     path: &'a IngressPath,
     field: String,
     is_used: bool,
 }
 
-/// By namespace, host and path.
-pub struct Canaries<'a>(HashMap<(String, String, String), Vec<Canary<'a>>>);
+#[derive(PartialEq, Eq, Hash)]
+struct PathKey<'a> {
+    path: &'a str,
+    is_exact: bool,
+}
+
+pub struct Canaries<'a> {
+    canaries: Vec<Canary<'a>>,
+    paths: Vec<CanaryPath<'a>>,
+    /// By namespace and host, the position in `paths` of the oldest that may be served.
+    oldest: HashMap<(&'a str, &'a str), HashMap<PathKey<'a>, usize>>,
+}
+
+impl<'a> PathKey<'a> {
+    fn of(path: &'a IngressPath) -> Self {
+        Self {
+            path: &path.path,
+            is_exact: path.path_type == PathType::Exact,
+        }
+    }
+}
 
 impl<'a> Canaries<'a> {
+    /// `all` are oldest first.
     pub fn new(all: &[&'a Served<'a>]) -> Self {
-        let mut found: HashMap<_, Vec<_>> = HashMap::new();
-        for served in all {
+        let mut paths = Vec::new();
+        let mut oldest = HashMap::<_, HashMap<_, _>>::new();
+        for (canary, served) in all.iter().enumerate() {
             for (at, rule) in served.ingress.rules.iter().enumerate() {
+                let on_host = oldest
+                    .entry((&*served.source.namespace, rule.host.as_str()))
+                    .or_default();
                 for (number, path) in rule.paths.iter().enumerate() {
-                    let canary = Canary {
-                        served,
+                    if served.objection.is_none() {
+                        on_host.entry(PathKey::of(path)).or_insert(paths.len());
+                    }
+                    let field = format!("spec.rules[{at}].http.paths[{number}]");
+                    paths.push(CanaryPath {
+                        canary,
                         path,
-                        field: format!("spec.rules[{at}].http.paths[{number}]"),
+                        field,
                         is_used: false,
-                    };
-                    found
-                        .entry((
-                            served.source.namespace.to_string(),
-                            rule.host.clone(),
-                            path.path.clone(),
-                        ))
-                        .or_default()
-                        .push(canary);
+                    });
                 }
             }
         }
-        Self(found)
+        let canaries = all.iter().map(|served| Canary::read(served)).collect();
+        Self {
+            canaries,
+            paths,
+            oldest,
+        }
+    }
+
+    fn position(&self, namespace: &str, host: &str, path: &IngressPath) -> Option<usize> {
+        let oldest: &HashMap<(&str, &str), HashMap<PathKey<'_>, usize>> = &self.oldest;
+        oldest
+            .get(&(namespace, host))?
+            .get(&PathKey::of(path))
+            .copied()
     }
 
     /// `main`, and a plan for each header or cookie that picks a side.
     pub fn split(&mut self, mut main: Plan, host: &str, path: &IngressPath) -> Vec<Plan> {
-        let canaries = self.0.get_mut(&(
-            main.source.namespace.to_string(),
-            host.into(),
-            path.path.clone(),
-        ));
-        let canary = canaries
-            .into_iter()
-            .flatten()
-            .find(|it| is_exact(it.path) == is_exact(path) && it.served.objection.is_none());
-        let Some((canary, stable)) = canary.zip(main.backends.first().cloned()) else {
+        let Some(position) = self.position(&main.source.namespace, host, path) else {
             return vec![main];
         };
-        let Some((name, port)) = &canary.path.service else {
+        let found = &mut self.paths[position];
+        let (Some(stable), Some((name, port))) =
+            (main.backends.first().cloned(), &found.path.service)
+        else {
             return vec![main];
         };
-        canary.is_used = true;
-        let mut fresh = Backend::service(name, port);
-        let endpoints = fresh.spec["endpoints"].take();
-        fresh.spec = stable.spec.clone();
-        fresh.spec["endpoints"] = endpoints;
+        found.is_used = true;
+        let Canary {
+            choices,
+            weight,
+            total,
+            ..
+        } = &self.canaries[found.canary];
+        let fresh = Backend {
+            settings: stable.settings.clone(),
+            ..Backend::service(name, port)
+        };
 
-        let choices = choices(canary.served);
-        let mut plans =
-            Vec::from_iter(choices.iter().enumerate().map(|(at, (header, is_fresh))| {
-                let mut plan = Plan {
-                    backends: vec![if *is_fresh {
-                        fresh.clone()
-                    } else {
-                        stable.clone()
-                    }],
-                    ..main.clone()
-                };
-                plan.require("headers", header.clone());
-                plan.rank.part += choices.len() - at;
-                plan
-            }));
-        let number = |name: &str| {
-            canary
-                .served
-                .annotation(name)
-                .and_then(|text| text.parse::<u32>().ok())
-                .map(u64::from)
-        };
-        let total = number("canary-weight-total").unwrap_or(100).max(100);
-        let weight = number("canary-weight").unwrap_or(0).min(total);
+        let mut plans = Vec::new();
+        for (at, choice) in choices.iter().enumerate() {
+            let backend = if choice.picks_canary { &fresh } else { &stable };
+            let mut plan = main.clone();
+            plan.backends = vec![backend.clone()];
+            plan.conditions.headers.push(choice.header.clone());
+            plan.rank.part += choices.len() - at;
+            plans.push(plan);
+        }
         main.backends = vec![
             Backend {
                 share: total - weight,
                 ..stable
             },
             Backend {
-                share: weight,
+                share: *weight,
                 ..fresh
             },
         ];
@@ -113,87 +153,104 @@ impl<'a> Canaries<'a> {
         plans
     }
 
-    pub fn finish(self, work: &mut Work) {
-        let mut all: Vec<_> = self.0.into_values().flatten().collect();
-        all.sort_by_key(|canary| (canary.served.source.seniority, canary.field.clone()));
-        for Canary {
-            served,
-            field: path_field,
-            is_used,
-            ..
-        } in all
-        {
+    pub fn finish(mut self, work: &mut Work) {
+        self.paths
+            .sort_by(|a, b| (a.canary, &a.field).cmp(&(b.canary, &b.field)));
+        for path in &self.paths {
+            let Canary {
+                served, warning, ..
+            } = &self.canaries[path.canary];
             let why = "is a canary, and no other Ingress of this namespace has its host, path and type, or an older canary has; \
                        correct the path";
-            if let Some(objection) = &served.objection {
-                work.notes.push((served.source.clone(), objection.clone()));
-            } else if !is_used {
-                work.note(&served.source, Loss::Rule, &path_field, why);
-            } else if served.annotation("canary-by-header-pattern").is_some()
-                && header_pattern(served).is_none()
-            {
-                work.note(
-                    &served.source,
-                    Loss::Detail,
-                    &field("canary-by-header-pattern"),
-                    "is no RE2 expression; correct it",
-                );
-            } else if served.annotation("canary-by-header").is_some()
-                && header_name(served).is_none()
-            {
-                work.note(
-                    &served.source,
-                    Loss::Detail,
-                    &field("canary-by-header"),
-                    "is no header that a route can match; use another",
-                );
+            let note = match &served.objection {
+                Some(objection) => Some(objection.clone()),
+                None if !path.is_used => Some(Note::new(Loss::Rule, &path.field, why)),
+                None => warning.clone(),
+            };
+            work.notes
+                .extend(note.map(|note| (served.source.clone(), note)));
+        }
+    }
+}
+
+impl<'a> Canary<'a> {
+    fn read(served: &'a Served<'a>) -> Self {
+        let number = |name: &str| served.annotation(name)?.parse::<u32>().ok().map(u64::from);
+        let total = number("canary-weight-total").unwrap_or(100).max(100);
+        let header = served.annotation("canary-by-header").map(header_name);
+        let pattern = served
+            .annotation("canary-by-header-pattern")
+            .map(header_pattern);
+        let warning = match (&pattern, &header) {
+            (Some(None), _) => Some(Note::new(
+                Loss::Detail,
+                field("canary-by-header-pattern"),
+                "is no RE2 expression; correct it",
+            )),
+            (_, Some(None)) => Some(Note::new(
+                Loss::Detail,
+                field("canary-by-header"),
+                "is no header that a route can match; use another",
+            )),
+            _ => None,
+        };
+
+        let mut choices = Vec::new();
+        let for_canary = |header| Choice {
+            header,
+            picks_canary: true,
+        };
+        if let Some(name) = header.flatten() {
+            match (served.annotation("canary-by-header-value"), pattern) {
+                (Some(value), _) => choices.push(for_canary(HeaderCondition::exact(&name, value))),
+                (None, Some(Some(regex))) => {
+                    choices.push(for_canary(HeaderCondition::regex(&name, regex)))
+                }
+                (None, Some(None)) => {}
+                (None, None) => {
+                    choices.extend(always_or_never(|word| HeaderCondition::exact(&name, word)))
+                }
             }
         }
-    }
-}
-
-fn is_exact(path: &IngressPath) -> bool {
-    path.path_type == PathType::Exact
-}
-
-fn header_name(canary: &Served<'_>) -> Option<String> {
-    let name =
-        crate::model::changeable_header(&canary.annotation("canary-by-header")?.replace('_', "-"))
-            .ok();
-    name.filter(|name| !crate::model::DROPPED_HEADERS.contains(&name.as_str()))
-}
-
-fn header_pattern(canary: &Served<'_>) -> Option<String> {
-    let pattern = format!(".*(?:{}).*", canary.annotation("canary-by-header-pattern")?);
-    let is_short = pattern.len() <= crate::compiler::validate::MAX_REGEX_CHARACTERS
-        && !pattern.contains(char::is_control);
-    (is_short && crate::model::Pattern::parse(&pattern).is_ok()).then_some(pattern)
-}
-
-/// Header matches in the order in which nginx tries them, each with whether it picks the canary.
-fn choices(canary: &Served<'_>) -> Vec<(Value, bool)> {
-    let mut choices = Vec::new();
-    let words = [("always", true), ("never", false)];
-    if let Some(name) = header_name(canary) {
-        match (
-            canary.annotation("canary-by-header-value"),
-            canary.annotation("canary-by-header-pattern"),
-        ) {
-            (Some(value), _) => choices.push((json!({"name": name, "value": value}), true)),
-            (_, Some(_)) => choices.extend(
-                header_pattern(canary).map(|regex| (json!({"name": name, "regex": regex}), true)),
-            ),
-            _ => choices.extend(
-                words.map(|(value, is_fresh)| (json!({"name": name, "value": value}), is_fresh)),
-            ),
+        if let Some(cookie) = served.annotation("canary-by-cookie")
+            && cookie.len() <= 128
+            && !cookie.contains(char::is_control)
+        {
+            let cookie = escape(cookie);
+            choices.extend(always_or_never(|word| {
+                HeaderCondition::regex("Cookie", format!("(.*; *)?(?i:{cookie})={word}(;.*)?"))
+            }));
+        }
+        Self {
+            served,
+            choices,
+            weight: number("canary-weight").unwrap_or(0).min(total),
+            total,
+            warning,
         }
     }
-    if let Some(cookie) = canary
-        .annotation("canary-by-cookie")
-        .filter(|name| name.len() <= 128 && !name.contains(char::is_control))
-    {
-        let has = |value: &str| json!({"name": "Cookie", "regex": format!("(.*; *)?(?i:{})={value}(;.*)?", escape(cookie))});
-        choices.extend(words.map(|(value, is_fresh)| (has(value), is_fresh)));
-    }
-    choices
+}
+
+fn always_or_never(header: impl Fn(&str) -> HeaderCondition) -> [Choice; 2] {
+    [
+        Choice {
+            header: header("always"),
+            picks_canary: true,
+        },
+        Choice {
+            header: header("never"),
+            picks_canary: false,
+        },
+    ]
+}
+
+fn header_name(written: &str) -> Option<String> {
+    let name = changeable_header(&written.replace('_', "-")).ok();
+    name.filter(|name| !DROPPED_HEADERS.contains(&name.as_str()))
+}
+
+fn header_pattern(written: &str) -> Option<String> {
+    let pattern = format!(".*(?:{written}).*");
+    let is_short = pattern.len() <= MAX_REGEX_CHARACTERS && !pattern.contains(char::is_control);
+    (is_short && Pattern::parse(&pattern).is_ok()).then_some(pattern)
 }

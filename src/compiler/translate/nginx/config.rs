@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{boolean, snippets};
-use crate::compiler::translate::annotations::items;
-use crate::compiler::translate::plan::{Loss, Plan};
+use super::snippets;
+use crate::compiler::translate::annotations::{boolean, items};
+use crate::compiler::translate::headers::{HeaderChange, Side};
+use crate::compiler::translate::note::Loss;
+use crate::compiler::translate::plan::Plan;
 use crate::model::ACME_CHALLENGE_PATH;
 
 /// ingress-nginx's own, for keys that the ConfigMap lacks.
@@ -32,11 +34,57 @@ const DIFFERS: &str = "add-headers app-root custom-http-errors limit-rate proxy-
 const SNIPPETS: [&str; 2] = ["server-snippet", "location-snippet"];
 
 #[derive(Debug, Default)]
-pub struct NginxConfig(BTreeMap<String, String>);
+pub struct NginxConfig {
+    data: BTreeMap<String, String>,
+    /// What it does to the headers of every path.
+    header_changes: Vec<HeaderChange>,
+    /// What every path loses, and why.
+    losses: Vec<(Loss, String)>,
+}
 
 impl NginxConfig {
     pub fn new(data: BTreeMap<String, String>) -> Self {
-        Self(data)
+        let mut config = Self::default();
+        for (key, value) in &data {
+            if !["", "false"].contains(&value.trim()) {
+                config.read(key, value);
+            }
+        }
+        for name in data
+            .get("hide-headers")
+            .into_iter()
+            .flat_map(|names| items(names))
+        {
+            config
+                .header_changes
+                .push(HeaderChange::new(Side::Response, name, ""));
+        }
+        Self { data, ..config }
+    }
+
+    fn read(&mut self, key: &str, value: &str) {
+        let is_in = |beginnings: &str| {
+            beginnings
+                .split_whitespace()
+                .any(|start| key.starts_with(start))
+        };
+        let mut lose = |loss, why: &str| {
+            self.losses
+                .push((loss, format!("{key} in ingress-nginx's ConfigMap {why}")))
+        };
+        if SNIPPETS.contains(&key) {
+            match snippets::read(value) {
+                Ok(changes) => self.header_changes.extend(changes),
+                Err(why) => lose(Loss::Guard, &why),
+            }
+        } else if is_in(DIFFERS) {
+            lose(Loss::Detail, "is not carried over");
+        } else if !is_in(CARRIED) && !is_in(HARMLESS) {
+            lose(
+                Loss::Guard,
+                "may keep callers out, and cannot be carried over; name a copy without it",
+            );
+        }
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
@@ -46,7 +94,7 @@ impl NginxConfig {
                 .find(|(known, _)| *known == key)
                 .map(|(_, value)| *value)
         };
-        self.0
+        self.data
             .get(key)
             .map(|value| value.trim())
             .filter(|value| !value.is_empty())
@@ -68,41 +116,18 @@ impl NginxConfig {
         .find(|key| self.is_on(key))
     }
 
-    pub(super) fn apply(&self, plan: &mut Plan, has_tls: bool) {
-        for (key, value) in self
-            .0
-            .iter()
-            .filter(|(_, value)| !["", "false"].contains(&value.trim()))
-        {
-            let is_in = |beginnings: &str| {
-                beginnings
-                    .split_whitespace()
-                    .any(|start| key.starts_with(start))
-            };
-            let mut lose = |loss, why: &str| {
-                plan.lose_here(loss, format!("{key} in ingress-nginx's ConfigMap {why}"))
-            };
-            match SNIPPETS
-                .contains(&key.as_str())
-                .then(|| snippets::read(value))
-            {
-                Some(Ok(changes)) => changes
-                    .iter()
-                    .for_each(|(side, name, value)| plan.change_header(side, name, value)),
-                Some(Err(why)) => lose(Loss::Guard, &why),
-                None if is_in(DIFFERS) => lose(Loss::Detail, "is not carried over"),
-                None if is_in(CARRIED) || is_in(HARMLESS) => {}
-                None => lose(
-                    Loss::Guard,
-                    "may keep callers out, and cannot be carried over; name a copy without it",
-                ),
-            }
+    pub(super) fn apply(&self, plan: &mut Plan) {
+        for (loss, why) in &self.losses {
+            plan.lose_here(*loss, why);
         }
-        self.get("hide-headers")
-            .into_iter()
-            .flat_map(items)
-            .for_each(|name| plan.change_header("response", name, ""));
-        if has_tls && self.is_on("hsts") {
+        for change in &self.header_changes {
+            plan.headers.apply(change);
+        }
+    }
+
+    /// For a host with TLS.
+    pub(super) fn apply_hsts(&self, plan: &mut Plan) {
+        if self.is_on("hsts") {
             let flags = [
                 ("hsts-include-subdomains", "; includeSubDomains"),
                 ("hsts-preload", "; preload"),
@@ -116,7 +141,8 @@ impl NginxConfig {
                 "max-age={}{flags}",
                 self.get("hsts-max-age").unwrap_or_default()
             );
-            plan.change_header("response", "Strict-Transport-Security", &value);
+            plan.headers
+                .change(Side::Response, "Strict-Transport-Security", &value);
         }
     }
 }

@@ -2,24 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::json;
-
-use super::{boolean, config, field, own_secret, snippets};
-use crate::compiler::translate::Served;
-use crate::compiler::translate::annotations::items;
-use crate::compiler::translate::guard_headers::{BEFORE_GUARDS, CLIENT_VERIFY};
-use crate::compiler::translate::hosts::{HostSetting, Work};
-use crate::compiler::translate::ingress::VirtualHost;
-use crate::compiler::translate::plan::{Loss, Plan};
+use super::{config, snippets};
+use crate::api::Window;
+use crate::compiler::translate::annotations::{boolean, items, nginx_field as field, owned_items};
+use crate::compiler::translate::guard::{BasicAuth, ForwardAuth, Guard, IpAllowlist};
+use crate::compiler::translate::note::Loss;
+use crate::compiler::translate::plan::Plan;
+use crate::compiler::translate::served::Served;
+use crate::compiler::translate::virtual_host::VirtualHost;
 use crate::model::Host;
-
-/// nginx sets these on a host with client certificates, so a backend and an auth service believe them.
-const CLIENT_HEADERS: [&str; 4] = [
-    "Ssl-Client-Cert",
-    "Ssl-Client-Issuer-Dn",
-    "Ssl-Client-Subject-Dn",
-    CLIENT_VERIFY,
-];
 
 pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &str) {
     let served = virtual_host.served;
@@ -31,7 +22,7 @@ pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &str) {
     rate_limit(served, plan);
     match served.setting("proxy-body-size").map(size) {
         Some(Some(0)) | None => {}
-        Some(Some(bytes)) => plan.set_block("maxRequestBody", bytes.into()),
+        Some(Some(bytes)) => plan.options.max_request_body = Some(bytes),
         Some(None) => plan.lose(
             Loss::Guard,
             &field("proxy-body-size"),
@@ -41,7 +32,7 @@ pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &str) {
     let checks_addresses = plan
         .guards
         .iter()
-        .any(|guard| guard["ref"] == "ip-allowlist");
+        .any(|guard| matches!(guard, Guard::IpAllowlist(_)));
     if checks_addresses
         && let Some(key) = served.config.and_then(config::NginxConfig::forwarding_key)
     {
@@ -66,17 +57,15 @@ fn addresses(served: &Served<'_>, plan: &mut Plan) {
     // cert-manager's solver Ingress has this value.
     let allowed = allowed.filter(|all| !all.is_superset(&["0.0.0.0/0", "::/0"].into()));
     let blocked = served.config.and_then(|config| config.get("block-cidrs"));
-    let denied: Vec<_> = served
+    let denied = served
         .setting("denylist-source-range")
         .into_iter()
-        .chain(blocked)
-        .flat_map(items)
-        .collect();
-    if allowed.is_some() || !denied.is_empty() {
-        plan.guard(
-            "ip-allowlist",
-            json!({"cidrs": allowed, "deny": (!denied.is_empty()).then_some(denied)}),
-        );
+        .chain(blocked);
+    let deny: Vec<_> = denied.flat_map(owned_items).collect();
+    if allowed.is_some() || !deny.is_empty() {
+        let cidrs = allowed.map(|all| all.into_iter().map(String::from).collect());
+        plan.guards
+            .push(Guard::IpAllowlist(IpAllowlist { cidrs, deny }));
     }
 }
 
@@ -85,17 +74,13 @@ fn basic_auth(served: &Served<'_>, plan: &mut Plan) {
     let secret = served.annotation("auth-secret");
     let why = match (
         kind,
-        secret.map(|written| own_secret(served, written)),
+        secret.map(|written| served.own_secret(written)),
         served.annotation("auth-secret-type"),
     ) {
         (None, None, _) => return,
         (Some("basic"), Some(Some(secret)), None | Some("auth-file")) => {
-            let secret = json!({"name": secret, "key": "auth"});
-            let realm = served.annotation("auth-realm");
-            return plan.guard(
-                "basic-auth",
-                json!({"secretRef": secret, "realm": realm, "allowLegacyHashes": true}),
-            );
+            let auth = BasicAuth::new(secret, "auth", served.annotation("auth-realm"));
+            return plan.guards.push(Guard::BasicAuth(auth));
         }
         (_, Some(None), _) => "has a Secret of another namespace; copy it to this one",
         _ => "is carried over only as basic, with an auth-secret that holds an htpasswd file",
@@ -169,11 +154,12 @@ fn external_auth(served: &Served<'_>, plan: &mut Plan) {
             None
         })
     });
-    let headers = get("auth-response-headers").map(|names| Vec::from_iter(items(names)));
-    plan.guard(
-        "forward-auth",
-        json!({"url": url, "responseHeaders": headers, "signInUrl": sign_in}),
-    );
+    plan.guards.push(Guard::ForwardAuth(ForwardAuth {
+        url: Some(url),
+        response_headers: get("auth-response-headers").map(owned_items),
+        sign_in_url: sign_in,
+        ..ForwardAuth::default()
+    }));
 }
 
 /// With the placeholders of `forward-auth`.
@@ -207,10 +193,10 @@ fn rate_limit(served: &Served<'_>, plan: &mut Plan) {
     let multiplier = served
         .annotation("limit-burst-multiplier")
         .and_then(|text| text.parse::<u32>().ok());
-    for (name, window) in [("limit-rpm", "minute"), ("limit-rps", "second")] {
+    for (name, window) in [("limit-rpm", Window::Minute), ("limit-rps", Window::Second)] {
         match served.annotation(name).map(str::parse::<u32>) {
             None | Some(Ok(0)) => {}
-            Some(Ok(_)) if plan.blocks.contains_key("rateLimit") => {
+            Some(Ok(_)) if plan.options.rate_limit.is_some() => {
                 plan.lose(
                     Loss::Detail,
                     &field(name),
@@ -218,12 +204,10 @@ fn rate_limit(served: &Served<'_>, plan: &mut Plan) {
                 );
             }
             Some(Ok(rate)) => {
-                let burst =
-                    u64::from(rate) * u64::from(multiplier.filter(|it| *it > 0).unwrap_or(5));
-                plan.set_block(
-                    "rateLimit",
-                    json!({"rate": rate, "window": window, "burst": burst, "scope": "ip"}),
-                );
+                let rate = i64::from(rate);
+                let multiplier = multiplier.filter(|it| *it > 0).unwrap_or(5);
+                plan.options
+                    .limit_rate(rate, window, rate.saturating_mul(multiplier.into()));
             }
             Some(Err(_)) => plan.lose(Loss::Guard, &field(name), "is no whole number; correct it"),
         }
@@ -240,58 +224,4 @@ fn size(text: &str) -> Option<u64> {
         .iter()
         .position(|known| unit.eq_ignore_ascii_case(known))?;
     digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
-}
-
-pub fn settle_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
-    let served = virtual_host.served;
-    let mut set =
-        |name: &str, setting| work.set(&virtual_host.host, &served.source, &field(name), setting);
-    let lost = |why: &str| HostSetting::Lost(why.into());
-    if served.is_on("ssl-passthrough") {
-        set(
-            "ssl-passthrough",
-            lost("cannot be carried over, as TLS ends at the gateway; use backend-protocol: HTTPS"),
-        );
-    }
-    if served.annotation("auth-tls-match-cn").is_some() {
-        set(
-            "auth-tls-match-cn",
-            lost("cannot be carried over; have a Plugin read X-Forwarded-Tls-Client-Subject"),
-        );
-    }
-    let Some(written) = served.annotation("auth-tls-secret") else {
-        return;
-    };
-    let revokes = |name: &str| {
-        virtual_host
-            .context
-            .lookups
-            .secret_keys(&served.source.namespace, name)
-            .is_some_and(|keys| keys.contains("ca.crl"))
-    };
-    let verifies = served.annotation("auth-tls-verify-client").unwrap_or("on");
-    for name in CLIENT_HEADERS {
-        let value = if (name, verifies) == (CLIENT_VERIFY, "on") {
-            "SUCCESS"
-        } else {
-            ""
-        };
-        set(
-            "auth-tls-secret",
-            HostSetting::Header(BEFORE_GUARDS, name.into(), value.into()),
-        );
-    }
-    let setting = match (own_secret(served, written), verifies) {
-        (_, "off") => return,
-        (None, _) => lost("is in another namespace; copy the Secret to this one"),
-        (Some(name), _) if revokes(name) => {
-            lost("has a revocation list, which the gateway does not check")
-        }
-        (Some(name), "on") => HostSetting::ClientCa(json!({"secretName": name})),
-        (Some(name), "optional") => {
-            HostSetting::ClientCa(json!({"secretName": name, "optional": true}))
-        }
-        _ => lost("has an auth-tls-verify-client other than on, off or optional; use one of those"),
-    };
-    set("auth-tls-secret", setting);
 }

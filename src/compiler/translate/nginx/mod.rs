@@ -3,97 +3,60 @@
 mod canary;
 mod config;
 mod guards;
+mod host;
 mod snippets;
 
 pub use canary::{Canaries, is_canary};
 pub use config::NginxConfig;
+pub use host::{changes_the_host, settle_host};
 
-use serde_json::json;
-
-use super::annotations::{self, Annotations, items};
+use super::annotations::{boolean, nginx_field as field, owned_items};
+use super::backend::BackendSettings;
 use super::coverage::{Case, Coverage};
-use super::hosts::{Alias, HostSetting, Work};
-use super::ingress::VirtualHost;
-use super::plan::{Loss, Plan, without_nulls};
+use super::headers::Side;
+use super::note::Loss;
+use super::options::Cors;
+use super::plan::Plan;
 use super::rewrite::Rewrite;
-use super::{Dialect, Served};
-use crate::compiler::validate::{IngressPath, IngressRule};
-use crate::model::{Host, Protocols};
+use super::served::{Dialect, Served};
+use super::virtual_host::VirtualHost;
+use crate::api;
+use crate::compiler::validate::IngressPath;
+use crate::model::Protocols;
 
-pub const PREFIX: &str = "nginx.ingress.kubernetes.io/";
 const CORS_HEADERS: &str = "DNT,Keep-Alive,User-Agent,X-Requested-With,If-Modified-Since,Cache-Control,Content-Type,Range,Authorization";
+
 /// The headers that the gateway does not set or drop by itself.
 const OVERWRITTEN_HEADERS: [&str; 3] = ["Proxy", "X-Forwarded-Scheme", "X-Scheme"];
 
-fn field(name: &str) -> String {
-    annotations::field(PREFIX, name)
-}
-
-/// As Go reads one.
-fn boolean(text: &str) -> Option<bool> {
-    match text {
-        "1" | "t" | "T" | "true" | "TRUE" | "True" => Some(true),
-        "0" | "f" | "F" | "false" | "FALSE" | "False" => Some(false),
-        _ => None,
-    }
-}
-
-impl<'a> Served<'a> {
-    fn annotation(&self, name: &str) -> Option<&'a str> {
-        if self.dialect == Dialect::Traefik {
-            return None;
-        }
-        Annotations(&self.ingress.annotations).get(PREFIX, name)
-    }
-
-    /// The annotation, or else the ConfigMap's key of the same name.
-    fn setting(&self, name: &str) -> Option<&'a str> {
-        self.annotation(name).or_else(|| self.config?.get(name))
-    }
-
-    fn is_on(&self, name: &str) -> bool {
-        self.setting(name).and_then(boolean) == Some(true)
-    }
-}
-
-/// Whether this path makes nginx read all of its host's as expressions.
-pub fn is_regex(served: &Served<'_>, path: &str) -> bool {
-    served.is_on("use-regex")
-        || served
-            .annotation("rewrite-target")
-            .is_some_and(|target| target != path)
-}
-
-/// Whether `rule` changes which requests the host's other paths get.
-pub fn changes_the_host(served: &Served<'_>, rule: &IngressRule) -> bool {
-    rule.paths.iter().any(|path| is_regex(served, &path.path))
-        || served.annotation("server-alias").is_some()
-}
-
 pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &IngressPath) {
     let served = virtual_host.served;
+    let has_tls = virtual_host.has_tls();
     let is_exempt = config::lists(served.config, "no-tls-redirect-locations", &path.path);
     let redirects = served.setting("ssl-redirect").and_then(boolean);
     let by_default = served.dialect == Dialect::Nginx || plan.protocols == Protocols::Redirect;
-    let redirects = served.is_on("force-ssl-redirect")
-        || (virtual_host.tls(&virtual_host.host).is_some() && redirects.unwrap_or(by_default));
+    let redirects =
+        served.is_on("force-ssl-redirect") || (has_tls && redirects.unwrap_or(by_default));
     plan.protocols = if redirects && !is_exempt {
         Protocols::Redirect
     } else {
         Protocols::Both
     };
-
     if served.dialect == Dialect::Nginx {
         plan.overwritten_headers = &OVERWRITTEN_HEADERS;
     }
     if let Some(config) = served.config {
-        config.apply(plan, virtual_host.tls(&virtual_host.host).is_some());
+        config.apply(plan);
+        if has_tls {
+            config.apply_hsts(plan);
+        }
     }
     rewrite(served, plan, &path.path);
     backend(virtual_host, plan);
     guards::apply(virtual_host, plan, &path.path);
     cors(served, plan);
-    handling(served, plan);
+    timeout(served, plan);
+    affinity(served, plan);
     redirect(served, plan);
     if let Some(snippet) = served.annotation("configuration-snippet") {
         snippets::apply(snippet, plan, &field("configuration-snippet"));
@@ -121,13 +84,8 @@ fn rewrite(served: &Served<'_>, plan: &mut Plan, path: &str) {
         if let Some(before) = before
             && target == "$1"
         {
-            plan.cover(
-                Coverage::found(
-                    &format!("^{}{moved}", before.trim_start_matches('^')),
-                    Case::Insensitive,
-                ),
-                path,
-            );
+            let expression = format!("^{}{moved}", before.trim_start_matches('^'));
+            plan.cover(Coverage::found(&expression, Case::Insensitive), path);
             target.insert(0, '/');
         }
     }
@@ -147,18 +105,11 @@ fn rewrite(served: &Served<'_>, plan: &mut Plan, path: &str) {
                 "has a variable, and is not sent; write the path itself",
             );
         }
-        Some(prefix) => plan.change_header("request", "X-Forwarded-Prefix", prefix),
+        Some(prefix) => plan
+            .headers
+            .change(Side::Request, "X-Forwarded-Prefix", prefix),
         None => {}
     }
-}
-
-/// The name of a Secret that is written as `NAMESPACE/NAME`, if it is of the Ingress's namespace.
-fn own_secret<'a>(served: &Served<'_>, written: &'a str) -> Option<&'a str> {
-    written
-        .split_once('/')
-        .map_or(Some(written), |(namespace, name)| {
-            (namespace == &*served.source.namespace).then_some(name)
-        })
 }
 
 fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
@@ -174,84 +125,90 @@ fn backend(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
             format!("{protocol:?} is not spoken; use HTTP or gRPC"),
         );
     }
-    let secret = served
-        .annotation("proxy-ssl-secret")
-        .map(|written| own_secret(served, written));
-    if secret == Some(None) && protocol.ends_with('S') {
+    let mut settings = BackendSettings::default();
+    if protocol.starts_with("GRPC") {
+        settings.protocol = api::Protocol::Grpc;
+    }
+    if protocol.ends_with('S') {
+        settings.tls = Some(backend_tls(virtual_host, plan));
+    }
+    if let Some(host) = served.annotation("upstream-vhost")
+        && !["$host", "$http_host"].contains(&host)
+    {
+        settings.host = Some(host.trim_end_matches(":80").into());
+    }
+    if served.is_on("service-upstream") {
+        settings.balance = Some(api::Balance::Service);
+    }
+    for backend in &mut plan.backends {
+        backend.settings = settings.clone();
+    }
+}
+
+fn backend_tls(virtual_host: &VirtualHost<'_>, plan: &mut Plan) -> api::BackendTls {
+    let served = virtual_host.served;
+    let mut tls = api::BackendTls {
+        ca_secret: None,
+        server_name: served.annotation("proxy-ssl-name").map(String::from),
+        client_secret: None,
+        insecure_skip_verify: true,
+    };
+    let Some(written) = served.annotation("proxy-ssl-secret") else {
+        return tls;
+    };
+    let Some(secret) = served.own_secret(written) else {
         plan.lose(
             Loss::Guard,
             &field("proxy-ssl-secret"),
             "is in another namespace; copy the Secret to this one",
         );
-    }
-    let secret = secret.flatten();
-    let has_key = |name: &&str| {
-        virtual_host
-            .context
-            .lookups
-            .secret_keys(&served.source.namespace, name)
-            .is_none_or(|keys| keys.contains("tls.key"))
+        return tls;
     };
-    let verifies = secret.is_some() && served.annotation("proxy-ssl-verify") == Some("on");
-    let tls = without_nulls(json!({
-        "caSecret": if verifies { secret } else { None },
-        "clientSecret": secret.filter(has_key),
-        "serverName": served.annotation("proxy-ssl-name"),
-        "insecureSkipVerify": (!verifies).then_some(true),
-    }));
-    let host = served
-        .annotation("upstream-vhost")
-        .filter(|host| !["$host", "$http_host"].contains(host));
-    let settings = without_nulls(json!({
-        "protocol": protocol.starts_with("GRPC").then_some("grpc"),
-        "tls": protocol.ends_with('S').then_some(tls),
-        "host": host.map(|host| host.trim_end_matches(":80")),
-        "balance": served.is_on("service-upstream").then_some("service"),
-    }));
-    for backend in &mut plan.backends {
-        settings
-            .as_object()
-            .into_iter()
-            .flatten()
-            .for_each(|(name, value)| backend.spec[name] = value.clone());
+    if served.annotation("proxy-ssl-verify") == Some("on") {
+        tls.ca_secret = Some(secret.into());
+        tls.insecure_skip_verify = false;
     }
+    let keys = virtual_host
+        .context
+        .lookups
+        .secret_keys(&served.source.namespace, secret);
+    if keys.is_none_or(|keys| keys.contains("tls.key")) {
+        tls.client_secret = Some(secret.into());
+    }
+    tls
 }
 
 fn cors(served: &Served<'_>, plan: &mut Plan) {
     if !served.is_on("enable-cors") {
         return;
     }
-    let or = |name: &str, default: &'static str| {
-        Vec::from_iter(items(served.annotation(name).unwrap_or(default)))
-    };
-    let exposed = or("cors-expose-headers", "");
-    let cors = json!({
-        "allowedOrigins": or("cors-allow-origin", "*"),
-        "allowedMethods": or("cors-allow-methods", "GET,PUT,POST,DELETE,PATCH,OPTIONS"),
-        "allowedHeaders": or("cors-allow-headers", CORS_HEADERS),
-        "exposeHeaders": (!exposed.is_empty()).then_some(exposed),
-    });
+    let list = |name: &str, default| owned_items(served.annotation(name).unwrap_or(default));
     let max_age = served
         .annotation("cors-max-age")
         .and_then(|seconds| seconds.parse().ok());
     let credentials = served
         .annotation("cors-allow-credentials")
-        .and_then(boolean)
-        .unwrap_or(true);
-    plan.set_cors(cors, credentials, max_age.or(Some(i64::MAX)));
+        .and_then(boolean);
+    plan.options.cors = Some(Cors {
+        origins: list("cors-allow-origin", "*"),
+        methods: list("cors-allow-methods", "GET,PUT,POST,DELETE,PATCH,OPTIONS"),
+        headers: list("cors-allow-headers", CORS_HEADERS),
+        exposed: list("cors-expose-headers", ""),
+        allows_credentials: credentials.unwrap_or(true),
+        max_age: Some(max_age.unwrap_or(i64::MAX)),
+    });
 }
 
-fn handling(served: &Served<'_>, plan: &mut Plan) {
-    let seconds = |text: &str| {
-        text.trim_end_matches('s')
-            .parse::<u32>()
-            .ok()
-            .filter(|seconds| *seconds > 0)
-    };
+fn seconds(text: &str) -> Option<u32> {
+    text.trim_end_matches('s')
+        .parse()
+        .ok()
+        .filter(|seconds| *seconds > 0)
+}
+
+fn timeout(served: &Served<'_>, plan: &mut Plan) {
     match served.setting("proxy-read-timeout").map(seconds) {
-        Some(Some(seconds)) => {
-            plan.set_block("timeout", format!("{}s", seconds.min(86_400)).into())
-        }
+        Some(Some(seconds)) => plan.options.timeout = Some(format!("{}s", seconds.min(86_400))),
         Some(None) => plan.lose(
             Loss::Detail,
             &field("proxy-read-timeout"),
@@ -259,18 +216,20 @@ fn handling(served: &Served<'_>, plan: &mut Plan) {
         ),
         None => {}
     }
-    if served.annotation("affinity") == Some("cookie") {
-        let max_age = served
-            .annotation("session-cookie-max-age")
-            .or(served.annotation("session-cookie-expires"));
-        let max_age = max_age
-            .and_then(seconds)
-            .map(|seconds| format!("{}m{}s", seconds / 60, seconds % 60));
-        let cookie = served
-            .annotation("session-cookie-name")
-            .unwrap_or("INGRESSCOOKIE");
-        plan.set_block("affinity", json!({"cookie": cookie, "maxAge": max_age}));
+}
+
+fn affinity(served: &Served<'_>, plan: &mut Plan) {
+    if served.annotation("affinity") != Some("cookie") {
+        return;
     }
+    let max_age = served
+        .annotation("session-cookie-max-age")
+        .or(served.annotation("session-cookie-expires"));
+    let cookie = served
+        .annotation("session-cookie-name")
+        .unwrap_or("INGRESSCOOKIE");
+    plan.options
+        .stick(cookie, max_age.and_then(seconds).map(u64::from));
 }
 
 fn redirect(served: &Served<'_>, plan: &mut Plan) {
@@ -297,84 +256,5 @@ fn redirect(served: &Served<'_>, plan: &mut Plan) {
             &field(name),
             "has a variable; only $host and a last $request_uri are known",
         ),
-    }
-}
-
-/// What holds for the whole host. `is_ruled` says whether some Ingress has rules for a name.
-pub fn settle_host(
-    virtual_host: &VirtualHost<'_>,
-    is_ruled: impl Fn(&str) -> bool,
-    work: &mut Work,
-) {
-    let served = virtual_host.served;
-    let host = &virtual_host.host;
-    guards::settle_host(virtual_host, work);
-    if let Some(snippet) = served.annotation("server-snippet") {
-        let settings = match snippets::read(snippet) {
-            Ok(changes) => changes
-                .into_iter()
-                .map(|(side, name, value)| HostSetting::Header(side, name, value))
-                .collect(),
-            Err(why) => vec![HostSetting::Lost(why)],
-        };
-        settings
-            .into_iter()
-            .for_each(|setting| work.set(host, &served.source, &field("server-snippet"), setting));
-    }
-    for alias in served
-        .annotation("server-alias")
-        .into_iter()
-        .flat_map(items)
-        .flat_map(str::split_whitespace)
-    {
-        match Host::parse(alias) {
-            Ok(alias) if is_ruled(alias.as_str()) => {}
-            Ok(name) => {
-                let source = served.source.clone();
-                let certificate = virtual_host.tls(&name).flatten();
-                work.aliases.push(Alias {
-                    source,
-                    field: field("server-alias"),
-                    host: host.clone(),
-                    name,
-                    certificate,
-                });
-            }
-            Err(why) => work.note(&served.source, Loss::Detail, &field("server-alias"), why),
-        }
-    }
-    if let Some(root) = served.annotation("app-root") {
-        let mut plan = virtual_host.new_plan(field("app-root"));
-        plan.cover(Coverage::exact("/"), "/");
-        // nginx applies it before it picks a location.
-        plan.rank.priority = i64::MAX;
-        plan.rank.text = "/".into();
-        plan.redirect_to(302, root);
-        if root.starts_with('/') && !root.contains('$') {
-            work.plans.push(plan);
-        } else {
-            work.note(
-                &served.source,
-                Loss::Detail,
-                &field("app-root"),
-                "is no path; write one such as /app",
-            );
-        }
-    }
-    let other = host
-        .as_str()
-        .strip_prefix("www.")
-        .map_or_else(|| format!("www.{host}"), Into::into);
-    if let Some(other) = Host::parse(&other)
-        .ok()
-        .filter(|it| served.is_on("from-to-www-redirect") && !is_ruled(it.as_str()))
-    {
-        let mut plan = VirtualHost {
-            host: other,
-            ..*virtual_host
-        }
-        .new_plan(field("from-to-www-redirect"));
-        plan.set_block("redirect", json!({"host": host, "status": 308}));
-        work.plans.push(plan);
     }
 }

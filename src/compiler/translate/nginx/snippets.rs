@@ -1,10 +1,8 @@
 //! Snippets of nginx config. Those that only set headers are carried over.
 
-use crate::compiler::translate::guard_headers::BEFORE_GUARDS;
-use crate::compiler::translate::plan::{Loss, Plan};
-
-/// A header's side, name and value. An empty value removes it.
-pub type Change = (&'static str, String, String);
+use crate::compiler::translate::headers::{HeaderChange, Side};
+use crate::compiler::translate::note::Loss;
+use crate::compiler::translate::plan::Plan;
 
 /// Request headers that the gateway sets by itself, with the values that say the same.
 const ALREADY_SET: [(&str, &[&str]); 6] = [
@@ -40,22 +38,20 @@ const ALREADY_ASKED: [(&str, &[&str]); 4] = [
 
 pub fn apply(snippet: &str, plan: &mut Plan, field: &str) {
     match read(snippet) {
-        Ok(changes) => changes
-            .iter()
-            .for_each(|(side, name, value)| plan.change_header(side, name, value)),
+        Ok(changes) => changes.iter().for_each(|change| plan.headers.apply(change)),
         Err(why) => plan.lose(Loss::Guard, field, why),
     }
 }
 
 /// The error names the directive, and none of its arguments, which may hold a token.
-pub fn read(snippet: &str) -> Result<Vec<Change>, String> {
+pub fn read(snippet: &str) -> Result<Vec<HeaderChange>, String> {
     let mut changes = Vec::new();
     for words in statements(snippet)
         .ok_or("has a block, or does not parse; keep only directives that set headers")?
     {
         let words: Vec<_> = words.iter().map(String::as_str).collect();
         let found = changes_of(&words).filter(|found| {
-            let is_plain = |(_, name, value): &Change| {
+            let is_plain = |HeaderChange { name, value, .. }: &HeaderChange| {
                 !value.contains('$') && crate::model::changeable_header(name).is_ok()
             };
             found.iter().all(is_plain)
@@ -68,11 +64,11 @@ pub fn read(snippet: &str) -> Result<Vec<Change>, String> {
     Ok(changes)
 }
 
-fn changes_of(words: &[&str]) -> Option<Vec<Change>> {
+fn changes_of(words: &[&str]) -> Option<Vec<HeaderChange>> {
     let pairs = |side, lines: &[&str]| {
         let pair = |line: &&str| {
             let (name, value) = line.split_once(':').unwrap_or((line, ""));
-            (!name.starts_with('-')).then(|| (side, name.trim().into(), value.trim().into()))
+            (!name.starts_with('-')).then(|| HeaderChange::new(side, name.trim(), value.trim()))
         };
         lines.iter().map(pair).collect()
     };
@@ -82,19 +78,19 @@ fn changes_of(words: &[&str]) -> Option<Vec<Change>> {
             Some(Vec::new())
         }
         ["proxy_set_header" | "grpc_set_header", name, value] => {
-            Some(vec![("request", name.into(), value.into())])
+            Some(vec![HeaderChange::new(Side::Request, name, value)])
         }
         ["add_header", name, value] | ["add_header", name, value, "always"] => {
-            Some(vec![("response", name.into(), value.into())])
+            Some(vec![HeaderChange::new(Side::Response, name, value)])
         }
         [
             "more_set_headers" | "more_clear_headers" | "proxy_hide_header",
             ref lines @ ..,
-        ] => pairs("response", lines),
+        ] => pairs(Side::Response, lines),
         [
             "more_set_input_headers" | "more_clear_input_headers",
             ref lines @ ..,
-        ] => pairs(BEFORE_GUARDS, lines),
+        ] => pairs(Side::BeforeGuards, lines),
         _ => None,
     }
 }

@@ -2,7 +2,10 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use crate::compiler::translate::plan::{Loss, Note, Plan, Source};
+use crate::api;
+use crate::compiler::translate::note::{Loss, Note, Source};
+use crate::compiler::translate::options::{Response, plain_redirect};
+use crate::compiler::translate::plan::Plan;
 use crate::model::Protocols;
 
 const PLAIN: [&str; 2] = ["web", "http"];
@@ -41,19 +44,13 @@ pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) ->
             other.protocols == Protocols::Redirect
                 && (&other.coverage, &other.conditions) == (&plan.coverage, &plan.conditions)
         };
-        let does = |it: &Plan| {
-            (
-                it.backends.clone(),
-                it.blocks.clone(),
-                it.guards.clone(),
-                it.rewrite.clone(),
-                it.is_served(),
-            )
-        };
+
         match plans[..secure].iter_mut().find(is_twin) {
             _ if plan.redirects && only_redirects && secure > 0 => {}
             Some(twin) if plan.rank.priority == twin.rank.priority && plan.redirects => {}
-            Some(twin) if plan.rank.priority == twin.rank.priority && does(&plan) == does(twin) => {
+            Some(twin)
+                if plan.rank.priority == twin.rank.priority && plan.has_same_effect(twin) =>
+            {
                 twin.protocols = Protocols::Both
             }
             Some(twin) if plan.rank.priority <= twin.rank.priority => {
@@ -66,10 +63,10 @@ pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) ->
             }
             _ => {
                 if plan.redirects {
-                    plan.set_block(
-                        "redirect",
-                        serde_json::json!({"scheme": "https", "status": 308}),
-                    );
+                    plan.options.response = Some(Response::Redirect(api::Redirect {
+                        scheme: Some(api::Scheme::Https),
+                        ..plain_redirect()
+                    }));
                 }
                 if secure > 0 {
                     plan.lose_here(

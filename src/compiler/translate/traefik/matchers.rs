@@ -2,12 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use serde_json::json;
-
 use super::paths;
 use super::rule::{self, Matcher, Term};
+use crate::compiler::translate::conditions::HeaderCondition;
+use crate::compiler::translate::guard::{Guard, IpAllowlist};
 use crate::compiler::translate::hosts::Work;
-use crate::compiler::translate::plan::{Loss, Plan, Source};
+use crate::compiler::translate::note::{Loss, Source};
+use crate::compiler::translate::plan::Plan;
 use crate::model::{Host, Pattern};
 
 /// The ways to write one label of a host, and then those for one or more.
@@ -72,10 +73,14 @@ pub fn plans(source: &Arc<Source>, field: &str, rule: &str, work: &mut Work) -> 
             .map(|it| it.map(str::to_uppercase))
             .collect::<Option<Vec<_>>>()
         {
-            plan.conditions.insert("methods".into(), methods.into());
+            plan.conditions.methods = methods;
         }
         if let Some(clients) = clients.into_iter().collect::<Option<Vec<_>>>() {
-            plan.guard("ip-allowlist", json!({"cidrs": clients}));
+            let cidrs = Some(clients.into_iter().map(String::from).collect());
+            plan.guards.push(Guard::IpAllowlist(IpAllowlist {
+                cidrs,
+                deny: Vec::new(),
+            }));
             plan.lose_here(
                 Loss::Detail,
                 "a client outside ClientIP gets 403, and not the next rule",
@@ -120,23 +125,25 @@ fn narrow(
             return Ok(is_possible);
         }
         ("HostRegexp", [pattern], false) if plan.host.is_any() => match_hosts(plan, pattern),
-        ("Header" | "Headers", [name, value], false) => {
-            plan.require("headers", json!({"name": name, "value": value}))
-        }
+        ("Header" | "Headers", [name, value], false) => plan
+            .conditions
+            .headers
+            .push(HeaderCondition::exact(name, value)),
         ("HeaderRegexp" | "HeadersRegexp", [name, regex], false) => {
-            plan.require(
-                "headers",
-                json!({"name": name, "regex": format!(".*(?:{regex}).*")}),
-            );
+            plan.conditions
+                .headers
+                .push(HeaderCondition::regex(name, format!(".*(?:{regex}).*")));
         }
         ("Query", [name, value], false) if !name.contains('=') => {
-            plan.require("query", json!({"name": name, "value": value}))
+            plan.conditions.require_parameter(name, value)
         }
         ("Query", [pair], false) if let Some((name, value)) = pair.split_once('=') => {
-            plan.require("query", json!({"name": name, "value": value}));
+            plan.conditions.require_parameter(name, value);
         }
         ("ClientIP", ranges, true) => {
-            plan.guard("ip-allowlist", json!({"deny": ranges}));
+            let deny = ranges.iter().map(|range| range.to_string()).collect();
+            plan.guards
+                .push(Guard::IpAllowlist(IpAllowlist { cidrs: None, deny }));
             plan.lose_here(
                 Loss::Detail,
                 "a client within !ClientIP gets 403, and not the next rule",

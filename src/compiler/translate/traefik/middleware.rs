@@ -1,93 +1,43 @@
-//! Traefik's Middleware objects.
+//! Applies Traefik's Middlewares to a plan.
 
-use serde_json::{Value, json};
-
-use super::objects::{Found, Lookup, MAX_SPEC_BYTES};
-use super::{headers, paths, unknown};
-use crate::compiler::translate::Context;
-use crate::compiler::translate::plan::{Loss, Plan};
+use super::lookup::{self, Found, Lookup};
+use super::objects::MAX_SPEC_BYTES;
+use super::references::{MiddlewareRef, UNKNOWN_GUARD};
+use super::{headers, paths};
+use crate::api::Window;
+use crate::api::foreign::ingress::NumberOrName;
+use crate::api::foreign::middleware::{self as written, Middleware, Options};
+use crate::compiler::translate::context::Context;
+use crate::compiler::translate::guard::{BasicAuth, ForwardAuth, Guard, IpAllowlist};
+use crate::compiler::translate::note::Loss;
+use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::rewrite::Rewrite;
-use crate::compiler::validate::list;
-use crate::model::{Name, Protocols, TraefikKind};
+use crate::model::{Name, TraefikKind};
 use crate::plugin::parse_duration;
 
 /// Chains that name each other end here.
 const MAX_MIDDLEWARES: usize = 32;
 /// Each Middleware that bears on some paths only can multiply the parts of a rule.
 const MAX_PARTS: usize = 64;
-pub const UNKNOWN_GUARD: &str =
-    "may keep callers out, and cannot be carried over; bind a guard that does the same";
 
 /// One kind of one Middleware.
-struct Step<'a> {
-    kind: &'a str,
-    options: &'a Value,
-    name: String,
+struct Step {
+    kind: String,
+    options: Option<Options>,
+    name: Name,
     namespace: Name,
-    field: &'a str,
+    field: Name,
 }
 
-/// Each reference has a name, and perhaps a namespace. A middleware that bears on some paths only splits the plan.
+/// A middleware that bears on some paths only splits the plan.
 pub fn apply_all(
     mut plan: Plan,
-    references: &[(Value, String)],
+    references: Vec<MiddlewareRef>,
     context: &Context<'_>,
 ) -> Vec<Plan> {
-    let home = plan.source.namespace.clone();
-    let mut waiting: Vec<_> = references
-        .iter()
-        .rev()
-        .map(|(reference, field)| (reference, field.as_str(), home.clone()))
-        .collect();
-    let mut steps = Vec::new();
-    let mut count = 0;
-    let mut total = 0;
-    while let Some((reference, field, home)) = waiting.pop() {
-        let name = reference["name"].as_str().unwrap_or_default().to_owned();
-        let found = context.find(TraefikKind::MIDDLEWARE, reference, &home);
-        count += 1;
-        total += found.as_ref().map_or(0, |found| found.bytes);
-        let is_too_much = count > MAX_MIDDLEWARES || total > MAX_SPEC_BYTES;
-        let found = match is_too_much {
-            true => Err(
-                "takes the path past 32 Middlewares or 64 KiB, or is in a chain that names itself; name fewer",
-            ),
-            false => found.and_then(|found| check_consent(found, &plan, context)),
-        };
-        let Found {
-            namespace, spec, ..
-        } = match found {
-            Ok(found) => found,
-            Err(why) => {
-                plan.lose(
-                    Loss::Guard,
-                    field,
-                    format!("the Middleware {name:?}, which may keep callers out, {why}"),
-                );
-                if is_too_much {
-                    break;
-                }
-                continue;
-            }
-        };
-        for (kind, options) in spec.as_object().into_iter().flatten() {
-            if kind == "chain" {
-                waiting.extend(
-                    list(&options["middlewares"])
-                        .iter()
-                        .rev()
-                        .map(|link| (link, field, namespace.clone())),
-                );
-            } else {
-                steps.push(Step {
-                    kind,
-                    options,
-                    name: name.clone(),
-                    namespace: namespace.clone(),
-                    field,
-                });
-            }
-        }
+    let steps = steps(&mut plan, references, context);
+    if steps.is_empty() {
+        return vec![plan];
     }
     let mut plans = vec![plan.clone()];
     for (at, step) in steps.iter().enumerate() {
@@ -100,28 +50,97 @@ pub fn apply_all(
             let why = format!(
                 "its Middlewares treat its paths in over {MAX_PARTS} ways; name fewer that rewrite"
             );
-            plan.lose(Loss::Guard, step.field, why);
+            plan.lose(Loss::Guard, &step.field, why);
             return vec![plan];
         }
     }
     plans
 }
 
-/// Traefik lets any namespace name any Middleware, and so have its credentials sent to a backend of its own.
-fn check_consent<'a>(found: Found<'a>, plan: &Plan, context: &Context<'_>) -> Lookup<'a> {
+/// The steps of the Middlewares, with chains written out. One that cannot be had closes `plan`.
+fn steps(plan: &mut Plan, references: Vec<MiddlewareRef>, context: &Context<'_>) -> Vec<Step> {
+    let home = plan.source.namespace.clone();
+    // Each has the namespace of the object that names it.
+    let mut waiting: Vec<_> = references
+        .into_iter()
+        .rev()
+        .map(|it| (it, home.clone()))
+        .collect();
+    let mut steps = Vec::new();
+    let mut count = 0;
+    let mut bytes = 0;
+    while let Some((MiddlewareRef { reference, field }, home)) = waiting.pop() {
+        let name = Name::from(reference.name.as_deref().unwrap_or_default());
+        let found = lookup::find::<Middleware>(context, TraefikKind::MIDDLEWARE, &reference, &home);
+        count += 1;
+        bytes += found.as_ref().map_or(0, |found| found.bytes);
+        let is_too_much = count > MAX_MIDDLEWARES || bytes > MAX_SPEC_BYTES;
+        let found = if is_too_much {
+            Err(
+                "takes the path past 32 Middlewares or 64 KiB, or is in a chain that names itself; name fewer",
+            )
+        } else {
+            found.and_then(|found| check_consent(found, plan, context))
+        };
+        let Found {
+            namespace, spec, ..
+        } = match found {
+            Ok(found) => found,
+            Err(why) => {
+                plan.lose(
+                    Loss::Guard,
+                    &field,
+                    format!("the Middleware {name:?}, which may keep callers out, {why}"),
+                );
+                if is_too_much {
+                    break;
+                }
+                continue;
+            }
+        };
+        let shared_field = Name::from(field.as_str());
+        for written::Step { kind, options } in spec.0 {
+            if let Some(Options::Chain { middlewares }) = options {
+                for reference in middlewares.into_iter().flatten().rev() {
+                    let link = MiddlewareRef {
+                        reference,
+                        field: field.clone(),
+                    };
+                    waiting.push((link, namespace.clone()));
+                }
+            } else {
+                steps.push(Step {
+                    kind,
+                    options,
+                    name: name.clone(),
+                    namespace: namespace.clone(),
+                    field: shared_field.clone(),
+                });
+            }
+        }
+    }
+    steps
+}
+
+/// Traefik lets any namespace name any Middleware, and so have its credentials sent to a backend of
+/// its own.
+fn check_consent<'a>(
+    found: Found<'a, Middleware>,
+    plan: &Plan,
+    context: &Context<'_>,
+) -> Lookup<'a, Middleware> {
     let borrower = &plan.source.namespace;
     let is_allowed = found.namespace == *borrower
         || context.allows_cross_namespace
         || found.allow_from.allows(borrower);
-    let mut set = found.spec["headers"]["customRequestHeaders"]
-        .as_object()
-        .into_iter()
-        .flatten();
-    let may_hold_a_credential = set
-        .any(|(name, value)| value != "" && !headers::describes_the_request(name))
-        || found.spec["forwardAuth"]["address"]
-            .as_str()
-            .is_some_and(|url| url.contains('@'));
+    let may_hold_a_credential = found.spec.0.iter().any(|step| match &step.options {
+        Some(Options::Headers(options)) => headers::may_hold_a_credential(options),
+        Some(Options::ForwardAuth(options)) => options
+            .address
+            .as_ref()
+            .is_some_and(|url| url.contains('@')),
+        _ => false,
+    });
     if may_hold_a_credential && !is_allowed {
         return Err("is another namespace's, and may hold a credential; \
                     have it list this namespace in the annotation pointsman.dev/allow-from");
@@ -129,22 +148,29 @@ fn check_consent<'a>(found: Found<'a>, plan: &Plan, context: &Context<'_>) -> Lo
     Ok(found)
 }
 
-impl Step<'_> {
+impl Step {
+    /// `rank` is above that of any later step.
     fn apply(&self, mut plan: Plan, rank: usize, context: &Context<'_>) -> Vec<Plan> {
-        let (loss, why) = match self.kind {
-            // Nothing after a redirect runs.
-            _ if plan.redirects || plan.answers_itself() => return vec![plan],
+        // Nothing after a redirect runs.
+        if plan.redirects || plan.responds_itself() {
+            return vec![plan];
+        }
+        let mut plans = self.carry(&mut plan, rank, context).unwrap_or_else(|| {
+            self.note_loss(&mut plan);
+            Vec::new()
+        });
+        plans.push(plan);
+        plans
+    }
+
+    fn note_loss(&self, plan: &mut Plan) {
+        let Self { kind, name, .. } = self;
+        let (loss, why) = match kind.as_str() {
             "stripPrefix" | "addPrefix" | "replacePath" | "replacePathRegex"
-            | "stripPrefixRegex" => {
-                match paths::rewrite(plan.clone(), self.kind, self.options, rank) {
-                    Some(plans) => return plans,
-                    None => (
-                        Loss::Behaviour,
-                        "rewrites these paths in a way that one Route cannot",
-                    ),
-                }
-            }
-            _ if self.carry(&mut plan, context).is_some() => return vec![plan],
+            | "stripPrefixRegex" => (
+                Loss::Behaviour,
+                "rewrites these paths in a way that one Route cannot",
+            ),
             "redirectRegex" | "redirectScheme" => {
                 (Loss::Behaviour, "redirects in a way that one Route cannot")
             }
@@ -160,138 +186,187 @@ impl Step<'_> {
         };
         plan.lose(
             loss,
-            self.field,
-            format!("{} in the Middleware {:?} {why}", self.kind, self.name),
+            &self.field,
+            format!("{kind} in the Middleware {name:?} {why}"),
         );
-        vec![plan]
     }
 
-    /// `None` if it cannot be carried over.
-    fn carry(&self, plan: &mut Plan, context: &Context<'_>) -> Option<()> {
-        let Self {
-            kind,
-            options,
-            field,
-            ..
-        } = *self;
-        let has_only = |known: &[&str]| unknown(options, known).is_none();
-        match kind {
-            "redirectScheme" if options["scheme"] == "https" => match plan.protocols {
-                Protocols::HttpOnly => plan.redirects = true,
-                _ => plan.protocols = Protocols::Redirect,
-            },
-            "redirectRegex" => paths::redirect(plan, options)?,
-            "ipAllowList" | "ipWhiteList" if has_only(&["sourceRange", "rejectStatusCode"]) => {
-                plan.guard("ip-allowlist", json!({"cidrs": options["sourceRange"]}));
+    /// Gives the parts of `plan` that go ahead of it. `None` if it cannot be carried over.
+    fn carry(&self, plan: &mut Plan, rank: usize, context: &Context<'_>) -> Option<Vec<Plan>> {
+        match self.options.as_ref()? {
+            Options::StripPrefix { prefixes } => {
+                return paths::strip_prefix(plan, prefixes.as_deref().unwrap_or_default(), rank);
             }
-            "basicAuth"
-                if self.namespace == plan.source.namespace
-                    && has_only(&["secret", "realm", "headerField", "removeHeader"]) =>
-            {
-                let secret = options["secret"].as_str()?;
-                // Traefik takes a Secret's only key, whatever its name.
-                let keys = context
-                    .lookups
-                    .secret_keys(&self.namespace, secret)
-                    .filter(|keys| keys.len() == 1);
-                let key = keys
-                    .as_ref()
-                    .and_then(|keys| keys.first())
-                    .map_or("users", String::as_str);
-                let config = json!({
-                    "secretRef": {"name": secret, "key": key},
-                    "realm": options["realm"],
-                    "userHeader": options["headerField"],
-                    "keepAuthorization": options["removeHeader"] != true,
-                    "allowLegacyHashes": true,
-                });
-                if plan.changes_request_header("Authorization") {
-                    let why =
-                        "Authorization is changed before basicAuth reads it; put basicAuth first";
-                    plan.lose(Loss::Guard, field, why);
-                }
-                plan.guard("basic-auth", config);
+            Options::ReplacePathRegex { regex, replacement } => {
+                return paths::replace_by_regex(plan, regex, replacement, rank);
             }
-            "forwardAuth" if has_only(&FORWARD_AUTH) => {
-                let changed = plan.headers_for_next_guard();
-                if changed.is_none() || plan.is_host_replaced {
-                    let why = "forwardAuth was told of another host, method or URL than the request's; put it first";
-                    plan.lose(Loss::Guard, field, why);
-                }
-                // To Traefik, an empty list is all of them.
-                let names = &options["authRequestHeaders"];
-                let wanted = (*names != json!([])).then_some(names);
-                let config = json!({
-                    "url": options["address"],
-                    "setHeaders": changed.filter(|headers| !headers.is_empty()),
-                    "requestHeaders": wanted,
-                    "responseHeaders": options["authResponseHeaders"],
-                });
-                plan.guard("forward-auth", config);
-                if plan.rewrite != Rewrite::Keep {
-                    plan.lose(
-                        Loss::Guard,
-                        field,
-                        "forwardAuth judged the rewritten path, and would now get the first; put it first",
-                    );
-                }
-            }
-            "rateLimit" if options["average"].as_u64().unwrap_or(0) == 0 => {}
-            "rateLimit"
-                if has_only(&["average", "period", "burst"])
-                    && !plan.blocks.contains_key("rateLimit") =>
-            {
-                let period = options["period"].as_str().map_or(
-                    Some(
-                        options["period"]
-                            .as_u64()
-                            .unwrap_or(1)
-                            .saturating_mul(1000)
-                            .into(),
-                    ),
-                    |text| Some(parse_duration(text)?.as_millis()),
-                );
-                let period = period.filter(|period| *period > 0)?;
-                let average = u128::from(options["average"].as_u64()?);
-                let windows = [
-                    ("second", 1000),
-                    ("minute", 60_000),
-                    ("hour", 3_600_000),
-                    ("day", 86_400_000),
-                ];
-                let (window, length) = windows.into_iter().find(|(_, length)| {
-                    *length >= period && (average * length).is_multiple_of(period)
-                })?;
-                let rate = u64::try_from(average * length / period).ok()?;
-                plan.set_block(
-                "rateLimit",
-                json!({"rate": rate, "window": window, "burst": options["burst"].as_i64().unwrap_or(1), "scope": "ip"}),
-            );
-            }
-            "headers" => headers::apply(plan, options, field),
-            "compress" => plan.set_block("compress", true.into()),
+            Options::AddPrefix { prefix } => paths::add_prefix(plan, prefix)?,
+            Options::ReplacePath { path } => paths::replace(plan, path)?,
+            Options::RedirectScheme { scheme } if scheme == "https" => plan.require_https(),
+            Options::RedirectRegex(options) => paths::redirect(plan, options)?,
+            Options::IpAllowList(options) => allow_addresses(plan, options)?,
+            Options::BasicAuth(options) => self.basic_auth(plan, options, context)?,
+            Options::ForwardAuth(options) => self.forward_auth(plan, options)?,
+            Options::RateLimit(options) => limit_rate(plan, options)?,
+            Options::Headers(options) => headers::apply(plan, options, &self.field),
+            Options::Compress(_) => plan.options.compress = true,
             // Traefik retried only when no response came, as the gateway does when a dial fails.
-            "retry" if has_only(&["attempts", "initialInterval"]) => {}
-            "buffering" if options["maxResponseBodyBytes"].as_u64().unwrap_or(0) == 0 => {
-                if let Some(bytes) = options["maxRequestBodyBytes"]
-                    .as_u64()
-                    .filter(|bytes| *bytes > 0)
-                {
-                    plan.set_block("maxRequestBody", bytes.into());
-                }
+            Options::Retry(written::Retry {
+                attempts: _,
+                initial_interval: _,
+                unknown,
+            }) if unknown.are_unset() => {}
+            Options::Buffering(options) => limit_body(plan, options)?,
+            Options::RedirectScheme { .. } | Options::Retry(_) | Options::Chain { .. } => {
+                return None;
             }
-            _ => return None,
+        }
+        Some(Vec::new())
+    }
+
+    fn basic_auth(
+        &self,
+        plan: &mut Plan,
+        options: &written::BasicAuth,
+        context: &Context<'_>,
+    ) -> Option<()> {
+        let written::BasicAuth {
+            secret,
+            realm,
+            header_field,
+            remove_header,
+            unknown,
+        } = options;
+        if self.namespace != plan.source.namespace || !unknown.are_unset() {
+            return None;
+        }
+        let secret = secret.as_deref()?;
+        // Traefik takes a Secret's only key, whatever its name.
+        let keys = context
+            .lookups
+            .secret_keys(&self.namespace, secret)
+            .filter(|keys| keys.len() == 1);
+        let key = keys
+            .and_then(|keys| keys.first())
+            .map_or("users", String::as_str);
+        if plan.headers.changes_in_request("Authorization") {
+            let why = "Authorization is changed before basicAuth reads it; put basicAuth first";
+            plan.lose(Loss::Guard, &self.field, why);
+        }
+        plan.guards.push(Guard::BasicAuth(BasicAuth {
+            user_header: header_field.clone(),
+            keep_authorization: Some(!remove_header),
+            ..BasicAuth::new(secret, key, realm.as_deref())
+        }));
+        Some(())
+    }
+
+    fn forward_auth(&self, plan: &mut Plan, options: &written::ForwardAuth) -> Option<()> {
+        let written::ForwardAuth {
+            address,
+            auth_request_headers,
+            auth_response_headers,
+            trust_forward_header: _,
+            max_response_body_size: _,
+            add_auth_cookies_to_response: _,
+            preserve_location_header: _,
+            unknown,
+        } = options;
+        if !unknown.are_unset() {
+            return None;
+        }
+        let changed = plan.headers_for_next_guard();
+        if changed.is_none() || plan.is_host_replaced {
+            let why = "forwardAuth was told of another host, method or URL than the request's; put it first";
+            plan.lose(Loss::Guard, &self.field, why);
+        }
+        plan.guards.push(Guard::ForwardAuth(ForwardAuth {
+            url: address.clone(),
+            set_headers: changed.unwrap_or_default(),
+            // To Traefik, an empty list is all of them.
+            request_headers: auth_request_headers
+                .clone()
+                .filter(|names| !names.is_empty()),
+            response_headers: auth_response_headers.clone(),
+            ..ForwardAuth::default()
+        }));
+        if plan.rewrite != Rewrite::Keep {
+            plan.lose(
+                Loss::Guard,
+                &self.field,
+                "forwardAuth judged the rewritten path, and would now get the first; put it first",
+            );
         }
         Some(())
     }
 }
 
-const FORWARD_AUTH: [&str; 7] = [
-    "address",
-    "authRequestHeaders",
-    "authResponseHeaders",
-    "trustForwardHeader",
-    "maxResponseBodySize",
-    "addAuthCookiesToResponse",
-    "preserveLocationHeader",
-];
+fn allow_addresses(plan: &mut Plan, options: &written::IpAllowList) -> Option<()> {
+    let written::IpAllowList {
+        source_range,
+        reject_status_code: _,
+        unknown,
+    } = options;
+    if !unknown.are_unset() {
+        return None;
+    }
+    plan.guards.push(Guard::IpAllowlist(IpAllowlist {
+        cidrs: source_range.clone(),
+        deny: Vec::new(),
+    }));
+    Some(())
+}
+
+fn limit_rate(plan: &mut Plan, options: &written::RateLimit) -> Option<()> {
+    /// Each with its length in milliseconds.
+    const WINDOWS: [(Window, u128); 4] = [
+        (Window::Second, 1000),
+        (Window::Minute, 60_000),
+        (Window::Hour, 3_600_000),
+        (Window::Day, 86_400_000),
+    ];
+
+    let written::RateLimit {
+        average,
+        period,
+        burst,
+        unknown,
+    } = options;
+    let average = u128::from(average.unwrap_or(0));
+    if average == 0 {
+        return Some(());
+    }
+    if !unknown.are_unset() || plan.options.rate_limit.is_some() {
+        return None;
+    }
+    let period = match period {
+        None => 1000,
+        Some(NumberOrName::Number(seconds)) => u128::from(*seconds) * 1000,
+        Some(NumberOrName::Name(duration)) => parse_duration(duration)?.as_millis(),
+    };
+    if period == 0 {
+        return None;
+    }
+    let (window, length) = WINDOWS
+        .into_iter()
+        .find(|(_, length)| *length >= period && (average * length).is_multiple_of(period))?;
+    let rate = i64::try_from(average * length / period).ok()?;
+    plan.options.limit_rate(rate, window, burst.unwrap_or(1));
+    Some(())
+}
+
+fn limit_body(plan: &mut Plan, options: &written::Buffering) -> Option<()> {
+    let written::Buffering {
+        max_request_body_bytes,
+        max_response_body_bytes,
+    } = *options;
+    if max_response_body_bytes.is_some_and(|bytes| bytes > 0) {
+        return None;
+    }
+    if let Some(bytes) = max_request_body_bytes
+        && bytes > 0
+    {
+        plan.options.max_request_body = Some(bytes.unsigned_abs());
+    }
+    Some(())
+}

@@ -2,31 +2,33 @@
 
 mod entry_points;
 mod headers;
+mod lookup;
 mod matchers;
 mod middleware;
 mod objects;
 mod paths;
-pub mod rule;
+mod references;
+mod rule;
 mod services;
 mod tls;
 
 pub use entry_points::{join_protocols, note_redirected};
 pub use objects::{TraefikObject, TraefikObjects};
 
-use std::sync::Arc;
-
-use serde_json::{Value, json};
-
-use super::Context;
-use super::annotations::{field, items};
+use super::annotations::{TRAEFIK_PREFIX, items, traefik_field as field};
+use super::context::Context;
 use super::coverage::Coverage;
 use super::hosts::Work;
-use super::ingress::VirtualHost;
-use super::plan::{Loss, Plan, Source};
-use crate::compiler::validate::{IngressPath, PathType, list, strings};
+use super::note::{Loss, Note};
+use super::plan::Plan;
+use super::served::ServedIngressRoute;
+use super::virtual_host::VirtualHost;
+use crate::api::foreign::lenient::{Part, UnknownFields};
+use crate::api::foreign::traefik::{IngressRoute, RouterTls, Rule};
+use crate::compiler::validate::{IngressPath, PathType};
 use crate::model::Protocols;
+use references::{MiddlewareRef, UNKNOWN_GUARD, by_name};
 
-pub const PREFIX: &str = "traefik.ingress.kubernetes.io/";
 /// The headers that the gateway does not set or drop by itself.
 const OVERWRITTEN_HEADERS: [&str; 2] = ["X-Forwarded-Scheme", "X-Scheme"];
 
@@ -35,105 +37,110 @@ pub fn rank(rule: &str) -> i64 {
     rule.len().try_into().unwrap_or(i64::MAX)
 }
 
-/// The names of the fields of `options` that are set, and not among `known`.
-fn unknown<'a>(options: &'a Value, known: &[&str]) -> Option<&'a str> {
-    let set = options
-        .as_object()?
-        .iter()
-        .filter(|(_, value)| !value.is_null());
-    set.map(|(name, _)| name.as_str())
-        .find(|name| !known.contains(name))
-}
+pub fn plan_ingress_route(route: &ServedIngressRoute, context: &Context<'_>, work: &mut Work) {
+    let ServedIngressRoute {
+        source,
+        spec,
+        objection,
+    } = route;
+    let IngressRoute {
+        routes,
+        entry_points,
+        tls,
+        ingress_class_name: _,
+        unknown,
+    } = spec;
+    let mut of_spec = Vec::from_iter(unknown_field("spec", unknown));
+    let entry_points = readable(entry_points, "spec.entryPoints", &mut of_spec);
+    let entry_points: Vec<_> = entry_points
+        .into_iter()
+        .flatten()
+        .map(String::as_str)
+        .collect();
+    let has_tls = tls.is_some();
+    let no_tls = RouterTls::default();
+    let RouterTls {
+        secret_name,
+        options,
+    } = readable(tls, "spec.tls", &mut of_spec).unwrap_or(&no_tls);
 
-pub fn plan(source: &Arc<Source>, spec: &Value, context: &Context<'_>, work: &mut Work) {
-    for (at, route) in list(&spec["routes"]).iter().enumerate() {
+    for (at, rule) in routes.iter().enumerate() {
+        let Rule {
+            match_,
+            priority,
+            services,
+            middlewares,
+            kind: _,
+            syntax: _,
+            observability: _,
+            unknown,
+        } = rule;
         let field = format!("spec.routes[{at}]");
-        let rule = route["match"].as_str().unwrap_or_default();
-        for mut plan in matchers::plans(source, &field, rule, work) {
+        let mut notes = of_spec.clone();
+        notes.extend(unknown_field(&field, unknown));
+        notes.extend(objection.clone());
+        let services = readable(services, &format!("{field}.services"), &mut notes);
+        let services = services.map_or(&[][..], Vec::as_slice);
+        let middlewares = readable(middlewares, &format!("{field}.middlewares"), &mut notes);
+        let middlewares = middlewares
+            .into_iter()
+            .flatten()
+            .enumerate()
+            .map(|(at, reference)| MiddlewareRef {
+                reference: reference.clone(),
+                field: format!("{field}.middlewares[{at}]"),
+            });
+        let middlewares: Vec<_> = middlewares.collect();
+
+        for mut plan in matchers::plans(source, &field, match_, work) {
             plan.is_traefiks = true;
             plan.overwritten_headers = &OVERWRITTEN_HEADERS;
-            plan.rank.priority = route["priority"]
-                .as_i64()
-                .filter(|priority| *priority != 0)
-                .unwrap_or(rank(rule));
-            let entry_points: Vec<_> = strings(&spec["entryPoints"]).collect();
-            let has_tls = !spec["tls"].is_null();
+            plan.rank.priority = if *priority == 0 {
+                rank(match_)
+            } else {
+                *priority
+            };
             entry_points::enter(&mut plan, &entry_points, has_tls, "spec.entryPoints");
-            plan.certificate = spec["tls"]["secretName"]
-                .as_str()
-                .filter(|name| !name.is_empty())
-                .map(Into::into);
+            plan.certificate = secret_name.clone();
             if plan.protocols != Protocols::HttpOnly {
                 tls::apply(
                     &plan.host,
                     source,
-                    &spec["tls"]["options"],
+                    options.as_ref(),
                     "spec.tls.options",
                     context,
                     work,
                 );
             }
-            let known = [
-                (
-                    spec,
-                    "spec",
-                    &[
-                        "routes",
-                        "entryPoints",
-                        "tls",
-                        "ingressClassName",
-                        "objection",
-                    ][..],
-                ),
-                (
-                    route,
-                    &field,
-                    &[
-                        "match",
-                        "kind",
-                        "priority",
-                        "services",
-                        "middlewares",
-                        "syntax",
-                        "observability",
-                    ],
-                ),
-            ];
-            for (options, field, known) in known {
-                if let Some(name) = unknown(options, known) {
-                    plan.lose(
-                        Loss::Guard,
-                        &format!("{field}.{name}"),
-                        middleware::UNKNOWN_GUARD,
-                    );
-                }
-            }
-            if let Some(why) = spec["objection"].as_str() {
-                plan.lose(Loss::Guard, "spec.ingressClassName", why);
-            }
-            let own = list(&route["middlewares"]).iter().enumerate();
-            let mut references: Vec<_> = own
-                .map(|(at, it)| (it.clone(), format!("{field}.middlewares[{at}]")))
-                .collect();
-            references.extend(services::apply(
-                &mut plan,
-                list(&route["services"]),
-                context,
-            ));
+            plan.notes.extend_from_slice(&notes);
+            let mut references = middlewares.clone();
+            references.extend(services::apply(&mut plan, services, context));
             work.plans
-                .extend(middleware::apply_all(plan, &references, context));
+                .extend(middleware::apply_all(plan, references, context));
         }
     }
 }
 
-fn by_name(names: Option<&str>, field: &str) -> Vec<(Value, String)> {
-    // Without a provider, the name is looked for among the Ingress provider's own, which has none.
-    let reference = |name: &str| json!({"name": if name.contains('@') { name.into() } else { format!("{name}@kubernetes") }});
-    names
-        .into_iter()
-        .flat_map(items)
-        .map(|name| (reference(name), field.to_owned()))
-        .collect()
+fn unknown_field(parent: &str, unknown: &UnknownFields) -> Option<Note> {
+    let name = unknown.first_set()?;
+    Some(Note::new(
+        Loss::Guard,
+        format!("{parent}.{name}"),
+        UNKNOWN_GUARD,
+    ))
+}
+
+/// A part that cannot be read may have held a guard, which is added to `notes`.
+fn readable<'a, T>(part: &'a Option<Part<T>>, field: &str, notes: &mut Vec<Note>) -> Option<&'a T> {
+    let value = part.as_ref()?.0.as_ref().ok();
+    if value.is_none() {
+        notes.push(Note::new(
+            Loss::Guard,
+            field,
+            "has a value of the wrong type, and may keep callers out; correct it",
+        ));
+    }
+    value
 }
 
 pub fn plan_ingress_path(
@@ -141,7 +148,8 @@ pub fn plan_ingress_path(
     mut plan: Plan,
     written: &IngressPath,
 ) -> Vec<Plan> {
-    let get = |name: &str| virtual_host.annotations().get(PREFIX, name);
+    let served = virtual_host.served;
+    let get = |name: &str| served.traefik_annotation(name);
     let path = &written.path;
     plan.overwritten_headers = &OVERWRITTEN_HEADERS;
     let matcher = match written.path_type {
@@ -150,50 +158,55 @@ pub fn plan_ingress_path(
         PathType::Prefix => "PathPrefix",
         PathType::ImplementationSpecific => get("router.pathmatcher").unwrap_or("PathPrefix"),
     };
-    if virtual_host.served.is_own && written.path_type == PathType::Prefix {
+    if served.is_own && written.path_type == PathType::Prefix {
         plan.cover(Coverage::segments(path), path);
     } else if !paths::cover(&mut plan, matcher, path) {
         plan.lose(
             Loss::Behaviour,
-            &field(PREFIX, "router.pathmatcher"),
+            &field("router.pathmatcher"),
             "is not Path, PathPrefix or PathRegexp; use one",
         );
     }
-    let of_host = (!virtual_host.host.is_any()).then(|| format!("Host(`{}`)", virtual_host.host));
-    let of_path = (!written.is_blank).then(|| format!("{matcher}(`{path}`)"));
-    let priority = get("router.priority").map(str::parse::<i64>);
-    if matches!(priority, Some(Err(_))) {
-        plan.lose(
-            Loss::Guard,
-            &field(PREFIX, "router.priority"),
-            "is no whole number; correct it",
-        );
+
+    let mut rule = Vec::new();
+    if !virtual_host.host.is_any() {
+        rule.push(format!("Host(`{}`)", virtual_host.host));
     }
-    let priority = priority
-        .and_then(Result::ok)
-        .filter(|priority| *priority != 0);
-    plan.rank.priority = priority
-        .unwrap_or_else(|| rank(&Vec::from_iter(of_host.into_iter().chain(of_path)).join(" && ")));
+    if !written.is_blank {
+        rule.push(format!("{matcher}(`{path}`)"));
+    }
+    plan.rank.priority = rank(&rule.join(" && "));
+    match get("router.priority").map(str::parse::<i64>) {
+        None | Some(Ok(0)) => {}
+        Some(Ok(priority)) => plan.rank.priority = priority,
+        Some(Err(_)) => plan.lose(
+            Loss::Guard,
+            &field("router.priority"),
+            "is no whole number; correct it",
+        ),
+    }
+
     let entry_points: Vec<_> = get("router.entrypoints")
         .into_iter()
         .flat_map(items)
         .collect();
-    let has_tls =
-        virtual_host.annotations().0.iter().any(|(name, value)| {
-            name.starts_with(&format!("{PREFIX}router.tls")) && value != "false"
-        });
+    let has_tls = served.ingress.annotations.iter().any(|(name, value)| {
+        let name = name.strip_prefix(TRAEFIK_PREFIX).unwrap_or_default();
+        name.starts_with("router.tls") && value != "false"
+    });
     entry_points::enter(
         &mut plan,
         &entry_points,
         has_tls,
-        &field(PREFIX, "router.entrypoints"),
+        &field("router.entrypoints"),
     );
     plan.wants_issuer |= plan.certificate.is_none() && get("router.tls.certresolver").is_some();
-    let references = by_name(
-        get("router.middlewares"),
-        &field(PREFIX, "router.middlewares"),
+
+    let references = MiddlewareRef::list(
+        get("router.middlewares").unwrap_or_default(),
+        &field("router.middlewares"),
     );
-    let plans = middleware::apply_all(plan, &references, virtual_host.context);
+    let plans = middleware::apply_all(plan, references, virtual_host.context);
     plans
         .into_iter()
         .flat_map(|plan| apply_service(virtual_host, plan, written))
@@ -220,28 +233,28 @@ pub fn apply_service(
         return vec![plan];
     };
     let references = services::apply_annotated(&mut plan, name, port, virtual_host.context);
-    middleware::apply_all(plan, &references, virtual_host.context)
+    middleware::apply_all(plan, references, virtual_host.context)
 }
 
 pub fn settle_ingress_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
-    let field = field(PREFIX, "router.tls.options");
-    let named = by_name(
-        virtual_host.annotations().get(PREFIX, "router.tls.options"),
-        &field,
-    );
-    let reference = named
-        .first()
-        .map_or(&Value::Null, |(reference, _)| reference);
+    let VirtualHost {
+        served,
+        context,
+        host,
+        ..
+    } = virtual_host;
+    let written = served.traefik_annotation("router.tls.options");
+    let reference = written.and_then(|names| items(names).next()).map(by_name);
     // The default TLSOption is for Traefik's classes.
-    if reference.is_null() && virtual_host.served.is_own {
+    if reference.is_none() && served.is_own {
         return;
     }
     tls::apply(
-        &virtual_host.host,
-        &virtual_host.served.source,
-        reference,
-        &field,
-        virtual_host.context,
+        host,
+        &served.source,
+        reference.as_ref(),
+        &field("router.tls.options"),
+        context,
         work,
     );
 }

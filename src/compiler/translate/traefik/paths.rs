@@ -1,13 +1,13 @@
 //! Traefik's matchers and middlewares for paths.
 
-use serde_json::Value;
-
 use super::rule::Matcher;
+use crate::api::foreign::middleware::RedirectRegex;
 use crate::compiler::translate::coverage::{Case, Coverage, escape, reaches_the_end};
-use crate::compiler::translate::plan::{Loss, Plan};
+use crate::compiler::translate::headers::Side;
+use crate::compiler::translate::note::Loss;
+use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::rewrite::Rewrite;
-use crate::compiler::validate::strings;
-use crate::model::Pattern;
+use crate::model::{Pattern, Protocols};
 
 /// Version 2 wrote expressions as `{name}` or `{name:regex}` within plain text. `None` if `text` has none.
 pub fn from_template(text: &str, default: &str) -> Option<String> {
@@ -103,93 +103,121 @@ fn part_of(plan: &Plan, narrower: Coverage, step: usize) -> Plan {
     part
 }
 
-/// The plans that `plan` becomes. `None` if a Route cannot do as the middleware does. `step` is above any later one's.
-pub fn rewrite(mut plan: Plan, kind: &str, options: &Value, step: usize) -> Option<Vec<Plan>> {
-    let (strip, add) = match plan.rewrite.clone() {
-        Rewrite::Keep => Default::default(),
-        Rewrite::Prefix { strip, add } => (strip, add),
-        Rewrite::Template(_) => return None,
-    };
-    let mut plans = Vec::new();
-    match kind {
-        "addPrefix" => {
+/// `None` if a Route cannot do as the middleware does. That holds for those below too.
+pub fn add_prefix(plan: &mut Plan, prefix: &str) -> Option<()> {
+    let prefix = prefix.trim_end_matches('/');
+    match &mut plan.rewrite {
+        Rewrite::Keep => {
             plan.rewrite = Rewrite::Prefix {
-                strip,
-                add: format!("{}{add}", options["prefix"].as_str()?.trim_end_matches('/')),
-            };
-        }
-        "replacePath" => {
-            plan.rewrite = Rewrite::Template(options["path"].as_str()?.replace('$', "$$"))
-        }
-        _ if plan.rewrite != Rewrite::Keep => return None,
-        "stripPrefix" => {
-            let prefixes: Vec<_> = strings(&options["prefixes"]).collect();
-            for (at, prefix) in prefixes.iter().enumerate() {
-                let stripped = |mut plan: Plan| {
-                    let strip = prefix.trim_end_matches('/').to_owned();
-                    plan.change_header("request", "X-Forwarded-Prefix", prefix);
-                    plan.rewrite = if strip.is_empty() {
-                        Rewrite::Keep
-                    } else {
-                        Rewrite::Prefix {
-                            strip,
-                            add: String::new(),
-                        }
-                    };
-                    plan
-                };
-                if plan.coverage.start().starts_with(prefix) {
-                    plan = stripped(plan);
-                    break;
-                } else if prefix.starts_with(plan.coverage.start()) && !plan.coverage.is_exact() {
-                    if !plan.coverage.is_text || prefixes.len() > 8 {
-                        return None;
-                    }
-                    let narrower = Coverage::text(prefix).ok()?;
-                    plans.push(stripped(part_of(
-                        &plan,
-                        narrower,
-                        step * (prefixes.len() - at),
-                    )));
-                }
+                strip: String::new(),
+                add: prefix.into(),
             }
         }
-        "replacePathRegex" => {
-            let regex = options["regex"].as_str()?.trim();
-            let replacement = options["replacement"].as_str()?.trim();
-            // Go replaces only what matches, and keeps the rest.
-            let rest = Pattern::parse(regex).ok()?.groups() + 1;
-            let (regex, replacement) = match reaches_the_end(regex) {
-                true => (regex.to_owned(), replacement.to_owned()),
-                false => (format!("{regex}(.*)"), format!("{replacement}${{{rest}}}")),
-            };
-            let narrower = Coverage::found(&regex, Case::Sensitive).ok()?;
-            let start = plan.coverage.start();
-            let its_start = narrower.start();
-            let may_match = start.starts_with(its_start)
-                || (its_start.starts_with(start) && !plan.coverage.is_exact());
-            if !may_match {
-                return Some(vec![plan]);
-            }
-            if let Some(rewrite) = moved_prefix(&regex, &replacement, start) {
-                return Some(vec![Plan { rewrite, ..plan }]);
-            }
-            let is_within = plan.coverage.is_text && its_start.starts_with(start);
-            // In Go, `$1x` is the group named `1x`.
-            let has_named_group = regex::Regex::new(r"\$[0-9]\w").ok()?.is_match(&replacement);
-            if !is_within || has_named_group {
+        Rewrite::Prefix { add, .. } => add.insert_str(0, prefix),
+        Rewrite::Template(_) => return None,
+    }
+    Some(())
+}
+
+pub fn replace(plan: &mut Plan, path: &str) -> Option<()> {
+    if matches!(plan.rewrite, Rewrite::Template(_)) {
+        return None;
+    }
+    plan.rewrite = Rewrite::Template(path.replace('$', "$$"));
+    Some(())
+}
+
+/// Gives the parts of `plan` that go ahead of it. `step` is above any later middleware's.
+pub fn strip_prefix(plan: &mut Plan, prefixes: &[String], step: usize) -> Option<Vec<Plan>> {
+    if plan.rewrite != Rewrite::Keep {
+        return None;
+    }
+    let mut parts = Vec::new();
+    for (at, prefix) in prefixes.iter().enumerate() {
+        if plan.coverage.start().starts_with(prefix) {
+            strip(plan, prefix);
+            break;
+        }
+        if prefix.starts_with(plan.coverage.start()) && !plan.coverage.is_exact() {
+            if !plan.coverage.is_text || prefixes.len() > 8 {
                 return None;
             }
-            let rewrite = Rewrite::template(&replacement, &narrower)?;
-            plans.push(Plan {
-                rewrite,
-                ..part_of(&plan, narrower, step)
-            });
+            let mut part = part_of(
+                plan,
+                Coverage::text(prefix).ok()?,
+                step * (prefixes.len() - at),
+            );
+            strip(&mut part, prefix);
+            parts.push(part);
         }
-        _ => return None,
     }
-    plans.push(plan);
-    Some(plans)
+    Some(parts)
+}
+
+fn strip(plan: &mut Plan, prefix: &str) {
+    plan.headers
+        .change(Side::Request, "X-Forwarded-Prefix", prefix);
+    plan.rewrite = match prefix.trim_end_matches('/') {
+        "" => Rewrite::Keep,
+        strip => Rewrite::Prefix {
+            strip: strip.into(),
+            add: String::new(),
+        },
+    };
+}
+
+/// As [`strip_prefix`].
+pub fn replace_by_regex(
+    plan: &mut Plan,
+    regex: &str,
+    replacement: &str,
+    step: usize,
+) -> Option<Vec<Plan>> {
+    if plan.rewrite != Rewrite::Keep {
+        return None;
+    }
+    let mut regex = regex.trim().to_owned();
+    let mut replacement = replacement.trim().to_owned();
+    // Go replaces only what matches, and keeps the rest.
+    let rest = Pattern::parse(&regex).ok()?.groups() + 1;
+    if !reaches_the_end(&regex) {
+        regex.push_str("(.*)");
+        replacement.push_str(&format!("${{{rest}}}"));
+    }
+    let narrower = Coverage::found(&regex, Case::Sensitive).ok()?;
+    let start = plan.coverage.start();
+    let its_start = narrower.start();
+    let may_match =
+        start.starts_with(its_start) || (its_start.starts_with(start) && !plan.coverage.is_exact());
+    if !may_match {
+        return Some(Vec::new());
+    }
+    if let Some(rewrite) = moved_prefix(&regex, &replacement, start) {
+        plan.rewrite = rewrite;
+        return Some(Vec::new());
+    }
+    let is_within = plan.coverage.is_text && its_start.starts_with(start);
+    if !is_within || has_named_group(&replacement) {
+        return None;
+    }
+    let rewrite = Rewrite::template(&replacement, &narrower)?;
+    Some(vec![Plan {
+        rewrite,
+        ..part_of(plan, narrower, step)
+    }])
+}
+
+/// In Go, `$1x` is the group named `1x`.
+fn has_named_group(replacement: &str) -> bool {
+    replacement.split('$').skip(1).any(|after| {
+        let mut characters = after.chars();
+        characters
+            .next()
+            .is_some_and(|first| first.is_ascii_digit())
+            && characters
+                .next()
+                .is_some_and(|second| second.is_alphanumeric() || second == '_')
+    })
 }
 
 /// For `^/old/(.*)` and `/new/$1`, if every path starts with `start` and so is under `/old/`.
@@ -212,15 +240,15 @@ fn moved_prefix(regex: &str, replacement: &str, start: &str) -> Option<Rewrite> 
 }
 
 /// `None` unless every URL becomes a fixed one, or the whole path of some origins is put behind a URL.
-pub fn redirect(plan: &mut Plan, options: &Value) -> Option<()> {
+pub fn redirect(plan: &mut Plan, options: &RedirectRegex) -> Option<()> {
     const PROBE: &str = "/some-path";
-    let regex = options["regex"].as_str()?.replace(r"\/", "/");
-    let replacement = options["replacement"].as_str()?;
-    let status = if options["permanent"] == true {
-        301
-    } else {
-        302
-    };
+    let RedirectRegex {
+        regex,
+        replacement,
+        permanent,
+    } = options;
+    let regex = regex.replace(r"\/", "/");
+    let status = if *permanent { 301 } else { 302 };
     if [".*", "(.*)"].contains(&regex.trim_start_matches('^').trim_end_matches('$'))
         && !replacement.contains('$')
     {
@@ -239,8 +267,8 @@ pub fn redirect(plan: &mut Plan, options: &Value) -> Option<()> {
     let [plain, secure] =
         ["http", "https"].map(|scheme| format!("{scheme}://{}{PROBE}", plan.host));
     let is_served = [
-        plan.protocols != crate::model::Protocols::Redirect,
-        plan.protocols != crate::model::Protocols::HttpOnly,
+        plan.protocols != Protocols::Redirect,
+        plan.protocols != Protocols::HttpOnly,
     ];
     let served = [plain, secure]
         .into_iter()

@@ -1,16 +1,18 @@
 //! Where Traefik sends a rule's requests.
 
-use serde_json::{Map, Value, json};
-
-use super::objects::Found;
-use super::{by_name, unknown};
-use crate::compiler::translate::Context;
-use crate::compiler::translate::plan::{Backend, Loss, Plan, without_nulls};
-use crate::compiler::validate::{Port, list, strings};
+use super::lookup::{self, Found};
+use super::references::MiddlewareRef;
+use crate::api;
+use crate::api::foreign::ingress::NumberOrName;
+use crate::api::foreign::traefik::{
+    Cookie, Reference, ServersTransport, Service, Sticky, TraefikService, Weighted,
+};
+use crate::compiler::translate::backend::{Backend, spec_number};
+use crate::compiler::translate::context::Context;
+use crate::compiler::translate::note::Loss;
+use crate::compiler::translate::plan::Plan;
+use crate::compiler::validate::Port;
 use crate::model::{Name, TraefikKind};
-
-/// Middlewares to apply, each with its field.
-type References = Vec<(Value, String)>;
 
 const MAX_DEPTH: usize = 3;
 const MAX_SERVICES: usize = 16;
@@ -21,20 +23,19 @@ struct Reader<'a> {
     plan: &'a mut Plan,
     context: &'a Context<'a>,
     field: String,
-    middlewares: References,
+    middlewares: Vec<MiddlewareRef>,
 }
 
-pub fn apply(plan: &mut Plan, services: &[Value], context: &Context<'_>) -> References {
+/// Gives the Middlewares that the services name.
+pub fn apply(plan: &mut Plan, services: &[Service], context: &Context<'_>) -> Vec<MiddlewareRef> {
     let field = format!("{}.services", plan.field);
-    let home = plan.source.namespace.clone();
-    let mut reader = Reader {
+    Reader {
         plan,
         context,
         field,
         middlewares: Vec::new(),
-    };
-    let backends = reader.weighted(services, &home, 0);
-    reader.finish(backends)
+    }
+    .read(services)
 }
 
 /// For an Ingress, whose Service has the options as annotations.
@@ -43,40 +44,42 @@ pub fn apply_annotated(
     name: &Name,
     port: &Port,
     context: &Context<'_>,
-) -> References {
+) -> Vec<MiddlewareRef> {
     let field = plan.field.clone();
-    let home = plan.source.namespace.clone();
     let port = match port {
-        Port::Number(number) => json!(number),
-        Port::Name(name) => json!(name),
+        Port::Number(number) => NumberOrName::Number((*number).into()),
+        Port::Name(name) => NumberOrName::Name(name.to_string()),
     };
-    let mut service = Map::from_iter([("name".to_owned(), json!(name)), ("port".to_owned(), port)]);
+    let mut service = Service {
+        name: Some(name.to_string()),
+        port: Some(port),
+        ..Service::default()
+    };
     let mut middlewares = Vec::new();
-    let mut cookie: Option<Map<String, Value>> = None;
-    let annotated = context.lookups.service(&home, name);
+    let annotated = context.lookups.service(&plan.source.namespace, name);
     for (option, text) in annotated.iter().flat_map(|it| &it.traefik_options) {
-        let mut set = |name: &str, value: Value| drop(service.insert(name.into(), value));
         match option.as_str() {
-            "serversscheme" => set("scheme", json!(text)),
-            "serverstransport" => set("serversTransport", json!(text)),
-            "passhostheader" => set("passHostHeader", json!(text != "false")),
-            "nativelb" => set("nativeLB", json!(text == "true")),
-            "nodeportlb" => set("nodePortLB", json!(text)),
-            "strategy" => set("strategy", json!(text)),
-            "middlewares" => middlewares = by_name(Some(text), &field),
+            "serversscheme" => service.scheme = Some(text.clone()),
+            "serverstransport" => service.servers_transport = Some(text.clone()),
+            "passhostheader" => service.pass_host_header = Some(text != "false"),
+            "nativelb" => service.native_lb = text == "true",
+            "nodeportlb" => {
+                service
+                    .unknown
+                    .0
+                    .insert("nodePortLB".into(), text.as_str().into());
+            }
+            "strategy" => {}
+            "middlewares" => middlewares = MiddlewareRef::list(text, &field),
             "sticky" | "sticky.cookie" if text == "false" => {}
             "sticky.cookie.name" => {
-                cookie
-                    .get_or_insert_default()
-                    .insert("name".into(), json!(text));
+                service.sticky.get_or_insert_default().cookie.name = Some(text.clone())
             }
             "sticky.cookie.maxage" => {
-                cookie
-                    .get_or_insert_default()
-                    .insert("maxAge".into(), json!(text.parse::<i64>().ok()));
+                service.sticky.get_or_insert_default().cookie.max_age = text.parse().unwrap_or(0)
             }
             _ if option == "sticky" || option.starts_with("sticky.") => {
-                cookie.get_or_insert_default();
+                service.sticky.get_or_insert_default();
             }
             _ => plan.lose(
                 Loss::Guard,
@@ -85,22 +88,27 @@ pub fn apply_annotated(
             ),
         }
     }
-    if let Some(cookie) = cookie {
-        service.insert("sticky".into(), json!({"cookie": cookie}));
-    }
-    let mut reader = Reader {
+    Reader {
         plan,
         context,
         field,
         middlewares,
-    };
-    let backends = reader.weighted(&[service.into()], &home, 0);
-    reader.finish(backends)
+    }
+    .read(&[service])
+}
+
+fn weight(service: &Service) -> u64 {
+    service.weight.unwrap_or(1).min(u32::MAX.into())
+}
+
+fn is_traefik_service(service: &Service) -> bool {
+    service.kind.as_deref() == Some(TraefikKind::SERVICE)
 }
 
 impl Reader<'_> {
-    fn finish(self, backends: Result<Vec<Backend>, String>) -> References {
-        match backends {
+    fn read(mut self, services: &[Service]) -> Vec<MiddlewareRef> {
+        let home = self.plan.source.namespace.clone();
+        match self.weighted(services, &home, 0) {
             Ok(backends) if backends.len() > 1 && !self.middlewares.is_empty() => {
                 self.plan.lose(
                     Loss::Guard,
@@ -116,26 +124,24 @@ impl Reader<'_> {
 
     fn weighted(
         &mut self,
-        services: &[Value],
+        services: &[Service],
         home: &Name,
         depth: usize,
     ) -> Result<Vec<Backend>, String> {
-        let weight = |service: &Value| service["weight"].as_u64().unwrap_or(1).min(u32::MAX.into());
         let total: u64 = services.iter().map(weight).sum();
         if total == 0 || services.len() > MAX_SERVICES || depth > MAX_DEPTH {
             return Err(
                 "has no Service with a weight, or too many; give the Route an Upstream".into(),
             );
         }
+        let is_flat =
+            depth == 0 && total <= WHOLE as u64 && !services.iter().any(is_traefik_service);
+        let unit = if is_flat { 1.0 } else { WHOLE / total as f64 };
         let mut backends = Vec::new();
         for service in services.iter().filter(|service| weight(service) > 0) {
             let found = self.service(service, home, depth)?;
             let theirs: u64 = found.iter().map(|backend| backend.share).sum();
-            let is_flat = depth == 0
-                && total <= WHOLE as u64
-                && services.iter().all(|it| it["kind"] != "TraefikService");
-            let scale = if is_flat { 1.0 } else { WHOLE / total as f64 } * weight(service) as f64
-                / theirs as f64;
+            let scale = unit * weight(service) as f64 / theirs as f64;
             backends.extend(found.into_iter().map(|it| Backend {
                 share: ((it.share as f64 * scale).round() as u64).max(1),
                 ..it
@@ -146,70 +152,100 @@ impl Reader<'_> {
 
     fn service(
         &mut self,
-        service: &Value,
+        service: &Service,
         home: &Name,
         depth: usize,
     ) -> Result<Vec<Backend>, String> {
-        let own = list(&service["middlewares"]).iter().map(
-            |it| json!({"name": it["name"], "namespace": it["namespace"].as_str().unwrap_or(home)}),
-        );
-        self.middlewares
-            .extend(own.map(|reference| (reference, self.field.clone())));
-        let name = service["name"].as_str().unwrap_or_default();
-        if service["kind"] != "TraefikService" && !name.contains('@') {
-            return self
-                .kubernetes_service(service, home)
-                .map(|backend| vec![backend]);
+        for reference in service.middlewares.iter().flatten() {
+            let mut reference = reference.clone();
+            reference.namespace.get_or_insert_with(|| home.to_string());
+            self.middlewares.push(MiddlewareRef {
+                reference,
+                field: self.field.clone(),
+            });
         }
-        let found = self.context.find(TraefikKind::SERVICE, service, home);
+        let name = service.name.as_deref().unwrap_or_default();
+        if !is_traefik_service(service) && !name.contains('@') {
+            return Ok(vec![self.kubernetes_service(service, home)?]);
+        }
+
+        let reference = Reference {
+            name: service.name.clone(),
+            namespace: service.namespace.clone(),
+        };
+        let found = lookup::find(self.context, TraefikKind::SERVICE, &reference, home);
         let Found {
-            namespace, spec, ..
+            namespace: home,
+            spec,
+            ..
         } = found.map_err(|_| {
             format!("{name:?} is Traefik's own, or not in the input; give the Route an Upstream")
         })?;
-        let home = &namespace;
-        if let Some(kind) = unknown(spec, &["weighted", "mirroring"]) {
+        let TraefikService {
+            weighted,
+            mirroring,
+            unknown,
+        } = spec;
+        if let Some(kind) = unknown.first_set() {
             return Err(format!(
                 "{kind} in the TraefikService {name:?} cannot be carried over; give the Route an Upstream"
             ));
         }
-        if spec["mirroring"].is_null() {
-            self.stick(&spec["weighted"]["sticky"]);
-            return self.weighted(list(&spec["weighted"]["services"]), home, depth + 1);
-        }
-        for mirror in list(&spec["mirroring"]["mirrors"]) {
-            let copy = self.kubernetes_service(mirror, home)?;
+        let Some(mirroring) = mirroring else {
+            let Weighted { services, sticky } = weighted.unwrap_or_default();
+            self.stick(sticky.as_ref());
+            return self.weighted(&services.unwrap_or_default(), &home, depth + 1);
+        };
+        for mirror in mirroring.mirrors.iter().flatten() {
+            let copy = self.kubernetes_service(mirror, &home)?;
             self.plan.mirrors.push(Backend {
-                share: mirror["percent"].as_u64().unwrap_or(0),
+                share: mirror.percent,
                 ..copy
             });
         }
-        self.weighted(std::slice::from_ref(&spec["mirroring"]), home, depth + 1)
+        self.weighted(&[mirroring], &home, depth + 1)
     }
 
-    fn kubernetes_service(&mut self, service: &Value, home: &Name) -> Result<Backend, String> {
-        let (name, port) = service["name"]
-            .as_str()
-            .zip(
-                serde_json::from_value(service["port"].clone())
-                    .ok()
-                    .as_ref()
-                    .and_then(Port::read),
-            )
-            .ok_or("names no Service and port; name both")?;
-        let namespace = service["namespace"]
-            .as_str()
+    fn kubernetes_service(&mut self, service: &Service, home: &Name) -> Result<Backend, String> {
+        let Service {
+            name,
+            namespace,
+            port,
+            scheme,
+            pass_host_header,
+            native_lb,
+            sticky,
+            servers_transport,
+            unknown,
+            // The callers read these.
+            kind: _,
+            weight: _,
+            middlewares: _,
+            percent: _,
+            mirrors: _,
+            // These make no difference.
+            strategy: _,
+            response_forwarding: _,
+            max_body_size: _,
+            mirror_body: _,
+        } = service;
+        let (Some(name), Some(port)) = (name, port.as_ref().and_then(Port::read)) else {
+            return Err("names no Service and port; name both".into());
+        };
+        let namespace = namespace
+            .as_deref()
             .filter(|it| !it.is_empty())
             .unwrap_or(home);
-        let known = self
+        let mut known = self
             .context
             .lookups
             .service(namespace, name)
             .into_iter()
             .flat_map(|it| &it.ports);
-        let known = known
-            .into_iter()
-            .find(|it| port == Port::Number(it.number) || port == Port::Name(it.name.clone()));
+        let known = known.find(|known| match &port {
+            Port::Number(number) => known.number == *number,
+            Port::Name(name) => known.name == *name,
+        });
         let (number, port_name) = match (&port, known) {
             (_, Some(known)) => (Some(known.number), &*known.name),
             (Port::Number(number), None) => (Some(*number), ""),
@@ -220,51 +256,40 @@ impl Reader<'_> {
         } else {
             "http"
         };
-        let scheme = service["scheme"].as_str().unwrap_or(guessed);
+        let scheme = scheme.as_deref().unwrap_or(guessed);
+
         let mut backend = Backend::service(name, &port);
-        let keeps_host = service["passHostHeader"] != false;
+        let keeps_host = *pass_host_header != Some(false);
         if namespace != &*self.plan.source.namespace || !keeps_host {
-            let port = number.ok_or(format!(
-                "the port {port} needs its number; add the Service {name:?} to the input"
-            ))?;
+            let port = number.ok_or_else(|| {
+                format!("the port {port} needs its number; add the Service {name:?} to the input")
+            })?;
             let scheme = if scheme == "https" { scheme } else { "http" };
-            backend.spec = json!({"endpoints": [{"url": format!("{scheme}://{name}.{namespace}.svc:{port}")}]});
-            backend.spec["host"] = keeps_host.then(|| self.plan.host.to_string()).into();
+            backend = Backend::url(
+                backend.name,
+                format!("{scheme}://{name}.{namespace}.svc:{port}"),
+            );
+            if keeps_host {
+                backend.settings.host = Some(self.plan.host.to_string());
+            }
         }
         match scheme {
             "http" => {}
-            "https" => backend.spec["tls"] = self.transport(service, home)?,
-            "h2c" => backend.spec["protocol"] = "grpc".into(),
+            "https" => {
+                backend.settings.tls = Some(self.transport(servers_transport.as_deref(), home)?)
+            }
+            "h2c" => backend.settings.protocol = api::Protocol::Grpc,
             _ => {
                 return Err(format!(
                     "the scheme {scheme:?} is not spoken; use http, https or h2c"
                 ));
             }
         }
-        backend.spec["balance"] = (service["nativeLB"] == true).then_some("service").into();
-        self.stick(&service["sticky"]);
-        let carried = [
-            "name",
-            "namespace",
-            "kind",
-            "port",
-            "scheme",
-            "weight",
-            "passHostHeader",
-            "nativeLB",
-            "sticky",
-            "middlewares",
-        ];
-        let harmless = [
-            "serversTransport",
-            "strategy",
-            "responseForwarding",
-            "percent",
-            "mirrors",
-            "maxBodySize",
-            "mirrorBody",
-        ];
-        match unknown(service, &[&carried[..], &harmless].concat()) {
+        if *native_lb {
+            backend.settings.balance = Some(api::Balance::Service);
+        }
+        self.stick(sticky.as_ref());
+        match unknown.first_set() {
             Some(option @ ("healthCheck" | "passiveHealthCheck" | "nodePortLB")) => {
                 self.plan.lose(
                     Loss::Detail,
@@ -279,96 +304,99 @@ impl Reader<'_> {
             ),
             None => {}
         }
-        Ok(Backend {
-            spec: without_nulls(backend.spec),
-            ..backend
-        })
+        Ok(backend)
     }
 
-    fn stick(&mut self, sticky: &Value) {
-        if !sticky.is_null() {
-            let max_age = sticky["cookie"]["maxAge"]
-                .as_u64()
-                .filter(|it| *it > 0)
-                .map(|it| format!("{}m{}s", it / 60, it % 60));
-            self.plan.set_block(
-                "affinity",
-                json!({"cookie": sticky["cookie"]["name"].as_str().unwrap_or("route"), "maxAge": max_age}),
-            );
+    fn stick(&mut self, sticky: Option<&Sticky>) {
+        if let Some(Sticky {
+            cookie: Cookie { name, max_age },
+        }) = sticky
+        {
+            let max_age = if *max_age > 0 { Some(*max_age) } else { None };
+            self.plan
+                .options
+                .stick(name.as_deref().unwrap_or("route"), max_age);
         }
     }
 
-    /// An Upstream's `tls`.
-    fn transport(&mut self, service: &Value, home: &Name) -> Result<Value, String> {
-        let Some(name) = service["serversTransport"].as_str() else {
-            return Ok(json!({}));
+    /// `name` is that of a ServersTransport.
+    fn transport(&self, name: Option<&str>, home: &Name) -> Result<api::BackendTls, String> {
+        let Some(name) = name else {
+            return Ok(api::BackendTls {
+                ca_secret: None,
+                server_name: None,
+                client_secret: None,
+                insecure_skip_verify: false,
+            });
         };
-        let found = self
-            .context
-            .find(TraefikKind::SERVERS_TRANSPORT, &json!({"name": name}), home);
+        let reference = Reference {
+            name: Some(name.into()),
+            namespace: None,
+        };
+        let found = lookup::find(
+            self.context,
+            TraefikKind::SERVERS_TRANSPORT,
+            &reference,
+            home,
+        );
         let Found {
             namespace, spec, ..
         } = found.map_err(|why| format!("the ServersTransport {name:?} {why}"))?;
-        let roots = strings(&spec["rootCAsSecrets"]).chain(
-            list(&spec["rootCAs"])
-                .iter()
-                .map(|it| it["secret"].as_str().unwrap_or_default()),
-        );
-        let roots = Vec::from_iter(roots);
-        let identities = Vec::from_iter(strings(&spec["certificatesSecrets"]));
-        let carried = [
-            "serverName",
-            "insecureSkipVerify",
-            "rootCAsSecrets",
-            "rootCAs",
-            "certificatesSecrets",
-        ];
-        let harmless = ["maxIdleConnsPerHost", "forwardingTimeouts", "disableHTTP2"];
+        let ServersTransport {
+            server_name,
+            insecure_skip_verify,
+            root_cas_secrets,
+            root_cas,
+            certificates_secrets,
+            max_idle_conns_per_host: _,
+            forwarding_timeouts: _,
+            disable_http2: _,
+            unknown,
+        } = spec;
+        let mut roots = root_cas_secrets.unwrap_or_default();
+        roots.extend(root_cas.into_iter().flatten().map(|root| root.secret));
+        let mut identities = certificates_secrets.unwrap_or_default();
         let is_local =
             namespace == self.plan.source.namespace || (roots.is_empty() && identities.is_empty());
-        if roots.len() > 1
-            || identities.len() > 1
-            || !is_local
-            || unknown(spec, &[&carried[..], &harmless].concat()).is_some()
-        {
+        if roots.len() > 1 || identities.len() > 1 || !is_local || !unknown.are_unset() {
             return Err(format!(
                 "the ServersTransport {name:?} needs more than one CA and one certificate of this namespace"
             ));
         }
-        let skips = spec["insecureSkipVerify"] == true;
-        Ok(without_nulls(json!({
-            "serverName": spec["serverName"],
-            "insecureSkipVerify": skips.then_some(true),
-            "caSecret": if skips { None } else { roots.first() },
-            "clientSecret": identities.first(),
-        })))
+        Ok(api::BackendTls {
+            ca_secret: if insecure_skip_verify {
+                None
+            } else {
+                roots.pop()
+            },
+            server_name,
+            client_secret: identities.pop(),
+            insecure_skip_verify,
+        })
     }
 }
 
-/// Services that are reached alike are the endpoints of one Upstream, which the proxies balance without the agent.
+/// Services that are reached alike are the endpoints of one Upstream, which the proxies balance
+/// without the agent.
 fn joined(backends: Vec<Backend>) -> Vec<Backend> {
-    let settings = |backend: &Backend| {
-        let all = backend.spec.as_object().into_iter().flatten();
-        Map::from_iter(
-            all.filter(|(name, _)| *name != "endpoints")
-                .map(|(name, value)| (name.clone(), value.clone())),
-        )
-    };
     let [first, _, ..] = backends.as_slice() else {
         return backends;
     };
     if backends
         .iter()
-        .any(|backend| settings(backend) != settings(first))
+        .any(|backend| backend.settings != first.settings)
     {
         return backends;
     }
-    let endpoints = backends.iter().map(|backend| {
-        let mut endpoint = backend.spec["endpoints"][0].clone();
-        endpoint["weight"] = backend.share.into();
-        endpoint
+    let endpoints = backends.iter().flat_map(|backend| {
+        let weight = Some(spec_number(backend.share));
+        backend.endpoints.iter().map(move |endpoint| api::Endpoint {
+            weight,
+            ..endpoint.clone()
+        })
     });
-    let mut all = first.clone();
-    all.spec["endpoints"] = endpoints.collect();
-    vec![all]
+    vec![Backend {
+        endpoints: endpoints.collect(),
+        ..first.clone()
+    }]
 }

@@ -2,37 +2,38 @@
 
 use std::sync::Arc;
 
-use serde_json::{Value, json};
-
-use super::objects::Found;
-use super::unknown;
-use crate::compiler::translate::Context;
+use super::lookup::{self, Found};
+use crate::api;
+use crate::api::foreign::traefik::{ClientAuth, Reference, TlsOption};
+use crate::compiler::translate::context::Context;
 use crate::compiler::translate::hosts::{HostSetting, Work};
-use crate::compiler::translate::plan::{Loss, Source};
-use crate::compiler::validate::strings;
+use crate::compiler::translate::note::{Loss, Source};
 use crate::model::{Host, TraefikKind};
 
 /// With no reference, the TLSOption named `default` holds.
 pub fn apply(
     host: &Host,
     source: &Arc<Source>,
-    reference: &Value,
+    reference: Option<&Reference>,
     field: &str,
     context: &Context<'_>,
     work: &mut Work,
 ) {
-    let name = reference["name"]
-        .as_str()
-        .filter(|name| !name.starts_with("default@") && *name != "default");
-    let all: Vec<_> = match name {
-        Some(_) => vec![context.find(TraefikKind::TLS_OPTION, reference, &source.namespace)],
-        None => context.default_tls_options(),
+    let named = reference.and_then(|reference| Some((reference, reference.name.as_deref()?)));
+    let (name, all) = match named {
+        Some((reference, name)) if name != "default" && !name.starts_with("default@") => (
+            name,
+            vec![lookup::find(
+                context,
+                TraefikKind::TLS_OPTION,
+                reference,
+                &source.namespace,
+            )],
+        ),
+        _ => ("default", lookup::default_tls_options(context)),
     };
-    let name = name.unwrap_or("default");
     for found in all {
-        let Found {
-            namespace, spec, ..
-        } = match found {
+        let found = match found {
             Ok(found) => found,
             Err(why) => {
                 let why =
@@ -41,7 +42,7 @@ pub fn apply(
                 continue;
             }
         };
-        if spec["minVersion"] == "VersionTLS13" {
+        if found.spec.min_version.as_deref() == Some("VersionTLS13") {
             work.note(
                 source,
                 Loss::Detail,
@@ -49,46 +50,55 @@ pub fn apply(
                 "its TLSOption takes only TLS 1.3, and the gateway also takes 1.2",
             );
         }
-        let tuning = [
-            "minVersion",
-            "maxVersion",
-            "cipherSuites",
-            "curvePreferences",
-            "sniStrict",
-            "alpnProtocols",
-        ];
-        let known = [
-            &tuning[..],
-            &[
-                "preferServerCipherSuites",
-                "disableSessionTickets",
-                "clientAuth",
-            ],
-        ]
-        .concat();
-        let secrets: Vec<_> = if namespace == source.namespace {
-            strings(&spec["clientAuth"]["secretNames"]).collect()
-        } else {
-            Vec::new()
-        };
-        let setting = match (
-            unknown(spec, &known),
-            spec["clientAuth"]["clientAuthType"].as_str(),
-            secrets.as_slice(),
-        ) {
-            (None, Some("NoClientCert"), _) => continue,
-            (None, ..) if spec["clientAuth"].is_null() => continue,
-            (None, Some("RequireAndVerifyClientCert"), [secret]) => {
-                HostSetting::ClientCa(json!({"secretName": secret}))
-            }
-            (None, Some("VerifyClientCertIfGiven"), [secret]) => {
-                HostSetting::ClientCa(json!({"secretName": secret, "optional": true}))
-            }
-            _ => HostSetting::Lost(format!(
-                "the TLSOption {name:?} of {namespace} does more than verify clients against one Secret of this \
-                 namespace; name one that does only that"
-            )),
-        };
-        work.set(host, source, field, setting);
+        if let Some(setting) = client_certificates(found, name, source) {
+            work.set(host, source, field, setting);
+        }
+    }
+}
+
+/// `None` if the TLSOption asks nothing of clients.
+fn client_certificates(
+    found: Found<'_, TlsOption>,
+    name: &str,
+    source: &Source,
+) -> Option<HostSetting> {
+    let TlsOption {
+        client_auth,
+        unknown,
+        min_version: _,
+        max_version: _,
+        cipher_suites: _,
+        curve_preferences: _,
+        sni_strict: _,
+        alpn_protocols: _,
+        prefer_server_cipher_suites: _,
+        disable_session_tickets: _,
+    } = found.spec;
+    let namespace = found.namespace;
+    let lost = HostSetting::Lost(format!(
+        "the TLSOption {name:?} of {namespace} does more than verify clients against one Secret of this \
+         namespace; name one that does only that"
+    ));
+    if !unknown.are_unset() {
+        return Some(lost);
+    }
+    let ClientAuth {
+        secret_names,
+        client_auth_type,
+    } = client_auth?;
+    let optional = match client_auth_type.as_deref() {
+        Some("NoClientCert") => return None,
+        Some("RequireAndVerifyClientCert") => false,
+        Some("VerifyClientCertIfGiven") => true,
+        _ => return Some(lost),
+    };
+    match secret_names.as_deref() {
+        Some([secret]) if namespace == source.namespace => {
+            Some(HostSetting::ClientCa(api::ClientCa {
+                secret_name: secret.clone(),
+                optional,
+            }))
+        }
+        _ => Some(lost),
     }
 }

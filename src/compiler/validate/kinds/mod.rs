@@ -9,6 +9,7 @@ mod ownership;
 mod plugin;
 pub(super) mod policy;
 mod route;
+pub(super) mod specs;
 mod upstream;
 
 pub use outline::Outline;

@@ -1,0 +1,53 @@
+//! Which hosts have TLS. One Ingress's certificate serves all the others on its host.
+
+use std::collections::HashMap;
+
+use super::served::{Dialect, Served};
+use crate::model::Host;
+
+/// A host that has TLS.
+#[derive(Clone, Copy, Default)]
+pub struct HostTls<'a> {
+    pub secret: Option<&'a str>,
+}
+
+/// By namespace and host.
+#[derive(Default)]
+pub struct TlsHosts<'a>(HashMap<(&'a str, &'a str), HostTls<'a>>);
+
+impl<'a> TlsHosts<'a> {
+    pub fn add(&mut self, served: &'a Served<'_>) {
+        let namespace = &*served.source.namespace;
+        let ingress = served.ingress;
+        let ruled = || ingress.rules.iter().map(|rule| rule.host.as_str());
+        for tls in &ingress.tls {
+            let hosts: Vec<&str> = if tls.hosts.is_empty() {
+                ruled().collect()
+            } else {
+                tls.hosts.iter().map(String::as_str).collect()
+            };
+            for host in hosts {
+                let known = self.0.entry((namespace, host)).or_default();
+                known.secret = known.secret.or(tls.secret.as_deref());
+            }
+        }
+        // nginx gives TLS to each host of an Ingress that has any, if only with its default
+        // certificate.
+        if served.dialect == Dialect::Nginx && !ingress.tls.is_empty() {
+            for host in ruled() {
+                if self.of(namespace, host).is_none() {
+                    self.0.insert((namespace, host), HostTls::default());
+                }
+            }
+        }
+    }
+
+    pub fn of(&self, namespace: &str, host: &str) -> Option<HostTls<'a>> {
+        let over = Host::wildcard_over(host).unwrap_or_default();
+        let known: &HashMap<(&str, &str), HostTls<'a>> = &self.0;
+        known
+            .get(&(namespace, host))
+            .or(known.get(&(namespace, over.as_str())))
+            .copied()
+    }
+}

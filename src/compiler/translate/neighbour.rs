@@ -1,0 +1,17 @@
+//! What one namespace may know of another's settings for a host.
+
+use crate::model::Name;
+
+/// Its object and its text are not kept, as no other namespace is to be told of them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Neighbour {
+    pub(super) namespace: Name,
+    pub(super) effect: Effect,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Effect {
+    AsksForCertificates,
+    KeepsCallersOut,
+    Other,
+}

@@ -1,0 +1,107 @@
+//! The optional fields of the Route that a plan becomes.
+
+use super::backend::json_bytes;
+use crate::api;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Options {
+    pub cors: Option<Cors>,
+    pub rate_limit: Option<api::RateLimit>,
+    pub timeout: Option<String>,
+    pub max_request_body: Option<u64>,
+    pub compress: bool,
+    pub affinity: Option<api::Affinity>,
+    /// The gateway's own, in place of a backend's.
+    pub response: Option<Response>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Response {
+    /// The request's path and query are kept.
+    Redirect(api::Redirect),
+    /// Its headers say the rest.
+    Status(i64),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cors {
+    pub origins: Vec<String>,
+    pub methods: Vec<String>,
+    pub headers: Vec<String>,
+    pub exposed: Vec<String>,
+    pub allows_credentials: bool,
+    /// In seconds.
+    pub max_age: Option<i64>,
+}
+
+impl Cors {
+    /// What a Route has if it gives none.
+    const DEFAULT_MAX_AGE: i64 = 600;
+
+    /// Browsers never honoured credentials with `*`, nor cached a preflight response for more than
+    /// a day.
+    pub fn spec(&self) -> api::Cors {
+        let Self {
+            origins,
+            methods,
+            headers,
+            exposed,
+            allows_credentials,
+            max_age,
+        } = self.clone();
+        api::Cors {
+            allow_credentials: allows_credentials && origins.iter().all(|origin| origin != "*"),
+            allowed_origins: origins,
+            allowed_methods: methods,
+            allowed_headers: headers,
+            expose_headers: exposed,
+            max_age: max_age.unwrap_or(Self::DEFAULT_MAX_AGE).clamp(0, 86_400),
+        }
+    }
+}
+
+impl Options {
+    /// Both controllers count each client's address apart.
+    pub fn limit_rate(&mut self, rate: i64, window: api::Window, burst: i64) {
+        self.rate_limit = Some(api::RateLimit {
+            sharing: api::Sharing::Private,
+            rate,
+            window,
+            burst: Some(burst),
+            scope: api::Scope::Ip,
+        });
+    }
+
+    /// With no `max_age`, which is in seconds, the cookie lasts until the browser closes.
+    pub fn stick(&mut self, cookie: &str, max_age: Option<u64>) {
+        self.affinity = Some(api::Affinity {
+            cookie: cookie.into(),
+            max_age: max_age.map(|seconds| format!("{}m{}s", seconds / 60, seconds % 60)),
+        });
+    }
+
+    /// Roughly what a copy of them costs.
+    pub fn bytes(&self) -> usize {
+        let cors = self
+            .cors
+            .iter()
+            .map(|cors| json_bytes(&[&cors.origins, &cors.methods, &cors.headers, &cors.exposed]));
+        let cookie = self
+            .affinity
+            .as_ref()
+            .map_or(0, |affinity| affinity.cookie.len());
+        cors.sum::<usize>() + cookie
+    }
+}
+
+/// A permanent redirect that changes nothing yet.
+pub fn plain_redirect() -> api::Redirect {
+    api::Redirect {
+        scheme: None,
+        host: None,
+        port: None,
+        path: None,
+        replace_prefix: None,
+        status: 308,
+    }
+}
