@@ -2,22 +2,25 @@
 
 use std::sync::Arc;
 
-use serde::Deserialize;
-use serde_json::Value;
-
-use super::Reference;
+use crate::api::foreign::gateway::{
+    self as written, CorsFilter, Fraction, Header, Location, Mirror, Modifier, PathModifier,
+    Reference,
+};
+use crate::api::foreign::lenient::Part;
+use crate::compiler::validate::PluginUse;
 use crate::compiler::validate::faults::Faults;
 use crate::compiler::validate::kinds::policy::{binding, header_value};
-use crate::compiler::validate::{PluginUse, list};
 use crate::model::{
-    BasePath, Binding, Cors, Filter, Filters, HeaderChanges, HeaderLine, Host, PathTemplate,
-    Plugins, Sharing, changeable_header,
+    BasePath, Binding, Cors, Fault, Filter, HeaderChanges, HeaderLine, Host, PathTemplate, Phase,
+    changeable_header,
 };
+use crate::plugin::builtin_phase;
 
 /// What some filters do together.
 #[derive(Debug, Default)]
 pub struct RuleFilters {
-    pub filters: Filters,
+    /// In the order in which they are written, without the plugins.
+    pub filters: Vec<Filter>,
     pub bindings: Vec<Binding>,
     pub plugins: PluginUse,
     /// The Host that the backend gets.
@@ -44,64 +47,58 @@ pub struct Redirection {
     pub port: Option<u16>,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Modifier {
-    set: Vec<Header>,
-    add: Vec<Header>,
-    remove: Vec<String>,
+/// Whether the filter may decide who reaches the backend, even if it cannot be applied.
+pub fn may_guard(filter: &written::Filter) -> bool {
+    match (filter.type_.as_str(), &filter.extension_ref) {
+        ("ExtensionRef", Some(Part(Ok(plugin)))) => {
+            builtin_phase(&plugin.name) != Some(Phase::Transform)
+        }
+        (type_, _) => ["ExtensionRef", "ExternalAuth"].contains(&type_),
+    }
 }
 
-#[derive(Deserialize)]
-struct Header {
-    name: String,
-    value: String,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
-struct Location {
-    scheme: Option<String>,
-    hostname: Option<String>,
-    path: Value,
-    port: Option<u16>,
-    status_code: Option<u16>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
-struct CorsFilter {
-    allow_origins: Vec<String>,
-    allow_credentials: bool,
-    allow_methods: Vec<String>,
-    allow_headers: Vec<String>,
-    expose_headers: Vec<String>,
-    max_age: Option<u32>,
-}
-
-fn typed<'a, T: Deserialize<'a>>(value: &'a Value) -> Result<T, String> {
-    T::deserialize(value).map_err(|error| error.to_string())
+/// The field that a filter's type calls for.
+fn required<T>(part: Option<Part<T>>, name: &str) -> Result<T, String> {
+    part.ok_or_else(|| format!("it has no {name}; add it"))?.0
 }
 
 impl RuleFilters {
-    /// The error has the index of the first filter that cannot be applied, and the reason.
-    pub fn read(filters: &Value) -> Result<Self, (usize, String)> {
+    /// The fault is that of the first filter that cannot be applied.
+    pub fn read(filters: Vec<written::Filter>) -> Result<Self, Fault> {
         let mut all = Self::default();
-        for (at, filter) in list(filters).iter().enumerate() {
-            all.add(filter).map_err(|why| (at, why))?;
+        for (at, filter) in filters.into_iter().enumerate() {
+            all.add(filter)
+                .map_err(|why| Fault::new(format!("filters[{at}]"), why))?;
         }
-        let plugins = Plugins {
-            items: all.bindings.clone(),
-            sharing: Sharing::Private,
-        };
-        all.filters = all.filters.with(Filter::Plugins(plugins));
         Ok(all)
     }
 
-    fn add(&mut self, filter: &Value) -> Result<(), String> {
-        match filter["type"].as_str().unwrap_or_default() {
+    /// Whether a backend reference may have them.
+    pub fn change_only_headers(&self) -> bool {
+        self.path.is_none()
+            && self.redirect.is_none()
+            && self.mirrors.is_empty()
+            && self.bindings.is_empty()
+            && !self
+                .filters
+                .iter()
+                .any(|filter| matches!(filter, Filter::Cors(_)))
+    }
+
+    fn add(&mut self, filter: written::Filter) -> Result<(), String> {
+        let written::Filter {
+            type_,
+            request_header_modifier,
+            response_header_modifier,
+            url_rewrite,
+            request_redirect,
+            request_mirror,
+            cors,
+            extension_ref,
+        } = filter;
+        match type_.as_str() {
             "RequestHeaderModifier" => {
-                let mut modifier: Modifier = typed(&filter["requestHeaderModifier"])?;
+                let mut modifier = required(request_header_modifier, "requestHeaderModifier")?;
                 for host in modifier
                     .set
                     .extract_if(.., |header| header.name.eq_ignore_ascii_case("host"))
@@ -109,71 +106,34 @@ impl RuleFilters {
                     self.host = Some(name(&host.value)?);
                 }
                 let Modification { changes, lines } = modification(modifier)?;
-                self.filters = self
-                    .filters
-                    .with(Filter::RequestHeaders(changes))
-                    .with(Filter::AppendRequestHeaders(lines));
+                self.filters.push(Filter::RequestHeaders(changes));
+                self.filters.push(Filter::AppendRequestHeaders(lines));
             }
             "ResponseHeaderModifier" => {
-                let Modification { changes, lines } =
-                    modification(typed(&filter["responseHeaderModifier"])?)?;
-                self.filters = self
-                    .filters
-                    .with(Filter::ResponseHeaders(changes))
-                    .with(Filter::AppendResponseHeaders(lines));
+                let modifier = required(response_header_modifier, "responseHeaderModifier")?;
+                let Modification { changes, lines } = modification(modifier)?;
+                self.filters.push(Filter::ResponseHeaders(changes));
+                self.filters.push(Filter::AppendResponseHeaders(lines));
             }
-            "URLRewrite" => self.relocate(&typed(&filter["urlRewrite"])?)?,
+            "URLRewrite" => {
+                let Location {
+                    hostname,
+                    path,
+                    scheme: _,
+                    port: _,
+                    status_code: _,
+                } = required(url_rewrite, "urlRewrite")?;
+                self.relocate(hostname, path.map(|path| path.0))?;
+            }
             "RequestRedirect" => {
-                let location: Location = typed(&filter["requestRedirect"])?;
-                self.relocate(&location)?;
-                let status = Some(location.status_code.unwrap_or(302))
-                    .filter(|it| [301, 302, 303, 307, 308].contains(it));
-                let secure = location.scheme.map(|scheme| scheme == "https");
-                let port = location
-                    .port
-                    .or(secure.map(|secure| if secure { 443 } else { 80 }));
-                self.redirect = Some(Redirection {
-                    status: status
-                        .ok_or("its status is no redirect; use 301, 302, 303, 307 or 308")?,
-                    secure,
-                    port,
-                });
+                self.add_redirect(required(request_redirect, "requestRedirect")?)?
             }
-            "RequestMirror" => {
-                let mirror = &filter["requestMirror"];
-                let fraction = &filter["requestMirror"]["fraction"];
-                let part = fraction["numerator"]
-                    .as_u64()
-                    .or(mirror["percent"].as_u64())
-                    .unwrap_or(100);
-                let share = part
-                    .saturating_mul(1_000_000)
-                    .checked_div(fraction["denominator"].as_u64().unwrap_or(100));
-                let share = share
-                    .and_then(|share| u32::try_from(share).ok())
-                    .ok_or("its fraction is out of range; correct it")?;
-                self.mirrors.push((typed(&mirror["backendRef"])?, share));
-            }
+            "RequestMirror" => self.add_mirror(request_mirror)?,
             "CORS" => {
-                let cors = cors(typed(&filter["cors"])?)?;
-                self.filters = self.filters.with(Filter::Cors(Arc::new(cors)));
+                let cors = self::cors(required(cors, "cors")?)?;
+                self.filters.push(Filter::Cors(Arc::new(cors)));
             }
-            "ExtensionRef" => {
-                let reference: Reference = typed(&filter["extensionRef"])?;
-                if (reference.group.as_deref(), reference.kind.as_deref())
-                    != (Some(crate::api::GROUP), Some("Plugin"))
-                {
-                    self.foreign = Some(reference.kind.unwrap_or_default().to_string());
-                }
-                let field = format!("plugins.items[{}]", self.bindings.len());
-                self.bindings.push(binding(
-                    &field,
-                    &reference.name,
-                    None,
-                    &mut self.plugins,
-                    &mut Faults::default(),
-                ));
-            }
+            "ExtensionRef" => self.add_plugin(required(extension_ref, "extensionRef")?),
             other => {
                 return Err(format!(
                     "the filter {other:?} is not supported; use a Plugin as an ExtensionRef"
@@ -183,30 +143,101 @@ impl RuleFilters {
         Ok(())
     }
 
-    fn relocate(&mut self, Location { hostname, path, .. }: &Location) -> Result<(), String> {
-        self.host = hostname
-            .as_deref()
-            .map(name)
-            .transpose()?
-            .or(self.host.take());
-        self.path = match (
-            path["replaceFullPath"].as_str(),
-            path["replacePrefixMatch"].as_str(),
-        ) {
-            (Some(whole), _) => {
-                let whole = BasePath::parse_whole(whole)?;
-                let template = PathTemplate::parse(&whole.replace('$', "$$"), 0)?;
-                Some(PathChange::Whole(whole, template))
-            }
-            (_, Some(prefix)) => Some(PathChange::Prefix(BasePath::parse(prefix)?)),
-            _ if path.is_null() => None,
-            _ => {
-                return Err(
-                    "its path has neither replaceFullPath nor replacePrefixMatch; give one".into(),
-                );
-            }
-        };
+    fn add_redirect(&mut self, location: Location) -> Result<(), String> {
+        let Location {
+            scheme,
+            hostname,
+            path,
+            port,
+            status_code,
+        } = location;
+        self.relocate(hostname, path.map(|path| path.0))?;
+        let status = status_code.unwrap_or(302);
+        if ![301, 302, 303, 307, 308].contains(&status) {
+            return Err("its status is no redirect; use 301, 302, 303, 307 or 308".into());
+        }
+        let secure = scheme.map(|scheme| scheme == "https");
+        let port = port.or(secure.map(|secure| if secure { 443 } else { 80 }));
+        self.redirect = Some(Redirection {
+            status,
+            secure,
+            port,
+        });
         Ok(())
+    }
+
+    fn add_mirror(&mut self, mirror: Mirror) -> Result<(), String> {
+        let Mirror {
+            backend_ref,
+            percent,
+            fraction:
+                Fraction {
+                    numerator,
+                    denominator,
+                },
+        } = mirror;
+        let part = numerator.or(percent).unwrap_or(100);
+        let share = part
+            .saturating_mul(1_000_000)
+            .checked_div(denominator.unwrap_or(100));
+        let share = share
+            .and_then(|share| u32::try_from(share).ok())
+            .ok_or("its fraction is out of range; correct it")?;
+        self.mirrors
+            .push((required(backend_ref, "backendRef")?, share));
+        Ok(())
+    }
+
+    fn add_plugin(&mut self, reference: Reference) {
+        let Reference {
+            group,
+            kind,
+            name,
+            namespace: _,
+            section_name: _,
+            port: _,
+        } = reference;
+        if group.as_deref() != Some(crate::api::GROUP) || kind.as_deref() != Some("Plugin") {
+            self.foreign = Some(kind.unwrap_or_default().to_string());
+        }
+        let field = format!("plugins.items[{}]", self.bindings.len());
+        self.bindings.push(binding(
+            &field,
+            &name,
+            None,
+            &mut self.plugins,
+            &mut Faults::default(),
+        ));
+    }
+
+    fn relocate(
+        &mut self,
+        hostname: Option<String>,
+        path: Option<PathModifier>,
+    ) -> Result<(), String> {
+        if let Some(hostname) = hostname {
+            self.host = Some(name(&hostname)?);
+        }
+        self.path = path.map(path_change).transpose()?;
+        Ok(())
+    }
+}
+
+fn path_change(path: PathModifier) -> Result<PathChange, String> {
+    let PathModifier {
+        replace_full_path,
+        replace_prefix_match,
+    } = path;
+    match (replace_full_path, replace_prefix_match) {
+        (Some(whole), _) => {
+            let whole = BasePath::parse_whole(&whole)?;
+            let template = PathTemplate::parse(&whole.replace('$', "$$"), 0)?;
+            Ok(PathChange::Whole(whole, template))
+        }
+        (None, Some(prefix)) => Ok(PathChange::Prefix(BasePath::parse(&prefix)?)),
+        (None, None) => {
+            Err("its path has neither replaceFullPath nor replacePrefixMatch; give one".into())
+        }
     }
 }
 

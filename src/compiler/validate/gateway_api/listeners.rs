@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use serde_json::Value;
 
-use super::Reference;
+use crate::api::foreign::gateway::Reference;
+use crate::api::foreign::lenient::Ignored;
 use crate::model::Name;
 
 type Labels = BTreeMap<String, String>;
@@ -45,7 +45,7 @@ pub struct Address {
 pub struct Infrastructure {
     pub labels: Labels,
     pub annotations: Labels,
-    pub parameters_ref: Option<Value>,
+    pub parameters_ref: Option<Ignored>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -58,7 +58,7 @@ pub struct AllowedListeners {
 #[serde(default)]
 pub struct GatewayTls {
     pub backend: GatewayBackendTls,
-    pub frontend: Option<Value>,
+    pub frontend: Option<Ignored>,
 }
 
 #[derive(Debug, Default, Deserialize)]

@@ -1,8 +1,9 @@
 //! Which requests a rule of an HTTPRoute or GRPCRoute takes.
 
 use percent_encoding::percent_decode_str;
-use serde::Deserialize;
-use serde_json::Value;
+
+use crate::api::foreign::gateway::{self as written, GrpcMethod, Match, Method};
+use crate::compiler::validate::kinds::policy::header_value;
 
 use crate::model::{
     DROPPED_HEADERS, HeaderMatch, Kind, Matcher, PathMatch, PathPrefix, Pattern, QueryMatch,
@@ -13,56 +14,51 @@ use crate::model::{ValueMatch, changeable_header};
 const EXACT: i32 = 2;
 const EXPRESSION: i32 = 1;
 
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
-struct Match {
-    path: Typed,
-    headers: Vec<Typed>,
-    query_params: Vec<Typed>,
-    /// A name for HTTP, and a service and a method for gRPC.
-    method: Value,
+/// A match that cannot be served.
+pub struct Refused {
+    /// It lacks the invalid part, and so matches more requests than the rule does.
+    pub widened: Matcher,
+    pub why: String,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Typed {
-    #[serde(rename = "type")]
-    type_: Option<String>,
-    name: String,
-    value: Option<String>,
-}
-
-/// After a fault, the matcher lacks the invalid part, and so matches more requests than the rule does.
-pub fn read(kind: Kind, written: &Value) -> (Matcher, Option<String>) {
+pub fn read(kind: Kind, written: Result<Match, String>) -> Result<Matcher, Box<Refused>> {
+    let refused = |widened, why| Box::new(Refused { widened, why });
+    let Match {
+        path,
+        headers,
+        query_params,
+        method,
+    } = written.map_err(|why| refused(Matcher::default(), why))?;
     let mut matcher = Matcher::default();
-    let written = match Match::deserialize(written) {
-        Ok(written) => written,
-        Err(error) => return (matcher, Some(error.to_string())),
+    let mut call = GrpcMethod::default();
+    match method {
+        Some(Method::Http(method)) => matcher.methods.push(method),
+        Some(Method::Grpc(method)) => call = method,
+        None => {}
+    }
+    let mut result = match kind {
+        Kind::GRPCRoute => grpc(&mut matcher, &call),
+        _ => self::path(&mut matcher, &path),
     };
-    let mut results = vec![if kind == Kind::GRPCRoute {
-        grpc(&mut matcher, &written.method)
-    } else {
-        path(&mut matcher, &written.path)
-    }];
-    matcher
-        .methods
-        .extend(written.method.as_str().map(Into::into));
-    results.extend(
-        written
-            .headers
-            .iter()
-            .map(|header| self::header(&mut matcher, header)),
-    );
-    results.extend(
-        written
-            .query_params
-            .iter()
-            .map(|parameter| query(&mut matcher, parameter)),
-    );
-    (matcher, results.into_iter().find_map(Result::err))
+    // The parts after a fault still narrow the matcher.
+    for written in &headers {
+        result = result.and(header(&mut matcher, written));
+    }
+    for written in &query_params {
+        result = result.and(query(&mut matcher, written));
+    }
+    match result {
+        Ok(()) => Ok(matcher),
+        Err(why) => Err(refused(matcher, why)),
+    }
 }
 
-fn path(matcher: &mut Matcher, Typed { type_, value, .. }: &Typed) -> Result<(), String> {
+fn path(matcher: &mut Matcher, written: &written::ValueMatch) -> Result<(), String> {
+    let written::ValueMatch {
+        type_,
+        name: _,
+        value,
+    } = written;
     let type_ = type_.as_deref().unwrap_or("PathPrefix");
     let written = value.as_deref().unwrap_or("/");
     if type_ == "RegularExpression" {
@@ -108,12 +104,16 @@ fn path(matcher: &mut Matcher, Typed { type_, value, .. }: &Typed) -> Result<(),
     Ok(())
 }
 
-fn grpc(matcher: &mut Matcher, method: &Value) -> Result<(), String> {
-    let part = |name: &str| method[name].as_str().filter(|text| !text.is_empty());
+fn grpc(matcher: &mut Matcher, written: &GrpcMethod) -> Result<(), String> {
+    let GrpcMethod {
+        type_,
+        service,
+        method,
+    } = written;
     match (
-        method["type"] == "RegularExpression",
-        part("service"),
-        part("method"),
+        type_ == "RegularExpression",
+        service.as_deref(),
+        method.as_deref(),
     ) {
         (_, None, None) => {}
         (false, Some(service), method) => {
@@ -138,14 +138,15 @@ fn grpc(matcher: &mut Matcher, method: &Value) -> Result<(), String> {
 }
 
 /// If several matches have the same name, only the first counts.
-fn header(matcher: &mut Matcher, Typed { type_, name, value }: &Typed) -> Result<(), String> {
+fn header(matcher: &mut Matcher, written: &written::ValueMatch) -> Result<(), String> {
+    let written::ValueMatch { type_, name, value } = written;
     let usual = changeable_header(name)
         .ok()
         .filter(|name| !name.contains('_') && !DROPPED_HEADERS.contains(&name.as_str()));
     let name = usual.ok_or(format!(
         "{name:?} is managed or dropped by the gateway; match on another header"
     ))?;
-    let written = super::super::kinds::policy::header_value(value.as_deref().unwrap_or_default())?;
+    let written = header_value(value.as_deref().unwrap_or_default())?;
     let value = match type_.as_deref().unwrap_or("Exact") {
         "Exact" => ValueMatch::OneOf(vec![written]),
         "RegularExpression" => ValueMatch::Regex(Pattern::parse(&written)?),
@@ -166,7 +167,8 @@ fn header(matcher: &mut Matcher, Typed { type_, name, value }: &Typed) -> Result
     Ok(())
 }
 
-fn query(matcher: &mut Matcher, Typed { type_, name, value }: &Typed) -> Result<(), String> {
+fn query(matcher: &mut Matcher, written: &written::ValueMatch) -> Result<(), String> {
+    let written::ValueMatch { type_, name, value } = written;
     let value = value.clone().unwrap_or_default();
     let is_plain =
         |text: &str| !text.is_empty() && text.bytes().all(|byte| (b' '..=b'~').contains(&byte));
