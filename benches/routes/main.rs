@@ -6,7 +6,10 @@ pub mod harness;
 mod api;
 mod certificates;
 mod client;
+mod cost;
 mod floor;
+mod installation;
+mod isolation;
 mod measure;
 mod objects;
 mod offline;
@@ -17,6 +20,7 @@ mod report;
 mod running;
 mod scenes;
 mod telemetry;
+mod tenant;
 mod workload;
 mod writes;
 
@@ -68,6 +72,18 @@ pub struct Options {
     /// Numbers of routes for check and render, each ten times the last
     #[arg(long, env = "POINTSMAN_BENCH_OFFLINE_SIZES", value_delimiter = ',', default_value = "1000,10000,100000", value_parser = clap::value_parser!(u32).range(10..=100_000))]
     offline_sizes: Vec<u32>,
+    /// The rows of the section isolation [default: all but many-edits]
+    #[arg(long, value_delimiter = ',')]
+    rows: Vec<isolation::Row>,
+    /// The share of each row's stalled connections to open, for a small machine
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u8).range(1..=100))]
+    stalled_percent: u8,
+    /// What the section cost fills a namespace with, beside plain routes
+    #[arg(long, value_delimiter = ',', default_values_t = cost::Filling::value_variants().to_vec(), value_enum)]
+    fillings: Vec<cost::Filling>,
+    /// The cost up to which it fills it
+    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(100..=9_900))]
+    cost_budget: u32,
     /// Cargo passes it
     #[arg(long, hide = true)]
     bench: bool,
@@ -105,6 +121,10 @@ pub enum Section {
     Ready,
     /// How check and render grow
     Offline,
+    /// What one tenant's worst inputs cost a bystander, under the chart's memory limits
+    Isolation,
+    /// What namespaces of the same cost take, by what they hold
+    Cost,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
@@ -163,6 +183,18 @@ impl Options {
             .collect()
     }
 
+    fn engines(&self) -> Vec<&'static str> {
+        let chosen = self.chosen(&[System::Traefik, System::Caddy]);
+        let name = |system| {
+            if system == System::Caddy {
+                "caddy"
+            } else {
+                "traefik"
+            }
+        };
+        chosen.into_iter().map(name).collect()
+    }
+
     fn largest(&self) -> u32 {
         self.sizes.iter().copied().max().unwrap_or_default()
     }
@@ -205,6 +237,20 @@ async fn main() {
     if options.has(Section::Offline) {
         results.offline = offline::run(&options.offline_sizes).await;
     }
+    println!("{}", report::machine());
+    if options
+        .sections
+        .iter()
+        .any(|it| ![Section::Isolation, Section::Cost].contains(it))
+    {
+        report::print(&options, &results);
+    }
+    // These print each row as it is measured.
+    if options.has(Section::Isolation) {
+        isolation::run(&options).await;
+    }
+    if options.has(Section::Cost) {
+        cost::run(&options).await;
+    }
     progress("done");
-    report::print(&options, &results);
 }

@@ -44,17 +44,22 @@ pub fn milliseconds(since: Instant) -> f64 {
 }
 
 pub fn resident_mib(process: &Process) -> Option<f64> {
+    status_mib(process, "VmRSS")
+}
+
+/// A field of /proc/PID/status.
+pub fn status_mib(process: &Process, field: &str) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.pid())).ok()?;
     let kib = status
         .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))?
+        .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?
         .trim()
         .trim_end_matches(" kB");
     Some(kib.parse::<f64>().ok()? / 1024.0)
 }
 
 /// In hundredths of a second.
-fn cpu_time(process: &Process) -> u64 {
+pub fn cpu_time(process: &Process) -> u64 {
     let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.pid())).unwrap_or_default();
     let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
     fields
@@ -62,6 +67,23 @@ fn cpu_time(process: &Process) -> u64 {
         .take(2)
         .filter_map(|ticks| ticks.parse::<u64>().ok())
         .sum()
+}
+
+/// Until they use under 5% of a core, or for 15 seconds.
+pub async fn until_idle(processes: &[&Process]) {
+    let used = || {
+        processes
+            .iter()
+            .map(|process| cpu_time(process))
+            .sum::<u64>()
+    };
+    for _ in 0..60 {
+        let before = used();
+        sleep(Duration::from_millis(250)).await;
+        if used() <= before + 1 {
+            return;
+        }
+    }
 }
 
 /// Each one's median of three runs. They take turns, so that a slow spell of the machine falls on all alike.
@@ -120,21 +142,8 @@ impl Subject<'_> {
         }
     }
 
-    /// Until its processes use under 5% of a core, or for 15 seconds.
     pub async fn until_idle(&self) {
-        let used = || {
-            self.processes
-                .iter()
-                .map(|process| cpu_time(process))
-                .sum::<u64>()
-        };
-        for _ in 0..60 {
-            let before = used();
-            sleep(Duration::from_millis(250)).await;
-            if used() <= before + 1 {
-                return;
-            }
-        }
+        until_idle(&self.processes).await;
     }
 
     /// From sending the change to the first right response.

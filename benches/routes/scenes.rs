@@ -105,7 +105,9 @@ fn applies(options: &Options, workload: &Workload, section: Section) -> bool {
         | Section::Certificates
         | Section::Sources
         | Section::Plain
-        | Section::Offline => false,
+        | Section::Offline
+        | Section::Isolation
+        | Section::Cost => false,
     }
 }
 

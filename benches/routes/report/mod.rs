@@ -36,15 +36,14 @@ fn failed(
 }
 
 pub fn print(options: &Options, results: &Results) {
-    println!("{}\n", machine());
-    println!("| measure | result | target | |\n| --- | --- | --- | --- |");
+    println!("\n| measure | result | target | |\n| --- | --- | --- | --- |");
     targets::print(options, results);
     others::print(options, results);
     tables::all_figures(results);
     tables::offline(&results.offline);
 }
 
-fn machine() -> String {
+pub fn machine() -> String {
     let fact = |file: &str, name: &str| {
         let text = std::fs::read_to_string(file).ok()?;
         Some(
