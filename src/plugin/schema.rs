@@ -1,7 +1,7 @@
 //! JSON Schemas for plugin config. Tenants write them, and they run in the loop that serves everyone, so their cost
 //! is worked out before they are used.
 
-use std::num::NonZeroUsize;
+use std::{num::NonZeroUsize, sync::OnceLock};
 
 use jsonschema::{
     PatternOptions, ValidationError, Validator, error::ValidationErrorKind, paths::LocationSegment,
@@ -12,15 +12,16 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::{Hashed, hashed};
-use crate::model::{Cost, Fault, to_json};
+use crate::model::{Cost, Fault, Pattern, to_json};
 
 /// In JSON values, with references written out.
 const MAX_COST: usize = 4000;
 const MAX_DEPTH: usize = 48;
 const PATTERN_COST: usize = 100;
 const MAX_PATTERN_BYTES: usize = 512;
-const MAX_COMPILED_PATTERN_BYTES: usize = 128 * 1024;
-const MAX_PATTERN_CACHE_BYTES: usize = 256 * 1024;
+/// Above that of any pattern whose syntax tree is small enough.
+const MAX_COMPILED_PATTERN_BYTES: usize = 2 * 1024 * 1024;
+const MAX_PATTERN_CACHE_BYTES: usize = 32 * 1024;
 /// A schema's cost times a config's size bounds the work of a check. Collecting errors costs far more than a verdict.
 const MAX_WORK: usize = 1_000_000;
 const MAX_EXPLAINED_WORK: usize = 100_000;
@@ -29,12 +30,16 @@ const MAX_MESSAGE_CHARACTERS: usize = 300;
 const MAX_VERDICTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 const KEYWORD: Cost = Cost::of_thousandths(100);
-/// Its compiled form and its cache, at their limits.
-const PATTERN: Cost = Cost::of_rules(75);
+/// Beyond its automaton: the cache, and the engines that the validator adds.
+const PATTERN: Cost = Cost::of_rules(20);
+const PATTERN_HINT: &str = "patterns must be small, without look-around or back-references";
 
 #[derive(Debug)]
 pub struct ConfigSchema {
-    validator: Validator,
+    schema: Value,
+    /// A schema with patterns is compiled only when a config is checked, so one that its
+    /// namespace cannot afford never is.
+    validator: OnceLock<Result<Validator, String>>,
     cost: usize,
     config_cost: Cost,
     /// The top-level options, for messages.
@@ -46,27 +51,15 @@ pub struct ConfigSchema {
 impl ConfigSchema {
     pub fn compile(schema: &Value) -> Result<Self, String> {
         let cost = cost(schema, schema, 0)?;
-        let patterns = PatternOptions::regex()
-            .size_limit(MAX_COMPILED_PATTERN_BYTES)
-            .dfa_size_limit(MAX_PATTERN_CACHE_BYTES);
-        let options = jsonschema::options()
-            .offline()
-            .should_validate_formats(false)
-            .with_pattern_options(patterns);
-        let validator = options.build(schema).map_err(|error| {
-            let is_pattern =
-                matches!(error.kind(), ValidationErrorKind::Format { format } if format == "regex");
-            let hint = if is_pattern {
-                "; patterns must be small, without look-around or back-references"
-            } else {
-                ""
-            };
-            format!(
-                "is not a JSON Schema: at #{}, {}{hint}",
-                error.instance_path(),
-                shortened(&error)
-            )
-        })?;
+        let mut price = Price::default();
+        price.add(schema, Role::Schema)?;
+        let validator = OnceLock::new();
+        if price.has_patterns {
+            jsonschema::meta::validate(schema).map_err(|error| not_a_schema(&error))?;
+        } else {
+            let built = build(schema)?;
+            validator.get_or_init(|| Ok(built));
+        }
         let options = schema
             .get("properties")
             .and_then(Value::as_object)
@@ -74,9 +67,14 @@ impl ConfigSchema {
             .flatten();
         let options = options.map(|(name, _)| name.clone()).collect();
         Ok(Self {
+            schema: if price.has_patterns {
+                schema.clone()
+            } else {
+                Value::Null
+            },
             validator,
             cost,
-            config_cost: Self::cost_of(schema),
+            config_cost: price.total,
             options,
             verdicts: Mutex::new(LruCache::sparse(MAX_VERDICTS)),
         })
@@ -87,29 +85,9 @@ impl ConfigSchema {
         self.config_cost
     }
 
-    /// The same, before anything is compiled.
-    pub fn cost_of(schema: &Value) -> Cost {
-        match schema {
-            Value::Array(items) => items.iter().map(Self::cost_of).sum(),
-            Value::Object(fields) => {
-                let of_field = |(name, value): (&String, &Value)| {
-                    let patterns = match (name.as_str(), value) {
-                        ("pattern", Value::String(_)) => 1,
-                        ("patternProperties", Value::Object(patterns)) => patterns.len(),
-                        _ => 0,
-                    };
-                    KEYWORD + Cost::of_bytes(name.len()) + PATTERN * patterns + Self::cost_of(value)
-                };
-                fields.iter().map(of_field).sum()
-            }
-            Value::String(text) => KEYWORD + Cost::of_bytes(text.len()),
-            _ => KEYWORD,
-        }
-    }
-
-    /// The most memory that it may come to take, were all its cost in patterns.
+    /// The most memory that it may come to take.
     pub fn max_bytes(&self) -> usize {
-        self.cost * (MAX_COMPILED_PATTERN_BYTES + MAX_PATTERN_CACHE_BYTES) / PATTERN_COST
+        (self.config_cost.rules() * Cost::AGENT_BYTES_PER_RULE) as usize
     }
 
     /// Faults name fields within the config. They repeat no value: it may be a key that was pasted by mistake.
@@ -121,13 +99,20 @@ impl ConfigSchema {
     }
 
     fn find_faults(&self, config: &Value) -> Vec<Fault> {
+        let validator = match self.validator.get_or_init(|| build(&self.schema)) {
+            Ok(validator) => validator,
+            Err(why) => {
+                let message = format!("cannot be checked, as the plugin's configSchema {why}");
+                return vec![Fault::new("", message)];
+            }
+        };
         let work = self.cost * size(config);
         if work > MAX_WORK {
             vec![Fault::new(
                 "",
                 "is too large to check against so large a schema; make one of them smaller",
             )]
-        } else if self.validator.is_valid(config) {
+        } else if validator.is_valid(config) {
             Vec::new()
         } else if work > MAX_EXPLAINED_WORK {
             vec![Fault::new(
@@ -135,7 +120,7 @@ impl ConfigSchema {
                 "does not meet the plugin's schema; try a part of it to see where",
             )]
         } else {
-            self.validator
+            validator
                 .iter_errors(config)
                 .flat_map(|error| self.explain(&error))
                 .take(MAX_FAULTS)
@@ -177,6 +162,92 @@ impl ConfigSchema {
                 shortened(&error.masked_with("the value")),
             )],
         }
+    }
+}
+
+fn build(schema: &Value) -> Result<Validator, String> {
+    let patterns = PatternOptions::regex()
+        .size_limit(MAX_COMPILED_PATTERN_BYTES)
+        .dfa_size_limit(MAX_PATTERN_CACHE_BYTES);
+    jsonschema::options()
+        .offline()
+        .should_validate_formats(false)
+        .with_pattern_options(patterns)
+        .build(schema)
+        .map_err(|error| not_a_schema(&error))
+}
+
+fn not_a_schema(error: &ValidationError<'_>) -> String {
+    let place = error.instance_path();
+    let message = format!("is not a JSON Schema: at #{place}, {}", shortened(error));
+    match error.kind() {
+        ValidationErrorKind::Format { format } if format == "regex" => {
+            format!("{message}; {PATTERN_HINT}")
+        }
+        _ => message,
+    }
+}
+
+#[derive(Default)]
+struct Price {
+    total: Cost,
+    has_patterns: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Schema,
+    /// Under a keyword such as `default`, or under a property of that name.
+    PerhapsData,
+}
+
+impl Price {
+    fn add(&mut self, part: &Value, role: Role) -> Result<(), String> {
+        self.total += KEYWORD;
+        match part {
+            Value::String(text) => self.total += Cost::of_bytes(text.len()),
+            Value::Array(items) => items.iter().try_for_each(|item| self.add(item, role))?,
+            Value::Object(fields) => {
+                self.total += KEYWORD;
+                for (name, value) in fields {
+                    self.add_field(name, value, role)?;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn add_field(&mut self, name: &str, value: &Value, mut role: Role) -> Result<(), String> {
+        self.total += Cost::of_bytes(name.len());
+        match (name, value) {
+            ("pattern", Value::String(text)) => self.add_pattern(text, role)?,
+            ("patternProperties", Value::Object(patterns)) => {
+                patterns
+                    .keys()
+                    .try_for_each(|text| self.add_pattern(text, role))?;
+            }
+            ("const" | "default" | "enum" | "examples", _) => role = Role::PerhapsData,
+            _ => {}
+        }
+        self.add(value, role)
+    }
+
+    fn add_pattern(&mut self, text: &str, role: Role) -> Result<(), String> {
+        let translated = jsonschema_regex::to_rust_regex(text).ok();
+        let cost = match translated.and_then(|source| Pattern::cost_of_compiling(&source)) {
+            Some(cost) => cost,
+            None if role == Role::PerhapsData => Cost::of_memory(MAX_COMPILED_PATTERN_BYTES),
+            None => {
+                return Err(format!(
+                    "has the pattern {:?}; {PATTERN_HINT}",
+                    shortened(&text)
+                ));
+            }
+        };
+        self.total += PATTERN + cost;
+        self.has_patterns = true;
+        Ok(())
     }
 }
 
@@ -369,6 +440,25 @@ mod tests {
             wide.check(&json!(vec![0; 5000]))[0]
                 .message
                 .contains("too large to check")
+        );
+    }
+
+    #[test]
+    fn patterns_are_priced_first_and_compiled_only_to_check_a_config() {
+        let small = ConfigSchema::compile(&json!({"pattern": r"^\d\cA?[\b]?$"})).unwrap();
+        let large = ConfigSchema::compile(&json!({"pattern": r"\p{Greek}{10}"})).unwrap();
+        assert!(large.cost() > small.cost() * 5);
+        assert!(small.validator.get().is_none() && large.validator.get().is_none());
+        assert!(small.check(&json!("1")).is_empty());
+        assert_eq!(small.check(&json!("a")).len(), 1);
+        assert!(refusal(&json!({"pattern": "a", "type": 1})).contains("not a JSON Schema"));
+        assert!(ConfigSchema::compile(&json!({"default": {"pattern": "("}})).is_ok());
+
+        let unknown = ConfigSchema::compile(&json!({"pattern": r"\p{Martian}"})).unwrap();
+        assert!(
+            unknown.check(&json!("a"))[0]
+                .message
+                .contains("cannot be checked")
         );
     }
 

@@ -14,13 +14,17 @@ pub struct Parsed {
     pub translated: String,
 }
 
-/// The error completes a sentence that starts with the source.
-pub fn parse(source: &str) -> Result<Parsed, String> {
-    let tree = ast::parse::ParserBuilder::new()
+pub fn syntax_tree(source: &str) -> Result<Ast, String> {
+    ast::parse::ParserBuilder::new()
         .nest_limit(50)
         .build()
         .parse(source)
-        .map_err(|error| format!("is not an RE2 expression: {}; correct it", error.kind()))?;
+        .map_err(|error| format!("is not an RE2 expression: {}; correct it", error.kind()))
+}
+
+/// The error completes a sentence that starts with the source.
+pub fn parse(source: &str) -> Result<Parsed, String> {
+    let tree = syntax_tree(source)?;
     let mut dialect = Dialect {
         source,
         edits: Vec::new(),

@@ -87,6 +87,13 @@ impl Pattern {
         self.size().map_or(Cost::ZERO, Size::own_cost)
     }
 
+    /// The same for an expression in the `regex` crate's own syntax, which something else will
+    /// compile. `None` if it is malformed or too large.
+    pub fn cost_of_compiling(source: &str) -> Option<Cost> {
+        let size = Size::of(&dialect::syntax_tree(source).ok()?);
+        (!size.is_too_large()).then(|| size.own_cost())
+    }
+
     /// Of compiling and keeping it in a proxy, which does so for each host.
     pub fn cost_per_host(&self) -> Cost {
         self.size().map_or(Cost::ZERO, Size::go_cost)

@@ -10,6 +10,8 @@ use crate::model::Cost;
 /// Our engine's automaton, with repetitions written out.
 const MAX_AUTOMATON_BYTES: usize = 1024 * 1024;
 const STATE_BYTES: usize = 40;
+/// So many copies of anything are too large, and counting no more keeps the sums from overflowing.
+const MAX_COPIES: usize = MAX_AUTOMATON_BYTES;
 const ASCII_RANGE_BYTES: usize = 8;
 /// Beyond ASCII, a range is a tree of UTF-8 sequences.
 const WIDE_RANGE_BYTES: usize = 400;
@@ -58,7 +60,7 @@ pub struct Size {
 }
 
 impl Size {
-    /// The tree has passed the dialect's check, which bounds its depth and its repetitions.
+    /// The parser has bounded the tree's depth.
     pub fn of(tree: &Ast) -> Self {
         let mut size = Self::default();
         size.add(tree, 1);
@@ -110,17 +112,16 @@ impl Size {
             }
             Ast::ClassBracketed(class) => {
                 self.add_instructions(copies);
-                if let ClassSet::Item(item) = &class.kind {
-                    self.add_item(item, copies);
-                }
+                self.add_set(&class.kind, copies);
                 if class.negated {
                     self.add_negation(copies);
                 }
             }
             Ast::Repetition(repetition) => {
                 let counts = Counts::of(&repetition.op.kind);
-                self.add_branches(copies * counts.optional);
-                self.add(&repetition.ast, copies * counts.most.max(1));
+                let times = |count: usize| copies.saturating_mul(count).min(MAX_COPIES);
+                self.add_branches(times(counts.optional));
+                self.add(&repetition.ast, times(counts.most.max(1)));
             }
             Ast::Group(group) => {
                 match group.flags() {
@@ -140,9 +141,23 @@ impl Size {
         }
     }
 
+    fn add_set(&mut self, set: &ClassSet, copies: usize) {
+        match set {
+            ClassSet::Item(item) => self.add_item(item, copies),
+            ClassSet::BinaryOp(both) => {
+                self.add_set(&both.lhs, copies);
+                self.add_set(&both.rhs, copies);
+            }
+        }
+    }
+
     fn add_item(&mut self, item: &ClassSetItem, copies: usize) {
         let is_negated = match item {
-            ClassSetItem::Empty(_) | ClassSetItem::Bracketed(_) => false,
+            ClassSetItem::Empty(_) => false,
+            ClassSetItem::Bracketed(class) => {
+                self.add_set(&class.kind, copies);
+                class.negated
+            }
             ClassSetItem::Union(all) => {
                 all.items.iter().for_each(|it| self.add_item(it, copies));
                 false
