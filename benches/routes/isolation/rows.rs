@@ -202,8 +202,9 @@ impl Trial<'_> {
             let request =
                 bystander::request(gateway, &host(name), "/").header("X-Large", "a".repeat(60_000));
             match timeout(HOLD, request.try_send()).await {
-                Ok(Ok(response)) => response.status.to_string(),
-                _ => "no response".into(),
+                Ok(Ok(response)) if response.status == 508 => "508".into(),
+                Ok(Ok(response)) => format!("**{}**", response.status),
+                _ => "**no response**".into(),
             }
         };
         let both = async {
