@@ -72,6 +72,13 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  maxConfigCost:
+                    description: What the objects of each namespace may cost the operator and the gateways. One plain rule on one host costs 1. The default is 10000.
+                    format: int64
+                    maximum: 10000000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   maxDomainMappingsPerProject:
                     description: ServiceDomainMappings in each namespace. The default is 100.
                     format: int64

@@ -835,6 +835,8 @@ spec:
             - "--trusted-domains=localhost"
             - --allow-loopback=false
             - --allow-cross-namespace=false
+            - --agent-memory=1Gi
+            - --proxy-memory=2Gi
             - --publish=auto
             - --revision-limit=100
             - --plugin-ttl=30d

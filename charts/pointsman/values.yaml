@@ -33,7 +33,7 @@ keepUnderscoreHeaders: []
 allowLoopback: false
 # Let objects point at Services, and any Traefik Middlewares, of other namespaces.
 allowCrossNamespace: false
-# The limits of namespaces whose Tenants set none, named as in a Tenant, such as {maxConcurrentRequests: 2000}.
+# The limits of namespaces whose Tenants set none, named as in a Tenant, such as {maxConfigCost: 5000}.
 defaultLimits: {}
 # The IP:PORT to ask for the records that prove Domains. Default: the pod's resolver.
 dnsServer: ""

@@ -43,6 +43,10 @@ pub struct TenantLimits {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 1000))]
     pub max_gateways: Option<i64>,
+    /// What the objects of each namespace may cost the operator and the gateways. One plain rule on one host costs 1. The default is 10000.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 10_000_000))]
+    pub max_config_cost: Option<i64>,
     /// Requests under way at once in one gateway pod, for this namespace and its descendants together. By default each tenant tree has a fair share, which holds only when memory is short.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000))]

@@ -1,9 +1,10 @@
 //! `pointsman check`
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{collections::HashSet, path::PathBuf, process::ExitCode};
 
 use clap::{Args, ValueEnum, builder::BoolishValueParser};
 
+use super::config_costs::{self, NamespaceCost};
 use super::findings;
 use super::flags::{NamespaceFlag, NginxConfigFlag, ServingFlags, TraefikNamespacesFlag};
 use super::ingress_report::{self, IngressVerdict};
@@ -55,6 +56,8 @@ struct Report<'a> {
     findings: &'a [Finding],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     ingresses: &'a [IngressVerdict],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    namespaces: &'a [NamespaceCost],
 }
 
 impl Check {
@@ -75,6 +78,7 @@ impl Check {
                     &Report {
                         findings,
                         ingresses: &[],
+                        namespaces: &[],
                     },
                     0,
                 )?;
@@ -129,10 +133,15 @@ impl Check {
         } else {
             Vec::new()
         };
+        let in_files: HashSet<_> = manifests.origins.keys().map(|key| &key.namespace).collect();
+        let namespaces = config_costs::of(&compiled, |namespace| {
+            is_survey || in_files.contains(namespace)
+        });
         self.print(
             &Report {
                 findings: &findings,
                 ingresses: &ingresses,
+                namespaces: &namespaces,
             },
             objects,
         )?;
@@ -146,6 +155,7 @@ impl Check {
         let Report {
             findings,
             ingresses,
+            namespaces,
         } = report;
         match self.output {
             Format::Json => output::json(report),
@@ -168,6 +178,9 @@ impl Check {
                 if !ingresses.is_empty() {
                     ingress_report::write_text(out, ingresses)?;
                 }
+                namespaces
+                    .iter()
+                    .try_for_each(|cost| cost.write_text(out))?;
                 let errors = findings.iter().filter(|finding| finding.is_error()).count();
                 let warnings = count(findings.len() - errors, "warning");
                 writeln!(

@@ -33,7 +33,7 @@ pub struct PermissionFlags {
     /// Let objects point at Services, and any Traefik Middlewares, of other namespaces
     #[arg(long, env = "POINTSMAN_ALLOW_CROSS_NAMESPACE", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub allow_cross_namespace: bool,
-    /// The limits of namespaces whose Tenants set none, such as maxDomains=10,maxConcurrentRequests=2000
+    /// The limits of namespaces whose Tenants set none, such as maxConfigCost=5000,maxConcurrentRequests=2000
     #[arg(long, env = "POINTSMAN_DEFAULT_LIMITS", value_name = "LIMITS", value_parser = limits)]
     pub default_limits: Option<TenantLimits>,
     /// How Services are reached, for objects that do not say; by default pods, except in a service mesh

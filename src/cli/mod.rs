@@ -3,11 +3,13 @@
 mod agent;
 mod api_client;
 mod check;
+mod config_costs;
 mod delete_copies;
 mod diff;
 mod explain;
 mod findings;
 mod flags;
+mod gateway_memory;
 mod import;
 mod ingress_report;
 mod lifecycle;

@@ -8,6 +8,7 @@ use std::{
 use clap::{ArgAction, Args, builder::BoolishValueParser};
 
 use super::flags::{FrontendFlags, NginxConfigFlag, ServingFlags, TraefikNamespacesFlag};
+use super::gateway_memory::GatewayMemoryFlags;
 use super::ownership::OwnershipFlags;
 use super::server::ServerFlags;
 use crate::model::{Engine, Host, Name};
@@ -109,6 +110,8 @@ pub struct Operator {
     #[arg(long, env = "POINTSMAN_GATEWAY_API", value_name = "BOOL", default_value = "true", num_args = 0..=1, require_equals = true, default_missing_value = "true", action = ArgAction::Set, value_parser = BoolishValueParser::new(), help_heading = "Gateway API")]
     gateway_api: bool,
     #[command(flatten)]
+    gateway_memory: GatewayMemoryFlags,
+    #[command(flatten)]
     serving: ServingFlags,
     #[command(flatten)]
     ownership: OwnershipFlags,
@@ -169,6 +172,7 @@ impl Operator {
             agentless: self.agentless,
             frontend,
             settings,
+            gateway_memory: self.gateway_memory.memory(),
             ingress_status: self.ingress_status,
             gateway_api: self.gateway_api,
             plugin_ttl: self.plugin_ttl,

@@ -25,6 +25,25 @@ pub fn router(
     registry: Registry,
     readiness: impl Fn() -> Readiness + Send + Sync + 'static,
 ) -> Router {
+    router_with_liveness(registry, readiness, || true)
+}
+
+/// `is_alive` must not depend on anything outside the process either.
+pub fn router_with_liveness(
+    registry: Registry,
+    readiness: impl Fn() -> Readiness + Send + Sync + 'static,
+    is_alive: impl Fn() -> bool + Clone + Send + Sync + 'static,
+) -> Router {
+    let healthy = move || async move {
+        if is_alive() {
+            (StatusCode::OK, Json(json!({"status": "ok"})))
+        } else {
+            (
+                StatusCode::SERVICE_UNAVAILABLE,
+                Json(json!({"status": "stuck"})),
+            )
+        }
+    };
     let registry = Arc::new(registry);
     let readiness = Arc::new(readiness);
     let ready = move || async move {
@@ -47,7 +66,7 @@ pub fn router(
         )
     };
     Router::new()
-        .route("/healthz", get(Json(json!({"status": "ok"}))))
+        .route("/healthz", get(healthy))
         .route("/readyz", get(ready))
         .route("/metrics", get(move || async move { metrics(&registry) }))
 }

@@ -1,16 +1,18 @@
 //! Finds the plugins and Secrets that an object binds.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::budget::Budgets;
 use super::claims::Version;
-use super::plugins::Plugins;
+use super::lookups::Lookup;
+use super::plugins::{Found, Plugins};
 use super::{Input, Problem, Reason, SecretFacts, Tenants};
 use crate::compiler::validate::PluginUse;
 use crate::model::{
-    Affinity, Binding, Fault, Filter, Filters, Name, Phase, PluginSource, Refusal, SecretName,
-    SecretRef, find_filter,
+    Affinity, Binding, Fault, Filter, Filters, Name, Phase, PluginSource, Refusal, SecretRef,
+    find_filter,
 };
 use crate::plugin::builtin_phase;
 
@@ -19,13 +21,13 @@ pub(super) struct Resolver<'a> {
     pub input: &'a Input<'a>,
     pub tenants: &'a Tenants,
     pub plugins: Plugins<'a>,
-    pub wanted_secrets: BTreeSet<SecretName>,
+    pub budgets: &'a Budgets<'a>,
 }
 
 impl<'a> Resolver<'a> {
     /// Resolves the plugins of `filters` and `auth` in place, and notes what is wrong in `version`.
     pub fn bind_all(
-        &mut self,
+        &self,
         namespace: &Name,
         used: &PluginUse,
         filters: &mut Filters,
@@ -78,32 +80,38 @@ impl<'a> Resolver<'a> {
     /// Whether one of the plugins is a guard, or cannot be found and so may be one.
     pub fn may_guard(&self, namespace: &Name, references: &[Name]) -> bool {
         references.iter().any(|reference| {
-            let of_script = || {
-                Some(
-                    self.plugins
-                        .find(namespace, reference, self.tenants)?
-                        .1?
-                        .script
-                        .phase,
-                )
-            };
+            let of_script = || Some(self.find_plugin(namespace, reference)?.1?.script.phase);
             builtin_phase(reference)
                 .or_else(of_script)
                 .is_none_or(|phase| phase == Phase::Guard)
         })
     }
 
+    fn find_plugin(&self, namespace: &Name, reference: &str) -> Option<Found<'a>> {
+        for tenant in self.tenants.lineage(namespace) {
+            self.input.lookups.record(Lookup::plugin(tenant, reference));
+        }
+        self.plugins.find(namespace, reference, self.tenants)
+    }
+
+    /// Records that what `namespace` has under `alias` depends on its ancestors.
+    pub fn record_alias(&self, namespace: &Name, alias: &Name) {
+        for ancestor in self.tenants.lineage(namespace).skip(1) {
+            self.input.lookups.record(Lookup::alias(ancestor, alias));
+        }
+    }
+
     /// Looks up a Secret and records that it is wanted. `None` if it does not exist.
-    pub fn secret(&mut self, namespace: &Name, name: &Name) -> Option<&'a SecretFacts> {
+    pub fn secret(&self, namespace: &Name, name: &Name) -> Option<&'a SecretFacts> {
         let name = (namespace.clone(), name.clone());
         let facts = self.input.snapshot.secrets.get(&name);
-        self.wanted_secrets.insert(name);
+        self.input.lookups.record(Lookup::Secret(name));
         facts
     }
 
     /// Why a Secret cannot be used for the `part` of it that `field` needs. That is noted in `version` too.
     pub fn unfit_secret(
-        &mut self,
+        &self,
         namespace: &Name,
         name: &Name,
         field: &str,
@@ -147,13 +155,7 @@ impl<'a> Resolver<'a> {
         Some(Problem::new(Reason::ApiRefused, field, message))
     }
 
-    fn bind(
-        &mut self,
-        namespace: &Name,
-        field: &str,
-        binding: &mut Binding,
-        version: &mut Version,
-    ) {
+    fn bind(&self, namespace: &Name, field: &str, binding: &mut Binding, version: &mut Version) {
         let mut faults = Vec::new();
         if binding.source == PluginSource::Unknown {
             if binding.reference.len() == 36 && uuid::Uuid::try_parse(&binding.reference).is_ok() {
@@ -224,7 +226,7 @@ impl<'a> Resolver<'a> {
         namespace: &Name,
         binding: &mut Binding,
     ) -> Result<Vec<Fault>, &'static str> {
-        let (key, plugin) = (self.plugins.find(namespace, &binding.reference, self.tenants))
+        let (key, plugin) = self.find_plugin(namespace, &binding.reference)
             .ok_or("is no built-in, and no Plugin of this namespace or its ancestors; create it or correct the name")?;
         binding.source = PluginSource::Script(key.clone());
         let plugin = plugin.ok_or("is a Plugin that is not accepted; see its status")?;

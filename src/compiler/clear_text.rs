@@ -23,11 +23,13 @@ pub(super) fn report(
     if targets.is_empty() && !snapshot.services.values().any(says_anything) {
         return;
     }
-    for (key, entry) in table
-        .entries()
-        .iter()
+    for (key, verdict) in verdicts
+        .iter_mut()
         .filter(|(key, _)| !key.kind.is_gateway_api())
     {
+        let Some(entry) = table.entries().get(key) else {
+            continue;
+        };
         let own = entry
             .routes()
             .iter()
@@ -56,11 +58,7 @@ pub(super) fn report(
                 endpoint.host, endpoint.port
             );
             let problem = Problem::new(Reason::UnsupportedProtocol, field, message);
-            // A verdict may be kept from the pass before.
-            if let Some(verdict) = verdicts
-                .get_mut(key)
-                .filter(|verdict| !verdict.warnings.contains(&problem))
-            {
+            if !verdict.warnings.contains(&problem) {
                 verdict.warnings.push(problem);
             }
         }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::lookups::Lookup;
 use super::{Input, Problem, Reason};
 use crate::cluster::discovery::{MAX_ALIASES, Service, ServiceKey, is_short_for, service_for};
 use crate::model::DestinationRules;
@@ -100,6 +101,7 @@ impl Input<'_> {
         if self.settings.destinations.allow_cross_namespace {
             return Ok(());
         }
+        self.lookups.record(Lookup::Address(address));
         match self.snapshot.pods.owner(address) {
             Some(owner) if **owner != *namespace => Err(DestinationRules::OTHER_NAMESPACES_POD),
             _ => Ok(()),
@@ -120,9 +122,7 @@ impl Input<'_> {
             [name] => (self.settings.gateway_namespace.as_deref()?, name),
             _ => return None,
         };
-        self.snapshot
-            .services
-            .get_key_value(&(owner.into(), name.into()))
+        self.service(&(owner.into(), name.into()))
     }
 
     fn service_at(&self, address: IpAddr) -> Option<(&ServiceKey, &Service)> {
@@ -137,8 +137,12 @@ impl Input<'_> {
                 })
                 .collect()
         });
-        services.get_key_value(
-            DestinationRules::readings(address)
+        let readings = DestinationRules::readings(address);
+        for reading in readings.iter() {
+            self.lookups.record(Lookup::Address(*reading));
+        }
+        self.service(
+            readings
                 .iter()
                 .find_map(|address| by_address.get(address))?,
         )
@@ -148,6 +152,7 @@ impl Input<'_> {
         if name.contains('.') {
             return None;
         }
-        self.snapshot.services.get(&(namespace.into(), name.into()))
+        let (_, service) = self.service(&(namespace.into(), name.into()))?;
+        Some(service)
     }
 }

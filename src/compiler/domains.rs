@@ -5,8 +5,9 @@ use std::{
     sync::Arc,
 };
 
-use super::claims::{self, Claim, Quota, Retention, Scope, Version, host_field};
-use super::{Input, Object, Output, Problem, Reason, Retained, Tenants};
+use super::budget::Budgets;
+use super::claims::{self, Claim, Extent, Quota, Retention, Scope, Version, host_field};
+use super::{Object, Output, Problem, Reason, Retained, Tenants};
 use crate::api::VerificationStatus;
 use crate::compiler::validate::{Checked, CheckedDomain};
 use crate::model::{
@@ -78,6 +79,31 @@ impl Grants {
     pub fn keeps_from(&self, namespace: &Name, host: &Host, tenants: &Tenants) -> bool {
         let ownership = self.verified.ownership(namespace, host, tenants);
         matches!(ownership, Ownership::Withheld) && !self.trusts(host)
+    }
+
+    /// The names for which a permit may differ from that of `earlier`.
+    pub(super) fn changed_names(&self, earlier: &Self) -> HashSet<Host> {
+        let mut changed = HashSet::new();
+        for name in self.domains.keys().chain(earlier.domains.keys()) {
+            if !self.states(name).eq(earlier.states(name)) {
+                changed.insert(name.clone());
+            }
+        }
+        let is_same = self
+            .awaited
+            .iter()
+            .map(Arc::as_ptr)
+            .eq(earlier.awaited.iter().map(Arc::as_ptr));
+        if !is_same {
+            let awaited = self.awaited.iter().chain(&earlier.awaited);
+            changed.extend(awaited.filter_map(|object| Some(checked(object)?.domain.clone())));
+        }
+        changed
+    }
+
+    fn states(&self, name: &Host) -> impl Iterator<Item = (&ObjectKey, &str, VerificationStatus)> {
+        let domains = self.domains.get(name).into_iter().flatten();
+        domains.map(|(object, status)| (&object.key, &*object.spec, *status))
     }
 
     fn trusts(&self, host: &Host) -> bool {
@@ -181,11 +207,12 @@ impl Grants {
     }
 }
 
-pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) -> Grants {
+pub(super) fn pass(budgets: &Budgets<'_>, tenants: &Tenants, output: &mut Output) -> Grants {
+    let input = budgets.input;
+    let released = input.released(|key| key.kind == Kind::Domain);
     let snapshot = input.snapshot;
     let released = || {
-        input
-            .released
+        released
             .iter()
             .filter_map(|&(holder, last)| Some((holder, checked(&last.object)?, last)))
     };
@@ -215,7 +242,7 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
         None if snapshot.offline => VerificationStatus::Verified,
         None => VerificationStatus::Pending,
     };
-    let version = |object: &Object| {
+    let version = |object: &Object, _: Extent| {
         let Some(domain) = checked(object) else {
             return Version::default();
         };
@@ -281,7 +308,7 @@ pub(super) fn pass(input: &Input<'_>, tenants: &Tenants, output: &mut Output) ->
     });
     let retentions: Vec<_> = retentions.collect();
     for outcome in claims::settle(
-        input,
+        budgets,
         snapshot.of_kind(Kind::Domain),
         &retentions,
         version,

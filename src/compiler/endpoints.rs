@@ -51,8 +51,12 @@ impl Input<'_> {
         let (tls, host, port) = match &spec.dial {
             // A bare name means what it does to the namespace's own pods.
             Dial::Url(url) if self.own_service(namespace, &url.host).is_some() => {
-                let (host, port) =
-                    self.service(namespace, &url.host, &Port::Number(url.port), &spec.field)?;
+                let (host, port) = self.service_address(
+                    namespace,
+                    &url.host,
+                    &Port::Number(url.port),
+                    &spec.field,
+                )?;
                 (url.tls, host, port)
             }
             Dial::Url(url) => {
@@ -61,7 +65,7 @@ impl Input<'_> {
                 (url.tls, url.host.clone(), Port::Number(url.port))
             }
             Dial::Service { name, port } => {
-                let (host, port) = self.service(namespace, name, port, &spec.field)?;
+                let (host, port) = self.service_address(namespace, name, port, &spec.field)?;
                 (false, host, port)
             }
         };
@@ -73,8 +77,9 @@ impl Input<'_> {
             Dial::Service { name, .. } => self.own_service(namespace, name),
             Dial::Url(url) => self.own_service(namespace, &url.host),
         };
-        let dialled =
-            service_for(&host, namespace).and_then(|key| self.snapshot.services.get(&key));
+        let dialled = service_for(&host, namespace)
+            .and_then(|key| self.service(&key))
+            .map(|(_, service)| service);
         let h2c = !tls
             && named
                 .into_iter()
@@ -94,7 +99,7 @@ impl Input<'_> {
     }
 
     /// The host to dial, and the port, by its number if that is known.
-    fn service(
+    fn service_address(
         &self,
         namespace: &Name,
         name: &Name,
@@ -106,7 +111,7 @@ impl Input<'_> {
         };
         let key = (namespace.clone(), name.clone());
         let own_host = Name::from(format!("{name}.{namespace}.svc"));
-        let Some(service) = self.snapshot.services.get(&key) else {
+        let Some((_, service)) = self.service(&key) else {
             if !self.snapshot.offline {
                 let message = format!(
                     "there is no Service {name:?} in this namespace; create it or correct the name"

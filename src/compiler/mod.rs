@@ -1,8 +1,11 @@
 //! The compiler: a snapshot and the last accepted specs in; the table and a verdict for each object out.
 //! It does no I/O and reads no clock, and the order of its input does not matter.
 
+mod accepted_status;
 mod bindings;
+mod budget;
 mod certificates;
+mod changes;
 mod claims;
 mod clear_text;
 mod closures;
@@ -11,18 +14,25 @@ mod copy_on_write;
 mod destinations;
 mod domains;
 mod endpoints;
+mod failures;
 mod gateways;
 mod host_owners;
-mod incremental;
 mod ingresses;
 mod input;
+mod lookups;
+mod named_hosts;
 mod object;
 mod output;
+mod overlays;
+pub mod panics;
+mod pass;
 mod passes;
 mod plugins;
+mod quarantine;
 mod restrict;
 mod retention;
 mod routes;
+mod scope;
 mod settings;
 mod snapshot;
 mod tenants;
@@ -31,15 +41,16 @@ mod upstreams;
 pub mod validate;
 mod verdict;
 
+pub use accepted_status::status_says_accepted;
+pub use budget::Usage;
 pub use certificates::CertificateNames;
 pub use compiled::Compiled;
 pub use domains::Grants;
 pub use gateways::{Gateways, Workload};
-pub use ingresses::IngressSettings;
 pub use object::{Accepted, Memory, Object};
-pub use passes::{compile, recompile};
+pub use quarantine::{Previous, compile, recompile};
 pub use retention::Occupants;
-pub use settings::Settings;
+pub use settings::{IngressSettings, Settings};
 pub use snapshot::{Retained, SecretFacts, Snapshot};
 pub use tenants::{Limits, Tenants};
 pub use verdict::{ListenerReport, ParentReport, Problem, Reason, Report, Serving, Verdict};

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{Accepted, Object, Verdict};
-use crate::model::{Entry, Host, ObjectKey, Precision, Route};
+use crate::model::{Cost, Entry, Host, ObjectKey, Precision, Route};
 
 #[derive(Default)]
 pub(super) struct Output {
@@ -19,6 +19,8 @@ pub(super) struct Outcome<'a> {
     pub verdict: Verdict,
     /// The accepted spec that is in force: the object's own, or an earlier one.
     pub in_force: Option<&'a Arc<Object>>,
+    /// Of that spec.
+    pub cost: Cost,
     pub entry: Option<Entry>,
     /// The hosts on which it has only some of what it claims, and so holds nothing for the next pass.
     pub contested: Vec<Host>,
@@ -29,6 +31,15 @@ impl Output {
     pub fn add(&mut self, key: &ObjectKey, verdict: Verdict, entry: Option<Entry>) {
         self.entries.extend(entry.map(|entry| (key.clone(), entry)));
         self.verdicts.push((key.clone(), verdict));
+    }
+
+    /// For an object that claims nothing, and whose spec is in force.
+    pub fn remember(&mut self, object: &Arc<Object>, cost: Cost) {
+        let accepted = Accepted {
+            cost: Some(cost),
+            ..Accepted::of(object.clone())
+        };
+        self.memory.push((object.key.clone(), accepted));
     }
 
     pub fn record(&mut self, outcome: Outcome<'_>) {
@@ -45,6 +56,7 @@ impl Output {
                 Accepted {
                     object: object.clone(),
                     hosts,
+                    cost: Some(outcome.cost),
                 },
             ));
         }

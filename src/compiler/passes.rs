@@ -1,216 +1,157 @@
-//! Runs the compiler's stages, in as many passes as it takes for claims to settle.
+//! Runs passes until every namespace's result holds and all claims are settled.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::collections::BTreeSet;
 
-use super::incremental::Incremental;
-use super::{
-    Accepted, Compiled, Input, Memory, Output, Problem, Reason, Resolver, Settings, Snapshot,
-    Verdict,
-};
-use super::{
-    certificates, clear_text, closures, domains, gateways, input, plugins, routes, tenants,
-    upstreams,
-};
-use crate::model::{Entry, GlobalSettings, ObjectKey, Table};
+use super::changes::Baseline;
+use super::pass::{self, Pass};
+use super::{Accepted, Compiled, Memory, Problem, Reason, Settings, Snapshot};
+use crate::model::{Kind, MAX_DEPTH, Name, ObjectKey};
 
-/// A claim that is released in one pass can be taken only in the next. At most this many passes are run.
+/// A claim that is released in one pass can be taken only in the next. This many are run at most.
 const MAX_PASSES: usize = 6;
+/// A change reaches one more level of the tenant tree with each pass that follows it up.
+const MAX_FOLLOW_UPS: usize = 2 * MAX_DEPTH;
 
-pub fn compile(snapshot: &Snapshot, memory: &Memory, settings: &Settings) -> Compiled {
-    until_settled(memory, |memory| pass(snapshot, memory, settings, None))
-}
-
-/// Gives what `compile` does with `previous.memory`, and is quicker if only routes have changed. `previous` was compiled
-/// from `before`, with the same settings.
-pub fn recompile(
+pub(super) fn until_settled(
     snapshot: &Snapshot,
-    before: &Snapshot,
-    previous: &Compiled,
+    memory: &Memory,
     settings: &Settings,
+    baseline: Option<Baseline<'_>>,
 ) -> Compiled {
-    let incremental = Incremental::of(snapshot, before, previous);
-    until_settled(&previous.memory, |memory| {
-        pass(snapshot, memory, settings, incremental.as_ref())
-    })
-}
-
-fn until_settled(memory: &Memory, pass: impl Fn(&Memory) -> Compiled) -> Compiled {
-    let mut compiled = pass(memory);
-    let mut unsettled = compiled.may_unblock(memory);
-    for _ in 1..MAX_PASSES {
-        if !unsettled {
-            break;
+    let passes = Passes { snapshot, settings };
+    let Pass {
+        mut compiled,
+        learned,
+        ..
+    } = passes.followed_up(memory, baseline);
+    if !learned.is_empty() {
+        let mut memory = memory.clone();
+        for (key, cost) in &learned {
+            memory
+                .entry(key.clone())
+                .and_modify(|accepted| accepted.cost = Some(*cost));
         }
-        let next = pass(&compiled.memory);
-        unsettled = next.may_unblock(&compiled.memory);
+        let overdrawn = learned.into_iter().map(|(key, _)| key.namespace).collect();
+        compiled = passes.again(&memory, &compiled, &overdrawn);
+    }
+    let mut unsettled = may_unblock(&compiled, memory);
+    for _ in 1..MAX_PASSES {
+        let Some(namespaces) = unsettled else { break };
+        let next = passes.again(&compiled.memory, &compiled, &namespaces);
+        unsettled = may_unblock(&next, &compiled.memory);
         compiled = next;
     }
     compiled
 }
 
-impl Compiled {
-    /// Whether some object has lost a claim, and what is held has changed since `before`.
-    fn may_unblock(&self, before: &Memory) -> bool {
-        let is_conflict = |problem: &Problem| {
-            matches!(
-                problem.reason,
-                Reason::Conflict | Reason::HostOwned | Reason::QuotaExceeded
-            )
-        };
-        let is_same = |(key, now): (&ObjectKey, &Accepted)| {
-            before
-                .get(key)
-                .is_some_and(|then| then.object.spec == now.object.spec && then.hosts == now.hosts)
-        };
-        self.verdicts
-            .values()
-            .any(|verdict| verdict.refused.iter().any(is_conflict))
-            && (before.len() != self.memory.len() || !self.memory.iter().all(is_same))
-    }
+struct Passes<'a> {
+    snapshot: &'a Snapshot,
+    settings: &'a Settings,
 }
 
-fn pass(
-    snapshot: &Snapshot,
-    memory: &Memory,
-    settings: &Settings,
-    incremental: Option<&Incremental<'_>>,
-) -> Compiled {
-    let released = match incremental {
-        Some(incremental) => input::released(snapshot, memory, incremental.outdated()),
-        None => input::released(snapshot, memory, memory.keys()),
-    };
-    let input = Input {
-        released,
-        ..Input::new(snapshot, memory, settings)
-    };
-    let mut output = Output::default();
-    let tenants = tenants::pass(&input, &mut output);
-    let grants = domains::pass(&input, &tenants, &mut output);
-    let plugins = plugins::pass(&input, &mut output);
-    let mut resolver = Resolver {
-        input: &input,
-        tenants: &tenants,
-        plugins,
-        wanted_secrets: BTreeSet::new(),
-    };
-    let upstreams = upstreams::pass(&mut resolver, &mut output);
-    let gateways = gateways::pass(&mut resolver, &mut output);
-    let claimants: Vec<_> = match incremental {
-        Some(incremental) => routes::within(snapshot, &incremental.namespaces).collect(),
-        None => Vec::from_iter(
-            routes::KINDS
-                .into_iter()
-                .flat_map(|kind| snapshot.of_kind(kind)),
-        ),
-    };
-    let (attached, claiming): (Vec<_>, Vec<_>) = claimants
-        .iter()
-        .partition(|it| it.key.kind.is_gateway_api());
-    routes::pass(
-        &mut resolver,
-        &claiming,
-        &grants,
-        &gateways,
-        &upstreams,
-        &mut output,
-    );
-    gateways::route_pass(&mut resolver, &attached, &grants, &gateways, &mut output);
-    let mut wanted_secrets = std::mem::take(&mut resolver.wanted_secrets);
-    let guarded = std::mem::take(&mut output.guarded);
-    wanted_secrets.extend(incremental.into_iter().flat_map(Incremental::kept_secrets));
-
-    let (mut entries, mut verdicts, memory) = output.finish(incremental);
-    gateways::settle(snapshot, &grants, &tenants, &mut entries, &mut verdicts);
-    let withheld = match incremental {
-        Some(incremental) if incremental.leaves_certificates_alone(&entries) => Vec::new(),
-        _ => certificates::withhold_foreign(
-            &mut entries,
-            snapshot,
-            &grants,
-            &tenants,
-            settings.acme_thumbprint.as_deref(),
-        ),
-    };
-    let withholds = !withheld.is_empty();
-    for (key, problem) in withheld {
-        verdicts.entry(key).or_default().unresolved.push(problem);
-    }
-    domains::reserve(&grants, &tenants, &mut entries);
-    let gateway = GlobalSettings {
-        destinations: settings.destinations,
-        balance: settings.balance,
-        acme_thumbprint: settings.acme_thumbprint.clone(),
-        max_concurrent_requests: tenants.default_request_limit(),
-        request_limits: tenants.request_limits(),
-        unpublished: false,
-    };
-    let closer = closures::Closer {
-        resolver: &resolver,
-        grants: &grants,
-        gateways: &gateways,
-        memory: &memory,
-        guarded: &guarded,
-    };
-    let table = Arc::new(closer.close(&claimants, Table::new(gateway, entries), &mut verdicts));
-    routes::report_rewrites(&table, &mut verdicts);
-    clear_text::report(&table, snapshot, &mut verdicts);
-    routes::report_passed_faults(&table, &mut verdicts);
-    routes::report_backends(&table, &mut verdicts);
-    let plugin_uses = plugins::count_uses(&table, snapshot, &resolver.plugins, &tenants);
-    let wanted_config_maps = gateways
-        .config_maps()
-        .chain(settings.ingress.nginx_config.clone())
-        .collect();
-    Compiled {
-        table,
-        verdicts,
-        memory,
-        tenants,
-        grants,
-        wanted_secrets,
-        wanted_config_maps,
-        gateways,
-        plugin_uses,
-        withholds,
-    }
-}
-
-impl Output {
-    fn finish(
-        self,
-        incremental: Option<&Incremental<'_>>,
-    ) -> (
-        BTreeMap<ObjectKey, Entry>,
-        BTreeMap<ObjectKey, Verdict>,
-        Memory,
-    ) {
-        let Some(incremental) = incremental else {
-            return (
-                BTreeMap::from_iter(self.entries),
-                BTreeMap::from_iter(self.verdicts),
-                Memory::from_iter(self.memory),
-            );
-        };
-        let Compiled {
-            table,
-            verdicts,
-            memory,
-            ..
-        } = incremental.previous;
-        let mut entries = table.entries().clone();
-        let mut verdicts = verdicts.clone();
-        let mut memory = memory.clone();
-        for key in incremental.outdated() {
-            entries.remove(key);
-            verdicts.remove(key);
-            memory.remove(key);
+impl Passes<'_> {
+    /// One pass, and more for the namespaces that depend on what it has changed.
+    fn followed_up(&self, memory: &Memory, baseline: Option<Baseline<'_>>) -> Pass {
+        let mut last = pass::run(self.snapshot, memory, self.settings, baseline);
+        for round in 0.. {
+            if last.outdated.is_empty() {
+                break;
+            }
+            let baseline = Baseline {
+                compiled: &last.compiled,
+                snapshot: self.snapshot,
+                outdated: &last.outdated,
+            };
+            // A pass with no baseline leaves nothing outdated.
+            let baseline = (round < MAX_FOLLOW_UPS).then_some(baseline);
+            let mut next = pass::run(self.snapshot, memory, self.settings, baseline);
+            add_work(&mut next.compiled, &last.compiled);
+            next.learned.append(&mut last.learned);
+            last = next;
         }
-        entries.extend(self.entries);
-        verdicts.extend(self.verdicts);
-        memory.extend(self.memory);
-        (entries, verdicts, memory)
+        last
     }
+
+    fn again(&self, memory: &Memory, compiled: &Compiled, outdated: &BTreeSet<Name>) -> Compiled {
+        let baseline = Baseline {
+            compiled,
+            snapshot: self.snapshot,
+            outdated,
+        };
+        let mut next = self.followed_up(memory, Some(baseline)).compiled;
+        add_work(&mut next, compiled);
+        next
+    }
+}
+
+fn add_work(compiled: &mut Compiled, earlier: &Compiled) {
+    compiled
+        .work
+        .compiled
+        .extend(earlier.work.compiled.iter().cloned());
+    compiled
+        .work
+        .translated
+        .extend(earlier.work.translated.iter().cloned());
+}
+
+/// The namespaces to compile again, if an object has lost a claim and what is held has changed
+/// since `before`.
+fn may_unblock(compiled: &Compiled, before: &Memory) -> Option<BTreeSet<Name>> {
+    let was_compiled = |key: &ObjectKey| {
+        key.kind < Kind::Upstream || compiled.work.compiled.contains(&key.namespace)
+    };
+    let is_conflict = |problem: &Problem| {
+        matches!(
+            problem.reason,
+            Reason::Conflict | Reason::HostOwned | Reason::QuotaExceeded
+        )
+    };
+    let blocked = compiled
+        .verdicts
+        .iter()
+        .filter(|(key, verdict)| verdict.refused.iter().any(is_conflict) && was_compiled(key));
+    let mut namespaces: BTreeSet<_> = blocked.map(|(key, _)| key.namespace.clone()).collect();
+    // A certificate that keeps a route from a host is remembered with its own route's spec.
+    let mut certificates = compiled
+        .all_lookups()
+        .flat_map(|lookups| &lookups.certificates);
+    if namespaces.is_empty() && certificates.all(|asked| asked.objection.is_none()) {
+        return None;
+    }
+    let changed = changed_namespaces(&compiled.memory, before, was_compiled);
+    if changed.is_empty() {
+        return None;
+    }
+    // One that was kept has at most a Domain or Gateway blocked, which every pass compiles.
+    namespaces.retain(|namespace| compiled.work.compiled.contains(namespace));
+    namespaces.extend(changed);
+    Some(namespaces)
+}
+
+/// The namespaces of which the two remember something else, among the keys that count.
+pub(super) fn changed_namespaces(
+    now: &Memory,
+    before: &Memory,
+    counts: impl Fn(&ObjectKey) -> bool,
+) -> BTreeSet<Name> {
+    if std::ptr::eq(now, before) {
+        return BTreeSet::new();
+    }
+    let differs = |key: &ObjectKey, accepted: &Accepted| {
+        !before
+            .get(key)
+            .is_some_and(|earlier| earlier.is_same(accepted))
+    };
+    let changed = now
+        .iter()
+        .filter(|(key, accepted)| counts(key) && differs(key, accepted));
+    let gone = before
+        .keys()
+        .filter(|key| counts(key) && !now.contains_key(key));
+    changed
+        .map(|(key, _)| key)
+        .chain(gone)
+        .map(|key| key.namespace.clone())
+        .collect()
 }

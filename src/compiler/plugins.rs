@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::claims::{self, Version};
-use super::{Input, Object, Output, Snapshot, Tenants};
+use super::budget::Budgets;
+use super::claims::{self, Extent, Version};
+use super::{Object, Output, Snapshot, Tenants};
 use crate::compiler::validate::{Checked, CheckedPlugin};
 use crate::model::{Entry, Kind, Name, ObjectKey, PluginSource, Table};
 
@@ -35,14 +36,22 @@ fn checked(object: &Object) -> Option<&CheckedPlugin> {
     }
 }
 
-pub(super) fn pass<'a>(input: &Input<'a>, output: &mut Output) -> Plugins<'a> {
-    let version = |object: &Object| Version {
-        entry: checked(object).map(|plugin| Entry::Script(plugin.script.clone())),
-        ..Version::default()
+pub(super) fn pass<'a>(budgets: &Budgets<'a>, output: &mut Output) -> Plugins<'a> {
+    let input = budgets.input;
+    let version = |object: &Object, _: Extent| {
+        let Some(plugin) = checked(object) else {
+            return Version::default();
+        };
+        let schema = plugin.schema.as_ref().map(|schema| schema.cost());
+        Version {
+            entry: Some(Entry::Script(plugin.script.clone())),
+            cost: plugin.script.cost() + schema.unwrap_or_default(),
+            ..Version::default()
+        }
     };
     let mut plugins = HashMap::new();
     for outcome in claims::settle(
-        input,
+        budgets,
         input.snapshot.of_kind(Kind::Plugin),
         &[],
         version,

@@ -2,12 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use super::gateways::wildcards;
 use super::host_owners::{HostOwners, Place};
 use super::{Compiled, Input, Memory, Settings, Snapshot, certificates, domains};
 use crate::cluster::discovery::service_in;
 use crate::model::{
-    Backend, ClosedPlace, Closure, Destination, Entry, Host, ObjectKey, Refusal, Route, RouteSet,
-    Sharing, Table, Upstream,
+    Backend, ClosedPlace, Closure, Destination, Entry, GlobalSettings, Host, Name, ObjectKey,
+    Refusal, Route, RouteSet, Sharing, Table, Upstream,
 };
 
 impl Compiled {
@@ -56,7 +57,13 @@ impl Compiled {
             settings.acme_thumbprint.as_deref(),
         );
         domains::reserve(&self.grants, &self.tenants, &mut entries);
-        Table::new(self.table.gateway.clone(), entries)
+        let usage_of = |namespace: &Name| self.namespaces.get(namespace).map(|it| &it.usage);
+        let wildcard_costs = wildcards::costs_on_others_hosts(&entries);
+        let settings = GlobalSettings {
+            confined_namespaces: wildcards::confined(&wildcard_costs, usage_of),
+            ..self.table.gateway.clone()
+        };
+        Table::new(settings, entries)
     }
 }
 

@@ -6,39 +6,44 @@ use std::{
     sync::Arc,
 };
 
-use super::claims::{self, Claim, Quota, Retention, Scope, Version};
+use super::claims::{self, Claim, Extent, Quota, Retention, Scope, Version};
 use super::domains::Permit;
+use super::ingresses::Translations;
+use super::input::Released;
+use super::lookups::{CertificateLookup, Lookup};
 use super::output::Guarded;
+use super::overlays::Displaceable;
 use super::upstreams::Upstreams;
 use super::{
-    Gateways, Grants, Object, Output, Problem, Reason, Resolver, Serving, Snapshot, Verdict,
-    certificates,
+    Gateways, Grants, Object, Output, Problem, Reason, Resolver, Serving, Verdict, certificates,
+    failures,
 };
 use crate::compiler::validate::{CheckedRoute, Dial};
 use crate::model::{
-    Action, Backend, ClientCa, Destination, Entry, Host, Kind, Name, ObjectKey, Overreach,
+    Action, Backend, ClientCa, Cost, Destination, Entry, Host, Kind, Name, ObjectKey, Overreach,
 };
 use crate::model::{FilterKind, Refusal, Rewrite, Route, Table, find_filter};
-
-/// In the order of their keys, which come after all others.
-pub(super) const KINDS: [Kind; 6] = [
-    Kind::Route,
-    Kind::ServiceDomainMapping,
-    Kind::EnvironmentBackend,
-    Kind::Ingress,
-    Kind::HTTPRoute,
-    Kind::GRPCRoute,
-];
 
 /// The hosts that mappings serve, by namespace and environment. Only for environments that have backends.
 type Environments = HashMap<(Name, Name), BTreeSet<Host>>;
 
+/// The results of the earlier stages.
+#[derive(Clone, Copy)]
+pub(super) struct Context<'j, 'a> {
+    pub resolver: &'j Resolver<'a>,
+    pub grants: &'j Grants,
+    pub gateways: &'j Gateways,
+    pub upstreams: &'j Upstreams,
+    pub translations: &'j Translations,
+}
+
 pub(super) struct RouteCompiler<'j, 'a> {
-    pub resolver: &'j mut Resolver<'a>,
+    pub resolver: &'j Resolver<'a>,
     pub grants: &'j Grants,
     gateways: &'j Gateways,
     upstreams: &'j Upstreams,
     environments: Environments,
+    displaceable: Displaceable<'a>,
     /// Hosts that are known to be served, and so need no look at `certified`. That takes a pass over all objects.
     served: HashSet<&'a Host>,
     certified: OnceCell<certificates::CertifiedHosts<'a>>,
@@ -60,33 +65,23 @@ struct AliasFacts {
     /// Why it cannot be used.
     fault: Option<Refusal>,
     is_guarded: bool,
-}
-
-pub(super) fn within<'a>(
-    snapshot: &'a Snapshot,
-    namespaces: &BTreeSet<&Name>,
-) -> impl Iterator<Item = &'a Arc<Object>> {
-    let places = KINDS
-        .into_iter()
-        .flat_map(move |kind| namespaces.iter().map(move |namespace| (kind, *namespace)));
-    places.flat_map(move |(kind, namespace)| {
-        let from = snapshot
-            .objects
-            .range(ObjectKey::new(kind, namespace, "")..);
-        from.take_while(move |(key, _)| key.kind == kind && key.namespace == *namespace)
-            .map(|(_, object)| object)
-    })
+    cost_per_rule: Cost,
 }
 
 /// `objects` are all the routes of some namespaces.
 pub(super) fn pass<'a>(
-    resolver: &mut Resolver<'a>,
+    context: Context<'_, 'a>,
     objects: &[&'a Arc<Object>],
-    grants: &Grants,
-    gateways: &Gateways,
-    upstreams: &Upstreams,
+    released: &[Released<'a>],
     output: &mut Output,
 ) {
+    let Context {
+        resolver,
+        grants,
+        gateways,
+        upstreams,
+        translations,
+    } = context;
     let input = resolver.input;
     let tenants = resolver.tenants;
     let quota = |object: &Object| {
@@ -133,7 +128,7 @@ pub(super) fn pass<'a>(
         .iter()
         .filter_map(|object| input.last_accepted(object));
     let served = accepted.flat_map(|last| &last.hosts).collect();
-    let retentions = input.released.iter().filter_map(|&(holder, last)| {
+    let retentions = released.iter().filter_map(|&(holder, last)| {
         let checked = last.object.route();
         if checked.is_none() && holder.kind != Kind::Ingress {
             return None;
@@ -159,30 +154,54 @@ pub(super) fn pass<'a>(
         })
     });
     let retentions: Vec<_> = retentions.collect();
+    let displaceable = if with_backends.is_empty() {
+        Displaceable::default()
+    } else {
+        let routes = objects
+            .iter()
+            .copied()
+            .filter(|object| object.key.kind == Kind::Route);
+        Displaceable::of(routes.filter_map(|object| Some((&object.key, &*object.route()?.route))))
+    };
     let mut compiler = RouteCompiler {
         resolver,
         grants,
         gateways,
         upstreams,
         environments,
+        displaceable,
         served,
         certified: OnceCell::new(),
         aliases: HashMap::new(),
         guarded: Guarded::new(),
     };
-    let ingresses = compiler.translate(objects);
+    let accounts = resolver.budgets.accounts();
     let ours = || {
         objects
             .iter()
             .copied()
-            .filter(|object| object.key.kind.is_own() || ingresses.contains_key(&object.key))
+            .filter(|object| object.key.kind.is_own() || translations.of(&object.key).is_some())
     };
     for attempts_left in (0..3).rev() {
-        let version = |object: &Object| match ingresses.get(&object.key) {
-            Some(translated) => compiler.ingress_version(object, translated),
-            None => compiler.version(object),
+        let version = |object: &Object, extent| {
+            let failure = translations.failure(&object.key);
+            match (translations.of(&object.key), extent) {
+                (Some(translated), Extent::Whole) if failure.is_none() => {
+                    compiler.ingress_version(object, translated)
+                }
+                (Some(translated), _) => {
+                    let guarded = failures::guarded_hosts(input, object, gateways);
+                    compiler.guarded.insert(object.key.clone(), guarded);
+                    Version {
+                        refused: failure.map(Problem::internal).into_iter().collect(),
+                        ..Version::without_paths(translated.report())
+                    }
+                }
+                (None, Extent::Whole) => compiler.version(object),
+                (None, Extent::GuardsOnly) => Version::default(),
+            }
         };
-        let outcomes = claims::settle(input, ours(), &retentions, version, quota);
+        let outcomes = claims::settle(resolver.budgets, ours(), &retentions, version, quota);
         let mappings = outcomes.iter().filter_map(|outcome| match &outcome.entry {
             Some(Entry::Route(route))
                 if outcome.object.key.kind == Kind::ServiceDomainMapping
@@ -200,6 +219,7 @@ pub(super) fn pass<'a>(
                 .for_each(|outcome| output.record(outcome));
         }
         compiler.environments = won;
+        resolver.budgets.restore(accounts.clone());
     }
 }
 
@@ -232,10 +252,24 @@ fn hosts_of<'m>(
 }
 
 impl<'a> RouteCompiler<'_, 'a> {
-    fn certified(&self) -> &certificates::CertifiedHosts<'a> {
+    fn certificate_objection(
+        &self,
+        key: &ObjectKey,
+        route: &Arc<Route>,
+        host: &Host,
+    ) -> Option<Problem> {
         let Resolver { input, tenants, .. } = *self.resolver;
-        self.certified
-            .get_or_init(|| certificates::CertifiedHosts::new(input, self.grants, tenants))
+        let certified = self
+            .certified
+            .get_or_init(|| certificates::CertifiedHosts::new(input, self.grants, tenants));
+        let objection = certified.objection(key, route, host);
+        input.lookups.record_certificate(CertificateLookup {
+            key: key.clone(),
+            route: route.clone(),
+            host: host.clone(),
+            objection: objection.clone(),
+        });
+        objection
     }
 
     fn version(&mut self, object: &Object) -> Version {
@@ -352,12 +386,31 @@ impl<'a> RouteCompiler<'_, 'a> {
             .claims
             .iter_mut()
             .for_each(|claim| claim.is_guarded = is_guarded);
+        version.cost = self.cost(key, &route, &checked.route);
         if !checked.enabled {
             version.claims.clear();
         } else if reachable {
             version.entry = Some(Entry::Route(route));
         }
         version
+    }
+
+    /// The hosts that it may not serve yet count too, so that it has room when it may.
+    fn cost(&mut self, key: &ObjectKey, served: &Route, written: &Route) -> Cost {
+        let route = if served.hosts.len() < written.hosts.len() {
+            written
+        } else {
+            served
+        };
+        let mut cost = route.cost();
+        for alias in route.destination.aliases() {
+            cost +=
+                self.alias_facts(&key.namespace, alias).cost_per_rule * route.hosts.len().max(1);
+        }
+        if key.kind == Kind::EnvironmentBackend {
+            cost += self.displaceable.cost_for(&key.namespace, route);
+        }
+        cost
     }
 
     /// Looks up its client CA and its plugins.
@@ -431,6 +484,10 @@ impl<'a> RouteCompiler<'_, 'a> {
             ));
         }
         if let Some(gateway) = gateway {
+            self.resolver
+                .input
+                .lookups
+                .record(Lookup::Gateway(gateway.clone()));
             self.gateways.place(
                 self.resolver.input.snapshot,
                 key,
@@ -453,7 +510,7 @@ impl<'a> RouteCompiler<'_, 'a> {
                     if state == RouteState::Enabled
                         && !is_backend
                         && !self.served.contains(host)
-                        && let Some(problem) = self.certified().objection(key, route, host) =>
+                        && let Some(problem) = self.certificate_objection(key, route, host) =>
                 {
                     all_permitted = false;
                     version.refused.push(problem);
@@ -507,6 +564,7 @@ impl<'a> RouteCompiler<'_, 'a> {
             .aliases
             .entry((namespace.clone(), alias.clone()))
             .or_insert_with(|| {
+                self.resolver.record_alias(namespace, alias);
                 let upstream = self
                     .upstreams
                     .resolve(namespace, alias, self.resolver.tenants);
@@ -514,6 +572,11 @@ impl<'a> RouteCompiler<'_, 'a> {
                     exists: upstream.nearest.is_some(),
                     fault: upstream.fault(),
                     is_guarded: upstream.has_guard(),
+                    cost_per_rule: self.upstreams.cost_per_rule(
+                        namespace,
+                        alias,
+                        self.resolver.tenants,
+                    ),
                 }
             })
     }
@@ -576,6 +639,9 @@ fn explain(overreach: Overreach, route: &Route, field: &str, alias: &Name) -> Pr
 /// What an ancestor's Route enforces is known only once all routes are settled.
 pub(super) fn report_rewrites(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
     for (key, route) in table.routes().filter(|(key, _)| key.kind == Kind::Route) {
+        if !verdicts.contains_key(key) {
+            continue;
+        }
         let Some(alias) = route
             .destination
             .aliases()
@@ -632,7 +698,7 @@ pub(super) fn report_passed_faults(table: &Table, verdicts: &mut BTreeMap<Object
 pub(super) fn report_backends(table: &Table, verdicts: &mut BTreeMap<ObjectKey, Verdict>) {
     let backends: Vec<_> = table
         .routes()
-        .filter(|(key, _)| key.kind == Kind::EnvironmentBackend)
+        .filter(|(key, _)| key.kind == Kind::EnvironmentBackend && verdicts.contains_key(key))
         .collect();
     if backends.is_empty() {
         return;

@@ -1,8 +1,7 @@
 //! What the operator's flags tell the compiler.
 
-use super::IngressSettings;
 use crate::api::TenantLimits;
-use crate::model::{Balance, DestinationRules, KeptHeaders};
+use crate::model::{Balance, DestinationRules, KeptHeaders, SecretName};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
@@ -19,4 +18,25 @@ pub struct Settings {
     pub infrastructure_keys: Vec<String>,
     /// The limits of namespaces whose Tenants set none.
     pub default_limits: TenantLimits,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct IngressSettings {
+    /// Other controllers' classes that are served too.
+    pub classes: Vec<String>,
+    /// ingress-nginx's ConfigMap.
+    pub nginx_config: Option<SecretName>,
+    /// The namespaces whose `default` objects apply to Traefik's class. `None` if they are not configured.
+    pub traefik_namespaces: Option<Vec<String>>,
+    pub catch_all_namespaces: Vec<String>,
+    /// Whether the gateway takes clients' addresses from a load balancer, if that is known.
+    pub trusts_proxies: Option<bool>,
+}
+
+impl IngressSettings {
+    pub fn catches_all(&self, namespace: &str) -> bool {
+        self.catch_all_namespaces
+            .iter()
+            .any(|listed| listed == namespace)
+    }
 }

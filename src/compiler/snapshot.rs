@@ -10,11 +10,21 @@ use chrono::{DateTime, Utc};
 
 use super::certificates::{CertificateNames, certificate_names, check_authorities, check_pair};
 use super::copy_on_write::CopyOnWrite;
-use super::{Accepted, Object};
+use super::{Accepted, Object, panics};
 use crate::api::VerificationStatus;
 use crate::cluster::discovery::{PodAddresses, Service, ServiceKey};
 use crate::compiler::translate::TraefikObjects;
 use crate::model::{CA_KEY, Entry, Kind, Name, ObjectKey, SecretName};
+
+/// In the order of their keys, which come after all others.
+pub(super) const ROUTE_KINDS: [Kind; 6] = [
+    Kind::Route,
+    Kind::ServiceDomainMapping,
+    Kind::EnvironmentBackend,
+    Kind::Ingress,
+    Kind::HTTPRoute,
+    Kind::GRPCRoute,
+];
 
 /// What the compiler knows of a Secret. It never sees a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +40,19 @@ pub struct SecretFacts {
 
 impl SecretFacts {
     pub fn of(data: &BTreeMap<String, Vec<u8>>) -> Self {
+        panics::catch(|| Self::read(data)).unwrap_or_else(|_| {
+            // The panic's message might quote a value.
+            let why = panics::message("in reading its certificates");
+            Self {
+                keys: data.keys().cloned().collect(),
+                certificate: Err(why.clone()),
+                identity: Err(why.clone()),
+                authorities: Err(why),
+            }
+        })
+    }
+
+    fn read(data: &BTreeMap<String, Vec<u8>>) -> Self {
         let pair = data.get("tls.crt").zip(data.get("tls.key"));
         let pair = || {
             pair.ok_or_else(|| {
@@ -89,6 +112,47 @@ impl Snapshot {
         let mut all: Vec<_> = self.of_kind(kind).collect();
         all.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
         all
+    }
+
+    pub(super) fn in_namespace<'a>(
+        &'a self,
+        kind: Kind,
+        namespace: &Name,
+    ) -> impl Iterator<Item = &'a Arc<Object>> + use<'a> {
+        let namespace = namespace.clone();
+        let first = ObjectKey {
+            kind,
+            namespace: namespace.clone(),
+            name: Name::default(),
+        };
+        self.objects
+            .range(first..)
+            .take_while(move |(key, _)| key.kind == kind && key.namespace == namespace)
+            .map(|(_, object)| object)
+    }
+
+    pub(super) fn routes_in(&self, namespace: &Name) -> impl Iterator<Item = &Arc<Object>> {
+        ROUTE_KINDS
+            .into_iter()
+            .flat_map(move |kind| self.in_namespace(kind, namespace))
+    }
+
+    /// Those that have an object.
+    pub(super) fn namespaces_in_use(&self) -> BTreeSet<Name> {
+        let namespaced = self.objects.keys().filter(|key| key.kind.is_namespaced());
+        let mut namespaces: Vec<_> = namespaced.map(|key| &key.namespace).collect();
+        namespaces.dedup();
+        namespaces.into_iter().cloned().collect()
+    }
+
+    /// Whether it has an object, or something is kept for it.
+    pub(super) fn is_in_use(&self, namespace: &Name) -> bool {
+        let mut kinds = Kind::ALL.into_iter().filter(|kind| kind.is_namespaced());
+        kinds.any(|kind| self.in_namespace(kind, namespace).next().is_some())
+            || self
+                .retained
+                .iter()
+                .any(|retained| retained.holder.namespace == *namespace)
     }
 
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Arc<Object>> {

@@ -1,14 +1,16 @@
 //! The tenant tree and its limits.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
 use super::{Input, Object, Outcome, Output, Problem, Reason, Serving, Verdict};
 use crate::api::TenantLimits;
 use crate::compiler::validate::{Checked, CheckedTenant};
-use crate::model::{Entry, Kind, MAX_DEPTH, Name, TenantTree};
+use crate::model::{Cost, Entry, Kind, MAX_DEPTH, Name, TenantTree};
+
+const DEFAULT_MAX_CONFIG_COST: u64 = 10_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Tenants {
@@ -88,6 +90,22 @@ impl Tenants {
         let root = self.lineage(namespace).last().unwrap_or(namespace);
         self.nearest(namespace, |set| set.max_gateways)
             .unwrap_or((2, root))
+    }
+
+    /// For each namespace alone.
+    pub fn max_config_cost(&self, namespace: &Name) -> Cost {
+        let set = self.nearest(namespace, |set| set.max_config_cost);
+        Cost::of_rules(set.map_or(DEFAULT_MAX_CONFIG_COST, |(max, _)| max as u64))
+    }
+
+    /// The namespaces whose spec in force differs.
+    pub(super) fn changed_since<'a>(&'a self, earlier: &'a Self) -> HashSet<&'a Name> {
+        let spec_of =
+            |tenants: &'a Self, name: &Name| tenants.specs.get(name).map(|object| &object.spec);
+        let names = self.specs.keys().chain(earlier.specs.keys());
+        names
+            .filter(|name| spec_of(self, name) != spec_of(earlier, name))
+            .collect()
     }
 
     pub(super) fn default_request_limit(&self) -> Option<u32> {
@@ -221,6 +239,7 @@ pub(super) fn pass(input: &Input<'_>, output: &mut Output) -> Tenants {
             object,
             verdict,
             in_force,
+            cost: Cost::ZERO,
             entry,
             contested: Default::default(),
         });

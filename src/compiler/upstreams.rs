@@ -1,14 +1,16 @@
 //! Upstreams, from the roots of the tenant tree down: what one may do depends on its ancestors'.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
 
-use super::claims::{self, Claim, Scope, Version};
+use super::claims::{self, Claim, Extent, Scope, Version};
 use super::{Object, Output, Problem, Reason, Resolver, Tenants};
-use crate::compiler::validate::{Checked, CheckedUpstream};
-use crate::model::{Backend, Clash, Entry, Inherited, Kind, Name, ObjectKey, Refusal, Upstream};
+use crate::compiler::validate::{Checked, CheckedUpstream, Outline};
+use crate::model::{
+    Backend, Clash, Cost, Entry, Inherited, Kind, Name, ObjectKey, Refusal, Table, Upstream,
+};
 
 /// The served Upstreams, by namespace and alias.
 #[derive(Default)]
@@ -27,33 +29,64 @@ impl Upstreams {
             });
         Inherited::fold(viewer, line)
     }
+
+    /// What the alias adds to each rule of `viewer` that uses it.
+    pub fn cost_per_rule(&self, viewer: &Name, alias: &Name, tenants: &Tenants) -> Cost {
+        let line = tenants
+            .lineage(viewer)
+            .filter_map(|namespace| self.0.get(&(namespace.clone(), alias.clone())));
+        line.map(|(_, upstream)| upstream.cost_per_rule()).sum()
+    }
+
+    fn add(&mut self, key: &ObjectKey, entry: Option<&Entry>) {
+        if let Some(Entry::Upstream(upstream)) = entry {
+            let place = (key.namespace.clone(), upstream.alias.clone());
+            self.0.insert(place, (key.clone(), upstream.clone()));
+        }
+    }
 }
 
-pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstreams {
-    let input = resolver.input;
-    let mut levels: BTreeMap<usize, Vec<_>> = BTreeMap::new();
-    for object in input.snapshot.of_kind(Kind::Upstream) {
-        levels
-            .entry(resolver.tenants.lineage(&object.key.namespace).count())
-            .or_default()
-            .push(object);
-    }
+/// Compiles those of `scope`. Its ancestors outside it have theirs in `kept`.
+pub(super) fn pass(
+    resolver: &Resolver<'_>,
+    scope: &super::scope::Scope,
+    kept: Option<&Table>,
+    output: &mut Output,
+) -> Upstreams {
+    let Resolver {
+        input,
+        tenants,
+        budgets,
+        ..
+    } = *resolver;
     let mut served = Upstreams::default();
+    let lineages = scope
+        .namespaces
+        .keys()
+        .flat_map(|namespace| tenants.lineage(namespace));
+    let ancestors: BTreeSet<_> = lineages.filter(|namespace| !scope.has(namespace)).collect();
+    for ancestor in ancestors {
+        for object in input.snapshot.in_namespace(Kind::Upstream, ancestor) {
+            served.add(
+                &object.key,
+                kept.and_then(|table| table.entries().get(&object.key)),
+            );
+        }
+    }
+    let mut levels: BTreeMap<usize, Vec<_>> = BTreeMap::new();
+    for object in scope.objects(input.snapshot, &[Kind::Upstream]) {
+        let depth = tenants.lineage(&object.key.namespace).count();
+        levels.entry(depth).or_default().push(object);
+    }
     for level in levels.into_values() {
-        for outcome in claims::settle(
-            input,
-            level.into_iter(),
-            &[],
-            |object| version(object, resolver, &served),
-            |_| None,
-        ) {
-            if let Some(Entry::Upstream(upstream)) = &outcome.entry {
-                let key = &outcome.object.key;
-                served.0.insert(
-                    (key.namespace.clone(), upstream.alias.clone()),
-                    (key.clone(), upstream.clone()),
-                );
+        let version_of = |object: &Object, extent| match (&object.checked, extent) {
+            (Ok(Checked::Upstream(checked)), Extent::Whole) => {
+                version(object, checked, resolver, &served)
             }
+            _ => stand_in(object, resolver),
+        };
+        for outcome in claims::settle(budgets, level.into_iter(), &[], version_of, |_| None) {
+            served.add(&outcome.object.key, outcome.entry.as_ref());
             output.record(outcome);
         }
     }
@@ -64,7 +97,7 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Upstream
 pub(super) fn resolve(
     object: &Object,
     checked: &CheckedUpstream,
-    resolver: &mut Resolver<'_>,
+    resolver: &Resolver<'_>,
     version: &mut Version,
 ) -> Upstream {
     let namespace = &object.key.namespace;
@@ -112,11 +145,13 @@ pub(super) fn resolve(
     upstream
 }
 
-fn version(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) -> Version {
+fn version(
+    object: &Object,
+    checked: &CheckedUpstream,
+    resolver: &Resolver<'_>,
+    ancestors: &Upstreams,
+) -> Version {
     let mut version = Version::default();
-    let Ok(Checked::Upstream(checked)) = &object.checked else {
-        return invalid(object, resolver);
-    };
     let namespace = &object.key.namespace;
     let mut upstream = resolve(object, checked, resolver, &mut version);
     let is_of_plugin =
@@ -126,6 +161,8 @@ fn version(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) 
         .iter()
         .any(|problem| is_of_plugin(&problem.fault.field));
     let alias = upstream.alias.clone();
+    version.cost = Cost::RULE + upstream.cost();
+    resolver.record_alias(namespace, &alias);
     let inherited = ancestors.resolve(namespace, &alias, resolver.tenants);
     if let Some(clash) = inherited.clash_with(&upstream) {
         version.refused.insert(0, explain(clash, &upstream));
@@ -163,12 +200,14 @@ fn version(object: &Object, resolver: &mut Resolver<'_>, ancestors: &Upstreams) 
 }
 
 /// Without a stand-in, the alias would lead to an ancestor's or a descendant's Upstream, which lacks the guard.
-fn invalid(object: &Object, resolver: &Resolver<'_>) -> Version {
+fn stand_in(object: &Object, resolver: &Resolver<'_>) -> Version {
     let namespace = &object.key.namespace;
-    let guarded = object
-        .outline
-        .as_ref()
-        .filter(|outline| resolver.may_guard(namespace, &outline.plugins));
+    let of_checked = match &object.checked {
+        Ok(Checked::Upstream(checked)) => Some(Outline::of_upstream(checked)),
+        _ => None,
+    };
+    let outline = of_checked.as_ref().or(object.outline.as_deref());
+    let guarded = outline.filter(|outline| resolver.may_guard(namespace, &outline.plugins));
     let Some((outline, alias)) =
         guarded.and_then(|outline| Some((outline, outline.aliases.first()?)))
     else {

@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use super::Object;
+use super::{Object, panics};
 use crate::model::{Fault, Kind, Name, ObjectKey, Refusal};
 
 /// A condition's reason. The variant's name is the text that users see.
@@ -12,6 +12,7 @@ pub enum Reason {
     Conflict,
     HostOwned,
     QuotaExceeded,
+    InternalError,
     Enforced,
     CredentialScope,
     DestinationDenied,
@@ -98,14 +99,23 @@ impl Problem {
         }
     }
 
+    /// For a panic with this message.
+    pub(super) fn internal(cause: &str) -> Self {
+        Self::new(Reason::InternalError, "spec", panics::message(cause))
+    }
+
     pub(super) fn all_of(object: &Object) -> Vec<Self> {
-        object
-            .checked
-            .as_ref()
-            .err()
-            .into_iter()
-            .flatten()
-            .map(Self::invalid)
+        let reason = if object.has_failed {
+            Reason::InternalError
+        } else {
+            Reason::Invalid
+        };
+        let faults = object.checked.as_ref().err().into_iter().flatten();
+        faults
+            .map(|fault| Self {
+                reason,
+                ..Self::invalid(fault)
+            })
             .collect()
     }
 }

@@ -6,9 +6,14 @@ use std::{
     ops::{Add, AddAssign, Mul},
 };
 
+use serde::{Deserialize, Serialize};
+
 /// Memory and time in the shared parts, where one plain rule on one host costs 1.
 /// Its arithmetic saturates.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+#[serde(transparent)]
 pub struct Cost {
     millionths: u64,
 }

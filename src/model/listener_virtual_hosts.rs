@@ -4,8 +4,10 @@
 //! worked out here, so that a virtual host's rules are again the only ones that its requests are tried against.
 
 use std::{
+    cell::RefCell,
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    hash::{BuildHasher, RandomState},
     sync::Arc,
 };
 
@@ -13,8 +15,8 @@ use super::closed_rules::{ClosedRule, ClosedRules, close};
 use super::precedence::HostRank;
 use super::table_domains::TableDomains;
 use super::{
-    HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Rule, Table,
-    VirtualHost,
+    HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Route, Rule,
+    Table, VirtualHost,
 };
 use super::{ValueMatch, across_kinds, route_rules, virtual_hosts};
 
@@ -27,6 +29,13 @@ struct Builder<'a> {
     domains: TableDomains<'a>,
     /// The hosts that have a virtual host to keep wildcards from a Domain.
     domain_hosts: HashSet<Host>,
+    confined: &'a BTreeSet<Name>,
+    /// The namespaces that name each host, in a route or through its listeners. Only filled in if
+    /// some namespace is confined.
+    namers: HashMap<&'a Host, HashSet<&'a Name>>,
+    /// Routes that are held to some ports, by the route's address and those ports. A wildcard's
+    /// rules are on many hosts, which then share these.
+    narrowed: RefCell<HashMap<(*const Route, Vec<u16>), Rule>>,
 }
 
 /// One host of the Gateway.
@@ -55,6 +64,9 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Vi
         named,
         closures: ClosedRules::of(table),
         domains,
+        confined: &table.gateway.confined_namespaces,
+        namers: namers(table),
+        narrowed: RefCell::default(),
     };
     let hosts: BTreeSet<_> = builder
         .named
@@ -62,10 +74,68 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Vi
         .chain(&builder.domain_hosts)
         .chain(builder.closures.hosts())
         .collect();
+    let mut distinct = DistinctVirtualHosts::default();
     hosts
         .into_iter()
-        .map(|host| (host.clone(), builder.virtual_host(host)))
+        .map(|host| (host.clone(), distinct.share(builder.virtual_host(host))))
         .collect()
+}
+
+/// The hosts of one route mostly have the same rules, which are then in memory once.
+#[derive(Default)]
+struct DistinctVirtualHosts {
+    hasher: RandomState,
+    by_routes: HashMap<u64, Arc<VirtualHost>>,
+}
+
+impl DistinctVirtualHosts {
+    fn share(&mut self, virtual_host: VirtualHost) -> Arc<VirtualHost> {
+        let rules = virtual_host.rules.iter();
+        let routes: Vec<_> = rules.map(|rule| Arc::as_ptr(&rule.written)).collect();
+        let hash = self.hasher.hash_one(routes);
+        if let Some(known) = self.by_routes.get(&hash)
+            && known.has_same_rules_and_settings(&virtual_host)
+        {
+            return known.clone();
+        }
+        let new = Arc::new(virtual_host.indexed());
+        self.by_routes.insert(hash, new.clone());
+        new
+    }
+}
+
+impl Route {
+    /// The hosts and wildcards that it is served on, of which a listener's hostname may be narrower
+    /// than its own.
+    pub fn listened_hosts(&self) -> BTreeSet<&Host> {
+        let mut hosts = BTreeSet::new();
+        for listener in self
+            .placement
+            .iter()
+            .flat_map(|placement| &placement.listeners)
+        {
+            for host in &self.hosts {
+                if listener.hostname.covers_at_any_depth(host) {
+                    hosts.insert(host);
+                } else if host.covers_at_any_depth(&listener.hostname) {
+                    hosts.insert(&listener.hostname);
+                }
+            }
+        }
+        hosts
+    }
+}
+
+fn namers(table: &Table) -> HashMap<&Host, HashSet<&Name>> {
+    let mut namers: HashMap<_, HashSet<_>> = HashMap::new();
+    if !table.gateway.confined_namespaces.is_empty() {
+        for (key, route) in table.routes_in_scope() {
+            for host in route.listened_hosts() {
+                namers.entry(host).or_default().insert(&key.namespace);
+            }
+        }
+    }
+    namers
 }
 
 /// A Domain's name and all below it need virtual hosts of their own, if some wildcard over them is not granted them.
@@ -96,7 +166,7 @@ fn domain_hosts(domains: &TableDomains<'_>, named: &HashMap<Host, Vec<Rule>>) ->
 }
 
 impl Builder<'_> {
-    fn virtual_host(&self, host: &Host) -> Arc<VirtualHost> {
+    fn virtual_host(&self, host: &Host) -> VirtualHost {
         let names = Vec::from_iter(
             [host.to_string()]
                 .into_iter()
@@ -138,7 +208,11 @@ impl Builder<'_> {
             .filter_map(|closed| self.placed(closed, &place))
             .collect();
         virtual_host.rules = close(rules, closures);
-        Arc::new(virtual_host.indexed())
+        // Their order is settled, and the length of the host's name must not keep hosts apart.
+        for rule in &mut virtual_host.rules {
+            rule.host_rank = HostRank::default();
+        }
+        virtual_host
     }
 
     /// The virtual host without its rules.
@@ -199,22 +273,32 @@ impl Builder<'_> {
     fn attached(&self, place: &Place<'_>) -> Vec<Rule> {
         let mut seen = HashSet::new();
         let mut ranked = Vec::new();
-        for rule in place
+        let named = place
             .names
             .iter()
-            .filter_map(|name| self.named.get(name.as_str()))
-            .flatten()
-        {
-            if rule.owner.route_traits().shares_hosts
-                && seen.insert(Arc::as_ptr(&rule.route))
-                && self.domains.allow(&rule.owner.namespace, place.host)
-            {
+            .filter_map(|name| self.named.get(name.as_str()));
+        let by_namespace =
+            named.flat_map(|rules| rules.chunk_by(|a, b| a.owner.namespace == b.owner.namespace));
+        let admitted =
+            by_namespace.filter(|rules| self.admits(&rules[0].owner.namespace, place.host));
+        for rule in admitted.flatten() {
+            if rule.owner.route_traits().shares_hosts && seen.insert(Arc::as_ptr(&rule.route)) {
                 ranked.extend(with_listeners_rank(rule, place));
             }
         }
         // The sort is stable, so a route's own rules stay in their order.
         ranked.sort_by(|a, b| attached_order(a).cmp(&attached_order(b)));
         ranked
+    }
+
+    /// Whether the namespace's routes of Gateway API get requests for `host`. All of them do or
+    /// none does, so that no open route is left without the guarded one before it.
+    fn admits(&self, namespace: &Name, host: &Host) -> bool {
+        let is_others = self
+            .namers
+            .get(host)
+            .is_some_and(|namers| !namers.contains(namespace));
+        !(is_others && self.confined.contains(namespace)) && self.domains.allow(namespace, host)
     }
 
     fn placed<'c>(&self, closed: ClosedRule<'c>, place: &Place<'_>) -> Option<ClosedRule<'c>> {
@@ -236,19 +320,34 @@ impl Builder<'_> {
     /// `None` if it is attached to none of the listeners that take the host's requests.
     fn on_its_ports(&self, rule: &Rule, place: &Place<'_>) -> Option<Rule> {
         let ports: Vec<_> = listeners_of(rule, place)
-            .map(|listener| listener.port.to_string())
+            .map(|listener| listener.port)
             .collect();
         if ports.is_empty() {
             return None;
         }
-        let mut matcher: Matcher = rule.route.matcher.clone();
-        if ports.len() < self.ports.len() {
+        if ports.len() == self.ports.len() {
+            return Some(rule.clone());
+        }
+        let narrow = |ports: &[u16]| {
+            let mut matcher: Matcher = rule.route.matcher.clone();
             matcher.conditions.headers.push(HeaderMatch {
                 name: PORT_HEADER.into(),
-                value: ValueMatch::OneOf(ports),
+                value: ValueMatch::OneOf(ports.iter().map(ToString::to_string).collect()),
             });
+            rule.matching(matcher)
+        };
+        // Only a route as written is sure to keep its address until all hosts are built.
+        if !Arc::ptr_eq(&rule.route, &rule.written) {
+            return Some(narrow(&ports));
         }
-        Some(rule.matching(matcher))
+        let mut narrowed = self.narrowed.borrow_mut();
+        let shared = narrowed
+            .entry((Arc::as_ptr(&rule.route), ports))
+            .or_insert_with_key(|(_, ports)| narrow(ports));
+        Some(Rule {
+            route: shared.route.clone(),
+            ..rule.clone()
+        })
     }
 }
 

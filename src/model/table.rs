@@ -36,6 +36,10 @@ pub struct GlobalSettings {
     /// rollback has today's.
     #[serde(skip_serializing_if = "is_default")]
     pub request_limits: BTreeMap<Name, u32>,
+    /// The namespaces whose Gateway API routes with a wildcard stay off the hosts that only others
+    /// name, as a copy for each of those would cost too much.
+    #[serde(skip_serializing_if = "is_default")]
+    pub confined_namespaces: BTreeSet<Name>,
     /// Respond with 503 to everything.
     #[serde(skip_serializing_if = "is_default")]
     pub unpublished: bool,

@@ -19,6 +19,21 @@ pub struct VirtualHost {
 }
 
 impl VirtualHost {
+    /// Either may have no index yet.
+    pub(super) fn has_same_rules_and_settings(&self, other: &Self) -> bool {
+        let Self {
+            rules,
+            wants_certificate,
+            client_ca,
+            any_depth,
+            index: _,
+        } = self;
+        *wants_certificate == other.wants_certificate
+            && *client_ca == other.client_ca
+            && *any_depth == other.any_depth
+            && *rules == other.rules
+    }
+
     pub(super) fn indexed(mut self) -> Self {
         self.rules.shrink_to_fit();
         Self {

@@ -7,7 +7,7 @@ use std::{
 
 use crate::api::{ConditionType, LastAccepted};
 use crate::compiler::validate::Checked;
-use crate::compiler::{Accepted, Memory, Object, Reason};
+use crate::compiler::{Accepted, Memory, Object, Reason, status_says_accepted};
 use crate::model::{Host, Kind, ObjectKey};
 use crate::operator::view::Observed;
 
@@ -51,6 +51,7 @@ pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Ob
             .get(key)
             .is_some_and(|now| now.object.uid == last.object.uid)
     });
+    adopt_gateway_api_statuses(memory, observed);
     for (key, now) in observed.iter().filter(|(key, _)| key.kind.is_own()) {
         let Observed { object, status, .. } = &**now;
         if let Some(noted) = &status.last_accepted
@@ -60,11 +61,26 @@ pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Ob
         {
             memory.extend(from_status(object, noted).map(|last| (key.clone(), last)));
         }
-        if status.observed_generation != object.generation
-            || !status.is_true(ConditionType::Accepted)
-        {
+        if status.observed_generation != object.generation {
             continue;
         }
+        if !status.is_true(ConditionType::Accepted) {
+            // The leader has dropped it, as it outgrew its namespace's limit.
+            let reason = status
+                .condition(ConditionType::Accepted)
+                .map(|accepted| &accepted.reason);
+            let is_over_limit =
+                reason.is_some_and(|reason| *reason == Reason::QuotaExceeded.to_string());
+            let lacks_cost = memory.get(key).is_some_and(|known| known.cost.is_none());
+            if is_over_limit && lacks_cost && status.last_accepted.is_none() {
+                memory.remove(key);
+            }
+            continue;
+        }
+        let cost = memory
+            .get(key)
+            .filter(|known| known.object.spec == object.spec)
+            .and_then(|known| known.cost);
         // An accepted route holds all its hosts but the unverified ones, which are the first thing that it reports.
         let unverified = Reason::DomainNotVerified.to_string();
         let all_verified = status
@@ -87,8 +103,29 @@ pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Ob
             Accepted {
                 object: object.clone(),
                 hosts,
+                cost,
             },
         );
+    }
+}
+
+/// An older operator stored none of Gateway API's routes, and they must stay served past the limit
+/// on cost.
+fn adopt_gateway_api_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Observed>>) {
+    for (key, now) in observed
+        .iter()
+        .filter(|(key, _)| key.kind.is_gateway_api() && key.kind != Kind::Gateway)
+    {
+        if memory.get(key).is_some_and(|known| known.cost.is_some()) {
+            continue;
+        }
+        let status = serde_json::from_str(now.foreign_status.as_deref().unwrap_or_default())
+            .unwrap_or_default();
+        if status_says_accepted(key.kind, &status, now.object.generation) {
+            memory.insert(key.clone(), Accepted::of(now.object.clone()));
+        } else {
+            memory.remove(key);
+        }
     }
 }
 
@@ -120,7 +157,11 @@ fn from_status(now: &Object, noted: &LastAccepted) -> Option<Accepted> {
         .filter_map(|host| Host::parse(host).ok())
         .collect();
     hosts.sort();
-    Some(Accepted { object, hosts })
+    Some(Accepted {
+        object,
+        hosts,
+        cost: None,
+    })
 }
 
 /// Takes from the store what is at least as new as what is known.

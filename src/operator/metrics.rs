@@ -13,6 +13,7 @@ use prometheus_client::registry::Registry;
 
 use super::expiry::{Report, Reports};
 use super::installation::Rival;
+use super::loop_health::LoopHealth;
 use crate::api::ConditionType;
 use crate::cluster::bundle::Ack;
 use crate::model::Engine;
@@ -24,6 +25,7 @@ type Labels = [(&'static str, String); 2];
 #[derive(Clone)]
 pub struct Metrics {
     pub compile_seconds: Histogram,
+    pub namespace_compiles: Counter,
     pub publishes: Counter,
     pub publish_errors: Counter,
     pub status_writes: Counter,
@@ -41,6 +43,7 @@ impl Metrics {
     ) -> Self {
         let metrics = Self {
             compile_seconds: Histogram::new(exponential_buckets(0.001, 2.0, 13)),
+            namespace_compiles: Counter::default(),
             publishes: Counter::default(),
             publish_errors: Counter::default(),
             status_writes: Counter::default(),
@@ -51,8 +54,13 @@ impl Metrics {
         let registry = registry.sub_registry_with_prefix("pointsman");
         registry.register(
             "compile_seconds",
-            "Time to compile all objects",
+            "Time to compile a change",
             metrics.compile_seconds.clone(),
+        );
+        registry.register(
+            "namespace_compiles",
+            "Times that a namespace was compiled",
+            metrics.namespace_compiles.clone(),
         );
         registry.register(
             "publishes",
@@ -111,6 +119,27 @@ impl Metrics {
                     .set(count);
             }
         }
+    }
+}
+
+pub fn register_loop(registry: &mut Registry, health: LoopHealth) {
+    registry.register(
+        "pointsman_loop_busy_seconds",
+        "For how long the reconcile loop has taken in no change",
+        LoopBusy(health),
+    );
+}
+
+#[derive(Debug)]
+struct LoopBusy(LoopHealth);
+
+impl EncodeMetric for LoopBusy {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
+        encoder.encode_gauge(&self.0.busy_for(tokio::time::Instant::now()).as_secs_f64())
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
     }
 }
 

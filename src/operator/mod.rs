@@ -4,6 +4,7 @@ mod address;
 mod agents;
 mod api_events;
 mod blocked;
+mod budget_metrics;
 mod cache;
 mod copies;
 mod dns_records;
@@ -14,6 +15,7 @@ mod keys;
 mod last_accepted;
 mod leader;
 pub mod lifecycle;
+mod loop_health;
 mod metrics;
 mod owned;
 mod plugins;
@@ -32,6 +34,7 @@ mod traffic;
 mod verification;
 pub mod view;
 
+pub use budget_metrics::GatewayMemory;
 pub use issuer::{Authority, AuthorityOptions, ExternalAccount};
 pub use plugins::release_finalizers;
 
@@ -48,6 +51,7 @@ use serde_json::json;
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
+    time::Instant,
 };
 use tokio_util::sync::CancellationToken;
 
@@ -62,6 +66,7 @@ use crate::operator::store::{Store, StoreOptions};
 use crate::operator::view::Views;
 use crate::render::Frontend;
 use installation::{Installation, Rival};
+use loop_health::LoopHealth;
 use reconcile::{Parts, Reconciler, Stored};
 
 /// How long a pass that is under way, and then the release of the Lease, may each take at shutdown.
@@ -78,6 +83,7 @@ pub struct Options {
     pub agentless: bool,
     pub frontend: Frontend,
     pub settings: Settings,
+    pub gateway_memory: GatewayMemory,
     /// How long a Plugin must be unused before it may be collected.
     pub plugin_ttl: Duration,
     /// How long a missing reference counts as work under way.
@@ -134,15 +140,21 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     );
     metrics::register_rival(&mut registry, installation.rival());
     failures.register(&mut registry);
-    let probes = probes::router(
-        registry,
-        readiness(
-            views.clone(),
-            store_up.clone(),
-            failures.clone(),
-            installation.rival(),
-        ),
+    budget_metrics::register(&mut registry, &views, options.gateway_memory);
+    let health = LoopHealth::default();
+    metrics::register_loop(&mut registry, health.clone());
+    let is_alive = {
+        let health = health.clone();
+        move || !health.is_dead(Instant::now())
+    };
+    let readiness = readiness(
+        views.clone(),
+        store_up.clone(),
+        failures.clone(),
+        installation.rival(),
+        health.clone(),
     );
+    let probes = probes::router_with_liveness(registry, readiness, is_alive);
     let mut tasks = JoinSet::new();
     tasks.spawn(api_events::run(
         client.clone(),
@@ -245,6 +257,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             .as_ref()
             .map_or_else(|| watch::channel(None).1, issuer::Issuer::thumbprint),
         metrics: metrics.clone(),
+        health,
         views: view_sender,
     };
     let service = (namespace.as_str().into(), options.gateway_service);
@@ -370,12 +383,14 @@ async fn open_store(options: &StoreOptions) -> anyhow::Result<(Store, Stored)> {
     }
 }
 
-/// Ready once every watch has synced. The database's state is shown, and does not count: routing goes on without it.
+/// Ready once every watch has synced, unless the loop is stuck.
+/// The database's state is shown, and does not count: routing goes on without it.
 fn readiness(
     views: Views,
     store_up: Arc<AtomicBool>,
     failures: Failures,
     rival: Rival,
+    health: LoopHealth,
 ) -> impl Fn() -> Readiness {
     move || {
         let leading = views.borrow().as_ref().map(|view| view.leading);
@@ -388,8 +403,13 @@ fn readiness(
         if let Some(namespace) = &*rival.borrow() {
             details["standsBackFor"] = namespace.as_str().into();
         }
+        let now = Instant::now();
+        let is_stuck = health.is_stuck(now);
+        if is_stuck {
+            details["stuckSeconds"] = health.busy_for(now).as_secs().into();
+        }
         Readiness {
-            ready: leading.is_some(),
+            ready: leading.is_some() && !is_stuck,
             details,
             failing: failures.summary(),
         }

@@ -8,7 +8,6 @@ use std::{
 
 use tokio::{
     sync::{mpsc, watch},
-    task::block_in_place,
     time::Instant,
 };
 use tokio_util::sync::CancellationToken;
@@ -18,6 +17,7 @@ use super::blocked::Refusals;
 use super::cache::{Cache, Change, Changes, ConfigMaps, Secrets, Services, WATCHES};
 use super::last_accepted::{adopt_restored, adopt_statuses, adopt_stored};
 use super::leader::{Leadership, is_lockout};
+use super::loop_health::LoopHealth;
 use super::metrics::Metrics;
 use super::owned::WriteError;
 use super::proofs;
@@ -25,9 +25,11 @@ use super::publisher::{Prepared, Publisher};
 use super::recheck::Recheck;
 use super::retention::{self, Before};
 use super::status::ForeignStatus;
-use crate::cluster::discovery;
+use crate::cluster::discovery::{self, Service, ServiceKey};
 use crate::cluster::{Delta, Failure, Failures, sleep_until};
-use crate::compiler::{Compiled, Memory, Retained, Settings, Snapshot, compile, recompile};
+use crate::compiler::{
+    Compiled, Memory, Previous, Retained, Settings, Snapshot, compile, recompile,
+};
 use crate::model::{GlobalSettings, ObjectKey, Table};
 use crate::operator::lifecycle::Lifecycle;
 use crate::operator::store::Store;
@@ -66,7 +68,23 @@ pub struct Parts {
     pub agentless: bool,
     pub directory: discovery::Shared,
     pub metrics: Metrics,
+    pub health: LoopHealth,
     pub views: watch::Sender<Option<Arc<View>>>,
+}
+
+/// The compiler's input, as it was for the last result.
+#[derive(Default)]
+struct CompiledFrom {
+    snapshot: Arc<Snapshot>,
+    settings: Arc<Settings>,
+    /// A standby's. The leader goes on with the memory that the result has.
+    memory: Option<Memory>,
+}
+
+/// A result that is not final yet, as it has shown that more input is needed.
+struct Attempt {
+    compiled: Compiled,
+    snapshot: Arc<Snapshot>,
 }
 
 pub struct Reconciler {
@@ -86,7 +104,7 @@ pub struct Reconciler {
     with_retained: Arc<Table>,
     failing: Vec<Failure>,
     publish_error: Option<String>,
-    compiled_from: (Arc<Snapshot>, Arc<Settings>),
+    compiled_from: CompiledFrom,
     prepared: Option<Prepared>,
     held: bool,
     published: Option<Published>,
@@ -143,6 +161,7 @@ impl Reconciler {
         let mut failure_checks = tokio::time::interval(FAILURES_INTERVAL);
         let mut retained_until = None;
         loop {
+            self.parts.health.note_turn();
             let Parts {
                 agents,
                 leadership,
@@ -189,10 +208,12 @@ impl Reconciler {
                 Ok(()) = self.parts.thumbprints.changed() => self.mark_stale(Instant::now()),
                 () = self.parts.leadership.changed() => true,
                 _ = failure_checks.tick() => {
-                    if std::mem::replace(&mut self.failing, self.parts.failures.lasting()) == self.failing {
+                    let is_stale = self.check_slices();
+                    let failing = std::mem::replace(&mut self.failing, self.parts.failures.lasting());
+                    if !is_stale && failing == self.failing {
                         continue;
                     }
-                    false
+                    is_stale
                 }
             };
             let at = if urgent {
@@ -218,7 +239,10 @@ impl Reconciler {
             Change::Objects(_, Delta::Interrupted | Delta::Refused) => (false, false, false),
             Change::Objects(kind, delta) => (self.cache.objects(kind, delta), false, true),
             Change::Services(change) => {
-                let impact = self.services.apply(change, &mut self.cache.snapshot);
+                let is_needed = self.service_need();
+                let impact = self
+                    .services
+                    .apply(change, &mut self.cache.snapshot, &is_needed);
                 (impact.compile, false, impact.statuses)
             }
             Change::Secrets(delta) => (self.parts.secrets.apply(delta), false, false),
@@ -239,6 +263,27 @@ impl Reconciler {
         self.drifted |= drifted;
         let urgent = stale || drifted || first_list;
         (urgent || news).then_some(urgent)
+    }
+
+    /// Which Services matter: those that were looked up, and the gateways' own. The compiler has no
+    /// record of those that a held table names.
+    fn service_need(&self) -> impl Fn(&ServiceKey, &[&Service]) -> bool + use<> {
+        let compiled = self.compiled.clone();
+        let settings = self.settings.clone();
+        let is_held = self.held;
+        move |key, states| {
+            is_held
+                || settings.gateway_namespace.as_deref() == Some(&key.0)
+                || compiled.depends_on_service(key, states)
+        }
+    }
+
+    /// A Service that no route names may still take an address that a named one's slices hold.
+    fn check_slices(&mut self) -> bool {
+        let is_needed = self.service_need();
+        self.services
+            .check_slices(&mut self.cache.snapshot, &is_needed)
+            && self.mark_stale(Instant::now())
     }
 
     fn mark_stale(&mut self, at: Instant) -> bool {
@@ -273,7 +318,9 @@ impl Reconciler {
             Ok(())
         };
         if let Some(prepared) = &mut self.prepared {
-            block_in_place(|| self.parts.publisher.complete(prepared, self.leading));
+            self.parts
+                .health
+                .compute(|| self.parts.publisher.complete(prepared, self.leading));
         }
         if self.leading {
             self.parts.agents.delete_expired();
@@ -297,7 +344,9 @@ impl Reconciler {
         if self.recheck.take(Instant::now())
             && let Some(prepared) = &mut self.prepared
         {
-            block_in_place(|| self.parts.publisher.measure_again(prepared));
+            self.parts
+                .health
+                .compute(|| self.parts.publisher.measure_again(prepared));
             self.drifted = true;
         }
     }
@@ -341,9 +390,15 @@ impl Reconciler {
         self.services.settle(&mut self.cache.snapshot);
         proofs::forget_lost(&mut self.cache.snapshot);
         // Only a compile shows which Secrets are wanted and what is released, so one that finds either is done again.
-        let compiled = loop {
+        let mut attempt = None;
+        let (compiled, snapshot) = loop {
             let timer = Instant::now();
-            let compiled = block_in_place(|| self.compile());
+            let snapshot = self.cache.snapshot.clone();
+            let compiled = self.parts.health.compute(|| self.compile(attempt.as_ref()));
+            self.parts
+                .metrics
+                .namespace_compiles
+                .inc_by(compiled.work.compiled.len() as u64);
             self.parts
                 .metrics
                 .compile_seconds
@@ -364,7 +419,7 @@ impl Reconciler {
                 &self.cache.heirs,
                 self.parts.host_grace,
             );
-            proofs::forget_borrowed(&mut released, &self.compiled_from.0);
+            proofs::forget_borrowed(&mut released, &self.compiled_from.snapshot);
             let has_released = retention::retain(&mut self.cache.snapshot, released);
             held_secrets.extend(retention::secrets(&self.cache.snapshot));
             let wanted = &compiled.wanted_secrets | &held_secrets;
@@ -379,8 +434,9 @@ impl Reconciler {
                     .refresh(&compiled.wanted_config_maps, &mut self.cache.snapshot)
                     .await?;
             if !has_read && !has_released {
-                break Arc::new(compiled);
+                break (Arc::new(compiled), snapshot);
             }
+            attempt = Some(Attempt { compiled, snapshot });
         };
         retention::trim(&mut self.cache.snapshot, &compiled);
         self.cache.forget_deleted_heirs();
@@ -412,7 +468,11 @@ impl Reconciler {
             if self.parts.publisher.has_oversized() {
                 self.recheck.note_change(Instant::now());
             }
-            self.prepared = Some(block_in_place(|| self.parts.publisher.prepare(table)));
+            self.prepared = Some(
+                self.parts
+                    .health
+                    .compute(|| self.parts.publisher.prepare(table)),
+            );
         }
         if self.leading {
             self.remembered = None;
@@ -420,23 +480,32 @@ impl Reconciler {
         self.compiled = compiled;
         self.stale_since = None;
         self.drifted = true;
-        self.compiled_from = (self.cache.snapshot.clone(), self.settings.clone());
+        self.compiled_from = CompiledFrom {
+            snapshot,
+            settings: self.settings.clone(),
+            memory: self.remembered.clone(),
+        };
         Ok(())
     }
 
-    fn compile(&self) -> Compiled {
+    fn compile(&self, attempt: Option<&Attempt>) -> Compiled {
         let snapshot = &self.cache.snapshot;
-        let (before, settings) = &self.compiled_from;
-        match &self.remembered {
-            None if *settings == self.settings => {
-                recompile(snapshot, before, &self.compiled, settings)
-            }
-            remembered => compile(
+        let memory = self.remembered.as_ref().unwrap_or(&self.compiled.memory);
+        let last = &self.compiled_from;
+        let previous = match attempt {
+            Some(Attempt { compiled, snapshot }) => Previous {
+                compiled,
                 snapshot,
-                remembered.as_ref().unwrap_or(&self.compiled.memory),
-                &self.settings,
-            ),
-        }
+                memory,
+            },
+            None if last.settings == self.settings => Previous {
+                compiled: &self.compiled,
+                snapshot: &last.snapshot,
+                memory: last.memory.as_ref().unwrap_or(&self.compiled.memory),
+            },
+            None => return compile(snapshot, memory, &self.settings),
+        };
+        recompile(snapshot, memory, &self.settings, previous)
     }
 
     async fn publish(&mut self, started: Instant) -> Result<(), WriteError> {

@@ -39,7 +39,7 @@ pub fn released(
     for (key, last) in before
         .memory
         .iter()
-        .filter(|(key, _)| key.kind != Kind::EnvironmentBackend)
+        .filter(|(key, _)| key.kind != Kind::EnvironmentBackend && !key.kind.is_gateway_api())
     {
         let now = after
             .get(key)
@@ -73,6 +73,7 @@ pub fn released(
             let last = Accepted {
                 object: last.object.clone(),
                 hosts,
+                cost: None,
             };
             released.push(Retained {
                 last,

@@ -9,6 +9,33 @@ groups:
         annotations:
           summary: No Pointsman operator leads
           description: Gateways serve their last config, and no change reaches them. Read the operator's log.
+      - alert: PointsmanOperatorStuck
+        expr: pointsman_loop_busy_seconds > 30
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.pod }} has taken in no change for {{ $value | humanizeDuration }}"
+          description: If it leads, no change reaches the gateways. Its log and /readyz say whether it waits for the API server.
+      - alert: PointsmanInternalError
+        expr: max by (namespace, tenant) (pointsman_tenant_internal_errors) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The compiler fails on {{ $value }} objects of {{ $labels.tenant }}
+          description: They have the reason InternalError, and their guarded paths are closed. Other namespaces go on. Report the panic in the operator's log as a bug.
+      - alert: PointsmanConfigCostExceeded
+        expr: max by (namespace, tenant) (pointsman_tenant_objects_over_limit and on (namespace, instance) pointsman_leader == 1) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: maxConfigCost refuses {{ $value }} objects of {{ $labels.tenant }}
+          description: They have the reason QuotaExceeded. Have the team simplify its objects, or raise the limit in its Tenant.
+      - alert: PointsmanConfigNearCapacity
+        expr: max by (namespace) (pointsman_config_cost / pointsman_config_cost_capacity) > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: All namespaces together cost {{ $value | humanizePercentage }} of what a gateway pod's memory holds
+          description: Raise the memory limits of the gateway pods, or lower maxConfigCost. pointsman_tenant_config_cost shows who costs most.
       - alert: PointsmanNoGatewayServing
         expr: absent(pointsman_agent_serving == 1)
         for: 1m

@@ -35,6 +35,11 @@ spec:
             - {{ printf "--trusted-domains=%s" (join "," .Values.trustedDomains) | quote }}
             - --allow-loopback={{ .Values.allowLoopback }}
             - --allow-cross-namespace={{ .Values.allowCrossNamespace }}
+            {{- range $flag, $resources := dict "proxy-memory" .Values.gateway.proxyResources "agent-memory" .Values.gateway.agentResources }}
+            {{- with dig "limits" "memory" "" ($resources | default dict) }}
+            - --{{ $flag }}={{ . }}
+            {{- end }}
+            {{- end }}
             {{- with .Values.defaultLimits }}
             {{- $limits := list }}
             {{- range $name, $value := . }}

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use crate::api::VerificationStatus;
 use crate::cluster::discovery::is_short_for;
 use crate::compiler::validate::Checked;
-use crate::compiler::{Compiled, Settings, Snapshot};
+use crate::compiler::{Compiled, Memory, Settings, Snapshot, compile};
 use crate::model::{
     Entry, Host, Kind, ObjectKey, Precedence, Rule, Sharing, Table, TraefikKind, VirtualHost,
 };
@@ -25,6 +25,7 @@ enum Change {
     OutsideName,
     EnforcedHeaders,
     GatewayService,
+    OverConfigCost,
 }
 
 /// One message for each object and change.
@@ -45,6 +46,7 @@ pub fn findings(snapshot: &Snapshot, compiled: &Compiled, settings: &Settings) -
     notes.domains_proven_twice(snapshot);
     notes.outside_names(snapshot, table);
     notes.enforced_headers(table);
+    notes.over_config_cost(snapshot, compiled, settings);
     for gateway in compiled.gateways.workloads.keys() {
         let message = "its Service gets the chart's externalTrafficPolicy, and becomes no more public than the chart's own";
         notes.add(gateway, Change::GatewayService, || message.into());
@@ -62,6 +64,26 @@ pub fn findings(snapshot: &Snapshot, compiled: &Compiled, settings: &Settings) -
 impl Notes {
     fn add(&mut self, key: &ObjectKey, change: Change, message: impl FnOnce() -> String) {
         self.0.entry((key.clone(), change)).or_insert_with(message);
+    }
+
+    /// They are those that the limit would refuse if nothing were served yet.
+    fn over_config_cost(&mut self, snapshot: &Snapshot, compiled: &Compiled, settings: &Settings) {
+        if compiled
+            .usages()
+            .all(|(_, usage)| usage.cost <= usage.limit)
+        {
+            return;
+        }
+        let anew = compile(snapshot, &Memory::new(), settings);
+        for (_, usage) in anew.usages() {
+            for key in usage
+                .over_limit
+                .iter()
+                .filter(|key| compiled.memory.contains_key(key))
+            {
+                self.add(key, Change::OverConfigCost, || format!("it stays served, but is past its namespace's maxConfigCost of {}, so nothing there can be added or grow; raise that limit", usage.limit));
+            }
+        }
     }
 
     fn path_parameters(&mut self, host: &Host, virtual_host: &VirtualHost) {

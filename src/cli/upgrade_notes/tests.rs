@@ -122,3 +122,19 @@ fn a_default_tls_option_outside_the_listed_namespaces_is_named() {
         ["TLSOption a/default"]
     );
 }
+
+#[test]
+fn what_is_served_past_the_limit_on_cost_is_named() {
+    let mut cluster = cluster();
+    for name in ["one", "two", "three"] {
+        add_route(
+            &mut cluster,
+            &format!("b/{name}"),
+            &format!("/{name}"),
+            json!({}),
+        );
+    }
+    assert!(named(&cluster, "maxConfigCost").is_empty());
+    cluster.limit_cost("b", 3);
+    assert_eq!(named(&cluster, "maxConfigCost"), ["Route b/three"]);
+}

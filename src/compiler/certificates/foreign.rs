@@ -105,8 +105,8 @@ impl<'a> CertifiedHosts<'a> {
                 .objects
                 .values()
                 .filter_map(|object| input.last_accepted(object));
-            all.filter(|last| !last.hosts.is_empty())
-                .flat_map(|Accepted { object, hosts }| {
+            all.filter(|last| !last.hosts.is_empty()).flat_map(
+                |Accepted { object, hosts, .. }| {
                     let secrets = match &object.checked {
                         Ok(Checked::Route(checked)) => vec![checked.route.certificate.clone()],
                         Ok(Checked::Ingress(it)) => it
@@ -121,7 +121,8 @@ impl<'a> CertifiedHosts<'a> {
                     secrets.into_iter().map(move |secret| {
                         (hosts, namespace, names_in(snapshot, namespace, secret))
                     })
-                })
+                },
+            )
         };
         let mut certified = Self {
             snapshot,
@@ -184,6 +185,28 @@ impl<'a> CertifiedHosts<'a> {
     }
 }
 
+/// An object whose routes have lost a certificate, or HTTPS.
+#[derive(Debug)]
+pub struct Withheld {
+    pub problems: Vec<Problem>,
+    /// Its entry as it was.
+    pub before: Entry,
+}
+
+type AllWithheld = BTreeMap<ObjectKey, Withheld>;
+
+fn note(withheld: &mut AllWithheld, key: &ObjectKey, entry: &Entry, problem: Problem) {
+    let first = || Withheld {
+        problems: Vec::new(),
+        before: entry.clone(),
+    };
+    withheld
+        .entry(key.clone())
+        .or_insert_with(first)
+        .problems
+        .push(problem);
+}
+
 /// Fails routes until no host would show another namespace's certificate, and says which they are. There is an
 /// `acme_thumbprint` if the gateway has an issuer.
 pub fn withhold_foreign(
@@ -192,17 +215,18 @@ pub fn withhold_foreign(
     grants: &Grants,
     tenants: &Tenants,
     acme_thumbprint: Option<&str>,
-) -> Vec<(ObjectKey, Problem)> {
+) -> AllWithheld {
+    let mut failed = AllWithheld::new();
     if entries
         .values()
         .flat_map(Entry::routes)
         .all(|route| route.certificate.is_none())
     {
-        return Vec::new();
+        return failed;
     }
     let mut trespassers = trespassers(entries, snapshot, grants, tenants);
     trespassers.extend(on_listeners_names(entries, snapshot));
-    let mut failed = withhold(entries, |_, secret| trespassers.get(&secret));
+    withhold(entries, &mut failed, |_, secret| trespassers.get(&secret));
 
     let losers = rivals::losers(
         entries,
@@ -213,24 +237,28 @@ pub fn withhold_foreign(
             has_issuer: acme_thumbprint.is_some(),
         },
     );
-    failed.extend(withhold(entries, |route, secret| {
+    withhold(entries, &mut failed, |route, secret| {
         losers.certificates.get(&(route.gateway().cloned(), secret))
-    }));
+    });
     if !losers.hosts.is_empty() {
-        failed.extend(close_https(entries, &losers.hosts));
+        close_https(entries, &mut failed, &losers.hosts);
     }
     failed
 }
 
 fn withhold<'p>(
     entries: &mut BTreeMap<ObjectKey, Entry>,
+    failed: &mut AllWithheld,
     problem_with: impl Fn(&Route, SecretName) -> Option<&'p Problem>,
-) -> Vec<(ObjectKey, Problem)> {
-    let failed = entries.iter_mut().filter_map(|(key, entry)| {
+) {
+    for (key, entry) in entries {
         let problem_of = |route: &Arc<Route>| {
             problem_with(route, (key.namespace.clone(), route.certificate.clone()?))
         };
-        let problem = entry.routes().iter().find_map(problem_of)?;
+        let Some(problem) = entry.routes().iter().find_map(problem_of) else {
+            continue;
+        };
+        note(failed, key, entry, problem.clone());
         for route in entry
             .routes_mut()
             .iter_mut()
@@ -238,16 +266,15 @@ fn withhold<'p>(
         {
             Arc::make_mut(route).lose_certificate(Refusal::InvalidCertificate);
         }
-        Some((key.clone(), problem.clone()))
-    });
-    failed.collect()
+    }
 }
 
 /// Nothing is served on `hosts` under the certificate that a proxy shows there. Plain HTTP goes on where it is served.
 fn close_https(
     entries: &mut BTreeMap<ObjectKey, Entry>,
+    failed: &mut AllWithheld,
     hosts: &BTreeSet<(Option<ObjectKey>, Host)>,
-) -> Vec<(ObjectKey, Problem)> {
+) {
     let closed_host = |route: &Arc<Route>| {
         let is_served = route.protocols != Protocols::HttpOnly
             && route.fit_certificate() == route.certificate.as_ref();
@@ -256,7 +283,7 @@ fn close_https(
         };
         route.hosts.iter().find(is_closed).cloned()
     };
-    let mut failed = Vec::new();
+
     for (key, entry) in entries
         .iter_mut()
         .filter(|(key, _)| !key.kind.is_gateway_api())
@@ -264,6 +291,7 @@ fn close_https(
         let Some(host) = entry.routes().iter().find_map(closed_host) else {
             continue;
         };
+        let before = entry.clone();
         for route in entry
             .routes_mut()
             .iter_mut()
@@ -283,12 +311,9 @@ fn close_https(
             "{host} is not served over HTTPS, as it would show another namespace's certificate; name a Secret with a \
              certificate for exact names only, or with a copy of that one"
         );
-        failed.push((
-            key.clone(),
-            Problem::new(Reason::InvalidCertificate, host_field(key.kind), message),
-        ));
+        let problem = Problem::new(Reason::InvalidCertificate, host_field(key.kind), message);
+        note(failed, key, &before, problem);
     }
-    failed
 }
 
 /// The certificates of routes on a Gateway that would take the place of a listener's on others' hosts.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::registry::Claim;
 use super::version::Version;
+use crate::compiler::lookups::Lookup;
 use crate::compiler::{Object, Problem};
 use crate::model::{Host, Name};
 
@@ -22,6 +23,8 @@ pub(super) struct Claimant<'a> {
     pub last: Option<&'a Arc<Object>>,
     /// The version of `last`, unless that is `current`.
     pub earlier: Option<Box<Version>>,
+    /// The Secrets of `earlier`, which are wanted only if it stays in force.
+    pub earlier_secrets: Vec<Lookup>,
     pub held_hosts: &'a [Host],
     pub quota: Option<Quota>,
     /// It is an edit that gives up its old claims before it has the new ones.

@@ -4,6 +4,7 @@
 //! What a namespace has just released stays reserved for it, and its objects that claim it go first.
 //! An edit gives up what it no longer wants before the others claim, so two objects can swap paths in one apply.
 
+mod admission;
 mod claimant;
 mod guard_edits;
 mod partial;
@@ -12,14 +13,15 @@ mod version;
 
 pub use claimant::Quota;
 pub use registry::{Claim, Scope, host_field};
-pub use version::{PartialClaims, Version};
+pub use version::{Extent, PartialClaims, Version};
 
 use std::{
     collections::{HashMap, HashSet},
     sync::Arc,
 };
 
-use super::{Input, Object, Outcome, Problem, Reason, Serving, Verdict};
+use super::budget::Budgets;
+use super::{Object, Outcome, Problem, Reason, Serving, Verdict};
 use crate::model::{Entry, Name, ObjectKey};
 use claimant::Claimant;
 use registry::ClaimRegistry;
@@ -37,35 +39,19 @@ pub struct Retention<'a> {
 
 /// `version_of` is given each spec, valid or not.
 pub(super) fn settle<'a>(
-    input: &Input<'a>,
+    budgets: &Budgets<'a>,
     objects: impl Iterator<Item = &'a Arc<Object>>,
     retentions: &[Retention<'a>],
-    mut version_of: impl FnMut(&'a Object) -> Version,
+    mut version_of: impl FnMut(&'a Object, Extent) -> Version,
     quota: impl Fn(&Object) -> Option<Quota>,
 ) -> Vec<Outcome<'a>> {
     let mut objects: Vec<_> = objects.collect();
     objects.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
-    let mut claimants: Vec<_> = (objects.into_iter())
-        .map(|object| {
-            let last = input
-                .last_accepted(object)
-                .filter(|last| last.object.checked.is_ok());
-            let mut current = version_of(object);
-            current.refused.extend(Problem::all_of(object));
-            let fallback =
-                last.filter(|last| last.object.spec != object.spec && current.partial.is_none());
-            Claimant {
-                object,
-                current,
-                last: last.map(|last| &last.object),
-                earlier: fallback.map(|last| Box::new(version_of(&last.object))),
-                held_hosts: last.map_or(&[], |last| &last.hosts),
-                quota: quota(object),
-                releases_early: fallback.is_some(),
-                lost: None,
-            }
-        })
-        .collect();
+    let admit = |object: &'a Arc<Object>| Claimant {
+        quota: quota(object),
+        ..admission::admit(budgets, object, &mut version_of)
+    };
+    let mut claimants: Vec<_> = objects.into_iter().map(admit).collect();
 
     if !retentions.is_empty() {
         let kept = retentions.iter().flat_map(|kept| {
@@ -94,6 +80,27 @@ pub(super) fn settle<'a>(
             break registry;
         }
     };
+    for claimant in claimants
+        .iter_mut()
+        .filter(|claimant| claimant.earlier.is_some())
+    {
+        let namespace = &claimant.object.key.namespace;
+        if claimant.is_running() {
+            // The edit was charged at least as much as the spec that it replaces.
+            let saved = claimant
+                .fallback()
+                .cost
+                .saturating_sub(claimant.current.cost);
+            budgets.refund(namespace, saved);
+        } else {
+            let lookups = &budgets.input.lookups;
+            lookups.read_for(namespace);
+            claimant
+                .earlier_secrets
+                .drain(..)
+                .for_each(|secret| lookups.record(secret));
+        }
+    }
     // Stand-ins go last, so that they take nothing from a spec that was once accepted.
     claimants.sort_by_key(|claimant| claimant.last.is_none());
     claimants
@@ -243,6 +250,7 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
         Some(earlier) if !accepted => *earlier,
         _ => current,
     };
+    let cost = version.cost;
     let closed = !version.refused.is_empty();
     let lacking = !verdict.unresolved.is_empty() || !version.unresolved.is_empty();
     let served = if accepted {
@@ -280,6 +288,7 @@ fn conclude<'a>(claimant: Claimant<'a>, registry: &mut ClaimRegistry<'a>) -> Out
         object,
         verdict,
         in_force,
+        cost,
         entry: served.flatten(),
         contested: Vec::new(),
     }

@@ -71,7 +71,9 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
         object,
         current:
             Version {
+                cost,
                 claims,
+                refused,
                 unresolved,
                 warnings,
                 partial,
@@ -81,12 +83,14 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
         ..
     } = claimant;
     let mut verdict = Verdict {
+        refused,
         unresolved,
         warnings,
         serving: Serving::Nothing,
         ..Verdict::default()
     };
-    let in_force = lost.is_none().then_some(object);
+    verdict.refused.extend(lost);
+    let in_force = verdict.refused.is_empty().then_some(object);
     let Some(PartialClaims {
         mut set,
         refused,
@@ -98,11 +102,12 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
             object,
             verdict,
             in_force,
+            cost,
             entry: None,
             contested: Vec::new(),
         };
     };
-    verdict.refused = lost.into_iter().chain(refused).collect();
+    verdict.refused.extend(refused);
     verdict.report = Some(report.into());
     let mut contested = Vec::new();
     let routes = std::mem::take(&mut set.routes).into_iter();
@@ -138,6 +143,7 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
         object,
         verdict,
         in_force,
+        cost,
         entry,
         contested,
     }

@@ -2,13 +2,23 @@
 
 use super::registry::Claim;
 use crate::compiler::{Problem, Report};
-use crate::model::{Entry, RouteSet};
+use crate::model::{Cost, Entry, RouteSet};
+
+/// How much of a spec to compile.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    Whole,
+    /// It is refused anyway, so only what keeps its guards closed is needed.
+    GuardsOnly,
+}
 
 /// One spec of an object, compiled under the current permissions.
 #[derive(Default)]
 pub struct Version {
     /// Safe to serve even when `refused` is not empty: it then fails closed.
     pub entry: Option<Entry>,
+    /// What it costs its namespace, served or not. An Ingress's routes are not in this.
+    pub cost: Cost,
     pub claims: Vec<Claim>,
     pub refused: Vec<Problem>,
     pub unresolved: Vec<Problem>,
@@ -27,4 +37,20 @@ pub struct PartialClaims {
     pub report: Report,
     /// For each claim, in this round: `None` until it is tried.
     pub results: Vec<Option<Result<(), Problem>>>,
+}
+
+impl Version {
+    /// For an Ingress of which nothing is served.
+    pub fn without_paths(report: Report) -> Self {
+        let partial = PartialClaims {
+            set: RouteSet::default(),
+            refused: Vec::new(),
+            report,
+            results: Vec::new(),
+        };
+        Self {
+            partial: Some(Box::new(partial)),
+            ..Self::default()
+        }
+    }
 }

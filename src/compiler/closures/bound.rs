@@ -1,4 +1,4 @@
-//! Bounds what a namespace's closures cost the others. Refused objects count against no quota, so there can be any number.
+//! Bounds what a namespace's closures cost the others. There can be any number of refused objects.
 //!
 //! Past the bound they are replaced by a few wider ones, which close more of the namespace's own routes and never less.
 
@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Neighbours;
 use crate::compiler::{Object, Problem, Reason, Verdict};
 use crate::model::{
-    ClosedHosts, ClosedPlace, Closure, Host, Matcher, Name, ObjectKey, PathMatch, PathPrefix,
+    ClosedHosts, ClosedPlace, Closure, Conditions, Cost, Host, Matcher, Name, ObjectKey, PathMatch,
+    PathPrefix,
 };
 use crate::model::{Precision, Route, Sharing, to_json};
 
@@ -15,6 +16,8 @@ use crate::model::{Precision, Route, Sharing, to_json};
 const MAX_MATCHES: usize = 256;
 /// With the largest set of routes, an entry must still fit a ConfigMap.
 const MAX_BYTES: usize = 64 * 1024;
+/// On one host. Closures are outside their namespace's budget, which may be what refused them.
+const MAX_COST: Cost = Cost::of_rules(8);
 /// Past this many hosts, one summary stands for all hosts of a Gateway.
 const MAX_SUMMARISED_HOSTS: usize = 64;
 
@@ -41,6 +44,16 @@ struct Summary {
 
 #[derive(Default)]
 struct Summaries(BTreeMap<Summarised, Summary>);
+
+/// Leaves out conditions that would cost the proxies much, which closes more and never less.
+pub(super) fn simplify_if_costly(closure: &mut Closure) {
+    if closure.cost_per_host() > MAX_COST && !closure.matcher.conditions.is_empty() {
+        closure.matcher.conditions = Conditions::default();
+        if closure.precision == Precision::AsWritten {
+            closure.precision = Precision::Widened;
+        }
+    }
+}
 
 /// `wanted` has the closures of one namespace's objects, oldest first.
 pub(super) fn apply(

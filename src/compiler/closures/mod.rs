@@ -11,6 +11,7 @@ pub(super) use closer::Closer;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use super::lookups::Lookup;
 use super::{Object, Reason, Serving, Verdict};
 use crate::compiler::validate::Outline;
 use crate::model::{
@@ -36,6 +37,11 @@ impl Closer<'_> {
         };
         let mut by_namespace: BTreeMap<&Name, Vec<Wanted<'_>>> = BTreeMap::new();
         for &object in objects.iter().filter(|object| has_problem(object)) {
+            self.resolver.input.lookups.read_for(&object.key.namespace);
+            #[cfg(test)]
+            if !object.has_failed {
+                super::panics::in_tests("closing", &object.key);
+            }
             let closures = if object.key.kind.is_own() {
                 self.of_own_kind(object, &table, &verdicts[&object.key])
             } else {
@@ -59,6 +65,8 @@ impl Closer<'_> {
         for mut wanted in by_namespace.into_values() {
             wanted.sort_by(|a, b| a.object.seniority().cmp(&b.object.seniority()));
             for Wanted { object, closures } in &mut wanted {
+                self.resolver.input.lookups.read_for(&object.key.namespace);
+                closures.iter_mut().for_each(bound::simplify_if_costly);
                 *closures = closures
                     .drain(..)
                     .flat_map(|closure| neighbours.fit(object, closure))
@@ -109,6 +117,15 @@ impl Closer<'_> {
             (_, Some(outline)) => outline,
             _ => return Vec::new(),
         };
+        for alias in &outline.aliases {
+            self.resolver.record_alias(&key.namespace, alias);
+        }
+        if let Some(gateway) = &outline.gateway {
+            self.resolver
+                .input
+                .lookups
+                .record(Lookup::Gateway(gateway.clone()));
+        }
         let served = table.entries().get(key);
         let served_hosts = served.map(Entry::hosts).unwrap_or_default();
         let mut places = Vec::new();

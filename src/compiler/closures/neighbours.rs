@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::Closer;
 use crate::compiler::Object;
 use crate::compiler::host_owners::{HostOwners, Place};
+use crate::compiler::lookups::Lookup;
 use crate::model::{
     ClosedHosts, ClosedPlace, Closure, Host, Name, ObjectKey, PathPrefix, Route, Table,
 };
@@ -120,6 +121,7 @@ impl<'a> Neighbours<'a> {
             resolver, grants, ..
         } = self.closer;
         let namespace = &key.namespace;
+        resolver.input.lookups.record_host(host);
         let place = Place { gateway, host };
         if key.kind.is_gateway_api() {
             self.owners.is_open_to(namespace, place)
@@ -156,6 +158,9 @@ impl<'a> Neighbours<'a> {
 
     /// Whether a Route sends to `alias` in `namespace`, above it or below it.
     pub fn is_in_use(&self, namespace: &Name, alias: &Name) -> bool {
+        let lookups = &self.closer.resolver.input.lookups;
+        lookups.record(Lookup::Senders(alias.clone()));
+        lookups.record(Lookup::TenantTree);
         let lineage = self.table.lineage(namespace);
         let is_related = |other: &&Name| {
             lineage.contains(other) || self.table.lineage(other).contains(&namespace)

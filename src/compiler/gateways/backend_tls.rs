@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::grants::{ReferenceGrants, refusal};
 use crate::cluster::discovery::ServiceKey;
 use crate::compiler::certificates::check_authorities;
+use crate::compiler::lookups::Lookup;
 use crate::compiler::validate::gateway_api::{BackendTlsPolicy, Gateway};
 use crate::compiler::validate::{Checked, list};
 use crate::compiler::{Object, Output, Problem, Reason, Resolver, Snapshot, Verdict};
@@ -22,7 +23,7 @@ pub struct Policies {
     pub config_maps: BTreeSet<SecretName>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 struct Target {
     policy: ObjectKey,
     port_name: Option<Name>,
@@ -43,7 +44,7 @@ pub enum PortTls<'a> {
 }
 
 impl Policies {
-    pub(super) fn resolve(resolver: &mut Resolver<'_>, output: &mut Output) -> Self {
+    pub(super) fn resolve(resolver: &Resolver<'_>, output: &mut Output) -> Self {
         let mut all = Self::default();
         for object in resolver.input.snapshot.oldest_first(Kind::BackendTLSPolicy) {
             let Ok(Checked::BackendTlsPolicy(spec)) = &object.checked else {
@@ -60,6 +61,13 @@ impl Policies {
             };
             let key = &object.key;
             let mut verdict = Verdict::default();
+            if let Err(problem) = resolver.budgets.admit(object, object.least_cost()) {
+                all.close_targets_of(object);
+                verdict.refused.push(problem);
+                output.add(key, verdict, None);
+                continue;
+            }
+            output.remember(object, object.least_cost());
             let tls = all.settings(resolver, key, spec, &mut verdict);
             for target in spec
                 .target_refs
@@ -67,6 +75,10 @@ impl Policies {
                 .filter(|target| target.is_core("Service"))
             {
                 let service = (key.namespace.clone(), target.name.clone());
+                resolver
+                    .input
+                    .lookups
+                    .record(Lookup::Service(service.clone()));
                 let missing_port = missing_port(
                     resolver.input.snapshot,
                     &service,
@@ -209,6 +221,14 @@ impl Policies {
         })
     }
 
+    pub fn changed_services<'a>(
+        &'a self,
+        earlier: &'a Self,
+    ) -> impl Iterator<Item = &'a ServiceKey> {
+        let services = self.by_service.keys().chain(earlier.by_service.keys());
+        services.filter(|service| self.by_service.get(service) != earlier.by_service.get(service))
+    }
+
     /// Every policy that targets the Service.
     pub fn of(&self, service: &ServiceKey) -> impl Iterator<Item = &ObjectKey> {
         self.by_service
@@ -267,7 +287,7 @@ fn missing_port(
 
 /// The Secret whose certificate a Gateway shows to backends.
 pub fn identity(
-    resolver: &mut Resolver<'_>,
+    resolver: &Resolver<'_>,
     grants: &ReferenceGrants,
     key: &ObjectKey,
     spec: &Gateway,

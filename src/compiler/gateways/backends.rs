@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Gateways, backend_tls::PortTls, grants::refusal};
 use crate::compiler::claims::Version;
+use crate::compiler::lookups::Lookup;
 use crate::compiler::validate::gateway_api::Reference;
 use crate::compiler::validate::{CheckedEndpoint, Dial, Port};
 use crate::compiler::{Input, Problem, Reason};
@@ -63,6 +64,11 @@ impl Backends<'_> {
                 Reason::InvalidKind,
                 format!("{:?} is no Service; name one", service.1),
             )));
+        }
+        if service.0 != self.route.namespace {
+            self.input
+                .lookups
+                .record(Lookup::ReferenceGrants(service.0.clone()));
         }
         if !self.gateways.grants.allow(self.route, "Service", &service) {
             return Err(Some((

@@ -22,21 +22,6 @@ struct HostConflict {
     rival_since: Option<i64>,
 }
 
-pub(in crate::compiler) fn settle(
-    snapshot: &Snapshot,
-    grants: &Grants,
-    tenants: &Tenants,
-    entries: &mut Entries,
-    verdicts: &mut Verdicts,
-) {
-    if snapshot.of_kind(Kind::Gateway).next().is_some() {
-        share_out_hosts(snapshot, grants, tenants, entries, verdicts);
-    }
-    if snapshot.of_kind(Kind::BackendTLSPolicy).next().is_some() {
-        name_ancestors(verdicts);
-    }
-}
-
 fn places(route: &Route) -> impl Iterator<Item = Place> {
     route.gateway().into_iter().flat_map(|gateway| {
         route
@@ -48,13 +33,16 @@ fn places(route: &Route) -> impl Iterator<Item = Place> {
 
 /// One namespace may mix all kinds on a host. Between namespaces, it belongs to our own kinds and Ingresses if a
 /// verified Domain backs their claim, and else to the side that was there first.
-fn share_out_hosts(
+pub(in crate::compiler) fn share_out_hosts(
     snapshot: &Snapshot,
     grants: &Grants,
     tenants: &Tenants,
     entries: &mut Entries,
     verdicts: &mut Verdicts,
 ) {
+    if snapshot.of_kind(Kind::Gateway).next().is_none() {
+        return;
+    }
     let mut conflicts: HashMap<Place, HostConflict> = HashMap::new();
     let created = |key: &ObjectKey| {
         snapshot
@@ -160,7 +148,10 @@ fn share_out_hosts(
 }
 
 /// Gives each BackendTLSPolicy the Gateways that use it. One that none of our routes uses gets no verdict.
-fn name_ancestors(verdicts: &mut Verdicts) {
+pub(in crate::compiler) fn name_ancestors(snapshot: &Snapshot, verdicts: &mut Verdicts) {
+    if snapshot.of_kind(Kind::BackendTLSPolicy).next().is_none() {
+        return;
+    }
     let mut ancestors: HashMap<ObjectKey, BTreeSet<ObjectKey>> = HashMap::new();
     for verdict in verdicts.values() {
         if let Some(Report::Route { parents, policies }) = verdict.report.as_deref() {

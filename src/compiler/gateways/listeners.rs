@@ -40,7 +40,7 @@ fn is_secure(protocol: &str) -> Option<bool> {
 
 /// `owner` is a Gateway or a ListenerSet, and `gateway` the spec of the Gateway.
 pub fn check(
-    resolver: &mut Resolver<'_>,
+    resolver: &Resolver<'_>,
     grants: &ReferenceGrants,
     owner: &ObjectKey,
     gateway: &Gateway,
@@ -244,7 +244,7 @@ fn route_kinds(spec: &gateway_api::Listener, field: &str) -> (Vec<Kind>, Option<
 }
 
 fn certificate(
-    resolver: &mut Resolver<'_>,
+    resolver: &Resolver<'_>,
     grants: &ReferenceGrants,
     owner: &ObjectKey,
     reference: &Reference,

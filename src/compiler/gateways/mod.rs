@@ -7,21 +7,23 @@ mod grants;
 mod host_conflicts;
 mod listeners;
 mod parents;
+mod route_admission;
 mod routes;
+pub(super) mod wildcards;
 
-pub(super) use host_conflicts::settle;
+pub(super) use host_conflicts::{name_ancestors, share_out_hosts};
 pub use parents::{Gateways, Workload};
-pub(super) use routes::pass as route_pass;
+pub(super) use route_admission::pass as route_pass;
 
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
 };
 
-use super::{Accepted, Output, Problem, Reason, Report, Resolver, Serving, Snapshot, Verdict};
+use super::{Output, Problem, Reason, Report, Resolver, Serving, Snapshot, Verdict};
 use crate::compiler::validate::Checked;
 use crate::compiler::validate::gateway_api::{Gateway, GatewayClass, ListenerSet};
-use crate::model::{Engine, Entry, Kind, Listeners, Name, ObjectKey};
+use crate::model::{Cost, Engine, Entry, Kind, Listeners, Name, ObjectKey};
 use listeners::{CheckedListener, Ports};
 use parents::Parent;
 
@@ -43,7 +45,7 @@ fn engine_of(snapshot: &Snapshot, class: &Name) -> Option<Result<Engine, String>
     }
 }
 
-pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways {
+pub(super) fn pass(resolver: &Resolver<'_>, output: &mut Output) -> Gateways {
     let input = resolver.input;
     let snapshot = resolver.input.snapshot;
     let mut all = Gateways {
@@ -75,23 +77,32 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
             .as_ref()
             .err()
             .map(|why| Problem::new(Reason::InvalidParameters, "spec.gatewayClassName", why));
+        let cost = object.least_cost() + Cost::RULE * spec.listeners.len();
+        // An edit of a served Gateway is never refused for its cost, as all of its routes would go.
+        // It has few listeners, and `maxGateways` bounds how many there are of it.
+        let mut over_budget = None;
+        if is_held {
+            resolver.budgets.charge(object, cost);
+        } else {
+            over_budget = resolver.budgets.admit(object, cost).err();
+        }
+        let written = if over_budget.is_some() {
+            &[]
+        } else {
+            &spec.listeners[..]
+        };
         let refused = class
             .or_else(|| objection(spec, &input.settings.infrastructure_keys))
-            .or(over_quota);
+            .or(over_quota)
+            .or(over_budget);
         let own: &mut Ports = ports.entry(key).or_default();
-        let checked = listeners::check(resolver, &all.grants, key, spec, &spec.listeners, own);
+        let checked = listeners::check(resolver, &all.grants, key, spec, written, own);
         let identity = backend_tls::identity(resolver, &all.grants, key, spec);
         let is_accepted = all.record(key, key, checked, refused, identity.clone().err(), output);
         // A Gateway that an edit has made invalid keeps its pods and address, so it still counts against the quota.
         if is_accepted || is_held {
             *used += 1;
-            output.memory.push((
-                key.clone(),
-                Accepted {
-                    object: object.clone(),
-                    hosts: Vec::new(),
-                },
-            ));
+            output.remember(object, cost);
         }
         if is_accepted && let Ok(engine) = engine {
             let labels = spec.infrastructure.labels.clone();
@@ -146,6 +157,11 @@ pub(super) fn pass(resolver: &mut Resolver<'_>, output: &mut Output) -> Gateways
         let refused = refused.map(|(reason, why)| {
             Problem::new(reason, "spec.parentRef", format!("{} {why}", parent.key))
         });
+        let cost = object.least_cost() + Cost::RULE * listeners.len();
+        let refused = refused.or(resolver.budgets.admit(object, cost).err());
+        if refused.is_none() {
+            output.remember(object, cost);
+        }
         let checked = match refused {
             Some(_) => Vec::new(),
             None => listeners::check(resolver, &all.grants, &object.key, spec, listeners, own),

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::listeners::CheckedListener;
 use super::{backend_tls, grants};
+use crate::cluster::discovery::ServiceKey;
 use crate::model::{Engine, ObjectKey, SecretName};
 
 #[derive(Debug, Default)]
@@ -38,6 +39,36 @@ pub struct Workload {
 impl Gateways {
     pub fn has(&self, key: &ObjectKey) -> bool {
         self.parents.contains_key(key)
+    }
+
+    /// The Gateway of a Gateway or a ListenerSet.
+    pub(in crate::compiler) fn gateway_of(&self, parent: &ObjectKey) -> Option<&ObjectKey> {
+        Some(&self.parents.get(parent)?.gateway)
+    }
+
+    /// Those that are accepted otherwise than in `earlier`, though their specs may be the same.
+    pub(in crate::compiler) fn changed_parents<'a>(
+        &'a self,
+        earlier: &'a Self,
+    ) -> impl Iterator<Item = &'a ObjectKey> {
+        let listeners = |all: &'a Self, key: &ObjectKey| {
+            let listeners = all.parents.get(key)?.listeners.iter();
+            Some(Vec::from_iter(
+                listeners.map(|it| (&it.listener, &it.report)),
+            ))
+        };
+        let keys = self.parents.keys().chain(earlier.parents.keys());
+        keys.filter(move |key| {
+            listeners(self, key) != listeners(earlier, key)
+                || self.workloads.get(key) != earlier.workloads.get(key)
+        })
+    }
+
+    pub(in crate::compiler) fn services_with_changed_tls<'a>(
+        &'a self,
+        earlier: &'a Self,
+    ) -> impl Iterator<Item = &'a ServiceKey> {
+        self.policies.changed_services(&earlier.policies)
     }
 
     pub(in crate::compiler) fn config_maps(&self) -> impl Iterator<Item = SecretName> {

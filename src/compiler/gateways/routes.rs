@@ -10,53 +10,119 @@ use super::backends::Backends;
 use super::{Gateways, listeners::CheckedListener};
 use crate::compiler::claims::Version;
 use crate::compiler::closures::GuardedRoute;
-use crate::compiler::validate::Checked;
-use crate::compiler::validate::gateway_api::{GatewayRoute, RouteRule};
+use crate::compiler::lookups::Lookup;
+use crate::compiler::validate::gateway_api::{GatewayRoute, ParentRef, RouteRule};
 use crate::compiler::{
-    Grants, Object, Output, ParentReport, Problem, Reason, Report, Resolver, Serving, Verdict,
+    Grants, Input, Object, ParentReport, Problem, Reason, Report, Resolver, Serving, Verdict,
     bindings,
 };
 use crate::model::{
-    BackendRef, Destination, Entry, Filter, Filters, Host, Matcher, MirrorRef, ObjectKey,
+    BackendRef, Destination, Entry, Filter, Filters, Host, Matcher, MirrorRef, Name, ObjectKey,
     Placement, Precision, Refusal, Route, RouteSet, Upstream,
 };
 
-pub(in crate::compiler) fn pass(
-    resolver: &mut Resolver<'_>,
-    objects: &[&Arc<Object>],
-    grants: &Grants,
+pub(super) struct CompiledRoute {
+    pub verdict: Verdict,
+    pub entry: Option<Entry>,
+    pub guarded: Vec<GuardedRoute>,
+}
+
+/// The route as one that no parent accepts, at little cost. `None` if no parent is ours.
+pub(super) fn refuse(
+    input: &Input<'_>,
+    object: &Object,
+    spec: &GatewayRoute,
     gateways: &Gateways,
-    output: &mut Output,
-) {
-    for object in objects {
-        if let Ok(Checked::GatewayRoute(spec)) = &object.checked
-            && let Some(CompiledRoute {
-                verdict,
-                set,
-                guarded,
-            }) = compile(resolver, object, spec, grants, gateways)
-        {
-            output.add(
-                &object.key,
-                verdict,
-                (!set.routes.is_empty()).then(|| Entry::RouteSet(Arc::new(set))),
-            );
-            if !guarded.is_empty() {
-                output.guarded.insert(object.key.clone(), guarded);
-            }
+    problem: impl FnOnce() -> Problem,
+) -> Option<CompiledRoute> {
+    let ours: Vec<_> = spec
+        .parents
+        .iter()
+        .filter_map(|it| find_parent(input, &object.key, it, gateways))
+        .collect();
+    ours.first()?;
+    let problem = problem();
+    let missed: BTreeSet<_> = ours.iter().map(|it| it.gateway).collect();
+    let guarded = missed
+        .into_iter()
+        .flat_map(|gateway| unattached_guards(input, object, spec, gateway, gateways));
+    let parents = ours
+        .iter()
+        .map(|it| it.report(Err(problem.clone())))
+        .collect();
+    let verdict = Verdict {
+        refused: vec![problem],
+        serving: Serving::Nothing,
+        report: Some(Box::new(Report::Route {
+            parents,
+            policies: Vec::new(),
+        })),
+        ..Verdict::default()
+    };
+    Some(CompiledRoute {
+        verdict,
+        entry: None,
+        guarded: guarded.collect(),
+    })
+}
+
+/// A Gateway or ListenerSet of ours that a route names.
+struct FoundParent<'a> {
+    written: &'a ParentRef,
+    key: &'a ObjectKey,
+    gateway: &'a ObjectKey,
+}
+
+impl FoundParent<'_> {
+    fn report(&self, attached: Result<Vec<Name>, Problem>) -> ParentReport {
+        ParentReport {
+            written: self.written.written.clone(),
+            parent: self.key.clone(),
+            gateway: self.gateway.clone(),
+            attached,
         }
     }
 }
 
-struct CompiledRoute {
-    verdict: Verdict,
-    set: RouteSet,
-    guarded: Vec<GuardedRoute>,
+fn find_parent<'a>(
+    input: &Input<'_>,
+    route: &ObjectKey,
+    written: &'a ParentRef,
+    gateways: &'a Gateways,
+) -> Option<FoundParent<'a>> {
+    let named = written.reference.parent(&route.namespace)?;
+    input.lookups.record(Lookup::Gateway(named.clone()));
+    let (key, parent) = gateways.parents.get_key_value(&named)?;
+    input
+        .lookups
+        .record(Lookup::Gateway(parent.gateway.clone()));
+    Some(FoundParent {
+        written,
+        key,
+        gateway: &parent.gateway,
+    })
+}
+
+/// Where the route failed to attach, another route could get the requests of its guarded matches.
+fn unattached_guards(
+    input: &Input<'_>,
+    object: &Object,
+    spec: &GatewayRoute,
+    gateway: &ObjectKey,
+    gateways: &Gateways,
+) -> Vec<GuardedRoute> {
+    let placement = Placement {
+        gateway: gateway.clone(),
+        listeners: gateways.open_to(input.snapshot, &object.key, gateway),
+        created: object.created,
+        certified: Vec::new(),
+    };
+    guarded_routes(spec, &spec.hostnames, &Arc::new(placement))
 }
 
 /// `None` if no parent is ours.
-fn compile(
-    resolver: &mut Resolver<'_>,
+pub(super) fn compile(
+    resolver: &Resolver<'_>,
     object: &Object,
     spec: &GatewayRoute,
     grants: &Grants,
@@ -69,20 +135,19 @@ fn compile(
     let mut missed = BTreeSet::new();
     let mut taken_hosts = Vec::new();
     let tenants = resolver.tenants;
-    let is_kept_from = |host: &Host| grants.keeps_from(&key.namespace, host, tenants);
+    let is_kept_from = |host: &Host| {
+        input.lookups.record_host(host);
+        grants.keeps_from(&key.namespace, host, tenants)
+    };
     for (at, parent_ref) in spec.parents.iter().enumerate() {
-        let Some((parent, found)) = parent_ref
-            .reference
-            .parent(&key.namespace)
-            .and_then(|it| gateways.parents.get_key_value(&it))
-        else {
+        let Some(found) = find_parent(input, key, parent_ref, gateways) else {
             continue;
         };
         let listeners = gateways.attach(
             input.snapshot,
             key,
             &spec.hostnames,
-            parent,
+            found.key,
             &parent_ref.reference,
         );
         let listeners = listeners.and_then(|listeners| {
@@ -95,9 +160,9 @@ fn compile(
             .filter(|listener| listener.report.is_usable)
             .collect();
         if usable.is_empty() {
-            missed.insert(&found.gateway);
+            missed.insert(found.gateway);
         } else {
-            attached.entry(&found.gateway).or_default().extend(usable);
+            attached.entry(found.gateway).or_default().extend(usable);
         }
         let names = listeners.map(|all| {
             all.iter()
@@ -106,12 +171,7 @@ fn compile(
         });
         let attached = names
             .map_err(|(reason, why)| Problem::new(reason, format!("spec.parentRefs[{at}]"), why));
-        parents.push(ParentReport {
-            written: parent_ref.written.clone(),
-            parent: parent.clone(),
-            gateway: found.gateway.clone(),
-            attached,
-        });
+        parents.push(found.report(attached));
     }
     parents.first()?;
 
@@ -181,16 +241,8 @@ fn compile(
             set.routes.extend(routes.into_iter().map(placed));
         }
     }
-    // Where the route failed to attach, another route could get its requests, so its guarded matches are recorded.
     for gateway in missed {
-        let listeners = gateways.open_to(input.snapshot, key, gateway);
-        let placement = Placement {
-            gateway: gateway.clone(),
-            listeners,
-            created: object.created,
-            certified: Vec::new(),
-        };
-        guarded.extend(guarded_routes(spec, &spec.hostnames, &Arc::new(placement)));
+        guarded.extend(unattached_guards(input, object, spec, gateway, gateways));
     }
     if attached.is_empty() {
         // The backend references of an unattached route still need their status condition.
@@ -273,7 +325,7 @@ fn compile(
             serving,
             report,
         },
-        set,
+        entry: (!set.routes.is_empty()).then(|| Entry::RouteSet(Arc::new(set))),
         guarded,
     })
 }
@@ -356,7 +408,7 @@ fn guarded_routes(
 
 /// The rule's filters with its plugins found. `None` if one of them does not resolve.
 fn bound_filters(
-    resolver: &mut Resolver<'_>,
+    resolver: &Resolver<'_>,
     object: &Object,
     at: usize,
     rule: &RouteRule,

@@ -1,6 +1,10 @@
-//! Ingresses: which are ours to serve, and their translation.
+//! Translates the served Ingresses, each namespace apart so that none affects another's paths.
 
+mod classes;
+mod translation;
 mod version;
+
+pub(super) use translation::Translation;
 
 use std::{
     cell::RefCell,
@@ -8,282 +12,178 @@ use std::{
     sync::Arc,
 };
 
-use super::routes::RouteCompiler;
-use super::{Grants, Input, Object, Tenants};
-use crate::api::foreign::ingress::ClassParameters;
-use crate::cluster::discovery::Service;
-use crate::compiler::translate::{
-    self, CONTROLLER, Context, Dialect, Lookups, Loss, Neighbour, Neighbours, NginxConfig, Note,
-    Served, Source, TraefikObject,
-};
-use crate::compiler::validate::{Checked, Ingress, IngressClass};
-use crate::model::{Host, Kind, Name, ObjectKey, SecretName};
+use super::lookups::Lookup;
+use super::translate::{self, Context, Neighbours, Served, Source};
+use super::validate::Checked;
+use super::{Grants, Input, Object, Report, Resolver, panics};
+use crate::model::{Cost, Kind, Name, ObjectKey};
+use classes::Classes;
+use translation::{ClusterLookups, Failure, Request};
 use version::Translated;
 
-/// The IngressClass that the chart makes.
-const USUAL_CLASS: &str = "pointsman";
 /// About 3,000 plain paths. Every tenant's change waits for the translation.
 const MAX_INGRESS_BYTES: usize = 2 << 20;
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct IngressSettings {
-    /// Other controllers' classes that are served too.
-    pub classes: Vec<String>,
-    /// ingress-nginx's ConfigMap.
-    pub nginx_config: Option<SecretName>,
-    /// The namespaces whose `default` objects apply to Traefik's class. `None` if they are not configured.
-    pub traefik_namespaces: Option<Vec<String>>,
-    pub catch_all_namespaces: Vec<String>,
-    /// Whether the gateway takes clients' addresses from a load balancer, if that is known.
-    pub trusts_proxies: Option<bool>,
+#[derive(Default)]
+pub(super) struct Translations {
+    pub by_namespace: HashMap<Name, Arc<Translation>>,
+    /// The namespaces whose earlier translations did not hold.
+    pub made: BTreeSet<Name>,
 }
 
-impl IngressSettings {
-    pub fn catches_all(&self, namespace: &str) -> bool {
-        self.catch_all_namespaces
-            .iter()
-            .any(|listed| listed == namespace)
+impl Translations {
+    /// `None` unless it is an Ingress that is ours to serve.
+    pub fn of(&self, key: &ObjectKey) -> Option<&Translated> {
+        self.by_namespace.get(&key.namespace)?.ingresses.get(key)
+    }
+
+    /// The message of the panic that left the Ingress without a translation.
+    pub fn failure(&self, key: &ObjectKey) -> Option<&str> {
+        let failure = self.by_namespace.get(&key.namespace)?.failure.as_ref()?;
+        failure.ingresses.contains(key).then_some(&failure.cause)
     }
 }
 
-pub(super) fn checked(object: &Object) -> Option<&Ingress> {
-    if let Ok(Checked::Ingress(ingress)) = &object.checked {
-        Some(ingress)
-    } else {
-        None
-    }
-}
-
-struct Classes<'a> {
-    input: &'a Input<'a>,
-    known: HashMap<&'a str, &'a IngressClass>,
-    default: Option<&'a str>,
-    /// Offline, this stands in for the chart's IngressClass.
-    usual: IngressClass,
-    nginx: Option<NginxConfig>,
-}
-
-impl<'a> Classes<'a> {
-    fn new(input: &'a Input<'a>) -> Self {
-        let mut all: Vec<_> = input.snapshot.of_kind(Kind::IngressClass).collect();
-        all.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
-        let all = all.into_iter().filter_map(|object| match &object.checked {
-            Ok(Checked::IngressClass(class)) => Some((&*object.key.name, &**class)),
-            _ => None,
-        });
-        let config = input
-            .settings
-            .ingress
-            .nginx_config
-            .as_ref()
-            .and_then(|name| input.snapshot.config_maps.get(name));
-        Self {
-            input,
-            // Of several default classes, Kubernetes takes the newest.
-            default: all
-                .clone()
-                .rfind(|(_, class)| class.is_default)
-                .map(|(name, _)| name),
-            known: all.collect(),
-            usual: IngressClass {
-                controller: CONTROLLER.into(),
-                is_default: false,
-                parameters: None,
-            },
-            nginx: config.cloned().map(NginxConfig::new),
+impl Translated {
+    pub(super) fn report(&self) -> Report {
+        Report::Ingress {
+            is_own: self.is_own,
+            gateway: self.gateway.clone(),
         }
     }
-
-    /// The Ingress as it is served, with the Gateway that its class names. `None` if it is another controller's.
-    fn serve(
-        &'a self,
-        source: Source,
-        ingress: &'a Ingress,
-    ) -> Option<(Served<'a>, Option<ObjectKey>)> {
-        let name = ingress.class.as_deref().or(self.default)?;
-        let settings = &self.input.settings.ingress;
-        let assumed = (self.input.snapshot.offline && name == USUAL_CLASS).then_some(&self.usual);
-        let class = self.known.get(name).copied().or(assumed);
-        let is_own = class.is_some_and(|class| class.controller == CONTROLLER);
-        if !is_own && !settings.classes.iter().any(|listed| listed == name) {
-            return None;
-        }
-        let dialect = Dialect::of(ingress, Some((name, class)));
-        let config_name = if is_own || dialect == Dialect::Traefik {
-            None
-        } else {
-            settings.nginx_config.as_ref()
-        };
-        let parameters = class.and_then(|class| class.parameters.as_ref());
-        let gateway = if is_own {
-            parameters.and_then(gateway_in)
-        } else {
-            None
-        };
-        // A class can be Traefik's under any name, which the flags alone do not show.
-        let lacks_namespaces = dialect == Dialect::Traefik
-            && !is_own
-            && settings.traefik_namespaces.is_none()
-            && !self.input.snapshot.offline;
-        let why = match config_name {
-            _ if parameters.is_some() && gateway.is_none() => Some(format!(
-                "the class {name:?} has parameters that name no Gateway and its namespace; correct them"
-            )),
-            Some((namespace, name)) if self.nginx.is_none() => Some(format!(
-                "the ConfigMap {namespace}/{name} cannot be read, and may have guards; correct --ingress-nginx-config"
-            )),
-            _ if lacks_namespaces => Some(format!(
-                "the class {name:?} is Traefik's, and a TLSOption named default may guard it; give the operator \
-                 --traefik-namespaces with the namespaces that may have one, or none"
-            )),
-            _ => None,
-        };
-        let objection = why.map(|why| Note::new(Loss::Guard, "spec.ingressClassName", why));
-        let config = if config_name.is_some() {
-            self.nginx.as_ref()
-        } else {
-            None
-        };
-        Some((
-            Served {
-                source: Arc::new(source),
-                ingress,
-                dialect,
-                is_own,
-                is_held: false,
-                config,
-                objection,
-            },
-            gateway,
-        ))
-    }
-
-    /// The Ingresses of other controllers' classes that have a host in common with another namespace's.
-    fn on_common_hosts(&'a self) -> Vec<Served<'a>> {
-        if self.input.settings.ingress.classes.is_empty() {
-            return Vec::new();
-        }
-        let all = || self.input.snapshot.of_kind(Kind::Ingress);
-        let hosts = |object: &'a Object| {
-            checked(object)
-                .into_iter()
-                .flat_map(|it| &it.rules)
-                .map(|rule| &*rule.host)
-        };
-        let mut first = HashMap::new();
-        let mut common = HashSet::new();
-        for object in all() {
-            let namespace = &object.key.namespace;
-            common.extend(
-                hosts(object).filter(|host| *first.entry(*host).or_insert(namespace) != namespace),
-            );
-        }
-        let found = sources(all().filter(|object| hosts(object).any(|host| common.contains(host))));
-        let served = found
-            .into_iter()
-            .enumerate()
-            .filter_map(|(at, (object, it))| self.serve(source_of(object, at), it));
-        served
-            .map(|(served, _)| served)
-            .filter(|served| !served.is_own)
-            .collect()
-    }
 }
 
-/// Oldest first.
-fn sources<'a>(objects: impl Iterator<Item = &'a Arc<Object>>) -> Vec<(&'a Object, &'a Ingress)> {
-    let mut ingresses: Vec<_> = objects
-        .filter_map(|object| Some((&**object, checked(object)?)))
+/// An Ingress that is ours to serve.
+struct Ours<'a> {
+    key: &'a ObjectKey,
+    served: Served<'a>,
+    gateway: Option<ObjectKey>,
+}
+
+/// `earlier` gives a namespace's last translation, and `changed` what has changed since.
+pub(super) fn translate<'n, 'e>(
+    resolver: &Resolver<'_>,
+    grants: &Grants,
+    namespaces: impl Iterator<Item = &'n Name>,
+    earlier: impl Fn(&Name) -> Option<&'e Arc<Translation>>,
+    changed: &HashSet<Lookup>,
+) -> Translations {
+    let input = resolver.input;
+    let classes = Classes::new(input);
+    let mut cluster = ClusterLookups {
+        snapshot: input.snapshot,
+        tenants: resolver.tenants,
+        grants,
+        neighbours: Neighbours::default(),
+        replies: RefCell::default(),
+    };
+    let requests: Vec<_> = namespaces
+        .filter_map(|namespace| Some((namespace, request(resolver, namespace)?)))
         .collect();
-    ingresses.sort_by(|a, b| a.0.seniority().cmp(&b.0.seniority()));
-    ingresses
+    // Namespaces that may serve a common host are always compiled together.
+    let mut neighbours = Neighbours::default();
+    for (namespace, request) in &requests {
+        let taken_over = ours(&classes, request)
+            .map(|it| it.served)
+            .filter(|served| !served.is_own);
+        neighbours.extend(&Neighbours::of(
+            &Vec::from_iter(taken_over),
+            &context(input, &cluster, request),
+        ));
+        cluster.record(Lookup::IngressClasses);
+        record(input, namespace, &cluster.replies.take().named);
+    }
+    cluster.neighbours = neighbours;
+
+    let mut translations = Translations::default();
+    for (namespace, request) in requests {
+        let kept =
+            earlier(namespace).filter(|earlier| earlier.holds_for(&request, &cluster, changed));
+        let translation = kept.cloned().unwrap_or_else(|| {
+            translations.made.insert(namespace.clone());
+            Arc::new(translate_namespace(input, &classes, &cluster, request))
+        });
+        record(input, namespace, &translation.replies.named);
+        translations
+            .by_namespace
+            .insert(namespace.clone(), translation);
+    }
+    translations
 }
 
-fn source_of(object: &Object, seniority: usize) -> Source {
-    let ObjectKey {
-        namespace, name, ..
-    } = object.key.clone();
-    Source {
-        seniority,
-        kind: "Ingress",
-        namespace,
-        name,
+fn record(input: &Input<'_>, namespace: &Name, lookups: &HashSet<Lookup>) {
+    input.lookups.read_for(namespace);
+    for lookup in lookups {
+        input.lookups.record(lookup.clone());
     }
 }
 
-fn gateway_in(parameters: &ClassParameters) -> Option<ObjectKey> {
-    let ClassParameters {
-        api_group,
-        kind,
-        namespace,
-        name,
-    } = parameters;
-    if api_group != Kind::Gateway.group() || kind != "Gateway" {
+/// `None` if the namespace has no Ingress.
+fn request(resolver: &Resolver<'_>, namespace: &Name) -> Option<Request> {
+    let input = resolver.input;
+    let mut objects: Vec<_> = input
+        .snapshot
+        .in_namespace(Kind::Ingress, namespace)
+        .cloned()
+        .collect();
+    if objects.is_empty() {
         return None;
     }
-    Some(ObjectKey::new(
-        Kind::Gateway,
-        namespace.as_ref()?,
-        name.as_ref()?,
-    ))
+    objects.sort_by(|a, b| a.seniority().cmp(&b.seniority()));
+    let is_held = |object: &Object| {
+        input.is_unchanged(object)
+            && input
+                .last_accepted(object)
+                .is_some_and(|last| !last.hosts.is_empty())
+    };
+    let held = objects
+        .iter()
+        .filter(|object| is_held(object))
+        .map(|object| object.key.clone())
+        .collect();
+    let budget = resolver
+        .budgets
+        .translation_limit(namespace)
+        .unwrap_or(Cost::of_rules(u64::MAX));
+    Some(Request {
+        objects,
+        held,
+        budget,
+    })
 }
 
-struct ClusterLookups<'a> {
+/// Oldest first. A source's seniority is its place among the request's objects.
+fn ours<'a>(classes: &'a Classes<'a>, request: &'a Request) -> impl Iterator<Item = Ours<'a>> {
+    request
+        .objects
+        .iter()
+        .enumerate()
+        .filter_map(|(seniority, object)| {
+            let Ok(Checked::Ingress(ingress)) = &object.checked else {
+                return None;
+            };
+            let key = &object.key;
+            let source = Source {
+                seniority,
+                kind: "Ingress",
+                namespace: key.namespace.clone(),
+                name: key.name.clone(),
+            };
+            let (mut served, gateway) = classes.serve(source, ingress)?;
+            served.is_held = request.held.contains(key);
+            Some(Ours {
+                key,
+                served,
+                gateway,
+            })
+        })
+}
+
+fn context<'a>(
     input: &'a Input<'a>,
-    tenants: &'a Tenants,
-    grants: &'a Grants,
-    neighbours: Neighbours,
-    wanted_secrets: RefCell<Vec<SecretName>>,
-}
-
-impl Lookups for ClusterLookups<'_> {
-    fn service(&self, namespace: &str, name: &str) -> Option<&Service> {
-        self.input
-            .snapshot
-            .services
-            .get(&(namespace.into(), name.into()))
-    }
-
-    fn secret_keys(&self, namespace: &Name, name: &str) -> Option<&BTreeSet<String>> {
-        let name = (namespace.clone(), name.into());
-        self.wanted_secrets.borrow_mut().push(name.clone());
-        Some(&self.input.snapshot.secrets.get(&name)?.keys)
-    }
-
-    fn traefik_object(
-        &self,
-        kind: &'static str,
-        namespace: &str,
-        name: &str,
-    ) -> Option<&TraefikObject> {
-        self.input.snapshot.traefik.get(kind, namespace, name)
-    }
-
-    fn default_tls_options(&self) -> Vec<(&Name, &TraefikObject)> {
-        self.input.snapshot.traefik.default_tls_options()
-    }
-
-    fn is_unlisted(&self, kind: &'static str) -> bool {
-        self.input.snapshot.traefik.is_unlisted(kind)
-    }
-
-    fn may_serve(&self, namespace: &Name, host: &Host) -> bool {
-        self.grants.allows(namespace, host, self.tenants)
-    }
-
-    fn is_shared(&self, namespace: &Name, host: &Host) -> bool {
-        let permit = self
-            .grants
-            .permit(Kind::Ingress, namespace, host, self.tenants);
-        permit.is_ok_and(|permit| permit.shared_under.is_some())
-    }
-
-    fn neighbours(&self, host: &Host) -> &[Neighbour] {
-        self.neighbours.on(host)
-    }
-}
-
-fn context<'a>(input: &'a Input<'a>, lookups: &'a dyn Lookups) -> Context<'a> {
+    lookups: &'a dyn translate::Lookups,
+    _request: &Request,
+) -> Context<'a> {
     let settings = &input.settings.ingress;
     Context {
         lookups,
@@ -296,62 +196,88 @@ fn context<'a>(input: &'a Input<'a>, lookups: &'a dyn Lookups) -> Context<'a> {
     }
 }
 
-impl<'a> RouteCompiler<'_, 'a> {
-    /// Translates the served Ingresses among `objects`, each namespace apart so that none affects another's paths.
-    pub(super) fn translate(
-        &mut self,
-        objects: &[&'a Arc<Object>],
-    ) -> HashMap<ObjectKey, Translated> {
-        let ingresses = sources(objects.iter().copied());
-        let input = self.resolver.input;
-        let tenants = self.resolver.tenants;
-        let grants = self.grants;
-        let classes = Classes::new(input);
-        let mut found = HashMap::<_, Translated>::new();
-        let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for (seniority, (object, ingress)) in ingresses.iter().enumerate() {
-            if let Some((served, gateway)) = classes.serve(source_of(object, seniority), ingress) {
-                found.insert(
-                    object.key.clone(),
-                    Translated {
-                        is_own: served.is_own,
-                        gateway: gateway.clone(),
-                        ..<_>::default()
-                    },
-                );
-                groups
-                    .entry((&object.key.namespace, gateway))
-                    .or_default()
-                    .push(served);
+/// After a panic, the Ingresses that are served as they are get another try without the rest.
+fn translate_namespace(
+    input: &Input<'_>,
+    classes: &Classes<'_>,
+    cluster: &ClusterLookups<'_>,
+    request: Request,
+) -> Translation {
+    cluster.record(Lookup::IngressClasses);
+    let context = context(input, cluster, &request);
+    let attempt = |is_wanted: &dyn Fn(&Ours<'_>) -> bool| {
+        panics::catch(|| {
+            translate_all(
+                ours(classes, &request).filter(is_wanted),
+                &request,
+                &context,
+            )
+        })
+    };
+    let mut failure = None;
+    let ingresses = attempt(&|_| true).unwrap_or_else(|cause| {
+        let mut ingresses = attempt(&|it| it.served.is_held).unwrap_or_default();
+        let mut failed = HashSet::new();
+        for it in ours(classes, &request) {
+            if !ingresses.contains_key(it.key) {
+                ingresses.insert(it.key.clone(), untranslated(&it));
+                failed.insert(it.key.clone());
             }
         }
-        let mut lookups = ClusterLookups {
-            input,
-            tenants,
-            grants,
-            neighbours: Neighbours::default(),
-            wanted_secrets: RefCell::default(),
-        };
-        lookups.neighbours = Neighbours::of(&classes.on_common_hosts(), &context(input, &lookups));
-        let context = context(input, &lookups);
-        for group in groups.values() {
-            let translate::Translation { drafts, notes } =
-                translate::translate(group, &[], &context);
-            let key_of = |source: &Source| ingresses[source.seniority].0.key.clone();
-            drafts.into_iter().for_each(|draft| {
-                found
-                    .entry(key_of(&draft.plan.source))
-                    .or_default()
-                    .drafts
-                    .push(draft)
-            });
-            notes.into_iter().for_each(|(source, note)| {
-                found.entry(key_of(&source)).or_default().notes.push(note)
-            });
-        }
-        self.resolver
-            .wanted_secrets
-            .extend(lookups.wanted_secrets.take());
-        found
+        failure = Some(Failure {
+            cause,
+            ingresses: failed,
+        });
+        ingresses
+    });
+    let is_whole = failure.is_none();
+    Translation {
+        ingresses,
+        failure,
+        is_whole,
+        request,
+        replies: cluster.replies.take(),
     }
+}
+
+fn untranslated(ours: &Ours<'_>) -> Translated {
+    Translated {
+        is_own: ours.served.is_own,
+        gateway: ours.gateway.clone(),
+        ..Translated::default()
+    }
+}
+
+/// Those on one Gateway are laid out together.
+fn translate_all<'a>(
+    all: impl Iterator<Item = Ours<'a>>,
+    request: &Request,
+    context: &Context<'_>,
+) -> HashMap<ObjectKey, Translated> {
+    let mut found = HashMap::new();
+    let mut by_gateway: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for ours in all {
+        #[cfg(test)]
+        panics::in_tests("translation", ours.key);
+        found.insert(ours.key.clone(), untranslated(&ours));
+        by_gateway
+            .entry(ours.gateway)
+            .or_default()
+            .push(ours.served);
+    }
+    let key_of = |source: &Source| request.objects[source.seniority].key.clone();
+    for group in by_gateway.values() {
+        let translate::Translation { drafts, notes } = translate::translate(group, &[], context);
+        for draft in drafts {
+            found
+                .entry(key_of(&draft.plan.source))
+                .or_default()
+                .drafts
+                .push(draft);
+        }
+        for (source, note) in notes {
+            found.entry(key_of(&source)).or_default().notes.push(note);
+        }
+    }
+    found
 }

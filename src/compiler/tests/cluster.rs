@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use crate::api::VerificationStatus;
 use crate::cluster::discovery::Service;
 use crate::compiler::{
-    Compiled, Memory, Object, Problem, Reason, Settings, Snapshot, Verdict, compile, recompile,
+    Compiled, Memory, Object, Previous, Problem, Reason, Settings, Snapshot, Verdict, compile,
+    recompile,
 };
 use crate::model::{Kind, ObjectKey, Outcome, Request};
 
@@ -68,7 +69,13 @@ impl Cluster {
             (self.snapshot.clone(), self.settings.clone()),
         );
         if settings == self.settings {
-            let quick = recompile(&self.snapshot, &before, &previous, &settings);
+            let memory = &previous.memory;
+            let earlier = Previous {
+                compiled: &previous,
+                snapshot: &before,
+                memory,
+            };
+            let quick = recompile(&self.snapshot, memory, &settings, earlier);
             let whole = &self.compiled;
             quick.table.reuse_virtual_hosts(&previous.table);
             assert_eq!(
@@ -80,13 +87,21 @@ impl Cluster {
                 (&whole.verdicts, &whole.wanted_secrets, &whole.plugin_uses)
             );
             let held = |compiled: &Compiled| {
-                let held = compiled
-                    .memory
-                    .iter()
-                    .map(|(key, last)| (key.clone(), (last.object.generation, last.hosts.clone())));
+                let held = compiled.memory.iter().map(|(key, last)| {
+                    (
+                        key.clone(),
+                        (last.object.generation, last.hosts.clone(), last.cost),
+                    )
+                });
                 held.collect::<std::collections::BTreeMap<_, _>>()
             };
             assert_eq!(held(&quick), held(whole));
+            assert_eq!(
+                Vec::from_iter(quick.usages()),
+                Vec::from_iter(whole.usages())
+            );
+            // The next compile starts from the quick one, so that what it keeps is tested too.
+            self.compiled = quick;
         }
         let again = compile(&self.snapshot, &self.compiled.memory, &self.settings);
         assert_eq!(again.table, self.compiled.table);

@@ -7,9 +7,11 @@ use serde_json::{Value, json};
 use super::Cluster;
 use super::certificates::{facts, issue};
 use super::cluster::{key, merged};
+use super::gateways::ingress;
 use super::tenancy::adopt;
 use crate::cluster::discovery::Service;
-use crate::compiler::incremental::Incremental;
+use crate::compiler::{Previous, compile, recompile};
+
 use crate::model::Kind;
 
 const NAMESPACES: usize = 5;
@@ -106,8 +108,20 @@ proptest! {
     }
 }
 
+/// The namespaces that the last change had compiled.
+fn compiled(cluster: &Cluster) -> String {
+    let namespaces: Vec<_> = cluster
+        .compiled
+        .work
+        .compiled
+        .iter()
+        .map(|it| &**it)
+        .collect();
+    namespaces.join(" ")
+}
+
 #[test]
-fn an_edit_revisits_its_namespace_its_neighbours_and_those_in_trouble() {
+fn an_edit_compiles_its_namespace_and_those_on_its_hosts_but_none_that_is_only_in_trouble() {
     let mut cluster = cluster();
     for (n, host) in [
         "a.shared.test",
@@ -124,20 +138,100 @@ fn an_edit_revisits_its_namespace_its_neighbours_and_those_in_trouble() {
             json!({"basePath": format!("/{n}")}),
         );
     }
+    cluster.apply(Kind::Route, "ns1/new", json!({}));
+    assert_eq!(compiled(&cluster), "ns0 ns1");
+    cluster.apply(Kind::Upstream, "ns2/new", json!({}));
+    assert_eq!(compiled(&cluster), "ns2");
+}
+
+#[test]
+fn naming_a_host_that_it_may_not_serve_gets_no_namespace_compiled_with_its_owner() {
+    let mut cluster = cluster();
+    cluster.own("ns1/mine", "mine.test", json!({}));
+    cluster.map("ns2/squat", "mine.test", json!({}));
+    cluster.map("ns1/web", "mine.test", json!({}));
+    assert_eq!(compiled(&cluster), "ns1");
+}
+
+#[test]
+fn a_service_compiles_only_the_namespaces_that_name_it() {
+    let mut cluster = cluster();
+    cluster.map("ns1/web", "h1.own.test", json!({}));
+    cluster.map("ns2/web", "h2.own.test", json!({}));
+    for (name, expected) in [("other", ""), ("web", "ns1")] {
+        let service = ("ns1".into(), name.into());
+        assert_eq!(
+            cluster.compiled.depends_on_service(&service, &[]),
+            name == "web"
+        );
+        cluster
+            .snapshot
+            .services
+            .insert(service, Service::with_port(81));
+        cluster.compile();
+        assert_eq!(compiled(&cluster), expected);
+    }
+}
+
+#[test]
+fn an_upstream_compiles_only_the_descendants_that_use_it() {
+    let mut cluster = cluster();
+    let spec =
+        json!({"upstream": "up", "hosts": ["h1.own.test"], "match": {"http": {"pathPrefix": "/"}}});
+    cluster.apply(Kind::Route, "ns1/web", spec);
+    cluster.map("ns2/web", "h2.own.test", json!({}));
+    cluster.apply(
+        Kind::Upstream,
+        "ns0/up",
+        json!({"endpoints": [{"url": "http://new.example"}]}),
+    );
+    assert_eq!(compiled(&cluster), "ns0 ns1");
+    cluster.map("ns0/web", "h0.own.test", json!({}));
+    assert_eq!(compiled(&cluster), "ns0");
+}
+
+#[test]
+fn ingresses_are_translated_again_only_for_what_they_looked_up() {
+    let mut cluster = cluster();
+    let controller = json!({"controller": crate::compiler::translate::CONTROLLER});
+    cluster.apply(Kind::IngressClass, "pointsman", controller);
+    let refused =
+        json!({"annotations": {"nginx.ingress.kubernetes.io/server-snippet": "deny all;"}});
+    let spec = merged(ingress("pointsman", "a.shared.test", "/one"), refused);
+    let in_trouble = cluster.apply(Kind::Ingress, "ns1/app", spec);
+    assert!(cluster.problem(&in_trouble).is_some());
+    assert_eq!(cluster.compiled.work.translated.len(), 1);
+
+    cluster.map("ns2/web", "h2.own.test", json!({}));
+    assert_eq!(compiled(&cluster), "ns2");
+    cluster.map("ns3/web", "a.shared.test", json!({"basePath": "/three"}));
+    assert_eq!(compiled(&cluster), "ns1 ns3");
+    assert!(cluster.compiled.work.translated.is_empty());
+}
+
+#[test]
+fn a_standby_compiles_only_what_has_changed_in_its_own_memory_too() {
+    let mut cluster = cluster();
+    let lost = cluster.map("ns1/web", "h1.own.test", json!({}));
+    cluster.map("ns2/web", "h2.own.test", json!({}));
+    cluster.map("ns3/rival", "h2.own.test", json!({}));
+    // A standby learns from statuses, which hold no costs.
+    let mut known = cluster.compiled.memory.clone();
+    known.values_mut().for_each(|accepted| accepted.cost = None);
+    let first = compile(&cluster.snapshot, &known, &cluster.settings);
+
     let before = cluster.snapshot.clone();
-    let recompiled = |cluster: &Cluster| {
-        let incremental = Incremental::of(&cluster.snapshot, &before, &cluster.compiled)?;
-        Some(
-            incremental
-                .namespaces
-                .iter()
-                .map(ToString::to_string)
-                .collect::<Vec<_>>()
-                .join(" "),
-        )
+    cluster.stage(Kind::Route, "ns4/new", json!({}));
+    let mut memory = known.clone();
+    memory.remove(&lost);
+    let previous = Previous {
+        compiled: &first,
+        snapshot: &before,
+        memory: &known,
     };
-    cluster.stage(Kind::Route, "ns1/new", json!({}));
-    assert_eq!(recompiled(&cluster).as_deref(), Some("ns0 ns1 ns3"));
-    cluster.stage(Kind::Upstream, "ns1/new", json!({}));
-    assert_eq!(recompiled(&cluster), None);
+    cluster.compiled = recompile(&cluster.snapshot, &memory, &cluster.settings, previous);
+    assert_eq!(compiled(&cluster), "ns1 ns4");
+    let whole = compile(&cluster.snapshot, &memory, &cluster.settings);
+    assert_eq!(cluster.compiled.table, whole.table);
+    assert_eq!(cluster.compiled.verdicts, whole.verdicts);
 }

@@ -413,6 +413,7 @@ fn an_ingress_that_would_grow_without_bound_is_cut_short_and_opens_nothing() {
 #[test]
 fn a_wildcards_paths_are_not_copied_to_its_hosts_without_bound() {
     let mut cluster = cluster();
+    cluster.settings.default_limits.max_config_cost = Some(1_000_000);
     let ranges = Vec::from_iter((0..500).map(|n| format!("10.{}.{}.0/24", n / 250, n % 250)));
     cluster.put_traefiks(
         "Middleware",

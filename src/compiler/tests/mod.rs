@@ -1,4 +1,5 @@
 mod backend_tls;
+mod budget;
 mod certificates;
 mod claims;
 pub mod closures;
@@ -8,15 +9,18 @@ mod destinations;
 pub mod gateways;
 mod incremental;
 mod ingresses;
+mod kept_results;
 mod mixed_hosts;
 mod overreach;
 mod ownership;
+mod panics;
 pub mod reached;
 mod routing;
 mod services;
 mod shared_certificates;
 mod tenancy;
 pub mod vocabulary;
+mod wildcards;
 
 pub use claims::colliding_object;
 pub use cluster::{Cluster, key, merged};

@@ -15,7 +15,10 @@ use crate::api::VerificationStatus;
 use crate::cluster::discovery::{Service, Slice};
 use crate::compiler::translate::TraefikObject;
 use crate::compiler::validate::{conform, spec_of};
-use crate::compiler::{Compiled, Memory, Object, SecretFacts, Settings, Snapshot, compile};
+use crate::compiler::{
+    Accepted, Compiled, Memory, Object, SecretFacts, Settings, Snapshot, compile,
+    status_says_accepted,
+};
 use crate::model::{AllowFrom, Fault, Kind, Name, ObjectKey, TraefikKind};
 
 #[derive(Clone, Default)]
@@ -23,6 +26,8 @@ pub struct ObjectSet {
     pub snapshot: Snapshot,
     /// The objects whose status says that this very spec is accepted.
     pub accepted: BTreeSet<ObjectKey>,
+    /// Other projects' objects that a cluster serves.
+    pub served: BTreeSet<ObjectKey>,
 }
 
 impl ObjectSet {
@@ -33,6 +38,7 @@ impl ObjectSet {
                 ..Snapshot::default()
             },
             accepted: BTreeSet::new(),
+            served: BTreeSet::new(),
         }
     }
 
@@ -54,6 +60,12 @@ impl ObjectSet {
         }
         let uid = metadata["uid"].as_str().unwrap_or_default();
         let generation = metadata["generation"].as_i64();
+        // An Ingress has no status that says whether it is served.
+        let is_served = key.kind == Kind::Ingress
+            || status_says_accepted(key.kind, &object["status"], generation.unwrap_or(1));
+        if is_served && !self.snapshot.offline {
+            self.served.insert(key.clone());
+        }
         // What is not created yet is newer than all that is.
         let created = created.map_or(i64::MAX, |time| time.timestamp());
         let annotated = (!key.kind.is_own()).then(|| {
@@ -144,17 +156,26 @@ impl ObjectSet {
         }
     }
 
-    /// The accepted objects keep their claims, as they do in the operator.
+    /// The accepted objects keep their claims and stay past the limit on cost, as in the operator.
     pub fn compile(&self, settings: &Settings) -> Compiled {
-        let mut memory = Memory::new();
+        let mut memory = self.remembering(self.accepted.iter().chain(&self.served));
         if !self.accepted.is_empty() && self.accepted.len() < self.snapshot.objects.len() {
             let mut served = self.snapshot.clone();
             served
                 .objects
                 .retain(|key, _| self.accepted.contains(key) || key.kind.is_gateway_api());
+            let ingresses = self.served.iter().filter(|key| key.kind == Kind::Ingress);
             memory = compile(&served, &memory, settings).memory;
+            memory.extend(self.remembering(ingresses));
         }
         compile(&self.snapshot, &memory, settings)
+    }
+
+    fn remembering<'a>(&self, keys: impl Iterator<Item = &'a ObjectKey>) -> Memory {
+        let objects = keys.filter_map(|key| self.snapshot.objects.get(key));
+        objects
+            .map(|object| (object.key.clone(), Accepted::of(object.clone())))
+            .collect()
     }
 
     /// This set of objects once `files` are applied to it. A Domain that is new is taken to be verified.

@@ -9,9 +9,9 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, value::RawValue};
 
 use crate::api::{HAND_OVER_ANNOTATION, Status};
-use crate::compiler::Object;
 use crate::compiler::translate::TraefikObject;
 use crate::compiler::validate::{Outline, spec_of};
+use crate::compiler::{Object, panics};
 use crate::model::{AllowFrom, Fault, Kind, ObjectKey};
 use crate::operator::view::{Detail, Observed};
 
@@ -91,7 +91,10 @@ impl Raw {
             .as_ref()
             .and_then(|all| all.get(AllowFrom::ANNOTATION));
         let spec = self.spec.as_ref().map_or("null", |spec| spec.get());
-        TraefikObject::new(spec, AllowFrom::parse(allow_from.map(String::as_str)))
+        let read =
+            |spec| TraefikObject::new(spec, AllowFrom::parse(allow_from.map(String::as_str)));
+        // One that cannot be read closes the paths that name it.
+        panics::catch(|| read(spec)).unwrap_or_else(|_| read(""))
     }
 
     /// `known` is kept if it is this very generation, which spares validating it again.
@@ -150,7 +153,8 @@ impl Raw {
                 let shallow = spec
                     .as_deref()
                     .map_or(Value::Null, |spec| pruned(spec, OUTLINE_DEPTH));
-                object.outline = Outline::read(&object.key, &shallow).map(Box::new);
+                let outline = panics::catch(|| Outline::read(&object.key, &shallow));
+                object.outline = outline.ok().flatten().map(Box::new);
             }
             Arc::new(object)
         });

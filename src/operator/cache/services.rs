@@ -6,7 +6,7 @@ use std::{collections::HashMap, sync::Arc};
 use tokio::time::Instant;
 
 use crate::cluster::Delta;
-use crate::cluster::discovery::{self, Change, PodAddresses, ServiceKey};
+use crate::cluster::discovery::{self, Change, PodAddresses, Service, ServiceKey};
 use crate::compiler::Snapshot;
 use crate::operator::view::Unready;
 
@@ -25,6 +25,9 @@ pub struct Impact {
     pub statuses: bool,
 }
 
+/// Says whether anything depends on a Service, given its states before and after a change.
+pub type IsNeeded<'a> = &'a dyn Fn(&ServiceKey, &[&Service]) -> bool;
+
 impl Services {
     pub fn new(directory: discovery::Shared) -> Self {
         Self {
@@ -33,11 +36,15 @@ impl Services {
         }
     }
 
-    pub fn apply(&mut self, change: Change, snapshot: &mut Arc<Snapshot>) -> Impact {
+    pub fn apply(
+        &mut self,
+        change: Change,
+        snapshot: &mut Arc<Snapshot>,
+        is_needed: IsNeeded<'_>,
+    ) -> Impact {
         let mut impact = Impact::default();
         if let Change::Services(delta) = &change {
-            impact.compile = copy_services(delta, snapshot);
-            self.has_new_addresses |= impact.compile;
+            impact.compile = self.copy(delta, snapshot, is_needed);
         }
         let knew_pods = self.knows_pods();
         let is_of_pods = matches!(change, Change::Pods(_) | Change::AllPods(_));
@@ -50,8 +57,12 @@ impl Services {
         let touched = touched.unwrap_or_else(|| self.everything(snapshot));
         impact.statuses = knew_pods != self.knows_pods();
         for key in touched {
-            impact.compile |= self.note_addresses(&key, snapshot);
-            impact.statuses |= self.note_readiness(key);
+            let has_other_addresses = self.note_addresses(&key, snapshot);
+            let has_other_readiness = self.note_readiness(key.clone());
+            if (has_other_addresses || has_other_readiness) && is_needed(&key, &[]) {
+                impact.compile |= has_other_addresses;
+                impact.statuses |= has_other_readiness;
+            }
         }
         impact
     }
@@ -67,11 +78,45 @@ impl Services {
             let pods = &mut Arc::make_mut(snapshot).pods;
             *pods = PodAddresses::following(pods, owners);
         }
+        self.check_slices(snapshot, &|_, _| true);
+    }
+
+    /// Looks for cluster IPs that have come or gone in all slices. Says whether that needs a compile.
+    pub fn check_slices(&mut self, snapshot: &mut Arc<Snapshot>, is_needed: IsNeeded<'_>) -> bool {
+        let mut needs_compile = false;
         if std::mem::take(&mut self.has_new_addresses) {
             for key in self.everything(snapshot) {
-                self.note_addresses(&key, snapshot);
+                needs_compile |= self.note_addresses(&key, snapshot) && is_needed(&key, &[]);
             }
         }
+        needs_compile
+    }
+
+    /// Says whether the change needs a compile.
+    fn copy(
+        &mut self,
+        delta: &Delta<(ServiceKey, Service)>,
+        snapshot: &mut Arc<Snapshot>,
+        is_needed: IsNeeded<'_>,
+    ) -> bool {
+        let (key, now) = match delta {
+            Delta::Put((key, service)) => (key, Some(service)),
+            Delta::Gone((key, _)) => (key, None),
+            Delta::All(all) => {
+                Arc::make_mut(snapshot).services = all.iter().cloned().collect();
+                self.has_new_addresses = true;
+                return true;
+            }
+            Delta::Interrupted | Delta::Refused => return false,
+        };
+        let before = snapshot.services.get(key);
+        if before == now {
+            return false;
+        }
+        self.has_new_addresses |= before.map(|it| &it.addresses) != now.map(|it| &it.addresses);
+        let needs_compile = is_needed(key, &Vec::from_iter(before.into_iter().chain(now)));
+        replace(&mut Arc::make_mut(snapshot).services, key, now.cloned());
+        needs_compile
     }
 
     fn everything(&self, snapshot: &Snapshot) -> Vec<ServiceKey> {
@@ -124,23 +169,4 @@ impl Services {
 fn replace<T>(map: &mut HashMap<ServiceKey, T>, key: &ServiceKey, value: Option<T>) {
     map.remove(key);
     map.extend(value.map(|value| (key.clone(), value)));
-}
-
-fn copy_services(
-    delta: &Delta<(ServiceKey, crate::cluster::discovery::Service)>,
-    snapshot: &mut Arc<Snapshot>,
-) -> bool {
-    match delta {
-        Delta::Put((key, service)) if snapshot.services.get(key) != Some(service) => {
-            replace(
-                &mut Arc::make_mut(snapshot).services,
-                key,
-                Some(service.clone()),
-            );
-        }
-        Delta::Gone((key, _)) => replace(&mut Arc::make_mut(snapshot).services, key, None),
-        Delta::All(all) => Arc::make_mut(snapshot).services = all.iter().cloned().collect(),
-        Delta::Put(_) | Delta::Interrupted | Delta::Refused => return false,
-    }
-    true
 }

@@ -49,7 +49,9 @@ impl Seen {
         let mut hasher = DefaultHasher::new();
         (
             &record.links,
-            record.accepted.map(|accepted| &accepted.hosts),
+            record
+                .accepted
+                .map(|accepted| (&accepted.hosts, accepted.cost)),
         )
             .hash(&mut hasher);
         let accepted = record

@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::session::Row;
 use super::{Error, Store};
 use crate::compiler::{Accepted, Memory, Object};
-use crate::model::{Kind, Name, ObjectKey};
+use crate::model::{Cost, Kind, Name, ObjectKey};
 
 const PAGE: u64 = 500;
 
@@ -85,8 +85,13 @@ impl Store {
     /// Each object's last accepted spec.
     pub async fn load_memory(&self) -> Result<Memory, Error> {
         let mut memory = Memory::new();
-        self.scan("objects", "id", &ACCEPTED, |row| {
-            match accepted(row) {
+        let columns = [&ACCEPTED[..], &["status"]].concat();
+        self.scan("objects", "id", &columns, |row| {
+            let with_cost = |accepted| Accepted {
+                cost: cost(row),
+                ..accepted
+            };
+            match accepted(row).map(|found| found.map(with_cost)) {
                 Ok(found) => {
                     memory.extend(found.map(|accepted| (accepted.object.key.clone(), accepted)))
                 }
@@ -248,5 +253,17 @@ pub(super) fn accepted(row: &Row) -> Result<Option<Accepted>, Error> {
     Ok(Some(Accepted {
         object: Arc::new(object),
         hosts,
+        cost: None,
     }))
+}
+
+/// An older operator has stored none.
+fn cost(row: &Row) -> Option<Cost> {
+    #[derive(serde::Deserialize)]
+    struct StoredStatus {
+        #[serde(rename = "costMillionths")]
+        cost: Option<Cost>,
+    }
+    let status = row.get::<String>("status").ok()?;
+    serde_json::from_str::<StoredStatus>(&status).ok()?.cost
 }

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::{Recorded, object_id};
 use crate::api::Status;
 use crate::compiler::{Accepted, Limits, Object};
-use crate::model::{Kind, Name, to_json};
+use crate::model::{Cost, Kind, Name, to_json};
 
 /// The version of the JSON columns. It is part of each checksum, so raising it rewrites every row.
 pub(super) const SCHEMA_VERSION: i32 = 1;
@@ -46,6 +46,9 @@ pub(super) struct WholeStatus<'a> {
     common: &'a Status,
     #[serde(flatten)]
     detail: Option<&'a Map<String, Value>>,
+    /// Kept so that no restart lets an object that is served grow past its namespace's limit.
+    #[serde(rename = "costMillionths", skip_serializing_if = "Option::is_none")]
+    cost: Option<Cost>,
 }
 
 impl Record<'_> {
@@ -53,6 +56,7 @@ impl Record<'_> {
         WholeStatus {
             common: self.status,
             detail: self.detail,
+            cost: self.accepted.and_then(|accepted| accepted.cost),
         }
     }
 
@@ -74,7 +78,7 @@ impl Record<'_> {
         let rows_checksum = checksum(&(SCHEMA_VERSION, spec, &self.links, self.detail));
         let held = self
             .accepted
-            .map(|accepted| (accepted.object.generation, &accepted.hosts));
+            .map(|accepted| (accepted.object.generation, &accepted.hosts, accepted.cost));
         // Each replica works out another project's conditions by itself, at times of its own.
         let timeless = (!self.object.key.kind.is_own()).then(|| {
             let mut status = self.status.clone();

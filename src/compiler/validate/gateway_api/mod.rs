@@ -13,7 +13,7 @@ pub(super) use class::ENGINE_ANNOTATION;
 pub use class::{CONTROLLER, GatewayClass};
 pub use listeners::{Gateway, Listener, ListenerSet, Namespaces};
 pub use policies::{BackendTlsPolicy, ReferenceGrant};
-pub use route::GatewayRoute;
+pub use route::{GatewayRoute, ParentRef};
 pub use rule::RouteRule;
 
 pub use crate::api::foreign::gateway::Reference;

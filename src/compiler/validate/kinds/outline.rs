@@ -3,7 +3,7 @@
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use crate::compiler::validate::{Checked, CheckedRoute, list, strings};
+use crate::compiler::validate::{Checked, CheckedRoute, CheckedUpstream, list, strings};
 use crate::model::{
     FilterKind, Host, Kind, Matcher, Name, ObjectKey, PathMatch, PathPrefix, Precision, Sharing,
 };
@@ -42,6 +42,21 @@ impl Outline {
             plugin_sharing: route.filters.plugin_sharing(),
             has_other_guard: route.client_ca.is_some()
                 || route.filters.has(FilterKind::QueryAllowlist),
+        }
+    }
+
+    pub fn of_upstream(checked: &CheckedUpstream) -> Self {
+        let upstream = &checked.upstream;
+        let plugins = upstream.filters.plugins().iter();
+        Self {
+            hosts: None,
+            gateway: None,
+            matcher: Matcher::default(),
+            precision: Precision::AsWritten,
+            aliases: vec![upstream.alias.clone()],
+            plugins: plugins.map(|binding| binding.reference.clone()).collect(),
+            plugin_sharing: upstream.filters.guard_sharing().unwrap_or_default(),
+            has_other_guard: false,
         }
     }
 

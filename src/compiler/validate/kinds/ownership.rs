@@ -25,6 +25,7 @@ pub fn tenant(name: &str, spec: &TenantSpec, faults: &mut Faults) -> CheckedTena
             limits.max_routes_per_project,
             100_000,
         ),
+        ("maxConfigCost", limits.max_config_cost, 10_000_000),
         (
             "maxConcurrentRequests",
             limits.max_concurrent_requests,
