@@ -8,8 +8,8 @@ use pointsman::internal::{Settings, compile_yaml};
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use crate::api::Api;
-use crate::harness::{Backend, Gateway, free_port};
+use crate::api::{self, Api};
+use crate::harness::{Backend, Gateway};
 use crate::installation::{Installation, PARTS};
 use crate::measure::cpu_time;
 use crate::tenant::{self, host, list, own, route, upstream};
@@ -17,6 +17,7 @@ use crate::{Options, progress};
 
 /// Probes cost time only while they run.
 const IDLE: Duration = Duration::from_secs(2);
+const WARM_UP: &str = "warm";
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Filling {
@@ -151,7 +152,10 @@ struct Spent {
 pub async fn run(options: &Options) {
     let api = tenant::cluster().await;
     let backend = Backend::start("web");
-    api.create_all([upstream("web", free_port())]).await;
+    api.create_all([upstream("web", backend.port)]).await;
+    // So that an empty namespace's figures include the code that relays and runs scripts.
+    api.create_all(Filling::Scripts.unit(WARM_UP, backend.port))
+        .await;
     println!(
         "\nA namespace that costs {}, above an empty one. In brackets, against plain routes.\n",
         options.cost_budget
@@ -188,6 +192,10 @@ pub async fn run(options: &Options) {
                 spent.against(plain[place])
             );
         }
+        // No operator runs that would take a Plugin's finalizer off.
+        let plugins = objects.iter().filter(|object| object["kind"] == "Plugin");
+        let release = |plugin| (api::path(plugin), json!({"metadata": {"finalizers": null}}));
+        api.send_all("PATCH", plugins.map(release)).await;
         api.delete_all(objects).await;
     }
 }
@@ -204,7 +212,7 @@ async fn measure(api: &Api, engine: &'static str, names: &[String]) -> Spent {
         let cpu = || PARTS.map(|part| cpu_time(installation.process(part)) as f64 * 10.0);
         sleep(IDLE).await;
         let cpu_milliseconds = cpu();
-        for name in names {
+        for name in names.iter().map(String::as_str).chain([WARM_UP]) {
             // The escape makes a proxy ask the agent about a host with patterns.
             let request = installation.gateway.http(&host(name), "/%2C%2F");
             let _ = timeout(IDLE, request.try_send()).await;

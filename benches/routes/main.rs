@@ -82,7 +82,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_values_t = cost::Filling::value_variants().to_vec(), value_enum)]
     fillings: Vec<cost::Filling>,
     /// The cost up to which it fills it
-    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(100..=9_900))]
+    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(100..=9_000))]
     cost_budget: u32,
     /// Cargo passes it
     #[arg(long, hide = true)]

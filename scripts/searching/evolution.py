@@ -1,5 +1,6 @@
 """Keeps the costliest input of each sort, mutates those, and reports the ones that go too far."""
 
+import copy
 import json
 import math
 import random
@@ -10,7 +11,9 @@ from dataclasses import dataclass
 from . import commands, kinds, tree
 from .mutations import Mutator
 
-NOVEL_SHARE = 0.3
+NOVEL_SHARE = 0.25
+INFLATED_SHARE = 0.3
+MULTIPLIED_SHARE = 0.3
 MAX_NOVEL = 200
 MAX_NOVEL_BYTES = 16 * 1024
 # A smaller gain may be noise.
@@ -66,6 +69,8 @@ class Search:
         """Tries a small input, which is where crashes are found soonest."""
         if self.novel and self.random.random() < NOVEL_SHARE:
             self.examine(self.mutator.mutated(self.random.choice(self.novel), self.random.choice(self.novel)))
+        elif self.random.random() < INFLATED_SHARE:
+            self.examine(self.mutator.inflated(self.mutator.fresh()))
         else:
             self.examine(self.maker.fresh())
 
@@ -73,10 +78,28 @@ class Search:
         sorts = self.random.choices(list(self.costliest), k=4)
         sort = max(sorts[:3], key=lambda it: self.costliest[it].score)
         parent = self.costliest[sort]
-        child = self.mutator.mutated(parent.manifests, self.costliest[sorts[3]].manifests)
+        child = None
+        if self.random.random() < MULTIPLIED_SHARE:
+            child = self.multiplied(parent.manifests)
+        child = child or self.mutator.mutated(parent.manifests, self.costliest[sorts[3]].manifests)
         if self.examine(child, parent.arguments):
             # Its other children would only find the same again.
             self.costliest.pop(sort, None)
+
+    def multiplied(self, manifests):
+        """With more copies of its largest object, if they fit."""
+        room = tree.MAX_BYTES - sum(map(self.size, manifests)) - len(self.classes)
+        manifests = copy.deepcopy(manifests)
+        largest = max(manifests, key=self.size)
+        # The copies' numbers make them a little longer.
+        factor = min(self.random.choice([4, 16, 64]), 1 + 0.8 * room / self.size(largest))
+        if factor < 2:
+            return None
+        self.mutator.multiply(manifests, largest, int(largest.count * factor))
+        return manifests
+
+    def size(self, manifest):
+        return len(tree.manifests(self.mutator.tree([manifest])))
 
     def write(self, manifests):
         text = self.classes + tree.manifests(self.mutator.tree(manifests))
@@ -140,7 +163,7 @@ class Search:
             self.novel = [*self.novel[-MAX_NOVEL:], manifests]
 
     def main_kind(self, manifests):
-        return max(manifests, key=lambda it: len(tree.manifests(self.mutator.tree([it])))).kind
+        return max(manifests, key=self.size).kind
 
     def report(self, manifests, outcome):
         fault = self.fault(outcome)

@@ -105,7 +105,7 @@ def fill_free_forms(specs):
 
 
 def crd_kinds():
-    gateway_kinds = "gateways httproutes grpcroutes listenersets referencegrants backendtlspolicies".split()
+    gateway_kinds = ["gateways", "httproutes", "grpcroutes", "listenersets", "referencegrants", "backendtlspolicies"]
     standard = part("gateway-api") / "standard"
     specs = read_crds([ROOT / "crds", *(standard / f"gateway.networking.k8s.io_{it}.yaml" for it in gateway_kinds)])
     fill_free_forms(specs)

@@ -4,7 +4,7 @@ import copy
 from dataclasses import dataclass
 
 from . import values
-from .tree import EVERY_COPY, Many, Run, Text
+from .tree import EVERY_COPY, Many, Run, Text, outline
 
 # Each input starts with one of these, named `web`, as most others refer to them.
 COMMON_KINDS = ["Service", "Upstream", "Gateway", "Middleware"]
@@ -114,14 +114,26 @@ class Mutator:
             elif dice < 0.15 and len(manifests) > 1:
                 manifests.remove(manifest)
             elif dice < 0.27:
-                manifest.count = self.scaled(manifest.count, None)
-                if EVERY_COPY not in manifest.name:
-                    manifests.append(copy.deepcopy(manifest))
-                    manifests[-1].name = "n§"
-                    manifest.count = 1
+                self.multiply(manifests, manifest, self.scaled(manifest.count, None))
             else:
                 changes = [self.add_field, self.replace_field, self.drop_field, self.add_item, self.repeat_item, self.lengthen]
                 self.random.choices(changes, [4, 3, 1, 1, 6, 2])[0](self.places(manifest))
+        return manifests
+
+    def multiply(self, manifests, manifest, count):
+        """An object that others may refer to keeps its name, and gets its copies beside it."""
+        if EVERY_COPY not in manifest.name:
+            manifest = copy.deepcopy(manifest)
+            manifest.name = "n§"
+            manifests.append(manifest)
+        manifest.count = count
+
+    def inflated(self, manifests):
+        """Repeats the items of several lists of one object at once, as their costs may multiply."""
+        manifests = copy.deepcopy(manifests)
+        for place in self.places(manifests[-1]):
+            if isinstance(place.node, Many) and self.random.random() < 0.6:
+                self.repeat_item([place])
         return manifests
 
     def places(self, manifest):
@@ -174,9 +186,22 @@ class Mutator:
         if not place or not place.node.runs:
             return
         run = self.random.choice(place.node.runs)
+        # Equal copies are mostly refused, so the item is drawn again until its copies differ.
+        for _ in range(4):
+            if EVERY_COPY in outline(run):
+                break
+            self.vary(run, place)
         limit = place.schema.get("maxItems") or place.schema.get("maxProperties")
         others = sum(it.count for it in place.node.runs) - run.count
         run.count = self.scaled(run.count, limit and limit - others)
+
+    def vary(self, run, place):
+        if isinstance(run.item, dict):
+            self.replace_field([place, *places(run.item, item_schema(place.schema), place.field)])
+        else:
+            drawn = self.run(place.schema, place.field)
+            run.item = drawn.item
+            run.key = drawn.key
 
     def lengthen(self, found):
         place = self.pick([it for it in found if isinstance(it.node, Text) and it.node.unit], Text)

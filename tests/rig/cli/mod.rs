@@ -2,6 +2,7 @@
 
 mod live;
 mod proxies;
+mod search;
 mod usage;
 mod verdicts;
 
