@@ -78,6 +78,8 @@ fn write(objects: Vec<Value>) -> PathBuf {
 
 async fn measure(command: &str, file: &Path) -> (f64, f64) {
     let timed = Launch::new("pointsman", "python3")
+        // One shape has all of its routes in one namespace.
+        .env("POINTSMAN_DEFAULT_LIMITS", "maxConfigCost=1000000")
         .args(["-c", TIMER])
         .arg(binary())
         .args(command.split(' '));
