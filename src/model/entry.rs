@@ -52,6 +52,11 @@ impl RouteSet {
                 return upstream.alias;
             }
         }
+        self.push_upstream(owner, upstream)
+    }
+
+    /// As [`Self::add_upstream`], for one that it is known not to have.
+    pub fn push_upstream(&mut self, owner: &ObjectKey, upstream: Upstream) -> Name {
         let alias = Name::from(format!(
             "{}/{}",
             String::from(owner.clone()),

@@ -182,7 +182,7 @@ fn ours<'a>(classes: &'a Classes<'a>, request: &'a Request) -> impl Iterator<Ite
 fn context<'a>(
     input: &'a Input<'a>,
     lookups: &'a dyn translate::Lookups,
-    _request: &Request,
+    request: &Request,
 ) -> Context<'a> {
     let settings = &input.settings.ingress;
     Context {
@@ -193,6 +193,7 @@ fn context<'a>(
         trusts_proxies: settings.trusts_proxies,
         keeps_default_backends: false,
         max_bytes: MAX_INGRESS_BYTES,
+        max_cost: request.budget,
     }
 }
 
@@ -230,7 +231,7 @@ fn translate_namespace(
         });
         ingresses
     });
-    let is_whole = failure.is_none();
+    let is_whole = failure.is_none() && ingresses.values().all(|it| !it.met_the_budget);
     Translation {
         ingresses,
         failure,
@@ -267,7 +268,21 @@ fn translate_all<'a>(
     }
     let key_of = |source: &Source| request.objects[source.seniority].key.clone();
     for group in by_gateway.values() {
-        let translate::Translation { drafts, notes } = translate::translate(group, &[], context);
+        let translate::Translation {
+            drafts,
+            notes,
+            unread,
+            is_whole,
+        } = translate::translate(group, &[], context);
+        for served in group {
+            found
+                .entry(key_of(&served.source))
+                .or_default()
+                .met_the_budget = !is_whole;
+        }
+        for unread in unread {
+            found.entry(key_of(&unread.source)).or_default().closed = unread.closed;
+        }
         for draft in drafts {
             found
                 .entry(key_of(&draft.plan.source))

@@ -1,6 +1,7 @@
 //! The routes, claims and problems that come of an Ingress's translation.
 
-use std::{collections::HashSet, sync::Arc};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
 use crate::compiler::claims::{Claim, PartialClaims, Version};
 use crate::compiler::closures::GuardedRoute;
@@ -8,8 +9,8 @@ use crate::compiler::routes::{RouteCompiler, RouteState};
 use crate::compiler::translate::{CheckedBackend, Draft, DraftRoute, Loss, Note};
 use crate::compiler::{Object, Problem, Reason, Report, certificates, upstreams};
 use crate::model::{
-    BackendRef, Destination, Filter, Matcher, MirrorRef, Name, ObjectKey, PathMatch, Precision,
-    Refusal, Route, RouteSet,
+    BackendRef, Destination, Filter, FilterKind, Filters, Host, Matcher, MirrorRef, Name,
+    ObjectKey, PathMatch, PathPrefix, Precision, Protocols, Refusal, Route, RouteSet, to_json,
 };
 
 /// What the translation made of one Ingress.
@@ -19,6 +20,18 @@ pub(in crate::compiler) struct Translated {
     pub gateway: Option<ObjectKey>,
     pub drafts: Vec<Draft>,
     pub notes: Vec<Note>,
+    /// If the budget did not reach it, the hosts on which each of its prefixes may have had a guard.
+    pub closed: BTreeMap<PathPrefix, BTreeSet<Host>>,
+    /// A larger budget may give another translation.
+    pub met_the_budget: bool,
+}
+
+/// The routes and Upstreams of one Ingress so far.
+#[derive(Default)]
+struct Assembled {
+    set: RouteSet,
+    /// The alias of each Upstream, by its stored form.
+    aliases: HashMap<Vec<u8>, Name>,
 }
 
 impl RouteCompiler<'_, '_> {
@@ -32,13 +45,18 @@ impl RouteCompiler<'_, '_> {
             gateway,
             drafts,
             notes,
+            closed,
+            met_the_budget: _,
         } = translated;
         let mut version = Version::default();
-        let mut set = RouteSet::default();
+        let mut assembled = Assembled::default();
         let mut guarded = Vec::new();
+        for (prefix, hosts) in closed {
+            guarded.extend(self.closed_prefix(object, prefix, hosts, gateway.as_ref()));
+        }
         for draft in drafts {
             let mut own = Version::default();
-            let route = self.route_of(object, draft, gateway.as_ref(), &mut set, &mut own);
+            let route = self.route_of(object, draft, gateway.as_ref(), &mut assembled, &mut own);
             if draft.plan.is_guarded() {
                 guarded.extend(guarded_matches(draft, &route));
             }
@@ -49,7 +67,7 @@ impl RouteCompiler<'_, '_> {
                     is_guarded: route.has_guard(),
                     ..claim
                 });
-                set.routes.push(route);
+                assembled.set.routes.push(route);
             }
             // These problems name fields of the generated Route, so they are moved to the Ingress's field.
             let in_place = |problem: Problem| {
@@ -65,36 +83,17 @@ impl RouteCompiler<'_, '_> {
                 .warnings
                 .extend(own.warnings.into_iter().map(in_place));
         }
-        for Note {
-            loss,
-            field,
-            message,
-        } in notes
-            .iter()
-            .cloned()
-            .chain(drafts.iter().flat_map(Draft::notes))
-        {
-            match loss {
-                Loss::Detail => {
-                    version
-                        .warnings
-                        .push(Problem::new(Reason::Differs, field, message))
-                }
-                Loss::Rule => version
-                    .refused
-                    .push(Problem::new(Reason::LeftOut, field, message)),
-                Loss::Conflict => {
-                    version
-                        .refused
-                        .push(Problem::new(Reason::Conflict, field, message))
-                }
-                Loss::Behaviour | Loss::Guard => {
-                    version
-                        .refused
-                        .push(Problem::new(Reason::NotCarriedOver, field, message))
-                }
+        for note in notes {
+            add_problem(&mut version, note.clone());
+        }
+        // All drafts of a plan have its notes, and all paths of an Ingress have those of its annotations.
+        let mut seen = HashSet::new();
+        for note in drafts.iter().flat_map(Draft::notes) {
+            if seen.insert((note.loss, note.message.clone())) {
+                add_problem(&mut version, note);
             }
         }
+        let mut set = assembled.set;
         if !guarded.is_empty() {
             self.guarded.insert(object.key.clone(), guarded);
         }
@@ -125,13 +124,53 @@ impl RouteCompiler<'_, '_> {
         }
     }
 
+    /// On a Gateway, each host has listeners of its own.
+    fn closed_prefix(
+        &self,
+        object: &Object,
+        prefix: &PathPrefix,
+        hosts: &BTreeSet<Host>,
+        gateway: Option<&ObjectKey>,
+    ) -> Vec<GuardedRoute> {
+        let matcher = Matcher {
+            path: PathMatch::below(prefix.clone()),
+            ..Matcher::default()
+        };
+        let on = |hosts: Vec<Host>| {
+            let refusal = Destination::Broken(Refusal::NotCarriedOver);
+            let mut route = Arc::new(Route {
+                hosts: hosts.clone(),
+                protocols: Protocols::Both,
+                ..Route::new(matcher.clone(), refusal, Filters::default())
+            });
+            if gateway.is_some() {
+                self.claim_hosts(
+                    &object.key,
+                    RouteState::Disabled,
+                    gateway,
+                    &mut route,
+                    &mut Version::default(),
+                );
+                Arc::make_mut(&mut route).hosts = hosts;
+            }
+            GuardedRoute {
+                route,
+                precision: Precision::Widened,
+            }
+        };
+        match gateway {
+            Some(_) => hosts.iter().map(|host| on(vec![host.clone()])).collect(),
+            None => vec![on(hosts.iter().cloned().collect())],
+        }
+    }
+
     /// The route for `draft`. It has no hosts if the draft's host may not be served.
     fn route_of(
         &mut self,
         object: &Object,
         draft: &Draft,
         gateway: Option<&ObjectKey>,
-        set: &mut RouteSet,
+        assembled: &mut Assembled,
         version: &mut Version,
     ) -> Arc<Route> {
         let key = &object.key;
@@ -154,7 +193,7 @@ impl RouteCompiler<'_, '_> {
         route.orders_no_certificate = !draft.plan.wants_issuer;
         let mut split = Vec::new();
         for backend in backends {
-            let alias = self.upstream_of(object, backend, set, version);
+            let alias = self.upstream_of(object, backend, assembled, version);
             split.push(BackendRef {
                 alias,
                 weight: backend.share,
@@ -167,7 +206,7 @@ impl RouteCompiler<'_, '_> {
         }
         let mut copies = Vec::new();
         for mirror in mirrors.iter().filter(|mirror| mirror.share > 0) {
-            let alias = self.upstream_of(object, mirror, set, version);
+            let alias = self.upstream_of(object, mirror, assembled, version);
             copies.push(MirrorRef {
                 alias,
                 percent: mirror.share,
@@ -207,15 +246,34 @@ impl RouteCompiler<'_, '_> {
         &mut self,
         object: &Object,
         backend: &CheckedBackend,
-        set: &mut RouteSet,
+        assembled: &mut Assembled,
         version: &mut Version,
     ) -> Name {
         let mut upstream = upstreams::resolve(object, &backend.upstream, self.resolver, version);
         if let Some(tls) = &mut Arc::make_mut(&mut upstream.backend).tls {
             Arc::make_mut(tls).declared_by = object.key.clone();
         }
-        set.add_upstream(&object.key, upstream)
+        let alias = assembled.aliases.entry(to_json(&upstream));
+        alias
+            .or_insert_with(|| assembled.set.push_upstream(&object.key, upstream))
+            .clone()
     }
+}
+
+fn add_problem(version: &mut Version, note: Note) {
+    let Note {
+        loss,
+        field,
+        message,
+    } = note;
+    let (problems, reason) = match loss {
+        Loss::Detail => (&mut version.warnings, Reason::Differs),
+        Loss::Rule => (&mut version.refused, Reason::LeftOut),
+        Loss::Conflict => (&mut version.refused, Reason::Conflict),
+        Loss::Behaviour | Loss::Guard => (&mut version.refused, Reason::NotCarriedOver),
+        Loss::Budget => (&mut version.refused, Reason::QuotaExceeded),
+    };
+    problems.push(Problem::new(reason, field, message));
 }
 
 /// The match of `route`, which is that of `draft`, whether or not its host may be served.
@@ -274,7 +332,7 @@ fn close_routes(set: &mut RouteSet, version: &mut Version) {
         };
         set.routes.push(Arc::new(Route {
             matcher: claim.matcher.clone(),
-            filters: route.filters.without(&[crate::model::FilterKind::Rewrite]),
+            filters: route.filters.without(&[FilterKind::Rewrite]),
             ..Arc::unwrap_or_clone(route)
         }));
         version.claims.push(claim);

@@ -628,6 +628,69 @@ fn a_guarded_path_stays_closed_when_the_open_one_that_it_lost_to_is_over_quota()
     assert!(cluster.is_closed("a.own.test", "/admin"));
 }
 
+#[test]
+fn an_ingress_that_the_budget_does_not_reach_closes_what_it_may_guard_and_no_more() {
+    const PREFIX: &str = "nginx.ingress.kubernetes.io";
+    let office = json!({OFFICE: "192.0.2.0/24"});
+    let patterns = merged(
+        office.clone(),
+        json!({format!("{PREFIX}/use-regex"): "true"}),
+    );
+    let certificates = json!({format!("{PREFIX}/auth-tls-secret"): "ca"});
+    // Its annotations, whether its own paths close, and whether its host's other paths do.
+    for (annotations, closes_own, closes_host) in [
+        (json!({}), false, false),
+        (office, true, false),
+        (patterns, true, true),
+        (certificates, true, true),
+    ] {
+        let mut cluster = cluster();
+        cluster.stage(
+            Kind::Tenant,
+            "shop",
+            json!({"limits": {"maxConfigCost": 50}}),
+        );
+        let open = cluster.stage(
+            Kind::Ingress,
+            "shop/open",
+            annotated("nginx", "a.own.test/", json!({})),
+        );
+        let other = cluster.stage(
+            Kind::Ingress,
+            "shop/other",
+            annotated("nginx", "b.own.test/", json!({})),
+        );
+        let mut spec = annotated("nginx", "a.own.test/", annotations.clone());
+        let path = spec["rules"][0]["http"]["paths"][0].take();
+        let paths = (0..400).map(|n| merged(path.clone(), json!({"path": format!("/admin/{n}")})));
+        spec["rules"][0]["http"]["paths"] = paths.collect();
+        let vast = cluster.apply(Kind::Ingress, "shop/vast", spec);
+
+        assert_eq!(
+            cluster.reason(&vast),
+            Some(Reason::QuotaExceeded),
+            "{annotations}"
+        );
+        for path in ["/admin/0", "/admin/399/users"] {
+            assert_eq!(
+                cluster.is_closed("a.own.test", path),
+                closes_own,
+                "{annotations} {path}"
+            );
+        }
+        assert_eq!(
+            cluster.forwarder("a.own.test/shop"),
+            (!closes_host).then_some(open),
+            "{annotations}"
+        );
+        assert_eq!(
+            cluster.forwarder("b.own.test/"),
+            Some(other),
+            "{annotations}"
+        );
+    }
+}
+
 /// No spec is a deletion.
 fn edit() -> impl Strategy<Value = (String, Option<Value>)> {
     (0..3usize, 0..2usize, 0..3usize, 0..9usize).prop_map(|(namespace, name, host, twist)| {

@@ -1,14 +1,14 @@
 //! Plans that only respond with 503, for rules that are not served and whose requests must not reach an open route.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
+use super::budget::{self, Budget};
 use super::coverage::{Case, Coverage};
-use super::host_tls::TlsHosts;
 use super::hosts::{HostSetting, Work};
 use super::note::Loss;
 use super::plan::Plan;
-use super::virtual_host::{HostFacts, VirtualHost, host_of};
-use super::{Context, Served, ingress_path};
+use super::served::Served;
+use super::virtual_host::host_of;
 use crate::model::{Host, PathMatch};
 
 /// Of one oversized Ingress, besides one for each host.
@@ -40,7 +40,15 @@ fn closed(plan: Plan, why: &str) -> Plan {
 
 /// It is not known what the rest of the Ingress guards, so its namespace's other Ingresses close on its hosts. Its own
 /// paths close one by one too, as they may lie under a route of another kind.
-pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut Work) {
+pub fn close_oversized(
+    served: &Served<'_>,
+    hosts: &BTreeSet<Host>,
+    budget: &Budget,
+    work: &mut Work,
+) {
+    if budget.charge(budget::PLAN * hosts.len()).is_err() {
+        return;
+    }
     let new_plan = |host: &Host| Plan::new(&served.source, "spec.rules".into(), host.clone());
     for host in hosts {
         work.plans.push(new_plan(host));
@@ -54,6 +62,12 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
     let paths =
         rules.flat_map(|(host, paths)| paths.iter().map(move |path| (host.clone(), &path.path)));
     for (host, path) in paths.take(MAX_CLOSED_PATHS) {
+        if budget
+            .charge(budget::PLAN + budget::PATTERN_BYTE * path.len())
+            .is_err()
+        {
+            return;
+        }
         let coverage = if served.is_regex(path) {
             Coverage::found(
                 &format!("^{}", path.trim_start_matches('^')),
@@ -69,63 +83,5 @@ pub fn close_oversized(served: &Served<'_>, hosts: &BTreeSet<Host>, work: &mut W
             coverage,
             ..new_plan(&host)
         });
-    }
-}
-
-/// A canary takes the guards of its main Ingress. Where there is none, its own must still keep a
-/// shorter prefix from its requests.
-pub fn close_lone_canary(
-    served: &Served<'_>,
-    facts: &HashMap<&str, HostFacts<'_>>,
-    context: &Context<'_>,
-    work: &mut Work,
-) {
-    // Only what it says itself counts.
-    let served = &Served {
-        source: served.source.clone(),
-        config: None,
-        objection: None,
-        ..*served
-    };
-    let no_facts = HostFacts::default();
-    let tls_hosts = TlsHosts::default();
-    let read = served.annotation_bytes();
-    let mut bytes = 0;
-    let mut unread_hosts = BTreeSet::new();
-    for (at, rule) in served.ingress.rules.iter().enumerate() {
-        let Ok(host) = host_of(rule) else { continue };
-        let facts = facts.get(rule.host.as_str()).unwrap_or(&no_facts);
-        let virtual_host = VirtualHost {
-            served,
-            context,
-            facts,
-            tls_hosts: &tls_hosts,
-            host,
-        };
-        for (number, path) in rule.paths.iter().enumerate() {
-            if facts.has(path) {
-                continue;
-            }
-            if bytes > context.max_bytes {
-                unread_hosts.insert(virtual_host.host.clone());
-                break;
-            }
-            for plan in ingress_path::plans(
-                &virtual_host,
-                format!("spec.rules[{at}].http.paths[{number}]"),
-                path,
-            ) {
-                bytes += read + plan.bytes();
-                work.plans.extend(if_guarded(
-                    plan,
-                    "is a canary with a guard, and stands beside no other Ingress",
-                ));
-            }
-        }
-    }
-    for host in unread_hosts {
-        work.plans
-            .push(Plan::new(&served.source, "spec.rules".into(), host.clone()));
-        work.set(&host, &served.source, "spec.rules", HostSetting::Oversized);
     }
 }

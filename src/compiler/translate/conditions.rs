@@ -79,7 +79,15 @@ impl Conditions {
             .collect();
     }
 
-    /// Roughly what a copy of them costs.
+    pub fn pattern_bytes(&self) -> usize {
+        let bytes = |header: &HeaderCondition| match &header.value {
+            HeaderValue::Regex(regex) => regex.len(),
+            HeaderValue::Exact(_) => 0,
+        };
+        self.headers.iter().map(bytes).sum()
+    }
+
+    /// Roughly their size in a spec.
     pub fn bytes(&self) -> usize {
         let mut bytes = self.methods.iter().map(String::len).sum();
         for HeaderCondition { name, value } in &self.headers {

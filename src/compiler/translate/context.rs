@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::neighbour::Neighbour;
 use super::traefik::TraefikObject;
 use crate::cluster::discovery::Service;
-use crate::model::{Host, Name};
+use crate::model::{Cost, Host, Name};
 
 /// What a translation asks of other objects. Its result stays true while the replies do.
 pub trait Lookups {
@@ -53,6 +53,8 @@ pub struct Context<'a> {
     pub keeps_default_backends: bool,
     /// What one Ingress may grow to. Each of its paths gets a copy of all that its annotations say.
     pub max_bytes: usize,
+    /// Bounds the work.
+    pub max_cost: Cost,
 }
 
 impl Context<'_> {

@@ -1,5 +1,7 @@
 //! The paths that a source rule matches, which can be more or fewer than those under a prefix.
 
+use std::collections::BTreeSet;
+
 use regex_syntax::ast::{Ast, parse::Parser};
 
 use crate::compiler::validate::MAX_REGEX_CHARACTERS;
@@ -7,6 +9,13 @@ use crate::model::{PathMatch, PathPrefix, Pattern};
 
 /// Short enough to fit a `pathRegex` with every character escaped.
 const MAX_LITERAL_CHARACTERS: usize = 240;
+/// A prefix has at most 16 segments and 256 characters, of up to four bytes each.
+const MAX_PREFIX_SLASHES: usize = 18;
+const MAX_PREFIX_BYTES: usize = 1024;
+/// A longer expression fits no `pathRegex`, so it is not parsed.
+pub const MAX_EXPRESSION_BYTES: usize = 4 * MAX_REGEX_CHARACTERS;
+/// Every beginning of an excluded path is written out, so no `pathRegex` fits a longer one.
+const MAX_EXCLUDED_CHARACTERS: usize = 32;
 const SEGMENTS: &str = "(/.*)?";
 /// The ends of expressions that match all that lies below the text before them.
 const OPEN_ENDS: [&str; 8] = [
@@ -26,12 +35,14 @@ pub enum Case {
     Insensitive,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Coverage {
     /// For the whole path, as `pathRegex` takes it.
     pub regex: String,
     /// The text that every matching path starts with, perhaps in another letter case.
     start: String,
+    /// ASCII text that every matching path of ASCII has somewhere, in lower case.
+    required: String,
     /// The prefix that all matching paths lie under.
     pub anchor: PathPrefix,
     /// Matches that need no pattern.
@@ -49,6 +60,7 @@ impl Coverage {
         Self {
             regex: "/.*".into(),
             start: "/".into(),
+            required: String::new(),
             anchor,
             core,
             is_wider: false,
@@ -114,6 +126,7 @@ impl Coverage {
         let coverage = Self {
             regex,
             start: kept,
+            required: String::new(),
             anchor,
             is_wider: core.is_none(),
             core,
@@ -129,9 +142,14 @@ impl Coverage {
     /// The paths in which `expression` is found. If RE2 does not take it, the error has all that start as they do.
     pub fn found(expression: &str, case: Case) -> Result<Self, Self> {
         let ignores_case = case == Case::Insensitive;
-        let start = literal_start(expression);
+        let tree = if expression.len() <= MAX_EXPRESSION_BYTES {
+            Parser::new().parse(expression).ok()
+        } else {
+            None
+        };
+        let anchored = after_anchor(expression, tree.as_ref());
+        let start = literal_start(anchored.unwrap_or_default());
         let flags = if ignores_case { "(?i)" } else { "" };
-        let anchored = after_anchor(expression);
         let regex = match anchored {
             Some(rest) if reaches_the_end(rest) => format!("{flags}{rest}"),
             Some(rest) => format!("{flags}{rest}.*"),
@@ -145,6 +163,7 @@ impl Coverage {
         let near = Self {
             regex,
             start: start.into(),
+            required: String::new(),
             anchor,
             core: None,
             is_wider: true,
@@ -170,6 +189,7 @@ impl Coverage {
                 .map(PathMatch::below)
                 .filter(|core| !core.prefix.is_root() || !is_wider),
             is_wider,
+            required: tree.as_ref().map(longest_literal).unwrap_or_default(),
             ..near
         })
     }
@@ -190,15 +210,23 @@ impl Coverage {
                 .iter()
                 .any(|text| format!("{}{stem}", self.start).starts_with(text))
         };
-        let stems = below.iter().flat_map(|text| {
-            text.char_indices()
-                .map(|(at, _)| &text[..at])
-                .chain([*text])
-        });
-        let stems: std::collections::BTreeSet<_> = stems.filter(|stem| !is_cut(stem)).collect();
+        let mut stems = BTreeSet::new();
+        for text in &below {
+            let ends = text.char_indices().map(|(at, _)| at).chain([text.len()]);
+            for (length, stem) in ends
+                .map(|end| &text[..end])
+                .take_while(|stem| !is_cut(stem))
+                .enumerate()
+            {
+                if length > MAX_EXCLUDED_CHARACTERS {
+                    return None;
+                }
+                stems.insert(stem);
+            }
+        }
         // RE2 has no negation, so each stem goes on with a character that none of the excluded ones has there.
         let options = stems.iter().map(|stem| {
-            let next: std::collections::BTreeSet<_> = below
+            let next: BTreeSet<_> = below
                 .iter()
                 .filter_map(|it| it.strip_prefix(stem)?.chars().next())
                 .collect();
@@ -247,15 +275,29 @@ impl Coverage {
             .map_or_else(|| parent(&self.start), |core| core.prefix.clone())
     }
 
-    /// Whether it may match one of the paths of `place`.
-    pub fn overlaps(&self, place: &PathMatch) -> bool {
-        if place.exact {
-            let matches = |pattern: Pattern| pattern.matches(place.to_string().as_bytes());
-            return Pattern::for_paths(&self.regex).ok().is_none_or(matches);
-        }
+    /// The prefix that a plain path lies under, or is.
+    pub fn prefix_of_path(path: &str) -> PathPrefix {
+        Self::segments(path)
+            .unwrap_or_else(|near| near)
+            .nearest_prefix()
+    }
+
+    /// Whether it may match a path under `prefix`.
+    pub fn overlaps(&self, prefix: &PathPrefix) -> bool {
         let start = self.start.to_lowercase();
-        let directory = format!("{}/", place.prefix.as_str().to_lowercase());
+        let directory = format!("{}/", prefix.as_str().to_lowercase());
         start.starts_with(&directory) || directory.starts_with(&start)
+    }
+
+    /// Whether it matches `path`, if that can be told without its pattern.
+    pub fn plainly_matches(&self, path: &str) -> Option<bool> {
+        if self.is_text {
+            return Some(path.starts_with(&self.start));
+        }
+        if path.is_ascii() && !path.to_ascii_lowercase().contains(&self.required) {
+            return Some(false);
+        }
+        None
     }
 }
 
@@ -283,28 +325,54 @@ fn prefix(path: &str) -> Option<PathPrefix> {
 
 /// The whole segments that every path which starts with `text` has.
 fn parent(text: &str) -> PathPrefix {
-    let shorter = std::iter::successors(Some(text), |path| Some(path.rsplit_once('/')?.0));
-    shorter.skip(1).find_map(prefix).unwrap_or_default()
+    let slashes = text.match_indices('/').map(|(at, _)| at);
+    let ends: Vec<_> = slashes
+        .take(MAX_PREFIX_SLASHES)
+        .filter(|&at| at <= MAX_PREFIX_BYTES)
+        .collect();
+    ends.into_iter()
+        .rev()
+        .find_map(|end| prefix(&text[..end]))
+        .unwrap_or_default()
 }
 
-fn after_anchor(expression: &str) -> Option<&str> {
+/// `None` also if it has alternatives outside any group. Where there is no `tree`, any bar counts.
+fn after_anchor<'a>(expression: &'a str, tree: Option<&Ast>) -> Option<&'a str> {
     let rest = expression.strip_prefix('^')?;
-    (!has_alternatives(expression)).then_some(rest)
+    let has_alternatives = match tree {
+        Some(tree) => matches!(tree, Ast::Alternation(_)),
+        None => expression.contains('|'),
+    };
+    (!has_alternatives).then_some(rest)
 }
 
-fn literal_start(expression: &str) -> &str {
-    let Some(start) = after_anchor(expression) else {
-        return "";
-    };
-    let end = start
-        .find(|c: char| !c.is_alphanumeric() && !"/-_~".contains(c))
-        .unwrap_or(start.len());
-    let (plain, rest) = start.split_at(end);
+/// `anchored` is what follows an expression's `^`.
+fn literal_start(anchored: &str) -> &str {
+    let is_plain = |c: char| c.is_alphanumeric() || "/-_~".contains(c);
+    let plain = anchored
+        .chars()
+        .take_while(|c| is_plain(*c))
+        .take(MAX_REGEX_CHARACTERS);
+    let (plain, rest) = anchored.split_at(plain.map(char::len_utf8).sum());
     match plain.char_indices().last() {
         // A quantifier makes the character before it optional.
         Some((last, _)) if rest.starts_with(['?', '*', '{']) => &plain[..last],
         _ => plain,
     }
+}
+
+/// The longest run of ASCII characters that stand for themselves outside any group, in lower case.
+fn longest_literal(tree: &Ast) -> String {
+    let Ast::Concat(parts) = tree else {
+        return String::new();
+    };
+    let character = |part: &Ast| match part {
+        Ast::Literal(literal) if literal.c.is_ascii() => Some(literal.c.to_ascii_lowercase()),
+        _ => None,
+    };
+    let runs = parts.asts.split(|part| character(part).is_none());
+    let longest = runs.max_by_key(|run| run.len()).unwrap_or_default();
+    longest.iter().filter_map(character).collect()
 }
 
 pub fn reaches_the_end(expression: &str) -> bool {
@@ -313,13 +381,4 @@ pub fn reaches_the_end(expression: &str) -> bool {
             .strip_suffix(end)
             .is_some_and(|before| !before.ends_with('\\'))
     })
-}
-
-/// Outside any group. Of an expression that does not parse, any bar counts.
-fn has_alternatives(expression: &str) -> bool {
-    Parser::new()
-        .parse(expression)
-        .map_or(expression.contains('|'), |tree| {
-            matches!(tree, Ast::Alternation(_))
-        })
 }

@@ -101,6 +101,20 @@ impl Guard {
         }
     }
 
+    /// How many items its lists have.
+    pub fn items(&self) -> usize {
+        let count = |list: &Option<Vec<String>>| list.as_ref().map_or(0, Vec::len);
+        match self {
+            Self::IpAllowlist(list) => count(&list.cidrs) + list.deny.len(),
+            Self::BasicAuth(_) => 0,
+            Self::ForwardAuth(auth) => {
+                count(&auth.request_headers)
+                    + count(&auth.response_headers)
+                    + auth.set_headers.len()
+            }
+        }
+    }
+
     /// Whether it sets or removes the header on the requests that it lets pass.
     pub fn writes(&self, name: &str) -> bool {
         match self {

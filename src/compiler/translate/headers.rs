@@ -8,7 +8,7 @@ use crate::model::changeable_header;
 /// With more, a Route refuses either those to set or those to remove.
 const MAX_CHANGES: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Side {
     /// The request, before any guard sees it.
     BeforeGuards,
@@ -16,7 +16,7 @@ pub enum Side {
     Response,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct HeaderChange {
     pub side: Side,
     pub name: String,
@@ -71,6 +71,14 @@ impl Headers {
 
     pub fn apply(&mut self, change: &HeaderChange) {
         self.change(change.side, &change.name, &change.value);
+    }
+
+    pub fn items(&self) -> usize {
+        let sides = [&self.request, &self.response];
+        sides
+            .iter()
+            .map(|side| side.set.len() + side.remove.len())
+            .sum()
     }
 
     pub fn on_mut(&mut self, side: Side) -> &mut HeaderChanges {

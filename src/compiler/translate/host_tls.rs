@@ -20,12 +20,19 @@ impl<'a> TlsHosts<'a> {
         let namespace = &*served.source.namespace;
         let ingress = served.ingress;
         let ruled = || ingress.rules.iter().map(|rule| rule.host.as_str());
+        // Of the entries that stand for all of its hosts, only the first, and the first with a Secret,
+        // can add anything.
+        let mut for_all: Option<HostTls<'_>> = None;
         for tls in &ingress.tls {
-            let hosts: Vec<&str> = if tls.hosts.is_empty() {
-                ruled().collect()
-            } else {
-                tls.hosts.iter().map(String::as_str).collect()
-            };
+            let mut hosts: Vec<&str> = tls.hosts.iter().map(String::as_str).collect();
+            if hosts.is_empty()
+                && for_all.is_none_or(|first| first.secret.is_none() && tls.secret.is_some())
+            {
+                for_all = Some(HostTls {
+                    secret: tls.secret.as_deref(),
+                });
+                hosts.extend(ruled());
+            }
             for host in hosts {
                 let known = self.0.entry((namespace, host)).or_default();
                 known.secret = known.secret.or(tls.secret.as_deref());

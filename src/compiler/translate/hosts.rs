@@ -5,11 +5,12 @@ use std::{
     sync::Arc,
 };
 
+use super::budget::{self, Budget};
 use super::headers::HeaderChange;
 use super::note::{Loss, Note, Source};
 use super::plan::Plan;
 use crate::api;
-use crate::model::{Host, Protocols};
+use crate::model::{Cost, Host, Protocols};
 
 const MAX_SETTINGS: usize = 256;
 const OVERSIZED: &str =
@@ -23,6 +24,8 @@ pub enum HostSetting {
     Lost(String),
     /// The Ingress was not read to its end. This holds only in its own namespace.
     Oversized,
+    /// The Ingress was not read at all, and may have guarded other paths than its own.
+    OverBudget,
 }
 
 /// The plans so far, and what is yet to be applied to them.
@@ -50,11 +53,21 @@ impl HostSetting {
             Self::Header(change) => change.name.len() + change.value.len(),
             Self::Lost(why) => why.len(),
             Self::Oversized => OVERSIZED.len(),
+            Self::OverBudget => budget::SPENT.len(),
         }
     }
 
     fn closes(&self) -> bool {
-        matches!(self, Self::Lost(_) | Self::Oversized)
+        matches!(self, Self::Lost(_) | Self::Oversized | Self::OverBudget)
+    }
+
+    pub fn guards(&self) -> bool {
+        !matches!(self, Self::Header(_))
+    }
+
+    /// Of keeping it, or of applying it to one plan.
+    fn cost(&self) -> Cost {
+        budget::ITEM * 2 + Cost::of_bytes(self.bytes())
     }
 }
 
@@ -66,20 +79,48 @@ impl Work {
 
     pub fn set(&mut self, host: &Host, source: &Arc<Source>, field: &str, setting: HostSetting) {
         let all = self.settings.entry(host.clone()).or_default();
+        // One over the limit is enough to close the host.
+        if all.len() > MAX_SETTINGS {
+            return;
+        }
         let is_known = !setting.closes()
             && all
                 .iter()
                 .any(|(other, _, known)| other.namespace == source.namespace && *known == setting);
-        // One over the limit is enough to close the host.
-        if !is_known && all.len() <= MAX_SETTINGS {
+        if !is_known {
             all.push((source.clone(), field.into(), setting));
         }
     }
 
-    pub fn settings(&self) -> impl Iterator<Item = (&Host, &HostSetting)> {
+    pub fn settings(&self) -> impl Iterator<Item = &HostSetting> {
         self.settings
-            .iter()
-            .flat_map(|(host, all)| all.iter().map(move |(.., setting)| (host, setting)))
+            .values()
+            .flatten()
+            .map(|(.., setting)| setting)
+    }
+
+    /// Adds what a later object makes.
+    pub fn append(&mut self, later: Self) {
+        let Self {
+            plans,
+            notes,
+            settings,
+            aliases,
+        } = later;
+        self.plans.extend(plans);
+        self.notes.extend(notes);
+        self.aliases.extend(aliases);
+        for (host, all) in settings {
+            for (source, field, setting) in all {
+                self.set(&host, &source, &field, setting);
+            }
+        }
+    }
+
+    /// Of its plans and settings. Aliases and notes are charged as they are made.
+    pub fn cost(&self) -> Cost {
+        let plans = self.plans.iter().map(Plan::cost);
+        plans.chain(self.settings().map(HostSetting::cost)).sum()
     }
 
     /// `settle` makes the final changes to each plan, before it is copied to the host's aliases. `max_bytes` bounds what a
@@ -87,20 +128,29 @@ impl Work {
     pub fn finish(
         mut self,
         max_bytes: usize,
+        budget: &Budget,
         settle: impl Fn(&mut Plan),
     ) -> (Vec<Plan>, Vec<(Arc<Source>, Note)>) {
         self.bound_settings(max_bytes);
         for plan in &mut self.plans {
+            budget.raise_to(budget::PLAN);
             for (source, field, setting) in names_of(plan)
                 .filter_map(|it| self.settings.get(it.as_str()))
                 .flatten()
             {
+                if budget.charge(setting.cost()).is_err() {
+                    plan.lose_here(
+                        Loss::Budget,
+                        format!("what holds for all of its host {}", budget::SPENT),
+                    );
+                    break;
+                }
                 apply(plan, source, field, setting);
             }
             settle(plan);
             plan.settle_request_headers();
         }
-        self.copy_to_aliases(max_bytes);
+        self.copy_to_aliases(max_bytes, budget);
         (self.plans, self.notes)
     }
 
@@ -127,7 +177,7 @@ impl Work {
         }
     }
 
-    fn copy_to_aliases(&mut self, max_bytes: usize) {
+    fn copy_to_aliases(&mut self, max_bytes: usize, budget: &Budget) {
         if self.aliases.is_empty() {
             return;
         }
@@ -158,13 +208,13 @@ impl Work {
             let Some((positions, copied)) = hosts.get_mut(&host) else {
                 continue;
             };
-            if *copied <= max_bytes {
-                *copied += positions
-                    .iter()
-                    .map(|&at| self.plans[at].bytes())
-                    .sum::<usize>();
+            if *copied <= max_bytes && !budget.is_spent() {
+                for plan in positions.iter().map(|&at| &self.plans[at]) {
+                    *copied += plan.bytes();
+                    budget.record(plan.cost());
+                }
             }
-            if *copied > max_bytes {
+            if *copied > max_bytes || budget.is_spent() {
                 let why = format!(
                     "gives {host} more names than its paths leave room for, so the last are not served"
                 );
@@ -219,12 +269,18 @@ fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetti
         }
         HostSetting::Lost(why) => why,
         HostSetting::Oversized => OVERSIZED,
+        HostSetting::OverBudget => budget::SPENT,
+    };
+    let loss = if *setting == HostSetting::OverBudget {
+        Loss::Budget
+    } else {
+        Loss::Guard
     };
     if *source == plan.source {
-        plan.lose(Loss::Guard, field, why);
+        plan.lose(loss, field, why);
     } else {
         plan.lose_here(
-            Loss::Guard,
+            loss,
             format!(
                 "{} holds for the whole host, and {why}",
                 describe(source, field)

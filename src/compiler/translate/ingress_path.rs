@@ -6,7 +6,7 @@ use super::note::Loss;
 use super::plan::{Plan, Rank};
 use super::served::Dialect;
 use super::virtual_host::VirtualHost;
-use super::{nginx, traefik, treatments};
+use super::{nginx, traefik};
 use crate::compiler::validate::{IngressPath, PathType};
 use crate::model::{ACME_CHALLENGE_PATH, Protocols};
 
@@ -14,7 +14,7 @@ use crate::model::{ACME_CHALLENGE_PATH, Protocols};
 pub fn plans(virtual_host: &VirtualHost<'_>, field: String, path: &IngressPath) -> Vec<Plan> {
     let dialect = virtual_host.served.dialect;
     let mut plan = virtual_host.new_plan(field);
-    treatments::note_unsupported(&mut plan, virtual_host.served);
+    plan.notes.extend_from_slice(virtual_host.unsupported);
     match &path.service {
         Some((name, port)) => plan.backends.push(Backend::service(name, port)),
         None => plan.lose_here(

@@ -1,7 +1,4 @@
 //! Keeps each request with the rule that had it. Here the longest prefix wins; nginx and Traefik choose otherwise.
-//!
-//! A plan has a route at its core, which needs no pattern, and one at its anchor for the paths outside that. It gets one
-//! more under each longer prefix whose route it outranked. On one prefix, priorities keep the source's order.
 
 use std::{
     cmp::Reverse,
@@ -9,20 +6,24 @@ use std::{
     sync::Arc,
 };
 
+use super::budget::{self, Budget};
 use super::note::{Loss, Note, Source};
+use super::placement::{Placer, Tenancy};
 use super::plan::Plan;
 use super::{Context, Draft, check, traefik};
-use crate::model::{Host, Name, PathMatch, PathPrefix, Protocols};
-
-/// Of one namespace on one host. A few rules that all overlap must not make a vast config.
-const MAX_COPIES: usize = 4096;
+use crate::model::{Host, Name, Protocols};
 
 /// What all copies of wildcards' rules on other hosts may take, in multiples of one Ingress's limit.
 const OVERLAP_SHARE: usize = 8;
 
 type Notes = Vec<(Arc<Source>, Note)>;
 
-pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -> Vec<Draft> {
+pub fn lay_out(
+    mut plans: Vec<Plan>,
+    context: &Context<'_>,
+    budget: &Budget,
+    notes: &mut Notes,
+) -> Vec<Draft> {
     plans.iter_mut().for_each(check::check);
     let overlapping_plans = overlapping_plans(&plans);
     let mut groups: BTreeMap<(Host, Name), Vec<Plan>> = BTreeMap::new();
@@ -34,7 +35,10 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
     }
     let mut drafts = Vec::new();
     let mut copied = 0;
+    let mut placer = Placer::new(budget);
     for ((host, namespace), mut group) in groups {
+        // A host whose rules barely overlap is laid out whatever the others have spent.
+        budget.raise_to(budget::PLAN * group.len());
         if host.is_any() {
             group.retain(|plan| {
                 let is_served = plan.host_pattern.is_none() && context.catches_all(&namespace);
@@ -46,11 +50,7 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
                 is_served
             });
         } else {
-            let patterned = overlapping_plans
-                .get(&Host::any())
-                .into_iter()
-                .flatten()
-                .filter(|it| matches_host(it, &host));
+            let patterned = overlapping_plans.get(&Host::any()).into_iter().flatten();
             let over = Host::wildcard_over(host.as_str()).filter(|over| over != host.as_str());
             let over = over
                 .and_then(|over| overlapping_plans.get(over.as_str()))
@@ -66,26 +66,39 @@ pub fn lay_out(mut plans: Vec<Plan>, context: &Context<'_>, notes: &mut Notes) -
                 .filter(|it| it.is_traefiks)
                 .chain(beside)
             {
-                if copied > OVERLAP_SHARE * context.max_bytes {
+                let is_own = overlapping_plan.source.namespace == namespace;
+                let compared = if is_own { 1 } else { group.len() };
+                let is_spent = budget.charge(budget::STEP * compared).is_err();
+                if !is_spent
+                    && overlapping_plan.host.is_any()
+                    && !matches_host(overlapping_plan, &host)
+                {
+                    continue;
+                }
+                if is_spent || copied > OVERLAP_SHARE * context.max_bytes {
+                    let loss = if is_spent { Loss::Budget } else { Loss::Guard };
                     let why = "too many rules for wildcards would have to be copied to their hosts; name the hosts";
-                    group
-                        .iter_mut()
-                        .for_each(|plan| plan.lose_here(Loss::Guard, why));
+                    group.iter_mut().for_each(|plan| plan.lose_here(loss, why));
                     break;
                 }
                 let before = group.len();
                 admit(overlapping_plan, &mut group);
-                copied += group[before..].iter().map(Plan::bytes).sum::<usize>();
+                for copy in &group[before..] {
+                    copied += copy.bytes();
+                    budget.record(copy.cost());
+                }
             }
         }
         let mut group = traefik::join_protocols(group, notes);
         group.sort_by(|a, b| order(b).cmp(&order(a)));
         drop_duplicates(&mut group, notes);
         traefik::note_redirected(&mut group);
-        drafts.extend(place_all(
-            group,
-            context.lookups.is_shared(&namespace, &host),
-        ));
+        let tenancy = if context.lookups.is_shared(&namespace, &host) {
+            Tenancy::Shared
+        } else {
+            Tenancy::Sole
+        };
+        drafts.extend(placer.place_all(group, tenancy));
     }
     drafts
 }
@@ -191,127 +204,4 @@ fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
             ));
         }
     }
-}
-
-/// Where a plan has routes whatever its neighbours are. On a shared host it keeps to its own prefix.
-fn own_places(plan: &Plan, is_shared: bool) -> Vec<PathMatch> {
-    let coverage = &plan.coverage;
-    let is_native = plan.rewrite.is_native(coverage);
-    let core = if is_native || is_shared || !coverage.is_wider {
-        coverage.core.clone()
-    } else {
-        None
-    };
-    let rest = match &core {
-        _ if !coverage.is_wider => None,
-        Some(_) if is_shared => None,
-        _ => Some(if is_shared {
-            coverage.nearest_prefix()
-        } else {
-            coverage.anchor.clone()
-        }),
-    };
-    core.into_iter().chain(rest.map(PathMatch::below)).collect()
-}
-
-/// `group` is highest first.
-fn place_all(mut group: Vec<Plan>, is_shared: bool) -> Vec<Draft> {
-    // The plans at each place, by their positions in the group.
-    let mut places: HashMap<PathMatch, BTreeSet<usize>> = HashMap::new();
-    for (at, plan) in group.iter_mut().enumerate() {
-        let own = own_places(plan, is_shared);
-        if is_shared
-            && plan.coverage.is_wider
-            && own.iter().all(|place| place.prefix != plan.coverage.anchor)
-        {
-            let why = format!(
-                "the host is shared, so it takes only paths under {}",
-                plan.coverage.nearest_prefix()
-            );
-            plan.lose_here(Loss::Detail, why);
-        }
-        for place in own {
-            places.entry(place).or_default().insert(at);
-        }
-    }
-    let mut by_anchor: HashMap<&str, Vec<usize>> = HashMap::new();
-    group.iter().enumerate().for_each(|(at, plan)| {
-        by_anchor
-            .entry(plan.coverage.anchor.as_str())
-            .or_default()
-            .push(at)
-    });
-    let mut copies = 0;
-    for (place, plans) in &mut places {
-        let lowest = plans.last().copied().unwrap_or_default();
-        let above = std::iter::successors(Some(place.prefix.as_str()), |prefix| {
-            Some(prefix.rsplit_once('/')?.0)
-        });
-        let outranking = above
-            .filter_map(|anchor| by_anchor.get(anchor))
-            .flatten()
-            .filter(|&&at| at < lowest);
-        for &at in outranking.filter(|&&at| loses_requests_to(&group[at], place, is_shared)) {
-            copies += usize::from(copies <= MAX_COPIES && plans.insert(at));
-        }
-    }
-    // On a shared host a plan has no route at its anchor, so a shorter prefix of its namespace would get the rest.
-    for (at, plan) in group
-        .iter()
-        .enumerate()
-        .filter(|(_, it)| is_shared && it.coverage.is_wider && it.is_guarded())
-    {
-        let shorter = std::iter::successors(Some(plan.coverage.anchor.as_str()), |it| {
-            Some(it.rsplit_once('/')?.0)
-        });
-        for prefix in shorter.skip(1) {
-            let place = PathMatch::below(PathPrefix::parse(prefix).unwrap_or_default());
-            if let Some(plans) = places.get_mut(&place) {
-                copies += usize::from(copies <= MAX_COPIES && plans.insert(at));
-            }
-        }
-    }
-    if copies > MAX_COPIES {
-        let why =
-            "too many of this host's rules overlap; give their expressions longer plain beginnings";
-        group
-            .iter_mut()
-            .for_each(|plan| plan.lose_here(Loss::Guard, why));
-    }
-
-    let group: Vec<_> = group.into_iter().map(Arc::new).collect();
-    let mut placed: Vec<_> = places
-        .iter()
-        .flat_map(|(place, plans)| plans.iter().map(move |at| (*at, place)))
-        .collect();
-    placed.sort_by_key(|(at, place)| {
-        (
-            Reverse(*at),
-            place.length(),
-            place.prefix.clone(),
-            place.exact,
-        )
-    });
-    let mut priorities = HashMap::new();
-    let drafts = placed.into_iter().map(|(at, place)| {
-        let priority = priorities
-            .entry((&place.prefix, place.trailing_slash))
-            .and_modify(|it| *it += 1)
-            .or_insert(0);
-        Draft::new(group[at].clone(), place.clone(), *priority)
-    });
-    let mut drafts: Vec<_> = drafts.collect();
-    drafts.reverse();
-    drafts
-}
-
-/// Whether a route at `place` would get requests of `plan`, whose anchor covers it, by its length alone.
-fn loses_requests_to(plan: &Plan, place: &PathMatch, is_shared: bool) -> bool {
-    let coverage = &plan.coverage;
-    let has_a_route_there = own_places(plan, is_shared).iter().any(|own| {
-        (&own.prefix, own.trailing_slash) == (&place.prefix, place.trailing_slash)
-            && (own.prefix == coverage.anchor || !own.exact)
-    });
-    let is_one_path = !coverage.is_wider && coverage.core.as_ref().is_some_and(|core| core.exact);
-    !has_a_route_there && !is_one_path && coverage.overlaps(place)
 }

@@ -8,6 +8,7 @@
 
 mod annotations;
 mod backend;
+mod budget;
 mod certificates;
 mod check;
 mod closing;
@@ -28,12 +29,16 @@ mod neighbours;
 mod nginx;
 mod note;
 mod options;
+mod placement;
 mod plan;
 mod rewrite;
 mod route_spec;
+mod sample;
 mod served;
+mod start_index;
 mod traefik;
 mod treatments;
+mod unread;
 mod virtual_host;
 
 pub use backend::Backend;
@@ -51,13 +56,24 @@ pub use traefik::{TraefikObject, TraefikObjects};
 #[cfg(test)]
 pub use treatments::known_annotations;
 
+pub use unread::Unread;
+
 use std::{collections::HashSet, sync::Arc};
 
-#[derive(Default)]
+use crate::model::Cost;
+use budget::Budget;
+
+/// Added to a limit, so that under a very low one it is the routes' own cost that decides.
+const FIXED_WORK: Cost = Cost::of_rules(100);
+
 pub struct Translation {
     pub drafts: Vec<Draft>,
     /// The notes that belong to no draft.
     pub notes: Vec<(Arc<Source>, Note)>,
+    /// The objects that the budget did not reach. They have no drafts.
+    pub unread: Vec<Unread>,
+    /// The budget sufficed, so a larger one would give the same.
+    pub is_whole: bool,
 }
 
 /// The objects are oldest first.
@@ -66,21 +82,37 @@ pub fn translate(
     routes: &[ServedIngressRoute],
     context: &Context<'_>,
 ) -> Translation {
+    let limit = context.max_cost + FIXED_WORK;
+    let budget = Budget::new(limit);
     let mut work = hosts::Work::default();
-    ingress::plan_all(ingresses, context, &mut work);
+    let mut unread = ingress::plan_all(ingresses, context, &budget, &mut work);
     for route in routes {
-        traefik::plan_ingress_route(route, context, &mut work);
+        traefik::plan_ingress_route(route, context, &budget, &mut work);
+        if budget.is_spent() {
+            unread.push(Unread::new(&route.source));
+        }
     }
+
+    // The objects that were read must be laid out even if a later one has spent the budget.
+    budget.raise_to(Cost::of_thousandths(limit.thousandths() / 2));
     let taken_over: HashSet<_> = ingresses
         .iter()
         .filter(|served| !served.is_own)
         .map(|served| served.source.seniority)
         .collect();
-    let (plans, mut notes) = work.finish(context.max_bytes, |plan| {
+    let (plans, mut notes) = work.finish(context.max_bytes, &budget, |plan| {
         if taken_over.contains(&plan.source.seniority) {
             neighbours::apply(plan, context);
         }
     });
-    let drafts = layout::lay_out(plans, context, &mut notes);
-    Translation { drafts, notes }
+    let drafts = layout::lay_out(plans, context, &budget, &mut notes);
+    Translation {
+        drafts,
+        notes,
+        unread,
+        is_whole: budget.has_sufficed(),
+    }
 }
+
+#[cfg(test)]
+mod tests;

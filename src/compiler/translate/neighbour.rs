@@ -7,6 +7,8 @@ use crate::model::Name;
 pub struct Neighbour {
     pub(super) namespace: Name,
     pub(super) effect: Effect,
+    /// Its namespace may share the host with others.
+    pub(super) shares_host: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

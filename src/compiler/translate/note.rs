@@ -13,7 +13,7 @@ pub struct Source {
 }
 
 /// What follows from something that cannot be carried over.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Loss {
     /// The route works without it.
     Detail,
@@ -25,6 +25,8 @@ pub enum Loss {
     Behaviour,
     /// Likewise, and its requests must not reach another route either.
     Guard,
+    /// Likewise, because the namespace's budget did not reach as far as to tell.
+    Budget,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -80,7 +80,14 @@ impl Options {
         });
     }
 
-    /// Roughly what a copy of them costs.
+    /// How many items their lists have.
+    pub fn items(&self) -> usize {
+        self.cors.as_ref().map_or(0, |cors| {
+            cors.origins.len() + cors.methods.len() + cors.headers.len() + cors.exposed.len()
+        })
+    }
+
+    /// Roughly their size in a spec.
     pub fn bytes(&self) -> usize {
         let cors = self
             .cors
@@ -90,7 +97,11 @@ impl Options {
             .affinity
             .as_ref()
             .map_or(0, |affinity| affinity.cookie.len());
-        cors.sum::<usize>() + cookie
+        let host = match &self.response {
+            Some(Response::Redirect(redirect)) => redirect.host.as_ref().map_or(0, String::len),
+            _ => 0,
+        };
+        cors.sum::<usize>() + cookie + host
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::backend::{Backend, json_bytes};
+use super::budget;
 use super::conditions::Conditions;
 use super::coverage::Coverage;
 use super::guard::Guard;
@@ -12,10 +13,12 @@ use super::options::{Options, Response, plain_redirect};
 use super::rewrite::Rewrite;
 use crate::api;
 use crate::compiler::validate::{CheckedUpstream, PluginUse};
-use crate::model::{Filters, Host, Pattern, Protocols};
+use crate::model::{Cost, Filters, Host, Pattern, Protocols};
 
 /// The bytes that a plan is taken to cost besides its text.
 const PLAN_BYTES: usize = 640;
+/// Each item of a long list can have a fault of its own.
+const MAX_NOTES: usize = 32;
 
 #[derive(Clone)]
 pub struct Plan {
@@ -141,12 +144,16 @@ impl Plan {
     }
 
     pub(super) fn lose(&mut self, loss: Loss, field: &str, why: impl Into<String>) {
-        self.notes.push(Note::new(loss, field, why));
+        self.note(Note::new(loss, field, why));
     }
 
     /// As [`Self::lose`], for what has no field of its own.
     pub(super) fn lose_here(&mut self, loss: Loss, why: impl Into<String>) {
-        self.notes.push(Note::new(loss, self.field.clone(), why));
+        self.note(Note::new(loss, self.field.clone(), why));
+    }
+
+    pub(super) fn note(&mut self, note: Note) {
+        add_note(&mut self.notes, note);
     }
 
     /// Whether it does what its rule did.
@@ -156,7 +163,7 @@ impl Plan {
 
     /// Whether its rule asked anything of its callers, whether or not that can be carried over.
     pub(super) fn has_guard(&self) -> bool {
-        !self.guards.is_empty() || self.notes.iter().any(|note| note.loss == Loss::Guard)
+        !self.guards.is_empty() || self.notes.iter().any(|note| note.loss >= Loss::Guard)
     }
 
     /// Whether its requests must not reach another route. This is wider than a finished route's
@@ -170,7 +177,30 @@ impl Plan {
             || self.options.max_request_body.is_some()
     }
 
-    /// Roughly what a copy of it costs.
+    /// Of making a copy of it, checking that, and making its route.
+    pub(super) fn cost(&self) -> Cost {
+        let names = [
+            self.certificate.as_ref(),
+            self.client_ca.as_ref().map(|ca| &ca.secret_name),
+        ];
+        let bytes = self.bytes() - PLAN_BYTES
+            + names.into_iter().flatten().map(String::len).sum::<usize>()
+            + self.rank.text.len()
+            + self.rewrite.bytes();
+        let items = self.guards.iter().map(Guard::items).sum::<usize>()
+            + self.options.items()
+            + self.headers.items();
+        let mut pattern_bytes = self.conditions.pattern_bytes();
+        if self.coverage.is_wider {
+            pattern_bytes += self.coverage.regex.len();
+        }
+        budget::PLAN
+            + Cost::of_bytes(bytes)
+            + budget::ITEM * items
+            + budget::PATTERN_BYTE * pattern_bytes
+    }
+
+    /// Roughly the size of its Route and Upstreams.
     pub(super) fn bytes(&self) -> usize {
         let backends = self.backends.iter().chain(&self.mirrors);
         let notes = self
@@ -255,5 +285,12 @@ impl Plan {
             },
         };
         true
+    }
+}
+
+/// Past the limit, a note is kept only if it tells of a graver loss than all the others.
+pub(super) fn add_note(notes: &mut Vec<Note>, note: Note) {
+    if notes.len() < MAX_NOTES || notes.iter().all(|known| known.loss < note.loss) {
+        notes.push(note);
     }
 }

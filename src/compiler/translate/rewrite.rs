@@ -46,6 +46,14 @@ impl Rewrite {
             .then_some(Self::Template(template))
     }
 
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Keep => 0,
+            Self::Prefix { strip, add } => strip.len() + add.len(),
+            Self::Template(template) => template.len(),
+        }
+    }
+
     /// Whether a Route at the coverage's core does without a pattern, and so without the agent.
     pub fn is_native(&self, coverage: &Coverage) -> bool {
         match self {

@@ -7,7 +7,14 @@ use super::nginx::NginxConfig;
 use super::note::{Note, Source};
 use crate::api::foreign::traefik::IngressRoute;
 use crate::compiler::validate::{Ingress, IngressClass};
-use crate::model::Host;
+use crate::model::{Cost, Host};
+
+/// The API server takes no more in an object's annotations, so only a file can have more.
+pub(super) const MAX_ANNOTATION_BYTES: usize = 256 * 1024;
+/// A plan's own cost covers reading so much.
+const PLAIN_ANNOTATION_BYTES: usize = 1024;
+/// A snippet can change a header with every other byte.
+const SNIPPET_WEIGHT: usize = 3;
 
 pub const CONTROLLER: &str = "pointsman.dev/ingress";
 
@@ -110,6 +117,18 @@ impl<'a> Served<'a> {
             Some((namespace, name)) if namespace == &*self.source.namespace => Some(name),
             Some(_) => None,
         }
+    }
+
+    /// Of reading its annotations for one path or host.
+    pub(super) fn reading_cost(&self) -> Cost {
+        let snippets = ["configuration-snippet", "server-snippet", "auth-snippet"];
+        let snippet_bytes: usize = snippets
+            .iter()
+            .filter_map(|name| self.annotation(name))
+            .map(str::len)
+            .sum();
+        let bytes = self.annotation_bytes() + SNIPPET_WEIGHT * snippet_bytes;
+        Cost::of_bytes(bytes.saturating_sub(PLAIN_ANNOTATION_BYTES))
     }
 
     /// What is read anew for each path and host.

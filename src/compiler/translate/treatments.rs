@@ -1,8 +1,8 @@
 //! What becomes of each annotation of an Ingress. The docs' table is made from these lists.
 
 use super::annotations::{NGINX_PREFIX, TRAEFIK_PREFIX, field};
-use super::note::Loss;
-use super::plan::Plan;
+use super::note::{Loss, Note};
+use super::plan::add_note;
 use super::{Dialect, Served};
 use Treatment::{Carried, Closes, Differs, Harmless};
 
@@ -374,16 +374,15 @@ fn find(rows: &'static [Row], name: &str) -> Option<&'static Row> {
         .find(|(names, ..)| names.split(' ').any(matches))
 }
 
-/// Notes on `plan` each annotation that is not carried over.
-pub fn note_unsupported(
-    plan: &mut Plan,
-    Served {
+/// What each path of the Ingress loses by the annotations that are not carried over.
+pub fn unsupported(served: &Served<'_>) -> Vec<Note> {
+    let Served {
         ingress,
         dialect,
         is_own,
         ..
-    }: &Served<'_>,
-) {
+    } = served;
+    let mut notes = Vec::new();
     for (full, value) in &ingress.annotations {
         let row = match (
             full.strip_prefix(NGINX_PREFIX),
@@ -400,24 +399,20 @@ pub fn note_unsupported(
         let is_a_controllers = CONTROLLERS.iter().any(|part| prefix.contains(part));
         let is_off = ["", "false", "off"].contains(&value.as_str())
             || (full.ends_with("/satisfy") && value == "all");
-        let field = field("", full);
-        match row {
+        let (loss, why) = match row {
             Some((_, Differs, why)) if !is_off => {
-                plan.lose(Loss::Detail, &field, format!("is not carried over: {why}"))
+                (Loss::Detail, format!("is not carried over: {why}"))
             }
-            Some((_, Closes, why)) if !is_off => {
-                plan.lose(Loss::Guard, &field, format!("{why}; remove it"))
-            }
-            None if is_a_controllers || (*dialect == Dialect::Unknown && !is_own) => {
-                plan.lose(
-                    Loss::Guard,
-                    &field,
-                    "is not known, and may keep callers out; correct it, or remove it",
-                );
-            }
-            _ => {}
-        }
+            Some((_, Closes, why)) if !is_off => (Loss::Guard, format!("{why}; remove it")),
+            None if is_a_controllers || (*dialect == Dialect::Unknown && !is_own) => (
+                Loss::Guard,
+                "is not known, and may keep callers out; correct it, or remove it".into(),
+            ),
+            _ => continue,
+        };
+        add_note(&mut notes, Note::new(loss, field("", full), why));
     }
+    notes
 }
 
 #[cfg(test)]

@@ -2,8 +2,10 @@
 
 use std::collections::HashSet;
 
+use super::budget::Budget;
 use super::context::Context;
 use super::host_tls::TlsHosts;
+use super::note::Note;
 use super::plan::Plan;
 use super::served::{Dialect, Served};
 use crate::compiler::validate::{IngressPath, IngressRule, PathType};
@@ -62,7 +64,10 @@ pub fn host_of(rule: &IngressRule) -> Result<Host, String> {
 
 pub struct VirtualHost<'a> {
     pub served: &'a Served<'a>,
+    /// About the annotations that are not carried over.
+    pub unsupported: &'a [Note],
     pub context: &'a Context<'a>,
+    pub budget: &'a Budget,
     pub facts: &'a HostFacts<'a>,
     pub tls_hosts: &'a TlsHosts<'a>,
     pub host: Host,

@@ -14,7 +14,7 @@ use crate::compiler::translate::{
     self, Context, Dialect, Loss, NginxConfig, Note, Served, ServedIngressRoute, Source,
 };
 use crate::compiler::validate::{Ingress, IngressClass};
-use crate::model::{Kind, Name, TraefikKind};
+use crate::model::{Cost, Kind, Name, TraefikKind};
 use crate::offline::manifests::{self, Document, Finding, ObjectSet, name_of};
 use original::{Original, annotated_spec};
 
@@ -23,6 +23,9 @@ pub const USUAL_CLASSES: [&str; 2] = ["nginx", "traefik"];
 
 /// More than the operator allows, as each path becomes an object of its own.
 const MAX_INGRESS_BYTES: usize = 16 << 20;
+/// All namespaces are translated together, so the work that is allowed grows with the input.
+const FIXED_COST: Cost = Cost::of_rules(50_000);
+const COST_PER_OBJECT: Cost = Cost::of_rules(100);
 
 /// This writer quotes `on` and `no`, which kubectl would read as true and false.
 pub fn to_yaml(objects: &[Value]) -> Result<String, serde_saphyr::SerializeError> {
@@ -190,9 +193,22 @@ impl Input {
             trusts_proxies: None,
             keeps_default_backends: true,
             max_bytes: MAX_INGRESS_BYTES,
+            max_cost: FIXED_COST + COST_PER_OBJECT * self.len(),
         };
 
         let translation = translate::translate(&served.collect::<Vec<_>>(), &routes, &context);
+        // Without it, the other objects' Routes would get the requests that it guarded.
+        if let Some(unread) = translation.unread.first() {
+            let Source {
+                kind,
+                namespace,
+                name,
+                ..
+            } = &*unread.source;
+            anyhow::bail!(
+                "with {kind} {namespace}/{name}, the input makes too many routes to import at once; import fewer hosts at a time"
+            );
+        }
         let mut existing = self.existing.clone();
         existing.snapshot.offline = true;
         let mut objects =

@@ -1,8 +1,11 @@
 //! The annotations of ingress-nginx that hold for a whole host.
 
+use std::collections::HashSet;
+
 use super::snippets;
 use crate::api;
 use crate::compiler::translate::annotations::{items, nginx_field as field};
+use crate::compiler::translate::budget;
 use crate::compiler::translate::coverage::Coverage;
 use crate::compiler::translate::guard_headers::CLIENT_VERIFY;
 use crate::compiler::translate::headers::{HeaderChange, Side};
@@ -12,7 +15,7 @@ use crate::compiler::translate::options::{Response, plain_redirect};
 use crate::compiler::translate::served::Served;
 use crate::compiler::translate::virtual_host::VirtualHost;
 use crate::compiler::validate::IngressRule;
-use crate::model::Host;
+use crate::model::{Cost, Host};
 
 /// nginx sets these on a host with client certificates, so a backend and an auth service believe
 /// them.
@@ -45,7 +48,7 @@ fn lost(why: &str) -> HostSetting {
     HostSetting::Lost(why.into())
 }
 
-fn set_for_all_paths(virtual_host: &VirtualHost<'_>, work: &mut Work) {
+pub fn set_for_all_paths(virtual_host: &VirtualHost<'_>, work: &mut Work) {
     let served = virtual_host.served;
     let mut set =
         |name: &str, setting| work.set(&virtual_host.host, &served.source, &field(name), setting);
@@ -68,8 +71,9 @@ fn set_for_all_paths(virtual_host: &VirtualHost<'_>, work: &mut Work) {
     }
     match served.annotation("server-snippet").map(snippets::read) {
         Some(Ok(changes)) => {
-            for change in changes {
-                set("server-snippet", HostSetting::Header(change));
+            let mut seen = HashSet::new();
+            for change in changes.iter().filter(|change| seen.insert(*change)) {
+                set("server-snippet", HostSetting::Header(change.clone()));
             }
         }
         Some(Err(why)) => set("server-snippet", HostSetting::Lost(why)),
@@ -125,15 +129,29 @@ fn add_aliases(virtual_host: &VirtualHost<'_>, is_ruled: impl Fn(&str) -> bool, 
     let served = virtual_host.served;
     let written = served.annotation("server-alias").unwrap_or_default();
     for alias in items(written).flat_map(str::split_whitespace) {
+        // An alias that there is no room for still makes a closed plan.
+        if virtual_host
+            .budget
+            .charge(budget::PLAN + Cost::of_bytes(alias.len()))
+            .is_err()
+        {
+            return;
+        }
         match Host::parse(alias) {
             Ok(alias) if is_ruled(alias.as_str()) => {}
-            Ok(name) => work.aliases.push(Alias {
-                source: served.source.clone(),
-                field: field("server-alias"),
-                host: virtual_host.host.clone(),
-                certificate: virtual_host.certificate_of(&name),
-                name,
-            }),
+            Ok(name) => {
+                let certificate = virtual_host.certificate_of(&name);
+                virtual_host
+                    .budget
+                    .record(Cost::of_bytes(certificate.as_ref().map_or(0, String::len)));
+                work.aliases.push(Alias {
+                    source: served.source.clone(),
+                    field: field("server-alias"),
+                    host: virtual_host.host.clone(),
+                    name,
+                    certificate,
+                });
+            }
             Err(why) => work.note(&served.source, Loss::Detail, &field("server-alias"), why),
         }
     }

@@ -8,7 +8,7 @@ mod snippets;
 
 pub use canary::{Canaries, is_canary};
 pub use config::NginxConfig;
-pub use host::{changes_the_host, settle_host};
+pub use host::{changes_the_host, set_for_all_paths, settle_host};
 
 use super::annotations::{boolean, nginx_field as field, owned_items};
 use super::backend::BackendSettings;

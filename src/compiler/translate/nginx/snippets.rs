@@ -56,10 +56,13 @@ pub fn read(snippet: &str) -> Result<Vec<HeaderChange>, String> {
             };
             found.iter().all(is_plain)
         });
-        let name: String = words[0].chars().take(40).collect();
-        changes.extend(found.ok_or(format!(
-            "has {name:?}, which does more than set a header to fixed text; remove it"
-        ))?);
+        let Some(found) = found else {
+            let name: String = words[0].chars().take(40).collect();
+            return Err(format!(
+                "has {name:?}, which does more than set a header to fixed text; remove it"
+            ));
+        };
+        changes.extend(found);
     }
     Ok(changes)
 }

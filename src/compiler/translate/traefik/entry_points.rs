@@ -1,6 +1,7 @@
 //! Traefik has routers for each protocol, where one Route serves both.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::sync::Arc;
 
 use crate::api;
 use crate::compiler::translate::note::{Loss, Note, Source};
@@ -36,22 +37,34 @@ pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) ->
     let (plain, mut plans): (Vec<_>, Vec<_>) = plans
         .into_iter()
         .partition(|plan| plan.protocols == Protocols::HttpOnly);
+    if plain.is_empty() {
+        return plans;
+    }
     let secure = plans.len();
+    // The positions of those that redirect plain HTTP, by their match.
+    let mut twins = HashMap::<_, VecDeque<usize>>::new();
+    for (at, plan) in plans.iter().enumerate() {
+        if plan.protocols == Protocols::Redirect {
+            twins
+                .entry((plan.coverage.clone(), plan.conditions.clone()))
+                .or_default()
+                .push_back(at);
+        }
+    }
     let only_redirects = plain.iter().all(|plan| plan.redirects)
         && plans.iter().all(|it| it.protocols == Protocols::Redirect);
     for mut plan in plain {
-        let is_twin = |other: &&mut Plan| {
-            other.protocols == Protocols::Redirect
-                && (&other.coverage, &other.conditions) == (&plan.coverage, &plan.conditions)
-        };
-
-        match plans[..secure].iter_mut().find(is_twin) {
+        let alike = twins
+            .entry((plan.coverage.clone(), plan.conditions.clone()))
+            .or_default();
+        match alike.front().map(|&at| &mut plans[at]) {
             _ if plan.redirects && only_redirects && secure > 0 => {}
             Some(twin) if plan.rank.priority == twin.rank.priority && plan.redirects => {}
             Some(twin)
                 if plan.rank.priority == twin.rank.priority && plan.has_same_effect(twin) =>
             {
-                twin.protocols = Protocols::Both
+                twin.protocols = Protocols::Both;
+                alike.pop_front();
             }
             Some(twin) if plan.rank.priority <= twin.rank.priority => {
                 let why =

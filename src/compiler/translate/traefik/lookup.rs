@@ -2,11 +2,15 @@
 
 use serde::de::DeserializeOwned;
 
-use super::objects::TraefikObject;
+use super::objects::{MAX_SPEC_BYTES, TraefikObject};
 use crate::api::foreign::traefik::{Reference, TlsOption};
+use crate::compiler::translate::budget::{self, Budget};
 use crate::compiler::translate::context::Context;
-use crate::model::{AllowFrom, Name, TraefikKind};
+use crate::model::{AllowFrom, Cost, Name, TraefikKind};
 
+/// No namespace has a longer name, nor any object.
+const MAX_NAMESPACE_BYTES: usize = 63;
+const MAX_NAME_BYTES: usize = 253;
 const UNLISTED: &str = "is not known, as its kind may not be listed; grant that right";
 
 pub struct Found<'a, T> {
@@ -27,12 +31,17 @@ struct Candidate<'a> {
 /// `home` is the namespace of a reference that names none.
 pub fn find<'a, T: DeserializeOwned + Default>(
     context: &Context<'a>,
+    budget: &Budget,
     kind: &'static str,
     reference: &Reference,
     home: &str,
 ) -> Lookup<'a, T> {
     let lookups = context.lookups;
     let get = |namespace: &str, name: &str| {
+        budget.record(budget::STEP * 2);
+        if namespace.len() > MAX_NAMESPACE_BYTES || name.len() > MAX_NAME_BYTES {
+            return None;
+        }
         let object = lookups.traefik_object(kind, namespace, name)?;
         Some(Candidate {
             namespace: namespace.into(),
@@ -50,9 +59,8 @@ pub fn find<'a, T: DeserializeOwned + Default>(
             name,
         ),
         Some((joined, "kubernetescrd")) => {
-            let readings = joined
-                .match_indices('-')
-                .filter_map(|(at, _)| get(&joined[..at], &joined[at + 1..]));
+            let hyphens = joined.match_indices('-').take(MAX_NAMESPACE_BYTES + 1);
+            let readings = hyphens.filter_map(|(at, _)| get(&joined[..at], &joined[at + 1..]));
             choose(context, readings.collect(), home)?
         }
         Some(_) => {
@@ -62,7 +70,7 @@ pub fn find<'a, T: DeserializeOwned + Default>(
         }
     };
     match candidate {
-        Some(candidate) => candidate.read(),
+        Some(candidate) => candidate.read(budget),
         None if lookups.is_unlisted(kind) => Err(UNLISTED),
         None => Err("is not known; create it, or add it to the input"),
     }
@@ -92,13 +100,17 @@ fn choose<'a>(
 }
 
 /// The TLSOptions that hold for a router that names none.
-pub fn default_tls_options<'a>(context: &Context<'a>) -> Vec<Lookup<'a, TlsOption>> {
+pub fn default_tls_options<'a>(
+    context: &Context<'a>,
+    budget: &Budget,
+) -> Vec<Lookup<'a, TlsOption>> {
     if context.traefik_namespaces.is_some_and(<[String]>::is_empty) {
         return Vec::new();
     }
     if context.lookups.is_unlisted(TraefikKind::TLS_OPTION) {
         return vec![Err(UNLISTED)];
     }
+    // Other namespaces decide how many there are, so going through them is not charged.
     let mut defaults = context.lookups.default_tls_options().into_iter();
     if context.traefik_namespaces.is_some() {
         let listed = defaults.filter(|(namespace, _)| is_traefik_namespace(context, namespace));
@@ -108,7 +120,7 @@ pub fn default_tls_options<'a>(context: &Context<'a>) -> Vec<Lookup<'a, TlsOptio
                     namespace: namespace.clone(),
                     object,
                 }
-                .read()
+                .read(budget)
             })
             .collect();
     }
@@ -130,7 +142,12 @@ fn is_traefik_namespace(context: &Context<'_>, namespace: &str) -> bool {
 }
 
 impl<'a> Candidate<'a> {
-    fn read<T: DeserializeOwned + Default>(self) -> Lookup<'a, T> {
+    fn read<T: DeserializeOwned + Default>(self, budget: &Budget) -> Lookup<'a, T> {
+        // One that is too large is not read.
+        let bytes = self.object.bytes.min(MAX_SPEC_BYTES);
+        budget
+            .charge(Cost::of_memory(2 * bytes))
+            .map_err(|_| budget::SPENT)?;
         Ok(Found {
             namespace: self.namespace,
             spec: self.object.read()?,

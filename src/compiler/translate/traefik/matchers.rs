@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use super::paths;
 use super::rule::{self, Matcher, Term};
 use crate::compiler::translate::conditions::HeaderCondition;
+use crate::compiler::translate::coverage::MAX_EXPRESSION_BYTES;
 use crate::compiler::translate::guard::{Guard, IpAllowlist};
 use crate::compiler::translate::hosts::Work;
 use crate::compiler::translate::note::{Loss, Source};
@@ -112,7 +113,7 @@ fn narrow(
         is_negated,
     }: &Matcher<'_>,
 ) -> Result<bool, String> {
-    match (*name, arguments.as_slice(), is_negated) {
+    match (*name, &arguments[..], is_negated) {
         ("Host" | "HostHeader", ["*"], false) => {}
         ("Host" | "HostHeader", [name], false) => {
             let host = Host::parse(name).map_err(|why| format!("the host {why}"))?;
@@ -199,9 +200,13 @@ fn match_hosts(plan: &mut Plan, written: &str) {
         }
         // One that cannot be read may match any host.
         _ => {
-            plan.host_pattern = Pattern::parse(&format!("(?i).*(?:{expression}).*"))
-                .or(Pattern::parse(".*"))
-                .ok()
+            let is_short = expression.len() <= MAX_EXPRESSION_BYTES;
+            let pattern = if is_short {
+                Pattern::parse(&format!("(?i).*(?:{expression}).*")).ok()
+            } else {
+                None
+            };
+            plan.host_pattern = pattern.or_else(|| Pattern::parse(".*").ok());
         }
     }
 }

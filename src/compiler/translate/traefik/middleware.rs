@@ -3,16 +3,18 @@
 use super::lookup::{self, Found, Lookup};
 use super::objects::MAX_SPEC_BYTES;
 use super::references::{MiddlewareRef, UNKNOWN_GUARD};
-use super::{headers, paths};
+use super::{headers, paths, redirect};
 use crate::api::Window;
 use crate::api::foreign::ingress::NumberOrName;
 use crate::api::foreign::middleware::{self as written, Middleware, Options};
+use crate::compiler::translate::budget::{self, Budget};
 use crate::compiler::translate::context::Context;
+use crate::compiler::translate::coverage::MAX_EXPRESSION_BYTES;
 use crate::compiler::translate::guard::{BasicAuth, ForwardAuth, Guard, IpAllowlist};
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::rewrite::Rewrite;
-use crate::model::{Name, TraefikKind};
+use crate::model::{Cost, Name, TraefikKind};
 use crate::plugin::parse_duration;
 
 /// Chains that name each other end here.
@@ -27,6 +29,8 @@ struct Step {
     name: Name,
     namespace: Name,
     field: Name,
+    /// Of applying it to one plan.
+    cost: Cost,
 }
 
 /// A middleware that bears on some paths only splits the plan.
@@ -34,18 +38,22 @@ pub fn apply_all(
     mut plan: Plan,
     references: Vec<MiddlewareRef>,
     context: &Context<'_>,
+    budget: &Budget,
 ) -> Vec<Plan> {
-    let steps = steps(&mut plan, references, context);
+    let steps = steps(&mut plan, references, context, budget);
     if steps.is_empty() {
         return vec![plan];
     }
     let mut plans = vec![plan.clone()];
     for (at, step) in steps.iter().enumerate() {
         let rank = 10 * (steps.len() - at);
-        plans = plans
-            .into_iter()
-            .flat_map(|plan| step.apply(plan, rank, context))
-            .collect();
+        for part in std::mem::take(&mut plans) {
+            if budget.charge(step.cost).is_err() {
+                plan.lose(Loss::Budget, &step.field, budget::SPENT);
+                return vec![plan];
+            }
+            plans.extend(step.apply(part, rank, context, budget));
+        }
         if plans.len() > MAX_PARTS {
             let why = format!(
                 "its Middlewares treat its paths in over {MAX_PARTS} ways; name fewer that rewrite"
@@ -58,7 +66,12 @@ pub fn apply_all(
 }
 
 /// The steps of the Middlewares, with chains written out. One that cannot be had closes `plan`.
-fn steps(plan: &mut Plan, references: Vec<MiddlewareRef>, context: &Context<'_>) -> Vec<Step> {
+fn steps(
+    plan: &mut Plan,
+    references: Vec<MiddlewareRef>,
+    context: &Context<'_>,
+    budget: &Budget,
+) -> Vec<Step> {
     let home = plan.source.namespace.clone();
     // Each has the namespace of the object that names it.
     let mut waiting: Vec<_> = references
@@ -71,7 +84,8 @@ fn steps(plan: &mut Plan, references: Vec<MiddlewareRef>, context: &Context<'_>)
     let mut bytes = 0;
     while let Some((MiddlewareRef { reference, field }, home)) = waiting.pop() {
         let name = Name::from(reference.name.as_deref().unwrap_or_default());
-        let found = lookup::find::<Middleware>(context, TraefikKind::MIDDLEWARE, &reference, &home);
+        let found =
+            lookup::find::<Middleware>(context, budget, TraefikKind::MIDDLEWARE, &reference, &home);
         count += 1;
         bytes += found.as_ref().map_or(0, |found| found.bytes);
         let is_too_much = count > MAX_MIDDLEWARES || bytes > MAX_SPEC_BYTES;
@@ -83,7 +97,10 @@ fn steps(plan: &mut Plan, references: Vec<MiddlewareRef>, context: &Context<'_>)
             found.and_then(|found| check_consent(found, plan, context))
         };
         let Found {
-            namespace, spec, ..
+            namespace,
+            spec,
+            bytes,
+            ..
         } = match found {
             Ok(found) => found,
             Err(why) => {
@@ -98,6 +115,7 @@ fn steps(plan: &mut Plan, references: Vec<MiddlewareRef>, context: &Context<'_>)
                 continue;
             }
         };
+        let cost = budget::ITEM + Cost::of_memory(bytes / spec.0.len().max(1));
         let shared_field = Name::from(field.as_str());
         for written::Step { kind, options } in spec.0 {
             if let Some(Options::Chain { middlewares }) = options {
@@ -115,6 +133,7 @@ fn steps(plan: &mut Plan, references: Vec<MiddlewareRef>, context: &Context<'_>)
                     name: name.clone(),
                     namespace: namespace.clone(),
                     field: shared_field.clone(),
+                    cost,
                 });
             }
         }
@@ -150,15 +169,24 @@ fn check_consent<'a>(
 
 impl Step {
     /// `rank` is above that of any later step.
-    fn apply(&self, mut plan: Plan, rank: usize, context: &Context<'_>) -> Vec<Plan> {
+    fn apply(
+        &self,
+        mut plan: Plan,
+        rank: usize,
+        context: &Context<'_>,
+        budget: &Budget,
+    ) -> Vec<Plan> {
         // Nothing after a redirect runs.
         if plan.redirects || plan.responds_itself() {
             return vec![plan];
         }
-        let mut plans = self.carry(&mut plan, rank, context).unwrap_or_else(|| {
-            self.note_loss(&mut plan);
-            Vec::new()
-        });
+        let mut plans = self
+            .carry(&mut plan, rank, context, budget)
+            .unwrap_or_else(|| {
+                self.note_loss(&mut plan);
+                Vec::new()
+            });
+        budget.record(plans.iter().map(Plan::cost).sum());
         plans.push(plan);
         plans
     }
@@ -192,23 +220,47 @@ impl Step {
     }
 
     /// Gives the parts of `plan` that go ahead of it. `None` if it cannot be carried over.
-    fn carry(&self, plan: &mut Plan, rank: usize, context: &Context<'_>) -> Option<Vec<Plan>> {
+    fn carry(
+        &self,
+        plan: &mut Plan,
+        rank: usize,
+        context: &Context<'_>,
+        budget: &Budget,
+    ) -> Option<Vec<Plan>> {
         match self.options.as_ref()? {
             Options::StripPrefix { prefixes } => {
                 return paths::strip_prefix(plan, prefixes.as_deref().unwrap_or_default(), rank);
             }
             Options::ReplacePathRegex { regex, replacement } => {
+                budget.record(budget::PATTERN_BYTE * regex.len().min(MAX_EXPRESSION_BYTES));
                 return paths::replace_by_regex(plan, regex, replacement, rank);
             }
             Options::AddPrefix { prefix } => paths::add_prefix(plan, prefix)?,
             Options::ReplacePath { path } => paths::replace(plan, path)?,
             Options::RedirectScheme { scheme } if scheme == "https" => plan.require_https(),
-            Options::RedirectRegex(options) => paths::redirect(plan, options)?,
+            Options::RedirectRegex(options) => redirect::by_regex(plan, options, budget)?,
             Options::IpAllowList(options) => allow_addresses(plan, options)?,
             Options::BasicAuth(options) => self.basic_auth(plan, options, context)?,
-            Options::ForwardAuth(options) => self.forward_auth(plan, options)?,
+            Options::ForwardAuth(options) => {
+                let written: usize = plan.guards.iter().map(Guard::items).sum();
+                budget
+                    .charge(budget::STEP * (plan.headers.items() * (1 + written / 16)))
+                    .ok()?;
+                self.forward_auth(plan, options)?;
+            }
             Options::RateLimit(options) => limit_rate(plan, options)?,
-            Options::Headers(options) => headers::apply(plan, options, &self.field),
+            Options::Headers(options) => {
+                // Each header is looked for among those that the guards set.
+                let changed = options
+                    .custom_request_headers
+                    .as_ref()
+                    .map_or(0, |all| all.len());
+                let written: usize = plan.guards.iter().map(Guard::items).sum();
+                budget
+                    .charge(budget::STEP * (changed * (2 + written / 16)))
+                    .ok()?;
+                headers::apply(plan, options, &self.field);
+            }
             Options::Compress(_) => plan.options.compress = true,
             // Traefik retried only when no response came, as the gateway does when a dial fails.
             Options::Retry(written::Retry {

@@ -7,6 +7,7 @@ mod matchers;
 mod middleware;
 mod objects;
 mod paths;
+mod redirect;
 mod references;
 mod rule;
 mod services;
@@ -16,6 +17,7 @@ pub use entry_points::{join_protocols, note_redirected};
 pub use objects::{TraefikObject, TraefikObjects};
 
 use super::annotations::{TRAEFIK_PREFIX, items, traefik_field as field};
+use super::budget::{self, Budget};
 use super::context::Context;
 use super::coverage::Coverage;
 use super::hosts::Work;
@@ -37,7 +39,12 @@ pub fn rank(rule: &str) -> i64 {
     rule.len().try_into().unwrap_or(i64::MAX)
 }
 
-pub fn plan_ingress_route(route: &ServedIngressRoute, context: &Context<'_>, work: &mut Work) {
+pub fn plan_ingress_route(
+    route: &ServedIngressRoute,
+    context: &Context<'_>,
+    budget: &Budget,
+    work: &mut Work,
+) {
     let ServedIngressRoute {
         source,
         spec,
@@ -92,7 +99,16 @@ pub fn plan_ingress_route(route: &ServedIngressRoute, context: &Context<'_>, wor
             });
         let middlewares: Vec<_> = middlewares.collect();
 
+        if budget.charge(budget::PATTERN_BYTE * match_.len()).is_err() {
+            return;
+        }
         for mut plan in matchers::plans(source, &field, match_, work) {
+            if budget
+                .charge(budget::STEP * (entry_points.len() + middlewares.len()))
+                .is_err()
+            {
+                return;
+            }
             plan.is_traefiks = true;
             plan.overwritten_headers = &OVERWRITTEN_HEADERS;
             plan.rank.priority = if *priority == 0 {
@@ -109,14 +125,17 @@ pub fn plan_ingress_route(route: &ServedIngressRoute, context: &Context<'_>, wor
                     options.as_ref(),
                     "spec.tls.options",
                     context,
+                    budget,
                     work,
                 );
             }
             plan.notes.extend_from_slice(&notes);
             let mut references = middlewares.clone();
-            references.extend(services::apply(&mut plan, services, context));
-            work.plans
-                .extend(middleware::apply_all(plan, references, context));
+            references.extend(services::apply(&mut plan, services, context, budget));
+            for part in middleware::apply_all(plan, references, context, budget) {
+                budget.record(part.cost());
+                work.plans.push(part);
+            }
         }
     }
 }
@@ -206,7 +225,7 @@ pub fn plan_ingress_path(
         get("router.middlewares").unwrap_or_default(),
         &field("router.middlewares"),
     );
-    let plans = middleware::apply_all(plan, references, virtual_host.context);
+    let plans = middleware::apply_all(plan, references, virtual_host.context, virtual_host.budget);
     plans
         .into_iter()
         .flat_map(|plan| apply_service(virtual_host, plan, written))
@@ -232,14 +251,21 @@ pub fn apply_service(
     let Some((name, port)) = &path.service else {
         return vec![plan];
     };
-    let references = services::apply_annotated(&mut plan, name, port, virtual_host.context);
-    middleware::apply_all(plan, references, virtual_host.context)
+    let references = services::apply_annotated(
+        &mut plan,
+        name,
+        port,
+        virtual_host.context,
+        virtual_host.budget,
+    );
+    middleware::apply_all(plan, references, virtual_host.context, virtual_host.budget)
 }
 
 pub fn settle_ingress_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
     let VirtualHost {
         served,
         context,
+        budget,
         host,
         ..
     } = virtual_host;
@@ -255,6 +281,7 @@ pub fn settle_ingress_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
         reference.as_ref(),
         &field("router.tls.options"),
         context,
+        budget,
         work,
     );
 }

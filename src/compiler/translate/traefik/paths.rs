@@ -1,13 +1,15 @@
 //! Traefik's matchers and middlewares for paths.
 
 use super::rule::Matcher;
-use crate::api::foreign::middleware::RedirectRegex;
-use crate::compiler::translate::coverage::{Case, Coverage, escape, reaches_the_end};
+
+use crate::compiler::translate::coverage::{
+    Case, Coverage, MAX_EXPRESSION_BYTES, escape, reaches_the_end,
+};
 use crate::compiler::translate::headers::Side;
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::rewrite::Rewrite;
-use crate::model::{Pattern, Protocols};
+use crate::model::Pattern;
 
 /// Version 2 wrote expressions as `{name}` or `{name:regex}` within plain text. `None` if `text` has none.
 pub fn from_template(text: &str, default: &str) -> Option<String> {
@@ -173,7 +175,7 @@ pub fn replace_by_regex(
     replacement: &str,
     step: usize,
 ) -> Option<Vec<Plan>> {
-    if plan.rewrite != Rewrite::Keep {
+    if plan.rewrite != Rewrite::Keep || regex.len() > MAX_EXPRESSION_BYTES {
         return None;
     }
     let mut regex = regex.trim().to_owned();
@@ -237,55 +239,4 @@ fn moved_prefix(regex: &str, replacement: &str, start: &str) -> Option<Rewrite> 
             add: add.into(),
         },
     )
-}
-
-/// `None` unless every URL becomes a fixed one, or the whole path of some origins is put behind a URL.
-pub fn redirect(plan: &mut Plan, options: &RedirectRegex) -> Option<()> {
-    const PROBE: &str = "/some-path";
-    let RedirectRegex {
-        regex,
-        replacement,
-        permanent,
-    } = options;
-    let regex = regex.replace(r"\/", "/");
-    let status = if *permanent { 301 } else { 302 };
-    if [".*", "(.*)"].contains(&regex.trim_start_matches('^').trim_end_matches('$'))
-        && !replacement.contains('$')
-    {
-        plan.redirect_to(status, replacement);
-        return Some(());
-    }
-    let origin = ["/(.*)", "/?(.*)", "(.*)"]
-        .iter()
-        .find_map(|end| regex.trim_end_matches('$').strip_suffix(end))?;
-    let (_, host) = origin.split_once("://")?;
-    let has_path = host.replace("[^/]", "").contains('/');
-    if plan.host.is_wildcard() || has_path || plan.rewrite != Rewrite::Keep {
-        return None;
-    }
-    let regex = regex::Regex::new(&regex).ok()?;
-    let [plain, secure] =
-        ["http", "https"].map(|scheme| format!("{scheme}://{}{PROBE}", plan.host));
-    let is_served = [
-        plan.protocols != Protocols::Redirect,
-        plan.protocols != Protocols::HttpOnly,
-    ];
-    let served = [plain, secure]
-        .into_iter()
-        .zip(is_served)
-        .filter(|(_, is_served)| *is_served);
-    let mut results: Vec<_> = served
-        .map(|(url, _)| {
-            let replaced = regex.replace(&url, replacement).into_owned();
-            (replaced != url).then_some(replaced)
-        })
-        .collect();
-    results.dedup();
-    match results.as_slice() {
-        [None] => Some(()),
-        [Some(url)] => plan
-            .redirect_below(status, url.strip_suffix(PROBE)?)
-            .then_some(()),
-        _ => None,
-    }
 }

@@ -1,5 +1,9 @@
 //! Traefik's rule syntax, such as ``Host(`a.example`) && (Path(`/x`) || Path(`/y`))``.
 
+use std::rc::Rc;
+
+/// Each of its terms can repeat most of a rule.
+const MAX_RULE_BYTES: usize = 64 * 1024;
 const MAX_TERMS: usize = 256;
 const MAX_MATCHERS: usize = 32;
 const MAX_NESTING: usize = 16;
@@ -7,7 +11,7 @@ const MAX_NESTING: usize = 16;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Matcher<'a> {
     pub name: &'a str,
-    pub arguments: Vec<&'a str>,
+    pub arguments: Rc<[&'a str]>,
     pub is_negated: bool,
 }
 
@@ -16,6 +20,9 @@ pub type Term<'a> = Vec<Matcher<'a>>;
 
 /// The terms of which one must hold. `None` if the rule does not parse or is too large.
 pub fn parse(rule: &str) -> Option<Vec<Term<'_>>> {
+    if rule.len() > MAX_RULE_BYTES {
+        return None;
+    }
     let mut rest = Rest(rule);
     let terms = rest.any(0)?;
     rest.0.trim().is_empty().then_some(terms)
@@ -98,7 +105,7 @@ impl<'a> Rest<'a> {
         let term = |arguments: Vec<&'a str>| {
             vec![Matcher {
                 name,
-                arguments,
+                arguments: arguments.into(),
                 is_negated: false,
             }]
         };

@@ -8,30 +8,44 @@ use crate::api::foreign::traefik::{
     Cookie, Reference, ServersTransport, Service, Sticky, TraefikService, Weighted,
 };
 use crate::compiler::translate::backend::{Backend, spec_number};
+use crate::compiler::translate::budget::{self, Budget};
 use crate::compiler::translate::context::Context;
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::validate::Port;
-use crate::model::{Name, TraefikKind};
+use crate::model::{Cost, Name, TraefikKind};
 
 const MAX_DEPTH: usize = 3;
 const MAX_SERVICES: usize = 16;
+/// With the mirrors and all that TraefikServices name. An Upstream takes fewer endpoints anyway.
+const MAX_ALL_SERVICES: usize = 256;
+const TOO_MANY: &str = "has no Service with a weight, or too many; give the Route an Upstream";
 /// What a weight is out of, once nested ones are multiplied.
 const WHOLE: f64 = 10_000.0;
 
 struct Reader<'a> {
     plan: &'a mut Plan,
     context: &'a Context<'a>,
+    budget: &'a Budget,
+    /// The Kubernetes Services that have been read.
+    count: usize,
     field: String,
     middlewares: Vec<MiddlewareRef>,
 }
 
 /// Gives the Middlewares that the services name.
-pub fn apply(plan: &mut Plan, services: &[Service], context: &Context<'_>) -> Vec<MiddlewareRef> {
+pub fn apply(
+    plan: &mut Plan,
+    services: &[Service],
+    context: &Context<'_>,
+    budget: &Budget,
+) -> Vec<MiddlewareRef> {
     let field = format!("{}.services", plan.field);
     Reader {
         plan,
         context,
+        budget,
+        count: 0,
         field,
         middlewares: Vec::new(),
     }
@@ -44,6 +58,7 @@ pub fn apply_annotated(
     name: &Name,
     port: &Port,
     context: &Context<'_>,
+    budget: &Budget,
 ) -> Vec<MiddlewareRef> {
     let field = plan.field.clone();
     let port = match port {
@@ -58,6 +73,13 @@ pub fn apply_annotated(
     let mut middlewares = Vec::new();
     let annotated = context.lookups.service(&plan.source.namespace, name);
     for (option, text) in annotated.iter().flat_map(|it| &it.traefik_options) {
+        if budget
+            .charge(budget::STEP * 2 + Cost::of_bytes(option.len() + text.len()))
+            .is_err()
+        {
+            plan.lose(Loss::Budget, &field, budget::SPENT);
+            return Vec::new();
+        }
         match option.as_str() {
             "serversscheme" => service.scheme = Some(text.clone()),
             "serverstransport" => service.servers_transport = Some(text.clone()),
@@ -91,6 +113,8 @@ pub fn apply_annotated(
     Reader {
         plan,
         context,
+        budget,
+        count: 0,
         field,
         middlewares,
     }
@@ -130,9 +154,7 @@ impl Reader<'_> {
     ) -> Result<Vec<Backend>, String> {
         let total: u64 = services.iter().map(weight).sum();
         if total == 0 || services.len() > MAX_SERVICES || depth > MAX_DEPTH {
-            return Err(
-                "has no Service with a weight, or too many; give the Route an Upstream".into(),
-            );
+            return Err(TOO_MANY.into());
         }
         let is_flat =
             depth == 0 && total <= WHOLE as u64 && !services.iter().any(is_traefik_service);
@@ -157,6 +179,9 @@ impl Reader<'_> {
         depth: usize,
     ) -> Result<Vec<Backend>, String> {
         for reference in service.middlewares.iter().flatten() {
+            self.budget
+                .charge(budget::ITEM)
+                .map_err(|_| budget::SPENT)?;
             let mut reference = reference.clone();
             reference.namespace.get_or_insert_with(|| home.to_string());
             self.middlewares.push(MiddlewareRef {
@@ -173,7 +198,13 @@ impl Reader<'_> {
             name: service.name.clone(),
             namespace: service.namespace.clone(),
         };
-        let found = lookup::find(self.context, TraefikKind::SERVICE, &reference, home);
+        let found = lookup::find(
+            self.context,
+            self.budget,
+            TraefikKind::SERVICE,
+            &reference,
+            home,
+        );
         let Found {
             namespace: home,
             spec,
@@ -229,6 +260,10 @@ impl Reader<'_> {
             max_body_size: _,
             mirror_body: _,
         } = service;
+        self.count += 1;
+        if self.count > MAX_ALL_SERVICES {
+            return Err(TOO_MANY.into());
+        }
         let (Some(name), Some(port)) = (name, port.as_ref().and_then(Port::read)) else {
             return Err("names no Service and port; name both".into());
         };
@@ -335,6 +370,7 @@ impl Reader<'_> {
         };
         let found = lookup::find(
             self.context,
+            self.budget,
             TraefikKind::SERVERS_TRANSPORT,
             &reference,
             home,

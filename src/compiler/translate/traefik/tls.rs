@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::lookup::{self, Found};
 use crate::api;
 use crate::api::foreign::traefik::{ClientAuth, Reference, TlsOption};
+use crate::compiler::translate::budget::Budget;
 use crate::compiler::translate::context::Context;
 use crate::compiler::translate::hosts::{HostSetting, Work};
 use crate::compiler::translate::note::{Loss, Source};
@@ -17,6 +18,7 @@ pub fn apply(
     reference: Option<&Reference>,
     field: &str,
     context: &Context<'_>,
+    budget: &Budget,
     work: &mut Work,
 ) {
     let named = reference.and_then(|reference| Some((reference, reference.name.as_deref()?)));
@@ -25,12 +27,13 @@ pub fn apply(
             name,
             vec![lookup::find(
                 context,
+                budget,
                 TraefikKind::TLS_OPTION,
                 reference,
                 &source.namespace,
             )],
         ),
-        _ => ("default", lookup::default_tls_options(context)),
+        _ => ("default", lookup::default_tls_options(context, budget)),
     };
     for found in all {
         let found = match found {

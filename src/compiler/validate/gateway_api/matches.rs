@@ -14,6 +14,12 @@ use crate::model::{ValueMatch, changeable_header};
 const EXACT: i32 = 2;
 const EXPRESSION: i32 = 1;
 
+/// The CRDs take no more, so only a file can have more. These bound what reading one costs.
+const MAX_CONDITIONS: usize = 16;
+const MAX_TEXT_CHARACTERS: usize = 4096;
+/// A prefix has at most 16 segments.
+const MAX_PREFIX_SLASHES: usize = 18;
+
 /// A match that cannot be served.
 pub struct Refused {
     /// It lacks the invalid part, and so matches more requests than the rule does.
@@ -28,7 +34,9 @@ pub fn read(kind: Kind, written: Result<Match, String>) -> Result<Matcher, Box<R
         headers,
         query_params,
         method,
-    } = written.map_err(|why| refused(Matcher::default(), why))?;
+    } = written
+        .and_then(within_limits)
+        .map_err(|why| refused(Matcher::default(), why))?;
     let mut matcher = Matcher::default();
     let mut call = GrpcMethod::default();
     match method {
@@ -51,6 +59,35 @@ pub fn read(kind: Kind, written: Result<Match, String>) -> Result<Matcher, Box<R
         Ok(()) => Ok(matcher),
         Err(why) => Err(refused(matcher, why)),
     }
+}
+
+fn within_limits(written: Match) -> Result<Match, String> {
+    let Match {
+        path,
+        headers,
+        query_params,
+        method,
+    } = &written;
+    if headers.len() > MAX_CONDITIONS || query_params.len() > MAX_CONDITIONS {
+        return Err(format!(
+            "has over {MAX_CONDITIONS} headers or query parameters; match on fewer"
+        ));
+    }
+    let mut texts = vec![&path.value];
+    texts.extend(headers.iter().map(|header| &header.value));
+    if let Some(Method::Grpc(call)) = method {
+        texts.extend([&call.service, &call.method]);
+    }
+    if texts
+        .into_iter()
+        .flatten()
+        .any(|text| text.chars().count() > MAX_TEXT_CHARACTERS)
+    {
+        return Err(format!(
+            "has a value of over {MAX_TEXT_CHARACTERS} characters; shorten it"
+        ));
+    }
+    Ok(written)
 }
 
 fn path(matcher: &mut Matcher, written: &written::ValueMatch) -> Result<(), String> {
@@ -84,10 +121,9 @@ fn path(matcher: &mut Matcher, written: &written::ValueMatch) -> Result<(), Stri
         }
         // A prefix cannot have every character that a path can.
         _ => {
-            let shorter =
-                std::iter::successors(Some(&*path), |path| Some(path.rsplit_once('/')?.0));
+            let ends: Vec<_> = path.match_indices('/').take(MAX_PREFIX_SLASHES).collect();
+            let mut shorter = ends.into_iter().rev().map(|(end, _)| &path[..end]);
             matcher.path.prefix = shorter
-                .skip(1)
                 .find_map(|path| PathPrefix::parse(path).ok())
                 .unwrap_or_default();
             let (text, below) = if exact {
