@@ -3,13 +3,13 @@
 use std::{fs, path::Path};
 
 /// The top-level modules. Tests may reach further, as some need a compiled table.
-const TOP_LEVEL: [&str; 11] = [
-    "crypto", "model", "api", "cluster", "plugin", "compiler", "render", "offline", "operator",
-    "agent", "cli",
+const TOP_LEVEL: [&str; 12] = [
+    "crypto", "model", "api", "cluster", "plugin", "compiler", "render", "proxy", "offline",
+    "operator", "agent", "cli",
 ];
 
 /// The same with the larger modules' parts. This order holds for tests too.
-const PARTS: [&str; 25] = [
+const PARTS: [&str; 26] = [
     "crypto",
     "model::x509",
     "model",
@@ -23,6 +23,7 @@ const PARTS: [&str; 25] = [
     "compiler",
     "offline::manifests",
     "render",
+    "proxy",
     "offline::report",
     "offline::import",
     "cluster::bundle",
@@ -124,5 +125,23 @@ fn no_two_top_level_modules_use_each_other() {
 fn no_two_parts_use_each_other() {
     for used in &uses() {
         assert_in_order(&PARTS, used);
+    }
+}
+
+#[test]
+fn the_data_plane_knows_nothing_of_kubernetes() {
+    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    for folder in ["proxy", "plugin", "model"] {
+        for entry in walkdir::WalkDir::new(src.join(folder)) {
+            let file = entry.unwrap().into_path();
+            if file.is_dir() || file.ends_with("testing.rs") {
+                continue;
+            }
+            let text = fs::read_to_string(&file).unwrap();
+            let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
+            for banned in ["kube::", "k8s_openapi", "crate::api", "crate::cluster"] {
+                assert!(!code.contains(banned), "{} uses {banned}", file.display());
+            }
+        }
     }
 }

@@ -14,6 +14,7 @@ mod model;
 mod offline;
 mod operator;
 mod plugin;
+mod proxy;
 mod render;
 
 pub use cli::run;

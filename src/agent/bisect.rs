@@ -1,80 +1,17 @@
 //! When a proxy refuses a config, finds what it objects to, so that one object cannot hold the others back.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
-use super::delivery::Delivery;
+use super::delivery::{Delivery, Reload};
 use super::desired::Desired;
 use super::proxy::LoadError;
+use super::refused::{Part, content};
 use crate::cluster::bundle::Source;
-use crate::model::{Entry, ObjectKey, Table};
 use crate::render::KeyPair;
 
 const MAX_BISECT_LOADS: usize = 64;
 /// A certificate that is left out may uncover another. What is left after this many loads waits for the next turn.
 const MAX_CERTIFICATE_LOADS: usize = 4;
-
-/// A change that can be left out by itself.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Part {
-    Object(ObjectKey),
-    Certificate(Source),
-}
-
-/// The parts that a proxy has refused, each with the content that it refused and its reason.
-#[derive(Default)]
-pub struct Refused(BTreeMap<Part, (Content, String)>);
-
-type Content = (Option<Entry>, Option<KeyPair>);
-
-fn content(wanted: &Desired, part: &Part) -> Content {
-    match part {
-        Part::Object(key) => (wanted.table.entries().get(key).cloned(), None),
-        Part::Certificate(source) => (None, wanted.certificates.get(source).cloned()),
-    }
-}
-
-impl Refused {
-    fn add(&mut self, part: Part, wanted: &Desired, why: String) {
-        let content = content(wanted, &part);
-        self.0.insert(part, (content, why));
-    }
-
-    /// The parts to leave out. One that has changed gets another chance.
-    pub fn still_in(&mut self, wanted: &Desired) -> BTreeSet<Part> {
-        self.0
-            .retain(|part, (refused, _)| *refused == content(wanted, part));
-        self.0.keys().cloned().collect()
-    }
-
-    /// The reason for each object that is not served as it should be.
-    pub fn by_object(&self, table: &Table) -> BTreeMap<ObjectKey, String> {
-        let mut reasons = BTreeMap::new();
-        for (part, (_, why)) in &self.0 {
-            let users = table.routes().filter(|(key, route)| match part {
-                Part::Object(_) => false,
-                Part::Certificate(Source::Copy((namespace, name))) => {
-                    key.namespace == *namespace && route.certificate.as_ref() == Some(name)
-                }
-                Part::Certificate(Source::Issued(host)) => route.hosts.contains(host),
-            });
-            let itself = if let Part::Object(key) = part {
-                Some(key)
-            } else {
-                None
-            };
-            reasons.extend(
-                users
-                    .map(|(key, _)| key)
-                    .chain(itself)
-                    .map(|key| (key.clone(), why.clone())),
-            );
-        }
-        reasons
-    }
-}
 
 impl Delivery {
     /// Leaves out all that changed, then puts it back by halves.
@@ -136,7 +73,7 @@ impl Delivery {
                 &parts,
                 self.proven.as_ref().map(|(proven, _)| &**proven),
             );
-            let result = self.load(next.clone()).await;
+            let result = self.load(next.clone(), Reload::IfNeeded).await;
             let Err(LoadError::NotShown(unseen)) = &result else {
                 return result;
             };

@@ -1,21 +1,29 @@
 //! Keeps the proxy on the wanted config, and reports what it has proven.
 
-use std::{collections::HashSet, io, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet},
+    io,
+    sync::Arc,
+    time::Duration,
+};
 
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 use tokio::{sync::watch, task::block_in_place, time::Instant, time::MissedTickBehavior};
 
-use super::bisect::Refused;
 use super::certificates::Certificates;
 use super::desired::Desired;
 use super::endpoints::{Endpoints, ResolvedEndpointFiles};
 use super::proxy::{LoadError, Proxy};
-use crate::cluster::bundle::Ack;
-use crate::model::Engine;
-use crate::model::{Assignments, Table};
-use crate::render::{self, Frontend, Live, Sidecar};
+use super::refused::{Refused, uses_certificate};
+use super::takeover::{Loaded, Takeover};
+use super::traffic::Traffic;
+use crate::cluster::bundle::{Ack, Source};
+use crate::model::{Assignments, Engine, Host, ObjectKey, Table};
+use crate::proxy::State;
+use crate::render::{self, Config, Frontend, KeyPair, Live, Sidecar};
+use tokio::signal::unix::Signal;
 
 /// How often the proxy is asked what it serves. Traefik forgets everything when it restarts.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -59,7 +67,22 @@ impl Metrics {
     }
 }
 
+/// Whether Caddy may be spared a reload. Traefik loses nothing to one, and always gets it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reload {
+    IfNeeded,
+    Now,
+}
+
 pub struct Delivery {
+    pub state: Arc<State>,
+    pub takeover: Takeover,
+    pub traffic: Arc<Traffic>,
+    pub reload_when_quiet: Duration,
+    /// Those that the proxy was last loaded with.
+    pub loaded_certificates: BTreeMap<Source, KeyPair>,
+    /// A reload for certificates or client CAs is waiting for its turn.
+    pub is_tls_outdated: bool,
     pub proxy: Proxy,
     pub certificates: Certificates,
     pub frontend: Frontend,
@@ -79,7 +102,11 @@ pub struct Delivery {
 }
 
 impl Delivery {
-    pub async fn run(mut self, mut wanted: watch::Receiver<Option<Arc<Desired>>>) {
+    pub async fn run(
+        mut self,
+        mut wanted: watch::Receiver<Option<Arc<Desired>>>,
+        mut hangups: Signal,
+    ) {
         if let Some(first) = wanted
             .clone()
             .wait_for(Option::is_some)
@@ -105,10 +132,14 @@ impl Delivery {
                         self.metrics.serving.set(0);
                         due = Some(Instant::now());
                     }
-                    if self.certificates.is_choice_outdated() {
-                        due = Some(Instant::now());
+                    if self.certificates.is_choice_outdated() || (self.is_tls_outdated && self.takeover.may_reload()) {
+                        due = due.or(Some(Instant::now()));
+                    }
+                    if due.is_none() && self.takeover.settled_for() >= Some(self.reload_when_quiet) && self.is_quiet() {
+                        self.hand_back(&mut due).await;
                     }
                 }
+                Some(()) = hangups.recv() => self.hand_back(&mut due).await,
                 () = self.endpoints.changed() => self.follow_endpoints(&mut due).await,
             }
             // A table that came during the probe stays unseen unless it is loaded now, so the next turn finds it.
@@ -140,6 +171,40 @@ impl Delivery {
         }
     }
 
+    fn is_quiet(&self) -> bool {
+        block_in_place(|| self.traffic.idle_for()) >= self.reload_when_quiet
+    }
+
+    /// Reloads Caddy, so that it serves the hosts that the agent has taken over.
+    async fn hand_back(&mut self, due: &mut Option<Instant>) {
+        let Some((proven, _)) = self.proven.clone() else {
+            return;
+        };
+        // Then the report must be renewed as well.
+        let had_waiting = self.is_tls_outdated;
+        if self.load(proven, Reload::Now).await.is_err() || had_waiting {
+            *due = Some(Instant::now());
+        }
+    }
+
+    /// The objects whose certificate the proxy does not have yet.
+    fn waiting_for_reload(&self) -> Vec<ObjectKey> {
+        let Some((proven, _)) = self.proven.as_ref() else {
+            return Vec::new();
+        };
+        let mut waiting = Vec::new();
+        for (source, pair) in &proven.certificates {
+            if self.loaded_certificates.get(source) != Some(pair) {
+                let users = proven
+                    .table
+                    .routes_in_scope()
+                    .filter(|(key, route)| uses_certificate(key, route, source));
+                waiting.extend(users.map(|(key, _)| key.clone()));
+            }
+        }
+        waiting
+    }
+
     /// Loads the proven table again if its resolved endpoints have changed, whatever keeps a newer table back.
     async fn follow_endpoints(&mut self, due: &mut Option<Instant>) {
         let Some((proven, _)) = self.proven.clone() else {
@@ -168,7 +233,7 @@ impl Delivery {
             || (self.ack.engine == Engine::Traefik
                 && render::dials_any(&proven.table, &self.pod, &changed))
         {
-            return self.load(proven).await;
+            return self.load(proven, Reload::IfNeeded).await;
         }
         self.write_resolved_endpoints(|files, pod| files.write(pod, &changed))?;
         self.assignments.extend(changed);
@@ -187,7 +252,7 @@ impl Delivery {
             self.write_resolved_endpoints(|files, pod| files.write_all(pod, &assignments))
                 .map(|()| self.assignments = assignments)
         } else {
-            self.load(proven).await
+            self.load(proven, Reload::IfNeeded).await
         }
     }
 
@@ -236,13 +301,14 @@ impl Delivery {
                         "a Secret that it needs has not reached the gateway".to_owned(),
                     )
                 });
-                self.ack.report(
-                    &wanted.checksum,
-                    self.refused
-                        .by_object(&wanted.table)
-                        .into_iter()
-                        .chain(lacking),
-                );
+                let mut reasons = self.refused.by_object(&wanted.table);
+                reasons.extend(lacking);
+                for key in self.waiting_for_reload() {
+                    reasons.entry(key).or_insert_with(|| {
+                        "its certificate waits for Caddy's next reload, within a minute".into()
+                    });
+                }
+                self.ack.report(&wanted.checksum, reasons.into_iter());
                 None
             }
             Err(LoadError::Refused(why)) => {
@@ -262,12 +328,16 @@ impl Delivery {
         let bisected = self.bisect(wanted, known, why).await;
         // Traefik may be left with part of the last config that it refused.
         if let Some((proven, _)) = self.proven.clone() {
-            self.load(proven).await?;
+            self.load(proven, Reload::IfNeeded).await?;
         }
         bisected
     }
 
-    pub(super) async fn load(&mut self, next: Arc<Desired>) -> Result<(), LoadError> {
+    pub(super) async fn load(
+        &mut self,
+        next: Arc<Desired>,
+        reload: Reload,
+    ) -> Result<(), LoadError> {
         let next = block_in_place(|| self.certificates.choose(next));
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
 
@@ -278,6 +348,7 @@ impl Delivery {
         );
         let mut assignments = block_in_place(|| self.endpoints.assign(&tables));
         // Before the load, so that the relay knows every route that the proxy hands it.
+        self.state.table.store(Some(next.table.clone()));
         self.tables.send_replace(
             [next.table.clone()]
                 .into_iter()
@@ -285,57 +356,11 @@ impl Delivery {
                 .collect(),
         );
         self.write_resolved_endpoints(|files, pod| files.write_all(pod, &assignments))?;
-        let default_certificate = next.default_certificate();
-        let live = Live {
-            default_certificate: default_certificate
-                .as_ref()
-                .map(|(pair, name)| (*pair, name.as_str())),
-            assignments: &assignments,
-            table: &next.table,
-            frontend: &self.frontend,
-            pod: &self.pod,
-            certificates: next.certificates.values().collect(),
-            authorities: &next.authorities,
-        };
-        let config = block_in_place(|| render::live(self.ack.engine, &live));
-        let proof = config.proof.clone();
-        let known_whole = self
-            .proven
-            .as_ref()
-            .is_some_and(|(_, proven)| *proven == proof);
-        if !self.proxy.serves(&proof).await.unwrap_or(false) {
-            tracing::info!(
-                checksum = next.checksum,
-                bytes = config.json.len(),
-                "handed over"
-            );
-            let started = Instant::now();
-            let result = self.proxy.load(config).await;
-            if !matches!(result, Err(LoadError::Away(_))) {
-                self.metrics
-                    .loads
-                    .get_or_create(&[(
-                        "result",
-                        if result.is_ok() { "loaded" } else { "rejected" },
-                    )])
-                    .inc();
-            }
-            result?;
-            self.metrics
-                .load_seconds
-                .observe(started.elapsed().as_secs_f64());
-        } else if !known_whole {
-            self.proxy.check_whole().await?;
-        }
-        if let Err(error) = self.certificates.prove().await {
-            // A proxy that has just restarted serves no certificate, which is no certificate's fault.
-            let has_config = self.proxy.serves(&proof).await?;
-            return Err(if has_config {
-                error
-            } else {
-                LoadError::Away("it has lost its config".into())
-            });
-        }
+
+        let endpoints = self.endpoints.clone();
+        let applying = self.apply(&next, &assignments, reload);
+        let proof = endpoints.keep_assigned(&tables, applying).await?;
+
         self.tables.send_replace(vec![next.table.clone()]);
         if tables.len() > 1 {
             let kept: HashSet<_> = next.table.backends().collect();
@@ -348,5 +373,145 @@ impl Delivery {
         self.metrics.serving.set(1);
         self.proven = Some((next, proof));
         Ok(())
+    }
+
+    /// Gives the proof of the config that the proxy then has.
+    async fn apply(
+        &mut self,
+        next: &Desired,
+        assignments: &Assignments,
+        reload: Reload,
+    ) -> Result<String, LoadError> {
+        let config = self.render(next, assignments, &BTreeSet::new());
+        let wanted = config.outline.clone();
+        let proof = match self.take_over(&config, reload).await {
+            Some(proof) if self.is_tls_outdated => return Ok(proof),
+            Some(proof) => proof,
+            None => {
+                let changed = wanted
+                    .as_ref()
+                    .map(|wanted| self.takeover.changed_hosts(wanted));
+                let mut result = self.hand_to_proxy(next, config).await;
+                // The agent serves the routes that Caddy refuses, so they need not hold up the rest.
+                if let Some(changed) = changed
+                    && !changed.is_empty()
+                    && let Err(error @ LoadError::Refused(_)) = &result
+                {
+                    tracing::warn!("{error}; trying with the changed hosts relayed");
+                    let config = self.render(next, assignments, &changed);
+                    result = self.hand_to_proxy(next, config).await;
+                }
+                if let Some(wanted) = &wanted
+                    && result.is_ok()
+                    && let Err(error) = self.takeover.mark(wanted)
+                {
+                    tracing::warn!(%error, "cannot mark the relayed hosts in the run folder");
+                }
+                result?
+            }
+        };
+        self.is_tls_outdated = false;
+        self.loaded_certificates.clone_from(&next.certificates);
+        if let Err(error) = self.certificates.prove().await {
+            // A proxy that has just restarted serves no certificate, which is no certificate's fault.
+            let has_config = self.proxy.serves(&proof).await?;
+            return Err(if has_config {
+                error
+            } else {
+                LoadError::Away("it has lost its config".into())
+            });
+        }
+        Ok(proof)
+    }
+
+    fn render(
+        &self,
+        next: &Desired,
+        assignments: &Assignments,
+        relayed_hosts: &BTreeSet<Host>,
+    ) -> Config {
+        let default_certificate = next.default_certificate();
+        let live = Live {
+            default_certificate: default_certificate
+                .as_ref()
+                .map(|(pair, name)| (*pair, name.as_str())),
+            assignments,
+            table: &next.table,
+            frontend: &self.frontend,
+            pod: &self.pod,
+            certificates: next.certificates.values().collect(),
+            authorities: &next.authorities,
+            relayed_hosts,
+        };
+        block_in_place(|| render::live(self.ack.engine, &live))
+    }
+
+    /// Takes the changed hosts over, and gives the proof of the config that Caddy keeps. `None` if
+    /// the proxy must be reloaded.
+    async fn take_over(&mut self, config: &Config, reload: Reload) -> Option<String> {
+        let wanted = config.outline.as_ref()?;
+        let Loaded { proof, outline } = self.takeover.loaded()?;
+        if reload == Reload::Now
+            || outline.frame != wanted.frame
+            || !self.proxy.serves(proof).await.ok()?
+        {
+            return None;
+        }
+        let proof = proof.clone();
+        self.is_tls_outdated = outline.tls != wanted.tls;
+        if self.is_tls_outdated && self.is_quiet() {
+            return None;
+        }
+        if self.is_tls_outdated && self.takeover.may_reload() {
+            self.takeover.count_reload();
+            return None;
+        }
+        block_in_place(|| self.takeover.mark(wanted)).ok()?;
+        Some(proof)
+    }
+
+    /// Gives the config's proof.
+    async fn hand_to_proxy(
+        &mut self,
+        next: &Desired,
+        mut config: Config,
+    ) -> Result<String, LoadError> {
+        let proof = config.proof.clone();
+        let outline = config.outline.take();
+        if !self.proxy.serves(&proof).await.unwrap_or(false) {
+            tracing::info!(
+                checksum = next.checksum,
+                bytes = config.json.len(),
+                "handed over"
+            );
+            let started = Instant::now();
+            let result = self.proxy.load(config).await;
+            if !matches!(result, Err(LoadError::Away(_))) {
+                let outcome = if result.is_ok() { "loaded" } else { "rejected" };
+                self.metrics
+                    .loads
+                    .get_or_create(&[("result", outcome)])
+                    .inc();
+            }
+            result?;
+            self.metrics
+                .load_seconds
+                .observe(started.elapsed().as_secs_f64());
+        } else if self
+            .proven
+            .as_ref()
+            .is_none_or(|(_, proven)| *proven != proof)
+        {
+            self.proxy.check_whole().await?;
+        }
+        if let Some(outline) = outline {
+            block_in_place(|| {
+                self.takeover.note_loaded(Loaded {
+                    proof: proof.clone(),
+                    outline,
+                })
+            });
+        }
+        Ok(proof)
     }
 }

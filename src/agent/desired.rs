@@ -11,15 +11,16 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, Client, ResourceExt, runtime::watcher::Config};
 use tokio::{sync::watch, time::Instant};
 
-use super::state::SecretValues;
 use crate::cluster::bundle::{
     self, BUNDLE_LABEL, INDEX_KEY, Index, SECRET_LIST_NAME, SHARD_KEY, SecretFetcher, SecretList,
 };
 use crate::cluster::bundle::{Shard, Source};
 use crate::cluster::{self, Delta, sleep_until};
 use crate::model::Engine;
-use crate::model::x509::Leaf;
+use crate::model::SecretValues;
+use crate::model::x509::{self, Leaf};
 use crate::model::{CA_KEY, ObjectKey, SecretName, Table};
+use crate::proxy::State;
 use crate::render::KeyPair;
 
 /// Copies are written before the index, but they are fetched apart and may arrive after it.
@@ -86,7 +87,7 @@ pub async fn follow(
     engine: Engine,
     gateway: Option<ObjectKey>,
     wanted: watch::Sender<Option<Arc<Desired>>>,
-    secrets: watch::Sender<Arc<SecretValues>>,
+    state: Arc<State>,
 ) {
     let maps = Api::<ConfigMap>::namespaced(client.clone(), &namespace);
     let named = |name: &str| Config::default().fields(&format!("metadata.name={name}"));
@@ -138,7 +139,7 @@ pub async fn follow(
         }
         if new_secrets {
             known.pairs = key_pairs(&fetcher, &known.pairs);
-            secrets.send_replace(Arc::new(secret_values(&fetcher)));
+            state.secrets.store(Arc::new(secret_values(&fetcher)));
             has_news = true;
         }
         // A pod that turned ready without its certificates would take traffic from pods that have them.
@@ -146,7 +147,7 @@ pub async fn follow(
             due = None;
             continue;
         }
-        let Some((next, assembled)) = known.wanted(&secrets.borrow(), &fetcher) else {
+        let Some((next, assembled)) = known.wanted(&state.secrets.load(), &fetcher) else {
             continue;
         };
         let is_new = |key| {
@@ -185,7 +186,8 @@ fn key_pairs(
     earlier: &BTreeMap<Source, KeyPair>,
 ) -> BTreeMap<Source, KeyPair> {
     let pairs = fetcher.held().iter().filter_map(|(source, secret)| {
-        let certificate = str::from_utf8(secret.data.get("tls.crt")?).ok()?;
+        let certificate =
+            x509::with_separate_blocks(str::from_utf8(secret.data.get("tls.crt")?).ok()?);
         let key = str::from_utf8(secret.data.get("tls.key")?).ok()?;
         let same = earlier
             .get(source)
@@ -339,7 +341,7 @@ impl Known {
                 route.client_ca.as_ref()?.secret.clone(),
             );
             let pem = str::from_utf8(values.get(&name)?.get(CA_KEY)?).ok()?;
-            Some((name, pem.into()))
+            Some((name, x509::with_separate_blocks(pem).into()))
         });
         let certificates = certificates.collect();
         let authorities = authorities.collect();

@@ -1,75 +1,50 @@
-//! Runs beside a proxy: loads it, proves what it serves, and relays the requests that need a check.
+//! Runs beside a proxy: loads it, proves what it serves, and feeds the data plane that it hands
+//! requests to.
 
-mod backend_tls;
 mod bisect;
+mod callers;
 mod certificates;
-mod check;
 mod delivery;
 mod desired;
-mod dial;
 mod endpoints;
 mod lease;
+mod options;
 mod pod;
 mod proxy;
-mod relay;
+mod refused;
 mod state;
+mod takeover;
 mod traffic;
 
+pub use options::Options;
 pub use pod::prepare;
 
-use std::{
-    collections::BTreeMap,
-    net::{IpAddr, SocketAddr},
-    path::PathBuf,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use anyhow::Context;
 use kube::Api;
 use prometheus_client::registry::Registry;
 use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::{sync::watch, task::JoinSet};
 use tokio_util::sync::CancellationToken;
-
-pub use check::limit_server;
 
 use crate::cluster::bundle::Ack;
 use crate::cluster::probes::{self, Readiness};
 use crate::cluster::{self, discovery};
-use crate::model::{Balance, Engine, KeptHeaders, ObjectKey};
-use crate::render::{Frontend, Telemetry};
+use crate::proxy::{Dependencies, Relay, Settings, State};
 use delivery::{Delivery, Metrics};
+use takeover::Takeover;
+
+/// Requests may hold one part in this many of the memory. The rest is for the table and scripts.
+const REQUESTS_MEMORY_DIVISOR: usize = 2;
 
 /// How long relayed requests that are under way may take to finish at shutdown.
 const DRAIN: Duration = Duration::from_secs(10);
 
-pub struct Options {
-    pub engine: Engine,
-    /// The engine whose ConfigMap has the index.
-    pub bundle_engine: Engine,
-    pub namespace: Option<String>,
-    pub identity: String,
-    pub lease_duration: Duration,
-    pub run_dir: PathBuf,
-    pub frontend: Frontend,
-    pub egress: SocketAddr,
-    pub check: SocketAddr,
-    pub control: SocketAddr,
-    pub listen: SocketAddr,
-    pub balance: Option<Balance>,
-    pub kept_headers: KeptHeaders,
-    pub rate_limit_server: Option<redis::Client>,
-    pub telemetry: Telemetry,
-    pub collector: Option<url::Url>,
-    pub metrics_listen: Option<SocketAddr>,
-    /// Where the operator reaches the metrics port.
-    pub pod_ip: Option<IpAddr>,
-    /// The Gateway that it serves, in place of what the chart's own pods do.
-    pub gateway: Option<ObjectKey>,
-}
-
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = cluster::shutdown_signal()?;
+    let hangups = signal(SignalKind::hangup())?;
     let pod = prepare(&options)?;
     let Options {
         engine,
@@ -92,7 +67,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tracing::info!(%engine, namespace, identity, version, metrics = %metrics_address, "the agent starts");
 
     let (wanted_sender, wanted) = watch::channel(None);
-    let (secrets_sender, secrets) = watch::channel(Default::default());
+    let state = Arc::new(State::default());
     let (tables_sender, tables) = watch::channel(Vec::new());
     let (acks_sender, acks) = watch::channel(None);
     let mut registry = Registry::default();
@@ -107,34 +82,31 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         tables.clone(),
         &mut registry,
     )?;
-    let tls_configs = backend_tls::TlsConfigs::new(secrets.clone());
+
     let directory = discovery::Shared::default();
     directory.write().balance = options.balance;
-    let peers = dial::Peers {
-        directory: directory.clone(),
-        tls: tls_configs,
-    };
-    let endpoints = Arc::new(endpoints::Endpoints::new(peers.clone()));
+    let endpoints = Arc::new(endpoints::Endpoints::new(directory.clone(), state.clone()));
     let following = endpoints
         .clone()
         .follow(client.clone(), namespace.clone(), identity.clone());
-    let checker = check::Checker::start(
-        client.clone(),
-        directory,
-        tables.clone(),
-        secrets,
-        options.rate_limit_server,
-        &mut registry,
-    );
-    let relay = relay::Relay::start(
-        pod.clone(),
-        frontend.clone(),
-        tables,
-        checker,
-        endpoints.clone(),
-        peers,
-        traffic.clone(),
-    );
+    let settings = Settings {
+        secret: pod.secret.clone(),
+        trusted_proxies: frontend.trusted_proxies.clone(),
+        public_https_port: frontend.public_https_port,
+        has_listeners: frontend.listeners.is_some(),
+        kept_headers: pod.kept_headers.clone(),
+        memory_for_requests: options.memory_limit / REQUESTS_MEMORY_DIVISOR,
+        rate_limit_server: options.rate_limit_server,
+    };
+    let dependencies = Dependencies {
+        state: state.clone(),
+        resolver: Arc::new(directory),
+        callers: Arc::new(callers::Callers::new(client.clone())),
+        recorder: traffic.clone(),
+    };
+    let relay = Relay::start(settings, dependencies, &mut registry);
+    let takeover = Takeover::open(&pod, &mut registry)
+        .with_context(|| format!("cannot read the run folder {}", pod.run_dir.display()))?;
     let reporting = traffic::serve(metrics_port, traffic.clone(), endpoints.clone());
     let serving = metrics.serving.clone();
     let reported = acks.clone();
@@ -180,10 +152,16 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         endpoints,
         assignments: Default::default(),
         resolved_endpoint_files: Default::default(),
+        state: state.clone(),
+        takeover,
+        traffic: traffic.clone(),
+        reload_when_quiet: options.reload_when_quiet,
+        loaded_certificates: Default::default(),
+        is_tls_outdated: false,
     };
 
     let stop = CancellationToken::new();
-    let relaying = tokio::spawn(relay::serve(check_port, relay, stop.clone()));
+    let relaying = tokio::spawn(crate::proxy::serve(check_port, relay, stop.clone()));
     let mut tasks = JoinSet::new();
     tasks.spawn(async move { drop(axum::serve(probe_port, probes).await) });
     tasks.spawn(desired::follow(
@@ -192,12 +170,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         options.bundle_engine,
         options.gateway,
         wanted_sender,
-        secrets_sender,
+        state,
     ));
     tasks.spawn(following);
     tasks.spawn(reporting);
     tasks.spawn(traffic.clone().run());
-    tasks.spawn(delivery.run(wanted));
+    tasks.spawn(delivery.run(wanted, hangups));
     tasks.spawn(lease::renew(
         leases.clone(),
         acks,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Options;
 use crate::model::{Engine, to_json};
-use crate::render::{self, KeyPair, PROOF_DOMAIN, Sidecar};
+use crate::render::{self, KeyPair, PROOF_DOMAIN, Sidecar, Telemetry};
 
 /// Kept for the life of the pod, so that a restarted agent renders the same config and needs no reload.
 #[derive(Serialize, Deserialize)]
@@ -56,7 +56,10 @@ pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
         run_dir,
         kept_headers: options.kept_headers.clone(),
         relays_all: options.engine == Engine::Traefik && !options.kept_headers.0.is_empty(),
-        telemetry: options.telemetry,
+        telemetry: Telemetry {
+            waits_for_quiet: options.engine == Engine::Caddy,
+            ..options.telemetry
+        },
     };
     super::traffic::create_proxy_log(&pod.request_log()).with_context(|| at("write to"))?;
     for (name, text) in render::startup(options.engine, &options.frontend, &pod) {
@@ -87,6 +90,10 @@ fn generate() -> anyhow::Result<Keys> {
 
 /// In one step, and readable only by our user and group, which the proxy shares.
 pub fn write_private(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    // So an agent can start again while the folder is full.
+    if fs::read(path).is_ok_and(|known| known == bytes) {
+        return Ok(());
+    }
     let partial = path.with_extension("partial");
     fs::OpenOptions::new()
         .write(true)

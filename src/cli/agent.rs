@@ -10,6 +10,8 @@ use crate::model::Balance;
 use crate::model::{Engine, ObjectKey};
 use crate::render::listener_ports;
 
+const MIN_MEMORY_LIMIT: u64 = 16 << 20;
+
 #[derive(Args)]
 pub struct Agent {
     /// The proxy that runs beside this agent
@@ -62,6 +64,12 @@ pub struct Agent {
     /// How this pod reaches Services, for objects that do not say, in place of the operator's --balance
     #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true)]
     balance: Option<Balance>,
+    /// The memory limit of the agent's container, in bytes; relayed requests may hold half of it
+    #[arg(long, env = "POINTSMAN_MEMORY_LIMIT", value_name = "BYTES", default_value = "1073741824", value_parser = clap::value_parser!(u64).range(MIN_MEMORY_LIMIT..))]
+    memory_limit: u64,
+    /// On Caddy, the agent serves changed hosts until there has been no request and no change for this long; then it reloads Caddy, as it does at SIGHUP
+    #[arg(long, env = "POINTSMAN_RELOAD_WHEN_QUIET", value_name = "DURATION", default_value = "30s", value_parser = humantime::parse_duration)]
+    reload_when_quiet: std::time::Duration,
     /// Count rate limits across all gateway pods in Valkey or Redis, such as redis://HOST:6379; rediss:// for TLS
     #[arg(
         long,
@@ -101,10 +109,12 @@ impl Agent {
             control: self.control_listen,
             listen: self.listen,
             balance: self.balance,
+            memory_limit: self.memory_limit.try_into().unwrap_or(usize::MAX),
+            reload_when_quiet: self.reload_when_quiet,
             rate_limit_server: self
                 .rate_limit_url
                 .filter(|url| !url.is_empty())
-                .map(|url| agent::limit_server(&url))
+                .map(|url| crate::proxy::limit_server(&url))
                 .transpose()?,
             kept_headers: self.headers.kept(),
             telemetry: self.telemetry.wanted()?,

@@ -66,6 +66,7 @@ impl TelemetryFlags {
             "--trace-ratio has no effect without --otlp-endpoint; give that too, or remove it"
         );
         Ok(Telemetry {
+            waits_for_quiet: false,
             metrics: self.request_metrics,
             access_log: self.access_log,
             trace_ratio,

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use super::{
-    Backend, BasePath, Binding, FilterKind, Filters, FixedResponse, HeaderChanges, Name, ObjectKey,
+    Backend, BasePath, Binding, FilterKind, Filters, FixedResponse, HeaderChanges, ObjectKey,
     PathPrefix, PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal, RequestTarget, Sharing,
-    find_filter,
+    TenantId, find_filter,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -41,8 +41,8 @@ pub struct Forward {
 #[derive(Clone, Debug, PartialEq)]
 pub struct FilterChain {
     pub route: ObjectKey,
-    /// The caller's namespace for egress, else the route's.
-    pub tenant: Name,
+    /// Its namespace is the caller's for egress, else the route's.
+    pub tenant: TenantId,
     /// The route's prefix as clients send it.
     pub prefix: PathPrefix,
     /// Those of every level hold.

@@ -111,7 +111,7 @@ fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
         table.action(RouteUse {
             key,
             route,
-            tenant: &key.namespace,
+            tenant: table.tenant_id(&key.namespace),
             gathered,
             mount: None,
         })

@@ -74,7 +74,7 @@ impl Table {
             self.action(RouteUse {
                 key,
                 route,
-                tenant: caller,
+                tenant: self.tenant_id(caller),
                 gathered,
                 mount: Some(&format!("{EGRESS_ROOT}/{alias}")),
             })

@@ -159,9 +159,19 @@ pub struct HealthCheck {
     /// The Host to send, in place of the endpoint's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub host: Option<Host>,
+    /// The namespace whose budget its probes are counted against. See [`Backend::declared_in`].
+    #[serde(skip)]
+    pub namespace: Option<Name>,
 }
 
 impl HealthCheck {
+    pub(super) fn declared_in(&self, namespace: &Name) -> Self {
+        Self {
+            namespace: Some(namespace.clone()),
+            ..self.clone()
+        }
+    }
+
     /// A probe may take as long as the interval, within reason.
     pub fn timeout_ms(&self) -> u64 {
         self.interval_ms.clamp(1000, 5000)
@@ -235,6 +245,9 @@ impl Backend {
     /// the next. This is not stored, as an entry's key already says it.
     pub fn declared_in(self: &Arc<Self>, namespace: &Name) -> Arc<Self> {
         let mut backend = self.clone();
+        if let Some(check) = &self.health_check {
+            Arc::make_mut(&mut backend).health_check = Some(check.declared_in(namespace));
+        }
         if !self.endpoints.iter().all(Endpoint::names_service) {
             for endpoint in &mut Arc::make_mut(&mut backend).endpoints {
                 endpoint.namespace = Some(namespace.clone());

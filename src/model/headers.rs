@@ -76,3 +76,9 @@ pub fn changeable_header(name: &str) -> Result<String, String> {
     }
     Ok(usual)
 }
+
+/// How often a request has passed a gateway. It is sent to backends, as one may be a gateway again.
+pub const HOPS_HEADER: &str = "X-Pointsman-Hops";
+
+/// A request that comes with this many hops is in a loop.
+pub const MAX_HOPS: u8 = 5;

@@ -33,6 +33,8 @@ pub enum Refusal {
     AgentRequired,
     Unavailable,
     Unpublished,
+    Overloaded,
+    LoopDetected,
 }
 
 impl Refusal {
@@ -118,6 +120,11 @@ impl Refusal {
                 "This route needs the Pointsman agent beside the proxy.",
             ),
             Self::Unavailable => (503, "The gateway cannot check this request now."),
+            Self::Overloaded => (503, "This route's tenant has too many requests under way."),
+            Self::LoopDetected => (
+                508,
+                "The request has passed the gateway too often, so its route leads back to it.",
+            ),
             Self::Unpublished => (503, "The gateway's configuration is unpublished."),
         }
     }

@@ -6,14 +6,15 @@ use super::sharing::{Gathered, OF_EVERY_LEVEL};
 use super::{
     Action, Backend, BackendRef, BasePath, Destination, Filter, FilterChain, FilterKind, Filters,
     Forward, Inherited, Mirror, MirrorRef, Name, ObjectKey, PathPrefix, PathReplacement,
-    PathRewrite, Refusal, Reply, ReplyKind, Rewrite, Route, Sharing, Table, Weighted, find_filter,
+    PathRewrite, Refusal, Reply, ReplyKind, Rewrite, Route, Sharing, Table, TenantId, Weighted,
+    find_filter,
 };
 
 /// A route, as one tenant's requests meet it.
 pub(super) struct RouteUse<'a> {
     pub key: &'a ObjectKey,
     pub route: &'a Route,
-    pub tenant: &'a Name,
+    pub tenant: TenantId,
     /// The route's own limits and plugins, with those that other routes pass to it.
     pub gathered: Gathered,
     /// `/proxy/ALIAS`, for egress.
@@ -23,7 +24,7 @@ pub(super) struct RouteUse<'a> {
 impl Table {
     pub(super) fn action(&self, used: RouteUse<'_>) -> Action {
         let upstream = match &used.route.destination {
-            Destination::Alias(alias) => self.resolve(used.tenant, alias),
+            Destination::Alias(alias) => self.resolve(&used.tenant.namespace, alias),
             Destination::Backend(backend) => Inherited {
                 backend: backend.declared_in(&used.key.namespace),
                 ..Inherited::default()
@@ -66,7 +67,7 @@ impl Table {
         self.action(RouteUse {
             key,
             route,
-            tenant: &key.namespace,
+            tenant: self.tenant_id(&key.namespace),
             gathered: self.gather(key, route, |_| false),
             mount: None,
         })
@@ -188,9 +189,9 @@ impl RouteUse<'_> {
         let route = self.route;
         let is_borrowed = upstream
             .credential_owners()
-            .any(|owner| owner.namespace != *self.tenant);
+            .any(|owner| owner.namespace != self.tenant.namespace);
         let mut borrowers_headers = upstream.shadows_headers;
-        if self.key.namespace == *self.tenant {
+        if self.key.namespace == self.tenant.namespace {
             borrowers_headers.extend(route.filters.request_headers().clone());
         }
 
@@ -233,7 +234,7 @@ impl RouteUse<'_> {
         plugins.sort_by_key(|plugin| (plugin.binding.phase, plugin.depth));
         FilterChain {
             route: self.key.clone(),
-            tenant: self.tenant.clone(),
+            tenant: self.tenant,
             prefix,
             limits,
             plugins,

@@ -178,7 +178,9 @@ impl Inherited {
             let kept = Arc::make_mut(&mut self.backend);
             let own = &upstream.backend;
             kept.grpc |= own.grpc;
-            kept.health_check = own.health_check.clone().or(kept.health_check.take());
+            if let Some(check) = &own.health_check {
+                kept.health_check = Some(check.declared_in(&key.namespace));
+            }
             kept.connection = own.connection.or(kept.connection);
             kept.host = own.host.clone().or(kept.host.take());
             kept.tls = own.tls.clone().or(kept.tls.take());

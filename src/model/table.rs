@@ -11,7 +11,8 @@ use super::{
     Backend, Balance, CA_KEY, ClosedPlace, Closure, Listener, Sharing, Upstream, is_default,
 };
 use super::{
-    DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, VirtualHost,
+    DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, TenantId,
+    VirtualHost,
 };
 
 /// The longest line from a tenant to its root, counting both.
@@ -243,6 +244,20 @@ impl Table {
     /// The limit that the namespace's own Tenant sets for it and its descendants together.
     pub fn max_concurrent_requests(&self, namespace: &Name) -> Option<u32> {
         self.gateway.request_limits.get(namespace).copied()
+    }
+
+    /// Whether any limit on concurrent requests holds for the namespace.
+    pub fn limits_requests_of(&self, namespace: &Name) -> bool {
+        let sets_one = |namespace: &&Name| self.max_concurrent_requests(namespace).is_some();
+        self.gateway.max_concurrent_requests.is_some()
+            || self.lineage(namespace).iter().any(sets_one)
+    }
+
+    pub fn tenant_id(&self, namespace: &Name) -> TenantId {
+        TenantId {
+            namespace: namespace.clone(),
+            root: self.lineage(namespace).pop().unwrap_or(namespace).clone(),
+        }
     }
 
     /// The TLS Secrets that are fit to be served in this scope.

@@ -155,3 +155,9 @@ fn address(bytes: &[u8]) -> Option<IpAddr> {
         .or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
         .ok()
 }
+
+/// `cat` joins two PEM files with no line break if the first lacks its last one, and Go then reads
+/// neither certificate.
+pub fn with_separate_blocks(pem: &str) -> String {
+    pem.replace("----------BEGIN", "-----\n-----BEGIN")
+}

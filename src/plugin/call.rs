@@ -137,7 +137,11 @@ impl From<Refusal> for Denial {
     fn from(refusal: Refusal) -> Self {
         let status =
             StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        Self::document(status, refusal.body())
+        let denial = Self::document(status, refusal.body());
+        match refusal {
+            Refusal::Overloaded => denial.with(header::RETRY_AFTER, "1"),
+            _ => denial,
+        }
     }
 }
 

@@ -60,7 +60,7 @@ impl<'a> Enforced<'a> {
         chain.plugins.iter().filter(|plugin| {
             plugin.sharing == Sharing::Enforce
                 && plugin.binding.judges_whole_request()
-                && plugin.declared_by.namespace != chain.tenant
+                && plugin.declared_by.namespace != chain.tenant.namespace
         })
     }
 

@@ -17,8 +17,7 @@ use reqwest::{
 };
 use rustls::{ClientConfig, RootCertStore};
 
-use crate::cluster::discovery::{self, Found, Location, Origin, Place, service_for};
-use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, GlobalSettings};
+use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, GlobalSettings, Origin, Resolver};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// Firewalls such as AWS WAF block a request that has none. A request's own wins over this.
@@ -29,21 +28,15 @@ const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 pub struct Outbound {
     /// Each namespace has its own client, so that none reuses a connection that only another may open.
     clients: Mutex<LruCache<Origin, Client>>,
-    directory: discovery::Shared,
+    resolver: Arc<dyn Resolver>,
     turn: AtomicUsize,
 }
 
-impl Default for Outbound {
-    fn default() -> Self {
-        Self::new(discovery::Shared::default())
-    }
-}
-
 impl Outbound {
-    pub fn new(directory: discovery::Shared) -> Self {
+    pub fn new(resolver: Arc<dyn Resolver>) -> Self {
         Self {
             clients: Mutex::new(LruCache::new(MAX_CLIENTS)),
-            directory,
+            resolver,
             turn: AtomicUsize::new(0),
         }
     }
@@ -76,8 +69,8 @@ impl Outbound {
                 .map_err(|()| "its URL is malformed")?;
         }
         let new_client = || {
-            client(Resolver {
-                directory: self.directory.clone(),
+            client(CheckedDns {
+                resolver: self.resolver.clone(),
                 origin: origin.clone(),
             })
         };
@@ -101,44 +94,17 @@ impl Outbound {
     ) -> Result<Option<SocketAddr>, String> {
         let host = url.host_str().unwrap_or_default();
         let port = url.port_or_known_default().unwrap_or_default();
-        let denied = |why: &str| format!("{host} {why}");
-        let directory = self.directory.read();
-        let service = service_for(host, &origin.namespace).and_then(|key| directory.service(&key));
-        let rules = service.map_or(origin.rules, |service| {
-            service.rules_for(&origin.namespace, origin.rules)
-        });
-        rules.check_host(host, &origin.namespace).map_err(denied)?;
-
-        let Found { place, origin, .. } = directory.find(host, origin);
-        match place {
-            Place::Denied(why) => return Err(denied(why)),
-            // An address in the URL never reaches the resolver.
-            Place::Address(address) => directory.check(address, &origin).map_err(denied)?,
-            // Nor does a request that finds a kept connection.
-            Place::Name(name) => {
-                let addresses = self.directory.dns().recent(&name).unwrap_or_default();
-                directory
-                    .check_all(&addresses, &origin)
-                    .map_err(|why| why.to_string())?;
-            }
-            Place::Service(key) => match directory.locate(&key, port, None, gateway) {
-                Location::Pods(pods) if pods.is_empty() => {
-                    return Err(format!("{host} has no ready pod"));
-                }
-                Location::Pods(pods) => {
-                    return Ok(Some(
-                        pods[self.turn.fetch_add(1, Ordering::Relaxed) % pods.len()],
-                    ));
-                }
-                Location::ClusterIp(address) => return Ok(Some(address)),
-                Location::ByName => {}
-            },
-        }
-        Ok(None)
+        let addresses = self
+            .resolver
+            .service_addresses(host, port, origin, gateway)?;
+        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
+        Ok(turn
+            .checked_rem(addresses.len())
+            .map(|place| addresses[place]))
     }
 }
 
-fn client(resolver: Resolver) -> Result<Client, String> {
+fn client(resolver: CheckedDns) -> Result<Client, String> {
     // Read once. A machine with no certificate authorities can still use plain HTTP.
     static ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
         let mut roots = RootCertStore::empty();
@@ -166,16 +132,16 @@ fn client(resolver: Resolver) -> Result<Client, String> {
 }
 
 #[derive(Clone)]
-struct Resolver {
-    directory: discovery::Shared,
+struct CheckedDns {
+    resolver: Arc<dyn Resolver>,
     origin: Origin,
 }
 
-impl Resolve for Resolver {
+impl Resolve for CheckedDns {
     fn resolve(&self, name: Name) -> Resolving {
-        let Self { directory, origin } = self.clone();
+        let Self { resolver, origin } = self.clone();
         Box::pin(async move {
-            let addresses = directory.resolve(name.as_str(), &origin).await?;
+            let addresses = resolver.addresses(name.as_str(), &origin).await?;
             Ok(Box::new(
                 addresses
                     .into_iter()
@@ -220,6 +186,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::cluster::discovery;
     use crate::model::DestinationRules;
     use crate::plugin::testing::{Bound, Server, secret_ref};
 
@@ -267,7 +234,7 @@ mod tests {
     async fn a_kept_connection_serves_only_a_namespace_that_may_dial_its_address() {
         let server = Server::start(|_, _| ().into_response()).await;
         let directory = discovery::Shared::default();
-        let outbound = Outbound::new(directory.clone());
+        let outbound = Outbound::new(Arc::new(directory.clone()));
         let destinations = DestinationRules {
             allow_loopback: true,
             allow_cross_namespace: false,
@@ -312,8 +279,8 @@ mod tests {
                     ..<_>::default()
                 },
             };
-            Resolver {
-                directory: discovery::Shared::default(),
+            CheckedDns {
+                resolver: Arc::new(discovery::Shared::default()),
                 origin,
             }
             .resolve("localhost".parse().unwrap())

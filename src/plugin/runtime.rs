@@ -1,52 +1,43 @@
 //! Runs plugins on requests, and holds what they keep from one to the next.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 
-use super::builtin::{self, Caches};
 use super::call::Stop;
+use super::context::{Caches, PluginContext};
 use super::enforced::Enforced;
 use super::outbound::Outbound;
 use super::script::Scripts;
-use super::{Call, Denial};
-use crate::cluster::discovery;
+use super::{Call, Denial, FailureLog, builtin};
 use crate::model::{
-    BoundPlugin, FilterChain, Name, ObjectKey, Phase, PluginSource, Refusal, SecretName, SecretRef,
-    Table,
+    BoundPlugin, FilterChain, Name, ObjectKey, Phase, PluginSource, Refusal, Resolver,
+    SecretValues, Table,
 };
 
 /// A plugin that fails does so on every request, so each binding's failure is logged only this often.
 const LOG_PAUSE: Duration = Duration::from_secs(10);
 
-type SecretValues = HashMap<SecretName, Arc<BTreeMap<String, Vec<u8>>>>;
-
-#[derive(Default)]
 pub struct Runtime {
     outbound: Outbound,
     pub(super) caches: Caches,
     scripts: Scripts,
     logged: Mutex<HashMap<(ObjectKey, Name), Instant>>,
-}
-
-/// What one plugin may use.
-pub(super) struct PluginContext<'a> {
-    pub runtime: &'a Runtime,
-    pub table: &'a Table,
-    pub chain: &'a FilterChain,
-    pub plugin: &'a BoundPlugin,
-    secrets: &'a SecretValues,
+    failure_log: FailureLog,
 }
 
 impl Runtime {
-    pub fn new(directory: discovery::Shared) -> Self {
+    pub fn new(resolver: Arc<dyn Resolver>) -> Self {
         Self {
-            outbound: Outbound::new(directory),
-            ..Self::default()
+            outbound: Outbound::new(resolver),
+            caches: Caches::default(),
+            scripts: Scripts::default(),
+            logged: Mutex::default(),
+            failure_log: FailureLog::default(),
         }
     }
 
@@ -65,7 +56,8 @@ impl Runtime {
                 .partition_point(|it| it.binding.phase < Phase::Auth),
         );
         let context = |plugin| PluginContext {
-            runtime: self,
+            outbound: &self.outbound,
+            caches: &self.caches,
             table,
             chain,
             plugin,
@@ -98,7 +90,7 @@ impl Runtime {
                 fault.unwrap_or(Refusal::PluginNotFound).into(),
             )),
         };
-        result.map_err(|stop| self.denial(context.plugin, stop))
+        result.map_err(|stop| self.denial(context, stop))
     }
 
     /// Runs the scripts' `on_response`, the last first, so that an ancestor's changes win.
@@ -115,7 +107,8 @@ impl Runtime {
             .filter_map(|plugin| Some((plugin, plugin.binding.plugin()?)))
         {
             let context = PluginContext {
-                runtime: self,
+                outbound: &self.outbound,
+                caches: &self.caches,
                 table,
                 chain,
                 plugin,
@@ -124,76 +117,38 @@ impl Runtime {
             self.scripts
                 .on_response(key, &context, head)
                 .await
-                .map_err(|stop| self.denial(plugin, stop))?;
+                .map_err(|stop| self.denial(&context, stop))?;
         }
         Ok(())
     }
 
-    fn denial(&self, plugin: &BoundPlugin, stop: Stop) -> Denial {
+    fn denial(&self, context: &PluginContext<'_>, stop: Stop) -> Denial {
         match stop {
             Stop::Denied(denial) => denial,
             Stop::Failed(refusal, cause) => {
-                self.log(plugin, &cause);
+                self.log(context.chain, context.plugin, &cause);
                 refusal.into()
             }
         }
     }
 
     /// Frees what is no longer used.
-    pub fn tidy(&self, tables: &[Arc<Table>]) {
-        self.scripts.keep_only(tables);
+    pub fn tidy(&self, table: &Table) {
+        self.scripts.keep_only(table);
         self.logged.lock().retain(|_, at| at.elapsed() < LOG_PAUSE);
     }
 
-    fn log(&self, plugin: &BoundPlugin, cause: &str) {
+    fn log(&self, chain: &FilterChain, plugin: &BoundPlugin, cause: &str) {
         let binding = (plugin.declared_by.clone(), plugin.binding.reference.clone());
         let mut logged = self.logged.lock();
         if logged
             .get(&binding)
             .is_none_or(|at| at.elapsed() >= LOG_PAUSE)
+            && self.failure_log.allows(&chain.tenant)
         {
             logged.insert(binding, Instant::now());
             drop(logged);
             tracing::warn!(plugin = &*plugin.binding.reference, object = %plugin.declared_by, cause, "a plugin failed");
         }
-    }
-}
-
-impl<'a> PluginContext<'a> {
-    /// The namespace that bound the plugin, which need not be the caller's.
-    pub fn namespace(&self) -> &'a Name {
-        &self.plugin.declared_by.namespace
-    }
-
-    pub fn request(
-        &self,
-        method: http::Method,
-        url: &str,
-    ) -> Result<reqwest::RequestBuilder, String> {
-        self.runtime
-            .outbound
-            .request(&self.table.gateway, self.namespace(), method, url)
-    }
-
-    /// The value, without the line break that `echo` and editors leave at its end.
-    pub fn secret(&self, SecretRef { name, key }: &SecretRef) -> Result<&'a [u8], Stop> {
-        let values = self.secrets.get(&(self.namespace().clone(), name.clone()));
-        let mut value = values
-            .and_then(|values| values.get(&**key))
-            .map(Vec::as_slice)
-            .ok_or_else(|| {
-                Stop::Failed(
-                    Refusal::SecretNotFound,
-                    format!("the agent has no key {key:?} of the Secret {name:?}"),
-                )
-            })?;
-        while let [rest @ .., b'\n' | b'\r'] = value {
-            value = rest;
-        }
-        if value.trim_ascii().is_empty() {
-            let cause = format!("the key {key:?} of the Secret {name:?} is empty");
-            return Err(Stop::Failed(Refusal::CredentialUnavailable, cause));
-        }
-        Ok(value)
     }
 }

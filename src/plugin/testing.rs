@@ -23,7 +23,10 @@ pub fn secret_ref() -> Value {
 pub fn chain(tenant: &str, route: &str) -> FilterChain {
     FilterChain {
         route: ObjectKey::new(Kind::Route, NAMESPACE, route),
-        tenant: tenant.into(),
+        tenant: crate::model::TenantId {
+            namespace: tenant.into(),
+            root: tenant.into(),
+        },
         prefix: Default::default(),
         limits: Vec::new(),
         plugins: Vec::new(),
@@ -98,7 +101,9 @@ impl Bound {
             binding,
         });
         Self {
-            runtime: Arc::default(),
+            runtime: Arc::new(Runtime::new(Arc::new(
+                crate::cluster::discovery::Shared::default(),
+            ))),
             chain,
             allow_loopback: true,
             secret: None,
@@ -142,7 +147,7 @@ impl Bound {
             host: "shop.test".into(),
             secure: true,
             client: [192, 0, 2, 7].into(),
-            tenant: self.chain.tenant.clone(),
+            tenant: self.chain.tenant.namespace.clone(),
             headers: headers.iter().map(header).collect(),
             changes: Changes::new(),
             cookies: Vec::new(),

@@ -7,8 +7,9 @@ use std::{
 
 use tokio::{runtime, sync::Semaphore, time::timeout};
 
-use super::ConcurrencyLimit;
-use crate::model::{FilterChain, Name, ObjectKey};
+use super::call::Stop;
+use super::{ConcurrencyLimit, TREE_FACTOR, TenantPace};
+use crate::model::{FilterChain, Name, ObjectKey, Refusal};
 
 /// The interpreter recurses, and an overflow would end the process. Pages that are never touched cost nothing.
 pub const STACK_BYTES: usize = 256 << 20;
@@ -24,22 +25,52 @@ static THREADS: LazyLock<Option<runtime::Runtime>> = LazyLock::new(|| {
         .ok()
 });
 
-/// A route can fill only half of its tenant's places, and a tenant only a quarter of all. Each queue is first come,
-/// first served, so a request waits behind at most a few of each other route, however many those have waiting.
+/// The share of the pod's cores that one namespace may keep busy.
+const SHARE_OF_CORES: f64 = 0.25;
+/// For this long a namespace may use more, as when many users sign in at once.
+const BURST: Duration = Duration::from_secs(10);
+
+/// A route can fill only half of its namespace's places, a namespace half of its tenant tree's, and
+/// a tree a quarter of all. Each queue is first come, first served, so a request waits behind at
+/// most a few of each other route, however many those have waiting.
 pub struct Workers {
     by_route: ConcurrencyLimit<(Name, ObjectKey)>,
-    by_tenant: ConcurrencyLimit<Name>,
+    by_namespace: ConcurrencyLimit<Name>,
+    by_tree: ConcurrencyLimit<Name>,
     all: Arc<Semaphore>,
+    /// In seconds of work.
+    busy_time: Arc<TenantPace>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum WorkError {
+    Overloaded,
+    Failed(&'static str),
+}
+
+impl From<WorkError> for Stop {
+    fn from(error: WorkError) -> Self {
+        match error {
+            WorkError::Overloaded => Self::Failed(
+                Refusal::Overloaded,
+                "too many requests are waiting for it".into(),
+            ),
+            WorkError::Failed(cause) => Self::broken(cause),
+        }
+    }
 }
 
 impl Default for Workers {
     fn default() -> Self {
-        let for_a_route =
-            std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 4).clamp(1, 4));
+        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get());
+        let for_a_route = (cores / 4).clamp(1, 4);
+        let for_a_tree = for_a_route * 2 * TREE_FACTOR as usize;
         Self {
             by_route: ConcurrencyLimit::new(for_a_route, LONGEST_QUEUE),
-            by_tenant: ConcurrencyLimit::new(for_a_route * 2, LONGEST_QUEUE),
-            all: Arc::new(Semaphore::new(for_a_route * 8)),
+            by_namespace: ConcurrencyLimit::new(for_a_route * 2, LONGEST_QUEUE),
+            by_tree: ConcurrencyLimit::new(for_a_tree, LONGEST_QUEUE),
+            all: Arc::new(Semaphore::new(for_a_tree * 4)),
+            busy_time: Arc::new(TenantPace::new(cores as f64 * SHARE_OF_CORES, BURST)),
         }
     }
 }
@@ -49,29 +80,35 @@ impl Workers {
         &self,
         chain: &FilterChain,
         work: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, &'static str> {
+    ) -> Result<T, WorkError> {
+        let tenant = chain.tenant.clone();
         let turn = async {
-            let route = self
-                .by_route
-                .take((chain.tenant.clone(), chain.route.clone()))
-                .await?;
-            let tenant = self.by_tenant.take(chain.tenant.clone()).await?;
-            Some((route, tenant, self.all.clone().acquire_owned().await.ok()?))
+            let route = (tenant.namespace.clone(), chain.route.clone());
+            let route = self.by_route.take(route).await?;
+            let namespace = self.by_namespace.take(tenant.namespace.clone()).await?;
+            self.busy_time.wait(&tenant, 0.0).await;
+            let tree = self.by_tree.take(tenant.root.clone()).await?;
+            let any = self.all.clone().acquire_owned().await.ok()?;
+            Some([route, namespace, tree, any])
         };
         let turn = timeout(LONGEST_WAIT, turn)
             .await
             .ok()
             .flatten()
-            .ok_or("too many requests are waiting for it")?;
-        let task = THREADS
+            .ok_or(WorkError::Overloaded)?;
+        let threads = THREADS
             .as_ref()
-            .ok_or("no thread could be started")?
-            .spawn_blocking(move || {
-                // The permit is released when the work ends, and not when a client hangs up.
-                let _turn = turn;
-                work()
-            });
-        task.await.map_err(|_| "it crashed")
+            .ok_or(WorkError::Failed("no thread could be started"))?;
+        let busy_time = self.busy_time.clone();
+        let task = threads.spawn_blocking(move || {
+            // The permits are released when the work ends, and not when a client hangs up.
+            let _turn = turn;
+            let started = std::time::Instant::now();
+            let result = work();
+            busy_time.charge(&tenant, started.elapsed().as_secs_f64());
+            result
+        });
+        task.await.map_err(|_| WorkError::Failed("it crashed"))
     }
 }
 

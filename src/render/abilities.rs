@@ -12,17 +12,27 @@ pub struct Abilities<'a> {
     sidecar: Option<&'a Sidecar>,
     /// A proxy would dial whatever a name resolves to, so only the agent dials these.
     by_name: HashSet<&'a Backend>,
+    /// Only the agent can count a namespace's requests against its limit.
+    table: Option<&'a Table>,
 }
 
 impl<'a> Abilities<'a> {
-    pub fn new(sidecar: Option<&'a Sidecar>, assignments: &'a Assignments) -> Self {
+    pub fn new(
+        table: &'a Table,
+        sidecar: Option<&'a Sidecar>,
+        assignments: &'a Assignments,
+    ) -> Self {
         let mut by_name = HashSet::new();
         for (backend, endpoints) in assignments {
             if ResolvedEndpoint::any_needs_lookup(endpoints) {
                 by_name.insert(&**backend);
             }
         }
-        Self { sidecar, by_name }
+        Self {
+            sidecar,
+            by_name,
+            table: Some(table),
+        }
     }
 
     /// Those of a proxy that has no agent.
@@ -30,6 +40,7 @@ impl<'a> Abilities<'a> {
         Self {
             sidecar: None,
             by_name: HashSet::new(),
+            table: None,
         }
     }
 
@@ -55,8 +66,14 @@ impl<'a> Abilities<'a> {
         if !has_filters || backend.has_own_host_or_tls() {
             return false;
         }
+        let is_counted = || {
+            self.table
+                .is_some_and(|table| table.limits_requests_of(&chain.tenant.namespace))
+        };
         match self.sidecar {
-            Some(sidecar) => !sidecar.relays_all && !self.by_name.contains(&**backend),
+            Some(sidecar) => {
+                !sidecar.relays_all && !is_counted() && !self.by_name.contains(&**backend)
+            }
             // An agent runs the health checks, and Caddy has none for gRPC.
             None => backend.health_check.iter().all(|it| it.path.is_some()),
         }
@@ -77,7 +94,7 @@ pub fn dials_any(table: &Table, sidecar: &Sidecar, backends: &Assignments) -> bo
     if backends.is_empty() {
         return false;
     }
-    let abilities = Abilities::new(Some(sidecar), backends);
+    let abilities = Abilities::new(table, Some(sidecar), backends);
     let rules = table.virtual_hosts().values().flat_map(|it| &it.rules);
     rules
         .filter(|rule| !abilities.relays(&rule.action))

@@ -3,6 +3,8 @@
 //! An agent gets all such paths of a host that has a guard, and `Table::decide` checks them. A proxy with no agent
 //! refuses those that might change their route to or from a guarded one.
 
+use std::collections::HashSet;
+
 use crate::model::{Rule, VirtualHost};
 
 /// These patterns fit both Caddy's decoded path and Traefik's, in which reserved characters stay escaped.
@@ -20,15 +22,19 @@ pub struct Suspect {
 /// For each rule that bears on a guard, the paths that it may take in one reading and not in another. `spell` makes a
 /// pattern of a segment.
 pub fn suspects(virtual_host: &VirtualHost, spell: impl Fn(&str) -> String) -> Vec<Suspect> {
-    let guarded: Vec<_> = virtual_host
-        .rules
+    let guarded = virtual_host.rules.iter().filter(|rule| rule.is_guarded());
+    let guarded: HashSet<_> = guarded
+        .map(|rule| rule.route.matcher.path.prefix.as_str())
+        .collect();
+    let above_guarded: HashSet<_> = guarded
         .iter()
-        .filter(|rule| rule.is_guarded())
-        .map(|rule| &rule.route.matcher.path.prefix)
+        .flat_map(|prefix| with_ancestors(prefix))
         .collect();
     let bears_on_a_guard = |rule: &&Rule| {
-        let prefix = &rule.route.matcher.path.prefix;
-        !rule.takes_every_path() && guarded.iter().any(|it| it.overlaps(prefix))
+        let prefix = rule.route.matcher.path.prefix.as_str();
+        let overlaps =
+            above_guarded.contains(prefix) || with_ancestors(prefix).any(|it| guarded.contains(it));
+        overlaps && !rule.takes_every_path()
     };
     let suspect = |rule: &Rule| {
         let matcher = &rule.route.matcher;
@@ -53,4 +59,9 @@ pub fn suspects(virtual_host: &VirtualHost, spell: impl Fn(&str) -> String) -> V
         .filter(bears_on_a_guard)
         .map(suspect)
         .collect()
+}
+
+/// A prefix, and each that covers it.
+fn with_ancestors(prefix: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(prefix), |prefix| Some(prefix.rsplit_once('/')?.0))
 }

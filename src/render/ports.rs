@@ -2,19 +2,11 @@
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
-use super::Frontend;
+use super::{Frontend, ListenerPort};
 
 /// Listeners past the first of each protocol take the pod's ports from here on, whatever their own numbers. So no
 /// listener can lead to a control port, or needs the right to bind a low one.
 const FIRST_EXTRA_PORT: u16 = 10_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ListenerPort {
-    /// As clients see it.
-    pub port: u16,
-    pub secure: bool,
-    pub address: SocketAddr,
-}
 
 /// `ports` says of each whether it speaks TLS. The first of each protocol gets `http` or `https`.
 pub fn listener_ports(

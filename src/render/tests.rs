@@ -3,8 +3,10 @@ use serde_json::{Value, json};
 use super::tree::{Node, Shape, Start, nest};
 use super::*;
 use crate::compiler::{Settings, tests::Cluster};
+use crate::model::{Assignments, KeptHeaders};
 use crate::model::{Kind, RequestTarget, Rule, fingerprint};
 use crate::offline::manifests::compile_yaml;
+use std::sync::Arc;
 
 pub fn frontend() -> Frontend {
     Frontend {
@@ -64,6 +66,7 @@ fn proof(engine: Engine, table: &Table) -> String {
             default_certificate: None,
             authorities: &BTreeMap::new(),
             assignments,
+            relayed_hosts: &BTreeSet::new(),
         },
     )
     .proof

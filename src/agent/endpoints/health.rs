@@ -8,9 +8,23 @@ use tokio::time::MissedTickBehavior;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::probe::Probe;
-use crate::agent::dial::Peers;
+
 use crate::cluster::traffic::FailingCheck;
-use crate::model::{Backend, DestinationRules, Name};
+use crate::model::{Backend, Name, Table, TenantId};
+use crate::plugin::{FailureLog, TenantPace};
+use crate::proxy::Dialer;
+
+/// For one namespace. Past it, all of its checks run less often.
+const PROBES_PER_SECOND: f64 = 100.0;
+const PROBE_BURST: Duration = Duration::from_secs(2);
+
+/// What all probes share.
+struct Prober {
+    dialer: Dialer,
+    pace: TenantPace,
+    failure_log: FailureLog,
+    changed: Arc<Notify>,
+}
 
 struct Running {
     /// `None` until the first probe has ended.
@@ -22,8 +36,7 @@ struct Running {
 
 pub struct Health {
     running: Mutex<HashMap<Probe, Running>>,
-    changed: Arc<Notify>,
-    peers: Peers,
+    prober: Arc<Prober>,
 }
 
 /// The probes to keep running. Those that it is not asked for stop when it is dropped.
@@ -34,11 +47,16 @@ pub struct Renewal<'a> {
 }
 
 impl Health {
-    pub fn new(changed: Arc<Notify>, peers: Peers) -> Self {
+    pub fn new(changed: Arc<Notify>, dialer: Dialer) -> Self {
+        let prober = Prober {
+            dialer,
+            pace: TenantPace::new(PROBES_PER_SECOND, PROBE_BURST),
+            failure_log: FailureLog::default(),
+            changed,
+        };
         Self {
             running: Mutex::default(),
-            changed,
-            peers,
+            prober: Arc::new(prober),
         }
     }
 
@@ -89,13 +107,15 @@ impl Renewal<'_> {
     /// the backend's is known to be healthy.
     pub fn healthy(
         &mut self,
+        table: &Table,
         backend: &Backend,
         addresses: Vec<Vec<Name>>,
-        rules: DestinationRules,
     ) -> Vec<Vec<Name>> {
         let Some(check) = &backend.health_check else {
             return addresses;
         };
+        let rules = table.gateway.destinations;
+        let tenant = table.tenant_id(&check.namespace.clone().unwrap_or_default());
         let judged = backend
             .endpoints
             .iter()
@@ -103,7 +123,10 @@ impl Renewal<'_> {
             .map(|(endpoint, addresses)| {
                 let judge = |address: Name| {
                     (
-                        self.result(Probe::new(backend, endpoint, &address, check, rules)),
+                        self.result(
+                            Probe::new(backend, endpoint, &address, check, rules),
+                            &tenant,
+                        ),
                         address,
                     )
                 };
@@ -122,15 +145,15 @@ impl Renewal<'_> {
             .collect()
     }
 
-    fn result(&mut self, probe: Probe) -> Option<bool> {
+    fn result(&mut self, probe: Probe, tenant: &TenantId) -> Option<bool> {
         let running = self.running.entry(probe).or_insert_with_key(|probe| {
             let mut running = self.earlier.remove(probe).unwrap_or_else(|| {
                 let (results, is_healthy) = watch::channel(None);
                 let task = tokio::spawn(keep_probing(
                     probe.clone(),
+                    tenant.clone(),
                     results,
-                    self.health.changed.clone(),
-                    self.health.peers.clone(),
+                    self.health.prober.clone(),
                 ));
                 Running {
                     is_healthy,
@@ -147,27 +170,28 @@ impl Renewal<'_> {
 
 async fn keep_probing(
     probe: Probe,
+    tenant: TenantId,
     results: watch::Sender<Option<bool>>,
-    changed: Arc<Notify>,
-    peers: Peers,
+    prober: Arc<Prober>,
 ) {
     let mut ticks = tokio::time::interval(Duration::from_millis(probe.check.interval_ms.max(1)));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        let result = probe.send(&peers).await;
+        prober.pace.wait(&tenant, 1.0).await;
+        let result = probe.send(&prober.dialer).await;
         let earlier = results.send_replace(Some(result.is_ok()));
         if earlier != Some(result.is_ok()) {
             let endpoint = &*probe.endpoint.host;
             let address = &*probe.address;
-            match result {
-                Err(why) => tracing::warn!(endpoint, address, "a health check fails: {why:#}"),
-                Ok(()) if earlier.is_some() => {
-                    tracing::info!(endpoint, address, "a health check passes again")
+            let is_news = result.is_err() || earlier.is_some();
+            if is_news && prober.failure_log.allows(&tenant) {
+                match result {
+                    Err(why) => tracing::warn!(endpoint, address, "a health check fails: {why:#}"),
+                    Ok(()) => tracing::info!(endpoint, address, "a health check passes again"),
                 }
-                Ok(()) => {}
             }
-            changed.notify_one();
+            prober.changed.notify_one();
         }
     }
 }

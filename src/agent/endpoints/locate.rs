@@ -5,8 +5,8 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use crate::cluster::discovery::{Directory, Found, Location, Origin, Place, ServiceKey};
-use crate::model::{Backend, Endpoint, GlobalSettings, Name, ResolvedEndpoint};
+use crate::cluster::discovery::{Directory, Found, Location, Place, ServiceKey};
+use crate::model::{Backend, Endpoint, GlobalSettings, Name, Origin, ResolvedEndpoint};
 
 pub struct Located<'a> {
     directory: &'a Directory,

@@ -19,11 +19,11 @@ use kube::Client;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use super::dial::Peers;
 use crate::cluster::Delta;
 use crate::cluster::discovery::{self, Change, PodState, ServiceKey, service_for};
 use crate::cluster::traffic::FailingCheck;
-use crate::model::{Assignments, Backend, GlobalSettings, ResolvedEndpoint, Table};
+use crate::model::{Assignments, GlobalSettings, Table};
+use crate::proxy::{Dialer, State};
 use health::Health;
 use locate::{Located, Watched};
 
@@ -35,7 +35,8 @@ pub struct Endpoints {
     health: Health,
     /// What the last assignments were based on. Other changes trigger no reassignment.
     watched: Mutex<Watched>,
-    latest: Mutex<Assignments>,
+    /// Has the last assignments.
+    state: Arc<State>,
     news: Mutex<News>,
     changed: Arc<Notify>,
     /// Each watch has listed, or failed to.
@@ -54,26 +55,21 @@ struct News {
 }
 
 impl Endpoints {
-    pub fn new(peers: Peers) -> Self {
-        let directory = peers.directory.clone();
+    pub fn new(directory: discovery::Shared, state: Arc<State>) -> Self {
         let changed = Arc::new(Notify::new());
-        let health = Health::new(changed.clone(), peers);
-        let (watched, latest, news) = Default::default();
+        let health = Health::new(
+            changed.clone(),
+            Dialer::new(Arc::new(directory.clone()), state.clone()),
+        );
         Self {
             directory,
             health,
-            watched,
-            latest,
-            news,
+            watched: Mutex::default(),
+            state,
+            news: Mutex::default(),
             changed,
             started: watch::Sender::new(false),
         }
-    }
-
-    /// As last assigned.
-    pub fn resolved_endpoints(&self, backend: &Backend) -> Arc<[ResolvedEndpoint]> {
-        let assigned = self.latest.lock().get(backend).cloned();
-        assigned.unwrap_or_else(|| backend.static_resolved_endpoints())
     }
 
     pub fn failing_checks(&self) -> Vec<FailingCheck> {
@@ -160,11 +156,30 @@ impl Endpoints {
         self.changed.notified().await;
     }
 
+    /// Keeps the relay's endpoints up to date during `work`, such as a reload, which can take
+    /// seconds. The proxy hears of the changes afterwards.
+    pub async fn keep_assigned<T>(&self, tables: &[&Table], work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        let mut has_changed = false;
+        let result = loop {
+            tokio::select! {
+                biased;
+                result = &mut work => break result,
+                () = self.changed() => has_changed = true,
+            }
+            tokio::task::block_in_place(|| self.reassign().unwrap_or_else(|| self.assign(tables)));
+        };
+        if has_changed {
+            self.touch();
+        }
+        result
+    }
+
     /// For every backend of `tables`, the newest first. From now on only their pods are watched and probed.
     pub fn assign(&self, tables: &[&Table]) -> Assignments {
         let directory = self.directory.read();
         let mut probes = self.health.renew();
-        let earlier = self.latest.lock().clone();
+        let earlier = self.state.assignments.load_full();
         let gateway = tables.first().map(|table| table.gateway.clone());
         let gateway = gateway.filter(|first| tables.iter().all(|table| table.gateway == *first));
         let news = std::mem::replace(
@@ -193,11 +208,7 @@ impl Endpoints {
                 };
                 let resolved_endpoints = reused.or_else(|| {
                     let found = located.addresses()?;
-                    Some(backend.resolved_endpoints(probes.healthy(
-                        backend,
-                        found,
-                        table.gateway.destinations,
-                    )))
+                    Some(backend.resolved_endpoints(probes.healthy(table, backend, found)))
                 });
                 watched.add(&located);
                 if let Some(resolved_endpoints) = resolved_endpoints {
@@ -207,8 +218,7 @@ impl Endpoints {
         }
         // Set before the directory's lock is released, or a change in between could be missed.
         *self.watched.lock() = watched;
-        let latest = assignments.clone();
-        *self.latest.lock() = latest;
+        self.state.assignments.store(Arc::new(assignments.clone()));
         assignments
     }
 
@@ -220,23 +230,25 @@ impl Endpoints {
         if news.is_touched || self.health.has_news() {
             return None;
         }
-        let earlier = self.latest.lock().clone();
+        let earlier = self.state.assignments.load_full();
         let mut changed = Assignments::new();
-        for (backend, resolved_endpoints) in earlier {
-            let located = Located::new(&directory, &backend, gateway);
+        for (backend, resolved_endpoints) in earlier.iter() {
+            let located = Located::new(&directory, backend, gateway);
             if news.concerns(&located) {
                 let found = located.addresses()?;
                 if backend.health_check.is_some() {
                     return None;
                 }
                 let now = backend.resolved_endpoints(found);
-                if now != resolved_endpoints {
-                    changed.insert(backend, now);
+                if now != *resolved_endpoints {
+                    changed.insert(backend.clone(), now);
                 }
             }
         }
         news.pods.clear();
-        self.latest.lock().extend(changed.clone());
+        let mut latest = Assignments::clone(&earlier);
+        latest.extend(changed.clone());
+        self.state.assignments.store(Arc::new(latest));
         Some(changed)
     }
 }
@@ -246,3 +258,6 @@ impl News {
         located.services().any(|key| self.pods.contains(key))
     }
 }
+
+#[cfg(test)]
+mod tests;

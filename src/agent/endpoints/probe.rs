@@ -8,8 +8,8 @@ use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 
-use crate::agent::dial::{self, Peer, Peers};
 use crate::model::{Backend, DestinationRules, Endpoint, HealthCheck, Name};
+use crate::proxy::{self, Dialer, Peer};
 
 const GRPC: &str = "application/grpc";
 const GRPC_HEALTH: &str = "/grpc.health.v1.Health/Check";
@@ -56,7 +56,7 @@ impl Probe {
     }
 
     /// On a new connection, so that it also shows that the address takes one.
-    pub async fn send(&self, peers: &Peers) -> anyhow::Result<()> {
+    pub async fn send(&self, dialer: &Dialer) -> anyhow::Result<()> {
         let Self {
             backend,
             endpoint,
@@ -65,8 +65,8 @@ impl Probe {
             ..
         } = self;
         let asking = async {
-            let peer = peers
-                .find(
+            let peer = dialer
+                .peer(
                     backend,
                     endpoint,
                     address,
@@ -155,7 +155,7 @@ impl Probe {
                 .header(header::CONTENT_TYPE, GRPC)
                 .header(header::TE, "trailers");
         }
-        let mut connection = dial::connect(peer).await?;
+        let mut connection = proxy::connect(peer).await?;
         Ok(connection
             .send(request.body(Full::new(Bytes::from_static(body)))?)
             .await

@@ -6,9 +6,9 @@ use chrono::{DateTime, TimeDelta, Utc};
 use ipnet::IpNet;
 
 use super::{Finished, lines::Logged};
-use crate::agent::check::client;
 use crate::cluster::traffic::Series;
 use crate::model::{Outcome, Request, Table};
+use crate::proxy::client;
 use crate::render::{Frontend, PROOF_DOMAIN, Sidecar};
 
 /// How long a replaced table is kept for the requests that began under it.

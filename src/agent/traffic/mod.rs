@@ -6,20 +6,22 @@ mod access_log;
 mod attribution;
 mod counters;
 mod exposition;
-mod finished;
+
 mod lines;
 mod port;
 mod proxy_log;
 mod traces;
 
-pub use finished::{CLIENT_LEFT, Finished, SpanIds};
 pub use port::{bind, serve};
 pub use proxy_log::create as create_proxy_log;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
-use axum::{body::Body, http::StatusCode};
+use http::HeaderMap;
 use parking_lot::Mutex;
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tokio::task::block_in_place;
@@ -27,6 +29,7 @@ use url::Url;
 
 use super::state::Tables;
 use crate::model::Engine;
+use crate::proxy::{CLIENT_LEFT, Finished, Recorder, SpanIds};
 use crate::render::{Frontend, Sidecar};
 use access_log::AccessLog;
 use attribution::Attribution;
@@ -43,7 +46,8 @@ pub struct Traffic {
     unreadable: Counter,
     counters: Option<Mutex<Counters>>,
     access_log: Option<AccessLog>,
-    pub traces: Option<Traces>,
+    traces: Option<Traces>,
+    last_request: Mutex<Instant>,
 }
 
 impl Traffic {
@@ -69,6 +73,7 @@ impl Traffic {
             unreadable.clone(),
         );
         Ok(Arc::new(Self {
+            last_request: Mutex::new(Instant::now()),
             engine,
             tables,
             reader: Mutex::new((log, Attribution::new(pod, frontend))),
@@ -84,8 +89,10 @@ impl Traffic {
         }))
     }
 
-    pub fn is_wanted(&self) -> bool {
-        self.counters.is_some() || self.access_log.is_some() || self.traces.is_some()
+    /// How long ago the last request ended. It blocks.
+    pub fn idle_for(&self) -> Duration {
+        self.catch_up();
+        self.last_request.lock().elapsed()
     }
 
     pub async fn run(self: Arc<Self>) {
@@ -116,36 +123,6 @@ impl Traffic {
         }
     }
 
-    pub fn record(&self, request: Finished) {
-        if let Some(counters) = &self.counters {
-            counters.lock().count(&request);
-        }
-        if let Some(traces) = &self.traces {
-            traces.note(&request);
-        }
-        if let Some(access_log) = &self.access_log {
-            access_log.write(request);
-        }
-    }
-
-    /// Takes the proxy's spans.
-    pub async fn receive_spans(&self, body: Body) -> StatusCode {
-        let body = axum::body::to_bytes(body, Traces::MAX_BATCH_BYTES)
-            .await
-            .ok();
-        let received = self.traces.as_ref().zip(body).and_then(|(traces, body)| {
-            block_in_place(|| {
-                self.catch_up();
-                traces.receive(&body)
-            })
-        });
-        if received.is_some() {
-            StatusCode::OK
-        } else {
-            StatusCode::BAD_REQUEST
-        }
-    }
-
     /// Gives the last requests a moment to be logged and exported.
     pub async fn flush(&self) {
         block_in_place(|| self.catch_up());
@@ -158,5 +135,32 @@ impl Traffic {
             }
         };
         let _ = tokio::time::timeout(Duration::from_secs(2), flushing).await;
+    }
+}
+
+impl Recorder for Traffic {
+    fn record(&self, request: Finished) {
+        *self.last_request.lock() = Instant::now();
+        if let Some(counters) = &self.counters {
+            counters.lock().count(&request);
+        }
+        if let Some(traces) = &self.traces {
+            traces.note(&request);
+        }
+        if let Some(access_log) = &self.access_log {
+            access_log.write(request);
+        }
+    }
+
+    fn join_trace(&self, headers: &mut HeaderMap) -> Option<SpanIds> {
+        self.traces.as_ref()?.join(headers)
+    }
+
+    fn receive_spans(&self, batch: &[u8]) -> bool {
+        let Some(traces) = &self.traces else {
+            return false;
+        };
+        self.catch_up();
+        traces.receive(batch).is_some()
     }
 }

@@ -5,17 +5,10 @@ use std::net::IpAddr;
 
 use super::names::{is_short_for, service_for};
 use super::{Directory, PodState, ServiceKey, Shared};
-use crate::model::{DestinationRules, Name};
+use crate::model::{DestinationRules, Origin, Unreachable};
 
 /// How many ExternalName Services a destination may lead through.
 pub const MAX_ALIASES: usize = 8;
-
-/// Whose destinations are checked, and by which rules.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Origin {
-    pub namespace: Name,
-    pub rules: DestinationRules,
-}
 
 /// What a host stands for, past any ExternalName Services.
 #[derive(Debug, PartialEq, Eq)]
@@ -35,37 +28,6 @@ pub struct Found {
     pub origin: Origin,
     /// The Services that were looked for on the way.
     pub services: Vec<ServiceKey>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Unreachable {
-    #[error("{0}")]
-    Denied(String),
-    #[error("{0}")]
-    NoAddress(String),
-}
-
-impl Origin {
-    /// For an endpoint that names a Service in full, which the compiler has permitted, it is the Service's namespace.
-    pub fn of(endpoint: &crate::model::Endpoint, rules: DestinationRules) -> Self {
-        let namespace = if endpoint.names_service() {
-            endpoint.host.split('.').nth(1).map(Name::from)
-        } else {
-            endpoint.namespace.clone()
-        };
-        // With none, every pod is another namespace's.
-        Self {
-            namespace: namespace.unwrap_or_default(),
-            rules,
-        }
-    }
-
-    pub(super) fn behind(service: &ServiceKey, rules: DestinationRules) -> Self {
-        Self {
-            namespace: service.0.clone(),
-            rules,
-        }
-    }
 }
 
 impl Directory {
@@ -97,7 +59,7 @@ impl Directory {
                     ..found
                 };
             }
-            found.origin = Origin::behind(&key, origin.rules);
+            found.origin = Origin::behind(&key.0, origin.rules);
             match &service.external_name {
                 Some(next) => host = next.to_ascii_lowercase(),
                 None => {
@@ -145,7 +107,7 @@ impl Directory {
         key: &ServiceKey,
         rules: DestinationRules,
     ) -> bool {
-        let origin = Origin::behind(key, rules);
+        let origin = Origin::behind(&key.0, rules);
         self.addresses(key)
             .filter(|(_, state)| *state != PodState::Unready)
             .all(|(address, _)| {

@@ -13,11 +13,9 @@ use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::sync::watch::{Receiver, Sender};
 
 use super::slice::PodState;
-use super::{
-    Origin, OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns,
-};
+use super::{OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns};
 use crate::cluster::{self, Delta};
-use crate::model::{Balance, DestinationRules, GlobalSettings, Name};
+use crate::model::{Balance, DestinationRules, GlobalSettings, Name, Origin};
 
 pub enum Change {
     Services(Delta<(ServiceKey, Service)>),
@@ -207,7 +205,7 @@ impl Directory {
         if self.with_pods(key).is_none() {
             return cluster_ip.unwrap_or(Location::ByName);
         }
-        let origin = Origin::behind(key, gateway.destinations);
+        let origin = Origin::behind(&key.0, gateway.destinations);
         if self
             .addresses(key)
             .any(|(address, _)| self.spoils_its_service(address, &origin))

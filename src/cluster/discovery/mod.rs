@@ -7,10 +7,11 @@ mod names;
 mod pod_addresses;
 mod pod_owners;
 mod pods;
+mod resolver;
 mod service;
 mod slice;
 
-pub use destinations::{Found, MAX_ALIASES, Origin, Place, Unreachable};
+pub use destinations::{Found, MAX_ALIASES, Place};
 pub use directory::{Change, Directory, Location, Shared, watch, watch_published_pods};
 pub use names::{is_short_for, service_for, service_in};
 pub use pod_addresses::PodAddresses;

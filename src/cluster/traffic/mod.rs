@@ -8,4 +8,6 @@ mod report;
 pub use counts::{BOUNDS, Counts, bucket_of};
 pub use format::{abbreviated, latency};
 pub use history::{Gateways, MINUTES, SharedHistory};
-pub use report::{Cursor, FailingCheck, REPORT_PATH, Report, Series, Window};
+pub use report::{Cursor, FailingCheck, REPORT_PATH, Report, Window};
+
+pub use crate::model::Series;

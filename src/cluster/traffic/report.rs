@@ -5,18 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Counts;
-use crate::model::{Host, Name, ObjectKey};
+use crate::model::{Name, Series};
 
 /// Takes a [`Cursor`] as its query.
 pub const REPORT_PATH: &str = "/report";
-
-/// What requests are counted under. Both come from the routing table, never from a request.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Series {
-    /// `None` if no route took them.
-    pub object: Option<ObjectKey>,
-    pub host: Option<Host>,
-}
 
 /// How far a reader has come. Every replica of the operator has its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -69,6 +69,7 @@ pub fn health_check(check: &HealthCheck) -> String {
         path,
         interval_ms,
         host,
+        namespace: _,
     } = check;
     let host = host
         .as_ref()

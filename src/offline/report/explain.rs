@@ -417,7 +417,7 @@ fn checked(chain: Option<&FilterChain>, visible: Visible<'_>) -> Explanation {
     };
     let source = |key: &ObjectKey, sharing| Source {
         declared_by: ObjectName::of(key, visible),
-        inherited: chain.tenant != key.namespace,
+        inherited: chain.tenant.namespace != key.namespace,
         sharing,
     };
     let plugins = chain.plugins.iter().map(|step| Plugin {

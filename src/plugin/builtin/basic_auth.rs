@@ -62,16 +62,12 @@ impl Builtin for BasicAuth {
         let hash = users()
             .find(|(name, hash)| name.as_bytes() == user && is_usable(hash))
             .map(|(_, hash)| hash);
+        let passwords = context.caches.get::<Passwords>();
         // An unknown user costs a hash too, so that the time taken does not tell which users exist.
-        let verified = context
-            .runtime
-            .caches
-            .passwords
+        let verified = passwords
             .verify(context.chain, &user, password, hash.unwrap_or(decoy))
-            .await;
-        if !(verified.map_err(|cause| Stop::Failed(Refusal::Unavailable, cause.into()))?
-            && hash.is_some())
-        {
+            .await?;
+        if !(verified && hash.is_some()) {
             return Err(self.challenge());
         }
         if !self.keep_authorization {
@@ -130,7 +126,7 @@ impl Passwords {
         user: &[u8],
         password: Vec<u8>,
         hash: &str,
-    ) -> Result<bool, &'static str> {
+    ) -> Result<bool, crate::plugin::workers::WorkError> {
         let key = hashed(&[user, &password, hash.as_bytes()]);
         if self.right.lock().get(&key).is_some() {
             return Ok(true);

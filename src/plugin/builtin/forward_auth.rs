@@ -8,7 +8,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
-use crate::model::{CLIENT_SUBJECT_HEADER, MANAGED_HEADERS, ObjectKey, Refusal, poses_as};
+use crate::model::{
+    CLIENT_SUBJECT_HEADER, HOPS_HEADER, MANAGED_HEADERS, ObjectKey, Refusal, poses_as,
+};
 use crate::plugin::call::{checked_header, joined};
 use crate::plugin::{ConcurrencyLimit, Denial, outbound, parse_duration};
 
@@ -100,15 +102,19 @@ impl Builtin for ForwardAuth {
             return Err(Denial::from(Refusal::InvalidPath).into());
         }
         let response = async {
-            let turn = context
-                .runtime
-                .caches
-                .questions
-                .0
-                .take(context.plugin.declared_by.clone())
-                .await;
+            let questions = context.caches.get::<Questions>();
+            let turn = questions.0.take(context.plugin.declared_by.clone()).await;
             let _turn = turn.ok_or("its URL has too many requests unanswered")?;
-            outbound::send(self.question(context, call)?, MAX_ANSWER_BYTES).await
+            let mut question = self.question(context, call)?;
+            // Its URL may lead back to this route.
+            if let Some(hops) = call.headers.get(HOPS_HEADER) {
+                question = question.headers(
+                    [(HeaderName::from_static("x-pointsman-hops"), hops.clone())]
+                        .into_iter()
+                        .collect(),
+                );
+            }
+            outbound::send(question, MAX_ANSWER_BYTES).await
         };
         let mut response = response
             .await

@@ -151,7 +151,10 @@ impl Jwt {
         let url = self.jwks_url.as_deref().unwrap_or_default();
         let key = hashed(&[context.namespace().as_bytes(), url.as_bytes()]);
         let has_the_key = |keys: &Arc<Keys>| keys.candidates(header).next().is_some();
-        let keys = context.runtime.caches.key_sets.get(key, has_the_key, || {
+        let key_sets = context
+            .caches
+            .get::<crate::plugin::cache::Fetched<std::sync::Arc<Keys>>>();
+        let keys = key_sets.get(key, has_the_key, || {
             Keys::fetch(context.request(Method::GET, url))
         });
         keys.await

@@ -1,8 +1,9 @@
-//! The built-in plugins. Each is its config: the type gives the schema, and its methods the rest.
+//! The built-in plugins.
 
 mod basic_auth;
 mod config_check;
 mod credentials;
+mod definition;
 mod forward_auth;
 mod jwt;
 mod keys;
@@ -10,38 +11,18 @@ mod legacy_hash;
 mod oauth2;
 mod simple;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use schemars::{JsonSchema, generate::SchemaSettings};
-use serde::de::DeserializeOwned;
+
 use serde_json::Value;
 
 use self::config_check::{ConfigCheck, Needs};
-use super::cache::Fetched;
+use self::definition::Builtin;
 use super::call::Stop;
-use super::runtime::PluginContext;
+use super::context::PluginContext;
 use super::{Call, ConfigSchema};
 use crate::model::{Fault, Phase, Refusal};
-
-trait Builtin: DeserializeOwned + JsonSchema {
-    /// Checks what a schema cannot, and notes what the config refers to.
-    fn validate(&self, check: &mut ConfigCheck);
-
-    fn run(
-        self,
-        context: &PluginContext<'_>,
-        call: &mut Call,
-    ) -> impl Future<Output = Result<(), Stop>> + Send;
-}
-
-/// What built-ins keep from one request to the next.
-#[derive(Default)]
-pub struct Caches {
-    access_tokens: Fetched<Arc<str>>,
-    key_sets: Fetched<Arc<keys::Keys>>,
-    questions: forward_auth::Questions,
-    passwords: basic_auth::Passwords,
-}
 
 macro_rules! builtins {
     ($($name:literal: $phase:ident, $config:ty;)*) => {

@@ -59,10 +59,10 @@ impl Builtin for ClientCredentials {
             &to_json(&context.plugin.binding.config),
             secret,
         ]);
-        let token = context
-            .runtime
+        let access_tokens = context
             .caches
-            .access_tokens
+            .get::<crate::plugin::cache::Fetched<Arc<str>>>();
+        let token = access_tokens
             .get(key, |_| true, || fetch(self.request(context, secret)))
             .await;
         let token = token.map_err(|cause| Stop::Failed(Refusal::CredentialUnavailable, cause))?;

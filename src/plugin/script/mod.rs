@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use self::{engine::ENGINE, request::Request, response::Response};
 use super::call::Stop;
-use super::runtime::PluginContext;
+use super::context::PluginContext;
 use super::workers::{STACK_BYTES, Workers};
 use super::{Call, Denial};
 use crate::model::{ObjectKey, Phase, Refusal, Script, Table};
@@ -111,11 +111,7 @@ impl Scripts {
                 .run(ON_REQUEST, request.clone(), &config)
                 .map(|()| request.call())
         };
-        *call = self
-            .workers
-            .run(context.chain, work)
-            .await
-            .map_err(Stop::broken)??;
+        *call = self.workers.run(context.chain, work).await??;
         Ok(())
     }
 
@@ -147,18 +143,14 @@ impl Scripts {
                 .run(ON_RESPONSE, response.clone(), &config)
                 .map(|()| response.headers())
         };
-        head.headers = self
-            .workers
-            .run(context.chain, work)
-            .await
-            .map_err(Stop::broken)??;
+        head.headers = self.workers.run(context.chain, work).await??;
         Ok(())
     }
 
-    pub fn keep_only(&self, tables: &[Arc<Table>]) {
+    pub fn keep_only(&self, table: &Table) {
         self.programs
             .lock()
-            .retain(|key, _| tables.iter().any(|table| table.script(key).is_some()));
+            .retain(|key, _| table.script(key).is_some());
     }
 
     fn program(&self, key: &ObjectKey, script: &Arc<Script>) -> Arc<Program> {

@@ -45,8 +45,8 @@ pub fn proxy(
     ReverseProxy {
         transport,
         headers: Some(ProxyHeaders { request }),
-        // A reload closes WebSockets. This lets most end by themselves first.
-        stream_close_delay: Some("10m"),
+        // A reload would close WebSockets at once. Each keeps its config in memory until it ends.
+        stream_close_delay: Some("24h"),
         flush_interval: FLUSH_INTERVAL,
         handle_response: vec![keep_untyped()],
         ..ReverseProxy::default()

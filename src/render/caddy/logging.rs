@@ -16,6 +16,8 @@ pub struct Logging {
 #[derive(Hash, Serialize)]
 struct Log {
     level: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sampling: Option<Sampling>,
     encoder: Encoder,
     #[serde(skip_serializing_if = "Option::is_none")]
     writer: Option<Writer>,
@@ -51,6 +53,13 @@ enum FieldFilter {
     },
 }
 
+/// Of the lines with one message, the first in each second, and then one in so many.
+#[derive(Hash, Serialize)]
+struct Sampling {
+    first: u32,
+    thereafter: u32,
+}
+
 /// A server that has this logs its requests.
 #[derive(Hash, Serialize)]
 pub struct ServerLogs {
@@ -78,6 +87,7 @@ impl Logging {
             .filter(|pod| pod.telemetry.needs_requests())
             .map(|pod| Log {
                 level: "INFO",
+                sampling: None,
                 encoder: without(&["request>tls", "resp_headers"]),
                 writer: Some(Writer::File {
                     filename: pod.request_log(),
@@ -89,6 +99,11 @@ impl Logging {
         let exclude = requests.as_ref().map(|_| [REQUESTS]);
         let own = Log {
             level: "WARN",
+            // Caddy logs each request that a backend fails.
+            sampling: Some(Sampling {
+                first: 5,
+                thereafter: 1000,
+            }),
             encoder: without(&[]),
             writer: None,
             include: None,

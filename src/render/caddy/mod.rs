@@ -3,16 +3,20 @@
 mod agent;
 mod backend;
 pub mod balancer;
+mod builder;
 mod client_ca;
 mod config;
 mod forward;
+mod header_ops;
 mod logging;
+mod match_set;
 mod matcher;
 mod normalize;
 mod prefixes;
 mod response;
 mod reverse_proxy;
 mod root;
+pub mod takeover;
 mod telemetry;
 mod virtual_hosts;
 
@@ -20,111 +24,18 @@ pub use telemetry::environment;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::abilities::Abilities;
 use super::layout::{Braces, Layout};
-use super::tree::Shape;
+use super::live::digest;
+use super::{HEADER_TIMEOUT, Outline};
+use builder::Builder;
+
 use super::{CLIENT_IDLE_TIMEOUT, wire};
 use super::{
     Config, Frontend, Live, MAX_HEADER_BYTES, PROOF_DOMAIN, PROOF_STATUS, READ_TIMEOUT, Sidecar,
 };
-use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Refusal, Table, to_json};
+use crate::model::{Assignments, HEALTH_HOSTS, HEALTH_PATH, Host, Table, to_json};
 use config::{Handler, Match, Route, Test};
 use root::*;
-
-/// Caddy builds a level's handlers anew for each request, so levels are narrow.
-const TREE: Shape = Shape {
-    scan_up_to: 12,
-    most_groups: 5,
-};
-
-/// Builds one server's routes. What several of them share stands once, under a name.
-struct Builder<'a> {
-    frontend: &'a Frontend,
-    pod: Option<&'a Sidecar>,
-    assignments: &'a Assignments,
-    abilities: Abilities<'a>,
-    named: BTreeMap<String, Route>,
-    /// The segment counts of the prefixes that are matched through a variable.
-    most_segments: usize,
-}
-
-impl<'a> Builder<'a> {
-    fn new(frontend: &'a Frontend, pod: Option<&'a Sidecar>, assignments: &'a Assignments) -> Self {
-        let abilities = Abilities::new(pod, assignments);
-        Self {
-            frontend,
-            pod,
-            assignments,
-            abilities,
-            named: BTreeMap::new(),
-            most_segments: 0,
-        }
-    }
-
-    fn invoke(
-        &mut self,
-        name: impl Into<String>,
-        make: impl FnOnce(&mut Self) -> Route,
-    ) -> Handler {
-        let name = name.into();
-        if !self.named.contains_key(&name) {
-            let route = make(self);
-            self.named.insert(name.clone(), route);
-        }
-        Handler::Invoke { name }
-    }
-
-    /// At a reload Caddy decodes a route once more for each subroute around it. Under a name, these have only their own.
-    fn apart(&mut self, name: String, routes: Vec<Route>) -> Handler {
-        self.invoke(name, |_| Route::always(Handler::subroute(routes)))
-    }
-
-    fn kept_headers(&self) -> &'a [String] {
-        self.pod.map_or(&[], |pod| &pod.kept_headers.0)
-    }
-
-    fn refuse(&mut self, refusal: Refusal) -> Handler {
-        self.invoke(refusal.code(), |_| Route::always(Handler::refusal(refusal)))
-    }
-
-    fn logs_requests(&self) -> bool {
-        self.pod.is_some_and(|pod| pod.telemetry.needs_requests())
-    }
-
-    fn server(mut self, name: &'static str, listen: Vec<String>, mut routes: Vec<Route>) -> Server {
-        routes.insert(0, response::close_after_errors());
-        self.named
-            .insert(response::UNTYPED.into(), response::untyped_route());
-        let kept = self.kept_headers();
-        let kept_with = |separator| {
-            kept.iter()
-                .filter(|name| name.contains(separator))
-                .cloned()
-                .collect()
-        };
-        Server {
-            expected_underscore_headers: kept_with('_'),
-            expected_dot_headers: kept_with('.'),
-            listen,
-            listener_wrappers: Vec::new(),
-            strict_sni_host: None,
-            automatic_https: AutomaticHttps { disable: true },
-            max_header_bytes: MAX_HEADER_BYTES,
-            protocols: ["h1", "h2", "h2c"],
-            read_idle_timeout: READ_TIMEOUT,
-            write_idle_timeout: READ_TIMEOUT,
-            idle_timeout: CLIENT_IDLE_TIMEOUT,
-            enable_full_duplex: true,
-            tls_connection_policies: Vec::new(),
-            trusted_proxies: None,
-            logs: self.logs_requests().then_some(logging::ServerLogs {
-                default_logger_name: name,
-            }),
-            routes,
-            named_routes: self.named,
-        }
-    }
-}
 
 fn health_route() -> Route {
     let asks = [
@@ -143,7 +54,7 @@ fn health_route() -> Route {
 
 fn ingress_server(
     table: &Table,
-    mut builder: Builder<'_>,
+    builder: &mut Builder<'_>,
     listen: Vec<String>,
     client_cas: &[(&Host, &Arc<str>)],
 ) -> Server {
@@ -184,16 +95,11 @@ fn ingress_server(
 
 fn apps<'a>(
     table: &Table,
-    builder: Builder<'_>,
+    builder: &mut Builder<'_>,
     certificates: Certificates<'a>,
     client_cas: &[(&Host, &Arc<str>)],
 ) -> Apps<'a> {
-    let Builder {
-        frontend,
-        pod,
-        assignments,
-        ..
-    } = builder;
+    let frontend = builder.frontend;
     let extra = |secure| {
         frontend
             .extra_ports()
@@ -213,7 +119,6 @@ fn apps<'a>(
     let mut servers = BTreeMap::from([("ingress", ingress)]);
     // A server with certificates has only one plain port.
     if extra(false).next().is_some() {
-        let builder = Builder::new(frontend, pod, assignments);
         servers.insert(
             "plain",
             ingress_server(table, builder, extra(false).collect(), client_cas),
@@ -239,7 +144,7 @@ fn apps<'a>(
 pub fn agentless(table: &Table, frontend: &Frontend) -> String {
     let mut apps = apps(
         table,
-        Builder::new(frontend, None, &Assignments::new()),
+        &mut Builder::new(table, frontend, None, &Assignments::new()),
         Certificates::Automate([PROOF_DOMAIN]),
         &[],
     );
@@ -279,12 +184,24 @@ pub fn live(live: &Live<'_>) -> Config {
         .copied()
         .chain([&pod.default_certificate])
         .collect();
+    let client_cas = live.client_cas();
+    let tls = digest(&(&pairs, &client_cas, live.default_certificate));
+    let mut builder = Builder::new(table, frontend, Some(pod), assignments);
+    builder.relayed_hosts = Some(live.relayed_hosts);
     let mut apps = apps(
         table,
-        Builder::new(frontend, Some(pod), assignments),
+        &mut builder,
         Certificates::LoadPem(pairs),
-        &live.client_cas(),
+        &client_cas,
     );
+    let outline = Outline {
+        frame: digest(&(
+            live.prove(&table.gateway.unpublished),
+            format!("{frontend:?} {:?} {:?}", pod.telemetry, pod.kept_headers),
+        )),
+        tls,
+        virtual_hosts: std::mem::take(&mut builder.host_digests),
+    };
     if let Some((_, name)) = live.default_certificate {
         for policy in apps
             .http
@@ -298,7 +215,6 @@ pub fn live(live: &Live<'_>) -> Config {
     }
     let proof = live.prove(&apps);
 
-    let mut builder = Builder::new(frontend, Some(pod), assignments);
     let mut routes = Vec::from_iter(telemetry::route(Some(pod)));
     routes.extend(builder.normalize(table));
     routes.push(Route::always(builder.relay(pod, wire::EGRESS)));
@@ -320,5 +236,49 @@ pub fn live(live: &Live<'_>) -> Config {
     Config {
         json: to_json(&Root::new(Some(pod), Some(apps))),
         proof,
+        outline: Some(outline),
+    }
+}
+
+impl Builder<'_> {
+    /// It takes the named routes along, so that the next server starts with none.
+    fn server(
+        &mut self,
+        name: &'static str,
+        listen: Vec<String>,
+        mut routes: Vec<Route>,
+    ) -> Server {
+        routes.insert(0, response::close_after_errors());
+        self.named
+            .insert(response::UNTYPED.into(), response::untyped_route());
+        let kept = self.kept_headers();
+        let kept_with = |separator| {
+            kept.iter()
+                .filter(|name| name.contains(separator))
+                .cloned()
+                .collect()
+        };
+        Server {
+            expected_underscore_headers: kept_with('_'),
+            expected_dot_headers: kept_with('.'),
+            listen,
+            listener_wrappers: Vec::new(),
+            strict_sni_host: None,
+            automatic_https: AutomaticHttps { disable: true },
+            max_header_bytes: MAX_HEADER_BYTES,
+            protocols: ["h1", "h2", "h2c"],
+            read_header_timeout: HEADER_TIMEOUT,
+            read_idle_timeout: READ_TIMEOUT,
+            write_idle_timeout: READ_TIMEOUT,
+            idle_timeout: CLIENT_IDLE_TIMEOUT,
+            enable_full_duplex: true,
+            tls_connection_policies: Vec::new(),
+            trusted_proxies: None,
+            logs: self.logs_requests().then_some(logging::ServerLogs {
+                default_logger_name: name,
+            }),
+            routes,
+            named_routes: std::mem::take(&mut self.named),
+        }
     }
 }

@@ -3,7 +3,7 @@
 use super::Builder;
 use super::config::{Handler, HeaderOps, Match, Route, Test};
 use crate::model::DROPPED_HEADERS;
-use crate::model::{PORT_HEADER, Refusal, Table};
+use crate::model::{HOPS_HEADER, MAX_HOPS, PORT_HEADER, Refusal, Table};
 use crate::render::{ListenerPort, wire};
 
 impl Builder<'_> {
@@ -54,7 +54,33 @@ impl Builder<'_> {
             Route::when([dot_segment.into()], self.refuse(Refusal::InvalidPath))
         });
 
+        routes.push(self.count_hops());
         routes
+    }
+
+    /// Most requests come with no count, and are spared the rest.
+    fn count_hops(&mut self) -> Route {
+        let has = |value: String| Match::from(Test::Headers(vec![(HOPS_HEADER, vec![value])]));
+        let set = |hops: u8| Handler::on_request(HeaderOps::set([(HOPS_HEADER, hops.to_string())]));
+        let mut routes = vec![Route::when(
+            [has(MAX_HOPS.to_string())],
+            self.refuse(Refusal::LoopDetected),
+        )];
+        // Downwards, so that a raised count matches no later route.
+        routes.extend(
+            (1..MAX_HOPS)
+                .rev()
+                .map(|hops| Route::when([has(hops.to_string())], set(hops + 1))),
+        );
+        let is_raised = Test::Headers(vec![(
+            HOPS_HEADER,
+            (2..=MAX_HOPS).map(|it| it.to_string()).collect(),
+        )]);
+        routes.push(Route::when(
+            [Test::Not(vec![is_raised.into()]).into()],
+            set(1),
+        ));
+        Route::always(Handler::subroute(routes))
     }
 
     /// On a Gateway: says which listener's port a request came to, and refuses one that came to none.

@@ -2,7 +2,7 @@
 
 use super::Builder;
 use super::config::{ErrorRoutes, Handler, HeaderOps, Match, Route, StatusMatch, Test};
-use super::reverse_proxy::{ResponseHandler, ResponseMatch};
+use super::reverse_proxy::{Invoke, InvokingRoute, ResponseHandler, ResponseMatch};
 use crate::model::{Cors, Filters, fingerprint};
 use crate::render::origin_pattern;
 
@@ -142,9 +142,9 @@ pub fn keep_untyped() -> ResponseHandler {
             status_code: [2, 3, 4, 5],
             headers: [("Content-Type", ())].into(),
         },
-        routes: vec![Route::always(Handler::Invoke {
-            name: UNTYPED.into(),
-        })],
+        routes: [InvokingRoute {
+            handle: [Invoke { name: UNTYPED }],
+        }],
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::config::{HeaderOps, Match, Route};
+use super::{header_ops::HeaderOps, match_set::Match};
 use crate::render::Millis;
 
 #[derive(Default, Hash, Serialize)]
@@ -29,7 +29,18 @@ pub struct ReverseProxy {
 pub struct ResponseHandler {
     #[serde(rename = "match")]
     pub when: ResponseMatch,
-    pub routes: Vec<Route>,
+    pub routes: [InvokingRoute; 1],
+}
+
+#[derive(Hash, Serialize)]
+pub struct InvokingRoute {
+    pub handle: [Invoke; 1],
+}
+
+#[derive(Hash, Serialize)]
+#[serde(tag = "handler", rename = "invoke")]
+pub struct Invoke {
+    pub name: &'static str,
 }
 
 #[derive(Hash, Serialize)]

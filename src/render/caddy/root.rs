@@ -79,6 +79,7 @@ pub struct Server {
     pub automatic_https: AutomaticHttps,
     pub max_header_bytes: u32,
     pub protocols: [&'static str; 3],
+    pub read_header_timeout: &'static str,
     pub read_idle_timeout: &'static str,
     pub write_idle_timeout: &'static str,
     pub idle_timeout: &'static str,

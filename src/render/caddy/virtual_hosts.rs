@@ -2,15 +2,21 @@
 
 use super::config::{Handler, Match, Route, Test};
 use super::prefixes::Placeholders;
-use super::{Builder, TREE, matcher, telemetry};
+use super::{Builder, matcher, telemetry};
 use crate::model::{
     ACME_CHALLENGE_PATH, Action, Host, ProtocolException, Protocols, Refusal, Rule, Table,
     VirtualHost,
 };
 use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
-use crate::render::tree::{self, Node, VirtualHostNode, VirtualHosts};
+use crate::render::tree::{self, Node, Shape, VirtualHostNode, VirtualHosts};
 use crate::render::{any_depth_pattern, feasible, is_tagged, quote_regex, wire, with_patterns};
+
+/// Caddy builds a level's handlers anew for each request, so levels are narrow.
+const TREE: Shape = Shape {
+    scan_up_to: 12,
+    most_groups: 5,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Nesting {
@@ -35,9 +41,10 @@ impl Builder<'_> {
             let is_under = Test::Pattern("{http.request.host}", any_depth_pattern(host));
             routes.push(Route::when(
                 [is_under.into()],
-                Handler::subroute(self.virtual_host(table, host, virtual_host)),
+                Handler::subroute(self.marked_virtual_host(table, host, virtual_host)),
             ));
         }
+        routes.extend(self.marker_check(super::takeover::UNMATCHED_MARKER));
         routes.push(Route::always(self.refuse(Refusal::RouteNotFound)));
         self.note_starts().into_iter().chain(routes).collect()
     }
@@ -45,7 +52,7 @@ impl Builder<'_> {
     fn node(&mut self, table: &Table, node: &VirtualHostNode<'_>, nesting: Nesting) -> Route {
         match node {
             Node::Leaf((host, virtual_host)) => {
-                let routes = self.virtual_host(table, host, virtual_host);
+                let routes = self.marked_virtual_host(table, host, virtual_host);
                 let handler = if nesting == Nesting::InGroup {
                     self.apart(format!("host_{host}"), routes)
                 } else {
@@ -71,7 +78,7 @@ impl Builder<'_> {
         }
     }
 
-    fn virtual_host(
+    pub fn virtual_host(
         &mut self,
         table: &Table,
         host: &Host,

@@ -9,12 +9,18 @@ use crate::model::{PathMatch, PathPrefix, Rule};
 const SLASHES: &str = "(?:/|%2F)+";
 const SEGMENT_END: &str = "(?:/|%2F|$)";
 
+const MAX_EXACT_AT_ROOT: usize = 1;
+
+/// The path is two or more slashes once it is decoded.
+pub const ONLY_SLASHES: &str = "PathRegexp(`^(/|%2F)(/|%2F)+$`)";
+
 /// The path has `//` once it is decoded.
 pub const EMPTY_SEGMENT: &str = "PathRegexp(`(/|%2F)(/|%2F)`)";
 
 /// Matches the requests that one of `rules` takes normalised, but not as sent. `None` if there can be none.
 pub fn rule(rules: &[Rule]) -> Option<String> {
     // Each pattern is compiled at every reload. So prefixes that end alike and have the same other terms share one.
+    let has_many_at_root = has_many_at_root(rules);
     let mut patterns: BTreeMap<_, Vec<String>> = BTreeMap::new();
     for (place, rule) in rules.iter().enumerate() {
         let PathMatch {
@@ -25,6 +31,7 @@ pub fn rule(rules: &[Rule]) -> Option<String> {
         let segments = prefix.segments().count();
         let (end, own_terms) = match segments {
             0 if !exact => continue,
+            0 if has_many_at_root => ("$", Vec::new()),
             0 => ("$", not_taken_earlier(&rules[..place])),
             _ if *exact => (
                 if *trailing_slash { "(?:/|%2F)+$" } else { "$" },
@@ -62,6 +69,16 @@ pub fn rule(rules: &[Rule]) -> Option<String> {
         });
     let options: Vec<_> = options.collect();
     (!options.is_empty()).then(|| options.join(" || "))
+}
+
+/// Whether so many rules are for the exact path `/` that each cannot repeat those before it.
+/// [`rule`] then matches more paths of only slashes than it should, which an agent can tell apart.
+pub fn has_many_at_root(rules: &[Rule]) -> bool {
+    let paths = rules.iter().map(|rule| &rule.route.matcher.path);
+    paths
+        .filter(|path| path.exact && path.prefix.is_root())
+        .count()
+        > MAX_EXACT_AT_ROOT
 }
 
 /// Without its first slash.

@@ -119,7 +119,7 @@ impl Builder<'_> {
         }
     }
 
-    /// Always named: a proxy may go on for long with the static config of an earlier version.
+    /// `None` for the default one, which the static config sets.
     fn transport(&mut self, connection: Connection, server_name: Option<&str>) -> Option<Name> {
         let Connection {
             timeout_ms,
@@ -127,6 +127,12 @@ impl Builder<'_> {
             balance: _,
         } = connection;
         let idle_ms = connection.idle_ms();
+        if idle_ms == crate::model::DEFAULT_IDLE_TIMEOUT_MS
+            && timeout_ms.is_none()
+            && server_name.is_none()
+        {
+            return None;
+        }
         let mut name = format!("idle-{idle_ms}");
         name.extend(timeout_ms.map(|timeout| format!("-timeout-{timeout}")));
         name.extend(server_name.map(|server| format!("-tls-{server}")));

@@ -1,13 +1,13 @@
 //! Dispatch by host, then by path.
 
 use super::config::{Router, quoted};
-use super::{ANY, Builder, TREE, ambiguity, child, forward, matcher, priority, siblings};
+use super::{ANY, Builder, ambiguity, child, forward, matcher, priority, siblings};
 use crate::model::{
     ACME_CHALLENGE_PATH, Action, Host, Name, ProtocolException, Refusal, Rule, Table, VirtualHost,
 };
 use crate::render::parameters::{self, HAS_PARAMETERS, Suspect};
 use crate::render::paths::{self, Level};
-use crate::render::tree::{self, Node, VirtualHostNode, VirtualHosts};
+use crate::render::tree::{self, Node, Shape, VirtualHostNode, VirtualHosts};
 use crate::render::{any_depth_pattern, feasible, is_tagged, wire, with_patterns};
 
 /// The entry point sets this header, and keeps a trusted proxy's.
@@ -15,6 +15,11 @@ const SECURE: &str = "(Header(`X-Forwarded-Proto`, `https`) || Header(`X-Forward
 const INSECURE: &str =
     "!Header(`X-Forwarded-Proto`, `https`) && !Header(`X-Forwarded-Proto`, `wss`)";
 
+/// A step of a scan is cheap, and each group is one more router to build at every reload.
+const TREE: Shape = Shape {
+    scan_up_to: 48,
+    most_groups: usize::MAX,
+};
 /// How many neighbouring rules share the router that refuses the wrong protocol.
 const RULES_PER_GATE: usize = 32;
 
@@ -140,6 +145,12 @@ impl Builder<'_> {
             self.hand_over(
                 format!("{name}_escaped"),
                 child(parent, rule, priority::FIRST - 1),
+            );
+        }
+        if self.pod.is_some() && ambiguity::has_many_at_root(&virtual_host.rules) {
+            self.hand_over(
+                format!("{name}_slashes"),
+                child(parent, ambiguity::ONLY_SLASHES, priority::FIRST - 1),
             );
         }
         if let Some(rule) = ambiguity::rule(&virtual_host.rules) {

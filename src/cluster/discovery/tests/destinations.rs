@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::model::{AllowFrom, DestinationRules};
+use crate::model::{Origin, Unreachable};
 
 const OWN_POD: &str = "10.1.0.1";
 const OTHER_POD: &str = "10.1.0.2";

@@ -231,6 +231,7 @@ fn health_check(
         path,
         interval_ms,
         host,
+        namespace: None,
     })
 }
 

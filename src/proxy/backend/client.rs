@@ -1,0 +1,389 @@
+//! Chooses one of a backend's endpoints, and exchanges a request with it.
+
+use std::{
+    error::Error,
+    future::pending,
+    io,
+    sync::Arc,
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use axum::body::Body;
+use http::{HeaderMap, Response, StatusCode, header, request::Parts};
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use hyper::upgrade::OnUpgrade;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::dial::{self, Connection, Dialer};
+use super::pool::{ConnectionAge, Key, Lease, Pool, Upload};
+use super::sign_in::{Challenged, Handshakes, Message};
+use super::tunnel::{self, TunnelEnd};
+use crate::model::{Refusal, ResolvedEndpoint, dial_order};
+use crate::plugin::{Denial, FailureLog};
+use crate::proxy::body::{Paced, RequestBody};
+use crate::proxy::budgets::{Overloaded, StallCharge};
+use crate::proxy::request::{self, AdmittedRequest, HttpVersion};
+
+/// 2⁶⁴ divided by the golden ratio. Its multiples spread evenly, also for a backend that gets only
+/// some of them.
+const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
+/// How much of a body is kept in case an HTTP/2 backend refuses its stream.
+const KEPT_FOR_REFUSAL: usize = 16 * 1024;
+
+pub struct BackendClient {
+    dialer: Arc<Dialer>,
+    pool: Arc<Pool>,
+    handshakes: Arc<Handshakes>,
+    turn: AtomicU64,
+    tunnels: TaskTracker,
+    failure_log: FailureLog,
+}
+
+/// How a request to a backend went.
+pub struct Exchange {
+    /// The last that was tried.
+    pub endpoint: ResolvedEndpoint,
+    pub response: Result<Response<Body>, Denial>,
+}
+
+/// On a backend's response: what its sockets hold if its client does not read.
+#[derive(Clone, Copy)]
+pub struct Buffers(pub usize);
+
+/// Which connection a request is to have.
+enum Reuse {
+    Pooled,
+    /// One that no other client gets: this one, or else a new one.
+    Exclusive(Option<Connection<Upload>>),
+}
+
+struct Received {
+    response: Response<Incoming>,
+    lease: Lease,
+    buffers: Buffers,
+}
+
+enum Failure {
+    /// The backend has not acted on it, so another endpoint may have the request.
+    Unsent(io::Error, RequestBody),
+    Sent(io::Error),
+}
+
+impl BackendClient {
+    /// Must be called within the runtime.
+    pub fn start(dialer: Arc<Dialer>, tunnels: TaskTracker) -> Self {
+        Self {
+            dialer,
+            pool: Pool::start(),
+            handshakes: Handshakes::start(),
+            turn: AtomicU64::new(0),
+            tunnels,
+            failure_log: FailureLog::default(),
+        }
+    }
+
+    /// The place of the next endpoint, by weight.
+    pub fn choose(&self, endpoints: &[ResolvedEndpoint]) -> Option<usize> {
+        let total: u128 = endpoints.iter().map(|it| u128::from(it.weight)).sum();
+        let turn = self.turn.fetch_add(STRIDE, Ordering::Relaxed);
+        let point = (u128::from(turn) * total) >> u64::BITS;
+        let mut so_far = 0;
+        endpoints.iter().position(|endpoint| {
+            so_far += u128::from(endpoint.weight);
+            so_far > point
+        })
+    }
+
+    /// Starts with the endpoint at `first`, and goes on to others while none takes the request.
+    pub async fn send(
+        &self,
+        head: &mut Parts,
+        admitted: &AdmittedRequest,
+        endpoints: &[ResolvedEndpoint],
+        first: usize,
+        mut body: RequestBody,
+    ) -> Exchange {
+        let sign_in = Message::of(head, admitted);
+        let challenged = sign_in
+            .as_ref()
+            .and_then(|message| self.handshakes.take(message));
+        let (challenger, mut own_connection) =
+            challenged.map(|it| (it.endpoint, it.connection)).unzip();
+        let order: Vec<_> = challenger
+            .iter()
+            .chain(dial_order(endpoints, first))
+            .collect();
+        let mut denial = None;
+        for endpoint in order {
+            let reuse = match sign_in {
+                Some(_) => Reuse::Exclusive(own_connection.take()),
+                None => Reuse::Pooled,
+            };
+            let response = match self.send_to(head, admitted, endpoint, reuse, body).await {
+                Ok(mut received) => {
+                    if let Some(message) = sign_in
+                        && message.is_challenged_by(&received.response)
+                        && let Some(connection) = received.lease.connection.take()
+                    {
+                        self.handshakes.keep(
+                            message,
+                            Challenged {
+                                endpoint: endpoint.clone(),
+                                connection,
+                            },
+                        );
+                    }
+                    self.pass_back(head, admitted, received)
+                }
+                Err(Failure::Sent(error)) => Err(self.failed(admitted, endpoint, &error)),
+                Err(Failure::Unsent(error, unsent)) => {
+                    denial = Some(self.failed(admitted, endpoint, &error));
+                    body = unsent;
+                    continue;
+                }
+            };
+            return Exchange {
+                endpoint: endpoint.clone(),
+                response,
+            };
+        }
+        Exchange {
+            endpoint: endpoints[first].clone(),
+            response: Err(denial.unwrap_or_else(|| Refusal::NoReadyEndpoints.into())),
+        }
+    }
+
+    async fn send_to(
+        &self,
+        head: &Parts,
+        admitted: &AdmittedRequest,
+        resolved: &ResolvedEndpoint,
+        reuse: Reuse,
+        mut body: RequestBody,
+    ) -> Result<Received, Failure> {
+        let backend = &admitted.forward.backend;
+        let tenant = &admitted.tenant;
+        let endpoint = &backend.endpoints[resolved.endpoint];
+        let http2 = backend.speaks_http2(endpoint) && request::upgrade(&head.headers).is_none();
+        let peer = match self
+            .dialer
+            .peer(backend, endpoint, &resolved.address, http2, admitted.rules)
+            .await
+        {
+            Ok(peer) => peer,
+            Err(error) => return Err(Failure::Unsent(error, body)),
+        };
+        let buffers = Buffers(peer.stalled_bytes());
+        let key = Key {
+            peer,
+            idle_timeout: Duration::from_millis(backend.connection.idle_ms()),
+        };
+        if http2 {
+            body.keep(KEPT_FOR_REFUSAL);
+        }
+        let is_repeatable = body.is_end_stream() && head.method.is_safe();
+        let progress = body.progress();
+
+        let is_pooled = matches!(reuse, Reuse::Pooled);
+        let mut kept = match reuse {
+            Reuse::Pooled => self.pool.reuse(&key, tenant),
+            Reuse::Exclusive(Some(mut connection)) => connection
+                .ready()
+                .await
+                .then(|| Lease::exclusive(connection, ConnectionAge::Reused)),
+            Reuse::Exclusive(None) => None,
+        };
+        let mut may_redial = true;
+        loop {
+            let lease = match kept.take() {
+                Some(lease) => Ok(lease),
+                None if is_pooled => self.pool.dial(&key, tenant).await,
+                None => dial::connect(&key.peer)
+                    .await
+                    .map(|connection| Lease::exclusive(connection, ConnectionAge::New)),
+            };
+            let mut lease = match lease {
+                Ok(lease) => lease,
+                Err(error) => return Err(Failure::Unsent(error, body)),
+            };
+            let Some(connection) = &mut lease.connection else {
+                return Err(Failure::Unsent(io::ErrorKind::NotConnected.into(), body));
+            };
+            let version = match connection {
+                Connection::Http1(_) => HttpVersion::Http1,
+                Connection::Http2(..) => HttpVersion::Http2,
+            };
+            let timeout = response_timeout(backend.connection.timeout_ms, body.ended.clone());
+            let upload = Paced::new(body, StallCharge::new(tenant.clone(), buffers.0));
+            let request = admitted.outgoing(head, endpoint, version, upload);
+            let mut error = tokio::select! {
+                sent = connection.send(request) => match sent {
+                    Ok(response) => return Ok(Received { response, lease, buffers }),
+                    Err(error) => error,
+                },
+                () = timeout => {
+                    // Its connection may be dead, and would hold up the next request as well.
+                    lease.discard();
+                    return Err(Failure::Sent(io::ErrorKind::TimedOut.into()));
+                }
+            };
+            let was_reused = lease.age == ConnectionAge::Reused;
+            lease.discard();
+            let returned = error
+                .take_message()
+                .map(|request| request.into_body().into_inner());
+            let error = error.into_error();
+            // A kept connection may have been closed just now.
+            let may_repeat = was_refused(&error) || (was_reused && is_repeatable);
+            let unsent = match returned {
+                None if may_repeat => progress.rewind(),
+                returned => returned,
+            };
+            match unsent {
+                // A new connection is tried once.
+                Some(unsent) if (was_reused || was_refused(&error)) && may_redial => {
+                    may_redial = false;
+                    body = unsent;
+                }
+                Some(unsent) => return Err(Failure::Unsent(io::Error::other(error), unsent)),
+                None => return Err(Failure::Sent(io::Error::other(error))),
+            }
+        }
+    }
+
+    fn pass_back(
+        &self,
+        head: &mut Parts,
+        admitted: &AdmittedRequest,
+        received: Received,
+    ) -> Result<Response<Body>, Denial> {
+        let Received {
+            mut response,
+            lease,
+            buffers,
+        } = received;
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            lease.discard();
+            let client = head
+                .extensions
+                .remove::<OnUpgrade>()
+                .ok_or_else(bad_gateway)?;
+            let backend = hyper::upgrade::on(&mut response);
+            let end = CancellationToken::new();
+            let tenant = admitted.tenant.clone();
+            self.tunnels.spawn(tunnel::join(
+                client,
+                backend,
+                tenant,
+                buffers.0,
+                end.clone().drop_guard(),
+            ));
+            response.extensions_mut().insert(TunnelEnd(end));
+            return Ok(response.map(|_| Body::empty()));
+        }
+        drop_hop_headers(response.headers_mut());
+        *response.version_mut() = head.version;
+        response.extensions_mut().insert(buffers);
+        // The body holds the lease until it has been passed on.
+        let holding_lease = move |error| {
+            let _held = &lease;
+            error
+        };
+        Ok(response.map(|body| Body::new(body.map_err(holding_lease))))
+    }
+
+    fn failed(
+        &self,
+        admitted: &AdmittedRequest,
+        endpoint: &ResolvedEndpoint,
+        error: &io::Error,
+    ) -> Denial {
+        let chain = &admitted.forward.chain;
+        if self.failure_log.allows(&chain.tenant) {
+            tracing::warn!(route = %chain.route, address = &*endpoint.address, %error, "a backend gave no answer");
+        }
+        if error.kind() == io::ErrorKind::TimedOut {
+            gateway_timeout()
+        } else if dial::is_denial(error) {
+            Refusal::DestinationDenied.into()
+        } else if causes(error).any(|cause| cause.is::<Overloaded>()) {
+            Overloaded.into()
+        } else {
+            bad_gateway()
+        }
+    }
+}
+
+/// The wait for the response starts once the whole request has been read.
+async fn response_timeout(milliseconds: Option<u64>, body_end: CancellationToken) {
+    let Some(milliseconds) = milliseconds else {
+        return pending().await;
+    };
+    body_end.cancelled().await;
+    tokio::time::sleep(Duration::from_millis(milliseconds)).await;
+}
+
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
+/// Whether an HTTP/2 backend has said that it did not act on the request.
+fn was_refused(error: &hyper::Error) -> bool {
+    causes(error)
+        .filter_map(|cause| cause.downcast_ref::<h2::Error>())
+        .any(|error| {
+            let is_graceful_close =
+                error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR);
+            error.is_remote()
+                && (is_graceful_close || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+        })
+}
+
+pub fn gateway_timeout() -> Denial {
+    Denial::problem(
+        StatusCode::GATEWAY_TIMEOUT,
+        "gateway_timeout",
+        "The backend did not answer in time.",
+    )
+}
+
+fn bad_gateway() -> Denial {
+    Denial::problem(
+        StatusCode::BAD_GATEWAY,
+        "bad_gateway",
+        "The backend cannot be reached, or gave no valid answer.",
+    )
+}
+
+/// Takes off what describes the connection to the backend.
+fn drop_hop_headers(headers: &mut HeaderMap) {
+    let lines = headers
+        .get_all(header::CONNECTION)
+        .iter()
+        .filter_map(|line| line.to_str().ok());
+    let listed: Vec<_> = lines
+        .flat_map(|line| line.split(','))
+        .map(|name| name.trim().to_owned())
+        .collect();
+    let always = [
+        "connection",
+        "keep-alive",
+        "proxy-connection",
+        "transfer-encoding",
+        "upgrade",
+    ];
+    // With chunked encoding, Content-Length is not the body's length.
+    let false_length = headers
+        .contains_key(header::TRANSFER_ENCODING)
+        .then_some("content-length");
+    for name in listed
+        .iter()
+        .map(String::as_str)
+        .chain(always)
+        .chain(false_length)
+    {
+        headers.remove(name);
+    }
+}

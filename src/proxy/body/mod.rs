@@ -1,0 +1,7 @@
+//! Bodies on their way through.
+
+mod paced;
+mod request;
+
+pub use paced::Paced;
+pub use request::{RequestBody, Tap};

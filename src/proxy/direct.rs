@@ -1,0 +1,110 @@
+//! The responses that the gateway makes itself.
+
+use axum::body::Body;
+use http::{HeaderMap, HeaderName, Response, StatusCode, header, request::Parts, uri::Authority};
+
+use super::request;
+use crate::model::{ACME_CHALLENGE_PATH, FixedResponse, Refusal, Table};
+use crate::plugin::Denial;
+use crate::render::wire;
+
+/// What needs no secret, because it holds nothing private.
+pub fn to_anyone(
+    head: &Parts,
+    table: Option<&Table>,
+    https_port: u16,
+) -> Result<Response<Body>, Refusal> {
+    let target = head
+        .uri
+        .path_and_query()
+        .map_or("", |target| target.as_str());
+    if let Some(code) = head.uri.path().strip_prefix(wire::REFUSAL_PATH) {
+        Err(Refusal::from_code(code).unwrap_or(Refusal::Unavailable))
+    } else if let Some(target) = target
+        .strip_prefix(wire::REDIRECT_PATH)
+        .filter(|target| target.starts_with('/'))
+    {
+        redirect_to_https(head, target, https_port)
+    } else if target.starts_with(ACME_CHALLENGE_PATH) {
+        challenge(head.uri.path(), table)
+    } else {
+        Err(Refusal::Forbidden)
+    }
+}
+
+/// A gRPC client takes any body for a message, unless a header has the outcome.
+pub fn denial(mut denial: Denial, asked: &HeaderMap) -> Response<Body> {
+    let status_header = HeaderName::from_static("grpc-status");
+    let is_grpc = asked
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(wire::GRPC.as_bytes()));
+    if is_grpc && !denial.0.headers().contains_key(&status_header) {
+        // gRPC's own mapping of HTTP statuses, which clients that ignore the header apply.
+        let status = match denial.0.status().as_u16() {
+            400 => "13",
+            401 => "16",
+            403 => "7",
+            404 => "12",
+            429 | 502..=504 => "14",
+            _ => "2",
+        };
+        let message = denial.0.status().canonical_reason().unwrap_or_default();
+        denial = denial
+            .with(status_header, status)
+            .with(HeaderName::from_static("grpc-message"), message);
+    }
+    denial.0.map(Body::from)
+}
+
+pub fn challenge(path: &str, table: Option<&Table>) -> Result<Response<Body>, Refusal> {
+    let is_token = |token: &&str| {
+        (1..=256).contains(&token.len())
+            && token
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    let token = path.strip_prefix(ACME_CHALLENGE_PATH).filter(is_token);
+    let thumbprint = table.and_then(|table| table.gateway.acme_thumbprint.as_ref());
+    let (token, thumbprint) = token.zip(thumbprint).ok_or(Refusal::RouteNotFound)?;
+    let response = Response::builder().header(header::CONTENT_TYPE, "text/plain; charset=utf-8");
+    response
+        .body(format!("{token}.{thumbprint}").into())
+        .map_err(|_| Refusal::Unavailable)
+}
+
+pub fn redirect_to_https(
+    head: &Parts,
+    target: &str,
+    https_port: u16,
+) -> Result<Response<Body>, Refusal> {
+    let authority = Authority::try_from(request::host(head)).map_err(|_| Refusal::RouteNotFound)?;
+    let location = match https_port {
+        443 => format!("https://{}{target}", authority.host()),
+        port => format!("https://{}:{port}{target}", authority.host()),
+    };
+    redirect(StatusCode::PERMANENT_REDIRECT.as_u16(), location)
+}
+
+pub fn redirect(status: u16, url: String) -> Result<Response<Body>, Refusal> {
+    let response = Response::builder()
+        .status(status)
+        .header(header::LOCATION, url.into_bytes());
+    response
+        .body(Body::empty())
+        .map_err(|_| Refusal::InvalidPath)
+}
+
+pub fn fixed(
+    FixedResponse {
+        status,
+        content_type,
+        body,
+    }: &FixedResponse,
+) -> Result<Response<Body>, Refusal> {
+    let response = Response::builder()
+        .status(*status)
+        .header(header::CONTENT_TYPE, content_type.as_bytes());
+    response
+        .body(body.clone().into())
+        .map_err(|_| Refusal::Unavailable)
+}

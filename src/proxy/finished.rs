@@ -1,0 +1,80 @@
+//! What is known of a request that has ended.
+
+use std::{net::IpAddr, time::Duration};
+
+use chrono::{DateTime, Utc};
+
+use crate::model::{Name, Series};
+
+/// The status of a request whose client left before the response, as both proxies and nginx write it.
+pub const CLIENT_LEFT: u16 = 499;
+
+/// It holds no query and no header, so that none can be logged.
+#[derive(Clone, Debug)]
+pub struct Finished {
+    pub started: DateTime<Utc>,
+    pub duration: Duration,
+    pub client: Option<IpAddr>,
+    pub method: String,
+    pub host: String,
+    pub path: String,
+    pub status: u16,
+    /// The size of the response's body.
+    pub bytes: u64,
+    pub series: Series,
+    /// The address that was last dialled.
+    pub endpoint: Option<Name>,
+    pub span: Option<SpanIds>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SpanIds {
+    pub trace: [u8; 16],
+    /// The proxy's span.
+    pub proxy: [u8; 8],
+    /// The relay's own below it, if the request is relayed and the trace is recorded.
+    pub relay: Option<[u8; 8]>,
+}
+
+impl SpanIds {
+    pub fn from_hex(trace: &str, proxy: &str) -> Option<Self> {
+        use hex::FromHex;
+        Some(Self {
+            trace: FromHex::from_hex(trace).ok()?,
+            proxy: FromHex::from_hex(proxy).ok()?,
+            relay: None,
+        })
+    }
+}
+
+impl Finished {
+    /// One that begins now, and that nothing has taken or answered yet.
+    pub fn begin(method: &str, host: &str, path: &str) -> Self {
+        let cut = |text: &str, most: usize| text[..text.floor_char_boundary(most)].to_owned();
+        let name = host
+            .rsplit_once(':')
+            .filter(|(_, port)| !port.ends_with(']'))
+            .map_or(host, |(name, _)| name);
+        Self {
+            started: Utc::now(),
+            duration: Duration::ZERO,
+            client: None,
+            method: cut(method, 32),
+            host: cut(name, 255),
+            path: cut(path, 2048),
+            status: CLIENT_LEFT,
+            bytes: 0,
+            series: Series {
+                object: None,
+                host: None,
+            },
+            endpoint: None,
+            span: None,
+        }
+    }
+
+    /// How long a WebSocket stays open is no latency.
+    pub fn latency(&self) -> Option<f64> {
+        (self.status != 101).then_some(self.duration.as_secs_f64())
+    }
+}

@@ -1,0 +1,206 @@
+//! Runs the filters that stand between a route's plugins and its backend.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::body::Body;
+use http::{Response, StatusCode, header, request::Parts};
+use hyper::body::Body as _;
+
+use super::State;
+use super::backend::{BackendClient, Exchange, gateway_timeout};
+use super::body::RequestBody;
+use super::filters::{Checker, affinity, locations};
+use super::request::{self, AdmittedRequest};
+use crate::model::{Filter, Forward, Name, Refusal, ResolvedEndpoint, Retry, find_filter};
+use crate::plugin::Denial;
+
+/// A request with a larger body is sent only once.
+const MAX_REPLAY_BYTES: usize = 64 * 1024;
+/// A retry waits for its backoff, and at random for up to this share more.
+const JITTER: f64 = 0.5;
+
+pub struct Forwarder {
+    pub state: Arc<State>,
+    pub checker: Arc<Checker>,
+    pub client: BackendClient,
+}
+
+/// Whether the request says that its body is over the route's limit.
+pub fn is_too_large(forward: &Forward, head: &Parts) -> bool {
+    let length = head.headers.get(header::CONTENT_LENGTH);
+    let length = length.and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+    find_filter!(forward.filters(), MaxRequestBody).is_some_and(|limit| length > Some(*limit))
+}
+
+impl Forwarder {
+    /// `dialled` is kept up to date with the address that has the request.
+    pub async fn forward(
+        &self,
+        head: &mut Parts,
+        admitted: &AdmittedRequest,
+        body: RequestBody,
+        dialled: &mut Option<Name>,
+    ) -> Result<Response<Body>, Denial> {
+        let sending = self.send(head, admitted, body, dialled);
+        match find_filter!(admitted.forward.filters(), Deadline) {
+            Some(deadline) => tokio::time::timeout(*deadline, sending)
+                .await
+                .map_err(|_| gateway_timeout())?,
+            None => sending.await,
+        }
+    }
+
+    async fn send(
+        &self,
+        head: &mut Parts,
+        admitted: &AdmittedRequest,
+        body: RequestBody,
+        dialled: &mut Option<Name>,
+    ) -> Result<Response<Body>, Denial> {
+        let forward = &*admitted.forward;
+        let mut retry = None;
+        let mut _replay_memory = None;
+        for filter in forward.filters().iter() {
+            match filter {
+                Filter::MaxRequestBody(bytes) => body.limit(*bytes),
+                Filter::Retry(settings) if head.method.is_idempotent() => {
+                    if !body.is_end_stream() {
+                        _replay_memory = Some(admitted.tenant.reserve(MAX_REPLAY_BYTES)?);
+                        body.keep(MAX_REPLAY_BYTES);
+                    }
+                    admitted.tenant.earn_retry();
+                    retry = Some(settings);
+                }
+                _ => {}
+            }
+        }
+        let progress = body.progress();
+
+        let endpoints = self.state.endpoints(&forward.backend);
+        let remembered = affinity::remembered(forward, &endpoints, &admitted.headers);
+        let first = remembered
+            .or_else(|| self.client.choose(&endpoints))
+            .ok_or(Refusal::NoReadyEndpoints)?;
+        *dialled = Some(endpoints[first].address.clone());
+        let mut exchange = self
+            .client
+            .send(head, admitted, &endpoints, first, body)
+            .await;
+
+        if let Some(retry) = retry {
+            for _ in 0..retry.attempts {
+                if !calls_for_retry(retry, &exchange)
+                    || !progress.is_kept_whole()
+                    || !admitted.tenant.may_retry()
+                {
+                    break;
+                }
+                tokio::time::sleep(with_jitter(retry.backoff)).await;
+                let endpoints = self.state.endpoints(&forward.backend);
+                let Some(next) = self.choose_another(&endpoints, &exchange.endpoint) else {
+                    break;
+                };
+                if !self
+                    .checker
+                    .allows_retry(&forward.chain, admitted.client)
+                    .await
+                {
+                    break;
+                }
+                let Some(body) = progress.rewind() else {
+                    break;
+                };
+                drop(exchange);
+                exchange = self
+                    .client
+                    .send(head, admitted, &endpoints, next, body)
+                    .await;
+            }
+        }
+
+        let Exchange { endpoint, response } = exchange;
+        *dialled = Some(endpoint.address.clone());
+        if progress.is_too_large() {
+            return Err(Refusal::BodyTooLarge.into());
+        }
+        let mut response = response?;
+        on_response(head, admitted, &endpoint, &mut response);
+        let is_remembered =
+            remembered.is_some_and(|place| endpoints[place].address == endpoint.address);
+        if !is_remembered
+            && let Some(cookie) = affinity::cookie(forward, &endpoint, admitted.secure)
+        {
+            response.headers_mut().append(header::SET_COOKIE, cookie);
+        }
+        Ok(response)
+    }
+
+    fn choose_another(
+        &self,
+        endpoints: &[ResolvedEndpoint],
+        failed: &ResolvedEndpoint,
+    ) -> Option<usize> {
+        let next = self.client.choose(endpoints)?;
+        if endpoints[next].address == failed.address {
+            return Some((next + 1) % endpoints.len());
+        }
+        Some(next)
+    }
+}
+
+fn calls_for_retry(retry: &Retry, exchange: &Exchange) -> bool {
+    let status = match &exchange.response {
+        Ok(response) => response.status(),
+        Err(denial) => denial.0.status(),
+    };
+    // Each hop of a loop would multiply the requests.
+    status != StatusCode::LOOP_DETECTED && retry.on_status.contains(&status.as_u16())
+}
+
+/// So that requests which failed together do not all come back together.
+fn with_jitter(backoff: Duration) -> Duration {
+    backoff.mul_f64(1.0 + fastrand::f64() * JITTER)
+}
+
+/// The filters that change only what a backend has sent.
+fn on_response(
+    head: &Parts,
+    admitted: &AdmittedRequest,
+    endpoint: &ResolvedEndpoint,
+    response: &mut Response<Body>,
+) {
+    let forward = &*admitted.forward;
+    for filter in forward.filters().iter() {
+        match filter {
+            Filter::RewriteResponses(_) => {
+                let backend = &forward.backend;
+                let sent_host =
+                    backend.host_for(&backend.endpoints[endpoint.endpoint], request::host(head));
+                let scheme = if admitted.secure { "https" } else { "http" };
+                let origin = format!("{scheme}://{}", admitted.public_host);
+                locations::rewrite(forward, &origin, &sent_host, response.headers_mut());
+            }
+            Filter::AppendResponseHeaders(lines) => {
+                request::add_lines(response.headers_mut(), lines)
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_retry_waits_at_least_its_backoff_and_not_always_as_long() {
+        let backoff = Duration::from_millis(100);
+        let waits: std::collections::BTreeSet<_> = (0..100).map(|_| with_jitter(backoff)).collect();
+        assert!(waits.len() > 90);
+        assert!(
+            waits
+                .iter()
+                .all(|wait| (backoff..=backoff * 3 / 2).contains(wait))
+        );
+    }
+}

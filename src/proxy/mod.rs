@@ -1,0 +1,35 @@
+//! The data plane: it takes requests, runs their routes' filters and sends them to backends.
+//!
+//! It knows nothing of Kubernetes. It is given a table, endpoints and Secrets in a [`State`], and
+//! the rest through [`Dependencies`].
+
+mod backend;
+mod body;
+mod budgets;
+pub mod client;
+mod direct;
+mod filters;
+mod finished;
+mod forwarder;
+mod hop;
+mod listener;
+mod metrics;
+mod mirror;
+mod recording;
+mod relay;
+mod request;
+mod settings;
+mod socket;
+mod state;
+
+pub use backend::{Dialer, Peer, connect};
+pub use filters::limit_server;
+pub use finished::{CLIENT_LEFT, Finished, SpanIds};
+pub use listener::serve;
+pub use recording::Recorder;
+pub use relay::Relay;
+pub use settings::{Callers, Dependencies, Settings};
+pub use state::State;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,455 @@
+//! Takes a request from the proxy in front, finds its route, and gives the response.
+
+use std::{
+    net::IpAddr,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use axum::{body::Body, response::IntoResponse};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header, request::Parts};
+use prometheus_client::registry::Registry;
+use subtle::ConstantTimeEq;
+use tokio_util::task::TaskTracker;
+
+use super::backend::{BackendClient, Dialer};
+use super::body::RequestBody;
+use super::budgets::{Budgets, Tenant};
+use super::filters::{Checker, affinity, compress, response_headers};
+use super::forwarder::{self, Forwarder};
+use super::metrics::Metrics;
+use super::mirror::{self, Original};
+use super::recording::{Recorder, Recording};
+use super::request::{self, AdmittedRequest};
+use super::{Callers, Dependencies, Settings, client, direct};
+use crate::model::{
+    CLIENT_SUBJECT_HEADER, Decision, FilterChain, FilterKind, Filters, Forward, Name, Outcome,
+    PORT_HEADER, Refusal, Request, Series, Table, Weighted,
+};
+use crate::plugin::{Call, Changes, Denial, credentials};
+use crate::render::wire;
+
+const TIDY_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_SPAN_BATCH_BYTES: usize = 32 * 1024 * 1024;
+/// What a request holds besides its head: two connections, and a chunk on its way in each.
+const REQUEST_BYTES: usize = 64 * 1024;
+/// A head is in a buffer that has grown by doubling, and is written out again.
+const HEAD_COPIES: usize = 4;
+
+pub struct Relay {
+    settings: Settings,
+    forwarder: Arc<Forwarder>,
+    callers: Arc<dyn Callers>,
+    recorder: Arc<dyn Recorder>,
+    budgets: Arc<Budgets>,
+    metrics: Metrics,
+    /// Connections from the proxy, and those that were upgraded.
+    pub(super) tasks: TaskTracker,
+}
+
+/// What is to be done with a request that has passed its limits and plugins.
+enum Admission {
+    Forward {
+        forward: Arc<Forward>,
+        /// The path and query that the backend gets.
+        target: String,
+        call: Box<Call>,
+        tenant: Tenant,
+    },
+    Respond {
+        response: Response<Body>,
+        chain: Option<Arc<FilterChain>>,
+    },
+}
+
+/// What any response of the route gets. It is known before the plugins have ended, so that a
+/// refusal gets it too.
+#[derive(Default)]
+struct Additions {
+    filters: Filters,
+    cookies: Vec<HeaderValue>,
+}
+
+impl Relay {
+    /// Must be called within the runtime.
+    pub fn start(
+        settings: Settings,
+        dependencies: Dependencies,
+        registry: &mut Registry,
+    ) -> Arc<Self> {
+        let Dependencies {
+            state,
+            resolver,
+            callers,
+            recorder,
+        } = dependencies;
+        let tasks = TaskTracker::new();
+        let dialer = Arc::new(Dialer::new(resolver.clone(), state.clone()));
+        let checker = Checker::start(
+            state.clone(),
+            resolver,
+            settings.rate_limit_server.clone(),
+            registry,
+        );
+        let budgets = Arc::new(Budgets::new(settings.memory_for_requests));
+        let relay = Arc::new(Self {
+            metrics: Metrics::register(registry, budgets.clone()),
+            forwarder: Arc::new(Forwarder {
+                state,
+                checker: Arc::new(checker),
+                client: BackendClient::start(dialer, tasks.clone()),
+            }),
+            settings,
+            callers,
+            recorder,
+            budgets,
+            tasks,
+        });
+        tokio::spawn(tidy(Arc::downgrade(&relay)));
+        relay
+    }
+
+    pub(super) async fn respond(&self, head: Parts, body: RequestBody) -> Response<Body> {
+        let table = self.forwarder.state.table.load_full();
+        if !self.is_from_proxy(&head.headers) {
+            let response =
+                direct::to_anyone(&head, table.as_deref(), self.settings.public_https_port);
+            return response
+                .unwrap_or_else(|refusal| direct::denial(refusal.into(), &head.headers));
+        }
+        if head
+            .headers
+            .get(wire::PORT)
+            .is_some_and(|port| port == wire::TRACES)
+        {
+            return self.receive_spans(body).await.into_response();
+        }
+        let mut recording = Recording::begin(self.recorder.clone(), &head);
+        let response = match table {
+            Some(table) => self.relay(&table, head, body, &mut recording).await,
+            None => direct::denial(Refusal::Unavailable.into(), &head.headers),
+        };
+        recording.follow(response)
+    }
+
+    fn is_from_proxy(&self, headers: &HeaderMap) -> bool {
+        let secret = self.settings.secret.as_bytes();
+        let sent = headers.get(wire::SECRET);
+        !secret.is_empty() && sent.is_some_and(|sent| sent.as_bytes().ct_eq(secret).into())
+    }
+
+    async fn receive_spans(&self, body: RequestBody) -> StatusCode {
+        let batch = axum::body::to_bytes(Body::new(body), MAX_SPAN_BATCH_BYTES).await;
+        let recorder = self.recorder.clone();
+        let receiving = move || batch.is_ok_and(|batch| recorder.receive_spans(&batch));
+        match tokio::task::spawn_blocking(receiving).await {
+            Ok(true) => StatusCode::OK,
+            _ => StatusCode::BAD_REQUEST,
+        }
+    }
+
+    async fn relay(
+        &self,
+        table: &Arc<Table>,
+        mut head: Parts,
+        body: RequestBody,
+        recording: &mut Recording,
+    ) -> Response<Body> {
+        let mut additions = Additions::default();
+        let admission = self
+            .metrics
+            .measure(self.admit(table, &head, &mut additions, recording))
+            .await;
+        if let Some(ticket) = &recording.ticket {
+            body.charge_to(ticket.tenant());
+        }
+        let is_forwarded = matches!(admission, Ok(Admission::Forward { .. }));
+        let response = match admission {
+            Ok(admission) => {
+                self.fulfil(table, &mut head, admission, body, recording)
+                    .await
+            }
+            Err(denial) => Err(denial),
+        };
+        let mut response = response.unwrap_or_else(|denial| direct::denial(denial, &head.headers));
+        response_headers::apply(&additions.filters, &head.headers, response.headers_mut());
+        for cookie in additions.cookies {
+            let _ = response
+                .headers_mut()
+                .try_append(header::SET_COOKIE, cookie);
+        }
+        if is_forwarded
+            && additions.filters.has(FilterKind::Compress)
+            && let Some(ticket) = &recording.ticket
+        {
+            return compress::apply(
+                &head,
+                response,
+                ticket.tenant(),
+                &mut recording.encoder_memory,
+            )
+            .await;
+        }
+        response
+    }
+
+    /// Finds the request's route, and runs its limits and plugins.
+    async fn admit(
+        &self,
+        table: &Table,
+        head: &Parts,
+        additions: &mut Additions,
+        recording: &mut Recording,
+    ) -> Result<Admission, Denial> {
+        let client = client::address(&head.headers, &self.settings.trusted_proxies)
+            .ok_or(Refusal::Unavailable)?;
+        recording.request.client = Some(client);
+        let request = self.read(head, client, recording).await?;
+        let Decision {
+            outcome,
+            response,
+            target,
+            object,
+        } = table.decide(&request);
+        recording.request.series = Series {
+            object: object.cloned(),
+            host: match request.caller {
+                Some(_) => None,
+                None => table.virtual_host_name(&request.host).cloned(),
+            },
+        };
+        additions.filters = response.cloned().unwrap_or_default();
+
+        let outcome = self.choose_backend(outcome, &request.headers);
+        let chain = match &outcome {
+            Outcome::Forward { forward, .. } => {
+                additions.filters = forward.filters().clone();
+                forward.chain.clone()
+            }
+            Outcome::Redirect { chain, .. } | Outcome::Respond { chain, .. } => chain.clone(),
+            _ => {
+                let response = self.respond_directly(table, head, outcome, additions)?;
+                return Ok(Admission::Respond {
+                    response,
+                    chain: None,
+                });
+            }
+        };
+
+        let tenant = self.budgets.tenant(table, &chain.tenant.namespace);
+        let ticket = tenant.admit_request(REQUEST_BYTES + HEAD_COPIES * head_bytes(head));
+        recording.ticket = Some(ticket.inspect_err(|_| self.metrics.count_overload())?);
+
+        let public_host = request.headers.get("x-forwarded-host");
+        let mut call = Box::new(Call {
+            method: request.method,
+            target: target.ok_or(Refusal::Unavailable)?,
+            host: public_host
+                .map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned())
+                .unwrap_or_default(),
+            secure: request.secure,
+            client,
+            tenant: chain.tenant.namespace.clone(),
+            headers: request.headers,
+            changes: Changes::new(),
+            cookies: Vec::new(),
+        });
+        let verdict = self.forwarder.checker.run(table, &chain, &mut call).await;
+        additions.cookies = std::mem::take(&mut call.cookies);
+        verdict?;
+
+        Ok(match outcome {
+            Outcome::Forward { forward, target } => Admission::Forward {
+                forward,
+                target,
+                call,
+                tenant,
+            },
+            other => Admission::Respond {
+                response: self.respond_directly(table, head, other, additions)?,
+                chain: Some(chain),
+            },
+        })
+    }
+
+    /// The request as routes match it.
+    async fn read(
+        &self,
+        head: &Parts,
+        client: IpAddr,
+        recording: &mut Recording,
+    ) -> Result<Request, Denial> {
+        let mut headers = request::clients_headers(&head.headers, &self.settings.kept_headers);
+        if self.settings.has_listeners
+            && let Some(port) = head.headers.get(PORT_HEADER)
+        {
+            headers.insert(PORT_HEADER, port.clone());
+        }
+        recording.request.span = self.recorder.join_trace(&mut headers);
+        let caller = match head.headers.get(wire::PORT) {
+            Some(port) if port == wire::INGRESS => None,
+            Some(port) if port == wire::EGRESS => Some(self.caller(&mut headers, client).await?),
+            _ => return Err(Refusal::Forbidden.into()),
+        };
+        let subject = client::subject(&head.headers);
+        if let Some(subject) = &subject {
+            request::change(&mut headers, CLIENT_SUBJECT_HEADER, Some(subject))
+                .ok_or(Refusal::Unavailable)?;
+        }
+        Ok(Request {
+            method: head.method.to_string(),
+            host: request::host(head).into(),
+            target: head
+                .uri
+                .path_and_query()
+                .map(ToString::to_string)
+                .unwrap_or_default(),
+            secure: client::is_secure(&headers),
+            has_certificate: subject.is_some(),
+            headers,
+            caller,
+        })
+    }
+
+    /// The namespace that an egress call comes from. Its token is taken out of `headers`.
+    async fn caller(&self, headers: &mut HeaderMap, client: IpAddr) -> Result<Name, Denial> {
+        let caller = match credentials(headers, "Bearer") {
+            Some(token) => self.callers.namespace(token, client).await,
+            None => Err(Refusal::Unauthenticated),
+        };
+        headers.remove(header::AUTHORIZATION);
+        caller.map_err(|refusal| match refusal {
+            Refusal::Unauthenticated => Denial::challenge("Bearer realm=\"pointsman\""),
+            other => other.into(),
+        })
+    }
+
+    /// Of a split: the backend that the client's affinity cookie names, or else one by weight.
+    fn choose_backend(&self, outcome: Outcome, sent: &HeaderMap) -> Outcome {
+        let Outcome::Split(mut legs) = outcome else {
+            return outcome;
+        };
+        let is_remembered = |leg: &Weighted<Outcome>| match &leg.value {
+            Outcome::Forward { forward, .. } => {
+                let endpoints = self.forwarder.state.endpoints(&forward.backend);
+                affinity::remembered(forward, &endpoints, sent).is_some()
+            }
+            _ => false,
+        };
+        let by_weight = || {
+            let total: u64 = legs.iter().map(|leg| u64::from(leg.weight)).sum();
+            let point = fastrand::u64(..total.max(1));
+            let mut so_far = 0;
+            legs.iter().position(|leg| {
+                so_far += u64::from(leg.weight);
+                so_far > point
+            })
+        };
+        match legs.iter().position(is_remembered).or_else(by_weight) {
+            Some(place) => legs.swap_remove(place).value,
+            None => Outcome::Refuse(Refusal::UpstreamNotFound),
+        }
+    }
+
+    /// For the outcomes that need no backend.
+    fn respond_directly(
+        &self,
+        table: &Table,
+        head: &Parts,
+        outcome: Outcome,
+        additions: &mut Additions,
+    ) -> Result<Response<Body>, Refusal> {
+        let https_port = self.settings.public_https_port;
+        match outcome {
+            Outcome::Redirect {
+                status, location, ..
+            } => direct::redirect(status, location.url(https_port)),
+            Outcome::Respond { response, .. } => direct::fixed(&response),
+            Outcome::RedirectToHttps { target } => {
+                direct::redirect_to_https(head, &target, https_port)
+            }
+            Outcome::Challenge => direct::challenge(head.uri.path(), Some(table)),
+            Outcome::Healthy => Ok(Response::new("OK".into())),
+            Outcome::Preflight => {
+                additions.filters = additions.filters.only(&[FilterKind::Cors]);
+                Ok(response_headers::preflight(
+                    additions.filters.cors(),
+                    &head.headers,
+                ))
+            }
+            Outcome::Refuse(refusal) => Err(refusal),
+            Outcome::Forward { .. } | Outcome::Split(_) => Err(Refusal::Unavailable),
+        }
+    }
+
+    async fn fulfil(
+        &self,
+        table: &Arc<Table>,
+        head: &mut Parts,
+        admission: Admission,
+        body: RequestBody,
+        recording: &mut Recording,
+    ) -> Result<Response<Body>, Denial> {
+        let (response, chain) = match admission {
+            Admission::Respond {
+                response,
+                chain: None,
+            } => return Ok(response),
+            Admission::Respond {
+                response,
+                chain: Some(chain),
+            } => (response, chain),
+            Admission::Forward {
+                forward,
+                target,
+                call,
+                tenant,
+            } => {
+                if forwarder::is_too_large(&forward, head) {
+                    return Err(Refusal::BodyTooLarge.into());
+                }
+                let original = Original {
+                    table,
+                    forward: &forward,
+                    head,
+                    call: &call,
+                    body: &body,
+                    tenant: &tenant,
+                };
+                mirror::send_copies(&self.forwarder, original);
+                let admitted = AdmittedRequest::new(table, tenant, forward, &target, *call)?;
+                let dialled = &mut recording.request.endpoint;
+                let response = self
+                    .forwarder
+                    .forward(head, &admitted, body, dialled)
+                    .await?;
+                (response, admitted.forward.chain.clone())
+            }
+        };
+        let (mut head, body) = response.into_parts();
+        self.forwarder
+            .checker
+            .on_response(table, &chain, &mut head)
+            .await?;
+        Ok(Response::from_parts(head, body))
+    }
+}
+
+fn head_bytes(head: &Parts) -> usize {
+    let target = head.uri.path_and_query().map_or(0, |it| it.as_str().len());
+    let line_bytes = |(name, value): (&http::HeaderName, &HeaderValue)| {
+        name.as_str().len() + value.len() + size_of::<HeaderValue>()
+    };
+    target + head.headers.iter().map(line_bytes).sum::<usize>()
+}
+
+async fn tidy(relay: Weak<Relay>) {
+    loop {
+        tokio::time::sleep(TIDY_INTERVAL).await;
+        let Some(relay) = relay.upgrade() else {
+            return;
+        };
+        relay.forwarder.checker.tidy();
+        relay.budgets.tidy();
+    }
+}
