@@ -56,7 +56,7 @@ async fn a_request_arrives_as_it_was_written() {
 }
 
 #[tokio::test]
-async fn a_connection_that_closes_unanswered_is_excused_only_for_reloads_and_only_a_few_times() {
+async fn a_connection_that_closes_unanswered_fails_its_request() {
     // Each of the first `closed` connections is closed, and the next one gets `answer`.
     let server = async |closed: usize, answer: &'static str| {
         let listener = tokio::net::TcpListener::bind(free_address()).await.unwrap();
@@ -72,15 +72,8 @@ async fn a_connection_that_closes_unanswered_is_excused_only_for_reloads_and_onl
     };
     let whole = "HTTP/1.1 204 None\r\n\r\n";
     let cut_short = "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n";
-    assert_eq!(
-        server(2, whole).await.despite_reloads().send().await.status,
-        204
-    );
-    for request in [
-        server(1, whole).await,
-        server(100, whole).await.despite_reloads(),
-        server(0, cut_short).await.despite_reloads(),
-    ] {
+    assert_eq!(server(0, whole).await.send().await.status, 204);
+    for request in [server(1, whole).await, server(0, cut_short).await] {
         assert!(
             is_closed(&request.try_send().await.unwrap_err()),
             "{request:?}"

@@ -20,11 +20,9 @@ use tokio::{
     net::TcpSocket,
 };
 
-use super::Echo;
+use super::{CaddyReloads, Echo};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-/// A reload closes a request's connection once, and reloads do not follow each other without end.
-const RESENDS_FOR_RELOADS: usize = 5;
 
 /// Whether the other end closed the connection. A refusal to connect and a time-out are something else.
 pub fn is_closed(error: &Error) -> bool {
@@ -46,7 +44,7 @@ pub struct Request {
     /// Sent before all else, even the handshake.
     preface: Vec<u8>,
     source: Option<IpAddr>,
-    resends: usize,
+    caddy: Option<std::sync::Arc<CaddyReloads>>,
 }
 
 impl Request {
@@ -66,7 +64,7 @@ impl Request {
             identity: None,
             preface: Vec::new(),
             source: None,
-            resends: 0,
+            caddy: None,
         }
     }
 
@@ -136,30 +134,25 @@ impl Request {
         }
     }
 
-    /// Sends it again if its connection closes before any answer. Caddy's reloads do that, to new connections too.
-    pub fn despite_reloads(self) -> Self {
-        Self {
-            resends: RESENDS_FOR_RELOADS,
-            ..self
-        }
+    /// Caddy is first given back the hosts that its agent has taken over.
+    pub fn served_by(self, caddy: Option<std::sync::Arc<CaddyReloads>>) -> Self {
+        Self { caddy, ..self }
+    }
+
+    /// As a real client's, it leaves the hosts that the agent has taken over from Caddy as they are.
+    pub fn without_reload(self) -> Self {
+        self.served_by(None)
     }
 
     /// On a connection of its own, which is given back with the answer's body unread.
     pub async fn try_begin(&self) -> io::Result<(Connection, Response)> {
-        let mut resends = 0..self.resends;
-        loop {
-            let attempt = async {
-                let mut connection = Connection::open(self).await?;
-                connection
-                    .begin(self)
-                    .await
-                    .map(|response| (connection, response))
-            };
-            match attempt.await {
-                Err(error) if is_closed(&error) && resends.next().is_some() => {}
-                outcome => return outcome,
-            }
-        }
+        let _no_reload = match &self.caddy {
+            Some(caddy) => Some(caddy.hand_back().await),
+            None => None,
+        };
+        let mut connection = Connection::connect(self, &[]).await?;
+        let response = connection.begin(self).await?;
+        Ok((connection, response))
     }
 
     /// On a connection of its own.
@@ -282,6 +275,13 @@ impl Connection {
 
     /// Over TLS, it offers these protocols.
     pub async fn offering(request: &Request, protocols: &[&str]) -> io::Result<Self> {
+        if let Some(caddy) = &request.caddy {
+            caddy.hand_back().await;
+        }
+        Self::connect(request, protocols).await
+    }
+
+    async fn connect(request: &Request, protocols: &[&str]) -> io::Result<Self> {
         let socket = if request.address.is_ipv4() {
             TcpSocket::new_v4()?
         } else {

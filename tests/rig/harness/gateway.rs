@@ -1,6 +1,6 @@
 //! One proxy and its agent, as a gateway pod has them.
 
-use std::{fmt, net::SocketAddr, path::PathBuf};
+use std::{fmt, net::SocketAddr, path::PathBuf, sync::Arc};
 
 use super::{
     Authority, Cluster, Launch, Metrics, Process, Request, free_address, operator, part,
@@ -13,8 +13,10 @@ pub const ENGINES: [&str; 2] = ["caddy", "traefik"];
 pub struct Gateway {
     pub engine: &'static str,
     /// After `kill` or `start` on either process, wait with [`ready`](Self::ready).
-    pub agent: Process,
-    pub proxy: Process,
+    pub agent: Arc<Process>,
+    pub proxy: Arc<Process>,
+    /// Unless the proxy is Traefik.
+    pub caddy: Option<Arc<super::CaddyReloads>>,
     pub http_address: SocketAddr,
     pub https_address: SocketAddr,
     pub egress_address: SocketAddr,
@@ -35,7 +37,10 @@ impl fmt::Display for Gateway {
 impl Gateway {
     /// The rig's command line for an agent, to add to and give to [`start`](Self::start).
     pub fn command(cluster: &Cluster) -> Launch {
-        operator::server(cluster).arg("agent")
+        // So that Caddy is reloaded only when a test asks for it.
+        operator::server(cluster)
+            .arg("agent")
+            .env("POINTSMAN_RELOAD_WHEN_QUIET", "1h")
     }
 
     /// Gives it addresses, a run folder and an identity, and waits until it serves.
@@ -86,10 +91,18 @@ impl Gateway {
                 run_dir.join("traefik.yaml").display()
             )),
         };
-        let proxy = proxy.start();
-        let agent = agent.start();
+        let proxy = Arc::new(proxy.start());
+        let agent = Arc::new(agent.start());
+        let caddy = (engine == "caddy").then(|| {
+            Arc::new(super::CaddyReloads::new(
+                run_dir.clone(),
+                &agent,
+                agent_address,
+            ))
+        });
         Self {
             engine,
+            caddy,
             agent,
             proxy,
             http_address,
@@ -141,14 +154,13 @@ impl Gateway {
         )
     }
 
-    /// Any edit may reload the proxy. Traefik must lose no request to that.
     fn request(&self, address: SocketAddr, host: &str, target: &str) -> Request {
-        let request = Request::new(address, host, target);
-        if self.engine == "caddy" {
-            request.despite_reloads()
-        } else {
-            request
-        }
+        Request::new(address, host, target).served_by(self.caddy.clone())
+    }
+
+    /// For a test that speaks to the proxy by itself. See [`CaddyReloads`](super::CaddyReloads).
+    pub async fn serve_natively(&self) -> Option<tokio::sync::OwnedRwLockReadGuard<()>> {
+        Some(self.caddy.as_ref()?.hand_back().await)
     }
 
     pub async fn metrics(&self) -> Metrics {

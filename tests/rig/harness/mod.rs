@@ -37,6 +37,7 @@
 
 mod authority;
 mod backend;
+mod caddy;
 mod client;
 mod cluster;
 mod database;
@@ -54,6 +55,7 @@ mod wait;
 
 pub use authority::{Authority, Certificate};
 pub use backend::{Backend, Echo};
+pub use caddy::CaddyReloads;
 pub use client::{Connection, Request, Response, is_closed};
 pub use cluster::Cluster;
 pub use database::{Database, MariaDb, Postgres};

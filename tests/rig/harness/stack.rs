@@ -39,7 +39,10 @@ impl Stack {
             .gateways
             .iter()
             .flat_map(|gateway| [&gateway.agent, &gateway.proxy]);
-        for process in gateways.chain([&stack.operator.process]) {
+        for process in gateways
+            .map(|process| &**process)
+            .chain([&stack.operator.process])
+        {
             process.show_log_on_failure();
             process.assert_running();
         }

@@ -67,8 +67,8 @@ async fn paths_match_exactly_or_by_whole_segments() {
 
 #[tokio::test]
 async fn hosts_match_by_name_or_one_label_and_show_their_certificate() {
-    let stack = Stack::shared().await;
-    let ns = team(stack).await;
+    let stack = Stack::builder().start().await;
+    let ns = team(&stack).await;
     let named = app(&ns, "named").await;
     let _wild = app(&ns, "wild").await;
     let host = ns.host("foo.bar");

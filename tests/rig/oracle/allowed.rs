@@ -26,6 +26,7 @@ const ALLOWED: [(&str, Excuse); 8] = [
     ("Forwarding headers", |way, change| match change.name {
         "request x-forwarded-for" => change.through == Some("127.0.0.1"),
         "request x-forwarded-host" => change.through == way.script.request.header("host"),
+        "request x-pointsman-hops" => change.through == Some("1"),
         "request x-forwarded-proto" => {
             change.through == Some(if way.script.tls { "https" } else { "http" })
         }

@@ -72,6 +72,7 @@ async fn a_grpc_client_makes_unary_and_streaming_calls_in_and_out() {
 
     let token = egress_token(&ns).await;
     for gateway in &stack.gateways {
+        gateway.serve_natively().await;
         let egress = (
             gateway.egress_address,
             "http://gateway/proxy/health".to_owned(),

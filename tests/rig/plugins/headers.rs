@@ -161,6 +161,7 @@ async fn a_websocket_passes_a_check() {
     let stack = Stack::shared().await;
     let (ns, web) = site(stack).await;
     for gateway in &stack.gateways {
+        gateway.serve_natively().await;
         let (mut socket, _) = eventually("the handshake", async || {
             let request = format!("ws://{}/checked", ns.host("app"))
                 .into_client_request()

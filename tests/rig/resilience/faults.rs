@@ -1,4 +1,4 @@
-//! One fault each, under traffic and edits. Run with `--nocapture` to see how many connections Caddy's reloads closed.
+//! One fault each, under traffic and edits.
 
 use super::{scene::Scene, *};
 
@@ -94,6 +94,7 @@ async fn with_its_agent_killed_a_proxy_serves_on_and_checked_routes_fail_closed(
             scene.more_edits().await;
             let response = gateway
                 .http(&scene.site.ns.host("checked"), "/")
+                .without_reload()
                 .send()
                 .await;
             assert!(

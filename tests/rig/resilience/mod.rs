@@ -59,7 +59,11 @@ impl Site {
 
     /// `None` for 404.
     async fn version_on(&self, gateway: &Gateway, name: &str) -> Option<u64> {
-        let response = gateway.http(&self.ns.host(name), "/").send().await;
+        let response = gateway
+            .http(&self.ns.host(name), "/")
+            .without_reload()
+            .send()
+            .await;
         (response.status != 404).then(|| response.echo().target.trim_matches('/').parse().unwrap())
     }
 

@@ -60,7 +60,7 @@ async fn objects_move_the_metrics_but_add_no_series_and_every_log_line_is_json()
     for process in stack
         .gateways
         .iter()
-        .map(|gateway| &gateway.agent)
+        .map(|gateway| &*gateway.agent)
         .chain([&operator.process])
     {
         assert!(process.stop().await.success());

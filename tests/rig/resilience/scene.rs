@@ -28,7 +28,7 @@ pub struct Scene {
 #[derive(Debug, Default)]
 struct Tally {
     served: usize,
-    closed: usize,
+
     failures: Vec<String>,
 }
 
@@ -42,6 +42,9 @@ impl Scene {
         site.ns.put_object(checked).await;
         site.map("edited", 0).await;
         site.serve("plain", 0, &stack.gateways).await;
+        for gateway in &stack.gateways {
+            gateway.serve_natively().await;
+        }
         let (version, proxy_outages, agent_outages, over) = Default::default();
         Self {
             stack,
@@ -77,10 +80,6 @@ impl Scene {
         );
         let both = async { tokio::join!(story, traffic).1 };
         for (gateway, name, tally) in tokio::time::timeout(TIME_LIMIT, both).await.unwrap() {
-            println!(
-                "{gateway}, {name}: {} served, {} connections closed by reloads",
-                tally.served, tally.closed
-            );
             assert!(
                 tally.served > 0 && tally.failures.is_empty(),
                 "{gateway}, {name}: {tally:#?}"
@@ -149,7 +148,7 @@ impl Scene {
 
     /// One client, which keeps its connection alive.
     async fn visit(&self, gateway: &Gateway, name: &str) -> Tally {
-        let request = gateway.http(&self.site.ns.host(name), "/");
+        let request = gateway.http(&self.site.ns.host(name), "/").without_reload();
         let outages = || {
             [
                 self.proxy_outages.load(SeqCst),
@@ -180,7 +179,7 @@ impl Scene {
                     tally.served += 1
                 }
                 _ if before != outages() || before.iter().any(|count| count % 2 == 1) => {}
-                Err(error) if gateway.engine == "caddy" && is_closed(&error) => tally.closed += 1,
+
                 failure => tally.failures.push(format!("{failure:?}")),
             }
             sleep(REQUEST_PAUSE).await;

@@ -156,16 +156,15 @@ async fn websockets_and_streams_pass_with_and_without_a_check() {
     );
     for gateway in site.gateways {
         for path in ["/", "/checked"] {
-            // Another test's reload may close a new connection to Caddy.
-            let mut socket = eventually("a WebSocket", async || {
-                let stream = tokio::net::TcpStream::connect(gateway.http_address)
-                    .await
-                    .unwrap();
-                client_async(format!("ws://{}{path}", site.host), stream)
-                    .await
-                    .map(|(socket, _)| socket)
-            })
-            .await;
+            let request = gateway.http(&site.host, path);
+            let _no_reload = gateway.serve_natively().await;
+            let stream = Connection::open(&request.without_reload())
+                .await
+                .unwrap()
+                .into_socket();
+            let (mut socket, _) = client_async(format!("ws://{}{path}", site.host), stream)
+                .await
+                .unwrap();
             socket.send(Message::text("hello")).await.unwrap();
             assert_eq!(
                 socket.next().await.unwrap().unwrap(),

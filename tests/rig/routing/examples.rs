@@ -6,7 +6,7 @@ use super::tls::{SUBJECT, put_pair};
 use super::*;
 
 /// Applies one on the site's host. The rig has no pods, so each Service leads to a port on loopback.
-async fn apply(site: &Site, name: &str, services: &[(&str, &str, u16)]) {
+async fn apply(site: &Site<'_>, name: &str, services: &[(&str, &str, u16)]) {
     let mut text = std::fs::read_to_string(repository(&format!("examples/{name}.yaml"))).unwrap();
     for (service, port_name, port) in services {
         let spec = json!({"type": "ExternalName", "externalName": "localhost", "ports": [{"name": port_name, "port": port}]});

@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// On a stack of its own, as a reload closes Caddy's connections.
+/// On a stack of its own, as other tests reload Caddy, which closes its connections.
 #[tokio::test]
 async fn a_connection_serves_on_after_a_refused_post_unless_the_answer_says_that_it_closes() {
     let stack = Stack::builder().start().await;

@@ -8,6 +8,8 @@ mod handling;
 mod headers;
 mod health;
 mod keep_alive;
+mod loops;
+mod overload;
 mod paths;
 mod patterns;
 mod pod_addresses;
@@ -16,6 +18,7 @@ mod services;
 mod sign_in;
 mod socket_io;
 mod streams;
+mod takeover;
 mod tls;
 mod underscores;
 mod upgrades;
@@ -42,16 +45,19 @@ async fn plain_and_guarded(ns: &Namespace, port: u16) -> [String; 2] {
 }
 
 /// A namespace on the shared stack, with the backend `web` behind a Service and an Upstream of that name.
-struct Site {
-    gateways: &'static [Gateway],
+struct Site<'a> {
+    gateways: &'a [Gateway],
     ns: Namespace,
     web: Backend,
     host: String,
 }
 
-impl Site {
+impl<'a> Site<'a> {
     async fn new() -> Self {
-        let stack = Stack::shared().await;
+        Self::on(Stack::shared().await).await
+    }
+
+    async fn on(stack: &'a Stack) -> Self {
         let ns = stack.namespace().await;
         let web = ns.backend("web").await;
         ns.put(

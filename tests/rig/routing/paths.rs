@@ -386,3 +386,25 @@ async fn a_missing_service_answers_503_until_it_is_there_and_never_falls_through
     site.ns.programmed("pmsdm/late").await;
     site.expect(&site.host, &[("/late/x", "web /x")]).await;
 }
+
+/// Caddy has lost the escape before any handler runs.
+#[tokio::test]
+async fn traefik_refuses_an_escaped_slash_that_it_would_turn_into_a_slash() {
+    let site = Site::new().await;
+    let traefik = Stack::shared().await.gateway("traefik");
+    for host in plain_and_guarded(&site.ns, site.web.port).await {
+        for path in ["/a%2Fb/é", "/é/a%2fb", "/a|b%2Fc"] {
+            assert_eq!(
+                traefik.http(&host, path).send().await.status,
+                400,
+                "{host} {path}"
+            );
+        }
+        for (path, arrives) in [("/a%2Fb/%C3%A9", "/a%2Fb/%C3%A9"), ("/a|b", "/a%7Cb")] {
+            assert_eq!(
+                traefik.http(&host, path).send().await.echo().target,
+                arrives
+            );
+        }
+    }
+}

@@ -104,7 +104,7 @@ async fn assert_strangers_are_refused(request: &Request) {
     }
 }
 
-/// On a stack of its own, as a reload closes Caddy's connections.
+/// On a stack of its own, as other tests reload Caddy, which closes its connections.
 #[tokio::test]
 async fn a_connection_on_which_a_client_has_signed_in_serves_no_stranger() {
     let stack = Stack::builder().start().await;

@@ -26,6 +26,7 @@ async fn a_socket_io_client_reaches_uvicorn_by_polling_and_by_websocket() {
 
     for host in plain_and_guarded(&ns, address.port()).await {
         for gateway in &stack.gateways {
+            gateway.serve_natively().await;
             for (scheme, address) in [
                 ("http", gateway.http_address),
                 ("https", gateway.https_address),

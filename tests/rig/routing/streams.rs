@@ -38,6 +38,7 @@ impl Scene {
 
     /// The client's and the backend's end of a POST whose head has arrived.
     async fn post(&self, gateway: &Gateway, host: &str, length: u64) -> [BufReader<TcpStream>; 2] {
+        gateway.serve_natively().await;
         let mut client = TcpStream::connect(gateway.http_address).await.unwrap();
         let head = format!("POST / HTTP/1.1\r\nHost: {host}\r\nContent-Length: {length}\r\n\r\n");
         client.write_all(head.as_bytes()).await.unwrap();

@@ -131,8 +131,10 @@ async fn outcome(request: Request) -> String {
 #[tokio::test]
 async fn a_host_that_asks_for_a_certificate_cannot_be_reached_by_another_name_or_protocol() {
     use base64::prelude::*;
-    let site = Site::new().await;
-    let rival = Site::new().await;
+    // Its own, as a client CA reloads Caddy.
+    let stack = Stack::builder().start().await;
+    let site = Site::on(&stack).await;
+    let rival = Site::on(&stack).await;
     let [ours, theirs] = [(); 2].map(|()| Authority::generate());
     for (site, authority, optional) in [(&site, &ours, false), (&rival, &theirs, true)] {
         site.ns.secret("ca", &[("ca.crt", &authority.pem())]).await;
@@ -212,5 +214,25 @@ async fn a_host_that_asks_for_a_certificate_cannot_be_reached_by_another_name_or
     site.ns.delete("secret/ca").await;
     for gateway in site.gateways {
         gateway.https(host, "/").until(503).await;
+    }
+}
+
+#[tokio::test]
+async fn a_certificate_and_its_issuer_that_are_joined_with_no_line_break_are_served() {
+    let stack = Stack::builder().start().await;
+    let site = Site::on(&stack).await;
+    let issuer = Authority::trusted().intermediate();
+    let pair = issuer.issue(&[&site.host]);
+    let joined = [pair.pem.trim(), issuer.pem().trim()]
+        .concat()
+        .replace("-----\n-----", "----------");
+    site.ns
+        .secret("tls", &[("tls.crt", &joined), ("tls.key", &pair.key_pem)])
+        .await;
+    site.route("root", json!({"tls": {"secretName": "tls"}}))
+        .await;
+    for gateway in site.gateways {
+        let response = gateway.https(&site.host, "/").send().await;
+        assert_eq!(response.certificate.as_ref(), Some(&pair.der), "{gateway}");
     }
 }

@@ -15,7 +15,7 @@ async fn serving(stack: &Stack) -> (Team, String, Certificate) {
 
 #[tokio::test]
 async fn a_certificate_is_rotated_with_no_restart_and_its_key_is_only_ever_in_secrets() {
-    let stack = Stack::shared().await;
+    let stack = &Stack::builder().start().await;
     let (team, host, first) = serving(stack).await;
     for gateway in &stack.gateways {
         assert_eq!(
@@ -66,7 +66,7 @@ async fn a_certificate_is_rotated_with_no_restart_and_its_key_is_only_ever_in_se
 
 #[tokio::test]
 async fn every_kind_of_key_that_cert_manager_writes_is_served() {
-    let stack = Stack::shared().await;
+    let stack = &Stack::builder().start().await;
     let (team, host, _) = serving(stack).await;
     let openssl = async |args: &str| {
         Launch::new("openssl", "openssl")
@@ -113,7 +113,7 @@ async fn every_kind_of_key_that_cert_manager_writes_is_served() {
 
 #[tokio::test]
 async fn a_bad_certificate_is_a_condition_on_its_own_object_until_it_is_mended() {
-    let stack = Stack::shared().await;
+    let stack = &Stack::builder().start().await;
     let ((team, host, good), (neighbour, their_host, theirs)) =
         tokio::join!(serving(stack), serving(stack));
     let elsewhere = Authority::trusted().issue(&[&team.ns.host("other")]);
@@ -222,7 +222,7 @@ async fn a_certificate_that_a_proxy_cannot_load_is_not_ready_and_holds_nobody_el
 
 #[tokio::test]
 async fn an_exact_certificate_comes_before_a_wildcard_which_comes_before_the_default() {
-    let stack = Stack::shared().await;
+    let stack = &Stack::builder().start().await;
     let (exact_team, exact_host, exact) = serving(stack).await;
     let team = Team::join(stack).await;
     let domain = format!("{}.test", exact_team.ns);
@@ -251,7 +251,7 @@ async fn an_exact_certificate_comes_before_a_wildcard_which_comes_before_the_def
 
 #[tokio::test]
 async fn a_self_signed_wildcard_that_expires_later_is_not_shown_on_another_tenants_host() {
-    let stack = Stack::shared().await;
+    let stack = &Stack::builder().start().await;
     let (owner, shop, eve) = tokio::join!(Team::join(stack), Team::join(stack), Team::join(stack));
     owner
         .prove(json!({"projects": [shop.ns.name, eve.ns.name]}))

@@ -61,7 +61,7 @@ impl<'a> Probe<'a> {
         } else {
             request
         };
-        let Ok(response) = request.despite_reloads().try_send().await else {
+        let Ok(response) = request.try_send().await else {
             return "no answer".into();
         };
         let mut words = vec![response.status.to_string()];

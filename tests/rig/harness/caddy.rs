@@ -1,0 +1,84 @@
+//! Has Caddy serve its own routes before a test asks it.
+//!
+//! An agent takes changed hosts over until its gateway is quiet, and a test's gateway never is. Its
+//! requests would then all be relayed, and Caddy's own routes never tested.
+
+use std::{
+    fs,
+    net::SocketAddr,
+    path::PathBuf,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
+use tokio::time::timeout;
+
+use super::Process;
+
+/// For a request under way, and for the reload. A test may have stopped either on purpose.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Debug)]
+pub struct CaddyReloads {
+    run_dir: PathBuf,
+    agent: Weak<Process>,
+    agent_address: SocketAddr,
+    /// A reload closes connections whose request has not been read, so it waits for those.
+    requests: Arc<RwLock<()>>,
+}
+
+impl CaddyReloads {
+    pub fn new(run_dir: PathBuf, agent: &Arc<Process>, agent_address: SocketAddr) -> Self {
+        Self {
+            run_dir,
+            agent: Arc::downgrade(agent),
+            agent_address,
+            requests: Arc::default(),
+        }
+    }
+
+    pub fn taken_over(&self) -> Vec<String> {
+        let markers = fs::read_dir(self.run_dir.join("taken-over"))
+            .into_iter()
+            .flatten()
+            .flatten();
+        let mut names: Vec<_> = markers
+            .map(|it| it.file_name().into_string().unwrap())
+            .collect();
+        names.sort();
+        names
+    }
+
+    /// Reloads Caddy if any host is taken over. No other reload starts while the result is held.
+    pub async fn hand_back(&self) -> OwnedRwLockReadGuard<()> {
+        if !self.taken_over().is_empty() {
+            let _alone = timeout(PATIENCE, self.requests.write()).await;
+            let _ = timeout(PATIENCE, self.reload()).await;
+        }
+        self.requests.clone().read_owned().await
+    }
+
+    async fn reload(&self) {
+        let loaded = || fs::read(self.run_dir.join("loaded.json")).ok();
+        let before = loaded();
+        let taken_over = self.taken_over();
+        // Before it listens, the signal would end it.
+        let is_up = tokio::net::TcpStream::connect(self.agent_address)
+            .await
+            .is_ok();
+        if let Some(agent) = self.agent.upgrade()
+            && is_up
+            && !taken_over.is_empty()
+        {
+            agent.signal("HUP");
+            let mut ticks = tokio::time::interval(Duration::from_millis(5));
+            // Another test's change may be taken over at once.
+            while !self.taken_over().is_empty()
+                && (loaded() == before || self.taken_over() == taken_over)
+            {
+                ticks.tick().await;
+            }
+        }
+    }
+}

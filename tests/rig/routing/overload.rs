@@ -1,0 +1,82 @@
+//! A tenant with too many requests under way, or with a backend that is down.
+
+use super::*;
+
+#[tokio::test]
+async fn a_tenants_limit_on_requests_holds_on_its_plain_routes_and_on_nobody_elses() {
+    let limited = Site::new().await;
+    let other = Site::new().await;
+    let tenant = json!({
+        "apiVersion": "pointsman.dev/v1alpha1", "kind": "Tenant",
+        "metadata": {"name": limited.ns.name}, "spec": {"limits": {"maxConcurrentRequests": 2}},
+    });
+    limited.ns.apply(tenant.to_string()).await;
+    limited
+        .ns
+        .wait(&format!("tenant/{}", limited.ns.name), "Accepted=True")
+        .await;
+    let listener = tokio::net::TcpListener::bind(free_address()).await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    limited.upstream(json!({"endpoints": [{"url": url}]})).await;
+    tokio::join!(
+        limited.route("root", json!({})),
+        other.route("root", json!({}))
+    );
+
+    for gateway in limited.gateways {
+        let request = gateway.https(&limited.host, "/");
+        let mut held = Vec::new();
+        for _ in 0..2 {
+            let respond = async {
+                use tokio::io::{AsyncReadExt, AsyncWriteExt};
+                let (mut socket, _) = listener.accept().await.unwrap();
+                socket.read_exact(&mut [0; 16]).await.unwrap();
+                let head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n";
+                socket.write_all(head).await.unwrap();
+                socket
+            };
+            let (begun, socket) = tokio::join!(request.try_begin(), respond);
+            held.push((begun.unwrap(), socket));
+        }
+        let refused = request.send().await;
+        assert_eq!(
+            (refused.status, refused.header("retry-after")),
+            (503, Some("1")),
+            "{gateway}"
+        );
+        assert_eq!(refused.json()["code"], "overloaded");
+        assert_eq!(gateway.https(&other.host, "/").send().await.status, 200);
+    }
+}
+
+#[tokio::test]
+async fn a_backend_that_refuses_connections_cannot_fill_the_logs() {
+    let stack = Stack::builder().start().await;
+    let site = Site::on(&stack).await;
+    let dead = [(); 4].map(|()| json!({"url": format!("http://{}", free_address())}));
+    site.upstream(json!({"endpoints": dead})).await;
+    site.route_at("plain", "/plain", json!({"upstream": "web"}))
+        .await;
+    let retry = json!({"upstream": "web", "retry": {"attempts": 5, "backoff": "1ms"}});
+    site.route_at("retried", "/retried", retry).await;
+    for gateway in site.gateways {
+        gateway.serve_natively().await;
+        let lines = || gateway.agent.log().lines().count() + gateway.proxy.log().lines().count();
+        let before = lines();
+        let started = std::time::Instant::now();
+        for path in ["/plain", "/retried"].repeat(50) {
+            assert_eq!(
+                gateway.https(&site.host, path).send().await.status,
+                502,
+                "{gateway} {path}"
+            );
+        }
+        // The agent's first 20 and one a second, and 5 a second of Caddy's.
+        let allowed = 20 + 6 * (started.elapsed().as_secs() as usize + 2);
+        assert!(
+            (1..=allowed).contains(&(lines() - before)),
+            "{gateway}: {}",
+            lines() - before
+        );
+    }
+}
