@@ -11,7 +11,7 @@ image:
 # Secrets with which the pods pull their images, such as [{name: registry}].
 imagePullSecrets: []
 
-# One gateway Deployment for each: traefik, caddy or both. Caddy closes connections whenever it reloads.
+# One gateway Deployment for each: traefik, caddy or both. Caddy closes idle connections when a certificate changes.
 engines: [traefik]
 # Count an object as Ready once it is in the engines' ConfigMaps. Only for proxies of your own that have no agent.
 agentless: false

@@ -99,6 +99,13 @@ groups:
         annotations:
           summary: "{{ $labels.pod }} counts rate limits alone"
           description: Each pod then allows the whole limit. The agent's log says why Valkey or Redis cannot be used.
+      - alert: PointsmanRequestsOverloaded
+        expr: sum by (namespace, pod) (rate(pointsman_agent_overloaded_requests_total[5m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} refuses a tenant's requests as overloaded"
+          description: That tenant holds its whole share of the agent's memory, or is at maxConcurrentRequests. pointsman top shows whose requests fail.
       - alert: PointsmanChecksFailing
         expr: >-
           sum by (namespace) (rate(pointsman_agent_checks_total{outcome="failed"}[5m]))

@@ -64,6 +64,9 @@ spec:
             {{- include "pointsman.podName" $root | nindent 12 }}
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            {{- /* With no limit on the container, this is the node's memory. */}}
+            - name: POINTSMAN_MEMORY_LIMIT
+              valueFrom: {resourceFieldRef: {resource: limits.memory, divisor: "1"}}
             {{- if $root.Values.rateLimitSecret }}
             - name: POINTSMAN_RATE_LIMIT_URL
               valueFrom: {secretKeyRef: {name: {{ quote $root.Values.rateLimitSecret }}, key: url}}
