@@ -2,6 +2,7 @@
 
 mod addresses;
 mod api_refusals;
+mod config_cost;
 mod installations;
 mod refusals;
 pub mod relay;
