@@ -146,13 +146,24 @@ class Search:
             if arguments == check and size < MAX_NOVEL_BYTES:
                 self.note_messages(manifests, outcome.output)
             outcomes.append(outcome)
+            if self.is_promising(outcome):
+                break
         self.served += any("localhost" in it.output for it in outcomes if it.arguments[0] == "render")
         worst = max(outcomes, key=self.score)
         if self.score(worst) > record:
             self.costliest[sort] = Candidate(manifests, self.score(worst), worst.arguments)
         if not self.worst or worst.load(self.limits) > self.worst.load(self.limits):
             self.worst = worst
+        if self.is_promising(worst) and self.score(worst) > record * RECORD_MARGIN:
+            larger = self.multiplied(manifests)
+            return bool(larger) and self.examine(larger, worst.arguments)
         return False
+
+    def is_promising(self, outcome):
+        """Whether a few times as much would pass a limit, which is then tried at once."""
+        if self.options.untimed:
+            return False
+        return outcome.cpu_seconds > self.limits.cpu_seconds / 10 or outcome.memory_mib > self.limits.memory_mib / 2
 
     def note_messages(self, manifests, output):
         # Without names, numbers and quoted values, a message stands for a branch of the code.
