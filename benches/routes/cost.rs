@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use crate::api::{self, Api};
-use crate::harness::{Backend, Gateway};
+use crate::harness::{Backend, Gateway, Request};
 use crate::installation::{Installation, PARTS};
 use crate::measure::cpu_time;
 use crate::tenant::{self, host, list, own, route, upstream};
@@ -214,12 +214,12 @@ async fn measure(api: &Api, engine: &'static str, names: &[String]) -> Spent {
         let cpu_milliseconds = cpu();
         for name in names.iter().map(String::as_str).chain([WARM_UP]) {
             // The escape makes a proxy ask the agent about a host with patterns.
-            let request = installation.gateway.http(&host(name), "/%2C%2F");
+            let request = Request::new(installation.gateway.http_address, &host(name), "/%2C%2F");
             let _ = timeout(IDLE, request.try_send()).await;
         }
         installation.until_idle().await;
         Spent {
-            mib: PARTS.map(|part| installation.usage(part).peak_mib),
+            mib: PARTS.map(|part| installation.usage(part).peak_data_mib),
             cpu_milliseconds,
         }
     };

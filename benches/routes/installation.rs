@@ -34,6 +34,8 @@ impl Part {
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
     pub peak_mib: f64,
+    /// Without the program's code, of which a varying part is resident. It is sampled.
+    pub peak_data_mib: f64,
     pub restarts: u32,
 }
 
@@ -111,6 +113,8 @@ impl Installation {
         if process.exit_status().is_none() {
             let peak_mib = status_mib(process, "VmHWM").unwrap_or_default();
             usage.peak_mib = usage.peak_mib.max(peak_mib);
+            let data_mib = status_mib(process, "RssAnon").unwrap_or_default();
+            usage.peak_data_mib = usage.peak_data_mib.max(data_mib);
             if peak_mib > part.limit_mib() {
                 process.kill();
             }

@@ -20,16 +20,16 @@ const PLAIN_SEGMENTS: usize = 4;
 const PLAIN_METHOD_BYTES: usize = 48;
 
 /// The proxies match text by regular expressions, one instruction for each byte.
-const MATCHED_BYTE: Cost = Cost::of_thousandths(5);
+const MATCHED_BYTE: Cost = Cost::of_thousandths(8);
 const NAME_BYTE: Cost = Cost::of_thousandths(12);
 const SEGMENT: Cost = Cost::of_thousandths(120);
 /// It is matched as it is and percent-encoded, as is each byte of a query.
 const RESERVED_CHARACTER: Cost = Cost::of_thousandths(90);
-const QUERY_BYTE: Cost = Cost::of_thousandths(20);
+const QUERY_BYTE: Cost = Cost::of_thousandths(32);
 const CONDITION: Cost = Cost::of_thousandths(200);
 
 const HEADER: Cost = Cost::of_thousandths(40);
-const HEADER_BYTE: Cost = Cost::of_millionths(700);
+const HEADER_BYTE: Cost = Cost::of_millionths(1200);
 const CORS: Cost = Cost::of_rules(2);
 const ENDPOINT: Cost = Cost::of_thousandths(90);
 /// A further backend of a split, or a mirror.
