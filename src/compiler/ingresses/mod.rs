@@ -1,6 +1,7 @@
 //! Translates the served Ingresses, each namespace apart so that none affects another's paths.
 
 mod classes;
+mod translated;
 mod translation;
 mod version;
 
@@ -18,8 +19,8 @@ use super::validate::Checked;
 use super::{Grants, Input, Object, Report, Resolver, panics};
 use crate::model::{Cost, Kind, Name, ObjectKey};
 use classes::Classes;
+use translated::Translated;
 use translation::{ClusterLookups, Failure, Request};
-use version::Translated;
 
 /// About 3,000 plain paths. Every tenant's change waits for the translation.
 const MAX_INGRESS_BYTES: usize = 2 << 20;

@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use super::version::Translated;
+use super::translated::Translated;
 use crate::cluster::discovery::Service;
 use crate::compiler::lookups::Lookup;
 use crate::compiler::translate::{self, Neighbour, Neighbours, TraefikObject};

@@ -1,8 +1,9 @@
 //! The routes, claims and problems that come of an Ingress's translation.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
+use super::translated::Translated;
 use crate::compiler::claims::{Claim, PartialClaims, Version};
 use crate::compiler::closures::GuardedRoute;
 use crate::compiler::routes::{RouteCompiler, RouteState};
@@ -12,19 +13,6 @@ use crate::model::{
     BackendRef, Destination, Filter, FilterKind, Filters, Host, Matcher, MirrorRef, Name,
     ObjectKey, PathMatch, PathPrefix, Precision, Protocols, Refusal, Route, RouteSet, to_json,
 };
-
-/// What the translation made of one Ingress.
-#[derive(Default)]
-pub(in crate::compiler) struct Translated {
-    pub is_own: bool,
-    pub gateway: Option<ObjectKey>,
-    pub drafts: Vec<Draft>,
-    pub notes: Vec<Note>,
-    /// If the budget did not reach it, the hosts on which each of its prefixes may have had a guard.
-    pub closed: BTreeMap<PathPrefix, BTreeSet<Host>>,
-    /// A larger budget may give another translation.
-    pub met_the_budget: bool,
-}
 
 /// The routes and Upstreams of one Ingress so far.
 #[derive(Default)]
