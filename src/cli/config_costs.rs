@@ -43,3 +43,41 @@ impl NamespaceCost {
         )
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::compiler::Settings;
+    use crate::offline::manifests::{Manifests, findings};
+
+    #[test]
+    fn check_reports_a_panic_as_an_error_and_still_gives_every_namespaces_cost() {
+        let mapping = |namespace: &str, name: &str| {
+            format!(
+                "---\n{{apiVersion: pointsman.dev/v1alpha1, kind: ServiceDomainMapping, metadata: {{name: {name}, namespace: {namespace}}}, spec: {{domain: {namespace}.test, service: web, internalPort: 80}}}}\n"
+            )
+        };
+        let text = [mapping("a", "panics-in-validation"), mapping("b", "web")].concat();
+        let manifests = Manifests::parse(&text).unwrap();
+        let settings = Settings {
+            trusted_domains: vec!["test".into()],
+            ..Settings::default()
+        };
+        let compiled = manifests.objects.compile(&settings);
+        let found = findings(&manifests, &manifests.objects.snapshot, &compiled, None);
+        let found: Vec<_> = found
+            .iter()
+            .map(|it| (&*it.namespace, &*it.reason, it.is_error()))
+            .collect();
+        assert_eq!(found, [("a", "InternalError", true)]);
+
+        let mut out = anstream::StripStream::new(Vec::new());
+        for cost in super::of(&compiled, |_| true) {
+            cost.write_text(&mut out).unwrap();
+        }
+        let printed = String::from_utf8(out.into_inner()).unwrap();
+        assert_eq!(
+            printed,
+            "namespace a: config cost 1 of 10000\nnamespace b: config cost 1 of 10000\n"
+        );
+    }
+}

@@ -11,7 +11,7 @@ use std::{
 };
 
 use super::{Input, Object, Problem, Reason, Tenants};
-use crate::model::{Cost, Kind, Name, ObjectKey};
+use crate::model::{Cost, Entry, Kind, Name, ObjectKey};
 
 /// What a namespace costs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,6 +29,8 @@ pub(super) struct Account {
     credits: Option<Cost>,
     /// The credits of the objects that have been charged or refused.
     redeemed: Cost,
+    /// Of what stands in for its deleted objects, once that has been added up.
+    retained: Option<Cost>,
     is_spent: bool,
     has_new_charges: bool,
     /// The costs of served objects that came with no credit, as after an upgrade.
@@ -85,11 +87,16 @@ impl<'a> Budgets<'a> {
     pub fn allowance(&self, object: &Object, served: Cost) -> Cost {
         let namespace = &object.key.namespace;
         let credits = self.credits(namespace);
-        let account = self.account(namespace);
+        let mut account = self.account(namespace);
         let Usage {
             cost: used, limit, ..
         } = account.usage;
-        let set_aside = credits.saturating_sub(account.redeemed);
+        // Deleted guarded routes stay in the table for a while. A namespace may replace all that it has
+        // at once, but must not pile them up.
+        let retained = *account
+            .retained
+            .get_or_insert_with(|| self.retained_cost(namespace));
+        let set_aside = credits.saturating_sub(account.redeemed) + retained.saturating_sub(limit);
         let room = if account.is_spent {
             Cost::ZERO
         } else {
@@ -178,6 +185,14 @@ impl<'a> Budgets<'a> {
 
     pub fn take_accounts(&self) -> Accounts {
         self.accounts.take()
+    }
+
+    fn retained_cost(&self, namespace: &Name) -> Cost {
+        let retained = self.input.snapshot.retained.iter();
+        let own = retained.filter(|it| it.holder.namespace == *namespace);
+        own.filter_map(|it| it.closed.as_ref())
+            .map(Entry::cost)
+            .sum()
     }
 
     fn lacks_credit(&self, object: &Object) -> bool {

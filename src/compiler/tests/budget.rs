@@ -7,7 +7,7 @@ use super::gateways::{self, ingress};
 use super::reached::Reached;
 use super::tenancy::adopt;
 use super::{Cluster, merged};
-use crate::compiler::{Memory, Reason, Serving};
+use crate::compiler::{Memory, Reason, Retained, Serving};
 use crate::model::{Cost, Kind, ObjectKey};
 
 const OVER: Option<Reason> = Some(Reason::QuotaExceeded);
@@ -297,6 +297,33 @@ fn a_child_has_its_ancestors_limit_and_spends_only_its_own() {
     assert_eq!(cluster.reason(&wide), OVER);
     let parents = cluster.plain("fits");
     assert_eq!(cluster.reason(&parents), None);
+}
+
+#[test]
+fn deleting_guarded_routes_again_and_again_does_not_pile_up_what_stands_in_for_them() {
+    let mut cluster = cluster(20);
+    let mut served = 0;
+    for round in 0..6 {
+        let spec = route(
+            "",
+            prefix(&format!("/{round}")),
+            merged(on_hosts(15), guard()),
+        );
+        let key = cluster.apply(Kind::Route, &format!("b/r{round}"), spec);
+        if let Some(last) = cluster.compiled.memory.get(&key).cloned() {
+            served += 1;
+            let closed = cluster.compiled.table.closed(&key);
+            cluster.snapshot.retained.push(Retained {
+                last,
+                holder: key.clone(),
+                closed,
+                is_awaited: false,
+                until: Default::default(),
+            });
+        }
+        cluster.delete(&key);
+    }
+    assert_eq!(served, 2);
 }
 
 /// What the entries of a namespace cost, closures included.

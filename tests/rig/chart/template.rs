@@ -35,6 +35,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         ("minReplicas", _) => json!(7),
         ("traceRatio", _) => json!(0),
         (_, Value::Number(_) | Value::Null) => json!(77),
+        ("defaultLimits", _) => json!({"maxConfigCost": 2_000_000}),
         (_, Value::Object(_)) => json!({"other": "value"}),
         ("engines", _) => json!(["caddy"]),
         ("classes" | "traefikNamespaces" | "catchAllNamespaces" | "infrastructureKeys", _) => {
@@ -121,7 +122,11 @@ async fn no_value_is_ignored() {
 
 #[tokio::test]
 async fn the_chart_sets_every_flag_of_the_operator_and_the_agent() {
-    let rendered = template(&every_option()).run().await;
+    let limits = json!({"maxConfigCost": 2_000_000, "maxGateways": 0});
+    let rendered = template(&with(every_option(), "defaultLimits", limits))
+        .run()
+        .await;
+    assert!(rendered.contains("--default-limits=maxConfigCost=2000000,maxGateways=0"));
     assert!(rendered.contains("--issuer=acme") && rendered.contains("POINTSMAN_ACME_EAB_HMAC_KEY"));
     for command in ["operator", "agent"] {
         let help = pointsman().args([command, "-h"]).run().await;

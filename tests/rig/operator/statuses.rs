@@ -173,7 +173,7 @@ async fn a_refused_edit_leaves_the_last_accepted_spec_serving_also_after_a_resta
             .get("pointsman_compile_seconds_count", &[])
     };
     let counted = compiles().await;
-    ns.service("unrelated", 80).await;
+    stack.system.service("unrelated", 80).await;
     eventually("another pass", async || compiles().await > counted).await;
     let renewed =
         async || stack.system.get("lease/pointsman-leader").await["spec"]["renewTime"].clone();

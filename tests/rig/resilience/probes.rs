@@ -2,8 +2,10 @@
 
 use super::*;
 
+/// Without the few that each namespace has, however many objects are in it.
 fn series(metrics: &Metrics) -> BTreeSet<String> {
-    let samples = metrics.0.lines().filter(|line| !line.starts_with('#'));
+    let is_counted = |line: &&str| !line.starts_with('#') && !line.starts_with("pointsman_tenant_");
+    let samples = metrics.0.lines().filter(is_counted);
     samples
         .filter_map(|line| Some(line.rsplit_once(' ')?.0.to_owned()))
         .collect()
