@@ -9,7 +9,11 @@ use std::cell::Cell;
 use crate::model::Cost;
 
 /// A plan and its route, without their text.
-pub const PLAN: Cost = Cost::of_thousandths(500);
+pub const PLAN: Cost = Cost::of_thousandths(750);
+/// A guard's config is a tree of values in the plan, in its route and in its closure.
+pub const GUARD: Cost = Cost::of_thousandths(250);
+/// What each plan brings for laying out its host.
+pub const LAYOUT: Cost = Cost::of_thousandths(250);
 /// One item of a list, such as an address or a header, which is copied and checked by itself.
 pub const ITEM: Cost = Cost::of_thousandths(10);
 /// One look into a map, or one comparison of two rules.

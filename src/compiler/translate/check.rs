@@ -34,12 +34,24 @@ struct Findings {
     of_route: Vec<(Refused, Fault)>,
 }
 
+/// The paths and aliases of one Ingress come in a row, and share the filters that its annotations
+/// make.
+pub fn check_all(plans: &mut [Plan]) {
+    let mut previous: Option<&Plan> = None;
+    for plan in plans {
+        let alike = previous.filter(|previous| previous.has_same_filters(plan));
+        check(plan, alike.and_then(|alike| alike.checked.as_deref()));
+        previous = Some(plan);
+    }
+}
+
 /// A plan with no fault is checked once. One that has lost something is checked again without it.
-pub fn check(plan: &mut Plan) {
-    let mut findings = Findings::of(plan);
+/// `alike` has the same filters.
+fn check(plan: &mut Plan, alike: Option<&CheckedPlan>) {
+    let mut findings = Findings::of(plan, alike);
     if !findings.checked.plugins.faults.is_empty() || findings.refuses(Part::Guards) {
         drop_unbound_guards(plan);
-        findings = Findings::of(plan);
+        findings = Findings::of(plan, None);
     }
     if !findings.of_upstreams.is_empty() {
         plan.backends.clear();
@@ -50,14 +62,14 @@ pub fn check(plan: &mut Plan) {
                 format!("its backend cannot be written as an Upstream: {fault}"),
             );
         }
-        findings = Findings::of(plan);
+        findings = Findings::of(plan, None);
     }
     if !findings.of_route.is_empty() {
         for (refused, fault) in &findings.of_route {
             let loss = drop_refused(plan, refused);
             plan.lose_here(loss, format!("a Route cannot say this: {fault}"));
         }
-        findings = Findings::of(plan);
+        findings = Findings::of(plan, None);
     }
     if findings.is_faultless() {
         plan.checked = Some(Arc::new(findings.checked));
@@ -65,7 +77,7 @@ pub fn check(plan: &mut Plan) {
 }
 
 impl Findings {
-    fn of(plan: &Plan) -> Self {
+    fn of(plan: &Plan, alike: Option<&CheckedPlan>) -> Self {
         let coverage = &plan.coverage;
         let place = coverage
             .core
@@ -80,7 +92,14 @@ impl Findings {
         let mut findings = Self::default();
         findings.checked.backends = findings.check_upstreams(plan, &plan.backends);
         findings.checked.mirrors = findings.check_upstreams(plan, &plan.mirrors);
-        findings.check_filters(&writer);
+        match alike {
+            Some(alike) => {
+                findings.checked.filters = alike.filters.clone();
+                findings.checked.backend_filters = alike.backend_filters.clone();
+                findings.checked.plugins = alike.plugins.clone();
+            }
+            None => findings.check_filters(&writer),
+        }
         findings.check_placed(&writer);
         findings.check_shares(plan);
         findings

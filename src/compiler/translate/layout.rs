@@ -24,7 +24,7 @@ pub fn lay_out(
     budget: &Budget,
     notes: &mut Notes,
 ) -> Vec<Draft> {
-    plans.iter_mut().for_each(check::check);
+    check::check_all(&mut plans);
     let overlapping_plans = overlapping_plans(&plans);
     let mut groups: BTreeMap<(Host, Name), Vec<Plan>> = BTreeMap::new();
     for plan in plans {
@@ -38,7 +38,7 @@ pub fn lay_out(
     let mut placer = Placer::new(budget);
     for ((host, namespace), mut group) in groups {
         // A host whose rules barely overlap is laid out whatever the others have spent.
-        budget.raise_to(budget::PLAN * group.len());
+        budget.raise_to(budget::LAYOUT * group.len());
         if host.is_any() {
             group.retain(|plan| {
                 let is_served = plan.host_pattern.is_none() && context.catches_all(&namespace);

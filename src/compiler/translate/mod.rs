@@ -94,7 +94,7 @@ pub fn translate(
     }
 
     // The objects that were read must be laid out even if a later one has spent the budget.
-    budget.raise_to(Cost::of_thousandths(limit.thousandths() / 2));
+    budget.raise_to(Cost::of_thousandths(limit.thousandths() / 4));
     let taken_over: HashSet<_> = ingresses
         .iter()
         .filter(|served| !served.is_own)

@@ -195,6 +195,7 @@ impl Plan {
             pattern_bytes += self.coverage.regex.len();
         }
         budget::PLAN
+            + budget::GUARD * self.guards.len()
             + Cost::of_bytes(bytes)
             + budget::ITEM * items
             + budget::PATTERN_BYTE * pattern_bytes
@@ -219,12 +220,16 @@ impl Plan {
         self.options.response.is_some()
     }
 
+    pub(super) fn has_same_filters(&self, other: &Self) -> bool {
+        self.options == other.options
+            && self.headers.has_same_effect(&other.headers)
+            && self.guards == other.guards
+    }
+
     /// Whether a request that either gets fares the same.
     pub(super) fn has_same_effect(&self, other: &Self) -> bool {
         self.backends == other.backends
-            && self.options == other.options
-            && self.headers.has_same_effect(&other.headers)
-            && self.guards == other.guards
+            && self.has_same_filters(other)
             && self.rewrite == other.rewrite
             && self.is_served() == other.is_served()
     }
