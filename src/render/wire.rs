@@ -76,3 +76,6 @@ pub fn tagged(text: &str) -> Option<ObjectKey> {
 
 /// Starts the names of Traefik's routers that hand requests to the agent.
 pub const RELAY_ROUTER: &str = "relay-";
+
+/// The logger in which Caddy says why it has answered a request with 5xx.
+pub const CADDY_FAILURES: &str = "http.log.error";

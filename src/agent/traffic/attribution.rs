@@ -64,6 +64,7 @@ impl Attribution {
             tag,
             is_egress,
             is_relayed,
+            ..
         } = logged;
         let found_no_agent = is_backlog && request.status == 502;
         let is_probe = !is_egress && is_probe_host(&request.host);

@@ -19,6 +19,8 @@ pub struct Logged<'a> {
     pub tag: Option<ObjectKey>,
     pub is_egress: bool,
     pub is_relayed: bool,
+    /// Set on a line that only says why a request has failed. The request has a line of its own.
+    pub failure: Option<Cow<'a, str>>,
 }
 
 #[derive(Deserialize)]
@@ -28,7 +30,10 @@ struct Caddy<'a> {
     logger: &'a str,
     #[serde(borrow)]
     request: CaddyRequest<'a>,
+    #[serde(borrow, default)]
+    msg: Cow<'a, str>,
     status: u16,
+    #[serde(default)]
     size: u64,
     tag: Option<&'a str>,
     relayed: Option<&'a str>,
@@ -128,6 +133,10 @@ fn caddy(line: Caddy<'_>) -> Option<Logged<'_>> {
         tag: line.tag.and_then(wire::tagged),
         is_egress: line.logger.ends_with(wire::EGRESS),
         is_relayed: line.relayed.is_some(),
+        failure: line
+            .logger
+            .starts_with(wire::CADDY_FAILURES)
+            .then_some(line.msg),
     })
 }
 
@@ -167,5 +176,6 @@ fn traefik(line: Traefik<'_>) -> Logged<'_> {
             .strip_prefix("on-")
             .is_some_and(|rest| rest.starts_with(wire::EGRESS)),
         is_relayed: routers().any(|router| router.starts_with(wire::RELAY_ROUTER)),
+        failure: None,
     }
 }

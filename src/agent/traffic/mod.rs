@@ -28,7 +28,8 @@ use tokio::task::block_in_place;
 use url::Url;
 
 use super::state::Tables;
-use crate::model::Engine;
+use crate::model::{Engine, Table};
+use crate::plugin::FailureLog;
 use crate::proxy::{CLIENT_LEFT, Finished, Recorder, SpanIds};
 use crate::render::{Frontend, Sidecar};
 use access_log::AccessLog;
@@ -48,6 +49,7 @@ pub struct Traffic {
     access_log: Option<AccessLog>,
     traces: Option<Traces>,
     last_request: Mutex<Instant>,
+    failure_log: FailureLog,
 }
 
 impl Traffic {
@@ -74,6 +76,7 @@ impl Traffic {
         );
         Ok(Arc::new(Self {
             last_request: Mutex::new(Instant::now()),
+            failure_log: FailureLog::default(),
             engine,
             tables,
             reader: Mutex::new((log, Attribution::new(pod, frontend))),
@@ -108,18 +111,40 @@ impl Traffic {
         let Some(newest) = tables.first() else { return };
         let (log, attribution) = &mut *self.reader.lock();
         attribution.follow(&tables);
-        let read = log.read(|line, is_backlog| match lines::parse(self.engine, line) {
-            Some(logged) => attribution
-                .resolve(logged, is_backlog)
-                .into_iter()
-                .for_each(|it| self.record(it)),
-            None => drop(self.unreadable.inc()),
+        let read = log.read(|line, is_backlog| {
+            let Some(mut logged) = lines::parse(self.engine, line) else {
+                self.unreadable.inc();
+                return;
+            };
+            let failure = logged.failure.take();
+            let Some(request) = attribution.resolve(logged, is_backlog) else {
+                return;
+            };
+            match failure {
+                Some(cause) => self.log_failure(newest, &request, &cause),
+                None => self.record(request),
+            }
         });
         if let Err(error) = read {
             tracing::warn!(%error, "cannot read the proxy's log of requests");
         }
         if let Some(counters) = &self.counters {
             counters.lock().tidy(newest);
+        }
+    }
+
+    fn log_failure(&self, table: &Table, request: &Finished, cause: &str) {
+        let object = request.series.object.as_ref();
+        // Requests that no route takes share one budget.
+        let namespace = object.map(|key| key.namespace.clone()).unwrap_or_default();
+        if self.failure_log.allows(&table.tenant_id(&namespace)) {
+            let route = object.map(tracing::field::display);
+            tracing::warn!(
+                route,
+                status = request.status,
+                cause,
+                "the proxy got no answer"
+            );
         }
     }
 

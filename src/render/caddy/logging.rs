@@ -4,9 +4,11 @@ use std::{collections::BTreeMap, path::PathBuf};
 
 use serde::Serialize;
 
-use crate::render::Sidecar;
+use crate::render::{Sidecar, wire};
 
-const REQUESTS: &str = "http.log.access";
+/// Caddy samples its log by message, and a failure's has addresses and ports in it. So failures go
+/// to the agent with the requests, and it logs a few of each tenant's.
+const REQUESTS: [&str; 2] = ["http.log.access", wire::CADDY_FAILURES];
 
 #[derive(Hash, Serialize)]
 pub struct Logging {
@@ -22,9 +24,9 @@ struct Log {
     #[serde(skip_serializing_if = "Option::is_none")]
     writer: Option<Writer>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    include: Option<[&'static str; 1]>,
+    include: Option<[&'static str; 2]>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    exclude: Option<[&'static str; 1]>,
+    exclude: Option<[&'static str; 2]>,
 }
 
 #[derive(Hash, Serialize)]
@@ -93,13 +95,13 @@ impl Logging {
                     filename: pod.request_log(),
                     roll: false,
                 }),
-                include: Some([REQUESTS]),
+                include: Some(REQUESTS),
                 exclude: None,
             });
-        let exclude = requests.as_ref().map(|_| [REQUESTS]);
+        let exclude = requests.as_ref().map(|_| REQUESTS);
         let own = Log {
             level: "WARN",
-            // Caddy logs each request that a backend fails.
+            // Caddy logs each response that is cut short.
             sampling: Some(Sampling {
                 first: 5,
                 thereafter: 1000,

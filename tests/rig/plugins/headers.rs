@@ -105,6 +105,7 @@ async fn a_client_can_neither_forge_nor_strip_what_the_gateway_sets() {
                 let left = echo
                     .headers
                     .keys()
+                    .filter(|name| *name != "x-pointsman-hops")
                     .find(|name| gone.iter().any(|gone| name.starts_with(gone)));
                 assert_eq!(left, None, "{gateway}");
             }

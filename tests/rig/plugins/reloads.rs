@@ -88,6 +88,7 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
     .await;
     settle(&ns).await;
     for (gateway, loaded, ..) in &before {
+        gateway.serve_natively().await;
         assert!(loads(gateway).await > *loaded);
         assert_eq!(
             passes(gateway.http(&ns.host("app"), "/limited")).await,
@@ -130,6 +131,7 @@ async fn egress_outlives_the_api_server_and_with_the_agent_down_only_checked_rou
     };
 
     for gateway in &stack.gateways {
+        gateway.serve_natively().await;
         gateway.agent.kill();
         let before = closed.hits();
         for request in checked(gateway) {

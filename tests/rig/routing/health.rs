@@ -37,8 +37,13 @@ async fn a_failed_dial_goes_to_another_endpoint_with_its_body_and_a_request_that
                     ("order", &site.host),
                     "{gateway} {endpoints}"
                 );
-                assert!(
-                    echo.headers.keys().all(|name| !name.contains("pointsman")),
+                let ours = echo
+                    .headers
+                    .keys()
+                    .filter(|name| name.contains("pointsman"));
+                assert_eq!(
+                    Vec::from_iter(ours),
+                    ["x-pointsman-hops"],
                     "{gateway} {echo:?}"
                 );
             }

@@ -71,8 +71,13 @@ async fn a_backend_that_refuses_connections_cannot_fill_the_logs() {
                 "{gateway} {path}"
             );
         }
-        // The agent's first 20 and one a second, and 5 a second of Caddy's.
-        let allowed = 20 + 6 * (started.elapsed().as_secs() as usize + 2);
+        eventually("the agent to have read the proxy's log", async || {
+            let series = gateway.series().await;
+            series.get("pointsman_requests_total", &[("name", "plain")]) == 50.0
+        })
+        .await;
+        // The first 20 and one a second, each for the relayed route and for the plain one.
+        let allowed = 2 * (20 + started.elapsed().as_secs() as usize + 2);
         assert!(
             (1..=allowed).contains(&(lines() - before)),
             "{gateway}: {}",

@@ -20,6 +20,7 @@ async fn a_frozen_or_dead_agent_stalls_no_plain_route_and_counts_it_all_afterwar
         .await;
     let shop = Shop::open(&stack).await;
     for gateway in &stack.gateways {
+        gateway.serve_natively().await;
         gateway.agent.signal("STOP");
         send_many(&shop, gateway).await;
         assert_no_canary(&stack);
