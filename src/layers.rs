@@ -1,5 +1,8 @@
 //! Holds the modules to one order, in which each uses only those before it.
 
+mod circles;
+mod source_file;
+
 use std::{fs, path::Path};
 
 /// The top-level modules. Tests may reach further, as some need a compiled table.
@@ -65,7 +68,7 @@ fn uses() -> Vec<Use> {
         else {
             continue;
         };
-        if ["lib", "main", "layers"].contains(&module) {
+        if ["lib", "main"].contains(&module) || module.starts_with("layers") {
             continue;
         }
         let text = fs::read_to_string(&file).unwrap();
