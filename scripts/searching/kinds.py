@@ -126,7 +126,10 @@ def crd_kinds():
     theirs = {
         "Gateway": {"gatewayClassName": "web", "listeners": [listener], "allowedListeners": listener["allowedRoutes"]},
         "ListenerSet": {"parentRef": parents[0], "listeners": [{**listener, "hostname": ...}]},
-        "HTTPRoute": {"parentRefs": parents, "rules": [{"matches": [{"path": {"value": "/p§"}}], "backendRefs": backends}]},
+        "HTTPRoute": {
+            "parentRefs": parents,
+            "rules": [{"matches": [{"path": {"value": "/p§"}}], "backendRefs": backends}],
+        },
         "GRPCRoute": {"parentRefs": parents, "rules": [{"backendRefs": backends}]},
         "ReferenceGrant": {
             "from": [{"group": "gateway.networking.k8s.io", "kind": "HTTPRoute", "namespace": "b"}],
@@ -156,10 +159,16 @@ def ingress_kinds():
     traefik = annotations(TRAEFIK)
     of_services = [name for name in traefik if name.startswith(TRAEFIK + "service")]
     of_ingresses = [name for name in traefik if name not in of_services]
-    for name, names in [("nginx", annotations(NGINX)), ("traefik", of_ingresses), ("web", annotations(NGINX) + of_ingresses)]:
+    for name, names in [
+        ("nginx", annotations(NGINX)),
+        ("traefik", of_ingresses),
+        ("web", annotations(NGINX) + of_ingresses),
+    ]:
         example = {"ingressClassName": name, "rules": [{"host": ..., "http": {"paths": [first]}}]}
         schema = with_annotations(names, spec={**spec, "ingressClassName": (name,)})
-        yield Kind("networking.k8s.io/v1", "Ingress", schema, {"metadata": {"annotations": ...}, "spec": example}, weight=7)
+        yield Kind(
+            "networking.k8s.io/v1", "Ingress", schema, {"metadata": {"annotations": ...}, "spec": example}, weight=7
+        )
     service = fields("externalName", type=("ClusterIP", "ExternalName"))
     service["ports"] = [{"name": str, "port": int, "appProtocol": ("http", "https", "kubernetes.io/h2c")}]
     schema = with_annotations([*of_services, "pointsman.dev/allow-from"], spec=service)
@@ -215,7 +224,14 @@ def all_kinds():
 
 def classes():
     """What an administrator has installed, which no mutation touches."""
-    controllers = {"nginx": "k8s.io/ingress-nginx", "traefik": "traefik.io/ingress-controller", "web": "pointsman.dev/ingress"}
+    controllers = {
+        "nginx": "k8s.io/ingress-nginx",
+        "traefik": "traefik.io/ingress-controller",
+        "web": "pointsman.dev/ingress",
+    }
     found = [("networking.k8s.io/v1", "IngressClass", name, {"controller": it}) for name, it in controllers.items()]
     found.append((GATEWAY_API, "GatewayClass", "web", {"controllerName": "pointsman.dev/gateway"}))
-    return [{"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec} for version, kind, name, spec in found]
+    return [
+        {"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec}
+        for version, kind, name, spec in found
+    ]

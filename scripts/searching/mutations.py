@@ -116,7 +116,14 @@ class Mutator:
             elif dice < 0.27:
                 self.multiply(manifests, manifest, self.scaled(manifest.count, None))
             else:
-                changes = [self.add_field, self.replace_field, self.drop_field, self.add_item, self.repeat_item, self.lengthen]
+                changes = [
+                    self.add_field,
+                    self.replace_field,
+                    self.drop_field,
+                    self.add_item,
+                    self.repeat_item,
+                    self.lengthen,
+                ]
                 self.random.choices(changes, [4, 3, 1, 1, 6, 2])[0](self.places(manifest))
         return manifests
 

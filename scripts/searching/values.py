@@ -21,8 +21,31 @@ STATEMENTS = [
     "let a§ = 1 + 2;", 'if request.header("x") == "§" { return reject(403, "no"); }', "let b = [1, [2], #{c: 3}];",
     "for n in 0..9 { n; }", "1+1+1+1+1+1+1+1;", "`${1}${2}`;", "switch 1 { 0..9999 => 1, _ => 2 };",
 ]  # fmt: skip
-DIRECTIVES = ['more_set_headers "X-§: a";', "add_header X-§ a;", "proxy_set_header X-§ $host;", "if ($a) { return 403; }"]
-ODD = ["", " ", "true", "false", "0", "-1", "1e9", "99999999999999999999", "*", "é", "İß", "$1", "%", "a,b", "{", "\n", "a/b"]
+DIRECTIVES = [
+    'more_set_headers "X-§: a";',
+    "add_header X-§ a;",
+    "proxy_set_header X-§ $host;",
+    "if ($a) { return 403; }",
+]
+ODD = [
+    "",
+    " ",
+    "true",
+    "false",
+    "0",
+    "-1",
+    "1e9",
+    "99999999999999999999",
+    "*",
+    "é",
+    "İß",
+    "$1",
+    "%",
+    "a,b",
+    "{",
+    "\n",
+    "a/b",
+]
 NUMBERS = [0, 1, 1, 2, 80, 100, 301, 503, 65535, 2**31 - 1, 2**63 - 1, -1]
 
 
@@ -40,7 +63,9 @@ def pattern(random):
         is_repeatable = not chosen.endswith(("*", "+", "?", "(?i)"))
         return chosen + (random.choice(PATTERN_COUNTS) if is_repeatable else "")
 
-    return Text(random.choice(["/p§", "/p§/", "/", "^/a"]) + part(), part(), random.randrange(3), random.choice(["", "§"]))
+    return Text(
+        random.choice(["/p§", "/p§/", "/", "^/a"]) + part(), part(), random.randrange(3), random.choice(["", "§"])
+    )
 
 
 def path(random):
