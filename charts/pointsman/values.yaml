@@ -213,6 +213,8 @@ gateway:
   minReadySeconds: 30
   # How long a stopping pod goes on taking connections, so that load balancers can notice first.
   drainSeconds: 10
+  # On Caddy, the agent serves changed hosts until the pod has had no request and no change for this long.
+  reloadWhenQuiet: 30s
   # A Secret whose ca.crt holds every authority that backends' certificates are checked against.
   caSecret: ""
   # The requests and limits of the proxy's container.

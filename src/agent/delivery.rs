@@ -20,6 +20,7 @@ use super::refused::{Refused, uses_certificate};
 use super::takeover::{Loaded, Takeover};
 use super::traffic::Traffic;
 use crate::cluster::bundle::{Ack, Source};
+use crate::compiler::panics;
 use crate::model::{Assignments, Engine, Host, ObjectKey, Table};
 use crate::proxy::State;
 use crate::render::{self, Config, Frontend, KeyPair, Live, Sidecar};
@@ -338,6 +339,7 @@ impl Delivery {
         next: Arc<Desired>,
         reload: Reload,
     ) -> Result<(), LoadError> {
+        refuse_on_panic(|| next.table.virtual_hosts())?;
         let next = block_in_place(|| self.certificates.choose(next));
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
 
@@ -382,7 +384,7 @@ impl Delivery {
         assignments: &Assignments,
         reload: Reload,
     ) -> Result<String, LoadError> {
-        let config = self.render(next, assignments, &BTreeSet::new());
+        let config = self.render(next, assignments, &BTreeSet::new())?;
         let wanted = config.outline.clone();
         let proof = match self.take_over(&config, reload).await {
             Some(proof) if self.is_tls_outdated => return Ok(proof),
@@ -398,7 +400,7 @@ impl Delivery {
                     && let Err(error @ LoadError::Refused(_)) = &result
                 {
                     tracing::warn!("{error}; trying with the changed hosts relayed");
-                    let config = self.render(next, assignments, &changed);
+                    let config = self.render(next, assignments, &changed)?;
                     result = self.hand_to_proxy(next, config).await;
                 }
                 if let Some(wanted) = &wanted
@@ -429,7 +431,7 @@ impl Delivery {
         next: &Desired,
         assignments: &Assignments,
         relayed_hosts: &BTreeSet<Host>,
-    ) -> Config {
+    ) -> Result<Config, LoadError> {
         let default_certificate = next.default_certificate();
         let live = Live {
             default_certificate: default_certificate
@@ -443,7 +445,7 @@ impl Delivery {
             authorities: &next.authorities,
             relayed_hosts,
         };
-        block_in_place(|| render::live(self.ack.engine, &live))
+        refuse_on_panic(|| render::live(self.ack.engine, &live))
     }
 
     /// Takes the changed hosts over, and gives the proof of the config that Caddy keeps. `None` if
@@ -514,4 +516,11 @@ impl Delivery {
         }
         Ok(proof)
     }
+}
+
+/// A panic counts as a refusal by the proxy, so that bisection finds the object that causes it and
+/// the other objects are served.
+fn refuse_on_panic<T>(work: impl FnOnce() -> T) -> Result<T, LoadError> {
+    block_in_place(|| panics::catch(work))
+        .map_err(|cause| LoadError::Refused(format!("Pointsman fails to render it ({cause})")))
 }

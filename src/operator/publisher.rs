@@ -18,6 +18,7 @@ use super::owned::{Content, Owned, WriteError, content};
 use crate::cluster::bundle::{
     self, BUNDLE_LABEL, Bundle, EARLY_INDEX_NAME, INDEX_KEY, SHARD_KEY, Sharder,
 };
+use crate::compiler::panics;
 use crate::model::{Engine, Table};
 use crate::render::{self, Frontend};
 
@@ -323,9 +324,18 @@ fn fitting(
     frontend: &Frontend,
     room: usize,
 ) -> Option<BTreeMap<&'static str, String>> {
-    (render::least_agentless_bytes(table) <= room)
-        .then(|| render::agentless(engine, table, frontend))
-        .filter(|files| files.values().map(String::len).sum::<usize>() <= room)
+    let render = || {
+        (render::least_agentless_bytes(table) <= room)
+            .then(|| render::agentless(engine, table, frontend))
+    };
+    // Agents need only the index, and each leaves out the object that causes a panic.
+    let files = panics::catch(render)
+        .inspect_err(|cause| {
+            tracing::error!(cause, "cannot render the config for a proxy with no agent")
+        })
+        .ok()??;
+    let bytes: usize = files.values().map(String::len).sum();
+    (bytes <= room).then_some(files)
 }
 
 fn config_map(name: String, role: &str, files: BTreeMap<&str, String>) -> ConfigMap {

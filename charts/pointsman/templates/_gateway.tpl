@@ -48,6 +48,9 @@ spec:
             - --metrics-listen={{ $root.Values.listenAddress }}:9022
             - --pod-ip=$(POD_IP)
             - --request-metrics={{ ne (toString $root.Values.requestMetrics) "false" }}
+            {{- if and (eq $engine "caddy") $gateway.reloadWhenQuiet }}
+            - --reload-when-quiet={{ $gateway.reloadWhenQuiet }}
+            {{- end }}
             {{- if $root.Values.accessLog }}
             - --access-log
             {{- end }}

@@ -137,7 +137,9 @@ async fn the_chart_sets_every_flag_of_the_operator_and_the_agent() {
             .filter_map(|line| line.split([' ', '[']).find(|word| word.starts_with("--")))
             .collect();
         assert!(flags.contains(&"--listen"), "{help}");
-        let rendered = rendered.replace("POINTSMAN_RATE_LIMIT_URL", "--rate-limit-url");
+        let rendered = rendered
+            .replace("POINTSMAN_RATE_LIMIT_URL", "--rate-limit-url")
+            .replace("POINTSMAN_MEMORY_LIMIT", "--memory-limit");
         // The pod gives the namespace, and the URL and the key are variables because they come from Secrets.
         let elsewhere = [
             "--help",

@@ -40,6 +40,7 @@ async fn objects_move_the_metrics_but_add_no_series_and_every_log_line_is_json()
         (count("true"), count("false")) == (1.0, 1.0)
     })
     .await;
+    stack.gateways[0].serve_natively().await;
     let after = [operator.metrics().await, stack.gateways[0].metrics().await];
     for (process, name) in [
         (0, "pointsman_publishes_total"),
