@@ -90,6 +90,9 @@ impl RequestTarget {
         let well_formed = percent_encode(path.as_bytes(), NOT_IN_PATH).eq([path]);
         let path = if well_formed {
             path.to_owned()
+        } else if path.contains("%2F") || path.contains("%2f") {
+            // It would become a slash.
+            return Err(Refusal::InvalidPath);
         } else {
             percent_encode(&decoded, NOT_DECODED).to_string()
         };

@@ -6,6 +6,11 @@ use crate::model::DROPPED_HEADERS;
 use crate::model::{HOPS_HEADER, MAX_HOPS, PORT_HEADER, Refusal, Table};
 use crate::render::{ListenerPort, wire};
 
+/// Go encodes a path anew if it has a character that needs an escape, and its `%2F` then becomes a
+/// slash. This is matched against the path and query as they were sent.
+const LOSES_ESCAPED_SLASH: &str =
+    r##"^[^?]*(%2[fF][^?]*([^!-~]|[#"<>\\^`{|}])|([^!-~]|[#"<>\\^`{|}])[^?]*%2[fF])"##;
+
 impl Builder<'_> {
     pub fn normalize(&mut self, table: &Table) -> Vec<Route> {
         let upgrading = || {
@@ -51,7 +56,11 @@ impl Builder<'_> {
         routes.push(if table.gateway.unpublished {
             Route::always(self.refuse(Refusal::Unpublished))
         } else {
-            Route::when([dot_segment.into()], self.refuse(Refusal::InvalidPath))
+            let lost_escape = Test::Pattern("{http.request.orig_uri}", LOSES_ESCAPED_SLASH.into());
+            Route::when(
+                [dot_segment.into(), lost_escape.into()],
+                self.refuse(Refusal::InvalidPath),
+            )
         });
 
         routes.push(self.count_hops());

@@ -14,7 +14,7 @@ const DOT_SEGMENT: &str = r"PathRegexp(`(/|%2F|\\)\.\.?(/|%2F|\\|;|%3B|$)`)";
 /// Go encodes a path anew if it has a character that needs an escape, and its `%2F` then becomes a
 /// slash. This is matched against the path as it was sent.
 const LOSES_ESCAPED_SLASH: &str =
-    r#"^.*(?:%2F.*[^!-~]|[^!-~].*%2F|%2F.*["<>\\^`{|}]|["<>\\^`{|}].*%2F).*$"#;
+    r##"^.*(?:%2F.*[^!-~]|[^!-~].*%2F|%2F.*[#"<>\\^`{|}]|[#"<>\\^`{|}].*%2F).*$"##;
 
 pub(super) fn options_name(host: &Host) -> String {
     format!("clients-{}", crate::model::fingerprint(host))

@@ -201,6 +201,13 @@ fn observed(response: &Response, backends: &[Backend]) -> Observed {
     }
 }
 
+/// Traefik refuses such a path with a body of its own.
+fn loses_an_escaped_slash(target: &str) -> bool {
+    let path = target.split('?').next().unwrap();
+    let needs_an_escape = |it: char| !it.is_ascii_graphic() || "#\"<>\\^`{|}".contains(it);
+    path.to_lowercase().contains("%2f") && path.contains(needs_an_escape)
+}
+
 /// What the specification does not speak of, and the engines must still agree on.
 fn details(response: &Response, probe: &Probe) -> BTreeMap<String, Vec<String>> {
     let cors = response.headers.iter().filter(|(name, _)| {
@@ -296,7 +303,10 @@ impl Tally {
                 "seed {seed}: {probe:?}\n  table   {expected:?}\n  caddy   {:?}\n  traefik {:?}",
                 outcomes[0], outcomes[1]
             ));
-        } else if outcomes[0] == outcomes[1] && details[0] != details[1] {
+        } else if outcomes[0] == outcomes[1]
+            && details[0] != details[1]
+            && !loses_an_escaped_slash(&probe.target)
+        {
             self.differences.push(format!(
                 "seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}",
                 details[0], details[1]

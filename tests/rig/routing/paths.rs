@@ -387,24 +387,23 @@ async fn a_missing_service_answers_503_until_it_is_there_and_never_falls_through
     site.expect(&site.host, &[("/late/x", "web /x")]).await;
 }
 
-/// Caddy has lost the escape before any handler runs.
 #[tokio::test]
-async fn traefik_refuses_an_escaped_slash_that_it_would_turn_into_a_slash() {
+async fn an_escaped_slash_that_would_become_a_slash_is_refused() {
     let site = Site::new().await;
-    let traefik = Stack::shared().await.gateway("traefik");
     for host in plain_and_guarded(&site.ns, site.web.port).await {
-        for path in ["/a%2Fb/é", "/é/a%2fb", "/a|b%2Fc"] {
-            assert_eq!(
-                traefik.http(&host, path).send().await.status,
-                400,
-                "{host} {path}"
-            );
-        }
-        for (path, arrives) in [("/a%2Fb/%C3%A9", "/a%2Fb/%C3%A9"), ("/a|b", "/a%7Cb")] {
-            assert_eq!(
-                traefik.http(&host, path).send().await.echo().target,
-                arrives
-            );
+        for gateway in site.gateways {
+            for path in ["/a%2Fb/é", "/é/a%2fb", "/a|b%2Fc"] {
+                let status = gateway.http(&host, path).send().await.status;
+                assert_eq!(status, 400, "{gateway} {host} {path}");
+            }
+            for (path, arrives) in [
+                ("/a%2Fb/%C3%A9", "/a%2Fb/%C3%A9"),
+                ("/a|b", "/a%7Cb"),
+                ("/a%2Fb?c|d", "/a%2Fb?c|d"),
+            ] {
+                let echo = gateway.http(&host, path).send().await.echo();
+                assert_eq!(echo.target, arrives, "{gateway} {host}");
+            }
         }
     }
 }

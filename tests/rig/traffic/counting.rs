@@ -214,7 +214,7 @@ async fn a_client_that_leaves_counts_as_499_and_no_route_reaches_the_series() {
 }
 
 #[tokio::test]
-async fn with_request_metrics_off_the_proxy_logs_nothing_and_the_api_says_so() {
+async fn with_request_metrics_off_nothing_is_counted_and_the_api_says_so() {
     let stack = Stack::builder()
         .env("POINTSMAN_REQUEST_METRICS", "false")
         .start()
@@ -228,15 +228,9 @@ async fn with_request_metrics_off_the_proxy_logs_nothing_and_the_api_says_so() {
             (counted(gateway).await, logged(gateway)),
             Default::default()
         );
-        assert_eq!(
-            gateway
-                .run_dir
-                .join("log/requests")
-                .metadata()
-                .unwrap()
-                .len(),
-            0
-        );
+        // From Caddy's log the agent learns when it is quiet enough for a reload.
+        let log = gateway.run_dir.join("log/requests").metadata().unwrap();
+        assert_eq!(log.len() > 0, gateway.engine == "caddy", "{gateway}");
     }
     let pods = async || {
         let history = stack
