@@ -87,7 +87,7 @@ pub struct Delivery {
     pub proxy: Proxy,
     pub certificates: Certificates,
     pub frontend: Frontend,
-    pub pod: Sidecar,
+    pub sidecar: Sidecar,
     pub metrics: Metrics,
     pub tables: watch::Sender<Vec<Arc<Table>>>,
     /// `None` until there is something to say, so that a restart of the agent alone changes no status.
@@ -232,11 +232,11 @@ impl Delivery {
     ) -> Result<(), LoadError> {
         if render::changes_hands(&self.assignments, &changed)
             || (self.ack.engine == Engine::Traefik
-                && render::dials_any(&proven.table, &self.pod, &changed))
+                && render::dials_any(&proven.table, &self.sidecar, &changed))
         {
             return self.load(proven, Reload::IfNeeded).await;
         }
-        self.write_resolved_endpoints(|files, pod| files.write(pod, &changed))?;
+        self.write_resolved_endpoints(|files, sidecar| files.write(sidecar, &changed))?;
         self.assignments.extend(changed);
         Ok(())
     }
@@ -250,7 +250,7 @@ impl Delivery {
         if assignments == self.assignments {
             Ok(())
         } else if self.ack.engine == Engine::Caddy && has_same_backends() {
-            self.write_resolved_endpoints(|files, pod| files.write_all(pod, &assignments))
+            self.write_resolved_endpoints(|files, sidecar| files.write_all(sidecar, &assignments))
                 .map(|()| self.assignments = assignments)
         } else {
             self.load(proven, Reload::IfNeeded).await
@@ -264,7 +264,7 @@ impl Delivery {
         if self.ack.engine != Engine::Caddy {
             return Ok(());
         }
-        block_in_place(|| write(&mut self.resolved_endpoint_files, &self.pod)).map_err(|error| {
+        block_in_place(|| write(&mut self.resolved_endpoint_files, &self.sidecar)).map_err(|error| {
             LoadError::Refused(format!(
                 "its backends cannot be written to the run folder ({error}); give that more room"
             ))
@@ -357,7 +357,7 @@ impl Delivery {
                 .chain(serving.clone())
                 .collect(),
         );
-        self.write_resolved_endpoints(|files, pod| files.write_all(pod, &assignments))?;
+        self.write_resolved_endpoints(|files, sidecar| files.write_all(sidecar, &assignments))?;
 
         let endpoints = self.endpoints.clone();
         let applying = self.apply(&next, &assignments, reload);
@@ -440,7 +440,7 @@ impl Delivery {
             assignments,
             table: &next.table,
             frontend: &self.frontend,
-            pod: &self.pod,
+            sidecar: &self.sidecar,
             certificates: next.certificates.values().collect(),
             authorities: &next.authorities,
             relayed_hosts,

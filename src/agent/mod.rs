@@ -9,15 +9,15 @@ mod desired;
 mod endpoints;
 mod lease;
 mod options;
-mod pod;
 mod proxy;
 mod refused;
+mod run_folder;
 mod state;
 mod takeover;
 mod traffic;
 
 pub use options::Options;
-pub use pod::prepare;
+pub use run_folder::prepare;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -45,7 +45,7 @@ const DRAIN: Duration = Duration::from_secs(10);
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = cluster::shutdown_signal()?;
     let hangups = signal(SignalKind::hangup())?;
-    let pod = prepare(&options)?;
+    let sidecar = prepare(&options)?;
     let Options {
         engine,
         frontend,
@@ -76,7 +76,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let traffic = traffic::Traffic::start(
         engine,
         &identity,
-        &pod,
+        &sidecar,
         &frontend,
         options.collector,
         tables.clone(),
@@ -90,11 +90,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         .clone()
         .follow(client.clone(), namespace.clone(), identity.clone());
     let settings = Settings {
-        secret: pod.secret.clone(),
+        secret: sidecar.secret.clone(),
         trusted_proxies: frontend.trusted_proxies.clone(),
         public_https_port: frontend.public_https_port,
         has_listeners: frontend.listeners.is_some(),
-        kept_headers: pod.kept_headers.clone(),
+        kept_headers: sidecar.kept_headers.clone(),
         memory_for_requests: options.memory_limit / REQUESTS_MEMORY_DIVISOR,
         rate_limit_server: options.rate_limit_server,
     };
@@ -105,8 +105,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         recorder: traffic.clone(),
     };
     let relay = Relay::start(settings, dependencies, &mut registry);
-    let takeover = Takeover::open(&pod, &mut registry)
-        .with_context(|| format!("cannot read the run folder {}", pod.run_dir.display()))?;
+    let takeover = Takeover::open(&sidecar, &mut registry)
+        .with_context(|| format!("cannot read the run folder {}", sidecar.run_dir.display()))?;
     let reporting = traffic::serve(metrics_port, traffic.clone(), endpoints.clone());
     let serving = metrics.serving.clone();
     let reported = acks.clone();
@@ -139,10 +139,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let leases = Api::namespaced(client.clone(), &namespace);
     let lease_name = ack.lease_name();
     let delivery = Delivery {
-        proxy: proxy::Proxy::new(engine, &frontend, &pod)?,
+        proxy: proxy::Proxy::new(engine, &frontend, &sidecar)?,
         certificates: certificates::Certificates::new(frontend.https)?,
         frontend,
-        pod,
+        sidecar,
         metrics,
         tables: tables_sender,
         acks: acks_sender,

@@ -46,7 +46,7 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(engine: Engine, frontend: &Frontend, pod: &Sidecar) -> reqwest::Result<Self> {
+    pub fn new(engine: Engine, frontend: &Frontend, sidecar: &Sidecar) -> reqwest::Result<Self> {
         // A new connection each time, as a reload closes Caddy's. No proxy of the environment, and no roots to load.
         let builder = || {
             Client::builder()
@@ -57,7 +57,7 @@ impl Proxy {
         };
         let (control, control_url) = match engine {
             Engine::Caddy => (
-                builder().unix_socket(pod.admin_socket()),
+                builder().unix_socket(sidecar.admin_socket()),
                 "http://127.0.0.1".into(),
             ),
             Engine::Traefik => {
@@ -65,13 +65,13 @@ impl Proxy {
                 let host = [(header::HOST, header::HeaderValue::from_static(PROOF_DOMAIN))];
                 (
                     builder().default_headers(host.into_iter().collect()),
-                    format!("http://{}", reachable(pod.control)),
+                    format!("http://{}", reachable(sidecar.control)),
                 )
             }
         };
         Ok(Self {
             engine,
-            secret: pod.secret.clone(),
+            secret: sidecar.secret.clone(),
             control: control.timeout(LOAD_TIMEOUT).build()?,
             control_url,
             traffic: builder().timeout(PROBE_TIMEOUT).build()?,

@@ -13,7 +13,7 @@ use std::{
 use prometheus_client::{metrics::gauge::Gauge, registry::Registry};
 use serde::{Deserialize, Serialize};
 
-use super::pod::write_private;
+use super::run_folder::write_private;
 use crate::model::{Host, to_json};
 use crate::render::{Outline, Sidecar, UNMATCHED_MARKER, marker_name};
 

@@ -126,7 +126,7 @@ impl Check {
         let objects = if is_survey {
             compiled.verdicts.len()
         } else {
-            manifests.judged(&compiled)
+            manifests.checked_count(&compiled)
         };
         let ingresses = if is_survey || is_take_over {
             ingress_report::verdicts(&compiled)

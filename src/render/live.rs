@@ -21,7 +21,7 @@ pub const PROOF_STATUS: u16 = 418;
 pub struct Live<'a> {
     pub table: &'a Table,
     pub frontend: &'a Frontend,
-    pub pod: &'a Sidecar,
+    pub sidecar: &'a Sidecar,
     pub certificates: Vec<&'a KeyPair>,
     /// One of them in place of the pod's own, with a name that it has.
     pub default_certificate: Option<(&'a KeyPair, &'a str)>,
@@ -84,7 +84,7 @@ impl<'a> Live<'a> {
             egress,
             check,
             ..
-        } = self.pod;
+        } = self.sidecar;
         format!(
             "{:016x}",
             digest(&(ingress, secret, egress, check, env!("CARGO_PKG_VERSION")))

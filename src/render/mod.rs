@@ -82,15 +82,15 @@ pub fn least_agentless_bytes(table: &Table) -> usize {
 pub fn startup(
     engine: Engine,
     frontend: &Frontend,
-    pod: &Sidecar,
+    sidecar: &Sidecar,
 ) -> BTreeMap<&'static str, String> {
     match engine {
         Engine::Caddy => [
-            ("caddy.json", caddy::startup(pod)),
-            ("caddy.env", caddy::environment(pod)),
+            ("caddy.json", caddy::startup(sidecar)),
+            ("caddy.env", caddy::environment(sidecar)),
         ]
         .into(),
-        Engine::Traefik => traefik::startup::for_agent(frontend, pod),
+        Engine::Traefik => traefik::startup::for_agent(frontend, sidecar),
     }
 }
 

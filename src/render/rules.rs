@@ -6,7 +6,7 @@ use super::{Sidecar, abilities::Abilities};
 use crate::model::{Action, Forward, Refusal, ResolvedEndpoint, Rule, VirtualHost};
 
 /// What a proxy can do for `action`. With no agent, what needs one fails closed.
-pub(super) fn feasible<'a>(action: &'a Action, pod: Option<&Sidecar>) -> Cow<'a, Action> {
+pub(super) fn feasible<'a>(action: &'a Action, sidecar: Option<&Sidecar>) -> Cow<'a, Action> {
     let lacks_a_port = |forward: &Forward| {
         forward
             .backend
@@ -15,7 +15,7 @@ pub(super) fn feasible<'a>(action: &'a Action, pod: Option<&Sidecar>) -> Cow<'a,
             .any(|it| it.port_name.is_some())
     };
     match action.forward() {
-        _ if pod.is_none() && Abilities::agentless().needs_agent(action) => {
+        _ if sidecar.is_none() && Abilities::agentless().needs_agent(action) => {
             Cow::Owned(Action::Refuse(Refusal::AgentRequired))
         }
         Some(forward) if lacks_a_port(forward) => {
@@ -26,8 +26,9 @@ pub(super) fn feasible<'a>(action: &'a Action, pod: Option<&Sidecar>) -> Cow<'a,
 }
 
 /// Whether the proxy must log which object the rule is of.
-pub(super) fn is_tagged(rule: &Rule, pod: Option<&Sidecar>) -> bool {
-    pod.is_some_and(|pod| pod.telemetry.needs_requests()) && rule.reads_headers_or_query()
+pub(super) fn is_tagged(rule: &Rule, sidecar: Option<&Sidecar>) -> bool {
+    sidecar.is_some_and(|sidecar| sidecar.telemetry.needs_requests())
+        && rule.reads_headers_or_query()
 }
 
 /// The rules with a path pattern. The proxies read escapes and `//` differently, so the agent takes such paths there.

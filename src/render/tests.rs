@@ -40,7 +40,7 @@ fn proof(engine: Engine, table: &Table) -> String {
         certificate: "certificate".into(),
         key: "key".into(),
     };
-    let pod = Sidecar {
+    let sidecar = Sidecar {
         secret: "secret".into(),
         egress: address,
         check: address,
@@ -61,7 +61,7 @@ fn proof(engine: Engine, table: &Table) -> String {
         &Live {
             table,
             frontend,
-            pod: &pod,
+            sidecar: &sidecar,
             certificates: Vec::new(),
             default_certificate: None,
             authorities: &BTreeMap::new(),

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::agent::pod::write_private;
+use crate::agent::run_folder::write_private;
 use crate::model::{Assignments, Backend, ResolvedEndpoint};
 use crate::render::{Sidecar, resolved_endpoints_file, resolved_endpoints_path};
 
@@ -24,31 +24,31 @@ pub struct ResolvedEndpointFiles {
 
 impl ResolvedEndpointFiles {
     /// The files of all other backends become unused.
-    pub fn write_all(&mut self, pod: &Sidecar, assignments: &Assignments) -> io::Result<()> {
-        self.write(pod, assignments)?;
+    pub fn write_all(&mut self, sidecar: &Sidecar, assignments: &Assignments) -> io::Result<()> {
+        self.write(sidecar, assignments)?;
         let gone = self
             .written
             .extract_if(|backend, _| !assignments.contains_key(backend));
         self.unused.get_or_insert_default().extend(
-            gone.map(|(backend, _)| (resolved_endpoints_path(pod, &backend), Instant::now())),
+            gone.map(|(backend, _)| (resolved_endpoints_path(sidecar, &backend), Instant::now())),
         );
         Ok(())
     }
 
-    pub fn write(&mut self, pod: &Sidecar, assignments: &Assignments) -> io::Result<()> {
+    pub fn write(&mut self, sidecar: &Sidecar, assignments: &Assignments) -> io::Result<()> {
         let now = Instant::now();
         let unused = match &mut self.unused {
             Some(unused) => unused,
             unread => {
-                fs::create_dir_all(pod.resolved_endpoints_dir())?;
-                let found = fs::read_dir(pod.resolved_endpoints_dir())?
+                fs::create_dir_all(sidecar.resolved_endpoints_dir())?;
+                let found = fs::read_dir(sidecar.resolved_endpoints_dir())?
                     .map(|entry| Ok((entry?.path(), now)));
                 unread.insert(found.collect::<io::Result<_>>()?)
             }
         };
         for (backend, resolved_endpoints) in assignments {
             if self.written.get(backend) != Some(resolved_endpoints) {
-                let path = resolved_endpoints_path(pod, backend);
+                let path = resolved_endpoints_path(sidecar, backend);
                 unused.remove(&path);
                 write_private(
                     &path,

@@ -116,30 +116,22 @@ impl Renewal<'_> {
         };
         let rules = table.gateway.destinations;
         let tenant = table.tenant_id(&check.namespace.clone().unwrap_or_default());
-        let judged = backend
-            .endpoints
-            .iter()
-            .zip(addresses)
-            .map(|(endpoint, addresses)| {
-                let judge = |address: Name| {
-                    (
-                        self.result(
-                            Probe::new(backend, endpoint, &address, check, rules),
-                            &tenant,
-                        ),
-                        address,
-                    )
-                };
-                addresses.into_iter().map(judge).collect::<Vec<_>>()
-            });
-        let judged: Vec<_> = judged.collect();
-        let wanted = judged
+        let mut results = Vec::new();
+        for (endpoint, addresses) in backend.endpoints.iter().zip(addresses) {
+            let probed = |address: Name| {
+                let probe = Probe::new(backend, endpoint, &address, check, rules);
+                (self.result(probe, &tenant), address)
+            };
+            results.push(Vec::from_iter(addresses.into_iter().map(probed)));
+        }
+        // While none is known to be healthy, those that have no result yet get requests.
+        let any_is_healthy = results
             .iter()
             .flatten()
-            .any(|(result, _)| *result == Some(true))
-            .then_some(true);
+            .any(|(result, _)| *result == Some(true));
+        let wanted = any_is_healthy.then_some(true);
         let keep = |(result, address)| (result == wanted).then_some(address);
-        judged
+        results
             .into_iter()
             .map(|addresses| addresses.into_iter().filter_map(keep).collect())
             .collect()

@@ -29,8 +29,8 @@ pub struct Attribution {
 }
 
 impl Attribution {
-    pub fn new(pod: &Sidecar, frontend: &Frontend) -> Self {
-        let check_address = pod.check.to_string();
+    pub fn new(sidecar: &Sidecar, frontend: &Frontend) -> Self {
+        let check_address = sidecar.check.to_string();
         let trusted_proxies = frontend.trusted_proxies.clone();
         Self {
             check_address,

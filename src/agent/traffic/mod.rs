@@ -57,13 +57,13 @@ impl Traffic {
     pub fn start(
         engine: Engine,
         identity: &str,
-        pod: &Sidecar,
+        sidecar: &Sidecar,
         frontend: &Frontend,
         collector: Option<Url>,
         tables: Tables,
         registry: &mut Registry,
     ) -> anyhow::Result<Arc<Self>> {
-        let path = pod.request_log();
+        let path = sidecar.request_log();
         let log =
             ProxyLog::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let unreadable = Counter::default();
@@ -79,10 +79,10 @@ impl Traffic {
             failure_log: FailureLog::default(),
             engine,
             tables,
-            reader: Mutex::new((log, Attribution::new(pod, frontend))),
+            reader: Mutex::new((log, Attribution::new(sidecar, frontend))),
             unreadable,
-            counters: pod.telemetry.metrics.then(Default::default),
-            access_log: pod
+            counters: sidecar.telemetry.metrics.then(Default::default),
+            access_log: sidecar
                 .telemetry
                 .access_log
                 .then(|| AccessLog::start(std::io::stdout(), registry)),

@@ -38,7 +38,9 @@ pub(super) fn admit<'a>(
         return claimant;
     }
     let mut kept = Cost::ZERO;
-    if let Some(last) = claimant.last.filter(|_| !input.is_unchanged(object)) {
+    if let Some(last) = claimant.last
+        && !input.is_unchanged(object)
+    {
         let mut earlier = Version::default();
         let secrets = input
             .lookups

@@ -58,7 +58,7 @@ impl Manifests {
     }
 
     /// How many of the objects are Pointsman's to serve. An Ingress of another class is not.
-    pub fn judged(&self, compiled: &Compiled) -> usize {
+    pub fn checked_count(&self, compiled: &Compiled) -> usize {
         self.origins
             .keys()
             .filter(|key| key.kind.is_own() || compiled.verdicts.contains_key(key))

@@ -21,11 +21,11 @@ enum HopVersion {
 
 impl Builder<'_> {
     /// `port` is the value of [`wire::PORT`].
-    pub fn relay(&mut self, pod: &Sidecar, port: &str) -> Handler {
+    pub fn relay(&mut self, sidecar: &Sidecar, port: &str) -> Handler {
         let hop = |version| {
-            let mut proxy = agent_proxy(pod, version);
+            let mut proxy = agent_proxy(sidecar, version);
             let request = HeaderOps::set(wire::relay_headers(
-                &pod.secret,
+                &sidecar.secret,
                 port,
                 "{http.request.remote}",
             ));
@@ -49,19 +49,19 @@ impl Builder<'_> {
     }
 
     /// For what the agent answers to anyone.
-    pub fn ask_agent(&mut self, pod: &Sidecar) -> Handler {
+    pub fn ask_agent(&mut self, sidecar: &Sidecar) -> Handler {
         self.invoke("agent", |_| {
             Route::always(Handler::ReverseProxy(
-                agent_proxy(pod, HopVersion::Http1).into(),
+                agent_proxy(sidecar, HopVersion::Http1).into(),
             ))
         })
     }
 }
 
-fn agent_proxy(pod: &Sidecar, version: HopVersion) -> ReverseProxy {
+fn agent_proxy(sidecar: &Sidecar, version: HopVersion) -> ReverseProxy {
     let http2 = version == HopVersion::Http2;
     let upstreams = vec![Upstream {
-        dial: pod.check.to_string(),
+        dial: sidecar.check.to_string(),
     }];
     ReverseProxy {
         upstreams,

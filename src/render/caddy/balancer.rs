@@ -63,20 +63,21 @@ fn transports(backend: &Backend) -> (Vec<Transport>, Vec<usize>) {
     (distinct, numbers)
 }
 
-pub fn resolved_endpoints_path(pod: &Sidecar, backend: &Backend) -> PathBuf {
+pub fn resolved_endpoints_path(sidecar: &Sidecar, backend: &Backend) -> PathBuf {
     let namespace = backend
         .endpoints
         .first()
         .and_then(|endpoint| endpoint.namespace.as_ref());
-    pod.resolved_endpoints_dir()
+    sidecar
+        .resolved_endpoints_dir()
         .join(fingerprint(&(backend, namespace)))
 }
 
 /// Gives the text of that file.
-pub(super) fn resolved_endpoints_placeholder(pod: &Sidecar, backend: &Backend) -> String {
+pub(super) fn resolved_endpoints_placeholder(sidecar: &Sidecar, backend: &Backend) -> String {
     format!(
         "{{file.{}}}",
-        resolved_endpoints_path(pod, backend).display()
+        resolved_endpoints_path(sidecar, backend).display()
     )
 }
 
@@ -245,7 +246,9 @@ mod tests {
         };
         let pods = |(number, (_, pods)): (usize, &(u32, usize))| {
             (0..*pods)
-                .map(|pod| format!("[2001:db8:1111:2222:3333:4444:5555:{pod:x}]:{number}").into())
+                .map(|sidecar| {
+                    format!("[2001:db8:1111:2222:3333:4444:5555:{pod:x}]:{number}").into()
+                })
                 .collect()
         };
         let file = resolved_endpoints_file(

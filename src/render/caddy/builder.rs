@@ -12,7 +12,7 @@ use crate::render::{Frontend, Sidecar, abilities::Abilities};
 /// Builds one server's routes. What several of them share stands once, under a name.
 pub(super) struct Builder<'a> {
     pub frontend: &'a Frontend,
-    pub pod: Option<&'a Sidecar>,
+    pub sidecar: Option<&'a Sidecar>,
     pub assignments: &'a Assignments,
     pub abilities: Abilities<'a>,
     pub named: BTreeMap<String, Route>,
@@ -28,13 +28,13 @@ impl<'a> Builder<'a> {
     pub(super) fn new(
         table: &'a Table,
         frontend: &'a Frontend,
-        pod: Option<&'a Sidecar>,
+        sidecar: Option<&'a Sidecar>,
         assignments: &'a Assignments,
     ) -> Self {
-        let abilities = Abilities::new(table, pod, assignments);
+        let abilities = Abilities::new(table, sidecar, assignments);
         Self {
             frontend,
-            pod,
+            sidecar,
             assignments,
             abilities,
             named: BTreeMap::new(),
@@ -66,7 +66,7 @@ impl<'a> Builder<'a> {
     }
 
     pub(super) fn kept_headers(&self) -> &'a [String] {
-        self.pod.map_or(&[], |pod| &pod.kept_headers.0)
+        self.sidecar.map_or(&[], |sidecar| &sidecar.kept_headers.0)
     }
 
     pub(super) fn refuse(&mut self, refusal: Refusal) -> Handler {
@@ -74,6 +74,7 @@ impl<'a> Builder<'a> {
     }
 
     pub(super) fn logs_requests(&self) -> bool {
-        self.pod.is_some_and(|pod| pod.telemetry.needs_requests())
+        self.sidecar
+            .is_some_and(|sidecar| sidecar.telemetry.needs_requests())
     }
 }

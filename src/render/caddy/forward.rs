@@ -56,10 +56,10 @@ impl Builder<'_> {
                 }])))
             }));
         }
-        match self.pod {
-            Some(pod) if self.assignments.contains_key(backend) => {
+        match self.sidecar {
+            Some(sidecar) if self.assignments.contains_key(backend) => {
                 let resolved_endpoints = shared.map_or_else(
-                    || resolved_endpoints_placeholder(pod, backend),
+                    || resolved_endpoints_placeholder(sidecar, backend),
                     |shared| shared.resolved_endpoints.into(),
                 );
                 handle.extend(self.balance(resolved_endpoints, backend));

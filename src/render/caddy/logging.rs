@@ -84,15 +84,15 @@ fn without(more: &[&'static str]) -> Encoder {
 }
 
 impl Logging {
-    pub fn new(pod: Option<&Sidecar>) -> Self {
-        let requests = pod
-            .filter(|pod| pod.telemetry.needs_requests())
-            .map(|pod| Log {
+    pub fn new(sidecar: Option<&Sidecar>) -> Self {
+        let requests = sidecar
+            .filter(|sidecar| sidecar.telemetry.needs_requests())
+            .map(|sidecar| Log {
                 level: "INFO",
                 sampling: None,
                 encoder: without(&["request>tls", "resp_headers"]),
                 writer: Some(Writer::File {
-                    filename: pod.request_log(),
+                    filename: sidecar.request_log(),
                     roll: false,
                 }),
                 include: Some(REQUESTS),

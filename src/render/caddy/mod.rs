@@ -60,7 +60,7 @@ fn ingress_server(
 ) -> Server {
     let frontend = builder.frontend;
     let mut routes = vec![health_route()];
-    routes.extend(telemetry::route(builder.pod));
+    routes.extend(telemetry::route(builder.sidecar));
     routes.extend(builder.normalize(table));
     routes.extend(builder.name_ports());
     routes.extend(
@@ -166,15 +166,15 @@ pub fn agentless(table: &Table, frontend: &Frontend) -> String {
 }
 
 /// Nothing but the admin socket: until its agent loads it, Caddy takes no connections.
-pub fn startup(pod: &Sidecar) -> String {
-    Layout::new(2, Braces::Literal).write(&Root::new(Some(pod), None))
+pub fn startup(sidecar: &Sidecar) -> String {
+    Layout::new(2, Braces::Literal).write(&Root::new(Some(sidecar), None))
 }
 
 pub fn live(live: &Live<'_>) -> Config {
     let Live {
         table,
         frontend,
-        pod,
+        sidecar,
         assignments,
         ..
     } = *live;
@@ -182,11 +182,11 @@ pub fn live(live: &Live<'_>) -> Config {
         .certificates
         .iter()
         .copied()
-        .chain([&pod.default_certificate])
+        .chain([&sidecar.default_certificate])
         .collect();
     let client_cas = live.client_cas();
     let tls = digest(&(&pairs, &client_cas, live.default_certificate));
-    let mut builder = Builder::new(table, frontend, Some(pod), assignments);
+    let mut builder = Builder::new(table, frontend, Some(sidecar), assignments);
     builder.relayed_hosts = Some(live.relayed_hosts);
     let mut apps = apps(
         table,
@@ -197,7 +197,10 @@ pub fn live(live: &Live<'_>) -> Config {
     let outline = Outline {
         frame: digest(&(
             live.prove(&table.gateway.unpublished),
-            format!("{frontend:?} {:?} {:?}", pod.telemetry, pod.kept_headers),
+            format!(
+                "{frontend:?} {:?} {:?}",
+                sidecar.telemetry, sidecar.kept_headers
+            ),
         )),
         tls,
         virtual_hosts: std::mem::take(&mut builder.host_digests),
@@ -215,13 +218,13 @@ pub fn live(live: &Live<'_>) -> Config {
     }
     let proof = live.prove(&apps);
 
-    let mut routes = Vec::from_iter(telemetry::route(Some(pod)));
+    let mut routes = Vec::from_iter(telemetry::route(Some(sidecar)));
     routes.extend(builder.normalize(table));
-    routes.push(Route::always(builder.relay(pod, wire::EGRESS)));
+    routes.push(Route::always(builder.relay(sidecar, wire::EGRESS)));
     let servers = &mut apps.http.servers;
     servers.insert(
         "egress",
-        builder.server(wire::EGRESS, vec![pod.egress.to_string()], routes),
+        builder.server(wire::EGRESS, vec![sidecar.egress.to_string()], routes),
     );
     if let Some(ingress) = servers.get_mut("ingress") {
         // The second keeps a tenant's wildcard from giving a false proof.
@@ -234,7 +237,7 @@ pub fn live(live: &Live<'_>) -> Config {
         ingress.routes.splice(..0, proofs);
     }
     Config {
-        json: to_json(&Root::new(Some(pod), Some(apps))),
+        json: to_json(&Root::new(Some(sidecar), Some(apps))),
         proof,
         outline: Some(outline),
     }

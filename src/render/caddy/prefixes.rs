@@ -67,7 +67,7 @@ impl Builder<'_> {
         let strip = rule.action.forward().map(|forward| &forward.path.strip);
         let strips_no_other =
             strip.is_none_or(|strip| strip.is_root() || *strip == matcher.path.prefix);
-        if !is_plain || !strips_no_other || is_tagged(rule, self.pod) {
+        if !is_plain || !strips_no_other || is_tagged(rule, self.sidecar) {
             return None;
         }
         let segments = matcher.path.prefix.segments().count();
@@ -77,7 +77,7 @@ impl Builder<'_> {
     /// Where Caddy itself sends the rule's requests.
     fn target<'r>(&self, rule: &'r Rule) -> Option<&'r Forward> {
         let is_direct = !self.abilities.relays(&rule.action)
-            && feasible(&rule.action, self.pod).forward().is_some();
+            && feasible(&rule.action, self.sidecar).forward().is_some();
         if !is_direct {
             return None;
         }
@@ -119,7 +119,7 @@ impl Builder<'_> {
                 .filter(|it| self.assignments.contains_key(*it));
             Some(Mapping::Exact {
                 input: path(rule).into(),
-                outputs: [resolved_endpoints_placeholder(self.pod?, backend?)],
+                outputs: [resolved_endpoints_placeholder(self.sidecar?, backend?)],
             })
         });
         let mappings: Vec<_> = mappings.collect();

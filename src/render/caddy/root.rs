@@ -37,16 +37,17 @@ struct AdminConfig {
 }
 
 impl<'a> Root<'a> {
-    pub fn new(pod: Option<&Sidecar>, apps: Option<Apps<'a>>) -> Self {
-        let listen =
-            |pod: &Sidecar| AdminEndpoint::Listen(format!("unix/{}", pod.admin_socket().display()));
+    pub fn new(sidecar: Option<&Sidecar>, apps: Option<Apps<'a>>) -> Self {
+        let listen = |sidecar: &Sidecar| {
+            AdminEndpoint::Listen(format!("unix/{}", sidecar.admin_socket().display()))
+        };
         let admin = Admin {
-            endpoint: pod.map_or(AdminEndpoint::Disabled(true), listen),
+            endpoint: sidecar.map_or(AdminEndpoint::Disabled(true), listen),
             config: AdminConfig { persist: false },
         };
         Self {
             admin,
-            logging: Logging::new(pod),
+            logging: Logging::new(sidecar),
             apps,
         }
     }

@@ -25,7 +25,7 @@ impl Builder<'_> {
         host: &Host,
         virtual_host: &VirtualHost,
     ) -> Vec<Route> {
-        if self.pod.is_none() {
+        if self.sidecar.is_none() {
             return self.virtual_host(table, host, virtual_host);
         }
         self.digest = DefaultHasher::new();
@@ -42,7 +42,7 @@ impl Builder<'_> {
 
     pub fn marker_check(&mut self, marker: &str) -> Option<Route> {
         let is_marked = Test::FileExists {
-            root: self.pod?.takeover_dir(),
+            root: self.sidecar?.takeover_dir(),
             name: format!("/{marker}"),
         };
         Some(Route::when([is_marked.into()], self.hand_over()))

@@ -13,8 +13,8 @@ pub fn note(key: &'static str, value: impl Into<String>) -> Handler {
 }
 
 /// What every request passes first.
-pub fn route(pod: Option<&Sidecar>) -> Option<Route> {
-    let telemetry = pod?.telemetry;
+pub fn route(sidecar: Option<&Sidecar>) -> Option<Route> {
+    let telemetry = sidecar?.telemetry;
     let mut handle = Vec::from_iter(
         telemetry
             .trace_ratio
@@ -39,21 +39,21 @@ pub fn route(pod: Option<&Sidecar>) -> Option<Route> {
 }
 
 /// For `caddy run --envfile`: Caddy takes the settings of its traces only from variables.
-pub fn environment(pod: &Sidecar) -> String {
-    let Some(ratio) = pod.telemetry.trace_ratio else {
+pub fn environment(sidecar: &Sidecar) -> String {
+    let Some(ratio) = sidecar.telemetry.trace_ratio else {
         return String::new();
     };
     let headers = format!(
         "{}={},{}={}",
         wire::SECRET,
-        pod.secret,
+        sidecar.secret,
         wire::PORT,
         wire::TRACES
     );
     let variables = [
         ("TRACES_EXPORTER", "otlp".into()),
         ("EXPORTER_OTLP_TRACES_PROTOCOL", "http/protobuf".into()),
-        ("EXPORTER_OTLP_TRACES_ENDPOINT", pod.traces_url()),
+        ("EXPORTER_OTLP_TRACES_ENDPOINT", sidecar.traces_url()),
         ("EXPORTER_OTLP_TRACES_HEADERS", headers),
         ("TRACES_SAMPLER", "parentbased_traceidratio".into()),
         ("TRACES_SAMPLER_ARG", ratio.to_string()),

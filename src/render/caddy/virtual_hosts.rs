@@ -88,14 +88,14 @@ impl Builder<'_> {
             return vec![Route::always(self.hand_over())];
         }
         let mut routes = Vec::new();
-        if let Some(pod) = self.pod
+        if let Some(sidecar) = self.sidecar
             && table.takes_challenges(virtual_host)
         {
             let challenge = Test::Path(format!("^{}", quote_regex(ACME_CHALLENGE_PATH)));
             let solver = if virtual_host.rules.iter().any(Rule::solves_challenges) {
                 self.hand_over()
             } else {
-                self.ask_agent(pod)
+                self.ask_agent(sidecar)
             };
             routes.push(Route::when([challenge.into()], solver));
         }
@@ -117,7 +117,7 @@ impl Builder<'_> {
         let path =
             |pattern: String| Test::Pattern("{http.request.uri.path}", format!("(?s){pattern}"));
         let has_parameters = || path(HAS_PARAMETERS.into()).into();
-        if self.pod.is_some() {
+        if self.sidecar.is_some() {
             return Route::always(self.invoke("parameters", |this| {
                 Route::when([has_parameters()], this.hand_over())
             }));
@@ -137,8 +137,8 @@ impl Builder<'_> {
 
     /// For requests whose route only the agent can choose.
     pub fn hand_over(&mut self) -> Handler {
-        match self.pod {
-            Some(pod) => self.relay(pod, wire::INGRESS),
+        match self.sidecar {
+            Some(sidecar) => self.relay(sidecar, wire::INGRESS),
             None => self.refuse(Refusal::AgentRequired),
         }
     }
@@ -177,14 +177,14 @@ impl Builder<'_> {
                 })
             },
         ));
-        if is_tagged(rule, self.pod) {
+        if is_tagged(rule, self.sidecar) {
             handle.push(telemetry::note("tag", wire::tag(&rule.owner)));
         }
         handle.extend(self.protocol_gate(rule.protocols));
-        if let Some(pod) = self.pod
+        if let Some(sidecar) = self.sidecar
             && self.abilities.relays(&rule.action)
         {
-            handle.push(self.relay(pod, wire::INGRESS));
+            handle.push(self.relay(sidecar, wire::INGRESS));
         } else {
             self.response_filters(rule.response(), &mut handle);
             self.action(&rule.action, shared, &mut handle);
@@ -194,7 +194,7 @@ impl Builder<'_> {
     }
 
     fn action(&mut self, action: &Action, shared: Option<Placeholders>, handle: &mut Vec<Handler>) {
-        match &*feasible(action, self.pod) {
+        match &*feasible(action, self.sidecar) {
             Action::Forward(forward) => self.forward(forward, shared, handle),
             Action::RedirectToHttps => {
                 let port = match self.frontend.public_https_port {

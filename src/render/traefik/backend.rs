@@ -143,7 +143,7 @@ impl Builder<'_> {
 
     /// Traefik forgets its results at each reload, so an agent runs the checks itself.
     fn health_check(&self, backend: &Backend) -> Option<Box<HealthCheck>> {
-        if self.pod.is_some() {
+        if self.sidecar.is_some() {
             return None;
         }
         let check = backend.health_check.as_ref()?;

@@ -26,7 +26,7 @@ pub(super) mod priority {
 
 pub(super) struct Builder<'a> {
     pub frontend: &'a Frontend,
-    pub pod: Option<&'a Sidecar>,
+    pub sidecar: Option<&'a Sidecar>,
     pub assignments: &'a Assignments,
     pub abilities: Abilities<'a>,
     pub http: Http,
@@ -79,7 +79,7 @@ impl Builder<'_> {
         number: usize,
         readable: impl FnOnce() -> String,
     ) -> String {
-        if self.pod.is_some() {
+        if self.sidecar.is_some() {
             format!("{kind}{number}")
         } else {
             readable()

@@ -26,7 +26,7 @@ impl Builder<'_> {
         let headers = filters.response_headers();
         if let Some(cors) = filters.cors() {
             // addVaryHeader drops all but the first Vary line. What adds a line cannot be set from a file.
-            let from_a_file = self.pod.is_none();
+            let from_a_file = self.sidecar.is_none();
             let vary = || Middleware::ResponseHeaderModifier {
                 add: [("Vary", "Origin")].into(),
             };

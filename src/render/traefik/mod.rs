@@ -1,13 +1,13 @@
 //! Traefik's dynamic and static config.
 
 mod ambiguity;
-mod answers;
 mod backend;
 mod builder;
 mod config;
 mod forward;
 mod matcher;
 mod relay;
+mod responses;
 mod roots;
 mod siblings;
 pub mod startup;
@@ -29,16 +29,16 @@ impl<'a> Builder<'a> {
     fn ingress(
         table: &'a Table,
         frontend: &'a Frontend,
-        pod: Option<&'a Sidecar>,
+        sidecar: Option<&'a Sidecar>,
         assignments: &'a Assignments,
         certified: &[&Host],
     ) -> Self {
         let (http, redirecting, relaying) = Default::default();
         let backends = HashMap::with_capacity(assignments.len());
-        let abilities = Abilities::new(table, pod, assignments);
+        let abilities = Abilities::new(table, sidecar, assignments);
         let mut builder = Self {
             frontend,
-            pod,
+            sidecar,
             assignments,
             abilities,
             http,
@@ -60,7 +60,7 @@ impl<'a> Builder<'a> {
         );
         builder.ask_for_certificates(certified);
         // With no agent, Traefik's own way holds: after a challenge, it gives the client connections of its own.
-        if pod.is_some() {
+        if sidecar.is_some() {
             let signs_in = format!(
                 "HeaderRegexp(`Authorization`, `{}`)",
                 wire::lists_any(&wire::CONNECTION_BOUND_SCHEMES)
@@ -86,17 +86,17 @@ pub fn live(live: &Live<'_>) -> Config {
     let Live {
         table,
         frontend,
-        pod,
+        sidecar,
         assignments,
         ..
     } = *live;
     let client_cas = live.client_cas();
     let certified: Vec<_> = client_cas.iter().map(|(host, _)| *host).collect();
-    let mut builder = Builder::ingress(table, frontend, Some(pod), assignments, &certified);
+    let mut builder = Builder::ingress(table, frontend, Some(sidecar), assignments, &certified);
     // Only one provider may have the store, and for the chart's own pods it is the file that they start from.
     let default = live
         .default_certificate
-        .map_or(&pod.default_certificate, |(pair, _)| pair);
+        .map_or(&sidecar.default_certificate, |(pair, _)| pair);
     let store = frontend.listeners.as_ref().map(|_| {
         (
             "default",

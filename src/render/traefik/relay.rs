@@ -11,15 +11,16 @@ impl Builder<'_> {
         if parents.is_empty() {
             return;
         }
-        let Some(pod) = self.pod else {
+        let Some(sidecar) = self.sidecar else {
             return;
         };
         // An empty value removes the header.
-        let mark = || Middleware::set_request_headers(wire::relay_headers(&pod.secret, port, ""));
+        let mark =
+            || Middleware::set_request_headers(wire::relay_headers(&sidecar.secret, port, ""));
         let middlewares = vec![self.middleware(&format!("relay-{port}"), mark)];
 
         let server = Server {
-            url: format!("h2c://{}", pod.check),
+            url: format!("h2c://{}", sidecar.check),
             weight: 1,
             preserve_path: false,
         };
@@ -40,7 +41,7 @@ impl Builder<'_> {
             },
         );
 
-        let service = Some(self.agent(pod));
+        let service = Some(self.agent(sidecar));
         self.add(
             name,
             Router {

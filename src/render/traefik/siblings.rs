@@ -5,7 +5,7 @@ use crate::render::{Sidecar, abilities::Abilities, is_tagged, siblings};
 
 pub fn group<'a>(
     rules: &[&'a Rule],
-    pod: Option<&Sidecar>,
+    sidecar: Option<&Sidecar>,
     abilities: &Abilities<'_>,
 ) -> Vec<Vec<&'a Rule>> {
     siblings::group(rules, |group, rule| {
@@ -21,8 +21,8 @@ pub fn group<'a>(
         };
         let mut others = group.iter().filter_map(|other| other.action.forward());
         first.action.forward().is_some_and(|other| is_alike(other))
-            && !is_tagged(first, pod)
-            && !is_tagged(rule, pod)
+            && !is_tagged(first, sidecar)
+            && !is_tagged(rule, sidecar)
             && others.all(|other| can_share_a_strip(other, forward))
     })
 }

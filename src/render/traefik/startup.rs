@@ -235,8 +235,12 @@ pub fn agentless(frontend: &Frontend) -> String {
     ))
 }
 
-pub fn for_agent(frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, String> {
-    let filename = pod.run_dir.join("control.yaml").to_string_lossy().into();
+pub fn for_agent(frontend: &Frontend, sidecar: &Sidecar) -> BTreeMap<&'static str, String> {
+    let filename = sidecar
+        .run_dir
+        .join("control.yaml")
+        .to_string_lossy()
+        .into();
     let mut config = common(
         frontend,
         FileProvider::File {
@@ -244,18 +248,18 @@ pub fn for_agent(frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, S
             watch: false,
         },
     );
-    let private = [(EGRESS, pod.egress), (CONTROL, pod.control)];
+    let private = [(EGRESS, sidecar.egress), (CONTROL, sidecar.control)];
     config
         .entry_points
         .extend(private.map(|(name, address)| (name.into(), entry_point(address, &[]))));
-    if pod.relays_all {
+    if sidecar.relays_all {
         config
             .entry_points
             .values_mut()
             .for_each(|entry_point| entry_point.http.alias_headers_strategy = "keep");
     }
-    config.access_log = AccessLog::of(pod);
-    config.tracing = Tracing::of(pod);
+    config.access_log = AccessLog::of(sidecar);
+    config.tracing = Tracing::of(sidecar);
     config.api = Some(Api { dashboard: false });
     config.providers.rest = Some(RestProvider { insecure: false });
 
@@ -264,7 +268,7 @@ pub fn for_agent(frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, S
         let rule = format!(
             "PathPrefix(`{path}`) && Header(`{}`, `{}`)",
             wire::SECRET,
-            pod.secret
+            sidecar.secret
         );
         let router = Router {
             entry_points: Some([CONTROL.into()]),
@@ -279,7 +283,7 @@ pub fn for_agent(frontend: &Frontend, pod: &Sidecar) -> BTreeMap<&'static str, S
     ];
     // Without a default certificate, Traefik makes a new one at every reload.
     let store = Store {
-        default_certificate: (&pod.default_certificate).into(),
+        default_certificate: (&sidecar.default_certificate).into(),
     };
     let control = Dynamic {
         http: Http {

@@ -40,7 +40,7 @@ enum Mode {
 }
 
 impl AccessLog {
-    pub fn of(pod: &Sidecar) -> Option<Self> {
+    pub fn of(sidecar: &Sidecar) -> Option<Self> {
         let mut names = vec![
             "StartUTC",
             "Duration",
@@ -50,7 +50,7 @@ impl AccessLog {
             "RequestPath",
             "DownstreamStatus",
         ];
-        if pod.telemetry.access_log {
+        if sidecar.telemetry.access_log {
             names.extend([
                 "ClientAddr",
                 "ClientHost",
@@ -58,7 +58,7 @@ impl AccessLog {
                 "ServiceAddr",
             ]);
         }
-        if pod.telemetry.trace_ratio.is_some() {
+        if sidecar.telemetry.trace_ratio.is_some() {
             names.extend(["TraceId", "SpanId"]);
         }
         let none = || AllOfThem {
@@ -71,8 +71,8 @@ impl AccessLog {
             headers: none(),
             query_parameters: none(),
         };
-        pod.telemetry.needs_requests().then(|| Self {
-            file_path: pod.request_log(),
+        sidecar.telemetry.needs_requests().then(|| Self {
+            file_path: sidecar.request_log(),
             format: "json",
             fields,
         })
@@ -96,16 +96,16 @@ enum Otlp {
 }
 
 impl Tracing {
-    pub fn of(pod: &Sidecar) -> Option<Self> {
+    pub fn of(sidecar: &Sidecar) -> Option<Self> {
         let headers = [
-            (wire::SECRET, pod.secret.clone()),
+            (wire::SECRET, sidecar.secret.clone()),
             (wire::PORT, wire::TRACES.into()),
         ]
         .into();
         Some(Self {
-            sample_rate: pod.telemetry.trace_ratio?,
+            sample_rate: sidecar.telemetry.trace_ratio?,
             otlp: Otlp::Http {
-                endpoint: pod.traces_url(),
+                endpoint: sidecar.traces_url(),
                 headers,
             },
         })

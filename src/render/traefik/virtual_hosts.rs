@@ -119,7 +119,7 @@ impl Builder<'_> {
             return self.hand_over(name, router);
         }
         let name = self.add(name, router);
-        if let Some(pod) = self.pod
+        if let Some(sidecar) = self.sidecar
             && table.takes_challenges(virtual_host)
         {
             let challenge = child(
@@ -130,7 +130,7 @@ impl Builder<'_> {
             if virtual_host.rules.iter().any(Rule::solves_challenges) {
                 self.hand_over(format!("{name}_acme"), challenge);
             } else {
-                let service = Some(self.agent(pod));
+                let service = Some(self.agent(sidecar));
                 self.add(
                     format!("{name}_acme"),
                     Router {
@@ -147,7 +147,7 @@ impl Builder<'_> {
                 child(parent, rule, priority::FIRST - 1),
             );
         }
-        if self.pod.is_some() && ambiguity::has_many_at_root(&virtual_host.rules) {
+        if self.sidecar.is_some() && ambiguity::has_many_at_root(&virtual_host.rules) {
             self.hand_over(
                 format!("{name}_slashes"),
                 child(parent, ambiguity::ONLY_SLASHES, priority::FIRST - 1),
@@ -165,7 +165,7 @@ impl Builder<'_> {
             .iter()
             .filter(|rule| !self.abilities.needs_agent(&rule.action));
         let mut forwards = direct.filter_map(|rule| rule.action.forward());
-        if self.pod.is_some() && forwards.any(|it| forward::refuses_empty_segments(&it.path)) {
+        if self.sidecar.is_some() && forwards.any(|it| forward::refuses_empty_segments(&it.path)) {
             self.hand_over(
                 format!("{name}_empty-segment"),
                 child(parent, ambiguity::EMPTY_SEGMENT, priority::FIRST - 3),
@@ -181,7 +181,7 @@ impl Builder<'_> {
         let path = |pattern: &str| format!("PathRegexp({})", quoted(&format!("(?s){pattern}")));
         let router = |rule: String| child(std::slice::from_ref(parent), rule, priority::FIRST - 4);
         let name = format!("{parent}_parameters");
-        if self.pod.is_some() {
+        if self.sidecar.is_some() {
             return self.hand_over(name, router(path(HAS_PARAMETERS)));
         }
         let suspects = parameters::suspects(virtual_host, matcher::spellings);
@@ -206,11 +206,11 @@ impl Builder<'_> {
     fn level(&mut self, name: Name, level: &Level<'_>, open: &mut Parents) {
         let parent = [name.clone()];
         let mut rank = priority::MATCH + level.groups.len() + 2 * level.rules.len();
-        let pod = self.pod;
+        let sidecar = self.sidecar;
         let mut next = |rule: String, of: &[&Rule]| {
             rank -= 1;
             let tag = match of {
-                [only] if is_tagged(only, pod) => wire::tag(&only.owner),
+                [only] if is_tagged(only, sidecar) => wire::tag(&only.owner),
                 _ => String::new(),
             };
             (format!("{name}_{rank}{tag}"), child(&parent, rule, rank))
@@ -221,14 +221,14 @@ impl Builder<'_> {
             self.level(name, group, open);
         }
         let runs = level.rules.chunk_by(|a, b| {
-            a.protocols == b.protocols && !is_tagged(a, pod) && !is_tagged(b, pod)
+            a.protocols == b.protocols && !is_tagged(a, sidecar) && !is_tagged(b, sidecar)
         });
         let mut gated = runs.flat_map(|run| run.chunks(RULES_PER_GATE)).peekable();
         while let Some(rules) = gated.next() {
             if let Some(ProtocolException { secure, action }) = rules[0].protocols.exception() {
                 let protocol = if secure { SECURE } else { INSECURE };
                 // After the last rules comes the same 404, whatever the path.
-                let is_last = gated.peek().is_none() && !is_tagged(rules[0], pod);
+                let is_last = gated.peek().is_none() && !is_tagged(rules[0], sidecar);
                 let is_default = is_last && action == Action::Refuse(Refusal::RouteNotFound);
                 let rule = if is_default {
                     protocol.into()
@@ -238,7 +238,7 @@ impl Builder<'_> {
                 let (name, router) = next(rule, rules);
                 self.action(name, router, &action, &[]);
             }
-            for alike in siblings::group(rules, self.pod, &self.abilities) {
+            for alike in siblings::group(rules, self.sidecar, &self.abilities) {
                 let (name, mut router) = next(any_of(&alike), &alike);
                 if self.abilities.relays(&alike[0].action) {
                     self.hand_over(name, router);
@@ -257,18 +257,18 @@ impl Builder<'_> {
 
     /// Adds a router whose requests go to the agent.
     pub fn hand_over(&mut self, name: String, router: Router) {
-        let router = if self.pod.is_some() {
+        let router = if self.sidecar.is_some() {
             router
         } else {
             self.refuse(router, Refusal::AgentRequired)
         };
         let name = self.add(name, router);
-        self.relaying.extend(self.pod.map(|_| name));
+        self.relaying.extend(self.sidecar.map(|_| name));
     }
 
     /// Adds the router. `strips` are those of all the rules that share it.
     fn action(&mut self, name: String, router: Router, action: &Action, strips: &[&str]) {
-        let router = match &*feasible(action, self.pod) {
+        let router = match &*feasible(action, self.sidecar) {
             Action::Forward(forward) => self.forward(router, forward, strips),
             Action::RedirectToHttps => {
                 self.redirecting.push(name.as_str().into());

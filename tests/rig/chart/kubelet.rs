@@ -96,6 +96,11 @@ impl Pod {
                 None if source.is_object() => {
                     secret_value(&self.namespace, &source["name"], &source["key"]).await
                 }
+                None if variable["valueFrom"]["resourceFieldRef"].is_object() => {
+                    let limit = text(&container["resources"]["limits"]["memory"]);
+                    let gibibytes: u64 = limit.strip_suffix("Gi").unwrap().parse().unwrap();
+                    (gibibytes << 30).to_string()
+                }
                 None => self.name.clone(),
             };
             launch = launch.env(text(&variable["name"]), value);

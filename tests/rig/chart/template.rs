@@ -52,7 +52,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         ("digest", _) => json!(format!("sha256:{}", "0".repeat(64))),
         (
             "pluginTTL" | "leaseDuration" | "connectTimeout" | "interval" | "referenceGrace"
-            | "hostGrace",
+            | "hostGrace" | "reloadWhenQuiet",
             _,
         ) => {
             json!("77s")

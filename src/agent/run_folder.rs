@@ -47,7 +47,7 @@ pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
         secret,
         default_certificate,
     } = keys;
-    let pod = Sidecar {
+    let sidecar = Sidecar {
         secret,
         default_certificate,
         egress: options.egress,
@@ -61,11 +61,12 @@ pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
             ..options.telemetry
         },
     };
-    super::traffic::create_proxy_log(&pod.request_log()).with_context(|| at("write to"))?;
-    for (name, text) in render::startup(options.engine, &options.frontend, &pod) {
-        write_private(&pod.run_dir.join(name), text.as_bytes()).with_context(|| at("write to"))?;
+    super::traffic::create_proxy_log(&sidecar.request_log()).with_context(|| at("write to"))?;
+    for (name, text) in render::startup(options.engine, &options.frontend, &sidecar) {
+        write_private(&sidecar.run_dir.join(name), text.as_bytes())
+            .with_context(|| at("write to"))?;
     }
-    Ok(pod)
+    Ok(sidecar)
 }
 
 fn generate() -> anyhow::Result<Keys> {

@@ -10,8 +10,8 @@ use crate::render::{Sidecar, wire};
 
 impl Builder<'_> {
     pub fn refuse(&mut self, mut router: Router, refusal: Refusal) -> Router {
-        if let Some(pod) = self.pod {
-            let service = self.agent(pod);
+        if let Some(sidecar) = self.sidecar {
+            let service = self.agent(sidecar);
             let code = refusal.code();
             let status = [refusal.status().to_string()];
             let query = format!("{}{code}", wire::REFUSAL_PATH);
@@ -39,8 +39,8 @@ impl Builder<'_> {
         self.middleware(&format!("status-{status}"), deny)
     }
 
-    pub fn agent(&mut self, pod: &Sidecar) -> Name {
-        self.service("agent", || to_agent(pod, "").into())
+    pub fn agent(&mut self, sidecar: &Sidecar) -> Name {
+        self.service("agent", || to_agent(sidecar, "").into())
     }
 
     /// Traefik redirects a GET with 301, and only other methods with 308. So a GET asks the agent first.
@@ -49,7 +49,7 @@ impl Builder<'_> {
         if parents.is_empty() {
             return;
         }
-        let parents = if self.pod.is_some() {
+        let parents = if self.sidecar.is_some() {
             self.funnel("insecure", parents)
         } else {
             parents
@@ -61,8 +61,8 @@ impl Builder<'_> {
             permanent: true,
         };
         let middlewares = vec![self.middleware("to-https", redirect)];
-        if let Some(pod) = self.pod {
-            let ask = || to_agent(pod, wire::REDIRECT_PATH);
+        if let Some(sidecar) = self.sidecar {
+            let ask = || to_agent(sidecar, wire::REDIRECT_PATH);
             let failover = ServiceKind::Failover {
                 service: self.service("redirect-by-agent", || ask().into()),
                 fallback: self.service("redirect-alone", || Service {
@@ -95,9 +95,9 @@ impl Builder<'_> {
 }
 
 /// `path` goes in front of the request's.
-fn to_agent(pod: &Sidecar, path: &str) -> ServiceKind {
+fn to_agent(sidecar: &Sidecar, path: &str) -> ServiceKind {
     let server = Server {
-        url: format!("http://{}{path}", pod.check),
+        url: format!("http://{}{path}", sidecar.check),
         weight: 1,
         preserve_path: !path.is_empty(),
     };
