@@ -168,8 +168,19 @@ fn long_names(hosts: &[Host]) -> Cost {
     hosts.iter().map(|host| NAME_BYTE * excess(host)).sum()
 }
 
+impl Matcher {
+    /// What a proxy needs for its patterns on one host.
+    pub fn pattern_cost_per_host(&self) -> Cost {
+        patterns(self).map(Pattern::cost_per_host).sum()
+    }
+}
+
 /// Our own engine compiles a pattern once for all hosts.
 fn compiled_patterns(matcher: &Matcher) -> Cost {
+    patterns(matcher).map(Pattern::cost).sum()
+}
+
+fn patterns(matcher: &Matcher) -> impl Iterator<Item = &Pattern> {
     let Conditions {
         headers,
         path_regex,
@@ -179,7 +190,7 @@ fn compiled_patterns(matcher: &Matcher) -> Cost {
         ValueMatch::Regex(pattern) => Some(pattern),
         ValueMatch::NotEmpty | ValueMatch::OneOf(_) => None,
     });
-    of_headers.chain(path_regex).map(Pattern::cost).sum()
+    of_headers.chain(path_regex)
 }
 
 /// What a proxy needs for it on one host, beyond a plain match.

@@ -4,8 +4,14 @@ use std::collections::HashSet;
 
 use super::Sidecar;
 use crate::model::{
-    Action, Assignments, Backend, Filter, Forward, ResolvedEndpoint, Rewrite, Table,
+    Action, Assignments, Backend, Cost, Filter, Forward, ResolvedEndpoint, Rewrite, Table,
+    VirtualHost,
 };
+
+/// A proxy builds every rule and compiles every pattern anew at each reload, so all tenants' changes
+/// wait for them. The agent keeps them, and takes a virtual host that has more than this.
+const MAX_RULES_PER_HOST: usize = 1000;
+const MAX_PATTERN_COST_PER_HOST: Cost = Cost::of_rules(50);
 
 /// The abilities of one proxy. Caddy and Traefik are held to those that both have.
 pub struct Abilities<'a> {
@@ -56,6 +62,19 @@ impl<'a> Abilities<'a> {
     /// Whether the proxy has an agent, and hands it the requests of `action`.
     pub fn relays(&self, action: &Action) -> bool {
         self.sidecar.is_some() && self.needs_agent(action)
+    }
+
+    /// Whether the proxy has an agent, and hands it all requests of a host that is costly to load.
+    pub fn relays_whole(&self, virtual_host: &VirtualHost) -> bool {
+        let rules = &virtual_host.rules;
+        let pattern_cost = || -> Cost {
+            rules
+                .iter()
+                .map(|rule| rule.route.matcher.pattern_cost_per_host())
+                .sum()
+        };
+        self.sidecar.is_some()
+            && (rules.len() > MAX_RULES_PER_HOST || pattern_cost() > MAX_PATTERN_COST_PER_HOST)
     }
 
     fn can_forward(&self, forward: &Forward) -> bool {

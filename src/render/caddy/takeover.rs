@@ -30,7 +30,8 @@ impl Builder<'_> {
         }
         self.digest = DefaultHasher::new();
         let mut routes = Vec::from_iter(self.marker_check(&marker_name(host)));
-        if self.relayed_hosts.is_some_and(|hosts| hosts.contains(host)) {
+        let is_refused_by_caddy = self.relayed_hosts.is_some_and(|hosts| hosts.contains(host));
+        if is_refused_by_caddy || self.abilities.relays_whole(virtual_host) {
             routes.push(Route::always(self.hand_over()));
         } else {
             routes.extend(self.virtual_host(table, host, virtual_host));

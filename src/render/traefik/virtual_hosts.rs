@@ -115,7 +115,7 @@ impl Builder<'_> {
         open: &mut Parents,
     ) {
         let name = self.name('h', self.http.routers.len(), || format!("host_{host}"));
-        if virtual_host.client_ca.is_some() {
+        if virtual_host.client_ca.is_some() || self.abilities.relays_whole(virtual_host) {
             return self.hand_over(name, router);
         }
         let name = self.add(name, router);

@@ -420,7 +420,11 @@ async fn a_session_has_its_keys_rights_and_forms_need_its_token() {
 
 #[tokio::test]
 async fn pages_stay_small_with_ten_thousand_routes() {
-    let stack = Stack::builder().gateways(&[]).start().await;
+    let stack = Stack::builder()
+        .env("POINTSMAN_DEFAULT_LIMITS", "maxConfigCost=20000")
+        .gateways(&[])
+        .start()
+        .await;
     let operator = &stack.operator;
     let ns = stack.namespace().await;
     ns.put(

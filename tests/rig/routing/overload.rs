@@ -85,3 +85,37 @@ async fn a_backend_that_refuses_connections_cannot_fill_the_logs() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_host_with_costly_patterns_is_served_by_the_agent_and_its_edits_reload_no_proxy() {
+    let stack = Stack::builder().start().await;
+    let site = Site::on(&stack).await;
+    let letters = "a".repeat(1000);
+    let names = ["X-A", "X-B", "X-C", "X-D", "X-E", "X-F", "X-G", "X-H"];
+    let headers = names.map(|name| json!({"name": name, "regex": "[a-z]{1000}"}));
+    let costly = json!({"match": {"http": {"pathPrefix": "/", "headers": headers}}, "replacePrefix": "/costly"});
+    site.route("costly", costly).await;
+    let loads = async |gateway: &Gateway| {
+        gateway.serve_natively().await;
+        let metrics = gateway.metrics().await;
+        metrics.get("pointsman_agent_loads_total", &[])
+    };
+    let mut before = Vec::new();
+    for gateway in site.gateways {
+        before.push(loads(gateway).await);
+    }
+
+    site.route_at("new", "/new", json!({"upstream": "web"}))
+        .await;
+    for (gateway, before) in site.gateways.iter().zip(before) {
+        let root = gateway.https(&site.host, "/");
+        assert_eq!(root.send().await.status, 404, "{gateway}");
+        let matching = names
+            .iter()
+            .fold(root, |it, name| it.header(name, &letters));
+        assert_eq!(matching.send().await.echo().target, "/costly/", "{gateway}");
+        let new = gateway.https(&site.host, "/new").send().await;
+        assert_eq!(new.echo().target, "/new", "{gateway}");
+        assert_eq!(loads(gateway).await, before, "{gateway}");
+    }
+}
