@@ -340,6 +340,7 @@ impl Delivery {
         reload: Reload,
     ) -> Result<(), LoadError> {
         refuse_on_panic(|| next.table.virtual_hosts())?;
+        block_in_place(|| refuse_malformed_patterns(&next.table))?;
         let next = block_in_place(|| self.certificates.choose(next));
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
 
@@ -523,4 +524,18 @@ impl Delivery {
 fn refuse_on_panic<T>(work: impl FnOnce() -> T) -> Result<T, LoadError> {
     block_in_place(|| panics::catch(work))
         .map_err(|cause| LoadError::Refused(format!("Pointsman fails to render it ({cause})")))
+}
+
+/// A proxy refuses them itself, but sees none on the hosts that are relayed. There the requests of
+/// a guarded route would go on to the next.
+fn refuse_malformed_patterns(table: &Table) -> Result<(), LoadError> {
+    let routes = table.routes_in_scope();
+    let mut patterns = routes.flat_map(|(_, route)| route.matcher.patterns());
+    match patterns.find(|pattern| pattern.is_malformed()) {
+        Some(pattern) => Err(LoadError::Refused(format!(
+            "{:?} is no pattern",
+            pattern.source()
+        ))),
+        None => Ok(()),
+    }
 }

@@ -171,26 +171,13 @@ fn long_names(hosts: &[Host]) -> Cost {
 impl Matcher {
     /// What a proxy needs for its patterns on one host.
     pub fn pattern_cost_per_host(&self) -> Cost {
-        patterns(self).map(Pattern::cost_per_host).sum()
+        self.patterns().map(Pattern::cost_per_host).sum()
     }
 }
 
 /// Our own engine compiles a pattern once for all hosts.
 fn compiled_patterns(matcher: &Matcher) -> Cost {
-    patterns(matcher).map(Pattern::cost).sum()
-}
-
-fn patterns(matcher: &Matcher) -> impl Iterator<Item = &Pattern> {
-    let Conditions {
-        headers,
-        path_regex,
-        query: _,
-    } = &matcher.conditions;
-    let of_headers = headers.iter().filter_map(|header| match &header.value {
-        ValueMatch::Regex(pattern) => Some(pattern),
-        ValueMatch::NotEmpty | ValueMatch::OneOf(_) => None,
-    });
-    of_headers.chain(path_regex)
+    matcher.patterns().map(Pattern::cost).sum()
 }
 
 /// What a proxy needs for it on one host, beyond a plain match.

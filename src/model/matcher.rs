@@ -5,9 +5,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::conditions::{Conditions, HeaderMatch, ValueMatch};
-use super::is_default;
 use super::path::PathMatch;
 use super::request::RequestTarget;
+use super::{Pattern, is_default};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -45,6 +45,18 @@ pub enum Mismatch<'a> {
 }
 
 impl Matcher {
+    pub fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        let conditions = &self.conditions;
+        let of_headers = conditions
+            .headers
+            .iter()
+            .filter_map(|header| match &header.value {
+                ValueMatch::Regex(pattern) => Some(pattern),
+                ValueMatch::NotEmpty | ValueMatch::OneOf(_) => None,
+            });
+        of_headers.chain(&conditions.path_regex)
+    }
+
     pub fn matches(&self, head: RequestHead<'_>) -> bool {
         self.mismatch(head).is_none()
     }

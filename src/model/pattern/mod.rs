@@ -67,6 +67,11 @@ impl Pattern {
         Self(shared)
     }
 
+    /// A stored pattern is not checked when it is read, and one that is malformed matches nothing.
+    pub fn is_malformed(&self) -> bool {
+        self.size().is_err()
+    }
+
     /// As it was written.
     pub fn source(&self) -> &str {
         let source = &self.0.source;

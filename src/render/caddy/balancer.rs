@@ -246,9 +246,7 @@ mod tests {
         };
         let pods = |(number, (_, pods)): (usize, &(u32, usize))| {
             (0..*pods)
-                .map(|sidecar| {
-                    format!("[2001:db8:1111:2222:3333:4444:5555:{pod:x}]:{number}").into()
-                })
+                .map(|pod| format!("[2001:db8:1111:2222:3333:4444:5555:{pod:x}]:{number}").into())
                 .collect()
         };
         let file = resolved_endpoints_file(

@@ -44,7 +44,8 @@ async fn publish_edited(system: &Namespace, edit: impl Fn(&str) -> String) -> St
 
 #[tokio::test]
 async fn a_proxy_keeps_what_it_had_of_an_object_that_it_refuses_and_takes_the_other_changes() {
-    let stack = Stack::builder().start().await;
+    // Beside Caddy, the agent would serve the changed host, and Caddy see nothing of it.
+    let stack = Stack::builder().gateways(&["traefik"]).start().await;
     let ns = stack.namespace().await;
     let web = upstream(&ns).await;
     let host = ns.host("app");
@@ -52,7 +53,7 @@ async fn a_proxy_keeps_what_it_had_of_an_object_that_it_refuses_and_takes_the_ot
     ns.programmed("route/r").await;
     stack.operator.process.stop().await;
 
-    // Traefik cannot parse that host, nor Caddy so long a timeout. Any other name would be left to the agent.
+    // Traefik can parse neither that host nor so long a timeout. Any other name would be left to the agent.
     let checksum = publish_edited(&stack.system, |shard| {
         let timeout = r#""timeoutMs":99999999999999999,"endpoints""#;
         shard
@@ -61,7 +62,7 @@ async fn a_proxy_keeps_what_it_had_of_an_object_that_it_refuses_and_takes_the_ot
             .replace(r#""endpoints""#, timeout)
     })
     .await;
-    eventually("both agents to report the Upstream", async || {
+    eventually("the agent to report the Upstream", async || {
         let leases = stack.system.list("leases").await;
         let acks = leases
             .iter()
@@ -77,7 +78,7 @@ async fn a_proxy_keeps_what_it_had_of_an_object_that_it_refuses_and_takes_the_ot
             .filter(|ack| ack["serving"] == checksum)
             .filter(names_it)
             .count()
-            == 2
+            == 1
         {
             Ok(())
         } else {
@@ -86,7 +87,7 @@ async fn a_proxy_keeps_what_it_had_of_an_object_that_it_refuses_and_takes_the_ot
     })
     .await;
     assert_serves(&stack.gateways, &host, "/new", 200).await;
-    assert_eq!(web.hits(), 2);
+    assert_eq!(web.hits(), 1);
 }
 
 #[tokio::test]

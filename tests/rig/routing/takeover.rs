@@ -59,7 +59,7 @@ async fn no_change_of_routes_closes_another_hosts_connections_nor_does_an_agents
         outcome(gateway, &format!("{}.", busy.host.to_uppercase())).await,
         "/edited/"
     );
-    assert_eq!(caddy.taken_over(), [busy.host.clone()]);
+    assert_eq!(caddy.taken_over(), [busy.host.as_str()]);
 
     let nobody = json!({"items": [{"ref": "ip-allowlist", "config": {"cidrs": ["192.0.2.0/24"]}}]});
     busy.route("below", json!({"hosts": [below], "plugins": nobody}))
