@@ -4,10 +4,24 @@ use std::time::Instant;
 
 use crate::harness::*;
 
+/// A new host depends on the agent until Caddy is reloaded, which would wait for a quiet spell.
+fn hand_hosts_back_to_caddy() {
+    for pod in gateway_pods("caddy") {
+        let agent = pod.pid("agent");
+        let markers = format!("/proc/{agent}/root/run/pointsman/taken-over");
+        signal(&agent, "HUP");
+        eventually("Caddy to serve all hosts itself", || {
+            let count = std::fs::read_dir(&markers).unwrap().count();
+            check(count, |count| *count == 0)
+        });
+    }
+}
+
 #[test]
 fn no_request_fails_while_a_pod_whose_agent_is_killed_leaves_and_comes_back() {
     installed();
     let workload = Workload::start("killed-agent");
+    hand_hosts_back_to_caddy();
     let load = Load::start(&workload, Connections::Renewed);
     let victims = ENGINES.map(|engine| gateway_pods(engine).remove(0));
     for pod in &victims {
@@ -43,6 +57,7 @@ fn no_request_fails_while_a_pod_whose_agent_is_killed_leaves_and_comes_back() {
 fn with_every_agent_away_the_proxies_serve_on_but_their_service_refuses_connections() {
     installed();
     let workload = Workload::start("no-agents");
+    hand_hosts_back_to_caddy();
     let gateways = SYSTEM.ready_pods(GATEWAYS, 4);
     let host = workload.host(Protocol::Http1);
     let services = ENGINES.map(gateway_service);

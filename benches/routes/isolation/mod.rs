@@ -61,7 +61,8 @@ pub async fn run(options: &Options) {
 /// With new processes, so that each peak is the row's own.
 async fn run_row(api: &Api, row: Row, engine: &'static str, percent: usize) {
     let backend = Backend::start("web");
-    let mut agent = Gateway::command(&api.cluster);
+    // The chart's value. The rig's own agents wait for a signal.
+    let mut agent = Gateway::command(&api.cluster).arg("--reload-when-quiet=30s");
     let mut pods = Pods::OfTheChart;
     if row == Row::HostlessRoutes {
         pods = Pods::OfASharedGateway;

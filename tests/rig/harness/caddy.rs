@@ -11,13 +11,15 @@ use std::{
     time::Duration,
 };
 
-use tokio::sync::{OwnedRwLockReadGuard, RwLock};
+use tokio::sync::{Mutex, OwnedRwLockReadGuard, RwLock};
 use tokio::time::timeout;
 
 use super::Process;
 
-/// For a request under way, and for the reload. A test may have stopped either on purpose.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// A request that takes longer has been read, and its backend is slow on purpose.
+const REQUEST_PATIENCE: Duration = Duration::from_secs(10);
+/// A test may have stopped the agent or Caddy.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub struct CaddyReloads {
@@ -26,6 +28,8 @@ pub struct CaddyReloads {
     agent_address: SocketAddr,
     /// A reload closes connections whose request has not been read, so it waits for those.
     requests: Arc<RwLock<()>>,
+    /// No request starts during a reload, even one that has given up waiting for the others.
+    gate: Mutex<()>,
 }
 
 impl CaddyReloads {
@@ -35,6 +39,7 @@ impl CaddyReloads {
             agent: Arc::downgrade(agent),
             agent_address,
             requests: Arc::default(),
+            gate: Mutex::default(),
         }
     }
 
@@ -52,9 +57,10 @@ impl CaddyReloads {
 
     /// Reloads Caddy if any host is taken over. No other reload starts while the result is held.
     pub async fn hand_back(&self) -> OwnedRwLockReadGuard<()> {
+        let _gate = self.gate.lock().await;
         if !self.taken_over().is_empty() {
-            let _alone = timeout(PATIENCE, self.requests.write()).await;
-            let _ = timeout(PATIENCE, self.reload()).await;
+            let _alone = timeout(REQUEST_PATIENCE, self.requests.write()).await;
+            let _ = timeout(RELOAD_PATIENCE, self.reload()).await;
         }
         self.requests.clone().read_owned().await
     }
