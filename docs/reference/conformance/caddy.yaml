@@ -1,5 +1,5 @@
 apiVersion: gateway.networking.k8s.io/v1
-date: "2027-01-01T03:58:14Z"
+date: "2027-01-01T07:18:25Z"
 gatewayAPIChannel: standard
 gatewayAPIVersion: v1.6.3
 implementation:

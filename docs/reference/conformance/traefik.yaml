@@ -1,5 +1,5 @@
 apiVersion: gateway.networking.k8s.io/v1
-date: "2027-01-01T04:01:13Z"
+date: "2027-01-01T07:22:50Z"
 gatewayAPIChannel: standard
 gatewayAPIVersion: v1.6.3
 implementation:
