@@ -24,6 +24,9 @@ pub struct ApiFlags {
         hide_env_values = true
     )]
     api_key: String,
+    /// The one namespace to act on
+    #[arg(short, long, env = "POINTSMAN_ONLY_NAMESPACE", value_parser = crate::offline::manifests::namespace)]
+    pub namespace: Option<String>,
     /// How long to wait for each answer
     #[arg(long, env = "POINTSMAN_TIMEOUT", value_name = "DURATION", default_value = "60s", value_parser = humantime::parse_duration)]
     timeout: Duration,
@@ -43,6 +46,7 @@ pub struct Client {
     http: reqwest::Client,
     root: String,
     key: HeaderValue,
+    namespace: Option<String>,
 }
 
 /// The API's error envelope.
@@ -77,11 +81,17 @@ impl ApiFlags {
             http,
             root: format!("{address}/api/v1"),
             key,
+            namespace: self.namespace.clone(),
         })
     }
 }
 
 impl Client {
+    /// The one namespace to act on, if there is one.
+    pub async fn namespace(&self) -> anyhow::Result<Option<String>> {
+        Ok(self.namespace.clone())
+    }
+
     pub async fn get(&self, path: &str) -> anyhow::Result<Value> {
         self.send(self.http.get(format!("{}{path}", self.root)))
             .await

@@ -30,6 +30,8 @@ pub struct Sources {
 pub enum Access {
     Read,
     EditTasks,
+    /// Rolls back or resumes a namespace, which must be in the caller's scope.
+    Undo,
     /// `Publish` and `Admin` reach the whole gateway, so no key that is limited to a tenant has them.
     Publish,
     Admin,
@@ -98,10 +100,9 @@ impl Caller {
             (Access::Admin, Role::Viewer | Role::Operator) => {
                 Err(Failure::forbidden("admin_required", "Admin role required"))
             }
-            (Access::EditTasks | Access::Publish, Role::Viewer) => Err(Failure::forbidden(
-                "operator_required",
-                "Operator role required",
-            )),
+            (Access::EditTasks | Access::Undo | Access::Publish, Role::Viewer) => Err(
+                Failure::forbidden("operator_required", "Operator role required"),
+            ),
             (Access::Publish | Access::Admin, _) if !self.scope.is_all() => Err(
                 Failure::forbidden("tenant_limited", "API key is limited to a tenant"),
             ),

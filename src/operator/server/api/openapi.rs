@@ -65,7 +65,7 @@ fn describe(operation: &Operation, schemas: &mut SchemaGenerator) -> Value {
         "summary": summary,
         "description": match access {
             Access::Read => "Any role.",
-            Access::EditTasks => "The operator or admin role.",
+            Access::EditTasks | Access::Undo => "The operator or admin role.",
             Access::Publish => "The operator or admin role, with a key that is not limited to a tenant.",
             Access::Admin => "The admin role, with a key that is not limited to a tenant.",
         },
