@@ -221,7 +221,7 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [pointsman.dev]
-    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams, tenants]
+    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams, tenants]
     verbs: [get, list, watch]
   - apiGroups: [pointsman.dev]
     resources: [domains/status, environmentbackends/status, plugins/status, routes/status, servicedomainmappings/status, upstreams/status, tenants/status]
@@ -333,7 +333,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [pointsman.dev]
-    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams, tenants]
+    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams, tenants]
     verbs: [get, list, watch]
 ---
 # No Tenants, which set quotas, and no status, which holds a Domain's proof.
@@ -349,7 +349,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [pointsman.dev]
-    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams]
+    resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 ---
 # Each Gateway has a ServiceAccount of its own. Binding their group spares the operator any right to ClusterRoleBindings.

@@ -4,6 +4,7 @@
 pub mod harness;
 
 mod api;
+mod balancing;
 mod certificates;
 mod client;
 mod cost;
@@ -125,6 +126,8 @@ pub enum Section {
     Isolation,
     /// What namespaces of the same cost take, by what they hold
     Cost,
+    /// Latency by balancing method, with one slow pod of three
+    Balancing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
@@ -241,7 +244,7 @@ async fn main() {
     if options
         .sections
         .iter()
-        .any(|it| ![Section::Isolation, Section::Cost].contains(it))
+        .any(|it| ![Section::Isolation, Section::Cost, Section::Balancing].contains(it))
     {
         report::print(&options, &results);
     }
@@ -251,6 +254,9 @@ async fn main() {
     }
     if options.has(Section::Cost) {
         cost::run(&options).await;
+    }
+    if options.has(Section::Balancing) {
+        balancing::run(&options).await;
     }
     progress("done");
 }

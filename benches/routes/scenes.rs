@@ -107,7 +107,8 @@ fn applies(options: &Options, workload: &Workload, section: Section) -> bool {
         | Section::Plain
         | Section::Offline
         | Section::Isolation
-        | Section::Cost => false,
+        | Section::Cost
+        | Section::Balancing => false,
     }
 }
 

@@ -96,7 +96,7 @@ def fill_free_forms(specs):
     config = fields("url jwksUrl header v", names=[str], cidrs=[str], secretRef=fields("name key"))
     config.update(setHeaders={"*": str}, requiredClaims={"*": [str]}, values=[{"*": [int]}])
     binding = shape({"ref": (*builtins.split(), "web", "web", "n§"), "config": config})["properties"]
-    for kind in ["Route", "Upstream", "ServiceDomainMapping"]:
+    for kind in ["Route", "Upstream", "ServiceDomainMapping", "TrafficPolicy"]:
         specs[kind]["properties"]["plugins"]["properties"]["items"]["items"]["properties"].update(binding)
     specs["Upstream"]["properties"]["auth"]["properties"].update(binding)
     specs["Plugin"]["properties"]["configSchema"] = shape(json_schema(3))
@@ -120,6 +120,7 @@ def crd_kinds():
         "ServiceDomainMapping": {"domain": ..., "service": "web", "internalPort": 80, "environment": "web"},
         "EnvironmentBackend": {"pathPrefix": "/p§", "upstream": ..., "environment": "web"},
         "Plugin": {"type": "guard", "source": ..., "configSchema": ...},
+        "TrafficPolicy": {"targetRefs": [{"kind": ..., "name": "web"}, {"kind": "Namespace", "name": "a"}]},
         "Domain": {"domain": "d§.example.com"},
         "Tenant": {},
     }

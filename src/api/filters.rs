@@ -1,9 +1,9 @@
-//! The filters that mean the same on a mapping, a Route and an Upstream.
+//! The filters that mean the same on a mapping, a Route, an Upstream and a TrafficPolicy.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Size, rules};
+use super::{CircuitBreaker, Concurrency, ErrorPage, HealthCheck, LoadBalancer, Size, rules};
 
 // A doc comment here would replace the description of each spec that has these fields.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -15,7 +15,26 @@ pub struct CommonFilters {
     /// The largest request body, such as 10Mi; 413 past it. No limit by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_request_body: Option<Size>,
-    /// Compress text answers with gzip for clients that take it.
+    /// Read the whole body before the backend is asked, which then gets a Content-Length. It needs maxRequestBody.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub buffer_request: Option<bool>,
+    /// How a pod or endpoint is chosen for each request. The default is roundRobin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load_balancer: Option<LoadBalancer>,
+    /// Limits the requests that the backend has under way; 503 past it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub concurrency: Option<Concurrency>,
+    /// Takes a pod out for a while when its requests keep failing, but never more than half of the pods.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub circuit_breaker: Option<CircuitBreaker>,
+    /// Takes endpoints, and each pod of a Service, out while they fail a periodic check.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub health_check: Option<HealthCheck>,
+    /// Pages in place of the gateway's own error responses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 16))]
+    pub error_pages: Option<Vec<ErrorPage>>,
+    /// Compress text responses with zstd, brotli or gzip, for clients that take one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub compress: Option<bool>,
     /// Keeps a client on one pod or endpoint, by a cookie.
@@ -45,7 +64,7 @@ pub struct Retry {
     pub backoff: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Affinity {
     /// The cookie's name.
@@ -55,4 +74,25 @@ pub struct Affinity {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 32), pattern(r"^([0-9]{1,6}(ms|s|m|h)){1,4}$"))]
     pub max_age: Option<String>,
+    /// The cookie's Path. The default is the route's prefix.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 255), pattern(r"^/[!-:<-~]*$"))]
+    pub path: Option<String>,
+    /// The cookie's Domain. By default it is for the request's host alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::DomainName>")]
+    pub domain: Option<String>,
+    /// The cookie's SameSite. By default it has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub same_site: Option<SameSite>,
+    /// Whether the cookie is Secure. By default it is so over HTTPS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secure: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum SameSite {
+    Lax,
+    Strict,
+    None,
 }

@@ -6,8 +6,10 @@
 )]
 
 mod backend;
+mod balancing;
 mod destination;
 mod domain;
+mod error_page;
 mod filters;
 pub mod foreign;
 mod int_or_string;
@@ -18,21 +20,28 @@ mod route;
 mod rules;
 mod status;
 mod tenant;
+mod traffic_policy;
 mod upstream;
 
 pub use backend::EnvironmentBackendSpec;
+pub use balancing::{
+    BalancingMethod, CircuitBreaker, Concurrency, HashOn, HealthCheck, LoadBalancer,
+};
 pub use destination::{Mirror, Redirect, Respond, Scheme, Share};
 pub use domain::{DnsRecord, DomainSpec, DomainStatus, VERIFY_ANNOTATION, domains};
 pub use domain::{Verification, VerificationMethod, VerificationStatus};
-pub use filters::{Affinity, CommonFilters, Retry};
+pub use error_page::ErrorPage;
+pub use filters::{Affinity, CommonFilters, Retry, SameSite};
 pub use int_or_string::{Port, Size};
 pub use mapping::ServiceDomainMappingSpec;
 pub use plugin::{IN_USE_FINALIZER, PluginSpec, PluginType, plugins};
 pub use policy::*;
 pub use route::{GrpcMatch, HeaderMatch, HttpMatch, Match, QueryMatch, RouteSpec, SuffixMode};
+pub use status::{AncestorRef, PolicyAncestor};
 pub use status::{Condition, ConditionStatus, ConditionType, LastAccepted, Status};
 pub use tenant::{TenantLimits, TenantSpec};
-pub use upstream::{BackendTls, Endpoint, HealthCheck, Protocol, UpstreamSpec};
+pub use traffic_policy::{POLICY_ANNOTATION, TargetKind, TargetRef, TrafficPolicySpec};
+pub use upstream::{BackendTls, Endpoint, Protocol, UpstreamSpec};
 
 use crate::model::yaml;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
@@ -54,6 +63,7 @@ pub fn crds() -> Vec<CustomResourceDefinition> {
         route::Route::crd(),
         mapping::ServiceDomainMapping::crd(),
         tenant::Tenant::crd(),
+        traffic_policy::TrafficPolicy::crd(),
         upstream::Upstream::crd(),
     ]
     .into_iter()
@@ -82,6 +92,7 @@ fn with_shared_parts(mut crd: CustomResourceDefinition) -> CustomResourceDefinit
     );
     let has_hosts =
         ["Route", "ServiceDomainMapping", "EnvironmentBackend"].contains(&&*crd.spec.names.kind);
+    let has_targets = crd.spec.names.kind == "TrafficPolicy";
     for version in &mut crd.spec.versions {
         version
             .additional_printer_columns
@@ -114,11 +125,13 @@ fn with_shared_parts(mut crd: CustomResourceDefinition) -> CustomResourceDefinit
             // Without this, Flux calls an object healthy before the operator has seen it.
             status.default = Some(JSON(serde_json::json!({"observedGeneration": -1})));
             status.nullable = None;
-            status
-                .properties
-                .iter_mut()
-                .filter(|_| !has_hosts)
-                .for_each(|fields| drop(fields.remove("address")));
+            let fields = status.properties.get_or_insert_default();
+            if !has_hosts {
+                fields.remove("address");
+            }
+            if !has_targets {
+                fields.remove("ancestors");
+            }
         }
     }
     crd

@@ -231,15 +231,30 @@ pub struct Auth {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "rules::free_form")]
     pub config: Option<Map<String, Value>>,
-    /// What a shared credential may be used for.
+    /// What the credential may be used for. Any other request gets 403.
     #[serde(rename = "use", default, skip_serializing_if = "Option::is_none")]
     pub use_: Option<CredentialUse>,
 }
 
-/// The limits within which descendants use a shared credential.
+/// The limits within which a credential is used.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct CredentialUse {
+    /// The paths that it is sent to, as the endpoints get them, matched by whole segments. The default is all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Vec<rules::Prefix>>", length(min = 1, max = 64))]
+    pub path_prefixes: Option<Vec<String>>,
+    /// The methods that it is sent with. The default is all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Vec<rules::Method>>", length(min = 1, max = 32))]
+    pub methods: Option<Vec<String>>,
+    /// The egress callers that may use it, as NAMESPACE/NAME or NAMESPACE/*. The default is all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(
+        length(min = 1, max = 128),
+        inner(length(max = 317), pattern(r"^[a-z0-9-]+/([a-z0-9.-]+|\*)$"))
+    )]
+    pub service_accounts: Option<Vec<String>>,
     /// Let descendants' Routes with hosts use it, and so anyone who can reach those hosts. By default it is for egress.
     #[serde(default)]
     pub hosts: bool,

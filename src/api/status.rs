@@ -20,6 +20,38 @@ pub struct Status {
     /// The spec that is served while an edit is refused. It is here so that it outlasts the loss of the database.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_accepted: Option<Box<LastAccepted>>,
+    /// Whether the policy is attached to each of its targets, in the form of Gateway API.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ancestors: Vec<PolicyAncestor>,
+}
+
+/// A policy's state on one target.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PolicyAncestor {
+    /// The target.
+    pub ancestor_ref: AncestorRef,
+    /// Who has written this.
+    pub controller_name: String,
+    /// Accepted.
+    pub conditions: Vec<Condition>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AncestorRef {
+    /// Its API group.
+    pub group: String,
+    /// Its kind.
+    pub kind: String,
+    /// Its namespace, unless it is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
+    /// Its name.
+    pub name: String,
+    /// The name of a rule or a listener.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub section_name: Option<String>,
 }
 
 /// An earlier spec of the object.
@@ -45,6 +77,7 @@ impl Default for Status {
             conditions: Vec::new(),
             address: None,
             last_accepted: None,
+            ancestors: Vec::new(),
         }
     }
 }

@@ -52,9 +52,6 @@ pub struct UpstreamSpec {
     /// TLS to the endpoints. With it, Services are dialled over TLS too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tls: Option<BackendTls>,
-    /// Takes endpoints, and each pod of a Service, out while they fail a periodic check.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub health_check: Option<HealthCheck>,
     /// How long to wait for the response headers, such as 30s; 504 past it. No limit by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Duration>")]
@@ -145,29 +142,4 @@ pub struct Endpoint {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 10000))]
     pub weight: Option<i64>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "duration(self.interval) >= duration('100ms')",
-    "message": "interval must be 100ms or more",
-}]))]
-pub struct HealthCheck {
-    /// The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(with = "Option<rules::BackendPath>")]
-    pub path: Option<String>,
-    /// The Host to send, for an application that takes only its public name. The default is the endpoint's own.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(with = "Option<rules::DomainName>")]
-    pub host: Option<String>,
-    /// The time between checks, at least 100ms.
-    #[serde(default = "default_interval")]
-    #[schemars(with = "rules::Duration")]
-    pub interval: String,
-}
-
-fn default_interval() -> String {
-    "10s".into()
 }

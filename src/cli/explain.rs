@@ -197,12 +197,12 @@ fn write_text(out: &mut dyn Write, explanation: &Explanation) -> io::Result<()> 
         };
         ("endpoint", format!("{} with {host}{weight}", endpoint.url))
     }));
-    rows.extend(
-        explanation
-            .timeout
-            .iter()
-            .map(|timeout| ("timeout", timeout.clone())),
-    );
+    rows.extend(explanation.timeout.iter().map(|timeout| {
+        (
+            "timeout",
+            format!("{timeout}{}", explanation.source_of("timeout")),
+        )
+    }));
     rows.extend(explanation.backend_settings());
     rows.extend(explanation.rate_limits.iter().map(|limit| {
         (
@@ -228,7 +228,12 @@ fn write_text(out: &mut dyn Write, explanation: &Explanation) -> io::Result<()> 
         let changes = [("sets", &headers.set), ("removes", &headers.remove)]
             .into_iter()
             .filter(|(_, names)| !names.is_empty());
-        rows.extend(changes.map(|(verb, names)| (side, format!("{verb} {}", names.join(", ")))));
+        rows.extend(changes.map(|(verb, names)| {
+            (
+                side,
+                format!("{verb} {}{}", names.join(", "), explanation.source_of(side)),
+            )
+        }));
     }
     rows.extend(
         explanation
@@ -260,6 +265,6 @@ fn from(source: &Source) -> String {
         source
             .declared_by
             .as_ref()
-            .map_or("an ancestor".into(), ToString::to_string)
+            .map_or("another namespace".into(), ToString::to_string)
     )
 }

@@ -165,7 +165,8 @@ impl Cluster {
     ) -> anyhow::Result<Overlay> {
         let (mut objects, resolved) = self.read().await?;
         let index = self.index().await.ok();
-        if let Some((_, index)) = &index {
+        if let Some((namespace, index)) = &index {
+            settings.gateway_namespace = Some(namespace.clone());
             settings
                 .acme_thumbprint
                 .clone_from(&index.gateway.acme_thumbprint);
@@ -245,7 +246,12 @@ impl Cluster {
                 }
                 objects.add(key, object);
             });
-            listed.await.map_err(|error| match &error {
+            let listed = match listed.await {
+                // A cluster is checked before an upgrade brings this kind.
+                Err(error) if kind == Kind::TrafficPolicy && has_code(&error, 404) => continue,
+                listed => listed,
+            };
+            listed.map_err(|error| match &error {
                 _ if has_code(&error, 404) => {
                     anyhow!("the cluster has no {kind} kind; install it with pointsman crds | kubectl apply -f -")
                 }

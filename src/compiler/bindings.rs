@@ -9,10 +9,10 @@ use super::claims::Version;
 use super::lookups::Lookup;
 use super::plugins::{Found, Plugins};
 use super::{Input, Problem, Reason, SecretFacts, Tenants};
-use crate::compiler::validate::PluginUse;
+use crate::compiler::validate::{CheckedEndpoint, Dial, PluginUse};
 use crate::model::{
-    Affinity, Binding, Fault, Filter, Filters, Name, Phase, PluginSource, Refusal, SecretRef,
-    find_filter,
+    Affinity, Binding, Cost, Fault, Filter, Filters, Name, ObjectKey, PageService, PageSource,
+    Phase, PluginSource, Refusal, Route, SecretRef, find_filter,
 };
 use crate::plugin::builtin_phase;
 
@@ -25,7 +25,7 @@ pub(super) struct Resolver<'a> {
 }
 
 impl<'a> Resolver<'a> {
-    /// Resolves the plugins of `filters` and `auth` in place, and notes what is wrong in `version`.
+    /// Resolves the plugins and error pages of `filters`, and `auth`, in place, and notes what is wrong in `version`.
     pub fn bind_all(
         &self,
         namespace: &Name,
@@ -37,6 +37,7 @@ impl<'a> Resolver<'a> {
         version
             .refused
             .extend(used.faults.iter().map(Problem::invalid));
+        self.bind_error_pages(namespace, used, filters, version);
         let denied: Vec<_> = used
             .hosts
             .iter()
@@ -67,7 +68,7 @@ impl<'a> Resolver<'a> {
             }
             if binding.fault == Some(Refusal::PluginNotFound) {
                 // The config was never validated, so it may hold an inline secret, which the published table must not.
-                binding.config = serde_json::json!({});
+                binding.config = serde_json::json!({}).into();
             }
         }
         version.refused.extend(
@@ -75,6 +76,65 @@ impl<'a> Resolver<'a> {
                 .into_iter()
                 .chain(dropped.iter().map(Problem::invalid)),
         );
+    }
+
+    /// A page whose Service is not found is passed over, so its errors stay as they are.
+    fn bind_error_pages(
+        &self,
+        namespace: &Name,
+        used: &PluginUse,
+        filters: &mut Filters,
+        version: &mut Version,
+    ) {
+        if used.page_services.is_empty() {
+            return;
+        }
+        let mut pages = filters.error_pages().to_vec();
+        for service in &used.page_services {
+            let endpoint = CheckedEndpoint {
+                field: format!("spec.errorPages[{}].service", service.page),
+                dial: Dial::Service {
+                    name: service.name.clone(),
+                    port: service.port.clone(),
+                },
+                weight: 1,
+            };
+            let endpoints = self
+                .input
+                .endpoints(namespace, &[endpoint], version)
+                .unwrap_or_default();
+            if let Some(PageSource::Service { found, .. }) =
+                pages.get_mut(service.page).map(|page| &mut page.source)
+            {
+                *found = endpoints.first().map(|endpoint| PageService {
+                    namespace: namespace.clone(),
+                    address: endpoint.address().into(),
+                });
+            }
+        }
+        *filters = filters.with(Filter::ErrorPages(pages.into()));
+    }
+
+    /// What its policies add to the cost of a route. The administrator's are free, so that none of
+    /// them pushes a tenant past its limit.
+    pub fn policy_cost(&self, key: &ObjectKey, route: &Route) -> Cost {
+        let lineage: Vec<_> = self.tenants.lineage(&key.namespace).collect();
+        let operators = self.input.settings.gateway_namespace.as_deref();
+        // Those of its Gateway are looked up with that.
+        for ancestor in lineage.iter().skip(1) {
+            self.input
+                .lookups
+                .record(Lookup::Policies(Name::clone(ancestor)));
+        }
+        self.input.lookups.record(Lookup::GatewayWidePolicies);
+        let Some(index) = self.input.policies.get().filter(|index| !index.is_empty()) else {
+            return Cost::ZERO;
+        };
+        let policies = index.applying(key, route, &lineage);
+        let charged = policies
+            .iter()
+            .filter(|it| it.is_own || operators != Some(&it.key.namespace));
+        charged.map(|applied| applied.policy.cost_on(route)).sum()
     }
 
     /// Whether one of the plugins is a guard, or cannot be found and so may be one.

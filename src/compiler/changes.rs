@@ -8,7 +8,9 @@ use std::{
 
 use super::lookups::{Lookup, Lookups};
 use super::{Compiled, Gateways, Grants, Input, Output, Retained, Snapshot, Tenants};
-use crate::model::{ClosedPlace, Entry, Host, Kind, Name, ObjectKey, TraefikKind, differing};
+use crate::model::{
+    ClosedPlace, Entry, Host, Kind, Name, ObjectKey, Policy, PolicyTarget, TraefikKind, differing,
+};
 
 /// An earlier result, with the snapshot that it was compiled from.
 #[derive(Clone, Copy)]
@@ -112,6 +114,9 @@ impl Changes {
             return;
         }
         let namespace = &key.namespace;
+        if let Entry::Policy(policy) = entry {
+            self.add_policy(namespace, policy);
+        }
         for upstream in entry.upstreams() {
             self.lookups
                 .insert(Lookup::alias(namespace, &upstream.alias));
@@ -128,6 +133,19 @@ impl Changes {
             if let ClosedPlace::Descendants { alias, .. } = &closure.place {
                 self.lookups.insert(Lookup::alias(namespace, alias));
             }
+        }
+    }
+
+    fn add_policy(&mut self, namespace: &Name, policy: &Policy) {
+        for target in &policy.targets {
+            self.lookups.extend(match target {
+                PolicyTarget::Everything => Some(Lookup::GatewayWidePolicies),
+                PolicyTarget::Namespace if policy.is_shared() => {
+                    Some(Lookup::Policies(namespace.clone()))
+                }
+                PolicyTarget::Listeners { parent, .. } => Some(Lookup::Gateway(parent.clone())),
+                PolicyTarget::Namespace | PolicyTarget::Routes { .. } => None,
+            });
         }
     }
 

@@ -8,7 +8,7 @@ use std::{
 use super::lookups::{Lookup, Recorder};
 use super::{Accepted, Memory, Object, Settings, Snapshot};
 use crate::cluster::discovery::{Service, ServiceKey};
-use crate::model::{Cost, ObjectKey};
+use crate::model::{Cost, Name, ObjectKey, PolicyIndex};
 
 pub(super) struct Input<'a> {
     pub snapshot: &'a Snapshot,
@@ -18,6 +18,8 @@ pub(super) struct Input<'a> {
     pub lookups: Recorder,
     /// The Service that has each cluster IP.
     pub service_addresses: OnceCell<HashMap<std::net::IpAddr, ServiceKey>>,
+    /// Once the policies have been compiled.
+    pub policies: OnceCell<PolicyIndex>,
 }
 
 impl<'a> Input<'a> {
@@ -28,7 +30,16 @@ impl<'a> Input<'a> {
             settings,
             lookups: Recorder::default(),
             service_addresses: OnceCell::new(),
+            policies: OnceCell::new(),
         }
+    }
+
+    /// Whether a policy with a guard targets the object itself, or its rule `section`. Such a policy
+    /// is in the object's namespace, so there is no lookup to record.
+    pub fn policy_guards(&self, key: &ObjectKey, section: Option<&Name>) -> bool {
+        self.policies
+            .get()
+            .is_some_and(|policies| policies.guards(key, section))
     }
 
     pub fn service(&self, key: &ServiceKey) -> Option<(&'a ServiceKey, &'a Service)> {

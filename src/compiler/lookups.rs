@@ -29,11 +29,15 @@ pub(super) enum Lookup {
         namespace: Name,
         alias: Name,
     },
+    /// The TrafficPolicies that a namespace passes down.
+    Policies(Name),
+    /// Those for every namespace.
+    GatewayWidePolicies,
     /// Which namespaces have a Route to this alias.
     Senders(Name),
     /// Which namespaces lie below which.
     TenantTree,
-    /// A Gateway with its ListenerSets, or one ListenerSet.
+    /// A Gateway with its ListenerSets, or one ListenerSet, and the policies on either.
     Gateway(ObjectKey),
     AllGateways,
     /// Those of this namespace.

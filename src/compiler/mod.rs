@@ -28,6 +28,7 @@ pub mod panics;
 mod pass;
 mod passes;
 mod plugins;
+mod policies;
 mod quarantine;
 mod restrict;
 mod retention;
@@ -53,7 +54,9 @@ pub use retention::Occupants;
 pub use settings::{IngressSettings, Settings};
 pub use snapshot::{Retained, SecretFacts, Snapshot};
 pub use tenants::{Limits, Tenants};
-pub use verdict::{ListenerReport, ParentReport, Problem, Reason, Report, Serving, Verdict};
+pub use verdict::{
+    ListenerReport, ParentReport, Problem, Reason, Report, Serving, TargetReport, Verdict,
+};
 
 use bindings::Resolver;
 use input::Input;

@@ -1,7 +1,7 @@
 //! One pass over the compiler's stages.
 //!
-//! The few and cheap objects, from Tenants to ListenerSets, are compiled in every pass. Upstreams
-//! and routes are compiled only for the namespaces in the pass's scope.
+//! The few and cheap objects, from Tenants to ListenerSets, are compiled in every pass. Upstreams,
+//! policies and routes are compiled only for the namespaces in the pass's scope.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -19,7 +19,8 @@ use super::scope::Scope;
 use super::snapshot::ROUTE_KINDS;
 use super::{Compiled, Input, Memory, Object, Output, Resolver, Settings, Snapshot, Verdict};
 use super::{
-    clear_text, closures, domains, failures, gateways, plugins, routes, tenants, upstreams,
+    clear_text, closures, domains, failures, gateways, plugins, policies, routes, tenants,
+    upstreams,
 };
 use crate::model::{Cost, Entry, GlobalSettings, Kind, Name, ObjectKey, Table};
 
@@ -72,6 +73,7 @@ pub(super) fn run(
     let objects = scope.objects(snapshot, &ROUTE_KINDS);
     let kept = previous.map(|previous| &*previous.table);
     let upstreams = upstreams::pass(&resolver, &scope, kept, &mut output);
+    policies::pass(&resolver, &gateways, &scope, kept, &mut output);
     let earlier = |namespace: &Name| previous?.namespaces.get(namespace)?.translation.as_ref();
     let translations = ingresses::translate(
         &resolver,
@@ -175,6 +177,7 @@ pub(super) fn run(
     clear_text::report(&table, snapshot, &mut verdicts);
     routes::report_passed_faults(&table, &mut verdicts);
     routes::report_backends(&table, &mut verdicts);
+    policies::report(&table, snapshot, &gateways, &memory, &mut verdicts);
     let mut verdicts = merged(previous.map(|it| &it.verdicts), &replaced, verdicts);
     gateways::name_ancestors(snapshot, &mut verdicts);
     if let Some(previous) = previous {
@@ -293,7 +296,7 @@ fn replaced_keys<'a>(
         .take_while(|key| key.kind < Kind::Upstream);
     let mut keys: Vec<_> = shared.collect();
     for snapshot in [baseline.snapshot, snapshot] {
-        let upstreams = scope.objects(snapshot, &[Kind::Upstream]);
+        let upstreams = scope.objects(snapshot, &[Kind::Upstream, Kind::TrafficPolicy]);
         let objects = upstreams
             .into_iter()
             .chain(scope.objects(snapshot, &ROUTE_KINDS));

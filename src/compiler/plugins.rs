@@ -86,6 +86,7 @@ pub(super) fn count_uses(
                 Some(&checked.upstream.filters),
                 checked.upstream.auth.as_ref(),
             ),
+            Ok(Checked::Policy(checked)) => (Some(&checked.policy.filters), None),
             _ => (None, None),
         };
         let written = filters

@@ -32,7 +32,7 @@ impl Compiled {
                     Entry::Upstream(upstream) => {
                         Entry::Upstream(today.upstream(key, upstream.clone()))
                     }
-                    Entry::Script(_) => entry.clone(),
+                    Entry::Script(_) | Entry::Policy(_) => entry.clone(),
                     Entry::Parent(_)
                     | Entry::Reserved(_)
                     | Entry::Domain(_)
@@ -212,6 +212,11 @@ impl Today<'_> {
             today.filter(|today| today.shares_for_egress_only != upstream.shares_for_egress_only)
         {
             Arc::make_mut(&mut upstream).shares_for_egress_only = today.shares_for_egress_only;
+        }
+        if let Some(today) = today.filter(|today| today.credential_use != upstream.credential_use) {
+            Arc::make_mut(&mut upstream)
+                .credential_use
+                .clone_from(&today.credential_use);
         }
         if self.is_denied(key, &upstream.backend) {
             Arc::make_mut(&mut upstream).broken = Some(Refusal::DestinationDenied);

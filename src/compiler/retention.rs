@@ -16,19 +16,21 @@ pub struct Occupants<'a> {
     hosts: HashMap<&'a Host, Vec<(&'a Name, &'a Matcher)>>,
     egress: HashMap<(&'a Name, &'a Name), Vec<&'a Matcher>>,
     aliases: HashSet<(&'a Name, &'a Name)>,
+    policies: HashSet<&'a ObjectKey>,
 }
 
 impl<'a> Occupants<'a> {
     pub fn of(table: &'a Table) -> Self {
         let mut found = Self::default();
         for (
-            ObjectKey {
+            key @ ObjectKey {
                 kind, namespace, ..
             },
             entry,
         ) in table.entries()
         {
             match entry {
+                Entry::Policy(_) => found.policies.extend([key]),
                 Entry::Upstream(upstream) => found.aliases.extend([(namespace, &upstream.alias)]),
                 _ if kind.is_gateway_api() => {}
                 _ => {
@@ -67,6 +69,7 @@ impl<'a> Occupants<'a> {
                 Some(Entry::Upstream(upstream)) => {
                     !self.aliases.contains(&(namespace, &upstream.alias))
                 }
+                Some(Entry::Policy(_)) => !self.policies.contains(&retained.holder),
                 _ => retained.holder.kind == Kind::Domain,
             };
         };

@@ -40,7 +40,7 @@ pub(super) struct Context<'j, 'a> {
 pub(super) struct RouteCompiler<'j, 'a> {
     pub resolver: &'j Resolver<'a>,
     pub grants: &'j Grants,
-    gateways: &'j Gateways,
+    pub gateways: &'j Gateways,
     upstreams: &'j Upstreams,
     environments: Environments,
     displaceable: Displaceable<'a>,
@@ -378,6 +378,7 @@ impl<'a> RouteCompiler<'_, 'a> {
         }
 
         let is_guarded = route.has_guard()
+            || self.resolver.input.policy_guards(key, None)
             || route
                 .destination
                 .aliases()
@@ -402,7 +403,7 @@ impl<'a> RouteCompiler<'_, 'a> {
         } else {
             served
         };
-        let mut cost = route.cost();
+        let mut cost = route.cost() + self.resolver.policy_cost(key, route);
         for alias in route.destination.aliases() {
             cost +=
                 self.alias_facts(&key.namespace, alias).cost_per_rule * route.hosts.len().max(1);
@@ -439,7 +440,7 @@ impl<'a> RouteCompiler<'_, 'a> {
                 ..(*authority).clone()
             }));
         }
-        if !route.filters.plugins().is_empty() {
+        if !route.filters.plugins().is_empty() || !route.filters.error_pages().is_empty() {
             self.resolver.bind_all(
                 namespace,
                 &checked.plugins,
@@ -617,6 +618,12 @@ fn explain(overreach: Overreach, route: &Route, field: &str, alias: &Name) -> Pr
                  to set auth.use.hosts"
             );
             Problem::new(Reason::CredentialScope, field, message)
+        }
+        Overreach::ProbeWithCertificate => {
+            let message = format!(
+                "would show the client certificate that the alias {alias:?} inherits; remove it, or ask its owner to set one"
+            );
+            Problem::new(Reason::CredentialScope, "spec.healthCheck", message)
         }
         Overreach::RewritePastGuard => {
             let field = if matches!(

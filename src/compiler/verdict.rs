@@ -20,6 +20,8 @@ pub enum Reason {
     SecretNotFound,
     UpstreamNotFound,
     PluginNotFound,
+    PolicyNotFound,
+    PolicyNotInForce,
     DomainNotVerified,
     InvalidCertificate,
     NoHosts,
@@ -165,7 +167,7 @@ impl Verdict {
     }
 }
 
-/// What the status of another project's kind needs besides.
+/// What the status of a policy or of another project's kind needs besides.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Report {
     Ingress {
@@ -185,6 +187,15 @@ pub enum Report {
     },
     /// Of a BackendTLSPolicy, with the Gateways that use it.
     Policy(Vec<ObjectKey>),
+    /// Of a TrafficPolicy.
+    Targets(Vec<TargetReport>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct TargetReport {
+    pub target: super::validate::CheckedTarget,
+    /// Why the policy is not attached to it, or only in part.
+    pub problem: Option<Problem>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use super::{
-    Backend, BasePath, Binding, FilterKind, Filters, FixedResponse, HeaderChanges, ObjectKey,
-    PathPrefix, PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal, RequestTarget, Sharing,
-    TenantId, find_filter,
+    Backend, BasePath, Binding, CredentialUse, FilterKind, Filters, FixedResponse, HeaderChanges,
+    ObjectKey, Origins, PathPrefix, PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal,
+    RequestTarget, Sharing, TenantId, find_filter,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -35,6 +35,10 @@ pub struct Forward {
     pub path: PathRewrite,
     /// The mirrors whose alias can be used.
     pub mirrors: Vec<Mirror>,
+    /// The limits on each credential that the backend gets.
+    pub credential_uses: Vec<Arc<CredentialUse>>,
+    /// The request headers that a policy of another namespace enforces, also against plugins.
+    pub enforced_headers: Option<Box<HeaderChanges>>,
 }
 
 /// The filters of a route, of its Upstreams and of its ancestors' routes, put together.
@@ -54,6 +58,9 @@ pub struct FilterChain {
     pub borrowers_headers: Option<Box<HeaderChanges>>,
     /// All other filters, with each level merged over the one above it.
     pub filters: Filters,
+    pub origins: Origins,
+    /// The policy that responds in place of the route.
+    pub responder: Option<Box<ObjectKey>>,
 }
 
 /// A plugin to run. Its Secrets are those of `declared_by`'s namespace.
@@ -161,11 +168,16 @@ impl Forward {
     /// The path and query that the backend gets.
     pub fn rewrite(&self, method: &str, target: &RequestTarget) -> Result<String, Refusal> {
         self.chain.check_request_line(method, target)?;
-        if self.filters().has(FilterKind::QueryAllowlist) {
-            self.path.apply(&target.with_escaped_semicolons())
+        let rewritten = if self.filters().has(FilterKind::QueryAllowlist) {
+            self.path.apply(&target.with_escaped_semicolons())?
         } else {
-            self.path.apply(target)
+            self.path.apply(target)?
+        };
+        let mut uses = self.credential_uses.iter();
+        if !uses.all(|allowed| allowed.allows_request_line(method, &rewritten)) {
+            return Err(Refusal::Forbidden);
         }
+        Ok(rewritten)
     }
 }
 
@@ -181,6 +193,11 @@ impl PathRewrite {
 }
 
 impl FilterChain {
+    /// The object whose filter of this kind wins.
+    pub fn origin(&self, kind: FilterKind) -> &ObjectKey {
+        self.origins.of(kind).last().unwrap_or(&self.route)
+    }
+
     pub fn has_guard(&self) -> bool {
         self.filters.has_guard() || self.plugins.iter().any(|it| it.binding.may_guard())
     }

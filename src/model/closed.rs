@@ -82,6 +82,9 @@ impl Table {
                     Upstream::closed(upstream.alias.clone(), upstream.filters.guard_sharing()?);
                 Some(Entry::Upstream(Arc::new(closed)))
             }
+            Entry::Policy(policy) if policy.filters.has_guard() => {
+                Some(Entry::Policy(Arc::new(policy.closed())))
+            }
             _ => None,
         }
     }
@@ -89,7 +92,7 @@ impl Table {
     /// What closes the object's guarded matches with nothing that a proxy could refuse. `None` if nothing guards it.
     pub fn closed_plainly(&self, key: &ObjectKey) -> Option<Entry> {
         let entry = self.entries().get(key)?;
-        if let Entry::Upstream(_) = entry {
+        if let Entry::Upstream(_) | Entry::Policy(_) = entry {
             return self.closed(key);
         }
         let mut closures = entry.closures().to_vec();
@@ -123,6 +126,7 @@ impl Table {
             || route.destination == Destination::Broken(Refusal::NotCarriedOver)
             || route.legs().iter().any(is_passed_a_guard)
             || route.destination.aliases().any(has_guarded_upstream)
+            || self.policies(key, route).has_guard()
     }
 }
 
@@ -142,6 +146,16 @@ fn closures_of(route: &Route) -> Vec<Closure> {
 }
 
 impl Route {
+    /// Whether it refuses in place of guards that the table does not hold.
+    pub fn stands_in_for_guard(&self) -> bool {
+        matches!(
+            self.destination,
+            Destination::Broken(
+                Refusal::GuardNotInForce | Refusal::NotCarriedOver | Refusal::Unavailable
+            )
+        )
+    }
+
     /// The same match, which only refuses.
     pub fn closed(&self, refusal: Refusal) -> Self {
         let client_ca = self.client_ca.as_deref().map(|it| {
@@ -175,6 +189,11 @@ impl Upstream {
 }
 
 impl Filters {
+    /// Nothing but a guard that is not in force.
+    pub fn not_in_force(sharing: Sharing) -> Self {
+        Filter::Plugins(Plugins::failing(sharing, Refusal::GuardNotInForce)).into()
+    }
+
     /// Nothing but a guard that cannot run.
     pub fn failing(sharing: Sharing) -> Self {
         Filter::Plugins(Plugins::failing(sharing, Refusal::Unavailable)).into()

@@ -1,8 +1,8 @@
 //! What an overlay, which is an EnvironmentBackend's route, does on a host. That depends on where
 //! each request would go without it.
 
+use super::gathered::Gathered;
 use super::resolve::RouteUse;
-use super::sharing::Gathered;
 use super::{
     Action, BoundPlugin, Destination, FilterKind, Layer, Matcher, ObjectKey, Phase, Refusal, Route,
     Rule, Table,
@@ -109,17 +109,14 @@ fn inheriting(table: &Table, backend: &Rule, from: &Rule) -> Rule {
     };
     let action = inherited_plugins(table, from).map_or_else(Action::Refuse, |gathered| {
         table.action(RouteUse {
-            key,
-            route,
-            tenant: table.tenant_id(&key.namespace),
             gathered,
-            mount: None,
+            ..table.on_hosts(key, route)
         })
     });
     Rule {
         protocols: from.protocols,
         action,
-        is_guarded: from.is_guarded,
+        is_guarded: from.is_guarded || backend.is_guarded,
         ..backend.clone()
     }
 }
@@ -139,7 +136,13 @@ fn inherited_plugins(table: &Table, from: &Rule) -> Result<Gathered, Refusal> {
 }
 
 fn plugins_of(table: &Table, key: &ObjectKey, route: &Route) -> Result<Vec<BoundPlugin>, Refusal> {
-    let mut plugins = table.gather(key, route, |_| false).plugins;
+    // The policies of the namespace apply to the overlay by themselves.
+    let policies = table.policies(key, route).direct();
+    if let Some(refusal) = policies.fault() {
+        return Err(refusal);
+    }
+    let mut plugins = policies.gathered().plugins;
+    plugins.extend(table.gather(key, route, |_| false).plugins);
     if let Destination::Broken(refusal @ (Refusal::GuardNotInForce | Refusal::NotCarriedOver)) =
         route.destination
     {

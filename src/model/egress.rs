@@ -76,6 +76,7 @@ impl Table {
                 route,
                 tenant: self.tenant_id(caller),
                 gathered,
+                policies: self.policies(key, route),
                 mount: Some(&format!("{EGRESS_ROOT}/{alias}")),
             })
         });
@@ -153,7 +154,7 @@ impl Table {
                 backends.extend(
                     routes
                         .iter()
-                        .filter_map(|(_, route)| self.egress_backend(route, tenant)),
+                        .filter_map(|(key, route)| self.egress_backend(key, route, tenant)),
                 );
             }
         }

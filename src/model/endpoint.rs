@@ -159,6 +159,11 @@ pub struct HealthCheck {
     /// The Host to send, in place of the endpoint's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub host: Option<Host>,
+    /// How many probes in a row change an endpoint's state, if more than one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub healthy_after: Option<u8>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unhealthy_after: Option<u8>,
     /// The namespace whose budget its probes are counted against. See [`Backend::declared_in`].
     #[serde(skip)]
     pub namespace: Option<Name>,

@@ -5,8 +5,8 @@ use std::{collections::BTreeSet, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backend, Binding, Closure, Destination, Filters, Host, Listeners, Name, ObjectKey, Phase,
-    Refusal, Route, Sharing, VerifiedDomain, is_default,
+    Backend, Binding, Closure, CredentialUse, Destination, Filters, Host, Listeners, Name,
+    ObjectKey, Phase, Policy, Refusal, Route, Sharing, VerifiedDomain, is_default,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +26,7 @@ pub enum Entry {
     RouteSet(Arc<RouteSet>),
     /// A Gateway or ListenerSet.
     Listeners(Arc<Listeners>),
+    Policy(Arc<Policy>),
 }
 
 /// The routes of one object, and the Upstreams that only they can name.
@@ -148,10 +149,15 @@ impl Entry {
             .upstreams()
             .iter()
             .flat_map(|it| it.filters.plugins().iter().chain(&it.auth));
+        let of_policy = match self {
+            Self::Policy(policy) => policy.filters.plugins(),
+            _ => &[],
+        };
         self.routes()
             .iter()
             .flat_map(|route| route.filters.plugins())
             .chain(of_upstreams)
+            .chain(of_policy)
     }
 
     /// The endpoints that a mapping, EnvironmentBackend or Upstream names itself.
@@ -189,6 +195,9 @@ pub struct Upstream {
     /// Descendants' routes with hosts get neither `auth` nor the client certificate.
     #[serde(default, skip_serializing_if = "is_default")]
     pub shares_for_egress_only: bool,
+    /// It holds for `auth` and the client certificate.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub credential_use: Option<Arc<CredentialUse>>,
     #[serde(rename = "policy", default, skip_serializing_if = "is_default")]
     pub filters: Filters,
 }

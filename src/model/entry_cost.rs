@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::{
     Backend, Binding, Closure, Conditions, Cors, Cost, Destination, Entry, Filter, Filters,
-    HealthCheck, Host, Matcher, PathPrefix, Pattern, RESERVED_IN_PREFIX, Route, RouteSet, Script,
-    Upstream, ValueMatch, to_json,
+    HealthCheck, Host, Matcher, PathPrefix, Pattern, Policy, RESERVED_IN_PREFIX, Route, RouteSet,
+    Script, Upstream, ValueMatch, to_json,
 };
 
 /// What a plain rule may have at no further cost.
@@ -44,6 +44,9 @@ const CONFIG_OBJECT: Cost = Cost::of_thousandths(250);
 /// The default limit then allows 1,000 probes a second.
 const PROBE_EACH_SECOND: Cost = Cost::of_rules(10);
 
+/// What each plugin and filter of a policy adds to a route's filter chain.
+const CHAIN_LINK: Cost = Cost::of_thousandths(30);
+
 impl Entry {
     /// With its routes on the hosts that they name. What they take from other objects, and the
     /// hosts that they reach through a wildcard, are for the caller to add.
@@ -53,6 +56,7 @@ impl Entry {
             Self::Upstream(upstream) => Cost::RULE + upstream.cost(),
             Self::Script(script) => script.cost(),
             Self::RouteSet(set) => set.cost(),
+            Self::Policy(policy) => policy.cost(),
             Self::Listeners(all) => Cost::RULE * all.listeners.len() + stored(all, 0),
             // Each of these has a limit of its own.
             Self::Parent(_) | Self::Reserved(_) | Self::Domain(_) => Cost::ZERO,
@@ -90,7 +94,7 @@ impl Route {
         if let Destination::Backend(backend) = &self.destination {
             cost += probes(backend);
         }
-        cost
+        cost + probes_of(&self.filters) * (further_backends + 1)
     }
 
     /// Of its rule on one more host.
@@ -118,6 +122,20 @@ impl Upstream {
     /// What it adds to each rule that uses it, on each host.
     pub fn cost_per_rule(&self) -> Cost {
         rendered(&self.filters) + balancing(&self.backend)
+    }
+}
+
+impl Policy {
+    pub fn cost(&self) -> Cost {
+        Cost::RULE + stored(self, 0) + configs(self.filters.plugins())
+    }
+
+    /// What it adds to a route that it applies to.
+    pub fn cost_on(&self, route: &Route) -> Cost {
+        let backends = route.destination.aliases().count().max(1);
+        let links = 1 + self.filters.iter().count() + self.filters.plugins().len();
+        let per_backend = CHAIN_LINK * links + probes_of(&self.filters);
+        per_backend * backends + rendered(&self.filters) * route.hosts.len().max(backends)
     }
 }
 
@@ -268,6 +286,14 @@ fn probes(backend: &Backend) -> Cost {
         Some(check) => Cost::of_probes(check, backend.endpoints.len().max(1)),
         None => Cost::ZERO,
     }
+}
+
+/// For one backend.
+fn probes_of(filters: &Filters) -> Cost {
+    let check = super::find_filter!(filters, HealthCheck);
+    check
+        .map(|check| Cost::of_probes(check, 1))
+        .unwrap_or_default()
 }
 
 fn configs<'a>(bindings: impl IntoIterator<Item = &'a Binding>) -> Cost {

@@ -6,15 +6,17 @@ use serde::{Deserialize, Serialize};
 use strum::EnumDiscriminants;
 
 use super::{
-    BasePath, Binding, Connection, Cors, HeaderChanges, HeaderLine, Name, PathTemplate, Plugins,
-    RateLimit, Sharing, is_default,
+    BasePath, Binding, CircuitBreaker, Concurrency, Connection, Cors, ErrorPage, HeaderChanges,
+    HeaderLine, HealthCheck, LoadBalancer, Name, PathTemplate, Plugins, RateLimit, Sharing,
+    is_default,
 };
 
 /// A request meets the filters in this order, and its response then meets those from
 /// `RewriteResponses` on. A variant's name and value are a stored format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, EnumDiscriminants)]
 #[serde(rename_all = "camelCase")]
-#[strum_discriminants(name(FilterKind), derive(PartialOrd, Ord))]
+#[strum_discriminants(name(FilterKind), derive(PartialOrd, Ord, strum::IntoStaticStr))]
+#[strum_discriminants(strum(serialize_all = "camelCase"))]
 pub enum Filter {
     /// The only query parameters that a request may have.
     QueryAllowlist(Vec<String>),
@@ -29,7 +31,13 @@ pub enum Filter {
     /// Lines that are added to those that the request has.
     #[serde(rename = "requestLines")]
     AppendRequestHeaders(Vec<HeaderLine>),
+    BufferRequest(bool),
+    Concurrency(Concurrency),
+    CircuitBreaker(CircuitBreaker),
     Affinity(Arc<Affinity>),
+    LoadBalancer(LoadBalancer),
+    /// It becomes part of the backend, as does `Connection`.
+    HealthCheck(Arc<HealthCheck>),
     /// How long to wait for the response headers, over all retries.
     #[serde(rename = "deadlineMs")]
     Deadline(#[serde(with = "milliseconds")] Duration),
@@ -39,6 +47,7 @@ pub enum Filter {
     RewriteResponses(bool),
     #[serde(rename = "responseLines")]
     AppendResponseHeaders(Vec<HeaderLine>),
+    ErrorPages(Arc<[ErrorPage]>),
     /// These apply to the gateway's own responses too, as does CORS.
     ResponseHeaders(Arc<HeaderChanges>),
     Cors(Arc<Cors>),
@@ -76,7 +85,7 @@ pub struct Retry {
     pub backoff: Duration,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Affinity {
     pub cookie: String,
@@ -84,6 +93,37 @@ pub struct Affinity {
     /// The same in every gateway pod and unknown to clients, so that a cookie cannot be tried
     /// against addresses.
     pub salt: String,
+    /// In place of the route's prefix.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub path: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub domain: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub same_site: Option<SameSite>,
+    /// In place of whether the request came over HTTPS.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub secure: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+pub enum SameSite {
+    Lax,
+    Strict,
+    None,
+}
+
+impl FilterKind {
+    /// Whether those of several levels are merged. Of any other kind, the nearest wins.
+    pub fn adds_up(self) -> bool {
+        matches!(
+            self,
+            Self::RequestHeaders
+                | Self::AppendRequestHeaders
+                | Self::Connection
+                | Self::AppendResponseHeaders
+                | Self::ResponseHeaders
+        )
+    }
 }
 
 impl Filter {
@@ -104,7 +144,20 @@ impl Filter {
     pub fn is_off(&self) -> bool {
         match self {
             Self::Retry(retry) => retry.attempts == 0,
-            Self::Compress(is_on) | Self::RewriteResponses(is_on) => !is_on,
+            Self::Compress(is_on) | Self::RewriteResponses(is_on) | Self::BufferRequest(is_on) => {
+                !is_on
+            }
+            Self::LoadBalancer(method) => *method == LoadBalancer::RoundRobin,
+            Self::ErrorPages(pages) => pages.is_empty(),
+            _ => false,
+        }
+    }
+
+    /// Whether it reaches the routes of descendants.
+    pub fn is_shared(&self) -> bool {
+        match self {
+            Self::Plugins(plugins) => plugins.sharing != Sharing::Private,
+            Self::RateLimit(limit) => limit.sharing != Sharing::Private,
             _ => false,
         }
     }
@@ -266,11 +319,11 @@ impl Filters {
 
     /// Whether any of them reaches the routes of descendants.
     pub fn is_shared(&self) -> bool {
-        self.iter().any(|filter| match filter {
-            Filter::Plugins(plugins) => plugins.sharing != Sharing::Private,
-            Filter::RateLimit(limit) => limit.sharing != Sharing::Private,
-            _ => false,
-        })
+        self.iter().any(Filter::is_shared)
+    }
+
+    pub fn error_pages(&self) -> &[ErrorPage] {
+        find_filter!(self, ErrorPages).map_or(&[], Arc::as_ref)
     }
 
     pub fn mirrors(&self) -> &[MirrorRef] {

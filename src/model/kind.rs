@@ -31,6 +31,7 @@ kinds![
     Gateway,
     ListenerSet,
     Upstream,
+    TrafficPolicy,
     Route,
     ServiceDomainMapping,
     EnvironmentBackend,
@@ -43,11 +44,12 @@ const GATEWAY_API_GROUP: &str = "gateway.networking.k8s.io";
 
 impl Kind {
     /// Those of the group `pointsman.dev`.
-    pub const OWN: [Self; 7] = [
+    pub const OWN: [Self; 8] = [
         Self::Tenant,
         Self::Domain,
         Self::Plugin,
         Self::Upstream,
+        Self::TrafficPolicy,
         Self::Route,
         Self::ServiceDomainMapping,
         Self::EnvironmentBackend,
@@ -85,7 +87,7 @@ impl Kind {
     pub fn plural(self) -> String {
         let name = self.as_str().to_lowercase();
         match self {
-            Self::BackendTLSPolicy => "backendtlspolicies".into(),
+            _ if let Some(stem) = name.strip_suffix("policy") => format!("{stem}policies"),
             _ if name.ends_with('s') => name + "es",
             _ => name + "s",
         }

@@ -21,6 +21,7 @@ use super::{
 use super::{ValueMatch, across_kinds, route_rules, virtual_hosts};
 
 struct Builder<'a> {
+    table: &'a Table,
     listeners: HashMap<(u16, &'a str), &'a ListenerId>,
     ports: BTreeSet<u16>,
     /// The rules of every kind, under each host that they name.
@@ -58,6 +59,7 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Vi
     }
     let domains = TableDomains::of(table);
     let builder = Builder {
+        table,
         domain_hosts: domain_hosts(&domains, &named),
         ports: listeners.keys().map(|(port, _)| *port).collect(),
         listeners,
@@ -208,6 +210,7 @@ impl Builder<'_> {
             .filter_map(|closed| self.placed(closed, &place))
             .collect();
         virtual_host.rules = close(rules, closures);
+        virtual_host.unmatched = virtual_hosts::unmatched(self.table, &virtual_host.rules);
         // Their order is settled, and the length of the host's name must not keep hosts apart.
         for rule in &mut virtual_host.rules {
             rule.host_rank = HostRank::default();

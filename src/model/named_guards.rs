@@ -33,7 +33,7 @@ impl Table {
                 .flat_map(Entry::routes);
             route.hosts.is_empty() && routes.any(|theirs| lies_under(route, theirs))
         };
-        let mut plugins = Vec::new();
+        let mut plugins = self.policies(key, route).gathered().plugins;
         for leg in route.legs() {
             let of_upstreams = leg
                 .destination

@@ -8,12 +8,14 @@ pub enum Overreach {
     CredentialOnHosts,
     /// It would send the backend another path than an ancestor's enforced guard has judged.
     RewritePastGuard,
+    /// Its health check would show an ancestor's client certificate on a path of its own choice.
+    ProbeWithCertificate,
 }
 
 impl Overreach {
     pub(super) fn refusal(self) -> Refusal {
         match self {
-            Self::CredentialOnHosts => Refusal::CredentialUnavailable,
+            Self::CredentialOnHosts | Self::ProbeWithCertificate => Refusal::CredentialUnavailable,
             Self::RewritePastGuard => Refusal::Unavailable,
         }
     }
@@ -44,6 +46,16 @@ impl Inherited {
                 .any(|owner| self.egress_only.contains(owner))
         {
             return Some(Overreach::CredentialOnHosts);
+        }
+        let certificate = self
+            .backend
+            .tls
+            .as_ref()
+            .filter(|tls| tls.client_secret.is_some());
+        if route.filters.has(super::FilterKind::HealthCheck)
+            && certificate.is_some_and(|tls| is_ancestor(&tls.declared_by.namespace))
+        {
+            return Some(Overreach::ProbeWithCertificate);
         }
         let mut enforced = self
             .gathered

@@ -87,7 +87,7 @@ pub struct Binding {
     pub source: PluginSource,
     pub phase: Phase,
     /// Always an object.
-    pub config: Value,
+    pub config: std::sync::Arc<Value>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub secrets: Vec<SecretRef>,
     /// Why it cannot run. Whatever it applies to is then refused.
@@ -135,7 +135,7 @@ impl Plugins {
             reference: "(closed)".into(),
             source: PluginSource::Unknown,
             phase: Phase::Guard,
-            config: serde_json::json!({}),
+            config: serde_json::json!({}).into(),
             secrets: Vec::new(),
             fault: Some(fault),
         };

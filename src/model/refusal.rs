@@ -3,6 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 pub const PROBLEM_JSON: &str = "application/problem+json";
+/// A client that names this type in `Accept` is taken for a browser, and gets errors as pages.
+pub const HTML: &str = "text/html";
+pub const HTML_UTF8: &str = "text/html; charset=utf-8";
 
 /// Why the gateway answered a request itself. The serialised name is the stable `code` that clients see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -63,12 +66,37 @@ impl Refusal {
         Self::problem(status, &self.code(), detail)
     }
 
+    /// The same as a page.
+    pub fn page(self) -> String {
+        let (status, detail) = self.describe();
+        Self::problem_page(status, &self.code(), detail)
+    }
+
+    /// A problem, for a browser.
+    pub fn problem_page(status: u16, code: &str, detail: &str) -> String {
+        let heading = format!("{status} {}", title(status));
+        let page = maud::html! {
+            (maud::DOCTYPE)
+            html lang="en" {
+                head {
+                    meta charset="utf-8";
+                    meta name="viewport" content="width=device-width";
+                    meta name="color-scheme" content="light dark";
+                    title { (heading) }
+                }
+                body style="font-family: system-ui, sans-serif; max-width: 40em; margin: 4em auto; padding: 0 1em" {
+                    h1 { (heading) }
+                    p { (detail) }
+                    p { small { code { (code) } } }
+                }
+            }
+        };
+        page.into_string()
+    }
+
     /// A problem document (RFC 9457) with our `code`.
     pub fn problem(status: u16, code: &str, detail: &str) -> String {
-        let title = http::StatusCode::from_u16(status)
-            .ok()
-            .and_then(|status| status.canonical_reason());
-        let title = title.unwrap_or("Refused");
+        let title = title(status);
         serde_json::json!({"type": "about:blank", "title": title, "status": status, "code": code, "detail": detail})
             .to_string()
     }
@@ -120,7 +148,10 @@ impl Refusal {
                 "This route needs the Pointsman agent beside the proxy.",
             ),
             Self::Unavailable => (503, "The gateway cannot check this request now."),
-            Self::Overloaded => (503, "This route's tenant has too many requests under way."),
+            Self::Overloaded => (
+                503,
+                "This route's tenant or backend has too many requests under way.",
+            ),
             Self::LoopDetected => (
                 508,
                 "The request has passed the gateway too often, so its route leads back to it.",
@@ -128,4 +159,11 @@ impl Refusal {
             Self::Unpublished => (503, "The gateway's configuration is unpublished."),
         }
     }
+}
+
+fn title(status: u16) -> &'static str {
+    let status = http::StatusCode::from_u16(status).ok();
+    status
+        .and_then(|status| status.canonical_reason())
+        .unwrap_or("Refused")
 }

@@ -5,8 +5,8 @@ use std::{borrow::Cow, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backend, ClientCa, Filters, FixedResponse, Host, Matcher, Name, ObjectKey, Placement, Redirect,
-    Refusal,
+    Backend, ClientCa, Filters, FixedResponse, Host, Matcher, Name, ObjectKey, Placement,
+    PolicyLinks, Redirect, Refusal,
 };
 
 /// Which requests it takes, what it does to them, and where it sends them.
@@ -29,6 +29,7 @@ pub struct Route {
     /// Ties an overlay to the routes whose protocols and plugins it takes.
     pub environment: Option<Name>,
     pub placement: Option<Arc<Placement>>,
+    pub policy_links: Option<Arc<PolicyLinks>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -93,6 +94,7 @@ impl Route {
             canonical_host: None,
             environment: None,
             placement: None,
+            policy_links: None,
         }
     }
 

@@ -3,9 +3,10 @@
 use std::{collections::HashMap, sync::Arc};
 
 use super::precedence::HostRank;
+use super::resolve::RouteUse;
 use super::{
-    Destination, FilterKind, Filters, Host, ObjectKey, Protocols, Redirect, RedirectPath, Route,
-    Rule, Table,
+    Action, AppliedPolicies, Destination, FilterKind, Filters, Host, ObjectKey, Protocols,
+    Redirect, RedirectPath, Route, Rule, Table,
 };
 
 pub(super) fn rules_by_host(
@@ -17,20 +18,34 @@ pub(super) fn rules_by_host(
         .routes_in_scope()
         .filter(|(_, route)| route.hosts.iter().any(&is_wanted))
     {
-        let redirect = to_canonical_host(route).map(|route| rule(table, key, &route));
-        let rule = rule(table, key, route);
-        for host in route.hosts.iter().filter(|host| is_wanted(host)) {
-            let rule = match &redirect {
-                Some(redirect) if !route.is_at_home_on(host) => redirect,
-                _ => &rule,
-            };
-            named.entry(host.clone()).or_default().push(Rule {
-                host_rank: HostRank::of(host),
-                ..rule.clone()
-            });
+        for route in &table.index().policies.by_listeners(route) {
+            let redirect = to_canonical_host(route).map(|route| redirect_rule(table, key, &route));
+            let rule = rule(table, key, route);
+            for host in route.hosts.iter().filter(|host| is_wanted(host)) {
+                let rule = match &redirect {
+                    Some(redirect) if !route.is_at_home_on(host) => redirect,
+                    _ => &rule,
+                };
+                named.entry(host.clone()).or_default().push(Rule {
+                    host_rank: HostRank::of(host),
+                    ..rule.clone()
+                });
+            }
         }
     }
     named
+}
+
+/// The guards and limits of policies are met on the host that it leads to.
+fn redirect_rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
+    let used = RouteUse {
+        policies: AppliedPolicies::default(),
+        ..table.on_hosts(key, route)
+    };
+    Rule {
+        is_guarded: false,
+        ..rule_for(table, key, route, table.action(used))
+    }
 }
 
 /// What the route does on its other hosts. It goes straight to HTTPS, to spare the client a second redirect.
@@ -65,10 +80,13 @@ fn to_canonical_host(route: &Route) -> Option<Arc<Route>> {
 }
 
 pub(super) fn rule(table: &Table, key: &ObjectKey, route: &Arc<Route>) -> Rule {
-    let action = table.ingress_action(key, route);
+    rule_for(table, key, route, table.ingress_action(key, route))
+}
+
+fn rule_for(table: &Table, key: &ObjectKey, route: &Arc<Route>, action: Action) -> Rule {
     let response_filters = match action.forward() {
         Some(_) => Filters::default(),
-        None => table.response_filters(&key.namespace, route),
+        None => table.response_filters(key, route),
     };
     let is_guarded = match action.forward() {
         Some(forward) => route.has_guard() || forward.chain.has_guard(),

@@ -2,76 +2,12 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use super::gathered::{Gathered, OF_EVERY_LEVEL};
+use super::origins::Merged;
 use super::{
-    Backend, Binding, BoundLimit, BoundPlugin, FilterKind, Filters, HeaderChanges, Name, ObjectKey,
-    Refusal, Sharing, Table, Upstream, find_filter,
+    Backend, BoundPlugin, CredentialUse, Filter, FilterKind, HeaderChanges, Name, ObjectKey,
+    Refusal, Sharing, Table, Upstream,
 };
-
-/// The filters that every level keeps as its own, where the others are merged.
-pub(super) const OF_EVERY_LEVEL: [FilterKind; 2] = [FilterKind::RateLimit, FilterKind::Plugins];
-
-/// Rate limits and plugins, gathered from the root down.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Gathered {
-    pub limits: Vec<BoundLimit>,
-    pub plugins: Vec<BoundPlugin>,
-}
-
-impl Gathered {
-    /// Why one of the plugins cannot run.
-    pub fn fault(&self) -> Option<Refusal> {
-        self.plugins.iter().find_map(|plugin| plugin.binding.fault)
-    }
-
-    pub fn has_guard(&self) -> bool {
-        self.plugins.iter().any(|plugin| plugin.binding.may_guard())
-    }
-
-    /// Adds those of `filters` that are shared at least as strongly as `at_least`. `depth` is their
-    /// owner's distance from the root.
-    pub fn add(&mut self, owner: &ObjectKey, depth: usize, filters: &Filters, at_least: Sharing) {
-        if let Some(&limit) = find_filter!(filters, RateLimit)
-            && limit.sharing >= at_least
-        {
-            self.limits
-                .retain(|held| held.limit.sharing == Sharing::Enforce);
-            self.limits.push(BoundLimit {
-                declared_by: owner.clone(),
-                limit,
-            });
-        }
-        let sharing = filters.plugin_sharing();
-        if sharing < at_least {
-            return;
-        }
-        for binding in filters.plugins() {
-            let plugin = BoundPlugin {
-                declared_by: owner.clone(),
-                depth,
-                sharing,
-                binding: binding.clone(),
-            };
-            let replaceable = |held: &&mut BoundPlugin| {
-                held.sharing != Sharing::Enforce
-                    && held.declared_by != *owner
-                    && is_same_plugin(&held.binding, binding)
-            };
-            match self.plugins.iter_mut().find(replaceable) {
-                Some(held) => {
-                    *held = BoundPlugin {
-                        depth: held.depth,
-                        ..plugin
-                    }
-                }
-                None => self.plugins.push(plugin),
-            }
-        }
-    }
-}
-
-fn is_same_plugin(a: &Binding, b: &Binding) -> bool {
-    a.reference == b.reference || (a.plugin().is_some() && a.plugin() == b.plugin())
-}
 
 /// Why an Upstream may not shadow its ancestors' as it stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,8 +28,10 @@ pub struct Inherited {
     pub(super) auth: Option<BoundPlugin>,
     /// The ancestors whose `auth` or client certificate is shared for egress only.
     pub(super) egress_only: Vec<ObjectKey>,
-    /// All but the limits and plugins, which are in `gathered`.
-    pub(super) filters: Filters,
+    /// The limits that each Upstream has put on its credential.
+    pub(super) credential_uses: Vec<(ObjectKey, Arc<CredentialUse>)>,
+    /// All filters but the limits and plugins, which are in `gathered`.
+    pub(super) merged: Merged,
     /// The request headers that are set from below the owner of the credential.
     pub(super) shadows_headers: HeaderChanges,
     pub(super) gathered: Gathered,
@@ -158,10 +96,16 @@ impl Inherited {
         if upstream.shares_for_egress_only && at_least != Sharing::Private {
             self.egress_only.push(key.clone());
         }
+        self.credential_uses.extend(
+            upstream
+                .credential_use
+                .clone()
+                .map(|allowed| (key.clone(), allowed)),
+        );
         if upstream.has_own_destination() {
             // A credential never follows its alias to other endpoints, and a fixed header may be one.
             self.auth = None;
-            self.filters = self.filters.without(&[
+            self.merged.filters = self.merged.filters.without(&[
                 FilterKind::RequestHeaders,
                 FilterKind::ResponseHeaders,
                 FilterKind::Cors,
@@ -173,7 +117,7 @@ impl Inherited {
         if upstream.has_own_endpoints() {
             self.backend = upstream.backend.declared_in(&key.namespace);
             self.broken = upstream.broken;
-            self.filters = Filters::default();
+            self.merged = Merged::default();
         } else if *upstream.backend != Backend::default() {
             let kept = Arc::make_mut(&mut self.backend);
             let own = &upstream.backend;
@@ -191,9 +135,15 @@ impl Inherited {
         if upstream.backend.client_secret().is_some() && upstream.auth_sharing < at_least {
             Arc::make_mut(&mut self.backend).forget_client_secret();
         }
-        self.filters = self
-            .filters
-            .under(&upstream.filters.without(&OF_EVERY_LEVEL));
+        self.merged
+            .add(key, &upstream.filters.without(&OF_EVERY_LEVEL));
+        // As filters, these take their place among those of policies.
+        self.merged
+            .add(key, &Filter::Connection(upstream.backend.connection).into());
+        if let Some(check) = &upstream.backend.health_check {
+            let check = Arc::new(check.declared_in(&key.namespace));
+            self.merged.add(key, &Filter::HealthCheck(check).into());
+        }
         if upstream.has_own_destination() || upstream.auth.is_some() {
             self.shadows_headers.clear();
         } else {
@@ -224,6 +174,8 @@ impl Table {
         }
         let routes = self.routes().filter(|(key, _)| !objects.contains(key));
         let dependents = routes.filter_map(|(key, route)| {
+            let policies = self.policies(key, route);
+            let of_policies = policies.iter().map(|applied| applied.key.clone());
             let owners = route.destination.aliases().flat_map(|alias| {
                 let Inherited {
                     gathered,
@@ -239,7 +191,9 @@ impl Table {
             });
             Some((
                 key,
-                owners.into_iter().find(|owner| objects.contains(owner))?,
+                owners
+                    .chain(of_policies)
+                    .find(|owner| objects.contains(owner))?,
             ))
         });
         dependents.collect()

@@ -10,8 +10,8 @@ use serde_with::{As, EnumMap};
 
 use super::{
     BasePath, Binding, ClientCa, Connection, Cors, Destination, Filter, FilterKind, Filters,
-    HeaderChanges, Host, Matcher, MirrorRef, Name, PathTemplate, Placement, Plugins, Protocols,
-    RateLimit, Rewrite, Route, Sharing, find_filter, is_default,
+    HeaderChanges, Host, Matcher, MirrorRef, Name, PathTemplate, Placement, Plugins, PolicyLinks,
+    Protocols, RateLimit, Rewrite, Route, Sharing, find_filter, is_default,
 };
 
 /// The filters that [`StoredRoute`] has fields for.
@@ -144,6 +144,8 @@ struct StoredRoute {
     orders_no_certificate: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     placement: Option<Arc<Placement>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    policy_links: Option<Arc<PolicyLinks>>,
 }
 
 impl Serialize for Route {
@@ -173,6 +175,7 @@ impl From<Route> for StoredRoute {
             canonical_host,
             environment,
             placement,
+            policy_links,
         } = route;
         let mut stored = Self {
             hosts,
@@ -192,6 +195,7 @@ impl From<Route> for StoredRoute {
             policy: filters.without(&BESIDE_POLICY),
             orders_no_certificate,
             placement,
+            policy_links,
         };
         match find_filter!(filters, Rewrite).cloned() {
             Some(Rewrite::ReplacePrefix(prefix)) => {
@@ -231,6 +235,7 @@ impl From<StoredRoute> for Route {
             canonical_host: stored.canonical_host,
             environment: stored.environment,
             placement: stored.placement,
+            policy_links: stored.policy_links,
         }
     }
 }

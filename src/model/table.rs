@@ -8,7 +8,8 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Backend, Balance, CA_KEY, ClosedPlace, Closure, Listener, Sharing, Upstream, is_default,
+    AppliedPolicies, Backend, Balance, CA_KEY, ClosedPlace, Closure, Listener, PolicyIndex,
+    Sharing, Upstream, is_default,
 };
 use super::{
     DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, TenantId,
@@ -55,6 +56,7 @@ pub struct Table {
     /// The Gateway whose virtual hosts these are, or none for those of the chart's own pods.
     scope: Option<ObjectKey>,
     index: OnceLock<Index>,
+    gateways_by_policy: OnceLock<HashMap<ObjectKey, BTreeSet<Option<ObjectKey>>>>,
     pub(super) virtual_hosts: OnceLock<BTreeMap<Host, Arc<VirtualHost>>>,
 }
 
@@ -72,6 +74,7 @@ pub(super) struct Index {
     pub enforcing: HashSet<AliasKey>,
     /// The closures of egress calls, and of descendants' routes.
     pub closures: HashMap<AliasKey, Vec<AliasClosure>>,
+    pub policies: PolicyIndex,
 }
 
 #[derive(Debug)]
@@ -201,6 +204,30 @@ impl Table {
             .upstreams
             .get(&(namespace.clone(), alias.clone()))
             .map(|(_, upstream)| &**upstream)
+    }
+
+    /// The policies that apply to a route.
+    pub fn policies(&self, key: &ObjectKey, route: &Route) -> AppliedPolicies {
+        let index = &self.index().policies;
+        if index.is_empty() && route.policy_links.is_none() {
+            return AppliedPolicies::default();
+        }
+        index.applying(key, route, &self.lineage(&key.namespace))
+    }
+
+    /// The Gateways that serve a route to which `policy` applies. `None` stands for the chart's own pods.
+    pub fn gateways_under(&self, policy: &ObjectKey) -> Option<&BTreeSet<Option<ObjectKey>>> {
+        let by_policy = self.gateways_by_policy.get_or_init(|| {
+            let mut found = HashMap::<_, BTreeSet<_>>::new();
+            for (key, route) in self.routes() {
+                for applied in self.policies(key, route).iter() {
+                    let gateways = found.entry(applied.key.clone()).or_default();
+                    gateways.insert(route.gateway().cloned());
+                }
+            }
+            found
+        });
+        by_policy.get(policy)
     }
 
     pub fn script(&self, key: &ObjectKey) -> Option<&Arc<Script>> {
@@ -357,7 +384,10 @@ impl Table {
 
     pub(super) fn index(&self) -> &Index {
         self.index.get_or_init(|| {
-            let mut index = Index::default();
+            let mut index = Index {
+                policies: PolicyIndex::of(self.entries.iter()),
+                ..Index::default()
+            };
             for (key, entry) in &self.entries {
                 index.add(key, entry, self.scope.is_none());
             }

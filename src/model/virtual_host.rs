@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::prefix_index::PrefixIndex;
-use super::{ClientCa, Rule};
+use super::{ClientCa, Filters, Rule};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct VirtualHost {
@@ -15,6 +15,8 @@ pub struct VirtualHost {
     pub client_ca: Option<Arc<ClientCa>>,
     /// Its wildcard stands for any number of labels.
     pub any_depth: bool,
+    /// For the responses to requests that no rule takes.
+    pub unmatched: Filters,
     pub(super) index: Option<Box<PrefixIndex>>,
 }
 
@@ -26,12 +28,22 @@ impl VirtualHost {
             wants_certificate,
             client_ca,
             any_depth,
+            unmatched,
             index: _,
         } = self;
         *wants_certificate == other.wants_certificate
             && *client_ca == other.client_ca
             && *any_depth == other.any_depth
+            && *unmatched == other.unmatched
             && *rules == other.rules
+    }
+
+    /// Whether error pages stand in for responses that a proxy would otherwise give by itself.
+    pub fn has_pages_for_refusals(&self) -> bool {
+        let refuses_with_page = |rule: &Rule| {
+            rule.action.forward().is_none() && !rule.response().error_pages().is_empty()
+        };
+        !self.unmatched.is_empty() || self.rules.iter().any(refuses_with_page)
     }
 
     pub(super) fn indexed(mut self) -> Self {

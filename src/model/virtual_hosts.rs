@@ -5,7 +5,8 @@ use std::{collections::BTreeMap, collections::HashMap, sync::Arc};
 use super::closed_rules::{ClosedRule, ClosedRules, close};
 use super::route_rules::rules_by_host;
 use super::{
-    ClientCa, Entry, Host, Layer, Protocols, Rule, Table, VirtualHost, across_kinds, displacement,
+    ClientCa, Entry, Filters, Host, Layer, Protocols, Rule, Table, VirtualHost, across_kinds,
+    displacement,
 };
 
 pub(super) fn build(
@@ -79,6 +80,23 @@ pub(super) fn client_ca(rules: &[Rule]) -> Option<Arc<ClientCa>> {
     authorities.min_by_key(|authority| (authority.fault.is_some(), authority.optional))
 }
 
+/// The error pages that policies give to all of a host. Where namespaces share it, none has its
+/// pages shown on another's paths.
+pub(super) fn unmatched(table: &Table, rules: &[Rule]) -> Filters {
+    let Some(first) = rules.first().filter(|_| !table.index().policies.is_empty()) else {
+        return Filters::default();
+    };
+    let namespaces: std::collections::HashSet<_> =
+        rules.iter().map(|rule| &rule.owner.namespace).collect();
+    let is_for_all = |owner: &super::Name| {
+        let is_above = |namespace: &&super::Name| table.lineage(namespace).contains(&owner);
+        !is_above(&&first.owner.namespace) || namespaces.iter().all(is_above)
+    };
+    table
+        .policies(&first.owner, &first.route)
+        .pages_for_host(is_for_all)
+}
+
 pub(super) fn wants_certificate(host: &Host, rules: &[Rule]) -> bool {
     let orders = |Rule {
                       protocols, route, ..
@@ -103,6 +121,7 @@ impl VirtualHost {
         }
         let wants_certificate = wants_certificate(host, &rules);
         Self {
+            unmatched: unmatched(table, &rules),
             rules,
             wants_certificate,
             client_ca,

@@ -62,6 +62,8 @@ pub fn released(
             None
         };
         let closed = match (now, heir) {
+            // Deleting a policy is how its guard is lifted. One that is missing at the start may be in a restore.
+            _ if key.kind == Kind::TrafficPolicy && before.table.is_some() => None,
             (None, None) => before.table.unwrap_or_else(|| &stored_table).closed(key),
             _ => None,
         };

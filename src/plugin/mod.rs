@@ -8,7 +8,7 @@ mod context;
 mod duration;
 mod enforced;
 mod failure_log;
-mod outbound;
+pub mod outbound;
 mod pace;
 mod runtime;
 mod schema;

@@ -32,6 +32,8 @@ pub fn chain(tenant: &str, route: &str) -> FilterChain {
         plugins: Vec::new(),
         borrowers_headers: None,
         filters: Default::default(),
+        origins: Default::default(),
+        responder: None,
     }
 }
 
@@ -55,7 +57,7 @@ impl Bound {
                 reference: name.into(),
                 source,
                 phase,
-                config,
+                config: config.into(),
                 secrets,
                 fault: None,
             },
@@ -83,7 +85,7 @@ impl Bound {
                 reference,
                 source,
                 phase,
-                config,
+                config: config.into(),
                 secrets,
                 fault: None,
             },

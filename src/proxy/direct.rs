@@ -4,7 +4,9 @@ use axum::body::Body;
 use http::{HeaderMap, HeaderName, Response, StatusCode, header, request::Parts, uri::Authority};
 
 use super::request;
-use crate::model::{ACME_CHALLENGE_PATH, FixedResponse, Refusal, Table};
+use crate::model::{
+    ACME_CHALLENGE_PATH, FixedResponse, HTML, HTML_UTF8, PROBLEM_JSON, Refusal, Table,
+};
 use crate::plugin::Denial;
 use crate::render::wire;
 
@@ -32,13 +34,45 @@ pub fn to_anyone(
     }
 }
 
-/// A gRPC client takes any body for a message, unless a header has the outcome.
-pub fn denial(mut denial: Denial, asked: &HeaderMap) -> Response<Body> {
-    let status_header = HeaderName::from_static("grpc-status");
-    let is_grpc = asked
+pub fn is_grpc(asked: &HeaderMap) -> bool {
+    asked
         .get(header::CONTENT_TYPE)
-        .is_some_and(|kind| kind.as_bytes().starts_with(wire::GRPC.as_bytes()));
-    if is_grpc && !denial.0.headers().contains_key(&status_header) {
+        .is_some_and(|kind| kind.as_bytes().starts_with(wire::GRPC.as_bytes()))
+}
+
+/// A problem document of the gateway's own.
+#[derive(serde::Deserialize)]
+struct Problem {
+    code: String,
+    detail: String,
+}
+
+/// The same problem as a page, for a browser.
+fn as_page(response: &mut Response<Vec<u8>>, asked: &HeaderMap) {
+    let mut accepted = asked.get_all(header::ACCEPT).iter();
+    let is_browser = accepted.any(|line| line.to_str().is_ok_and(|line| line.contains(HTML)));
+    if is_browser
+        && response
+            .headers()
+            .get(header::CONTENT_TYPE)
+            .is_some_and(|kind| kind == PROBLEM_JSON)
+        && let Ok(Problem { code, detail }) = serde_json::from_slice(response.body())
+    {
+        *response.body_mut() =
+            Refusal::problem_page(response.status().as_u16(), &code, &detail).into();
+        response.headers_mut().insert(
+            header::CONTENT_TYPE,
+            http::HeaderValue::from_static(HTML_UTF8),
+        );
+    }
+}
+
+/// In the form that the client can read.
+pub fn denial(mut denial: Denial, asked: &HeaderMap) -> Response<Body> {
+    as_page(&mut denial.0, asked);
+    // A gRPC client takes any body for a message, unless a header has the outcome.
+    let status_header = HeaderName::from_static("grpc-status");
+    if is_grpc(asked) && !denial.0.headers().contains_key(&status_header) {
         // gRPC's own mapping of HTTP statuses, which clients that ignore the header apply.
         let status = match denial.0.status().as_u16() {
             400 => "13",

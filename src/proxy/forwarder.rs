@@ -4,14 +4,18 @@ use std::{sync::Arc, time::Duration};
 
 use axum::body::Body;
 use http::{Response, StatusCode, header, request::Parts};
+use http_body_util::BodyExt;
 use hyper::body::Body as _;
 
 use super::State;
 use super::backend::{BackendClient, Exchange, gateway_timeout};
+use super::balancing::{Balancer, Choice, ConcurrencyLimits};
 use super::body::RequestBody;
-use super::filters::{Checker, affinity, locations};
+use super::filters::{Checker, affinity, buffer, locations};
 use super::request::{self, AdmittedRequest};
-use crate::model::{Filter, Forward, Name, Refusal, ResolvedEndpoint, Retry, find_filter};
+use crate::model::{
+    Filter, FilterKind, Forward, Name, Refusal, ResolvedEndpoint, Retry, find_filter,
+};
 use crate::plugin::Denial;
 
 /// A request with a larger body is sent only once.
@@ -23,6 +27,8 @@ pub struct Forwarder {
     pub state: Arc<State>,
     pub checker: Arc<Checker>,
     pub client: BackendClient,
+    pub balancer: Balancer,
+    pub concurrency: ConcurrencyLimits,
 }
 
 /// Whether the request says that its body is over the route's limit.
@@ -54,7 +60,7 @@ impl Forwarder {
         &self,
         head: &mut Parts,
         admitted: &AdmittedRequest,
-        body: RequestBody,
+        mut body: RequestBody,
         dialled: &mut Option<Name>,
     ) -> Result<Response<Body>, Denial> {
         let forward = &*admitted.forward;
@@ -63,6 +69,9 @@ impl Forwarder {
         for filter in forward.filters().iter() {
             match filter {
                 Filter::MaxRequestBody(bytes) => body.limit(*bytes),
+                Filter::BufferRequest(_) => {
+                    body = Box::pin(buffer::apply(head, body, &admitted.tenant)).await?
+                }
                 Filter::Retry(settings) if head.method.is_idempotent() => {
                     if !body.is_end_stream() {
                         _replay_memory = Some(admitted.tenant.reserve(MAX_REPLAY_BYTES)?);
@@ -74,18 +83,27 @@ impl Forwarder {
                 _ => {}
             }
         }
-        let progress = body.progress();
+        let mut permit = None;
+        if forward.filters().has(FilterKind::Concurrency) {
+            permit = Box::pin(self.concurrency.admit(forward)).await?;
+        }
 
-        let endpoints = self.state.endpoints(&forward.backend);
+        let progress = body.progress();
+        let choice = self.balancer.for_request(admitted);
+        let endpoints = choice.available(self.state.endpoints(&forward.backend));
         let remembered = affinity::remembered(forward, &endpoints, &admitted.headers);
         let first = remembered
-            .or_else(|| self.client.choose(&endpoints))
+            .or_else(|| choice.choose(&endpoints))
             .ok_or(Refusal::NoReadyEndpoints)?;
         *dialled = Some(endpoints[first].address.clone());
+        let mut under_way = choice.begin(&endpoints[first]);
         let mut exchange = self
             .client
             .send(head, admitted, &endpoints, first, body)
             .await;
+        if !progress.has_failed() {
+            self.note_result(&choice, forward, &exchange);
+        }
 
         if let Some(retry) = retry {
             for _ in 0..retry.attempts {
@@ -96,8 +114,8 @@ impl Forwarder {
                     break;
                 }
                 tokio::time::sleep(with_jitter(retry.backoff)).await;
-                let endpoints = self.state.endpoints(&forward.backend);
-                let Some(next) = self.choose_another(&endpoints, &exchange.endpoint) else {
+                let endpoints = choice.available(self.state.endpoints(&forward.backend));
+                let Some(next) = choose_another(&choice, &endpoints, &exchange.endpoint) else {
                     break;
                 };
                 if !self
@@ -111,14 +129,23 @@ impl Forwarder {
                     break;
                 };
                 drop(exchange);
+                under_way = choice.begin(&endpoints[next]);
                 exchange = self
                     .client
                     .send(head, admitted, &endpoints, next, body)
                     .await;
+                self.note_result(&choice, forward, &exchange);
             }
         }
 
-        let Exchange { endpoint, response } = exchange;
+        let Exchange {
+            endpoint,
+            response,
+            unreached,
+        } = exchange;
+        if !unreached.is_empty() {
+            under_way = choice.begin(&endpoint);
+        }
         *dialled = Some(endpoint.address.clone());
         if progress.is_too_large() {
             return Err(Refusal::BodyTooLarge.into());
@@ -132,20 +159,62 @@ impl Forwarder {
         {
             response.headers_mut().append(header::SET_COOKIE, cookie);
         }
-        Ok(response)
+        if permit.is_none() && under_way.is_none() {
+            return Ok(response);
+        }
+        // The request counts until its response has been passed on.
+        let holding = move |error| {
+            let _held = (&permit, &under_way);
+            error
+        };
+        Ok(response.map(|body| Body::new(body.map_err(holding))))
     }
 
-    fn choose_another(
-        &self,
-        endpoints: &[ResolvedEndpoint],
-        failed: &ResolvedEndpoint,
-    ) -> Option<usize> {
-        let next = self.client.choose(endpoints)?;
-        if endpoints[next].address == failed.address {
-            return Some((next + 1) % endpoints.len());
+    /// Tells the circuit breaker, if there is one.
+    fn note_result(&self, choice: &Choice<'_>, forward: &Forward, exchange: &Exchange) {
+        if !forward.filters().has(FilterKind::CircuitBreaker) {
+            return;
         }
-        Some(next)
+        let endpoints = self.state.endpoints(&forward.backend);
+        for address in &exchange.unreached {
+            choice.note_failure(address, &endpoints);
+        }
+        let address = &exchange.endpoint.address;
+        match &exchange.response {
+            Ok(response) if is_failure(response) => choice.note_failure(address, &endpoints),
+            Ok(_) => choice.note_success(address),
+            Err(_) if exchange.unreached.contains(address) => {}
+            Err(denial)
+                if [StatusCode::BAD_GATEWAY, StatusCode::GATEWAY_TIMEOUT]
+                    .contains(&denial.0.status()) =>
+            {
+                choice.note_failure(address, &endpoints)
+            }
+            // The gateway's own refusal says nothing of the pod.
+            Err(_) => {}
+        }
     }
+}
+
+/// A gRPC call that fails at once has its status among the headers.
+fn is_failure(response: &Response<Body>) -> bool {
+    const UNKNOWN_INTERNAL_UNAVAILABLE: [&str; 3] = ["2", "13", "14"];
+    let grpc_status = response.headers().get("grpc-status");
+    response.status().is_server_error()
+        || grpc_status
+            .is_some_and(|status| UNKNOWN_INTERNAL_UNAVAILABLE.iter().any(|it| status == it))
+}
+
+fn choose_another(
+    choice: &Choice<'_>,
+    endpoints: &[ResolvedEndpoint],
+    failed: &ResolvedEndpoint,
+) -> Option<usize> {
+    let next = choice.choose(endpoints)?;
+    if endpoints[next].address == failed.address {
+        return Some((next + 1) % endpoints.len());
+    }
+    Some(next)
 }
 
 fn calls_for_retry(retry: &Retry, exchange: &Exchange) -> bool {

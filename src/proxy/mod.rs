@@ -4,6 +4,7 @@
 //! the rest through [`Dependencies`].
 
 mod backend;
+mod balancing;
 mod body;
 mod budgets;
 pub mod client;

@@ -15,6 +15,7 @@ use tokio_util::task::TaskTracker;
 use super::backend::{BackendClient, Dialer};
 use super::body::RequestBody;
 use super::budgets::{Budgets, Tenant};
+use super::filters::error_pages::{self, Author, ErrorPages, Failed};
 use super::filters::{Checker, affinity, compress, response_headers};
 use super::forwarder::{self, Forwarder};
 use super::metrics::Metrics;
@@ -24,7 +25,7 @@ use super::request::{self, AdmittedRequest};
 use super::{Callers, Dependencies, Settings, client, direct};
 use crate::model::{
     CLIENT_SUBJECT_HEADER, Decision, FilterChain, FilterKind, Filters, Forward, Name, Outcome,
-    PORT_HEADER, Refusal, Request, Series, Table, Weighted,
+    PORT_HEADER, PageService, Refusal, Request, Series, Table, Weighted,
 };
 use crate::plugin::{Call, Changes, Denial, credentials};
 use crate::render::wire;
@@ -42,6 +43,7 @@ pub struct Relay {
     callers: Arc<dyn Callers>,
     recorder: Arc<dyn Recorder>,
     budgets: Arc<Budgets>,
+    error_pages: ErrorPages,
     metrics: Metrics,
     /// Connections from the proxy, and those that were upgraded.
     pub(super) tasks: TaskTracker,
@@ -84,6 +86,7 @@ impl Relay {
             recorder,
         } = dependencies;
         let tasks = TaskTracker::new();
+        let error_pages = ErrorPages::new(resolver.clone());
         let dialer = Arc::new(Dialer::new(resolver.clone(), state.clone()));
         let checker = Checker::start(
             state.clone(),
@@ -98,7 +101,10 @@ impl Relay {
                 state,
                 checker: Arc::new(checker),
                 client: BackendClient::start(dialer, tasks.clone()),
+                balancer: Default::default(),
+                concurrency: Default::default(),
             }),
+            error_pages,
             settings,
             callers,
             recorder,
@@ -171,7 +177,32 @@ impl Relay {
             }
             Err(denial) => Err(denial),
         };
+        let author = match response {
+            Err(_) => Some(Author::Gateway),
+            Ok(_) => is_forwarded.then_some(Author::Backend),
+        };
         let mut response = response.unwrap_or_else(|denial| direct::denial(denial, &head.headers));
+        let pages = additions.filters.error_pages();
+        if let Some(page) = author.and_then(|it| {
+            error_pages::choose(pages, response.status().as_u16(), it, &head.headers)
+        }) {
+            let namespace = recording
+                .request
+                .series
+                .object
+                .as_ref()
+                .map(|key| &key.namespace);
+            let failed = Failed {
+                table,
+                asked: &head,
+                namespace: namespace.map(|it| &**it),
+            };
+            let tenant_of = |service: &PageService| {
+                self.budgets
+                    .tenant(table, namespace.unwrap_or(&service.namespace))
+            };
+            response = Box::pin(self.error_pages.replace(page, failed, tenant_of, response)).await;
+        }
         response_headers::apply(&additions.filters, &head.headers, response.headers_mut());
         for cookie in additions.cookies {
             let _ = response
@@ -187,8 +218,7 @@ impl Relay {
                 response,
                 ticket.tenant(),
                 &mut recording.encoder_memory,
-            )
-            .await;
+            );
         }
         response
     }
@@ -218,7 +248,13 @@ impl Relay {
                 None => table.virtual_host_name(&request.host).cloned(),
             },
         };
-        additions.filters = response.cloned().unwrap_or_default();
+        let unmatched = || {
+            let virtual_host = table
+                .virtual_host_for(&request.host)
+                .filter(|_| request.caller.is_none())?;
+            Some(&virtual_host.unmatched)
+        };
+        additions.filters = response.or_else(unmatched).cloned().unwrap_or_default();
 
         let outcome = self.choose_backend(outcome, &request.headers);
         let chain = match &outcome {
@@ -450,6 +486,8 @@ async fn tidy(relay: Weak<Relay>) {
             return;
         };
         relay.forwarder.checker.tidy();
+        relay.forwarder.balancer.tidy();
+        relay.forwarder.concurrency.tidy();
         relay.budgets.tidy();
     }
 }

@@ -45,7 +45,7 @@ pub struct AdmittedRequest {
 }
 
 impl AdmittedRequest {
-    /// The changes of the call's plugins win over the route's own.
+    /// The changes of the call's plugins win over the route's own, but not over enforced ones.
     pub fn new(
         table: &Table,
         tenant: Tenant,
@@ -79,6 +79,20 @@ impl AdmittedRequest {
             &mut headers,
             find_filter!(forward.filters(), AppendRequestHeaders).map_or(&[], Vec::as_slice),
         );
+        for (name, value) in forward
+            .enforced_headers
+            .iter()
+            .flat_map(|changes| changes.iter())
+        {
+            change(&mut headers, name, value.as_deref()).ok_or(Refusal::Unavailable)?;
+        }
+        if !forward
+            .credential_uses
+            .iter()
+            .all(|allowed| allowed.allows_headers(&headers))
+        {
+            return Err(Refusal::Forbidden);
+        }
         let changed = || {
             forward
                 .filters()
@@ -208,6 +222,17 @@ fn join_cookies(headers: &mut HeaderMap) {
     if let Ok(joined) = HeaderValue::from_bytes(&Vec::from_iter(lines).join(&b"; "[..])) {
         headers.insert(header::COOKIE, joined);
     }
+}
+
+/// The values of the cookies with this name.
+pub fn cookies<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+    let lines = headers.get_all(header::COOKIE).into_iter();
+    let pairs = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    pairs.filter_map(move |pair| {
+        pair.trim_ascii()
+            .strip_prefix(name.as_bytes())?
+            .strip_prefix(b"=")
+    })
 }
 
 /// The client's Host, which HTTP/2 carries in the URI.

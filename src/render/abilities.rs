@@ -64,7 +64,8 @@ impl<'a> Abilities<'a> {
         self.sidecar.is_some() && self.needs_agent(action)
     }
 
-    /// Whether the proxy has an agent, and hands it all requests of a host that is costly to load.
+    /// Whether the proxy has an agent, and hands it all requests of a host that is costly to load or
+    /// has error pages.
     pub fn relays_whole(&self, virtual_host: &VirtualHost) -> bool {
         let rules = &virtual_host.rules;
         let pattern_cost = || -> Cost {
@@ -74,7 +75,9 @@ impl<'a> Abilities<'a> {
                 .sum()
         };
         self.sidecar.is_some()
-            && (rules.len() > MAX_RULES_PER_HOST || pattern_cost() > MAX_PATTERN_COST_PER_HOST)
+            && (rules.len() > MAX_RULES_PER_HOST
+                || pattern_cost() > MAX_PATTERN_COST_PER_HOST
+                || virtual_host.has_pages_for_refusals())
     }
 
     fn can_forward(&self, forward: &Forward) -> bool {
@@ -93,8 +96,10 @@ impl<'a> Abilities<'a> {
             Some(sidecar) => {
                 !sidecar.relays_all && !is_counted() && !self.by_name.contains(&**backend)
             }
-            // An agent runs the health checks, and Caddy has none for gRPC.
-            None => backend.health_check.iter().all(|it| it.path.is_some()),
+            // An agent runs the health checks. Caddy has none for gRPC, and Traefik no thresholds.
+            None => backend.health_check.iter().all(|it| {
+                it.path.is_some() && it.healthy_after.is_none() && it.unhealthy_after.is_none()
+            }),
         }
     }
 }
@@ -114,7 +119,11 @@ pub fn dials_any(table: &Table, sidecar: &Sidecar, backends: &Assignments) -> bo
         return false;
     }
     let abilities = Abilities::new(table, Some(sidecar), backends);
-    let rules = table.virtual_hosts().values().flat_map(|it| &it.rules);
+    let native = table
+        .virtual_hosts()
+        .values()
+        .filter(|it| !abilities.relays_whole(it));
+    let rules = native.flat_map(|it| &it.rules);
     rules
         .filter(|rule| !abilities.relays(&rule.action))
         .filter_map(|rule| rule.action.forward())

@@ -87,6 +87,20 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
         assert_eq!(chart.unwrap().status, 404);
     }
 
+    let by_path = json!({"method": "hash", "hashOn": {"uri": true}});
+    let target = json!({"kind": "HTTPRoute", "name": "web"});
+    let policy = json!({"targetRefs": [target], "loadBalancer": by_path});
+    ns.put("pointsman.dev/v1alpha1", "TrafficPolicy", "web", policy);
+    ns.wait("pmpolicy/web", "Ready");
+    let [first, second] = addresses.map(|address| {
+        let mut connection = Connection::open(address, Protocol::Http1).unwrap();
+        let host = workload.host(Protocol::Http1);
+        Vec::from_iter((0..30).map(|key| connection.pod(&host, &format!("/{key}")).unwrap()))
+    });
+    assert_eq!(first, second, "a path has one pod through every gateway");
+    assert!(first.iter().any(|pod| *pod != first[0]));
+    ns.kubectl(&["delete", "pmpolicy/web"]);
+
     let address_of =
         |engine: &str| addresses[ENGINES.iter().position(|known| *known == engine).unwrap()];
     let load = Load::through(address_of, &workload, Connections::Kept);

@@ -35,6 +35,35 @@ fn requests_on_one_connection_are_spread_over_the_pods() {
 }
 
 #[test]
+fn a_services_traffic_distribution_is_followed_by_the_hints_of_its_slices() {
+    installed();
+    let service = json!({"trafficDistribution": "PreferSameNode"});
+    let workload = Workload::with("near", &service, &json!({}));
+    let pods = workload.pods("web", 3);
+    workload.wait_until_reached(&pods);
+
+    // The node is the only one, so the slice that Kubernetes made gives way to one with other hints.
+    let ns = workload.ns;
+    ns.patch("service/web", json!({"spec": {"selector": null}}));
+    ns.kubectl(&["delete", "endpoints,endpointslices", "--all"]);
+    let own = text(&pods[0].0["spec"]["nodeName"]);
+    for (nodes, reached) in [
+        ([own, own, "far"], &pods[..2]),
+        (["far", "far", "far"], &pods[..]),
+    ] {
+        let endpoints = pods.iter().zip(nodes).map(
+            |(pod, node)| json!({"addresses": [pod.ip()], "hints": {"forNodes": [{"name": node}]}}),
+        );
+        ns.apply(&json!({
+            "apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4",
+            "metadata": {"name": "hinted", "labels": {"kubernetes.io/service-name": "web"}},
+            "ports": [{"name": "http", "port": 8000}], "endpoints": Value::from_iter(endpoints),
+        }));
+        workload.wait_until_reached(reached);
+    }
+}
+
+#[test]
 fn a_headless_service_with_a_named_target_port_is_spread_too() {
     installed();
     let workload = Workload::with("headless", &json!({"clusterIP": "None"}), &json!({}));

@@ -12,6 +12,7 @@ mod operator;
 mod oracle;
 mod parity;
 mod plugins;
+mod policies;
 mod resilience;
 mod rig_parts;
 mod routing;

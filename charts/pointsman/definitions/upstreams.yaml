@@ -56,12 +56,43 @@ spec:
                     minLength: 1
                     pattern: ^[A-Za-z0-9_.-]+$
                     type: string
+                  domain:
+                    description: The cookie's Domain. By default it is for the request's host alone.
+                    maxLength: 255
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a bare domain name such as example.com, with no scheme, port, path or wildcard
+                      rule: self.trim().matches(r'^[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*(\.[[:alnum:][:^ascii:]]+(-+[[:alnum:][:^ascii:]]+)*)*\.?$')
+                    - message: must have labels of at most 63 characters
+                      rule: "!self.matches(r'[[:alnum:]-]{64}')"
+                    - message: must be a name, not an IP address
+                      rule: "!self.trim().matches(r'(^|\\.)[0-9]+\\.?$')"
                   maxAge:
                     description: How long a browser keeps the cookie, such as 1h or 720h. The default is until it closes.
                     maxLength: 32
                     nullable: true
                     pattern: ^([0-9]{1,6}(ms|s|m|h)){1,4}$
                     type: string
+                  path:
+                    description: The cookie's Path. The default is the route's prefix.
+                    maxLength: 255
+                    nullable: true
+                    pattern: ^/[!-:<-~]*$
+                    type: string
+                  sameSite:
+                    description: The cookie's SameSite. By default it has none.
+                    enum:
+                    - Lax
+                    - Strict
+                    - None
+                    - null
+                    nullable: true
+                    type: string
+                  secure:
+                    description: Whether the cookie is Secure. By default it is so over HTTPS.
+                    nullable: true
+                    type: boolean
                 required:
                 - cookie
                 type: object
@@ -96,13 +127,49 @@ spec:
                     - enforce
                     type: string
                   use:
-                    description: What a shared credential may be used for.
+                    description: What the credential may be used for. Any other request gets 403.
                     nullable: true
                     properties:
                       hosts:
                         default: false
                         description: Let descendants' Routes with hosts use it, and so anyone who can reach those hosts. By default it is for egress.
                         type: boolean
+                      methods:
+                        description: The methods that it is sent with. The default is all.
+                        items:
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an upper-case method such as GET
+                            rule: self.matches(r'^[A-Z][A-Z-]*$')
+                        maxItems: 32
+                        minItems: 1
+                        nullable: true
+                        type: array
+                      pathPrefixes:
+                        description: The paths that it is sent to, as the endpoints get them, matched by whole segments. The default is all.
+                        items:
+                          maxLength: 256
+                          type: string
+                          x-kubernetes-validations:
+                          - message: "must be a path such as /v1/orders: at most 16 segments of letters, digits and - . _ ~ ! $ & ' ( ) + , = : @"
+                            rule: self.trim().matches(r'^(/|(/[[:alnum:][:^ascii:]!$&\x27()+,=:@._~-]+){1,16}/?)$')
+                          - message: must not have . or .. segments
+                            rule: "!self.trim().matches(r'/\\.\\.?(/|$)')"
+                        maxItems: 64
+                        minItems: 1
+                        nullable: true
+                        type: array
+                      serviceAccounts:
+                        description: The egress callers that may use it, as NAMESPACE/NAME or NAMESPACE/*. The default is all.
+                        items:
+                          maxLength: 317
+                          pattern: ^[a-z0-9-]+/([a-z0-9.-]+|\*)$
+                          type: string
+                        maxItems: 128
+                        minItems: 1
+                        nullable: true
+                        type: array
                     type: object
                 required:
                 - ref
@@ -115,10 +182,65 @@ spec:
                 - null
                 nullable: true
                 type: string
-              compress:
-                description: Compress text answers with gzip for clients that take it.
+              bufferRequest:
+                description: Read the whole body before the backend is asked, which then gets a Content-Length. It needs maxRequestBody.
                 nullable: true
                 type: boolean
+              circuitBreaker:
+                description: Takes a pod out for a while when its requests keep failing, but never more than half of the pods.
+                nullable: true
+                properties:
+                  ejectFor:
+                    description: How long the pod then gets no requests. The default is 30s.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                      rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+                  failures:
+                    description: How many requests in a row must get a 5xx or no response. The default is 5.
+                    format: int64
+                    maximum: 1000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                type: object
+              compress:
+                description: Compress text responses with zstd, brotli or gzip, for clients that take one.
+                nullable: true
+                type: boolean
+              concurrency:
+                description: Limits the requests that the backend has under way; 503 past it.
+                nullable: true
+                properties:
+                  max:
+                    description: The requests that the backend may have under way from each gateway pod.
+                    format: int64
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    type: integer
+                  queue:
+                    description: How many more may wait for their turn. The default is none.
+                    format: int64
+                    maximum: 1000000.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  queueTimeout:
+                    description: How long a request may wait. The default is 5s.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                      rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+                required:
+                - max
+                type: object
+                x-kubernetes-validations:
+                - message: queueTimeout needs a queue
+                  rule: "!has(self.queueTimeout) || (has(self.queue) && self.queue > 0)"
               cors:
                 description: Cross-origin access for browsers, on Routes with hosts.
                 nullable: true
@@ -233,6 +355,68 @@ spec:
                 x-kubernetes-validations:
                 - message: give one endpoint a weight, or set enabled to false
                   rule: size(self) == 0 || self.exists(endpoint, !has(endpoint.weight) || endpoint.weight > 0)
+              errorPages:
+                description: Pages in place of the gateway's own error responses.
+                items:
+                  properties:
+                    body:
+                      description: The page, sent as typed.
+                      maxLength: 32768
+                      nullable: true
+                      type: string
+                    contentType:
+                      description: Only clients that accept this type get the page. The default is text/html for a body, and any type for a Service.
+                      maxLength: 4096
+                      minLength: 1
+                      nullable: true
+                      pattern: ^[^\x00-\x08\x0a-\x1f\x7f]*$
+                      type: string
+                    fromBackend:
+                      description: Replace the backend's responses with these statuses too, and not only the gateway's own.
+                      nullable: true
+                      type: boolean
+                    path:
+                      description: The path to GET from the Service, in which {status} stands for the status. The default is /.
+                      maxLength: 255
+                      minLength: 1
+                      nullable: true
+                      pattern: ^/[^?#]*$
+                      type: string
+                    port:
+                      description: The Service's port, by its number or its name.
+                      maxLength: 63
+                      maximum: 65535.0
+                      minimum: 1.0
+                      nullable: true
+                      pattern: ^[0-9-]*[a-z][a-z0-9-]*$
+                      x-kubernetes-int-or-string: true
+                    service:
+                      description: A Service in this namespace that has the page.
+                      maxLength: 63
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a name of lower-case letters, digits and -
+                        rule: self.matches(r'^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')
+                    status:
+                      description: The statuses that it is for, from 400 to 599. The response keeps its status.
+                      items:
+                        format: int64
+                        maximum: 599.0
+                        minimum: 400.0
+                        type: integer
+                      maxItems: 200
+                      minItems: 1
+                      type: array
+                  required:
+                  - status
+                  type: object
+                  x-kubernetes-validations:
+                  - message: give either body, or service and port
+                    rule: "has(self.body) ? !has(self.service) && !has(self.port) && !has(self.path) : has(self.service) && has(self.port)"
+                maxItems: 16
+                nullable: true
+                type: array
               headers:
                 description: Fixed changes to headers.
                 nullable: true
@@ -306,6 +490,13 @@ spec:
                 description: Takes endpoints, and each pod of a Service, out while they fail a periodic check.
                 nullable: true
                 properties:
+                  healthyAfter:
+                    description: How many checks in a row must pass before a failing endpoint gets requests again. The default is 1.
+                    format: int64
+                    maximum: 100.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   host:
                     description: The Host to send, for an application that takes only its public name. The default is the endpoint's own.
                     maxLength: 255
@@ -338,6 +529,13 @@ spec:
                       rule: "!self.trim().matches(r'//|/\\.\\.?(/|$)')"
                     - message: must write a % that starts no escape as %25
                       rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
+                  unhealthyAfter:
+                    description: How many checks in a row must fail before an endpoint is taken out. The default is 1.
+                    format: int64
+                    maximum: 100.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                 type: object
                 x-kubernetes-validations:
                 - message: interval must be 100ms or more
@@ -362,6 +560,64 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                   rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+              loadBalancer:
+                description: How a pod or endpoint is chosen for each request. The default is roundRobin.
+                nullable: true
+                properties:
+                  hashOn:
+                    description: The part of a request that is its key. Requests that lack it take turns.
+                    nullable: true
+                    properties:
+                      cookie:
+                        description: A cookie's name.
+                        maxLength: 128
+                        minLength: 1
+                        nullable: true
+                        pattern: ^[A-Za-z0-9_.-]+$
+                        type: string
+                      header:
+                        description: A header, as the backend gets it.
+                        maxLength: 128
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a header name of letters, digits, - and _
+                          rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                        - message: must not be a header that the gateway manages, such as Host
+                          rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
+                      ip:
+                        description: The client's address.
+                        nullable: true
+                        type: boolean
+                      query:
+                        description: A query parameter's name.
+                        maxLength: 128
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must not be empty or have a control character
+                          rule: size(self.trim()) > 0 && !self.matches(r'\p{Cc}')
+                      uri:
+                        description: The path and query, as the backend gets them.
+                        nullable: true
+                        type: boolean
+                    type: object
+                    x-kubernetes-validations:
+                    - message: "give exactly one of header, cookie, query, ip: true and uri: true"
+                      rule: "[has(self.header), has(self.cookie), has(self.query), has(self.ip) && self.ip, has(self.uri) && self.uri].exists_one(given, given)"
+                  method:
+                    description: roundRobin takes turns; leastRequest picks the pod with the fewest requests under way; hash keeps equal keys on one pod.
+                    enum:
+                    - roundRobin
+                    - leastRequest
+                    - hash
+                    type: string
+                required:
+                - method
+                type: object
+                x-kubernetes-validations:
+                - message: the method hash needs hashOn, and no other method takes it
+                  rule: (self.method == 'hash') == has(self.hashOn)
               maxRequestBody:
                 description: The largest request body, such as 10Mi; 413 past it. No limit by default.
                 maxLength: 16

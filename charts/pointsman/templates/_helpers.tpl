@@ -38,7 +38,7 @@ subjects:
 {{- end }}
 
 {{- define "pointsman.tenantKinds" -}}
-domains, environmentbackends, plugins, routes, servicedomainmappings, upstreams
+domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams
 {{- end }}
 
 {{/* What every container of our own image has. */}}

@@ -168,10 +168,26 @@ async fn keep_probing(
 ) {
     let mut ticks = tokio::time::interval(Duration::from_millis(probe.check.interval_ms.max(1)));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    // How many probes in a row have contradicted the endpoint's state.
+    let mut contrary = 0;
     loop {
         ticks.tick().await;
         prober.pace.wait(&tenant, 1.0).await;
         let result = probe.send(&prober.dialer).await;
+        let needed = if result.is_ok() {
+            probe.check.healthy_after
+        } else {
+            probe.check.unhealthy_after
+        };
+        contrary = if *results.borrow() == Some(result.is_err()) {
+            contrary + 1
+        } else {
+            0
+        };
+        if (1..needed.unwrap_or(1)).contains(&contrary) {
+            continue;
+        }
+        contrary = 0;
         let earlier = results.send_replace(Some(result.is_ok()));
         if earlier != Some(result.is_ok()) {
             let endpoint = &*probe.endpoint.host;

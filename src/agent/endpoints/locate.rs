@@ -3,6 +3,7 @@
 use std::{
     collections::{HashMap, HashSet},
     net::{IpAddr, SocketAddr},
+    sync::Arc,
 };
 
 use crate::cluster::discovery::{Directory, Found, Location, Place, ServiceKey};
@@ -57,6 +58,21 @@ impl<'a> Located<'a> {
             && self.services().next().is_none()
             && !ResolvedEndpoint::any_needs_lookup(&self.backend.static_resolved_endpoints());
         (!is_fixed).then_some(addresses)
+    }
+
+    /// `addresses` are those of each endpoint that pass their health check, so that a zone with no
+    /// healthy pod falls back on the others.
+    pub fn resolve(&self, addresses: Vec<Vec<Name>>) -> Arc<[ResolvedEndpoint]> {
+        let address_of = |pod: &Name| pod.parse::<SocketAddr>().ok().map(|it| it.ip());
+        let nearest =
+            addresses
+                .into_iter()
+                .zip(&self.found)
+                .map(|(pods, found)| match &found.place {
+                    Place::Service(key) => self.directory.nearest(key, pods, address_of),
+                    _ => pods,
+                });
+        self.backend.resolved_endpoints(nearest)
     }
 
     fn addresses_of(&self, endpoint: &Endpoint, Found { place, origin, .. }: &Found) -> Vec<Name> {

@@ -106,6 +106,11 @@ impl Endpoints {
         self.directory.write().is_meshed = is_meshed;
         let mut changes = stream::select_all(discovery::watch(&client));
         changes.push(discovery::watch_published_pods(&client, &namespace));
+        changes.push(
+            discovery::watch_locality(&client, &namespace, &pod_name)
+                .map(Change::Locality)
+                .boxed(),
+        );
         let mut has_listed = [false; 3];
         while let Some(change) = changes.next().await {
             match &change {
@@ -208,7 +213,7 @@ impl Endpoints {
                 };
                 let resolved_endpoints = reused.or_else(|| {
                     let found = located.addresses()?;
-                    Some(backend.resolved_endpoints(probes.healthy(table, backend, found)))
+                    Some(located.resolve(probes.healthy(table, backend, found)))
                 });
                 watched.add(&located);
                 if let Some(resolved_endpoints) = resolved_endpoints {
@@ -239,7 +244,7 @@ impl Endpoints {
                 if backend.health_check.is_some() {
                     return None;
                 }
-                let now = backend.resolved_endpoints(found);
+                let now = located.resolve(found);
                 if now != *resolved_endpoints {
                     changed.insert(backend.clone(), now);
                 }

@@ -30,7 +30,8 @@ pub struct RouteSpec {
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Rule {
-    pub name: Ignored,
+    #[serde(deserialize_with = "or_default")]
+    pub name: Option<String>,
     #[serde(deserialize_with = "or_default")]
     pub matches: Vec<Part<Match>>,
     #[serde(deserialize_with = "each_or_default")]

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::{SecretList, Source};
-use crate::model::{Entry, Host, ObjectKey, Table};
+use crate::model::{Entry, Host, Kind, ObjectKey, Table};
 
 /// By Gateway. `None` stands for the chart's own pods.
 pub type SecretNeeds = BTreeMap<Option<ObjectKey>, BTreeSet<Source>>;
@@ -24,6 +24,7 @@ fn add_copies(table: &Table, needs: &mut SecretNeeds) {
     if by_object.is_empty() {
         return;
     }
+    let policies_have_secrets = by_object.keys().any(|key| key.kind == Kind::TrafficPolicy);
     for (key, entry) in table.entries() {
         if let Some(sources) = by_object.get(key) {
             for gateway in entry.gateways().collect::<BTreeSet<_>>() {
@@ -45,6 +46,19 @@ fn add_copies(table: &Table, needs: &mut SecretNeeds) {
                 .entry(Some(gateway.clone()))
                 .or_default()
                 .extend(sources);
+        }
+        for route in entry
+            .routes()
+            .iter()
+            .filter(|route| policies_have_secrets && route.gateway().is_some())
+        {
+            for applied in table.policies(key, route).iter() {
+                let sources = by_object.get(&applied.key).into_iter().flatten().cloned();
+                needs
+                    .entry(route.gateway().cloned())
+                    .or_default()
+                    .extend(sources);
+            }
         }
     }
 }

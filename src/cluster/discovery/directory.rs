@@ -13,7 +13,9 @@ use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::sync::watch::{Receiver, Sender};
 
 use super::slice::PodState;
-use super::{OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns};
+use super::{
+    Locality, OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns,
+};
 use crate::cluster::{self, Delta};
 use crate::model::{Balance, DestinationRules, GlobalSettings, Name, Origin};
 
@@ -24,7 +26,9 @@ pub enum Change {
     Pods(HashMap<IpAddr, Option<Name>>),
     AllPods(PodOwners),
     PodsRefused,
-    /// The same, as agents learn them from the operator.
+    /// Where this gateway pod runs.
+    Locality(Locality),
+    /// The owners of addresses, as agents learn them from the operator.
     PublishedPods(Delta<OwnerShard>),
 }
 
@@ -74,6 +78,7 @@ pub struct Directory {
     pub balance: Option<Balance>,
     /// This gateway pod has a service mesh's sidecar.
     pub is_meshed: bool,
+    locality: Locality,
 }
 
 /// How to reach a port of a Service.
@@ -138,6 +143,11 @@ impl Directory {
                 self.pod_changes.send_replace(());
                 // The operator dials nothing, and checks only hand-written slices against the pods' owners.
                 Some(self.holders(&addresses, |slice| !slice.is_selected))
+            }
+            Change::Locality(locality) if locality == self.locality => Some(Vec::new()),
+            Change::Locality(locality) => {
+                self.locality = locality;
+                None
             }
             Change::AllPods(owners) => {
                 self.pod_owners = owners;
@@ -239,6 +249,30 @@ impl Directory {
             }
             _ => Location::Pods(pods),
         }
+    }
+
+    /// Of some of a Service's pods, those that its `trafficDistribution` has this gateway pod use.
+    pub fn nearest<T>(
+        &self,
+        key: &ServiceKey,
+        pods: Vec<T>,
+        address_of: impl Fn(&T) -> Option<IpAddr>,
+    ) -> Vec<T> {
+        if !self
+            .services
+            .get(key)
+            .is_some_and(|service| service.prefers_near_pods)
+        {
+            return pods;
+        }
+        let hinted = self
+            .slices
+            .get(key)
+            .into_iter()
+            .flatten()
+            .flat_map(|slice| &slice.hints);
+        let hints = hinted.map(|(address, hints)| (*address, hints)).collect();
+        self.locality.nearest(pods, address_of, &hints)
     }
 
     /// All pods behind a port. `None` if the Service is missing or has none by its kind, or they cannot be known.

@@ -10,6 +10,7 @@ mod pods;
 mod resolver;
 mod service;
 mod slice;
+mod topology;
 
 pub use destinations::{Found, MAX_ALIASES, Place};
 pub use directory::{Change, Directory, Location, Shared, watch, watch_published_pods};
@@ -19,6 +20,7 @@ pub use pod_owners::{OwnerShard, POD_ADDRESSES_LABEL, PodOwners};
 pub use pods::{list_pod_owners, watch_pods};
 pub use service::{Service, ServiceKey};
 pub use slice::{PodState, Slice};
+pub use topology::{Locality, watch_locality};
 
 /// With no spare room: most of these lists have one item, and each is kept for every Service of the cluster.
 fn exact<T>(items: impl Iterator<Item = T>) -> Vec<T> {

@@ -46,7 +46,9 @@ impl Resolver for Shared {
                 Location::Pods(pods) if pods.is_empty() => {
                     return Err(format!("{host} has no ready pod"));
                 }
-                Location::Pods(pods) => return Ok(pods),
+                Location::Pods(pods) => {
+                    return Ok(directory.nearest(&key, pods, |pod| Some(pod.ip())));
+                }
                 Location::ClusterIp(address) => return Ok(vec![address]),
                 Location::ByName => {}
             },

@@ -21,6 +21,8 @@ pub struct Service {
     pub prefers_ipv6: bool,
     /// It asks kube-proxy to pick pods in some way, which dialling them directly would bypass.
     pub has_traffic_policy: bool,
+    /// It has a `trafficDistribution`.
+    pub prefers_near_pods: bool,
     /// The namespaces whose URLs and plugins may name it.
     pub allow_from: AllowFrom,
     /// The IP addresses and names at which it is reached from outside the cluster.
@@ -108,8 +110,8 @@ impl From<&core::Service> for Service {
                 .next()
                 .is_some_and(|family| family == "IPv6"),
             has_traffic_policy: is(&spec.session_affinity, "ClientIP")
-                || is(&spec.internal_traffic_policy, "Local")
-                || spec.traffic_distribution.is_some(),
+                || is(&spec.internal_traffic_policy, "Local"),
+            prefers_near_pods: spec.traffic_distribution.is_some(),
             allow_from: AllowFrom::parse(allowed.map(String::as_str)),
         }
     }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 
-use super::ServiceKey;
+use super::{ServiceKey, topology::Hints};
 use crate::model::Name;
 
 const SERVICE_LABEL: &str = "kubernetes.io/service-name";
@@ -19,6 +19,8 @@ pub struct Slice {
     /// The pods' port for each of the Service's, by name.
     pub ports: Vec<(Name, u16)>,
     pub addresses: Vec<(IpAddr, PodState)>,
+    /// Of the addresses that have any.
+    pub hints: Vec<(IpAddr, Hints)>,
     /// It says that Kubernetes made it from the Service's selector. Whoever can write a slice can say so too.
     pub is_selected: bool,
 }
@@ -48,6 +50,7 @@ impl From<&EndpointSlice> for Slice {
             .flatten()
             .filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
         let mut addresses = Vec::new();
+        let mut hints = Vec::new();
         // kube-proxy ignores FQDN slices too.
         let endpoints: &[_] = if slice.address_type == "FQDN" {
             &[]
@@ -61,6 +64,11 @@ impl From<&EndpointSlice> for Slice {
                 (_, None | Some(true), Some(true)) => PodState::Draining,
                 _ => PodState::Unready,
             };
+            let dialled = endpoint
+                .addresses
+                .first()
+                .and_then(|address| lenient_address(address));
+            hints.extend(dialled.zip(Hints::of(endpoint)));
             // An endpoint's addresses are one pod's. Only the first is dialled, but DNS may give them all.
             let states = std::iter::once(state).chain(std::iter::repeat(PodState::Unready));
             addresses.extend(
@@ -80,6 +88,7 @@ impl From<&EndpointSlice> for Slice {
                 }),
             ),
             addresses,
+            hints,
             is_selected: label(MANAGER_LABEL).is_some_and(|manager| manager == SELECTOR_CONTROLLER),
         }
     }

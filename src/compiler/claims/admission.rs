@@ -109,7 +109,7 @@ fn admit_paths(budgets: &Budgets<'_>, object: &Object, version: &mut Version) {
     let Some(partial) = &mut version.partial else {
         return budgets.charge(object, Cost::ZERO);
     };
-    let totals = running_totals(&partial.set);
+    let totals = running_totals(&partial.set, partial.policy_cost);
     let whole = version.cost.max(totals.last().copied().unwrap_or_default());
     let allowance = budgets.allowance(object, whole);
     let is_untranslated = partial.set.routes.is_empty()
@@ -141,13 +141,13 @@ fn admit_paths(budgets: &Budgets<'_>, object: &Object, version: &mut Version) {
 }
 
 /// What the first route costs with its Upstreams, then the first two, and so on.
-fn running_totals(set: &RouteSet) -> Vec<Cost> {
+fn running_totals(set: &RouteSet, policy_cost: Cost) -> Vec<Cost> {
     let upstreams: HashMap<_, _> = set.upstreams.iter().map(|it| (&it.alias, it)).collect();
     let mut charged = HashSet::new();
     let mut total = Cost::ZERO;
     let mut totals = Vec::with_capacity(set.routes.len());
     for route in &set.routes {
-        total += route.cost();
+        total += route.cost() + policy_cost;
         for upstream in route
             .destination
             .aliases()

@@ -8,7 +8,9 @@ use crate::model::{Kind, Phase};
 use crate::plugin::builtin_phase;
 
 /// The fields that say which requests an object's guards check.
-const PLACES: [&str; 9] = [
+const PLACES: [&str; 11] = [
+    "/targetRefs",
+    "/sharing",
     "/hosts",
     "/match",
     "/priority",

@@ -93,6 +93,7 @@ pub(super) fn conclude<'a>(claimant: Claimant<'a>) -> Outcome<'a> {
     let in_force = verdict.refused.is_empty().then_some(object);
     let Some(PartialClaims {
         mut set,
+        policy_cost: _,
         refused,
         report,
         results,

@@ -32,6 +32,8 @@ pub struct Version {
 pub struct PartialClaims {
     /// Its routes are in the order of the claims.
     pub set: RouteSet,
+    /// The most that policies add to the cost of one of them.
+    pub policy_cost: Cost,
     /// Why parts of the Ingress are not served, whichever claims it wins.
     pub refused: Vec<Problem>,
     pub report: Report,
@@ -44,6 +46,7 @@ impl Version {
     pub fn without_paths(report: Report) -> Self {
         let partial = PartialClaims {
             set: RouteSet::default(),
+            policy_cost: Cost::ZERO,
             refused: Vec::new(),
             report,
             results: Vec::new(),

@@ -170,10 +170,11 @@ impl Closer<'_> {
                     crate::model::Filters::default(),
                 )
             };
-            outline
-                .aliases
-                .iter()
-                .any(|alias| table.is_guarded(key, &to(alias)))
+            self.resolver.input.policy_guards(key, None)
+                || outline
+                    .aliases
+                    .iter()
+                    .any(|alias| table.is_guarded(key, &to(alias)))
         };
         if places.is_empty()
             || !(has_own_guard

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::listeners::CheckedListener;
 use super::{backend_tls, grants};
 use crate::cluster::discovery::ServiceKey;
-use crate::model::{Engine, ObjectKey, SecretName};
+use crate::model::{Engine, ListenerId, Name, ObjectKey, SecretName};
 
 #[derive(Debug, Default)]
 pub struct Gateways {
@@ -39,6 +39,17 @@ pub struct Workload {
 impl Gateways {
     pub fn has(&self, key: &ObjectKey) -> bool {
         self.parents.contains_key(key)
+    }
+
+    pub(in crate::compiler) fn listener(
+        &self,
+        parent: &ObjectKey,
+        name: &Name,
+    ) -> Option<&ListenerId> {
+        let mut listeners = self.parents.get(parent)?.listeners.iter();
+        listeners
+            .find(|it| it.report.name == *name)
+            .map(|it| &it.listener.id)
     }
 
     /// The Gateway of a Gateway or a ListenerSet.

@@ -90,7 +90,12 @@ impl Admission<'_, '_> {
             .map(Entry::cost)
             .unwrap_or_default()
             .max(placed.cost());
-        let mut cost = own.max(object.least_cost()) + self.wildcards.cost_of_adding(&placed);
+        let routes = entry.into_iter().flat_map(Entry::routes);
+        let of_policies: Cost = routes
+            .map(|route| self.resolver.policy_cost(&object.key, route))
+            .sum();
+        let mut cost =
+            own.max(object.least_cost()) + of_policies + self.wildcards.cost_of_adding(&placed);
         if route.verdict.problems().next().is_some() {
             cost = cost.max(self.resolver.input.credit_for_same_spec(object));
         }

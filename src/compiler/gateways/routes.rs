@@ -117,7 +117,13 @@ fn unattached_guards(
         created: object.created,
         certified: Vec::new(),
     };
-    guarded_routes(spec, &spec.hostnames, &Arc::new(placement))
+    guarded_routes(
+        input,
+        &object.key,
+        spec,
+        &spec.hostnames,
+        &Arc::new(placement),
+    )
 }
 
 /// `None` if no parent is ours.
@@ -221,7 +227,7 @@ pub(super) fn compile(
             .filter(has_listener)
             .cloned()
             .collect();
-        guarded.extend(guarded_routes(spec, &hosts, &placement));
+        guarded.extend(guarded_routes(input, key, spec, &hosts, &placement));
         for (at, (rule, filters)) in spec.rules.iter().zip(&filters).enumerate() {
             let routes = routes(
                 Some(gateway),
@@ -370,6 +376,8 @@ fn others_domain(host: &Host) -> String {
 
 /// The matches of the rules that may have a guard, whether or not they can be served.
 fn guarded_routes(
+    input: &Input<'_>,
+    key: &ObjectKey,
     spec: &GatewayRoute,
     hosts: &[Host],
     placement: &Arc<Placement>,
@@ -391,7 +399,11 @@ fn guarded_routes(
         }
     };
     let mut guarded = Vec::new();
-    for rule in spec.rules.iter().filter(|rule| rule.may_guard) {
+    for rule in spec
+        .rules
+        .iter()
+        .filter(|rule| rule.may_guard || input.policy_guards(key, rule.name.as_ref()))
+    {
         guarded.extend(
             rule.routes
                 .iter()
@@ -418,8 +430,9 @@ fn bound_filters(
     let mut version = Version::default();
     let field = format!("spec.rules[{at}].filters");
     if let Some(kind) = &rule.foreign_filter {
-        let why =
-            format!("{kind:?} is no kind of filter; name a Plugin of the group pointsman.dev");
+        let why = format!(
+            "{kind:?} is no kind of filter; name a TrafficPolicy or a Plugin of the group pointsman.dev"
+        );
         backends
             .unresolved
             .push(Problem::new(Reason::InvalidKind, field, why));

@@ -4,15 +4,22 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::translated::Translated;
+use crate::api::POLICY_ANNOTATION;
 use crate::compiler::claims::{Claim, PartialClaims, Version};
 use crate::compiler::closures::GuardedRoute;
 use crate::compiler::routes::{RouteCompiler, RouteState};
 use crate::compiler::translate::{CheckedBackend, Draft, DraftRoute, Loss, Note};
+use crate::compiler::validate::Checked;
 use crate::compiler::{Object, Problem, Reason, Report, certificates, upstreams};
+use crate::model::PolicyLinks;
 use crate::model::{
     BackendRef, Destination, Filter, FilterKind, Filters, Host, Matcher, MirrorRef, Name,
     ObjectKey, PathMatch, PathPrefix, Precision, Protocols, Refusal, Route, RouteSet, to_json,
 };
+
+/// What follows these many, or this long a name, is no policy's name.
+const MAX_NAMED_POLICIES: usize = 16;
+const MAX_NAME_BYTES: usize = 254;
 
 /// The routes and Upstreams of one Ingress so far.
 #[derive(Default)]
@@ -34,25 +41,39 @@ impl RouteCompiler<'_, '_> {
             drafts,
             notes,
             closed,
-            met_the_budget: _,
+            met_the_budget,
         } = translated;
         let mut version = Version::default();
         let mut assembled = Assembled::default();
         let mut guarded = Vec::new();
+        let links = policy_links(object);
+        let has_policy_guard =
+            links.is_some() || self.resolver.input.policy_guards(&object.key, None);
+        if has_policy_guard && drafts.is_empty() && *met_the_budget {
+            guarded = crate::compiler::failures::guarded_hosts(
+                self.resolver.input,
+                object,
+                self.gateways,
+            );
+        }
         for (prefix, hosts) in closed {
             guarded.extend(self.closed_prefix(object, prefix, hosts, gateway.as_ref()));
         }
         for draft in drafts {
             let mut own = Version::default();
-            let route = self.route_of(object, draft, gateway.as_ref(), &mut assembled, &mut own);
-            if draft.plan.is_guarded() {
+            let mut route =
+                self.route_of(object, draft, gateway.as_ref(), &mut assembled, &mut own);
+            if links.is_some() {
+                Arc::make_mut(&mut route).policy_links.clone_from(&links);
+            }
+            if draft.plan.is_guarded() || has_policy_guard {
                 guarded.extend(guarded_matches(draft, &route));
             }
             if let Some(claim) = own.claims.pop()
                 && !route.hosts.is_empty()
             {
                 version.claims.push(Claim {
-                    is_guarded: route.has_guard(),
+                    is_guarded: route.has_guard() || has_policy_guard,
                     ..claim
                 });
                 assembled.set.routes.push(route);
@@ -101,9 +122,15 @@ impl RouteCompiler<'_, '_> {
             is_own: *is_own,
             gateway: gateway.clone(),
         };
+        let policy_costs = set
+            .routes
+            .iter()
+            .map(|route| self.resolver.policy_cost(&object.key, route));
+        let policy_cost = policy_costs.max().unwrap_or_default();
         Version {
             partial: Some(Box::new(PartialClaims {
                 set,
+                policy_cost,
                 refused,
                 report,
                 results: Vec::new(),
@@ -246,6 +273,22 @@ impl RouteCompiler<'_, '_> {
             .or_insert_with(|| assembled.set.push_upstream(&object.key, upstream))
             .clone()
     }
+}
+
+/// An annotation that names no policy closes the Ingress, as does one that names a missing one.
+fn policy_links(object: &Object) -> Option<Arc<PolicyLinks>> {
+    let Ok(Checked::Ingress(ingress)) = &object.checked else {
+        return None;
+    };
+    let names = ingress
+        .annotations
+        .get(POLICY_ANNOTATION)?
+        .splitn(MAX_NAMED_POLICIES, ',');
+    let shortened = |name: &str| Name::from(&name[..name.floor_char_boundary(MAX_NAME_BYTES)]);
+    Some(Arc::new(PolicyLinks {
+        section: None,
+        named: names.map(str::trim).map(shortened).collect(),
+    }))
 }
 
 fn add_problem(version: &mut Version, note: Note) {

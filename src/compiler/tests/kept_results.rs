@@ -35,7 +35,7 @@ struct Change {
 }
 
 fn change() -> impl Strategy<Value = Change> {
-    (0..22usize, 0..4usize, 0..4usize, 0..HOSTS.len(), 0..6usize).prop_map(
+    (0..25usize, 0..4usize, 0..4usize, 0..HOSTS.len(), 0..6usize).prop_map(
         |(input, namespace, other, host, variant)| Change {
             input,
             namespace,
@@ -49,6 +49,7 @@ fn change() -> impl Strategy<Value = Change> {
 fn cluster() -> Cluster {
     let mut cluster = gateways::cluster();
     cluster.settings.trusted_domains = vec!["own.test".into()];
+    cluster.settings.gateway_namespace = Some("edge".into());
     cluster.settings.ingress.classes = vec!["nginx".into(), "traefik".into()];
     cluster.settings.ingress.traefik_namespaces = Some(vec!["edge".into()]);
     cluster.stage(
@@ -197,6 +198,26 @@ impl Change {
                 Kind::BackendTLSPolicy,
                 json!({"targetRefs": [{"group": "", "kind": "Service", "name": "web"}], "validation": {"hostname": "web.test", "wellKnownCACertificates": "System"}}),
             ),
+            22..=24 => {
+                let own = NAMESPACES[self.namespace];
+                let name = format!("o{}", self.other % 2);
+                let (kind, name) = [
+                    ("Namespace", own),
+                    ("Namespace", "*"),
+                    ("Gateway", "main"),
+                    (["Route", "Ingress"][self.input % 2], &name),
+                    ("HTTPRoute", &name),
+                ][self.host];
+                let settings = pick([
+                    guard(),
+                    script,
+                    json!({"sharing": "inherit", "healthCheck": {"path": "/", "interval": "5s"}}),
+                    json!({"errorPages": [{"status": [404], "service": "web", "port": 80}]}),
+                    merged(guard(), json!({"timeout": "never"})),
+                ]);
+                let target = json!({"targetRefs": [{"kind": kind, "name": name}]});
+                (Kind::TrafficPolicy, merged(target, settings))
+            }
             _ => return None,
         })
     }

@@ -14,6 +14,7 @@ mod mixed_hosts;
 mod overreach;
 mod ownership;
 mod panics;
+mod policies;
 pub mod reached;
 mod routing;
 mod services;

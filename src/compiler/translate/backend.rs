@@ -76,7 +76,6 @@ impl Backend {
             endpoints: self.endpoints.clone(),
             host,
             tls,
-            health_check: None,
             timeout: None,
             idle_timeout: None,
             balance,

@@ -77,6 +77,7 @@ impl Options {
         self.affinity = Some(api::Affinity {
             cookie: cookie.into(),
             max_age: max_age.map(|seconds| format!("{}m{}s", seconds / 60, seconds % 60)),
+            ..api::Affinity::default()
         });
     }
 

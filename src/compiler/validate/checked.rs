@@ -8,7 +8,7 @@ use super::gateway_api::{
 use super::ingress::{Ingress, IngressClass};
 pub use super::{plugin_use::PluginUse, port::Port};
 use crate::api::{TenantLimits, VerificationMethod};
-use crate::model::{Host, Name, ObjectKey, Route, Script, Upstream, UpstreamUrl};
+use crate::model::{Host, Kind, Name, ObjectKey, Policy, Route, Script, Upstream, UpstreamUrl};
 use crate::plugin::ConfigSchema;
 
 #[derive(Debug)]
@@ -17,6 +17,7 @@ pub enum Checked {
     Domain(CheckedDomain),
     Plugin(CheckedPlugin),
     Upstream(CheckedUpstream),
+    Policy(Box<CheckedPolicy>),
     /// Any of our own kinds that routes requests.
     Route(CheckedRoute),
     Ingress(Box<Ingress>),
@@ -47,6 +48,27 @@ pub struct CheckedUpstream {
     pub upstream: Upstream,
     pub endpoints: Vec<CheckedEndpoint>,
     pub plugins: PluginUse,
+}
+
+#[derive(Debug)]
+pub struct CheckedPolicy {
+    /// All but its targets, its age and custom plugins, which the compiler fills in.
+    pub policy: Policy,
+    pub targets: Vec<CheckedTarget>,
+    pub plugins: PluginUse,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct CheckedTarget {
+    /// `None` for a Namespace.
+    pub kind: Option<Kind>,
+    pub name: Name,
+    pub section: Option<Name>,
+}
+
+impl CheckedTarget {
+    /// As the name of a Namespace.
+    pub const EVERY_NAMESPACE: &str = "*";
 }
 
 #[derive(Debug)]

@@ -156,6 +156,16 @@ pub fn service_address(text: &str) -> Option<(&str, Option<&str>, Option<&str>)>
     is_address.then_some((name, namespace, port))
 }
 
+pub fn cookie_name(text: &str) -> Result<String, String> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte);
+    if text.is_empty() || !text.bytes().all(is_plain) {
+        return Err(format!(
+            "{text:?} is not a cookie's name; use letters, digits and _ . -"
+        ));
+    }
+    Ok(text.into())
+}
+
 pub fn word(text: &str) -> Result<String, String> {
     if text.trim().is_empty() || text.contains(char::is_control) {
         return Err(format!(

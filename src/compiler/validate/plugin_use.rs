@@ -1,6 +1,7 @@
-//! What the compiler must still check in an object's plugin bindings.
+//! What the compiler must still check in an object's plugin bindings and error pages.
 
-use crate::model::Fault;
+use super::port::Port;
+use crate::model::{Fault, Name};
 
 #[derive(Clone, Debug, Default)]
 pub struct PluginUse {
@@ -10,4 +11,14 @@ pub struct PluginUse {
     pub hosts: Vec<(String, String)>,
     /// The field and name of each header without which no request passes.
     pub headers: Vec<(String, String)>,
+    pub page_services: Vec<PageServiceUse>,
+}
+
+/// The Service that has one error page.
+#[derive(Clone, Debug)]
+pub struct PageServiceUse {
+    /// The page's place in the list.
+    pub page: usize,
+    pub name: Name,
+    pub port: Port,
 }

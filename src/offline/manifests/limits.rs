@@ -98,6 +98,9 @@ impl Budget {
             Ok(Checked::Upstream(checked)) => {
                 checked.endpoints.len() * FINDING + bindings(&checked.upstream.filters)
             }
+            Ok(Checked::Policy(checked)) => {
+                checked.targets.len() * FINDING + bindings(&checked.policy.filters)
+            }
             Ok(Checked::Plugin(checked)) => {
                 checked.schema.as_ref().map_or(0, ConfigSchema::max_bytes)
             }

@@ -28,6 +28,10 @@ enum Guard {
     Plugin,
     OnUpstream,
     ClientCa,
+    /// A TrafficPolicy that targets the object.
+    Policy,
+    /// A TrafficPolicy that the object names.
+    NamedPolicy,
 }
 
 /// A way to have the guarded object refused, in whole or in part. A kind takes those that it has a field for.
@@ -45,8 +49,8 @@ enum Flaw {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Event {
     Apply(Flaw),
-    /// The Upstream that has the guard is made anew, and is invalid.
-    BreakUpstream,
+    /// The Upstream or policy that has the guard is made anew, and is invalid.
+    BreakHolder,
     UseUpQuota,
     /// An open Route takes `OPTIONS` on the guarded path.
     Rival,
@@ -96,6 +100,9 @@ fn scene() -> impl Strategy<Value = Scene> {
             Guard::Plugin,
             Guard::OnUpstream,
             Guard::ClientCa,
+            Guard::Policy,
+            Guard::Policy,
+            Guard::NamedPolicy,
         ];
         let open = (
             select(kinds.clone()),
@@ -107,7 +114,8 @@ fn scene() -> impl Strategy<Value = Scene> {
     .prop_map(
         |(entrance, (open_kind, open_host, open_path), guarded_kind, guard)| {
             let has_guard = match guard {
-                Guard::Plugin => true,
+                Guard::Plugin | Guard::Policy => true,
+                Guard::NamedPolicy => !guarded_kind.is_own(),
                 Guard::OnUpstream => guarded_kind == Kind::Route,
                 Guard::ClientCa => guarded_kind.is_own() && entrance == Entrance::OwnPods,
             };
@@ -135,7 +143,7 @@ fn event() -> impl Strategy<Value = Event> {
         Flaw::UnknownListener,
     ];
     let others = vec![
-        Event::BreakUpstream,
+        Event::BreakHolder,
         Event::UseUpQuota,
         Event::Rival,
         Event::Displace,
@@ -202,10 +210,41 @@ impl Scene {
     fn guarded_spec(&self, flaw: Flaw) -> Value {
         let spec = self.spec(self.guarded_kind, HOST, GUARDED_PATH);
         match self.guarded_kind {
-            Kind::Ingress => guarded_ingress(spec, flaw),
-            kind if kind.is_gateway_api() => guarded_attached(spec, flaw),
+            Kind::Ingress => self.with_policy_instead(guarded_ingress(spec, flaw)),
+            kind if kind.is_gateway_api() => self.with_policy_instead(guarded_attached(spec, flaw)),
             _ => self.guarded_own(spec, flaw),
         }
+    }
+
+    fn has_policy(&self) -> bool {
+        matches!(self.guard, Guard::Policy | Guard::NamedPolicy)
+    }
+
+    /// Takes the guard off an Ingress or a route of Gateway API, if a policy has it.
+    fn with_policy_instead(&self, mut spec: Value) -> Value {
+        if !self.has_policy() {
+            return spec;
+        }
+        let is_named = self.guard == Guard::NamedPolicy;
+        if let Some(annotations) = spec.get_mut("annotations").and_then(Value::as_object_mut) {
+            annotations.retain(|name, _| !name.ends_with("whitelist-source-range"));
+            annotations.extend(is_named.then(|| ("pointsman.dev/policy".into(), "staff".into())));
+            return spec;
+        }
+        let reference = json!({"group": "pointsman.dev", "kind": "TrafficPolicy", "name": "staff"});
+        let filter = is_named.then(|| json!({"type": "ExtensionRef", "extensionRef": reference}));
+        let rules = spec["rules"].as_array_mut().unwrap();
+        rules.last_mut().unwrap()["filters"] = Value::from_iter(filter);
+        spec
+    }
+
+    fn policy(&self, range: &str) -> Value {
+        let target = json!({"kind": self.guarded_kind.as_str(), "name": "guarded"});
+        let targets = (self.guard == Guard::Policy).then_some(target);
+        merged(
+            allowlist(range),
+            json!({"targetRefs": Value::from_iter(targets)}),
+        )
     }
 
     fn guarded_own(&self, spec: Value, flaw: Flaw) -> Value {
@@ -219,6 +258,7 @@ impl Scene {
                     "192.0.2.0/24"
                 }),
             ),
+            Guard::Policy | Guard::NamedPolicy => spec,
             Guard::OnUpstream => merged(spec, json!({"upstream": self.guarded_alias()})),
             Guard::ClientCa => merged(
                 spec,
@@ -408,9 +448,23 @@ impl Operator {
         let cluster = &mut self.cluster;
         match event {
             Event::Apply(flaw) => {
-                drop(cluster.stage(scene.guarded_kind, "a/guarded", scene.guarded_spec(flaw)))
+                cluster.stage(scene.guarded_kind, "a/guarded", scene.guarded_spec(flaw));
+                if scene.has_policy() {
+                    let is_broken = flaw == Flaw::BrokenGuard;
+                    let range = if is_broken {
+                        "nonsense"
+                    } else {
+                        "192.0.2.0/24"
+                    };
+                    cluster.stage(Kind::TrafficPolicy, "a/staff", scene.policy(range));
+                }
             }
-            Event::BreakUpstream if scene.guard == Guard::OnUpstream => {
+            Event::BreakHolder if scene.has_policy() => {
+                let policy = key(Kind::TrafficPolicy, "a/staff");
+                cluster.snapshot.objects.remove(&policy);
+                cluster.stage(Kind::TrafficPolicy, "a/staff", scene.policy("nonsense"));
+            }
+            Event::BreakHolder if scene.guard == Guard::OnUpstream => {
                 let name = format!("a/{}", scene.guarded_alias());
                 cluster.snapshot.objects.remove(&key(Kind::Upstream, &name));
                 cluster.stage(
@@ -458,7 +512,7 @@ impl Operator {
                 }
             }
             Event::Resume => self.held = None,
-            Event::BreakUpstream => {}
+            Event::BreakHolder => {}
         }
         self.cluster.compile();
         self.revisions.push(self.cluster.compiled.table.clone());
@@ -470,7 +524,7 @@ fn drops_a_guard(old: &Table, new: &Table) -> bool {
 }
 
 fn cases() -> u32 {
-    std::env::var("GUARD_CASES").map_or(400, |cases| cases.parse().unwrap())
+    std::env::var("GUARD_CASES").map_or(600, |cases| cases.parse().unwrap())
 }
 
 proptest! {

@@ -7,7 +7,8 @@ use crate::model::{
     Backend, Balance, Cors, HealthCheck, LimitScope, ObjectKey, Phase, Protocols, RateLimit,
 };
 use crate::model::{
-    BackendTls, ClientCa, ClosedPlace, Closure, Filter, FixedResponse, Forward, Redirect,
+    BackendTls, ClientCa, ClosedPlace, Closure, CredentialUse, ErrorPage, Filter, FilterKind,
+    FixedResponse, Forward, HashKey, LoadBalancer, PageSource, Policy, PolicyTarget, Redirect,
     RedirectPath, Rewrite, Route, find_filter,
 };
 
@@ -69,14 +70,21 @@ pub fn health_check(check: &HealthCheck) -> String {
         path,
         interval_ms,
         host,
+        healthy_after,
+        unhealthy_after,
         namespace: _,
     } = check;
+    let thresholds = [
+        unhealthy_after.map(|count| format!(", out after {count} failures")),
+        healthy_after.map(|count| format!(", back after {count} passes")),
+    ];
+    let thresholds: String = thresholds.into_iter().flatten().collect();
     let host = host
         .as_ref()
         .map(|host| format!(" on {host}"))
         .unwrap_or_default();
     format!(
-        "{}{host} every {}",
+        "{}{host} every {}{thresholds}",
         path.as_deref().unwrap_or("gRPC health"),
         duration(*interval_ms)
     )
@@ -232,6 +240,8 @@ pub fn rewrite(route: &Route) -> String {
 pub struct Setting {
     pub label: &'static str,
     pub text: String,
+    /// `None` for what belongs to the backend.
+    pub kind: Option<FilterKind>,
 }
 
 /// The filters that reports have no field of their own for, and the backend's TLS.
@@ -241,12 +251,110 @@ pub fn settings(forward: &Forward) -> Vec<Setting> {
         settings.push(Setting {
             label: "backend TLS",
             text: backend_tls(tls),
+            kind: None,
+        });
+    }
+    if !forward.credential_uses.is_empty() {
+        let uses: Vec<_> = forward
+            .credential_uses
+            .iter()
+            .map(|allowed| credential_use(allowed))
+            .collect();
+        settings.push(Setting {
+            label: "credential use",
+            text: uses.join("; "),
+            kind: None,
         });
     }
     settings
 }
 
-fn setting(filter: &Filter) -> Option<Setting> {
+fn credential_use(allowed: &CredentialUse) -> String {
+    let prefixes: Vec<_> = allowed
+        .path_prefixes
+        .iter()
+        .map(ToString::to_string)
+        .collect();
+    let limits = [
+        ("paths", &prefixes),
+        ("methods", &allowed.methods),
+        ("callers", &allowed.service_accounts),
+    ];
+    let limits = limits.into_iter().filter(|(_, items)| !items.is_empty());
+    Vec::from_iter(limits.map(|(label, items)| format!("only the {label} {}", list(items))))
+        .join(", and ")
+}
+
+fn load_balancer(method: &LoadBalancer) -> String {
+    match method {
+        LoadBalancer::RoundRobin => "in turn".into(),
+        LoadBalancer::LeastRequest => "to the pod with the fewest requests".into(),
+        LoadBalancer::Hash(HashKey::Header(name)) => format!("by the header {name}"),
+        LoadBalancer::Hash(HashKey::Cookie(name)) => format!("by the cookie {name}"),
+        LoadBalancer::Hash(HashKey::Query(name)) => format!("by the query parameter {name}"),
+        LoadBalancer::Hash(HashKey::ClientAddress) => "by the client's address".into(),
+        LoadBalancer::Hash(HashKey::Uri) => "by the path and query".into(),
+    }
+}
+
+/// A body is named by its digest, so that an edit of it shows.
+fn error_page(page: &ErrorPage) -> String {
+    let source = match &page.source {
+        PageSource::Body(body) => format!(
+            "{} bytes of {} ({})",
+            body.len(),
+            page.content_type.as_deref().unwrap_or_default(),
+            &crate::model::digest(body.as_bytes())[..6]
+        ),
+        PageSource::Service {
+            found: Some(_),
+            path,
+        } => format!("{path} of a Service"),
+        PageSource::Service { found: None, .. } => "none, as its Service is missing".into(),
+    };
+    let whose = if page.from_backend {
+        ", the backend's too"
+    } else {
+        ""
+    };
+    format!("for {}{whose}: {source}", some_of(page.statuses.iter()))
+}
+
+/// What it applies to.
+pub fn policy(policy: &Policy) -> String {
+    let target = |target: &PolicyTarget| match target {
+        PolicyTarget::Everything => "every namespace".into(),
+        PolicyTarget::Namespace if policy.is_shared() => "its namespace and those below".into(),
+        PolicyTarget::Namespace => "its namespace".into(),
+        PolicyTarget::Listeners { parent, only: None } => parent.to_string(),
+        PolicyTarget::Listeners {
+            parent,
+            only: Some(id),
+        } => format!("the listener {}:{} of {parent}", id.hostname, id.port),
+        PolicyTarget::Routes {
+            object,
+            section: None,
+        } => object.to_string(),
+        PolicyTarget::Routes {
+            object,
+            section: Some(name),
+        } => format!("the rule {name} of {object}"),
+    };
+    let article = if policy.is_enforced {
+        "an enforced"
+    } else {
+        "a"
+    };
+    if policy.targets.is_empty() {
+        return format!("{article} policy for the routes that name it");
+    }
+    format!(
+        "{article} policy on {}",
+        some_of(policy.targets.iter().map(target))
+    )
+}
+
+pub fn setting(filter: &Filter) -> Option<Setting> {
     let (label, text) = match filter {
         Filter::Retry(retry) => {
             let statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
@@ -261,12 +369,52 @@ fn setting(filter: &Filter) -> Option<Setting> {
             )
         }
         Filter::MaxRequestBody(bytes) => ("body limit", format!("{bytes} bytes")),
-        Filter::Compress(_) => ("compression", "gzip".into()),
+        Filter::Compress(_) => ("compression", "zstd, brotli or gzip".into()),
+        Filter::BufferRequest(_) => ("buffering", "the whole body is read first".into()),
+        Filter::LoadBalancer(method) => ("balancing", load_balancer(method)),
+        Filter::Concurrency(limit) if limit.queue == 0 => {
+            ("concurrency", format!("{} at once", limit.max))
+        }
+        Filter::Concurrency(limit) => (
+            "concurrency",
+            format!(
+                "{} at once, and {} wait for up to {}",
+                limit.max,
+                limit.queue,
+                duration(limit.queue_timeout_ms)
+            ),
+        ),
+        Filter::CircuitBreaker(breaker) => (
+            "breaker",
+            format!(
+                "{} failures in a row eject a pod for {}",
+                breaker.failures,
+                duration(breaker.eject_for_ms)
+            ),
+        ),
+        Filter::ErrorPages(pages) => (
+            "error pages",
+            Vec::from_iter(pages.iter().map(error_page)).join("; "),
+        ),
         Filter::Affinity(affinity) => {
             let lifetime = affinity.max_age_ms.map_or("the session".into(), duration);
+            let attributes = [
+                affinity.path.as_ref().map(|path| format!(", Path={path}")),
+                affinity
+                    .domain
+                    .as_ref()
+                    .map(|domain| format!(", Domain={domain}")),
+                affinity
+                    .same_site
+                    .map(|same_site| format!(", SameSite={same_site}")),
+                affinity
+                    .secure
+                    .map(|is_secure| format!(", Secure={is_secure}")),
+            ];
+            let attributes: String = attributes.into_iter().flatten().collect();
             (
                 "affinity",
-                format!("the cookie {}, for {lifetime}", affinity.cookie),
+                format!("the cookie {}, for {lifetime}{attributes}", affinity.cookie),
             )
         }
         Filter::RewriteResponses(_) => (
@@ -282,11 +430,16 @@ fn setting(filter: &Filter) -> Option<Setting> {
         | Filter::AppendRequestHeaders(_)
         | Filter::Deadline(_)
         | Filter::Connection(_)
+        | Filter::HealthCheck(_)
         | Filter::AppendResponseHeaders(_)
         | Filter::ResponseHeaders(_)
         | Filter::Cors(_) => return None,
     };
-    Some(Setting { label, text })
+    Some(Setting {
+        label,
+        text,
+        kind: Some(filter.kind()),
+    })
 }
 
 pub fn closure(closure: &Closure) -> String {

@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::{ObjectName, Visible, describe};
 use crate::model::{
-    FilterChain, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Outcome, Phase,
-    Request, Sharing, Table,
+    FilterChain, FilterKind, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Outcome,
+    Phase, Request, Sharing, Table,
 };
 
 /// A host can have a great many routes.
@@ -39,6 +39,8 @@ pub struct Explanation {
     pub health_check: Option<String>,
     /// Retries, the body limit and the like, in words. Only those that are set.
     pub settings: BTreeMap<&'static str, String>,
+    /// For each filter that is not the route's alone: the objects that it comes from, of which the last wins.
+    pub sources: BTreeMap<&'static str, Vec<String>>,
     /// Every share of a split. The other fields describe the first, which has the most weight.
     pub split: Vec<Share>,
     pub mirrors: Vec<Mirror>,
@@ -53,6 +55,14 @@ pub struct Explanation {
 }
 
 impl Explanation {
+    /// Such as ", from TrafficPolicy shop/defaults". Empty for what only the route has set.
+    pub fn source_of(&self, label: &str) -> String {
+        self.sources
+            .get(label)
+            .map(|objects| format!(", from {}", objects.join(" and ")))
+            .unwrap_or_default()
+    }
+
     /// Those that are set, each with its label.
     pub fn backend_settings(&self) -> Vec<(&'static str, String)> {
         let all = [
@@ -65,6 +75,9 @@ impl Explanation {
                 .filter_map(|(label, value)| Some((label, value.clone()?))),
         );
         rows.extend(self.settings.clone());
+        for (label, text) in &mut rows {
+            *text += &self.source_of(label);
+        }
         rows.extend(self.split.iter().map(|Share { weight, outcome }| {
             let plugins: Vec<_> = outcome
                 .plugins
@@ -366,7 +379,16 @@ fn outcome(
             }
         }
         Outcome::Respond { chain, response } => {
-            let message = format!("The route answers {}.", describe::response(response));
+            let author = chain
+                .responder
+                .as_ref()
+                .map_or("The route".into(), |policy| {
+                    format!(
+                        "In place of the route, {}",
+                        describe::object(policy, visible)
+                    )
+                });
+            let message = format!("{author} answers {}.", describe::response(response));
             answered("respond", response.status, &message, Some(chain))
         }
         Outcome::RedirectToHttps { target } => {
@@ -500,12 +522,62 @@ fn forwarded(
         settings: describe::settings(forward)
             .into_iter()
             .map(|setting| (setting.label, setting.text))
+            .chain(
+                forward
+                    .filters()
+                    .cors()
+                    .map(|cors| ("CORS", describe::cors(cors))),
+            )
             .collect(),
+        sources: sources(forward, visible),
         mirrors: mirrors.collect(),
         request_headers: names(forward.filters().request_headers()),
         response_headers: names(forward.filters().response_headers()),
         ..checked(chain, visible)
     }
+}
+
+fn sources(forward: &Forward, visible: Visible<'_>) -> BTreeMap<&'static str, Vec<String>> {
+    let connection = forward.backend.connection;
+    let mut kinds = vec![
+        ("health", FilterKind::HealthCheck),
+        ("request", FilterKind::RequestHeaders),
+        ("response", FilterKind::ResponseHeaders),
+        ("CORS", FilterKind::Cors),
+    ];
+    kinds.extend(
+        connection
+            .timeout_ms
+            .map(|_| ("timeout", FilterKind::Connection)),
+    );
+    kinds.extend(
+        connection
+            .idle_timeout_ms
+            .map(|_| ("idle limit", FilterKind::Connection)),
+    );
+    kinds.extend(
+        connection
+            .balance
+            .map(|_| ("balance", FilterKind::Connection)),
+    );
+    kinds.extend(
+        describe::settings(forward)
+            .into_iter()
+            .filter_map(|setting| Some((setting.label, setting.kind?))),
+    );
+    let sources = kinds.into_iter().map(|(label, kind)| {
+        (
+            label,
+            Vec::from_iter(
+                forward
+                    .chain
+                    .origins
+                    .of(kind)
+                    .map(|key| describe::object(key, visible)),
+            ),
+        )
+    });
+    sources.filter(|(_, objects)| !objects.is_empty()).collect()
 }
 
 fn names(changes: &HeaderChanges) -> Headers {

@@ -83,7 +83,9 @@ pub fn each_affected_egress<'a>(
     for (key, entry) in entries {
         match entry {
             Entry::Upstream(upstream) => touched.extend([(&key.namespace, Some(&upstream.alias))]),
-            Entry::Script(_) | Entry::Parent(_) => touched.extend([(&key.namespace, None)]),
+            Entry::Script(_) | Entry::Parent(_) | Entry::Policy(_) => {
+                touched.extend([(&key.namespace, None)])
+            }
             Entry::Route(_)
             | Entry::RouteSet(_)
             | Entry::Reserved(_)

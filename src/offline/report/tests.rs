@@ -421,3 +421,55 @@ fn an_unguarded_share_and_a_weaker_client_ca_are_loud() {
         );
     }
 }
+
+const WITH_POLICIES: &str = "
+    ServiceDomainMapping shop/site {domain: shop.test, service: web, internalPort: 80, headers: {response: {set: {X-Own: a}}}}
+    ServiceDomainMapping shop/admin {domain: shop.test, basePath: /admin, service: web, internalPort: 80}
+    TrafficPolicy shop/staff {targetRefs: [{kind: ServiceDomainMapping, name: admin}], plugins: {items: [{ref: ip-allowlist, config: {cidrs: [192.0.2.0/24]}}]}}
+    TrafficPolicy pointsman-system/all {targetRefs: [{kind: Namespace, name: '*'}], timeout: 9s, compress: true, headers: {response: {set: {X-All: a}}}}
+";
+
+#[test]
+fn explain_says_which_policy_each_filter_comes_from() {
+    let explained = |url: &str, visible: Visible<'_>| {
+        let request = request("get", url, None).unwrap();
+        json!(explain(&table(WITH_POLICIES), &request, 443, visible))
+    };
+    let all = "TrafficPolicy pointsman-system/all";
+    assert_eq!(
+        explained("https://shop.test/", &|_| true)["sources"],
+        json!({"timeout": [all], "compression": [all], "response": [all, "ServiceDomainMapping shop/site"]})
+    );
+    let admin = explained("https://shop.test/admin", &|namespace| namespace == "shop");
+    assert_eq!(admin["plugins"][0]["declaredBy"]["name"], "staff");
+    assert!(!admin.to_string().contains("pointsman-system"), "{admin}");
+}
+
+#[test]
+fn diff_sees_the_guard_that_a_deleted_or_retargeted_policy_loses() {
+    let before = table(WITH_POLICIES);
+    let staff = WITH_POLICIES.lines().find(|it| it.contains("shop/staff"));
+    for after in [
+        WITH_POLICIES.replace(staff.unwrap(), ""),
+        WITH_POLICIES.replace("name: admin", "name: site"),
+    ] {
+        let found = alerts(&diff(&before, &table(&after), &|_| true));
+        let is_the_loss = |it: &String| it.contains("/admin") && it.contains("ip-allowlist");
+        assert!(found.iter().any(is_the_loss), "{found:?}");
+    }
+    let slower = diff(&before, &table(&WITH_POLICIES.replace("9s", "8s")), &|_| {
+        true
+    });
+    assert!(slower.alerts.is_empty(), "{slower:?}");
+    assert!(!details(&slower, "all").is_empty());
+}
+
+#[test]
+fn diff_sees_a_credential_that_may_be_used_for_more() {
+    let limited = BASE.replace("use: {hosts: true}", "use: {hosts: true, methods: [GET]}");
+    let found = alerts(&diff(&table(&limited), &table(BASE), &|_| true));
+    let is_the_change = |it: &String| it.contains("use of its credential");
+    assert!(found.iter().any(is_the_change), "{found:?}");
+    let found = alerts(&diff(&table(BASE), &table(&limited), &|_| true));
+    assert!(!found.iter().any(is_the_change), "{found:?}");
+}

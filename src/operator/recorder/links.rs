@@ -100,7 +100,7 @@ impl<'a> Linker<'a> {
             Ok(Checked::Plugin(_)) => {
                 links.used_by = plugin_uses.get(key).copied().unwrap_or_default()
             }
-            Ok(Checked::Upstream(_)) => links.plugins = self.plugins(key),
+            Ok(Checked::Upstream(_) | Checked::Policy(_)) => links.plugins = self.plugins(key),
             Ok(Checked::Route(checked)) if key.kind == Kind::ServiceDomainMapping => {
                 let host = checked
                     .route

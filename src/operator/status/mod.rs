@@ -1,5 +1,6 @@
 //! Writes conditions and Events. It runs beside the reconcile loop, so publishing never waits for it.
 
+mod ancestors;
 mod backends;
 mod conditions;
 mod events;
@@ -24,7 +25,7 @@ use tokio::{sync::mpsc, time::Instant};
 use super::address::GatewayAddress;
 use super::cache::Raw;
 use super::leader::Leadership;
-use crate::api::{ConditionStatus, ConditionType, LastAccepted, Status};
+use crate::api::{ConditionStatus, ConditionType, LastAccepted, PolicyAncestor, Status};
 use crate::cluster::{bounded, resource, sleep_until, status_of};
 use crate::compiler::Verdict;
 use crate::model::{Kind, ObjectKey};
@@ -51,6 +52,7 @@ struct Update {
     facts: Facts,
     address: Option<Arc<str>>,
     last_accepted: Option<Box<LastAccepted>>,
+    ancestors: Vec<PolicyAncestor>,
 }
 
 pub struct StatusWriter {
@@ -165,6 +167,7 @@ impl StatusWriter {
         });
         let mut deadlines: Vec<Instant> = self.written.values().map(|(_, retry)| *retry).collect();
         let acks = self.progress.acks(view);
+        let timestamp = Utc::now().to_rfc3339_opts(SecondsFormat::Secs, true);
         // Most objects have the same conditions.
         let mut shared: HashMap<(&Verdict, Situation), Facts> = HashMap::new();
         let mut pods = backends::Readiness::new(view, now);
@@ -242,7 +245,9 @@ impl StatusWriter {
                 }
                 _ => None,
             };
+            let ancestors = ancestors::ancestors(observed, verdict, &timestamp);
             if is_written(&facts, observed)
+                && observed.status.ancestors == ancestors
                 && observed.status.address.as_deref() == address.as_deref()
             {
                 if is_served && verdict.is_faultless() {
@@ -268,6 +273,7 @@ impl StatusWriter {
                         facts,
                         address,
                         last_accepted,
+                        ancestors,
                     };
                     wanted.push((on_its_way, *turn, update));
                 }
@@ -315,6 +321,7 @@ impl StatusWriter {
             facts,
             address,
             last_accepted,
+            ancestors,
         }: &Update,
         is_locked_out: bool,
     ) {
@@ -331,6 +338,7 @@ impl StatusWriter {
             conditions,
             address: address.as_deref().map(Into::into),
             last_accepted: last_accepted.clone(),
+            ancestors: ancestors.clone(),
         };
         if !key.kind.is_own() {
             let status = Arc::new(status);
@@ -358,6 +366,9 @@ impl StatusWriter {
         }
         if observed.status.last_accepted.is_some() && status.last_accepted.is_none() {
             patch["status"]["lastAccepted"] = Value::Null;
+        }
+        if !observed.status.ancestors.is_empty() && status.ancestors.is_empty() {
+            patch["status"]["ancestors"] = Value::Null;
         }
         match patch_status(&self.client, key, patch).await {
             Ok(written) => {

@@ -250,11 +250,16 @@ impl AgentAcks<'_> {
                 .flat_map(|entry| entry.gateways())
                 .chain(entry.is_none().then_some(None))
         };
-        let agents = || {
-            self.agents
-                .iter()
-                .filter(|(ack, _)| gateways().any(|gateway| gateway == ack.gateway.as_ref()))
+        // A Gateway with no pods does not hold back a policy, which may be for every tenant.
+        let under_policy = match entry {
+            Some(crate::model::Entry::Policy(_)) => self.view.served().gateways_under(key),
+            _ => None,
         };
+        let serves_it = |ack: &Ack| match under_policy {
+            Some(gateways) => gateways.contains(&ack.gateway),
+            None => gateways().any(|gateway| gateway == ack.gateway.as_ref()),
+        };
+        let agents = || self.agents.iter().filter(|(ack, _)| serves_it(ack));
         // A new port needs new pods.
         let has_pods = |gateway: &ObjectKey| {
             let ports = self

@@ -73,6 +73,7 @@ pub(super) fn own_table(kind: Kind) -> Option<KindTable> {
         Kind::Domain => ("organization_domains", "id", "organization_id"),
         Kind::Plugin => ("oagw_plugin", "id", "tenant_id"),
         Kind::Upstream => ("oagw_upstream", "id", "tenant_id"),
+        Kind::TrafficPolicy => ("traffic_policies", "id", "tenant_id"),
         Kind::Route => ("oagw_route", "id", "tenant_id"),
         Kind::ServiceDomainMapping => ("service_domain_mappings", "id", "project_id"),
         Kind::EnvironmentBackend => ("environment_backends", "object_id", "project_id"),

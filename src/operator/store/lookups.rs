@@ -107,6 +107,7 @@ impl Store {
                 .to_owned(),
             listed("oagw_upstream", "oagw_upstream_plugin", "upstream_id"),
             listed("oagw_route", "oagw_route_plugin", "route_id"),
+            listed("traffic_policies", "traffic_policy_plugins", "policy_id"),
         ] {
             total += self.session().number(&query).await?;
         }

@@ -13,7 +13,7 @@ use super::session::{Cells, cells};
 use super::{Error, Record, Recorded, object_id, tenant_id};
 use crate::api::{
     EnvironmentBackendSpec, PluginSpec, Plugins, Port, RouteSpec, ServiceDomainMappingSpec,
-    UpstreamSpec, Verification,
+    TrafficPolicySpec, UpstreamSpec, Verification,
 };
 use crate::compiler::validate::{Checked, CheckedDomain};
 use crate::model::{Kind, Route};
@@ -22,11 +22,17 @@ use crate::model::{Kind, Route};
 pub(super) const ANY_METHOD: &str = "*";
 
 /// The fields of a spec that go in `object_settings`.
-const SETTINGS: [&str; 14] = [
+const SETTINGS: [&str; 20] = [
     "affinity",
+    "auth.use",
+    "bufferRequest",
+    "circuitBreaker",
     "compress",
+    "concurrency",
+    "errorPages",
     "gateway",
     "host",
+    "loadBalancer",
     "maxRequestBody",
     "mirror",
     "redirect",
@@ -38,6 +44,9 @@ const SETTINGS: [&str; 14] = [
     "split",
     "tls",
 ];
+
+/// These too, of every kind but an Upstream, which has them in `server`.
+const SERVER_SETTINGS: [&str; 4] = ["balance", "healthCheck", "idleTimeout", "timeout"];
 
 /// Rows by their table.
 #[derive(Default)]
@@ -81,10 +90,17 @@ impl Rows {
             return Ok(());
         };
         let spec: Value = typed(&in_force.spec)?;
-        for (name, setting) in SETTINGS
-            .into_iter()
-            .filter_map(|name| Some((name, spec.get(name)?)))
-        {
+        let mut names = SETTINGS.to_vec();
+        if in_force.key.kind != Kind::Upstream {
+            names.extend(SERVER_SETTINGS);
+        }
+        for name in names {
+            let Some(setting) = name
+                .split('.')
+                .try_fold(&spec, |value, field| value.get(field))
+            else {
+                continue;
+            };
             let row = cells! { object_id: object_id(in_force), name: name, setting: in_ascii(&text(setting)) };
             self.add("object_settings", row);
         }
@@ -113,6 +129,7 @@ impl Rows {
             (Ok(Checked::Upstream(checked)), _) => {
                 writer.upstream(typed(&in_force.spec)?, &checked.upstream.alias)
             }
+            (Ok(Checked::Policy(_)), _) => writer.traffic_policy(typed(&in_force.spec)?),
             (Ok(Checked::Route(checked)), Kind::Route) => {
                 writer.route(typed(&in_force.spec)?, &checked.route)
             }
@@ -188,7 +205,7 @@ impl Writer<'_> {
         let auth = spec.auth.as_ref();
         let auth_plugin = auth.and_then(|_| *self.record.links.plugins.last()?);
         let server = json!({
-            "endpoints": spec.endpoints, "healthCheck": spec.health_check, "timeout": spec.timeout,
+            "endpoints": spec.endpoints, "healthCheck": spec.filters.health_check, "timeout": spec.timeout,
             "idleTimeout": spec.idle_timeout, "balance": spec.balance,
         });
         let mut row = cells! {
@@ -255,6 +272,17 @@ impl Writer<'_> {
         );
     }
 
+    fn traffic_policy(&mut self, spec: TrafficPolicySpec) {
+        let mut row = cells! { id: self.id, tenant_id: self.tenant, enforced: spec.enforce, sharing: word(&spec.sharing), headers: spec.headers.as_ref().map(text), };
+        row.extend(policy(&spec.cors, &spec.rate_limit, &spec.plugins));
+        self.add_dated("traffic_policies", row);
+        for (position, target) in spec.target_refs.into_iter().enumerate() {
+            let row = cells! { policy_id: self.id, position: integer(position), kind: word(&target.kind), name: target.name, section_name: target.section_name };
+            self.rows.add("traffic_policy_targets", row);
+        }
+        self.plugins("policy_id", "traffic_policy_plugins", spec.plugins);
+    }
+
     fn tags_and_plugins(
         &mut self,
         names: [&'static str; 3],
@@ -268,6 +296,15 @@ impl Writer<'_> {
                 vec![(owner, self.id.into()), ("tag", tag.into())],
             );
         }
+        self.plugins(owner, plugin_table, plugins);
+    }
+
+    fn plugins(
+        &mut self,
+        owner: &'static str,
+        plugin_table: &'static str,
+        plugins: Option<Plugins>,
+    ) {
         for (position, binding) in plugins
             .into_iter()
             .flat_map(|plugins| plugins.items)

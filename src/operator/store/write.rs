@@ -15,7 +15,7 @@ use crate::model::{Kind, Name, ObjectKey};
 const BY_ID: &[&str] = &["id"];
 
 /// Parents first.
-const ORDER: [(&str, Existing); 18] = [
+const ORDER: [(&str, Existing); 21] = [
     ("objects", Existing::Replace(BY_ID)),
     ("object_settings", Existing::Fail),
     ("organization_domains", Existing::Replace(BY_ID)),
@@ -37,6 +37,9 @@ const ORDER: [(&str, Existing); 18] = [
     ("oagw_route_method", Existing::Fail),
     ("oagw_route_tag", Existing::Fail),
     ("oagw_route_plugin", Existing::Fail),
+    ("traffic_policies", Existing::Fail),
+    ("traffic_policy_targets", Existing::Fail),
+    ("traffic_policy_plugins", Existing::Fail),
 ];
 
 #[derive(Default)]
@@ -118,7 +121,10 @@ impl Store {
             .filter_map(|kind| Some((kind, own_table(kind)?)))
         {
             // Rows that others refer to, or that remember something, are updated in place.
-            let in_place = !matches!(kind, Kind::Route | Kind::ServiceDomainMapping);
+            let in_place = !matches!(
+                kind,
+                Kind::Route | Kind::ServiceDomainMapping | Kind::TrafficPolicy
+            );
             let all = changed(kind, false);
             let going = changed(kind, in_place);
             if !going.ids.is_empty() {

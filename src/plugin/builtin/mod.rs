@@ -109,7 +109,7 @@ fn check<T: Builtin>(
 
 /// An option that a newer operator knows and this agent does not must not be ignored: it may be a restriction.
 fn read<T: Builtin>(context: &PluginContext<'_>) -> Result<T, Stop> {
-    T::deserialize(&context.plugin.binding.config)
+    T::deserialize(&*context.plugin.binding.config)
         .map_err(|_| Stop::broken("this agent cannot read its config; upgrade it"))
 }
 

@@ -1,13 +1,6 @@
-//! Chooses one of a backend's endpoints, and exchanges a request with it.
+//! Exchanges a request with one of a backend's endpoints.
 
-use std::{
-    error::Error,
-    future::pending,
-    io,
-    sync::Arc,
-    sync::atomic::{AtomicU64, Ordering},
-    time::Duration,
-};
+use std::{error::Error, future::pending, io, sync::Arc, time::Duration};
 
 use axum::body::Body;
 use http::{HeaderMap, Response, StatusCode, header, request::Parts};
@@ -20,15 +13,12 @@ use super::dial::{self, Connection, Dialer};
 use super::pool::{ConnectionAge, Key, Lease, Pool, Upload};
 use super::sign_in::{Challenged, Handshakes, Message};
 use super::tunnel::{self, TunnelEnd};
-use crate::model::{Refusal, ResolvedEndpoint, dial_order};
+use crate::model::{Name, Refusal, ResolvedEndpoint, dial_order};
 use crate::plugin::{Denial, FailureLog};
 use crate::proxy::body::{Paced, RequestBody};
 use crate::proxy::budgets::{Overloaded, StallCharge};
 use crate::proxy::request::{self, AdmittedRequest, HttpVersion};
 
-/// 2⁶⁴ divided by the golden ratio. Its multiples spread evenly, also for a backend that gets only
-/// some of them.
-const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
 /// How much of a body is kept in case an HTTP/2 backend refuses its stream.
 const KEPT_FOR_REFUSAL: usize = 16 * 1024;
 
@@ -36,7 +26,6 @@ pub struct BackendClient {
     dialer: Arc<Dialer>,
     pool: Arc<Pool>,
     handshakes: Arc<Handshakes>,
-    turn: AtomicU64,
     tunnels: TaskTracker,
     failure_log: FailureLog,
 }
@@ -46,6 +35,8 @@ pub struct Exchange {
     /// The last that was tried.
     pub endpoint: ResolvedEndpoint,
     pub response: Result<Response<Body>, Denial>,
+    /// The addresses that did not take the request.
+    pub unreached: Vec<Name>,
 }
 
 /// On a backend's response: what its sockets hold if its client does not read.
@@ -78,22 +69,9 @@ impl BackendClient {
             dialer,
             pool: Pool::start(),
             handshakes: Handshakes::start(),
-            turn: AtomicU64::new(0),
             tunnels,
             failure_log: FailureLog::default(),
         }
-    }
-
-    /// The place of the next endpoint, by weight.
-    pub fn choose(&self, endpoints: &[ResolvedEndpoint]) -> Option<usize> {
-        let total: u128 = endpoints.iter().map(|it| u128::from(it.weight)).sum();
-        let turn = self.turn.fetch_add(STRIDE, Ordering::Relaxed);
-        let point = (u128::from(turn) * total) >> u64::BITS;
-        let mut so_far = 0;
-        endpoints.iter().position(|endpoint| {
-            so_far += u128::from(endpoint.weight);
-            so_far > point
-        })
     }
 
     /// Starts with the endpoint at `first`, and goes on to others while none takes the request.
@@ -116,6 +94,7 @@ impl BackendClient {
             .chain(dial_order(endpoints, first))
             .collect();
         let mut denial = None;
+        let mut unreached = Vec::new();
         for endpoint in order {
             let reuse = match sign_in {
                 Some(_) => Reuse::Exclusive(own_connection.take()),
@@ -140,6 +119,7 @@ impl BackendClient {
                 Err(Failure::Sent(error)) => Err(self.failed(admitted, endpoint, &error)),
                 Err(Failure::Unsent(error, unsent)) => {
                     denial = Some(self.failed(admitted, endpoint, &error));
+                    unreached.push(endpoint.address.clone());
                     body = unsent;
                     continue;
                 }
@@ -147,11 +127,13 @@ impl BackendClient {
             return Exchange {
                 endpoint: endpoint.clone(),
                 response,
+                unreached,
             };
         }
         Exchange {
             endpoint: endpoints[first].clone(),
             response: Err(denial.unwrap_or_else(|| Refusal::NoReadyEndpoints.into())),
+            unreached,
         }
     }
 

@@ -54,6 +54,7 @@ struct Source {
     max_kept: usize,
     read: u64,
     max_bytes: u64,
+    is_broken: bool,
     taps: Vec<Box<dyn Tap>>,
     /// Who pays for reading the rest.
     tenant: Option<Tenant>,
@@ -74,6 +75,7 @@ impl RequestBody {
                 max_kept: 0,
                 read: 0,
                 max_bytes: u64::MAX,
+                is_broken: false,
                 taps: Vec::new(),
                 tenant: None,
             })));
@@ -126,6 +128,11 @@ impl Progress {
         self.0.with_source(|source| source.read > source.max_bytes) == Some(true)
     }
 
+    /// Whether the client has broken it off or sent too much, which is no fault of the backend.
+    pub fn has_failed(&self) -> bool {
+        self.is_too_large() || self.0.with_source(|source| source.is_broken) == Some(true)
+    }
+
     /// Whether all of it has been read and kept.
     pub fn is_kept_whole(&self) -> bool {
         self.0
@@ -171,6 +178,7 @@ impl Source {
                 is_last = true;
             }
             Some(Err(_)) => {
+                self.is_broken = true;
                 self.kept = None;
                 self.taps.clear();
                 is_last = true;

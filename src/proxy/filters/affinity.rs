@@ -1,8 +1,9 @@
 //! Keeps a client on one endpoint, by a cookie that names it.
 
-use http::{HeaderMap, HeaderValue, header};
+use http::{HeaderMap, HeaderValue};
 
 use crate::model::{Affinity, Forward, ResolvedEndpoint, digest, find_filter};
+use crate::proxy::request;
 
 fn token(affinity: &Affinity, endpoint: &ResolvedEndpoint) -> String {
     digest(format!("{} {}", affinity.salt, endpoint.address).as_bytes())
@@ -15,17 +16,7 @@ pub fn remembered(
     sent: &HeaderMap,
 ) -> Option<usize> {
     let affinity = find_filter!(forward.filters(), Affinity)?;
-    let cookies = sent
-        .get_all(header::COOKIE)
-        .iter()
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    let values = cookies.filter_map(|cookie| {
-        cookie
-            .trim_ascii()
-            .strip_prefix(affinity.cookie.as_bytes())?
-            .strip_prefix(b"=")
-    });
-    let values: Vec<_> = values.take(8).collect();
+    let values: Vec<_> = request::cookies(sent, &affinity.cookie).take(8).collect();
     if values.is_empty() {
         return None;
     }
@@ -34,25 +25,33 @@ pub fn remembered(
         .position(|endpoint| values.contains(&token(affinity, endpoint).as_bytes()))
 }
 
-/// It is for the route's prefix, so that routes on one host may give theirs the same name.
+/// By default it is for the route's prefix, so that routes on one host may give theirs the same name.
 pub fn cookie(forward: &Forward, endpoint: &ResolvedEndpoint, secure: bool) -> Option<HeaderValue> {
     let affinity = find_filter!(forward.filters(), Affinity)?;
     let prefix = &forward.chain.prefix;
-    let path = if prefix.is_root() {
-        "/".into()
-    } else {
-        prefix.encoded()
+    let path = match &affinity.path {
+        Some(path) => path.clone(),
+        None if prefix.is_root() => "/".into(),
+        None => prefix.encoded(),
     };
-    let max_age = affinity
-        .max_age_ms
-        .map(|total| format!("; Max-Age={}", total / 1000))
-        .unwrap_or_default();
-    let secure = if secure { "; Secure" } else { "" };
-    format!(
-        "{}={}; Path={path}; HttpOnly{secure}{max_age}",
-        affinity.cookie,
-        token(affinity, endpoint)
-    )
-    .try_into()
-    .ok()
+    let attributes = [
+        Some(format!("{}={}", affinity.cookie, token(affinity, endpoint))),
+        Some(format!("Path={path}")),
+        affinity
+            .domain
+            .as_ref()
+            .map(|domain| format!("Domain={domain}")),
+        Some("HttpOnly".into()),
+        affinity.secure.unwrap_or(secure).then(|| "Secure".into()),
+        affinity
+            .same_site
+            .map(|same_site| format!("SameSite={same_site}")),
+        affinity
+            .max_age_ms
+            .map(|total| format!("Max-Age={}", total / 1000)),
+    ];
+    Vec::from_iter(attributes.into_iter().flatten())
+        .join("; ")
+        .try_into()
+        .ok()
 }

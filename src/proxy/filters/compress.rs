@@ -1,17 +1,17 @@
-//! Compresses responses with gzip as they stream.
+//! Compresses responses as they stream.
 
-use std::{convert::Infallible, future::ready};
+use std::io;
 
+use async_compression::tokio::bufread::{BrotliEncoder, GzipEncoder, ZstdEncoder};
+use async_compression::{Level, brotli::EncoderParams, zstd::CParameter};
 use axum::body::Body;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, header, request::Parts};
+use futures::TryStreamExt;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, header, request::Parts};
 use hyper::body::Body as _;
-use tower::ServiceExt;
-use tower_http::compression::{Compression, CompressionLevel, predicate::SizeAbove};
+use tokio_util::io::{ReaderStream, StreamReader};
 
+use super::weighted::weighted_items;
 use crate::proxy::budgets::{Reservation, Tenant};
-
-/// What an encoder holds.
-const ENCODER_BYTES: usize = 384 * 1024;
 
 /// Under this, the response fits in one packet anyway.
 const LEAST_BYTES: u64 = 1024;
@@ -23,10 +23,67 @@ const TEXT_TYPES: [&str; 6] = [
     "yaml",
     "application/wasm",
 ];
+/// A window of 128 KiB. The libraries' own would hold several MiB for each response.
+const WINDOW_BITS: u8 = 17;
+
+#[derive(Clone, Copy)]
+enum Encoding {
+    Zstd,
+    Brotli,
+    Gzip,
+}
+
+impl Encoding {
+    /// Of those that a client likes equally, the first is taken.
+    const ALL: [Self; 3] = [Self::Zstd, Self::Brotli, Self::Gzip];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Zstd => "zstd",
+            Self::Brotli => "br",
+            Self::Gzip => "gzip",
+        }
+    }
+
+    /// What its encoder holds.
+    fn bytes(self) -> usize {
+        match self {
+            Self::Zstd => 1536 * 1024,
+            Self::Brotli => 2048 * 1024,
+            Self::Gzip => 384 * 1024,
+        }
+    }
+
+    fn encode(self, plain: Body) -> Body {
+        let plain = StreamReader::new(plain.into_data_stream().map_err(io::Error::other));
+        match self {
+            Self::Zstd => {
+                let window = [CParameter::window_log(WINDOW_BITS.into())];
+                Body::from_stream(ReaderStream::new(ZstdEncoder::with_quality_and_params(
+                    plain,
+                    Level::Precise(3),
+                    &window,
+                )))
+            }
+            Self::Brotli => {
+                let settings = EncoderParams::default()
+                    .quality(Level::Precise(4))
+                    .window_size(WINDOW_BITS.into());
+                Body::from_stream(ReaderStream::new(BrotliEncoder::with_params(
+                    plain, settings,
+                )))
+            }
+            Self::Gzip => Body::from_stream(ReaderStream::new(GzipEncoder::with_quality(
+                plain,
+                Level::Precise(4),
+            ))),
+        }
+    }
+}
 
 /// The result's memory is held by `encoder`. A tenant that has no room for one gets its responses
 /// as they are.
-pub async fn apply(
+pub fn apply(
     asked: &Parts,
     mut response: Response<Body>,
     tenant: &Tenant,
@@ -39,14 +96,20 @@ pub async fn apply(
     if !items(headers, header::VARY).any(|name| name == "accept-encoding" || name == "*") {
         headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
     }
-    if asked.method == Method::HEAD || !takes_gzip(&asked.headers) {
+    if asked.method == Method::HEAD {
         return response;
     }
-    let Ok(memory) = tenant.reserve(ENCODER_BYTES) else {
+    let mut accepted = accepted(&asked.headers).into_iter();
+    let Some((encoding, memory)) =
+        accepted.find_map(|it| Some((it, tenant.reserve(it.bytes()).ok()?)))
+    else {
         return response;
     };
     *encoder = Some(memory);
-    headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+    headers.insert(
+        header::CONTENT_ENCODING,
+        HeaderValue::from_static(encoding.name()),
+    );
     headers.remove(header::CONTENT_LENGTH);
     headers.remove(header::ACCEPT_RANGES);
     // A strong ETag promises the same bytes, which compression changes.
@@ -56,38 +119,11 @@ pub async fn apply(
     {
         headers.insert(header::ETAG, weak);
     }
-    let (head, body) = response.into_parts();
-    Response::from_parts(head, gzip(body).await)
+    response.map(|body| encoding.encode(body))
 }
 
-/// tower-http is given only the body, as it would refuse a client that takes no plain response.
-async fn gzip(plain: Body) -> Body {
-    let mut plain = Some(plain);
-    let source = tower::service_fn(|_| {
-        ready(Ok::<_, Infallible>(Response::new(
-            plain.take().unwrap_or_default(),
-        )))
-    });
-    let compression = Compression::new(source)
-        .quality(CompressionLevel::Precise(4))
-        .compress_when(SizeAbove::new(0));
-    let mut request = Request::new(());
-    request
-        .headers_mut()
-        .insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
-    let Ok(compressed) = compression.oneshot(request).await;
-    Body::new(compressed.into_body())
-}
-
-/// The items of a header's list, in lower case and without spaces.
 fn items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
-    let lines = headers
-        .get_all(name)
-        .into_iter()
-        .filter_map(|line| line.to_str().ok());
-    lines
-        .flat_map(|line| line.split(','))
-        .map(|item| item.replace([' ', '\t'], "").to_ascii_lowercase())
+    weighted_items(headers, name).map(|item| item.name)
 }
 
 fn is_compressible(response: &Response<Body>) -> bool {
@@ -95,10 +131,15 @@ fn is_compressible(response: &Response<Body>) -> bool {
     let kind = items(headers, header::CONTENT_TYPE)
         .next()
         .unwrap_or_default();
-    let kind = kind.split(';').next().unwrap_or_default();
     let length = items(headers, header::CONTENT_LENGTH)
         .next()
         .and_then(|length| length.parse().ok());
+    // An encoder passes no trailers on.
+    let must_stay = [
+        header::CONTENT_ENCODING,
+        header::CONTENT_RANGE,
+        header::TRAILER,
+    ];
     matches!(response.status().as_u16(), 200..=203 | 207..=303 | 305..)
         && TEXT_TYPES
             .iter()
@@ -107,19 +148,27 @@ fn is_compressible(response: &Response<Body>) -> bool {
         && length
             .or(response.body().size_hint().exact())
             .is_none_or(|length| length >= LEAST_BYTES)
-        && !(headers.contains_key(header::CONTENT_ENCODING)
-            || headers.contains_key(header::CONTENT_RANGE))
+        && !must_stay.iter().any(|name| headers.contains_key(name))
         && !items(headers, header::CACHE_CONTROL).any(|directive| directive == "no-transform")
 }
 
-fn takes_gzip(asked: &HeaderMap) -> bool {
-    let weight = |coding: &str| {
-        items(asked, header::ACCEPT_ENCODING).find_map(|item| match item.strip_prefix(coding)? {
-            "" => Some(1.0),
-            rest => rest.strip_prefix(";q=")?.parse::<f32>().ok(),
-        })
+/// The one that the client likes best comes first. `*` stands only for gzip, which every client has.
+fn accepted(asked: &HeaderMap) -> Vec<Encoding> {
+    let weight_of = |name: &str| {
+        weighted_items(asked, header::ACCEPT_ENCODING)
+            .find(|item| item.name == name)
+            .map(|item| item.weight)
     };
-    weight("gzip")
-        .or_else(|| weight("*"))
-        .is_some_and(|weight| weight > 0.0)
+    let weight = |encoding: &Encoding| match encoding {
+        Encoding::Gzip => weight_of("gzip")
+            .or_else(|| weight_of("*"))
+            .unwrap_or_default(),
+        other => weight_of(other.name()).unwrap_or_default(),
+    };
+    let mut accepted: Vec<_> = Encoding::ALL
+        .into_iter()
+        .filter(|it| weight(it) > 0.0)
+        .collect();
+    accepted.sort_by(|a, b| weight(b).total_cmp(&weight(a)));
+    accepted
 }

@@ -1,12 +1,15 @@
 //! The filters that take more than a few lines. `relay` and `forwarder` run them.
 
 pub mod affinity;
+pub mod buffer;
 mod checker;
 pub mod compress;
+pub mod error_pages;
 mod limits;
 pub mod locations;
 pub mod response_headers;
 mod shared_limits;
+mod weighted;
 
 pub use checker::Checker;
 pub use shared_limits::limit_server;

@@ -5,8 +5,8 @@ use std::{
     hash::{DefaultHasher, Hash},
 };
 
-use super::config::{Handler, Route};
-use crate::model::{Assignments, Host, Refusal, Table};
+use super::config::{Handler, Route, Test};
+use crate::model::{Assignments, HTML, HTML_UTF8, Host, PROBLEM_JSON, Refusal, Table};
 use crate::render::{Frontend, Sidecar, abilities::Abilities};
 
 /// Builds one server's routes. What several of them share stands once, under a name.
@@ -70,7 +70,16 @@ impl<'a> Builder<'a> {
     }
 
     pub(super) fn refuse(&mut self, refusal: Refusal) -> Handler {
-        self.invoke(refusal.code(), |_| Route::always(Handler::refusal(refusal)))
+        self.invoke(refusal.code(), |_| {
+            let is_browser = Test::Headers(vec![("Accept", vec![format!("*{HTML}*")])]);
+            Route::always(Handler::subroute(vec![
+                Route::when(
+                    [is_browser.into()],
+                    Handler::refusal(refusal, HTML_UTF8, &refusal.page()),
+                ),
+                Route::always(Handler::refusal(refusal, PROBLEM_JSON, &refusal.body())),
+            ]))
+        })
     }
 
     pub(super) fn logs_requests(&self) -> bool {

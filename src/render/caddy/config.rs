@@ -7,7 +7,7 @@ use serde::Serialize;
 pub use super::header_ops::{HeaderOps, HeaderReplacement, StatusMatch, literal};
 pub use super::match_set::{Match, Test};
 use super::reverse_proxy::ReverseProxy;
-use crate::model::{PROBLEM_JSON, Refusal};
+use crate::model::Refusal;
 
 #[derive(Default, Hash, Serialize)]
 pub struct Route {
@@ -146,12 +146,12 @@ impl Handler {
         }
     }
 
-    pub fn refusal(refusal: Refusal) -> Self {
-        let headers = [("Content-Type", [PROBLEM_JSON.to_owned()])].into();
+    pub fn refusal(refusal: Refusal, content_type: &str, body: &str) -> Self {
+        let headers = [("Content-Type", [content_type.to_owned()])].into();
         Self::StaticResponse {
             status_code: refusal.status(),
             headers,
-            body: literal(&refusal.body()),
+            body: literal(body),
         }
     }
 

@@ -6,8 +6,8 @@ use futures::{StreamExt, stream};
 
 use super::*;
 
-const KINDS: [&str; 7] = [
-    "pmtenant", "pmdomain", "pmplugin", "pmup", "pmroute", "pmsdm", "pmeb",
+const KINDS: [&str; 8] = [
+    "pmtenant", "pmdomain", "pmplugin", "pmup", "pmpolicy", "pmroute", "pmsdm", "pmeb",
 ];
 
 /// Each line's number, who refuses it, its object, and a part of the message.

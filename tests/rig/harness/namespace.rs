@@ -10,7 +10,7 @@ const OURS: &str = "pointsman.dev/v1alpha1";
 const RBAC: &str = "rbac.authorization.k8s.io/v1";
 
 /// API version, kind and short name.
-const KINDS: [(&str, &str, &str); 28] = [
+const KINDS: [(&str, &str, &str); 29] = [
     ("networking.k8s.io/v1", "Ingress", "ing"),
     ("networking.k8s.io/v1", "IngressClass", "ingressclass"),
     ("gateway.networking.k8s.io/v1", "Gateway", "gtw"),
@@ -18,6 +18,7 @@ const KINDS: [(&str, &str, &str); 28] = [
     (OURS, "ServiceDomainMapping", "pmsdm"),
     (OURS, "EnvironmentBackend", "pmeb"),
     (OURS, "Upstream", "pmup"),
+    (OURS, "TrafficPolicy", "pmpolicy"),
     (OURS, "Route", "pmroute"),
     (OURS, "Plugin", "pmplugin"),
     (OURS, "Domain", "pmdomain"),
@@ -66,7 +67,12 @@ fn resolve(name: &str) -> (&'static str, &'static str) {
 }
 
 fn plural(kind: &str) -> String {
-    kind.to_ascii_lowercase() + if kind.ends_with('s') { "es" } else { "s" }
+    let kind = kind.to_ascii_lowercase();
+    match kind.strip_suffix("policy") {
+        Some(stem) => format!("{stem}policies"),
+        None if kind.ends_with('s') => kind + "es",
+        None => kind + "s",
+    }
 }
 
 /// A condition of an object, or null.

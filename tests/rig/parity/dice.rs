@@ -429,6 +429,11 @@ impl Dice {
             ("compress", json!(true)),
             ("affinity", json!({"cookie": "route"})),
             ("rewriteResponses", json!(true)),
+            ("concurrency", json!({"max": 100})),
+            (
+                "loadBalancer",
+                json!({"method": "hash", "hashOn": {"uri": true}}),
+            ),
             ("mirror", json!([{"upstream": "up1", "percent": 50}])),
         ];
         for (field, value) in handling {

@@ -1,4 +1,4 @@
-//! Worlds in which Routes, mappings, Ingresses and HTTPRoutes share hosts, and some of their guards are refused.
+//! Worlds in which Routes, mappings, Ingresses and HTTPRoutes share hosts and have policies, and some guards are refused.
 
 use std::collections::HashSet;
 
@@ -141,14 +141,44 @@ impl Dice {
             if self.one_in(2) {
                 guard(&mut object, self.one_in(2));
             }
+            if self.one_in(4) {
+                let name = format!("o{number:02}");
+                let spec = self.policy(json!({"kind": kind, "name": name}));
+                world
+                    .objects
+                    .push(stage.object("TrafficPolicy", &name, spec));
+            }
             world.objects.push(object);
             world.aims.push((host.replace('*', "any"), prefix));
         }
+        let set = json!({"set": {"X-Level": "namespace"}});
+        let target = json!({"kind": "Namespace", "name": stage.ns.name});
+        let spec =
+            json!({"targetRefs": [target], "enforce": self.one_in(2), "headers": {"request": set}});
+        world
+            .objects
+            .push(stage.object("TrafficPolicy", "wide", spec));
         world.hosts = ["a", "b", "c", "x.w", "y.w", "z.y.w"]
             .iter()
             .map(|label| stage.ns.host(label))
             .collect();
         world
+    }
+
+    /// Its guard lets every request of the test by, unless the policy is refused.
+    fn policy(&mut self, target: Value) -> Value {
+        let guard = json!({"items": [{"ref": "allow"}]});
+        let mut spec = self.pick(&[
+            json!({"plugins": guard}),
+            json!({"plugins": guard, "retry": {"attempts": 1, "backoff": "11s"}}),
+            json!({"headers": {"request": {"set": {"X-Level": "route"}}}, "timeout": "1m"}),
+            json!({"cors": {"allowedOrigins": ["https://*.site.test"], "allowedMethods": ["PUT"]}}),
+            json!({"respond": {"status": 418, "body": "{env.HOME} é"}}),
+            json!({"errorPages": [{"status": [400, 404, 503], "body": "{env.HOME} é"}]}),
+            json!({"loadBalancer": {"method": "leastRequest"}, "circuitBreaker": {}}),
+        ]);
+        spec["targetRefs"] = json!([target]);
+        spec
     }
 
     fn narrow(&mut self, object: &mut Value) {
@@ -254,7 +284,11 @@ async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards()
             })
             .await;
         }
-        for object in ["Route/last", "ServiceDomainMapping/last"] {
+        for object in [
+            "Route/last",
+            "ServiceDomainMapping/last",
+            "TrafficPolicy/wide",
+        ] {
             ns.programmed(object).await;
         }
 
@@ -289,7 +323,7 @@ async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards()
     }
     tally.assert_no_difference();
     assert!(
-        ["400", "404", "503", "forward"]
+        ["400", "404", "503", "forward", "respond"]
             .iter()
             .all(|kind| tally.kinds.contains_key(kind)),
         "{:?}",

@@ -99,7 +99,7 @@ async fn text_is_compressed_for_those_who_take_it_and_a_stream_is_not_held_back(
             .header("x-echo-header", "ETag: \"1\"");
         let response = large
             .clone()
-            .header("Accept-Encoding", "br, gzip;q=0.5")
+            .header("Accept-Encoding", "deflate, gzip;q=0.5")
             .send()
             .await;
         let headers =

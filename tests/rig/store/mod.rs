@@ -63,7 +63,10 @@ use uuid::Uuid;
 use crate::harness::{Database, Value, install_crypto, json};
 
 /// Children first.
-const TABLES: [&str; 20] = [
+const TABLES: [&str; 23] = [
+    "traffic_policy_plugins",
+    "traffic_policy_targets",
+    "traffic_policies",
     "oagw_route_plugin",
     "oagw_route_tag",
     "oagw_route_method",
@@ -237,6 +240,11 @@ impl World {
         world.put(
             "Route/shop/rpc",
             json!({"upstream": "billing", "match": {"grpc": {"service": "pkg.Billing"}}}),
+        );
+        let targets = json!([{"kind": "Route", "name": "rpc"}]);
+        world.put(
+            "TrafficPolicy/shop/staff",
+            json!({"targetRefs": targets, "plugins": {"items": [{"ref": "request-id"}]}}),
         );
         let mapping = json!({"domain": "myapp.com", "subdomain": "api", "basePath": "/v1", "service": "api", "internalPort": 3000, "internalPath": "/api"});
         world.put("ServiceDomainMapping/shop/api", mapping);

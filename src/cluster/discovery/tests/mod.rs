@@ -126,12 +126,13 @@ fn the_cluster_ip_stays_where_a_mesh_or_the_service_needs_it_unless_pods_are_ask
     let pods = "192.0.2.1:1";
     for policy in [
         json!({"sessionAffinity": "ClientIP"}),
-        json!({"trafficDistribution": "PreferClose"}),
         json!({"internalTrafficPolicy": "Local"}),
     ] {
         assert_eq!(located(&with(policy.clone()), None), cluster_ip);
         assert_eq!(located(&with(policy), Some(Balance::Pods)), pods);
     }
+    let near = with(json!({"trafficDistribution": "PreferClose"}));
+    assert_eq!(located(&near, None), pods);
     let mut plain = with(json!({"sessionAffinity": "None", "internalTrafficPolicy": "Cluster"}));
     assert_eq!(
         [None, Some(Balance::Service)].map(|asked| located(&plain, asked)),

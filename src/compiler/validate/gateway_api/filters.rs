@@ -22,6 +22,8 @@ pub struct RuleFilters {
     /// In the order in which they are written, without the plugins.
     pub filters: Vec<Filter>,
     pub bindings: Vec<Binding>,
+    /// The TrafficPolicies that they name.
+    pub policies: Vec<crate::model::Name>,
     pub plugins: PluginUse,
     /// The Host that the backend gets.
     pub host: Option<Host>,
@@ -51,7 +53,8 @@ pub struct Redirection {
 pub fn may_guard(filter: &written::Filter) -> bool {
     match (filter.type_.as_str(), &filter.extension_ref) {
         ("ExtensionRef", Some(Part(Ok(plugin)))) => {
-            builtin_phase(&plugin.name) != Some(Phase::Transform)
+            plugin.kind.as_deref() != Some("Plugin")
+                || builtin_phase(&plugin.name) != Some(Phase::Transform)
         }
         (type_, _) => ["ExtensionRef", "ExternalAuth"].contains(&type_),
     }
@@ -79,6 +82,7 @@ impl RuleFilters {
             && self.redirect.is_none()
             && self.mirrors.is_empty()
             && self.bindings.is_empty()
+            && self.policies.is_empty()
             && !self
                 .filters
                 .iter()
@@ -136,7 +140,7 @@ impl RuleFilters {
             "ExtensionRef" => self.add_plugin(required(extension_ref, "extensionRef")?),
             other => {
                 return Err(format!(
-                    "the filter {other:?} is not supported; use a Plugin as an ExtensionRef"
+                    "the filter {other:?} is not supported; use a TrafficPolicy or a Plugin as an ExtensionRef"
                 ));
             }
         }
@@ -197,7 +201,11 @@ impl RuleFilters {
             section_name: _,
             port: _,
         } = reference;
-        if group.as_deref() != Some(crate::api::GROUP) || kind.as_deref() != Some("Plugin") {
+        let is_ours = group.as_deref() == Some(crate::api::GROUP);
+        if is_ours && kind.as_deref() == Some("TrafficPolicy") {
+            return self.policies.push(name);
+        }
+        if !is_ours || kind.as_deref() != Some("Plugin") {
             self.foreign = Some(kind.unwrap_or_default().to_string());
         }
         let field = format!("plugins.items[{}]", self.bindings.len());

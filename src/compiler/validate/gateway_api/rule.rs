@@ -12,8 +12,8 @@ use crate::compiler::validate::PluginUse;
 use crate::compiler::validate::faults::milliseconds;
 use crate::model::{
     Affinity, Connection, Destination, Fault, Filter, FilterKind, Filters, Host, Kind, Matcher,
-    Plugins, Protocols, Redirect, RedirectPath, Refusal, Retry, Rewrite, Route, Sharing,
-    find_filter,
+    Name, Plugins, PolicyLinks, Protocols, Redirect, RedirectPath, Refusal, Retry, Rewrite, Route,
+    Sharing, find_filter,
 };
 
 const MAX_RETRIES: u64 = 10;
@@ -22,6 +22,7 @@ const DEFAULT_BACKOFF_MS: u64 = 25;
 
 #[derive(Debug, Default)]
 pub struct RouteRule {
+    pub name: Option<Name>,
     /// One for each match. The compiler gives them their hosts, and a destination unless they
     /// redirect.
     pub routes: Vec<Route>,
@@ -53,6 +54,7 @@ pub fn read(kind: Kind, mut rule: Rule, field: &str, faults: &mut Vec<Fault>) ->
     let of_backends = backends.flat_map(|backend| &backend.filters);
     let may_guard = rule.filters.iter().chain(of_backends).any(may_guard);
 
+    let name = rule.name.as_deref().map(Name::from);
     let mut written = std::mem::take(&mut rule.matches);
     if written.is_empty() {
         written.push(Part(Ok(Match::default())));
@@ -86,6 +88,7 @@ pub fn read(kind: Kind, mut rule: Rule, field: &str, faults: &mut Vec<Fault>) ->
         }
     });
     RouteRule {
+        name,
         may_guard,
         widened,
         ..rule
@@ -108,7 +111,7 @@ fn refusing(matcher: Matcher, filters: &Filters) -> Route {
 /// What the rule does with the requests that `matchers` take.
 fn action(rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
     let Rule {
-        name: _,
+        name,
         matches: _,
         filters,
         backend_refs,
@@ -123,6 +126,7 @@ fn action(rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
     let RuleFilters {
         mut filters,
         bindings,
+        policies,
         plugins,
         host,
         path,
@@ -162,8 +166,14 @@ fn action(rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
         }
         None => filters,
     };
+    let links = PolicyLinks {
+        section: name.map(Name::from),
+        named: policies,
+    };
+    let links = (links != PolicyLinks::default()).then(|| Arc::new(links));
     let routes = matchers.iter().map(|matcher| {
         let mut route = refusing(matcher.clone(), &filters);
+        route.policy_links.clone_from(&links);
         if let Some(Redirection {
             status,
             secure,
@@ -314,6 +324,6 @@ fn affinity(session: SessionPersistence) -> Result<Affinity, Fault> {
     Ok(Affinity {
         cookie,
         max_age_ms,
-        salt: String::new(),
+        ..Affinity::default()
     })
 }

@@ -138,9 +138,14 @@ fn refuse_what_needs_a_backend(route: &Route, spec: &RouteSpec, faults: &mut Fau
             given.push(field.into());
         }
     }
-    // Every common filter is for a backend, and only those that are set are written.
+    // Every common filter but error pages is for a backend, and only those that are set are written.
     if let Ok(serde_json::Value::Object(common)) = serde_json::to_value(&spec.filters) {
-        given.extend(common.into_iter().map(|(field, _)| field));
+        given.extend(
+            common
+                .into_iter()
+                .map(|(field, _)| field)
+                .filter(|field| field != "errorPages"),
+        );
     }
     for field in given {
         faults.add(
@@ -219,7 +224,7 @@ fn leads_back(route: &Route, redirect: &Redirect) -> bool {
     redirect.is_local && has_same_path && is_served
 }
 
-fn respond(spec: &api::Respond, faults: &mut Faults) -> FixedResponse {
+pub fn respond(spec: &api::Respond, faults: &mut Faults) -> FixedResponse {
     let body = spec.body.as_deref().unwrap_or_default();
     if [204, 205, 304].contains(&spec.status) && !body.is_empty() {
         faults.add(

@@ -1,23 +1,55 @@
-//! The filters that mean the same on a mapping, a Route and an Upstream.
+//! The filters that mean the same on a mapping, a Route, an Upstream and a TrafficPolicy.
 
 use std::{sync::Arc, time::Duration};
 
+use super::balancing;
+use super::error_pages::error_pages;
+use super::ownership::domain_name;
 use crate::api::{self, CommonFilters, Size};
-use crate::compiler::validate::faults::{Faults, milliseconds};
-use crate::model::{Affinity, Filter, Filters, Retry};
+use crate::compiler::validate::faults::{Faults, cookie_name, milliseconds};
+use crate::compiler::validate::plugin_use::PluginUse;
+use crate::model::{Affinity, Filter, Filters, Retry, SameSite};
 
 const MAX_BACKOFF_MS: u64 = 10_000;
 const DEFAULT_BACKOFF_MS: u64 = 25;
 
-pub fn common_filters(spec: &CommonFilters, faults: &mut Faults) -> Filters {
+pub fn common_filters(spec: &CommonFilters, used: &mut PluginUse, faults: &mut Faults) -> Filters {
     let CommonFilters {
         retry: retry_spec,
         max_request_body,
+        buffer_request,
+        load_balancer,
+        concurrency,
+        circuit_breaker,
+        health_check,
+        error_pages: pages,
         compress,
         affinity: affinity_spec,
         rewrite_responses,
     } = spec;
+    if *buffer_request == Some(true) && max_request_body.is_none() {
+        faults.add(
+            "bufferRequest",
+            "needs a limit on the body; set maxRequestBody, as in 10Mi",
+        );
+    }
+    let health_check = health_check
+        .as_ref()
+        .and_then(|spec| balancing::health_check(spec, faults));
     let filters = [
+        buffer_request.map(Filter::BufferRequest),
+        load_balancer
+            .as_ref()
+            .and_then(|spec| balancing::load_balancer(spec, faults))
+            .map(Filter::LoadBalancer),
+        concurrency
+            .as_ref()
+            .map(|spec| Filter::Concurrency(balancing::concurrency(spec, faults))),
+        circuit_breaker
+            .as_ref()
+            .map(|spec| Filter::CircuitBreaker(balancing::circuit_breaker(spec, faults))),
+        health_check.map(Arc::new).map(Filter::HealthCheck),
+        pages.as_ref().map(|pages| error_pages(pages, used, faults)),
         retry_spec
             .as_ref()
             .map(|spec| Filter::Retry(retry(spec, faults))),
@@ -105,18 +137,40 @@ fn affinity(spec: &api::Affinity, faults: &mut Faults) -> Option<Filter> {
             })
         })
     });
-    let cookie = faults.parse("affinity.cookie", &spec.cookie, 128, |text| {
-        let is_plain = !text.is_empty()
-            && text
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
-        is_plain.then(|| text.into()).ok_or_else(|| {
-            format!("{text:?} is not a cookie's name; use letters, digits and _ . -")
-        })
+    let cookie = faults.parse("affinity.cookie", &spec.cookie, 128, cookie_name);
+    let path = spec
+        .path
+        .as_ref()
+        .and_then(|text| faults.parse("affinity.path", text, 255, cookie_path));
+    let domain = spec
+        .domain
+        .as_ref()
+        .and_then(|text| faults.parse("affinity.domain", text, 255, domain_name));
+    let same_site = spec.same_site.map(|written| match written {
+        api::SameSite::Lax => SameSite::Lax,
+        api::SameSite::Strict => SameSite::Strict,
+        api::SameSite::None => SameSite::None,
     });
     Some(Filter::Affinity(Arc::new(Affinity {
         cookie: cookie?,
         max_age_ms,
         salt: String::new(),
+        path,
+        domain: domain.map(|domain| domain.to_string()),
+        same_site,
+        secure: spec.secure,
     })))
+}
+
+fn cookie_path(text: &str) -> Result<String, String> {
+    if !text.starts_with('/')
+        || !text
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && byte != b';')
+    {
+        return Err(format!(
+            "{text:?} is not a cookie's path; write one such as /app, in ASCII and with no ; or space"
+        ));
+    }
+    Ok(text.into())
 }

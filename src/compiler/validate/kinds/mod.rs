@@ -1,6 +1,8 @@
 //! Pointsman's own kinds, each from its spec to checked values. This refuses at least what the CRDs refuse.
 
+mod balancing;
 mod destination;
+mod error_pages;
 mod exposure;
 mod filters;
 mod matching;
@@ -8,8 +10,10 @@ mod outline;
 mod ownership;
 mod plugin;
 pub(super) mod policy;
+mod port;
 mod route;
 pub(super) mod specs;
+mod traffic_policy;
 mod upstream;
 
 pub use outline::Outline;
@@ -62,6 +66,11 @@ fn check_spec(key: &ObjectKey, spec: Value) -> Result<Checked, Vec<Fault>> {
             &typed(spec)?,
             &mut faults,
         ))),
+        Kind::TrafficPolicy => Some(Checked::Policy(Box::new(traffic_policy::policy(
+            &key.namespace,
+            &typed(spec)?,
+            &mut faults,
+        )))),
         Kind::Route => Some(Checked::Route(route::route(
             &key.namespace,
             &typed(spec)?,

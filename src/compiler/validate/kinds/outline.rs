@@ -3,10 +3,24 @@
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use crate::compiler::validate::{Checked, CheckedRoute, CheckedUpstream, list, strings};
+use crate::compiler::validate::{
+    Checked, CheckedPolicy, CheckedRoute, CheckedTarget, CheckedUpstream, list, strings,
+};
 use crate::model::{
     FilterKind, Host, Kind, Matcher, Name, ObjectKey, PathMatch, PathPrefix, Precision, Sharing,
 };
+
+const TARGET_KINDS: [Kind; 7] = [
+    Kind::Gateway,
+    Kind::ListenerSet,
+    Kind::Route,
+    Kind::ServiceDomainMapping,
+    Kind::Ingress,
+    Kind::HTTPRoute,
+    Kind::GRPCRoute,
+];
+/// Well over what a policy may have.
+const MAX_TARGETS: usize = 256;
 
 #[derive(Debug)]
 pub struct Outline {
@@ -22,6 +36,8 @@ pub struct Outline {
     pub plugin_sharing: Sharing,
     /// It has a client CA or a query allowlist.
     pub has_other_guard: bool,
+    /// Those of a policy.
+    pub targets: Vec<CheckedTarget>,
 }
 
 impl Outline {
@@ -42,6 +58,27 @@ impl Outline {
             plugin_sharing: route.filters.plugin_sharing(),
             has_other_guard: route.client_ca.is_some()
                 || route.filters.has(FilterKind::QueryAllowlist),
+            targets: Vec::new(),
+        }
+    }
+
+    pub fn of_policy(checked: &CheckedPolicy) -> Self {
+        let policy = &checked.policy;
+        Self {
+            hosts: None,
+            gateway: None,
+            matcher: Matcher::default(),
+            precision: Precision::AsWritten,
+            aliases: Vec::new(),
+            plugins: policy
+                .filters
+                .plugins()
+                .iter()
+                .map(|binding| binding.reference.clone())
+                .collect(),
+            plugin_sharing: policy.sharing.max(policy.filters.plugin_sharing()),
+            has_other_guard: false,
+            targets: checked.targets.clone(),
         }
     }
 
@@ -57,6 +94,7 @@ impl Outline {
             plugins: plugins.map(|binding| binding.reference.clone()).collect(),
             plugin_sharing: upstream.filters.guard_sharing().unwrap_or_default(),
             has_other_guard: false,
+            targets: Vec::new(),
         }
     }
 
@@ -75,16 +113,53 @@ impl Outline {
             plugin_sharing: sharing(&spec["plugins"]["sharing"]),
             has_other_guard: !spec["tls"]["clientCA"].is_null()
                 || !spec["match"]["http"]["queryAllowlist"].is_null(),
+            targets: Vec::new(),
         };
         match key.kind {
             Kind::Upstream => {
                 outline.aliases = vec![name(&spec["alias"]).unwrap_or(key.name.clone())]
             }
+            Kind::TrafficPolicy => outline.read_policy(spec),
             Kind::ServiceDomainMapping => outline.read_mapping(spec),
             Kind::Route if spec["enabled"] != false => outline.read_route(key, spec),
             _ => return None,
         }
         Some(outline)
+    }
+
+    /// A target of an unknown kind stands for each kind that it may have been meant as.
+    fn read_policy(&mut self, spec: &Value) {
+        self.plugin_sharing = self.plugin_sharing.max(sharing(&spec["sharing"]));
+        // `plugins` is often written as the list itself, and `targetRefs` in the singular.
+        self.plugins.extend(
+            list(&spec["plugins"])
+                .iter()
+                .map(|item| name(&item["ref"]).unwrap_or_default()),
+        );
+        let listed = list(&spec["targetRefs"]).iter().take(MAX_TARGETS);
+        for target in listed.chain([&spec["targetRefs"], &spec["targetRef"]]) {
+            let Some(target_name) = name(&target["name"]) else {
+                continue;
+            };
+            let written = target["kind"].as_str().unwrap_or_default().trim();
+            let kinds: Vec<_> = match TARGET_KINDS
+                .into_iter()
+                .find(|kind| kind.as_str().eq_ignore_ascii_case(written))
+            {
+                Some(kind) => vec![Some(kind)],
+                None if written.eq_ignore_ascii_case("Namespace") => vec![None],
+                None => TARGET_KINDS.map(Some).into(),
+            };
+            self.targets
+                .extend(kinds.into_iter().map(|kind| {
+                    CheckedTarget {
+                        kind,
+                        name: target_name.clone(),
+                        section: name(&target["sectionName"])
+                            .filter(|_| kind.is_some_and(Kind::is_gateway_api)),
+                    }
+                }));
+        }
     }
 
     fn read_mapping(&mut self, spec: &Value) {

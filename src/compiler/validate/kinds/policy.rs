@@ -113,7 +113,7 @@ pub fn binding(
         source: PluginSource::Unknown,
         fault: Some(Refusal::PluginNotFound),
         phase: Phase::Guard,
-        config: Value::Object(config.cloned().unwrap_or_default()),
+        config: Arc::new(Value::Object(config.cloned().unwrap_or_default())),
         secrets: Vec::new(),
     };
     let size = to_json(&binding.config).len();

@@ -6,7 +6,7 @@ use super::filters::common_filters;
 use super::matching::{match_grpc, match_http};
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
-use super::{destination::destine, exposure::expose, upstream::port};
+use super::{balancing::require_probe_path, destination::destine, exposure::expose, port::port};
 use crate::api::{EnvironmentBackendSpec, GatewayRef, RouteSpec, ServiceDomainMappingSpec};
 use crate::compiler::validate::checked::{CheckedEndpoint, CheckedRoute, Dial, PluginUse};
 use crate::compiler::validate::faults::Faults;
@@ -70,7 +70,7 @@ pub fn mapping(
         (domain, _) => domain,
     };
     let mut plugins = PluginUse::default();
-    let common = common_filters(&spec.filters, faults);
+    let common = common_filters(&spec.filters, &mut plugins, faults);
     let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
     let blocks = Blocks {
         headers: &spec.headers,
@@ -81,6 +81,7 @@ pub fn mapping(
     let filters = policy::filters(blocks, &mut plugins, faults)
         .under(&common)
         .with(Filter::Connection(connection));
+    require_probe_path(&spec.filters, "", faults);
     if filters.is_shared() {
         let block = if filters.plugin_sharing() == Sharing::Private {
             "rateLimit"
@@ -232,7 +233,7 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
     }
     faults.tags(&spec.tags);
     let mut plugins = PluginUse::default();
-    let common = common_filters(&spec.filters, faults);
+    let common = common_filters(&spec.filters, &mut plugins, faults);
     let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
     let blocks = Blocks {
         headers: &spec.headers,
@@ -257,6 +258,9 @@ pub fn route(namespace: &Name, spec: &RouteSpec, faults: &mut Faults) -> Checked
         (Some(http), None) => match_http(&mut route, http, faults),
         (None, Some(grpc)) => match_grpc(&mut route, grpc, faults),
         _ => faults.add("match", "needs exactly one of http and grpc; keep one"),
+    }
+    if !route.grpc {
+        require_probe_path(&spec.filters, ", or match by grpc", faults);
     }
     route.matcher.priority = faults.number("priority", spec.priority, -1_000_000..=1_000_000);
     expose(

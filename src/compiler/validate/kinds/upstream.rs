@@ -3,16 +3,21 @@ use std::sync::Arc;
 use super::filters::common_filters;
 use super::ownership::domain_name;
 use super::policy::{self, Blocks};
+use super::{balancing::require_probe_path, port::port};
 use crate::api::{self, Protocol, UpstreamSpec};
 use crate::compiler::validate::checked::{CheckedEndpoint, CheckedUpstream, Dial, PluginUse, Port};
-use crate::compiler::validate::faults::{Faults, service_address};
+use crate::compiler::validate::faults::{Faults, label, service_address};
 use crate::model::{
-    Backend, BackendTls, BasePath, HealthCheck, ObjectKey, Sharing, Upstream, UpstreamUrl,
+    Backend, BackendTls, BasePath, CredentialUse, FilterKind, HealthCheck, ObjectKey, PathPrefix,
+    Sharing, Upstream, UpstreamUrl, find_filter,
 };
 
 pub fn upstream(key: &ObjectKey, spec: &UpstreamSpec, faults: &mut Faults) -> CheckedUpstream {
-    let common = common_filters(&spec.filters, faults);
     let mut plugins = PluginUse::default();
+    let common = common_filters(&spec.filters, &mut plugins, faults);
+    if spec.protocol != Protocol::Grpc {
+        require_probe_path(&spec.filters, ", or set protocol to grpc", faults);
+    }
     let blocks = Blocks {
         headers: &spec.headers,
         cors: &spec.cors,
@@ -28,10 +33,7 @@ pub fn upstream(key: &ObjectKey, spec: &UpstreamSpec, faults: &mut Faults) -> Ch
         endpoints: Vec::new(),
         base: shared_base(&endpoints, spec.tls.is_some(), faults),
         grpc: spec.protocol == Protocol::Grpc,
-        health_check: spec
-            .health_check
-            .as_ref()
-            .and_then(|check| health_check(check, spec.protocol, faults)),
+        health_check: find_filter!(common, HealthCheck).map(|check| HealthCheck::clone(check)),
         host: spec
             .host
             .as_ref()
@@ -71,7 +73,9 @@ pub fn upstream(key: &ObjectKey, spec: &UpstreamSpec, faults: &mut Faults) -> Ch
         }),
         auth_sharing,
         shares_for_egress_only: auth_sharing != Sharing::Private && !allows_hosts,
-        filters: policy::filters(blocks, &mut plugins, faults).under(&common),
+        credential_use: credential_use(spec, faults).map(Arc::new),
+        filters: policy::filters(blocks, &mut plugins, faults)
+            .under(&common.without(&[FilterKind::HealthCheck])),
     };
     CheckedUpstream {
         upstream,
@@ -201,57 +205,82 @@ fn backend_tls(
     }
 }
 
-fn health_check(
-    spec: &api::HealthCheck,
-    protocol: Protocol,
-    faults: &mut Faults,
-) -> Option<HealthCheck> {
-    let path = spec
-        .path
+/// `None` if it may be used for anything.
+fn credential_use(spec: &UpstreamSpec, faults: &mut Faults) -> Option<CredentialUse> {
+    let auth = spec.auth.as_ref()?;
+    let api::CredentialUse {
+        path_prefixes,
+        methods,
+        service_accounts,
+        hosts,
+    } = auth.use_.as_ref()?;
+    for (name, list) in [
+        ("pathPrefixes", path_prefixes),
+        ("methods", methods),
+        ("serviceAccounts", service_accounts),
+    ] {
+        if list.as_ref().is_some_and(Vec::is_empty) {
+            faults.add(
+                format_args!("auth.use.{name}"),
+                "is empty; list what is allowed, or leave it out to allow all",
+            );
+        }
+    }
+    let allowed = CredentialUse {
+        path_prefixes: faults.list(
+            "auth.use.pathPrefixes",
+            path_prefixes.as_deref().unwrap_or_default(),
+            (64, 256),
+            PathPrefix::parse,
+        ),
+        methods: faults.list(
+            "auth.use.methods",
+            methods.as_deref().unwrap_or_default(),
+            (32, 32),
+            method,
+        ),
+        service_accounts: faults.list(
+            "auth.use.serviceAccounts",
+            service_accounts.as_deref().unwrap_or_default(),
+            (128, 317),
+            service_account,
+        ),
+    };
+    if *hosts && service_accounts.is_some() {
+        faults.add("auth.use.hosts", "cannot go with serviceAccounts, as a request on a host has none; remove one of the two");
+    }
+    if allowed == CredentialUse::default() {
+        return None;
+    }
+    let has_certificate = spec
+        .tls
         .as_ref()
-        .and_then(|path| faults.parse("healthCheck.path", path, 255, BasePath::parse_whole));
-    if spec.path.is_none() && protocol != Protocol::Grpc {
+        .is_some_and(|tls| tls.client_secret.is_some());
+    if auth.reference.trim() == "noop" && !has_certificate {
         faults.add(
-            "healthCheck.path",
-            "is missing; add the path to GET, or set protocol to grpc",
+            "auth.use",
+            "has no effect, as noop sends no credential; remove it",
         );
     }
-    let host = spec
-        .host
-        .as_ref()
-        .and_then(|host| faults.parse("healthCheck.host", host, 255, domain_name));
-    let interval_ms = faults.milliseconds("healthCheck.interval", &spec.interval)?;
-    if interval_ms < 100 {
-        faults.add(
-            "healthCheck.interval",
-            format!("{:?} is too short; use 100ms or more", spec.interval),
-        );
-    }
-    Some(HealthCheck {
-        path,
-        interval_ms,
-        host,
-        namespace: None,
-    })
+    Some(allowed)
 }
 
-pub fn port(field: &str, spec: &api::Port, faults: &mut Faults) -> Port {
-    let named = |text: &str| {
-        let is_plain = text
-            .bytes()
-            .all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
-        (is_plain && text.bytes().any(|byte| byte.is_ascii_lowercase()))
-            .then(|| text.into())
-            .ok_or_else(|| {
-                format!(
-                    "{text:?} is not a port; write a number from 1 to 65535, or a name such as http"
-                )
-            })
-    };
-    match spec {
-        api::Port::Number(number) => Port::Number(faults.number(field, *number, 1..=65_535)),
-        api::Port::Name(name) => {
-            Port::Name(faults.parse(field, name, 63, named).unwrap_or_default())
-        }
+fn method(text: &str) -> Result<String, String> {
+    let is_plain = |c: char| c.is_ascii_uppercase() || c == '-';
+    if !text.starts_with(|c: char| c.is_ascii_uppercase()) || !text.chars().all(is_plain) {
+        return Err(format!(
+            "{text:?} is not a method; write one in capitals, such as GET"
+        ));
+    }
+    Ok(text.into())
+}
+
+fn service_account(text: &str) -> Result<String, String> {
+    let is_name = |name: &str| name == "*" || name.split('.').all(|part| label(part).is_ok());
+    match text.split_once('/') {
+        Some((namespace, name)) if label(namespace).is_ok() && is_name(name) => Ok(text.into()),
+        _ => Err(format!(
+            "{text:?} is not a ServiceAccount; write NAMESPACE/NAME, or NAMESPACE/* for all of a namespace"
+        )),
     }
 }

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::{ObjectName, Visible, describe, dropped_guards};
-use crate::model::{Destination, Entry, Host, Listener, Route, Table, find_filter};
+use crate::model::{Destination, Entry, Filters, Host, Listener, Route, Table, find_filter};
 use effects::Effects;
 
 #[derive(Debug, Default, Serialize)]
@@ -237,6 +237,7 @@ fn summary(entry: &Entry) -> String {
             )
         }
         Entry::Script(script) => format!("a {} script", describe::phase(script.phase)),
+        Entry::Policy(policy) => describe::policy(policy),
         Entry::Parent(parent) => format!("its place under {parent}"),
         Entry::Reserved(host) => format!("keeps {host} from other namespaces' wildcards"),
         Entry::Domain(domain) => format!(
@@ -291,6 +292,24 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
             details.push("its source changes".into())
         }
         _ if summary(before) != summary(after) => details.push(format!("was {}", summary(before))),
+        (Entry::Policy(before), Entry::Policy(after)) => {
+            let only_in = |these: &Filters, those: &Filters| {
+                Vec::from_iter(
+                    these
+                        .iter()
+                        .filter(|it| !those.iter().any(|other| other == *it))
+                        .map(|it| <&str>::from(it.kind())),
+                )
+            };
+            let mut fields = BTreeSet::from_iter(only_in(&before.filters, &after.filters));
+            fields.extend(only_in(&after.filters, &before.filters));
+            fields.extend((before.response != after.response).then_some("respond"));
+            details.extend(
+                fields
+                    .into_iter()
+                    .map(|field| format!("changes in {field}")),
+            );
+        }
         (Entry::Upstream(before), Entry::Upstream(after)) => {
             let was = &before.filters;
             let is = &after.filters;
@@ -318,6 +337,7 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
                     "auth",
                     (&before.auth, before.auth_sharing) != (&after.auth, after.auth_sharing),
                 ),
+                ("auth.use", before.credential_use != after.credential_use),
                 (
                     "headers",
                     (was.request_headers(), was.response_headers())

@@ -27,6 +27,8 @@ pub enum Loss {
     ClientCa,
     ClientCaOptional,
     ClientCaChanged,
+    /// A credential may be used for more, or for other things.
+    CredentialUse,
     /// They were refused in place of a guard that could not run.
     Closure,
     /// The comparison was cut short.
@@ -38,7 +40,10 @@ impl DroppedGuard {
     pub fn is_change(&self) -> bool {
         matches!(
             self.loss,
-            Loss::PluginChanged { .. } | Loss::QueryAllowlistChanged | Loss::ClientCaChanged
+            Loss::PluginChanged { .. }
+                | Loss::QueryAllowlistChanged
+                | Loss::ClientCaChanged
+                | Loss::CredentialUse
         )
     }
 
@@ -70,6 +75,7 @@ impl DroppedGuard {
             Loss::ClientCa => "no longer asks for client certificates".into(),
             Loss::ClientCaOptional => "no longer needs a client certificate".into(),
             Loss::ClientCaChanged => "takes client certificates from other CAs".into(),
+            Loss::CredentialUse => "has other limits on the use of its credential".into(),
             Loss::Closure => "was closed, and opens with fewer guards than it named".into(),
             Loss::Undecided => {
                 return "may lose a guard, as there are too many routes and conditions to compare"

@@ -1,9 +1,11 @@
 //! What the same requests lose when they pass from one route to another.
 
+use std::sync::Arc;
+
 use super::Loss;
 use crate::model::{
-    Action, BoundPlugin, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Refusal,
-    Route, Table,
+    Action, BoundPlugin, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Route,
+    Table,
 };
 use crate::offline::report::plugins::{Fate, fates};
 
@@ -29,21 +31,16 @@ impl Taken<'_> {
         self.route.filters.query_allowlist().is_some()
             || matches!(self.route.destination, Destination::Broken(_))
             || self.action.legs().any(|leg| !self.guards(leg).is_empty())
-            || self
-                .action
-                .forwards()
-                .any(|forward| !guards_of(forward).is_empty())
+            || self.action.forwards().any(|forward| {
+                !guards_of(forward).is_empty() || !forward.credential_uses.is_empty()
+            })
+            || self.stands_in()
     }
 
     /// It refuses in place of guards that the table does not hold.
     fn stands_in(&self) -> bool {
-        let Destination::Broken(refusal) = self.route.destination else {
-            return false;
-        };
-        matches!(
-            refusal,
-            Refusal::GuardNotInForce | Refusal::NotCarriedOver | Refusal::Unavailable
-        )
+        self.route.stands_in_for_guard()
+            || self.table.policies(self.key, self.route).missing.is_some()
     }
 
     fn guards(&self, leg: &Action) -> Vec<BoundPlugin> {
@@ -115,6 +112,18 @@ fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
             losses.push(Loss::QueryAllowlist)
         }
         _ => {}
+    }
+    let loses_limits = |was: &Arc<Forward>| {
+        leg.forward().is_some_and(|is| {
+            is.upstream == was.upstream
+                && was
+                    .credential_uses
+                    .iter()
+                    .any(|it| !is.credential_uses.contains(it))
+        })
+    };
+    if before.action.forwards().any(loses_limits) {
+        losses.push(Loss::CredentialUse);
     }
     let has_guard =
         steps.iter().any(|step| step.binding.may_guard()) || has_other_guard(after.route);

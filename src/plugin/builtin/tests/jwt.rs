@@ -161,7 +161,8 @@ async fn any_claim_can_be_required() {
 #[tokio::test]
 async fn an_option_that_the_agent_does_not_know_refuses_every_request() {
     let mut bound = guard(json!({"secretRef": secret_ref()})).with_secret("shared");
-    bound.chain.plugins[0].binding.config["fromANewerOperator"] = json!(true);
+    let config = std::sync::Arc::make_mut(&mut bound.chain.plugins[0].binding.config);
+    config["fromANewerOperator"] = json!(true);
     let outcome = header(
         &bound,
         &sign(Algorithm::HS256, &shared("shared"), &claims()),
@@ -223,9 +224,7 @@ async fn a_key_set_is_fetched_once_and_its_shared_secrets_are_ignored() {
 
     // A bundle of the release before may have a binding that says nothing of audiences.
     let mut stored = bound.clone();
-    stored.chain.plugins[0]
-        .binding
-        .config
+    std::sync::Arc::make_mut(&mut stored.chain.plugins[0].binding.config)
         .as_object_mut()
         .unwrap()
         .remove("anyAudience");

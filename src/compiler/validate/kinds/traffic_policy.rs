@@ -1,0 +1,132 @@
+//! TrafficPolicy.
+
+use std::sync::Arc;
+
+use super::balancing::require_probe_path;
+use super::destination::respond;
+use super::filters::common_filters;
+use super::policy::{self, Blocks};
+use crate::api::{self, TargetKind, TargetRef, TrafficPolicySpec};
+use crate::compiler::validate::checked::{CheckedPolicy, CheckedTarget, PluginUse};
+use crate::compiler::validate::faults::Faults;
+use crate::model::{Filter, Kind, Name, Policy, Sharing, find_filter};
+
+pub fn policy(namespace: &Name, spec: &TrafficPolicySpec, faults: &mut Faults) -> CheckedPolicy {
+    faults.at_most("targetRefs", spec.target_refs.len(), 16);
+    let mut targets = Vec::new();
+    for (at, written) in spec.target_refs.iter().enumerate().take(16) {
+        let field = format!("targetRefs[{at}]");
+        let target = target(&field, namespace, written, faults);
+        if targets.contains(&target) {
+            faults.add(field, "is listed twice; keep one");
+        }
+        targets.push(target);
+    }
+    let is_for_grpc = |target: &CheckedTarget| target.kind == Some(Kind::GRPCRoute);
+    if targets.is_empty() || !targets.iter().all(is_for_grpc) {
+        require_probe_path(&spec.filters, ", or target only GRPCRoutes", faults);
+    }
+
+    let mut plugins = PluginUse::default();
+    let common = common_filters(&spec.filters, &mut plugins, faults);
+    let connection = policy::connection(&spec.timeout, &spec.idle_timeout, spec.balance, faults);
+    let blocks = Blocks {
+        headers: &spec.headers,
+        cors: &spec.cors,
+        rate_limit: &spec.rate_limit,
+        plugins: &spec.plugins,
+    };
+    let policy = Policy {
+        filters: policy::filters(blocks, &mut plugins, faults)
+            .under(&common)
+            .with(Filter::Connection(connection)),
+        response: spec
+            .respond
+            .as_ref()
+            .map(|spec| Arc::new(respond(spec, faults))),
+        is_enforced: spec.enforce,
+        sharing: policy::sharing(spec.sharing),
+        ..Policy::default()
+    };
+    if !targets.iter().any(|target| target.kind.is_none()) {
+        refuse_sharing(&policy, faults);
+    }
+    CheckedPolicy {
+        policy,
+        targets,
+        plugins,
+    }
+}
+
+fn refuse_sharing(policy: &Policy, faults: &mut Faults) {
+    let of_limit = find_filter!(policy.filters, RateLimit).map(|limit| limit.sharing);
+    for (field, sharing) in [
+        ("sharing", policy.sharing),
+        ("plugins.sharing", policy.filters.plugin_sharing()),
+        ("rateLimit.sharing", of_limit.unwrap_or_default()),
+    ] {
+        if sharing != Sharing::Private {
+            faults.add(
+                field,
+                "has no effect unless a target is the Namespace; remove it, or add that target",
+            );
+        }
+    }
+}
+
+fn target(field: &str, namespace: &Name, spec: &TargetRef, faults: &mut Faults) -> CheckedTarget {
+    let api::TargetRef {
+        group,
+        kind,
+        name,
+        section_name,
+    } = spec;
+    let kind = kind_of(*kind);
+    let own_group = kind.map_or("", Kind::group);
+    if group.as_ref().is_some_and(|group| group != own_group) {
+        faults.add(
+            format_args!("{field}.group"),
+            format!("is not the group of this kind; write {own_group:?}"),
+        );
+    }
+    let name = match kind {
+        Some(_) => faults.name(format_args!("{field}.name"), name),
+        None if **name == **namespace || name == CheckedTarget::EVERY_NAMESPACE => {
+            name.as_str().into()
+        }
+        None => {
+            let message = format!(
+                "must be the policy's own namespace; write {namespace}, or move the policy"
+            );
+            faults.add(format_args!("{field}.name"), message);
+            Name::default()
+        }
+    };
+    if section_name.is_some() && !kind.is_some_and(Kind::is_gateway_api) {
+        faults.add(
+            format_args!("{field}.sectionName"),
+            "has no effect, as this kind has no named parts; remove it",
+        );
+    }
+    let section = section_name
+        .as_ref()
+        .map(|name| faults.name(format_args!("{field}.sectionName"), name));
+    CheckedTarget {
+        kind,
+        name,
+        section,
+    }
+}
+
+fn kind_of(kind: TargetKind) -> Option<Kind> {
+    match kind {
+        TargetKind::HttpRoute => Some(Kind::HTTPRoute),
+        TargetKind::GrpcRoute => Some(Kind::GRPCRoute),
+        TargetKind::Gateway => Some(Kind::Gateway),
+        TargetKind::ListenerSet => Some(Kind::ListenerSet),
+        TargetKind::Ingress => Some(Kind::Ingress),
+        TargetKind::Route => Some(Kind::Route),
+        TargetKind::ServiceDomainMapping => Some(Kind::ServiceDomainMapping),
+        TargetKind::Namespace => None,
+    }
+}

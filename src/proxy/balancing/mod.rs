@@ -1,0 +1,8 @@
+//! Chooses the pod for each request, and protects backends from more than they can take.
+
+mod choice;
+mod concurrency;
+mod pods;
+
+pub use choice::{Balancer, Choice};
+pub use concurrency::ConcurrencyLimits;
