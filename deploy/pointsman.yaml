@@ -224,7 +224,7 @@ rules:
     resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams, tenants]
     verbs: [get, list, watch]
   - apiGroups: [pointsman.dev]
-    resources: [domains/status, environmentbackends/status, plugins/status, routes/status, servicedomainmappings/status, upstreams/status, tenants/status]
+    resources: [domains/status, environmentbackends/status, plugins/status, routes/status, servicedomainmappings/status, trafficpolicies/status, upstreams/status, tenants/status]
     verbs: [patch]
   # For the finalizer, and for collecting unused Plugins that ask for it.
   - apiGroups: [pointsman.dev]
