@@ -760,6 +760,16 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  header:
+                    description: "With scope header: the header whose values are counted apart."
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a header name of letters, digits, - and _
+                      rule: self.matches(r'^[A-Za-z0-9_-]+$')
+                    - message: must not be a header that the gateway manages, such as Host
+                      rule: "!self.matches(r'^(?i:accept-encoding|connection|content-length|date|expect|host|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|trailer|transfer-encoding|upgrade|x-forwarded-for|x-forwarded-host|x-forwarded-proto|x-pointsman-.*)$')"
                   rate:
                     description: Requests in each window.
                     format: int64
@@ -768,12 +778,14 @@ spec:
                     type: integer
                   scope:
                     default: tenant
-                    description: "Who shares one count: everyone (global), or each tenant, route or client address (ip)."
+                    description: "Who shares one count: everyone (global), or each tenant, route, client address (ip), consumer, or value of a header."
                     enum:
                     - global
                     - tenant
                     - route
                     - ip
+                    - consumer
+                    - header
                     type: string
                   sharing:
                     default: private
@@ -795,6 +807,9 @@ spec:
                 required:
                 - rate
                 type: object
+                x-kubernetes-validations:
+                - message: "give header with scope: header, and with no other scope"
+                  rule: has(self.header) == (self.scope == 'header')
               redirect:
                 description: Sends the client elsewhere, in place of upstream. The query is kept.
                 nullable: true

@@ -31,6 +31,7 @@ const QUEUE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A review that fails keeps its concurrency slot for this long, which bounds what forged tokens cost the API server.
 const PENALTY: Duration = Duration::from_millis(100);
 
+/// A ServiceAccount, as `NAMESPACE/NAME`.
 type Verdict = Result<Name, Refusal>;
 
 pub struct Callers {
@@ -40,7 +41,7 @@ pub struct Callers {
 
 struct Reviewer {
     api: Api<TokenReview>,
-    /// Each valid token's namespace, and when to ask again. Refused tokens are apart, so they cannot push these out.
+    /// Each valid token's ServiceAccount, and when to ask again. Refused tokens are apart, so they cannot push these out.
     known: Mutex<LruCache<Hashed, (Name, Instant)>>,
     refused: Mutex<LruCache<Hashed, Instant>>,
     by_address: ConcurrencyLimit<IpAddr>,
@@ -62,7 +63,7 @@ impl Callers {
         }
     }
 
-    pub async fn namespace_of(&self, token: &str, client: IpAddr) -> Verdict {
+    pub async fn service_account_of(&self, token: &str, client: IpAddr) -> Verdict {
         if !is_worth_a_review(token, chrono::Utc::now().timestamp()) {
             return Err(Refusal::Unauthenticated);
         }
@@ -72,10 +73,8 @@ impl Callers {
         let reviewer = self.reviewer.clone();
         let token = token.to_owned();
         let flight = match known {
-            Some((namespace, until)) if now < until => return Ok(namespace),
-            Some((namespace, _)) => self
-                .flights
-                .join(key, reviewer.renew(key, token, namespace)),
+            Some((account, until)) if now < until => return Ok(account),
+            Some((account, _)) => self.flights.join(key, reviewer.renew(key, token, account)),
             None if reviewer
                 .refused
                 .lock()
@@ -91,12 +90,12 @@ impl Callers {
 }
 
 impl crate::proxy::Callers for Callers {
-    fn namespace<'a>(
+    fn service_account<'a>(
         &'a self,
         token: &'a str,
         client: IpAddr,
     ) -> futures::future::BoxFuture<'a, Verdict> {
-        Box::pin(self.namespace_of(token, client))
+        Box::pin(self.service_account_of(token, client))
     }
 }
 
@@ -126,9 +125,9 @@ impl Reviewer {
     }
 
     /// While the API server is unavailable, a token that it accepted works until it expires.
-    async fn renew(self: Arc<Self>, key: Hashed, token: String, namespace: Name) -> Verdict {
+    async fn renew(self: Arc<Self>, key: Hashed, token: String, account: Name) -> Verdict {
         let verdict = match self.review(token).await {
-            Err(Refusal::Unavailable) => Ok(namespace),
+            Err(Refusal::Unavailable) => Ok(account),
             verdict => verdict,
         };
         self.remember(key, &verdict);
@@ -137,10 +136,10 @@ impl Reviewer {
 
     fn remember(&self, key: Hashed, verdict: &Verdict) {
         match verdict {
-            Ok(namespace) => drop(
+            Ok(account) => drop(
                 self.known
                     .lock()
-                    .put(key, (namespace.clone(), Instant::now() + TRUSTED_FOR)),
+                    .put(key, (account.clone(), Instant::now() + TRUSTED_FOR)),
             ),
             Err(Refusal::Unauthenticated) => {
                 self.known.lock().pop(&key);
@@ -168,7 +167,7 @@ impl Reviewer {
             Ok(Ok(review)) => {
                 return review
                     .status
-                    .and_then(namespace_in)
+                    .and_then(service_account_in)
                     .ok_or(Refusal::Unauthenticated);
             }
             Ok(Err(kube::Error::Api(status))) => format!("the API server answered {}", status.code),
@@ -183,14 +182,14 @@ impl Reviewer {
     }
 }
 
-fn namespace_in(status: TokenReviewStatus) -> Option<Name> {
+fn service_account_in(status: TokenReviewStatus) -> Option<Name> {
     let is_for_us = status
         .audiences?
         .iter()
         .any(|audience| audience == AUDIENCE);
     let user = status.user?.username?;
-    let (namespace, _) = user.strip_prefix(SERVICE_ACCOUNT)?.split_once(':')?;
-    (status.authenticated? && is_for_us).then(|| namespace.into())
+    let (namespace, name) = user.strip_prefix(SERVICE_ACCOUNT)?.split_once(':')?;
+    (status.authenticated? && is_for_us).then(|| format!("{namespace}/{name}").into())
 }
 
 /// Whether the token claims to be a live one of a ServiceAccount, for us. Only the API server can say that it is.
@@ -262,8 +261,8 @@ mod tests {
         let good = token(USER, AUDIENCE, u32::MAX);
         for _ in 0..2 {
             assert_eq!(
-                join_all((0..50).map(|_| callers.namespace_of(&good, CLIENT))).await,
-                vec![Ok("shop".into()); 50]
+                join_all((0..50).map(|_| callers.service_account_of(&good, CLIENT))).await,
+                vec![Ok("shop/app".into()); 50]
             );
         }
         for bad in [
@@ -273,7 +272,7 @@ mod tests {
             token(USER, AUDIENCE, 1),
         ] {
             assert_eq!(
-                callers.namespace_of(&bad, CLIENT).await,
+                callers.service_account_of(&bad, CLIENT).await,
                 Err(Refusal::Unauthenticated)
             );
         }
@@ -291,7 +290,7 @@ mod tests {
             status[field] = value;
             let (callers, _server) = reviewed_by(vec![status]).await;
             let verdict = callers
-                .namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT)
+                .service_account_of(&token(USER, AUDIENCE, u32::MAX), CLIENT)
                 .await;
             assert_eq!(verdict, Err(Refusal::Unauthenticated), "{field}");
         }
@@ -302,20 +301,20 @@ mod tests {
         let good = token(USER, AUDIENCE, u32::MAX);
         let revoked = vec![valid(), json!({"authenticated": false})];
         for (statuses, expected) in [
-            (vec![valid()], Ok("shop".into())),
+            (vec![valid()], Ok("shop/app".into())),
             (revoked, Err(Refusal::Unauthenticated)),
         ] {
             let (callers, _server) = reviewed_by(statuses).await;
-            assert!(callers.namespace_of(&good, CLIENT).await.is_ok());
+            assert!(callers.service_account_of(&good, CLIENT).await.is_ok());
             callers
                 .reviewer
                 .known
                 .lock()
                 .iter_mut()
                 .for_each(|(_, (_, until))| *until = Instant::now());
-            assert_eq!(callers.namespace_of(&good, CLIENT).await, expected);
+            assert_eq!(callers.service_account_of(&good, CLIENT).await, expected);
             let unknown = callers
-                .namespace_of(&token(USER, AUDIENCE, u32::MAX - 1), CLIENT)
+                .service_account_of(&token(USER, AUDIENCE, u32::MAX - 1), CLIENT)
                 .await;
             assert_eq!(unknown, Err(Refusal::Unavailable));
         }
@@ -332,14 +331,14 @@ mod tests {
         let mut flood = std::pin::pin!(join_all(
             forged
                 .iter()
-                .map(|token| callers.namespace_of(token, flooder))
+                .map(|token| callers.service_account_of(token, flooder))
         ));
         assert!(futures::poll!(&mut flood).is_pending());
         assert_eq!(
             callers
-                .namespace_of(&token(USER, AUDIENCE, u32::MAX), CLIENT)
+                .service_account_of(&token(USER, AUDIENCE, u32::MAX), CLIENT)
                 .await,
-            Ok("shop".into())
+            Ok("shop/app".into())
         );
         assert_eq!(server.seen().len(), 1);
     }

@@ -19,7 +19,7 @@ use crate::cluster::{self, Delta, sleep_until};
 use crate::model::Engine;
 use crate::model::SecretValues;
 use crate::model::x509::{self, Leaf};
-use crate::model::{CA_KEY, ObjectKey, SecretName, Table};
+use crate::model::{CA_KEY, EVERY_KEY, ObjectKey, SecretName, Table};
 use crate::proxy::State;
 use crate::render::KeyPair;
 
@@ -323,9 +323,11 @@ impl Known {
         };
         let certificates = self.pairs.iter().filter(|(source, _)| is_used(source));
         let certificates = certificates.map(|(source, pair)| (source.clone(), pair.clone()));
-        let missing = table
-            .secret_uses()
-            .filter(|(_, name, key)| values.get(name).is_none_or(|data| !data.contains_key(*key)));
+        let missing = table.secret_uses().filter(|(_, name, key)| {
+            values
+                .get(name)
+                .is_none_or(|data| *key != EVERY_KEY && !data.contains_key(*key))
+        });
         let missing = missing.filter(|(_, name, _)| fetcher.needs(&Source::Copy(name.clone())));
         let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
         lacking.extend(

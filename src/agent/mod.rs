@@ -8,6 +8,7 @@ mod delivery;
 mod desired;
 mod endpoints;
 mod lease;
+mod limits;
 mod options;
 mod proxy;
 mod refused;
@@ -29,7 +30,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::{sync::watch, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use crate::cluster::bundle::Ack;
+use crate::cluster::bundle::{Ack, Token};
 use crate::cluster::probes::{self, Readiness};
 use crate::cluster::{self, discovery};
 use crate::proxy::{Dependencies, Relay, Settings, State};
@@ -107,7 +108,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let relay = Relay::start(settings, dependencies, &mut registry);
     let takeover = Takeover::open(&sidecar, &mut registry)
         .with_context(|| format!("cannot read the run folder {}", sidecar.run_dir.display()))?;
-    let reporting = traffic::serve(metrics_port, traffic.clone(), endpoints.clone());
+    let limits_token = Token::random();
+    let limits = limits::router(relay.limits(), limits_token.clone());
+    let reporting = traffic::serve(metrics_port, traffic.clone(), endpoints.clone(), limits);
     let serving = metrics.serving.clone();
     let reported = acks.clone();
     let failing = failures.clone();
@@ -132,6 +135,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let gateway = options.gateway.clone();
     let ack = Ack {
         metrics_address: Some(metrics_address),
+        limits_token: Some(limits_token),
         gateway,
         ports,
         ..Ack::new(identity, engine)

@@ -150,6 +150,10 @@ pub enum Sharing {
 /// A limit on requests. Past it the answer is 429.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.header) == (self.scope == 'header')",
+    "message": "give header with scope: header, and with no other scope",
+}]))]
 pub struct RateLimit {
     /// What descendants get: nothing (private), this unless they set their own (inherit), or this as well (enforce).
     #[serde(default)]
@@ -164,9 +168,13 @@ pub struct RateLimit {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub burst: Option<i64>,
-    /// Who shares one count: everyone (global), or each tenant, route or client address (ip).
+    /// Who shares one count: everyone (global), or each tenant, route, client address (ip), consumer, or value of a header.
     #[serde(default)]
     pub scope: Scope,
+    /// With scope header: the header whose values are counted apart.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<rules::HeaderName>")]
+    pub header: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -187,6 +195,8 @@ pub enum Scope {
     Tenant,
     Route,
     Ip,
+    Consumer,
+    Header,
 }
 
 /// Guards and transforms to run on each request.

@@ -478,6 +478,7 @@ impl Cluster {
                     certificate,
                     identity: Ok(()),
                     authorities: Ok(()),
+                    values: Default::default(),
                 },
             )
         });

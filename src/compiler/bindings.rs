@@ -11,10 +11,10 @@ use super::plugins::{Found, Plugins};
 use super::{Input, Problem, Reason, SecretFacts, Tenants};
 use crate::compiler::validate::{CheckedEndpoint, Dial, PluginUse};
 use crate::model::{
-    Affinity, Binding, Cost, Fault, Filter, Filters, Name, ObjectKey, PageService, PageSource,
-    Phase, PluginSource, Refusal, Route, SecretRef, find_filter,
+    Affinity, Binding, Cost, EVERY_KEY, Fault, Filter, Filters, Name, ObjectKey, PageService,
+    PageSource, Phase, PluginSource, Refusal, Route, SecretRef, find_filter,
 };
-use crate::plugin::builtin_phase;
+use crate::plugin::{SecretFault, builtin_phase};
 
 /// Looks up what specs refer to.
 pub(super) struct Resolver<'a> {
@@ -261,7 +261,7 @@ impl<'a> Resolver<'a> {
             let unreadable = self.unreadable(namespace, name, &format!("{field}.config"));
             version.unresolved.extend(unreadable.clone());
             let message = match self.secret(namespace, name) {
-                Some(facts) if !facts.keys.contains(&**key) => {
+                Some(facts) if &**key != EVERY_KEY && !facts.keys.contains(&**key) => {
                     format!("the Secret {name:?} has no key {key:?}; add it")
                 }
                 None if !self.input.snapshot.offline => {
@@ -277,6 +277,31 @@ impl<'a> Resolver<'a> {
                     message,
                 ));
             }
+        }
+        self.check_secret_values(namespace, field, binding, version);
+    }
+
+    fn check_secret_values(
+        &self,
+        namespace: &Name,
+        field: &str,
+        binding: &mut Binding,
+        version: &mut Version,
+    ) {
+        let fault_of = |secret: &SecretRef| {
+            self.secret(namespace, &secret.name)?
+                .values
+                .fault(binding, secret)
+        };
+        let problem =
+            |message| Problem::new(Reason::InvalidSecret, format!("{field}.config"), message);
+        match binding.secrets.iter().find_map(fault_of) {
+            Some(SecretFault::InPart(message)) => version.warnings.push(problem(message)),
+            Some(SecretFault::Unusable(message)) => {
+                binding.fault.get_or_insert(Refusal::CredentialUnavailable);
+                version.unresolved.push(problem(message));
+            }
+            None => {}
         }
     }
 
@@ -301,8 +326,8 @@ impl<'a> Resolver<'a> {
             return Ok(faults);
         }
         match binding.config.get("secretRef").map(SecretRef::deserialize) {
-            Some(Ok(secret)) => binding.secrets.push(secret),
-            Some(Err(_)) => faults.push(Fault::new(
+            Some(Ok(secret)) if &*secret.key != EVERY_KEY => binding.secrets.push(secret),
+            Some(_) => faults.push(Fault::new(
                 "secretRef",
                 "is not a reference; write {name: SECRET, key: KEY}",
             )),

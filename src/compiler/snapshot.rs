@@ -36,6 +36,7 @@ pub struct SecretFacts {
     pub identity: Result<(), String>,
     /// Why it holds no usable CAs.
     pub authorities: Result<(), String>,
+    pub values: crate::plugin::ValueFacts,
 }
 
 impl SecretFacts {
@@ -48,6 +49,7 @@ impl SecretFacts {
                 certificate: Err(why.clone()),
                 identity: Err(why.clone()),
                 authorities: Err(why),
+                values: Default::default(),
             }
         })
     }
@@ -75,6 +77,7 @@ impl SecretFacts {
             certificate,
             identity,
             authorities,
+            values: crate::plugin::ValueFacts::of(data),
         }
     }
 }

@@ -24,6 +24,7 @@ pub enum Reason {
     PolicyNotInForce,
     DomainNotVerified,
     InvalidCertificate,
+    InvalidSecret,
     NoHosts,
     ApiRefused,
     UidReference,

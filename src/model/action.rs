@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{
     Backend, BasePath, Binding, CredentialUse, FilterKind, Filters, FixedResponse, HeaderChanges,
     ObjectKey, Origins, PathPrefix, PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal,
-    RequestTarget, Sharing, TenantId, find_filter,
+    RequestTarget, Sharing, SignIn, TenantId, find_filter,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -165,6 +165,17 @@ impl Forward {
         &self.chain.filters
     }
 
+    /// Whether its credentials may be used for this `NAMESPACE/SERVICEACCOUNT`.
+    pub fn allows_caller(&self, service_account: Option<&str>) -> bool {
+        let mut uses = self.credential_uses.iter();
+        uses.all(|allowed| allowed.allows_caller(service_account))
+    }
+
+    pub(super) fn allows_namespace(&self, caller: Option<&str>) -> bool {
+        let mut uses = self.credential_uses.iter();
+        uses.all(|allowed| allowed.allows_namespace(caller))
+    }
+
     /// The path and query that the backend gets.
     pub fn rewrite(&self, method: &str, target: &RequestTarget) -> Result<String, Refusal> {
         self.chain.check_request_line(method, target)?;
@@ -200,6 +211,13 @@ impl FilterChain {
 
     pub fn has_guard(&self) -> bool {
         self.filters.has_guard() || self.plugins.iter().any(|it| it.binding.may_guard())
+    }
+
+    /// The guards that sign browsers in.
+    pub fn sign_ins(&self) -> impl Iterator<Item = &SignIn> {
+        self.plugins
+            .iter()
+            .filter_map(|it| it.binding.sign_in.as_deref())
     }
 
     pub(super) fn check_request_line(

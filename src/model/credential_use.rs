@@ -57,6 +57,13 @@ impl CredentialUse {
         self.service_accounts.is_empty() || self.service_accounts.iter().any(names_caller)
     }
 
+    /// Whether any ServiceAccount of the calling namespace may. A request on a host has no such namespace.
+    pub(super) fn allows_namespace(&self, caller: Option<&str>) -> bool {
+        let mut listed = self.service_accounts.iter();
+        self.service_accounts.is_empty()
+            || listed.any(|account| caller.is_some() && account.split('/').next() == caller)
+    }
+
     fn allows_method(&self, method: &str) -> bool {
         self.methods.is_empty() || self.methods.iter().any(|allowed| allowed == method)
     }

@@ -33,14 +33,14 @@ impl Gathered {
     /// Adds those of `filters` that are shared at least as strongly as `at_least`. `depth` is their
     /// owner's distance from the root.
     pub fn add(&mut self, owner: &ObjectKey, depth: usize, filters: &Filters, at_least: Sharing) {
-        if let Some(&limit) = find_filter!(filters, RateLimit)
+        if let Some(limit) = find_filter!(filters, RateLimit)
             && limit.sharing >= at_least
         {
             self.limits
                 .retain(|held| held.limit.sharing == Sharing::Enforce);
             self.limits.push(BoundLimit {
                 declared_by: owner.clone(),
-                limit,
+                limit: limit.clone(),
             });
         }
         let sharing = filters.plugin_sharing();

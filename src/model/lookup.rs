@@ -6,7 +6,8 @@ use super::precedence::Ranked;
 use super::{
     ACME_CHALLENGE_PATH, Action, ClientCa, Details, FilterChain, Filters, FixedResponse, Forward,
     Host, Location, Name, ObjectKey, PathMatch, PathPrefix, Refusal, ReplyKind, Request,
-    RequestHead, RequestTarget, Route, Rule, Table, VirtualHost, Weighted, is_preflight,
+    RequestHead, RequestTarget, Route, Rule, SignInStep, Table, VirtualHost, Weighted,
+    is_preflight,
 };
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
@@ -33,6 +34,11 @@ pub enum Outcome {
     Respond {
         chain: Arc<FilterChain>,
         response: Arc<FixedResponse>,
+    },
+    /// One of the chain's guards responds. No backend gets the request.
+    SignIn {
+        chain: Arc<FilterChain>,
+        step: SignInStep,
     },
     /// A 308 to this path and query, on the same host over HTTPS.
     RedirectToHttps {
@@ -214,6 +220,11 @@ impl Table {
             }
         }
 
+        let sign_in = virtual_host
+            .sign_in_paths
+            .as_ref()
+            .and_then(|paths| paths.find(&virtual_host.rules, place, &target, &request.headers));
+        let winner = sign_in.as_ref().map(|found| found.rule).or(winner);
         let exception = winner
             .and_then(|rule| rule.protocols.exception())
             .filter(|exception| exception.secure == request.secure);
@@ -240,6 +251,11 @@ impl Table {
             && is_preflight(head.method, &request.headers)
         {
             Outcome::Preflight
+        } else if let Some(found) = sign_in.filter(|_| exception.is_none()) {
+            Outcome::SignIn {
+                chain: found.chain.clone(),
+                step: found.step,
+            }
         } else {
             outcome(
                 exception
@@ -424,6 +440,9 @@ fn is_health_check(request: &Request) -> bool {
 
 fn outcome(action: Option<&Action>, request: &Request, target: &RequestTarget) -> Outcome {
     let outcome = match action.unwrap_or(&Action::Refuse(Refusal::RouteNotFound)) {
+        Action::Forward(forward) if !forward.allows_namespace(request.caller.as_deref()) => {
+            Err(Refusal::Forbidden)
+        }
         Action::Forward(forward) => {
             forward
                 .rewrite(&request.method, target)

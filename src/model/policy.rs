@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Name, ObjectKey, Refusal, is_default};
+use super::{Name, ObjectKey, Refusal, SignIn, is_default};
 
 /// What passes down to descendants.
 #[derive(
@@ -39,9 +39,18 @@ pub enum LimitScope {
     Tenant,
     Route,
     Ip,
+    Consumer,
+    Header,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+impl LimitScope {
+    /// Whether plugins have a say in whose request it is.
+    pub fn follows_plugins(self) -> bool {
+        matches!(self, Self::Consumer | Self::Header)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RateLimit {
     pub sharing: Sharing,
@@ -50,6 +59,9 @@ pub struct RateLimit {
     pub window_seconds: u32,
     pub burst: u32,
     pub scope: LimitScope,
+    /// With the scope `Header`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub header: Option<Name>,
 }
 
 /// A plugin's type, in the order in which they run.
@@ -79,6 +91,9 @@ pub struct SecretRef {
     pub key: Name,
 }
 
+/// In place of a key, it stands for all that the Secret has. No Secret can have this key.
+pub const EVERY_KEY: &str = "*";
+
 /// One use of a plugin.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -90,6 +105,8 @@ pub struct Binding {
     pub config: std::sync::Arc<Value>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub secrets: Vec<SecretRef>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sign_in: Option<std::sync::Arc<SignIn>>,
     /// Why it cannot run. Whatever it applies to is then refused.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fault: Option<Refusal>,
@@ -137,6 +154,7 @@ impl Plugins {
             phase: Phase::Guard,
             config: serde_json::json!({}).into(),
             secrets: Vec::new(),
+            sign_in: None,
             fault: Some(fault),
         };
         Self {

@@ -194,6 +194,12 @@ impl RequestTarget {
             .map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"))
     }
 
+    /// The first value of a parameter of the query, decoded.
+    pub fn parameter(&self, name: &str) -> Option<String> {
+        let mut all = url::form_urlencoded::parse(self.query.as_ref()?.as_bytes());
+        Some(all.find(|(found, _)| found == name)?.1.into_owned())
+    }
+
     /// Whether every parameter is in `allowed`.
     pub fn has_only_parameters(&self, allowed: &[String]) -> bool {
         let query = self.query.as_deref().unwrap_or_default();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::prefix_index::PrefixIndex;
+use super::sign_in_paths::SignInPaths;
 use super::{ClientCa, Filters, Rule};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -18,6 +19,7 @@ pub struct VirtualHost {
     /// For the responses to requests that no rule takes.
     pub unmatched: Filters,
     pub(super) index: Option<Box<PrefixIndex>>,
+    pub(super) sign_in_paths: Option<Box<SignInPaths>>,
 }
 
 impl VirtualHost {
@@ -30,6 +32,7 @@ impl VirtualHost {
             any_depth,
             unmatched,
             index: _,
+            sign_in_paths: _,
         } = self;
         *wants_certificate == other.wants_certificate
             && *client_ca == other.client_ca
@@ -46,10 +49,16 @@ impl VirtualHost {
         !self.unmatched.is_empty() || self.rules.iter().any(refuses_with_page)
     }
 
+    /// Whether a guard signs browsers in. Its cookies then come with the requests of every route.
+    pub fn has_sign_in(&self) -> bool {
+        self.sign_in_paths.is_some()
+    }
+
     pub(super) fn indexed(mut self) -> Self {
         self.rules.shrink_to_fit();
         Self {
             index: PrefixIndex::of(&self.rules).map(Box::new),
+            sign_in_paths: SignInPaths::of(&self.rules).map(Box::new),
             ..self
         }
     }

@@ -127,6 +127,7 @@ impl VirtualHost {
             client_ca,
             any_depth: host.is_any(),
             index: None,
+            sign_in_paths: None,
         }
     }
 }

@@ -15,6 +15,7 @@ mod keys;
 mod last_accepted;
 mod leader;
 pub mod lifecycle;
+mod limits;
 mod loop_health;
 mod metrics;
 mod owned;
@@ -209,6 +210,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         views.clone(),
         history.clone(),
     ));
+    tasks.spawn(limits::run(traffic::client()?, views.clone()));
     let sources = server::Sources {
         history,
         directory: directory.clone(),

@@ -37,8 +37,14 @@ pub struct Fetched<V> {
 
 impl<V> Default for Fetched<V> {
     fn default() -> Self {
+        Self::holding(MAX_VALUES)
+    }
+}
+
+impl<V> Fetched<V> {
+    pub fn holding(most: NonZeroUsize) -> Self {
         Self {
-            held: Arc::new(Mutex::new(LruCache::sparse(MAX_VALUES))),
+            held: Arc::new(Mutex::new(LruCache::sparse(most))),
             flights: SingleFlight::default(),
         }
     }

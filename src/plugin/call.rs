@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
+use super::Proofs;
 use crate::model::{
-    MAX_HEADER_CHANGES, Name, PROBLEM_JSON, Refusal, RequestTarget, changeable_header,
+    MAX_HEADER_CHANGES, Name, ObjectKey, PROBLEM_JSON, Refusal, RequestTarget, changeable_header,
 };
 
 /// Room for a large token.
@@ -29,6 +30,19 @@ pub struct Call {
     pub changes: Changes,
     /// `Set-Cookie` lines for the client, whatever its response is.
     pub cookies: Vec<HeaderValue>,
+    /// On egress, the caller's `NAMESPACE/NAME`.
+    pub service_account: Option<Name>,
+    /// Who the guards have found so far, in the order in which they ran.
+    pub consumers: Vec<GuardConsumer>,
+    pub proofs: Proofs,
+}
+
+/// A caller that a guard has named.
+#[derive(Clone)]
+pub struct GuardConsumer {
+    pub name: Name,
+    /// The object that declared the guard.
+    pub declared_by: ObjectKey,
 }
 
 impl Call {

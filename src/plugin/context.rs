@@ -12,7 +12,7 @@ pub(super) struct PluginContext<'a> {
     pub table: &'a Table,
     pub chain: &'a FilterChain,
     pub plugin: &'a BoundPlugin,
-    pub outbound: &'a Outbound,
+    pub outbound: &'a Arc<Outbound>,
     pub caches: &'a Caches,
     pub secrets: &'a SecretValues,
 }

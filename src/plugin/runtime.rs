@@ -23,7 +23,7 @@ use crate::model::{
 const LOG_PAUSE: Duration = Duration::from_secs(10);
 
 pub struct Runtime {
-    outbound: Outbound,
+    outbound: Arc<Outbound>,
     pub(super) caches: Caches,
     scripts: Scripts,
     logged: Mutex<HashMap<(ObjectKey, Name), Instant>>,
@@ -33,7 +33,7 @@ pub struct Runtime {
 impl Runtime {
     pub fn new(resolver: Arc<dyn Resolver>) -> Self {
         Self {
-            outbound: Outbound::new(resolver),
+            outbound: Arc::new(Outbound::new(resolver)),
             caches: Caches::default(),
             scripts: Scripts::default(),
             logged: Mutex::default(),

@@ -37,6 +37,27 @@ pub fn chain(tenant: &str, route: &str) -> FilterChain {
     }
 }
 
+/// `POST /a%20b?x=1&y=2&y=3` from 192.0.2.7.
+pub fn call(headers: &[(&str, &str)]) -> Call {
+    let header = |(name, value): &(&str, &str)| {
+        (name.parse::<HeaderName>().unwrap(), value.parse().unwrap())
+    };
+    Call {
+        method: "POST".into(),
+        target: RequestTarget::parse("/a%20b?x=1&y=2&y=3").unwrap(),
+        host: "shop.test".into(),
+        secure: true,
+        client: [192, 0, 2, 7].into(),
+        tenant: NAMESPACE.into(),
+        headers: headers.iter().map(header).collect(),
+        changes: Changes::new(),
+        cookies: Vec::new(),
+        service_account: None,
+        consumers: Vec::new(),
+        proofs: Default::default(),
+    }
+}
+
 /// One plugin on one route.
 #[derive(Clone)]
 pub struct Bound {
@@ -49,7 +70,7 @@ pub struct Bound {
 
 impl Bound {
     pub fn builtin(name: &str, config: Value) -> Self {
-        let secrets = check_builtin(name, &config).unwrap().secrets;
+        let needs = check_builtin(name, &config).unwrap();
         let source = PluginSource::Builtin;
         let phase = builtin_phase(name).unwrap();
         Self::new(
@@ -58,7 +79,8 @@ impl Bound {
                 source,
                 phase,
                 config: config.into(),
-                secrets,
+                secrets: needs.secrets,
+                sign_in: needs.sign_in,
                 fault: None,
             },
             None,
@@ -87,6 +109,7 @@ impl Bound {
                 phase,
                 config: config.into(),
                 secrets,
+                sign_in: None,
                 fault: None,
             },
             Some((key, entry)),
@@ -122,6 +145,11 @@ impl Bound {
 
     /// Runs it on `POST /a%20b?x=1&y=2&y=3` from 192.0.2.7.
     pub async fn run(&self, headers: &[(&str, &str)]) -> Result<Call, Denial> {
+        let mut call = call(headers);
+        self.run_on(&mut call).await.map(|()| call)
+    }
+
+    pub async fn run_on(&self, call: &mut Call) -> Result<(), Denial> {
         let destinations = DestinationRules {
             allow_loopback: self.allow_loopback,
             allow_cross_namespace: false,
@@ -140,24 +168,8 @@ impl Bound {
             .into_iter()
             .collect();
         let secrets = HashMap::from([((NAMESPACE.into(), "vendor".into()), Arc::new(values))]);
-        let header = |(name, value): &(&str, &str)| {
-            (name.parse::<HeaderName>().unwrap(), value.parse().unwrap())
-        };
-        let mut call = Call {
-            method: "POST".into(),
-            target: RequestTarget::parse("/a%20b?x=1&y=2&y=3").unwrap(),
-            host: "shop.test".into(),
-            secure: true,
-            client: [192, 0, 2, 7].into(),
-            tenant: self.chain.tenant.namespace.clone(),
-            headers: headers.iter().map(header).collect(),
-            changes: Changes::new(),
-            cookies: Vec::new(),
-        };
-        self.runtime
-            .run(&self.chain, &table, &secrets, &mut call)
-            .await
-            .map(|()| call)
+        call.tenant = self.chain.tenant.namespace.clone();
+        self.runtime.run(&self.chain, &table, &secrets, call).await
     }
 
     /// The header that the backend gets or, for a refused request, the status and code.

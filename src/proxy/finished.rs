@@ -8,6 +8,8 @@ use crate::model::{Name, Series};
 
 /// The status of a request whose client left before the response, as both proxies and nginx write it.
 pub const CLIENT_LEFT: u16 = 499;
+/// Room for the longest ServiceAccount.
+const MAX_CONSUMER_BYTES: usize = 320;
 
 /// It holds no query and no header, so that none can be logged.
 #[derive(Clone, Debug)]
@@ -25,6 +27,9 @@ pub struct Finished {
     /// The address that was last dialled.
     pub endpoint: Option<Name>,
     pub span: Option<SpanIds>,
+    /// On egress, the caller's `NAMESPACE/NAME`.
+    pub service_account: Option<Name>,
+    pub consumer: Option<Name>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,7 +75,18 @@ impl Finished {
             },
             endpoint: None,
             span: None,
+            service_account: None,
+            consumer: None,
         }
+    }
+
+    pub fn set_consumer(&mut self, name: &str) {
+        self.consumer = Some(name[..name.floor_char_boundary(MAX_CONSUMER_BYTES)].into());
+    }
+
+    /// On egress, the caller's namespace.
+    pub fn caller(&self) -> Option<&str> {
+        Some(self.service_account.as_ref()?.split_once('/')?.0)
     }
 
     /// How long a WebSocket stays open is no latency.

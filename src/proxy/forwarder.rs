@@ -118,11 +118,7 @@ impl Forwarder {
                 let Some(next) = choose_another(&choice, &endpoints, &exchange.endpoint) else {
                     break;
                 };
-                if !self
-                    .checker
-                    .allows_retry(&forward.chain, admitted.client)
-                    .await
-                {
+                if !self.checker.allows_retry(&admitted.retry_charges).await {
                     break;
                 }
                 let Some(body) = progress.rewind() else {

@@ -63,9 +63,11 @@ struct Feed {
 }
 
 pub fn send_copies(forwarder: &Arc<Forwarder>, original: Original<'_>) {
+    let caller = original.call.service_account.as_deref();
     for mirror in &original.forward.mirrors {
         if fastrand::u32(..1_000_000) >= mirror.per_million
             || request::upgrade(&original.head.headers).is_some()
+            || !mirror.forward.allows_caller(caller)
         {
             continue;
         }

@@ -13,6 +13,7 @@ mod filters;
 mod finished;
 mod forwarder;
 mod hop;
+pub mod limits;
 mod listener;
 mod metrics;
 mod mirror;
@@ -24,8 +25,8 @@ mod socket;
 mod state;
 
 pub use backend::{Dialer, Peer, connect};
-pub use filters::limit_server;
 pub use finished::{CLIENT_LEFT, Finished, SpanIds};
+pub use limits::limit_server;
 pub use listener::serve;
 pub use recording::Recorder;
 pub use relay::Relay;

@@ -27,7 +27,7 @@ use crate::model::{
     CLIENT_SUBJECT_HEADER, Decision, FilterChain, FilterKind, Filters, Forward, Name, Outcome,
     PORT_HEADER, PageService, Refusal, Request, Series, Table, Weighted,
 };
-use crate::plugin::{Call, Changes, Denial, credentials};
+use crate::plugin::{Call, Changes, Denial, Proofs, credentials};
 use crate::render::wire;
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
@@ -113,6 +113,11 @@ impl Relay {
         });
         tokio::spawn(tidy(Arc::downgrade(&relay)));
         relay
+    }
+
+    /// The rate limits that this pod counts.
+    pub fn limits(&self) -> Arc<super::limits::Limiter> {
+        self.forwarder.checker.limits.clone()
     }
 
     pub(super) async fn respond(&self, head: Parts, body: RequestBody) -> Response<Body> {
@@ -234,7 +239,7 @@ impl Relay {
         let client = client::address(&head.headers, &self.settings.trusted_proxies)
             .ok_or(Refusal::Unavailable)?;
         recording.request.client = Some(client);
-        let request = self.read(head, client, recording).await?;
+        let mut request = self.read(head, client, recording).await?;
         let Decision {
             outcome,
             response,
@@ -248,21 +253,25 @@ impl Relay {
                 None => table.virtual_host_name(&request.host).cloned(),
             },
         };
-        let unmatched = || {
-            let virtual_host = table
-                .virtual_host_for(&request.host)
-                .filter(|_| request.caller.is_none())?;
-            Some(&virtual_host.unmatched)
-        };
-        additions.filters = response.or_else(unmatched).cloned().unwrap_or_default();
+        let virtual_host = table
+            .virtual_host_for(&request.host)
+            .filter(|_| request.caller.is_none());
+        let unmatched = virtual_host.map(|virtual_host| &virtual_host.unmatched);
+        additions.filters = response.or(unmatched).cloned().unwrap_or_default();
 
         let outcome = self.choose_backend(outcome, &request.headers);
         let chain = match &outcome {
             Outcome::Forward { forward, .. } => {
                 additions.filters = forward.filters().clone();
+                // Before the limits, so that it uses none of the allowed callers' allowance.
+                if !forward.allows_caller(recording.request.service_account.as_deref()) {
+                    return Err(Refusal::Forbidden.into());
+                }
                 forward.chain.clone()
             }
-            Outcome::Redirect { chain, .. } | Outcome::Respond { chain, .. } => chain.clone(),
+            Outcome::Redirect { chain, .. }
+            | Outcome::Respond { chain, .. }
+            | Outcome::SignIn { chain, .. } => chain.clone(),
             _ => {
                 let response = self.respond_directly(table, head, outcome, additions)?;
                 return Ok(Admission::Respond {
@@ -276,6 +285,10 @@ impl Relay {
         let ticket = tenant.admit_request(REQUEST_BYTES + HEAD_COPIES * head_bytes(head));
         recording.ticket = Some(ticket.inspect_err(|_| self.metrics.count_overload())?);
 
+        let mut proofs = Proofs::default();
+        if virtual_host.is_some_and(|virtual_host| virtual_host.has_sign_in()) {
+            proofs.take_cookies(&mut request.headers);
+        }
         let public_host = request.headers.get("x-forwarded-host");
         let mut call = Box::new(Call {
             method: request.method,
@@ -289,9 +302,15 @@ impl Relay {
             headers: request.headers,
             changes: Changes::new(),
             cookies: Vec::new(),
+            service_account: recording.request.service_account.clone(),
+            consumers: Vec::new(),
+            proofs,
         });
         let verdict = self.forwarder.checker.run(table, &chain, &mut call).await;
         additions.cookies = std::mem::take(&mut call.cookies);
+        if let Some(consumer) = call.consumer() {
+            recording.request.set_consumer(consumer.name);
+        }
         verdict?;
 
         Ok(match outcome {
@@ -322,12 +341,17 @@ impl Relay {
             headers.insert(PORT_HEADER, port.clone());
         }
         recording.request.span = self.recorder.join_trace(&mut headers);
-        let caller = match head.headers.get(wire::PORT) {
+        recording.request.service_account = match head.headers.get(wire::PORT) {
             Some(port) if port == wire::INGRESS => None,
             Some(port) if port == wire::EGRESS => Some(self.caller(&mut headers, client).await?),
             _ => return Err(Refusal::Forbidden.into()),
         };
+        let caller = recording.request.caller().map(Name::from);
         let subject = client::subject(&head.headers);
+        let service_account = recording.request.service_account.clone();
+        if let Some(name) = service_account.as_deref().or(subject.as_deref()) {
+            recording.request.set_consumer(name);
+        }
         if let Some(subject) = &subject {
             request::change(&mut headers, CLIENT_SUBJECT_HEADER, Some(subject))
                 .ok_or(Refusal::Unavailable)?;
@@ -347,10 +371,10 @@ impl Relay {
         })
     }
 
-    /// The namespace that an egress call comes from. Its token is taken out of `headers`.
+    /// The ServiceAccount that an egress call comes from. Its token is taken out of `headers`.
     async fn caller(&self, headers: &mut HeaderMap, client: IpAddr) -> Result<Name, Denial> {
         let caller = match credentials(headers, "Bearer") {
-            Some(token) => self.callers.namespace(token, client).await,
+            Some(token) => self.callers.service_account(token, client).await,
             None => Err(Refusal::Unauthenticated),
         };
         headers.remove(header::AUTHORIZATION);
@@ -414,7 +438,9 @@ impl Relay {
                 ))
             }
             Outcome::Refuse(refusal) => Err(refusal),
-            Outcome::Forward { .. } | Outcome::Split(_) => Err(Refusal::Unavailable),
+            Outcome::Forward { .. } | Outcome::Split(_) | Outcome::SignIn { .. } => {
+                Err(Refusal::Unavailable)
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::{net::IpAddr, sync::Arc};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri, header, request::Parts};
 use hyper::body::Body;
 
-use super::{budgets::Tenant, hop::Hints};
+use super::{budgets::Tenant, hop::Hints, limits::Charge};
 use crate::model::{
     DROPPED_HEADERS, DestinationRules, Endpoint, Forward, HOPS_HEADER, HeaderLine, KeptHeaders,
     PRIVATE_HEADER_PREFIX, Refusal, Table, find_filter, poses_as,
@@ -42,6 +42,8 @@ pub struct AdmittedRequest {
     pub secure: bool,
     /// The client's Host, or what a trusted proxy says that it was.
     pub public_host: String,
+    /// What each retry costs.
+    pub retry_charges: Vec<Charge>,
 }
 
 impl AdmittedRequest {
@@ -53,6 +55,7 @@ impl AdmittedRequest {
         target: &str,
         call: Call,
     ) -> Result<Self, Refusal> {
+        let retry_charges = Charge::for_retry(&forward.chain, &call);
         let Call {
             mut headers,
             changes: by_plugins,
@@ -120,6 +123,7 @@ impl AdmittedRequest {
             client,
             secure,
             public_host,
+            retry_charges,
         })
     }
 

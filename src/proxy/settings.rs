@@ -32,8 +32,8 @@ pub struct Dependencies {
 
 /// Tells who calls the egress port.
 pub trait Callers: Send + Sync {
-    /// The namespace whose workload has this bearer token.
-    fn namespace<'a>(
+    /// The `NAMESPACE/NAME` of the ServiceAccount that has this bearer token.
+    fn service_account<'a>(
         &'a self,
         token: &'a str,
         client: IpAddr,

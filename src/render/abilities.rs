@@ -64,8 +64,8 @@ impl<'a> Abilities<'a> {
         self.sidecar.is_some() && self.needs_agent(action)
     }
 
-    /// Whether the proxy has an agent, and hands it all requests of a host that is costly to load or
-    /// has error pages.
+    /// Whether the proxy has an agent, and hands it all requests of a host that is costly to load, has
+    /// error pages, or signs browsers in.
     pub fn relays_whole(&self, virtual_host: &VirtualHost) -> bool {
         let rules = &virtual_host.rules;
         let pattern_cost = || -> Cost {
@@ -77,7 +77,8 @@ impl<'a> Abilities<'a> {
         self.sidecar.is_some()
             && (rules.len() > MAX_RULES_PER_HOST
                 || pattern_cost() > MAX_PATTERN_COST_PER_HOST
-                || virtual_host.has_pages_for_refusals())
+                || virtual_host.has_pages_for_refusals()
+                || virtual_host.has_sign_in())
     }
 
     fn can_forward(&self, forward: &Forward) -> bool {

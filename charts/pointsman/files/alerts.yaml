@@ -97,8 +97,8 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.pod }} counts rate limits alone"
-          description: Each pod then allows the whole limit. The agent's log says why Valkey or Redis cannot be used.
+          summary: "{{ $labels.pod }} counts rate limits without Valkey"
+          description: Limits then hold only to within 20%. The agent's log says why Valkey or Redis cannot be used.
       - alert: PointsmanRequestsOverloaded
         expr: sum by (namespace, pod) (rate(pointsman_agent_overloaded_requests_total[5m])) > 0
         for: 5m

@@ -39,6 +39,8 @@ struct Line<'a> {
     name: &'a str,
     endpoint: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    consumer: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     trace_id: Option<String>,
 }
 
@@ -112,6 +114,8 @@ fn line(request: &Finished) -> Vec<u8> {
         series,
         endpoint,
         span,
+        service_account: _,
+        consumer,
     } = request;
     let [kind, namespace, name] = labels(series.object.as_ref()).map(|(_, value)| value);
     let mut line = crate::model::to_json(&Line {
@@ -127,6 +131,7 @@ fn line(request: &Finished) -> Vec<u8> {
         namespace,
         name,
         endpoint: endpoint.as_deref(),
+        consumer: consumer.as_deref(),
         trace_id: span.map(|span| hex::encode(span.trace)),
     });
     line.push(b'\n');

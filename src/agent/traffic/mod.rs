@@ -5,6 +5,7 @@
 mod access_log;
 mod attribution;
 mod counters;
+mod egress;
 mod exposition;
 
 mod lines;
@@ -46,6 +47,7 @@ pub struct Traffic {
     reader: Mutex<(ProxyLog, Attribution)>,
     unreadable: Counter,
     counters: Option<Mutex<Counters>>,
+    egress: Mutex<egress::EgressCounts>,
     access_log: Option<AccessLog>,
     traces: Option<Traces>,
     last_request: Mutex<Instant>,
@@ -82,6 +84,7 @@ impl Traffic {
             reader: Mutex::new((log, Attribution::new(sidecar, frontend))),
             unreadable,
             counters: sidecar.telemetry.metrics.then(Default::default),
+            egress: Mutex::default(),
             access_log: sidecar
                 .telemetry
                 .access_log
@@ -168,6 +171,9 @@ impl Recorder for Traffic {
         *self.last_request.lock() = Instant::now();
         if let Some(counters) = &self.counters {
             counters.lock().count(&request);
+            if let Some(caller) = request.caller() {
+                self.egress.lock().count(caller, &request);
+            }
         }
         if let Some(traces) = &self.traces {
             traces.note(&request);

@@ -9,7 +9,7 @@ use axum::extract::{Query, Request, State};
 use axum::http::StatusCode;
 use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, Router, routing::get};
+use axum::{Json, Router, routing::get, serve::ListenerExt};
 use prometheus_client::registry::Registry;
 use tokio::{net::TcpListener, task::block_in_place};
 
@@ -31,19 +31,19 @@ pub async fn bind(address: Option<SocketAddr>) -> anyhow::Result<TcpListener> {
     }
 }
 
-pub async fn serve(listener: TcpListener, traffic: Arc<Traffic>, endpoints: Arc<Endpoints>) {
+pub async fn serve(
+    listener: TcpListener,
+    traffic: Arc<Traffic>,
+    endpoints: Arc<Endpoints>,
+    limits: Router,
+) {
     let router = Router::new()
         .route("/metrics", get(metrics))
         .route(REPORT_PATH, get(report));
-    drop(
-        axum::serve(
-            listener,
-            router
-                .layer(from_fn(only_directly))
-                .with_state((traffic, endpoints)),
-        )
-        .await,
-    );
+    let router = router.with_state((traffic, endpoints)).merge(limits);
+    // A request may be waiting for a report on its rate limit.
+    let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
+    drop(axum::serve(listener, router.layer(from_fn(only_directly))).await);
 }
 
 /// No network policy stands between a proxy and its own pod, so a tenant's route could lead here.
@@ -72,6 +72,7 @@ async fn metrics(State((traffic, endpoints)): Sources) -> Response {
             totals,
             ready_pods: endpoints.ready_pods(&table),
         }));
+        registry.register_collector(Box::new(traffic.egress.lock().clone()));
         probes::metrics(&registry)
     })
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
 
 use crate::model::Engine;
 use crate::model::{ObjectKey, digest, fingerprint};
@@ -39,12 +40,39 @@ pub struct Ack {
     /// Where the operator fetches its counts of requests.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub metrics_address: Option<std::net::SocketAddr>,
+    /// What the leader shows there to settle its rate limits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limits_token: Option<Token>,
     /// The Gateway that its pod belongs to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gateway: Option<ObjectKey>,
     /// The ports of that Gateway's listeners on which its proxy listens, each with whether it speaks TLS.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub ports: BTreeMap<u16, bool>,
+}
+
+/// A secret that only those who may read the agent's Lease know.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Token(String);
+
+impl Token {
+    pub fn random() -> Self {
+        Self(uuid::Uuid::new_v4().simple().to_string())
+    }
+
+    pub fn matches(&self, sent: &str) -> bool {
+        self.0.as_bytes().ct_eq(sent.as_bytes()).into()
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::fmt::Debug for Token {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Token")
+    }
 }
 
 fn mark(key: &ObjectKey) -> String {
@@ -62,6 +90,7 @@ impl Ack {
             refusal: None,
             api_refusals: BTreeMap::new(),
             metrics_address: None,
+            limits_token: None,
             gateway: None,
             ports: BTreeMap::new(),
         }

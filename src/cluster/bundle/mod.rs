@@ -8,7 +8,7 @@ mod secret_needs;
 mod secrets;
 mod shards;
 
-pub use ack::{ACK_LABEL, Ack};
+pub use ack::{ACK_LABEL, Ack, Token};
 pub use fetcher::SecretFetcher;
 pub use secret_list::{ACCESS_LABEL, SECRET_LIST_NAME, SecretList};
 pub use secret_needs::{SecretNeeds, secret_needs};

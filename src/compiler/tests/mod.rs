@@ -19,6 +19,7 @@ pub mod reached;
 mod routing;
 mod services;
 mod shared_certificates;
+mod sign_in;
 mod tenancy;
 pub mod vocabulary;
 mod wildcards;

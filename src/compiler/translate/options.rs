@@ -69,6 +69,7 @@ impl Options {
             window,
             burst: Some(burst),
             scope: api::Scope::Ip,
+            header: None,
         });
     }
 

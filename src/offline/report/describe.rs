@@ -9,7 +9,7 @@ use crate::model::{
 use crate::model::{
     BackendTls, ClientCa, ClosedPlace, Closure, CredentialUse, ErrorPage, Filter, FilterKind,
     FixedResponse, Forward, HashKey, LoadBalancer, PageSource, Policy, PolicyTarget, Redirect,
-    RedirectPath, Rewrite, Route, find_filter,
+    RedirectPath, Rewrite, Route, SignInStep, find_filter,
 };
 
 const MAX_LISTED: usize = 5;
@@ -109,6 +109,11 @@ pub fn limit(limit: &RateLimit) -> String {
         LimitScope::Tenant => "for each tenant",
         LimitScope::Route => "for each route",
         LimitScope::Ip => "for each client address",
+        LimitScope::Consumer => "for each consumer",
+        LimitScope::Header => &format!(
+            "for each value of {}",
+            limit.header.as_deref().unwrap_or_default()
+        ),
     };
     format!(
         "{} per {} with bursts of {}, {scope}",
@@ -251,6 +256,18 @@ pub fn settings(forward: &Forward) -> Vec<Setting> {
         settings.push(Setting {
             label: "backend TLS",
             text: backend_tls(tls),
+            kind: None,
+        });
+    }
+    let sign_ins = forward.chain.sign_ins().map(|guard| {
+        let [callback, sign_out] =
+            SignInStep::ALL.map(|step| guard.path(step, &forward.chain.prefix));
+        format!("callback at {callback}, sign-out at {sign_out}")
+    });
+    if let Some(text) = sign_ins.reduce(|all, next| format!("{all}; {next}")) {
+        settings.push(Setting {
+            label: "sign-in",
+            text,
             kind: None,
         });
     }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::{ObjectName, Visible, describe};
 use crate::model::{
     FilterChain, FilterKind, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Outcome,
-    Phase, Request, Sharing, Table,
+    Phase, Request, Sharing, SignInStep, Table,
 };
 
 /// A host can have a great many routes.
@@ -18,7 +18,7 @@ const MAX_CANDIDATES: usize = 50;
 pub struct Explanation {
     /// `forward`, `redirect` or `reject`; `respond` for a fixed answer, a CORS preflight, an ACME challenge or a health check.
     pub action: &'static str,
-    /// Unless the backend decides it.
+    /// Unless the backend or a guard decides it.
     pub status: Option<u16>,
     /// The `code` in a rejection's body.
     pub code: Option<String>,
@@ -390,6 +390,17 @@ fn outcome(
                 });
             let message = format!("{author} answers {}.", describe::response(response));
             answered("respond", response.status, &message, Some(chain))
+        }
+        Outcome::SignIn { chain, step } => {
+            let message = match step {
+                SignInStep::Callback => "The guard oidc finishes a sign-in here.",
+                SignInStep::SignOut => "The guard oidc signs the browser out here.",
+            };
+            Explanation {
+                action: "respond",
+                message: message.into(),
+                ..checked(Some(chain), visible)
+            }
         }
         Outcome::RedirectToHttps { target } => {
             let host = request

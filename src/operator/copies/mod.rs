@@ -16,7 +16,7 @@ use super::cache::{SecretValues, Secrets};
 use super::leader::Leadership;
 use super::owned::{Content, Owned, WriteError};
 use crate::cluster::bundle::{GatewaySecret, Source};
-use crate::model::{SecretName, Table};
+use crate::model::{EVERY_KEY, SecretName, Table};
 use access::SecretAccess;
 
 /// Agents need a credential until their proxies have left the config that uses it.
@@ -103,7 +103,7 @@ impl Copies {
             let copy = || {
                 let data = values
                     .iter()
-                    .filter(|(key, _)| keys.contains(*key))
+                    .filter(|(key, _)| keys.contains(*key) || keys.contains(EVERY_KEY))
                     .map(|(key, value)| (key.clone(), value.clone()));
                 GatewaySecret {
                     source: Source::Copy(name.clone()),

@@ -156,12 +156,22 @@ pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
                 list(&verdict.warnings),
             )
         }
-        None => Fact::new(ConditionType::Ready, true, "Ready", ""),
+        None => ready(verdict),
     };
     [accepted, resolved, programmed, ready, stalled, reconciling]
         .into_iter()
         .chain(backends.clone())
         .collect()
+}
+
+/// Of the warnings, only that of a bad API key means that some callers are turned away.
+fn ready(verdict: &Verdict) -> Fact {
+    let mut warnings = verdict.warnings.clone();
+    warnings.retain(|warning| warning.reason == Reason::InvalidSecret);
+    let reason = warnings
+        .first()
+        .map_or("Ready".into(), |it| it.reason.to_string());
+    Fact::new(ConditionType::Ready, true, &reason, list(&warnings))
 }
 
 fn accepted(verdict: &Verdict) -> Fact {

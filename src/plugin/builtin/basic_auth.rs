@@ -70,6 +70,7 @@ impl Builtin for BasicAuth {
         if !(verified && hash.is_some()) {
             return Err(self.challenge());
         }
+        call.name_consumer(&context.plugin.declared_by, &String::from_utf8_lossy(&user));
         if !self.keep_authorization {
             call.change("Authorization", b"").map_err(Stop::broken)?;
         }

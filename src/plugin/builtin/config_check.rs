@@ -1,10 +1,10 @@
 //! Checks that several built-ins' configs share.
 
-use std::fmt::Display;
+use std::{fmt::Display, sync::Arc};
 
 use schemars::{Schema, SchemaGenerator, json_schema};
 
-use crate::model::{Fault, SecretRef, UpstreamUrl, changeable_header};
+use crate::model::{EVERY_KEY, Fault, Name, SecretRef, SignIn, UpstreamUrl, changeable_header};
 
 /// What a binding's config refers to.
 #[derive(Clone, Debug, Default)]
@@ -14,6 +14,7 @@ pub struct Needs {
     pub hosts: Vec<(String, String)>,
     /// The field and name of each header without which no request passes.
     pub headers: Vec<(String, String)>,
+    pub sign_in: Option<Arc<SignIn>>,
 }
 
 #[derive(Default)]
@@ -28,7 +29,34 @@ impl ConfigCheck {
     }
 
     pub fn secret(&mut self, secret: &SecretRef) {
+        self.secret_at("secretRef", secret);
+    }
+
+    pub fn secret_at(&mut self, field: &str, secret: &SecretRef) {
+        if &*secret.key == EVERY_KEY {
+            self.fault(
+                format_args!("{field}.key"),
+                "is no key; name one that the Secret has",
+            );
+        }
         self.needs.secrets.push(secret.clone());
+    }
+
+    pub fn whole_secret(&mut self, name: &Name) {
+        self.needs.secrets.push(SecretRef {
+            name: name.clone(),
+            key: EVERY_KEY.into(),
+        });
+    }
+
+    pub fn signs_in(&mut self, sign_in: SignIn) {
+        self.needs.sign_in = Some(Arc::new(sign_in));
+    }
+
+    /// A header that every request must have, and that the plugin removes.
+    pub fn taken_header(&mut self, field: &str, name: &str) {
+        self.changed_header(field, name);
+        self.needs.headers.push((field.into(), name.into()));
     }
 
     /// A header that the plugin sets or removes.
@@ -98,8 +126,9 @@ pub fn secret_ref(_: &mut SchemaGenerator) -> Schema {
 }
 
 /// Says where a secret belongs, if the fault looks like one that was written inline.
-pub fn with_secret_advice(mut fault: Fault) -> Fault {
-    const LIKE_A_SECRET: [&str; 8] = [
+pub fn with_secret_advice(mut fault: Fault, secret_ref: &str) -> Fault {
+    const LIKE_A_SECRET: [&str; 9] = [
+        "keys",
         "apikey",
         "clientsecret",
         "key",
@@ -113,8 +142,7 @@ pub fn with_secret_advice(mut fault: Fault) -> Fault {
         fault.message =
             "is not an option; put the value in a Secret and name it with secretRef".into();
     } else if fault.field == "secretRef" {
-        fault.message =
-            "must name a Secret of this namespace; write {name: SECRET, key: KEY}".into();
+        fault.message = format!("must name a Secret of this namespace; write {secret_ref}");
     }
     fault
 }

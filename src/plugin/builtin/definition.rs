@@ -9,6 +9,9 @@ use crate::plugin::context::PluginContext;
 
 /// A built-in is its config: the type gives the schema, and its methods the rest.
 pub(super) trait Builtin: DeserializeOwned + JsonSchema {
+    /// How to write its `secretRef`.
+    const SECRET_REF: &str = "{name: SECRET, key: KEY}";
+
     /// Checks what a schema cannot, and notes what the config refers to.
     fn validate(&self, check: &mut ConfigCheck);
 

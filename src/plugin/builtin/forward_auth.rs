@@ -57,6 +57,8 @@ pub struct ForwardAuth {
     #[serde(default)]
     #[schemars(length(max = 32))]
     response_headers: Vec<String>,
+    /// The service's header that names the consumer.
+    consumer_header: Option<String>,
     #[schemars(length(max = 32))]
     timeout: Option<String>,
     /// Ask about paths that have `//` once decoded. The service must then read them as the backend does.
@@ -88,6 +90,9 @@ impl Builtin for ForwardAuth {
         }
         for (at, name) in self.response_headers.iter().enumerate() {
             check.changed_header(format_args!("responseHeaders[{at}]"), name);
+        }
+        if let Some(name) = &self.consumer_header {
+            check.changed_header("consumerHeader", name);
         }
         if let (Some(text), None) = (&self.timeout, self.timeout()) {
             check.fault(
@@ -148,6 +153,11 @@ impl Builtin for ForwardAuth {
         if !response.status().is_success() {
             drop_managed(response.headers_mut());
             return Err(Denial(Box::new(response)).into());
+        }
+        if let Some(header) = &self.consumer_header
+            && let Some(name) = joined(response.headers(), header)
+        {
+            call.name_consumer(&context.plugin.declared_by, &String::from_utf8_lossy(&name));
         }
         // One that the service leaves out is removed, or a client could send its own.
         let copy = |name: &String| {

@@ -1,13 +1,13 @@
 //! Lets in callers with a signed, unexpired JSON Web Token.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use http::Method;
 use jsonwebtoken::{Algorithm, Header, Validation};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::Value;
 
+use super::claims::{self, ClaimHeaders, Claims, RequiredClaims};
 use super::config_check::secret_ref;
 use super::keys::Keys;
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
@@ -38,14 +38,12 @@ pub struct Jwt {
     algorithms: Vec<String>,
     #[schemars(range(max = 300))]
     leeway_seconds: Option<u64>,
-    /// Each claim, and the value that it must have, or a list of which it must have one.
     #[serde(default)]
     #[schemars(extend("maxProperties" = 32))]
-    required_claims: BTreeMap<String, Value>,
-    /// Each header, and the claim that fills it.
+    required_claims: RequiredClaims,
     #[serde(default)]
     #[schemars(extend("maxProperties" = 32))]
-    claim_headers: BTreeMap<String, String>,
+    claim_headers: ClaimHeaders,
     keep_authorization: Option<bool>,
 }
 
@@ -83,16 +81,7 @@ impl Builtin for Jwt {
             );
             check.fault(format_args!("algorithms[{at}]"), message);
         }
-        for (name, wanted) in &self.required_claims {
-            let values = items(wanted);
-            if values.is_empty() || !values.iter().all(is_scalar) {
-                let message = "must be text, a number, true or false, or a list of those; name a nested claim as a.b";
-                check.fault(format_args!("requiredClaims.{name}"), message);
-            }
-        }
-        self.claim_headers
-            .keys()
-            .for_each(|name| check.changed_header(format_args!("claimHeaders.{name}"), name));
+        claims::validate(&self.required_claims, &self.claim_headers, check);
     }
 
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
@@ -105,24 +94,18 @@ impl Builtin for Jwt {
         let verified = keys
             .candidates(&header)
             .find_map(|key| jsonwebtoken::decode(token, key, &validation).ok());
-        let claims: Value = verified.ok_or_else(invalid)?.claims;
-        if !self
-            .required_claims
-            .iter()
-            .all(|(name, wanted)| has_claim(&claims, name, wanted))
-        {
+        let claims = Claims(verified.ok_or_else(invalid)?.claims);
+        if !claims.satisfy(&self.required_claims) {
             return Err(invalid().into());
         }
 
+        call.name_consumer(&context.plugin.declared_by, &claims.text("sub"));
         if self.keep_authorization == Some(false) {
             call.change("Authorization", b"").map_err(Stop::broken)?;
         }
-        for (name, claim) in &self.claim_headers {
-            // An absent claim removes the header, or a client could send its own.
-            call.change(name, claim_text(&claims, claim).as_bytes())
-                .map_err(|_| invalid())?;
-        }
-        Ok(())
+        claims
+            .fill(&self.claim_headers, call)
+            .map_err(|_| invalid().into())
     }
 }
 
@@ -177,50 +160,4 @@ impl Jwt {
         }
         validation
     }
-}
-
-/// The values of the claim of that name or, failing that, at that dotted path.
-fn claim<'a>(claims: &'a Value, name: &str) -> &'a [Value] {
-    let found = claims.get(name).or_else(|| {
-        name.split('.')
-            .try_fold(claims, |value, part| value.get(part))
-    });
-    found.filter(|value| !value.is_null()).map_or(&[], items)
-}
-
-fn items(value: &Value) -> &[Value] {
-    value
-        .as_array()
-        .map_or(std::slice::from_ref(value), Vec::as_slice)
-}
-
-fn is_scalar(value: &Value) -> bool {
-    value.is_string() || value.is_number() || value.is_boolean()
-}
-
-fn text(value: &Value) -> String {
-    value
-        .as_str()
-        .map_or_else(|| value.to_string(), str::to_owned)
-}
-
-/// A list is joined with commas.
-fn claim_text(claims: &Value, name: &str) -> String {
-    claim(claims, name)
-        .iter()
-        .map(text)
-        .collect::<Vec<_>>()
-        .join(",")
-}
-
-/// Values are compared as text, since some issuers write `true` as `"true"`.
-fn has_claim(claims: &Value, name: &str, wanted: &Value) -> bool {
-    let is_wanted = |held: &str| items(wanted).iter().any(|wanted| text(wanted) == held);
-    // OAuth parts scopes with spaces.
-    let has_words = matches!(name, "scope" | "scp");
-    let mut held = claim(claims, name)
-        .iter()
-        .filter(|value| is_scalar(value))
-        .map(text);
-    held.any(|held| is_wanted(&held) || (has_words && held.split_whitespace().any(is_wanted)))
 }

@@ -1,15 +1,20 @@
 //! The built-in plugins.
 
+mod api_keys;
 mod basic_auth;
+mod claims;
 mod config_check;
 mod credentials;
 mod definition;
 mod forward_auth;
 mod jwt;
+mod key_auth;
 mod keys;
 mod legacy_hash;
 mod oauth2;
+mod oidc;
 mod simple;
+mod value_facts;
 
 use std::sync::LazyLock;
 
@@ -19,6 +24,7 @@ use serde_json::Value;
 
 use self::config_check::{ConfigCheck, Needs};
 use self::definition::Builtin;
+pub use self::value_facts::{SecretFault, ValueFacts};
 use super::call::Stop;
 use super::context::PluginContext;
 use super::{Call, ConfigSchema};
@@ -58,7 +64,9 @@ builtins! {
     "required-headers": Guard, simple::RequiredHeaders;
     "ip-allowlist": Guard, simple::IpAllowlist;
     "basic-auth": Guard, basic_auth::BasicAuth;
+    "key-auth": Guard, key_auth::KeyAuth;
     "jwt": Guard, jwt::Jwt;
+    "oidc": Guard, oidc::Oidc;
     "forward-auth": Guard, forward_auth::ForwardAuth;
     "request-id": Transform, simple::RequestId;
 }
@@ -93,7 +101,7 @@ fn check<T: Builtin>(
     if !faults.is_empty() {
         return Err(faults
             .into_iter()
-            .map(config_check::with_secret_advice)
+            .map(|fault| config_check::with_secret_advice(fault, T::SECRET_REF))
             .collect());
     }
     let config: T = serde_path_to_error::deserialize(config).map_err(|error| {

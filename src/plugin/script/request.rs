@@ -51,7 +51,7 @@ pub(super) fn charged(value: Dynamic) -> Outcome<Dynamic> {
 
 type Property = (&'static str, fn(&Call) -> Dynamic);
 
-const PROPERTIES: [Property; 8] = [
+const PROPERTIES: [Property; 9] = [
     ("method", |call| call.method.as_str().into()),
     ("scheme", |call| call.scheme().into()),
     ("host", |call| call.host.as_str().into()),
@@ -68,6 +68,10 @@ const PROPERTIES: [Property; 8] = [
     }),
     ("client_ip", |call| call.client.to_string().into()),
     ("tenant", |call| (*call.tenant).into()),
+    ("consumer", |call| {
+        call.consumer()
+            .map_or(Dynamic::UNIT, |consumer| consumer.name.into())
+    }),
     ("headers", |call| {
         call.headers
             .keys()

@@ -1,23 +1,18 @@
-//! Decides whether a request may pass: by its rate limits, and then by its plugins.
+//! Decides whether a request may pass: by its rate limits and its plugins.
 
-use std::{
-    net::IpAddr,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use http::header;
 use prometheus_client::registry::Registry;
 
-use super::{limits::Limits, shared_limits::SharedLimits};
-use crate::model::{BoundLimit, FilterChain, Kind, Refusal, Resolver, Table};
+use crate::model::{FilterChain, Refusal, Resolver, Table};
 use crate::plugin::{Call, Denial, Runtime};
 use crate::proxy::State;
+use crate::proxy::limits::{Charge, Limiter};
 
 pub struct Checker {
     state: Arc<State>,
-    limits: Limits,
-    shared_limits: Option<Arc<SharedLimits>>,
+    pub limits: Arc<Limiter>,
     plugins: Runtime,
 }
 
@@ -31,36 +26,36 @@ impl Checker {
     ) -> Self {
         Self {
             state,
-            limits: Limits::default(),
-            shared_limits: SharedLimits::start(limit_server, registry),
+            limits: Arc::new(Limiter::start(limit_server, registry)),
             plugins: Runtime::new(resolver),
         }
     }
 
+    /// Limits by consumer or header come after the plugins, so that a request which a guard refuses
+    /// uses nothing of the allowance of whoever it claims to be.
     pub async fn run(
         &self,
         table: &Table,
         chain: &FilterChain,
         call: &mut Call,
     ) -> Result<(), Denial> {
-        if let Err(wait) = self.take(&chain.limits, chain, call.client).await {
-            let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
-            let denial = Denial::from(Refusal::RateLimited);
-            return Err(denial.with(header::RETRY_AFTER, &seconds.max(1).to_string()));
+        let charges = Charge::before_plugins(chain, call);
+        let receipt = self.limits.take(charges).await.map_err(rate_limited)?;
+        if !chain.plugins.is_empty() {
+            let secrets = self.state.secrets.load_full();
+            // Boxed, so that routes with no plugins do not pay for the largest one's state.
+            Box::pin(self.plugins.run(chain, table, &secrets, call)).await?;
         }
-        if chain.plugins.is_empty() {
-            return Ok(());
+        if let Err(wait) = self.limits.take(Charge::after_plugins(chain, call)).await {
+            self.limits.give_back(receipt).await;
+            return Err(rate_limited(wait));
         }
-        let secrets = self.state.secrets.load_full();
-        // Boxed, so that routes with no plugins do not pay for the largest one's state.
-        Box::pin(self.plugins.run(chain, table, &secrets, call)).await
+        Ok(())
     }
 
     /// Counts one more try against the limits of the Upstream that gets it.
-    pub async fn allows_retry(&self, chain: &FilterChain, client: IpAddr) -> bool {
-        let mut limits = chain.limits.clone();
-        limits.retain(|limit| limit.declared_by.kind == Kind::Upstream);
-        self.take(&limits, chain, client).await.is_ok()
+    pub async fn allows_retry(&self, charges: &[Charge]) -> bool {
+        self.limits.take(charges.to_vec()).await.is_ok()
     }
 
     pub async fn on_response(
@@ -74,31 +69,16 @@ impl Checker {
 
     /// Frees what is no longer used.
     pub fn tidy(&self) {
-        self.limits.sweep(Instant::now());
+        self.limits.sweep();
         if let Some(table) = &*self.state.table.load() {
             self.plugins.tidy(table);
         }
     }
+}
 
-    /// The error is the time until a request would pass.
-    async fn take(
-        &self,
-        limits: &[BoundLimit],
-        chain: &FilterChain,
-        client: IpAddr,
-    ) -> Result<(), Duration> {
-        if limits.is_empty() {
-            return Ok(());
-        }
-        let alone = || self.limits.take(limits, chain, client, Instant::now());
-        let Some(shared) = &self.shared_limits else {
-            return alone();
-        };
-        match Box::pin(shared.take(limits, chain, client)).await {
-            // Counted here too, so that losing the server does not reset this pod's count.
-            Some(Ok(())) => alone().or(Ok(())),
-            Some(refused) => refused,
-            None => alone(),
-        }
-    }
+fn rate_limited(wait: Duration) -> Denial {
+    let seconds = wait
+        .as_secs()
+        .saturating_add((wait.subsec_nanos() > 0).into());
+    Denial::from(Refusal::RateLimited).with(header::RETRY_AFTER, &seconds.max(1).to_string())
 }

@@ -5,11 +5,8 @@ pub mod buffer;
 mod checker;
 pub mod compress;
 pub mod error_pages;
-mod limits;
 pub mod locations;
 pub mod response_headers;
-mod shared_limits;
 mod weighted;
 
 pub use checker::Checker;
-pub use shared_limits::limit_server;

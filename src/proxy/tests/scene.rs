@@ -288,7 +288,11 @@ impl Resolver for World {
 }
 
 impl Callers for World {
-    fn namespace<'a>(&'a self, _: &'a str, _: IpAddr) -> BoxFuture<'a, Result<Name, Refusal>> {
+    fn service_account<'a>(
+        &'a self,
+        _: &'a str,
+        _: IpAddr,
+    ) -> BoxFuture<'a, Result<Name, Refusal>> {
         Box::pin(async { Err(Refusal::Unauthenticated) })
     }
 }

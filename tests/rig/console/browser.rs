@@ -1,4 +1,4 @@
-//! Chromium, driven over WebDriver. It can resolve no name, so it reaches loopback alone.
+//! Chromium, driven over WebDriver. It resolves only names under `test`, so it reaches loopback alone.
 
 use std::net::SocketAddr;
 
@@ -34,7 +34,8 @@ impl Browser {
             "--disable-background-networking",
             "--disable-component-update",
             "--no-proxy-server",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            "--ignore-certificate-errors",
+            "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
             "--window-size=1280,1040",
             &format!("--user-data-dir={}", scratch_dir("browser").display()),
         ];

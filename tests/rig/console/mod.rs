@@ -2,7 +2,7 @@
 
 mod access;
 mod audit;
-mod browser;
+pub mod browser;
 mod dashboard;
 mod guards;
 mod leaks;

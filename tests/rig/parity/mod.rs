@@ -127,6 +127,7 @@ fn outcome(answer: Outcome, probe: &Probe) -> (Observed, &'static str) {
                 .position(|status| *status == refusal.status())
                 .unwrap()],
         ),
+        Outcome::SignIn { .. } => unreachable!("no guard signs browsers in"),
         Outcome::Challenge => unreachable!("there is no ACME issuer"),
         Outcome::Healthy => unreachable!("no host is an address"),
     }

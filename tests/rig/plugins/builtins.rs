@@ -289,20 +289,17 @@ async fn a_preflight_needs_no_credentials_and_uses_no_limit_but_the_request_does
         "cors": {"allowedOrigins": [origin], "allowedMethods": ["PUT"], "allowedHeaders": ["Authorization"]},
         "rateLimit": {"rate": 2, "window": "day"},
     });
-    route(
-        &ns,
-        "api",
-        "web",
-        merged(
-            policy,
-            bound("jwt", json!({"secretRef": secret_ref("key")})),
-        ),
-    )
-    .await;
+    let spec = merged(
+        policy,
+        bound("jwt", json!({"secretRef": secret_ref("key")})),
+    );
+    for engine in ENGINES {
+        route(&ns, engine, "web", spec.clone()).await;
+    }
     settle(&ns).await;
     for gateway in &stack.gateways {
         let request = gateway
-            .http(&ns.host("app"), "/api")
+            .http(&ns.host("app"), &format!("/{gateway}"))
             .header("Origin", origin);
         for _ in 0..3 {
             let preflight = request

@@ -223,16 +223,14 @@ async fn only_a_trusted_proxy_may_say_who_the_client_is() {
         bound("ip-allowlist", json!({"cidrs": ["192.0.2.0/24"]})),
     )
     .await;
-    route(
-        &ns,
-        "limited",
-        "web",
-        json!({"rateLimit": {"rate": 2, "window": "day", "scope": "ip"}}),
-    )
-    .await;
+    for engine in ENGINES {
+        let limit = json!({"rateLimit": {"rate": 2, "window": "day", "scope": "ip"}});
+        route(&ns, engine, "web", limit).await;
+    }
     settle(&ns).await;
 
     for gateway in &stack.gateways {
+        let limited = format!("/{gateway}");
         let from = |source, claim, path| {
             gateway
                 .http(&ns.host("app"), path)
@@ -257,14 +255,10 @@ async fn only_a_trusted_proxy_may_say_who_the_client_is() {
                 status,
                 "{gateway}"
             );
-            assert_eq!(
-                passes(from(source, claim, "/limited")).await,
-                2,
-                "{gateway}"
-            );
+            assert_eq!(passes(from(source, claim, &limited)).await, 2, "{gateway}");
         }
         assert_eq!(
-            passes(from("127.0.0.3", "192.0.2.99", "/limited")).await,
+            passes(from("127.0.0.3", "192.0.2.99", &limited)).await,
             0,
             "{gateway}"
         );

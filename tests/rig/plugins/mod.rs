@@ -1,10 +1,14 @@
 //! Egress, inherited policy, rate limits and plugins, through both proxies.
 
+mod api_keys;
 mod builtins;
+mod consumers;
 mod egress;
 mod grpc;
 mod headers;
 mod lifecycle;
+mod oidc;
+mod pod_limits;
 mod refused;
 mod reloads;
 mod responses;
@@ -60,6 +64,22 @@ fn bearer(secret: &str, sharing: &str) -> Value {
 
 fn bound(plugin: &str, config: Value) -> Value {
     json!({"plugins": {"items": [{"ref": plugin, "config": config}]}})
+}
+
+fn guards(all: &[(&str, Value)]) -> Value {
+    let items = all
+        .iter()
+        .map(|(name, config)| json!({"ref": name, "config": config}));
+    json!({"plugins": {"items": Value::from_iter(items)}})
+}
+
+/// One of `examples/`, with each text replaced by its stand-in.
+fn example(name: &str, stand_ins: &[(&str, &str)]) -> String {
+    let text = std::fs::read_to_string(repository(&format!("examples/{name}.yaml"))).unwrap();
+    stand_ins.iter().fold(text, |text, (written, stand_in)| {
+        assert!(text.contains(written), "{written}");
+        text.replace(written, stand_in)
+    })
 }
 
 async fn script(ns: &Namespace, name: &str, type_: &str, body: &str) {

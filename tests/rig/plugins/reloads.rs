@@ -25,13 +25,15 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
     upstream(&ns, "web", &web, json!({"auth": bearer("key", "private")})).await;
     route(&ns, "marked", "web", bound("mark", json!({}))).await;
     let limit = |rate: u32| json!({"rateLimit": {"rate": rate, "window": "day"}});
-    route(&ns, "limited", "web", limit(2)).await;
+    for engine in ENGINES {
+        route(&ns, engine, "web", limit(2)).await;
+    }
     settle(&ns).await;
 
     let mut before = Vec::new();
     for gateway in &stack.gateways {
         assert_eq!(
-            passes(gateway.http(&ns.host("app"), "/limited")).await,
+            passes(gateway.http(&ns.host("app"), &format!("/{gateway}"))).await,
             2,
             "{gateway}"
         );
@@ -76,22 +78,17 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
         assert_eq!(loads(gateway).await, *loaded, "{gateway}");
     }
 
-    route(
-        &ns,
-        "limited",
-        "web",
-        merged(
-            limit(3),
-            json!({"match": {"http": {"pathPrefix": "/limited", "methods": ["GET"]}}}),
-        ),
-    )
-    .await;
+    for engine in ENGINES {
+        let narrower =
+            json!({"match": {"http": {"pathPrefix": format!("/{engine}"), "methods": ["GET"]}}});
+        route(&ns, engine, "web", merged(limit(3), narrower)).await;
+    }
     settle(&ns).await;
     for (gateway, loaded, ..) in &before {
         gateway.serve_natively().await;
         assert!(loads(gateway).await > *loaded);
         assert_eq!(
-            passes(gateway.http(&ns.host("app"), "/limited")).await,
+            passes(gateway.http(&ns.host("app"), &format!("/{gateway}"))).await,
             1,
             "{gateway}"
         );

@@ -1,3 +1,4 @@
+use super::oidc::{Provider, Visitor};
 use super::*;
 
 const CANARY: &str = "canary-5f0c7a1e9b";
@@ -6,6 +7,7 @@ const CANARY: &str = "canary-5f0c7a1e9b";
 async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
     let stack = Stack::builder()
         .env("POINTSMAN_LOG_LEVEL", "trace")
+        .env("POINTSMAN_ACCESS_LOG", "true")
         .start()
         .await;
     let ns = stack.namespace().await;
@@ -36,6 +38,18 @@ async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
         .await;
         egress_route(&ns, name, name, "/", json!({})).await;
     }
+    let provider = Provider::start().await;
+    provider.admit(&ns).await;
+    upstream(&ns, "web", &web, json!({})).await;
+    route(
+        &ns,
+        "keyed",
+        "web",
+        bound("key-auth", json!({"secretRef": {"name": "key"}})),
+    )
+    .await;
+    let config = provider.config(json!({"forwardAccessToken": true}));
+    route(&ns, "app", "web", bound("oidc", config)).await;
     settle(&ns).await;
     upstream(
         &ns,
@@ -49,6 +63,7 @@ async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
     ns.programmed("upstream/last").await;
 
     let token = egress_token(&ns).await;
+    let mut secrets = vec![CANARY.into(), hex::encode(CANARY), token.clone()];
     let mut places = Vec::new();
     for gateway in &stack.gateways {
         for (name, _, status) in cases {
@@ -63,11 +78,29 @@ async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
                 "{response:?}"
             );
         }
+        for (key, status) in [(CANARY.into(), 200), (format!("{CANARY}-mistyped"), 401)] {
+            let request = gateway
+                .http(&ns.host("app"), "/keyed")
+                .header("X-API-Key", key);
+            assert_eq!(request.send().await.status, status);
+        }
+        let mut visitor = Visitor::new(gateway, &ns.host("app"));
+        visitor.sign_in(&provider, "/app").await;
+        secrets.extend(visitor.cookies.values().cloned());
+        visitor.open("/app/oauth2/sign_out").await;
+        provider.change(|behaviour| behaviour.claims = json!({"aud": "another"}));
+        assert_eq!(visitor.try_sign_in(&provider, "/app").await.status, 503);
+        provider.change(|behaviour| behaviour.claims = json!({}));
+        eventually("the last request's line", async || {
+            gateway.agent.log().contains("ID token is not valid")
+        })
+        .await;
         assert!(gateway.agent.log().contains("a plugin failed"));
         places.extend([
             gateway.agent.log(),
             gateway.proxy.log(),
             gateway.metrics().await.0,
+            gateway.series().await.0,
         ]);
     }
     places.push(stack.operator.process.log());
@@ -104,8 +137,9 @@ async fn a_secret_is_in_no_config_map_status_event_log_or_row() {
     });
     places.push(rows.await);
 
+    secrets.extend(provider.secrets());
     for place in places {
-        for secret in [CANARY, &hex::encode(CANARY), &token] {
+        for secret in &secrets {
             assert_eq!(place.lines().find(|line| line.contains(secret)), None);
         }
     }

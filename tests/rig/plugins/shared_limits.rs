@@ -31,7 +31,7 @@ async fn passing(stack: &Stack, host: &str, path: &str) -> usize {
 }
 
 #[tokio::test]
-async fn two_agents_share_a_limit_and_each_counts_alone_while_the_server_is_away() {
+async fn two_agents_share_a_limit_and_count_through_the_operator_while_the_server_is_away() {
     let address = free_address();
     let program = scratch_dir("redis").join("redis-server");
     // It goes by the name under which it is run.
@@ -80,10 +80,10 @@ async fn two_agents_share_a_limit_and_each_counts_alone_while_the_server_is_away
     println!("{together} of 300 requests passed a limit of 100");
     assert!((100..=105).contains(&together), "{together}");
     server.signal("STOP");
-    assert_eq!(passing(stack, &host, "/frozen").await, 200);
+    assert!((80..=120).contains(&passing(stack, &host, "/frozen").await));
     all_say_up(stack, 0.0).await;
     server.kill();
-    assert_eq!(passing(stack, &host, "/stopped").await, 200);
+    assert!((80..=120).contains(&passing(stack, &host, "/stopped").await));
     server.start();
     all_say_up(stack, 1.0).await;
     assert!((100..=105).contains(&passing(stack, &host, "/again").await));

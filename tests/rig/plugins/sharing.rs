@@ -194,19 +194,22 @@ async fn a_rate_limit_passes_down_as_its_sharing_says() {
     for ns in [&tree.root, &tree.middle, &tree.leaf] {
         settle(ns).await;
     }
+    // A limit holds for both gateways together, so they take turns.
+    let mut gateways = tree.stack.gateways.iter().cycle();
     for (alias, expected) in [
-        ("private", ["2", "6", "6"]),
-        ("inherit", ["2", "2", "2"]),
-        ("enforce", ["2", "2", "2"]),
-        ("private-own", ["2", "4", "4"]),
-        ("inherit-own", ["2", "4", "4"]),
-        ("enforce-own", ["2", "2", "1"]),
-        ("global", ["6", "2", "0"]),
+        ("private", [2, 6, 6]),
+        ("inherit", [2, 2, 2]),
+        ("enforce", [2, 2, 2]),
+        ("private-own", [2, 4, 4]),
+        ("inherit-own", [2, 4, 4]),
+        ("enforce-own", [2, 2, 1]),
+        ("global", [6, 2, 0]),
     ] {
-        tree.expect(alias, expected, async |request| {
-            passes(request).await.to_string()
-        })
-        .await;
+        let mut seen = Vec::new();
+        for (token, gateway) in tree.tokens.iter().zip(&mut gateways) {
+            seen.push(passes(gateway.egress(&format!("/proxy/{alias}")).bearer(token)).await);
+        }
+        assert_eq!(seen, expected, "{alias}");
     }
 }
 

@@ -173,7 +173,7 @@ async fn a_mirror_gets_a_copy_without_the_credential_and_within_its_own_limit() 
             );
         }
         eventually("the copies", async || {
-            (counter.hits(), shadow.hits()) == (3 * done + 3, done + 1)
+            (counter.hits(), shadow.hits()) == (3 * done + 3, 1)
         })
         .await;
         let copy = counter.last().unwrap();

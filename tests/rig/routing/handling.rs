@@ -9,14 +9,6 @@ async fn only_idempotent_requests_are_retried_and_each_retry_counts_against_the_
     let site = Site::new().await;
     let retry = json!({"attempts": 2, "onStatus": [503], "backoff": "1ms"});
     site.route("retried", json!({"retry": retry})).await;
-    let limited = site
-        .other(
-            "limited",
-            json!({"retry": retry, "rateLimit": {"rate": 2, "window": "day"}}),
-        )
-        .await;
-    site.route_at("limited", "/limited", json!({"upstream": "limited"}))
-        .await;
     let large = "x".repeat(70_000);
     for gateway in site.gateways {
         for (method, body, status, tries) in [
@@ -40,12 +32,16 @@ async fn only_idempotent_requests_are_retried_and_each_retry_counts_against_the_
             );
             assert!(response.echo().body == body, "{gateway} {method}");
         }
-        let before = limited.hits();
+        let name = format!("limited-{gateway}");
+        let limit = json!({"retry": retry, "rateLimit": {"rate": 2, "window": "day"}});
+        let limited = site.other(&name, limit).await;
+        let path = format!("/{name}");
+        site.route_at(&name, &path, json!({"upstream": name})).await;
         let request = gateway
-            .https(&site.host, "/limited")
+            .https(&site.host, &path)
             .header("x-echo-status", "503");
         assert_eq!(
-            (request.send().await.status, limited.hits() - before),
+            (request.send().await.status, limited.hits()),
             (503, 2),
             "{gateway}"
         );

@@ -65,6 +65,11 @@ pub fn filters(blocks: Blocks<'_>, used: &mut PluginUse, faults: &mut Faults) ->
         filters.push(Filter::Cors(Arc::new(cors(spec, faults))));
     }
     if let Some(spec) = limit_spec {
+        used.headers.extend(
+            spec.header
+                .clone()
+                .map(|name| ("spec.rateLimit.header".into(), name)),
+        );
         filters.push(Filter::RateLimit(rate_limit(spec, faults)));
     }
     if let Some(spec) = plugins_spec {
@@ -115,6 +120,7 @@ pub fn binding(
         phase: Phase::Guard,
         config: Arc::new(Value::Object(config.cloned().unwrap_or_default())),
         secrets: Vec::new(),
+        sign_in: None,
     };
     let size = to_json(&binding.config).len();
     if size > MAX_CONFIG_BYTES {
@@ -135,6 +141,7 @@ pub fn binding(
             Ok(needs) => {
                 binding.fault = None;
                 binding.secrets = needs.secrets;
+                binding.sign_in = needs.sign_in;
                 let with_full_field = |(inner, value)| (format!("{config_field}.{inner}"), value);
                 used.hosts
                     .extend(needs.hosts.into_iter().map(with_full_field));
@@ -300,6 +307,28 @@ fn rate_limit(spec: &api::RateLimit, faults: &mut Faults) -> RateLimit {
             api::Scope::Tenant => LimitScope::Tenant,
             api::Scope::Route => LimitScope::Route,
             api::Scope::Ip => LimitScope::Ip,
+            api::Scope::Consumer => LimitScope::Consumer,
+            api::Scope::Header => LimitScope::Header,
         },
+        header: limit_header(spec, faults).map(Into::into),
     }
+}
+
+fn limit_header(spec: &api::RateLimit, faults: &mut Faults) -> Option<String> {
+    let field = "rateLimit.header";
+    match (&spec.header, spec.scope) {
+        (Some(name), api::Scope::Header) => {
+            return faults.parse(field, name, 128, changeable_header);
+        }
+        (None, api::Scope::Header) => faults.add(
+            field,
+            "is missing; name the header whose values are counted apart",
+        ),
+        (Some(_), _) => faults.add(
+            field,
+            "has no effect with this scope; set scope: header, or remove it",
+        ),
+        (None, _) => {}
+    }
+    None
 }

@@ -1,3 +1,4 @@
+mod callers;
 mod credentials;
 mod guards;
 mod jwt;

@@ -1,7 +1,6 @@
 //! Rate limits that all gateway pods count together, in Valkey or Redis.
 
 use std::{
-    net::IpAddr,
     sync::{Arc, LazyLock, Weak},
     time::Duration,
 };
@@ -12,14 +11,14 @@ use prometheus_client::registry::Registry;
 use redis::{Client, RedisResult, Script, aio::MultiplexedConnection};
 use tokio::time::{sleep, timeout};
 
-use super::limits::{Key, per_second};
-use crate::model::{BoundLimit, FilterChain, fingerprint};
+use super::Charge;
+use crate::model::fingerprint;
 
 /// Only the requests that are under way when the server stops answering wait this long. Later ones do not ask it.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(200);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The buckets of `limits.rs`, on the server's clock. Each key has a rate and a burst. It gives the wait in milliseconds.
+/// The buckets of `buckets.rs`, on the server's clock. Each key has a rate and a burst. It gives the wait in milliseconds.
 static TAKE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local time = redis.call('TIME')
@@ -40,6 +39,24 @@ static TAKE: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
+static GIVE_BACK: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "for _, key in ipairs(KEYS) do
+            local used = tonumber(redis.call('HGET', key, 'used'))
+            if used then redis.call('HSET', key, 'used', math.max(used - 1, 0)) end
+        end
+        return 0",
+    )
+});
+
+fn key_of(Charge { bucket, .. }: &Charge) -> String {
+    format!(
+        "pointsman:limit:{}:{}",
+        bucket.owner.limit,
+        fingerprint(&bucket.key)
+    )
+}
+
 /// The error does not repeat the URL, which may hold a password.
 pub fn limit_server(url: &str) -> anyhow::Result<Client> {
     let url = url
@@ -56,21 +73,21 @@ pub fn limit_server(url: &str) -> anyhow::Result<Client> {
     })
 }
 
-pub struct SharedLimits {
+pub struct Valkey {
     /// `None` while the server is not asked.
     connection: Mutex<Option<MultiplexedConnection>>,
     is_up: Gauge,
-    counted_alone: Counter,
+    fallbacks: Counter,
 }
 
-impl SharedLimits {
+impl Valkey {
     /// Must be called within the runtime.
     pub fn start(server: Option<Client>, registry: &mut Registry) -> Option<Arc<Self>> {
         // With no server the gauge has no sample, so that no alert fires.
         let is_up = Family::<[(&str, &str); 0], Gauge>::default();
         registry.register(
             "pointsman_agent_limit_server_up",
-            "1 while limits are counted with the other pods",
+            "1 while limits are counted in the limit server",
             is_up.clone(),
         );
         let server = server?;
@@ -78,32 +95,25 @@ impl SharedLimits {
         let limits = Arc::new(Self {
             connection: Mutex::default(),
             is_up,
-            counted_alone: Counter::default(),
+            fallbacks: Counter::default(),
         });
-        let help = "Requests that this pod counted alone, as the limit server did not answer";
+        let help = "Requests that were counted without the limit server, as it did not answer";
         registry.register(
             "pointsman_agent_limit_fallbacks",
             help,
-            limits.counted_alone.clone(),
+            limits.fallbacks.clone(),
         );
         tokio::spawn(keep_connected(Arc::downgrade(&limits), server));
         Some(limits)
     }
 
-    /// As `Limits::take`. `None` if the server does not reply.
-    pub async fn take(
-        &self,
-        limits: &[BoundLimit],
-        chain: &FilterChain,
-        client: IpAddr,
-    ) -> Option<Result<(), Duration>> {
+    /// As `Pod::take`. `None` if the server does not reply.
+    pub async fn take(&self, charges: &[Charge]) -> Option<Result<(), Duration>> {
         let mut call = TAKE.prepare_invoke();
-        for BoundLimit { declared_by, limit } in limits {
-            let key = format!(
-                "pointsman:limit:{declared_by}:{}",
-                fingerprint(&Key::of(limit.scope, chain, client))
-            );
-            call.key(key).arg(per_second(*limit)).arg(limit.burst);
+        for charge in charges {
+            call.key(key_of(charge))
+                .arg(charge.quota.per_second())
+                .arg(charge.quota.burst);
         }
         let connection = self.connection.lock().clone();
         if let Some(mut connection) = connection {
@@ -113,8 +123,21 @@ impl SharedLimits {
                 Err(why) => self.give_up(&why),
             }
         }
-        self.counted_alone.inc();
+        self.fallbacks.inc();
         None
+    }
+
+    pub async fn give_back(&self, charges: &[Charge]) {
+        let mut call = GIVE_BACK.prepare_invoke();
+        for charge in charges {
+            call.key(key_of(charge));
+        }
+        let connection = self.connection.lock().clone();
+        if let Some(mut connection) = connection
+            && let Err(why) = in_time(call.invoke_async::<u64>(&mut connection)).await
+        {
+            self.give_up(&why);
+        }
     }
 
     fn give_up(&self, why: &str) {
@@ -122,7 +145,7 @@ impl SharedLimits {
             self.is_up.set(0);
             tracing::warn!(
                 error = why,
-                "the limit server does not answer, so this pod counts rate limits alone"
+                "the limit server does not answer, so rate limits are counted without it"
             );
         }
     }
@@ -147,7 +170,7 @@ async fn probe(connection: &mut MultiplexedConnection) -> Result<(), String> {
     .map(drop)
 }
 
-async fn keep_connected(limits: Weak<SharedLimits>, server: Client) {
+async fn keep_connected(limits: Weak<Valkey>, server: Client) {
     let mut has_complained = false;
     while let Some(limits) = limits.upgrade() {
         let open = limits.connection.lock().clone();
@@ -168,13 +191,13 @@ async fn keep_connected(limits: Weak<SharedLimits>, server: Client) {
                     *limits.connection.lock() = Some(connection);
                     limits.is_up.set(1);
                     has_complained = false;
-                    tracing::info!("rate limits are counted with the other pods");
+                    tracing::info!("rate limits are counted in the limit server");
                 }
                 Err(_) if std::mem::replace(&mut has_complained, true) => {}
                 Err(error) => {
                     tracing::warn!(
                         error,
-                        "cannot use the limit server, so this pod counts rate limits alone"
+                        "cannot use the limit server, so rate limits are counted without it"
                     )
                 }
             }
