@@ -63,6 +63,9 @@ dnsRecords: false
 # Default: those of the load balancer of the first engine's Service.
 gatewayAddresses: []
 
+# The TLS Secret, as NAMESPACE/NAME, that is shown for hosts with no other certificate. By default that is a self-signed one.
+defaultCertificate: ""
+
 ingress:
   # Make the IngressClass pointsman.
   createClass: true

@@ -149,7 +149,11 @@ fn without(
     let checksum = wanted.checksum.clone();
     let authorities = wanted.authorities.clone();
     let lacking = wanted.lacking.clone();
+    let default_pair = table
+        .default_certificate()
+        .and_then(|name| certificates.get(&Source::Copy(name.clone())).cloned());
     Arc::new(Desired {
+        default_pair,
         table,
         certificates,
         authorities,

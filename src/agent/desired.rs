@@ -32,6 +32,8 @@ pub struct Desired {
     pub checksum: String,
     pub table: Arc<Table>,
     pub certificates: BTreeMap<Source, KeyPair>,
+    /// The table's default certificate. It stays if a copy with the same names is chosen for hosts.
+    pub default_pair: Option<KeyPair>,
     /// The PEM of the CAs that hosts ask their clients for.
     pub authorities: BTreeMap<SecretName, Arc<str>>,
     /// Objects whose Secrets have not come. They fail closed.
@@ -39,11 +41,9 @@ pub struct Desired {
 }
 
 impl Desired {
-    /// A Gateway's own, with a name by which Caddy knows it.
+    /// With a name by which Caddy knows it.
     pub fn default_certificate(&self) -> Option<(&KeyPair, String)> {
-        let pair = self
-            .certificates
-            .get(&Source::Copy(self.table.default_certificate()?.clone()))?;
+        let pair = self.default_pair.as_ref()?;
         let Leaf {
             dns_names,
             common_name,
@@ -337,11 +337,9 @@ impl Known {
                 .map(|(route, _)| route),
         );
         let lacking = lacking.into_iter().cloned().collect();
-        let authorities = table.routes_in_scope().filter_map(|(key, route)| {
-            let name = (
-                key.namespace.clone(),
-                route.client_ca.as_ref()?.secret.clone(),
-            );
+        let authorities = table.routes_in_scope().filter_map(|(_, route)| {
+            let authority = route.client_ca.as_ref()?;
+            let name = (authority.namespace.clone(), authority.secret.clone());
             let pem = str::from_utf8(values.get(&name)?.get(CA_KEY)?).ok()?;
             Some((name, x509::with_separate_blocks(pem).into()))
         });
@@ -352,6 +350,10 @@ impl Known {
                 checksum: checksum.clone(),
                 table: table.clone(),
                 certificates,
+                default_pair: table
+                    .default_certificate()
+                    .and_then(|name| self.pairs.get(&Source::Copy(name.clone())))
+                    .cloned(),
                 authorities,
                 lacking,
             },

@@ -106,6 +106,9 @@ pub struct ServingFlags {
         help_heading = "Ingress"
     )]
     ingress_classes: Vec<String>,
+    /// The TLS Secret that is shown for hosts with no other certificate; by default a self-signed one
+    #[arg(long, env = "POINTSMAN_DEFAULT_CERTIFICATE", value_name = "NAMESPACE/NAME", value_parser = secret, help_heading = "Ingress")]
+    default_certificate: Option<String>,
     #[command(flatten)]
     pub nginx: NginxConfigFlag,
     #[command(flatten)]
@@ -148,6 +151,10 @@ impl ServingFlags {
         };
         Settings {
             ingress,
+            default_certificate: self
+                .default_certificate
+                .as_deref()
+                .and_then(namespace_and_name),
             infrastructure_keys: listed(&self.infrastructure_keys),
             ..self.permissions.settings()
         }
@@ -229,9 +236,21 @@ impl NginxConfigFlag {
     }
 
     pub fn name(&self) -> Option<SecretName> {
-        let (namespace, name) = self.ingress_nginx_config.as_ref()?.split_once('/')?;
-        Some((namespace.into(), name.into()))
+        namespace_and_name(self.ingress_nginx_config.as_ref()?)
     }
+}
+
+fn namespace_and_name(text: &str) -> Option<SecretName> {
+    let (namespace, name) = text.split_once('/')?;
+    Some((namespace.into(), name.into()))
+}
+
+/// An empty variable names none.
+fn secret(text: &str) -> Result<String, String> {
+    if !text.is_empty() {
+        gateway(text)?;
+    }
+    Ok(text.into())
 }
 
 fn config_map(text: &str) -> Result<String, String> {

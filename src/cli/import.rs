@@ -53,6 +53,7 @@ impl Import {
         if !self.nginx.is_given() && input.has_nginx_ingresses() {
             output::note(NginxConfigFlag::UNREAD);
         }
+        output::note(FORWARDING);
         let Imported {
             objects,
             mut findings,
@@ -79,6 +80,12 @@ impl Import {
                 count(findings.len(), "finding")
             )
         });
-        Ok(output::exit_code(!findings.is_empty()))
+        Ok(output::exit_code(
+            findings.iter().any(|finding| finding.reason != "Ignored"),
+        ))
     }
 }
+
+/// It holds for every Route, so it is no finding.
+const FORWARDING: &str = "a Route tells its backend of the client in X-Forwarded-For, -Host and -Proto, and sends no X-Real-IP \
+    or X-Request-ID; an Ingress that is served as it stands keeps all of its controller's headers and defaults";

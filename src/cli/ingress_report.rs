@@ -38,7 +38,7 @@ pub fn verdicts(compiled: &Compiled) -> Vec<IngressVerdict> {
                     .map(|it| it.fault.to_string()),
             );
             let verdict = match verdict.problems().next() {
-                None if reasons.is_empty() => Outcome::Same,
+                None if !verdict.differs() => Outcome::Same,
                 None => Outcome::Differs,
                 _ if verdict.serving == Serving::Current => Outcome::PartlyServed,
                 _ => Outcome::NotServed,

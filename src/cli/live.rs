@@ -430,9 +430,13 @@ impl Cluster {
         while let Some((name, answer)) = answers.next().await {
             match answer {
                 Ok(secret) => snapshot.secrets.extend(secret.map(|secret| {
+                    let allow_from = kube::ResourceExt::annotations(&secret)
+                        .get(crate::model::AllowFrom::ANNOTATION)
+                        .cloned();
                     (
                         name.clone(),
-                        SecretFacts::of(&GatewaySecret::values(secret)),
+                        SecretFacts::of(&GatewaySecret::values(secret))
+                            .allowing(allow_from.as_deref()),
                     )
                 })),
                 Err(error) if has_code(&error, 403) => {
@@ -479,6 +483,7 @@ impl Cluster {
                     identity: Ok(()),
                     authorities: Ok(()),
                     values: Default::default(),
+                    allow_from: Default::default(),
                 },
             )
         });

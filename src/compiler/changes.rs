@@ -7,6 +7,7 @@ use std::{
 };
 
 use super::lookups::{Lookup, Lookups};
+use super::translate::TraefikObjects;
 use super::{Compiled, Gateways, Grants, Input, Output, Retained, Snapshot, Tenants};
 use crate::model::{
     ClosedPlace, Entry, Host, Kind, Name, ObjectKey, Policy, PolicyTarget, TraefikKind, differing,
@@ -75,6 +76,11 @@ impl Changes {
         let secrets = changed_keys(secrets, &before.secrets)
             .chain(changed_keys(unreadable_secrets, &before.unreadable_secrets));
         changes.lookups.extend(secrets.cloned().map(Lookup::Secret));
+        changes.lookups.extend(
+            changed_keys(config_maps, &before.config_maps)
+                .cloned()
+                .map(Lookup::ConfigMap),
+        );
         if let Some(name) = &input.settings.ingress.nginx_config
             && config_maps.get(name) != before.config_maps.get(name)
         {
@@ -211,11 +217,13 @@ impl Changes {
                     if kind.name == TraefikKind::TLS_OPTION && &*name == "default" {
                         self.lookups.insert(Lookup::DefaultTlsOptions);
                     }
-                    self.lookups.insert(Lookup::Traefik {
-                        kind: kind.name,
-                        namespace,
-                        name,
-                    });
+                    for name in [TraefikObjects::as_referred_to(&name).into(), name] {
+                        self.lookups.insert(Lookup::Traefik {
+                            kind: kind.name,
+                            namespace: namespace.clone(),
+                            name,
+                        });
+                    }
                 }
             }
         }

@@ -19,6 +19,8 @@ pub(super) enum Lookup {
     /// Which Service or pod has it.
     Address(IpAddr),
     Secret(SecretName),
+    /// One of headers, which an Ingress names.
+    ConfigMap(SecretName),
     /// By its name or its UID.
     Plugin {
         namespace: Name,
@@ -92,6 +94,13 @@ impl Lookups {
     pub fn secrets(&self) -> impl Iterator<Item = &SecretName> {
         self.named.iter().filter_map(|lookup| match lookup {
             Lookup::Secret(name) => Some(name),
+            _ => None,
+        })
+    }
+
+    pub fn config_maps(&self) -> impl Iterator<Item = &SecretName> {
+        self.named.iter().filter_map(|lookup| match lookup {
+            Lookup::ConfigMap(name) => Some(name),
             _ => None,
         })
     }

@@ -163,6 +163,12 @@ pub(super) fn run(
         max_concurrent_requests: tenants.default_request_limit(),
         request_limits: tenants.request_limits(),
         confined_namespaces,
+        default_certificate: settings.default_certificate.clone().filter(|name| {
+            snapshot
+                .secrets
+                .get(name)
+                .is_some_and(|facts| facts.certificate.is_ok())
+        }),
         unpublished: false,
     };
     let closer = closures::Closer {
@@ -228,8 +234,15 @@ pub(super) fn run(
     compiled.wanted_secrets = compiled
         .all_lookups()
         .flat_map(Lookups::secrets)
+        .chain(&settings.default_certificate)
         .cloned()
         .collect();
+    let of_ingresses: Vec<_> = compiled
+        .all_lookups()
+        .flat_map(Lookups::config_maps)
+        .cloned()
+        .collect();
+    compiled.wanted_config_maps.extend(of_ingresses);
     Pass {
         compiled,
         outdated,

@@ -429,7 +429,7 @@ impl<'a> RouteCompiler<'_, 'a> {
         if let Some(authority) = route.client_ca.clone() {
             let field = "spec.tls.clientCA.secretName";
             let fault = self.resolver.unfit_secret(
-                namespace,
+                &authority.namespace,
                 &authority.secret,
                 field,
                 |facts| &facts.authorities,

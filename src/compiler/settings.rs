@@ -11,6 +11,8 @@ pub struct Settings {
     pub balance: Option<Balance>,
     pub kept_headers: KeptHeaders,
     pub acme_thumbprint: Option<String>,
+    /// The TLS Secret for the hosts that have no other certificate.
+    pub default_certificate: Option<SecretName>,
     /// Where the gateways look up names of one label, if that is known.
     pub gateway_namespace: Option<String>,
     pub ingress: IngressSettings,

@@ -13,8 +13,8 @@ use super::copy_on_write::CopyOnWrite;
 use super::{Accepted, Object, panics};
 use crate::api::VerificationStatus;
 use crate::cluster::discovery::{PodAddresses, Service, ServiceKey};
-use crate::compiler::translate::TraefikObjects;
-use crate::model::{CA_KEY, Entry, Kind, Name, ObjectKey, SecretName};
+use crate::compiler::translate::{SecretView, TraefikObjects};
+use crate::model::{AllowFrom, CA_KEY, Entry, Kind, Name, ObjectKey, SecretName};
 
 /// In the order of their keys, which come after all others.
 pub(super) const ROUTE_KINDS: [Kind; 6] = [
@@ -37,6 +37,8 @@ pub struct SecretFacts {
     /// Why it holds no usable CAs.
     pub authorities: Result<(), String>,
     pub values: crate::plugin::ValueFacts,
+    /// The namespaces whose Ingresses may verify clients against its CAs.
+    pub allow_from: AllowFrom,
 }
 
 impl SecretFacts {
@@ -50,6 +52,7 @@ impl SecretFacts {
                 identity: Err(why.clone()),
                 authorities: Err(why),
                 values: Default::default(),
+                allow_from: AllowFrom::default(),
             }
         })
     }
@@ -78,6 +81,27 @@ impl SecretFacts {
             identity,
             authorities,
             values: crate::plugin::ValueFacts::of(data),
+            allow_from: AllowFrom::default(),
+        }
+    }
+
+    /// `annotation` is the Secret's [`AllowFrom::ANNOTATION`].
+    pub fn allowing(self, annotation: Option<&str>) -> Self {
+        Self {
+            allow_from: AllowFrom::parse(annotation),
+            ..self
+        }
+    }
+
+    pub fn view(&self) -> SecretView<'_> {
+        SecretView {
+            keys: &self.keys,
+            has_certificate: self.certificate.is_ok(),
+            names: self
+                .certificate
+                .as_ref()
+                .map_or(&[], CertificateNames::valid_for),
+            allow_from: &self.allow_from,
         }
     }
 }

@@ -30,6 +30,7 @@ pub enum Reason {
     UidReference,
     // Of Ingresses.
     Differs,
+    Ignored,
     LeftOut,
     NotCarriedOver,
     // Gateway API's own.
@@ -161,6 +162,13 @@ impl Verdict {
     /// All that is wrong, without the warnings.
     pub fn problems(&self) -> impl Iterator<Item = &Problem> {
         self.refused.iter().chain(&self.unresolved)
+    }
+
+    /// Whether an Ingress is served otherwise than its controller served it.
+    pub fn differs(&self) -> bool {
+        self.warnings
+            .iter()
+            .any(|warning| warning.reason != Reason::Ignored)
     }
 
     pub fn is_faultless(&self) -> bool {

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use super::{
-    Backend, BasePath, Binding, CredentialUse, FilterKind, Filters, FixedResponse, HeaderChanges,
-    ObjectKey, Origins, PathPrefix, PathTemplate, Pattern, Phase, RateLimit, Redirect, Refusal,
-    RequestTarget, Sharing, SignIn, TenantId, find_filter,
+    AskedFirst, Backend, BasePath, Binding, CredentialUse, FilterKind, Filters, FixedResponse,
+    HeaderChanges, ObjectKey, Origins, PathPrefix, PathTemplate, Pattern, Phase, RateLimit,
+    Redirect, Refusal, RequestTarget, Sharing, SignIn, TenantId, find_filter,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -179,7 +179,10 @@ impl Forward {
     /// The path and query that the backend gets.
     pub fn rewrite(&self, method: &str, target: &RequestTarget) -> Result<String, Refusal> {
         self.chain.check_request_line(method, target)?;
-        let rewritten = if self.filters().has(FilterKind::QueryAllowlist) {
+        let emulated = find_filter!(self.filters(), Emulation).and_then(|it| it.rewrite(target));
+        let rewritten = if let Some(rewritten) = emulated {
+            rewritten?
+        } else if self.filters().has(FilterKind::QueryAllowlist) {
             self.path.apply(&target.with_escaped_semicolons())?
         } else {
             self.path.apply(target)?
@@ -204,6 +207,22 @@ impl PathRewrite {
 }
 
 impl FilterChain {
+    /// With only those plugins and limits that come before a return.
+    pub(super) fn with_guards_of(&self, asked: AskedFirst) -> Self {
+        let mut chain = self.clone();
+        match asked {
+            AskedFirst::All => {}
+            AskedFirst::Policies => chain
+                .plugins
+                .retain(|plugin| plugin.declared_by != self.route),
+            AskedFirst::Nobody => {
+                chain.plugins.clear();
+                chain.limits.clear();
+            }
+        }
+        chain
+    }
+
     /// The object whose filter of this kind wins.
     pub fn origin(&self, kind: FilterKind) -> &ObjectKey {
         self.origins.of(kind).last().unwrap_or(&self.route)

@@ -73,6 +73,17 @@ impl Conditions {
             })
     }
 
+    /// Whether only the agent can tell if they hold.
+    pub fn look_ahead(&self) -> bool {
+        self.path_regex.as_ref().is_some_and(Pattern::looks_ahead)
+    }
+
+    /// Whether they only count as holding, because a look-ahead has met its bound on steps.
+    pub(super) fn are_undecided_for(&self, target: &RequestTarget) -> bool {
+        let gives_up = |pattern: &Pattern| pattern.gives_up_on(&DecodedPath::of(&target.path).text);
+        self.look_ahead() && self.path_regex.as_ref().is_some_and(gives_up)
+    }
+
     /// Whether they hold for every request that meets all of `met`, as far as that is plain.
     pub fn follow_from(&self, met: &[&Self]) -> bool {
         let Self {

@@ -89,6 +89,7 @@ impl Route {
         cost += long_names(&self.hosts);
         cost += stored(self, written_bytes(&self.hosts));
         cost += compiled_patterns(&self.matcher);
+        cost += super::find_filter!(self.filters, Emulation).map_or(Cost::ZERO, |it| it.cost());
         cost += configs(self.filters.plugins());
         cost += BACKEND_REF * (further_backends + self.filters.mirrors().len());
         if let Destination::Backend(backend) = &self.destination {

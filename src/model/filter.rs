@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use strum::EnumDiscriminants;
 
 use super::{
-    BasePath, Binding, CircuitBreaker, Concurrency, Connection, Cors, ErrorPage, HeaderChanges,
-    HeaderLine, HealthCheck, LoadBalancer, Name, PathTemplate, Plugins, RateLimit, Sharing,
-    is_default,
+    BasePath, Binding, CircuitBreaker, Concurrency, Connection, Cors, Emulation, ErrorPage,
+    HeaderChanges, HeaderLine, HealthCheck, LoadBalancer, Name, PathTemplate, Plugins, RateLimit,
+    Sharing, is_default,
 };
 
 /// A request meets the filters in this order, and its response then meets those from
@@ -20,6 +20,8 @@ use super::{
 pub enum Filter {
     /// The only query parameters that a request may have.
     QueryAllowlist(Vec<String>),
+    /// Its parts apply at several points.
+    Emulation(Arc<Emulation>),
     RateLimit(RateLimit),
     Plugins(Plugins),
     /// In bytes.
@@ -135,6 +137,7 @@ impl Filter {
     pub fn is_guard(&self) -> bool {
         match self {
             Self::QueryAllowlist(_) => true,
+            Self::Emulation(emulation) => emulation.is_guard(),
             Self::Plugins(plugins) => plugins.items.iter().any(Binding::may_guard),
             _ => false,
         }

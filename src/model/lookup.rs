@@ -6,8 +6,8 @@ use super::precedence::Ranked;
 use super::{
     ACME_CHALLENGE_PATH, Action, ClientCa, Details, FilterChain, Filters, FixedResponse, Forward,
     Host, Location, Name, ObjectKey, PathMatch, PathPrefix, Refusal, ReplyKind, Request,
-    RequestHead, RequestTarget, Route, Rule, SignInStep, Table, VirtualHost, Weighted,
-    is_preflight,
+    RequestHead, RequestTarget, Return, Returned, Route, Rule, SignInStep, Table, Variables,
+    VirtualHost, Weighted, find_filter, is_preflight,
 };
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
@@ -193,6 +193,9 @@ impl Table {
         let place = first_to_take(&target);
         let normalized = target.normalized();
         let winner = place.map(|place| &virtual_host.rules[place]);
+        if winner.is_some_and(|rule| rule.route.matcher.conditions.are_undecided_for(&target)) {
+            return Err(Refusal::InvalidPath);
+        }
         let solver = winner.filter(|rule| rule.solves_challenges());
         if self.takes_challenges(virtual_host)
             && target.path.starts_with(ACME_CHALLENGE_PATH)
@@ -246,7 +249,10 @@ impl Table {
             _ => None,
         };
         let outcome = if let Some(refusal) = refusal {
-            Outcome::Refuse(refusal)
+            let emulated = winner.filter(|_| refusal == Refusal::ClientCertificateRequired);
+            emulated
+                .and_then(|rule| rule.without_certificate(request, &target))
+                .unwrap_or(Outcome::Refuse(refusal))
         } else if response.is_some_and(|it| it.cors().is_some())
             && is_preflight(head.method, &request.headers)
         {
@@ -256,6 +262,11 @@ impl Table {
                 chain: found.chain.clone(),
                 step: found.step,
             }
+        } else if let Some(returned) = winner
+            .filter(|_| exception.is_none())
+            .and_then(|rule| rule.returned(request, &target))
+        {
+            returned
         } else {
             outcome(
                 exception
@@ -392,6 +403,58 @@ impl VirtualHost {
 }
 
 impl Rule {
+    /// What its emulation responds with in place of the backend, if anything.
+    fn returned(&self, request: &Request, target: &RequestTarget) -> Option<Outcome> {
+        let emulation = find_filter!(self.route.filters, Emulation)?;
+        self.first_return(&emulation.returns, request, target)
+    }
+
+    /// A client that lacks a certificate is sent to HTTPS, or gets the emulation's refusal.
+    fn without_certificate(&self, request: &Request, target: &RequestTarget) -> Option<Outcome> {
+        let emulation = find_filter!(self.route.filters, Emulation)?;
+        let returns = if request.secure {
+            Vec::from_iter(emulation.without_certificate.clone())
+        } else {
+            emulation
+                .returns
+                .iter()
+                .filter(|it| it.leads_to_https())
+                .cloned()
+                .collect()
+        };
+        self.first_return(&returns, request, target)
+    }
+
+    fn first_return(
+        &self,
+        returns: &[Return],
+        request: &Request,
+        target: &RequestTarget,
+    ) -> Option<Outcome> {
+        let chain = self.action.legs().find_map(Action::chain)?;
+        let variables = Variables::of(request, target);
+        // A policy's response takes the place of all others.
+        let mut returns = returns
+            .iter()
+            .filter(|it| chain.responder.is_none() || it.leads_to_https());
+        returns.find_map(|one| {
+            let chain = || Arc::new(chain.with_guards_of(one.asked_first));
+            Some(match one.respond(&variables).transpose()? {
+                Err(refusal) => Outcome::Refuse(refusal),
+                Ok(Returned::ToHttps { target }) => Outcome::RedirectToHttps { target },
+                Ok(Returned::Redirect(location)) => Outcome::Redirect {
+                    chain: chain(),
+                    status: one.status,
+                    location,
+                },
+                Ok(Returned::Response(response)) => Outcome::Respond {
+                    chain: chain(),
+                    response: Arc::new(response),
+                },
+            })
+        })
+    }
+
     pub fn takes_every_path(&self) -> bool {
         self.route.matcher.path == PathMatch::default()
             && self.route.matcher.conditions.path_regex.is_none()

@@ -39,12 +39,15 @@ pub enum RedirectPath {
 
 /// Where one request is sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Location {
-    secure: bool,
-    host: String,
-    /// `None` for the gateway's own HTTPS port.
-    port: Option<u16>,
-    target: String,
+pub enum Location {
+    Made {
+        secure: bool,
+        host: String,
+        /// `None` for the gateway's own HTTPS port.
+        port: Option<u16>,
+        target: String,
+    },
+    AsWritten(String),
 }
 
 fn default_port(secure: bool) -> u16 {
@@ -77,7 +80,7 @@ impl Redirect {
             .to_string(),
             RedirectPath::Prefix { strip, add } => target.rewritten(strip, add),
         };
-        Location {
+        Location::Made {
             secure,
             host: self.host.as_ref().map_or(name, Host::as_str).into(),
             port,
@@ -87,13 +90,25 @@ impl Redirect {
 }
 
 impl Location {
-    pub fn url(&self, public_https_port: u16) -> String {
-        let Self {
-            secure,
-            host,
-            port,
+    pub(super) fn over_https(host: &str, target: String) -> Self {
+        Self::Made {
+            secure: true,
+            host: host.into(),
+            port: None,
             target,
-        } = self;
+        }
+    }
+
+    pub fn url(&self, public_https_port: u16) -> String {
+        let (secure, host, port, target) = match self {
+            Self::Made {
+                secure,
+                host,
+                port,
+                target,
+            } => (secure, host, port, target),
+            Self::AsWritten(url) => return url.clone(),
+        };
         let port = port.unwrap_or(public_https_port);
         let scheme = if *secure { "https" } else { "http" };
         if port == default_port(*secure) {

@@ -1,5 +1,7 @@
 //! A request, read as both proxies read it.
 
+use std::{net::IpAddr, sync::Arc};
+
 use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 
 use super::path::{NOT_IN_PATH, has_dot_segment, has_empty_segment, has_whole_escapes};
@@ -33,9 +35,20 @@ pub struct Request {
     pub secure: bool,
     /// The proxy has verified a client certificate against this host's CAs.
     pub has_certificate: bool,
+    pub peer: Peer,
     pub headers: http::HeaderMap,
     /// The calling namespace, for a request to the egress port.
     pub caller: Option<Name>,
+}
+
+/// Who sent a request.
+#[derive(Clone, Debug, Default)]
+pub struct Peer {
+    pub address: Option<IpAddr>,
+    /// The certificate that the proxy has verified, as DER.
+    pub certificate: Option<Arc<[u8]>>,
+    /// Random, and new for each request.
+    pub request_id: u128,
 }
 
 impl Request {

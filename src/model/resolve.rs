@@ -12,7 +12,8 @@ use super::{
 };
 
 /// The filters that apply to the gateway's own responses too.
-const ON_OWN_RESPONSES: [FilterKind; 3] = [
+const ON_OWN_RESPONSES: [FilterKind; 4] = [
+    FilterKind::Emulation,
     FilterKind::ErrorPages,
     FilterKind::ResponseHeaders,
     FilterKind::Cors,

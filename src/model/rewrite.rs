@@ -121,11 +121,13 @@ impl PathTemplate {
         target: &RequestTarget,
     ) -> Result<RequestTarget, Refusal> {
         let decoded = DecodedPath::of(&target.path);
-        let groups = pattern.and_then(|pattern| pattern.captures(&decoded.text));
+        let groups = pattern.and_then(|pattern| pattern.groups_in(&decoded.text));
         let parts = self.0.iter().map(|part| match part {
             Part::Text(text) => text.as_str(),
             Part::Group(number) => {
-                let group = groups.as_ref().and_then(|groups| groups.get_group(*number));
+                let group = groups
+                    .as_ref()
+                    .and_then(|groups| groups.get(number.checked_sub(1)?));
                 let sent = group.and_then(|it| {
                     target
                         .path

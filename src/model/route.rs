@@ -59,7 +59,7 @@ pub enum Destination {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BackendRef {
     pub alias: Name,
-    /// At least 1.
+    /// At least 1, unless it is only a fallback.
     pub weight: u32,
 }
 

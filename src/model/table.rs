@@ -42,6 +42,9 @@ pub struct GlobalSettings {
     /// name, as a copy for each of those would cost too much.
     #[serde(skip_serializing_if = "is_default")]
     pub confined_namespaces: BTreeSet<Name>,
+    /// The TLS Secret for the hosts that have no other certificate.
+    #[serde(skip_serializing_if = "is_default")]
+    pub default_certificate: Option<SecretName>,
     /// Respond with 503 to everything.
     #[serde(skip_serializing_if = "is_default")]
     pub unpublished: bool,
@@ -299,13 +302,18 @@ impl Table {
             .flat_map(|gateway| self.listeners(gateway));
         brought
             .chain(listeners.flat_map(|listener| listener.certificates.iter().cloned()))
+            .chain(self.default_certificate().cloned())
             .collect()
     }
 
-    /// What a Gateway shows when no certificate has the name that a client asks for: that of a listener with no hostname.
+    /// What is shown when no certificate has the name that a client asks for. A Gateway has that of its listener with
+    /// no hostname, and the installation's is for the chart's own pods.
     pub fn default_certificate(&self) -> Option<&SecretName> {
+        let Some(gateway) = self.scope() else {
+            return self.gateway.default_certificate.as_ref();
+        };
         let hostless = self
-            .listeners(self.scope()?)
+            .listeners(gateway)
             .filter(|listener| listener.id.hostname.is_any());
         hostless.flat_map(|listener| &listener.certificates).next()
     }
@@ -357,15 +365,16 @@ impl Table {
 
     /// Whether [`Self::secrets`] is the same for both, as far as their differences alone can show.
     pub fn needs_same_secrets(&self, other: &Self) -> bool {
-        self.differences(other).into_iter().all(|key| {
-            let [ours, theirs] = [self, other].map(|it| {
-                it.entries
-                    .get(key)
-                    .into_iter()
-                    .flat_map(|it| secrets_of(key, it))
-            });
-            ours.eq(theirs)
-        })
+        self.gateway.default_certificate == other.gateway.default_certificate
+            && self.differences(other).into_iter().all(|key| {
+                let [ours, theirs] = [self, other].map(|it| {
+                    it.entries
+                        .get(key)
+                        .into_iter()
+                        .flat_map(|it| secrets_of(key, it))
+                });
+                ours.eq(theirs)
+            })
     }
 
     /// Every Secret that agents need, with the keys that they need of it.
@@ -373,6 +382,12 @@ impl Table {
         let mut needed: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
         for (_, name, key) in self.secret_uses() {
             needed.entry(name).or_default().insert(key);
+        }
+        if let Some(name) = &self.gateway.default_certificate {
+            needed
+                .entry(name.clone())
+                .or_default()
+                .extend(["tls.crt", "tls.key"]);
         }
         needed
     }
@@ -476,7 +491,7 @@ fn secrets_of<'a>(
         .filter_map(|route| route.client_ca.as_deref());
     let clients = clients
         .filter(|it| it.fault.is_none())
-        .map(move |it| own(&it.secret));
+        .map(|it| (it.namespace.clone(), it.secret.clone()));
     let authorities = backends
         .filter_map(|tls| tls.authority_secret())
         .chain(clients);

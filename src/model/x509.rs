@@ -10,7 +10,7 @@ use rustls::{
 };
 use x509_parser::extensions::{GeneralName, ParsedExtension};
 use x509_parser::objects::{oid_registry, oid2abbrev};
-use x509_parser::x509::AttributeTypeAndValue;
+use x509_parser::x509::{AttributeTypeAndValue, X509Name};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Validity {
@@ -27,6 +27,16 @@ impl Validity {
 /// A certificate's subject as RFC 4514 writes it, in ASCII, so that no part can pose as another or end a header.
 pub fn subject(der: &[u8]) -> Option<String> {
     let (_, certificate) = x509_parser::parse_x509_certificate(der).ok()?;
+    Some(distinguished(certificate.subject()))
+}
+
+/// As [`subject`].
+pub fn issuer(der: &[u8]) -> Option<String> {
+    let (_, certificate) = x509_parser::parse_x509_certificate(der).ok()?;
+    Some(distinguished(certificate.issuer()))
+}
+
+fn distinguished(name: &X509Name<'_>) -> String {
     let attribute = |attribute: &AttributeTypeAndValue<'_>| {
         let kind = attribute.attr_type();
         let name =
@@ -45,13 +55,12 @@ pub fn subject(der: &[u8]) -> Option<String> {
             value.iter().enumerate().map(escape).collect::<String>()
         )
     };
-    let parts = certificate
-        .subject()
+    let parts = name
         .iter()
         .map(|part| Vec::from_iter(part.iter().map(attribute)).join("+"));
     let mut parts: Vec<_> = parts.collect();
     parts.reverse();
-    Some(parts.join(","))
+    parts.join(",")
 }
 
 /// Whether one of the system's CAs vouches for a server's chain, whatever the date.

@@ -17,7 +17,7 @@ use reqwest::{
 };
 use rustls::{ClientConfig, RootCertStore};
 
-use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, GlobalSettings, Origin, Resolver};
+use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, GlobalSettings, Origin, Resolver, ServerVerifier};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// Firewalls such as AWS WAF block a request that has none. A request's own wins over this.
@@ -25,9 +25,16 @@ const USER_AGENT: &str = concat!("pointsman/", env!("CARGO_PKG_VERSION"));
 
 const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
+/// Which certificates a server may show.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Trust {
+    System,
+    Any,
+}
+
 pub struct Outbound {
     /// Each namespace has its own client, so that none reuses a connection that only another may open.
-    clients: Mutex<LruCache<Origin, Client>>,
+    clients: Mutex<LruCache<(Origin, Trust), Client>>,
     resolver: Arc<dyn Resolver>,
     turn: AtomicUsize,
 }
@@ -44,6 +51,17 @@ impl Outbound {
     /// A request on behalf of `namespace`. Errors here and in [`send`] leave the URL out, as its query may be private.
     pub fn request(
         &self,
+        gateway: &GlobalSettings,
+        namespace: &str,
+        method: Method,
+        url: &str,
+    ) -> Result<RequestBuilder, String> {
+        self.request_trusting(Trust::System, gateway, namespace, method, url)
+    }
+
+    pub fn request_trusting(
+        &self,
+        trust: Trust,
         gateway: &GlobalSettings,
         namespace: &str,
         method: Method,
@@ -69,15 +87,18 @@ impl Outbound {
                 .map_err(|()| "its URL is malformed")?;
         }
         let new_client = || {
-            client(CheckedDns {
-                resolver: self.resolver.clone(),
-                origin: origin.clone(),
-            })
+            client(
+                trust,
+                CheckedDns {
+                    resolver: self.resolver.clone(),
+                    origin: origin.clone(),
+                },
+            )
         };
         let client = self
             .clients
             .lock()
-            .try_get_or_insert_ref(&origin, new_client)?
+            .try_get_or_insert((origin.clone(), trust), new_client)?
             .clone();
         Ok(client
             .request(method, url)
@@ -104,7 +125,7 @@ impl Outbound {
     }
 }
 
-fn client(resolver: CheckedDns) -> Result<Client, String> {
+fn client(trust: Trust, resolver: CheckedDns) -> Result<Client, String> {
     // Read once. A machine with no certificate authorities can still use plain HTTP.
     static ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
         let mut roots = RootCertStore::empty();
@@ -118,6 +139,10 @@ fn client(resolver: CheckedDns) -> Result<Client, String> {
         .map_err(|error| failed(&error))?
         .with_root_certificates(ROOTS.clone())
         .with_no_client_auth();
+    if trust == Trust::Any {
+        tls.dangerous()
+            .set_certificate_verifier(Arc::new(ServerVerifier::of_any_certificate()));
+    }
     tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Client::builder()
         .user_agent(USER_AGENT)

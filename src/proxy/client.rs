@@ -8,16 +8,17 @@ use ipnet::IpNet;
 
 use crate::render::wire;
 
-/// The subject of the certificate that the proxy has verified.
-pub fn subject(headers: &HeaderMap) -> Option<String> {
+/// The certificate that the proxy has verified, as DER.
+pub fn certificate(headers: &HeaderMap) -> Option<Vec<u8>> {
     let chain: Vec<u8> =
         percent_encoding::percent_decode(headers.get(wire::CLIENT_CERTIFICATE)?.as_bytes())
             .collect();
-    crate::model::x509::subject(
-        &BASE64_STANDARD
-            .decode(chain.split(|byte| *byte == b',').next()?)
-            .ok()?,
-    )
+    let leaf = chain.split(|byte| *byte == b',').next()?;
+    // Caddy sends the header empty when there is none.
+    BASE64_STANDARD
+        .decode(leaf)
+        .ok()
+        .filter(|der| !der.is_empty())
 }
 
 pub fn is_secure(headers: &HeaderMap) -> bool {

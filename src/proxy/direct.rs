@@ -135,9 +135,10 @@ pub fn fixed(
         body,
     }: &FixedResponse,
 ) -> Result<Response<Body>, Refusal> {
-    let response = Response::builder()
-        .status(*status)
-        .header(header::CONTENT_TYPE, content_type.as_bytes());
+    let mut response = Response::builder().status(*status);
+    if !content_type.is_empty() {
+        response = response.header(header::CONTENT_TYPE, content_type.as_bytes());
+    }
     response
         .body(body.clone().into())
         .map_err(|_| Refusal::Unavailable)

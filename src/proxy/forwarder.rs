@@ -11,6 +11,7 @@ use super::State;
 use super::backend::{BackendClient, Exchange, gateway_timeout};
 use super::balancing::{Balancer, Choice, ConcurrencyLimits};
 use super::body::RequestBody;
+use super::emulation::Tries;
 use super::filters::{Checker, affinity, buffer, locations};
 use super::request::{self, AdmittedRequest};
 use crate::model::{
@@ -64,24 +65,30 @@ impl Forwarder {
         dialled: &mut Option<Name>,
     ) -> Result<Response<Body>, Denial> {
         let forward = &*admitted.forward;
-        let mut retry = None;
+        let filters = forward.filters();
+        if let Some(bytes) = find_filter!(filters, MaxRequestBody) {
+            body.limit(*bytes);
+        }
+        let received = body.progress();
+        if filters.has(FilterKind::BufferRequest) {
+            body = Box::pin(buffer::apply(head, body, &admitted.tenant)).await?;
+        } else if !body.is_end_stream()
+            && find_filter!(filters, Emulation).is_some_and(|it| it.measures_body)
+        {
+            body = Box::pin(buffer::measure(head, body, &admitted.tenant)).await?;
+        }
+        let tries = Tries::of(filters, &head.method);
+        let emulated_retry = tries.as_ref().map(Tries::retry);
+        let retry = find_filter!(filters, Retry)
+            .filter(|_| head.method.is_idempotent())
+            .or(emulated_retry.as_ref());
         let mut _replay_memory = None;
-        for filter in forward.filters().iter() {
-            match filter {
-                Filter::MaxRequestBody(bytes) => body.limit(*bytes),
-                Filter::BufferRequest(_) => {
-                    body = Box::pin(buffer::apply(head, body, &admitted.tenant)).await?
-                }
-                Filter::Retry(settings) if head.method.is_idempotent() => {
-                    if !body.is_end_stream() {
-                        _replay_memory = Some(admitted.tenant.reserve(MAX_REPLAY_BYTES)?);
-                        body.keep(MAX_REPLAY_BYTES);
-                    }
-                    admitted.tenant.earn_retry();
-                    retry = Some(settings);
-                }
-                _ => {}
+        if retry.is_some() {
+            if !body.is_end_stream() {
+                _replay_memory = Some(admitted.tenant.reserve(MAX_REPLAY_BYTES)?);
+                body.keep(MAX_REPLAY_BYTES);
             }
+            admitted.tenant.earn_retry();
         }
         let mut permit = None;
         if forward.filters().has(FilterKind::Concurrency) {
@@ -107,10 +114,11 @@ impl Forwarder {
 
         if let Some(retry) = retry {
             for _ in 0..retry.attempts {
-                if !calls_for_retry(retry, &exchange)
-                    || !progress.is_kept_whole()
-                    || !admitted.tenant.may_retry()
-                {
+                let is_called_for = match &tries {
+                    Some(tries) => tries.call_for_another(&exchange),
+                    None => calls_for_retry(retry, &exchange),
+                };
+                if !is_called_for || !progress.is_kept_whole() || !admitted.tenant.may_retry() {
                     break;
                 }
                 tokio::time::sleep(with_jitter(retry.backoff)).await;
@@ -143,7 +151,7 @@ impl Forwarder {
             under_way = choice.begin(&endpoint);
         }
         *dialled = Some(endpoint.address.clone());
-        if progress.is_too_large() {
+        if received.is_too_large() {
             return Err(Refusal::BodyTooLarge.into());
         }
         let mut response = response?;

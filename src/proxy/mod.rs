@@ -9,6 +9,7 @@ mod body;
 mod budgets;
 pub mod client;
 mod direct;
+mod emulation;
 mod filters;
 mod finished;
 mod forwarder;

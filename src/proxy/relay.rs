@@ -15,6 +15,7 @@ use tokio_util::task::TaskTracker;
 use super::backend::{BackendClient, Dialer};
 use super::body::RequestBody;
 use super::budgets::{Budgets, Tenant};
+use super::emulation::{self, Emulated, PodLimits};
 use super::filters::error_pages::{self, Author, ErrorPages, Failed};
 use super::filters::{Checker, affinity, compress, response_headers};
 use super::forwarder::{self, Forwarder};
@@ -25,7 +26,7 @@ use super::request::{self, AdmittedRequest};
 use super::{Callers, Dependencies, Settings, client, direct};
 use crate::model::{
     CLIENT_SUBJECT_HEADER, Decision, FilterChain, FilterKind, Filters, Forward, Name, Outcome,
-    PORT_HEADER, PageService, Refusal, Request, Series, Table, Weighted,
+    PORT_HEADER, PageService, Peer, Refusal, Request, Series, Table, Weighted, x509,
 };
 use crate::plugin::{Call, Changes, Denial, Proofs, credentials};
 use crate::render::wire;
@@ -44,6 +45,7 @@ pub struct Relay {
     recorder: Arc<dyn Recorder>,
     budgets: Arc<Budgets>,
     error_pages: ErrorPages,
+    pod_limits: PodLimits,
     metrics: Metrics,
     /// Connections from the proxy, and those that were upgraded.
     pub(super) tasks: TaskTracker,
@@ -70,6 +72,7 @@ enum Admission {
 struct Additions {
     filters: Filters,
     cookies: Vec<HeaderValue>,
+    emulated: Option<Box<Emulated>>,
 }
 
 impl Relay {
@@ -105,6 +108,7 @@ impl Relay {
                 concurrency: Default::default(),
             }),
             error_pages,
+            pod_limits: PodLimits::default(),
             settings,
             callers,
             recorder,
@@ -177,8 +181,15 @@ impl Relay {
         let is_forwarded = matches!(admission, Ok(Admission::Forward { .. }));
         let response = match admission {
             Ok(admission) => {
-                self.fulfil(table, &mut head, admission, body, recording)
-                    .await
+                self.fulfil(
+                    table,
+                    &mut head,
+                    admission,
+                    body,
+                    additions.emulated.as_deref_mut(),
+                    recording,
+                )
+                .await
             }
             Err(denial) => Err(denial),
         };
@@ -207,6 +218,9 @@ impl Relay {
                     .tenant(table, namespace.unwrap_or(&service.namespace))
             };
             response = Box::pin(self.error_pages.replace(page, failed, tenant_of, response)).await;
+        }
+        if let Some(emulated) = additions.emulated {
+            response = emulated.finish(response, &mut additions.cookies);
         }
         response_headers::apply(&additions.filters, &head.headers, response.headers_mut());
         for cookie in additions.cookies {
@@ -240,6 +254,14 @@ impl Relay {
             .ok_or(Refusal::Unavailable)?;
         recording.request.client = Some(client);
         let mut request = self.read(head, client, recording).await?;
+        let virtual_host = table
+            .virtual_host_for(&request.host)
+            .filter(|_| request.caller.is_none());
+        // Before any route is asked, since a snippet's `$http_cookie` could give a session away.
+        let mut proofs = Proofs::default();
+        if virtual_host.is_some_and(|virtual_host| virtual_host.has_sign_in()) {
+            proofs.take_cookies(&mut request.headers);
+        }
         let Decision {
             outcome,
             response,
@@ -253,13 +275,20 @@ impl Relay {
                 None => table.virtual_host_name(&request.host).cloned(),
             },
         };
-        let virtual_host = table
-            .virtual_host_for(&request.host)
-            .filter(|_| request.caller.is_none());
         let unmatched = virtual_host.map(|virtual_host| &virtual_host.unmatched);
         additions.filters = response.or(unmatched).cloned().unwrap_or_default();
 
-        let outcome = self.choose_backend(outcome, &request.headers);
+        if let Some(target) = &target {
+            additions.emulated = Emulated::of(
+                &additions.filters,
+                &request,
+                target,
+                &head.headers,
+                &outcome,
+            )?;
+        }
+        let outcome =
+            self.choose_backend(outcome, &request.headers, additions.emulated.as_deref_mut());
         let chain = match &outcome {
             Outcome::Forward { forward, .. } => {
                 additions.filters = forward.filters().clone();
@@ -285,10 +314,6 @@ impl Relay {
         let ticket = tenant.admit_request(REQUEST_BYTES + HEAD_COPIES * head_bytes(head));
         recording.ticket = Some(ticket.inspect_err(|_| self.metrics.count_overload())?);
 
-        let mut proofs = Proofs::default();
-        if virtual_host.is_some_and(|virtual_host| virtual_host.has_sign_in()) {
-            proofs.take_cookies(&mut request.headers);
-        }
         let public_host = request.headers.get("x-forwarded-host");
         let mut call = Box::new(Call {
             method: request.method,
@@ -306,6 +331,12 @@ impl Relay {
             consumers: Vec::new(),
             proofs,
         });
+        if let Some(emulated) = &mut additions.emulated {
+            if matches!(outcome, Outcome::Forward { .. }) {
+                emulated.count(&self.pod_limits, &chain.route)?;
+            }
+            emulated.before_guards(&mut call);
+        }
         let verdict = self.forwarder.checker.run(table, &chain, &mut call).await;
         additions.cookies = std::mem::take(&mut call.cookies);
         if let Some(consumer) = call.consumer() {
@@ -347,7 +378,8 @@ impl Relay {
             _ => return Err(Refusal::Forbidden.into()),
         };
         let caller = recording.request.caller().map(Name::from);
-        let subject = client::subject(&head.headers);
+        let certificate = client::certificate(&head.headers);
+        let subject = certificate.as_deref().and_then(x509::subject);
         let service_account = recording.request.service_account.clone();
         if let Some(name) = service_account.as_deref().or(subject.as_deref()) {
             recording.request.set_consumer(name);
@@ -366,6 +398,11 @@ impl Relay {
                 .unwrap_or_default(),
             secure: client::is_secure(&headers),
             has_certificate: subject.is_some(),
+            peer: Peer {
+                address: Some(client),
+                certificate: certificate.map(Into::into),
+                request_id: fastrand::u128(..),
+            },
             headers,
             caller,
         })
@@ -385,7 +422,12 @@ impl Relay {
     }
 
     /// Of a split: the backend that the client's affinity cookie names, or else one by weight.
-    fn choose_backend(&self, outcome: Outcome, sent: &HeaderMap) -> Outcome {
+    fn choose_backend(
+        &self,
+        outcome: Outcome,
+        sent: &HeaderMap,
+        emulated: Option<&mut Emulated>,
+    ) -> Outcome {
         let Outcome::Split(mut legs) = outcome else {
             return outcome;
         };
@@ -406,7 +448,14 @@ impl Relay {
             })
         };
         match legs.iter().position(is_remembered).or_else(by_weight) {
-            Some(place) => legs.swap_remove(place).value,
+            Some(place) => {
+                let fallback = emulated.and_then(|it| {
+                    it.fall_back(place, |at| {
+                        emulation::is_ready(&self.forwarder.state, legs.get(at))
+                    })
+                });
+                legs.swap_remove(fallback.unwrap_or(place)).value
+            }
             None => Outcome::Refuse(Refusal::UpstreamNotFound),
         }
     }
@@ -450,6 +499,7 @@ impl Relay {
         head: &mut Parts,
         admission: Admission,
         body: RequestBody,
+        mut emulated: Option<&mut Emulated>,
         recording: &mut Recording,
     ) -> Result<Response<Body>, Denial> {
         let (response, chain) = match admission {
@@ -479,7 +529,13 @@ impl Relay {
                     tenant: &tenant,
                 };
                 mirror::send_copies(&self.forwarder, original);
-                let admitted = AdmittedRequest::new(table, tenant, forward, &target, *call)?;
+                if let Some(emulated) = &mut emulated {
+                    emulated.yield_to(&call, &forward);
+                }
+                let mut admitted = AdmittedRequest::new(table, tenant, forward, &target, *call)?;
+                if let Some(emulated) = emulated {
+                    emulated.after_guards(&mut admitted);
+                }
                 let dialled = &mut recording.request.endpoint;
                 let response = self
                     .forwarder
@@ -515,5 +571,6 @@ async fn tidy(relay: Weak<Relay>) {
         relay.forwarder.balancer.tidy();
         relay.forwarder.concurrency.tidy();
         relay.budgets.tidy();
+        relay.pod_limits.tidy();
     }
 }

@@ -44,6 +44,8 @@ pub struct AdmittedRequest {
     pub public_host: String,
     /// What each retry costs.
     pub retry_charges: Vec<Charge>,
+    /// The Host for the backend, in place of its usual one.
+    pub host: Option<String>,
 }
 
 impl AdmittedRequest {
@@ -124,6 +126,7 @@ impl AdmittedRequest {
             secure,
             public_host,
             retry_charges,
+            host: None,
         })
     }
 
@@ -136,10 +139,11 @@ impl AdmittedRequest {
         body: B,
     ) -> Request<B> {
         let mut headers = self.headers.clone();
+        let usual_host = || self.forward.backend.host_for(endpoint, host(head));
         change(
             &mut headers,
             "host",
-            Some(&self.forward.backend.host_for(endpoint, host(head))),
+            Some(&self.host.clone().unwrap_or_else(usual_host)),
         );
         if let Some(length) = head.headers.get(header::CONTENT_LENGTH) {
             headers.insert(header::CONTENT_LENGTH, length.clone());

@@ -65,7 +65,7 @@ impl<'a> Abilities<'a> {
     }
 
     /// Whether the proxy has an agent, and hands it all requests of a host that is costly to load, has
-    /// error pages, or signs browsers in.
+    /// error pages or a look-ahead, or signs browsers in.
     pub fn relays_whole(&self, virtual_host: &VirtualHost) -> bool {
         let rules = &virtual_host.rules;
         let pattern_cost = || -> Cost {
@@ -78,7 +78,10 @@ impl<'a> Abilities<'a> {
             && (rules.len() > MAX_RULES_PER_HOST
                 || pattern_cost() > MAX_PATTERN_COST_PER_HOST
                 || virtual_host.has_pages_for_refusals()
-                || virtual_host.has_sign_in())
+                || virtual_host.has_sign_in()
+                || rules
+                    .iter()
+                    .any(|rule| rule.route.matcher.conditions.look_ahead()))
     }
 
     fn can_forward(&self, forward: &Forward) -> bool {

@@ -67,6 +67,9 @@ spec:
             {{- with $ingress.nginxConfig }}
             - {{ printf "--ingress-nginx-config=%s" . | quote }}
             {{- end }}
+            {{- with .Values.defaultCertificate }}
+            - {{ printf "--default-certificate=%s" . | quote }}
+            {{- end }}
             {{- if $ingress.writeStatus }}
             - --ingress-status
             {{- end }}

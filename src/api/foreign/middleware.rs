@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::ingress::NumberOrName;
 use super::lenient::{Ignored, UnknownFields, or_default};
-use super::traefik::Reference;
+use super::traefik::{Reference, Service};
 
 /// The kinds that its spec has, in the order of their names. Traefik expects only one.
 #[derive(Default)]
@@ -55,6 +55,9 @@ pub enum Options {
     },
     RedirectScheme {
         scheme: String,
+        port: Option<NumberOrName>,
+        #[serde(default, deserialize_with = "or_default")]
+        permanent: bool,
     },
     RedirectRegex(RedirectRegex),
     #[serde(alias = "ipWhiteList")]
@@ -63,6 +66,9 @@ pub enum Options {
     ForwardAuth(ForwardAuth),
     RateLimit(RateLimit),
     Headers(Box<Headers>),
+    InFlightReq(InFlightReq),
+    CircuitBreaker(CircuitBreaker),
+    Errors(Box<Errors>),
     Compress(Ignored),
     Retry(Retry),
     Buffering(Buffering),
@@ -80,7 +86,7 @@ pub struct RedirectRegex {
 #[serde(rename_all = "camelCase", default)]
 pub struct IpAllowList {
     pub source_range: Option<Vec<String>>,
-    pub reject_status_code: Ignored,
+    pub reject_status_code: Option<u16>,
     #[serde(flatten)]
     pub unknown: UnknownFields,
 }
@@ -103,17 +109,60 @@ pub struct ForwardAuth {
     pub address: Option<String>,
     pub auth_request_headers: Option<Vec<String>>,
     pub auth_response_headers: Option<Vec<String>>,
-    pub trust_forward_header: Ignored,
+    pub trust_forward_header: Option<bool>,
     pub max_response_body_size: Ignored,
-    pub add_auth_cookies_to_response: Ignored,
-    pub preserve_location_header: Ignored,
+    pub add_auth_cookies_to_response: Option<Vec<String>>,
+    #[serde(deserialize_with = "or_default")]
+    pub preserve_location_header: bool,
+    pub tls: Option<AuthTls>,
     #[serde(flatten)]
     pub unknown: UnknownFields,
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default)]
+#[serde(rename_all = "camelCase", default)]
+pub struct AuthTls {
+    pub insecure_skip_verify: bool,
+    #[serde(flatten)]
+    pub unknown: UnknownFields,
+}
+
+/// What requests are counted apart by.
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct SourceCriterion {
+    pub ip_strategy: Option<UnknownFields>,
+    pub request_header_name: Option<String>,
+    pub request_host: bool,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct InFlightReq {
+    pub amount: u32,
+    pub source_criterion: SourceCriterion,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct CircuitBreaker {
+    /// A number of seconds, or a duration.
+    pub fallback_duration: Option<NumberOrName>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Errors {
+    /// Each is a status, or a range such as `500-599`.
+    pub status: Vec<NumberOrName>,
+    pub service: Service,
+    pub query: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
 pub struct RateLimit {
+    pub source_criterion: SourceCriterion,
     pub average: Option<u64>,
     /// A number of seconds, or a duration.
     pub period: Option<NumberOrName>,
@@ -146,6 +195,7 @@ pub struct Headers {
     pub access_control_allow_headers: Option<Vec<String>>,
     pub access_control_allow_methods: Option<Vec<String>>,
     pub access_control_allow_origin_list: Option<Vec<String>>,
+    pub access_control_allow_origin_list_regex: Option<Vec<String>>,
     pub access_control_expose_headers: Option<Vec<String>>,
     #[serde(deserialize_with = "or_default")]
     pub access_control_max_age: Option<i64>,
@@ -172,11 +222,11 @@ pub struct Headers {
     pub sts_preload: bool,
     pub sts_seconds: Option<i64>,
     #[serde(rename = "forceSTSHeader")]
-    pub force_sts_header: Ignored,
-    pub add_vary_header: Ignored,
+    pub force_sts_header: Option<bool>,
+    pub add_vary_header: Option<bool>,
     pub hosts_proxy_headers: Ignored,
     pub ssl_proxy_headers: Ignored,
-    pub is_development: Ignored,
+    pub is_development: Option<bool>,
     pub ssl_temporary_redirect: Ignored,
     #[serde(flatten)]
     pub unknown: UnknownFields,

@@ -99,6 +99,13 @@ pub struct Cookie {
     /// In seconds.
     #[serde(deserialize_with = "or_default")]
     pub max_age: u64,
+    pub path: Option<String>,
+    pub domain: Option<String>,
+    pub same_site: Option<String>,
+    #[serde(deserialize_with = "or_default")]
+    pub secure: bool,
+    #[serde(deserialize_with = "or_default")]
+    pub http_only: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -130,8 +137,8 @@ pub struct ServersTransport {
     pub certificates_secrets: Option<Vec<String>>,
     pub max_idle_conns_per_host: Ignored,
     pub forwarding_timeouts: Ignored,
-    #[serde(rename = "disableHTTP2")]
-    pub disable_http2: Ignored,
+    #[serde(rename = "disableHTTP2", deserialize_with = "or_default")]
+    pub disable_http2: bool,
     #[serde(flatten)]
     pub unknown: UnknownFields,
 }

@@ -13,6 +13,12 @@ pub fn secret_needs(table: &Table, list: &SecretList) -> SecretNeeds {
     let mut needs = SecretNeeds::new();
     add_copies(table, &mut needs);
     add_issued(table, list, &mut needs);
+    if let Some(name) = &table.gateway.default_certificate {
+        needs
+            .entry(None)
+            .or_default()
+            .insert(Source::Copy(name.clone()));
+    }
     needs
 }
 

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use crate::model::{AllowFrom, DestinationRules, Name};
 
@@ -36,6 +37,8 @@ pub struct ServicePort {
     /// Empty for an only port that has none.
     pub name: Name,
     pub number: u16,
+    /// Its `targetPort`, if that is not its own number.
+    pub target: Option<Name>,
     pub h2c: bool,
     /// Its `appProtocol` says that it speaks TLS.
     pub expects_tls: bool,
@@ -56,6 +59,13 @@ impl From<&core::Service> for Service {
             Some(ServicePort {
                 name: port.name.as_deref().unwrap_or_default().into(),
                 number: port.port.try_into().ok()?,
+                target: match &port.target_port {
+                    Some(IntOrString::Int(number)) if *number != port.port => {
+                        Some(number.to_string().into())
+                    }
+                    Some(IntOrString::String(name)) => Some(name.as_str().into()),
+                    _ => None,
+                },
                 h2c: is(&port.app_protocol, "kubernetes.io/h2c"),
                 expects_tls: ["kubernetes.io/wss", "https", "wss"]
                     .iter()

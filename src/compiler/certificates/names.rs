@@ -38,6 +38,10 @@ impl CertificateNames {
             .filter_map(|name| Host::parse(name).ok())
     }
 
+    pub fn valid_for(&self) -> &[String] {
+        &self.valid_for
+    }
+
     pub fn cover(&self, host: &Host) -> bool {
         self.valid_for.iter().any(|name| host.is_covered_by(name))
     }

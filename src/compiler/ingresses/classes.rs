@@ -107,6 +107,7 @@ impl<'a> Classes<'a> {
                 ingress,
                 dialect,
                 is_own,
+                is_imported: false,
                 is_held: false,
                 config,
                 objection,

@@ -192,7 +192,8 @@ fn context<'a>(
         allows_cross_namespace: input.settings.destinations.allow_cross_namespace,
         catch_all_namespaces: &settings.catch_all_namespaces,
         trusts_proxies: settings.trusts_proxies,
-        keeps_default_backends: false,
+        keeps_underscores: input.settings.kept_headers.keeps_all(),
+        default_certificate: input.settings.default_certificate.as_ref(),
         max_bytes: MAX_INGRESS_BYTES,
         max_cost: request.budget,
     }

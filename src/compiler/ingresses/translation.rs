@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    collections::{BTreeSet, HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     fmt,
     sync::Arc,
 };
@@ -10,9 +10,12 @@ use std::{
 use super::translated::Translated;
 use crate::cluster::discovery::Service;
 use crate::compiler::lookups::Lookup;
-use crate::compiler::translate::{self, Neighbour, Neighbours, TraefikObject};
+use crate::compiler::translate::{self, Neighbour, Neighbours, SecretView, TraefikObject};
 use crate::compiler::{Grants, Object, Snapshot, Tenants};
 use crate::model::{Cost, Host, Kind, Name, ObjectKey};
+
+/// That one namespace's Ingresses may name, as the operator keeps each in memory.
+const MAX_CONFIG_MAPS: usize = 32;
 
 pub(in crate::compiler) struct Translation {
     /// The Ingresses that are ours to serve.
@@ -44,6 +47,7 @@ pub(super) struct Request {
 #[derive(Default)]
 pub(super) struct Replies {
     pub named: HashSet<Lookup>,
+    config_maps: usize,
     permissions: HashMap<(Name, Host), Permission>,
     neighbours: HashMap<Host, Vec<Neighbour>>,
 }
@@ -65,6 +69,7 @@ impl Translation {
     ) -> bool {
         let Replies {
             named,
+            config_maps: _,
             permissions,
             neighbours,
         } = &self.replies;
@@ -136,10 +141,24 @@ impl translate::Lookups for ClusterLookups<'_> {
         self.snapshot.services.get(&key)
     }
 
-    fn secret_keys(&self, namespace: &Name, name: &str) -> Option<&BTreeSet<String>> {
+    fn secret(&self, namespace: &Name, name: &str) -> Option<SecretView<'_>> {
         let name = (namespace.clone(), Name::from(name));
         self.record(Lookup::Secret(name.clone()));
-        Some(&self.snapshot.secrets.get(&name)?.keys)
+        Some(self.snapshot.secrets.get(&name)?.view())
+    }
+
+    fn config_map(&self, namespace: &str, name: &str) -> Option<&BTreeMap<String, String>> {
+        let name = (Name::from(namespace), Name::from(name));
+        let lookup = Lookup::ConfigMap(name.clone());
+        let mut replies = self.replies.borrow_mut();
+        if !replies.named.contains(&lookup) {
+            if replies.config_maps == MAX_CONFIG_MAPS {
+                return None;
+            }
+            replies.config_maps += 1;
+            replies.named.insert(lookup);
+        }
+        self.snapshot.config_maps.get(&name)
     }
 
     fn traefik_object(

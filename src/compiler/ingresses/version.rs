@@ -98,7 +98,7 @@ impl RouteCompiler<'_, '_> {
         // All drafts of a plan have its notes, and all paths of an Ingress have those of its annotations.
         let mut seen = HashSet::new();
         for note in drafts.iter().flat_map(Draft::notes) {
-            if seen.insert((note.loss, note.message.clone())) {
+            if seen.insert((note.loss, cause(&note.field, &note.message))) {
                 add_problem(&mut version, note);
             }
         }
@@ -115,7 +115,12 @@ impl RouteCompiler<'_, '_> {
             &mut version.warnings,
         ] {
             let mut seen = HashSet::new();
-            problems.retain(|problem| seen.insert((problem.reason, problem.fault.message.clone())));
+            problems.retain(|problem| {
+                seen.insert((
+                    problem.reason,
+                    cause(&problem.fault.field, &problem.fault.message),
+                ))
+            });
         }
         let refused = std::mem::take(&mut version.refused);
         let report = Report::Ingress {
@@ -291,6 +296,12 @@ fn policy_links(object: &Object) -> Option<Arc<PolicyLinks>> {
     }))
 }
 
+/// Tells causes apart. One is told for each annotation that has it, but only for the first path.
+fn cause(field: &str, message: &str) -> String {
+    let annotation = field.strip_prefix("metadata.annotations.");
+    format!("{} {message}", annotation.unwrap_or_default())
+}
+
 fn add_problem(version: &mut Version, note: Note) {
     let Note {
         loss,
@@ -298,6 +309,7 @@ fn add_problem(version: &mut Version, note: Note) {
         message,
     } = note;
     let (problems, reason) = match loss {
+        Loss::Ignored => (&mut version.warnings, Reason::Ignored),
         Loss::Detail => (&mut version.warnings, Reason::Differs),
         Loss::Rule => (&mut version.refused, Reason::LeftOut),
         Loss::Conflict => (&mut version.refused, Reason::Conflict),

@@ -195,8 +195,7 @@ fn ingresses_are_translated_again_only_for_what_they_looked_up() {
     let mut cluster = cluster();
     let controller = json!({"controller": crate::compiler::translate::CONTROLLER});
     cluster.apply(Kind::IngressClass, "pointsman", controller);
-    let refused =
-        json!({"annotations": {"nginx.ingress.kubernetes.io/server-snippet": "deny all;"}});
+    let refused = json!({"annotations": {"nginx.ingress.kubernetes.io/server-snippet": "access_by_lua_block { ngx.exit(403) }"}});
     let spec = merged(ingress("pointsman", "a.shared.test", "/one"), refused);
     let in_trouble = cluster.apply(Kind::Ingress, "ns1/app", spec);
     assert!(cluster.problem(&in_trouble).is_some());

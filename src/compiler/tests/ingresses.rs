@@ -16,7 +16,7 @@ const SNIPPET: &str = "nginx.ingress.kubernetes.io/server-snippet";
 const NAMESPACES: [&str; 3] = ["shop", "shop-prod", "infra"];
 
 /// Hosts under `shared.test` are shared, and the class `pointsman` is ours.
-fn cluster() -> Cluster {
+pub(super) fn cluster() -> Cluster {
     let mut cluster = Cluster::trusting();
     cluster.settings.trusted_domains = vec!["own.test".into()];
     cluster.settings.ingress.classes = vec!["nginx".into(), "traefik".into()];
@@ -40,7 +40,7 @@ fn cluster() -> Cluster {
     cluster
 }
 
-fn annotated(class: &str, place: &str, annotations: Value) -> Value {
+pub(super) fn annotated(class: &str, place: &str, annotations: Value) -> Value {
     let (host, path) = place.split_at(place.find('/').unwrap());
     merged(
         ingress(class, host, path),

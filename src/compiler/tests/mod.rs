@@ -20,6 +20,7 @@ mod routing;
 mod services;
 mod shared_certificates;
 mod sign_in;
+mod take_over;
 mod tenancy;
 pub mod vocabulary;
 mod wildcards;

@@ -13,7 +13,7 @@ use super::plan::{CheckedBackend, CheckedPlan, Plan};
 use super::rewrite::Rewrite;
 use super::route_spec::{Part, SpecWriter, plain_spec, replacement, write_backends};
 use crate::api::{self, RouteSpec};
-use crate::compiler::validate::{check_route, check_upstream};
+use crate::compiler::validate::{PluginUse, check_route, check_upstream};
 use crate::model::{Fault, Kind, ObjectKey, PathMatch, changeable_header};
 use crate::plugin::check_builtin;
 
@@ -157,7 +157,13 @@ impl Findings {
                     };
                     *filters = filters.under(&route.route.filters);
                     if part == Part::Guards {
-                        checked.plugins = route.plugins;
+                        let page_services = std::mem::take(&mut checked.plugins.page_services);
+                        checked.plugins = PluginUse {
+                            page_services,
+                            ..route.plugins
+                        };
+                    } else if part == Part::ErrorPages {
+                        checked.plugins.page_services = route.plugins.page_services;
                     }
                 }
                 Err(faults) => {
@@ -288,11 +294,19 @@ fn drop_part(plan: &mut Plan, part: Part) -> Loss {
     let options = &mut plan.options;
     match part {
         Part::Affinity => options.affinity = None,
+        Part::Balancing => {
+            options.load_balancer = None;
+            options.circuit_breaker = None;
+        }
+        Part::ErrorPages => options.error_pages.clear(),
         Part::Compress => options.compress = false,
         Part::Timeout => options.timeout = None,
         Part::Cors => options.cors = None,
         Part::Certificate => plan.certificate = None,
-        Part::MaxRequestBody => options.max_request_body = None,
+        Part::MaxRequestBody => {
+            options.max_request_body = None;
+            options.buffers_request = false;
+        }
         Part::RateLimit => options.rate_limit = None,
         Part::RequestHeaders | Part::ResponseHeaders => {
             plan.headers.request = api::HeaderChanges::default();
@@ -305,9 +319,13 @@ fn drop_part(plan: &mut Plan, part: Part) -> Loss {
         Part::ReplacePrefix | Part::ReplacePath => {}
     }
     match part {
-        Part::Affinity | Part::Compress | Part::Timeout | Part::Cors | Part::Certificate => {
-            Loss::Detail
-        }
+        Part::Affinity
+        | Part::Balancing
+        | Part::ErrorPages
+        | Part::Compress
+        | Part::Timeout
+        | Part::Cors
+        | Part::Certificate => Loss::Detail,
         Part::Response | Part::ReplacePrefix | Part::ReplacePath => drop_destination(plan),
         Part::Conditions if !plan.is_guarded() => Loss::Behaviour,
         Part::Conditions

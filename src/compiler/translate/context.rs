@@ -1,18 +1,30 @@
 //! All that a translation reads besides the objects that it translates.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use super::neighbour::Neighbour;
 use super::traefik::TraefikObject;
 use crate::cluster::discovery::Service;
-use crate::model::{Cost, Host, Name};
+use crate::model::{AllowFrom, Cost, Host, Name, SecretName};
+
+/// What a translation may know of a Secret.
+#[derive(Clone, Copy)]
+pub struct SecretView<'a> {
+    pub keys: &'a std::collections::BTreeSet<String>,
+    pub has_certificate: bool,
+    /// The DNS names of its certificate.
+    pub names: &'a [String],
+    pub allow_from: &'a AllowFrom,
+}
 
 /// What a translation asks of other objects. Its result stays true while the replies do.
 pub trait Lookups {
     fn service(&self, namespace: &str, name: &str) -> Option<&Service>;
 
-    /// `None` if they are not known.
-    fn secret_keys(&self, namespace: &Name, name: &str) -> Option<&BTreeSet<String>>;
+    /// `None` if it is not known.
+    fn secret(&self, namespace: &Name, name: &str) -> Option<SecretView<'_>>;
+
+    fn config_map(&self, namespace: &str, name: &str) -> Option<&BTreeMap<String, String>>;
 
     /// `kind` is one of the names in [`crate::model::TraefikKind`].
     fn traefik_object(
@@ -49,8 +61,10 @@ pub struct Context<'a> {
     /// Whether the gateway takes clients' addresses from a load balancer. `None` if that is not
     /// known.
     pub trusts_proxies: Option<bool>,
-    /// Whether default backends stand behind their own Ingress's hosts in every namespace.
-    pub keeps_default_backends: bool,
+    /// Whether the gateway passes on every request header with `_` in its name.
+    pub keeps_underscores: bool,
+    /// The Secret whose certificate a name with no other gets.
+    pub default_certificate: Option<&'a SecretName>,
     /// What one Ingress may grow to. Each of its paths gets a copy of all that its annotations say.
     pub max_bytes: usize,
     /// Bounds the work.
@@ -58,6 +72,12 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
+    pub(super) fn has_default_certificate(&self) -> bool {
+        self.default_certificate
+            .and_then(|(namespace, name)| self.lookups.secret(namespace, name))
+            .is_some_and(|secret| secret.has_certificate)
+    }
+
     pub(super) fn catches_all(&self, namespace: &str) -> bool {
         self.catch_all_namespaces
             .iter()

@@ -29,7 +29,7 @@ const OPEN_ENDS: [&str; 8] = [
     "",
 ];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Case {
     Sensitive,
     Insensitive,
@@ -51,6 +51,8 @@ pub struct Coverage {
     pub is_wider: bool,
     /// It matches every path that starts with `start`, and no other.
     pub is_text: bool,
+    /// Only the agent can match `regex`.
+    pub looks_ahead: bool,
 }
 
 impl Coverage {
@@ -64,6 +66,7 @@ impl Coverage {
             anchor,
             core,
             is_wider: false,
+            looks_ahead: false,
             is_text: true,
         }
     }
@@ -129,6 +132,7 @@ impl Coverage {
             required: String::new(),
             anchor,
             is_wider: core.is_none(),
+            looks_ahead: false,
             core,
             is_text: false,
         };
@@ -139,8 +143,57 @@ impl Coverage {
         }
     }
 
-    /// The paths in which `expression` is found. If RE2 does not take it, the error has all that start as they do.
+    /// The paths in which `expression` is found. If it cannot be matched, the error has all that start as they do.
     pub fn found(expression: &str, case: Case) -> Result<Self, Self> {
+        let relaxed = Some(expression)
+            .filter(|it| it.len() <= MAX_EXPRESSION_BYTES)
+            .and_then(Pattern::without_look_ahead);
+        let Some(relaxed) = relaxed else {
+            return Self::found_by_re2(expression, case);
+        };
+        let wider = Self::found_by_re2(&relaxed, case)?;
+        let flags = if case == Case::Insensitive {
+            "(?i)"
+        } else {
+            ""
+        };
+        let regex = format!(
+            "{flags}{}(?:{expression}).*",
+            if wider.start.is_empty() { ".*?" } else { "" }
+        );
+        if Pattern::without_look_ahead(&regex).is_none_or(|relaxed| !fits(&relaxed)) {
+            return Err(wider);
+        }
+        Ok(Self {
+            regex,
+            core: None,
+            is_wider: true,
+            looks_ahead: true,
+            ..wider
+        })
+    }
+
+    /// With at least the same paths.
+    pub fn without_look_ahead(&self) -> Self {
+        let regex = Pattern::without_look_ahead(&self.regex).unwrap_or_else(|| self.regex.clone());
+        Self {
+            regex,
+            looks_ahead: false,
+            ..self.clone()
+        }
+    }
+
+    /// How many groups its pattern has.
+    pub fn groups(&self) -> Option<usize> {
+        let pattern = if self.looks_ahead {
+            Pattern::with_look_ahead(&self.regex)
+        } else {
+            Pattern::for_paths(&self.regex).ok()
+        };
+        Some(pattern?.groups())
+    }
+
+    fn found_by_re2(expression: &str, case: Case) -> Result<Self, Self> {
         let ignores_case = case == Case::Insensitive;
         let tree = if expression.len() <= MAX_EXPRESSION_BYTES {
             Parser::new().parse(expression).ok()
@@ -168,6 +221,7 @@ impl Coverage {
             core: None,
             is_wider: true,
             is_text: false,
+            looks_ahead: false,
         };
         if !fits(&near.regex) || Pattern::parse(expression).is_err() {
             let kept: String = start.chars().take(MAX_LITERAL_CHARACTERS).collect();
@@ -310,6 +364,20 @@ pub fn escape(text: &str) -> String {
         .replace(r"\#", "#")
 }
 
+/// A pattern for the texts in which `expression` is found. It has the same groups.
+pub fn found_in(expression: &str, case: Case) -> Result<Pattern, String> {
+    let flags = if case == Case::Insensitive {
+        "(?i)"
+    } else {
+        ""
+    };
+    let whole = || Pattern::for_paths(&format!("{flags}.*?(?:{expression}).*")).ok();
+    let pattern = (expression.len() <= MAX_EXPRESSION_BYTES && Pattern::parse(expression).is_ok())
+        .then(whole)
+        .flatten();
+    pattern.ok_or_else(|| "has an expression that is too long, or that RE2 does not take".into())
+}
+
 fn fits(regex: &str) -> bool {
     regex.chars().count() <= MAX_REGEX_CHARACTERS
         && !regex.contains(char::is_control)
@@ -336,14 +404,25 @@ fn parent(text: &str) -> PathPrefix {
         .unwrap_or_default()
 }
 
-/// `None` also if it has alternatives outside any group. Where there is no `tree`, any bar counts.
+/// `None` also if it has alternatives outside any group. Where there is no `tree`, brackets are counted.
 fn after_anchor<'a>(expression: &'a str, tree: Option<&Ast>) -> Option<&'a str> {
     let rest = expression.strip_prefix('^')?;
     let has_alternatives = match tree {
         Some(tree) => matches!(tree, Ast::Alternation(_)),
-        None => expression.contains('|'),
+        None => has_bar_outside_brackets(expression),
     };
     (!has_alternatives).then_some(rest)
+}
+
+/// With an escape or a class, brackets cannot be counted, and any bar is taken to be outside.
+fn has_bar_outside_brackets(expression: &str) -> bool {
+    let is_unclear =
+        expression.contains('[') || expression.contains(r"\(") || expression.contains(r"\)");
+    let mut depth = 0_i64;
+    expression.chars().any(|c| {
+        depth += i64::from(c == '(') - i64::from(c == ')');
+        c == '|' && (depth <= 0 || is_unclear)
+    })
 }
 
 /// `anchored` is what follows an expression's `^`.

@@ -9,7 +9,10 @@ use super::rewrite::Replacement;
 use super::route_spec::{Part, SpecWriter, replacement, write_backends};
 use crate::api::RouteSpec;
 use crate::compiler::validate::{CheckedRoute, PluginUse, check_route};
-use crate::model::{Destination, Filters, Matcher, PathMatch, Refusal, Route};
+use crate::model::{
+    Destination, Emulation, Filter, Filters, Matcher, PathMatch, Pattern, Protocols, Refusal,
+    Return, Route,
+};
 
 pub struct Draft {
     pub plan: Arc<Plan>,
@@ -96,8 +99,21 @@ impl Draft {
         let mut checked =
             check_route(&self.plan.source.namespace, &self.spec_with(Part::PLACED)).ok()?;
         checked.plugins = plan.plugins.clone();
+        self.complete(Arc::make_mut(&mut checked.route));
         let route = Arc::make_mut(&mut checked.route);
         route.filters = plan.filters.under(&route.filters);
+        let emulation = &self.plan.emulation;
+        // A proxy cannot match a look-ahead, so such a route needs the agent whatever it does.
+        if *emulation != Emulation::default() || self.plan.coverage.looks_ahead {
+            route.filters = route
+                .filters
+                .with(Filter::Emulation(Arc::new(emulation.clone())));
+        }
+        if route.protocols == Protocols::Redirect
+            && emulation.returns.iter().any(Return::leads_to_https)
+        {
+            route.protocols = Protocols::Both;
+        }
         if self.plan.responds_itself() {
             return Some(DraftRoute {
                 checked,
@@ -116,10 +132,26 @@ impl Draft {
         })
     }
 
+    /// Gives a route that was checked as a spec what no spec can say of its requests.
+    fn complete(&self, route: &mut Route) {
+        let plan = &self.plan;
+        if plan.coverage.looks_ahead && route.matcher.conditions.path_regex.is_some() {
+            let whole = Pattern::with_look_ahead(&plan.coverage.regex);
+            route.matcher.conditions.path_regex =
+                whole.or(route.matcher.conditions.path_regex.take());
+        }
+        if let Some(authority) = &mut route.client_ca
+            && let Some(namespace) = plan.client_ca.as_ref().and_then(|it| it.namespace.clone())
+        {
+            Arc::make_mut(authority).namespace = namespace;
+        }
+    }
+
     /// The same match, or at least its prefix, as a route that refuses all requests.
     pub fn closed_route(&self) -> DraftRoute<'_> {
         let refusal = Destination::Broken(Refusal::NotCarriedOver);
-        let route = match check_route(&self.plan.source.namespace, &self.spec_with(Part::MATCH)) {
+        let mut route = match check_route(&self.plan.source.namespace, &self.spec_with(Part::MATCH))
+        {
             Ok(checked) => Route {
                 destination: refusal,
                 ..Arc::unwrap_or_clone(checked.route)
@@ -132,6 +164,7 @@ impl Draft {
                 Route::new(matcher, refusal, Filters::default())
             }
         };
+        self.complete(&mut route);
         let checked = CheckedRoute {
             route: Arc::new(route),
             enabled: true,

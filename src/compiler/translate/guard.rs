@@ -35,6 +35,12 @@ pub struct BasicAuth {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keep_authorization: Option<bool>,
     pub allow_legacy_hashes: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub omit_charset: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user_key: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub skip_for: Option<IpAllowlist>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -53,6 +59,44 @@ pub struct ForwardAuth {
     pub response_headers: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sign_in_url: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<&'static str>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub insecure_skip_verify: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub allow_empty_segments: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub resolve_location: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cookies: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub skip_for: Option<IpAllowlist>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cache: Option<AuthCache>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dialect: Option<AuthDialect>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct AuthCache {
+    pub key: String,
+    /// By status.
+    pub seconds: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum AuthDialect {
+    IngressNginx,
+    Traefik,
+}
+
+impl IpAllowlist {
+    fn items(&self) -> usize {
+        self.cidrs.as_ref().map_or(0, Vec::len) + self.deny.len()
+    }
 }
 
 impl BasicAuth {
@@ -67,6 +111,9 @@ impl BasicAuth {
             user_header: None,
             keep_authorization: None,
             allow_legacy_hashes: true,
+            omit_charset: false,
+            user_key: None,
+            skip_for: None,
         }
     }
 
@@ -104,15 +151,27 @@ impl Guard {
     /// How many items its lists have.
     pub fn items(&self) -> usize {
         let count = |list: &Option<Vec<String>>| list.as_ref().map_or(0, Vec::len);
-        match self {
-            Self::IpAllowlist(list) => count(&list.cidrs) + list.deny.len(),
-            Self::BasicAuth(_) => 0,
+        let of_headers = match self {
+            Self::IpAllowlist(_) | Self::BasicAuth(_) => 0,
             Self::ForwardAuth(auth) => {
                 count(&auth.request_headers)
                     + count(&auth.response_headers)
                     + auth.set_headers.len()
             }
+        };
+        of_headers + self.addresses().map_or(0, IpAllowlist::items)
+    }
+
+    fn addresses(&self) -> Option<&IpAllowlist> {
+        match self {
+            Self::IpAllowlist(list) => Some(list),
+            Self::BasicAuth(auth) => auth.skip_for.as_ref(),
+            Self::ForwardAuth(auth) => auth.skip_for.as_ref(),
         }
+    }
+
+    pub fn reads_address(&self) -> bool {
+        self.addresses().is_some()
     }
 
     /// Whether it sets or removes the header on the requests that it lets pass.

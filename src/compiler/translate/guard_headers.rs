@@ -3,11 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use super::guard::Guard;
+use super::guard::{AuthDialect, Guard};
 use super::headers::Side;
 use super::note::Loss;
 use super::plan::Plan;
-use crate::model::changeable_header;
+use crate::model::{Template, changeable_header};
 
 pub const CLIENT_VERIFY: &str = "Ssl-Client-Verify";
 
@@ -69,11 +69,6 @@ impl Plan {
                 self.headers.change(Side::Request, name, "");
             }
         }
-        // Such as a path for ACME's challenges, on a host that otherwise asks for certificates.
-        let verified = self.headers.before_guards.get(CLIENT_VERIFY);
-        if self.client_ca.is_none() && verified.is_some_and(|value| value == "SUCCESS") {
-            self.headers.change(Side::BeforeGuards, CLIENT_VERIFY, "");
-        }
         if self.headers.before_guards.is_empty() {
             return;
         }
@@ -95,10 +90,15 @@ impl Plan {
         for guard in &mut self.guards {
             if let Guard::ForwardAuth(auth) = guard {
                 auth.ssl_client_headers |= tells_of_certificates;
+                let has_variables = auth.dialect == Some(AuthDialect::IngressNginx);
                 for (name, value) in &headers {
-                    auth.set_headers
-                        .entry(name.clone())
-                        .or_insert_with(|| value.clone());
+                    auth.set_headers.entry(name.clone()).or_insert_with(|| {
+                        if has_variables {
+                            Template::literal(value).to_string()
+                        } else {
+                            value.clone()
+                        }
+                    });
                 }
             }
         }

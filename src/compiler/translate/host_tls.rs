@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use super::budget::{self, Budget};
+use super::context::Context;
 use super::served::{Dialect, Served};
 use crate::model::Host;
 
@@ -9,6 +11,8 @@ use crate::model::Host;
 #[derive(Clone, Copy, Default)]
 pub struct HostTls<'a> {
     pub secret: Option<&'a str>,
+    /// An entry of `tls` is for it.
+    pub is_listed: bool,
 }
 
 /// By namespace and host.
@@ -16,7 +20,7 @@ pub struct HostTls<'a> {
 pub struct TlsHosts<'a>(HashMap<(&'a str, &'a str), HostTls<'a>>);
 
 impl<'a> TlsHosts<'a> {
-    pub fn add(&mut self, served: &'a Served<'_>) {
+    pub fn add(&mut self, served: &'a Served<'_>, context: &Context<'_>, budget: &Budget) {
         let namespace = &*served.source.namespace;
         let ingress = served.ingress;
         let ruled = || ingress.rules.iter().map(|rule| rule.host.as_str());
@@ -30,12 +34,14 @@ impl<'a> TlsHosts<'a> {
             {
                 for_all = Some(HostTls {
                     secret: tls.secret.as_deref(),
+                    is_listed: true,
                 });
                 hosts.extend(ruled());
             }
             for host in hosts {
                 let known = self.0.entry((namespace, host)).or_default();
                 known.secret = known.secret.or(tls.secret.as_deref());
+                known.is_listed = true;
             }
         }
         // nginx gives TLS to each host of an Ingress that has any, if only with its default
@@ -43,7 +49,14 @@ impl<'a> TlsHosts<'a> {
         if served.dialect == Dialect::Nginx && !ingress.tls.is_empty() {
             for host in ruled() {
                 if self.of(namespace, host).is_none() {
-                    self.0.insert((namespace, host), HostTls::default());
+                    let secret = covering(served, host, context, budget);
+                    self.0.insert(
+                        (namespace, host),
+                        HostTls {
+                            secret,
+                            is_listed: false,
+                        },
+                    );
                 }
             }
         }
@@ -57,4 +70,31 @@ impl<'a> TlsHosts<'a> {
             .or(known.get(&(namespace, over.as_str())))
             .copied()
     }
+}
+
+/// For a host that no entry of `tls` lists, nginx takes the first Secret whose certificate covers it.
+fn covering<'a>(
+    served: &'a Served<'_>,
+    host: &str,
+    context: &Context<'_>,
+    budget: &Budget,
+) -> Option<&'a str> {
+    let host = Host::parse(host).ok()?;
+    for secret in served
+        .ingress
+        .tls
+        .iter()
+        .filter_map(|tls| tls.secret.as_deref())
+    {
+        budget.charge(budget::STEP).ok()?;
+        let names = context
+            .lookups
+            .secret(&served.source.namespace, secret)
+            .map_or(&[][..], |it| it.names);
+        budget.charge(budget::STEP * (names.len() / 16)).ok()?;
+        if names.iter().any(|name| host.is_covered_by(name)) {
+            return Some(secret);
+        }
+    }
+    None
 }

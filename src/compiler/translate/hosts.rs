@@ -6,10 +6,9 @@ use std::{
 };
 
 use super::budget::{self, Budget};
-use super::headers::HeaderChange;
+use super::directives::Directives;
 use super::note::{Loss, Note, Source};
-use super::plan::Plan;
-use crate::api;
+use super::plan::{ClientCa, Plan};
 use crate::model::{Cost, Host, Protocols};
 
 const MAX_SETTINGS: usize = 256;
@@ -18,8 +17,9 @@ const OVERSIZED: &str =
 
 #[derive(Clone, PartialEq)]
 pub enum HostSetting {
-    ClientCa(api::ClientCa),
-    Header(HeaderChange),
+    ClientCa(ClientCa),
+    /// Those of nginx's server.
+    Directives(Arc<Directives>),
     /// A guard that cannot be carried over, and why.
     Lost(String),
     /// The Ingress was not read to its end. This holds only in its own namespace.
@@ -49,8 +49,8 @@ pub struct Alias {
 impl HostSetting {
     fn bytes(&self) -> usize {
         match self {
-            Self::ClientCa(authority) => super::backend::json_bytes(&authority.secret_name),
-            Self::Header(change) => change.name.len() + change.value.len(),
+            Self::ClientCa(authority) => super::backend::json_bytes(&authority.spec.secret_name),
+            Self::Directives(directives) => directives.bytes(),
             Self::Lost(why) => why.len(),
             Self::Oversized => OVERSIZED.len(),
             Self::OverBudget => budget::SPENT.len(),
@@ -62,7 +62,7 @@ impl HostSetting {
     }
 
     pub fn guards(&self) -> bool {
-        !matches!(self, Self::Header(_))
+        !matches!(self, Self::Directives(directives) if !directives.guards())
     }
 
     /// Of keeping it, or of applying it to one plan.
@@ -248,7 +248,7 @@ fn names_of(plan: &Plan) -> impl Iterator<Item = String> + use<> {
 
 fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetting) {
     let why = match setting {
-        HostSetting::Header(change) => return plan.headers.apply(change),
+        HostSetting::Directives(directives) => return directives.apply_as_server(plan),
         // A CA reaches the solver over plain HTTP, with no certificate.
         HostSetting::ClientCa(_)
             if plan.coverage.anchor.is_for_challenges()
@@ -261,7 +261,16 @@ fn apply(plan: &mut Plan, source: &Arc<Source>, field: &str, setting: &HostSetti
                 Some(first) if first != authority => {
                     "differs from the host's other client CA, and a host has one; make them the same"
                 }
-                _ => return plan.client_ca = Some(authority.clone()),
+                _ => {
+                    if plan.fidelity.is_exact()
+                        && plan.protocols == Protocols::Both
+                        && plan.emulation.controller.is_some()
+                        && !authority.spec.optional
+                    {
+                        plan.lose_here(Loss::Detail, "plain HTTP is refused, as the host needs a client certificate; redirect it to HTTPS");
+                    }
+                    return plan.client_ca = Some(authority.clone());
+                }
             }
         }
         HostSetting::ClientCa(_) => {

@@ -42,7 +42,7 @@ pub fn plan_all(
         tls_hosts: TlsHosts::default(),
     };
     for served in &mains {
-        shared.tls_hosts.add(served);
+        shared.tls_hosts.add(served, context, budget);
         for rule in &served.ingress.rules {
             shared
                 .facts
@@ -360,6 +360,7 @@ impl<'a> Planner<'a> {
             };
             for plan in &mut plans {
                 plan.rank.priority = i64::MIN;
+                plan.is_implied = !plan.host.is_any();
             }
             self.count(&plans);
             self.work.plans.extend(plans);
@@ -374,15 +375,11 @@ impl<'a> Planner<'a> {
         let context = self.shared.context;
         let mut hosts = self.hosts.clone();
         let catches_all = context.catches_all(&source.namespace);
-        if !hosts.is_empty() && !catches_all && !context.keeps_default_backends {
-            let why = "is served only for --catch-all-namespaces; add a rule for / on each host that needs it";
-            self.work.note(source, Loss::Detail, DEFAULT_BACKEND, why);
-            return BTreeSet::new();
-        }
         if hosts.is_empty() || (*dialect == Dialect::Standard && catches_all) {
             hosts.insert(Host::any());
         } else if *dialect == Dialect::Traefik {
-            // It reads a default backend only where there are no rules.
+            let why = "is ignored, as Traefik reads it only where there are no rules";
+            self.work.note(source, Loss::Ignored, DEFAULT_BACKEND, why);
             hosts.clear();
         }
         hosts

@@ -8,7 +8,7 @@ use super::served::Dialect;
 use super::virtual_host::VirtualHost;
 use super::{nginx, traefik};
 use crate::compiler::validate::{IngressPath, PathType};
-use crate::model::{ACME_CHALLENGE_PATH, Protocols};
+use crate::model::{ACME_CHALLENGE_PATH, Protocols, Return, ReturnTarget, Template, Test};
 
 /// A Middleware that bears on some of its requests only makes more than one.
 pub fn plans(virtual_host: &VirtualHost<'_>, field: String, path: &IngressPath) -> Vec<Plan> {
@@ -41,17 +41,11 @@ pub fn plans(virtual_host: &VirtualHost<'_>, field: String, path: &IngressPath) 
 }
 
 fn match_path(virtual_host: &VirtualHost<'_>, plan: &mut Plan, written: &IngressPath) {
-    let VirtualHost {
-        served,
-        facts,
-        host,
-        ..
-    } = virtual_host;
+    let VirtualHost { served, facts, .. } = virtual_host;
     let IngressPath {
         path, path_type, ..
     } = written;
-    // nginx tries longer paths first, so the length of Traefik's rule serves as a rank for both.
-    let length = traefik::rank(&format!("Host(`{host}`) && PathPrefix(`{path}`)"));
+    let length = virtual_host.rank_of_prefix(path);
     let ranked = |priority| Rank {
         priority,
         ..Rank::default()
@@ -102,10 +96,20 @@ fn match_path(virtual_host: &VirtualHost<'_>, plan: &mut Plan, written: &Ingress
         _ if is_loose && dialect == Dialect::Unknown && path == bare && !is_challenge => {
             (Coverage::text(path), ranked(length))
         }
-        _ => (
-            Coverage::segments(path),
-            ranked(length + i64::from(path == bare)),
-        ),
+        _ => {
+            if plan.fidelity.is_exact() && path != bare && !bare.is_empty() {
+                let url = Template::literal(path).followed_by(Template::of("$is_args$args"));
+                plan.emulation.returns.push(Return::new(
+                    vec![Test::equals("$uri", bare)],
+                    301,
+                    ReturnTarget::Url(url),
+                ));
+            }
+            (
+                Coverage::segments(path),
+                ranked(length + i64::from(path == bare)),
+            )
+        }
     };
     plan.rank = rank;
     plan.cover(coverage, path);

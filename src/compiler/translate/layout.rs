@@ -16,6 +16,9 @@ use crate::model::{Host, Name, Protocols};
 /// What all copies of wildcards' rules on other hosts may take, in multiples of one Ingress's limit.
 const OVERLAP_SHARE: usize = 8;
 
+/// Of one namespace on one host, as each takes a bounded number of steps from a request.
+const MAX_LOOK_AHEADS: usize = 8;
+
 type Notes = Vec<(Arc<Source>, Note)>;
 
 pub fn lay_out(
@@ -93,12 +96,21 @@ pub fn lay_out(
         group.sort_by(|a, b| order(b).cmp(&order(a)));
         drop_duplicates(&mut group, notes);
         traefik::note_redirected(&mut group);
+        for plan in group
+            .iter_mut()
+            .filter(|plan| plan.coverage.looks_ahead)
+            .skip(MAX_LOOK_AHEADS)
+        {
+            plan.lose_here(Loss::Behaviour, format!("its host has over {MAX_LOOK_AHEADS} paths with a look-ahead; write some without"));
+            plan.coverage = plan.coverage.without_look_ahead();
+            plan.is_widened = true;
+        }
         let tenancy = if context.lookups.is_shared(&namespace, &host) {
             Tenancy::Shared
         } else {
             Tenancy::Sole
         };
-        drafts.extend(placer.place_all(group, tenancy));
+        drafts.extend(placer.place_all(group, tenancy, notes));
     }
     drafts
 }
@@ -193,7 +205,7 @@ fn drop_duplicates(group: &mut Vec<Plan>, notes: &mut Notes) {
         };
         winner.displaces_a_guard |= plan.is_guarded();
         let winner = winner.subject();
-        if winner != plan.subject() && plan.closed_for.is_none() {
+        if winner != plan.subject() && plan.closed_for.is_none() && !plan.is_implied {
             let why = format!(
                 "its path on {} is taken by {} {:?}; change one",
                 plan.host, winner.kind, winner.name

@@ -15,7 +15,9 @@ mod closing;
 mod conditions;
 mod context;
 mod coverage;
+mod directives;
 mod draft;
+mod fidelity;
 mod guard;
 mod guard_headers;
 mod headers;
@@ -23,7 +25,9 @@ mod host_tls;
 mod hosts;
 mod ingress;
 mod ingress_path;
+mod known;
 mod layout;
+mod lowering;
 mod neighbour;
 mod neighbours;
 mod nginx;
@@ -44,8 +48,10 @@ mod virtual_host;
 pub use backend::Backend;
 pub use certificates::cert_manager_objects;
 
-pub use context::{Context, Lookups};
+pub use context::{Context, Lookups, SecretView};
 pub use draft::{Draft, DraftRoute};
+#[cfg(test)]
+pub use known::annotations as known_annotations;
 pub use neighbour::Neighbour;
 pub use neighbours::Neighbours;
 pub use nginx::NginxConfig;
@@ -53,8 +59,6 @@ pub use note::{Loss, Note, Source};
 pub use plan::CheckedBackend;
 pub use served::{CONTROLLER, Dialect, Served, ServedIngressRoute, hosts_of};
 pub use traefik::{TraefikObject, TraefikObjects};
-#[cfg(test)]
-pub use treatments::known_annotations;
 
 pub use unread::Unread;
 
@@ -100,7 +104,17 @@ pub fn translate(
         .filter(|served| !served.is_own)
         .map(|served| served.source.seniority)
         .collect();
+    let config = ingresses.iter().find_map(|served| served.config);
+    let configured: HashSet<_> = ingresses
+        .iter()
+        .filter(|served| served.config.is_some())
+        .map(|served| served.source.seniority)
+        .collect();
     let (plans, mut notes) = work.finish(context.max_bytes, &budget, |plan| {
+        if let Some(config) = config.filter(|_| configured.contains(&plan.source.seniority)) {
+            nginx::note_addresses(config, context.trusts_proxies, plan);
+        }
+        lowering::apply(plan);
         if taken_over.contains(&plan.source.seniority) {
             neighbours::apply(plan, context);
         }

@@ -88,7 +88,8 @@ fn effects(served: &Served<'_>, context: &Context<'_>) -> Vec<Effect> {
         let effect = match setting {
             HostSetting::ClientCa(_) => Effect::AsksForCertificates,
             HostSetting::Lost(_) => Effect::KeepsCallersOut,
-            HostSetting::Header(_) => Effect::Other,
+            HostSetting::Directives(directives) if directives.guards() => Effect::KeepsCallersOut,
+            HostSetting::Directives(_) => Effect::Other,
             HostSetting::Oversized | HostSetting::OverBudget => continue,
         };
         if !effects.contains(&effect) {
@@ -120,7 +121,7 @@ pub(super) fn apply(plan: &mut Plan, context: &Context<'_>) {
     let (loss, why) = if sharer_has(Effect::KeepsCallersOut) {
         (
             Loss::Guard,
-            "guards the whole host in a way that cannot be carried over; ask its owner, or use another host",
+            "guards the whole host in a way that reaches no other namespace here; ask its owner, or use another host",
         )
     } else if needs_a_ca && sharer_has(Effect::AsksForCertificates) {
         (

@@ -15,6 +15,8 @@ pub struct Source {
 /// What follows from something that cannot be carried over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Loss {
+    /// The source controller ignored it too, so nothing differs.
+    Ignored,
     /// The route works without it.
     Detail,
     /// A rule has no route at all.

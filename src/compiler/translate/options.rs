@@ -9,7 +9,11 @@ pub struct Options {
     pub rate_limit: Option<api::RateLimit>,
     pub timeout: Option<String>,
     pub max_request_body: Option<u64>,
+    pub buffers_request: bool,
     pub compress: bool,
+    pub load_balancer: Option<api::LoadBalancer>,
+    pub circuit_breaker: Option<api::CircuitBreaker>,
+    pub error_pages: Vec<api::ErrorPage>,
     pub affinity: Option<api::Affinity>,
     /// The gateway's own, in place of a backend's.
     pub response: Option<Response>,
@@ -74,12 +78,12 @@ impl Options {
     }
 
     /// With no `max_age`, which is in seconds, the cookie lasts until the browser closes.
-    pub fn stick(&mut self, cookie: &str, max_age: Option<u64>) {
-        self.affinity = Some(api::Affinity {
+    pub fn stick(&mut self, cookie: &str, max_age: Option<u64>) -> &mut api::Affinity {
+        self.affinity.insert(api::Affinity {
             cookie: cookie.into(),
             max_age: max_age.map(|seconds| format!("{}m{}s", seconds / 60, seconds % 60)),
             ..api::Affinity::default()
-        });
+        })
     }
 
     /// How many items their lists have.
@@ -95,15 +99,26 @@ impl Options {
             .cors
             .iter()
             .map(|cors| json_bytes(&[&cors.origins, &cors.methods, &cors.headers, &cors.exposed]));
-        let cookie = self
-            .affinity
-            .as_ref()
-            .map_or(0, |affinity| affinity.cookie.len());
+        let pages = self.error_pages.iter().map(json_bytes);
+        let others: usize = pages
+            .chain(self.affinity.iter().map(json_bytes))
+            .chain(self.load_balancer.iter().map(json_bytes))
+            .sum();
         let host = match &self.response {
             Some(Response::Redirect(redirect)) => redirect.host.as_ref().map_or(0, String::len),
             _ => 0,
         };
-        cors.sum::<usize>() + cookie + host
+        cors.sum::<usize>() + others + host
+    }
+}
+
+/// In any case.
+pub fn same_site(text: &str) -> Option<api::SameSite> {
+    match text.to_ascii_lowercase().as_str() {
+        "lax" => Some(api::SameSite::Lax),
+        "strict" => Some(api::SameSite::Strict),
+        "none" => Some(api::SameSite::None),
+        _ => None,
     }
 }
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::budget::{self, Budget, Spent};
 use super::coverage::Coverage;
 use super::draft::Draft;
-use super::note::Loss;
+use super::note::{Loss, Note, Source};
 use super::plan::Plan;
 use super::start_index::StartIndex;
 use crate::model::{Cost, PathMatch, PathPrefix, Pattern};
@@ -77,7 +77,12 @@ impl<'a> Placer<'a> {
     }
 
     /// `plans` are highest first.
-    pub fn place_all(&mut self, mut plans: Vec<Plan>, tenancy: Tenancy) -> Vec<Draft> {
+    pub fn place_all(
+        &mut self,
+        mut plans: Vec<Plan>,
+        tenancy: Tenancy,
+        notes: &mut Vec<(Arc<Source>, Note)>,
+    ) -> Vec<Draft> {
         if tenancy == Tenancy::Shared {
             plans.iter_mut().for_each(note_shared);
         }
@@ -98,6 +103,7 @@ impl<'a> Placer<'a> {
         for (place, Place { plans, .. }) in places.iter().enumerate() {
             placed.extend(plans.iter().map(|&plan| Placed { plan, place }));
         }
+        notes.extend(tell_neighbours(&plans, &places, &placed));
         drafts(plans, &places, placed)
     }
 
@@ -242,6 +248,43 @@ impl<'a> Group<'a> {
         }
         found
     }
+}
+
+/// A path that is closed more widely than it was written takes requests from other objects, which are told.
+fn tell_neighbours(
+    plans: &[Plan],
+    places: &[Place],
+    placed: &BTreeSet<Placed>,
+) -> Vec<(Arc<Source>, Note)> {
+    let mut told = BTreeSet::new();
+    let mut seen_places = BTreeSet::new();
+    let mut notes = Vec::new();
+    // The highest comes first, and only that one counts at each place.
+    for it in placed
+        .iter()
+        .filter(|it| plans[it.plan].is_widened && seen_places.insert(it.place))
+    {
+        let closed = &plans[it.plan];
+        for &at in places[it.place].plans.range(it.plan + 1..) {
+            let plan = &plans[at];
+            let [ours, theirs] = [plan, closed].map(|it| it.coverage.start().to_lowercase());
+            if plan.source != closed.source
+                && (ours.starts_with(&theirs) || theirs.starts_with(&ours))
+                && told.insert(at)
+            {
+                let Source { kind, name, .. } = &*closed.source;
+                let why = format!(
+                    "requests for its path on {} get 503, as {kind} {name:?} has a path before it that cannot be matched; correct that one",
+                    plan.host
+                );
+                notes.push((
+                    plan.source.clone(),
+                    Note::new(Loss::Conflict, &plan.field, why),
+                ));
+            }
+        }
+    }
+    notes
 }
 
 fn is_one_path(coverage: &Coverage) -> bool {

@@ -6,6 +6,7 @@ use super::backend::{Backend, json_bytes};
 use super::budget;
 use super::conditions::Conditions;
 use super::coverage::Coverage;
+use super::fidelity::Fidelity;
 use super::guard::Guard;
 use super::headers::{Headers, Side};
 use super::note::{Loss, Note, Source};
@@ -13,7 +14,7 @@ use super::options::{Options, Response, plain_redirect};
 use super::rewrite::Rewrite;
 use crate::api;
 use crate::compiler::validate::{CheckedUpstream, PluginUse};
-use crate::model::{Cost, Filters, Host, Pattern, Protocols};
+use crate::model::{Cost, Emulation, Filters, HeaderRule, Host, Name, Pattern, Protocols};
 
 /// The bytes that a plan is taken to cost besides its text.
 const PLAN_BYTES: usize = 640;
@@ -29,7 +30,12 @@ pub struct Plan {
     /// Narrows [`Host::any`]. Such a plan is served only on the hosts that others name.
     pub host_pattern: Option<Pattern>,
     pub coverage: Coverage,
+    /// `coverage` has more paths than the rule had, as its expression cannot be matched.
+    pub is_widened: bool,
     pub conditions: Conditions,
+    pub fidelity: Fidelity,
+    /// No rule names its path, so it gives way in silence to another with the same match.
+    pub is_implied: bool,
     /// Of the source's rules that match a request, the highest took it.
     pub rank: Rank,
     /// Traefik goes by rank alone, so a rule for many hosts can come before one for a single host.
@@ -45,7 +51,7 @@ pub struct Plan {
     pub certificate: Option<String>,
     /// It asks for TLS, and names no Secret.
     pub wants_issuer: bool,
-    pub client_ca: Option<api::ClientCa>,
+    pub client_ca: Option<ClientCa>,
     /// It only sends plain HTTP to HTTPS.
     pub redirects: bool,
     /// A Middleware has set the request's Host.
@@ -56,11 +62,34 @@ pub struct Plan {
     pub options: Options,
     pub headers: Headers,
     pub guards: Vec<Guard>,
+    /// nginx's `satisfy any`.
+    pub satisfies_any: bool,
+    pub emulation: Emulation,
+    /// They follow the emulation's other rules for responses, once it has them all.
+    pub added_headers: Vec<HeaderRule>,
+    pub own_directives: OwnDirectives,
     /// The source controller never passed on a client's own, so a backend may believe them.
     pub overwritten_headers: &'static [&'static str],
     pub notes: Vec<Note>,
     /// A plan is not served until it has been checked.
     pub checked: Option<Arc<CheckedPlan>>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct ClientCa {
+    pub spec: api::ClientCa,
+    /// That of its Secret, if it is not the plan's.
+    pub namespace: Option<Name>,
+}
+
+/// An nginx location that has a directive of these kinds takes none of that kind from its server.
+#[derive(Clone, Copy, Default)]
+pub struct OwnDirectives {
+    pub access: bool,
+    pub added_headers: bool,
+    pub hidden_headers: bool,
+    /// How many of its rules for responses come before those of its server.
+    pub first_rules: usize,
 }
 
 /// The checked values of all that is the same wherever a plan has a route.
@@ -98,7 +127,10 @@ impl Plan {
             host,
             host_pattern: None,
             coverage: Coverage::everything(),
+            is_widened: false,
             conditions: Conditions::default(),
+            fidelity: Fidelity::default(),
+            is_implied: false,
             rank: Rank::default(),
             is_traefiks: false,
             closed_for: None,
@@ -116,6 +148,10 @@ impl Plan {
             options: Options::default(),
             headers: Headers::default(),
             guards: Vec::new(),
+            satisfies_any: false,
+            emulation: Emulation::default(),
+            added_headers: Vec::new(),
+            own_directives: OwnDirectives::default(),
             overwritten_headers: &[],
             notes: Vec::new(),
             checked: None,
@@ -158,12 +194,14 @@ impl Plan {
 
     /// Whether it does what its rule did.
     pub fn is_served(&self) -> bool {
-        self.closed_for.is_none() && self.notes.iter().all(|note| note.loss == Loss::Detail)
+        self.closed_for.is_none() && self.notes.iter().all(|note| note.loss <= Loss::Detail)
     }
 
     /// Whether its rule asked anything of its callers, whether or not that can be carried over.
     pub(super) fn has_guard(&self) -> bool {
-        !self.guards.is_empty() || self.notes.iter().any(|note| note.loss >= Loss::Guard)
+        !self.guards.is_empty()
+            || self.emulation.is_guard()
+            || self.notes.iter().any(|note| note.loss >= Loss::Guard)
     }
 
     /// Whether its requests must not reach another route. This is wider than a finished route's
@@ -174,6 +212,7 @@ impl Plan {
             || self.closed_for.is_some()
             || self.displaces_a_guard
             || self.options.rate_limit.is_some()
+            || !self.emulation.limits.is_empty()
             || self.options.max_request_body.is_some()
     }
 
@@ -181,7 +220,7 @@ impl Plan {
     pub(super) fn cost(&self) -> Cost {
         let names = [
             self.certificate.as_ref(),
-            self.client_ca.as_ref().map(|ca| &ca.secret_name),
+            self.client_ca.as_ref().map(|ca| &ca.spec.secret_name),
         ];
         let bytes = self.bytes() - PLAN_BYTES
             + names.into_iter().flatten().map(String::len).sum::<usize>()
@@ -191,6 +230,11 @@ impl Plan {
             + self.options.items()
             + self.headers.items();
         let mut pattern_bytes = self.conditions.pattern_bytes();
+        pattern_bytes += self
+            .emulation
+            .patterns()
+            .map(|it| it.source().len())
+            .sum::<usize>();
         if self.coverage.is_wider {
             pattern_bytes += self.coverage.regex.len();
         }
@@ -213,6 +257,7 @@ impl Plan {
             + backends.map(Backend::bytes).sum::<usize>()
             + self.conditions.bytes()
             + self.options.bytes()
+            + json_bytes(&(&self.emulation, &self.added_headers))
             + json_bytes(&(&self.headers.request, &self.headers.response, &self.guards))
     }
 
@@ -230,16 +275,22 @@ impl Plan {
     pub(super) fn has_same_effect(&self, other: &Self) -> bool {
         self.backends == other.backends
             && self.has_same_filters(other)
+            && self.emulation == other.emulation
             && self.rewrite == other.rewrite
             && self.is_served() == other.is_served()
     }
 
     pub(super) fn cover(&mut self, coverage: Result<Coverage, Coverage>, written: &str) {
+        self.is_widened = coverage.is_err();
         self.coverage = coverage.unwrap_or_else(|near| {
             let why = format!("the path {written:?} is too long, or is an expression that RE2 does not take; rewrite it");
             self.lose_here(Loss::Behaviour, why);
             near
         });
+        if self.coverage.looks_ahead && self.fidelity == Fidelity::Fields {
+            self.is_widened = true;
+            self.lose_here(Loss::Behaviour, format!("the path {written:?} has a look-ahead, which a Route cannot have; serve the Ingress as it stands"));
+        }
     }
 
     /// Plain HTTP is sent to HTTPS.

@@ -1,7 +1,7 @@
 //! What a source rule does to a path, and how a Route under some prefix expresses that.
 
 use super::coverage::{Coverage, escape};
-use crate::model::{PathMatch, Pattern};
+use crate::model::PathMatch;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Rewrite {
@@ -26,7 +26,7 @@ pub struct Replacement {
 impl Rewrite {
     /// As nginx and Go write one: a group that does not exist is empty. `None` if it has other variables, or is no path.
     pub fn template(text: &str, coverage: &Coverage) -> Option<Self> {
-        let groups = Pattern::for_paths(&coverage.regex).ok()?.groups();
+        let groups = coverage.groups()?;
         let mut template = String::new();
         let mut rest = text;
         while let Some((before, after)) = rest.split_once('$') {

@@ -8,7 +8,7 @@ use super::options::{Cors, Response};
 use super::plan::Plan;
 use super::rewrite::{Replacement, Rewrite};
 use crate::api::{self, RouteSpec};
-use crate::model::{Host, PathMatch, Protocols};
+use crate::model::{Host, PathMatch, Pattern, Protocols};
 
 /// Stands in a spec for every host, which no Route can have.
 const ANY_HOST: &str = "any.invalid";
@@ -19,6 +19,8 @@ const FORWARDED_PREFIX: &str = "X-Forwarded-Prefix";
 pub enum Part {
     MaxRequestBody,
     Affinity,
+    Balancing,
+    ErrorPages,
     Compress,
     Timeout,
     RequestHeaders,
@@ -36,7 +38,9 @@ pub enum Part {
 
 impl Part {
     /// Those that are the same at every place.
-    pub const FILTERS: [Self; 9] = [
+    pub const FILTERS: [Self; 11] = [
+        Self::Balancing,
+        Self::ErrorPages,
         Self::MaxRequestBody,
         Self::Affinity,
         Self::Compress,
@@ -67,6 +71,8 @@ impl Part {
             self,
             Self::MaxRequestBody
                 | Self::Affinity
+                | Self::Balancing
+                | Self::ErrorPages
                 | Self::Compress
                 | Self::Timeout
                 | Self::RequestHeaders
@@ -146,7 +152,10 @@ impl SpecWriter<'_> {
         spec.protocol_config = protocol_config(self.plan.protocols);
         if let Some(http) = &mut spec.match_.http {
             http.path_prefix = self.place.to_string();
-            http.path_regex = self.path_regex();
+            // No Route has a look-ahead, so the draft puts that back.
+            http.path_regex = self
+                .path_regex()
+                .map(|regex| Pattern::without_look_ahead(&regex).unwrap_or(regex));
             if self.place.exact {
                 http.path_suffix_mode = api::SuffixMode::Disabled;
             }
@@ -181,6 +190,19 @@ impl SpecWriter<'_> {
             Part::MaxRequestBody => {
                 let bytes = options.max_request_body.map(spec_number);
                 spec.filters.max_request_body = bytes.map(api::Size::Bytes);
+                spec.filters.buffer_request = options.buffers_request.then_some(true);
+            }
+            Part::Balancing => {
+                spec.filters
+                    .load_balancer
+                    .clone_from(&options.load_balancer);
+                spec.filters
+                    .circuit_breaker
+                    .clone_from(&options.circuit_breaker);
+            }
+            Part::ErrorPages => {
+                spec.filters.error_pages =
+                    Some(options.error_pages.clone()).filter(|pages| !pages.is_empty())
             }
             Part::Affinity => spec.filters.affinity = options.affinity.clone(),
             Part::Compress if options.compress => spec.filters.compress = Some(true),
@@ -206,7 +228,7 @@ impl SpecWriter<'_> {
                 }
             }
             Part::ClientCa if has_tls && plan.client_ca.is_some() => {
-                tls(spec).client_ca = plan.client_ca.clone()
+                tls(spec).client_ca = plan.client_ca.as_ref().map(|it| it.spec.clone())
             }
             Part::Certificate if has_tls && plan.certificate.is_some() => {
                 tls(spec).secret_name = plan.certificate.clone()

@@ -36,7 +36,7 @@ pub fn host_settings(served: &Served<'_>, context: &Context<'_>) -> Vec<HostSett
     let mut work = Work::default();
     on_a_host(served, context, |virtual_host| match served.dialect {
         Dialect::Traefik => traefik::settle_ingress_host(virtual_host, &mut work),
-        _ => nginx::set_for_all_paths(virtual_host, &mut work),
+        _ => nginx::sample_host(virtual_host, &mut work),
     });
     work.settings().cloned().collect()
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::annotations::{Annotations, NGINX_PREFIX, TRAEFIK_PREFIX, boolean};
+use super::fidelity::Fidelity;
 use super::nginx::NginxConfig;
 use super::note::{Note, Source};
 use crate::api::foreign::traefik::IngressRoute;
@@ -63,6 +64,8 @@ pub struct Served<'a> {
     pub dialect: Dialect,
     /// Its class is one of ours.
     pub is_own: bool,
+    /// It is to be written as Routes.
+    pub is_imported: bool,
     /// The last pass served it, so it has the first claim on its namespace's budget.
     pub is_held: bool,
     /// The cluster-wide settings of the controller whose class it has.
@@ -82,14 +85,52 @@ pub struct ServedIngressRoute {
 impl<'a> Served<'a> {
     /// One of ingress-nginx's, by the name after its prefix.
     pub(super) fn annotation(&self, name: &str) -> Option<&'a str> {
-        if self.dialect == Dialect::Traefik {
+        if self.dialect == Dialect::Traefik || self.drops_snippet(name) {
             return None;
         }
         Annotations(&self.ingress.annotations).get(NGINX_PREFIX, name)
     }
 
+    /// Whether it is a snippet, and ingress-nginx is set to leave those out.
+    pub(super) fn drops_snippet(&self, name: &str) -> bool {
+        name.ends_with("-snippet")
+            && self
+                .config
+                .is_some_and(|config| config.flag("allow-snippet-annotations") == Some(false))
+    }
+
+    pub(super) fn fidelity(&self) -> Fidelity {
+        match self.dialect {
+            _ if self.is_imported => Fidelity::Fields,
+            Dialect::Nginx | Dialect::Traefik if !self.is_own => Fidelity::Exact,
+            _ => Fidelity::Asked,
+        }
+    }
+
+    /// Traefik reads these names in any case.
     pub(super) fn traefik_annotation(&self, name: &str) -> Option<&'a str> {
-        Annotations(&self.ingress.annotations).get(TRAEFIK_PREFIX, name)
+        let is_it = |full: &str| {
+            full.strip_prefix(TRAEFIK_PREFIX)
+                .is_some_and(|written| written.eq_ignore_ascii_case(name))
+        };
+        let mut ours = self
+            .ingress
+            .annotations
+            .range(TRAEFIK_PREFIX.to_owned()..)
+            .take_while(|(full, _)| full.starts_with(TRAEFIK_PREFIX));
+        ours.find(|(full, value)| is_it(full) && !value.is_empty())
+            .map(|(_, value)| value.as_str())
+    }
+
+    /// Whether Traefik serves it only over TLS.
+    pub(super) fn has_router_tls(&self) -> bool {
+        self.ingress.annotations.iter().any(|(name, value)| {
+            let name = name
+                .strip_prefix(TRAEFIK_PREFIX)
+                .unwrap_or_default()
+                .to_ascii_lowercase();
+            name.starts_with("router.tls") && value != "false"
+        })
     }
 
     /// The annotation, or else the ConfigMap's key of the same name.

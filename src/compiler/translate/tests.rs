@@ -1,7 +1,7 @@
 //! What a translation costs, counted in what it makes and looks up.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
@@ -28,7 +28,11 @@ impl Lookups for Objects {
         None
     }
 
-    fn secret_keys(&self, _: &Name, _: &str) -> Option<&BTreeSet<String>> {
+    fn secret(&self, _: &Name, _: &str) -> Option<SecretView<'_>> {
+        None
+    }
+
+    fn config_map(&self, _: &str, _: &str) -> Option<&BTreeMap<String, String>> {
         None
     }
 
@@ -83,7 +87,8 @@ impl Objects {
             allows_cross_namespace: false,
             catch_all_namespaces: &[],
             trusts_proxies: None,
-            keeps_default_backends: false,
+            keeps_underscores: false,
+            default_certificate: None,
             max_bytes: 2 << 20,
             max_cost: Cost::of_rules(limit),
         }
@@ -101,6 +106,7 @@ fn served(all: &[Ingress]) -> Vec<Served<'_>> {
         ingress,
         dialect: Dialect::of(ingress, ingress.class.as_deref().map(|name| (name, None))),
         is_own: false,
+        is_imported: false,
         is_held: false,
         config: None,
         objection: None,
@@ -323,7 +329,7 @@ fn a_long_list_of_faults_is_cut_short_and_still_closes_the_path() {
     let annotations = [
         ("enable-cors", "true"),
         ("cors-allow-origin", &origins),
-        ("limit-rps", "2000000000"),
+        ("auth-url", "not a URL"),
     ];
     let all = [ingress(
         "nginx",
@@ -410,7 +416,9 @@ fn the_route_that_is_served_is_the_one_that_import_writes() {
             ["/a(/|$)(.*)".into(), "/b".into()],
             &annotations,
         )];
-        let drafts = Objects::default().translate(&all, DEFAULT_LIMIT).drafts;
+        let mut served = served(&all);
+        served[0].is_imported = true;
+        let drafts = translate(&served, &[], &Objects::default().context(DEFAULT_LIMIT)).drafts;
         assert!(drafts.iter().any(Draft::is_served), "{annotations:?}");
         for draft in drafts.iter().filter(|draft| draft.is_served()) {
             let written = check_route(&"shop".into(), &draft.spec(|_| "closed".into())).unwrap();

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::budget::Budget;
 use super::context::Context;
 use super::host_tls::TlsHosts;
-use super::note::Note;
+use super::note::{Loss, Note};
 use super::plan::Plan;
 use super::served::{Dialect, Served};
 use crate::compiler::validate::{IngressPath, IngressRule, PathType};
@@ -19,6 +19,8 @@ pub struct HostFacts<'a> {
     pub has_regex_paths: bool,
     pub is_traefiks: bool,
     pub is_nginxs: bool,
+    /// One of Traefik's routers on it is for HTTPS alone.
+    pub has_secure_router: bool,
     exact_paths: HashSet<&'a str>,
     other_paths: HashSet<&'a str>,
 }
@@ -27,6 +29,12 @@ impl<'a> HostFacts<'a> {
     pub fn add(&mut self, served: &Served<'_>, rule: &'a IngressRule) {
         self.is_traefiks |= served.dialect == Dialect::Traefik;
         self.is_nginxs |= served.dialect == Dialect::Nginx;
+        let entry_points = served
+            .traefik_annotation("router.entrypoints")
+            .unwrap_or_default();
+        self.has_secure_router |= served.has_router_tls()
+            || entry_points.contains("websecure")
+            || entry_points.contains("https");
         for path in &rule.paths {
             self.has_regex_paths |= served.is_regex(&path.path);
             if path.path_type == PathType::Exact {
@@ -88,10 +96,45 @@ impl VirtualHost<'_> {
         tls.secret.map(String::from)
     }
 
+    /// nginx tries longer paths first, so the length of Traefik's rule serves as a rank for both.
+    pub fn rank_of_prefix(&self, path: &str) -> i64 {
+        let rule = format!("Host(`{}`) && PathPrefix(`{path}`)", self.host);
+        rule.len().try_into().unwrap_or(i64::MAX)
+    }
+
+    /// Both controllers dial pods, also those of a Service that asks kube-proxy to choose in some way.
+    pub fn dial_pods(&self, plan: &mut Plan) {
+        let namespace = &self.served.source.namespace;
+        for backend in plan.backends.iter_mut().filter(|_| !self.served.is_own) {
+            let mut services = backend.endpoints.iter().filter_map(|it| {
+                self.context
+                    .lookups
+                    .service(namespace, it.service.as_ref()?)
+            });
+            if services.any(|service| service.has_traffic_policy) {
+                backend
+                    .settings
+                    .balance
+                    .get_or_insert(crate::api::Balance::Pods);
+            }
+        }
+    }
+
     pub fn new_plan(&self, field: String) -> Plan {
         let mut plan = Plan::new(&self.served.source, field, self.host.clone());
         plan.certificate = self.certificate_of(&self.host);
-        plan.wants_issuer = plan.certificate.is_none() && self.has_tls();
+        plan.fidelity = self.served.fidelity();
+        let tls = self
+            .tls_hosts
+            .of(&self.served.source.namespace, as_written(&self.host));
+        plan.wants_issuer = plan.certificate.is_none() && tls.is_some();
+        // The other controller ordered none, and showed its default certificate.
+        if plan.wants_issuer && plan.fidelity.is_exact() {
+            plan.wants_issuer = !self.context.has_default_certificate();
+            if plan.wants_issuer && tls.is_some_and(|tls| tls.is_listed) {
+                plan.lose(Loss::Detail, "spec.tls", "names no Secret, so its controller showed a default certificate; name a usable TLS Secret in --default-certificate");
+            }
+        }
         plan.is_traefiks = self.facts.is_traefiks || self.served.dialect == Dialect::Traefik;
         plan.notes.extend(self.served.objection.clone());
         plan

@@ -84,3 +84,31 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_look_ahead_is_matched_within_a_bound_and_only_where_it_is_asked_for() {
+    let source = "(?i)/api/((?!login|invite).*)";
+    let pattern = Pattern::with_look_ahead(source).unwrap();
+    assert!(Pattern::for_paths(source).is_err());
+    assert!(pattern.matches(b"/API/users") && !pattern.matches(b"/api/Login/x"));
+    assert_eq!(
+        pattern.groups_in("/api/users").unwrap().first(),
+        Some(&(5..10))
+    );
+    assert!(!pattern.anchored().contains("?!"));
+
+    let long = format!("/api/{}", "a".repeat(2000));
+    assert!(pattern.gives_up_on(&long) && !pattern.gives_up_on(&long[4..]));
+    let exponential = Pattern::with_look_ahead("/((?!b)a|(?!c)a)*(?!$).*").unwrap();
+    assert!(!exponential.gives_up_on("/aaa"));
+    let failing = Pattern::with_look_ahead("/((?!b)a|(?!c)a)*(?=x).*").unwrap();
+    assert!(failing.gives_up_on(&format!("/{}", "a".repeat(40))));
+    for untamed in [
+        "/((?!.*x).)*",
+        "/(?!a)(?!b)(?!c)(?!d)(?!e)",
+        "/(?<!a)b",
+        r"/(a)(?!b)\1",
+    ] {
+        assert!(Pattern::with_look_ahead(untamed).is_none(), "{untamed}");
+    }
+}

@@ -1,10 +1,10 @@
 //! What the objects that are imported refer to.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use crate::cluster::discovery::Service;
 use crate::compiler::Snapshot;
-use crate::compiler::translate::{Lookups, Neighbour, TraefikObject};
+use crate::compiler::translate::{Lookups, Neighbour, SecretView, TraefikObject};
 use crate::model::{Host, Name};
 
 /// Who may serve a host is decided when the manifests are applied, and not here.
@@ -15,9 +15,17 @@ impl Lookups for Imports<'_> {
         self.0.services.get(&(namespace.into(), name.into()))
     }
 
-    fn secret_keys(&self, namespace: &Name, name: &str) -> Option<&BTreeSet<String>> {
-        let facts = self.0.secrets.get(&(namespace.clone(), name.into()))?;
-        Some(&facts.keys)
+    fn secret(&self, namespace: &Name, name: &str) -> Option<SecretView<'_>> {
+        Some(
+            self.0
+                .secrets
+                .get(&(namespace.clone(), name.into()))?
+                .view(),
+        )
+    }
+
+    fn config_map(&self, namespace: &str, name: &str) -> Option<&BTreeMap<String, String>> {
+        self.0.config_maps.get(&(namespace.into(), name.into()))
     }
 
     fn traefik_object(

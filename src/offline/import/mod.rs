@@ -179,6 +179,7 @@ impl Input {
                 ingress,
                 dialect,
                 is_own: false,
+                is_imported: true,
                 is_held: false,
                 config,
                 objection,
@@ -191,7 +192,8 @@ impl Input {
             allows_cross_namespace: true,
             catch_all_namespaces: &[],
             trusts_proxies: None,
-            keeps_default_backends: true,
+            keeps_underscores: settings.kept_headers.keeps_all(),
+            default_certificate: None,
             max_bytes: MAX_INGRESS_BYTES,
             max_cost: FIXED_COST + COST_PER_OBJECT * self.len(),
         };

@@ -193,6 +193,7 @@ fn finding(
     route: Option<&ObjectKey>,
 ) -> Finding {
     match (loss, route) {
+        (Loss::Ignored, _) => original.finding(Severity::Warning, "Ignored", field, message),
         (Loss::Detail, _) => original.finding(Severity::Warning, "Differs", field, message),
         (_, Some(route)) => original.finding(
             Severity::Error,

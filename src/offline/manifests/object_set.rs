@@ -152,7 +152,10 @@ impl ObjectSet {
         if let Some(data) = data
             && object.get("sops").is_none()
         {
-            self.snapshot.secrets.insert(name, SecretFacts::of(&data));
+            let allow_from = object["metadata"]["annotations"][AllowFrom::ANNOTATION].as_str();
+            self.snapshot
+                .secrets
+                .insert(name, SecretFacts::of(&data).allowing(allow_from));
         }
     }
 

@@ -323,7 +323,7 @@ fn guarded_ingress(mut spec: Value, flaw: Flaw) -> Value {
     match flaw {
         Flaw::DeniedBackend => paths[0]["backend"]["service"]["name"] = "loopback".into(),
         Flaw::UnreadableMatch => {
-            paths[0]["path"] = format!("{GUARDED_PATH}(?!/public)").into();
+            paths[0]["path"] = format!("{GUARDED_PATH}(?<!/public)").into();
             paths[0]["pathType"] = "ImplementationSpecific".into();
             spec["annotations"][annotation("use-regex")] = "true".into();
         }

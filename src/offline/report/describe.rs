@@ -385,6 +385,7 @@ pub fn setting(filter: &Filter) -> Option<Setting> {
                 ),
             )
         }
+        Filter::Emulation(emulation) => ("annotations", super::emulation::describe(emulation)),
         Filter::MaxRequestBody(bytes) => ("body limit", format!("{bytes} bytes")),
         Filter::Compress(_) => ("compression", "zstd, brotli or gzip".into()),
         Filter::BufferRequest(_) => ("buffering", "the whole body is read first".into()),

@@ -229,6 +229,7 @@ pub fn request(method: &str, url: &str, caller: Option<&str>) -> Result<Request,
     let headers = Default::default();
     let caller = caller.map(Into::into);
     Ok(Request {
+        peer: Default::default(),
         method,
         host,
         target,

@@ -3,6 +3,7 @@
 
 pub mod describe;
 mod diff;
+mod emulation;
 mod explain;
 mod guards;
 mod place;

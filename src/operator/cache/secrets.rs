@@ -8,7 +8,7 @@ use std::{
 
 use futures::{StreamExt, stream};
 use k8s_openapi::api::core::v1::Secret;
-use kube::{Api, Client};
+use kube::{Api, Client, ResourceExt};
 use tokio::time::Instant;
 
 use super::versions::{Version, Versions};
@@ -16,11 +16,21 @@ use super::watches::Named;
 use crate::cluster::bundle::{GatewaySecret, Source};
 use crate::cluster::{Delta, bounded, message_of, status_of};
 use crate::compiler::{SecretFacts, Snapshot};
-use crate::model::SecretName;
+use crate::model::{AllowFrom, SecretName};
 
 const RETRY: Duration = Duration::from_secs(2);
 
 pub type SecretValues = Arc<BTreeMap<String, Vec<u8>>>;
+
+/// What the API server has given for one Secret.
+#[derive(Default)]
+struct Fetched {
+    values: Option<SecretValues>,
+    /// Its annotation that lists other namespaces.
+    allow_from: Option<String>,
+    /// The API server's message, if it will not give the newest values.
+    refusal: Option<String>,
+}
 
 pub struct Secrets {
     client: Client,
@@ -99,13 +109,15 @@ impl Secrets {
         let mut result = Ok(());
         for (name, read) in due.into_iter().zip(reads) {
             match read {
-                Ok((values, refusal)) => {
-                    changed |= note(
-                        snapshot,
-                        &name,
-                        values.as_deref().map(SecretFacts::of),
-                        refusal,
-                    );
+                Ok(Fetched {
+                    values,
+                    allow_from,
+                    refusal,
+                }) => {
+                    let facts = values
+                        .as_deref()
+                        .map(|values| SecretFacts::of(values).allowing(allow_from.as_deref()));
+                    changed |= note(snapshot, &name, facts, refusal);
                     self.read
                         .insert(name.clone(), (self.versions.of(&name).cloned(), values));
                 }
@@ -118,36 +130,43 @@ impl Secrets {
         result.map(|()| changed)
     }
 
-    /// The values to go on with, and the API server's message if it will not give the newest. One namespace that is
-    /// closed to us must not stop the others' routes.
-    async fn fetch(
-        &self,
-        name: &SecretName,
-    ) -> kube::Result<(Option<SecretValues>, Option<String>)> {
+    /// One namespace that is closed to us must not stop the others' routes, so it gives the values to go on with.
+    async fn fetch(&self, name: &SecretName) -> kube::Result<Fetched> {
         if !self.is_polling && self.versions.of(name).is_none() {
-            return Ok((None, None));
+            return Ok(Fetched::default());
         }
         match self.get(&name.0, &name.1).await {
             Err(error) if status_of(&error).is_some() => {
-                let in_use = match self.read.get(name) {
+                let values = match self.read.get(name) {
                     Some((_, values)) => values.clone(),
                     None => self
                         .get(&self.namespace, &Source::Copy(name.clone()).secret_name())
                         .await
                         .ok()
-                        .flatten(),
+                        .and_then(|copy| copy.values),
                 };
-                Ok((in_use, Some(message_of(&error))))
+                Ok(Fetched {
+                    values,
+                    allow_from: None,
+                    refusal: Some(message_of(&error)),
+                })
             }
-            found => Ok((found?, None)),
+            found => found,
         }
     }
 
-    async fn get(&self, namespace: &str, name: &str) -> kube::Result<Option<SecretValues>> {
+    async fn get(&self, namespace: &str, name: &str) -> kube::Result<Fetched> {
         let found =
             bounded(Api::<Secret>::namespaced(self.client.clone(), namespace).get_opt(name))
                 .await?;
-        Ok(found.map(GatewaySecret::values))
+        let allow_from = found
+            .as_ref()
+            .and_then(|secret| secret.annotations().get(AllowFrom::ANNOTATION).cloned());
+        Ok(Fetched {
+            values: found.map(GatewaySecret::values),
+            allow_from,
+            refusal: None,
+        })
     }
 
     fn is_stale(&self, name: &SecretName) -> bool {

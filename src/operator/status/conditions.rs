@@ -152,7 +152,12 @@ pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
             Fact::new(
                 ConditionType::Ready,
                 true,
-                &Reason::Differs.to_string(),
+                &if verdict.differs() {
+                    Reason::Differs
+                } else {
+                    Reason::Ignored
+                }
+                .to_string(),
                 list(&verdict.warnings),
             )
         }

@@ -27,7 +27,7 @@ use super::cache::Raw;
 use super::leader::Leadership;
 use crate::api::{ConditionStatus, ConditionType, LastAccepted, PolicyAncestor, Status};
 use crate::cluster::{bounded, resource, sleep_until, status_of};
-use crate::compiler::Verdict;
+use crate::compiler::{Report, Verdict};
 use crate::model::{Kind, ObjectKey};
 use crate::operator::view::{Observed, View, Views};
 use backends::Backends;
@@ -242,6 +242,14 @@ impl StatusWriter {
             let address = match route {
                 Some(route) if !withholds_address => {
                     self.addresses.get(&route.gateway().cloned()).cloned()
+                }
+                // A canary has no route of its own, and shares those of its main Ingress.
+                None if let Some(Report::Ingress { gateway, .. }) = verdict.report.as_deref()
+                    && verdict.problems().next().is_none()
+                    && !withholds_address
+                    && !without_address.contains(&key.kind) =>
+                {
+                    self.addresses.get(gateway).cloned()
                 }
                 _ => None,
             };

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
-use super::{config_check::secret_ref, legacy_hash};
+use super::{config_check::secret_ref, legacy_hash, simple::IpAllowlist};
 use crate::model::{FilterChain, Refusal, SecretRef};
 use crate::plugin::{Denial, Hashed, credentials, hashed, workers::Workers};
 
@@ -22,21 +22,36 @@ const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 pub struct BasicAuth {
     #[schemars(schema_with = "secret_ref")]
     secret_ref: SecretRef,
-    #[schemars(length(min = 1, max = 128))]
+    #[schemars(length(max = 128))]
     realm: Option<String>,
+    /// Leave `charset` out of the challenge, as nginx and Traefik do.
+    #[serde(default)]
+    omit_charset: bool,
     /// Tells the backend who called.
     user_header: Option<String>,
     /// Let the password go on to the backend.
     #[serde(default)]
     keep_authorization: bool,
-    /// Also take MD5 and SHA-1 hashes, which are quick to crack if the Secret leaks.
+    /// Also take MD5, SHA-1 and SHA-2 hashes, which are quick to crack if the Secret leaks.
     #[serde(default)]
     allow_legacy_hashes: bool,
+    /// The key of the Secret that holds one user's name. `secretRef` then names the password itself,
+    /// as in a Secret of the type `kubernetes.io/basic-auth`.
+    #[schemars(length(min = 1, max = 253))]
+    user_key: Option<String>,
+    /// Clients that pass without a password.
+    skip_for: Option<IpAllowlist>,
 }
 
 impl Builtin for BasicAuth {
     fn validate(&self, check: &mut ConfigCheck) {
         check.secret(&self.secret_ref);
+        if let Some(user) = self.user_ref() {
+            check.secret(&user);
+        }
+        if let Some(clients) = &self.skip_for {
+            clients.validate_as("skipFor.", check);
+        }
         check.text("realm", self.realm.as_deref().unwrap_or_default());
         self.user_header
             .iter()
@@ -44,6 +59,56 @@ impl Builtin for BasicAuth {
     }
 
     async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        let user = if self
+            .skip_for
+            .as_ref()
+            .is_some_and(|clients| clients.allows(call.client))
+        {
+            Vec::new()
+        } else if let Some(user) = self.user_ref() {
+            self.only_user(&user, context, call)?
+        } else {
+            self.listed_user(context, call).await?
+        };
+        if !user.is_empty() {
+            call.name_consumer(&context.plugin.declared_by, &String::from_utf8_lossy(&user));
+        }
+        if !self.keep_authorization {
+            call.change("Authorization", b"").map_err(Stop::broken)?;
+        }
+        self.user_header.map_or(Ok(()), |name| {
+            call.change(&name, &user).map_err(Stop::broken)
+        })
+    }
+}
+
+impl BasicAuth {
+    fn user_ref(&self) -> Option<SecretRef> {
+        Some(SecretRef {
+            name: self.secret_ref.name.clone(),
+            key: self.user_key.as_deref()?.into(),
+        })
+    }
+
+    /// The caller's name, if it is the one whose name and password the Secret has as they are.
+    fn only_user(
+        &self,
+        user_ref: &SecretRef,
+        context: &PluginContext<'_>,
+        call: &Call,
+    ) -> Result<Vec<u8>, Stop> {
+        let right = hashed(&[context.secret(user_ref)?, context.secret(&self.secret_ref)?]);
+        let (user, password) = login(call).ok_or_else(|| self.challenge())?;
+        // Digests are compared, so the time taken tells nothing of the password.
+        if hashed(&[&user, &password]) == right {
+            Ok(user)
+        } else {
+            Err(self.challenge())
+        }
+    }
+
+    /// The caller's name, if the htpasswd file has it with that password.
+    async fn listed_user(&self, context: &PluginContext<'_>, call: &Call) -> Result<Vec<u8>, Stop> {
         let file = String::from_utf8_lossy(context.secret(&self.secret_ref)?);
         let users = || {
             file.lines()
@@ -70,17 +135,9 @@ impl Builtin for BasicAuth {
         if !(verified && hash.is_some()) {
             return Err(self.challenge());
         }
-        call.name_consumer(&context.plugin.declared_by, &String::from_utf8_lossy(&user));
-        if !self.keep_authorization {
-            call.change("Authorization", b"").map_err(Stop::broken)?;
-        }
-        self.user_header.map_or(Ok(()), |name| {
-            call.change(&name, &user).map_err(Stop::broken)
-        })
+        Ok(user)
     }
-}
 
-impl BasicAuth {
     fn challenge(&self) -> Stop {
         let realm = self
             .realm
@@ -88,7 +145,12 @@ impl BasicAuth {
             .unwrap_or("Restricted")
             .replace('\\', "\\\\")
             .replace('"', "\\\"");
-        Denial::challenge(&format!("Basic realm=\"{realm}\", charset=\"UTF-8\"")).into()
+        let charset = if self.omit_charset {
+            ""
+        } else {
+            ", charset=\"UTF-8\""
+        };
+        Denial::challenge(&format!("Basic realm=\"{realm}\"{charset}")).into()
     }
 }
 

@@ -3,6 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::{Digest, Md5};
 use ring::digest;
+use sha_crypt::{PasswordVerifier, ShaCrypt};
 use subtle::ConstantTimeEq;
 
 const SHA_PREFIX: &str = "{SHA}";
@@ -11,11 +12,28 @@ const ALPHABET: &[u8; 64] = b"./0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijkl
 /// The cost grows with a password's length, and `htpasswd` takes none that is longer.
 const MAX_PASSWORD_BYTES: usize = 256;
 
-pub fn is_known(hash: &str) -> bool {
-    MD5_PREFIXES
+/// About a tenth of a second. A running hash cannot be stopped.
+const MAX_ROUNDS: u32 = 100_000;
+
+fn is_sha_crypt(hash: &str) -> bool {
+    let Some(rest) = ["$5$", "$6$"]
         .iter()
-        .chain([&SHA_PREFIX])
-        .any(|prefix| hash.starts_with(prefix))
+        .find_map(|prefix| hash.strip_prefix(prefix))
+    else {
+        return false;
+    };
+    let rounds = rest
+        .strip_prefix("rounds=")
+        .map(|rest| rest.split('$').next().unwrap_or_default());
+    rounds.is_none_or(|rounds| rounds.parse().is_ok_and(|rounds: u32| rounds <= MAX_ROUNDS))
+}
+
+pub fn is_known(hash: &str) -> bool {
+    is_sha_crypt(hash)
+        || MD5_PREFIXES
+            .iter()
+            .chain([&SHA_PREFIX])
+            .any(|prefix| hash.starts_with(prefix))
 }
 
 pub fn verify(password: &[u8], hash: &str) -> bool {
@@ -24,6 +42,9 @@ pub fn verify(password: &[u8], hash: &str) -> bool {
         .find_map(|prefix| Some((prefix, hash.strip_prefix(prefix)?.split_once('$')?.0)));
     let computed = match salted {
         _ if password.len() > MAX_PASSWORD_BYTES => return false,
+        _ if is_sha_crypt(hash) => {
+            return ShaCrypt::default().verify_password(password, hash).is_ok();
+        }
         Some((prefix, salt)) => format!(
             "{prefix}{salt}${}",
             md5_crypt(password, prefix, salt.as_bytes())

@@ -61,11 +61,21 @@ fn range(text: &str) -> Option<IpNet> {
         .ok()
 }
 
-impl Builtin for IpAllowlist {
-    fn validate(&self, check: &mut ConfigCheck) {
+impl IpAllowlist {
+    pub fn allows(&self, client: IpAddr) -> bool {
+        let has_client = |all: &[String]| {
+            all.iter()
+                .filter_map(|text| range(text))
+                .any(|range| range.contains(&client))
+        };
+        self.cidrs.as_deref().is_none_or(has_client) && !has_client(&self.deny)
+    }
+
+    /// `parent` starts the names of its fields.
+    pub fn validate_as(&self, parent: &str, check: &mut ConfigCheck) {
         if self.cidrs.is_none() && self.deny.is_empty() {
             check.fault(
-                "cidrs",
+                format_args!("{parent}cidrs"),
                 "is missing; list the ranges to allow, or those to deny",
             );
         }
@@ -80,19 +90,19 @@ impl Builtin for IpAllowlist {
             {
                 let message =
                     format!("{text:?} is not an address or range; write one such as 192.0.2.0/24");
-                check.fault(format_args!("{field}[{at}]"), message);
+                check.fault(format_args!("{parent}{field}[{at}]"), message);
             }
         }
     }
+}
+
+impl Builtin for IpAllowlist {
+    fn validate(&self, check: &mut ConfigCheck) {
+        self.validate_as("", check);
+    }
 
     async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        let has_client = |all: &[String]| {
-            all.iter()
-                .filter_map(|text| range(text))
-                .any(|range| range.contains(&call.client))
-        };
-        let allowed = self.cidrs.as_deref().is_none_or(has_client) && !has_client(&self.deny);
-        if allowed {
+        if self.allows(call.client) {
             Ok(())
         } else {
             Err(Denial::from(Refusal::Forbidden).into())

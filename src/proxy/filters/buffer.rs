@@ -4,6 +4,7 @@ use std::{collections::VecDeque, convert::Infallible};
 
 use axum::body::Body;
 use bytes::Bytes;
+use futures::StreamExt;
 use http::{StatusCode, header, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
@@ -17,6 +18,8 @@ use crate::render::wire;
 
 /// A larger body that comes with its length is passed on as it arrives.
 const MAX_BUFFERED_WITH_LENGTH: u64 = 8 << 20;
+/// A longer body goes on in chunks, so that an upload of any size passes.
+const MAX_MEASURED_BYTES: usize = 32 << 20;
 /// Memory is reserved in these steps, so that a slow upload holds little more than it has sent.
 const BLOCK_BYTES: usize = 16 * 1024;
 
@@ -34,8 +37,30 @@ impl AsRef<[u8]> for Block {
 /// Gives the body, now with its length in `head`. Each part of it is held until it has been sent.
 pub async fn apply(
     head: &mut Parts,
+    body: RequestBody,
+    tenant: &Tenant,
+) -> Result<RequestBody, Denial> {
+    read(head, body, tenant, usize::MAX).await
+}
+
+/// The same, only for a body that came without a length. WSGI servers and PHP read no such body.
+pub async fn measure(
+    head: &mut Parts,
+    body: RequestBody,
+    tenant: &Tenant,
+) -> Result<RequestBody, Denial> {
+    if head.headers.contains_key(header::CONTENT_LENGTH) {
+        return Ok(body);
+    }
+    read(head, body, tenant, MAX_MEASURED_BYTES).await
+}
+
+/// A body of over `max_bytes` gets no length.
+async fn read(
+    head: &mut Parts,
     mut body: RequestBody,
     tenant: &Tenant,
+    max_bytes: usize,
 ) -> Result<RequestBody, Denial> {
     let is_stream = request::upgrade(&head.headers).is_some()
         || head
@@ -63,6 +88,12 @@ pub async fn apply(
         if let Some(data) = frame.data_ref() {
             length += data.len();
             append(&mut blocks, data, tenant)?;
+        }
+        if length > max_bytes {
+            let read = futures::stream::iter(blocks).map(|block| Ok(Bytes::from_owner(block)));
+            return Ok(RequestBody::new(Body::from_stream(
+                read.chain(body.into_data_stream()),
+            )));
         }
     }
     head.headers.insert(header::CONTENT_LENGTH, length.into());

@@ -32,7 +32,7 @@ pub fn rewrite(forward: &Forward, origin: &str, sent_host: &str, headers: &mut H
     });
 }
 
-fn edit(headers: &mut HeaderMap, name: HeaderName, change: impl Fn(&str) -> Option<String>) {
+pub fn edit(headers: &mut HeaderMap, name: HeaderName, change: impl Fn(&str) -> Option<String>) {
     let header::Entry::Occupied(mut lines) = headers.entry(name) else {
         return;
     };

@@ -93,20 +93,15 @@ pub fn live(live: &Live<'_>) -> Config {
     let client_cas = live.client_cas();
     let certified: Vec<_> = client_cas.iter().map(|(host, _)| *host).collect();
     let mut builder = Builder::ingress(table, frontend, Some(sidecar), assignments, &certified);
-    // Only one provider may have the store, and for the chart's own pods it is the file that they start from.
+    // Without a default certificate, Traefik makes a new one at every reload.
     let default = live
         .default_certificate
         .map_or(&sidecar.default_certificate, |(pair, _)| pair);
-    let store = frontend.listeners.as_ref().map(|_| {
-        (
-            "default",
-            Store {
-                default_certificate: default.into(),
-            },
-        )
-    });
+    let store = Store {
+        default_certificate: default.into(),
+    };
     let tls = Tls {
-        stores: store.into_iter().collect(),
+        stores: [("default", store)].into(),
         certificates: live.certificates.iter().map(|&pair| pair.into()).collect(),
         options: client_cas
             .iter()

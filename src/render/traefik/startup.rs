@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use ipnet::IpNet;
 use serde::Serialize;
 
-use super::config::{Dynamic, Http, Router, ServersTransport, Store, Tls};
+use super::config::{Dynamic, Http, Router, ServersTransport};
 use super::telemetry::{AccessLog, Tracing};
 use super::{child, file};
 use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, Name};
@@ -281,19 +281,12 @@ pub fn for_agent(frontend: &Frontend, sidecar: &Sidecar) -> BTreeMap<&'static st
         guarded("load", "/api/providers/", "rest@internal"),
         guarded("inspect", "/api/", "api@internal"),
     ];
-    // Without a default certificate, Traefik makes a new one at every reload.
-    let store = Store {
-        default_certificate: (&sidecar.default_certificate).into(),
-    };
     let control = Dynamic {
         http: Http {
             routers,
             ..Http::default()
         },
-        tls: frontend.listeners.is_none().then(|| Tls {
-            stores: [("default", store)].into(),
-            ..Tls::default()
-        }),
+        ..Dynamic::default()
     };
     [
         ("traefik.yaml", file(&config)),

@@ -62,7 +62,11 @@ async fn an_auth_service_and_a_backend_get_only_the_gateways_word_on_a_clients_c
             "{gateway}"
         );
         let asked = auth.last().unwrap();
-        let expected = [Some("SUCCESS"), Some("CN=partner"), None, None];
+        let issuer = asked
+            .header("ssl-client-issuer-dn")
+            .filter(|name| name.starts_with("CN=Test authority"));
+        assert!(issuer.is_some(), "{gateway}");
+        let expected = [Some("SUCCESS"), Some("CN=partner"), issuer, None];
         assert_eq!(
             CLIENT_HEADERS.map(|name| asked.header(name)),
             expected,

@@ -1,5 +1,6 @@
 //! Ingress objects, served as they stand.
 
+mod as_before;
 mod auth_headers;
 mod conformance;
 mod peers;

@@ -23,7 +23,7 @@ async fn the_report_changes_nothing_and_the_address_moves_only_when_asked() {
     configure(&stack.cluster, json!({})).await;
     for (name, annotations) in [
         ("same", &[][..]),
-        ("differs", &[("upstream-hash-by", "$uri")]),
+        ("differs", &[("upstream-hash-by", "$host$uri")]),
         ("closed", &[("auth-type", "digest")]),
     ] {
         ns.put_object(simple(name, "nginx", annotations, &format!("{name}.test/")))
@@ -143,7 +143,7 @@ async fn the_guards_of_the_configmap_are_honoured_or_close_the_class() {
         (json!({"block-cidrs": "127.0.0.0/8"}), "403", "403"),
         (
             json!({"global-auth-url": format!("{}/healthz", auth.url)}),
-            "503",
+            "500",
             "web",
         ),
         (json!({"block-user-agents": "curl"}), "503", "503"),

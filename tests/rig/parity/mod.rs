@@ -55,6 +55,7 @@ pub fn respelled(target: &str) -> String {
 /// Each outcome that is right, and the kind of answer.
 fn specified(table: &Table, ns: &Namespace, probe: &Probe) -> (Vec<Observed>, &'static str) {
     let request = pointsman::internal::Request {
+        peer: Default::default(),
         method: probe.method.into(),
         host: probe.host.clone(),
         target: probe.target.clone(),

@@ -7,12 +7,13 @@ use crate::compiler::translate::annotations::nginx_field as field;
 use crate::compiler::translate::backend::Backend;
 use crate::compiler::translate::conditions::HeaderCondition;
 use crate::compiler::translate::coverage::escape;
+use crate::compiler::translate::fidelity::Fidelity;
 use crate::compiler::translate::hosts::Work;
 use crate::compiler::translate::note::{Loss, Note};
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::served::Served;
 use crate::compiler::validate::{IngressPath, MAX_REGEX_CHARACTERS, PathType};
-use crate::model::{DROPPED_HEADERS, Pattern, changeable_header};
+use crate::model::{DROPPED_HEADERS, Fallback, Pattern, changeable_header};
 
 pub fn is_canary(served: &Served<'_>) -> bool {
     served.is_on("canary")
@@ -129,27 +130,37 @@ impl<'a> Canaries<'a> {
             ..Backend::service(name, port)
         };
 
+        // nginx gives the requests of a canary with no ready pod to the stable backend.
+        let falls_back = main.fidelity != Fidelity::Fields;
+        main.emulation.fallback = falls_back.then(|| Fallback {
+            position: 0,
+            request_headers: Vec::new(),
+        });
+        let split = |mut plan: Plan, weight: u64, total: u64| {
+            plan.backends = vec![
+                Backend {
+                    share: total - weight,
+                    ..stable.clone()
+                },
+                Backend {
+                    share: weight,
+                    ..fresh.clone()
+                },
+            ];
+            if weight == 0 || (weight == total && !plan.fidelity.is_exact()) {
+                plan.backends.retain(|backend| backend.share > 0);
+                plan.emulation.fallback = None;
+            }
+            plan
+        };
         let mut plans = Vec::new();
         for (at, choice) in choices.iter().enumerate() {
-            let backend = if choice.picks_canary { &fresh } else { &stable };
-            let mut plan = main.clone();
-            plan.backends = vec![backend.clone()];
+            let mut plan = split(main.clone(), choice.picks_canary.into(), 1);
             plan.conditions.headers.push(choice.header.clone());
             plan.rank.part += choices.len() - at;
             plans.push(plan);
         }
-        main.backends = vec![
-            Backend {
-                share: total - weight,
-                ..stable
-            },
-            Backend {
-                share: *weight,
-                ..fresh
-            },
-        ];
-        main.backends.retain(|backend| backend.share > 0);
-        plans.push(main);
+        plans.push(split(main, *weight, *total));
         plans
     }
 

@@ -2,107 +2,122 @@
 
 use std::collections::BTreeMap;
 
-use super::snippets;
+use super::snippet::{Level, Scope, Snippet};
 use crate::compiler::translate::annotations::{boolean, items};
-use crate::compiler::translate::headers::{HeaderChange, Side};
+use crate::compiler::translate::known::{self, Treatment};
 use crate::compiler::translate::note::Loss;
-use crate::compiler::translate::plan::Plan;
-use crate::model::ACME_CHALLENGE_PATH;
+use crate::model::{ACME_CHALLENGE_PATH, Template};
 
 /// ingress-nginx's own, for keys that the ConfigMap lacks.
-const DEFAULTS: [(&str, &str); 5] = [
+const DEFAULTS: [(&str, &str); 13] = [
+    ("default-type", "text/html"),
+    ("forwarded-for-header", "X-Forwarded-For"),
+    ("forwarded-host-header", "X-Forwarded-Host"),
     ("hsts", "true"),
     ("hsts-include-subdomains", "true"),
     ("hsts-max-age", "31536000"),
+    ("ignore-invalid-headers", "true"),
+    ("limit-conn-zone-variable", "$binary_remote_addr"),
     ("proxy-body-size", "1m"),
+    ("proxy-http-version", "1.1"),
     ("proxy-read-timeout", "60"),
+    ("ssl-protocols", "TLSv1.2 TLSv1.3"),
+    ("use-http2", "true"),
 ];
-/// The beginnings of keys that are read where they apply.
-const CARRIED: &str = "block-cidrs denylist-source-range whitelist-source-range force-ssl-redirect ssl-redirect global-auth- \
-    no-auth-locations no-tls-redirect-locations hide-headers hsts proxy-body-size proxy-read-timeout service-upstream";
-/// Those that tune nginx itself, or its logs.
-const HARMLESS: &str = "access-log- allow- annotation bind-address brotli- client- compute-full-forwarded-for debug- \
-    default-type disable- enable-access-log enable-aio enable-auth-access enable-brotli enable-multi enable-ocsp enable-opent \
-    enable-real-ip enable-serial enable-syslog enable-underscores error-log- forwarded- generate-request-id geoip2- global-allowed \
-    grpc-buffer gzip- http-access-log http-redirect-code http2- ignore-invalid jaeger- keep-alive large-client limit-conn- \
-    limit-req-status load-balance log-format lua-shared map-hash max-worker nginx-status opent otel- otlp- preserve-trailing \
-    proxy-add-original proxy-buf proxy-busy proxy-connect proxy-headers-hash proxy-http proxy-max-temp proxy-next proxy-protocol- \
-    proxy-real-ip proxy-request-buf proxy-send proxy-ssl-location proxy-stream relative-redirects retry-non reuse-port server-name- \
-    server-tokens skip-access ssl- stream-access strict-validate syslog- upstream-keepalive use- variables-hash worker- zipkin-";
-/// Those without which every request still goes where it went.
-const DIFFERS: &str = "add-headers app-root custom-http-errors limit-rate proxy-cookie- proxy-redirect- upstream-hash-by";
-const SNIPPETS: [&str; 2] = ["server-snippet", "location-snippet"];
 
 #[derive(Debug, Default)]
 pub struct NginxConfig {
     data: BTreeMap<String, String>,
-    /// What it does to the headers of every path.
-    header_changes: Vec<HeaderChange>,
+    pub(super) server: Snippet,
+    pub(super) location: Snippet,
     /// What every path loses, and why.
-    losses: Vec<(Loss, String)>,
+    pub(super) losses: Vec<(Loss, String)>,
+}
+
+fn default_of(key: &str) -> Option<&'static str> {
+    DEFAULTS
+        .iter()
+        .find(|(known, _)| *known == key)
+        .map(|(_, value)| *value)
+}
+
+/// Whether `value` says what its absence does.
+fn is_default(key: &str, value: &str) -> bool {
+    let words = |text| std::collections::BTreeSet::from_iter(str::split_whitespace(text));
+    match default_of(key) {
+        Some(default) => value.is_empty() || words(value) == words(default),
+        None => ["", "false", "0"].contains(&value),
+    }
+}
+
+/// Completes a sentence that starts with the key.
+pub(super) fn about(key: &str, why: &str) -> String {
+    format!("{key} in ingress-nginx's ConfigMap {why}")
 }
 
 impl NginxConfig {
     pub fn new(data: BTreeMap<String, String>) -> Self {
-        let mut config = Self::default();
-        for (key, value) in &data {
-            if !["", "false"].contains(&value.trim()) {
-                config.read(key, value);
-            }
-        }
-        for name in data
-            .get("hide-headers")
-            .into_iter()
-            .flat_map(|names| items(names))
+        let mut config = Self {
+            data,
+            ..Self::default()
+        };
+        let mut losses = Vec::new();
+        for (key, _) in config
+            .data
+            .iter()
+            .filter(|(key, value)| !is_default(key, value.trim()))
         {
-            config
-                .header_changes
-                .push(HeaderChange::new(Side::Response, name, ""));
+            let (loss, why) =
+                match known::find(known::CONFIG_MAP, key).map(|row| (row.treatment, row.meaning)) {
+                    Some((Treatment::Carried | Treatment::Harmless, _)) => continue,
+                    Some((Treatment::Differs, why)) => (Loss::Detail, format!("differs: {why}")),
+                    Some((Treatment::Closes, _)) => (
+                        Loss::Guard,
+                        "may keep callers out, and cannot be carried over; name a copy without it"
+                            .into(),
+                    ),
+                    Some((Treatment::Ignored, _)) | None => (
+                        Loss::Ignored,
+                        "is ignored, as it was by ingress-nginx".into(),
+                    ),
+                };
+            losses.push((loss, about(key, &why)));
         }
-        Self { data, ..config }
-    }
-
-    fn read(&mut self, key: &str, value: &str) {
-        let is_in = |beginnings: &str| {
-            beginnings
-                .split_whitespace()
-                .any(|start| key.starts_with(start))
-        };
-        let mut lose = |loss, why: &str| {
-            self.losses
-                .push((loss, format!("{key} in ingress-nginx's ConfigMap {why}")))
-        };
-        if SNIPPETS.contains(&key) {
-            match snippets::read(value) {
-                Ok(changes) => self.header_changes.extend(changes),
-                Err(why) => lose(Loss::Guard, &why),
-            }
-        } else if is_in(DIFFERS) {
-            lose(Loss::Detail, "is not carried over");
-        } else if !is_in(CARRIED) && !is_in(HARMLESS) {
-            lose(
-                Loss::Guard,
-                "may keep callers out, and cannot be carried over; name a copy without it",
+        let mut scope = Scope::default();
+        scope.define("server_name", Template::of("$host"));
+        let mut read = |key: &str, level| {
+            let mut snippet = Snippet::read(config.get(key).unwrap_or_default(), level, &scope);
+            losses.extend(
+                snippet
+                    .losses
+                    .drain(..)
+                    .map(|(loss, why)| (loss, about(key, &why))),
             );
-        }
+            snippet
+        };
+        let server = read("server-snippet", Level::Server);
+        let location = read("location-snippet", Level::Location);
+        // The gravest come first, as a plan keeps only so many.
+        losses.sort_by_key(|(loss, _)| std::cmp::Reverse(*loss));
+        config.server = server;
+        config.location = location;
+        config.losses = losses;
+        config
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
-        let default = || {
-            DEFAULTS
-                .iter()
-                .find(|(known, _)| *known == key)
-                .map(|(_, value)| *value)
-        };
-        self.data
-            .get(key)
-            .map(|value| value.trim())
+        let written = self.data.get(key).map(|value| value.trim());
+        written
             .filter(|value| !value.is_empty())
-            .or_else(default)
+            .or_else(|| default_of(key))
     }
 
-    fn is_on(&self, key: &str) -> bool {
-        self.get(key).and_then(boolean) == Some(true)
+    pub fn flag(&self, key: &str) -> Option<bool> {
+        self.get(key).and_then(boolean)
+    }
+
+    pub(super) fn is_on(&self, key: &str) -> bool {
+        self.flag(key) == Some(true)
     }
 
     /// The key by which nginx takes a client's address from a load balancer, if one is on.
@@ -116,34 +131,25 @@ impl NginxConfig {
         .find(|key| self.is_on(key))
     }
 
-    pub(super) fn apply(&self, plan: &mut Plan) {
-        for (loss, why) in &self.losses {
-            plan.lose_here(*loss, why);
-        }
-        for change in &self.header_changes {
-            plan.headers.apply(change);
-        }
+    /// Whether nginx takes that address from another header than the gateway does.
+    pub(super) fn has_own_address_header(&self) -> bool {
+        let header = self.get("forwarded-for-header").unwrap_or_default();
+        self.forwarding_key().is_some() && !header.eq_ignore_ascii_case("X-Forwarded-For")
     }
 
-    /// For a host with TLS.
-    pub(super) fn apply_hsts(&self, plan: &mut Plan) {
-        if self.is_on("hsts") {
-            let flags = [
-                ("hsts-include-subdomains", "; includeSubDomains"),
-                ("hsts-preload", "; preload"),
-            ];
-            let flags: String = flags
-                .iter()
-                .filter(|(key, _)| self.is_on(key))
-                .map(|(_, text)| *text)
-                .collect();
-            let value = format!(
-                "max-age={}{flags}",
-                self.get("hsts-max-age").unwrap_or_default()
-            );
-            plan.headers
-                .change(Side::Response, "Strict-Transport-Security", &value);
-        }
+    /// The value of `Strict-Transport-Security`.
+    pub(super) fn hsts(&self) -> Option<String> {
+        let seconds = self.get("hsts-max-age").filter(|_| self.is_on("hsts"))?;
+        let flags = [
+            ("hsts-include-subdomains", "; includeSubDomains"),
+            ("hsts-preload", "; preload"),
+        ];
+        let flags: String = flags
+            .iter()
+            .filter(|(key, _)| self.is_on(key))
+            .map(|(_, text)| *text)
+            .collect();
+        Some(format!("max-age={seconds}{flags}"))
     }
 }
 

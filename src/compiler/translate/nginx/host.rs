@@ -1,30 +1,21 @@
 //! The annotations of ingress-nginx that hold for a whole host.
 
-use std::collections::HashSet;
+use std::sync::Arc;
 
-use super::snippets;
+use super::snippet::{Level, Snippet};
+use super::{client_certificates, paths, server_locations, values};
 use crate::api;
 use crate::compiler::translate::annotations::{items, nginx_field as field};
 use crate::compiler::translate::budget;
 use crate::compiler::translate::coverage::Coverage;
-use crate::compiler::translate::guard_headers::CLIENT_VERIFY;
-use crate::compiler::translate::headers::{HeaderChange, Side};
+use crate::compiler::translate::directives::Directives;
 use crate::compiler::translate::hosts::{Alias, HostSetting, Work};
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::options::{Response, plain_redirect};
 use crate::compiler::translate::served::Served;
 use crate::compiler::translate::virtual_host::VirtualHost;
 use crate::compiler::validate::IngressRule;
-use crate::model::{Cost, Host};
-
-/// nginx sets these on a host with client certificates, so a backend and an auth service believe
-/// them.
-const CLIENT_HEADERS: [&str; 4] = [
-    "Ssl-Client-Cert",
-    "Ssl-Client-Issuer-Dn",
-    "Ssl-Client-Subject-Dn",
-    CLIENT_VERIFY,
-];
+use crate::model::{Cost, Host, Return, ReturnTarget, Stage, Template};
 
 /// Whether `rule` changes which requests the host's other paths get.
 pub fn changes_the_host(served: &Served<'_>, rule: &IngressRule) -> bool {
@@ -38,91 +29,72 @@ pub fn settle_host(
     is_ruled: impl Fn(&str) -> bool,
     work: &mut Work,
 ) {
-    set_for_all_paths(virtual_host, work);
+    let snippet = set_for_all_paths(virtual_host, work);
+    server_locations::plan_all(virtual_host, &snippet, &field("server-snippet"), work);
+    if let Some(config) = virtual_host.served.config {
+        server_locations::plan_all(virtual_host, &config.server, "spec.ingressClassName", work);
+    }
     add_aliases(virtual_host, &is_ruled, work);
     redirect_root(virtual_host, work);
     redirect_www(virtual_host, &is_ruled, work);
 }
 
-fn lost(why: &str) -> HostSetting {
-    HostSetting::Lost(why.into())
-}
-
-pub fn set_for_all_paths(virtual_host: &VirtualHost<'_>, work: &mut Work) {
+/// Gives its `server-snippet`, whose locations are left to the caller.
+fn set_for_all_paths(virtual_host: &VirtualHost<'_>, work: &mut Work) -> Snippet {
     let served = virtual_host.served;
+    let level = if served.is_own {
+        Level::OwnServer
+    } else {
+        Level::Server
+    };
+    let text = served.annotation("server-snippet").unwrap_or_default();
+    let mut snippet = Snippet::read(text, level, &values::scope(virtual_host, None));
+    let (grave, slight): (Vec<_>, Vec<_>) = snippet
+        .losses
+        .drain(..)
+        .partition(|(loss, _)| *loss > Loss::Detail);
+    for (loss, why) in slight {
+        work.note(&served.source, loss, &field("server-snippet"), why);
+    }
     let mut set =
         |name: &str, setting| work.set(&virtual_host.host, &served.source, &field(name), setting);
-    if served.is_on("ssl-passthrough") {
+    if !grave.is_empty() {
+        let causes = Vec::from_iter(grave.into_iter().take(8).map(|(_, why)| why));
         set(
-            "ssl-passthrough",
-            lost("cannot be carried over, as TLS ends at the gateway; use backend-protocol: HTTPS"),
+            "server-snippet",
+            HostSetting::Lost(causes.join(". It also ")),
         );
     }
-    if served.annotation("auth-tls-match-cn").is_some() {
+    if snippet.directives != Directives::default() {
         set(
-            "auth-tls-match-cn",
-            lost("cannot be carried over; have a Plugin read X-Forwarded-Tls-Client-Subject"),
+            "server-snippet",
+            HostSetting::Directives(Arc::new(snippet.directives.clone())),
         );
     }
     if let Some(secret) = served.annotation("auth-tls-secret") {
-        for setting in client_certificates(virtual_host, secret) {
+        for setting in client_certificates::settings(virtual_host, secret) {
             set("auth-tls-secret", setting);
         }
+    } else if served.annotation("auth-tls-match-cn").is_some() && served.is_own {
+        set(
+            "auth-tls-match-cn",
+            HostSetting::Lost("needs auth-tls-secret; add that".into()),
+        );
     }
-    match served.annotation("server-snippet").map(snippets::read) {
-        Some(Ok(changes)) => {
-            let mut seen = HashSet::new();
-            for change in changes.iter().filter(|change| seen.insert(*change)) {
-                set("server-snippet", HostSetting::Header(change.clone()));
-            }
-        }
-        Some(Err(why)) => set("server-snippet", HostSetting::Lost(why)),
-        None => {}
-    }
+    snippet
 }
 
-fn client_certificates(virtual_host: &VirtualHost<'_>, secret: &str) -> Vec<HostSetting> {
-    let served = virtual_host.served;
-    let verifies = served.annotation("auth-tls-verify-client").unwrap_or("on");
-    let mut settings = Vec::new();
-    for name in CLIENT_HEADERS {
-        let value = if name == CLIENT_VERIFY && verifies == "on" {
-            "SUCCESS"
-        } else {
-            ""
-        };
-        settings.push(HostSetting::Header(HeaderChange::new(
-            Side::BeforeGuards,
-            name,
-            value,
-        )));
+/// Only what holds for all the host's paths. A location that may guard counts as a guard that is lost.
+pub fn sample_host(virtual_host: &VirtualHost<'_>, work: &mut Work) {
+    if !set_for_all_paths(virtual_host, work).locations.is_empty() {
+        let why = "has locations, which hold for the whole host";
+        work.set(
+            &virtual_host.host,
+            &virtual_host.served.source,
+            &field("server-snippet"),
+            HostSetting::Lost(why.into()),
+        );
     }
-    if verifies == "off" {
-        return settings;
-    }
-    let revokes = |name: &str| {
-        let keys = virtual_host
-            .context
-            .lookups
-            .secret_keys(&served.source.namespace, name);
-        keys.is_some_and(|keys| keys.contains("ca.crl"))
-    };
-    settings.push(match served.own_secret(secret) {
-        None => lost("is in another namespace; copy the Secret to this one"),
-        Some(name) if revokes(name) => {
-            lost("has a revocation list, which the gateway does not check")
-        }
-        Some(name) if ["on", "optional"].contains(&verifies) => {
-            HostSetting::ClientCa(api::ClientCa {
-                secret_name: name.into(),
-                optional: verifies == "optional",
-            })
-        }
-        Some(_) => {
-            lost("has an auth-tls-verify-client other than on, off or optional; use one of those")
-        }
-    });
-    settings
 }
 
 fn add_aliases(virtual_host: &VirtualHost<'_>, is_ruled: impl Fn(&str) -> bool, work: &mut Work) {
@@ -175,7 +147,15 @@ fn redirect_root(virtual_host: &VirtualHost<'_>, work: &mut Work) {
     // nginx applies it before it picks a location.
     plan.rank.priority = i64::MAX;
     plan.rank.text = "/".into();
-    plan.redirect_to(302, root);
+    plan.is_implied = true;
+    let url = Template::of("$scheme://$http_host").followed_by(Template::literal(root));
+    plan.emulation.returns.push(Return {
+        stage: Stage::Host,
+        ..Return::new(Vec::new(), 302, ReturnTarget::Url(url))
+    });
+    if let Some(config) = served.config {
+        super::global::apply_as_server(config, &mut plan);
+    }
     work.plans.push(plan);
 }
 
@@ -200,6 +180,16 @@ fn redirect_www(virtual_host: &VirtualHost<'_>, is_ruled: impl Fn(&str) -> bool,
             host: Some(host.to_string()),
             ..plain_redirect()
         }));
+        plan.is_implied = true;
+        if plan.fidelity.is_exact() {
+            let url = Template::of("$scheme://")
+                .followed_by(Template::literal(host.as_str()))
+                .followed_by(Template::of("$trimmed_request_uri"));
+            let status = paths::redirect_status(virtual_host.served);
+            plan.emulation
+                .returns
+                .push(Return::new(Vec::new(), status, ReturnTarget::Url(url)));
+        }
         work.plans.push(plan);
     }
 }

@@ -7,7 +7,7 @@ use crate::api;
 use crate::compiler::translate::note::{Loss, Note, Source};
 use crate::compiler::translate::options::{Response, plain_redirect};
 use crate::compiler::translate::plan::Plan;
-use crate::model::Protocols;
+use crate::model::{Protocols, Return, Stage};
 
 const PLAIN: [&str; 2] = ["web", "http"];
 const SECURE: [&str; 2] = ["websecure", "https"];
@@ -53,13 +53,23 @@ pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) ->
     }
     let only_redirects = plain.iter().all(|plan| plan.redirects)
         && plans.iter().all(|it| it.protocols == Protocols::Redirect);
+    let mut has_given_to_all = false;
     for mut plan in plain {
         let alike = twins
             .entry((plan.coverage.clone(), plan.conditions.clone()))
             .or_default();
+        if plan.redirects && only_redirects && secure > 0 {
+            if !std::mem::replace(&mut has_given_to_all, true) {
+                plans
+                    .iter_mut()
+                    .for_each(|other| take_redirects(other, &plan));
+            }
+            continue;
+        }
         match alike.front().map(|&at| &mut plans[at]) {
-            _ if plan.redirects && only_redirects && secure > 0 => {}
-            Some(twin) if plan.rank.priority == twin.rank.priority && plan.redirects => {}
+            Some(twin) if plan.rank.priority == twin.rank.priority && plan.redirects => {
+                take_redirects(twin, &plan)
+            }
             Some(twin)
                 if plan.rank.priority == twin.rank.priority && plan.has_same_effect(twin) =>
             {
@@ -92,6 +102,26 @@ pub fn join_protocols(plans: Vec<Plan>, notes: &mut Vec<(Arc<Source>, Note)>) ->
         }
     }
     plans
+}
+
+/// `secure` redirects plain HTTP with the statuses that `plain` has for that.
+fn take_redirects(secure: &mut Plan, plain: &Plan) {
+    let returns = &mut secure.emulation.returns;
+    if !returns.iter().any(Return::leads_to_https) {
+        let redirects = plain
+            .emulation
+            .returns
+            .iter()
+            .filter(|it| it.leads_to_https())
+            .take(2);
+        returns.splice(
+            0..0,
+            redirects.map(|it| Return {
+                stage: Stage::Host,
+                ..it.clone()
+            }),
+        );
+    }
 }
 
 /// `plans` are those of one namespace on one host, highest first.

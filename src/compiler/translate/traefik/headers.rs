@@ -5,22 +5,27 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::references::UNKNOWN_GUARD;
+use super::{cors, order};
 use crate::api::foreign::lenient::UnknownFields;
 use crate::api::foreign::middleware::Headers;
 use crate::compiler::translate::headers::Side;
 use crate::compiler::translate::note::Loss;
-use crate::compiler::translate::options::Cors;
 use crate::compiler::translate::plan::Plan;
-use crate::model::Protocols;
+use crate::model::{HeaderEdit, HeaderRule, Protocols, Stage, Test, changeable_header};
+
+/// The gateway manages these, and a backend may be told other values all the same.
+const FORWARDED: [&str; 3] = ["X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto"];
 
 pub fn apply(plan: &mut Plan, options: &Headers, field: &str) {
     let Headers {
-        access_control_allow_credentials,
-        access_control_allow_headers,
-        access_control_allow_methods,
-        access_control_allow_origin_list,
-        access_control_expose_headers,
-        access_control_max_age,
+        // CORS has these.
+        access_control_allow_credentials: _,
+        access_control_allow_headers: _,
+        access_control_allow_methods: _,
+        access_control_allow_origin_list: _,
+        access_control_allow_origin_list_regex: _,
+        access_control_expose_headers: _,
+        access_control_max_age: _,
         allowed_hosts,
         browser_xss_filter,
         content_security_policy,
@@ -39,122 +44,143 @@ pub fn apply(plan: &mut Plan, options: &Headers, field: &str) {
         sts_include_subdomains,
         sts_preload,
         sts_seconds,
-        force_sts_header: _,
+        force_sts_header,
         add_vary_header: _,
         hosts_proxy_headers: _,
         ssl_proxy_headers: _,
-        is_development: _,
+        is_development,
         ssl_temporary_redirect: _,
         unknown,
     } = options;
 
     note_unsupported(plan, allowed_hosts.as_deref(), unknown, field);
-    if let Some(origins) = access_control_allow_origin_list {
-        plan.options.cors = Some(Cors {
-            origins: origins.clone(),
-            methods: access_control_allow_methods.clone().unwrap_or_default(),
-            headers: access_control_allow_headers.clone().unwrap_or_default(),
-            exposed: access_control_expose_headers.clone().unwrap_or_default(),
-            allows_credentials: *access_control_allow_credentials,
-            max_age: *access_control_max_age,
-        });
-    }
+    cors::apply(plan, options, field);
+    let from = order::stage(plan);
+    let custom = custom_response_headers
+        .iter()
+        .flatten()
+        .map(|(name, value)| (name.as_str(), Some(text(value))));
+    set(plan, from, Vec::new(), custom, field);
 
-    // These are in the order of the options' names, and a later change replaces an earlier one.
-    if custom_browser_xss_value.is_none() {
-        set(
-            plan,
+    let if_on =
+        |option: &Option<bool>, value: &str| (*option == Some(true)).then(|| value.to_owned());
+    let secure = [
+        ("Content-Security-Policy", content_security_policy.clone()),
+        (
+            "Content-Security-Policy-Report-Only",
+            content_security_policy_report_only.clone(),
+        ),
+        ("Feature-Policy", feature_policy.clone()),
+        ("Permissions-Policy", permissions_policy.clone()),
+        ("Public-Key-Pins", public_key.clone()),
+        ("Referrer-Policy", referrer_policy.clone()),
+        (
+            "X-Content-Type-Options",
+            if_on(content_type_nosniff, "nosniff"),
+        ),
+        (
+            "X-Frame-Options",
+            custom_frame_options_value
+                .clone()
+                .or(if_on(frame_deny, "DENY")),
+        ),
+        (
             "X-XSS-Protection",
-            if_on(*browser_xss_filter, "1; mode=block"),
-        );
-    }
+            custom_browser_xss_value
+                .clone()
+                .or(if_on(browser_xss_filter, "1; mode=block")),
+        ),
+    ];
     set(
         plan,
-        "Content-Security-Policy",
-        content_security_policy.as_deref(),
-    );
-    set(
-        plan,
-        "Content-Security-Policy-Report-Only",
-        content_security_policy_report_only.as_deref(),
-    );
-    set(
-        plan,
-        "X-Content-Type-Options",
-        if_on(*content_type_nosniff, "nosniff"),
-    );
-    set(
-        plan,
-        "X-XSS-Protection",
-        custom_browser_xss_value.as_deref(),
-    );
-    set(
-        plan,
-        "X-Frame-Options",
-        custom_frame_options_value.as_deref(),
-    );
-    set_custom(plan, Side::Request, custom_request_headers.as_ref(), field);
-    set_custom(
-        plan,
-        Side::Response,
-        custom_response_headers.as_ref(),
+        from,
+        Vec::new(),
+        secure.map(|(name, value)| (name, value.filter(|it| !it.is_empty()))),
         field,
     );
-    set(plan, "Feature-Policy", feature_policy.as_deref());
-    if custom_frame_options_value.is_none() {
-        set(plan, "X-Frame-Options", if_on(*frame_deny, "DENY"));
+    if let Some(seconds) =
+        sts_seconds.filter(|seconds| *seconds != 0 && *is_development != Some(true))
+    {
+        let subdomains = if *sts_include_subdomains {
+            "; includeSubDomains"
+        } else {
+            ""
+        };
+        let preload = if *sts_preload { "; preload" } else { "" };
+        let when = (plan.fidelity.is_exact() && *force_sts_header != Some(true))
+            .then(|| Test::equals("$scheme", "https"));
+        let value = format!("max-age={seconds}{subdomains}{preload}");
+        set(
+            plan,
+            from,
+            Vec::from_iter(when),
+            [("Strict-Transport-Security", Some(value))],
+            field,
+        );
     }
-    set(plan, "Permissions-Policy", permissions_policy.as_deref());
-    set(plan, "Public-Key-Pins", public_key.as_deref());
-    set(plan, "Referrer-Policy", referrer_policy.as_deref());
-
+    set_request_headers(plan, custom_request_headers.as_ref(), field);
     if *ssl_redirect == Some(true) {
         plan.require_https();
+        plan.lose(Loss::Detail, field, "headers.sslRedirect redirects with 308, and Traefik 3 does not read it; use redirectScheme");
     }
-    if let Some(seconds) = sts_seconds
-        && *seconds != 0
-    {
-        let mut value = format!("max-age={seconds}");
-        if *sts_include_subdomains {
-            value.push_str("; includeSubDomains");
+}
+
+fn text(value: &Value) -> String {
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), String::from)
+}
+
+/// Those with no value are left as they are.
+fn set<'a>(
+    plan: &mut Plan,
+    from: Stage,
+    when: Vec<Test>,
+    headers: impl IntoIterator<Item = (&'a str, Option<String>)>,
+    field: &str,
+) {
+    let mut edits = Vec::new();
+    for (name, value) in headers {
+        let Some(value) = value else { continue };
+        // A value that is folded over lines is sent on one.
+        let edit = HeaderEdit::set_text(name, value.replace(['\r', '\n'], " ").trim());
+        if changeable_header(name).is_ok() && edit.value.fits_a_header() {
+            edits.push(edit);
+        } else {
+            plan.lose(
+                Loss::Detail,
+                field,
+                "a response header is left out, as it is malformed or the gateway manages it",
+            );
         }
-        if *sts_preload {
-            value.push_str("; preload");
-        }
-        set(plan, "Strict-Transport-Security", Some(&value));
     }
+    order::change_response(plan, from, when, edits);
 }
 
-fn if_on(option: Option<bool>, value: &str) -> Option<&str> {
-    (option == Some(true)).then_some(value)
-}
-
-fn set(plan: &mut Plan, name: &str, value: Option<&str>) {
-    if let Some(value) = value {
-        plan.headers.change(Side::Response, name, value);
-    }
-}
-
-fn set_custom(plan: &mut Plan, side: Side, headers: Option<&BTreeMap<String, Value>>, field: &str) {
+fn set_request_headers(plan: &mut Plan, headers: Option<&BTreeMap<String, Value>>, field: &str) {
     for (name, value) in headers.into_iter().flatten() {
-        let value = value
-            .as_str()
-            .map_or_else(|| value.to_string(), String::from);
-        if side == Side::Request && name.eq_ignore_ascii_case("host") && !value.is_empty() {
+        let value = text(value);
+        let edit = HeaderEdit::set_text(name, &value);
+        if name.eq_ignore_ascii_case("host") && !value.is_empty() && edit.value.fits_a_header() {
             plan.is_host_replaced = true;
-            for backend in &mut plan.backends {
-                backend.settings.host = Some(value.clone());
-            }
+            plan.emulation.host = Some(edit.value);
             continue;
         }
         let is_secure = plan.protocols == Protocols::Redirect && value == "https";
-        if is_secure && name.eq_ignore_ascii_case("x-forwarded-proto") {
+        if is_secure && name.eq_ignore_ascii_case("x-forwarded-proto") && !plan.fidelity.is_exact()
+        {
             continue;
         }
-        if side == Side::Request {
-            plan.take_header_from_guards(name, field);
+        if FORWARDED.iter().any(|it| it.eq_ignore_ascii_case(name)) && edit.value.fits_a_header() {
+            plan.is_host_replaced |=
+                name.eq_ignore_ascii_case("x-forwarded-host") && !value.is_empty();
+            plan.emulation
+                .request_headers
+                .push(HeaderRule::always([edit]));
+            continue;
         }
-        plan.headers.change(side, name, &value);
+        plan.take_header_from_guards(name, field);
+        plan.headers.change(Side::Request, name, &value);
     }
 }
 
@@ -174,13 +200,7 @@ fn note_unsupported(
         options.sort_unstable();
     }
     for option in options {
-        if option == "accessControlAllowOriginListRegex" {
-            plan.lose(
-                Loss::Detail,
-                field,
-                format!("headers.{option} is not carried over"),
-            );
-        } else if !option.starts_with("accessControl") || option.ends_with("Regex") {
+        if !option.starts_with("accessControl") || option.ends_with("Regex") {
             plan.lose(
                 Loss::Guard,
                 field,

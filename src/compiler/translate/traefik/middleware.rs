@@ -3,19 +3,16 @@
 use super::lookup::{self, Found, Lookup};
 use super::objects::MAX_SPEC_BYTES;
 use super::references::{MiddlewareRef, UNKNOWN_GUARD};
-use super::{headers, paths, redirect};
-use crate::api::Window;
-use crate::api::foreign::ingress::NumberOrName;
+use super::{headers, limits, paths, redirect};
 use crate::api::foreign::middleware::{self as written, Middleware, Options};
 use crate::compiler::translate::budget::{self, Budget};
 use crate::compiler::translate::context::Context;
 use crate::compiler::translate::coverage::MAX_EXPRESSION_BYTES;
-use crate::compiler::translate::guard::{BasicAuth, ForwardAuth, Guard, IpAllowlist};
+use crate::compiler::translate::guard::{AuthDialect, BasicAuth, ForwardAuth, Guard, IpAllowlist};
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::rewrite::Rewrite;
 use crate::model::{Cost, Name, TraefikKind};
-use crate::plugin::parse_duration;
 
 /// Chains that name each other end here.
 const MAX_MIDDLEWARES: usize = 32;
@@ -207,7 +204,11 @@ impl Step {
                 "has a Secret of another namespace; copy both to this one",
             ),
             "grpcWeb" => (Loss::Behaviour, "has no counterpart"),
-            "circuitBreaker" | "errors" | "inFlightReq" | "contentType" | "passTLSClientCert" => {
+            "errors" => (
+                Loss::Detail,
+                "is left out; name a Service of this namespace, with its port",
+            ),
+            "circuitBreaker" | "contentType" | "passTLSClientCert" => {
                 (Loss::Detail, "is not carried over")
             }
             _ => (Loss::Guard, UNKNOWN_GUARD),
@@ -237,8 +238,15 @@ impl Step {
             }
             Options::AddPrefix { prefix } => paths::add_prefix(plan, prefix)?,
             Options::ReplacePath { path } => paths::replace(plan, path)?,
-            Options::RedirectScheme { scheme } if scheme == "https" => plan.require_https(),
-            Options::RedirectRegex(options) => redirect::by_regex(plan, options, budget)?,
+            Options::RedirectScheme {
+                scheme,
+                port,
+                permanent,
+            } if scheme == "https" => redirect::by_scheme(plan, port.as_ref(), *permanent)?,
+            Options::RedirectRegex(options) => {
+                budget.record(budget::PATTERN_BYTE * options.regex.len().min(MAX_EXPRESSION_BYTES));
+                redirect::by_regex(plan, options, budget)?;
+            }
             Options::IpAllowList(options) => allow_addresses(plan, options)?,
             Options::BasicAuth(options) => self.basic_auth(plan, options, context)?,
             Options::ForwardAuth(options) => {
@@ -248,7 +256,14 @@ impl Step {
                     .ok()?;
                 self.forward_auth(plan, options)?;
             }
-            Options::RateLimit(options) => limit_rate(plan, options)?,
+            Options::RateLimit(options) => limits::rate(plan, options)?,
+            Options::InFlightReq(options) => limits::in_flight(plan, options)?,
+            Options::CircuitBreaker(options) => {
+                limits::circuit_breaker(plan, options, &self.field)?
+            }
+            Options::Errors(options) => {
+                limits::errors(plan, options, &self.namespace, &self.field)?
+            }
             Options::Headers(options) => {
                 // Each header is looked for among those that the guards set.
                 let changed = options
@@ -261,14 +276,23 @@ impl Step {
                     .ok()?;
                 headers::apply(plan, options, &self.field);
             }
-            Options::Compress(_) => plan.options.compress = true,
+            Options::Compress(_) => {
+                plan.options.compress = true;
+                if plan.fidelity.is_exact() {
+                    plan.lose(
+                        Loss::Detail,
+                        &self.field,
+                        "compress goes by the gateway's own encodings, types and sizes",
+                    );
+                }
+            }
             // Traefik retried only when no response came, as the gateway does when a dial fails.
             Options::Retry(written::Retry {
                 attempts: _,
                 initial_interval: _,
                 unknown,
             }) if unknown.are_unset() => {}
-            Options::Buffering(options) => limit_body(plan, options)?,
+            Options::Buffering(options) => limits::buffering(plan, options)?,
             Options::RedirectScheme { .. } | Options::Retry(_) | Options::Chain { .. } => {
                 return None;
             }
@@ -293,14 +317,27 @@ impl Step {
             return None;
         }
         let secret = secret.as_deref()?;
-        // Traefik takes a Secret's only key, whatever its name.
         let keys = context
             .lookups
-            .secret_keys(&self.namespace, secret)
-            .filter(|keys| keys.len() == 1);
-        let key = keys
-            .and_then(|keys| keys.first())
-            .map_or("users", String::as_str);
+            .secret(&self.namespace, secret)
+            .map(|it| it.keys);
+        // That is a Secret of the type kubernetes.io/basic-auth.
+        let has_one_user =
+            keys.is_some_and(|keys| keys.contains("username") && keys.contains("password"));
+        // Otherwise Traefik takes a Secret's only key, whatever its name.
+        let only_key = keys
+            .filter(|keys| keys.len() == 1)
+            .and_then(|keys| keys.first());
+        let key = if has_one_user {
+            "password"
+        } else {
+            only_key.map_or("users", String::as_str)
+        };
+        let is_exact = plan.fidelity.is_exact();
+        let realm = realm
+            .as_deref()
+            .filter(|it| !it.is_empty())
+            .or(is_exact.then_some("traefik"));
         if plan.headers.changes_in_request("Authorization") {
             let why = "Authorization is changed before basicAuth reads it; put basicAuth first";
             plan.lose(Loss::Guard, &self.field, why);
@@ -308,7 +345,9 @@ impl Step {
         plan.guards.push(Guard::BasicAuth(BasicAuth {
             user_header: header_field.clone(),
             keep_authorization: Some(!remove_header),
-            ..BasicAuth::new(secret, key, realm.as_deref())
+            user_key: has_one_user.then_some("username"),
+            omit_charset: is_exact,
+            ..BasicAuth::new(secret, key, realm)
         }));
         Some(())
     }
@@ -318,13 +357,14 @@ impl Step {
             address,
             auth_request_headers,
             auth_response_headers,
-            trust_forward_header: _,
+            trust_forward_header,
             max_response_body_size: _,
-            add_auth_cookies_to_response: _,
-            preserve_location_header: _,
+            add_auth_cookies_to_response,
+            preserve_location_header,
+            tls,
             unknown,
         } = options;
-        if !unknown.are_unset() {
+        if !unknown.are_unset() || tls.as_ref().is_some_and(|tls| !tls.unknown.are_unset()) {
             return None;
         }
         let changed = plan.headers_for_next_guard();
@@ -332,7 +372,8 @@ impl Step {
             let why = "forwardAuth was told of another host, method or URL than the request's; put it first";
             plan.lose(Loss::Guard, &self.field, why);
         }
-        plan.guards.push(Guard::ForwardAuth(ForwardAuth {
+        let mut auth = ForwardAuth {
+            insecure_skip_verify: tls.as_ref().is_some_and(|tls| tls.insecure_skip_verify),
             url: address.clone(),
             set_headers: changed.unwrap_or_default(),
             // To Traefik, an empty list is all of them.
@@ -341,7 +382,20 @@ impl Step {
                 .filter(|names| !names.is_empty()),
             response_headers: auth_response_headers.clone(),
             ..ForwardAuth::default()
-        }));
+        };
+        if plan.fidelity.is_exact() {
+            auth.dialect = Some(AuthDialect::Traefik);
+            auth.cookies = Some(add_auth_cookies_to_response.clone().unwrap_or_default());
+            auth.resolve_location = !preserve_location_header;
+            auth.allow_empty_segments = true;
+            auth.timeout = Some("30s");
+            if *trust_forward_header == Some(false) {
+                auth.set_headers.extend(
+                    ["X-Forwarded-Server", "X-Real-Ip"].map(|name| (name.into(), String::new())),
+                );
+            }
+        }
+        plan.guards.push(Guard::ForwardAuth(auth));
         if plan.rewrite != Rewrite::Keep {
             plan.lose(
                 Loss::Guard,
@@ -356,69 +410,21 @@ impl Step {
 fn allow_addresses(plan: &mut Plan, options: &written::IpAllowList) -> Option<()> {
     let written::IpAllowList {
         source_range,
-        reject_status_code: _,
+        reject_status_code,
         unknown,
     } = options;
     if !unknown.are_unset() {
         return None;
     }
+    if reject_status_code.is_some_and(|status| ![0, 403].contains(&status)) {
+        plan.lose_here(
+            Loss::Detail,
+            "rejectStatusCode is left out, and a client that is not allowed gets 403",
+        );
+    }
     plan.guards.push(Guard::IpAllowlist(IpAllowlist {
         cidrs: source_range.clone(),
         deny: Vec::new(),
     }));
-    Some(())
-}
-
-fn limit_rate(plan: &mut Plan, options: &written::RateLimit) -> Option<()> {
-    /// Each with its length in milliseconds.
-    const WINDOWS: [(Window, u128); 4] = [
-        (Window::Second, 1000),
-        (Window::Minute, 60_000),
-        (Window::Hour, 3_600_000),
-        (Window::Day, 86_400_000),
-    ];
-
-    let written::RateLimit {
-        average,
-        period,
-        burst,
-        unknown,
-    } = options;
-    let average = u128::from(average.unwrap_or(0));
-    if average == 0 {
-        return Some(());
-    }
-    if !unknown.are_unset() || plan.options.rate_limit.is_some() {
-        return None;
-    }
-    let period = match period {
-        None => 1000,
-        Some(NumberOrName::Number(seconds)) => u128::from(*seconds) * 1000,
-        Some(NumberOrName::Name(duration)) => parse_duration(duration)?.as_millis(),
-    };
-    if period == 0 {
-        return None;
-    }
-    let (window, length) = WINDOWS
-        .into_iter()
-        .find(|(_, length)| *length >= period && (average * length).is_multiple_of(period))?;
-    let rate = i64::try_from(average * length / period).ok()?;
-    plan.options.limit_rate(rate, window, burst.unwrap_or(1));
-    Some(())
-}
-
-fn limit_body(plan: &mut Plan, options: &written::Buffering) -> Option<()> {
-    let written::Buffering {
-        max_request_body_bytes,
-        max_response_body_bytes,
-    } = *options;
-    if max_response_body_bytes.is_some_and(|bytes| bytes > 0) {
-        return None;
-    }
-    if let Some(bytes) = max_request_body_bytes
-        && bytes > 0
-    {
-        plan.options.max_request_body = Some(bytes.unsigned_abs());
-    }
     Some(())
 }

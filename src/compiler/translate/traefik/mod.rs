@@ -1,11 +1,14 @@
 //! Traefik's IngressRoutes, and its annotations on Ingresses.
 
+mod cors;
 mod entry_points;
 mod headers;
+mod limits;
 mod lookup;
 mod matchers;
 mod middleware;
 mod objects;
+mod order;
 mod paths;
 mod redirect;
 mod references;
@@ -16,7 +19,7 @@ mod tls;
 pub use entry_points::{join_protocols, note_redirected};
 pub use objects::{TraefikObject, TraefikObjects};
 
-use super::annotations::{TRAEFIK_PREFIX, items, traefik_field as field};
+use super::annotations::{items, traefik_field as field};
 use super::budget::{self, Budget};
 use super::context::Context;
 use super::coverage::Coverage;
@@ -28,7 +31,7 @@ use super::virtual_host::VirtualHost;
 use crate::api::foreign::lenient::{Part, UnknownFields};
 use crate::api::foreign::traefik::{IngressRoute, RouterTls, Rule};
 use crate::compiler::validate::{IngressPath, PathType};
-use crate::model::Protocols;
+use crate::model::{Controller, Protocols};
 use references::{MiddlewareRef, UNKNOWN_GUARD, by_name};
 
 /// The headers that the gateway does not set or drop by itself.
@@ -170,7 +173,11 @@ pub fn plan_ingress_path(
     let served = virtual_host.served;
     let get = |name: &str| served.traefik_annotation(name);
     let path = &written.path;
-    plan.overwritten_headers = &OVERWRITTEN_HEADERS;
+    if plan.fidelity.is_exact() {
+        plan.emulation.controller = Some(Controller::Traefik);
+    } else {
+        plan.overwritten_headers = &OVERWRITTEN_HEADERS;
+    }
     let matcher = match written.path_type {
         _ if written.is_blank => "PathPrefix",
         PathType::Exact => "Path",
@@ -209,17 +216,23 @@ pub fn plan_ingress_path(
         .into_iter()
         .flat_map(items)
         .collect();
-    let has_tls = served.ingress.annotations.iter().any(|(name, value)| {
-        let name = name.strip_prefix(TRAEFIK_PREFIX).unwrap_or_default();
-        name.starts_with("router.tls") && value != "false"
-    });
+    let has_tls = served.has_router_tls();
     entry_points::enter(
         &mut plan,
         &entry_points,
         has_tls,
         &field("router.entrypoints"),
     );
-    plan.wants_issuer |= plan.certificate.is_none() && get("router.tls.certresolver").is_some();
+    // A load balancer that ends TLS sent its requests to that entry point, and here they count as HTTPS.
+    let is_behind_a_balancer =
+        virtual_host.context.trusts_proxies == Some(true) && !virtual_host.facts.has_secure_router;
+    if plan.protocols == Protocols::HttpOnly && is_behind_a_balancer {
+        plan.protocols = Protocols::Both;
+    }
+    if plan.certificate.is_none() && get("router.tls.certresolver").is_some() {
+        plan.wants_issuer = true;
+        plan.notes.retain(|note| note.field != "spec.tls");
+    }
 
     let references = MiddlewareRef::list(
         get("router.middlewares").unwrap_or_default(),
@@ -258,6 +271,7 @@ pub fn apply_service(
         virtual_host.context,
         virtual_host.budget,
     );
+    virtual_host.dial_pods(&mut plan);
     middleware::apply_all(plan, references, virtual_host.context, virtual_host.budget)
 }
 

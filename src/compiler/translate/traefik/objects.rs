@@ -11,6 +11,8 @@ use crate::model::{AllowFrom, Name, TraefikKind};
 /// Each path that names an object gets a copy of what it says.
 pub(super) const MAX_SPEC_BYTES: usize = 64 * 1024;
 
+const MAX_ALIKE: usize = 64;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct TraefikObject {
     /// `None` if it is too large, or nested too deeply.
@@ -89,7 +91,26 @@ impl TraefikObjects {
 
     pub fn get(&self, kind: &'static str, namespace: &str, name: &str) -> Option<&TraefikObject> {
         let key = (namespace.into(), name.into());
-        self.of_kind(kind).find_map(|objects| objects.get(&key))
+        let by_dots = || {
+            // Only those that start alike are looked at, and only so many of them.
+            let start = name.split('-').next()?;
+            let from = (Name::from(namespace), Name::from(start))..;
+            let alike = self
+                .of_kind(kind)
+                .flat_map(|objects| objects.range(from.clone()).take(MAX_ALIKE));
+            let mut alike = alike.filter(|((home, _), _)| **home == *namespace);
+            alike
+                .find(|((_, other), _)| Self::as_referred_to(other) == name)
+                .map(|(_, object)| object)
+        };
+        self.of_kind(kind)
+            .find_map(|objects| objects.get(&key))
+            .or_else(by_dots)
+    }
+
+    /// A reference has a hyphen for each dot in a name.
+    pub fn as_referred_to(name: &str) -> String {
+        name.replace('.', "-")
     }
 
     /// Every TLSOption that is named `default`, with its namespace.

@@ -9,7 +9,7 @@ use crate::compiler::translate::headers::Side;
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::rewrite::Rewrite;
-use crate::model::Pattern;
+use crate::model::{HeaderEdit, HeaderRule, Pattern, Template};
 
 /// Version 2 wrote expressions as `{name}` or `{name:regex}` within plain text. `None` if `text` has none.
 pub fn from_template(text: &str, default: &str) -> Option<String> {
@@ -125,8 +125,26 @@ pub fn replace(plan: &mut Plan, path: &str) -> Option<()> {
     if matches!(plan.rewrite, Rewrite::Template(_)) {
         return None;
     }
+    tell_replaced(plan);
     plan.rewrite = Rewrite::Template(path.replace('$', "$$"));
     Some(())
+}
+
+/// Traefik tells the backend which path it has replaced.
+fn tell_replaced(plan: &mut Plan) {
+    if !plan.fidelity.is_exact() {
+        return;
+    }
+    if plan.rewrite != Rewrite::Keep {
+        plan.lose_here(
+            Loss::Detail,
+            "X-Replaced-Path has the client's path, and not the one before the last rewrite",
+        );
+    }
+    let edit = HeaderEdit::append("X-Replaced-Path", Template::of("$request_path"));
+    plan.emulation
+        .request_headers
+        .push(HeaderRule::always([edit]));
 }
 
 /// Gives the parts of `plan` that go ahead of it. `step` is above any later middleware's.
@@ -195,6 +213,7 @@ pub fn replace_by_regex(
         return Some(Vec::new());
     }
     if let Some(rewrite) = moved_prefix(&regex, &replacement, start) {
+        tell_replaced(plan);
         plan.rewrite = rewrite;
         return Some(Vec::new());
     }
@@ -203,10 +222,9 @@ pub fn replace_by_regex(
         return None;
     }
     let rewrite = Rewrite::template(&replacement, &narrower)?;
-    Some(vec![Plan {
-        rewrite,
-        ..part_of(plan, narrower, step)
-    }])
+    let mut part = part_of(plan, narrower, step);
+    tell_replaced(&mut part);
+    Some(vec![Plan { rewrite, ..part }])
 }
 
 /// In Go, `$1x` is the group named `1x`.

@@ -1,12 +1,18 @@
-//! Traefik's `redirectRegex` middleware.
+//! Traefik's `redirectRegex` and `redirectScheme` middlewares.
 
 use regex::bytes::RegexBuilder;
 
+use super::order;
+use crate::api::foreign::ingress::NumberOrName;
 use crate::api::foreign::middleware::RedirectRegex;
 use crate::compiler::translate::budget::Budget;
+use crate::compiler::translate::coverage::reaches_the_end;
+use crate::compiler::translate::fidelity::Fidelity;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::rewrite::Rewrite;
-use crate::model::{Cost, Protocols};
+use crate::model::{
+    AskedFirst, Check, Cost, Pattern, Protocols, Return, ReturnTarget, Template, Test,
+};
 
 /// Stands for every path, to see what becomes of it.
 const SOME_PATH: &str = "/some-path";
@@ -14,9 +20,112 @@ const SOME_PATH: &str = "/some-path";
 const MAX_TEXT_BYTES: usize = 2048;
 const MAX_COMPILED_BYTES: usize = 64 * 1024;
 
+/// Traefik keeps the method of any request but a GET.
+fn redirect(plan: &mut Plan, permanent: bool, response: &Return) {
+    let mut for_get = Return {
+        status: if permanent { 301 } else { 302 },
+        ..response.clone()
+    };
+    for_get
+        .when
+        .insert(0, Test::equals("$request_method", "GET"));
+    order::respond(plan, for_get);
+    order::respond(
+        plan,
+        Return {
+            status: if permanent { 308 } else { 307 },
+            ..response.clone()
+        },
+    );
+}
+
+/// To HTTPS.
+pub fn by_scheme(plan: &mut Plan, port: Option<&NumberOrName>, permanent: bool) -> Option<()> {
+    let port: u16 = match port {
+        Some(NumberOrName::Number(port)) => (*port).try_into().ok()?,
+        Some(NumberOrName::Name(port)) if !port.is_empty() => port.parse().ok()?,
+        _ => 443,
+    };
+    if port != 443 && plan.fidelity != Fidelity::Fields {
+        let url = Template::parse(&format!("https://$host:{port}$request_uri")).ok()?;
+        let response = Return {
+            asked_first: AskedFirst::Nobody,
+            ..Return::new(
+                vec![Test::equals("$scheme", "http")],
+                302,
+                ReturnTarget::Url(url),
+            )
+        };
+        redirect(plan, permanent, &response);
+        return Some(());
+    }
+    if plan.fidelity.is_exact() && !plan.is_only_secure {
+        redirect(plan, permanent, &Return::to_https(302, ReturnTarget::Https));
+    }
+    plan.require_https();
+    Some(())
+}
+
+/// `None` if it cannot be carried over.
+pub fn by_regex(plan: &mut Plan, options: &RedirectRegex, budget: &Budget) -> Option<()> {
+    match plan.fidelity {
+        Fidelity::Exact => emulate(plan, options),
+        Fidelity::Asked => as_fields(plan, options, budget).or_else(|| emulate(plan, options)),
+        Fidelity::Fields => as_fields(plan, options, budget),
+    }
+}
+
+fn emulate(plan: &mut Plan, options: &RedirectRegex) -> Option<()> {
+    const URL: &str = "$scheme://$http_host$request_uri";
+    let RedirectRegex {
+        regex,
+        replacement,
+        permanent,
+    } = options;
+    // Go replaces every match. There is only one if it must be at the start, or reaches the end.
+    let has_one_match =
+        regex.starts_with('^') || reaches_the_end(regex) || regex.starts_with("http");
+    if regex.len() > MAX_TEXT_BYTES || plan.rewrite != Rewrite::Keep || !has_one_match {
+        return None;
+    }
+    let groups = Pattern::parse(regex).ok()?.groups();
+    let pattern = Pattern::for_paths(&format!("(.*?)(?:{regex})(.*)")).ok()?;
+    let mut url = "${1}".to_owned();
+    let mut rest = replacement.as_str();
+    while let Some((before, after)) = rest.split_once('$') {
+        let name;
+        (name, rest) = match after.strip_prefix('{') {
+            Some(inner) => inner.split_once('}')?,
+            None => after.split_at(
+                after
+                    .find(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+                    .unwrap_or(after.len()),
+            ),
+        };
+        let number: usize = name.parse().ok().filter(|number| *number > 0)?;
+        url.push_str(before);
+        if number <= groups {
+            url.push_str(&format!("${{{}}}", number + 1));
+        }
+    }
+    let url = Template::parse(&format!("{url}{rest}${{{}}}", groups + 2))
+        .ok()
+        .filter(Template::fits_a_header)?;
+    let when = vec![
+        Test::new(URL, Check::Matches(pattern)),
+        Test::new(URL, Check::Equals(url.clone())).negated(),
+    ];
+    redirect(
+        plan,
+        *permanent,
+        &Return::new(when, 302, ReturnTarget::Url(url)),
+    );
+    Some(())
+}
+
 /// `None` unless every URL becomes a fixed one, or the whole path of some origins is put behind a
 /// URL.
-pub fn by_regex(plan: &mut Plan, options: &RedirectRegex, budget: &Budget) -> Option<()> {
+fn as_fields(plan: &mut Plan, options: &RedirectRegex, budget: &Budget) -> Option<()> {
     let RedirectRegex {
         regex,
         replacement,

@@ -80,6 +80,7 @@ pub fn apply_annotated(
             plan.lose(Loss::Budget, &field, budget::SPENT);
             return Vec::new();
         }
+        let option = option.to_ascii_lowercase();
         match option.as_str() {
             "serversscheme" => service.scheme = Some(text.clone()),
             "serverstransport" => service.servers_transport = Some(text.clone()),
@@ -101,7 +102,15 @@ pub fn apply_annotated(
                 service.sticky.get_or_insert_default().cookie.max_age = text.parse().unwrap_or(0)
             }
             _ if option == "sticky" || option.starts_with("sticky.") => {
-                service.sticky.get_or_insert_default();
+                let cookie = &mut service.sticky.get_or_insert_default().cookie;
+                match option.trim_start_matches("sticky.cookie.") {
+                    "path" => cookie.path = Some(text.clone()),
+                    "domain" => cookie.domain = Some(text.clone()),
+                    "samesite" => cookie.same_site = Some(text.clone()),
+                    "secure" => cookie.secure = text == "true",
+                    "httponly" => cookie.http_only = text == "true",
+                    _ => {}
+                }
             }
             _ => plan.lose(
                 Loss::Guard,
@@ -311,7 +320,9 @@ impl Reader<'_> {
         match scheme {
             "http" => {}
             "https" => {
-                backend.settings.tls = Some(self.transport(servers_transport.as_deref(), home)?)
+                let (tls, protocol) = self.transport(servers_transport.as_deref(), home)?;
+                backend.settings.tls = Some(tls);
+                backend.settings.protocol = protocol;
             }
             "h2c" => backend.settings.protocol = api::Protocol::Grpc,
             _ => {
@@ -343,26 +354,52 @@ impl Reader<'_> {
     }
 
     fn stick(&mut self, sticky: Option<&Sticky>) {
-        if let Some(Sticky {
-            cookie: Cookie { name, max_age },
-        }) = sticky
-        {
-            let max_age = if *max_age > 0 { Some(*max_age) } else { None };
-            self.plan
-                .options
-                .stick(name.as_deref().unwrap_or("route"), max_age);
+        let Some(Sticky { cookie }) = sticky else {
+            return;
+        };
+        let Cookie {
+            name,
+            max_age,
+            path,
+            domain,
+            same_site,
+            secure,
+            http_only,
+        } = cookie;
+        let is_exact = self.plan.fidelity.is_exact();
+        if is_exact && (name.is_none() || !http_only) {
+            let why =
+                "its sticky cookie is always HttpOnly, and is named route unless it has a name";
+            self.plan.lose(Loss::Detail, &self.field, why);
         }
+        let affinity = self.plan.options.stick(
+            name.as_deref().unwrap_or("route"),
+            Some(*max_age).filter(|it| *it > 0),
+        );
+        affinity.path = path.clone().or(is_exact.then(|| "/".into()));
+        affinity.domain = domain
+            .as_ref()
+            .map(|domain| domain.trim_start_matches('.').into());
+        affinity.same_site = same_site
+            .as_deref()
+            .and_then(crate::compiler::translate::options::same_site);
+        affinity.secure = (is_exact || *secure).then_some(*secure);
     }
 
-    /// `name` is that of a ServersTransport.
-    fn transport(&self, name: Option<&str>, home: &Name) -> Result<api::BackendTls, String> {
+    /// `name` is that of a ServersTransport. Over TLS, gRPC only offers HTTP/2, as Traefik does.
+    fn transport(
+        &self,
+        name: Option<&str>,
+        home: &Name,
+    ) -> Result<(api::BackendTls, api::Protocol), String> {
         let Some(name) = name else {
-            return Ok(api::BackendTls {
+            let tls = api::BackendTls {
                 ca_secret: None,
                 server_name: None,
                 client_secret: None,
                 insecure_skip_verify: false,
-            });
+            };
+            return Ok((tls, api::Protocol::Grpc));
         };
         let reference = Reference {
             name: Some(name.into()),
@@ -386,7 +423,7 @@ impl Reader<'_> {
             certificates_secrets,
             max_idle_conns_per_host: _,
             forwarding_timeouts: _,
-            disable_http2: _,
+            disable_http2,
             unknown,
         } = spec;
         let mut roots = root_cas_secrets.unwrap_or_default();
@@ -399,7 +436,7 @@ impl Reader<'_> {
                 "the ServersTransport {name:?} needs more than one CA and one certificate of this namespace"
             ));
         }
-        Ok(api::BackendTls {
+        let tls = api::BackendTls {
             ca_secret: if insecure_skip_verify {
                 None
             } else {
@@ -408,7 +445,15 @@ impl Reader<'_> {
             server_name,
             client_secret: identities.pop(),
             insecure_skip_verify,
-        })
+        };
+        Ok((
+            tls,
+            if disable_http2 {
+                api::Protocol::default()
+            } else {
+                api::Protocol::Grpc
+            },
+        ))
     }
 }
 

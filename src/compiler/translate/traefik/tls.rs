@@ -9,6 +9,7 @@ use crate::compiler::translate::budget::Budget;
 use crate::compiler::translate::context::Context;
 use crate::compiler::translate::hosts::{HostSetting, Work};
 use crate::compiler::translate::note::{Loss, Source};
+use crate::compiler::translate::plan::ClientCa;
 use crate::model::{Host, TraefikKind};
 
 /// With no reference, the TLSOption named `default` holds.
@@ -97,9 +98,13 @@ fn client_certificates(
     };
     match secret_names.as_deref() {
         Some([secret]) if namespace == source.namespace => {
-            Some(HostSetting::ClientCa(api::ClientCa {
+            let spec = api::ClientCa {
                 secret_name: secret.clone(),
                 optional,
+            };
+            Some(HostSetting::ClientCa(ClientCa {
+                spec,
+                namespace: None,
             }))
         }
         _ => Some(lost),

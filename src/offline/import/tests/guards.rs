@@ -174,7 +174,7 @@ fn client_certificates_are_asked_for_on_every_path_of_the_host() {
         guarded,
         ingress("other", "b.test/", &[]),
     ];
-    for table in [table_of(&objects), served(&objects, "nginx")] {
+    for (table, refusal) in [(table_of(&objects), 403), (served(&objects, "nginx"), 400)] {
         let status = |url, has_certificate| {
             let request = crate::model::Request {
                 has_certificate,
@@ -187,7 +187,7 @@ fn client_certificates_are_asked_for_on_every_path_of_the_host() {
                 status("https://a.test/api", false),
                 status("https://a.test/api", true)
             ],
-            [Some(403), None]
+            [Some(refusal), None]
         );
         assert_eq!(
             [
@@ -211,8 +211,10 @@ fn a_guard_of_a_whole_host_is_lost_for_all_on_it() {
             "nginx.ingress.kubernetes.io/auth-tls-secret",
             "other/clients",
         ),
-        ("nginx.ingress.kubernetes.io/server-snippet", "deny all;"),
-        ("nginx.ingress.kubernetes.io/ssl-passthrough", "true"),
+        (
+            "nginx.ingress.kubernetes.io/server-snippet",
+            "ssl_verify_client on;",
+        ),
         (
             "traefik.ingress.kubernetes.io/router.tls.options",
             "default-clients@kubernetescrd",

@@ -238,7 +238,10 @@ fn a_guarded_path_is_closed_whatever_part_of_it_cannot_be_carried_over() {
         ("/app", &[("auth-url", "not a URL")]),
         ("/app", &[("whitelist-source-range", "office")]),
         ("/app", &[("denylist-source-range", "strangers")]),
-        ("/app", &[("configuration-snippet", "deny all;")]),
+        (
+            "/app",
+            &[("configuration-snippet", "access_by_lua_file guard.lua;")],
+        ),
         ("/app", &[office, ("backend-protocol", "FCGI")]),
         ("/app", &[office, ("rewrite-target", "no-slash")]),
         ("/app/(?!public)", &[office, ("use-regex", "true")]),

@@ -24,6 +24,8 @@ pub enum Loss {
     },
     QueryAllowlist,
     QueryAllowlistChanged,
+    /// A snippet or an annotation responded to some of them in place of the backend.
+    Refusals,
     ClientCa,
     ClientCaOptional,
     ClientCaChanged,
@@ -72,6 +74,7 @@ impl DroppedGuard {
             Loss::PluginChanged { step, how } => format!("{} {how}", plugins::name(step, visible)),
             Loss::QueryAllowlist => "loses its query allowlist".into(),
             Loss::QueryAllowlistChanged => "has a changed query allowlist".into(),
+            Loss::Refusals => "loses a snippet or annotation that kept some callers out".into(),
             Loss::ClientCa => "no longer asks for client certificates".into(),
             Loss::ClientCaOptional => "no longer needs a client certificate".into(),
             Loss::ClientCaChanged => "takes client certificates from other CAs".into(),

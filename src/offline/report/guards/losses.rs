@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Loss;
 use crate::model::{
-    Action, BoundPlugin, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Route,
-    Table,
+    Action, BoundPlugin, ClientCa, Destination, Forward, Name, ObjectKey, PluginSource, Return,
+    Route, Table, find_filter,
 };
 use crate::offline::report::plugins::{Fate, fates};
 
@@ -29,6 +29,7 @@ impl Taken<'_> {
     /// Whether the requests have anything to lose.
     pub fn is_guarded(&self) -> bool {
         self.route.filters.query_allowlist().is_some()
+            || refusals(self.route).next().is_some()
             || matches!(self.route.destination, Destination::Broken(_))
             || self.action.legs().any(|leg| !self.guards(leg).is_empty())
             || self.action.forwards().any(|forward| {
@@ -112,6 +113,11 @@ fn of_leg(before: Taken<'_>, after: Taken<'_>, leg: &Action) -> Vec<Loss> {
             losses.push(Loss::QueryAllowlist)
         }
         _ => {}
+    }
+    if refusals(before.route)
+        .any(|was| refusals(after.route).all(|is| is.when != was.when && !is.when.is_empty()))
+    {
+        losses.push(Loss::Refusals);
     }
     let loses_limits = |was: &Arc<Forward>| {
         leg.forward().is_some_and(|is| {
@@ -226,8 +232,17 @@ fn is_edit(before: Taken<'_>, was: &BoundPlugin, after: Taken<'_>, is: &BoundPlu
         && (was.declared_by.kind.is_own() || before.route.matcher.path == after.route.matcher.path)
 }
 
+fn refusals(route: &Route) -> impl Iterator<Item = &Return> {
+    let returns = find_filter!(route.filters, Emulation)
+        .into_iter()
+        .flat_map(|it| &it.returns);
+    returns.filter(|it| it.is_guard)
+}
+
 fn has_other_guard(route: &Route) -> bool {
-    route.filters.query_allowlist().is_some() || route.client_ca.is_some()
+    refusals(route).next().is_some()
+        || route.filters.query_allowlist().is_some()
+        || route.client_ca.is_some()
 }
 
 fn is_same_object(a: &ObjectKey, b: &ObjectKey) -> bool {
