@@ -184,7 +184,7 @@ fn under(path: &str) -> Value {
     json!([{"path": {"value": path}}])
 }
 
-async fn tls_secret(ns: &Namespace, name: &str, host: &str) -> Certificate {
+pub async fn tls_secret(ns: &Namespace, name: &str, host: &str) -> Certificate {
     let certificate = Authority::trusted().issue(&[host]);
     ns.secret(
         name,

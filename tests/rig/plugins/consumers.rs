@@ -52,9 +52,7 @@ async fn scripts_and_the_access_log_name_the_consumer_and_egress_is_counted_by_c
     }
     route(&ns, "open", "web", json!({})).await;
     let with_ca = json!({"hosts": [ns.host("partners")], "tls": {"clientCA": {"secretName": "ca"}, "secretName": "tls"}});
-    let own = Authority::trusted().issue(&[&ns.host("partners")]);
-    ns.secret("tls", &[("tls.crt", &own.pem), ("tls.key", &own.key_pem)])
-        .await;
+    crate::gateway_api::tls_secret(&ns, "tls", &ns.host("partners")).await;
     egress_route(&ns, "partners", "web", "/", with_ca).await;
     egress_route(&ns, "egress", "web", "/", json!({})).await;
     settle(&ns).await;

@@ -41,3 +41,33 @@ impl Budget {
         Some(turn)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    fn tenant(name: &str) -> TenantId {
+        TenantId {
+            namespace: name.into(),
+            root: name.into(),
+        }
+    }
+
+    #[tokio::test]
+    async fn a_flood_of_callbacks_is_bounded_and_holds_up_no_refresh_or_other_tenant() {
+        let budgets = Budgets::default();
+        let flooded = tenant("flooded");
+        let turn = || Box::pin(tokio::task::unconstrained(budgets.callbacks.turn(&flooded)));
+        let mut calls: Vec<_> = (0..MOST_WAITING + 10).map(|_| turn()).collect();
+        let turns: Vec<_> = calls
+            .iter_mut()
+            .filter_map(|call| call.now_or_never())
+            .collect();
+        let under_way = turns.iter().flatten().count();
+        assert_eq!((under_way, turns.len() - under_way), (AT_ONCE, 10));
+        assert!(budgets.sessions.turn(&flooded).await.is_some());
+        assert!(budgets.callbacks.turn(&tenant("other")).await.is_some());
+    }
+}

@@ -31,15 +31,7 @@ async fn chromium_stays_signed_in_through_a_refresh_and_a_restart_and_signs_out(
     .until(200)
     .await;
 
-    let certificate = Authority::trusted().issue(&[&host]);
-    ns.secret(
-        "tls",
-        &[
-            ("tls.crt", &certificate.pem),
-            ("tls.key", &certificate.key_pem),
-        ],
-    )
-    .await;
+    gateway_api::tls_secret(&ns, "tls", &host).await;
     ns.secret("oidc", &[("clientSecret", CLIENT_SECRET)]).await;
     let listeners = [listener(
         "web",
