@@ -5,11 +5,12 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use crate::api::VerificationStatus;
-use crate::cluster::discovery::is_short_for;
+use crate::cluster::discovery::{is_short_for, service_for};
 use crate::compiler::validate::Checked;
 use crate::compiler::{Compiled, Memory, Settings, Snapshot, compile};
 use crate::model::{
-    Entry, Host, Kind, ObjectKey, Precedence, Rule, Sharing, Table, TraefikKind, VirtualHost,
+    Backend, Entry, Filter, Filters, Host, Kind, ObjectKey, Precedence, Rule, Sharing, Table,
+    TraefikKind, VirtualHost,
 };
 use crate::offline::manifests::{Finding, Severity};
 
@@ -26,6 +27,9 @@ enum Change {
     EnforcedHeaders,
     GatewayService,
     OverConfigCost,
+    NearPods,
+    Encodings,
+    LimitForAllPods,
 }
 
 /// One message for each object and change.
@@ -45,6 +49,8 @@ pub fn findings(snapshot: &Snapshot, compiled: &Compiled, settings: &Settings) -
     notes.lost_domains(compiled);
     notes.domains_proven_twice(snapshot);
     notes.outside_names(snapshot, table);
+    notes.near_pods(snapshot, table);
+    notes.filters(table);
     notes.enforced_headers(table);
     notes.over_config_cost(snapshot, compiled, settings);
     for gateway in compiled.gateways.workloads.keys() {
@@ -212,12 +218,7 @@ impl Notes {
 
     fn outside_names(&mut self, snapshot: &Snapshot, table: &Table) {
         for (key, entry) in table.entries() {
-            let backends = entry
-                .upstreams()
-                .iter()
-                .map(|upstream| &*upstream.backend)
-                .chain(entry.backend());
-            let endpoints = backends
+            let endpoints = backends(entry)
                 .flat_map(|backend| &backend.endpoints)
                 .map(|endpoint| &*endpoint.host);
             let of_plugins = match snapshot.objects.get(key).map(|object| &object.checked) {
@@ -234,6 +235,42 @@ impl Notes {
                     self.add(key, Change::OutsideName, || {
                         format!("{host:?} becomes an outside name; write {host}.svc if the Service is meant")
                     });
+                }
+            }
+        }
+    }
+
+    fn near_pods(&mut self, snapshot: &Snapshot, table: &Table) {
+        for (key, entry) in table.entries() {
+            let by_default = backends(entry).filter(|it| it.connection.balance.is_none());
+            for endpoint in by_default.flat_map(|backend| &backend.endpoints) {
+                let Some(named) = service_for(&endpoint.host, &key.namespace) else {
+                    continue;
+                };
+                let name = &named.1;
+                let service = snapshot.services.get(&named);
+                if service.is_some_and(|it| it.prefers_near_pods && !it.has_traffic_policy) {
+                    self.add(key, Change::NearPods, || {
+                        format!("the Service {name:?} has a trafficDistribution, and is now dialled by its nearest pods; balance: service keeps its cluster IP")
+                    });
+                }
+            }
+        }
+    }
+
+    fn filters(&mut self, table: &Table) {
+        for (key, entry) in table.entries() {
+            let of_routes = entry.routes().iter().map(|route| &route.filters);
+            let of_upstreams = entry.upstreams().iter().map(|upstream| &upstream.filters);
+            for filter in of_routes.chain(of_upstreams).flat_map(Filters::iter) {
+                match filter {
+                    Filter::Compress(true) => self.add(key, Change::Encodings, || {
+                        "clients that take zstd or brotli now get that in place of gzip".into()
+                    }),
+                    Filter::RateLimit(_) => self.add(key, Change::LimitForAllPods, || {
+                        "its rate limit now holds for all gateway pods together, also with no Valkey".into()
+                    }),
+                    _ => {}
                 }
             }
         }
@@ -262,6 +299,11 @@ impl Notes {
             }
         }
     }
+}
+
+fn backends(entry: &Entry) -> impl Iterator<Item = &Backend> {
+    let of_upstreams = entry.upstreams().iter().map(|upstream| &*upstream.backend);
+    of_upstreams.chain(entry.backend())
 }
 
 fn default_tls_options(snapshot: &Snapshot, settings: &Settings) -> Vec<Finding> {

@@ -138,3 +138,24 @@ fn what_is_served_past_the_limit_on_cost_is_named() {
     cluster.limit_cost("b", 3);
     assert_eq!(named(&cluster, "maxConfigCost"), ["Route b/three"]);
 }
+
+#[test]
+fn a_rate_limit_compression_and_a_traffic_distribution_are_named() {
+    let mut cluster = cluster();
+    let near = Service {
+        prefers_near_pods: true,
+        ..Service::with_port(80)
+    };
+    let web = ("b".into(), "web".into());
+    cluster.snapshot.services.insert(web, near);
+    add_route(
+        &mut cluster,
+        "a/limited",
+        "/",
+        json!({"rateLimit": {"rate": 1}}),
+    );
+    add_route(&mut cluster, "a/packed", "/text", json!({"compress": true}));
+    assert_eq!(named(&cluster, "pods together"), ["Route a/limited"]);
+    assert_eq!(named(&cluster, "brotli"), ["Route a/packed"]);
+    assert_eq!(named(&cluster, "nearest pods"), ["Upstream b/up"]);
+}

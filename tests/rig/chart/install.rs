@@ -442,7 +442,7 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
             "{user} may {verb} {resource}"
         );
     }
-    let ours = "domains environmentbackends plugins routes servicedomainmappings tenants upstreams"
+    let ours = "domains environmentbackends plugins routes servicedomainmappings tenants trafficpolicies upstreams"
         .split(' ');
     let statuses = ours
         .chain(["ingresses", "services", "pods"])
