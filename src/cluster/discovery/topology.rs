@@ -86,7 +86,8 @@ impl Locality {
         address_of: impl Fn(&T) -> Option<IpAddr>,
         hints: &HashMap<IpAddr, &Hints>,
     ) -> Vec<T> {
-        let levels: [(&Option<Name>, fn(&Hints) -> &[Name]); 2] =
+        type Listed = fn(&Hints) -> &[Name];
+        let levels: [(&Option<Name>, Listed); 2] =
             [(&self.node, |it| &it.nodes), (&self.zone, |it| &it.zones)];
         for (own, listed) in levels {
             let Some(own) = own else { continue };

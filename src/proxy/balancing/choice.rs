@@ -26,9 +26,15 @@ const MAX_COMPARED: usize = 16;
 #[derive(Default)]
 pub struct Balancer {
     turn: AtomicU64,
-    /// Apart for each tenant, so that none can have a pod ejected for another.
-    pods: RwLock<HashMap<(Name, Arc<Backend>), Arc<Pods>>>,
+    pods: RwLock<HashMap<TenantsBackend, Arc<Pods>>>,
     failure_log: FailureLog,
+}
+
+/// Each tenant has counts of its own, so that none can have a pod ejected for another.
+#[derive(PartialEq, Eq, Hash)]
+struct TenantsBackend {
+    tenant: Name,
+    backend: Arc<Backend>,
 }
 
 /// The balancing of one request.
@@ -47,10 +53,10 @@ impl Balancer {
         let method = find_filter!(forward.filters(), LoadBalancer);
         let breaker = find_filter!(forward.filters(), CircuitBreaker).copied();
         let pods = (breaker.is_some() || method == Some(&LoadBalancer::LeastRequest)).then(|| {
-            let key = (
-                forward.chain.tenant.namespace.clone(),
-                forward.backend.clone(),
-            );
+            let key = TenantsBackend {
+                tenant: forward.chain.tenant.namespace.clone(),
+                backend: forward.backend.clone(),
+            };
             let known = self.pods.read().get(&key).cloned();
             known.unwrap_or_else(|| self.pods.write().entry(key).or_default().clone())
         });

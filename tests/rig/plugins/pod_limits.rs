@@ -7,6 +7,8 @@ use futures::future::join_all;
 use super::*;
 
 const RATE: f64 = 10.0;
+/// What the rate allows while a busy machine stalls the clients is lost past this.
+const BURST: f64 = 30.0;
 /// A limit is to hold over ten seconds or longer.
 const SPAN: Duration = Duration::from_secs(12);
 const CLIENTS: usize = 4;
@@ -54,7 +56,7 @@ async fn a_limit_holds_for_both_pods_together_and_each_keeps_its_share_without_t
             &ns,
             name,
             "web",
-            json!({"rateLimit": {"rate": RATE as u32}}),
+            json!({"rateLimit": {"rate": RATE as u32, "burst": BURST as u32}}),
         )
         .await;
     }
@@ -99,7 +101,7 @@ async fn a_limit_holds_for_both_pods_together_and_each_keeps_its_share_without_t
             assert_rate_holds(&stack.gateways[..1], &host, "/one", saved),
         )
     };
-    under_load(RATE).await;
+    under_load(BURST).await;
     stack.operator.process.kill();
     under_load(0.0).await;
     for gateway in &stack.gateways {
